@@ -1,0 +1,39 @@
+"""The errors that rwjax raises, and checks that many modules share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """A model, start, option or file that cannot be used. The message names the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A simulation, solve or fit that could not be finished. The message names the cause and the remedy."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    options = list(known)
+    near = difflib.get_close_matches(str(name).lower(), options, n=1)
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    return InputError(f"Unknown {what} {name!r}. {hint}Choose from: {', '.join(options) or '(none)'}.")
+
+
+def choice(what: str, name: Any, known: Iterable[str]) -> str:
+    """Return `name` if it is among `known`."""
+    options = list(known)
+    if not isinstance(name, str) or name not in options:
+        raise unknown(what, name, options)
+    return name
+
+
+def whole_number(what: str, value: Any, lowest: int = 0, highest: int | None = None) -> int:
+    """Return `value` as an int, if it is a whole number in range."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < lowest or (highest is not None and value > highest):
+        allowed = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest:,}"
+        raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
+    return int(value)

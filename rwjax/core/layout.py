@@ -1,0 +1,26 @@
+"""How arrays are labelled in the Datasets that `simulate` and `solve` return."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+# The name of the only species of a model that names none.
+AGENT = "agent"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The dimensions of one quantity at one time, in order, with the coordinates along each."""
+
+    coords: Mapping[str, Sequence[Any] | Any] = field(default_factory=dict)
+    description: str = ""
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.coords)
+
+
+def tidy(dataset: Any) -> Any:
+    """Drop the `species` dimension of a Dataset that has only one species."""
+    single = [dim for dim in ("species", "other_species") if dataset.sizes.get(dim) == 1]
+    return dataset.squeeze(single, drop=True)

@@ -1,0 +1,28 @@
+"""How much memory there is, so that a job too large for it is refused before it starts."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from .errors import InputError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def host_memory() -> int:
+    """Bytes that this process can expect to get: free memory, within a container's limit."""
+    limits = [int(psutil.virtual_memory().available)]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:
+    """Refuse `what` if it needs more bytes than are available (on the host, unless given)."""
+    available = host_memory() if available is None else available
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free. {remedy}"
+        )

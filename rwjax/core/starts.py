@@ -1,0 +1,211 @@
+"""Where the agents are at time 0. The same starts serve every model family and every equation."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .domain import AXES, Domain, interval
+from .errors import InputError, unknown, whole_number
+from .parameters import Parametrised, as_leaf, is_traced, parameter
+
+# Positions are compared with this relative slack, so that a site at 0.1 * 3 lies within [0, 0.3].
+SLACK = 1e-9
+
+
+class Start(Parametrised):
+    """The base of all starts."""
+
+    def check_inside(self, domain: Domain) -> None:
+        """Refuse a start that does not lie in the domain."""
+
+
+class Region(Start):
+    """A shape filled at a `density` (1 unless given), or with exactly `count` agents placed at random.
+
+    A density is an occupancy per site on a lattice, and agents per unit volume elsewhere.
+    """
+
+    density: Any = parameter(0, default=None, kw_only=True)
+    count: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.count is not None:
+            whole_number("count", self.count)
+            if self.density is not None:
+                raise InputError("A start takes density or count, not both. Remove one of them.")
+
+    @property
+    def level(self) -> Any:
+        """The density inside, for a region that is given no count."""
+        return 1.0 if self.density is None else self.density
+
+    @abc.abstractmethod
+    def covers(self, coordinates: Sequence[Any]) -> Any:
+        """Whether each point lies inside. `coordinates` has an array for each axis; they broadcast."""
+
+
+class Uniform(Region):
+    """The whole domain, such as `Uniform(density=0.05)` or `Uniform(count=20)`."""
+
+    def covers(self, coordinates: Sequence[Any]) -> Any:
+        return np.ones((1,) * np.ndim(coordinates[0]), bool)
+
+
+def _ends(axis: str) -> Any:
+    return eqx.field(static=True, default=None, converter=lambda v: v if v is None else interval(f"Block.{axis}", v))
+
+
+class Block(Region):
+    """A box with its ends included, such as `Block(x=(-10, 10))`. An axis that is left out is covered whole."""
+
+    x: tuple[float, float] | None = _ends("x")
+    y: tuple[float, float] | None = _ends("y")
+    z: tuple[float, float] | None = _ends("z")
+
+    @property
+    def limits(self) -> dict[int, tuple[float, float]]:
+        """The ends along each axis that has them."""
+        return {k: ends for k, ends in enumerate((self.x, self.y, self.z)) if ends is not None}
+
+    def covers(self, coordinates: Sequence[Any]) -> Any:
+        inside = np.ones((1,) * np.ndim(coordinates[0]), bool)
+        for k, (low, high) in self.limits.items():
+            slack = SLACK * max(abs(low), abs(high), high - low)
+            inside = inside & (coordinates[k] >= low - slack) & (coordinates[k] <= high + slack)
+        return inside
+
+    def check_inside(self, domain: Domain) -> None:
+        for k, (low, high) in self.limits.items():
+            if k >= domain.ndim:
+                raise InputError(f"The start gives {AXES[k]}, but the model has no {AXES[k]} axis. Remove it.")
+            _check_span(domain, k, low, high)
+
+
+def _point(value: Any) -> tuple[float, ...]:
+    try:
+        return tuple(float(v) for v in np.atleast_1d(value))
+    except (TypeError, ValueError):
+        raise InputError(f"Disc.centre must be one number for each axis, not {value!r}.") from None
+
+
+class Disc(Region):
+    """Everything within `radius` of `centre`: an interval, a disc or a ball."""
+
+    centre: tuple[float, ...] = eqx.field(static=True, converter=_point)
+    radius: Any = parameter(0)
+
+    def covers(self, coordinates: Sequence[Any]) -> Any:
+        return sum((x - c) ** 2 for x, c in zip(coordinates, self.centre, strict=True)) <= self.radius**2 * (1 + SLACK)
+
+    def check_inside(self, domain: Domain) -> None:
+        if len(self.centre) != domain.ndim:
+            raise InputError(f"Disc.centre has {len(self.centre)} numbers for {domain.ndim} axes. Give one for each.")
+        if not is_traced(self.radius):
+            for k, centre in enumerate(self.centre):
+                _check_span(domain, k, centre - float(self.radius), centre + float(self.radius))
+
+
+class Density(Start):
+    """A density that varies in space: a function `f(x, y, ...)` of arrays, or an array of values.
+
+    An array divides the domain evenly, so on a lattice it has one value for each site. Along an axis of
+    length 1, or one that is left out at the end, the density is constant.
+    """
+
+    values: Any = eqx.field(converter=lambda v: v if callable(v) else as_leaf(v))
+
+    def __check_init__(self) -> None:
+        if not callable(self.values):
+            if not eqx.is_array(self.values) or self.values.size == 0:
+                raise InputError(f"Density takes a function of position or an array of numbers, not {self.values!r}.")
+            _check_densities(self.values)
+
+    def check_inside(self, domain: Domain) -> None:
+        if not callable(self.values) and self.values.ndim > domain.ndim:
+            raise InputError(f"The start's array has {self.values.ndim} axes, but the model has {domain.ndim}.")
+
+    def at(self, coordinates: Sequence[Any], domain: Domain) -> Any:
+        """The density at each point. `coordinates` has an array for each axis; they broadcast."""
+        if callable(self.values):
+            return _check_densities(self._call(self.values, coordinates))
+        xp = jnp if is_traced((self.values, coordinates)) else np
+        index = [
+            xp.clip(xp.floor((x - low) / size * n), 0, n - 1).astype(int) if n > 1 else 0
+            for x, low, size, n in zip(coordinates, domain.lower, domain.size, self.values.shape, strict=False)
+        ]
+        return xp.asarray(self.values)[tuple(index)]
+
+    @staticmethod
+    def _call(function: Callable[..., Any], coordinates: Sequence[Any]) -> Any:
+        try:
+            return as_leaf(function(*coordinates))
+        except TypeError as error:
+            axes = ", ".join(AXES[: len(coordinates)])
+            raise InputError(f"The start's function must take the arrays ({axes}). It failed: {error}") from error
+
+
+def _check_densities(values: Any) -> Any:
+    if not is_traced(values) and not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError("The start's densities must be finite and at least 0. Mend the negative or missing ones.")
+    return values
+
+
+def _rows(value: Any) -> Any:
+    points = as_leaf(value)
+    if not eqx.is_array(points) or points.ndim not in (1, 2) or not (is_traced(points) or np.isfinite(points).all()):
+        raise InputError("Positions takes a row of finite coordinates for each agent, such as [[0, 1], [4, 2]].")
+    return points[:, None] if points.ndim == 1 else points
+
+
+class Positions(Start):
+    """One agent at each row of coordinates, the same in every realisation."""
+
+    points: Any = eqx.field(converter=_rows)
+
+    def check_inside(self, domain: Domain) -> None:
+        if len(self.points) and self.points.shape[1] != domain.ndim:
+            raise InputError(
+                f"The start's positions have {self.points.shape[1]} coordinates each, "
+                f"but the model has {domain.ndim} axes. Give one row for each agent."
+            )
+        if len(self.points) and not is_traced(self.points):
+            for k, column in enumerate(self.points.T):
+                _check_span(domain, k, column.min(), column.max())
+
+
+def _check_span(domain: Domain, k: int, low: float, high: float) -> None:
+    first, last = domain.extent[k]
+    slack = SLACK * (last - first)
+    if low < first - slack or high > last + slack:
+        raise InputError(
+            f"The start spans {AXES[k]} = [{low:g}, {high:g}], which reaches outside the model's "
+            f"{AXES[k]} = [{first:g}, {last:g}]. Move the start inside, or enlarge the model's domain."
+        )
+
+
+StartLike = Start | Sequence[Start] | Mapping[str, Start | Sequence[Start]]
+
+
+def by_species(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[tuple[Start, ...], ...]:
+    """The parts of each species' start, checked against the domain. Parts add up; no part means no agents."""
+    if not isinstance(start, Mapping):
+        if len(species) > 1:
+            raise InputError(
+                f"The model has the species {', '.join(species)}, so the start must say whose it is, "
+                f"such as {{{species[0]!r}: Uniform(density=0.1)}}."
+            )
+        start = {species[0]: start}
+    for name in start:
+        if name not in species:
+            raise unknown("species in the start", name, species)
+    listed = (start.get(name, ()) for name in species)
+    parts = tuple(tuple(entry) if isinstance(entry, tuple | list) else (entry,) for entry in listed)
+    for part in (part for group in parts for part in group):
+        if not isinstance(part, Start):
+            raise InputError(f"A start is a Block, Disc, Uniform, Density or Positions, not {type(part).__name__}.")
+        part.check_inside(domain)
+    return parts  # type: ignore[return-value]

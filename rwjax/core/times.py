@@ -1,0 +1,23 @@
+"""The times at which results are saved."""
+
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+
+
+def saved_times(times: Any) -> np.ndarray:
+    """Return `times` as a float64 vector, if they are finite, at least 0 and increasing."""
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"times must be a list of numbers, such as [0, 100, 200], not {times!r}.") from None
+    if values.ndim != 1 or values.size == 0:
+        raise InputError("times must be a list of at least one number, such as [0, 100, 200].")
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError("times must be finite and at least 0, the time of the start.")
+    if (falls := np.flatnonzero(np.diff(values) <= 0)).size:
+        first, second = values[falls[0] : falls[0] + 2]
+        raise InputError(f"times must increase, but {second:g} follows {first:g}. Sort them and remove repeats.")
+    return values

@@ -1,0 +1,1 @@
+"""Running many realisations of any model, and their statistics."""
