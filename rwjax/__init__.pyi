@@ -1,3 +1,4 @@
+from . import observe as observe
 from . import plot as plot
 from .continuum.solve import solve as solve
 from .core.domain import Domain as Domain

@@ -1,0 +1,59 @@
+"""Sweeps: one model for each combination of parameter values, and one more dimension for each parameter."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from .errors import InputError
+from .parameters import with_parameters
+
+if TYPE_CHECKING:
+    import xarray
+
+Tree = TypeVar("Tree")
+Sweep = Mapping[str, Sequence[float] | np.ndarray]
+
+
+def _axes(sweep: Sweep | None) -> dict[str, np.ndarray]:
+    if sweep is not None and not isinstance(sweep, Mapping):
+        raise InputError('sweep must map parameter names to lists of values, such as {"move.p": [0.1, 0.5]}.')
+    axes = {}
+    for name, values in (sweep or {}).items():
+        try:
+            axes[name] = np.asarray(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            axes[name] = np.empty(0)
+        if axes[name].ndim != 1 or not 0 < len(axes[name]) == len(np.unique(axes[name])):
+            raise InputError(f"The sweep of {name!r} must be a list of different numbers, not {values!r}.")
+    return axes
+
+
+def variants(model: Tree, sweep: Sweep | None) -> list[Tree]:
+    """The model at every combination of the swept values, the last parameter varying fastest."""
+    axes = _axes(sweep)
+    if not axes:
+        return [model]
+    return [with_parameters(model, dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())]
+
+
+def stack(results: Sequence["xarray.Dataset"], sweep: Sweep | None) -> "xarray.Dataset":
+    """Join the results of `variants`, with a leading dimension for each swept parameter."""
+    import xarray
+
+    for name, values in reversed(_axes(sweep).items()):
+        along: Any = xarray.DataArray(values, dims=name, name=name)
+        groups = (results[k : k + len(values)] for k in range(0, len(results), len(values)))
+        results = [
+            xarray.concat(_padded(group), along, join="outer", combine_attrs="drop_conflicts") for group in groups
+        ]
+    return results[0]
+
+
+def _padded(results: Sequence["xarray.Dataset"]) -> list["xarray.Dataset"]:
+    """Lengthen unlabelled dimensions, such as storage slots, to the longest among the results."""
+    loose = [dim for dim in results[0].dims if dim not in results[0].coords]
+    longest = {dim: max(result.sizes[dim] for result in results) for dim in loose}
+    gaps = [{dim: (0, size - r.sizes[dim]) for dim, size in longest.items() if size > r.sizes[dim]} for r in results]
+    return [result.pad(gap) if gap else result for result, gap in zip(results, gaps, strict=True)]

@@ -1,0 +1,84 @@
+"""Running a chunk of realisations on the devices of this process."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from .observable import Observable
+from .process import Process
+from .streams import substream
+
+
+def realise(process: Process, observables: Sequence[Observable], key: Array) -> tuple[list[dict[str, Array]], Array]:
+    """One realisation: each observable's measurements at every saved time, and whether a buffer filled."""
+
+    def until(state: Any, stop: Any) -> tuple[Any, list[dict[str, Array]]]:
+        state = process.advance(state, stop)
+        return state, [observable.measure(process, state) for observable in observables]
+
+    state, measured = lax.scan(until, process.init(key), process.stops)
+    return measured, process.overflowed(state)
+
+
+def measured_bytes(process: Process, observables: Sequence[Observable]) -> int:
+    """The size of one realisation's measurements."""
+    state = jax.eval_shape(process.init, jax.ShapeDtypeStruct((2,), jnp.uint32))
+    shapes = jax.eval_shape(lambda state: [observable.measure(process, state) for observable in observables], state)
+    saved = len(jax.tree.leaves(process.stops)[0])
+    return saved * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def _in_turn(one: Any, first: Array, count: Array, size: int) -> Any:
+    """Fill the first `count` of `size` rows, one realisation after another. `count` is traced."""
+    one = jax.jit(one)  # Traced once, for its shapes and for the loop.
+    rows = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, first))
+
+    def fill(k: Array, rows: Any) -> Any:
+        return jax.tree.map(lambda all, row: lax.dynamic_update_index_in_dim(all, row, k, 0), rows, one(first + k))
+
+    return lax.fori_loop(jnp.uint32(0), count, fill, rows)
+
+
+@eqx.filter_jit
+def run_chunk(
+    process: Process,
+    observables: Sequence[Observable],
+    seed: Array,
+    first: Array,
+    count: Array,
+    size: int,
+    executor: str,
+    mesh: Mesh | None,
+) -> Any:
+    """`realise` for `count[d]` realisations from `first[d]` on each device d, in `size` rows a device."""
+    arrays, static = eqx.partition((process, observables), eqx.is_array)
+
+    def on_device(arrays: Any, seed: Array, first: Array, count: Array) -> Any:
+        def one(index: Array) -> Any:
+            return realise(*eqx.combine(arrays, static), substream(seed, index))
+
+        if executor == "sequential":
+            return _in_turn(one, first[0], count[0], size)
+        # Spare rows repeat a wanted realisation, so that they take no longer and fill no buffer.
+        return jax.vmap(one)(first[0] + jnp.minimum(jnp.arange(size, dtype=jnp.uint32), jnp.maximum(count[0], 1) - 1))
+
+    if mesh is None:
+        return on_device(arrays, seed, first, count)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names[0])
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False
+    )
+    return sharded(arrays, seed, first, count)
+
+
+def shares(first: int, count: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Split a range of realisations as evenly as it goes: the first index and the length of each part."""
+    edges = first + np.arange(parts + 1) * count // parts
+    return edges[:-1].astype(np.uint32), np.diff(edges).astype(np.uint32)

@@ -1,0 +1,164 @@
+"""What a model family provides so that `simulate` can run it.
+
+A `Model` is what the user states. `Model.plan` binds it to a start and to the saved times, and returns a
+`Process`: pure functions for one realisation. `simulate` traces them with 64-bit types enabled.
+"""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.domain import Domain
+from ..core.errors import InputError, RunError, choice
+from ..core.parameters import Parametrised
+
+if TYPE_CHECKING:
+    from .observable import Observable
+
+EXECUTORS = ("sequential", "masked")
+DEFAULT_BINS = 50
+
+
+def choose_executor(executor: str | None) -> str:
+    """The executor that was asked for or, by default, the one that suits the device."""
+    if executor is None:
+        return "sequential" if jax.default_backend() == "cpu" else "masked"
+    return choice("executor", executor, EXECUTORS)
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a process is to run. None of these changes a realisation.
+
+    Attributes:
+        executor: "sequential" runs one realisation after another on each core, and "masked" runs a chunk of
+            them under `vmap`.
+        tracked: Whether an observable needs `Process.founders`.
+        specialise: Whether the code may be specialised on parameter values, such as an adhesion of zero.
+            If not, the structure of the process must be the same for all values.
+    """
+
+    executor: str = "sequential"
+    tracked: bool = False
+    specialise: bool = True
+
+
+class Agents(NamedTuple):
+    """Every slot of a realisation's storage. Positions are in the process's units; integers stay exact."""
+
+    position: Array  # (slots, axes)
+    species: Array  # (slots,)
+    alive: Array  # (slots,)
+
+
+class Founders(NamedTuple):
+    """The agents of the start, in a fixed order. Displacements are unwrapped across periodic sides."""
+
+    origin: Array  # (founders, axes)
+    displacement: Array  # (founders, axes)
+    species: Array  # (founders,), at the start
+    present: Array  # (founders,), false for slots that the start left unused
+    alive: Array  # (founders,)
+
+
+class Cells(NamedTuple):
+    """The grid on which densities are reported: its centres along each axis, and the volume of a cell."""
+
+    centres: tuple[np.ndarray, ...]
+    volume: float
+
+
+class Process(eqx.Module):
+    """A model bound to a start and to saved times. Array fields are traced, so new values never recompile."""
+
+    # One entry for each saved time along the first axis of every leaf, in any form that `advance` takes.
+    stops: eqx.AbstractVar[Any]
+    species: eqx.AbstractVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def init(self, key: Array) -> Any:
+        """The state at time 0. `key` is two uint32 words, the only source of randomness."""
+
+    @abc.abstractmethod
+    def advance(self, state: Any, stop: Any) -> Any:
+        """The state at a saved time. Stopping on the way must not change it."""
+
+    @abc.abstractmethod
+    def memory(self) -> int:
+        """Roughly the bytes that one running realisation needs."""
+
+    def overflowed(self, state: Any) -> Array:
+        """Whether a buffer has filled. The chunk is then run again with `grown()`."""
+        return jnp.asarray(False)
+
+    def grown(self) -> "Process":
+        """The same process with larger buffers. Raises `RunError` at the limit."""
+        raise RunError("A buffer of this model filled and cannot grow. Use fewer agents or an earlier last time.")
+
+    def adapt(self, observable: "Observable") -> "Observable":
+        """The family's own form of an observable, where the general one does not serve."""
+        return observable
+
+    # The general observables are written in terms of what follows.
+
+    @property
+    def domain(self) -> Domain:
+        raise InputError("This model's agents have no positions. Observe its Population instead.")
+
+    @property
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (offset, scale) along each axis that turn the process's positions into physical ones."""
+        return np.zeros(self.domain.ndim), np.ones(self.domain.ndim)
+
+    def agents(self, state: Any) -> Agents:
+        raise InputError("This model's agents have no positions. Observe its Population instead.")
+
+    def founders(self, state: Any) -> Founders:
+        raise InputError("This model does not follow single agents. Remove MSD and Tracks from `observe`.")
+
+    def view(self, state: Any) -> Any:
+        """What the function of a `Custom` observable receives."""
+        return self.agents(state)
+
+    def population(self, state: Any) -> Array:
+        """The number of agents of each species."""
+        return self.members(self.agents(state)).sum(axis=1)
+
+    def members(self, agents: Agents) -> Array:
+        """A mask of shape (species, slots) of the living agents of each species."""
+        return agents.alive[None] & (agents.species[None] == jnp.arange(len(self.species))[:, None])
+
+    def cells(self, bins: int | None) -> Cells:
+        """The grid of `counts`, with `bins` cells along each axis unless the model has cells of its own."""
+        bins, domain = bins or DEFAULT_BINS, self.domain
+        centres = tuple(low + (np.arange(bins) + 0.5) * (high - low) / bins for low, high in domain.extent)
+        return Cells(centres, domain.volume / bins**domain.ndim)
+
+    def counts(self, state: Any, axes: Sequence[int], bins: int | None) -> Array:
+        """The agents of each species in each cell, summed over every axis but `axes`."""
+        bins, domain, agents = bins or DEFAULT_BINS, self.domain, self.agents(state)
+        index = [
+            jnp.clip((agents.position[:, k] - domain.lower[k]) * (bins / domain.size[k]), 0, bins - 1).astype(jnp.int32)
+            for k in axes
+        ]
+        empty = jnp.zeros((len(self.species), *[bins] * len(axes)), jnp.int32)
+        return empty.at[(agents.species, *index)].add(agents.alive.astype(jnp.int32), mode="drop")
+
+
+class Model(Parametrised):
+    """The base of all stochastic models."""
+
+    @abc.abstractmethod
+    def plan(self, start: Any, times: np.ndarray, options: Options) -> Process:
+        """Check the start and the times, refuse what cannot fit in memory, and return the process."""
+
+    @abc.abstractmethod
+    def default_observables(self) -> Sequence["Observable"]:
+        """What `simulate` observes unless told otherwise."""

@@ -1,0 +1,62 @@
+"""Turning a tally into a labelled Dataset."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..core.errors import InputError
+from .observable import Observable, Quantity
+from .process import Process
+from .tally import Tally
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def all_quantities(process: Process, observables: Sequence[Observable]) -> list[dict[str, Quantity]]:
+    """The quantities of each observable, if no two share a name or disagree about a coordinate."""
+    with jax.enable_x64(True):
+        found = [observable.quantities(process) for observable in observables]
+    coords: dict[str, Any] = {"time": None, "realisation": None}
+    for layout in (quantity.layout for group in found for quantity in group.values()):
+        for dim, values in layout.coords.items():
+            if values is not None and not np.array_equal(coords.setdefault(dim, values), values):
+                raise InputError(f"Two observables use different values of {dim!r}. Give them the same bins.")
+    names = [*coords, *(name + end for group in found for name in group for end in ("", "_sd", "_se", "_each"))]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"The result would have two entries named {name!r}. Remove or rename one observable.")
+    return found
+
+
+def to_dataset(
+    tally: Tally, observables: Sequence[Observable], quantities: Sequence[dict[str, Quantity]], times: np.ndarray
+) -> "xarray.Dataset":
+    import xarray
+
+    dataset = xarray.Dataset(coords={"time": times})
+    singles = []
+    for observable, group in zip(observables, quantities, strict=True):
+        for name, (layout, scale) in group.items():
+            dims, about = ("time", *layout.dims), {"long_name": layout.description or name}
+            dataset.coords.update({dim: np.asarray(at) for dim, at in layout.coords.items() if at is not None})
+            if observable.averaged:
+                mean, variance = tally.sums[name].statistics()
+                sd = np.sqrt(variance, out=variance)
+                mean *= scale
+                sd *= scale
+                se = sd / np.sqrt(np.maximum(tally.sums[name].number, 1))
+                dataset[name] = (dims, mean, about)
+                dataset[f"{name}_sd"] = (dims, sd, {"long_name": "standard deviation across realisations"})
+                dataset[f"{name}_se"] = (dims, se, {"long_name": "standard error of the mean"})
+            if name in tally.kept:
+                each = tally.each(name) if scale == 1 else tally.each(name) * scale
+                label = f"{name}_each" if observable.averaged else name
+                coords = {"realisation": np.arange(len(each))}
+                singles.append(xarray.DataArray(each, coords, ("realisation", *dims), label, about))
+    dataset = xarray.merge([dataset, *singles], join="outer", combine_attrs="drop_conflicts").drop_attrs(deep=False)
+    for observable in observables:
+        dataset = observable.summarise(dataset)
+    return dataset

@@ -1,0 +1,129 @@
+"""Streaming statistics that do not depend on the order in which realisations arrive.
+
+Sums are kept exactly, as digits in base 2³⁰, for floats as well as integers. Any split of an ensemble over
+chunks, threads, devices, hosts or interrupted runs therefore gives the same bits.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.errors import RunError
+
+# A digit stays within int64 for 2³³ terms, twice the most realisations that a seed has.
+_BITS = 30
+Digits = dict[int, np.ndarray]
+
+
+def _digit_sums(values: np.ndarray) -> Digits:
+    """The exact sum over the first axis: entry k of the result counts units of 2^(30k)."""
+    largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    if values.dtype.kind != "f":
+        if largest < 2**_BITS:
+            return {0: values.sum(axis=0, dtype=np.int64)}
+        return {0: (values & (2**_BITS - 1)).sum(axis=0, dtype=np.int64)} | {
+            k + 1: digit for k, digit in _digit_sums(values >> _BITS).items()
+        }
+    digits, place = {}, (int(np.frexp(largest)[1]) - 1) // _BITS
+    while values.any() or not digits:
+        digit = np.trunc(np.ldexp(values, -_BITS * place))
+        digits[place] = digit.astype(np.int64).sum(axis=0)
+        values, place = values - np.ldexp(digit, _BITS * place), place - 1
+    return digits
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f":
+        return np.square(values)
+    largest = max(int(values.max(initial=0)), -int(values.min(initial=0)))
+    return np.square(values, dtype=np.int32 if largest < 2**15 else np.int64)
+
+
+def _add(total: Digits, more: Digits) -> None:
+    for place, digit in more.items():
+        if place in total:
+            total[place] += digit
+        else:
+            total[place] = digit.copy()
+
+
+def _whole(digits: Digits, lowest: int) -> np.ndarray:
+    """The sum as Python integers, in units of 2^(30·lowest)."""
+    return sum(digit.astype(object) * 2 ** (_BITS * (place - lowest)) for place, digit in digits.items())  # type: ignore[return-value]
+
+
+@dataclass
+class Sums:
+    """The number, sum and sum of squares of the values of one quantity that were not NaN."""
+
+    number: np.ndarray
+    first: Digits
+    second: Digits
+
+    @classmethod
+    def of(cls, name: str, values: np.ndarray) -> "Sums":
+        if values.dtype.kind in "biu":
+            if np.can_cast(values.dtype, np.int32):
+                return cls(np.array(len(values)), _digit_sums(values), _digit_sums(_squares(values)))
+            # Larger integers have squares beyond int64. Which path a value takes must not depend on its chunk.
+            small = np.abs(values.astype(np.float64)) < 2**31
+            second = _digit_sums(_squares(np.where(small, values, 0)))
+            if not small.all():
+                _add(second, _digit_sums(np.where(small, 0.0, values) ** 2))
+            return cls(np.array(len(values)), _digit_sums(values), second)
+        present = ~np.isnan(values)
+        values = np.where(present, values, 0).astype(np.float64)
+        if np.abs(values).max(initial=0) > 1e150:
+            raise RunError(f"The observable {name!r} took an infinite or huge value. Return NaN where it is undefined.")
+        return cls(present.sum(axis=0), _digit_sums(values), _digit_sums(_squares(values)))
+
+    def merge(self, other: "Sums") -> None:
+        self.number = self.number + other.number
+        _add(self.first, other.first)
+        _add(self.second, other.second)
+
+    def statistics(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the unbiased variance, each rounded once from its exact value; NaN where undefined."""
+        n = self.number
+        if self.first.keys() == self.second.keys() == {0} and float(n.max()) ** 2 < 2**53:
+            total, squares = self.first[0], self.second[0]
+            if float(squares.max(initial=0)) * float(n.max()) < 2**53:
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    return total / n, (n * squares - total**2) / (n * (n - 1))
+        lowest = min(0, *self.first, min(self.second) // 2)
+        total, squares = _whole(self.first, lowest), _whole(self.second, 2 * lowest)
+        unit, count = 2 ** (-_BITS * lowest), n.astype(object)
+        mean = total / (np.maximum(count, 1) * unit)
+        # Squares of floats were rounded, so a variance of zero can come out a little below it.
+        variance = np.maximum(count * squares - total**2, 0) / (np.maximum(count * (count - 1), 1) * unit**2)
+        return np.where(n > 0, mean.astype(float), np.nan), np.where(n > 1, variance.astype(float), np.nan)
+
+
+@dataclass
+class Tally:
+    """All that is kept of some realisations: sums by quantity, and single values by their first realisation."""
+
+    realisations: int = 0
+    sums: dict[str, Sums] = field(default_factory=dict)
+    kept: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
+
+    def merge(self, other: "Tally") -> None:
+        """Take in other realisations. `other` must not be used afterwards."""
+        self.realisations += other.realisations
+        for name, sums in other.sums.items():
+            if name in self.sums:
+                self.sums[name].merge(sums)
+            else:
+                self.sums[name] = sums
+        for name, parts in other.kept.items():
+            self.kept.setdefault(name, {}).update(parts)
+
+    def each(self, name: str) -> np.ndarray:
+        """The kept values in order, padded with NaN where storage grew during the run."""
+        parts = [part for _, part in sorted(self.kept[name].items())]
+        shape = np.max([part.shape for part in parts], axis=0)
+        for k, part in enumerate(parts):
+            if part.shape[1:] != tuple(shape[1:]):
+                padding = [(0, 0), *((0, extra) for extra in (shape - part.shape)[1:])]
+                parts[k] = np.pad(part.astype(float), padding, constant_values=np.nan)
+        return np.concatenate(parts)

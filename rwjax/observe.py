@@ -1,0 +1,5 @@
+"""What `simulate` can measure. Pass a list of these as `observe`."""
+
+from .ensemble.observables import MSD, Custom, Density, Moments, PairCorrelation, Population, Profile, Snapshots, Tracks
+
+__all__ = ["MSD", "Custom", "Density", "Moments", "PairCorrelation", "Population", "Profile", "Snapshots", "Tracks"]
