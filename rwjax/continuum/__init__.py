@@ -1,0 +1,1 @@
+"""Deterministic equations and their solution. This part knows no stochastic model."""

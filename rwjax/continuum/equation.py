@@ -1,0 +1,82 @@
+"""The contract between an equation and the solver.
+
+An `Equation` holds parameters. Given a start, it makes a `System`: finitely many ODEs, with the quantities
+that can be read from their state. `solve`, `integrate` and `fit` use nothing else.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ..core.layout import Layout
+from ..core.parameters import Parametrised
+
+
+class Stiffness(NamedTuple):
+    """Bounds on a system's fastest rates, in units of 1/time. Their sum bounds the Jacobian's eigenvalues.
+
+    `decay` covers diffusion and reactions: 4D/h² on each axis, or twice the fastest rate of leaving a state.
+    `transport` covers waves and drift: 4|v|/h on each axis. If an Euler step of 2 / (decay + transport) keeps
+    the state within its bounds, the explicit method does too. NaN stops the solve, for `check` to explain.
+    """
+
+    decay: Any
+    transport: Any = 0.0
+
+
+class System(eqx.Module):
+    """The ODEs dy/dt = rate(t, y). Array fields are traced, so changing their values never recompiles.
+
+    A state is any pytree of real arrays. All methods but `layouts` and `check` run under `jit`.
+    """
+
+    @abc.abstractmethod
+    def initial(self) -> Any:
+        """The state at time 0. The solver converts it to JAX's default precision."""
+
+    @abc.abstractmethod
+    def rate(self, t: Any, y: Any) -> Any:
+        """dy/dt, with the structure and shapes of `y`."""
+
+    @abc.abstractmethod
+    def observe(self, y: Any) -> dict[str, Any]:
+        """The results for one state, such as `population`, `profile` and `density`, shaped as in `layouts`."""
+
+    @abc.abstractmethod
+    def layouts(self) -> dict[str, Layout]:
+        """The dimensions and coordinates of each result. Keep `species` even if there is only one."""
+
+    def stiffness(self, t: Any, y: Any) -> Stiffness | None:
+        """Bounds on the fastest rates. With None, the solver estimates them and relies on error control."""
+        return None
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        """Raise RunError if the solution cannot be used, and return a sentence for each doubt about it.
+
+        `states` is the state as NumPy arrays, with a leading axis for `times`. After a failed solve it holds
+        what was reached, ending with the last good state, so that the error can name the cause.
+        """
+        return []
+
+
+class Equation(Parametrised):
+    """A deterministic model. `str(equation)` is stored with each solution, so subclasses should define it."""
+
+    @abc.abstractmethod
+    def discretise(self, start: Any, times: np.ndarray) -> System:
+        """The ODEs from `start`, which will be solved to the (never traced) `times`.
+
+        Parameters of the equation and the start may be traced, so shapes must not depend on their values.
+        Subclasses add options as keyword-only arguments with defaults, and `solve` and `fit` pass them on.
+        """
+
+    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+        """`options` for `discretise`, completed by choices that do depend on the values of parameters.
+
+        `variants` are untraced copies of this equation, such as those of a sweep, and the result must suit
+        them all. It is not called where only traced values are known.
+        """
+        return options

@@ -1,0 +1,117 @@
+"""The base of all reaction-drift-diffusion equations."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from ..core.domain import Domain
+from .equation import Equation, System
+
+if TYPE_CHECKING:
+    from .symbolic import Terms
+
+
+class PDE(Equation):
+    """∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s, for each species s, on a box.
+
+    A subclass gives `domain` and `species` (as fields or properties), and any of `diffusion`, `drift` and
+    `reaction`. These get `u`, a value for each species, `x`, a coordinate for each axis, and the time `t`.
+    Values are arrays that broadcast, or SymPy symbols when the equation is printed; parameters are then SymPy
+    objects too. So write them in plain arithmetic. A term that is the Python number 0 costs nothing.
+    """
+
+    domain: eqx.AbstractVar[Domain]
+    species: eqx.AbstractVar[tuple[str, ...]]
+
+    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+        """The matrix D_sr along `axis`, as a row for each species."""
+        return [[0] * len(u) for _ in u]
+
+    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+        """The flux f_s along `axis`, such as v u (1 − u), for each species."""
+        return [0] * len(u)
+
+    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+        """The growth R_s of each species."""
+        return [0] * len(u)
+
+    @property
+    def sites(self) -> tuple[int, ...] | None:
+        """The number of cells along each axis that results are averaged over, if the equation fixes it."""
+        return None
+
+    def site_densities(self, start: Any) -> Any:
+        """The start as an array (species, *sites), for an equation with `sites`; None reads it as a continuum.
+
+        An axis of length 1 means that the start is constant along it.
+        """
+        return None
+
+    @property
+    def agents_per_volume(self) -> Any:
+        """The number of agents in unit volume at u = 1."""
+        return 1.0
+
+    @property
+    def ceiling(self) -> float | None:
+        """The largest total density that the equation admits, if there is one. Never traced."""
+        return None
+
+    @property
+    def varying_axes(self) -> tuple[int, ...]:
+        """The axes whose coordinates the terms depend on."""
+        return ()
+
+    def wall_offset(self, axis: int) -> Any:
+        """How far beyond an absorbing side the density is zero."""
+        return 0.0
+
+    @property
+    def ill_posed_remedy(self) -> str:
+        """What to tell a user whose diffusivity is negative."""
+        return "Change the parameters so that the diffusivity is at least 0."
+
+    def discretise(
+        self,
+        start: Any,
+        times: np.ndarray,
+        *,
+        cells: int | Sequence[int] | None = None,
+        refine: int | None = None,
+        axes: Sequence[str] | None = None,
+    ) -> System:
+        """Finite volumes, `refine` to a side of each of the result's `cells`, solved along `axes` only."""
+        from .planning import discretise
+
+        return discretise(self, start, cells, refine, axes)
+
+    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+        from .planning import plan
+
+        return plan(self, start, times, variants, **options)
+
+    def terms(self, *, symbols: bool = False) -> "Terms":
+        """D, f and R as SymPy expressions, with exact fractions for parameters or, with `symbols`, their names."""
+        from .symbolic import terms
+
+        return terms(self, symbols)
+
+    def latex(self, *, symbols: bool = False) -> str:
+        """The equation in LaTeX."""
+        from .printing import pde_latex
+
+        return pde_latex(self.terms(symbols=symbols))
+
+    def text(self, *, symbols: bool = False) -> str:
+        """The equation as `print` shows it."""
+        from .printing import pde_text
+
+        return pde_text(self.terms(symbols=symbols))
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
