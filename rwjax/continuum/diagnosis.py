@@ -1,0 +1,104 @@
+"""Whether a PDE is well posed at the densities that it reaches, and whether its grid resolves them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.errors import RunError
+from .grid import Grid
+from .pde import PDE
+
+# D counts as negative below this share of its largest size, so that rounding lets D touch zero.
+_NEGATIVE = 1e-6
+# Densities are sampled at this many points on each of at most this many paths between neighbouring states.
+_SAMPLES, _PATHS = 65, 512
+# With this many cells across a front's width √(D/r), its speed is right to about 0.3%.
+CELLS_PER_FRONT = 4
+
+
+def runs_backwards(pde: PDE, grid: Grid, t: Any, y: Sequence[Any]) -> Any:
+    """A cheap test, for every step, that D is negative. For several species it sees only a negative trace."""
+    x: list[Any] = grid.points()
+    if len(y) == 1 and not pde.varying_axes:
+        # A solution is continuous, so it takes every value between its extremes.
+        y, x = [jnp.linspace(jnp.maximum(y[0].min(), 0), y[0].max(), _SAMPLES)], [k.flat[0] for k in x]
+    negative = jnp.asarray(False)
+    for axis in range(grid.domain.ndim):
+        matrix = pde.diffusion([jnp.maximum(u, 0) for u in y], x, t, axis)
+        trace = jnp.asarray(sum(row[s] for s, row in enumerate(matrix)), float)
+        negative |= trace.min() < -1e-3 * jnp.abs(trace).max()
+    return negative
+
+
+def refuse_ill_posed(pde: PDE, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:
+    """Raise if D has a negative eigenvalue at a density reached. `u` has the axes (species, time, *space)."""
+    states, x, t = _reached(grid, times, np.maximum(u, 0))
+    for axis in range(grid.domain.ndim):
+        matrix = _table(pde.diffusion(list(states), x, t, axis), t.shape)
+        finite = np.nan_to_num(matrix, posinf=0, neginf=0)
+        lowest = (finite[:, 0] if len(u) == 1 else np.linalg.eigvals(finite).real).min(axis=1)
+        if lowest.min() < -_NEGATIVE * np.abs(finite).max():
+            worst = states[:, lowest.argmin()]
+            where = f"u = {worst[0]:.3g}"
+            if len(u) > 1:
+                where = ", ".join(f"{name} = {value:.3g}" for name, value in zip(pde.species, worst, strict=True))
+            raise RunError(
+                f"The PDE is ill-posed: its diffusivity is negative ({lowest.min():.3g}) at {where}, "
+                f"which the solution reaches. {pde.ill_posed_remedy}"
+            )
+
+
+def _table(matrix: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A nested list of terms as an array (point, row, column)."""
+    return np.moveaxis(np.array([[np.broadcast_to(d, shape) for d in row] for row in matrix], float), -1, 0)
+
+
+def _reached(grid: Grid, times: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """States, positions and times on the paths between neighbours in time or space: the steepest, and a spread."""
+    kept = np.unique(np.linspace(0, len(times) - 1, 16).round().astype(int))
+    times, u = times[kept], u[:, kept]
+    weights = np.linspace(0, 1, _SAMPLES)
+    states, where = [], []
+    for axis in range(1, u.ndim):
+        following = np.take(u, np.minimum(np.arange(u.shape[axis]) + 1, u.shape[axis] - 1), axis)
+        jumps = np.abs(following - u).sum(axis=0).ravel()
+        count = min(_PATHS // 2, jumps.size)
+        chosen = np.union1d(np.argpartition(jumps, -count)[-count:], np.linspace(0, jumps.size - 1, count).astype(int))
+        first, second = (v.reshape(len(u), -1)[:, chosen, None] for v in (u, following))
+        states.append((first + weights * (second - first)).reshape(len(u), -1))
+        where.append(np.repeat(chosen, _SAMPLES))
+    when, *cells = np.unravel_index(np.concatenate(where), u.shape[1:])
+    return np.concatenate(states, axis=1), [grid.centres(k)[i] for k, i in enumerate(cells)], times[when]
+
+
+def front_width(pde: PDE, axis: int, top: float) -> float:
+    """√(D/r) for the species with the thinnest invasion front, at densities up to `top`; infinite if none has one."""
+    levels = top * np.geomspace(1e-6, 1, 64)
+    x = [np.full_like(levels, (low + high) / 2) for low, high in pde.domain.extent]
+    widths = [np.inf]
+    for s in range(len(pde.species)):
+        u = [levels * (r == s) for r in range(len(pde.species))]
+        growth = np.max(np.asarray(pde.reaction(u, x, 0.0)[s]) / levels)
+        diffusivity = np.max(np.asarray(pde.diffusion(u, x, 0.0, axis)[s][s]))
+        if growth > 0 and diffusivity > 0:
+            widths.append(float(np.sqrt(diffusivity / growth)))
+    return min(widths)
+
+
+def doubts(pde: PDE, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
+    """Sentences about a solution that went negative, or whose fronts are thinner than its cells."""
+    notes, top = [], float(np.abs(u).max())
+    if u.min() < -1e-4 * top:
+        notes.append(f"A density fell to {u.min():.3g}. Check that no term removes agents where there are none.")
+    invading = u.min(axis=tuple(range(1, u.ndim))) < 0.01 * u.max(axis=tuple(range(1, u.ndim)))
+    for axis in axes if invading.any() and times[-1] > 0 else ():
+        h, width = grid.spacing[axis], front_width(pde, axis, top)
+        if h > width:
+            notes.append(
+                f"Fronts are about {width:.3g} wide and the solver's cells {h:.3g}, so fronts move at the wrong "
+                f"speed. Make `refine` {np.ceil(CELLS_PER_FRONT * h / width):.0f} times as large."
+            )
+            break
+    return notes

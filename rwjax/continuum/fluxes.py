@@ -1,0 +1,179 @@
+"""The flux of each species through the faces across one axis.
+
+Diffusion uses D averaged along the straight path between two cells' densities, so a D that touches zero
+cannot pin a jump. Drift uses limited linear reconstruction with a local Lax-Friedrichs flux. Both are second
+order. Last, a flux that would drain an empty cell or overfill a full one is scaled back: densities keep
+their bounds, and nothing is lost, because the two cells of a face share one flux.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .grid import Grid
+from .pde import PDE
+
+Fields = Sequence[Any]
+
+# Two-point Gauss quadrature averages a cubic D(u) exactly.
+_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+
+
+def absent(term: Any) -> bool:
+    """Whether a term is the Python number 0, and so is zero whatever the parameters are."""
+    return type(term) in (int, float) and term == 0
+
+
+def largest(values: Sequence[Any]) -> Any:
+    """The elementwise maximum."""
+    return functools.reduce(jnp.maximum, values)
+
+
+def jacobian_norm(function: Callable[[Fields], Fields], u: Fields) -> Any:
+    """At each point, the largest absolute row sum of a pointwise function's Jacobian, which bounds its eigenvalues."""
+    rows = [0.0] * len(u)
+    for r in range(len(u)):
+
+        def vary(value: Any, r: int = r) -> list[Any]:
+            return [term + jnp.zeros_like(value) for term in function([*u[:r], value, *u[r + 1 :]])]
+
+        column = jax.jvp(vary, (u[r],), (jnp.ones_like(u[r]),))[1]
+        # The slope of a root such as √u is infinite at 0, where there is nothing to move.
+        rows = [row + jnp.where(jnp.isfinite(c), jnp.abs(c), 0) for row, c in zip(rows, column, strict=True)]
+    return largest(rows)
+
+
+class Faces:
+    """The faces across one axis, with the densities to their left and right. Beyond a wall the density is 0."""
+
+    def __init__(self, pde: PDE, grid: Grid, axis: int, t: Any, u: Fields) -> None:
+        self.pde, self.grid, self.axis, self.t, self.u = pde, grid, axis, t, u
+        self.sides = grid.domain.boundary[axis]
+        self.x = [jnp.asarray(x, u[0].dtype) for x in grid.points(faces=axis)]
+        self.left = [self._join(self._beyond(v, 0), v) for v in u]
+        self.right = [self._join(v, self._beyond(v, 1)) for v in u]
+
+    def flux(self) -> list[Any]:
+        """The flux of each species through each face."""
+        matrix = self.conductance()
+        jumps = [right - left for left, right in zip(self.left, self.right, strict=True)]
+        flux = [
+            -sum((d * jump for d, jump in zip(row, jumps, strict=True) if not absent(d)), jnp.zeros_like(jumps[0]))
+            for row in matrix
+        ]
+        if self.drifts:
+            flux = [a + b for a, b in zip(flux, self._drift_flux(matrix), strict=True)]
+        if self.drifts or len(flux) > 1:
+            flux = self._bounded(flux)
+        if "reflecting" in self.sides:
+            flux = [jnp.where(self._walls("reflecting"), 0, f) for f in flux]
+        return flux
+
+    def conductance(self) -> list[list[Any]]:
+        """The mean of D between the two densities, over the distance between them."""
+        distance: Any = self.grid.spacing[self.axis]
+        if "absorbing" in self.sides:
+            distance = jnp.where(self._walls("absorbing"), distance / 2 + self.pde.wall_offset(self.axis), distance)
+        first, second = (
+            self.pde.diffusion(
+                [a + w * (b - a) for a, b in zip(self.left, self.right, strict=True)], self.x, self.t, self.axis
+            )
+            for w in _GAUSS
+        )
+        return [
+            [0 if absent(a) else (a + b) * (0.5 / distance) for a, b in zip(*rows, strict=True)]
+            for rows in zip(first, second, strict=True)
+        ]
+
+    @functools.cached_property
+    def drifts(self) -> bool:
+        return not all(map(absent, self._drift(self.left)))
+
+    def speed(self, left: Fields, right: Fields) -> Any:
+        """A bound on the speed of waves between two states."""
+        return jnp.maximum(jacobian_norm(self._drift, left), jacobian_norm(self._drift, right))
+
+    def _drift(self, u: Fields) -> Fields:
+        return self.pde.drift(u, self.x, self.t, self.axis)
+
+    def _drift_flux(self, conductance: list[list[Any]]) -> list[Any]:
+        left, right = self._reconstructed()
+        speed, flux = self.speed(left, right), []
+        for s, (f_left, f_right) in enumerate(zip(self._drift(left), self._drift(right), strict=True)):
+            damping = speed
+            if "absorbing" in self.sides:
+                # The jump to zero at a wall is not small, so damp only as much as diffusion does not.
+                damping = jnp.where(self._walls("absorbing"), jnp.maximum(speed - 2 * conductance[s][s], 0), speed)
+            flux.append(0.5 * (f_left + f_right - damping * (right[s] - left[s])))
+        return flux
+
+    def _reconstructed(self) -> tuple[Fields, Fields]:
+        """The densities just left and right of each face, from monotonised central slopes."""
+        halves = []
+        for left, right in zip(self.left, self.right, strict=True):
+            behind, ahead = self._cut(right - left, 0, -1), self._cut(right - left, 1, None)
+            low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
+            halves.append(jnp.clip(0.25 * (behind + ahead), low, high))
+        if self.pde.ceiling is not None and len(halves) > 1:
+            scale = _at_most_one(self.pde.ceiling - sum(self.u), jnp.abs(sum(halves)))
+            halves = [half * scale for half in halves]
+        upper = [v + half for v, half in zip(self.u, halves, strict=True)]
+        lower = [v - half for v, half in zip(self.u, halves, strict=True)]
+        states = [self._join(self._beyond(v, 0), v) for v in upper], [self._join(v, self._beyond(v, 1)) for v in lower]
+        if "absorbing" not in self.sides:
+            return states
+        walls = self._walls("absorbing")
+        return (
+            [jnp.where(walls, a, b) for a, b in zip(self.left, states[0], strict=True)],
+            [jnp.where(walls, a, b) for a, b in zip(self.right, states[1], strict=True)],
+        )
+
+    def _bounded(self, flux: list[Any]) -> list[Any]:
+        """Treat free space as one more species, and let no species run steeply uphill out of an emptying cell."""
+        flux = [f * _allowed(f, left, right) for f, left, right in zip(flux, self.left, self.right, strict=True)]
+        if self.pde.ceiling is None:
+            return flux
+        net = sum(flux)
+        allowed = _allowed(-net, self.pde.ceiling - sum(self.left), self.pde.ceiling - sum(self.right))
+        if len(flux) == 1:
+            return [net * allowed]
+        # Only the net flux needs room: species may still swap places in a full domain.
+        forward = [jnp.where(f * net > 0, f, 0) for f in flux]
+        cut = (1 - allowed) * _at_most_one(jnp.abs(net), jnp.abs(sum(forward)))
+        return [f - cut * part for f, part in zip(flux, forward, strict=True)]
+
+    def _walls(self, kind: str) -> np.ndarray:
+        mask = np.zeros(self.grid.shape[self.axis] + 1, bool)
+        mask[[0, -1]] = [side == kind for side in self.sides]
+        return self.grid.along(self.axis, mask)
+
+    def _beyond(self, v: Any, side: int) -> Any:
+        """The layer of cells outside the low (0) or high (1) side."""
+        ends = self._cut(v, 0, 1), self._cut(v, -1, None)
+        if self.sides[side] == "absorbing":
+            return jnp.zeros_like(ends[side])
+        return ends[1 - side] if self.sides[side] == "periodic" else ends[side]
+
+    def _cut(self, v: Any, first: int, last: int | None) -> Any:
+        return v[(slice(None),) * self.axis + (slice(first, last),)]
+
+    def _join(self, low: Any, high: Any) -> Any:
+        return jnp.concatenate([low, high], self.axis)
+
+
+def _at_most_one(numerator: Any, denominator: Any) -> Any:
+    """min(1, numerator / denominator), with finite derivatives where either is 0."""
+    tiny = 100 * float(jnp.finfo(denominator.dtype).tiny) ** 0.5
+    numerator = jnp.maximum(numerator, 0)
+    below = denominator > numerator + tiny
+    return jnp.where(below, numerator / jnp.where(below, denominator, 1), 1)
+
+
+def _allowed(flux: Any, left: Any, right: Any) -> Any:
+    """1 unless the cell that gives has under a third of what the other has, and 0 if it has nothing."""
+    giver, taker = jnp.where(flux > 0, left, right), jnp.where(flux > 0, right, left)
+    return _at_most_one(3 * giver, taker)

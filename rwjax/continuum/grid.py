@@ -1,0 +1,131 @@
+"""The cells that a PDE is solved on, and starts averaged over them."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.domain import Domain
+from ..core.errors import InputError
+from ..core.parameters import is_traced
+from ..core.starts import Block, Density, Disc, Positions, Region, Start
+
+# Points along each axis of a cell at which a disc is sampled, by the number of dimensions.
+_DISC_SAMPLES = {1: 8, 2: 4, 3: 2}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Even cells on a box. An axis of length 1 in an array on the grid means "constant along it"."""
+
+    domain: Domain
+    shape: tuple[int, ...]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(float(size) / n for size, n in zip(self.domain.size, self.shape, strict=True))
+
+    def edges(self, axis: int) -> np.ndarray:
+        return np.linspace(*self.domain.extent[axis], self.shape[axis] + 1)
+
+    def centres(self, axis: int) -> np.ndarray:
+        # Rounding removes the last digits' noise, so that `result.sel(x=0.3)` finds its cell.
+        centres = self.domain.lower[axis] + (np.arange(self.shape[axis]) + 0.5) * self.spacing[axis]
+        return np.round(centres, 12 - math.ceil(math.log10(self.domain.size[axis]))) + 0.0
+
+    def along(self, axis: int, values: Any) -> Any:
+        """A vector turned to lie along `axis`."""
+        return values.reshape([-1 if k == axis else 1 for k in range(len(self.shape))])
+
+    def points(self, faces: int | None = None) -> list[np.ndarray]:
+        """Coordinates that broadcast: the cells' centres, or those of their faces across one axis."""
+        return [self.along(k, self.edges(k) if k == faces else self.centres(k)) for k in range(len(self.shape))]
+
+
+def cell_averages(part: Start, grid: Grid) -> Any:
+    """The density of one part of a start, averaged over each cell."""
+    if isinstance(part, Region):
+        share = _covered(part, grid)
+        if not is_traced(share) and not np.any(share) and (part.count or part.count is None):
+            raise InputError("The start covers no volume, so an equation has nothing to start from. Widen it.")
+        return share * (part.level if part.count is None else part.count / (share.mean() * grid.domain.volume))
+    if isinstance(part, Density):
+        return _sampled(part, grid) if callable(part.values) else _rebinned(part.values, grid)
+    if isinstance(part, Positions):
+        return _deposited(part.points, grid)
+    raise InputError(f"An equation cannot start from a {type(part).__name__}. Use a Block, Disc, Uniform or Density.")
+
+
+def _overlap(edges: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """The share of each cell that lies between `low` and `high`."""
+    share = np.diff(np.clip(edges, low, high), axis=-1) / np.diff(edges)
+    return np.round(share, 13)
+
+
+def _covered(region: Region, grid: Grid) -> Any:
+    """The share of each cell that a region covers."""
+    ndim = len(grid.shape)
+    if isinstance(region, Block):
+        shares = [grid.along(k, _overlap(grid.edges(k), *ends)) for k, ends in region.limits.items()]
+        return math.prod(shares, start=np.ones((1,) * ndim))
+    if isinstance(region, Disc):
+        return _disc(region, grid)
+    return np.asarray(region.covers(grid.points()), float)
+
+
+def _disc(disc: Disc, grid: Grid) -> Any:
+    """Exact chords along x, at sample points across it, which is differentiable in the radius."""
+    xp = jnp if is_traced(disc.radius) else np
+    ndim, centres = len(grid.shape), grid.points()
+    offsets = (np.arange(n := 2 * _DISC_SAMPLES[ndim]) + 0.5) / n - 0.5
+    edges = grid.along(0, grid.edges(0)) - disc.centre[0]
+    total = 0.0
+    for shift in itertools.product(offsets, repeat=ndim - 1):
+        across = sum((centres[k] + s * grid.spacing[k] - disc.centre[k]) ** 2 for k, s in enumerate(shift, 1))
+        inside = disc.radius**2 > across
+        half = xp.where(inside, xp.sqrt(xp.where(inside, disc.radius**2 - across, 1.0)), 0.0)
+        total = total + xp.diff(xp.clip(edges, -half, half), axis=0) / np.diff(edges, axis=0)
+    return total / n ** (ndim - 1)
+
+
+def _sampled(density: Density, grid: Grid) -> Any:
+    """Averages of a function by two-point Gauss quadrature along each axis."""
+    ndim, total = len(grid.shape), 0.0
+    for shift in itertools.product((-(12**-0.5), 12**-0.5), repeat=ndim):
+        points = [x + s * h for x, s, h in zip(grid.points(), shift, grid.spacing, strict=True)]
+        total = total + density.at(points, grid.domain)
+    shape = np.shape(total) or (1,) * ndim
+    if len(shape) != ndim or any(n not in (1, cells) for n, cells in zip(shape, grid.shape, strict=True)):
+        raise InputError("The start's function must return one density for each point that it is given.")
+    return (jnp if is_traced(total) else np).reshape(total, shape) / 2**ndim
+
+
+def _rebinned(values: Any, grid: Grid) -> Any:
+    """Exact averages of an array that divides the domain evenly."""
+    xp = jnp if is_traced(values) else np
+    values = values.reshape(values.shape + (1,) * (len(grid.shape) - values.ndim))
+    for axis, (given, cells) in enumerate(zip(values.shape, grid.shape, strict=True)):
+        if given > 1 and cells % given == 0:
+            values = xp.repeat(values, cells // given, axis)
+        elif given > 1:
+            bounds = np.linspace(0, 1, given + 1)[:, None]
+            weights = _overlap(np.linspace(0, 1, cells + 1), bounds[:-1], bounds[1:])
+            values = xp.moveaxis(xp.tensordot(values, weights, (axis, 0)), -1, axis)
+    return values
+
+
+def _deposited(points: Any, grid: Grid) -> np.ndarray:
+    """Each agent shared among the nearest cells, which keeps its mass and its position."""
+    if is_traced(points):
+        raise InputError("An equation cannot start from traced Positions. Use a Density.")
+    counts = np.zeros(grid.shape)
+    index = (points.reshape(-1, counts.ndim) - grid.domain.lower) / grid.spacing - 0.5
+    below = np.floor(index).astype(int)
+    modes: Any = tuple("wrap" if periodic else "clip" for periodic in grid.domain.periodic)
+    for corner in itertools.product((0, 1), repeat=counts.ndim):
+        weight = np.prod(1 - np.abs(index - below - corner), axis=1)
+        np.add.at(counts.reshape(-1), np.ravel_multi_index(tuple((below + corner).T), grid.shape, modes), weight)
+    return counts / math.prod(grid.spacing)

@@ -1,0 +1,153 @@
+"""The choice of a PDE's grid: which axes to solve along, and how finely."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.errors import InputError, choice, whole_number
+from ..core.memory import require_memory
+from ..core.parameters import is_traced
+from ..core.starts import by_species
+from .diagnosis import CELLS_PER_FRONT, front_width
+from .grid import Grid, cell_averages
+from .pde import PDE
+from .volumes import FiniteVolumes
+
+# By the number of dimensions: the result's cells along the longest axis, the solver's cells in all, and
+# the most that it takes unasked to resolve a thin front or a short spread.
+_CELLS = {1: 200, 2: 100, 3: 32}
+_USUAL = {1: 1700, 2: 45_000, 3: 120_000}
+_MOST = {1: 20_000, 2: 400_000, 3: 1_000_000}
+_USUAL_REFINEMENT = 8
+# Copies of the state that a step holds.
+_WORKING_COPIES = 24
+
+
+def discretise(pde: PDE, start: Any, cells: Any, refine: Any, axes: Any) -> FiniteVolumes:
+    """The finite volumes of `pde`, with defaults for the options that are None."""
+    output = _output_grid(pde, cells)
+    coarse = _start(pde, start, output)
+    solved = _solved_axes([pde], coarse) if axes is None else _named_axes(pde, axes, coarse)
+    if refine is None:
+        refine = 1 if cells is not None else _usual_refinement(output, solved)
+    refine = whole_number("refine", refine, 1)
+    grid = Grid(pde.domain, tuple(n * refine if k in solved else 1 for k, n in enumerate(output.shape)))
+    _require_room(pde, grid)
+    return FiniteVolumes(pde, _refined(pde, start, coarse, grid), grid, output, solved)
+
+
+def plan(
+    pde: PDE,
+    start: Any,
+    times: np.ndarray,
+    variants: Sequence[PDE],
+    cells: Any = None,
+    refine: Any = None,
+    axes: Any = None,
+) -> dict[str, Any]:
+    """The options of `discretise` that suit every variant."""
+    output = _output_grid(pde, cells)
+    coarse = _start(pde, start, output)
+    solved = _solved_axes(variants, coarse) if axes is None else _named_axes(pde, axes, coarse)
+    if refine is None and cells is None and solved:
+        top = pde.ceiling or float(coarse.max()) or 1.0
+        thinnest = [min(front_width(variant, k, top) for variant in variants) for k in solved]
+        wanted = max(CELLS_PER_FRONT * output.spacing[k] / width for k, width in zip(solved, thinnest, strict=True))
+        refine = max(_usual_refinement(output, solved), min(math.ceil(wanted), _fitting(output, solved, _MOST)))
+    return {"cells": cells, "refine": refine, "axes": tuple(pde.domain.axes[k] for k in solved)}
+
+
+def _output_grid(pde: PDE, cells: Any) -> Grid:
+    domain = pde.domain
+    if pde.sites is not None:
+        if cells is not None:
+            raise InputError("This equation's results are averages over its lattice's sites. Use refine, not cells.")
+        return Grid(domain, tuple(pde.sites))
+    if cells is None:
+        return Grid(domain, tuple(max(8, round(_CELLS[domain.ndim] * s / domain.size.max())) for s in domain.size))
+    counts = list(cells) if isinstance(cells, tuple | list | np.ndarray) else [cells] * domain.ndim
+    if len(counts) != domain.ndim:
+        raise InputError(f"cells has {len(counts)} entries for {domain.ndim} axes. Give one number, or one for each.")
+    grid = Grid(domain, tuple(whole_number("cells", n, 1) for n in counts))
+    _require_room(pde, grid)
+    return grid
+
+
+def _require_room(pde: PDE, grid: Grid) -> None:
+    needed = 8.0 * _WORKING_COPIES * len(pde.species) * math.prod(grid.shape)
+    require_memory(needed, f"A grid of {' × '.join(map(str, grid.shape))} cells", "Lower cells or refine.")
+
+
+def _fitting(output: Grid, solved: Sequence[int], budget: dict[int, int]) -> int:
+    """The largest refinement that stays within a budget of cells."""
+    return max(1, int((budget[len(solved)] / math.prod(output.shape[k] for k in solved)) ** (1 / len(solved))))
+
+
+def _usual_refinement(output: Grid, solved: Sequence[int]) -> int:
+    return min(_USUAL_REFINEMENT, _fitting(output, solved, _USUAL)) if solved else 1
+
+
+def _start(pde: PDE, start: Any, grid: Grid) -> Any:
+    """The start as (species, *cells), with length 1 along each axis on which it is known to be constant."""
+    u = pde.site_densities(start)
+    if u is None:
+        zero = np.zeros((1,) * pde.domain.ndim)
+        groups = by_species(start, pde.species, pde.domain)
+        fields = [sum((cell_averages(part, grid) for part in parts), zero) for parts in groups]
+        xp = jnp if is_traced(fields) else np
+        u = xp.stack(xp.broadcast_arrays(*fields))
+    if is_traced(u):
+        return u
+    u = np.asarray(u, float)
+    if pde.ceiling is not None and u.sum(axis=0).max() > pde.ceiling * (1 + 1e-6):
+        raise InputError(
+            f"The start's total density reaches {u.sum(axis=0).max():g}, but the most is {pde.ceiling:g}. Lower it."
+        )
+    for axis in range(1, u.ndim):
+        if np.all(u == (first := np.take(u, [0], axis))):
+            u = first
+    return u
+
+
+def _refined(pde: PDE, start: Any, coarse: Any, grid: Grid) -> Any:
+    """The start on the solver's grid."""
+    u = coarse if pde.sites is not None and pde.site_densities(start) is not None else _start(pde, start, grid)
+    xp = jnp if is_traced(u) else np
+    for axis, cells in enumerate(grid.shape, 1):
+        u = xp.repeat(u, cells // u.shape[axis], axis)
+    return u
+
+
+def _solved_axes(variants: Sequence[PDE], start: Any) -> tuple[int, ...]:
+    """The axes along which the solution can vary."""
+    return tuple(
+        axis
+        for axis in range(start.ndim - 1)
+        if start.shape[axis + 1] > 1 or any(_makes_gradients(pde, axis) for pde in variants)
+    )
+
+
+def _makes_gradients(pde: PDE, axis: int) -> bool:
+    sides = pde.domain.boundary[axis]
+    if axis in pde.varying_axes or "absorbing" in sides:
+        return True
+    if "periodic" in sides:
+        return False
+    # Drift piles agents against a reflecting side. It is probed at scattered states, places and times.
+    probe = np.random.default_rng(0).random
+    u = list(probe((len(pde.species), 64)) * (pde.ceiling or 1.0) / len(pde.species))
+    x = [low + probe(64) * (high - low) for low, high in pde.domain.extent]
+    drift = pde.drift(u, x, 10 ** (12 * probe(64) - 6), axis)
+    return is_traced(drift) or any(np.any(np.asarray(f) != 0) for f in drift)
+
+
+def _named_axes(pde: PDE, axes: Any, start: Any) -> tuple[int, ...]:
+    names = pde.domain.axes
+    solved = tuple(sorted({names.index(choice("axis", name, names)) for name in axes}))
+    for axis, name in enumerate(names):
+        if axis not in solved and start.shape[axis + 1] > 1:
+            raise InputError(f"The start varies along {name}, so axes must include it.")
+    return solved

@@ -1,0 +1,175 @@
+"""Equations as text and LaTeX."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.str import StrPrinter
+
+from .symbolic import Terms
+
+
+class _Text(StrPrinter):
+    def _print_Float(self, expr: Any) -> str:
+        return f"{float(expr):.6g}"
+
+
+class _Latex(LatexPrinter):
+    def _print_Float(self, expr: Any) -> str:
+        digits, _, exponent = f"{float(expr):.6g}".partition("e")
+        return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits
+
+    def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
+        known = super()._print_Symbol(expr, style)
+        return known if expr.name.isalpha() and known.startswith("\\") else _latex_name(expr.name)
+
+
+def _latex_name(name: str) -> str:
+    plain = "".join(c if c.isalnum() or c == "." else r"\_" for c in name)
+    return plain if len(name) == 1 else rf"\mathrm{{{plain}}}"
+
+
+class _Notation:
+    """The marks that differ between text and LaTeX."""
+
+    def __init__(self, latex: bool) -> None:
+        self.latex = latex
+        self.gradient, self.divergence = (r"\nabla ", r"\nabla\cdot") if latex else ("∇", "∇·")
+
+    def expression(self, expr: Any) -> str:
+        if self.latex:
+            return _Latex({"order": "rev-lex"}).doprint(expr)
+        return _Text({"order": "rev-lex"}).doprint(expr).replace("**", "^").replace("*", " ")
+
+    def derivative(self, of: str, by: Any, mark: str = "∂") -> str:
+        if self.latex:
+            mark = r"\partial " if mark == "∂" else mark
+            return rf"\frac{{{mark}{of}}}{{{mark}{by}}}"
+        return f"{mark}{of}/{mark}{by}"
+
+    def name(self, letter: str, labels: Sequence[Any]) -> str:
+        listed = ",".join(self.expression(label) for label in labels)
+        if not labels:
+            return letter
+        return (
+            f"{letter}_{{{listed}}}"
+            if self.latex
+            else f"{letter}_{listed}"
+            if len(labels) == 1
+            else f"{letter}[{listed}]"
+        )
+
+    def bracket(self, inside: str) -> str:
+        return rf"\left({inside}\right)" if self.latex else f"({inside})"
+
+    def lines(self, equations: Sequence[tuple[str, str]], definitions: Sequence[tuple[str, str]] = ()) -> str:
+        if self.latex:
+            rows = r" \\ ".join(f"{left} &= {right}" for left, right in (*equations, *definitions))
+            return rf"\begin{{aligned}} {rows} \end{{aligned}}"
+        return "\n".join([*(f"{a} = {b}" for a, b in equations), *(f"  {a} = {b}" for a, b in definitions)])
+
+
+def factored(expr: Any, variables: Sequence[Any]) -> Any:
+    """`expr` as a product in which each factor starts from 1 where it can, as in r u (1 − u/K), with decimals."""
+    scale, factors = sympy.S.One, []
+    for factor in sympy.Mul.make_args(sympy.factor(expr)):
+        base, power = factor.as_base_exp()
+        if not factor.has(*variables):
+            scale *= factor
+            continue
+        origin = base.subs(dict.fromkeys(variables, 0)) if base.is_Add and power.is_Integer else sympy.S.Zero
+        if origin != 0 and origin.is_finite is not False:
+            base = sympy.collect(sympy.expand(base / origin), variables, sympy.factor)
+            scale *= origin**power
+        factors.append(_decimal(base) ** _decimal(power))
+    scale = sympy.factor(scale)
+    leading = [] if scale == 1 and factors else [_decimal(scale) if scale.is_number else scale]
+    return sympy.Mul(*leading, *factors, evaluate=False)
+
+
+def _decimal(expr: Any) -> Any:
+    return expr.xreplace({n: sympy.Float(n) for n in expr.atoms(sympy.Rational) if not n.is_Integer})
+
+
+class _Writer:
+    """Writes a PDE with a letter for each term, and collects what the letters stand for."""
+
+    def __init__(self, terms: Terms, latex: bool) -> None:
+        self.terms, self.marks = terms, _Notation(latex)
+        self.variables = (*terms.u, *terms.x, terms.t)
+        self.definitions: dict[str, str] = {}
+
+    def write(self) -> str:
+        marks = self.marks
+        equations = [(marks.derivative(marks.expression(u), "t"), self._side(s)) for s, u in enumerate(self.terms.u)]
+        return marks.lines(equations, list(self.definitions.items()))
+
+    def _side(self, s: int) -> str:
+        terms, marks = self.terms, self.marks
+        isotropic = len(terms.x) > 1 and all(matrix[s] == terms.diffusion[0][s] for matrix in terms.diffusion)
+        parts = []
+        if isotropic and (flux := self._diffusion(s, None)):
+            parts.append(f"+ {marks.divergence}{marks.bracket(flux)}")
+        for k, x in enumerate(terms.x):
+            if not isotropic and (flux := self._diffusion(s, k)):
+                parts.append(f"+ {marks.derivative('', x)}{marks.bracket(flux)}")
+        for k, x in enumerate(terms.x):
+            if flux := self._drift(s, k):
+                parts.append(f"- {marks.derivative('', x)}{marks.bracket(flux)}")
+        if sympy.expand(terms.reaction[s]) != 0:
+            parts.append("+ " + self._define("R", self._labels(None, s), terms.reaction[s]))
+        return " ".join(parts).removeprefix("+ ") or "0"
+
+    def _diffusion(self, s: int, axis: int | None) -> str:
+        marks, parts = self.marks, []
+        for r, term in enumerate(self.terms.diffusion[axis or 0][s]):
+            if sympy.expand(term) != 0:
+                u = marks.expression(self.terms.u[r])
+                slope = marks.gradient + u if axis is None else marks.derivative(u, self.terms.x[axis])
+                parts.append(f"{self._define('D', self._labels(axis, s, r), term)} {slope}")
+        return " + ".join(parts)
+
+    def _drift(self, s: int, axis: int) -> str:
+        """The flux as a velocity times a shape such as u (1 − u), if it splits so."""
+        flux, labels = self.terms.drift[axis][s], self._labels(axis, s)
+        if sympy.expand(flux) == 0:
+            return ""
+        factors = sympy.Mul.make_args(factored(flux, self.terms.u))
+        shape = [factor for factor in factors if factor.has(*self.terms.u)]
+        if self.terms.u[s] not in shape:
+            return self._define("f", labels, flux)
+        velocity = self._define("v", labels, sympy.Mul(*(f for f in factors if f not in shape)), factor=False)
+        return f"{velocity} {self.marks.expression(sympy.Mul(*shape, evaluate=False))}"
+
+    def _labels(self, axis: int | None, *species: int) -> list[Any]:
+        across = [self.terms.x[axis]] if axis is not None and len(self.terms.x) > 1 else []
+        return across + ([self.terms.u[s] for s in species] if len(self.terms.u) > 1 else [])
+
+    def _define(self, letter: str, labels: Sequence[Any], term: Any, factor: bool = True) -> str:
+        name = self.marks.name(letter, labels)
+        arguments = [self.marks.expression(v) for v in self.variables if term.has(v)]
+        if arguments and len(self.terms.u) == 1:
+            name += f"({', '.join(arguments)})"
+        if not isinstance(term, sympy.core.function.AppliedUndef):
+            self.definitions[name] = self.marks.expression(factored(term, self.variables) if factor else term)
+        return name
+
+
+def pde_text(terms: Terms) -> str:
+    return _Writer(terms, latex=False).write()
+
+
+def pde_latex(terms: Terms) -> str:
+    return _Writer(terms, latex=True).write()
+
+
+def ode_lines(variables: Sequence[Any], rates: Sequence[Any], latex: bool) -> str:
+    """One line for each variable's rate."""
+    marks = _Notation(latex)
+    return marks.lines(
+        [
+            (marks.derivative(marks.expression(u), "t", "d"), marks.expression(factored(rate, variables)))
+            for u, rate in zip(variables, rates, strict=True)
+        ]
+    )

@@ -1,0 +1,187 @@
+"""`solve`, which checks and labels a solution, and `integrate`, the pure function beneath it."""
+
+import inspect
+import itertools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..core.errors import InputError, RunError, unknown
+from ..core.layout import tidy
+from ..core.memory import require_memory
+from ..core.parameters import is_traced, with_parameters
+from ..core.times import saved_times
+from .equation import Equation, System
+from .stepping import Path, Stepping, advance, is_stiff, observe, stiff_method, unknowns
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_STEPPING_OPTIONS = ("method", "rtol", "atol", "max_steps")
+
+
+def solve(
+    equation: Equation, start: Any, times: Any, *, sweep: Mapping[str, Any] | None = None, **options: Any
+) -> "xr.Dataset":
+    """Solve an equation from `start` at time 0, in float64, and return its results at `times`.
+
+    `sweep` maps names of parameters to lists of values, and adds a dimension for each. The options are
+    `method` ("auto", "explicit", "stabilised" or "implicit"), `rtol`, `atol` and `max_steps`, and the
+    equation's own: for a PDE, `cells` and `refine`. Doubts about the solution are issued as warnings, and
+    kept in `attrs["warnings"]`.
+    """
+    stepping, options = split_options(equation, options)
+    times, swept = saved_times(times), _swept(sweep)
+    if is_traced((equation, start)):
+        raise InputError("solve returns a Dataset, so it cannot run under jit, vmap or grad. Use integrate there.")
+    with jax.enable_x64(True):
+        variants = [
+            with_parameters(equation, dict(zip(swept, values, strict=True)))
+            for values in itertools.product(*swept.values())
+        ]
+        options = equation.plan(start, times, variants, options)
+        results, notes, layouts = [], [], None
+        for variant in variants:
+            system = variant.discretise(start, times, **options)
+            if layouts is None:
+                _require_room(system, len(times), len(variants))
+            layouts = _same_layouts(layouts, system.layouts())
+            states, doubts, _ = checked_solution(system, times, stepping)
+            results.append(jax.device_get(observe(system, states)))
+            notes += doubts
+    dataset = _dataset(results, layouts, times, swept)
+    dataset.attrs["equation"] = str(equation)
+    if notes := list(dict.fromkeys(notes)):
+        dataset.attrs["warnings"] = "\n".join(notes)
+        warnings.warn(dataset.attrs["warnings"], stacklevel=2)
+    return dataset
+
+
+def integrate(
+    equation: Equation, start: Any, times: Any, *, differentiate: str = "reverse", **options: Any
+) -> dict[str, jax.Array]:
+    """The results of `solve` as arrays (time, species, ...), for use under `jit`, `vmap` and `grad`.
+
+    Parameters of the equation and the start may be traced; `times` may not. It computes in JAX's current
+    precision. `differentiate` is "reverse" for `grad`, or "forward" for `jvp` and `jacfwd`.
+    """
+    stepping, options = split_options(equation, options, differentiate)
+    if is_traced(times):
+        raise InputError("times cannot be traced. Pass them as a list or a NumPy array, from outside the jit.")
+    times = saved_times(times)
+    if not is_traced((equation, start)):
+        with jax.ensure_compile_time_eval():
+            options = equation.plan(start, times, [equation], options)
+    return _integrate(equation.discretise(start, times, **options), times, stepping)
+
+
+@eqx.filter_jit
+def _integrate(system: System, times: Any, stepping: Stepping) -> dict[str, jax.Array]:
+    path = advance(system, times, stepping)
+    message = (
+        "The solve failed: the equation is ill-posed, diverges, or needs more than max_steps steps. "
+        "Call solve with the same values to learn which."
+    )
+    return observe(system, eqx.error_if(path.states, ~path.finished, message))
+
+
+def split_options(
+    equation: Equation, options: Mapping[str, Any], differentiate: str = "forward"
+) -> tuple[Stepping, dict[str, Any]]:
+    """The options of the time stepping, and those of the equation's `discretise`."""
+    if not isinstance(equation, Equation):
+        hint = "model.continuum() or model.mean_field()" if hasattr(equation, "mean_field") else "one of rw.equations"
+        raise InputError(f"Expected an equation, not a {type(equation).__name__}. Pass {hint}.")
+    signature = inspect.signature(equation.discretise).parameters.values()
+    own = [option.name for option in signature if option.kind is option.KEYWORD_ONLY]
+    for name in options:
+        if name not in (*_STEPPING_OPTIONS, *own):
+            raise unknown("option", name, (*_STEPPING_OPTIONS, *own))
+    stepping = {name: value for name, value in options.items() if name in _STEPPING_OPTIONS}
+    return Stepping(**stepping, differentiate=differentiate), {k: v for k, v in options.items() if k in own}
+
+
+def checked_solution(system: System, times: np.ndarray, stepping: Stepping) -> tuple[Any, list[str], str]:
+    """The states of an untraced system, the doubts about them, and the method used. A failure raises RunError."""
+    methods = [stepping.method]
+    if stepping.method == "auto":
+        # Stiffness can also set in later, and then the explicit method runs out of steps.
+        methods = ["explicit", stiff_method(system)][int(is_stiff(system, times[-1:].reshape(()))) :]
+    for method in methods:
+        path = jax.device_get(advance(system, times, stepping.using(method)))
+        if path.finished:
+            return path.states, system.check(*_with_start(system, times, path.states)), method
+        if path.steps < stepping.max_steps:
+            break
+    raise _failure(system, times, path, stepping.using(method))
+
+
+def _with_start(system: System, times: np.ndarray, states: Any) -> tuple[np.ndarray, Any]:
+    if len(times) and times[0] == 0:
+        return times, states
+    return np.append(0.0, times), jax.tree.map(lambda a, b: np.concatenate([[a], b]), system.initial(), states)
+
+
+def _failure(system: System, times: np.ndarray, path: Path, stepping: Stepping) -> RunError:
+    """The error for a solve that stopped early, unless the system's check raises a better one."""
+    reached = times < path.last_time
+    states = jax.tree.map(lambda ys, y: np.concatenate([ys[reached], [y]]), path.states, path.last_state)
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states)):
+        system.check(*_with_start(system, np.append(times[reached], path.last_time), states))
+    stopped = f"The solve stopped at time {path.last_time:.6g} of {times[-1]:g}"
+    if path.steps >= stepping.max_steps:
+        other = f', use method="{stiff_method(system)}"' if stepping.method == "explicit" else ""
+        return RunError(
+            f"{stopped}, after {stepping.max_steps:,} steps of the {stepping.method} method. "
+            f"Raise max_steps{other}, or loosen rtol or the grid."
+        )
+    size = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(path.last_state))
+    return RunError(
+        f"{stopped}, where the solution (of size {size:.3g}) diverges or its rate is not a number. "
+        "Check the equation's terms and parameters, or solve to an earlier time."
+    )
+
+
+def _swept(sweep: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    if sweep is not None and not isinstance(sweep, Mapping):
+        raise InputError('sweep maps names of parameters to values, such as {"diffusivity": [1, 2]}.')
+    swept = {}
+    for name, values in (sweep or {}).items():
+        try:
+            swept[name] = np.array(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            swept[name] = np.empty(0)
+        if swept[name].ndim != 1 or swept[name].size == 0:
+            raise InputError(f"The sweep of {name!r} must be a list of at least one number, not {values!r}.")
+    return swept
+
+
+def _require_room(system: System, times: int, variants: int) -> None:
+    results = sum(math.prod(map(len, layout.coords.values())) for layout in system.layouts().values())
+    needed = 8.0 * times * (3 * unknowns(system) + 2 * variants * results)
+    require_memory(needed, f"A solution at {times:,} times", "Save fewer times, or use a coarser grid.")
+
+
+def _same_layouts(earlier: Any, layouts: Any) -> Any:
+    for name, layout in (earlier or {}).items():
+        for dim, coordinate in layout.coords.items():
+            if not np.array_equal(coordinate, layouts[name].coords[dim]):
+                raise InputError(f"The sweep changes the coordinate {dim}. Solve for each value separately.")
+    return layouts
+
+
+def _dataset(results: list[Any], layouts: Any, times: np.ndarray, swept: dict[str, np.ndarray]) -> "xr.Dataset":
+    import xarray as xr
+
+    coords, variables = {**swept, "time": times}, {}
+    for name, layout in layouts.items():
+        values = np.stack([result[name] for result in results])
+        values = values.reshape(*map(len, swept.values()), *values.shape[1:])
+        variables[name] = ((*swept, "time", *layout.dims), values, {"long_name": layout.description or name})
+        coords |= {dim: np.asarray(coordinate) for dim, coordinate in layout.coords.items()}
+    return tidy(xr.Dataset(variables, coords))

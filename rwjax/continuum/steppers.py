@@ -1,0 +1,228 @@
+"""Two explicit diffrax solvers for densities, and the controller that sizes their steps.
+
+Neither forms a Jacobian, and each traces the vector field in one loop, so they compile quickly. Both expect
+the `System` as diffrax's `args`.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from .equation import Stiffness, System
+
+_map = jax.tree.map
+
+# Steps are never longer than this share of the run. Error control sees only the solution, so at a steady
+# state (a density of 0 or 1) it would take steps too long for the derivatives.
+_LONGEST_STEP = 1 / 32
+
+
+def stiffness(system: System, t: Any, y: Any) -> Stiffness:
+    """The system's own bounds, or else its spectral radius by power iteration, with a margin."""
+    system, t, y = constant((system, t, y))
+    if (known := system.stiffness(t, y)) is not None:
+        return known
+    flat, restore = ravel_pytree(y)
+
+    def iterate(_: Any, v: Any) -> Any:
+        unit = v / jnp.maximum(jnp.linalg.norm(v), jnp.finfo(v.dtype).tiny)
+        return ravel_pytree(jax.jvp(lambda y: system.rate(t, y), (y,), (restore(unit),))[1])[0]
+
+    scattered = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype) ** 2)
+    radius = jnp.linalg.norm(jax.lax.fori_loop(0, 16, iterate, scattered))
+    return Stiffness(1.25 * jnp.where(jnp.isfinite(radius), radius, 0))
+
+
+def constant(tree: Any) -> Any:
+    """`tree` without derivatives."""
+    return _map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+class _Stepper(diffrax.AbstractAdaptiveSolver):
+    """Steps end on the saved times, so nothing is read from the interpolation between them."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        y1, error = self.advance(args, t0, t1 - t0, y0)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+    def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
+        """The next state, and an estimate of its error."""
+        raise NotImplementedError
+
+    def longest(self, system: System, t: Any, y: Any) -> Any:
+        """The longest stable step."""
+        raise NotImplementedError
+
+
+class Explicit(_Stepper):
+    """Ketcheson's ten-stage, fourth-order SSP Runge-Kutta method, with an embedded one of third order.
+
+    A step is a convex combination of Euler steps of a sixth of its length, so it keeps any bound that they keep.
+    """
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def error_order(self, terms: Any) -> int:
+        return 4
+
+    def longest(self, system: System, t: Any, y: Any) -> Any:
+        rates = system.stiffness(t, y)
+        return jnp.inf if rates is None else 11.5 / jnp.asarray(rates.decay + rates.transport, float)
+
+    def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
+        nodes = np.array([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]]) / 6
+        weights = 1 / 10 - np.array([[0, 4, 0, 0, 5], [6, 0, 0, 0, 3]]) / 18
+
+        def euler(carry: Any, stage: Any) -> Any:
+            (y, error), (node, weight) = carry, stage
+            rate = system.rate(t + node * dt, y)
+            return (
+                _map(lambda v, f: v + dt / 6 * f, y, rate),
+                _map(lambda e, f: e + weight * dt * f, error, rate),
+            ), None
+
+        def five(carry: Any, stages: Any) -> Any:
+            (y, error), _ = jax.lax.scan(euler, carry, stages)
+            return (_map(lambda a, b: a + 0.4 * (b - a), y0, y), error), y
+
+        stages = jnp.asarray(nodes, dt.dtype), jnp.asarray(weights, dt.dtype)
+        (_, error), ends = jax.lax.scan(five, (y0, _map(jnp.zeros_like, y0)), stages)
+        return _map(lambda a, b: a + (0.36 * (b[0] - a) + 0.6 * (b[1] - a)), y0, ends), error
+
+
+class Stabilised(_Stepper):
+    """The second-order Runge-Kutta-Chebyshev method of Sommeijer, Shampine and Verwer.
+
+    With s stages it is stable for decay rates up to 0.65 s² / dt, and each step takes as many as it needs.
+    Reverse-mode differentiation needs a loop of fixed length, which skips the stages left over.
+    """
+
+    reverse: bool = eqx.field(static=True)
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def error_order(self, terms: Any) -> int:
+        return 3
+
+    @property
+    def most_stages(self) -> int:
+        # Rounding errors grow with the square of the number of stages.
+        return 48 if self.reverse or jnp.result_type(float) == jnp.float32 else 400
+
+    def longest(self, system: System, t: Any, y: Any) -> Any:
+        rates = stiffness(system, t, y)
+        return 1 / jnp.maximum((rates.decay + rates.transport) / (0.64 * self.most_stages**2), rates.transport / 4)
+
+    def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
+        reach = jnp.nan_to_num(constant(dt) * sum(stiffness(system, t, y0)))
+        stages = jnp.clip(1 + jnp.floor(jnp.sqrt(1 + 1.54 * reach)), 2, self.most_stages).astype(int)
+        table = jnp.asarray(_chebyshev_table(self.most_stages), dt.dtype)[stages]
+        f0 = system.rate(t, y0)
+
+        # The recurrence is on changes from y0, which keeps a steady state and the total mass to round-off.
+        def stage(j: Any, changes: Any) -> Any:
+            mu, nu, slope, first_slope, node = table[j]
+            rate = system.rate(t + node * dt, _map(jnp.add, y0, changes[0]))
+            new = _map(lambda a, b, f, g: mu * a + nu * b + dt * (slope * f + first_slope * g), *changes, rate, f0)
+            return new, changes[0]
+
+        changes = _map(lambda f: dt * table[1, 2] * f, f0), _map(jnp.zeros_like, y0)
+        if self.reverse:
+
+            @jax.checkpoint
+            def if_needed(j: Any, changes: Any) -> Any:
+                return jax.lax.cond(j <= stages, stage, lambda _, same: same, j, changes)
+
+            change, _ = jax.lax.fori_loop(2, self.most_stages + 1, if_needed, changes)
+        else:
+            change, _ = jax.lax.fori_loop(2, stages + 1, stage, changes)
+        y1 = _map(jnp.add, y0, change)
+        return y1, _map(lambda d, f, g: 0.4 * dt * (f + g) - 0.8 * d, change, f0, system.rate(t + dt, y1))
+
+
+def _chebyshev_table(most: int) -> np.ndarray:
+    """For s stages, stage j's weights of the last two changes and of two slopes, and its time: (s, j, 5)."""
+    s = np.maximum(np.arange(most + 1), 2)
+    w0 = 1 + 2 / 13 / s**2
+    value, slope, curve = np.zeros((3, most + 1, most + 1))
+    value[0], value[1], slope[1] = 1, w0, 1
+    for j in range(2, most + 1):
+        live = j <= s
+        value[j] = np.where(live, 2 * w0 * value[j - 1] - value[j - 2], 1)
+        slope[j] = np.where(live, 2 * value[j - 1] + 2 * w0 * slope[j - 1] - slope[j - 2], 1)
+        curve[j] = np.where(live, 4 * slope[j - 1] + 2 * w0 * curve[j - 1] - curve[j - 2], 1)
+    w1 = slope[s, np.arange(most + 1)] / curve[s, np.arange(most + 1)]
+    b = curve[2:] / slope[2:] ** 2
+    b = np.concatenate([b[:1], b[:1], b])
+    nodes = w1 * b * slope
+    table = np.zeros((5, most + 1, most + 1))
+    table[2, 1] = b[1] * w1
+    table[0, 2:], table[1, 2:], table[2, 2:] = 2 * w0 * b[2:] / b[1:-1], -b[2:] / b[:-2], 2 * w1 * b[2:] / b[1:-1]
+    table[3, 2:], table[4, 2:] = -(1 - b[1:-1] * value[1:-1]) * table[2, 2:], nodes[1:-1]
+    return table.T
+
+
+class Controller(diffrax.AbstractStepSizeController):
+    """Steps within the tolerance and the solver's stable length, which end on each of `times`."""
+
+    solver: _Stepper
+    times: Any
+    rtol: Any
+    atol: Any
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        # A first step too short to matter finds the stable length, so that it is traced only once.
+        dt = 1e-9 * self.times[-1]
+        return self._end(t0, dt), 1e-4 * self.times[-1]
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        t0, t1, y0, y1, system, error, wanted = constant((t0, t1, y0, y1_candidate, args, y_error, controller_state))
+        scaled = _map(lambda e, a, b: e / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b))), error, y0, y1)
+        leaves = jax.tree.leaves(scaled)
+        size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in leaves) / sum(leaf.size for leaf in leaves))
+        keep = size <= 1
+        factor = jnp.clip(0.85 * jnp.nan_to_num(size, nan=jnp.inf) ** (-1 / error_order), 0.1, 5)
+        # A step that was cut short says nothing against the longer one that was wanted.
+        wanted = jnp.maximum((t1 - t0) * factor, jnp.where(factor == 5, wanted, 0))
+        t = jnp.where(keep, t1, t0)
+        stable = self.solver.longest(system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
+        dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.times[-1])
+        moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.times[-1])
+        result = diffrax.RESULTS.where(moves, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
+        return keep, t, self._end(t, jnp.where(moves, dt, wanted)), False, wanted, result
+
+    def _end(self, t: Any, dt: Any) -> Any:
+        """The end of the next of equal steps, none longer than `dt`, to the next saved time."""
+        goal = jnp.min(jnp.where(self.times > t, self.times, self.times[-1]))
+        steps = jnp.ceil((goal - t) / dt)
+        return jnp.where(steps > 1, t + (goal - t) / steps, goal)

@@ -1,0 +1,132 @@
+"""Integrating a `System` in time, and the choice of method."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..core.errors import InputError, choice, whole_number
+from .equation import System
+from .steppers import Controller, Explicit, Stabilised, constant, stiffness
+
+METHODS = ("auto", "explicit", "stabilised", "implicit")
+# The implicit method factorises a dense Jacobian, so it is the default only for a few unknowns.
+FEW_UNKNOWNS, MOST_IMPLICIT_UNKNOWNS = 32, 4096
+# The fastest rate times the duration, beyond which the explicit method takes too many steps.
+_STIFF = 5e4
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepping:
+    """How to step. Without `atol`, it is `rtol` × 10⁻⁴ × the start's largest value."""
+
+    method: str = "auto"
+    rtol: float | None = None
+    atol: float | None = None
+    max_steps: int = 100_000
+    differentiate: str = "forward"
+
+    def __post_init__(self) -> None:
+        choice("method", self.method, METHODS)
+        choice("way to differentiate", self.differentiate, ("forward", "reverse"))
+        object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1, 2**31 - 1))
+        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
+            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise InputError(f"{name} must be a number above 0, not {value!r}.")
+
+    def using(self, method: str) -> "Stepping":
+        return dataclasses.replace(self, method=method)
+
+
+class Path(NamedTuple):
+    """The states at the saved times (infinite where not reached), and where the solver stopped."""
+
+    states: Any
+    finished: Any
+    steps: Any
+    last_time: Any
+    last_state: Any
+
+
+def initial(system: System) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), system.initial())
+
+
+def unknowns(system: System) -> int:
+    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(system.initial()))
+
+
+def stiff_method(system: System) -> str:
+    return "implicit" if unknowns(system) <= FEW_UNKNOWNS else "stabilised"
+
+
+@eqx.filter_jit
+def is_stiff(system: System, duration: Any) -> Any:
+    """Whether fast decay at the start, not transport, would hold the explicit method to many short steps."""
+    rates = stiffness(system, jnp.zeros(()), initial(system))
+    return (rates.decay * duration > _STIFF) & (rates.decay > 30 * rates.transport)
+
+
+@eqx.filter_jit
+def advance(system: System, times: Any, stepping: Stepping) -> Path:
+    """Solve from time 0. A failure is reported, not raised."""
+    times = jnp.asarray(times, jnp.result_type(float))
+    if stepping.method != "auto":
+        return _advance(system, times, stepping)
+    # Both methods are compiled, and the one not chosen has no time to cover. Unlike `cond`, this suits `vmap`.
+    stiff = is_stiff(system, times[-1])
+    first = _advance(system, jnp.where(stiff, 0, times), stepping.using("explicit"))
+    stiff |= ~first.finished & (first.steps >= stepping.max_steps)
+    second = _advance(system, jnp.where(stiff, times, 0), stepping.using(stiff_method(system)))
+    return jax.tree.map(lambda a, b: jnp.where(stiff, b, a), first, second)
+
+
+def _advance(system: System, times: Any, stepping: Stepping) -> Path:
+    y0, reverse = initial(system), stepping.differentiate == "reverse"
+    rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
+    scale = jnp.max(jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(constant(y0))]))
+    atol = stepping.atol or 1e-4 * rtol * jnp.where(scale > 0, scale, 1)
+    solver: Any
+    controller: Any
+    if stepping.method == "implicit":
+        if unknowns(system) > MOST_IMPLICIT_UNKNOWNS:
+            raise InputError(
+                f"The implicit method takes at most {MOST_IMPLICIT_UNKNOWNS:,} unknowns, and this equation has "
+                f'{unknowns(system):,}. Use method="stabilised".'
+            )
+        solver = diffrax.Kvaerno5()
+        controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
+    else:
+        solver = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
+        controller = Controller(solver, times, rtol, atol)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_rate),
+        solver,
+        jnp.zeros_like(times[-1]),
+        times[-1],
+        None,
+        y0,
+        system,
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=controller,
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=64) if reverse else diffrax.ForwardMode(),
+        max_steps=stepping.max_steps,
+        throw=False,
+    )
+    (states, last), (_, stopped) = solution.ys, solution.ts  # type: ignore[misc]
+    finished = solution.result == diffrax.RESULTS.successful
+    return Path(states, finished, solution.stats["num_steps"], stopped[0], jax.tree.map(lambda y: y[0], last))
+
+
+def _rate(t: Any, y: Any, system: System) -> Any:
+    return system.rate(t, y)
+
+
+@eqx.filter_jit
+def observe(system: System, states: Any) -> dict[str, Any]:
+    """The results at each saved time."""
+    return jax.vmap(system.observe)(states)
