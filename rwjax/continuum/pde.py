@@ -7,10 +7,17 @@ import equinox as eqx
 import numpy as np
 
 from ..core.domain import Domain
+from ..core.errors import InputError
 from .equation import Equation, System
 
 if TYPE_CHECKING:
     from .symbolic import Terms
+
+
+def checked_domain(domain: Any) -> Domain:
+    if not isinstance(domain, Domain):
+        raise InputError(f"A PDE's first argument is a Domain, such as Domain(x=(0, 100)), not {domain!r}.")
+    return domain
 
 
 class PDE(Equation):

@@ -7,7 +7,7 @@ import sympy
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from .symbolic import Terms
+from .symbolic import Terms, densities, evaluated, symbolic_copy
 
 
 class _Text(StrPrinter):
@@ -164,12 +164,10 @@ def pde_latex(terms: Terms) -> str:
     return _Writer(terms, latex=True).write()
 
 
-def ode_lines(variables: Sequence[Any], rates: Sequence[Any], latex: bool) -> str:
-    """One line for each variable's rate."""
-    marks = _Notation(latex)
-    return marks.lines(
-        [
-            (marks.derivative(marks.expression(u), "t", "d"), marks.expression(factored(rate, variables)))
-            for u, rate in zip(variables, rates, strict=True)
-        ]
-    )
+def ode_lines(ode: Any, symbols: bool, latex: bool) -> str:
+    """One line for each species' rate."""
+    marks, exact, t = _Notation(latex), symbolic_copy(ode, symbols)[0], sympy.Symbol("t")
+    u = densities(ode.species)
+    rates = evaluated(lambda: exact.reaction(u, t), "R", (len(u),), u)
+    left = [marks.derivative(marks.expression(v), "t", "d") for v in u]
+    return marks.lines([(a, marks.expression(factored(b, (*u, t)))) for a, b in zip(left, rates, strict=True)])

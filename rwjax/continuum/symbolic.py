@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import sympy
 
+from ..core.layout import AGENT
 from ..core.parameters import is_traced, parameters
 
 
@@ -31,7 +32,7 @@ def terms(pde: Any, symbols: bool) -> Terms:
     """The terms of `pde`. One that needs array functions, and so cannot take symbols, stays a named function."""
     exact, values = symbolic_copy(pde, symbols)
     count = len(pde.species)
-    u = tuple(sympy.Symbol(name) for name in (pde.species if count > 1 else ["u"]))
+    u = densities(pde.species)
     x, t = tuple(sympy.Symbol(name) for name in pde.domain.axes), sympy.Symbol("t")
     arguments = (*u, *(x[k] for k in pde.varying_axes))
     diffusion = [
@@ -40,6 +41,11 @@ def terms(pde: Any, symbols: bool) -> Terms:
     drift = [evaluated(lambda k=k: exact.drift(u, x, t, k), f"f_{x[k]}", (count,), arguments) for k in range(len(x))]
     reaction = evaluated(lambda: exact.reaction(u, x, t), "R", (count,), arguments)
     return Terms(u, x, t, diffusion, drift, reaction, values)
+
+
+def densities(species: Sequence[str]) -> tuple[Any, ...]:
+    """A symbol for each species: its name, or u for a model's only one."""
+    return tuple(sympy.Symbol("u" if name == AGENT and len(species) == 1 else name) for name in species)
 
 
 def evaluated(term: Callable[..., Any], name: str, shape: tuple[int, ...], arguments: Sequence[Any]) -> Any:

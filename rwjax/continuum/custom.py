@@ -1,0 +1,159 @@
+"""Equations made from a user's functions."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..core.domain import AXES, Domain
+from ..core.errors import InputError, unknown
+from ..core.parameters import as_leaf, is_traced
+from .ode import ODE
+from .pde import PDE, checked_domain
+
+Function = Callable[..., Any]
+
+
+def _names(species: Any) -> tuple[str, ...]:
+    names = (species,) if isinstance(species, str) or not isinstance(species, Sequence) else tuple(species)
+    if not names or not all(isinstance(n, str) and n.isidentifier() for n in names) or len(set(names)) < len(names):
+        raise InputError(f'species must be distinct names that can be arguments, such as ("u", "v"), not {species!r}.')
+    return names
+
+
+def _values(parameters: Any) -> dict[str, Any]:
+    if not isinstance(parameters, Mapping):
+        raise InputError(f'parameters maps names to numbers, such as {{"rate": 0.1}}, not {parameters!r}.')
+    return {name: as_leaf(value) for name, value in parameters.items()}
+
+
+def _arguments(function: Function) -> dict[str, inspect.Parameter]:
+    arguments = inspect.signature(function).parameters.items()
+    return {name: a for name, a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)}
+
+
+def _check(functions: Sequence[tuple[str, Any]], parameters: Mapping[str, Any], variables: Sequence[str]) -> None:
+    """Refuse parameters that are no numbers, names used twice, and arguments that name nothing."""
+    for name, value in parameters.items():
+        if not eqx.is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+            raise InputError(f"Parameter {name!r} must be a single finite number, not {value}.")
+    known = [*variables, *parameters]
+    if repeated := [name for name in known if known.count(name) > 1]:
+        raise InputError(f"{repeated[0]!r} names two of the species, parameters, axes and time t. Rename one.")
+    for what, function in functions:
+        if not callable(function):
+            raise InputError(f"{what} must be a function, such as lambda u, r: r * u, not {function!r}.")
+        for name, argument in _arguments(function).items():
+            if name not in known and argument.default is argument.empty:
+                raise unknown(f"argument of the {what} function", name, known)
+
+
+def _call(function: Function, known: Mapping[str, Any]) -> Any:
+    return function(**{name: known[name] for name in _arguments(function) if name in known})
+
+
+def _each(what: str, value: Any, species: Sequence[str]) -> list[Any]:
+    """A function's result as a term for each species."""
+    listed = isinstance(value, tuple | list) or (len(species) > 1 and np.shape(value)[:1] == (len(species),))
+    terms = list(value) if listed else [value]
+    if len(terms) != len(species) or any(term is None for term in terms):
+        raise InputError(f"The {what} function must return a tuple with a term for each of {', '.join(species)}.")
+    return terms
+
+
+class CustomPDE(PDE):
+    """∂u/∂t = ∇·(D ∇u − f) + R from functions, such as `reaction=lambda u, r: r * u * (1 - u)`.
+
+    A function's arguments are matched by name to species, `parameters`, the coordinates x, y, z and the time t.
+    With several species it returns a term for each; `diffusivity` may instead return the rows of a matrix.
+    `flux` is f, with a function (or None) for each axis; `diffusivity` may also have one for each axis.
+    `ceiling` is the largest total density, if the equation has one.
+    """
+
+    domain: Domain = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    parameters: dict[str, Any] = eqx.field(metadata={"inline": True})
+    functions: tuple[tuple[tuple[str, int], Function], ...] = eqx.field(static=True)
+    most: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        diffusivity: Function | Sequence[Function | None] | None = None,
+        flux: Function | Sequence[Function | None] | None = None,
+        reaction: Function | None = None,
+        species: str | Sequence[str] = "u",
+        parameters: Mapping[str, Any] | None = None,
+        ceiling: float | None = None,
+    ) -> None:
+        self.domain, self.species, self.parameters = checked_domain(domain), _names(species), _values(parameters or {})
+        functions: dict[tuple[str, int], Any] = {("reaction", 0): reaction}
+        for what, given, copies in (("diffusivity", diffusivity, domain.ndim), ("flux", flux, 1)):
+            per_axis = given if isinstance(given, Sequence) else [given] * copies
+            if given is not None and len(per_axis) != domain.ndim:
+                raise InputError(f"{what} needs a function (or None) for each of the {domain.ndim} axes.")
+            functions |= {(what, axis): function for axis, function in enumerate(per_axis)}
+        self.functions = tuple(item for item in functions.items() if item[1] is not None)
+        if ceiling is not None and not (isinstance(ceiling, int | float) and 0 < ceiling < np.inf):
+            raise InputError(f"ceiling must be a number above 0, not {ceiling!r}.")
+        self.most = ceiling
+
+    def __check_init__(self) -> None:
+        functions = [(what, function) for (what, _), function in self.functions]
+        _check(functions, self.parameters, (*self.species, *self.domain.axes, "t"))
+
+    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+        return [
+            _each("diffusivity", row, self.species)
+            if isinstance(row, tuple | list)
+            else [row if r == s else 0 for r in range(len(u))]
+            for s, row in enumerate(self._terms("diffusivity", axis, u, x, t))
+        ]
+
+    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+        return self._terms("flux", axis, u, x, t)
+
+    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+        return self._terms("reaction", 0, u, x, t)
+
+    @property
+    def ceiling(self) -> float | None:
+        return self.most
+
+    @property
+    def varying_axes(self) -> tuple[int, ...]:
+        used = {name for _, function in self.functions for name in _arguments(function)}
+        return tuple(k for k, name in enumerate(self.domain.axes) if name in used)
+
+    def _terms(self, what: str, axis: int, u: Sequence[Any], x: Sequence[Any], t: Any) -> list[Any]:
+        if (function := dict(self.functions).get((what, axis))) is None:
+            return [0] * len(u)
+        known = dict(zip((*self.species, *AXES), (*u, *x), strict=False)) | {"t": t} | self.parameters
+        value = _call(function, known)
+        if len(u) > 1 and not isinstance(value, tuple | list):
+            # An array's first axis is space here, so it must not be mistaken for the species.
+            value = None
+        return _each(what, value, self.species)
+
+
+class CustomODE(ODE):
+    """du/dt from a function, such as `CustomODE(lambda u, r: r * u, parameters={"r": 0.1})`.
+
+    Its arguments are matched by name to species, `parameters` and the time t. It returns a rate for each species.
+    """
+
+    rate: Function = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True, converter=_names, default=("u",), kw_only=True)
+    parameters: dict[str, Any] = eqx.field(
+        converter=_values, default_factory=dict, metadata={"inline": True}, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        _check([("rate", self.rate)], self.parameters, (*self.species, "t"))
+
+    def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
+        known = dict(zip(self.species, u, strict=True)) | {"t": t} | self.parameters
+        return _each("rate", _call(self.rate, known), self.species)

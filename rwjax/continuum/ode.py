@@ -1,0 +1,87 @@
+"""The base of equations for well-mixed populations."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.errors import InputError, unknown
+from ..core.layout import Layout
+from ..core.parameters import as_leaf, is_traced
+from ..core.starts import Uniform
+from .equation import Equation, System
+
+
+class ODE(Equation):
+    """du_s/dt = R_s(u, t), with `reaction` in plain arithmetic as for a PDE.
+
+    The start is a number, or a number for each species by name. The result is `population`.
+    """
+
+    species: eqx.AbstractVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
+        """The growth R_s of each species."""
+
+    def discretise(self, start: Any, times: np.ndarray) -> System:
+        if not isinstance(start, Mapping):
+            if len(self.species) > 1:
+                raise InputError(
+                    f"The equation has the species {', '.join(self.species)}, so the start must say whose it is, "
+                    f"such as {{{self.species[0]!r}: 10}}."
+                )
+            start = {self.species[0]: start}
+        for name in start:
+            if name not in self.species:
+                raise unknown("species in the start", name, self.species)
+        return WellMixed(self, tuple(_amount(start.get(name, 0.0)) for name in self.species))
+
+    def text(self, *, symbols: bool = False) -> str:
+        """The equation as `print` shows it, with the parameters' values or, with `symbols`, their names."""
+        from .printing import ode_lines
+
+        return ode_lines(self, symbols, latex=False)
+
+    def latex(self, *, symbols: bool = False) -> str:
+        """The equation in LaTeX."""
+        from .printing import ode_lines
+
+        return ode_lines(self, symbols, latex=True)
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def _amount(start: Any) -> Any:
+    if isinstance(start, Uniform):
+        start = start.level if start.count is None else start.count
+    amount = as_leaf(start)
+    if not eqx.is_array(amount) or amount.ndim or not (is_traced(amount) or np.isfinite(amount)):
+        raise InputError(f"An equation without space starts from a finite number, such as 10, not {start!r}.")
+    return amount
+
+
+class WellMixed(System):
+    """The state is a vector over species."""
+
+    ode: ODE
+    start: tuple[Any, ...]
+
+    def initial(self) -> Any:
+        return (jnp if is_traced(self.start) else np).stack(self.start)
+
+    def rate(self, t: Any, y: Any) -> Any:
+        return jnp.stack([jnp.asarray(r, y.dtype) for r in self.ode.reaction(list(y), t)])
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        return {"population": y}
+
+    def layouts(self) -> dict[str, Layout]:
+        return {"population": Layout({"species": list(self.ode.species)}, "number of agents")}
