@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import RunError
@@ -16,20 +15,6 @@ _NEGATIVE = 1e-6
 _SAMPLES, _PATHS = 65, 512
 # With this many cells across a front's width √(D/r), its speed is right to about 0.3%.
 CELLS_PER_FRONT = 4
-
-
-def runs_backwards(pde: PDE, grid: Grid, t: Any, y: Sequence[Any]) -> Any:
-    """A cheap test, for every step, that D is negative. For several species it sees only a negative trace."""
-    x: list[Any] = grid.points()
-    if len(y) == 1 and not pde.varying_axes:
-        # A solution is continuous, so it takes every value between its extremes.
-        y, x = [jnp.linspace(jnp.maximum(y[0].min(), 0), y[0].max(), _SAMPLES)], [k.flat[0] for k in x]
-    negative = jnp.asarray(False)
-    for axis in range(grid.domain.ndim):
-        matrix = pde.diffusion([jnp.maximum(u, 0) for u in y], x, t, axis)
-        trace = jnp.asarray(sum(row[s] for s, row in enumerate(matrix)), float)
-        negative |= trace.min() < -1e-3 * jnp.abs(trace).max()
-    return negative
 
 
 def refuse_ill_posed(pde: PDE, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:

@@ -59,21 +59,21 @@ class Faces:
 
     def flux(self) -> list[Any]:
         """The flux of each species through each face."""
-        matrix = self.conductance()
+        matrix = self._conductance()
         jumps = [right - left for left, right in zip(self.left, self.right, strict=True)]
         flux = [
             -sum((d * jump for d, jump in zip(row, jumps, strict=True) if not absent(d)), jnp.zeros_like(jumps[0]))
             for row in matrix
         ]
-        if self.drifts:
+        if drifts := not all(map(absent, self._drift(self.left))):
             flux = [a + b for a, b in zip(flux, self._drift_flux(matrix), strict=True)]
-        if self.drifts or len(flux) > 1:
+        if drifts or len(flux) > 1:
             flux = self._bounded(flux)
         if "reflecting" in self.sides:
             flux = [jnp.where(self._walls("reflecting"), 0, f) for f in flux]
         return flux
 
-    def conductance(self) -> list[list[Any]]:
+    def _conductance(self) -> list[list[Any]]:
         """The mean of D between the two densities, over the distance between them."""
         distance: Any = self.grid.spacing[self.axis]
         if "absorbing" in self.sides:
@@ -89,20 +89,12 @@ class Faces:
             for rows in zip(first, second, strict=True)
         ]
 
-    @functools.cached_property
-    def drifts(self) -> bool:
-        return not all(map(absent, self._drift(self.left)))
-
-    def speed(self, left: Fields, right: Fields) -> Any:
-        """A bound on the speed of waves between two states."""
-        return jnp.maximum(jacobian_norm(self._drift, left), jacobian_norm(self._drift, right))
-
     def _drift(self, u: Fields) -> Fields:
         return self.pde.drift(u, self.x, self.t, self.axis)
 
     def _drift_flux(self, conductance: list[list[Any]]) -> list[Any]:
         left, right = self._reconstructed()
-        speed, flux = self.speed(left, right), []
+        speed, flux = jnp.maximum(jacobian_norm(self._drift, left), jacobian_norm(self._drift, right)), []
         for s, (f_left, f_right) in enumerate(zip(self._drift(left), self._drift(right), strict=True)):
             damping = speed
             if "absorbing" in self.sides:

@@ -19,7 +19,7 @@ from .volumes import FiniteVolumes
 # By the number of dimensions: the result's cells along the longest axis, the solver's cells in all, and
 # the most that it takes unasked to resolve a thin front or a short spread.
 _CELLS = {1: 200, 2: 100, 3: 32}
-_USUAL = {1: 1700, 2: 45_000, 3: 120_000}
+_USUAL = {1: 850, 2: 45_000, 3: 120_000}
 _MOST = {1: 20_000, 2: 400_000, 3: 1_000_000}
 _USUAL_REFINEMENT = 8
 # Copies of the state that a step holds.

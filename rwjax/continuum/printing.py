@@ -79,13 +79,14 @@ def factored(expr: Any, variables: Sequence[Any]) -> Any:
             scale *= factor
             continue
         origin = base.subs(dict.fromkeys(variables, 0)) if base.is_Add and power.is_Integer else sympy.S.Zero
-        if origin != 0 and origin.is_finite is not False:
+        if origin.is_finite is not False and origin != 0:
             base = sympy.collect(sympy.expand(base / origin), variables, sympy.factor)
             scale *= origin**power
         factors.append(_decimal(base) ** _decimal(power))
-    scale = sympy.factor(scale)
-    leading = [] if scale == 1 and factors else [_decimal(scale) if scale.is_number else scale]
-    return sympy.Mul(*leading, *factors, evaluate=False)
+    top, bottom = (scale, 1) if scale.is_number else sympy.fraction(sympy.factor(scale))
+    leading = [] if top == 1 and factors else [_decimal(part) for part in sympy.Mul.make_args(top)]
+    trailing = [] if bottom == 1 else [sympy.Pow(bottom, -1, evaluate=False)]
+    return sympy.Mul(*leading, *factors, *trailing, evaluate=False)
 
 
 def _decimal(expr: Any) -> Any:

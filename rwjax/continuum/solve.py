@@ -17,7 +17,8 @@ from ..core.memory import require_memory
 from ..core.parameters import is_traced, with_parameters
 from ..core.times import saved_times
 from .equation import Equation, System
-from .stepping import Path, Stepping, advance, is_stiff, observe, stiff_method, unknowns
+from .steppers import SETTLING_STEPS
+from .stepping import PATIENCE, Path, Stepping, advance, is_stiff, observe, stiff_method, unknowns
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -87,7 +88,7 @@ def _integrate(system: System, times: Any, stepping: Stepping) -> dict[str, jax.
         "The solve failed: the equation is ill-posed, diverges, or needs more than max_steps steps. "
         "Call solve with the same values to learn which."
     )
-    return observe(system, eqx.error_if(path.states, ~path.finished, message))
+    return observe(system, eqx.error_if(path.saved, ~path.finished, message))
 
 
 def split_options(
@@ -108,17 +109,22 @@ def split_options(
 
 def checked_solution(system: System, times: np.ndarray, stepping: Stepping) -> tuple[Any, list[str], str]:
     """The states of an untraced system, the doubts about them, and the method used. A failure raises RunError."""
-    methods = [stepping.method]
-    if stepping.method == "auto":
+
+    def attempt(method: str, patience: float = math.inf) -> tuple[Path, str]:
+        return jax.device_get(advance(system, times, stepping.using(method), patience)), method
+
+    path, method = attempt("explicit", PATIENCE) if stepping.method == "auto" else attempt(stepping.method)
+    if stepping.method == "auto" and not path.finished and path.steps > SETTLING_STEPS:
+        last = np.isfinite(path.times).sum() - 1
+        stiff = is_stiff(system, np.asarray(path.times[last]), path.rows(last), np.asarray(times[-1]))
+        if not stiff:
+            path, method = attempt("explicit")
         # Stiffness can also set in later, and then the explicit method runs out of steps.
-        methods = ["explicit", stiff_method(system)][int(is_stiff(system, times[-1:].reshape(()))) :]
-    for method in methods:
-        path = jax.device_get(advance(system, times, stepping.using(method)))
-        if path.finished:
-            return path.states, system.check(*_with_start(system, times, path.states)), method
-        if path.steps < stepping.max_steps:
-            break
-    raise _failure(system, times, path, stepping.using(method))
+        if stiff or (not path.finished and path.steps >= stepping.max_steps):
+            path, method = attempt(stiff_method(system))
+    if not path.finished:
+        raise _failure(system, times, path, stepping.using(method))
+    return path.saved, system.check(*_with_start(system, times, path.saved)), method
 
 
 def _with_start(system: System, times: np.ndarray, states: Any) -> tuple[np.ndarray, Any]:
@@ -129,18 +135,16 @@ def _with_start(system: System, times: np.ndarray, states: Any) -> tuple[np.ndar
 
 def _failure(system: System, times: np.ndarray, path: Path, stepping: Stepping) -> RunError:
     """The error for a solve that stopped early, unless the system's check raises a better one."""
-    reached = times < path.last_time
-    states = jax.tree.map(lambda ys, y: np.concatenate([ys[reached], [y]]), path.states, path.last_state)
-    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states)):
-        system.check(*_with_start(system, np.append(times[reached], path.last_time), states))
-    stopped = f"The solve stopped at time {path.last_time:.6g} of {times[-1]:g}"
+    reached = np.flatnonzero(np.isfinite(path.times))
+    system.check(*_with_start(system, path.times[reached], path.rows(reached)))
+    stopped = f"The solve stopped at time {path.times[reached[-1]]:.6g} of {times[-1]:g}"
     if path.steps >= stepping.max_steps:
         other = f', use method="{stiff_method(system)}"' if stepping.method == "explicit" else ""
         return RunError(
             f"{stopped}, after {stepping.max_steps:,} steps of the {stepping.method} method. "
             f"Raise max_steps{other}, or loosen rtol or the grid."
         )
-    size = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(path.last_state))
+    size = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(path.rows(reached[-1])))
     return RunError(
         f"{stopped}, where the solution (of size {size:.3g}) diverges or its rate is not a number. "
         "Check the equation's terms and parameters, or solve to an earlier time."

@@ -21,6 +21,8 @@ _map = jax.tree.map
 # Steps are never longer than this share of the run. Error control sees only the solution, so at a steady
 # state (a density of 0 or 1) it would take steps too long for the derivatives.
 _LONGEST_STEP = 1 / 32
+# The steps in which a rough start is smoothed, so that their length says nothing about the rest.
+SETTLING_STEPS = 60
 
 
 def stiffness(system: System, t: Any, y: Any) -> Stiffness:
@@ -180,12 +182,16 @@ def _chebyshev_table(most: int) -> np.ndarray:
 
 
 class Controller(diffrax.AbstractStepSizeController):
-    """Steps within the tolerance and the solver's stable length, which end on each of `times`."""
+    """Steps within the tolerance and the solver's stable length, which end on each of `times`.
+
+    It gives up once the steps have had time to lengthen, if more than `patience` of them would still be needed.
+    """
 
     solver: _Stepper
     times: Any
     rtol: Any
     atol: Any
+    patience: Any
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -193,7 +199,7 @@ class Controller(diffrax.AbstractStepSizeController):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
         # A first step too short to matter finds the stable length, so that it is traced only once.
         dt = 1e-9 * self.times[-1]
-        return self._end(t0, dt), 1e-4 * self.times[-1]
+        return self._end(t0, dt), (1e-4 * self.times[-1], jnp.zeros((), int))
 
     def adapt_step_size(
         self,
@@ -206,7 +212,9 @@ class Controller(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> Any:
-        t0, t1, y0, y1, system, error, wanted = constant((t0, t1, y0, y1_candidate, args, y_error, controller_state))
+        t0, t1, y0, y1, system, error, (wanted, count) = constant(
+            (t0, t1, y0, y1_candidate, args, y_error, controller_state)
+        )
         scaled = _map(lambda e, a, b: e / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b))), error, y0, y1)
         leaves = jax.tree.leaves(scaled)
         size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in leaves) / sum(leaf.size for leaf in leaves))
@@ -218,8 +226,11 @@ class Controller(diffrax.AbstractStepSizeController):
         stable = self.solver.longest(system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
         dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.times[-1])
         moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.times[-1])
-        result = diffrax.RESULTS.where(moves, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
-        return keep, t, self._end(t, jnp.where(moves, dt, wanted)), False, wanted, result
+        moves &= (count < SETTLING_STEPS) | (self.times[-1] - t <= self.patience * dt)
+        result = diffrax.RESULTS.where(
+            moves | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
+        )
+        return keep, t, self._end(t, jnp.where(moves, dt, wanted)), False, (wanted, count + 1), result
 
     def _end(self, t: Any, dt: Any) -> Any:
         """The end of the next of equal steps, none longer than `dt`, to the next saved time."""

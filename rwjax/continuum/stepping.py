@@ -8,6 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..core.errors import InputError, choice, whole_number
 from .equation import System
@@ -16,8 +17,8 @@ from .steppers import Controller, Explicit, Stabilised, constant, stiffness
 METHODS = ("auto", "explicit", "stabilised", "implicit")
 # The implicit method factorises a dense Jacobian, so it is the default only for a few unknowns.
 FEW_UNKNOWNS, MOST_IMPLICIT_UNKNOWNS = 32, 4096
-# The fastest rate times the duration, beyond which the explicit method takes too many steps.
-_STIFF = 5e4
+# The number of explicit steps beyond which a method for stiff equations is faster.
+PATIENCE = 4000.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +44,20 @@ class Stepping:
 
 
 class Path(NamedTuple):
-    """The states at the saved times (infinite where not reached), and where the solver stopped."""
+    """The saved times that were reached and then the time of stopping, padded with infinities, and their states."""
 
+    times: Any
     states: Any
     finished: Any
     steps: Any
-    last_time: Any
-    last_state: Any
+
+    def rows(self, index: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], self.states)
+
+    @property
+    def saved(self) -> Any:
+        """The states at the saved times, if the solve finished."""
+        return self.rows(slice(-1))
 
 
 def initial(system: System) -> Any:
@@ -65,27 +73,31 @@ def stiff_method(system: System) -> str:
 
 
 @eqx.filter_jit
-def is_stiff(system: System, duration: Any) -> Any:
-    """Whether fast decay at the start, not transport, would hold the explicit method to many short steps."""
-    rates = stiffness(system, jnp.zeros(()), initial(system))
-    return (rates.decay * duration > _STIFF) & (rates.decay > 30 * rates.transport)
+def is_stiff(system: System, t: Any, y: Any, end: Any) -> Any:
+    """Whether fast decay, not transport or accuracy, holds the explicit method to many short steps."""
+    rates = stiffness(system, t, y)
+    return (rates.decay * (end - t) > 8 * PATIENCE) & (rates.decay > 30 * rates.transport)
+
+
+def advance(system: System, times: Any, stepping: Stepping, patience: float = math.inf) -> Path:
+    """Solve from time 0. A failure is reported, not raised."""
+    if stepping.method == "auto":
+        return _advance_by_either(system, times, stepping)
+    return _advance(system, times, stepping, np.asarray(patience))
 
 
 @eqx.filter_jit
-def advance(system: System, times: Any, stepping: Stepping) -> Path:
-    """Solve from time 0. A failure is reported, not raised."""
-    times = jnp.asarray(times, jnp.result_type(float))
-    if stepping.method != "auto":
-        return _advance(system, times, stepping)
-    # Both methods are compiled, and the one not chosen has no time to cover. Unlike `cond`, this suits `vmap`.
-    stiff = is_stiff(system, times[-1])
-    first = _advance(system, jnp.where(stiff, 0, times), stepping.using("explicit"))
+def _advance_by_either(system: System, times: Any, stepping: Stepping) -> Path:
+    """Both methods are compiled, and one that is not needed has no time to cover. Unlike `cond`, this suits `vmap`."""
+    stiff = is_stiff(system, jnp.zeros(()), initial(system), times[-1])
+    first = advance(system, jnp.where(stiff, 0, times), stepping.using("explicit"))
     stiff |= ~first.finished & (first.steps >= stepping.max_steps)
-    second = _advance(system, jnp.where(stiff, times, 0), stepping.using(stiff_method(system)))
+    second = advance(system, jnp.where(stiff, times, 0), stepping.using(stiff_method(system)))
     return jax.tree.map(lambda a, b: jnp.where(stiff, b, a), first, second)
 
 
-def _advance(system: System, times: Any, stepping: Stepping) -> Path:
+@eqx.filter_jit
+def _advance(system: System, times: Any, stepping: Stepping, patience: Any) -> Path:
     y0, reverse = initial(system), stepping.differentiate == "reverse"
     rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
     scale = jnp.max(jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(constant(y0))]))
@@ -102,24 +114,22 @@ def _advance(system: System, times: Any, stepping: Stepping) -> Path:
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
     else:
         solver = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
-        controller = Controller(solver, times, rtol, atol)
+        controller = Controller(solver, times, rtol, atol, patience)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),
         solver,
-        jnp.zeros_like(times[-1]),
+        0.0,
         times[-1],
         None,
         y0,
         system,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
+        saveat=diffrax.SaveAt(ts=times, t1=True),
         stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=64) if reverse else diffrax.ForwardMode(),
         max_steps=stepping.max_steps,
         throw=False,
     )
-    (states, last), (_, stopped) = solution.ys, solution.ts  # type: ignore[misc]
-    finished = solution.result == diffrax.RESULTS.successful
-    return Path(states, finished, solution.stats["num_steps"], stopped[0], jax.tree.map(lambda y: y[0], last))
+    return Path(solution.ts, solution.ys, solution.result == diffrax.RESULTS.successful, solution.stats["num_steps"])
 
 
 def _rate(t: Any, y: Any, system: System) -> Any:

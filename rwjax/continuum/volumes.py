@@ -3,13 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..core.layout import Layout
 from . import diagnosis
 from .equation import Stiffness, System
-from .fluxes import Faces, absent, jacobian_norm, largest
+from .fluxes import Faces, jacobian_norm, largest
 from .grid import Grid
 from .pde import PDE
 
@@ -35,15 +36,31 @@ class FiniteVolumes(System):
         return tuple(rates)
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
-        x = self._centres()
-        decay, transport = 2 * jnp.max(jacobian_norm(lambda u: self.pde.reaction(u, x, t), y)), 0.0
-        for axis in self.axes:
-            faces, h = Faces(self.pde, self.grid, axis, t, y), self.grid.spacing[axis]
-            between, within = _norm(faces.conductance()) / h, _norm(self.pde.diffusion(y, x, t, axis)) / h**2
-            decay += 4 * jnp.maximum(between, within)
-            if faces.drifts:
-                transport += 4 * jnp.max(faces.speed(faces.left, faces.right)) / h
-        return Stiffness(jnp.where(diagnosis.runs_backwards(self.pde, self.grid, t, y), jnp.nan, decay), transport)
+        pde, (u, x) = self.pde, self._probes(y)
+        decay, transport = 2 * jacobian_norm(lambda u: pde.reaction(u, x, t), u), jnp.zeros_like(u[0])
+        lowest, size = jnp.zeros_like(u[0]), jnp.zeros_like(u[0])
+        for axis, (h, sides) in enumerate(zip(self.grid.spacing, self.grid.domain.boundary, strict=True)):
+            matrix = pde.diffusion(u, x, t, axis)
+            norm = largest([sum(map(abs, row)) for row in matrix])
+            lowest, size = jnp.minimum(lowest, sum(row[s] for s, row in enumerate(matrix))), jnp.maximum(size, norm)
+            if axis in self.axes:
+                # An absorbing wall is only half a cell away.
+                decay += (6 if "absorbing" in sides else 4) / h**2 * norm
+                transport += 4 / h * jacobian_norm(lambda u, axis=axis: pde.drift(u, x, t, axis), u)  # type: ignore[misc]
+        decay, transport, backwards, size = _maxima(decay, transport, -lowest, size)
+        # A negative trace of D stops the solve at once. `check` looks more closely, at its eigenvalues.
+        return Stiffness(jnp.where(backwards > 1e-4 * size, jnp.nan, decay), transport)
+
+    def _probes(self, y: Any) -> tuple[list[Any], list[Any]]:
+        """The densities and places at which to bound the terms."""
+        if len(y) > 1 or self.pde.varying_axes:
+            return [jnp.maximum(u, 0) for u in y], self._centres()
+        # A single density takes every value between its extremes, also where it jumps from cell to cell.
+        top, bottom = _maxima(y[0], -y[0])
+        low = 0 if any("absorbing" in sides for sides in self.grid.domain.boundary) else jnp.maximum(-bottom, 0)
+        return [low + (top - low) * jnp.asarray(np.linspace(0, 1, 32), top.dtype)], list(
+            self.grid.domain.lower.tolist()
+        )
 
     def observe(self, y: Any) -> dict[str, Any]:
         u = jnp.stack(y)
@@ -76,6 +93,7 @@ class FiniteVolumes(System):
         return [jnp.asarray(x, float) for x in self.grid.points()]
 
 
-def _norm(matrix: Any) -> Any:
-    """The largest absolute row sum, over all points."""
-    return largest([jnp.max(sum((jnp.abs(d) for d in row if not absent(d)), jnp.zeros(()))) for row in matrix])
+def _maxima(*arrays: Any) -> Any:
+    """The largest value of each array, in one kernel: compiling a kernel for each is a large part of a short solve."""
+    floor = (jnp.asarray(-np.inf, arrays[0].dtype),) * len(arrays)
+    return jax.lax.reduce(arrays, floor, lambda a, b: tuple(map(jnp.maximum, a, b)), range(arrays[0].ndim))
