@@ -1,0 +1,71 @@
+"""Figure 2: column densities of six lattice walks against their continuum limits."""
+
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import rwjax as rw
+
+from ...io.combined import combine
+from ...io.comparison import compare
+from ...io.export import table
+from ...plot import style
+from ...plot.curves import curves_of, draw_panel
+from . import Reproduction, _block
+
+REALISATIONS = 1024
+# Exclusion, bias and adhesion.
+CASES = {
+    "a": (False, 0.0, 0.0),
+    "b": (False, 0.5, 0.0),
+    "c": (True, 0.0, 0.0),
+    "d": (True, 0.5, 0.0),
+    "e": (True, 0.0, 0.75),
+    "f": (True, 0.0, -0.75),
+}
+
+
+def reproduce(realisations: int | None, seed: int) -> Reproduction:
+    figure = style.canvas(None, 11, 11)
+    grid = figure.subplots(6, 2, height_ratios=[2.4, 1] * 3)
+    rows, profiles, notes = [], [], []
+    for number, (panel, case) in enumerate(CASES.items()):
+        result = _run(_block.model(*case), realisations or REALISATIONS, seed)
+        row, column = divmod(number, 2)
+        main, below = grid[2 * row : 2 * row + 2, column]
+        handles = draw_panel(curves_of(result.isel(time=-1), "profile"), main, below)
+        main.set_title(f"({panel}) {_block.title(*case)}", loc="left")
+        main.set(xlim=(-100, 100), ylim=(-0.03, 1.03))
+        below.set(xlim=(-100, 100))
+        rows.append({"panel": panel, "model": _block.title(*case), **_numbers(result.isel(time=-1))})
+        profiles.append(table(result, "profile").assign(panel=panel))
+        notes += [f"({panel}) {gap}" for gap in compare(result) if gap.quantity == "profile"]
+    figure.suptitle(f"t = {_block.STEPS}, {realisations or REALISATIONS:,} realisations")
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    return Reproduction(figure, pd.DataFrame(rows), {"profiles": pd.concat(profiles)}, notes)
+
+
+def _run(model: Any, realisations: int, seed: int) -> xr.Dataset:
+    start, times = _block.start(), [_block.STEPS]
+    runs = rw.simulate(model, start, times, realisations=realisations, seed=seed)
+    return combine(runs, {"continuum": rw.solve(model.continuum(), start, times)})
+
+
+def _numbers(last: xr.Dataset) -> dict[str, float]:
+    """The mean and variance of an agent's x and the density at x = 0 and 20, for the ensemble and the PDE."""
+    x, along, limit = last["x"], last.sel(axis="x"), last["profile_continuum"]
+    centre = (x * limit).sum() / limit.sum()
+    numbers = {
+        "mean": along["position_mean"],
+        "variance": along["position_variance"],
+        "u0": last["profile"].sel(x=0),
+        "u20": last["profile"].sel(x=20),
+        "pde_mean": centre,
+        "pde_variance": ((x - centre) ** 2 * limit).sum() / limit.sum(),
+        "pde_u0": limit.sel(x=0),
+        "pde_u20": limit.sel(x=20),
+        "largest_gap": abs(last["profile"] - limit).max(),
+        "largest_se": last["profile_se"].max(),
+    }
+    return {name: float(value) for name, value in numbers.items()}

@@ -1,0 +1,61 @@
+"""The files that the commands write."""
+
+import io
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+import xarray as xr
+
+from ..io.atomic import write_files
+from ..io.combined import quantities
+from ..io.export import csv_bytes, table
+from ..io.results import netcdf_bytes
+from .figures import Reproduction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Whole fields and single realisations are only in result.nc.
+_NO_TABLE = ("density",)
+
+
+def png_bytes(figure: "Figure") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150)
+    return buffer.getvalue()
+
+
+def write_result(result: xr.Dataset, out: Path) -> None:
+    write_files({out / "result.nc": netcdf_bytes(result)})
+
+
+def write_with_figure(files: dict[str, bytes | memoryview], draw: Callable[[], "Figure"], out: Path) -> list[str]:
+    """Write the numbers and then figure.png, whose failure costs nothing else. Returns the files' names."""
+    write_files({out / name: content for name, content in files.items()})
+    try:
+        picture = png_bytes(draw())
+    except Exception as error:
+        warnings.warn(f"figure.png was not drawn: {error}", stacklevel=1)
+        return list(files)
+    write_files({out / "figure.png": picture})
+    return [*files, "figure.png"]
+
+
+def write_run(result: xr.Dataset, draw: Callable[[xr.Dataset], "Figure"], out: Path) -> list[str]:
+    """Write result.nc, a table for each quantity, and the figure."""
+    tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in _NO_TABLE}
+    return write_with_figure({"result.nc": netcdf_bytes(result), **tables}, lambda: draw(result), out)
+
+
+def write_reproduction(name: str, made: Reproduction, out: Path) -> None:
+    """Write NAME.png, NAME.csv and the further tables, and print the numbers."""
+    tables = {f"{name}.csv": made.numbers} | {f"{name}_{key}.csv": frame for key, frame in made.tables.items()}
+    files = {f"{name}.png": png_bytes(made.figure)} | {file: csv_bytes(frame) for file, frame in tables.items()}
+    write_files({out / file: content for file, content in files.items()})
+    click.echo(made.numbers.to_string(index=False, float_format=lambda value: f"{round(value, 4) + 0:g}", na_rep=""))
+    for note in made.notes:
+        click.echo(note)
+    click.echo(f"Wrote {', '.join(files)} to {out}")

@@ -1,0 +1,177 @@
+"""Reading a scenario file, and saying in plain words what is wrong with it."""
+
+import dataclasses
+import re
+import tomllib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, ValidationError
+
+from ..core.errors import InputError, unknown
+from ..io.text import decode, read_bytes
+from . import catalogue
+from .kinds import ModelSection
+from .schema import keyword, listed, located, per_species
+from .sections import DataSection, FitSection, RunSection
+from .start import build_start
+
+SIZE_LIMIT = 20_000_000
+_TABLES = ("model", "start", "run", "data", "fit")
+_MOST_PROBLEMS = 5
+
+# What word processors and web pages put in place of TOML's own signs.
+_TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f\u3000\u2212\u2013＝", '"""\'\'   --=', "\u200b\ufeff")
+_SYNTAX_HINTS = (
+    (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no thousands separator."),
+    (r"=\s*(#|$)", "Give the key a value, or remove the line."),
+    (r"[=\[,]\s*-?\.\d|\d\.\s*([,\]#]|$)", "Write a digit on each side of a decimal point, as in 0.5."),
+    (r'"[^"]*\\', "Write a path with / or in single quotes."),
+    (r"=\s*\[?\s*[^\W\d]", 'Put words in quotes, as in kind = "lattice".'),
+    (r"=\s*\(", "Write lists in square brackets."),
+    (r"^[^=\[]*$", "Write key = value, or begin a comment with #."),
+)
+_WANTED = {
+    "float": "a number",
+    "finite": "a finite number",
+    "int": "a whole number",
+    "bool": "true or false",
+    "string": "text in quotes",
+    "list": "a list in square brackets",
+    "dict": "a table of keys",
+    "model": "a table of keys",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    """A scenario whose keys and types are valid. Its values are checked as the library builds from them."""
+
+    name: str
+    text: str
+    folder: Path
+    model: ModelSection
+    start: Any = None
+    run: Any = None
+    data: Any = None
+    fit: Any = None
+
+    def overridden(self, **run: Any) -> "Scenario":
+        """The scenario with those keys of [run] replaced that are not None."""
+        changes = {key: value for key, value in run.items() if value is not None}
+        return dataclasses.replace(self, run=self.run.model_copy(update=changes))
+
+    def build(self) -> tuple[Any, Any]:
+        """The library's model, and its start if there is one."""
+        with located("model"):
+            model = self.model.build()
+        if self.start is None:
+            return model, None
+        return model, build_start(self.start, self.folder, lambda coordinates: self.model.place(coordinates, model))
+
+
+def read_scenario(source: str, needs: str) -> Scenario:
+    """Read a file or a bundled scenario for the command `needs`, "run" or "fit"."""
+    path = _locate(source)
+    text, guessed = decode(read_bytes(path, SIZE_LIMIT), source)
+    document = _parse(text, source)
+    if guessed and not repr(document).isascii():
+        warnings.warn(f"{source} is not UTF-8, and was read as {guessed}. Check its names.", stacklevel=1)
+    tables = _tables(document, source, needs)
+    kind = next((value for key, value in tables["model"].items() if keyword(key) == "kind"), None)
+    if kind is None:
+        raise InputError(f"model.kind is missing. Add one of: {', '.join(catalogue.module_names('kinds'))}.")
+    schema = catalogue.module("kinds", keyword(str(kind)), "model.kind").Model
+    validators: dict[str, Callable[[Any], Any]] = {
+        "model": schema.model_validate,
+        "start": per_species(Annotated[list[schema.start_section], BeforeValidator(listed)]),  # type: ignore[name-defined]
+        "run": RunSection.model_validate,
+        "data": DataSection.model_validate,
+        "fit": FitSection.model_validate,
+    }
+    sections, problems = {}, []
+    for name, table in tables.items():
+        try:
+            sections[name] = validators[name](table)
+        except ValidationError as error:
+            problems += _problems(name, table, error)
+    if problems:
+        raise InputError("\n".join(problems[:_MOST_PROBLEMS]))
+    return Scenario(path.stem, text, path.parent, **sections)
+
+
+def _locate(source: str) -> Path:
+    path, bundled = Path(source), catalogue.examples()
+    if path.exists() and not path.is_dir():
+        return path
+    if source.lower() in bundled:
+        return bundled[source.lower()]
+    if path.suffix or len(path.parts) > 1 or path.is_dir():
+        hint = f" For the bundled scenario, write {path.stem} alone." if path.stem in bundled else ""
+        raise InputError(f"There is no scenario file {source}. Check its name and folder.{hint}")
+    raise InputError(f"There is no file {source}. {unknown('bundled scenario', source, bundled)}")
+
+
+def _parse(text: str, source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        mended = re.sub(
+            r"(?im)(=\s*)(true|false)(?=\s*(?:[#,}]|$))", lambda m: m[0].lower(), text.translate(_TYPOGRAPHY)
+        )
+    except RecursionError:
+        raise InputError(f"{source} nests its lists too deeply to be a scenario.") from None
+    try:
+        return tomllib.loads(mended)
+    except tomllib.TOMLDecodeError as error:
+        cause = str(error)
+    at = re.search(r"at line (\d+)", cause)
+    line = (mended.split("\n")[int(at[1]) - 1] if at else mended.rstrip().rpartition("\n")[2]).strip()[:100]
+    hint = next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line)), "Check its brackets and quotes.")
+    if re.search("overwrite|twice", cause):
+        hint = "It is given twice. Remove one, or write [[start]] above each part of a start."
+    raise InputError(f"{source} is not valid TOML: {cause}.\n    {line}\n{hint}")
+
+
+def _tables(document: dict[str, Any], source: str, needs: str) -> dict[str, Any]:
+    tables = {keyword(name): table for name, table in document.items()}
+    if len(tables) < len(document):
+        raise InputError(f"{source} has a table twice, in different letter cases. Spell them alike.")
+    for name, table in tables.items():
+        if not all(isinstance(item, dict) for item in (listed(table) if name == "start" else [table])):
+            raise InputError(f"The key {name!r} stands outside the tables. Move it under a heading such as [model].")
+        if name not in _TABLES:
+            raise unknown("table", name, _TABLES)
+    for name in ("model", "run", "start") if needs == "run" else ("model", "fit"):
+        if name not in tables:
+            other = {"run": "fit", "fit": "run"}.get(name)
+            remedy = f"Add one, or use `rwjax {other}`." if other in tables else "See `rwjax examples` for whole files."
+            raise InputError(f"{source} has no [{name}] table. {remedy}")
+    return tables
+
+
+def _problems(name: str, table: Any, error: ValidationError) -> Iterator[str]:
+    for problem in error.errors():
+        key, given, kind = _key(name, table, problem["loc"]), repr(problem["input"])[:60], problem["type"]
+        if kind == "missing":
+            yield f"{key} is missing. Add it."
+        elif kind == "value_error":
+            yield f"{key}: {problem['ctx']['error']}"
+        elif kind == "string_pattern_mismatch":
+            yield f"{key} must be one word, not {given}."
+        elif kind.partition("_")[0] in _WANTED:
+            yield f"{key} must be {_WANTED[kind.partition('_')[0]]}, not {given}."
+        else:
+            yield f"{key} {problem['msg'].replace('Input should', 'must')}, not {given}."
+
+
+def _key(name: str, value: Any, location: tuple[int | str, ...]) -> str:
+    """A dotted key. Entries of a list count from 1, and are numbered only where the file has a list."""
+    for step in location:
+        if isinstance(step, str):
+            name, value = f"{name}.{step}", value.get(step) if isinstance(value, dict) else None
+        elif isinstance(value, list):
+            name, value = f"{name}[{step + 1}]", value[step]
+    return name

@@ -1,0 +1,95 @@
+"""The tables that every kind of model shares: [run], [data] and [fit]."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter
+
+from ..core.errors import InputError
+from .schema import Entry, Keyword, Names, Number, Numbers, Section, Whole, listed
+
+MOST_TIMES = 1_000_000
+
+
+class TimeRange(Section):
+    """`times = { stop = 100, step = 10 }`, both ends included."""
+
+    start: Annotated[Number, Field(allow_inf_nan=False)] = 0.0
+    stop: Annotated[Number, Field(allow_inf_nan=False)]
+    step: Annotated[Number, Field(gt=0)]
+
+
+def _times(value: Any) -> list[float]:
+    if not isinstance(value, dict):
+        return TypeAdapter(Numbers).validate_python(value)
+    span = TimeRange.model_validate(value)
+    steps = (span.stop - span.start) / span.step
+    if not 0 <= steps <= MOST_TIMES or not math.isclose(steps, round(steps), rel_tol=1e-9):
+        raise InputError(f"stop must lie a whole number of steps after start, at most {MOST_TIMES:,}. Change the step.")
+    return [float(f"{span.start + k * span.step:.15g}") for k in range(round(steps) + 1)]
+
+
+def dotted(table: Any) -> Any:
+    """TOML reads `move.p = 1` as nested tables; a parameter's name is the whole dotted key."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        flat |= {f"{key}.{k}": v for k, v in dotted(value).items()} if isinstance(value, dict) else {key: value}
+    return flat
+
+
+class Approximation(Entry):
+    """An entry of `compare`. `label` names its column, and `solver` holds the options of `solve`."""
+
+    solver: dict[str, Any] = {}  # noqa: RUF012
+    label: Annotated[str, Field(pattern=r"^\w+$")] | None = None
+
+    @property
+    def column(self) -> str:
+        return self.label or self.name
+
+
+def _distinct(entries: list[Approximation]) -> list[Approximation]:
+    taken = ["mean", "sd", "se", "each", "time", "x", "y", "z", "r", "species"]
+    for entry in entries:
+        if entry.column in taken:
+            raise InputError(f"The column {entry.column!r} is taken. Remove that entry, or give it another label.")
+        taken.append(entry.column)
+    return entries
+
+
+class RunSection(Section):
+    times: Annotated[list[float], PlainValidator(_times)]
+    realisations: Whole | None = None
+    seed: Whole | None = None
+    compare: Annotated[list[Approximation], BeforeValidator(listed), AfterValidator(_distinct)] = []  # noqa: RUF012
+    observe: Annotated[list[Entry], BeforeValidator(listed)] = []  # noqa: RUF012
+    sweep: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
+    executor: Keyword | None = None
+
+
+Column = Any
+
+
+class DataSection(Section):
+    """The arguments of `read_measurements`, which checks them."""
+
+    time: Column = None
+    x: Column = None
+    value: Column = None
+    species: Column = None
+    replicate: Column = None
+    experiment: Column = None
+    replicates: Keyword | None = None
+    wide: Keyword | None = None
+    sheet: Any = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class FitSection(Section):
+    free: Names
+    noise: Keyword | None = None
+    equation: Entry | None = None
+    bounds: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None

@@ -1,0 +1,72 @@
+"""An ensemble and its approximations in one Dataset, where `profile_pair` is the profile by "pair"."""
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError, unknown
+
+Approximations = xr.Dataset | Mapping[str, xr.Dataset] | None
+
+# Along these an approximation is a smooth curve, so it may be read between its points.
+_INTERPOLATED = ("x", "y", "z", "r")
+_STATISTICS = ("sd", "se", "each")
+
+
+def combine(ensemble: xr.Dataset, others: Approximations = None) -> xr.Dataset:
+    """Add each approximation's quantities to the ensemble's, at the ensemble's coordinates."""
+    named = {"approximation": others} if isinstance(others, xr.Dataset) else {} if others is None else others
+    if not isinstance(named, Mapping) or not all(isinstance(d, xr.Dataset) for d in (ensemble, *named.values())):
+        raise InputError('Give the result of simulate, then one of solve or several by name: {"pair": closure}.')
+    result = ensemble.copy()
+    for label, other in named.items():
+        if label in _STATISTICS or label == "mean" or label in ensemble.dims:
+            raise InputError(f"An approximation cannot be named {label!r}. Choose another name.")
+        for name in (name for name in quantities(ensemble) if name in other):
+            result[f"{name}_{label}"] = _like(other[name], ensemble[name], label)
+    return result.assign_attrs(approximations=json.dumps(list(dict.fromkeys([*labels(ensemble), *named]))))
+
+
+def labels(result: xr.Dataset) -> list[str]:
+    """The names of the approximations in a result."""
+    return list(json.loads(result.attrs.get("approximations", "[]")))
+
+
+def quantities(result: xr.Dataset) -> list[str]:
+    """The names of the quantities that are ensemble means."""
+    return [str(name) for name in result.data_vars if f"{name}_se" in result]
+
+
+def statistics(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """The mean, sd and se of a quantity."""
+    if name not in quantities(result):
+        raise unknown("quantity of the ensemble", name, quantities(result))
+    return {"mean": result[name], "sd": result[f"{name}_sd"], "se": result[f"{name}_se"]}
+
+
+def approximations(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """The approximations of a quantity by name, without those that have no value for it."""
+    found = {label: result[f"{name}_{label}"] for label in labels(result) if f"{name}_{label}" in result}
+    return {label: array for label, array in found.items() if array.notnull().any()}
+
+
+def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray:
+    """`array` at the coordinates of `target`, and NaN where it has none."""
+    for dim in array.dims:
+        if dim not in target.coords:
+            raise InputError(f"The {target.name} of {label!r} varies with {dim}, and the ensemble's does not.")
+        have, want = array[dim].values, np.atleast_1d(target[dim].values)
+        if have.dtype.kind not in "iuf":
+            array = array.reindex({dim: want})
+            continue
+        slack = 1e-6 * max(float(np.ptp(have)), 1e-3 * float(np.abs(have).max()))
+        if have.shape == want.shape and np.allclose(have, want, rtol=0, atol=slack):
+            array = array.assign_coords({dim: want})
+        elif dim in _INTERPOLATED and len(have) > 1:
+            array = array.interp({dim: want})
+        else:
+            array = array.sortby(dim).reindex({dim: want}, method="nearest", tolerance=slack)
+    array = array.squeeze([dim for dim in array.dims if dim not in target.dims]).reset_coords(drop=True)
+    return array.astype(float).broadcast_like(target).transpose(*target.dims)

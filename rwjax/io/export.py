@@ -1,0 +1,43 @@
+"""Results as CSV tables."""
+
+import re
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from .combined import labels, statistics
+
+# A spreadsheet runs a cell that begins with one of these as a formula.
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def table(result: xr.Dataset, name: str) -> pd.DataFrame:
+    """One quantity of a combined result: its coordinates, then mean, sd, se and each approximation.
+
+    Species and swept parameters come last, so that the other columns are always in the same place.
+    """
+    columns = statistics(result, name)
+    # An approximation that could not be solved keeps its column, empty.
+    columns |= {label: result.get(f"{name}_{label}", result[name] * float("nan")) for label in labels(result)}
+    dims = [str(dim) for dim in result[name].dims]
+    after_time = dims[dims.index("time") :] if "time" in dims else dims
+    leading = [dim for dim in after_time if dim not in ("species", "other_species")]
+    frame = xr.Dataset(columns).to_dataframe(dim_order=dims).reset_index()
+    return frame[[*leading, *columns, *(dim for dim in dims if dim not in leading)]]
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """A table as UTF-8 CSV in which no cell is a formula. Missing values are empty."""
+    safe = frame.rename(columns=_as_text)
+    for column in safe.select_dtypes(exclude="number"):
+        safe[column] = safe[column].map(_as_text)
+    return safe.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode()
+
+
+def _as_text(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    # Where the list separator is a semicolon, what follows one (or a tab or a line end) starts a cell too.
+    pieces = re.split(r"(?<=[;\t\r\n])", cell)
+    return "".join(f"'{piece}" if piece.lstrip(' "').startswith(_FORMULA_SIGNS) else piece for piece in pieces)

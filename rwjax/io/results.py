@@ -1,0 +1,85 @@
+"""Results as netCDF files that plain xarray opens."""
+
+import json
+import numbers
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import __version__
+from ..core.errors import InputError
+from .atomic import write_files
+from .text import PathLike
+
+FORMAT_VERSION = 1
+_RECORDED_PACKAGES = ("jax", "jaxlib", "diffrax", "numpy", "xarray")
+# netCDF attributes hold text and numbers. Anything else is stored as JSON, and named in this attribute.
+_JSON_ATTRIBUTES = "json_attributes"
+
+
+def save(result: xr.Dataset, path: PathLike) -> None:
+    """Write a result to a netCDF file, atomically, with the format version and the versions of the software."""
+    write_files({Path(path): netcdf_bytes(result)})
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Read into memory a result that `save` or the command line wrote."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Give the path of a result, such as results/result.nc.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as stored:
+            _check_format(stored.attrs, path)
+            result = stored.load()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not a result of rwjax ({error}). Write it again.") from None
+    for holder in (result, *result.variables.values()):
+        for key in json.loads(holder.attrs.pop(_JSON_ATTRIBUTES, "[]")):
+            holder.attrs[key] = json.loads(holder.attrs[key])
+    return result
+
+
+def netcdf_bytes(result: xr.Dataset) -> memoryview:
+    """The content of a result's file. It is built in memory, because HDF5 does not survive a full disk."""
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"save takes a Dataset and then a path, not {type(result).__name__}.")
+    stored = result.drop_encoding()
+    versions = [f"python {platform.python_version()}", *(f"{p} {metadata.version(p)}" for p in _RECORDED_PACKAGES)]
+    # A result that is loaded and saved again keeps the versions that computed it.
+    made_by = {"rwjax_version": __version__, "versions": ", ".join(versions)}
+    stored.attrs = made_by | result.attrs | {"format_version": FORMAT_VERSION}
+    for holder in (stored, *stored.variables.values()):
+        holder.attrs = _storable(holder.attrs)
+    large = (name for name, array in stored.data_vars.items() if array.size > 10_000 and array.dtype.kind in "iuf")
+    return stored.to_netcdf(engine="h5netcdf", encoding={name: {"zlib": True, "complevel": 1} for name in large})
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    def plain(value: Any) -> bool:
+        if isinstance(value, numbers.Integral):
+            return not isinstance(value, bool) and -(2**63) <= int(value) < 2**64
+        return isinstance(value, str | float | np.floating)
+
+    encoded = {
+        key: json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
+        for key, value in attrs.items()
+        if not plain(value)
+    }
+    return {**attrs, **encoded, **({_JSON_ATTRIBUTES: json.dumps(list(encoded))} if encoded else {})}
+
+
+def _check_format(attrs: Mapping[Any, Any], path: PathLike) -> None:
+    version = attrs.get("format_version")
+    if "rwjax_version" not in attrs or not isinstance(version, numbers.Integral):
+        raise InputError(f"{path} is not a result of rwjax. Open it with xarray.open_dataset.")
+    if int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from rwjax {attrs['rwjax_version']}, and rwjax {__version__} "
+            f"reads up to version {FORMAT_VERSION}. Upgrade rwjax."
+        )

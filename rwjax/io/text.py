@@ -1,0 +1,94 @@
+"""The one place where users' files are opened and their text is decoded."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from ..core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gbk", "cp932", "cp949", "cp950"]
+_FENCED = re.compile(r"\A(\s*)```[^\n]*(\n.*\n)```\s*\Z", re.DOTALL)
+
+
+class Text(NamedTuple):
+    """A file's text with "\\n" for line ends, and its code page if that had to be guessed."""
+
+    content: str
+    guessed: str | None = None
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """The bytes of a file, which is refused unread if it has more than `limit`."""
+    try:
+        with Path(path).open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe reports no size, so the read is bounded too.
+            data = b"" if size > limit else file.read(size + 1 if size else limit + 1)
+    except FileNotFoundError:
+        raise InputError(f"There is no file {path}. Check its name and folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Give the path of a file that you may read.") from None
+    if max(size, len(data)) > limit:
+        raise InputError(
+            f"{path} is larger than the limit of {limit / 1e6:,.0f} MB. Check that it is the right file, "
+            "or split it into smaller ones."
+        )
+    return data
+
+
+def decode(data: bytes, name: str, *, encoding: str | None = None, expected: Iterable[str] = ()) -> Text:
+    """Decode by `encoding`, by a byte-order mark, as UTF-8, or else by the likeliest Windows code page.
+
+    `expected` are words that the text should hold; they settle the code page where they can.
+    """
+    encoding = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), _unmarked_utf16(data))
+    try:
+        text = Text(data.decode(encoding or "utf-8"))
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Give one such as 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"{name} is not valid {encoding} ({error}). Save it again as UTF-8.") from None
+        text = _by_code_page(data, expected)
+    if "\0" in text.content:
+        raise InputError(f"{name} is not a text file, or is damaged. Save it again as UTF-8 text.")
+    content = text.content.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    # Removing a code fence keeps the lines where they were, for messages.
+    return Text(_FENCED.sub(r"\1\2", content), text.guessed)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    head = data[:1024]
+    for codec, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
+            return codec
+    return None
+
+
+def _by_code_page(data: bytes, expected: Iterable[str]) -> Text:
+    sample = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())[:20_000]
+    for word in (word.casefold() for word in expected if not word.isascii()):
+        for page in _CODE_PAGES:
+            if word in sample.decode(page, "replace").casefold():
+                return Text(data.decode(page, "replace"))
+    page = "cp1252"
+    # Western text has its few accents and unit signs among plain letters, where detectors go astray.
+    if re.search(rb"[\x80-\xff]{3}", sample):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        page = best.encoding if best else page
+    return Text(data.decode(page, "replace"), page)

@@ -1,0 +1,180 @@
+"""An ensemble with its error band against each approximation, above the residual."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..core.errors import InputError, choice
+from ..io.combined import Approximations, approximations, combine, quantities, statistics
+from . import style
+from .fields import draw_fields
+
+_CURVE_AXES = ("x", "y", "z", "r")
+_MOST_TIMES = 4
+_MOST_COLUMNS = 3
+_MOST_PANELS = 12
+_PANEL_WIDTH = 4.8
+
+
+class Curves(NamedTuple):
+    """What to draw: `data` has mean, se and each approximation. Other dimensions than these get a panel each."""
+
+    data: xr.Dataset
+    quantity: str
+    axis: str
+    hue: list[str]
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(name) for name in self.data.data_vars if name not in ("mean", "se")]
+
+    @property
+    def panels(self) -> list[dict[str, Any]]:
+        found = style.points(self.data, [str(d) for d in self.data["mean"].dims if d not in (self.axis, *self.hue)])
+        # The correlation of a with b is that of b with a.
+        order = self.data["species"].values.tolist().index if "other_species" in found[0] else None
+        return [
+            at for at in found if not order or "species" not in at or order(at["species"]) <= order(at["other_species"])
+        ]
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        number = len(self.panels)
+        columns = 2 if number == 4 else min(number, _MOST_COLUMNS)
+        return -(-number // columns), columns
+
+    @property
+    def size(self) -> tuple[float, float]:
+        rows, columns = self.grid
+        return 1.9 + _PANEL_WIDTH * columns, rows * (4.6 if self.labels else 3.4)
+
+
+def compare(
+    ensemble: xr.Dataset,
+    others: Approximations = None,
+    *,
+    quantity: str | None = None,
+    times: float | Sequence[float] | None = None,
+    figure: Any = None,
+) -> Figure:
+    """Draw an ensemble's mean and its band of two standard errors, each approximation, and the residuals.
+
+    Args:
+        ensemble: A result of `simulate`, or of `rwjax run`, which holds its approximations already.
+        others: A result of `solve`, or several by name.
+        quantity: Such as "profile", "population", "pair_correlation", "density" or "msd". By default the profile
+            if there is one, and else the population.
+        times: The saved times to show. By default a few, or only the last for a sweep or a density.
+        figure: A Figure or SubFigure to draw in.
+    """
+    result = combine(ensemble, others)
+    present = quantities(result)
+    quantity = quantity or next((name for name in ("profile", "population", *present) if name in present), "profile")
+    if is_field(statistics(result, quantity)["mean"]):
+        return draw_fields(result, quantity, times, figure)
+    return draw_curves(curves_of(result, quantity, times), figure)
+
+
+def sweep(
+    ensemble: xr.Dataset,
+    others: Approximations = None,
+    *,
+    quantity: str = "population",
+    parameter: str | None = None,
+    time: float | None = None,
+    figure: Any = None,
+) -> Figure:
+    """Draw a quantity at one time (the last by default) against a swept parameter (the first by default)."""
+    data = _data(combine(ensemble, others), quantity)
+    names = style.swept(data["mean"])
+    if not names:
+        raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
+    if any(dim in _CURVE_AXES for dim in data.dims):
+        raise InputError(f"{quantity} is a curve at each value. Use plot.compare, or select a point: runs.sel(x=0).")
+    axis = choice("swept parameter", parameter or names[0], names)
+    data = style.at_times(data, [data["time"].values[-1] if time is None else time]).sortby(axis)
+    hue = [name for name in names if name != axis] or [dim for dim in ("species",) if dim in data.dims]
+    return draw_curves(Curves(data, quantity, axis, hue), figure)
+
+
+def is_field(array: xr.DataArray) -> bool:
+    return "x" in array.dims and "y" in array.dims
+
+
+def _data(result: xr.Dataset, quantity: str) -> xr.Dataset:
+    found = statistics(result, quantity)
+    return xr.Dataset({"mean": found["mean"], "se": found["se"], **approximations(result, quantity)})
+
+
+def curves_of(result: xr.Dataset, quantity: str, times: Any = None) -> Curves:
+    """Choose the horizontal axis, the colours and the times for one quantity of a combined result."""
+    data = _data(result, quantity)
+    dims, sweeps = [str(dim) for dim in data["mean"].dims], style.swept(data["mean"])
+    axis = next((dim for dim in dims if dim in _CURVE_AXES), "time")
+    if axis not in dims:
+        raise InputError(f"{quantity} has no time or position left to plot against. Select less of the result.")
+    if times is not None and "time" in data.coords:
+        data = style.at_times(data if "time" in dims else data.expand_dims("time"), np.atleast_1d(times))
+    elif axis != "time" and "time" in dims:
+        last = data.sizes["time"] - 1
+        data = data.isel(time=[last] if sweeps else np.unique(np.linspace(0, last, _MOST_TIMES).round().astype(int)))
+    hue = sweeps or [dim for dim in ("time", "species", "agent") if dim in data.dims and dim != axis][:1]
+    return Curves(data, quantity, axis, hue)
+
+
+def draw_curves(curves: Curves, figure: Any = None) -> Figure:
+    """A panel, above its residuals, for each combination that colour does not tell apart."""
+    panels, (rows, columns) = curves.panels, curves.grid
+    if len(panels) > _MOST_PANELS:
+        raise InputError(f"{curves.quantity} would need {len(panels)} panels. Select part of the result with .sel().")
+    figure = style.canvas(figure, *curves.size)
+    heights = [2.4, 1.0] if curves.labels else [1.0]
+    grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
+    for number, at in enumerate(panels):
+        row, column = divmod(number, columns)
+        main = figure.add_subplot(grid[row * len(heights), column])
+        below = figure.add_subplot(grid[2 * row + 1, column], sharex=main) if curves.labels else None
+        handles = draw_panel(curves._replace(data=curves.data.sel(at)), main, below)
+        main.set_title(style.place_label(at), fontsize="medium")
+        if number == columns - 1:
+            main.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    return figure
+
+
+def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
+    """Draw one panel and, unless `below` is None, its residuals. Returns the handles for a legend."""
+    series, along = style.points(curves.data, curves.hue), curves.data[curves.axis].values
+    ordered = not {"species", "agent"} & set(curves.hue)
+    colours = style.shades(len(series)) if ordered else [style.cycled(style.COLOURS, k) for k in range(len(series))]
+    handles = []
+    for k, (at, colour) in enumerate(zip(series, colours, strict=True)):
+        data = curves.data.sel(at)
+        mean, band = data["mean"].values, style.BAND * data["se"].values
+        marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 4, "markevery": max(1, len(along) // 16)}
+        handles += main.plot(along, mean, color=colour, linewidth=2, label=style.place_label(at) or "ensemble", **marks)
+        main.fill_between(along, mean - band, mean + band, color=colour, alpha=0.3, linewidth=0)
+        if below is not None:
+            below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)
+        for j, label in enumerate(curves.labels):
+            dashes = {"linestyle": style.cycled(style.DASHES, j), "linewidth": 1.2}
+            main.plot(
+                along, data[label].values, color="black", zorder=3, marker="_" if len(along) == 1 else "", **dashes
+            )
+            if below is not None:
+                below.plot(along, mean - data[label].values, color=colour, **dashes, **marks | {"markersize": 2.5})
+    main.set_ylabel(style.quantity_label(curves.quantity))
+    (main if below is None else below).set_xlabel(style.literal(curves.axis))
+    if below is not None:
+        main.tick_params(labelbottom=False)
+        below.axhline(0, color="0.4", linewidth=0.6)
+        below.set_ylabel("ensemble −\napproximation")
+    handles.append(Patch(color="0.5", alpha=0.3, linewidth=0, label=f"ensemble ± {style.BAND:g} s.e."))
+    return handles + [
+        Line2D([], [], color="black", linestyle=style.cycled(style.DASHES, j), label=style.literal(label))
+        for j, label in enumerate(curves.labels)
+    ]

@@ -1,0 +1,87 @@
+"""What all figures share: a canvas, and colours, dashes and markers that need no colour vision."""
+
+import io
+import itertools
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..core.errors import InputError
+
+# From the palette of Okabe and Ito, ordered so that neighbours differ in lightness too.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+DASHES: tuple[Any, ...] = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
+# Half the width of an error band, in standard errors.
+BAND = 2.0
+
+_AXIS_LABELS = {"population": "number of agents", "profile": "density", "msd": "mean squared displacement"}
+
+
+class _Figure(Figure):
+    """A figure that a notebook shows although pyplot does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def canvas(figure: Any, width: float, height: float) -> Any:
+    """The given Figure or SubFigure, or a new one: pyplot's if the user has imported it, for `plt.show()`."""
+    if figure is not None:
+        return figure
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    return (pyplot.figure if pyplot else _Figure)(figsize=(width, height), layout="constrained")
+
+
+def cycled(options: Sequence[Any], index: int) -> Any:
+    return options[index % len(options)]
+
+
+def shades(number: int) -> list[Any]:
+    """Colours from light to dark, for values that have an order."""
+    return [COLOURS[0]] if number == 1 else list(mpl.colormaps["viridis"](np.linspace(0.85, 0.15, number)))
+
+
+def literal(text: object) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def quantity_label(name: str) -> str:
+    return _AXIS_LABELS.get("profile" if name.startswith("profile") else name, literal(name.replace("_", " ")))
+
+
+def place_label(where: Mapping[Any, Any]) -> str:
+    """Coordinates in words, such as "prey, t = 20"."""
+    parts = []
+    for dim, value in where.items():
+        shown = f"{value:g}" if isinstance(value, float) else value
+        parts.append(f"{shown}" if "species" in dim else f"{'t' if dim == 'time' else dim} = {shown}")
+    return literal(", ".join(parts))
+
+
+def at_times(result: Any, times: Any) -> Any:
+    """A result at some of its saved times. One number drops the dimension."""
+    saved = result["time"].values
+    try:
+        return result.sel(time=times, method="nearest", tolerance=1e-9 * max(saved.max(), 1e-300))
+    except (KeyError, ValueError, TypeError):
+        shown = np.array2string(saved, threshold=12, separator=", ")
+        raise InputError(f"The result has no time {times!r}. Choose among its saved times, {shown}.") from None
+
+
+def swept(array: Any) -> list[str]:
+    """The dimensions of swept parameters, which come before time."""
+    dims = [str(dim) for dim in array.dims if dim != "realisation"]
+    return dims[: dims.index("time")] if "time" in dims else []
+
+
+def points(data: Any, dims: Sequence[str]) -> list[dict[str, Any]]:
+    """Every combination of the coordinates along `dims`."""
+    return [dict(zip(dims, at, strict=True)) for at in itertools.product(*(data[d].values.tolist() for d in dims))]
