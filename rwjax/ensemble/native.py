@@ -1,22 +1,72 @@
-"""Reads and writes that keep a scalar loop native on a CPU.
+"""Keeping a scalar loop native, and in place, on a CPU.
 
 XLA compiles a loop into one native function only if its body has no scatter, sort or callback, and it
 updates an array in place only if each iteration writes before it reads. Plain indexing adds bounds and
 sign handling, and `.at[].set` is a scatter.
+
+Before JAX 0.12 a loop is native only if its body touches under 1 KiB, and each iteration stores its whole
+carry to memory. `natively` and `opaque` lift both limits there with XLA's own annotations; on later
+versions they do nothing.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Result = TypeVar("Result")
+
+LIMITED_LOOPS = jax.__version_info__ < (0, 12)
+# Up to this length an array stays in cache, so padding it to a power of two costs nothing.
+_SMALL = 2**18
+
+
+def padded_length(length: int) -> int:
+    """A good length for an array that `get` and `put` will index: a power of two, unless it is large."""
+    return 1 << (length - 1).bit_length() if length <= _SMALL else length
+
+
+def padded(table: Any) -> Any:
+    """A table, flattened and lengthened to `padded_length`."""
+    xp = np if isinstance(table, np.ndarray) else jnp
+    return xp.pad(table.ravel(), (0, padded_length(table.size) - table.size))
+
+
+def _bounded(array: Any, index: Any) -> Any:
+    # XLA clamps every index, in three instructions. A mask takes one, and LLVM then drops the clamp.
+    length = array.shape[0]
+    return index & (length - 1) if length & (length - 1) == 0 else index
 
 
 def get(array: Any, index: Any) -> Array:
-    """`array[index]` for a scalar index that is in range."""
-    return lax.dynamic_index_in_dim(jnp.asarray(array), index, keepdims=False, allow_negative_indices=False)
+    """`array[index]` for a scalar index. An index out of range reads some other entry."""
+    array = jnp.asarray(array)
+    return lax.dynamic_index_in_dim(array, _bounded(array, index), keepdims=False, allow_negative_indices=False)
 
 
 def put(array: Array, index: Any, value: Any) -> Array:
     """`array.at[index].set(value)` for a scalar index that is in range."""
     value = jnp.asarray(value).astype(array.dtype)
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, _bounded(array, index), 0, allow_negative_indices=False)
+
+
+def _annotated_call(function: Callable[..., Result], arguments: Any, **attributes: str) -> Result:
+    leaves, structure = jax.tree.flatten(jax.jit(lambda arguments: function(*arguments))(arguments))
+    # An annotation on a result lands on the call that made it. Any result may turn out to be the one in use.
+    return structure.unflatten([set_xla_metadata(leaf, inlineable="false", **attributes) for leaf in leaves])
+
+
+def natively(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)` as one native function on a CPU. It must hold no scatter, sort or callback."""
+    if LIMITED_LOOPS and jax.default_backend() == "cpu":
+        return _annotated_call(function, arguments, xla_cpu_small_call="true")
+    return function(*arguments)
+
+
+def opaque(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, finished before anything uses it, so that an unrolled loop stays in place."""
+    return _annotated_call(function, arguments) if LIMITED_LOOPS else function(*arguments)

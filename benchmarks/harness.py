@@ -1,0 +1,66 @@
+"""What every benchmark shares: timing in turns, a thread for each core, agreement checks and table rows."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rwjax.ensemble.runner import usable_cores
+
+
+class Row(NamedTuple):
+    """One line of the table: rwjax beside a peer, or beside itself in another setting."""
+
+    case: str
+    ours: float
+    unit: str
+    peer: str = ""
+    theirs: float | None = None
+
+
+class Timed(NamedTuple):
+    seconds: float
+    result: Any
+
+
+def race(jobs: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timed]:
+    """The best warm time of each job. They take turns, so that a change in the machine's load falls on all."""
+    best = {name: Timed(np.inf, job()) for name, job in jobs.items()}
+    for _ in range(repeats):
+        for name, job in jobs.items():
+            began = time.perf_counter()
+            result = job()
+            best[name] = Timed(min(best[name].seconds, time.perf_counter() - began), result)
+    return best
+
+
+def on_every_core(job: Callable[[int, int], np.ndarray], realisations: int) -> np.ndarray:
+    """Join the rows of `job(first, count)`, run in small shares on a thread for each core. It must free the GIL."""
+    cores = usable_cores()
+    edges = np.unique(np.linspace(0, realisations, 8 * cores + 1).astype(int))
+    with ThreadPoolExecutor(cores) as pool:
+        return np.concatenate(list(pool.map(job, edges[:-1].tolist(), np.diff(edges).tolist())))
+
+
+def require_agreement(what: str, mean: Any, se: Any, samples: np.ndarray, errors: float = 5.0) -> None:
+    """Stop unless rwjax's mean is within some standard errors of the mean of a peer's rows."""
+    gap = np.abs(np.asarray(mean) - samples.mean(axis=0))
+    allowed = errors * np.sqrt(np.asarray(se) ** 2 + samples.var(axis=0, ddof=1) / len(samples))
+    if not np.all(gap <= allowed):
+        raise SystemExit(f"{what}: rwjax and the peer disagree, by up to {np.max(gap):.4g}.")
+
+
+def in_fresh_process(arguments: Sequence[str], env: Mapping[str, str] | None = None) -> tuple[float, float]:
+    """The seconds and the peak megabytes of `python ARGUMENTS`."""
+    began = time.perf_counter()
+    child = subprocess.Popen([sys.executable, *arguments], env={**os.environ, **(env or {})}, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise SystemExit(f"python {' '.join(arguments)} failed.")
+    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6

@@ -1,0 +1,1 @@
+"""The same models without rwjax, written to be as fast as their tools allow unless they say otherwise."""

@@ -1,0 +1,91 @@
+"""Turning probabilities into integer decisions that are equal on every device and unbiased when tiny."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.parameters import is_traced
+from .streams import U32, threefry
+
+ONE = 2**30
+_FINE = 24
+# What float32 round-off may leave of a total probability of 1.
+ROUND_OFF = 1e-6
+
+
+def numpy_for(values: Any) -> Any:
+    """NumPy for concrete values, which spares a compilation, and `jax.numpy` for traced ones."""
+    return jnp if is_traced(values) else np
+
+
+class Odds(NamedTuple):
+    """Probabilities in 54-bit fixed point: 30 coarse bits and 24 fine ones.
+
+    Comparing 30 random bits with `rounded(word)` is a 54-bit comparison whose fine random bits come from
+    `word`. Many decisions may share that word; it correlates them by less than 2⁻⁶⁰.
+    """
+
+    coarse: Any
+    fine: Any
+
+    @classmethod
+    def of(cls, probability: Any) -> "Odds":
+        xp = numpy_for(probability)
+        scaled = xp.asarray(probability, xp.float32) * np.float32(ONE)
+        coarse = xp.floor(scaled)
+        return cls(coarse.astype(xp.int32), ((scaled - coarse) * np.float32(2**_FINE)).astype(xp.int32))
+
+    @classmethod
+    def cumulative(cls, widths: Any) -> "Odds":
+        """The thresholds that end each of some alternatives, along the last axis. The rest is left to none."""
+        xp = numpy_for(widths)
+        rest = 1 - widths.sum(axis=-1, keepdims=True)
+        widths = xp.concatenate([widths, xp.where(rest > ROUND_OFF, rest, 0)], axis=-1)
+        # The widest takes up the round-off, so that the total is exactly 1 and a tiny width keeps its size.
+        widest = xp.arange(widths.shape[-1]).reshape((1,) * (widths.ndim - 1) + (-1,)) == widths.argmax(-1)[..., None]
+        coarse, fine = (
+            xp.cumsum(part + widest * (whole - part.sum(-1, xp.int32, keepdims=True)), -1, xp.int32)[..., :-1]
+            for part, whole in zip(cls.of(widths), (ONE, 0), strict=True)
+        )
+        return cls(coarse + (fine >> _FINE), fine & (2**_FINE - 1))
+
+    def rounded(self, word: Array) -> Array:
+        """Thresholds for 30 random bits, rounded up or down at random by a random word."""
+        return (self.coarse + ((word >> (32 - _FINE)).astype(jnp.int32) < self.fine)).astype(U32)
+
+
+def passed(word: Array, thresholds: Any) -> Array:
+    """How many of some increasing thresholds a random word has reached: the index of its alternative."""
+    return sum((((word >> 2) >= threshold).astype(U32) for threshold in thresholds), jnp.zeros_like(word))
+
+
+def gaps(a: Array, b: Array, probability: Array, longest: Any) -> Array:
+    """The trials up to and including the next success, from 64 random bits. At most `longest`, below 2³⁰."""
+    # Near 0 this uniform variate keeps its relative precision, which decides whether a rare success comes soon.
+    high, low = ((word >> 1).astype(jnp.int32).astype(jnp.float32) for word in (a, b))
+    uniform = high * np.float32(2**-31) + (low + np.float32(0.5)) * np.float32(2**-62)
+    failures = jnp.log1p(-jnp.minimum(uniform, np.float32(1 - 2**-24))) / jnp.log1p(-probability)
+    failures = jnp.where(probability > 0, jnp.minimum(failures, np.float32(ONE)), np.float32(ONE))
+    return jnp.minimum(failures.astype(jnp.int32).astype(U32) + 1, longest)
+
+
+def binomial(key: Array, label: Array, trials: Array, probability: Array, block: int) -> Array:
+    """A binomial variate from the stream (key, ·, label), at a cost proportional to the rarer outcome.
+
+    `block` gaps are drawn at a time; the result does not depend on it.
+    """
+    rarer = jnp.minimum(probability, 1 - probability)
+    order = jnp.arange(block, dtype=U32)
+
+    def count_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        hits, used = carry
+        gap = gaps(*threefry(key, hits + order, label), rarer, trials + 1)
+        ends = used + jnp.where(order[None] <= order[:, None], gap[None], 0).sum(axis=1, dtype=U32)
+        # Sums may wrap around, but only after one has passed the last trial.
+        within = jnp.where(ends > trials, order, block).min()
+        return hits + within, jnp.where(within < block, trials, ends[-1])
+
+    hits, _ = lax.while_loop(lambda carry: carry[1] < trials, count_on, (U32(0), jnp.where(rarer > 0, U32(0), trials)))
+    return jnp.where(probability > 0.5, trials - hits, hits)

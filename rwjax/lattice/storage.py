@@ -1,0 +1,106 @@
+"""How a lattice lies in memory: one flat array, with a layer of extra cells beyond every side."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..ensemble.native import get, padded, padded_length
+from ..ensemble.streams import U32
+from .geometry import Lattice
+
+MOST_CELLS = 2**31 - 1
+_LONGEST_WRAP_TABLE = 2**12
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Cells hold a site's state, or `wall` or `sink` beyond a reflecting or an absorbing side."""
+
+    lattice: Lattice
+    species: int
+
+    @property
+    def wall(self) -> int:
+        return self.species + 1
+
+    @property
+    def sink(self) -> int:
+        return self.species + 2
+
+    @property
+    def absorbs(self) -> bool:
+        return any("absorbing" in pair for pair in self.lattice.boundary)
+
+    @cached_property
+    def widths(self) -> tuple[int, ...]:
+        """Cells along each axis: powers of two where that is cheap, so that coordinates are bit fields."""
+        tight = tuple(n + 2 for n in self.lattice.shape)
+        rounded = tuple(1 << (n - 1).bit_length() for n in tight)
+        return rounded if padded_length(math.prod(rounded) - 1) == math.prod(rounded) else tight
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.widths)
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.widths[k + 1 :]) for k in range(self.lattice.ndim))
+
+    @property
+    def interior(self) -> tuple[slice, ...]:
+        return tuple(slice(1, n + 1) for n in self.lattice.shape)
+
+    def embed(self, states: Any, xp: Any = jnp) -> Any:
+        """The flat array of cells around the states of the sites."""
+        for k, (n, width, pair) in enumerate(zip(self.lattice.shape, self.widths, self.lattice.boundary, strict=True)):
+            low, high = (self.sink if kind == "absorbing" else self.wall for kind in pair)
+            padding = [(1, width - n - 1) if axis == k else (0, 0) for axis in range(states.ndim)]
+            states = xp.pad(states, padding, constant_values=((low, high),) * states.ndim)
+        return states.ravel()
+
+    def sites(self, cells: Array) -> Array:
+        """The entries of a flat array that belong to sites, in the lattice's shape."""
+        return cells.reshape(self.widths)[self.interior]
+
+    def cell(self, coordinates: Any) -> Any:
+        """The cell of the site with these indices along each axis."""
+        return sum((index + 1) * stride for index, stride in zip(coordinates, self.strides, strict=True))
+
+    def _along(self, cell: Array, k: int) -> Array:
+        return lax.rem(lax.div(cell, U32(self.strides[k])), U32(self.widths[k]))
+
+    def coordinates(self, cell: Array) -> Array:
+        """The indices of cells' sites, along a new last axis."""
+        return jnp.stack([self._along(cell, k).astype(jnp.int32) - 1 for k in range(self.lattice.ndim)], axis=-1)
+
+    def offset(self, lane: Array, axis: int) -> Array:
+        """The step along an axis in the direction `lane`; none for lanes past the last direction."""
+        return get(_by_lane(self.lattice.directions[:, axis]).astype(np.int32), lane)
+
+    def neighbour(self, cell: Array, lane: Array) -> Array:
+        """The cell in the direction `lane`; the cell itself for lanes past the last direction."""
+        target = cell + get(_by_lane(self.lattice.directions @ self.strides).astype(np.uint32), lane)
+        for k, (n, (kind, _)) in enumerate(zip(self.lattice.shape, self.lattice.boundary, strict=True)):
+            # An agent is not its own neighbour, so a periodic axis of one site has walls.
+            if kind == "periodic" and n > 1:
+                along = self._along(target, k)
+                if n < _LONGEST_WRAP_TABLE:
+                    target += get(padded(self._wrap(np.arange(self.widths[k]), k, np)), along)
+                else:
+                    target += self._wrap(along, k, jnp)
+        return target
+
+    def _wrap(self, along: Any, k: int, xp: Any) -> Any:
+        """What takes a cell beyond a periodic side to the site opposite, modulo 2³²."""
+        n = self.lattice.shape[k]
+        span = n * self.strides[k]
+        return xp.where(along == 0, np.uint32(span), xp.where(along == n + 1, np.uint32(2**32 - span), np.uint32(0)))
+
+
+def _by_lane(values: np.ndarray) -> np.ndarray:
+    return padded(np.append(values, [0, 0]))
