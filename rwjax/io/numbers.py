@@ -1,0 +1,104 @@
+"""Numbers as people and spreadsheets write them."""
+
+import contextlib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nd", "n.d.", "-", "--", "–", "—", "."])
+_OFTEN_MISSING = frozenset(["", "NA"])
+
+# 1,234 and 1.234 are each a thousand-odd in one country and one-odd in another.
+AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ANY_AMBIGUOUS = re.compile(rf"(?m)^\s*{AMBIGUOUS.pattern}\s*$")
+_WRITTEN_WITH = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+class Decimal(NamedTuple):
+    """How to read 1.234 and 1,234. The other sign groups thousands if `certain`, and is refused if not."""
+
+    mark: str
+    certain: bool
+
+
+class BadNumber(ValueError):
+    """A cell that cannot be read. `index` is its place among the cells that were given."""
+
+    index = 0
+
+
+def _plain(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip().strip("\u200b\ufeff").removeprefix("'")
+
+
+def is_number(cell: str) -> bool:
+    cell = _plain(cell)
+    return any(pattern.fullmatch(cell) for pattern in _WRITTEN_WITH.values())
+
+
+def is_missing(cell: str) -> bool:
+    return _plain(cell).lower() in MISSING
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of those cells that can be read in only one way."""
+    found = set()
+    for cell in (_plain(cell) for cell in cells if "." in cell or "," in cell):
+        marks = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(cell)]
+        found.update(marks if len(marks) == 1 else ())
+    return found
+
+
+def has_ambiguous(cells: Sequence[str]) -> bool:
+    return bool(_ANY_AMBIGUOUS.search("\n".join(cells)))
+
+
+def number(cell: str, decimal: Decimal) -> float:
+    """One cell, or NaN if it is missing."""
+    text = _plain(cell)
+    if text.lower() in MISSING:
+        return math.nan
+    fitting = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(text)]
+    if not fitting:
+        clock = " Write times as plain numbers, such as hours from the start." if re.search(r"\d[:/-]\d", text) else ""
+        raise BadNumber(f"{cell.strip()[:40]!r} is not a number.{clock or ' Correct it, or leave the cell empty.'}")
+    mark = fitting[0]
+    if AMBIGUOUS.fullmatch(text):
+        mark = decimal.mark
+        if text[-4] != mark and not decimal.certain:
+            raise BadNumber(
+                f"{text!r} may be {text.replace(',', '.')} or {re.sub('[.,]', '', text)}. "
+                'Say which sign is the decimal mark, with decimal = "." or decimal = ",".'
+            )
+    value = float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
+    if math.isinf(value):
+        raise BadNumber(f"{text[:40]!r} is too large a number. Correct it, or leave the cell empty.")
+    return value
+
+
+def numbers(cells: Sequence[str], decimal: Decimal) -> np.ndarray:
+    """`number` for a column of cells, at the speed of `float` where they are plain."""
+    joined, other = "\n".join(cells), "," if decimal.mark == "." else "."
+    if "_" not in joined and joined.count("\n") == len(cells) - 1 and not (other in joined and has_ambiguous(cells)):
+        with contextlib.suppress(ValueError):
+            pointed = joined.replace(",", ".").split("\n") if "," in joined else cells
+            values = np.array([math.nan if cell in _OFTEN_MISSING else float(cell) for cell in pointed])
+            if not np.isinf(values).any():
+                return values
+    values = np.empty(len(cells))
+    for index, cell in enumerate(cells):
+        try:
+            values[index] = number(cell, decimal)
+        except BadNumber as error:
+            error.index = index
+            raise
+    return values
