@@ -15,9 +15,11 @@ _OFTEN_MISSING = frozenset(["", "NA"])
 # 1,234 and 1.234 are each a thousand-odd in one country and one-odd in another.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ANY_AMBIGUOUS = re.compile(rf"(?m)^\s*{AMBIGUOUS.pattern}\s*$")
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]{1,12})")
 _WRITTEN_WITH = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?"
     )
     for mark, group in (".,", ",.")
 }
@@ -56,6 +58,13 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
         marks = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(cell)]
         found.update(marks if len(marks) == 1 else ())
     return found
+
+
+def shared_unit(cells: Iterable[str]) -> str:
+    """The unit that follows every number, as the h of "0 h" and "12 h", or "" if they have none or several."""
+    found = [_WITH_UNIT.fullmatch(cell.strip()) for cell in cells if re.match(r"\s*[-+]?\d", cell)]
+    units = {match[2] if match and is_number(match[1]) else "" for match in found}
+    return units.pop() if len(units) == 1 else ""
 
 
 def has_ambiguous(cells: Sequence[str]) -> bool:

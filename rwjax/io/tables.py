@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, choice, unknown
-from .numbers import BadNumber, Decimal, decimal_marks, has_ambiguous, is_missing, is_number, number, numbers
+from .numbers import BadNumber, Decimal, decimal_marks, has_ambiguous, is_missing, is_number, number, numbers, shared_unit
 from .sheets import HEAD, Sheet, open_sheets
 from .text import PathLike
 
@@ -155,11 +155,14 @@ class Table:
 
     def read(self, numeric: Mapping[Any, int], labels: Mapping[Any, int]) -> pd.DataFrame:
         """The chosen columns, indexed by row number, without the rows in which all of them are empty."""
-        frames = []
+        frames: list[pd.DataFrame] = []
         rows = self._body(list(numeric.values()))
         while chunk := list(itertools.islice(rows, max(1, _CELLS_IN_CHUNK // max(1, self.width)))):
             index = [k for k, _ in chunk]
             cells = {key: [row[column] for _, row in chunk] for key, column in {**numeric, **labels}.items()}
+            if not frames:
+                units = {key: unit for key in numeric if (unit := shared_unit(cells[key][:HEAD]))}
+            cells |= {key: [cell.strip().removesuffix(unit) for cell in cells[key]] for key, unit in units.items()}
             decimal, columns = self._decimal([cells[key] for key in numeric]), {}
             for key, column in numeric.items():
                 try:
@@ -184,7 +187,7 @@ class Table:
                 continue
             if units and not any(is_number(row[column]) for column in numeric if column < len(row)):
                 units -= 1
-                if not any(re.search(r"\d[:/-]\d|^\s*\d+\s*\w*\s*$", row[c]) for c in numeric if c < len(row)):
+                if not any(re.search(r"\d[:/-]\d|^\s*-?\d[\d.,]*\s*\w*\s*$", row[c]) for c in numeric if c < len(row)):
                     continue
             units = 0
             yield k, row if len(row) == width else self._fitted(k, row)

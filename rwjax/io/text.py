@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gbk", "cp932", "cp949", "cp950"]
+_STRAY = re.compile("[\udc80-\udcff]")
 _FENCED = re.compile(r"\A(\s*)```[^\n]*(\n.*\n)```\s*\Z", re.DOTALL)
 
 
@@ -78,12 +79,22 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
+def _western(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
 def _by_code_page(data: bytes, expected: Iterable[str]) -> Text:
     sample = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())[:20_000]
     for word in (word.casefold() for word in expected if not word.isascii()):
         for page in _CODE_PAGES:
             if word in sample.decode(page, "replace").casefold():
                 return Text(data.decode(page, "replace"))
+    # UTF-8 with a few bytes pasted in from a Windows program.
+    escaped = sample.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(escaped))
+    if sum(not letter.isascii() for letter in escaped) > 3 * strays:
+        mended = _STRAY.sub(_western, data.decode("utf-8", "surrogateescape"))
+        return Text(mended, "UTF-8 mixed with cp1252")
     page = "cp1252"
     # Western text has its few accents and unit signs among plain letters, where detectors go astray.
     if re.search(rb"[\x80-\xff]{3}", sample):

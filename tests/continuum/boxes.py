@@ -19,11 +19,12 @@ class Boxes(PDE):
     birth: float = parameter(0, 1, default=0.0)
     death: float = parameter(0, 1, default=0.0)
     crowding: float = parameter(0, 1, default=1.0)
+    spread: float = parameter(0, default=1.0)
     domain: Domain = eqx.field(static=True, default=STRIP)
     species: tuple = eqx.field(static=True, default=("agent",))
 
     def diffusion(self, u, x, t, axis):
-        return [[(1 - self.adhesion * u[0] * (4 - 3 * u[0])) / 4]]
+        return [[self.spread * (1 - self.adhesion * u[0] * (4 - 3 * u[0])) / 4]]
 
     def drift(self, u, x, t, axis):
         return [self.bias / 2 * u[0] * (1 - self.crowding * u[0]) * (1 - self.adhesion * u[0]) if axis == 0 else 0]
