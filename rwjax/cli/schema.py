@@ -40,6 +40,7 @@ def _keywords(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Numbers = Annotated[list[Number], BeforeValidator(listed)]
+OneOrEach = Annotated[Numbers, AfterValidator(lambda values: values[0] if len(values) == 1 else tuple(values))]
 Names = Annotated[list[str], BeforeValidator(listed)]
 Keyword = Annotated[str, AfterValidator(keyword)]
 # Words, in lists of any depth, as for `boundary`. The library checks them.

@@ -136,13 +136,13 @@ def _stacked(table: Table, roles: Mapping[str, int], values: Sequence[tuple[int,
     """One row for each cell of the value columns."""
     numeric: dict[Any, int] = {role: column for role, column in roles.items() if role not in _LABELS}
     labels = {role: column for role, column in roles.items() if role in _LABELS}
-    cells = table.read(numeric | {column: column for column, _ in values}, labels)
-    if not cells[[column for column, _ in values]].notna().any(axis=None):
+    cells = table.read(numeric | {str(column): column for column, _ in values}, labels)
+    if not cells[[str(column) for column, _ in values]].notna().any(axis=None):
         raise InputError(f"{table.place(table.header_row, values[0][0])}: it has no numbers. Name another column.")
     # A label column that nobody filled in tells nothing apart.
     roles = {role: column for role, column in roles.items() if role not in labels or cells[role].notna().any()}
     table.require(cells, roles)
-    frame = pd.concat([cells[list(roles)].assign(value=cells[column], **fixed) for column, fixed in values])
+    frame = pd.concat([cells[list(roles)].assign(value=cells[str(column)], **fixed) for column, fixed in values])
     if "repeat" in frame:
         repeat = frame.pop("repeat").fillna(1).astype(int)
         frame["replicate"] = (

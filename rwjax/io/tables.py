@@ -11,14 +11,24 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, choice, unknown
-from .numbers import BadNumber, Decimal, decimal_marks, has_ambiguous, is_missing, is_number, number, numbers, shared_unit
+from .numbers import (
+    BadNumber,
+    Decimal,
+    decimal_marks,
+    has_ambiguous,
+    is_missing,
+    is_number,
+    number,
+    numbers,
+    shared_unit,
+)
 from .sheets import HEAD, Sheet, open_sheets
 from .text import PathLike
 
 # A name, or a position counting from 1.
 Column = str | int
 
-_CELLS_IN_CHUNK = 200_000
+_CELLS_IN_CHUNK = 50_000
 _MOST_UNIT_ROWS = 4
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
 
@@ -30,7 +40,7 @@ def _fold(name: str) -> str:
 
 def _spellings(name: str) -> tuple[str, str, str]:
     """A column's name as it is, folded, and folded without its unit; the nearer match wins."""
-    return name.strip(), _fold(name), _fold(_UNIT.sub("", name))
+    return name.strip(), _fold(name), _fold(_UNIT.sub("", unicodedata.normalize("NFKC", name)))
 
 
 def _is_blank(row: Sequence[str]) -> bool:
@@ -58,7 +68,8 @@ class Table:
         self.width = len(self.header) or max((len(row) for row in below), default=0)
         self.is_empty = not below and not self.header
         self._given = decimal and Decimal(choice("decimal mark", decimal, ".,"), True)
-        self._marks = decimal_marks(cell for row in below for cell in row[:100])
+        self._marks: set[str] = set()
+        self._marks_nearby = decimal_marks(cell for row in below for cell in row[:100])
 
     def _names(self, row: Sequence[str]) -> list[str]:
         names = [cell.strip() for cell in row]
@@ -158,7 +169,7 @@ class Table:
         frames: list[pd.DataFrame] = []
         rows = self._body(list(numeric.values()))
         while chunk := list(itertools.islice(rows, max(1, _CELLS_IN_CHUNK // max(1, self.width)))):
-            index = [k for k, _ in chunk]
+            index = np.array([k for k, _ in chunk])
             cells = {key: [row[column] for _, row in chunk] for key, column in {**numeric, **labels}.items()}
             if not frames:
                 units = {key: unit for key in numeric if (unit := shared_unit(cells[key][:HEAD]))}
@@ -177,7 +188,7 @@ class Table:
             frame[key] = self._checked_labels(frame[key], labels[key])
         return frame
 
-    def _body(self, numeric: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
+    def _body(self, numeric: Sequence[int]) -> Iterator[tuple[int, tuple[str, ...]]]:
         """The numbered rows of data, padded to the header's width, after any rows of units."""
         rows = itertools.islice(enumerate(self.sheet.rows(), 1), self.header_row, None)
         header = self.head[self.header_row - 1] if self.header else None
@@ -190,7 +201,8 @@ class Table:
                 if not any(re.search(r"\d[:/-]\d|^\s*-?\d[\d.,]*\s*\w*\s*$", row[c]) for c in numeric if c < len(row)):
                     continue
             units = 0
-            yield k, row if len(row) == width else self._fitted(k, row)
+            # The garbage collector soon stops visiting tuples of text, and never stops visiting lists.
+            yield k, tuple(row if len(row) == width else self._fitted(k, row))
 
     def _fitted(self, k: int, row: list[str]) -> list[str]:
         extra = any(cell.strip() for cell in row[self.width :])
@@ -205,11 +217,13 @@ class Table:
         """The decimal mark that was given, or that other numbers show, or else the separator's custom."""
         if self._given:
             return self._given
+        custom = "," if self.sheet.separator == ";" else "."
+        self._marks = self._marks or decimal_marks(cell for column in columns for cell in column[:HEAD])
         if not self._marks and any(map(has_ambiguous, columns)):
             self._marks = decimal_marks(itertools.chain(*columns))
-        if len(self._marks) == 1:
-            return Decimal(next(iter(self._marks)), True)
-        return Decimal("," if self.sheet.separator == ";" else ".", False)
+        # Columns that are not read may come from another program, so they can confirm the custom but not overrule it.
+        marks = self._marks or (self._marks_nearby if self._marks_nearby == {custom} else set())
+        return Decimal(next(iter(marks)), True) if len(marks) == 1 else Decimal(custom, False)
 
     def _checked_labels(self, labels: pd.Series, column: int) -> pd.Series:
         """Labels that differ only in case as one label, and whole numbers as numbers."""

@@ -4,7 +4,20 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, PlainValidator
 
-from ..schema import Keyword, Keywords, Names, Number, Numbers, Section, Whole, build_each, listed, located, per_species
+from ..schema import (
+    Keyword,
+    Keywords,
+    Names,
+    Number,
+    Numbers,
+    OneOrEach,
+    Section,
+    Whole,
+    build_each,
+    listed,
+    located,
+    per_species,
+)
 from . import ModelSection
 
 
@@ -27,19 +40,16 @@ class RuleSection(Section):
     rule: str
     p: Number
     behind: Names | None = None
+    bias: Numbers | None = None
     phase: Keyword | None = None
     name: str | None = None
-
-
-def _one_or_each(values: list[float]) -> Any:
-    return values[0] if len(values) == 1 else tuple(values)
 
 
 class Model(ModelSection):
     approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field", "pair")
 
     shape: Annotated[list[Whole], BeforeValidator(listed)]
-    origin: Numbers | None = None
+    origin: OneOrEach | None = None
     spacing: Number | None = None
     boundary: Keywords = None
     exclusion: bool | None = None
@@ -56,8 +66,6 @@ class Model(ModelSection):
 
         keys = self.given("kind", "rules")
         geometry = {key: keys.pop(key) for key in ("shape", "origin", "spacing", "boundary") if key in keys}
-        if self.origin is not None:
-            geometry["origin"] = _one_or_each(self.origin)
         lattice = rw.Lattice(**geometry)
         for key, mechanism in (("move", rw.Move), ("birth", rw.Birth), ("death", rw.Death)):
             if key in keys:

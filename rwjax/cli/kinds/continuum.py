@@ -1,0 +1,34 @@
+"""`kind = "continuum"`: a named equation, whose parameters are the other keys of [model]."""
+
+from typing import Any
+
+from ...core.errors import InputError, choice
+from ..schema import Keywords, Number, Numbers, OneOrEach, call, located, snake
+from . import ModelSection
+
+
+class Model(ModelSection):
+    equation: str
+    x: Numbers | None = None
+    y: Numbers | None = None
+    z: Numbers | None = None
+    boundary: Keywords = None
+    diffusivity: OneOrEach | None = None
+    velocity: OneOrEach | None = None
+    growth_rate: Number | None = None
+    capacity: Number | None = None
+
+    def build(self) -> Any:
+        from ...continuum.equations import BY_NAME
+        from ...continuum.pde import PDE
+        from ...core.domain import Domain
+
+        with located("model.equation"):
+            make = BY_NAME[choice("equation", snake(self.equation).replace("_", "-"), BY_NAME)]
+        values = self.given("kind", "equation", "x", "y", "z", "boundary")
+        box = self.given("kind", "equation", *values)
+        if not issubclass(make, PDE):
+            return call(make, box | values)
+        if self.x is None:
+            raise InputError("The equation needs a domain. Add its ends, such as x = [0, 1900].")
+        return call(make, values, Domain(**box))
