@@ -1,3 +1,4 @@
+from . import equations as equations
 from . import observe as observe
 from . import plot as plot
 from .continuum.solve import solve as solve
@@ -12,6 +13,7 @@ from .core.starts import Disc as Disc
 from .core.starts import Positions as Positions
 from .core.starts import Uniform as Uniform
 from .ensemble.simulate import simulate as simulate
+from .inference.fit import fit as fit
 from .io.comparison import compare as compare
 from .io.coordinates import read_coordinates as read_coordinates
 from .io.measurements import read_measurements as read_measurements

@@ -1,0 +1,1 @@
+"""Fitting equations to data: noise models, likelihoods, optimisers, profiles and bands."""

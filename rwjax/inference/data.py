@@ -1,0 +1,99 @@
+"""Users' data as one checked table, with a row for each measured value."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.domain import AXES
+from ..core.errors import InputError, choice
+
+# Columns that describe a value's noise or units, and that may be given as one number instead.
+PER_VALUE = ("sd", "trials", "scale")
+
+
+def observations(data: Any, quantity: str | None = None, conditions: Collection[str] = ()) -> tuple[pd.DataFrame, str]:
+    """The rows of a DataFrame or Dataset that have a value, and the name of the result that they measure.
+
+    Columns named in `conditions` hold the values of parameters, as in a sweep, and tell experiments apart.
+    """
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="value")
+    if isinstance(data, xr.Dataset):
+        data, quantity = _from_dataset(data, quantity)
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            f"data must be a DataFrame or a Dataset, not a {type(data).__name__}. Read a file with read_measurements."
+        )
+    frame = data.reset_index(drop=not any(data.index.names) or bool(set(data.index.names) & set(data.columns)))
+    if frame.columns.has_duplicates:
+        raise InputError(f"The data have two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Drop one.")
+    for name in ("time", "value"):
+        if name not in frame:
+            raise InputError(
+                f"The data need a column named {name!r}, but have {', '.join(map(str, frame.columns))}. Rename one."
+            )
+    frame = frame[frame["value"].notna()]
+    if frame.empty:
+        raise InputError("Every value in the data is missing.")
+    for name in ("time", "value", *AXES, *PER_VALUE):
+        if name in frame:
+            frame = frame.assign(**{name: numbers(frame, name)})
+    for name in ("species", "experiment"):
+        if name in frame and frame[name].isna().any():
+            raise InputError(f"Row {frame[name].isna().idxmax()} of the data has a value but no {name}. Fill it in.")
+    if swept := [name for name in conditions if name in frame]:
+        labels = [frame["experiment"].astype(str)] if "experiment" in frame else []
+        labels += [f"{name}=" + numbers(frame, name).astype(str) for name in swept]
+        frame = frame.assign(experiment=labels[0].str.cat(labels[1:], sep=", ") if labels[1:] else labels[0])
+    return frame, quantity or _measured(frame)
+
+
+def _measured(frame: pd.DataFrame) -> str:
+    return "density" if "y" in frame else "profile" if "x" in frame else "population"
+
+
+def _from_dataset(data: xr.Dataset, quantity: str | None) -> tuple[pd.DataFrame, str | None]:
+    if "value" in data and (quantity is None or quantity not in data):
+        name = "value"
+    else:
+        usual = next((name for name in ("profile", "density", "population") if name in data), "profile")
+        name = choice("quantity in the data", quantity or usual, map(str, data.data_vars))
+        quantity = name if quantity or name != "density" else None
+    kept = data[[name, *(extra for extra in PER_VALUE if extra in data)]].rename({name: "value"})
+    if not kept.dims:
+        kept = kept.expand_dims("row")
+    return kept.to_dataframe().reset_index().rename(columns={"realisation": "replicate"}), quantity
+
+
+def numbers(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A column as finite floats."""
+    if frame[name].dtype.kind in "mM":
+        raise InputError(f"The data's {name} holds dates or durations. Convert it to numbers, such as hours.")
+    values = pd.to_numeric(frame[name], errors="coerce").astype(float)
+    if not (finite := np.isfinite(values)).all():
+        row = finite.idxmin()
+        raise InputError(f"Row {row} of the data has {name} = {frame[name][row]}. It must be a finite number.")
+    return values
+
+
+def with_constants(frame: pd.DataFrame, **constants: float | None) -> pd.DataFrame:
+    """The table with a column for each of `sd`, `trials` and `scale` that is given, all above 0."""
+    for name, value in constants.items():
+        if value is not None:
+            if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+                raise InputError(f"{name} must be a number above 0, not {value!r}.")
+            frame = frame.assign(**{name: float(value)})
+        elif name in frame:
+            require(frame, frame[name] > 0, name, "It must be above 0.")
+    return frame if "scale" in frame else frame.assign(scale=1.0)
+
+
+def require(frame: pd.DataFrame, good: Any, name: str, remedy: str) -> None:
+    """Refuse the first row that is not good, showing its column `name`."""
+    if not np.all(good):
+        k = int(np.argmin(np.asarray(good)))
+        when = "" if name == "time" else f" at time {frame['time'].iloc[k]:g}"
+        raise InputError(f"Row {frame.index[k]} of the data has {name} = {frame[name].iloc[k]:g}{when}. {remedy}")

@@ -1,0 +1,72 @@
+"""Gradient descent by optax from many starts at once, with reverse-mode gradients through the solver."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ..core.errors import InputError, choice
+from .likelihood import Likelihood
+from .space import Space
+
+OPTIMISERS = ("scoring", "adam", "lbfgs")
+
+
+def optax_optimiser(optimiser: Any, iterations: int) -> Any:
+    """The optax transformation that `optimiser` is or names."""
+    if isinstance(optimiser, optax.GradientTransformation):
+        return _with_extra_arguments(optimiser)
+    if not isinstance(optimiser, str):
+        raise InputError(f"optimiser must be one of {', '.join(OPTIMISERS)} or come from optax, not {optimiser!r}.")
+    return _named(choice("optimiser", optimiser, OPTIMISERS), iterations)
+
+
+# Both are cached so that a second fit is given the same functions, and compiles nothing.
+_with_extra_arguments = functools.lru_cache(maxsize=16)(optax.with_extra_args_support)
+
+
+@functools.lru_cache(maxsize=16)
+def _named(name: str, iterations: int) -> Any:
+    if name == "adam":
+        return optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.2, iterations, 0.01)))
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=20, decrease_factor=0.3, increase_factor=4)
+    return optax.chain(optax.scale_by_lbfgs(), optax.clip_by_global_norm(2.0), optax.scale(-1.0), search)
+
+
+def descend(likelihood: Likelihood, space: Space, starts: np.ndarray, optimiser: Any, iterations: int) -> np.ndarray:
+    """The best z that each start reaches."""
+    stepping = dataclasses.replace(likelihood.stepping, differentiate="reverse")
+    return np.asarray(_descend(likelihood.using(stepping), space, starts, optimiser, np.asarray(iterations)))
+
+
+@eqx.filter_jit
+def _descend(likelihood: Likelihood, space: Space, starts: Any, optimiser: Any, iterations: Any) -> Any:
+    def cost(z: Any) -> Any:
+        inside = jnp.where((z < space.low) | (z > space.high), jnp.clip(z, space.low, space.high), z)
+        return -likelihood(space.values(inside, jnp))
+
+    def step(carry: Any) -> Any:
+        z, state, best, lowest, count, _ = carry
+        value, gradient = jax.value_and_grad(cost)(z)
+        usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        blocked = ((z <= space.low) & (gradient > 0)) | ((z >= space.high) & (gradient < 0))
+        gradient = jnp.where(blocked, 0, gradient)
+        update, following = optimiser.update(gradient, state, z, value=value, grad=gradient, value_fn=cost)
+        # From a point that cannot be solved, go halfway back to the best one.
+        moved = jnp.where(usable, jnp.clip(z + update, space.low, space.high), (z + best) / 2)
+        state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), following, state)
+        better = usable & (value < lowest)
+        best, lowest = jnp.where(better, z, best), jnp.where(better, value, lowest)
+        return moved, state, best, lowest, count + 1, jnp.abs(moved - z).max()
+
+    def run(z: Any) -> Any:
+        first = z, optimiser.init(z), z, jnp.inf, 0, jnp.inf
+        # The first step of a warm-up schedule has length 0.
+        return jax.lax.while_loop(lambda c: (c[4] < iterations) & ((c[5] > 1e-7) | (c[4] < 2)), step, first)[2]
+
+    return jax.vmap(run)(starts)

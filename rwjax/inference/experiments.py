@@ -1,0 +1,189 @@
+"""An equation bound to the start, the times and the rows of one experiment."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from ..continuum.equation import Equation, System
+from ..continuum.grid import Grid
+from ..continuum.ode import ODE
+from ..continuum.pde import PDE
+from ..core.domain import AXES
+from ..core.errors import InputError, choice, unknown
+from ..core.layout import AGENT, Layout
+from ..core.parameters import Range, as_leaf, parameter_range, parameters, with_parameters
+from ..core.starts import Density, Uniform
+from .data import require
+from .reading import Reading, interpolated, reading, rows_by_species
+
+# A result without space is also solved at this many even times, so that its curve can be drawn.
+_CURVE_TIMES = 65
+
+
+class Frozen:
+    """A pytree that `jit` treats as a constant, and compares by value. Some starts cannot be traced."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        self.tree = tree
+        self._key = structure, tuple((v.shape, np.asarray(v).tobytes()) if eqx.is_array(v) else v for v in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key[1])
+
+
+def is_start(name: str) -> bool:
+    """Whether a parameter, such as "start" or "start.density", belongs to the start."""
+    return name.partition(".")[0] == "start"
+
+
+class Experiment(eqx.Module):
+    """What is solved for one experiment. `times` count from its start."""
+
+    equation: Equation
+    start: Any
+    times: tuple[float, ...] = eqx.field(static=True)
+    options: Frozen = eqx.field(static=True)
+
+    @property
+    def _held(self) -> dict[str, Any]:
+        return {"start": self.start.tree if isinstance(self.start, Frozen) else self.start}
+
+    def parameters(self) -> dict[str, Any]:
+        """The parameters of the equation and of the start, by name."""
+        return parameters(self.equation) | parameters(self._held)
+
+    def valid(self, name: str) -> Range:
+        """The values that a parameter may take."""
+        if name not in self.parameters():
+            raise unknown("parameter", name, self.parameters())
+        if not is_start(name):
+            return parameter_range(self.equation, name)
+        valid = parameter_range(self._held, name)
+        return Range(0.0) if valid == Range() and self.parameters()[name] >= 0 else valid
+
+    def system(self, values: Mapping[str, Any]) -> System:
+        """The ODEs with these parameters, which may be traced."""
+        equation = with_parameters(self.equation, {k: v for k, v in values.items() if not is_start(k)})
+        start = with_parameters(self._held, {k: v for k, v in values.items() if is_start(k)})["start"]
+        return equation.discretise(start, np.array(self.times), **self.options.tree)
+
+
+class Bound(NamedTuple):
+    """An experiment with the rows that are fitted, and the times and layout of its solution."""
+
+    label: Any
+    experiment: Experiment
+    rows: pd.DataFrame
+    reading: Reading
+    times: np.ndarray
+    layout: Layout
+
+
+def for_each(what: str, given: Any, labels: Sequence[Any]) -> list[Any]:
+    """One thing for each experiment, from a dict by experiment or from one that serves them all."""
+    if isinstance(given, Mapping):
+        named = {str(label): value for label, value in given.items()}
+        if what == "equation" or any(str(label) in named for label in labels if label is not None):
+            for label in labels:
+                if label is None or str(label) not in named:
+                    lacking = "the data have no column 'experiment'" if label is None else f"has none for {label!r}"
+                    raise InputError(f"The {what} is given for each experiment, but {lacking}.")
+            return [named[str(label)] for label in labels]
+    return [given] * len(labels)
+
+
+def bind(
+    label: Any,
+    equation: Equation,
+    start: Any,
+    rows: pd.DataFrame,
+    quantity: str,
+    free: Sequence[str],
+    options: dict[str, Any],
+) -> Bound:
+    """Without a start, the earliest rows give it, and are fitted only if it has a free parameter."""
+    equation = with_parameters(equation, {name: rows[name].iloc[0] for name in parameters(equation) if name in rows})
+    origin = 0.0
+    if start is None:
+        origin = float(rows["time"].min())
+        earliest = rows["time"] == origin
+        if earliest.all():
+            raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
+        held = start = _measured_start(equation, rows[earliest], quantity, options)
+        rows = rows if any(map(is_start, free)) else rows[~earliest]
+    else:
+        require(rows, rows["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
+        start = {k: _number(v) for k, v in start.items()} if isinstance(start, Mapping) else _number(start)
+        held = Frozen(start)
+    times = np.union1d(rows["time"], [origin])
+    if quantity == "population":
+        even = np.linspace(origin, times[-1], _CURVE_TIMES)
+        apart = np.abs(even - times[np.searchsorted(times, even - 1e-6 * np.ptp(times))]) > 1e-6 * np.ptp(times)
+        times = np.union1d(times, even[apart])
+    variants = [equation, *_nudged(equation, free)]
+    options = equation.plan(start, times - origin, variants, options)
+    experiment = Experiment(equation, held, tuple((times - origin).tolist()), Frozen(options))
+    layouts = experiment.system({}).layouts()
+    if quantity not in layouts:
+        raise InputError(f"The data measure the {quantity}, but the equation gives only: {', '.join(layouts)}.")
+    return Bound(label, experiment, rows, reading(rows, times, layouts[quantity]), times, layouts[quantity])
+
+
+def _number(start: Any) -> Any:
+    return as_leaf(start) if isinstance(start, int | float | np.number) else start
+
+
+def _nudged(equation: Equation, free: Sequence[str]) -> list[Equation]:
+    """Copies in which a free parameter of 0 is not, so that the plan leaves out no term that the fit may need."""
+    variants = []
+    for name, value in parameters(equation).items():
+        if name in free and value == 0:
+            try:
+                variants.append(with_parameters(equation, {name: 1e-6}))
+            except InputError:
+                continue
+    return variants
+
+
+def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: dict[str, Any]) -> Any:
+    species = tuple(getattr(equation, "species", (AGENT,)))
+    if isinstance(equation, ODE):
+        choice("quantity for an equation without space", quantity, ["population"])
+        own = rows_by_species(rows, species)
+        amounts = {name: as_leaf((part["value"] / part["scale"]).mean()) for name, part in own.items()}
+        return amounts if len(species) > 1 else amounts[species[0]]
+    if quantity not in ("profile", "density") or "x" not in rows:
+        raise InputError(
+            f"The {quantity} does not say where the agents are, so it cannot give the start. "
+            "Pass start, such as start=Uniform(density=0.1)."
+        )
+    probe = {name: Uniform(density=0.0) for name in species}
+    layout = equation.discretise(probe, np.ones(1), **options).layouts()[quantity]
+    points = {axis: np.asarray(layout.coords[axis]) for axis in AXES if axis in layout.coords and axis in rows}
+    periods = {}
+    if isinstance(equation, PDE):
+        domain = equation.domain
+        periods = {axis: size for axis, size, p in zip(AXES, domain.size, domain.periodic, strict=False) if p}
+        if equation.sites is None:
+            refine = options.get("refine") or 1
+            grid = Grid(domain, tuple(len(points.get(a, [0])) * refine for a in domain.axes))
+            points = {axis: grid.centres(AXES.index(axis)) for axis in points}
+    fields = {name: interpolated(part, points, periods) for name, part in rows_by_species(rows, species).items()}
+    if (ceiling := getattr(equation, "ceiling", None)) is not None:
+        total = sum(fields.values())
+        if np.max(total) > 1.5 * ceiling:
+            raise InputError(
+                f"The earliest values reach {np.max(total):g}, but the equation's densities are at most {ceiling:g}. "
+                "If they are counts, pass scale, the count at a density of 1."
+            )
+        # Noise can lift a full site above the ceiling.
+        fields = {name: field * ceiling / np.maximum(total, ceiling) for name, field in fields.items()}
+    return {name: Density(field) for name, field in fields.items()}

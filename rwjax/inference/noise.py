@@ -1,0 +1,212 @@
+"""How measured values scatter about a model's prediction."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import xlog1py, xlogy
+from scipy import special
+
+from ..core.errors import InputError, choice
+from .data import require
+
+# An expected count is kept this far from the impossible, so that a poor guess still has a gradient.
+_MARGIN = 1e-10
+# An estimated sd is at least this share of the values' size, which is the solver's accuracy.
+_FINEST = 1e-6
+
+
+class Noise(eqx.Module):
+    """Independent errors in `value`. Methods take the prediction `mean` and the `size` of the noise for each value.
+
+    `size` is the sd (of the logarithm, for log-normal noise) or the number of trials. It is `known`, or else it
+    is estimated for each `group` of values. All methods but `quantile` are plain JAX functions.
+    """
+
+    name: ClassVar[str]
+    # The column of the data that gives `known`.
+    column: ClassVar[str | None] = None
+
+    value: Any
+    known: Any
+    group: Any
+    groups: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def check(cls, frame: pd.DataFrame) -> None:
+        """Refuse values that this noise cannot give."""
+
+    @abc.abstractmethod
+    def log_density(self, mean: Any, size: Any) -> Any:
+        """The logarithm of each value's probability or probability density."""
+
+    @abc.abstractmethod
+    def spread(self, mean: Any, size: Any) -> Any:
+        """1/√(Fisher information about the mean), which is the sd of a value, or close to it."""
+
+    @abc.abstractmethod
+    def sample(self, key: Any, mean: Any, size: Any) -> Any:
+        """New values."""
+
+    @abc.abstractmethod
+    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+        """The value that is not exceeded with this probability."""
+
+    def residual(self, mean: Any, size: Any) -> Any:
+        """Each value's error in units of its spread."""
+        return (self.value - mean) / self.spread(mean, size)
+
+    def best_sd(self, mean: Any) -> Any:
+        """The most likely sd of each group; empty if none is estimated."""
+        if not self.groups:
+            return jnp.zeros(0)
+        member = self.group[None, :] == jnp.arange(len(self.groups))[:, None]
+        squares = self.residual(mean, 1.0) ** 2 + (_FINEST * self._typical()) ** 2 + 1e-200
+        return jnp.sqrt(jnp.where(member, squares[None, :], 0).sum(1) / member.sum(1))
+
+    def sizes(self, sd: Any) -> Any:
+        """The size for each value, given the sd of each group."""
+        return sd[self.group] if self.groups else self.known
+
+    def _typical(self) -> Any:
+        return self.value
+
+
+class Gaussian(Noise):
+    """value ~ Normal(mean, sd)."""
+
+    name, column = "gaussian", "sd"
+
+    def log_density(self, mean: Any, size: Any) -> Any:
+        return -0.5 * self.residual(mean, size) ** 2 - jnp.log(size * (2 * np.pi) ** 0.5)
+
+    def spread(self, mean: Any, size: Any) -> Any:
+        return size + 0 * mean
+
+    def sample(self, key: Any, mean: Any, size: Any) -> Any:
+        return mean + size * jax.random.normal(key, jnp.shape(mean))
+
+    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+        return mean + size * special.ndtri(probability)
+
+
+class LogNormal(Gaussian):
+    """log value ~ Normal(log mean, sd), so the prediction is the median."""
+
+    name = "lognormal"
+
+    @classmethod
+    def check(cls, frame: pd.DataFrame) -> None:
+        require(frame, frame["value"] > 0, "value", 'Log-normal noise needs values above 0. Try noise="poisson".')
+
+    def log_density(self, mean: Any, size: Any) -> Any:
+        return super().log_density(mean, size) - jnp.log(self.value)
+
+    def spread(self, mean: Any, size: Any) -> Any:
+        return size * _at_least(mean, 1e-30)
+
+    def residual(self, mean: Any, size: Any) -> Any:
+        return jnp.log(self.value / _at_least(mean, 1e-30)) / size
+
+    def sample(self, key: Any, mean: Any, size: Any) -> Any:
+        return mean * jnp.exp(super().sample(key, 0 * mean, size))
+
+    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+        return np.maximum(mean, 0) * np.exp(super().quantile(probability, 0 * mean, size))
+
+    def _typical(self) -> Any:
+        return 1.0
+
+
+class Poisson(Noise):
+    """value ~ Poisson(mean)."""
+
+    name = "poisson"
+
+    @classmethod
+    def check(cls, frame: pd.DataFrame) -> None:
+        _require_counts(frame, "value", cls.name)
+
+    def log_density(self, mean: Any, size: Any) -> Any:
+        mean = _at_least(mean, _MARGIN)
+        return xlogy(self.value, mean) - mean - jax.lax.lgamma(self.value + 1.0)
+
+    def spread(self, mean: Any, size: Any) -> Any:
+        return _at_least(mean, _MARGIN) ** 0.5
+
+    def sample(self, key: Any, mean: Any, size: Any) -> Any:
+        return jax.random.poisson(key, _at_least(mean, _MARGIN))
+
+    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+        from scipy.stats import poisson
+
+        return poisson.ppf(probability, _at_least(mean, _MARGIN))
+
+
+class Binomial(Noise):
+    """value ~ Binomial(trials, mean / trials)."""
+
+    name, column = "binomial", "trials"
+
+    @classmethod
+    def check(cls, frame: pd.DataFrame) -> None:
+        if "trials" not in frame:
+            raise InputError("Binomial noise needs trials, the most that a count can be, such as trials=51.")
+        _require_counts(frame, "value", cls.name)
+        _require_counts(frame, "trials", cls.name)
+        require(frame, frame["value"] <= frame["trials"], "value", "A count cannot exceed trials. Raise trials.")
+
+    def log_density(self, mean: Any, size: Any) -> Any:
+        p, rest = _chance(mean, size), size - self.value
+        ways = jax.lax.lgamma(size + 1.0) - jax.lax.lgamma(self.value + 1.0) - jax.lax.lgamma(rest + 1.0)
+        return ways + xlogy(self.value, p) + xlog1py(rest, -p)
+
+    def spread(self, mean: Any, size: Any) -> Any:
+        p = _chance(mean, size)
+        return (size * p * (1 - p)) ** 0.5
+
+    def sample(self, key: Any, mean: Any, size: Any) -> Any:
+        return jax.random.binomial(key, size, _chance(mean, size))
+
+    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+        from scipy.stats import binom
+
+        return binom.ppf(probability, size, _chance(mean, size))
+
+
+def _at_least(value: Any, floor: float) -> Any:
+    """For NumPy and JAX alike."""
+    return value * (value >= 0) + floor
+
+
+def _chance(mean: Any, trials: Any) -> Any:
+    p = _at_least(mean / trials, 0.0)
+    return _MARGIN + (1 - 2 * _MARGIN) * (p * (p <= 1) + 1.0 * (p > 1))
+
+
+def _require_counts(frame: pd.DataFrame, column: str, noise: str) -> None:
+    counts = frame[column]
+    remedy = f'{noise.capitalize()} noise needs whole counts. Keep replicates apart, or use noise="gaussian".'
+    require(frame, (counts >= 0) & (abs(counts - counts.round()) < 1e-6), column, remedy)
+
+
+NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Gaussian, LogNormal, Poisson, Binomial)}  # type: ignore[type-abstract]
+
+
+def noise_named(name: Any) -> type[Noise]:
+    """The noise model of this name, in any letter case and with or without a hyphen."""
+    return NOISES[choice("noise", name.lower().replace("-", "") if isinstance(name, str) else name, NOISES)]
+
+
+def noise_for(kind: type[Noise], frame: pd.DataFrame) -> Noise:
+    """The noise of a checked table. An sd that the table does not give is estimated for each species."""
+    kind.check(frame)
+    value = frame["value"].to_numpy()
+    if kind.column == "sd" and "sd" not in frame:
+        group, names = pd.factorize(frame["species"].astype(str)) if "species" in frame else (0 * value, [""])
+        return kind(value, None, group.astype(np.int32), tuple(names))
+    return kind(value, frame[kind.column].to_numpy() if kind.column else np.ones(len(frame)), None, ())

@@ -1,0 +1,134 @@
+"""The cost of a point with its gradient and information, and many searches run in step on one compiled function.
+
+A search is a generator that yields the z it wants and is sent the `Point` there. Its arithmetic is NumPy's, so
+fits, profiles and restarts all share one compilation.
+"""
+
+import functools
+import math
+from collections.abc import Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..continuum.steppers import SETTLING_STEPS
+from ..continuum.stepping import PATIENCE, stiff_method
+from ..ensemble.runner import usable_cores
+from .likelihood import Likelihood, Problem
+from .space import Space
+
+Result = TypeVar("Result")
+
+
+class Point(NamedTuple):
+    """Minus the log-likelihood at z, with its gradient and Fisher information in z. A failed solve costs ∞.
+
+    `solution` is that of `Likelihood.solution`, and `sensitivity` has its derivative by each parameter as a row.
+    """
+
+    z: np.ndarray
+    cost: float
+    gradient: np.ndarray
+    information: np.ndarray
+    solution: np.ndarray
+    sensitivity: np.ndarray
+    sd: np.ndarray
+    residual: np.ndarray
+
+
+Search = Generator[np.ndarray, Point, Result]
+
+
+def _expand(likelihood: Likelihood, values: Any, patience: float) -> tuple[Any, ...]:
+    """Forward derivatives through the solver give the gradient and the information together."""
+
+    def solve(values: Any) -> Any:
+        flat, finished, steps = likelihood.solution(values, patience)
+        return flat, (flat, finished, steps)
+
+    sensitivity, (flat, finished, steps) = jax.jacfwd(solve, has_aux=True)(values)
+    noise, mean = likelihood.noise, likelihood.reading(flat)
+    sd = noise.best_sd(mean)
+    size = noise.sizes(sd)
+    height, score = jax.value_and_grad(likelihood.given)(mean, sd)
+    slopes = jax.vmap(likelihood.reading)(sensitivity.T)
+    scaled = slopes / noise.spread(mean, size)[None, :]
+    cost = jnp.where(finished, -height, jnp.inf)
+    return steps, cost, -slopes @ score, scaled @ scaled.T, flat, sensitivity.T, sd, noise.residual(mean, size)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _compiled(arrays: list[Any], values: Any, form: Any, patience: float) -> tuple[Any, ...]:
+    likelihood = eqx.combine(jax.tree.unflatten(form[0], arrays), jax.tree.unflatten(form[1], form[2]))
+    if values.ndim == 1:
+        return _expand(likelihood, values, patience)
+    return jax.vmap(lambda row: _expand(likelihood, row, patience))(values)
+
+
+class Objective:
+    """Evaluates points: together under `vmap` on an accelerator, and on a thread for each core on a CPU."""
+
+    def __init__(self, problem: Problem, space: Space, vectorise: bool | None = None) -> None:
+        self.problem, self.space, self.evaluations = problem, space, 0
+        self.vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
+        self.method = problem.likelihood.stepping.method
+        self._calls: dict[str, Any] = {}
+
+    def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
+        """The result of each search."""
+        results: dict[int, Result] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            while answers:
+                wanted = {}
+                for k, answer in answers.items():
+                    try:
+                        wanted[k] = searches[k].send(answer)
+                    except StopIteration as stop:
+                        results[k] = stop.value
+                points = self._points(list(wanted.values()), len(searches), pool) if wanted else []
+                answers = dict(zip(wanted, points, strict=True))
+        return [results[k] for k in range(len(searches))]
+
+    def _points(self, zs: list[np.ndarray], width: int, pool: ThreadPoolExecutor) -> list[Point]:
+        self.evaluations += len(zs)
+        values = [self.space.bounded(z) for z in zs]
+        if self.method != "auto":
+            found = self._evaluate(self.method, math.inf, values, width, pool)
+        else:
+            # The method for stiff equations is compiled only once a point needs it.
+            found = self._evaluate("explicit", PATIENCE, values, width, pool)
+            if slow := [k for k, row in enumerate(found) if row[0] > SETTLING_STEPS]:
+                method = stiff_method(self.problem.experiments[0].experiment.system({}))
+                again = self._evaluate(method, PATIENCE, [values[k] for k in slow], width, pool)
+                for k, row in zip(slow, again, strict=True):
+                    found[k] = row
+        return [self._point(z, *row[1:]) for z, row in zip(zs, found, strict=True)]
+
+    def _point(self, z: np.ndarray, cost: Any, gradient: Any, information: Any, *rest: Any) -> Point:
+        if not (np.isfinite(cost) and np.isfinite(gradient).all() and np.isfinite(information).all()):
+            return Point(z, math.inf, np.zeros_like(gradient), np.zeros_like(information), *rest)
+        slopes = self.space.slopes(z)
+        return Point(z, float(cost), gradient * slopes, information * np.outer(slopes, slopes), *rest)
+
+    def _evaluate(self, method: str, patience: float, values: list[Any], width: int, pool: Any) -> list[Any]:
+        if method not in self._calls:
+            likelihood = self.problem.likelihood
+            arrays, rest = eqx.partition(likelihood.using(likelihood.stepping.using(method)), eqx.is_array)
+            (leaves, structure), (constants, outline) = jax.tree.flatten(arrays), jax.tree.flatten(rest)
+            self._calls[method] = jax.device_put(leaves), (structure, outline, tuple(constants))
+        leaves, form = self._calls[method]
+
+        def call(values: np.ndarray) -> list[np.ndarray]:
+            # The precision is a setting of each thread.
+            with jax.enable_x64(True):
+                return [np.asarray(part) for part in _compiled(leaves, values, form, patience)]
+
+        if self.vectorise and width > 1:
+            padded = np.stack(values + values[:1] * (width - len(values)))
+            return list(zip(*call(padded), strict=True))[: len(values)]
+        return [call(values[0])] if len(values) == 1 else list(pool.map(call, values))

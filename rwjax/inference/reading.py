@@ -1,0 +1,99 @@
+"""Between a table's rows and a model's arrays: where each value is read, and the start that the earliest give."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.domain import AXES
+from ..core.errors import InputError, unknown
+from ..core.layout import Layout
+from .data import numbers, require
+
+
+class Reading(NamedTuple):
+    """Each row's value as a weighted sum of entries of a flattened array (time, *layout.dims)."""
+
+    index: Any
+    weight: Any
+
+    def __call__(self, flat: Any) -> Any:
+        return (flat[self.index] * self.weight).sum(axis=-1)
+
+
+def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout) -> Reading:
+    """Match labels, and interpolate linearly between coordinates. Each row's time must be among `times`."""
+    for dim in (*AXES, "species"):
+        if dim in rows and dim not in layout.coords and rows[dim].nunique() > 1:
+            raise InputError(f"The data vary in {dim}, but the model's result does not. Sum or select over {dim}.")
+    index, weight = np.searchsorted(times, rows["time"].to_numpy())[:, None], np.ones((len(rows), 1))
+    for dim, coordinate in layout.coords.items():
+        near, share = _along(rows, dim, np.asarray(coordinate))
+        index = (index[:, :, None] * len(coordinate) + near[:, None, :]).reshape(len(rows), -1)
+        weight = (weight[:, :, None] * share[:, None, :]).reshape(len(rows), -1)
+    return Reading(index, weight * rows["scale"].to_numpy()[:, None])
+
+
+def _along(rows: pd.DataFrame, dim: str, coordinate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    whole = np.ones((len(rows), 1))
+    if len(coordinate) == 1 and (dim not in rows or rows[dim].nunique() == 1):
+        return np.zeros((len(rows), 1), int), whole
+    if dim not in rows:
+        raise InputError(f"The model's result varies in {dim}, so the data need a column named {dim!r}.")
+    if coordinate.dtype.kind not in "fi" or len(coordinate) == 1:
+        return label_positions(rows, dim, coordinate)[:, None], whole
+    at = numbers(rows, dim).to_numpy()
+    low, high = 1.5 * coordinate[0] - 0.5 * coordinate[1], 1.5 * coordinate[-1] - 0.5 * coordinate[-2]
+    remedy = f"The model spans {dim} = [{low:.6g}, {high:.6g}]. Enlarge its domain, or check the units."
+    require(rows, abs(at - (low + high) / 2) <= (high - low) * (0.5 + 1e-9), dim, remedy)
+    left = np.clip(np.searchsorted(coordinate, at) - 1, 0, len(coordinate) - 2)
+    share = (at - coordinate[left]) / (coordinate[left + 1] - coordinate[left])
+    return np.stack([left, left + 1], 1), np.stack([1 - share, share], 1)
+
+
+def label_positions(rows: pd.DataFrame, dim: str, labels: Any) -> np.ndarray:
+    """The position among `labels` of each row's label."""
+    known = [str(label) for label in labels]
+    found = pd.Index(known).get_indexer(rows[dim].astype(str))
+    if found.min() < 0:
+        raise unknown(f"{dim} in the data", str(rows[dim].iloc[found.argmin()]), known)
+    return found
+
+
+def rows_by_species(rows: pd.DataFrame, species: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """The rows that give each species' start."""
+    if len(species) == 1:
+        return {species[0]: rows}
+    if "species" not in rows:
+        raise InputError(f"The equation has the species {', '.join(species)}, so the data need a column 'species'.")
+    position = label_positions(rows, "species", species)
+    for k, name in enumerate(species):
+        if k not in position:
+            raise InputError(
+                f"The earliest time in the data, {rows['time'].iloc[0]:g}, gives the start, but has no value for "
+                f"{name!r}. Add one, or pass start."
+            )
+    return {name: rows[position == k] for k, name in enumerate(species)}
+
+
+def interpolated(rows: pd.DataFrame, points: Mapping[str, np.ndarray], periods: Mapping[str, float]) -> np.ndarray:
+    """The mean of the rows at each place, interpolated linearly to a grid of points, and never below 0.
+
+    An axis along which nothing varies has length 1.
+    """
+    means = (rows["value"] / rows["scale"]).groupby([rows[axis] for axis in points]).mean().to_xarray()
+    values = means.to_numpy()
+    for k, (axis, wanted) in enumerate(points.items()):
+
+        def resample(
+            line: np.ndarray, at: Any = means[axis].to_numpy(), to: Any = wanted, axis: str = axis
+        ) -> np.ndarray:
+            known = np.isfinite(line)
+            return np.interp(to, at[known], line[known], period=periods.get(axis))
+
+        values = np.apply_along_axis(resample, k, values)
+    for k in range(values.ndim):
+        if np.all(values == (first := np.take(values, [0], k))):
+            values = first
+    return np.maximum(values, 0)

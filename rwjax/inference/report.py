@@ -1,0 +1,198 @@
+"""A finished fit as a Dataset, with a sentence for each reason to doubt it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ..core.layout import tidy
+from .experiments import Bound
+from .likelihood import Problem, shape_of
+from .objective import Point
+from .profiles import Side
+from .scoring import Outcome
+from .space import Space
+from .uncertainty import Confidence, bands, covariance
+
+_ABOUT = {
+    "estimate": "maximum-likelihood estimate",
+    "se": "standard error",
+    "lower": "lower confidence limit",
+    "upper": "upper confidence limit",
+    "profile_value": "value of the parameter",
+    "profile_log_likelihood": "profile log-likelihood, less its maximum",
+    "residual": "residual in units of the noise",
+    "curve": "fitted model",
+    "noise_sd": "estimated standard deviation of the noise",
+    "start_log_likelihood": "log-likelihood reached from each start",
+}
+_STOPPED = {
+    "iterations": "The fit did not converge in the iterations allowed. Raise iterations, or begin from a better guess.",
+    "stuck": (
+        "The fit did not converge: no step improves it, although the gradient is not zero. It may be at the edge of "
+        "where the equation can be solved. Set bounds, try more starts, or lower rtol."
+    ),
+}
+
+
+def report(
+    problem: Problem,
+    space: Space,
+    outcomes: Sequence[Outcome],
+    sides: Sequence[tuple[Side, Side]],
+    sure: Confidence,
+    doubts: Sequence[str],
+) -> xr.Dataset:
+    """`outcomes` has one entry for each start, and `sides` one for each parameter, or none without profiles."""
+    outcome = min(outcomes, key=lambda outcome: outcome.point.cost)
+    best, noise = outcome.point, problem.likelihood.noise
+    spread, undetermined = covariance(space, best, sure.inflation)
+    variables, notes = _parameters(problem, space, best, sides, sure, spread, undetermined)
+    count = len(problem.unknowns) + len(noise.groups)
+    variables |= {
+        "observed": ("observation", noise.value),
+        "fitted": ("observation", problem.likelihood.reading(best.solution)),
+        "residual": ("observation", best.residual),
+        "log_likelihood": -best.cost,
+        "aic": 2 * count + 2 * best.cost,
+        "bic": count * math.log(len(problem.rows)) + 2 * best.cost,
+        "converged": outcome.status == "converged",
+        "start_log_likelihood": ("start", [-each.point.cost for each in outcomes]),
+    }
+    labels = [item.label for item in problem.unknowns]
+    coords: dict[str, Any] = {"parameter": labels, "other_parameter": labels}
+    for name in ("experiment", "replicate", "time", *problem.experiments[0].layout.dims):
+        if name in problem.rows:
+            column = problem.rows[name].to_numpy()
+            coords[f"observation_{name}"] = ("observation", column if column.dtype.kind in "fi" else column.astype(str))
+    curves = _curves(problem, best, spread, sure)
+    if noise.groups and "species" in curves.dims:
+        variables["noise_sd"] = ("species", [_sd_of(problem, best, name) for name in curves["species"].values])
+    elif noise.groups:
+        variables["noise_sd"] = best.sd[0]
+    result = xr.Dataset({**variables, **curves.data_vars.variables}, {**coords, **curves.coords.variables})
+    for name, about in _ABOUT.items():
+        if name in result.variables:
+            result.variables[name].attrs["long_name"] = about
+    result.attrs = {
+        "noise": noise.name,
+        "quantity": problem.likelihood.quantity,
+        "level": sure.level,
+        "profile_threshold": -sure.threshold,
+    }
+    stopped = [_STOPPED[outcome.status]] if outcome.status in _STOPPED else []
+    if notes := list(dict.fromkeys([*stopped, *notes, *_scatter(problem, best), *doubts])):
+        result.attrs["warnings"] = "\n".join(notes)
+    return result
+
+
+def _parameters(
+    problem: Problem,
+    space: Space,
+    best: Point,
+    sides: Sequence[tuple[Side, Side]],
+    sure: Confidence,
+    spread: np.ndarray,
+    undetermined: np.ndarray,
+) -> tuple[dict[str, Any], list[str]]:
+    estimate, bounds = space.bounded(best.z), np.stack([space.lower, space.upper], 1)
+    se = np.where(undetermined, np.inf, np.sqrt(spread.diagonal()))
+    at_edge = np.stack([best.z <= space.low, best.z >= space.high], 1)
+    on_bound = (at_edge & np.stack(space.attainable, 1)).any(axis=1)
+    limits = np.clip(estimate[:, None] + sure.quantile * np.outer(se, [-1, 1]), bounds[:, :1], bounds[:, 1:])
+    closed, notes = limits != bounds, []
+    identifiable = ~undetermined & (on_bound | ~at_edge.any(axis=1))
+    for k, item in enumerate(problem.unknowns):
+        unsolved = []
+        for end, side in enumerate(sides[k] if sides else ()):
+            closed[k, end] = side.status == "closed"
+            limits[k, end] = _value(space, best, k, side.limit) if closed[k, end] else bounds[k, end]
+            if side.status in ("unsolved", "better"):
+                unsolved.append(end)
+                notes.append(
+                    f"The profile of {item.label} could not be followed {('below', 'above')[end]} "
+                    f"{_value(space, best, k, side.nodes[-1].z[k]):.4g}, so its interval is left open there."
+                )
+        identifiable[k] &= closed[k].any() and np.isfinite(limits[k]).all()
+        span = f"{limits[k, 0]:.4g} to {limits[k, 1]:.4g}"
+        if not identifiable[k]:
+            notes.append(
+                f"{item.label} is not identifiable: the likelihood is flat, and its interval ({span}) is open. "
+                "Fix it or a parameter that it trades against, or add data that depend on it."
+            )
+        elif on_bound[k]:
+            notes.append(
+                f"{item.label} sits on a bound, {estimate[k]:.4g}, so its interval ({span}) is one-sided and its "
+                "standard error is only a guide."
+            )
+        elif not closed[k].all() and not unsolved:
+            notes.append(f"The interval of {item.label} ({span}) reaches a bound: the data limit it on one side only.")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.where(np.isfinite(np.outer(se, se)), spread / np.outer(se, se), np.nan)
+    columns = {"estimate": estimate, "se": se, "lower": limits[:, 0], "upper": limits[:, 1]}
+    columns |= {"identifiable": identifiable, "on_bound": on_bound}
+    variables: dict[str, Any] = {name: ("parameter", column) for name, column in columns.items()}
+    variables["correlation"] = (("parameter", "other_parameter"), correlation)
+    if sides:
+        paths = [[*down.nodes[:0:-1], *up.nodes] for down, up in sides]
+        table = np.full((2, len(paths), max(map(len, paths))), np.nan)
+        for k, path in enumerate(paths):
+            table[0, k, : len(path)] = [space.bounded(node.z)[k] for node in path]
+            table[1, k, : len(path)] = [-node.fall for node in path]
+        variables["profile_value"] = (("parameter", "point"), table[0])
+        variables["profile_log_likelihood"] = (("parameter", "point"), table[1])
+    return variables, notes
+
+
+def _value(space: Space, best: Point, k: int, z: float) -> float:
+    """The value of parameter k at the coordinate z."""
+    return float(space.bounded(np.where(np.arange(len(best.z)) == k, z, best.z))[k])
+
+
+def _sd_of(problem: Problem, best: Point, species: Any) -> float:
+    groups = problem.likelihood.noise.groups
+    return float(best.sd[groups.index(str(species))]) if str(species) in groups else math.nan
+
+
+def _curves(problem: Problem, best: Point, spread: np.ndarray, sure: Confidence) -> xr.Dataset:
+    se = np.sqrt(np.maximum((best.sensitivity * (spread @ best.sensitivity)).sum(axis=0), 0))
+    parts, first = [], 0
+    for bound in problem.experiments:
+        shape = shape_of(bound)
+        own = slice(first, first := first + math.prod(shape))
+        scale = float(bound.rows["scale"].median())
+        mean, error = (scale * v[own].reshape(shape) for v in (best.solution, se))
+        found = bands(problem.likelihood.noise, mean, error, _size(problem, bound, best, sure), sure)
+        coords = {"time": bound.times, **{dim: np.asarray(at) for dim, at in bound.layout.coords.items()}}
+        parts.append(tidy(xr.Dataset({name: (tuple(coords), v) for name, v in found.items()}, coords)))
+    if problem.experiments[0].label is None:
+        return parts[0]
+    labels = xr.DataArray(np.array([bound.label for bound in problem.experiments]), dims="experiment")
+    return xr.concat(parts, labels.rename("experiment"), join="outer")
+
+
+def _size(problem: Problem, bound: Bound, best: Point, sure: Confidence) -> Any:
+    """The size of the noise in a new measurement: its species' estimated sd, or else what is usual in the data."""
+    noise, species = problem.likelihood.noise, bound.layout.coords.get("species", ())
+    if not noise.groups:
+        return bound.rows[noise.column].quantile(0.5, interpolation="lower") if noise.column else 1.0
+    sd: Any = best.sd[0]
+    if len(species) > 1:
+        shape = [len(species) if dim == "species" else 1 for dim in ("time", *bound.layout.dims)]
+        sd = np.reshape([_sd_of(problem, best, name) for name in species], shape)
+    return sd * math.sqrt(sure.inflation)
+
+
+def _scatter(problem: Problem, best: Point) -> list[str]:
+    """Noise of a known size promises residuals of about 1."""
+    spare = len(problem.rows) - len(problem.unknowns)
+    total = float(best.residual @ best.residual)
+    if problem.likelihood.noise.groups or spare < 1 or total < 1.5 * spare or special.chdtrc(spare, total) > 1e-4:
+        return []
+    return [
+        f"The data scatter {math.sqrt(total / spare):.3g} times as widely as this {problem.likelihood.noise.name} "
+        "noise allows, so the limits are too narrow. Check the equation and scale, or let Gaussian noise find its sd."
+    ]

@@ -1,0 +1,124 @@
+"""The coordinates that optimisers move in: a transform of each parameter, and a box."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.domain import interval
+from ..core.errors import InputError, choice, unknown
+from .likelihood import Unknown
+
+TRANSFORMS = ("linear", "log", "logit")
+# A transform's pole lies this share of the guess (or of the range) beyond a bound, so that the bound can be reached.
+_OVERHANG = 1e-5
+# A parameter without a bound is sought within this factor of its guess.
+_REACH = 1e9
+
+
+class Space(NamedTuple):
+    """value = shift + width × f(z), where f is the identity, the exponential or the logistic function.
+
+    `lower` and `upper` bound the values. `low` and `high` bound z, and are finite also where those are not.
+    """
+
+    log: np.ndarray
+    logit: np.ndarray
+    shift: np.ndarray
+    width: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def linear(self) -> np.ndarray:
+        return ~(self.log | self.logit)
+
+    def values(self, z: Any, xp: Any = np) -> Any:
+        """The parameters at z. `xp` is NumPy or `jax.numpy`."""
+        power = xp.exp(xp.where(self.linear, 0, z))
+        return self.shift + self.width * xp.where(self.log, power, xp.where(self.logit, power / (1 + power), z))
+
+    def bounded(self, z: np.ndarray) -> np.ndarray:
+        """The parameters at z, which rounding has neither taken past a bound nor kept from it."""
+        values = np.clip(self.values(z), self.lower, self.upper)
+        values = np.where((z <= self.low) & self.attainable[0], self.lower, values)
+        return np.where((z >= self.high) & self.attainable[1], self.upper, values)
+
+    @property
+    def attainable(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the low and high sides of the box are the bounds, and not just the ends of the search."""
+        return np.isfinite(self.lower) & (self.linear | (self.lower > self.shift)), np.isfinite(self.upper)
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """The derivative of each parameter by its z."""
+        power = np.exp(np.where(self.linear, 0, z))
+        return self.width * np.where(self.logit, power / (1 + power) ** 2, power)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """The z of these parameters, moved into the box."""
+        share = (values - self.shift) / self.width
+        with np.errstate(divide="ignore", invalid="ignore"):
+            odds = np.where(self.logit, share / np.maximum(1 - share, 0), share)
+            return np.clip(np.where(self.linear, share, np.log(np.maximum(odds, 0))), self.low, self.high)
+
+    def scattered(self, guess: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """The guess, then a Latin hypercube in z: across given bounds, or within a factor of 30 of the guess."""
+        random = np.random.default_rng(seed)
+        strata = random.permuted(np.tile(np.arange(count - 1), (len(guess), 1)), axis=1).T
+        shares = (strata + random.random(strata.shape)) / max(count - 1, 1)
+        bounded = np.isfinite(self.lower) & (self.linear | (self.lower > 0)), np.isfinite(self.upper)
+        low = np.where(bounded[0], self.low, np.maximum(guess - math.log(30), self.low))
+        high = np.where(bounded[1], self.high, np.minimum(guess + math.log(30), self.high))
+        return np.vstack([guess, low + shares * (high - low)])
+
+
+def space_of(unknowns: Sequence[Unknown], bounds: Any, transforms: Any) -> Space:
+    """The space of the unknowns, given the bounds and transforms that a user chose for some by name."""
+    known = list(dict.fromkeys(name for item in unknowns for name in (item.name, item.label)))
+    for what, given in (("bounds", bounds), ("transforms", transforms)):
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(f"{what} must be a dict by the names of free parameters, not {given!r}.")
+        for name in given or ():
+            if name not in known:
+                raise unknown(f"free parameter in {what}", name, known)
+
+    def chosen(given: Any, item: Unknown) -> Any:
+        return (given or {}).get(item.label, (given or {}).get(item.name))
+
+    axes = [_axis(item, chosen(bounds, item), chosen(transforms, item)) for item in unknowns]
+    log, logit, shift, width, lower, upper, first, last = map(np.array, zip(*axes, strict=True))
+    wide = Space(log, logit, shift, width, lower, upper, np.full(len(axes), -np.inf), np.full(len(axes), np.inf))
+    return wide._replace(low=wide.coordinates(first), high=wide.coordinates(last))
+
+
+def _axis(item: Unknown, bounds: Any, transform: str | None) -> tuple[Any, ...]:
+    lower, upper = float(item.valid.lower), float(item.valid.upper)
+    if bounds is not None:
+        if isinstance(bounds, tuple | list) and len(bounds) == 2:
+            bounds = [end if given is None else given for given, end in zip(bounds, (lower, upper), strict=True)]
+        low, high = interval(f"The bounds of {item.label!r}", bounds)
+        lower, upper = max(low, lower), min(high, upper)
+        if not lower < upper:
+            raise InputError(f"The bounds of {item.label!r} leave it no room: it must be {item.valid}. Widen them.")
+    guess = min(max(item.guess, lower), upper)
+    size = abs(guess) or (upper - lower if math.isfinite(upper - lower) else 1.0)
+    transform = choice("transform", transform or ("log" if lower >= 0 and guess > 0 else "linear"), TRANSFORMS)
+    first, last = max(lower, -_REACH * size), upper if math.isfinite(upper) else _REACH * size
+    if excluded := item.valid.positive and lower == 0:
+        first = size / _REACH
+    if transform == "linear":
+        shift, width = 0.0, (upper - lower) / 4 if math.isfinite(upper - lower) else size
+        lower = first if excluded else lower
+    elif transform == "log":
+        if lower < 0:
+            raise InputError(f"A log transform needs {item.label!r} to be at least 0. Give it bounds of (0, None).")
+        shift, width = -_OVERHANG * size if lower == 0 and not excluded else 0.0, size
+    else:
+        if not math.isfinite(upper - lower):
+            raise InputError(f"A logit transform needs two finite bounds for {item.label!r}. Give them in bounds.")
+        overhang = _OVERHANG * (upper - lower)
+        shift, width, lower = lower - overhang, upper - lower + 2 * overhang, first
+    return transform == "log", transform == "logit", shift, width, lower, upper, first, last

@@ -1,0 +1,65 @@
+"""Standard errors and bands from the Fisher information, and the threshold of a profile."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .likelihood import Problem
+from .noise import Noise
+from .objective import Point
+from .space import Space
+
+# A combination of parameters is undetermined if its information is under this share of each one's own.
+_SINGULAR = 1e-9
+
+
+class Confidence(NamedTuple):
+    """For a level: the half-width in standard errors, the fall of a profile, and the factor on variances.
+
+    Where the noise's sd is estimated they allow for that, and are exact for a linear model.
+    """
+
+    level: float
+    quantile: float
+    threshold: float
+    inflation: float
+
+
+def confidence(problem: Problem, level: float) -> Confidence:
+    if not problem.likelihood.noise.groups:
+        quantile = float(special.ndtri((1 + level) / 2))
+        return Confidence(level, quantile, quantile**2 / 2, 1.0)
+    count = len(problem.rows)
+    spare = count - len(problem.unknowns)
+    quantile = float(special.stdtrit(spare, (1 + level) / 2))
+    return Confidence(level, quantile, count / 2 * math.log1p(quantile**2 / spare), count / spare)
+
+
+def covariance(space: Space, best: Point, inflation: float) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the parameters within the determined directions, and which parameters are undetermined."""
+    own = np.sqrt(best.information.diagonal())
+    silent = own < 1e-9
+    own = np.where(silent, np.inf, own)
+    strengths, directions = np.linalg.eigh(best.information / np.outer(own, own))
+    kept = strengths > _SINGULAR
+    undetermined = silent | ((directions[:, ~kept] ** 2).sum(axis=1) > 1e-4)
+    factor = (space.slopes(best.z) / own)[:, None] * directions[:, kept] / np.sqrt(strengths[kept])
+    return inflation * factor @ factor.T, undetermined
+
+
+def bands(noise: Noise, mean: np.ndarray, se: np.ndarray, size: Any, sure: Confidence) -> dict[str, np.ndarray]:
+    """Pointwise limits for a curve with this standard error, and for a new measurement of it."""
+    spread = noise.spread(mean, size)
+    # The noise's quantile about a shifted mean adds the two variances, and keeps counts whole and in range.
+    shift = sure.quantile * (np.hypot(spread, se) - spread)
+    tail, floor = float(special.ndtr(-sure.quantile)), np.where(mean >= -1e-9 * np.abs(mean).max(), 0, -np.inf)
+    tail = max(tail, 1e-15)
+    return {
+        "curve": mean,
+        "curve_lower": np.minimum(np.maximum(mean - sure.quantile * se, floor), mean),
+        "curve_upper": mean + sure.quantile * se,
+        "prediction_lower": noise.quantile(tail, mean - shift, size),
+        "prediction_upper": noise.quantile(1 - tail, mean + shift, size),
+    }
