@@ -1,0 +1,1 @@
+"""Deterministic equations derived from the rule table: the continuum limit, mean field and the pair closure."""

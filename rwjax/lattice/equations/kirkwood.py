@@ -1,0 +1,200 @@
+"""The ODEs for mean occupancies and their covariances, closed by Kirkwood's superposition."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ...continuum.equation import Stiffness, System
+from ...continuum.solve import checked_solution
+from ...continuum.stepping import Stepping
+from ...core.layout import Layout
+from .frame import Offset
+from .monomials import Polynomial
+from .separations import Separations
+
+# The cutoff counts as wide enough if halving it changes no density by more than this share of the largest.
+CUTOFF_TOLERANCE = 2e-3
+# Kirkwood's closure does not keep probabilities in range. Less than this much is not worth a warning.
+_OVERSHOOT = 1e-3
+
+
+def superposed(group: Any, members: Sequence[Any], pairs: Sequence[Any], newcomer: Any) -> Any:
+    """The chance that a group of sites and one more are all occupied.
+
+    It is the group's chance, times the newcomer's, times the correlation F = pair / (member × newcomer) with
+    each member. At the thin edge of an invasion F is huge, and this can exceed the chance of a pair or of the
+    group itself. No probability can, so it is held to those.
+    """
+    tiny = float(jnp.finfo(newcomer.dtype).eps) ** 0.75
+    pairs, group = [jnp.maximum(pair, 0) for pair in pairs], jnp.maximum(group, 0)
+    joint = group
+    for k, (member, pair) in enumerate(zip(members, pairs, strict=True)):
+        joint = joint * (pair * (1 / jnp.maximum(member, tiny)))
+        joint = joint * (1 / jnp.maximum(newcomer, tiny)) if k else joint
+    return functools.reduce(jnp.minimum, [group, *pairs], joint)
+
+
+def _spread(array: Any, axes: Sequence[int], count: int) -> Any:
+    """An array whose first axes, each over species, become `axes` of `count` such axes."""
+    return jnp.expand_dims(array, [k for k in range(count) if k not in axes])
+
+
+class Kirkwood(System):
+    """The state is u (a, *frame) and the covariance C_ab(x, r) = u_a(x) u_b(x + r) (F_ab − 1), a pair field.
+
+    C is 0 for the pairs that are not `followed`. Unlike F, it stays finite where there are no agents.
+    """
+
+    start: Any
+    gains: Polynomial
+    joint_changes: dict[Offset, Polynomial]
+    fastest_exit: Any
+    followed: Any
+    partners: tuple[Any, Any, Any]
+    times: Any
+    # The cutoff, in sites, that `check` tests; 0 if there is nothing to test.
+    tested_cutoff: Any
+    separations: Separations = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    max_distance: float = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    def initial(self) -> Any:
+        count = len(self.species)
+        return self.start * np.ones(self.separations.frame.shape)[None], np.zeros(
+            (count, count, *self.separations.shape)
+        )
+
+    def rate(self, t: Any, y: Any) -> Any:
+        u, covariance = y
+        separations, moments = self.separations, _Moments(self.separations, *y, self._partner(y[0]))
+        change = jnp.zeros_like(covariance)
+        for sites, coefficient in self.gains.items():
+            # Axes: a, a species for each site, b, and those of a pair field.
+            weight = jnp.expand_dims(coefficient, range(1 + len(sites), 2 + len(sites) + separations.ndim))
+            change += (weight * moments.with_partner(sites)[None]).sum(range(1, 1 + len(sites)))
+        for offset, polynomial in self.joint_changes.items():
+            if polynomial:
+                both = jnp.expand_dims(moments.of(polynomial, 2), range(2, 2 + separations.ndim))
+                change += jnp.where(separations.at(offset)[None, None], both, 0)
+        mirrored = (
+            change.reshape(len(u), len(u), -1).swapaxes(0, 1).at[:, :, self.partners[2]].get(mode="promise_in_bounds")
+        )
+        return jnp.zeros_like(u) + moments.of(self.gains, 1), jnp.where(self.followed[None, None], change + mirrored, 0)
+
+    def _partner(self, u: Any) -> Any:
+        """u at x + r, as a pair field."""
+        exists, index, _ = self.partners
+        return jnp.where(exists[None], u.reshape(len(u), -1).at[:, index].get(mode="promise_in_bounds"), 0)
+
+    def stiffness(self, t: Any, y: Any) -> Stiffness:
+        # Either site of a pair can change.
+        return Stiffness(4 * self.fastest_exit)
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        u, covariance = y
+        separations, sites = self.separations, self.separations.frame.lattice.sites
+        results, (_, rings) = separations.frame.densities(u), separations.rings(self.max_distance)
+
+        def totals(pairs: Any) -> Any:
+            """The sum over the lattice's sites, for each offset."""
+            weighted = pairs * separations.multiplicity[None, None]
+            return weighted.sum(range(-separations.ndim, 0)).reshape(*pairs.shape[:2], -1)
+
+        products = totals(_as_pairs(u, separations.ndim)[:, None] * self._partner(u)[None])
+        excess, population = totals(covariance), results["population"]
+        available = totals(jnp.broadcast_to(self.partners[0], (1, 1, *separations.shape)).astype(u.dtype))
+        on_one_site = products[..., separations.at((0,) * separations.ndim).argmax()]
+        everywhere = jnp.outer(population, population) - on_one_site + excess.sum(-1)
+        at_random = (available @ rings.T.astype(float)) * everywhere[..., None] / max(sites * (sites - 1.0), 1.0)
+        found = (products + excess) @ rings.T.astype(float)
+        ratio = jnp.where(at_random > 0, found / jnp.where(at_random > 0, at_random, 1), jnp.nan)
+        return results | {"pair_correlation": ratio}
+
+    def layouts(self) -> dict[str, Layout]:
+        names, distances = list(self.species), self.separations.rings(self.max_distance)[0]
+        pairs = Layout({"species": names, "other_species": names, "r": distances}, "pair correlation")
+        return self.separations.frame.layouts(names) | {"pair_correlation": pairs}
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        u, notes = states[0], list(self.notes)
+        if u.min() < -_OVERSHOOT or u.sum(axis=1).max() > 1 + _OVERSHOOT:
+            notes.append(
+                f"The pair closure gives occupancies from {u.min():.3g} to {u.sum(axis=1).max():.3g}, so it fails "
+                "for correlations this strong. Rely on the simulation."
+            )
+        finished = times[-1] == self.times[-1]
+        return notes + (self._test_cutoff(u[-len(self.times) :]) if finished and self.tested_cutoff else [])
+
+    def _test_cutoff(self, u: np.ndarray) -> list[str]:
+        """Solve again with half the cutoff, which needs no new compilation."""
+        narrow = self.followed & (self.separations.steps <= self.tested_cutoff // 2)
+        halved = eqx.tree_at(lambda s: (s.followed, s.tested_cutoff), self, (narrow, np.asarray(0)))
+        change = np.abs(checked_solution(halved, self.times, Stepping())[0][0] - u).max()
+        if change <= CUTOFF_TOLERANCE * u.max():
+            return []
+        cutoff = self.tested_cutoff * self.separations.frame.lattice.spacing
+        return [
+            f"Correlations reach far: halving the pair closure's cutoff of {cutoff:g} changes a density by "
+            f"{change:.2g}. To see how much is still missed, try pair(cutoff={2 * cutoff:g})."
+        ]
+
+
+def _as_pairs(field: Any, ndim: int) -> Any:
+    """A field as a pair field that is the same for all offsets."""
+    return jnp.expand_dims(field, range(field.ndim - ndim, field.ndim))
+
+
+class _Moments:
+    """The means of products of occupancies in one state, with an axis for the species at each site."""
+
+    def __init__(self, separations: Separations, u: Any, covariance: Any, partner: Any) -> None:
+        self.separations, self.u, self.covariance, self.partner = separations, u, covariance, partner
+        self.mean = functools.cache(self._mean)
+        self.seen_from = functools.cache(functools.partial(separations.seen_from, covariance))
+
+    def of(self, polynomial: Polynomial, results: int) -> Any:
+        """The mean of a polynomial whose coefficients have `results` leading axes."""
+        return sum(
+            (coefficient * self.mean(sites)[(None,) * results]).sum(range(results, results + len(sites)))
+            for sites, coefficient in polynomial.items()
+        )
+
+    def _mean(self, sites: tuple[Offset, ...]) -> Any:
+        shifted, count = self.separations.frame.shifted, len(sites)
+        if count == 1:
+            return shifted(self.u, sites[0])
+        *group, last = sites
+        if count == 2:
+            independent = self.mean((group[0],))[:, None] * self.mean((last,))[None]
+            index = self.separations.index(tuple(np.subtract(last, group[0]).tolist()))
+            return independent if index is None else independent + shifted(self.covariance[:, :, *index], group[0])
+        return superposed(
+            _spread(self.mean(tuple(group)), range(count - 1), count),
+            [_spread(self.mean((site,)), [k], count) for k, site in enumerate(group)],
+            [_spread(self.mean((site, last)), [k, count - 1], count) for k, site in enumerate(group)],
+            _spread(self.mean((last,)), [count - 1], count),
+        )
+
+    def with_partner(self, sites: tuple[Offset, ...]) -> Any:
+        """The covariance of the product at `sites` with the occupancy at r, whose species is one more axis."""
+        ndim, last, count = self.separations.ndim, len(sites), len(sites) + 1
+        group = _spread(_as_pairs(self.mean(sites), ndim), range(last), count)
+        partner = _spread(self.partner, [last], count)
+        linked = [_spread(self.seen_from(site), [k, last], count) for k, site in enumerate(sites)]
+        if len(sites) == 1:
+            result = linked[0]
+        else:
+            members = [_spread(_as_pairs(self.mean((site,)), ndim), [k], count) for k, site in enumerate(sites)]
+            pairs = [member * partner + link for member, link in zip(members, linked, strict=True)]
+            result = superposed(group, members, pairs, partner) - group * partner
+        # Where the partner is one of the sites, there is nothing to approximate.
+        same = np.eye(len(self.u)).reshape(len(self.u), -1, *(1,) * 2 * ndim)
+        for k, site in enumerate(sites):
+            exact = group * (_spread(same, [k, last], count) - partner)
+            result = jnp.where(self.separations.at(site)[(None,) * count], exact, result)
+        return result

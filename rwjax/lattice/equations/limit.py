@@ -1,0 +1,152 @@
+"""The continuum limit of a rule table.
+
+Take a rule that acts across a bond h, and let a, b and c be the chances that the agent, the site ahead and the
+site behind match it. About the bond's midpoint, mean field has it fire at the rate
+
+    w a(−h/2) b(h/2) c(−3h/2) = w abc + w h·(−∇a bc + a ∇b c − 3 ab ∇c)/2 + ...
+
+If the rule carries agents across the bond, the first term is their drift and the second their diffusion. If it
+changes their numbers, the first term is a reaction.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from ...continuum.pde import PDE
+from ...core.domain import Domain
+from ...core.parameters import parameter
+from ..rules import Entry, Fate
+from ..starts import mean_occupancy
+from .events import Condition, conditions, drifting_axes, with_generic_values
+
+if TYPE_CHECKING:
+    from ...continuum.symbolic import Terms
+    from ..model import LatticeModel
+
+
+class ContinuumLimit(PDE):
+    """The PDE that a lattice model tends to as its spacing δ and time step τ shrink. u is agents per site.
+
+    Probabilities of moving stay fixed in the limit, while biases shrink like δ and all other probabilities
+    like τ. So only moves and swaps spread agents, and the other rules are reactions.
+
+    The parameters are the model's, and `spacing`. Changing that one changes δ in the terms and in the number
+    of agents per volume, but neither the domain nor the cells on which results are given.
+    """
+
+    model: "LatticeModel" = eqx.field(metadata={"inline": True})
+    spacing: Any = parameter(positive=True)
+    # The axes along which some values of the parameters give a drift.
+    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, model: "LatticeModel") -> None:
+        self.model, self.spacing = model, model.lattice.spacing
+        self._drifting = drifting_axes(with_generic_values(model, everywhere=True))
+
+    @property
+    def domain(self) -> Domain:  # type: ignore[override]
+        return self.model.lattice.domain
+
+    @property
+    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self.model.species)
+
+    @property
+    def sites(self) -> tuple[int, ...]:
+        return self.model.lattice.shape
+
+    def site_densities(self, start: Any) -> Any:
+        return mean_occupancy(self.model, start)
+
+    @property
+    def agents_per_volume(self) -> Any:
+        return self._refinement / self.model.lattice.site_volume
+
+    @property
+    def _refinement(self) -> Any:
+        """How many sites of this spacing fit in one of the lattice's."""
+        return (self.model.lattice.spacing / self.spacing) ** self.model.lattice.ndim
+
+    @property
+    def ceiling(self) -> float | None:
+        return 1.0 if self.model.exclusion else None
+
+    def wall_offset(self, axis: int) -> Any:
+        # The density is zero at the first missing site.
+        return self.spacing / 2
+
+    @property
+    def ill_posed_remedy(self) -> str:
+        return (
+            "Strong adhesion does this. Solve model.mean_field() instead (in a scenario, compare with "
+            '"mean_field"): the site-by-site equations remain well-posed.'
+        )
+
+    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+        matrix: list[list[Any]] = [[0] * len(u) for _ in u]
+        for entry, carried in self._carriers():
+            scale = self._moment(entry, axis, 2) * self.spacing**2 / 4
+            sites = self._conditions(entry)
+            for r in range(len(u)):
+                # Twice the distance from each site to the bond's midpoint weights its slope.
+                slopes = [
+                    (1 - 2 * site.place) * site.slopes[r] * _chance([s for s in sites if s is not site], u)
+                    for site in sites
+                    if site.slopes[r]
+                ]
+                for s, count in carried.items() if slopes else ():
+                    matrix[s][r] = matrix[s][r] + count * scale * sum(slopes)
+        return [[self._per_time(term) for term in row] for row in matrix]
+
+    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+        flux: list[Any] = [0] * len(u)
+        for entry, carried in self._carriers() if axis in self._drifting else ():
+            flow = self._moment(entry, axis, 1) * self.spacing / 2 * _chance(self._conditions(entry), u)
+            for s, count in carried.items():
+                flux[s] = flux[s] + count * flow
+        return [self._per_time(term) for term in flux]
+
+    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+        growth: list[Any] = [0] * len(u)
+        for entry in self.model.entries(specialise=False):
+            weight = sum(entry.weights)
+            if entry.crowding is not None:
+                weight = weight + entry.crowding * self._refinement * sum(u)
+            for s in range(len(u)):
+                if gain := sum(entry.pattern.change(s + 1)):
+                    growth[s] = growth[s] + gain * weight * _chance(self._conditions(entry), u)
+        return [self._per_time(term) for term in growth]
+
+    def terms(self, *, symbols: bool = False) -> "Terms":
+        # Multiplied out, a D in which the densities cancel is seen to be constant.
+        found = super().terms(symbols=symbols)
+        return found._replace(diffusion=[[[d.expand() for d in row] for row in matrix] for matrix in found.diffusion])
+
+    def _carriers(self) -> list[tuple[Entry, dict[int, int]]]:
+        """The moves and swaps, each with twice the number of each species that it carries forward."""
+        found = []
+        for entry in self.model.entries(specialise=False):
+            if entry.pattern.fate in (Fate.MOVES, Fate.MOVES | Fate.SWAPS):
+                changes = [entry.pattern.change(s + 1) for s in range(len(self.species))]
+                found.append((entry, {s: ahead - here for s, (here, ahead) in enumerate(changes) if ahead != here}))
+        return found
+
+    def _conditions(self, entry: Entry) -> list[Condition]:
+        return conditions(entry.pattern, len(self.species), self.model.exclusion)
+
+    def _moment(self, entry: Entry, axis: int, power: int) -> Any:
+        """The sum over directions of the weight times a power of the step along `axis`, in spacings."""
+        steps = np.asarray(self.model.lattice.directions)[:, axis].tolist()
+        return sum(step**power * weight for step, weight in zip(steps, entry.weights, strict=True) if step)
+
+    def _per_time(self, term: Any) -> Any:
+        return term if type(term) is int else term / self.model.time_step
+
+
+def _chance(sites: Sequence[Condition], u: Sequence[Any]) -> Any:
+    """The chance that independent sites at the densities `u` all match."""
+    return math.prod(site.chance(u) for site in sites)

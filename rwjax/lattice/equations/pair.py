@@ -1,0 +1,132 @@
+"""The pair closure of a rule table, and the choice of the pairs that it follows."""
+
+import math
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from ...continuum.equation import Equation, System
+from ...core.domain import AXES
+from ...core.errors import InputError
+from ...core.memory import require_memory
+from ...core.parameters import is_traced
+from ..starts import mean_occupancy
+from .events import drifting_axes, events, fastest_exit, varying_axes, with_generic_values
+from .frame import Frame, compact
+from .kirkwood import Kirkwood
+from .mean_field import WORKING_COPIES
+from .monomials import gains, joint_changes, without_zeros
+from .separations import Separations
+
+if TYPE_CHECKING:
+    from ..model import LatticeModel
+
+# The default cutoff, in sites, is the widest that needs at most `_UNKNOWNS` covariances, within these limits.
+_UNKNOWNS = 80_000
+_NARROWEST, _WIDEST = 5, {1: 200, 2: 32, 3: 12}
+_DEFAULT_MAX_DISTANCE = 5
+# Leaving out the walls of an axis of fewer sites than this is worth a warning.
+_SHORT_AXIS = 40
+
+
+class PairClosure(Equation):
+    """Equations for mean occupancies and for the correlations of pairs of sites, with Kirkwood's closure.
+
+    They start from independent sites, and time is continuous on either clock.
+
+    Args:
+        cutoff: Sites further apart than this along an axis count as independent; 0 gives mean field. The default
+            is as wide as is quick to solve. `solve` tests it, and warns if it matters.
+        max_distance: The largest r of the resulting `pair_correlation`. The default is 5 spacings.
+    """
+
+    model: "LatticeModel" = eqx.field(metadata={"inline": True})
+    cutoff: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_distance: float | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not self.model.exclusion:
+            raise InputError(
+                "The pair closure cannot close rules without exclusion, because it needs each site to hold one "
+                "agent at most. Use mean_field(): on the continuous clock it is exact unless there is crowding."
+            )
+        spacing = self.model.lattice.spacing
+        for name, value, zero in (("cutoff", self.cutoff, "0 or "), ("max_distance", self.max_distance, "")):
+            number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+            if value is not None and not (number and (self._sites(value) >= 1 or (zero and value == 0))):
+                raise InputError(
+                    f"{name} must be {zero}a distance of at least the spacing, {spacing:g}, not {value!r}."
+                )
+
+    def _sites(self, distance: float) -> int:
+        return math.floor(distance / self.model.lattice.spacing + 1e-9)
+
+    def discretise(self, start: Any, times: np.ndarray) -> System:
+        model, generic = self.model, with_generic_values(self.model)
+        u = compact(mean_occupancy(model, start))
+        frame, notes = self._frame(varying_axes(model, u) | _axes_with_gradients(generic))
+        cutoff = self._default_cutoff(frame) if self.cutoff is None else self._sites(self.cutoff)
+        max_distance = self.max_distance or _DEFAULT_MAX_DISTANCE * model.lattice.spacing
+        separations = Separations(frame, max(cutoff, self._sites(max_distance)))
+        require_memory(
+            8.0 * WORKING_COPIES * self._unknowns(separations),
+            f"A pair closure with {self._unknowns(separations):,} correlations",
+            "Lower cutoff and max_distance, or use a start that varies only in x.",
+        )
+        # A default cutoff gives way to a ring that is only a little longer.
+        whole = Separations(frame, cutoff).whole and cutoff > 0
+        partners = separations.partners()
+        followed = partners[0] & (separations.steps > 0) & (whole | (separations.steps <= cutoff))
+
+        found = events(model, frame)
+        known = events(generic, frame) if is_traced(model) else found
+        known_changes = joint_changes(known, frame)
+        return Kirkwood(
+            start=u,
+            gains=without_zeros(gains(found, frame), gains(known, frame)),
+            joint_changes={r: without_zeros(p, known_changes[r]) for r, p in joint_changes(found, frame).items()},
+            fastest_exit=fastest_exit(found),
+            followed=followed,
+            partners=partners,
+            times=times,
+            tested_cutoff=np.asarray(0 if whole else cutoff),
+            separations=separations,
+            species=tuple(model.species),
+            max_distance=max_distance,
+            notes=notes,
+        )
+
+    def _unknowns(self, separations: Separations) -> int:
+        return len(self.model.species) ** 2 * separations.size
+
+    def _frame(self, needed: set[int]) -> tuple[Frame, tuple[str, ...]]:
+        """Other walls only change the rates beside them. They are kept if that is cheap, as on a small lattice."""
+        lattice = self.model.lattice
+        walled = {k for k, sides in enumerate(lattice.boundary) if "periodic" not in sides}
+        full, frame = Frame.along(lattice, needed | walled), Frame.along(lattice, needed)
+        if self._unknowns(Separations(full, _NARROWEST + 2)) <= _UNKNOWNS:
+            return full, ()
+        return frame, tuple(
+            f"The pair closure leaves out the walls along {AXES[k]}, which touch 2 in {lattice.shape[k]} sites."
+            for k in full.axes
+            if k not in frame.axes and lattice.shape[k] < _SHORT_AXIS
+        )
+
+    def _default_cutoff(self, frame: Frame) -> int:
+        radii = range(_WIDEST[frame.lattice.ndim], _NARROWEST, -1)
+        return next((r for r in radii if self._unknowns(Separations(frame, r)) <= _UNKNOWNS), _NARROWEST)
+
+    def __str__(self) -> str:
+        return f"Pair closure (Kirkwood): mean occupancies by {', '.join(self.model.species)}, and their correlations"
+
+
+def _axes_with_gradients(model: "LatticeModel") -> set[int]:
+    """The axes whose walls make a uniform start uneven: by absorbing agents, or by stopping a drift."""
+    drifting = drifting_axes(model)
+    return {
+        k
+        for k, sides in enumerate(model.lattice.boundary)
+        if "absorbing" in sides or ("reflecting" in sides and k in drifting)
+    }
