@@ -1,5 +1,17 @@
 """What `simulate` can measure. Pass a list of these as `observe`."""
 
 from .ensemble.observables import MSD, Custom, Density, Moments, PairCorrelation, Population, Profile, Snapshots, Tracks
+from .lattice.observables import Exits
 
-__all__ = ["MSD", "Custom", "Density", "Moments", "PairCorrelation", "Population", "Profile", "Snapshots", "Tracks"]
+__all__ = [
+    "MSD",
+    "Custom",
+    "Density",
+    "Exits",
+    "Moments",
+    "PairCorrelation",
+    "Population",
+    "Profile",
+    "Snapshots",
+    "Tracks",
+]

@@ -114,7 +114,9 @@ class Sequential:
                     writes, progress = opaque(decide, *arguments) if unroll > 1 else decide(*arguments)
                     if progress is not None:
                         count, spent, live, still = progress
-                        cursor = Cursor(count, cursor.done + live, spent, cursor.exhausted | (going & ~live), cursor.rounds)
+                        cursor = Cursor(
+                            count, cursor.done + live, spent, cursor.exhausted | (going & ~live), cursor.rounds
+                        )
                         going = still
                 return k + unroll, memory, writes, cursor, going
 
@@ -158,7 +160,6 @@ class Masked:
 
     def run(self, attempts: Attempts, memory: Memory, cursor: Cursor) -> tuple[Memory, Cursor]:
         order = jnp.arange(self.window, dtype=U32)
-        earlier = order[None] < order[:, None]
 
         def first(mask: Array) -> Array:
             return jnp.where(mask, order, self.window).min()
@@ -169,11 +170,11 @@ class Masked:
             costs = jax.vmap(attempts.cost, (0, None))(draws, cursor.count)
             spent = cursor.spent + jnp.cumsum(costs, dtype=U32)
             edits = jax.vmap(lambda draw, spent: attempts.decide(memory, cursor.count, draw, True, spent))(draws, spent)
-            clash = jnp.zeros((self.window, self.window), bool)
+            clash, earlier = jnp.zeros((self.window, self.window), bool), order[None] < order[:, None]
             for read in edits.reads:
                 for touched in edits.touches:
                     clash |= read[:, None] == touched[None]
-            stale = (clash & earlier & edits.changed[None]).any(axis=1)
+            stale = (clash & earlier & edits.changed[None]).any(axis=1) if edits.reads else jnp.zeros_like(order, bool)
             valid = jnp.minimum(first(stale), first((edits.count != cursor.count) | edits.halt) + 1)
             fitting = first(spent > attempts.budget)
             kept = jnp.minimum(valid, fitting)

@@ -61,12 +61,16 @@ def passed(word: Array, thresholds: Any) -> Array:
     return sum((((word >> 2) >= threshold).astype(U32) for threshold in thresholds), jnp.zeros_like(word))
 
 
-def gaps(a: Array, b: Array, probability: Array, longest: Any) -> Array:
-    """The trials up to and including the next success, from 64 random bits. At most `longest`, below 2³⁰."""
-    # Near 0 this uniform variate keeps its relative precision, which decides whether a rare success comes soon.
+def fine_uniform(a: Array, b: Array) -> Array:
+    """A float32 in (0, 1) from 64 random bits. Near 0 it keeps its relative precision, which rare events need."""
     high, low = ((word >> 1).astype(jnp.int32).astype(jnp.float32) for word in (a, b))
     uniform = high * np.float32(2**-31) + (low + np.float32(0.5)) * np.float32(2**-62)
-    failures = jnp.log1p(-jnp.minimum(uniform, np.float32(1 - 2**-24))) / jnp.log1p(-probability)
+    return jnp.minimum(uniform, np.float32(1 - 2**-24))
+
+
+def gaps(a: Array, b: Array, probability: Array, longest: Any) -> Array:
+    """The trials up to and including the next success, from 64 random bits. At most `longest`, below 2³⁰."""
+    failures = jnp.log1p(-fine_uniform(a, b)) / jnp.log1p(-probability)
     failures = jnp.where(probability > 0, jnp.minimum(failures, np.float32(ONE)), np.float32(ONE))
     return jnp.minimum(failures.astype(jnp.int32).astype(U32) + 1, longest)
 
@@ -76,7 +80,7 @@ def binomial(key: Array, label: Array, trials: Array, probability: Array, block:
 
     `block` gaps are drawn at a time; the result does not depend on it.
     """
-    rarer = jnp.minimum(probability, 1 - probability)
+    rarer = jnp.minimum(probability, 1 - probability)  # Below 0 where round-off took the probability past 1.
     order = jnp.arange(block, dtype=U32)
 
     def count_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ agent behind blocks the opposite move). It then borrows what the opposite lane l
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from .storage import Storage
 # An outcome is one word: the new state here, the new state at the target, a `Fate`, and these flags.
 THERE_SHIFT, FATE_SHIFT = 8, 16
 EXITS, BACKWARDS = 32, 64
+# What happens to the list of occupied cells: the agent's entry goes to the target, or it or the target's is dropped.
+RELOCATES, DROPS_HERE, DROPS_THERE = 128, 256, 512
 
 
 class Option(NamedTuple):
@@ -42,7 +44,7 @@ class Choices:
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, discrete: bool) -> "Choices":
         patterns = tuple(entry.pattern for entry in entries)
-        return cls(storage, patterns, discrete and any(pattern.behind is not None for pattern in patterns))
+        return _choices(storage, patterns, discrete and any(pattern.behind is not None for pattern in patterns))
 
     @property
     def directions(self) -> int:
@@ -84,6 +86,10 @@ class Choices:
                 there, fate = ahead, int(Fate.MOVES | Fate.DIES) | EXITS
             else:
                 continue
+            if pattern.becomes == EMPTY:
+                fate |= RELOCATES if ahead == EMPTY != there else DROPS_HERE
+            if there == EMPTY and ahead not in (None, EMPTY):
+                fate |= DROPS_THERE
             outcome = pattern.becomes | there << THERE_SHIFT | (fate | BACKWARDS * backwards) << FATE_SHIFT  # type: ignore[operator]
             options.append(Option(k, backwards, outcome))
         return options
@@ -131,14 +137,18 @@ class Choices:
         if self.borrows:
             both = widths + widths[:, opposite.ravel()]
             needed = (forward + backward).max(axis=(2, 3), keepdims=True)
-            widths = widths * xp.where(lane < n, _share(needed, both, xp), 1)
-            lent = 1 - xp.minimum(1, _share(widths[:, opposite.ravel()], backward, xp))
-            wanted = wanted * xp.where(backwards, lent, xp.minimum(1, _share(widths, forward, xp)))
+            widths = widths * xp.where(lane < n, share(needed, both, xp), 1)
+            lent = 1 - xp.minimum(1, share(widths[:, opposite.ravel()], backward, xp))
+            wanted = wanted * xp.where(backwards, lent, xp.minimum(1, share(widths, forward, xp)))
         lanes = widths[:, :-1, 0, 0, 0]
-        return lanes.sum(axis=1), lanes, xp.minimum(1, _share(wanted, widths, xp))
+        return lanes.sum(axis=1), lanes, xp.minimum(1, share(wanted, widths, xp))
 
 
-def _share(part: Any, whole: Any, xp: Any) -> Any:
+# Sweeps and inference make the same tables again and again.
+_choices = lru_cache(maxsize=64)(Choices)
+
+
+def share(part: Any, whole: Any, xp: Any) -> Any:
     return part / xp.where(whole > 0, whole, np.float32(1))
 
 
@@ -155,4 +165,8 @@ class Chances(NamedTuple):
         xp = numpy_for(totals)
         lanes = lanes[choices.actors[0] - 1][None] if len(choices.actors) == 1 else lanes
         total = xp.asarray(totals.max())
-        return cls(total, Odds.cumulative(_share(lanes, total, xp)), None if choices.certain else Odds.cumulative(options))
+        # Round-off must not turn a certainty into a draw.
+        total = xp.where(xp.abs(total - 1) < 2e-7, np.float32(1), total)
+        return cls(
+            total, Odds.cumulative(share(lanes, total, xp)), None if choices.certain else Odds.cumulative(options)
+        )

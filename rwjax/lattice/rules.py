@@ -91,7 +91,11 @@ def direction_weights(p: Any, bias: Any, lattice: Lattice) -> tuple[Any, ...]:
 
 def as_vector(value: Any) -> Any:
     """Let one number stand for a vector along the only axis."""
-    return [value] if value is not None and not isinstance(value, tuple | list) and not getattr(value, "ndim", 0) else value
+    return (
+        [value]
+        if value is not None and not isinstance(value, tuple | list) and not getattr(value, "ndim", 0)
+        else value
+    )
 
 
 def _names(behind: Any) -> tuple[str, ...] | None:

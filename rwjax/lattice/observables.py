@@ -1,0 +1,158 @@
+"""Observables in the forms that a lattice gives them, and the record of absorbed agents."""
+
+import itertools
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..core.errors import InputError
+from ..core.layout import Layout
+from ..ensemble.observable import Observable, Quantity, ratio
+from ..ensemble.observables import Moments, PairCorrelation, Snapshots
+from ..ensemble.odds import ONE
+from .geometry import Lattice
+from .state import State
+
+if TYPE_CHECKING:
+    from .process import LatticeProcess
+
+DEFAULT_REACH = 5
+
+
+def _by_site(process: "LatticeProcess") -> dict[str, Any]:
+    return {"species": process.species} | dict(zip(process.domain.axes, process.lattice.centres, strict=True))
+
+
+class _Moments(Moments):
+    def measure(self, process: Any, state: State) -> dict[str, Any]:
+        rows = [process.counts(state, (k,), None).astype(jnp.int64) for k in range(process.lattice.ndim)]
+        number, first, second = (
+            jnp.stack([(row * np.arange(row.shape[1])[None] ** power).sum(axis=1) for row in rows], axis=1)
+            for power in range(3)
+        )
+        return {"number": number, "first": first, "second": second}
+
+
+class _Snapshots(Snapshots):
+    def measure(self, process: Any, state: State) -> dict[str, Any]:
+        counts = state.counts(process.dynamics.storage)
+        return {"snapshot": counts.astype(jnp.int8) if process.placement.exclusion else counts}
+
+    def quantities(self, process: Any) -> dict[str, Quantity]:
+        return {"snapshot": Quantity(Layout(_by_site(process), "agents at each site"))}
+
+
+def separations(lattice: Lattice, max_distance: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The offsets between two sites within reach, the distinct distances, and the index of each offset's."""
+    reach = DEFAULT_REACH if max_distance is None else max_distance / lattice.spacing * (1 + 1e-9)
+    spans = [
+        range(-min(int(reach), (n - 1) // 2 if periodic else n - 1), min(int(reach), n // 2 if periodic else n - 1) + 1)
+        for n, periodic in zip(lattice.shape, lattice.domain.periodic, strict=True)
+    ]
+    offsets = np.array(list(itertools.product(*spans)))
+    squares = (offsets**2).sum(axis=1)
+    within = (squares > 0) & (squares <= reach**2)
+    if not within.any():
+        raise InputError("No two sites lie within max_distance of each other. Raise it to one spacing or more.")
+    distinct, index = np.unique(squares[within], return_inverse=True)
+    return offsets[within], lattice.spacing * np.sqrt(distinct), index
+
+
+class _PairCorrelation(PairCorrelation):
+    def measure(self, process: Any, state: State) -> dict[str, Any]:
+        lattice, counts = process.lattice, state.counts(process.dynamics.storage)
+        offsets, distances, index = separations(lattice, self.max_distance)
+        margins, around = np.abs(offsets).max(axis=0), counts
+        for k, (margin, periodic) in enumerate(zip(margins, lattice.domain.periodic, strict=True)):
+            widths = [(margin, margin) if axis == k + 1 else (0, 0) for axis in range(counts.ndim)]
+            around = jnp.pad(around, widths, mode="wrap" if periodic else "constant")
+        wide = jnp.int32 if process.placement.exclusion else jnp.int64
+
+        def pairs_at(corner: Any) -> Any:
+            shifted = lax.dynamic_slice(around, [0, *corner], counts.shape).astype(wide)
+            return (counts[:, None].astype(wide) * shifted[None]).reshape(*counts.shape[:1] * 2, -1).sum(-1, wide)
+
+        pairs = lax.map(pairs_at, jnp.asarray(offsets + margins)).astype(jnp.int64)
+        pooled = jnp.zeros((len(distances), *pairs.shape[1:]), jnp.int64).at[index].add(pairs)
+        return {"pairs": jnp.moveaxis(pooled, 0, -1), "number": process.population(state)}
+
+    def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        lattice, number = process.lattice, measured["number"].astype(float)
+        offsets, _, index = separations(lattice, self.max_distance)
+        places = np.bincount(
+            index, np.prod(lattice.shape - np.abs(offsets) * ~np.array(lattice.domain.periodic), axis=1)
+        )
+        couples = number[..., None] * (number[..., None, :] - np.eye(number.shape[-1]))
+        expected = couples[..., None] * places / (lattice.sites * (lattice.sites - process.placement.exclusion))
+        return {"pair_correlation": ratio(measured["pairs"], expected)}
+
+    def quantities(self, process: Any) -> dict[str, Quantity]:
+        if self.bins is not None:
+            raise InputError("On a lattice, the pair correlation is reported at every distance. Remove bins.")
+        _, distances, _ = separations(process.lattice, self.max_distance)
+        coords = {"species": process.species, "other_species": process.species, "r": distances}
+        return {"pair_correlation": Quantity(Layout(coords, "pair correlation"))}
+
+
+class Exits(Observable):
+    """Where and when agents have left a lattice through its absorbing sides.
+
+    `absorbed` counts them by side and `absorbed_from` by the last site. For each agent of the start (`founder`,
+    in the order of their sites), `exit_time` and `exit_position` are NaN until it has left.
+    """
+
+    tracked: ClassVar[bool] = True
+
+    @staticmethod
+    def _sides(process: Any) -> dict[str, tuple[int, int]]:
+        boundary = process.lattice.boundary if hasattr(process, "lattice") else ()
+        sides = {
+            f"{process.domain.axes[k]}_{name}": (k, end)
+            for k, pair in enumerate(boundary)
+            for end, name in enumerate(("low", "high"))
+            if pair[end] == "absorbing"
+        }
+        if not sides:
+            raise InputError("Exits needs a lattice with an absorbing side. Remove it from `observe`, or add one.")
+        return sides
+
+    def measure(self, process: Any, state: State) -> dict[str, Any]:
+        storage, shape, memory = process.dynamics.storage, process.lattice.shape, state.memory
+        tally = memory["exits"][:-1].reshape(-1, *storage.widths)
+        by_side, by_site = [], jnp.zeros((storage.species, *shape), jnp.int32)
+        for k, end in self._sides(process).values():
+            beyond = tally[(slice(None), *storage.interior[:k], end * (shape[k] + 1), *storage.interior[k + 1 :])]
+            by_side.append(beyond.reshape(storage.species, -1).sum(axis=1))
+            by_site = by_site.at[(*[slice(None)] * (k + 1), end * (shape[k] - 1))].add(beyond)
+        founders = process.founders(state)
+        when = {name: memory[name][: len(founders.alive)] for name in ("left_step", "left_at")}
+        where = founders.origin + founders.displacement
+        return {"absorbed": jnp.stack(by_side, axis=1), "absorbed_from": by_site, "where": where} | when
+
+    def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        (offset, scale), left = process.units, measured["left_step"] > 0
+        steps = measured["left_step"] - 1.0 + measured["left_at"] / ONE
+        site = np.where(process.domain.periodic, measured["where"] % process.lattice.shape, measured["where"])
+        return {name: measured[name] for name in ("absorbed", "absorbed_from")} | {
+            "exit_time": np.where(left, steps * process.time_step, np.nan),
+            "exit_position": np.where(left[..., None], offset + scale * site, np.nan),
+        }
+
+    def quantities(self, process: Any) -> dict[str, Quantity]:
+        sides = list(self._sides(process))
+        return {
+            "absorbed": Quantity(Layout({"species": process.species, "side": sides}, "agents absorbed so far")),
+            "absorbed_from": Quantity(Layout(_by_site(process), "agents absorbed so far from each site")),
+            "exit_time": Quantity(Layout({"founder": None}, "time of absorption")),
+            "exit_position": Quantity(Layout({"founder": None, "axis": process.domain.axes}, "place of absorption")),
+        }
+
+
+def lattice_form(observable: Observable) -> Observable:
+    kept = observable.realisations
+    if type(observable) is PairCorrelation:
+        return _PairCorrelation(observable.max_distance, bins=observable.bins, realisations=kept)
+    form = {Moments: _Moments, Snapshots: _Snapshots}.get(type(observable))
+    return form(realisations=kept) if form else observable

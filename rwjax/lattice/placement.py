@@ -1,0 +1,175 @@
+"""Placing the agents of a start: once on the host where it is certain, and for each realisation where not."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.errors import InputError, RunError, whole_number
+from ..core.memory import require_memory
+from ..core.parameters import is_traced
+from ..core.starts import StartLike
+from ..ensemble.executors import Memory
+from ..ensemble.native import get, natively, padded_length, put
+from ..ensemble.odds import Odds, passed
+from ..ensemble.streams import U32, pick, threefry
+from .starts import filling, sites_in
+from .storage import MOST_CELLS, Storage
+
+if TYPE_CHECKING:
+    from .model import LatticeModel
+
+MOST_AGENTS = 2**27
+_GROWTH = 4
+_SMALLEST_GROWING = 1000
+# Bytes for each site, on the host and in one realisation, at the least.
+_SITE_BYTES = 12
+
+
+class Placement(eqx.Module):
+    """A start, ready for the device. With exclusion `certain` holds states, and otherwise counts by species."""
+
+    certain: Any
+    quotas: tuple[Any, ...]  # with exclusion the mask of each, and otherwise its sites' flat indices
+    chances: Odds | None
+    listed: tuple[Any, Any] | None  # the cells and species of the agents, if nothing is random
+    amounts: tuple[tuple[int, int], ...] = eqx.field(static=True)  # the species and count of each quota
+    storage: Storage = eqx.field(static=True)
+    exclusion: bool = eqx.field(static=True)
+    founders: int = eqx.field(static=True)  # the most agents that the start can have
+    slots: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: "LatticeModel", start: StartLike, grows: bool, capacity: int | None = None) -> "Placement":
+        lattice = model.lattice
+        storage = Storage(lattice, len(model.species))
+        size = f"A lattice of {' × '.join(f'{n:,}' for n in lattice.shape)} sites"
+        require_memory(_SITE_BYTES * lattice.sites, size, "Make its shape smaller.")
+        if storage.size * storage.species > MOST_CELLS:
+            raise InputError(f"{size} is too large to index: the limit is about 2 × 10⁹. Make its shape smaller.")
+        if is_traced(start):
+            raise InputError("A lattice model's start cannot be traced. Close over it instead of passing it to jit.")
+        certain, quotas, chances = filling(model, start)
+        possible = (chances > 0).any(axis=0) if model.exclusion else chances > 0
+        founders = int(sites_in(certain, lattice) + sites_in(possible, lattice)) + sum(quota.count for quota in quotas)
+        if model.exclusion:
+            founders = min(founders, lattice.sites)
+            room = lattice.sites if grows else founders
+            certain = sum(np.uint8(state) * layer.astype(np.uint8) for state, layer in enumerate(certain, 1))
+            masks = [quota.mask for quota in quotas]
+            odds = Odds.cumulative(np.moveaxis(chances, 0, -1)) if possible.any() else None
+        else:
+            wanted = (
+                max(_GROWTH * founders, _SMALLEST_GROWING) if capacity is None else whole_number("capacity", capacity)
+            )
+            room = max(founders, min(wanted, MOST_AGENTS)) + 1 if grows else founders
+            masks = [np.flatnonzero(np.broadcast_to(quota.mask, lattice.shape)).astype(np.uint32) for quota in quotas]
+            odds = Odds.of(chances) if possible.any() else None
+        if max(founders, room - 1) > MOST_AGENTS:
+            raise InputError(
+                f"A realisation could hold {room:,} agents, and the limit is {MOST_AGENTS:,}. "
+                "Make the lattice or the start smaller."
+            )
+        amounts = tuple((quota.species, quota.count) for quota in quotas)
+        placement = cls(
+            certain, tuple(masks), odds, None, amounts, storage, model.exclusion, founders, padded_length(room + 1)
+        )
+        if odds is None and not quotas:
+            return dataclasses.replace(placement, listed=placement._list_on_host())
+        return placement
+
+    def grown(self) -> "Placement":
+        if self.slots > MOST_AGENTS:
+            raise RunError(
+                f"A realisation outgrew the limit of {MOST_AGENTS:,} agents. Without exclusion births are unbounded: "
+                "use an earlier last time, a lower birth.p, or death with crowding."
+            )
+        return dataclasses.replace(self, slots=padded_length(min(_GROWTH * self.slots, MOST_AGENTS + 2)))
+
+    def _list_on_host(self) -> tuple[np.ndarray, np.ndarray]:
+        shape = self.storage.lattice.shape
+        if self.exclusion:
+            cells = np.flatnonzero(self._occupied(self.storage.embed(np.broadcast_to(self.certain, shape), np)))
+            return cells.astype(np.uint32), np.zeros(0, np.uint8)
+        counts = np.broadcast_to(self.certain, (self.storage.species, *shape))
+        kind, *site = np.nonzero(counts)
+        each = counts[(kind, *site)]
+        return np.repeat(self.storage.cell(site), each).astype(np.uint32), np.repeat(kind, each).astype(np.uint8)
+
+    def _occupied(self, cells: Any) -> Any:
+        return (cells > 0) & (cells <= self.storage.species)
+
+    def place(self, key: Array, executor: str) -> tuple[Memory, Array]:
+        """The arrays `cells`, `at` and, without exclusion, `kind`; and the number of agents."""
+        shape = self.storage.lattice.shape
+        cells = self.storage.embed(self._states(key) if self.exclusion else jnp.zeros(shape, jnp.uint8))
+        if self.listed is not None:
+            at, kind = (jnp.pad(values, (0, self.slots - len(values))) for values in self.listed)
+            count = U32(self.founders)
+        elif self.exclusion:
+            at, count = _list_occupied(self._occupied(cells), self.slots, executor)
+        else:
+            at, kind, count = self._scatter(key)
+        return {"cells": cells, "at": at} | ({} if self.exclusion else {"kind": kind}), count
+
+    def _states(self, key: Array) -> Array:
+        shape = self.storage.lattice.shape
+        states, site = jnp.broadcast_to(self.certain, shape), jnp.arange(math.prod(shape), dtype=U32).reshape(shape)
+        for k, (mask, (species, count)) in enumerate(zip(self.quotas, self.amounts, strict=True)):
+            chosen = _smallest(*threefry(key, site, k + 1), mask & (states == 0), count)
+            states = jnp.where(chosen, np.uint8(species + 1), states)
+        if self.chances is None:
+            return states
+        word, dither = threefry(key, site, 0)
+        layers = (Odds(*(part[..., k] for part in self.chances)) for k in range(self.storage.species))
+        species = passed(word, [odds.rounded(dither) for odds in layers]).astype(jnp.uint8)
+        return jnp.where((states == 0) & (species < self.storage.species), species + 1, states)
+
+    def _scatter(self, key: Array) -> tuple[Array, Array, Array]:
+        """Without exclusion: the cell and the species of each agent, and their number."""
+        shape = (self.storage.species, *self.storage.lattice.shape)
+        counts, entry = jnp.broadcast_to(self.certain, shape).astype(jnp.int32), jnp.arange(math.prod(shape), dtype=U32)
+        if self.chances is not None:
+            word, dither = threefry(key, entry.reshape(shape), 0)
+            counts += word >> 2 < self.chances.rounded(dither)
+        counts = counts.reshape(shape[0], -1)
+        for k, (sites, (species, count)) in enumerate(zip(self.quotas, self.amounts, strict=True)):
+            chosen, _ = pick(*threefry(key, jnp.arange(count, dtype=U32), k + 1), len(sites))
+            counts = counts.at[species, jnp.asarray(sites)[chosen]].add(1)
+        listed = jnp.repeat(entry, counts.ravel(), total_repeat_length=max(self.founders, 1))
+        kind, *site = jnp.unravel_index(listed.astype(jnp.int32), shape)
+        at, kind = (jnp.pad(values, (0, self.slots - len(listed))) for values in (self.storage.cell(site), kind))
+        return at.astype(U32), kind.astype(jnp.uint8), counts.sum(dtype=jnp.int32).astype(U32)
+
+
+def _smallest(high: Array, low: Array, among: Array, count: int) -> Array:
+    """A mask of the `count` smallest 64-bit words. Threefry is a bijection, so no two are equal."""
+
+    def limit(words: Array, candidates: Array, wanted: Any) -> Array:
+        def refine(k: Array, value: Array) -> Array:
+            trial = value | (U32(2**31) >> k)
+            return jnp.where((candidates & (words < trial)).sum(dtype=jnp.int32) < wanted, trial, value)
+
+        return lax.fori_loop(U32(0), U32(32), refine, U32(0))
+
+    edge = limit(high, among, count)
+    below, tied = among & (high < edge), among & (high == edge)
+    return below | (tied & (low <= limit(low, tied, count - below.sum(dtype=jnp.int32))))
+
+
+def _list_occupied(occupied: Array, slots: int, executor: str) -> tuple[Array, Array]:
+    if executor != "sequential":
+        return jnp.nonzero(occupied, size=slots)[0].astype(U32), occupied.sum(dtype=jnp.int32).astype(U32)
+
+    def scan(occupied: Array) -> tuple[Array, Array]:
+        def note(cell: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            at, count = carry
+            return put(at, count, cell), count + get(occupied, cell)
+
+        return lax.fori_loop(U32(0), U32(len(occupied)), note, (jnp.zeros(slots, U32), U32(0)))
+
+    return natively(scan, occupied)

@@ -1,0 +1,137 @@
+"""A lattice model bound to a start and to saved times, as `simulate` runs it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.domain import Domain
+from ..core.errors import InputError
+from ..core.starts import StartLike
+from ..ensemble.observable import Observable
+from ..ensemble.odds import ONE
+from ..ensemble.process import Agents, Cells, Founders, Options, Process
+from .dynamics import Dynamics, largest_total
+from .geometry import Lattice
+from .observables import lattice_form
+from .placement import Placement
+from .state import State
+
+if TYPE_CHECKING:
+    from .model import LatticeModel
+
+MOST_STEPS = 2**32 - 2
+# Waits are whole numbers of 2⁻³⁰ steps, so a step must not hold more events than this.
+_MOST_EVENTS = 2**29
+
+
+def _stops(model: "LatticeModel", times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The whole steps before each time, and the 2⁻³⁰ steps beyond them."""
+    steps = times / model.time_step
+    if steps[-1] > MOST_STEPS:
+        raise InputError(
+            f"The last of the times is {steps[-1]:.3g} steps away, and the limit is {MOST_STEPS:,}. "
+            "Use earlier times or a longer time_step."
+        )
+    on_grid = np.isclose(steps, np.rint(steps), rtol=1e-12, atol=1e-9)
+    if model.clock == "discrete" and not on_grid.all():
+        time = times[~on_grid][0]
+        raise InputError(
+            f"times has {time:.12g}, which is no multiple of the time_step {model.time_step:g}. Use a multiple, such "
+            f"as {round(time / model.time_step) * model.time_step:g}, or set clock to 'continuous'."
+        )
+    steps = np.where(on_grid, np.rint(steps), steps)
+    return np.floor(steps).astype(np.uint32), np.floor(steps % 1 * ONE).astype(np.uint32)
+
+
+class LatticeProcess(Process):
+    dynamics: Dynamics
+    placement: Placement
+    stops: tuple[Any, Any]
+    species: tuple[str, ...] = eqx.field(static=True)
+    time_step: float = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: "LatticeModel", start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
+        stops, dynamics = _stops(model, times), Dynamics.of(model, options)
+        placement = Placement.of(model, start, dynamics.grows)
+        if (
+            dynamics.continuous
+            and dynamics.phases
+            and largest_total(model, model.entries()) * placement.slots > _MOST_EVENTS
+        ):
+            raise InputError(
+                f"A time step could hold more than {_MOST_EVENTS:,} events. Divide time_step and every p by the "
+                "same factor, which leaves the rates as they are."
+            )
+        return cls(dynamics, placement, stops, model.species, model.time_step)
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.dynamics.storage.lattice
+
+    def init(self, key: Array) -> State:
+        return self.dynamics.begin(self.placement, key)
+
+    def advance(self, state: State, stop: tuple[Array, Array]) -> State:
+        return self.dynamics.advance(state, *stop)
+
+    def memory(self) -> int:
+        state = jax.eval_shape(self.init, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        # A loop may hold its state twice, and measuring it takes an integer for each site and species.
+        return (
+            2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+            + 4 * len(self.species) * self.lattice.sites
+        )
+
+    def overflowed(self, state: State) -> Array:
+        return state.overflowed
+
+    def grown(self) -> "LatticeProcess":
+        return dataclasses.replace(self, placement=self.placement.grown())
+
+    def adapt(self, observable: Observable) -> Observable:
+        return lattice_form(observable)
+
+    @property
+    def domain(self) -> Domain:
+        return self.lattice.domain
+
+    @property
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.lattice.origin), np.full(self.lattice.ndim, self.lattice.spacing)
+
+    def agents(self, state: State) -> Agents:
+        return Agents(self.dynamics.storage.coordinates(state.memory["at"]), state.species, state.alive)
+
+    def founders(self, state: State) -> Founders:
+        assert state.origin is not None
+        memory, number = state.memory, self.placement.founders
+        held = memory["founder"] if "kind" in memory else memory["founder"][memory["at"]]
+        alive = jnp.zeros(number, bool).at[jnp.where(state.alive, held, number)].set(True, mode="drop")
+        moved = jnp.stack([memory[f"moved{k}"][:number] for k in range(self.lattice.ndim)], axis=1)
+        present = jnp.arange(number, dtype=jnp.uint32) < state.origin.count
+        return Founders(
+            self.dynamics.storage.coordinates(state.origin.cell), moved, state.origin.species, present, alive
+        )
+
+    def view(self, state: State) -> Array:
+        counts = state.counts(self.dynamics.storage)
+        return counts if len(self.species) > 1 else counts[0]
+
+    def population(self, state: State) -> Array:
+        return state.count[None].astype(jnp.int32) if len(self.species) == 1 else self.counts(state, (), None)
+
+    def cells(self, bins: int | None) -> Cells:
+        if bins is not None:
+            raise InputError("On a lattice, densities are reported site by site. Remove bins.")
+        return Cells(self.lattice.centres, 1.0)
+
+    def counts(self, state: State, axes: Sequence[int], bins: int | None) -> Array:
+        others = tuple(k + 1 for k in range(self.lattice.ndim) if k not in axes)
+        return state.counts(self.dynamics.storage).sum(axis=others, dtype=jnp.int32)

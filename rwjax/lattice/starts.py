@@ -1,0 +1,137 @@
+"""What a start means on a lattice: which sites are certainly filled, and which at random."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.parameters import is_traced
+from ..core.starts import SLACK, Density, Positions, Region, Start, StartLike, by_species
+from ..ensemble.odds import numpy_for
+from .geometry import Lattice
+
+if TYPE_CHECKING:
+    from .model import LatticeModel
+
+# How far from a site, in spacings, a position may lie and still mean that site.
+_NEAR = 1e-4
+
+
+class Quota(NamedTuple):
+    """Exactly `count` agents of one species, at random among the sites of `mask`."""
+
+    species: int
+    mask: np.ndarray
+    count: int
+
+
+class Filling(NamedTuple):
+    """A start in the order of placing. Arrays are (species, *shape), with length 1 where nothing varies.
+
+    With exclusion, quotas and chances apply to the sites that are still free.
+    """
+
+    certain: Any
+    quotas: tuple[Quota, ...]
+    chances: Any
+
+
+def filling(model: "LatticeModel", start: StartLike) -> Filling:
+    lattice, xp = model.lattice, numpy_for(start)
+    nothing = np.zeros((1,) * lattice.ndim, np.int32)
+    placed, densities, quotas = [], [], []
+    for species, parts in enumerate(by_species(start, model.species, lattice.domain)):
+        points = [part.points for part in parts if isinstance(part, Positions) and len(part.points)]
+        placed.append(_at_sites(np.concatenate(points), lattice) if points else nothing)
+        spread = [part for part in parts if not isinstance(part, Positions)]
+        counted = [part for part in spread if isinstance(part, Region) and part.count is not None]
+        quotas += [Quota(species, _covered(part, lattice), part.count) for part in counted if part.count]
+        densities.append(sum((_density(p, lattice) for p in spread if all(p is not c for c in counted)), nothing * 0.0))
+    certain, density = np.stack(np.broadcast_arrays(*placed)), xp.stack(xp.broadcast_arrays(*densities))
+    if is_traced(density):
+        return Filling(certain, tuple(quotas), density)
+    whole = np.floor(density + SLACK).astype(np.int64 if density.max() > 2**30 else np.int32)
+    chances = np.maximum(density - whole, 0)
+    if model.exclusion:
+        _check_room(certain, density)
+        whole = whole * (certain.sum(axis=0, keepdims=True) == 0)
+    result = Filling(certain + whole, tuple(quotas), chances)
+    if model.exclusion:
+        _check_quotas(result, lattice)
+    return result
+
+
+def mean_occupancy(model: "LatticeModel", start: StartLike) -> Any:
+    """The expected agents at each site, as (species, *shape), with length 1 along axes where nothing varies."""
+    certain, quotas, chances = filling(model, start)
+    mean = certain.astype(float)
+
+    def free() -> Any:
+        return 1 - mean.sum(axis=0) if model.exclusion else 1.0
+
+    for species, mask, count in quotas:
+        room = free() * mask
+        own = (np.arange(len(mean)) == species).reshape(-1, *[1] * room.ndim)
+        mean = mean + own * (room * count / sites_in(room, model.lattice))[None]
+    return mean + chances * np.expand_dims(free() * np.ones(mean.shape[1:]), 0)
+
+
+def sites_in(values: np.ndarray, lattice: Lattice) -> float:
+    """The sum over all sites of an array that has length 1 where nothing varies."""
+    return float(values.sum(dtype=np.float64)) * (lattice.sites / np.prod(values.shape[-lattice.ndim :], dtype=float))
+
+
+def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
+    steps = (points - np.array(lattice.origin)) / lattice.spacing
+    index = np.rint(steps).astype(np.int64)
+    if (off := np.flatnonzero((np.abs(steps - index) > _NEAR).any(axis=1))).size:
+        raise InputError(
+            f"The start's position {points[off[0]].tolist()} is not a site of the lattice. Give the positions of "
+            "sites, or let rwjax.start_from move measured ones to the nearest free site."
+        )
+    counts = np.zeros(lattice.shape, np.int32)
+    np.add.at(counts, tuple(index.T), 1)
+    return counts
+
+
+def _covered(region: Region, lattice: Lattice) -> Any:
+    mask = region.covers(np.ix_(*lattice.centres))
+    if not is_traced(mask) and not mask.any():
+        raise InputError(f"The start's {type(region).__name__} covers no site of the lattice. Widen it or move it.")
+    return mask
+
+
+def _density(part: Start, lattice: Lattice) -> Any:
+    if isinstance(part, Region):
+        return part.level * _covered(part, lattice)
+    assert isinstance(part, Density)
+    if not callable(part.values) and any(
+        n not in (1, m) for n, m in zip(part.values.shape, lattice.shape, strict=False)
+    ):
+        raise InputError(
+            f"The start's array has the shape {part.values.shape}, but the lattice has {lattice.shape}. "
+            "Give one value for each site, with x along the first axis."
+        )
+    values = part.at(np.ix_(*lattice.centres), lattice.domain)
+    return values.reshape((1,) * (lattice.ndim - values.ndim) + values.shape)
+
+
+def _check_room(placed: np.ndarray, density: np.ndarray) -> None:
+    if placed.sum(axis=0).max() > 1:
+        raise InputError("The start puts two agents on one site. Remove one of them, or set exclusion to false.")
+    if (highest := density.sum(axis=0).max()) > 1 + SLACK:
+        raise InputError(
+            f"The start's density reaches {highest:g}, but with exclusion a site holds one agent at most. "
+            "Lower the density, keep its parts apart, or set exclusion to false."
+        )
+
+
+def _check_quotas(start: Filling, lattice: Lattice) -> None:
+    free = start.certain.sum(axis=0) == 0
+    for k, (_, mask, count) in enumerate(start.quotas):
+        taken = sum(min(other.count, sites_in(free & mask & other.mask, lattice)) for other in start.quotas[:k])
+        if count > (room := sites_in(free & mask, lattice) - taken):
+            raise InputError(
+                f"The start asks for {count:,} agents where only {max(room, 0):,.0f} sites are sure to be free. "
+                "Lower count, or enlarge the region."
+            )
