@@ -89,7 +89,20 @@ class DataSection(Section):
 
 
 class FitSection(Section):
+    """The arguments of `fit`. `equation` names an approximation of the model, and `solver` the options of `solve`."""
+
     free: Names
     noise: Keyword | None = None
     equation: Entry | None = None
+    sd: Number | None = None
+    trials: Whole | None = None
+    scale: Number | None = None
+    quantity: Keyword | None = None
+    separate: Names | None = None
     bounds: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
+    transforms: Annotated[dict[str, Keyword], BeforeValidator(dotted)] | None = None
+    starts: Whole | None = None
+    seed: Whole | None = None
+    optimiser: Keyword | None = None
+    iterations: Whole | None = None
+    solver: dict[str, Any] = {}  # noqa: RUF012

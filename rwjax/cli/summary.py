@@ -1,4 +1,4 @@
-"""What `rwjax run` prints."""
+"""What `rwjax run` and `rwjax fit` print."""
 
 import math
 
@@ -27,3 +27,16 @@ def summary(result: xr.Dataset, seconds: float) -> str:
     if labels(result):
         lines += [f"  {gap}" for gap in compare(result)]
     return "\n".join(lines)
+
+
+def fit_summary(result: xr.Dataset, seconds: float) -> str:
+    """The estimates with their limits, the noise, and the scores for comparing models."""
+    attrs, state = result.attrs, "converged" if result["converged"] else "DID NOT CONVERGE"
+    lines = [f"{attrs['scenario_name']}: {result.sizes['observation']:,} measurements, {state}, in {seconds:.1f} s"]
+    for row in result[["estimate", "lower", "upper", "identifiable", "on_bound"]].to_dataframe().itertuples():
+        doubt = ", not identifiable" if not row.identifiable else ", on a bound" if row.on_bound else ""
+        lines.append(f"  {row.Index} = {row.estimate:.5g} (95% limits {row.lower:.4g} to {row.upper:.4g}){doubt}")
+    if "noise_sd" in result:
+        lines.append(f"  {attrs['noise']} noise, sd {', '.join(f'{sd:.3g}' for sd in result['noise_sd'].values.flat)}")
+    scores = {"log-likelihood": "log_likelihood", "AIC": "aic", "BIC": "bic"}
+    return "\n".join([*lines, "  " + ", ".join(f"{k} {float(result[name]):.2f}" for k, name in scores.items())])

@@ -2,3 +2,4 @@ from .curves import compare as compare
 from .curves import sweep as sweep
 from .overviews import overview as overview
 from .snapshots import snapshot as snapshot
+from .fits import fit as fit

@@ -16,7 +16,6 @@ from .fields import draw_fields
 
 _CURVE_AXES = ("x", "y", "z", "r")
 _MOST_TIMES = 4
-_MOST_COLUMNS = 3
 _MOST_PANELS = 12
 _PANEL_WIDTH = 4.8
 
@@ -43,14 +42,8 @@ class Curves(NamedTuple):
         ]
 
     @property
-    def grid(self) -> tuple[int, int]:
-        number = len(self.panels)
-        columns = 2 if number == 4 else min(number, _MOST_COLUMNS)
-        return -(-number // columns), columns
-
-    @property
     def size(self) -> tuple[float, float]:
-        rows, columns = self.grid
+        rows, columns = style.grid_shape(len(self.panels))
         return 1.9 + _PANEL_WIDTH * columns, rows * (4.6 if self.labels else 3.4)
 
 
@@ -129,20 +122,15 @@ def curves_of(result: xr.Dataset, quantity: str, times: Any = None) -> Curves:
 
 def draw_curves(curves: Curves, figure: Any = None) -> Figure:
     """A panel, above its residuals, for each combination that colour does not tell apart."""
-    panels, (rows, columns) = curves.panels, curves.grid
+    panels = curves.panels
     if len(panels) > _MOST_PANELS:
         raise InputError(f"{curves.quantity} would need {len(panels)} panels. Select part of the result with .sel().")
     figure = style.canvas(figure, *curves.size)
-    heights = [2.4, 1.0] if curves.labels else [1.0]
-    grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
-    for number, at in enumerate(panels):
-        row, column = divmod(number, columns)
-        main = figure.add_subplot(grid[row * len(heights), column])
-        below = figure.add_subplot(grid[2 * row + 1, column], sharex=main) if curves.labels else None
-        handles = draw_panel(curves._replace(data=curves.data.sel(at)), main, below)
-        main.set_title(style.place_label(at), fontsize="medium")
-        if number == columns - 1:
-            main.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    for number, (main, below) in enumerate(style.panel_axes(figure, len(panels), bool(curves.labels))):
+        handles = draw_panel(curves._replace(data=curves.data.sel(panels[number])), main, below)
+        main.set_title(style.place_label(panels[number]), fontsize="medium")
+        if number + 1 == style.grid_shape(len(panels))[1]:
+            style.side_legend(main, handles)
     return figure
 
 

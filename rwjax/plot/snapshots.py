@@ -29,8 +29,7 @@ def snapshot(result: xr.Dataset, *, time: float | None = None, realisation: int 
     figure = style.canvas(figure, *snapshot_size(one))
     axes = figure.add_subplot(projection="3d" if _ndim(one) == 3 else None)
     if handles := draw_snapshot(one, axes):
-        anchor = 1.15 if _ndim(one) == 3 or axes.child_axes else 1.01
-        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(anchor, 1), frameon=False, fontsize="small")
+        style.side_legend(axes, handles, 1.15 if _ndim(one) == 3 or axes.child_axes else 1.01)
     axes.set_title(f"realisation {realisation}, t = {float(one['time'][-1]):g}", fontsize="medium")
     return figure
 

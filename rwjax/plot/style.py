@@ -3,7 +3,7 @@
 import io
 import itertools
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -37,6 +37,25 @@ def canvas(figure: Any, width: float, height: float) -> Any:
         return figure
     pyplot = sys.modules.get("matplotlib.pyplot")
     return (pyplot.figure if pyplot else _Figure)(figsize=(width, height), layout="constrained")
+
+
+def grid_shape(panels: int) -> tuple[int, int]:
+    """The rows and columns for this many panels."""
+    columns = 2 if panels == 4 else min(panels, 3)
+    return -(-panels // columns), columns
+
+
+def panel_axes(figure: Any, panels: int, residuals: bool) -> Iterator[tuple[Any, Any]]:
+    """The main axes of each panel, and those of its residuals below it, or None."""
+    (rows, columns), heights = grid_shape(panels), [2.4, 1.0] if residuals else [1.0]
+    grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
+    for row, column in (divmod(number, columns) for number in range(panels)):
+        main = figure.add_subplot(grid[row * len(heights), column])
+        yield main, figure.add_subplot(grid[2 * row + 1, column], sharex=main) if residuals else None
+
+
+def side_legend(axes: Any, handles: Sequence[Any], anchor: float = 1.01) -> None:
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(anchor, 1), frameon=False, fontsize="small")
 
 
 def cycled(options: Sequence[Any], index: int) -> Any:
