@@ -1,0 +1,5 @@
+"""Lattice-free populations: the parts of a `PointModel`, and statistics of point patterns."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,12 @@
+from .kernels import Exponential as Exponential
+from .kernels import Gaussian as Gaussian
+from .kernels import Tabulated as Tabulated
+from .kernels import TopHat as TopHat
+from .mechanisms import Birth as Birth
+from .mechanisms import Change as Change
+from .mechanisms import Death as Death
+from .mechanisms import Interaction as Interaction
+from .mechanisms import Move as Move
+from .observables import RipleyK as RipleyK
+from .patterns import pair_correlation as pair_correlation
+from .patterns import ripley_k as ripley_k

@@ -1,0 +1,76 @@
+"""Random directions in one to three dimensions, even or biased."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..ensemble.streams import U32, threefry
+from .space import Vector, dot
+
+# A weaker bias is taken as this one, which 32 random bits cannot tell from none.
+_WEAKEST = 1e-12
+
+
+def uniforms(key: Array, x0: Any, x1: Any) -> tuple[Array, Array]:
+    """Two float64 variates strictly between 0 and 1."""
+    a, b = ((word.astype(jnp.float64) + 0.5) * 2.0**-32 for word in threefry(key, x0, x1))
+    return a, b
+
+
+def _circle(u: Array) -> tuple[Array, Array]:
+    """The cosine and sine of the angle 2π(u − ½), from a quarter of it by series, which beats two library calls."""
+    x = (u - 0.5) * (math.pi / 2)
+    square, cosine, sine = x * x, 0.0, 0.0
+    for k in range(7, -1, -1):
+        cosine = cosine * square + (-1) ** k / math.factorial(2 * k)  # type: ignore[assignment]
+        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)  # type: ignore[assignment]
+    c, s = jnp.asarray(cosine), sine * x
+    for _ in range(2):
+        c, s = (c - s) * (c + s), 2 * c * s
+    return c, s
+
+
+def any_direction(draws: Sequence[Array], ndim: int) -> Vector:
+    """A unit vector from two uniform variates."""
+    if ndim == 1:
+        return (jnp.where(draws[0] < 0.5, 1.0, -1.0),)
+    if ndim == 2:
+        return _circle(draws[0])
+    height = 2 * draws[1] - 1
+    return (*(jnp.sqrt(1 - height**2) * part for part in _circle(draws[0])), height)
+
+
+def biased_direction(bias: Vector, draws: Sequence[Array], key: Array) -> Vector:
+    """A unit vector e with a density proportional to exp(bias · e). `key` is for draws beyond the two given."""
+    if len(bias) == 1:
+        return (jnp.where(2 * draws[0] - 1 < jnp.tanh(bias[0]), 1.0, -1.0),)
+    size = jnp.sqrt(dot(bias, bias))
+    strength = jnp.maximum(size, _WEAKEST)
+    mean = [jnp.where(size > _WEAKEST, part / strength, float(k == 0)) for k, part in enumerate(bias)]
+    if len(bias) == 2:
+        along = _von_mises_cosine(strength, key)
+        across = jnp.sqrt(jnp.maximum(1 - along**2, 0)) * jnp.where(draws[0] < 0.5, 1.0, -1.0)
+        return along * mean[0] - across * mean[1], along * mean[1] + across * mean[0]
+    along = 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength
+    # The mirror that exchanges the z axis and the mean direction, up to a sign that keeps it well defined.
+    sign = jnp.where(mean[2] < 0, -1.0, 1.0)
+    local = (*(jnp.sqrt(jnp.maximum(1 - along**2, 0)) * part for part in _circle(draws[0])), -sign * along)
+    normal = (mean[0], mean[1], mean[2] + sign)
+    twice = 2 * dot(local, normal) / dot(normal, normal)
+    return tuple(part - twice * n for part, n in zip(local, normal, strict=True))
+
+
+def _von_mises_cosine(strength: Array, key: Array) -> Array:
+    """By the rejection method of Best and Fisher (1979), which keeps at least 65% of its draws."""
+    r = (1 + jnp.sqrt(1 + 4 * strength**2)) / (2 * strength)
+
+    def attempt(carry: Any) -> Any:
+        u, v = uniforms(key, carry[0], 0)
+        z = _circle(u)[0]
+        c = strength * (r**2 - 1) / (r + z)
+        return carry[0] + 1, (1 + r * z) / (r + z), v > c * jnp.exp(1 - c)
+
+    return lax.while_loop(lambda carry: carry[2], attempt, (U32(0), jnp.zeros_like(r), jnp.asarray(True)))[1]

@@ -1,0 +1,215 @@
+"""Kernels: probability densities of a displacement that depend only on its length."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..core.errors import InputError
+from ..core.parameters import Parametrised, as_leaf, is_traced, parameter
+
+# The volume of a ball of radius 1, by the number of dimensions.
+BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
+_TABLE_POINTS = 1025
+
+
+def _arrays(*values: Any) -> Any:
+    """NumPy for values that are known, so that planning compiles nothing and keeps 64 bits."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+class Kernel(Parametrised):
+    """k(r) = shape(r / scale), divided by its integral over all space. No shape exceeds 1."""
+
+    scale: Any = parameter(positive=True)
+
+    # In scales: the distance beyond which lies under 10⁻¹¹ of the kernel, and a grid spacing that resolves it.
+    support: ClassVar[float] = 1.0
+    resolution: ClassVar[float] = 1 / 24
+
+    @abc.abstractmethod
+    def log_shape(self, squared: Any) -> Any:
+        """The logarithm of the shape, given (r / scale)²."""
+
+    @abc.abstractmethod
+    def mass(self, ndim: int) -> Any:
+        """The integral of the shape, for a scale of 1."""
+
+    @abc.abstractmethod
+    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+        """The length of a random displacement, in scales, from three uniform variates."""
+
+    def slope(self, scaled: Any) -> Any:
+        """The derivative of the shape at r / scale."""
+        raise InputError(f"A {type(self).__name__} kernel has no gradient to follow. Give the bias a Gaussian one.")
+
+    def log_ceiling(self, scaled: np.ndarray) -> np.ndarray:
+        """The largest `log_shape` at or beyond r / scale."""
+        return self.log_shape(scaled**2)
+
+    def smoothed(self, r: Any, spacing: Any) -> Any:
+        """The shape at the nodes of a grid, with any jump spread over one spacing."""
+        return _arrays(self, r).exp(self.log_shape((r / self.scale) ** 2))
+
+    @property
+    def reach(self) -> Any:
+        return self.support * self.scale
+
+    def height(self, ndim: int) -> Any:
+        """The factor that turns the shape into a density."""
+        return 1 / (self.mass(ndim) * self.scale**ndim)
+
+    def density(self, r: Any, ndim: int) -> Any:
+        """The kernel at distance `r` in `ndim` dimensions."""
+        r = r if isinstance(r, jax.Array) else np.asarray(r, float)
+        return self.height(ndim) * _arrays(self, r).exp(self.log_shape((r / self.scale) ** 2))
+
+    def radius(self, share: float, ndim: int) -> float:
+        """About the distance within which lies this share of the kernel."""
+        r = (np.arange(2048) + 0.5) / 2048 * self.reach
+        within = np.cumsum(self.density(r, ndim) * r ** (ndim - 1))
+        return float(r[np.searchsorted(within, share * within[-1])])
+
+
+class Gaussian(Kernel):
+    """exp(−r² / 2 scale²): `scale` is the standard deviation along each axis."""
+
+    support: ClassVar[float] = 7.5
+    resolution: ClassVar[float] = 1 / 2
+
+    def log_shape(self, squared: Any) -> Any:
+        return -0.5 * squared
+
+    def slope(self, scaled: Any) -> Any:
+        return -scaled * _arrays(scaled).exp(-0.5 * scaled**2)
+
+    def mass(self, ndim: int) -> Any:
+        return (2 * math.pi) ** (ndim / 2)
+
+    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+        # By Box and Muller, −2 log u is the sum of two squared normal variates, and cos² takes one of them.
+        two = -2 * jnp.log(uniforms[0]) if ndim > 1 else 0.0
+        one = -2 * jnp.log(uniforms[1]) * jnp.cos(math.pi * uniforms[2]) ** 2 if ndim % 2 else 0.0
+        return jnp.sqrt(two + one)
+
+
+class Exponential(Kernel):
+    """exp(−r / scale)."""
+
+    support: ClassVar[float] = 32.0
+    resolution: ClassVar[float] = 1 / 8
+
+    def log_shape(self, squared: Any) -> Any:
+        return -_arrays(squared).sqrt(squared)
+
+    def smoothed(self, r: Any, spacing: Any) -> Any:
+        return _arrays(self, r).exp(-r / self.scale)
+
+    def slope(self, scaled: Any) -> Any:
+        return -_arrays(scaled).exp(-scaled)
+
+    def mass(self, ndim: int) -> Any:
+        return BALL[ndim] * math.factorial(ndim)
+
+    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+        return -jnp.log(math.prod(uniforms[:ndim]))
+
+
+class TopHat(Kernel):
+    """Constant up to the distance `scale`, and 0 beyond."""
+
+    def log_shape(self, squared: Any) -> Any:
+        return _arrays(squared).where(squared <= 1, 0.0, -np.inf)
+
+    def smoothed(self, r: Any, spacing: Any) -> Any:
+        return _arrays(self, r).clip((self.scale - r) / spacing + 0.5, 0, 1)
+
+    def mass(self, ndim: int) -> Any:
+        return BALL[ndim]
+
+    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+        return uniforms[0] ** (1 / ndim)
+
+
+class Tabulated(Kernel):
+    """The user's own: `values` at even distances from 0 to `scale`, joined by straight lines, and 0 beyond.
+
+    `values` may be a function of an array of distances, which is read at 1,025 of them. It need not be normalised.
+    """
+
+    values: Any = eqx.field(kw_only=True)
+
+    resolution: ClassVar[float] = 1 / 32
+
+    def __init__(self, values: Any, scale: Any) -> None:
+        self.scale = as_leaf(scale)
+        if callable(values):
+            if not isinstance(self.scale, np.ndarray) or self.scale.ndim:
+                raise InputError(f"Tabulated.scale must be a single number, not {scale!r}.")
+            values = values(np.linspace(0, self.scale, _TABLE_POINTS))
+        table = as_leaf(values)
+        if is_traced(table) or not isinstance(table, np.ndarray) or table.ndim != 1 or len(table) < 2:
+            raise InputError("Tabulated.values must be two or more numbers, or a function that gives one a distance.")
+        if not (np.isfinite(table).all() and table.min() >= 0 and table.max() > 0):
+            raise InputError("Tabulated.values must be finite, at least 0 and not all 0. Mend those that are not.")
+        self.values = table / table.max()
+
+    def _piece(self, scaled: Any) -> tuple[Any, Any, Any]:
+        """The index of the straight piece at r / scale, with its value at 0 and its slope."""
+        xp, pieces = _arrays(self, scaled), len(self.values) - 1
+        k, values = xp.minimum(scaled * pieces, pieces - 1).astype(np.int32), xp.asarray(self.values)
+        slope = (values[k + 1] - values[k]) * pieces
+        return k, values[k] - slope * k / pieces, slope
+
+    def _shape(self, scaled: Any) -> Any:
+        _, level, slope = self._piece(scaled)
+        return _arrays(self, scaled).maximum(level + slope * scaled, 0)
+
+    def log_shape(self, squared: Any) -> Any:
+        xp = _arrays(self, squared)
+        with np.errstate(divide="ignore"):
+            return xp.log(xp.where(squared <= 1, self._shape(xp.sqrt(squared)), 0))
+
+    def smoothed(self, r: Any, spacing: Any) -> Any:
+        xp = _arrays(self, r)
+        return self._shape(xp.minimum(r / self.scale, 1)) * xp.clip((self.scale - r) / spacing + 0.5, 0, 1)
+
+    def slope(self, scaled: Any) -> Any:
+        return _arrays(self, scaled).where(scaled <= 1, self._piece(scaled)[2], 0)
+
+    def log_ceiling(self, scaled: np.ndarray) -> np.ndarray:
+        beyond = np.maximum.accumulate(self.values[::-1])[::-1]
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(scaled <= 1, beyond[self._piece(scaled)[0]], 0))
+
+    def _within(self, ndim: int) -> Any:
+        """The integral of the shape out to each node."""
+        xp, nodes = _arrays(self), np.linspace(0, 1, len(self.values))
+        _, level, slope = self._piece((nodes[1:] + nodes[:-1]) / 2)
+        return xp.pad(xp.cumsum(_integral(level, slope, nodes[:-1], nodes[1:], ndim)), (1, 0))
+
+    def mass(self, ndim: int) -> Any:
+        return self._within(ndim)[-1]
+
+    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+        within, pieces = jnp.asarray(self._within(ndim)), len(self.values) - 1
+        wanted = uniforms[0] * within[-1]
+
+        def halve(step: Any, low: Any) -> Any:
+            middle = low + 0.5 ** (step + 1.0)
+            k, level, slope = self._piece(middle)
+            return jnp.where(within[k] + _integral(level, slope, k / pieces, middle, ndim) < wanted, middle, low)
+
+        return lax.fori_loop(0, 36, halve, jnp.zeros_like(wanted))
+
+
+def _integral(level: Any, slope: Any, low: Any, high: Any, ndim: int) -> Any:
+    """The integral of level + slope × r over the shell between two radii."""
+    rising = slope * ndim / (ndim + 1) * (high ** (ndim + 1) - low ** (ndim + 1))
+    return BALL[ndim] * (level * (high**ndim - low**ndim) + rising)

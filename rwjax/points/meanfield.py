@@ -1,0 +1,182 @@
+"""The mean field of a `PointModel`: each rate is taken at the mean density of neighbours.
+
+An event has the flux f(x) = u_i(x) max(0, rate + Σ strength (kernel ∗ u_partners)(x)). It takes f from the actor's
+species if that leaves, and gives jump ∗ f to the product's.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..continuum.equation import Equation, System
+from ..continuum.grid import Grid, cell_averages
+from ..core.domain import Domain
+from ..core.errors import whole_number
+from ..core.layout import Layout
+from ..core.memory import require_memory
+from ..core.parameters import is_traced
+from ..core.starts import by_species
+from ..ensemble.process import DEFAULT_BINS
+from .convolution import Convolution
+from .mechanisms import Event, kernels_of
+from .model import PointModel
+from .moments import wide_kernels
+
+# By the number of dimensions: the solver's cells in all, as a rule and at most unasked.
+_USUAL = {1: 800, 2: 10_000, 3: 125_000}
+_MOST = {1: 100_000, 2: 1_000_000, 3: 1_000_000}
+
+
+class MeanField(Equation):
+    """The mean-field equation of a `PointModel`. Make one with `model.mean_field()`.
+
+    Its results are `population`, `profile` and `density`. The options of `solve` are the number of `cells` along
+    each axis of the result, and how many times to `refine` them for the solver.
+    """
+
+    model: PointModel = eqx.field(metadata={"inline": True})
+
+    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+        domain, cells = self.model.domain, _cells(options.get("cells"))
+        kernels = [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+        finest = min((float(kernel.resolution * kernel.scale) for kernel in kernels), default=math.inf)
+        wanted = max(math.ceil(domain.size.max() / cells / finest), _refinement(_USUAL, domain, cells))
+        return options | {"refine": options.get("refine") or min(wanted, _refinement(_MOST, domain, cells))}
+
+    def discretise(self, start: Any, times: np.ndarray, *, cells: Any = None, refine: Any = None) -> System:
+        model, domain, cells = self.model, self.model.domain, _cells(cells)
+        refine = whole_number("refine", _refinement(_USUAL, domain, cells) if refine is None else refine, 1)
+        output, grid = (Grid(domain, (n,) * domain.ndim) for n in (cells, cells * refine))
+        needed = 200.0 * len(model.species) * math.prod(grid.shape) * 2 ** domain.periodic.count(False)
+        require_memory(needed, f"A grid of {cells * refine:,} cells along each axis", "Lower cells or refine.")
+        zero = np.zeros((1,) * domain.ndim)
+        groups = by_species(start, model.species, domain)
+        fields = [sum((cell_averages(part, grid) for part in parts), zero) for parts in groups]
+        xp = jnp if is_traced(fields) else np
+        u = xp.stack(xp.broadcast_arrays(*fields))
+        # Beside a wall an agent has fewer neighbours, so even a uniform start does not stay uniform.
+        solved = tuple(k for k in range(domain.ndim) if u.shape[k + 1] > 1 or not domain.periodic[k])
+        u = xp.broadcast_to(u, (len(u), *(n if k in solved else 1 for k, n in enumerate(grid.shape))))
+        convolution, events = Convolution(grid, solved), model.events()
+        spectra = _spectra(convolution, events) if solved else None
+        return Fields(model.species, output, convolution, events, spectra, u)
+
+    def __str__(self) -> str:
+        return f"Mean field of the {self.model}"
+
+
+def _cells(cells: Any) -> int:
+    return whole_number("cells", DEFAULT_BINS if cells is None else cells, 1)
+
+
+def _refinement(budget: dict[int, int], domain: Domain, cells: int) -> int:
+    return max(1, int(budget[domain.ndim] ** (1 / domain.ndim) / cells + 1e-9))
+
+
+def _directions(ndim: int) -> np.ndarray:
+    """Evenly spread unit vectors, with the opposite of each, among which a biased jump chooses."""
+    if ndim == 3:
+        height = (np.arange(48) + 0.5) / 48
+        angle, across = math.pi * (3 - math.sqrt(5)) * np.arange(48), np.sqrt(1 - height**2)
+        half = np.stack([across * np.cos(angle), across * np.sin(angle), height], axis=1)
+    else:
+        angle = np.arange(16 if ndim == 2 else 1) * math.pi / 16
+        half = np.stack([np.cos(angle), np.sin(angle)][:ndim], axis=1)
+    return np.concatenate([half, -half])
+
+
+class Spectra(eqx.Module):
+    """The transforms of one event's kernels. With a bias, `jump` has one for each direction."""
+
+    terms: tuple[Any, ...]
+    gradients: tuple[Any, ...]
+    jump: Any
+
+
+@eqx.filter_jit
+def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra, ...]:
+    def of(event: Event) -> Spectra:
+        terms = tuple(convolution.interaction(term.kernel) for term in event.terms)
+        gradients = tuple(jnp.stack([convolution.gradient(t.kernel, k) for k in convolution.solved]) for t in event.bias)
+        if event.jump is None:
+            return Spectra(terms, gradients, None)
+        directions = _directions(len(convolution.grid.shape))
+        jump = convolution.sectors(event.jump, directions) if event.bias else convolution.jump(event.jump)
+        return Spectra(terms, gradients, jump)
+
+    return tuple(map(of, events))
+
+
+class Fields(System):
+    """The state is the density, (species, *cells). Without `spectra` it is the same everywhere."""
+
+    species: tuple[str, ...] = eqx.field(static=True)
+    output: Grid = eqx.field(static=True)
+    convolution: Convolution = eqx.field(static=True)
+    events: tuple[Event, ...]
+    spectra: tuple[Spectra, ...] | None
+    start: Any
+
+    def initial(self) -> Any:
+        return self.start
+
+    def rate(self, t: Any, y: Any) -> Any:
+        fft, change = self.convolution, [jnp.zeros_like(u) for u in y]
+        source = y if self.spectra is None else fft.forward(y)
+        for e, event in enumerate(self.events):
+            felt, steering = (
+                [term.strength * sum(source[k] for k in term.partners) for term in terms]
+                for terms in (event.terms, event.bias)
+            )
+            own = None if self.spectra is None else self.spectra[e]
+            if own is not None and felt:
+                felt = [fft.inverse(sum(f * kernel for f, kernel in zip(felt, own.terms, strict=True)))]
+            rate = event.rate + sum(felt)
+            flux = y[event.actor] * jnp.where(rate < 0, 0, rate)
+            if event.leaves:
+                change[event.actor] -= flux
+            if event.product is not None:
+                change[event.product] += flux if own is None or own.jump is None else self._jumped(flux, own, steering)
+        return jnp.stack(change)
+
+    def _jumped(self, flux: Any, own: Spectra, steering: Sequence[Any]) -> Any:
+        fft = self.convolution
+        if not steering:
+            return fft.inverse(fft.forward(flux) * own.jump, folded=True)
+        bias = -fft.inverse(sum(f[None] * gradient for f, gradient in zip(steering, own.gradients, strict=True)))
+        exponent = jnp.tensordot(_directions(flux.ndim)[:, list(fft.solved)], bias, 1)
+        # A sector's transform at wave number 0 is its share of the unbiased jumps.
+        shares = own.jump[(slice(None), *[slice(1)] * flux.ndim)].real
+        odds = jax.nn.softmax(exponent + jnp.log(shares), axis=0) / shares
+        return fft.inverse((fft.forward(flux[None] * odds) * own.jump).sum(axis=0), folded=True)
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        cells, space = self.output.shape[0], tuple(range(1, y.ndim))
+        blocks = [n for length in y.shape[1:] for n in ((cells, length // cells) if length > 1 else (1, 1))]
+        coarse = y.reshape(len(y), *blocks).mean(axis=tuple(2 * k for k in space))
+        density = jnp.broadcast_to(coarse, (len(y), *self.output.shape))
+        population = y.mean(axis=space) * self.output.domain.volume
+        return {"population": population, "profile": density.mean(axis=space[1:]), "density": density}
+
+    def layouts(self) -> dict[str, Layout]:
+        names = {"species": list(self.species)}
+        axes = {axis: self.output.centres(k) for k, axis in enumerate(self.output.domain.axes)}
+        return {
+            "population": Layout(names, "number of agents"),
+            "profile": Layout(names | {"x": axes["x"]}, "density, averaged over the other axes"),
+            "density": Layout(names | axes, "density"),
+        }
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        grid = self.convolution.grid
+        if self.spectra is None:
+            return wide_kernels(self.events, grid.domain)
+        coarse = max((max(grid.spacing) / float(k.resolution * k.scale) for k in kernels_of(self.events)), default=0)
+        if coarse > 2:
+            return [f"The solver's cells are too wide for a kernel. Make `refine` {math.ceil(coarse)} times as large."]
+        return []

@@ -1,0 +1,99 @@
+"""`PointModel`: births, deaths, moves and changes of species among agents in continuous space and time."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from ..core.domain import Domain
+from ..core.errors import InputError, choice
+from ..core.layout import AGENT
+from ..core.parameters import parameters
+from ..ensemble.observable import Observable
+from ..ensemble.observables import Population
+from ..ensemble.process import Model, Options, Process
+from .mechanisms import Birth, Change, Death, Event, Move, plain
+from .planning import plan
+
+if TYPE_CHECKING:
+    from .meanfield import MeanField
+    from .moments import PairClosure
+
+
+def _listed(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, tuple | list) else (value,)
+
+
+class PointModel(Model):
+    """Agents anywhere in a periodic or reflecting `domain`, in continuous time.
+
+    `birth`, `death` and `move` each take one mechanism from `rwjax.points` for all species, or a dict of them by
+    species. Distances are to the nearest periodic image, and no agent is its own neighbour.
+    """
+
+    domain: Domain = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=_listed)
+    birth: Birth | Mapping[str, Birth] | None = eqx.field(default=None, kw_only=True, converter=plain)
+    death: Death | Mapping[str, Death] | None = eqx.field(default=None, kw_only=True, converter=plain)
+    move: Move | Mapping[str, Move] | None = eqx.field(default=None, kw_only=True, converter=plain)
+    changes: Sequence[Change] = eqx.field(default=(), kw_only=True, converter=_listed)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.domain, Domain):
+            raise InputError(f"PointModel takes a Domain, such as Domain(x=(0, 1), y=(0, 1)), not {self.domain!r}.")
+        if any("absorbing" in pair for pair in self.domain.boundary):
+            raise InputError('A PointModel has no absorbing sides. Make the boundary "periodic" or "reflecting".')
+        names = self.species
+        if not names or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+            raise InputError(f'species must be distinct names, such as ["oak", "ash"], not {list(names)!r}.')
+        self.events()
+
+    def events(self) -> tuple[Event, ...]:
+        """Everything that can happen, in a fixed order."""
+        events = []
+        for key, kind in (("birth", Birth), ("death", Death), ("move", Move)):
+            given = getattr(self, key)
+            each = given if isinstance(given, dict) else dict.fromkeys(() if given is None else self.species, given)
+            for name in sorted(each, key=lambda name: self._index(f"species in {key}", name)):
+                if not isinstance(each[name], kind):
+                    raise InputError(f"{key} takes a rw.points.{kind.__name__}, or a dict of them by species.")
+                events.append(each[name].event(self.species.index(name), self.species))
+        for change in self.changes:
+            if not isinstance(change, Change):
+                raise InputError('changes takes a list such as [rw.points.Change("S", "I", rate=0.1)].')
+            if sum(getattr(other, "name", None) == change.name for other in self.changes) > 1:
+                raise InputError(f"The change from {change.source!r} to {change.target!r} is given twice. Merge them.")
+            events.append(change.event(self._index("source of a change", change.source), self.species))
+        return tuple(events)
+
+    def _index(self, what: str, name: str) -> int:
+        return self.species.index(choice(what, name, self.species))
+
+    def plan(self, start: Any, times: np.ndarray, options: Options) -> Process:
+        return plan(self.domain, self.species, self.events(), start, times, options)
+
+    def default_observables(self) -> Sequence[Observable]:
+        return [Population()]
+
+    def mean_field(self) -> "MeanField":
+        """The equation for the density that ignores correlations: an ODE, or in space an integro-differential one."""
+        from .meanfield import MeanField
+
+        return MeanField(self)
+
+    def pair(self, closure: str = "power-2", weights: Sequence[float] | None = None) -> "PairClosure":
+        """The equations for the densities of agents and of pairs, for a uniform start on a periodic domain.
+
+        Args:
+            closure: "power-2" or "kirkwood", for the density of triples.
+            weights: (α, β, γ) of the power-2 closure, by default (4, 1, 1).
+        """
+        from .closures import closure_named
+        from .moments import PairClosure
+
+        return PairClosure(self, closure_named(closure, weights))
+
+    def __str__(self) -> str:
+        values = ", ".join(f"{name} = {value:g}" for name, value in parameters(self).items())
+        return f"PointModel in {self.domain.ndim}D of {', '.join(self.species)}" + (f": {values}" if values else "")

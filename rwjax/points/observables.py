@@ -1,0 +1,68 @@
+"""Pair statistics of lattice-free ensembles. Positions are measured on the device, and pairs counted on the host."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..core.domain import Domain
+from ..core.layout import Layout
+from ..ensemble.observable import Observable, Quantity
+from ..ensemble.observables import PairCorrelation
+from ..ensemble.process import Process
+from . import pairs
+
+
+class _Pairs(PairCorrelation):
+    """The pair correlation of any process whose agents have coordinates."""
+
+    @property
+    def radii(self) -> np.ndarray:
+        return pairs.edges(self.max_distance, self.bins)  # type: ignore[arg-type]
+
+    def measure(self, process: Process, state: Any) -> dict[str, Any]:
+        return process.agents(state)._asdict()
+
+    def cumulative(self, process: Process, measured: dict[str, np.ndarray]) -> np.ndarray:
+        kinds, radii, position, species = len(process.species), self.radii, measured["position"], measured["species"]
+        result = np.empty((*species.shape[:2], kinds, kinds, len(radii)))
+        for at in np.ndindex(species.shape[:2]):
+            alive = measured["alive"][at]
+            result[at] = pairs.cumulative(position[at][alive], species[at][alive], kinds, process.domain, radii)
+        return result
+
+    def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        ripley = self.cumulative(process, measured)
+        return {"pair_correlation": pairs.correlation(ripley, self.radii, process.domain.ndim)}
+
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        coords = {"species": process.species, "other_species": process.species, "r": pairs.centres(self.radii)}
+        return {"pair_correlation": Quantity(Layout(coords, "pair correlation"))}
+
+
+class RipleyK(_Pairs):
+    """`ripley_k`: the other agents within the distance r of an agent, over their mean density.
+
+    Its distances are the centres of the bins of a `PairCorrelation` with the same arguments.
+    """
+
+    @property
+    def radii(self) -> np.ndarray:
+        return pairs.centres(super().radii)
+
+    def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {"ripley_k": self.cumulative(process, measured)}
+
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        coords = {"species": process.species, "other_species": process.species, "r": self.radii}
+        return {"ripley_k": Quantity(Layout(coords, "Ripley's K"))}
+
+
+def adapted(observable: Observable, domain: Domain, max_distance: float, bins: int) -> Observable:
+    """The lattice-free form of an observable, with these defaults for a pair statistic."""
+    if not isinstance(observable, PairCorrelation):
+        return observable
+    given = {field.name: getattr(observable, field.name) for field in dataclasses.fields(observable)}
+    given |= {"max_distance": observable.max_distance or max_distance, "bins": int(observable.bins or bins)}
+    pairs.check_distance("max_distance", given["max_distance"], domain)
+    return (RipleyK if isinstance(observable, RipleyK) else _Pairs)(**given)

@@ -1,0 +1,102 @@
+"""Counting pairs of points by distance: the one estimator behind g(r) and K(r), for ensembles and for data."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..core.domain import Domain
+from ..core.errors import InputError
+from .kernels import BALL
+
+# A distance that equals the edge of a bin but for rounding counts as within it.
+_SLACK = 1e-12
+_PAIRS_AT_ONCE = 2**21
+
+
+def farthest(domain: Domain) -> float:
+    """The limit of the distances at which pairs can be counted: half a periodic side, or a whole walled one."""
+    return float(np.where(domain.periodic, domain.size / 2, domain.size * (1 - 1e-9)).min())
+
+
+def check_distance(name: str, distance: Any, domain: Domain) -> None:
+    if not 0 <= distance <= farthest(domain):
+        raise InputError(
+            f"{name} must be from 0 to {farthest(domain):.6g} in this domain (at most half a periodic side, and less "
+            f"than any other side), not {distance:g}."
+        )
+
+
+def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, list[Any]]]:
+    """In batches, each pair (i < j) within `reach`, with its absolute separation along each axis."""
+    size, periodic = domain.size, np.array(domain.periodic)
+    points = points - domain.lower
+    # The remainder of a tiny negative number rounds to the side itself, so it is taken twice.
+    points = np.where(periodic, points % size % size, points)
+    box = np.where(periodic, size, 0.0)
+    tree, columns, reach = cKDTree(points, boxsize=box), np.ascontiguousarray(points.T), reach * (1 + 2 * _SLACK)
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if len(points) ** 2 <= 4 * _PAIRS_AT_ONCE:
+            yield tuple(tree.query_pairs(reach, output_type="ndarray").T)
+            return
+        sample = points[:: len(points) // 256]
+        rows = max(1, int(_PAIRS_AT_ONCE / tree.query_ball_point(sample, reach, return_length=True).max()))
+        for first in range(0, len(points), rows):
+            # The tree's own order keeps each batch compact.
+            some = tree.indices[first : first + rows]
+            found = cKDTree(points[some], boxsize=box).sparse_distance_matrix(tree, reach, output_type="ndarray")
+            i, j = some[found["i"]], found["j"]
+            yield i[i < j], j[i < j]
+
+    for i, j in batches():
+        gaps = [np.abs(column[i] - column[j]) for column in columns]
+        yield i, j, [np.minimum(gap, size[k] - gap) if periodic[k] else gap for k, gap in enumerate(gaps)]
+
+
+def cumulative(points: np.ndarray, species: np.ndarray, kinds: int, domain: Domain, radii: np.ndarray) -> np.ndarray:
+    """Ripley's K at increasing radii, as (species, other species, radius). It is NaN without a pair to count.
+
+    K(r) = volume × Σ weight / (number of ordered pairs), over ordered pairs at most r apart. Along a walled axis of
+    length L, a separation s has the translation weight L / (L − s).
+    """
+    size, bins = domain.size, len(radii) + 1
+    sums = np.zeros(kinds * kinds * bins)
+    for i, j, gaps in close_pairs(points, domain, radii[-1]) if len(points) > 1 else ():
+        index = _bin(np.sqrt(sum(gap**2 for gap in gaps)) * (1 - _SLACK), radii)
+        walled = [size[k] / (size[k] - gap) for k, gap in enumerate(gaps) if not domain.periodic[k]]
+        index = index + (species[i] * kinds + species[j]) * bins if kinds > 1 else index
+        sums += np.bincount(index, math.prod(walled) if walled else None, len(sums))
+    within = np.cumsum(sums.reshape(kinds, kinds, bins)[..., :-1], axis=-1)
+    numbers = np.bincount(species, minlength=kinds).astype(float)
+    pairs = np.outer(numbers, numbers) - np.diag(numbers)
+    return domain.volume * (within + within.swapaxes(0, 1)) / np.where(pairs > 0, pairs, np.nan)[..., None]
+
+
+def _bin(distance: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """The index of the first radius that is at least the distance."""
+    width = radii[0]
+    if width > 0 and np.abs(radii / width - np.arange(1, len(radii) + 1)).max() < _SLACK:
+        return np.minimum(distance * (1 / width), len(radii)).astype(np.intp)
+    return np.searchsorted(radii, distance)
+
+
+def edges(max_distance: float, bins: int) -> np.ndarray:
+    """The outer radius of each of some even bins."""
+    return max_distance * np.arange(1, bins + 1) / bins
+
+
+def labelled(radii: np.ndarray) -> np.ndarray:
+    """Distances without the noise in their last digits, so that `result.sel(r=0.15)` finds its bin."""
+    return np.array([float(f"{r:.12g}") for r in radii])
+
+
+def centres(radii: np.ndarray) -> np.ndarray:
+    return labelled(radii - radii[0] / 2)
+
+
+def correlation(ripley: np.ndarray, radii: np.ndarray, ndim: int) -> np.ndarray:
+    """g in each bin: the growth of K across it, over the volume of its shell."""
+    return np.diff(ripley, prepend=0, axis=-1) / np.diff(BALL[ndim] * radii**ndim, prepend=0)

@@ -1,0 +1,109 @@
+"""Ripley's K and the pair correlation of users' own coordinates."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.domain import AXES, Domain
+from ..core.errors import InputError, whole_number
+from ..core.layout import AGENT, tidy
+from ..core.starts import SLACK
+from . import pairs
+
+if TYPE_CHECKING:
+    import xarray
+
+# The columns that tell separate patterns apart. Each becomes a dimension of the result.
+_PATTERNS = ("image", "time")
+
+
+def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "xarray.DataArray":
+    """Ripley's K: the mean number of other points at most `r` from a point, over their mean density.
+
+    Args:
+        coordinates: A row for each point, or a table from `read_coordinates`. Its species, images and times, where
+            it has several, become dimensions of the result.
+        domain: The window that was observed. Distances wrap along a periodic axis, and along any other pairs get
+            the translation correction.
+        r: One distance, or several in increasing order.
+    """
+    _check_domain(domain)
+    try:
+        radii = np.atleast_1d(np.asarray(r, float))
+    except (TypeError, ValueError):
+        radii = np.empty(0)
+    if radii.ndim != 1 or not radii.size or not np.all(np.diff(radii) > 0):
+        raise InputError(f"r must be a distance, or a list of distances in increasing order, not {r!r}.")
+    for end in radii[[0, -1]]:
+        pairs.check_distance("r", end, domain)
+    result = _cumulative(coordinates, domain, radii).rename("ripley_k")
+    return result if np.ndim(r) else result.isel(r=0)
+
+
+def pair_correlation(
+    coordinates: Any, domain: Domain, max_distance: float | None = None, *, bins: int = 20
+) -> "xarray.DataArray":
+    """g(r): the pairs in each bin of distance, relative to the same points placed at random.
+
+    It is the estimator that `simulate` uses, and takes the arguments of `ripley_k`. The bins end at `max_distance`,
+    by default a quarter of the domain's shortest side.
+    """
+    _check_domain(domain)
+    reach = float(domain.size.min()) / 4 if max_distance is None else max_distance
+    if isinstance(reach, bool) or not isinstance(reach, int | float | np.number) or not reach > 0:
+        raise InputError(f"max_distance must be a number above 0, not {max_distance!r}.")
+    pairs.check_distance("max_distance", reach, domain)
+    radii = pairs.edges(float(reach), whole_number("bins", bins, 1, 10**6))
+    ripley = _cumulative(coordinates, domain, radii)
+    result = ripley.copy(data=pairs.correlation(ripley.values, radii, domain.ndim))
+    return result.assign_coords(r=pairs.centres(radii)).rename("pair_correlation")
+
+
+def _check_domain(domain: Any) -> None:
+    if not isinstance(domain, Domain):
+        raise InputError(f"Give the window as a Domain, such as Domain(x=(0, 96), y=(0, 100)), not {domain!r}.")
+
+
+def _cumulative(coordinates: Any, domain: Domain, radii: np.ndarray) -> "xarray.DataArray":
+    import pandas
+    import xarray
+
+    table = coordinates if isinstance(coordinates, pandas.DataFrame) else pandas.DataFrame()
+    points = _points(coordinates, domain)
+    for key in ("species", *_PATTERNS):
+        if key in table and table[key].isna().any():
+            raise InputError(f"Some rows of the coordinates have no {key}. Fill it in, or drop those rows.")
+    species, names = pandas.factorize(table["species"]) if "species" in table else (np.zeros(len(points), int), [AGENT])
+    keys = [key for key in _PATTERNS if key in table and table[key].nunique() > 1]
+    factors = {key: pandas.factorize(table[key], sort=True) for key in keys}
+    coords = {key: np.asarray(labels) for key, (_, labels) in factors.items()}
+    coords |= {"species": np.array(list(names)), "other_species": np.array(list(names)), "r": radii}
+    values = np.full([len(labels) for labels in coords.values()], np.nan)
+    codes = [codes for codes, _ in factors.values()]
+    groups = table.groupby(codes).indices.values() if keys else [np.arange(len(points))]
+    for rows in groups:
+        at = tuple(code[rows[0]] for code in codes)
+        values[at] = pairs.cumulative(points[rows], species[rows], len(names), domain, radii)
+    return tidy(xarray.DataArray(values, coords, tuple(coords)))
+
+
+def _points(coordinates: Any, domain: Domain) -> np.ndarray:
+    if hasattr(coordinates, "columns"):
+        coordinates = coordinates[[axis for axis in AXES if axis in coordinates.columns]]
+    try:
+        points = np.asarray(coordinates, float)
+    except (TypeError, ValueError):
+        raise InputError("The coordinates must be rows of numbers, or a table from read_coordinates.") from None
+    points = points[:, None] if points.ndim == 1 and domain.ndim == 1 else points
+    if points.ndim != 2 or points.shape[1] != domain.ndim:
+        raise InputError(f"The domain has the axes {', '.join(domain.axes)}. Give each point just those coordinates.")
+    if len(points) < 2 or not np.isfinite(points).all():
+        raise InputError("Pair statistics need at least two points, with no coordinate missing. Drop incomplete rows.")
+    for axis, column, (low, high) in zip(AXES, points.T, domain.extent, strict=False):
+        if outside := int((np.abs(column - (low + high) / 2) > (high - low) * (0.5 + SLACK)).sum()):
+            raise InputError(
+                f"{outside:,} points lie outside {axis} = [{low:g}, {high:g}]; they span [{column.min():g}, "
+                f"{column.max():g}]. Enlarge the domain, or select the rows inside it."
+            )
+    return points

@@ -1,0 +1,117 @@
+"""The Fourier transform of functions of distance alone, in one to three dimensions.
+
+Every kernel is isotropic, so a convolution needs one row of values rather than a whole grid. The nodes are the
+scaled zeros of a Bessel function, on which the transform is its own inverse (Lado 1971). In one and three
+dimensions it is the discrete cosine and sine transform.
+"""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy import interpolate, special
+
+from .kernels import BALL, Kernel
+
+
+def _wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
+    """The radial part of a plane wave's harmonic of this order."""
+    if ndim == 1:
+        return np.sin(x) if order else np.cos(x)
+    if ndim == 3:
+        return special.spherical_jn(order, x)
+    return (special.j0, special.j1)[order](x) if order < 2 else special.jv(order, x)
+
+
+@functools.lru_cache(maxsize=4)
+def _tables(ndim: int, nodes: int, orders: int) -> tuple[np.ndarray, ...]:
+    """For an extent of 1: the nodes, their spacings and volumes, the wave numbers' volumes, and the waves."""
+    zeros = special.jn_zeros(0, nodes + 1) if ndim == 2 else math.pi * (np.arange(nodes + 1) + (1 + ndim) / 4)
+    k, top = zeros[:-1], zeros[-1]
+    step, surface = 2 / (k * special.jv(ndim / 2, k) ** 2), ndim * BALL[ndim]
+    r = k / top
+    waves = np.stack([_wave(order, np.outer(r, k), ndim) for order in range(orders)])
+    return r, step / top, surface * r ** (ndim - 1) * step / top, surface * k ** (ndim - 1) * step / (2 * math.pi) ** ndim, waves
+
+
+class Radial(eqx.Module):
+    """Nodes out to some extent. A function has one more value than there are nodes: its limit far away.
+
+    Attributes:
+        volume: The share of space that each node stands for. `dual` is the same for the wave numbers.
+        waves: The harmonics of each order at (node, wave number), which are symmetric matrices.
+    """
+
+    ndim: int = eqx.field(static=True)
+    r: Any
+    spacing: Any
+    volume: Any
+    dual: Any
+    waves: Any
+
+    @classmethod
+    def of(cls, ndim: int, extent: float, nodes: int, orders: int = 1) -> "Radial":
+        r, spacing, volume, dual, waves = _tables(ndim, nodes, min(orders, 2) if ndim == 1 else orders)
+        return cls(ndim, r * extent, spacing * extent, volume * extent**ndim, dual / extent**ndim, waves)
+
+    def sample(self, kernel: Kernel) -> Any:
+        """A kernel, with an integral of exactly 1 on these nodes."""
+        shape = kernel.smoothed(self.r, self.spacing)
+        return _and_far(shape / (shape @ self.volume))
+
+    def sample_slope(self, kernel: Kernel) -> Any:
+        """The derivative of a kernel with distance."""
+        return _and_far(kernel.height(self.ndim) / kernel.scale * kernel.slope(self.r / kernel.scale))
+
+    def integral(self, f: Any) -> Any:
+        return f[..., :-1] @ self.volume
+
+    def forward(self, f: Any, order: int = 0) -> Any:
+        """The transform of a function less its far value. Order 1 is for the length of a vector field along r."""
+        return jnp.matmul(times(f[..., :-1] - f[..., -1:], self.volume), self.waves[order], precision="highest")
+
+    def inverse(self, spectrum: Any, order: int = 0) -> Any:
+        return _and_far(jnp.matmul(times(spectrum, self.dual), self.waves[order], precision="highest"))
+
+    def steered(self, f: Any, strength: Any, steps: Any) -> Any:
+        """What a bias adds to the transform of `f` convolved with a kernel of steps, (order, wave number).
+
+        The direction e of a step from ξ has a density proportional to exp(−strength(ξ) e · ξ / |ξ|).
+        """
+        orders, total = len(self.waves), 0.0
+        for order, moment in enumerate(_direction_moments(strength, self.ndim, orders), 1):
+            harmonics = {1: 1, 2: 2, 3: 2 * order + 1}[self.ndim]
+            total = total + harmonics * times(self.forward(f * moment, order), steps[order])
+        return total
+
+    def reading(self, distances: np.ndarray) -> np.ndarray:
+        """The matrix (value, distance) that reads a function at some distances, by a spline that is even in r."""
+        r, unit = np.asarray(self.r), np.eye(len(self.r) + 1)
+        spline = interpolate.CubicSpline(np.concatenate([-r[::-1], r]), np.concatenate([unit[-2::-1], unit[:-1]]))
+        return np.where((distances <= r[-1])[:, None], spline(np.minimum(distances, r[-1])), unit[-1]).T
+
+
+def times(rows: Any, vector: Any) -> Any:
+    """Each row times a vector."""
+    return rows * jnp.broadcast_to(vector, rows.shape)
+
+
+def _and_far(values: Any) -> Any:
+    xp = np if isinstance(values, np.ndarray) else jnp
+    return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
+
+
+def _direction_moments(strength: Any, ndim: int, orders: int) -> list[Any]:
+    """The mean of the harmonics 1 to `orders` − 1 of a biased direction: I_(m + d/2 − 1) / I_(d/2 − 1)."""
+    if ndim == 1:
+        return [jnp.tanh(strength)]
+    # Ratios of consecutive Bessel functions by their continued fraction, from an estimate far enough out.
+    far = orders + 6 + ndim / 2
+    ratio, ratios = strength / (far - 0.5 + jnp.sqrt((far + 0.5) ** 2 + strength**2)), []
+    for order in range(orders + 6, 0, -1):
+        ratio = strength / (2 * order + ndim - 2 + strength * ratio)
+        ratios.append(ratio)
+    return list(jnp.cumprod(jnp.stack(ratios[:-orders:-1]), axis=0))

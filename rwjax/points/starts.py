@@ -1,0 +1,114 @@
+"""Random starts in continuous space: a fixed number of agents, or a Poisson process of a given density."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..continuum.grid import Grid, cell_averages
+from ..core.domain import Domain
+from ..core.errors import InputError
+from ..core.starts import Block, Density, Disc, Positions, Start, Uniform, by_species
+from ..ensemble.streams import U32, substream
+from .directions import any_direction, uniforms
+from .kernels import BALL
+
+# A density that is a function is averaged over this many cells along each axis, by the number of dimensions.
+_FUNCTION_CELLS = {1: 16384, 2: 512, 3: 64}
+
+
+class Scatter(eqx.Module):
+    """One part of a start: up to `slots` agents of a species, `expected` of them on average, over a `volume`.
+
+    The fields of `shape` depend on the `kind`: the points, a box's corner and sides, a ball's centre and radius, or
+    the cumulative shares of the cells of a grid.
+    """
+
+    kind: str = eqx.field(static=True)
+    species: int = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
+    poisson: bool = eqx.field(static=True)
+    expected: Any
+    volume: Any
+    shape: tuple[Any, ...]
+
+    def draw(self, key: Array, domain: Domain) -> tuple[Array, Array]:
+        """The coordinates in each slot, and whether it is used."""
+        index = jnp.arange(self.slots, dtype=U32)
+        wait, extra, *draws = (u for k in range(3) for u in uniforms(key, index, k))
+        # The arrivals of a unit Poisson process before the time `expected`.
+        used = jnp.cumsum(-jnp.log(wait)) < self.expected if self.poisson else jnp.ones(self.slots, bool)
+        within = jnp.stack(draws[: domain.ndim], axis=1)
+        if self.kind == "points":
+            return jnp.asarray(self.shape[0]), used
+        if self.kind == "box":
+            return self.shape[0][None] + self.shape[1][None] * within, used
+        if self.kind == "ball":
+            direction = jnp.stack(any_direction(draws, domain.ndim), axis=1)
+            return self.shape[0][None] + self.shape[1] * extra[:, None] ** (1 / domain.ndim) * direction, used
+        shares = self.shape[0]
+        cell = jnp.stack(jnp.unravel_index(jnp.searchsorted(shares.ravel(), extra), shares.shape), axis=1)
+        return domain.lower[None] + (cell + within) * (domain.size / shares.shape)[None], used
+
+
+def scatters(start: Any, species: Sequence[str], domain: Domain) -> tuple[Scatter, ...]:
+    """The parts of a start, checked against the model."""
+    groups = enumerate(by_species(start, species, domain))
+    return tuple(_scatter(part, index, domain) for index, parts in groups for part in parts)
+
+
+def _scatter(part: Start, species: int, domain: Domain) -> Scatter:
+    count, shape = getattr(part, "count", None), tuple[Any, ...]()
+    if isinstance(part, Positions):
+        points = np.asarray(part.points).reshape(-1, domain.ndim)
+        kind, count, shape = "points", len(points), (points,)
+        volume = np.maximum(np.ptp(points, axis=0), 1e-3 * domain.size).prod() if count > 1 else domain.volume
+    elif isinstance(part, Density):
+        masses = _masses(part, domain)
+        mean, shares = masses.sum(), np.cumsum(masses).reshape(masses.shape)
+        kind, shape = "grid", (shares / (shares.max() or 1.0),)
+        volume = domain.volume * (masses.mean() / masses.max() if mean else 1.0)
+    elif isinstance(part, Disc):
+        kind, shape = "ball", (np.array(part.centre), part.radius)
+        volume = BALL[domain.ndim] * float(part.radius) ** domain.ndim
+    elif isinstance(part, Block | Uniform):
+        limits = part.limits if isinstance(part, Block) else {}
+        low, high = np.array([limits.get(k, ends) for k, ends in enumerate(domain.extent)]).T
+        kind, shape, volume = "box", (low, high - low), (high - low).prod()
+    else:
+        raise InputError(f"Agents cannot be placed by a {type(part).__name__}. Use a Block, Disc, Uniform or Density.")
+    if count is not None:
+        return Scatter(kind, species, int(count), False, np.array(float(count)), np.array(volume), shape)
+    if isinstance(part, Block | Uniform | Disc):
+        if not volume:
+            raise InputError("The start covers no volume, so a density puts no agent in it. Widen it, or give a count.")
+        mean = float(part.level) * volume
+    # The chance of more is below 10⁻³⁰. Few different sizes keep the compilations few.
+    most = int(mean + 12 * math.sqrt(mean) + 50)
+    step = 1 << max(most.bit_length() - 3, 0)
+    return Scatter(kind, species, (most // step + 1) * step, True, np.array(mean), np.array(volume), shape)
+
+
+def _masses(density: Density, domain: Domain) -> np.ndarray:
+    """The expected number of agents in each cell of an even grid."""
+    if callable(density.values):
+        values = cell_averages(density, Grid(domain, (_FUNCTION_CELLS[domain.ndim],) * domain.ndim))
+    else:
+        values = density.values.reshape(density.values.shape + (1,) * (domain.ndim - density.values.ndim))
+    return np.asarray(values) * domain.volume / values.size
+
+
+def place(parts: Sequence[Scatter], key: Array, domain: Domain) -> tuple[Array, Array, Array]:
+    """The coordinates and species in every slot of a start, the used slots first, and how many those are."""
+    drawn = [part.draw(substream(key, k), domain) for k, part in enumerate(parts)]
+    points = jnp.concatenate([*(points for points, _ in drawn), jnp.zeros((1, domain.ndim))])
+    used = jnp.concatenate([*(used for _, used in drawn), jnp.zeros(1, bool)])
+    species = jnp.concatenate([*(jnp.full(part.slots, part.species, U32) for part in parts), jnp.zeros(1, U32)])
+    if any(part.poisson for part in parts[:-1]):
+        order = jnp.argsort(~used, stable=True)
+        points, species = points[order], species[order]
+    return points, species, used.sum(dtype=U32)

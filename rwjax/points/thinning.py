@@ -1,0 +1,197 @@
+"""Trials that propose events at a rate which is easy to know, and keep each with just the right probability.
+
+A trial picks an agent. It proposes either one of the agent's own events, which is kept, or an event caused by the
+neighbour with a random rank in a random cell nearby. That is kept if the neighbour exists, with the probability
+kernel(distance) / (the kernel's largest value in that cell). No rate is ever summed over neighbours.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.domain import Domain
+from ..ensemble.native import get
+from ..ensemble.streams import U32, exponential, pick, threefry
+from .cells import Census, Memory, Store, power_of_two, stencil
+from .mechanisms import Event, Term
+from .space import dot
+
+# Waits between trials are whole numbers of this share of the mean wait, so that sums do not depend on their order.
+TICK = 2.0**-26
+
+
+class Draws(NamedTuple):
+    """All that is random about some trials. Each array holds both words of one Threefry call."""
+
+    choice: Array  # uint64: the agent, and the proposal
+    chance: Array  # uint64: the wait in ticks, above the bits of a float32 exponential variate
+
+
+def draw(key: Array, trial: Array) -> Draws:
+    """The draws of the trials with these uint64 indices."""
+    low, high = trial.astype(U32), (trial >> 32).astype(U32) * 2
+    wait, keep = (exponential(word) for word in threefry(key, low, high + 1))
+    ticks = (wait * np.float32(1 / TICK) + np.float32(0.5)).astype(jnp.int32)
+    return Draws(_joined(*threefry(key, low, high)), _joined(ticks, keep.view(U32)))
+
+
+def _joined(high: Array, low: Array) -> Array:
+    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+
+
+def ticks(draws: Draws) -> Array:
+    return (draws.chance >> 32).astype(jnp.int64)
+
+
+def raising(events: Sequence[Event]) -> list[tuple[int, int]]:
+    """The (event, term) indices of the interactions that raise a rate."""
+    return [(e, t) for e, event in enumerate(events) for t, term in enumerate(event.terms) if term.strength > 0]
+
+
+def proposals(term: Term, domain: Domain, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell that a term reaches: its offset, the log of the largest shape in it, and the largest rate."""
+    offsets, distance = stencil(domain, shape, float(term.kernel.reach))
+    ceiling = term.kernel.log_ceiling(distance / term.kernel.scale)
+    return offsets, ceiling, term.strength * term.kernel.height(domain.ndim) * np.exp(ceiling)
+
+
+def among(species: Array, term: Term, number: int) -> Any:
+    """Whether a neighbour's species takes part in a term, in a model with this number of species."""
+    return True if len(term.partners) == number else species == term.partners[0]
+
+
+class Pace(NamedTuple):
+    """What trials need to know of the census: their rate for each agent."""
+
+    census: Census
+    each: Array
+
+    @property
+    def total(self) -> Array:
+        return self.each * self.census.agents.astype(jnp.float64)
+
+
+class Thinning(eqx.Module):
+    """The tables of proposals. Those by neighbours form an alias table, with the same length for each species.
+
+    Attributes:
+        sources: The (event, term) indices of each interaction that raises a rate.
+        own: The sum of the own rates of each species.
+        paired: For each species, the rate of proposals by neighbours of one rank.
+        keep: The probability of staying with an entry of the alias table, rather than going to its `alias`.
+        source: An entry's index into `sources`. It also has an `offset` along each axis and a `ceiling`.
+    """
+
+    sources: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    own: Any
+    paired: Any
+    keep: Any
+    alias: Any
+    source: Any
+    offset: tuple[Any, ...]
+    ceiling: Any
+
+    @classmethod
+    def of(cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int]) -> "Thinning":
+        sources = raising(events)
+        found = [proposals(events[e].terms[t], domain, shape) for e, t in sources]
+        mine = [[k for k, (e, _) in enumerate(sources) if events[e].actor == s] for s in range(species)]
+        length = power_of_two(max(sum(len(found[k][0]) for k in own) for own in mine))
+        size = (species, length)
+        weight, ceiling, source = np.zeros(size), np.zeros(size), np.zeros(size, np.uint32)
+        offset = np.zeros((*size, domain.ndim), np.int32)
+        for s, own in enumerate(mine):
+            first = 0
+            for k in own:
+                rows = slice(first, first := first + len(found[k][0]))
+                (offset[s, rows], ceiling[s, rows], weight[s, rows]), source[s, rows] = found[k], k
+        keep, alias = (np.array(part) for part in zip(*map(_alias_table, weight), strict=True))
+        alias = (alias + length * np.arange(species)[:, None]).astype(np.uint32)
+        rates = np.array([sum(float(event.rate) for event in events if event.actor == s) for s in range(species)], float)
+        offsets = tuple(offset[..., k].ravel() for k in range(domain.ndim))
+        flat = (keep.ravel(), alias.ravel(), source.ravel(), offsets, ceiling.ravel())
+        return cls(tuple(sources), rates, weight.sum(axis=1), *flat)
+
+    def pace(self, census: Census) -> Pace:
+        fullest = census.fullest.astype(jnp.float64)
+        each = self.own[0] + self.paired[0] * fullest
+        for s in range(1, len(self.own)):
+            each = jnp.maximum(each, self.own[s] + self.paired[s] * fullest)
+        return Pace(census, each)
+
+    def trial(
+        self, events: Sequence[Event], store: Store, memory: Memory, pace: Pace, draws: Draws
+    ) -> tuple[Array, Array]:
+        """The agent of one trial, and the index of its event, which is len(events) if there is none."""
+        count, nothing = pace.census.agents, U32(len(events))
+        agent, _ = pick((draws.choice >> 32).astype(U32), draws.choice.astype(U32), count)
+        # What the pick left of the 64 bits is uniform too.
+        level = ((draws.choice * count.astype(jnp.uint64)) >> 11).astype(jnp.int64) * (pace.each * 2.0**-53)
+        species = store.label(memory, "species", agent)
+        beyond = level - get(self.own, species)
+        event = nothing
+        if self.sources:
+            event = self._by_neighbour(events, store, memory, pace.census, agent, species, beyond, draws)
+        tops = [0.0] * len(self.own)
+        for e, candidate in enumerate(events):
+            low = tops[candidate.actor]
+            tops[candidate.actor] = low + candidate.rate
+            event = jnp.where((species == candidate.actor) & (level >= low) & (level < low + candidate.rate), e, event)
+        return agent, event
+
+    def _by_neighbour(
+        self,
+        events: Sequence[Event],
+        store: Store,
+        memory: Memory,
+        census: Census,
+        agent: Array,
+        species: Array,
+        beyond: Array,
+        draws: Draws,
+    ) -> Array:
+        length = len(self.keep) // len(self.own)
+        # The whole part of `spot` holds the rank and the entry, and the rest chooses between the entry and its alias.
+        spot = beyond * get(length / jnp.maximum(self.paired, 1e-300), species)
+        possible = (beyond >= 0) & (spot < length * census.fullest.astype(jnp.float64))
+        whole = _whole(spot)
+        rank, entry = (whole >> (length.bit_length() - 1)).astype(U32), whole.astype(U32) % length + species * length
+        if length > 1:
+            entry = jnp.where(spot - whole < get(self.keep, entry), entry, get(self.alias, entry))
+        here = store.position(memory, agent)
+        cell, count = store.beside(memory, census, here, [get(along, entry) for along in self.offset])
+        exists = possible & (rank < count)
+        # Without a neighbour, read entries that are in the cache.
+        mask = -exists.astype(U32)
+        other = store.member(memory, cell & mask, rank & mask)
+        gap = store.space.gap(here, store.position(memory, other))
+        needed = get(self.ceiling, entry) - draws.chance.astype(U32).view(jnp.float32).astype(jnp.float64)
+        event, partner = U32(len(events)), store.label(memory, "species", other)
+        for k, (e, t) in enumerate(self.sources):
+            term = events[e].terms[t]
+            kept = exists & (other != agent) & among(partner, term, len(self.own))
+            kept &= term.kernel.log_shape(dot(gap, gap) * (1 / term.kernel.scale**2)) > needed
+            event = jnp.where(kept & (get(self.source, entry) == k if len(self.sources) > 1 else True), e, event)
+        return event
+
+
+def _whole(value: Array) -> Array:
+    return value.astype(jnp.int64)
+
+
+def _alias_table(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Walker's table: entry k is taken with probability keep[k] / n, and gives the rest of its 1 / n to alias[k]."""
+    n = len(weights)
+    keep, alias = weights * n / weights.sum() if weights.any() else np.ones(n), np.arange(n)
+    small, large = np.flatnonzero(keep < 1).tolist(), np.flatnonzero(keep >= 1).tolist()
+    while small and large:
+        k = small.pop()
+        alias[k] = large[-1]
+        keep[large[-1]] -= 1 - keep[k]
+        if keep[large[-1]] < 1:
+            small.append(large.pop())
+    return keep, alias
