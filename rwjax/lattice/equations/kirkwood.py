@@ -102,12 +102,12 @@ class Kirkwood(System):
 
         def totals(pairs: Any) -> Any:
             """The sum over the lattice's sites, for each offset."""
-            weighted = pairs * separations.multiplicity[None, None]
-            return weighted.sum(range(-separations.ndim, 0)).reshape(*pairs.shape[:2], -1)
+            weighted = jnp.broadcast_to(pairs * separations.multiplicity[None, None], covariance.shape)
+            return weighted.sum(range(-separations.ndim, 0)).reshape(len(u), len(u), -1)
 
         products = totals(_as_pairs(u, separations.ndim)[:, None] * self._partner(u)[None])
         excess, population = totals(covariance), results["population"]
-        available = totals(jnp.broadcast_to(self.partners[0], (1, 1, *separations.shape)).astype(u.dtype))
+        available = totals(self.partners[0][None, None].astype(u.dtype))
         on_one_site = products[..., separations.at((0,) * separations.ndim).argmax()]
         everywhere = jnp.outer(population, population) - on_one_site + excess.sum(-1)
         at_random = (available @ rings.T.astype(float)) * everywhere[..., None] / max(sites * (sites - 1.0), 1.0)
