@@ -111,8 +111,8 @@ class Faces:
             low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
             halves.append(jnp.clip(0.25 * (behind + ahead), low, high))
         if self.pde.ceiling is not None and len(halves) > 1:
-            scale = _at_most_one(self.pde.ceiling - sum(self.u), jnp.abs(sum(halves)))
-            halves = [half * scale for half in halves]
+            room = jnp.maximum(self.pde.ceiling - sum(self.u), 0)
+            halves = _reduced(halves, jnp.maximum(jnp.abs(sum(halves)) - room, 0))
         upper = [v + half for v, half in zip(self.u, halves, strict=True)]
         lower = [v - half for v, half in zip(self.u, halves, strict=True)]
         states = [self._join(self._beyond(v, 0), v) for v in upper], [self._join(v, self._beyond(v, 1)) for v in lower]
@@ -134,9 +134,7 @@ class Faces:
         if len(flux) == 1:
             return [net * allowed]
         # Only the net flux needs room: species may still swap places in a full domain.
-        forward = [jnp.where(f * net > 0, f, 0) for f in flux]
-        cut = (1 - allowed) * _at_most_one(jnp.abs(net), jnp.abs(sum(forward)))
-        return [f - cut * part for f, part in zip(flux, forward, strict=True)]
+        return _reduced(flux, (1 - allowed) * jnp.abs(net))
 
     def _walls(self, kind: str) -> np.ndarray:
         mask = np.zeros(self.grid.shape[self.axis] + 1, bool)
@@ -163,6 +161,16 @@ def _at_most_one(numerator: Any, denominator: Any) -> Any:
     numerator = jnp.maximum(numerator, 0)
     below = denominator > numerator + tiny
     return jnp.where(below, numerator / jnp.where(below, denominator, 1), 1)
+
+
+def _reduced(parts: list[Any], excess: Any) -> list[Any]:
+    """The parts, with the size of their sum lowered by `excess`, which is taken from those of the sum's sign.
+
+    Scaling them all would make large, opposite parts depend on a ratio of two tiny numbers, and stall the solver.
+    """
+    leading = [jnp.where(part * sum(parts) > 0, part, 0) for part in parts]
+    cut = _at_most_one(excess, jnp.abs(sum(leading)))
+    return [part - cut * lead for part, lead in zip(parts, leading, strict=True)]
 
 
 def _allowed(flux: Any, left: Any, right: Any) -> Any:

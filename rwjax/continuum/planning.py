@@ -28,7 +28,7 @@ _WORKING_COPIES = 24
 
 def discretise(pde: PDE, start: Any, cells: Any, refine: Any, axes: Any) -> FiniteVolumes:
     """The finite volumes of `pde`, with defaults for the options that are None."""
-    output = _output_grid(pde, cells)
+    output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
     solved = _solved_axes([pde], coarse) if axes is None else _named_axes(pde, axes, coarse)
     if refine is None:
@@ -49,7 +49,7 @@ def plan(
     axes: Any = None,
 ) -> dict[str, Any]:
     """The options of `discretise` that suit every variant."""
-    output = _output_grid(pde, cells)
+    output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
     solved = _solved_axes(variants, coarse) if axes is None else _named_axes(pde, axes, coarse)
     if refine is None and cells is None and solved:
@@ -60,7 +60,8 @@ def plan(
     return {"cells": cells, "refine": refine, "axes": tuple(pde.domain.axes[k] for k in solved)}
 
 
-def _output_grid(pde: PDE, cells: Any) -> Grid:
+def output_grid(pde: PDE, cells: Any) -> Grid:
+    """The cells that results are averaged over."""
     domain = pde.domain
     if pde.sites is not None:
         if cells is not None:

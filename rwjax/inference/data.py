@@ -38,9 +38,9 @@ def observations(data: Any, quantity: str | None = None, conditions: Collection[
     frame = frame[frame["value"].notna()]
     if frame.empty:
         raise InputError("Every value in the data is missing.")
-    for name in ("time", "value", *AXES, *PER_VALUE):
-        if name in frame:
-            frame = frame.assign(**{name: numbers(frame, name)})
+    frame = frame.assign(
+        **{name: numbers(frame, name) for name in ("time", "value", *AXES, *PER_VALUE) if name in frame}
+    )
     for name in ("species", "experiment"):
         if name in frame and frame[name].isna().any():
             raise InputError(f"Row {frame[name].isna().idxmax()} of the data has a value but no {name}. Fill it in.")
@@ -72,10 +72,11 @@ def numbers(frame: pd.DataFrame, name: str) -> pd.Series:
     """A column as finite floats."""
     if frame[name].dtype.kind in "mM":
         raise InputError(f"The data's {name} holds dates or durations. Convert it to numbers, such as hours.")
-    values = pd.to_numeric(frame[name], errors="coerce").astype(float)
-    if not (finite := np.isfinite(values)).all():
-        row = finite.idxmin()
-        raise InputError(f"Row {row} of the data has {name} = {frame[name][row]}. It must be a finite number.")
+    column = frame[name]
+    values = column if column.dtype == np.float64 else pd.to_numeric(column, errors="coerce").astype(float)
+    if not (finite := np.isfinite(values.to_numpy())).all():
+        k = int(finite.argmin())
+        raise InputError(f"Row {frame.index[k]} of the data has {name} = {column.iloc[k]}. It must be a finite number.")
     return values
 
 

@@ -12,8 +12,9 @@ from ..continuum.equation import Equation, System
 from ..continuum.grid import Grid
 from ..continuum.ode import ODE
 from ..continuum.pde import PDE
+from ..continuum.planning import output_grid
 from ..core.domain import AXES
-from ..core.errors import InputError, choice, unknown
+from ..core.errors import InputError, choice, unknown, whole_number
 from ..core.layout import AGENT, Layout
 from ..core.parameters import Range, as_leaf, parameter_range, parameters, with_parameters
 from ..core.starts import Density, Uniform
@@ -62,12 +63,12 @@ class Experiment(eqx.Module):
 
     def valid(self, name: str) -> Range:
         """The values that a parameter may take."""
-        if name not in self.parameters():
-            raise unknown("parameter", name, self.parameters())
+        if name not in (values := self.parameters()):
+            raise unknown("parameter", name, values)
         if not is_start(name):
             return parameter_range(self.equation, name)
         valid = parameter_range(self._held, name)
-        return Range(0.0) if valid == Range() and self.parameters()[name] >= 0 else valid
+        return Range(0.0) if valid == Range() and values[name] >= 0 else valid
 
     def system(self, values: Mapping[str, Any]) -> System:
         """The ODEs with these parameters, which may be traced."""
@@ -165,17 +166,8 @@ def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: d
             f"The {quantity} does not say where the agents are, so it cannot give the start. "
             "Pass start, such as start=Uniform(density=0.1)."
         )
-    probe = {name: Uniform(density=0.0) for name in species}
-    layout = equation.discretise(probe, np.ones(1), **options).layouts()[quantity]
-    points = {axis: np.asarray(layout.coords[axis]) for axis in AXES if axis in layout.coords and axis in rows}
-    periods = {}
-    if isinstance(equation, PDE):
-        domain = equation.domain
-        periods = {axis: size for axis, size, p in zip(AXES, domain.size, domain.periodic, strict=False) if p}
-        if equation.sites is None:
-            refine = options.get("refine") or 1
-            grid = Grid(domain, tuple(len(points.get(a, [0])) * refine for a in domain.axes))
-            points = {axis: grid.centres(AXES.index(axis)) for axis in points}
+    points, periods = _places(equation, species, quantity, options)
+    points = {axis: at for axis, at in points.items() if axis in rows}
     fields = {name: interpolated(part, points, periods) for name, part in rows_by_species(rows, species).items()}
     if (ceiling := getattr(equation, "ceiling", None)) is not None:
         total = sum(fields.values())
@@ -187,3 +179,17 @@ def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: d
         # Noise can lift a full site above the ceiling.
         fields = {name: field * ceiling / np.maximum(total, ceiling) for name, field in fields.items()}
     return {name: Density(field) for name, field in fields.items()}
+
+
+def _places(equation: Any, species: Sequence[str], quantity: str, options: dict[str, Any]) -> tuple[Any, Any]:
+    """By axis, the places at which a start's array is read, and the length of each axis that is periodic."""
+    if not isinstance(equation, PDE):
+        empty = {name: Uniform(density=0.0) for name in species}
+        layouts = equation.discretise(empty, np.ones(1), **options).layouts()
+        coords = layouts[choice("quantity for this equation", quantity, layouts)].coords
+        return {axis: np.asarray(coords[axis]) for axis in AXES if axis in coords}, {}
+    domain, shape = equation.domain, output_grid(equation, options.get("cells")).shape
+    refine = 1 if equation.sites else whole_number("refine", options.get("refine") or 1, 1)
+    grid = Grid(domain, tuple(n * refine for n in shape))
+    periods = {axis: size for axis, size, closes in zip(AXES, domain.size, domain.periodic, strict=False) if closes}
+    return {axis: grid.centres(k) for k, axis in enumerate(domain.axes)}, periods

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ..continuum.equation import System
 from ..continuum.solve import checked_solution
 from ..continuum.stepping import observe
 from ..core.errors import InputError, RunError, whole_number
@@ -120,7 +121,6 @@ def fit(
 
         sides = _profile(objective, outcomes, sure.threshold, iterations) if profiles else []
         result = report(objective.problem, space, outcomes, sides, sure, doubts)
-    result.attrs["equation"] = _described(objective.problem)
     if "warnings" in result.attrs:
         warnings.warn(result.attrs["warnings"], stacklevel=2)
     return result
@@ -168,6 +168,8 @@ def _verify(objective: Objective, finer: Problem, best: Point, inflation: float)
     """How many times its allowance the grid's error moves an estimate, to first order, and the solver's doubts."""
     values, likelihood = objective.space.bounded(best.z), objective.problem.likelihood
     try:
+        if finer is objective.problem and all(type(each).check is System.check for each in finer.systems(values)):
+            return 0.0, []
         solution, doubts = _solve(finer, values)
     except (InputError, RunError) as error:
         return 0.0, [f"The estimates cannot be trusted. {error}"]
@@ -197,9 +199,3 @@ def _profile(objective: Objective, outcomes: list[Outcome], threshold: float, it
         position = next(k for k, outcome in enumerate(outcomes) if outcome is best)
         outcomes[position] = _best(_search(objective, better, iterations))
     return list(zip(sides[::2], sides[1::2], strict=True))
-
-
-def _described(problem: Problem) -> str:
-    """The equation with its parameters' names, where it can be written so."""
-    equation: Any = problem.experiments[0].experiment.equation
-    return equation.text(symbols=True) if hasattr(equation, "text") else str(equation)

@@ -118,7 +118,7 @@ def _end(space: Space, z: np.ndarray, k: int, direction: int) -> float:
         values[k] += direction * _FLAT_OVER * max(abs(values[k]), space.width[k])
     elif bound == 0:
         # At 0 itself a product of parameters vanishes whatever the others are, which would close any profile.
-        values[k] /= _FLAT_OVER
+        values[k] = math.copysign(min(abs(values[k]), space.width[k]) / _FLAT_OVER, -direction)
     else:
         values[k] = bound
     return float(space.coordinates(values)[k])

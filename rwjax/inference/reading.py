@@ -45,7 +45,8 @@ def _along(rows: pd.DataFrame, dim: str, coordinate: np.ndarray) -> tuple[np.nda
         return label_positions(rows, dim, coordinate)[:, None], whole
     at = numbers(rows, dim).to_numpy()
     low, high = 1.5 * coordinate[0] - 0.5 * coordinate[1], 1.5 * coordinate[-1] - 0.5 * coordinate[-2]
-    remedy = f"The model spans {dim} = [{low:.6g}, {high:.6g}]. Enlarge its domain, or check the units."
+    shown = np.round([low, high], 6 - int(np.log10(high - low))) + 0.0
+    remedy = f"The model spans {dim} = [{shown[0]:g}, {shown[1]:g}]. Enlarge its domain, or check the units."
     require(rows, abs(at - (low + high) / 2) <= (high - low) * (0.5 + 1e-9), dim, remedy)
     left = np.clip(np.searchsorted(coordinate, at) - 1, 0, len(coordinate) - 2)
     share = (at - coordinate[left]) / (coordinate[left + 1] - coordinate[left])
@@ -85,15 +86,13 @@ def interpolated(rows: pd.DataFrame, points: Mapping[str, np.ndarray], periods: 
     means = (rows["value"] / rows["scale"]).groupby([rows[axis] for axis in points]).mean().to_xarray()
     values = means.to_numpy()
     for k, (axis, wanted) in enumerate(points.items()):
-
-        def resample(
-            line: np.ndarray, at: Any = means[axis].to_numpy(), to: Any = wanted, axis: str = axis
-        ) -> np.ndarray:
-            known = np.isfinite(line)
-            return np.interp(to, at[known], line[known], period=periods.get(axis))
-
-        values = np.apply_along_axis(resample, k, values)
+        values = np.apply_along_axis(_resampled, k, values, means[axis].to_numpy(), wanted, periods.get(axis))
     for k in range(values.ndim):
         if np.all(values == (first := np.take(values, [0], k))):
             values = first
     return np.maximum(values, 0)
+
+
+def _resampled(line: np.ndarray, at: np.ndarray, wanted: np.ndarray, period: float | None) -> np.ndarray:
+    known = np.isfinite(line)
+    return np.interp(wanted, at[known], line[known], period=period)

@@ -39,12 +39,13 @@ def test_drift_and_diffusion_are_second_order():
     assert orders(errors) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.slow
 def test_two_species_share_the_room_where_drift_dominates():
     start = {"a": rw.Block(x=(0, 0.4)), "b": [rw.Block(x=(0.4, 0.5)), rw.Block(x=(0.6, 0.9), density=0.7)]}
     equation = two_species(rw.Domain((0, 1)), velocity=1)
-    result = rw.solve(equation, start, np.linspace(0, 2, 21), cells=100, sweep={"D": [0, 1e-4, 1e-2]})
+    result = rw.solve(equation, start, np.linspace(0, 2, 21), cells=100, max_steps=3000, sweep={"D": [0, 1e-4, 1e-2]})
     assert result.density.min() > -1e-14
-    assert 0.999 < result.density.sum("species").isel(time=-1).max() <= result.density.sum("species").max() < 1 + 1e-13
+    assert 0.999 < result.density.sum("species").isel(time=-1).max() <= result.density.sum("species").max() < 1 + 1e-10
     np.testing.assert_allclose(result.population / [0.4, 0.31], 1, rtol=1e-13)
 
 

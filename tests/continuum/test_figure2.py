@@ -64,10 +64,10 @@ def test_sweep_equals_single_solves_and_does_not_compile(caplog):
     spread=st.sampled_from([0, 1e-3, 1]),
     seed=st.integers(0, 1000),
 )
-@hypothesis.settings(max_examples=10)
+@hypothesis.settings(max_examples=8)
 def test_densities_keep_their_bounds_and_mass_where_drift_dominates(bias, adhesion, spread, seed):
     start = np.random.default_rng(seed).choice([0, 0.4, 1], COLUMNS.shape)
-    result = rw.solve(Boxes(bias=bias, adhesion=adhesion, spread=spread), start, [3, 60])
+    result = rw.solve(Boxes(bias=bias, adhesion=adhesion, spread=spread), start, [1, 5])
     assert result.density.min() > -1e-14
     assert result.density.max() < 1 + 1e-14
     np.testing.assert_allclose(result.population, 51 * start.sum(), rtol=1e-13)

@@ -26,9 +26,24 @@ def differences(function, values, step=1e-5):
     return np.array([(function(values + h) - function(values - h)) / (2 * step) for h in step * np.eye(len(values))])
 
 
-@pytest.mark.parametrize(
-    "method", ["explicit", *(pytest.param(m, marks=pytest.mark.slow) for m in ("stabilised", "implicit", "auto"))]
-)
+def test_reverse_gradients_are_right_with_201_saved_times():
+    """Guards against diffrax#788, where the default adjoint was 2.5% off. The start has densities of 0 and 1."""
+
+    def cost(values):
+        equation = equations.FisherKPP(LINE, diffusivity=values[0], growth_rate=values[1])
+        # The saved times are closer than error control asks, so the steps are constant, as in that report.
+        times = np.linspace(0, 20, 201)
+        return jnp.mean(
+            integrate(equation, rw.Block(x=(-4.5, 4.5)), times, cells=25, method="explicit")["profile"] ** 2
+        )
+
+    with jax.enable_x64(True):
+        both, values = jax.jit(jax.value_and_grad(cost)), np.array([0.4, 0.05])
+        np.testing.assert_allclose(both(values)[1], differences(lambda v: both(v)[0], values), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["explicit", "stabilised", "implicit", "auto"])
 def test_gradients_match_finite_differences_at_200_times_from_densities_of_0_and_1(method):
     with jax.enable_x64(True):
         both = jax.jit(jax.value_and_grad(lambda values: loss(values, method=method)))
