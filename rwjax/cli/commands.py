@@ -1,9 +1,6 @@
 """The commands and their options, and how failures reach the user."""
 
 import contextlib
-import io
-import os
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,9 +12,7 @@ from .. import __version__
 from ..core.errors import InputError, RunError, choice
 from ..io.atomic import check_folder
 from . import catalogue
-
-# JAX 0.10 compiles a loop natively only if its body touches fewer bytes than this; the default is 1 KiB.
-_NATIVE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+from .process import own_process
 
 
 class _BadInput(click.ClickException):
@@ -25,6 +20,10 @@ class _BadInput(click.ClickException):
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with own_process():
+            return super().__call__(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         with _plain_messages():
             return super().invoke(ctx)
@@ -52,12 +51,6 @@ def main() -> None:
 
     Start with `rwjax run exclusion`.
     """
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "jax" not in sys.modules and "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
 
 
 _out = click.option(

@@ -1,52 +1,65 @@
-"""`rwjax run`: the ensemble, then each approximation, the files and the summary."""
+"""`rwjax run`: the ensemble beside its approximations, then the files and the summary."""
 
 import time
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import rwjax as rw
 
-from ..core.errors import InputError, RunError, choice
-from ..core.sweep import stack, variants
+from ..core.errors import InputError, choice
+from ..core.sweep import variants
 from ..core.times import saved_times
+from ..ensemble.process import Model, Options
+from .approximating import check_approximation, solve_meanwhile
 from .scenario import Scenario
 from .schema import Entry, call, located
-from .sections import Approximation
-
-if TYPE_CHECKING:
-    import xarray
 
 
 def run_scenario(scenario: Scenario, out: Path) -> None:
     """Run a scenario, write its files into `out` and print the summary."""
     began, run = time.perf_counter(), scenario.run
     model, start = scenario.build()
-    if not hasattr(model, "plan"):
-        raise InputError(f'model.kind = "{scenario.model.kind}" has no ensemble to run. Use `rwjax fit`.')
-    with located("run.times"):
-        saved_times(run.times)
-    with located("run.sweep"):
-        models = variants(model, run.sweep)
-    for entry in run.compare:
-        _check_approximation(scenario, model, entry)
-    observe = _observables(scenario, model, start)
-    ensemble = rw.simulate(model, start, observe=observe, **run.given("compare", "observe"))
+    models, observe = _checked(scenario, model, start), _observables(scenario, model, start)
+    simulate = rw.simulate  # Imported before the other thread begins to import.
+    solving = solve_meanwhile(models, start, run)
+    ensemble = simulate(model, start, observe=observe, **run.given("compare", "observe"))
     ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name}
 
     from ..io.combined import combine
     from .output import write_result, write_run
+
+    if not solving.done():
+        # The ensemble is safe on disk if a long solve is interrupted or runs out of memory.
+        write_result(ensemble, out)
+    solved, notes = solving.result()
+    result = combine(ensemble, solved)
+    result.attrs |= {f"equation_{k}": one.attrs["equation"] for k, one in solved.items() if "equation" in one.attrs}
+    result.attrs |= {"warnings": "\n".join(notes)} if notes else {}
+    written = write_run(result, scenario.model.figure, out)
+
     from .summary import summary
 
-    # The ensemble is safe on disk before any solve can fail, run out of memory or be interrupted.
-    write_result(ensemble, out)
-    result = combine(ensemble, {entry.column: _solved(entry, models, start, run) for entry in run.compare})
-    written = write_run(result, scenario.model.figure, out)
+    for note in notes:
+        warnings.warn(note, stacklevel=1)
     click.echo(summary(result, time.perf_counter() - began))
     click.echo(f"Wrote {', '.join(written)} to {out}")
+
+
+def _checked(scenario: Scenario, model: Any, start: Any) -> list[Any]:
+    """The model at each point of the sweep, once everything is refused that can be without running."""
+    if not isinstance(model, Model):
+        raise InputError(f'model.kind = "{scenario.model.kind}" has no ensemble to run. Use `rwjax fit`.')
+    with located("run.times"):
+        times = saved_times(scenario.run.times)
+    with located("run.sweep"):
+        models = variants(model, scenario.run.sweep)
+    for entry in scenario.run.compare:
+        check_approximation(scenario.model.approximations, model, entry)
+    models[0].plan(start, times, Options())
+    return models
 
 
 def _observables(scenario: Scenario, model: Any, start: Any) -> list[Any]:
@@ -60,37 +73,3 @@ def _observables(scenario: Scenario, model: Any, start: Any) -> list[Any]:
         with located(f"run.observe.{entry.name}"):
             observables.append(call(make, entry.options))
     return observables
-
-
-def _check_approximation(scenario: Scenario, model: Any, entry: Approximation) -> None:
-    """Refuse a misspelt name or option before the run. Whether it can be solved is found out afterwards."""
-    with located("run.compare"):
-        method = getattr(model, choice("approximation", entry.name, scenario.model.approximations))
-    with located(f"run.compare.{entry.name}"):
-        if entry.options:
-            call(method, entry.options)
-        if entry.solver:
-            from ..continuum.solve import split_options
-
-            split_options(call(method, entry.options), entry.solver)
-
-
-def _solved(entry: Approximation, models: Sequence[Any], start: Any, run: Any) -> "xarray.Dataset":
-    """An approximation at each point of the sweep. Where it cannot be solved, a warning and no values."""
-    import xarray
-
-    results: list[Any] = []
-    for model in models:
-        try:
-            equation = getattr(model, entry.name)(**entry.options)
-            results.append(rw.solve(equation, start, run.times, **entry.solver))
-        # Whatever went wrong in an approximation, the ensemble's files are still wanted.
-        except Exception as error:
-            cause = error if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
-            at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in run.sweep or ())
-            warnings.warn(f"{entry.column} was not solved{at}, so its column is empty. {cause}", stacklevel=1)
-            results.append(None)
-    solved = next((result for result in results if result is not None), None)
-    if solved is None:
-        return xarray.Dataset()
-    return stack([solved * float("nan") if result is None else result for result in results], run.sweep)

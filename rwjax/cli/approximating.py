@@ -1,0 +1,81 @@
+"""The entries of `compare`, solved on a thread of their own while the ensemble runs."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import rwjax as rw
+
+from ..core.errors import InputError, RunError, choice
+from ..core.sweep import stack
+from .schema import call, located
+from .sections import Approximation, RunSection
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Solved(NamedTuple):
+    """Each approximation by its column's name, and a sentence for each failure or doubt."""
+
+    results: dict[str, "xarray.Dataset"]
+    notes: list[str]
+
+
+def check_approximation(known: Sequence[str], model: Any, entry: Approximation) -> None:
+    """Refuse a misspelt name or option before the run. Whether it can be solved is found out later."""
+    with located("run.compare"):
+        method = getattr(model, choice("approximation", entry.name, known))
+    with located(f"run.compare.{entry.name}"):
+        if entry.options:
+            call(method, entry.options)
+        if entry.solver:
+            from ..continuum.solve import split_options
+
+            split_options(call(method, entry.options), entry.solver)
+
+
+def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Future[Solved]":
+    """Begin to solve. Importing and compiling use one core, so they cost least beside the ensemble."""
+    future: Future[Solved] = Future()
+    # The doubts of `solve` are returned as notes, since warning filters are not safe across threads.
+    warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
+
+    def work() -> None:
+        try:
+            notes: list[str] = []
+            results = {entry.column: _solved(entry, models, start, run, notes) for entry in run.compare}
+            # The figure's imports take a second, which is better spent here than after the ensemble.
+            from ..plot import overviews  # noqa: F401
+
+            future.set_result(Solved(results, list(dict.fromkeys(notes))))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="rwjax-solve", daemon=True).start()
+    return future
+
+
+def _solved(
+    entry: Approximation, models: Sequence[Any], start: Any, run: RunSection, notes: list[str]
+) -> "xarray.Dataset":
+    """An approximation at each point of the sweep. Where it cannot be solved, a note and no values."""
+    import xarray
+
+    results: list[Any] = []
+    for model in models:
+        at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in run.sweep or ())
+        try:
+            results.append(rw.solve(getattr(model, entry.name)(**entry.options), start, run.times, **entry.solver))
+            notes += [f"{entry.column}{at}: {doubt}" for doubt in results[-1].attrs.get("warnings", "").splitlines()]
+        # Whatever went wrong in an approximation, the ensemble's files are still wanted.
+        except Exception as error:
+            cause = error if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
+            notes.append(f"{entry.column} was not solved{at}, so its column is empty. {cause}")
+            results.append(None)
+    solved = next((result for result in results if result is not None), None)
+    if solved is None:
+        return xarray.Dataset()
+    return stack([solved * float("nan") if result is None else result for result in results], run.sweep)

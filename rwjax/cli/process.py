@@ -1,0 +1,47 @@
+"""Settings for the command's own process. The library changes none of them."""
+
+import contextlib
+import gc
+import io
+import os
+import sys
+import threading
+from collections.abc import Iterator
+
+# JAX 0.10 compiles a loop natively only if its body touches fewer bytes than this; the default is 1 KiB.
+_NATIVE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+_M_ARENA_MAX = -8
+
+
+@contextlib.contextmanager
+def own_process() -> Iterator[None]:
+    """Set the process up for one command, and let it end without delay."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
+    _share_heaps()
+    # Importing and tracing make millions of objects that stay, and the collector would visit them again and again.
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        yield
+    except SystemExit as stop:
+        # After a failure or an interruption, a thread may still be in compiled code, which cannot be stopped.
+        if stop.code and isinstance(stop.code, int) and threading.active_count() > 1:
+            with contextlib.suppress(OSError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(stop.code)
+        raise
+    finally:
+        gc.freeze()
+
+
+def _share_heaps() -> None:
+    """With glibc each of the compiler's threads gets a heap of its own, whose freed memory no other can reuse."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        import ctypes
+
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(1, len(os.sched_getaffinity(0)) // 2))
