@@ -1,0 +1,124 @@
+"""`kind = "points"`: agents in continuous space that are born, die, move and change species."""
+
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BeforeValidator, PlainValidator
+
+from ...core.errors import InputError, choice
+from ..schema import Keyword, Keywords, Names, Number, Numbers, Section, build_each, listed, located, per_species, snake
+from . import ModelSection
+
+_KERNELS = {"gaussian": "Gaussian", "top_hat": "TopHat", "exponential": "Exponential", "tabulated": "Tabulated"}
+
+
+class KernelSection(Section):
+    kernel: Keyword = "gaussian"
+    scale: Number
+    values: Numbers | None = None
+
+    def build(self) -> Any:
+        import rwjax as rw
+
+        name = choice("kernel", snake(self.kernel).replace("tophat", "top_hat"), _KERNELS)
+        if (name == "tabulated") != (self.values is not None):
+            raise InputError('values and kernel = "tabulated" go together. Give both, or neither.')
+        return getattr(rw.points, _KERNELS[name])(**self.given("kernel", "strength"))
+
+
+class InteractionSection(KernelSection):
+    strength: Number
+
+    def build(self) -> Any:
+        import rwjax as rw
+
+        return rw.points.Interaction(self.strength, super().build())
+
+
+# One table for all neighbours, or one for each of their species.
+Interactions = Annotated[Any, PlainValidator(per_species(InteractionSection))]
+
+
+class BirthSection(Section):
+    rate: Number
+    dispersal: KernelSection
+    neighbours: Interactions = None
+    daughter: str | None = None
+
+
+class DeathSection(Section):
+    rate: Number | None = None
+    competition: Interactions = None
+
+
+class MoveSection(Section):
+    rate: Number
+    step: KernelSection
+    neighbours: Interactions = None
+    bias: Interactions = None
+
+
+class ChangeSection(Section):
+    source: str
+    target: str
+    rate: Number | None = None
+    neighbours: Interactions = None
+
+
+def _mechanism(key: str, section: Any, make: Any) -> Any:
+    """Build a mechanism, or one for each species, with the kernels and interactions inside it."""
+    if isinstance(section, dict):
+        return {species: _mechanism(f"{key}.{species}", own, make) for species, own in section.items()}
+    arguments = section.given()
+    for name, value in arguments.items():
+        if isinstance(value, Section | dict):
+            arguments[name] = build_each(f"{key}.{name}", value, lambda inner: inner.build())
+    with located(key):
+        return make(**arguments)
+
+
+class Model(ModelSection):
+    approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
+
+    size: Numbers
+    origin: Numbers | None = None
+    boundary: Keywords = None
+    species: Names | None = None
+    birth: Annotated[Any, PlainValidator(per_species(BirthSection))] = None
+    death: Annotated[Any, PlainValidator(per_species(DeathSection))] = None
+    move: Annotated[Any, PlainValidator(per_species(MoveSection))] = None
+    changes: Annotated[list[ChangeSection], BeforeValidator(listed)] = []  # noqa: RUF012
+
+    def build(self) -> Any:
+        import rwjax as rw
+
+        keys = self.given("kind", "size", "origin", "boundary")
+        for key, make in (("birth", rw.points.Birth), ("death", rw.points.Death), ("move", rw.points.Move)):
+            if key in keys:
+                keys[key] = _mechanism(f"model.{key}", keys[key], make)
+        numbered = enumerate(self.changes, 1)
+        keys["changes"] = [_mechanism(f"model.changes[{k}]", section, rw.points.Change) for k, section in numbered]
+        return rw.PointModel(self._domain(), **keys)
+
+    def _domain(self) -> Any:
+        from ...core.domain import Domain
+
+        with located("model.size"):
+            if not 1 <= len(self.size) <= 3 or not all(0 < side < float("inf") for side in self.size):
+                raise InputError(f"Give a length above 0 for each of one to three axes, not {self.size}.")
+        origin = self.origin or [0.0] * len(self.size)
+        with located("model.origin"):
+            if len(origin) != len(self.size):
+                raise InputError(f"Give one number for each of the {len(self.size)} axes, not {origin}.")
+        extent = [(low, low + side) for low, side in zip(origin, self.size, strict=True)]
+        return Domain(*extent, **({} if self.boundary is None else {"boundary": self.boundary}))
+
+    def always_observe(self, model: Any, start: Any) -> list[str]:
+        from ..start import varies_in_x
+
+        uniform = model.domain.periodic[0] and not varies_in_x(start)
+        return ["population", *([] if uniform else ["profile"]), "pair_correlation", "snapshots"]
+
+    def observables(self) -> dict[str, Any]:
+        import rwjax as rw
+
+        return super().observables() | {"ripley_k": rw.points.RipleyK}
