@@ -7,7 +7,15 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, TypeAdapter, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from ..core.errors import InputError, unknown
 
@@ -97,8 +105,12 @@ def per_species(section: Any) -> Callable[[Any], Any]:
         return bool(value == {} or (value and all(isinstance(item, dict) for item in listed(value))))
 
     def validate(value: Any) -> Any:
-        named = isinstance(value, dict) and value and all(map(is_table, value.values()))
-        return TypeAdapter(dict[str, section] if named else section).validate_python(value)
+        try:
+            return TypeAdapter(section).validate_python(value)
+        except ValidationError:
+            if not (isinstance(value, dict) and value and all(map(is_table, value.values()))):
+                raise
+        return TypeAdapter(dict[str, section]).validate_python(value)
 
     return validate
 

@@ -1,0 +1,124 @@
+import io
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+import xarray as xr
+
+import rwjax as rw
+
+TIME = {"time": [0.0, 5.0, 10.0]}
+X = {"x": np.arange(6.0)}
+SPECIES = {"species": ["prey", "$wolf^$"]}
+
+
+def ensemble(name, **coords):
+    mean = xr.DataArray(np.random.default_rng(0).random([len(v) for v in coords.values()]), coords)
+    return xr.Dataset({name: mean, f"{name}_sd": 0 * mean + 0.1, f"{name}_se": 0 * mean + 0.01})
+
+
+def drawn(axes, y):
+    """Whether a line of the axes has these heights."""
+    lines = (np.asarray(line.get_ydata(), float) for line in axes.lines)
+    return any(line.shape == np.shape(y) and np.allclose(line, y) for line in lines)
+
+
+def legend(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_a_profile_is_drawn_with_its_band_approximations_and_residuals():
+    runs, settings = ensemble("profile", **TIME, **X), dict(mpl.rcParams)
+    others = {"continuum": runs[["profile"]] * 0.9, "pair": runs[["profile"]] + 0.2}
+    main, below = rw.plot.compare(runs, others, times=10).axes
+    last = runs["profile"].values[-1]
+    assert drawn(main, last) and drawn(main, 0.9 * last) and drawn(below, 0.1 * last) and drawn(below, [-0.2] * 6)
+    assert below.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(0.02)
+    assert (main.get_ylabel(), below.get_xlabel()) == ("density", "x")
+    assert legend(main) == ["t = 10", "ensemble ± 2 s.e.", "continuum", "pair"]
+    assert dict(mpl.rcParams) == settings
+
+
+def test_species_differ_in_marker_and_their_names_stay_text():
+    figure = rw.plot.compare(ensemble("population", **TIME, **SPECIES))
+    assert len({line.get_marker() for line in figure.axes[0].lines}) == 2
+    assert legend(figure.axes[0])[1] == r"\$wolf^\$"
+    figure.savefig(io.BytesIO(), dpi=30)
+
+
+def test_correlations_have_a_panel_for_each_unordered_pair():
+    runs = ensemble("pair_correlation", **TIME, species=["a", "b"], other_species=["a", "b"], r=[1.0, 2.0])
+    panels = rw.plot.compare(runs).axes
+    assert [axes.get_title() for axes in panels] == ["a, a", "a, b", "b, b"]
+    assert drawn(panels[1], runs["pair_correlation"].sel(time=10, species="a", other_species="b"))
+
+
+def test_a_sweep_is_drawn_against_its_sorted_parameter():
+    runs = ensemble("population", **{"move.p": [0.9, 0.1, 0.5]}, **TIME)
+    (axes,) = rw.plot.sweep(runs, time=5).axes
+    assert axes.get_xlabel() == "move.p" and drawn(axes, runs["population"].values[[1, 2, 0], 1])
+
+
+def test_a_field_is_drawn_with_x_across():
+    runs = ensemble("density", **TIME, **X, y=[0.0, 1.0])
+    ours, _, residual = rw.plot.compare(runs, runs[["density"]] - 0.5).axes
+    np.testing.assert_array_equal(ours.images[0].get_array(), runs["density"].values[-1].T)
+    np.testing.assert_allclose(residual.images[0].get_array(), 0.5)
+
+
+def test_a_path_is_broken_where_it_crosses_a_periodic_side():
+    counts = xr.DataArray(np.zeros((1, 3, 6, 2)), {"realisation": [0], **TIME, **X, "y": [0.0, 1.0]})
+    counts[0, -1, 3, 1] = 1
+    track = (("realisation", "time", "agent", "axis"), np.reshape([[1, 1], [2, 2], [3, 3.0]], (1, 3, 1, 2)))
+    axes = rw.plot.snapshot(xr.Dataset({"snapshot": counts, "track": track})).axes[0]
+    np.testing.assert_array_equal(axes.lines[0].get_xydata(), [[1, 1], [np.nan] * 2, [2, 0], [3, 1]])
+    assert np.argwhere(axes.images[0].get_array()).tolist() == [[1, 3]]
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_an_overview_has_each_quantity_and_a_snapshot(ndim):
+    axes = dict.fromkeys("xyz"[:ndim], X["x"])
+    counts = (ensemble("n", realisation=[0], **TIME, **SPECIES, **axes)["n"] > 0.8).astype(int)
+    runs = xr.merge([ensemble("population", **TIME, **SPECIES), ensemble("profile", **TIME, **SPECIES, **X)])
+    figure = rw.plot.overview(runs.assign(snapshot=counts))
+    assert [axes.get_xlabel() for axes in figure.axes] == ["x", "x", "time", "x"]
+    assert figure.axes[-1].get_title() == "realisation 0, t = 10"
+
+
+def test_a_fit_shows_its_data_residuals_and_profiles():
+    curve = ensemble("curve", **TIME, **X)["curve"]
+    rows = {"observed": [1.0, 2, 3], "fitted": [1.0, 1, 1], "residual": [0.5, -1, 2]}
+    limits = {"estimate": [2.0], "lower": [1.0], "upper": [np.inf], "identifiable": [False]}
+    profile = {"profile_value": [[1, 2, 300, np.nan]], "profile_log_likelihood": [[-2, 0, -0.1, np.nan]]}
+    result = xr.Dataset(
+        {"curve": curve, "curve_lower": curve - 0.1, "curve_upper": curve + 0.1, "converged": False}
+        | {name: ("observation", values) for name, values in rows.items()}
+        | {name: ("parameter", values) for name, values in limits.items()}
+        | {name: (("parameter", "point"), values) for name, values in profile.items()},
+        {
+            "parameter": ["D"],
+            "observation_time": ("observation", [5.0, 5, 10]),
+            "observation_x": ("observation", [0, 1, 2]),
+        },
+        {"level": 0.95, "profile_threshold": -1.92},
+    )
+    figure = rw.plot.fit(result)
+    main, below, likelihood = figure.axes
+    assert drawn(main, [1, 2]) and drawn(main, curve[1]) and drawn(below, [0.5, -1]) and drawn(below, [2])
+    assert drawn(likelihood, [-2, 0, -0.1]) and drawn(likelihood, [-1.92] * 2)
+    assert likelihood.get_title() == "2 (not identifiable)" and figure.get_suptitle() == "The fit did not converge"
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda runs: rw.plot.compare(runs, times=7), "no time"),
+        (lambda runs: rw.plot.compare(runs, quantity="profil"), "Did you mean 'profile'"),
+        (lambda runs: rw.plot.snapshot(runs), "Snapshots"),
+        (lambda runs: rw.plot.sweep(runs, quantity="profile"), "no sweep"),
+        (lambda runs: rw.plot.fit(runs), "result of fit"),
+    ],
+)
+def test_refusals(draw, message):
+    with pytest.raises(rw.InputError, match=message):
+        draw(ensemble("profile", **TIME, **X))
