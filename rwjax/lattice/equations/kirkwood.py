@@ -7,17 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ...continuum.equation import Stiffness, System
-from ...continuum.solve import checked_solution
-from ...continuum.stepping import Stepping
 from ...core.layout import Layout
 from .frame import Offset
 from .monomials import Polynomial
-from .separations import Separations
+from .separations import Partners, Separations
 
-# The cutoff counts as wide enough if halving it changes no density by more than this share of the largest.
-CUTOFF_TOLERANCE = 2e-3
+# The unit of covariances in the state. Most are tiny, and resolving each to the solver's tolerance wastes steps.
+UNIT = 1024.0
 # Kirkwood's closure does not keep probabilities in range. Less than this much is not worth a warning.
 _OVERSHOOT = 1e-3
 
@@ -46,22 +45,18 @@ def _spread(array: Any, axes: Sequence[int], count: int) -> Any:
 class Kirkwood(System):
     """The state is u (a, *frame) and the covariance C_ab(x, r) = u_a(x) u_b(x + r) (F_ab − 1), a pair field.
 
-    C is 0 for the pairs that are not `followed`. Unlike F, it stays finite where there are no agents.
+    C is 0 for the pairs that are not followed. Unlike F, it stays finite where there are no agents.
     """
 
+    separations: Separations = eqx.field(static=True)
+    partners: Partners
     start: Any
     gains: Polynomial
     joint_changes: dict[Offset, Polynomial]
     fastest_exit: Any
-    followed: Any
-    partners: tuple[Any, Any, Any]
-    times: Any
-    # The cutoff, in sites, that `check` tests; 0 if there is nothing to test.
-    tested_cutoff: Any
-    separations: Separations = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     max_distance: float = eqx.field(static=True)
-    notes: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     def initial(self) -> Any:
         count = len(self.species)
@@ -70,33 +65,35 @@ class Kirkwood(System):
         )
 
     def rate(self, t: Any, y: Any) -> Any:
-        u, covariance = y
-        separations, moments = self.separations, _Moments(self.separations, *y, self._partner(y[0]))
+        u, covariance = y[0], y[1] * UNIT
+        separations, moments = self.separations, _Moments(self.separations, u, covariance, self._partner(u))
+        seen = separations.seen_from(covariance, sorted({site for sites in self.gains for site in sites}))
         change = jnp.zeros_like(covariance)
         for sites, coefficient in self.gains.items():
             # Axes: a, a species for each site, b, and those of a pair field.
             weight = jnp.expand_dims(coefficient, range(1 + len(sites), 2 + len(sites) + separations.ndim))
-            change += (weight * moments.with_partner(sites)[None]).sum(range(1, 1 + len(sites)))
+            change += (weight * moments.with_partner(sites, seen)[None]).sum(range(1, 1 + len(sites)))
         for offset, polynomial in self.joint_changes.items():
             if polynomial:
                 both = jnp.expand_dims(moments.of(polynomial, 2), range(2, 2 + separations.ndim))
                 change += jnp.where(separations.at(offset)[None, None], both, 0)
-        mirrored = (
-            change.reshape(len(u), len(u), -1).swapaxes(0, 1).at[:, :, self.partners[2]].get(mode="promise_in_bounds")
-        )
-        return jnp.zeros_like(u) + moments.of(self.gains, 1), jnp.where(self.followed[None, None], change + mirrored, 0)
+        # The other half of each pair's equation is the same, seen from the partner.
+        change = _computed(change)
+        mirrored = _taken(change.reshape(len(u), len(u), -1).swapaxes(0, 1), self.partners.mirror)
+        change = _computed(jnp.where(self.partners.followed[None, None], (change + mirrored) / UNIT, 0))
+        return jnp.zeros_like(u) + moments.of(self.gains, 1), change
 
     def _partner(self, u: Any) -> Any:
         """u at x + r, as a pair field."""
-        exists, index, _ = self.partners
-        return jnp.where(exists[None], u.reshape(len(u), -1).at[:, index].get(mode="promise_in_bounds"), 0)
+        exists, index = self.partners.exists, self.partners.site
+        return _computed(jnp.where(exists[None], _taken(u.reshape(len(u), -1), index), 0))
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
         # Either site of a pair can change.
         return Stiffness(4 * self.fastest_exit)
 
     def observe(self, y: Any) -> dict[str, Any]:
-        u, covariance = y
+        u, covariance = y[0], y[1] * UNIT
         separations, sites = self.separations, self.separations.frame.lattice.sites
         results, (_, rings) = separations.frame.densities(u), separations.rings(self.max_distance)
 
@@ -107,7 +104,7 @@ class Kirkwood(System):
 
         products = totals(_as_pairs(u, separations.ndim)[:, None] * self._partner(u)[None])
         excess, population = totals(covariance), results["population"]
-        available = totals(self.partners[0][None, None].astype(u.dtype))
+        available = totals(self.partners.exists[None, None].astype(u.dtype))
         on_one_site = products[..., separations.at((0,) * separations.ndim).argmax()]
         everywhere = jnp.outer(population, population) - on_one_site + excess.sum(-1)
         at_random = (available @ rings.T.astype(float)) * everywhere[..., None] / max(sites * (sites - 1.0), 1.0)
@@ -127,21 +124,16 @@ class Kirkwood(System):
                 f"The pair closure gives occupancies from {u.min():.3g} to {u.sum(axis=1).max():.3g}, so it fails "
                 "for correlations this strong. Rely on the simulation."
             )
-        finished = times[-1] == self.times[-1]
-        return notes + (self._test_cutoff(u[-len(self.times) :]) if finished and self.tested_cutoff else [])
+        return notes
 
-    def _test_cutoff(self, u: np.ndarray) -> list[str]:
-        """Solve again with half the cutoff, which needs no new compilation."""
-        narrow = self.followed & (self.separations.steps <= self.tested_cutoff // 2)
-        halved = eqx.tree_at(lambda s: (s.followed, s.tested_cutoff), self, (narrow, np.asarray(0)))
-        change = np.abs(checked_solution(halved, self.times, Stepping())[0][0] - u).max()
-        if change <= CUTOFF_TOLERANCE * u.max():
-            return []
-        cutoff = self.tested_cutoff * self.separations.frame.lattice.spacing
-        return [
-            f"Correlations reach far: halving the pair closure's cutoff of {cutoff:g} changes a density by "
-            f"{change:.2g}. To see how much is still missed, try pair(cutoff={2 * cutoff:g})."
-        ]
+
+def _computed(array: Any) -> Any:
+    """Keep XLA from fusing an array into each of its readers, which would compute it many times, unvectorised."""
+    return lax.optimization_barrier(array)
+
+
+def _taken(array: Any, index: Any) -> Any:
+    return array.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _as_pairs(field: Any, ndim: int) -> Any:
@@ -154,8 +146,7 @@ class _Moments:
 
     def __init__(self, separations: Separations, u: Any, covariance: Any, partner: Any) -> None:
         self.separations, self.u, self.covariance, self.partner = separations, u, covariance, partner
-        self.mean = functools.cache(self._mean)
-        self.seen_from = functools.cache(functools.partial(separations.seen_from, covariance))
+        self.mean = functools.cache(lambda sites: _computed(self._mean(sites)))
 
     def of(self, polynomial: Polynomial, results: int) -> Any:
         """The mean of a polynomial whose coefficients have `results` leading axes."""
@@ -180,12 +171,12 @@ class _Moments:
             _spread(self.mean((last,)), [count - 1], count),
         )
 
-    def with_partner(self, sites: tuple[Offset, ...]) -> Any:
+    def with_partner(self, sites: tuple[Offset, ...], seen: dict[Offset, Any]) -> Any:
         """The covariance of the product at `sites` with the occupancy at r, whose species is one more axis."""
         ndim, last, count = self.separations.ndim, len(sites), len(sites) + 1
         group = _spread(_as_pairs(self.mean(sites), ndim), range(last), count)
         partner = _spread(self.partner, [last], count)
-        linked = [_spread(self.seen_from(site), [k, last], count) for k, site in enumerate(sites)]
+        linked = [_spread(seen[site], [k, last], count) for k, site in enumerate(sites)]
         if len(sites) == 1:
             result = linked[0]
         else:

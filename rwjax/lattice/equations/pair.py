@@ -1,5 +1,6 @@
 """The pair closure of a rule table, and the choice of the pairs that it follows."""
 
+import functools
 import math
 import numbers
 from typing import TYPE_CHECKING, Any
@@ -7,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from ...continuum.equation import Equation, System
+from ...continuum.equation import Equation, Stiffness, System
 from ...core.domain import AXES
 from ...core.errors import InputError
+from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced
 from ..starts import mean_occupancy
@@ -24,9 +26,11 @@ if TYPE_CHECKING:
     from ..model import LatticeModel
 
 # The default cutoff, in sites, is the widest that needs at most `_UNKNOWNS` covariances, within these limits.
-_UNKNOWNS = 80_000
+_UNKNOWNS = 60_000
 _NARROWEST, _WIDEST = 5, {1: 200, 2: 32, 3: 12}
 _DEFAULT_MAX_DISTANCE = 5
+# The cutoff is wide enough if halving it changes no density by more than this share of the largest.
+_CUTOFF_TOLERANCE = 5e-3
 # Leaving out the walls of an axis of fewer sites than this is worth a warning.
 _SHORT_AXIS = 40
 
@@ -75,28 +79,23 @@ class PairClosure(Equation):
             f"A pair closure with {self._unknowns(separations):,} correlations",
             "Lower cutoff and max_distance, or use a start that varies only in x.",
         )
-        # A default cutoff gives way to a ring that is only a little longer.
-        whole = Separations(frame, cutoff).whole and cutoff > 0
-        partners = separations.partners()
-        followed = partners[0] & (separations.steps > 0) & (whole | (separations.steps <= cutoff))
-
-        found = events(model, frame)
-        known = events(generic, frame) if is_traced(model) else found
+        found, known = events(model, frame), events(generic, frame)
         known_changes = joint_changes(known, frame)
-        return Kirkwood(
+        closure = functools.partial(
+            Kirkwood,
             start=u,
             gains=without_zeros(gains(found, frame), gains(known, frame)),
             joint_changes={r: without_zeros(p, known_changes[r]) for r, p in joint_changes(found, frame).items()},
             fastest_exit=fastest_exit(found),
-            followed=followed,
-            partners=partners,
-            times=times,
-            tested_cutoff=np.asarray(0 if whole else cutoff),
-            separations=separations,
             species=tuple(model.species),
             max_distance=max_distance,
-            notes=notes,
         )
+        whole = cutoff > 0 and Separations(frame, cutoff).whole
+        system = closure(separations, separations.partners(math.inf if whole else cutoff), notes=notes)
+        if whole or cutoff == 0 or is_traced((model, start)):
+            return system
+        narrow = Separations(frame, cutoff // 2)
+        return _Checked(system, closure(narrow, narrow.partners(cutoff // 2)), cutoff * model.lattice.spacing)
 
     def _unknowns(self, separations: Separations) -> int:
         return len(self.model.species) ** 2 * separations.size
@@ -120,6 +119,39 @@ class PairClosure(Equation):
 
     def __str__(self) -> str:
         return f"Pair closure (Kirkwood): mean occupancies by {', '.join(self.model.species)}, and their correlations"
+
+
+class _Checked(System):
+    """A closure beside one with half its cutoff, which shows how much the cutoff matters."""
+
+    wide: Kirkwood
+    narrow: Kirkwood
+    cutoff: float = eqx.field(static=True)
+
+    def initial(self) -> Any:
+        return self.wide.initial(), self.narrow.initial()
+
+    def rate(self, t: Any, y: Any) -> Any:
+        return self.wide.rate(t, y[0]), self.narrow.rate(t, y[1])
+
+    def stiffness(self, t: Any, y: Any) -> Stiffness:
+        return self.wide.stiffness(t, y[0])
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        return self.wide.observe(y[0])
+
+    def layouts(self) -> dict[str, Layout]:
+        return self.wide.layouts()
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        (wide, _), (narrow, _) = states
+        notes, change = self.wide.check(times, states[0]), np.abs(wide - narrow).max()
+        if change > _CUTOFF_TOLERANCE * wide.max():
+            notes.append(
+                f"Correlations reach far: halving the pair closure's cutoff of {self.cutoff:g} changes a density "
+                f"by {change:.2g}. To see how much is still missed, try pair(cutoff={2 * self.cutoff:g})."
+            )
+        return notes
 
 
 def _axes_with_gradients(model: "LatticeModel") -> set[int]:

@@ -1,18 +1,28 @@
 """The pairs of sites whose correlation is followed: each site x of a frame, with the site at x + r."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .frame import Frame, Offset
+from .frame import Frame, Offset, opposite
 
 # A rule's sites lie within this many steps of each other.
 SPAN = 2
+
+
+class Partners(NamedTuple):
+    """Pair fields that describe the site at x + r."""
+
+    exists: Any
+    followed: Any  # whether its correlation with x is
+    site: Any  # its flat index in a field
+    mirror: Any  # the flat index of (x + r, −r) in a pair field
 
 
 @dataclass(frozen=True)
@@ -79,8 +89,7 @@ class Separations:
             found[index] = True
         return found
 
-    def partners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Pair fields: whether x + r exists, its flat index in a field, and that of (x + r, −r) in a pair field."""
+    def partners(self, cutoff: float) -> Partners:
         sites = np.indices(self.shape, sparse=True)[self.ndim :]
         exists, there = np.ones((1,) * 2 * self.ndim, bool), []
         for k, (x, r) in enumerate(zip(sites, self.offsets, strict=True)):
@@ -88,19 +97,28 @@ class Separations:
             if not self.frame.wraps(k):
                 exists = exists & (there[k] >= 0) & (there[k] < self.frame.shape[k])
         back = [-r - span.start for r, span in zip(self.offsets, self.ranges, strict=True)]
-        return (
+        return Partners(
             exists,
+            exists & (self.steps > 0) & (self.steps <= cutoff),
             np.ravel_multi_index(tuple(there), self.frame.shape, "wrap").astype(np.int32),
             np.ravel_multi_index((*back, *there), self.shape, "wrap").astype(np.int32),
         )
 
-    def seen_from(self, pairs: Any, offset: Offset) -> Any:
-        """The pair field at (x + offset, r − offset): the same partner, from another site. 0 where not kept."""
-        for k, step in enumerate(offset):
-            pairs = _moved(pairs, k - 2 * self.ndim, step, self.is_ring(k))
-            if k in self.frame.axes:
-                pairs = _moved(pairs, k - self.ndim, -step, self.frame.wraps(k))
-        return pairs
+    def seen_from(self, pairs: Any, offsets: Sequence[Offset]) -> dict[Offset, Any]:
+        """For each offset o, the pair field at (x + o, r − o): the same partner, from another site. 0 if not kept."""
+        margins = np.abs([(0,) * self.ndim, *offsets]).max(axis=0).tolist()
+        widths = [*margins, *(m * (k in self.frame.axes) for k, m in enumerate(margins))]
+        wraps = [*map(self.is_ring, range(self.ndim)), *map(self.frame.wraps, range(self.ndim))]
+        for mode, wanted in (("wrap", True), ("constant", False)):
+            padding = [(w, w) if wrap == wanted else (0, 0) for w, wrap in zip(widths, wraps, strict=True)]
+            pairs = jnp.pad(pairs, [(0, 0), (0, 0), *padding], mode)
+        pairs = lax.optimization_barrier(pairs)
+
+        def window(offset: Offset) -> Any:
+            firsts = (w + step if w else 0 for w, step in zip(widths, (*opposite(offset), *offset), strict=True))
+            return pairs[:, :, *(slice(first, first + n) for first, n in zip(firsts, self.shape, strict=True))]
+
+        return {offset: window(offset) for offset in offsets}
 
     @property
     def multiplicity(self) -> np.ndarray:
@@ -117,13 +135,3 @@ class Separations:
         distance = self.frame.lattice.spacing * np.sqrt(sum(r**2 for r in self.offsets)).ravel()
         distinct = np.unique(distance[(distance > 0) & (distance <= max_distance * (1 + 1e-9))])
         return distinct, distance == distinct[:, None]
-
-
-def _moved(array: Any, axis: int, step: int, wraps: bool) -> Any:
-    if step == 0:
-        return array
-    if wraps:
-        return jnp.roll(array, step, axis)
-    padding = [(0, 0, 0)] * array.ndim
-    padding[axis] = (step, -step, 0)
-    return lax.pad(array, jnp.zeros((), array.dtype), padding)
