@@ -55,7 +55,7 @@ class Gap:
             return f"{subject}: agrees within sampling error (largest gap {abs(self.size):.2g})."
         return (
             f"{subject}: differs by more than sampling error at {self.differing:,} of {self.points:,} points. "
-            f"Largest gap {abs(self.size):.3g} at {place}: "
+            f"Largest gap {float(f'{abs(self.size):.3g}'):g} at {place}: "
             f"ensemble {self.ensemble:.5g} (standard error {self.se:.2g}), {self.approximation} {self.approximate:.5g}."
         )
 

@@ -1,5 +1,5 @@
 from .curves import compare as compare
 from .curves import sweep as sweep
+from .fits import fit as fit
 from .overviews import overview as overview
 from .snapshots import snapshot as snapshot
-from .fits import fit as fit

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -16,6 +17,7 @@ from .fields import draw_fields
 
 _CURVE_AXES = ("x", "y", "z", "r")
 _MOST_TIMES = 4
+_MOST_APART = 3
 _MOST_PANELS = 12
 _PANEL_WIDTH = 4.8
 
@@ -116,7 +118,9 @@ def curves_of(result: xr.Dataset, quantity: str, times: Any = None) -> Curves:
     elif axis != "time" and "time" in dims:
         last = data.sizes["time"] - 1
         data = data.isel(time=[last] if sweeps else np.unique(np.linspace(0, last, _MOST_TIMES).round().astype(int)))
-    hue = sweeps or [dim for dim in ("time", "species", "agent") if dim in data.dims and dim != axis][:1]
+    # An approximation may lie far from its ensemble, so species that have one get a panel each.
+    apart = ["species"] if len(data.data_vars) > 2 and data.sizes.get("species", 0) <= _MOST_APART else []
+    hue = sweeps or [dim for dim in ("time", "species", "agent") if dim in data.dims and dim not in (axis, *apart)][:1]
     return Curves(data, quantity, axis, hue)
 
 
@@ -150,9 +154,8 @@ def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)
         for j, label in enumerate(curves.labels):
             dashes = {"linestyle": style.cycled(style.DASHES, j), "linewidth": 1.2}
-            main.plot(
-                along, data[label].values, color="black", zorder=3, marker="_" if len(along) == 1 else "", **dashes
-            )
+            dark = "black" if len(series) == 1 else 0.55 * np.array(to_rgb(colour))
+            main.plot(along, data[label].values, color=dark, zorder=3, marker="_" if len(along) == 1 else "", **dashes)
             if below is not None:
                 below.plot(along, mean - data[label].values, color=colour, **dashes, **marks | {"markersize": 2.5})
     main.set_ylabel(style.quantity_label(curves.quantity))

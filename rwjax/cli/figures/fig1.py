@@ -18,7 +18,7 @@ CASES = {"b": (False, 0.0), "c": (False, 0.5), "e": (True, 0.0), "f": (True, 0.5
 
 def reproduce(realisations: int | None, seed: int) -> Reproduction:
     """The panels show realisation 0. The numbers set its tagged agents beside their mean over an ensemble."""
-    figure = style.canvas(None, 13, 6.4)
+    figure = style.canvas(None, 13, 7.4)
     grid = dict(zip("adbecf", figure.subplots(3, 2).flat, strict=True))
     rows, tracks = [], []
     for panel, (exclusion, bias) in CASES.items():
