@@ -107,8 +107,8 @@ class Kirkwood(System):
         available = totals(self.partners.exists[None, None].astype(u.dtype))
         on_one_site = products[..., separations.at((0,) * separations.ndim).argmax()]
         everywhere = jnp.outer(population, population) - on_one_site + excess.sum(-1)
-        at_random = (available @ rings.T.astype(float)) * everywhere[..., None] / max(sites * (sites - 1.0), 1.0)
-        found = (products + excess) @ rings.T.astype(float)
+        at_random = (available @ rings.T) * everywhere[..., None] / max(sites * (sites - 1.0), 1.0)
+        found = (products + excess) @ rings.T
         ratio = jnp.where(at_random > 0, found / jnp.where(at_random > 0, at_random, 1), jnp.nan)
         return results | {"pair_correlation": ratio}
 

@@ -14,6 +14,7 @@ from ...core.errors import InputError
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced
+from ..observables import DEFAULT_REACH
 from ..starts import mean_occupancy
 from .events import drifting_axes, events, fastest_exit, varying_axes, with_generic_values
 from .frame import Frame, compact
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 # The default cutoff, in sites, is the widest that needs at most `_UNKNOWNS` covariances, within these limits.
 _UNKNOWNS = 60_000
 _NARROWEST, _WIDEST = 5, {1: 200, 2: 32, 3: 12}
-_DEFAULT_MAX_DISTANCE = 5
 # The cutoff is wide enough if halving it changes no density by more than this share of the largest.
 _CUTOFF_TOLERANCE = 5e-3
 # Leaving out the walls of an axis of fewer sites than this is worth a warning.
@@ -72,7 +72,7 @@ class PairClosure(Equation):
         u = compact(mean_occupancy(model, start))
         frame, notes = self._frame(varying_axes(model, u) | _axes_with_gradients(generic))
         cutoff = self._default_cutoff(frame) if self.cutoff is None else self._sites(self.cutoff)
-        max_distance = self.max_distance or _DEFAULT_MAX_DISTANCE * model.lattice.spacing
+        max_distance = self.max_distance or DEFAULT_REACH * model.lattice.spacing
         separations = Separations(frame, max(cutoff, self._sites(max_distance)))
         require_memory(
             8.0 * WORKING_COPIES * self._unknowns(separations),

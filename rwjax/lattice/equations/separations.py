@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..observables import separations
 from .frame import Frame, Offset, opposite
 
 # A rule's sites lie within this many steps of each other.
@@ -131,7 +132,9 @@ class Separations:
         return math.prod(counts, start=np.ones((1,) * 2 * self.ndim))
 
     def rings(self, max_distance: float) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct distances above 0 up to a maximum, and which offsets (flattened) lie at each."""
-        distance = self.frame.lattice.spacing * np.sqrt(sum(r**2 for r in self.offsets)).ravel()
-        distinct = np.unique(distance[(distance > 0) & (distance <= max_distance * (1 + 1e-9))])
-        return distinct, distance == distinct[:, None]
+        """The distinct distances above 0 up to a maximum, and a row of 1s for the (flattened) offsets at each."""
+        offsets, distances, ring = separations(self.frame.lattice, max_distance)
+        members = np.zeros((len(distances), *self.shape[: self.ndim]))
+        for k, offset in zip(ring, offsets.tolist(), strict=True):
+            members[k][self.index(offset)] = 1
+        return distances, members.reshape(len(distances), -1)
