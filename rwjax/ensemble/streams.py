@@ -41,6 +41,14 @@ def substream(key: Any, label: Any, index: Any = 0) -> Array:
     return jnp.stack(threefry(key, label, index))
 
 
+def beside(key: Any, label: int) -> tuple[Array, Array]:
+    """The key of an independent stream, for a `key` that came from `substream`. It costs nothing to compile.
+
+    Threefry's outputs under related keys are independent, and random keys are unlikely to lie this close.
+    """
+    return key[0], key[1] + np.uint32(label)
+
+
 def seed_key(seed: int) -> np.ndarray:
     """The key of a whole ensemble. Realisation `i` draws from `substream(seed_key(seed), i)`."""
     seed = whole_number("seed", seed, 0, 2**63 - 1)

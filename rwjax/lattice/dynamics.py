@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..ensemble.executors import Attempts, Cursor, Executor, executor_named
 from ..ensemble.native import padded_length
 from ..ensemble.odds import ONE
 from ..ensemble.process import Options
-from ..ensemble.streams import U32, substream
+from ..ensemble.streams import U32
 from .choices import DROPS_THERE, Chances, Choices
 from .exclusion import ExclusionPhase
 from .independent import IndependentPhase
@@ -24,8 +23,6 @@ from .storage import Storage
 
 if TYPE_CHECKING:
     from .model import LatticeModel
-
-_START_STREAM = np.uint32(2**32 - 1)
 
 
 def largest_total(model: "LatticeModel", entries: Sequence[Entry]) -> float:
@@ -68,7 +65,7 @@ class Dynamics(eqx.Module):
 
     def begin(self, placement: Placement, key: Array) -> State:
         """The state at time 0, with the arrays that the rules and the tracking need."""
-        memory, count = placement.place(substream(key, _START_STREAM), self.executor)
+        memory, count = placement.place(key, self.executor)
         tick = Tick(U32(0), U32(0), jnp.zeros(2, U32))
         state = State(memory, count, U32(0), key, tick, None, jnp.asarray(False), jnp.zeros(2, U32))
         size, slots = self.storage.size, jnp.arange(len(memory["at"]), dtype=U32)

@@ -34,7 +34,7 @@ class ExclusionPhase(Phase):
         return bool(self.choices.flags & Fate.BEARS)
 
     def step(self, state: State, keys: Keys, executor: Executor) -> tuple[Attempts, Executor]:
-        picks = binomial(keys.once, state.step, state.count, self.chances.total, executor.batch)
+        picks = binomial(keys.count, state.step, state.count, self.chances.total, executor.batch)
         bound = jnp.minimum(state.count + picks, self.choices.storage.lattice.sites) if self.grows else state.count
         return _Picks(self, keys, state.step, picks, bound, continuous=False), executor
 

@@ -16,7 +16,7 @@ from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
 from ..ensemble.process import Model, Options, choose_executor
-from ..ensemble.streams import key_words
+from ..ensemble.streams import key_words, substream
 from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .mechanisms import Birth, Death, Mechanism, Move, Setting
@@ -160,7 +160,7 @@ class LatticeModel(Model):
     def init(self, start: StartLike, key: Array, *, capacity: int | None = None) -> State:
         """One realisation at time 0, for `step`. Without exclusion, `capacity` is the most agents it can hold."""
         dynamics = Dynamics.of(self, Options(specialise=False))
-        return dynamics.begin(Placement.of(self, start, dynamics.grows, capacity), key_words(key))
+        return dynamics.begin(Placement.of(self, start, dynamics.grows, capacity), substream(key_words(key), 0))
 
     def step(self, state: State, *, executor: str | None = None) -> State:
         """The realisation one `time_step` later. Under `jax.vmap`, the executor "masked" is the faster."""

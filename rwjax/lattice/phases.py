@@ -10,25 +10,26 @@ from jax import Array
 
 from ..ensemble.executors import Attempts, Executor, Memory
 from ..ensemble.odds import ONE, fine_uniform
-from ..ensemble.streams import U32, substream, threefry
+from ..ensemble.streams import U32, beside, threefry
 from .state import State
 
 
 class Keys(NamedTuple):
     """The streams of one phase. A draw's counter is the index of the attempt, and the step."""
 
-    pick: Array
-    chance: Array
-    wait: Array
-    once: Array
+    pick: Any
+    chance: Any
+    wait: Any
+    count: Any
+    shared: Any  # the same in every phase
 
     @classmethod
     def of(cls, key: Array, phase: int) -> "Keys":
-        return cls(*substream(key, phase, np.arange(len(cls._fields))).T)
+        return cls(*(beside(key, 2 + 4 * phase + k) for k in range(4)), shared=beside(key, 1))
 
     def dither(self, step: Array) -> Array:
         """The word that rounds a step's thresholds; see `Odds`."""
-        return threefry(self.once, np.uint32(2**32 - 1), step)[0]
+        return threefry(self.shared, 0, step)[0]
 
 
 class Phase(eqx.Module):

@@ -1,0 +1,53 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from rwjax.ensemble.odds import ONE, Odds, binomial
+from rwjax.ensemble.streams import key_words, pick, threefry
+
+WORDS = st.integers(0, 2**32 - 1)
+
+
+@given(st.tuples(WORDS, WORDS, WORDS, WORDS))
+def test_threefry_is_jaxs(words):
+    key, counter = np.array(words, np.uint32).reshape(2, 2)
+    np.testing.assert_array_equal(threefry(jnp.asarray(key), *counter), threefry_2x32(jnp.asarray(key), counter))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@given(WORDS, WORDS, st.integers(1, 2**28))
+def test_a_pick_is_the_exact_product(x64, a, b, count):
+    with jax.enable_x64(x64):
+        whole, fraction = pick(jnp.uint32(a), jnp.uint32(b), count)
+    assert int(whole) << 32 | int(fraction) == ((a << 32 | b) * count) >> 32
+
+
+@given(st.lists(st.floats(1e-9, 0.2), min_size=1, max_size=5))
+def test_odds_keep_tiny_widths(widths):
+    odds = Odds.cumulative(np.array(widths, np.float32))
+    ends = (odds.coarse.astype(np.int64) << 24) + odds.fine
+    np.testing.assert_allclose(np.diff(ends, prepend=0) / (ONE * 2.0**24), widths, rtol=1e-5)
+
+
+def test_binomial_draws_are_binomial_whatever_the_block():
+    def draws(block):
+        one = jax.vmap(lambda label, p: binomial(jnp.uint32([1, 2]), label, jnp.uint32(40), p, block), (0, None))
+        return jax.jit(jax.vmap(one, (None, 0)))(jnp.arange(5000, dtype=jnp.uint32), jnp.float32([0, 0.3, 0.9, 1]))
+
+    found = np.asarray(draws(16))
+    np.testing.assert_array_equal(found, draws(4))
+    assert (found[0] == 0).all() and (found[3] == 40).all()
+    for row, p in zip(found[1:3], (0.3, 0.9), strict=True):
+        expected = stats.binom(40, p).pmf(np.arange(41)) * 5000
+        terms = ((np.bincount(row, minlength=41) - expected) ** 2 / expected)[expected > 10]
+        assert stats.chi2.sf(terms.sum(), len(terms)) > 1e-4
+
+
+def test_keys_of_any_implementation_are_told_apart():
+    keys = [jax.random.key(seed, impl=impl) for seed in (0, 1) for impl in ("threefry2x32", "rbg")]
+    assert len({tuple(key_words(key).tolist()) for key in keys}) == 4

@@ -1,0 +1,159 @@
+"""The exact distribution of states on a tiny lattice, from the rule table and nothing else of the engine.
+
+A state is a tuple with the number of agents of each species at each site, species first.
+"""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.sparse.linalg import expm_multiply
+
+from rwjax.lattice.rules import by_phase
+
+WALL, SINK = "wall", "sink"
+
+
+def neighbour(lattice, site, step):
+    target = []
+    for index, move, n, (low, high) in zip(
+        np.unravel_index(site, lattice.shape), step, lattice.shape, lattice.boundary, strict=True
+    ):
+        if not 0 <= index + move < n:
+            kind = low if move < 0 else high
+            if kind != "periodic" or n == 1:
+                return SINK if kind == "absorbing" else WALL
+        target.append((index + move) % n)
+    return int(np.ravel_multi_index(target, lattice.shape))
+
+
+def acts(model, entries, state, agent, site):
+    """What one agent can do: the probability, and the changes as (state, site, amount)."""
+    counts = np.reshape(state, (len(model.species), -1))
+
+    def held(place):
+        if place in (WALL, SINK) or not model.exclusion or not counts[:, place].any():
+            return 0
+        return 1 + int(counts[:, place].argmax())
+
+    for entry in entries:
+        pattern = entry.pattern
+        if pattern.agent != agent:
+            continue
+        own = [(agent, site, -1), (pattern.becomes, site, 1 + pattern.splits)]
+        if pattern.ahead is None:
+            weight = float(entry.weights[0] + (entry.crowding or 0) * counts[:, site].sum())
+            yield (min(weight, 1) if model.clock == "discrete" else weight), own
+            continue
+        for step, weight in zip(model.lattice.directions, entry.weights, strict=True):
+            target = neighbour(model.lattice, site, step)
+            if pattern.behind is not None and held(neighbour(model.lattice, site, -step)) not in pattern.behind:
+                continue
+            if target == SINK and pattern.ahead == pattern.becomes == 0 != pattern.ahead_becomes:
+                yield float(weight), own
+            elif target not in (WALL, SINK) and held(target) == pattern.ahead:
+                yield float(weight), [*own, (pattern.ahead, target, -1), (pattern.ahead_becomes, target, 1)]
+
+
+def changed(model, state, changes):
+    counts = list(state)
+    for agent, site, amount in changes:
+        if agent:
+            counts[(agent - 1) * model.lattice.sites + site] += amount
+    return tuple(counts)
+
+
+def agents(model, state):
+    return [(1 + k // model.lattice.sites, k % model.lattice.sites) for k, n in enumerate(state) for _ in range(n)]
+
+
+def spread(distribution, transitions):
+    after = defaultdict(float)
+    for state, weight in distribution.items():
+        for target, probability in transitions(state).items():
+            after[target] += weight * probability
+    return {state: weight for state, weight in after.items() if weight > 1e-13}
+
+
+def one_phase(model, entries):
+    known = {}
+
+    def one_pick(state):
+        if state not in known:
+            after, present = defaultdict(float, {state: 1.0}), agents(model, state)
+            for agent in present:
+                options = list(acts(model, entries, state, *agent))
+                assert sum(weight for weight, _ in options) < 1 + 1e-9
+                for weight, changes in options:
+                    after[changed(model, state, changes)] += weight / len(present)
+                    after[state] -= weight / len(present)
+            known[state] = after
+        return known[state]
+
+    def picks(state):
+        distribution = {state: 1.0}
+        for _ in range(sum(state)):
+            distribution = spread(distribution, one_pick)
+        return distribution
+
+    def at_once(state):
+        distribution = {state: 1.0}
+        for agent in agents(model, state):
+            options = list(acts(model, entries, state, *agent))
+            options.append((1 - sum(weight for weight, _ in options), []))
+
+            def act(current, options=options):
+                after = defaultdict(float)
+                for weight, changes in options:
+                    after[changed(model, current, changes)] += weight
+                return after
+
+            distribution = spread(distribution, act)
+        return distribution
+
+    return picks if model.exclusion else at_once
+
+
+def flow(model, start, steps, most):
+    index, rates, queue = {start: 0}, [], [start]
+    for state in queue:
+        for agent in agents(model, state) if sum(state) < most else []:
+            for weight, changes in acts(model, model.entries(), state, *agent):
+                target = changed(model, state, changes)
+                if target not in index:
+                    index[target] = len(index)
+                    queue.append(target)
+                rates += [(weight, index[target], index[state]), (-weight, index[state], index[state])]
+    values, rows, columns = zip(*rates, strict=True)
+    generator = sparse.csc_array((values, (rows, columns)), shape=(len(index),) * 2)
+    distribution = dict(zip(index, expm_multiply(generator * steps, np.eye(1, len(index))[0]), strict=True))
+    assert sum(weight for state, weight in distribution.items() if sum(state) >= most) < 1e-5
+    return distribution
+
+
+def distribution_at(model, start, time, most=15):
+    """The probability of each state at a time, from the state `start`."""
+    start, steps = tuple(np.ravel(start).tolist()), time / model.time_step
+    if model.clock == "continuous":
+        return flow(model, start, steps, most)
+    distribution, phases = {start: 1.0}, [one_phase(model, group) for group in by_phase(model.entries()).values()]
+    for _, phase in itertools.product(range(round(steps)), phases):
+        distribution = spread(distribution, phase)
+    return distribution
+
+
+def p_value(distribution, samples):
+    """Pearson's test of sampled states, pooling those expected under ten times; 0 if one is impossible."""
+    states, counts = np.unique(np.reshape(samples, (len(samples), -1)), axis=0, return_counts=True)
+    seen = dict(zip(map(tuple, states.astype(int).tolist()), counts, strict=True))
+    if not seen.keys() <= distribution.keys():
+        return 0.0
+    expected = np.array(list(distribution.values())) * len(samples)
+    observed = np.array([seen.get(state, 0) for state in distribution])
+    rare = expected < 10
+    if expected[rare].sum() < 10:
+        rare[np.where(rare, np.inf, expected).argmin()] = True
+    expected, observed = (np.append(values[~rare], values[rare].sum()) for values in (expected, observed))
+    assert len(expected) > 2
+    return stats.chi2.sf(((observed - expected) ** 2 / expected).sum(), len(expected) - 1)

@@ -1,0 +1,105 @@
+import dataclasses
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+
+import rwjax as rw
+from rwjax.ensemble.chunks import realise
+from rwjax.ensemble.process import Options
+from tests.lattice.cases import CASES
+
+QUICK = {"bias", "repulsion at sides", "rules", "growth, continuous", "independent", "crowding"}
+BY_COST = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
+
+
+def enlarged(name):
+    """A case on a lattice large enough for windows to commit many attempts and to meet conflicts."""
+    model = CASES[name][0]
+    shape = {1: (150,), 2: (14, 11), 3: (6, 5, 4)}[model.lattice.ndim]
+    model = dataclasses.replace(model, lattice=rw.Lattice(shape, boundary=model.lattice.boundary))
+    return model, {species: rw.Uniform(density=0.6 / len(model.species)) for species in model.species}
+
+
+@pytest.mark.parametrize("name", BY_COST)
+def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(name):
+    model, start = enlarged(name)
+    observe = [rw.observe.Snapshots(16), rw.observe.MSD(realisations=16)]
+    observe += [rw.observe.Exits(realisations=16)] * any("absorbing" in pair for pair in model.lattice.boundary)
+    times = [0, 2, 6] if model.clock == "discrete" else [0.3, 0.5, 6.25]
+    masked = rw.simulate(model, start, times, realisations=16, observe=observe, executor="masked", threads=1)
+    sequential = rw.simulate(model, start, times, realisations=16, observe=observe, chunk=3)
+    xarray.testing.assert_identical(masked, sequential)
+    assert (masked.snapshot[:, 0] != masked.snapshot[:, -1]).any()
+    with jax.enable_x64(True):
+        untracked = rw.simulate(model, start, times[-1:], realisations=16, observe=observe[0], threads=2)
+    np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
+
+
+def planned(model, start, executor):
+    process = model.plan(start, np.array([0.0, 4.0]), Options(executor))
+    observables = [process.adapt(observable) for observable in model.default_observables()]
+    arrays, static = eqx.partition(process, eqx.is_array)
+    return lambda arrays, key: realise(eqx.combine(arrays, static), observables, key), arrays
+
+
+@pytest.mark.parametrize("name", ["repulsion at sides", "rules", "growth, continuous", "crowding", "independent"])
+def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
+    with jax.enable_x64(True):
+        run, arrays = planned(*enlarged(name), "masked")
+        keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
+        exported = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in text and "stablehlo.scatter" in text
+    assert "callback" not in text
+
+
+def computations_under(text, roots):
+    """The text of some HLO computations and of all that they call."""
+    blocks = {m[1]: m[2] for m in re.finditer(r"^(?:ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)}
+    found = list(roots)
+    for name in found:
+        found += [c for c in re.findall(r"(?:calls|body|to_apply)=%?([\w.\-]+)", blocks[name]) if c not in found]
+    return "\n".join(blocks[name] for name in found)
+
+
+@pytest.mark.parametrize("name", ["bias", "growth", "rules, continuous"])
+def test_the_sequential_loop_is_native_and_in_place(name):
+    model, _ = enlarged(name)
+    lattice = rw.Lattice((1000,) * model.lattice.ndim if model.lattice.ndim > 1 else 10**6, boundary="periodic")
+    start = {model.species[0]: rw.Block(x=(0, 50))}
+    with jax.enable_x64(True):
+        run, arrays = planned(dataclasses.replace(model, lattice=lattice), start, "sequential")
+        text = jax.jit(run).lower(arrays, KEY).compile().as_text()
+    native = computations_under(text, re.findall(r"to_apply=%?([\w.\-]+)[^\n]*xla_cpu_small_call", text))
+    loops = computations_under(text, re.findall(r"body=%?([\w.\-]+)", native))
+    assert re.search(r"u8\[\d{7}\]\S* dynamic-update-slice\(", loops)
+    assert not re.search(r"\[\d{5,}\]\S* copy\(", loops)
+
+
+def test_the_pure_layer_runs_under_the_users_jit_vmap_and_scan():
+    model, start = enlarged("growth")
+
+    @jax.jit
+    def populations(p, keys):
+        varied = rw.with_parameters(model, {"birth.p": p})
+
+        def one(key):
+            state, _ = jax.lax.scan(
+                lambda s, _: (varied.step(s, executor="masked"), None), varied.init(start, key), length=3
+            )
+            return varied.counts(state)
+
+        return jax.vmap(one)(keys)
+
+    keys = jax.random.split(jax.random.key(0), 8)
+    few, many = populations(0.0, keys), populations(0.9, keys)
+    assert few.shape == (8, 14, 11) and few.max() == 1 and few.sum() < many.sum()
+    state, varied = model.init(start, keys[0]), rw.with_parameters(model, {"birth.p": 0.9})
+    step = eqx.filter_jit(varied.step)
+    np.testing.assert_array_equal(model.counts(step(step(step(state)))), many[0])
