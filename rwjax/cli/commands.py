@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..core.atomic import check_folder
 from ..core.errors import InputError, RunError, choice
-from ..io.atomic import check_folder
 from . import catalogue
 from .process import own_process
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 import xarray as xr
 
-from ..io.atomic import write_files
+from ..core.atomic import write_files
 from ..io.combined import quantities
 from ..io.export import csv_bytes, table
 from ..io.results import netcdf_bytes
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Whole fields and single realisations are only in result.nc.
 _NO_TABLE = ("density",)
+_USUAL_FILES = ("profile.csv", "pair_correlation.csv", "msd.csv", "estimates.csv", "figure.png")
 
 
 def png_bytes(figure: "Figure") -> bytes:
@@ -47,7 +48,10 @@ def write_with_figure(files: dict[str, bytes | memoryview], draw: Callable[[], "
 def write_run(result: xr.Dataset, draw: Callable[[xr.Dataset], "Figure"], out: Path) -> list[str]:
     """Write result.nc, a table for each quantity, and the figure."""
     tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in _NO_TABLE}
-    return write_with_figure({"result.nc": netcdf_bytes(result), **tables}, lambda: draw(result), out)
+    written = write_with_figure({"result.nc": netcdf_bytes(result), **tables}, lambda: draw(result), out)
+    if stale := [name for name in _USUAL_FILES if name not in written and (out / name).exists()]:
+        warnings.warn(f"{out} still holds {', '.join(stale)} of an earlier command.", stacklevel=1)
+    return written
 
 
 def write_reproduction(name: str, made: Reproduction, out: Path) -> None:

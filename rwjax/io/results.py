@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from .. import __version__
+from ..core.atomic import write_files
 from ..core.errors import InputError
-from .atomic import write_files
 from .text import PathLike
 
 FORMAT_VERSION = 1

@@ -7,8 +7,7 @@ import secrets
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..core.errors import InputError, RunError
-from .text import PathLike
+from .errors import InputError, RunError
 
 
 def write_files(files: Mapping[Path, bytes | memoryview]) -> None:
@@ -36,7 +35,7 @@ def write_files(files: Mapping[Path, bytes | memoryview]) -> None:
                 temporary.unlink()
 
 
-def check_folder(folder: PathLike) -> Path:
+def check_folder(folder: str | os.PathLike[str]) -> Path:
     """Refuse a folder that could not be made or written to, before any work is spent. Nothing is created."""
     path = Path(folder)
     existing = next(place for place in (path, *path.absolute().parents) if os.path.lexists(place))
