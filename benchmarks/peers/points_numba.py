@@ -4,7 +4,8 @@ import numba
 import numpy as np
 
 
-@numba.njit(nogil=True, fastmath=True, inline="always")
+# Without fastmath, which would compute the exponentials that the test below is there to skip.
+@numba.njit(nogil=True)
 def _shift_rates(x: np.ndarray, y: np.ndarray, rates: np.ndarray, n: int, i: int, height: float, width: float) -> float:
     """Add agent i's effect to the rates of the first n agents, and return the sum of what was added."""
     total, xi, yi, factor = 0.0, x[i], y[i], -0.5 / width**2
@@ -19,9 +20,14 @@ def _shift_rates(x: np.ndarray, y: np.ndarray, rates: np.ndarray, n: int, i: int
     return total
 
 
-@numba.njit(nogil=True, fastmath=True)
+@numba.njit(nogil=True)
 def gillespie(
-    first: int, count: int, start: int, times: np.ndarray, rates: tuple[float, float, float], widths: tuple[float, float]
+    first: int,
+    count: int,
+    start: int,
+    times: np.ndarray,
+    rates: tuple[float, float, float],
+    widths: tuple[float, float],
 ) -> np.ndarray:
     """The population at each time, for `count` realisations. `rates` are b, μ₁ and μ₂; `widths` are σ_b and σ_d."""
     (birth, death, competition), (dispersal, width) = rates, widths

@@ -137,7 +137,9 @@ class Store(eqx.Module):
             cell = cell * self.shape[k] + (half >> 1)
         return cell
 
-    def beside(self, memory: Memory, census: Census, position: Position, offset: Sequence[Array]) -> tuple[Array, Array]:
+    def beside(
+        self, memory: Memory, census: Census, position: Position, offset: Sequence[Array]
+    ) -> tuple[Array, Array]:
         """The cell at an offset of the `stencil`, and how many agents it holds. Beyond a wall there are none."""
         if not self.cells:
             return U32(0), census.agents
@@ -186,7 +188,14 @@ class Store(eqx.Module):
         return lax.fori_loop(U32(0), rows.astype(U32), one_cell, total)
 
     def edit(
-        self, memory: Memory, census: Census, agent: Array, remove: Array, add: Array, position: Position, labels: Memory
+        self,
+        memory: Memory,
+        census: Census,
+        agent: Array,
+        remove: Array,
+        add: Array,
+        position: Position,
+        labels: Memory,
     ) -> tuple[Writes, Census]:
         """The writes that `remove` an agent, `add` one at `position`, both or neither, and the census afterwards."""
         last, spare = census.agents - 1, U32(self.capacity - 1)

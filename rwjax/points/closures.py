@@ -62,7 +62,10 @@ Closure = PowerTwo | Kirkwood
 
 
 def closure_named(name: Any, weights: Sequence[float] | None) -> Closure:
-    if choice("closure", name.strip().lower() if isinstance(name, str) else name, ("power-2", "kirkwood")) == "kirkwood":
+    if (
+        choice("closure", name.strip().lower() if isinstance(name, str) else name, ("power-2", "kirkwood"))
+        == "kirkwood"
+    ):
         if weights is not None:
             raise InputError('The Kirkwood closure has no weights. Remove them, or choose the closure "power-2".')
         return Kirkwood()
@@ -71,5 +74,7 @@ def closure_named(name: Any, weights: Sequence[float] | None) -> Closure:
     except (TypeError, ValueError):
         alpha = beta = gamma = math.nan
     if not (all(0 <= weight < math.inf for weight in (alpha, beta, gamma)) and alpha + beta > 0):
-        raise InputError(f"weights must be three numbers (α, β, γ), at least 0 and with α + β above 0, not {weights!r}.")
+        raise InputError(
+            f"weights must be three numbers (α, β, γ), at least 0 and with α + β above 0, not {weights!r}."
+        )
     return PowerTwo((alpha, beta, gamma))

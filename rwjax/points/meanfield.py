@@ -102,7 +102,9 @@ class Spectra(eqx.Module):
 def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra, ...]:
     def of(event: Event) -> Spectra:
         terms = tuple(convolution.interaction(term.kernel) for term in event.terms)
-        gradients = tuple(jnp.stack([convolution.gradient(t.kernel, k) for k in convolution.solved]) for t in event.bias)
+        gradients = tuple(
+            jnp.stack([convolution.gradient(t.kernel, k) for k in convolution.solved]) for t in event.bias
+        )
         if event.jump is None:
             return Spectra(terms, gradients, None)
         directions = _directions(len(convolution.grid.shape))

@@ -132,7 +132,9 @@ class Moments(System):
     unit: Any
 
     def initial(self) -> Any:
-        return self.first, self.first[:, None, None] * self.first[None, :, None] * np.ones((1, 1, len(self.radial.r) + 1))
+        return self.first, self.first[:, None, None] * self.first[None, :, None] * np.ones(
+            (1, 1, len(self.radial.r) + 1)
+        )
 
     def rate(self, t: Any, y: Any) -> Any:
         singles, pairs = y

@@ -116,7 +116,9 @@ class Outcomes(eqx.Module):
         labels = {"species": _of_chosen(chosen, products, U32(0)), "founder": founder}
         writes, census = store.edit(memory, census, agent, remove, add, there, labels)
         if "founder" in store.labels:
-            writes["travel"] = _travel(store, memory, jnp.where(add, founder, NEWCOMER), step, store.space.gap(here, there))
+            writes["travel"] = _travel(
+                store, memory, jnp.where(add, founder, NEWCOMER), step, store.space.gap(here, there)
+            )
         return writes, census
 
 

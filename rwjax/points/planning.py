@@ -63,7 +63,9 @@ def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end:
     for _ in range(150):
         change, fastest = np.zeros_like(numbers), 0.0
         for event in events:
-            effects = [float(term.strength) * numbers[list(term.partners)].sum() / domain.volume for term in event.terms]
+            effects = [
+                float(term.strength) * numbers[list(term.partners)].sum() / domain.volume for term in event.terms
+            ]
             flow = max(float(event.rate) + sum(effects), 0.0) * numbers[event.actor]
             change[event.actor] -= flow * event.leaves
             change[event.product or 0] += flow * (event.product is not None)

@@ -109,9 +109,13 @@ class PointProcess(Process):
     def _budget(self, pace: Pace, clock: Clock, stop: Array) -> Array:
         """The ticks from the last event to the stop. It is negative if nothing more can happen."""
         going = (pace.total > 0) & ~pace.census.overflowed
-        return jnp.where(going, jnp.minimum((stop - clock.time) * pace.total * (1 / TICK), 2.0**62), -1).astype(jnp.int64)
+        return jnp.where(going, jnp.minimum((stop - clock.time) * pace.total * (1 / TICK), 2.0**62), -1).astype(
+            jnp.int64
+        )
 
-    def _after(self, found: Found, memory: Memory, pace: Pace, clock: Clock, key: Array) -> tuple[Writes, Census, Clock]:
+    def _after(
+        self, found: Found, memory: Memory, pace: Pace, clock: Clock, key: Array
+    ) -> tuple[Writes, Census, Clock]:
         trials, happened = clock.trials + found.used.astype(jnp.uint64), found.event < len(self.events)
         arguments = (self.events, self.store, memory, pace.census, found.agent, found.event, key, trials)
         time = jnp.where(happened, clock.time + found.waited * TICK / pace.total, clock.time)

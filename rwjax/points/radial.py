@@ -34,7 +34,13 @@ def _tables(ndim: int, nodes: int, orders: int) -> tuple[np.ndarray, ...]:
     step, surface = 2 / (k * special.jv(ndim / 2, k) ** 2), ndim * BALL[ndim]
     r = k / top
     waves = np.stack([_wave(order, np.outer(r, k), ndim) for order in range(orders)])
-    return r, step / top, surface * r ** (ndim - 1) * step / top, surface * k ** (ndim - 1) * step / (2 * math.pi) ** ndim, waves
+    return (
+        r,
+        step / top,
+        surface * r ** (ndim - 1) * step / top,
+        surface * k ** (ndim - 1) * step / (2 * math.pi) ** ndim,
+        waves,
+    )
 
 
 class Radial(eqx.Module):

@@ -82,6 +82,7 @@ class Thinning(eqx.Module):
         sources: The (event, term) indices of each interaction that raises a rate.
         own: The sum of the own rates of each species.
         paired: For each species, the rate of proposals by neighbours of one rank.
+        per_rate: The length of the table over that rate.
         keep: The probability of staying with an entry of the alias table, rather than going to its `alias`.
         source: An entry's index into `sources`. It also has an `offset` along each axis and a `ceiling`.
     """
@@ -89,6 +90,7 @@ class Thinning(eqx.Module):
     sources: tuple[tuple[int, int], ...] = eqx.field(static=True)
     own: Any
     paired: Any
+    per_rate: Any
     keep: Any
     alias: Any
     source: Any
@@ -111,10 +113,13 @@ class Thinning(eqx.Module):
                 (offset[s, rows], ceiling[s, rows], weight[s, rows]), source[s, rows] = found[k], k
         keep, alias = (np.array(part) for part in zip(*map(_alias_table, weight), strict=True))
         alias = (alias + length * np.arange(species)[:, None]).astype(np.uint32)
-        rates = np.array([sum(float(event.rate) for event in events if event.actor == s) for s in range(species)], float)
+        rates = np.array(
+            [sum(float(event.rate) for event in events if event.actor == s) for s in range(species)], float
+        )
         offsets = tuple(offset[..., k].ravel() for k in range(domain.ndim))
         flat = (keep.ravel(), alias.ravel(), source.ravel(), offsets, ceiling.ravel())
-        return cls(tuple(sources), rates, weight.sum(axis=1), *flat)
+        paired = weight.sum(axis=1)
+        return cls(tuple(sources), rates, paired, length / np.maximum(paired, 1e-200), *flat)
 
     def pace(self, census: Census) -> Pace:
         fullest = census.fullest.astype(jnp.float64)
@@ -140,7 +145,7 @@ class Thinning(eqx.Module):
         for e, candidate in enumerate(events):
             low = tops[candidate.actor]
             tops[candidate.actor] = low + candidate.rate
-            event = jnp.where((species == candidate.actor) & (level >= low) & (level < low + candidate.rate), e, event)
+            event = _either((species == candidate.actor) & (level >= low) & (level < low + candidate.rate), e, event)
         return agent, event
 
     def _by_neighbour(
@@ -156,12 +161,12 @@ class Thinning(eqx.Module):
     ) -> Array:
         length = len(self.keep) // len(self.own)
         # The whole part of `spot` holds the rank and the entry, and the rest chooses between the entry and its alias.
-        spot = beyond * get(length / jnp.maximum(self.paired, 1e-300), species)
+        spot = beyond * get(self.per_rate, species)
         possible = (beyond >= 0) & (spot < length * census.fullest.astype(jnp.float64))
-        whole = _whole(spot)
+        whole = spot.astype(jnp.int64)
         rank, entry = (whole >> (length.bit_length() - 1)).astype(U32), whole.astype(U32) % length + species * length
         if length > 1:
-            entry = jnp.where(spot - whole < get(self.keep, entry), entry, get(self.alias, entry))
+            entry = _either(spot - whole < get(self.keep, entry), entry, get(self.alias, entry))
         here = store.position(memory, agent)
         cell, count = store.beside(memory, census, here, [get(along, entry) for along in self.offset])
         exists = possible & (rank < count)
@@ -175,12 +180,13 @@ class Thinning(eqx.Module):
             term = events[e].terms[t]
             kept = exists & (other != agent) & among(partner, term, len(self.own))
             kept &= term.kernel.log_shape(dot(gap, gap) * (1 / term.kernel.scale**2)) > needed
-            event = jnp.where(kept & (get(self.source, entry) == k if len(self.sources) > 1 else True), e, event)
+            event = _either(kept & (get(self.source, entry) == k if len(self.sources) > 1 else True), e, event)
         return event
 
 
-def _whole(value: Array) -> Array:
-    return value.astype(jnp.int64)
+def _either(condition: Array, chosen: Any, other: Array) -> Array:
+    """`where` for uint32 values. On scalars `where` can compile to a branch, which chance would defeat."""
+    return other + (chosen - other) * condition.astype(U32)
 
 
 def _alias_table(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

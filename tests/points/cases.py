@@ -1,5 +1,7 @@
 """Models that several tests share, and a plain Gillespie loop that sums every rate afresh."""
 
+import functools
+
 import numpy as np
 from scipy import stats
 
@@ -49,48 +51,62 @@ def separations(points, domain):
     return gaps - domain.size * np.round(gaps / domain.size) * domain.periodic
 
 
-def _jump(kernel, bias, rng):
-    ndim = len(bias)
-    r = (np.arange(1000) + 0.5) / 1000 * kernel.reach
-    within = np.cumsum(kernel.density(r, ndim) * r ** (ndim - 1))
-    length = np.interp(rng.random() * within[-1], np.append(0, within), np.linspace(0, kernel.reach, 1001))
-    while True:
-        direction = rng.normal(size=ndim)
-        direction /= np.linalg.norm(direction)
-        if np.log(rng.random()) < bias @ direction - np.linalg.norm(bias):
-            return length * direction
+@functools.cache
+def _plain(kind, scale, values, ndim):
+    """A kernel's density, and the distance at each share of it, written out afresh and normalised by quadrature."""
+    shape, reach = {
+        Gaussian: (lambda s: np.exp(-(s**2) / 2), 9),
+        Exponential: (lambda s: np.exp(-s), 30),
+        TopHat: (lambda s: 1.0 * (s <= 1), 1),
+        Tabulated: (lambda s: np.interp(s, np.linspace(0, 1, len(values)), values, right=0), 1),
+    }[kind]
+    edges = np.linspace(0, reach * scale, 20_001)
+    shells = np.diff(edges**ndim) * [2, np.pi, 4 * np.pi / 3][ndim - 1]
+    within = np.append(0, np.cumsum(shape((edges[1:] + edges[:-1]) / 2 / scale) * shells))
+    return (lambda r: shape(r / scale) / within[-1]), (lambda share: np.interp(share * within[-1], within, edges))
 
 
-def gillespie(model, points, species, end, rng):
-    domain, events, time = model.domain, model.events(), 0.0
+def gillespie(events, domain, points, species, end, rng):
+    ndim, size, periodic, time = domain.ndim, domain.size, np.array(domain.periodic), 0.0
+
+    def plain(kernel):
+        return _plain(type(kernel), float(kernel.scale), tuple(getattr(kernel, "values", ())), ndim)
 
     def field(terms, r):
-        return sum((t.strength * t.kernel.density(r, domain.ndim) * np.isin(species, t.partners) for t in terms), 0 * r)
+        partners = ((species[:, None] == term.partners).any(axis=1) for term in terms)
+        return sum((t.strength * plain(t.kernel)[0](r) * mask for t, mask in zip(terms, partners, strict=True)), 0 * r)
 
     while len(points):
         gaps = separations(points, domain)
         r, others = np.linalg.norm(gaps, axis=2), 1 - np.eye(len(points))
-        rates = np.array([np.maximum(e.rate + (field(e.terms, r) * others).sum(1), 0) * (species == e.actor) for e in events])
-        if not rates.any() or (time := time + rng.exponential(1 / rates.sum())) > end:
+        rates = [np.maximum(e.rate + (field(e.terms, r) * others).sum(1), 0) * (species == e.actor) for e in events]
+        levels = np.cumsum(rates)
+        if not levels[-1] or (time := time + rng.exponential(1 / levels[-1])) > end:
             break
-        index, i = divmod(rng.choice(rates.size, p=rates.ravel() / rates.sum()), len(points))
-        event = events[index]
-        if event.product is not None:
+        index, i = divmod(np.searchsorted(levels, rng.random() * levels[-1]), len(points))
+        event, x = events[index], points[i] - domain.lower
+        if event.jump is not None:
             # The bias is minus the gradient of the neighbours' field, here by differences.
-            potential = [
-                (field(event.bias, np.linalg.norm(gaps[i] - shift, axis=1)) * others[i]).sum()
-                for shift in 1e-6 * np.vstack([np.eye(domain.ndim), -np.eye(domain.ndim)])
-            ]
-            bias = np.diff(np.reshape(potential, (2, -1)), axis=0)[0] / 2e-6
-            x = points[i] - domain.lower + (0 if event.jump is None else _jump(event.jump, bias, rng))
-            x = np.where(domain.periodic, x % domain.size, domain.size - np.abs(x % (2 * domain.size) - domain.size))
+            shifts = 1e-6 * np.stack([np.eye(ndim), -np.eye(ndim)])[:, :, None]
+            ahead, behind = field(event.bias, np.linalg.norm(gaps[i] - shifts, axis=-1)) @ others[i]
+            x = x + plain(event.jump)[1](rng.random()) * _direction((behind - ahead) / 2e-6, rng)
+            x = np.where(periodic, x % size, size - np.abs(x % (2 * size) - size))
+        if event.product is not None:
             points, species = np.vstack([points, x + domain.lower]), np.append(species, event.product)
         if event.leaves:
             points, species = np.delete(points, i, 0), np.delete(species, i)
     return points, species
 
 
+def _direction(bias, rng):
+    while True:
+        direction = rng.normal(size=len(bias))
+        direction /= np.linalg.norm(direction)
+        if np.log(rng.random()) < bias @ direction - np.linalg.norm(bias):
+            return direction
+
+
 def assert_within(mean, expected, se, chance=1e-4):
     """No value is further from what is expected than sampling error allows, over all of them."""
-    errors = np.abs(np.asarray(mean) - expected) / np.asarray(se)
+    errors = np.abs(np.asarray(mean) - np.asarray(expected)) / np.asarray(se)
     assert errors.max() < stats.norm.isf(chance / 2 / errors.size), errors

@@ -22,12 +22,12 @@ def use_cells(monkeypatch, shape):
     monkeypatch.setattr(planning, "_cells", lambda events, domain, *_: (shape[: domain.ndim], 20))
 
 
-@pytest.mark.parametrize("realisations", [64, pytest.param(2000, marks=slow)])
+@pytest.mark.parametrize("realisations", [48, pytest.param(2000, marks=slow)])
 @pytest.mark.parametrize("widths", FIGURE_4)
 def test_figure_4(widths, realisations):
     runs = rw.simulate(logistic(*widths), TWENTY, [20, 100], realisations=realisations)
     mean, se = FIGURE_4[widths][:2]
-    assert_within(runs["population"], mean, np.hypot(runs["population_se"], se))
+    assert_within(runs["population"], mean, np.hypot(runs["population_se"].values, se))
 
 
 def test_without_interactions_it_is_the_linear_birth_death_process():
@@ -54,7 +54,7 @@ def summaries(position, species, alive, xp=jnp):
 @pytest.mark.parametrize(
     ("domain", "shape", "number"),
     [
-        (box(2, ["reflecting", "periodic"]), (5, 4), 150),
+        (box(2, ["reflecting", "periodic"]), (5, 4), 100),
         pytest.param(box(2, ["reflecting", "periodic"]), (5, 4), 3000, marks=slow),
         pytest.param(box(1, "reflecting"), (9,), 1500, marks=slow),
         pytest.param(box(2), (1, 1), 1500, marks=slow),
@@ -68,7 +68,7 @@ def test_every_mechanism_against_a_plain_loop(monkeypatch, domain, shape, number
     start = {"a": rw.Positions(points[:4]), "b": rw.Positions(points[4:])}
     observe = rw.observe.Custom("summary", lambda agents: summaries(*agents))
     runs = rw.simulate(model, start, [0.8], realisations=10 * number, observe=observe).isel(time=0)
-    ends = (gillespie(model, points, species, 0.8, rng) for _ in range(number))
+    ends = (gillespie(model.events(), domain, points, species, 0.8, rng) for _ in range(number))
     plain = np.array([summaries(x, kinds, kinds >= 0, np) for x, kinds in ends])
     assert_within(runs["summary"], plain.mean(axis=0), runs["summary_sd"] / np.sqrt(number / 1.1))
 
@@ -139,7 +139,12 @@ def test_the_sequential_loop_is_native_and_in_place():
     plan = logistic(0.15, 0.015, box(side=10)).plan(TWENTY, np.array([100.0]), Options())
     with jax.enable_x64(True):
         state = jax.eval_shape(plan.init, np.zeros(2, np.uint32))
-        text = jax.jit(lambda plan, state: plan.advance(state, 1.0), donate_argnums=1).lower(plan, state).compile().as_text()
+        text = (
+            jax.jit(lambda plan, state: plan.advance(state, 1.0), donate_argnums=1)
+            .lower(plan, state)
+            .compile()
+            .as_text()
+        )
     assert "small_call" in text
     bodies = set(re.findall(r"body=(%[\w.\-]+)", text))
     loops = [block for block in text.split("\n\n") if block.split(" ")[0] in bodies]

@@ -24,7 +24,9 @@ def test_the_closures_of_figure_4(widths):
     closure = rw.solve(logistic(*widths).pair(), TWENTY, [20, 100])
     np.testing.assert_allclose(closure["population"], power, rtol=1e-3)
     assert float(closure["pair_correlation"].sel(time=100, r=0)) == pytest.approx(contact, rel=2e-3)
-    np.testing.assert_allclose(rw.solve(logistic(*widths).pair("kirkwood"), TWENTY, [20, 100])["population"], kirkwood, rtol=1e-3)
+    np.testing.assert_allclose(
+        rw.solve(logistic(*widths).pair("kirkwood"), TWENTY, [20, 100])["population"], kirkwood, rtol=1e-3
+    )
 
 
 @slow
@@ -55,15 +57,19 @@ def test_the_radial_transform_convolves_gaussians(ndim):
 
 @pytest.mark.parametrize("closure", ["power-2", pytest.param("kirkwood", marks=slow)])
 def test_labelling_agents_at_random_changes_nothing(closure):
-    move = Move(1.0, Gaussian(0.05), neighbours=Interaction(-0.002, TopHat(0.1)), bias=Interaction(0.003, Gaussian(0.06)))
+    move = Move(
+        1.0, Gaussian(0.05), neighbours=Interaction(-0.002, TopHat(0.1)), bias=Interaction(0.003, Gaussian(0.06))
+    )
     one, two = (logistic(0.05, 0.08, move=move, species=names).pair(closure) for names in (["a"], ["a", "b"]))
     share = np.array([0.3, 0.7])
     pair = np.outer(share, share)[..., None]
     with jax.enable_x64(True):
         whole = one.discretise(rw.Uniform(density=50), [1], nodes=64)
         parts = two.discretise({"a": rw.Uniform(density=15), "b": rw.Uniform(density=35)}, [1], nodes=64)
-        n, c = np.array([1.3]), 1.3**2 * (1 + np.append(np.exp(-whole.radial.r**2 / 0.01), 0))[None, None]
-        rates = jax.jit(lambda: (whole.rate(0, (n, jax.numpy.array(c))), parts.rate(0, (share * n, jax.numpy.array(pair * c)))))
+        n, c = np.array([1.3]), 1.3**2 * (1 + np.append(np.exp(-(whole.radial.r**2) / 0.01), 0))[None, None]
+        rates = jax.jit(
+            lambda: (whole.rate(0, (n, jax.numpy.array(c))), parts.rate(0, (share * n, jax.numpy.array(pair * c))))
+        )
         (dn, dc), (split_n, split_c) = jax.device_get(rates())
     np.testing.assert_allclose(split_n, share * dn, rtol=1e-10)
     np.testing.assert_allclose(split_c, pair * dc, atol=1e-10)
@@ -134,7 +140,9 @@ def test_gradients_match_differences(name):
 
     def total(vector):
         changed = rw.with_parameters(equation, dict(zip(values, vector, strict=True)))
-        return integrate(changed, {"a": shape, "b": shape}, [0.3], rtol=1e-8, method="explicit", **options)["population"].sum()
+        return integrate(changed, {"a": shape, "b": shape}, [0.3], rtol=1e-8, method="explicit", **options)[
+            "population"
+        ].sum()
 
     at = np.array(list(values.values())) * 1.013
     with jax.enable_x64(True):

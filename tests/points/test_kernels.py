@@ -22,7 +22,10 @@ def test_a_kernel_is_a_density_and_its_jumps_follow_it(kernel, ndim):
     with jax.enable_x64(True):
         lengths = kernel.scale * np.asarray(jax.jit(lambda draws: kernel.length(draws, ndim))(DRAWS))
     assert stats.kstest(lengths, lambda x: np.interp(x, r, within)).pvalue > 1e-4
-    assert np.all(kernel.log_ceiling(r / kernel.scale) >= np.maximum.accumulate(kernel.log_shape((r[::-1] / kernel.scale) ** 2))[::-1] - 1e-12)
+    assert np.all(
+        kernel.log_ceiling(r / kernel.scale)
+        >= np.maximum.accumulate(kernel.log_shape((r[::-1] / kernel.scale) ** 2))[::-1] - 1e-12
+    )
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
@@ -44,7 +47,13 @@ def test_directions_follow_von_mises_and_fisher(ndim):
 
 
 def test_parameters_have_the_names_of_the_scenario_keys():
-    names = ["birth.rate", "birth.dispersal.scale", "death.rate", "death.competition.strength", "death.competition.scale"]
+    names = [
+        "birth.rate",
+        "birth.dispersal.scale",
+        "death.rate",
+        "death.competition.strength",
+        "death.competition.scale",
+    ]
     model = logistic(0.1, 0.2)
     assert rw.parameters(model) == dict(zip(names, [0.4, 0.1, 0.2, 0.001, 0.2], strict=True))
     assert list(rw.parameters(model.pair())) == list(rw.parameters(model.mean_field())) == names

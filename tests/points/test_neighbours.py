@@ -36,7 +36,9 @@ def store_of(domain, shape, cells=512):
 @eqx.filter_jit
 def search(store, points, offsets, rows):
     """How often each agent's search meets each other agent, and the squared distance that it finds."""
-    memory, census = store.fill(store.space.encode(points), {"species": jnp.zeros(AGENTS, "uint32")}, jnp.uint32(AGENTS))
+    memory, census = store.fill(
+        store.space.encode(points), {"species": jnp.zeros(AGENTS, "uint32")}, jnp.uint32(AGENTS)
+    )
 
     def add(total, other, gap):
         return total.at[other].add(jnp.stack([1.0, dot(gap, gap)]))
@@ -54,7 +56,9 @@ def test_the_search_by_cells_equals_all_pairs(domain, cells, seed, shape, reach)
     offsets, _ = stencil(domain, shape, reach)
     with jax.enable_x64(True):
         padded = np.resize(offsets, (512, domain.ndim))
-        met, squared = np.moveaxis(np.array(search(store_of(domain, shape, cells), points, padded, np.array(len(offsets)))), 2, 0)
+        met, squared = np.moveaxis(
+            np.array(search(store_of(domain, shape, cells), points, padded, np.array(len(offsets)))), 2, 0
+        )
     distance = np.linalg.norm(separations(points, domain), axis=2)
     near = (distance <= reach) & ~np.eye(AGENTS, dtype=bool)
     assert np.all(met[near] == 1) and met.max() == 1 and not met.diagonal().any()
@@ -110,6 +114,8 @@ def test_edits_keep_the_cells_true(seed, shape):
             np.testing.assert_allclose(memory["position"].reshape(-1, 2)[:n] * store.space.unit, where, atol=1e-9)
             cell = np.ravel_multi_index((where / domain.size * shape).astype(int).T, shape)
             counts, (rank, filed) = np.bincount(cell, minlength=9), np.divmod(memory["place"][:n], store.cells)
-            assert (census.agents, census.fullest) == (n, counts.max()) and sorted(memory["species"][:n]) == sorted(expected)
+            assert (census.agents, census.fullest) == (n, counts.max()) and sorted(memory["species"][:n]) == sorted(
+                expected
+            )
             assert np.all(memory["count"][:9] == counts) and np.all(filed == cell) and np.all(rank < counts[cell])
             assert np.all(memory["member"][memory["place"][:n]] == np.arange(n))

@@ -52,7 +52,9 @@ def reproduce(realisations: int | None, seed: int) -> Reproduction:
         dots.set_title(f"({'bcd'[k]}) {name}, t = {TIMES[-1]}", loc="left", fontsize="medium")
         _draw(pairs, last.isel(time=0), "pair_correlation", "r", look | {"markevery": 3})
         pairs.axhline(1, **_MEAN_FIELD)
-        pairs.set(xlabel="distance r", ylabel="pair correlation g(r)", xlim=(0, None), ylim=(0, max(1.3, *pairs.get_ylim())))
+        pairs.set(
+            xlabel="distance r", ylabel="pair correlation g(r)", xlim=(0, None), ylim=(0, max(1.3, *pairs.get_ylim()))
+        )
         pairs.set_title(f"({'efg'[k]}) {name}, t = {TIMES[-1]}", loc="left", fontsize="medium")
         rows += [{"case": name, "dispersal": widths[0], "competition": widths[1], **row} for row in _numbers(growth)]
         populations.append(table(growth, "population").assign(case=name))
