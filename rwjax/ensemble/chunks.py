@@ -27,10 +27,20 @@ def realise(process: Process, observables: Sequence[Observable], key: Array) -> 
     return measured, process.overflowed(state)
 
 
+@eqx.filter_jit  # Only for its cache of traces.
+def _first_look(process: Process, observables: Sequence[Observable], key: Array) -> Any:
+    state = process.init(key)
+    return state, [observable.measure(process, state) for observable in observables]
+
+
+def shapes_of(process: Process, observables: Sequence[Observable] = ()) -> Any:
+    """The shapes and types of a state, and of its measurements."""
+    return eqx.filter_eval_shape(_first_look, process, tuple(observables), np.zeros(2, np.uint32))
+
+
 def measured_bytes(process: Process, observables: Sequence[Observable]) -> int:
     """The size of one realisation's measurements."""
-    state = jax.eval_shape(process.init, jax.ShapeDtypeStruct((2,), jnp.uint32))
-    shapes = jax.eval_shape(lambda state: [observable.measure(process, state) for observable in observables], state)
+    _, shapes = shapes_of(process, observables)
     saved = len(jax.tree.leaves(process.stops)[0])
     return saved * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 

@@ -70,3 +70,13 @@ def natively(function: Callable[..., Result], *arguments: Any) -> Result:
 def opaque(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, finished before anything uses it, so that an unrolled loop stays in place."""
     return _annotated_call(function, arguments) if LIMITED_LOOPS else function(*arguments)
+
+
+def loops_are_native() -> bool:
+    """Whether this JAX, with these flags, compiles a loop over a large array into one native function."""
+
+    def fill(array: Array) -> Array:
+        return lax.fori_loop(0, len(array), lambda k, array: put(array, k, k), array)
+
+    probe = jax.jit(lambda array: natively(fill, array)).lower(jax.ShapeDtypeStruct((2**16,), jnp.int32))
+    return "xla_cpu_small_call" in (probe.compile().as_text() or "")

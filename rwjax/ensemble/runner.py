@@ -122,7 +122,7 @@ class Runner:
                     if self.process is process:
                         self._adopt(process.grown())
                 continue
-            tally.merge(self._reduce(process, measured, first, count))
+            tally += self._reduce(process, measured, first, count)
             first += count
         return tally
 

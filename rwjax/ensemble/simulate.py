@@ -1,8 +1,11 @@
 """`simulate`: an ensemble of exact realisations of any model."""
 
 import dataclasses
+import functools
+import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,6 +17,10 @@ from ..core.errors import InputError, whole_number
 from ..core.layout import tidy
 from ..core.sweep import Sweep, stack, variants
 from ..core.times import saved_times
+from .checkpoint import Checkpoint
+from .goal import Goal
+from .hosts import Source, Team
+from .identity import identify
 from .observable import Observable
 from .process import Model, Options, Process, choose_executor
 from .results import all_quantities, to_dataset
@@ -24,18 +31,18 @@ from .tally import Tally
 if TYPE_CHECKING:
     import xarray
 
-MOST_REALISATIONS = 2**32 - 1
-
 
 def simulate(
     model: Model,
     start: Any,
     times: Sequence[float] | np.ndarray,
     *,
-    realisations: int = 100,
+    realisations: int | None = None,
+    standard_error: Mapping[str, float] | None = None,
     seed: int = 0,
     observe: Observable | Sequence[Observable] | None = None,
     sweep: Sweep | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     executor: str | None = None,
     chunk: int | None = None,
     threads: int | None = None,
@@ -43,9 +50,13 @@ def simulate(
 ) -> "xarray.Dataset":
     """Run exact realisations of a model from time 0, and return their statistics at the given times.
 
-    Realisation i depends only on the model, the start, the seed and i.
+    Realisation i depends only on the model, the start, the seed and i. In a `jax.distributed` job every process
+    must make the same call; they share the work, and each returns the whole result.
 
     Args:
+        realisations: How many to run: 100 unless given. With `standard_error` it is a limit, by default 10⁶.
+        standard_error: Run until these quantities are this precise everywhere, such as `{"profile": 0.002}`.
+        checkpoint: A file in which progress is saved. If it exists, the run continues from it.
         observe: Observables from `rwjax.observe`. By default, those that suit the model.
         sweep: Values for parameters by name, such as `{"move.adhesion": [0, 0.5]}`. Every combination is run
             with the same seed, and each name becomes a dimension of the result.
@@ -57,25 +68,65 @@ def simulate(
     if not isinstance(model, Model):
         raise InputError(f"simulate takes a stochastic model, not {type(model).__name__}. Use solve for an equation.")
     saved, key, executor = saved_times(times), seed_key(seed), choose_executor(executor)
-    realisations = whole_number("realisations", realisations, 1, MOST_REALISATIONS)
     chunk, threads = (v if v is None else whole_number(n, v, 1) for n, v in (("chunk", chunk), ("threads", threads)))
     requested = _observables(model, observe)
     options = Options(executor, tracked=any(observable.tracked for observable in requested))
     processes = _plans(variants(model, sweep), start, saved, options)
+    observables = [[process.adapt(observable) for observable in requested] for process in processes]
+    quantities = list(map(all_quantities, processes, observables))
+    goal = Goal.of(realisations, standard_error, observables[0], quantities[0])
 
-    results = []
-    with _progress_bar(realisations * len(processes), progress) as bar:
-        for process in processes:
-            observables = [process.adapt(observable) for observable in requested]
-            quantities = all_quantities(process, observables)
-            total = Tally()
-            for tally in Runner(process, observables, key, executor, realisations, chunk, threads).tallies(
-                0, realisations
-            ):
-                bar.update(tally.realisations)
-                total.merge(tally)
-            results.append(tidy(to_dataset(total, observables, quantities, saved)))
-    return stack(results, sweep).assign_attrs(realisations=realisations, seed=int(seed))
+    @functools.lru_cache(maxsize=4)
+    def runner(k: int) -> Runner:
+        return Runner(processes[k], observables[k], key, executor, goal.realisations, chunk, threads)
+
+    def local(k: int, first: int, last: int) -> Iterator[Tally]:
+        return runner(k).tallies(first, last)
+
+    swept = [(name, np.asarray(values, float)) for name, values in (sweep or {}).items()]
+    identity = {}
+    if checkpoint is not None or Team.exists():
+        identity = identify(model=model, start=start, times=saved, seed=int(seed), observe=requested, sweep=swept)
+
+    def lead(source: Source) -> list[Tally]:
+        file = None if checkpoint is None else Checkpoint(checkpoint, identity)
+        return _complete(source, len(processes), goal, file, progress)
+
+    totals = Team(identity, local).run(lead) if Team.exists() else lead(local)
+    if unmet := goal.unmet(totals):
+        warnings.warn(
+            f"After {goal.realisations:,} realisations the standard error of {' and '.join(unmet)} is still above "
+            "what was asked. Raise realisations.",
+            stacklevel=2,
+        )
+    results = [tidy(to_dataset(*parts, saved)) for parts in zip(totals, observables, quantities, strict=True)]
+    return stack(results, sweep).assign_attrs(realisations=totals[0].realisations, seed=int(seed))
+
+
+def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, progress: bool | None) -> list[Tally]:
+    """The tally of each model at the goal. Whatever stops the run, what was finished is saved."""
+    totals = (file and file.load()) or [Tally()] * models
+    if (done := max(total.realisations for total in totals)) > goal.realisations:
+        raise InputError(
+            f"The checkpoint holds {done:,} realisations, more than the {goal.realisations:,} asked for. "
+            f"Ask for {done:,} or more, or save this run elsewhere."
+        )
+    try:
+        with _progress_bar(sum(total.realisations for total in totals), progress) as bar:
+            for size in goal.checks(done):
+                bar.total = size * models
+                for k in range(models):
+                    for tally in source(k, totals[k].realisations, size):
+                        totals[k] += tally
+                        bar.update(tally.realisations)
+                        if file:
+                            file.save(totals, if_due=True)
+                if not goal.unmet(totals):
+                    break
+    finally:
+        if file:
+            file.save(totals)
+    return totals
 
 
 def _observables(model: Model, observe: Any) -> list[Observable]:
@@ -96,7 +147,7 @@ def _plans(models: Sequence[Model], start: Any, times: np.ndarray, options: Opti
     return [model.plan(start, times, dataclasses.replace(options, specialise=False)) for model in models]
 
 
-def _progress_bar(total: int, progress: bool | None) -> Any:
+def _progress_bar(done: int, progress: bool | None) -> Any:
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit=" realisations", disable=not progress, leave=False)
+    return tqdm(initial=done, unit=" realisations", disable=not progress, leave=False)

@@ -4,7 +4,10 @@ Sums are kept exactly, as digits in base 2³⁰, for floats as well as integers.
 chunks, threads, devices, hosts or interrupted runs therefore gives the same bits.
 """
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -39,12 +42,8 @@ def _squares(values: np.ndarray) -> np.ndarray:
     return np.square(values, dtype=np.int32 if largest < 2**15 else np.int64)
 
 
-def _add(total: Digits, more: Digits) -> None:
-    for place, digit in more.items():
-        if place in total:
-            total[place] += digit
-        else:
-            total[place] = digit.copy()
+def _joined(one: dict[Any, Any], other: dict[Any, Any], join: Callable[[Any, Any], Any] = operator.add) -> Any:
+    return one | {key: join(one[key], value) if key in one else value for key, value in other.items()}
 
 
 def _whole(digits: Digits, lowest: int) -> np.ndarray:
@@ -69,7 +68,7 @@ class Sums:
             small = np.abs(values.astype(np.float64)) < 2**31
             second = _digit_sums(_squares(np.where(small, values, 0)))
             if not small.all():
-                _add(second, _digit_sums(np.where(small, 0.0, values) ** 2))
+                second = _joined(second, _digit_sums(np.where(small, 0.0, values) ** 2))
             return cls(np.array(len(values)), _digit_sums(values), second)
         present = ~np.isnan(values)
         values = np.where(present, values, 0).astype(np.float64)
@@ -77,10 +76,8 @@ class Sums:
             raise RunError(f"The observable {name!r} took an infinite or huge value. Return NaN where it is undefined.")
         return cls(present.sum(axis=0), _digit_sums(values), _digit_sums(_squares(values)))
 
-    def merge(self, other: "Sums") -> None:
-        self.number = self.number + other.number
-        _add(self.first, other.first)
-        _add(self.second, other.second)
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.number + other.number, _joined(self.first, other.first), _joined(self.second, other.second))
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the unbiased variance, each rounded once from its exact value; NaN where undefined."""
@@ -107,16 +104,10 @@ class Tally:
     sums: dict[str, Sums] = field(default_factory=dict)
     kept: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
 
-    def merge(self, other: "Tally") -> None:
-        """Take in other realisations. `other` must not be used afterwards."""
-        self.realisations += other.realisations
-        for name, sums in other.sums.items():
-            if name in self.sums:
-                self.sums[name].merge(sums)
-            else:
-                self.sums[name] = sums
-        for name, parts in other.kept.items():
-            self.kept.setdefault(name, {}).update(parts)
+    def __add__(self, other: "Tally") -> "Tally":
+        """Neither is changed, so an interruption cannot leave half a sum."""
+        kept = _joined(self.kept, other.kept, operator.or_)
+        return Tally(self.realisations + other.realisations, _joined(self.sums, other.sums), kept)
 
     def each(self, name: str) -> np.ndarray:
         """The kept values in order, padded with NaN where storage grew during the run."""

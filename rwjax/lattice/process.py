@@ -13,6 +13,7 @@ from jax import Array
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import StartLike
+from ..ensemble.chunks import shapes_of
 from ..ensemble.observable import Observable
 from ..ensemble.odds import ONE
 from ..ensemble.process import Agents, Cells, Founders, Options, Process
@@ -82,12 +83,9 @@ class LatticeProcess(Process):
         return self.dynamics.advance(state, *stop)
 
     def memory(self) -> int:
-        state = jax.eval_shape(self.init, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))
         # A loop may hold its state twice, and measuring it takes an integer for each site and species.
-        return (
-            2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-            + 4 * len(self.species) * self.lattice.sites
-        )
+        return 2 * held + 4 * len(self.species) * self.lattice.sites
 
     def overflowed(self, state: State) -> Array:
         return state.overflowed

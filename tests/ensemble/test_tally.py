@@ -14,7 +14,7 @@ FLOATS = st.lists(st.floats(-1e12, 1e12), min_size=3, max_size=12)
 def statistics(*parts):
     total = Sums.of("x", parts[0][:, None])
     for part in parts[1:]:
-        total.merge(Sums.of("x", part[:, None]))
+        total += Sums.of("x", part[:, None])
     return [value.item() for value in total.statistics()]
 
 

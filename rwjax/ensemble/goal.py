@@ -1,0 +1,72 @@
+"""When an ensemble is large enough: at a number of realisations, or at a standard error."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, unknown, whole_number
+from .observable import Observable, Quantity
+from .tally import Tally
+
+MOST_REALISATIONS = 2**32 - 1
+DEFAULT_REALISATIONS = 100
+DEFAULT_LIMIT = 10**6
+# Fewer realisations say too little about their own spread.
+_FIRST_CHECK = 64
+
+
+@dataclass(frozen=True)
+class Goal:
+    """At most `realisations`, and fewer once the sums of each quantity in `errors` have that standard error."""
+
+    realisations: int
+    errors: dict[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        realisations: Any,
+        errors: Any,
+        observables: Sequence[Observable],
+        quantities: Sequence[dict[str, Quantity]],
+    ) -> "Goal":
+        if realisations is None:
+            realisations = DEFAULT_REALISATIONS if errors is None else DEFAULT_LIMIT
+        realisations = whole_number("realisations", realisations, 1, MOST_REALISATIONS)
+        if errors is None:
+            return cls(realisations, {})
+        scales = {
+            name: quantity.scale
+            for observable, group in zip(observables, quantities, strict=True)
+            for name, quantity in group.items()
+            if observable.averaged
+        }
+        if not isinstance(errors, Mapping) or not errors:
+            raise InputError(f"standard_error must name a quantity, such as {{'profile': 0.002}}, not {errors!r}.")
+        for name, error in errors.items():
+            if name not in scales:
+                raise unknown("quantity in standard_error:", name, scales)
+            if isinstance(error, bool) or not isinstance(error, int | float | np.number) or not 0 < error < math.inf:
+                raise InputError(f"The standard_error of {name} must be a number above 0, not {error!r}.")
+        return cls(realisations, {name: error / scales[name] for name, error in errors.items()})
+
+    def checks(self, done: int) -> Iterator[int]:
+        """The sizes at which to look, from `done` on. They are fixed, so that the result does not depend on chunks."""
+        size = _FIRST_CHECK if self.errors else self.realisations
+        while size < self.realisations:
+            if size >= done:
+                yield size
+            size += size // 4
+        yield self.realisations
+
+    def unmet(self, tallies: Sequence[Tally]) -> list[str]:
+        """The quantities whose standard error is still too large somewhere."""
+
+        def too_large(tally: Tally, name: str) -> bool:
+            sums = tally.sums[name]
+            return bool(np.any(sums.statistics()[1] > self.errors[name] ** 2 * sums.number))
+
+        return [name for name in self.errors if any(too_large(tally, name) for tally in tallies)]

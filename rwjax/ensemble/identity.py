@@ -1,0 +1,97 @@
+"""A description of a run, by which a checkpoint or another host knows whether it is the same run.
+
+Checkpoints store it, so its form is part of their format. A field at its default is left out: a class may gain
+such a field, and its old descriptions still match.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import numbers
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+Identity = dict[str, str]
+_LISTED = 4
+_DEEPEST = 24
+
+
+def identify(**parts: Any) -> Identity:
+    """A short text for each setting, by its dotted name."""
+    return dict(entry for name, part in parts.items() for entry in _entries(name, part, 0))
+
+
+def difference(here: Identity, there: Identity) -> str | None:
+    """The first setting in which two runs differ, in words."""
+    for name in {**here, **there}:
+        if here.get(name) != there.get(name):
+            return f"{name} is {there.get(name, 'not set')} there, and {here.get(name, 'not set')} here"
+    return None
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _numbers(value: Any) -> str:
+    values = np.asarray(value, np.float64) + 0.0
+    if values.size <= _LISTED:
+        return repr(values.tolist())
+    return f"an array of shape {values.shape} with the digest {_digest(values.astype('<f8').tobytes())}"
+
+
+def _entries(name: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:
+    children: Mapping[Any, Any] = {}
+    if depth > _DEEPEST:
+        return
+    if value is None or isinstance(value, str | bool):
+        yield name, repr(value)
+    elif isinstance(value, numbers.Integral) and abs(int(value)) > 2**53:
+        yield name, str(value)
+    elif isinstance(value, numbers.Real) or (eqx.is_array(value) and value.dtype.kind in "biuf"):
+        yield name, _numbers(value)
+    elif isinstance(value, Mapping):
+        children = value
+    elif isinstance(value, tuple | list | range):
+        children = dict(enumerate(value))
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield name, type(value).__name__
+        children = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if not _at_default(value, f)}
+    elif isinstance(value, functools.partial):
+        children = {"function": value.func, "arguments": value.args, "keywords": value.keywords}
+    elif isinstance(value, types.FunctionType):
+        yield name, f"a function with the digest {_digest(repr(_code(value.__code__)).encode())}"
+        children = _captured(value)
+    else:
+        yield name, getattr(value, "__name__", type(value).__name__)
+    for key, child in children.items():
+        yield from _entries(f"{name}.{key}", child, depth + (8 if callable(value) else 1))
+
+
+def _at_default(owner: Any, field: dataclasses.Field[Any]) -> bool:
+    if field.default is dataclasses.MISSING:
+        return False
+    return list(_entries("", getattr(owner, field.name), 0)) == list(_entries("", field.default, 0))
+
+
+def _code(code: Any) -> Any:
+    if isinstance(code, types.CodeType):
+        return code.co_code, code.co_names, [_code(constant) for constant in code.co_consts]
+    return sorted(map(repr, code)) if isinstance(code, frozenset) else code
+
+
+def _captured(function: types.FunctionType) -> dict[str, Any]:
+    """What a function takes from outside itself: defaults, enclosing variables, and global numbers and functions."""
+    code = function.__code__
+    cells = dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ()), strict=True))
+    used = {name: function.__globals__[name] for name in code.co_names if name in function.__globals__}
+    own = {
+        name: value
+        for name, value in used.items()
+        if not callable(value) or getattr(value, "__module__", None) == function.__module__
+    }
+    return own | cells | {"defaults": function.__defaults__ or ()} | (function.__kwdefaults__ or {})

@@ -1,0 +1,59 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import xarray
+
+import rwjax as rw
+from tests.ensemble import job
+
+
+@pytest.fixture
+def launch():
+    started = []
+
+    def launch(*arguments, **env):
+        command = [sys.executable, job.__file__, *map(str, arguments)]
+        plain = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+        started.append(subprocess.Popen(command, env=plain | env, stderr=subprocess.PIPE, text=True))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def finished(process):
+    _, errors = process.communicate(timeout=240)
+    return process.returncode, errors
+
+
+def test_threads_devices_and_hosts_give_the_same_bits(tmp_path, launch, port):
+    alone = job.run(threads=1)
+    xarray.testing.assert_identical(job.run(threads=2), alone)
+    processes = {"devices.nc": launch(tmp_path / "devices.nc", JAX_NUM_CPU_DEVICES="4")}
+    processes |= {f"host{k}.nc": launch(tmp_path / f"host{k}.nc", port, k) for k in range(2)}
+    for name, process in processes.items():
+        code, errors = finished(process)
+        assert code == 0, errors
+        xarray.testing.assert_equal(rw.load(tmp_path / name), alone)
+    assert not (tmp_path / "host1.nc.npz").exists()
+
+
+@pytest.mark.slow
+def test_a_lost_worker_is_reported_and_the_run_continues_without_it(tmp_path, launch, port):
+    leader, worker = (launch(tmp_path / "out.nc", port, k, "fault") for k in range(2))
+    code, errors = finished(leader)
+    assert (finished(worker)[0], code) == (9, 1) and "Process 1 of 2 stopped answering" in errors
+    assert (tmp_path / "out.nc.npz").exists()
+    xarray.testing.assert_identical(job.run(checkpoint=tmp_path / "out.nc.npz"), job.run())
