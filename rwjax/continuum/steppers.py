@@ -226,7 +226,9 @@ class Controller(diffrax.AbstractStepSizeController):
         stable = self.solver.longest(system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
         dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.times[-1])
         moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.times[-1])
-        moves &= (count < SETTLING_STEPS) | (self.times[-1] - t <= self.patience * dt)
+        # A kink in the solution shortens a few steps a lot, so the outlook rests on the stable or the usual length.
+        usual = jnp.where(jnp.isfinite(stable) & (count < self.patience), stable, jnp.maximum(dt, t / (count + 1)))
+        moves &= (count < SETTLING_STEPS) | (self.times[-1] - t <= self.patience * usual)
         result = diffrax.RESULTS.where(
             moves | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )

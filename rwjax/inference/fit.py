@@ -179,7 +179,9 @@ def _verify(objective: Objective, finer: Problem, best: Point, inflation: float)
     slopes = np.stack([likelihood.reading(row) for row in best.sensitivity])
     spread, undetermined = covariance(objective.space, best, inflation)
     shift = spread @ slopes @ (error / noise.spread(mean, noise.sizes(best.sd)) ** 2) / inflation
-    allowed = np.maximum(_OF_ERROR * np.sqrt(spread.diagonal()), _OF_SIZE * np.abs(values))
+    # A parameter that may change sign has the size of its range, not of a value that happens to be near 0.
+    size = np.maximum(np.abs(values), objective.space.linear * objective.space.width)
+    allowed = np.maximum(_OF_ERROR * np.sqrt(spread.diagonal()), _OF_SIZE * size)
     excess = np.divide(np.abs(shift), allowed, out=np.zeros_like(shift), where=~undetermined & (allowed > 0))
     return float(excess.max()), doubts
 

@@ -118,7 +118,7 @@ def _parameters(
                 )
         identifiable[k] &= closed[k].any() and np.isfinite(limits[k]).all()
         span = f"{limits[k, 0]:.4g} to {limits[k, 1]:.4g}"
-        if not identifiable[k]:
+        if not identifiable[k] and (undetermined[k] or not unsolved):
             notes.append(
                 f"{item.label} is not identifiable: the likelihood is flat, and its interval ({span}) is open. "
                 "Fix it or a parameter that it trades against, or add data that depend on it."
