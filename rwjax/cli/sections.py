@@ -33,7 +33,7 @@ def dotted(table: Any) -> Any:
     """TOML reads `move.p = 1` as nested tables; a parameter's name is the whole dotted key."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= {f"{key}.{k}": v for k, v in dotted(value).items()} if isinstance(value, dict) else {key: value}
     return flat

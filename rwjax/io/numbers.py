@@ -53,7 +53,7 @@ def is_missing(cell: str) -> bool:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks of those cells that can be read in only one way."""
-    found = set()
+    found: set[str] = set()
     for cell in (_plain(cell) for cell in cells if "." in cell or "," in cell):
         marks = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(cell)]
         found.update(marks if len(marks) == 1 else ())
