@@ -119,10 +119,16 @@ def test_invasion_matches_an_independent_solution():
     np.testing.assert_allclose(result.profile.sel(x=[0, 20]), [0.772, 0.673], atol=5e-4)
 
 
-def test_parameters_keep_their_names_and_spacing_trades_against_p():
+def test_parameters_keep_their_names():
+    model = rw.LatticeModel(STRIP, move=rw.Move(bias=(0.5, 0)), birth=rw.Birth(0.01))
+    assert rw.parameters(model.continuum()) == rw.parameters(model) | {"spacing": 1.0}
+    assert rw.parameters(model.mean_field()) == rw.parameters(model.pair()) == rw.parameters(model)
+
+
+@pytest.mark.slow
+def test_spacing_trades_against_p():
     model = rw.LatticeModel(rw.Lattice(21, origin=-10), move=rw.Move(0.5), birth=rw.Birth(0.01))
     limit = model.continuum()
-    assert rw.parameters(limit) == rw.parameters(model) | {"spacing": 1.0}
 
     def profile(values):
         changed = rw.with_parameters(limit, {"move.p": values[0], "spacing": values[1]})

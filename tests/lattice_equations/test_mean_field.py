@@ -20,6 +20,7 @@ def test_rates_are_exact_while_sites_are_independent(make, lattice):
     np.testing.assert_allclose(found.reshape(len(u), -1), [flow @ (states == s + 1) for s in range(len(u))], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_independent_walkers_have_their_exact_moments():
     lattice = rw.Lattice((121, 4), origin=(-30, 0), spacing=0.5, boundary=("reflecting", "periodic"))
     model = rw.LatticeModel(

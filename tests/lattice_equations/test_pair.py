@@ -108,6 +108,17 @@ def test_unbiased_exclusion_is_exact_and_so_is_its_pair_correlation():
     np.testing.assert_allclose(result.pair_correlation, expected, rtol=1e-5)
 
 
+def test_without_correlations_the_rates_are_those_of_mean_field():
+    model = everything(rw.Lattice(9, boundary="absorbing"))
+    u = scattered(model)
+    start = started(model, u)
+    _, (du, change) = rate_of(model, start, lambda system: system.initial(), cutoff=0)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(du, model.mean_field().discretise(start, np.ones(1)).rate(0.0, u), atol=1e-13)
+    assert not change.any()
+
+
+@pytest.mark.slow
 def test_without_correlations_it_is_mean_field():
     model = two_species(rw.Lattice(30, boundary=[("reflecting", "absorbing")]))
     start = {"A": rw.Block(x=(5, 12)), "B": rw.Block(x=(13, 25), density=0.6)}
@@ -116,6 +127,7 @@ def test_without_correlations_it_is_mean_field():
     assert closed.pair_correlation.dims == ("time", "species", "other_species", "r")
 
 
+@pytest.mark.slow
 def test_one_site_stands_for_all_along_an_axis_where_nothing_varies():
     model = everything(rw.Lattice((6, 16), boundary=("absorbing", "periodic")))
     column = np.linspace(0.2, 0.6, 6)[:, None]
@@ -131,15 +143,33 @@ def test_one_site_stands_for_all_along_an_axis_where_nothing_varies():
         np.testing.assert_allclose(np.broadcast_to(reduced, full.shape), full, atol=1e-12)
 
 
-def test_a_cutoff_that_matters_is_reported_and_the_default_is_wide_enough():
-    lattice = rw.Lattice(500, boundary="periodic")
-    model = rw.LatticeModel(lattice, move=rw.Move(), birth=rw.Birth(0.1), death=rw.Death(0.02))
+def test_the_cutoff_is_reported_only_once_it_matters():
+    model = rw.LatticeModel(rw.Lattice(500, boundary="periodic"), move=rw.Move(), birth=rw.Birth(0.1))
+    early = rw.solve(model.pair(cutoff=4), rw.Uniform(density=0.05), [0, 1])
+    assert "warnings" not in early.attrs
+    np.testing.assert_allclose(early.pair_correlation.sel(time=0), 1)
     with pytest.warns(UserWarning, match=r"pair\(cutoff=8\)"):
-        narrow = rw.solve(model.pair(cutoff=4, max_distance=200), rw.Uniform(density=0.05), [0, 40])
-    wide = rw.solve(model.pair(max_distance=200), rw.Uniform(density=0.05), [0, 40])
-    assert "warnings" not in wide.attrs
-    assert wide.population[-1] < 0.99 * narrow.population[-1]
-    np.testing.assert_allclose(wide.pair_correlation.sel(time=0), 1)
+        rw.solve(model.pair(cutoff=4), rw.Uniform(density=0.05), [0, 40])
+
+
+def test_walls_that_are_left_out_are_reported_if_they_are_close():
+    for shape, expected in (((9, 9), 0), ((201, 20), 1), ((201, 51), 0)):
+        model = rw.LatticeModel(rw.Lattice(shape), birth=rw.Birth(0.1))
+        system = model.pair(cutoff=0).discretise(rw.Block(x=(2, 4)), np.ones(1))
+        assert len(system.check(np.zeros(1), [leaf[None] for leaf in system.initial()])) == expected
+
+
+@pytest.mark.slow
+def test_with_births_and_deaths_the_error_is_under_a_third_of_mean_fields():
+    lattice, start, times = rw.Lattice((100, 100), boundary="periodic"), rw.Uniform(density=0.05), np.arange(0, 201, 10)
+    model = rw.LatticeModel(lattice, move=rw.Move(), birth=rw.Birth(0.1), death=rw.Death(0.05), clock="continuous")
+    observe = [rw.observe.Population(), rw.observe.PairCorrelation()]
+    runs = rw.simulate(model, start, times, realisations=128, seed=0, observe=observe)
+    closed, independent = (rw.solve(equation, start, times) for equation in (model.pair(), model.mean_field()))
+    errors = [abs(result.population - runs.population).max() for result in (closed, independent)]
+    assert errors[0] + 3 * runs.population_se.max() < errors[1] / 3
+    np.testing.assert_array_equal(closed.r, runs.r)
+    np.testing.assert_allclose(closed.pair_correlation, runs.pair_correlation, rtol=0.1)
 
 
 def test_what_cannot_be_closed_or_held_is_refused():
