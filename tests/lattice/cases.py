@@ -18,7 +18,7 @@ CROWDED = {"move": rw.Move(0.6), "birth": rw.Birth(0.3), "death": rw.Death(0.05,
 TYPES = {
     "species": ("a", "b"),
     "move": {"a": rw.Move(0.8, bias=0.5), "b": rw.Move(0.3)},
-    "birth": {"b": rw.Birth(0.2)},
+    "birth": {"b": rw.Birth(0.1)},
     "rules": [rw.Rule("a -> b", 0.3), rw.Rule("b -> empty", 0.4)],
     "exclusion": False,
 }

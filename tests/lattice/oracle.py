@@ -3,6 +3,7 @@
 A state is a tuple with the number of agents of each species at each site, species first.
 """
 
+import functools
 import itertools
 from collections import defaultdict
 
@@ -15,6 +16,7 @@ from rwjax.lattice.rules import by_phase
 WALL, SINK = "wall", "sink"
 
 
+@functools.cache
 def neighbour(lattice, site, step):
     target = []
     for index, move, n, (low, high) in zip(
@@ -47,8 +49,8 @@ def acts(model, entries, state, agent, site):
             yield (min(weight, 1) if model.clock == "discrete" else weight), own
             continue
         for step, weight in zip(model.lattice.directions, entry.weights, strict=True):
-            target = neighbour(model.lattice, site, step)
-            if pattern.behind is not None and held(neighbour(model.lattice, site, -step)) not in pattern.behind:
+            target = neighbour(model.lattice, site, tuple(step))
+            if pattern.behind is not None and held(neighbour(model.lattice, site, tuple(-step))) not in pattern.behind:
                 continue
             if target == SINK and pattern.ahead == pattern.becomes == 0 != pattern.ahead_becomes:
                 yield float(weight), own
@@ -116,10 +118,10 @@ def one_phase(model, entries):
 
 
 def flow(model, start, steps, most):
-    index, rates, queue = {start: 0}, [], [start]
+    index, rates, queue, entries = {start: 0}, [], [start], model.entries()
     for state in queue:
         for agent in agents(model, state) if sum(state) < most else []:
-            for weight, changes in acts(model, model.entries(), state, *agent):
+            for weight, changes in acts(model, entries, state, *agent):
                 target = changed(model, state, changes)
                 if target not in index:
                     index[target] = len(index)
@@ -132,8 +134,9 @@ def flow(model, start, steps, most):
     return distribution
 
 
-def distribution_at(model, start, time, most=15):
+def distribution_at(model, start, time):
     """The probability of each state at a time, from the state `start`."""
+    most = 15 if len(model.species) == 1 else 9  # Where an unbounded population is cut off.
     start, steps = tuple(np.ravel(start).tolist()), time / model.time_step
     if model.clock == "continuous":
         return flow(model, start, steps, most)
