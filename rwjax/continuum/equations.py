@@ -40,7 +40,7 @@ class Diffusion(PDE):
         if self.diffusivity.shape not in ((), (self.domain.ndim,)):
             raise InputError(f"diffusivity must be one number, or one for each of the {self.domain.ndim} axes.")
 
-    @property
+    @property  # type: ignore[misc]
     def species(self) -> tuple[str, ...]:  # type: ignore[override]
         return (AGENT,)
 
@@ -88,7 +88,7 @@ class Logistic(ODE):
     growth_rate: Any = parameter(0, kw_only=True)
     capacity: Any = parameter(positive=True, default=1.0, kw_only=True)
 
-    @property
+    @property  # type: ignore[misc]
     def species(self) -> tuple[str, ...]:  # type: ignore[override]
         return (AGENT,)
 

@@ -35,7 +35,7 @@ def largest(values: Sequence[Any]) -> Any:
 
 def jacobian_norm(function: Callable[[Fields], Fields], u: Fields) -> Any:
     """At each point, the largest absolute row sum of a pointwise function's Jacobian, which bounds its eigenvalues."""
-    rows = [0.0] * len(u)
+    rows: list[Any] = [0.0] * len(u)
     for r in range(len(u)):
 
         def vary(value: Any, r: int = r) -> list[Any]:

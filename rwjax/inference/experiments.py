@@ -66,7 +66,10 @@ class Experiment(eqx.Module):
         if name not in (values := self.parameters()):
             raise unknown("parameter", name, values)
         if not is_start(name):
-            return parameter_range(self.equation, name)
+            valid = parameter_range(self.equation, name)
+            # A rule's p is a rate on one clock and a probability on the other, which only its model can tell.
+            capped = values[name] <= 1 < valid.upper and _changed(self.equation, name, 1 + 1e-6) is None
+            return valid._replace(upper=1.0) if capped else valid
         valid = parameter_range(self._held, name)
         return Range(0.0) if valid == Range() and values[name] >= 0 else valid
 
@@ -144,14 +147,16 @@ def _number(start: Any) -> Any:
 
 def _nudged(equation: Equation, free: Sequence[str]) -> list[Equation]:
     """Copies in which a free parameter of 0 is not, so that the plan leaves out no term that the fit may need."""
-    variants = []
-    for name, value in parameters(equation).items():
-        if name in free and value == 0:
-            try:
-                variants.append(with_parameters(equation, {name: 1e-6}))
-            except InputError:
-                continue
-    return variants
+    zeros = [name for name, value in parameters(equation).items() if name in free and value == 0]
+    return [variant for name in zeros if (variant := _changed(equation, name, 1e-6)) is not None]
+
+
+def _changed(equation: Equation, name: str, value: float) -> Equation | None:
+    """The equation with this value, unless it refuses it."""
+    try:
+        return with_parameters(equation, {name: value})
+    except InputError:
+        return None
 
 
 def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: dict[str, Any]) -> Any:

@@ -175,10 +175,10 @@ def _verify(objective: Objective, finer: Problem, best: Point, inflation: float)
         return 0.0, [f"The estimates cannot be trusted. {error}"]
     mean, noise = likelihood.reading(best.solution), likelihood.noise
     # The scheme is second order, so the whole error is 4/3 of the change on halving the cells.
-    error = 4 / 3 * (finer.likelihood.reading(solution) - mean)
+    gap = 4 / 3 * (finer.likelihood.reading(solution) - mean)
     slopes = np.stack([likelihood.reading(row) for row in best.sensitivity])
     spread, undetermined = covariance(objective.space, best, inflation)
-    shift = spread @ slopes @ (error / noise.spread(mean, noise.sizes(best.sd)) ** 2) / inflation
+    shift = spread @ slopes @ (gap / noise.spread(mean, noise.sizes(best.sd)) ** 2) / inflation
     # A parameter that may change sign has the size of its range, not of a value that happens to be near 0.
     size = np.maximum(np.abs(values), objective.space.linear * objective.space.width)
     allowed = np.maximum(_OF_ERROR * np.sqrt(spread.diagonal()), _OF_SIZE * size)

@@ -55,7 +55,7 @@ def _expand(likelihood: Likelihood, values: Any, patience: float) -> tuple[Any, 
     sd = noise.best_sd(mean)
     size = noise.sizes(sd)
     height, score = jax.value_and_grad(likelihood.given)(mean, sd)
-    slopes = jax.vmap(likelihood.reading)(sensitivity.T)
+    slopes = jax.vmap(likelihood.reading.__call__)(sensitivity.T)
     scaled = slopes / noise.spread(mean, size)[None, :]
     cost = jnp.where(finished, -height, jnp.inf)
     return steps, cost, -slopes @ score, scaled @ scaled.T, flat, sensitivity.T, sd, noise.residual(mean, size)

@@ -19,17 +19,15 @@ def test_bias_and_adhesion_are_recovered_to_the_error_of_mean_field(bias, adhesi
     runs = rw.simulate(model(201, p=1, bias=(bias, 0), adhesion=adhesion), START, [50, 100, 200], realisations=400)
     guess = model(201, p=1, bias=(0, 0), adhesion=0).continuum()
     result = rw.fit(guess, runs, ["move.bias.x", "move.adhesion"], start=START, refine=2, profiles=False)
-    print(result.estimate.values, result.se.values)
     assert result.converged
     # Mean field ignores that neighbouring sites are correlated; docs/fitting.md gives the errors that follow.
-    assert np.all(abs(result.estimate - [bias, adhesion]) < [0.02, 0.06])
+    assert np.all(abs(result.estimate - [bias, adhesion]) < 0.02)
 
 
 def test_only_a_product_of_p_and_the_spacing_is_identifiable():
     runs = rw.simulate(model(61, p=0.5), START, [20, 60], realisations=100)
     with pytest.warns(UserWarning, match=r"(?s)move.p is not identifiable.*spacing is not identifiable"):
         result = rw.fit(model(61, p=0.3).continuum(), runs, ["move.p", "spacing"], start=START, refine=2)
-    print(result.warnings, result.estimate.values)
     p, spacing = result.estimate.values
     assert p * spacing**2 == pytest.approx(0.5, rel=0.05)
     assert not result.identifiable.any()
