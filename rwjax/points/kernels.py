@@ -109,6 +109,7 @@ class Exponential(Kernel):
         return -_arrays(squared).sqrt(squared)
 
     def smoothed(self, r: Any, spacing: Any) -> Any:
+        # The square root in `log_shape` has no derivative at 0.
         return _arrays(self, r).exp(-r / self.scale)
 
     def slope(self, scaled: Any) -> Any:

@@ -111,7 +111,8 @@ def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra
         jump = convolution.sectors(event.jump, directions) if event.bias else convolution.jump(event.jump)
         return Spectra(terms, gradients, jump)
 
-    return tuple(map(of, events))
+    # Diffrax warns about complex arrays, so they travel as pairs of real ones.
+    return jax.tree.map(lambda z: jnp.stack([z.real, z.imag]), tuple(map(of, events)))
 
 
 class Fields(System):
@@ -135,7 +136,7 @@ class Fields(System):
                 [term.strength * sum(source[k] for k in term.partners) for term in terms]
                 for terms in (event.terms, event.bias)
             )
-            own = None if self.spectra is None else self.spectra[e]
+            own = None if self.spectra is None else jax.tree.map(lambda z: jax.lax.complex(*z), self.spectra[e])
             if own is not None and felt:
                 felt = [fft.inverse(sum(f * kernel for f, kernel in zip(felt, own.terms, strict=True)))]
             rate = event.rate + sum(felt)

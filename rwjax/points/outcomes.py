@@ -122,6 +122,16 @@ class Outcomes(eqx.Module):
         return writes, census
 
 
+def idle(store: Store, memory: Memory, census: Census) -> Writes:
+    """Writes of the same form as an event's, which change nothing."""
+    no, here = jnp.asarray(False), store.position(memory, U32(0))
+    writes, _ = store.edit(memory, census, U32(0), no, no, here, dict.fromkeys(store.labels, jnp.zeros((), U32)))
+    if "founder" in store.labels:
+        still = store.space.gap(here, here)
+        writes["travel"] = _travel(store, memory, jnp.asarray(NEWCOMER), still, still)
+    return writes
+
+
 def _travel(store: Store, memory: Memory, founder: Array, step: Sequence[Array], gap: Vector) -> list[Any]:
     """The writes that add a step to a founder's displacement, unwrapped but with its reflections."""
     travel, periodic = memory["travel"], store.space.domain.periodic

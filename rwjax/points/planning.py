@@ -45,7 +45,7 @@ def plan(
     # Without a limit to growth there is no typical number, and the start's has to serve.
     settled = _forecast(events, first, domain, math.inf)
     typical = max(first.sum(), 1.0, settled if settled < 1e8 else 0.0)
-    shape, fullest = _cells(events, domain, typical, _densest(parts))
+    shape, fullest = _cells(events, domain, typical, parts)
     foreseen = min(_forecast(events, first, domain, times[-1]), _BOLDEST)
     capacity = power_of_two(max(slots + 2, 2 * foreseen + 8 * math.sqrt(foreseen), 64))
     cells = power_of_two(math.prod(shape) + 1) if math.prod(shape) > 1 else 0
@@ -79,13 +79,8 @@ def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end:
     return most
 
 
-def _densest(parts: Sequence[Scatter]) -> list[tuple[float, float]]:
-    """The number of agents and the volume of each part of the start."""
-    return [(float(part.expected), float(part.volume)) for part in parts]
-
-
 def _cells(
-    events: Sequence[Event], domain: Domain, agents: float, crowds: Sequence[tuple[float, float]]
+    events: Sequence[Event], domain: Domain, agents: float, parts: Sequence[Scatter]
 ) -> tuple[tuple[int, ...], float]:
     """The grid that should need the least work for each agent, and about the most agents in one of its cells."""
     terms = [events[e].terms[t] for e, t in raising(events)]
@@ -100,7 +95,7 @@ def _cells(
         if options and (not reach or cells > min(max(4 * agents, 4096), 2**23) or spanned > _WIDEST_STENCIL):
             break
         volume = domain.volume / cells
-        mean = max(agents / cells, sum(number * min(1, volume / max(room, 1e-300)) for number, room in crowds))
+        mean = max(agents / cells, sum(float(p.expected * volume / max(p.volume, volume)) for p in parts))
         fullest = mean if cells == 1 else max(1.0, float(np.nan_to_num(special.pdtrik(1 - 1 / cells, mean))) + 0.5)
         work = sum(float(event.rate) for event in events)
         work += fullest * sum(proposals(term, domain, shape)[2].sum() for term in terms)

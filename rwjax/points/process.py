@@ -19,7 +19,7 @@ from ..ensemble.streams import U32, substream
 from .cells import Census, Memory, Store, Writes, commit
 from .mechanisms import Event
 from .observables import adapted
-from .outcomes import Outcomes
+from .outcomes import Outcomes, idle
 from .starts import Scatter, place
 from .thinning import TICK, Draws, Pace, Thinning, draw, ticks
 
@@ -67,9 +67,7 @@ _in_any_row.def_vmap(lambda size, batched, flag: (_in_any_row(flag.any()), False
 
 
 class PointProcess(Process):
-    """Attributes:
-    distances: The default range and number of bins of the pair statistics.
-    """
+    """A `PointModel` with its start. `distances` is the default range and number of bins of pair statistics."""
 
     stops: Any
     species: tuple[str, ...] = eqx.field(static=True)
@@ -121,9 +119,6 @@ class PointProcess(Process):
         time = jnp.where(happened, clock.time + found.waited * TICK / pace.total, clock.time)
         return *self.outcomes.resolve(*arguments), Clock(time, jnp.where(happened, 0, found.waited), trials)
 
-    def _nothing(self, clock: Clock) -> Found:
-        return Found(U32(0), clock.waited, U32(0), U32(len(self.events)), jnp.asarray(False))
-
     def _in_turn(self, state: State, stop: Array) -> tuple[Memory, Census, Clock]:
         """Scalar loops. Each event first writes the last one's edit, then runs trials that only read."""
         nothing = len(self.events)
@@ -155,10 +150,8 @@ class PointProcess(Process):
 
             return lax.while_loop(lambda carry: (carry[5] < _BLOCK) & ~carry[4], one_event, (*carry, U32(0)))[:5]
 
-        pace = self.thinning.pace(state.census)
-        # The first edit to be written is that of no event.
-        idle = self._after(self._nothing(state.clock), state.memory, pace, state.clock, state.keys[1])
-        start = (state.memory, *idle, jnp.asarray(False))
+        # The first edit to be written changes nothing.
+        start = (state.memory, idle(self.store, state.memory, state.census), state.census, state.clock, np.False_)
         memory, writes, census, clock, _ = lax.while_loop(lambda carry: ~carry[4], one_block, start)
         return commit(memory, writes), census, clock
 

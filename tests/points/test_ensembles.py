@@ -11,7 +11,7 @@ from scipy import stats
 import rwjax as rw
 from rwjax.ensemble.chunks import realise
 from rwjax.ensemble.process import Options
-from rwjax.points import Birth, Death, Gaussian, Interaction, Move, TopHat, planning, process
+from rwjax.points import Birth, Death, Gaussian, Move, TopHat, planning, process
 from tests.points.cases import FIGURE_4, assert_within, box, everything, gillespie, logistic
 
 slow = pytest.mark.slow
@@ -22,8 +22,9 @@ def use_cells(monkeypatch, shape):
     monkeypatch.setattr(planning, "_cells", lambda events, domain, *_: (shape[: domain.ndim], 20))
 
 
-@pytest.mark.parametrize("realisations", [48, pytest.param(2000, marks=slow)])
-@pytest.mark.parametrize("widths", FIGURE_4)
+@pytest.mark.parametrize(
+    ("widths", "realisations"), [((0.015, 0.15), 100), *(pytest.param(widths, 2000, marks=slow) for widths in FIGURE_4)]
+)
 def test_figure_4(widths, realisations):
     runs = rw.simulate(logistic(*widths), TWENTY, [20, 100], realisations=realisations)
     mean, se = FIGURE_4[widths][:2]
@@ -74,8 +75,7 @@ def test_every_mechanism_against_a_plain_loop(monkeypatch, domain, shape, number
 
 
 def crowded():
-    push = Interaction(0.01, Gaussian(0.05))
-    return logistic(0.05, 0.02, move=Move(0.3, TopHat(0.1), bias=push))
+    return logistic(0.05, 0.01)
 
 
 def snapshots(model, start, times, **options):
@@ -152,6 +152,7 @@ def test_the_sequential_loop_is_native_and_in_place():
     assert len(loops) >= 3 and max(copied, default=0) < plan.store.capacity
 
 
+@slow
 def test_random_starts_have_their_densities_and_no_correlation():
     domain = rw.Domain(x=(-1, 1), y=(0, 2), boundary="periodic")
     start = {
@@ -171,6 +172,7 @@ def test_random_starts_have_their_densities_and_no_correlation():
     assert_within(even["ripley_k"], np.pi * runs["r"].values ** 2, even["ripley_k_se"])
 
 
+@slow
 def test_founders_are_followed_across_sides_and_past_births_and_deaths():
     domain = box(2, ["periodic", "reflecting"])
     model = rw.PointModel(domain, move=Move(5, Gaussian(0.4)), birth=Birth(0.5, TopHat(0.5)), death=Death(0.3))

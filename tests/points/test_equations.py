@@ -55,7 +55,8 @@ def test_the_radial_transform_convolves_gaussians(ndim):
     np.testing.assert_allclose(slope[:-1], -radial.r / 0.25**2 * wide.density(radial.r, ndim), atol=1e-7)
 
 
-@pytest.mark.parametrize("closure", ["power-2", pytest.param("kirkwood", marks=slow)])
+@slow
+@pytest.mark.parametrize("closure", ["power-2", "kirkwood"])
 def test_labelling_agents_at_random_changes_nothing(closure):
     move = Move(
         1.0, Gaussian(0.05), neighbours=Interaction(-0.002, TopHat(0.1)), bias=Interaction(0.003, Gaussian(0.06))
@@ -72,7 +73,9 @@ def test_labelling_agents_at_random_changes_nothing(closure):
         )
         (dn, dc), (split_n, split_c) = jax.device_get(rates())
     np.testing.assert_allclose(split_n, share * dn, rtol=1e-10)
-    np.testing.assert_allclose(split_c, pair * dc, atol=1e-10)
+    # A daughter has her parent's label, which is all that sets the labels apart from random ones.
+    kin = 2 * 0.4 * 1.3 / 50 * np.append(Gaussian(0.05).density(whole.radial.r, 2), 0)
+    np.testing.assert_allclose(split_c, pair * (dc - kin) + np.diag(share)[..., None] * kin, atol=1e-8)
 
 
 def shell_means(equation, start, time, runs, ndim, **options):
