@@ -1,7 +1,6 @@
 """`solve`, which checks and labels a solution, and `integrate`, the pure function beneath it."""
 
 import inspect
-import itertools
 import math
 import warnings
 from collections.abc import Mapping
@@ -11,10 +10,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..core import sweep as sweeps
 from ..core.errors import InputError, RunError, unknown
 from ..core.layout import tidy
 from ..core.memory import require_memory
-from ..core.parameters import is_traced, with_parameters
+from ..core.parameters import is_traced
 from ..core.times import saved_times
 from .equation import Equation, System
 from .steppers import SETTLING_STEPS
@@ -37,14 +37,11 @@ def solve(
     kept in `attrs["warnings"]`.
     """
     stepping, options = split_options(equation, options)
-    times, swept = saved_times(times), _swept(sweep)
+    times = saved_times(times)
     if is_traced((equation, start)):
         raise InputError("solve returns a Dataset, so it cannot run under jit, vmap or grad. Use integrate there.")
     with jax.enable_x64(True):
-        variants = [
-            with_parameters(equation, dict(zip(swept, values, strict=True)))
-            for values in itertools.product(*swept.values())
-        ]
+        variants = sweeps.variants(equation, sweep)
         options = equation.plan(start, times, variants, options)
         results, notes, layouts = [], [], None
         for variant in variants:
@@ -55,6 +52,7 @@ def solve(
             states, doubts, _ = checked_solution(system, times, stepping)
             results.append(jax.device_get(observe(system, states)))
             notes += doubts
+    swept = {name: np.asarray(values, float) for name, values in (sweep or {}).items()}
     dataset = _dataset(results, layouts, times, swept)
     dataset.attrs["equation"] = str(equation)
     if notes := list(dict.fromkeys(notes)):
@@ -149,20 +147,6 @@ def _failure(system: System, times: np.ndarray, path: Path, stepping: Stepping) 
         f"{stopped}, where the solution (of size {size:.3g}) diverges or its rate is not a number. "
         "Check the equation's terms and parameters, or solve to an earlier time."
     )
-
-
-def _swept(sweep: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
-    if sweep is not None and not isinstance(sweep, Mapping):
-        raise InputError('sweep maps names of parameters to values, such as {"diffusivity": [1, 2]}.')
-    swept = {}
-    for name, values in (sweep or {}).items():
-        try:
-            swept[name] = np.array(values, dtype=np.float64)
-        except (TypeError, ValueError):
-            swept[name] = np.empty(0)
-        if swept[name].ndim != 1 or swept[name].size == 0:
-            raise InputError(f"The sweep of {name!r} must be a list of at least one number, not {values!r}.")
-    return swept
 
 
 def _require_room(system: System, times: int, variants: int) -> None:

@@ -88,7 +88,6 @@ def test_limits_cover_the_truth_in_a_scratch_assay():
     fine = rw.solve(rw.with_parameters(GUESS, TRUTH), WOUND, [12, 24, 36, 48], cells=38 * 15).profile[:, 7::15]
     results = [rw.fit(GUESS, noisy(fine, 9, seed), FREE, start=WOUND) for seed in range(200)]
     share = covered(results, list(TRUTH.values()))
-    print(share)
     assert np.all((share >= 0.92) & (share <= 0.98))
 
 
@@ -100,7 +99,6 @@ def test_limits_and_bands_cover_the_truth_in_poisson_counts():
         rw.fit(LOGISTIC, counts, BOTH, start=10, noise="poisson").sel(time=data[0].time.values) for counts in data
     ]
     share = covered(results, [0.4, 200])
-    print(share)
     assert np.all((share >= 0.92) & (share <= 0.98))
     fresh = random.poisson(logistic(), (200, 20))
     inside = [(r.prediction_lower <= new) & (new <= r.prediction_upper) for r, new in zip(results, fresh, strict=True)]
