@@ -15,6 +15,10 @@ from ..core.parameters import Parametrised, parameter
 from .kernels import Kernel
 
 
+def _kernel(*, inline: bool = False) -> Any:
+    return eqx.field(metadata={"inline": inline})
+
+
 def _require_kernel(name: str, kernel: Any) -> None:
     if not isinstance(kernel, Kernel):
         raise InputError(f"{name} must be a kernel, such as rw.points.Gaussian(0.1), not {kernel!r}.")
@@ -24,7 +28,7 @@ class Interaction(Parametrised):
     """The effect of each neighbour: `strength` × `kernel`(distance). A negative strength lowers a rate."""
 
     strength: Any = parameter()
-    kernel: Kernel = eqx.field(metadata={"inline": True})
+    kernel: Kernel = _kernel(inline=True)
 
     def __check_init__(self) -> None:
         _require_kernel("Interaction.kernel", self.kernel)
@@ -106,7 +110,7 @@ class Birth(Mechanism):
     """
 
     rate: Any = parameter(0)
-    dispersal: Kernel
+    dispersal: Kernel = _kernel()
     neighbours: Interactions = _interactions()
     daughter: str | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -137,7 +141,7 @@ class Move(Mechanism):
     """
 
     rate: Any = parameter(0)
-    step: Kernel
+    step: Kernel = _kernel()
     neighbours: Interactions = _interactions()
     bias: Interactions = _interactions()
 

@@ -44,7 +44,7 @@ def plan(
 
     # Without a limit to growth there is no typical number, and the start's has to serve.
     settled = _forecast(events, first, domain, math.inf)
-    typical = max(first.sum(), 1.0, settled if settled < 1e8 else 0.0)
+    typical = max(first.sum(), 1.0, min(settled, _BOLDEST) if settled < 1e10 else 0.0)
     shape, fullest = _cells(events, domain, typical, parts)
     foreseen = min(_forecast(events, first, domain, times[-1]), _BOLDEST)
     capacity = power_of_two(max(slots + 2, 2 * foreseen + 8 * math.sqrt(foreseen), 64))
@@ -97,6 +97,8 @@ def _cells(
         volume = domain.volume / cells
         mean = max(agents / cells, sum(float(p.expected * volume / max(p.volume, volume)) for p in parts))
         fullest = mean if cells == 1 else max(1.0, float(np.nan_to_num(special.pdtrik(1 - 1 / cells, mean))) + 0.5)
+        if options and cells * fullest > LARGEST_ARRAY / 16:
+            break
         work = sum(float(event.rate) for event in events)
         work += fullest * sum(proposals(term, domain, shape)[2].sum() for term in terms)
         for event in surveyed:

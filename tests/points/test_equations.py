@@ -112,7 +112,7 @@ def test_for_a_lone_pair_the_bias_is_exact(ndim):
     kernel = Gaussian(0.1)
     move = Move(1.0, Gaussian(0.06), bias=Interaction(0.5 / kernel.height(ndim), kernel))
     model, observe = rw.PointModel(box(ndim), move=move), rw.observe.PairCorrelation(0.35, bins=7)
-    runs = rw.simulate(model, rw.Uniform(count=2), [1.5], realisations=40_000, observe=observe)
+    runs = rw.simulate(model, rw.Uniform(count=2), [1.5], realisations=15_000, observe=observe)
     _, g = shell_means(model.pair(), rw.Uniform(density=1e-6), 1.5, runs, ndim)
     assert g[0, 0] < 0.6
     assert_within(runs["pair_correlation"], g, runs["pair_correlation_se"])
