@@ -84,8 +84,8 @@ def test_printing():
 @pytest.mark.parametrize(
     ("exclusion", "bias", "adhesion", "expected"),
     [
-        (False, 0, 0, (0, 136.83, 0.7061, 0.1700)),
-        (False, 0.5, 0, (50, 136.83, 0, 0.0256)),
+        pytest.param(False, 0, 0, (0, 136.83, 0.7061, 0.1700), marks=pytest.mark.slow),
+        pytest.param(False, 0.5, 0, (50, 136.83, 0, 0.0256), marks=pytest.mark.slow),
         (True, 0, 0, (0, 136.83, 0.7061, 0.1700)),
         (True, 0.5, 0, (22.15, 310.8, 0.420, 0.412)),
         (True, 0, 0.75, (0, 69.4, 0.991, 0.062)),
@@ -102,13 +102,19 @@ def test_figure_2_matches_independent_solutions(exclusion, bias, adhesion, expec
     np.testing.assert_allclose(result.population, 21 * 51, rtol=1e-12)
 
 
-def test_strong_adhesion_is_refused_and_mean_field_is_not():
+def test_strong_adhesion_is_refused_with_the_remedy():
     model = rw.LatticeModel(STRIP, move=rw.Move(bias=(0, 0), adhesion=0.9))
     with pytest.raises(rw.RunError, match=r"ill-posed.*mean_field"):
         rw.solve(model.continuum(), COLUMNS, [0, 200])
-    result = rw.solve(model.mean_field(), COLUMNS, [0, 200])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derive", ["mean_field", "pair"])
+def test_strong_adhesion_is_well_posed_site_by_site(derive):
+    lattice = rw.Lattice((31, 6), origin=(-15, 0), boundary=("reflecting", "periodic"))
+    result = rw.solve(getattr(rw.LatticeModel(lattice, move=rw.Move(adhesion=0.9)), derive)(), COLUMNS, [0, 200])
     assert -1e-12 < result.density.min() < result.density.max() < 1 + 1e-12
-    np.testing.assert_allclose(result.population, 21 * 51, rtol=1e-12)
+    np.testing.assert_allclose(result.population, 21 * 6, rtol=1e-12)
 
 
 @pytest.mark.slow

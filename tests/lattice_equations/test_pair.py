@@ -143,6 +143,7 @@ def test_one_site_stands_for_all_along_an_axis_where_nothing_varies():
         np.testing.assert_allclose(np.broadcast_to(reduced, full.shape), full, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_cutoff_is_reported_only_once_it_matters():
     model = rw.LatticeModel(rw.Lattice(500, boundary="periodic"), move=rw.Move(), birth=rw.Birth(0.1))
     early = rw.solve(model.pair(cutoff=4), rw.Uniform(density=0.05), [0, 1])
@@ -170,6 +171,13 @@ def test_with_births_and_deaths_the_error_is_under_a_third_of_mean_fields():
     assert errors[0] + 3 * runs.population_se.max() < errors[1] / 3
     np.testing.assert_array_equal(closed.r, runs.r)
     np.testing.assert_allclose(closed.pair_correlation, runs.pair_correlation, rtol=0.1)
+
+
+def test_a_cutoff_is_doubted_if_half_of_it_gives_other_densities():
+    system = everything(rw.Lattice(500, boundary="periodic")).pair(cutoff=4).discretise(rw.Uniform(), np.ones(1))
+    wide, (u, covariance) = jax.tree.map(lambda leaf: leaf[None], system.initial())
+    assert system.check(np.zeros(1), (wide, (0.999 * u, covariance))) == []
+    assert "pair(cutoff=8)" in system.check(np.zeros(1), (wide, (0.99 * u, covariance)))[0]
 
 
 def test_what_cannot_be_closed_or_held_is_refused():
