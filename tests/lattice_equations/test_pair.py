@@ -203,7 +203,7 @@ def test_gradients_match_differences_from_full_and_empty_sites(derive, name):
 
     with jax.enable_x64(True):
         at, loss = rw.parameters(model)[name], jax.jit(loss)
-        assert jax.grad(loss)(at) == pytest.approx((loss(at + 1e-5) - loss(at - 1e-5)) / 2e-5, rel=1e-3)
+        np.testing.assert_allclose(jax.grad(loss)(at), (loss(at + 1e-5) - loss(at - 1e-5)) / 2e-5, rtol=1e-3)
 
 
 @pytest.mark.slow

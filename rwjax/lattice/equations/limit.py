@@ -41,18 +41,18 @@ class ContinuumLimit(PDE):
     model: "LatticeModel" = eqx.field(metadata={"inline": True})
     spacing: Any = parameter(positive=True)
     # The axes along which some values of the parameters give a drift.
-    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False)  # type: ignore[misc]
 
     def __init__(self, model: "LatticeModel") -> None:
         self.model, self.spacing = model, model.lattice.spacing
         self._drifting = drifting_axes(with_generic_values(model, everywhere=True))
 
     @property
-    def domain(self) -> Domain:  # type: ignore[override]
+    def domain(self) -> Domain:  # type: ignore[misc,override]
         return self.model.lattice.domain
 
     @property
-    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+    def species(self) -> tuple[str, ...]:  # type: ignore[misc,override]
         return tuple(self.model.species)
 
     @property

@@ -124,7 +124,7 @@ class Separations:
     @property
     def multiplicity(self) -> np.ndarray:
         """A pair field: how many of the lattice's pairs each entry stands for."""
-        counts = [
+        counts: list[Any] = [
             n if self.frame.wraps(k) else n - np.abs(r)
             for k, (n, r) in enumerate(zip(self.frame.lattice.shape, self.offsets, strict=True))
             if k not in self.frame.axes
