@@ -1,7 +1,7 @@
 """Random directions in one to three dimensions, even or biased."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,12 +12,26 @@ from .space import Vector, dot
 
 # A weaker bias is taken as this one, which 32 random bits cannot tell from none.
 _WEAKEST = 1e-12
+# Two further uniform variates for each number of an attempt.
+More = Callable[[Array], Sequence[Array]]
 
 
-def uniforms(key: Array, x0: Any, x1: Any) -> tuple[Array, Array]:
-    """Two float64 variates strictly between 0 and 1."""
-    a, b = ((word.astype(jnp.float64) + 0.5) * 2.0**-32 for word in threefry(key, x0, x1))
-    return a, b
+def joined(high: Array, low: Array) -> Array:
+    """Two 32-bit words as one of 64, so that one pass of Threefry stores both."""
+    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+
+
+def uniforms(key: Any, x0: Any, x1: Any, pairs: int = 1, *, inline: bool = False) -> list[Array]:
+    """Float64 variates strictly between 0 and 1: two from each of the counters (x0, x1), (x0, x1 + 1) and so on.
+
+    A loop has Threefry compiled once. `inline` is quicker to run, but copies it into each use of a variate.
+    """
+    if inline:
+        halves = [half for k in range(pairs) for half in threefry(key, x0, x1 + k)]
+    else:
+        words = lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(pairs, dtype=U32))
+        halves = [half.astype(U32) for k in range(pairs) for half in (words[k] >> 32, words[k])]
+    return [(half.astype(jnp.float64) + 0.5) * 2.0**-32 for half in halves]
 
 
 def _circle(u: Array) -> tuple[Array, Array]:
@@ -43,15 +57,15 @@ def any_direction(draws: Sequence[Array], ndim: int) -> Vector:
     return (*(jnp.sqrt(1 - height**2) * part for part in _circle(draws[0])), height)
 
 
-def biased_direction(bias: Vector, draws: Sequence[Array], key: Array) -> Vector:
-    """A unit vector e with a density proportional to exp(bias · e). `key` is for draws beyond the two given."""
+def biased_direction(bias: Vector, draws: Sequence[Array], more: More) -> Vector:
+    """A unit vector e with a density proportional to exp(bias · e). It takes two uniform variates, or `more`."""
     if len(bias) == 1:
         return (jnp.where(2 * draws[0] - 1 < jnp.tanh(bias[0]), 1.0, -1.0),)
     size = jnp.sqrt(dot(bias, bias))
     strength = jnp.maximum(size, _WEAKEST)
     mean = [jnp.where(size > _WEAKEST, part / strength, float(k == 0)) for k, part in enumerate(bias)]
     if len(bias) == 2:
-        along = _von_mises_cosine(strength, key)
+        along = _von_mises_cosine(strength, more)
         across = jnp.sqrt(jnp.maximum(1 - along**2, 0)) * jnp.where(draws[0] < 0.5, 1.0, -1.0)
         return along * mean[0] - across * mean[1], along * mean[1] + across * mean[0]
     along = 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength
@@ -63,12 +77,12 @@ def biased_direction(bias: Vector, draws: Sequence[Array], key: Array) -> Vector
     return tuple(part - twice * n for part, n in zip(local, normal, strict=True))
 
 
-def _von_mises_cosine(strength: Array, key: Array) -> Array:
+def _von_mises_cosine(strength: Array, more: More) -> Array:
     """By the rejection method of Best and Fisher (1979), which keeps at least 65% of its draws."""
     r = (1 + jnp.sqrt(1 + 4 * strength**2)) / (2 * strength)
 
     def attempt(carry: Any) -> Any:
-        u, v = uniforms(key, carry[0], 0)
+        u, v = more(carry[0])
         z = _circle(u)[0]
         c = strength * (r**2 - 1) / (r + z)
         return carry[0] + 1, (1 + r * z) / (r + z), v > c * jnp.exp(1 - c)

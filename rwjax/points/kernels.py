@@ -43,7 +43,7 @@ class Kernel(Parametrised):
 
     @abc.abstractmethod
     def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
-        """The length of a random displacement, in scales, from three uniform variates."""
+        """The length of a random displacement, in scales, from max(2, ndim) uniform variates."""
 
     def slope(self, scaled: Any) -> Any:
         """The derivative of the shape at r / scale."""
@@ -94,8 +94,8 @@ class Gaussian(Kernel):
 
     def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
         # By Box and Muller, −2 log u is the sum of two squared normal variates, and cos² takes one of them.
-        two = -2 * jnp.log(uniforms[0]) if ndim > 1 else 0.0
-        one = -2 * jnp.log(uniforms[1]) * jnp.cos(math.pi * uniforms[2]) ** 2 if ndim % 2 else 0.0
+        two = -2 * jnp.log(uniforms[2 if ndim == 3 else 0]) if ndim > 1 else 0.0
+        one = -2 * jnp.log(uniforms[0]) * jnp.cos(math.pi * uniforms[1]) ** 2 if ndim % 2 else 0.0
         return jnp.sqrt(two + one)
 
 

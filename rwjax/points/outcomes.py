@@ -1,7 +1,7 @@
 """What follows from an event that a trial has proposed: inhibition, the jump, and the edit of the store."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jax import Array
 
 from ..core.domain import Domain
 from ..ensemble.native import get
-from ..ensemble.streams import U32, substream
+from ..ensemble.streams import U32
 from .cells import Census, Memory, Store, Writes, power_of_two, stencil
-from .directions import any_direction, biased_direction, uniforms
+from .directions import More, any_direction, biased_direction, uniforms
 from .mechanisms import Event
 from .space import Vector, dot
 from .thinning import among
@@ -29,6 +29,34 @@ def surveyed_reach(event: Event) -> float:
     """How far around an agent all neighbours must be visited before this event, or 0 if they need not be."""
     terms = (*(event.terms if is_inhibited(event) else ()), *event.bias)
     return max((float(term.kernel.reach) for term in terms), default=0.0)
+
+
+class Luck(NamedTuple):
+    """What is random about the outcome of a proposal, worked out as far as it can be without the state."""
+
+    keep: Array
+    turns: Sequence[Array]
+    direction: Vector  # from `turns`, for a jump without bias
+    lengths: dict[int, Array]  # of the jump, by the index of the event
+
+
+def draw_luck(events: Sequence[Event], ndim: int, key: Any, index: Array) -> Luck:
+    """The luck of the proposal with this uint64 index."""
+    plain = sum(event.jump is not None for event in events) <= 1 and not any(event.bias for event in events)
+    *draws, keep = uniforms(key, *_counter(index), 3 if ndim == 3 else 2, inline=plain)
+    turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
+    lengths = {e: v.jump.scale * v.jump.length(sizes, ndim) for e, v in enumerate(events) if v.jump is not None}
+    return Luck(keep, turns, any_direction(turns, ndim), lengths)
+
+
+def more_luck(key: Any, index: Array) -> More:
+    """The further draws of one proposal."""
+    low, high = _counter(index)
+    return lambda attempt: uniforms(key, low, high + 3 + attempt)
+
+
+def _counter(index: Array) -> tuple[Array, Array]:
+    return index.astype(U32), (index >> 32).astype(U32) << 16
 
 
 class Outcomes(eqx.Module):
@@ -87,26 +115,18 @@ class Outcomes(eqx.Module):
         census: Census,
         agent: Array,
         chosen: Array,
-        key: Array,
-        trial: Array,
+        luck: Luck,
+        more: More,
     ) -> tuple[Writes, Census]:
         """The writes of the event `chosen`, which may be none, and the census afterwards."""
-        ndim, biased = store.space.domain.ndim, any(event.bias for event in events)
-        low, high = trial.astype(U32), (trial >> 32).astype(U32) * 4
-        (first, turn), (tilt, second), (third, keep) = (uniforms(key, low, high + k) for k in range(3))
-        direction = any_direction((turn, tilt), ndim)
+        direction, biased = luck.direction, any(event.bias for event in events)
         if self.inhibited or biased:
             raised, lowered, bias = self.survey(events, store, memory, census, agent, chosen)
             rate = _of_chosen(chosen, {e: events[e].rate for e in self.inhibited}, 0.0)
-            chosen = jnp.where(keep * (rate + raised) >= lowered, chosen, len(events))
+            chosen = jnp.where(luck.keep * (rate + raised) >= lowered, chosen, len(events))
             if biased:
-                direction = biased_direction(bias, (turn, tilt), substream(key, low, high + 3))
-        lengths = {
-            e: event.jump.scale * event.jump.length((first, second, third), ndim)
-            for e, event in enumerate(events)
-            if event.jump is not None
-        }
-        step = [_of_chosen(chosen, lengths, 0.0) * part for part in direction]
+                direction = biased_direction(bias, luck.turns, more)
+        step = [_of_chosen(chosen, luck.lengths, 0.0) * part for part in direction]
         remove = _of_chosen(chosen, {e: True for e, event in enumerate(events) if event.leaves}, False)
         products = {e: U32(event.product) for e, event in enumerate(events) if event.product is not None}
         add = _of_chosen(chosen, dict.fromkeys(products, True), False)

@@ -12,14 +12,14 @@ from jax import Array, lax
 from ..core.domain import Domain
 from ..core.errors import RunError
 from ..core.memory import host_memory
-from ..ensemble.native import get, natively
+from ..ensemble.native import get
 from ..ensemble.observable import Observable
 from ..ensemble.process import Agents, Founders, Process
 from ..ensemble.streams import U32, substream
 from .cells import Census, Memory, Store, Writes, commit
 from .mechanisms import Event
 from .observables import adapted
-from .outcomes import Outcomes, idle
+from .outcomes import Outcomes, draw_luck, idle, more_luck
 from .starts import Scatter, place
 from .thinning import TICK, Draws, Pace, Thinning, draw, ticks
 
@@ -99,7 +99,7 @@ class PointProcess(Process):
             return state
         process = jax.tree.map(jnp.asarray, self)
         if self.executor == "sequential":
-            memory, census, clock = natively(PointProcess._in_turn, process, state, stop)
+            memory, census, clock = process._in_turn(state, stop)
         else:
             memory, census, clock = process._in_windows(state, stop)
         return state._replace(memory=memory, census=census, clock=clock)
@@ -115,7 +115,8 @@ class PointProcess(Process):
         self, found: Found, memory: Memory, pace: Pace, clock: Clock, key: Array
     ) -> tuple[Writes, Census, Clock]:
         trials, happened = clock.trials + found.used.astype(jnp.uint64), found.event < len(self.events)
-        arguments = (self.events, self.store, memory, pace.census, found.agent, found.event, key, trials)
+        luck = draw_luck(self.events, self.domain.ndim, key, trials), more_luck(key, trials)
+        arguments = (self.events, self.store, memory, pace.census, found.agent, found.event, *luck)
         time = jnp.where(happened, clock.time + found.waited * TICK / pace.total, clock.time)
         return *self.outcomes.resolve(*arguments), Clock(time, jnp.where(happened, 0, found.waited), trials)
 

@@ -13,7 +13,7 @@ from ..continuum.grid import Grid, cell_averages
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import Block, Density, Disc, Positions, Start, Uniform, by_species
-from ..ensemble.streams import U32, substream
+from ..ensemble.streams import U32
 from .directions import any_direction, uniforms
 from .kernels import BALL
 
@@ -36,10 +36,10 @@ class Scatter(eqx.Module):
     volume: Any
     shape: tuple[Any, ...]
 
-    def draw(self, key: Array, domain: Domain) -> tuple[Array, Array]:
+    def draw(self, key: Any, part: int, domain: Domain) -> tuple[Array, Array]:
         """The coordinates in each slot, and whether it is used."""
         index = jnp.arange(self.slots, dtype=U32)
-        wait, extra, *draws = (u for k in range(3) for u in uniforms(key, index, k))
+        wait, extra, *draws = uniforms(key, index, 3 * part, 3)
         # The arrivals of a unit Poisson process before the time `expected`.
         used = jnp.cumsum(-jnp.log(wait)) < self.expected if self.poisson else jnp.ones(self.slots, bool)
         within = jnp.stack(draws[: domain.ndim], axis=1)
@@ -102,9 +102,9 @@ def _masses(density: Density, domain: Domain) -> np.ndarray:
     return np.asarray(values) * domain.volume / values.size
 
 
-def place(parts: Sequence[Scatter], key: Array, domain: Domain) -> tuple[Array, Array, Array]:
+def place(parts: Sequence[Scatter], key: Any, domain: Domain) -> tuple[Array, Array, Array]:
     """The coordinates and species in every slot of a start, the used slots first, and how many those are."""
-    drawn = [part.draw(substream(key, k), domain) for k, part in enumerate(parts)]
+    drawn = [part.draw(key, k, domain) for k, part in enumerate(parts)]
     points = jnp.concatenate([*(points for points, _ in drawn), jnp.zeros((1, domain.ndim))])
     used = jnp.concatenate([*(used for _, used in drawn), jnp.zeros(1, bool)])
     species = jnp.concatenate([*(jnp.full(part.slots, part.species, U32) for part in parts), jnp.zeros(1, U32)])

@@ -17,6 +17,7 @@ from ..core.domain import Domain
 from ..ensemble.native import get
 from ..ensemble.streams import U32, exponential, pick, threefry
 from .cells import Census, Memory, Store, power_of_two, stencil
+from .directions import joined
 from .mechanisms import Event, Term
 from .space import dot
 
@@ -31,16 +32,12 @@ class Draws(NamedTuple):
     chance: Array  # uint64: the wait in ticks, above the bits of a float32 exponential variate
 
 
-def draw(key: Array, trial: Array) -> Draws:
+def draw(key: Any, trial: Array) -> Draws:
     """The draws of the trials with these uint64 indices."""
     low, high = trial.astype(U32), (trial >> 32).astype(U32) * 2
     wait, keep = (exponential(word) for word in threefry(key, low, high + 1))
     ticks = (wait * np.float32(1 / TICK) + np.float32(0.5)).astype(jnp.int32)
-    return Draws(_joined(*threefry(key, low, high)), _joined(ticks, keep.view(U32)))
-
-
-def _joined(high: Array, low: Array) -> Array:
-    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    return Draws(joined(*threefry(key, low, high)), joined(ticks, keep.view(U32)))
 
 
 def ticks(draws: Draws) -> Array:
