@@ -136,13 +136,17 @@ def _failure(system: System, times: np.ndarray, path: Path, stepping: Stepping) 
     reached = np.flatnonzero(np.isfinite(path.times))
     system.check(*_with_start(system, path.times[reached], path.rows(reached)))
     stopped = f"The solve stopped at time {path.times[reached[-1]]:.6g} of {times[-1]:g}"
-    if path.steps >= stepping.max_steps:
+    first, size = (
+        max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(state))
+        for state in (system.initial(), path.rows(reached[-1]))
+    )
+    # Close to a blow-up the steps shrink without end, and more of them would not help.
+    if path.steps >= stepping.max_steps and size < 1e9 * (first or 1):
         other = f', use method="{stiff_method(system)}"' if stepping.method == "explicit" else ""
         return RunError(
             f"{stopped}, after {stepping.max_steps:,} steps of the {stepping.method} method. "
             f"Raise max_steps{other}, or loosen rtol or the grid."
         )
-    size = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(path.rows(reached[-1])))
     return RunError(
         f"{stopped}, where the solution (of size {size:.3g}) diverges or its rate is not a number. "
         "Check the equation's terms and parameters, or solve to an earlier time."

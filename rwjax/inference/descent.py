@@ -15,6 +15,8 @@ from .likelihood import Likelihood
 from .space import Space
 
 OPTIMISERS = ("scoring", "adam", "lbfgs")
+# A descent ends after this many steps that each gain less log-likelihood than this.
+_IDLE, _PROGRESS = 40, 1e-4
 
 
 def optax_optimiser(optimiser: Any, iterations: int) -> Any:
@@ -34,8 +36,14 @@ _with_extra_arguments = functools.lru_cache(maxsize=16)(optax.with_extra_args_su
 def _named(name: str, iterations: int) -> Any:
     if name == "adam":
         return optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.2, iterations, 0.01)))
-    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=20, decrease_factor=0.3, increase_factor=4)
-    return optax.chain(optax.scale_by_lbfgs(), optax.clip_by_global_norm(2.0), optax.scale(-1.0), search)
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=12, decrease_factor=0.3, increase_factor=4)
+    downhill = optax.GradientTransformationExtraArgs(optax.identity().init, _downhill)
+    return optax.chain(optax.scale_by_lbfgs(), optax.clip_by_global_norm(2.0), downhill, search)
+
+
+def _downhill(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
+    """Where the cost is not convex, the L-BFGS direction can point either way."""
+    return jnp.where(updates @ extra["grad"] > 0, -updates, updates), state
 
 
 def descend(likelihood: Likelihood, space: Space, starts: np.ndarray, optimiser: Any, iterations: int) -> np.ndarray:
@@ -51,7 +59,7 @@ def _descend(likelihood: Likelihood, space: Space, starts: Any, optimiser: Any, 
         return -likelihood(space.values(inside, jnp))
 
     def step(carry: Any) -> Any:
-        z, state, best, lowest, count, _ = carry
+        z, state, best, lowest, count, idle = carry
         value, gradient = jax.value_and_grad(cost)(z)
         usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         blocked = ((z <= space.low) & (gradient > 0)) | ((z >= space.high) & (gradient < 0))
@@ -61,12 +69,11 @@ def _descend(likelihood: Likelihood, space: Space, starts: Any, optimiser: Any, 
         moved = jnp.where(usable, jnp.clip(z + update, space.low, space.high), (z + best) / 2)
         state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), following, state)
         better = usable & (value < lowest)
-        best, lowest = jnp.where(better, z, best), jnp.where(better, value, lowest)
-        return moved, state, best, lowest, count + 1, jnp.abs(moved - z).max()
+        idle = jnp.where(usable & (value < lowest - _PROGRESS), 0, idle + 1)
+        return moved, state, jnp.where(better, z, best), jnp.where(better, value, lowest), count + 1, idle
 
     def run(z: Any) -> Any:
-        first = z, optimiser.init(z), z, jnp.inf, 0, jnp.inf
-        # The first step of a warm-up schedule has length 0.
-        return jax.lax.while_loop(lambda c: (c[4] < iterations) & ((c[5] > 1e-7) | (c[4] < 2)), step, first)[2]
+        first = z, optimiser.init(z), z, jnp.inf, 0, 0
+        return jax.lax.while_loop(lambda c: (c[4] < iterations) & (c[5] < _IDLE), step, first)[2]
 
     return jax.vmap(run)(starts)
