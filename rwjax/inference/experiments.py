@@ -68,7 +68,7 @@ class Experiment(eqx.Module):
         if not is_start(name):
             valid = parameter_range(self.equation, name)
             # A rule's p is a rate on one clock and a probability on the other, which only its model can tell.
-            capped = values[name] <= 1 < valid.upper and _changed(self.equation, name, 1 + 1e-6) is None
+            capped = values[name] <= 1 < valid.upper and _changed(self.equation, name, 1.001) is None
             return valid._replace(upper=1.0) if capped else valid
         valid = parameter_range(self._held, name)
         return Range(0.0) if valid == Range() and values[name] >= 0 else valid
