@@ -40,7 +40,7 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path) -> None:
         raise InputError(f"fit: {message}") from None
     result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
     estimates = result[["estimate", "lower", "upper"]].to_dataframe().reset_index()
-    contents = {
+    contents: dict[str, bytes | memoryview] = {
         "result.nc": netcdf_bytes(result),
         "estimates.csv": csv_bytes(estimates),
         "residuals.csv": csv_bytes(_residuals(result)),

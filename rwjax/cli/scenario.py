@@ -91,7 +91,8 @@ def read_scenario(source: str, needs: str) -> Scenario:
         "data": DataSection.model_validate,
         "fit": FitSection.model_validate,
     }
-    sections, problems = {}, []
+    sections: dict[str, Any] = {}
+    problems: list[str] = []
     for name, table in tables.items():
         try:
             sections[name] = validators[name](table)

@@ -39,7 +39,7 @@ def load(path: PathLike) -> xr.Dataset:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a result of rwjax ({error}). Write it again.") from None
-    for holder in (result, *result.variables.values()):
+    for holder in _holders(result):
         for key in json.loads(holder.attrs.pop(_JSON_ATTRIBUTES, "[]")):
             holder.attrs[key] = json.loads(holder.attrs[key])
     return result
@@ -54,10 +54,15 @@ def netcdf_bytes(result: xr.Dataset) -> memoryview:
     # A result that is loaded and saved again keeps the versions that computed it.
     made_by = {"rwjax_version": __version__, "versions": ", ".join(versions)}
     stored.attrs = made_by | result.attrs | {"format_version": FORMAT_VERSION}
-    for holder in (stored, *stored.variables.values()):
+    for holder in _holders(stored):
         holder.attrs = _storable(holder.attrs)
     large = (name for name, array in stored.data_vars.items() if array.size > 10_000 and array.dtype.kind in "iuf")
     return stored.to_netcdf(engine="h5netcdf", encoding={name: {"zlib": True, "complevel": 1} for name in large})
+
+
+def _holders(result: xr.Dataset) -> list[Any]:
+    """Everything in a result that has attributes."""
+    return [result, *result.variables.values()]
 
 
 def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:

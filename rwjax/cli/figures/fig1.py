@@ -43,7 +43,7 @@ def _tagged(runs: Any) -> list[dict[str, Any]]:
     last, rows = runs.isel(time=-1, realisation=0), []
     for agent, origin in enumerate(TAGGED):
         own = last.sel(agent=agent)
-        row = {"agent": agent, "start_x": origin[0], "start_y": origin[1]}
+        row: dict[str, Any] = {"agent": agent, "start_x": origin[0], "start_y": origin[1]}
         row |= {f"end_{axis}": float(own["track"].sel(axis=axis)) for axis in "xy"}
         if runs.attrs["realisations"] > 1:
             along = own.sel(axis="x")
