@@ -34,6 +34,8 @@ def _plain_messages() -> Iterator[None]:
     """Show errors and warnings as sentences, with no traceback or source line."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        # An entry that a killed command left incomplete is compiled again.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             yield
         except InputError as error:
@@ -65,6 +67,14 @@ _realisations = click.option(
     "--realisations", "--realizations", type=click.IntRange(min=1), metavar="N", help="Size of the ensemble."
 )
 _seed = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Seed of the random numbers.")
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace another scenario's results in the output folder.")
+
+
+def _sizes(_context: click.Context, _option: click.Parameter, entries: tuple[str, ...]) -> dict[str, float] | None:
+    try:
+        return {name.strip(): float(size) for name, size in (entry.split("=") for entry in entries)} or None
+    except ValueError:
+        raise click.BadParameter("Name a quantity and its standard error, such as profile=0.002.") from None
 
 
 @main.command()
@@ -72,25 +82,62 @@ _seed = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Se
 @_out
 @_realisations
 @_seed
-def run(scenario: str, out: Path, realisations: int | None, seed: int | None) -> None:
+@click.option(
+    "--standard-error",
+    metavar="NAME=SIZE",
+    multiple=True,
+    callback=_sizes,
+    help="Run until a quantity is this precise, such as profile=0.002. --realisations is then a limit.",
+)
+@click.option("--resume", is_flag=True, help="Continue from the checkpoint in the output folder, if there is one.")
+@_overwrite
+@click.option("--distributed", is_flag=True, help="Share the run among the processes of a Slurm or MPI job.")
+@click.option("--coordinator", metavar="HOST:PORT", help="Without Slurm or MPI: where process 0 listens.")
+@click.option("--processes", type=click.IntRange(min=1), metavar="N", help="Without Slurm or MPI: their number.")
+@click.option("--process-id", type=click.IntRange(min=0), metavar="N", help="Without Slurm or MPI: this one, from 0.")
+def run(
+    scenario: str,
+    out: Path,
+    realisations: int | None,
+    seed: int | None,
+    standard_error: dict[str, float] | None,
+    resume: bool,
+    overwrite: bool,
+    distributed: bool,
+    coordinator: str | None,
+    processes: int | None,
+    process_id: int | None,
+) -> None:
     """Run an ensemble beside its approximations.
 
     SCENARIO is a TOML file, or the name of a bundled one. --realisations and --seed override it.
     """
     from .scenario import read_scenario
 
-    job = read_scenario(scenario, needs="run").overridden(realisations=realisations, seed=seed)
+    job = read_scenario(scenario, needs="run")
+    if standard_error:
+        from ..ensemble.goal import DEFAULT_LIMIT
+
+        job = job.overridden(realisations=DEFAULT_LIMIT)
+    job = job.overridden(realisations=realisations, seed=seed, standard_error=standard_error)
+    if distributed:
+        from .cluster import join
+
+        join(coordinator, processes, process_id)
+    elif (coordinator, processes, process_id) != (None, None, None):
+        raise InputError("--coordinator, --processes and --process-id need --distributed. Add it, or remove them.")
 
     from .running import run_scenario
 
-    run_scenario(job, out)
+    run_scenario(job, out, resume=resume, overwrite=overwrite)
 
 
 @main.command()
 @click.argument("scenario")
 @click.option("--data", "files", metavar="FILE", multiple=True, required=True, help="Repeat it for each experiment.")
 @_out
-def fit(scenario: str, files: tuple[str, ...], out: Path) -> None:
+@_overwrite
+def fit(scenario: str, files: tuple[str, ...], out: Path, overwrite: bool) -> None:
     """Fit an equation's parameters to measurements.
 
     SCENARIO is a TOML file with a [fit] table. The data are CSV, TSV, a whitespace table or an Excel workbook.
@@ -101,7 +148,7 @@ def fit(scenario: str, files: tuple[str, ...], out: Path) -> None:
 
     from .fitting import fit_scenario
 
-    fit_scenario(job, files, out)
+    fit_scenario(job, files, out, overwrite=overwrite)
 
 
 @main.command(epilog=f"FIGURE is one of: {', '.join(catalogue.module_names('figures'))}.")
@@ -133,3 +180,11 @@ def examples(name: str | None) -> None:
     width = max(map(len, bundled))
     for known, path in bundled.items():
         click.echo(f"{known:<{width}}  {catalogue.description(path)}")
+
+
+@main.command()
+def info() -> None:
+    """Show versions, devices, and how a run would use them."""
+    from .info import report
+
+    click.echo(report())

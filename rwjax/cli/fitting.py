@@ -13,15 +13,17 @@ import xarray as xr
 import rwjax as rw
 
 from ..core.errors import InputError, choice
+from ..ensemble.identity import identify
 from ..io.export import csv_bytes
 from ..io.results import netcdf_bytes
+from .folder import claimed, digest
 from .output import write_with_figure
 from .scenario import Scenario
 from .schema import Entry, call, located
 from .summary import fit_summary
 
 
-def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path) -> None:
+def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwrite: bool) -> None:
     """Fit a scenario to the measurements in `files`, write the results into `out` and print the summary."""
     began, section = time.perf_counter(), scenario.fit
     data = _measurements(files, scenario.data.given() if scenario.data else {})
@@ -32,13 +34,23 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path) -> None:
 
     with located("fit.solver"):
         split_options(equation, section.solver)
+    identity = identify(equation=equation, start=start, fit=repr(section), data=digest({"rows": data.to_csv()}))
+    with claimed(out, identity, overwrite=overwrite):
+        result = _fitted(equation, data, start, section)
+        result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
+        _report(result.assign_attrs(identity=digest(identity)), out, began)
+
+
+def _fitted(equation: Any, data: pd.DataFrame, start: Any, section: Any) -> xr.Dataset:
     try:
-        result = rw.fit(equation, data, start=start, **section.given("equation", "solver"), **section.solver)
+        return rw.fit(equation, data, start=start, **section.given("equation", "solver"), **section.solver)
     except InputError as error:
         # The rows were sorted and stacked, so their numbers are not the file's.
         message = re.sub(r"Row (\d+) of the data", lambda row: _described(data.iloc[int(row[1])]), str(error))
         raise InputError(f"fit: {message}") from None
-    result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
+
+
+def _report(result: xr.Dataset, out: Path, began: float) -> None:
     estimates = result[["estimate", "lower", "upper"]].to_dataframe().reset_index()
     contents: dict[str, bytes | memoryview] = {
         "result.nc": netcdf_bytes(result),

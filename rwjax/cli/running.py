@@ -1,33 +1,51 @@
 """`rwjax run`: the ensemble beside its approximations, then the files and the summary."""
 
+import functools
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import click
+import jax
 
 import rwjax as rw
 
 from ..core.errors import InputError, choice
 from ..core.sweep import variants
 from ..core.times import saved_times
+from ..ensemble.hosts import Team
 from ..ensemble.process import Model, Options
+from ..ensemble.simulate import run_identity
 from .approximating import check_approximation, solve_meanwhile
+from .folder import CHECKPOINT, claimed, digest
 from .scenario import Scenario
 from .schema import Entry, call, located
 
 
-def run_scenario(scenario: Scenario, out: Path) -> None:
+def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool) -> None:
     """Run a scenario, write its files into `out` and print the summary."""
     began, run = time.perf_counter(), scenario.run
     model, start = scenario.build()
     models, observe = _checked(scenario, model, start), _observables(scenario, model, start)
-    simulate = rw.simulate  # Imported before the other thread begins to import.
-    solving = solve_meanwhile(models, start, run)
-    ensemble = simulate(model, start, observe=observe, **run.given("compare", "observe"))
-    ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name}
+    # Imported before the other thread begins to import.
+    simulate = functools.partial(rw.simulate, model, start, observe=observe, **run.given("compare", "observe"))
+    if Team.exists() and jax.process_index() > 0:
+        simulate()
+        return
+    identity = run_identity(model, start, run.times, run.seed or 0, observe, run.sweep)
+    with claimed(out, identity, overwrite=overwrite, resume=resume):
+        solving = solve_meanwhile(models, start, run)
+        try:
+            ensemble = simulate(checkpoint=out / CHECKPOINT)
+        except KeyboardInterrupt:
+            click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
+            raise SystemExit(130) from None
+        ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(identity)}
+        _report(scenario, ensemble, solving, out, began)
 
+
+def _report(scenario: Scenario, ensemble: Any, solving: Any, out: Path, began: float) -> None:
     from ..io.combined import combine
     from .output import write_result, write_run
 

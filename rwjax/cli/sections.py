@@ -62,6 +62,7 @@ def _distinct(entries: list[Approximation]) -> list[Approximation]:
 class RunSection(Section):
     times: Annotated[list[float], PlainValidator(_times)]
     realisations: Whole | None = None
+    standard_error: dict[str, Number] | None = None
     seed: Whole | None = None
     compare: Annotated[list[Approximation], BeforeValidator(listed), AfterValidator(_distinct)] = []  # noqa: RUF012
     observe: Annotated[list[Entry], BeforeValidator(listed)] = []  # noqa: RUF012

@@ -3,6 +3,7 @@
 The format is a NumPy `.npz` archive without pickles; `docs/formats.md` lists its entries.
 """
 
+import contextlib
 import io
 import json
 import os
@@ -22,6 +23,7 @@ from .tally import Sums, Tally
 FORMAT_VERSION = 1
 # Seconds between saves, unless a save takes more than a twentieth of that.
 _INTERVAL = 1.0
+_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
 def pack(tallies: Sequence[Tally], **header: Any) -> bytes:
@@ -58,6 +60,13 @@ def unpack(content: bytes) -> tuple[list[Tally], dict[str, Any]]:
     return tallies, header
 
 
+def stored_identity(path: Path) -> Identity | None:
+    """The run that a file belongs to, or None if it is missing or damaged."""
+    with contextlib.suppress(*_DAMAGE), np.load(path, allow_pickle=False) as archive:
+        return json.loads(archive["header"].tobytes())["identity"]
+    return None
+
+
 class Checkpoint:
     """The file of one run."""
 
@@ -79,7 +88,7 @@ class Checkpoint:
             return None
         except InputError:
             raise
-        except (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile) as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"{self.path} is damaged, or is no checkpoint. Restore it from a copy, or remove it to start from "
                 "the beginning."

@@ -20,7 +20,7 @@ from ..core.times import saved_times
 from .checkpoint import Checkpoint
 from .goal import Goal
 from .hosts import Source, Team
-from .identity import identify
+from .identity import Identity, identify
 from .observable import Observable
 from .process import Model, Options, Process, choose_executor
 from .results import all_quantities, to_dataset
@@ -83,10 +83,8 @@ def simulate(
     def local(k: int, first: int, last: int) -> Iterator[Tally]:
         return runner(k).tallies(first, last)
 
-    swept = [(name, np.asarray(values, float)) for name, values in (sweep or {}).items()]
-    identity = {}
-    if checkpoint is not None or Team.exists():
-        identity = identify(model=model, start=start, times=saved, seed=int(seed), observe=requested, sweep=swept)
+    shared = checkpoint is not None or Team.exists()
+    identity = run_identity(model, start, saved, seed, requested, sweep) if shared else {}
 
     def lead(source: Source) -> list[Tally]:
         file = None if checkpoint is None else Checkpoint(checkpoint, identity)
@@ -101,6 +99,14 @@ def simulate(
         )
     results = [tidy(to_dataset(*parts, saved)) for parts in zip(totals, observables, quantities, strict=True)]
     return stack(results, sweep).assign_attrs(realisations=totals[0].realisations, seed=int(seed))
+
+
+def run_identity(
+    model: Model, start: Any, times: Any, seed: int, observe: Sequence[Observable], sweep: Sweep | None
+) -> Identity:
+    """Everything that decides the statistics of the first n realisations."""
+    swept = [(name, np.asarray(values, float)) for name, values in (sweep or {}).items()]
+    return identify(model=model, start=start, times=saved_times(times), seed=int(seed), observe=observe, sweep=swept)
 
 
 def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, progress: bool | None) -> list[Tally]:

@@ -1,0 +1,78 @@
+"""The output folder: one command at a time, and no results of another scenario replaced unasked."""
+
+import contextlib
+import hashlib
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from ..core.errors import InputError, RunError
+from ..ensemble.checkpoint import stored_identity
+from ..ensemble.identity import Identity
+
+CHECKPOINT = "checkpoint.npz"
+_SET_ASIDE = "checkpoint.old.npz"
+
+
+def digest(identity: Identity) -> str:
+    """The attribute `identity` of result.nc."""
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+
+@contextlib.contextmanager
+def claimed(out: Path, identity: Identity, *, overwrite: bool, resume: bool = False) -> Iterator[None]:
+    """Hold the folder for one command. Unless it resumes, it finds no checkpoint there."""
+    lock = filelock.FileLock(out / ".lock", timeout=0)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another rwjax command is writing to {out}. Wait for it, or choose another --out.") from None
+    except NotImplementedError:
+        pass  # Some cluster file systems have no locks.
+    except OSError as error:
+        raise RunError(f"Cannot write into {out}: {error.strerror}. Choose another --out.") from None
+    try:
+        _clear(out, identity, overwrite, resume)
+        yield
+    finally:
+        lock.release()
+
+
+def _result_digest(path: Path) -> str | None:
+    import h5netcdf
+
+    with contextlib.suppress(OSError, ValueError, KeyError), h5netcdf.File(path, "r") as file:
+        return file.attrs["identity"]
+    return None
+
+
+def _clear(out: Path, identity: Identity, overwrite: bool, resume: bool) -> None:
+    result, checkpoint = out / "result.nc", out / CHECKPOINT
+    saved = stored_identity(checkpoint)
+    foreign = saved not in (None, identity) or (result.exists() and _result_digest(result) != digest(identity))
+    if resume and saved not in (None, identity):
+        return  # `simulate` refuses it, and names the difference.
+    if foreign and not overwrite:
+        raise InputError(
+            f"{out} holds the results of another scenario, seed or data. Choose another --out, or add --overwrite "
+            "to replace them."
+        )
+    if not resume and checkpoint.exists():
+        if saved == identity and not result.exists() and not overwrite:
+            checkpoint.replace(out / _SET_ASIDE)
+            warnings.warn(
+                f"Starting from the beginning. To continue the unfinished run instead, rename {out / _SET_ASIDE} "
+                f"to {CHECKPOINT} and add --resume.",
+                stacklevel=1,
+            )
+        else:
+            checkpoint.unlink()
+    if foreign:
+        result.unlink(missing_ok=True)
+    # What a killed command was writing.
+    for part in out.glob(f".{'[0-9a-f]' * 16}.part"):
+        part.unlink(missing_ok=True)
