@@ -47,12 +47,12 @@ class ContinuumLimit(PDE):
         self.model, self.spacing = model, model.lattice.spacing
         self._drifting = drifting_axes(with_generic_values(model, everywhere=True))
 
-    @property
-    def domain(self) -> Domain:  # type: ignore[misc,override]
+    @property  # type: ignore[misc]
+    def domain(self) -> Domain:  # type: ignore[override]
         return self.model.lattice.domain
 
-    @property
-    def species(self) -> tuple[str, ...]:  # type: ignore[misc,override]
+    @property  # type: ignore[misc]
+    def species(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self.model.species)
 
     @property
