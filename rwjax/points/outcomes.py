@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
-from ..ensemble.native import get
+from ..ensemble.native import LIMITED_LOOPS, get
 from ..ensemble.streams import U32
 from .cells import Census, Memory, Store, Writes, power_of_two, stencil
 from .directions import More, any_direction, biased_direction, uniforms
@@ -43,7 +43,7 @@ class Luck(NamedTuple):
 def draw_luck(events: Sequence[Event], ndim: int, key: Any, index: Array) -> Luck:
     """The luck of the proposal with this uint64 index."""
     plain = sum(event.jump is not None for event in events) <= 1 and not any(event.bias for event in events)
-    *draws, keep = uniforms(key, *_counter(index), 3 if ndim == 3 else 2, inline=plain)
+    *draws, keep = uniforms(key, *_counter(index), 3 if ndim == 3 else 2, inline=plain and not LIMITED_LOOPS)
     turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
     lengths = {e: v.jump.scale * v.jump.length(sizes, ndim) for e, v in enumerate(events) if v.jump is not None}
     return Luck(keep, turns, any_direction(turns, ndim), lengths)
