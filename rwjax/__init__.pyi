@@ -17,6 +17,7 @@ from .ensemble.simulate import simulate as simulate
 from .inference.fit import fit as fit
 from .io.comparison import compare as compare
 from .io.coordinates import read_coordinates as read_coordinates
+from .io.edges import read_edges as read_edges
 from .io.measurements import read_measurements as read_measurements
 from .io.measuring import density_profile as density_profile
 from .io.measuring import mean_squared_displacement as mean_squared_displacement
@@ -25,10 +26,12 @@ from .io.results import load as load
 from .io.results import save as save
 from .points.model import PointModel as PointModel
 from .lattice.geometry import Lattice as Lattice
+from .lattice.growing.model import GrowingModel as GrowingModel
 from .lattice.mechanisms import Birth as Birth
 from .lattice.mechanisms import Death as Death
 from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
+from .network.model import NetworkModel as NetworkModel
 
 __version__: str

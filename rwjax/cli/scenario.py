@@ -66,7 +66,7 @@ class Scenario:
     def build(self) -> tuple[Any, Any]:
         """The library's model, and its start if there is one."""
         with located("model"):
-            model = self.model.build()
+            model = self.model.build_in(self.folder)
         if self.start is None:
             return model, None
         return model, build_start(self.start, self.folder, lambda coordinates: self.model.place(coordinates, model))

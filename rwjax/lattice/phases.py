@@ -4,13 +4,11 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..ensemble.executors import Attempts, Executor, Memory
-from ..ensemble.odds import ONE, fine_uniform
-from ..ensemble.streams import U32, beside, threefry
+from ..ensemble.odds import exponential_waits
+from ..ensemble.streams import beside, threefry
 from .state import State
 
 
@@ -60,8 +58,4 @@ def headroom(count: Array) -> Array:
 
 def waits(keys: Keys, index: Array, step: Array, rate: Any) -> Array:
     """Exponential waits at `rate` for each time step, in units of 2⁻³⁰ steps, rounded without bias."""
-    a, b = threefry(keys.wait, index, step)
-    mean = np.float32(ONE) / jnp.maximum(rate, np.float32(1e-20))
-    rounding = (b & 255).astype(jnp.int32).astype(jnp.float32) * np.float32(1 / 256) + np.float32(1 / 512)
-    wait = -jnp.log1p(-fine_uniform(a, b)) * mean + rounding
-    return jnp.where((wait < ONE) & (rate > 0), wait.astype(jnp.int32).astype(U32), ONE + 1)
+    return exponential_waits(*threefry(keys.wait, index, step), rate)

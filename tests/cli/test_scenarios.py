@@ -126,7 +126,8 @@ def test_a_bundled_scenario_is_listed_printed_and_valid(command, name):
     scenario = read_scenario("mine.toml", "run")
     model, start = scenario.build()
     process = model.plan(start, np.array(scenario.run.times), Options())
-    assert len(process.species) == len(tomllib.loads(printed)["model"].get("species", ["agent"]))
+    keys = tomllib.loads(printed)["model"]
+    assert set(process.species) == set(keys.get("species", keys.get("epidemic", ["agent"])))
 
 
 def test_a_start_is_read_from_a_file_beside_the_scenario(tmp_path):

@@ -5,6 +5,7 @@ only inside methods, so that a misspelt key is refused before JAX is loaded.
 """
 
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..schema import Keyword, Section
@@ -28,6 +29,10 @@ class ModelSection(Section):
     def build(self) -> Any:
         """The library's model. Wrap the building of a sub-table in `located("model.table")` or `build_each`."""
         raise NotImplementedError
+
+    def build_in(self, folder: Path) -> Any:
+        """`build`, for a kind that reads files from the scenario's folder."""
+        return self.build()
 
     def place(self, coordinates: Any, model: Any) -> Any:
         """The start for a table of coordinates that [start] names as its `file`."""

@@ -1,0 +1,129 @@
+"""`kind = "network"`: an SIR or SIS epidemic on a graph from a file or from a generator."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from ...core.errors import InputError, choice, whole_number
+from ..schema import Keyword, Number, Section, Whole, listed, located, snake
+from . import ModelSection
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+_GENERATORS = ("erdos-renyi", "regular", "barabasi-albert", "watts-strogatz")
+_READING = ("source", "target", "header", "sheet", "encoding")
+_KEYS = {
+    "file": (*_READING, "nodes", "directed"),
+    "edges": ("nodes", "directed"),
+    "generator": ("nodes", "degree", "rewiring", "seed"),
+}
+# What NetworkX takes for a node or an edge.
+_BYTES_EACH = 400
+
+
+class GraphSection(Section):
+    file: str | None = None
+    edges: list[Any] | None = None
+    generator: Keyword | None = None
+    nodes: Whole | None = None
+    directed: bool | None = None
+    degree: Number | None = None
+    rewiring: Number | None = None
+    seed: Whole = 0
+    source: Any = None
+    target: Any = None
+    header: bool | None = None
+    sheet: Any = None
+    encoding: str | None = None
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        origins = [key for key in _KEYS if key in self.model_fields_set]
+        if len(origins) != 1:
+            raise InputError("Give exactly one of file, edges and generator.")
+        if stray := self.given(*origins, *_KEYS[origins[0]]):
+            raise InputError(f"{', '.join(stray)} does not go with {origins[0]}. Remove it.")
+        if self.generator is not None and (self.nodes is None or self.degree is None):
+            raise InputError("A generator needs nodes and degree. Add them.")
+        return self
+
+    def arguments(self, folder: Path) -> dict[str, Any]:
+        """The arguments of `NetworkModel` that describe the graph."""
+        if self.generator is not None:
+            return {"graph": self._generated(self.generator, self.nodes or 0, self.degree or 0)}
+        graph: Any = self.edges
+        if self.file is not None:
+            from ...io.edges import read_edges
+
+            graph = read_edges(folder / self.file, **self.given("file", "nodes", "directed"))
+        return {"graph": graph, "nodes": self.nodes, "directed": self.directed}
+
+    def _generated(self, generator: str, nodes: int, degree: float) -> Any:
+        import networkx
+
+        from ...core.memory import require_memory
+
+        name = choice("generator", snake(generator).replace("_", "-"), _GENERATORS)
+        nodes, seed = whole_number("nodes", nodes, 2), whole_number("seed", self.seed)
+        if not 0 < degree <= nodes - 1:
+            raise InputError(f"degree must be above 0 and below nodes, not {degree:g}.")
+        if (name == "watts-strogatz") != (self.rewiring is not None) or not 0 <= (self.rewiring or 0) <= 1:
+            raise InputError('generator = "watts-strogatz" needs rewiring, from 0 to 1, and no other takes it.')
+        require_memory(_BYTES_EACH * nodes * (1 + degree / 2), "This graph", "Lower nodes or degree.")
+        if name == "erdos-renyi":
+            return networkx.fast_gnp_random_graph(nodes, degree / (nodes - 1), seed)
+        whole = whole_number("degree", degree)
+        if whole % 2 and (name != "regular" or nodes % 2):
+            raise InputError(f"A {name} graph of {nodes:,} nodes needs an even degree, not {whole}.")
+        if name == "regular":
+            return networkx.random_regular_graph(whole, nodes, seed)
+        if name == "barabasi-albert":
+            return networkx.barabasi_albert_graph(nodes, whole // 2, seed)
+        return networkx.watts_strogatz_graph(nodes, whole, self.rewiring, seed)
+
+
+class SeedSection(Section):
+    """One part of a start: some nodes by name, a number of them, or a share."""
+
+    nodes: Annotated[list[Any], BeforeValidator(listed)] | None = None
+    count: Whole | None = None
+    density: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_key(self) -> Self:
+        if len(self.model_fields_set) != 1:
+            raise InputError("Give exactly one of nodes, count and density.")
+        return self
+
+    def build(self, folder: Path, place: Callable[[Any], Any]) -> Any:
+        from ...core.starts import Uniform
+
+        return Uniform(**self.given()) if self.nodes is None else self.nodes
+
+
+class Model(ModelSection):
+    approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
+    start_section: ClassVar[type[Section]] = SeedSection
+
+    graph: Annotated[GraphSection, BeforeValidator(lambda value: {"file": value} if type(value) is str else value)]
+    epidemic: Keyword | None = None
+    infection: Number
+    recovery: Number
+
+    def build_in(self, folder: Path) -> Any:
+        import rwjax as rw
+
+        with located("model.graph"):
+            arguments = self.graph.arguments(folder)
+        return rw.NetworkModel(**arguments, **self.given("kind", "graph"))
+
+    def observables(self) -> dict[str, Any]:
+        known = super().observables()
+        return {name: known[name] for name in ("population", "density", "snapshots")}
+
+    def figure(self, result: "xarray.Dataset") -> "Figure":
+        return super().figure(result.drop_dims("node", errors="ignore"))

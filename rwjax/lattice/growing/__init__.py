@@ -1,0 +1,1 @@
+"""Lattices that grow along x by the division of sites at random places."""

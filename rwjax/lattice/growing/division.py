@@ -1,0 +1,80 @@
+"""The division of a column of sites: when it happens, and what it does to a realisation."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...core.starts import SLACK
+from ...ensemble.odds import ONE
+from ...ensemble.streams import U32, beside, pick, threefry
+from ..rules import EMPTY
+from ..state import State, nobody
+from ..storage import Storage
+
+if TYPE_CHECKING:
+    from .model import GrowingModel
+
+# Streams far from those of the phases.
+_PLACE, _SIDE = 2**16, 2**16 + 1
+
+
+def schedule(growing: "GrowingModel", last: float) -> np.ndarray:
+    """The times of the divisions up to a little after `last`, in units of 2⁻³⁰ steps.
+
+    Each is the first moment, or the end of the first step, at which the law's length rounds to one site more.
+    It is found by bisection over all times, so that it does not depend on `last`.
+    """
+    model, first = growing.model, growing.model.lattice.shape[0]
+    wanted = (np.arange(first, math.ceil(growing.columns(last)) + 1) + 0.5) / first * (1 - SLACK)
+    early = np.zeros(len(wanted), np.int64)
+    with np.errstate(over="ignore"):
+        for bit in range(61, 29 if model.clock == "discrete" else -1, -1):
+            later = early + 2**bit
+            early = np.where(growing.stretch(later / ONE * model.time_step) < wanted, later, early)
+    return early + (ONE if model.clock == "discrete" else 1)
+
+
+def divide(state: State, storage: Storage, number: Array, columns: Array, happens: Array) -> State:
+    """The state after division `number` of the realisation, among `columns` columns, if it `happens`."""
+    memory, stride = dict(state.memory), storage.strides[0]
+    # Columns of cells count from the side, which is column 0.
+    chosen = pick(*threefry(beside(state.key, _PLACE), number, 0), columns)[0] + 1
+    chosen = jnp.where(happens, chosen, storage.widths[0])
+
+    def goes_up(index: Array) -> Array:
+        return threefry(beside(state.key, _SIDE), index, number)[0] >> 31 == 1
+
+    at, exclusion = memory["at"], "kind" not in memory
+    if exclusion:
+        # Rows are numbered as sites, since the layout of the cells depends on how long the lattice will become.
+        across = np.zeros(storage.widths[1:], np.uint32)
+        across[storage.interior[1:]] = np.arange(math.prod(storage.lattice.shape[1:])).reshape(
+            storage.lattice.shape[1:]
+        )
+        row_goes_up = goes_up(jnp.asarray(across.ravel()))
+        up = row_goes_up.at[lax.rem(at, U32(stride))].get(mode="promise_in_bounds")
+    else:
+        row_goes_up, up = jnp.zeros(stride, bool), goes_up(jnp.arange(len(at), dtype=U32))
+    shifts = state.alive & (at >= (chosen + ~up) * stride)
+    memory["at"] = jnp.where(shifts, at + stride, at)
+
+    def spread(name: str, blank: Any) -> Array:
+        cells = memory[name].reshape(-1, stride)
+        column, gap = jnp.arange(len(cells), dtype=U32)[:, None], (chosen + ~row_goes_up)[None]
+        below = jnp.concatenate([cells[:1], cells[:-1]])
+        return jnp.where(column < gap, cells, jnp.where(column > gap, below, blank)).astype(cells.dtype).ravel()
+
+    # A new column has the sides of the other axes, as the first one does.
+    sides = memory["cells"][stride : 2 * stride]
+    memory["cells"] = spread("cells", jnp.where(sides > storage.species, sides, EMPTY)[None])
+    if "owner" in memory:
+        memory["owner"] = spread("owner", U32(0))
+    if "founder" in memory and exclusion:
+        memory["founder"] = spread("founder", nobody(memory))
+    if "crowd" in memory:
+        cell = jnp.where(state.alive, memory["at"], storage.size)
+        memory["crowd"] = jnp.zeros(storage.size, U32).at[cell].add(U32(1), mode="drop")
+    return state._replace(memory=memory)

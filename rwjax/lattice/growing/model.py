@@ -1,0 +1,113 @@
+"""`GrowingModel`: a lattice model on a domain that lengthens."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...core.errors import InputError, choice
+from ...core.parameters import is_traced, parameter
+from ...core.starts import StartLike
+from ...ensemble.observable import Observable
+from ...ensemble.odds import numpy_for
+from ...ensemble.process import Model, Options
+from ..geometry import Lattice
+from ..model import LatticeModel
+from .process import GrowingProcess
+
+if TYPE_CHECKING:
+    from .limit import GrowingLimit
+
+# The length L(t) of each law as it is printed, from L₀ at the rate r towards K.
+LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-r t))"}
+MOST_COLUMNS = 2**24
+
+
+class GrowingModel(Model):
+    """A lattice model whose x axis lengthens, such as `GrowingModel(model, growth_rate=0.01)`.
+
+    The low side stays where it is. Whenever the length, rounded to whole sites, rises by one, a column of sites
+    chosen at random divides. Each of its agents goes to either daughter site with equal chance, and all that lies
+    beyond moves up by one spacing. Between divisions the agents follow the rules of `model`.
+
+    Args:
+        model: The rules, on the lattice of time 0.
+        growth_rate: r, for each unit of time.
+        law: "exponential" for L₀ exp(rt), "linear" for L₀(1 + rt), or "logistic".
+        final_length: The length that logistic growth tends to.
+    """
+
+    model: LatticeModel = eqx.field(metadata={"inline": True})
+    growth_rate: Any = parameter(0, kw_only=True)
+    law: str = eqx.field(static=True, default="exponential", kw_only=True)
+    final_length: Any = parameter(positive=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, LatticeModel):
+            raise InputError(f"GrowingModel takes a LatticeModel, not a {type(self.model).__name__}.")
+        lattice = self.model.lattice
+        if lattice.domain.periodic[0]:
+            raise InputError("A growing x axis has two ends. Make its boundary reflecting or absorbing, not periodic.")
+        plain = lattice == self.lattice_of(lattice.shape[0])
+        if not plain or any(callable(leaf) or np.size(leaf) > 3 for leaf in jax.tree.leaves(self.model)):
+            raise InputError("Only a plain square lattice can grow. Remove whatever is tied to positions on it.")
+        if (choice("law", self.law, LAWS) == "logistic") != (self.final_length is not None):
+            raise InputError('final_length and law = "logistic" go together. Give both, or neither.')
+        if eqx.is_array(self.final_length) and not is_traced(self) and self.final_length < self._first_length:
+            raise InputError(f"final_length must be at least the length at time 0, which is {self._first_length:g}.")
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.model.species
+
+    @property
+    def _first_length(self) -> float:
+        return self.model.lattice.shape[0] * self.model.lattice.spacing
+
+    def stretch(self, times: Any) -> Any:
+        """L(t) / L₀."""
+        xp = numpy_for((self, times))
+        grown = self.growth_rate * xp.asarray(times)
+        if self.law == "logistic":
+            final = self.final_length / self._first_length
+            return final / (1 + (final - 1) * xp.exp(-grown))
+        return 1 + grown if self.law == "linear" else xp.exp(grown)
+
+    def length(self, times: Any) -> Any:
+        """The length L(t) that the law gives. The lattice has the nearest whole number of sites."""
+        return self._first_length * self.stretch(times)
+
+    def columns(self, time: float) -> float:
+        """The length in spacings, unless it is more than can be held."""
+        with np.errstate(over="ignore"):
+            columns = float(self.model.lattice.shape[0] * self.stretch(time))
+        if columns > MOST_COLUMNS:
+            raise InputError(
+                f"By time {time:g} the lattice would be {columns:.3g} sites long, and the limit is {MOST_COLUMNS:,}. "
+                "Lower growth_rate, or use an earlier last time."
+            )
+        return columns
+
+    def lattice_of(self, columns: int) -> Lattice:
+        """The lattice when it has this many sites along x."""
+        first = self.model.lattice
+        return Lattice((columns, *first.shape[1:]), origin=first.origin, spacing=first.spacing, boundary=first.boundary)
+
+    def model_of(self, columns: int) -> LatticeModel:
+        """The rules on that lattice."""
+        return dataclasses.replace(self.model, lattice=self.lattice_of(columns))
+
+    def continuum(self) -> "GrowingLimit":
+        """The continuum limit of the rules, with the advection and the dilution that growth adds."""
+        from .limit import GrowingLimit
+
+        return GrowingLimit(self)
+
+    def plan(self, start: StartLike, times: np.ndarray, options: Options) -> GrowingProcess:
+        return GrowingProcess.planned(self, start, times, options)
+
+    def default_observables(self) -> Sequence[Observable]:
+        return self.model.default_observables()

@@ -1,0 +1,146 @@
+"""A growing lattice as `simulate` runs it.
+
+The rules run on a lattice that is long enough for the last saved time. Its cells beyond the present length hold
+the high side, which each division pushes up by one column.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...core.errors import InputError
+from ...core.layout import Layout
+from ...core.starts import StartLike
+from ...ensemble.executors import Memory
+from ...ensemble.native import padded, padded_length
+from ...ensemble.observable import Observable, Quantity
+from ...ensemble.observables import PairCorrelation, Snapshots
+from ...ensemble.odds import ONE
+from ...ensemble.process import Founders, Options
+from ...ensemble.streams import U32
+from ..geometry import Lattice
+from ..observables import Exits
+from ..placement import Placement
+from ..process import LatticeProcess
+from ..state import State
+from ..storage import Storage
+from .division import divide, schedule
+
+if TYPE_CHECKING:
+    from .model import GrowingModel
+
+
+class Embedded(eqx.Module):
+    """A start that is placed on the lattice of time 0, and then moved to the low end of a longer one."""
+
+    first: Placement
+    storage: Storage = eqx.field(static=True)
+
+    @property
+    def founders(self) -> int:
+        return self.first.founders
+
+    @property
+    def exclusion(self) -> bool:
+        return self.first.exclusion
+
+    def grown(self) -> "Embedded":
+        return Embedded(self.first.grown(), self.storage)
+
+    def place(self, key: Array, executor: str) -> tuple[Memory, Array]:
+        (memory, count), short, long = self.first.place(key, executor), self.first.storage, self.storage
+        sites, high = (
+            short.sites(memory["cells"]),
+            long.sink if long.lattice.boundary[0][1] == "absorbing" else long.wall,
+        )
+        beyond = [(0, n - m) for n, m in zip(long.lattice.shape, sites.shape, strict=True)]
+        cells = long.embed(jnp.pad(sites, beyond, constant_values=high))
+        at = long.cell(short.coordinates(memory["at"]).T).astype(U32)
+        return memory | {"cells": cells, "at": jnp.where(jnp.arange(len(at), dtype=U32) < count, at, 0)}, count
+
+
+class GrowingProcess(LatticeProcess):
+    """Each stop has, after its time, the number of divisions before the stop that precedes it and before itself."""
+
+    divisions: tuple[Any, Any]  # the time of each, as in the stops
+    first_columns: int = eqx.field(static=True)
+    last: Lattice = eqx.field(static=True)
+
+    @classmethod
+    def planned(
+        cls, growing: "GrowingModel", start: StartLike, times: np.ndarray, options: Options
+    ) -> "GrowingProcess":
+        model = growing.model
+        short, first = model.plan(start, times, options), model.lattice.shape[0]
+        step, within = short.stops
+        ticks = schedule(growing, times[-1])
+        due = np.searchsorted(ticks, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
+        last, placement = growing.lattice_of(first + int(due[-1])), short.placement
+        columns = last.shape[0]
+        if fills := model.exclusion and short.dynamics.grows:
+            # Picks are among at most as many slots as there are sites. With this many that limit is never met,
+            # so a realisation does not depend on the last saved time.
+            columns = 2 * columns + 9
+        dynamics = growing.model_of(columns).plan({}, times, options).dynamics
+        if fills:
+            placement = dataclasses.replace(placement, slots=padded_length(last.sites + 1))
+        divisions = tuple(padded(part.astype(np.uint32)) for part in np.divmod(ticks[: int(due[-1]) + 1], ONE))
+        stops = (step, within, np.append(np.uint32(0), due[:-1]), due)
+        embedded = Embedded(placement, dynamics.storage)
+        return cls(dynamics, embedded, stops, model.species, model.time_step, divisions, first, last)  # type: ignore[arg-type]
+
+    @property
+    def lattice(self) -> Lattice:
+        """The lattice of the last saved time, on which results are given."""
+        return self.last
+
+    def advance(self, state: State, stop: tuple[Array, ...]) -> State:
+        *time, done, due = stop
+
+        def one_division(number: Array, state: State) -> State:
+            # The last turn only runs on to the stop, which spares compiling the rules twice.
+            happens = number < due
+            ends = zip(self.divisions, time, strict=True)
+            state = self.dynamics.advance(
+                state, *(jnp.where(happens, jnp.asarray(at)[number], end) for at, end in ends)
+            )
+            return divide(state, self.dynamics.storage, number, self.first_columns + number, happens)
+
+        return lax.fori_loop(done, due + 1, one_division, state)
+
+    def adapt(self, observable: Observable) -> Observable:
+        if isinstance(observable, PairCorrelation | Exits):
+            raise InputError(f"A growing lattice has no {type(observable).__name__}. Remove it from `observe`.")
+        return _Snapshots(observable.realisations) if type(observable) is Snapshots else super().adapt(observable)
+
+    def founders(self, state: State) -> Founders:
+        """Divisions move agents too, so along x a displacement is read from the position."""
+        founders, memory = super().founders(state), state.memory
+        held = memory["founder"] if "kind" in memory else memory["founder"][memory["at"]]
+        x = self.agents(state).position[:, 0]
+        now = founders.origin[:, 0].at[jnp.where(state.alive, held, len(founders.alive))].set(x, mode="drop")
+        return founders._replace(displacement=founders.displacement.at[:, 0].set(now - founders.origin[:, 0]))
+
+    def sites(self, state: State) -> Array:
+        """The agents of each species at each site of the last lattice."""
+        return state.counts(self.dynamics.storage)[:, : self.last.shape[0]]
+
+    def view(self, state: State) -> Array:
+        return self.sites(state) if len(self.species) > 1 else self.sites(state)[0]
+
+    def counts(self, state: State, axes: Sequence[int], bins: int | None) -> Array:
+        return self.sites(state).sum([k + 1 for k in range(self.last.ndim) if k not in axes], dtype=jnp.int32)
+
+
+class _Snapshots(Snapshots):
+    def measure(self, process: Any, state: State) -> dict[str, Any]:
+        return {"snapshot": process.sites(state).astype(jnp.int8 if process.placement.exclusion else jnp.int32)}
+
+    def quantities(self, process: Any) -> dict[str, Quantity]:
+        coords = {"species": process.species} | dict(zip(process.domain.axes, process.last.centres, strict=True))
+        return {"snapshot": Quantity(Layout(coords, "agents at each site"))}

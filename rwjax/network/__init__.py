@@ -1,0 +1,1 @@
+"""Epidemics on graphs, and their mean-field and pair approximations."""

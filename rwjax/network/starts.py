@@ -1,0 +1,76 @@
+"""What a start means on a graph: which nodes are named, and how many more are taken at random."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError, unknown
+from ..core.parameters import is_traced
+from ..core.starts import SLACK, Start, Uniform
+from .graph import Graph
+
+SUSCEPTIBLE, INFECTED, RECOVERED = range(3)
+_FORMS = "Uniform(count=5), Uniform(density=0.01) or a list of nodes"
+
+
+class Seeds(NamedTuple):
+    """A start in the order of placing. `counts` and `densities` are (infected, recovered)."""
+
+    named: np.ndarray  # the state of each node, before anything is random
+    counts: tuple[int, ...]  # among the nodes that were not named
+    densities: tuple[Any, ...]  # among those that are then left; they may be traced
+
+    @property
+    def free(self) -> int:
+        return int(np.count_nonzero(self.named == SUSCEPTIBLE))
+
+    def chances(self) -> list[Any]:
+        """The probability of each state, for a node that was not named."""
+        left = self.free - sum(self.counts)
+        taken = [(n + left * p) / max(self.free, 1) for n, p in zip(self.counts, self.densities, strict=True)]
+        return [1 - sum(taken), *taken]
+
+
+def seeds_of(start: Any, graph: Graph, species: Sequence[str]) -> Seeds:
+    """A start that names no state is that of the infected. All other nodes are susceptible."""
+    named, counts = np.zeros(graph.nodes, np.uint8), [0, 0]
+    densities: list[Any] = [0.0, 0.0]
+    for name, entry in (start if isinstance(start, Mapping) else {"I": start}).items():
+        if name == species[SUSCEPTIBLE]:
+            raise InputError("The start gives S, but every node that it leaves out is susceptible. Remove S.")
+        if name not in species:
+            raise unknown("state in the start", name, species[1:])
+        state = species.index(name)
+        for part in _parts(entry):
+            if not isinstance(part, Start):
+                if named[node := graph.index(part)] not in (SUSCEPTIBLE, state):
+                    raise InputError(f"The start names the node {part!r} under both I and R. Remove it from one.")
+                named[node] = state
+            elif not isinstance(part, Uniform):
+                raise InputError(f"Nodes have no positions, so a start is {_FORMS}, not a {type(part).__name__}.")
+            elif part.count is None:
+                densities[state - 1] = densities[state - 1] + part.level
+            else:
+                counts[state - 1] += int(part.count)
+    seeds = Seeds(named, tuple(counts), tuple(densities))
+    if sum(counts) > seeds.free:
+        raise InputError(f"The start asks for {sum(counts):,} nodes, but only {seeds.free:,} are free. Lower count.")
+    if not is_traced(densities) and sum(densities) > 1 + SLACK:
+        raise InputError(f"The start's densities add up to {sum(densities):g}, but the most is 1. Lower them.")
+    return seeds
+
+
+def _parts(entry: Any) -> Iterator[Any]:
+    """The starts and the labels in an entry. Lists may nest; a tuple inside one is a label."""
+    if isinstance(entry, Start):
+        yield entry
+    elif isinstance(entry, np.ndarray) and entry.ndim == 1 and entry.dtype.kind in "iu":
+        yield from entry.tolist()
+    elif isinstance(entry, list | tuple | range):
+        for item in entry:
+            if isinstance(item, bool | np.bool_):
+                raise InputError("The start lists true or false. List the nodes themselves.")
+            yield from _parts(item) if isinstance(item, list | range | np.ndarray) else [item]
+    else:
+        raise InputError(f"A start on a graph is {_FORMS}, such as [0, 7], not {repr(entry)[:60]}.")
