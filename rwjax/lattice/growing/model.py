@@ -15,7 +15,9 @@ from ...ensemble.observable import Observable
 from ...ensemble.odds import numpy_for
 from ...ensemble.process import Model, Options
 from ..geometry import Lattice
+from ..mechanisms import Mechanism
 from ..model import LatticeModel
+from ..rules import Rule
 from .process import GrowingProcess
 
 if TYPE_CHECKING:
@@ -24,6 +26,11 @@ if TYPE_CHECKING:
 # The length L(t) of each law as it is printed, from L₀ at the rate r towards K.
 LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-r t))"}
 MOST_COLUMNS = 2**24
+
+
+def _is_special(part: Any) -> bool:
+    """Whether a part of a model is more than a mechanism or a rule, and so may be tied to positions."""
+    return isinstance(part, eqx.Module) and not isinstance(part, LatticeModel | Mechanism | Rule)
 
 
 class GrowingModel(Model):
@@ -51,8 +58,8 @@ class GrowingModel(Model):
         lattice = self.model.lattice
         if lattice.domain.periodic[0]:
             raise InputError("A growing x axis has two ends. Make its boundary reflecting or absorbing, not periodic.")
-        plain = lattice == self.lattice_of(lattice.shape[0])
-        if not plain or any(callable(leaf) or np.size(leaf) > 3 for leaf in jax.tree.leaves(self.model)):
+        parts = jax.tree.leaves(self.model, is_leaf=_is_special)
+        if lattice != self.lattice_of(lattice.shape[0]) or any(map(_is_special, parts)):
             raise InputError("Only a plain square lattice can grow. Remove whatever is tied to positions on it.")
         if (choice("law", self.law, LAWS) == "logistic") != (self.final_length is not None):
             raise InputError('final_length and law = "logistic" go together. Give both, or neither.')
