@@ -128,10 +128,10 @@ def test_a_closure_that_fails_says_so():
 
 
 @slow
-def test_the_symmetric_closure_fails_under_strong_competition():
+def test_weights_that_remove_pairs_which_are_not_there_fail():
     model = rw.with_parameters(logistic(0.15, 0.015), {"death.competition.strength": 0.01})
-    with pytest.raises(rw.RunError, match=r"weights \(1, 1, 1\) (makes .* negative|diverges)"):
-        rw.solve(model.pair(weights=(1, 1, 1)), rw.Uniform(count=2000), np.linspace(0, 5, 21))
+    with pytest.raises(rw.RunError, match=r"weights \(1, 0, 1\) (makes .* negative|diverges)"):
+        rw.solve(model.pair(weights=(1, 0, 1)), rw.Uniform(count=2000), np.linspace(0, 5, 21))
 
 
 @slow
