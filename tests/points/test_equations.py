@@ -128,10 +128,10 @@ def test_a_closure_that_fails_says_so():
 
 
 @slow
-def test_weights_that_remove_pairs_which_are_not_there_fail():
-    model = rw.with_parameters(logistic(0.15, 0.015), {"death.competition.strength": 0.01})
-    with pytest.raises(rw.RunError, match=r"weights \(1, 0, 1\) (makes .* negative|diverges)"):
-        rw.solve(model.pair(weights=(1, 0, 1)), rw.Uniform(count=2000), np.linspace(0, 5, 21))
+def test_births_that_feed_on_neighbours_diverge():
+    model = rw.PointModel(box(), birth=Birth(0.1, Gaussian(0.15), neighbours=Interaction(0.05, Gaussian(0.15))))
+    with pytest.raises(rw.RunError, match="diverges"):
+        rw.solve(model.pair(), TWENTY, [5], method="explicit")
 
 
 @slow
