@@ -55,7 +55,6 @@ def summaries(position, species, alive, xp=jnp):
 @pytest.mark.parametrize(
     ("domain", "shape", "number"),
     [
-        (box(2, ["reflecting", "periodic"]), (5, 4), 100),
         pytest.param(box(2, ["reflecting", "periodic"]), (5, 4), 3000, marks=slow),
         pytest.param(box(1, "reflecting"), (9,), 1500, marks=slow),
         pytest.param(box(2), (1, 1), 1500, marks=slow),

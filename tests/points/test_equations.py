@@ -13,12 +13,11 @@ from tests.points.cases import FIGURE_4, assert_within, box, everything, logisti
 
 slow = pytest.mark.slow
 TWENTY = rw.Uniform(count=20)
-# The two cases with a short kernel share a grid, and so a compilation.
-CASES = [pytest.param(widths, marks=[slow] * (min(widths) > 0.1)) for widths in FIGURE_4]
 
 
+@slow
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("widths", CASES)
+@pytest.mark.parametrize("widths", FIGURE_4)
 def test_the_closures_of_figure_4(widths):
     _, _, power, contact, kirkwood = FIGURE_4[widths]
     closure = rw.solve(logistic(*widths).pair(), TWENTY, [20, 100])
@@ -172,6 +171,7 @@ def test_a_uniform_mean_field_is_logistic():
     np.testing.assert_allclose(solved["population"], 200 / (1 + 9 * np.exp(-0.2 * t)), rtol=1e-5)
 
 
+@slow
 def test_the_mean_field_of_free_jumps_between_walls_is_a_cosine_series():
     model = rw.PointModel(box(2, ["reflecting", "periodic"]), move=Move(2.0, Gaussian(0.2)), death=Death(0.1))
     solved = rw.solve(model.mean_field(), rw.Density(lambda x, y: 3 + np.cos(np.pi * x)), [1.5])
