@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .native import LIMITED_LOOPS, get, natively, opaque, put
+from .odds import binomial
 from .streams import U32
 
 Memory = dict[str, Array]
@@ -81,7 +82,8 @@ def _commit(memory: Memory, writes: dict[str, list[tuple[Array, Array]]], write:
 class Sequential:
     """One attempt after another. An iteration first writes the last attempt's edit, then reads for its own."""
 
-    batch: int = 16
+    def binomial(self, key: Any, label: Array, trials: Array, probability: Array) -> Array:
+        return binomial(key, label, trials, probability, 32, serial=True)
 
     def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that holds runs of this executor."""
@@ -151,9 +153,8 @@ class Masked:
         """A window of about √agents: conflicts end a round near there, and finding them costs its square."""
         return cls(min(512, max(4, 1 << (int(agents).bit_length() // 2))))
 
-    @property
-    def batch(self) -> int:
-        return self.window
+    def binomial(self, key: Any, label: Array, trials: Array, probability: Array) -> Array:
+        return binomial(key, label, trials, probability, self.window, serial=False)
 
     def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)

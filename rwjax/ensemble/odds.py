@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.parameters import is_traced
+from .native import get
 from .streams import U32, threefry
 
 ONE = 2**30
@@ -75,10 +76,10 @@ def gaps(a: Array, b: Array, probability: Array, longest: Any) -> Array:
     return jnp.minimum(failures.astype(jnp.int32).astype(U32) + 1, longest)
 
 
-def binomial(key: Array, label: Array, trials: Array, probability: Array, block: int) -> Array:
+def binomial(key: Any, label: Array, trials: Array, probability: Array, block: int, serial: bool) -> Array:
     """A binomial variate from the stream (key, ·, label), at a cost proportional to the rarer outcome.
 
-    `block` gaps are drawn at a time; the result does not depend on it.
+    `block` gaps are drawn at a time, and added up in a scalar loop if `serial`. Neither changes the result.
     """
     rarer = jnp.minimum(probability, 1 - probability)  # Below 0 where round-off took the probability past 1.
     order = jnp.arange(block, dtype=U32)
@@ -86,7 +87,14 @@ def binomial(key: Array, label: Array, trials: Array, probability: Array, block:
     def count_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         hits, used = carry
         gap = gaps(*threefry(key, hits + order, label), rarer, trials + 1)
-        ends = used + jnp.where(order[None] <= order[:, None], gap[None], 0).sum(axis=1, dtype=U32)
+        if serial:
+            taken, end = lax.while_loop(
+                lambda sums: (sums[0] < block) & (sums[1] <= trials),
+                lambda sums: (sums[0] + 1, sums[1] + get(gap, sums[0])),
+                (U32(0), used),
+            )
+            return hits + taken - (end > trials), end
+        ends = used + jnp.cumsum(gap, dtype=U32)
         # Sums may wrap around, but only after one has passed the last trial.
         within = jnp.where(ends > trials, order, block).min()
         return hits + within, jnp.where(within < block, trials, ends[-1])

@@ -23,8 +23,8 @@ from .storage import Storage
 # An outcome is one word: the new state here, the new state at the target, a `Fate`, and these flags.
 THERE_SHIFT, FATE_SHIFT = 8, 16
 EXITS, BACKWARDS = 32, 64
-# What happens to the list of occupied cells: the agent's entry goes to the target, or it or the target's is dropped.
-RELOCATES, DROPS_HERE, DROPS_THERE = 128, 256, 512
+# What happens to the list of occupied cells: the agent's or the target's entry is dropped, or it goes to the target.
+DROPS_HERE, DROPS_THERE, RELOCATES = 128, 256, 512
 
 
 class Option(NamedTuple):

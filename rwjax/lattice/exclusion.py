@@ -15,7 +15,7 @@ from jax import Array
 
 from ..ensemble.executors import Attempts, Edit, Executor, Memory
 from ..ensemble.native import get, padded
-from ..ensemble.odds import ONE, binomial, passed
+from ..ensemble.odds import ONE, passed
 from ..ensemble.streams import U32, pick, threefry
 from .choices import BACKWARDS, DROPS_HERE, DROPS_THERE, EXITS, FATE_SHIFT, RELOCATES, THERE_SHIFT, Chances, Choices
 from .phases import Keys, Phase, headroom, waits
@@ -34,7 +34,7 @@ class ExclusionPhase(Phase):
         return bool(self.choices.flags & Fate.BEARS)
 
     def step(self, state: State, keys: Keys, executor: Executor) -> tuple[Attempts, Executor]:
-        picks = binomial(keys.count, state.step, state.count, self.chances.total, executor.batch)
+        picks = executor.binomial(keys.count, state.step, state.count, self.chances.total)
         bound = jnp.minimum(state.count + picks, self.choices.storage.lattice.sites) if self.grows else state.count
         return _Picks(self, keys, state.step, picks, bound, continuous=False), executor
 
@@ -138,7 +138,9 @@ class _Picks(Attempts):
         if choices.flags & BACKWARDS:
             target, lane = jnp.where(has(BACKWARDS), opposite, target), lane ^ has(BACKWARDS)
         writes: Writes = {"cells": [(target, outcome >> THERE_SHIFT), (here, outcome)]}
-        after = _relist(writes, reads, memory, count, slot, here, target, has)
+        # A `where` could become a branch, which the processor cannot predict. RELOCATES is the highest flag.
+        landing = here + (target - here) * (outcome >> (FATE_SHIFT + RELOCATES.bit_length() - 1))
+        after = _relist(writes, reads, memory, count, slot, (here, target, landing), has)
         if "founder" in memory:
             self._track(writes, memory, agent, here, target, lane, has, spent)
         halt = after == 0
@@ -172,10 +174,10 @@ class _Picks(Attempts):
 
 
 def _relist(
-    writes: Writes, reads: list[Array], memory: Memory, count: Array, slot: Array, here: Array, target: Array, has: Any
+    writes: Writes, reads: list[Array], memory: Memory, count: Array, slot: Array, cells: Sequence[Array], has: Any
 ) -> Array:
     """Keep `at` a list of the occupied cells, filling a gap with the last entry. Returns the new count."""
-    at, spare = memory["at"], len(memory["at"]) - 1
+    at, spare, (here, target, landing) = memory["at"], len(memory["at"]) - 1, cells
     relocates, bears, own, other = map(has, (RELOCATES, Fate.BEARS, DROPS_HERE, DROPS_THERE))
     listed, owned, after = [], [], count
 
@@ -186,7 +188,7 @@ def _relist(
 
     if relocates is not False:
         # An address that does not depend on the outcome lets the processor run ahead.
-        listed.append((slot, jnp.where(relocates, target, here)))
+        listed.append((slot, landing))
         owned.append((jnp.where(relocates, target, 0), slot))
     if bears is not False:
         enter(bears, count, target)
