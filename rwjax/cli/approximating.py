@@ -1,5 +1,6 @@
 """The entries of `compare`, solved on a thread of their own while the ensemble runs."""
 
+import importlib
 import threading
 import warnings
 from collections.abc import Sequence
@@ -47,8 +48,9 @@ def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Futu
         try:
             notes: list[str] = []
             results = {entry.column: _solved(entry, models, start, run, notes) for entry in run.compare}
-            # The figure's imports take a second, which is better spent here than after the ensemble.
-            from ..plot import overviews  # noqa: F401
+            # These imports take seconds, which are better spent here than after the ensemble.
+            for module in ("rwjax.plot.overviews", "rwjax.cli.output", "rwjax.cli.summary", "h5netcdf", "h5py"):
+                importlib.import_module(module)
 
             future.set_result(Solved(results, list(dict.fromkeys(notes))))
         except BaseException as error:

@@ -12,6 +12,8 @@ from .combined import Approximations, approximations, combine, labels, quantitie
 
 # Gaps below this fraction of a quantity's largest value are put down to the solver.
 _SOLVER_ERROR = 1e-4
+# A mean of this many standard errors has had about its square in arrivals.
+_MANY = 5
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,9 @@ def _allowance(
     """
     with np.errstate(invalid="ignore", divide="ignore"):
         number = np.where(se > 0, np.round((sd / se) ** 2), max(realisations, 2))
-        jump = np.nanmax(np.where(mean > 0, sd**2 / mean, 0), initial=least_jump) if np.nanmin(mean) >= 0 else 0.0
+        own = np.where(mean > 0, sd**2 / mean, 0) * (np.nanmin(mean) >= 0)
+    # A point with many arrivals shows their size itself. For the others, the largest anywhere is assumed.
+    jump = np.where((se > 0) & (mean > _MANY * se), own, np.nanmax(own, initial=least_jump))
     sizes, which = np.unique(number, return_inverse=True)
     student, normal = -special.stdtrit(sizes - 1, chance / 2)[which], -special.ndtri(chance / 2)
     return student * se + normal**2 * jump / number + _SOLVER_ERROR * np.nanmax(np.abs(mean))

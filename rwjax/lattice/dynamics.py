@@ -89,11 +89,11 @@ class Dynamics(eqx.Module):
             memory |= {name: jnp.zeros(length, U32) for name in ("left_step", "left_at")}
         return state._replace(origin=Origin(memory["at"][:founders], state.species[:founders], count))
 
-    def advance(self, state: State, step: Any, within: Any) -> State:
+    def advance(self, state: State, step: Any, within: Any, executor: Executor | None = None) -> State:
         """The state after `step` whole steps and, on the continuous clock, `within` × 2⁻³⁰ of another."""
         if not self.phases:
             return state._replace(step=jnp.asarray(step, U32))
-        executor = executor_named(self.executor, len(state.memory["at"]) // 2)
+        executor = executor or executor_named(self.executor, len(state.memory["at"]) // 2)
         keys = [Keys.of(state.key, k) for k in range(len(self.phases))]
         run = self._flow if self.continuous else self._take_steps
         ended = executor.whole(

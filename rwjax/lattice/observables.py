@@ -27,12 +27,17 @@ def _by_site(process: "LatticeProcess") -> dict[str, Any]:
 
 class _Moments(Moments):
     def measure(self, process: Any, state: State) -> dict[str, Any]:
-        rows = [process.counts(state, (k,), None).astype(jnp.int64) for k in range(process.lattice.ndim)]
-        number, first, second = (
-            jnp.stack([(row * np.arange(row.shape[1])[None] ** power).sum(axis=1) for row in rows], axis=1)
-            for power in range(3)
-        )
-        return {"number": number, "first": first, "second": second}
+        return {axis: process.counts(state, (k,), None) for k, axis in enumerate(process.domain.axes)}
+
+    def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        rows = [measured[axis] for axis in process.domain.axes]
+        # Along a very long axis the squares could outgrow int64.
+        index = [np.arange(row.shape[-1], dtype=np.int64 if row.shape[-1] < 2**18 else np.float64) for row in rows]
+        sums = {
+            name: np.stack([(row * at**power).sum(axis=-1) for row, at in zip(rows, index, strict=True)], axis=-1)
+            for power, name in enumerate(("number", "first", "second"))
+        }
+        return super().values(process, sums)
 
 
 class _Snapshots(Snapshots):

@@ -1,0 +1,72 @@
+"""How time and memory grow with the ensemble and the lattice, and how much the masked executor commits at once."""
+
+import tempfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import rwjax as rw
+from rwjax.ensemble.executors import Masked, executor_named
+from rwjax.ensemble.process import Options
+from rwjax.ensemble.streams import substream
+
+from .harness import Row, in_fresh_process
+
+_SMALL = """
+import sys, time, rwjax as rw
+model = rw.LatticeModel(rw.Lattice((20, 10)), move=rw.Move(1.0))
+run = lambda n: rw.simulate(model, rw.Block(x=(5, 14)), [0, 10, 20], realisations=n)
+run(1)
+began = time.perf_counter()
+run(int(sys.argv[1]))
+open(sys.argv[2], "w").write(str(time.perf_counter() - began))
+"""
+_LARGE = """
+import sys, rwjax as rw
+model = rw.LatticeModel(rw.Lattice((int(sys.argv[1]),) * 2, boundary="periodic"), move=rw.Move(1.0))
+rw.simulate(model, rw.Uniform(density=0.5), [0, 2], realisations=1)
+"""
+
+
+def ensembles(few: int, many: int) -> list[Row]:
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (many, few):
+            _, megabytes = in_fresh_process(["-c", _SMALL, str(size), f"{folder}/seconds"])
+            found.append((megabytes, float(Path(folder, "seconds").read_text()) / size * 1e6))
+    case, beside = f"{many:,} realisations of 100 agents", f"{few:,} realisations"
+    (memory, each), (least_memory, least_each) = found
+    return [
+        Row(f"{case}: peak memory", memory, "MB", beside, least_memory),
+        Row(f"{case}: each", each, "µs", beside, least_each),
+    ]
+
+
+def large_lattice(side: int) -> list[Row]:
+    return [Row(f"{side} × {side} at half density: peak memory", in_fresh_process(["-c", _LARGE, str(side)])[1], "MB")]
+
+
+def windows(side: int, steps: int = 20) -> list[Row]:
+    """Counts, which are the same on every device, for the default window and those either side of it."""
+    model = rw.LatticeModel(rw.Lattice((side, side), boundary="periodic"), move=rw.Move(1.0))
+    agents = side * side // 4
+    process = model.plan(rw.Block(x=(0, side // 4 - 1)), np.array([float(steps)]), Options("masked"))
+    default = executor_named("masked", len(jax.eval_shape(process.init, np.zeros(2, np.uint32)).memory["at"]) // 2)
+    assert isinstance(default, Masked)
+    rows = []
+    for window in (default.window // 2, default.window, 2 * default.window):
+        state = process.init(substream(np.zeros(2, np.uint32), 0))
+        attempts, rounds = np.asarray(
+            eqx.filter_jit(process.dynamics.advance)(state, np.uint32(steps), 0, Masked(window)).work
+        )
+        case = f"{agents:,} agents, window {window}{' (default)' * (window == default.window)}"
+        rows += [Row(case, rounds / steps, "rounds a step"), Row(case, attempts / rounds, "attempts a round")]
+    return rows
+
+
+def run(quick: bool) -> list[Row]:
+    if quick:
+        return ensembles(10**3, 10**4) + large_lattice(512) + windows(64)
+    return ensembles(10**4, 10**6) + large_lattice(4096) + windows(64) + windows(256)
