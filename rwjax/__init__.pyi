@@ -24,7 +24,6 @@ from .io.measuring import mean_squared_displacement as mean_squared_displacement
 from .io.measuring import start_from as start_from
 from .io.results import load as load
 from .io.results import save as save
-from .points.model import PointModel as PointModel
 from .lattice.geometry import Lattice as Lattice
 from .lattice.growing.model import GrowingModel as GrowingModel
 from .lattice.mechanisms import Birth as Birth
@@ -33,5 +32,6 @@ from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
 from .network.model import NetworkModel as NetworkModel
+from .points.model import PointModel as PointModel
 
 __version__: str

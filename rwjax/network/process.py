@@ -18,7 +18,7 @@ from ..core.layout import Layout
 from ..ensemble.executors import Cursor, Executor, Masked, Memory, Sequential
 from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import Density, Snapshots
-from ..ensemble.odds import ONE, binomial
+from ..ensemble.odds import ONE
 from ..ensemble.process import Options, Process
 from ..ensemble.streams import U32, beside, threefry
 from .events import DITHER, NUMBER, STATE_MASK, Contacts, Events, Seeding, arranged
@@ -100,7 +100,7 @@ class NetworkProcess(Process):
 
         def add(wanted: Array, state: Array) -> tuple[Array, None]:
             left = memory["susceptible"][0] - wanted.sum(dtype=U32)
-            more = binomial(beside(key, NUMBER), state, left, jnp.asarray(self.chances)[state], 16)  # type: ignore[arg-type]
+            more = self.executor.binomial(beside(key, NUMBER), state, left, jnp.asarray(self.chances)[state])
             return wanted + jnp.where(states == state, more, 0), None
 
         if self.chances is not None:
