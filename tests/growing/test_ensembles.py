@@ -29,7 +29,7 @@ CASES = {
     "independent": (rw.LatticeModel(rw.Lattice(2), move=rw.Move(0.4, bias=0.3), exclusion=False), [[1, 2]]),
     "predation, continuous": (rw.LatticeModel(OPEN, **PREDATION, clock="continuous"), [[0, 1, 0], [1, 0, 1]]),
 }
-BY_COST = [name if k < 2 else pytest.param(name, marks=slow) for k, name in enumerate(CASES)]
+BY_COST = [name if k == 0 else pytest.param(name, marks=slow) for k, name in enumerate(CASES)]
 
 
 def divisions(model, state):
@@ -75,7 +75,8 @@ def test_the_distribution_of_states_is_the_master_equations(name):
     assert oracle.p_value(master_equation(model, counts, earlier, end), runs.snapshot.values) < 1e-4
 
 
-@pytest.mark.parametrize("exclusion", [True, pytest.param(False, marks=slow)])
+@slow
+@pytest.mark.parametrize("exclusion", [True, False])
 def test_the_mean_positions_of_unmoving_agents_scale_with_the_length(exclusion):
     lattice = rw.Lattice((20, 2), origin=(3.25, 0), spacing=0.5)
     model = rw.GrowingModel(rw.LatticeModel(lattice, exclusion=exclusion), growth_rate=np.log(2) / 10)
@@ -124,7 +125,7 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     assert short.sum() == masked.snapshot.isel(time=1).sum() > 0
 
 
-@pytest.mark.parametrize("name", list(CASES)[:2])
+@pytest.mark.parametrize("name", BY_COST[:2])
 def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
     with jax.enable_x64(True):
         run, arrays = planned(*enlarged(name), "masked")

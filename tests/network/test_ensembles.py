@@ -22,6 +22,10 @@ EDGES = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (1, 3), (2, 2), (1, 0)]
 ARCS = [(0, 1), (1, 0), (0, 2), (0, 3), (0, 4), (1, 2), (1, 3), (2, 3), (2, 0), (4, 1), (3, 3)]
 
 
+def slowly(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def master_equation(edges, model, first, time):
     """The probability of each state of six nodes, from those of `first`."""
     arcs = {(a, b) for a, b in edges if a != b}
@@ -46,7 +50,7 @@ def sampled(model, start, times):
     return states
 
 
-@pytest.mark.parametrize(("epidemic", "edges"), [("SIR", EDGES), ("SIS", EDGES), ("SIS", ARCS)])
+@pytest.mark.parametrize(("epidemic", "edges"), [("SIR", EDGES), slowly("SIS", EDGES), slowly("SIS", ARCS)])
 def test_the_distribution_of_states_is_the_master_equations(epidemic, edges):
     model = rw.NetworkModel(edges, nodes=6, directed=edges is ARCS, infection=1.3, recovery=0.6, epidemic=epidemic)
     times, first = [0.7, 2.0], {(0, 0, 0, 0, 1, 1): 1.0}
@@ -57,6 +61,7 @@ def test_the_distribution_of_states_is_the_master_equations(epidemic, edges):
     assert p_value(master_equation(edges, slower, first, times[0]), samples[:, 0]) < 1e-4
 
 
+@pytest.mark.slow
 def test_epochs_that_run_their_full_length_keep_time():
     # Hundreds of attempts pass before the epidemic dies out, at a rate that the master equation gives.
     model = rw.NetworkModel(EDGES, nodes=6, infection=4.0, recovery=1.0, epidemic="SIS")
@@ -64,6 +69,7 @@ def test_epochs_that_run_their_full_length_keep_time():
     assert p_value(master_equation(EDGES, model, {(1,) * 6: 1.0}, 25.0), samples[:, 1]) > 1e-4
 
 
+@pytest.mark.slow
 def test_a_random_start_takes_names_then_counts_then_densities():
     model = rw.NetworkModel(EDGES, nodes=6, infection=1.3, recovery=0.6)
     start = {"I": [rw.Uniform(count=1), rw.Uniform(density=0.2)], "R": [3, rw.Uniform(density=0.3)]}
@@ -95,7 +101,8 @@ def hubs(epidemic="SIR", nodes=300):
     return rw.NetworkModel(nx.barabasi_albert_graph(nodes, 2, seed=0), infection=0.7, recovery=1.0, epidemic=epidemic)
 
 
-@pytest.mark.parametrize("epidemic", ["SIR", pytest.param("SIS", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("epidemic", ["SIR", "SIS"])
 def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(epidemic):
     model, start, observe = hubs(epidemic), rw.Uniform(density=0.03), [rw.observe.Snapshots(16), rw.observe.Density()]
     masked = rw.simulate(model, start, [0, 0.4, 3], realisations=16, observe=observe, executor="masked", threads=1)

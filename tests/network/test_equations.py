@@ -13,14 +13,15 @@ def solved(equation, start):
     return rw.solve(equation, start, TIMES, method="explicit").population.values
 
 
-@pytest.mark.parametrize("epidemic", ["SIR", pytest.param("SIS", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("epidemic", ["SIR", "SIS"])
 @pytest.mark.parametrize(
     ("method", "by_degree", "name"),
     [
         ("pair", True, "compact_pairwise"),
-        pytest.param("pair", False, "homogeneous_pairwise", marks=pytest.mark.slow),
-        pytest.param("mean_field", True, "heterogeneous_meanfield", marks=pytest.mark.slow),
-        pytest.param("mean_field", False, "homogeneous_meanfield", marks=pytest.mark.slow),
+        ("pair", False, "homogeneous_pairwise"),
+        ("mean_field", True, "heterogeneous_meanfield"),
+        ("mean_field", False, "homogeneous_meanfield"),
     ],
 )
 def test_the_equations_agree_with_eon(epidemic, method, by_degree, name):
@@ -42,7 +43,12 @@ def test_the_pair_approximation_is_exact_on_separate_edges():
     found = solved(model.pair(), rw.Uniform(density=share))
     np.testing.assert_allclose(found[:, 0], 100 * (1 - share) * (1 - caught), rtol=1e-5)
     np.testing.assert_allclose(found.sum(axis=1), 100)
-    # Without edges, or with nobody susceptible, the infected only recover.
+
+
+@pytest.mark.slow
+def test_without_edges_or_susceptible_nodes_the_infected_only_recover():
+    tau, gamma = 0.6, 0.9
+    model = rw.NetworkModel(np.arange(100).reshape(-1, 2), infection=tau, recovery=gamma)
     for equation, density in [(rw.NetworkModel([], nodes=100, infection=tau, recovery=gamma), 0.3), (model, 1.0)]:
         found = solved(equation.pair(), rw.Uniform(density=density))
         np.testing.assert_allclose(found[:, 1], 100 * density * np.exp(-gamma * TIMES), rtol=1e-4)
