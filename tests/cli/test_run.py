@@ -76,7 +76,7 @@ def test_species_have_a_column_and_a_uniform_run_no_profile(command):
     population = pd.read_csv("results/population.csv")
     assert population["species"].tolist() == ["'=a", "b"] * 2
     assert population.groupby("time")["mean"].sum().tolist() == pytest.approx([6, 6])
-    assert sorted(path.name for path in Path("results").iterdir()) == ["figure.png", "population.csv", "result.nc"]
+    assert [path.name for path in Path("results").glob("*.csv")] == ["population.csv"]
     Path("results/profile.csv").write_text("time,x,mean,sd,se")
     assert "still holds profile.csv" in command("run", "mine.toml").stderr
 

@@ -36,7 +36,9 @@ def test_odds_keep_tiny_widths(widths):
 
 def test_binomial_draws_are_binomial_whatever_the_block():
     def draws(block, serial):
-        one = jax.vmap(lambda label, p: binomial(jnp.uint32([1, 2]), label, jnp.uint32(40), p, block, serial), (0, None))
+        one = jax.vmap(
+            lambda label, p: binomial(jnp.uint32([1, 2]), label, jnp.uint32(40), p, block, serial), (0, None)
+        )
         return jax.jit(jax.vmap(one, (None, 0)))(jnp.arange(5000, dtype=jnp.uint32), jnp.float32([0, 0.3, 0.9, 1]))
 
     found = np.asarray(draws(16, False))
