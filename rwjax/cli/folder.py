@@ -25,7 +25,7 @@ def digest(identity: Identity) -> str:
 @contextlib.contextmanager
 def claimed(out: Path, identity: Identity, *, overwrite: bool, resume: bool = False) -> Iterator[None]:
     """Hold the folder for one command. Unless it resumes, it finds no checkpoint there."""
-    lock = filelock.FileLock(out / ".lock", timeout=0)
+    lock, made = filelock.FileLock(out / ".lock", timeout=0), not out.exists()
     try:
         out.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -39,6 +39,11 @@ def claimed(out: Path, identity: Identity, *, overwrite: bool, resume: bool = Fa
         _clear(out, identity, overwrite, resume)
         yield
     finally:
+        # A command that wrote nothing leaves nothing.
+        with contextlib.suppress(OSError):
+            Path(lock.lock_file).unlink()
+            if made:
+                out.rmdir()
         lock.release()
 
 
@@ -53,16 +58,18 @@ def _result_digest(path: Path) -> str | None:
 def _clear(out: Path, identity: Identity, overwrite: bool, resume: bool) -> None:
     result, checkpoint = out / "result.nc", out / CHECKPOINT
     saved = stored_identity(checkpoint)
-    foreign = saved not in (None, identity) or (result.exists() and _result_digest(result) != digest(identity))
+    finished = result.exists() and _result_digest(result) == digest(identity)
     if resume and saved not in (None, identity):
-        return  # `simulate` refuses it, and names the difference.
+        return  # The run refuses it, and names the difference.
+    # Beside this run's own checkpoint, another result is one that an earlier command was told to replace.
+    foreign = saved != identity and (saved is not None or (result.exists() and not finished))
     if foreign and not overwrite:
         raise InputError(
             f"{out} holds the results of another scenario, seed or data. Choose another --out, or add --overwrite "
             "to replace them."
         )
     if not resume and checkpoint.exists():
-        if saved == identity and not result.exists() and not overwrite:
+        if saved == identity and not finished and not overwrite:
             checkpoint.replace(out / _SET_ASIDE)
             warnings.warn(
                 f"Starting from the beginning. To continue the unfinished run instead, rename {out / _SET_ASIDE} "
@@ -71,8 +78,6 @@ def _clear(out: Path, identity: Identity, overwrite: bool, resume: bool) -> None
             )
         else:
             checkpoint.unlink()
-    if foreign:
-        result.unlink(missing_ok=True)
     # What a killed command was writing.
     for part in out.glob(f".{'[0-9a-f]' * 16}.part"):
         part.unlink(missing_ok=True)

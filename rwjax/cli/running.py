@@ -1,6 +1,5 @@
 """`rwjax run`: the ensemble beside its approximations, then the files and the summary."""
 
-import functools
 import time
 import warnings
 from pathlib import Path
@@ -9,14 +8,12 @@ from typing import Any
 import click
 import jax
 
-import rwjax as rw
-
 from ..core.errors import InputError, choice
 from ..core.sweep import variants
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
-from ..ensemble.process import Model, Options
-from ..ensemble.simulate import run_identity
+from ..ensemble.job import Job
+from ..ensemble.process import Model
 from .approximating import check_approximation, solve_meanwhile
 from .folder import CHECKPOINT, claimed, digest
 from .scenario import Scenario
@@ -27,21 +24,19 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
     """Run a scenario, write its files into `out` and print the summary."""
     began, run = time.perf_counter(), scenario.run
     model, start = scenario.build()
-    models, observe = _checked(scenario, model, start), _observables(scenario, model, start)
-    # Imported before the other thread begins to import.
-    simulate = functools.partial(rw.simulate, model, start, observe=observe, **run.given("compare", "observe"))
+    models, observe = _checked(scenario, model), _observables(scenario, model, start)
+    job = Job(model, start, observe=observe, **run.given("compare", "observe"))
     if Team.exists() and jax.process_index() > 0:
-        simulate()
+        job.run(progress=False)
         return
-    identity = run_identity(model, start, run.times, run.seed or 0, observe, run.sweep)
-    with claimed(out, identity, overwrite=overwrite, resume=resume):
+    with claimed(out, job.identity, overwrite=overwrite, resume=resume):
         solving = solve_meanwhile(models, start, run)
         try:
-            ensemble = simulate(checkpoint=out / CHECKPOINT)
+            ensemble = job.run(out / CHECKPOINT)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
             raise SystemExit(130) from None
-        ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(identity)}
+        ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(job.identity)}
         _report(scenario, ensemble, solving, out, began)
 
 
@@ -66,17 +61,16 @@ def _report(scenario: Scenario, ensemble: Any, solving: Any, out: Path, began: f
     click.echo(f"Wrote {', '.join(written)} to {out}")
 
 
-def _checked(scenario: Scenario, model: Any, start: Any) -> list[Any]:
-    """The model at each point of the sweep, once everything is refused that can be without running."""
+def _checked(scenario: Scenario, model: Any) -> list[Any]:
+    """The model at each point of the sweep. Refusals here can name the scenario's key."""
     if not isinstance(model, Model):
         raise InputError(f'model.kind = "{scenario.model.kind}" has no ensemble to run. Use `rwjax fit`.')
     with located("run.times"):
-        times = saved_times(scenario.run.times)
+        saved_times(scenario.run.times)
     with located("run.sweep"):
         models = variants(model, scenario.run.sweep)
     for entry in scenario.run.compare:
         check_approximation(scenario.model.approximations, model, entry)
-    models[0].plan(start, times, Options())
     return models
 
 

@@ -92,7 +92,7 @@ class _Slot(NamedTuple):
     """Where a named parameter lives: a leaf, and an index if it is one entry of that leaf."""
 
     leaf: Callable[[Any], Any]
-    index: int | None
+    index: int | None  # type: ignore[assignment]
     valid: Range
 
 
@@ -112,7 +112,7 @@ def _children(node: Any) -> Iterator[tuple[str, Callable[[Any], Any], Mapping[st
 
 
 def _slots(node: Any, prefix: str = "", reach: Callable[[Any], Any] = lambda root: root) -> dict[str, _Slot]:
-    slots = {}
+    slots: dict[str, _Slot] = {}
     for name, get, metadata in _children(node):
         child, path = get(node), ".".join(filter(None, [prefix, name]))
 

@@ -95,7 +95,7 @@ def _point(value: Any) -> tuple[float, ...]:
 class Disc(Region):
     """Everything within `radius` of `centre`: an interval, a disc or a ball."""
 
-    centre: tuple[float, ...] = eqx.field(static=True, converter=_point)
+    centre: tuple[float, ...] = eqx.field(static=True, converter=_point)  # type: ignore[misc]
     radius: Any = parameter(0)
 
     def covers(self, coordinates: Sequence[Any]) -> Any:

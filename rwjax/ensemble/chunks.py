@@ -60,9 +60,9 @@ def _in_turn(one: Any, first: Array, count: Array, size: int) -> Any:
 def run_chunk(
     process: Process,
     observables: Sequence[Observable],
-    seed: Array,
-    first: Array,
-    count: Array,
+    seed: Any,
+    first: Any,
+    count: Any,
     size: int,
     executor: str,
     mesh: Mesh | None,
@@ -72,7 +72,8 @@ def run_chunk(
 
     def on_device(arrays: Any, seed: Array, first: Array, count: Array) -> Any:
         def one(index: Array) -> Any:
-            return realise(*eqx.combine(arrays, static), substream(seed, index))
+            process, observables = eqx.combine(arrays, static)
+            return realise(process, observables, substream(seed, index))
 
         if executor == "sequential":
             return _in_turn(one, first[0], count[0], size)

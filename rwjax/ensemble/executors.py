@@ -25,7 +25,7 @@ class Edit(NamedTuple):
     """What one attempt does. If it does nothing, its writes must leave every live entry as it is."""
 
     writes: dict[str, list[tuple[Array, Array]]]  # for each array, (index, value) in order
-    count: Array  # the number of agents afterwards
+    count: Array  # type: ignore[assignment]  # the number of agents afterwards
     halt: Any = False  # whether the run must stop after this attempt
     # For `Masked`: whether it did anything, the places that it depended on, and those that it altered.
     changed: Any = True
@@ -36,7 +36,7 @@ class Edit(NamedTuple):
 class Cursor(NamedTuple):
     """How far a list of attempts has got."""
 
-    count: Array  # agents
+    count: Array  # type: ignore[assignment]  # agents
     done: Array  # attempts drawn and used
     spent: Array  # their total cost
     exhausted: Array  # whether the next attempt costs more than is left

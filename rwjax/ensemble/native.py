@@ -55,9 +55,9 @@ def put(array: Array, index: Any, value: Any) -> Array:
 
 
 def _annotated_call(function: Callable[..., Result], arguments: Any, **attributes: str) -> Result:
-    leaves, structure = jax.tree.flatten(jax.jit(lambda arguments: function(*arguments))(arguments))
+    result = jax.jit(lambda arguments: function(*arguments))(arguments)
     # An annotation on a result lands on the call that made it. Any result may turn out to be the one in use.
-    return structure.unflatten([set_xla_metadata(leaf, inlineable="false", **attributes) for leaf in leaves])
+    return jax.tree.map(lambda leaf: set_xla_metadata(leaf, inlineable="false", **attributes), result)
 
 
 def natively(function: Callable[..., Result], *arguments: Any) -> Result:

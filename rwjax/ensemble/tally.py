@@ -27,7 +27,8 @@ def _digit_sums(values: np.ndarray) -> Digits:
         return {0: (values & (2**_BITS - 1)).sum(axis=0, dtype=np.int64)} | {
             k + 1: digit for k, digit in _digit_sums(values >> _BITS).items()
         }
-    digits, place = {}, (int(np.frexp(largest)[1]) - 1) // _BITS
+    digits: Digits = {}
+    place = (int(np.frexp(largest)[1]) - 1) // _BITS
     while values.any() or not digits:
         digit = np.trunc(np.ldexp(values, -_BITS * place))
         digits[place] = digit.astype(np.int64).sum(axis=0)
@@ -115,6 +116,6 @@ class Tally:
         shape = np.max([part.shape for part in parts], axis=0)
         for k, part in enumerate(parts):
             if part.shape[1:] != tuple(shape[1:]):
-                padding = [(0, 0), *((0, extra) for extra in (shape - part.shape)[1:])]
+                padding = [(0, 0), *((0, n) for n in np.subtract(shape, part.shape)[1:].tolist())]
                 parts[k] = np.pad(part.astype(float), padding, constant_values=np.nan)
         return np.concatenate(parts)

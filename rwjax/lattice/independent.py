@@ -147,7 +147,9 @@ class _Acts(Attempts):
             crowded = live & (excess >= 0) & (excess < crowd * get(padded(phase.crowding), kind))
         table = np.array(phase.outcomes, np.uint32)
         width = table.shape[1]
-        word = get(padded(table @ np.uint32([1, 2**8, 2**16])), kind * width + jnp.where(acts, option, width - 1))
+        word = get(
+            padded(table @ np.array([1, 2**8, 2**16], np.uint32)), kind * width + jnp.where(acts, option, width - 1)
+        )
         return word & 255, word >> 8 & 255, jnp.where(crowded, int(Fate.DIES), word >> 16)
 
     def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:

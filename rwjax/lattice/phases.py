@@ -25,7 +25,7 @@ class Keys(NamedTuple):
 
     @classmethod
     def of(cls, key: Array, phase: int) -> "Keys":
-        return cls(*(beside(key, 2 + 4 * phase + k) for k in range(4)), shared=beside(key, 1))
+        return cls._make([*(beside(key, 2 + 4 * phase + k) for k in range(4)), beside(key, 1)])
 
     def dither(self, step: Array) -> Array:
         """The word that rounds a step's thresholds; see `Odds`."""

@@ -107,6 +107,7 @@ class Placement(eqx.Module):
         """The arrays `cells`, `at` and, without exclusion, `kind`; and the number of agents."""
         shape = self.storage.lattice.shape
         cells = self.storage.embed(self._states(key) if self.exclusion else jnp.zeros(shape, jnp.uint8))
+        count: Any
         if self.listed is not None:
             at, kind = (jnp.pad(values, (0, self.slots - len(values))) for values in self.listed)
             count = U32(self.founders)

@@ -70,7 +70,9 @@ class LatticeProcess(Process):
                 f"A time step could hold more than {_MOST_EVENTS:,} events. Divide time_step and every p by the "
                 "same factor, which leaves the rates as they are."
             )
-        return cls(dynamics, placement, stops, model.species, model.time_step)
+        return cls(
+            dynamics=dynamics, placement=placement, stops=stops, species=model.species, time_step=model.time_step
+        )
 
     @property
     def lattice(self) -> Lattice:

@@ -22,7 +22,7 @@ class Quota(NamedTuple):
 
     species: int
     mask: np.ndarray
-    count: int
+    count: int  # type: ignore[assignment]
 
 
 class Filling(NamedTuple):

@@ -37,12 +37,12 @@ class Origin(NamedTuple):
 
     cell: Array
     species: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 class State(NamedTuple):
     memory: Memory
-    count: Array
+    count: Array  # type: ignore[assignment]
     step: Array
     key: Array
     tick: Tick
@@ -87,7 +87,7 @@ def displace(writes: Writes, memory: Memory, storage: Storage, founder: Array, l
 
 
 def record_exit(
-    writes: Writes, memory: Memory, exits: Array, place: Array, founder: Array, step: Array, within: Array
+    writes: Writes, memory: Memory, exits: Any, place: Array, founder: Array, step: Array, within: Array
 ) -> None:
     """If an agent `exits`, count it at `place` (its species × cells + the cell beyond the side) and note when."""
     # A tally of its own for attempts that do not exit would let the last of a window overwrite a real one.

@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..core.domain import Domain
 from ..core.errors import RunError
 from ..core.memory import host_memory
-from ..ensemble.native import LIMITED_LOOPS, get, natively
+from ..ensemble.native import get, natively
 from ..ensemble.observable import Observable
 from ..ensemble.process import Agents, Founders, Process
 from ..ensemble.streams import U32, substream
@@ -99,7 +99,7 @@ class PointProcess(Process):
             return state
         process = jax.tree.map(jnp.asarray, self)
         if self.executor == "sequential":
-            memory, census, clock = process._natively(state._replace(start=None), stop)
+            memory, census, clock = natively(process._in_turn, state._replace(start=None), stop)
         else:
             memory, census, clock = process._in_windows(state, stop)
         return state._replace(memory=memory, census=census, clock=clock)
@@ -119,13 +119,6 @@ class PointProcess(Process):
         arguments = (self.events, self.store, memory, pace.census, found.agent, found.event, *luck)
         time = jnp.where(happened, clock.time + found.waited * TICK / pace.total, clock.time)
         return *self.outcomes.resolve(*arguments), Clock(time, jnp.where(happened, 0, found.waited), trials)
-
-    def _natively(self, state: State, stop: Array) -> tuple[Memory, Census, Clock]:
-        if not LIMITED_LOOPS:
-            return self._in_turn(state, stop)
-        # XLA aborts on a native call with an argument that it does not use, so each is also a result.
-        results = natively(lambda p, state, stop: (p._in_turn(state, stop), (p, state.keys, stop)), self, state, stop)
-        return lax.optimization_barrier(results)[0]
 
     def _in_turn(self, state: State, stop: Array) -> tuple[Memory, Census, Clock]:
         """Scalar loops. Each event first writes the last one's edit, then runs trials that only read."""

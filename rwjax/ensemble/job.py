@@ -1,0 +1,148 @@
+"""An ensemble from its checked arguments to its Dataset."""
+
+import dataclasses
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..core.errors import InputError, whole_number
+from ..core.layout import tidy
+from ..core.sweep import Sweep, stack, variants
+from ..core.times import saved_times
+from .checkpoint import Checkpoint
+from .goal import Goal
+from .hosts import Source, Team
+from .identity import Identity, identify
+from .observable import Observable
+from .process import Model, Options, Process, choose_executor
+from .results import all_quantities, to_dataset
+from .runner import Runner
+from .streams import seed_key
+from .tally import Tally
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Job:
+    """The work of one call of `simulate`, whose arguments it takes. Bad ones are refused before anything runs."""
+
+    def __init__(
+        self,
+        model: Model,
+        start: Any,
+        times: Any,
+        *,
+        realisations: int | None = None,
+        standard_error: Mapping[str, float] | None = None,
+        seed: int = 0,
+        observe: Any = None,
+        sweep: Sweep | None = None,
+        executor: str | None = None,
+        chunk: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"simulate takes a stochastic model, not {type(model).__name__}. Use solve for an equation."
+            )
+        self.times, key, executor = saved_times(times), seed_key(seed), choose_executor(executor)
+        chunk, threads = (
+            v if v is None else whole_number(n, v, 1) for n, v in (("chunk", chunk), ("threads", threads))
+        )
+        requested = _observables(model, observe)
+        options = Options(executor, tracked=any(observable.tracked for observable in requested))
+        processes = _plans(variants(model, sweep), start, self.times, options)
+        observables = [[process.adapt(observable) for observable in requested] for process in processes]
+        quantities = list(map(all_quantities, processes, observables))
+        goal = Goal.of(realisations, standard_error, observables[0], quantities[0])
+
+        @functools.lru_cache(maxsize=4)
+        def runner(k: int) -> Runner:
+            return Runner(processes[k], observables[k], key, executor, goal.realisations, chunk, threads)
+
+        self.observables, self.quantities, self.goal, self.runner = observables, quantities, goal, runner
+        self.seed, self.sweep = int(seed), sweep
+        self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}
+
+    @functools.cached_property
+    def identity(self) -> Identity:
+        """Everything that decides the statistics of the first n realisations."""
+        return identify(**self.settings, sweep=[(k, np.asarray(v, float)) for k, v in (self.sweep or {}).items()])
+
+    def _tallies(self, k: int, first: int, last: int) -> Iterator[Tally]:
+        return self.runner(k).tallies(first, last)
+
+    def run(self, checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None) -> "xarray.Dataset":
+        def lead(source: Source) -> list[Tally]:
+            file = None if checkpoint is None else Checkpoint(checkpoint, self.identity)
+            return _complete(source, len(self.observables), self.goal, file, progress)
+
+        totals = Team(self.identity, self._tallies).run(lead) if Team.exists() else lead(self._tallies)
+        if unmet := self.goal.unmet(totals):
+            warnings.warn(
+                f"After {self.goal.realisations:,} realisations the standard error of {' and '.join(unmet)} is still "
+                "above what was asked. Raise realisations.",
+                stacklevel=3,
+            )
+        parts = zip(totals, self.observables, self.quantities, strict=True)
+        results = [tidy(to_dataset(*part, self.times)) for part in parts]
+        return stack(results, self.sweep).assign_attrs(realisations=totals[0].realisations, seed=self.seed)
+
+
+def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, progress: bool | None) -> list[Tally]:
+    """The tally of each model at the goal. Whatever stops the run, what was finished is saved."""
+    totals = (file and file.load()) or [Tally()] * models
+    if (done := max(total.realisations for total in totals)) > goal.realisations:
+        raise InputError(
+            f"The checkpoint holds {done:,} realisations, more than the {goal.realisations:,} asked for. "
+            f"Ask for {done:,} or more, or save this run elsewhere."
+        )
+    try:
+        with _progress_bar(sum(total.realisations for total in totals), progress) as bar:
+            for size in goal.checks(done):
+                bar.total = size * models
+                for k in range(models):
+                    for tally in source(k, totals[k].realisations, size):
+                        totals[k] += tally
+                        bar.update(tally.realisations)
+                        if file:
+                            file.save(totals, if_due=True)
+                if not goal.unmet(totals):
+                    break
+    finally:
+        if file:
+            file.save(totals)
+    return totals
+
+
+def _observables(model: Model, observe: Any) -> list[Observable]:
+    if observe is None:
+        return list(model.default_observables())
+    listed = list(observe) if isinstance(observe, tuple | list) else [observe]
+    if not listed or not all(isinstance(observable, Observable) for observable in listed):
+        raise InputError(f"observe takes observables, such as [rwjax.observe.Population()], not {observe!r}.")
+    return listed
+
+
+def _plans(models: Sequence[Model], start: Any, times: np.ndarray, options: Options) -> list[Process]:
+    """A process for each model, all of one structure so that one compilation serves them."""
+    processes = [model.plan(start, times, options) for model in models]
+    structures: list[Any] = [jax.tree.structure(eqx.filter(process, eqx.is_array)) for process in processes]
+    if all(structure == structures[0] for structure in structures):
+        return processes
+    return [model.plan(start, times, dataclasses.replace(options, specialise=False)) for model in models]
+
+
+def _progress_bar(done: int, progress: bool | None) -> Any:
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(initial=done, unit=" realisations", disable=not progress, leave=False)
