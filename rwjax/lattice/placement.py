@@ -107,7 +107,6 @@ class Placement(eqx.Module):
         """The arrays `cells`, `at` and, without exclusion, `kind`; and the number of agents."""
         shape = self.storage.lattice.shape
         cells = self.storage.embed(self._states(key) if self.exclusion else jnp.zeros(shape, jnp.uint8))
-        count: Any
         if self.listed is not None:
             at, kind = (jnp.pad(values, (0, self.slots - len(values))) for values in self.listed)
             count = U32(self.founders)
@@ -127,8 +126,8 @@ class Placement(eqx.Module):
             return states
         word, dither = threefry(key, site, 0)
         layers = (Odds(*(part[..., k] for part in self.chances)) for k in range(self.storage.species))
-        species = passed(word, [odds.rounded(dither) for odds in layers]).astype(jnp.uint8)
-        return jnp.where((states == 0) & (species < self.storage.species), species + 1, states)
+        drawn = passed(word, [odds.rounded(dither) for odds in layers]).astype(jnp.uint8)
+        return jnp.where((states == 0) & (drawn < self.storage.species), drawn + 1, states)
 
     def _scatter(self, key: Array) -> tuple[Array, Array, Array]:
         """Without exclusion: the cell and the species of each agent, and their number."""
