@@ -17,3 +17,9 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference scenarios and third-party data are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def no_error_callbacks(monkeypatch):
+    """Diffrax checks its arguments through host callbacks, which JAX 0.10 lowers only for a device that is present."""
+    monkeypatch.setattr("equinox._errors.EQX_ON_ERROR", "nan")

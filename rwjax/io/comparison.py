@@ -112,7 +112,7 @@ def _allowance(
         number = np.where(se > 0, np.round((sd / se) ** 2), max(realisations, 2))
         own = np.where(mean > 0, sd**2 / mean, 0) * (np.nanmin(mean) >= 0)
     # A point with many arrivals shows their size itself. For the others, the largest anywhere is assumed.
-    jump = np.where((se > 0) & (mean > _MANY * se), own, np.nanmax(own, initial=least_jump))
+    jump = np.where((se > 0) & (mean > _MANY * se) & (number > _MANY**2), own, np.nanmax(own, initial=least_jump))
     sizes, which = np.unique(number, return_inverse=True)
     student, normal = -special.stdtrit(sizes - 1, chance / 2)[which], -special.ndtri(chance / 2)
     return student * se + normal**2 * jump / number + _SOLVER_ERROR * np.nanmax(np.abs(mean))

@@ -89,7 +89,7 @@ def test_an_ill_posed_equation_fails_under_jit():
         jax.jit(lambda values: loss(values, method="explicit"))(np.array([0, 0.9, 0])).block_until_ready()
 
 
-def test_the_solver_lowers_for_cuda():
+def test_the_solver_lowers_for_cuda(no_error_callbacks):
     from rwjax.continuum.stepping import Stepping, advance
 
     system = equations.Diffusion(LINE, diffusivity=1).discretise(rw.Block(x=(0, 1)), TIMES)

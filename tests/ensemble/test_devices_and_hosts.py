@@ -38,9 +38,13 @@ def finished(process):
     return process.returncode, errors
 
 
-def test_threads_devices_and_hosts_give_the_same_bits(tmp_path, launch, port):
+def test_one_thread_and_two_give_the_same_bits():
+    xarray.testing.assert_identical(job.run(threads=2), job.run(threads=1))
+
+
+@pytest.mark.slow
+def test_devices_and_hosts_give_the_same_bits(tmp_path, launch, port):
     alone = job.run(threads=1)
-    xarray.testing.assert_identical(job.run(threads=2), alone)
     processes = {"devices.nc": launch(tmp_path / "devices.nc", JAX_NUM_CPU_DEVICES="4")}
     processes |= {f"host{k}.nc": launch(tmp_path / f"host{k}.nc", port, k) for k in range(2)}
     for name, process in processes.items():

@@ -187,7 +187,7 @@ def test_optax_reaches_the_maximum_by_itself(optimiser):
 
 
 @pytest.mark.slow
-def test_the_accelerator_path_agrees_and_lowers_for_cuda():
+def test_the_accelerator_path_agrees_and_lowers_for_cuda(no_error_callbacks):
     with jax.enable_x64(True):
         problem = pose(LOGISTIC, DATA, BOTH, start=10, differentiate="forward", method="explicit")
         space = space_of(problem.unknowns, None, None)

@@ -13,7 +13,7 @@ from rwjax.ensemble.chunks import realise
 from rwjax.ensemble.process import Options
 from tests.lattice.cases import CASES
 
-QUICK = {"bias", "repulsion at sides", "rules", "growth, continuous", "independent", "crowding"}
+QUICK = {"repulsion at sides", "rules, continuous", "independent"}
 BY_COST = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
 KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
