@@ -126,8 +126,8 @@ class Placement(eqx.Module):
             return states
         word, dither = threefry(key, site, 0)
         layers = (Odds(*(part[..., k] for part in self.chances)) for k in range(self.storage.species))
-        species = passed(word, [odds.rounded(dither) for odds in layers]).astype(jnp.uint8)
-        return jnp.where((states == 0) & (species < self.storage.species), species + 1, states)
+        drawn = passed(word, [odds.rounded(dither) for odds in layers]).astype(jnp.uint8)
+        return jnp.where((states == 0) & (drawn < self.storage.species), drawn + 1, states)
 
     def _scatter(self, key: Array) -> tuple[Array, Array, Array]:
         """Without exclusion: the cell and the species of each agent, and their number."""
