@@ -190,7 +190,7 @@ def _places(equation: Any, species: Sequence[str], quantity: str, options: dict[
     """By axis, the places at which a start's array is read, and the length of each axis that is periodic."""
     if not isinstance(equation, PDE):
         empty = {name: Uniform(density=0.0) for name in species}
-        layouts = equation.discretise(empty, np.zeros(1), **options).layouts()
+        layouts = equation.discretise(empty, np.ones(1), **options).layouts()
         coords = layouts[choice("quantity for this equation", quantity, layouts)].coords
         return {axis: np.asarray(coords[axis]) for axis in AXES if axis in coords}, {}
     domain, shape = equation.domain, output_grid(equation, options.get("cells")).shape

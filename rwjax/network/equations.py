@@ -49,9 +49,9 @@ class _Approximation(Equation):
             ends = 3 * np.repeat(seeds.named, outward) + seeds.named[graph.neighbours]
             pairs = chances.T @ np.bincount(ends, minlength=9).reshape(3, 3) @ chances
             state["pairs"] = pairs[SUSCEPTIBLE, :2]
-        degrees = (np.bincount(kind, degree) / members for degree in (inward, outward))
+        mean_in, mean_out = (np.bincount(kind, degree) / members for degree in (inward, outward))
         contacts = np.asarray(float(len(graph.neighbours)))
-        return Compartments(model.infection, model.recovery, *degrees, contacts, state, model.species)
+        return Compartments(model.infection, model.recovery, mean_in, mean_out, contacts, state, model.species)
 
     def _lines(self, *further: str) -> str:
         back = self.model.epidemic == "SIS"

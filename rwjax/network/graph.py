@@ -95,7 +95,7 @@ def graph_of(given: Any, nodes: Any, directed: Any) -> Graph:
     return Graph(*(_from_matrix(given, directed) if whole else _from_list(given, _labels(nodes))), bool(directed))
 
 
-def _from_matrix(given: Any, directed: bool | None) -> Edges:
+def _from_matrix(given: Any, directed: Any) -> Edges:
     from scipy import sparse
 
     if len(given.shape) != 2 or given.shape[0] != given.shape[1] or given.dtype.kind not in "biuf":

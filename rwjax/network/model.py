@@ -38,9 +38,9 @@ class NetworkModel(Model):
     """
 
     graph: Graph = eqx.field(static=True)
+    epidemic: str = eqx.field(static=True)
     infection: Any = parameter(0)
     recovery: Any = parameter(0)
-    epidemic: str = eqx.field(static=True)
 
     def __init__(
         self,

@@ -41,7 +41,7 @@ class Nodes:
     labels: Sequence[Any] = dataclasses.field(compare=False)
 
     def coordinate(self) -> np.ndarray:
-        plain = all(isinstance(label, int | np.integer) and abs(label) < 2**63 for label in self.labels)
+        plain = all(isinstance(label, int | np.integer) and abs(int(label)) < 2**63 for label in self.labels)
         return np.array(self.labels if plain else list(map(str, self.labels)))
 
 
@@ -75,16 +75,18 @@ class NetworkProcess(Process):
     def of(cls, model: "NetworkModel", start: Any, times: np.ndarray, options: Options) -> "NetworkProcess":
         graph, seeds = model.graph, seeds_of(start, model.graph, model.species)
         infected, recovered = map(float, seeds.densities)
-        chances = np.float32([infected, recovered / (1 - infected) if infected < 1 else 0]).clip(0, 1)
+        chances = np.array([infected, recovered / (1 - infected) if infected < 1 else 0], np.float32).clip(0, 1)
+        contacts, named = arranged(graph, seeds.named)
         return cls(
-            *arranged(graph, seeds.named),
-            np.array(seeds.counts, np.uint32) if any(seeds.counts) or chances.any() else None,
-            chances if chances.any() else None,
-            np.array([model.recovery, model.infection]),
-            times,
-            model.species,
-            Nodes(graph.nodes, graph.labels),
-            Sequential() if options.executor == "sequential" else Masked(_WINDOW),
+            contacts=contacts,
+            named=named,
+            counts_wanted=np.array(seeds.counts, np.uint32) if any(seeds.counts) or chances.any() else None,
+            chances=chances if chances.any() else None,
+            rates=np.array([model.recovery, model.infection]),
+            stops=times,
+            species=model.species,
+            nodes=Nodes(graph.nodes, graph.labels),
+            executor=Sequential() if options.executor == "sequential" else Masked(_WINDOW),
         )
 
     def init(self, key: Array) -> State:

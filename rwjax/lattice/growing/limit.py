@@ -129,7 +129,8 @@ class Stretching(System):
     def _at(self, t: Any, y: Any) -> tuple[FiniteVolumes, Any, Any]:
         """The finite volumes at a time, the densities u, and s."""
         stretch = self.model.stretch(t)
-        volumes = dataclasses.replace(self.volumes, pde=_Stretched(self.volumes.pde, stretch))
+        pde = _Stretched(fixed=self.volumes.pde, stretch=stretch)  # type: ignore[call-arg]
+        volumes = dataclasses.replace(self.volumes, pde=pde)
         return volumes, tuple(amount / stretch for amount in y[0]), stretch
 
     def rate(self, t: Any, y: Any) -> Any:

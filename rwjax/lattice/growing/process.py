@@ -106,9 +106,8 @@ class GrowingProcess(LatticeProcess):
             # The last turn only runs on to the stop, which spares compiling the rules twice.
             happens = number < due
             ends = zip(self.divisions, time, strict=True)
-            state = self.dynamics.advance(
-                state, *(jnp.where(happens, jnp.asarray(at)[number], end) for at, end in ends)
-            )
+            step, within = (jnp.where(happens, jnp.asarray(at)[number], end) for at, end in ends)
+            state = self.dynamics.advance(state, step, within)
             return divide(state, self.dynamics.storage, number, self.first_columns + number, happens)
 
         return lax.fori_loop(done, due + 1, one_division, state)
