@@ -12,6 +12,7 @@ from ..core.errors import InputError, choice, unknown
 from ..core.layout import AGENT
 from ..core.parameters import is_traced
 from ..core.starts import StartLike
+from ..ensemble.native import LIMITED_LOOPS
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
@@ -159,12 +160,14 @@ class LatticeModel(Model):
 
     def init(self, start: StartLike, key: Array, *, capacity: int | None = None) -> State:
         """One realisation at time 0, for `step`. Without exclusion, `capacity` is the most agents it can hold."""
-        dynamics = Dynamics.of(self, Options(specialise=False))
+        dynamics = Dynamics.of(self, Options("masked", specialise=False))
         return dynamics.begin(Placement.of(self, start, dynamics.grows, capacity), substream(key_words(key), 0))
 
     def step(self, state: State, *, executor: str | None = None) -> State:
         """The realisation one `time_step` later. Under `jax.vmap`, the executor "masked" is the faster."""
-        dynamics = Dynamics.of(self, Options(choose_executor(executor)))
+        # Before JAX 0.12 the sequential loop needs annotations that the caller's `vmap` would break.
+        chosen = "masked" if executor is None and LIMITED_LOOPS else choose_executor(executor)
+        dynamics = Dynamics.of(self, Options(chosen))
         state = dynamics.advance(state, state.step + 1, np.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state

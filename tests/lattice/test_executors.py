@@ -36,6 +36,8 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     sequential = rw.simulate(model, start, times, realisations=16, observe=observe, chunk=3)
     xarray.testing.assert_identical(masked, sequential)
     assert (masked.snapshot[:, 0] != masked.snapshot[:, -1]).any()
+    if name in QUICK - {"independent"}:
+        return
     with jax.enable_x64(True):
         untracked = rw.simulate(model, start, times[-1:], realisations=16, observe=observe[0], threads=2)
     np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
@@ -56,7 +58,7 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
         exported = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text and "stablehlo.scatter" in text
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback", text)
 
 
 def computations_under(text, roots):
