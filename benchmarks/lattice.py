@@ -51,12 +51,13 @@ def check(name: str, runs: Any, columns: np.ndarray) -> None:
 
 
 def figure_2d(realisations: int, repeats: int) -> list[Row]:
-    strip, few = FIGURE_2D, realisations // 8
+    strip, few = FIGURE_2D, realisations // 16
     timed = race(
         {
             "rwjax": ours(strip, realisations),
             "tuned Numba": tuned(strip, realisations),
             "rwjax on one core": ours(strip, realisations, threads=1),
+            "tuned Numba on one core": partial(peer.tuned, strip, peer.neighbour_table(strip), 0, realisations),
             "plain Numba": partial(on_every_core, partial(peer.plain, strip), few),
         },
         repeats,
@@ -71,12 +72,14 @@ def figure_2d(realisations: int, repeats: int) -> list[Row]:
         columns = np.array(list(pool.map(partial(lattice_mesa.realisation, strip), range(4 * cores))))
         mesa = (time.perf_counter() - began) * realisations / len(columns)
     check("Mesa", runs, columns)
-    theirs = {name: timed[name].seconds for name in ("tuned Numba", "rwjax on one core")}
+    theirs = {"tuned Numba": timed["tuned Numba"].seconds}
     theirs |= {
-        f"plain Numba, scaled from {few}": 8 * timed["plain Numba"].seconds,
+        f"plain Numba, scaled from {few}": 16 * timed["plain Numba"].seconds,
         f"Mesa, scaled from {len(columns)}": mesa,
     }
-    return [Row(f"Figure 2d, {realisations:,} realisations", seconds, "s", *pair) for pair in theirs.items()]
+    rows = [Row(f"Figure 2d, {realisations:,} realisations", seconds, "s", *pair) for pair in theirs.items()]
+    gains = [timed[f"{name} on one core"].seconds / timed[name].seconds for name in ("rwjax", "tuned Numba")]
+    return [*rows, Row(f"Speed on {cores} cores over that on one", gains[0], "×", "tuned Numba", gains[1])]
 
 
 def invasion(realisations: int, repeats: int) -> list[Row]:
@@ -116,5 +119,5 @@ def command(name: str, realisations: int) -> list[Row]:
 def run(quick: bool) -> list[Row]:
     if quick:
         return figure_2d(256, 1) + invasion(32, 1) + sizes([64, 2048], 2**24, 1)
-    rows = figure_2d(4096, 2) + invasion(1024, 2) + sizes([64, 512], 2**27, 2) + sizes([2048], 2**25, 1)
+    rows = figure_2d(2048, 3) + invasion(512, 3) + sizes([64, 512], 2**27, 2) + sizes([2048], 2**25, 1)
     return rows + command("exclusion", 4096) + command("invasion", 1024)
