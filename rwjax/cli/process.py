@@ -26,8 +26,9 @@ def own_process() -> Iterator[None]:
         os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
     _cache_compilations()
     _share_heaps()
-    # A scheduler's request to stop is met like Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A scheduler's request to stop is met like Ctrl-C, which a shell has turned off for its background jobs.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
     # Importing and tracing make millions of objects that stay, and the collector would visit them again and again.
     gc.set_threshold(50_000, 20, 100)
     try:
