@@ -23,12 +23,15 @@ from .io.measuring import mean_squared_displacement as mean_squared_displacement
 from .io.measuring import start_from as start_from
 from .io.results import load as load
 from .io.results import save as save
-from .points.model import PointModel as PointModel
 from .lattice.geometry import Lattice as Lattice
 from .lattice.mechanisms import Birth as Birth
 from .lattice.mechanisms import Death as Death
 from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
+from .points.discs import HardDiscModel as HardDiscModel
+from .points.model import PointModel as PointModel
+from .points.walkers import PositionJumpModel as PositionJumpModel
+from .points.walkers import VelocityJumpModel as VelocityJumpModel
 
 __version__: str

@@ -14,7 +14,7 @@ from ..core.errors import InputError, unknown
 from ..io.text import decode, read_bytes
 from . import catalogue
 from .kinds import ModelSection
-from .schema import keyword, listed, located, per_species
+from .schema import keyword, listed, located, per_species, snake
 from .sections import DataSection, FitSection, RunSection
 from .start import build_start
 
@@ -83,7 +83,7 @@ def read_scenario(source: str, needs: str) -> Scenario:
     kind = next((value for key, value in tables["model"].items() if keyword(key) == "kind"), None)
     if kind is None:
         raise InputError(f"model.kind is missing. Add one of: {', '.join(catalogue.module_names('kinds'))}.")
-    schema = catalogue.module("kinds", keyword(str(kind)), "model.kind").Model
+    schema = catalogue.module("kinds", snake(str(kind)), "model.kind").Model
     validators: dict[str, Callable[[Any], Any]] = {
         "model": schema.model_validate,
         "start": per_species(Annotated[list[schema.start_section], BeforeValidator(listed)]),  # type: ignore[name-defined]

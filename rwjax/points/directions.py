@@ -68,10 +68,14 @@ def biased_direction(bias: Vector, draws: Sequence[Array], more: More) -> Vector
         along = _von_mises_cosine(strength, more)
         across = jnp.sqrt(jnp.maximum(1 - along**2, 0)) * jnp.where(draws[0] < 0.5, 1.0, -1.0)
         return along * mean[0] - across * mean[1], along * mean[1] + across * mean[0]
-    along = 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength
+    return on_cone(mean, 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength, draws[0])
+
+
+def on_cone(mean: Sequence[Array], along: Array, draw: Array) -> Vector:
+    """A random unit vector in space whose angle to the unit vector `mean` has the cosine `along`."""
     # The mirror that exchanges the z axis and the mean direction, up to a sign that keeps it well defined.
     sign = jnp.where(mean[2] < 0, -1.0, 1.0)
-    local = (*(jnp.sqrt(jnp.maximum(1 - along**2, 0)) * part for part in _circle(draws[0])), -sign * along)
+    local = (*(jnp.sqrt(jnp.maximum(1 - along**2, 0)) * part for part in _circle(draw)), -sign * along)
     normal = (mean[0], mean[1], mean[2] + sign)
     twice = 2 * dot(local, normal) / dot(normal, normal)
     return tuple(part - twice * n for part, n in zip(local, normal, strict=True))

@@ -70,6 +70,14 @@ class Kernel(Parametrised):
         r = r if isinstance(r, jax.Array) else np.asarray(r, float)
         return self.height(ndim) * _arrays(self, r).exp(self.log_shape((r / self.scale) ** 2))
 
+    def moment(self, power: int, ndim: int) -> Any:
+        """The mean of a power of a displacement's length, in scales, by two-point Gauss quadrature."""
+        pieces = _TABLE_POINTS - 1
+        r = (np.arange(pieces)[:, None] + 0.5 + np.array([-1, 1]) * 12**-0.5).ravel() * (self.support / pieces)
+        logs = self.log_shape(r**2)
+        weights = _arrays(logs).exp(logs) * r ** (ndim - 1)
+        return (weights * r**power).sum() / weights.sum()
+
     def radius(self, share: float, ndim: int) -> float:
         """About the distance within which lies this share of the kernel."""
         r = (np.arange(2048) + 0.5) / 2048 * self.reach

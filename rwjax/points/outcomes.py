@@ -136,7 +136,7 @@ class Outcomes(eqx.Module):
         labels = {"species": _of_chosen(chosen, products, U32(0)), "founder": founder}
         writes, census = store.edit(memory, census, agent, remove, add, there, labels)
         if "founder" in store.labels:
-            writes["travel"] = _travel(
+            writes["travel"] = travelled(
                 store, memory, jnp.where(add, founder, NEWCOMER), step, store.space.gap(here, there)
             )
         return writes, census
@@ -148,11 +148,11 @@ def idle(store: Store, memory: Memory, census: Census) -> Writes:
     writes, _ = store.edit(memory, census, U32(0), no, no, here, dict.fromkeys(store.labels, jnp.zeros((), U32)))
     if "founder" in store.labels:
         still = store.space.gap(here, here)
-        writes["travel"] = _travel(store, memory, jnp.asarray(NEWCOMER), still, still)
+        writes["travel"] = travelled(store, memory, jnp.asarray(NEWCOMER), still, still)
     return writes
 
 
-def _travel(store: Store, memory: Memory, founder: Array, step: Sequence[Array], gap: Vector) -> list[Any]:
+def travelled(store: Store, memory: Memory, founder: Array, step: Sequence[Array], gap: Vector) -> list[Any]:
     """The writes that add a step to a founder's displacement, unwrapped but with its reflections."""
     travel, periodic = memory["travel"], store.space.domain.periodic
     first = jnp.minimum(founder, len(travel) // len(gap) - 1) * len(gap)

@@ -38,21 +38,23 @@ class Scatter(eqx.Module):
 
     def draw(self, key: Any, part: int, domain: Domain) -> tuple[Array, Array]:
         """The coordinates in each slot, and whether it is used."""
-        index = jnp.arange(self.slots, dtype=U32)
-        wait, extra, *draws = uniforms(key, index, 3 * part, 3)
+        wait, *draws = uniforms(key, jnp.arange(self.slots, dtype=U32), 3 * part, 3)
         # The arrivals of a unit Poisson process before the time `expected`.
         used = jnp.cumsum(-jnp.log(wait)) < self.expected if self.poisson else jnp.ones(self.slots, bool)
+        return jnp.asarray(self.shape[0]) if self.kind == "points" else self.points(draws, domain), used
+
+    def points(self, variates: Sequence[Array], domain: Domain) -> Array:
+        """Rows of random coordinates, from a vector of uniform variates for each axis and one more."""
+        extra, *draws = variates
         within = jnp.stack(draws[: domain.ndim], axis=1)
-        if self.kind == "points":
-            return jnp.asarray(self.shape[0]), used
         if self.kind == "box":
-            return self.shape[0][None] + self.shape[1][None] * within, used
+            return self.shape[0][None] + self.shape[1][None] * within
         if self.kind == "ball":
             direction = jnp.stack(any_direction(draws, domain.ndim), axis=1)
-            return self.shape[0][None] + self.shape[1] * extra[:, None] ** (1 / domain.ndim) * direction, used
+            return self.shape[0][None] + self.shape[1] * extra[:, None] ** (1 / domain.ndim) * direction
         shares = self.shape[0]
         cell = jnp.stack(jnp.unravel_index(jnp.searchsorted(shares.ravel(), extra), shares.shape), axis=1)
-        return domain.lower[None] + (cell + within) * (domain.size / shares.shape)[None], used
+        return domain.lower[None] + (cell + within) * (domain.size / shares.shape)[None]
 
 
 def scatters(start: Any, species: Sequence[str], domain: Domain) -> tuple[Scatter, ...]:

@@ -41,8 +41,8 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
 
 
-def planned(model, start, executor):
-    process = model.plan(start, np.array([0.0, 4.0]), Options(executor))
+def planned(model, start, executor, tracked=False):
+    process = model.plan(start, np.array([0.0, 4.0]), Options(executor, tracked))
     observables = [process.adapt(observable) for observable in model.default_observables()]
     arrays, static = eqx.partition(process, eqx.is_array)
     return lambda arrays, key: realise(eqx.combine(arrays, static), observables, key), arrays

@@ -76,12 +76,30 @@ def _mechanism(key: str, section: Any, make: Any) -> Any:
         return make(**arguments)
 
 
-class Model(ModelSection):
-    approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
+class BoxSection(ModelSection):
+    """A model in continuous space."""
 
     size: Numbers
     origin: Numbers | None = None
     boundary: Keywords = None
+
+    def _domain(self) -> Any:
+        from ...core.domain import Domain
+
+        with located("model.size"):
+            if not 1 <= len(self.size) <= 3 or not all(0 < side < float("inf") for side in self.size):
+                raise InputError(f"Give a length above 0 for each of one to three axes, not {self.size}.")
+        origin = self.origin or [0.0] * len(self.size)
+        with located("model.origin"):
+            if len(origin) != len(self.size):
+                raise InputError(f"Give one number for each of the {len(self.size)} axes, not {origin}.")
+        extent = [(low, low + side) for low, side in zip(origin, self.size, strict=True)]
+        return Domain(*extent, **({} if self.boundary is None else {"boundary": self.boundary}))
+
+
+class Model(BoxSection):
+    approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
+
     species: Names | None = None
     birth: Annotated[Any, PlainValidator(per_species(BirthSection))] = None
     death: Annotated[Any, PlainValidator(per_species(DeathSection))] = None
@@ -98,19 +116,6 @@ class Model(ModelSection):
         numbered = enumerate(self.changes, 1)
         keys["changes"] = [_mechanism(f"model.changes[{k}]", section, rw.points.Change) for k, section in numbered]
         return rw.PointModel(self._domain(), **keys)
-
-    def _domain(self) -> Any:
-        from ...core.domain import Domain
-
-        with located("model.size"):
-            if not 1 <= len(self.size) <= 3 or not all(0 < side < float("inf") for side in self.size):
-                raise InputError(f"Give a length above 0 for each of one to three axes, not {self.size}.")
-        origin = self.origin or [0.0] * len(self.size)
-        with located("model.origin"):
-            if len(origin) != len(self.size):
-                raise InputError(f"Give one number for each of the {len(self.size)} axes, not {origin}.")
-        extent = [(low, low + side) for low, side in zip(origin, self.size, strict=True)]
-        return Domain(*extent, **({} if self.boundary is None else {"boundary": self.boundary}))
 
     def always_observe(self, model: Any, start: Any) -> list[str]:
         from ..start import varies_in_x

@@ -1,0 +1,16 @@
+"""`kind = "position-jump"`: independent walkers that jump in continuous space."""
+
+from typing import ClassVar
+
+from ..schema import Keyword, Numbers
+from ._moving import MovingSection, Step
+
+
+class Model(MovingSection):
+    approximations: ClassVar[tuple[str, ...]] = ("continuum", "moments")
+    builds: ClassVar[str] = "PositionJumpModel"
+
+    step: Step
+    bias: Numbers | None = None
+    angles: Numbers | None = None
+    clock: Keyword | None = None

@@ -1,0 +1,15 @@
+"""`kind = "velocity-jump"`: independent walkers that run and turn."""
+
+from typing import ClassVar
+
+from ..schema import Number, Numbers
+from ._moving import MovingSection
+
+
+class Model(MovingSection):
+    approximations: ClassVar[tuple[str, ...]] = ("telegraph", "continuum", "moments")
+    builds: ClassVar[str] = "VelocityJumpModel"
+
+    speed: Number
+    persistence: Number | None = None
+    angles: Numbers | None = None

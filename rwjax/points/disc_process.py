@@ -1,0 +1,239 @@
+"""One realisation of a `HardDiscModel`: the size of its cells and buffers, its start, and its clock."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.domain import Domain
+from ..core.errors import InputError, RunError
+from ..core.layout import AGENT
+from ..core.memory import host_memory, require_memory
+from ..ensemble.executors import Cursor, Executor, Memory, executor_named
+from ..ensemble.odds import ONE
+from ..ensemble.process import Agents, Founders, Options
+from ..ensemble.streams import U32, substream
+from .cells import Store, power_of_two
+from .disc_attempts import Motion, Moves, Packing, Placings
+from .kernels import BALL
+from .pairs import close_pairs
+from .process import LARGEST_ARRAY
+from .space import Space
+from .starts import Scatter, place, scatters
+from .walking import OneSpecies, check_duration
+
+if TYPE_CHECKING:
+    from .discs import HardDiscModel
+
+# The highest volume fraction of a random start. Random sequential addition jams at 0.748, 0.547 and 0.384.
+_FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}
+# The tries for each disc of a random start before it is given up.
+_PATIENCE = 4096
+# An epoch should hold about this many attempts, unless that is under one for each disc.
+_EPOCH = 4096
+_COUNTS, _PLACINGS, _MOVES = range(3)
+
+
+class State(NamedTuple):
+    """`done` attempts have `spent` some ticks of the current epoch."""
+
+    memory: Memory
+    count: Array
+    epoch: Array
+    done: Array
+    spent: Array
+    key: Array
+    # For observables that follow founders: their coordinates, and how many there are.
+    start: Any
+
+
+class DiscProcess(OneSpecies):
+    """Discs with their start. Each stop is an epoch and a tick. The store never needs more than `limits`."""
+
+    stops: Any
+    packing: Packing
+    motion: Motion
+    parts: tuple[Scatter, ...]
+    executor: str = eqx.field(static=True)
+    tracked: bool = eqx.field(static=True)
+    limits: Any
+
+    @classmethod
+    def of(cls, model: "HardDiscModel", start: Any, times: np.ndarray, options: Options) -> "DiscProcess":
+        model = jax.tree.map(np.asarray, model)
+        domain, diameter, parts = model.domain, 2 * model.radius, scatters(start, (AGENT,), model.domain)
+        slots, first = sum(part.slots for part in parts), sum(float(part.expected) for part in parts)
+        require_memory(1000.0 * slots, f"A start of {first:,.0f} discs", "Lower its density or its count.")
+        _check_start(parts, domain, float(diameter))
+
+        def fitting(sides: np.ndarray) -> float:
+            return float((sides + diameter).prod() / model.agent_volume)
+
+        births = 0.0 if model.birth_rate is None else float(model.birth_rate)
+        most = max(slots, fitting(domain.size)) if births else slots
+        foreseen = min(most, max(slots, min(2 * first * math.exp(min(births * times[-1], 30)), 2**18)))
+        shape = _cells(domain, float(diameter), foreseen)
+        sides, capacity = domain.size / shape, power_of_two(foreseen + 2)
+        crowd = max((float(part.expected / part.volume) for part in parts if part.volume), default=0) * sides.prod()
+        deepest = power_of_two(min(fitting(sides), most + 1))
+        depth = min(deepest, capacity, deepest if births else power_of_two(2 * crowd + 8))
+        store = Store(Space(domain), (), capacity, power_of_two(shape.prod() + 1), depth, shape.astype(np.uint32))
+        if not _fits(store):
+            raise InputError(f"{foreseen:,.0f} discs do not fit in memory. Use fewer, or a smaller domain.")
+
+        rate = float(model.rate) + births
+        check_duration(rate * times[-1])
+        # The length of an epoch decides which draws become which events, so it must not depend on the times.
+        attempts = max(1.0, _EPOCH / max(most, 1))
+        ticks = np.round(times * rate / attempts * ONE).astype(np.int64)
+        stops = tuple(part.astype(np.uint32) for part in np.divmod(ticks, ONE))
+        share = None if model.birth_rate is None else np.array(births / (rate or 1))
+        motion, limits = Motion(model.jump, share, np.array(ONE / attempts)), np.array([most + 2, deepest], float)
+        return cls(stops, Packing(store, np.array(diameter)), motion, parts, options.executor, options.tracked, limits)
+
+    @property
+    def domain(self) -> Domain:
+        return self.packing.store.space.domain
+
+    @property
+    def pair_distance(self) -> float:
+        return min(5 * float(self.packing.diameter), super().pair_distance)
+
+    @property
+    def _executor(self) -> Executor:
+        return executor_named(self.executor, self.packing.store.capacity // 8)
+
+    def init(self, key: Array) -> State:
+        packing, executor = jax.tree.map(jnp.asarray, self.packing), self._executor
+        store, given = packing.store, [part for part in self.parts if part.kind == "points"]
+        points, _, count = place(given, key, self.domain)
+        memory, census = store.fill(store.space.encode(points), {}, count)
+        del memory["at_least"]
+        memory["full"] = jnp.stack([census.overflowed.astype(U32), U32(0)])
+
+        def add(packing: Packing, part: Scatter, key: Array, memory: Memory, count: Array, more: Array) -> Any:
+            tries = jnp.where(memory["full"][0] > 0, 0, jnp.minimum(more, ONE // _PATIENCE) * _PATIENCE)
+            placings = Placings(packing, part, key, count + more, tries)
+            memory, cursor = executor.run(placings, memory, Cursor.at(count + 1))
+            return memory, cursor.count - 1
+
+        for k, part in enumerate(self.parts):
+            if part.kind != "points":
+                more = part.draw(substream(key, _COUNTS), k, self.domain)[1].sum(dtype=U32)
+                arguments = (
+                    packing,
+                    jax.tree.map(jnp.asarray, part),
+                    substream(key, _PLACINGS, k),
+                    memory,
+                    count,
+                    more,
+                )
+                memory, placed = executor.whole(add, *arguments)
+                memory["full"], count = memory["full"] | (placed < count + more).astype(U32), placed
+        start = None
+        if self.tracked:
+            # The last row takes the steps of daughters.
+            rows = 1 + sum(part.slots for part in self.parts)
+            origin = store.space.decode(store.positions(memory))[:rows]
+            memory["travel"], start = jnp.zeros(origin.size), (origin, count)
+        return State(memory, count, U32(0), U32(0), U32(0), substream(key, _MOVES), start)
+
+    def advance(self, state: State, stop: tuple[Array, Array]) -> State:
+        executor = self._executor
+
+        def run(packing: Packing, motion: Motion, state: State, last: Array, tick: Array) -> State:
+            def one_epoch(carry: tuple[State, Array]) -> tuple[State, Array]:
+                state, whole = carry[0], carry[0].epoch < last
+                moves = Moves(packing, motion, state.key, state.epoch, jnp.where(whole, U32(ONE), tick))
+                memory, cursor = executor.run(moves, state.memory, Cursor.at(state.count, state.done, state.spent))
+                done, spent = (jnp.where(whole, 0, value) for value in (cursor.done, cursor.spent))
+                state = State(memory, cursor.count, state.epoch + whole, done, spent, state.key, None)
+                return state, whole & _can_go_on(state)
+
+            return lax.while_loop(lambda carry: carry[1], one_epoch, (state, _can_go_on(state)))[0]
+
+        fixed = jax.tree.map(jnp.asarray, (self.packing, self.motion))
+        return executor.whole(run, *fixed, state._replace(start=None), *stop)._replace(start=state.start)
+
+    def memory(self) -> int:
+        return 3 * self.packing.store.nbytes + 96 * sum(part.slots for part in self.parts)
+
+    def overflowed(self, state: State) -> Array:
+        return state.memory["full"][0] > 0
+
+    def grown(self) -> "DiscProcess":
+        old = self.packing.store
+        capacity, depth = (
+            min(4 * n, power_of_two(most)) for n, most in zip((old.capacity, old.depth), self.limits, strict=True)
+        )
+        store = dataclasses.replace(old, capacity=capacity, depth=min(depth, capacity))
+        if (store.capacity, store.depth) == (old.capacity, old.depth):
+            raise RunError("The discs of the start found no room. Lower its density or count, or give their Positions.")
+        if not _fits(store):
+            raise RunError(
+                f"The discs outgrew this memory, or those of the start found no room among {old.capacity:,} places. "
+                "Stop at an earlier time, or thin the start."
+            )
+        return dataclasses.replace(self, packing=Packing(store, self.packing.diameter))
+
+    def agents(self, state: State) -> Agents:
+        store = self.packing.store
+        return self.listed(
+            store.space, store.positions(state.memory), jnp.arange(store.capacity, dtype=U32) < state.count
+        )
+
+    def population(self, state: State) -> Array:
+        return state.count[None].astype(jnp.int64)
+
+    def founders(self, state: State) -> Founders:
+        origin, count = state.start
+        present = jnp.arange(len(origin), dtype=U32) < count
+        travel = state.memory["travel"].reshape(origin.shape)
+        return Founders(origin, travel, jnp.zeros(len(origin), jnp.int32), present, present)
+
+
+def _can_go_on(state: State) -> Array:
+    return (state.count > 0) & (state.memory["full"][0] == 0)
+
+
+def _fits(store: Store) -> bool:
+    return max(4 * store.capacity, store.cells * store.depth) <= LARGEST_ARRAY and 4 * store.nbytes <= host_memory()
+
+
+def _cells(domain: Domain, diameter: float, agents: float) -> np.ndarray:
+    """The cells along each axis: two diameters wide, or wider if there would be many for each disc."""
+    width = 2 * diameter + 8 * max(Space(domain).unit)
+    while (shape := np.maximum(domain.size // width, 1)).prod() > max(8 * agents, 1024):
+        width *= 1.1
+    return shape.astype(int)
+
+
+def _check_start(parts: Sequence[Scatter], domain: Domain, diameter: float) -> None:
+    """Refuse given positions that overlap, and random ones that are too dense to be placed one by one."""
+    ndim, volume = domain.ndim, BALL[domain.ndim] * (diameter / 2) ** domain.ndim
+    given = np.concatenate([np.zeros((0, ndim)), *(part.shape[0] for part in parts if part.kind == "points")])
+    for i, j, _ in close_pairs(given, domain, diameter * (1 - 1e-9)) if len(given) > 1 else ():
+        if len(i):
+            raise InputError(
+                f"The discs at {given[i[0]].tolist()} and {given[j[0]].tolist()} overlap: their centres are under a "
+                f"diameter, {diameter:g}, apart. Move them apart, or lower the radius."
+            )
+    for part in (part for part in parts if part.kind != "points" and (part.poisson or part.slots > 1)):
+        # Discs reach beyond the region that holds their centres, except round a periodic axis.
+        room = float(part.volume)
+        if part.kind == "box":
+            room = np.minimum(part.shape[1] + diameter, domain.size + diameter * ~np.array(domain.periodic)).prod()
+        elif part.kind == "ball":
+            room = BALL[ndim] * (part.shape[1] + diameter / 2) ** ndim
+        if (fraction := float(part.expected) * volume / room) > _FULLEST_START[ndim]:
+            raise InputError(
+                f"The start would fill {fraction:.0%} of its room, and discs placed at random can fill "
+                f"{_FULLEST_START[ndim]:.0%}. Lower its count or its density, which is in discs per unit volume and "
+                "is 1 unless given, or give their Positions."
+            )

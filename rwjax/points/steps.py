@@ -1,0 +1,177 @@
+"""The laws of a walker's steps and turns: how to draw them, and their moments.
+
+A preferred direction is given by a mean cosine ρ. In one dimension the direction is kept with probability (1 + ρ)/2.
+The angle to it has the wrapped Cauchy law in two dimensions, and the Henyey-Greenstein law in three.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.domain import Domain
+from ..core.errors import InputError
+from ..core.parameters import Parametrised, as_leaf, is_traced, parameter
+from ..ensemble.odds import numpy_for
+from .directions import any_direction, on_cone
+from .kernels import Kernel
+from .space import Space, Vector, dot
+
+# A length must span this many of the smallest distances between positions, so that rounding cannot be seen.
+_FINEST = 256
+
+
+def one_of(values: Any, draw: Array) -> Array:
+    """Any entry of a list, by a uniform variate."""
+    return jnp.asarray(values).at[(draw * len(values)).astype(jnp.int32)].get(mode="promise_in_bounds")
+
+
+class Lengths(Parametrised):
+    """Steps of the length `scale` or, with `values` of mean 1, of `scale` times any one of them."""
+
+    scale: Any = parameter(positive=True)
+    values: Any = None
+
+    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+        return 1.0 if self.values is None else one_of(self.values, uniforms[0])
+
+    def moment(self, power: int, ndim: int) -> Any:
+        return 1.0 if self.values is None else (self.values**power).mean()
+
+
+def as_step(step: Any) -> Kernel | Lengths:
+    """The law of a step's length, from a kernel, a number or a list of numbers."""
+    if isinstance(step, Kernel | Lengths):
+        return step
+    lengths = as_leaf(step)
+    if is_traced(lengths) and not lengths.ndim:
+        return Lengths(lengths)
+    listed = isinstance(lengths, np.ndarray) and lengths.ndim <= 1 and lengths.size
+    if not (listed and np.isfinite(lengths).all() and lengths.min() >= 0 and lengths.max() > 0):
+        raise InputError(
+            "step must be a length above 0, a list of finite lengths that are at least 0 and not all 0, or a kernel "
+            f"such as rw.points.Gaussian(0.1), not {str(step)[:60]}."
+        )
+    return Lengths(lengths.mean(), lengths / lengths.mean() if lengths.ndim else None)
+
+
+def as_angles(angles: Any) -> Any:
+    """A list of angles as an array. None stays None."""
+    values = as_leaf(angles)
+    if values is not None and not (isinstance(values, np.ndarray) and values.ndim == 1 and values.size):
+        raise InputError(f"angles must be a list of numbers in radians, such as [-0.5, 0.5], not {str(angles)[:60]}.")
+    if values is not None and not np.all(np.abs(values) <= 2 * np.pi * (1 + 1e-3)):
+        raise InputError("angles must be in radians, from −2π to 2π. Convert degrees, and remove missing values.")
+    return values
+
+
+def as_box(domain: Any) -> Domain:
+    if not isinstance(domain, Domain):
+        raise InputError(f"The first argument is a Domain, such as Domain(x=(0, 1), y=(0, 1)), not {domain!r}.")
+    if any("absorbing" in pair for pair in domain.boundary):
+        raise InputError('This model has no absorbing sides. Make the boundary "periodic" or "reflecting".')
+    return domain
+
+
+def check_resolved(what: str, length: Any, domain: Domain) -> None:
+    if length < _FINEST * max(Space(domain).unit):
+        raise InputError(
+            f"{what} is {float(length):g}, too short for a domain of side {domain.size.max():g}, in which positions "
+            f"lie {max(Space(domain).unit):.2g} apart. Use a smaller domain."
+        )
+
+
+def rotated(heading: Sequence[Any], cosine: Any, sine: Any) -> Vector:
+    return cosine * heading[0] - sine * heading[1], cosine * heading[1] + sine * heading[0]
+
+
+def scattered(heading: Sequence[Any], rho: Any, draws: Sequence[Array]) -> Vector:
+    """A unit vector whose mean is `rho` × `heading`, from a uniform variate, or two in three dimensions."""
+    if len(heading) == 1:
+        return (jnp.where(2 * draws[0] - 1 < rho, heading[0], -heading[0]),)
+    if len(heading) == 2:
+        # Half the angle has the tangent of a uniform one, shrunk by (1 − ρ)/(1 + ρ).
+        a, b = (factor * part for factor, part in zip((1 + rho, 1 - rho), any_direction(draws, 2), strict=True))
+        return rotated(heading, (a * a - b * b) / (a * a + b * b), 2 * a * b / (a * a + b * b))
+    x = 2 * draws[1] - 1
+    along = (x + rho) / (1 + rho * x) + rho * (1 - rho**2) * (1 - x**2) / (2 * (1 + rho * x) ** 2)
+    return on_cone(heading, jnp.clip(along, -1, 1), draws[0])
+
+
+class Jump(eqx.Module):
+    """A length by the law `step`, in a direction that is even, has the mean `bias`, or is one of some `angles`."""
+
+    ndim: int = eqx.field(static=True)
+    step: Kernel | Lengths
+    bias: Any = None
+    angles: Any = None
+
+    def check(self) -> None:
+        if self.angles is not None and (self.ndim != 2 or self.bias is not None):
+            raise InputError("The angles of jumps need two dimensions, and take the place of bias. Remove one.")
+        if self.bias is not None and self.bias.size != self.ndim:
+            raise InputError(f"bias has {self.bias.size} numbers for {self.ndim} axes. Give one for each.")
+        if self.bias is not None and not is_traced(self.bias) and np.linalg.norm(self.bias) > 1 + 1e-9:
+            raise InputError("bias is the mean of a jump's direction, so its length cannot exceed 1. Shorten it.")
+
+    @property
+    def variates(self) -> int:
+        """How many uniform variates a draw takes."""
+        sizes = max(2, self.ndim) if isinstance(self.step, Kernel) else self.step.values is not None
+        return max(1, self.ndim - 1) + sizes
+
+    def draw(self, draws: Sequence[Array]) -> Vector:
+        length = self.step.scale * self.step.length(draws[max(1, self.ndim - 1) :], self.ndim)
+        return tuple(length * part for part in self._direction(draws))
+
+    def _direction(self, draws: Sequence[Array]) -> Vector:
+        if self.angles is not None:
+            return one_of(jnp.cos(self.angles), draws[0]), one_of(jnp.sin(self.angles), draws[0])
+        if self.bias is None:
+            return any_direction(draws, self.ndim)
+        bias = list(self.bias.reshape(-1))
+        rho = jnp.sqrt(dot(bias, bias))
+        heading = [jnp.where(rho > 0, part / rho, float(k == 0)) for k, part in enumerate(bias)]
+        return scattered(heading, jnp.minimum(rho, 1), draws)
+
+    def moments(self) -> tuple[Any, Any]:
+        """The mean of a jump Z, and of the matrix Z Zᵀ."""
+        xp = numpy_for(self)
+        if self.angles is not None:
+            directions = xp.stack([xp.cos(self.angles), xp.sin(self.angles)])
+            mean, square = directions.mean(axis=1), directions @ directions.T / len(self.angles)
+        else:
+            mean = xp.zeros(self.ndim) if self.bias is None else self.bias.reshape(-1)
+            square = (1 - mean @ mean) / self.ndim * xp.eye(self.ndim) + xp.outer(mean, mean)
+        first, second = (self.step.scale**power * self.step.moment(power, self.ndim) for power in (1, 2))
+        return first * mean, second * square
+
+
+class Turn(eqx.Module):
+    """A new heading, at an angle to the old that has the mean cosine `persistence`, or is one of some `angles`."""
+
+    ndim: int = eqx.field(static=True)
+    persistence: Any
+    angles: Any = None
+
+    @property
+    def variates(self) -> int:
+        return max(1, self.ndim - 1)
+
+    def draw(self, heading: Vector, draws: Sequence[Array]) -> Vector:
+        if self.angles is None:
+            return scattered(heading, self.persistence, draws)
+        cosine = one_of(jnp.cos(self.angles), draws[self.ndim - 2])
+        if self.ndim == 3:
+            return on_cone(heading, cosine, draws[0])
+        return rotated(heading, cosine, one_of(jnp.sin(self.angles), draws[0]))
+
+    def means(self) -> tuple[Any, Any]:
+        """The mean cosine and sine of a turn. Only in the plane can turns favour one side."""
+        if self.angles is None:
+            return self.persistence, 0.0
+        xp = numpy_for(self.angles)
+        return xp.cos(self.angles).mean(), xp.sin(self.angles).mean() if self.ndim == 2 else 0.0

@@ -1,0 +1,97 @@
+"""The telegraph equation of velocity-jump walkers, by upwind finite volumes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..continuum.equation import Stiffness, System
+from ..continuum.equations import Diffusion
+from ..continuum.pde import PDE
+from ..continuum.volumes import FiniteVolumes
+from ..core.layout import Layout
+from .walker_limits import ModelPDE
+from .walkers import VelocityJumpModel
+
+
+class Telegraph(ModelPDE):
+    """T ∂²u/∂t² + ∂u/∂t = D ∇²u from ∂u/∂t = 0, where T is the model's `correlation_time` and D = speed² T / d.
+
+    `terms` gives only the right side.
+    """
+
+    model: VelocityJumpModel = eqx.field(metadata={"inline": True})
+
+    def plain(self) -> PDE:
+        return Diffusion(self.domain, diffusivity=self.model.transport()[1][0, 0])
+
+    def extended(self, volumes: FiniteVolumes) -> System:
+        return _Waves(volumes, self.model.speed / self.domain.ndim**0.5, 1 / self.model.correlation_time())
+
+    def text(self, *, symbols: bool = False) -> str:
+        values = "" if symbols else f"\n  T = {self.model.correlation_time():.6g}"
+        return f"T ∂²u/∂t² + {super().text(symbols=symbols)}{values}"
+
+    def latex(self, *, symbols: bool = False) -> str:
+        time = "T" if symbols else f"{self.model.correlation_time():.6g}"
+        opening, _, rest = super().latex(symbols=symbols).partition(" ")
+        return rf"{opening} {time} \frac{{\partial^2 u}}{{\partial t^2}} + {rest}"
+
+
+class _Waves(System):
+    """The state is u and, for each solved axis, its flux over the waves' `speed`, which fades at the rate `decay`.
+
+    Along an axis, half their sum travels up and half their difference down. A wall turns the one into the other.
+    """
+
+    volumes: FiniteVolumes
+    speed: Any
+    decay: Any
+
+    def initial(self) -> Any:
+        (u,) = self.volumes.initial()
+        return (u, *(0 * u for _ in self.volumes.axes))
+
+    def rate(self, t: Any, y: Any) -> Any:
+        u, *fluxes = y
+        change, changes = jnp.zeros_like(u), []
+        for axis, flux in zip(self.volumes.axes, fluxes, strict=True):
+            up, down = (jnp.moveaxis(wave, axis, 0) for wave in ((u + flux) / 2, (u - flux) / 2))
+            periodic = self.volumes.grid.domain.periodic[axis]
+            # Between walls, the two waves are one that goes round a ring of twice the length.
+            if periodic:
+                up, down = _advected(up), _advected(down[::-1])[::-1]
+            else:
+                ring = _advected(jnp.concatenate([up, down[::-1]]))
+                up, down = ring[: len(up)], ring[len(up) :][::-1]
+            pace = jnp.asarray(self.speed / self.volumes.grid.spacing[axis], u.dtype)
+            change += pace * jnp.moveaxis(up + down, 0, axis)
+            changes.append(pace * jnp.moveaxis(up - down, 0, axis) - jnp.asarray(self.decay, u.dtype) * flux)
+        return (change, *changes)
+
+    def stiffness(self, t: Any, y: Any) -> Stiffness:
+        crossings = sum(1 / self.volumes.grid.spacing[axis] for axis in self.volumes.axes)
+        return Stiffness(self.decay, 4 * self.speed * crossings)
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        return self.volumes.observe(y[:1])
+
+    def layouts(self) -> dict[str, Layout]:
+        return self.volumes.layouts()
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        if (lowest := states[0].min()) < -1e-3 * states[0].max():
+            return [
+                f"A density fell to {lowest:.3g}. In more than one dimension the telegraph equation is an "
+                "approximation that can turn negative. Use a wider start, later times, or continuum()."
+            ]
+        return []
+
+
+def _advected(wave: Any) -> Any:
+    """The change of a wave that goes up a ring at one cell in unit time, with monotonised central slopes."""
+    behind, ahead = wave - jnp.roll(wave, 1, 0), jnp.roll(wave, -1, 0) - wave
+    low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
+    leaving = wave + jnp.clip(0.25 * (behind + ahead), low, high)
+    return jnp.roll(leaving, 1, 0) - leaving

@@ -1,0 +1,181 @@
+"""One realisation of independent walkers. They cannot conflict, so all move at once, whatever the executor.
+
+Time is counted in mean waits. Positions are those of `Space`, with the turns round a periodic axis in 32 more bits.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.domain import Domain
+from ..core.errors import InputError
+from ..core.layout import AGENT
+from ..core.memory import require_memory
+from ..ensemble.observable import Observable
+from ..ensemble.process import DEFAULT_BINS, Agents, Founders, Process
+from ..ensemble.streams import U32, substream
+from .directions import any_direction, uniforms
+from .observables import adapted
+from .space import Position, Space, Vector
+from .starts import Scatter, place, scatters
+from .steps import Jump, Turn
+
+# Each jump owns four counters of a 32-bit stream.
+MOST_JUMPS = 2**29
+_START, _HEADINGS, _JUMPS = range(3)
+_BYTES_EACH = 300
+
+
+def exponential_wait(draw: Array) -> Array:
+    """An exponential variate of mean 1. The logarithm is taken in single precision, which vectorises."""
+    return -jnp.log(draw.astype(jnp.float32)).astype(jnp.float64)
+
+
+def check_duration(jumps: float) -> None:
+    if jumps > MOST_JUMPS:
+        raise InputError(
+            f"Each agent would make {jumps:.3g} jumps, and the most is {MOST_JUMPS:.3g}. Lower the rate or the last time."
+        )
+
+
+def _moved(space: Space, at: Position, step: Sequence[Array]) -> tuple[Position, tuple[Any, ...]]:
+    """The position after a step, and along each axis whether it ended mirrored."""
+    after, mirrored = [], []
+    for x, length, unit, periodic in zip(at, step, space.unit, space.domain.periodic, strict=True):
+        x = x + jnp.floor(length * (1 / unit) + 0.5).astype(jnp.int64)
+        low = x.astype(U32)
+        after.append(x if periodic else jnp.minimum(low, ~low).astype(jnp.int64))
+        mirrored.append(False if periodic else ~low < low)
+    return tuple(after), tuple(mirrored)
+
+
+class Walkers(NamedTuple):
+    """Each walker's position and heading just before its next event, the time of that, and its events so far."""
+
+    at: Position
+    heading: Vector
+    due: Array
+    events: Array
+
+
+class Hops(eqx.Module):
+    """Position jumps, after exponential or `regular` waits."""
+
+    law: Jump
+    regular: bool = eqx.field(static=True)
+
+    def headings(self, key: Array, index: Array) -> Vector:
+        return ()
+
+    def event(self, space: Space, walkers: Walkers, draws: Sequence[Array]) -> Walkers:
+        # The event at time 0 only draws the first wait.
+        step = [jnp.where(walkers.events > 0, part, 0) for part in self.law.draw(draws[1:])]
+        wait = 1.0 if self.regular else exponential_wait(draws[0])
+        return Walkers(_moved(space, walkers.at, step)[0], (), walkers.due + wait, walkers.events + 1)
+
+    def position(self, space: Space, walkers: Walkers, now: Array) -> Position:
+        return walkers.at
+
+
+class Runs(eqx.Module):
+    """Straight runs of a mean `length`, with a turn before each."""
+
+    law: Turn
+    length: Any
+
+    def headings(self, key: Array, index: Array) -> Vector:
+        return any_direction(uniforms(key, index, 0), self.law.ndim)
+
+    def event(self, space: Space, walkers: Walkers, draws: Sequence[Array]) -> Walkers:
+        heading, wait = self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])
+        at, mirrored = _moved(space, walkers.at, [self.length * wait * part for part in heading])
+        heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, heading, strict=True))
+        return Walkers(at, heading, walkers.due + wait, walkers.events + 1)
+
+    def position(self, space: Space, walkers: Walkers, now: Array) -> Position:
+        back = jnp.where(walkers.events > 0, self.length * (now - walkers.due), 0)
+        return _moved(space, walkers.at, [back * part for part in walkers.heading])[0]
+
+
+class State(NamedTuple):
+    walkers: Walkers
+    now: Array
+    key: Array
+    origin: Position
+    present: Array
+
+
+class OneSpecies(Process):
+    """A process of one species in a box, with the lattice-free pair statistics."""
+
+    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True)
+
+    @property
+    def pair_distance(self) -> float:
+        """The default range of pair statistics."""
+        return float(self.domain.size.min()) / 4
+
+    def adapt(self, observable: Observable) -> Observable:
+        return adapted(observable, self.domain, self.pair_distance, DEFAULT_BINS)
+
+    def listed(self, space: Space, position: Position, alive: Array) -> Agents:
+        rows = jnp.where(alive[:, None], space.decode(position), self.domain.lower[None])
+        return Agents(rows, jnp.zeros(len(alive), jnp.int32), alive)
+
+
+class WalkerProcess(OneSpecies):
+    """Walkers with their start."""
+
+    stops: Any
+    space: Space = eqx.field(static=True)
+    motion: Hops | Runs
+    parts: tuple[Scatter, ...]
+
+    @classmethod
+    def of(cls, domain: Domain, motion: Hops | Runs, start: Any, stops: np.ndarray) -> "WalkerProcess":
+        check_duration(stops[-1])
+        process = cls(stops, Space(domain), motion, scatters(start, (AGENT,), domain))
+        expected = sum(float(part.expected) for part in process.parts)
+        require_memory(process.memory(), f"A start of {expected:,.0f} agents", "Lower its density or its count.")
+        return process
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain
+
+    def init(self, key: Array) -> State:
+        points, _, count = place(self.parts, substream(key, _START), self.domain)
+        index = jnp.arange(len(points), dtype=U32)
+        at = tuple(x.astype(jnp.int64) for x in self.space.encode(points))
+        heading = self.motion.headings(substream(key, _HEADINGS), index)
+        due = jnp.where(index < count, jnp.zeros(len(index)), jnp.inf)
+        walkers = Walkers(at, heading, due, jnp.zeros_like(index))
+        return State(walkers, jnp.zeros(()), substream(key, _JUMPS), at, index < count)
+
+    def advance(self, state: State, stop: Array) -> State:
+        index, pairs = jnp.arange(len(state.present), dtype=U32), self.motion.law.variates // 2 + 1
+
+        def one_event_each(walkers: Walkers) -> Walkers:
+            after = self.motion.event(self.space, walkers, uniforms(state.key, index, 4 * walkers.events, pairs))
+            return jax.tree.map(lambda new, old: jnp.where(walkers.due <= stop, new, old), after, walkers)
+
+        walkers = lax.while_loop(lambda walkers: (walkers.due <= stop).any(), one_event_each, state.walkers)
+        return state._replace(walkers=walkers, now=jnp.asarray(stop, jnp.float64))
+
+    def memory(self) -> int:
+        return _BYTES_EACH * (1 + sum(part.slots for part in self.parts))
+
+    def agents(self, state: State) -> Agents:
+        at = self.motion.position(self.space, state.walkers, state.now)
+        return self.listed(self.space, tuple(x.astype(U32) for x in at), state.present)
+
+    def founders(self, state: State) -> Founders:
+        along = zip(self.motion.position(self.space, state.walkers, state.now), state.origin, strict=True)
+        travel = jnp.stack([x - origin for x, origin in along], axis=1) * np.array([self.space.unit])
+        species = jnp.zeros(len(travel), jnp.int32)
+        return Founders(self.space.decode(state.origin), travel, species, state.present, state.present)
