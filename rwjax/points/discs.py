@@ -54,7 +54,7 @@ class HardDiscModel(MovingModel):
         return BALL[self.domain.ndim] * self.radius**self.domain.ndim
 
     def continuum(self, crowding: bool = True) -> "DiscLimit":
-        """Nonlinear diffusion, with growth that needs room. Without `crowding`, linear diffusion and logistic growth."""
+        """Nonlinear diffusion, and growth that needs room. Without `crowding` they are linear and logistic."""
         from .disc_limit import DiscLimit
 
         if not isinstance(crowding, bool):

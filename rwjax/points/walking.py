@@ -39,7 +39,7 @@ def exponential_wait(draw: Array) -> Array:
 def check_duration(jumps: float) -> None:
     if jumps > MOST_JUMPS:
         raise InputError(
-            f"Each agent would make {jumps:.3g} jumps, and the most is {MOST_JUMPS:.3g}. Lower the rate or the last time."
+            f"Each agent would make {jumps:.3g} jumps, and the most is {MOST_JUMPS:.3g}. Lower the rate or the times."
         )
 
 
