@@ -27,11 +27,17 @@ def uniforms(key: Any, x0: Any, x1: Any, pairs: int = 1, *, inline: bool = False
     A loop has Threefry compiled once. `inline` is quicker to run, but copies it into each use of a variate.
     """
     if inline:
-        halves = [half for k in range(pairs) for half in threefry(key, x0, x1 + k)]
-    else:
-        words = lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(pairs, dtype=U32))
-        halves = [half.astype(U32) for k in range(pairs) for half in (words[k] >> 32, words[k])]
-    return [(half.astype(jnp.float64) + 0.5) * 2.0**-32 for half in halves]
+        return [_uniform(half) for k in range(pairs) for half in threefry(key, x0, x1 + k)]
+    return variates(lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(pairs, dtype=U32)))
+
+
+def variates(words: Array) -> list[Array]:
+    """Two uniform variates from each row of `joined` words."""
+    return [_uniform(half.astype(U32)) for k in range(len(words)) for half in (words[k] >> 32, words[k])]
+
+
+def _uniform(word: Array) -> Array:
+    return (word.astype(jnp.float64) + 0.5) * 2.0**-32
 
 
 def _circle(u: Array) -> tuple[Array, Array]:

@@ -27,7 +27,8 @@ class Telegraph(ModelPDE):
         return Diffusion(self.domain, diffusivity=self.model.transport()[1][0, 0])
 
     def extended(self, volumes: FiniteVolumes) -> System:
-        return _Waves(volumes, self.model.speed / self.domain.ndim**0.5, 1 / self.model.correlation_time())
+        speed = self.model.speed / self.domain.ndim**0.5
+        return _Waves(volumes, speed, 1 / self.model.correlation_time(), 10 * volumes.start.max())
 
     def text(self, *, symbols: bool = False) -> str:
         values = "" if symbols else f"\n  T = {self.model.correlation_time():.6g}"
@@ -43,18 +44,23 @@ class _Waves(System):
     """The state is u and, for each solved axis, its flux over the waves' `speed`, which fades at the rate `decay`.
 
     Along an axis, half their sum travels up and half their difference down. A wall turns the one into the other.
+    All are stored plus a `level`, so that errors are judged against the peak, not against the foot of a sharp front.
     """
 
     volumes: FiniteVolumes
     speed: Any
     decay: Any
+    level: Any
 
     def initial(self) -> Any:
         (u,) = self.volumes.initial()
-        return (u, *(0 * u for _ in self.volumes.axes))
+        return (u + self.level, *(0 * u + self.level for _ in self.volumes.axes))
+
+    def _fields(self, y: Any) -> list[Any]:
+        return [field - jnp.asarray(self.level, field.dtype) for field in y]
 
     def rate(self, t: Any, y: Any) -> Any:
-        u, *fluxes = y
+        u, *fluxes = self._fields(y)
         change, changes = jnp.zeros_like(u), []
         for axis, flux in zip(self.volumes.axes, fluxes, strict=True):
             up, down = (jnp.moveaxis(wave, axis, 0) for wave in ((u + flux) / 2, (u - flux) / 2))
@@ -75,13 +81,13 @@ class _Waves(System):
         return Stiffness(self.decay, 4 * self.speed * crossings)
 
     def observe(self, y: Any) -> dict[str, Any]:
-        return self.volumes.observe(y[:1])
+        return self.volumes.observe(self._fields(y[:1]))
 
     def layouts(self) -> dict[str, Layout]:
         return self.volumes.layouts()
 
     def check(self, times: np.ndarray, states: Any) -> list[str]:
-        if (lowest := states[0].min()) < -1e-3 * states[0].max():
+        if (lowest := states[0].min() - self.level) < -1e-3 * (states[0].max() - self.level):
             return [
                 f"A density fell to {lowest:.3g}. In more than one dimension the telegraph equation is an "
                 "approximation that can turn negative. Use a wider start, later times, or continuum()."
@@ -91,7 +97,8 @@ class _Waves(System):
 
 def _advected(wave: Any) -> Any:
     """The change of a wave that goes up a ring at one cell in unit time, with monotonised central slopes."""
-    behind, ahead = wave - jnp.roll(wave, 1, 0), jnp.roll(wave, -1, 0) - wave
+    wave = jnp.pad(wave, [(2, 1)] + [(0, 0)] * (wave.ndim - 1), mode="wrap")
+    behind, ahead = wave[1:-1] - wave[:-2], wave[2:] - wave[1:-1]
     low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
-    leaving = wave + jnp.clip(0.25 * (behind + ahead), low, high)
-    return jnp.roll(leaving, 1, 0) - leaving
+    leaving = wave[1:-1] + jnp.clip(0.25 * (behind + ahead), low, high)
+    return leaving[:-1] - leaving[1:]

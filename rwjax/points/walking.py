@@ -18,8 +18,8 @@ from ..core.layout import AGENT
 from ..core.memory import require_memory
 from ..ensemble.observable import Observable
 from ..ensemble.process import DEFAULT_BINS, Agents, Founders, Process
-from ..ensemble.streams import U32, substream
-from .directions import any_direction, uniforms
+from ..ensemble.streams import U32, substream, threefry
+from .directions import any_direction, joined, uniforms, variates
 from .observables import adapted
 from .space import Position, Space, Vector
 from .starts import Scatter, place, scatters
@@ -92,7 +92,7 @@ class Runs(eqx.Module):
         return any_direction(uniforms(key, index, 0), self.law.ndim)
 
     def event(self, space: Space, walkers: Walkers, draws: Sequence[Array]) -> Walkers:
-        heading, wait = self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])
+        heading, wait = lax.optimization_barrier((self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])))
         at, mirrored = _moved(space, walkers.at, [self.length * wait * part for part in heading])
         heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, heading, strict=True))
         return Walkers(at, heading, walkers.due + wait, walkers.events + 1)
@@ -160,11 +160,16 @@ class WalkerProcess(OneSpecies):
     def advance(self, state: State, stop: Array) -> State:
         index, pairs = jnp.arange(len(state.present), dtype=U32), self.motion.law.variates // 2 + 1
 
-        def one_event_each(walkers: Walkers) -> Walkers:
-            after = self.motion.event(self.space, walkers, uniforms(state.key, index, 4 * walkers.events, pairs))
-            return jax.tree.map(lambda new, old: jnp.where(walkers.due <= stop, new, old), after, walkers)
+        # Each round draws for the next, since XLA would repeat Threefry for every array that depends on it.
+        def one_event_each(carry: tuple[Walkers, Array, Array]) -> tuple[Walkers, Array, Array]:
+            walkers, words, drawn = carry
+            after = self.motion.event(self.space, walkers, variates(words))
+            walkers = jax.tree.map(lambda new, old: jnp.where(drawn & (walkers.due <= stop), new, old), after, walkers)
+            counters = 4 * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
+            return walkers, joined(*threefry(state.key, index[None], counters)), jnp.asarray(True)
 
-        walkers = lax.while_loop(lambda walkers: (walkers.due <= stop).any(), one_event_each, state.walkers)
+        first = (state.walkers, jnp.zeros((pairs, len(index)), jnp.uint64), jnp.asarray(False))
+        walkers = lax.while_loop(lambda carry: (carry[0].due <= stop).any(), one_event_each, first)[0]
         return state._replace(walkers=walkers, now=jnp.asarray(stop, jnp.float64))
 
     def memory(self) -> int:

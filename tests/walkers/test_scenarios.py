@@ -35,7 +35,7 @@ def test_the_keys_are_the_arguments(tmp_path):
         ("[1, 3]", "-1", "step must be a length above 0"),
         ("[1, 3]", '"far"', "model.step must be"),
         ("[1, 3]", "{ scale = -1 }", "model.step.scale must be"),
-        ("[0.1, 0]", "[2, 0]", "model.bias must be from -1 to 1"),
+        ("[0.1, 0]", "[2, 0]", "its length cannot exceed 1"),
         ("bias", "biass", "Did you mean 'bias'?"),
         ("Position-Jump", "hard-discs", "model.radius"),
     ],

@@ -79,7 +79,7 @@ def test_biased_directions_have_the_stated_second_moments(ndim):
     jump = rw.PositionJumpModel(torus(ndim), step=1.0, bias=(0.5, -0.3, 0.6)[:ndim]).jump
     even = (np.arange(400) + 0.5) / 400
     with jax.enable_x64(True):
-        steps = np.array(jax.jit(jump.draw)([u.ravel() for u in np.meshgrid(even, even)]))
+        steps = np.array(jax.jit(lambda draws: jump.draw(draws))([u.ravel() for u in np.meshgrid(even, even)]))
     mean, square = jump.moments()
     np.testing.assert_allclose(np.linalg.norm(steps, axis=0), 1, rtol=1e-12)
     np.testing.assert_allclose(steps.mean(axis=1), mean, atol=1e-3)
@@ -89,7 +89,7 @@ def test_biased_directions_have_the_stated_second_moments(ndim):
 def test_the_telegraph_equation_matches_the_ensemble_and_diffusion_does_not():
     start, times = rw.Block(x=(1, 3), count=500), [0.9, 2.3, 5.0]
     runs = rw.simulate(CHANNEL, start, times, realisations=400, observe=rw.observe.Profile(bins=20))
-    waves = rw.solve(CHANNEL.telegraph(), start, times, cells=20, refine=200)
+    waves = rw.solve(CHANNEL.telegraph(), start, times, cells=20, refine=50)
     diffusion = rw.solve(CHANNEL.continuum(), start, times, cells=20, refine=8)
     # No walker outruns its speed, so some bins are empty in every realisation.
     reached = runs.profile.values > 0
