@@ -105,7 +105,8 @@ class PositionJumpModel(WalkerModel):
                 f"On the discrete clock times must be multiples of 1/rate = {1 / self.rate:g}, and {between[0]:g} is "
                 "not. Change it, or set clock to 'continuous'."
             )
-        return WalkerProcess.of(self.domain, Hops(self.jump, regular), start, stops.round() if regular else stops)
+        stops = stops.round() if regular else stops
+        return WalkerProcess.of(self.domain, Hops(self.jump, regular), start, stops, options.executor)
 
 
 class VelocityJumpModel(WalkerModel):
@@ -171,7 +172,7 @@ class VelocityJumpModel(WalkerModel):
         check_resolved("The mean run, speed / rate,", run, self.domain)
         if run > 1e6 * self.domain.size.min():
             raise InputError("The mean run, speed / rate, crosses the domain over a million times. Raise the rate.")
-        return WalkerProcess.of(self.domain, Runs(self.turn, run), start, times * self.rate)
+        return WalkerProcess.of(self.domain, Runs(self.turn, run), start, times * self.rate, options.executor)
 
 
 def refuse_traced(model: Model, start: Any) -> None:

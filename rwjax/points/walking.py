@@ -1,4 +1,4 @@
-"""One realisation of independent walkers. They cannot conflict, so all move at once, whatever the executor.
+"""One realisation of independent walkers. They cannot conflict, so many move at once: all, or a block on a CPU.
 
 Time is counted in mean waits. Positions are those of `Space`, with the turns round a periodic axis in 32 more bits.
 """
@@ -29,6 +29,8 @@ from .steps import Jump, Turn
 MOST_JUMPS = 2**29
 _START, _HEADINGS, _JUMPS = range(3)
 _BYTES_EACH = 300
+# XLA splits a longer loop among threads, and then does not vectorise it.
+_BLOCK = 128
 
 
 def exponential_wait(draw: Array) -> Array:
@@ -72,11 +74,11 @@ class Hops(eqx.Module):
     def headings(self, key: Array, index: Array) -> Vector:
         return ()
 
-    def event(self, space: Space, walkers: Walkers, draws: Sequence[Array]) -> Walkers:
+    def event(self, space: Space, walkers: Walkers, draws: Sequence[Array], acts: Array) -> Walkers:
         # The event at time 0 only draws the first wait.
-        step = [jnp.where(walkers.events > 0, part, 0) for part in self.law.draw(draws[1:])]
+        step = [part * (acts * jnp.minimum(walkers.events, 1)) for part in self.law.draw(draws[1:])]
         wait = 1.0 if self.regular else exponential_wait(draws[0])
-        return Walkers(_moved(space, walkers.at, step)[0], (), walkers.due + wait, walkers.events + 1)
+        return Walkers(_moved(space, walkers.at, step)[0], (), walkers.due + wait * acts, walkers.events + acts)
 
     def position(self, space: Space, walkers: Walkers, now: Array) -> Position:
         return walkers.at
@@ -91,11 +93,12 @@ class Runs(eqx.Module):
     def headings(self, key: Array, index: Array) -> Vector:
         return any_direction(uniforms(key, index, 0), self.law.ndim)
 
-    def event(self, space: Space, walkers: Walkers, draws: Sequence[Array]) -> Walkers:
-        heading, wait = lax.optimization_barrier((self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])))
-        at, mirrored = _moved(space, walkers.at, [self.length * wait * part for part in heading])
+    def event(self, space: Space, walkers: Walkers, draws: Sequence[Array], acts: Array) -> Walkers:
+        heading, wait = self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])
+        heading = tuple(new * acts + old * (1 - acts) for new, old in zip(heading, walkers.heading, strict=True))
+        at, mirrored = _moved(space, walkers.at, [self.length * wait * acts * part for part in heading])
         heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, heading, strict=True))
-        return Walkers(at, heading, walkers.due + wait, walkers.events + 1)
+        return Walkers(at, heading, walkers.due + wait * acts, walkers.events + acts)
 
     def position(self, space: Space, walkers: Walkers, now: Array) -> Position:
         back = jnp.where(walkers.events > 0, self.length * (now - walkers.due), 0)
@@ -135,11 +138,12 @@ class WalkerProcess(OneSpecies):
     space: Space = eqx.field(static=True)
     motion: Hops | Runs
     parts: tuple[Scatter, ...]
+    executor: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, domain: Domain, motion: Hops | Runs, start: Any, stops: np.ndarray) -> "WalkerProcess":
+    def of(cls, domain: Domain, motion: Hops | Runs, start: Any, stops: np.ndarray, executor: str) -> "WalkerProcess":
         check_duration(stops[-1])
-        process = cls(stops, Space(domain), motion, scatters(start, (AGENT,), domain))
+        process = cls(stops, Space(domain), motion, scatters(start, (AGENT,), domain), executor)
         expected = sum(float(part.expected) for part in process.parts)
         require_memory(process.memory(), f"A start of {expected:,.0f} agents", "Lower its density or its count.")
         return process
@@ -150,6 +154,7 @@ class WalkerProcess(OneSpecies):
 
     def init(self, key: Array) -> State:
         points, _, count = place(self.parts, substream(key, _START), self.domain)
+        points = jnp.pad(points, [(0, -len(points) % min(len(points), _BLOCK)), (0, 0)])
         index = jnp.arange(len(points), dtype=U32)
         at = tuple(x.astype(jnp.int64) for x in self.space.encode(points))
         heading = self.motion.headings(substream(key, _HEADINGS), index)
@@ -158,19 +163,25 @@ class WalkerProcess(OneSpecies):
         return State(walkers, jnp.zeros(()), substream(key, _JUMPS), at, index < count)
 
     def advance(self, state: State, stop: Array) -> State:
-        index, pairs = jnp.arange(len(state.present), dtype=U32), self.motion.law.variates // 2 + 1
+        everyone = (state.walkers, jnp.arange(len(state.present), dtype=U32))
+        block = min(len(state.present), _BLOCK) if self.executor == "sequential" else len(state.present)
+        blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, block), everyone)
+        walkers = lax.map(lambda some: self._until(*some, state.key, stop), blocks)
+        return state._replace(walkers=jax.tree.map(jnp.ravel, walkers), now=jnp.asarray(stop, jnp.float64))
+
+    def _until(self, walkers: Walkers, index: Array, key: Array, stop: Array) -> Walkers:
+        pairs = self.motion.law.variates // 2 + 1
 
         # Each round draws for the next, since XLA would repeat Threefry for every array that depends on it.
         def one_event_each(carry: tuple[Walkers, Array, Array]) -> tuple[Walkers, Array, Array]:
-            walkers, words, drawn = carry
-            after = self.motion.event(self.space, walkers, variates(words))
-            walkers = jax.tree.map(lambda new, old: jnp.where(drawn & (walkers.due <= stop), new, old), after, walkers)
+            walkers, words, until = carry
+            # A factor of 0 or 1 vectorises, where a choice would become a branch.
+            walkers = self.motion.event(self.space, walkers, variates(words), (walkers.due <= until).astype(U32))
             counters = 4 * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
-            return walkers, joined(*threefry(state.key, index[None], counters)), jnp.asarray(True)
+            return walkers, joined(*threefry(key, index[None], counters)), stop
 
-        first = (state.walkers, jnp.zeros((pairs, len(index)), jnp.uint64), jnp.asarray(False))
-        walkers = lax.while_loop(lambda carry: (carry[0].due <= stop).any(), one_event_each, first)[0]
-        return state._replace(walkers=walkers, now=jnp.asarray(stop, jnp.float64))
+        first = (walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
+        return lax.while_loop(lambda carry: (carry[0].due <= stop).any(), one_event_each, first)[0]
 
     def memory(self) -> int:
         return _BYTES_EACH * (1 + sum(part.slots for part in self.parts))
