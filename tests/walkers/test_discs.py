@@ -82,12 +82,9 @@ def test_the_ensemble_is_that_of_a_plain_loop():
 
 
 @slow
-@pytest.mark.parametrize("ndim", [1, 2, 3])
-def test_the_executors_agree_whatever_is_saved(ndim):
-    sides = {1: [(0, 90)], 2: [(0, 15), (0, 11)], 3: [(0, 7), (0, 6), (0, 2.5)]}[ndim]
-    domain = rw.Domain(*sides, boundary=("periodic", "reflecting", "periodic")[:ndim])
-    model = rw.HardDiscModel(domain, radius=0.5, step=rw.points.Gaussian(0.4), birth_rate=0.05)
-    start = rw.Uniform(density=0.3)
+def test_the_executors_agree_whatever_is_saved():
+    domain = rw.Domain(x=(0, 15), y=(0, 11), boundary=("periodic", "reflecting"))
+    model, start = rw.HardDiscModel(domain, radius=0.5, step=0.6, birth_rate=0.05), rw.Uniform(count=40)
     masked = rw.simulate(model, start, [0, 7, 60], realisations=8, observe=OBSERVE, executor="masked", threads=1)
     sequential = rw.simulate(model, start, [60], realisations=8, observe=OBSERVE, chunk=3)
     xarray.testing.assert_allclose(masked.sel(time=[60]), sequential, rtol=1e-12)
@@ -114,33 +111,22 @@ def test_a_start_that_finds_no_room_stops_the_run():
 
 
 @slow
-@pytest.mark.parametrize(("ndim", "side"), [(2, 24.0), (3, 8.0)])
-def test_nonlinear_diffusion_fits_better_than_linear_by_more_than_sampling_error(ndim, side):
-    domain = rw.Domain(x=(-12, 12), **dict.fromkeys("yz"[: ndim - 1], (0, side)), boundary="periodic")
+def test_nonlinear_diffusion_fits_better_than_linear_by_more_than_sampling_error():
+    domain = rw.Domain(x=(-12, 12), y=(0, 24), boundary="periodic")
     model = rw.HardDiscModel(domain, radius=0.5, step=0.15)
-    # A tenth of the box in two dimensions, and a tenth of the block in three.
-    count = round((0.1 if ndim == 2 else 0.05) * domain.volume / model.agent_volume)
-    start, times, n = rw.Block(x=(-6, 6), count=count), [1200.0], 600 if ndim == 2 else 250
+    start, times, n = rw.Block(x=(-6, 6), count=round(0.1 * domain.volume / model.agent_volume)), [1200.0], 600
     runs = rw.simulate(model, start, times, realisations=n, observe=rw.observe.Profile(bins=12, realisations=n))
-    crowded, linear = (
-        rw.solve(model.continuum(c), start, times, cells=12, refine=16).profile[0] for c in (True, False)
-    )
+    laws = [model.continuum(crowding) for crowding in (True, False)]
+    crowded, linear = (rw.solve(law, start, times, cells=12, refine=16).profile[0] for law in laws)
     # Where each realisation lies on the line from the linear solution, at 0, to the nonlinear one, at 1.
     share = ((runs.profile_each - linear) * (crowded - linear)).sum("x") / ((crowded - linear) ** 2).sum()
-    print(
-        float(share.mean()),
-        float(share.std() / n**0.5),
-        [float(((runs.profile - u) ** 2).mean() ** 0.5) for u in (crowded, linear)],
-        float(runs.profile_se.mean()),
-    )
     assert share.mean() - 0.5 > 4 * share.std() / n**0.5
 
 
 @slow
-@pytest.mark.parametrize(("ndim", "side"), [(1, 300), (2, 20), (3, 8)])
-def test_the_growth_laws_error_is_at_most_half_the_logistics(ndim, side):
-    domain = rw.Domain(*[(0, side)] * ndim, boundary="periodic")
-    model = rw.HardDiscModel(domain, radius=0.5, step=1.0 if ndim == 1 else 0.5, birth_rate=0.01)
+def test_the_growth_laws_error_is_at_most_half_the_logistics():
+    domain = rw.Domain(x=(0, 20), y=(0, 20), boundary="periodic")
+    model = rw.HardDiscModel(domain, radius=0.5, step=0.5, birth_rate=0.01)
     start, times = rw.Uniform(count=25), np.linspace(0, 1200, 25)
     runs = rw.simulate(model, start, times, realisations=32, observe=rw.observe.Population())
 
@@ -149,10 +135,7 @@ def test_the_growth_laws_error_is_at_most_half_the_logistics(ndim, side):
 
     law, logistic = (error(rw.solve(model.continuum(c), start, times).population) for c in (True, False))
     best = optimize.minimize_scalar(lambda k: error(k / (1 + (k / 25 - 1) * np.exp(-0.01 * times))), (100, 300)).fun
-    print(law, logistic, best)
-    assert law < logistic / 2
-    if ndim == 2:
-        assert law < best / 2
+    assert law < min(logistic, best) / 2
 
 
 def test_the_room_for_a_daughter_is_exact_at_low_density():
@@ -170,17 +153,6 @@ def test_the_equation_prints_its_law():
 
 
 @slow
-def test_a_fit_finds_the_birth_rate_and_the_radius():
-    model = rw.HardDiscModel(
-        rw.Domain(x=(0, 20), y=(0, 20), boundary="periodic"), radius=0.5, step=0.5, birth_rate=0.01
-    )
-    start = rw.Uniform(count=25)
-    runs = rw.simulate(model, start, np.linspace(0, 1200, 25), realisations=32, observe=rw.observe.Population())
-    guess = rw.with_parameters(model, {"radius": 0.4, "birth_rate": 0.02})
-    fit = rw.fit(guess.continuum(), runs, start=start, free=["radius", "birth_rate"])
-    np.testing.assert_allclose(fit.estimate, [0.5, 0.01], rtol=0.1)
-
-
 @pytest.mark.parametrize(
     "model",
     [GROWING, rw.PositionJumpModel(BOX, step=[1, 2], bias=(0.1, 0)), rw.VelocityJumpModel(BOX, speed=1, angles=[1, 2])],

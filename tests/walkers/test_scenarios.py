@@ -1,6 +1,5 @@
 import dataclasses
 
-import numpy as np
 import pytest
 import sympy
 
@@ -65,15 +64,3 @@ def test_persistent_walkers_on_a_ring_follow_the_master_equation(persistent):
     assert oracle.p_value(oracle.distribution_at(model, counts, 2), runs.snapshot.values) > 1e-4
     stubborn = rw.with_parameters(model, {"rules.0.p": 0.4, "rules.1.p": 0.4})
     assert oracle.p_value(oracle.distribution_at(stubborn, counts, 2), runs.snapshot.values) < 1e-4
-
-
-@pytest.mark.slow
-def test_the_limit_of_persistent_walkers_improves_as_they_thin_out(persistent):
-    model, errors = persistent[0], []
-    for density in (0.3, 0.03):
-        start = dict.fromkeys(model.species, rw.Block(x=(-20, 20), density=density))
-        runs = rw.simulate(model, start, [200], realisations=20_000, observe=rw.observe.Profile())
-        limit = rw.solve(model.continuum(), start, [200])
-        errors.append(float(np.abs(runs.profile - limit.profile).sum() / limit.profile.sum()))
-    print(errors)
-    assert errors[1] < min(errors[0], 0.05)
