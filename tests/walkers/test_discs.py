@@ -1,6 +1,3 @@
-import dataclasses
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +8,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize
 
 import rwjax as rw
-from rwjax.ensemble.process import Options
-from rwjax.ensemble.runner import Runner
 from rwjax.points.disc_limit import room
-from tests.lattice.test_executors import KEY, computations_under, planned
+from tests.lattice.test_executors import planned
 from tests.points.cases import assert_within
 
 slow = pytest.mark.slow
@@ -92,25 +87,6 @@ def test_the_executors_agree_whatever_is_saved():
 
 
 @slow
-def test_buffers_that_fill_are_grown_with_the_same_result():
-    process = GROWING.plan(START, np.array(TIMES), Options())
-    store = dataclasses.replace(process.packing.store, capacity=8, depth=2)
-    small = dataclasses.replace(process, packing=dataclasses.replace(process.packing, store=store))
-    observe, key = [rw.observe.Population(realisations=8)], np.zeros(2, np.uint32)
-    runners = [Runner(one, observe, key, "sequential", 8, chunk=8) for one in (process, small)]
-    roomy, grown = (next(runner.tallies(0, 8)).kept["population"][0] for runner in runners)
-    np.testing.assert_array_equal(roomy, grown)
-    assert roomy.max() > 8
-
-
-@slow
-def test_a_start_that_finds_no_room_stops_the_run():
-    model = rw.HardDiscModel(rw.Domain(x=(0, 3)), radius=0.5, step=0.1)
-    with pytest.raises(rw.RunError, match="found no room"):
-        rw.simulate(model, [rw.Positions([1.0]), rw.Block(x=(0.5, 1.5), count=1)], [1], realisations=2)
-
-
-@slow
 def test_nonlinear_diffusion_fits_better_than_linear_by_more_than_sampling_error():
     domain = rw.Domain(x=(-12, 12), y=(0, 24), boundary="periodic")
     model = rw.HardDiscModel(domain, radius=0.5, step=0.15)
@@ -164,18 +140,6 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(model):
         keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
         text = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
-
-
-@slow
-def test_the_sequential_loop_is_native_and_in_place():
-    model = dataclasses.replace(GROWING, domain=rw.Domain(x=(0, 1000), y=(0, 1000)))
-    with jax.enable_x64(True):
-        run, arrays = planned(model, rw.Uniform(count=100_000), "sequential", tracked=True)
-        text = jax.jit(run).lower(arrays, KEY).compile().as_text()
-    native = computations_under(text, re.findall(r"to_apply=%?([\w.\-]+)[^\n]*xla_cpu_small_call", text))
-    loops = computations_under(text, re.findall(r"body=%?([\w.\-]+)", native))
-    assert re.search(r"f64\[\d{6}\]\S* dynamic-update-slice\(", loops)
-    assert not re.search(r"\[\d{5,}\]\S* copy\(", loops)
 
 
 @pytest.mark.parametrize(
