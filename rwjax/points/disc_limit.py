@@ -71,7 +71,7 @@ class DiscLimit(ModelPDE):
 
     def plain(self) -> PDE:
         model, (mean, square) = self.model, self.model.jump.moments()
-        return _Crowded(
+        return _Crowded(  # type: ignore[call-arg]
             self.domain,
             diffusivity=model.rate * square.trace() / (2 * self.domain.ndim),
             agent_volume=model.agent_volume,

@@ -44,7 +44,7 @@ class State(NamedTuple):
     """`done` attempts have `spent` some ticks of the current epoch."""
 
     memory: Memory
-    count: Array
+    count: Array  # type: ignore[assignment]
     epoch: Array
     done: Array
     spent: Array

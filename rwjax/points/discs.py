@@ -59,7 +59,7 @@ class HardDiscModel(MovingModel):
 
         if not isinstance(crowding, bool):
             raise InputError(f"crowding must be true or false, not {crowding!r}.")
-        return DiscLimit(self, crowding)
+        return DiscLimit(self, crowding)  # type: ignore[call-arg, arg-type]
 
     def plan(self, start: Any, times: np.ndarray, options: Options) -> Process:
         refuse_traced(self, start)

@@ -24,7 +24,7 @@ class Telegraph(ModelPDE):
     model: VelocityJumpModel = eqx.field(metadata={"inline": True})
 
     def plain(self) -> PDE:
-        return Diffusion(self.domain, diffusivity=self.model.transport()[1][0, 0])
+        return Diffusion(self.domain, diffusivity=self.model.transport()[1][0, 0])  # type: ignore[call-arg]
 
     def extended(self, volumes: FiniteVolumes) -> System:
         speed = self.model.speed / self.domain.ndim**0.5

@@ -85,8 +85,8 @@ class DiffusionLimit(ModelPDE):
         velocity, matrix = self._coefficients()
         diffusivity = numpy_for(matrix).abs(matrix.diagonal())
         if self._directed:
-            return AdvectionDiffusion(self.domain, diffusivity=diffusivity, velocity=velocity)
-        return Diffusion(self.domain, diffusivity=diffusivity[0])
+            return AdvectionDiffusion(self.domain, diffusivity=diffusivity, velocity=velocity)  # type: ignore[call-arg]
+        return Diffusion(self.domain, diffusivity=diffusivity[0])  # type: ignore[call-arg]
 
     def extended(self, volumes: FiniteVolumes) -> System:
         if not self._directed or len(volumes.axes) < 2:

@@ -51,7 +51,7 @@ class WalkerModel(MovingModel):
         """The advection-diffusion equation that the density approaches after many jumps or turns."""
         from .walker_limits import DiffusionLimit
 
-        return DiffusionLimit(self)
+        return DiffusionLimit(self)  # type: ignore[call-arg, arg-type]
 
     def moments(self) -> "FreeMoments":
         """The exact `msd` and mean `displacement` without walls, as an equation for `solve` and `fit`."""
@@ -164,7 +164,7 @@ class VelocityJumpModel(WalkerModel):
         """The telegraph equation, which is exact in one dimension and an approximation in more."""
         from .telegraph import Telegraph
 
-        return Telegraph(self)
+        return Telegraph(self)  # type: ignore[call-arg, arg-type]
 
     def plan(self, start: Any, times: np.ndarray, options: Options) -> Process:
         refuse_traced(self, start)

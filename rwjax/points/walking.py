@@ -166,7 +166,7 @@ class WalkerProcess(OneSpecies):
         everyone = (state.walkers, jnp.arange(len(state.present), dtype=U32))
         block = min(len(state.present), _BLOCK) if self.executor == "sequential" else len(state.present)
         blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, block), everyone)
-        walkers = lax.map(lambda some: self._until(*some, state.key, stop), blocks)
+        walkers = lax.map(lambda some: self._until(some[0], some[1], state.key, stop), blocks)
         return state._replace(walkers=jax.tree.map(jnp.ravel, walkers), now=jnp.asarray(stop, jnp.float64))
 
     def _until(self, walkers: Walkers, index: Array, key: Array, stop: Array) -> Walkers:
