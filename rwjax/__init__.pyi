@@ -32,6 +32,9 @@ from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
 from .network.model import NetworkModel as NetworkModel
+from .points.discs import HardDiscModel as HardDiscModel
 from .points.model import PointModel as PointModel
+from .points.walkers import PositionJumpModel as PositionJumpModel
+from .points.walkers import VelocityJumpModel as VelocityJumpModel
 
 __version__: str

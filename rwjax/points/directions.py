@@ -27,11 +27,17 @@ def uniforms(key: Any, x0: Any, x1: Any, pairs: int = 1, *, inline: bool = False
     A loop has Threefry compiled once. `inline` is quicker to run, but copies it into each use of a variate.
     """
     if inline:
-        halves = [half for k in range(pairs) for half in threefry(key, x0, x1 + k)]
-    else:
-        words = lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(pairs, dtype=U32))
-        halves = [half.astype(U32) for k in range(pairs) for half in (words[k] >> 32, words[k])]
-    return [(half.astype(jnp.float64) + 0.5) * 2.0**-32 for half in halves]
+        return [_uniform(half) for k in range(pairs) for half in threefry(key, x0, x1 + k)]
+    return variates(lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(pairs, dtype=U32)))
+
+
+def variates(words: Array) -> list[Array]:
+    """Two uniform variates from each row of `joined` words."""
+    return [_uniform(half.astype(U32)) for k in range(len(words)) for half in (words[k] >> 32, words[k])]
+
+
+def _uniform(word: Array) -> Array:
+    return (word.astype(jnp.float64) + 0.5) * 2.0**-32
 
 
 def _circle(u: Array) -> tuple[Array, Array]:
@@ -68,10 +74,14 @@ def biased_direction(bias: Vector, draws: Sequence[Array], more: More) -> Vector
         along = _von_mises_cosine(strength, more)
         across = jnp.sqrt(jnp.maximum(1 - along**2, 0)) * jnp.where(draws[0] < 0.5, 1.0, -1.0)
         return along * mean[0] - across * mean[1], along * mean[1] + across * mean[0]
-    along = 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength
+    return on_cone(mean, 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength, draws[0])
+
+
+def on_cone(mean: Sequence[Array], along: Array, draw: Array) -> Vector:
+    """A random unit vector in space whose angle to the unit vector `mean` has the cosine `along`."""
     # The mirror that exchanges the z axis and the mean direction, up to a sign that keeps it well defined.
     sign = jnp.where(mean[2] < 0, -1.0, 1.0)
-    local = (*(jnp.sqrt(jnp.maximum(1 - along**2, 0)) * part for part in _circle(draws[0])), -sign * along)
+    local = (*(jnp.sqrt(jnp.maximum(1 - along**2, 0)) * part for part in _circle(draw)), -sign * along)
     normal = (mean[0], mean[1], mean[2] + sign)
     twice = 2 * dot(local, normal) / dot(normal, normal)
     return tuple(part - twice * n for part, n in zip(local, normal, strict=True))
