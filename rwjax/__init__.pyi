@@ -24,11 +24,13 @@ from .io.measuring import start_from as start_from
 from .io.results import load as load
 from .io.results import save as save
 from .points.model import PointModel as PointModel
+from .lattice.fields import Field as Field
 from .lattice.geometry import Lattice as Lattice
 from .lattice.mechanisms import Birth as Birth
 from .lattice.mechanisms import Death as Death
 from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
+from .lattice.signals import Signal as Signal
 
 __version__: str

@@ -26,7 +26,7 @@ class _Latex(LatexPrinter):
 
 
 def _latex_name(name: str) -> str:
-    plain = "".join(c if c.isalnum() or c == "." else r"\_" for c in name)
+    plain = "".join(c if c.isalnum() or c in ".,/()" else r"\partial " if c == "∂" else r"\_" for c in name)
     return plain if len(name) == 1 else rf"\mathrm{{{plain}}}"
 
 

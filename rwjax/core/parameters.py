@@ -76,6 +76,8 @@ class Parametrised(eqx.Module):
             value = getattr(self, field.name)
             if "range" not in field.metadata or (value is None and field.default is None):
                 continue
+            if isinstance(value, field.metadata.get("also", ())):
+                continue
             name, per_axis = f"{type(self).__name__}.{field.name}", field.metadata["per_axis"]
             if not eqx.is_array(value) or value.ndim > per_axis:
                 wanted = "a number, or one number for each axis" if per_axis else "a single number"

@@ -18,8 +18,10 @@ from .independent import IndependentPhase
 from .phases import Keys, Phase
 from .placement import Placement
 from .rules import Entry, by_phase
+from .signals import steered
 from .state import Origin, State, Tick
 from .storage import Storage
+from .varying import VaryingExclusion, VaryingIndependent, varies
 
 if TYPE_CHECKING:
     from .model import LatticeModel
@@ -27,10 +29,28 @@ if TYPE_CHECKING:
 
 def largest_total(model: "LatticeModel", entries: Sequence[Entry]) -> float:
     """The largest sum of some entries' probabilities for an agent, in any configuration and without crowding."""
-    storage = Dynamics.storage_of(model)
+    storage, entries = Dynamics.storage_of(model), steered(entries, None)
+    if varies(entries):
+        phase: Any = phase_of(entries, storage, model.exclusion, False, False)
+        return float(phase.chances.total if model.exclusion else phase.totals.max())
     if model.exclusion:
         return float(Choices.of(entries, storage, model.clock == "discrete").probabilities(entries)[0].max())
     return float(IndependentPhase.of(entries, storage, False).totals.max())
+
+
+def groups_of(model: "LatticeModel", options: Options) -> list[list[Entry]]:
+    """The entries of each phase."""
+    entries = model.entries(options.specialise)
+    return list(by_phase(entries).values()) if model.clock == "discrete" or not entries else [entries]
+
+
+def phase_of(group: Sequence[Entry], storage: Storage, exclusion: bool, discrete: bool, uncrowded: bool) -> Phase:
+    if not exclusion:
+        return (VaryingIndependent if varies(group) else IndependentPhase).of(group, storage, discrete and uncrowded)
+    if varies(group):
+        return VaryingExclusion.of(group, storage)
+    choices = Choices.of(group, storage, discrete)
+    return ExclusionPhase(choices, Chances.of(choices, group))
 
 
 class Dynamics(eqx.Module):
@@ -48,16 +68,10 @@ class Dynamics(eqx.Module):
 
     @classmethod
     def of(cls, model: "LatticeModel", options: Options) -> "Dynamics":
-        storage, entries, discrete = cls.storage_of(model), model.entries(options.specialise), model.clock == "discrete"
-        groups = list(by_phase(entries).values()) if discrete or not entries else [entries]
-
-        def phase(group: Sequence[Entry]) -> Phase:
-            if not model.exclusion:
-                return IndependentPhase.of(group, storage, discrete and all(e.crowding is None for e in entries))
-            choices = Choices.of(group, storage, discrete)
-            return ExclusionPhase(choices, Chances.of(choices, group))
-
-        return cls(tuple(map(phase, groups)), storage, not discrete, options.executor, options.tracked)
+        storage, groups, discrete = cls.storage_of(model), groups_of(model, options), model.clock == "discrete"
+        uncrowded = all(entry.crowding is None for group in groups for entry in group)
+        phases = tuple(phase_of(group, storage, model.exclusion, discrete, uncrowded) for group in groups)
+        return cls(phases, storage, not discrete, options.executor, options.tracked)
 
     @property
     def grows(self) -> bool:

@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..core.domain import AXES, Boundary, Domain, Sides, sides
-from ..core.errors import InputError, whole_number
+from ..core.errors import InputError, choice, whole_number
+from ..ensemble.odds import numpy_for
+from .obstacles import Obstacles
+
+GEOMETRIES = ("square", "hexagonal")
+# On a hexagonal lattice: the distance between columns in spacings, and the steps in columns and half rows.
+_COLUMN = math.sqrt(3) / 2
+_HEXAGON = ((-1, -1), (1, 1), (-1, 1), (1, -1), (0, -2), (0, 2))
 
 
 @dataclass(frozen=True, init=False)
 class Lattice:
-    """A square lattice in one to three dimensions, such as `Lattice((201, 51), origin=(-100, 0))`.
+    """A lattice in one to three dimensions, such as `Lattice((201, 51), origin=(-100, 0))`.
 
     Args:
         shape: The number of sites along each axis.
@@ -21,12 +28,18 @@ class Lattice:
         spacing: The distance δ between neighbouring sites.
         boundary: "reflecting", "periodic" or "absorbing": one for all sides, or a kind or a (low, high) pair
             for each axis.
+        geometry: "square" or, with two axes, "hexagonal". Its columns lie δ√3/2 apart along x, and every second
+            one is δ/2 higher.
+        obstacles: Sites that no agent can enter: a `Block`, a `Disc`, a list of them, or an array or a function
+            of position that is true there.
     """
 
     shape: tuple[int, ...]
     origin: tuple[float, ...]
     spacing: float
     boundary: Sides
+    geometry: str = "square"
+    obstacles: Obstacles | None = None
 
     def __init__(
         self,
@@ -35,6 +48,8 @@ class Lattice:
         origin: float | Sequence[float] = 0.0,
         spacing: float = 1.0,
         boundary: Boundary = "reflecting",
+        geometry: str = "square",
+        obstacles: Any = None,
     ) -> None:
         lengths: Any = shape if isinstance(shape, tuple | list | np.ndarray) else (shape,)
         if not 1 <= len(lengths) <= len(AXES):
@@ -45,6 +60,17 @@ class Lattice:
         object.__setattr__(self, "boundary", sides(boundary, self.ndim))
         if self.spacing <= 0:
             raise InputError(f"spacing must be above 0, not {spacing!r}.")
+        object.__setattr__(self, "geometry", choice("geometry", geometry, GEOMETRIES))
+        if self.hexagonal and (self.ndim != 2 or min(self.shape) < 2):
+            raise InputError(f"A hexagonal lattice needs two axes of at least 2 sites each, not the shape {shape!r}.")
+        if self.hexagonal and self.boundary[0][0] == "periodic" and self.shape[0] % 2:
+            raise InputError("A hexagonal lattice that is periodic in x needs an even number of columns. Add one.")
+        found = None if obstacles is None else Obstacles.of(obstacles, self.shape, self.positions)
+        object.__setattr__(self, "obstacles", found)
+
+    @property
+    def hexagonal(self) -> bool:
+        return self.geometry == "hexagonal"
 
     @property
     def ndim(self) -> int:
@@ -56,26 +82,75 @@ class Lattice:
 
     @property
     def site_volume(self) -> float:
-        return self.spacing**self.ndim
+        return self.spacing**self.ndim * (_COLUMN if self.hexagonal else 1)
+
+    @property
+    def open(self) -> np.ndarray:
+        """Whether each site is free of obstacles, with length 1 along the axes where that is constant."""
+        return np.ones((1,) * self.ndim, bool) if self.obstacles is None else ~self.obstacles.mask
+
+    @property
+    def open_sites(self) -> int:
+        return int(self.open.sum()) * (self.sites // self.open.size)
+
+    @property
+    def pitch(self) -> tuple[float, ...]:
+        """The distance between layers of sites along each axis."""
+        return (self.spacing * _COLUMN, self.spacing) if self.hexagonal else (self.spacing,) * self.ndim
+
+    @property
+    def _first_centre(self) -> tuple[float, ...]:
+        return (self.origin[0], self.origin[1] + self.spacing / 4) if self.hexagonal else self.origin
 
     @property
     def domain(self) -> Domain:
         """The box that the sites' cells fill: half a spacing beyond the outermost sites."""
         extent = [
-            (first - self.spacing / 2, first + (n - 0.5) * self.spacing)
-            for first, n in zip(self.origin, self.shape, strict=True)
+            (first - pitch / 2, first + (n - 0.5) * pitch)
+            for first, pitch, n in zip(self._first_centre, self.pitch, self.shape, strict=True)
         ]
         return Domain(*extent, boundary=self.boundary)
 
     @property
     def centres(self) -> tuple[np.ndarray, ...]:
-        """The positions of the sites along each axis."""
-        return tuple(first + self.spacing * np.arange(n) for first, n in zip(self.origin, self.shape, strict=True))
+        """The positions of the sites along each axis. A hexagonal row zigzags δ/4 either side of its own."""
+        layers = zip(self._first_centre, self.pitch, self.shape, strict=True)
+        return tuple(first + pitch * np.arange(n) for first, pitch, n in layers)
+
+    @property
+    def positions(self) -> tuple[np.ndarray, ...]:
+        """The exact coordinates of every site, as arrays that broadcast to the lattice's shape."""
+        if not self.hexagonal:
+            return np.ix_(*self.centres)
+        column, row = np.indices(self.shape, sparse=True)
+        return self.centres[0][:, None], self.origin[1] + self.spacing * (row + column % 2 / 2)
 
     @property
     def directions(self) -> np.ndarray:
-        """The step to each neighbour, in sites: −x, +x, −y, +y and so on. Direction k ^ 1 is opposite to k."""
-        return np.kron(np.eye(self.ndim, dtype=int), [[-1], [1]])
+        """The step to each neighbour, in sites: −x, +x, −y, +y and so on. Direction k ^ 1 is opposite to k.
+
+        On a hexagonal lattice, steps along y are in half rows.
+        """
+        return np.array(_HEXAGON) if self.hexagonal else np.kron(np.eye(self.ndim, dtype=int), [[-1], [1]])
+
+    @property
+    def unit(self) -> tuple[Any, ...]:
+        """The length in spacings of a step of 1 along each axis of `directions`."""
+        return (_COLUMN, 0.5) if self.hexagonal else (1,) * self.ndim
+
+    @property
+    def vectors(self) -> list[list[Any]]:
+        """The unit vector of each direction."""
+        return (self.directions * self.unit).tolist()
+
+    def in_sites(self, step: Sequence[int], column: int) -> tuple[int, ...]:
+        """What a step in the units of `directions` adds to the indices of a site in this column."""
+        return (step[0], (step[1] + column % 2) // 2) if self.hexagonal else tuple(step)
+
+    def folded(self, index: Any, axis: int) -> Any:
+        """Whole numbers as indices of sites along an axis: wrapped if it is periodic, and otherwise the nearest."""
+        n, xp = self.shape[axis], numpy_for(index)
+        return (index % n if self.boundary[axis][0] == "periodic" else xp.clip(index, 0, n - 1)).astype(np.int32)
 
 
 def _finite(what: str, value: Any, length: int) -> tuple[float, ...]:

@@ -29,8 +29,9 @@ _WIDEST_WINDOW = 2**12
 _CELL = np.uint32(2**31)
 
 
-def _alternatives(entries: Sequence[Entry], species: int, idle: int) -> list[list[tuple[Pattern, int, Any]]]:
+def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[tuple[Pattern, int, Any]]]:
     """For each species: the pattern, the lane and the weight of everything that it can do."""
+    idle = len(storage.lattice.directions)
     return [
         [
             (entry.pattern, idle if entry.pattern.ahead is None else lane, weight)
@@ -38,7 +39,7 @@ def _alternatives(entries: Sequence[Entry], species: int, idle: int) -> list[lis
             if entry.pattern.agent == agent
             for lane, weight in enumerate(entry.weights)
         ]
-        for agent in range(1, species + 1)
+        for agent in range(1, storage.species + 1)
     ]
 
 
@@ -55,7 +56,7 @@ class IndependentPhase(Phase):
     def of(cls, entries: Sequence[Entry], storage: Storage, plain: bool) -> "IndependentPhase":
         """`plain` allows a phase that only moves agents to visit every slot."""
         idle = len(storage.lattice.directions)
-        rows, xp = _alternatives(entries, storage.species, idle), numpy_for([entry[1::2] for entry in entries])
+        rows, xp = alternatives_of(entries, storage), numpy_for([entry[1::2] for entry in entries])
         width = max(map(len, rows))
         outcomes = tuple(
             tuple((max(p.ahead_becomes or p.becomes, 1) - 1, lane, int(p.fate)) for p, lane, _ in row)
@@ -86,24 +87,27 @@ class IndependentPhase(Phase):
             self.totals if self.crowding is None else self.totals + self.crowding * crowd.astype(jnp.float32)
         )
 
+    def acts(self, *arguments: Any) -> Attempts:
+        return Acts(self, *arguments)
+
     def step(self, state: State, keys: Keys, executor: Executor) -> tuple[Attempts, Executor]:
         # Agents act at once, so each competes with all who were there when the phase began.
         crowd = None if self.crowding is None else state.memory["crowd"]
         total = jnp.minimum(self.total(U32(0) if crowd is None else crowd.max()), 1)
         if self.sweeps and isinstance(executor, Masked):
             executor = Masked(min(len(state.memory["at"]), _WIDEST_WINDOW))
-        return _Acts(self, keys, state.step, state.count, total, None, crowd), executor
+        return self.acts(keys, state.step, state.count, total, None, crowd), executor
 
     def bounds(self, memory: Memory, count: Array) -> Array:
         crowd = U32(1) if self.crowding is None else memory["crowd"].max()
         return jnp.stack([headroom(count) if self.grows else count, crowd + (crowd >> 2) + 2])
 
     def until(self, state: State, keys: Keys, budget: Array) -> Attempts:
-        return _Acts(self, keys, state.step, budget, self.total(state.tick.bounds[1]), state.tick.bounds, None)
+        return self.acts(keys, state.step, budget, self.total(state.tick.bounds[1]), state.tick.bounds, None)
 
 
 @dataclass
-class _Acts(Attempts):
+class Acts(Attempts):
     phase: IndependentPhase
     keys: Keys
     step: Array
@@ -135,14 +139,22 @@ class _Acts(Attempts):
     def cost(self, draw: Memory, count: Array) -> Array:
         return U32(1) if self.uniform else draw["cost"]
 
+    def option(self, draw: Memory, kind: Array, here: Array) -> Array:
+        """The index of the alternative that an agent takes if it acts."""
+        if len(self.thresholds) == 1:
+            return draw["option"]
+        return passed(draw["option"], [get(padded(column), kind) for column in self.thresholds.T])
+
+    def own_total(self, kind: Array, here: Array) -> Array:
+        """An agent's total weight, without crowding."""
+        return get(padded(self.phase.totals), kind)
+
     def _outcome(self, memory: Memory, draw: Memory, kind: Array, here: Array, live: Any) -> tuple[Any, Any, Any]:
-        phase, option = self.phase, draw["option"]
-        if len(self.thresholds) > 1:
-            option = passed(option, [get(padded(column), kind) for column in self.thresholds.T])
+        phase, option = self.phase, self.option(draw, kind, here)
         acts, crowded = live, False
         if phase.crowding is not None:
             crowd = get(memory["crowd"] if self.frozen_crowd is None else self.frozen_crowd, here).astype(jnp.float32)
-            excess = draw["level"] - get(padded(phase.totals), kind)
+            excess = draw["level"] - self.own_total(kind, here)
             acts = live & (excess < 0)
             crowded = live & (excess >= 0) & (excess < crowd * get(padded(phase.crowding), kind))
         table = np.array(phase.outcomes, np.uint32)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core.errors import InputError, choice, unknown
 from ..core.layout import AGENT
-from ..core.parameters import is_traced
+from ..core.parameters import Range, is_traced
 from ..core.starts import StartLike
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
@@ -18,17 +18,22 @@ from ..ensemble.odds import ROUND_OFF
 from ..ensemble.process import Model, Options, choose_executor
 from ..ensemble.streams import key_words, substream
 from .dynamics import Dynamics, largest_total
+from .fields import Field, check_fields, check_range
 from .geometry import Lattice
 from .mechanisms import Birth, Death, Mechanism, Move, Setting
+from .observables import Concentration
 from .placement import Placement
 from .process import LatticeProcess
 from .rules import EMPTY_NAME, Entry, Rule, by_phase
+from .secretion import dynamics_of
+from .signals import Signal, steered
 from .state import State
 
 if TYPE_CHECKING:
     from .equations.limit import ContinuumLimit
     from .equations.mean_field import MeanField
     from .equations.pair import PairClosure
+    from .equations.tagged import TaggedAgents
 
 CLOCKS = ("discrete", "continuous")
 MOST_SPECIES = 16
@@ -49,6 +54,7 @@ class LatticeModel(Model):
     Args:
         move, birth, death: One mechanism for every species, or a dict with one for each species that has it.
         rules: Further local rules; see `Rule`.
+        signal: What `Move(chemotaxis=...)` follows: a fixed `Field`, or a `Signal` that diffuses.
         species: The names of the species.
         exclusion: Whether a site holds one agent at most.
         clock: "discrete" takes steps of `time_step`. "continuous" turns each probability p into the rate
@@ -60,6 +66,7 @@ class LatticeModel(Model):
     birth: Birth | dict[str, Birth] | None = _mechanisms()
     death: Death | dict[str, Death] | None = _mechanisms()
     rules: Sequence[Rule] = eqx.field(default=(), kw_only=True, converter=_listed)
+    signal: Field | Signal | None = eqx.field(default=None, kw_only=True)
     species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=_listed)
     exclusion: bool = eqx.field(static=True, default=True, kw_only=True)
     clock: str = eqx.field(static=True, default="discrete", kw_only=True)
@@ -75,7 +82,10 @@ class LatticeModel(Model):
         choice("clock", self.clock, CLOCKS)
         self._check_species()
         self._check_rules()
-        entries = self.entries(specialise=True)
+        self._check_space()
+        entries = steered(self.entries(specialise=True), None)
+        if self.lattice.hexagonal and not is_traced(self) and any(np.min(w) < 0 for e in entries for w in e.weights):
+            raise InputError("bias makes a step's probability negative. On a hexagonal lattice, keep its length below 1.")
         if self.clock == "discrete" and not is_traced(self):
             self._check_totals(entries)
 
@@ -111,33 +121,66 @@ class LatticeModel(Model):
         if len(set(names)) < len(names):
             raise InputError("Two rules have the same name. Give each its own.")
 
+    def _check_space(self) -> None:
+        signal, parts = self.signal, self._parts()
+        for label, _, part in parts:
+            check_fields(part, self.lattice, label)
+        if not isinstance(signal, Field | Signal | None):
+            raise InputError(f"signal takes a Field, or a Signal if it diffuses, not {signal!r}.")
+        if signal is None and any(getattr(part, "chemotaxis", None) is not None for *_, part in parts):
+            raise InputError("chemotaxis needs a signal to follow. Give the model one: a Field, or a Signal.")
+        if isinstance(signal, Field):
+            check_range(signal.on(self.lattice, "signal"), Range(), "signal")
+        if isinstance(signal, Signal):
+            check_fields(signal, self.lattice, "signal")
+            for name in signal.species or ():
+                choice("species under signal:", name, self.species)
+            if "signal" in self.species:
+                raise InputError("A model with a Signal cannot have a species named 'signal'. Rename the species.")
+
     def _check_totals(self, entries: Sequence[Entry]) -> None:
         for phase, group in by_phase(entries).items():
             if (total := largest_total(self, group)) > 1 + ROUND_OFF:
                 keys = [f"{phase}.p"] * (getattr(self, phase, None) is not None and phase in _MECHANISMS)
                 keys += [f"the p of {rule.text!r}" for rule in self.rules if rule.phase == phase]
                 also = " or the repulsion" if any(entry.pattern.behind for entry in group) else ""
+                if phase == "move" and self.signal is not None:
+                    also += " (chemotaxis can double it)"
                 raise InputError(
                     f"In one step an agent's probability of acting in the {phase!r} phase can reach {total:.6g}, "
                     f"but a probability cannot exceed 1. Lower {' or '.join(keys)}{also}, or set clock to "
                     "'continuous', where p is a rate."
                 )
 
+    def _parts(self) -> list[tuple[str, int, Mechanism | Rule]]:
+        """Each species' mechanisms and then the rules, with what their parameters' names begin with."""
+        parts: list[tuple[str, int, Mechanism | Rule]] = []
+        for field in _MECHANISMS:
+            given = getattr(self, field)
+            for agent, name in enumerate(self.species, 1):
+                label, mechanism = (f"{field}.{name}", given.get(name)) if isinstance(given, dict) else (field, given)
+                parts += [(label, agent, mechanism)] if mechanism else []
+        return parts + [(f"rules.{rule.name or k}", 0, rule) for k, rule in enumerate(self.rules)]
+
     def entries(self, specialise: bool = False) -> list[Entry]:
         """The rule table. With `specialise`, a parameter that is 0 may leave out the entries it governs."""
         setting = Setting(self.lattice, len(self.species), self.exclusion, specialise)
         entries = []
-        for given in (self.move, self.birth, self.death):
-            for agent, name in enumerate(self.species, 1):
-                mechanism: Mechanism | None = given.get(name) if isinstance(given, dict) else given
-                entries += mechanism.entries(agent, setting) if mechanism else []
-        return entries + [entry for rule in self.rules for entry in rule.entries(self.species, self.lattice)]
+        for label, agent, part in self._parts():
+            if isinstance(part, Rule):
+                entries += part.entries(self.species, self.lattice, label)
+            else:
+                entries += part.entries(agent, setting._replace(label=label))
+        if isinstance(self.signal, Field):
+            return steered(entries, self.signal.rises(self.lattice, "signal"))
+        return entries
 
     def continuum(self) -> "ContinuumLimit":
         """The partial differential equations that the rules approach as the spacing shrinks."""
+        from .equations.chemotaxis import SignalLimit
         from .equations.limit import ContinuumLimit
 
-        return ContinuumLimit(self)
+        return (SignalLimit if isinstance(self.signal, Signal) else ContinuumLimit)(self)
 
     def mean_field(self) -> "MeanField":
         """The equations for the occupancy of each site, if sites were independent."""
@@ -151,20 +194,26 @@ class LatticeModel(Model):
 
         return PairClosure(self, **options)
 
+    def tagged(self, at: Any = None) -> "TaggedAgents":
+        """Mean field with the agents' `displacement` and `msd`, and the mean paths of those that start `at` points."""
+        from .equations.tagged import TaggedAgents
+
+        return TaggedAgents(self, at)
+
     def plan(self, start: StartLike, times: np.ndarray, options: Options) -> LatticeProcess:
         return LatticeProcess.of(self, start, times, options)
 
     def default_observables(self) -> Sequence[Observable]:
-        return [Population(), Profile(), Moments()]
+        return [Population(), Profile(), Moments(), *[Concentration()] * isinstance(self.signal, Signal)]
 
     def init(self, start: StartLike, key: Array, *, capacity: int | None = None) -> State:
         """One realisation at time 0, for `step`. Without exclusion, `capacity` is the most agents it can hold."""
-        dynamics = Dynamics.of(self, Options(specialise=False))
+        dynamics = dynamics_of(self, Options(specialise=False))
         return dynamics.begin(Placement.of(self, start, dynamics.grows, capacity), substream(key_words(key), 0))
 
     def step(self, state: State, *, executor: str | None = None) -> State:
         """The realisation one `time_step` later. Under `jax.vmap`, the executor "masked" is the faster."""
-        dynamics = Dynamics.of(self, Options(choose_executor(executor)))
+        dynamics = dynamics_of(self, Options(choose_executor(executor)))
         state = dynamics.advance(state, state.step + 1, np.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state

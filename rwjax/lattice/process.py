@@ -21,6 +21,7 @@ from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .observables import lattice_form
 from .placement import Placement
+from .secretion import dynamics_of
 from .state import State
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class LatticeProcess(Process):
 
     @classmethod
     def of(cls, model: "LatticeModel", start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
-        stops, dynamics = _stops(model, times), Dynamics.of(model, options)
+        stops, dynamics = _stops(model, times), dynamics_of(model, options)
         placement = Placement.of(model, start, dynamics.grows)
         if (
             dynamics.continuous
@@ -94,7 +95,7 @@ class LatticeProcess(Process):
         return dataclasses.replace(self, placement=self.placement.grown())
 
     def adapt(self, observable: Observable) -> Observable:
-        return lattice_form(observable)
+        return lattice_form(observable, self.lattice)
 
     @property
     def domain(self) -> Domain:
@@ -102,7 +103,7 @@ class LatticeProcess(Process):
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array(self.lattice.origin), np.full(self.lattice.ndim, self.lattice.spacing)
+        return np.array(self.lattice.origin), np.multiply(self.lattice.unit, self.lattice.spacing)
 
     def agents(self, state: State) -> Agents:
         return Agents(self.dynamics.storage.coordinates(state.memory["at"]), state.species, state.alive)

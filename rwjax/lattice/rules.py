@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
+from ..core.domain import AXES
 from ..core.errors import InputError, choice
-from ..core.parameters import Parametrised, parameter
+from ..core.parameters import Parametrised
+from .fields import Field, on_sites, varying
 from .geometry import Lattice
 
 # A site's state is EMPTY, or 1 + the index of its agent's species.
@@ -70,27 +72,43 @@ class Entry(NamedTuple):
 
     `weights` has the probability in one time step for each of the lattice's directions, or a single one if the
     pattern looks at no neighbour. `crowding` adds that much probability for each agent on the site. Both are
-    computed in plain arithmetic, so they may be numbers, tracers or symbols.
+    computed in plain arithmetic, so they may be numbers, tracers or symbols. A weight that varies in space is an
+    array over the agent's site. `taxis` is the sensitivity to a signal that the weights do not yet include.
     """
 
     pattern: Pattern
     weights: tuple[Any, ...]
     phase: str
     crowding: Any = None
+    taxis: Any = None
 
 
-def direction_weights(p: Any, bias: Any, lattice: Lattice) -> tuple[Any, ...]:
-    """p(1 ± ρ_k)/(2d) for each direction ±e_k."""
-    if bias is not None and len(bias) != lattice.ndim:
-        raise InputError(f"bias has {len(bias)} numbers, but the lattice has {lattice.ndim} axes. Give one for each.")
-    share = p / len(lattice.directions)
+def direction_weights(p: Any, bias: Any, lattice: Lattice, label: str = "") -> tuple[Any, ...]:
+    """p(1 + ρ·e)/n for each of the n unit vectors e. With one p for each axis, p is Σ p_k e_k²."""
+    vectors = lattice.vectors
+
+    def each(value: Any, name: str) -> list[Any]:
+        return value.by_direction(lattice, f"{label}.{name}") if isinstance(value, Field) else [value] * len(vectors)
+
+    def along(vector: Any, name: str, power: int) -> list[Any]:
+        if len(vector) != lattice.ndim:
+            raise InputError(
+                f"{name} has {len(vector)} numbers, but the lattice has {lattice.ndim} axes. Give one for each."
+            )
+        parts = [each(vector[k], f"{name}.{AXES[k]}") for k in range(lattice.ndim)]
+        return [sum(e**power * parts[k][j] for k, e in enumerate(step) if e) for j, step in enumerate(vectors)]
+
+    by_axis = isinstance(p, dict) or getattr(p, "ndim", 0)
+    shares = [part / len(vectors) for part in (along(as_vector(p), "p", 2) if by_axis else each(p, "p"))]
     if bias is None:
-        return (share,) * len(lattice.directions)
-    return tuple(share * (1 + sum(int(e) * bias[k] for k, e in enumerate(step))) for step in lattice.directions)
+        return tuple(shares)
+    return tuple(share * (1 + lean) for share, lean in zip(shares, along(bias, "bias", 1), strict=True))
 
 
 def as_vector(value: Any) -> Any:
     """Let one number stand for a vector along the only axis."""
+    if isinstance(value, dict):
+        return list(value.values())
     return (
         [value]
         if value is not None and not isinstance(value, tuple | list) and not getattr(value, "ndim", 0)
@@ -98,8 +116,8 @@ def as_vector(value: Any) -> Any:
     )
 
 
-def _names(behind: Any) -> tuple[str, ...] | None:
-    return tuple(behind) if isinstance(behind, tuple | list | set) else None if behind is None else (behind,)
+def as_names(names: Any) -> tuple[str, ...] | None:
+    return tuple(names) if isinstance(names, tuple | list | set) else None if names is None else (names,)
 
 
 class Rule(Parametrised):
@@ -118,9 +136,9 @@ class Rule(Parametrised):
     """
 
     text: str = eqx.field(static=True)
-    p: Any = parameter(0)
-    behind: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True, converter=_names)
-    bias: Any = parameter(-1, 1, per_axis=True, default=None, kw_only=True)
+    p: Any = varying(0)
+    behind: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
+    bias: Any = varying(-1, 1, per_axis=True, default=None, kw_only=True)
     phase: str = eqx.field(static=True, default="other", kw_only=True)
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -143,7 +161,7 @@ class Rule(Parametrised):
             )
         return sides[0], sides[1]
 
-    def entries(self, species: Sequence[str], lattice: Lattice) -> list[Entry]:
+    def entries(self, species: Sequence[str], lattice: Lattice, label: str = "rule") -> list[Entry]:
         names = [EMPTY_NAME, *species]
 
         def state(name: str) -> int:
@@ -151,10 +169,10 @@ class Rule(Parametrised):
 
         before, after = ([state(name) for name in side] for side in self._sides())
         if len(before) == 1:
-            return [Entry(Pattern(before[0], after[0]), (self.p,), self.phase)]
+            return [Entry(Pattern(before[0], after[0]), (on_sites(self.p, lattice, f"{label}.p"),), self.phase)]
         behind = None if self.behind is None else frozenset(map(state, self.behind))
         pattern = Pattern(before[0], after[0], before[1], after[1], behind)
-        return [Entry(pattern, direction_weights(self.p, as_vector(self.bias), lattice), self.phase)]
+        return [Entry(pattern, direction_weights(self.p, as_vector(self.bias), lattice, label), self.phase)]
 
 
 def by_phase(entries: Sequence[Entry]) -> dict[str, list[Entry]]:

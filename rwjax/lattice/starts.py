@@ -83,21 +83,27 @@ def sites_in(values: np.ndarray, lattice: Lattice) -> float:
 
 def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
     steps = (points - np.array(lattice.origin)) / lattice.spacing
+    if lattice.hexagonal:
+        steps[:, 0] /= lattice.unit[0]
+        steps[:, 1] -= np.rint(steps[:, 0]) % 2 / 2
     index = np.rint(steps).astype(np.int64)
-    if (off := np.flatnonzero((np.abs(steps - index) > _NEAR).any(axis=1))).size:
+    if (off := np.flatnonzero(((np.abs(steps - index) > _NEAR) | (index < 0) | (index >= lattice.shape)).any(axis=1))).size:
         raise InputError(
             f"The start's position {points[off[0]].tolist()} is not a site of the lattice. Give the positions of "
             "sites, or let rwjax.start_from move measured ones to the nearest free site."
         )
+    if (blocked := np.flatnonzero(~np.broadcast_to(lattice.open, lattice.shape)[tuple(index.T)])).size:
+        raise InputError(f"The start's position {points[blocked[0]].tolist()} is on an obstacle. Move it or remove it.")
     counts = np.zeros(lattice.shape, np.int32)
     np.add.at(counts, tuple(index.T), 1)
     return counts
 
 
 def _covered(region: Region, lattice: Lattice) -> Any:
-    mask = region.covers(np.ix_(*lattice.centres))
+    mask = region.covers(lattice.positions) & lattice.open
     if not is_traced(mask) and not mask.any():
-        raise InputError(f"The start's {type(region).__name__} covers no site of the lattice. Widen it or move it.")
+        free = "" if lattice.obstacles is None else " but obstacles"
+        raise InputError(f"The start's {type(region).__name__} covers no site of the lattice{free}. Widen it or move it.")
     return mask
 
 
@@ -112,8 +118,8 @@ def _density(part: Start, lattice: Lattice) -> Any:
             f"The start's array has the shape {part.values.shape}, but the lattice has {lattice.shape}. "
             "Give one value for each site, with x along the first axis."
         )
-    values = part.at(np.ix_(*lattice.centres), lattice.domain)
-    return values.reshape((1,) * (lattice.ndim - values.ndim) + values.shape)
+    values = part.at(lattice.positions, lattice.domain)
+    return values.reshape((1,) * (lattice.ndim - values.ndim) + values.shape) * lattice.open
 
 
 def _check_room(placed: np.ndarray, density: np.ndarray) -> None:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.parameters import is_traced
+from ..fields import rises
 from ..rules import EMPTY, Fate, Pattern
+from ..signals import steered
 from .frame import Frame, Offset
 
 if TYPE_CHECKING:
@@ -45,6 +47,12 @@ class Event(NamedTuple):
     rate: Any
     crowding: Any
     sites: dict[Offset, Condition]
+    pattern: Pattern
+    step: Offset
+
+    def rate_among(self, u: Any) -> Any:
+        """The rate with crowding, where the species have the densities `u`."""
+        return self.rate if self.crowding is None else self.rate + self.crowding * u.sum(axis=0)
 
 
 def conditions(pattern: Pattern, species: int, exclusion: bool) -> list[Condition]:
@@ -65,10 +73,13 @@ def conditions(pattern: Pattern, species: int, exclusion: bool) -> list[Conditio
     return found
 
 
-def events(model: "LatticeModel", frame: Frame) -> list[Event]:
-    """Every rule in every direction. Beyond a wall all occupancies are 0, so it reads as empty."""
+def events(model: "LatticeModel", frame: Frame, signal: Any = None) -> list[Event]:
+    """Every rule in every direction. Beyond a wall all occupancies are 0, so it reads as empty.
+
+    `signal` is the field of a diffusing signal. Without it, chemotaxis is at its strongest.
+    """
     found, steps = [], np.asarray(model.lattice.directions)
-    for entry in model.entries(specialise=True):
+    for entry in steered(model.entries(specialise=True), None if signal is None else rises(signal, model.lattice)):
         pattern = entry.pattern
         crowding = None if entry.crowding is None else entry.crowding / model.time_step
         for step, weight in zip(steps[:1] * 0 if pattern.ahead is None else steps, entry.weights, strict=True):
@@ -78,7 +89,7 @@ def events(model: "LatticeModel", frame: Frame) -> list[Event]:
                 twin = next((known for known in sites if frame.same_site(known, offset)), None)
                 sites[twin or offset] = site if twin is None else sites[twin].together(site)
             allowed = frame.reaches(tuple(step.tolist()), exits=pattern.fate == Fate.MOVES)
-            found.append(Event(weight / model.time_step * allowed, crowding, sites))
+            found.append(Event(weight / model.time_step * allowed, crowding, sites, pattern, tuple(step.tolist())))
     return found
 
 

@@ -1,6 +1,6 @@
 """The sites that an equation keeps apart. Along any other axis one site stands for all."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,8 +24,12 @@ class Frame:
 
     @classmethod
     def along(cls, lattice: Lattice, axes: Iterable[int]) -> "Frame":
-        """An axis of one site is always kept, because nothing has a neighbour along it."""
-        return cls(lattice, tuple(sorted({*axes, *(k for k, n in enumerate(lattice.shape) if n == 1)})))
+        """An axis of one site is always kept, because nothing has a neighbour along it.
+
+        So is one along which obstacles vary, and x if a hexagonal lattice's zigzag rows are.
+        """
+        kept = {*axes, *(k for k, n in enumerate(lattice.shape) if n == 1 or lattice.open.shape[k] > 1)}
+        return cls(lattice, tuple(sorted(kept | ({0} if lattice.hexagonal and kept else set()))))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,10 +40,26 @@ class Frame:
 
     def same_site(self, first: Offset, second: Offset) -> bool:
         gaps = enumerate(np.subtract(first, second))
-        return not any(gap % self.lattice.shape[k] if self.wraps(k) else gap for k, gap in gaps)
+        periods = np.multiply(self.lattice.shape, (1, 2) if self.lattice.hexagonal else 1)
+        return not any(gap % periods[k] if self.wraps(k) else gap for k, gap in gaps)
+
+    def _by_column(self, function: Callable[[Offset], Any], offset: Offset) -> Any:
+        """A field that depends on an offset in sites, which on a hexagonal lattice depends on the column."""
+        even, odd = (self.lattice.in_sites(offset, column) for column in range(2))
+        if even == odd or 1 not in self.axes:
+            return function(even)
+        fields = function(even), function(odd)
+        return (jnp if is_traced(fields) else np).where(np.arange(self.shape[0])[:, None] % 2 == 0, *fields)
 
     def reaches(self, offset: Offset, exits: bool = False) -> np.ndarray:
-        """A field: whether there is a site at `offset` or, with `exits`, a way out through an absorbing side."""
+        """A field: whether an open site is at `offset` or, with `exits`, a way out through an absorbing side."""
+        found = self._by_column(lambda offset: self._within(offset, exits), offset)
+        if self.lattice.obstacles is None:
+            return found
+        mask = self.lattice.obstacles.mask
+        return found & ~self._by_column(lambda offset: self._rolled(mask, offset) & self._within(offset, False), offset)
+
+    def _within(self, offset: Offset, exits: bool) -> np.ndarray:
         found = np.ones((1,) * len(offset), bool)
         for k in self.axes:
             if (
@@ -52,13 +72,16 @@ class Frame:
         return found
 
     def shifted(self, field: Any, offset: Offset) -> Any:
-        """At each site, the field's value at `offset` from it. Beyond a wall that is 0."""
+        """At each site, the field's value at `offset` from it. Beyond a wall and on an obstacle that is 0."""
+        field, inside = self._by_column(lambda offset: self._rolled(field, offset), offset), self.reaches(offset)
+        return field if inside.all() else (jnp if is_traced(field) else np).where(inside, field, 0)
+
+    def _rolled(self, field: Any, offset: Offset) -> Any:
         xp = jnp if is_traced(field) else np
         for k in self.axes:
             if offset[k] and field.shape[k - len(offset)] > 1:
                 field = xp.roll(field, -offset[k], k - len(offset))
-        inside = self.reaches(offset)
-        return field if inside.all() else xp.where(inside, field, 0)
+        return field
 
     def densities(self, u: Any) -> dict[str, Any]:
         """The results for a field of each species' mean occupancy."""
@@ -76,14 +99,6 @@ class Frame:
             "profile": Layout({**names, "x": space["x"]}, "occupancy averaged over the other axes"),
             "density": Layout({**names, **space}, "mean occupancy"),
         }
-
-
-def compact(u: Any) -> Any:
-    """An array (species, *sites) with length 1 along each axis on which it is known to be constant."""
-    for axis in () if is_traced(u) else range(1, u.ndim):
-        if np.all(u == (first := np.take(u, [0], axis))):
-            u = first
-    return u
 
 
 def opposite(offset: Offset) -> Offset:

@@ -6,7 +6,8 @@ site behind match it. About the bond's midpoint, mean field has it fire at the r
     w a(−h/2) b(h/2) c(−3h/2) = w abc + w h·(−∇a bc + a ∇b c − 3 ab ∇c)/2 + ...
 
 If the rule carries agents across the bond, the first term is their drift and the second their diffusion. If it
-changes their numbers, the first term is a reaction.
+changes their numbers, the first term is a reaction. A weight that varies in space is w(−h/2), read at the agent's
+site, so its gradient adds to the drift.
 """
 
 import math
@@ -18,14 +19,19 @@ import numpy as np
 
 from ...continuum.pde import PDE
 from ...core.domain import Domain
-from ...core.parameters import parameter
+from ...core.parameters import is_traced, parameter
+from ...ensemble.odds import numpy_for
+from ..fields import between_sites, to_first_order
 from ..rules import Entry, Fate
 from ..starts import mean_occupancy
-from .events import Condition, conditions, drifting_axes, with_generic_values
+from .events import Condition, conditions, drifting_axes, varying_axes, with_generic_values
 
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
     from ..model import LatticeModel
+
+# How far from a face, in sites, to look for an obstacle.
+_BESIDE = 2e-3
 
 
 class ContinuumLimit(PDE):
@@ -35,17 +41,30 @@ class ContinuumLimit(PDE):
     like τ. So only moves and swaps spread agents, and the other rules are reactions.
 
     The parameters are the model's, and `spacing`. Changing that one changes δ in the terms and in the number
-    of agents per volume, but neither the domain nor the cells on which results are given.
+    of agents per volume, but neither the domain nor the cells on which results are given. A model
+    that varies in space has no such parameter. Nothing flows into the cells of its obstacles.
     """
 
     model: "LatticeModel" = eqx.field(metadata={"inline": True})
-    spacing: Any = parameter(positive=True)
+    spacing: Any = parameter(positive=True, default=None)
     # The axes along which some values of the parameters give a drift.
-    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False)  # type: ignore[misc]
+    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
+    _varying: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
 
     def __init__(self, model: "LatticeModel") -> None:
-        self.model, self.spacing = model, model.lattice.spacing
-        self._drifting = drifting_axes(with_generic_values(model, everywhere=True))
+        generic, lattice = with_generic_values(model, everywhere=True), model.lattice
+        sloping = varying_axes(generic, np.ones((1,) * (lattice.ndim + 1)))
+        self._drifting = tuple(sorted({*drifting_axes(generic), *sloping}))
+        self._varying = tuple(sorted(varying_axes(generic, lattice.open[None])))
+        self.model, self.spacing = model, None if self._varying else lattice.spacing
+
+    @property
+    def _spacing(self) -> Any:
+        return self.model.lattice.spacing if self.spacing is None else self.spacing
+
+    @property
+    def varying_axes(self) -> tuple[int, ...]:
+        return self._varying
 
     @property  # type: ignore[misc]
     def domain(self) -> Domain:  # type: ignore[override]
@@ -69,7 +88,7 @@ class ContinuumLimit(PDE):
     @property
     def _refinement(self) -> Any:
         """How many sites of this spacing fit in one of the lattice's."""
-        return (self.model.lattice.spacing / self.spacing) ** self.model.lattice.ndim
+        return (self.model.lattice.spacing / self._spacing) ** self.model.lattice.ndim
 
     @property
     def ceiling(self) -> float | None:
@@ -77,7 +96,7 @@ class ContinuumLimit(PDE):
 
     def wall_offset(self, axis: int) -> Any:
         # The density is zero at the first missing site.
-        return self.spacing / 2
+        return self._spacing / 2 * (self.model.lattice.pitch[axis] / self.model.lattice.spacing)
 
     @property
     def ill_posed_remedy(self) -> str:
@@ -89,12 +108,12 @@ class ContinuumLimit(PDE):
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
         matrix: list[list[Any]] = [[0] * len(u) for _ in u]
         for entry, carried in self._carriers():
-            scale = self._moment(entry, axis, 2) * self.spacing**2 / 4
+            scale = self._moment(entry, axis, 2, x) * self._spacing**2 / 4
             sites = self._conditions(entry)
             for r in range(len(u)):
                 # Twice the distance from each site to the bond's midpoint weights its slope.
                 slopes = [
-                    (1 - 2 * site.place) * site.slopes[r] * _chance([s for s in sites if s is not site], u)
+                    (1 - 2 * site.place) * site.slopes[r] * all_match([s for s in sites if s is not site], u)
                     for site in sites
                     if site.slopes[r]
                 ]
@@ -105,7 +124,7 @@ class ContinuumLimit(PDE):
     def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
         flux: list[Any] = [0] * len(u)
         for entry, carried in self._carriers() if axis in self._drifting else ():
-            flow = self._moment(entry, axis, 1) * self.spacing / 2 * _chance(self._conditions(entry), u)
+            flow = self._moment(entry, axis, 1, x) * self._spacing / 2 * all_match(self._conditions(entry), u)
             for s, count in carried.items():
                 flux[s] = flux[s] + count * flow
         return [self._per_time(term) for term in flux]
@@ -113,13 +132,28 @@ class ContinuumLimit(PDE):
     def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
         growth: list[Any] = [0] * len(u)
         for entry in self.model.entries(specialise=False):
-            weight = sum(entry.weights)
+            weight = to_first_order(sum(self._at(w, x, [0] * len(x)) for w in entry.weights), 0)
             if entry.crowding is not None:
                 weight = weight + entry.crowding * self._refinement * sum(u)
             for s in range(len(u)):
                 if gain := sum(entry.pattern.change(s + 1)):
-                    growth[s] = growth[s] + gain * weight * _chance(self._conditions(entry), u)
+                    growth[s] = growth[s] + gain * weight * all_match(self._conditions(entry), u)
         return [self._per_time(term) for term in growth]
+
+    def doubts(self, u: np.ndarray) -> list[str]:
+        entries = [entry for entry in self.model.entries(specialise=True) if any(map(np.any, entry.weights))]
+        patterns = [entry.pattern for entry in entries if entry.pattern.ahead is not None]
+        born = {p.ahead_becomes for p in patterns if p.fate == Fate.BEARS}
+        moved = {state for p in patterns if p.fate & Fate.MOVES for state in (p.agent, p.ahead, p.ahead_becomes)}
+        return [
+            f"In the continuum limit, {name!r} does not spread: it has births but no moves, and births only add "
+            "agents where there are some. On the lattice its daughters advance. Use mean_field() for that."
+            for s, name in enumerate(self.model.species)
+            if s + 1 in born - moved and np.ptp(u[s].reshape(len(u[s]), -1), axis=1).any()
+        ]
+
+    def text(self, *, symbols: bool = False) -> str:
+        return super().text(symbols=symbols) + "\n  with no flux into obstacles" * bool(self.model.lattice.obstacles)
 
     def terms(self, *, symbols: bool = False) -> "Terms":
         # Multiplied out, a D in which the densities cancel is seen to be constant.
@@ -138,15 +172,42 @@ class ContinuumLimit(PDE):
     def _conditions(self, entry: Entry) -> list[Condition]:
         return conditions(entry.pattern, len(self.species), self.model.exclusion)
 
-    def _moment(self, entry: Entry, axis: int, power: int) -> Any:
+    def _moment(self, entry: Entry, axis: int, power: int, x: Sequence[Any]) -> Any:
         """The sum over directions of the weight times a power of the step along `axis`, in spacings."""
-        steps = np.asarray(self.model.lattice.directions)[:, axis].tolist()
-        return sum(step**power * weight for step, weight in zip(steps, entry.weights, strict=True) if step)
+        steps = zip(self.model.lattice.vectors, entry.weights, strict=True)
+        total = sum(step[axis] ** power * self._at(weight, x, step) for step, weight in steps if step[axis])
+        return to_first_order(total, self._spacing if power == 1 else 0) * self._passable(x, axis)
+
+    def _at(self, weight: Any, x: Sequence[Any], step: Sequence[float]) -> Any:
+        """The weight of a step whose midpoint is x."""
+        if not getattr(weight, "ndim", 0):
+            return weight
+        lattice = self.model.lattice
+        return between_sites(weight, lattice, [_known(v) - e * lattice.spacing / 2 for v, e in zip(x, step, strict=True)])
+
+    def _passable(self, x: Sequence[Any], axis: int) -> Any:
+        """Whether the cells on both sides of x along an axis are free of obstacles."""
+        lattice, free = self.model.lattice, self.model.lattice.open
+        if lattice.obstacles is None or hasattr(x[0], "free_symbols"):
+            return 1
+        places = [(_known(v) - low) / pitch for v, low, pitch in zip(x, self.domain.lower, lattice.pitch, strict=True)]
+        xp = numpy_for(places)
+
+        def is_open(shift: float) -> Any:
+            sites = [lattice.folded(xp.floor(place + shift * (k == axis)), k) for k, place in enumerate(places)]
+            return xp.asarray(free)[tuple(site if n > 1 else 0 for site, n in zip(sites, free.shape, strict=True))]
+
+        return is_open(-_BESIDE) & is_open(_BESIDE)
 
     def _per_time(self, term: Any) -> Any:
         return term if type(term) is int else term / self.model.time_step
 
 
-def _chance(sites: Sequence[Condition], u: Sequence[Any]) -> Any:
+def _known(value: Any) -> Any:
+    """Coordinates in NumPy unless they are traced, so that what follows from them is worked out once."""
+    return value if is_traced(value) else np.asarray(value)
+
+
+def all_match(sites: Sequence[Condition], u: Sequence[Any]) -> Any:
     """The chance that independent sites at the densities `u` all match."""
     return math.prod(site.chance(u) for site in sites)

@@ -14,10 +14,12 @@ from ...core.errors import InputError
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced
+from ..arrays import compact
 from ..observables import DEFAULT_REACH
+from ..signals import Signal
 from ..starts import mean_occupancy
 from .events import drifting_axes, events, fastest_exit, varying_axes, with_generic_values
-from .frame import Frame, compact
+from .frame import Frame
 from .kirkwood import Kirkwood
 from .mean_field import WORKING_COPIES
 from .monomials import gains, joint_changes, without_zeros
@@ -56,6 +58,9 @@ class PairClosure(Equation):
                 "The pair closure cannot close rules without exclusion, because it needs each site to hold one "
                 "agent at most. Use mean_field(): on the continuous clock it is exact unless there is crowding."
             )
+        if self.model.lattice.hexagonal or isinstance(self.model.signal, Signal):
+            cause = "a hexagonal lattice" if self.model.lattice.hexagonal else "a diffusing Signal"
+            raise InputError(f"The pair closure is not available with {cause}. Use mean_field() or continuum().")
         spacing = self.model.lattice.spacing
         for name, value, zero in (("cutoff", self.cutoff, "0 or "), ("max_distance", self.max_distance, "")):
             number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

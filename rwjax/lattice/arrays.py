@@ -1,0 +1,45 @@
+"""Arrays over a lattice's sites, which have length 1 along the axes where they are constant."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.domain import AXES
+from ..core.errors import InputError
+from ..core.parameters import is_traced
+
+
+def compact(u: Any, first: int = 1) -> Any:
+    """An array with length 1 along each axis, from `first` on, on which it is known to be constant."""
+    for axis in () if is_traced(u) else range(first, u.ndim):
+        if np.all(u == (layer := np.take(u, [0], axis))):
+            u = layer
+    return u
+
+
+def fitted(what: str, values: Any, shape: Sequence[int]) -> Any:
+    """An array with a value for each site, or length 1 where it is constant. Fewer values divide an axis evenly."""
+    if values.ndim > len(shape) or any(n % m for m, n in zip(values.shape, shape, strict=False)):
+        raise InputError(
+            f"{what} has the shape {values.shape}, but the lattice has {tuple(shape)}. Give one value for each "
+            "site or for each of some equal blocks of sites, with x along the first axis."
+        )
+    values = values.reshape(values.shape + (1,) * (len(shape) - values.ndim))
+    for axis, (m, n) in enumerate(zip(values.shape, shape, strict=True)):
+        values = values.repeat(n // m, axis) if 1 < m < n else values
+    return values
+
+
+def called(what: str, function: Any, positions: Sequence[np.ndarray]) -> np.ndarray:
+    """A function of position at every site."""
+    try:
+        values = np.asarray(function(*positions), float)
+        shape = np.broadcast_shapes(*(x.shape for x in positions))
+        np.broadcast_to(values, shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must take the arrays ({', '.join(AXES[: len(positions)])}) and return a number for each "
+            f"site; use np.where in place of if. It failed: {error}"
+        ) from error
+    return values.reshape((1,) * (len(shape) - values.ndim) + values.shape)

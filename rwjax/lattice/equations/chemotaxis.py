@@ -1,0 +1,78 @@
+"""The continuum limit with a diffusing signal: a Keller–Segel system, whose last unknown is the signal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...continuum.equation import System
+from ...continuum.volumes import FiniteVolumes
+from ...core.layout import Layout
+from ...ensemble.odds import numpy_for
+from .limit import ContinuumLimit, all_match
+from .mean_field import with_concentration
+
+
+class SignalLimit(ContinuumLimit):
+    """A step's weight w gains w χ δ e·∇c / 2, so agents also diffuse up the signal's gradient."""
+
+    @property  # type: ignore[misc]
+    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*self.model.species, "signal")
+
+    @property
+    def _signal(self) -> Any:
+        return self.model.signal
+
+    @property
+    def ceiling(self) -> float | None:
+        # A ceiling would count the signal too. The factor 1 − u in every flux of agents keeps them below 1.
+        return None
+
+    def site_densities(self, start: Any) -> Any:
+        fields = [*super().site_densities(start), self._signal.initial(self.model.lattice)]
+        xp = numpy_for(fields)
+        return xp.stack(xp.broadcast_arrays(*fields))
+
+    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+        agents = u[:-1]
+        uphill: list[Any] = [0] * len(agents)
+        for entry, carried in self._carriers():
+            for s, count in carried.items() if entry.taxis is not None else ():
+                spread = self._moment(entry, axis, 2, x) * self._spacing**2 / 4
+                uphill[s] = uphill[s] - count * spread * entry.taxis * all_match(self._conditions(entry), agents)
+        rows = super().diffusion(agents, x, t, axis)
+        own = [*[0] * len(agents), self._signal.diffusivity * self._passable(x, axis)]
+        return [*([*row, self._per_time(term)] for row, term in zip(rows, uphill, strict=True)), own]
+
+    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+        return [*super().drift(u[:-1], x, t, axis), 0]
+
+    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+        gain, loss = self._signal.exchange(u[:-1], self.model.species)
+        return [*super().reaction(u[:-1], x, t), gain - loss * u[-1]]
+
+    def discretise(
+        self,
+        start: Any,
+        times: np.ndarray,
+        *,
+        cells: int | Sequence[int] | None = None,
+        refine: int | None = None,
+        axes: Sequence[str] | None = None,
+    ) -> System:
+        plain: Any = super().discretise(start, times, cells=cells, refine=refine, axes=axes)
+        return _SignalVolumes(plain.pde, plain.start, plain.grid, plain.output, plain.axes)
+
+
+class _SignalVolumes(FiniteVolumes):
+    """Reports the signal under its own name, as the ensemble does."""
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        found = super().observe(y)
+        return {name: values[:-1] for name, values in found.items()} | {"concentration": found["density"][-1]}
+
+    def layouts(self) -> dict[str, Layout]:
+        found, agents = super().layouts(), {"species": list(self.pde.species[:-1])}
+        layouts = {name: Layout({**layout.coords, **agents}, layout.description) for name, layout in found.items()}
+        return with_concentration(layouts)

@@ -1,0 +1,149 @@
+"""Probabilities, biases and signals that vary in space."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..core.domain import AXES
+from ..core.errors import InputError, choice
+from ..core.parameters import Parametrised, Range, as_leaf, is_traced, parameter
+from ..ensemble.odds import numpy_for
+from .arrays import called, compact, fitted
+from .equations.frame import Frame
+from .geometry import Lattice
+
+# How far along a step a field is read.
+_READ_AT = {"departure": 0.0, "midpoint": 0.5, "arrival": 1.0}
+# In printed equations, the symbol for the length of a step over which a field changes.
+_STEP = "_step"
+
+
+class Field(Parametrised):
+    """A number that varies from site to site, such as `Move(p=Field(lambda x, y: 0.5 + x / 200))`.
+
+    Args:
+        values: A function of the arrays x, y, ..., or an array with x along its first axis. An array has a value
+            for each site, or for each of some equal blocks of sites. An axis that is left out is constant.
+        scale: A factor on all values, which sweeps and fits can change: `move.p.scale`.
+        at: Where a step reads it: at the site of "departure", at that of "arrival", or at the "midpoint", which
+            is the mean of the two and gives Fickian diffusion.
+    """
+
+    values: Any
+    function: Callable[..., Any] | None = eqx.field(static=True)
+    scale: Any = parameter()
+    at: str = eqx.field(static=True)
+
+    def __init__(self, values: Any, *, scale: Any = 1.0, at: str = "departure") -> None:
+        self.function, self.values = (values, None) if callable(values) else (None, as_leaf(values))
+        self.scale, self.at = scale, choice("place to read a Field at:", at, _READ_AT)
+        if self.function is None and not (eqx.is_array(self.values) and self.values.size):
+            raise InputError(f"Field takes a function of position or an array of numbers, not {values!r}.")
+
+    def _pattern(self, lattice: Lattice, name: str) -> Any:
+        if self.function is None:
+            values = fitted(f"The Field of {name}", self.values, lattice.shape)
+        else:
+            with jax.ensure_compile_time_eval():
+                values = compact(called(f"The function of {name}", self.function, lattice.positions), 0)
+        # Rows of a hexagonal lattice zigzag, so what varies along y varies along x.
+        zigzags = lattice.hexagonal and values.shape[1] > 1
+        return numpy_for(values).broadcast_to(values, lattice.shape) if zigzags else values
+
+    def _symbols(self, lattice: Lattice, name: str) -> tuple[Any, list[Any]]:
+        """For a printed equation: the value, and its change over a step in each direction."""
+        import sympy
+
+        axes = [k for k, n in enumerate(self._pattern(lattice, name).shape) if n > 1]
+        slopes = {k: self.scale * sympy.Symbol(_STEP) * sympy.Symbol(f"∂{name}/∂{AXES[k]}") for k in axes}
+        value = self.scale * sympy.Symbol(f"{name}({','.join(AXES[k] for k in axes or [0])})")
+        return value, [sum((step[k] * slopes[k] for k in axes), sympy.S.Zero) for step in lattice.vectors]
+
+    def on(self, lattice: Lattice, name: str) -> Any:
+        """The value at each site, with length 1 along the axes where it is known to be constant."""
+        return self.scale * self._pattern(lattice, name) if eqx.is_array(self.scale) else self._symbols(lattice, name)[0]
+
+    def rises(self, lattice: Lattice, name: str) -> list[Any]:
+        """For each direction, how much higher the value is at the neighbour."""
+        return rises(self.on(lattice, name), lattice) if eqx.is_array(self.scale) else self._symbols(lattice, name)[1]
+
+    def by_direction(self, lattice: Lattice, name: str) -> list[Any]:
+        """For each direction, the value that a step from each site reads. Symbols stand for the step's midpoint."""
+        value, along = self.on(lattice, name), _READ_AT[self.at] - (0 if eqx.is_array(self.scale) else 0.5)
+        if not along:
+            return [value] * len(lattice.directions)
+        return [value + along * rise for rise in self.rises(lattice, name)]
+
+
+def rises(values: Any, lattice: Lattice) -> list[Any]:
+    """For each direction, the neighbour's value less the site's own; 0 where there is no neighbour."""
+    frame = Frame.along(lattice, (k for k, n in enumerate(values.shape) if n > 1))
+    steps = map(tuple, lattice.directions.tolist())
+    return [numpy_for(values).where(frame.reaches(step), frame.shifted(values, step) - values, 0) for step in steps]
+
+
+def to_first_order(term: Any, spacing: Any) -> Any:
+    """A symbolic term, to first order in the step over which its fields change. Numbers pass through."""
+    step = next((symbol for symbol in getattr(term, "free_symbols", ()) if symbol.name == _STEP), None)
+    return term if step is None else term.subs(step, 0) + spacing * term.diff(step).subs(step, 0)
+
+
+def between_sites(values: Any, lattice: Lattice, points: Sequence[Any]) -> Any:
+    """Values on the sites, interpolated linearly to points whose coordinates broadcast."""
+    xp = numpy_for((values, points))
+    corners: list[tuple[tuple[Any, ...], Any]] = [((), 1.0)]
+    for k, x in enumerate(points):
+        grown = []
+        for index, weight in corners:
+            if values.shape[k] == 1:
+                grown.append(((*index, 0), weight))
+                continue
+            place = (x - lattice.origin[k]) / lattice.pitch[k] - (index[0] % 2 / 2 if lattice.hexagonal and k else 0)
+            low = numpy_for(place).floor(place)
+            for site, share in ((low, 1 - (place - low)), (low + 1, place - low)):
+                grown.append(((*index, lattice.folded(site, k)), weight * share))
+        corners = grown
+    return sum(weight * xp.asarray(values)[index] for index, weight in corners)
+
+
+def _spatial(value: Any) -> Any:
+    """A vector with a Field among its entries is kept by axis, so that its parameters have the usual names."""
+    if isinstance(value, tuple | list) and len(value) <= len(AXES) and any(isinstance(v, Field) for v in value):
+        return {axis: _spatial(v) for axis, v in zip(AXES, value, strict=False)}
+    return value if isinstance(value, Field | dict) else as_leaf(value)
+
+
+def varying(lower: float = -math.inf, upper: float = math.inf, *, per_axis: bool = False, **field: Any) -> Any:
+    """Declare a `parameter` that may also be a `Field` or, with `per_axis`, have one for some axes."""
+    metadata = {"range": Range(lower, upper), "per_axis": per_axis, "also": (Field, dict) if per_axis else Field}
+    return eqx.field(converter=_spatial, metadata=metadata, **field)
+
+
+def on_sites(value: Any, lattice: Lattice, name: str) -> Any:
+    """A number, or a Field's value at each site."""
+    return value.on(lattice, name) if isinstance(value, Field) else value
+
+
+def check_fields(owner: Any, lattice: Lattice, label: str) -> None:
+    """Refuse the Fields of a mechanism, a rule or a signal that leave their parameter's range on a lattice."""
+    for field in dataclasses.fields(owner):
+        value, name = getattr(owner, field.name), f"{label}.{field.name}"
+        if "also" not in field.metadata or not isinstance(value, Field | dict):
+            continue
+        for part in value.values() if isinstance(value, dict) else [value]:
+            check_range(on_sites(part, lattice, name), field.metadata["range"], name)
+
+
+def check_range(values: Any, valid: Range, name: str) -> None:
+    if not eqx.is_array(values):
+        raise InputError(f"{name} takes a number or a Field for each axis, not {values!r}.")
+    if not is_traced(values) and not valid.holds(np.asarray(values)):
+        raise InputError(
+            f"{name} must be {valid} at every site, but it goes from {values.min():g} to {values.max():g}. "
+            "Change its values or its scale."
+        )

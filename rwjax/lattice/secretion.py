@@ -1,0 +1,81 @@
+"""The clock of a model with a diffusing signal: agents take a step in the signal as it is, and then it follows."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..ensemble.odds import numpy_for
+from ..ensemble.process import Options
+from ..ensemble.streams import U32
+from .dynamics import Dynamics, groups_of, phase_of
+from .fields import rises
+from .placement import Placement
+from .rules import Entry
+from .signals import Signal, steered
+from .state import State
+
+if TYPE_CHECKING:
+    from .model import LatticeModel
+
+
+def dynamics_of(model: "LatticeModel", options: Options) -> Dynamics:
+    """The dynamics of a model, with those of its signal if that diffuses."""
+    plain = Dynamics.of(model, options)
+    if not isinstance(model.signal, Signal):
+        return plain
+    groups = groups_of(model, options)
+    start = model.signal.initial(model.lattice)
+    # One precision, so that a realisation does not depend on JAX's setting.
+    numbers = jax.tree.map(
+        lambda leaf: numpy_for(leaf).asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf,
+        (groups, model.signal, start),
+    )
+    fixed = (plain.phases, plain.storage, plain.continuous, plain.executor, plain.tracked)
+    return SignalDynamics(*fixed, *numbers, model.species, model.exclusion, model.time_step)
+
+
+class SignalDynamics(Dynamics):
+    """Between steps, `memory["signal"]` holds the concentration at each site."""
+
+    groups: Sequence[Sequence[Entry]]  # the entries of each phase
+    signal: Signal
+    start: Any
+    species: tuple[str, ...] = eqx.field(static=True)
+    exclusion: bool = eqx.field(static=True)
+    time_step: float = eqx.field(static=True)
+
+    def begin(self, placement: Placement, key: Array) -> State:
+        state = super().begin(placement, key)
+        return state._replace(memory=state.memory | {"signal": jnp.broadcast_to(self.start, self.storage.lattice.shape)})
+
+    def _in_signal(self, c: Array) -> Dynamics:
+        slopes = rises(c, self.storage.lattice)
+        uncrowded = all(entry.crowding is None for group in self.groups for entry in group)
+        phases = tuple(
+            phase_of(steered(group, slopes), self.storage, self.exclusion, not self.continuous, uncrowded)
+            if any(entry.taxis is not None for entry in group)
+            else phase
+            for group, phase in zip(self.groups, self.phases, strict=True)
+        )
+        return Dynamics(phases, self.storage, self.continuous, self.executor, self.tracked)
+
+    def advance(self, state: State, step: Any, within: Any) -> State:
+        last, memory = jnp.asarray(step, U32), dict(state.memory)
+        c = memory.pop("signal")
+
+        def one_step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            state, c, _ = carry
+            whole = state.step < last
+            state = self._in_signal(c).advance(state, state.step + whole, jnp.where(whole, U32(0), within))
+            counts = state.counts(self.storage).astype(jnp.float32)
+            later = self.signal.after(self.time_step, c, counts, self.species, self.storage.lattice)
+            return state, jnp.where(whole, later, c), whole if self.continuous else state.step < last
+
+        begun = (state._replace(memory=memory), c, jnp.asarray(True))
+        state, c, _ = lax.while_loop(lambda carry: carry[2], one_step, begun)
+        return state._replace(memory=state.memory | {"signal": c})

@@ -1,0 +1,88 @@
+"""Chemotaxis, and a signal that diffuses, decays, and is made or used up by the agents."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.parameters import Parametrised, parameter
+from ..ensemble.odds import numpy_for
+from .equations.frame import Frame
+from .fields import on_sites, varying
+from .geometry import Lattice
+from .rules import Entry, as_names
+
+# The most that chemotaxis can multiply the probability of a step by.
+STRONGEST_PULL = 2.0
+
+
+def steered(entries: Sequence[Entry], rises: Sequence[Any] | None) -> list[Entry]:
+    """The entries where a signal rises by so much in each direction: weights gain the factor 1 + tanh(χ rise / 2).
+
+    Without `rises`, they have the largest weights that any signal can give.
+    """
+
+    def pull(taxis: Any, k: int) -> Any:
+        if rises is None:
+            return STRONGEST_PULL
+        half = taxis * rises[k] / 2
+        # Symbols are kept to first order only.
+        return 1 + (numpy_for(half).tanh(half) if eqx.is_array(half) else half)
+
+    return [
+        entry
+        if entry.taxis is None
+        else entry._replace(weights=tuple(w * pull(entry.taxis, k) for k, w in enumerate(entry.weights)), taxis=None)
+        for entry in entries
+    ]
+
+
+class Signal(Parametrised):
+    """A concentration c on the sites, with ∂c/∂t = D ∇²c + secretion × U − (decay + uptake × U) c.
+
+    U is the number of agents on the site. The signal meets sides and obstacles as agents do. These are rates in
+    physical units, not probabilities for a time step.
+
+    Args:
+        start: c at time 0: a number or a `Field`.
+        species: The species that U counts; all unless given.
+    """
+
+    diffusivity: Any = parameter(0)
+    decay: Any = parameter(0, default=0.0, kw_only=True)
+    secretion: Any = parameter(0, default=0.0, kw_only=True)
+    uptake: Any = parameter(0, default=0.0, kw_only=True)
+    start: Any = varying(0, default=0.0, kw_only=True)
+    species: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
+
+    def initial(self, lattice: Lattice) -> Any:
+        """c at time 0, with length 1 along the axes where it is constant."""
+        return on_sites(self.start, lattice, "signal.start") * lattice.open
+
+    def exchange(self, u: Sequence[Any], species: Sequence[str]) -> tuple[Any, Any]:
+        """The gain, and the loss for each unit of c, where each species has the density `u`."""
+        agents = sum(u[s] for s, name in enumerate(species) if self.species is None or name in self.species)
+        return self.secretion * agents, self.decay + self.uptake * agents
+
+    def leaving(self, lattice: Lattice) -> Any:
+        """The rate at which the signal leaves a site by diffusion."""
+        return self.diffusivity * (2 * lattice.ndim / lattice.spacing**2)
+
+    def spread(self, c: Any, frame: Frame) -> Any:
+        """D ∇²c on the lattice."""
+        steps = [tuple(step) for step in frame.lattice.directions.tolist()]
+        net = sum(frame.shifted(c, step) - jnp.where(frame.reaches(step, exits=True), c, 0) for step in steps)
+        return jnp.where(frame.lattice.open, net, 0) * (self.leaving(frame.lattice) / len(steps))
+
+    def after(self, duration: float, c: Array, counts: Array, species: Sequence[str], lattice: Lattice) -> Array:
+        """c a while later, among agents that stay where they are. The steps taken keep it smooth and positive."""
+        frame, (gain, loss) = Frame.along(lattice, range(lattice.ndim)), self.exchange(list(counts), species)
+        steps = jnp.maximum(jnp.ceil(2 * duration * self.leaving(lattice)), 1)
+        h = duration / steps
+
+        def one(_: Array, c: Array) -> Array:
+            return (c + h * (self.spread(c, frame) + gain)) / (1 + h * loss)
+
+        return lax.fori_loop(jnp.int32(0), steps.astype(jnp.int32), one, c)

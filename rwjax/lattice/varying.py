@@ -1,0 +1,185 @@
+"""Phases whose weights vary from site to site.
+
+An attempt reads its site's weights, and one draw picks among them. Under exclusion, where several rules share a
+direction, it first reads every neighbour and leaves out the rules that do not match. So a phase can run whenever
+no agent's total exceeds 1 in any configuration.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..ensemble.executors import Attempts, Memory
+from ..ensemble.native import get, padded
+from ..ensemble.odds import ONE, ROUND_OFF, Odds, numpy_for
+from ..ensemble.streams import U32
+from .choices import THERE_SHIFT, Chances, Choices, share
+from .exclusion import Chosen, ExclusionPhase, Picks, lookup
+from .independent import Acts, IndependentPhase, alternatives_of
+from .rules import Entry
+from .storage import Storage
+
+
+def varies(entries: Sequence[Entry]) -> bool:
+    return any(np.ndim(weight) for entry in entries for weight in entry.weights)
+
+
+def _by_cell(values: Any, storage: Storage) -> Any:
+    """In float32: a number, or a flat array with an entry for each cell."""
+    xp = numpy_for(values)
+    values, shape = xp.asarray(values, xp.float32), storage.lattice.shape
+    if not values.ndim:
+        return values
+    margins = [(1, width - n - 1) for n, width in zip(shape, storage.widths, strict=True)]
+    return xp.pad(xp.broadcast_to(values, shape), margins).ravel()
+
+
+def _at(values: Any, cell: Array) -> Any:
+    return get(values, cell) if values.ndim else values
+
+
+def _alternative(word: Array, dither: Array, widths: Sequence[tuple[Any, Any]], cell: Array) -> Array:
+    """The index of the alternative that a random word falls in, or their number if in none.
+
+    Each is a width in units of 2⁻³⁰, and whether it is on offer. `dither` rounds the widths without bias.
+    """
+    rounding = (dither >> 8).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
+    reached, index = U32(0), U32(0)
+    for width, offered in widths:
+        whole = (_at(width, cell) + rounding).astype(jnp.int32).astype(U32)
+        reached += whole if offered is True else jnp.where(offered, whole, 0)
+        index += (word >> 2 >= reached).astype(U32)
+    return index
+
+
+@functools.lru_cache(maxsize=64)
+def _outcomes(choices: Choices) -> np.ndarray:
+    """The outcome of each entry, and last of none, for the states ahead and behind. It is 0 if they do not match."""
+    states = choices.storage.sink + 1
+    table = np.zeros((len(choices.patterns) + 1, states, states), np.uint32)
+    for agent, ahead, behind in itertools.product(choices.actors, range(states), range(states)):
+        for option in choices.matches(agent, ahead, behind) + choices.matches(agent, None, behind):
+            table[option.entry, ahead, behind] = option.outcome
+    return table
+
+
+def _largest_total(choices: Choices, entries: Sequence[Entry]) -> Any:
+    """The largest total weight of an agent, at any site and in any configuration."""
+    xp, matches = numpy_for([entry.weights for entry in entries]), _outcomes(choices) > 0
+    totals = []
+    for agent in choices.actors:
+        own = [k for k, entry in enumerate(entries) if entry.pattern.agent == agent]
+        looking = [k for k in own if entries[k].pattern.ahead is not None]
+        # The entries that can match at once, forwards (0) and backwards (1) along a line.
+        together = {
+            tuple((k, side) for k in looking for side, seen in enumerate((sites, sites[::-1])) if matches[k][seen])
+            for sites in np.ndindex(matches.shape[1:])
+        }
+        total = sum(entries[k].weights[0] for k in own if k not in looking)
+        for line in range(0, choices.directions, 2):
+            sums = (sum(entries[k].weights[line + side] for k, side in group) for group in sorted(together))
+            total = total + functools.reduce(xp.maximum, sums)
+        totals.append(xp.max(total))
+    return functools.reduce(xp.maximum, totals)
+
+
+class VaryingExclusion(ExclusionPhase):
+    # For each entry and each of its weights: the width, given that a pick goes on.
+    widths: tuple[tuple[Any, ...], ...]
+
+    @classmethod
+    def of(cls, entries: Sequence[Entry], storage: Storage) -> "VaryingExclusion":
+        choices = Choices.of(entries, storage, discrete=False)
+        total = _largest_total(choices, entries)
+        xp = numpy_for(total)
+        total = xp.where(xp.abs(total - 1) < ROUND_OFF, 1, total).astype(xp.float32)
+        widths = tuple(tuple(_by_cell(share(w, total, xp) * ONE, storage) for w in entry.weights) for entry in entries)
+        return cls(choices, Chances(total, _NO_TABLE, None), widths)
+
+    def picks(self, *arguments: Any, continuous: bool) -> Attempts:
+        return _SitePicks(self, *arguments, continuous=continuous)  # type: ignore[misc]
+
+
+# Thresholds with several rows, so that a draw leaves its word for the attempt to read.
+_NO_TABLE = Odds.of(np.zeros((2, 0)))
+
+
+@dataclass
+class _SitePicks(Picks):
+    phase: VaryingExclusion
+
+    def choose(self, cells: Array, here: Array, agent: Array, draw: Memory) -> Chosen:
+        choices = self.phase.choices
+        storage, outcomes, lanes = choices.storage, _outcomes(choices), range(choices.directions)
+        looks = not choices.certain or choices.reads_behind
+        around = [storage.neighbour(here, U32(lane)) for lane in lanes] if looks else []
+        states = [get(cells, cell).astype(U32) for cell in around]
+        widths, codes = [], []
+        for k, (pattern, row) in enumerate(zip(choices.patterns, self.phase.widths, strict=True)):
+            for lane, width in zip([choices.directions] if pattern.ahead is None else lanes, row, strict=True):
+                offered = True if storage.species == 1 else agent == pattern.agent
+                if looks and pattern.ahead is not None:
+                    offered &= lookup(outcomes[k], [states[lane], states[lane ^ 1]]) > 0
+                widths.append((width, offered))
+                codes.append((k, lane))
+        index = _alternative(draw["lane"], self.keys.dither(self.step), widths, here)
+        index = jnp.where(self.is_spare(draw), len(codes), index)
+        entry, lane = (
+            get(padded(column), index) for column in np.uint32([*codes, (len(choices.patterns), choices.idle)]).T
+        )
+        target = storage.neighbour(here, lane)
+        opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
+        ahead = get(cells, target).astype(U32)
+        outcome = lookup(outcomes, [entry, ahead, get(cells, opposite).astype(U32)])
+        outcome = jnp.where(outcome > 0, outcome, agent | ahead << THERE_SHIFT)
+        return Chosen(lane, target, opposite, ahead, outcome, [here, *(around or [target])])
+
+
+class VaryingIndependent(IndependentPhase):
+    # For each species: the width of each alternative, given that the agent acts, and its total weight.
+    widths: tuple[tuple[Any, ...], ...]
+    site_totals: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, entries: Sequence[Entry], storage: Storage, plain: bool) -> "VaryingIndependent":
+        even = IndependentPhase.of([e._replace(weights=(0.0,) * len(e.weights)) for e in entries], storage, plain)
+        rows = [[w for *_, w in row] for row in alternatives_of(entries, storage)]
+        xp, sums = numpy_for(rows), [sum(row, 0.0) for row in rows]
+        totals = xp.stack([xp.max(total) for total in sums]).astype(xp.float32)
+        wholes = sums if even.crowding is not None else [np.float32(1) if even.sweeps else totals.max()] * len(rows)
+        widths = tuple(
+            tuple(_by_cell(share(w, whole, xp) * ONE, storage) for w in row)
+            for row, whole in zip(rows, wholes, strict=True)
+        )
+        site_totals = () if even.crowding is None else tuple(_by_cell(total, storage) for total in sums)
+        return cls(storage, even.outcomes, even.sweeps, totals, _NO_TABLE, even.crowding, widths, site_totals)
+
+    def acts(self, *arguments: Any) -> Attempts:
+        return _SiteActs(self, *arguments)
+
+
+@dataclass
+class _SiteActs(Acts):
+    phase: VaryingIndependent
+
+    def option(self, draw: Memory, kind: Array, here: Array) -> Array:
+        dither = self.keys.dither(self.step)
+        return _of_kind(
+            [_alternative(draw["option"], dither, [(w, True) for w in row], here) for row in self.phase.widths], kind
+        )
+
+    def own_total(self, kind: Array, here: Array) -> Array:
+        return _of_kind([_at(total, here) for total in self.phase.site_totals], kind)
+
+
+def _of_kind(values: Sequence[Any], kind: Array) -> Array:
+    chosen = values[0]
+    for k, value in enumerate(values[1:], 1):
+        chosen = jnp.where(kind == k, value, chosen)
+    return chosen
