@@ -23,7 +23,6 @@ from .io.measuring import mean_squared_displacement as mean_squared_displacement
 from .io.measuring import start_from as start_from
 from .io.results import load as load
 from .io.results import save as save
-from .points.model import PointModel as PointModel
 from .lattice.fields import Field as Field
 from .lattice.geometry import Lattice as Lattice
 from .lattice.mechanisms import Birth as Birth
@@ -32,5 +31,6 @@ from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
 from .lattice.signals import Signal as Signal
+from .points.model import PointModel as PointModel
 
 __version__: str

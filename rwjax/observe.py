@@ -1,10 +1,11 @@
 """What `simulate` can measure. Pass a list of these as `observe`."""
 
 from .ensemble.observables import MSD, Custom, Density, Moments, PairCorrelation, Population, Profile, Snapshots, Tracks
-from .lattice.observables import Exits
+from .lattice.observables import Concentration, Exits
 
 __all__ = [
     "MSD",
+    "Concentration",
     "Custom",
     "Density",
     "Exits",

@@ -81,7 +81,8 @@ class Parametrised(eqx.Module):
             name, per_axis = f"{type(self).__name__}.{field.name}", field.metadata["per_axis"]
             if not eqx.is_array(value) or value.ndim > per_axis:
                 wanted = "a number, or one number for each axis" if per_axis else "a single number"
-                raise InputError(f"{name} must be {wanted}, not {_shown(value)}.")
+                hint = " To vary it in space, give a Field." if "also" in field.metadata else ""
+                raise InputError(f"{name} must be {wanted}, not {_shown(value)}.{hint}")
             if not is_traced(value) and not field.metadata["range"].holds(np.asarray(value)):
                 raise InputError(f"{name} must be {field.metadata['range']}, not {_shown(value)}.")
 

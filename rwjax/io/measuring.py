@@ -150,6 +150,9 @@ def start_from(coordinates: pd.DataFrame, *, time: float | None = None, model: A
 
 def _on_sites(points: np.ndarray, lattice: Any, exclusion: bool) -> np.ndarray:
     Positions(points).check_inside(lattice.domain)
+    if lattice.hexagonal or lattice.obstacles is not None:
+        sites = np.stack(np.broadcast_arrays(*lattice.positions), -1)[np.broadcast_to(lattice.open, lattice.shape)]
+        return _among(points, sites, exclusion)
     shape, lower = np.array(lattice.shape), lattice.domain.lower
     spacing = lattice.domain.size / shape
     exact = (points - lower) / spacing - 0.5
@@ -165,6 +168,24 @@ def _on_sites(points: np.ndarray, lattice: Any, exclusion: bool) -> np.ndarray:
             sites[agent] = _nearest_free(free, exact[agent], sites[agent])
             free[tuple(sites[agent])] = False
     return lower + (sites + 0.5) * spacing
+
+
+def _among(points: np.ndarray, sites: np.ndarray, exclusion: bool) -> np.ndarray:
+    """The nearest of any set of sites. With exclusion, those that lie closest to theirs choose first."""
+    from scipy.spatial import KDTree
+
+    if exclusion and len(points) > len(sites):
+        raise InputError(f"{len(points):,} agents do not fit on {len(sites):,} sites. Use a smaller spacing.")
+    tree, free = KDTree(sites), np.ones(len(sites), bool)
+    distances, chosen = tree.query(points)
+    for agent in np.argsort(distances, kind="stable") if exclusion else ():
+        tried = 1
+        while not free[chosen[agent]]:
+            tried = min(4 * tried, len(sites))
+            near = tree.query(points[agent], tried)[1]
+            chosen[agent] = near[free[near].argmax()]
+        free[chosen[agent]] = False
+    return sites[chosen]
 
 
 def _nearest_free(free: np.ndarray, exact: np.ndarray, site: np.ndarray) -> np.ndarray:

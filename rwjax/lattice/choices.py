@@ -23,8 +23,8 @@ from .storage import Storage
 # An outcome is one word: the new state here, the new state at the target, a `Fate`, and these flags.
 THERE_SHIFT, FATE_SHIFT = 8, 16
 EXITS, BACKWARDS = 32, 64
-# What happens to the list of occupied cells: the agent's entry goes to the target, or it or the target's is dropped.
-RELOCATES, DROPS_HERE, DROPS_THERE = 128, 256, 512
+# What happens to the list of occupied cells: the agent's or the target's entry is dropped, or it goes to the target.
+DROPS_HERE, DROPS_THERE, RELOCATES = 128, 256, 512
 
 
 class Option(NamedTuple):
@@ -74,7 +74,7 @@ class Choices:
         """Every flag that some outcome has."""
         return int(np.bitwise_or.reduce(self.outcomes.ravel())) >> FATE_SHIFT
 
-    def _matches(self, agent: int, ahead: int | None, behind: int, backwards: bool = False) -> list[Option]:
+    def matches(self, agent: int, ahead: int | None, behind: int, backwards: bool = False) -> list[Option]:
         options = []
         for k, pattern in enumerate(self.patterns):
             seen = behind if behind <= self.storage.species else EMPTY
@@ -101,13 +101,13 @@ class Choices:
         shape = (self.storage.species, self.idle + 1, states, states if self.reads_behind else 1)
         found = {}
         for index, ahead, behind in np.ndindex(shape[0], *shape[2:]):
-            along = self._matches(index + 1, ahead, behind)
-            along += self._matches(index + 1, behind, ahead, True) if self.borrows else []
+            along = self.matches(index + 1, ahead, behind)
+            along += self.matches(index + 1, behind, ahead, True) if self.borrows else []
             for lane in range(self.idle + 1):
                 # The last two lanes have the agent itself as their target. Copying what cannot occur from the
                 # directions lets `lookup` drop the lane from its index.
                 possible = lane >= self.directions and ahead == index + 1
-                own = self._matches(index + 1, None, behind) if lane == self.directions else []
+                own = self.matches(index + 1, None, behind) if lane == self.directions else []
                 found[index, lane, ahead, behind] = own if possible else along
         width = max(map(len, found.values()))
         entry = np.full((*shape, width + 1), len(self.patterns))

@@ -66,7 +66,9 @@ class Field(Parametrised):
 
     def on(self, lattice: Lattice, name: str) -> Any:
         """The value at each site, with length 1 along the axes where it is known to be constant."""
-        return self.scale * self._pattern(lattice, name) if eqx.is_array(self.scale) else self._symbols(lattice, name)[0]
+        return (
+            self.scale * self._pattern(lattice, name) if eqx.is_array(self.scale) else self._symbols(lattice, name)[0]
+        )
 
     def rises(self, lattice: Lattice, name: str) -> list[Any]:
         """For each direction, how much higher the value is at the neighbour."""

@@ -85,7 +85,9 @@ class LatticeModel(Model):
         self._check_space()
         entries = steered(self.entries(specialise=True), None)
         if self.lattice.hexagonal and not is_traced(self) and any(np.min(w) < 0 for e in entries for w in e.weights):
-            raise InputError("bias makes a step's probability negative. On a hexagonal lattice, keep its length below 1.")
+            raise InputError(
+                "bias makes a step's probability negative. On a hexagonal lattice, keep its length below 1."
+            )
         if self.clock == "discrete" and not is_traced(self):
             self._check_totals(entries)
 

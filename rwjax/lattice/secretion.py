@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..ensemble.executors import Executor
 from ..ensemble.odds import numpy_for
 from ..ensemble.process import Options
 from ..ensemble.streams import U32
@@ -51,7 +52,9 @@ class SignalDynamics(Dynamics):
 
     def begin(self, placement: Placement, key: Array) -> State:
         state = super().begin(placement, key)
-        return state._replace(memory=state.memory | {"signal": jnp.broadcast_to(self.start, self.storage.lattice.shape)})
+        return state._replace(
+            memory=state.memory | {"signal": jnp.broadcast_to(self.start, self.storage.lattice.shape)}
+        )
 
     def _in_signal(self, c: Array) -> Dynamics:
         slopes = rises(c, self.storage.lattice)
@@ -64,14 +67,14 @@ class SignalDynamics(Dynamics):
         )
         return Dynamics(phases, self.storage, self.continuous, self.executor, self.tracked)
 
-    def advance(self, state: State, step: Any, within: Any) -> State:
+    def advance(self, state: State, step: Any, within: Any, executor: Executor | None = None) -> State:
         last, memory = jnp.asarray(step, U32), dict(state.memory)
         c = memory.pop("signal")
 
         def one_step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             state, c, _ = carry
             whole = state.step < last
-            state = self._in_signal(c).advance(state, state.step + whole, jnp.where(whole, U32(0), within))
+            state = self._in_signal(c).advance(state, state.step + whole, jnp.where(whole, U32(0), within), executor)
             counts = state.counts(self.storage).astype(jnp.float32)
             later = self.signal.after(self.time_step, c, counts, self.species, self.storage.lattice)
             return state, jnp.where(whole, later, c), whole if self.continuous else state.step < last

@@ -87,7 +87,9 @@ def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
         steps[:, 0] /= lattice.unit[0]
         steps[:, 1] -= np.rint(steps[:, 0]) % 2 / 2
     index = np.rint(steps).astype(np.int64)
-    if (off := np.flatnonzero(((np.abs(steps - index) > _NEAR) | (index < 0) | (index >= lattice.shape)).any(axis=1))).size:
+    if (
+        off := np.flatnonzero(((np.abs(steps - index) > _NEAR) | (index < 0) | (index >= lattice.shape)).any(axis=1))
+    ).size:
         raise InputError(
             f"The start's position {points[off[0]].tolist()} is not a site of the lattice. Give the positions of "
             "sites, or let rwjax.start_from move measured ones to the nearest free site."
@@ -103,7 +105,9 @@ def _covered(region: Region, lattice: Lattice) -> Any:
     mask = region.covers(lattice.positions) & lattice.open
     if not is_traced(mask) and not mask.any():
         free = "" if lattice.obstacles is None else " but obstacles"
-        raise InputError(f"The start's {type(region).__name__} covers no site of the lattice{free}. Widen it or move it.")
+        raise InputError(
+            f"The start's {type(region).__name__} covers no site of the lattice{free}. Widen it or move it."
+        )
     return mask
 
 

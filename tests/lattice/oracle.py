@@ -18,15 +18,20 @@ WALL, SINK = "wall", "sink"
 
 @functools.cache
 def neighbour(lattice, site, step):
-    target = []
-    for index, move, n, (low, high) in zip(
-        np.unravel_index(site, lattice.shape), step, lattice.shape, lattice.boundary, strict=True
-    ):
+    here, target, crossed = np.unravel_index(site, lattice.shape), [], set()
+    if lattice.hexagonal:
+        # Steps along y are in half rows, and odd columns are half a row higher.
+        step = step[0], (here[0] % 2 + step[1] - (here[0] + step[0]) % 2) // 2
+    for index, move, n, (low, high) in zip(here, step, lattice.shape, lattice.boundary, strict=True):
         if not 0 <= index + move < n:
             kind = low if move < 0 else high
             if kind != "periodic" or n == 1:
-                return SINK if kind == "absorbing" else WALL
+                crossed.add(kind)
         target.append((index + move) % n)
+    if crossed:
+        return SINK if crossed == {"absorbing"} else WALL
+    if not np.broadcast_to(lattice.open, lattice.shape)[tuple(target)]:
+        return WALL
     return int(np.ravel_multi_index(target, lattice.shape))
 
 
@@ -43,12 +48,13 @@ def acts(model, entries, state, agent, site):
         pattern = entry.pattern
         if pattern.agent != agent:
             continue
+        weights = [w if not np.ndim(w) else np.broadcast_to(w, model.lattice.shape).flat[site] for w in entry.weights]
         own = [(agent, site, -1), (pattern.becomes, site, 1 + pattern.splits)]
         if pattern.ahead is None:
-            weight = float(entry.weights[0] + (entry.crowding or 0) * counts[:, site].sum())
+            weight = float(weights[0] + (entry.crowding or 0) * counts[:, site].sum())
             yield (min(weight, 1) if model.clock == "discrete" else weight), own
             continue
-        for step, weight in zip(model.lattice.directions, entry.weights, strict=True):
+        for step, weight in zip(model.lattice.directions, weights, strict=True):
             target = neighbour(model.lattice, site, tuple(step))
             if pattern.behind is not None and held(neighbour(model.lattice, site, tuple(-step))) not in pattern.behind:
                 continue

@@ -183,7 +183,9 @@ class ContinuumLimit(PDE):
         if not getattr(weight, "ndim", 0):
             return weight
         lattice = self.model.lattice
-        return between_sites(weight, lattice, [_known(v) - e * lattice.spacing / 2 for v, e in zip(x, step, strict=True)])
+        return between_sites(
+            weight, lattice, [_known(v) - e * lattice.spacing / 2 for v, e in zip(x, step, strict=True)]
+        )
 
     def _passable(self, x: Sequence[Any], axis: int) -> Any:
         """Whether the cells on both sides of x along an axis are free of obstacles."""

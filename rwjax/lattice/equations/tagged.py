@@ -48,7 +48,9 @@ class TaggedAgents(Equation):
         crowd = MeanField(self.model).discretise(start, times)
         lattice, count, shape = self.model.lattice, len(self.model.species), crowd.frame.shape
         unknowns = (lattice.ndim + 2) * (count + len(self.at)) * count * math.prod(shape)
-        require_memory(8.0 * WORKING_COPIES * unknowns, "Following these agents", "Tag fewer, or use a smaller lattice.")
+        require_memory(
+            8.0 * WORKING_COPIES * unknowns, "Following these agents", "Tag fewer, or use a smaller lattice."
+        )
         marked, origins = np.zeros((len(self.at), count, *shape)), np.zeros((len(self.at), lattice.ndim))
         for k, point in enumerate(self.at):
             if is_traced(crowd.start) or not np.any(crowd.start):
@@ -140,4 +142,6 @@ def _after(jump: list[float], moments: Any) -> Any:
     """The moments of some agents once each has made a jump."""
     number, *first, second = moments
     across = sum(2 * step * moved + step**2 * number for step, moved in zip(jump, first, strict=True))
-    return jnp.stack([number, *(moved + step * number for step, moved in zip(jump, first, strict=True)), second + across])
+    return jnp.stack(
+        [number, *(moved + step * number for step, moved in zip(jump, first, strict=True)), second + across]
+    )
