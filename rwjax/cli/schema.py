@@ -110,6 +110,9 @@ def per_species(section: Any) -> Callable[[Any], Any]:
         except ValidationError:
             if not (isinstance(value, dict) and value and all(map(is_table, value.values()))):
                 raise
+            # A key of the table may hold a table itself, and is then no species.
+            if value.keys() <= getattr(section, "model_fields", {}).keys():
+                raise
         return TypeAdapter(dict[str, section]).validate_python(value)
 
     return validate

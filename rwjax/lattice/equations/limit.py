@@ -165,12 +165,12 @@ class ContinuumLimit(PDE):
         found = []
         for entry in self.model.entries(specialise=False):
             if entry.pattern.fate in (Fate.MOVES, Fate.MOVES | Fate.SWAPS):
-                changes = [entry.pattern.change(s + 1) for s in range(len(self.species))]
+                changes = [entry.pattern.change(s + 1) for s in range(len(self.model.species))]
                 found.append((entry, {s: ahead - here for s, (here, ahead) in enumerate(changes) if ahead != here}))
         return found
 
     def _conditions(self, entry: Entry) -> list[Condition]:
-        return conditions(entry.pattern, len(self.species), self.model.exclusion)
+        return conditions(entry.pattern, len(self.model.species), self.model.exclusion)
 
     def _moment(self, entry: Entry, axis: int, power: int, x: Sequence[Any]) -> Any:
         """The sum over directions of the weight times a power of the step along `axis`, in spacings."""
