@@ -107,13 +107,17 @@ def per_species(section: Any) -> Callable[[Any], Any]:
     def validate(value: Any) -> Any:
         try:
             return TypeAdapter(section).validate_python(value)
-        except ValidationError:
+        except ValidationError as error:
             if not (isinstance(value, dict) and value and all(map(is_table, value.values()))):
                 raise
-            # A key of the table may hold a table itself, and is then no species.
+            as_one = error
+        try:
+            return TypeAdapter(dict[str, section]).validate_python(value)
+        except ValidationError:
+            # A key of the table may hold a table itself, and is then more likely a key than a species.
             if value.keys() <= getattr(section, "model_fields", {}).keys():
-                raise
-        return TypeAdapter(dict[str, section]).validate_python(value)
+                raise as_one from None
+            raise
 
     return validate
 

@@ -21,7 +21,7 @@ from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .observables import lattice_form
 from .placement import Placement
-from .secretion import dynamics_of
+from .secretion import SignalDynamics, dynamics_of
 from .state import State
 
 if TYPE_CHECKING:
@@ -86,7 +86,9 @@ class LatticeProcess(Process):
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))
         # A loop may hold its state twice, and measuring it takes an integer for each site and species.
-        return 2 * held + 4 * len(self.species) * self.lattice.sites
+        # With a signal, each realisation has weights of its own: two for each species and direction.
+        weights = 2 * len(self.lattice.directions) * isinstance(self.dynamics, SignalDynamics)
+        return 2 * held + 4 * (1 + weights) * len(self.species) * self.lattice.sites
 
     def overflowed(self, state: State) -> Array:
         return state.overflowed

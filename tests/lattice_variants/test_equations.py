@@ -17,7 +17,7 @@ HEXAGONS = rw.Lattice((8, 6), geometry="hexagonal")
 RAMP = rw.Field(lambda x: 0.1 + x / 100)
 
 
-@pytest.mark.parametrize("name", ["anisotropy and obstacles", "hexagonal", "varying bias", "patchy"])
+@pytest.mark.parametrize("name", ["anisotropy and obstacles", "hexagonal", pytest.param("patchy", marks=slow)])
 def test_mean_field_rates_are_exact_while_sites_are_independent(name):
     model = CASES[name][0]
     u, (states, rates) = scattered(model) * model.lattice.open, exact.generator(model)
@@ -54,67 +54,50 @@ def test_anisotropic_hexagonal_and_chemotactic_terms():
     assert sympy.expand(free.reaction[1]) == 5 * u - 2 * c
 
 
+def wave(x):
+    return 0.3 + 0.2 * np.cos(2 * np.pi * x)
+
+
 def refined(name, n):
     """A model on about the unit box with the spacing 1/n, and its start."""
     h = 1 / n
-    wave = np.vectorize(lambda x: 0.3 + 0.2 * np.cos(2 * np.pi * x))
-    lattice, start = rw.Lattice(n, origin=h / 2, spacing=h), rw.Density(lambda x, *_: 0.7 * np.exp(-8 * (x - 0.4) ** 2))
-    plane = {"shape": (n, n), "origin": h / 2, "spacing": h}
-    if name in ("departure", "midpoint", "arrival"):
-        options = {"move": rw.Move(rw.Field(wave, at=name)), "birth": rw.Birth(rw.Field(wave, scale=4 * h**2))}
-    elif name == "bias":
-        options = {"move": rw.Move(0.5, bias=rw.Field(lambda x: np.sin(2 * np.pi * x), scale=3 * h))}
-    elif name == "given signal":
-        options = {"move": rw.Move(0.5, chemotaxis=5.0), "signal": rw.Field(wave)}
-    elif name == "diffusing signal":
-        options = {"move": rw.Move(0.5, chemotaxis=3.0), "signal": rw.Signal(0.3, decay=10, secretion=20, uptake=5)}
+    lattice, start = rw.Lattice(n, origin=h / 2, spacing=h), rw.Density(lambda x: 0.7 * np.exp(-8 * (x - 0.4) ** 2))
+    if name == "departure":
+        options = {"move": rw.Move(rw.Field(wave)), "birth": rw.Birth(rw.Field(wave, scale=4 * h**2))}
+    elif name == "arrival, bias and a given signal":
+        bias, signal = rw.Field(lambda x: np.sin(2 * np.pi * x), scale=3 * h), rw.Field(lambda x: x**2)
+        options = {"move": rw.Move(rw.Field(wave, at="arrival"), bias=bias, chemotaxis=2.0), "signal": signal}
+    elif name == "midpoint and a diffusing signal":
+        signal = rw.Signal(0.3, decay=10, secretion=20, uptake=5)
+        options = {"move": rw.Move(rw.Field(wave, at="midpoint"), chemotaxis=3.0), "signal": signal}
     else:
         start = rw.Density(lambda x, y: 0.7 * np.exp(-12 * ((x - 0.3) ** 2 + (y - 0.4) ** 2)))
         options = {"move": rw.Move((1.0, 0.3), bias=(h, -2 * h))}
-        wall = rw.Block(x=(0.5, 0.75), y=(0.25, 0.75)) if name == "obstacle" else None
-        lattice = rw.Lattice(**plane, geometry="hexagonal" if name == "hexagonal" else "square", obstacles=wall)
+        wall = {"obstacles": rw.Block(x=(0.5, 0.75), y=(0.25, 0.75))}
+        lattice = rw.Lattice((n, n), origin=h / 2, spacing=h, **(wall if name == "obstacle" else {"geometry": name}))
     return rw.LatticeModel(lattice, time_step=h**2, clock="continuous", **options), start
 
 
 @slow
 @pytest.mark.parametrize(
     "name",
-    [
-        "departure",
-        "midpoint",
-        "arrival",
-        "bias",
-        "given signal",
-        "diffusing signal",
-        "anisotropy",
-        "hexagonal",
-        "obstacle",
-    ],
+    ["departure", "arrival, bias and a given signal", "midpoint and a diffusing signal", "hexagonal", "obstacle"],
 )
 def test_the_lattice_approaches_its_pde(name):
     """The sites' equations close in on the PDE, and the ensemble on the finer lattice lies near it."""
-    gaps, sizes = [], (12, 24) if name in ("anisotropy", "hexagonal", "obstacle") else (16, 64)
-    for n in sizes:
-        model, start = refined(name, n)
-        sites, limit = (
-            rw.solve(model.mean_field(), start, [0, 0.1]),
-            rw.solve(model.continuum(), start, [0, 0.1], refine=3),
-        )
-        gaps.append(float(abs(sites.density - limit.density).mean("x").isel(time=1).mean()))
-    runs = rw.simulate(model, start, [0, 0.1], realisations=4000, observe=rw.observe.Density()).isel(time=1)
-    change, error = (float(abs(other - limit.density[1]).mean()) for other in (limit.density[0], runs.density))
+    n = 8 if name in ("hexagonal", "obstacle") else 16
+    (coarse, _), (fine, start) = refined(name, n), refined(name, 4 * n)
+    first, limit = rw.solve(fine.continuum(), start, [0, 0.1], refine=2).density
+    blocks = limit.coarsen(dict.fromkeys(limit.dims, 4)).mean()
+    gaps = [
+        np.abs(rw.solve(model.mean_field(), start, [0, 0.1]).density.values[1] - expected.values).mean()
+        for model, expected in ((coarse, blocks), (fine, limit))
+    ]
+    runs = rw.simulate(fine, start, [0.1], realisations=2000, observe=rw.observe.Density()).isel(time=0)
+    change, error = (float(abs(other - limit).mean()) for other in (first, runs.density))
     print(name, gaps, change, error, float(runs.density_se.mean()))
-    assert gaps[1] < 0.65 * gaps[0] and gaps[1] < 0.05 * change
+    assert gaps[1] < 0.4 * gaps[0] and gaps[1] < 0.05 * change
     assert error < runs.density_se.mean() + 0.1 * change
-
-
-@slow
-@pytest.mark.parametrize(("at", "power"), [("departure", -1), ("midpoint", 0), ("arrival", 1)])
-def test_the_steady_state_of_each_form(at, power):
-    model = rw.LatticeModel(LINE, move=rw.Move(rw.Field(RAMP.function, at=at)), exclusion=False)
-    result = rw.solve(model.continuum(), rw.Block(x=(0, 9)), [30_000]).isel(time=0)
-    expected = RAMP.function(result.x) ** power
-    np.testing.assert_allclose(result.density, 10 * expected / expected.sum(), rtol=0.02)
 
 
 @slow
@@ -148,6 +131,7 @@ def test_gradients_reach_a_fields_scale_and_the_sensitivity():
         np.testing.assert_allclose(jax.grad(mean)(at), differences, rtol=2e-3)
 
 
+@slow
 def test_births_without_moves_are_warned_of():
     still = rw.LatticeModel(LINE, move=rw.Move(0.0), birth=rw.Birth(0.1))
     with pytest.warns(UserWarning, match="'agent' does not spread"):

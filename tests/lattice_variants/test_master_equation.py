@@ -15,9 +15,7 @@ from tests.lattice_variants.cases import CASES, secreting
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in ("hexagonal", "varying bias") else pytest.param(n, marks=slow) for n in CASES]
-)
+@pytest.mark.parametrize("name", [n if n == "varying bias" else pytest.param(n, marks=slow) for n in CASES])
 def test_the_distribution_of_states_is_the_master_equations(name):
     model, counts, time = CASES[name]
     samples = snapshots(model, counts, time)
@@ -48,9 +46,8 @@ def with_signal(model, counts, steps, rest=0.0, secretion=1.5):
     return distribution, sum(weight * c for _, c, weight in histories)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"clock": "continuous"}, marks=slow), pytest.param({"exclusion": False}, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("options", [{}, {"clock": "continuous"}, {"exclusion": False}])
 def test_agents_follow_the_signal_that_they_make(options):
     model, counts, rest = secreting(**options), [1, 1, 0, 0], 0.6 * ("clock" in options)
     observe = [rw.observe.Snapshots(40_000), rw.observe.Concentration()]

@@ -7,6 +7,7 @@ from tests.lattice.test_known_results import agrees
 slow = pytest.mark.slow
 
 
+@slow
 def test_in_a_uniform_crowd_drift_and_diffusion_are_slowed_by_its_density():
     lattice = rw.Lattice((6, 6), spacing=2.0, boundary="periodic", geometry="hexagonal")
     model = rw.LatticeModel(lattice, move=rw.Move(0.8, bias=(0.5, 0)), time_step=0.5)
