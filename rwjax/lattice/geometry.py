@@ -90,10 +90,6 @@ class Lattice:
         return np.ones((1,) * self.ndim, bool) if self.obstacles is None else ~self.obstacles.mask
 
     @property
-    def open_sites(self) -> int:
-        return int(self.open.sum()) * (self.sites // self.open.size)
-
-    @property
     def pitch(self) -> tuple[float, ...]:
         """The distance between layers of sites along each axis."""
         return (self.spacing * _COLUMN, self.spacing) if self.hexagonal else (self.spacing,) * self.ndim

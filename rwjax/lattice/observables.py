@@ -12,7 +12,6 @@ from ..core.layout import Layout
 from ..ensemble.observable import Observable, Quantity, ratio
 from ..ensemble.observables import Moments, PairCorrelation, Snapshots
 from ..ensemble.odds import ONE
-from .equations.frame import Frame
 from .geometry import Lattice
 from .state import State
 
@@ -52,10 +51,8 @@ class _Snapshots(Snapshots):
 
 def separations(lattice: Lattice, max_distance: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The offsets between two sites within reach, the distinct distances, and the index of each offset's."""
-    if lattice.hexagonal:
-        raise InputError(
-            "The pair correlation is not available on a hexagonal lattice. Remove it, or use a square one."
-        )
+    if lattice.hexagonal or lattice.obstacles is not None:
+        raise InputError("The pair correlation is not available with obstacles or on a hexagonal lattice. Remove it.")
     reach = DEFAULT_REACH if max_distance is None else max_distance / lattice.spacing * (1 + 1e-9)
     spans = [
         range(-min(int(reach), (n - 1) // 2 if periodic else n - 1), min(int(reach), n // 2 if periodic else n - 1) + 1)
@@ -68,14 +65,6 @@ def separations(lattice: Lattice, max_distance: float | None) -> tuple[np.ndarra
         raise InputError("No two sites lie within max_distance of each other. Raise it to one spacing or more.")
     distinct, index = np.unique(squares[within], return_inverse=True)
     return offsets[within], lattice.spacing * np.sqrt(distinct), index
-
-
-def _open_pairs(lattice: Lattice, offsets: np.ndarray) -> Any:
-    """How many ordered pairs of open sites there are at each offset."""
-    if lattice.obstacles is None:
-        return np.prod(lattice.shape - np.abs(offsets) * ~np.array(lattice.domain.periodic), axis=1)
-    frame, free = Frame.along(lattice, range(lattice.ndim)), np.broadcast_to(lattice.open, lattice.shape)
-    return [(free & frame.reaches(tuple(offset))).sum() for offset in offsets.tolist()]
 
 
 class _PairCorrelation(PairCorrelation):
@@ -99,9 +88,11 @@ class _PairCorrelation(PairCorrelation):
     def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         lattice, number = process.lattice, measured["number"].astype(float)
         offsets, _, index = separations(lattice, self.max_distance)
-        places, sites = np.bincount(index, _open_pairs(lattice, offsets)), lattice.open_sites
+        places = np.bincount(
+            index, np.prod(lattice.shape - np.abs(offsets) * ~np.array(lattice.domain.periodic), axis=1)
+        )
         couples = number[..., None] * (number[..., None, :] - np.eye(number.shape[-1]))
-        expected = couples[..., None] * places / (sites * (sites - process.placement.exclusion))
+        expected = couples[..., None] * places / (lattice.sites * (lattice.sites - process.placement.exclusion))
         return {"pair_correlation": ratio(measured["pairs"], expected)}
 
     def quantities(self, process: Any) -> dict[str, Quantity]:

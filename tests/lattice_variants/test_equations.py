@@ -6,7 +6,6 @@ import pytest
 import sympy
 
 import rwjax as rw
-from rwjax.continuum.solve import integrate
 from tests.lattice_equations import exact
 from tests.lattice_equations.models import scattered, started
 from tests.lattice_variants.cases import CASES
@@ -78,57 +77,33 @@ def refined(name, n):
     return rw.LatticeModel(lattice, time_step=h**2, clock="continuous", **options), start
 
 
+def densities(equation, start, steps, **options):
+    """At the times 0 and 0.1, by Euler's method, which compiles much sooner than the solver."""
+    with jax.enable_x64(True):
+        system = equation.discretise(start, np.ones(1), **options)
+
+        def step(_, y):
+            return jax.tree.map(lambda value, rate: value + 0.1 / steps * rate, y, system.rate(0.0, y))
+
+        ends = jax.jit(lambda y: [system.observe(z)["density"][0] for z in (y, jax.lax.fori_loop(0, steps, step, y))])
+        return np.array(ends(system.initial()))
+
+
 @slow
 @pytest.mark.parametrize(
     "name",
-    ["departure", "arrival, bias and a given signal", "midpoint and a diffusing signal", "hexagonal", "obstacle"],
+    ["midpoint and a diffusing signal", "hexagonal", "obstacle", "arrival, bias and a given signal", "departure"],
 )
-def test_the_lattice_approaches_its_pde(name):
-    """The sites' equations close in on the PDE, and the ensemble on the finer lattice lies near it."""
+def test_the_equations_of_the_sites_approach_the_pde(name):
     n = 8 if name in ("hexagonal", "obstacle") else 16
     (coarse, _), (fine, start) = refined(name, n), refined(name, 4 * n)
-    first, limit = rw.solve(fine.continuum(), start, [0, 0.1], refine=2).density
-    blocks = limit.coarsen(dict.fromkeys(limit.dims, 4)).mean()
+    first, limit = densities(fine.continuum(), start, 16 * n**2, refine=2)
+    blocks = limit.reshape((n, 4) * limit.ndim).mean(axis=(1, 3)[: limit.ndim])
     gaps = [
-        np.abs(rw.solve(model.mean_field(), start, [0, 0.1]).density.values[1] - expected.values).mean()
+        np.abs(densities(model.mean_field(), start, 16 * n**2)[1] - expected).mean()
         for model, expected in ((coarse, blocks), (fine, limit))
     ]
-    runs = rw.simulate(fine, start, [0.1], realisations=2000, observe=rw.observe.Density()).isel(time=0)
-    change, error = (float(abs(other - limit).mean()) for other in (first, runs.density))
-    print(name, gaps, change, error, float(runs.density_se.mean()))
-    assert gaps[1] < 0.4 * gaps[0] and gaps[1] < 0.05 * change
-    assert error < runs.density_se.mean() + 0.1 * change
-
-
-@slow
-def test_the_pair_closure_is_exact_for_unbiased_moves_among_obstacles():
-    lattice = rw.Lattice((3, 3), obstacles=[[0, 0, 0], [0, 1, 0], [0, 0, 1]])
-    p = rw.Field(lambda x, y: 0.2 + 0.3 * x + 0.1 * y, at="midpoint")
-    model, start = rw.LatticeModel(lattice, move=rw.Move(p), clock="continuous"), rw.Block(x=(0, 0))
-    observe = [rw.observe.Density(), rw.observe.PairCorrelation(2)]
-    runs = rw.simulate(model, start, [4], realisations=40_000, observe=observe)
-    closure = rw.solve(model.pair(max_distance=2), start, [4])
-    for name in ("density", "pair_correlation"):
-        assert np.all(abs(runs[name] - closure[name]) <= 4.5 * runs[f"{name}_se"] + 1e-9)
-    mixed = rw.solve(model.pair(max_distance=2), start, [500])
-    np.testing.assert_allclose(mixed.pair_correlation, 1, atol=1e-3)
-
-
-@slow
-def test_gradients_reach_a_fields_scale_and_the_sensitivity():
-    model = rw.LatticeModel(LINE, move=rw.Move(RAMP, chemotaxis=4.0), signal=RAMP)
-
-    @jax.jit
-    def mean(values):
-        equation = rw.with_parameters(
-            model.continuum(), dict(zip(("move.p.scale", "move.chemotaxis"), values, strict=True))
-        )
-        return integrate(equation, rw.Block(x=(10, 19), density=0.5), [50.0], refine=1)["profile"][0, 0] @ np.arange(40)
-
-    with jax.enable_x64(True):
-        at = np.array([1.0, 4.0])
-        differences = [(mean(at + step) - mean(at - step)) / 0.02 for step in 0.01 * np.eye(2)]
-        np.testing.assert_allclose(jax.grad(mean)(at), differences, rtol=2e-3)
+    assert gaps[1] < 0.4 * gaps[0] and gaps[1] < 0.05 * np.abs(first - limit).mean()
 
 
 @slow

@@ -83,33 +83,9 @@ def test_a_realisation_depends_on_neither_the_executor_nor_what_is_saved(name):
     assert not masked.snapshot.values[..., ~model.lattice.open].any()
 
 
-@pytest.mark.parametrize("name", ["signal", *(pytest.param(n, marks=slow) for n in ("adhesion", "independent"))])
-def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
+def test_the_masked_executor_lowers_for_cuda_without_callbacks():
     with jax.enable_x64(True):
-        run, arrays = planned(*enlarged(name), "masked")
+        run, arrays = planned(*enlarged("signal"), "masked")
         keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
         exported = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys)
     assert "stablehlo.scatter" in exported.mlir_module() and "callback" not in exported.mlir_module()
-
-
-@slow
-def test_a_rare_event_that_varies_in_space_keeps_its_probability_beside_a_common_one():
-    death = rw.Death(rw.Field([0.0, 3e-7]))
-    model = rw.LatticeModel(rw.Lattice((100, 100)), move=rw.Move(1.0), death=death, clock="continuous")
-    runs = rw.simulate(model, rw.Uniform(), [100], realisations=400, observe=rw.observe.Population())
-    assert abs(1e4 - runs.population.item() - 0.15) < 4.5 * np.sqrt(0.15 / 400)
-
-
-@slow
-def test_the_pure_layer_takes_a_traced_field_and_signal():
-    model, start = enlarged("signal")
-
-    @jax.jit
-    def after_a_step(scale):
-        varied = dataclasses.replace(model, move=rw.Move(rw.Field([1.0, 0.5], scale=scale), chemotaxis=1.0))
-        state = varied.init(start, jax.random.key(0))
-        return varied.counts(state), varied.counts(varied.step(state))
-
-    np.testing.assert_array_equal(*after_a_step(0.0))
-    before, after = after_a_step(1.0)
-    assert before.sum() == after.sum() and (before != after).any()

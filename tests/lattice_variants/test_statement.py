@@ -116,6 +116,8 @@ def observed(model, observable):
         (lambda: moving(ROCKY).plan(rw.Uniform(count=6), np.ones(1), Options()), "only 5 sites"),
         (lambda: moving(HEXAGONS).plan(rw.Positions([[0, 0.5]]), np.ones(1), Options()), "not a site"),
         (lambda: moving(HEXAGONS).pair(), "hexagonal"),
+        (lambda: moving(ROCKY).pair(), "obstacles"),
+        (lambda: observed(moving(ROCKY), rw.observe.PairCorrelation()), "obstacles"),
         (lambda: secreting().pair(), "diffusing Signal"),
         (lambda: moving().tagged(at=[9]), "outside"),
         (lambda: observed(moving(HEXAGONS), rw.observe.Exits()), "hexagonal"),

@@ -64,6 +64,5 @@ def test_the_correlation_factor_on_a_nearly_full_lattice(geometry, factor):
     runs = rw.simulate(model, start, [1000, 4000], realisations=128, observe=rw.observe.MSD(realisations=128))
     mean_field = rw.solve(model.tagged(), start, [1000, 4000]).msd.diff("time").item()
     ratios = runs.msd_each.diff("time").values.ravel() / mean_field
-    print(geometry, ratios.mean(), ratios.std() / np.sqrt(128))
     # The slack is for the vacancies' density, 0.0035, and the lattice's size.
     assert abs(ratios.mean() - factor) < 4.5 * ratios.std() / np.sqrt(128) + 0.003 < 0.015

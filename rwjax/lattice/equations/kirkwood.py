@@ -94,7 +94,7 @@ class Kirkwood(System):
 
     def observe(self, y: Any) -> dict[str, Any]:
         u, covariance = y[0], y[1] * UNIT
-        separations, sites = self.separations, self.separations.frame.lattice.open_sites
+        separations, sites = self.separations, self.separations.frame.lattice.sites
         results, (_, rings) = separations.frame.densities(u), separations.rings(self.max_distance)
 
         def totals(pairs: Any) -> Any:

@@ -58,9 +58,13 @@ class PairClosure(Equation):
                 "The pair closure cannot close rules without exclusion, because it needs each site to hold one "
                 "agent at most. Use mean_field(): on the continuous clock it is exact unless there is crowding."
             )
-        if self.model.lattice.hexagonal or isinstance(self.model.signal, Signal):
-            cause = "a hexagonal lattice" if self.model.lattice.hexagonal else "a diffusing Signal"
-            raise InputError(f"The pair closure is not available with {cause}. Use mean_field() or continuum().")
+        unsupported = {
+            "a hexagonal lattice": self.model.lattice.hexagonal,
+            "obstacles": self.model.lattice.obstacles is not None,
+            "a diffusing Signal": isinstance(self.model.signal, Signal),
+        }
+        if causes := " or ".join(cause for cause, found in unsupported.items() if found):
+            raise InputError(f"The pair closure is not available with {causes}. Use mean_field() or continuum().")
         spacing = self.model.lattice.spacing
         for name, value, zero in (("cutoff", self.cutoff, "0 or "), ("max_distance", self.max_distance, "")):
             number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

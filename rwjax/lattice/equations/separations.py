@@ -97,15 +97,11 @@ class Separations:
             there.append(x + r if k in self.frame.axes else x)
             if not self.frame.wraps(k):
                 exists = exists & (there[k] >= 0) & (there[k] < self.frame.shape[k])
-        site = np.ravel_multi_index(tuple(there), self.frame.shape, "wrap").astype(np.int32)
-        if self.frame.lattice.obstacles is not None:
-            free = np.broadcast_to(self.frame.lattice.open, self.frame.shape)
-            exists = exists & free & free.ravel()[site]
         back = [-r - span.start for r, span in zip(self.offsets, self.ranges, strict=True)]
         return Partners(
             exists,
             exists & (self.steps > 0) & (self.steps <= cutoff),
-            site,
+            np.ravel_multi_index(tuple(there), self.frame.shape, "wrap").astype(np.int32),
             np.ravel_multi_index((*back, *there), self.shape, "wrap").astype(np.int32),
         )
 
