@@ -37,7 +37,7 @@ class Field(Parametrised):
     values: Any
     function: Callable[..., Any] | None = eqx.field(static=True)
     scale: Any = parameter()
-    at: str = eqx.field(static=True)
+    at: str = eqx.field(static=True, default="departure")
 
     def __init__(self, values: Any, *, scale: Any = 1.0, at: str = "departure") -> None:
         self.function, self.values = (values, None) if callable(values) else (None, as_leaf(values))

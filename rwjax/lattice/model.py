@@ -182,7 +182,8 @@ class LatticeModel(Model):
         from .equations.chemotaxis import SignalLimit
         from .equations.limit import ContinuumLimit
 
-        return (SignalLimit if isinstance(self.signal, Signal) else ContinuumLimit)(self)
+        limit: Any = SignalLimit if isinstance(self.signal, Signal) else ContinuumLimit
+        return limit(self)
 
     def mean_field(self) -> "MeanField":
         """The equations for the occupancy of each site, if sites were independent."""

@@ -98,7 +98,7 @@ def direction_weights(p: Any, bias: Any, lattice: Lattice, label: str = "") -> t
         parts = [each(vector[k], f"{name}.{AXES[k]}") for k in range(lattice.ndim)]
         return [sum(e**power * parts[k][j] for k, e in enumerate(step) if e) for j, step in enumerate(vectors)]
 
-    by_axis = isinstance(p, dict) or getattr(p, "ndim", 0)
+    by_axis = isinstance(p, dict) or bool(getattr(p, "shape", ()))
     shares = [part / len(vectors) for part in (along(as_vector(p), "p", 2) if by_axis else each(p, "p"))]
     if bias is None:
         return tuple(shares)

@@ -32,12 +32,12 @@ def dynamics_of(model: "LatticeModel", options: Options) -> Dynamics:
     groups = groups_of(model, options)
     start = model.signal.initial(model.lattice)
     # One precision, so that a realisation does not depend on JAX's setting.
-    numbers = jax.tree.map(
+    groups, signal, start = jax.tree.map(
         lambda leaf: numpy_for(leaf).asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf,
         (groups, model.signal, start),
     )
     fixed = (plain.phases, plain.storage, plain.continuous, plain.executor, plain.tracked)
-    return SignalDynamics(*fixed, *numbers, model.species, model.exclusion, model.time_step)
+    return SignalDynamics(*fixed, groups, signal, start, model.species, model.exclusion, model.time_step)
 
 
 class SignalDynamics(Dynamics):

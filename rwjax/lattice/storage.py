@@ -68,9 +68,9 @@ class Storage:
             states = xp.pad(states, padding, constant_values=((low, high),) * states.ndim)
         if self.lattice.hexagonal:
             # A step can cross two sides at once. If either reflects, so does the corner.
-            (low, high), column = self.lattice.boundary[0], np.arange(self.widths[0])[:, None]
-            walled = ((column == 0) & (low == "reflecting")) | (
-                (column > self.lattice.shape[0]) & (high == "reflecting")
+            (left, right), column = self.lattice.boundary[0], np.arange(self.widths[0])[:, None]
+            walled = ((column == 0) & (left == "reflecting")) | (
+                (column > self.lattice.shape[0]) & (right == "reflecting")
             )
             states = xp.where(walled, np.uint8(self.wall), states)
         return states.ravel()

@@ -122,17 +122,16 @@ class _SitePicks(Picks):
         states = [get(cells, cell).astype(U32) for cell in around]
         widths, codes = [], []
         for k, (pattern, row) in enumerate(zip(choices.patterns, self.phase.widths, strict=True)):
-            for lane, width in zip([choices.directions] if pattern.ahead is None else lanes, row, strict=True):
+            for way, width in zip([choices.directions] if pattern.ahead is None else lanes, row, strict=True):
                 offered = True if storage.species == 1 else agent == pattern.agent
                 if looks and pattern.ahead is not None:
-                    offered &= lookup(outcomes[k], [states[lane], states[lane ^ 1]]) > 0
+                    offered &= lookup(outcomes[k], [states[way], states[way ^ 1]]) > 0
                 widths.append((width, offered))
-                codes.append((k, lane))
+                codes.append((k, way))
         index = _alternative(draw["lane"], self.keys.dither(self.step), widths, here)
         index = jnp.where(self.is_spare(draw), len(codes), index)
-        entry, lane = (
-            get(padded(column), index) for column in np.uint32([*codes, (len(choices.patterns), choices.idle)]).T
-        )
+        table = np.array([*codes, (len(choices.patterns), choices.idle)], np.uint32)
+        entry, lane = (get(padded(column), index) for column in table.T)
         target = storage.neighbour(here, lane)
         opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
         ahead = get(cells, target).astype(U32)

@@ -1,5 +1,6 @@
 """`kind = "lattice"`: agents on a lattice, with mechanisms and rules."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -52,6 +53,10 @@ def _with_fields(value: Any) -> Any:
     if isinstance(value, list):
         return [_with_fields(part) for part in value]
     return rw.Field(**value.given()) if isinstance(value, FieldSection) else value
+
+
+def _built(make: Any, section: Section) -> Any:
+    return make(**_with_fields(section.given()))
 
 
 class SignalSection(Section):
@@ -124,12 +129,10 @@ class Model(ModelSection):
         lattice = rw.Lattice(**geometry, obstacles=obstacles)
         with located("model.signal"):
             diffuses = isinstance(self.signal, SignalSection)
-            keys["signal"] = rw.Signal(**_with_fields(self.signal.given())) if diffuses else _with_fields(self.signal)
+            keys["signal"] = _built(rw.Signal, self.signal) if diffuses else _with_fields(self.signal)
         for key, mechanism in (("move", rw.Move), ("birth", rw.Birth), ("death", rw.Death)):
             if key in keys:
-                keys[key] = build_each(
-                    f"model.{key}", keys[key], lambda s, make=mechanism: make(**_with_fields(s.given()))
-                )  # type: ignore[misc]
+                keys[key] = build_each(f"model.{key}", keys[key], partial(_built, mechanism))
         rules = []
         for number, section in enumerate(self.rules, 1):
             with located(f"model.rules[{number}]"):
