@@ -58,7 +58,8 @@ class TaggedAgents(Equation):
             u = np.broadcast_to(crowd.start, (count, *lattice.shape))
             gaps = sum((x - at) ** 2 for x, at in zip(lattice.positions, point, strict=True))
             site: Any = np.unravel_index(np.where(u.any(axis=0), gaps, np.inf).argmin(), lattice.shape)
-            marked[k, :, *np.mod(site, shape).tolist()] = u[:, *site] / u[:, *site].sum()
+            kept: Any = np.mod(site, shape)
+            marked[k][:, *kept] = u[:, *site] / u[:, *site].sum()
             origins[k] = [np.broadcast_to(x, lattice.shape)[site] for x in lattice.positions]
         return _Walkers(crowd, marked, origins)
 
