@@ -24,6 +24,7 @@ from .io.measuring import mean_squared_displacement as mean_squared_displacement
 from .io.measuring import start_from as start_from
 from .io.results import load as load
 from .io.results import save as save
+from .lattice.fields import Field as Field
 from .lattice.geometry import Lattice as Lattice
 from .lattice.growing.model import GrowingModel as GrowingModel
 from .lattice.mechanisms import Birth as Birth
@@ -31,6 +32,7 @@ from .lattice.mechanisms import Death as Death
 from .lattice.mechanisms import Move as Move
 from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
+from .lattice.signals import Signal as Signal
 from .network.model import NetworkModel as NetworkModel
 from .points.discs import HardDiscModel as HardDiscModel
 from .points.model import PointModel as PointModel

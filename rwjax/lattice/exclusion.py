@@ -6,7 +6,7 @@ falls beyond the living agents is void: it costs no pick on the discrete clock, 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,17 +33,20 @@ class ExclusionPhase(Phase):
     def grows(self) -> bool:
         return bool(self.choices.flags & Fate.BEARS)
 
+    def picks(self, *arguments: Any, continuous: bool) -> Attempts:
+        return Picks(self, *arguments, continuous=continuous)  # type: ignore[misc]
+
     def step(self, state: State, keys: Keys, executor: Executor) -> tuple[Attempts, Executor]:
         picks = executor.binomial(keys.count, state.step, state.count, self.chances.total)
         bound = jnp.minimum(state.count + picks, self.choices.storage.lattice.sites) if self.grows else state.count
-        return _Picks(self, keys, state.step, picks, bound, continuous=False), executor
+        return self.picks(keys, state.step, picks, bound, continuous=False), executor
 
     def bounds(self, memory: Memory, count: Array) -> Array:
         bound = jnp.minimum(headroom(count), self.choices.storage.lattice.sites) if self.grows else count
         return jnp.stack([bound, U32(1)])
 
     def until(self, state: State, keys: Keys, budget: Array) -> Attempts:
-        return _Picks(self, keys, state.step, budget, state.tick.bounds[0], continuous=True)
+        return self.picks(keys, state.step, budget, state.tick.bounds[0], continuous=True)
 
 
 def _flat_index(shape: Sequence[int], indices: Sequence[Any]) -> Any:
@@ -53,7 +56,7 @@ def _flat_index(shape: Sequence[int], indices: Sequence[Any]) -> Any:
     return flat
 
 
-def _lookup(table: np.ndarray, indices: Sequence[Any]) -> Array:
+def lookup(table: np.ndarray, indices: Sequence[Any]) -> Array:
     """`table[indices]`, without the indices that make no difference."""
     for axis in range(table.ndim):
         first = table.take([0], axis)
@@ -61,8 +64,19 @@ def _lookup(table: np.ndarray, indices: Sequence[Any]) -> Array:
     return get(padded(table), _flat_index(table.shape, indices))
 
 
+class Chosen(NamedTuple):
+    """What a pick comes to: its lane, the cells ahead and behind, the state ahead, and every cell that it read."""
+
+    lane: Array
+    target: Array
+    opposite: Array
+    ahead: Array
+    outcome: Array
+    reads: list[Array]
+
+
 @dataclass
-class _Picks(Attempts):
+class Picks(Attempts):
     phase: ExclusionPhase
     keys: Keys
     step: Array
@@ -104,12 +118,31 @@ class _Picks(Attempts):
             return draw["wait"]
         return U32(1) if self.uniform else (draw["pick"] >> _LANE_BITS < count).astype(U32)
 
+    def is_spare(self, draw: Memory) -> Array:
+        """Whether a draw that has not yet chosen its lane lies beyond the budget."""
+        return draw["pick"] & (2**_LANE_BITS - 1) > 0
+
     def _lane(self, draw: Memory, agent: Array) -> Array:
-        low = draw["pick"] & (2**_LANE_BITS - 1)
         if len(self.lanes) == 1:
-            return low
+            return draw["pick"] & (2**_LANE_BITS - 1)
         thresholds = [get(padded(self.lanes[:, j]), agent - 1) for j in range(self.lanes.shape[1])]
-        return jnp.where(low > 0, self.phase.choices.idle, passed(draw["lane"], thresholds))
+        return jnp.where(self.is_spare(draw), self.phase.choices.idle, passed(draw["lane"], thresholds))
+
+    def choose(self, cells: Array, here: Array, agent: Array, draw: Memory) -> Chosen:
+        choices, storage = self.phase.choices, self.phase.choices.storage
+        lane = self._lane(draw, agent)
+        target = storage.neighbour(here, lane)
+        opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
+        ahead = get(cells, target).astype(U32)
+        case = [agent - 1, lane, ahead, get(cells, opposite).astype(U32) if choices.reads_behind else 0]
+        if choices.certain:
+            outcome = lookup(choices.outcomes[..., 0], case)
+        else:
+            row = _flat_index(choices.outcomes.shape[:-1], case)
+            option = passed(draw["chance"], [get(thresholds, row) for thresholds in self.options])
+            outcome = lookup(choices.outcomes, [*case, option])
+        reads = [here, target, opposite] if choices.reads_behind else [here, target]
+        return Chosen(lane, target, opposite, ahead, outcome, reads)
 
     def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
         choices = self.phase.choices
@@ -117,24 +150,13 @@ class _Picks(Attempts):
         live = live if self.uniform else live & (slot < count)
         here = get(memory["at"], slot)
         agent = U32(1) if live is True and storage.species == 1 else get(cells, here).astype(U32)
-        lane = self._lane(draw, agent)
-        target = storage.neighbour(here, lane)
-        opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
-        ahead = get(cells, target).astype(U32)
-        case = [agent - 1, lane, ahead, get(cells, opposite).astype(U32) if choices.reads_behind else 0]
-        if choices.certain:
-            outcome = _lookup(choices.outcomes[..., 0], case)
-        else:
-            row = _flat_index(choices.outcomes.shape[:-1], case)
-            option = passed(draw["chance"], [get(thresholds, row) for thresholds in self.options])
-            outcome = _lookup(choices.outcomes, [*case, option])
+        lane, target, opposite, ahead, outcome, reads = self.choose(cells, here, agent, draw)
         nothing = agent | ahead << THERE_SHIFT
         outcome = outcome if live is True else jnp.where(live, outcome, nothing)
 
         def has(flag: int) -> Any:
             return outcome & (int(flag) << FATE_SHIFT) != 0 if choices.flags & flag else False
 
-        reads = [here, target, opposite] if choices.reads_behind else [here, target]
         if choices.flags & BACKWARDS:
             target, lane = jnp.where(has(BACKWARDS), opposite, target), lane ^ has(BACKWARDS)
         writes: Writes = {"cells": [(target, outcome >> THERE_SHIFT), (here, outcome)]}

@@ -51,6 +51,8 @@ class _Snapshots(Snapshots):
 
 def separations(lattice: Lattice, max_distance: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The offsets between two sites within reach, the distinct distances, and the index of each offset's."""
+    if lattice.hexagonal or lattice.obstacles is not None:
+        raise InputError("The pair correlation is not available with obstacles or on a hexagonal lattice. Remove it.")
     reach = DEFAULT_REACH if max_distance is None else max_distance / lattice.spacing * (1 + 1e-9)
     spans = [
         range(-min(int(reach), (n - 1) // 2 if periodic else n - 1), min(int(reach), n // 2 if periodic else n - 1) + 1)
@@ -121,6 +123,8 @@ class Exits(Observable):
         }
         if not sides:
             raise InputError("Exits needs a lattice with an absorbing side. Remove it from `observe`, or add one.")
+        if process.lattice.hexagonal:
+            raise InputError("Exits is not available on a hexagonal lattice. Observe the Population that is left.")
         return sides
 
     def measure(self, process: Any, state: State) -> dict[str, Any]:
@@ -155,8 +159,23 @@ class Exits(Observable):
         }
 
 
-def lattice_form(observable: Observable) -> Observable:
+class Concentration(Observable):
+    """`concentration`: a lattice model's diffusing `Signal` at every site."""
+
+    def measure(self, process: Any, state: State) -> dict[str, Any]:
+        return {"concentration": state.memory["signal"]}
+
+    def quantities(self, process: Any) -> dict[str, Quantity]:
+        if not hasattr(getattr(process, "dynamics", None), "signal"):
+            raise InputError("Concentration needs a lattice model with a Signal. Remove it from `observe`.")
+        space = {name: values for name, values in _by_site(process).items() if name != "species"}
+        return {"concentration": Quantity(Layout(space, "concentration of the signal"))}
+
+
+def lattice_form(observable: Observable, lattice: Lattice) -> Observable:
     kept = observable.realisations
+    if type(observable) is Moments and lattice.hexagonal:
+        return observable
     if type(observable) is PairCorrelation:
         return _PairCorrelation(observable.max_distance, bins=observable.bins, realisations=kept)
     form = {Moments: _Moments, Snapshots: _Snapshots}.get(type(observable))

@@ -21,6 +21,7 @@ from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .observables import lattice_form
 from .placement import Placement
+from .secretion import SignalDynamics, dynamics_of
 from .state import State
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class LatticeProcess(Process):
 
     @classmethod
     def of(cls, model: "LatticeModel", start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
-        stops, dynamics = _stops(model, times), Dynamics.of(model, options)
+        stops, dynamics = _stops(model, times), dynamics_of(model, options)
         placement = Placement.of(model, start, dynamics.grows)
         if (
             dynamics.continuous
@@ -87,7 +88,9 @@ class LatticeProcess(Process):
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))
         # A loop may hold its state twice, and measuring it takes an integer for each site and species.
-        return 2 * held + 4 * len(self.species) * self.lattice.sites
+        # With a signal, each realisation has weights of its own: two for each species and direction.
+        weights = 2 * len(self.lattice.directions) * isinstance(self.dynamics, SignalDynamics)
+        return 2 * held + 4 * (1 + weights) * len(self.species) * self.lattice.sites
 
     def overflowed(self, state: State) -> Array:
         return state.overflowed
@@ -96,7 +99,7 @@ class LatticeProcess(Process):
         return dataclasses.replace(self, placement=self.placement.grown())
 
     def adapt(self, observable: Observable) -> Observable:
-        return lattice_form(observable)
+        return lattice_form(observable, self.lattice)
 
     @property
     def domain(self) -> Domain:
@@ -104,7 +107,7 @@ class LatticeProcess(Process):
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array(self.lattice.origin), np.full(self.lattice.ndim, self.lattice.spacing)
+        return np.array(self.lattice.origin), np.multiply(self.lattice.unit, self.lattice.spacing)
 
     def agents(self, state: State) -> Agents:
         return Agents(self.dynamics.storage.coordinates(state.memory["at"]), state.species, state.alive)

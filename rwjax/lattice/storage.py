@@ -19,7 +19,10 @@ _LONGEST_WRAP_TABLE = 2**12
 
 @dataclass(frozen=True)
 class Storage:
-    """Cells hold a site's state, or `wall` or `sink` beyond a reflecting or an absorbing side."""
+    """Cells hold a site's state, or `wall` or `sink` beyond a reflecting or an absorbing side.
+
+    An obstacle is a wall too.
+    """
 
     lattice: Lattice
     species: int
@@ -57,10 +60,19 @@ class Storage:
 
     def embed(self, states: Any, xp: Any = jnp) -> Any:
         """The flat array of cells around the states of the sites."""
+        if self.lattice.obstacles is not None:
+            states = xp.where(self.lattice.open, states, np.uint8(self.wall))
         for k, (n, width, pair) in enumerate(zip(self.lattice.shape, self.widths, self.lattice.boundary, strict=True)):
             low, high = (self.sink if kind == "absorbing" else self.wall for kind in pair)
             padding = [(1, width - n - 1) if axis == k else (0, 0) for axis in range(states.ndim)]
             states = xp.pad(states, padding, constant_values=((low, high),) * states.ndim)
+        if self.lattice.hexagonal:
+            # A step can cross two sides at once. If either reflects, so does the corner.
+            (left, right), column = self.lattice.boundary[0], np.arange(self.widths[0])[:, None]
+            walled = ((column == 0) & (left == "reflecting")) | (
+                (column > self.lattice.shape[0]) & (right == "reflecting")
+            )
+            states = xp.where(walled, np.uint8(self.wall), states)
         return states.ravel()
 
     def sites(self, cells: Array) -> Array:
@@ -75,8 +87,9 @@ class Storage:
         return lax.rem(lax.div(cell, U32(self.strides[k])), U32(self.widths[k]))
 
     def coordinates(self, cell: Array) -> Array:
-        """The indices of cells' sites, along a new last axis."""
-        return jnp.stack([self._along(cell, k).astype(jnp.int32) - 1 for k in range(self.lattice.ndim)], axis=-1)
+        """The places of cells' sites in the units of the lattice's directions, along a new last axis."""
+        index = [self._along(cell, k).astype(jnp.int32) - 1 for k in range(self.lattice.ndim)]
+        return jnp.stack([index[0], 2 * index[1] + index[0] % 2] if self.lattice.hexagonal else index, axis=-1)
 
     def offset(self, lane: Array, axis: int) -> Array:
         """The step along an axis in the direction `lane`; none for lanes past the last direction."""
@@ -84,7 +97,16 @@ class Storage:
 
     def neighbour(self, cell: Array, lane: Array) -> Array:
         """The cell in the direction `lane`; the cell itself for lanes past the last direction."""
-        target = cell + get(_by_lane(self.lattice.directions @ self.strides).astype(np.uint32), lane)
+        even, odd = (
+            _by_lane(np.array([self.lattice.in_sites(step, column) for step in self.lattice.directions]) @ self.strides)
+            for column in range(2)
+        )
+        if self.lattice.hexagonal:
+            # The first row of cells lies beyond the side, so it counts as odd.
+            parity = lax.div(cell, U32(self.strides[0])) & 1
+            target = cell + get(np.concatenate([odd, even]).astype(np.uint32), parity * len(odd) + lane)
+        else:
+            target = cell + get(even.astype(np.uint32), lane)
         for k, (n, (kind, _)) in enumerate(zip(self.lattice.shape, self.lattice.boundary, strict=True)):
             # An agent is not its own neighbour, so a periodic axis of one site has walls.
             if kind == "periodic" and n > 1:

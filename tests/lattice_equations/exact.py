@@ -5,16 +5,14 @@ import itertools
 import numpy as np
 
 from rwjax.lattice.rules import Fate
+from tests.lattice import oracle
 
 
 def neighbour(lattice, site, step):
     """The site one step away, or the kind of side in the way."""
-    target = []
-    for index, move, n, sides in zip(site, step, lattice.shape, lattice.boundary, strict=True):
-        if move and not 0 <= index + move < n and (sides[0] != "periodic" or n == 1):
-            return sides[int(move > 0)]
-        target.append(int(index + move) % n)
-    return tuple(target)
+    found = oracle.neighbour(lattice, int(np.ravel_multi_index(site, lattice.shape)), tuple(step))
+    sides = {oracle.WALL: "reflecting", oracle.SINK: "absorbing"}
+    return sides.get(found) or tuple(map(int, np.unravel_index(found, lattice.shape)))
 
 
 def generator(model):

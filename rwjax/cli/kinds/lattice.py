@@ -1,57 +1,113 @@
-"""`kind = "lattice"`: agents on a square lattice, with mechanisms and rules."""
+"""`kind = "lattice"`: agents on a lattice, with mechanisms and rules."""
 
+from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import BeforeValidator, PlainValidator, TypeAdapter
 
+from ...core.errors import InputError
 from ..schema import (
     Keyword,
     Keywords,
     Names,
     Number,
-    Numbers,
     OneOrEach,
     Section,
     Whole,
     build_each,
+    keyword,
     listed,
     located,
     per_species,
 )
+from ..start import StartSection
 from . import ModelSection
 
 
+class FieldSection(Section):
+    values: list[Any]
+    scale: Number | None = None
+    at: Keyword | None = None
+
+
+def _number_or_field(value: Any) -> Any:
+    return TypeAdapter(FieldSection if isinstance(value, dict) else Number).validate_python(value)
+
+
+def _one_or_each(value: Any) -> Any:
+    return [_number_or_field(part) for part in value] if isinstance(value, list) else _number_or_field(value)
+
+
+Varying = Annotated[Any, PlainValidator(_number_or_field)]
+ByAxis = Annotated[Any, PlainValidator(_one_or_each)]
+Vector = Annotated[list[Varying], BeforeValidator(listed)]
+
+
+def _with_fields(value: Any) -> Any:
+    """Validated keys, with the library's Field for each table of values."""
+    import rwjax as rw
+
+    if isinstance(value, dict):
+        return {key: _with_fields(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_with_fields(part) for part in value]
+    return rw.Field(**value.given()) if isinstance(value, FieldSection) else value
+
+
+def _built(make: Any, section: Section) -> Any:
+    return make(**_with_fields(section.given()))
+
+
+class SignalSection(Section):
+    diffusivity: Number
+    decay: Number | None = None
+    secretion: Number | None = None
+    uptake: Number | None = None
+    start: Varying = None
+    species: Names | None = None
+
+
+def _signal(table: Any) -> Any:
+    fixed = isinstance(table, dict) and "values" in map(keyword, table)
+    return (FieldSection if fixed else SignalSection).model_validate(table)
+
+
 class MoveSection(Section):
-    p: Number
-    bias: Numbers | None = None
+    p: ByAxis
+    bias: Vector | None = None
     adhesion: Number | None = None
+    chemotaxis: Number | None = None
 
 
 class BirthSection(Section):
-    p: Number
+    p: Varying
 
 
 class DeathSection(Section):
-    p: Number
+    p: Varying
     crowding: Number | None = None
 
 
 class RuleSection(Section):
     rule: str
-    p: Number
+    p: Varying
     behind: Names | None = None
-    bias: Numbers | None = None
+    bias: Vector | None = None
     phase: Keyword | None = None
     name: str | None = None
 
 
 class Model(ModelSection):
-    approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field", "pair")
+    approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field", "pair", "tagged")
 
     shape: Annotated[list[Whole], BeforeValidator(listed)]
     origin: OneOrEach | None = None
     spacing: Number | None = None
     boundary: Keywords = None
+    geometry: Keyword | None = None
+    obstacles: Annotated[list[StartSection], BeforeValidator(listed)] = []  # noqa: RUF012
+    signal: Annotated[Any, PlainValidator(_signal)] = None
     exclusion: bool | None = None
     clock: Keyword | None = None
     time_step: Number | None = None
@@ -64,16 +120,23 @@ class Model(ModelSection):
     def build(self) -> Any:
         import rwjax as rw
 
-        keys = self.given("kind", "rules")
-        geometry = {key: keys.pop(key) for key in ("shape", "origin", "spacing", "boundary") if key in keys}
-        lattice = rw.Lattice(**geometry)
+        keys = self.given("kind", "rules", "obstacles")
+        geometry = {key: keys.pop(key) for key in ("shape", "origin", "spacing", "boundary", "geometry") if key in keys}
+        with located("model.obstacles"):
+            if any(part.model_fields_set & {"values", "positions", "file"} for part in self.obstacles):
+                raise InputError("An obstacle is a block, with x, y or z, or a disc, with centre and radius.")
+            obstacles = [part.build(Path(), rw.start_from) for part in self.obstacles]
+        lattice = rw.Lattice(**geometry, obstacles=obstacles)
+        with located("model.signal"):
+            diffuses = isinstance(self.signal, SignalSection)
+            keys["signal"] = _built(rw.Signal, self.signal) if diffuses else _with_fields(self.signal)
         for key, mechanism in (("move", rw.Move), ("birth", rw.Birth), ("death", rw.Death)):
             if key in keys:
-                keys[key] = build_each(f"model.{key}", keys[key], lambda s, make=mechanism: make(**s.given()))  # type: ignore[misc]
+                keys[key] = build_each(f"model.{key}", keys[key], partial(_built, mechanism))
         rules = []
         for number, section in enumerate(self.rules, 1):
             with located(f"model.rules[{number}]"):
-                rules.append(rw.Rule(section.rule, **section.given("rule")))
+                rules.append(rw.Rule(section.rule, **_with_fields(section.given("rule"))))
         return rw.LatticeModel(lattice, rules=rules, **keys)
 
     def place(self, coordinates: Any, model: Any) -> Any:
@@ -82,7 +145,12 @@ class Model(ModelSection):
         return start_from(coordinates, model=model)
 
     def always_observe(self, model: Any, start: Any) -> list[str]:
+        import numpy as np
+
         from ..start import varies_in_x
 
-        uniform = model.lattice.domain.periodic[0] and not varies_in_x(start)
-        return ["population"] if uniform else ["population", "profile", "moments"]
+        shapes = [np.shape(weight) for entry in model.entries() for weight in entry.weights]
+        patchy = np.broadcast_shapes(model.lattice.open.shape, *shapes)[0] > 1 or self.signal is not None
+        uniform = model.lattice.domain.periodic[0] and not varies_in_x(start) and not patchy
+        names = ["population"] if uniform else ["population", "profile", "moments"]
+        return names + ["concentration"] * isinstance(self.signal, SignalSection)
