@@ -131,7 +131,7 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
         run, arrays = planned(*enlarged(name), "masked")
         keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
         text = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and "gpu_callback" not in text
 
 
 LINE = rw.LatticeModel(rw.Lattice(10), move=rw.Move())

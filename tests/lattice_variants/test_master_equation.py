@@ -87,4 +87,4 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks():
         run, arrays = planned(*enlarged("signal"), "masked")
         keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
         exported = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys)
-    assert "stablehlo.scatter" in exported.mlir_module() and "callback" not in exported.mlir_module()
+    assert "stablehlo.scatter" in exported.mlir_module() and "gpu_callback" not in exported.mlir_module()

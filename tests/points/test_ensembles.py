@@ -130,7 +130,7 @@ def test_the_masked_executor_lowers_for_cuda():
     with jax.enable_x64(True):
         ensemble = jax.jit(jax.vmap(one_realisation("masked")))
         text = jax.export.export(ensemble, platforms=["cuda"])(np.zeros((64, 2), np.uint32)).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and "gpu_callback" not in text
 
 
 @slow

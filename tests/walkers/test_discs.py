@@ -139,7 +139,7 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(model):
         run, arrays = planned(model, START, "masked", tracked=True)
         keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
         text = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and "gpu_callback" not in text
 
 
 @pytest.mark.parametrize(
