@@ -49,6 +49,7 @@ def test_two_species_share_the_room_where_drift_dominates():
     np.testing.assert_allclose(result.population / [0.4, 0.31], 1, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_stiff_equation_is_solved_by_default():
     equation = equations.Diffusion(rw.Domain((0, 1), boundary="absorbing"), diffusivity=1)
     # The explicit method would need 70,000 steps.

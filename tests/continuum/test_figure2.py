@@ -24,6 +24,7 @@ TIMES = [0, 200]
         ({"adhesion": -0.75}, 0, 193.8, 0.563, 0.243),
     ],
 )
+@pytest.mark.slow
 def test_panels_match_independent_solutions(values, mean, variance, at_0, at_20):
     result = rw.solve(Boxes(**values), COLUMNS, TIMES)
     u = result.profile.sel(time=200)

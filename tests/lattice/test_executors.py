@@ -13,7 +13,7 @@ from rwjax.ensemble.chunks import realise
 from rwjax.ensemble.process import Options
 from tests.lattice.cases import CASES
 
-QUICK = {"repulsion at sides", "rules, continuous", "independent"}
+QUICK = {"repulsion at sides", "independent"}
 BY_COST = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
 KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
@@ -36,7 +36,7 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     sequential = rw.simulate(model, start, times, realisations=16, observe=observe, chunk=3)
     xarray.testing.assert_identical(masked, sequential)
     assert (masked.snapshot[:, 0] != masked.snapshot[:, -1]).any()
-    if name in QUICK - {"independent"}:
+    if name in QUICK:
         return
     with jax.enable_x64(True):
         untracked = rw.simulate(model, start, times[-1:], realisations=16, observe=observe[0], threads=2)
@@ -70,7 +70,7 @@ def computations_under(text, roots):
     return "\n".join(blocks[name] for name in found)
 
 
-@pytest.mark.parametrize("name", ["bias", "growth", "rules, continuous"])
+@pytest.mark.parametrize("name", ["bias", "growth", pytest.param("rules, continuous", marks=pytest.mark.slow)])
 def test_the_sequential_loop_is_native_and_in_place(name):
     model, _ = enlarged(name)
     lattice = rw.Lattice((1000,) * model.lattice.ndim if model.lattice.ndim > 1 else 10**6, boundary="periodic")
@@ -84,6 +84,7 @@ def test_the_sequential_loop_is_native_and_in_place(name):
     assert not re.search(r"\[\d{5,}\]\S* copy\(", loops)
 
 
+@pytest.mark.slow
 def test_the_pure_layer_runs_under_the_users_jit_vmap_and_scan():
     model, start = enlarged("growth")
 

@@ -105,6 +105,7 @@ def test_stops_and_threads_change_nothing(usual):
 
 
 @pytest.mark.parametrize("small", [{"capacity": 32}, pytest.param({"depth": 1}, marks=slow)])
+@pytest.mark.slow
 def test_a_buffer_that_fills_grows_and_changes_nothing(monkeypatch, usual, small):
     roomy, grown = crowded().plan(TWENTY, np.array([0.0, 8.0]), Options()), []
     tight = dataclasses.replace(roomy, store=dataclasses.replace(roomy.store, **small))
