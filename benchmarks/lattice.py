@@ -119,5 +119,5 @@ def command(name: str, realisations: int) -> list[Row]:
 def run(quick: bool) -> list[Row]:
     if quick:
         return figure_2d(256, 1) + invasion(32, 1) + sizes([64, 2048], 2**24, 1)
-    rows = figure_2d(2048, 3) + invasion(512, 3) + sizes([64, 512], 2**27, 2) + sizes([2048], 2**25, 1)
+    rows = figure_2d(1024, 3) + invasion(256, 3) + sizes([64, 512], 2**26, 2) + sizes([2048], 2**25, 1)
     return rows + command("exclusion", 4096) + command("invasion", 1024)

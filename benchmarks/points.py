@@ -83,9 +83,9 @@ def _per_event(events: float, repeats: int) -> Row:
 
 
 def run(quick: bool) -> list[Row]:
-    repeats = 1 if quick else 3
+    repeats = 1 if quick else 2
     return [
-        *_with_total("Ensembles", [_ensemble(name, 64 if quick else 1024, repeats) for name in CASES]),
+        *_with_total("Ensembles", [_ensemble(name, 64 if quick else 256, repeats) for name in CASES]),
         *_with_total("Pair closure", [_closure(name, 2 * repeats) for name in CASES]),
         _per_event(1e6 if quick else 4e6, repeats),
     ]

@@ -104,7 +104,7 @@ def test_stops_and_threads_change_nothing(usual):
     assert not usual["snapshot_position"][0].equals(usual["snapshot_position"][1])
 
 
-@pytest.mark.parametrize("small", [{"capacity": 32}, pytest.param({"depth": 1}, marks=slow)])
+@pytest.mark.parametrize("small", [{"capacity": 32}, {"depth": 1}])
 @pytest.mark.slow
 def test_a_buffer_that_fills_grows_and_changes_nothing(monkeypatch, usual, small):
     roomy, grown = crowded().plan(TWENTY, np.array([0.0, 8.0]), Options()), []
