@@ -40,7 +40,8 @@ def fit(
         nonlocal solves
         solves += 1
         arguments = np.exp(logs[0]) / width**2, np.exp(logs[1])
-        u = integrate.odeint(rate, start, times, arguments, bands, ml=1, mu=1, rtol=rtol, atol=1e-4 * rtol * capacity)
+        accuracy = {"rtol": rtol, "atol": 1e-4 * rtol * capacity, "mxstep": 100_000}
+        u = integrate.odeint(rate, start, times, arguments, bands, ml=1, mu=1, **accuracy)
         return (u[1:] @ read - values[1:]).ravel()
 
     # The difference step suits the solver's accuracy, and the searches stop at about rwjax's tolerances.
