@@ -61,7 +61,8 @@ def _followed(model, state, span):
     return oracle.distribution_at(model, state, span) if span and any(state) else {state: 1.0}
 
 
-@pytest.mark.parametrize("name", BY_COST)
+@slow
+@pytest.mark.parametrize("name", CASES)
 def test_the_distribution_of_states_is_the_master_equations(name):
     model, counts = CASES[name]
     # The length gains 0.8 sites in unit time, so it rounds up at 0.625 and 1.875.
