@@ -2,6 +2,7 @@ from . import equations as equations
 from . import observe as observe
 from . import plot as plot
 from . import points as points
+from .continuum.solve import integrate as integrate
 from .continuum.solve import solve as solve
 from .core.domain import Domain as Domain
 from .core.errors import InputError as InputError
@@ -14,7 +15,13 @@ from .core.starts import Disc as Disc
 from .core.starts import Positions as Positions
 from .core.starts import Uniform as Uniform
 from .ensemble.simulate import simulate as simulate
+from .inference.abc import choose_model as choose_model
+from .inference.abc import fit_abc as fit_abc
+from .inference.density import log_likelihood as log_likelihood
 from .inference.fit import fit as fit
+from .inference.learning import learn_equation as learn_equation
+from .inference.mcmc import fit_mcmc as fit_mcmc
+from .inference.posterior import to_arviz as to_arviz
 from .io.comparison import compare as compare
 from .io.coordinates import read_coordinates as read_coordinates
 from .io.edges import read_edges as read_edges

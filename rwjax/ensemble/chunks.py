@@ -1,5 +1,6 @@
 """Running a chunk of realisations on the devices of this process."""
 
+import abc
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,17 @@ from jax.sharding import Mesh, PartitionSpec
 from .observable import Observable
 from .process import Process
 from .streams import substream
+
+
+class Batch(eqx.Module):
+    """Variants of one process, each for `each` realisations in turn, counted from the realisation `first`."""
+
+    first: Any
+    each: Any
+
+    @abc.abstractmethod
+    def member(self, process: Process, row: Array) -> Process:
+        """The variant at a traced position."""
 
 
 def realise(process: Process, observables: Sequence[Observable], key: Array) -> tuple[list[dict[str, Array]], Array]:
@@ -66,13 +78,16 @@ def run_chunk(
     size: int,
     executor: str,
     mesh: Mesh | None,
+    batch: Batch | None = None,
 ) -> Any:
     """`realise` for `count[d]` realisations from `first[d]` on each device d, in `size` rows a device."""
-    arrays, static = eqx.partition((process, observables), eqx.is_array)
+    arrays, static = eqx.partition((process, observables, batch), eqx.is_array)
 
     def on_device(arrays: Any, seed: Array, first: Array, count: Array) -> Any:
         def one(index: Array) -> Any:
-            process, observables = eqx.combine(arrays, static)
+            process, observables, batch = eqx.combine(arrays, static)
+            if batch is not None:
+                process = batch.member(process, (index - batch.first) // batch.each)
             return realise(process, observables, substream(seed, index))
 
         if executor == "sequential":

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..core.errors import InputError, whole_number
 from ..core.layout import tidy
+from ..core.progress import progress_bar
 from ..core.sweep import Sweep, stack, variants
 from ..core.times import saved_times
 from .checkpoint import Checkpoint
@@ -58,7 +57,7 @@ class Job:
         chunk, threads = (
             v if v is None else whole_number(n, v, 1) for n, v in (("chunk", chunk), ("threads", threads))
         )
-        requested = _observables(model, observe)
+        requested = list(model.default_observables()) if observe is None else listed_observables(observe)
         options = Options(executor, tracked=any(observable.tracked for observable in requested))
         processes = _plans(variants(model, sweep), start, self.times, options)
         observables = [[process.adapt(observable) for observable in requested] for process in processes]
@@ -107,7 +106,7 @@ def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, 
             f"Ask for {done:,} or more, or save this run elsewhere."
         )
     try:
-        with _progress_bar(sum(total.realisations for total in totals), progress) as bar:
+        with progress_bar(" realisations", progress, initial=sum(total.realisations for total in totals)) as bar:
             for size in goal.checks(done):
                 bar.total = size * models
                 for k in range(models):
@@ -124,9 +123,7 @@ def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, 
     return totals
 
 
-def _observables(model: Model, observe: Any) -> list[Observable]:
-    if observe is None:
-        return list(model.default_observables())
+def listed_observables(observe: Any) -> list[Observable]:
     listed = list(observe) if isinstance(observe, tuple | list) else [observe]
     if not listed or not all(isinstance(observable, Observable) for observable in listed):
         raise InputError(f"observe takes observables, such as [rwjax.observe.Population()], not {observe!r}.")
@@ -140,9 +137,3 @@ def _plans(models: Sequence[Model], start: Any, times: np.ndarray, options: Opti
     if all(structure == structures[0] for structure in structures):
         return processes
     return [model.plan(start, times, dataclasses.replace(options, specialise=False)) for model in models]
-
-
-def _progress_bar(done: int, progress: bool | None) -> Any:
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(initial=done, unit=" realisations", disable=not progress, leave=False)

@@ -7,7 +7,7 @@ A `Model` is what the user states. `Model.plan` binds it to a start and to the s
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -82,6 +82,9 @@ class Process(eqx.Module):
     stops: eqx.AbstractVar[Any]
     species: eqx.AbstractVar[tuple[str, ...]]
 
+    # Whether densities and distances come at a lattice's sites, and not in bins.
+    has_sites: ClassVar[bool] = False
+
     @abc.abstractmethod
     def init(self, key: Array) -> Any:
         """The state at time 0. `key` is two uint32 words, the only source of randomness."""
@@ -101,6 +104,13 @@ class Process(eqx.Module):
     def grown(self) -> "Process":
         """The same process with larger buffers. Raises `RunError` at the limit."""
         raise RunError("A buffer of this model filled and cannot grow. Use fewer agents or an earlier last time.")
+
+    def retuned(self, model: Any, options: Options) -> "Process | None":
+        """The process with the parameters of another model, in arrays of the same shapes where they suffice.
+
+        None means that the model must be planned afresh.
+        """
+        return None
 
     def adapt(self, observable: "Observable") -> "Observable":
         """The family's own form of an observable, where the general one does not serve."""
@@ -162,3 +172,12 @@ class Model(Parametrised):
     @abc.abstractmethod
     def default_observables(self) -> Sequence["Observable"]:
         """What `simulate` observes unless told otherwise."""
+
+    @property
+    def traceable(self) -> bool:
+        """Whether `admissible` and the process's `retuned` take traced parameters."""
+        return False
+
+    def admissible(self) -> Any:
+        """Whether parameters that are each in range are valid together. Untraced ones are checked when set."""
+        return True

@@ -1,12 +1,13 @@
 """Working through a range of realisations in chunks, on every core or device of this process."""
 
+import math
 import os
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jax.sharding import Mesh
 
 from ..core.errors import RunError
 from ..core.memory import host_memory, require_memory
-from .chunks import measured_bytes, run_chunk, shares
+from .chunks import Batch, measured_bytes, run_chunk, shares
 from .observable import Observable
 from .process import Process
 from .tally import Sums, Tally
@@ -25,6 +26,19 @@ _CHUNK_SECONDS = 0.1
 # On a CPU a larger chunk only costs memory.
 _CPU_CHUNK_BYTES = {"sequential": 2**21, "masked": 2**24}
 _LARGEST_CHUNK = {"sequential": 2**11, "masked": 2**15}
+
+
+Result = TypeVar("Result")
+
+
+class Rows(NamedTuple):
+    """What a process measured in `count` realisations from `first`, and in which of them a buffer filled."""
+
+    process: Process
+    first: int
+    count: int  # type: ignore[assignment]
+    measured: list[dict[str, np.ndarray]]
+    overflowed: np.ndarray
 
 
 def usable_cores() -> int:
@@ -39,7 +53,10 @@ def device_memory(device: Any) -> int:
 
 
 class Runner:
-    """Runs one process. It grows buffers that fill, and shrinks chunks that do not fit in memory."""
+    """Runs one process, or a `batch` of its variants.
+
+    It shrinks chunks that do not fit in memory, and grows buffers that fill, at most `growths` times.
+    """
 
     def __init__(
         self,
@@ -50,7 +67,10 @@ class Runner:
         realisations: int,
         chunk: int | None = None,
         threads: int | None = None,
+        batch: Batch | None = None,
+        growths: float = math.inf,
     ) -> None:
+        self.batch, self.growths = batch, growths
         self.observables, self.seed, self.executor = tuple(observables), seed, executor
         self.devices = jax.local_devices()
         self.mesh = Mesh(np.array(self.devices), ("realisation",)) if len(self.devices) > 1 else None
@@ -85,15 +105,19 @@ class Runner:
 
     def tallies(self, first: int, last: int) -> Iterator[Tally]:
         """The tally of each chunk of the realisations from `first` up to `last`, in order."""
-        pending: deque[Future[Tally]] = deque()
+        return self.reduced(first, last, self._tally)
+
+    def reduced(self, first: int, last: int, reduce: Callable[[Rows], Result]) -> Iterator[Result]:
+        """`reduce` of each chunk of the realisations from `first` up to `last`, in order."""
+        pending: deque[Future[list[Result]]] = deque()
         pool = ThreadPoolExecutor(self.threads, thread_name_prefix="rwjax")
         try:
             while first < last or pending:
                 while first < last and len(pending) < 2 * self.threads:
                     count = self._next_count(last - first)
-                    pending.append(pool.submit(self._tally, first, count))
+                    pending.append(pool.submit(self._run, first, count, reduce))
                     first += count
-                yield pending.popleft().result()
+                yield from pending.popleft().result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -105,38 +129,43 @@ class Runner:
         # Chunks shrink towards the end, so that the threads finish together.
         return min(max(len(self.devices), min(timed, most, left // (2 * self.threads - 1))), left)
 
-    def _tally(self, first: int, count: int) -> Tally:
+    def _run(self, first: int, count: int, reduce: Callable[[Rows], Result]) -> list[Result]:
         """Run realisations, again if need be after growing a buffer or halving the chunk."""
-        tally, last = Tally(), first + count
+        results, last = [], first + count
         while first < last:
             with self.lock:
-                process, on_device, size = self.process, self.on_device, self.size
+                process, on_device, size, growths = self.process, self.on_device, self.size, self.growths
             count = min(last - first, size * len(self.devices))
             try:
                 measured, overflowed = self._measure(on_device, first, count, size)
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 self._shrink(size, error)
                 continue
-            if overflowed.any():
+            if growths and overflowed.any():
                 with self.lock:
                     if self.process is process:
                         self._adopt(process.grown())
+                        self.growths -= 1
                 continue
-            tally += self._reduce(process, measured, first, count)
+            results.append(reduce(Rows(process, first, count, measured, overflowed)))
             first += count
-        return tally
+        return results
 
     def _measure(self, process: Process, first: int, count: int, size: int) -> Any:
         firsts, counts = shares(first, count, len(self.devices))
-        arguments = (process, self.observables, self.seed)
+
+        def run(counts: np.ndarray) -> Any:
+            arguments = (process, self.observables, self.seed, firsts, counts)
+            return run_chunk(*arguments, size, self.executor, self.mesh, self.batch)
+
         with self.slots, jax.enable_x64(True):
             if self.executor == "sequential":
                 with self.lock:
                     if not self.compiled:  # Compile once, with nothing to run, while the other threads wait.
-                        run_chunk(*arguments, firsts, 0 * counts, size, self.executor, self.mesh)
+                        run(0 * counts)
                         self.compiled = True
             began = time.perf_counter()
-            rows = jax.device_get(run_chunk(*arguments, firsts, counts, size, self.executor, self.mesh))
+            rows = jax.device_get(run(counts))
             self.per_second = count / (time.perf_counter() - began)
         wanted = slice(count) if self.mesh is None else (np.arange(size)[None] < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: leaf[wanted], rows)
@@ -152,7 +181,8 @@ class Runner:
         with self.lock:
             self.size = min(self.size, size // 2)
 
-    def _reduce(self, process: Process, measured: list[dict[str, np.ndarray]], first: int, count: int) -> Tally:
+    def _tally(self, rows: Rows) -> Tally:
+        process, first, count, measured, _ = rows
         tally = Tally(count)
         for observable, raw in zip(self.observables, measured, strict=True):
             keep = observable.realisations - first

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +14,7 @@ from ..continuum.pde import PDE
 from ..continuum.planning import output_grid
 from ..core.domain import AXES
 from ..core.errors import InputError, choice, unknown, whole_number
+from ..core.frozen import Frozen
 from ..core.layout import AGENT, Layout
 from ..core.parameters import Range, as_leaf, parameter_range, parameters, with_parameters
 from ..core.starts import Density, Uniform
@@ -25,24 +25,27 @@ from .reading import Reading, interpolated, reading, rows_by_species
 _CURVE_TIMES = 65
 
 
-class Frozen:
-    """A pytree that `jit` treats as a constant, and compares by value. Some starts cannot be traced."""
-
-    def __init__(self, tree: Any) -> None:
-        leaves, structure = jax.tree.flatten(tree)
-        self.tree = tree
-        self._key = structure, tuple((v.shape, np.asarray(v).tobytes()) if eqx.is_array(v) else v for v in leaves)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key[1])
-
-
 def is_start(name: str) -> bool:
     """Whether a parameter, such as "start" or "start.density", belongs to the start."""
     return name.partition(".")[0] == "start"
+
+
+def split_start(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values of a model's or an equation's own parameters, and those of its start."""
+    return {k: v for k, v in values.items() if not is_start(k)}, {k: v for k, v in values.items() if is_start(k)}
+
+
+def range_of(model: Any, start: Any, name: str) -> Range:
+    """The values that a parameter of a model, an equation or their start may take."""
+    if name not in (values := parameters(model) | parameters({"start": start})):
+        raise unknown("parameter", name, values)
+    if is_start(name):
+        valid = parameter_range({"start": start}, name)
+        return Range(0.0) if valid == Range() and values[name] >= 0 else valid
+    valid = parameter_range(model, name)
+    # A rule's p is a rate on one clock and a probability on the other, which only its model can tell.
+    capped = values[name] <= 1 < valid.upper and _changed(model, name, 1.001) is None
+    return valid._replace(upper=1.0) if capped else valid
 
 
 class Experiment(eqx.Module):
@@ -63,20 +66,12 @@ class Experiment(eqx.Module):
 
     def valid(self, name: str) -> Range:
         """The values that a parameter may take."""
-        if name not in (values := self.parameters()):
-            raise unknown("parameter", name, values)
-        if not is_start(name):
-            valid = parameter_range(self.equation, name)
-            # A rule's p is a rate on one clock and a probability on the other, which only its model can tell.
-            capped = values[name] <= 1 < valid.upper and _changed(self.equation, name, 1.001) is None
-            return valid._replace(upper=1.0) if capped else valid
-        valid = parameter_range(self._held, name)
-        return Range(0.0) if valid == Range() and values[name] >= 0 else valid
+        return range_of(self.equation, self._held["start"], name)
 
     def system(self, values: Mapping[str, Any]) -> System:
         """The ODEs with these parameters, which may be traced."""
-        equation = with_parameters(self.equation, {k: v for k, v in values.items() if not is_start(k)})
-        start = with_parameters(self._held, {k: v for k, v in values.items() if is_start(k)})["start"]
+        own, of_start = split_start(values)
+        equation, start = with_parameters(self.equation, own), with_parameters(self._held, of_start)["start"]
         return equation.discretise(start, np.array(self.times), **self.options.tree)
 
 
@@ -126,7 +121,7 @@ def bind(
     else:
         require(rows, rows["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
         start = {k: _number(v) for k, v in start.items()} if isinstance(start, Mapping) else _number(start)
-        held = Frozen(start)
+        held = Frozen(start)  # Some starts cannot be traced.
     times = np.union1d(rows["time"], [origin])
     if quantity == "population":
         even = np.linspace(origin, times[-1], _CURVE_TIMES)
@@ -166,19 +161,31 @@ def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: d
         own = rows_by_species(rows, species)
         amounts = {name: as_leaf((part["value"] / part["scale"]).mean()) for name, part in own.items()}
         return amounts if len(species) > 1 else amounts[species[0]]
+    require_places(rows, quantity)
+    points, periods = _places(equation, species, quantity, options)
+    return densities_at(rows, species, points, periods, getattr(equation, "ceiling", None))
+
+
+def require_places(rows: pd.DataFrame, quantity: str) -> None:
+    """Refuse to take a start from rows that have no positions."""
     if quantity not in ("profile", "density") or "x" not in rows:
         raise InputError(
             f"The {quantity} does not say where the agents are, so it cannot give the start. "
             "Pass start, such as start=Uniform(density=0.1)."
         )
-    points, periods = _places(equation, species, quantity, options)
+
+
+def densities_at(
+    rows: pd.DataFrame, species: Sequence[str], points: Any, periods: Any, ceiling: float | None
+) -> dict[str, Density]:
+    """The start that rows give, on a grid with these points along each axis."""
     points = {axis: at for axis, at in points.items() if axis in rows}
     fields = {name: interpolated(part, points, periods) for name, part in rows_by_species(rows, species).items()}
-    if (ceiling := getattr(equation, "ceiling", None)) is not None:
+    if ceiling is not None:
         total = sum(fields.values())
         if np.max(total) > 1.5 * ceiling:
             raise InputError(
-                f"The earliest values reach {np.max(total):g}, but the equation's densities are at most {ceiling:g}. "
+                f"The earliest values reach {np.max(total):g}, but the model's densities are at most {ceiling:g}. "
                 "If they are counts, pass scale, the count at a density of 1."
             )
         # Noise can lift a full site above the ceiling.

@@ -14,9 +14,10 @@ from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
 from ..core.errors import InputError, unknown
 from ..core.parameters import Range, parameters
+from ..ensemble.batches import form
 from .data import observations, with_constants
 from .experiments import Bound, Experiment, bind, for_each
-from .noise import Noise, noise_for, noise_named
+from .noise import Noise, check_sizes, noise_for, noise_named
 from .reading import Reading
 from .resolution import grid_options
 
@@ -120,12 +121,10 @@ def pose(
     """Bind an equation to data. The arguments are those of `fit`; `fineness` multiplies a PDE's default grid."""
     first = next(iter(equation.values()), None) if isinstance(equation, Mapping) else equation
     stepping, _ = split_options(first, options, differentiate)  # type: ignore[arg-type]
-    free, separate, kind = _names("free", free), _names("separate", separate), noise_named(noise)
+    free, separate, kind = names_in("free", free), names_in("separate", separate), noise_named(noise)
     if not free:
         raise InputError(f"free must name a parameter to fit. Choose from: {', '.join(parameters(first))}.")
-    for name, value in (("sd", sd), ("trials", trials)):
-        if value is not None and name != kind.column:
-            raise InputError(f"{name} does not apply to {kind.name} noise. Remove it, or choose another noise.")
+    check_sizes(kind, sd=sd, trials=trials)
     frame, quantity = observations(data, quantity, parameters(first))
     frame = with_constants(frame, sd=sd, trials=trials, scale=scale)
     if clash := [name for name in free if name in frame and name in parameters(first)]:
@@ -146,7 +145,8 @@ def pose(
     return Problem(likelihood, unknowns, experiments, positions, rows)
 
 
-def _names(what: str, given: Any) -> tuple[str, ...]:
+def names_in(what: str, given: Any) -> tuple[str, ...]:
+    """One name or a list of them, each once."""
     names = (given,) if isinstance(given, str) else given
     if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
         raise InputError(f'{what} must be a list of parameters\' names, such as ["diffusivity"], not {given!r}.')
@@ -172,14 +172,11 @@ def _unknowns(experiments: list[Bound], free: Sequence[str], separate: Sequence[
 
 
 def _stacks(experiments: list[Bound], positions: np.ndarray) -> tuple[tuple[Experiment, Any], ...]:
-    def form(k: int) -> Any:
-        leaves, structure = jax.tree.flatten(experiments[k].experiment)
-        return structure, [np.shape(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
-
     def stacked(*leaves: Any) -> Any:
         return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
-    changes = [k for k in range(1, len(experiments)) if form(k) != form(k - 1)]
+    forms = [form(bound.experiment) for bound in experiments]
+    changes = [k for k in range(1, len(forms)) if forms[k] != forms[k - 1]]
     return tuple(
         (jax.tree.map(stacked, *(experiments[k].experiment for k in run)), positions[run])
         for run in np.split(np.arange(len(experiments)), changes)

@@ -24,7 +24,7 @@ class Noise(eqx.Module):
     """Independent errors in `value`. Methods take the prediction `mean` and the `size` of the noise for each value.
 
     `size` is the sd (of the logarithm, for log-normal noise) or the number of trials. It is `known`, or else it
-    is estimated for each `group` of values. All methods but `quantile` are plain JAX functions.
+    is estimated for each `group` of values. All methods but `sample` and `quantile` are plain JAX functions.
     """
 
     name: ClassVar[str]
@@ -49,7 +49,7 @@ class Noise(eqx.Module):
         """1/√(Fisher information about the mean), which is the sd of a value, or close to it."""
 
     @abc.abstractmethod
-    def sample(self, key: Any, mean: Any, size: Any) -> Any:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
         """New values."""
 
     @abc.abstractmethod
@@ -87,8 +87,8 @@ class Gaussian(Noise):
     def spread(self, mean: Any, size: Any) -> Any:
         return size + 0 * mean
 
-    def sample(self, key: Any, mean: Any, size: Any) -> Any:
-        return mean + size * jax.random.normal(key, jnp.shape(mean))
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+        return mean + size * random.standard_normal(mean.shape)
 
     def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
         return mean + size * special.ndtri(probability)
@@ -112,8 +112,8 @@ class LogNormal(Gaussian):
     def residual(self, mean: Any, size: Any) -> Any:
         return jnp.log(self.value / _at_least(mean, 1e-30)) / size
 
-    def sample(self, key: Any, mean: Any, size: Any) -> Any:
-        return mean * jnp.exp(super().sample(key, 0 * mean, size))
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+        return mean * np.exp(super().sample(random, 0 * mean, size))
 
     def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
         return np.maximum(mean, 0) * np.exp(super().quantile(probability, 0 * mean, size))
@@ -138,8 +138,8 @@ class Poisson(Noise):
     def spread(self, mean: Any, size: Any) -> Any:
         return _at_least(mean, _MARGIN) ** 0.5
 
-    def sample(self, key: Any, mean: Any, size: Any) -> Any:
-        return jax.random.poisson(key, _at_least(mean, _MARGIN))
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+        return random.poisson(_at_least(mean, _MARGIN))
 
     def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
         from scipy.stats import poisson
@@ -169,8 +169,8 @@ class Binomial(Noise):
         p = _chance(mean, size)
         return (size * p * (1 - p)) ** 0.5
 
-    def sample(self, key: Any, mean: Any, size: Any) -> Any:
-        return jax.random.binomial(key, size, _chance(mean, size))
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+        return random.binomial(np.rint(size).astype(np.int64), _chance(mean, size))
 
     def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
         from scipy.stats import binom
@@ -200,6 +200,14 @@ NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Gaussian, LogNorm
 def noise_named(name: Any) -> type[Noise]:
     """The noise model of this name, in any letter case and with or without a hyphen."""
     return NOISES[choice("noise", name.lower().replace("-", "") if isinstance(name, str) else name, NOISES)]
+
+
+def check_sizes(kind: type[Noise] | None, **sizes: Any) -> None:
+    """Refuse an `sd` or `trials` that this noise does not use."""
+    for name, value in sizes.items():
+        if value is not None and name != (kind and kind.column):
+            used = f"to {kind.name} noise" if kind else "without noise"
+            raise InputError(f"{name} does not apply {used}. Remove it, or choose another noise.")
 
 
 def noise_for(kind: type[Noise], frame: pd.DataFrame) -> Noise:

@@ -76,6 +76,8 @@ class Objective:
         self.problem, self.space, self.evaluations = problem, space, 0
         self.vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
         self.method = problem.likelihood.stepping.method
+        # The method that solved the latest point.
+        self.last_method = self.method
         self._calls: dict[str, Any] = {}
 
     def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
@@ -116,6 +118,7 @@ class Objective:
         return Point(z, float(cost), gradient * slopes, information * np.outer(slopes, slopes), *rest)
 
     def _evaluate(self, method: str, patience: float, values: list[Any], width: int, pool: Any) -> list[Any]:
+        self.last_method = method
         if method not in self._calls:
             likelihood = self.problem.likelihood
             arrays, rest = eqx.partition(likelihood.using(likelihood.stepping.using(method)), eqx.is_array)

@@ -11,6 +11,8 @@ from ..core.errors import InputError, unknown
 from ..core.layout import Layout
 from .data import numbers, require
 
+_ON = 1e-9
+
 
 class Reading(NamedTuple):
     """Each row's value as a weighted sum of entries of a flattened array (time, *layout.dims)."""
@@ -19,17 +21,22 @@ class Reading(NamedTuple):
     weight: Any
 
     def __call__(self, flat: Any) -> Any:
-        return (flat[self.index] * self.weight).sum(axis=-1)
+        return (flat[..., self.index] * self.weight).sum(axis=-1)
 
 
-def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout) -> Reading:
-    """Match labels, and interpolate linearly between coordinates. Each row's time must be among `times`."""
+def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout, width: float | None = None) -> Reading:
+    """Match labels, and interpolate linearly between coordinates. Each row's time must be among `times`.
+
+    With `width`, a value is the mean over a column that wide about its x.
+    """
     for dim in (*AXES, "species"):
         if dim in rows and dim not in layout.coords and rows[dim].nunique() > 1:
             raise InputError(f"The data vary in {dim}, but the model's result does not. Sum or select over {dim}.")
     index, weight = np.searchsorted(times, rows["time"].to_numpy())[:, None], np.ones((len(rows), 1))
     for dim, coordinate in layout.coords.items():
         near, share = _along(rows, dim, np.asarray(coordinate))
+        if width and dim == "x" and len(coordinate) > 1:
+            near, share = _across(rows["x"].to_numpy(), np.asarray(coordinate), width)
         index = (index[:, :, None] * len(coordinate) + near[:, None, :]).reshape(len(rows), -1)
         weight = (weight[:, :, None] * share[:, None, :]).reshape(len(rows), -1)
     return Reading(index, weight * rows["scale"].to_numpy()[:, None])
@@ -50,7 +57,21 @@ def _along(rows: pd.DataFrame, dim: str, coordinate: np.ndarray) -> tuple[np.nda
     require(rows, abs(at - (low + high) / 2) <= (high - low) * (0.5 + 1e-9), dim, remedy)
     left = np.clip(np.searchsorted(coordinate, at) - 1, 0, len(coordinate) - 2)
     share = (at - coordinate[left]) / (coordinate[left + 1] - coordinate[left])
-    return np.stack([left, left + 1], 1), np.stack([1 - share, share], 1)
+    # A row that lies on a coordinate reads no neighbour, which may be missing.
+    near = np.stack([left + (share > 1 - _ON), left + (share >= _ON)], 1)
+    on = (np.abs(share) < _ON) | (np.abs(share - 1) < _ON)
+    return np.where(on[:, None], near, np.stack([left, left + 1], 1)), np.stack([1 - share, share], 1)
+
+
+def _across(at: np.ndarray, centres: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The evenly spaced cells that each column overlaps, and their shares of it."""
+    gap = centres[1] - centres[0]
+    first = np.floor((at - width / 2 - centres[0]) / gap + 0.5).astype(int)
+    near = first[:, None] + np.arange(min(int(width / gap) + 2, 2 * len(centres)))[None]
+    middle = centres[0] + gap * near - at[:, None]
+    overlap = np.minimum(middle + gap / 2, width / 2) - np.maximum(middle - gap / 2, -width / 2)
+    overlap = np.maximum(overlap, 0) * ((near >= 0) & (near < len(centres)))
+    return np.clip(near, 0, len(centres) - 1), overlap / overlap.sum(axis=1, keepdims=True)
 
 
 def label_positions(rows: pd.DataFrame, dim: str, labels: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..core.errors import InputError
 from .likelihood import Problem
 from .noise import Noise
 from .objective import Point
@@ -63,3 +64,8 @@ def bands(noise: Noise, mean: np.ndarray, se: np.ndarray, size: Any, sure: Confi
         "prediction_lower": noise.quantile(tail, mean - shift, size),
         "prediction_upper": noise.quantile(1 - tail, mean + shift, size),
     }
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

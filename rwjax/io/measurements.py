@@ -177,5 +177,7 @@ def _tidy(frame: pd.DataFrame, average: bool) -> pd.DataFrame:
     keys = [key for key in _ORDER if key in frame]
     frame = frame.sort_values(keys, ignore_index=True)
     if average and "replicate" in frame:
-        frame = frame.groupby([key for key in keys if key != "replicate"], as_index=False)["value"].mean()
+        groups = frame.groupby([key for key in keys if key != "replicate"], as_index=False)["value"]
+        frame = groups.mean()
+        frame.attrs["realisations"] = max(1, int(groups.count()["value"].median()))
     return frame[[key for key in ("time", "x", "value", *_LABELS) if key in frame]]

@@ -27,15 +27,15 @@ if TYPE_CHECKING:
     from .model import LatticeModel
 
 
-def largest_total(model: "LatticeModel", entries: Sequence[Entry]) -> float:
+def largest_total(model: "LatticeModel", entries: Sequence[Entry]) -> Any:
     """The largest sum of some entries' probabilities for an agent, in any configuration and without crowding."""
     storage, entries = Dynamics.storage_of(model), steered(entries, None)
     if varies(entries):
         phase: Any = phase_of(entries, storage, model.exclusion, False, False)
-        return float(phase.chances.total if model.exclusion else phase.totals.max())
+        return phase.chances.total if model.exclusion else phase.totals.max()
     if model.exclusion:
-        return float(Choices.of(entries, storage, model.clock == "discrete").probabilities(entries)[0].max())
-    return float(IndependentPhase.of(entries, storage, False).totals.max())
+        return Choices.of(entries, storage, model.clock == "discrete").probabilities(entries)[0].max()
+    return IndependentPhase.of(entries, storage, False).totals.max()
 
 
 def groups_of(model: "LatticeModel", options: Options) -> list[list[Entry]]:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -154,6 +156,15 @@ class LatticeModel(Model):
                     f"but a probability cannot exceed 1. Lower {' or '.join(keys)}{also}, or set clock to "
                     "'continuous', where p is a rate."
                 )
+
+    @property
+    def traceable(self) -> bool:
+        fields = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Field))
+        return self.signal is None and not self.lattice.hexagonal and not any(isinstance(f, Field) for f in fields)
+
+    def admissible(self) -> Any:
+        groups = by_phase(self.entries(specialise=True)).values() if self.clock == "discrete" else ()
+        return jnp.asarray([largest_total(self, group) <= 1 + ROUND_OFF for group in groups]).all()
 
     def _parts(self) -> list[tuple[str, int, Mechanism | Rule]]:
         """Each species' mechanisms and then the rules, with what their parameters' names begin with."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -58,6 +58,8 @@ class LatticeProcess(Process):
     species: tuple[str, ...] = eqx.field(static=True)
     time_step: float = eqx.field(static=True)
 
+    has_sites: ClassVar[bool] = True
+
     @classmethod
     def of(cls, model: "LatticeModel", start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
         stops, dynamics = _stops(model, times), dynamics_of(model, options)
@@ -65,7 +67,7 @@ class LatticeProcess(Process):
         if (
             dynamics.continuous
             and dynamics.phases
-            and largest_total(model, model.entries()) * placement.slots > _MOST_EVENTS
+            and float(largest_total(model, model.entries())) * placement.slots > _MOST_EVENTS
         ):
             raise InputError(
                 f"A time step could hold more than {_MOST_EVENTS:,} events. Divide time_step and every p by the "
@@ -97,6 +99,9 @@ class LatticeProcess(Process):
 
     def grown(self) -> "LatticeProcess":
         return dataclasses.replace(self, placement=self.placement.grown())
+
+    def retuned(self, model: Any, options: Options) -> "LatticeProcess | None":
+        return dataclasses.replace(self, dynamics=dynamics_of(model, options)) if model.traceable else None
 
     def adapt(self, observable: Observable) -> Observable:
         return lattice_form(observable, self.lattice)

@@ -75,11 +75,15 @@ class Outcomes(eqx.Module):
     rows: Any
 
     @classmethod
-    def of(cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int]) -> "Outcomes":
+    def of(
+        cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int], least: int = 1
+    ) -> "Outcomes":
+        """The survey of cells of this `shape`, with room for at `least` so many offsets."""
         reaches = [surveyed_reach(event) for event in events]
         offsets, distance = stencil(domain, shape, max(reaches, default=0.0))
         rows = np.array([(distance <= reach).sum() * (reach > 0) for reach in reaches], np.uint32)
-        offsets = np.resize(offsets[np.argsort(distance, kind="stable")], (power_of_two(len(offsets)), domain.ndim))
+        length = max(least, power_of_two(len(offsets)))
+        offsets = np.resize(offsets[np.argsort(distance, kind="stable")], (length, domain.ndim))
         return cls(species, tuple(e for e, event in enumerate(events) if is_inhibited(event)), offsets, rows)
 
     def survey(

@@ -14,7 +14,7 @@ from ..core.errors import RunError
 from ..core.memory import host_memory
 from ..ensemble.native import get, natively
 from ..ensemble.observable import Observable
-from ..ensemble.process import Agents, Founders, Process
+from ..ensemble.process import Agents, Founders, Options, Process
 from ..ensemble.streams import U32, substream
 from .cells import Census, Memory, Store, Writes, commit
 from .mechanisms import Event
@@ -193,6 +193,13 @@ class PointProcess(Process):
                 "Stop at an earlier time, or limit its growth with competition."
             )
         return dataclasses.replace(self, store=store)
+
+    def retuned(self, model: Any, options: Options) -> "PointProcess":
+        events, kinds = jax.tree.map(np.asarray, model.events()), len(self.species)
+        setting = (events, kinds, self.domain, tuple(self.store.shape.tolist()))
+        thinning = Thinning.of(*setting, len(self.thinning.keep) // kinds)
+        outcomes = Outcomes.of(*setting, len(self.outcomes.offsets))
+        return dataclasses.replace(self, events=events, thinning=thinning, outcomes=outcomes)
 
     def adapt(self, observable: Observable) -> Observable:
         return adapted(observable, self.domain, *self.distances)

@@ -95,11 +95,14 @@ class Thinning(eqx.Module):
     ceiling: Any
 
     @classmethod
-    def of(cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int]) -> "Thinning":
+    def of(
+        cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int], least: int = 1
+    ) -> "Thinning":
+        """The tables for cells of this `shape`, with at `least` so many entries for each species."""
         sources = raising(events)
         found = [proposals(events[e].terms[t], domain, shape) for e, t in sources]
         mine = [[k for k, (e, _) in enumerate(sources) if events[e].actor == s] for s in range(species)]
-        length = power_of_two(max(sum(len(found[k][0]) for k in own) for own in mine))
+        length = max(least, power_of_two(max(sum(len(found[k][0]) for k in own) for own in mine)))
         size = (species, length)
         weight, ceiling, source = np.zeros(size), np.zeros(size), np.zeros(size, np.uint32)
         offset = np.zeros((*size, domain.ndim), np.int32)

@@ -36,7 +36,7 @@ def test_samples_have_the_right_mean_and_information(name):
     (size, law), count = LAWS[name], 20_000
     with jax.enable_x64(True):
         means = np.tile(MEAN, (count, 1))
-        drawn = np.asarray(noise(name).sample(jax.random.key(0), means, size), float)
+        drawn = np.asarray(noise(name).sample(np.random.default_rng(0), means, size), float)
         many = NOISES[name](drawn, None, None, ())
         squares = np.asarray(jax.grad(lambda mean: many.log_density(mean, size).sum())(means)) ** 2
     assert np.all(abs(drawn.mean(0) - law.mean()) < 4 * law.std() / count**0.5)

@@ -1,0 +1,58 @@
+"""Equations for one species whose terms are polynomials in its density."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from ..core.domain import Domain
+from ..core.layout import AGENT
+from ..core.parameters import as_leaf
+from .ode import ODE
+from .pde import PDE, checked_domain
+
+Terms = Mapping[tuple[str, int], float]
+
+
+def _named(terms: Terms) -> dict[str, Any]:
+    return {f"{kind}_{power}": as_leaf(value) for (kind, power), value in terms.items()}
+
+
+def _sum(coefficients: Mapping[str, Any], kind: str, u: Any) -> Any:
+    powers = {int(name.rpartition("_")[2]): value for name, value in coefficients.items() if name.startswith(kind)}
+    return sum(value * u**power if power else value for power, value in powers.items())
+
+
+class PolynomialPDE(PDE):
+    """∂u/∂t = ∇·(D ∇u) − ∂f/∂x + R. The parameter "diffusion_k" multiplies uᵏ in D, "drift_k" in f, "growth_k" in R."""
+
+    domain: Domain = eqx.field(static=True, converter=checked_domain)
+    coefficients: dict[str, Any] = eqx.field(metadata={"inline": True})
+    species: ClassVar[tuple[str, ...]] = (AGENT,)  # type: ignore[misc]
+
+    @classmethod
+    def of(cls, terms: Terms, domain: Domain) -> "PolynomialPDE":
+        return cls(domain, _named(terms))
+
+    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+        return [[_sum(self.coefficients, "diffusion", u[0])]]
+
+    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+        return [0 if axis else _sum(self.coefficients, "drift", u[0])]
+
+    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+        return [_sum(self.coefficients, "growth", u[0])]
+
+
+class PolynomialODE(ODE):
+    """du/dt = R, in which the parameter "growth_k" multiplies uᵏ."""
+
+    coefficients: dict[str, Any] = eqx.field(metadata={"inline": True})
+    species: ClassVar[tuple[str, ...]] = (AGENT,)  # type: ignore[misc]
+
+    @classmethod
+    def of(cls, terms: Terms) -> "PolynomialODE":
+        return cls(_named(terms))
+
+    def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
+        return [_sum(self.coefficients, "growth", u[0])]

@@ -1,0 +1,134 @@
+"""`learn_equation`: the sparsest polynomial equation that explains some densities, by regression in weak form.
+
+Multiplying ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u) by a smooth bump and integrating over x and a span of time moves
+every derivative off the noisy data. Each bump and span gives one linear equation in the coefficients.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from ..continuum.equation import Equation
+from ..continuum.polynomial import PolynomialODE, PolynomialPDE
+from ..core.domain import Domain
+from ..core.errors import InputError, choice, whole_number
+from .data import observations, with_constants
+
+# The lowest power of u in each kind of term.
+_LOWEST = {"diffusion": 0, "drift": 1, "growth": 1}
+# Bumps span these shares of the data's range in x.
+_WIDTHS = (1 / 2, 1 / 3, 1 / 5)
+_FEWEST_PLACES, _FEWEST_TIMES = 12, 4
+# A term is kept if it takes this share off the squared error.
+_GAIN = 0.5
+
+
+def learn_equation(
+    data: Any,
+    *,
+    terms: Sequence[str] = ("diffusion", "growth"),
+    degree: int = 3,
+    tolerance: float = 0.02,
+    domain: Domain | None = None,
+    scale: float | None = None,
+    quantity: str | None = None,
+) -> Equation:
+    """The equation ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u) with the fewest polynomial terms that explains the data.
+
+    Its parameters are the coefficients that are kept: "diffusion_0" multiplies u⁰ in D, "drift_1" u in f, and
+    "growth_2" u² in R. `solve` and `fit` accept it. Populations without x give du/dt = R(u).
+
+    Args:
+        data: One species' profiles or populations, as for `fit`. Replicates are averaged, and experiments share the
+            equation. Times must be close enough for a spline to follow the densities between them.
+        terms: Which of "diffusion", "drift" and "growth" may appear.
+        degree: The highest power of u in f and R. In D it is one less.
+        tolerance: An error that is not worth another term, as a share of the change in the data.
+        domain: That of the result. By default it spans the data, and reflects.
+        scale: The data are `scale` × u.
+    """
+    kinds = [choice("term", kind, _LOWEST) for kind in ([terms] if isinstance(terms, str) else terms)]
+    degree = whole_number("degree", degree, 1, 4)
+    if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not 0 <= tolerance < 1:
+        raise InputError(f"tolerance must be at least 0 and below 1, such as 0.02, not {tolerance!r}.")
+    frame = with_constants(observations(data, quantity)[0], scale=scale)
+    for name in ("species", "y", "z"):
+        if name in frame and frame[name].nunique() > 1:
+            raise InputError(f"An equation is learned for one species along x. Select or average over {name}.")
+    spatial = "x" in frame
+    library = [(kind, _LOWEST[kind] + k) for kind in _LOWEST if kind in kinds for k in range(degree)]
+    if not (library := [term for term in library if spatial or term[0] == "growth"]):
+        raise InputError('terms must name something to learn. Without x, that can only be "growth".')
+    experiments = [rows for _, rows in frame.groupby("experiment")] if "experiment" in frame else [frame]
+    parts = [_weak_form(*_gridded(rows), library) for rows in experiments]
+    features, changes = map(np.concatenate, zip(*parts, strict=True))
+    found = {library[k]: value for k, value in _sparsest(features, changes, tolerance).items()}
+    if not spatial:
+        return PolynomialODE.of(found)
+    x = np.unique(frame["x"])
+    return PolynomialPDE.of(found, domain or Domain((1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2])))
+
+
+def _gridded(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, the places and the densities by both. Gaps are filled along x."""
+    spatial = "x" in rows
+    rows = rows.assign(u=rows["value"] / rows["scale"], x=rows["x"] if spatial else 0.0)
+    table = rows.pivot_table("u", "time", "x").interpolate("index", axis=1, limit_direction="both")
+    if len(table) < _FEWEST_TIMES or (spatial and table.shape[1] < _FEWEST_PLACES):
+        raise InputError(
+            f"Learning an equation needs {_FEWEST_TIMES} or more times and, along x, {_FEWEST_PLACES} or more places. "
+            f"An experiment has {len(table)} and {table.shape[1]}."
+        )
+    return table.index.to_numpy(), table.columns.to_numpy(float), table.to_numpy()
+
+
+def _bumps(x: np.ndarray) -> dict[str, np.ndarray]:
+    """Weights (place, bump) that integrate against each bump, its slope and its curvature.
+
+    They are differences of the bump's values, so that summing by parts is exact on any spacing.
+    """
+    if len(x) == 1:
+        return {"growth": np.ones((1, 1))}
+    columns = []
+    for share in _WIDTHS:
+        half = max(share * np.ptp(x[1:-1]) / 2, 3 * np.median(np.diff(x)))
+        centres = np.linspace(x[1] + half, x[-2] - half, int(6 / share))
+        columns.append(np.maximum(1 - ((x[:, None] - centres[None]) / half) ** 2, 0) ** 4 / np.sqrt(half))
+    bumps = np.hstack(columns)
+    slopes = np.pad(np.diff(bumps, axis=0) / np.diff(x)[:, None], ((1, 1), (0, 0)))
+    sizes = np.gradient(x)[:, None]
+    return {"growth": bumps * sizes, "drift": np.gradient(bumps, axis=0), "diffusion": np.diff(slopes, axis=0)}
+
+
+def _weak_form(
+    times: np.ndarray, x: np.ndarray, u: np.ndarray, library: Sequence[tuple[str, int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each bump and span of time: what each term contributes with a coefficient of 1, and the change in u."""
+    bumps = _bumps(x)
+    # D(u) ∂u/∂x is the slope of the integral of D.
+    rates = [(u ** (k + 1) / (k + 1) if kind == "diffusion" else u**k) @ bumps[kind] for kind, k in library]
+    totals = CubicSpline(times, np.stack(rates, axis=-1)).antiderivative()(times)
+    amounts, span = u @ bumps["growth"], max(1, len(times) // 5)
+    return (totals[span:] - totals[:-span]).reshape(-1, len(library)), (amounts[span:] - amounts[:-span]).ravel()
+
+
+def _sparsest(features: np.ndarray, changes: np.ndarray, tolerance: float) -> dict[int, float]:
+    """The coefficients of the best subset of columns, out of all subsets, when each must earn its place."""
+    if not (size := np.linalg.norm(changes)):
+        raise InputError("The data do not change in time, so there is no equation to learn.")
+    norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
+    basis, square = np.linalg.qr(features / norms)
+    aim = basis.T @ changes / size
+    scored = []
+    for count in range(1, min(len(norms), len(changes) - 1) + 1):
+        for subset in map(list, itertools.combinations(range(len(norms)), count)):
+            solution = np.linalg.lstsq(square[:, subset], aim)[0]
+            error = max(1 - aim @ aim, 0) + np.sum((square[:, subset] @ solution - aim) ** 2)
+            cost = (error + tolerance**2 + 1e-14) / (1 - _GAIN) ** count
+            scored.append((cost, subset, solution * size / norms[subset]))
+    _, subset, coefficients = min(scored, key=lambda entry: entry[0])
+    return dict(zip(subset, coefficients.tolist(), strict=True))

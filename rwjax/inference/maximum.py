@@ -1,0 +1,101 @@
+"""The maximum of a likelihood, on a grid that is fine enough not to move it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..continuum.equation import System
+from ..continuum.solve import checked_solution
+from ..continuum.stepping import observe
+from ..core.errors import InputError, RunError
+from .likelihood import Problem
+from .objective import Objective, Point
+from .resolution import is_adjustable
+from .scoring import Outcome, climb
+from .space import Space
+from .uncertainty import covariance
+
+# A grid is fine enough if it moves each estimate by under this share of its standard error, or of its size.
+_OF_ERROR, _OF_SIZE = 0.1, 2e-3
+_FINEST = 4
+
+
+def maximise(
+    posed: Callable[..., Problem],
+    problem: Problem,
+    space: Space,
+    points: Any,
+    iterations: int,
+    options: Mapping[str, Any],
+    inflation: float,
+) -> tuple[Objective, list[Outcome], list[str]]:
+    """Search from each point. `posed(fineness=...)` is `problem` on a finer grid. The last result is the doubts."""
+    objective = Objective(problem, space)
+    outcomes = search(objective, points, iterations)
+
+    adjustable = any(is_adjustable(bound.experiment.equation, options) for bound in problem.experiments)
+    fineness = 1
+    while True:
+        finer = posed(fineness=2 * fineness) if adjustable else objective.problem
+        excess, doubts = _verify(objective, finer, best_of(outcomes).point, inflation)
+        if not adjustable or excess <= 1 or fineness == _FINEST:
+            break
+        fineness = _FINEST if excess > 4 else 2 * fineness
+        objective = Objective(posed(fineness=fineness), space)
+        outcomes = search(objective, [outcome.point.z for outcome in outcomes], iterations)
+    if adjustable and excess > 5:
+        doubts.append("The estimates still depend on the solver's grid. Pass more cells, or a larger refine.")
+    return objective, outcomes, doubts
+
+
+def best_of(outcomes: Sequence[Outcome]) -> Outcome:
+    return min(outcomes, key=lambda outcome: outcome.point.cost)
+
+
+def search(objective: Objective, points: Any, iterations: int) -> list[Outcome]:
+    outcomes = objective.run([climb(objective.space, z, iterations) for z in points])
+    if not math.isfinite(best_of(outcomes).point.cost):
+        remedy = "The fit cannot begin from the equation's values. Change them, or raise starts."
+        try:
+            _solve(objective.problem, objective.space.bounded(points[0]))
+        except RunError as error:
+            raise RunError(f"{remedy} {error}") from error
+        raise RunError(
+            f"{remedy} There the derivatives are not finite, or a solve takes thousands of steps. "
+            'To allow that many, pass method="explicit" or "stabilised".'
+        )
+    return outcomes
+
+
+def _solve(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The solution with all the checks of `solve`, and the doubts about it."""
+    parts, doubts, likelihood = [], [], problem.likelihood
+    for bound, system in zip(problem.experiments, problem.systems(values), strict=True):
+        states, notes, _ = checked_solution(system, np.array(bound.experiment.times), likelihood.stepping)
+        parts.append(np.ravel(observe(system, states)[likelihood.quantity]))
+        doubts += notes
+    return np.concatenate(parts), doubts
+
+
+def _verify(objective: Objective, finer: Problem, best: Point, inflation: float) -> tuple[float, list[str]]:
+    """How many times its allowance the grid's error moves an estimate, to first order, and the solver's doubts."""
+    values, likelihood = objective.space.bounded(best.z), objective.problem.likelihood
+    try:
+        if finer is objective.problem and all(type(each).check is System.check for each in finer.systems(values)):
+            return 0.0, []
+        solution, doubts = _solve(finer, values)
+    except (InputError, RunError) as error:
+        return 0.0, [f"The estimates cannot be trusted. {error}"]
+    mean, noise = likelihood.reading(best.solution), likelihood.noise
+    # The scheme is second order, so the whole error is 4/3 of the change on halving the cells.
+    gap = 4 / 3 * (finer.likelihood.reading(solution) - mean)
+    slopes = np.stack([likelihood.reading(row) for row in best.sensitivity])
+    spread, undetermined = covariance(objective.space, best, inflation)
+    shift = spread @ slopes @ (gap / noise.spread(mean, noise.sizes(best.sd)) ** 2) / inflation
+    # A parameter that may change sign has the size of its range, not of a value that happens to be near 0.
+    size = np.maximum(np.abs(values), objective.space.linear * objective.space.width)
+    allowed = np.maximum(_OF_ERROR * np.sqrt(spread.diagonal()), _OF_SIZE * size)
+    excess = np.divide(np.abs(shift), allowed, out=np.zeros_like(shift), where=~undetermined & (allowed > 0))
+    return float(excess.max()), doubts

@@ -1,0 +1,131 @@
+"""`fit_mcmc`: the posterior of an equation's parameters, by BlackJAX's No-U-Turn sampler."""
+
+import functools
+import importlib.util
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError, whole_number
+from ..core.parameters import Range
+from .likelihood import Problem, Unknown, pose
+from .maximum import best_of, maximise
+from .objective import Point
+from .posterior import PREDICTIONS, Predicted, doubted, doubts_of_priors, posterior
+from .priors import Prior, priors_of
+from .space import Space, space_of
+from .uncertainty import check_level
+
+# The search for a place to begin stays within this many standard deviations of each prior's median.
+_SEARCH = 5.0
+
+
+def fit_mcmc(
+    equation: Any,
+    data: Any,
+    free: str | Sequence[str],
+    *,
+    start: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    chains: int = 4,
+    draws: int = 500,
+    warmup: int = 200,
+    noise: str = "gaussian",
+    sd: float | None = None,
+    trials: int | None = None,
+    scale: float | None = None,
+    quantity: str | None = None,
+    separate: str | Sequence[str] = (),
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The posterior of the `free` parameters of an equation, by Hamiltonian Monte Carlo. It needs the `bayes` extra.
+
+    `priors` and the result are as for `fit_abc`, and the other arguments as for `fit`. An sd that is not given is
+    sampled too; its prior, "noise_sd", is by default log-uniform from 10⁻⁶ to 10 times the size of the values.
+
+    Args:
+        chains: Independent chains. They run on every core of a CPU, and as one `vmap` on an accelerator.
+        draws: The draws that each chain keeps.
+        warmup: The draws before them, in which the sampler is tuned.
+
+    Returns:
+        Also r_hat and effective_size by parameter, and diverging and energy by chain and draw.
+    """
+    if importlib.util.find_spec("blackjax") is None:
+        raise InputError('MCMC needs BlackJAX. Install the extra that has it: pip install "rwjax[bayes]".')
+    from .chains import Target, diagnose, run_chains
+
+    check_level(level)
+    lengths = whole_number("chains", chains, 1), whole_number("warmup", warmup, 20), whole_number("draws", draws, 10)
+    random = np.random.default_rng(whole_number("seed", seed))
+    binding = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale, "quantity": quantity}
+    posed: Any = functools.partial(pose, equation, data, free, separate=separate, differentiate="forward")
+    posed = functools.partial(posed, **binding, **options)
+    with jax.enable_x64(True):
+        problem = posed()
+        count, every = len(problem.unknowns), _priors(problem, priors)
+        own = every[:count]
+        bounds = {prior.label: prior.value(np.array([-_SEARCH, _SEARCH])).tolist() for prior in own}
+        space = space_of(problem.unknowns, bounds, None)
+        guess = space.coordinates(np.array([item.guess for item in problem.unknowns]))
+        objective, outcomes, notes = maximise(posed, problem, space, guess[None], 100, options, 1.0)
+        best, likelihood = best_of(outcomes).point, objective.problem.likelihood
+        target = Target.of(likelihood.using(likelihood.stepping.using(objective.last_method)), every)
+        target = target.around(*_laplace(every, space, best, likelihood.noise))
+        found = run_chains(target, *lengths, random, progress)
+        r_hat, effective = diagnose(found.scores)
+
+    kept = random.permutation(chains * draws)[:PREDICTIONS]
+    means, noise_model = found.means.reshape(chains * draws, -1)[kept], likelihood.noise
+    sds = np.asarray(target.values(found.scores, np))[..., count:]
+    sizes = [noise_model.sizes(row) for row in sds.reshape(chains * draws, -1)[kept]]
+    predicted = Predicted(objective.problem.rows, means, noise_model.sample(random, means, np.stack(sizes)))
+    result = posterior(own, found.scores[..., :count], predicted, level)
+    result = result.assign(r_hat=("parameter", r_hat[:count]), effective_size=("parameter", effective[:count]))
+    result = result.assign(diverging=(("chain", "draw"), found.diverging), energy=(("chain", "draw"), found.energy))
+    if noise_model.groups:
+        drawn = xr.DataArray(sds, {"species": list(noise_model.groups)}, ("chain", "draw", "species"))
+        result["noise_sd_sample"] = drawn.squeeze("species", drop=True) if len(noise_model.groups) == 1 else drawn
+        result["noise_sd"] = result["noise_sd_sample"].median(["chain", "draw"])
+    result.attrs |= {"method": "mcmc", "seed": seed, "noise": noise_model.name, "quantity": likelihood.quantity}
+    notes += doubts_of_priors(own, found.scores[..., :count])
+    if not r_hat.max() < 1.05 or effective.min() < 100:
+        notes.append(
+            f"The chains have not mixed: R-hat reaches {r_hat.max():.3g}, and the effective size falls to "
+            f"{effective.min():.0f}. Raise draws and warmup, or fix a parameter that trades against another."
+        )
+    if diverged := int(found.diverging.sum()):
+        notes.append(
+            f"{diverged:,} of {found.diverging.size:,} draws diverged, so the posterior may miss a narrow part, or "
+            "reach values at which the equation cannot be solved. Narrow the priors, or raise warmup."
+        )
+    return doubted(result, notes)
+
+
+def _priors(problem: Problem, given: Any) -> list[Prior]:
+    """Those of the free parameters, and then of each sd."""
+    noise = problem.likelihood.noise
+    size = 1.0 if noise.name == "lognormal" else float(np.abs(noise.value).max()) or 1.0
+    labels = [f"noise_sd[{group}]" if len(noise.groups) > 1 else "noise_sd" for group in noise.groups]
+    sds = [Unknown(label, "noise_sd", size, Range(0.0, positive=True)) for label in labels]
+    return priors_of([*problem.unknowns, *sds], given, {"noise_sd": ("log-uniform", 1e-6 * size, 10 * size)})
+
+
+def _laplace(priors: Sequence[Prior], space: Space, best: Point, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and a root of the covariance of a Gaussian near the posterior, in scores."""
+    values, count = np.concatenate([space.bounded(best.z), best.sd]), len(best.z)
+    centre = np.clip([prior.score(value) for prior, value in zip(priors, values, strict=True)], -_SEARCH, _SEARCH)
+    information = np.zeros((len(priors), len(priors)))
+    information[:count, :count] = best.information / np.outer(space.slopes(best.z), space.slopes(best.z))
+    if noise.groups:
+        information[count:, count:] = np.diag(2 * np.bincount(noise.group) / best.sd**2)
+    slopes = np.array([prior.slope(score) for prior, score in zip(priors, centre, strict=True)])
+    information *= np.outer(slopes, slopes)
+    covariance = np.linalg.inv(information + np.eye(len(priors)))
+    return covariance @ information @ centre, np.linalg.cholesky((covariance + covariance.T) / 2)

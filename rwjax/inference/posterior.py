@@ -1,0 +1,128 @@
+"""Draws from a posterior as a Dataset, and as ArviZ reads them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from ..core.errors import InputError
+from .priors import Prior, values_at
+
+# The draws from which predictions are made.
+PREDICTIONS = 200
+_COLUMNS = ("quantity", "experiment", "replicate", "time", "species", "other_species", "x", "y", "z", "r", "axis")
+_ABOUT = {
+    "estimate": "posterior median",
+    "se": "posterior standard deviation",
+    "lower": "lower credible limit",
+    "upper": "upper credible limit",
+    "sample": "draws from the posterior",
+    "fitted": "mean of the posterior predictions",
+    "residual": "residual in units of the predictions' spread",
+    "prediction": "new measurements, drawn from the posterior",
+}
+
+
+class Predicted(NamedTuple):
+    """The fitted rows, and for some draws from the posterior their values without and with the noise."""
+
+    rows: pd.DataFrame
+    means: np.ndarray
+    measured: np.ndarray
+
+
+def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted, level: float) -> xr.Dataset:
+    """`scores` has the axes (chain, draw, parameter)."""
+    sample, ends = values_at(priors, scores), [(1 - level) / 2, (1 + level) / 2]
+    flat = sample.reshape(-1, len(priors))
+    limits, rows = np.quantile(flat, ends, axis=0), predicted.rows
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
+        band, fitted = np.nanquantile(predicted.measured, ends, axis=0), np.nanmean(predicted.means, axis=0)
+        gap = rows["value"].to_numpy() - fitted
+        residual = np.where(np.isclose(gap, 0), 0, gap / np.nanstd(predicted.measured, axis=0))
+        correlation = np.atleast_2d(np.corrcoef(flat.T))
+        grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), 101)
+        slopes = np.stack([prior.slope(at) for prior, at in zip(priors, grid.T, strict=True)])
+        density = np.exp(-(grid.T**2) / 2) / np.sqrt(2 * np.pi) / slopes
+    by_parameter = {"estimate": np.median(flat, axis=0), "se": flat.std(axis=0), "lower": limits[0], "upper": limits[1]}
+    by_row = {"observed": rows["value"].to_numpy(), "fitted": fitted, "residual": residual}
+    by_row |= {"prediction_lower": band[0], "prediction_upper": band[1]}
+    labels = [prior.label for prior in priors]
+    result = xr.Dataset(
+        {name: ("parameter", values) for name, values in by_parameter.items()}
+        | {name: ("observation", values) for name, values in by_row.items()}
+        | {
+            "sample": (("chain", "draw", "parameter"), sample),
+            "correlation": (("parameter", "other_parameter"), correlation),
+            "prior": ("parameter", [prior.text for prior in priors]),
+            "prior_value": (("parameter", "point"), values_at(priors, grid).T),
+            "prior_density": (("parameter", "point"), density),
+            "prediction": (("repeat", "observation"), predicted.measured),
+        },
+        {"parameter": labels, "other_parameter": labels}
+        | {f"observation_{name}": ("observation", _plain(rows[name])) for name in _COLUMNS if name in rows},
+        {"level": level},
+    )
+    for name, about in _ABOUT.items():
+        result[name].attrs["long_name"] = about
+    return result
+
+
+def _plain(column: pd.Series) -> np.ndarray:
+    return column.to_numpy() if column.dtype.kind in "fi" else column.astype(object).fillna("").to_numpy().astype(str)
+
+
+def doubts_of_priors(priors: Sequence[Prior], scores: np.ndarray) -> list[str]:
+    """A sentence for each parameter whose posterior owes more to its prior than a user may think."""
+    notes = []
+    for prior, own in zip(priors, scores.reshape(-1, len(priors)).T, strict=True):
+        edge = special.ndtri(0.99)
+        for cut, side, share in zip(prior.cut, ("lower", "upper"), (own < -edge, own > edge), strict=True):
+            if cut and share.mean() > 0.1:
+                notes.append(f"{prior.label} presses against the {side} end of its prior, {prior.text}. Widen it.")
+        if own.std() > 0.85 and abs(own.mean()) < 0.5:
+            notes.append(f"The data say little about {prior.label}: its posterior is much like its prior.")
+    return notes
+
+
+def doubted(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
+    """Issue the notes as a warning to the user's own line, and keep them in the result."""
+    if notes:
+        result.attrs["warnings"] = "\n".join(dict.fromkeys(notes))
+        warnings.warn(result.attrs["warnings"], stacklevel=3)
+    return result
+
+
+def groups_of(result: Any) -> xr.DataTree:
+    """A posterior in the groups of ArviZ's schema."""
+    if not isinstance(result, xr.Dataset) or "sample" not in result:
+        raise InputError("Only a result of fit_abc or fit_mcmc has a posterior.")
+    index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
+    drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
+    if "noise_sd_sample" in result:
+        drawn["noise_sd"] = result["noise_sd_sample"]
+    new = result["prediction"].rename(repeat="draw").expand_dims(chain=[0])
+    groups = {
+        # In a netCDF file a slash would begin a group.
+        "posterior": xr.Dataset({name.replace("/", "|"): draws for name, draws in drawn.items()}, index),
+        "posterior_predictive": xr.Dataset({"value": new}, {"draw": np.arange(new.sizes["draw"])}),
+        "observed_data": xr.Dataset({"value": result["observed"]}),
+    }
+    if "diverging" in result:
+        groups["sample_stats"] = result[["diverging", "energy"]].assign_coords(index)
+    return xr.DataTree.from_dict({name: group.drop_attrs() for name, group in groups.items()})
+
+
+def to_arviz(result: xr.Dataset) -> Any:
+    """A result of `fit_abc` or `fit_mcmc` as ArviZ takes it: a DataTree or, before ArviZ 1.0, an InferenceData."""
+    tree = groups_of(result)
+    try:
+        import arviz
+    except ImportError:
+        return tree
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree

@@ -1,0 +1,125 @@
+"""Priors, each as the map from a standard normal score to the parameter.
+
+The samplers move in scores. There every prior is the same Gaussian, and has no edges.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from ..core.errors import InputError, choice, unknown
+from .likelihood import Unknown
+
+# Between these scores the map is linear, which changes a density by well under 1% and a value by far less.
+SCORES = np.linspace(-30, 30, 15_001)
+# A default prior reaches this factor either side of the model's value.
+REACH = 30.0
+
+_FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
+    "uniform": ("low, high", lambda low, high: stats.uniform(low, high - low)),
+    "log-uniform": ("low, high", stats.loguniform),
+    "normal": ("mean, sd", stats.norm),
+    "log-normal": ("median, sd of the logarithm", lambda median, sd: stats.lognorm(sd, scale=median)),
+    "exponential": ("mean", lambda mean: stats.expon(scale=mean)),
+    "gamma": ("shape, scale", lambda shape, scale: stats.gamma(shape, scale=scale)),
+    "beta": ("a, b", stats.beta),
+}
+
+
+class Prior(NamedTuple):
+    """A parameter's `values` at `SCORES`. `cut` tells which ends lie short of the parameter's own range."""
+
+    label: str
+    text: str
+    values: np.ndarray
+    cut: tuple[bool, bool]
+
+    def value(self, score: Any, xp: Any = np) -> Any:
+        return xp.interp(score, SCORES, self.values)
+
+    def score(self, value: Any) -> np.ndarray:
+        inner = np.abs(SCORES) <= 7  # Further out, values repeat.
+        return np.interp(value, self.values[inner], SCORES[inner])
+
+    def slope(self, score: Any) -> np.ndarray:
+        """The derivative of the value by the score."""
+        return np.interp(score, SCORES, np.gradient(self.values, SCORES))
+
+
+def values_at(priors: Sequence[Prior], scores: Any, xp: Any = np) -> Any:
+    """The parameters for scores whose last axis runs over the priors."""
+    return xp.stack([prior.value(scores[..., k], xp) for k, prior in enumerate(priors)], axis=-1)
+
+
+def priors_of(unknowns: Sequence[Unknown], given: Any, defaults: Mapping[str, Any] | None = None) -> list[Prior]:
+    """A prior for each unknown: the one given by its name, or else a default."""
+    chosen = {**(defaults or {}), **checked_names(given, unknowns)}
+    return [_prior(item, chosen.get(item.label, chosen.get(item.name))) for item in unknowns]
+
+
+def checked_names(given: Any, unknowns: Sequence[Unknown]) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f'priors must be a dict by parameter, such as {{"move.p": (0, 1)}}, not {given!r}.')
+    known = list(dict.fromkeys(name for item in unknowns for name in (item.name, item.label)))
+    for name in given or ():
+        if name not in known:
+            raise unknown("free parameter in priors", name, known)
+    return given or {}
+
+
+def _default(item: Unknown) -> tuple[Any, ...]:
+    lower, upper, _ = item.valid
+    if lower >= 0 and item.guess > 0:
+        return "log-uniform", max(item.guess / REACH, lower), min(item.guess * REACH, upper)
+    if math.isfinite(upper - lower):
+        return "uniform", lower, upper
+    if item.guess == 0:
+        raise InputError(
+            f"{item.label!r} is 0, which gives no scale for a default prior. Give it a rough value, or a prior."
+        )
+    return "normal", 0.0, 10 * abs(item.guess)
+
+
+def _distribution(label: str, given: Any) -> tuple[Any, str]:
+    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
+        arguments = [*(f"{v:g}" for v in given.args), *(f"{key}={v:g}" for key, v in given.kwds.items())]
+        return given, f"{given.dist.name}({', '.join(arguments)})"
+    if not isinstance(given, tuple | list) or not given:
+        raise InputError(
+            f"The prior of {label!r} must be a list such as [0, 1] or ['log-uniform', 0.01, 1], or a continuous "
+            f"distribution of scipy.stats, not {given!r}."
+        )
+    name, *arguments = given if isinstance(given[0], str) else ("uniform", *given)
+    spelt = name.strip().lower().replace("_", "").replace("-", "").replace(" ", "").replace("log", "log-")
+    name = choice("prior", spelt if spelt in _FAMILIES else name, _FAMILIES)
+    meaning, make = _FAMILIES[name]
+    finite = all(isinstance(v, numbers.Real) and not isinstance(v, bool) and math.isfinite(v) for v in arguments)
+    with np.errstate(all="ignore"):
+        if finite and len(arguments) == meaning.count(",") + 1 and np.isfinite(make(*arguments).median()):
+            return make(*arguments), f"{name}({', '.join(f'{v:.4g}' for v in arguments)})"
+    rule = "low below high" + " and above 0" * (name != "uniform") if "low" in meaning else "sizes above 0"
+    raise InputError(f"The {name} prior of {label!r} takes the numbers ({meaning}), with {rule}, not {arguments}.")
+
+
+def _prior(item: Unknown, given: Any) -> Prior:
+    law, text = _distribution(item.label, _default(item) if given is None else given)
+    first, last = law.support()
+    lower, upper = max(item.valid.lower, first), min(item.valid.upper, last)
+    below, above = law.cdf(lower), law.sf(upper)
+    if not (mass := 1 - below - above) > 1e-9:
+        raise InputError(f"The prior of {item.label!r}, {text}, misses its range: it must be {item.valid}. Move it.")
+    # Each tail is reached from its own end, where small probabilities keep their digits.
+    tail = mass * special.ndtr(-np.abs(SCORES))
+    with np.errstate(all="ignore"):
+        values = np.where(SCORES < 0, law.ppf(below + tail), law.isf(above + tail))
+    found = np.isfinite(values)
+    values = np.interp(SCORES, SCORES[found], np.maximum.accumulate(values[found]))
+    values = np.clip(values, max(lower, 1e-300) if item.valid.positive else lower, upper)
+    if mass < 1 - 1e-6:
+        text += f" within [{lower:g}, {upper:g}]"
+    cut = (lower > item.valid.lower or math.isinf(lower), upper < item.valid.upper or math.isinf(upper))
+    return Prior(item.label, text, values, cut)

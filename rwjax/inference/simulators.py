@@ -1,0 +1,120 @@
+"""Predicting the rows of the data for many sets of parameter values, by a stochastic model or an equation."""
+
+import abc
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from ..core.errors import InputError
+from ..core.parameters import parameters
+from ..ensemble.observable import Observable
+from ..ensemble.process import Model
+from ..ensemble.runner import usable_cores
+from .likelihood import Problem, Unknown
+from .replicas import Machine, Replica
+
+Tick = Callable[[int], Any]
+
+
+class Simulated(NamedTuple):
+    """Which sets the model accepted, and for each of those a prediction of every row; NaN where there is none."""
+
+    accepted: np.ndarray
+    predictions: np.ndarray
+
+
+class Simulator(abc.ABC):
+    """`rows` has the columns quantity, time and value, and `failures` counts the simulations that were given up."""
+
+    unknowns: list[Unknown]
+    rows: pd.DataFrame
+    failures: int = 0
+    # What to tell the user of them.
+    failure: str
+    # Why the model last refused a set.
+    refusal: str = ""
+
+    @abc.abstractmethod
+    def run(self, values: np.ndarray, tick: Tick) -> Simulated:
+        """Simulate each row of `values` afresh. `tick` is told how many have been finished."""
+
+
+class ModelSimulator(Simulator):
+    """A stochastic model, with a `Replica` for each experiment."""
+
+    failure = "outgrew their storage a thousandfold or so, and were counted as far from the data"
+
+    def __init__(
+        self,
+        model: Model,
+        starts: Callable[[Sequence[Any]], list[Any]],
+        frames: Mapping[str, pd.DataFrame],
+        free: Sequence[str],
+        observe: Sequence[Observable],
+        machine: Machine,
+    ) -> None:
+        for name in free:
+            if name in parameters(model) and any(name in rows for rows in frames.values()):
+                raise InputError(f"{name!r} is free, but a column of the data sets it. Select one value and drop it.")
+        experiments: dict[Any, dict[str, pd.DataFrame]] = {}
+        for name, rows in frames.items():
+            for label, own in rows.groupby("experiment", observed=True) if "experiment" in rows else [(None, rows)]:
+                experiments.setdefault(label, {})[name] = own
+        self.replicas = [
+            Replica(model, start, own, free, observe, machine._replace(stream=(*machine.stream, k)))
+            for k, (start, own) in enumerate(zip(starts(list(experiments)), experiments.values(), strict=True))
+        ]
+        self.unknowns = self.replicas[0].unknowns
+        self.rows = pd.concat([replica.rows for replica in self.replicas], ignore_index=True)
+
+    def run(self, values: np.ndarray, tick: Tick) -> Simulated:
+        accepted, predictions = np.ones(len(values), bool), np.zeros((len(values), 0))
+        for replica in self.replicas:
+            last = replica is self.replicas[-1]
+            own, found = replica.run(values[accepted], tick if last else lambda _: None)
+            accepted[accepted] = own
+            predictions = np.hstack([predictions[own], found])
+            self.refusal = replica.refusal or self.refusal
+        self.failures = max(replica.runaways for replica in self.replicas)
+        return Simulated(accepted, predictions)
+
+
+@eqx.filter_jit
+def _predict(likelihood: Any, values: Any) -> Any:
+    return likelihood.predict(values) if values.ndim == 1 else jax.vmap(likelihood.predict)(values)
+
+
+class EquationSimulator(Simulator):
+    """An equation's solutions: on a thread for each core of a CPU, and under `vmap` on an accelerator."""
+
+    failure = "could not be solved, and were counted as far from the data"
+
+    def __init__(self, problem: Problem, threads: int | None = None) -> None:
+        self.likelihood, self.unknowns, self.threads = problem.likelihood, problem.unknowns, threads or usable_cores()
+        self.rows = problem.rows.assign(quantity=problem.likelihood.quantity).reset_index(drop=True)
+        self.width = 1 if jax.default_backend() == "cpu" else 256
+
+    def _solve(self, values: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            padded = values[0] if self.width == 1 else np.resize(values, (self.width, values.shape[1]))
+            return np.atleast_2d(_predict(self.likelihood, padded))[: len(values)]
+
+    def run(self, values: np.ndarray, tick: Tick) -> Simulated:
+        shares = np.array_split(values, math.ceil(len(values) / self.width))
+        parts, pool = [self._solve(shares[0])], ThreadPoolExecutor(self.threads)
+        try:
+            for part in pool.map(self._solve, shares[1:]):
+                parts.append(part)
+                tick(len(part))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        tick(len(parts[0]))
+        predictions = np.concatenate(parts)
+        self.failures += int(np.isnan(predictions).any(axis=1).sum())
+        return Simulated(np.ones(len(values), bool), predictions)

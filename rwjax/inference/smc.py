@@ -1,0 +1,150 @@
+"""Sequential Monte Carlo for ABC, in the normal scores of the priors.
+
+The first generation is drawn from the prior, and each later one from a Gaussian mixture about the simulations
+nearest to the data so far. None is thrown away: all count as draws from the mixture of all generations, which
+gives their importance weights. That mixture holds the prior, so the weights are bounded.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+from scipy.spatial.distance import cdist
+
+from ..core.errors import InputError, RunError
+from .priors import Prior, values_at
+from .simulators import Simulator, Tick
+from .summaries import Summaries
+
+# A model may refuse this many draws for each that it accepts.
+_MOST_REFUSALS = 1000
+
+
+class Mixture(NamedTuple):
+    """Gaussians about `centres`, whose covariance has the Cholesky factor `root`."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def about(cls, scores: np.ndarray, weights: np.ndarray) -> "Mixture":
+        # The unweighted part keeps the covariance of full rank when a few weights dominate.
+        spread = np.atleast_2d(np.cov(scores.T, aweights=weights + 0.25 / len(weights), bias=True))
+        return cls(scores, weights, np.linalg.cholesky(spread + 1e-14 * np.eye(len(spread))))
+
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        centres = self.centres[random.choice(len(self.centres), count, p=self.weights)]
+        return centres + random.standard_normal(centres.shape) @ self.root.T
+
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        """Up to a constant that all mixtures share."""
+        own, centres = (linalg.solve_triangular(self.root, at.T, lower=True).T for at in (scores, self.centres))
+        parts = np.array_split(own, 1 + len(own) * len(centres) // 2**22)
+        sums = [special.logsumexp(-0.5 * cdist(part, centres, "sqeuclidean"), axis=1, b=self.weights) for part in parts]
+        return np.concatenate(sums) - np.log(self.root.diagonal()).sum()
+
+
+class Pool:
+    """Every simulation of one model so far, with its scores, predictions, summaries and distance from the data."""
+
+    def __init__(self, simulator: Simulator, priors: Sequence[Prior]) -> None:
+        self.simulator, self.priors = simulator, priors
+        self.prior = Mixture(np.zeros((1, len(priors))), np.ones(1), np.eye(len(priors)))
+        self.proposals: list[tuple[int, Mixture]] = []
+        self.scores, self.predictions = np.zeros((0, len(priors))), np.zeros((0, len(simulator.rows)))
+        self.summaries, self.distances = np.zeros((0, 0)), np.zeros(0)
+        self.accepted_share = 1.0
+
+    def extend(self, count: int, proposal: Mixture, random: np.random.Generator, tick: Tick) -> None:
+        """Simulate `count` more draws. Values that the model refuses are outside the prior, and cost nothing."""
+        drawn, done = 0, 0
+        while done < count:
+            if drawn > _MOST_REFUSALS * (done + 1):
+                raise InputError(f"The model refuses nearly all values of the priors. {self.simulator.refusal}")
+            scores = proposal.draw(count - done, random)
+            accepted, predictions = self.simulator.run(values_at(self.priors, scores), tick)
+            self.scores = np.concatenate([self.scores, scores[accepted]])
+            self.predictions = np.concatenate([self.predictions, predictions])
+            drawn, done = drawn + len(scores), done + len(predictions)
+        if not self.proposals:
+            self.accepted_share = count / drawn
+        self.proposals.append((drawn, proposal))
+
+    def log_weights(self, chosen: np.ndarray) -> np.ndarray:
+        """Weights whose sum estimates the prior probability of landing where the chosen simulations did."""
+        scores = self.scores[chosen]
+        densities = [np.log(drawn) + proposal.log_density(scores) for drawn, proposal in self.proposals]
+        return self.prior.log_density(scores) - special.logsumexp(densities, axis=0) - np.log(self.accepted_share)
+
+    def nearest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The simulations nearest to the data, with any that tie with the last, and their weights."""
+        chosen = within(self.distances, count)
+        return chosen, special.softmax(self.log_weights(chosen))
+
+
+def within(distances: np.ndarray, count: int) -> np.ndarray:
+    """The positions of the `count` smallest finite distances, and of any that tie with the last."""
+    finite = np.sort(distances[np.isfinite(distances)])
+    if len(finite) < 10:
+        raise RunError(
+            f"Only {len(finite)} of {len(distances):,} simulations gave every value of the data; in the rest the "
+            "agents died out or overflowed. Narrow the priors, or raise simulations."
+        )
+    return np.flatnonzero(distances <= finite[min(count, len(finite)) - 1] * (1 + 1e-12))
+
+
+class Schedule(NamedTuple):
+    """The simulations of each model, the generations that share them, and the particles that are kept at the end."""
+
+    simulations: int
+    generations: int
+    particles: int
+
+
+def sample(
+    pools: Sequence[Pool], summaries: Summaries, schedule: Schedule, random: np.random.Generator, tick: Tick
+) -> None:
+    """Fill the pools. Their distances are on one scale, so that they can be compared."""
+    edges = np.arange(schedule.generations + 1) * schedule.simulations // schedule.generations
+    kept = 0
+    for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+        for pool in pools:
+            proposal = pool.prior
+            if first:
+                chosen, weights = pool.nearest(kept)
+                # Where distances tie there can be very many, and a few serve as well.
+                some = random.permutation(len(chosen))[: 2 * kept]
+                proposal = Mixture.about(pool.scores[chosen[some]], weights[some] / weights[some].sum())
+            pool.extend(last - first, proposal, random, tick)
+        # The same share of the pool guides each generation.
+        fewest = min(15 * (1 + max(len(pool.priors) for pool in pools)), last // 2)
+        kept = max(schedule.particles * last // schedule.simulations, fewest)
+        _measure(pools, summaries, first, kept, random)
+
+
+def _measure(pools: Sequence[Pool], summaries: Summaries, first: int, kept: int, random: np.random.Generator) -> None:
+    """Summarise the simulations from `first` on, take the scales from them, and find every distance anew."""
+    if estimating := bool(len(summaries.sd)):
+        _estimate_noise(pools, summaries, first, kept)
+    for pool in pools:
+        fresh = summaries.of(summaries.noisy(pool.predictions[0 if estimating else first :], random))
+        pool.summaries = fresh if estimating or not first else np.concatenate([pool.summaries, fresh])
+    scales = summaries.scales(np.concatenate([pool.summaries[first:] for pool in pools]))
+    for pool in pools:
+        pool.distances = summaries.distances(pool.summaries, scales)
+
+
+def _estimate_noise(pools: Sequence[Pool], summaries: Summaries, first: int, kept: int) -> None:
+    """From the model that needs the least, so that a worse one cannot excuse itself by noise."""
+    estimates = []
+    for pool in pools:
+        if first:
+            near = within(pool.distances, kept)
+        else:
+            gaps = pool.predictions - summaries.rows["value"].to_numpy()
+            near = within(np.nan_to_num((gaps**2).sum(axis=1), nan=np.inf), kept)
+        summaries.estimate_noise(pool.scores[near], pool.predictions[near])
+        estimates.append(summaries.sd)
+    summaries.sd = np.min(estimates, axis=0)

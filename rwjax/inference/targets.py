@@ -1,0 +1,89 @@
+"""Data that simulations are to match: the rows of each quantity, and the observable that predicts them."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.errors import InputError, choice
+from ..ensemble.observable import Observable
+from ..ensemble.observables import MSD, Custom, Density, PairCorrelation, Population, Profile
+from ..ensemble.process import Process
+from ..ensemble.results import all_quantities
+from .data import numbers, observations
+from .likelihood import names_in
+
+_USUAL = ("population", "profile", "pair_correlation", "msd")
+
+
+def tables(
+    data: Any, quantity: Any, observe: Sequence[Observable], conditions: Collection[str]
+) -> dict[str, pd.DataFrame]:
+    """The checked rows of each quantity that is compared."""
+    asked = None if quantity is None else names_in("quantity", quantity)
+    usual = [*_USUAL, *(each.name for each in observe if isinstance(each, Custom))]
+    if isinstance(data, xr.DataArray) and data.name in (*usual, "density"):
+        data = data.to_dataset()
+    if isinstance(data, xr.Dataset) and "value" not in data:
+        names = asked or [name for name in usual if name in data] or ["density" if "density" in data else "profile"]
+        data = dict.fromkeys(names, data)
+    elif isinstance(data, pd.DataFrame) and "quantity" in data:
+        data = {str(name): rows.dropna(axis=1, how="all") for name, rows in data.groupby("quantity", dropna=False)}
+    elif not isinstance(data, Mapping):
+        if asked is not None and len(asked) != 1:
+            raise InputError("A table holds one quantity. For several, give a dict of tables, or a column 'quantity'.")
+        radial = "pair_correlation" if "r" in getattr(data, "columns", ()) else None
+        frame, name = observations(data, asked[0] if asked else radial, conditions)
+        return {name: frame}
+    if not (names := asked or list(data)):
+        raise InputError('The data are empty. Give a table for each quantity, as in {"population": counts}.')
+    return {name: observations(data[choice("quantity in the data", name, data)], name, conditions)[0] for name in names}
+
+
+def realisations_in(data: Any) -> int:
+    """The realisations that each value is the mean of, as `simulate` and `read_measurements` record it."""
+    if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+        return max(map(realisations_in, data.values()), default=1)
+    return int(getattr(data, "attrs", {}).get("realisations", 1))
+
+
+def is_tracked(frames: Mapping[str, pd.DataFrame], observe: Sequence[Observable]) -> bool:
+    return bool({"msd", "displacement"} & set(frames)) or any(each.tracked for each in observe)
+
+
+def observables_for(
+    process: Process, frames: Mapping[str, pd.DataFrame], observe: Sequence[Observable]
+) -> list[Observable]:
+    """The observables among `observe` that the data measure, and one for each quantity that is left."""
+    given = [process.adapt(each) for each in observe]
+    groups = all_quantities(process, given)
+    found = [each for each, group in zip(given, groups, strict=True) if set(group) & set(frames)]
+    for name, rows in frames.items():
+        if not any(name in group for group in all_quantities(process, found)):
+            found.append(process.adapt(_observable(process, name, rows)))
+    return found
+
+
+def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
+    choice("quantity (pass the observable of any other in observe)", name, (*_USUAL, "density", "displacement"))
+    if name in ("profile", "density"):
+        kind: Any = Profile if name == "profile" else Density
+        gap = None if process.has_sites else _gap(rows, "x")
+        return kind(bins=gap and max(2, round(process.domain.size[0] / gap)))
+    if name != "pair_correlation":
+        return Population() if name == "population" else MSD()
+    if "r" not in rows:
+        raise InputError("A pair correlation needs a column named 'r', for the distance. Rename one.")
+    last = float(numbers(rows, "r").max())
+    if process.has_sites:
+        return PairCorrelation(last * (1 + 1e-4))
+    gap = _gap(rows, "r") or 2 * last
+    return PairCorrelation(float(f"{last + gap / 2:.12g}"), bins=round(last / gap + 0.5))
+
+
+def _gap(rows: pd.DataFrame, column: str) -> float | None:
+    """The usual distance between the values of a column, which are taken as the centres of bins."""
+    places = np.unique(numbers(rows, column)) if column in rows else ()
+    return float(np.median(np.diff(places))) if len(places) > 1 else None
