@@ -12,42 +12,60 @@ import xarray as xr
 
 import rwjax as rw
 
+from ..continuum.solve import split_options
 from ..core.errors import InputError, choice
 from ..ensemble.identity import identify
+from ..inference.posterior import groups_of
 from ..io.export import csv_bytes
 from ..io.results import netcdf_bytes
 from .folder import claimed, digest
-from .output import write_with_figure
+from .output import write_with_figures
 from .scenario import Scenario
-from .schema import Entry, call, located
+from .schema import Entry, call, located, option_names
 from .summary import fit_summary
+
+_METHODS = {"likelihood": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
 
 
 def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwrite: bool) -> None:
     """Fit a scenario to the measurements in `files`, write the results into `out` and print the summary."""
     began, section = time.perf_counter(), scenario.fit
+    with located("fit.method"):
+        method = choice("method", section.method, _METHODS)
     data = _measurements(files, scenario.data.given() if scenario.data else {})
     model, start = scenario.build()
-    equation = _equation(scenario, model)
-
-    from ..continuum.solve import split_options
-
-    with located("fit.solver"):
-        split_options(equation, section.solver)
-    identity = identify(equation=equation, start=start, fit=repr(section), data=digest({"rows": data.to_csv()}))
+    subject = model if method == "abc" and section.equation is None else _equation(scenario, model)
+    arguments = _arguments(section, subject)
+    identity = identify(equation=subject, start=start, fit=repr(section.given()), data=digest({"rows": data.to_csv()}))
     with claimed(out, identity, overwrite=overwrite):
-        result = _fitted(equation, data, start, section)
+        try:
+            result = getattr(rw, _METHODS[method])(subject, data, start=start, **arguments)
+        except InputError as error:
+            # The rows were sorted and stacked, so their numbers are not the file's.
+            message = re.sub(r"Row (\d+) of the data", lambda row: _described(data.iloc[int(row[1])]), str(error))
+            raise InputError(f"fit: {message}") from None
         result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
         _report(result.assign_attrs(identity=digest(identity)), out, began)
 
 
-def _fitted(equation: Any, data: pd.DataFrame, start: Any, section: Any) -> xr.Dataset:
-    try:
-        return rw.fit(equation, data, start=start, **section.given("equation", "solver"), **section.solver)
-    except InputError as error:
-        # The rows were sorted and stacked, so their numbers are not the file's.
-        message = re.sub(r"Row (\d+) of the data", lambda row: _described(data.iloc[int(row[1])]), str(error))
-        raise InputError(f"fit: {message}") from None
+def _arguments(section: Any, subject: Any) -> dict[str, Any]:
+    """The keys of [fit] as arguments of its method. For a posterior, bounds are uniform priors."""
+    given = section.given("method", "equation", "solver")
+    if section.method != "likelihood" and "bounds" in given:
+        bounds, priors = given.pop("bounds"), given.get("priors", {})
+        if both := [name for name in bounds if name in priors]:
+            raise InputError(f"{both[0]!r} is in both fit.bounds and fit.priors. Keep one of them.")
+        given["priors"] = bounds | priors
+    for key in given:
+        if key not in option_names(getattr(rw, _METHODS[section.method])):
+            others = " or ".join(f'"{k}"' for k, name in _METHODS.items() if key in option_names(getattr(rw, name)))
+            raise InputError(f'fit.{key} is for method = {others}, not "{section.method}". Remove it.')
+    if section.solver:
+        if section.method == "abc":
+            raise InputError('fit.solver is not for method = "abc". Remove it.')
+        with located("fit.solver"):
+            split_options(subject, section.solver)
+    return given | section.solver
 
 
 def _report(result: xr.Dataset, out: Path, began: float) -> None:
@@ -57,7 +75,11 @@ def _report(result: xr.Dataset, out: Path, began: float) -> None:
         "estimates.csv": csv_bytes(estimates),
         "residuals.csv": csv_bytes(_residuals(result)),
     }
-    written = write_with_figure(contents, lambda: rw.plot.fit(result), out)
+    figures = {"figure.png": lambda: rw.plot.fit(result)}
+    if "sample" in result:
+        contents["posterior.nc"] = groups_of(result).to_netcdf(engine="h5netcdf")
+        figures["posterior.png"] = lambda: rw.plot.posterior(result)
+    written = write_with_figures(contents, figures, out)
     click.echo(fit_summary(result, time.perf_counter() - began))
     click.echo(f"Wrote {', '.join(written)} to {out}")
 
@@ -77,6 +99,7 @@ def _measurements(files: Sequence[str], options: dict[str, Any]) -> pd.DataFrame
                 raise InputError(f"Only one of {files[0]} and {file} has a column for {column}. Name it in [data].")
         frame["experiment"] = f"{name}: " + frame["experiment"].astype(str) if "experiment" in frame else name
     data = pd.concat(frames, ignore_index=True)
+    data.attrs = frames[0].attrs
     return data.assign(replicate=data["replicate"].astype(object).fillna(1)) if "replicate" in data else data
 
 

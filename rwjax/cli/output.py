@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 # Whole fields and single realisations are only in result.nc.
 _NO_TABLE = ("density",)
-_USUAL_FILES = ("profile.csv", "pair_correlation.csv", "msd.csv", "estimates.csv", "figure.png")
+_USUAL_FILES = (
+    *("profile.csv", "pair_correlation.csv", "msd.csv", "figure.png"),
+    *("estimates.csv", "residuals.csv", "posterior.nc", "posterior.png"),
+)
 
 
 def png_bytes(figure: "Figure") -> bytes:
@@ -33,25 +36,29 @@ def write_result(result: xr.Dataset, out: Path) -> None:
     write_files({out / "result.nc": netcdf_bytes(result)})
 
 
-def write_with_figure(files: dict[str, bytes | memoryview], draw: Callable[[], "Figure"], out: Path) -> list[str]:
-    """Write the numbers and then figure.png, whose failure costs nothing else. Returns the files' names."""
+def write_with_figures(
+    files: Mapping[str, bytes | memoryview], figures: Mapping[str, Callable[[], "Figure"]], out: Path
+) -> list[str]:
+    """Write the numbers and then the figures, whose failure costs nothing else. Returns the files' names."""
     write_files({out / name: content for name, content in files.items()})
-    try:
-        picture = png_bytes(draw())
-    except Exception as error:
-        warnings.warn(f"figure.png was not drawn: {error}", stacklevel=1)
-        return list(files)
-    write_files({out / "figure.png": picture})
-    return [*files, "figure.png"]
+    written = list(files)
+    for name, draw in figures.items():
+        try:
+            picture = png_bytes(draw())
+        except Exception as error:
+            warnings.warn(f"{name} was not drawn: {error}", stacklevel=1)
+            continue
+        write_files({out / name: picture})
+        written.append(name)
+    if stale := [name for name in _USUAL_FILES if name not in written and (out / name).exists()]:
+        warnings.warn(f"{out} still holds {', '.join(stale)} of an earlier command.", stacklevel=1)
+    return written
 
 
 def write_run(result: xr.Dataset, draw: Callable[[xr.Dataset], "Figure"], out: Path) -> list[str]:
     """Write result.nc, a table for each quantity, and the figure."""
     tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in _NO_TABLE}
-    written = write_with_figure({"result.nc": netcdf_bytes(result), **tables}, lambda: draw(result), out)
-    if stale := [name for name in _USUAL_FILES if name not in written and (out / name).exists()]:
-        warnings.warn(f"{out} still holds {', '.join(stale)} of an earlier command.", stacklevel=1)
-    return written
+    return write_with_figures({"result.nc": netcdf_bytes(result), **tables}, {"figure.png": lambda: draw(result)}, out)
 
 
 def write_reproduction(name: str, made: Reproduction, out: Path) -> None:

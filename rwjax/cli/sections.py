@@ -90,15 +90,20 @@ class DataSection(Section):
 
 
 class FitSection(Section):
-    """The arguments of `fit`. `equation` names an approximation of the model, and `solver` the options of `solve`."""
+    """The arguments of `fit`, `fit_abc` or `fit_mcmc`, as `method` says.
+
+    `equation` names an approximation of the model, and `solver` holds the options of `solve`.
+    """
 
     free: Names
+    method: Keyword = "likelihood"
     noise: Keyword | None = None
     equation: Entry | None = None
     sd: Number | None = None
     trials: Whole | None = None
     scale: Number | None = None
     quantity: Keyword | None = None
+    level: Number | None = None
     separate: Names | None = None
     bounds: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
     transforms: Annotated[dict[str, Keyword], BeforeValidator(dotted)] | None = None
@@ -106,4 +111,15 @@ class FitSection(Section):
     seed: Whole | None = None
     optimiser: Keyword | None = None
     iterations: Whole | None = None
+    priors: Annotated[dict[str, list[Any]], BeforeValidator(dotted)] | None = None
+    simulations: Whole | None = None
+    generations: Whole | None = None
+    particles: Whole | None = None
+    realisations: Whole | None = None
+    width: Number | None = None
+    adjust: bool | None = None
+    executor: Keyword | None = None
+    chains: Whole | None = None
+    draws: Whole | None = None
+    warmup: Whole | None = None
     solver: dict[str, Any] = {}  # noqa: RUF012

@@ -30,13 +30,26 @@ def summary(result: xr.Dataset, seconds: float) -> str:
 
 
 def fit_summary(result: xr.Dataset, seconds: float) -> str:
-    """The estimates with their limits, the noise, and the scores for comparing models."""
-    attrs, state = result.attrs, "converged" if result["converged"] else "DID NOT CONVERGE"
-    lines = [f"{attrs['scenario_name']}: {result.sizes['observation']:,} measurements, {state}, in {seconds:.1f} s"]
-    for row in result[["estimate", "lower", "upper", "identifiable", "on_bound"]].to_dataframe().itertuples():
-        doubt = ", not identifiable" if not row.identifiable else ", on a bound" if row.on_bound else ""
-        lines.append(f"  {row.Index} = {row.estimate:.5g} (95% limits {row.lower:.4g} to {row.upper:.4g}){doubt}")
+    """The estimates with their limits, the noise, and the priors or the scores for comparing models."""
+    attrs, sampled = result.attrs, "sample" in result
+    if not sampled:
+        work = "converged" if result["converged"] else "DID NOT CONVERGE"
+    elif attrs["method"] == "abc":
+        work = f"{attrs['simulations']:,} simulations"
+    else:
+        work = f"{result.sizes['chain']} chains of {result.sizes['draw']:,} draws"
+    lines = [f"{attrs['scenario_name']}: {result.sizes['observation']:,} measurements, {work}, in {seconds:.1f} s"]
+    limits = f"{100 * attrs['level']:g}% {'credible ' * sampled}limits"
+    more = ["prior"] if sampled else ["identifiable", "on_bound"]
+    for row in result[["estimate", "lower", "upper", *more]].to_dataframe().itertuples():
+        if sampled:
+            note = f", prior {row.prior}"
+        else:
+            note = ", not identifiable" if not row.identifiable else ", on a bound" if row.on_bound else ""
+        lines.append(f"  {row.Index} = {row.estimate:.5g} ({limits} {row.lower:.4g} to {row.upper:.4g}){note}")
     if "noise_sd" in result:
         lines.append(f"  {attrs['noise']} noise, sd {', '.join(f'{sd:.3g}' for sd in result['noise_sd'].values.flat)}")
-    scores = {"log-likelihood": "log_likelihood", "AIC": "aic", "BIC": "bic"}
-    return "\n".join([*lines, "  " + ", ".join(f"{k} {float(result[name]):.2f}" for k, name in scores.items())])
+    if not sampled:
+        scores = {"log-likelihood": "log_likelihood", "AIC": "aic", "BIC": "bic"}
+        lines.append("  " + ", ".join(f"{k} {float(result[name]):.2f}" for k, name in scores.items()))
+    return "\n".join(lines)

@@ -113,10 +113,8 @@ def run_chains(
     draws: int,
     random: np.random.Generator,
     progress: bool | None,
-    vectorise: bool | None = None,
 ) -> Draws:
     """Chains that begin scattered as the Gaussian about the `target` is: on threads, or together under `vmap`."""
-    vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
     strides, stop = -(-draws // _STRIDE), threading.Event()
     keys = random.integers(0, 2**32, (chains, 1 + strides * _STRIDE, 2), np.uint32)
     positions = random.standard_normal((chains, len(target.centre)))
@@ -135,7 +133,7 @@ def run_chains(
         return [np.concatenate(each, axis=np.ndim(own)) for each in zip(*parts, strict=True)]
 
     with progress_bar(" draws", progress, total=chains * (warmup + strides * _STRIDE)) as bar:
-        if vectorise:
+        if jax.default_backend() != "cpu":
             return Draws(*(part[:, :draws] for part in run(bar, np.arange(chains))))
         with ThreadPoolExecutor(usable_cores()) as pool:
             try:

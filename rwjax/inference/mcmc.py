@@ -85,7 +85,8 @@ def fit_mcmc(
     means, noise_model = found.means.reshape(chains * draws, -1)[kept], likelihood.noise
     sds = np.asarray(target.values(found.scores, np))[..., count:]
     sizes = [noise_model.sizes(row) for row in sds.reshape(chains * draws, -1)[kept]]
-    predicted = Predicted(objective.problem.rows, means, noise_model.sample(random, means, np.stack(sizes)))
+    rows = objective.problem.rows.assign(quantity=likelihood.quantity)
+    predicted = Predicted(rows, means, noise_model.sample(random, means, np.stack(sizes)))
     result = posterior(own, found.scores[..., :count], predicted, level)
     result = result.assign(r_hat=("parameter", r_hat[:count]), effective_size=("parameter", effective[:count]))
     result = result.assign(diverging=(("chain", "draw"), found.diverging), energy=(("chain", "draw"), found.energy))
@@ -93,7 +94,7 @@ def fit_mcmc(
         drawn = xr.DataArray(sds, {"species": list(noise_model.groups)}, ("chain", "draw", "species"))
         result["noise_sd_sample"] = drawn.squeeze("species", drop=True) if len(noise_model.groups) == 1 else drawn
         result["noise_sd"] = result["noise_sd_sample"].median(["chain", "draw"])
-    result.attrs |= {"method": "mcmc", "seed": seed, "noise": noise_model.name, "quantity": likelihood.quantity}
+    result.attrs |= {"method": "mcmc", "seed": seed, "noise": noise_model.name}
     notes += doubts_of_priors(own, found.scores[..., :count])
     if not r_hat.max() < 1.05 or effective.min() < 100:
         notes.append(

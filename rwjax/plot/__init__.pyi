@@ -1,5 +1,6 @@
 from .curves import compare as compare
 from .curves import sweep as sweep
+from .estimates import posterior as posterior
 from .fits import fit as fit
 from .overviews import overview as overview
 from .snapshots import snapshot as snapshot

@@ -22,3 +22,23 @@ def table(values, times=TIMES, **columns):
 
 def noisy(values, sd, seed=0):
     return values + np.random.default_rng(seed).normal(0, sd, np.shape(values))
+
+
+def line_data():
+    return table(noisy(10 + 1.5 * TIMES[:8], 2), TIMES[:8])
+
+
+def line_posterior(sd, means, sds):
+    """The means and standard deviations of a and b, given `line_data` and normal priors."""
+    design = np.column_stack([np.ones(8), TIMES[:8]]) / sd
+    covariance = np.linalg.inv(design.T @ design + np.diag(np.power(sds, -2.0)))
+    mean = covariance @ (design.T @ line_data().value / sd + np.multiply(means, np.power(sds, -2.0)))
+    return mean, np.sqrt(covariance.diagonal())
+
+
+def require_match(result, means, sds):
+    """The draws have these means and standard deviations, within four standard errors."""
+    draws, size = result["sample"].values.reshape(-1, len(means)), result.effective_size.values
+    assert size.min() > 100
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - means) / sds, 4 / np.sqrt(size))
+    np.testing.assert_array_less(np.abs(draws.std(axis=0) / sds - 1), 4 / np.sqrt(size))

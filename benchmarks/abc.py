@@ -1,0 +1,51 @@
+"""ABC for the movement and birth of a scratch assay, beside pyABC with the same summaries, priors and budget."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import rwjax as rw
+from rwjax.ensemble.runner import usable_cores
+
+from .harness import Row, race
+from .peers import abc_pyabc as peer
+
+LATTICE = rw.Lattice((peer.COLUMNS, peer.ROWS), boundary=("reflecting", "periodic"))
+MODEL = rw.LatticeModel(LATTICE, move=rw.Move(0.5), birth=rw.Birth(0.005))
+START = rw.Density(np.where(np.isin(np.arange(peer.COLUMNS), range(*peer.WOUND)), 0, peer.DENSITY))
+
+
+def _summaries(rows: pd.DataFrame) -> np.ndarray:
+    return peer.summaries(rows["value"].to_numpy().reshape(len(peer.TIMES), peer.COLUMNS))
+
+
+def run(quick: bool) -> list[Row]:
+    budget, particles = (1000, 100) if quick else (10_000, 300)
+    peer.seed(0)
+    profiles = peer.assay(0.5, 0.005)
+    data = xr.Dataset({"profile": (("time", "x"), profiles)}, {"time": list(peer.TIMES), "x": range(peer.COLUMNS)})
+    # pyABC forks, which a process that runs JAX must not do.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        theirs = pool.submit(peer.infer, profiles, budget, particles, usable_cores()).result()
+
+    def infer() -> xr.Dataset:
+        options = {"priors": peer.PRIORS, "summaries": _summaries, "particles": particles, "progress": False}
+        return rw.fit_abc(MODEL, data, list(peer.PRIORS), start=START, simulations=budget, **options)
+
+    seconds, ours = race({"rwjax": infer}, repeats=1)["rwjax"]
+    each, name = 1e3 * theirs.seconds / theirs.simulations, "pyABC with plain Numba"
+    rows = [Row("A simulation, with all overheads", 1e3 * seconds / ours.attrs["simulations"], "ms", name, each)]
+    means = theirs.weights @ theirs.draws
+    sds = np.sqrt(theirs.weights @ (theirs.draws - means) ** 2)
+    for k, label in enumerate(peer.PRIORS):
+        mean, sd = float(ours["sample"][..., k].mean()), float(ours.se[k])
+        se = np.sqrt(sd**2 / float(ours.effective_size[k]) + sds[k] ** 2 * theirs.weights @ theirs.weights)
+        # pyABC's posterior is still a little wide at its last tolerance, which can also move its mean.
+        if abs(mean - means[k]) > 4 * se + max(sds[k] - sd, 0):
+            raise SystemExit(f"The posterior means of {label} disagree: {mean:.4g} and pyABC's {means[k]:.4g}.")
+        rows.append(Row(f"Posterior mean of {label}", mean, "", name, means[k]))
+        rows.append(Row("Its standard deviation", sd, "", name, sds[k]))
+    return rows

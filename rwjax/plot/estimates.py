@@ -1,0 +1,106 @@
+"""How well a fit knows its parameters: profile likelihoods, and posteriors."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..core.errors import InputError
+from . import style
+
+PROFILE_COLUMNS = 4
+_MOST_PARAMETERS = 8
+_MOST_DOTS = 1000
+
+
+def level(result: xr.Dataset) -> str:
+    return f"{100 * result.attrs['level']:g}%"
+
+
+def _is_wide(values: np.ndarray) -> bool:
+    """Whether values are better seen on a logarithmic axis."""
+    return bool(len(values) > 1 and values.min() > 0 and values.max() > 30 * values.min())
+
+
+def _title(own: xr.Dataset) -> str:
+    return f"{float(own['estimate']):.4g} ({float(own['lower']):.4g} to {float(own['upper']):.4g})"
+
+
+def draw_profiles(result: xr.Dataset, figure: Any) -> None:
+    from scipy.interpolate import PchipInterpolator
+
+    names, threshold = result["parameter"].values.tolist(), result.attrs["profile_threshold"]
+    columns = min(len(names), PROFILE_COLUMNS)
+    grid = figure.add_gridspec(-(-len(names) // columns), columns)
+    for number, name in enumerate(names):
+        own, axes = result.sel(parameter=name), figure.add_subplot(grid[divmod(number, columns)])
+        found = np.isfinite(own["profile_value"].values + own["profile_log_likelihood"].values)
+        values, first = np.unique(own["profile_value"].values[found], return_index=True)
+        heights, estimate = own["profile_log_likelihood"].values[found][first], float(own["estimate"])
+        wide = _is_wide(values)
+        if len(values) > 1:
+            # The signed root of a profile is nearly straight, so a few points give its curve.
+            root = np.sign(values - estimate) * np.sqrt(np.maximum(-heights, 0))
+            fine = (np.geomspace if wide else np.linspace)(values[0], values[-1], 200)
+            scale = np.log if wide else np.asarray
+            axes.plot(fine, -(PchipInterpolator(scale(values), root)(scale(fine)) ** 2), color=style.COLOURS[0])
+        handles = axes.plot(values, heights, "o", color=style.COLOURS[0], markersize=3, label="profile")
+        handles.append(axes.axvline(estimate, color="black", linewidth=0.8, label="estimate"))
+        handles.append(axes.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label=level(result)))
+        axes.set_title(_title(own) if own["identifiable"] else f"{estimate:.4g} (not identifiable)", fontsize="medium")
+        axes.set(
+            xlabel=style.literal(name), xscale="log" if wide else "linear", ylim=(1.8 * threshold, -0.1 * threshold)
+        )
+        if not wide:
+            axes.locator_params(axis="x", nbins=5)
+        if number % columns == 0:
+            axes.set_ylabel("log-likelihood − maximum")
+        if number == columns - 1:
+            style.side_legend(axes, handles)
+
+
+def posterior(result: xr.Dataset, *, figure: Any = None) -> Figure:
+    """Draw a result of `fit_abc` or `fit_mcmc`: each parameter's posterior and prior, and draws of each pair."""
+    if not isinstance(result, xr.Dataset) or "sample" not in result:
+        raise InputError("plot.posterior takes a result of fit_abc or fit_mcmc. For a result of fit, use plot.fit.")
+    result = result if "parameter" in result.dims else result.sel(parameter=[result["parameter"].item()])
+    if (count := result.sizes["parameter"]) > _MOST_PARAMETERS:
+        raise InputError(f"The posterior has {count} parameters. Select fewer, as in .sel(parameter=[...]).")
+    draws = result["sample"].transpose("parameter", ...).values.reshape(count, -1)
+    figure = style.canvas(figure, max(3.0 * count, 6.5), max(2.7 * count, 3.6))
+    grid, names = figure.add_gridspec(count, count), [style.literal(name) for name in result["parameter"].values]
+    scales = ["log" if _is_wide(own) else "linear" for own in draws]
+    diagonal = [figure.add_subplot(grid[k, k], xscale=scales[k], xlabel=names[k]) for k in range(count)]
+    for k, axes in enumerate(diagonal):
+        handles = _draw_marginal(result.isel(parameter=k), draws[k], axes)
+        if scales[k] == "linear":
+            axes.locator_params(axis="x", nbins=4)
+    for column, row in itertools.combinations(range(count), 2):
+        axes = figure.add_subplot(grid[row, column], sharex=diagonal[column], yscale=scales[row])
+        some = draws[[column, row], :: -(-draws.shape[1] // _MOST_DOTS)]
+        axes.plot(*some, ".", color=style.COLOURS[0], markersize=3, alpha=0.35, markeredgewidth=0)
+        axes.set(xlabel=names[column], ylabel=names[row])
+    if count == 1:
+        style.side_legend(diagonal[0], handles)
+    else:
+        corner = figure.add_subplot(grid[0, -1])
+        corner.set_axis_off()
+        corner.legend(handles=handles, loc="center", frameon=False)
+    return figure
+
+
+def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Any) -> list[Any]:
+    """On a logarithmic axis the densities are those of the logarithm, so that areas are still probabilities."""
+    wide, at, prior = _is_wide(draws), own["prior_value"].values, own["prior_density"].values
+    heights, edges = np.histogram(np.log(draws) if wide else draws, bins=30, density=True)
+    bars = axes.stairs(heights, np.exp(edges) if wide else edges, fill=True, color=style.COLOURS[4], label="posterior")
+    handles = [bars, *axes.plot(at, prior * (at if wide else 1), ":", color="black", label="prior")]
+    handles.append(axes.axvline(float(own["estimate"]), color="black", linewidth=1, label="median"))
+    for end in ("lower", "upper"):
+        limit = axes.axvline(float(own[end]), color="black", linestyle="--", linewidth=0.8)
+    limit.set_label(f"{level(own)} credible limits")
+    axes.set(ylabel="probability density", yticks=[], ylim=(0, 1.15 * heights.max()))
+    axes.set_title(_title(own), fontsize="medium")
+    return [*handles, limit]
