@@ -69,6 +69,10 @@ class Attempts(abc.ABC):
     def decide(self, memory: Memory, count: Array, draw: dict[str, Array], live: Any, spent: Array) -> Edit:
         """One attempt. Unless `live`, it does nothing. `spent` includes its own cost."""
 
+    def warmed(self, memory: Memory, count: Array, draws: dict[str, Array]) -> Memory:
+        """The memory, after any reads that bring into a CPU's cache what a block of attempts is likely to need."""
+        return memory
+
 
 def _commit(memory: Memory, writes: dict[str, list[tuple[Array, Array]]], write: Callable[..., Array]) -> Memory:
     memory = dict(memory)
@@ -106,6 +110,7 @@ class Sequential:
         def one_block(carry: Any) -> Any:
             memory, writes, cursor, _ = carry
             draws = attempts.draw(cursor.done + jnp.arange(attempts.block, dtype=U32))
+            memory = attempts.warmed(memory, cursor.count, draws)
             end = jnp.minimum(attempts.budget - cursor.done, attempts.block) if attempts.uniform else attempts.block
 
             def some_attempts(carry: Any) -> Any:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -81,12 +82,12 @@ class Store(eqx.Module):
     shape: Any
 
     @property
-    def _stride(self) -> int:
+    def stride(self) -> int:
         return power_of_two(self.space.domain.ndim)
 
     @property
     def nbytes(self) -> int:
-        return 4 * (self.capacity * (self._stride + len(self.labels) + 1) + self.cells * (self.depth + 1))
+        return 4 * (self.capacity * (self.stride + len(self.labels) + 1) + self.cells * (self.depth + 1))
 
     def fill(self, position: Position, labels: Memory, count: Array) -> tuple[Memory, Census]:
         """The arrays for the first `count` of some agents."""
@@ -94,7 +95,7 @@ class Store(eqx.Module):
         def lengthened(values: Array) -> Array:
             return jnp.zeros((self.capacity, *values.shape[1:]), U32).at[: len(values)].set(values[: self.capacity])
 
-        rows = jnp.stack([*position, *position[: self._stride - len(position)]], axis=1)
+        rows = jnp.stack([*position, *position[: self.stride - len(position)]], axis=1)
         memory = {"position": lengthened(rows).ravel()} | {name: lengthened(labels[name]) for name in self.labels}
         if not self.cells:
             return memory, Census(count, count, count >= self.capacity)
@@ -113,11 +114,17 @@ class Store(eqx.Module):
         }
         return memory, Census(count, counts.max(), (count >= self.capacity) | (counts.max() > self.depth))
 
+    def empty(self) -> tuple[Memory, Census]:
+        """What `fill` gives for no agents, at no cost to compile."""
+        nobody = jax.ShapeDtypeStruct((1,), U32)
+        arguments = ((nobody,) * self.space.domain.ndim, dict.fromkeys(self.labels, nobody), U32(0))
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda *given: self.fill(*given), *arguments))
+
     def positions(self, memory: Memory) -> Position:
-        return tuple(memory["position"][k :: self._stride] for k in range(self.space.domain.ndim))
+        return tuple(memory["position"][k :: self.stride] for k in range(self.space.domain.ndim))
 
     def position(self, memory: Memory, agent: Array) -> Position:
-        return tuple(get(memory["position"], agent * self._stride + k) for k in range(self.space.domain.ndim))
+        return tuple(get(memory["position"], agent * self.stride + k) for k in range(self.space.domain.ndim))
 
     def label(self, memory: Memory, name: str, agent: Array) -> Array:
         """An agent's label, or 0 if labels of that name are not kept."""
@@ -155,6 +162,18 @@ class Store(eqx.Module):
             cell = cell * n + index
         return cell, get(memory["count"], cell) * inside.astype(U32)
 
+    def corner(self, position: Position) -> list[Array]:
+        """The 2^d cells around the nearest corner, its own first. Beyond a wall its own cells are repeated."""
+        cells = [U32(0)]
+        for k, (half, periodic) in enumerate(zip(self._halves(position), self.space.domain.periodic, strict=True)):
+            n, own = self.shape[k], half >> 1
+            other = own + 2 * (half & 1) - 1
+            other = (
+                jnp.minimum(jnp.minimum(other, other + n), other - n) if periodic else jnp.where(other < n, other, own)
+            )
+            cells = [cell * n + index for cell in cells for index in (own, other)]
+        return cells
+
     def member(self, memory: Memory, cell: Array, rank: Array) -> Array:
         """The agent with this rank in a cell."""
         return get(memory["member"], rank * self.cells + cell) if self.cells else rank
@@ -187,6 +206,27 @@ class Store(eqx.Module):
 
         return lax.fori_loop(U32(0), rows.astype(U32), one_cell, total)
 
+    def put(
+        self, memory: Memory, agent: Array, new: Array, position: Position, done: Array
+    ) -> tuple[Writes, Array, Array]:
+        """The writes that move an agent or add a `new` one, if `done`. Also its old cell, and whether a cell overflows.
+
+        It is lighter than `edit`, and keeps neither labels nor "at_least".
+        """
+        spare, nowhere, no_cell = U32(self.capacity - 1), U32(self.depth * self.cells - 1), U32(self.cells - 1)
+        hole, cell = get(memory["place"], agent), self.cell(position)
+        old = jnp.where(new, cell, hole & no_cell)
+        leaves, enters = done & (old != cell), done & (new | (old != cell))
+        left, rank = get(memory["count"], old) - 1, get(memory["count"], cell)
+        top, place = self.member(memory, old, left * leaves), rank * self.cells + cell
+        writes = {
+            "position": [(jnp.where(done, agent, spare) * self.stride + k, x) for k, x in enumerate(position)],
+            "member": [(jnp.where(leaves, hole, nowhere), top), (jnp.where(enters, place, nowhere), agent)],
+            "place": [(jnp.where(leaves, top, spare), hole), (jnp.where(enters, agent, spare), place)],
+            "count": [(jnp.where(leaves, old, no_cell), left), (jnp.where(enters, cell, no_cell), rank + 1)],
+        }
+        return writes, old, enters & (rank >= self.depth)
+
     def edit(
         self,
         memory: Memory,
@@ -203,7 +243,7 @@ class Store(eqx.Module):
         fills = remove & ~add & (agent != last)
         index = jnp.where(add | fills, jnp.where(remove, agent, census.agents), spare)
         moved = [jnp.where(add, new, old) for new, old in zip(position, self.position(memory, last), strict=True)]
-        writes = {"position": [(index * self._stride + k, x) for k, x in enumerate(moved)]}
+        writes = {"position": [(index * self.stride + k, x) for k, x in enumerate(moved)]}
         writes |= {name: [(index, jnp.where(add, labels[name], get(memory[name], last)))] for name in self.labels}
         agents = census.agents + add.astype(U32) - remove.astype(U32)
         overflowed = census.overflowed | (agents >= self.capacity)

@@ -28,7 +28,12 @@ def uniforms(key: Any, x0: Any, x1: Any, pairs: int = 1, *, inline: bool = False
     """
     if inline:
         return [_uniform(half) for k in range(pairs) for half in threefry(key, x0, x1 + k)]
-    return variates(lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(pairs, dtype=U32)))
+    return variates(random_words(key, x0, x1, pairs))
+
+
+def random_words(key: Any, x0: Any, x1: Any, rows: int) -> Array:
+    """A row of `joined` words from each of the counters (x0, x1), (x0, x1 + 1) and so on."""
+    return lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(rows, dtype=U32))
 
 
 def variates(words: Array) -> list[Array]:

@@ -8,35 +8,49 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..core.domain import AXES
 from ..ensemble.executors import Attempts, Edit, Memory
-from ..ensemble.native import get
+from ..ensemble.native import get, put
 from ..ensemble.odds import ONE
-from ..ensemble.streams import U32, beside, pick, threefry
-from .cells import Census, Store
-from .directions import any_direction, joined, uniforms
+from ..ensemble.streams import U32, pick
+from .cells import Store
+from .directions import any_direction, random_words, uniforms, variates
 from .outcomes import NEWCOMER, travelled
 from .space import Position, dot
 from .starts import Scatter
 from .steps import Jump
 from .walking import exponential_wait
 
+# Up to this capacity a store stays in a CPU's cache.
+_CACHED = 2**14
+
 
 class Packing(eqx.Module):
-    """Discs of a `diameter` in a store. The memory's entry "full"[0] is set when the store can take no more."""
+    """Discs of a `diameter` in a store.
+
+    The memory's entry "full"[0] is set when the store can take no more. "full"[1] takes writes that mean nothing.
+    """
 
     store: Store
     diameter: Any
 
+    def fill(self, points: Array) -> Memory:
+        """The arrays for discs at some rows of coordinates."""
+        store = self.store
+        memory, census = store.fill(store.space.encode(points), {}, U32(len(points))) if len(points) else store.empty()
+        del memory["at_least"]
+        return memory | {"full": jnp.stack([census.overflowed.astype(U32), U32(0)])}
+
     def _blocked(self, memory: Memory, there: Position, ignored: Array) -> tuple[Array, list[Array]]:
         """Whether a disc there would overlap any but the one `ignored`, and the cells that decide it."""
-        store, census = self.store, Census(U32(0), U32(0), jnp.asarray(False))
-        corners = itertools.product((U32(0), U32(1)), repeat=len(there))
-        cells, counts = zip(*(store.beside(memory, census, there, offset) for offset in corners), strict=True)
+        store = self.store
+        cells = lax.optimization_barrier(store.corner(there))
+        counts = [get(memory["count"], cell) for cell in cells]
         ends = list(itertools.accumulate(counts))
 
         # One loop over the members of all the cells has one hard branch, where a loop for each would have 2^d.
@@ -50,26 +64,35 @@ class Packing(eqx.Module):
             return k + 1, (dot(gap, gap) < self.diameter**2) & (other != ignored)
 
         _, hit = lax.while_loop(lambda c: (c[0] < ends[-1]) & ~c[1], one_neighbour, (U32(0), jnp.asarray(False)))
-        return hit, list(cells)
+        return hit, cells
 
-    def attempt(
-        self, memory: Memory, count: Array, agent: Array, moves: Any, there: Position, live: Any
-    ) -> tuple[Edit, Array]:
-        """Put `agent` there if it `moves`, or else a new disc, unless that is blocked. Also whether it was done."""
-        store, moves = self.store, jnp.asarray(moves)
-        hit, cells = self._blocked(memory, there, jnp.where(moves, agent, NEWCOMER))
-        done = live & ~hit
-        # The count of the fullest cell is not kept, since every attempt would then depend on every other.
-        counted = memory | {"at_least": jnp.zeros(2, U32)}
-        writes, census = store.edit(
-            counted, Census(count, U32(0), jnp.asarray(False)), agent, done & moves, done, there, {}
-        )
-        del writes["at_least"]
-        old, new = get(memory["place"], agent) & (store.cells - 1), store.cell(there)
-        crammed = (get(memory["count"], new) >= store.depth) & ~(moves & (old == new))
-        full = done & (crammed | (census.agents >= store.capacity))
+    def attempt(self, memory: Memory, count: Array, agent: Array, there: Position, live: Any) -> tuple[Edit, Array]:
+        """Put `agent` there unless that is blocked, and say whether it was done. The agent `count` is a new one."""
+        store = self.store
+        agent, there = lax.optimization_barrier((agent, there))
+        hit, cells = self._blocked(memory, there, agent)
+        done, new = live & ~hit, agent == count
+        writes, old, crammed = store.put(memory, agent, new, there, done)
+        count += done & new
+        full = crammed | (done & (count >= store.capacity))
         writes["full"] = [((~full).astype(U32), U32(1))]
-        return Edit(writes, census.agents, full, done, (old, *cells), (old, new)), done
+        return Edit(writes, count, full, done, (old, *cells), (old, cells[0])), done
+
+    def warmed(self, memory: Memory, there: Position, more: Array) -> Memory:
+        """Read what attempts to go to some positions are likely to. The reads of each stage do not wait for each other."""
+        store = self.store
+        cells = lax.optimization_barrier(jnp.concatenate(store.corner(there)))
+        counts = _read(memory["count"], cells)
+        first = _read(memory["member"], cells) * (counts > 0)
+        second = _read(memory["member"], (cells + store.cells) * (counts > 1)) * (counts > 1)
+        others = _read(memory["position"], jnp.concatenate([first, second]) * store.stride)
+        return memory | {"full": put(memory["full"], U32(1), others[0] + more)}
+
+
+def _read(array: Array, indices: Array) -> Array:
+    """Some entries, in a loop of their own."""
+    indices = lax.optimization_barrier(indices)
+    return lax.optimization_barrier(jax.vmap(get, (None, 0))(array, indices))
 
 
 @dataclass
@@ -95,7 +118,7 @@ class Placings(Attempts):
 
     def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
         there = tuple(draw[axis] for axis in self.packing.store.space.domain.axes)
-        edit, _ = self.packing.attempt(memory, count - 1, U32(0), False, there, live)
+        edit, _ = self.packing.attempt(memory, count - 1, count - 1, there, live)
         return edit._replace(count=edit.count + 1, halt=edit.halt | (edit.count >= self.target))
 
 
@@ -122,11 +145,10 @@ class Moves(Attempts):
 
     def draw(self, index: Array) -> Memory:
         motion, space, grows = self.motion, self.packing.store.space, self.motion.births is not None
-        wait, *draws = uniforms(self.key, index, 4 * self.epoch, (motion.jump.variates + grows) // 2 + 1)
-        drawn = {
-            "pick": joined(*threefry(beside(self.key, 1), index, self.epoch)),
-            "wait": exponential_wait(wait) * motion.wait,
-        }
+        # An attempt takes at most five pairs.
+        words = random_words(self.key, index, 5 * self.epoch, (motion.jump.variates + grows) // 2 + 2)
+        wait, *draws = variates(words[1:])
+        drawn = {"pick": words[0], "wait": exponential_wait(wait) * motion.wait}
         step = motion.jump.draw(draws)
         if grows:
             drawn["birth"] = draws[-1] < motion.births
@@ -140,12 +162,28 @@ class Moves(Attempts):
         return jnp.minimum(ticks, np.float64(ONE + 1)).astype(jnp.int32).astype(U32)
 
     def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
-        store = self.packing.store
-        agent, _ = pick((draw["pick"] >> 32).astype(U32), draw["pick"].astype(U32), count)
+        store, agent = self.packing.store, _picked(draw, count)
         here, step = store.position(memory, agent), [draw[axis] for axis in store.space.domain.axes]
-        there, moves = store.space.moved(here, step), ~draw["birth"] if "birth" in draw else True
-        edit, done = self.packing.attempt(memory, count, agent, moves, there, live)
+        there, birth = store.space.moved(here, step), draw.get("birth", jnp.asarray(False))
+        edit, done = self.packing.attempt(memory, count, jnp.where(birth, count, agent), there, live)
         if "travel" in memory:
-            founder = jnp.where(done & moves, agent, NEWCOMER)
+            founder = jnp.where(done & ~birth, agent, NEWCOMER)
             edit.writes["travel"] = travelled(store, memory, founder, step, store.space.gap(here, there))
         return edit
+
+    def warmed(self, memory: Memory, count: Array, draws: Memory) -> Memory:
+        """An attempt waits for one cache miss after another. The misses of a whole block can overlap."""
+        if self.packing.store.capacity <= _CACHED:
+            return memory
+
+        store = self.packing.store
+        agents, axes = _picked(draws, count), store.space.domain.axes
+        here = tuple(_read(memory["position"], agents * store.stride + k) for k in range(len(axes)))
+        more = _read(memory["place"], agents)[0]
+        if "travel" in memory:
+            more += _read(memory["travel"], agents * len(axes))[0] > 0
+        return self.packing.warmed(memory, store.space.moved(here, [draws[axis] for axis in axes]), more)
+
+
+def _picked(draw: Memory, count: Array) -> Array:
+    return pick((draw["pick"] >> 32).astype(U32), draw["pick"].astype(U32), count)[0]

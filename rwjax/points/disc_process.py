@@ -18,14 +18,14 @@ from ..core.memory import host_memory, require_memory
 from ..ensemble.executors import Cursor, Executor, Memory, executor_named
 from ..ensemble.odds import ONE
 from ..ensemble.process import Agents, Founders, Options
-from ..ensemble.streams import U32, substream
+from ..ensemble.streams import U32, beside
 from .cells import Store, power_of_two
 from .disc_attempts import Motion, Moves, Packing, Placings
 from .kernels import BALL
 from .pairs import close_pairs
 from .process import LARGEST_ARRAY
 from .space import Space
-from .starts import Scatter, place, scatters
+from .starts import Scatter, scatters
 from .walking import OneSpecies, check_duration
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}
 _PATIENCE = 4096
 # An epoch should hold about this many attempts, unless that is under one for each disc.
 _EPOCH = 4096
-_COUNTS, _PLACINGS, _MOVES = range(3)
+_COUNTS, _MOVES, _PLACINGS = range(3)
 
 
 class State(NamedTuple):
@@ -111,11 +111,9 @@ class DiscProcess(OneSpecies):
 
     def init(self, key: Array) -> State:
         packing, executor = jax.tree.map(jnp.asarray, self.packing), self._executor
-        store, given = packing.store, [part for part in self.parts if part.kind == "points"]
-        points, _, count = place(given, key, self.domain)
-        memory, census = store.fill(store.space.encode(points), {}, count)
-        del memory["at_least"]
-        memory["full"] = jnp.stack([census.overflowed.astype(U32), U32(0)])
+        store, given = packing.store, [part.shape[0] for part in self.parts if part.kind == "points"]
+        points = jnp.concatenate([jnp.zeros((0, self.domain.ndim)), *given])
+        memory, count = packing.fill(points), U32(len(points))
 
         def add(packing: Packing, part: Scatter, key: Array, memory: Memory, count: Array, more: Array) -> Any:
             tries = jnp.where(memory["full"][0] > 0, 0, jnp.minimum(more, ONE // _PATIENCE) * _PATIENCE)
@@ -125,16 +123,9 @@ class DiscProcess(OneSpecies):
 
         for k, part in enumerate(self.parts):
             if part.kind != "points":
-                more = part.draw(substream(key, _COUNTS), k, self.domain)[1].sum(dtype=U32)
-                arguments = (
-                    packing,
-                    jax.tree.map(jnp.asarray, part),
-                    substream(key, _PLACINGS, k),
-                    memory,
-                    count,
-                    more,
-                )
-                memory, placed = executor.whole(add, *arguments)
+                more = part.draw(beside(key, _COUNTS), k, self.domain)[1].sum(dtype=U32)
+                arguments = (packing, jax.tree.map(jnp.asarray, part), jnp.stack(beside(key, _PLACINGS + k)))
+                memory, placed = executor.whole(add, *arguments, memory, count, more)
                 memory["full"], count = memory["full"] | (placed < count + more).astype(U32), placed
         start = None
         if self.tracked:
@@ -142,7 +133,7 @@ class DiscProcess(OneSpecies):
             rows = 1 + sum(part.slots for part in self.parts)
             origin = store.space.decode(store.positions(memory))[:rows]
             memory["travel"], start = jnp.zeros(origin.size), (origin, count)
-        return State(memory, count, U32(0), U32(0), U32(0), substream(key, _MOVES), start)
+        return State(memory, count, U32(0), U32(0), U32(0), jnp.stack(beside(key, _MOVES)), start)
 
     def advance(self, state: State, stop: tuple[Array, Array]) -> State:
         executor = self._executor
