@@ -63,7 +63,9 @@ def _annotated_call(function: Callable[..., Result], arguments: Any, **attribute
 def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)` as one native function on a CPU. It must hold no scatter, sort or callback."""
     if LIMITED_LOOPS and jax.default_backend() == "cpu":
-        # XLA aborts if nothing in a native function uses one of its parameters. The inner call uses them all.
+        # XLA aborts if nothing in a native function uses one of its parameters. The inner call uses them all, and
+        # the barrier keeps XLA from putting a constant argument in its parameter's place.
+        arguments = lax.optimization_barrier(arguments)
         return _annotated_call(lambda *passed: opaque(function, *passed), arguments, xla_cpu_small_call="true")
     return function(*arguments)
 
