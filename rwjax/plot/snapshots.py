@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import patheffects, ticker
+from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -17,6 +18,7 @@ from .fields import extent, map_height, show_map
 _HALO = [patheffects.withStroke(linewidth=2.6, foreground="white")]
 _PATH_COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
 _AGENT = "#a6a6a6"
+_VARIABLES = ("snapshot", "snapshot_position", "snapshot_species", "snapshot_radius", "track")
 
 
 def snapshot(result: xr.Dataset, *, time: float | None = None, realisation: int = 0, figure: Any = None) -> Figure:
@@ -46,7 +48,7 @@ def _ndim(result: xr.Dataset) -> int:
 
 
 def _one_realisation(result: xr.Dataset, time: float | None, realisation: int) -> xr.Dataset:
-    names = [name for name in ("snapshot", "snapshot_position", "snapshot_species", "track") if name in result]
+    names = [name for name in _VARIABLES if name in result]
     if not names:
         raise InputError("The result has no snapshot. Run it with observe=[rw.observe.Snapshots()].")
     if sweeps := style.swept(result[names[0]]):
@@ -66,6 +68,8 @@ def draw_snapshot(one: xr.Dataset, axes: Any) -> list[Any]:
     colours = [_AGENT] if len(names) == 1 else [style.cycled(style.COLOURS, k) for k in range(len(names))]
     if "snapshot" in one and ndim < 3:
         handles = _draw_sites(one["snapshot"].fillna(0), axes, names, colours)
+    elif "snapshot_radius" in one and ndim == 2:
+        _draw_discs(_positions(one, 1)[0], float(one["snapshot_radius"][-1]), axes)
     elif "snapshot" in one or "snapshot_position" in one:
         for k, positions in enumerate(_positions(one, len(names))):
             marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 3, "markeredgewidth": 0, "linestyle": ""}
@@ -90,6 +94,15 @@ def _positions(one: xr.Dataset, species: int) -> list[np.ndarray]:
         return [position[-1][kind[-1] == k] for k in range(species)]
     history = np.stack(np.broadcast_arrays(position[..., 0], one["time"].values[:, None]), -1)
     return [history[kind == k] for k in range(species)]
+
+
+def _draw_discs(centres: np.ndarray, radius: float, axes: Any) -> None:
+    """Discs to scale. Their edges keep the smallest in sight."""
+    look = {"facecolor": _AGENT, "edgecolor": "0.25", "linewidth": 0.5}
+    place = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
+    axes.add_collection(EllipseCollection(2 * radius, 2 * radius, 0, **place, **look), autolim=False)
+    axes.update_datalim(np.concatenate([centres - radius, centres + radius]))
+    axes.autoscale_view()
 
 
 def _draw_sites(counts: xr.DataArray, axes: Any, names: list[str], colours: list[str]) -> list[Any]:

@@ -13,9 +13,11 @@ from jax import Array, lax
 
 from ..core.domain import Domain
 from ..core.errors import InputError, RunError
-from ..core.layout import AGENT
+from ..core.layout import AGENT, Layout
 from ..core.memory import host_memory, require_memory
 from ..ensemble.executors import Cursor, Executor, Memory, executor_named
+from ..ensemble.observable import Observable, Quantity
+from ..ensemble.observables import Snapshots
 from ..ensemble.odds import ONE
 from ..ensemble.process import Agents, Founders, Options
 from ..ensemble.streams import U32, beside
@@ -51,6 +53,16 @@ class State(NamedTuple):
     key: Array
     # For observables that follow founders: their coordinates, and how many there are.
     start: Any
+
+
+class _SizedSnapshots(Snapshots):
+    """Snapshots that hold the radius too, so that they can be drawn to scale."""
+
+    def measure(self, process: Any, state: Any) -> dict[str, Any]:
+        return super().measure(process, state) | {"snapshot_radius": jnp.asarray(process.packing.diameter) / 2}
+
+    def quantities(self, process: Any) -> dict[str, Quantity]:
+        return super().quantities(process) | {"snapshot_radius": Quantity(Layout({}, "radius"))}
 
 
 class DiscProcess(OneSpecies):
@@ -104,6 +116,11 @@ class DiscProcess(OneSpecies):
     @property
     def pair_distance(self) -> float:
         return min(5 * float(self.packing.diameter), super().pair_distance)
+
+    def adapt(self, observable: Observable) -> Observable:
+        if type(observable) is Snapshots:
+            return _SizedSnapshots(observable.realisations)
+        return super().adapt(observable)
 
     @property
     def _executor(self) -> Executor:

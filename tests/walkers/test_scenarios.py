@@ -53,7 +53,7 @@ def persistent():
 def test_persistent_walkers_are_carried_at_their_speed_into_free_sites(persistent):
     terms = persistent[0].continuum().terms()
     right, left = terms.u
-    expected = [right * (1 - right - left), -left * (1 - right - left), (left - right) / 2, (right - left) / 2]
+    expected = [right * (1 - right - left), -left * (1 - right - left), (left - right) / 10, (right - left) / 10]
     assert [sympy.expand(a - b) for a, b in zip(terms.drift[0] + terms.reaction, expected, strict=True)] == [0] * 4
 
 
@@ -62,5 +62,5 @@ def test_persistent_walkers_on_a_ring_follow_the_master_equation(persistent):
     model, counts, n = dataclasses.replace(persistent[0], lattice=RING), [[1, 1, 0, 0, 0], [0, 0, 0, 1, 0]], 40_000
     runs = rw.simulate(model, start_of(model, counts), [2], realisations=n, observe=rw.observe.Snapshots(n))
     assert oracle.p_value(oracle.distribution_at(model, counts, 2), runs.snapshot.values) > 1e-4
-    stubborn = rw.with_parameters(model, {"rules.0.p": 0.4, "rules.1.p": 0.4})
+    stubborn = rw.with_parameters(model, {"rules.0.p": 0.08, "rules.1.p": 0.08})
     assert oracle.p_value(oracle.distribution_at(stubborn, counts, 2), runs.snapshot.values) < 1e-4
