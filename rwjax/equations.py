@@ -1,6 +1,7 @@
 """Named equations, equations made from your own functions, and the bases of new ones."""
 
-from .continuum.equations import AdvectionDiffusion, CustomODE, CustomPDE, Diffusion, FisherKPP, Logistic, PorousFisher
+from .continuum.custom import CustomODE, CustomPDE
+from .continuum.equations import AdvectionDiffusion, Diffusion, FisherKPP, Logistic, PorousFisher
 from .continuum.ode import ODE
 from .continuum.pde import PDE
 

@@ -1,4 +1,4 @@
-"""Named equations, and equations made from your own functions."""
+"""Named equations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,21 +9,9 @@ from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.layout import AGENT
 from ..core.parameters import parameter
-from .custom import CustomODE, CustomPDE
 from .equation import Equation
 from .ode import ODE
 from .pde import PDE, checked_domain
-
-__all__ = [
-    "BY_NAME",
-    "AdvectionDiffusion",
-    "CustomODE",
-    "CustomPDE",
-    "Diffusion",
-    "FisherKPP",
-    "Logistic",
-    "PorousFisher",
-]
 
 
 def _logistic(u: Any, growth_rate: Any, capacity: Any) -> list[Any]:

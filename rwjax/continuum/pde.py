@@ -71,6 +71,13 @@ class PDE(Equation):
         """The axes whose coordinates the terms depend on."""
         return ()
 
+    def sampled(self, x: Sequence[np.ndarray], axis: int | None) -> "PDE":
+        """The same equation for use at the points x alone, so that it can work out once what depends on position.
+
+        With an `axis`, only the diffusion and the drift along that one will be asked for.
+        """
+        return self
+
     def wall_offset(self, axis: int) -> Any:
         """How far beyond an absorbing side the density is zero."""
         return 0.0

@@ -23,20 +23,23 @@ class FiniteVolumes(System):
     grid: Grid = eqx.field(static=True)
     output: Grid = eqx.field(static=True)
     axes: tuple[int, ...] = eqx.field(static=True)
+    # For a PDE that varies in space: `PDE.sampled` on the faces across each of `axes`, and last at the centres.
+    sampled: tuple[PDE, ...] = eqx.field(default=(), kw_only=True)
 
     def initial(self) -> Any:
         return tuple(self.start)
 
     def rate(self, t: Any, y: Any) -> Any:
-        rates = [jnp.zeros_like(u) + r for u, r in zip(y, self.pde.reaction(y, self._centres(), t), strict=True)]
-        for axis in self.axes:
-            flux = Faces(self.pde, self.grid, axis, t, y).flux()
+        *across, within = self._local()
+        rates = [jnp.zeros_like(u) + r for u, r in zip(y, within.reaction(y, self._centres(), t), strict=True)]
+        for axis, pde in zip(self.axes, across, strict=True):
+            flux = Faces(pde, self.grid, axis, t, y).flux()
             scale = 1 / self.grid.spacing[axis]
             rates = [r - jnp.diff(f, axis=axis) * scale for r, f in zip(rates, flux, strict=True)]
         return tuple(rates)
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
-        pde, (u, x) = self.pde, self._probes(y)
+        pde, (u, x) = self._local()[-1], self._probes(y)
         decay, transport = 2 * jacobian_norm(lambda u: pde.reaction(u, x, t), u), jnp.zeros_like(u[0])
         lowest, size = jnp.zeros_like(u[0]), jnp.zeros_like(u[0])
         for axis, (h, sides) in enumerate(zip(self.grid.spacing, self.grid.domain.boundary, strict=True)):
@@ -50,6 +53,9 @@ class FiniteVolumes(System):
         decay, transport, backwards, size = _maxima(decay, transport, -lowest, size)
         # A negative trace of D stops the solve at once. `check` looks more closely, at its eigenvalues.
         return Stiffness(jnp.where(backwards > 1e-4 * size, jnp.nan, decay), transport)
+
+    def _local(self) -> tuple[PDE, ...]:
+        return self.sampled or (self.pde,) * (len(self.axes) + 1)
 
     def _probes(self, y: Any) -> tuple[list[Any], list[Any]]:
         """The densities and places at which to bound the terms."""

@@ -28,7 +28,7 @@ from .process import LatticeProcess
 from .rules import EMPTY_NAME, Entry, Rule, by_phase
 from .secretion import dynamics_of
 from .signals import Signal, steered
-from .state import State
+from .state import State, as_seen
 
 if TYPE_CHECKING:
     from .equations.limit import ContinuumLimit
@@ -227,5 +227,4 @@ class LatticeModel(Model):
 
     def counts(self, state: State) -> Array:
         """The number of agents at each site, with a leading species axis if there are several."""
-        counts = state.counts(Dynamics.storage_of(self))
-        return counts if len(self.species) > 1 else counts[0]
+        return as_seen(state.counts(Dynamics.storage_of(self)))

@@ -3,16 +3,19 @@
 import itertools
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..core.domain import AXES
 from ..core.errors import InputError
 from ..core.layout import Layout
 from ..ensemble.observable import Observable, Quantity, ratio
-from ..ensemble.observables import Moments, PairCorrelation, Snapshots
+from ..ensemble.observables import Density, Moments, PairCorrelation, Snapshots
 from ..ensemble.odds import ONE
 from .geometry import Lattice
+from .obstacles import Obstacles
 from .state import State
 
 if TYPE_CHECKING:
@@ -40,9 +43,26 @@ class _Moments(Moments):
         return super().values(process, sums)
 
 
-class _Snapshots(Snapshots):
+class _Mapped(Observable):
+    """A map of the sites, which brings the coordinate `obstacle` if the lattice has any."""
+
+    obstacles: Obstacles | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def summarise(self, dataset: Any) -> Any:
+        if self.obstacles is None:
+            return dataset
+        axes = AXES[: self.obstacles.mask.ndim]
+        blocked = np.broadcast_to(self.obstacles.mask, [dataset.sizes[axis] for axis in axes]).copy()
+        return dataset.assign_coords(obstacle=(axes, blocked, {"long_name": "whether a site is blocked"}))
+
+
+class _Density(_Mapped, Density):
+    pass
+
+
+class _Snapshots(_Mapped, Snapshots):
     def measure(self, process: Any, state: State) -> dict[str, Any]:
-        counts = state.counts(process.dynamics.storage)
+        counts = process.sites(state)
         return {"snapshot": counts.astype(jnp.int8) if process.placement.exclusion else counts}
 
     def quantities(self, process: Any) -> dict[str, Quantity]:
@@ -178,5 +198,8 @@ def lattice_form(observable: Observable, lattice: Lattice) -> Observable:
         return observable
     if type(observable) is PairCorrelation:
         return _PairCorrelation(observable.max_distance, bins=observable.bins, realisations=kept)
-    form = {Moments: _Moments, Snapshots: _Snapshots}.get(type(observable))
-    return form(realisations=kept) if form else observable
+    if type(observable) is Snapshots:
+        return _Snapshots(realisations=kept, obstacles=lattice.obstacles)
+    if type(observable) is Density and lattice.obstacles is not None:
+        return _Density(realisations=kept, bins=observable.bins, obstacles=lattice.obstacles)
+    return _Moments(realisations=kept) if type(observable) is Moments else observable

@@ -22,7 +22,7 @@ from .geometry import Lattice
 from .observables import lattice_form
 from .placement import Placement
 from .secretion import SignalDynamics, dynamics_of
-from .state import State
+from .state import State, as_seen
 
 if TYPE_CHECKING:
     from .model import LatticeModel
@@ -123,9 +123,12 @@ class LatticeProcess(Process):
             self.dynamics.storage.coordinates(state.origin.cell), moved, state.origin.species, present, alive
         )
 
+    def sites(self, state: State) -> Array:
+        """The agents of each species at each site."""
+        return state.counts(self.dynamics.storage)
+
     def view(self, state: State) -> Array:
-        counts = state.counts(self.dynamics.storage)
-        return counts if len(self.species) > 1 else counts[0]
+        return as_seen(self.sites(state))
 
     def population(self, state: State) -> Array:
         return state.count[None].astype(jnp.int32) if len(self.species) == 1 else self.counts(state, (), None)
@@ -137,4 +140,4 @@ class LatticeProcess(Process):
 
     def counts(self, state: State, axes: Sequence[int], bins: int | None) -> Array:
         others = tuple(k + 1 for k in range(self.lattice.ndim) if k not in axes)
-        return state.counts(self.dynamics.storage).sum(axis=others, dtype=jnp.int32)
+        return self.sites(state).sum(axis=others, dtype=jnp.int32)

@@ -74,6 +74,11 @@ class State(NamedTuple):
         return jnp.stack([storage.sites(row) for row in cells])
 
 
+def as_seen(counts: Array) -> Array:
+    """Counts by species and site as users get them: without the first axis if there is one species."""
+    return counts if len(counts) > 1 else counts[0]
+
+
 def nobody(memory: Memory) -> Array:
     """The `founder` of an agent that was born later: the spare entry of the founders' arrays."""
     return U32(len(memory["moved0"]) - 1)

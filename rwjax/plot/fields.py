@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from ..core.errors import InputError
 from ..io.combined import approximations
 from . import style
 
 _MOST_ROWS = 12
+OBSTACLE: dict[str, Any] = {"facecolor": "0.2", "edgecolor": "white", "linewidth": 0, "hatch": "/////"}
 
 
 def extent(array: Any, dims: tuple[str, ...] = ("x", "y")) -> list[float]:
@@ -24,11 +27,23 @@ def extent(array: Any, dims: tuple[str, ...] = ("x", "y")) -> list[float]:
 
 
 def show_map(axes: Any, array: xr.DataArray, **options: Any) -> Any:
-    """Draw a field over x and y, to scale unless it is a thin strip."""
+    """Draw a field over x and y, to scale unless it is a thin strip, and any obstacles over it."""
     left, right, bottom, top = edges = extent(array)
     aspect = "equal" if 1 / 6 < (top - bottom) / (right - left) < 6 else "auto"
     axes.set(xlabel="x", ylabel="y")
-    return axes.imshow(array.transpose("y", "x").values, origin="lower", extent=edges, aspect=aspect, **options)
+    image = axes.imshow(array.transpose("y", "x").values, origin="lower", extent=edges, aspect=aspect, **options)
+    if "obstacle" in array.coords:
+        blocked = array["obstacle"].transpose("x", "y").values
+        cover(axes, blocked, np.linspace(left, right, len(blocked) + 1), np.linspace(bottom, top, blocked.shape[1] + 1))
+    return image
+
+
+def cover(axes: Any, blocked: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Hatch the blocked cells of a grid with the edges x and y, with a rectangle for each unbroken run along y."""
+    column, row = np.nonzero(np.diff(blocked, axis=1, prepend=False, append=False))
+    left, right, bottom, top = x[column[::2]], x[column[::2] + 1], y[row[::2]], y[row[1::2]]
+    corners = np.transpose([(left, bottom), (right, bottom), (right, top), (left, top)], (2, 0, 1))
+    axes.add_artist(PathPatch(Path.make_compound_path_from_polys(corners), **OBSTACLE))
 
 
 def map_height(array: Any, width: float) -> float:

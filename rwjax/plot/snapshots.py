@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from ..core.domain import AXES
 from ..core.errors import InputError, whole_number
 from . import style
-from .fields import extent, map_height, show_map
+from .fields import OBSTACLE, cover, extent, map_height, show_map
 
 _HALO = [patheffects.withStroke(linewidth=2.6, foreground="white")]
 _PATH_COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
@@ -71,6 +71,8 @@ def draw_snapshot(one: xr.Dataset, axes: Any) -> list[Any]:
             marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 3, "markeredgewidth": 0, "linestyle": ""}
             colour = colours[k] if len(names) > 1 else "0.45"
             handles += axes.plot(*positions.T, color=colour, label=names[k], **marks)
+    if "obstacle" in one.coords:
+        handles += _draw_obstacles(one, axes)
     if "track" in one:
         handles += _draw_paths(one, axes)
     axes.set(**{f"{axis}label": axis for axis in AXES[:ndim]}, **({"ylabel": "time"} if ndim == 1 else {}))
@@ -113,6 +115,22 @@ def _draw_sites(counts: xr.DataArray, axes: Any, names: list[str], colours: list
         axes.figure.colorbar(image, cax=bar, label="agents on a site", ticks=ticker.MaxNLocator(4, integer=True))
         return []
     return [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
+
+
+def _draw_obstacles(one: xr.Dataset, axes: Any) -> list[Any]:
+    """They are bands in one dimension and crosses in three. A map has drawn its own."""
+    blocked = one["obstacle"]
+    if blocked.ndim == 3:
+        sites = [one[axis].values[index] for axis, index in zip(blocked.dims, np.nonzero(blocked.values), strict=True)]
+        return axes.plot(*sites, "x", color="black", markersize=3, label="obstacles")
+    if blocked.ndim == 1:
+        cover(
+            axes,
+            blocked.values[:, None],
+            np.linspace(*extent(one, ("x",)), len(blocked) + 1),
+            np.array(axes.get_ylim()),
+        )
+    return [Patch(label="obstacles", **OBSTACLE)]
 
 
 def _draw_paths(one: xr.Dataset, axes: Any) -> list[Any]:

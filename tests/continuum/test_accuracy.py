@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import rwjax as rw
-from rwjax.continuum import equations
+from rwjax import equations
 from tests.continuum.boxes import Boxes
 
 RING = rw.Domain((0, 1), boundary="periodic")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rwjax as rw
-from rwjax.continuum import equations
+from rwjax import equations
 from rwjax.continuum.solve import integrate
 from tests.continuum.boxes import Boxes
 

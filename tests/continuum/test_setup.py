@@ -9,7 +9,7 @@ import pytest
 import sympy
 
 import rwjax as rw
-from rwjax.continuum import equations
+from rwjax import equations
 from rwjax.continuum.grid import Grid, cell_averages
 from tests.continuum.boxes import COLUMNS, Boxes
 

@@ -37,12 +37,12 @@ class SignalLimit(ContinuumLimit):
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
         agents = u[:-1]
         uphill: list[Any] = [0] * len(agents)
-        for entry, carried in self._carriers():
-            for s, count in carried.items() if entry.taxis is not None else ():
-                spread = self._moment(entry, axis, 2, x) * self._spacing**2 / 4
+        for entry, moment in self._weights(x).moments(axis, 2):
+            for s, count in self._carried(entry).items() if entry.taxis is not None else ():
+                spread = moment * self._spacing**2 / 4
                 uphill[s] = uphill[s] - count * spread * entry.taxis * all_match(self._conditions(entry), agents)
         rows = super().diffusion(agents, x, t, axis)
-        own = [*[0] * len(agents), self._signal.diffusivity * self._passable(x, axis)]
+        own = [*[0] * len(agents), self._signal.diffusivity * self._weights(x).passable(axis)]
         return [*([*row, self._per_time(term)] for row, term in zip(rows, uphill, strict=True)), own]
 
     def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
@@ -62,7 +62,7 @@ class SignalLimit(ContinuumLimit):
         axes: Sequence[str] | None = None,
     ) -> System:
         plain: Any = super().discretise(start, times, cells=cells, refine=refine, axes=axes)
-        return _SignalVolumes(plain.pde, plain.start, plain.grid, plain.output, plain.axes)
+        return _SignalVolumes(plain.pde, plain.start, plain.grid, plain.output, plain.axes, sampled=plain.sampled)
 
 
 class _SignalVolumes(FiniteVolumes):

@@ -19,19 +19,15 @@ import numpy as np
 
 from ...continuum.pde import PDE
 from ...core.domain import Domain
-from ...core.parameters import is_traced, parameter
-from ...ensemble.odds import numpy_for
-from ..fields import between_sites, to_first_order
+from ...core.parameters import parameter
 from ..rules import Entry, Fate
 from ..starts import mean_occupancy
 from .events import Condition, conditions, drifting_axes, varying_axes, with_generic_values
+from .weights import Tabulated, Weights
 
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
     from ..model import LatticeModel
-
-# How far from a face, in sites, to look for an obstacle.
-_BESIDE = 2e-3
 
 
 class ContinuumLimit(PDE):
@@ -50,6 +46,7 @@ class ContinuumLimit(PDE):
     # The axes along which some values of the parameters give a drift.
     _drifting: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
     _varying: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
+    _table: Tabulated | None = eqx.field(repr=False, default=None)  # type: ignore[misc]
 
     def __init__(self, model: "LatticeModel") -> None:
         generic, lattice = with_generic_values(model, everywhere=True), model.lattice
@@ -57,6 +54,7 @@ class ContinuumLimit(PDE):
         self._drifting = tuple(sorted({*drifting_axes(generic), *sloping}))
         self._varying = tuple(sorted(varying_axes(generic, lattice.open[None])))
         self.model, self.spacing = model, None if self._varying else lattice.spacing
+        self._table = None
 
     @property
     def _spacing(self) -> Any:
@@ -94,6 +92,10 @@ class ContinuumLimit(PDE):
     def ceiling(self) -> float | None:
         return 1.0 if self.model.exclusion else None
 
+    def sampled(self, x: Sequence[np.ndarray], axis: int | None) -> PDE:
+        table = Tabulated.of(Weights(self.model, self._spacing, x), axis)
+        return eqx.tree_at(lambda pde: pde._table, self, table, is_leaf=lambda node: node is None)
+
     def wall_offset(self, axis: int) -> Any:
         # The density is zero at the first missing site.
         return self._spacing / 2 * (self.model.lattice.pitch[axis] / self.model.lattice.spacing)
@@ -107,9 +109,8 @@ class ContinuumLimit(PDE):
 
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
         matrix: list[list[Any]] = [[0] * len(u) for _ in u]
-        for entry, carried in self._carriers():
-            scale = self._moment(entry, axis, 2, x) * self._spacing**2 / 4
-            sites = self._conditions(entry)
+        for entry, moment in self._weights(x).moments(axis, 2):
+            scale, sites, carried = moment * self._spacing**2 / 4, self._conditions(entry), self._carried(entry)
             for r in range(len(u)):
                 # Twice the distance from each site to the bond's midpoint weights its slope.
                 slopes = [
@@ -123,16 +124,15 @@ class ContinuumLimit(PDE):
 
     def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
         flux: list[Any] = [0] * len(u)
-        for entry, carried in self._carriers() if axis in self._drifting else ():
-            flow = self._moment(entry, axis, 1, x) * self._spacing / 2 * all_match(self._conditions(entry), u)
-            for s, count in carried.items():
+        for entry, moment in self._weights(x).moments(axis, 1) if axis in self._drifting else ():
+            flow = moment * self._spacing / 2 * all_match(self._conditions(entry), u)
+            for s, count in self._carried(entry).items():
                 flux[s] = flux[s] + count * flow
         return [self._per_time(term) for term in flux]
 
     def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
         growth: list[Any] = [0] * len(u)
-        for entry in self.model.entries(specialise=False):
-            weight = to_first_order(sum(self._at(w, x, [0] * len(x)) for w in entry.weights), 0)
+        for entry, weight in self._weights(x).totals():
             if entry.crowding is not None:
                 weight = weight + entry.crowding * self._refinement * sum(u)
             for s in range(len(u)):
@@ -160,54 +160,19 @@ class ContinuumLimit(PDE):
         found = super().terms(symbols=symbols)
         return found._replace(diffusion=[[[d.expand() for d in row] for row in matrix] for matrix in found.diffusion])
 
-    def _carriers(self) -> list[tuple[Entry, dict[int, int]]]:
-        """The moves and swaps, each with twice the number of each species that it carries forward."""
-        found = []
-        for entry in self.model.entries(specialise=False):
-            if entry.pattern.fate in (Fate.MOVES, Fate.MOVES | Fate.SWAPS):
-                changes = [entry.pattern.change(s + 1) for s in range(len(self.model.species))]
-                found.append((entry, {s: ahead - here for s, (here, ahead) in enumerate(changes) if ahead != here}))
-        return found
+    def _weights(self, x: Sequence[Any]) -> Weights | Tabulated:
+        return self._table or Weights(self.model, self._spacing, x)
+
+    def _carried(self, entry: Entry) -> dict[int, int]:
+        """Twice the number of each species that a move or a swap carries forward."""
+        changes = [entry.pattern.change(s + 1) for s in range(len(self.model.species))]
+        return {s: ahead - here for s, (here, ahead) in enumerate(changes) if ahead != here}
 
     def _conditions(self, entry: Entry) -> list[Condition]:
         return conditions(entry.pattern, len(self.model.species), self.model.exclusion)
 
-    def _moment(self, entry: Entry, axis: int, power: int, x: Sequence[Any]) -> Any:
-        """The sum over directions of the weight times a power of the step along `axis`, in spacings."""
-        steps = zip(self.model.lattice.vectors, entry.weights, strict=True)
-        total = sum(step[axis] ** power * self._at(weight, x, step) for step, weight in steps if step[axis])
-        return to_first_order(total, self._spacing if power == 1 else 0) * self._passable(x, axis)
-
-    def _at(self, weight: Any, x: Sequence[Any], step: Sequence[float]) -> Any:
-        """The weight of a step whose midpoint is x."""
-        if not getattr(weight, "ndim", 0):
-            return weight
-        lattice = self.model.lattice
-        return between_sites(
-            weight, lattice, [_known(v) - e * lattice.spacing / 2 for v, e in zip(x, step, strict=True)]
-        )
-
-    def _passable(self, x: Sequence[Any], axis: int) -> Any:
-        """Whether the cells on both sides of x along an axis are free of obstacles."""
-        lattice, free = self.model.lattice, self.model.lattice.open
-        if lattice.obstacles is None or hasattr(x[0], "free_symbols"):
-            return 1
-        places = [(_known(v) - low) / pitch for v, low, pitch in zip(x, self.domain.lower, lattice.pitch, strict=True)]
-        xp = numpy_for(places)
-
-        def is_open(shift: float) -> Any:
-            sites = [lattice.folded(xp.floor(place + shift * (k == axis)), k) for k, place in enumerate(places)]
-            return xp.asarray(free)[tuple(site if n > 1 else 0 for site, n in zip(sites, free.shape, strict=True))]
-
-        return is_open(-_BESIDE) & is_open(_BESIDE)
-
     def _per_time(self, term: Any) -> Any:
         return term if type(term) is int else term / self.model.time_step
-
-
-def _known(value: Any) -> Any:
-    """Coordinates in NumPy unless they are traced, so that what follows from them is worked out once."""
-    return value if is_traced(value) else np.asarray(value)
 
 
 def all_match(sites: Sequence[Condition], u: Sequence[Any]) -> Any:

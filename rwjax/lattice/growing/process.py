@@ -5,7 +5,6 @@ the high side, which each division pushes up by one column.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,12 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.errors import InputError
-from ...core.layout import Layout
 from ...core.starts import StartLike
 from ...ensemble.executors import Memory
 from ...ensemble.native import padded, padded_length
-from ...ensemble.observable import Observable, Quantity
-from ...ensemble.observables import PairCorrelation, Snapshots
+from ...ensemble.observable import Observable
+from ...ensemble.observables import PairCorrelation
 from ...ensemble.odds import ONE
 from ...ensemble.process import Founders, Options
 from ...ensemble.streams import U32
@@ -115,7 +113,7 @@ class GrowingProcess(LatticeProcess):
     def adapt(self, observable: Observable) -> Observable:
         if isinstance(observable, PairCorrelation | Exits):
             raise InputError(f"A growing lattice has no {type(observable).__name__}. Remove it from `observe`.")
-        return _Snapshots(observable.realisations) if type(observable) is Snapshots else super().adapt(observable)
+        return super().adapt(observable)
 
     def founders(self, state: State) -> Founders:
         """Divisions move agents too, so along x a displacement is read from the position."""
@@ -126,20 +124,4 @@ class GrowingProcess(LatticeProcess):
         return founders._replace(displacement=founders.displacement.at[:, 0].set(now - founders.origin[:, 0]))
 
     def sites(self, state: State) -> Array:
-        """The agents of each species at each site of the last lattice."""
-        return state.counts(self.dynamics.storage)[:, : self.last.shape[0]]
-
-    def view(self, state: State) -> Array:
-        return self.sites(state) if len(self.species) > 1 else self.sites(state)[0]
-
-    def counts(self, state: State, axes: Sequence[int], bins: int | None) -> Array:
-        return self.sites(state).sum([k + 1 for k in range(self.last.ndim) if k not in axes], dtype=jnp.int32)
-
-
-class _Snapshots(Snapshots):
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
-        return {"snapshot": process.sites(state).astype(jnp.int8 if process.placement.exclusion else jnp.int32)}
-
-    def quantities(self, process: Any) -> dict[str, Quantity]:
-        coords = {"species": process.species} | dict(zip(process.domain.axes, process.last.centres, strict=True))
-        return {"snapshot": Quantity(Layout(coords, "agents at each site"))}
+        return super().sites(state)[:, : self.last.shape[0]]
