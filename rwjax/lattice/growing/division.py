@@ -1,7 +1,7 @@
 """The division of a column of sites: when it happens, and what it does to a realisation."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,27 +37,37 @@ def schedule(growing: "GrowingModel", last: float) -> np.ndarray:
     return early + (ONE if model.clock == "discrete" else 1)
 
 
-def divide(state: State, storage: Storage, number: Array, columns: Array, happens: Array) -> State:
-    """The state after division `number` of the realisation, among `columns` columns, if it `happens`."""
+class Division(NamedTuple):
+    """Which of a realisation's divisions it is, the column of cells that divides, and who goes up in each row."""
+
+    number: Array
+    column: Array
+    row_goes_up: Array
+
+    @classmethod
+    def drawn(cls, key: Array, storage: Storage, number: Array, first_columns: int) -> "Division":
+        # Columns of cells count from the side, which is column 0.
+        column = pick(*threefry(beside(key, _PLACE), number, 0), first_columns + number)[0] + 1
+        # Rows are numbered as sites, since the layout of the cells depends on how long the lattice will become.
+        across, rows = np.zeros(storage.widths[1:], np.uint32), storage.lattice.shape[1:]
+        across[storage.interior[1:]] = np.arange(math.prod(rows)).reshape(rows)
+        return cls(number, column, _goes_up(key, number, jnp.asarray(across.ravel())))
+
+
+def _goes_up(key: Array, number: Array, index: Array) -> Array:
+    return threefry(beside(key, _SIDE), index, number)[0] >> 31 == 1
+
+
+def divide(state: State, storage: Storage, division: Division, happens: Array) -> State:
+    """The state after a division, if it `happens`."""
     memory, stride = dict(state.memory), storage.strides[0]
-    # Columns of cells count from the side, which is column 0.
-    chosen = pick(*threefry(beside(state.key, _PLACE), number, 0), columns)[0] + 1
-    chosen = jnp.where(happens, chosen, storage.widths[0])
-
-    def goes_up(index: Array) -> Array:
-        return threefry(beside(state.key, _SIDE), index, number)[0] >> 31 == 1
-
+    chosen = jnp.where(happens, division.column, storage.widths[0])
     at, exclusion = memory["at"], "kind" not in memory
     if exclusion:
-        # Rows are numbered as sites, since the layout of the cells depends on how long the lattice will become.
-        across = np.zeros(storage.widths[1:], np.uint32)
-        across[storage.interior[1:]] = np.arange(math.prod(storage.lattice.shape[1:])).reshape(
-            storage.lattice.shape[1:]
-        )
-        row_goes_up = goes_up(jnp.asarray(across.ravel()))
+        row_goes_up = division.row_goes_up
         up = row_goes_up.at[lax.rem(at, U32(stride))].get(mode="promise_in_bounds")
     else:
-        row_goes_up, up = jnp.zeros(stride, bool), goes_up(jnp.arange(len(at), dtype=U32))
+        row_goes_up, up = jnp.zeros(stride, bool), _goes_up(state.key, division.number, jnp.arange(len(at), dtype=U32))
     shifts = state.alive & (at >= (chosen + ~up) * stride)
     memory["at"] = jnp.where(shifts, at + stride, at)
 

@@ -27,7 +27,7 @@ from ..placement import Placement
 from ..process import LatticeProcess
 from ..state import State
 from ..storage import Storage
-from .division import divide, schedule
+from .division import Division, divide, schedule
 
 if TYPE_CHECKING:
     from .model import GrowingModel
@@ -99,16 +99,21 @@ class GrowingProcess(LatticeProcess):
 
     def advance(self, state: State, stop: tuple[Array, ...]) -> State:
         *time, done, due = stop
+        storage, key = self.dynamics.storage, state.key
 
-        def one_division(number: Array, state: State) -> State:
+        def drawn(number: Array) -> Division:
+            return Division.drawn(key, storage, number, self.first_columns)
+
+        # Each turn draws for the next. If it drew for itself, XLA would repeat the draws at every site.
+        def one_division(number: Array, carry: tuple[State, Division]) -> tuple[State, Division]:
             # The last turn only runs on to the stop, which spares compiling the rules twice.
             happens = number < due
             ends = zip(self.divisions, time, strict=True)
             step, within = (jnp.where(happens, jnp.asarray(at)[number], end) for at, end in ends)
-            state = self.dynamics.advance(state, step, within)
-            return divide(state, self.dynamics.storage, number, self.first_columns + number, happens)
+            state = self.dynamics.advance(carry[0], step, within)
+            return divide(state, storage, carry[1], happens), drawn(number + 1)
 
-        return lax.fori_loop(done, due + 1, one_division, state)
+        return lax.fori_loop(done, due + 1, one_division, (state, drawn(done)))[0]
 
     def adapt(self, observable: Observable) -> Observable:
         if isinstance(observable, PairCorrelation | Exits):
