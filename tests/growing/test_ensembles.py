@@ -136,6 +136,7 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
 
 
 LINE = rw.LatticeModel(rw.Lattice(10), move=rw.Move())
+SLOPE = rw.Field([0.2, 0.4])
 
 
 @pytest.mark.parametrize(
@@ -143,6 +144,14 @@ LINE = rw.LatticeModel(rw.Lattice(10), move=rw.Move())
     [
         (rw.Lattice(5), {}, None, "takes a LatticeModel"),
         (rw.LatticeModel(rw.Lattice(5, boundary="periodic")), {}, None, "not periodic"),
+        (rw.LatticeModel(rw.Lattice((4, 4), geometry="hexagonal")), {}, None, "Remove the hexagonal geometry, or"),
+        (rw.LatticeModel(rw.Lattice(4, obstacles=[0, 1, 0, 0])), {}, None, "Remove the obstacles, or"),
+        (dataclasses.replace(LINE, move=rw.Move(SLOPE)), {}, None, "Remove every Field, or"),
+        (dataclasses.replace(LINE, move=rw.Move(bias=(SLOPE,))), {}, None, "Remove every Field, or"),
+        (dataclasses.replace(LINE, rules=rw.Rule("agent -> empty", SLOPE)), {}, None, "Remove every Field, or"),
+        (dataclasses.replace(LINE, signal=SLOPE), {}, None, "Remove the signal, or"),
+        (dataclasses.replace(LINE, signal=rw.Signal(1), death=rw.Death(SLOPE)), {}, None, "the signal and every Field"),
+        (LINE, {}, rw.observe.Exits(), "no Exits"),
         (LINE, {"growth_rate": -1}, None, "at least 0"),
         (LINE, {"growth_rate": 1000}, None, "Lower growth_rate"),
         (LINE, {"law": "liner"}, None, "Did you mean 'linear'"),

@@ -34,7 +34,7 @@ def test_a_uniform_population_is_logistic_with_dilution():
         np.testing.assert_allclose(one.density.isel(x=3, y=2).squeeze(), u, rtol=1e-5)
 
 
-def refined(sites):
+def refined(sites, exclusion):
     """The same D, drift and growth on a unit length that doubles, with an absorbing far end."""
     spacing = 1 / sites
     step = 2.5 * spacing**2
@@ -42,16 +42,18 @@ def refined(sites):
         (sites, 4), origin=spacing / 2, spacing=spacing, boundary=(("reflecting", "absorbing"), "periodic")
     )
     move, birth = rw.Move(1.0, bias=(2.5 * spacing, 0)), rw.Birth(step)
-    fixed = rw.LatticeModel(lattice, move=move, birth=birth, time_step=step)
+    fixed = rw.LatticeModel(lattice, move=move, birth=birth, time_step=step, exclusion=exclusion)
     return rw.GrowingModel(fixed, growth_rate=1.0, law="linear")
 
 
 @slow
-def test_the_ensemble_approaches_the_pde_as_the_spacing_shrinks():
+@pytest.mark.parametrize("exclusion", [True, False])
+def test_the_ensemble_approaches_the_pde_as_the_spacing_shrinks(exclusion):
     gaps = []
-    for sites in (5, 20):
-        model, start = refined(sites), rw.Block(x=(0, 0.4))
+    for sites in (10, 40):
+        model, start = refined(sites, exclusion), rw.Block(x=(0, 0.4))
         runs = rw.simulate(model, start, [1.0], realisations=4000, observe=rw.observe.Profile()).profile.values
         limit = rw.solve(model.continuum(), start, [1.0], method="explicit", refine=4).profile.values
         gaps.append(np.abs((runs - limit).reshape(10, -1).mean(axis=1)).max() / limit.max())
-    assert gaps[1] < gaps[0] / 2 and gaps[1] < 0.04
+    print(f"The largest gaps are {gaps[0]:.1%} and {gaps[1]:.1%} of the peak.")
+    assert gaps[1] < gaps[0] / 2 and gaps[1] < 0.03

@@ -65,12 +65,14 @@ def enlarged(name):
     options = {
         "adhesion": {"move": rw.Move(p, adhesion=0.5), "birth": rw.Birth(p), "death": rw.Death(p)},
         "signal": {"move": rw.Move(0.5, chemotaxis=2.0), "signal": signal, "clock": "continuous"},
+        "independent": {"move": rw.Move(p, bias=(p, 0)), "birth": rw.Birth(p), "exclusion": False},
+        "crowded": {"move": rw.Move(p), "death": rw.Death(p, crowding=0.1), "exclusion": False, "clock": "continuous"},
     }
     return rw.LatticeModel(lattice, **options[name]), rw.Uniform(density=0.6)
 
 
 @slow
-@pytest.mark.parametrize("name", ["adhesion", "signal"])
+@pytest.mark.parametrize("name", ["adhesion", "signal", "independent", "crowded"])
 def test_a_realisation_depends_on_neither_the_executor_nor_what_is_saved(name):
     model, start = enlarged(name)
     observe = [rw.observe.Snapshots(8), rw.observe.MSD(realisations=8)]

@@ -14,10 +14,10 @@ from ...core.starts import StartLike
 from ...ensemble.observable import Observable
 from ...ensemble.odds import numpy_for
 from ...ensemble.process import Model, Options
+from ..fields import Field
 from ..geometry import Lattice
-from ..mechanisms import Mechanism
 from ..model import LatticeModel
-from ..rules import Rule
+from ..signals import Signal
 from .process import GrowingProcess
 
 if TYPE_CHECKING:
@@ -28,9 +28,16 @@ LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": 
 MOST_COLUMNS = 2**24
 
 
-def _is_special(part: Any) -> bool:
-    """Whether a part of a model is more than a mechanism or a rule, and so may be tied to positions."""
-    return isinstance(part, eqx.Module) and not isinstance(part, LatticeModel | Mechanism | Rule)
+def _tied_to_places(model: LatticeModel) -> list[str]:
+    """The parts of a model that would have no meaning once its sites have moved."""
+    parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Field | Signal))
+    found = {
+        "the hexagonal geometry": model.lattice.hexagonal,
+        "the obstacles": model.lattice.obstacles is not None,
+        "the signal": model.signal is not None,
+        "every Field": any(isinstance(part, Field) and part is not model.signal for part in parts),
+    }
+    return [name for name, present in found.items() if present]
 
 
 class GrowingModel(Model):
@@ -58,9 +65,11 @@ class GrowingModel(Model):
         lattice = self.model.lattice
         if lattice.domain.periodic[0]:
             raise InputError("A growing x axis has two ends. Make its boundary reflecting or absorbing, not periodic.")
-        parts = jax.tree.leaves(self.model, is_leaf=_is_special)
-        if lattice != self.lattice_of(lattice.shape[0]) or any(map(_is_special, parts)):
-            raise InputError("Only a plain square lattice can grow. Remove whatever is tied to positions on it.")
+        if tied := _tied_to_places(self.model):
+            raise InputError(
+                f"Only a square lattice that is the same everywhere can grow. Remove {' and '.join(tied)}, "
+                "or simulate the LatticeModel without growth."
+            )
         if (choice("law", self.law, LAWS) == "logistic") != (self.final_length is not None):
             raise InputError('final_length and law = "logistic" go together. Give both, or neither.')
         if eqx.is_array(self.final_length) and not is_traced(self) and self.final_length < self._first_length:
