@@ -15,8 +15,8 @@ from .core.starts import Disc as Disc
 from .core.starts import Positions as Positions
 from .core.starts import Uniform as Uniform
 from .ensemble.simulate import simulate as simulate
-from .inference.abc import choose_model as choose_model
-from .inference.abc import fit_abc as fit_abc
+from .inference.abc.choice import choose_model as choose_model
+from .inference.abc.fit import fit_abc as fit_abc
 from .inference.density import log_likelihood as log_likelihood
 from .inference.fit import fit as fit
 from .inference.learning import learn_equation as learn_equation
@@ -28,7 +28,7 @@ from .io.edges import read_edges as read_edges
 from .io.measurements import read_measurements as read_measurements
 from .io.measuring import density_profile as density_profile
 from .io.measuring import mean_squared_displacement as mean_squared_displacement
-from .io.measuring import start_from as start_from
+from .io.placing import start_from as start_from
 from .io.results import load as load
 from .io.results import save as save
 from .lattice.fields import Field as Field
@@ -41,9 +41,11 @@ from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
 from .lattice.signals import Signal as Signal
 from .network.model import NetworkModel as NetworkModel
-from .points.discs import HardDiscModel as HardDiscModel
+from .points.discs.model import HardDiscModel as HardDiscModel
 from .points.model import PointModel as PointModel
-from .points.walkers import PositionJumpModel as PositionJumpModel
-from .points.walkers import VelocityJumpModel as VelocityJumpModel
+from .points.patterns import pair_correlation as pair_correlation
+from .points.patterns import ripley_k as ripley_k
+from .points.walkers.model import PositionJumpModel as PositionJumpModel
+from .points.walkers.model import VelocityJumpModel as VelocityJumpModel
 
 __version__: str

@@ -1,13 +1,9 @@
-"""Named equations, equations made from your own functions, and the bases of new ones."""
+"""Named equations, and equations made from your own functions."""
 
 from .continuum.custom import CustomODE, CustomPDE
 from .continuum.equations import AdvectionDiffusion, Diffusion, FisherKPP, Logistic, PorousFisher
-from .continuum.ode import ODE
-from .continuum.pde import PDE
 
 __all__ = [
-    "ODE",
-    "PDE",
     "AdvectionDiffusion",
     "CustomODE",
     "CustomPDE",

@@ -2,6 +2,7 @@
 
 from .ensemble.observables import MSD, Custom, Density, Moments, PairCorrelation, Population, Profile, Snapshots, Tracks
 from .lattice.observables import Concentration, Exits
+from .points.observables import RipleyK
 
 __all__ = [
     "MSD",
@@ -13,6 +14,7 @@ __all__ = [
     "PairCorrelation",
     "Population",
     "Profile",
+    "RipleyK",
     "Snapshots",
     "Tracks",
 ]

@@ -138,7 +138,7 @@ def run(
 @_out
 @_overwrite
 def fit(scenario: str, files: tuple[str, ...], out: Path, overwrite: bool) -> None:
-    """Fit an equation's parameters to measurements.
+    """Fit a model or an equation to measurements.
 
     SCENARIO is a TOML file with a [fit] table. The data are CSV, TSV, a whitespace table or an Excel workbook.
     """
@@ -149,6 +149,26 @@ def fit(scenario: str, files: tuple[str, ...], out: Path, overwrite: bool) -> No
     from .fitting import fit_scenario
 
     fit_scenario(job, files, out, overwrite=overwrite)
+
+
+@main.command()
+@click.argument("scenario")
+@_out
+@_seed
+@click.option("--frames", type=int, default=51, show_default=True, metavar="N", help="Times to show, evenly spread.")
+@click.option("--fps", type=float, default=10, show_default=True, metavar="N", help="Frames in a second.")
+def animate(scenario: str, out: Path, seed: int | None, frames: int, fps: float) -> None:
+    """Write one realisation as a GIF.
+
+    SCENARIO is as for `run`. The GIF ends at its last time, and is named after it.
+    """
+    from .scenario import read_scenario
+
+    job = read_scenario(scenario, needs="run").overridden(seed=seed)
+
+    from .animating import animate_scenario
+
+    animate_scenario(job, out, frames=frames, fps=fps)
 
 
 @main.command(epilog=f"FIGURE is one of: {', '.join(catalogue.module_names('figures'))}.")

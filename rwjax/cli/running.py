@@ -24,7 +24,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
     """Run a scenario, write its files into `out` and print the summary."""
     began, run = time.perf_counter(), scenario.run
     model, start = scenario.build()
-    models, observe = _checked(scenario, model), _observables(scenario, model, start)
+    models, observe = _checked(scenario, model), observables_of(scenario, model, start)
     job = Job(model, start, observe=observe, **run.given("compare", "observe"))
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
@@ -61,10 +61,14 @@ def _report(scenario: Scenario, ensemble: Any, solving: Any, out: Path, began: f
     click.echo(f"Wrote {', '.join(written)} to {out}")
 
 
-def _checked(scenario: Scenario, model: Any) -> list[Any]:
-    """The model at each point of the sweep. Refusals here can name the scenario's key."""
+def require_ensemble(scenario: Scenario, model: Any) -> None:
     if not isinstance(model, Model):
         raise InputError(f'model.kind = "{scenario.model.kind}" has no ensemble to run. Use `rwjax fit`.')
+
+
+def _checked(scenario: Scenario, model: Any) -> list[Any]:
+    """The model at each point of the sweep. Refusals here can name the scenario's key."""
+    require_ensemble(scenario, model)
     with located("run.times"):
         saved_times(scenario.run.times)
     with located("run.sweep"):
@@ -74,7 +78,7 @@ def _checked(scenario: Scenario, model: Any) -> list[Any]:
     return models
 
 
-def _observables(scenario: Scenario, model: Any, start: Any) -> list[Any]:
+def observables_of(scenario: Scenario, model: Any, start: Any) -> list[Any]:
     known, asked = scenario.model.observables(), scenario.run.observe
     named = {entry.name for entry in asked if "axis" not in entry.options or entry.options["axis"] == "x"}
     usual = [Entry(name=name) for name in scenario.model.always_observe(model, start) if name not in named]

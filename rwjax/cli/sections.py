@@ -107,7 +107,7 @@ class FitSection(Section):
     separate: Names | None = None
     bounds: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
     transforms: Annotated[dict[str, Keyword], BeforeValidator(dotted)] | None = None
-    starts: Whole | None = None
+    searches: Whole | None = None
     seed: Whole | None = None
     optimiser: Keyword | None = None
     iterations: Whole | None = None

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..core.domain import AXES, Domain
-from ..core.errors import InputError, unknown
+from ..core.errors import InputError, positive_number, unknown
 from ..core.parameters import as_leaf, is_traced
 from .ode import ODE
 from .pde import PDE, checked_domain
@@ -97,9 +97,7 @@ class CustomPDE(PDE):
                 raise InputError(f"{what} needs a function (or None) for each of the {domain.ndim} axes.")
             functions |= {(what, axis): function for axis, function in enumerate(per_axis)}
         self.functions = tuple(item for item in functions.items() if item[1] is not None)
-        if ceiling is not None and not (isinstance(ceiling, int | float) and 0 < ceiling < np.inf):
-            raise InputError(f"ceiling must be a number above 0, not {ceiling!r}.")
-        self.most = ceiling
+        self.most = None if ceiling is None else positive_number("ceiling", ceiling)
 
     def __check_init__(self) -> None:
         functions = [(what, function) for (what, _), function in self.functions]
@@ -145,15 +143,18 @@ class CustomODE(ODE):
     Its arguments are matched by name to species, `parameters` and the time t. It returns a rate for each species.
     """
 
-    rate: Function = eqx.field(static=True)
-    species: tuple[str, ...] = eqx.field(static=True, converter=_names, default=("u",), kw_only=True)
-    parameters: dict[str, Any] = eqx.field(
-        converter=_values, default_factory=dict, metadata={"inline": True}, kw_only=True
-    )
+    function: Function = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    parameters: dict[str, Any] = eqx.field(metadata={"inline": True})
+
+    def __init__(
+        self, reaction: Function, *, species: str | Sequence[str] = "u", parameters: Mapping[str, Any] | None = None
+    ) -> None:
+        self.function, self.species, self.parameters = reaction, _names(species), _values(parameters or {})
 
     def __check_init__(self) -> None:
-        _check([("rate", self.rate)], self.parameters, (*self.species, "t"))
+        _check([("reaction", self.function)], self.parameters, (*self.species, "t"))
 
     def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
         known = dict(zip(self.species, u, strict=True)) | {"t": t} | self.parameters
-        return _each("rate", _call(self.rate, known), self.species)
+        return _each("reaction", _call(self.function, known), self.species)

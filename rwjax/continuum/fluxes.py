@@ -47,6 +47,12 @@ def jacobian_norm(function: Callable[[Fields], Fields], u: Fields) -> Any:
     return largest(rows)
 
 
+def half_slope(behind: Any, ahead: Any) -> Any:
+    """The rise from a cell's centre to its upper face, by the monotonised central limiter of its two differences."""
+    low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
+    return jnp.clip(0.25 * (behind + ahead), low, high)
+
+
 class Faces:
     """The faces across one axis, with the densities to their left and right. Beyond a wall the density is 0."""
 
@@ -107,9 +113,7 @@ class Faces:
         """The densities just left and right of each face, from monotonised central slopes."""
         halves = []
         for left, right in zip(self.left, self.right, strict=True):
-            behind, ahead = self._cut(right - left, 0, -1), self._cut(right - left, 1, None)
-            low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
-            halves.append(jnp.clip(0.25 * (behind + ahead), low, high))
+            halves.append(half_slope(self._cut(right - left, 0, -1), self._cut(right - left, 1, None)))
         if self.pde.ceiling is not None and len(halves) > 1:
             room = jnp.maximum(self.pde.ceiling - sum(self.u), 0)
             halves = _reduced(halves, jnp.maximum(jnp.abs(sum(halves)) - room, 0))

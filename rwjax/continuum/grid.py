@@ -5,12 +5,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.domain import Domain
 from ..core.errors import InputError
-from ..core.parameters import is_traced
+from ..core.parameters import is_traced, numpy_for
 from ..core.starts import Block, Density, Disc, Positions, Region, Start
 
 # Points along each axis of a cell at which a disc is sampled, by the number of dimensions.
@@ -78,7 +77,7 @@ def _covered(region: Region, grid: Grid) -> Any:
 
 def _disc(disc: Disc, grid: Grid) -> Any:
     """Exact chords along x, at sample points across it, which is differentiable in the radius."""
-    xp = jnp if is_traced(disc.radius) else np
+    xp = numpy_for(disc.radius)
     ndim, centres = len(grid.shape), grid.points()
     offsets = (np.arange(n := 2 * _DISC_SAMPLES[ndim]) + 0.5) / n - 0.5
     edges = grid.along(0, grid.edges(0)) - disc.centre[0]
@@ -100,12 +99,12 @@ def _sampled(density: Density, grid: Grid) -> Any:
     shape = np.shape(total) or (1,) * ndim
     if len(shape) != ndim or any(n not in (1, cells) for n, cells in zip(shape, grid.shape, strict=True)):
         raise InputError("The start's function must return one density for each point that it is given.")
-    return (jnp if is_traced(total) else np).reshape(total, shape) / 2**ndim
+    return numpy_for(total).reshape(total, shape) / 2**ndim
 
 
 def _rebinned(values: Any, grid: Grid) -> Any:
     """Exact averages of an array that divides the domain evenly."""
-    xp = jnp if is_traced(values) else np
+    xp = numpy_for(values)
     values = values.reshape(values.shape + (1,) * (len(grid.shape) - values.ndim))
     for axis, (given, cells) in enumerate(zip(values.shape, grid.shape, strict=True)):
         if given > 1 and cells % given == 0:

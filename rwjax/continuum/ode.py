@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.errors import InputError, unknown
 from ..core.layout import Layout
-from ..core.parameters import as_leaf, is_traced
+from ..core.parameters import as_leaf, is_traced, numpy_for
 from ..core.starts import Uniform
 from .equation import Equation, System
 
@@ -75,7 +75,7 @@ class WellMixed(System):
     start: tuple[Any, ...]
 
     def initial(self) -> Any:
-        return (jnp if is_traced(self.start) else np).stack(self.start)
+        return numpy_for(self.start).stack(self.start)
 
     def rate(self, t: Any, y: Any) -> Any:
         return jnp.stack([jnp.asarray(r, y.dtype) for r in self.ode.reaction(list(y), t)])

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import InputError, choice, whole_number
 from ..core.memory import require_memory
-from ..core.parameters import is_traced
+from ..core.parameters import is_traced, numpy_for
 from ..core.starts import by_species
 from .diagnosis import CELLS_PER_FRONT, front_width
 from .grid import Grid, cell_averages
@@ -99,7 +98,7 @@ def _start(pde: PDE, start: Any, grid: Grid) -> Any:
         zero = np.zeros((1,) * pde.domain.ndim)
         groups = by_species(start, pde.species, pde.domain)
         fields = [sum((cell_averages(part, grid) for part in parts), zero) for parts in groups]
-        xp = jnp if is_traced(fields) else np
+        xp = numpy_for(fields)
         u = xp.stack(xp.broadcast_arrays(*fields))
     if is_traced(u):
         return u
@@ -117,7 +116,7 @@ def _start(pde: PDE, start: Any, grid: Grid) -> Any:
 def _refined(pde: PDE, start: Any, coarse: Any, grid: Grid) -> Any:
     """The start on the solver's grid."""
     u = coarse if pde.sites is not None and pde.site_densities(start) is not None else _start(pde, start, grid)
-    xp = jnp if is_traced(u) else np
+    xp = numpy_for(u)
     for axis, cells in enumerate(grid.shape, 1):
         u = xp.repeat(u, cells // u.shape[axis], axis)
     return u

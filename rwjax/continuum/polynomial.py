@@ -24,7 +24,7 @@ def _sum(coefficients: Mapping[str, Any], kind: str, u: Any) -> Any:
 
 
 class PolynomialPDE(PDE):
-    """∂u/∂t = ∇·(D ∇u) − ∂f/∂x + R. The parameter "diffusion_k" multiplies uᵏ in D, "drift_k" in f, "growth_k" in R."""
+    """∂u/∂t = ∇·(D ∇u) − ∂f/∂x + R. "diffusivity_k" multiplies uᵏ in D, "flux_k" in f, and "reaction_k" in R."""
 
     domain: Domain = eqx.field(static=True, converter=checked_domain)
     coefficients: dict[str, Any] = eqx.field(metadata={"inline": True})
@@ -35,17 +35,17 @@ class PolynomialPDE(PDE):
         return cls(domain, _named(terms))
 
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
-        return [[_sum(self.coefficients, "diffusion", u[0])]]
+        return [[_sum(self.coefficients, "diffusivity", u[0])]]
 
     def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
-        return [0 if axis else _sum(self.coefficients, "drift", u[0])]
+        return [0 if axis else _sum(self.coefficients, "flux", u[0])]
 
     def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
-        return [_sum(self.coefficients, "growth", u[0])]
+        return [_sum(self.coefficients, "reaction", u[0])]
 
 
 class PolynomialODE(ODE):
-    """du/dt = R, in which the parameter "growth_k" multiplies uᵏ."""
+    """du/dt = R, in which the parameter "reaction_k" multiplies uᵏ."""
 
     coefficients: dict[str, Any] = eqx.field(metadata={"inline": True})
     species: ClassVar[tuple[str, ...]] = (AGENT,)  # type: ignore[misc]
@@ -55,4 +55,4 @@ class PolynomialODE(ODE):
         return cls(_named(terms))
 
     def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
-        return [_sum(self.coefficients, "growth", u[0])]
+        return [_sum(self.coefficients, "reaction", u[0])]

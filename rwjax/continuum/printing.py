@@ -108,7 +108,7 @@ class _Writer:
 
     def _side(self, s: int) -> str:
         terms, marks = self.terms, self.marks
-        isotropic = len(terms.x) > 1 and all(matrix[s] == terms.diffusion[0][s] for matrix in terms.diffusion)
+        isotropic = len(terms.x) > 1 and all(matrix[s] == terms.diffusivity[0][s] for matrix in terms.diffusivity)
         parts = []
         if isotropic and (flux := self._diffusion(s, None)):
             parts.append(f"+ {marks.divergence}{marks.bracket(flux)}")
@@ -124,7 +124,7 @@ class _Writer:
 
     def _diffusion(self, s: int, axis: int | None) -> str:
         marks, parts = self.marks, []
-        for r, term in enumerate(self.terms.diffusion[axis or 0][s]):
+        for r, term in enumerate(self.terms.diffusivity[axis or 0][s]):
             if sympy.expand(term) != 0:
                 u = marks.expression(self.terms.u[r])
                 slope = marks.gradient + u if axis is None else marks.derivative(u, self.terms.x[axis])
@@ -133,7 +133,7 @@ class _Writer:
 
     def _drift(self, s: int, axis: int) -> str:
         """The flux as a velocity times a shape such as u (1 − u), if it splits so."""
-        flux, labels = self.terms.drift[axis][s], self._labels(axis, s)
+        flux, labels = self.terms.flux[axis][s], self._labels(axis, s)
         if sympy.expand(flux) == 0:
             return ""
         factors = sympy.Mul.make_args(factored(flux, self.terms.u))

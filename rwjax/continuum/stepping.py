@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.errors import InputError, choice, whole_number
+from ..core.errors import InputError, choice, positive_number, whole_number
 from .equation import System
 from .steppers import Controller, Explicit, Stabilised, constant, stiffness
 
@@ -36,8 +36,8 @@ class Stepping:
         choice("way to differentiate", self.differentiate, ("forward", "reverse"))
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1, 2**31 - 1))
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
-                raise InputError(f"{name} must be a number above 0, not {value!r}.")
+            if value is not None:
+                positive_number(name, value)
 
     def using(self, method: str) -> "Stepping":
         return dataclasses.replace(self, method=method)

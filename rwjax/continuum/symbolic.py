@@ -14,7 +14,7 @@ from ..core.parameters import is_traced, parameters
 
 
 class Terms(NamedTuple):
-    """`diffusion[axis][s][r]`, `drift[axis][s]` and `reaction[s]`, in the symbols `u[s]`, `x[axis]` and `t`.
+    """`diffusivity[axis][s][r]`, `flux[axis][s]` and `reaction[s]`, in the symbols `u[s]`, `x[axis]` and `t`.
 
     `parameters` maps each parameter's name to the symbol or the fraction that stands for it.
     """
@@ -22,8 +22,8 @@ class Terms(NamedTuple):
     u: tuple[Any, ...]
     x: tuple[Any, ...]
     t: Any
-    diffusion: list[list[list[Any]]]
-    drift: list[list[Any]]
+    diffusivity: list[list[list[Any]]]
+    flux: list[list[Any]]
     reaction: list[Any]
     parameters: dict[str, Any]
 

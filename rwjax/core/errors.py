@@ -1,6 +1,7 @@
 """The errors that rwjax raises, and checks that many modules share."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -37,3 +38,10 @@ def whole_number(what: str, value: Any, lowest: int = 0, highest: int | None = N
         allowed = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest:,}"
         raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
     return int(value)
+
+
+def positive_number(what: str, value: Any) -> float:
+    """Return `value` as a float, if it is a finite number above 0."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{what} must be a number above 0, not {value!r}.")
+    return float(value)

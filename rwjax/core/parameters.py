@@ -40,6 +40,21 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def numpy_for(values: Any) -> Any:
+    """NumPy for concrete values, which spares a compilation, and `jax.numpy` for traced ones."""
+    return jnp if is_traced(values) else np
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    """One item where a list is expected stands for a list of it."""
+    return tuple(value) if isinstance(value, tuple | list) else (value,)
+
+
+def as_dict(value: Any) -> Any:
+    """Any mapping as a dict, which JAX can look into. Anything else passes through."""
+    return dict(value) if isinstance(value, Mapping) else value
+
+
 def as_leaf(value: Any) -> Any:
     """Numbers as a float64 NumPy array, which keeps its digits whatever JAX's precision is.
 

@@ -5,12 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from .domain import AXES, Domain, interval
 from .errors import InputError, unknown, whole_number
-from .parameters import Parametrised, as_leaf, is_traced, parameter
+from .parameters import Parametrised, as_leaf, as_tuple, is_traced, numpy_for, parameter
 
 # Positions are compared with this relative slack, so that a site at 0.1 * 3 lies within [0, 0.3].
 SLACK = 1e-9
@@ -132,7 +131,7 @@ class Density(Start):
         """The density at each point. `coordinates` has an array for each axis; they broadcast."""
         if callable(self.values):
             return _check_densities(self._call(self.values, coordinates))
-        xp = jnp if is_traced((self.values, coordinates)) else np
+        xp = numpy_for((self.values, coordinates))
         index = [
             xp.clip(xp.floor((x - low) / size * n), 0, n - 1).astype(int) if n > 1 else 0
             for x, low, size, n in zip(coordinates, domain.lower, domain.size, self.values.shape, strict=False)
@@ -203,9 +202,9 @@ def by_species(start: StartLike, species: Sequence[str], domain: Domain) -> tupl
         if name not in species:
             raise unknown("species in the start", name, species)
     listed = (start.get(name, ()) for name in species)
-    parts = tuple(tuple(entry) if isinstance(entry, tuple | list) else (entry,) for entry in listed)
+    parts = tuple(map(as_tuple, listed))
     for part in (part for group in parts for part in group):
         if not isinstance(part, Start):
             raise InputError(f"A start is a Block, Disc, Uniform, Density or Positions, not {type(part).__name__}.")
         part.check_inside(domain)
-    return parts  # type: ignore[return-value]
+    return parts

@@ -19,12 +19,14 @@ from .odds import binomial
 from .streams import U32
 
 Memory = dict[str, Array]
+# For each array, (index, value) in order.
+Writes = dict[str, list[tuple[Any, Any]]]
 
 
 class Edit(NamedTuple):
     """What one attempt does. If it does nothing, its writes must leave every live entry as it is."""
 
-    writes: dict[str, list[tuple[Array, Array]]]  # for each array, (index, value) in order
+    writes: Writes
     count: Array  # type: ignore[assignment]  # the number of agents afterwards
     halt: Any = False  # whether the run must stop after this attempt
     # For `Masked`: whether it did anything, the places that it depended on, and those that it altered.
@@ -74,7 +76,7 @@ class Attempts(abc.ABC):
         return memory
 
 
-def _commit(memory: Memory, writes: dict[str, list[tuple[Array, Array]]], write: Callable[..., Array]) -> Memory:
+def commit(memory: Memory, writes: Writes, write: Callable[..., Array] = put) -> Memory:
     memory = dict(memory)
     for name, edits in writes.items():
         for index, value in edits:
@@ -116,7 +118,7 @@ class Sequential:
             def some_attempts(carry: Any) -> Any:
                 k, memory, writes, cursor, going = carry
                 for j in range(unroll):
-                    memory = _commit(memory, writes, put)
+                    memory = commit(memory, writes)
                     arguments = (memory, cursor, going, draws, k + j)
                     writes, progress = opaque(decide, *arguments) if unroll > 1 else decide(*arguments)
                     if progress is not None:
@@ -144,7 +146,7 @@ class Sequential:
         writes = attempts.decide(memory, cursor.count, nothing, jnp.asarray(False), cursor.spent).writes
         start = (memory, writes, cursor, (cursor.count > 0) & (attempts.budget > 0))
         memory, writes, cursor, _ = lax.while_loop(lambda carry: carry[3], one_block, start)
-        return _commit(memory, writes, put), cursor
+        return commit(memory, writes), cursor
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,7 @@ class Masked:
             count, total = of_last(edits.count, cursor.count), of_last(spent, cursor.spent)
             cursor = Cursor(count, cursor.done + kept, total, fitting < valid, cursor.rounds + 1)
             going = total < attempts.budget if attempts.uniform else ~cursor.exhausted & ~of_last(edits.halt, False)
-            return _commit(memory, edits.writes, scatter), cursor, going
+            return commit(memory, edits.writes, scatter), cursor, going
 
         start = (memory, cursor, (cursor.count > 0) & (attempts.budget > 0))
         return lax.while_loop(lambda carry: carry[2], one_round, start)[:2]

@@ -1,13 +1,12 @@
 """When an ensemble is large enough: at a number of realisations, or at a standard error."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError, unknown, whole_number
+from ..core.errors import InputError, positive_number, unknown, whole_number
 from .observable import Observable, Quantity
 from .tally import Tally
 
@@ -49,8 +48,7 @@ class Goal:
         for name, error in errors.items():
             if name not in scales:
                 raise unknown("quantity in standard_error:", name, scales)
-            if isinstance(error, bool) or not isinstance(error, int | float | np.number) or not 0 < error < math.inf:
-                raise InputError(f"The standard_error of {name} must be a number above 0, not {error!r}.")
+            positive_number(f"The standard_error of {name}", error)
         return cls(realisations, {name: error / scales[name] for name, error in errors.items()})
 
     def checks(self, done: int) -> Iterator[int]:

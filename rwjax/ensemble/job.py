@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.errors import InputError, whole_number
 from ..core.layout import tidy
+from ..core.parameters import as_tuple
 from ..core.progress import progress_bar
 from ..core.sweep import Sweep, stack, variants
 from ..core.times import saved_times
@@ -124,7 +125,7 @@ def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, 
 
 
 def listed_observables(observe: Any) -> list[Observable]:
-    listed = list(observe) if isinstance(observe, tuple | list) else [observe]
+    listed = list(as_tuple(observe))
     if not listed or not all(isinstance(observable, Observable) for observable in listed):
         raise InputError(f"observe takes observables, such as [rwjax.observe.Population()], not {observe!r}.")
     return listed

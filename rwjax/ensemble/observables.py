@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.errors import InputError, choice, whole_number
+from ..core.errors import InputError, choice, positive_number, whole_number
 from ..core.layout import Layout
 from ..core.starts import Positions
 from .observable import Observable, Quantity, ratio
@@ -194,8 +194,8 @@ class PairCorrelation(Observable):
     def __check_init__(self) -> None:
         if self.bins is not None:
             whole_number("bins", self.bins, 1)
-        if self.max_distance is not None and not 0 < self.max_distance < math.inf:
-            raise InputError(f"PairCorrelation.max_distance must be finite and above 0, not {self.max_distance}.")
+        if self.max_distance is not None:
+            positive_number("PairCorrelation.max_distance", self.max_distance)
 
     def measure(self, process: Process, state: Any) -> dict[str, Any]:
         raise InputError("This model has no pair correlation. Remove PairCorrelation from `observe`.")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.parameters import is_traced
+from ..core.parameters import numpy_for
 from .native import get
 from .streams import U32, threefry
 
@@ -14,11 +14,6 @@ ONE = 2**30
 _FINE = 24
 # What float32 round-off may leave of a total probability of 1.
 ROUND_OFF = 1e-6
-
-
-def numpy_for(values: Any) -> Any:
-    """NumPy for concrete values, which spares a compilation, and `jax.numpy` for traced ones."""
-    return jnp if is_traced(values) else np
 
 
 class Odds(NamedTuple):

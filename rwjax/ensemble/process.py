@@ -174,6 +174,11 @@ class Model(Parametrised):
         """What `simulate` observes unless told otherwise."""
 
     @property
+    def tick(self) -> float | None:
+        """On a discrete clock, the time of which saved times must be multiples."""
+        return None
+
+    @property
     def traceable(self) -> bool:
         """Whether `admissible` and the process's `retuned` take traced parameters."""
         return False

@@ -1,1 +1,1 @@
-"""Fitting equations to data: noise models, likelihoods, optimisers, profiles and bands."""
+"""From data to parameters: likelihoods, their maxima and profiles, posteriors, and learned equations."""

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.domain import AXES
-from ..core.errors import InputError, choice
+from ..core.errors import InputError, choice, positive_number
 
 # Columns that describe a value's noise or units, and that may be given as one number instead.
 PER_VALUE = ("sd", "trials", "scale")
@@ -84,9 +84,7 @@ def with_constants(frame: pd.DataFrame, **constants: float | None) -> pd.DataFra
     """The table with a column for each of `sd`, `trials` and `scale` that is given, all above 0."""
     for name, value in constants.items():
         if value is not None:
-            if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
-                raise InputError(f"{name} must be a number above 0, not {value!r}.")
-            frame = frame.assign(**{name: float(value)})
+            frame = frame.assign(**{name: positive_number(name, value)})
         elif name in frame:
             require(frame, frame[name] > 0, name, "It must be above 0.")
     return frame if "scale" in frame else frame.assign(scale=1.0)

@@ -34,7 +34,7 @@ def fit(
     separate: str | Sequence[str] = (),
     bounds: Mapping[str, Sequence[float | None]] | None = None,
     transforms: Mapping[str, str] | None = None,
-    starts: int = 1,
+    searches: int = 1,
     seed: int = 0,
     optimiser: Any = "scoring",
     iterations: int = 200,
@@ -60,7 +60,7 @@ def fit(
         separate: Free parameters that have their own value in each experiment. The rest are shared.
         bounds: (low, high) by name, within each parameter's own range. None leaves an end as it is.
         transforms: "linear", "log" or "logit" by name. By default, "log" for what cannot be negative.
-        starts: The number of searches: one from the guess, and the rest from points scattered by `seed`.
+        searches: Their number: one from the guess, and the rest from points scattered by `seed`.
         optimiser: "scoring" (Gauss-Newton steps), or "adam", "lbfgs" or any optax optimiser, which scoring finishes.
         iterations: The most steps of each optimiser.
         profiles: Whether limits come from profile likelihoods. If not, they come from the standard errors.
@@ -76,10 +76,10 @@ def fit(
           observation_time, observation_x, observation_species and so on.
         - by experiment, time, species and x, where these vary: curve, its confidence band curve_lower and
           curve_upper, and the band for a new measurement, prediction_lower and prediction_upper.
-        - log_likelihood, aic, bic, converged, noise_sd (if estimated), and start_log_likelihood by `start`.
+        - log_likelihood, aic, bic, converged, noise_sd (if estimated), and search_log_likelihood by `search`.
         Doubts about the fit are issued as warnings, and kept in `attrs["warnings"]`.
     """
-    starts, iterations = whole_number("starts", starts, 1, 10_000), whole_number("iterations", iterations, 1)
+    searches, iterations = whole_number("searches", searches, 1, 10_000), whole_number("iterations", iterations, 1)
     check_level(level)
     binding = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale, "quantity": quantity}
     posed: Any = functools.partial(pose, equation, data, free, separate=separate, differentiate="forward")
@@ -89,7 +89,7 @@ def fit(
         _require_enough(problem)
         space, sure = space_of(problem.unknowns, bounds, transforms), confidence(problem, level)
         guess = space.coordinates(np.array([item.guess for item in problem.unknowns]))
-        points = space.scattered(guess, starts, whole_number("seed", seed))
+        points = space.scattered(guess, searches, whole_number("seed", seed))
         if not isinstance(optimiser, str) or optimiser != "scoring":
             from .descent import descend, optax_optimiser
 
@@ -118,8 +118,8 @@ def _profile(objective: Objective, outcomes: list[Outcome], threshold: float, it
         best = best_of(outcomes)
         if best.status == "iterations":
             return []
-        searches = [follow(space, best.point, k, way, threshold) for k in range(len(best.step)) for way in (-1, 1)]
-        sides: list[Side] = objective.run(searches)
+        climbs = [follow(space, best.point, k, way, threshold) for k in range(len(best.step)) for way in (-1, 1)]
+        sides: list[Side] = objective.run(climbs)
         better = [side.nodes[-1].z for side in sides if side.status == "better"]
         if not better or not again:
             break

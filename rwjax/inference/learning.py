@@ -19,7 +19,7 @@ from ..core.errors import InputError, choice, whole_number
 from .data import observations, with_constants
 
 # The lowest power of u in each kind of term.
-_LOWEST = {"diffusion": 0, "drift": 1, "growth": 1}
+_LOWEST = {"diffusivity": 0, "flux": 1, "reaction": 1}
 # Bumps span these shares of the data's range in x.
 _WIDTHS = (1 / 2, 1 / 3, 1 / 5)
 _FEWEST_PLACES, _FEWEST_TIMES = 12, 4
@@ -30,7 +30,7 @@ _GAIN = 0.5
 def learn_equation(
     data: Any,
     *,
-    terms: Sequence[str] = ("diffusion", "growth"),
+    terms: Sequence[str] = ("diffusivity", "reaction"),
     degree: int = 3,
     tolerance: float = 0.02,
     domain: Domain | None = None,
@@ -39,13 +39,13 @@ def learn_equation(
 ) -> Equation:
     """The equation ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u) with the fewest polynomial terms that explains the data.
 
-    Its parameters are the coefficients that are kept: "diffusion_0" multiplies u⁰ in D, "drift_1" u in f, and
-    "growth_2" u² in R. `solve` and `fit` accept it. Populations without x give du/dt = R(u).
+    Its parameters are the coefficients that are kept: "diffusivity_0" multiplies u⁰ in D, "flux_1" u in f, and
+    "reaction_2" u² in R. `solve` and `fit` accept it. Populations without x give du/dt = R(u).
 
     Args:
         data: One species' profiles or populations, as for `fit`. Replicates are averaged, and experiments share the
             equation. Times must be close enough for a spline to follow the densities between them.
-        terms: Which of "diffusion", "drift" and "growth" may appear.
+        terms: Which of "diffusivity", "flux" and "reaction" may appear.
         degree: The highest power of u in f and R. In D it is one less.
         tolerance: An error that is not worth another term, as a share of the change in the data.
         domain: That of the result. By default it spans the data, and reflects.
@@ -61,8 +61,8 @@ def learn_equation(
             raise InputError(f"An equation is learned for one species along x. Select or average over {name}.")
     spatial = "x" in frame
     library = [(kind, _LOWEST[kind] + k) for kind in _LOWEST if kind in kinds for k in range(degree)]
-    if not (library := [term for term in library if spatial or term[0] == "growth"]):
-        raise InputError('terms must name something to learn. Without x, that can only be "growth".')
+    if not (library := [term for term in library if spatial or term[0] == "reaction"]):
+        raise InputError('terms must name something to learn. Without x, that can only be "reaction".')
     experiments = [rows for _, rows in frame.groupby("experiment")] if "experiment" in frame else [frame]
     parts = [_weak_form(*_gridded(rows), library) for rows in experiments]
     features, changes = map(np.concatenate, zip(*parts, strict=True))
@@ -92,7 +92,7 @@ def _bumps(x: np.ndarray) -> dict[str, np.ndarray]:
     They are differences of the bump's values, so that summing by parts is exact on any spacing.
     """
     if len(x) == 1:
-        return {"growth": np.ones((1, 1))}
+        return {"reaction": np.ones((1, 1))}
     columns = []
     for share in _WIDTHS:
         half = max(share * np.ptp(x[1:-1]) / 2, 3 * np.median(np.diff(x)))
@@ -101,7 +101,7 @@ def _bumps(x: np.ndarray) -> dict[str, np.ndarray]:
     bumps = np.hstack(columns)
     slopes = np.pad(np.diff(bumps, axis=0) / np.diff(x)[:, None], ((1, 1), (0, 0)))
     sizes = np.gradient(x)[:, None]
-    return {"growth": bumps * sizes, "drift": np.gradient(bumps, axis=0), "diffusion": np.diff(slopes, axis=0)}
+    return {"reaction": bumps * sizes, "flux": np.gradient(bumps, axis=0), "diffusivity": np.diff(slopes, axis=0)}
 
 
 def _weak_form(
@@ -110,9 +110,9 @@ def _weak_form(
     """For each bump and span of time: what each term contributes with a coefficient of 1, and the change in u."""
     bumps = _bumps(x)
     # D(u) ∂u/∂x is the slope of the integral of D.
-    rates = [(u ** (k + 1) / (k + 1) if kind == "diffusion" else u**k) @ bumps[kind] for kind, k in library]
+    rates = [(u ** (k + 1) / (k + 1) if kind == "diffusivity" else u**k) @ bumps[kind] for kind, k in library]
     totals = CubicSpline(times, np.stack(rates, axis=-1)).antiderivative()(times)
-    amounts, span = u @ bumps["growth"], max(1, len(times) // 5)
+    amounts, span = u @ bumps["reaction"], max(1, len(times) // 5)
     return (totals[span:] - totals[:-span]).reshape(-1, len(library)), (amounts[span:] - amounts[:-span]).ravel()
 
 

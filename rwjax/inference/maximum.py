@@ -57,7 +57,7 @@ def best_of(outcomes: Sequence[Outcome]) -> Outcome:
 def search(objective: Objective, points: Any, iterations: int) -> list[Outcome]:
     outcomes = objective.run([climb(objective.space, z, iterations) for z in points])
     if not math.isfinite(best_of(outcomes).point.cost):
-        remedy = "The fit cannot begin from the equation's values. Change them, or raise starts."
+        remedy = "The fit cannot begin from the equation's values. Change them, or raise searches."
         try:
             _solve(objective.problem, objective.space.bounded(points[0]))
         except RunError as error:

@@ -73,7 +73,7 @@ class Objective:
     """Evaluates points: together under `vmap` on an accelerator, and on a thread for each core on a CPU."""
 
     def __init__(self, problem: Problem, space: Space, vectorise: bool | None = None) -> None:
-        self.problem, self.space, self.evaluations = problem, space, 0
+        self.problem, self.space = problem, space
         self.vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
         self.method = problem.likelihood.stepping.method
         # The method that solved the latest point.
@@ -97,7 +97,6 @@ class Objective:
         return [results[k] for k in range(len(searches))]
 
     def _points(self, zs: list[np.ndarray], width: int, pool: ThreadPoolExecutor) -> list[Point]:
-        self.evaluations += len(zs)
         values = [self.space.bounded(z) for z in zs]
         if self.method != "auto":
             found = self._evaluate(self.method, math.inf, values, width, pool)

@@ -27,13 +27,13 @@ _ABOUT = {
     "residual": "residual in units of the noise",
     "curve": "fitted model",
     "noise_sd": "estimated standard deviation of the noise",
-    "start_log_likelihood": "log-likelihood reached from each start",
+    "search_log_likelihood": "log-likelihood reached by each search",
 }
 _STOPPED = {
     "iterations": "The fit did not converge in the iterations allowed. Raise iterations, or begin from a better guess.",
     "stuck": (
         "The fit did not converge: no step improves it, although the gradient is not zero. It may be at the edge of "
-        "where the equation can be solved. Set bounds, try more starts, or lower rtol."
+        "where the equation can be solved. Set bounds, try more searches, or lower rtol."
     ),
 }
 
@@ -46,7 +46,7 @@ def report(
     sure: Confidence,
     doubts: Sequence[str],
 ) -> xr.Dataset:
-    """`outcomes` has one entry for each start, and `sides` one for each parameter, or none without profiles."""
+    """`outcomes` has one entry for each search, and `sides` one for each parameter, or none without profiles."""
     outcome = min(outcomes, key=lambda outcome: outcome.point.cost)
     best, noise = outcome.point, problem.likelihood.noise
     spread, undetermined = covariance(space, best, sure.inflation)
@@ -60,7 +60,7 @@ def report(
         "aic": 2 * count + 2 * best.cost,
         "bic": count * math.log(len(problem.rows)) + 2 * best.cost,
         "converged": outcome.status == "converged",
-        "start_log_likelihood": ("start", [-each.point.cost for each in outcomes]),
+        "search_log_likelihood": ("search", [-each.point.cost for each in outcomes]),
     }
     labels = [item.label for item in problem.unknowns]
     coords: dict[str, Any] = {"parameter": labels, "other_parameter": labels}

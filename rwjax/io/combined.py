@@ -15,9 +15,10 @@ _INTERPOLATED = ("x", "y", "z", "r")
 _STATISTICS = ("sd", "se", "each")
 
 
-def combine(ensemble: xr.Dataset, others: Approximations = None) -> xr.Dataset:
+def combine(ensemble: xr.Dataset, approximations: Approximations = None) -> xr.Dataset:
     """Add each approximation's quantities to the ensemble's, at the ensemble's coordinates."""
-    named = {"approximation": others} if isinstance(others, xr.Dataset) else {} if others is None else others
+    given = {} if approximations is None else approximations
+    named = {"approximation": given} if isinstance(given, xr.Dataset) else given
     if not isinstance(named, Mapping) or not all(isinstance(d, xr.Dataset) for d in (ensemble, *named.values())):
         raise InputError('Give the result of simulate, then one of solve or several by name: {"pair": closure}.')
     result = ensemble.copy()
@@ -46,7 +47,7 @@ def statistics(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     return {"mean": result[name], "sd": result[f"{name}_sd"], "se": result[f"{name}_se"]}
 
 
-def approximations(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+def approximations_of(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     """The approximations of a quantity by name, without those that have no value for it."""
     found = {label: result[f"{name}_{label}"] for label in labels(result) if f"{name}_{label}" in result}
     return {label: array for label, array in found.items() if array.notnull().any()}

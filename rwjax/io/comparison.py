@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from ..core.errors import InputError
-from .combined import Approximations, approximations, combine, labels, quantities, statistics
+from .combined import Approximations, approximations_of, combine, labels, quantities, statistics
 
 # Gaps below this fraction of a quantity's largest value are put down to the solver.
 _SOLVER_ERROR = 1e-4
@@ -62,38 +62,38 @@ class Gap:
         )
 
 
-def compare(ensemble: xr.Dataset, others: Approximations = None, *, level: float = 0.001) -> list[Gap]:
+def compare(ensemble: xr.Dataset, approximations: Approximations = None, *, level: float = 0.999) -> list[Gap]:
     """The largest `Gap` for each quantity and approximation.
 
     Args:
         ensemble: A result of `simulate`, or of `rwjax run`, which holds its approximations already.
-        others: A result of `solve`, or several by name.
-        level: The chance that an exact approximation is said to differ anywhere in one quantity.
+        approximations: A result of `solve`, or several by name.
+        level: The confidence: an exact approximation is said to agree throughout a quantity with this chance.
     """
     if not 0 < level < 1:
         raise InputError(f"level must be a probability above 0 and below 1, not {level!r}.")
-    result = combine(ensemble, others)
+    result = combine(ensemble, approximations)
     if not labels(result):
         raise InputError("There is nothing to compare with. Give a result of solve after the ensemble.")
     found = (
-        _largest_gap(result, name, label, array.values, level)
+        _largest_gap(result, name, label, array.values, 1 - level)
         for name in quantities(result)
-        for label, array in approximations(result, name).items()
+        for label, array in approximations_of(result, name).items()
     )
     gaps = [gap for gap in found if gap]
-    if others is not None and not gaps:
+    if approximations is not None and not gaps:
         raise InputError("The ensemble and the approximation share no quantity at any time. Use the same times.")
     return gaps
 
 
-def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndarray, level: float) -> Gap | None:
+def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndarray, chance: float) -> Gap | None:
     mean, sd, se = (array.values for array in statistics(result, name).values())
     gap = np.abs(mean - approximate)
     points = int(np.isfinite(gap).sum())
     if not points:
         return None
     least_jump = 1.0 if name == "population" else 0.0
-    differs = gap > _allowance(mean, sd, se, int(result.attrs.get("realisations", 0)), level / points, least_jump)
+    differs = gap > _allowance(mean, sd, se, int(result.attrs.get("realisations", 0)), chance / points, least_jump)
     index = np.unravel_index(np.nanargmax(np.where(differs, gap, np.nan) if differs.any() else gap), gap.shape)
     where = {str(dim): result[dim].values.tolist()[k] for dim, k in zip(result[name].dims, index, strict=True)}
     there = float(mean[index]), float(se[index]), float(approximate[index])

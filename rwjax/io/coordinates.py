@@ -1,13 +1,11 @@
 """Reading the positions of cells, plants or animals, with their times and tracks."""
 
-import math
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..core.domain import AXES
-from ..core.errors import InputError
+from ..core.errors import InputError, positive_number
 from .numbers import is_number
 from .tables import Column, Table, names_for, open_table
 from .text import PathLike
@@ -55,8 +53,7 @@ def read_coordinates(
         time_scale: The duration of one unit of the file's times, such as hours per frame.
     """
     for name, factor in (("scale", scale), ("time_scale", time_scale)):
-        if isinstance(factor, bool) or not isinstance(factor, int | float | np.number) or not 0 < factor < math.inf:
-            raise InputError(f"{name} must be a number above 0, not {factor!r}.")
+        positive_number(name, factor)
     given = {"x": x, "y": y, "z": z, "time": time, "track": track, "species": species, "image": image}
     wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
     table = open_table(path, wanted, sheet=sheet, decimal=decimal, encoding=encoding)

@@ -1,4 +1,4 @@
-"""From a table of coordinates: density profiles, mean squared displacements, and starts for simulations."""
+"""From a table of coordinates: density profiles and mean squared displacements."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.domain import AXES, Domain
-from ..core.errors import InputError, unknown, whole_number
-from ..core.starts import SLACK, Positions
+from ..core.errors import InputError, whole_number
+from ..core.starts import SLACK
 
 
-def _axes(coordinates: Any, *needed: str) -> list[str]:
+def axes_of(coordinates: Any, *needed: str) -> list[str]:
+    """The axes of a table of coordinates, if it is complete and has the `needed` columns too."""
     if not isinstance(coordinates, pd.DataFrame) or coordinates.empty:
         raise InputError("Give a table of coordinates with at least one row, as read_coordinates returns it.")
     for name in ("x", *needed):
@@ -30,7 +31,7 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
     The result is a table of measurements for `fit`: time, x, value, and species and replicate (the image) where
     the coordinates have them. Agents outside the domain are refused, so that none is dropped unnoticed.
     """
-    axes, bins = _axes(coordinates), whole_number("bins", bins, 1)
+    axes, bins = axes_of(coordinates), whole_number("bins", bins, 1)
     if not isinstance(domain, Domain) or domain.ndim > len(axes):
         raise InputError(
             f"Give the field of view as a Domain with the axes {', '.join(axes)}: Domain(x=(0, 900), ...)."
@@ -64,7 +65,7 @@ def mean_squared_displacement(coordinates: pd.DataFrame, *, max_lag: float | Non
     The columns are time (the lag), value, se, pairs, tracks, and species if there is one. Tracks may have gaps.
     Pairs within a track overlap, so `se` treats only the tracks as independent.
     """
-    axes = _axes(coordinates, "time", "track")
+    axes = axes_of(coordinates, "time", "track")
     if max_lag is not None and not max_lag > 0:
         raise InputError(f"max_lag must be above 0, not {max_lag!r}.")
     if "species" in coordinates:
@@ -122,79 +123,3 @@ def _by_lag(sums: pd.DataFrame, interval: float) -> pd.DataFrame:
     se = np.sqrt(scatter * tracks / (tracks - 1).where(tracks > 1)) / totals["pairs"]
     columns = {"time": totals.index * interval, "value": value, "se": se, "pairs": totals["pairs"], "tracks": tracks}
     return pd.DataFrame(columns).reset_index(drop=True)
-
-
-def start_from(coordinates: pd.DataFrame, *, time: float | None = None, model: Any = None) -> Any:
-    """The agents at one time (the earliest by default) as `Positions`, or a dict of them by species.
-
-    Given a lattice `model`, each agent goes to its nearest site or, with exclusion, the nearest that is still free.
-    """
-    axes, frame = _axes(coordinates), coordinates
-    if "time" in frame:
-        times = frame["time"].to_numpy()
-        frame = frame[np.isclose(times, times.min() if time is None else time, rtol=SLACK, atol=0)]
-        if frame.empty:
-            raise unknown("time in the coordinates", time, [f"{t:g}" for t in np.unique(times)[:20]])
-    if "image" in frame and frame["image"].nunique() > 1:
-        raise InputError(
-            f"The coordinates come from {frame['image'].nunique()} images. Keep the rows of one or, if they are "
-            "a time series, read the image column as the time."
-        )
-    points = frame[axes].to_numpy(float)
-    if hasattr(model, "lattice"):
-        points = _on_sites(points, model.lattice, model.exclusion)
-    if "species" not in frame or (model is not None and len(model.species) == 1 and frame["species"].nunique() == 1):
-        return Positions(points)
-    return {name: Positions(points[(frame["species"] == name).to_numpy()]) for name in frame["species"].unique()}
-
-
-def _on_sites(points: np.ndarray, lattice: Any, exclusion: bool) -> np.ndarray:
-    Positions(points).check_inside(lattice.domain)
-    if lattice.hexagonal or lattice.obstacles is not None:
-        sites = np.stack(np.broadcast_arrays(*lattice.positions), -1)[np.broadcast_to(lattice.open, lattice.shape)]
-        return _among(points, sites, exclusion)
-    shape, lower = np.array(lattice.shape), lattice.domain.lower
-    spacing = lattice.domain.size / shape
-    exact = (points - lower) / spacing - 0.5
-    sites = np.clip(np.rint(exact), 0, shape - 1).astype(int)
-    if exclusion:
-        if len(points) > shape.prod():
-            raise InputError(f"{len(points):,} agents do not fit on {shape.prod():,} sites. Use a smaller spacing.")
-        free = np.ones(shape, bool)
-        free[tuple(sites.T)] = False
-        nearest_first = np.argsort(((exact - sites) ** 2).sum(axis=1), kind="stable")
-        _, winners = np.unique(sites[nearest_first], axis=0, return_index=True)
-        for agent in np.delete(nearest_first, winners):
-            sites[agent] = _nearest_free(free, exact[agent], sites[agent])
-            free[tuple(sites[agent])] = False
-    return lower + (sites + 0.5) * spacing
-
-
-def _among(points: np.ndarray, sites: np.ndarray, exclusion: bool) -> np.ndarray:
-    """The nearest of any set of sites. With exclusion, those that lie closest to theirs choose first."""
-    from scipy.spatial import KDTree
-
-    if exclusion and len(points) > len(sites):
-        raise InputError(f"{len(points):,} agents do not fit on {len(sites):,} sites. Use a smaller spacing.")
-    tree, free = KDTree(sites), np.ones(len(sites), bool)
-    distances, chosen = tree.query(points)
-    for agent in np.argsort(distances, kind="stable") if exclusion else ():
-        tried = 1
-        while not free[chosen[agent]]:
-            tried = min(4 * tried, len(sites))
-            near = tree.query(points[agent], tried)[1]
-            chosen[agent] = near[free[near].argmax()]
-        free[chosen[agent]] = False
-    return sites[chosen]
-
-
-def _nearest_free(free: np.ndarray, exact: np.ndarray, site: np.ndarray) -> np.ndarray:
-    reach = 1
-    while True:
-        low = np.maximum(site - reach, 0)
-        options = low + np.argwhere(free[tuple(map(slice, low, site + reach + 1))])
-        distances = np.linalg.norm(options - exact, axis=1)
-        # A site beyond the box can be nearer than one in its corner.
-        if len(options) and (distances.min() <= reach + 0.5 or reach >= max(free.shape)):
-            return options[distances.argmin()]
-        reach *= 2

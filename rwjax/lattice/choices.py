@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ensemble.odds import Odds, numpy_for
+from ..core.parameters import numpy_for
+from ..ensemble.odds import Odds
 from .rules import EMPTY, Entry, Fate, Pattern
 from .storage import Storage
 

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..ensemble.executors import Attempts, Edit, Executor, Memory
+from ..ensemble.executors import Attempts, Edit, Executor, Memory, Writes
 from ..ensemble.native import get, padded
 from ..ensemble.odds import ONE, passed
 from ..ensemble.streams import U32, pick, threefry
 from .choices import BACKWARDS, DROPS_HERE, DROPS_THERE, EXITS, FATE_SHIFT, RELOCATES, THERE_SHIFT, Chances, Choices
 from .phases import Keys, Phase, headroom, waits
 from .rules import Fate
-from .state import State, Writes, displace, nobody, record_exit
+from .state import State, displace, nobody, record_exit
 
 _LANE_BITS = 3
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..core.domain import AXES
 from ..core.errors import InputError, choice
-from ..core.parameters import Parametrised, Range, as_leaf, is_traced, parameter
-from ..ensemble.odds import numpy_for
+from ..core.parameters import Parametrised, Range, as_leaf, is_traced, numpy_for, parameter
 from .arrays import called, compact, fitted
 from .equations.frame import Frame
 from .geometry import Lattice

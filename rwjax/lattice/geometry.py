@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.domain import AXES, Boundary, Domain, Sides, sides
 from ..core.errors import InputError, choice, whole_number
-from ..ensemble.odds import numpy_for
+from ..core.parameters import numpy_for
 from .obstacles import Obstacles
 
 GEOMETRIES = ("square", "hexagonal")

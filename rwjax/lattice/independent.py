@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..ensemble.executors import Attempts, Edit, Executor, Masked, Memory
+from ..core.parameters import numpy_for
+from ..ensemble.executors import Attempts, Edit, Executor, Masked, Memory, Writes
 from ..ensemble.native import get, padded
-from ..ensemble.odds import ONE, Odds, fine_uniform, gaps, numpy_for, passed
+from ..ensemble.odds import ONE, Odds, fine_uniform, gaps, passed
 from ..ensemble.streams import U32, pick, threefry
 from .choices import share
 from .phases import Keys, Phase, headroom, waits
 from .rules import EMPTY, Entry, Fate, Pattern
-from .state import State, Writes, displace, nobody, record_exit
+from .state import State, displace, nobody, record_exit
 from .storage import Storage
 
 _WIDEST_WINDOW = 2**12

@@ -1,7 +1,6 @@
 """`LatticeModel`: the one statement of a model on a lattice."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.errors import InputError, choice, unknown
+from ..core.domain import Domain
+from ..core.errors import InputError, choice, positive_number, unknown
 from ..core.layout import AGENT
-from ..core.parameters import Range, is_traced
+from ..core.parameters import Range, as_dict, as_tuple, is_traced
 from ..core.starts import StartLike
 from ..ensemble.native import LIMITED_LOOPS
 from ..ensemble.observable import Observable
@@ -43,12 +43,8 @@ MOST_SPECIES = 16
 _MECHANISMS = {"move": Move, "birth": Birth, "death": Death}
 
 
-def _listed(value: Any) -> tuple[Any, ...]:
-    return tuple(value) if isinstance(value, tuple | list) else (value,)
-
-
 def _mechanisms() -> Any:
-    return eqx.field(default=None, kw_only=True, converter=lambda v: dict(v) if isinstance(v, Mapping) else v)
+    return eqx.field(default=None, kw_only=True, converter=as_dict)
 
 
 class LatticeModel(Model):
@@ -68,9 +64,9 @@ class LatticeModel(Model):
     move: Move | dict[str, Move] | None = _mechanisms()
     birth: Birth | dict[str, Birth] | None = _mechanisms()
     death: Death | dict[str, Death] | None = _mechanisms()
-    rules: Sequence[Rule] = eqx.field(default=(), kw_only=True, converter=_listed)
+    rules: Sequence[Rule] = eqx.field(default=(), kw_only=True, converter=as_tuple)
     signal: Field | Signal | None = eqx.field(default=None, kw_only=True)
-    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=_listed)
+    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=as_tuple)
     exclusion: bool = eqx.field(static=True, default=True, kw_only=True)
     clock: str = eqx.field(static=True, default="discrete", kw_only=True)
     time_step: float = eqx.field(static=True, default=1.0, kw_only=True)
@@ -80,8 +76,7 @@ class LatticeModel(Model):
             raise InputError(f"LatticeModel takes a Lattice, such as Lattice((100, 100)), not {self.lattice!r}.")
         if not isinstance(self.exclusion, bool | np.bool_):
             raise InputError(f"exclusion must be true or false, not {self.exclusion!r}.")
-        if not isinstance(self.time_step, int | float | np.number) or not 0 < self.time_step < math.inf:
-            raise InputError(f"time_step must be a finite number above 0, not {self.time_step!r}.")
+        positive_number("time_step", self.time_step)
         choice("clock", self.clock, CLOCKS)
         self._check_species()
         self._check_rules()
@@ -158,6 +153,14 @@ class LatticeModel(Model):
                 )
 
     @property
+    def domain(self) -> Domain:
+        return self.lattice.domain
+
+    @property
+    def tick(self) -> float | None:
+        return self.time_step if self.clock == "discrete" else None
+
+    @property
     def traceable(self) -> bool:
         fields = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Field))
         return self.signal is None and not self.lattice.hexagonal and not any(isinstance(f, Field) for f in fields)
@@ -203,11 +206,17 @@ class LatticeModel(Model):
 
         return MeanField(self)
 
-    def pair(self, **options: Any) -> "PairClosure":
-        """The equations for sites and pairs of sites, closed at triples by Kirkwood's approximation."""
+    def pair(self, *, cutoff: float | None = None, max_distance: float | None = None) -> "PairClosure":
+        """The equations for sites and pairs of sites, closed at triples by Kirkwood's approximation.
+
+        Args:
+            cutoff: Sites further apart than this along an axis count as independent; 0 gives mean field. The
+                default is as wide as is quick to solve. `solve` tests it, and warns if it matters.
+            max_distance: The largest r of the resulting `pair_correlation`. The default is 5 spacings.
+        """
         from .equations.pair import PairClosure
 
-        return PairClosure(self, **options)
+        return PairClosure(self, cutoff=cutoff, max_distance=max_distance)
 
     def tagged(self, at: Any = None) -> "TaggedAgents":
         """Mean field with the agents' `displacement` and `msd`, and the mean paths of those that start `at` points."""
@@ -221,10 +230,10 @@ class LatticeModel(Model):
     def default_observables(self) -> Sequence[Observable]:
         return [Population(), Profile(), Moments(), *[Concentration()] * isinstance(self.signal, Signal)]
 
-    def init(self, start: StartLike, key: Array, *, capacity: int | None = None) -> State:
-        """One realisation at time 0, for `step`. Without exclusion, `capacity` is the most agents it can hold."""
+    def init(self, start: StartLike, key: Array, *, max_agents: int | None = None) -> State:
+        """One realisation at time 0, for `step`. Without exclusion, it can hold `max_agents`."""
         dynamics = dynamics_of(self, Options("masked", specialise=False))
-        return dynamics.begin(Placement.of(self, start, dynamics.grows, capacity), substream(key_words(key), 0))
+        return dynamics.begin(Placement.of(self, start, dynamics.grows, max_agents), substream(key_words(key), 0))
 
     def step(self, state: State, *, executor: str | None = None) -> State:
         """The realisation one `time_step` later. Under `jax.vmap`, the executor "masked" is the faster."""
@@ -234,7 +243,7 @@ class LatticeModel(Model):
         state = dynamics.advance(state, state.step + 1, np.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state
-        return eqx.error_if(state, state.overflowed, "The agents outgrew their storage. Give init a larger capacity.")
+        return eqx.error_if(state, state.overflowed, "The agents outgrew their storage. Give init a larger max_agents.")
 
     def counts(self, state: State) -> Array:
         """The number of agents at each site, with a leading species axis if there are several."""

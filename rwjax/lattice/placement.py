@@ -44,7 +44,7 @@ class Placement(eqx.Module):
     slots: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: "LatticeModel", start: StartLike, grows: bool, capacity: int | None = None) -> "Placement":
+    def of(cls, model: "LatticeModel", start: StartLike, grows: bool, max_agents: int | None = None) -> "Placement":
         lattice = model.lattice
         storage = Storage(lattice, len(model.species))
         size = f"A lattice of {' × '.join(f'{n:,}' for n in lattice.shape)} sites"
@@ -64,7 +64,9 @@ class Placement(eqx.Module):
             odds = Odds.cumulative(np.moveaxis(chances, 0, -1)) if possible.any() else None
         else:
             wanted = (
-                max(_GROWTH * founders, _SMALLEST_GROWING) if capacity is None else whole_number("capacity", capacity)
+                max(_GROWTH * founders, _SMALLEST_GROWING)
+                if max_agents is None
+                else whole_number("max_agents", max_agents)
             )
             room = max(founders, min(wanted, MOST_AGENTS)) + 1 if grows else founders
             masks = [np.flatnonzero(np.broadcast_to(quota.mask, lattice.shape)).astype(np.uint32) for quota in quotas]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.parameters import numpy_for
 from ..ensemble.executors import Executor
-from ..ensemble.odds import numpy_for
 from ..ensemble.process import Options
 from ..ensemble.streams import U32
 from .dynamics import Dynamics, groups_of, phase_of

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.parameters import Parametrised, parameter
-from ..ensemble.odds import numpy_for
+from ..core.parameters import Parametrised, numpy_for, parameter
 from .equations.frame import Frame
 from .fields import on_sites, varying
 from .geometry import Lattice

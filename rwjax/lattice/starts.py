@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.parameters import is_traced
+from ..core.parameters import is_traced, numpy_for
 from ..core.starts import SLACK, Density, Positions, Region, Start, StartLike, by_species
-from ..ensemble.odds import numpy_for
 from .geometry import Lattice
 
 if TYPE_CHECKING:

@@ -16,12 +16,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..ensemble.executors import Memory
+from ..ensemble.executors import Memory, Writes
 from ..ensemble.native import get
 from ..ensemble.streams import U32
 from .storage import Storage
-
-Writes = dict[str, list[tuple[Any, Any]]]
 
 
 class Tick(NamedTuple):

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.parameters import numpy_for
 from ..ensemble.executors import Attempts, Memory
 from ..ensemble.native import get, padded
-from ..ensemble.odds import ONE, ROUND_OFF, Odds, numpy_for
+from ..ensemble.odds import ONE, ROUND_OFF, Odds
 from ..ensemble.streams import U32
 from .choices import THERE_SHIFT, Chances, Choices, share
 from .exclusion import Chosen, ExclusionPhase, Picks, lookup

@@ -14,7 +14,7 @@ import numpy as np
 from ..continuum.equation import Equation, System
 from ..core.errors import InputError
 from ..core.layout import Layout
-from ..ensemble.odds import numpy_for
+from ..core.parameters import numpy_for
 from .starts import INFECTED, SUSCEPTIBLE, seeds_of
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class MeanField(_Approximation):
         return self._lines("  θ = Σ k I_k / Σ k N_k")
 
 
-class PairApproximation(_Approximation):
+class PairClosure(_Approximation):
     """θ = [SI] / Σ k S_k, and the neighbours of a susceptible node are independent of each other.
 
     By degree this is the compact pairwise model, and with one degree the homogeneous one.

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..ensemble.executors import Attempts, Edit, Memory
+from ..ensemble.executors import Attempts, Edit, Memory, Writes
 from ..ensemble.native import get, padded, padded_length
 from ..ensemble.odds import exponential_waits, passed
 from ..ensemble.streams import U32, beside, high_product, pick, threefry
@@ -27,8 +27,6 @@ STATE_BITS = 2
 STATE_MASK = 2**STATE_BITS - 1
 # The streams of a realisation.
 KIND, SLOT, WAIT, DITHER, SEED, NUMBER = range(1, 7)
-
-Writes = dict[str, list[tuple[Any, Any]]]
 
 
 class Contacts(NamedTuple):

@@ -15,7 +15,7 @@ from .graph import Graph, graph_of
 from .process import NetworkProcess
 
 if TYPE_CHECKING:
-    from .equations import MeanField, PairApproximation
+    from .equations import MeanField, PairClosure
 
 _STATES = {"sir": ("S", "I", "R"), "sis": ("S", "I")}
 
@@ -66,11 +66,11 @@ class NetworkModel(Model):
 
         return MeanField(self, by_degree)
 
-    def pair(self, *, by_degree: bool = True) -> "PairApproximation":
+    def pair(self, *, by_degree: bool = True) -> "PairClosure":
         """The equations for nodes and edges, closed at triples. Unless `by_degree`, all nodes have the mean degree."""
-        from .equations import PairApproximation
+        from .equations import PairClosure
 
-        return PairApproximation(self, by_degree)
+        return PairClosure(self, by_degree)
 
     def plan(self, start: Any, times: np.ndarray, options: Options) -> NetworkProcess:
         return NetworkProcess.of(self, start, times, options)

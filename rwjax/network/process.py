@@ -177,7 +177,9 @@ class _Density(Density):
 
 class _Snapshots(Snapshots):
     def measure(self, process: Any, state: State) -> dict[str, Any]:
-        return {"node_state": process.view(state)}
+        return {"snapshot_species": process.view(state)}
 
     def quantities(self, process: Any) -> dict[str, Quantity]:
-        return {"node_state": Quantity(Layout({"node": process.nodes.coordinate()}, "0 for S, 1 for I and 2 for R"))}
+        return {
+            "snapshot_species": Quantity(Layout({"node": process.nodes.coordinate()}, "0 for S, 1 for I and 2 for R"))
+        }

@@ -1,4 +1,4 @@
-"""Figures of results. Each function returns a matplotlib Figure, and changes no global style or backend."""
+"""Figures of results. They change no global style or backend of matplotlib."""
 
 import lazy_loader
 

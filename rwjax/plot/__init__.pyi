@@ -1,3 +1,4 @@
+from .animation import animate as animate
 from .curves import compare as compare
 from .curves import sweep as sweep
 from .estimates import posterior as posterior

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..core.errors import InputError, choice
-from ..io.combined import Approximations, approximations, combine, quantities, statistics
+from ..io.combined import Approximations, approximations_of, combine, quantities, statistics
 from . import style
 from .fields import draw_fields
 
@@ -51,7 +51,7 @@ class Curves(NamedTuple):
 
 def compare(
     ensemble: xr.Dataset,
-    others: Approximations = None,
+    approximations: Approximations = None,
     *,
     quantity: str | None = None,
     times: float | Sequence[float] | None = None,
@@ -61,13 +61,13 @@ def compare(
 
     Args:
         ensemble: A result of `simulate`, or of `rwjax run`, which holds its approximations already.
-        others: A result of `solve`, or several by name.
+        approximations: A result of `solve`, or several by name.
         quantity: Such as "profile", "population", "pair_correlation", "density" or "msd". By default the profile
             if there is one, and else the population.
         times: The saved times to show. By default a few, or only the last for a sweep or a density.
         figure: A Figure or SubFigure to draw in.
     """
-    result = combine(ensemble, others)
+    result = combine(ensemble, approximations)
     present = quantities(result)
     quantity = quantity or next((name for name in ("profile", "population", *present) if name in present), "profile")
     if is_field(statistics(result, quantity)["mean"]):
@@ -77,7 +77,7 @@ def compare(
 
 def sweep(
     ensemble: xr.Dataset,
-    others: Approximations = None,
+    approximations: Approximations = None,
     *,
     quantity: str = "population",
     parameter: str | None = None,
@@ -85,7 +85,7 @@ def sweep(
     figure: Any = None,
 ) -> Figure:
     """Draw a quantity at one time (the last by default) against a swept parameter (the first by default)."""
-    data = _data(combine(ensemble, others), quantity)
+    data = _data(combine(ensemble, approximations), quantity)
     names = style.swept(data["mean"])
     if not names:
         raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
@@ -103,7 +103,7 @@ def is_field(array: xr.DataArray) -> bool:
 
 def _data(result: xr.Dataset, quantity: str) -> xr.Dataset:
     found = statistics(result, quantity)
-    return xr.Dataset({"mean": found["mean"], "se": found["se"], **approximations(result, quantity)})
+    return xr.Dataset({"mean": found["mean"], "se": found["se"], **approximations_of(result, quantity)})
 
 
 def curves_of(result: xr.Dataset, quantity: str, times: Any = None) -> Curves:

@@ -9,7 +9,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from ..core.errors import InputError
-from ..io.combined import approximations
+from ..io.combined import approximations_of
 from . import style
 
 _MOST_ROWS = 12
@@ -53,7 +53,7 @@ def map_height(array: Any, width: float) -> float:
 
 
 def _maps(result: xr.Dataset, quantity: str, times: Any) -> tuple[xr.Dataset, list[dict[str, Any]]]:
-    data = xr.Dataset({"ensemble": result[quantity], **approximations(result, quantity)})
+    data = xr.Dataset({"ensemble": result[quantity], **approximations_of(result, quantity)})
     if "time" in data.dims:
         data = style.at_times(data, data["time"].values[-1:] if times is None else np.atleast_1d(times))
     data = data.mean("z") if "z" in data.dims else data

@@ -21,9 +21,9 @@ _MOST_MAPS = 4
 Block = tuple[Callable[..., Any], tuple[float, float]]
 
 
-def overview(ensemble: xr.Dataset, others: Approximations = None) -> Figure:
+def overview(ensemble: xr.Dataset, approximations: Approximations = None) -> Figure:
     """Draw each main quantity of a result against its approximations, and a snapshot if it has one."""
-    blocks = _blocks(combine(ensemble, others))
+    blocks = _blocks(combine(ensemble, approximations))
     if not blocks:
         raise InputError("The result has nothing to draw. Give a result of simulate.")
     columns = 2 if len(blocks) in (2, 4) and max(size[0] for _, size in blocks) < 7.5 else 1

@@ -21,19 +21,25 @@ _AGENT = "#a6a6a6"
 _VARIABLES = ("snapshot", "snapshot_position", "snapshot_species", "snapshot_radius", "track")
 
 
-def snapshot(result: xr.Dataset, *, time: float | None = None, realisation: int = 0, figure: Any = None) -> Figure:
+def snapshot(ensemble: xr.Dataset, *, time: float | None = None, realisation: int = 0, figure: Any = None) -> Figure:
     """Draw one realisation at a saved time (the last by default), with the paths of tagged agents up to then.
 
-    The result needs `observe.Snapshots()`, `observe.Tracks(...)` or both. A one-dimensional lattice is drawn
+    The ensemble needs `observe.Snapshots()`, `observe.Tracks(...)` or both. A one-dimensional lattice is drawn
     against time.
     """
-    one = _one_realisation(result, time, realisation)
+    one = one_realisation(ensemble, time, realisation)
     figure = style.canvas(figure, *snapshot_size(one))
+    draw_panel(one, realisation, figure)
+    return figure
+
+
+def draw_panel(one: xr.Dataset, realisation: int, figure: Any, most: float | None = None) -> Any:
+    """Add axes with `draw_snapshot`, a legend and a title, and return them."""
     axes = figure.add_subplot(projection="3d" if _ndim(one) == 3 else None)
-    if handles := draw_snapshot(one, axes):
+    if handles := draw_snapshot(one, axes, most):
         style.side_legend(axes, handles, 1.15 if _ndim(one) == 3 or axes.child_axes else 1.01)
     axes.set_title(f"realisation {realisation}, t = {float(one['time'][-1]):g}", fontsize="medium")
-    return figure
+    return axes
 
 
 def snapshot_size(result: xr.Dataset) -> tuple[float, float]:
@@ -47,7 +53,12 @@ def _ndim(result: xr.Dataset) -> int:
     return sum(axis in result["snapshot"].dims for axis in AXES) if "snapshot" in result else result.sizes["axis"]
 
 
-def _one_realisation(result: xr.Dataset, time: float | None, realisation: int) -> xr.Dataset:
+def one_realisation(result: xr.Dataset, time: float | None, realisation: int) -> xr.Dataset:
+    """What can be drawn of a realisation, up to a time."""
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"Give a result of simulate, not a {type(result).__name__}.")
+    if "node" in result.dims:
+        raise InputError("The nodes of a network have no positions. Draw its snapshot_species with NetworkX.")
     names = [name for name in _VARIABLES if name in result]
     if not names:
         raise InputError("The result has no snapshot. Run it with observe=[rw.observe.Snapshots()].")
@@ -61,13 +72,16 @@ def _one_realisation(result: xr.Dataset, time: float | None, realisation: int) -
     return one if time is None else one.sel(time=slice(None, float(style.at_times(one, time)["time"])))
 
 
-def draw_snapshot(one: xr.Dataset, axes: Any) -> list[Any]:
-    """Draw a realisation at its last time into `axes`, and return the handles for a legend."""
+def draw_snapshot(one: xr.Dataset, axes: Any, most: float | None = None) -> list[Any]:
+    """Draw a realisation at its last time into `axes`, and return the handles for a legend.
+
+    Sites that agents share are darkest at `most` agents, by default the most that are shown.
+    """
     ndim, handles = _ndim(one), []
     names = [style.literal(name) for name in one["species"].values] if "species" in one.dims else ["agents"]
     colours = [_AGENT] if len(names) == 1 else [style.cycled(style.COLOURS, k) for k in range(len(names))]
     if "snapshot" in one and ndim < 3:
-        handles = _draw_sites(one["snapshot"].fillna(0), axes, names, colours)
+        handles = _draw_sites(one["snapshot"].fillna(0), axes, names, colours, most)
     elif "snapshot_radius" in one and ndim == 2:
         _draw_discs(_positions(one, 1)[0], float(one["snapshot_radius"][-1]), axes)
     elif "snapshot" in one or "snapshot_position" in one:
@@ -107,13 +121,15 @@ def _draw_discs(centres: np.ndarray, radius: float, axes: Any) -> None:
     axes.autoscale_view()
 
 
-def _draw_sites(counts: xr.DataArray, axes: Any, names: list[str], colours: list[str]) -> list[Any]:
+def _draw_sites(counts: xr.DataArray, axes: Any, names: list[str], colours: list[str], most: float | None) -> list[Any]:
     """Colour each site by its commonest species or, for one species that shares sites, by its number."""
     counts = counts.isel(time=-1) if "y" in counts.dims else counts
-    crowded = len(names) == 1 and counts.max() > 1
+    most = float(counts.max()) if most is None else most
+    crowded = len(names) == 1 and most > 1
     if crowded:
         field = counts
-        options = {"cmap": LinearSegmentedColormap.from_list("", ["white", _AGENT, "0.35", "black"]), "vmin": 0}
+        greys = LinearSegmentedColormap.from_list("", ["white", _AGENT, "0.35", "black"])
+        options: dict[str, Any] = {"cmap": greys, "vmin": 0, "vmax": most}
     else:
         layers = counts if "species" in counts.dims else counts.expand_dims("species")
         field = (layers.argmax("species") + 1) * (layers.sum("species") > 0)  # type: ignore[operator]

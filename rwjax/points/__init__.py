@@ -1,4 +1,4 @@
-"""Lattice-free populations: the parts of a `PointModel`, and statistics of point patterns."""
+"""Lattice-free populations. The public names are the parts of a `PointModel`."""
 
 import lazy_loader
 

@@ -7,6 +7,3 @@ from .mechanisms import Change as Change
 from .mechanisms import Death as Death
 from .mechanisms import Interaction as Interaction
 from .mechanisms import Move as Move
-from .observables import RipleyK as RipleyK
-from .patterns import pair_correlation as pair_correlation
-from .patterns import ripley_k as ripley_k

@@ -15,25 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.domain import Domain
-from ..ensemble.native import get, put
+from ..ensemble.executors import Memory, Writes
+from ..ensemble.native import get
 from ..ensemble.streams import U32
 from .space import Position, Space, Vector
 
-Memory = dict[str, Array]
-Writes = dict[str, list[tuple[Array, Array]]]
 Total = TypeVar("Total")
 
 
 def power_of_two(least: float) -> int:
     return 1 << max(math.ceil(least) - 1, 0).bit_length()
-
-
-def commit(memory: Memory, writes: Writes) -> Memory:
-    memory = dict(memory)
-    for name, edits in writes.items():
-        for index, value in edits:
-            memory[name] = put(memory[name], index, value)
-    return memory
 
 
 def stencil(domain: Domain, shape: Sequence[int], reach: float) -> tuple[np.ndarray, np.ndarray]:

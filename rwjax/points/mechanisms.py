@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from ..core.errors import InputError, choice
-from ..core.parameters import Parametrised, parameter
+from ..core.parameters import Parametrised, as_dict, parameter
 from .kernels import Kernel
 
 
@@ -38,13 +38,8 @@ class Interaction(Parametrised):
 Interactions = Interaction | Mapping[str, Interaction] | None
 
 
-def plain(value: Any) -> Any:
-    """Any mapping as a dict, which JAX can look into."""
-    return dict(value) if isinstance(value, Mapping) else value
-
-
 def _interactions() -> Any:
-    return eqx.field(default=None, kw_only=True, converter=plain)
+    return eqx.field(default=None, kw_only=True, converter=as_dict)
 
 
 class Term(eqx.Module):

@@ -9,20 +9,17 @@ import numpy as np
 from ..core.domain import Domain
 from ..core.errors import InputError, choice
 from ..core.layout import AGENT
-from ..core.parameters import parameters
+from ..core.parameters import as_dict, as_tuple, parameters
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Population
 from ..ensemble.process import Model, Options, Process
-from .mechanisms import Birth, Change, Death, Event, Move, plain
+from .mechanisms import Birth, Change, Death, Event, Move
 from .planning import plan
+from .space import as_box
 
 if TYPE_CHECKING:
-    from .meanfield import MeanField
-    from .moments import PairClosure
-
-
-def _listed(value: Any) -> tuple[Any, ...]:
-    return tuple(value) if isinstance(value, tuple | list) else (value,)
+    from .equations.mean_field import MeanField
+    from .equations.pair import PairClosure
 
 
 class PointModel(Model):
@@ -32,18 +29,14 @@ class PointModel(Model):
     species. Distances are to the nearest periodic image, and no agent is its own neighbour.
     """
 
-    domain: Domain = eqx.field(static=True)
-    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=_listed)
-    birth: Birth | Mapping[str, Birth] | None = eqx.field(default=None, kw_only=True, converter=plain)
-    death: Death | Mapping[str, Death] | None = eqx.field(default=None, kw_only=True, converter=plain)
-    move: Move | Mapping[str, Move] | None = eqx.field(default=None, kw_only=True, converter=plain)
-    changes: Sequence[Change] = eqx.field(default=(), kw_only=True, converter=_listed)
+    domain: Domain = eqx.field(static=True, converter=as_box)
+    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=as_tuple)
+    birth: Birth | Mapping[str, Birth] | None = eqx.field(default=None, kw_only=True, converter=as_dict)
+    death: Death | Mapping[str, Death] | None = eqx.field(default=None, kw_only=True, converter=as_dict)
+    move: Move | Mapping[str, Move] | None = eqx.field(default=None, kw_only=True, converter=as_dict)
+    changes: Sequence[Change] = eqx.field(default=(), kw_only=True, converter=as_tuple)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.domain, Domain):
-            raise InputError(f"PointModel takes a Domain, such as Domain(x=(0, 1), y=(0, 1)), not {self.domain!r}.")
-        if any("absorbing" in pair for pair in self.domain.boundary):
-            raise InputError('A PointModel has no absorbing sides. Make the boundary "periodic" or "reflecting".')
         names = self.species
         if not names or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
             raise InputError(f'species must be distinct names, such as ["oak", "ash"], not {list(names)!r}.')
@@ -78,19 +71,19 @@ class PointModel(Model):
 
     def mean_field(self) -> "MeanField":
         """The equation for the density that ignores correlations: an ODE, or in space an integro-differential one."""
-        from .meanfield import MeanField
+        from .equations.mean_field import MeanField
 
         return MeanField(self)
 
-    def pair(self, closure: str = "power-2", weights: Sequence[float] | None = None) -> "PairClosure":
+    def pair(self, closure: str = "power-2", *, weights: Sequence[float] | None = None) -> "PairClosure":
         """The equations for the densities of agents and of pairs, for a uniform start on a periodic domain.
 
         Args:
             closure: "power-2" or "kirkwood", for the density of triples.
             weights: (α, β, γ) of the power-2 closure, by default (4, 1, 1).
         """
-        from .closures import closure_named
-        from .moments import PairClosure
+        from .equations.closures import closure_named
+        from .equations.pair import PairClosure
 
         return PairClosure(self, closure_named(closure, weights))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.domain import Domain
+from ..core.errors import InputError
 from ..core.layout import Layout
 from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import PairCorrelation
@@ -54,6 +55,8 @@ class RipleyK(_Pairs):
         return {"ripley_k": self.cumulative(process, measured)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
+        if self.max_distance is None or self.bins is None or process.has_sites:  # No lattice-free family adapted it.
+            raise InputError("RipleyK is for models off the lattice. Observe the PairCorrelation instead.")
         coords = {"species": process.species, "other_species": process.species, "r": self.radii}
         return {"ripley_k": Quantity(Layout(coords, "Ripley's K"))}
 

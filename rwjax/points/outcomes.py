@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
+from ..ensemble.executors import Memory, Writes
 from ..ensemble.native import LIMITED_LOOPS, get
 from ..ensemble.streams import U32
-from .cells import Census, Memory, Store, Writes, power_of_two, stencil
+from .cells import Census, Store, power_of_two, stencil
 from .directions import More, any_direction, biased_direction, uniforms
 from .mechanisms import Event
 from .space import Vector, dot

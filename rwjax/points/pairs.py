@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..core.domain import Domain
 from ..core.errors import InputError
@@ -31,6 +30,8 @@ def check_distance(name: str, distance: Any, domain: Domain) -> None:
 
 def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, list[Any]]]:
     """In batches, each pair (i < j) within `reach`, with its absolute separation along each axis."""
+    from scipy.spatial import cKDTree
+
     size, periodic = domain.size, np.array(domain.periodic)
     points = points - domain.lower
     # The remainder of a tiny negative number rounds to the side itself, so it is taken twice.

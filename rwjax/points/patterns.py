@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.domain import AXES, Domain
-from ..core.errors import InputError, whole_number
+from ..core.errors import InputError, positive_number, whole_number
 from ..core.layout import AGENT, tidy
 from ..core.starts import SLACK
 from . import pairs
@@ -50,9 +50,7 @@ def pair_correlation(
     by default a quarter of the domain's shortest side.
     """
     _check_domain(domain)
-    reach = float(domain.size.min()) / 4 if max_distance is None else max_distance
-    if isinstance(reach, bool) or not isinstance(reach, int | float | np.number) or not reach > 0:
-        raise InputError(f"max_distance must be a number above 0, not {max_distance!r}.")
+    reach = float(domain.size.min()) / 4 if max_distance is None else positive_number("max_distance", max_distance)
     pairs.check_distance("max_distance", reach, domain)
     radii = pairs.edges(float(reach), whole_number("bins", bins, 1, 10**6))
     ripley = _cumulative(coordinates, domain, radii)

@@ -12,11 +12,12 @@ from jax import Array, lax
 from ..core.domain import Domain
 from ..core.errors import RunError
 from ..core.memory import host_memory
+from ..ensemble.executors import Memory, Writes, commit
 from ..ensemble.native import get, natively
 from ..ensemble.observable import Observable
 from ..ensemble.process import Agents, Founders, Options, Process
 from ..ensemble.streams import U32, substream
-from .cells import Census, Memory, Store, Writes, commit
+from .cells import Census, Store
 from .mechanisms import Event
 from .observables import adapted
 from .outcomes import Outcomes, draw_luck, idle, more_luck

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
+from ..ensemble.executors import Memory
 from ..ensemble.native import get
 from ..ensemble.streams import U32, exponential, pick, threefry
-from .cells import Census, Memory, Store, power_of_two, stencil
+from .cells import Census, Store, power_of_two, stencil
 from .directions import joined
 from .mechanisms import Event, Term
 from .space import dot

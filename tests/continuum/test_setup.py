@@ -65,8 +65,8 @@ def test_terms_are_written_out_and_factored():
 
 def test_terms_take_parameters_as_symbols():
     terms = equations.AdvectionDiffusion(PLANE, diffusivity=(1, 2), velocity=(3, 4)).terms(symbols=True)
-    assert terms.diffusion[1] == [[sympy.Symbol("diffusivity.y")]]
-    assert terms.drift[0] == [terms.parameters["velocity.x"] * terms.u[0]]
+    assert terms.diffusivity[1] == [[sympy.Symbol("diffusivity.y")]]
+    assert terms.flux[0] == [terms.parameters["velocity.x"] * terms.u[0]]
 
 
 def test_a_function_that_needs_arrays_prints_by_name():

@@ -72,7 +72,7 @@ def fit(data=GROWTH, free=BOTH, equation=LOGISTIC, **options):
         (fit(trials=50), "does not apply"),
         (fit(sd=0), "above 0"),
         (fit(level=95), "between 0 and 1"),
-        (fit(starts=0), "starts"),
+        (fit(searches=0), "searches"),
         (fit(optimiser="newton"), "scoring"),
         (fit(cell=3), "Unknown option"),
         (fit(bounds={"capacity": (3, 1)}), "low ≤ high"),

@@ -61,7 +61,7 @@ def test_new_data_guesses_and_bounds_compile_nothing(caplog):
     fit()
     other = rw.with_parameters(LOGISTIC, {"capacity": 1e4, "growth_rate": 0.01})
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        result = fit(table(logistic(0.7, 50)), other, bounds={"growth_rate": (0, 5)}, starts=3)
+        result = fit(table(logistic(0.7, 50)), other, bounds={"growth_rate": (0, 5)}, searches=3)
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(result.estimate, [0.7, 50], rtol=1e-5)
 
@@ -148,9 +148,9 @@ def test_other_noise_reaches_the_maximum_of_the_closed_form(options, law):
 def test_several_starts_escape_a_local_maximum():
     wave = rw.equations.CustomODE(lambda u, v, w: (w * v, -w * u), species=("u", "v"), parameters={"w": 2.5})
     data = table(noisy(np.cos(0.9 * TIMES), 0.1), species="u")
-    result = rw.fit(wave, data, "w", start={"u": 1}, bounds={"w": (0.1, 3)}, transforms={"w": "linear"}, starts=24)
+    result = rw.fit(wave, data, "w", start={"u": 1}, bounds={"w": (0.1, 3)}, transforms={"w": "linear"}, searches=24)
     assert abs(result.estimate - 0.9) < 4 * result.se
-    assert result.start_log_likelihood[0] < result.log_likelihood - 20
+    assert result.search_log_likelihood[0] < result.log_likelihood - 20
     assert np.isnan(result.noise_sd.sel(species="v"))
 
 
@@ -182,7 +182,7 @@ def test_optax_reaches_the_maximum_by_itself(optimiser):
         starts = np.array([[0.0, 0.0], [1.0, 1.0]])
         reached = descend(problem.likelihood, space, starts, optax_optimiser(optimiser, 300), 300)
     assert np.all(abs(space.values(reached) - expected.estimate.values) < 0.2 * expected.se.values)
-    result = fit(optimiser=optimiser, starts=2, iterations=300, method="explicit")
+    result = fit(optimiser=optimiser, searches=2, iterations=300, method="explicit")
     np.testing.assert_allclose(result.estimate, expected.estimate, rtol=1e-4)
 
 

@@ -84,5 +84,5 @@ def test_the_log_likelihood_is_a_plain_jax_function(double):
 def test_a_prior_is_its_distribution_within_the_parameters_range(given, law):
     (prior,) = priors_of([Unknown("p", "p", 0.3, Range(0.0, 1.0))], {} if given is None else {"p": given})
     scores = np.linspace(-4, 4, 33) + 0.001
-    np.testing.assert_allclose(law.cdf(prior.value(scores)), stats.norm.cdf(scores), atol=1e-6)
+    np.testing.assert_allclose(law.cdf(prior.value(scores)), stats.norm.cdf(scores), atol=1e-5)  # It is interpolated.
     assert (np.diff(prior.value(SCORES)) >= 0).all()

@@ -94,7 +94,7 @@ def test_an_exact_approximation_is_rarely_flagged_even_in_empty_tails(realisatio
     rng, truth = np.random.default_rng(1), np.exp(-(np.linspace(0, 4, 40) ** 2))
     trials = (ensemble(rng.binomial(20, truth, (realisations, 1, 40)) / 20) for _ in range(40))
     # At a level of 0.01, four or more of 40 have a chance below 0.001.
-    assert sum(rw.compare(runs, limit(runs, truth), level=0.01)[0].significant for runs in trials) < 4
+    assert sum(rw.compare(runs, limit(runs, truth), level=0.99)[0].significant for runs in trials) < 4
 
 
 def test_approximations_are_matched_by_coordinate(runs):

@@ -23,29 +23,29 @@ def terms(lattice=STRIP, **mechanisms):
 
 def test_box_1_independent_walkers():
     found = terms(move=rw.Move(bias=(0.5, 0)), exclusion=False)
-    assert same([found.diffusion[0][0][0], found.diffusion[1][0][0]], [p * delta**2 / (4 * TAU)] * 2)
-    assert same(found.drift[0], [p * rho * delta / (2 * TAU) * u])
+    assert same([found.diffusivity[0][0][0], found.diffusivity[1][0][0]], [p * delta**2 / (4 * TAU)] * 2)
+    assert same(found.flux[0], [p * rho * delta / (2 * TAU) * u])
     assert found.reaction == [0]
 
 
 def test_box_2_exclusion():
     found = terms(move=rw.Move(bias=(0.5, 0)))
-    assert same([found.diffusion[0][0][0].subs(sigma, 0)], [p * delta**2 / (4 * TAU)])
-    assert same([found.drift[0][0].subs(sigma, 0)], [p * rho * delta / (2 * TAU) * u * (1 - u)])
+    assert same([found.diffusivity[0][0][0].subs(sigma, 0)], [p * delta**2 / (4 * TAU)])
+    assert same([found.flux[0][0].subs(sigma, 0)], [p * rho * delta / (2 * TAU) * u * (1 - u)])
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_box_3_adhesion(ndim):
     found = terms(rw.Lattice((9,) * ndim), move=rw.Move(adhesion=0.5))
     expected = p * delta**2 / (2 * ndim * TAU) * (1 - sigma * u * (4 - 3 * u))
-    assert same([matrix[0][0] for matrix in found.diffusion], [expected] * ndim)
-    assert found.drift == [[0]] * ndim
+    assert same([matrix[0][0] for matrix in found.diffusivity], [expected] * ndim)
+    assert found.flux == [[0]] * ndim
 
 
 def test_births_and_deaths_give_fisher_kpp():
     found = terms(move=rw.Move(), birth=rw.Birth(0.1), death=rw.Death(0.05))
     assert same(found.reaction, [(birth * u * (1 - u) - death * u) / TAU])
-    assert same([found.diffusion[0][0][0].subs(sigma, 0)], [p * delta**2 / (4 * TAU)])
+    assert same([found.diffusivity[0][0][0].subs(sigma, 0)], [p * delta**2 / (4 * TAU)])
 
 
 def test_crowding_gives_logistic_growth_in_agents_per_area():
@@ -61,16 +61,16 @@ def test_two_species_with_swaps_match_a_hand_derivation():
     (a, b), exact = found.u, sympy.Rational
     d_a, d_b, swap = exact(6, 40), exact(2, 40), exact(1, 40)
     # J_A = −D_A ((1 − A − B) ∇A + A ∇(A + B)) − swap (B ∇A − A ∇B), and likewise for B.
-    assert same(found.diffusion[0][0], [d_a * (1 - b) + swap * b, (d_a - swap) * a])
-    assert same(found.diffusion[0][1], [(d_b - swap) * b, d_b * (1 - a) + swap * a])
-    assert same(found.drift[0], [exact(3, 20) * a * (1 - a - b), 0])
+    assert same(found.diffusivity[0][0], [d_a * (1 - b) + swap * b, (d_a - swap) * a])
+    assert same(found.diffusivity[0][1], [(d_b - swap) * b, d_b * (1 - a) + swap * a])
+    assert same(found.flux[0], [exact(3, 20) * a * (1 - a - b), 0])
     assert same(found.reaction, [-exact(3, 100) * a * b, exact(3, 100) * a * b])
 
 
 def test_a_move_that_changes_type_still_spreads_the_agents():
     rules = [rw.Rule("A + empty -> empty + B", 0.4), rw.Rule("B + empty -> empty + A", 0.4)]
     found = rw.LatticeModel(STRIP, species=["A", "B"], rules=rules).continuum().terms()
-    assert same(list(map(sum, zip(*found.diffusion[0], strict=True))), [sympy.Rational(1, 10)] * 2)
+    assert same(list(map(sum, zip(*found.diffusivity[0], strict=True))), [sympy.Rational(1, 10)] * 2)
 
 
 def test_printing():

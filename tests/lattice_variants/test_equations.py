@@ -35,21 +35,23 @@ def terms(lattice, **options):
 def test_the_form_of_variable_diffusion(at, sign):
     found = terms(LINE, move=rw.Move(rw.Field(RAMP.function, at=at)))
     (u,), p, slope = found.u, sympy.Symbol("move.p(x)"), sympy.Symbol("∂move.p/∂x")
-    assert found.diffusion[0][0][0] == p / 2
-    assert sympy.expand(found.drift[0][0] - sign * slope / 2 * u * (1 - u)) == 0
+    assert found.diffusivity[0][0][0] == p / 2
+    assert sympy.expand(found.flux[0][0] - sign * slope / 2 * u * (1 - u)) == 0
 
 
 def test_anisotropic_hexagonal_and_chemotactic_terms():
-    assert [m[0][0] for m in terms(PLANE, move=rw.Move((1.0, 0.5))).diffusion] == [sympy.Rational(1, n) for n in (4, 8)]
+    assert [m[0][0] for m in terms(PLANE, move=rw.Move((1.0, 0.5))).diffusivity] == [
+        sympy.Rational(1, n) for n in (4, 8)
+    ]
     square, hexagonal = (terms(on, move=rw.Move(0.8, bias=(0.5, -0.25), adhesion=0.5)) for on in (PLANE, HEXAGONS))
-    assert square.diffusion == hexagonal.diffusion
-    assert all(sympy.expand(a[0] - b[0]) == 0 for a, b in zip(square.drift, hexagonal.drift, strict=True))
+    assert square.diffusivity == hexagonal.diffusivity
+    assert all(sympy.expand(a[0] - b[0]) == 0 for a, b in zip(square.flux, hexagonal.flux, strict=True))
     fixed = terms(LINE, move=rw.Move(0.5, chemotaxis=4.0), signal=RAMP)
     u, c = sympy.symbols("u signal")
-    assert sympy.expand(fixed.drift[0][0] - sympy.Symbol("∂signal/∂x") * u * (1 - u)) == 0
+    assert sympy.expand(fixed.flux[0][0] - sympy.Symbol("∂signal/∂x") * u * (1 - u)) == 0
     free = terms(LINE, move=rw.Move(0.5, chemotaxis=4.0), signal=rw.Signal(3.0, decay=2.0, secretion=5.0))
     u = free.u[0]
-    assert free.diffusion[0] == [[sympy.Rational(1, 4), u**2 - u], [0, 3]]
+    assert free.diffusivity[0] == [[sympy.Rational(1, 4), u**2 - u], [0, 3]]
     assert sympy.expand(free.reaction[1]) == 5 * u - 2 * c
 
 

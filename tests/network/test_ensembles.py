@@ -45,7 +45,7 @@ def master_equation(edges, model, first, time):
 def sampled(model, start, times):
     observe = [rw.observe.Snapshots(SAMPLES), rw.observe.Population(realisations=SAMPLES)]
     runs = rw.simulate(model, start, times, realisations=SAMPLES, observe=observe)
-    states = runs.node_state.values
+    states = runs.snapshot_species.values
     np.testing.assert_array_equal(runs.population_each, (states[..., None] == range(len(model.species))).sum(axis=2))
     return states
 
@@ -109,9 +109,9 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     sequential = rw.simulate(model, start, [0, 0.4, 3], realisations=16, observe=observe, chunk=3)
     xarray.testing.assert_identical(masked, sequential)
     other = rw.simulate(model, start, [1.1, 2.5, 3], realisations=16, observe=observe, chunk=3)
-    np.testing.assert_array_equal(other.node_state[:, -1], masked.node_state[:, -1])
-    assert (masked.node_state[:, 0] != masked.node_state[:, -1]).mean() > 0.2
-    np.testing.assert_array_equal(masked.density.sel(species="I"), (masked.node_state == 1).mean("realisation"))
+    np.testing.assert_array_equal(other.snapshot_species[:, -1], masked.snapshot_species[:, -1])
+    assert (masked.snapshot_species[:, 0] != masked.snapshot_species[:, -1]).mean() > 0.2
+    np.testing.assert_array_equal(masked.density.sel(species="I"), (masked.snapshot_species == 1).mean("realisation"))
 
 
 def planned(model, executor):

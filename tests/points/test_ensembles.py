@@ -161,7 +161,7 @@ def test_random_starts_have_their_densities_and_no_correlation():
         "parts": [rw.Block(x=(-1, -0.5), density=6), rw.Disc((0.5, 1), 0.5, count=8), rw.Positions([[-0.2, 2]])],
     }
     observe = [rw.observe.Population(), rw.observe.Profile(bins=4), rw.observe.PairCorrelation(bins=5)]
-    observe += [rw.points.RipleyK(bins=5), rw.observe.Moments()]
+    observe += [rw.observe.RipleyK(bins=5), rw.observe.Moments()]
     model = rw.PointModel(domain, species=list(start))
     runs = rw.simulate(model, start, [0], realisations=600, observe=observe).isel(time=0)
     assert_within(runs["profile"], [[10] * 4, [2, 6, 10, 14], [6, 1, 4, 4]], runs["profile_se"] + 1e-9)

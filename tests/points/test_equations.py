@@ -8,7 +8,7 @@ import rwjax as rw
 from benchmarks.peers import points_scipy
 from rwjax.continuum.solve import integrate
 from rwjax.points import Birth, Change, Death, Exponential, Gaussian, Interaction, Move, Tabulated, TopHat
-from rwjax.points.radial import Radial
+from rwjax.points.equations.radial import Radial
 from tests.points.cases import FIGURE_4, assert_within, box, everything, logistic
 
 slow = pytest.mark.slow

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rwjax as rw
+from rwjax.ensemble.executors import commit
 from rwjax.points import pairs
-from rwjax.points.cells import Store, commit, stencil
+from rwjax.points.cells import Store, stencil
 from rwjax.points.space import Space, dot
 from tests.points.cases import separations
 
@@ -77,9 +78,9 @@ def test_the_search_for_statistics_equals_all_pairs(domain, seed, reach):
 
 def test_a_large_pattern_is_counted_in_batches(monkeypatch):
     points = np.random.default_rng(0).random((600, 2)) * DOMAINS[0].size
-    whole = rw.points.ripley_k(points, DOMAINS[0], [0.05, 0.3])
+    whole = rw.ripley_k(points, DOMAINS[0], [0.05, 0.3])
     monkeypatch.setattr(pairs, "_PAIRS_AT_ONCE", 5000)
-    np.testing.assert_allclose(rw.points.ripley_k(points, DOMAINS[0], [0.05, 0.3]), whole, rtol=1e-12)
+    np.testing.assert_allclose(rw.ripley_k(points, DOMAINS[0], [0.05, 0.3]), whole, rtol=1e-12)
 
 
 @eqx.filter_jit

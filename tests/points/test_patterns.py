@@ -10,16 +10,16 @@ from tests.points.cases import assert_within, box
 def test_the_swedish_pines(shared):
     pines = rw.read_coordinates(shared / "data/points/pines.dat")
     window = rw.Domain(x=(0, 96), y=(0, 100))
-    assert float(rw.points.ripley_k(pines, window, 9)) == pytest.approx(130.4998, abs=5e-5)
+    assert float(rw.ripley_k(pines, window, 9)) == pytest.approx(130.4998, abs=5e-5)
     # Whole coordinates put many distances on the edges of bins.
-    g = rw.points.pair_correlation(pines, window, 9, bins=9)
+    g = rw.pair_correlation(pines, window, 9, bins=9)
     assert float((g * 2 * np.pi * g["r"]).sum()) == pytest.approx(130.4998, abs=5e-5)
 
 
 def test_two_points_by_hand():
     points = [[0.1, 0.5], [0.9, 0.5]]
-    np.testing.assert_allclose(rw.points.ripley_k(points, box(), [0.19, 0.2]), [0, 1])
-    np.testing.assert_allclose(rw.points.ripley_k(points, box(boundary="reflecting"), [0.79, 0.8]), [0, 5])
+    np.testing.assert_allclose(rw.ripley_k(points, box(), [0.19, 0.2]), [0, 1])
+    np.testing.assert_allclose(rw.ripley_k(points, box(boundary="reflecting"), [0.79, 0.8]), [0, 5])
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
@@ -28,14 +28,14 @@ def test_random_points_are_uncorrelated(ndim, boundary):
     rng = np.random.default_rng(ndim)
     table = pd.DataFrame(2 * rng.random((200 * 60, ndim)), columns=list("xyz"[:ndim]))
     table = table.assign(image=np.arange(len(table)) // 60, species=rng.choice(["oak", "ash"], len(table)))
-    g = rw.points.pair_correlation(table, box(ndim, boundary, 2), 1.0, bins=4)
+    g = rw.pair_correlation(table, box(ndim, boundary, 2), 1.0, bins=4)
     assert g.dims == ("image", "species", "other_species", "r")
     assert_within(g.mean("image"), 1, stats.sem(g.values))
 
 
 def test_species_and_times_are_kept_apart():
     table = pd.DataFrame({"x": [0.1, 0.15, 0.6, 0.1, 0.2], "species": list("abbaa"), "time": [2, 2, 2, 0, 0]})
-    k = rw.points.ripley_k(table, box(1), 0.12)
+    k = rw.ripley_k(table, box(1), 0.12)
     np.testing.assert_allclose(k.sel(time=2), [[np.nan, 0.5], [0.5, 0]])
     np.testing.assert_allclose(k.sel(time=0), [[1, np.nan], [np.nan, np.nan]])
 
@@ -54,4 +54,4 @@ def test_species_and_times_are_kept_apart():
 )
 def test_bad_patterns_are_refused(points, r, message):
     with pytest.raises(rw.InputError, match=message):
-        rw.points.ripley_k(points, box(), r)
+        rw.ripley_k(points, box(), r)

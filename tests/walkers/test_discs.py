@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize
 
 import rwjax as rw
-from rwjax.points.disc_limit import room
+from rwjax.points.discs.limit import room
 from tests.lattice.test_executors import planned
 from tests.points.cases import assert_within
 

@@ -54,7 +54,7 @@ def test_persistent_walkers_are_carried_at_their_speed_into_free_sites(persisten
     terms = persistent[0].continuum().terms()
     right, left = terms.u
     expected = [right * (1 - right - left), -left * (1 - right - left), (left - right) / 10, (right - left) / 10]
-    assert [sympy.expand(a - b) for a, b in zip(terms.drift[0] + terms.reaction, expected, strict=True)] == [0] * 4
+    assert [sympy.expand(a - b) for a, b in zip(terms.flux[0] + terms.reaction, expected, strict=True)] == [0] * 4
 
 
 @pytest.mark.slow

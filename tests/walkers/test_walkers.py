@@ -24,7 +24,7 @@ def torus(ndim):
 def msd_of(model):
     runs = rw.simulate(model, START, TIMES, realisations=400, observe=rw.observe.MSD())
     assert (runs.msd_se < 0.01 * runs.msd).all()
-    return runs, rw.solve(model.moments(), START, TIMES)
+    return runs, rw.solve(model.tagged(), START, TIMES)
 
 
 # The arguments, the mean of a jump, and the mean of its squared length.
@@ -151,7 +151,7 @@ def test_a_fit_to_the_msd_finds_speed_and_rate():
     truth = rw.VelocityJumpModel(rw.Domain(x=(-12, 12)), speed=1.5, rate=0.8)
     start, observe = rw.Block(x=(-3, 3), count=500), [rw.observe.MSD(), rw.observe.Profile(bins=24)]
     runs = rw.simulate(truth, start, [0.5, 1, 2, 3, 4, 5], realisations=1000, observe=observe)
-    guess = rw.with_parameters(truth, {"speed": 1.0, "rate": 0.5}).moments()
+    guess = rw.with_parameters(truth, {"speed": 1.0, "rate": 0.5}).tagged()
     fit = rw.fit(guess, runs, start=start, quantity="msd", free=["speed", "rate"])
     np.testing.assert_allclose(fit.estimate, [1.5, 0.8], rtol=0.05)
 

@@ -36,7 +36,7 @@ class ModelSection(Section):
 
     def place(self, coordinates: Any, model: Any) -> Any:
         """The start for a table of coordinates that [start] names as its `file`."""
-        from ...io.measuring import start_from
+        from ...io.placing import start_from
 
         return start_from(coordinates)
 
@@ -48,7 +48,7 @@ class ModelSection(Section):
         """What `observe` may name: the classes of `rwjax.observe`, in lower case with underscores."""
         from ... import observe
 
-        names = (name for name in observe.__all__ if name not in ("Custom", "Observable", "Quantity"))
+        names = (name for name in observe.__all__ if name != "Custom")
         return {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(observe, name) for name in names}
 
     def figure(self, result: "xarray.Dataset") -> "Figure":

@@ -140,7 +140,7 @@ class Model(ModelSection):
         return rw.LatticeModel(lattice, rules=rules, **keys)
 
     def place(self, coordinates: Any, model: Any) -> Any:
-        from ...io.measuring import start_from
+        from ...io.placing import start_from
 
         return start_from(coordinates, model=model)
 

@@ -122,8 +122,3 @@ class Model(BoxSection):
 
         uniform = model.domain.periodic[0] and not varies_in_x(start)
         return ["population", *([] if uniform else ["profile"]), "pair_correlation", "snapshots"]
-
-    def observables(self) -> dict[str, Any]:
-        import rwjax as rw
-
-        return super().observables() | {"ripley_k": rw.points.RipleyK}

@@ -7,7 +7,7 @@ from ._moving import MovingSection, Step
 
 
 class Model(MovingSection):
-    approximations: ClassVar[tuple[str, ...]] = ("continuum", "moments")
+    approximations: ClassVar[tuple[str, ...]] = ("continuum", "tagged")
     builds: ClassVar[str] = "PositionJumpModel"
 
     step: Step

@@ -7,7 +7,7 @@ from ._moving import MovingSection
 
 
 class Model(MovingSection):
-    approximations: ClassVar[tuple[str, ...]] = ("telegraph", "continuum", "moments")
+    approximations: ClassVar[tuple[str, ...]] = ("telegraph", "continuum", "tagged")
     builds: ClassVar[str] = "VelocityJumpModel"
 
     speed: Number

@@ -8,7 +8,7 @@ import numpy as np
 from ...continuum.equation import System
 from ...continuum.volumes import FiniteVolumes
 from ...core.layout import Layout
-from ...ensemble.odds import numpy_for
+from ...core.parameters import numpy_for
 from .limit import ContinuumLimit, all_match
 from .mean_field import with_concentration
 

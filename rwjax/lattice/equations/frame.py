@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.domain import AXES
 from ...core.layout import Layout
-from ...core.parameters import is_traced
+from ...core.parameters import numpy_for
 from ..geometry import Lattice
 
 Offset = tuple[int, ...]
@@ -49,7 +49,7 @@ class Frame:
         if even == odd or 1 not in self.axes:
             return function(even)
         fields = function(even), function(odd)
-        return (jnp if is_traced(fields) else np).where(np.arange(self.shape[0])[:, None] % 2 == 0, *fields)
+        return numpy_for(fields).where(np.arange(self.shape[0])[:, None] % 2 == 0, *fields)
 
     def reaches(self, offset: Offset, exits: bool = False) -> np.ndarray:
         """A field: whether an open site is at `offset` or, with `exits`, a way out through an absorbing side."""
@@ -74,10 +74,10 @@ class Frame:
     def shifted(self, field: Any, offset: Offset) -> Any:
         """At each site, the field's value at `offset` from it. Beyond a wall and on an obstacle that is 0."""
         field, inside = self._by_column(lambda offset: self._rolled(field, offset), offset), self.reaches(offset)
-        return field if inside.all() else (jnp if is_traced(field) else np).where(inside, field, 0)
+        return field if inside.all() else numpy_for(field).where(inside, field, 0)
 
     def _rolled(self, field: Any, offset: Offset) -> Any:
-        xp = jnp if is_traced(field) else np
+        xp = numpy_for(field)
         for k in self.axes:
             if offset[k] and field.shape[k - len(offset)] > 1:
                 field = xp.roll(field, -offset[k], k - len(offset))

@@ -158,7 +158,9 @@ class ContinuumLimit(PDE):
     def terms(self, *, symbols: bool = False) -> "Terms":
         # Multiplied out, a D in which the densities cancel is seen to be constant.
         found = super().terms(symbols=symbols)
-        return found._replace(diffusion=[[[d.expand() for d in row] for row in matrix] for matrix in found.diffusion])
+        return found._replace(
+            diffusivity=[[[d.expand() for d in row] for row in matrix] for matrix in found.diffusivity]
+        )
 
     def _weights(self, x: Sequence[Any]) -> Weights | Tabulated:
         return self._table or Weights(self.model, self._spacing, x)

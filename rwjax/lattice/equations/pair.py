@@ -41,11 +41,6 @@ class PairClosure(Equation):
     """Equations for mean occupancies and for the correlations of pairs of sites, with Kirkwood's closure.
 
     They start from independent sites, and time is continuous on either clock.
-
-    Args:
-        cutoff: Sites further apart than this along an axis count as independent; 0 gives mean field. The default
-            is as wide as is quick to solve. `solve` tests it, and warns if it matters.
-        max_distance: The largest r of the resulting `pair_correlation`. The default is 5 spacings.
     """
 
     model: "LatticeModel" = eqx.field(metadata={"inline": True})

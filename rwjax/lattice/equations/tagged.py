@@ -16,7 +16,7 @@ from ...continuum.equation import Equation, Stiffness, System
 from ...core.errors import InputError
 from ...core.layout import Layout
 from ...core.memory import require_memory
-from ...core.parameters import is_traced
+from ...core.parameters import is_traced, numpy_for
 from ...core.starts import Positions
 from ..rules import EMPTY, Fate, Pattern
 from .frame import opposite
@@ -94,7 +94,7 @@ class _Walkers(System):
     def initial(self) -> Any:
         y = self.crowd.initial()
         u, ndim = self.crowd.occupancy(y), self.crowd.frame.lattice.ndim
-        xp = jnp if is_traced((u, self.marked)) else np
+        xp = numpy_for((u, self.marked))
         number = xp.concatenate([np.eye(len(u)).reshape(len(u), len(u), *[1] * ndim) * u[None], self.marked])
         return y, xp.stack([number, *[0 * number] * (ndim + 1)])
 

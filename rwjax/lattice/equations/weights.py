@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...core.parameters import is_traced
-from ...ensemble.odds import numpy_for
+from ...core.parameters import is_traced, numpy_for
 from ..fields import between_sites, to_first_order
 from ..rules import Entry, Fate
 

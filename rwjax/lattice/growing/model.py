@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ...core.domain import Domain
 from ...core.errors import InputError, choice
-from ...core.parameters import is_traced, parameter
+from ...core.parameters import is_traced, numpy_for, parameter
 from ...core.starts import StartLike
 from ...ensemble.observable import Observable
-from ...ensemble.odds import numpy_for
 from ...ensemble.process import Model, Options
 from ..fields import Field
 from ..geometry import Lattice
@@ -78,6 +78,15 @@ class GrowingModel(Model):
     @property
     def species(self) -> tuple[str, ...]:
         return self.model.species
+
+    @property
+    def domain(self) -> Domain:
+        """At time 0."""
+        return self.model.domain
+
+    @property
+    def tick(self) -> float | None:
+        return self.model.tick
 
     @property
     def _first_length(self) -> float:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.errors import InputError, choice
-from ..ensemble.observable import Observable
-from ..ensemble.observables import MSD, Custom, Density, PairCorrelation, Population, Profile
-from ..ensemble.process import Process
-from ..ensemble.results import all_quantities
-from .data import numbers, observations
-from .likelihood import names_in
+from ...core.errors import InputError, choice
+from ...ensemble.observable import Observable
+from ...ensemble.observables import MSD, Custom, Density, PairCorrelation, Population, Profile
+from ...ensemble.process import Process
+from ...ensemble.results import all_quantities
+from ..data import numbers, observations
+from ..likelihood import names_in
 
 _USUAL = ("population", "profile", "pair_correlation", "msd")
 

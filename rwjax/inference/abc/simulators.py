@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from ..core.parameters import parameters
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model
-from ..ensemble.runner import usable_cores
-from .likelihood import Problem, Unknown
+from ...core.errors import InputError
+from ...core.parameters import parameters
+from ...ensemble.observable import Observable
+from ...ensemble.process import Model
+from ...ensemble.runner import usable_cores
+from ..likelihood import Problem, Unknown
 from .replicas import Machine, Replica
 
 Tick = Callable[[int], Any]

@@ -1,149 +1,38 @@
-"""`fit_abc` and `choose_model`: approximate Bayesian computation with the stochastic model itself."""
+"""From the arguments of `fit_abc` to pools of simulations, and from a pool to its posterior."""
 
 import functools
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from ..continuum.equation import Equation
-from ..core.errors import InputError, choice, unknown, whole_number
-from ..core.memory import require_memory
-from ..core.parameters import parameters
-from ..core.progress import progress_bar
-from ..ensemble.job import listed_observables
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model, choose_executor
+from ...continuum.equation import Equation
+from ...core.errors import InputError, positive_number, whole_number
+from ...core.memory import require_memory
+from ...core.parameters import parameters
+from ...core.progress import progress_bar
+from ...ensemble.job import listed_observables
+from ...ensemble.process import Model, choose_executor
+from ..data import with_constants
+from ..experiments import for_each
+from ..likelihood import names_in, pose
+from ..noise import Noise, check_sizes, noise_named
+from ..posterior import PREDICTIONS, Predicted, doubts_of_priors, posterior
+from ..priors import checked_names, priors_of, values_at
+from ..uncertainty import check_level
 from .adjustment import adjusted
-from .data import with_constants
-from .experiments import for_each
-from .likelihood import names_in, pose
-from .noise import Noise, check_sizes, noise_named
-from .posterior import PREDICTIONS, Predicted, doubted, doubts_of_priors, posterior
-from .priors import checked_names, priors_of, values_at
 from .replicas import Machine
 from .simulators import EquationSimulator, ModelSimulator, Simulator
-from .smc import Pool, Schedule, sample, within
+from .smc import Pool, Schedule, sample
 from .summaries import Summaries
 from .targets import realisations_in, tables
-from .uncertainty import check_level
 
 _GENERATIONS = 10
 
 
-def fit_abc(
-    model: Any,
-    data: Any,
-    free: str | Sequence[str],
-    *,
-    start: Any = None,
-    priors: Mapping[str, Any] | None = None,
-    simulations: int = 10_000,
-    generations: int | None = None,
-    particles: int | None = None,
-    quantity: str | Sequence[str] | None = None,
-    observe: Observable | Sequence[Observable] | None = None,
-    summaries: Callable[..., Any] | None = None,
-    realisations: int | None = None,
-    scale: float | None = None,
-    width: float | None = None,
-    noise: str | None = None,
-    sd: float | None = None,
-    trials: int | None = None,
-    adjust: bool = True,
-    level: float = 0.95,
-    seed: int = 0,
-    executor: str | None = None,
-    threads: int | None = None,
-    progress: bool | None = None,
-) -> xr.Dataset:
-    """The posterior of the `free` parameters of a stochastic model, by ABC with sequential Monte Carlo.
-
-    `data`, `free`, `start`, `scale`, `sd`, `trials` and `level` are as for `fit`, and `seed`, `executor`, `threads`
-    and `progress` as for `simulate`. The result depends on the seed, and not on the machine's cores.
-
-    Args:
-        model: Any model that `simulate` takes. An equation serves too, and then has Gaussian noise by default.
-        data: Also a dict of tables by quantity, such as `{"profile": counts, "pair_correlation": pairs}`.
-        priors: By parameter: `(low, high)`, a name with its numbers such as `("log-uniform", 0.01, 1)`, or a
-            distribution of `scipy.stats`. By default a positive value gets a log-uniform prior from 1/30 to 30
-            times itself, and any other a uniform prior over its range.
-        simulations: The budget. One simulation repeats the whole experiment, with all its replicates.
-        generations: The rounds that share the budget: 10, or fewer if it is small. 1 is plain rejection.
-        particles: The simulations nearest to the data that make the posterior. By default 1 in 20.
-        quantity: What is compared. By default the population, profile, pair correlation, MSD and `Custom`
-            observables that the data hold.
-        observe: Observables for quantities of your own, or with other bins than the data suggest.
-        summaries: A function from a table like the data to the numbers to compare, in place of its values.
-        realisations: How many realisations each value is the mean of, unless the data record it.
-        width: Each value is the mean over a column this wide about its x. By default it is read at x.
-        noise: Errors of measurement to add to the model's own randomness, as for `fit`. By default there are none.
-        adjust: Whether to correct each particle by regression for its distance from the data.
-
-    Returns:
-        A Dataset with estimate (the median), se, lower, upper and prior by `parameter`; sample by chain, draw and
-        parameter; and observed, fitted, residual, prediction, prediction_lower and prediction_upper by `observation`.
-        Doubts are issued as warnings, and kept in `attrs["warnings"]`.
-    """
-    settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
-    study = _Study([(model, free)], data, **settings)
-    result, notes = study.posterior(study.pools[0])
-    return doubted(result, notes)
-
-
-def choose_model(
-    models: Mapping[str, Any], data: Any, free: Sequence[str] | Mapping[str, Sequence[str]], **options: Any
-) -> xr.Dataset:
-    """The probability of each of some models given the data, by ABC, if they are equally likely beforehand.
-
-    Args:
-        models: The models, by name.
-        free: The free parameters of each model by its name, or one list from which each takes those that it has.
-        options: Those of `fit_abc`. The models share `simulations` equally, and `priors` by the parameters' names.
-
-    Returns:
-        A Dataset with probability and probability_se by `model`, and estimate, lower and upper by model and
-        parameter.
-    """
-    if not isinstance(models, Mapping) or len(models) < 2:
-        raise InputError('models must be a dict of two or more, such as {"plain": model, "sticky": other}.')
-    defaults = dict(fit_abc.__kwdefaults__ or {})
-    for name in options:
-        choice("option", name, defaults)
-    study = _Study([(models[name], own) for name, own in _free_of(models, free).items()], data, **defaults | options)
-    pools = study.pools
-    everywhere = np.concatenate([pool.distances for pool in pools])
-    tolerance = everywhere[within(everywhere, study.schedule.particles * len(pools))].max()
-    logs = [pool.log_weights(np.flatnonzero(pool.distances <= tolerance)) for pool in pools]
-    weights = [np.exp(own - special.logsumexp(np.concatenate(logs))) for own in logs]
-    chance, squares = (np.array([(own**power).sum() for own in weights]) for power in (1, 2))
-    se = np.sqrt(squares * (1 - chance) ** 2 + (squares.sum() - squares) * chance**2)
-    fits = [study.posterior(pool) for pool in pools]
-    labels = xr.DataArray([str(name) for name in models], dims="model", name="model")
-    result = xr.concat([fit[["estimate", "lower", "upper"]] for fit, _ in fits], labels, join="outer")
-    result = result.assign(probability=("model", chance), probability_se=("model", se)).drop_attrs(deep=False)
-    best = int(chance.argmax())
-    notes = [f"In the model {list(models)[best]!r}: {note}" for note in fits[best][1]]
-    return doubted(result.assign_attrs(method="abc", level=study.level, tolerance=float(tolerance)), notes)
-
-
-def _free_of(models: Mapping[str, Any], free: Any) -> dict[str, Any]:
-    if isinstance(free, Mapping):
-        if set(free) != set(models):
-            raise InputError(f"free must list the parameters of each of the models: {', '.join(map(str, models))}.")
-        return {name: free[name] for name in models}
-    known = {name for model in models.values() for name in parameters(model)}
-    for name in (names := names_in("free", free)):
-        if name not in known and not name.startswith("start"):
-            raise unknown("parameter", name, sorted(known))
-    return {key: [n for n in names if n in parameters(own) or n not in known] for key, own in models.items()}
-
-
-class _Study:
+class Study:
     """The pools of some models, sampled against the same data. The keywords are those of `fit_abc`."""
 
     def __init__(self, candidates: Sequence[tuple[Any, Any]], data: Any, **settings: Any) -> None:
@@ -199,8 +88,7 @@ class _Study:
         if not free:
             raise InputError(f"free must name a parameter to infer. Choose from: {', '.join(parameters(model))}.")
         width, each = settings["width"], settings["realisations"]
-        if width is not None and not (isinstance(width, int | float) and 0 < width < math.inf):
-            raise InputError(f"width must be a number above 0, not {width!r}.")
+        width = width if width is None else positive_number("width", width)
         each = realisations_in(data) if each is None else whole_number("realisations", each, 1)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
         frames = tables(data, settings["quantity"], observe, parameters(model))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from .noise import Noise, noise_for
+from ...core.errors import InputError
+from ..noise import Noise, noise_for
 
 # No summary's scale is taken as less than this share of the median scale of its quantity.
 _LEAST_SCALE = 0.1

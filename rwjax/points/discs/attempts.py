@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.domain import AXES
-from ..ensemble.executors import Attempts, Edit, Memory
-from ..ensemble.native import get, put
-from ..ensemble.odds import ONE
-from ..ensemble.streams import U32, pick
-from .cells import Store
-from .directions import any_direction, random_words, uniforms, variates
-from .outcomes import NEWCOMER, travelled
-from .space import Position, dot
-from .starts import Scatter
-from .steps import Jump
-from .walking import exponential_wait
+from ...core.domain import AXES
+from ...ensemble.executors import Attempts, Edit, Memory
+from ...ensemble.native import get, put
+from ...ensemble.odds import ONE
+from ...ensemble.streams import U32, pick
+from ..cells import Store
+from ..directions import any_direction, random_words, uniforms, variates
+from ..outcomes import NEWCOMER, travelled
+from ..space import Position, dot
+from ..starts import Scatter
+from ..walkers.process import exponential_wait
+from ..walkers.steps import Jump
 
 # Up to this capacity a store stays in a CPU's cache.
 _CACHED = 2**14
@@ -79,7 +79,7 @@ class Packing(eqx.Module):
         return Edit(writes, count, full, done, (old, *cells), (old, cells[0])), done
 
     def warmed(self, memory: Memory, there: Position, more: Array) -> Memory:
-        """Read what attempts to go to some positions are likely to. The reads of each stage do not wait for each other."""
+        """Read what moves to some positions are likely to. The reads of each stage do not wait for each other."""
         store = self.store
         cells = lax.optimization_barrier(jnp.concatenate(store.corner(there)))
         counts = _read(memory["count"], cells)

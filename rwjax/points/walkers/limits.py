@@ -8,18 +8,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..continuum.equation import Equation, System
-from ..continuum.equations import AdvectionDiffusion, Diffusion
-from ..continuum.pde import PDE
-from ..continuum.volumes import FiniteVolumes
-from ..core.domain import Domain
-from ..core.layout import AGENT, Layout
-from ..core.parameters import is_traced
-from ..ensemble.odds import numpy_for
-from .walkers import MovingModel, PositionJumpModel, WalkerModel
+from ...continuum.equation import Equation, System
+from ...continuum.equations import AdvectionDiffusion, Diffusion
+from ...continuum.pde import PDE
+from ...continuum.volumes import FiniteVolumes
+from ...core.domain import Domain
+from ...core.layout import AGENT, Layout
+from ...core.parameters import is_traced, numpy_for
+from .model import MovingModel, PositionJumpModel, WalkerModel
 
 if TYPE_CHECKING:
-    from ..continuum.symbolic import Terms
+    from ...continuum.symbolic import Terms
 
 
 class ModelPDE(PDE):

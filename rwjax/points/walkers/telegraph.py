@@ -6,13 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..continuum.equation import Stiffness, System
-from ..continuum.equations import Diffusion
-from ..continuum.pde import PDE
-from ..continuum.volumes import FiniteVolumes
-from ..core.layout import Layout
-from .walker_limits import ModelPDE
-from .walkers import VelocityJumpModel
+from ...continuum.equation import Stiffness, System
+from ...continuum.equations import Diffusion
+from ...continuum.fluxes import half_slope
+from ...continuum.pde import PDE
+from ...continuum.volumes import FiniteVolumes
+from ...core.layout import Layout
+from .limits import ModelPDE
+from .model import VelocityJumpModel
 
 
 class Telegraph(ModelPDE):
@@ -98,7 +99,5 @@ class _Waves(System):
 def _advected(wave: Any) -> Any:
     """The change of a wave that goes up a ring at one cell in unit time, with monotonised central slopes."""
     wave = jnp.pad(wave, [(2, 1)] + [(0, 0)] * (wave.ndim - 1), mode="wrap")
-    behind, ahead = wave[1:-1] - wave[:-2], wave[2:] - wave[1:-1]
-    low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
-    leaving = wave[1:-1] + jnp.clip(0.25 * (behind + ahead), low, high)
+    leaving = wave[1:-1] + half_slope(wave[1:-1] - wave[:-2], wave[2:] - wave[1:-1])
     return leaving[:-1] - leaving[1:]

@@ -8,21 +8,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from ..core.frozen import Frozen
-from ..core.layout import Layout
-from ..core.parameters import parameters, with_parameters
-from ..core.starts import Uniform
-from ..ensemble.batches import Stacked, Traced, form
-from ..ensemble.chunks import Batch, shapes_of
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model, Options, Process
-from ..ensemble.results import all_quantities
-from ..ensemble.runner import Rows, Runner
-from .data import require
-from .experiments import densities_at, is_start, range_of, require_places, split_start
-from .likelihood import Unknown
-from .reading import reading
+from ...core.errors import InputError
+from ...core.frozen import Frozen
+from ...core.layout import Layout
+from ...core.parameters import parameters, with_parameters
+from ...core.starts import Uniform
+from ...ensemble.batches import Stacked, Traced, form
+from ...ensemble.chunks import Batch, shapes_of
+from ...ensemble.observable import Observable
+from ...ensemble.process import Model, Options, Process
+from ...ensemble.results import all_quantities
+from ...ensemble.runner import Rows, Runner
+from ..data import require
+from ..experiments import densities_at, is_start, range_of, require_places, split_start
+from ..likelihood import Unknown
+from ..reading import reading
 from .targets import is_tracked, observables_for
 
 # Sets for each run, when the device makes their tables and when the host does. Seeds depend on these.

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from ..core.errors import InputError
-from ..core.parameters import parameter
-from ..ensemble.process import Options, Process
-from .disc_process import DiscProcess
-from .kernels import BALL
-from .steps import Jump, as_step, check_resolved
-from .walkers import MovingModel, refuse_traced
+from ...core.errors import InputError
+from ...core.parameters import parameter
+from ...ensemble.process import Options, Process
+from ..kernels import BALL
+from ..walkers.model import MovingModel, refuse_traced
+from ..walkers.steps import Jump, as_step, check_resolved
+from .process import DiscProcess
 
 if TYPE_CHECKING:
-    from .disc_limit import DiscLimit
+    from .limit import DiscLimit
 
 
 class HardDiscModel(MovingModel):
@@ -53,9 +53,9 @@ class HardDiscModel(MovingModel):
         """An agent's length, area or volume. A density times this is the volume fraction."""
         return BALL[self.domain.ndim] * self.radius**self.domain.ndim
 
-    def continuum(self, crowding: bool = True) -> "DiscLimit":
+    def continuum(self, *, crowding: bool = True) -> "DiscLimit":
         """Nonlinear diffusion, and growth that needs room. Without `crowding` they are linear and logistic."""
-        from .disc_limit import DiscLimit
+        from .limit import DiscLimit
 
         if not isinstance(crowding, bool):
             raise InputError(f"crowding must be true or false, not {crowding!r}.")

@@ -11,27 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.domain import Domain
-from ..core.errors import InputError, RunError
-from ..core.layout import AGENT, Layout
-from ..core.memory import host_memory, require_memory
-from ..ensemble.executors import Cursor, Executor, Memory, executor_named
-from ..ensemble.observable import Observable, Quantity
-from ..ensemble.observables import Snapshots
-from ..ensemble.odds import ONE
-from ..ensemble.process import Agents, Founders, Options
-from ..ensemble.streams import U32, beside
-from .cells import Store, power_of_two
-from .disc_attempts import Motion, Moves, Packing, Placings
-from .kernels import BALL
-from .pairs import close_pairs
-from .process import LARGEST_ARRAY
-from .space import Space
-from .starts import Scatter, scatters
-from .walking import OneSpecies, check_duration
+from ...core.domain import Domain
+from ...core.errors import InputError, RunError
+from ...core.layout import AGENT, Layout
+from ...core.memory import host_memory, require_memory
+from ...ensemble.executors import Cursor, Executor, Memory, executor_named
+from ...ensemble.observable import Observable, Quantity
+from ...ensemble.observables import Snapshots
+from ...ensemble.odds import ONE
+from ...ensemble.process import Agents, Founders, Options
+from ...ensemble.streams import U32, beside
+from ..cells import Store, power_of_two
+from ..kernels import BALL
+from ..pairs import close_pairs
+from ..process import LARGEST_ARRAY
+from ..space import Space
+from ..starts import Scatter, scatters
+from ..walkers.process import OneSpecies, check_duration
+from .attempts import Motion, Moves, Packing, Placings
 
 if TYPE_CHECKING:
-    from .discs import HardDiscModel
+    from .model import HardDiscModel
 
 # The highest volume fraction of a random start. Random sequential addition jams at 0.748, 0.547 and 0.384.
 _FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}

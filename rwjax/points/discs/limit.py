@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..continuum.equations import Diffusion
-from ..continuum.pde import PDE
-from ..core.parameters import parameter
-from .discs import HardDiscModel
-from .walker_limits import ModelPDE
+from ...continuum.equations import Diffusion
+from ...continuum.pde import PDE
+from ...core.parameters import parameter
+from ..walkers.limits import ModelPDE
+from .model import HardDiscModel
 
 # The volume fraction of the densest packing, by the number of dimensions.
 DENSEST = {1: 1.0, 2: math.pi / math.sqrt(12), 3: math.pi / math.sqrt(18)}

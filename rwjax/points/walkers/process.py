@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.domain import Domain
-from ..core.errors import InputError
-from ..core.layout import AGENT
-from ..core.memory import require_memory
-from ..ensemble.observable import Observable
-from ..ensemble.process import DEFAULT_BINS, Agents, Founders, Process
-from ..ensemble.streams import U32, substream, threefry
-from .directions import any_direction, joined, uniforms, variates
-from .observables import adapted
-from .space import Position, Space, Vector
-from .starts import Scatter, place, scatters
+from ...core.domain import Domain
+from ...core.errors import InputError
+from ...core.layout import AGENT
+from ...core.memory import require_memory
+from ...ensemble.observable import Observable
+from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Process
+from ...ensemble.streams import U32, substream, threefry
+from ..directions import any_direction, joined, uniforms, variates
+from ..observables import adapted
+from ..space import Position, Space, Vector
+from ..starts import Scatter, place, scatters
 from .steps import Jump, Turn
 
 # Each jump owns four counters of a 32-bit stream.

@@ -14,17 +14,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..continuum.equation import Equation, System
-from ..core.domain import Domain
-from ..core.errors import InputError, RunError, whole_number
-from ..core.layout import Layout
-from ..core.parameters import is_traced
-from ..core.starts import Uniform, by_species
+from ...continuum.equation import Equation, System
+from ...core.domain import Domain
+from ...core.errors import InputError, RunError, positive_number, whole_number
+from ...core.layout import Layout
+from ...core.parameters import numpy_for
+from ...core.starts import Uniform, by_species
+from ..kernels import Kernel
+from ..mechanisms import Event, Term, kernels_of
+from ..model import PointModel
+from ..pairs import labelled
 from .closures import Closure, PowerTwo, quotient
-from .kernels import Kernel
-from .mechanisms import Event, Term, kernels_of
-from .model import PointModel
-from .pairs import labelled
 from .radial import Radial, times
 
 # Nodes: the fewest, those used where the kernels' widths are traced, the most taken unasked, and the most.
@@ -73,7 +73,9 @@ class PairClosure(Equation):
         if not kernels:
             return {"nodes": _FEWEST} | options
         widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
-        extent = _extent(options.get("extent") or min(max(domain.size.max(), 3 * widest), 32 * widest))
+        extent = positive_number(
+            "extent", options.get("extent") or min(max(domain.size.max(), 3 * widest), 32 * widest)
+        )
         needed = extent / min(float(kernel.resolution * kernel.scale) for kernel in kernels)
         nodes = min(_FEWEST * math.ceil(needed / _FEWEST), _MOST)
         return options | {"extent": extent, "nodes": options.get("nodes") or nodes}
@@ -85,11 +87,11 @@ class PairClosure(Equation):
         densities = uniform_densities(start, model.species, domain)
         if densities is None:
             raise InputError("The pair closure needs a Uniform start. For one that varies in space, use mean_field.")
-        events, extent = model.events(), _extent(domain.size.max() if extent is None else extent)
+        events, extent = model.events(), positive_number("extent", domain.size.max() if extent is None else extent)
         nodes = whole_number("nodes", _USUAL if nodes is None else nodes, 8, _LIMIT)
         radial = Radial.of(domain.ndim, extent, nodes, _ORDERS if any(event.bias for event in events) else 1)
         distances = _distances(distances, domain)
-        xp = jnp if is_traced(densities) else np
+        xp = numpy_for(densities)
         first = xp.stack([xp.asarray(density, float) for density in densities])
         unit = xp.where(first.sum() > 0, first.sum(), 1.0)
         arrays = (events, radial, radial.reading(np.array(distances)), first / unit, unit)
@@ -97,12 +99,6 @@ class PairClosure(Equation):
 
     def __str__(self) -> str:
         return f"Spatial moments with the {self.closure}, for the {self.model}"
-
-
-def _extent(extent: Any) -> float:
-    if isinstance(extent, bool) or not isinstance(extent, int | float | np.number) or not 0 < extent < math.inf:
-        raise InputError(f"extent must be a distance above 0, not {extent!r}.")
-    return float(extent)
 
 
 def _distances(given: Any, domain: Domain) -> tuple[float, ...]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ..core.errors import InputError, choice
+from ...core.errors import InputError, choice
 
 
 def quotient(numerator: Any, denominator: Any) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import interpolate, special
 
-from .kernels import BALL, Kernel
+from ..kernels import BALL, Kernel
 
 
 def _wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:

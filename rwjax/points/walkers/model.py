@@ -8,19 +8,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.domain import Domain
-from ..core.errors import InputError, choice
-from ..core.parameters import is_traced, parameter, parameters
-from ..ensemble.observable import Observable
-from ..ensemble.observables import MSD, Population, Profile
-from ..ensemble.odds import numpy_for
-from ..ensemble.process import Model, Options, Process
-from .steps import Jump, Turn, as_angles, as_box, as_step, check_resolved
-from .walking import Hops, Runs, WalkerProcess
+from ...core.domain import Domain
+from ...core.errors import InputError, choice
+from ...core.parameters import is_traced, numpy_for, parameter, parameters
+from ...ensemble.observable import Observable
+from ...ensemble.observables import MSD, Population, Profile
+from ...ensemble.process import Model, Options, Process
+from ..space import as_box
+from .process import Hops, Runs, WalkerProcess
+from .steps import Jump, Turn, as_angles, as_step, check_resolved
 
 if TYPE_CHECKING:
+    from .limits import DiffusionLimit, FreeMoments
     from .telegraph import Telegraph
-    from .walker_limits import DiffusionLimit, FreeMoments
 
 
 class MovingModel(Model):
@@ -49,13 +49,13 @@ class WalkerModel(MovingModel):
 
     def continuum(self) -> "DiffusionLimit":
         """The advection-diffusion equation that the density approaches after many jumps or turns."""
-        from .walker_limits import DiffusionLimit
+        from .limits import DiffusionLimit
 
         return DiffusionLimit(self)  # type: ignore[call-arg, arg-type]
 
-    def moments(self) -> "FreeMoments":
+    def tagged(self) -> "FreeMoments":
         """The exact `msd` and mean `displacement` without walls, as an equation for `solve` and `fit`."""
-        from .walker_limits import FreeMoments
+        from .limits import FreeMoments
 
         return FreeMoments(self)
 
@@ -81,6 +81,10 @@ class PositionJumpModel(WalkerModel):
         choice("clock", self.clock, ("continuous", "discrete"))
         if self.bias is None or eqx.is_array(self.bias):
             self.jump.check()
+
+    @property
+    def tick(self) -> float | None:
+        return 1 / float(self.rate) if self.clock == "discrete" else None
 
     @property
     def jump(self) -> Jump:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from ..core.errors import InputError, RunError
-from .priors import Prior, values_at
+from ...core.errors import InputError, RunError
+from ..priors import Prior, values_at
 from .simulators import Simulator, Tick
 from .summaries import Summaries
 

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.domain import Domain
-from ..core.errors import InputError
-from ..core.parameters import Parametrised, as_leaf, is_traced, parameter
-from ..ensemble.odds import numpy_for
-from .directions import any_direction, on_cone
-from .kernels import Kernel
-from .space import Space, Vector, dot
+from ...core.domain import Domain
+from ...core.errors import InputError
+from ...core.parameters import Parametrised, as_leaf, is_traced, numpy_for, parameter
+from ..directions import any_direction, on_cone
+from ..kernels import Kernel
+from ..space import Space, Vector, dot
 
 # A length must span this many of the smallest distances between positions, so that rounding cannot be seen.
 _FINEST = 256
@@ -66,14 +65,6 @@ def as_angles(angles: Any) -> Any:
     if values is not None and not np.all(np.abs(values) <= 2 * np.pi * (1 + 1e-3)):
         raise InputError("angles must be in radians, from −2π to 2π. Convert degrees, and remove missing values.")
     return values
-
-
-def as_box(domain: Any) -> Domain:
-    if not isinstance(domain, Domain):
-        raise InputError(f"The first argument is a Domain, such as Domain(x=(0, 1), y=(0, 1)), not {domain!r}.")
-    if any("absorbing" in pair for pair in domain.boundary):
-        raise InputError('This model has no absorbing sides. Make the boundary "periodic" or "reflecting".')
-    return domain
 
 
 def check_resolved(what: str, length: Any, domain: Domain) -> None:

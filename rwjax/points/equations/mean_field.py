@@ -13,19 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..continuum.equation import Equation, System
-from ..continuum.grid import Grid, cell_averages
-from ..core.domain import Domain
-from ..core.errors import whole_number
-from ..core.layout import Layout
-from ..core.memory import require_memory
-from ..core.parameters import is_traced
-from ..core.starts import by_species
-from ..ensemble.process import DEFAULT_BINS
+from ...continuum.equation import Equation, System
+from ...continuum.grid import Grid, cell_averages
+from ...core.domain import Domain
+from ...core.errors import whole_number
+from ...core.layout import Layout
+from ...core.memory import require_memory
+from ...core.parameters import numpy_for
+from ...core.starts import by_species
+from ...ensemble.process import DEFAULT_BINS
+from ..mechanisms import Event, kernels_of
+from ..model import PointModel
 from .convolution import Convolution
-from .mechanisms import Event, kernels_of
-from .model import PointModel
-from .moments import wide_kernels
+from .pair import wide_kernels
 
 # By the number of dimensions: the solver's cells in all, as a rule and at most unasked.
 _USUAL = {1: 800, 2: 10_000, 3: 125_000}
@@ -57,7 +57,7 @@ class MeanField(Equation):
         zero = np.zeros((1,) * domain.ndim)
         groups = by_species(start, model.species, domain)
         fields = [sum((cell_averages(part, grid) for part in parts), zero) for parts in groups]
-        xp = jnp if is_traced(fields) else np
+        xp = numpy_for(fields)
         u = xp.stack(xp.broadcast_arrays(*fields))
         # Beside a wall an agent has fewer neighbours, so even a uniform start does not stay uniform.
         solved = tuple(k for k in range(domain.ndim) if u.shape[k + 1] > 1 or not domain.periodic[k])

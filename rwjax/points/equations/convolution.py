@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..continuum.grid import Grid
-from .kernels import Kernel
+from ...continuum.grid import Grid
+from ..kernels import Kernel
 
 # A jump is summed over this many periodic images on each side, by the number of dimensions.
 _IMAGES = {1: 8, 2: 2, 3: 1}

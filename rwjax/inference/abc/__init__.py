@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: inference from simulations of the model itself."""

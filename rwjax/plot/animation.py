@@ -1,0 +1,83 @@
+"""One realisation as a GIF."""
+
+import base64
+import io
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from ..core.atomic import check_folder, write_files
+from ..core.errors import InputError, positive_number
+from .snapshots import draw_panel, one_realisation, snapshot_size
+
+MOST_FRAMES = 1000
+# A GIF counts hundredths of a second, and browsers slow down any frame shorter than two.
+_FASTEST = 50
+
+
+@dataclass(frozen=True)
+class Animation:
+    """The `path` of a GIF, which a notebook plays."""
+
+    path: Path
+
+    def _repr_html_(self) -> str:
+        content = base64.b64encode(self.path.read_bytes()).decode()
+        return f'<img alt="One realisation" src="data:image/gif;base64,{content}">'
+
+
+def animate(ensemble: xr.Dataset, path: str | os.PathLike[str], *, realisation: int = 0, fps: float = 10) -> Animation:
+    """Write a GIF of one realisation, with a frame like that of `snapshot` for each saved time, `fps` a second."""
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif" or Path(path).is_dir():
+        raise InputError(f"animate writes a GIF, so path must be a file such as 'cells.gif', not {path!r}.")
+    check_folder(Path(path).parent)
+    if not 0.01 <= positive_number("fps", fps) <= _FASTEST:
+        raise InputError(f"A GIF shows from 0.01 to {_FASTEST} frames a second, not {fps:g}. Change fps.")
+    whole = one_realisation(ensemble, None, realisation)
+    if not 2 <= whole.sizes["time"] <= MOST_FRAMES:
+        raise InputError(
+            f"An animation takes from 2 to {MOST_FRAMES:,} saved times, and the result has {whole.sizes['time']:,}. "
+            "Save more, or select fewer with .isel(time=...)."
+        )
+    frames, content = _frames(whole, realisation), io.BytesIO()
+    next(frames).save(content, "GIF", save_all=True, append_images=frames, duration=10 * round(100 / fps), loop=0)
+    write_files({Path(path): content.getvalue()})
+    return Animation(Path(path))
+
+
+def _frames(whole: xr.Dataset, realisation: int) -> Iterator[Image.Image]:
+    """Every frame has the limits, the colours and the layout that suit the whole run."""
+    figure = Figure(figsize=snapshot_size(whole), dpi=90, layout="constrained")
+    canvas, most = FigureCanvasAgg(figure), float(whole["snapshot"].max()) if "snapshot" in whole else None
+    axes = draw_panel(whole, realisation, figure, most)
+    limits = _limits(whole, axes)
+    axes.set(**limits)
+    canvas.draw()
+    position = axes.get_position(original=True)
+    figure.set_layout_engine("none")
+    for last in range(whole.sizes["time"]):
+        figure.clear()
+        draw_panel(whole.isel(time=slice(last + 1)), realisation, figure, most).set(position=position, **limits)
+        canvas.draw()
+        yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _limits(whole: xr.Dataset, axes: Any) -> dict[str, tuple[float, float]]:
+    """Those of the last frame, widened to wherever an agent has been."""
+    limits = {f"{axis}lim": getattr(axes, f"get_{axis}lim")() for axis in "xyz" if hasattr(axes, f"get_{axis}lim")}
+    if "snapshot" in whole and "z" in whole.dims:
+        return {f"{axis}lim": (float(whole[axis][0]), float(whole[axis][-1])) for axis in "xyz"}
+    if "snapshot_position" in whole and whole["snapshot_position"].notnull().any():
+        margin = float(whole["snapshot_radius"].max()) if "snapshot_radius" in whole else 0.0
+        for axis in whole["axis"].values:
+            along, (low, high) = whole["snapshot_position"].sel(axis=axis), limits[f"{axis}lim"]
+            limits[f"{axis}lim"] = min(low, float(along.min()) - margin), max(high, float(along.max()) + margin)
+    return limits

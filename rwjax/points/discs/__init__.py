@@ -1,0 +1,1 @@
+"""Hard rods, discs and spheres, and their continuum limit."""

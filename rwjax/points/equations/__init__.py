@@ -1,0 +1,1 @@
+"""Deterministic equations of a `PointModel`: its mean field and its pair closure."""

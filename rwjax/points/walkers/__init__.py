@@ -1,0 +1,1 @@
+"""Independent walkers whose position or velocity jumps, and their equations."""
