@@ -1,8 +1,13 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import hypothesis
 import pytest
+from click.testing import CliRunner
+
+from rwjax.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -23,3 +28,33 @@ def shared():
 def no_error_callbacks(monkeypatch):
     """Diffrax checks its arguments through host callbacks, which JAX 0.10 lowers only for a device that is present."""
     monkeypatch.setattr("equinox._errors.EQX_ON_ERROR", "nan")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run `rwjax ARGUMENTS` in an empty folder, with `scenario` saved as mine.toml."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, scenario=None):
+        if scenario is not None:
+            (tmp_path / "mine.toml").write_bytes(scenario if isinstance(scenario, bytes) else scenario.encode())
+        return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+
+    return run
+
+
+@pytest.fixture
+def spawn():
+    """Start `python ARGUMENTS` in a process of its own, which ends with the test."""
+    started = []
+
+    def start(*arguments, **env):
+        plain = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+        command = [sys.executable, *map(str, arguments)]
+        started.append(subprocess.Popen(command, env=plain | env, stderr=subprocess.PIPE, text=True))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

@@ -73,6 +73,10 @@ class Equation(Parametrised):
         Subclasses add options as keyword-only arguments with defaults, and `solve` and `fit` pass them on.
         """
 
+    def reaching(self, x: float, options: dict[str, Any]) -> dict[str, Any]:
+        """Planned `options`, changed so that results reach this far along x, if the domain has no fixed end."""
+        return options
+
     def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
         """`options` for `discretise`, completed by choices that do depend on the values of parameters.
 

@@ -129,6 +129,7 @@ def bind(
         times = np.union1d(times, even[apart])
     variants = [equation, *_nudged(equation, free)]
     options = equation.plan(start, times - origin, variants, options)
+    options = equation.reaching(float(rows["x"].max()), options) if "x" in rows else options
     experiment = Experiment(equation, held, tuple((times - origin).tolist()), Frozen(options))
     layouts = experiment.system({}).layouts()
     if quantity not in layouts:

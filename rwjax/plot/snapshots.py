@@ -138,6 +138,7 @@ def _draw_sites(counts: xr.DataArray, axes: Any, names: list[str], colours: list
         image = show_map(axes, field, interpolation_stage="rgba", **options)
     else:
         image = axes.pcolormesh(field["x"], field["time"], field.values, shading="nearest", rasterized=True, **options)
+    axes.autoscale_view()
     axes.autoscale(False)
     if crowded:
         bar = axes.inset_axes((1.015, 0, 0.02, 1))

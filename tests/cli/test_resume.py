@@ -1,8 +1,7 @@
+import functools
 import os
 import signal
 import socket
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -91,23 +90,11 @@ def test_info(command):
 
 
 @pytest.fixture
-def launch(tmp_path, monkeypatch):
+def launch(spawn, tmp_path, monkeypatch):
     """Start `rwjax run` on the long scenario in a process of its own."""
     monkeypatch.chdir(tmp_path)
     Path("long.toml").write_text(LONG)
-    started = []
-
-    def launch(*arguments, **env):
-        command = [sys.executable, "-m", "rwjax", "run", "long.toml", *map(str, arguments)]
-        plain = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-        env |= {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-        started.append(subprocess.Popen(command, env=plain | env, stderr=subprocess.PIPE, text=True))
-        return started[-1]
-
-    yield launch
-    for process in started:
-        process.kill()
-        process.communicate()
+    return functools.partial(spawn, "-m", "rwjax", "run", "long.toml", XDG_CACHE_HOME=str(tmp_path / "cache"))
 
 
 def wait_for_progress(process, beyond):

@@ -1,7 +1,5 @@
-import os
+import functools
 import socket
-import subprocess
-import sys
 
 import pytest
 import xarray
@@ -11,19 +9,8 @@ from tests.ensemble import job
 
 
 @pytest.fixture
-def launch():
-    started = []
-
-    def launch(*arguments, **env):
-        command = [sys.executable, job.__file__, *map(str, arguments)]
-        plain = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-        started.append(subprocess.Popen(command, env=plain | env, stderr=subprocess.PIPE, text=True))
-        return started[-1]
-
-    yield launch
-    for process in started:
-        process.kill()
-        process.communicate()
+def launch(spawn):
+    return functools.partial(spawn, job.__file__)
 
 
 @pytest.fixture

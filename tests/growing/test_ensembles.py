@@ -2,8 +2,6 @@ import dataclasses
 import itertools
 from collections import defaultdict
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
@@ -13,7 +11,7 @@ import rwjax as rw
 from rwjax.ensemble.process import Options
 from tests.lattice import oracle
 from tests.lattice.cases import start_of
-from tests.lattice.test_executors import planned
+from tests.lowering import lowered_for_cuda, stays_on_the_device
 
 SAMPLES = 30_000
 slow = pytest.mark.slow
@@ -128,11 +126,7 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
 
 @pytest.mark.parametrize("name", BY_COST[:2])
 def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
-    with jax.enable_x64(True):
-        run, arrays = planned(*enlarged(name), "masked")
-        keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
-        text = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
-    assert "stablehlo.while" in text and "gpu_callback" not in text
+    assert stays_on_the_device(lowered_for_cuda(*enlarged(name)))
 
 
 LINE = rw.LatticeModel(rw.Lattice(10), move=rw.Move())

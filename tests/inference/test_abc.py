@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import equinox as eqx
+import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -9,8 +11,9 @@ import pytest
 from scipy import stats
 
 import rwjax as rw
-from rwjax.ensemble import chunks
+from rwjax.ensemble import chunks, runner
 from tests.inference.cases import LINE, line_data, line_posterior, require_match, table
+from tests.lowering import stays_on_the_device
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -103,6 +106,25 @@ def test_the_result_depends_on_neither_the_executor_nor_the_cores_and_compiles_o
     assert first.equals(sample(threads=2)) and not first.equals(sample(seed=1))
     assert len(traces) == count <= 2  # Once for the shapes, and once to compile.
     assert first.equals(sample(executor="masked"))
+
+
+@slow
+@pytest.mark.parametrize("family", ["lattice", "network"])
+def test_a_batch_of_parameter_values_lowers_for_cuda(family, monkeypatch):
+    class Caught(Exception):
+        pass
+
+    def catch(*arguments):
+        arrays, static = eqx.partition(arguments, eqx.is_array)
+        traced = jax.jit(lambda arrays: chunks.run_chunk(*eqx.combine(arrays, static))).trace(arrays)
+        raise Caught(traced.lower(lowering_platforms=("cuda",)).as_text())
+
+    monkeypatch.setattr(runner, "run_chunk", catch)
+    model, name, start = DEATHS[family]
+    data = SURVIVORS.assign(species="I") if family == "network" else SURVIVORS
+    with pytest.raises(Caught) as caught:
+        rw.fit_abc(model, data, name, start=start, executor="masked", simulations=200, threads=1)
+    assert stays_on_the_device(str(caught.value))
 
 
 @slow

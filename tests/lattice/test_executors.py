@@ -9,9 +9,8 @@ import pytest
 import xarray
 
 import rwjax as rw
-from rwjax.ensemble.chunks import realise
-from rwjax.ensemble.process import Options
 from tests.lattice.cases import CASES
+from tests.lowering import lowered_for_cuda, planned, stays_on_the_device
 
 QUICK = {"repulsion at sides", "independent"}
 BY_COST = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
@@ -43,22 +42,9 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
 
 
-def planned(model, start, executor, tracked=False):
-    process = model.plan(start, np.array([0.0, 4.0]), Options(executor, tracked))
-    observables = [process.adapt(observable) for observable in model.default_observables()]
-    arrays, static = eqx.partition(process, eqx.is_array)
-    return lambda arrays, key: realise(eqx.combine(arrays, static), observables, key), arrays
-
-
 @pytest.mark.parametrize("name", ["repulsion at sides", "rules", "growth, continuous", "crowding", "independent"])
 def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
-    with jax.enable_x64(True):
-        run, arrays = planned(*enlarged(name), "masked")
-        keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
-        exported = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys)
-    text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and "stablehlo.while" in text and "stablehlo.scatter" in text
-    assert not re.search(r"custom_call @\w*callback", text)
+    assert stays_on_the_device(lowered_for_cuda(*enlarged(name)))
 
 
 def computations_under(text, roots):

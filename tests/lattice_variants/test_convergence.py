@@ -68,7 +68,6 @@ def test_the_ensemble_approaches_the_pde_as_the_spacing_shrinks(name):
         runs = rw.simulate(refined(name, n), corner(n), [END], realisations=realisations, observe=observe).isel(time=0)
         gaps.append(rms(runs.blocks - limit(name)))
     (coarse, fine), noise, plain = gaps, rms(runs.blocks_se), rms(runs.blocks - limit("plain"))
-    print(f"{name}: gaps {coarse:.4f} and {fine:.4f}, standard error {noise:.4f}, gap to plain diffusion {plain:.4f}")
     # First order would divide the gap by 4. Noise in 16 blocks adds 2 standard errors less than once in 10⁶.
     assert coarse > 8 * noise and fine < coarse / 3 + 2 * noise
     assert fine < plain / 5

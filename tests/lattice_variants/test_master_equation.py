@@ -1,6 +1,5 @@
 import dataclasses
 
-import jax
 import numpy as np
 import pytest
 import xarray
@@ -8,9 +7,9 @@ import xarray
 import rwjax as rw
 from tests.lattice import oracle
 from tests.lattice.cases import start_of
-from tests.lattice.test_executors import planned
 from tests.lattice.test_master_equation import snapshots
 from tests.lattice_variants.cases import CASES, secreting
+from tests.lowering import lowered_for_cuda, stays_on_the_device
 
 slow = pytest.mark.slow
 
@@ -85,8 +84,4 @@ def test_a_realisation_depends_on_neither_the_executor_nor_what_is_saved(name):
 
 
 def test_the_masked_executor_lowers_for_cuda_without_callbacks():
-    with jax.enable_x64(True):
-        run, arrays = planned(*enlarged("signal"), "masked")
-        keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
-        exported = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys)
-    assert "stablehlo.scatter" in exported.mlir_module() and "gpu_callback" not in exported.mlir_module()
+    assert stays_on_the_device(lowered_for_cuda(*enlarged("signal")))

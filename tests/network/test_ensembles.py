@@ -1,7 +1,6 @@
 import itertools
 import re
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -11,10 +10,9 @@ import xarray
 from scipy import linalg, stats
 
 import rwjax as rw
-from rwjax.ensemble.chunks import realise
-from rwjax.ensemble.process import Options
 from tests.lattice.oracle import p_value
 from tests.lattice.test_executors import computations_under
+from tests.lowering import lowered_for_cuda, planned, stays_on_the_device
 
 SAMPLES = 30_000
 # Degrees 4, 3, 2, 2, 1 and 0, with a self-loop and an edge that is given twice.
@@ -114,25 +112,15 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     np.testing.assert_array_equal(masked.density.sel(species="I"), (masked.snapshot_species == 1).mean("realisation"))
 
 
-def planned(model, executor):
-    process = model.plan(rw.Uniform(density=0.01), np.array([0.0, 4.0]), Options(executor))
-    arrays, static = eqx.partition(process, eqx.is_array)
-    return lambda arrays, key: realise(eqx.combine(arrays, static), model.default_observables(), key), arrays
-
-
 def test_the_masked_executor_lowers_for_cuda_without_callbacks():
-    with jax.enable_x64(True):
-        run, arrays = planned(hubs(), "masked")
-        keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
-        text = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
-    assert "stablehlo.while" in text and "stablehlo.scatter" in text and "gpu_callback" not in text
+    assert stays_on_the_device(lowered_for_cuda(hubs(), rw.Uniform(density=0.01)))
 
 
 @pytest.mark.slow
 def test_the_sequential_loop_is_native_and_in_place():
     model = rw.NetworkModel(np.random.default_rng(0).integers(10**6, size=(10**6, 2)), infection=1, recovery=1)
     with jax.enable_x64(True):
-        run, arrays = planned(model, "sequential")
+        run, arrays = planned(model, rw.Uniform(density=0.01), "sequential")
         text = jax.jit(run).lower(arrays, jax.ShapeDtypeStruct((2,), jnp.uint32)).compile().as_text()
     native = computations_under(text, re.findall(r"to_apply=%?([\w.\-]+)[^\n]*xla_cpu_small_call", text))
     loops = computations_under(text, re.findall(r"body=%?([\w.\-]+)", native))

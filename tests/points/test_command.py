@@ -1,9 +1,7 @@
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import rwjax as rw
-from rwjax.cli import main
 from rwjax.cli.scenario import read_scenario
 from tests.points.cases import FIGURE_4, assert_within
 
@@ -23,10 +21,6 @@ S = { count = 30 }
 [run]
 times = [1]
 """
-
-
-def invoke(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 def test_the_keys_are_the_names_of_parameters(tmp_path):
@@ -49,15 +43,15 @@ def test_the_keys_are_the_names_of_parameters(tmp_path):
         ("neighbours.I", "neighbours.R", "'R'"),
     ],
 )
-def test_a_mistake_names_its_key(tmp_path, old, new, message):
+def test_a_mistake_names_its_key(command, tmp_path, old, new, message):
     (path := tmp_path / "mine.toml").write_text(OUTBREAK.replace(old, new))
-    result = invoke("run", path, "--out", tmp_path / "out")
+    result = command("run", path, "--out", tmp_path / "out")
     assert result.exit_code == 2 and message in result.stderr
 
 
 @pytest.mark.slow
-def test_the_reference_scenario(shared, tmp_path):
-    assert invoke("run", shared / "scenarios/spatial-logistic.toml", "--out", tmp_path).exit_code == 0
+def test_the_reference_scenario(command, shared, tmp_path):
+    assert command("run", shared / "scenarios/spatial-logistic.toml", "--out", tmp_path).exit_code == 0
     mean, se, closure, contact, _ = FIGURE_4[0.015, 0.15]
     population = pd.read_csv(tmp_path / "population.csv").set_index("time").loc[[20, 100]]
     assert_within(population["mean"], mean, (population["se"] ** 2 + se[0] ** 2) ** 0.5)
@@ -67,8 +61,8 @@ def test_the_reference_scenario(shared, tmp_path):
 
 
 @pytest.mark.slow
-def test_reproduce_fig4(tmp_path):
-    assert invoke("reproduce", "fig4", "--realisations", 64, "--out", tmp_path).exit_code == 0
+def test_reproduce_fig4(command, tmp_path):
+    assert command("reproduce", "fig4", "--realisations", 64, "--out", tmp_path).exit_code == 0
     for widths, rows in pd.read_csv(tmp_path / "fig4.csv").groupby(["dispersal", "competition"]):
         mean, se, closure, *_ = FIGURE_4[widths]
         assert_within(rows["mean"], mean, (rows["se"] ** 2 + se[0] ** 2) ** 0.5)

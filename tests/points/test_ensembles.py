@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import stats
 
 import rwjax as rw
-from rwjax.ensemble.chunks import realise
 from rwjax.ensemble.process import Options
 from rwjax.points import Birth, Death, Gaussian, Move, TopHat, planning, process
+from tests.lowering import lowered_for_cuda, stays_on_the_device
 from tests.points.cases import FIGURE_4, assert_within, box, everything, gillespie, logistic
 
 slow = pytest.mark.slow
@@ -122,16 +122,8 @@ def test_growth_without_limit_stops_with_a_remedy(monkeypatch):
         crowded().plan(TWENTY, np.array([1.0]), Options()).grown()
 
 
-def one_realisation(executor):
-    plan = crowded().plan(TWENTY, np.array([1.0]), Options(executor))
-    return lambda key: realise(jax.tree.map(jnp.asarray, plan), [rw.observe.Population()], key)
-
-
 def test_the_masked_executor_lowers_for_cuda():
-    with jax.enable_x64(True):
-        ensemble = jax.jit(jax.vmap(one_realisation("masked")))
-        text = jax.export.export(ensemble, platforms=["cuda"])(np.zeros((64, 2), np.uint32)).mlir_module()
-    assert "stablehlo.while" in text and "gpu_callback" not in text
+    assert stays_on_the_device(lowered_for_cuda(crowded(), TWENTY))
 
 
 @slow

@@ -1,5 +1,3 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
@@ -9,7 +7,7 @@ from scipy import integrate, optimize
 
 import rwjax as rw
 from rwjax.points.discs.limit import room
-from tests.lattice.test_executors import planned
+from tests.lowering import lowered_for_cuda, stays_on_the_device
 from tests.points.cases import assert_within
 
 slow = pytest.mark.slow
@@ -77,6 +75,27 @@ def test_the_ensemble_is_that_of_a_plain_loop():
 
 
 @slow
+@pytest.mark.parametrize(("ndim", "side"), [(1, 60), (3, 5)])
+def test_rods_and_spheres_never_overlap_and_divide_as_often_as_they_have_room(ndim, side):
+    domain = rw.Domain(*[(0, side)] * ndim, boundary="periodic")
+    model = rw.HardDiscModel(domain, radius=0.5, step=1.5, birth_rate=0.002)
+    start, times = rw.Uniform(count=15), [0, 100]
+    runs = rw.simulate(model, start, times, realisations=4000, observe=OBSERVE)
+    law = rw.solve(model.continuum(), start, times).population[-1]
+    assert 1 <= closest(runs, domain) < 1.1
+    # The law is for many discs. Among 15, a daughter has one fewer to avoid: an error of order 1/15 in the growth.
+    assert abs(runs.population[-1] - law) < 4 * runs.population_se[-1] + (law - 15) / 15
+
+
+@slow
+def test_a_start_that_jams_is_an_error():
+    # Each part alone could be placed.
+    model = rw.HardDiscModel(rw.Domain(x=(0, 10), boundary="periodic"), radius=0.5, step=0.1)
+    with pytest.raises(rw.RunError, match="no room"):
+        rw.simulate(model, [rw.Uniform(count=6)] * 2, [1], realisations=1)
+
+
+@slow
 def test_the_executors_agree_whatever_is_saved():
     domain = rw.Domain(x=(0, 15), y=(0, 11), boundary=("periodic", "reflecting"))
     model, start = rw.HardDiscModel(domain, radius=0.5, step=0.6, birth_rate=0.05), rw.Uniform(count=40)
@@ -135,11 +154,7 @@ def test_the_equation_prints_its_law():
     ids=lambda model: type(model).__name__,
 )
 def test_the_masked_executor_lowers_for_cuda_without_callbacks(model):
-    with jax.enable_x64(True):
-        run, arrays = planned(model, START, "masked", tracked=True)
-        keys = jax.ShapeDtypeStruct((64, 2), jnp.uint32)
-        text = jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
-    assert "stablehlo.while" in text and "gpu_callback" not in text
+    assert stays_on_the_device(lowered_for_cuda(model, START, tracked=True))
 
 
 @pytest.mark.parametrize(

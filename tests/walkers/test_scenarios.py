@@ -7,7 +7,6 @@ import rwjax as rw
 from rwjax.cli.scenario import read_scenario
 from tests.lattice import oracle
 from tests.lattice.cases import RING, start_of
-from tests.points.test_command import invoke
 
 WALKERS = """
 [model]
@@ -39,9 +38,9 @@ def test_the_keys_are_the_arguments(tmp_path):
         ("Position-Jump", "hard-discs", "model.radius"),
     ],
 )
-def test_a_mistake_names_its_key(tmp_path, old, new, message):
+def test_a_mistake_names_its_key(command, tmp_path, old, new, message):
     (path := tmp_path / "mine.toml").write_text(WALKERS.replace(old, new))
-    result = invoke("run", path, "--out", tmp_path / "out")
+    result = command("run", path, "--out", tmp_path / "out")
     assert result.exit_code == 2 and message in result.stderr
 
 

@@ -66,6 +66,10 @@ class GrowingLimit(Equation):
         columns = longest if options.get("columns") is None else options["columns"]
         return {"refine": planned["refine"], "axes": planned["axes"], "columns": columns}
 
+    def reaching(self, x: float, options: dict[str, Any]) -> dict[str, Any]:
+        needed = math.ceil((x - self.model.domain.lower[0]) / self.model.model.lattice.spacing)
+        return options | {"columns": max(options["columns"], needed)}
+
     def __str__(self) -> str:
         model, low = self.model, self.model.model.lattice.domain.lower[0]
         final = "" if model.final_length is None else f", K = {model.final_length}"

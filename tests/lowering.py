@@ -1,0 +1,30 @@
+"""What the tests of compiled code share."""
+
+import re
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from rwjax.ensemble.chunks import realise
+from rwjax.ensemble.process import Options
+
+
+def planned(model, start, executor, tracked=False):
+    """A function of some arrays and a key that runs one realisation, and those arrays."""
+    process = model.plan(start, np.array([0.0, 4.0]), Options(executor, tracked))
+    observables = [process.adapt(observable) for observable in model.default_observables()]
+    arrays, static = eqx.partition(process, eqx.is_array)
+    return lambda arrays, key: realise(eqx.combine(arrays, static), observables, key), arrays
+
+
+def lowered_for_cuda(model, start, tracked=False):
+    """The text of a chunk of the masked executor, as CUDA's compiler would get it."""
+    with jax.enable_x64(True):
+        run, arrays = planned(model, start, "masked", tracked)
+        keys = jax.ShapeDtypeStruct((64, 2), np.uint32)
+        return jax.export.export(jax.jit(jax.vmap(run, (None, 0))), platforms=["cuda"])(arrays, keys).mlir_module()
+
+
+def stays_on_the_device(text):
+    return "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
