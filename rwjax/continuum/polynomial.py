@@ -32,7 +32,7 @@ class PolynomialPDE(PDE):
 
     @classmethod
     def of(cls, terms: Terms, domain: Domain) -> "PolynomialPDE":
-        return cls(domain, _named(terms))
+        return cls(domain, _named(terms))  # type: ignore[call-arg]
 
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
         return [[_sum(self.coefficients, "diffusivity", u[0])]]
@@ -52,7 +52,7 @@ class PolynomialODE(ODE):
 
     @classmethod
     def of(cls, terms: Terms) -> "PolynomialODE":
-        return cls(_named(terms))
+        return cls(coefficients=_named(terms))  # type: ignore[call-arg]
 
     def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
         return [_sum(self.coefficients, "reaction", u[0])]

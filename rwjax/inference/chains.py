@@ -124,7 +124,7 @@ def run_chains(
         with jax.enable_x64(True):  # The precision is a setting of each thread.
             state, *tuned = jax.block_until_ready(_warm_up(target, keys[own, 0], positions[own], warmup))
             bar.update(warmup * np.size(own))
-            parts = []
+            parts: list[Any] = []
             while len(parts) < strides and not stop.is_set():
                 first = 1 + len(parts) * _STRIDE
                 state, part = _advance(target, keys[own, first : first + _STRIDE], state, *tuned)

@@ -114,8 +114,8 @@ def _positions(one: xr.Dataset, species: int) -> list[np.ndarray]:
 
 def _draw_discs(centres: np.ndarray, radius: float, axes: Any) -> None:
     """Discs to scale. Their edges keep the smallest in sight."""
-    look = {"facecolor": _AGENT, "edgecolor": "0.25", "linewidth": 0.5}
-    place = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
+    look: dict[str, Any] = {"facecolor": _AGENT, "edgecolor": "0.25", "linewidth": 0.5}
+    place: dict[str, Any] = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
     axes.add_collection(EllipseCollection(2 * radius, 2 * radius, 0, **place, **look), autolim=False)
     axes.update_datalim(np.concatenate([centres - radius, centres + radius]))
     axes.autoscale_view()
@@ -154,12 +154,8 @@ def _draw_obstacles(one: xr.Dataset, axes: Any) -> list[Any]:
         sites = [one[axis].values[index] for axis, index in zip(blocked.dims, np.nonzero(blocked.values), strict=True)]
         return axes.plot(*sites, "x", color="black", markersize=3, label="obstacles")
     if blocked.ndim == 1:
-        cover(
-            axes,
-            blocked.values[:, None],
-            np.linspace(*extent(one, ("x",)), len(blocked) + 1),
-            np.array(axes.get_ylim()),
-        )
+        low, high = extent(one, ("x",))
+        cover(axes, blocked.values[:, None], np.linspace(low, high, len(blocked) + 1), np.array(axes.get_ylim()))
     return [Patch(label="obstacles", **OBSTACLE)]
 
 

@@ -152,8 +152,8 @@ def test_lattice_free_summaries_find_a_length(family):
             "birth.dispersal.scale",
             rw.observe.PairCorrelation(0.1, bins=10),
         ),
-        "walkers": lambda: (rw.PositionJumpModel(TORUS, step=0.02), "step", rw.observe.MSD()),
-        "discs": lambda: (rw.HardDiscModel(TORUS, radius=0.015, step=0.02), "step", rw.observe.MSD()),
+        "walkers": lambda: (rw.PositionJumpModel(TORUS, step=0.02), "step.scale", rw.observe.MSD()),
+        "discs": lambda: (rw.HardDiscModel(TORUS, radius=0.015, step=0.02), "step.scale", rw.observe.MSD()),
     }[family]()
     data = rw.simulate(model, start, [1, 2], realisations=1, observe=observe)
     result = rw.fit_abc(model, data, name, start=start, priors={name: (0.005, 0.06)}, simulations=1200, particles=120)

@@ -116,8 +116,9 @@ class Replica:
         if self.template is None and self.fixed_start:
             # The cells and buffers are those of the user's guess, and the tables as long as any set needs.
             self._plan(np.array([item.guess for item in self.unknowns]))
-            for row in values if self.template and self.template.retuned(self.model, self.options) else ():
-                self._plan(row)
+            if self.template and self.template.retuned(self.model, self.options):
+                for row in values:
+                    self._plan(row)
         processes = [self._plan(row) for row in values]
         groups: dict[Any, dict[int, Process]] = {}
         for k, process in enumerate(processes):

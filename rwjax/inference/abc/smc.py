@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from ...core.errors import InputError, RunError
 from ..priors import Prior, values_at
@@ -22,28 +22,36 @@ _MOST_REFUSALS = 1000
 
 
 class Mixture(NamedTuple):
-    """Gaussians about `centres`, whose covariance has the Cholesky factor `root`."""
+    """Gaussians about `centres`. The covariance of each has its Cholesky factor in `roots`."""
 
     centres: np.ndarray
     weights: np.ndarray
-    root: np.ndarray
+    roots: np.ndarray
 
     @classmethod
     def about(cls, scores: np.ndarray, weights: np.ndarray) -> "Mixture":
-        # The unweighted part keeps the covariance of full rank when a few weights dominate.
-        spread = np.atleast_2d(np.cov(scores.T, aweights=weights + 0.25 / len(weights), bias=True))
-        return cls(scores, weights, np.linalg.cholesky(spread + 1e-14 * np.eye(len(spread))))
+        """Each Gaussian has twice the covariance of its centre's neighbours, so they can follow a curved ridge."""
+        count, size = scores.shape
+        overall = np.atleast_2d(np.cov(scores.T)) + 1e-14 * np.eye(size)
+        even = linalg.solve_triangular(np.linalg.cholesky(overall), scores.T, lower=True).T
+        near = scores[KDTree(even).query(even, min(count, max(count // 5, 4 * (1 + size))))[1]]
+        near = near - near.mean(axis=1, keepdims=True)
+        local = near.swapaxes(1, 2) @ near / near.shape[1]
+        return cls(scores, weights, np.linalg.cholesky(2 * local + 1e-4 * overall))
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        centres = self.centres[random.choice(len(self.centres), count, p=self.weights)]
-        return centres + random.standard_normal(centres.shape) @ self.root.T
+        own = random.choice(len(self.centres), count, p=self.weights)
+        steps = random.standard_normal((count, self.centres.shape[1], 1))
+        return self.centres[own] + (self.roots[own] @ steps)[..., 0]
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """Up to a constant that all mixtures share."""
-        own, centres = (linalg.solve_triangular(self.root, at.T, lower=True).T for at in (scores, self.centres))
-        parts = np.array_split(own, 1 + len(own) * len(centres) // 2**22)
-        sums = [special.logsumexp(-0.5 * cdist(part, centres, "sqeuclidean"), axis=1, b=self.weights) for part in parts]
-        return np.concatenate(sums) - np.log(self.root.diagonal()).sum()
+        inverses = np.linalg.inv(self.roots).swapaxes(1, 2)
+        heights, sums = np.linalg.slogdet(inverses)[1][:, None], []
+        for part in np.array_split(scores, 1 + scores.size * len(self.centres) // 2**22):
+            squares = (((part[None] - self.centres[:, None]) @ inverses) ** 2).sum(axis=2)
+            sums.append(special.logsumexp(heights - squares / 2, axis=0, b=self.weights[:, None]))
+        return np.concatenate(sums)
 
 
 class Pool:
@@ -51,7 +59,7 @@ class Pool:
 
     def __init__(self, simulator: Simulator, priors: Sequence[Prior]) -> None:
         self.simulator, self.priors = simulator, priors
-        self.prior = Mixture(np.zeros((1, len(priors))), np.ones(1), np.eye(len(priors)))
+        self.prior = Mixture(np.zeros((1, len(priors))), np.ones(1), np.eye(len(priors))[None])
         self.proposals: list[tuple[int, Mixture]] = []
         self.scores, self.predictions = np.zeros((0, len(priors))), np.zeros((0, len(simulator.rows)))
         self.summaries, self.distances = np.zeros((0, 0)), np.zeros(0)

@@ -79,9 +79,9 @@ class Study:
             for name in ("observe", "realisations", "width", "executor"):
                 if settings[name] is not None:
                     raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
-            binding = {"start": settings["start"], "quantity": settings["quantity"], "noise": settings["noise"]}
+            binding = sizes | {name: settings[name] for name in ("start", "quantity")}
             with jax.enable_x64(True):
-                problem = pose(model, data, free, **binding | {"noise": binding["noise"] or "gaussian"}, **sizes)
+                problem = pose(model, data, free, noise=settings["noise"] or "gaussian", **binding)
             return EquationSimulator(problem, threads)
         if not isinstance(model, Model):
             raise InputError(f"fit_abc takes a model or an equation, not a {type(model).__name__}.")

@@ -36,7 +36,7 @@ class Summaries:
         kinds = [name for name in ("quantity", "species") if name in rows and rows[name].nunique(dropna=False) > 1]
         names = rows[kinds].astype(object).fillna("").astype(str).agg(" ".join, axis=1).str.strip() if kinds else ""
         # A quantity whose table gives no sd has no noise.
-        self.noise = noise and noise_for(noise, rows.assign(species=names).fillna({"sd": 0.0}))
+        self.noise = None if noise is None else noise_for(noise, rows.assign(species=names).fillna({"sd": 0.0}))
         self.sd = np.zeros(len(self.noise.groups) if self.noise else 0)
         self.observed = self.of(rows["value"].to_numpy()[None])[0]
         if not self.observed.size or not np.isfinite(self.observed).all():
