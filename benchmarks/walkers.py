@@ -36,10 +36,14 @@ def _beside(case: str, model: Any, label: str, peer: Callable[[int, int], np.nda
     return Row(case, ours.seconds * each, "ns", label, theirs.seconds * each)
 
 
-def _scaling(case: str, model: Callable[[int], Any], jumps: float, repeats: int) -> Row:
+def _numba_discs(agents: int, time: float, realisations: int) -> Callable[[], Any]:
+    side = _discs(agents, 0.1).domain.size[0]
+    return functools.partial(walkers_numba.hard_discs, 0, realisations, agents, side, STEP, time)
+
+
+def _scaling(case: str, job: Callable[[int, float, int], Any], jumps: float, repeats: int) -> Row:
     """Runs of the same number of jumps in all, and for each agent, on one core. The start is included."""
-    time = jumps / 100_000
-    jobs = {str(n): _job(model(n), n, time, 100_000 // n, threads=1) for n in (100_000, AGENTS)}
+    jobs = {str(n): job(n, jumps / 100_000, 100_000 // n) for n in (100_000, AGENTS)}
     many, few = (timed.seconds * 1e9 / jumps for timed in race(jobs, repeats).values())
     return Row(f"{case} among 10⁵ agents", many, "ns", "among 10³ agents", few)
 
@@ -61,6 +65,7 @@ def run(quick: bool) -> list[Row]:
             _beside(case, model, label, lambda first, n, p=peer, s=settings: p(first, n, AGENTS, *s), count, repeats)
             for case, model, label, peer, settings in cases
         ),
-        _scaling("A position jump", lambda agents: hops, jumps, repeats),
-        _scaling("A disc's attempt", lambda agents: _discs(agents, 0.1), jumps, repeats),
+        _scaling("A position jump", functools.partial(_job, hops, threads=1), jumps, repeats),
+        _scaling("A disc's attempt", lambda n, *run: _job(_discs(n, 0.1), n, *run, threads=1), jumps, repeats),
+        _scaling("The same in Numba", _numba_discs, jumps, repeats),
     ]

@@ -1,36 +1,72 @@
+"""The examples of the README, the manual and the notebooks run as they are written.
+
+A `toml` block is saved under the name in its first line, for the `rwjax` commands of the `sh` blocks.
+"""
+
 import json
 import re
+import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+from rwjax.cli import catalogue
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
 
 
 def examples(page):
+    """The language and the text of each. A `text` block is output, or needs a cluster or an installation."""
     if page.suffix == ".ipynb":
-        return [
-            "".join(cell["source"]) for cell in json.loads(page.read_bytes())["cells"] if cell["cell_type"] == "code"
-        ]
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+        cells = json.loads(page.read_bytes())["cells"]
+        return [("python", "".join(cell["source"])) for cell in cells if cell["cell_type"] == "code"]
+    return [block for block in FENCED.findall(page.read_text(encoding="utf-8")) if block[0] != "text"]
+
+
+def run_commands(text, command):
+    for line in re.findall(r"(?:^|&& )rwjax (.*)", text, re.M):
+        arguments, _, target = line.partition(" > ")
+        outcome = command(*shlex.split(arguments))
+        assert (outcome.exit_code, outcome.stderr) == (0, ""), line
+        if target:
+            Path(target).write_bytes(outcome.stdout_bytes)
 
 
 @pytest.mark.slow  # CI runs it in a step of its own.
-@pytest.mark.parametrize("page", [page for page in PAGES + NOTEBOOKS if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", [page for page in NOTEBOOKS + PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, command):
     names = {"__name__": "__main__"}
-    for number, code in enumerate(examples(page), 1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), names)
+    for number, (language, text) in enumerate(examples(page), 1):
+        if language == "python":
+            exec(compile(text, f"{page.name}, example {number}", "exec"), names)
+        elif language == "toml":
+            name = re.match(r"# (\S+\.toml)\n", text)[1]
+            assert re.search(rf"^rwjax \w+ {name}", page.read_text(encoding="utf-8"), re.M), f"Nothing runs {name}"
+            Path(name).write_text(text, encoding="utf-8")
+        else:
+            assert language == "sh"
+            run_commands(text, command)
     plt.close("all")
-    assert "rw" in names
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", FENCED.sub("", page.read_text(encoding="utf-8")), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    prose = FENCED.sub("", page.read_text(encoding="utf-8"))
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"
+
+
+def test_the_table_of_models_names_every_bundled_scenario():
+    named = set(re.findall(r"`([\w-]+)`", (ROOT / "docs/models.md").read_text(encoding="utf-8")))
+    assert set(catalogue.examples()) <= named

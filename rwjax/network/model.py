@@ -60,6 +60,11 @@ class NetworkModel(Model):
         """The states of a node."""
         return _STATES[self.epidemic.lower()]
 
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The nodes, in the order of the results."""
+        return self.graph.labels
+
     def mean_field(self, *, by_degree: bool = True) -> "MeanField":
         """The equations in which neighbours are independent. Unless `by_degree`, all nodes have the mean degree."""
         from .equations import MeanField

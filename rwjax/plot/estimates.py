@@ -94,7 +94,8 @@ def posterior(result: xr.Dataset, *, figure: Any = None) -> Figure:
 def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Any) -> list[Any]:
     """On a logarithmic axis the densities are those of the logarithm, so that areas are still probabilities."""
     wide, at, prior = _is_wide(draws), own["prior_value"].values, own["prior_density"].values
-    heights, edges = np.histogram(np.log(draws) if wide else draws, bins=30, density=True)
+    bins = int(np.clip(np.sqrt(np.nan_to_num(float(own["effective_size"]))), 8, 30))
+    heights, edges = np.histogram(np.log(draws) if wide else draws, bins=bins, density=True)
     bars = axes.stairs(heights, np.exp(edges) if wide else edges, fill=True, color=style.COLOURS[4], label="posterior")
     handles = [bars, *axes.plot(at, prior * (at if wide else 1), ":", color="black", label="prior")]
     handles.append(axes.axvline(float(own["estimate"]), color="black", linewidth=1, label="median"))
