@@ -84,7 +84,7 @@ def infer(profiles: np.ndarray, simulations: int, particles: int, cores: int) ->
     sampler, distance = pyabc.MulticoreEvalParallelSampler(cores), pyabc.AdaptivePNormDistance(p=2)
     abc = pyabc.ABCSMC(_model, prior, distance, population_size=particles, sampler=sampler)
     with tempfile.TemporaryDirectory() as folder:
-        abc.new(f"sqlite:///{folder}/runs.db", {"densities": summaries(profiles)}, stores_sum_stats=False)
+        abc.new(f"sqlite:///{folder}/runs.db", {"densities": summaries(profiles)})
         began = time.perf_counter()
         history = abc.run(max_total_nr_simulations=simulations)
         seconds = time.perf_counter() - began

@@ -9,6 +9,7 @@ from tests.cli.test_fit import SCENARIO, write_counts
 
 DYING = """
 model = { kind = "lattice", shape = [10, 10], clock = "continuous", death = { p = 0.2 } }
+start = { count = 100 }
 [fit]
 method = "ABC"
 free = "death.p"
@@ -17,7 +18,7 @@ simulations = 4000
 
 
 def survivors():
-    Path("counts.csv").write_text("time,count\n0,100\n1,71\n2,47\n3,30\n")
+    Path("counts.csv").write_text("time,count\n1,71\n2,47\n3,30\n")
 
 
 @pytest.mark.slow
