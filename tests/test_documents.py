@@ -8,7 +8,6 @@ import re
 import shlex
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 from rwjax.cli import catalogue
@@ -51,7 +50,6 @@ def test_the_examples_run(page, command):
         else:
             assert language == "sh"
             run_commands(text, command)
-    plt.close("all")
 
 
 def anchors(page):

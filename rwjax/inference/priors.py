@@ -5,6 +5,7 @@ The samplers move in scores. There every prior is the same Gaussian, and has no 
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -114,7 +115,8 @@ def _prior(item: Unknown, given: Any) -> Prior:
         raise InputError(f"The prior of {item.label!r}, {text}, misses its range: it must be {item.valid}. Move it.")
     # Each tail is reached from its own end, where small probabilities keep their digits.
     tail = mass * special.ndtr(-np.abs(SCORES))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's search can give up at chances such as 10⁻¹⁰⁰.
         values = np.where(SCORES < 0, law.ppf(below + tail), law.isf(above + tail))
     found = np.isfinite(values)
     values = np.interp(SCORES, SCORES[found], np.maximum.accumulate(values[found]))

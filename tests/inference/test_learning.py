@@ -43,7 +43,7 @@ def test_a_slowly_proliferating_ensemble_gives_fisher_kpp_which_can_be_solved_an
     [
         (table([1, 2, 3], [0, 1, 2]), {}, "4 or more times"),
         (table(0 * TIMES + 1), {}, "do not change"),
-        (table(logistic()), {"terms": "difusion"}, "Did you mean 'diffusion'"),
+        (table(logistic()), {"terms": "difusion"}, "Did you mean 'diffusivity'"),
         (table(logistic()), {"terms": "diffusivity"}, 'can only be "reaction"'),
         (table(logistic(), species=["a", "b"] * 10), {}, "one species"),
     ],

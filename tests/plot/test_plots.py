@@ -100,7 +100,7 @@ def test_a_fit_shows_its_data_residuals_and_profiles():
             "observation_time": ("observation", [5.0, 5, 10]),
             "observation_x": ("observation", [0, 1, 2]),
         },
-        {"level": 0.95, "profile_threshold": -1.92},
+        {"level": 0.95, "profile_threshold": -1.92, "quantity": "profile"},
     )
     figure = rw.plot.fit(result)
     main, below, likelihood = figure.axes
