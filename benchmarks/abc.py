@@ -4,7 +4,6 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import rwjax as rw
@@ -18,21 +17,19 @@ MODEL = rw.LatticeModel(LATTICE, move=rw.Move(0.5), birth=rw.Birth(0.005))
 START = rw.Density(np.where(np.isin(np.arange(peer.COLUMNS), range(*peer.WOUND)), 0, peer.DENSITY))
 
 
-def _summaries(rows: pd.DataFrame) -> np.ndarray:
-    return peer.summaries(rows["value"].to_numpy().reshape(len(peer.TIMES), peer.COLUMNS))
-
-
 def run(quick: bool) -> list[Row]:
     budget, particles = (1000, 100) if quick else (10_000, 300)
     peer.seed(0)
     profiles = peer.assay(0.5, 0.005)
-    data = xr.Dataset({"profile": (("time", "x"), profiles)}, {"time": list(peer.TIMES), "x": range(peer.COLUMNS)})
+    centres = np.arange(peer.COLUMNS).reshape(-1, peer.WIDTH).mean(axis=1)
+    densities = peer.summaries(profiles).reshape(len(peer.TIMES), -1)
+    data = xr.Dataset({"profile": (("time", "x"), densities)}, {"time": list(peer.TIMES), "x": centres})
     # pyABC forks, which a process that runs JAX must not do.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         theirs = pool.submit(peer.infer, profiles, budget, particles, usable_cores()).result()
 
     def infer() -> xr.Dataset:
-        options = {"priors": peer.PRIORS, "summaries": _summaries, "particles": particles, "progress": False}
+        options = {"priors": peer.PRIORS, "width": peer.WIDTH, "particles": particles, "progress": False}
         return rw.fit_abc(MODEL, data, list(peer.PRIORS), start=START, simulations=budget, **options)
 
     seconds, ours = race({"rwjax": infer}, repeats=1)["rwjax"]

@@ -10,6 +10,7 @@ import numpy as np
 import pyabc
 
 COLUMNS, ROWS, WOUND, DENSITY, TIMES = 60, 40, (20, 40), 0.5, (100, 200)
+WIDTH = 10
 PRIORS = {"move.p": (0.0, 1.0), "birth.p": (0.0, 0.02)}
 
 
@@ -58,10 +59,8 @@ def seed(value: int) -> None:
 
 
 def summaries(profiles: np.ndarray) -> np.ndarray:
-    """The mean density inside and outside the wound, at each time."""
-    inside = np.zeros(COLUMNS, bool)
-    inside[WOUND[0] + 5 : WOUND[1] - 5] = True
-    return np.concatenate([profiles[:, inside].mean(axis=1), profiles[:, ~inside].mean(axis=1)])
+    """The mean density in each band of `WIDTH` columns, at each time."""
+    return profiles.reshape(-1, WIDTH).mean(axis=1)
 
 
 def _model(values: dict[str, float]) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from ..core import sweep as sweeps
 from ..core.errors import InputError, RunError, unknown
 from ..core.layout import tidy
 from ..core.memory import require_memory
-from ..core.parameters import is_traced
+from ..core.parameters import is_traced, parameters
 from ..core.times import saved_times
 from .equation import Equation, System
 from .steppers import SETTLING_STEPS
@@ -49,7 +49,11 @@ def solve(
             if layouts is None:
                 _require_room(system, len(times), len(variants))
             layouts = _same_layouts(layouts, system.layouts())
-            states, doubts, _ = checked_solution(system, times, stepping)
+            try:
+                states, doubts, _ = checked_solution(system, times, stepping)
+            except RunError as error:
+                at = ", ".join(f"{name} = {parameters(variant)[name]:g}" for name in sweep or ())
+                raise RunError(f"At {at} of the sweep: {error}" if at else str(error)) from None
             results.append(jax.device_get(observe(system, states)))
             notes += doubts
     swept = {name: np.asarray(values, float) for name, values in (sweep or {}).items()}

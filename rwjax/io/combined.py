@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from ..core.domain import AXES
 from ..core.errors import InputError, unknown
 
 Approximations = xr.Dataset | Mapping[str, xr.Dataset] | None
@@ -15,8 +16,11 @@ _INTERPOLATED = ("x", "y", "z", "r")
 _STATISTICS = ("sd", "se", "each")
 
 
-def combine(ensemble: xr.Dataset, approximations: Approximations = None) -> xr.Dataset:
-    """Add each approximation's quantities to the ensemble's, at the ensemble's coordinates."""
+def combine(ensemble: xr.Dataset, approximations: Approximations = None, *, moments: bool = False) -> xr.Dataset:
+    """Add each approximation's quantities to the ensemble's, at the ensemble's coordinates.
+
+    With `moments`, those of position are worked out from an approximation's density.
+    """
     given = {} if approximations is None else approximations
     named = {"approximation": given} if isinstance(given, xr.Dataset) else given
     if not isinstance(named, Mapping) or not all(isinstance(d, xr.Dataset) for d in (ensemble, *named.values())):
@@ -25,9 +29,21 @@ def combine(ensemble: xr.Dataset, approximations: Approximations = None) -> xr.D
     for label, other in named.items():
         if label in _STATISTICS or label == "mean" or label in ensemble.dims:
             raise InputError(f"An approximation cannot be named {label!r}. Choose another name.")
+        other = _with_moments(other) if moments else other
         for name in (name for name in quantities(ensemble) if name in other):
             result[f"{name}_{label}"] = _like(other[name], ensemble[name], label)
+    result = result.assign_coords(ensemble.coords)  # An approximation's would lack any units.
     return result.assign_attrs(approximations=json.dumps(list(dict.fromkeys([*labels(ensemble), *named]))))
+
+
+def _with_moments(solution: xr.Dataset) -> xr.Dataset:
+    if "density" not in solution or not (axes := [axis for axis in AXES if axis in solution["density"].dims]):
+        return solution
+    share = solution["density"] / solution["density"].sum(axes)
+    mean, square = (
+        xr.concat([(share * share[axis] ** power).sum(axes, skipna=False) for axis in axes], "axis") for power in (1, 2)
+    )
+    return solution.assign(position_mean=mean, position_variance=square - mean**2).assign_coords(axis=axes)
 
 
 def labels(result: xr.Dataset) -> list[str]:

@@ -109,9 +109,11 @@ class Table:
 
     def need(self, role: str, given: Any, usual: Sequence[str]) -> int:
         if (found := self.find(role, given, usual)) is None:
+            several = ' For replicates, list them: value = ["A", "B"].' if role == "value" else ""
             raise InputError(
                 f'{self.name} has no column that is plainly the {role}. Name it, as in {role} = "NAME", or give its '
-                f"position, as in {role} = 2. The columns: {', '.join(self.shown_names) or 'unnamed'}.{self._advice}"
+                f"position, as in {role} = 2.{several} "
+                f"The columns: {', '.join(self.shown_names) or 'unnamed'}.{self._advice}"
             )
         return found
 

@@ -148,8 +148,8 @@ class LatticeModel(Model):
                     also += " (chemotaxis can double it)"
                 raise InputError(
                     f"In one step an agent's probability of acting in the {phase!r} phase can reach {total:.6g}, "
-                    f"but a probability cannot exceed 1. Lower {' or '.join(keys)}{also}, or set clock to "
-                    "'continuous', where p is a rate."
+                    f"but a probability cannot exceed 1. Lower {' or '.join(keys)}{also}. To keep the rates, "
+                    "shorten time_step and every p alike, or set clock to 'continuous', where p may exceed 1."
                 )
 
     @property

@@ -1,5 +1,6 @@
 """An ensemble with its error band against each approximation, above the residual."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..core.errors import InputError, choice
-from ..io.combined import Approximations, approximations_of, combine, quantities, statistics
+from ..io.combined import Approximations, approximations_of, combine, labels, quantities, statistics
 from . import style
 from .fields import draw_fields
 
@@ -50,7 +51,7 @@ class Curves(NamedTuple):
 
 
 def compare(
-    ensemble: xr.Dataset,
+    ensemble: xr.Dataset | xr.DataArray,
     approximations: Approximations = None,
     *,
     quantity: str | None = None,
@@ -60,16 +61,18 @@ def compare(
     """Draw an ensemble's mean and its band of two standard errors, each approximation, and the residuals.
 
     Args:
-        ensemble: A result of `simulate`, or of `rwjax run`, which holds its approximations already.
+        ensemble: A result of `simulate`, or of `rwjax run`, which holds its approximations already. A result of
+            `pair_correlation` or `ripley_k` is drawn in the same way, without a band.
         approximations: A result of `solve`, or several by name.
         quantity: Such as "profile", "population", "pair_correlation", "density" or "msd". By default the profile
             if there is one, and else the population.
         times: The saved times to show. By default a few, or only the last for a sweep or a density.
         figure: A Figure or SubFigure to draw in.
     """
-    result = combine(ensemble, approximations)
-    present = quantities(result)
+    ensemble = _measured(ensemble) if isinstance(ensemble, xr.DataArray) else ensemble
+    present = quantities(combine(ensemble))
     quantity = quantity or next((name for name in ("profile", "population", *present) if name in present), "profile")
+    result = _combined(ensemble, approximations, quantity)
     if is_field(statistics(result, quantity)["mean"]):
         return draw_fields(result, quantity, times, figure)
     return draw_curves(curves_of(result, quantity, times), figure)
@@ -79,13 +82,17 @@ def sweep(
     ensemble: xr.Dataset,
     approximations: Approximations = None,
     *,
-    quantity: str = "population",
+    quantity: str | None = None,
     parameter: str | None = None,
     time: float | None = None,
     figure: Any = None,
 ) -> Figure:
-    """Draw a quantity at one time (the last by default) against a swept parameter (the first by default)."""
-    data = _data(combine(ensemble, approximations), quantity)
+    """Draw a quantity at one time (the last by default) against a swept parameter (the first by default).
+
+    The default quantity is the population or, if the sweep does not change that, the variance of position or the MSD.
+    """
+    quantity = quantity or _affected(combine(ensemble))
+    data = _data(_combined(ensemble, approximations, quantity), quantity)
     names = style.swept(data["mean"])
     if not names:
         raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
@@ -95,6 +102,30 @@ def sweep(
     data = style.at_times(data, [data["time"].values[-1] if time is None else time]).sortby(axis)
     hue = [name for name in names if name != axis] or [dim for dim in ("species",) if dim in data.dims]
     return draw_curves(Curves(data, quantity, axis, hue), figure)
+
+
+def _measured(statistic: xr.DataArray) -> xr.Dataset:
+    """A statistic of coordinates in the form of an ensemble whose errors are not known."""
+    name = str(statistic.name or "value")
+    errors = {f"{name}_{error}": statistic * np.nan for error in ("sd", "se")}
+    return xr.Dataset({name: statistic.assign_attrs(source="measured"), **errors})
+
+
+def _affected(result: xr.Dataset) -> str:
+    """The first of the usual quantities that a sweep changes."""
+    usual = [name for name in ("population", "position_variance", "msd") if name in result]
+    changed = (
+        name for name in usual if (result[name].std(style.swept(result[name])) > 1e-9 * result[name].max()).any()
+    )
+    return next(changed, "population")
+
+
+def _combined(ensemble: xr.Dataset, approximations: Approximations, quantity: str) -> xr.Dataset:
+    result = combine(ensemble, approximations, moments=quantity in ("position_mean", "position_variance"))
+    lacking = [label for label in labels(result) if f"{quantity}_{label}" not in result]
+    if approximations is not None and lacking and quantity in result:
+        warnings.warn(f"{' and '.join(map(repr, lacking))} has no {quantity}, and is not drawn.", stacklevel=3)
+    return result
 
 
 def is_field(array: xr.DataArray) -> bool:
@@ -132,7 +163,7 @@ def draw_curves(curves: Curves, figure: Any = None) -> Figure:
     figure = style.canvas(figure, *curves.size)
     for number, (main, below) in enumerate(style.panel_axes(figure, len(panels), bool(curves.labels))):
         handles = draw_panel(curves._replace(data=curves.data.sel(panels[number])), main, below)
-        main.set_title(style.place_label(panels[number]), fontsize="medium")
+        main.set_title(style.place_label(curves.data, panels[number]), fontsize="medium")
         if number + 1 == style.grid_shape(len(panels))[1]:
             style.side_legend(main, handles)
     return figure
@@ -148,7 +179,8 @@ def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
         data = curves.data.sel(at)
         mean, band = data["mean"].values, style.BAND * data["se"].values
         marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 4, "markevery": max(1, len(along) // 16)}
-        handles += main.plot(along, mean, color=colour, linewidth=2, label=style.place_label(at) or "ensemble", **marks)
+        name = style.place_label(data, at) or data["mean"].attrs.get("source", "ensemble")
+        handles += main.plot(along, mean, color=colour, linewidth=2, label=name, **marks)
         main.fill_between(along, mean - band, mean + band, color=colour, alpha=0.3, linewidth=0)
         if below is not None:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)
@@ -159,12 +191,18 @@ def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
             if below is not None:
                 below.plot(along, mean - data[label].values, color=colour, **dashes, **marks | {"markersize": 2.5})
     main.set_ylabel(style.quantity_label(curves.quantity))
-    (main if below is None else below).set_xlabel(style.literal(curves.axis))
+    (main if below is None else below).set_xlabel(style.axis_label(curves.data, curves.axis))
     if below is not None:
         main.tick_params(labelbottom=False)
         below.axhline(0, color="0.4", linewidth=0.6)
-        below.set_ylabel("ensemble −\napproximation")
-    handles.append(Patch(color="0.5", alpha=0.3, linewidth=0, label=f"ensemble ± {style.BAND:g} s.e."))
+        below.set_ylabel(f"{curves.data['mean'].attrs.get('source', 'ensemble')} −\napproximation")
+        # Round-off, blown up to fill the panel, would look like a trend.
+        if np.ptp(below.get_ylim()) < (least := 1e-6 * float(abs(curves.data["mean"]).max())):
+            below.set_ylim(-least, least)
+    if curves.quantity == "pair_correlation":
+        handles.append(main.axhline(1, color="0.5", linewidth=0.8, zorder=1, label="at random"))
+    if curves.data["se"].notnull().any():
+        handles.append(Patch(color="0.5", alpha=0.3, linewidth=0, label=f"ensemble ± {style.BAND:g} s.e."))
     return handles + [
         Line2D([], [], color="black", linestyle=style.cycled(style.DASHES, j), label=style.literal(label))
         for j, label in enumerate(curves.labels)

@@ -30,7 +30,7 @@ def show_map(axes: Any, array: xr.DataArray, **options: Any) -> Any:
     """Draw a field over x and y, to scale unless it is a thin strip, and any obstacles over it."""
     left, right, bottom, top = edges = extent(array)
     aspect = "equal" if 1 / 6 < (top - bottom) / (right - left) < 6 else "auto"
-    axes.set(xlabel="x", ylabel="y")
+    axes.set(xlabel=style.axis_label(array, "x"), ylabel=style.axis_label(array, "y"))
     image = axes.imshow(array.transpose("y", "x").values, origin="lower", extent=edges, aspect=aspect, **options)
     if "obstacle" in array.coords:
         blocked = array["obstacle"].transpose("x", "y").values
@@ -77,7 +77,7 @@ def draw_fields(result: xr.Dataset, quantity: str, times: Any, figure: Any) -> F
         fields, cells = data.sel(at), iter(row)
         highest = float(fields.to_dataarray().max()) or 1.0
         for name, field in fields.items():
-            title = f"{style.literal(name)}, {style.place_label(at)}".rstrip(", ")
+            title = f"{style.literal(name)}, {style.place_label(data, at)}".rstrip(", ")
             _panel(figure, next(cells), field, title, label, cmap="viridis", vmin=0, vmax=highest)
             if name != "ensemble":
                 residual = fields["ensemble"] - field

@@ -37,7 +37,7 @@ def fit(result: xr.Dataset, *, figure: Any = None) -> Figure:
     for number, (main, below) in enumerate(style.panel_axes(parts[0], len(panels), residuals=True)):
         handles = _draw_panel(result, panels[number], main, below)
         place = {dim: value for dim, value in panels[number].items() if dim != "quantity" and value != ""}
-        main.set_title(style.place_label(place), fontsize="medium")
+        main.set_title(style.place_label(result, place), fontsize="medium")
         if number == columns - 1 or "quantity" in panels[number]:
             style.side_legend(main, handles)
     if profiles:
@@ -87,12 +87,15 @@ def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -
         ends = [float(rows["fitted"].min()), float(rows["fitted"].max())]
         return [points, *main.plot(ends, ends, color="black", linewidth=1.2, label="fit")]
     axis = space[0] if space else "time"
-    below.set_xlabel(axis)
+    below.set_xlabel(style.axis_label(result, axis))
     series = [("measured", rows, curves)]
     if space:
         times = np.unique(rows["observation_time"])
         shown = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))].tolist()
-        series = [(f"t = {t:g}", _rows(rows, {"time": t}), curves.sel(time=t, method="nearest")) for t in shown]
+        series = [
+            (style.place_label(result, {"time": t}), _rows(rows, {"time": t}), curves.sel(time=t, method="nearest"))
+            for t in shown
+        ]
     handles = []
     for k, ((label, own, curve), colour) in enumerate(zip(series, style.shades(len(series)), strict=True)):
         curve = curve.dropna(axis, subset=["curve"])

@@ -38,7 +38,9 @@ def draw_panel(one: xr.Dataset, realisation: int, figure: Any, most: float | Non
     axes = figure.add_subplot(projection="3d" if _ndim(one) == 3 else None)
     if handles := draw_snapshot(one, axes, most):
         style.side_legend(axes, handles, 1.15 if _ndim(one) == 3 or axes.child_axes else 1.01)
-    axes.set_title(f"realisation {realisation}, t = {float(one['time'][-1]):g}", fontsize="medium")
+    axes.set_title(
+        f"realisation {realisation}, {style.place_label(one, {'time': float(one['time'][-1])})}", fontsize="medium"
+    )
     return axes
 
 
@@ -93,7 +95,8 @@ def draw_snapshot(one: xr.Dataset, axes: Any, most: float | None = None) -> list
         handles += _draw_obstacles(one, axes)
     if "track" in one:
         handles += _draw_paths(one, axes)
-    axes.set(**{f"{axis}label": axis for axis in AXES[:ndim]}, **({"ylabel": "time"} if ndim == 1 else {}))
+    shown = ("x", "time") if ndim == 1 else AXES[:ndim]
+    axes.set(**{f"{axis}label": style.axis_label(one, dim) for axis, dim in zip(AXES, shown, strict=False)})
     if ndim == 2 and "snapshot" not in one:
         axes.set_aspect("equal")
     return handles

@@ -76,11 +76,23 @@ def quantity_label(name: str) -> str:
     return _AXIS_LABELS.get("profile" if name.startswith("profile") else name, literal(name.replace("_", " ")))
 
 
-def place_label(where: Mapping[Any, Any]) -> str:
-    """Coordinates in words, such as "prey, t = 20"."""
+def _unit(result: Any, dim: str) -> str:
+    """What the user has given as xarray's attribute `units`. A length without its own has that of x or `axis`."""
+    lengths = ("x", "axis") if dim in ("x", "y", "z", "r") else ()
+    known = (name for name in (dim, *lengths) if name in result.coords)
+    return next((str(result[name].attrs["units"]) for name in known if "units" in result[name].attrs), "")
+
+
+def axis_label(result: Any, dim: str) -> str:
+    """A dimension of a result with any unit, such as "x (µm)"."""
+    return literal(f"{dim} ({unit})" if (unit := _unit(result, dim)) else dim)
+
+
+def place_label(result: Any, where: Mapping[Any, Any]) -> str:
+    """Coordinates of a result in words, such as "prey, t = 20 h"."""
     parts = []
     for dim, value in where.items():
-        shown = f"{value:g}" if isinstance(value, float) else value
+        shown = f"{value:g} {_unit(result, dim)}".rstrip() if isinstance(value, float) else value
         parts.append(f"{shown}" if "species" in dim else f"{'t' if dim == 'time' else dim} = {shown}")
     return literal(", ".join(parts))
 

@@ -46,8 +46,8 @@ def pair_correlation(
 ) -> "xarray.DataArray":
     """g(r): the pairs in each bin of distance, relative to the same points placed at random.
 
-    It is the estimator that `simulate` uses, and takes the arguments of `ripley_k`. The bins end at `max_distance`,
-    by default a quarter of the domain's shortest side.
+    It is the estimator that `simulate` uses. `coordinates` and `domain` are as for `ripley_k`. The bins end at
+    `max_distance`, by default a quarter of the domain's shortest side.
     """
     _check_domain(domain)
     reach = float(domain.size.min()) / 4 if max_distance is None else positive_number("max_distance", max_distance)

@@ -122,3 +122,27 @@ def test_a_fit_shows_its_data_residuals_and_profiles():
 def test_refusals(draw, message):
     with pytest.raises(rw.InputError, match=message):
         draw(ensemble("profile", **TIME, **X))
+
+
+def test_labels_show_the_units_of_the_coordinates():
+    runs = ensemble("profile", **TIME, **X)
+    limit = runs[["profile"]].copy(deep=True)
+    runs.x.attrs["units"], runs.time.attrs["units"] = "µm", "h"
+    main, below = rw.plot.compare(runs, limit).axes
+    assert below.get_xlabel() == "x (µm)" and legend(main)[:2] == ["t = 0 h", "t = 5 h"]
+
+
+def test_a_sweep_that_keeps_the_population_shows_the_spread_beside_that_of_the_density():
+    swept = {"move.p": [0.1, 0.2], **TIME}
+    runs = xr.merge([0 * ensemble("population", **swept) + 6, ensemble("position_variance", **swept, axis=["x"])])
+    density = xr.DataArray([[1.0, 1, 0, 0, 0, 0], [1, 0, 0, 0, 1, 0]], {"move.p": [0.1, 0.2], **X}).expand_dims(TIME)
+    main, _ = rw.plot.sweep(runs, density.to_dataset(name="density")).axes
+    assert main.get_ylabel() == "position variance" and drawn(main, [0.25, 4])
+    with pytest.warns(UserWarning, match="'pde' has no population"):
+        rw.plot.sweep(runs, {"pde": density.to_dataset(name="density")}, quantity="population")
+
+
+def test_a_measured_pair_correlation_is_drawn_without_a_band():
+    g = rw.pair_correlation(np.random.default_rng(0).random((40, 2)), rw.Domain((0, 1), (0, 1)))
+    (main,) = rw.plot.compare(g).axes
+    assert drawn(main, g) and legend(main) == ["measured", "at random"]

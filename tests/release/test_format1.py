@@ -41,7 +41,7 @@ def test_a_result_opens_whole():
     assert {gap.approximation for gap in rw.compare(result)} == {"mean_field"}
 
 
-@pytest.mark.parametrize("name", ["fit", "posterior"])
+@pytest.mark.parametrize("name", ["fit", "abc"])
 def test_a_fit_opens_and_is_drawn(name):
     result = rw.load(STORED / f"{name}.nc")
     assert result.observed.values.tolist() == [71, 47, 30] and result.lower < 0.39 < result.upper
