@@ -17,6 +17,7 @@ USUAL_NAMES = {
     "target": ("target", "to", "node2", "node b", "id2", "dst", "alter"),
 }
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d{0,17}))(?:[.,]0{1,2})?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?: \d{3})+")
 _MOST_TITLES = 4
 
 # The number of a row in the file, its two nodes, and how many further cells it fills.
@@ -72,7 +73,8 @@ def read_edges(
 def _label(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u200b", "").replace("\ufeff", "")
-    return " ".join(cell.split())
+    label = " ".join(cell.split())
+    return label.replace(" ", "") if _GROUPED.fullmatch(label) else label
 
 
 def _rows(table: Table, source: int, target: int) -> list[Row]:
@@ -83,7 +85,8 @@ def _rows(table: Table, source: int, target: int) -> list[Row]:
         first, second = (_label(row[column]) if column < len(row) else "" for column in (source, target))
         if " {" in first:
             raise InputError(f"{table.name}, row {number}: edges have attributes. Write them again with data=False.")
-        if first or second:
+        # Dashes alone are a rule under the header, or the units of columns that have none.
+        if (first + second).strip("-–—"):
             # NetworkX writes {} after an edge that has no attributes.
             further = sum(cell.strip() not in ("", "{}") for cell in row) - bool(first) - bool(second)
             rows.append((number, first or second, second if first else "", further))

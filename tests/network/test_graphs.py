@@ -93,6 +93,10 @@ def read(tmp_path, content, **options):
     return model_of(rw.read_edges(path, **options)).graph
 
 
+def test_a_row_of_dashes_is_no_node_and_spaces_may_group_digits(tmp_path):
+    assert list(read(tmp_path, "from;to\n-;-\n1;2\n1 000;2\n1000;1\n").labels) == [1, 2, 1000]
+
+
 @pytest.mark.parametrize(
     "content",
     [
