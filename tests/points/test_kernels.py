@@ -70,7 +70,7 @@ def test_parameters_have_the_names_of_the_scenario_keys():
         (lambda: Tabulated([1, -1], 1), "at least 0"),
         (lambda: Tabulated(lambda r: 1.0, 1), "two or more numbers"),
         (lambda: Interaction(1, 0.1), "must be a kernel"),
-        (lambda: rw.PointModel((1, 1)), "takes a Domain"),
+        (lambda: rw.PointModel((1, 1)), "is a Domain"),
         (lambda: rw.PointModel(box(boundary="absorbing")), "no absorbing sides"),
         (lambda: rw.PointModel(box(), species=["a", "a"]), "distinct names"),
         (lambda: rw.PointModel(box(), birth=Birth(1, 0.1)), "Birth.dispersal must be a kernel"),

@@ -162,7 +162,7 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(model):
     [
         (lambda: rw.HardDiscModel(BOX, radius=0, step=1), "radius must be"),
         (lambda: rw.HardDiscModel(BOX, radius=1.2, step=1), "two diameters"),
-        (lambda: GROWING.continuum("no"), "true or false"),
+        (lambda: GROWING.continuum(crowding="no"), "true or false"),
         (lambda: rw.simulate(GROWING, rw.Positions([[1, 0.1], [1, 4.4]]), [1]), r"\[1.0, 0.1\] and .* overlap"),
         (lambda: rw.simulate(GROWING, rw.Block(x=(0, 4)), [1]), "is 1 unless given"),
         (lambda: rw.simulate(GROWING, rw.Disc((3, 2), 1.0, count=6), [1]), "would fill 67%"),
