@@ -111,7 +111,7 @@ def test_nonlinear_diffusion_fits_better_than_linear_by_more_than_sampling_error
     model = rw.HardDiscModel(domain, radius=0.5, step=0.15)
     start, times, n = rw.Block(x=(-6, 6), count=round(0.1 * domain.volume / model.agent_volume)), [1200.0], 600
     runs = rw.simulate(model, start, times, realisations=n, observe=rw.observe.Profile(bins=12, realisations=n))
-    laws = [model.continuum(crowding) for crowding in (True, False)]
+    laws = [model.continuum(crowding=crowding) for crowding in (True, False)]
     crowded, linear = (rw.solve(law, start, times, cells=12, refine=16).profile[0] for law in laws)
     # Where each realisation lies on the line from the linear solution, at 0, to the nonlinear one, at 1.
     share = ((runs.profile_each - linear) * (crowded - linear)).sum("x") / ((crowded - linear) ** 2).sum()
@@ -128,7 +128,7 @@ def test_the_growth_laws_error_is_at_most_half_the_logistics():
     def error(population):
         return float(((runs.population - population) ** 2).mean() ** 0.5)
 
-    law, logistic = (error(rw.solve(model.continuum(c), start, times).population) for c in (True, False))
+    law, logistic = (error(rw.solve(model.continuum(crowding=c), start, times).population) for c in (True, False))
     best = optimize.minimize_scalar(lambda k: error(k / (1 + (k / 25 - 1) * np.exp(-0.01 * times))), (100, 300)).fun
     assert law < min(logistic, best) / 2
 
