@@ -38,6 +38,9 @@ class _Notation:
         self.gradient, self.divergence = (r"\nabla ", r"\nabla\cdot") if latex else ("∇", "∇·")
 
     def expression(self, expr: Any) -> str:
+        if expr.is_Mul and expr.args[0] == -1:  # SymPy writes the 1 of an unevaluated product.
+            rest = sympy.Mul(*expr.args[1:], evaluate=False)
+            return "-" + (self.bracket(self.expression(rest)) if rest.is_Add else self.expression(rest))
         if self.latex:
             return _Latex({"order": "rev-lex"}).doprint(expr)
         return _Text({"order": "rev-lex"}).doprint(expr).replace("**", "^").replace("*", " ")
@@ -79,7 +82,7 @@ def factored(expr: Any, variables: Sequence[Any]) -> Any:
             scale *= factor
             continue
         origin = base.subs(dict.fromkeys(variables, 0)) if base.is_Add and power.is_Integer else sympy.S.Zero
-        if origin.is_finite is not False and origin != 0:
+        if origin.is_finite is not False and origin != 0 and not origin.is_Add:
             base = sympy.collect(sympy.expand(base / origin), variables, sympy.factor)
             scale *= origin**power
         factors.append(_decimal(base) ** _decimal(power))

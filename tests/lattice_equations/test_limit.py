@@ -79,6 +79,8 @@ def test_printing():
         assert part in str(limit)
     assert r"\frac{\partial u}{\partial t}" in limit.latex()
     assert "move.adhesion" in limit.text(symbols=True)
+    switching = rw.LatticeModel(STRIP, species=["a", "b"], rules=[rw.Rule("a -> b", p=0.1, name="go")])
+    assert "R_a = -a rules.go.p" in switching.continuum().text(symbols=True)
 
 
 @pytest.mark.parametrize(
