@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import hypothesis
+import jax
 import pytest
 from click.testing import CliRunner
 
@@ -28,6 +29,9 @@ def shared():
 def no_error_callbacks(monkeypatch):
     """Diffrax checks its arguments through host callbacks, which JAX 0.10 lowers only for a device that is present."""
     monkeypatch.setattr("equinox._errors.EQX_ON_ERROR", "nan")
+    jax.clear_caches()  # Traces from earlier tests hold the callbacks, and later tests need them back.
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -15,8 +15,9 @@ from .likelihood import Likelihood
 from .space import Space
 
 OPTIMISERS = ("scoring", "adam", "lbfgs")
-# A descent ends after this many steps that each gain less log-likelihood than this.
-_IDLE, _PROGRESS = 40, 1e-4
+# A descent ends after _IDLE steps that each gain less log-likelihood than _PROGRESS. A step that is worse than the best
+# by _SWING does not count: momentum is still carrying it to and fro.
+_IDLE, _PROGRESS, _SWING = 40, 1e-4, 0.05
 
 
 def optax_optimiser(optimiser: Any, iterations: int) -> Any:
@@ -69,7 +70,7 @@ def _descend(likelihood: Likelihood, space: Space, starts: Any, optimiser: Any, 
         moved = jnp.where(usable, jnp.clip(z + update, space.low, space.high), (z + best) / 2)
         state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), following, state)
         better = usable & (value < lowest)
-        idle = jnp.where(usable & (value < lowest - _PROGRESS), 0, idle + 1)
+        idle = jnp.where(usable & ((value < lowest - _PROGRESS) | (value > lowest + _SWING)), 0, idle + 1)
         return moved, state, jnp.where(better, z, best), jnp.where(better, value, lowest), count + 1, idle
 
     def run(z: Any) -> Any:
