@@ -122,6 +122,7 @@ def test_a_misspelt_key_is_refused_before_jax_is_loaded(tmp_path):
 def test_a_bundled_scenario_is_listed_printed_and_valid(command, name):
     printed = command("examples", name).stdout
     assert f"{name}  " in command("examples").stdout
+    assert catalogue.description(catalogue.examples()[name]).endswith(".")
     Path("mine.toml").write_text(printed, encoding="utf-8")
     scenario = read_scenario("mine.toml", "run")
     model, start = scenario.build()
