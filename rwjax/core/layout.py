@@ -14,6 +14,7 @@ class Layout:
 
     coords: Mapping[str, Sequence[Any] | Any] = field(default_factory=dict)
     description: str = ""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -164,7 +164,8 @@ class Tracks(Observable):
 class Snapshots(Observable):
     """The first realisations whole: `snapshot` (agents at each site) on a lattice.
 
-    Off the lattice, `snapshot_position` and `snapshot_species` have a row for each slot, NaN where unused.
+    Off the lattice, `snapshot_position` and `snapshot_species` have a row for each slot, NaN where unused. The
+    attribute `extent` of the first holds the low and the high end of each axis of the domain.
     """
 
     realisations: int = eqx.field(static=True, default=1)
@@ -176,8 +177,9 @@ class Snapshots(Observable):
         return {"snapshot_position": position, "snapshot_species": jnp.where(agents.alive, agents.species, jnp.nan)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
+        box = {"extent": [end for ends in process.domain.extent for end in ends]}
         return {
-            "snapshot_position": Quantity(Layout({"slot": None, "axis": process.domain.axes}, "position")),
+            "snapshot_position": Quantity(Layout({"slot": None, "axis": process.domain.axes}, "position", box)),
             "snapshot_species": Quantity(Layout({"slot": None}, "index of the agent's species")),
         }
 

@@ -40,7 +40,7 @@ def to_dataset(
     singles = []
     for observable, group in zip(observables, quantities, strict=True):
         for name, (layout, scale) in group.items():
-            dims, about = ("time", *layout.dims), {"long_name": layout.description or name}
+            dims, about = ("time", *layout.dims), {"long_name": layout.description or name, **layout.attrs}
             dataset.coords.update({dim: np.asarray(at) for dim, at in layout.coords.items() if at is not None})
             if observable.averaged:
                 mean, variance = tally.sums[name].statistics()

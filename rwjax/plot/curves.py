@@ -24,12 +24,19 @@ _PANEL_WIDTH = 4.8
 
 
 class Curves(NamedTuple):
-    """What to draw: `data` has mean, se and each approximation. Other dimensions than these get a panel each."""
+    """What to draw: `data` has mean, se and each approximation. Other dimensions than these get a panel each.
+
+    `order` lists every approximation of the result, so that each keeps its dashes in all quantities.
+    """
 
     data: xr.Dataset
     quantity: str
     axis: str
     hue: list[str]
+    order: Sequence[str] = ()
+
+    def dashes(self, label: str) -> Any:
+        return style.cycled(style.DASHES, [*self.order, *self.labels].index(label))
 
     @property
     def labels(self) -> list[str]:
@@ -152,7 +159,7 @@ def curves_of(result: xr.Dataset, quantity: str, times: Any = None) -> Curves:
     # An approximation may lie far from its ensemble, so species that have one get a panel each.
     apart = ["species"] if len(data.data_vars) > 2 and data.sizes.get("species", 0) <= _MOST_APART else []
     hue = sweeps or [dim for dim in ("time", "species", "agent") if dim in data.dims and dim not in (axis, *apart)][:1]
-    return Curves(data, quantity, axis, hue)
+    return Curves(data, quantity, axis, hue, labels(result))
 
 
 def draw_curves(curves: Curves, figure: Any = None) -> Figure:
@@ -184,8 +191,8 @@ def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
         main.fill_between(along, mean - band, mean + band, color=colour, alpha=0.3, linewidth=0)
         if below is not None:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)
-        for j, label in enumerate(curves.labels):
-            dashes = {"linestyle": style.cycled(style.DASHES, j), "linewidth": 1.2}
+        for label in curves.labels:
+            dashes = {"linestyle": curves.dashes(label), "linewidth": 1.2}
             dark = "black" if len(series) == 1 else 0.55 * np.array(to_rgb(colour))
             main.plot(along, data[label].values, color=dark, zorder=3, marker="_" if len(along) == 1 else "", **dashes)
             if below is not None:
@@ -204,6 +211,6 @@ def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
     if curves.data["se"].notnull().any():
         handles.append(Patch(color="0.5", alpha=0.3, linewidth=0, label=f"ensemble ± {style.BAND:g} s.e."))
     return handles + [
-        Line2D([], [], color="black", linestyle=style.cycled(style.DASHES, j), label=style.literal(label))
-        for j, label in enumerate(curves.labels)
+        Line2D([], [], color="black", linestyle=curves.dashes(label), label=style.literal(label))
+        for label in curves.labels
     ]

@@ -91,6 +91,8 @@ def draw_snapshot(one: xr.Dataset, axes: Any, most: float | None = None) -> list
             marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 3, "markeredgewidth": 0, "linestyle": ""}
             colour = colours[k] if len(names) > 1 else "0.45"
             handles += axes.plot(*positions.T, color=colour, label=names[k], **marks)
+    if "snapshot_position" in one:
+        _include_domain(one["snapshot_position"], axes)
     if "obstacle" in one.coords:
         handles += _draw_obstacles(one, axes)
     if "track" in one:
@@ -113,6 +115,14 @@ def _positions(one: xr.Dataset, species: int) -> list[np.ndarray]:
         return [position[-1][kind[-1] == k] for k in range(species)]
     history = np.stack(np.broadcast_arrays(position[..., 0], one["time"].values[:, None]), -1)
     return [history[kind == k] for k in range(species)]
+
+
+def _include_domain(position: xr.DataArray, axes: Any) -> None:
+    """Widen the view to the whole domain, so that its empty parts show. An unseen line joins two far corners."""
+    if "extent" in position.attrs:
+        ends = np.reshape(position.attrs["extent"], (-1, 2))
+        axes.plot(*ends, *([position["time"].values[[0, -1]]] if len(ends) == 1 else []), linestyle="", color="none")
+        axes.margins(0.02)
 
 
 def _draw_discs(centres: np.ndarray, radius: float, axes: Any) -> None:

@@ -146,3 +146,23 @@ def test_a_measured_pair_correlation_is_drawn_without_a_band():
     g = rw.pair_correlation(np.random.default_rng(0).random((40, 2)), rw.Domain((0, 1), (0, 1)))
     (main,) = rw.plot.compare(g).axes
     assert drawn(main, g) and legend(main) == ["measured", "at random"]
+
+
+def test_an_approximation_keeps_its_dashes_where_another_is_absent():
+    runs = ensemble("population", **TIME).merge(ensemble("pair_correlation", **TIME, r=[1.0, 2.0]))
+    figure = rw.plot.overview(
+        runs, {"mean_field": runs[["population"]], "pair": runs[["population", "pair_correlation"]]}
+    )
+    lines = (line for axes in figure.axes if axes.get_legend() for line in axes.get_legend().get_lines())
+    assert [line.get_linestyle() for line in lines if line.get_label() == "pair"] == [":", ":"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_a_snapshot_off_the_lattice_shows_the_whole_domain(ndim, tmp_path):
+    extent = [(-5, 5), (0, 20), (0, 7)][:ndim]
+    model, start = rw.PositionJumpModel(rw.Domain(*extent), step=0.01), rw.Positions([[1.0] * ndim])
+    rw.save(rw.simulate(model, start, [0, 1], realisations=1, observe=rw.observe.Snapshots()), tmp_path / "runs.nc")
+    (axes,) = rw.plot.snapshot(rw.load(tmp_path / "runs.nc")).axes
+    for axis, (low, high) in zip("xyz", extent, strict=False):
+        assert getattr(axes, f"get_{axis}lim")() == pytest.approx((low, high), abs=0.1 * (high - low))
