@@ -12,6 +12,13 @@ import numpy as np
 
 from rwjax.ensemble.runner import usable_cores
 
+# A process inherits the peak memory of its parent, so the one to be measured gets a small parent.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 class Row(NamedTuple):
     """One line of the table: rwjax beside a peer, or beside itself in another setting."""
@@ -57,10 +64,8 @@ def require_agreement(what: str, mean: Any, se: Any, samples: np.ndarray, errors
 
 def in_fresh_process(arguments: Sequence[str], env: Mapping[str, str] | None = None) -> tuple[float, float]:
     """The seconds and the peak megabytes of `python ARGUMENTS`."""
-    began = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *arguments], env={**os.environ, **(env or {})}, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
+    command, began = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments], time.perf_counter()
+    child = subprocess.run(command, env={**os.environ, **(env or {})}, stdout=subprocess.PIPE, check=False)
     if child.returncode:
         raise SystemExit(f"python {' '.join(arguments)} failed.")
-    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return time.perf_counter() - began, int(child.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e6
