@@ -35,18 +35,20 @@ def test_odds_keep_tiny_widths(widths):
 
 
 def test_binomial_draws_are_binomial_whatever_the_block():
+    cases = [(n, p) for n in (1, 32, 40, 700) for p in (0.03, 1 / 16, 0.3, 0.5, 0.9, 0.98)]
+    trials, chances = np.transpose([(40, 0), (40, 1), (0, 0.3), *cases])
+
     def draws(block, serial):
-        one = jax.vmap(
-            lambda label, p: binomial(jnp.uint32([1, 2]), label, jnp.uint32(40), p, block, serial), (0, None)
-        )
-        return jax.jit(jax.vmap(one, (None, 0)))(jnp.arange(5000, dtype=jnp.uint32), jnp.float32([0, 0.3, 0.9, 1]))
+        one = jax.vmap(lambda label, n, p: binomial(jnp.uint32([1, 2]), label, n, p, block, serial), (0, None, None))
+        labels = jnp.arange(5000, dtype=jnp.uint32)
+        return jax.jit(jax.vmap(one, (None, 0, 0)))(labels, trials.astype(np.uint32), chances.astype(np.float32))
 
     found = np.asarray(draws(16, False))
     np.testing.assert_array_equal(found, draws(4, True))
-    assert (found[0] == 0).all() and (found[3] == 40).all()
-    for row, p in zip(found[1:3], (0.3, 0.9), strict=True):
-        expected = stats.binom(40, p).pmf(np.arange(41)) * 5000
-        terms = ((np.bincount(row, minlength=41) - expected) ** 2 / expected)[expected > 10]
+    assert (found[:3].T == [0, 40, 0]).all()
+    for row, (n, p) in zip(found[3:], cases, strict=True):
+        expected = stats.binom(n, p).pmf(np.arange(n + 1)) * 5000
+        terms = ((np.bincount(row, minlength=n + 1) - expected) ** 2 / np.maximum(expected, 10))[expected > 10]
         assert stats.chi2.sf(terms.sum(), len(terms)) > 1e-4
 
 
