@@ -48,6 +48,12 @@ def get(array: Any, index: Any) -> Array:
     return lax.dynamic_index_in_dim(array, _bounded(array, index), keepdims=False, allow_negative_indices=False)
 
 
+def fetch(array: Any, indices: Array) -> Array:
+    """Some entries, read in a loop of their own so that their cache misses overlap."""
+    indices = lax.optimization_barrier(indices)
+    return lax.optimization_barrier(jax.vmap(get, (None, 0))(array, indices))
+
+
 def put(array: Array, index: Any, value: Any) -> Array:
     """`array.at[index].set(value)` for a scalar index that is in range."""
     value = jnp.asarray(value).astype(array.dtype)

@@ -6,7 +6,7 @@ It is void if the slot or the place is empty. So an attempt costs the same whate
 drawn before the state is known.
 
 `memory` holds `status`, each node's group × 4 + state; `listed`, the infected of each group from its offset on;
-`sizes`, their number in each group; and `susceptible`, one number.
+`sizes`, their number in each group; and `susceptible`, one number and a spare entry.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from ..ensemble.executors import Attempts, Edit, Memory, Writes
-from ..ensemble.native import get, padded, padded_length
+from ..ensemble.native import fetch, get, padded, padded_length, put
 from ..ensemble.odds import exponential_waits, passed
 from ..ensemble.streams import U32, beside, high_product, pick, threefry
 from .graph import Graph
@@ -27,6 +27,8 @@ STATE_BITS = 2
 STATE_MASK = 2**STATE_BITS - 1
 # The streams of a realisation.
 KIND, SLOT, WAIT, DITHER, SEED, NUMBER = range(1, 7)
+# Up to this many neighbours in all, a graph stays in a CPU's cache.
+_CACHED = 2**18
 
 
 class Contacts(NamedTuple):
@@ -56,7 +58,7 @@ def arranged(graph: Graph, states: np.ndarray) -> tuple[Contacts, dict[str, np.n
         "status": padded((group << STATE_BITS | states).astype(np.uint8)),
         "listed": listed,
         "sizes": padded(sizes.astype(np.uint32)),
-        "susceptible": np.array([np.count_nonzero(states == SUSCEPTIBLE)], np.uint32),
+        "susceptible": np.array([np.count_nonzero(states == SUSCEPTIBLE), 0], np.uint32),
     }
     neighbours = graph.neighbours if len(graph.neighbours) else np.zeros(1, np.uint32)
     tables = (widths.astype(np.uint32), members.astype(np.uint32), padded(offsets.astype(np.uint32)))
@@ -129,6 +131,18 @@ class Events(Attempts):
 
     def cost(self, draw: Memory, count: Array) -> Array:
         return draw["wait"]
+
+    def warmed(self, memory: Memory, count: Array, draws: Memory) -> Memory:
+        contacts = self.contacts
+        if len(contacts.neighbours) <= _CACHED:
+            return memory
+        own = draws["kind"] >> 1
+        slot, word = pick(draws["high"], draws["low"], fetch(self.bounds, own))
+        source = fetch(memory["listed"], fetch(contacts.offsets, own) + slot)
+        edge = fetch(contacts.first, source) + high_product(word, fetch(self.widths, own))
+        status = fetch(memory["status"], jnp.where(draws["kind"] & 1 == 1, fetch(contacts.neighbours, edge), source))
+        # XLA would drop reads whose values go nowhere.
+        return memory | {"susceptible": put(memory["susceptible"], U32(1), status[0])}
 
     def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
         contacts, listed = self.contacts, memory["listed"]

@@ -112,6 +112,17 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     np.testing.assert_array_equal(masked.density.sel(species="I"), (masked.snapshot_species == 1).mean("realisation"))
 
 
+@pytest.mark.slow
+def test_reading_ahead_on_a_large_graph_changes_nothing():
+    model = rw.NetworkModel(np.random.default_rng(0).integers(10**5, size=(3 * 10**5, 2)), infection=1, recovery=1)
+    sequential, masked = (
+        rw.simulate(model, rw.Uniform(count=100), [0.7], realisations=2, observe=rw.observe.Density(), executor=name)
+        for name in ("sequential", "masked")
+    )
+    xarray.testing.assert_identical(sequential, masked)
+    assert sequential.density.sel(species="I").sum() > 500
+
+
 def test_the_masked_executor_lowers_for_cuda_without_callbacks():
     assert stays_on_the_device(lowered_for_cuda(hubs(), rw.Uniform(density=0.01)))
 

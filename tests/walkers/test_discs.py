@@ -106,6 +106,17 @@ def test_the_executors_agree_whatever_is_saved():
 
 
 @slow
+def test_reading_ahead_among_many_discs_changes_nothing():
+    model, start = rw.HardDiscModel(rw.Domain(x=(0, 400), y=(0, 400)), radius=0.5, step=0.5), rw.Uniform(count=20_000)
+    sequential, masked = (
+        rw.simulate(model, start, [0, 0.5], realisations=1, observe=rw.observe.Snapshots(), executor=name)
+        for name in ("sequential", "masked")
+    )
+    xarray.testing.assert_allclose(sequential, masked, rtol=1e-12)
+    assert (sequential.snapshot_position.diff("time").fillna(0) != 0).any("axis").sum() > 5000
+
+
+@slow
 def test_nonlinear_diffusion_fits_better_than_linear_by_more_than_sampling_error():
     domain = rw.Domain(x=(-12, 12), y=(0, 24), boundary="periodic")
     model = rw.HardDiscModel(domain, radius=0.5, step=0.15)

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...core.domain import AXES
 from ...ensemble.executors import Attempts, Edit, Memory
-from ...ensemble.native import get, put
+from ...ensemble.native import fetch, get, put
 from ...ensemble.odds import ONE
 from ...ensemble.streams import U32, pick
 from ..cells import Store
@@ -82,17 +81,11 @@ class Packing(eqx.Module):
         """Read what moves to some positions are likely to. The reads of each stage do not wait for each other."""
         store = self.store
         cells = lax.optimization_barrier(jnp.concatenate(store.corner(there)))
-        counts = _read(memory["count"], cells)
-        first = _read(memory["member"], cells) * (counts > 0)
-        second = _read(memory["member"], (cells + store.cells) * (counts > 1)) * (counts > 1)
-        others = _read(memory["position"], jnp.concatenate([first, second]) * store.stride)
+        counts = fetch(memory["count"], cells)
+        first = fetch(memory["member"], cells) * (counts > 0)
+        second = fetch(memory["member"], (cells + store.cells) * (counts > 1)) * (counts > 1)
+        others = fetch(memory["position"], jnp.concatenate([first, second]) * store.stride)
         return memory | {"full": put(memory["full"], U32(1), others[0] + more)}
-
-
-def _read(array: Array, indices: Array) -> Array:
-    """Some entries, in a loop of their own."""
-    indices = lax.optimization_barrier(indices)
-    return lax.optimization_barrier(jax.vmap(get, (None, 0))(array, indices))
 
 
 @dataclass
@@ -178,10 +171,10 @@ class Moves(Attempts):
 
         store = self.packing.store
         agents, axes = _picked(draws, count), store.space.domain.axes
-        here = tuple(_read(memory["position"], agents * store.stride + k) for k in range(len(axes)))
-        more = _read(memory["place"], agents)[0]
+        here = tuple(fetch(memory["position"], agents * store.stride + k) for k in range(len(axes)))
+        more = fetch(memory["place"], agents)[0]
         if "travel" in memory:
-            more += _read(memory["travel"], agents * len(axes))[0] > 0
+            more += fetch(memory["travel"], agents * len(axes))[0] > 0
         return self.packing.warmed(memory, store.space.moved(here, [draws[axis] for axis in axes]), more)
 
 
