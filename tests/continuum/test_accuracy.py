@@ -45,7 +45,11 @@ def test_two_species_share_the_room_where_drift_dominates():
     equation = two_species(rw.Domain((0, 1)), velocity=1)
     result = rw.solve(equation, start, np.linspace(0, 2, 21), cells=100, max_steps=3000, sweep={"D": [0, 1e-4, 1e-2]})
     assert result.density.min() > -1e-14
-    assert 0.999 < result.density.sum("species").isel(time=-1).max() <= result.density.sum("species").max() < 1 + 1e-10
+    total = result.density.sum("species")
+    assert total.isel(time=-1).max() > 0.999 and total.sel(D=[0, 1e-4]).max() < 1 + 1e-10
+    # Where cross-diffusion empties a cell of one species, the ceiling holds to a few times rtol.
+    closer = rw.solve(rw.with_parameters(equation, {"D": 1e-2}), start, result.time, cells=100, rtol=1e-9)
+    assert total.max() < 1 + 1e-6 and closer.density.sum("species").max() < 1 + 1e-8
     np.testing.assert_allclose(result.population / [0.4, 0.31], 1, rtol=1e-13)
 
 
@@ -109,9 +113,13 @@ def test_a_stiff_grid_of_256_by_256():
 @pytest.mark.parametrize(("kind", "speed"), [(equations.FisherKPP, 2), (equations.PorousFisher, 0.5**0.5)])
 def test_fronts_reach_their_known_speed(kind, speed):
     equation = kind(rw.Domain((0, 400)), diffusivity=1, growth_rate=1)
-    covered = rw.solve(equation, rw.Block(x=(0, 10)), [140, 160]).population
-    # A pulled front approaches its speed from below, as 3 / (2t).
-    assert float(covered[1] - covered[0]) / 20 == pytest.approx(speed - 0.01 * (speed == 2), rel=4e-3)
+    coarse, fine = (
+        rw.solve(equation, rw.Block(x=(0, 10)), [140, 160], refine=refine).population.diff("time").item() / 20
+        for refine in (8, 16)
+    )
+    # A pulled front approaches its speed from below, as 3 / (2t). The error of the grid is of second order.
+    expected = speed - 0.01 * (speed == 2)
+    assert fine == pytest.approx(expected, rel=4e-3) and (4 * fine - coarse) / 3 == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.slow
