@@ -123,7 +123,7 @@ def _by_coins(key: Any, label: Array, trials: Array, probability: Array, block: 
 
     # A float32 of 1/16 or more has no digit past the 30th.
     digits = (probability * np.float32(ONE)).astype(jnp.int32).astype(U32) << 2
-    first = U32(0), trials, digits, U32(0), trials.astype(jnp.int32), U32(0)
+    first: tuple[Array, ...] = U32(0), trials, digits, U32(0), trials.astype(jnp.int32), U32(0)
     return lax.while_loop(lambda carry: (carry[1] > 0) & (carry[2] > 0), toss, first)[0]
 
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import rwjax as rw
 from benchmarks.peers import points_scipy
@@ -114,7 +114,12 @@ def test_for_a_lone_pair_the_bias_is_exact(ndim):
     runs = rw.simulate(model, rw.Uniform(count=2), [1.5], realisations=15_000, observe=observe)
     _, g = shell_means(model.pair(), rw.Uniform(density=1e-6), 1.5, runs, ndim)
     assert g[0, 0] < 0.6
-    assert_within(runs["pair_correlation"], g, runs["pair_correlation_se"])
+    # The pair is in one shell or none, so the counts are binomial. The innermost may be empty, with no standard error.
+    shells = np.diff(np.linspace(0, 0.35, 8) ** ndim) * np.pi ** (ndim / 2) / special.gamma(ndim / 2 + 1)
+    counts = runs["pair_correlation"].values[0] * shells * 15_000
+    np.testing.assert_allclose(counts, counts.round(), atol=0.01)
+    chances = [stats.binomtest(round(k), 15_000, p).pvalue for k, p in zip(counts, g[0] * shells, strict=True)]
+    assert min(chances) > 1e-4 / len(chances), chances
 
 
 def test_a_closure_that_fails_says_so():
