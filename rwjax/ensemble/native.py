@@ -68,12 +68,20 @@ def _annotated_call(function: Callable[..., Result], arguments: Any, **attribute
 
 def natively(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)` as one native function on a CPU. It must hold no scatter, sort or callback."""
-    if LIMITED_LOOPS and jax.default_backend() == "cpu":
-        # XLA aborts if nothing in a native function uses one of its parameters. The inner call uses them all, and
-        # the barrier keeps XLA from putting a constant argument in its parameter's place.
-        arguments = lax.optimization_barrier(arguments)
-        return _annotated_call(lambda *passed: opaque(function, *passed), arguments, xla_cpu_small_call="true")
-    return function(*arguments)
+    if not LIMITED_LOOPS or jax.default_backend() != "cpu":
+        return function(*arguments)
+    # XLA aborts if nothing in a native function uses one of its parameters. The inner call uses them all, and the
+    # barrier keeps XLA from putting a constant in a parameter's place. JAX would pass all that the function closes
+    # over around the barrier, so its traced values are made arguments here, and its tables stay inside.
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    traced = {k: value for k, value in enumerate(program.consts) if isinstance(value, jax.core.Tracer)}
+
+    def evaluate(traced: dict[int, Array], leaves: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(program.jaxpr, [traced.get(*pair) for pair in enumerate(program.consts)], *leaves)
+
+    passed = lax.optimization_barrier((traced, jax.tree.leaves(arguments)))
+    results = _annotated_call(lambda *passed: opaque(evaluate, *passed), passed, xla_cpu_small_call="true")
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def opaque(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -70,6 +70,15 @@ def test_the_sequential_loop_is_native_and_in_place(name):
     assert not re.search(r"\[\d{5,}\]\S* copy\(", loops)
 
 
+def test_a_native_loop_over_millions_of_agents_compiles():
+    """Here JAX 0.10 aborts the process if a constant table is an argument of the native function."""
+    lattice = rw.Lattice((2048, 2048), boundary=("reflecting", "periodic"))
+    model = rw.LatticeModel(lattice, move=rw.Move(1.0, bias=(0.5, 0)))
+    runs = rw.simulate(model, rw.Block(x=(512, 1535)), [0, 2], realisations=4)
+    np.testing.assert_array_equal(runs.population, 2048 * 1024)
+    assert runs.profile.sel(time=2, x=1536) > 0
+
+
 @pytest.mark.slow
 def test_the_pure_layer_runs_under_the_users_jit_vmap_and_scan():
     model, start = enlarged("growth")
