@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core import sweep as sweeps
 from ..core.errors import InputError, RunError, unknown
+from ..core.functions import as_of_now
 from ..core.layout import tidy
 from ..core.memory import require_memory
 from ..core.parameters import is_traced, parameters
@@ -76,7 +77,7 @@ def integrate(
     stepping, options = split_options(equation, options, differentiate)
     if is_traced(times):
         raise InputError("times cannot be traced. Pass them as a list or a NumPy array, from outside the jit.")
-    times = saved_times(times)
+    times, equation = saved_times(times), as_of_now(equation)
     if not is_traced((equation, start)):
         with jax.ensure_compile_time_eval():
             options = equation.plan(start, times, [equation], options)

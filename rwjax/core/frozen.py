@@ -6,14 +6,23 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .functions import as_of_now, watched
+
+
+def _key(leaf: object) -> object:
+    if eqx.is_array(leaf):
+        array = np.asarray(leaf)
+        return array.shape, array.dtype, array.tobytes()
+    return watched(leaf)
+
 
 class Frozen:
-    """A pytree that `jit` treats as a constant, and compares by value."""
+    """A pytree that `jit` treats as a constant, and compares by value. Its functions compare as `UserFunction`s."""
 
     def __init__(self, tree: Any) -> None:
-        leaves, structure = jax.tree.flatten(tree)
-        self.tree = tree
-        self._key = structure, tuple((v.shape, np.asarray(v).tobytes()) if eqx.is_array(v) else v for v in leaves)
+        self.tree = as_of_now(tree)
+        leaves, structure = jax.tree.flatten(self.tree)
+        self._key = structure, tuple(map(_key, leaves))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._key == other._key

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from .errors import InputError
+from .functions import as_of_now
 from .parameters import with_parameters
 
 if TYPE_CHECKING:
@@ -31,8 +32,11 @@ def _axes(sweep: Sweep | None) -> dict[str, np.ndarray]:
 
 
 def variants(model: Tree, sweep: Sweep | None) -> list[Tree]:
-    """The model at every combination of the swept values, the last parameter varying fastest."""
-    axes = _axes(sweep)
+    """The model at every combination of the swept values, the last parameter varying fastest.
+
+    Its functions are taken with the values that they capture now.
+    """
+    axes, model = _axes(sweep), as_of_now(model)
     if not axes:
         return [model]
     return [with_parameters(model, dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())]

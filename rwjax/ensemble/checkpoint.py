@@ -8,6 +8,7 @@ import io
 import json
 import os
 import time
+import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 
 from ..core.atomic import check_folder, write_files
 from ..core.errors import InputError
-from .identity import Identity, difference
+from .identity import Identity, difference, unconfirmed, unknowable
 from .tally import Sums, Tally
 
 FORMAT_VERSION = 1
@@ -27,7 +28,7 @@ _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, 
 
 
 def pack(tallies: Sequence[Tally], **header: Any) -> bytes:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for k, tally in enumerate(tallies):
         for name, sums in tally.sums.items():
             arrays[f"{k}/number/{name}/0"] = sums.number
@@ -36,7 +37,7 @@ def pack(tallies: Sequence[Tally], **header: Any) -> bytes:
         arrays |= {f"{k}/kept/{name}/{min(parts)}": tally.each(name) for name, parts in tally.kept.items()}
     header |= {"format_version": FORMAT_VERSION, "realisations": [tally.realisations for tally in tallies]}
     content = io.BytesIO()
-    np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), allow_pickle=False, **arrays)
+    np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
     return content.getvalue()
 
 
@@ -48,7 +49,8 @@ def unpack(content: bytes) -> tuple[list[Tally], dict[str, Any]]:
             raise InputError("The checkpoint was written by a later version of rwjax. Upgrade rwjax to continue it.")
         tallies = [Tally(int(count)) for count in header["realisations"]]
         for entry in archive.files:
-            if entry != "header":
+            # Under NumPy 2.0 and 2.1, rwjax 0.1.0 stored an argument of `savez` as an entry.
+            if entry not in ("header", "allow_pickle"):
                 k, kind, name, place = entry.split("/")
                 tally, values = tallies[int(k)], archive[entry]
                 if kind == "kept":
@@ -77,6 +79,12 @@ class Checkpoint:
         if self.path.is_dir():
             raise InputError(f"The checkpoint {self.path} is a folder. Give the path of a file in it.")
         check_folder(self.path.parent)
+        if (doubt := unknowable(identity)) and not self.path.exists():
+            warnings.warn(
+                f"This run cannot be continued from {self.path}: {doubt}, which cannot be compared. Let the function "
+                "use only numbers, arrays, tables and the like.",
+                stacklevel=1,
+            )
         self.saved, self.due = 0, time.monotonic() + _INTERVAL
 
     def load(self) -> list[Tally] | None:
@@ -97,6 +105,17 @@ class Checkpoint:
             raise InputError(
                 f"The checkpoint {self.path} belongs to another run: {changed}. Undo the change to continue that "
                 "run, or save this one elsewhere."
+            )
+        if doubt := unknowable(self.identity):
+            raise InputError(
+                f"The checkpoint {self.path} may belong to another run: {doubt}, which cannot be compared. Let the "
+                "function use only numbers, arrays, tables and the like, and save this run elsewhere."
+            )
+        if names := unconfirmed(self.identity, header["identity"]):
+            warnings.warn(
+                f"The checkpoint {self.path} is from an earlier rwjax, which did not record the tables and objects "
+                f"that functions use. It is continued as if {', '.join(names)} had not changed.",
+                stacklevel=1,
             )
         self.saved = sum(tally.realisations for tally in tallies)
         return tallies

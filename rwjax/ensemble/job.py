@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..core.errors import InputError, whole_number
+from ..core.functions import as_of_now
 from ..core.layout import tidy
 from ..core.parameters import as_tuple
 from ..core.progress import progress_bar
@@ -128,7 +129,7 @@ def listed_observables(observe: Any) -> list[Observable]:
     listed = list(as_tuple(observe))
     if not listed or not all(isinstance(observable, Observable) for observable in listed):
         raise InputError(f"observe takes observables, such as [rwjax.observe.Population()], not {observe!r}.")
-    return listed
+    return as_of_now(listed)
 
 
 def _plans(models: Sequence[Model], start: Any, times: np.ndarray, options: Options) -> list[Process]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import InputError, choice, positive_number, whole_number
+from ..core.functions import watched
 from ..core.layout import Layout
 from ..core.starts import Positions
 from .observable import Observable, Quantity, ratio
@@ -215,7 +216,7 @@ class Custom(Observable):
     """
 
     name: str = eqx.field(static=True)
-    function: Callable[[Any], Any]
+    function: Callable[[Any], Any] = eqx.field(converter=watched)
     dims: tuple[str, ...] | None = eqx.field(
         static=True, default=None, kw_only=True, converter=lambda d: d and ((d,) if isinstance(d, str) else tuple(d))
     )

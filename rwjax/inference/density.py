@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core.errors import InputError
+from ..core.functions import as_of_now
 from .likelihood import pose
 
 
@@ -45,7 +46,7 @@ def log_likelihood(
         if sd is not None and not groups:
             raise InputError("The size of this noise is fixed already. Remove sd from the call.")
         sizes = None if sd is None else jnp.broadcast_to(jnp.asarray(sd, float), (groups,))
-        return jax.tree.map(_on_device, problem.likelihood)(vector.ravel(), sizes)
+        return jax.tree.map(_on_device, as_of_now(problem.likelihood))(vector.ravel(), sizes)
 
     return function
 

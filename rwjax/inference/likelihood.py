@@ -13,7 +13,8 @@ import pandas as pd
 from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
 from ..core.errors import InputError, unknown
-from ..core.parameters import Range, parameters
+from ..core.functions import as_of_now
+from ..core.parameters import Range, as_dict, parameters
 from ..ensemble.batches import form
 from .data import observations, with_constants
 from .experiments import Bound, Experiment, bind, for_each
@@ -131,9 +132,9 @@ def pose(
         raise InputError(f"{clash[0]!r} is free, but a column of the data sets it. Select one value and drop it.")
     groups = list(frame.groupby("experiment", observed=True)) if "experiment" in frame else [(None, frame)]
     labels = [label for label, _ in groups]
-    experiments = []
+    experiments, equations = [], as_of_now(as_dict(equation))
     for (label, rows), own, begin in zip(
-        groups, for_each("equation", equation, labels), for_each("start", start, labels), strict=True
+        groups, for_each("equation", equations, labels), for_each("start", start, labels), strict=True
     ):
         settings = grid_options(own, frame, split_options(own, options)[1], fineness)
         experiments.append(bind(label, own, begin, rows, quantity, free, settings))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.domain import AXES
 from ..core.errors import InputError, choice
+from ..core.functions import UserFunction
 from ..core.parameters import Parametrised, Range, as_leaf, is_traced, numpy_for, parameter
 from .arrays import called, compact, fitted
 from .equations.frame import Frame
@@ -39,7 +40,7 @@ class Field(Parametrised):
     at: str = eqx.field(static=True, default="departure")
 
     def __init__(self, values: Any, *, scale: Any = 1.0, at: str = "departure") -> None:
-        self.function, self.values = (values, None) if callable(values) else (None, as_leaf(values))
+        self.function, self.values = (UserFunction(values), None) if callable(values) else (None, as_leaf(values))
         self.scale, self.at = scale, choice("place to read a Field at:", at, _READ_AT)
         if self.function is None and not (eqx.is_array(self.values) and self.values.size):
             raise InputError(f"Field takes a function of position or an array of numbers, not {values!r}.")

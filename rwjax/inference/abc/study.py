@@ -10,6 +10,7 @@ import xarray as xr
 
 from ...continuum.equation import Equation
 from ...core.errors import InputError, positive_number, whole_number
+from ...core.functions import as_of_now
 from ...core.memory import require_memory
 from ...core.parameters import parameters
 from ...core.progress import progress_bar
@@ -95,7 +96,7 @@ class Study:
         frames = {name: with_constants(rows, **sizes) for name, rows in frames.items()}
         machine = Machine((self.seed, number), each, width, choose_executor(settings["executor"]), threads)
         starts = functools.partial(for_each, "start", settings["start"])
-        return ModelSimulator(model, starts, frames, free, observe, machine)
+        return ModelSimulator(as_of_now(model), starts, frames, free, observe, machine)
 
     def posterior(self, pool: Pool) -> tuple[xr.Dataset, list[str]]:
         """The result for one pool, and the doubts about it."""

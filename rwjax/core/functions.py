@@ -1,0 +1,79 @@
+"""Users' functions under `jit`, which would otherwise keep the values that they captured when first traced."""
+
+import copy
+import dataclasses
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from .fingerprint import fingerprint
+
+Tree = TypeVar("Tree")
+
+
+@jax.tree_util.register_static
+class UserFunction:
+    """A function together with a digest of its code and of all that it captures, taken when this is made.
+
+    Two are equal only if they hold the same function and the digests agree. If the function captures something that
+    cannot be looked into, it equals nothing but itself. It has no leaves, so it may sit in any field of a module,
+    static or not. The user may change a global between two calls, so each call begins with `as_of_now`.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__: Callable[..., Any] = function.__wrapped__ if isinstance(function, UserFunction) else function
+        self._print = fingerprint(self.__wrapped__)
+
+    def __call__(self, *arguments: object, **named: object) -> Any:
+        return self.__wrapped__(*arguments, **named)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, UserFunction) or self._print != other._print or self._print.doubt:
+            return self is other
+        one, another = self.__wrapped__, other.__wrapped__
+        # Python makes a new bound method at each mention.
+        return one is another or (isinstance(one, types.MethodType) and one == another)
+
+    def __hash__(self) -> int:
+        return hash(self._print)
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., Any]]]:
+        return UserFunction, (self.__wrapped__,)
+
+    def __repr__(self) -> str:
+        return repr(self.__wrapped__)
+
+
+def watched(value: Any) -> Any:
+    """A field's converter: a function as a `UserFunction`. Anything else passes through, to be used or refused."""
+    return UserFunction(value) if callable(value) else value
+
+
+def as_of_now(tree: Tree) -> Tree:
+    """Modules, tuples, lists and dicts with each `UserFunction` in them made anew, also those in static fields."""
+    return _renewed(tree)
+
+
+def _renewed(node: Any) -> Any:
+    if isinstance(node, UserFunction):
+        return UserFunction(node)
+    if isinstance(node, eqx.Module):
+        children: dict[Any, Any] = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+    elif isinstance(node, dict | tuple | list):
+        children = node if isinstance(node, dict) else dict(enumerate(node))
+    else:
+        return node
+    changed = {key: new for key, old in children.items() if (new := _renewed(old)) is not old}
+    if not changed:
+        return node
+    if isinstance(node, eqx.Module):
+        node = copy.copy(node)
+        for name, value in changed.items():
+            object.__setattr__(node, name, value)
+        return node
+    if isinstance(node, dict):
+        return node | changed
+    return getattr(node, "_make", type(node))((children | changed).values())
