@@ -61,6 +61,11 @@ class Kernel(Parametrised):
     def reach(self) -> Any:
         return self.support * self.scale
 
+    @property
+    def coarsest(self) -> float:
+        """The widest cells that will do for an equation whose grid is too costly for the `resolution`."""
+        return max(2 * self.resolution, 1 / 4) * float(self.scale)
+
     def height(self, ndim: int) -> Any:
         """The factor that turns the shape into a density."""
         return 1 / (self.mass(ndim) * self.scale**ndim)

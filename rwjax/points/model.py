@@ -76,7 +76,10 @@ class PointModel(Model):
         return MeanField(self)
 
     def pair(self, closure: str = "power-2", *, weights: Sequence[float] | None = None) -> "PairClosure":
-        """The equations for the densities of agents and of pairs, for a uniform start on a periodic domain.
+        """The equations for the densities of agents and of pairs.
+
+        The start is uniform or, in one or two dimensions, varies along x. Only x may have walls. The results are
+        `population` and `pair_correlation`, and along x also `profile` and `local_pair_correlation`.
 
         Args:
             closure: "power-2" or "kirkwood", for the density of triples.

@@ -2,10 +2,12 @@
 
 import functools
 
+import jax
 import numpy as np
 from scipy import stats
 
 import rwjax as rw
+from rwjax.continuum.solve import integrate
 from rwjax.points import Birth, Change, Death, Exponential, Gaussian, Interaction, Move, Tabulated, TopHat
 
 # By the widths of dispersal and competition, at t = 20 and 100: independent ensembles of 2,000 with their standard
@@ -43,6 +45,22 @@ def everything(domain):
         move={"b": Move(2.0, TopHat(0.2), neighbours={"a": effect(1.0, ring)}, bias=pull)},
         changes=[Change("a", "b", 0.2, neighbours={"b": effect(0.7, Gaussian(0.12))})],
     )
+
+
+def assert_gradients(equation, start, time, quantity="population", **options):
+    """The gradient of a weighted sum of a result, in every parameter, is that of central differences."""
+    values = rw.parameters(equation)
+
+    def total(vector):
+        changed = rw.with_parameters(equation, dict(zip(values, vector, strict=True)))
+        result = integrate(changed, start, [time], rtol=1e-8, method="explicit", **options)[quantity].ravel()
+        return result @ np.linspace(1, 2, len(result))
+
+    at = np.array(list(values.values())) * 1.013
+    with jax.enable_x64(True):
+        gradient, total = np.asarray(jax.jit(jax.grad(total))(at)), jax.jit(total)
+        differences = [(float(total(at + step)) - float(total(at - step))) / 2e-6 for step in 1e-6 * np.eye(len(at))]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-5)
 
 
 def separations(points, domain):

@@ -6,10 +6,9 @@ from scipy import special, stats
 
 import rwjax as rw
 from benchmarks.peers import points_scipy
-from rwjax.continuum.solve import integrate
 from rwjax.points import Birth, Change, Death, Exponential, Gaussian, Interaction, Move, Tabulated, TopHat
 from rwjax.points.equations.radial import Radial
-from tests.points.cases import FIGURE_4, assert_within, box, everything, logistic
+from tests.points.cases import FIGURE_4, assert_gradients, assert_within, box, everything, logistic
 
 slow = pytest.mark.slow
 TWENTY = rw.Uniform(count=20)
@@ -143,19 +142,7 @@ def test_births_that_feed_on_neighbours_diverge():
 def test_gradients_match_differences(name):
     equation = getattr(everything(box(1)), name)()
     shape = rw.Uniform(density=3) if name == "pair" else rw.Block(x=(0.2, 0.5), density=5)
-    values, options = rw.parameters(equation), {"nodes": 64} if name == "pair" else {"refine": 2}
-
-    def total(vector):
-        changed = rw.with_parameters(equation, dict(zip(values, vector, strict=True)))
-        return integrate(changed, {"a": shape, "b": shape}, [0.3], rtol=1e-8, method="explicit", **options)[
-            "population"
-        ].sum()
-
-    at = np.array(list(values.values())) * 1.013
-    with jax.enable_x64(True):
-        gradient, total = np.asarray(jax.jit(jax.grad(total))(at)), jax.jit(total)
-        differences = [(float(total(at + step)) - float(total(at - step))) / 2e-6 for step in 1e-6 * np.eye(len(at))]
-    np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-5)
+    assert_gradients(equation, {"a": shape, "b": shape}, 0.3, **({"nodes": 64} if name == "pair" else {"refine": 2}))
 
 
 @slow

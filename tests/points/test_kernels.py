@@ -83,7 +83,7 @@ def test_parameters_have_the_names_of_the_scenario_keys():
         (lambda: logistic(0.1, 0.1).pair("kirkwod"), "Did you mean 'kirkwood'"),
         (lambda: logistic(0.1, 0.1).pair(weights=(1, 1)), "three numbers"),
         (lambda: logistic(0.1, 0.1, box(boundary="reflecting")).pair(), "periodic"),
-        (lambda: rw.solve(logistic(0.1, 0.1).pair(), rw.Block(x=(0, 0.5)), [1]), "Uniform start"),
+        (lambda: rw.solve(logistic(0.1, 0.1, box(3)).pair(), rw.Block(x=(0, 0.5)), [1]), "Uniform start"),
         (lambda: rw.simulate(logistic(0.1, 0.1), rw.Uniform(density=1e13), [1]), "Lower its density"),
         (lambda: rw.simulate(logistic(0.1, 0.1), rw.Uniform(), [1], observe=rw.observe.PairCorrelation(0.6)), "half"),
     ],

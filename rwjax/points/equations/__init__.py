@@ -1,1 +1,1 @@
-"""Deterministic equations of a `PointModel`: its mean field and its pair closure."""
+"""Deterministic equations of a `PointModel`: its mean field, and what correlations add to that."""

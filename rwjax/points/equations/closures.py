@@ -33,6 +33,14 @@ class Triples(NamedTuple):
 
 
 @dataclass(frozen=True)
+class PowerOne:
+    """T = n_i C_jl + n_j C_il + n_l C_ij − 2 n_i n_j n_l, which every consistent closure is for weak correlations."""
+
+    def triples(self, pair: Any, focus: Any, partner: Any, third: Any) -> Triples:
+        return Triples(partner, focus, None, third * (pair - 2 * focus * partner))
+
+
+@dataclass(frozen=True)
 class PowerTwo:
     """T = [α C_ij C_il / n_i + β C_ij C_jl / n_j + γ C_il C_jl / n_l − β n_i n_j n_l] / (α + β)."""
 
@@ -58,7 +66,7 @@ class Kirkwood:
         return "Kirkwood closure"
 
 
-Closure = PowerTwo | Kirkwood
+Closure = PowerOne | PowerTwo | Kirkwood
 
 
 def closure_named(name: Any, weights: Sequence[float] | None) -> Closure:

@@ -23,6 +23,18 @@ _IMAGES = {1: 8, 2: 2, 3: 1}
 _SHARPNESS = 200.0
 
 
+def sector_directions(ndim: int) -> np.ndarray:
+    """Evenly spread unit vectors, with the opposite of each, among which a biased jump chooses."""
+    if ndim == 3:
+        height = (np.arange(48) + 0.5) / 48
+        angle, across = math.pi * (3 - math.sqrt(5)) * np.arange(48), np.sqrt(1 - height**2)
+        half = np.stack([across * np.cos(angle), across * np.sin(angle), height], axis=1)
+    else:
+        angle = np.arange(16 if ndim == 2 else 1) * math.pi / 16
+        half = np.stack([np.cos(angle), np.sin(angle)][:ndim], axis=1)
+    return np.concatenate([half, -half])
+
+
 @dataclass(frozen=True)
 class Convolution:
     """Kernels are sampled on `grid`. Fields vary along the axes `solved`, and have length 1 along the others."""
@@ -46,7 +58,8 @@ class Convolution:
     def _sampled(self, kernel: Kernel, offsets: Sequence[np.ndarray]) -> Any:
         return kernel.smoothed(jnp.sqrt(sum(jnp.asarray(x) ** 2 for x in offsets)), max(self.grid.spacing))
 
-    def _transformed(self, values: Any) -> Any:
+    def transformed(self, values: Any) -> Any:
+        """The transform of values at the `offsets`."""
         constant = tuple(k for k in range(values.ndim) if k not in self.solved)
         return jnp.fft.rfftn(values.sum(axis=constant, keepdims=True), axes=self.solved)
 
@@ -62,9 +75,9 @@ class Convolution:
         return lax.scan(lambda total, image: (total + one(image), None), one(images[0]), images[1:])[0]
 
     def jump(self, kernel: Kernel) -> Any:
-        """The transform of a jump, which keeps every agent."""
+        """The chance of a jump by each offset."""
         weights = self._images(kernel)
-        return self._transformed(weights / weights.sum())
+        return weights / weights.sum()
 
     def _scale(self, kernel: Kernel) -> Any:
         """The factor from a sampled shape to the kernel's integral over a cell."""
@@ -74,20 +87,21 @@ class Convolution:
         return jnp.where(covered, 1 / self._images(kernel).sum(), exact)
 
     def interaction(self, kernel: Kernel) -> Any:
-        """The transform of a kernel at the nearest image."""
-        return self._transformed(self._sampled(kernel, self.offsets()) * self._scale(kernel))
+        """A kernel at the nearest image, integrated over the cell at each offset."""
+        return self._sampled(kernel, self.offsets()) * self._scale(kernel)
 
     def gradient(self, kernel: Kernel, axis: int) -> Any:
-        """The transform of a kernel's derivative along an axis."""
+        """The same for a kernel's derivative along an axis."""
         offsets, ndim = self.offsets(), len(self.grid.shape)
         r = np.sqrt(sum(x**2 for x in offsets))
         # Half a period away, the two images pull equally.
         along = np.where(np.abs(offsets[axis]) > offsets[axis].max(), 0, offsets[axis]) / np.where(r > 0, r, 1)
         slope = kernel.height(ndim) / kernel.scale * kernel.slope(jnp.asarray(r) / kernel.scale)
-        return self._transformed(slope * along * math.prod(self.grid.spacing))
+        return slope * along * math.prod(self.grid.spacing)
 
-    def sectors(self, kernel: Kernel, directions: np.ndarray) -> Any:
-        """The transforms of the parts of a jump that lie nearest to each of some directions (rows)."""
+    def sectors(self, kernel: Kernel) -> Any:
+        """The parts of a jump that lie nearest to each of the `sector_directions`."""
+        directions = sector_directions(len(self.grid.shape))
 
         def share(offsets: Sequence[Any]) -> Any:
             r = jnp.sqrt(sum(x**2 for x in offsets))
@@ -95,7 +109,7 @@ class Convolution:
             return jax.nn.softmax(_SHARPNESS * along / jnp.where(r > 0, r, 1)[None], axis=0)
 
         weights = self._images(kernel, share)
-        return jax.vmap(self._transformed)(weights / weights.sum())
+        return weights / weights.sum()
 
     def forward(self, field: Any) -> Any:
         """The transform of a field, whose last axes are those of the grid."""

@@ -24,8 +24,8 @@ from ...core.starts import by_species
 from ...ensemble.process import DEFAULT_BINS
 from ..mechanisms import Event, kernels_of
 from ..model import PointModel
-from .convolution import Convolution
-from .pair import wide_kernels
+from .convolution import Convolution, sector_directions
+from .stationary import wide_kernels
 
 # By the number of dimensions: the solver's cells in all, as a rule and at most unasked.
 _USUAL = {1: 800, 2: 10_000, 3: 125_000}
@@ -78,18 +78,6 @@ def _refinement(budget: dict[int, int], domain: Domain, cells: int) -> int:
     return max(1, int(budget[domain.ndim] ** (1 / domain.ndim) / cells + 1e-9))
 
 
-def _directions(ndim: int) -> np.ndarray:
-    """Evenly spread unit vectors, with the opposite of each, among which a biased jump chooses."""
-    if ndim == 3:
-        height = (np.arange(48) + 0.5) / 48
-        angle, across = math.pi * (3 - math.sqrt(5)) * np.arange(48), np.sqrt(1 - height**2)
-        half = np.stack([across * np.cos(angle), across * np.sin(angle), height], axis=1)
-    else:
-        angle = np.arange(16 if ndim == 2 else 1) * math.pi / 16
-        half = np.stack([np.cos(angle), np.sin(angle)][:ndim], axis=1)
-    return np.concatenate([half, -half])
-
-
 class Spectra(eqx.Module):
     """The transforms of one event's kernels. With a bias, `jump` has one for each direction."""
 
@@ -101,14 +89,14 @@ class Spectra(eqx.Module):
 @eqx.filter_jit
 def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra, ...]:
     def of(event: Event) -> Spectra:
-        terms = tuple(convolution.interaction(term.kernel) for term in event.terms)
+        one, each = convolution.transformed, jax.vmap(convolution.transformed)
+        terms = tuple(one(convolution.interaction(term.kernel)) for term in event.terms)
         gradients = tuple(
-            jnp.stack([convolution.gradient(t.kernel, k) for k in convolution.solved]) for t in event.bias
+            each(jnp.stack([convolution.gradient(t.kernel, k) for k in convolution.solved])) for t in event.bias
         )
         if event.jump is None:
             return Spectra(terms, gradients, None)
-        directions = _directions(len(convolution.grid.shape))
-        jump = convolution.sectors(event.jump, directions) if event.bias else convolution.jump(event.jump)
+        jump = each(convolution.sectors(event.jump)) if event.bias else one(convolution.jump(event.jump))
         return Spectra(terms, gradients, jump)
 
     # Diffrax warns about complex arrays, so they travel as pairs of real ones.
@@ -152,7 +140,7 @@ class Fields(System):
         if not steering:
             return fft.inverse(fft.forward(flux) * own.jump, folded=True)
         bias = -fft.inverse(sum(f[None] * gradient for f, gradient in zip(steering, own.gradients, strict=True)))
-        exponent = jnp.tensordot(_directions(flux.ndim)[:, list(fft.solved)], bias, 1)
+        exponent = jnp.tensordot(sector_directions(flux.ndim)[:, list(fft.solved)], bias, 1)
         # A sector's transform at wave number 0 is its share of the unbiased jumps.
         shares = own.jump[(slice(None), *[slice(1)] * flux.ndim)].real
         odds = jax.nn.softmax(exponent + jnp.log(shares), axis=0) / shares

@@ -7,6 +7,7 @@ dimensions it is the discrete cosine and sine transform.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -93,9 +94,9 @@ class Radial(eqx.Module):
             total = total + harmonics * times(self.forward(f * moment, order), steps[order])
         return total
 
-    def reading(self, distances: np.ndarray) -> np.ndarray:
+    def reading(self, at: Sequence[float]) -> np.ndarray:
         """The matrix (value, distance) that reads a function at some distances, by a spline that is even in r."""
-        r, unit = np.asarray(self.r), np.eye(len(self.r) + 1)
+        r, distances, unit = np.asarray(self.r), np.array(at), np.eye(len(self.r) + 1)
         spline = interpolate.CubicSpline(np.concatenate([-r[::-1], r]), np.concatenate([unit[-2::-1], unit[:-1]]))
         return np.where((distances <= r[-1])[:, None], spline(np.minimum(distances, r[-1])), unit[-1]).T
 

@@ -1,0 +1,102 @@
+"""The kernels of a model's events as matrices on a strip, and the jumps that a bias steers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..kernels import Kernel
+from ..mechanisms import Event
+from .convolution import sector_directions
+from .strip import Coupling, Strip, product
+
+
+class Sectors(eqx.Module):
+    """The parts of a jump, by direction. Each row stands for one direction and its mirror image in y.
+
+    Attributes:
+        shares: The part of all unbiased jumps that lies in each row.
+        even, odd: The transforms of a row's sum and difference of the two, over its share.
+    """
+
+    directions: Any
+    shares: Any
+    even: Any
+    odd: Any
+
+    @classmethod
+    def of(cls, strip: Strip, kernel: Kernel) -> "Sectors":
+        directions = sector_directions(strip.domain.ndim)
+        across = directions[:, 1:].sum(axis=1).round(12)
+        kept = np.flatnonzero(across >= 0)
+        parts = strip.convolution.sectors(kernel)[kept]
+
+        def row(part: Any) -> tuple[Any, Any]:
+            part = part.reshape(len(part), -1) / part.sum()
+            mirrored = jnp.roll(part[:, ::-1], 1, axis=1)
+            even = strip.coupling((part + mirrored) / 2, bounces=True).spectrum
+            return even, strip.coupling((part - mirrored) / 2, odd=True, bounces=True).spectrum if strip.nodes else None
+
+        shares = parts.reshape(len(kept), -1).sum(axis=1) * np.where(across[kept] > 0, 2, 1)
+        return cls(directions[kept], shares, *jax.vmap(row)(parts))
+
+    def of_singles(self, flux: Any, bias: Any) -> Any:
+        """A flux of agents after its jump, whose direction e has a density proportional to exp(bias e_x)."""
+        chances = jax.nn.softmax(self.directions[:, :1] * bias[None] + jnp.log(self.shares)[:, None], axis=0)
+        return jnp.einsum("eab,eb->a", self.even[:, 0], chances * flux[None], precision="highest")
+
+    def of_pairs(self, strip: Strip, flux: Any, bias: Sequence[Any]) -> Any:
+        """The same for the first agent of a pair. The bias has a component for each axis, and that along y is odd."""
+
+        def exponents(direction: Any, share: Any) -> tuple[Any, Any]:
+            along, across = direction[0] * bias[0] + jnp.log(share / 2), direction[-1] * sum(bias[1:])
+            return along + across, along - across
+
+        def count(total: Any, row: Any) -> tuple[Any, None]:
+            return jnp.logaddexp(total, jnp.logaddexp(*exponents(*row))), None
+
+        first = jnp.logaddexp(*exponents(self.directions[0], self.shares[0]))
+        total = lax.scan(count, first, (self.directions[1:], self.shares[1:]))[0]
+
+        @jax.checkpoint
+        def add(spectrum: Any, row: Any) -> tuple[Any, None]:
+            direction, share, even, odd = row
+            up, down = (flux * jnp.exp(exponent - total) for exponent in exponents(direction, share))
+            spectrum = spectrum + product(even, strip.forward(up + down))
+            return spectrum if odd is None else spectrum - product(odd, strip.forward(up - down, odd=True)), None
+
+        rows = self.directions, self.shares, self.even, self.odd
+        return strip.inverse(lax.scan(add, jnp.zeros_like(flux), rows)[0])
+
+
+class Couplings(eqx.Module):
+    """One event's kernels, with their strengths. A bias has `gradients` of its terms for each axis, and `sectors`."""
+
+    terms: tuple[Coupling, ...]
+    jump: Coupling | None = None
+    gradients: tuple[tuple[Coupling, ...], ...] = ()
+    sectors: Sectors | None = None
+
+
+@eqx.filter_jit
+def couplings_of(strip: Strip, events: Sequence[Event]) -> tuple[Couplings, ...]:
+    sampled = strip.convolution
+
+    def of(event: Event) -> Couplings:
+        terms = tuple(strip.coupling(term.strength * sampled.interaction(term.kernel)) for term in event.terms)
+        if event.jump is None:
+            return Couplings(terms)
+        jump = strip.coupling(sampled.jump(event.jump), bounces=True)
+        if not event.bias:
+            return Couplings(terms, jump)
+        gradients = tuple(
+            tuple(strip.coupling(-t.strength * sampled.gradient(t.kernel, k), odd=k == 1) for t in event.bias)
+            for k in range(strip.domain.ndim)
+        )
+        return Couplings(terms, jump, gradients, Sectors.of(strip, event.jump))
+
+    return tuple(map(of, events))

@@ -1,0 +1,163 @@
+"""Spatial moment dynamics: the density n_i of each species, and C_ij of pairs.
+
+Each event has a flux f, its mean rate times n_i, and a flux F_j for agents with a partner of species j. F_j holds
+the partner's own effect on the rate, and that of third agents through the closure. An event takes its fluxes from
+the actor's species if it leaves, and gives them, spread by its jump, to the product's. The same happens to the other
+end of a pair, which adds the transpose.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ...continuum.equation import System
+from ...core.domain import Domain
+from ...core.errors import InputError, RunError
+from ...core.layout import Layout
+from ..mechanisms import Event
+from ..pairs import labelled
+from .closures import Closure, PowerTwo
+
+_DISTANCES = 401
+
+
+def reported_distances(given: Any, domain: Domain) -> tuple[float, ...]:
+    """The option `distances`, checked."""
+    if given is None:
+        # Closer together near 0, so that they suit short kernels and long ones.
+        return tuple(labelled(domain.size.min() / 2 * np.linspace(0, 1, _DISTANCES) ** 2).tolist())
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size or not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError(f"distances must be a list of numbers of at least 0, not {given!r}.")
+    return tuple(values.tolist())
+
+
+def ratio(numerator: Any, denominator: Any, defined: Any) -> Any:
+    """The quotient, or NaN where it is not `defined`, without a NaN in any gradient."""
+    return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), jnp.nan)
+
+
+def refuse_failure(closure: object, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> None:
+    """Raise RunError if densities (time, species, ...) and (time, species, species, ...) have lost their meaning."""
+    singles, pairs = singles.reshape(*singles.shape[:2], -1), pairs.reshape(*pairs.shape[:3], -1)
+    size, most = np.abs(pairs).max(axis=-1, keepdims=True), singles.max(axis=-1)
+    product = (most[:, :, None] * most[:, None])[..., None]
+    # Below the solver's absolute tolerance, signs mean nothing.
+    failures = {
+        "diverges": (~np.isfinite(size) | (size > 1e12 * np.maximum(product, 1e-3))).any(axis=(1, 2, 3)),
+        "makes a density negative": (singles < -1e-7).any(axis=(1, 2)),
+        "makes the density of pairs negative": (pairs < -1e-3 * size - 1e-7).any(axis=(1, 2, 3)),
+    }
+    for what, failed in sorted(failures.items(), key=lambda item: np.argmax([*item[1], True])):
+        if failed.any():
+            raise RunError(
+                f"The {closure} {what} by time {times[failed.argmax()]:.4g}, so it does not describe this "
+                "model. Try other weights or another closure, or rely on the ensemble."
+            )
+
+
+def correlation_layouts(species: tuple[str, ...], distances: tuple[float, ...]) -> dict[str, Layout]:
+    names = list(species)
+    coords = {"species": names, "other_species": names, "r": np.array(distances)}
+    return {
+        "population": Layout({"species": names}, "number of agents"),
+        "pair_correlation": Layout(coords, "pair correlation"),
+    }
+
+
+class Densities(NamedTuple):
+    """The state, with the transforms of the pairs."""
+
+    singles: Any
+    pairs: Any
+    spectra: Any
+
+
+class Moments(System):
+    """The state is n / unit and C / unit², where `unit` is the start's density, so that tolerances suit both.
+
+    A subclass says where in space these are held, and does the integrals. Events are given to it by their number.
+
+    Attributes:
+        graininess: The weight of the terms that one agent makes: a partner's own effect, and a parent with her
+            daughter. It is 1 in the model, and 0 in its mean field.
+    """
+
+    domain: Domain = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    closure: Closure = eqx.field(static=True)
+    distances: tuple[float, ...] = eqx.field(static=True)
+    events: tuple[Event, ...]
+    unit: Any
+    graininess: Any = eqx.field(default=1.0, kw_only=True)
+
+    @abc.abstractmethod
+    def independent(self, singles: Any) -> Any:
+        """The density of pairs without correlations."""
+
+    @abc.abstractmethod
+    def transformed(self, pairs: Any) -> Any:
+        """The pairs in the form that convolutions take."""
+
+    @abc.abstractmethod
+    def swapped(self, pairs: Any) -> Any:
+        """The same pairs, seen from their other end."""
+
+    @abc.abstractmethod
+    def felt(self, e: int, state: Densities) -> tuple[Any, Any]:
+        """What neighbours add to f, and to F for each species of partner."""
+
+    @abc.abstractmethod
+    def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
+        """Both fluxes after the actor's jump."""
+
+    @abc.abstractmethod
+    def kin(self, e: int, flux: Any) -> Any:
+        """The flux of pairs of a daughter and her parent."""
+
+    @abc.abstractmethod
+    def doubts(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+        """A sentence for each way in which the grid does not suit the last state."""
+
+    def rate(self, t: Any, y: Any) -> Any:
+        singles, pairs = y
+        state = Densities(singles, pairs, self.transformed(pairs))
+        change, half = [jnp.zeros_like(n) for n in singles], [jnp.zeros_like(row) for row in pairs]
+        for e, event in enumerate(self.events):
+            i, k = event.actor, event.product
+            flux, paired = self._fluxes(e, state)
+            if event.leaves:
+                change[i], half[i] = change[i] - flux, half[i] - paired
+            if k is None:
+                continue
+            if event.jump is not None:
+                before = flux
+                flux, paired = self.jumped(e, flux, paired, state)
+                if not event.leaves:
+                    paired = paired.at[i].add(self.kin(e, before * (self.graininess / self.unit)))
+            change[k], half[k] = change[k] + flux, half[k] + paired
+        return jnp.stack(change), jnp.stack(half) + self.swapped(jnp.stack(half))
+
+    def _fluxes(self, e: int, state: Densities) -> tuple[Any, Any]:
+        event, (flux, paired) = self.events[e], self.felt(e, state)
+        flux, paired = flux + event.rate * state.singles[event.actor], paired + event.rate * state.pairs[event.actor]
+        # Inhibition stops at a rate of 0. Without it, a negative flux is the closure's failure and must show.
+        inhibited = jnp.any(jnp.array([term.strength < 0 for term in event.terms], bool))
+        return jnp.where(inhibited & (flux < 0), 0, flux), jnp.where(inhibited & (paired < 0), 0, paired)
+
+    def layouts(self) -> dict[str, Layout]:
+        return correlation_layouts(self.species, self.distances)
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        singles, pairs = (np.asarray(part) for part in states)
+        refuse_failure(self.closure, times, singles, pairs)
+        notes = self.doubts(singles[-1], pairs[-1])
+        if isinstance(self.closure, PowerTwo) and self.closure.weights[1] != self.closure.weights[2]:
+            notes.append("With β ≠ γ the power-2 closure is wrong even for agents far apart, so g does not tend to 1.")
+        return notes

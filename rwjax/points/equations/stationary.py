@@ -1,0 +1,170 @@
+"""The moments of a population that is the same everywhere in unbounded space: n_i, and C_ij(r) by distance."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...core.domain import Domain
+from ...core.errors import positive_number, whole_number
+from ...core.parameters import numpy_for
+from ...core.starts import Uniform, by_species
+from ..kernels import Kernel
+from ..mechanisms import Event, Term, kernels_of
+from ..model import PointModel
+from .closures import Closure, quotient
+from .moments import Densities, Moments, ratio, reported_distances
+from .radial import Radial, times
+
+# Nodes: the fewest, those used where the kernels' widths are traced, the most taken unasked, and the most.
+_FEWEST, _USUAL, _MOST, _LIMIT = 32, 512, 1536, 8192
+# Harmonics of a biased step. They resolve the steering of a bias vector up to about this long.
+_ORDERS, _STRONGEST_BIAS = 12, 20.0
+
+
+def is_stationary(model: PointModel, start: Any) -> bool:
+    """Whether the start is `Uniform`, and no wall makes the density vary later."""
+    groups = by_species(start, model.species, model.domain)
+    return all(model.domain.periodic) and all(isinstance(part, Uniform) for parts in groups for part in parts)
+
+
+def uniform_densities(model: PointModel, start: Any) -> tuple[Any, Any]:
+    """The share of each species in a `Uniform` start, and their total density, which is 1 if there is nobody."""
+    groups, volume = by_species(start, model.species, model.domain), model.domain.volume
+    densities = [sum((p.level if p.count is None else p.count / volume for p in parts), 0.0) for parts in groups]  # type: ignore[attr-defined]
+    xp = numpy_for(densities)
+    first = xp.stack([xp.asarray(density, float) for density in densities])
+    unit = xp.where(first.sum() > 0, first.sum(), 1.0)
+    return first / unit, unit
+
+
+def wide_kernels(events: Sequence[Event], domain: Domain) -> list[str]:
+    """A doubt about equations for unbounded space, if an interaction does not fit in the domain."""
+    terms = [term for event in events for term in (*event.terms, *event.bias)]
+    if any(term.kernel.radius(0.97, domain.ndim) > domain.size.min() / 2 for term in terms):
+        return [
+            "An interaction reaches beyond half the domain, where the ensemble cuts it off and these equations do "
+            "not. Use a larger domain to compare them."
+        ]
+    return []
+
+
+def short_extent(pairs: np.ndarray, radial: Radial) -> list[str]:
+    """A doubt, if pairs (..., node) have not reached their far value well within the nodes."""
+    size = np.abs(pairs).max(axis=-1, keepdims=True)
+    if np.any(np.abs(pairs[..., [int(0.8 * len(radial.r))]] - pairs[..., -1:]) > 0.01 * size + 1e-7):
+        return [f"Pairs are still correlated near the extent of {radial.r[-1]:.3g}. Raise `extent`."]
+    return []
+
+
+def plan(domain: Domain, kernels: Sequence[Kernel], options: dict[str, Any]) -> dict[str, Any]:
+    """The `extent` and `nodes` that suit the kernels."""
+    if not kernels:
+        return {"nodes": _FEWEST} | options
+    widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
+    extent = positive_number("extent", options.get("extent") or min(max(domain.size.max(), 3 * widest), 32 * widest))
+    needed = extent / min(float(kernel.resolution * kernel.scale) for kernel in kernels)
+    nodes = min(_FEWEST * math.ceil(needed / _FEWEST), _MOST)
+    return options | {"extent": extent, "nodes": options.get("nodes") or nodes}
+
+
+class Stationary(Moments):
+    """Pairs are (species, species, node), with their value far apart last."""
+
+    radial: Radial
+    reading: Any
+    first: Any
+
+    @classmethod
+    def of(
+        cls, model: PointModel, closure: Closure, start: Any, extent: Any, nodes: Any, distances: Any
+    ) -> "Stationary":
+        domain, events = model.domain, model.events()
+        extent = positive_number("extent", domain.size.max() if extent is None else extent)
+        nodes = whole_number("nodes", _USUAL if nodes is None else nodes, 8, _LIMIT)
+        radial = Radial.of(domain.ndim, extent, nodes, _ORDERS if any(event.bias for event in events) else 1)
+        distances, (first, unit) = reported_distances(distances, domain), uniform_densities(model, start)
+        return cls(domain, model.species, closure, distances, events, unit, radial, radial.reading(distances), first)
+
+    def initial(self) -> Any:
+        return self.first, self.independent(self.first)
+
+    def independent(self, singles: Any) -> Any:
+        return singles[:, None, None] * singles[None, :, None] * np.ones((1, 1, len(self.radial.r) + 1))
+
+    def transformed(self, pairs: Any) -> Any:
+        return self.radial.forward(pairs)
+
+    def swapped(self, pairs: Any) -> Any:
+        return pairs.swapaxes(0, 1)
+
+    def felt(self, e: int, state: Densities) -> tuple[Any, Any]:
+        i, flux, paired = self.events[e].actor, 0.0, 0.0
+        for term in self.events[e].terms:
+            weight = term.strength * self.radial.sample(term.kernel)
+            paired = paired + self._effect(term, weight, 0, i, state)
+            flux = flux + self.unit * sum(self.radial.integral(weight * state.pairs[i, k]) for k in term.partners)
+        return flux, paired
+
+    def _effect(self, term: Term, weight: Any, order: int, i: int, state: Densities) -> Any:
+        """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijl(ξ, ξ′) dξ′ over the term's partners, for each species j.
+
+        With order 1, the weight and the result are vectors along their arguments.
+        """
+        radial, (singles, pairs, spectra) = self.radial, state
+        total = jnp.zeros_like(pairs[i])
+        for k in term.partners:
+            near = weight * pairs[i, k]
+            form = self.closure.triples(pairs[i], singles[i], singles[:, None], singles[k])
+            sources = jnp.stack([near] if form.at_partner is None else [near, weight])
+            convolved = radial.inverse(radial.forward(sources, order)[:, None] * spectra[None, :, k], order)
+            thirds = 0.0
+            if order == 0:
+                masses = radial.integral(sources)
+                convolved = convolved + masses[:, None, None] * pairs[None, :, k, -1:]
+                if form.at_focus is not None:
+                    thirds = form.at_focus * masses[0] + form.constant * masses[1]
+            if form.at_both is not None:
+                thirds = thirds + form.at_both * convolved[0]
+            if form.at_partner is not None:
+                thirds = thirds + form.at_partner * convolved[1]
+            total = (total + self.unit * thirds).at[k].add(self.graininess * near)
+        return total
+
+    def _bias(self, event: Event, state: Densities) -> Any:
+        """The mean bias vector of an agent with a partner at ξ, along ξ. It stands in for the random one."""
+        weights = [(term, term.strength * self.radial.sample_slope(term.kernel)) for term in event.bias]
+        total = sum(self._effect(term, weight, 1, event.actor, state) for term, weight in weights)
+        return quotient(total, state.pairs[event.actor])
+
+    def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
+        radial, event = self.radial, self.events[e]
+        kernel = radial.sample(event.jump)  # type: ignore[arg-type]
+        spectrum = times(radial.forward(paired), radial.forward(kernel))
+        if event.bias:
+            steps = [radial.forward(kernel, order) for order in range(len(radial.waves))]
+            spectrum = spectrum + radial.steered(paired, self._bias(event, state), steps)
+        return flux, radial.inverse(spectrum) + paired[:, -1:]
+
+    def kin(self, e: int, flux: Any) -> Any:
+        return flux * self.radial.sample(self.events[e].jump)  # type: ignore[arg-type]
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        singles, pairs = y
+        product = (singles[:, None] * singles[None])[..., None]
+        correlation = ratio(pairs @ self.reading, product, product > 0)
+        return {"population": singles * self.unit * self.domain.volume, "pair_correlation": correlation}
+
+    def doubts(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+        radial = self.radial
+        notes = wide_kernels(self.events, self.domain) + short_extent(pairs, radial)
+        coarse = max((float(radial.spacing[-1] / (k.resolution * k.scale)) for k in kernels_of(self.events)), default=0)
+        if coarse > 2:
+            notes.append(f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(coarse * len(radial.r))}.")
+        for event in (event for event in self.events if event.bias and self.domain.ndim > 1):
+            state = Densities(jnp.asarray(singles), jnp.asarray(pairs), radial.forward(pairs))
+            if np.abs(self._bias(event, state)).max() > _STRONGEST_BIAS:
+                notes.append("The bias is stronger than the closure resolves, so g is only rough at short distances.")
+        return notes

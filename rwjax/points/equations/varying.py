@@ -1,0 +1,247 @@
+"""The moments of a population that varies along x: n_i(x), and C_ij(x₁, x₂, y₁ − y₂), in the model's own box."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ...continuum.grid import Grid, cell_averages
+from ...core.domain import Domain
+from ...core.errors import InputError, positive_number, whole_number
+from ...core.layout import Layout
+from ...core.memory import require_memory
+from ...core.parameters import is_traced, numpy_for
+from ...core.starts import Positions, Start, by_species
+from ...ensemble.process import DEFAULT_BINS
+from ..kernels import Kernel
+from ..mechanisms import Term, kernels_of
+from ..model import PointModel
+from ..pairs import check_distance
+from .closures import Closure, Kirkwood, quotient
+from .couplings import Couplings, couplings_of
+from .moments import Densities, Moments, ratio, reported_distances
+from .strip import Coupling, Strip, product
+
+# The products in one integral, cells³ × nodes × `_effort`: as a rule, and at most unasked.
+_USUAL_WORK, _MOST_WORK = 7e7, 1.1e9
+# Where the kernels' widths are traced: the cells by the number of dimensions, and the nodes.
+_USUAL_CELLS, _USUAL_NODES = {1: 400, 2: 100}, 32
+# Arrays the size of the state that a step holds, and how many times as costly a bias makes it in the plane.
+_WORKING_COPIES, _STEERING = 30, 4
+
+
+def plan(model: PointModel, kernels: Sequence[Kernel], options: dict[str, Any]) -> dict[str, Any]:
+    """The `refine`, `extent` and `nodes` that suit the kernels, within a budget of work."""
+    domain, cells = model.domain, _cells(options.get("cells"))
+    if not kernels:
+        return {"refine": 1, "nodes": 2} | options
+    widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
+    extent = _extent(domain, options.get("extent") or 12 * widest)
+    coarsest = min(kernel.coarsest for kernel in kernels)
+
+    def nodes(refine: int) -> int:
+        return options.get("nodes") or max(2, math.ceil(extent / max(domain.size[0] / cells / refine, coarsest / 2)))
+
+    def within(budget: float) -> int:
+        refine, each = 2, _effort(model) * cells**3
+        while each * refine**3 * (1 if domain.ndim == 1 else whole_number("nodes", nodes(refine), 2) + 1) <= budget:
+            refine += 1
+        return refine - 1
+
+    needed = math.ceil(domain.size[0] / cells / coarsest - 1e-9)
+    refine = options.get("refine") or max(within(_USUAL_WORK), min(needed, within(_MOST_WORK)))
+    return options | {"refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
+
+
+def _effort(model: PointModel) -> int:
+    steers = model.domain.ndim == 2 and any(event.bias for event in model.events())
+    return len(model.species) ** 2 * (_STEERING if steers else 1)
+
+
+def _cells(cells: Any) -> int:
+    return whole_number("cells", DEFAULT_BINS if cells is None else cells, 1)
+
+
+def _extent(domain: Domain, extent: Any) -> float:
+    half = float(domain.size[-1]) / 2
+    return half if extent is None else min(positive_number("extent", extent), half)
+
+
+def _profile(part: Start, grid: Grid) -> Any:
+    """The density of one part of a start in each cell along x."""
+    u = cell_averages(part, grid)
+    u = u.reshape(len(u), -1)
+    if u.shape[1] > 1 and (is_traced(u) or np.ptp(u, axis=1).max() > 1e-9 * u.max()):
+        raise InputError(
+            "The start varies along y, and correlations can be followed only along x. Give it no limits in y, or use "
+            "mean_field."
+        )
+    return u[:, 0] * np.ones(grid.shape[0])
+
+
+def _start(model: PointModel, start: Any, strip: Strip) -> tuple[Any, Any]:
+    """n(x), and the pairs (species, x₁, x₂) that are missing since no agent of a fixed number pairs with itself."""
+    grid = Grid(model.domain, (strip.cells, 64)[: model.domain.ndim])
+    singles, missing = [], []
+    for parts in by_species(start, model.species, model.domain):
+        singles.append(sum((_profile(part, grid) for part in parts), np.zeros(strip.cells)))
+        rows = [np.zeros(strip.cells)]
+        for part in parts:
+            if isinstance(part, Positions):
+                rows += [_profile(Positions(point[None]), grid) for point in part.points]
+            elif count := getattr(part, "count", None):
+                rows.append(_profile(part, grid) / math.sqrt(count))
+        fixed = numpy_for(rows).stack(rows)
+        missing.append(fixed.T @ fixed)
+    return numpy_for(singles).stack(singles), numpy_for(missing).stack(missing)
+
+
+class Varying(Moments):
+    """Agents are (species, x), and pairs (species, species, node, x₁, x₂)."""
+
+    strip: Strip = eqx.field(static=True)
+    cells: int = eqx.field(static=True)
+    couplings: tuple[Couplings, ...]
+    rings: Any
+    first: Any
+    missing: Any
+
+    @classmethod
+    def of(
+        cls,
+        model: PointModel,
+        closure: Closure,
+        start: Any,
+        extent: Any,
+        nodes: Any,
+        distances: Any,
+        cells: Any,
+        refine: Any,
+    ) -> "Varying":
+        domain, events, cells = model.domain, model.events(), _cells(cells)
+        refine = whole_number("refine", max(1, _USUAL_CELLS[domain.ndim] // cells) if refine is None else refine, 1)
+        nodes = whole_number("nodes", _USUAL_NODES if nodes is None else nodes, 2) if domain.ndim == 2 else 0
+        strip = Strip(domain, cells * refine, nodes, _extent(domain, extent))
+        needed = 8.0 * _WORKING_COPIES * _effort(model) * strip.cells**2 * (nodes + 1)
+        require_memory(needed, f"The density of pairs among {strip.cells:,} cells", "Lower cells, refine or nodes.")
+        distances = reported_distances(distances, domain)
+        check_distance("distances", max(distances) * (1 - 1e-9), domain)
+        first, missing = _start(model, start, strip)
+        if isinstance(closure, Kirkwood) and not is_traced(first) and np.any(first.min(1) < 1e-4 * first.max(1)):
+            raise InputError(
+                "The Kirkwood closure divides by three densities, so its rates have no bound where a start is empty "
+                'or nearly so. Use the closure "power-2".'
+            )
+        peak = first.sum(axis=0).max()
+        unit = numpy_for(peak).where(peak > 0, peak, 1.0)
+        arrays = couplings_of(strip, events), strip.rings(distances), first / unit, missing / unit**2
+        return cls(domain, model.species, closure, distances, events, unit, strip, cells, *arrays)
+
+    def initial(self) -> Any:
+        same = np.eye(len(self.species))[:, :, None, None, None]
+        return self.first, self.independent(self.first) - same * self.missing[:, None, None]
+
+    def independent(self, singles: Any) -> Any:
+        across = np.ones((1, 1, self.strip.nodes + 1, 1, 1))
+        return singles[:, None, None, :, None] * singles[None, :, None, None, :] * across
+
+    def transformed(self, pairs: Any) -> Any:
+        return self.strip.forward(pairs)
+
+    def swapped(self, pairs: Any) -> Any:
+        return pairs.transpose(1, 0, 2, 4, 3)
+
+    def felt(self, e: int, state: Densities) -> tuple[Any, Any]:
+        return self._effects(self.events[e].terms, self.couplings[e].terms, False, self.events[e].actor, state)
+
+    def _effects(
+        self, terms: Sequence[Term], weights: Sequence[Coupling], odd: bool, i: int, state: Densities
+    ) -> tuple[Any, Any]:
+        """∫ w₁₃ C_il over the third point, and for each species j, w₁₂ C_ij + ∫ w₁₃ T_ijl, summed over partners l."""
+        strip, (singles, pairs, spectra) = self.strip, state
+        flux, paired = jnp.zeros_like(singles[i]), jnp.zeros_like(pairs[i])
+        # The third agent's density varies, so it stays inside the integrals.
+        form = self.closure.triples(pairs[i], singles[i][None, None, :, None], singles[:, None, None, :], 1.0)
+        for weight, k in ((weight, k) for term, weight in zip(terms, weights, strict=True) for k in term.partners):
+            near, third, thirds = weight.values * pairs[i, k], singles[k][None, None], 0.0
+            if not odd:
+                mass = strip.total(near)
+                flux = flux + self.unit * mass
+                if form.at_focus is not None:
+                    crowd = strip.total(weight.values * third)
+                    thirds = form.at_focus * mass[None, None, :, None] + form.constant * crowd[None, None, :, None]
+            if form.at_both is not None:
+                spectrum = strip.forward(near * quotient(1.0, third), odd)
+                thirds = thirds + form.at_both * strip.inverse(product(spectrum, spectra[k]), odd)
+            if form.at_partner is not None:
+                thirds = thirds + form.at_partner * strip.inverse(product(weight.spectrum, spectra[k]), odd)
+            paired = (paired + self.unit * thirds).at[k].add(near * (self.graininess / strip.cell_volume))
+        return flux, paired
+
+    def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
+        strip, event, own = self.strip, self.events[e], self.couplings[e]
+        assert own.jump is not None
+        if own.sectors is None:
+            return own.jump.spectrum[0] @ flux, strip.inverse(product(own.jump.spectrum, strip.forward(paired)))
+        # The mean bias vector, of an agent and of one with a partner, stands in for the random one.
+        i = event.actor
+        sums = [self._effects(event.bias, weights, k == 1, i, state) for k, weights in enumerate(own.gradients)]
+        landed = own.sectors.of_singles(flux, quotient(sums[0][0], state.singles[i]))
+        return landed, own.sectors.of_pairs(strip, paired, [quotient(total, state.pairs[i]) for _, total in sums])
+
+    def kin(self, e: int, flux: Any) -> Any:
+        return self.couplings[e].jump.values * flux[None, None] / self.strip.cell_volume  # type: ignore[union-attr]
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        (singles, pairs), strip, shifts = y, self.strip, self.rings.shape[1]
+
+        def binned(f: Any) -> Any:
+            f = strip.shifted(f, shifts)
+            return f.reshape(*f.shape[:-2], self.cells, -1, shifts).mean(axis=-2)
+
+        found, expected = binned(pairs), binned(self.independent(singles)[:, :, 0])
+        ring = self.rings.sum(axis=0)
+        at_random = expected @ ring
+        # Beside an empty stretch interpolation overshoots, and below the solver's tolerance a ratio means nothing.
+        defined = at_random > jnp.maximum(expected @ jnp.abs(ring) / 2, 1e-9)
+        local = ratio(jnp.einsum("...jas,jsr->...ar", found, self.rings), at_random, defined)
+        # The ensemble's estimate makes up for the pairs that a wall cuts off.
+        lost = 0 if self.domain.periodic[0] else np.abs(np.arange(shifts) - shifts // 2)
+        weights = self.rings * (strip.cells / np.maximum(strip.cells - lost * np.ones(shifts), 1))[None, :, None]
+        mean = singles.mean(axis=1)
+        square = (mean[:, None] * mean[None])[..., None]
+        return {
+            "population": mean * self.unit * self.domain.volume,
+            "profile": singles.reshape(len(singles), self.cells, -1).mean(axis=2) * self.unit,
+            "pair_correlation": ratio(jnp.tensordot(found.mean(axis=-2), weights, 2), square, square > 0),
+            "local_pair_correlation": local,
+        }
+
+    def layouts(self) -> dict[str, Layout]:
+        names, x = list(self.species), Grid(self.domain, (self.cells,) * self.domain.ndim).centres(0)
+        coords = {"species": names, "other_species": names, "x": x, "r": np.array(self.distances)}
+        return super().layouts() | {
+            "profile": Layout({"species": names, "x": x}, "density, averaged over the other axes"),
+            "local_pair_correlation": Layout(coords, "pair correlation round an agent at x"),
+        }
+
+    def doubts(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+        strip, notes = self.strip, []
+        coarsest = min((kernel.coarsest for kernel in kernels_of(self.events)), default=math.inf)
+        for spacing, name, now in zip(strip.grid.spacing, ("refine", "nodes"), self._fineness, strict=False):
+            if spacing > 1.001 * coarsest:
+                enough = math.ceil(now * spacing / coarsest)
+                notes.append(f"The solver's cells are too wide for a kernel. Make `{name}` {enough}.")
+        if strip.nodes and strip.extent < self.domain.size[1] / 2:
+            size = np.abs(pairs).max(axis=(2, 3, 4))
+            change = np.abs(pairs[:, :, int(0.6 * strip.nodes)] - pairs[:, :, -1]).max(axis=(2, 3))
+            if np.any(change > 0.01 * size + 1e-7):
+                notes.append(f"Pairs are still correlated near the extent of {strip.extent:.3g}. Raise `extent`.")
+        return notes
+
+    @property
+    def _fineness(self) -> tuple[int, int]:
+        return self.strip.cells // self.cells, self.strip.nodes
