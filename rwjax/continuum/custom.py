@@ -11,6 +11,7 @@ from ..core.domain import AXES, Domain
 from ..core.errors import InputError, positive_number, unknown
 from ..core.functions import watched
 from ..core.parameters import as_leaf, is_traced
+from .fluxes import absent
 from .ode import ODE
 from .pde import PDE, checked_domain
 
@@ -124,8 +125,19 @@ class CustomPDE(PDE):
 
     @property
     def varying_axes(self) -> tuple[int, ...]:
-        used = {name for _, function in self.functions for name in _arguments(function)}
-        return tuple(k for k, name in enumerate(self.domain.axes) if name in used)
+        return tuple(k for k, name in enumerate(self.domain.axes) if self._uses(name))
+
+    @property
+    def timed(self) -> bool:
+        return self._uses("t")
+
+    def drifts(self, axis: int) -> bool:
+        # No set of densities could show that a function is zero at all others.
+        probe = [np.ones(1)] * max(len(self.species), self.domain.ndim)
+        return not all(map(absent, self.drift(probe[: len(self.species)], probe, np.ones(()), axis)))
+
+    def _uses(self, name: str) -> bool:
+        return any(name in _arguments(function) for _, function in self.functions)
 
     def _terms(self, what: str, axis: int, u: Sequence[Any], x: Sequence[Any], t: Any) -> list[Any]:
         if (function := dict(self.functions).get((what, axis))) is None:
@@ -155,6 +167,10 @@ class CustomODE(ODE):
 
     def __check_init__(self) -> None:
         _check([("reaction", self.function)], self.parameters, (*self.species, "t"))
+
+    @property
+    def timed(self) -> bool:
+        return "t" in _arguments(self.function)
 
     def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
         known = dict(zip(self.species, u, strict=True)) | {"t": t} | self.parameters

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.layout import Layout
@@ -25,6 +27,11 @@ class Stiffness(NamedTuple):
 
     decay: Any
     transport: Any = 0.0
+
+
+def any_state(species: int) -> np.ndarray:
+    """Densities at which no terms are likely to cancel."""
+    return np.sqrt(np.arange(2, species + 2) / 7.3) / species
 
 
 class System(eqx.Module):
@@ -53,6 +60,19 @@ class System(eqx.Module):
         """Bounds on the fastest rates. With None, the solver estimates them and relies on error control."""
         return None
 
+    def sizes(self, y: Any) -> list[jax.Array]:
+        """The largest value in each part of a state that may have units of its own, as a species may."""
+        return [jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y)]).max()]
+
+    @property
+    def timed(self) -> bool:
+        """Whether a term may change abruptly in time, so that the solver must look for breaks. Never traced."""
+        return False
+
+    def timed_terms(self, t: Any) -> Any:
+        """If `timed`, the terms at time t, for any fixed state and a few places. Only how they use t matters."""
+        return ()
+
     def check(self, times: np.ndarray, states: Any) -> list[str]:
         """Raise RunError if the solution cannot be used, and return a sentence for each doubt about it.
 
@@ -64,6 +84,11 @@ class System(eqx.Module):
 
 class Equation(Parametrised):
     """A deterministic model. `str(equation)` is stored with each solution, so subclasses should define it."""
+
+    @property
+    def timed(self) -> bool:
+        """Whether a term may change abruptly in time, as a user's function of t may."""
+        return False
 
     @abc.abstractmethod
     def discretise(self, start: Any, times: np.ndarray) -> System:

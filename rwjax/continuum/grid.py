@@ -5,15 +5,19 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.parameters import is_traced, numpy_for
-from ..core.starts import Block, Density, Disc, Positions, Region, Start
+from ..core.starts import SLACK, Block, Density, Disc, Positions, Region, Start
+from .quadrature import averages
 
 # Points along each axis of a cell at which a disc is sampled, by the number of dimensions.
-_DISC_SAMPLES = {1: 8, 2: 4, 3: 2}
+_DISC_SAMPLES = {1: 1, 2: 8, 3: 4}
+# The shares of a function's mass that the plain rule may put in the wrong cell, and may lose or gain.
+_MISPLACED, _LOST = 0.02, 0.002
 
 
 @dataclass(frozen=True)
@@ -76,22 +80,34 @@ def _covered(region: Region, grid: Grid) -> Any:
 
 
 def _disc(disc: Disc, grid: Grid) -> Any:
-    """Exact chords along x, at sample points across it, which is differentiable in the radius."""
-    xp = numpy_for(disc.radius)
-    ndim, centres = len(grid.shape), grid.points()
-    offsets = (np.arange(n := 2 * _DISC_SAMPLES[ndim]) + 0.5) / n - 0.5
+    """Exact chords along x, at sample points across it, which is differentiable in the radius.
+
+    The points lie in the part of each cell that the disc can reach, so that none misses a small one.
+    """
+    xp, ndim = numpy_for(disc.radius), len(grid.shape)
+    spans = [xp.clip(grid.edges(k) - disc.centre[k], -disc.radius, disc.radius) for k in range(1, ndim)]
+    widths = [grid.along(k, xp.diff(span)) for k, span in enumerate(spans, 1)]
+    middles = [grid.along(k, (span[1:] + span[:-1]) / 2) for k, span in enumerate(spans, 1)]
+    offsets = (np.arange(n := _DISC_SAMPLES[ndim]) + 0.5) / n - 0.5
     edges = grid.along(0, grid.edges(0)) - disc.centre[0]
-    total = 0.0
+    total = xp.zeros((1,) * ndim)
     for shift in itertools.product(offsets, repeat=ndim - 1):
-        across = sum((centres[k] + s * grid.spacing[k] - disc.centre[k]) ** 2 for k, s in enumerate(shift, 1))
+        across = sum((middle + s * width) ** 2 for middle, s, width in zip(middles, shift, widths, strict=True))
         inside = disc.radius**2 > across
         half = xp.where(inside, xp.sqrt(xp.where(inside, disc.radius**2 - across, 1.0)), 0.0)
         total = total + xp.diff(xp.clip(edges, -half, half), axis=0) / np.diff(edges, axis=0)
-    return total / n ** (ndim - 1)
+    share = total * math.prod(width / (n * h) for width, h in zip(widths, grid.spacing[1:], strict=True))
+    # The cells on the rim make up the exact volume, unless a traced radius has outgrown the domain.
+    exact = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1) * disc.radius**ndim / math.prod(grid.spacing)
+    room = min(min(c - low, high - c) for c, (low, high) in zip(disc.centre, grid.domain.extent, strict=True))
+    rim = share * (1 - share)
+    mended = (ndim > 1) & (disc.radius <= room * (1 + SLACK)) & (rim.sum() > 0)
+    return share + rim * xp.where(mended, (exact - share.sum()) / xp.where(mended, rim.sum(), 1.0), 0.0)
 
 
+@jax.ensure_compile_time_eval()
 def _sampled(density: Density, grid: Grid) -> Any:
-    """Averages of a function by two-point Gauss quadrature along each axis."""
+    """Averages of a function by two-point Gauss quadrature along each axis, unless a closer look shows it to err."""
     ndim, total = len(grid.shape), 0.0
     for shift in itertools.product((-(12**-0.5), 12**-0.5), repeat=ndim):
         points = [x + s * h for x, s, h in zip(grid.points(), shift, grid.spacing, strict=True)]
@@ -99,7 +115,14 @@ def _sampled(density: Density, grid: Grid) -> Any:
     shape = np.shape(total) or (1,) * ndim
     if len(shape) != ndim or any(n not in (1, cells) for n, cells in zip(shape, grid.shape, strict=True)):
         raise InputError("The start's function must return one density for each point that it is given.")
-    return numpy_for(total).reshape(total, shape) / 2**ndim
+    plain = numpy_for(total).reshape(total, shape) / 2**ndim
+    if is_traced(plain):
+        return plain
+    close = averages(density.values, grid.domain, grid.shape, [k for k in range(ndim) if np.ptp(plain, k).any()])
+    if close is None:
+        return plain
+    misplaced, lost = np.abs(close - plain).mean(), abs(close.mean() - plain.mean())
+    return plain if misplaced <= _MISPLACED * close.mean() and lost <= _LOST * close.mean() else close
 
 
 def _rebinned(values: Any, grid: Grid) -> Any:

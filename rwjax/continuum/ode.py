@@ -12,7 +12,7 @@ from ..core.errors import InputError, unknown
 from ..core.layout import Layout
 from ..core.parameters import as_leaf, is_traced, numpy_for
 from ..core.starts import Uniform
-from .equation import Equation, System
+from .equation import Equation, System, any_state
 
 
 class ODE(Equation):
@@ -79,6 +79,16 @@ class WellMixed(System):
 
     def rate(self, t: Any, y: Any) -> Any:
         return jnp.stack([jnp.asarray(r, y.dtype) for r in self.ode.reaction(list(y), t)])
+
+    def sizes(self, y: Any) -> list[Any]:
+        return list(jnp.abs(y))
+
+    @property
+    def timed(self) -> bool:
+        return self.ode.timed
+
+    def timed_terms(self, t: Any) -> Any:
+        return self.ode.reaction(list(jnp.asarray(any_state(len(self.start)), t.dtype)), t) if self.timed else ()
 
     def observe(self, y: Any) -> dict[str, Any]:
         return {"population": y}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.domain import Domain
 from ..core.errors import InputError
+from ..core.parameters import is_traced
 from .equation import Equation, System
 
 if TYPE_CHECKING:
@@ -70,6 +71,14 @@ class PDE(Equation):
     def varying_axes(self) -> tuple[int, ...]:
         """The axes whose coordinates the terms depend on."""
         return ()
+
+    def drifts(self, axis: int) -> bool:
+        """Whether the drift along `axis` may be other than 0. It is probed at scattered states, places and times."""
+        probe = np.random.default_rng(0).random
+        u = list(probe((len(self.species), 64)) * (self.ceiling or 1.0) / len(self.species))
+        x = [low + probe(64) * (high - low) for low, high in self.domain.extent]
+        drift = self.drift(u, x, 10 ** (12 * probe(64) - 6), axis)
+        return is_traced(drift) or any(np.any(np.asarray(f) != 0) for f in drift)
 
     def sampled(self, x: Sequence[np.ndarray], axis: int | None) -> "PDE":
         """The same equation for use at the points x alone, so that it can work out once what depends on position.

@@ -1,6 +1,7 @@
 """The choice of a PDE's grid: which axes to solve along, and how finely."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..core.errors import InputError, choice, whole_number
 from ..core.memory import require_memory
 from ..core.parameters import is_traced, numpy_for
-from ..core.starts import by_species
+from ..core.starts import Density, StartLike, by_species
 from .diagnosis import CELLS_PER_FRONT, front_width
 from .grid import Grid, cell_averages
 from .pde import PDE
@@ -52,12 +53,22 @@ def plan(
     output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
     solved = _solved_axes(variants, coarse) if axes is None else _named_axes(pde, axes, coarse)
+    if not is_traced(coarse) and not coarse.any() and _has_function(pde, start):
+        warnings.warn(
+            "The start's function is 0 wherever it was read. If it is very narrow, give a Block, a Disc or Positions.",
+            stacklevel=3,
+        )
     if refine is None and cells is None and solved:
         top = pde.ceiling or float(coarse.max()) or 1.0
         thinnest = [min(front_width(variant, k, top) for variant in variants) for k in solved]
         wanted = max(CELLS_PER_FRONT * output.spacing[k] / width for k, width in zip(solved, thinnest, strict=True))
         refine = max(_usual_refinement(output, solved), min(math.ceil(wanted), _fitting(output, solved, _MOST)))
     return {"cells": cells, "refine": refine, "axes": tuple(pde.domain.axes[k] for k in solved)}
+
+
+def _has_function(pde: PDE, start: StartLike) -> bool:
+    groups = by_species(start, pde.species, pde.domain) if pde.sites is None else ()
+    return any(isinstance(part, Density) and callable(part.values) for parts in groups for part in parts)
 
 
 def output_grid(pde: PDE, cells: Any) -> Grid:
@@ -135,14 +146,8 @@ def _makes_gradients(pde: PDE, axis: int) -> bool:
     sides = pde.domain.boundary[axis]
     if axis in pde.varying_axes or "absorbing" in sides:
         return True
-    if "periodic" in sides:
-        return False
-    # Drift piles agents against a reflecting side. It is probed at scattered states, places and times.
-    probe = np.random.default_rng(0).random
-    u = list(probe((len(pde.species), 64)) * (pde.ceiling or 1.0) / len(pde.species))
-    x = [low + probe(64) * (high - low) for low, high in pde.domain.extent]
-    drift = pde.drift(u, x, 10 ** (12 * probe(64) - 6), axis)
-    return is_traced(drift) or any(np.any(np.asarray(f) != 0) for f in drift)
+    # Drift piles agents against a reflecting side.
+    return "periodic" not in sides and pde.drifts(axis)
 
 
 def _named_axes(pde: PDE, axes: Any, start: Any) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """`solve`, which checks and labels a solution, and `integrate`, the pure function beneath it."""
 
+import dataclasses
 import inspect
 import math
 import warnings
@@ -24,7 +25,7 @@ from .stepping import PATIENCE, Path, Stepping, advance, is_stiff, observe, stif
 if TYPE_CHECKING:
     import xarray as xr
 
-_STEPPING_OPTIONS = ("method", "rtol", "atol", "max_steps")
+_STEPPING_OPTIONS = ("method", "rtol", "atol", "max_steps", "breaks")
 
 
 def solve(
@@ -33,9 +34,9 @@ def solve(
     """Solve an equation from `start` at time 0, in float64, and return its results at `times`.
 
     `sweep` maps names of parameters to lists of values, and adds a dimension for each. The options are
-    `method` ("auto", "explicit", "stabilised" or "implicit"), `rtol`, `atol` and `max_steps`, and the
-    equation's own: for a PDE, `cells` and `refine`. Doubts about the solution are issued as warnings, and
-    kept in `attrs["warnings"]`.
+    `method` ("auto", "explicit", "stabilised" or "implicit"), `rtol`, `atol`, `max_steps`, `breaks` (times at
+    which a step must end, beside the jumps that are found in the terms), and the equation's own: for a PDE, `cells`
+    and `refine`. Doubts about the solution are issued as warnings, and kept in `attrs["warnings"]`.
     """
     stepping, options = split_options(equation, options)
     times = saved_times(times)
@@ -50,6 +51,7 @@ def solve(
             if layouts is None:
                 _require_room(system, len(times), len(variants))
             layouts = _same_layouts(layouts, system.layouts())
+            sweeps.check_names(sweep, layouts)
             try:
                 states, doubts, _ = checked_solution(system, times, stepping)
             except RunError as error:
@@ -81,7 +83,15 @@ def integrate(
     if not is_traced((equation, start)):
         with jax.ensure_compile_time_eval():
             options = equation.plan(start, times, [equation], options)
-    return _integrate(equation.discretise(start, times, **options), times, stepping)
+    system = equation.discretise(start, times, **options)
+    try:
+        return _integrate(system, times, stepping)
+    except TypeError as error:
+        if differentiate != "reverse" or "custom_vjp" not in str(error):
+            raise
+        raise InputError(
+            'jvp, jacfwd and second derivatives need differentiate="forward". Take a Hessian as jacfwd(jacfwd(f)).'
+        ) from None
 
 
 @eqx.filter_jit
@@ -127,7 +137,14 @@ def checked_solution(system: System, times: np.ndarray, stepping: Stepping) -> t
             path, method = attempt(stiff_method(system))
     if not path.finished:
         raise _failure(system, times, path, stepping.using(method))
+    # An empty start says nothing of the units, so a solution that proves small is found again.
+    if stepping.atol is None and not _largest(system.initial()) and 0 < (size := _largest(path.saved)) < 1e-4:
+        return checked_solution(system, times, dataclasses.replace(stepping, atol=1e-10 * size))
     return path.saved, system.check(*_with_start(system, times, path.saved)), method
+
+
+def _largest(states: object) -> float:
+    return float(max(np.abs(np.asarray(leaf)).max(initial=0) for leaf in jax.tree.leaves(states)))
 
 
 def _with_start(system: System, times: np.ndarray, states: Any) -> tuple[np.ndarray, Any]:
@@ -141,10 +158,7 @@ def _failure(system: System, times: np.ndarray, path: Path, stepping: Stepping) 
     reached = np.flatnonzero(np.isfinite(path.times))
     system.check(*_with_start(system, path.times[reached], path.rows(reached)))
     stopped = f"The solve stopped at time {path.times[reached[-1]]:.6g} of {times[-1]:g}"
-    first, size = (
-        max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(state))
-        for state in (system.initial(), path.rows(reached[-1]))
-    )
+    first, size = _largest(system.initial()), _largest(path.rows(reached[-1]))
     # Close to a blow-up the steps shrink without end, and more of them would not help.
     if path.steps >= stepping.max_steps and size < 1e9 * (first or 1):
         other = f', use method="{stiff_method(system)}"' if stepping.method == "explicit" else ""

@@ -9,8 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, choice, positive_number, whole_number
+from ..core.parameters import as_leaf, is_traced
+from .breaks import Breaking, Breaks, Inside
 from .equation import System
 from .steppers import Controller, Explicit, Stabilised, constant, stiffness
 
@@ -23,15 +27,17 @@ PATIENCE = 4000.0
 
 @dataclasses.dataclass(frozen=True)
 class Stepping:
-    """How to step. Without `atol`, it is `rtol` × 10⁻⁴ × the start's largest value."""
+    """How to step. Without `atol`, it is `rtol` × 10⁻⁴ × the start's size in its scarcest species."""
 
     method: str = "auto"
     rtol: float | None = None
     atol: float | None = None
     max_steps: int = 100_000
     differentiate: str = "forward"
+    breaks: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "breaks", _checked_breaks(self.breaks))
         choice("method", self.method, METHODS)
         choice("way to differentiate", self.differentiate, ("forward", "reverse"))
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1, 2**31 - 1))
@@ -41,6 +47,15 @@ class Stepping:
 
     def using(self, method: str) -> "Stepping":
         return dataclasses.replace(self, method=method)
+
+
+def _checked_breaks(breaks: ArrayLike | None) -> tuple[float, ...]:
+    if is_traced(breaks):
+        raise InputError("breaks cannot be traced. Compare t with the traced time in the equation, where it is found.")
+    values = as_leaf(() if breaks is None else breaks)
+    if not isinstance(values, np.ndarray) or not np.isfinite(values).all():
+        raise InputError(f"breaks must be a list of finite times, such as [300, 302], not {breaks!r}.")
+    return tuple(np.unique(values).tolist())
 
 
 class Path(NamedTuple):
@@ -100,8 +115,7 @@ def _advance_by_either(system: System, times: Any, stepping: Stepping) -> Path:
 def _advance(system: System, times: Any, stepping: Stepping, patience: Any) -> Path:
     y0, reverse = initial(system), stepping.differentiate == "reverse"
     rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
-    scale = jnp.max(jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(constant(y0))]))
-    atol = stepping.atol or 1e-4 * rtol * jnp.where(scale > 0, scale, 1)
+    atol: Any = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), 1e-4 * rtol)
     solver: Any
     controller: Any
     if stepping.method == "implicit":
@@ -110,11 +124,15 @@ def _advance(system: System, times: Any, stepping: Stepping, patience: Any) -> P
                 f"The implicit method takes at most {MOST_IMPLICIT_UNKNOWNS:,} unknowns, and this equation has "
                 f'{unknowns(system):,}. Use method="stabilised".'
             )
-        solver = diffrax.Kvaerno5()
+        newton = diffrax.VeryChord(rtol=rtol, atol=atol, norm=_correction)
+        solver = diffrax.Kvaerno5(root_finder=newton, scan_kind=None if reverse else "lax")
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
     else:
         solver = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
         controller = Controller(solver, times, rtol, atol, patience)
+    if system.timed or stepping.breaks:
+        breaks = Breaks(system, stepping.breaks, times[-1])
+        solver, controller = Inside(solver, breaks), Breaking(controller, breaks)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),
         solver,
@@ -130,6 +148,23 @@ def _advance(system: System, times: Any, stepping: Stepping, patience: Any) -> P
         throw=False,
     )
     return Path(solution.ts, solution.ys, solution.result == diffrax.RESULTS.successful, solution.stats["num_steps"])
+
+
+def _usual_atol(sizes: jax.Array, share: float) -> jax.Array:
+    """A share of the least of the sizes above 0, but no finer for that than the rounding of the largest."""
+    largest = jnp.where(sizes.max() > 0, sizes.max(), 1)
+    least = jnp.where(sizes > 0, sizes, largest).min()
+    return jnp.maximum(share * least, min(share, float(jnp.finfo(sizes.dtype).eps)) * largest)
+
+
+def _correction(scaled: object) -> jax.Array:
+    """The size of a Newton step in units of the tolerance, and 0 if it is negligible.
+
+    In a very short time step the corrections are all rounding. They do not shrink, which would count as divergence.
+    """
+    flat = ravel_pytree(constant(scaled))[0]
+    size = jnp.sqrt(jnp.mean(flat**2))
+    return jnp.where(size < 5e-3, 0, size)
 
 
 def _rate(t: Any, y: Any, system: System) -> Any:

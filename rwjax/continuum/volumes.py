@@ -9,10 +9,13 @@ import numpy as np
 
 from ..core.layout import Layout
 from . import diagnosis
-from .equation import Stiffness, System
+from .equation import Stiffness, System, any_state
 from .fluxes import Faces, jacobian_norm, largest
 from .grid import Grid
 from .pde import PDE
+
+# The places at which terms are searched for breaks in time. Error control follows a break that travels between them.
+_PLACES = 17
 
 
 class FiniteVolumes(System):
@@ -53,6 +56,21 @@ class FiniteVolumes(System):
         decay, transport, backwards, size = _maxima(decay, transport, -lowest, size)
         # A negative trace of D stops the solve at once. `check` looks more closely, at its eigenvalues.
         return Stiffness(jnp.where(backwards > 1e-4 * size, jnp.nan, decay), transport)
+
+    def sizes(self, y: Any) -> list[Any]:
+        return [jnp.abs(u).max() for u in y]
+
+    @property
+    def timed(self) -> bool:
+        return self.pde.timed
+
+    def timed_terms(self, t: Any) -> Any:
+        if not self.timed:
+            return ()
+        shape = (_PLACES,) + (1,) * (self.grid.domain.ndim - 1)
+        x = [jnp.asarray(np.linspace(*ends, _PLACES).reshape(shape), t.dtype) for ends in self.grid.domain.extent]
+        u, pde = [jnp.full(shape, value, t.dtype) for value in any_state(len(self.start))], self.pde
+        return pde.reaction(u, x, t), [(pde.diffusion(u, x, t, k), pde.drift(u, x, t, k)) for k in self.axes]
 
     def _local(self) -> tuple[PDE, ...]:
         return self.sampled or (self.pde,) * (len(self.axes) + 1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .errors import InputError
 from .functions import as_of_now
+from .layout import Layout
 from .parameters import with_parameters
 
 if TYPE_CHECKING:
@@ -40,6 +41,13 @@ def variants(model: Tree, sweep: Sweep | None) -> list[Tree]:
     if not axes:
         return [model]
     return [with_parameters(model, dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())]
+
+
+def check_names(sweep: Sweep | None, layouts: Mapping[str, Layout]) -> None:
+    """Refuse a swept parameter whose dimension would have the name of something else in the result."""
+    taken = {"time", *layouts, *(dim for layout in layouts.values() for dim in layout.dims)}
+    for name in taken.intersection(sweep or ()):
+        raise InputError(f"The result has an entry {name!r} already, so a sweep cannot add one. Rename either.")
 
 
 def stack(results: Sequence["xarray.Dataset"], sweep: Sweep | None) -> "xarray.Dataset":

@@ -1,5 +1,6 @@
 """An equation bound to the start, the times and the rows of one experiment."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -116,6 +117,12 @@ def bind(
         earliest = rows["time"] == origin
         if earliest.all():
             raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
+        if origin and equation.timed:
+            warnings.warn(
+                f"The data's earliest time, {origin:g}, gives the start, so the equation's t is 0 there, and "
+                f"{origin:g} less than the data's time. Allow for that in its functions, or pass start.",
+                stacklevel=1,
+            )
         held = start = _measured_start(equation, rows[earliest], quantity, options)
         rows = rows if any(map(is_start, free)) else rows[~earliest]
     else:

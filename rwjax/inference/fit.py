@@ -65,7 +65,7 @@ def fit(
         iterations: The most steps of each optimiser.
         profiles: Whether limits come from profile likelihoods. If not, they come from the standard errors.
         level: The confidence of the limits and bands.
-        options: Those of `solve`, such as `cells` and `rtol`.
+        options: Those of `solve`, such as `cells`, `rtol` and `breaks`.
 
     Returns:
         A Dataset with

@@ -1,0 +1,128 @@
+"""The average of a function over each cell of a grid, also where it has peaks much narrower than a cell.
+
+The cells are cut into small boxes. A box on which two rules of the same order disagree is halved along each axis, for
+as long as that matters to the total or leads uphill, since the faintest tail of a peak shows the way to it.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.domain import Domain
+
+# By the number of axes along which the function varies: the boxes along each at first.
+_FIRST_BOXES = {1: 16384, 2: 200, 3: 32}
+_MOST_HALVED, _MOST_HALVINGS = 2048, 30
+# Gauss's rule and Simpson's, as places in a box and weights. Simpson's keeps just clear of a jump at the box's edge.
+_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5), (1 / 2, 1 / 2)
+_SIMPSON = (1e-7, 0.5, 1 - 1e-7), (1 / 6, 4 / 6, 1 / 6)
+
+Function = Callable[..., ArrayLike]
+
+
+def averages(function: Function, domain: Domain, shape: Sequence[int], varying: Sequence[int]) -> np.ndarray | None:
+    """The averages, with length 1 along each axis on which the function is constant, as it is not on `varying`.
+
+    None if the function does not take each point by itself, as one that divides by its own sum.
+    """
+    with np.errstate(all="ignore"):
+        if not _is_pointwise(function, domain):
+            return None
+        axes = [k for k in range(domain.ndim) if k in varying or _varies(function, domain, k)]
+        if not axes:
+            return None
+        boxes = _Boxes(function, domain, axes)
+        cells = [shape[k] for k in axes]
+        masses, doubt = boxes.masses(cells)
+    if doubt > 0.01 * masses.sum():
+        warnings.warn(
+            f"The start's function is too rough to be averaged over the cells: its mass is uncertain by "
+            f"{doubt / masses.sum():.0%}. Smooth it, or give the start as an array.",
+            stacklevel=1,
+        )
+    return masses.reshape([n if k in axes else 1 for k, n in enumerate(shape)]) * math.prod(cells)
+
+
+def _values(function: Function, domain: Domain, shares: Sequence[np.ndarray]) -> np.ndarray:
+    """The function at places given as shares of each axis. A pole counts for nothing; its neighbours show it."""
+    values = function(*(low + size * share for low, size, share in zip(domain.lower, domain.size, shares, strict=True)))
+    values = np.broadcast_to(np.asarray(values, float), np.broadcast_shapes(*(share.shape for share in shares)))
+    return np.where(np.isfinite(values), np.maximum(values, 0), 0)
+
+
+def _column(values: np.ndarray, ndim: int) -> np.ndarray:
+    return values.reshape(-1, *[1] * (ndim - 1))
+
+
+def _is_pointwise(function: Function, domain: Domain) -> bool:
+    line, subsets = np.linspace(0.01, 0.99, 15), (np.arange(2, 7).repeat(2), np.arange(7, 12).repeat(2))
+    try:
+        whole = _values(function, domain, np.ix_(*[line] * domain.ndim))
+        parts = [_values(function, domain, [_column(line[some], domain.ndim)] * domain.ndim) for some in subsets]
+    except (TypeError, ValueError, IndexError):
+        return False
+    return np.allclose(np.ravel(parts), whole[(np.ravel(subsets),) * domain.ndim], rtol=1e-5, atol=1e-6 * whole.max())
+
+
+def _varies(function: Function, domain: Domain, axis: int) -> bool:
+    """Whether it varies along `axis` on a grid as fine as the first boxes, or on a few lines that are much finer."""
+    if domain.ndim == 1:
+        return True
+    even = [2 * _FIRST_BOXES[domain.ndim]] * domain.ndim
+    long = [2 * _FIRST_BOXES[1] if k == axis else 2 for k in range(domain.ndim)]
+    for counts in (even, long):
+        lines = [np.linspace(0, 1, n + 1).clip(1e-9, 1 - 1e-9) for n in counts]
+        if np.ptp(_values(function, domain, np.ix_(*lines)), axis=axis).any():
+            return True
+    return False
+
+
+class _Boxes:
+    """Boxes along `axes`, each given by the index of its corner among `counts` equal ones, which double."""
+
+    def __init__(self, function: Function, domain: Domain, axes: Sequence[int]) -> None:
+        self.function, self.domain, self.axes = function, domain, list(axes)
+
+    def masses(self, cells: Sequence[int]) -> tuple[np.ndarray, float]:
+        """The integral over each cell of a domain of volume 1, and the error that may be left in their sum."""
+        each = np.array([math.ceil(_FIRST_BOXES[len(cells)] / n) for n in cells])
+        counts, halves = each * cells, np.array(list(itertools.product((0, 1), repeat=len(cells))))
+        corners = np.indices(counts).reshape(len(cells), -1).T
+        masses, doubt, height = np.zeros(math.prod(cells)), 0.0, np.zeros(len(corners))
+        for left in reversed(range(_MOST_HALVINGS)):
+            volume = 1 / counts.astype(float).prod()
+            (gauss, inner), (simpson, outer) = (self._rule(corners, counts, *rule) for rule in (_GAUSS, _SIMPSON))
+            top, gap = np.maximum(inner.max(axis=0), outer.max(axis=0)), np.abs(gauss - simpson)
+            # On a peak the rules can agree by chance.
+            gap = np.where(outer.min(axis=0) < top / 4, np.maximum(gap, top / 50), gap)
+            matters = gap * volume > 1e-6 * (masses.sum() + gauss.sum() * volume)
+            halved = (gap > 1e-3 * top) & (matters | (top > 1.5 * height)) & (left > 0)
+            if halved.sum() > _MOST_HALVED:
+                halved &= gap > np.sort(gap[halved])[-_MOST_HALVED - 1]
+            # The blend of the two rules is of sixth order.
+            done = np.ravel_multi_index(tuple((corners[~halved] // each).T), tuple(cells))
+            masses += np.bincount(done, (0.6 * gauss + 0.4 * simpson)[~halved], len(masses)) * volume
+            doubt += float((gauss - simpson)[~halved].sum()) * volume
+            if not halved.any():
+                break
+            corners = (2 * corners[halved, None] + halves[None]).reshape(-1, len(cells))
+            counts, each, height = 2 * counts, 2 * each, top[halved].repeat(len(halves))
+        return masses, abs(doubt)
+
+    def _rule(
+        self, corners: np.ndarray, counts: np.ndarray, places: Sequence[float], weights: Sequence[float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean over each box by a product rule, and the values that it read there, in rows."""
+        ndim, read, weighing = self.domain.ndim, [], []
+        for nodes in itertools.product(zip(places, weights, strict=True), repeat=len(self.axes)):
+            shares = [np.full((1,) * ndim, 0.5)] * ndim
+            for k, (axis, (place, _)) in enumerate(zip(self.axes, nodes, strict=True)):
+                shares[axis] = _column((corners[:, k] + place) / counts[k], ndim)
+            read.append(_values(self.function, self.domain, shares).ravel())
+            weighing.append(math.prod(weight for _, weight in nodes))
+        values = np.stack(read)
+        return np.array(weighing) @ values, values
