@@ -1,6 +1,7 @@
 """Reading a scenario file, and saying in plain words what is wrong with it."""
 
 import dataclasses
+import itertools
 import re
 import tomllib
 import warnings
@@ -19,11 +20,24 @@ from .sections import DataSection, FitSection, RunSection
 from .start import build_start
 
 SIZE_LIMIT = 20_000_000
+# The most parts of one dotted key, and the most brackets that may be open at once.
+DEPTH_LIMIT = 16
+# The most keys and tables, where each part of a dotted key counts.
+KEY_LIMIT = 200_000
 _TABLES = ("model", "start", "run", "data", "fit")
 _MOST_PROBLEMS = 5
 
 # What word processors and web pages put in place of TOML's own signs.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f\u3000\u2212\u2013＝", '"""\'\'   --=', "\u200b\ufeff")
+_QUOTED_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|'
+    r"'''(?:[^']++|'(?!''))*+'{0,5}|"
+    r'"(?:[^"\\\n]++|\\.)*+"?|'
+    r"'[^'\n]*+'?|(#)[^\n]*",
+    re.DOTALL,
+)
+_KEY = re.compile(r"(?<![\w.-])[\w.-]++(?==|\]++$(?!\n*+[],]))", re.MULTILINE)
+_LONG_KEY = re.compile(rf"(?:\.[\w-]++){{{DEPTH_LIMIT}}}")
 _SYNTAX_HINTS = (
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no thousands separator."),
     (r"=\s*(#|$)", "Give the key a value, or remove the line."),
@@ -117,15 +131,13 @@ def _locate(source: str) -> Path:
 
 def _parse(text: str, source: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return _load(text, source)
     except tomllib.TOMLDecodeError:
         mended = re.sub(
             r"(?im)(=\s*)(true|false)(?=\s*(?:[#,}]|$))", lambda m: m[0].lower(), text.translate(_TYPOGRAPHY)
         )
-    except RecursionError:
-        raise InputError(f"{source} nests its lists too deeply to be a scenario.") from None
     try:
-        return tomllib.loads(mended)
+        return _load(mended, source)
     except tomllib.TOMLDecodeError as error:
         cause = str(error)
     at = re.search(r"at line (\d+)", cause)
@@ -134,6 +146,25 @@ def _parse(text: str, source: str) -> dict[str, Any]:
     if re.search("overwrite|twice", cause):
         hint = "It is given twice. Remove one, or write [[start]] above each part of a start."
     raise InputError(f"{source} is not valid TOML: {cause}.\n    {line}\n{hint}")
+
+
+def _load(text: str, source: str) -> dict[str, Any]:
+    """Parse TOML within the limits. They come first, since the parser's memory grows as the square of a key's depth."""
+    bare = _QUOTED_OR_COMMENT.sub(lambda found: "" if found[1] else "s", text).replace(" ", "").replace("\t", "")
+    depths = itertools.accumulate(1 if found[0] in "[{" else -1 for found in re.finditer(r"[][{}]", bare))
+    if _LONG_KEY.search(bare) or any(depth > DEPTH_LIMIT for depth in depths):
+        raise InputError(
+            f"{source} nests its keys or lists too deeply to be a scenario: the limit is {DEPTH_LIMIT} levels. "
+            "Look for brackets that are never closed."
+        )
+    if any(count > KEY_LIMIT for count in itertools.accumulate(key[0].count(".") + 1 for key in _KEY.finditer(bare))):
+        raise InputError(f"{source} has more than the limit of {KEY_LIMIT:,} keys. Put long data in a file of its own.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise InputError(f"{source} has a whole number with thousands of digits. Correct it.") from None
 
 
 def _tables(document: dict[str, Any], source: str, needs: str) -> dict[str, Any]:
