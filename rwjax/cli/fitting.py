@@ -16,6 +16,7 @@ from ..continuum.solve import split_options
 from ..core.errors import InputError, choice
 from ..ensemble.identity import identify
 from ..inference.posterior import groups_of
+from ..io.account import joined
 from ..io.export import csv_bytes
 from ..io.results import netcdf_bytes
 from .folder import claimed, digest
@@ -98,8 +99,7 @@ def _measurements(files: Sequence[str], options: dict[str, Any]) -> pd.DataFrame
             if (column in frame) != (column in frames[0]):
                 raise InputError(f"Only one of {files[0]} and {file} has a column for {column}. Name it in [data].")
         frame["experiment"] = f"{name}: " + frame["experiment"].astype(str) if "experiment" in frame else name
-    data = pd.concat(frames, ignore_index=True)
-    data.attrs = frames[0].attrs
+    data = joined(pd.concat(frames, ignore_index=True), frames)
     return data.assign(replicate=data["replicate"].astype(object).fillna(1)) if "replicate" in data else data
 
 

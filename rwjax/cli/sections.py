@@ -87,6 +87,15 @@ class DataSection(Section):
     sheet: Any = None
     decimal: str | None = None
     encoding: str | None = None
+    separator: str | None = None
+    transpose: bool | None = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    length_unit: str | None = None
+    ignore: Column = None
+    where: dict[str, Column] | None = None
+    drop_missing: bool | None = None
+    match_case: bool | None = None
 
 
 class FitSection(Section):

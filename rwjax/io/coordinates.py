@@ -1,107 +1,263 @@
 """Reading the positions of cells, plants or animals, with their times and tracks."""
 
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from ..core.domain import AXES
 from ..core.errors import InputError, positive_number
+from .account import Account
+from .joining import converted, join, require_flags, timed, wishes_of
+from .labels import in_order
+from .names import LIKELY_TIMES, Column, Names, names_for, stem, words
 from .numbers import is_number
-from .tables import Column, Table, names_for, open_table
-from .text import PathLike
+from .pieces import Piece, Where
+from .series import Paths, Sheets, open_parts
+from .sheets import Layout
+from .tables import Table
+from .units import LENGTHS, TIMES, ratio, rescaled
+from .unused import review_coordinates, status_columns
 
-_AXIS_NAMES = (
+_SURE_AXES = (
     *("{}", "position {}", "location center {}", "areashape center {}", "centroid {}"),
     *("center {}", "centre {}", "pos {}", "{} position", "{} coordinate", "{}m"),
 )
-# The first that a file has is used. They cover TrackMate, Mosaic, CellProfiler, ImageJ and trackpy.
-USUAL_NAMES = {
-    **{axis: tuple(name.format(axis) for name in _AXIS_NAMES) for axis in AXES},
-    "time": ("position t", "time", "t", "frame", "slice n°"),
-    "track": ("track", "track id", "trajectory", "particle", "track n°", "trackobjects label"),
-    "species": ("species", "cell type"),
-    "image": ("image", "image number", "slice"),
+_LIKELY_AXES = ("{} pos", "{} coord", "{} centroid", "{} center", "{} centre", "{} location", "location {}", "g{}")
+_GLOBE = {"x": ("location long", "longitude", "long", "lon", "lng"), "y": ("location lat", "latitude", "lat"), "z": ()}
+_MAPS = {
+    "x": ("utm easting", "easting", "utm x", "x utm"),
+    "y": ("utm northing", "northing", "utm y", "y utm"),
+    "z": (),
 }
-_NUMERIC = (*AXES, "time")
+_MARKERS = {"x": ("marker x",), "y": ("marker y",), "z": ()}
+USUAL_NAMES = {
+    **{
+        axis: Names(
+            tuple(name.format(axis) for name in _SURE_AXES),
+            (*(name.format(axis) for name in _LIKELY_AXES), *_MARKERS[axis], *_MAPS[axis], *_GLOBE[axis]),
+            tuple(LENGTHS),
+        )
+        for axis in AXES
+    },
+    "time": Names(("position t", "time", "t", "frame", "slice n°"), LIKELY_TIMES, tuple(TIMES)),
+    "track": Names(
+        ("track", "track id", "trajectory", "particle", "track n°", "trackobjects label"),
+        (
+            *("track number", "track no", "track nr", "track index", "trajectory id", "id of track", "tid"),
+            *("tracking id", "animal id", "individual local identifier"),
+        ),
+    ),
+    "species": Names(("species", "cell type")),
+    "image": Names(("image", "image number", "slice")),
+}
+_EARTH = 6_371_008.8
 
 
 def read_coordinates(
-    path: PathLike,
+    path: Paths,
     *,
     x: Column | None = None,
     y: Column | None = None,
     z: Column | None = None,
-    time: Column | None = None,
+    time: Column | Sequence[Column] | None = None,
     track: Column | None = None,
     species: Column | None = None,
     image: Column | None = None,
     scale: float = 1.0,
     time_scale: float = 1.0,
-    sheet: str | int | None = None,
+    sheet: Sheets | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    separator: str | None = None,
+    transpose: bool | None = None,
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    length_unit: str | None = None,
+    ignore: Column | Sequence[Column] | None = None,
+    where: Where | None = None,
+    drop_missing: bool | None = None,
+    match_case: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a table with a row for each agent at each time, such as an export of TrackMate or CellProfiler.
+    """Read a table with a row for each agent at each time, such as an export of TrackMate, Imaris or CellProfiler.
 
     The result has the columns x, y, z, time, track, species and image, as far as the file has them, in sorted
-    rows. A z that never varies is left out unless it is named. A point pattern of R's `spatial` package has its
-    window in `attrs["window"]`. Columns and the last three arguments are as for `read_measurements`.
+    rows, and the account of how they were read in `attrs["reading"]`. A z that never varies is left out unless it is
+    named. A point pattern of R's `spatial` package has its window in `attrs["window"]`. Columns, and the arguments
+    that are not described here, are as for `read_measurements`.
 
     Args:
         image: The column that tells separate fields of view or plots apart.
         scale: The length of one unit of the file's coordinates, such as micrometres per pixel.
         time_scale: The duration of one unit of the file's times, such as hours per frame.
+        time_unit, length_unit: The units of the result. With a scale they only name its unit. Given a `length_unit`,
+            longitudes and latitudes are projected onto a plane about their centre.
     """
     for name, factor in (("scale", scale), ("time_scale", time_scale)):
         positive_number(name, factor)
+    require_flags(transpose=transpose)
+    wishes = wishes_of(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case, time_scale)
     given = {"x": x, "y": y, "z": z, "time": time, "track": track, "species": species, "image": image}
-    wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
-    table = open_table(path, wanted, sheet=sheet, decimal=decimal, encoding=encoding)
-    pattern = _spatial_header(table)
+    wanted, account = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()], Account()
+    parts = open_parts(path, sheet, Layout(separator, decimal, encoding, transpose), wanted, account)
+    pieces = [Piece(part, wishes, account) for part in parts]
+    windows = [_read(piece, dict(given)) for piece in pieces]
+    _drop_constants(pieces)
+    frame, units = join(pieces, apart="image")
+    units |= _lengths(frame, units, pieces[0], scale)
+    if "time" in frame:
+        units["time"] = timed(frame, units["time"], pieces[0], time_scale)
+    frame = _tidy(frame, account)
+    if windows[0] and windows.count(windows[0]) == len(windows):
+        frame.attrs["window"] = tuple((low * scale, high * scale) for low, high in windows[0])
+    return account.attach(frame, units)
+
+
+def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] | None:
+    """Read one table into the piece's frame. Returns the window of a point pattern."""
+    table = piece.table
+    pattern = spatial_header(table)
     if not table.header and table.width <= 2 and all(column is None for column in given.values()):
         given |= {axis: k for k, axis in enumerate(AXES[: table.width], 1)}
-    roles = table.roles(given, USUAL_NAMES)
-    if "x" not in roles or ("z" in roles and "y" not in roles):
-        table.need("y" if "x" in roles else "x", None, ())
-    numeric = {role: roles[role] for role in _NUMERIC if role in roles}
-    frame = table.read(numeric, {role: column for role, column in roles.items() if role not in numeric})
-    frame = frame.drop(columns=[role for role in roles if given[role] is None and _says_nothing(frame, role)])
-    table.require(frame, {role: column for role, column in roles.items() if role in frame and role != "track"})
-    if pattern and pattern[0] != len(frame):
-        raise InputError(f"{table.name} announces {pattern[0]} points and has {len(frame)}. Mend its first line.")
-    frame = _tidy(frame, scale, time_scale)
-    if pattern:
-        frame.attrs["window"] = tuple((low * scale, high * scale) for low, high in pattern[1])
-    return frame
+    piece.choose(given, USUAL_NAMES)
+    _settle(piece)
+    status = piece.read(AXES, watched=status_columns(piece))
+    for role in [role for role in piece.roles if role not in (*piece.given, "x", "y")]:
+        if not piece.frame[role].notna().any():
+            piece.forget(role, "as it is empty")
+    frame, rows = piece.frame, len(piece.frame)
+    if "z" in piece.roles.keys() - piece.given and frame["z"].min() == frame["z"].max():
+        # A flat z may have gaps. It stays until all files are known to have it at one height.
+        frame["z"] = frame["z"].min()
+    status = status[piece.placed(AXES)]
+    piece.require([role for role in piece.roles if role != "track"])
+    if pattern and pattern[0] != rows:
+        raise InputError(f"{table.name} announces {pattern[0]} points and has {rows}. Mend its first line.")
+    review_coordinates(piece, status, USUAL_NAMES["time"])
+    ends = [piece.body.header_number(k, cell) for k, cell in enumerate(pattern[1])] if pattern else []
+    return [(ends[0], ends[1]), (ends[2], ends[3])] if ends else None
 
 
-def _says_nothing(frame: pd.DataFrame, role: str) -> bool:
-    return frame[role].nunique() <= 1 if role == "z" else role not in AXES and not frame[role].notna().any()
+def _settle(piece: Piece) -> None:
+    """Take back the guesses that the cells speak against, and add the axes that are named like x."""
+    table, roles = piece.table, piece.roles
+    for axis in AXES:
+        guessed = axis in roles.keys() - piece.given and not table.is_surely(roles[axis], USUAL_NAMES[axis])
+        if guessed and (
+            not table.holds_numbers(roles[axis]) or (_on_globe(piece, "y") > _on_globe(piece, "x") and axis == "y")
+        ):
+            del roles[axis]
+    if "x" not in roles:
+        table.need("x", None)
+    for axis in ("y", "z"):
+        name = table.heading(roles["x"])
+        swapped = [
+            name[:k] + {"x": axis, "X": axis.upper()}[c] + name[k + 1 :] for k, c in enumerate(name) if c in "xX"
+        ]
+        twins = [k for twin in swapped[:9] for k in table.index.named(twin) if k in piece.unused]
+        guessed = axis not in piece.given and not (axis in roles and table.is_surely(roles[axis], USUAL_NAMES[axis]))
+        if guessed and twins and table.holds_numbers(twins[0]):
+            roles[axis] = twins[0]
+    if "z" in roles and "y" not in roles:
+        table.need("y", None)
+    if "time" in roles.keys() - piece.given and not table.is_surely(roles["time"], USUAL_NAMES["time"]):
+        # Where no track asks for a time, a date is as likely that of measuring each tree in one census.
+        is_date = piece.is_dated(roles["time"]) or "date" in words(table.heading(roles["time"]))
+        if is_date and "track" not in roles and not piece.wishes.time_unit:
+            piece.set_times([])
 
 
-def _spatial_header(table: Table) -> tuple[int, list[tuple[float, float]]] | None:
+def _on_globe(piece: Piece, axis: str) -> bool:
+    name = stem(piece.table.heading(piece.roles[axis])) if axis in piece.roles else ""
+    return name in {stem(usual) for usual in _GLOBE[axis]}
+
+
+def _drop_constants(pieces: Sequence[Piece]) -> None:
+    """Leave out a z that never varies, and likewise a time whose name is only a likely one."""
+    for role in ("z", "time"):
+        own = [piece for piece in pieces if role in piece.roles.keys() - piece.given]
+        if role == "time":
+            own = [piece for piece in own if not piece.table.is_surely(piece.roles[role], USUAL_NAMES[role])]
+        if len({end for piece in own for end in (piece.frame[role].min(), piece.frame[role].max())}) == 1:
+            for piece in own:
+                piece.forget(role, "as it never varies")
+
+
+def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece, scale: float) -> dict[str, str]:
+    """Bring all axes to one unit, as far as theirs are known."""
+    account, axes = piece.account, [axis for axis in AXES if axis in frame]
+    own = {axis: units.get(axis, "") for axis in axes}
+    if _on_globe(piece, "x") and _on_globe(piece, "y"):
+        own |= dict.fromkeys("xy", _from_globe(frame, piece) if scale == 1 else "degree")
+    elif re.match("utm|easting", stem(piece.table.heading(piece.roles["x"]))):
+        own |= {axis: own[axis] or "m" for axis in axes[:2]}
+    for axis in (axis for axis in axes[1:] if own[axis] and own["x"] and own[axis] != own["x"]):
+        said = f"{piece.table.name}: x is in {own['x']} and {axis} in {own[axis]}"
+        if factor := ratio(own[axis], own["x"]):
+            frame[axis], own[axis] = rescaled(frame[axis].to_numpy(), factor), own["x"]
+            account.note(f"{said}, which was converted.")
+        elif not {"x", axis} <= piece.given:
+            account.doubt(f"{said}. Name columns of one unit as x and {axis}.")
+    calibrated = bool(LENGTHS.get(own["x"]))
+    return {axis: converted(frame, axis, own[axis], piece, scale, calibrated and axis == "x") for axis in axes}
+
+
+def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
+    """Project degrees to metres, if a length was asked for: azimuthal equidistant, on a sphere. Returns the unit."""
+    name, asked = piece.table.name, piece.wishes.length_unit
+    if frame["y"].abs().max() > 90 or frame["x"].abs().max() > 360:
+        return ""
+    if not LENGTHS.get(asked):
+        if not asked:
+            piece.account.doubt(
+                f"{name}: x and y are longitudes and latitudes, so distances between them are not lengths. "
+                'Project them with length_unit = "km" or "m", or keep them with length_unit = "degree".'
+            )
+        return "degree"
+    lon, lat = np.radians(frame["x"].to_numpy()), np.radians(frame["y"].to_numpy())
+    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
+    mean = points.mean(axis=0)
+    lon0, lat0 = np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))
+    eastward = np.array([-np.sin(lon0), np.cos(lon0), 0])
+    upward = np.array([np.cos(lat0) * np.cos(lon0), np.cos(lat0) * np.sin(lon0), np.sin(lat0)])
+    east, north = points @ eastward, points @ np.cross(upward, eastward)
+    stretch = 1 / np.sinc(np.arctan2(np.hypot(east, north), points @ upward) / np.pi)
+    frame["x"], frame["y"] = _EARTH * stretch * east, _EARTH * stretch * north
+    said = (
+        f"Degrees were projected about longitude {np.degrees(lon0):.5f} and latitude {np.degrees(lat0):.5f}, which "
+        f"stretches distances by up to {stretch.max() - 1:.2%}."
+    )
+    if stretch.max() > 1.01:
+        piece.account.doubt(
+            f"{name}: {said} Choose a smaller region with `where`, or name projected columns as x and y."
+        )
+    else:
+        piece.account.note(said)
+    return "m"
+
+
+def spatial_header(table: Table) -> tuple[int, list[str]] | None:
     """The count and window from three lines (count; name; window and scale), which the table then skips."""
     rows = [(k, row) for k, row in enumerate(table.head, 1) if any(cell.strip() for cell in row)][:3]
-    if len(rows) < 3 or table.matches or not table.sheet.spaced:
+    if len(rows) < 3 or table.sure_matches or not table.sheet.spaced:
         return None
     (_, count), (_, name), (last, window) = rows
     if len(count) != 1 or not count[0].isdecimal() or all(map(is_number, name)):
         return None
     if len(window) != 5 or not all(map(is_number, window)):
         return None
-    table.begin_after(last, width=2)
-    ends = [table.header_number(k, cell) for k, cell in enumerate(window[:4])]
-    return int(count[0]), [(ends[0], ends[1]), (ends[2], ends[3])]
+    table.head_by(last, width=2)
+    return int(count[0]), window[:4]
 
 
-def _tidy(frame: pd.DataFrame, scale: float, time_scale: float) -> pd.DataFrame:
-    changes: dict[str, Any] = {axis: frame[axis] * scale for axis in AXES if axis in frame}
-    if "time" in frame:
-        changes["time"] = frame["time"] * time_scale
+def _tidy(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
     if "species" in frame:
-        changes["species"] = frame["species"].astype(str)
+        frame["species"] = frame["species"].astype(str)
     if "track" in frame and frame["track"].dtype != "Int64":
         # Older TrackMate writes "None" for a spot that belongs to no track.
-        changes["track"] = frame["track"].where(~frame["track"].isin(["None", "-"]))
-    order = [key for key in ("image", "track", "time", "species", *AXES) if key in frame]
-    return frame.assign(**changes).sort_values(order, ignore_index=True)[[k for k in USUAL_NAMES if k in frame]]
+        frame["track"] = frame["track"].where(~frame["track"].isin(["None", "-"]))
+    if "track" in frame and (loose := frame["track"].isna().sum()):
+        account.note(f"Rows that belong to no track: {loose:,}.")
+    keys = [key for key in ("image", "track", "time", "species") if key in frame]
+    return in_order(frame[[k for k in USUAL_NAMES if k in frame]], keys, [axis for axis in AXES if axis in frame])

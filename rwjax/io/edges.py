@@ -2,26 +2,44 @@
 
 import collections
 import itertools
+import math
+import os
 import re
 import unicodedata
-import warnings
+from collections.abc import Iterable, Mapping
 
+import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
-from .tables import Column, Table, names_for, open_table
+from .account import Account, listing
+from .bulk import rest_of
+from .clocks import is_moment
+from .joining import require_flags
+from .names import LIKELY_TIMES, Column, Header, Names, names_for, unescaped
+from .numbers import is_number, rough_numbers
+from .series import tables_of
+from .sheets import Layout
+from .tables import Table
 from .text import PathLike
+from .units import TIMES
 
 USUAL_NAMES = {
-    "source": ("source", "from", "node1", "node a", "id1", "src", "ego"),
-    "target": ("target", "to", "node2", "node b", "id2", "dst", "alter"),
+    "source": Names(("source", "from", "node1", "node a", "id1", "src", "ego")),
+    "target": Names(("target", "to", "node2", "node b", "id2", "dst", "alter")),
 }
+_TIMES = Names(LIKELY_TIMES, (), tuple(TIMES))
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d{0,17}))(?:[.,]0{1,2})?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?: \d{3})+")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,'’])\d{3}(?:\1\d{3}){0,4}")
+_ROUNDED = re.compile(r"([1-9])(?:[.,](\d+))?E\+(\d\d)")
+_FAILED = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _MOST_TITLES = 4
 
 # The number of a row in the file, its two nodes, and how many further cells it fills.
 Row = tuple[int, str, str, int]
+# For each name, its match as a whole number.
+Matches = dict[str, re.Match[str] | None]
 
 
 def read_edges(
@@ -32,57 +50,141 @@ def read_edges(
     header: bool | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> pd.DataFrame:
     """Read a table with a row for each edge, for `NetworkModel`. The result has the columns source and target.
 
     Nodes are whole numbers if all of them are, and otherwise text, in which letter case matters. A row with one
-    node has no target, and adds that node without an edge. Rows that begin with # or % are comments.
+    node has no target, and adds that node without an edge. Rows that begin with # or % are comments. In a list of
+    contacts, `t i j`, each is an edge whatever its time. `attrs["reading"]` says how the file was read.
 
     Args:
         source, target: The columns of the two nodes, by name or by position from 1. By default those with usual
-            names, such as source and target or from and to, and else the first two.
+            names, such as source and target or from and to, and else the first two, or the two after a time.
         header: Whether the first row names the columns. It is needed only where the file cannot tell.
-        sheet, encoding: As for `read_measurements`.
+        sheet, encoding, separator: As for `read_measurements`.
     """
-    if header is not None and not isinstance(header, bool):
-        raise InputError(f"header must be true or false, not {header!r}.")
-    given = {"source": source, "target": target}
+    require_flags(header=header)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of one file of edges, not a {type(path).__name__}.")
+    given, account = {"source": source, "target": target}, Account()
     wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
-    table = open_table(path, wanted, sheet=sheet, decimal=None, encoding=encoding)
-    by_name = any(isinstance(column, str) for column in given.values())
-    if named := header is not False and (by_name or table.matches == 2):
-        columns = [table.need(role, column, USUAL_NAMES[role]) for role, column in given.items()]
-    else:
-        table.begin_after(0, max(2, *map(len, table.head)))
-        columns = [table.need(role, k if given[role] is None else given[role], ()) for k, role in enumerate(given, 1)]
+    layout, sheets = Layout(separator, None, encoding, transpose=False), [] if sheet is None else [sheet]
+    (table,) = tables_of(path, sheets, layout, wanted, account, series=False)
+    columns = _columns(table, given, header, account)
     if columns[0] == columns[1]:
         raise InputError(f"One column of {table.name} is given as both source and target. Give each its own column.")
-    rows = _rows(table, *columns)
-    rows = rows if named or header is False else rows[1 if header else _titles(table, rows) :]
-    if not any(second for _, _, second, _ in rows):
+    rest = _plain_rest(table, columns)
+    rows = _rows(table, table.sheet.rows() if rest is None else table.head, *columns)
+    if not table.header and header is not False:
+        titles = 1 if header else _titles(table, rows, rest)
+        if titles:
+            account.note(f"The rows down to {rows[titles - 1][0]} name no edge, and were skipped.")
+        rows = rows[titles:]
+    if rest is None and not any(second for _, _, second, _ in rows):
         raise InputError(f"{table.name} has no row with two nodes. Part them by a comma, a tab or a space.")
-    if source is None and (extra := next((number for number, _, _, further in rows if further), None)):
-        warnings.warn(
+    account.columns = {role: table.called(column) for role, column in zip(given, columns, strict=True)}
+    others = [k for k in table.unused(columns) if set(table.first_cells(k)) - {"{}"}]
+    account.left_out = {table.called(k).partition(" ")[2]: "as edges have no weights or times" for k in others}
+    timed = any(map(_is_time, table.header)) if table.header else columns == [1, 2]
+    if source is None and (extra := next((number for number, _, _, further in rows if further > timed), None)):
+        account.doubt(
             f"{table.name}, row {extra}: only columns {columns[0] + 1} and {columns[1] + 1} are read, and edges have "
-            "no weights. Give source and target to choose the columns.",
-            stacklevel=2,
+            "no weights or times. Give source and target to choose the columns"
+            + (": source = 2 and target = 3 if the first is a time." if columns == [0, 1] else "."),
+            "columns",
         )
-    return _frame(table, rows)
+    return account.attach(_frame(table, rows, rest, account), {})
+
+
+def _is_time(name: str) -> bool:
+    return bool(Header([name.strip().lstrip("#% ")]).likely(_TIMES))
+
+
+def _columns(table: Table, given: Mapping[str, Column | None], header: bool | None, account: Account) -> list[int]:
+    """The columns of the two nodes. The table keeps a header only if that shows which they are."""
+    if header is not False and (table.matches == 2 or any(isinstance(column, str) for column in given.values())):
+        return [table.need(role, column, USUAL_NAMES[role]) for role, column in given.items()]
+    table.head_by(0, max(2, *map(len, table.head)))
+    usual, unnamed = [1, 2], all(column is None for column in given.values())
+    rows = [(k, row) for k, row in enumerate(table.head, 1) if sum(bool(cell.strip()) for cell in row) > 2]
+    if unnamed and header is not False and (named := _heading_of_times(rows)):
+        table.head_by(named[0])
+        nodes = (k for k in range(3) if k != named[1])
+        usual = [k + 1 for k in sorted(nodes, key=lambda k: table.header[k:][:1] == ["j"])]
+    elif unnamed and _times_come_first([row for _, row in rows if not row[0].lstrip().startswith(("#", "%"))]):
+        account.doubt(
+            f"{table.name}: column 1 was taken for a time, and columns 2 and 3 for the nodes in contact. "
+            "Settle it with source = 2 and target = 3, or source = 1 and target = 2.",
+            "columns",
+        )
+        usual = [2, 3]
+    return [table.need(role, k if given[role] is None else given[role]) for k, role in zip(usual, given, strict=True)]
+
+
+def _heading_of_times(rows: list[tuple[int, list[str]]]) -> tuple[int, int] | None:
+    """The row and column of a heading such as "t" over times, before or after the nodes. In `s t w` it is a node."""
+    for number, row in rows[:_MOST_TITLES]:
+        if not any(map(is_number, row)):
+            for column in (0, 2):
+                last = rows[-1][1][column]
+                if _is_time(row[column]) and (is_number(last) or is_moment(last)):
+                    return number, column
+    return None
+
+
+def _times_come_first(rows: list[list[str]]) -> bool:
+    """Whether rows are `t i j` and not `i j weight`: their first cells are in order, and are not among the nodes."""
+    rows = rows[1:] if rows and not is_number(rows[0][0]) and not is_moment(rows[0][0]) else rows
+    if len(rows) < 2:
+        return False
+    first, second, third = ([row[k].strip() for row in rows] for k in range(3))
+    if all(map(is_moment, first)):
+        return True
+    times = rough_numbers(first)
+    if not (np.diff(times) >= 0).all() or _overlap(first, second) > 0.1 or len(set(first)) < 2:
+        return False
+    if all(map(_WHOLE.fullmatch, second)) != all(map(_WHOLE.fullmatch, third)):
+        return False
+    whole = bool((times % 1 == 0).all())
+    on_a_grid = whole and len(set(first)) > 4 and math.gcd(*map(int, np.diff(times))) > 1
+    return not whole or on_a_grid or _overlap(second, third) > 0.2
+
+
+def _overlap(one: Iterable[str], other: Iterable[str]) -> float:
+    return len(set(one) & set(other)) / len({*one, *other})
+
+
+def _plain_rest(table: Table, columns: list[int]) -> pd.DataFrame | None:
+    """The two columns below the head, if every cell there is a whole number that is written in only one way."""
+    rest, sign = rest_of(table), (table.sheet.separator or "").encode()
+    if rest is None or rest.data.translate(None, b"0123456789\n" + sign + b"\t" * table.sheet.spaced):
+        return None
+    codes = np.frombuffer(b"\n" + rest.data, np.uint8)
+    digit = codes - ord("0") < 10
+    if (~digit[:-2] & (codes[1:-1] == ord("0")) & digit[2:]).any():
+        return None
+    ends = rest.read(dict.fromkeys(columns, "int64"))
+    return None if ends is None or ends.max(axis=None) >= 10**18 else ends[columns].set_axis(list(USUAL_NAMES), axis=1)
 
 
 def _label(cell: str) -> str:
+    if cell.isascii() and cell.isalnum():
+        return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u200b", "").replace("\ufeff", "")
-    label = " ".join(cell.split())
+    label = " ".join(unescaped(cell).split())
     return label.replace(" ", "") if _GROUPED.fullmatch(label) else label
 
 
-def _rows(table: Table, source: int, target: int) -> list[Row]:
+def _rows(table: Table, lines: Iterable[list[str]], source: int, target: int) -> list[Row]:
     rows, header = [], table.head[table.header_row - 1] if table.header_row else None
-    for number, row in itertools.islice(enumerate(table.sheet.rows(), 1), table.header_row, None):
-        if row == header or not row or row[0].lstrip().startswith(("#", "%")):
+    for number, row in itertools.islice(enumerate(lines, 1), table.header_row, None):
+        if row == header or not row or (row[0].lstrip().startswith(("#", "%")) and not _FAILED.fullmatch(row[0])):
             continue
         first, second = (_label(row[column]) if column < len(row) else "" for column in (source, target))
+        if failed := _FAILED.fullmatch(first) or _FAILED.fullmatch(second):
+            raise InputError(f"{table.name}, row {number}: {failed[0]} is no node. Correct it, or delete the row.")
         if " {" in first:
             raise InputError(f"{table.name}, row {number}: edges have attributes. Write them again with data=False.")
         # Dashes alone are a rule under the header, or the units of columns that have none.
@@ -93,8 +195,12 @@ def _rows(table: Table, source: int, target: int) -> list[Row]:
     return rows
 
 
-def _titles(table: Table, rows: list[Row]) -> int:
+def _titles(table: Table, rows: list[Row], rest: pd.DataFrame | None) -> int:
     """How many rows stand above the edges, in a file whose columns have no usual names."""
+    if rest is not None:
+        # The rows below the head are all numbers, and matter only if the first row names one of their nodes.
+        named = [cell for row in rows[:1] for cell in row[1:3] if cell.isdecimal() and len(cell) < 19]
+        rows = [*rows, (0, "0", "", 0), *((0, cell, "", 0) for cell in named if (rest == int(cell)).any(axis=None))]
     numeric = [all(_WHOLE.fullmatch(cell) for cell in row[1:3] if cell) for row in rows]
     words = numeric.index(True) if True in numeric else len(rows)
     if not words:
@@ -113,14 +219,44 @@ def _titles(table: Table, rows: list[Row]) -> int:
     )
 
 
-def _frame(table: Table, rows: list[Row]) -> pd.DataFrame:
+def _reformatted(table: Table, names: Matches, more_numbers: bool, account: Account) -> Matches:
+    """Numbers that a spreadsheet wrote as 1,200 or 1.200E+03, if all names are numbers. Strays are reported."""
+    others = sorted(name for name, match in names.items() if not match)
+    numbers = more_numbers or len(others) < len(names)
+    found = {name: _WHOLE.fullmatch(_digits(name, numbers)) for name in others}
+    if found and all(found.values()):
+        account.note(f"Nodes such as {others[0]} were read as whole numbers.")
+        return found
+    few = more_numbers or 4 * len(others) <= len(names)
+    stray = [name for name in others if few or _ROUNDED.fullmatch(name)]
+    if stray:
+        account.doubt(
+            f"{table.name}: {listing([repr(name[:40]) for name in stray], 3)} were read as names of nodes, but may be "
+            "missing or damaged ones, which would join their neighbours. If so, correct or delete those rows."
+        )
+    return {}
+
+
+def _digits(name: str, beside_numbers: bool) -> str:
+    """The digits of a whole number that has lost none, or "". Alone, names such as 1.200 need be no thousands."""
+    if (grouped := _THOUSANDS.fullmatch(name)) and (beside_numbers or grouped[1] != "."):
+        return name.replace(grouped[1], "")
+    if found := _ROUNDED.fullmatch(name):
+        fraction, places = found[2] or "", int(found[3])
+        return found[1] + fraction[:places] if len(fraction.rstrip("0")) <= places <= len(fraction) else ""
+    return ""
+
+
+def _frame(table: Table, rows: list[Row], rest: pd.DataFrame | None, account: Account) -> pd.DataFrame:
     matches = {label: _WHOLE.fullmatch(label) for label in {cell for row in rows for cell in row[1:3] if cell}}
+    matches |= _reformatted(table, matches, rest is not None, account)
     whole = all(matches.values())
     if table.sheet.guessed and not "".join(matches).isascii():
-        message = (
-            f"{table.name} was read as {table.sheet.guessed}. Check its names; `encoding` names another code page."
-        )
-        warnings.warn(message, stacklevel=3)
+        account.doubt(f"Check the names in {table.name}.{table.advice}")
     labels = {label: int(match[1]) if match and whole else label for label, match in matches.items()}
     columns = {role: [labels.get(str(row[k])) for row in rows] for k, role in enumerate(USUAL_NAMES, 1)}
-    return pd.DataFrame({role: pd.Series(cells, dtype="Int64" if whole else object) for role, cells in columns.items()})
+    kind = "Int64" if whole else object
+    frame = pd.DataFrame({role: pd.Series(cells, dtype=kind) for role, cells in columns.items()})
+    if rest is None:
+        return frame
+    return pd.concat([frame, (rest if whole else rest.astype(str)).astype(kind)], ignore_index=True)

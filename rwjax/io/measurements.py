@@ -1,35 +1,53 @@
 """Reading counts or densities over time and space into the tidy table that `fit` takes."""
 
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, choice
-from .tables import Column, Table, names_for, open_table
-from .text import PathLike
+from .account import Account, listing
+from .joining import converted, join, require_flags, timed, wishes_of
+from .labels import ordering
+from .names import LIKELY_TIMES, Column, Names, names_for
+from .pieces import Piece, Where
+from .series import Paths, Sheets, open_parts
+from .sheets import HEAD, Layout
+from .units import LENGTHS, TIMES
+from .unused import review_measurements, status_columns
+from .values import (
+    USUAL_VALUES,
+    Value,
+    asked_values,
+    counts_rows,
+    find_numbered_header,
+    free_columns,
+    headed_by_times,
+    value_column,
+    wide_values,
+)
 
 USUAL_NAMES = {
-    "time": ("time", "t", "times", "time point", "hours", "hour", "days", "day", "minutes", "year"),
-    "x": ("x", "position", "distance", "position x", "x position"),
-    "value": ("value", "count", "counts", "density", "population", "cells", "cell count", "number", "mean"),
-    "species": ("species", "cell type"),
-    "replicate": ("replicate", "rep", "repeat"),
-    "experiment": ("experiment", "condition", "treatment"),
+    "time": Names(
+        ("time", "t", "times", "time point", "hours", "hour", "days", "day", "minutes", "year"),
+        LIKELY_TIMES,
+        tuple(TIMES),
+    ),
+    "x": Names(
+        ("x", "position", "distance", "position x", "x position"), ("pos", "x pos", "x coordinate"), tuple(LENGTHS)
+    ),
+    "species": Names(("species", "cell type")),
+    "replicate": Names(("replicate", "rep", "repeat")),
+    "experiment": Names(("experiment", "condition", "treatment")),
 }
 _LABELS = ("species", "replicate", "experiment")
 _ORDER = ("experiment", "species", "replicate", "time", "x")
 
-_NUMBERED = re.compile(r"(?P<before>\D*?)(?P<number>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(?P<after>\D*)")
-_TIME_WORDS = re.compile(r"(t|time|d|days?|h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?|weeks?|years?)*")
-
 
 def read_measurements(
-    path: PathLike,
+    path: Paths,
     *,
-    time: Column | None = None,
+    time: Column | Sequence[Column] | None = None,
     x: Column | None = None,
     value: Column | Sequence[Column] | Mapping[str, Column | Sequence[Column]] | None = None,
     species: Column | None = None,
@@ -37,147 +55,200 @@ def read_measurements(
     experiment: Column | None = None,
     replicates: str | None = None,
     wide: str | None = None,
-    sheet: str | int | None = None,
+    sheet: Sheets | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    separator: str | None = None,
+    transpose: bool | None = None,
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    length_unit: str | None = None,
+    ignore: Column | Sequence[Column] | None = None,
+    where: Where | None = None,
+    drop_missing: bool | None = None,
+    match_case: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, whitespace table or Excel workbook, long or wide.
+    """Read a CSV, TSV, whitespace table or Excel workbook, long or wide, plain or gzipped.
 
     The result has the columns time, x (absent for populations), value (NaN where missing), and species, replicate
     and experiment where the file has them, in sorted rows. A column is given by its name or its position from 1;
-    one with a usual name need not be given.
+    one with a usual name need not be given. `attrs["reading"]` says which column became what, what was left out,
+    and the units. A guess that could be wrong gives a warning, with the argument that settles it.
 
     Args:
+        path: A file, or several: a list, a pattern such as "day*.csv", or a dict by time.
+        time: A column, or a list of columns that add up to the time, such as ["Day", "Hour"].
         value: A column, a list of columns that are replicates, or a dict of either by species.
         replicates: "keep" or "mean". Either also accepts repeated rows that no column tells apart.
-        wide: "time" or "x", if each value column is headed by its time or position. Times are recognised unasked.
-        sheet: The name or position of a workbook's sheet, if several have such a table.
+        wide: What heads each value column: "time", "x", "replicate", "species" or "experiment". Times are
+            recognised unasked.
+        sheet: The name or position of a workbook's sheet, a list of them, or a dict of them by time.
         decimal: "." or ",", for a file whose numbers leave it in doubt.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
+        separator: The sign between cells, or "tab" or "space", for a file that leaves it in doubt.
+        transpose: Whether the names stand in the first column, and not in the first row.
+        time_unit, length_unit: The units of the result, such as "h" and "µm". Columns in another known unit are
+            converted. Dates and clock times need a `time_unit`, and count from the earliest.
+        time_format: How dates are written, such as "%d/%m/%Y %H:%M", if they leave it in doubt. Numbers may be
+            dates too: "excel", "unix" or "unix_ms". "number" says that they are not.
+        ignore: Columns to leave out without a warning, even if they have a usual name.
+        where: The rows to keep, as the value or values of a column: {"status": "alive"}.
+        drop_missing: Whether rows without a position are left out or refused. By default they go, with a warning.
+        match_case: Whether names that differ only in case are different. By default a warning says how they were read.
     """
     replicates = replicates and choice("replicates", replicates, ("keep", "mean"))
-    wide = wide and choice("wide", wide, ("time", "x"))
+    wide = wide and choice("wide", wide, ("time", "x", *_LABELS))
+    require_flags(transpose=transpose)
+    wishes = wishes_of(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case)
     given = {"time": time, "x": x, "species": species, "replicate": replicate, "experiment": experiment}
-    asked = _value_columns(value)
-    wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
-    wanted += [names_for(column, ()) for column, _ in asked] or [list(USUAL_NAMES["value"])]
-    table = open_table(path, wanted, sheet=sheet, decimal=decimal, encoding=encoding)
+    wanted, account = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()], Account()
+    wanted += [names_for(column, Names(())) for column, _ in asked_values(value)[:HEAD]] or [USUAL_VALUES]
+    layout = Layout(separator, decimal, encoding, False if wide == "x" and transpose is None else transpose)
+    pieces = [Piece(part, wishes, account) for part in open_parts(path, sheet, layout, wanted, account)]
+    for piece in pieces:
+        _read(piece, given, value, wide, bool(replicates), several=len(pieces) > 1)
+    frame, units = join(pieces, apart="experiment")
+    units["time"] = timed(frame, units["time"], pieces[0])
+    if "x" in frame:
+        units["x"] = converted(frame, "x", units["x"], pieces[0], 1.0, False)
+    frame = _in_order(_named(frame, account), pieces, accept=bool(replicates))
+    return account.attach(_tidy(frame, replicates == "mean", account), units)
 
-    values = [(table.need("value", column, ()), fixed) for column, fixed in asked]
-    roles = table.roles(given, USUAL_NAMES, taken={column for column, _ in values})
-    if wide or ("time" not in roles and _headed_by_times(table, _unused(table, roles))):
-        values = _wide_columns(table, roles, wide or "time", [column for column, _ in values])
-    elif "time" not in roles:
-        table.need("time", None, ())
-    elif not values:
-        values = [(_value_column(table, roles), {})]
-    if clash := next((role for role in ("species", "time", "x") if role in roles and role in values[0][1]), None):
+
+def _read(
+    piece: Piece, given: Mapping[str, object], value: object, wide: str | None, pool: bool, several: bool
+) -> None:
+    """Read one table into the piece's frame, with a row for each cell of its value columns."""
+    table = piece.table
+    if wide in ("time", "x"):
+        find_numbered_header(table)
+    values = [Value(table.need("value", column), fixed) for column, fixed in asked_values(value)]
+    piece.choose(given, USUAL_NAMES, taken={column for column, _ in values})
+    _settle(piece, wide, bool(values))
+    outside = piece.part.when is not None
+    if wide or (not piece.times and not piece.part.given and headed_by_times(table, free_columns(piece))):
+        values = wide_values(piece, wide or "time", [column for column, _ in values], asked=bool(wide))
+        _corner(piece, values, pool)
+    if not piece.times and not outside and not (values and "time" in values[0].fixed):
+        hint = " Or give the files as a dict by time." if several else ' If times head the columns, give wide = "time".'
+        table.need("time", None, hint=hint)
+    values = values or [Value(value_column(piece), {})]
+    if clash := next((role for role in values[0].fixed if role in piece.roles), None):
         raise InputError(f"The {clash} is given both by a column of {table.name} and by the value columns. Use one.")
-    frame = _stacked(table, roles, values)
-    unused = set(_unused(table, roles)) - {column for column, _ in values}
-    return _tidy(_with_replicates(frame, table, accept=bool(replicates) or not unused), replicates == "mean")
-
-
-def _value_columns(value: Any) -> list[tuple[Any, dict[str, Any]]]:
-    """Each column that the user named, with what its values have in common."""
-    if isinstance(value, Mapping):
-        return [(c, {"species": name, **fixed}) for name, own in value.items() for c, fixed in _value_columns(own)]
-    if isinstance(value, list | tuple):
-        return [(column, {"repeat": k} if len(value) > 1 else {}) for k, column in enumerate(value, 1)]
-    return [] if value is None else [(value, {})]
-
-
-def _unused(table: Table, roles: Mapping[str, int]) -> list[int]:
-    return [k for k in range(table.width) if k not in roles.values() and (not table.header or table.header[k])]
-
-
-def _value_column(table: Table, roles: Mapping[str, int]) -> int:
-    unused = _unused(table, roles)
-    found = table.find("value", None, USUAL_NAMES["value"])
-    return found if found in unused else unused[0] if len(unused) == 1 else table.need("value", None, ())
-
-
-def _heading(table: Table, column: int) -> re.Match[str] | None:
-    return _NUMBERED.fullmatch(table.header[column]) if table.header else None
-
-
-def _words(heading: re.Match[str]) -> str:
-    return re.sub(r"[\W_]", "", heading["before"] + heading["after"]).casefold()
-
-
-def _headed_by_times(table: Table, columns: Sequence[int]) -> bool:
-    headings = [heading for column in columns if (heading := _heading(table, column))]
-    return len(headings) > 1 and all(_TIME_WORDS.fullmatch(_words(heading)) for heading in headings)
-
-
-def _wide_columns(table: Table, roles: Mapping[str, int], role: str, named: list[int]) -> list[tuple[int, Any]]:
-    """The columns that are headed by a number, such as "12 h", each with that number."""
-    headings = {k: heading for k in named or _unused(table, roles) if (heading := _heading(table, k))}
-    if not headings or (named and len(headings) < len(named)):
-        raise InputError(f"{table.name} has value columns that are not headed by one number, such as 12 or t=12.")
-    if role == "x" and "time" not in roles:
-        table.need("time", None, ())
-    first = next(iter(headings))
-    columns, seen = [], []
-    for column, heading in headings.items():
-        if _words(heading).rstrip("s") != _words(headings[first]).rstrip("s"):
-            raise InputError(
-                f"{table.place(table.header_row, column)}: it is worded unlike {table.header[first]!r}. "
-                "Head all columns in one unit, or list the value columns."
-            )
-        # In "day-3" the hyphen is no minus sign.
-        text = heading["number"].lstrip("-") if heading["before"][-1:].isalpha() else heading["number"]
-        seen.append(table.header_number(column, text))
-        columns.append((column, {role: seen[-1], "repeat": seen.count(seen[-1])}))
-    return columns if len(set(seen)) < len(seen) else [(column, {role: fixed[role]}) for column, fixed in columns]
-
-
-def _stacked(table: Table, roles: Mapping[str, int], values: Sequence[tuple[int, Mapping[str, Any]]]) -> pd.DataFrame:
-    """One row for each cell of the value columns."""
-    numeric: dict[Any, int] = {role: column for role, column in roles.items() if role not in _LABELS}
-    labels = {role: column for role, column in roles.items() if role in _LABELS}
-    cells = table.read(numeric | {str(column): column for column, _ in values}, labels)
-    if not cells[[str(column) for column, _ in values]].notna().any(axis=None):
-        raise InputError(f"{table.place(table.header_row, values[0][0])}: it has no numbers. Name another column.")
+    columns = list(dict.fromkeys(column for column, _ in values))
+    piece.used.update(columns)
+    watched = status_columns(piece)
+    cells = piece.read(["x"], columns, watched)
+    if not cells[columns].notna().any(axis=None):
+        raise InputError(f"{table.place(table.header_row, columns[0])}: it has no numbers. Name another column.")
     # A label column that nobody filled in tells nothing apart.
-    roles = {role: column for role, column in roles.items() if role not in labels or cells[role].notna().any()}
-    table.require(cells, roles)
-    frame = pd.concat([cells[list(roles)].assign(value=cells[str(column)], **fixed) for column, fixed in values])
+    for role in [role for role in _LABELS if role in piece.roles and not piece.frame[role].notna().any()]:
+        piece.forget(role, "as it is empty")
+    cells = cells[piece.placed(["x"])] if "x" in piece.frame and piece.frame["x"].hasnans else cells
+    piece.require(list(piece.roles))
+    review_measurements(piece, cells[watched], USUAL_NAMES["time"], pool)
+    piece.account.columns.setdefault("value", listing([table.called(column) for column in columns[:HEAD]], 4))
+    units = {piece.unit_of(column, None) for column in columns}
+    piece.units["value"] = units.pop() if len(units) == 1 else ""
+    piece.frame = _stacked(piece.frame, cells, values)
+
+
+def _settle(piece: Piece, wide: str | None, has_values: bool) -> None:
+    """Take back a time or an x whose name is only a likely one, where the table speaks against it."""
+    table, roles = piece.table, piece.roles
+    guessed = [
+        r for r in ("time", "x") if r in roles.keys() - piece.given and not table.is_surely(roles[r], USUAL_NAMES[r])
+    ]
+    if "time" in guessed and (wide == "time" or (not wide and headed_by_times(table, free_columns(piece)))):
+        piece.set_times([])
+    if "x" in guessed:
+        # Positions come again at each time. A distance that does not is itself a measurement.
+        places, times = (
+            table.first_cells(roles["x"], HEAD),
+            table.first_cells(piece.times[0], HEAD) if piece.times else [],
+        )
+        repeated = len(set(places)) < len(places) or len(set(times)) < 2
+        if (
+            wide == "x"
+            or not repeated
+            or not table.holds_numbers(roles["x"])
+            or not (has_values or free_columns(piece))
+        ):
+            del piece.roles["x"]
+
+
+def _corner(piece: Piece, values: Sequence[Value], pool: bool) -> None:
+    """In a grid of times and positions, a first column that has no usual name holds those that the header does not."""
+    table = piece.table
+    role = {"time": "x", "x": "time"}.get(next(iter(values[0].fixed)))
+    if role is None or role in piece.roles or 0 not in piece.unused or values[0].column == 0:
+        return
+    if role == "time" and piece.part.when is None and (table.holds_numbers(0) or piece.is_dated(0)):
+        piece.set_times([0])
+    elif role == "x" and not (pool or table.is_named(0) or counts_rows(table, 0)) and table.holds_numbers(0):
+        piece.roles["x"] = 0
+    if role in piece.roles:
+        said = f"{table.name}: {table.called(0)} was read as the {role}."
+        piece.account.doubt(f"{said} Settle it with {role} = 1, or replicate = 1.", "corner")
+
+
+def _stacked(frame: pd.DataFrame, cells: pd.DataFrame, values: Sequence[Value]) -> pd.DataFrame:
+    rows = len(frame)
+    frame = frame.iloc[np.tile(np.arange(rows), len(values))] if len(values) > 1 else frame
+    fixed = pd.DataFrame([own for _, own in values])
+    columns = {role: fixed[role].array.repeat(rows) for role in fixed}
+    return frame.assign(value=cells[[column for column, _ in values]].to_numpy().ravel("F"), **columns)
+
+
+def _named(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
     if "repeat" in frame:
         repeat = frame.pop("repeat").fillna(1).astype(int)
+        account.columns.setdefault("replicate", "the order of the value columns")
         frame["replicate"] = (
             frame["replicate"].astype(str) + "." + repeat.astype(str) if "replicate" in frame else repeat
         )
-    return frame
-
-
-def _with_replicates(frame: pd.DataFrame, table: Table, accept: bool) -> pd.DataFrame:
-    """Number the rows that repeat a time and place, unless an unused column may be what tells them apart."""
-    keys = [key for key in _ORDER if key in frame]
-    repeated = frame.duplicated(keys).to_numpy()
-    if not repeated.any():
-        return frame
-    if not accept or "replicate" in frame:
-        second = int(np.argmax(repeated))
-        first = int(np.argmax((frame[keys] == frame[keys].iloc[second]).all(axis=1)))
-        other = "" if "replicate" in frame else ' If they are replicates, say so with replicates = "keep" or "mean".'
-        raise InputError(
-            f"{table.name}: rows {frame.index[first]} and {frame.index[second]} have the same {' and '.join(keys)}. "
-            f"Delete one, or name the column that tells them apart as x, species, replicate or experiment.{other}"
-        )
-    return frame.assign(replicate=frame.groupby(keys).cumcount().to_numpy() + 1)
-
-
-def _tidy(frame: pd.DataFrame, average: bool) -> pd.DataFrame:
     if "species" in frame:
-        frame = frame.assign(species=frame["species"].astype(str))
-    for key in ("replicate", "experiment"):
-        if key in frame and frame[key].dtype == "Int64":
-            frame = frame.astype({key: np.int64})
+        account.columns.setdefault("species", "the keys of `value`")
+        frame["species"] = frame["species"].astype(str)
+    return frame.astype({key: np.int64 for key in _LABELS if key in frame and frame[key].dtype == "Int64"})
+
+
+def _in_order(frame: pd.DataFrame, pieces: Sequence[Piece], accept: bool) -> pd.DataFrame:
+    """Sort, and number the rows that repeat a time and place, unless an unused column may be what tells them apart."""
     keys = [key for key in _ORDER if key in frame]
-    frame = frame.sort_values(keys, ignore_index=True)
+    order, same = ordering(frame, keys)
+    if not same.any():
+        return frame.take(order)
+    second = int(np.flatnonzero(same)[order[same].argmin()])
+    pair = order[[second - 1, second]]
+    piece, rows = pieces[frame["piece"].iloc[pair[1]] if "piece" in frame else 0], frame.index[pair].tolist()
+    table, cells = piece.table, piece.body.rows_at(rows)
+    differing = [k for k in piece.unused if len({row[k] for row in cells.values()}) > 1]
+    said = f"{table.name}: rows {rows[0]} and {rows[1]} have the same {' and '.join(keys)}"
+    said += f", but differ in {listing([table.called(k) for k in differing], 4)}." if differing else "."
+    if "replicate" in frame or not (accept or not any(map(free_columns, pieces))):
+        other = "" if "replicate" in frame else ' If they are replicates, say so with replicates = "keep" or "mean".'
+        if (rival := next((k for k in table.index.likely(USUAL_NAMES["time"]) if k in differing), None)) is not None:
+            other += f" To add up times, give time = [{', '.join(map(table.argument, [rival, *piece.times]))}]."
+        roles = "x, species, replicate or experiment"
+        raise InputError(f"{said} Delete one, or name the column that tells them apart as {roles}.{other}")
+    if not accept:
+        piece.account.doubt(
+            f'{said} Such rows were read as replicates. Say so with replicates = "keep" or "mean", or name the column '
+            "that tells them apart."
+        )
+    piece.account.columns["replicate"] = "the order of repeated rows"
+    frame = frame.assign(replicate=frame.groupby(keys).cumcount().to_numpy() + 1)
+    return frame.take(ordering(frame, [key for key in _ORDER if key in frame])[0])
+
+
+def _tidy(frame: pd.DataFrame, average: bool, account: Account) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    if missing := frame["value"].isna().sum():
+        account.note(f"Values that are missing: {missing:,} of {len(frame):,}.")
     if average and "replicate" in frame:
-        groups = frame.groupby([key for key in keys if key != "replicate"], as_index=False)["value"]
+        groups = frame.groupby([key for key in _ORDER if key in frame and key != "replicate"], as_index=False)["value"]
         frame = groups.mean()
         frame.attrs["realisations"] = max(1, int(groups.count()["value"].median()))
+        account.note(f"Each value is the mean of its replicates that are not missing ({account.columns['replicate']}).")
     return frame[[key for key in ("time", "x", "value", *_LABELS) if key in frame]]

@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.domain import AXES, Domain
 from ..core.errors import InputError, whole_number
 from ..core.starts import SLACK
+from .account import with_msd_units, with_profile_units
 
 
 def axes_of(coordinates: Any, *needed: str) -> list[str]:
@@ -19,6 +20,8 @@ def axes_of(coordinates: Any, *needed: str) -> list[str]:
     for name in ("x", *needed):
         if name not in coordinates:
             raise InputError(f"The coordinates have no {name}. Name its column in read_coordinates(..., {name}=...).")
+    if "time" in coordinates and coordinates["time"].dtype.kind in "mM":
+        raise InputError("The time holds dates or durations. Convert it to numbers, or read the file with a time_unit.")
     axes = [axis for axis in AXES if axis in coordinates]
     if not np.isfinite(coordinates[[*axes, *(["time"] if "time" in coordinates else [])]].to_numpy(float)).all():
         raise InputError("Some coordinates or times are missing or infinite. Drop those rows first.")
@@ -56,7 +59,8 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
     full = full.merge(found, how="left", on=keys).sort_values(keys, ignore_index=True)
     full["value"] = full["value"].fillna(0) / (1 if counts else domain.volume / bins)
     full["x"] = domain.lower[0] + (full["bin"] + 0.5) * width
-    return full[[key for key in ("time", "x", "value", "species", "replicate") if key in full]]
+    profile = full[[key for key in ("time", "x", "value", "species", "replicate") if key in full]]
+    return with_profile_units(profile, coordinates, 0 if counts else domain.ndim)
 
 
 def mean_squared_displacement(coordinates: pd.DataFrame, *, max_lag: float | None = None) -> pd.DataFrame:
@@ -71,8 +75,8 @@ def mean_squared_displacement(coordinates: pd.DataFrame, *, max_lag: float | Non
     if "species" in coordinates:
         groups = coordinates.groupby("species")
         parts = [_msd(own, axes, max_lag).assign(species=name) for name, own in groups]
-        return pd.concat(parts, ignore_index=True)
-    return _msd(coordinates, axes, max_lag)
+        return with_msd_units(pd.concat(parts, ignore_index=True), coordinates)
+    return with_msd_units(_msd(coordinates, axes, max_lag), coordinates)
 
 
 def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) -> pd.DataFrame:

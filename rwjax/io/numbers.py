@@ -15,7 +15,7 @@ _OFTEN_MISSING = frozenset(["", "NA"])
 # 1,234 and 1.234 are each a thousand-odd in one country and one-odd in another.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ANY_AMBIGUOUS = re.compile(rf"(?m)^\s*{AMBIGUOUS.pattern}\s*$")
-_WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]{1,12})")
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]{1,12}|%)")
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -62,9 +62,12 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def shared_unit(cells: Iterable[str]) -> str:
     """The unit that follows every number, as the h of "0 h" and "12 h", or "" if they have none or several."""
-    found = [_WITH_UNIT.fullmatch(cell.strip()) for cell in cells if re.match(r"\s*[-+]?\d", cell)]
-    units = {match[2] if match and is_number(match[1]) else "" for match in found}
-    return units.pop() if len(units) == 1 else ""
+    unit = ""
+    for match in (_WITH_UNIT.fullmatch(cell.strip()) for cell in cells if re.match(r"\s*[-+]?\d", cell)):
+        if not match or not is_number(match[1]) or unit not in ("", match[2]):
+            return ""
+        unit = match[2]
+    return unit
 
 
 def has_ambiguous(cells: Sequence[str]) -> bool:
@@ -78,7 +81,7 @@ def number(cell: str, decimal: Decimal) -> float:
         return math.nan
     fitting = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(text)]
     if not fitting:
-        clock = " Write times as plain numbers, such as hours from the start." if re.search(r"\d[:/-]\d", text) else ""
+        clock = " Write it as the rest of its column is written." if re.search(r"\d[:/-]\d", text) else ""
         raise BadNumber(f"{cell.strip()[:40]!r} is not a number.{clock or ' Correct it, or leave the cell empty.'}")
     mark = fitting[0]
     if AMBIGUOUS.fullmatch(text):
@@ -92,6 +95,19 @@ def number(cell: str, decimal: Decimal) -> float:
     if math.isinf(value):
         raise BadNumber(f"{text[:40]!r} is too large a number. Correct it, or leave the cell empty.")
     return value
+
+
+def rough_numbers(cells: Iterable[str]) -> np.ndarray:
+    """Cells of a column that is only looked at: a comma is a decimal mark, and what is no number is NaN."""
+
+    def rough(cell: str) -> float:
+        try:
+            return float(cell.replace(",", "."))
+        except ValueError:
+            return math.nan
+
+    values = np.array([rough(cell) for cell in cells], float)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def numbers(cells: Sequence[str], decimal: Decimal) -> np.ndarray:

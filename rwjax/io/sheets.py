@@ -1,63 +1,118 @@
-"""A user's file as rows of text cells, whether it is delimited text or an Excel workbook."""
+"""A user's file as rows of text cells, whether it is delimited text, an Excel workbook or a tracker's XML."""
 
 import collections
 import csv
 import io
 import itertools
 import re
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from ..core.errors import InputError, unknown
-from .numbers import AMBIGUOUS
-from .text import PathLike, decode, read_bytes
+from . import trackers, workbooks
+from .names import Header, Names
+from .numbers import is_number
+from .text import PathLike, decode, read_bytes, unzipped
 
-# The largest file, and the most that a workbook may unpack to.
+# The largest file, and the most that a workbook or a gzip file may unpack to.
 SIZE_LIMIT = 500_000_000
+COLUMN_LIMIT = 20_000
 # The header and the separator are sought in this many rows.
 HEAD = 200
 
-_WHITESPACE = " "
+WHITESPACE = " "
+_SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": WHITESPACE}
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_SEVERAL_NUMBERS = re.compile(r"[-\d.,eE+]+([;\t ]+[-\d.,eE+]+)+\s*")
+_SAMPLED_CHARACTERS = 1_000_000
+_SAMPLED_CELLS = 50
 
 
 class Sheet(NamedTuple):
-    """`rows()` yields every row from the first, empty ones too, so that row numbers are the file's own."""
+    """`rows()` yields every row from the first, empty ones too, so that row numbers are the file's own.
+
+    `data` is the whole of a delimited file as UTF-8. `title` is that of a workbook's sheet.
+    """
 
     name: str
     rows: Callable[[], Iterator[list[str]]]
+    format: str
     separator: str | None = None
     guessed: str | None = None
+    data: bytes = b""
+    title: str = ""
+    notes: tuple[str, ...] = ()
+    transposed: bool = False
 
     @property
     def spaced(self) -> bool:
         """Whether only whitespace parts the cells, so that an empty cell leaves no trace."""
-        return self.separator == _WHITESPACE
+        return self.separator == WHITESPACE
 
 
-def open_sheets(path: PathLike, sheet: str | int | None, encoding: str | None, expected: Iterable[str]) -> list[Sheet]:
-    """The sheets of a file that could hold the table. The content decides the format, not the extension."""
-    data = read_bytes(path, SIZE_LIMIT)
-    if data.startswith(_OLD_EXCEL):
-        raise InputError(f"{path} is an old (.xls) or a password-protected workbook. Save it as plain .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, str(path), sheet)
-    if sheet is not None:
+class Layout(NamedTuple):
+    """What the user has said about how a file is written. None leaves it to the file."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    transpose: bool | None = None
+
+
+def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wanted: Sequence[Names]) -> list[Sheet]:
+    """The sheets that are named, or else all that could hold the table. The content decides the format."""
+    name = str(path)
+    data = unzipped(read_bytes(path, SIZE_LIMIT), name, SIZE_LIMIT)
+    if data.startswith((workbooks.XLSX, workbooks.XLS)):
+        pages = _chosen(workbooks.pages(data, name, SIZE_LIMIT), sheets, name)
+        return [Sheet(f"{name}, sheet {page.title!r}", page.rows, "workbook", title=page.title) for page in pages]
+    if sheets:
         raise InputError(f"{path} is a text file, which has no sheets. Remove `sheet`.")
-    text, guessed = decode(data, str(path), encoding=encoding, expected=expected)
-    separator = _separator([line for line in itertools.islice(_lines(text), HEAD) if line.strip()])
-    return [Sheet(str(path), lambda: _split(_lines(text), separator, str(path)), separator, guessed)]
+    text, guessed = decode(data, name, encoding=layout.encoding, expected=[n for names in wanted for n in names.sure])
+    if trackers.is_xml(text):
+        export = trackers.from_xml(text, name)
+        return [Sheet(name, lambda: iter(export.rows), export.tool, guessed=guessed, notes=export.notes)]
+    if not (text.isascii() and len(text) == len(data) and b"\r" not in data):
+        data = text.encode(errors="replace")
+    separator = _given(layout.separator) or _separator(_sample(data, name), wanted)
+    word = next((f"{word}s" for word, sign in _SEPARATORS.items() if sign == separator), repr(separator))
+    form = f"text parted by {word}" + (f", read as {guessed}" if guessed else "")
+    return [Sheet(name, lambda: split(_lines(data), separator, name), form, separator, guessed, data)]
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+def _chosen(pages: Sequence[workbooks.Page], sheets: Sequence[str | int], name: str) -> list[workbooks.Page]:
+    by_name = {str(number): page for number, page in enumerate(pages, 1)}
+    by_name |= {page.title.strip().casefold(): page for page in pages}
+    for sheet in sheets:
+        if str(sheet).strip().casefold() not in by_name:
+            raise unknown(f"sheet of {name}", sheet, [page.title for page in pages])
+    return [by_name[str(sheet).strip().casefold()] for sheet in sheets] or [page for page in pages if page.visible]
 
 
-def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[list[str]]:
-    if separator == _WHITESPACE:
+def too_wide(name: str) -> InputError:
+    return InputError(
+        f"{name} has more than the limit of {COLUMN_LIMIT:,} columns. Save it with a row for each measurement, "
+        "or keep only the columns that you need."
+    )
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    return map(bytes.decode, io.BytesIO(data))
+
+
+def _narrow(lines: Iterable[str], separator: str, name: str) -> Iterator[str]:
+    """Refuse a line of too many cells before it is split."""
+    for line in lines:
+        if len(line) > COLUMN_LIMIT:
+            parts = line.split(None if separator == WHITESPACE else separator, COLUMN_LIMIT)
+            if len(parts) > COLUMN_LIMIT:
+                raise too_wide(name)
+        yield line
+
+
+def split(lines: Iterable[str], separator: str, name: str) -> Iterator[list[str]]:
+    lines = _narrow(lines, separator, name)
+    if separator == WHITESPACE:
         yield from ([a or b for a, b in _WORDS.findall(line)] if '"' in line else line.split() for line in lines)
         return
     number = 0
@@ -71,72 +126,70 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[list[str
         raise InputError(f"{name}, row {number + 1}: {error}. Look for a quote that is never closed.") from None
 
 
-def _separator(lines: list[str]) -> str:
+def _given(separator: object) -> str | None:
+    sign = (_SEPARATORS | {r"\t": "\t"}).get(separator.lower(), separator) if isinstance(separator, str) else separator
+    if sign is None or (isinstance(sign, str) and len(sign) == 1 and sign not in '"\r\n' and not sign.isalnum()):
+        return sign
+    raise InputError(f"separator must be one sign, or one of {', '.join(_SEPARATORS)}, not {separator!r}.")
+
+
+def _sample(data: bytes, name: str) -> list[str]:
+    """The first lines that are not empty, and fewer of them if they are long."""
+    lines: list[str] = []
+    size = 0
+    for line in itertools.islice(_lines(data), HEAD):
+        if len(line) > COLUMN_LIMIT and max(map(line.count, "\t;|")) >= COLUMN_LIMIT:
+            raise too_wide(name)
+        if size > _SAMPLED_CHARACTERS and len(lines) > 2:
+            break
+        if line.strip():
+            lines.append(line[:_SAMPLED_CHARACTERS])
+            size += len(line)
+    return lines
+
+
+def _separator(lines: list[str], wanted: Sequence[Names]) -> str:
     """The separator that cuts the most lines, header included, into the same number of cells."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         return declared[1]
     lines = [line for line in lines if not line.startswith("# ")] or lines
-
-    def score(separator: str) -> float:
-        try:
-            rows = list(_split(lines, separator, ""))
-        except InputError:
-            rows = [line.split(separator) for line in lines]
-        widths = collections.Counter(len(row) for row in rows if len(row) > 1 and any(row[1:]))
-        if not widths or (separator != _WHITESPACE and sum(widths.values()) < min(2, len(rows))):
-            return 0
-        # Cells that still hold several numbers show that this is not what parts them.
-        mixed = sum(any(re.fullmatch(r"[-\d.,eE+]+([;\t ]+[-\d.,eE+]+)+\s*", c) for c in row) for row in rows)
-        return (sum(widths.values()) if separator != _WHITESPACE else max(widths.values()) - 0.75) - 0.9 * mixed
-
-    scores = {separator: score(separator) for separator in ("\t", ";", ",", "|", _WHITESPACE)}
-    # Decimal commas cut a line too, so a tab or a semicolon on most lines settles it.
+    cut = {separator: _cut(lines, separator) for separator in _SEPARATORS.values()}
+    scores = {separator: _score(rows, separator) for separator, rows in cut.items()}
+    # Decimal commas cut a line too, so a tab or a semicolon on most lines settles it, unless it is within text.
     for separator in "\t;":
         if scores[separator] > 0.6 * max(scores.values()) > 0:
-            return separator
+            return "," if scores[","] > 0 and _cuts_better(cut[","], cut[separator], wanted) else separator
     best = max(scores, key=lambda separator: scores[separator])
     return best if scores[best] > 0 else ","
 
 
-def _workbook(data: bytes, name: str, sheet: str | int | None) -> list[Sheet]:
-    import openpyxl
-
+def _cut(lines: list[str], separator: str) -> list[list[str]]:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > SIZE_LIMIT:
-            raise InputError(f"{name} unpacks to more than the limit of {SIZE_LIMIT / 1e6:.0f} MB. Save it as CSV.")
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        return list(split(lines, separator, ""))
     except InputError:
-        raise
-    # A damaged workbook fails in the zip, XML or spreadsheet layer, each with errors of its own.
-    except Exception as error:
-        raise InputError(f"{name} is damaged or not an Excel workbook ({error}). Save it as .xlsx or CSV.") from None
-    pages = {page.title: page for page in book.worksheets}
-    if sheet is None:
-        chosen = [page for page in pages.values() if page.sheet_state == "visible"]
-    else:
-        by_name = {title.strip().casefold(): page for title, page in pages.items()}
-        by_name = {str(number): page for number, page in enumerate(pages.values(), 1)} | by_name
-        if str(sheet).strip().casefold() not in by_name:
-            raise unknown(f"sheet of {name}", sheet, pages)
-        chosen = [by_name[str(sheet).strip().casefold()]]
-    return [Sheet(f"{name}, sheet {page.title!r}", lambda page=page: _cells(page, name)) for page in chosen]  # type: ignore[misc]
+        return [line.split(separator) for line in lines]
 
 
-def _cells(page: Any, name: str) -> Iterator[list[str]]:
-    # Some programs state a wrong size for the sheet, which would cut rows off.
-    page.reset_dimensions()
-    try:
-        for row in page.iter_rows(values_only=True):
-            yield [_cell_text(value) for value in row]
-    except Exception as error:
-        raise InputError(f"{name} is damaged ({error}). Open it in a spreadsheet and save it again.") from None
+def _score(rows: list[list[str]], separator: str) -> float:
+    widths = collections.Counter(len(row) for row in rows if len(row) > 1 and any(row[1:]))
+    if not widths or (separator != WHITESPACE and sum(widths.values()) < min(2, len(rows))):
+        return 0
+    # Cells that still hold several numbers show that this is not what parts them.
+    mixed = sum(any(map(_SEVERAL_NUMBERS.fullmatch, row[:_SAMPLED_CELLS])) for row in rows)
+    return (sum(widths.values()) if separator != WHITESPACE else max(widths.values()) - 0.75) - 0.9 * mixed
 
 
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float):
-        # A stored number must not be mistaken for text with a thousands separator.
-        return f"{value!r}e0" if AMBIGUOUS.fullmatch(repr(value)) else repr(value).removesuffix(".0")
-    return "" if value is None else str(value)
+def _cuts_better(rows: list[list[str]], other: list[list[str]], wanted: Sequence[Names]) -> bool:
+    """Whether one cut shows more of the wanted names than another or, with as many, more numbers in even rows."""
+
+    def names(cut: list[list[str]]) -> int:
+        return max(Header([cell.strip() for cell in row[:_SAMPLED_CELLS]]).matches(wanted)[0] for row in cut[:20])
+
+    def numbers(cut: list[list[str]]) -> float:
+        cells = [cell for row in cut[-20:] for cell in row[:_SAMPLED_CELLS]]
+        return sum(map(is_number, cells)) / len(cells)
+
+    if (own := names(rows)) != (others := names(other)):
+        return own > others and len(rows[-1]) > 1
+    even = len({len(row) for row in rows[-20:]}) == 1
+    return even and numbers(other) == 0 < numbers(rows) and "," in other[-1][0]

@@ -1,285 +1,219 @@
-"""Finding the header of a user's table, and reading chosen columns below it."""
+"""Finding a table in a sheet: its header, which way it lies, and the column for each purpose."""
 
 import itertools
 import re
-import unicodedata
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from ..core.errors import InputError, choice, unknown
-from .numbers import (
-    BadNumber,
-    Decimal,
-    decimal_marks,
-    has_ambiguous,
-    is_missing,
-    is_number,
-    number,
-    numbers,
-    shared_unit,
-)
-from .sheets import HEAD, Sheet, open_sheets
-from .text import PathLike
+from . import trackers
+from .clocks import is_moment
+from .names import BRACKETS, Header, Names, unescaped
+from .numbers import is_missing, is_number
+from .sheets import COLUMN_LIMIT, HEAD, Layout, Sheet, too_wide
 
-# A name, or a position counting from 1.
-Column = str | int
-
-_CELLS_IN_CHUNK = 50_000
-_MOST_UNIT_ROWS = 4
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+# Rows times columns.
+CELL_LIMIT = 200_000_000
+_SEARCHED_CELLS = 50_000
+_MOST_SHOWN = 20
 
 
-def _fold(name: str) -> str:
-    """A name without regard to case, spaces and punctuation."""
-    return re.sub(r"[\s_.:#\"'\u200b\ufeff-]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _spellings(name: str) -> tuple[str, str, str]:
-    """A column's name as it is, folded, and folded without its unit; the nearer match wins."""
-    return name.strip(), _fold(name), _fold(_UNIT.sub("", unicodedata.normalize("NFKC", name)))
-
-
-def _is_blank(row: Sequence[str]) -> bool:
+def is_blank(row: Sequence[str]) -> bool:
     """Whether a row is empty or a comment."""
-    filled = [cell for cell in row if cell.strip()]
+    filled = any(cell.strip() for cell in row)
     return not filled or bool(re.match(r"#(\s|$|#)", row[0])) or (len(row) == 1 and row[0].startswith("#"))
+
+
+def _filled(row: Sequence[str]) -> list[str]:
+    return [cell for cell in row if cell.strip()]
+
+
+def _is_datum(cell: str) -> bool:
+    return is_number(cell) or is_moment(cell)
 
 
 class Table:
     """A sheet with its header found. Rows are numbered from 1 as in the file, and columns from 0."""
 
-    def __init__(self, sheet: Sheet, wanted: Sequence[Sequence[str]], decimal: str | None) -> None:
+    def __init__(self, sheet: Sheet, wanted: Sequence[Names], decimal: str | None) -> None:
         """`wanted` has the possible names of each column that is sought. The header is the row with the most."""
         self.sheet, self.name = sheet, sheet.name
+        self.decimal = decimal and choice("decimal mark", decimal, ".,")
         self.head = list(itertools.islice(sheet.rows(), HEAD))
-        folded = [{_fold(name) for name in names} for names in wanted]
-        candidates = [(self._score(self._names(row), folded), -k) for k, row in enumerate(self.head, 1)]
-        (self.matches, _), first = max(candidates, default=((0, 0), 0))
-        self.header_row = -first if self.matches else self._unmatched_header()
-        self.header = self._names(self.head[self.header_row - 1]) if self.header_row else []
-        below = [row for row in self.head[self.header_row :] if not _is_blank(row)]
+        self.ignored: set[int] = set()
+        sizes = itertools.accumulate((len(_filled(row)) for row in self.head), initial=0)
+        searched = [row for row, before in zip(self.head, sizes, strict=False) if before < _SEARCHED_CELLS]
+        numbered = any(name.lstrip("-")[:1].isdigit() for options in wanted for name in options.sure)
+        scores = [(self._score(self._names(row), wanted, numbered), -k) for k, row in enumerate(searched, 1)]
+        (weight, _, _), first = max(scores, default=((0, 0, 0), 0))
+        self.head_by(-first if weight else self._unmatched_header())
+        self.matches, self.sure_matches = self.index.matches(wanted) if weight else (0, 0)
+        self.is_empty = not self.below and not self.header
+
+    def head_by(self, row: int, width: int = 0) -> None:
+        """Take a row for the header or, given a `width`, treat what follows the row as a table without one."""
+        self.header_row, header = row, self._names(self.head[row - 1]) if row and not width else []
+        self.below = below = [cells for cells in self.head[row:] if not is_blank(cells)]
         # R's write.table numbers the rows, and leaves that column out of the header.
-        if below and all(len(row) == len(self.header) + 1 and row[0] == str(k) for k, row in enumerate(below, 1)):
-            self.header = ["", *self.header] if self.header and sheet.separator != "," else self.header
-        self.width = len(self.header) or max((len(row) for row in below), default=0)
-        self.is_empty = not below and not self.header
-        self._given = decimal and Decimal(choice("decimal mark", decimal, ".,"), True)
-        self._marks: set[str] = set()
-        self._marks_nearby = decimal_marks(cell for row in below for cell in row[:100])
+        if below and all(len(cells) == len(header) + 1 and cells[0] == str(k) for k, cells in enumerate(below, 1)):
+            header = ["", *header] if header and self.sheet.separator != "," else header
+        self.header, self.index = header, Header(header)
+        pairs = itertools.pairwise(self.head[row - 1] if header and self.sheet.spaced else [])
+        self._parted = {name: unit for name, unit in pairs if BRACKETS.fullmatch(unit)}
+        self.width = width or len(header) or max(map(len, below), default=0)
+        self.check_size(self.sheet.data.count(b"\n") if len(self.sheet.data) * self.width > CELL_LIMIT else 0)
+
+    def check_size(self, rows: int) -> None:
+        if rows * self.width > CELL_LIMIT:
+            raise InputError(f"{self.name} has more than the limit of {CELL_LIMIT:,} cells. Split it.")
 
     def _names(self, row: Sequence[str]) -> list[str]:
-        names = [cell.strip() for cell in row]
+        names = [unescaped(cell.strip()) for cell in row]
         if self.sheet.spaced:
             # In a whitespace table, "#" before the names and a unit after one are no columns.
-            names = [name for k, name in enumerate(names) if (k or name != "#") and not (k and _UNIT.fullmatch(name))]
+            names = [name for k, name in enumerate(names) if k or name != "#"]
+            units = [bool(k and BRACKETS.fullmatch(name)) for k, name in enumerate(names)]
+            names = [name for name, is_unit in zip(names, units, strict=True) if not is_unit]
         return names
 
+    def heading(self, column: int) -> str:
+        """A column's name, with any unit that whitespace parted from it."""
+        name = self.header[column] if column < len(self.header) else ""
+        return f"{name} {self._parted[name]}" if name in self._parted else name
+
     @staticmethod
-    def _score(names: Sequence[str], wanted: Sequence[set[str]]) -> tuple[int, int]:
-        present = {spelling for name in names if name for spelling in _spellings(name[:200])[1:]}
-        return sum(bool(present & options) for options in wanted), sum(map(bool, names))
+    def _score(names: Sequence[str], wanted: Sequence[Names], numbered: bool) -> tuple[float, int, int]:
+        filled = _filled(names)
+        # Rows of numbers are many, and hold no usual name.
+        text = [name for name in filled if numbered or not name.lstrip("-")[:1].isdigit()]
+        matches, sure = Header(text).matches(wanted) if text else (0, 0)
+        # "Cell Type:" or "Date, 2021-03-01" above a table is a remark.
+        is_remark = len(filled) == 1 or (matches and (filled[0].endswith(":") > filled[-1].endswith(":")))
+        is_remark = is_remark or (matches > sure and any(map(is_moment, filled[:10])))
+        return matches * (0.4 if is_remark else 1), sure, len(filled)
 
     def _unmatched_header(self) -> int:
         """With no known name to go by: the last row of words before the first that has a number, or 0."""
         header = 0
         for k, row in enumerate(self.head, 1):
-            if not _is_blank(row):
-                filled = [cell for cell in row if cell.strip()]
-                if 2 * sum(map(is_number, filled)) > len(filled):
+            if not is_blank(row):
+                filled = _filled(row)
+                if 2 * sum(map(_is_datum, filled)) > len(filled):
                     break
                 if not header or len(filled) > sum(map(bool, self.head[header - 1])):
                     header = k
         return header
 
-    def find(self, role: str, given: Any, usual: Sequence[str] = ()) -> int | None:
-        """The column that the user gave for `role`, or else the first with a usual name, if there is one."""
+    def lies_on_its_side(self, wanted: Sequence[Names]) -> bool:
+        """Whether the first column has the names, among them that of `wanted[0]` before a row of numbers."""
+        rows = [(k, row) for k, row in enumerate(self.head, 1) if not is_blank(row) and len(_filled(row)) > 1]
+        if len(rows) < 2 or any(_is_datum(row[0]) for _, row in rows):
+            return False
+        names = Header([row[0].strip() for _, row in rows])
+        found = [rows[k] for k in names.likely(wanted[0])]
+        leading = [k for k, row in found if all(_is_datum(cell) or is_missing(cell) for cell in row[2:50] or row[1:])]
+        return bool(leading) and (names.matches(wanted)[0] > self.matches or self.header_row in leading)
+
+    def find(self, role: str, given: object, usual: Names, taken: Collection[int] = ()) -> int | None:
+        """The column that the user gave for `role`, or else the first with a usual name, if that is still free."""
         if given is None:
-            return next((found for name in usual if (found := self._named(name)) is not None), None)
+            sure = (self._named(name, self.ignored) for name in usual.sure)
+            likely = (column for column in self.index.likely(usual) if column not in self.ignored)
+            found = next((column for column in itertools.chain(sure, likely) if column is not None), None)
+            return None if found in taken else found
         if isinstance(given, int) and not isinstance(given, bool) and 1 <= given <= self.width:
             return given - 1
         if not isinstance(given, str):
             raise InputError(f"{role} must be a column's name, or its position from 1 to {self.width}, not {given!r}.")
         if (found := self._named(given)) is None:
-            raise InputError(f"{self.name}: {unknown(f'{role} column', given, self.shown_names)}{self._advice}")
+            near = unknown(f"{role} column", given, [name[:60] for name in self.header[:2000] if name])
+            raise InputError(f"{self.name}: {str(near).partition('Choose from')[0]}Choose from: {self._listing}")
         return found
 
-    def need(self, role: str, given: Any, usual: Sequence[str]) -> int:
+    def need(self, role: str, given: object, usual: Names = Names(()), hint: str = "") -> int:  # noqa: B008
         if (found := self.find(role, given, usual)) is None:
-            several = ' For replicates, list them: value = ["A", "B"].' if role == "value" else ""
             raise InputError(
                 f'{self.name} has no column that is plainly the {role}. Name it, as in {role} = "NAME", or give its '
-                f"position, as in {role} = 2.{several} "
-                f"The columns: {', '.join(self.shown_names) or 'unnamed'}.{self._advice}"
+                f"position, as in {role} = 2.{hint} The columns: {self._listing}"
             )
         return found
 
-    def roles(
-        self, given: Mapping[str, Any], usual: Mapping[str, Sequence[str]], taken: Collection[int] = ()
-    ) -> dict[str, int]:
+    def roles(self, given: Mapping[str, object], usual: Mapping[str, Names], taken: Collection[int]) -> dict[str, int]:
         """The column of each role: those that were given, and then those with usual names that are still free."""
-        roles = {role: self.need(role, column, ()) for role, column in given.items() if column is not None}
+        roles = {role: self.need(role, column) for role, column in given.items() if column is not None}
         if len({*roles.values(), *taken}) < len(roles) + len(taken):
             raise InputError(f"One column of {self.name} is given for two purposes. Give each its own column.")
         for role in [role for role in given if role not in roles]:
-            found = self.find(role, None, usual[role])
-            if found is not None and found not in {*roles.values(), *taken}:
+            if (found := self.find(role, None, usual[role], {*roles.values(), *taken})) is not None:
                 roles[role] = found
         return roles
 
-    def begin_after(self, row: int, width: int) -> None:
-        """Treat what follows `row` as a table with no header."""
-        self.header_row, self.header, self.width = row, [], width
+    def unused(self, used: Collection[int]) -> list[int]:
+        taken = {*used, *self.ignored}
+        return [column for column in range(self.width) if column not in taken]
+
+    def is_named(self, column: int) -> bool:
+        return column < len(self.header) and bool(self.header[column])
+
+    def is_surely(self, column: int, names: Names) -> bool:
+        return any(column in self.index.named(name) for name in names.sure)
+
+    def first_cells(self, column: int, most: int = 20) -> list[str]:
+        """The first cells of a column that are not missing."""
+        cells = (row[column].strip() for row in self.below if column < len(row))
+        return list(itertools.islice((cell for cell in cells if not is_missing(cell)), most))
+
+    def holds_numbers(self, column: int) -> bool:
+        return any(map(is_number, self.first_cells(column, 6)))
 
     @property
-    def shown_names(self) -> list[str]:
-        return [name[:60] for name in self.header if name][:60]
+    def _listing(self) -> str:
+        names = [name[:40] for name in self.header if name]
+        more = f" and {len(names) - _MOST_SHOWN:,} more" if len(names) > _MOST_SHOWN else ""
+        return f"{', '.join(names[:_MOST_SHOWN]) or 'unnamed'}{more}.{self.advice}"
 
     @property
-    def _advice(self) -> str:
+    def advice(self) -> str:
         guessed = self.sheet.guessed
         return f" The file was read as {guessed}; `encoding` names another code page." if guessed else ""
 
-    def _named(self, name: str) -> int | None:
-        for level, spelling in enumerate((name.strip(), _fold(name), _fold(name))):
-            found = [k for k, cell in enumerate(self.header) if cell and _spellings(cell)[level] == spelling]
-            if len(found) > 1:
-                raise InputError(
-                    f"{self.name}, row {self.header_row}: columns {found[0] + 1} and {found[1] + 1} both match "
-                    f"{name!r}. Rename one, or give the position of the one you mean in place of its name."
-                )
-            if found:
-                return found[0]
-        return None
+    def _named(self, name: str, ignored: Collection[int] = ()) -> int | None:
+        found = [column for column in self.index.named(name) if column not in ignored]
+        if len(found) > 1:
+            raise InputError(
+                f"{self.name}, row {self.header_row}: columns {found[0] + 1} and {found[1] + 1} both match "
+                f"{name!r}. Rename one, or give the position of the one you mean in place of its name."
+            )
+        return found[0] if found else None
+
+    def called(self, column: int) -> str:
+        """A column in words, for messages."""
+        line = "row" if self.sheet.transposed else "column"
+        return f"{line} {self.header[column][:60]!r}" if self.is_named(column) else f"{line} {column + 1}"
+
+    def argument(self, column: int) -> str:
+        """A column as the user would give it."""
+        return f'"{self.header[column][:60]}"' if self.is_named(column) else str(column + 1)
 
     def place(self, row: int, column: int) -> str:
         """A cell's place, for messages."""
-        name = self.header[column] if column < len(self.header) else ""
-        return f"{self.name}, row {row}, column {repr(name) if name else column + 1}"
-
-    def header_number(self, column: int, text: str) -> float:
-        try:
-            return number(text, self._decimal([[text]]))
-        except BadNumber as error:
-            raise InputError(f"{self.place(self.header_row, column)}: {error}") from None
-
-    def read(self, numeric: Mapping[Any, int], labels: Mapping[Any, int]) -> pd.DataFrame:
-        """The chosen columns, indexed by row number, without the rows in which all of them are empty."""
-        frames: list[pd.DataFrame] = []
-        rows = self._body(list(numeric.values()))
-        while chunk := list(itertools.islice(rows, max(1, _CELLS_IN_CHUNK // max(1, self.width)))):
-            index = np.array([k for k, _ in chunk])
-            cells = {key: [row[column] for _, row in chunk] for key, column in {**numeric, **labels}.items()}
-            if not frames:
-                units = {key: unit for key in numeric if (unit := shared_unit(cells[key][:HEAD]))}
-            cells |= {key: [cell.strip().removesuffix(unit) for cell in cells[key]] for key, unit in units.items()}
-            decimal, columns = self._decimal([cells[key] for key in numeric]), {}
-            for key, column in numeric.items():
-                try:
-                    columns[key] = numbers(cells[key], decimal)
-                except BadNumber as error:
-                    raise InputError(f"{self.place(index[error.index], column)}: {error}") from None
-            frames.append(pd.DataFrame(columns | {key: _labels(cells[key]) for key in labels}, index=index))
-        frame = pd.concat(frames).dropna(how="all") if frames else pd.DataFrame()
-        if frame.empty:
-            raise InputError(f"{self.name} has no rows of numbers below its header. Check that it was saved whole.")
-        for key in labels:
-            frame[key] = self._checked_labels(frame[key], labels[key])
-        return frame
-
-    def _body(self, numeric: Sequence[int]) -> Iterator[tuple[int, tuple[str, ...]]]:
-        """The numbered rows of data, padded to the header's width, after any rows of units."""
-        rows = itertools.islice(enumerate(self.sheet.rows(), 1), self.header_row, None)
-        header = self.head[self.header_row - 1] if self.header else None
-        width, units = self.width, _MOST_UNIT_ROWS if header else 0
-        for k, row in rows:
-            if row == header or ((len(row) != width or row[0][:1] in "# ") and _is_blank(row)):
-                continue
-            if units and not any(is_number(row[column]) for column in numeric if column < len(row)):
-                units -= 1
-                if not any(re.search(r"\d[:/-]\d|^\s*-?\d[\d.,]*\s*\w*\s*$", row[c]) for c in numeric if c < len(row)):
-                    continue
-            units = 0
-            # The garbage collector soon stops visiting tuples of text, and never stops visiting lists.
-            yield k, tuple(row if len(row) == width else self._fitted(k, row))
-
-    def _fitted(self, k: int, row: list[str]) -> list[str]:
-        extra = any(cell.strip() for cell in row[self.width :])
-        if self.sheet.separator and (extra or self.sheet.spaced):
-            remedy = "Write NA for a missing value, and quote names that have spaces."
-            if not self.sheet.spaced:
-                remedy = "Look for a stray separator or an unquoted decimal comma."
-            raise InputError(f"{self.name}, row {k}: it has {len(row)} cells, and the table {self.width}. {remedy}")
-        return row + [""] * (self.width - len(row))
-
-    def _decimal(self, columns: Sequence[Sequence[str]]) -> Decimal:
-        """The decimal mark that was given, or that other numbers show, or else the separator's custom."""
-        if self._given:
-            return self._given
-        custom = "," if self.sheet.separator == ";" else "."
-        self._marks = self._marks or decimal_marks(cell for column in columns for cell in column[:HEAD])
-        if not self._marks and any(map(has_ambiguous, columns)):
-            self._marks = decimal_marks(itertools.chain(*columns))
-        # Columns that are not read may come from another program, so they can confirm the custom but not overrule it.
-        marks = self._marks or (self._marks_nearby if self._marks_nearby == {custom} else set())
-        return Decimal(next(iter(marks)), True) if len(marks) == 1 else Decimal(custom, False)
-
-    def _checked_labels(self, labels: pd.Series, column: int) -> pd.Series:
-        """Labels that differ only in case as one label, and whole numbers as numbers."""
-        distinct = sorted(labels.dropna().unique())
-        if all(re.fullmatch(r"-?\d{1,18}([.,]0*)?", label) for label in distinct):
-            return labels.map({label: int(re.split("[.,]", label)[0]) for label in distinct}).astype("Int64")
-        if self.sheet.guessed and not "".join(distinct).isascii():
-            warnings.warn(f"Check the names in {self.place(self.header_row, column)}.{self._advice}", stacklevel=2)
-        spelling: dict[str, str] = {}
-        counts = labels.value_counts()
-        for label in sorted(distinct, key=lambda label: -counts[label]):
-            # Single letters are left apart: genotypes A and a are not the same.
-            spelling.setdefault(label.casefold() if len(label) > 2 else label, label)
-        return labels.map({label: spelling[label.casefold() if len(label) > 2 else label] for label in distinct})
-
-    def require(self, frame: pd.DataFrame, columns: Mapping[Any, int]) -> None:
-        """Refuse an empty cell in these columns."""
-        for key, column in columns.items():
-            if (empty := frame[key].isna()).any():
-                raise InputError(
-                    f"{self.place(empty.idxmax(), column)}: the {key} is missing. Fill it in, or delete the row."
-                )
+        return f"{self.name}, {'column' if self.sheet.transposed else 'row'} {row}, {self.called(column)}"
 
 
-def _labels(cells: Sequence[str]) -> np.ndarray:
-    # "none" and "-" name real treatments, such as a control.
-    def clean(cell: str) -> str | None:
-        text = " ".join(unicodedata.normalize("NFC", cell).split())
-        return None if is_missing(text) and text.lower() not in ("none", "-") else text
+def table_of(sheet: Sheet, wanted: Sequence[Names], layout: Layout) -> Table:
+    """The table of a sheet, turned if it lies on its side."""
+    table = Table(sheet, wanted, layout.decimal)
+    if trackers.has_track_blocks(table.head):
+        flat = sheet._replace(rows=lambda: trackers.from_track_blocks(sheet.rows()), data=b"", format="Icy tracks")
+        return Table(flat, wanted, layout.decimal)
+    if layout.transpose is False or not (layout.transpose or table.lies_on_its_side(wanted)):
+        return table
+    rows = list(itertools.islice((row for row in sheet.rows() if not is_blank(row)), COLUMN_LIMIT + 1))
+    if len(rows) > COLUMN_LIMIT:
+        raise too_wide(f"{sheet.name}, once transposed,")
+    rows = list(itertools.dropwhile(lambda row: len(_filled(row)) < 2, rows))
 
-    cleaned = {cell: clean(cell) for cell in set(cells)}
-    return np.array([cleaned[cell] for cell in cells], dtype=object)
+    def columns() -> Iterator[list[str]]:
+        return map(list, itertools.zip_longest(*rows, fillvalue=""))
 
-
-def open_table(
-    path: PathLike,
-    wanted: Sequence[Sequence[str]],
-    *,
-    sheet: str | int | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> Table:
-    """The table of a file or, in a workbook, of the one sheet that has the most of the wanted columns."""
-    sheets = open_sheets(path, sheet, encoding, itertools.chain(*wanted))
-    tables = [table for table in (Table(page, wanted, decimal) for page in sheets) if not table.is_empty]
-    if not tables:
-        raise InputError(f"{path} is empty. Check that it was saved whole.")
-    best = [table for table in tables if table.matches == max(other.matches for other in tables)]
-    if len(best) > 1:
-        names = ", ".join(table.name.removeprefix(f"{path}, sheet ") for table in best)
-        raise InputError(f"{path} has several sheets that could be meant: {names}. Name one with `sheet`.")
-    return best[0]
-
-
-def names_for(given: Any, usual: Sequence[str]) -> list[str]:
-    """The names by which a column may be recognised in the header."""
-    return list(usual) if given is None else [given] if isinstance(given, str) else []
+    turned = sheet._replace(rows=columns, data=b"", format=f"{sheet.format}, transposed", transposed=True)
+    return Table(turned, wanted, layout.decimal)

@@ -1,8 +1,11 @@
 """The one place where users' files are opened and their text is decoded."""
 
 import codecs
+import gzip
+import io
 import os
 import re
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -50,6 +53,21 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return data
 
 
+def unzipped(data: bytes, name: str, limit: int) -> bytes:
+    """The content of a gzip file, which is refused once it passes `limit`. Other bytes pass through."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            # Measured first, so that a file past the limit takes no memory.
+            if file.seek(limit + 1) > limit:
+                raise InputError(f"{name} unpacks to more than the limit of {limit / 1e6:,.0f} MB. Split it.")
+            file.seek(0)
+            return file.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a damaged gzip file ({error}). Copy or compress it again.") from None
+
+
 def decode(data: bytes, name: str, *, encoding: str | None = None, expected: Iterable[str] = ()) -> Text:
     """Decode by `encoding`, by a byte-order mark, as UTF-8, or else by the likeliest Windows code page.
 
@@ -66,9 +84,12 @@ def decode(data: bytes, name: str, *, encoding: str | None = None, expected: Ite
         text = _by_code_page(data, expected)
     if "\0" in text.content:
         raise InputError(f"{name} is not a text file, or is damaged. Save it again as UTF-8 text.")
-    content = text.content.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    content = text.content.lstrip("\ufeff")
+    if "\r" in content:
+        content = content.replace("\r\n", "\n").replace("\r", "\n")
     # Removing a code fence keeps the lines where they were, for messages.
-    return Text(_FENCED.sub(r"\1\2", content), text.guessed)
+    fenced = _FENCED.match(content)
+    return Text(fenced[1] + fenced[2] if fenced else content, text.guessed)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -21,7 +21,8 @@ ID2,1,3.0,4.0,0.0,0.0,0
 
 def test_tracks_are_sorted_and_scaled_and_a_flat_z_is_dropped(tmp_path):
     (path := tmp_path / "spots.csv").write_text(TRACKMATE)
-    found = rw.read_coordinates(path, scale=2, time_scale=1 / 60)
+    with pytest.warns(UserWarning, match="is already in"):
+        found = rw.read_coordinates(path, scale=2, time_scale=1 / 60)
     assert list(found) == ["x", "y", "time", "track"]
     np.testing.assert_array_equal(
         found.astype(float), [[2, 4, 0, 0], [6, 8, 0, 1], [11, 12, 0.5, 1], [18, 18, 0, np.nan]]
@@ -31,7 +32,7 @@ def test_tracks_are_sorted_and_scaled_and_a_flat_z_is_dropped(tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("x,y\n1,2\n3,", {}, "row 3, column 'y': the y is missing"),
+        ("x,y\n1,2\n3,", {"drop_missing": False}, "row 3, column 'y': the y is missing"),
         ("east,north\n1,2", {}, "no column that is plainly the x.*east, north"),
         ("x,y\n1,2", {"x": "y", "y": "y"}, "two purposes"),
         ("x,y\n1,2", {"scale": 0}, "scale must be a number above 0"),

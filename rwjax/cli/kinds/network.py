@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GENERATORS = ("erdos-renyi", "regular", "barabasi-albert", "watts-strogatz")
-_READING = ("source", "target", "header", "sheet", "encoding")
+_READING = ("source", "target", "header", "sheet", "encoding", "separator")
 _KEYS = {
     "file": (*_READING, "nodes", "directed"),
     "edges": ("nodes", "directed"),
@@ -39,6 +39,7 @@ class GraphSection(Section):
     header: bool | None = None
     sheet: Any = None
     encoding: str | None = None
+    separator: str | None = None
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:

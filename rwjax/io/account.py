@@ -1,0 +1,123 @@
+"""The account of how a file was read, which a table carries in `attrs["reading"]`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..core.errors import InputError
+from ..core.units import extent, power, units_of
+
+# pandas copies a table's attributes at every operation, so their lists are kept short.
+_MOST_LISTED = 200
+_MOST_PRINTED = 8
+
+
+class Reading(dict[str, Any]):
+    """Plain values under files, format, columns, units, left_out, notes, warnings, rows and extents. It prints as text.
+
+    `pandas.concat` drops all attributes, such as the number of realisations, unless they are equal. So two readings
+    count as equal if their units do not conflict.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Reading):
+            return super().__eq__(other)
+        return all(other["units"].get(name, unit) == unit for name, unit in self["units"].items())
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __str__(self) -> str:
+        lines = [f"{listing(self['files'], 3)}: {self['format']}; {self['rows']:,} rows"]
+        for role, origin in self["columns"].items():
+            lines.append(f"  {role:<10} from {origin}{f', in {unit}' if (unit := self['units'].get(role)) else ''}")
+        for reason in dict.fromkeys(self["left_out"].values()):
+            lines.append(f"Left out, {reason}: {listing([k for k, why in self['left_out'].items() if why == reason])}")
+        return "\n".join([*lines, *self["notes"], *(f"Warning: {doubt}" for doubt in self["warnings"])])
+
+
+def listing(names: Sequence[str], most: int = _MOST_PRINTED) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+class Account:
+    """What a reader has decided so far. Of several files, the first to say something on a topic is kept."""
+
+    def __init__(self) -> None:
+        self.files: list[str] = []
+        self.format = ""
+        self.columns: dict[str, str] = {}
+        self.left_out: dict[str, str] = {}
+        self._notes: dict[str, str] = {}
+        self._doubts: dict[str, str] = {}
+
+    def note(self, text: str, topic: str = "") -> None:
+        self._notes.setdefault(topic or text, text)
+
+    def doubt(self, text: str, topic: str = "") -> None:
+        """A guess that could be wrong. The text names the argument that settles it."""
+        self._doubts.setdefault(topic or text, text)
+
+    def attach(self, table: pd.DataFrame, units: Mapping[str, str | None]) -> pd.DataFrame:
+        """Put the account into the finished table, and issue its doubts as warnings."""
+        left_out, doubts = list(self.left_out.items()), list(self._doubts.values())
+        if len(left_out) > _MOST_LISTED:
+            left_out[_MOST_LISTED:] = [(f"{len(left_out) - _MOST_LISTED:,} further columns", "without a listing")]
+        if len(doubts) > _MOST_PRINTED:
+            doubts[_MOST_PRINTED:] = [f"{self.files[0]}: {len(doubts) - _MOST_PRINTED:,} further doubts await these."]
+        table.attrs["reading"] = Reading(
+            files=self.files[:_MOST_LISTED] + [f"{len(self.files):,} in all"] * (len(self.files) > _MOST_LISTED),
+            format=self.format,
+            columns={role: self.columns[role] for role in table.columns if role in self.columns},
+            **_measured(table, units),
+            left_out=dict(left_out),
+            notes=list(self._notes.values())[:_MOST_LISTED],
+            warnings=doubts,
+        )
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
+        return table
+
+
+def _measured(table: pd.DataFrame, units: Mapping[str, str | None]) -> dict[str, Any]:
+    known = {name: unit for name, unit in units.items() if unit and name in table}
+    return {"units": known, "rows": len(table), "extents": {name: extent(table[name]) for name in known}}
+
+
+def with_profile_units(profile: pd.DataFrame, coordinates: pd.DataFrame, dimensions: int) -> pd.DataFrame:
+    """A profile of agents per volume of so many dimensions, or of counts for 0, in the units of its coordinates."""
+    units = units_of(coordinates)
+    volume = power(units.get("length"), dimensions) if dimensions else None
+    return _derived(profile, coordinates, time=units.get("time"), x=units.get("x"), value=volume and f"1/{volume}")
+
+
+def with_msd_units(msd: pd.DataFrame, coordinates: pd.DataFrame) -> pd.DataFrame:
+    units = units_of(coordinates)
+    area = power(units.get("length"), 2)
+    return _derived(msd, coordinates, time=units.get("time"), value=area, se=area)
+
+
+def _derived(table: pd.DataFrame, source: pd.DataFrame, **units: str | None) -> pd.DataFrame:
+    """A table that was computed from `source`, with the source's account and its own units."""
+    if isinstance(reading := source.attrs.get("reading"), Reading):
+        columns = dict.fromkeys(filter(table.__contains__, units), "the coordinates")
+        table.attrs["reading"] = Reading(reading, columns=columns, **_measured(table, units))
+    return table
+
+
+def joined(table: pd.DataFrame, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A table that stacks several which were read, with one account. Times and positions must have one unit."""
+    readings, units = [part.attrs["reading"] for part in parts], [units_of(part) for part in parts]
+    for name in table.columns:
+        found = {own[name]: reading["files"][0] for own, reading in zip(units, readings, strict=True) if name in own}
+        said = f"The {name} is in {' and in '.join(f'{unit} in {file}' for unit, file in found.items())}."
+        if len(found) > 1 and name == "value":
+            warnings.warn(f"{said} They were used as they stand. If they are one unit, head them alike.", stacklevel=2)
+        elif len(found) > 1:
+            raise InputError(f"{said} Set {'time_unit' if name == 'time' else 'length_unit'}.")
+    lists = {key: [item for reading in readings for item in reading[key]] for key in ("files", "notes", "warnings")}
+    shared = {name: unit for name, unit in units[0].items() if all(own.get(name) == unit for own in units)}
+    table.attrs = parts[0].attrs | {"reading": Reading(readings[0], **lists, **_measured(table, shared))}
+    return table

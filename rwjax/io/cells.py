@@ -1,0 +1,181 @@
+"""The cells below a table's header, as columns of numbers or of text."""
+
+import functools
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import InputError
+from .bulk import Rest, rest_of
+from .clocks import is_moment
+from .numbers import BadNumber, Decimal, decimal_marks, has_ambiguous, is_number, number, numbers, shared_unit
+from .sheets import HEAD
+from .tables import Table, is_blank
+
+_CELLS_IN_CHUNK = 50_000
+_MOST_UNIT_ROWS = 4
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "median", "sd", "sem"}
+_DATUM = re.compile(r"\d[:/-]\d|^\s*-?\d[\d.,]*\s*\w*\s*$")
+
+# The number of a row in the file, and its cells.
+Row = tuple[int, tuple[str, ...]]
+
+
+class Body:
+    """Reads the rows of a table. It keeps what they show of the decimal mark and of units."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._nearby = decimal_marks(cell for row in table.below for cell in row[:100])
+        self._keys: Sequence[int] = ()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._marks: set[str] = set()
+        # The rows of words below the header, by number, and the unit after each number of a column.
+        self.unit_rows: dict[int, list[str]] = {}
+        self.suffixes: dict[int, str] | None = None
+        self.totals: list[int] = []
+        self.decimal = self._decimal([])
+
+    @functools.cached_property
+    def _rest(self) -> Rest | None:
+        return rest_of(self.table)
+
+    def read(
+        self, numeric: Sequence[int], texts: Sequence[int], dated: Sequence[int], keys: Sequence[int]
+    ) -> pd.DataFrame:
+        """Columns by position, indexed by row number: floats, and categories of text as it stands.
+
+        `dated` are those of `texts` that hold times. `keys` hold times and positions, which a row of totals lacks.
+        """
+        self._keys = keys
+        frame = self._quickly(numeric, texts, dated)
+        if frame is None:
+            self._forget()
+            rows = self._rows(self.table.sheet.rows(), [*numeric, *dated])
+            size = max(HEAD, _CELLS_IN_CHUNK // max(1, self.table.width))
+            chunks = iter(lambda: list(itertools.islice(rows, size)), [])
+            frame = _stacked([self._parsed(chunk, numeric, texts) for chunk in chunks], texts)
+        return frame
+
+    def _quickly(self, numeric: Sequence[int], texts: Sequence[int], dated: Sequence[int]) -> pd.DataFrame | None:
+        """The head cell by cell and the rest by pandas, or None if any cell needs a closer look."""
+        if self._rest is None or not numeric or any(map(self._is_total, self._rest.last_rows(_MOST_UNIT_ROWS))):
+            return None
+        try:
+            first = list(self._rows(self.table.head, [*numeric, *dated]))
+            head = self._parsed(first, numeric, texts) if len(first) > _MOST_UNIT_ROWS else None
+        except InputError:
+            return None
+        # pandas reads a column of true and false as numbers, and a repeated header of numbers as a row.
+        if head is None or self.suffixes or head[list(numeric)].isna().all().any():
+            return None
+        if self.table.header and all(is_number(self.table.header[column] or "0") for column in numeric):
+            return None
+        rest = self._rest.read(dict.fromkeys(numeric, "float64") | dict.fromkeys(texts, "category"), self.decimal.mark)
+        return None if rest is None else _stacked([head, rest], texts)
+
+    def _parsed(self, chunk: Sequence[Row], numeric: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
+        index, every = np.array([k for k, _ in chunk]), list(zip(*(row for _, row in chunk), strict=True))
+        cells: dict[int, Sequence[str]] = {column: every[column] for column in numeric}
+        if self.suffixes is None:
+            self.suffixes = {column: unit for column in numeric if (unit := shared_unit(cells[column][:HEAD]))}
+        cells |= {k: [cell.strip().removesuffix(unit) for cell in cells[k]] for k, unit in self.suffixes.items()}
+        self.decimal, values = self._decimal(list(cells.values())), np.empty((len(numeric), len(chunk)))
+        for k, column in enumerate(numeric):
+            try:
+                values[k] = numbers(cells[column], self.decimal)
+            except BadNumber as error:
+                raise InputError(f"{self.table.place(index[error.index], column)}: {error}") from None
+        frame = pd.DataFrame(values.T, index, list(numeric))
+        for column in texts:
+            frame[column] = pd.Categorical(every[column])
+        return frame
+
+    def _rows(self, source: Iterable[list[str]], numeric: Sequence[int]) -> Iterator[Row]:
+        """The numbered rows of data, padded to the header's width, after any rows of units."""
+        table = self.table
+        header = table.head[table.header_row - 1] if table.header else None
+        width, units = table.width, _MOST_UNIT_ROWS if header else 0
+        for k, row in itertools.islice(enumerate(source, 1), table.header_row, None):
+            if not k % 1024:
+                table.check_size(k)
+            if row == header or ((len(row) != width or row[0][:1] in "# ") and is_blank(row)):
+                continue
+            if not units and self._is_total(row):
+                self.totals.append(k)
+                continue
+            if units and not any(is_number(row[column]) for column in numeric if column < len(row)):
+                units -= 1
+                if not any(_DATUM.search(row[c]) or is_moment(row[c]) for c in numeric if c < len(row)):
+                    self.unit_rows[k] = row
+                    continue
+            units = 0
+            # The garbage collector soon stops visiting tuples of text, and never stops visiting lists.
+            yield k, tuple(row if len(row) == width else self._fitted(k, row))
+
+    def _is_total(self, row: Sequence[str]) -> bool:
+        if not row or row[0].strip(" :").casefold() not in _TOTALS:
+            return False
+        return not all(k < len(row) and (is_number(row[k]) or is_moment(row[k])) for k in self._keys)
+
+    def _fitted(self, k: int, row: list[str]) -> list[str]:
+        sheet, width = self.table.sheet, self.table.width
+        if sheet.separator and (sheet.spaced or any(cell.strip() for cell in row[width:])):
+            remedy = "Write NA for a missing value, and quote names that have spaces."
+            if not sheet.spaced:
+                remedy = "Look for a stray separator or an unquoted decimal comma, or give separator."
+            raise InputError(f"{sheet.name}, row {k}: it has {len(row)} cells, and the table {width}. {remedy}")
+        return row[:width] + [""] * (width - len(row))
+
+    def _decimal(self, columns: Sequence[Sequence[str]]) -> Decimal:
+        """The decimal mark that was given, or that other numbers show, or else the separator's custom."""
+        if self.table.decimal:
+            return Decimal(self.table.decimal, True)
+        custom = "," if self.table.sheet.separator == ";" else "."
+        self._marks = self._marks or decimal_marks({cell for column in columns[:100] for cell in column[:HEAD]})
+        if not self._marks and any(map(has_ambiguous, columns)):
+            self._marks = decimal_marks(set(itertools.chain(*columns)))
+        # Columns that are not read may come from another program, so they can confirm the custom but not overrule it.
+        marks = self._marks or (self._nearby if self._nearby == {custom} else set())
+        return Decimal(next(iter(marks)), True) if len(marks) == 1 else Decimal(custom, False)
+
+    def header_number(self, column: int, text: str) -> float:
+        try:
+            return number(text, self._decimal([[text]]))
+        except BadNumber as error:
+            raise InputError(f"{self.table.place(self.table.header_row, column)}: {error}") from None
+
+    def rows_at(self, wanted: Iterable[int]) -> dict[int, list[str]]:
+        """Some rows as text, by number, padded to the table's width."""
+        table, numbers = self.table, set(map(int, wanted))
+        found = {k: table.head[k - 1] for k in numbers if k <= len(table.head)}
+        if later := sorted(numbers - found.keys()):
+            if self._rest is not None:
+                found |= dict(zip(later, self._rest.rows_at(later), strict=True))
+            else:
+                rows = enumerate(itertools.islice(table.sheet.rows(), later[-1]), 1)
+                found |= {k: row for k, row in rows if k in numbers}
+        return {k: [cell.strip() for cell in row] + [""] * (table.width - len(row)) for k, row in found.items()}
+
+
+def _stacked(frames: Sequence[pd.DataFrame], texts: Sequence[int]) -> pd.DataFrame:
+    if len(frames) < 2:
+        return frames[0] if frames else pd.DataFrame()
+    frame = pd.concat([part.drop(columns=list(texts)) for part in frames])
+    for column in texts:
+        frame[column] = joined_text([part[column] for part in frames])
+    return frame
+
+
+def joined_text(parts: Sequence[pd.Series]) -> pd.Categorical:
+    """Columns of categories as one, without a look at each cell."""
+    names = [part.cat.categories.to_numpy(object) for part in parts]
+    places, distinct = pd.factorize(np.concatenate(names))
+    pieces = np.split(places, np.cumsum([len(own) for own in names])[:-1])
+    codes = [np.append(own, -1)[part.cat.codes.to_numpy()] for own, part in zip(pieces, parts, strict=True)]
+    return pd.Categorical.from_codes(np.concatenate(codes), pd.Index(distinct, dtype=object), validate=False)

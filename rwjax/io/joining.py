@@ -1,0 +1,196 @@
+"""The pieces of a reading as one table, in one unit of time and one of length."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import InputError
+from .account import listing
+from .cells import joined_text
+from .clocks import CLOCK, DATES, EPOCHS, moments, shown
+from .labels import labels
+from .names import Column
+from .numbers import BadNumber
+from .pieces import Piece, Where, Wishes
+from .units import LENGTHS, TIMES, asked_unit, ratio, rescaled
+
+_HALF_A_DAY = 12 * 3600e6
+
+
+def wishes_of(
+    time_unit: str | None,
+    length_unit: str | None,
+    time_format: str | None,
+    ignore: Column | Sequence[Column] | None,
+    where: Where | None,
+    drop_missing: bool | None,
+    match_case: bool | None,
+    time_scale: float = 1.0,
+) -> Wishes:
+    """The shared arguments, checked."""
+    require_flags(drop_missing=drop_missing, match_case=match_case)
+    epoch = "" if time_scale == 1 else "number"
+    if isinstance(time_format, str) and time_format.lower() in (*EPOCHS, "number"):
+        epoch, time_format = time_format.lower(), None
+    if time_format is not None and (not isinstance(time_format, str) or "%" not in time_format):
+        raise InputError(
+            f'time_format must have the codes of strptime, as in "%d/%m/%Y %H:%M", or be one of {", ".join(EPOCHS)} '
+            f"and number, not {time_format!r}."
+        )
+    if where is not None and not hasattr(where, "items"):
+        raise InputError(f'where must give the values to keep by column, as in {{"status": "alive"}}, not {where!r}.')
+    units = asked_unit("time_unit", time_unit, TIMES), asked_unit("length_unit", length_unit, LENGTHS)
+    return Wishes(*units, time_format, epoch, ignore, where, drop_missing, match_case)
+
+
+def require_flags(**flags: object) -> None:
+    for name, flag in flags.items():
+        if flag is not None and not isinstance(flag, bool):
+            raise InputError(f"{name} must be true or false, not {flag!r}.")
+
+
+def join(pieces: Sequence[Piece], apart: str) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The rows of all pieces, with their number in `piece` if there are several, and the unit of each column.
+
+    Pieces that time does not tell apart are named in the column `apart`.
+    """
+    first, account = pieces[0], pieces[0].account
+    if first.part.when is not None:
+        _outside_times(pieces)
+    units = {role: _common_unit(pieces, role) for role in dict.fromkeys(k for piece in pieces for k in piece.units)}
+    if len(pieces) > 1:
+        _name_apart(pieces, apart)
+    frame = _stacked(pieces) if len(pieces) > 1 else first.frame
+    for role in frame.select_dtypes("category"):
+        frame[role] = labels(frame[role], role, first.wishes.match_case, account)
+    return frame, units
+
+
+def _outside_times(pieces: Sequence[Piece]) -> None:
+    """Give each piece the time of its key or its name. A name yields to a column of times that says something."""
+    account, given = pieces[0].account, pieces[0].part.given
+    own = [piece for piece in pieces if "time" in piece.frame]
+    if given and (varying := next((piece for piece in own if piece.frame["time"].nunique() > 1), None)):
+        raise InputError(f"{varying.table.name} has times of its own. Give a list, not a dict, or `ignore` them.")
+    if not given and own and (len(pieces) == 1 or pd.concat([p.frame["time"] for p in own]).nunique() > 1):
+        return
+    for piece in pieces:
+        assert piece.part.when is not None
+        if "time" in piece.roles:
+            piece.forget("time", "as the time comes from the name or key")
+        value, unit = piece.part.when
+        if isinstance(value, str):
+            try:
+                (value,), unit, _ = moments([value], piece.wishes.time_format)
+            except BadNumber as error:
+                raise InputError(f"The time of {piece.table.name}: {error}") from None
+        piece.frame, piece.units["time"] = piece.frame.assign(time=value), unit
+    account.columns["time"] = "the keys" if given else "the names"
+    if pieces[0].part.doubt:
+        account.doubt(pieces[0].part.doubt)
+
+
+def _common_unit(pieces: Sequence[Piece], role: str) -> str:
+    """Bring a column of all pieces to the finest of their units."""
+    known = {piece.units[role]: piece for piece in pieces if piece.units.get(role) and role in piece.frame}
+    unit = min(known, key=lambda unit: {**TIMES, **LENGTHS}.get(unit) or 0, default="")
+    for piece in (piece for piece in pieces if role in piece.frame and known):
+        own = piece.units.get(role) or ("no unit" if unit in (DATES, CLOCK) or len(known) > 1 else unit)
+        if (factor := ratio(own, unit) if role != "value" or own == unit else None) is None:
+            names = f"{unit} in {known[unit].table.name} and {own} in {piece.table.name}"
+            raise InputError(f"The {role} has {names}. Give all the same unit.")
+        if factor != 1:
+            piece.frame[role] = rescaled(piece.frame[role].to_numpy(), factor)
+            piece.account.note(f"The {role} was converted from {own} to {unit}.")
+    return unit
+
+
+def _name_apart(pieces: Sequence[Piece], apart: str) -> None:
+    account = pieces[0].account
+    timed = all("time" in piece.frame for piece in pieces)
+    named = account.columns.get("time") in ("the keys", "the names")
+    spans = sorted((piece.frame["time"].min(), piece.frame["time"].max()) for piece in pieces) if timed else []
+    if timed and all(one[1] < other[0] for one, other in itertools.pairwise(spans)):
+        return
+    for piece in pieces:
+        name = (named and piece.part.rest) or piece.part.label
+        if apart in piece.frame:
+            own = piece.frame[apart].astype(str).astype("category")
+            piece.frame[apart] = own.cat.rename_categories([f"{name}: {label}" for label in own.cat.categories])
+        else:
+            piece.frame[apart] = pd.Categorical.from_codes(np.zeros(len(piece.frame), np.int8), [name])
+    account.columns[apart] = "the names" + (f" and {account.columns[apart]}" if apart in account.columns else "")
+
+
+def _stacked(pieces: Sequence[Piece]) -> pd.DataFrame:
+    for role in dict.fromkeys(role for piece in pieces for role in piece.frame):
+        having = [piece for piece in pieces if role in piece.frame]
+        for piece in (piece for piece in pieces if role not in piece.frame):
+            if role != "repeat":
+                raise InputError(
+                    f"{having[0].table.name} has a column for the {role}, and {piece.table.name} has none. "
+                    "Head them alike, or `ignore` it."
+                )
+            piece.frame[role] = 1
+    texts = list(pieces[0].frame.select_dtypes("category"))
+    frame = pd.concat([piece.frame.drop(columns=texts).assign(piece=k) for k, piece in enumerate(pieces)])
+    return frame.assign(**{role: joined_text([piece.frame[role] for piece in pieces]) for role in texts})
+
+
+def timed(frame: pd.DataFrame, unit: str, piece: Piece, scale: float = 1.0) -> str:
+    """Bring the time to the unit that was asked for, which is returned."""
+    asked, account, origin = piece.wishes.time_unit, piece.account, piece.account.columns["time"]
+    if unit not in (DATES, CLOCK):
+        calibrated = bool(TIMES.get(unit)) if piece.calibrated is None else piece.calibrated
+        return converted(frame, "time", unit, piece, scale, calibrated)
+    if not TIMES.get(asked) or scale != 1:
+        place = piece.table.place(frame.index[0], piece.times[0]) if piece.times else piece.table.name
+        raise InputError(
+            f'{place}: the times are {unit}, not plain numbers. Give time_unit = "h", "d" or the like'
+            f"{', and no time_scale,' * (scale != 1)} to count them from the first."
+        )
+    values = frame["time"].to_numpy()
+    keys = [key for key in frame if key not in ("time", "x", "y", "z", "value")]
+    steps = frame.groupby(keys)["time"].diff() if keys and unit == CLOCK else pd.Series(np.diff(values))
+    if unit == CLOCK and len(piece.times) == 1 and values.max() < 2 * _HALF_A_DAY and (steps < -_HALF_A_DAY).any():
+        account.doubt(
+            f"{piece.table.name}: {origin} falls by more than 12 hours, and all its times were read as of one day. "
+            f'If they pass midnight, add the dates: time = ["Date", {piece.table.argument(piece.times[0])}].'
+        )
+    account.note(
+        f"Time 0 is {shown(values.min(), unit)}. A time with a zone is taken in UTC, and others as they stand."
+    )
+    frame["time"] = rescaled(values - values.min(), ratio("µs", asked) or 1)
+    return asked
+
+
+def converted(frame: pd.DataFrame, role: str, unit: str, piece: Piece, scale: float, calibrated: bool) -> str:
+    """Scale a column, or else bring it to the unit that was asked for. Returns its unit, or "" if that is unknown."""
+    account, is_time = piece.account, role == "time"
+    asked = piece.wishes.time_unit if is_time else piece.wishes.length_unit
+    option, unit_option = ("time_scale", "time_unit") if is_time else ("scale", "length_unit")
+    origin, factor = account.columns.get(role, role), ratio(unit, asked) if unit and asked else None
+    if scale != 1:
+        frame[role] = frame[role] * scale
+        account.note(f"The {'times' if is_time else 'positions'} were multiplied by {scale:g}.")
+        if calibrated and role in piece.roles.keys() - piece.given and not math.isclose(factor or 0, scale):
+            frames = [piece.table.argument(k) for k in piece.table.index.named("frame") if is_time]
+            state = f"is already in {unit}" if unit else "does not count frames"
+            account.doubt(
+                f"{piece.table.name}: {option} was applied to {origin}, which {state}. "
+                f"Name the column to scale, as in {role} = {listing(frames) or piece.table.argument(piece.roles[role])}"
+                f", or convert it with {unit_option} alone.",
+                option,
+            )
+        return asked
+    if unit and asked and factor is None:
+        raise InputError(f"{piece.table.name}: {origin} is in {unit}. Give {option}, the size of one in {asked}.")
+    if asked and not unit and role in ("time", "x"):
+        account.note(f"The file gives the {'times' if is_time else 'positions'} no unit. They were taken as {asked}.")
+    if factor not in (None, 1):
+        frame[role] = rescaled(frame[role].to_numpy(), factor or 1)
+        account.note(f"The {'times' if is_time else 'positions'} were converted from {unit} to {asked}.")
+    return asked or unit

@@ -1,0 +1,159 @@
+"""Columns of names, such as species and tracks, and the order of a table's rows."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .account import Account
+from .names import unescaped
+from .numbers import is_missing
+
+_WHOLE = re.compile(r"(-?\d{1,18})([.,]0*)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*")
+
+
+def clean(cell: str) -> str | None:
+    """A name without stray spaces, or None if it is missing."""
+    if cell.isascii() and cell.isdigit():
+        return cell
+    text = " ".join(unicodedata.normalize("NFC", unescaped(cell)).strip("\u200b\ufeff").split())
+    # "none" and "-" name real treatments, such as a control.
+    return None if is_missing(text) and text.lower() not in ("none", "-") else text
+
+
+def cleaned(column: pd.Series, of_kinds: bool = False) -> pd.Series:
+    """`clean` for a column of categories. Beside other kinds, such as WT, null and ND name a genotype and a diet."""
+    cells = column.cat.categories.tolist()
+    names = [clean(cell) for cell in cells]
+    if of_kinds and any(names):
+        names = [c.strip() if c.strip() in ("null", "Null", "ND") else n for c, n in zip(cells, names, strict=True)]
+    places, distinct = pd.factorize(np.array(names, object))
+    codes = np.append(places, -1)[column.cat.codes.to_numpy()]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object), validate=False), column.index)
+
+
+def labels(column: pd.Series, role: str, match_case: bool | None, account: Account) -> pd.Series:
+    """Cleaned categories as whole numbers if all of them are, and otherwise as text."""
+    codes = column.cat.codes.to_numpy()
+    counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
+    names = column.cat.categories.to_numpy(object)[counts > 0].tolist()
+    codes = np.append(np.cumsum(counts > 0) - 1, -1)[codes]
+    if (whole := _whole_numbers(names, role)) is not None:
+        values = pd.array(whole, dtype="Int64")
+    else:
+        values = pd.Series(_spelled(names, counts[counts > 0], role, match_case, account)).array
+    return pd.Series(values.take(codes, allow_fill=True), column.index)
+
+
+def _whole_numbers(names: Sequence[str], role: str) -> list[int] | None:
+    """None unless each name is a whole number, and nothing that tells two of them apart would be lost."""
+    if (digits := "".join(names)).isascii() and digits.isdigit() and all(n[0] != "0" or n == "0" for n in names):
+        return list(map(int, names)) if max(map(len, names)) < 19 else None
+    # Beside a plain 999, the 1,000 and 1,001 of a spreadsheet are thousands.
+    if any(name.isdigit() for name in names) and any(re.fullmatch(r"\d+[., '’]000", name) for name in names):
+        names = [re.sub(r"\D", "", name) if _GROUPED.fullmatch(name) else name for name in names]
+    found = [_WHOLE.fullmatch(name) for name in names]
+    texts = [match[1] for match in found if match]
+    whole = [int(text) for text in texts]
+    if len(texts) < len(names) or len(set(whole)) < len(set(texts)):
+        return None
+    return None if role == "species" and any(re.match(r"0\d", text) for text in texts) else whole
+
+
+def _spelled(names: list[str], counts: np.ndarray, role: str, match_case: bool | None, account: Account) -> list[str]:
+    """Names that differ only in how they were typed take the commonest spelling. In a track's name, case counts."""
+    if match_case:
+        return names
+    plain = [unicodedata.normalize("NFKC", name).removesuffix(".") for name in names]
+    # Names of one or two letters are left apart: genotypes A and a are not the same.
+    folded = [name.casefold() if len(name) > 2 or match_case is False else name for name in plain]
+    if len(set(folded)) == len(names):
+        return names
+    loose = _commonest(names, counts, folded)
+    merged = _commonest(names, counts, plain) if match_case is None and role == "track" else loose
+    for outcome, firsts, seconds in (("one", merged, names), ("two", loose, merged)):
+        for one, other in itertools.islice(((a, b) for a, b in zip(firsts, seconds, strict=True) if a != b), 1):
+            how = "case" if one.casefold() == other.casefold() else "how they were typed"
+            said = f"The {role} names {one!r} and {other!r} differ only in {how}, and were read as {outcome}."
+            if match_case is None:
+                account.doubt(f"{account.files[0]}: {said} Settle it with match_case = true or false.")
+            else:
+                account.note(said)
+    return merged
+
+
+def _commonest(names: Sequence[str], counts: np.ndarray, keys: Sequence[str]) -> list[str]:
+    spelling: dict[str, str] = {}
+    for _, name, key in sorted(zip(-counts, names, keys, strict=True)):
+        spelling.setdefault(key, name)
+    return [spelling[key] for key in keys]
+
+
+def ordering(frame: pd.DataFrame, keys: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The stable order of the rows by these columns, missing values last, and which rows then equal the one before."""
+    if (same := _ties_if_sorted(frame, keys)) is not None:
+        return np.arange(len(frame)), same
+    return _packed_order((_ranks(frame[key]) for key in keys), len(frame))
+
+
+def _ranks(column: pd.Series) -> np.ndarray:
+    """Small integers in the order of the cells, missing ones last. Frames and numbers of tracks are their own."""
+    if column.dtype.kind in "if" and not column.hasnans:
+        values = column.to_numpy()
+        low, high = float(values.min()), float(values.max())
+        if -len(values) <= low <= high <= len(values) and ((whole := values.astype(np.int64)) == values).all():
+            return whole - int(low) if low else whole
+    ranks, distinct = pd.factorize(column, sort=True)
+    return np.where(ranks < 0, len(distinct), ranks)
+
+
+def _ties_if_sorted(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray | None:
+    same = np.ones(len(frame) - 1, bool)
+    for key in keys:
+        if not same.any():
+            break
+        column = frame[key]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            values = column.cat.codes.to_numpy()
+        elif column.dtype.kind in "if":
+            values = column.to_numpy()
+        else:
+            return None
+        if column.hasnans or (same & (values[1:] < values[:-1])).any():
+            return None
+        same &= values[1:] == values[:-1]
+    return np.append(False, same)
+
+
+def _packed_order(ranks: Iterable[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's ranks and its place become one integer, since NumPy sorts those far faster than it orders rows."""
+    bits = max(1, rows - 1).bit_length()
+    packed, size = np.zeros(rows, np.int64), 1
+    for rank in ranks:
+        packed *= (count := int(rank.max()) + 1)
+        packed += rank
+        if (size := size * count) >> (62 - bits):
+            distinct, packed = np.unique(packed, return_inverse=True)
+            size = len(distinct)
+    packed <<= bits
+    packed |= np.arange(rows)
+    packed.sort()
+    order = packed & ((1 << bits) - 1)
+    packed >>= bits
+    return order, np.append(False, packed[1:] == packed[:-1])
+
+
+def in_order(frame: pd.DataFrame, keys: Sequence[str], further: Sequence[str]) -> pd.DataFrame:
+    """The rows sorted by `keys` and then by `further` columns of floats, which are ranked only where rows tie."""
+    order, same = ordering(frame, keys)
+    for key in further:
+        if not (tied := same | np.roll(same, -1)).any():
+            break
+        ranks = np.unique(frame[key].to_numpy()[order[tied]], return_inverse=True)[1]
+        within, same[tied] = _packed_order([np.cumsum(~same[tied]), ranks], len(ranks))
+        order[tied] = order[tied][within]
+    return frame.take(order).reset_index(drop=True)

@@ -1,0 +1,120 @@
+"""The names of columns, and how loosely they match."""
+
+import collections
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .units import LENGTHS, TIMES, Sizes, known_unit
+
+# A name, or a position counting from 1.
+Column = str | int
+
+BRACKETS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])\s*$")
+_LAST_WORD = re.compile(r"(.*?[^\W_])(?:[\s_]in)?[\s_.,/-]+([^\W\d_]+)\.?")
+_LONGEST = 200
+
+
+class Names(NamedTuple):
+    """What a column may be called. The first that a file has is used, and all `sure` ones come before `likely` ones.
+
+    A name that ends in one of `units`, as x_um does, is likely too.
+    """
+
+    sure: tuple[str, ...]
+    likely: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+
+
+LIKELY_TIMES = (
+    *("time", "t", "times", "time point", "elapsed", "elapsed time", "time elapsed", "relative time", "time index"),
+    *("hours", "hour", "hrs", "days", "day", "minutes", "minute", "seconds", "weeks", "week", "year", "years"),
+    *("months", "month", "frame", "frames", "frame number", "frame no", "frame nr", "frame n°", "frame index"),
+    *("frame id", "time step", "time frame", "metadata time", "metadata timepoint", "metadata frame", "metadata t"),
+    *("zeit", "temps", "tiempo", "tempo", "timestamp", "date time", "date"),
+)
+
+
+def fold(name: str) -> str:
+    """A name without regard to case, spaces and punctuation."""
+    return re.sub(r"[\s_.:#\"'\u200b\ufeff-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@functools.lru_cache(maxsize=64)
+def _folded(names: Names) -> frozenset[str]:
+    return frozenset(map(fold, (*names.sure, *names.likely)))
+
+
+def stem(name: str) -> str:
+    """A folded name without what stands in brackets at its end."""
+    return fold(BRACKETS.sub("", unicodedata.normalize("NFKC", name[:_LONGEST])))
+
+
+def words(name: str) -> list[str]:
+    """The words of a name in lower case, whether spaces, signs or capitals part them."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:_LONGEST]).casefold())
+
+
+def in_brackets(name: str) -> str:
+    found = BRACKETS.search(name[:_LONGEST].replace("（", "(").replace("）", ")"))
+    return found[1][1:-1] if found else ""
+
+
+def unit_in(name: str, sizes: Sizes) -> str:
+    """The unit of "Time (h)", "x_um", "Hours" or "Frame Number"."""
+    parts = words(BRACKETS.sub("", name[:_LONGEST]))
+    ending = _LAST_WORD.fullmatch(name[:_LONGEST])
+    spelled_out = [word for word in parts if len(word) > 2] if sizes is TIMES and not {"of", "per"} & {*parts} else []
+    found = (known_unit(text, sizes) for text in (in_brackets(name), ending[2] if ending else "", *spelled_out))
+    return next(filter(None, found), "")
+
+
+def unescaped(text: str) -> str:
+    """Text without the apostrophes that keep a spreadsheet from running it as a formula."""
+    return re.sub(r"""(?:^|(?<=[;\t\r\n]))'(?=[ "]*[-=+@\t\r])""", "", text) if "'" in text else text
+
+
+class Header:
+    """The names of a table's columns, which count from 0."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        # By the name as it is, folded, and folded without its brackets. The nearer match wins.
+        self._levels: list[dict[str, list[int]]] = [collections.defaultdict(list) for _ in range(3)]
+        self._with_unit: dict[str, list[tuple[int, str]]] = collections.defaultdict(list)
+        for column, name in enumerate(self.names):
+            if not name:
+                continue
+            for level, spelling in zip(self._levels, (name, fold(name), stem(name)), strict=True):
+                level[spelling].append(column)
+            if ending := _LAST_WORD.fullmatch(name[:_LONGEST]):
+                self._with_unit[fold(ending[1])].append((column, known_unit(ending[2], {**TIMES, **LENGTHS})))
+        self._folds = frozenset([*self._levels[1], *self._levels[2], *self._with_unit])
+
+    def named(self, name: str) -> list[int]:
+        """The columns that match a name most nearly."""
+        spellings = (name.strip(), *[fold(name)] * 2)
+        return next((level[key] for level, key in zip(self._levels, spellings, strict=True) if key in level), [])
+
+    def likely(self, names: Names) -> list[int]:
+        """Every column that may be meant, the likeliest first."""
+        if _folded(names).isdisjoint(self._folds):
+            return []
+        found = [column for name in names.sure for column in self.named(name)]
+        for name in (*names.sure, *names.likely):
+            found += self.named(name)
+            found += [column for column, unit in self._with_unit.get(fold(name), ()) if unit in names.units]
+        return list(dict.fromkeys(found))
+
+    def matches(self, wanted: Sequence[Names]) -> tuple[int, int]:
+        """For how many of the wanted columns there is a name, and for how many a sure one."""
+        found = [names for names in wanted if self.likely(names)]
+        return len(found), sum(any(map(self.named, names.sure)) for names in found)
+
+
+def names_for(given: object, usual: Names) -> Names:
+    """The names by which a column may be recognised in the header."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    return usual if given is None else Names(tuple(name for name in listed if isinstance(name, str)))

@@ -1,0 +1,259 @@
+"""One file or sheet on its way to a table: its columns by purpose, its times and its units."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import InputError
+from .account import Account, listing
+from .cells import Body
+from .clocks import CLOCK, DATES, EPOCHS, is_compact_date, is_moment, likely_epoch, moments
+from .labels import clean, cleaned
+from .names import Column, Names, in_brackets, stem, unit_in, words
+from .numbers import BadNumber, is_missing
+from .series import Part, each
+from .tables import is_blank
+from .units import LENGTHS, TIMES, Sizes, known_unit, ratio, rescaled, value_unit
+
+Where = Mapping[Column, str | int | Sequence[str | int]]
+
+_CALENDAR = ("year", "month", "d")
+_MOST_LOOKED_AT = 1000
+
+
+class Wishes(NamedTuple):
+    """The arguments that `read_measurements` and `read_coordinates` share. The units are symbols, or ""."""
+
+    time_unit: str
+    length_unit: str
+    time_format: str | None
+    # The `time_format` of times that are written as numbers: a key of EPOCHS, "number", or "" if it is open.
+    epoch: str
+    ignore: Column | Sequence[Column] | None
+    where: Where | None
+    drop_missing: bool | None
+    match_case: bool | None
+
+
+class Piece:
+    """`roles` has the column of each role, and `times` all the columns that add up to the time."""
+
+    def __init__(self, part: Part, wishes: Wishes, account: Account) -> None:
+        self.part, self.table, self.wishes, self.account = part, part.table, wishes, account
+        self.roles: dict[str, int] = {}
+        self.times: list[int] = []
+        self.units: dict[str, str] = {}
+        self.used: set[int] = set()
+        self.frame = pd.DataFrame()
+        # Whether the time is one in seconds or the like, as far as a column of frames beside it shows.
+        self.calibrated: bool | None = None
+
+    def choose(self, given: Mapping[str, object], usual: Mapping[str, Names], taken: Collection[int] = ()) -> None:
+        """Find the columns. The table's header must be settled."""
+        table, self.given = self.table, {role for role, column in given.items() if column is not None}
+        self.body = Body(table)
+        table.ignored = {table.need("ignore", column) for column in each(self.wishes.ignore)}
+        self.filters = {table.need("where", k): each(kept) for k, kept in (self.wishes.where or {}).items()}
+        times = [table.need("time", column) for column in each(given["time"])]
+        self.roles = table.roles({**given, "time": times[0] + 1 if times else None}, usual, {*taken, *times[1:]})
+        if not times and (found := self.roles.get("time")) is not None:
+            times = self._with_date(found, usual["time"])
+            if not table.is_surely(found, usual["time"]) and (self.part.given or not self._holds_times(found)):
+                times = []
+        self.set_times(times)
+
+    def set_times(self, columns: list[int]) -> None:
+        self.times = columns
+        self.roles = {role: k for role, k in self.roles.items() if role != "time"}
+        if columns:
+            self.roles["time"] = columns[0]
+
+    def _holds_times(self, column: int) -> bool:
+        return not self.table.below or self.table.holds_numbers(column) or self.is_dated(column)
+
+    def _with_date(self, column: int, usual: Names) -> list[int]:
+        """A column of clock times, after that of their dates if there is one."""
+        others = [k for k in self.table.index.likely(usual) if k != column and k not in self.table.ignored]
+        days = [k for k in others if self.is_dated(k) and ":" not in self.table.first_cells(k, 1)[0]]
+        is_clock = self.is_dated(column) and ":" in self.table.first_cells(column, 1)[0][:3]
+        return [*days[:1], column] if is_clock else [column]
+
+    def is_dated(self, column: int) -> bool:
+        """Whether a column holds dates or clock times."""
+        cells = self.table.first_cells(column, 6)
+        compact = bool(cells) and all(map(is_compact_date, cells)) and "date" in words(self.table.heading(column))
+        return compact or any(map(is_moment, cells))
+
+    @property
+    def unused(self) -> list[int]:
+        return self.table.unused({*self.roles.values(), *self.times, *self.used, *self.filters})
+
+    def read(self, numeric: Sequence[str], values: Sequence[int] = (), watched: Sequence[int] = ()) -> pd.DataFrame:
+        """Set `frame` to a column for each role, and return the `values` and `watched` columns for the same rows."""
+        table, self.used = self.table, {*self.used, *values}
+        formatted = self.times if self.wishes.time_format and len(self.times) == 1 else []
+        keys = [*self.times, *(self.roles[role] for role in numeric if role in self.roles)]
+        dated = [column for column in self.times if column in formatted or self.is_dated(column)]
+        numbers = {role: self.roles[role] for role in numeric if role in self.roles}
+        names = {role: column for role, column in self.roles.items() if role not in (*numeric, "time")}
+        floats = list(dict.fromkeys([*numbers.values(), *(k for k in self.times if k not in dated), *values]))
+        if set(floats) & set(self.filters):
+            raise InputError("`where` takes columns that are not read as numbers. Select those rows from the result.")
+        texts = list(dict.fromkeys([*names.values(), *dated, *self.filters, *watched]))
+        cells = self.body.read(floats, texts, dated, keys)
+        if not cells.empty:
+            cells = self._selected(self._filled(cells, floats, [*names.values(), *dated], agents=not values))
+        if cells.empty:
+            raise InputError(f"{table.name} has no rows of numbers below its header. Check that it was saved whole.")
+        self.frame = pd.DataFrame({role: cells[k] for role, k in (numbers | names).items()}, cells.index, copy=False)
+        self.units |= {role: self.unit_of(column, LENGTHS) for role, column in numbers.items()}
+        if self.times:
+            self.frame["time"], self.units["time"] = self._time(cells, dated)
+        self._record(names)
+        return cells[[*values, *watched]]
+
+    def _filled(self, cells: pd.DataFrame, floats: Sequence[int], texts: Sequence[int], agents: bool) -> pd.DataFrame:
+        """Clean the names, and leave out the rows in which all the chosen columns are empty."""
+        kinds = [self.roles.get(role) for role in ("species", "experiment")]
+        for column in dict.fromkeys(texts):
+            cells[column] = cells[column] if column in self.times else cleaned(cells[column], column in kinds)
+        if not floats or cells[floats[0]].isna().any():
+            empty = cells[list(floats)].isna().all(axis=1).to_numpy(copy=True)
+            for column in texts:
+                empty[empty] = [pd.isna(cell) or not clean(cell) for cell in cells[column][empty]]
+            rows = self.body.rows_at(cells.index[empty][:_MOST_LOOKED_AT])
+            # An agent that was never located is no empty row. It stays, to be reported with those that lack an axis.
+            if agents and (lost := [k for k, row in rows.items() if sum(map(bool, row)) > 1 and not is_blank(row)]):
+                empty &= cells.index.isin(rows.keys() - set(lost))
+                rows = {k: rows[k] for k in rows.keys() - set(lost)}
+            if others := [str(k) for k, row in sorted(rows.items()) if not is_blank(row)]:
+                self.account.note(f"Rows with nothing in these columns were left out: {listing(others)}.", "empty")
+            cells = cells[~empty]
+        return cells
+
+    def _selected(self, cells: pd.DataFrame) -> pd.DataFrame:
+        for column, wanted in self.filters.items():
+            names, kept = cleaned(cells[column], of_kinds=True), {str(name).strip() for name in wanted}
+            kept |= {name for name in names.cat.categories for own in wanted if str(own) == name.capitalize()}
+            if not (chosen := names.isin(kept)).any():
+                present = listing([repr(name) for name in names.cat.categories])
+                raise InputError(f"{self.table.name}: no row has {wanted} in {self.table.called(column)}: {present}.")
+            said = f"{(~chosen).sum():,} rows were left out by `where`, for their {self.table.called(column)}."
+            self.account.note(said, f"where {column}")
+            cells = cells[chosen]
+        return cells
+
+    def unit_of(self, column: int, sizes: Sizes | None) -> str:
+        """The unit after a column's numbers, in a row below the header, or in its name. None is for a value's."""
+        rows = [row[column] for row in self.body.unit_rows.values() if column < len(row)]
+        found, heading = [(self.body.suffixes or {}).get(column, ""), *reversed(rows)], self.table.heading(column)
+        if sizes is None:
+            return next(filter(None, map(value_unit, [*found, in_brackets(heading)])), "")
+        # Imaris gives the unit of length in a column of its own.
+        beside = [cell for k in self.table.index.named("unit") for cell in self.table.first_cells(k, 1)]
+        units = [*(known_unit(text, sizes) for text in found), unit_in(heading, sizes)]
+        return next(filter(None, [*units, *(known_unit(text, sizes) for text in beside if sizes is LENGTHS)]), "")
+
+    def moments_of(self, column: int, cells: pd.Series, time_format: str | None) -> tuple[np.ndarray, str]:
+        cells = cells.cat.remove_unused_categories() if self.filters else cells
+        texts, codes = cells.cat.categories.tolist(), cells.cat.codes.to_numpy()
+        compact = any(map(is_compact_date, self.table.first_cells(column, 1)))
+        try:
+            found = moments(texts, time_format or ("%Y%m%d" if compact else None))
+        except BadNumber as error:
+            row = cells.index[np.argmax(codes == error.index)]
+            raise InputError(f"{self.table.place(row, column)}: {error}") from None
+        if found.doubt and len(self.times) == 1:
+            self.account.doubt(f"{self.table.name}: {found.doubt}", "clock")
+        return np.append(found.values, np.nan)[codes], found.kind
+
+    def _time(self, cells: pd.DataFrame, dated: Sequence[int]) -> tuple[np.ndarray, str]:
+        """The sum of the time's columns, and its unit. With a date or a clock time, that is DATES or CLOCK."""
+        terms = [self.moments_of(k, cells[k], self.wishes.time_format if k == dated[0] else None) for k in dated]
+        terms += [(cells[k].to_numpy(), self.unit_of(k, TIMES)) for k in self.times if k not in dated]
+        if len(terms) == 1 and not dated and (counted := self._counted_dates(*terms[0])) is not None:
+            return counted, DATES
+        if len(terms) == 1:
+            is_incucyte = stem(self.table.heading(self.times[0])) == "elapsed" and self.table.index.named("date time")
+            return terms[0][0], terms[0][1] or ("h" if is_incucyte else "")
+        by_unit = {unit: values for values, unit in terms}
+        if len(by_unit) < len(terms) or not all(unit in (DATES, CLOCK) or TIMES.get(unit) for unit in by_unit):
+            raise InputError(
+                f"{self.table.name}: the columns of the time are added, so each needs a unit of its own. "
+                'Head them as in "Day" and "Time (h)".'
+            )
+        if "year" in by_unit and "month" in by_unit:
+            by_unit[DATES] = self._calendar(cells.index, *(by_unit.pop(unit, 1.0) for unit in _CALENDAR))
+        kind = next((kind for kind in (DATES, CLOCK) if kind in by_unit), "")
+        finest = "µs" if kind else min(by_unit, key=lambda unit: TIMES[unit] or 0)
+        total = sum(rescaled(values, ratio(unit, finest) or 1) for unit, values in by_unit.items())
+        return np.asarray(total), kind or finest
+
+    def _counted_dates(self, values: np.ndarray, unit: str) -> np.ndarray | None:
+        """Numbers as dates, if they were said to count from an epoch, or have no unit and seem to."""
+        column, name = self.times[0], self.wishes.epoch
+        if not name:
+            named = bool({"date", "datetime", "timestamp"} & {*words(self.table.heading(column))})
+            if not (name := likely_epoch(values, named) if TIMES.get(self.wishes.time_unit) and not unit else ""):
+                return None
+            self.account.doubt(
+                f"{self.table.name}: the numbers in {self.table.called(column)} were read as {EPOCHS[name].meaning}. "
+                f'Settle it with time_format = "{name}", or "number" if they are in {self.wishes.time_unit} already.',
+                "epoch",
+            )
+        return EPOCHS[name].microseconds(values) if name in EPOCHS else None
+
+    def _calendar(self, rows: pd.Index, *fields: np.ndarray | float) -> np.ndarray:
+        parts = pd.DataFrame(dict(zip(("year", "month", "day"), fields, strict=True)), rows)
+        dates = pd.to_datetime(parts, errors="coerce").to_numpy("datetime64[us]")
+        if (bad := np.isnat(dates)).any():
+            raise InputError(f"{self.table.name}, row {rows[bad.argmax()]}: the year, month and day make no date.")
+        return dates.astype(np.int64).astype(float)
+
+    def _record(self, names: Mapping[str, int]) -> None:
+        table, account = self.table, self.account
+        for role, column in self.roles.items():
+            account.columns.setdefault(role, " + ".join(map(table.called, self.times if role == "time" else [column])))
+        above = table.head[: table.header_row - bool(table.header)]
+        if titles := [str(k) for k, row in enumerate(above, 1) if not is_blank(row)]:
+            account.note(f"Rows above the table were skipped: {listing(titles)}.", "titles")
+        if skipped := [str(k) for k, row in self.body.unit_rows.items() if not all(map(is_missing, row))]:
+            account.note(f"Rows below the header that hold no numbers were skipped: {listing(skipped)}.", "units")
+        if self.body.totals:
+            account.note(f"Rows of totals were left out: {listing([str(k) for k in self.body.totals])}.", "totals")
+        if self.body.decimal.mark == "," and (self.body.decimal.certain or "," in "".join(table.below[0])):
+            account.note("The decimal mark is a comma.")
+        for role, column in names.items():
+            if table.sheet.guessed and not "".join(self.frame[role].cat.categories).isascii():
+                account.doubt(f"Check the names in {table.place(table.header_row, column)}.{table.advice}", "encoding")
+
+    def forget(self, role: str, why: str) -> None:
+        """Take back a column that was found by its name, and says nothing."""
+        self.used.add(column := self.roles.pop(role))
+        self.account.left_out[self.table.called(column).partition(" ")[2]] = why
+        del self.frame[role]
+
+    def placed(self, axes: Sequence[str]) -> np.ndarray:
+        """Leave out the rows that lack a position. Returns which were kept."""
+        axes = [axis for axis in axes if axis in self.frame]
+        gone = self.frame[axes].isna().any(axis=1).to_numpy()
+        if gone.any():
+            if self.wishes.drop_missing is False or gone.all():
+                self.require(axes)
+            first = self.frame.index[gone.argmax()]
+            said = f"{gone.sum():,} of {len(gone):,} rows lack a position and were left out; the first is row {first}."
+            if self.wishes.drop_missing:
+                self.account.note(f"{self.table.name}: {said}")
+            else:
+                self.account.doubt(f"{self.table.name}: {said} Say so with drop_missing = true.")
+            self.frame = self.frame[~gone]
+        return ~gone
+
+    def require(self, roles: Sequence[str]) -> None:
+        """Refuse an empty cell in these columns."""
+        for role in roles:
+            if (empty := self.frame[role].isna()).any():
+                place = self.table.place(empty.idxmax(), self.roles[role])
+                raise InputError(f"{place}: the {role} is missing. Fill it in, or delete the row.")

@@ -1,0 +1,183 @@
+"""Which columns of a table of measurements hold its values, and what their headings say."""
+
+import collections
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..core.errors import InputError
+from .clocks import is_moment, moments
+from .names import LIKELY_TIMES, Names, stem, words
+from .numbers import BadNumber
+from .pieces import Piece
+from .tables import Table, is_blank
+from .units import LENGTHS, TIMES, known_unit
+
+USUAL_VALUES = Names(("value", "count", "counts", "density", "population", "cells", "cell count", "number", "mean"))
+
+_NUMBERED = re.compile(r"(?P<before>\D*?)(?P<number>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(?P<after>\D*)")
+_TIME_WORDS = re.compile(r"(t|time|d|days?|h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?|weeks?|years?){0,4}")
+_ERRORS = {"sd", "se", "sem", "std", "stdev", "stderr", "err", "error", "cv", "variance", "ci"}
+
+
+class Value(NamedTuple):
+    """A column of values, with the species, time, x, replicate, experiment or repeat that they have in common."""
+
+    column: int
+    fixed: Mapping[str, object]
+
+
+def asked_values(value: object) -> list[tuple[object, dict[str, object]]]:
+    """Each column that the user named, with what its values have in common."""
+    if isinstance(value, Mapping):
+        return [(c, {"species": name, **fixed}) for name, own in value.items() for c, fixed in asked_values(own)]
+    if isinstance(value, list | tuple):
+        return [(column, {"repeat": k} if len(value) > 1 else {}) for k, column in enumerate(value, 1)]
+    return [] if value is None else [(value, {})]
+
+
+def free_columns(piece: Piece) -> list[int]:
+    """The unused columns, but for those that a header leaves without a name."""
+    return [column for column in piece.unused if not piece.table.header or piece.table.is_named(column)]
+
+
+def counts_rows(table: Table, column: int) -> bool:
+    cells = table.first_cells(column, 50)
+    return len(cells) > 1 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _measured(piece: Piece) -> list[int]:
+    """The free columns of numbers that are neither times nor errors."""
+    table = piece.table
+    times = set(table.index.likely(Names((), LIKELY_TIMES, tuple(TIMES))))
+    numeric = (column for column in free_columns(piece) if column not in times and table.holds_numbers(column))
+    return [column for column in numeric if not _ERRORS.intersection(words(table.heading(column)))]
+
+
+def value_column(piece: Piece) -> int:
+    """The column with a usual name, or else the only one that could be meant."""
+    table, free, measured = piece.table, free_columns(piece), _measured(piece)
+    found = table.find("value", None, USUAL_VALUES)
+    others = [column for column in measured if column != found and not counts_rows(table, column)]
+    if found is None or found not in free:
+        if len(free) != 1 and len(others) != 1:
+            hint = ' For replicates, list them: value = ["A", "B"], or take all with wide = "replicate".'
+            table.need("value", None, hint=hint + ' If they are headed by positions, give wide = "x".')
+        found, others = free[0] if len(free) == 1 else others[0], []
+        counting = counts_rows(table, found) and len(table.below) > 2
+        if counting or stem(table.heading(found)) == "y":
+            why = "it may be a row number" if counting else "it may be a coordinate"
+            piece.account.doubt(_doubt(table, found, found, why), "value")
+    elif others and counts_rows(table, found):
+        chosen = others[0] if len(others) == 1 and stem(table.heading(found)) == "number" else found
+        why = f"{'it' if chosen == found else table.called(found)} looks like a row number"
+        piece.account.doubt(_doubt(table, chosen, others[0], why), "value")
+        return chosen
+    rivals = others if stem(table.heading(found)) == "number" else set(table.index.likely(USUAL_VALUES)) & set(others)
+    if rivals:
+        piece.account.doubt(_doubt(table, found, min(rivals), f"{table.called(min(rivals))} could be too"), "value")
+    return found
+
+
+def _doubt(table: Table, chosen: int, suggested: int, why: str) -> str:
+    return (
+        f"{table.name}: {table.called(chosen)} was read as the value; {why}. "
+        f"Settle it as in value = {table.argument(suggested)}."
+    )
+
+
+def _is_numbered(heading: str) -> bool:
+    return bool(_NUMBERED.fullmatch(heading[:200])) or is_moment(heading)
+
+
+def find_numbered_header(table: Table) -> None:
+    """In a table that is said to be wide, take the first row of numbered headings if the header has none."""
+    if any(map(_is_numbered, table.header)):
+        return
+    for k, row in enumerate(table.head[table.header_row :], table.header_row + 1):
+        if not is_blank(row) and (numbered := sum(_is_numbered(cell.strip()) for cell in row[1:])):
+            if numbered > sum(map(bool, table.header)) or not table.header:
+                table.head_by(k)
+            return
+
+
+def _wording(heading: re.Match[str]) -> str:
+    return re.sub(r"[\W_]", "", heading["before"] + heading["after"]).casefold()
+
+
+def _headings(table: Table, columns: Sequence[int]) -> dict[int, re.Match[str]]:
+    return {k: found for k in columns if table.is_named(k) and (found := _NUMBERED.fullmatch(table.header[k][:200]))}
+
+
+def headed_by_times(table: Table, columns: Sequence[int]) -> bool:
+    if sum(table.is_named(k) and is_moment(table.header[k]) for k in columns) > 1:
+        return True
+    headings = _headings(table, columns).values()
+    return len(headings) > 1 and all(_TIME_WORDS.fullmatch(_wording(heading)) for heading in headings)
+
+
+def wide_values(piece: Piece, role: str, named: Sequence[int], asked: bool) -> list[Value]:
+    """The columns that are headed by their time, position or name, each with that."""
+    table, columns = piece.table, named or free_columns(piece)
+    piece.account.columns[role] = "the headings"
+    if role not in ("time", "x"):
+        names = {k: table.header[k].lstrip(": ") if table.header else str(k + 1) for k in named or _measured(piece)}
+        if not names or len(set(names.values())) < len(names):
+            raise InputError(
+                f"{table.name} needs columns of numbers, each under a name of its own. List them as value."
+            )
+        return [Value(column, {role: name}) for column, name in names.items()]
+    dated = [k for k in columns if role == "time" and table.is_named(k) and is_moment(table.header[k])]
+    found = _dates(piece, dated) if dated else _numbers(piece, role, columns, asked)
+    if not found or (named and len(found) < len(named)):
+        raise InputError(f"{table.name} has value columns that are not headed by one number, such as 12 or t=12.")
+    if len(set(found.values())) == len(found):
+        return [Value(column, {role: at}) for column, at in found.items()]
+    seen: collections.Counter[float] = collections.Counter()
+    values = []
+    for column, at in found.items():
+        seen[at] += 1
+        values.append(Value(column, {role: at, "repeat": seen[at]}))
+    return values
+
+
+def _dates(piece: Piece, columns: Sequence[int]) -> dict[int, float]:
+    table = piece.table
+    try:
+        times, piece.units["time"], doubt = moments([table.header[k] for k in columns], piece.wishes.time_format)
+    except BadNumber as error:
+        raise InputError(f"{table.place(table.header_row, columns[error.index])}: {error}") from None
+    if doubt:
+        piece.account.doubt(f"{table.name}: {doubt}", "clock")
+    return dict(zip(columns, times.tolist(), strict=True))
+
+
+def _numbers(piece: Piece, role: str, columns: Sequence[int], asked: bool) -> dict[int, float]:
+    table, found = piece.table, {}
+    headings = _headings(table, columns)
+    if not headings:
+        return {}
+    first = next(iter(headings.values()))
+    for column, heading in headings.items():
+        if _wording(heading).rstrip("s") != _wording(first).rstrip("s"):
+            raise InputError(
+                f"{table.place(table.header_row, column)}: it is worded unlike {first[0]!r}. "
+                "Head all columns in one unit, or list the value columns."
+            )
+        # In "day-3" the hyphen is no minus sign.
+        text = heading["number"].lstrip("-") if heading["before"][-1:].isalpha() else heading["number"]
+        found[column] = piece.body.header_number(column, text)
+    around = [*words(first["after"]), *(word for word in words(first["before"]) if len(word) > 2 or word == "d")]
+    piece.units[role] = next(filter(None, (known_unit(w, TIMES if role == "time" else LENGTHS) for w in around)), "")
+    if (
+        not asked
+        and not first["after"]
+        and len(_wording(first)) < 2
+        and [*found.values()] == [*range(1, len(found) + 1)]
+    ):
+        piece.account.doubt(
+            f"{table.name}: the headings from {first[0]!r} on were read as times, but may number wells or samples. "
+            'Settle it with wide = "time" or wide = "replicate".',
+            "wide",
+        )
+    return found

@@ -1,0 +1,97 @@
+"""The sheets of Excel workbooks, new and old, as rows of text."""
+
+import functools
+import io
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..core.errors import InputError
+from .numbers import AMBIGUOUS
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+    from xlrd.sheet import Cell, Sheet
+
+XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MOST_ROWS = 1_048_576
+
+
+class Page(NamedTuple):
+    title: str
+    visible: bool
+    rows: Callable[[], Iterator[list[str]]]
+
+
+def pages(data: bytes, name: str, limit: int) -> list[Page]:
+    """Every sheet of a workbook that unpacks to at most `limit` bytes. Formulas give their stored values."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _old_pages(data, name) if data.startswith(XLS) else _new_pages(data, name, limit)
+    except InputError:
+        raise
+    # A damaged workbook fails in the zip, XML or spreadsheet layer, each with errors of its own.
+    except Exception as error:
+        what = "a password-protected or a damaged old (.xls)" if data.startswith(XLS) else "damaged or not an Excel"
+        raise InputError(f"{name} is {what} workbook ({str(error)[:200]}). Save it as plain .xlsx or CSV.") from None
+
+
+def _new_pages(data: bytes, name: str, limit: int) -> list[Page]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > limit:
+            raise InputError(f"{name} unpacks to more than the limit of {limit / 1e6:.0f} MB. Save it as CSV.")
+
+    def values(page: "ReadOnlyWorksheet") -> Iterator[Iterable[object]]:
+        # Some programs state a wrong size for the sheet, which would cut rows off.
+        page.reset_dimensions()
+        yield from page.iter_rows(values_only=True)
+
+    # openpyxl refuses XML entities if defusedxml is installed, which rwjax requires.
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    return [
+        Page(page.title, page.sheet_state == "visible", functools.partial(_rows, functools.partial(values, page), name))
+        for page in book.worksheets
+    ]
+
+
+def _old_pages(data: bytes, name: str) -> list[Page]:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: "Cell") -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            # A clock time or a duration is stored as a date in the calendar's first year.
+            return moment - xlrd.xldate_as_datetime(0, book.datemode) if cell.value < 60 else moment
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def values(page: "Sheet") -> Iterator[Iterable[object]]:
+        return (map(value, row) for row in page.get_rows())
+
+    return [
+        Page(page.name, not page.visibility, functools.partial(_rows, functools.partial(values, page), name))
+        for page in book.sheets()
+    ]
+
+
+def _rows(values: Callable[[], Iterator[Iterable[object]]], name: str) -> Iterator[list[str]]:
+    try:
+        for number, row in enumerate(values()):
+            if number == _MOST_ROWS:
+                raise ValueError("it has more rows than Excel allows")
+            yield [_cell_text(value) for value in row]
+    except Exception as error:
+        raise InputError(f"{name} is damaged ({error}). Open it in a spreadsheet and save it again.") from None
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, float):
+        # A stored number must not be mistaken for text with a thousands separator.
+        return f"{value!r}e0" if AMBIGUOUS.fullmatch(repr(value)) else repr(value).removesuffix(".0")
+    return "" if value is None else str(value)
