@@ -46,7 +46,8 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
             note = f", prior {row.prior}"
         else:
             note = ", not identifiable" if not row.identifiable else ", on a bound" if row.on_bound else ""
-        lines.append(f"  {row.Index} = {row.estimate:.5g} ({limits} {row.lower:.4g} to {row.upper:.4g}){note}")
+        unit = f" {result['unit'].sel(parameter=row.Index).item()}".rstrip() if "unit" in result else ""
+        lines.append(f"  {row.Index} = {row.estimate:.5g}{unit} ({limits} {row.lower:.4g} to {row.upper:.4g}){note}")
     if "noise_sd" in result:
         lines.append(f"  {attrs['noise']} noise, sd {', '.join(f'{sd:.3g}' for sd in result['noise_sd'].values.flat)}")
     if not sampled:

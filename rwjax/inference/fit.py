@@ -18,6 +18,7 @@ from .report import report
 from .scoring import Outcome
 from .space import Space, space_of
 from .uncertainty import check_level, confidence
+from .units import in_units
 
 
 def fit(
@@ -99,7 +100,7 @@ def fit(
         result = report(objective.problem, space, outcomes, sides, sure, doubts)
     if "warnings" in result.attrs:
         warnings.warn(result.attrs["warnings"], stacklevel=2)
-    return result
+    return in_units(result, equation, data, scale)
 
 
 def _require_enough(problem: Problem) -> None:

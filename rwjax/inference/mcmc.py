@@ -18,6 +18,7 @@ from .posterior import PREDICTIONS, Predicted, doubted, doubts_of_priors, poster
 from .priors import Prior, priors_of
 from .space import Space, space_of
 from .uncertainty import check_level
+from .units import in_units
 
 # The search for a place to begin stays within this many standard deviations of each prior's median.
 _SEARCH = 5.0
@@ -106,7 +107,7 @@ def fit_mcmc(
             f"{diverged:,} of {found.diverging.size:,} draws diverged, so the posterior may miss a narrow part, or "
             "reach values at which the equation cannot be solved. Narrow the priors, or raise warmup."
         )
-    return doubted(result, notes)
+    return doubted(in_units(result, equation, data, scale), notes)
 
 
 def _priors(problem: Problem, given: Any) -> list[Prior]:

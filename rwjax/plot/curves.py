@@ -197,7 +197,7 @@ def draw_panel(curves: Curves, main: Any, below: Any) -> list[Any]:
             main.plot(along, data[label].values, color=dark, zorder=3, marker="_" if len(along) == 1 else "", **dashes)
             if below is not None:
                 below.plot(along, mean - data[label].values, color=colour, **dashes, **marks | {"markersize": 2.5})
-    main.set_ylabel(style.quantity_label(curves.quantity))
+    main.set_ylabel(style.with_unit(style.quantity_label(curves.quantity), curves.data["mean"]))
     (main if below is None else below).set_xlabel(style.axis_label(curves.data, curves.axis))
     if below is not None:
         main.tick_params(labelbottom=False)

@@ -50,9 +50,8 @@ def draw_profiles(result: xr.Dataset, figure: Any) -> None:
         handles.append(axes.axvline(estimate, color="black", linewidth=0.8, label="estimate"))
         handles.append(axes.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label=level(result)))
         axes.set_title(_title(own) if own["identifiable"] else f"{estimate:.4g} (not identifiable)", fontsize="medium")
-        axes.set(
-            xlabel=style.literal(name), xscale="log" if wide else "linear", ylim=(1.8 * threshold, -0.1 * threshold)
-        )
+        axes.set_xlabel(style.parameter_label(own))
+        axes.set(xscale="log" if wide else "linear", ylim=(1.8 * threshold, -0.1 * threshold))
         if not wide:
             axes.locator_params(axis="x", nbins=5)
         if number % columns == 0:
@@ -70,7 +69,8 @@ def posterior(result: xr.Dataset, *, figure: Any = None) -> Figure:
         raise InputError(f"The posterior has {count} parameters. Select fewer, as in .sel(parameter=[...]).")
     draws = result["sample"].transpose("parameter", ...).values.reshape(count, -1)
     figure = style.canvas(figure, max(3.0 * count, 6.5), max(2.7 * count, 3.6))
-    grid, names = figure.add_gridspec(count, count), [style.literal(name) for name in result["parameter"].values]
+    grid = figure.add_gridspec(count, count)
+    names = [style.parameter_label(result.isel(parameter=k)) for k in range(count)]
     scales = ["log" if _is_wide(own) else "linear" for own in draws]
     diagonal = [figure.add_subplot(grid[k, k], xscale=scales[k], xlabel=names[k]) for k in range(count)]
     for k, axes in enumerate(diagonal):

@@ -77,7 +77,11 @@ def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -
     curves = result[["curve", "curve_lower", "curve_upper"]].sel(at) if exact else _predicted(rows)
     space = [str(dim) for dim in curves["curve"].dims if dim != "time"]
     quantity = result.attrs["quantity"] if exact else str(rows["observation_quantity"].values[0])
-    main.set_ylabel("measured value" if quantity in ("profile", "density") else style.quantity_label(quantity))
+    # Values that have a unit, such as a confluence in %, are no number of agents.
+    general = quantity in ("profile", "density") or (quantity == "population" and "units" in result["observed"].attrs)
+    main.set_ylabel(
+        style.with_unit("measured value" if general else style.quantity_label(quantity), result["observed"])
+    )
     main.tick_params(labelbottom=False)
     below.axhline(0, color="0.4", linewidth=0.6)
     below.set_ylabel("residual /\nnoise")

@@ -4,13 +4,16 @@ import io
 import itertools
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 # From the palette of Okabe and Ito, ordered so that neighbours differ in lightness too.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
@@ -77,15 +80,26 @@ def quantity_label(name: str) -> str:
 
 
 def _unit(result: Any, dim: str) -> str:
-    """What the user has given as xarray's attribute `units`. A length without its own has that of x or `axis`."""
+    """A coordinate's attribute `units`. A length without its own has that of x or `axis`."""
     lengths = ("x", "axis") if dim in ("x", "y", "z", "r") else ()
-    known = (name for name in (dim, *lengths) if name in result.coords)
+    known = (name for name in (dim, *lengths, f"observation_{dim}") if name in result.coords)
     return next((str(result[name].attrs["units"]) for name in known if "units" in result[name].attrs), "")
 
 
 def axis_label(result: Any, dim: str) -> str:
     """A dimension of a result with any unit, such as "x (µm)"."""
     return literal(f"{dim} ({unit})" if (unit := _unit(result, dim)) else dim)
+
+
+def with_unit(label: str, array: "DataArray") -> str:
+    """A label with the attribute `units` of what it names, if that has one."""
+    return f"{label} ({literal(array.attrs['units'])})" if array.attrs.get("units") else label
+
+
+def parameter_label(own: "Dataset") -> str:
+    """The name of the one parameter that is selected in a fit, with any unit."""
+    name, unit = own["parameter"].item(), own["unit"].item() if "unit" in own else ""
+    return literal(f"{name} ({unit})" if unit else name)
 
 
 def place_label(result: Any, where: Mapping[Any, Any]) -> str:

@@ -9,6 +9,7 @@ from ..core.domain import AXES, Domain
 from ..core.errors import InputError, positive_number, whole_number
 from ..core.layout import AGENT, tidy
 from ..core.starts import SLACK
+from ..core.units import power, units_of, with_units
 from . import pairs
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "x
     for end in radii[[0, -1]]:
         pairs.check_distance("r", end, domain)
     result = _cumulative(coordinates, domain, radii).rename("ripley_k")
+    if volume := power(units_of(coordinates).get("length"), domain.ndim):
+        result.attrs["units"] = volume
     return result if np.ndim(r) else result.isel(r=0)
 
 
@@ -55,7 +58,7 @@ def pair_correlation(
     radii = pairs.edges(float(reach), whole_number("bins", bins, 1, 10**6))
     ripley = _cumulative(coordinates, domain, radii)
     result = ripley.copy(data=pairs.correlation(ripley.values, radii, domain.ndim))
-    return result.assign_coords(r=pairs.centres(radii)).rename("pair_correlation")
+    return result.assign_coords(r=("r", pairs.centres(radii), ripley["r"].attrs)).rename("pair_correlation")
 
 
 def _check_domain(domain: Any) -> None:
@@ -83,7 +86,9 @@ def _cumulative(coordinates: Any, domain: Domain, radii: np.ndarray) -> "xarray.
     for rows in groups:
         at = tuple(code[rows[0]] for code in codes)
         values[at] = pairs.cumulative(points[rows], species[rows], len(names), domain, radii)
-    return tidy(xarray.DataArray(values, coords, tuple(coords)))
+    units = units_of(table)
+    result = tidy(xarray.DataArray(values, coords, tuple(coords)))
+    return with_units(result, {"r": units.get("length"), "time": units.get("time")})
 
 
 def _points(coordinates: Any, domain: Domain) -> np.ndarray:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...ensemble.observable import Observable
 from ..posterior import doubted
+from ..units import in_units
 from .study import Study
 
 
@@ -67,4 +68,4 @@ def fit_abc(
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
     study = Study([(model, free)], data, **settings)
     result, notes = study.posterior(study.pools[0])
-    return doubted(result, notes)
+    return doubted(in_units(result, model, data, scale), notes)
