@@ -13,6 +13,7 @@ from ..core.atomic import check_folder
 from ..core.errors import InputError, RunError, choice
 from . import catalogue
 from .process import own_process
+from .reading import read
 
 
 class _BadInput(click.ClickException):
@@ -54,6 +55,8 @@ def main() -> None:
     Start with `rwjax run exclusion`.
     """
 
+
+main.add_command(read)
 
 _out = click.option(
     "--out",
