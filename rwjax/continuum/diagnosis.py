@@ -1,8 +1,10 @@
 """Whether a PDE is well posed at the densities that it reaches, and whether its grid resolves them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..core.errors import RunError
@@ -15,6 +17,9 @@ _NEGATIVE = 1e-6
 _SAMPLES, _PATHS = 65, 512
 # With this many cells across a front's width √(D/r), its speed is right to about 0.3%.
 CELLS_PER_FRONT = 4
+# The places at which a term that varies in space is read, to see whether the cells resolve it.
+_PROBES = 2**18
+_METHODS = {"diffusivity": "diffusion", "flux": "drift"}
 
 
 def refuse_ill_posed(pde: PDE, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:
@@ -86,4 +91,29 @@ def doubts(pde: PDE, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.n
                 f"speed. Make `refine` {np.ceil(CELLS_PER_FRONT * h / width):.0f} times as large."
             )
             break
+    if pde.varying_axes and pde.sites is None and (term := _too_narrow(pde, grid, times[-1] / 2, u)):
+        notes.append(f"The {term} changes within the solver's cells, which misread it. Raise `cells` or `refine`.")
     return notes
+
+
+def _too_narrow(pde: PDE, grid: Grid, t: float, u: np.ndarray) -> str | None:
+    """A term whose mean over the places where the solver reads it is far from its mean over a much finer grid."""
+    varying, state = pde.varying_axes, [0.37 * (own.max() or 1.0) * np.ones((1,) * (u.ndim - 2)) for own in u]
+    each = round(_PROBES ** (1 / len(varying)))
+    fine = Grid(grid.domain, tuple(n * max(each // n, 1) if k in varying else 1 for k, n in enumerate(grid.shape)))
+
+    def values(term: str, axis: int | None, on: Grid) -> np.ndarray:
+        x = on.points(faces=axis if axis in varying else None)
+        found = pde.reaction(state, x, t) if axis is None else getattr(pde, _METHODS[term])(state, x, t, axis)
+        table = np.array(np.broadcast_arrays(*jax.tree.leaves(found), *x)[: -len(x)], float)
+        if axis in varying:
+            table = (np.delete(table, 0, axis + 1) + np.delete(table, -1, axis + 1)) / 2
+        return table.reshape(len(table), -1)
+
+    with np.errstate(all="ignore"):
+        for term, axis in [("reaction", None), *itertools.product(_METHODS, range(grid.domain.ndim))]:
+            close, read = values(term, axis, fine), values(term, axis, grid)
+            variation = np.abs(close - np.median(close, axis=1)[:, None]).mean(axis=1) + 1e-6 * np.abs(close).mean(1)
+            if (np.abs(read.mean(axis=1) - close.mean(axis=1)) > 0.1 * variation).any():
+                return term
+    return None

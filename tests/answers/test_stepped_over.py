@@ -146,3 +146,12 @@ def test_a_scarce_species_is_solved_as_well_as_an_abundant_one():
 def test_a_solution_from_nothing_is_right_in_small_units():
     fed = rw.equations.CustomODE(lambda u: 1e-15 - 3 * u)
     assert rw.solve(fed, 0, [60]).population.item() * 3e15 == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("term", ["reaction", "diffusivity", "flux"])
+@pytest.mark.parametrize(("width", "missed"), [(0.01, True), (7, False)])
+def test_a_term_that_is_narrower_than_a_cell_is_mentioned(term, width, missed):
+    equation = rw.equations.CustomPDE(LINE, **{term: lambda x: 1 - np.exp(-(((x - 33.3) / width) ** 2))})
+    system = equation.discretise(rw.Uniform(density=1), np.ones(1), cells=50)
+    notes = system.check(np.ones(1), [np.ones((1, 50))])
+    assert [note.split()[1] for note in notes] == [term] * missed
