@@ -1,6 +1,6 @@
 """How arrays are labelled in the Datasets that `simulate` and `solve` return."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,18 @@ class Layout:
     @property
     def dims(self) -> tuple[str, ...]:
         return tuple(self.coords)
+
+
+def netcdf_names(names: Collection[str], taken: Collection[str] = ()) -> dict[str, str]:
+    """A new name for each that is `taken` or has a slash, which in a netCDF file would begin a group."""
+    changed: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        if "/" in name or name in taken:
+            new = name.replace("/", "|")
+            while new in names or new in taken or new in changed.values():
+                new += "_"
+            changed[name] = new
+    return changed
 
 
 def tidy(dataset: Any) -> Any:

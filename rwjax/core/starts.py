@@ -55,7 +55,20 @@ class Uniform(Region):
 
 
 def _ends(axis: str) -> Any:
-    return eqx.field(static=True, default=None, converter=lambda v: v if v is None else interval(f"Block.{axis}", v))
+    def converter(ends: Sequence[float] | None) -> tuple[float, ...] | None:
+        if ends is None:
+            return None
+        checked = interval(f"Block.{axis}", ends)
+        # In single precision 0.7 is a little less, and would leave out a site that lies there.
+        return tuple(float(str(end)) for end in given) if (given := np.asarray(ends)).dtype == np.float32 else checked
+
+    return eqx.field(static=True, default=None, converter=converter)
+
+
+def slack(low: float, high: float) -> float:
+    """How far beyond an interval a position still counts as inside: its rounding, but little of a far-off interval."""
+    size, width = max(abs(low), abs(high)), high - low
+    return max(SLACK * width, min(SLACK * size, 1e-6 * width + 1e-12 * size))
 
 
 class Block(Region):
@@ -73,8 +86,7 @@ class Block(Region):
     def covers(self, coordinates: Sequence[Any]) -> Any:
         inside = np.ones((1,) * np.ndim(coordinates[0]), bool)
         for k, (low, high) in self.limits.items():
-            slack = SLACK * max(abs(low), abs(high), high - low)
-            inside = inside & (coordinates[k] >= low - slack) & (coordinates[k] <= high + slack)
+            inside = inside & (coordinates[k] >= low - slack(low, high)) & (coordinates[k] <= high + slack(low, high))
         return inside
 
     def check_inside(self, domain: Domain) -> None:
@@ -98,7 +110,8 @@ class Disc(Region):
     radius: Any = parameter(0)
 
     def covers(self, coordinates: Sequence[Any]) -> Any:
-        return sum((x - c) ** 2 for x, c in zip(coordinates, self.centre, strict=True)) <= self.radius**2 * (1 + SLACK)
+        reach = self.radius + 1e-15 * max(map(abs, self.centre))
+        return sum((x - c) ** 2 for x, c in zip(coordinates, self.centre, strict=True)) <= reach**2 * (1 + SLACK)
 
     def check_inside(self, domain: Domain) -> None:
         if len(self.centre) != domain.ndim:
@@ -178,8 +191,7 @@ class Positions(Start):
 
 def _check_span(domain: Domain, k: int, low: float, high: float) -> None:
     first, last = domain.extent[k]
-    slack = SLACK * (last - first)
-    if low < first - slack or high > last + slack:
+    if low < first - slack(first, last) or high > last + slack(first, last):
         raise InputError(
             f"The start spans {AXES[k]} = [{low:g}, {high:g}], which reaches outside the model's "
             f"{AXES[k]} = [{first:g}, {last:g}]. Move the start inside, or enlarge the model's domain."

@@ -7,6 +7,11 @@ import numpy as np
 from .errors import InputError
 
 
+def is_whole(steps: np.ndarray) -> np.ndarray:
+    """Whether each number of steps is whole, to the rounding of times and steps that were in single precision."""
+    return np.abs(steps - np.rint(steps)) <= np.clip(4 * np.finfo(np.float32).eps * steps, 1e-9, 0.05)
+
+
 def saved_times(times: Any) -> np.ndarray:
     """Return `times` as a float64 vector, if they are finite, at least 0 and increasing."""
     try:

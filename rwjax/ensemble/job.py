@@ -16,7 +16,7 @@ from ..core.functions import as_of_now
 from ..core.layout import tidy
 from ..core.parameters import as_tuple
 from ..core.progress import progress_bar
-from ..core.sweep import Sweep, stack, variants
+from ..core.sweep import Sweep, check_names, stack, variants
 from ..core.times import saved_times
 from .checkpoint import Checkpoint
 from .goal import Goal
@@ -64,6 +64,7 @@ class Job:
         processes = _plans(variants(model, sweep), start, self.times, options)
         observables = [[process.adapt(observable) for observable in requested] for process in processes]
         quantities = list(map(all_quantities, processes, observables))
+        check_names(sweep, {name: quantity.layout for group in quantities[0] for name, quantity in group.items()})
         goal = Goal.of(realisations, standard_error, observables[0], quantities[0])
 
         @functools.lru_cache(maxsize=4)

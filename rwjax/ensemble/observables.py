@@ -22,8 +22,8 @@ def _wide(array: Any) -> Any:
 
 
 def _sums(mask: Any, values: Any) -> dict[str, Any]:
-    """Over each row of a (species, slots) mask: the number, sum and sum of squares of (slots, axes) values."""
-    chosen = jnp.where(mask[:, None, :], _wide(values).T[None], 0)
+    """Over each row of a (species, slots) mask: the number, sum and sum of squares of (..., slots, axes) values."""
+    chosen = jnp.where(mask[:, None, :], jnp.swapaxes(jnp.array(_wide(values), ndmin=3), 1, 2), 0)
     return {"number": mask.sum(axis=1)[:, None], "first": chosen.sum(axis=2), "second": (chosen**2).sum(axis=2)}
 
 
@@ -90,12 +90,18 @@ class Moments(Observable):
 
     def measure(self, process: Process, state: Any) -> dict[str, Any]:
         agents = process.agents(state)
-        return _sums(process.members(agents), agents.position)
+        members, position = process.members(agents), agents.position
+        if jnp.issubdtype(position.dtype, jnp.integer):
+            return _sums(members, position)
+        # Far from the origin a variance would be lost in the squares, so they are taken about one of the agents.
+        centre = position[members.argmax(axis=1)]
+        return _sums(members, position[None] - centre[:, None]) | {"centre": centre}
 
     def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         offset, scale = process.units
         mean, square = (ratio(measured[power], measured["number"]) for power in ("first", "second"))
-        return {"position_mean": offset + scale * mean, "position_variance": scale**2 * (square - mean**2)}
+        position = offset + scale * (measured.get("centre", 0) + mean)
+        return {"position_mean": position, "position_variance": scale**2 * (square - mean**2)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
         return {
@@ -232,6 +238,8 @@ class Custom(Observable):
         key = jax.ShapeDtypeStruct((2,), jnp.uint32)
         ndim = jax.eval_shape(lambda key: self.measure(process, process.init(key)), key)[self.name].ndim
         dims = self.dims or tuple(f"{self.name}_{k}" for k in range(ndim))
+        if len({*dims, "time", "realisation"}) < len(dims) + 2:
+            raise InputError(f"The dims of {self.name!r} must differ, and not be 'time' or 'realisation'. Rename one.")
         if len(dims) != ndim:
             raise InputError(f"{self.name!r} has {ndim} axes, but dims names {len(dims)}. Give a name for each axis.")
         return {self.name: Quantity(Layout(dict.fromkeys(dims)))}

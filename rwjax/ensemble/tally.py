@@ -37,10 +37,17 @@ def _digit_sums(values: np.ndarray) -> Digits:
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "f":
-        return np.square(values)
     largest = max(int(values.max(initial=0)), -int(values.min(initial=0)))
     return np.square(values, dtype=np.int32 if largest < 2**15 else np.int64)
+
+
+def _square_sums(values: np.ndarray) -> Digits:
+    """The exact sum of the squares of floats. Rounded squares would lose a spread that is small beside the mean."""
+    # Dekker's split into halves whose products are exact.
+    spread = values * (2.0**27 + 1)
+    high = spread - (spread - values)
+    low, squares = values - high, np.square(values)
+    return _joined(_digit_sums(squares), _digit_sums(high * high - squares + 2 * high * low + low * low))
 
 
 def _joined(one: dict[Any, Any], other: dict[Any, Any], join: Callable[[Any, Any], Any] = operator.add) -> Any:
@@ -69,13 +76,13 @@ class Sums:
             small = np.abs(values.astype(np.float64)) < 2**31
             second = _digit_sums(_squares(np.where(small, values, 0)))
             if not small.all():
-                second = _joined(second, _digit_sums(np.where(small, 0.0, values) ** 2))
+                second = _joined(second, _square_sums(np.where(small, 0.0, values)))
             return cls(np.array(len(values)), _digit_sums(values), second)
         present = ~np.isnan(values)
         values = np.where(present, values, 0).astype(np.float64)
         if np.abs(values).max(initial=0) > 1e150:
             raise RunError(f"The observable {name!r} took an infinite or huge value. Return NaN where it is undefined.")
-        return cls(present.sum(axis=0), _digit_sums(values), _digit_sums(_squares(values)))
+        return cls(present.sum(axis=0), _digit_sums(values), _square_sums(values))
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.number + other.number, _joined(self.first, other.first), _joined(self.second, other.second))
@@ -90,9 +97,9 @@ class Sums:
                     return total / n, (n * squares - total**2) / (n * (n - 1))
         lowest = min(0, *self.first, min(self.second) // 2)
         total, squares = _whole(self.first, lowest), _whole(self.second, 2 * lowest)
-        unit, count = 2 ** (-_BITS * lowest), n.astype(object)
+        unit, count = 2 ** (-_BITS * lowest), np.atleast_1d(n).astype(object)
         mean = total / (np.maximum(count, 1) * unit)
-        # Squares of floats were rounded, so a variance of zero can come out a little below it.
+        # Some checkpoints hold rounded squares, so a variance of zero can come out a little below it.
         variance = np.maximum(count * squares - total**2, 0) / (np.maximum(count * (count - 1), 1) * unit**2)
         return np.where(n > 0, mean.astype(float), np.nan), np.where(n > 1, variance.astype(float), np.nan)
 

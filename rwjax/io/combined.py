@@ -40,10 +40,10 @@ def _with_moments(solution: xr.Dataset) -> xr.Dataset:
     if "density" not in solution or not (axes := [axis for axis in AXES if axis in solution["density"].dims]):
         return solution
     share = solution["density"] / solution["density"].sum(axes)
-    mean, square = (
-        xr.concat([(share * share[axis] ** power).sum(axes, skipna=False) for axis in axes], "axis") for power in (1, 2)
-    )
-    return solution.assign(position_mean=mean, position_variance=square - mean**2).assign_coords(axis=axes)
+    means = {axis: (share * share[axis]).sum(axes, skipna=False) for axis in axes}
+    variances = [(share * (share[axis] - mean) ** 2).sum(axes, skipna=False) for axis, mean in means.items()]
+    mean, variance = xr.concat(list(means.values()), "axis"), xr.concat(variances, "axis")
+    return solution.assign(position_mean=mean, position_variance=variance).assign_coords(axis=axes)
 
 
 def labels(result: xr.Dataset) -> list[str]:
@@ -78,7 +78,9 @@ def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray
         if have.dtype.kind not in "iuf":
             array = array.reindex({dim: want})
             continue
-        slack = 1e-6 * max(float(np.ptp(have)), 1e-3 * float(np.abs(have).max()))
+        # Single precision is allowed for, but never so much that a neighbour could be taken for the same place.
+        slack = 1e-6 * float(max(np.ptp(have), np.abs(have).max()))
+        slack = min(slack, 0.01 * np.diff(np.unique(have).astype(float)).min(initial=np.inf))
         if have.shape == want.shape and np.allclose(have, want, rtol=0, atol=slack):
             array = array.assign_coords({dim: want})
         elif dim in _INTERPOLATED and len(have) > 1:

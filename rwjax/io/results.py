@@ -14,12 +14,15 @@ import xarray as xr
 from .. import __version__
 from ..core.atomic import write_files
 from ..core.errors import InputError
+from ..core.layout import netcdf_names
 from .text import PathLike
 
 FORMAT_VERSION = 1
 _RECORDED_PACKAGES = ("jax", "jaxlib", "diffrax", "numpy", "xarray")
 # netCDF attributes hold text and numbers. Anything else is stored as JSON, and named in this attribute.
 _JSON_ATTRIBUTES = "json_attributes"
+# This one maps the stored name of an entry to its own, where netCDF does not allow that.
+_OWN_NAMES = "own_names"
 
 
 def save(result: xr.Dataset, path: PathLike) -> None:
@@ -42,7 +45,8 @@ def load(path: PathLike) -> xr.Dataset:
     for holder in _holders(result):
         for key in json.loads(holder.attrs.pop(_JSON_ATTRIBUTES, "[]")):
             holder.attrs[key] = json.loads(holder.attrs[key])
-    return result
+    names = result.attrs.pop(_OWN_NAMES, {})
+    return result.rename(names) if names else result
 
 
 def netcdf_bytes(result: xr.Dataset) -> memoryview:
@@ -54,6 +58,8 @@ def netcdf_bytes(result: xr.Dataset) -> memoryview:
     # A result that is loaded and saved again keeps the versions that computed it.
     made_by = {"rwjax_version": __version__, "versions": ", ".join(versions)}
     stored.attrs = made_by | result.attrs | {"format_version": FORMAT_VERSION}
+    if names := netcdf_names([str(name) for name in (*stored.variables, *stored.dims)]):
+        stored = stored.rename(names).assign_attrs({_OWN_NAMES: {new: own for own, new in names.items()}})
     for holder in _holders(stored):
         holder.attrs = _storable(holder.attrs)
     large = (name for name, array in stored.data_vars.items() if array.size > 10_000 and array.dtype.kind in "iuf")

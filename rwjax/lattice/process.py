@@ -13,6 +13,7 @@ from jax import Array
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import StartLike
+from ..core.times import is_whole
 from ..ensemble.chunks import shapes_of
 from ..ensemble.observable import Observable
 from ..ensemble.odds import ONE
@@ -40,7 +41,7 @@ def _stops(model: "LatticeModel", times: np.ndarray) -> tuple[np.ndarray, np.nda
             f"The last of the times is {steps[-1]:.3g} steps away, and the limit is {MOST_STEPS:,}. "
             "Use earlier times or a longer time_step."
         )
-    on_grid = np.isclose(steps, np.rint(steps), rtol=1e-12, atol=1e-9)
+    on_grid = is_whole(steps) if model.clock == "discrete" else np.isclose(steps, np.rint(steps), rtol=1e-12, atol=1e-9)
     if model.clock == "discrete" and not on_grid.all():
         time = times[~on_grid][0]
         raise InputError(

@@ -11,6 +11,7 @@ import numpy as np
 from ...core.domain import Domain
 from ...core.errors import InputError, choice
 from ...core.parameters import is_traced, numpy_for, parameter, parameters
+from ...core.times import is_whole
 from ...ensemble.observable import Observable
 from ...ensemble.observables import MSD, Population, Profile
 from ...ensemble.process import Model, Options, Process
@@ -104,7 +105,7 @@ class PositionJumpModel(WalkerModel):
         refuse_traced(self, start)
         check_resolved("The step", self.step.scale, self.domain)
         stops, regular = times * self.rate, self.clock == "discrete"
-        if regular and (between := times[np.abs(stops - stops.round()) > 1e-9 * np.maximum(stops, 1)]).size:
+        if regular and (between := times[~is_whole(stops)]).size:
             raise InputError(
                 f"On the discrete clock times must be multiples of 1/rate = {1 / self.rate:g}, and {between[0]:g} is "
                 "not. Change it, or set clock to 'continuous'."
