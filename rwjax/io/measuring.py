@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.domain import AXES, Domain
 from ..core.errors import InputError, whole_number
-from ..core.starts import SLACK
+from ..core.starts import slack
 from .account import with_msd_units, with_profile_units
 
 
@@ -28,20 +28,32 @@ def axes_of(coordinates: Any, *needed: str) -> list[str]:
     return axes
 
 
+def _mention_unlabelled(coordinates: pd.DataFrame, columns: Sequence[str], fate: str) -> None:
+    for name in columns:
+        if name in coordinates and (missing := int(coordinates[name].isna().sum())):
+            warnings.warn(
+                f"{missing:,} of {len(coordinates):,} rows have no {name}, and {fate}. Fill it in, or drop those rows.",
+                stacklevel=3,
+            )
+
+
 def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *, counts: bool = False) -> pd.DataFrame:
     """Agents per unit volume of `domain` (or, with `counts`, their number) in equal bins along x.
 
-    The result is a table of measurements for `fit`: time, x, value, and species and replicate (the image) where
-    the coordinates have them. Agents outside the domain are refused, so that none is dropped unnoticed.
+    The result is a table of measurements for `fit`: time, x, value, and species, replicate (the image) and
+    experiment where the coordinates have them. Agents outside the domain are refused, so that none goes unnoticed.
     """
     axes, bins = axes_of(coordinates), whole_number("bins", bins, 1)
     if not isinstance(domain, Domain) or domain.ndim > len(axes):
         raise InputError(
             f"Give the field of view as a Domain with the axes {', '.join(axes)}: Domain(x=(0, 900), ...)."
         )
+    coordinates = coordinates.astype(dict.fromkeys(axes, float))
+    _mention_unlabelled(
+        coordinates, ("species", "image", "replicate", "experiment"), "are counted as a group of their own"
+    )
     for axis, (low, high) in zip(axes, domain.extent, strict=False):
-        slack = SLACK * (high - low)
-        if outside := int((~coordinates[axis].between(low - slack, high + slack)).sum()):
+        if outside := int((~coordinates[axis].between(low - slack(low, high), high + slack(low, high))).sum()):
             raise InputError(
                 f"{outside:,} agents lie outside {axis} = [{low:g}, {high:g}]; they span [{coordinates[axis].min():g}, "
                 f"{coordinates[axis].max():g}]. Enlarge the domain, or select the rows inside it."
@@ -49,17 +61,19 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
     width = domain.size[0] / bins
     frame = coordinates.rename(columns={"image": "replicate"})
     frame = frame.assign(time=frame.get("time", 0.0), bin=((frame["x"] - domain.lower[0]) // width).clip(0, bins - 1))
-    pictures = [key for key in ("replicate", "time") if key in frame]
+    pictures = [key for key in ("experiment", "replicate", "time") if key in frame]
+    # None and NaN are one missing label.
+    frame = frame.assign(**{key: frame[key].mask(frame[key].isna()) for key in ("species", *pictures) if key in frame})
     # Every picture that was taken has every species in every bin, if only with a count of zero.
     full = frame[pictures].drop_duplicates().merge(pd.DataFrame({"bin": np.arange(bins, dtype=float)}), how="cross")
     if "species" in frame:
         full = full.merge(frame[["species"]].drop_duplicates(), how="cross")
     keys = [key for key in ("species", *pictures, "bin") if key in full]
-    found = frame.astype({"bin": float}).groupby(keys).size().rename("value").reset_index()
+    found = frame.astype({"bin": float}).groupby(keys, dropna=False, observed=True).size().rename("value").reset_index()
     full = full.merge(found, how="left", on=keys).sort_values(keys, ignore_index=True)
     full["value"] = full["value"].fillna(0) / (1 if counts else domain.volume / bins)
     full["x"] = domain.lower[0] + (full["bin"] + 0.5) * width
-    profile = full[[key for key in ("time", "x", "value", "species", "replicate") if key in full]]
+    profile = full[[key for key in ("time", "x", "value", "species", "replicate", "experiment") if key in full]]
     return with_profile_units(profile, coordinates, 0 if counts else domain.ndim)
 
 
@@ -67,13 +81,16 @@ def mean_squared_displacement(coordinates: pd.DataFrame, *, max_lag: float | Non
     """The MSD of tracks at each lag, over all pairs of points that far apart in time.
 
     The columns are time (the lag), value, se, pairs, tracks, and species if there is one. Tracks may have gaps.
-    Pairs within a track overlap, so `se` treats only the tracks as independent.
+    Pairs within a track overlap, so `se` treats only the tracks as independent. Recorded times jitter, so lags that
+    are within about 5% of each other, and within a frame, share a row, whose time is their mean.
     """
     axes = axes_of(coordinates, "time", "track")
     if max_lag is not None and not max_lag > 0:
         raise InputError(f"max_lag must be above 0, not {max_lag!r}.")
+    _mention_unlabelled(coordinates, ["track"], "are left out")
+    _mention_unlabelled(coordinates, ["species", "image"], "are taken as a group of their own")
     if "species" in coordinates:
-        groups = coordinates.groupby("species")
+        groups = coordinates.groupby("species", dropna=False, observed=True)
         parts = [_msd(own, axes, max_lag).assign(species=name) for name, own in groups]
         return with_msd_units(pd.concat(parts, ignore_index=True), coordinates)
     return with_msd_units(_msd(coordinates, axes, max_lag), coordinates)
@@ -83,27 +100,34 @@ def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) 
     keys = [key for key in ("image", "track") if key in coordinates]
     frame = _unbranched(coordinates.dropna(subset=["track"]), [*keys, "time"]).sort_values([*keys, "time"])
     track, time, position = (
-        frame.groupby(keys).ngroup().to_numpy(),
+        frame.groupby(keys, dropna=False, observed=True).ngroup().to_numpy(),
         frame["time"].to_numpy(float),
-        frame[axes].to_numpy(),
+        frame[axes].to_numpy(float),
     )
     steps = np.diff(time)[np.diff(track) == 0]
     if not steps.size:
         raise InputError("No track has two points. Check the track column.")
-    # Recorded times jitter, so lags are rounded to the typical interval between frames.
+    # The typical interval between frames.
     interval = float(np.median(steps[steps < 1.5 * np.quantile(steps, 0.05)]))
-    longest = np.inf if max_lag is None else np.floor(max_lag / interval + 1e-6)
+    longest = np.inf if max_lag is None else max_lag / interval * (1 + 1e-6)
     sums, first, shift = [], np.arange(len(track)), 0
     while first.size:
         shift += 1
         first = first[first + shift < len(track)]
-        lag = np.rint((time[first + shift] - time[first]) / interval)
-        kept = (track[first + shift] == track[first]) & (lag <= longest)
-        first, lag = first[kept], lag[kept]
+        first = first[track[first + shift] == track[first]]
+        elapsed = time[first + shift] - time[first]
+        lag = _pooled(elapsed / interval)
+        first, lag, elapsed = first[lag <= longest], lag[lag <= longest], elapsed[lag <= longest]
         squares = ((position[first + shift] - position[first]) ** 2).sum(axis=1)
-        pairs = pd.DataFrame({"lag": lag, "track": track[first], "total": squares, "pairs": 1})
+        pairs = pd.DataFrame({"lag": lag, "track": track[first], "total": squares, "pairs": 1, "time": elapsed})
         sums.append(pairs.groupby(["lag", "track"]).sum())
     return _by_lag(pd.concat(sums).groupby(["lag", "track"]).sum(), interval)
+
+
+def _pooled(lags: np.ndarray) -> np.ndarray:
+    """Lags in frames, each as the nearest whole number if that is within 5%, and else in steps of 10% from it."""
+    whole = np.maximum(np.rint(lags), 1)
+    return whole * 1.1 ** np.rint(np.log(lags / whole) / np.log(1.1))
 
 
 def _unbranched(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -125,5 +149,8 @@ def _by_lag(sums: pd.DataFrame, interval: float) -> pd.DataFrame:
     value = totals["total"] / totals["pairs"]
     scatter = ((sums["total"] - sums["pairs"].mul(value, level="lag")) ** 2).groupby("lag").sum()
     se = np.sqrt(scatter * tracks / (tracks - 1).where(tracks > 1)) / totals["pairs"]
-    columns = {"time": totals.index * interval, "value": value, "se": se, "pairs": totals["pairs"], "tracks": tracks}
-    return pd.DataFrame(columns).reset_index(drop=True)
+    # Where frames are even, a lag is free of the rounding in their sum.
+    time, even = totals["time"] / totals["pairs"], totals.index * interval
+    time = time.where((time - even).abs() > 1e-9 * time, even)
+    columns = {"time": time, "value": value, "se": se, "pairs": totals["pairs"], "tracks": tracks}
+    return pd.DataFrame(columns).sort_values("time", ignore_index=True)

@@ -17,13 +17,20 @@ def start_from(coordinates: pd.DataFrame, *, time: float | None = None, model: A
     """
     axes, frame = axes_of(coordinates), coordinates
     if "time" in frame:
-        times = frame["time"].to_numpy()
-        frame = frame[np.isclose(times, times.min() if time is None else time, rtol=SLACK, atol=0)]
-        if frame.empty:
-            raise unknown("time in the coordinates", time, [f"{t:g}" for t in np.unique(times)[:20]])
-    if "image" in frame and frame["image"].nunique() > 1:
+        times = frame["time"].to_numpy(float)
+        wanted = times.min() if time is None else time
+        nearest = times[np.abs(times - wanted).argmin()]
+        same = np.abs(times - nearest) <= 1e-13 * abs(nearest) + SLACK * np.ptp(times)
+        # A time may have been in single precision, but must still be much nearer to one frame than to another.
+        apart = np.abs(times[~same] - nearest).min(initial=np.inf)
+        if not abs(nearest - wanted) <= min(2e-7 * abs(nearest), 0.01 * apart):
+            raise unknown("time in the coordinates", time, [f"{t:.12g}" for t in np.unique(times)[:20]])
+        frame = frame[same]
+    if "species" in frame and (unnamed := int(frame["species"].isna().sum())):
+        raise InputError(f"{unnamed:,} of the agents have no species. Fill it in, or drop those rows.")
+    if "image" in frame and (images := frame["image"].nunique(dropna=False)) > 1:
         raise InputError(
-            f"The coordinates come from {frame['image'].nunique()} images. Keep the rows of one or, if they are "
+            f"The coordinates come from {images} images. Keep the rows of one or, if they are "
             "a time series, read the image column as the time."
         )
     points = frame[axes].to_numpy(float)

@@ -17,6 +17,7 @@ MOST_NODES, MOST_CONTACTS = 2**27, 2**31 - 1
 # Bytes for each node, with its label.
 _NODE_BYTES = 100
 _FORMS = "a NetworkX graph, a square (sparse) matrix, or a list of edges such as [(0, 1), (1, 2)]"
+_UNWEIGHTED = "The edges' weights are not used: each edge is one contact, even at a weight of 0. {} to agree."
 
 # The labels of the nodes, and the indices of the two ends of each edge.
 Edges = tuple[Sequence[Any], np.ndarray, np.ndarray]
@@ -91,6 +92,10 @@ def graph_of(given: Any, nodes: Any, directed: Any) -> Graph:
         return given
     if hasattr(given, "is_directed"):
         edges = _from_pairs(given.edges(), list(given))
+        if any(weight != 1 for *_, weight in given.edges(data="weight", default=1)):
+            warnings.warn(_UNWEIGHTED.format("Delete their attribute 'weight'"), stacklevel=1)
+        if given.is_multigraph() and any(len(keys) > 1 for _, near in given.adjacency() for keys in near.values()):
+            warnings.warn("Parallel edges are one contact. Pass a graph without them to agree.", stacklevel=1)
         return Graph(*edges, bool(given.is_directed() and (directed is None or directed)))
     return Graph(*(_from_matrix(given, directed) if whole else _from_list(given, _labels(nodes))), bool(directed))
 
@@ -159,6 +164,8 @@ def _ends_of_table(frame: Any) -> np.ndarray:
     named = "source" in frame.columns and "target" in frame.columns
     if not named and len(frame.columns) != 2:
         raise InputError("A table of edges needs the columns 'source' and 'target', or only two. Select or rename.")
+    if named and any("weight" in str(name).lower() and (frame[name].dropna() != 1).any() for name in frame.columns):
+        warnings.warn(_UNWEIGHTED.format("Drop that column"), stacklevel=1)
     ends = frame[["source", "target"]] if named else frame
     if all(dtype.kind in "iu" for dtype in ends.dtypes) and ends.notna().all(axis=None):
         return ends.to_numpy(np.int64)

@@ -24,7 +24,7 @@ class NetworkModel(Model):
     """An epidemic on a graph in continuous time, such as `NetworkModel(graph, infection=0.3, recovery=1.0)`.
 
     A self-loop does nothing, an edge that is given twice is one contact, and an isolated node counts in the
-    population but is infected only by the start. Edges have no weights.
+    population but is infected only by the start. Edges have no weights, and any that they are given bring a warning.
 
     Args:
         graph: A NetworkX graph, a square matrix (sparse or dense), or edges: pairs of nodes, an array with two
