@@ -1,5 +1,6 @@
 """Users' data as one checked table, with a row for each measured value."""
 
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -9,9 +10,25 @@ import xarray as xr
 
 from ..core.domain import AXES
 from ..core.errors import InputError, choice, positive_number
+from ..core.parameters import Tree, parameters, with_parameters
 
 # Columns that describe a value's noise or units, and that may be given as one number instead.
 PER_VALUE = ("sd", "trials", "scale")
+# Columns with a meaning of their own, which never set a parameter of the same name.
+_RESERVED = ("time", "value", *AXES, "species", "replicate", "experiment", "quantity", *PER_VALUE)
+
+
+def conditions_in(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
+    """Those of the parameters' names whose values a column gives."""
+    return [name for name in names if name in frame and name not in _RESERVED]
+
+
+def under_conditions(model: Tree, rows: pd.DataFrame, free: Collection[str]) -> Tree:
+    """A model or an equation with the parameters that the rows of one experiment set."""
+    values = {name: rows[name].dropna().iloc[0] for name in conditions_in(rows, parameters(model))}
+    for name in values.keys() & set(free):
+        raise InputError(f"{name!r} is free, but a column of the data sets it. Select one value and drop it.")
+    return with_parameters(model, values)
 
 
 def observations(data: Any, quantity: str | None = None, conditions: Collection[str] = ()) -> tuple[pd.DataFrame, str]:
@@ -44,7 +61,14 @@ def observations(data: Any, quantity: str | None = None, conditions: Collection[
     for name in ("species", "experiment"):
         if name in frame and frame[name].isna().any():
             raise InputError(f"Row {frame[name].isna().idxmax()} of the data has a value but no {name}. Fill it in.")
-    if swept := [name for name in conditions if name in frame]:
+    for name in PER_VALUE:
+        if name in frame and name in conditions:
+            warnings.warn(
+                f"The data's column {name!r} is taken as the fit's own {name}, and leaves the parameter {name!r} as it "
+                "is. To set that from a column, rename both.",
+                stacklevel=1,
+            )
+    if swept := conditions_in(frame, conditions):
         labels = [frame["experiment"].astype(str)] if "experiment" in frame else []
         labels += [f"{name}=" + numbers(frame, name).astype(str) for name in swept]
         frame = frame.assign(experiment=labels[0].str.cat(labels[1:], sep=", ") if labels[1:] else labels[0])

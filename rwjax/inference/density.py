@@ -1,14 +1,20 @@
 """`log_likelihood`: the likelihood that `fit` maximises, for use in other samplers and optimisers."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from ..core.errors import InputError
 from ..core.functions import as_of_now
-from .likelihood import pose
+from .likelihood import Likelihood, pose
+
+Pair = tuple[jax.Array, jax.Array]
+Function = Callable[[jax.Array], jax.Array]
 
 
 def log_likelihood(
@@ -29,13 +35,16 @@ def log_likelihood(
     """The log-likelihood as a plain JAX function, `f(values, sd=None)`. The arguments are those of `fit`.
 
     `values` is a dict of the free parameters, or a vector in their order. `sd` is the noise's, or one for each
-    species, if the data do not give it; by default the most likely is used. The function works under `jit`, `vmap`
-    and `grad`, computes in JAX's current precision, and is −∞ where the equation cannot be solved. `differentiate` is
-    as for `integrate`. A PDE's grid is chosen from the data and not checked; `cells` or `refine` sets it.
+    species, if the data do not give it; by default the most likely is used. The function works under `jit`, `vmap`,
+    `grad`, `jacfwd` and `hessian`, computes in JAX's current precision, and is −∞ where the equation cannot be solved.
+    `differentiate` says how its gradient is found: "reverse" suits many parameters, and "forward" a few.
+    A PDE's grid is chosen from the data and not checked; `cells` or `refine` sets it.
     """
     binding = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale, "quantity": quantity}
     with jax.enable_x64(True):
         problem = pose(equation, data, free, separate=separate, differentiate=differentiate, **binding, **options)
+    if problem.notes:
+        warnings.warn("\n".join(problem.notes), stacklevel=2)
     labels, groups = [item.label for item in problem.unknowns], len(problem.likelihood.noise.groups)
 
     def function(values: Any, sd: Any = None) -> jax.Array:
@@ -46,9 +55,40 @@ def log_likelihood(
         if sd is not None and not groups:
             raise InputError("The size of this noise is fixed already. Remove sd from the call.")
         sizes = None if sd is None else jnp.broadcast_to(jnp.asarray(sd, float), (groups,))
-        return jax.tree.map(_on_device, as_of_now(problem.likelihood))(vector.ravel(), sizes)
+        inputs, restore = ravel_pytree((vector.ravel(), sizes))
+        return _differentiable(jax.tree.map(_on_device, as_of_now(problem.likelihood)), restore)(inputs)
 
     return function
+
+
+def _differentiable(likelihood: Likelihood, restore: Callable[[jax.Array], tuple[jax.Array, ...]]) -> Function:
+    """The likelihood of a vector, open to both modes of differentiation, though each solver allows only one."""
+    ahead = likelihood.using(dataclasses.replace(likelihood.stepping, differentiate="forward"))
+
+    def by_forward(inputs: jax.Array) -> Pair:
+        return jax.jacfwd(lambda inputs: (ahead(*restore(inputs)),) * 2, has_aux=True)(inputs)[::-1]
+
+    @jax.custom_jvp
+    def with_gradient(inputs: jax.Array) -> Pair:
+        if likelihood.stepping.differentiate == "forward":
+            return by_forward(inputs)
+        return jax.value_and_grad(lambda inputs: likelihood(*restore(inputs)))(inputs)
+
+    @with_gradient.defjvp
+    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Pair, Pair]:
+        slopes, found = jax.jacfwd(lambda inputs: (by_forward(inputs),) * 2, has_aux=True)(primals[0])
+        return found, (slopes[0] @ tangents[0], slopes[1] @ tangents[0])
+
+    @jax.custom_jvp
+    def height(inputs: jax.Array) -> jax.Array:
+        return likelihood(*restore(inputs))
+
+    @height.defjvp
+    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Pair:
+        value, gradient = with_gradient(primals[0])
+        return value, gradient @ tangents[0]
+
+    return height
 
 
 def _on_device(leaf: Any) -> Any:

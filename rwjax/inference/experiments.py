@@ -1,6 +1,5 @@
 """An equation bound to the start, the times and the rows of one experiment."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,28 +18,29 @@ from ..core.frozen import Frozen
 from ..core.layout import AGENT, Layout
 from ..core.parameters import Range, as_leaf, parameter_range, parameters, with_parameters
 from ..core.starts import Density, Uniform
-from .data import require
-from .reading import Reading, interpolated, reading, rows_by_species
+from .data import require, under_conditions
+from .reading import Reading, interpolated, reading, rows_by_species, unmeasured
 
 # A result without space is also solved at this many even times, so that its curve can be drawn.
 _CURVE_TIMES = 65
 
 
-def is_start(name: str) -> bool:
-    """Whether a parameter, such as "start" or "start.density", belongs to the start."""
-    return name.partition(".")[0] == "start"
+def is_start(name: str, model: object) -> bool:
+    """Whether a parameter, such as "start" or "start.density", belongs to the start. The model's own come first."""
+    return name.partition(".")[0] == "start" and name not in parameters(model)
 
 
-def split_start(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_start(values: Mapping[str, Any], model: object) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values of a model's or an equation's own parameters, and those of its start."""
-    return {k: v for k, v in values.items() if not is_start(k)}, {k: v for k, v in values.items() if is_start(k)}
+    of_start = {name: value for name, value in values.items() if is_start(name, model)}
+    return {name: value for name, value in values.items() if name not in of_start}, of_start
 
 
 def range_of(model: Any, start: Any, name: str) -> Range:
     """The values that a parameter of a model, an equation or their start may take."""
     if name not in (values := parameters(model) | parameters({"start": start})):
         raise unknown("parameter", name, values)
-    if is_start(name):
+    if is_start(name, model):
         valid = parameter_range({"start": start}, name)
         return Range(0.0) if valid == Range() and values[name] >= 0 else valid
     valid = parameter_range(model, name)
@@ -63,7 +63,7 @@ class Experiment(eqx.Module):
 
     def parameters(self) -> dict[str, Any]:
         """The parameters of the equation and of the start, by name."""
-        return parameters(self.equation) | parameters(self._held)
+        return parameters(self._held) | parameters(self.equation)
 
     def valid(self, name: str) -> Range:
         """The values that a parameter may take."""
@@ -71,7 +71,7 @@ class Experiment(eqx.Module):
 
     def system(self, values: Mapping[str, Any]) -> System:
         """The ODEs with these parameters, which may be traced."""
-        own, of_start = split_start(values)
+        own, of_start = split_start(values, self.equation)
         equation, start = with_parameters(self.equation, own), with_parameters(self._held, of_start)["start"]
         return equation.discretise(start, np.array(self.times), **self.options.tree)
 
@@ -85,6 +85,7 @@ class Bound(NamedTuple):
     reading: Reading
     times: np.ndarray
     layout: Layout
+    notes: list[str]
 
 
 def for_each(what: str, given: Any, labels: Sequence[Any]) -> list[Any]:
@@ -110,25 +111,26 @@ def bind(
     options: dict[str, Any],
 ) -> Bound:
     """Without a start, the earliest rows give it, and are fitted only if it has a free parameter."""
-    equation = with_parameters(equation, {name: rows[name].iloc[0] for name in parameters(equation) if name in rows})
-    origin = 0.0
+    equation, origin, notes = under_conditions(equation, rows, free), 0.0, []
     if start is None:
         origin = float(rows["time"].min())
         earliest = rows["time"] == origin
         if earliest.all():
             raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
         if origin and equation.timed:
-            warnings.warn(
+            notes.append(
                 f"The data's earliest time, {origin:g}, gives the start, so the equation's t is 0 there, and "
-                f"{origin:g} less than the data's time. Allow for that in its functions, or pass start.",
-                stacklevel=1,
+                f"{origin:g} less than the data's time. Allow for that in its functions, or pass start."
             )
-        held = start = _measured_start(equation, rows[earliest], quantity, options)
-        rows = rows if any(map(is_start, free)) else rows[~earliest]
+        start, filled = _measured_start(equation, rows, quantity, options)
+        held, notes = start, notes + filled
+        rows = rows if any(is_start(name, equation) for name in free) else rows[~earliest]
     else:
         require(rows, rows["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
         start = {k: _number(v) for k, v in start.items()} if isinstance(start, Mapping) else _number(start)
         held = Frozen(start)  # Some starts cannot be traced.
+    for name in set(free) & parameters(equation).keys() & parameters({"start": start}).keys():
+        notes.append(f"The free {name!r} is the equation's own parameter. To fit the state at time 0, rename that.")
     times = np.union1d(rows["time"], [origin])
     if quantity == "population":
         even = np.linspace(origin, times[-1], _CURVE_TIMES)
@@ -141,7 +143,7 @@ def bind(
     layouts = experiment.system({}).layouts()
     if quantity not in layouts:
         raise InputError(f"The data measure the {quantity}, but the equation gives only: {', '.join(layouts)}.")
-    return Bound(label, experiment, rows, reading(rows, times, layouts[quantity]), times, layouts[quantity])
+    return Bound(label, experiment, rows, reading(rows, times, layouts[quantity]), times, layouts[quantity], notes)
 
 
 def _number(start: Any) -> Any:
@@ -163,12 +165,13 @@ def _changed(equation: Equation, name: str, value: float) -> Equation | None:
 
 
 def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: dict[str, Any]) -> Any:
+    """The start that the earliest of the rows give, and the doubts about it."""
     species = tuple(getattr(equation, "species", (AGENT,)))
     if isinstance(equation, ODE):
         choice("quantity for an equation without space", quantity, ["population"])
-        own = rows_by_species(rows, species)
+        own = rows_by_species(_earliest(rows), species)
         amounts = {name: as_leaf((part["value"] / part["scale"]).mean()) for name, part in own.items()}
-        return amounts if len(species) > 1 else amounts[species[0]]
+        return amounts if len(species) > 1 else amounts[species[0]], []
     require_places(rows, quantity)
     points, periods = _places(equation, species, quantity, options)
     return densities_at(rows, species, points, periods, getattr(equation, "ceiling", None))
@@ -185,10 +188,12 @@ def require_places(rows: pd.DataFrame, quantity: str) -> None:
 
 def densities_at(
     rows: pd.DataFrame, species: Sequence[str], points: Any, periods: Any, ceiling: float | None
-) -> dict[str, Density]:
-    """The start that rows give, on a grid with these points along each axis."""
+) -> tuple[dict[str, Density], list[str]]:
+    """The start that the earliest rows give, on a grid with these points along each axis, and the doubts about it."""
     points = {axis: at for axis, at in points.items() if axis in rows}
-    fields = {name: interpolated(part, points, periods) for name, part in rows_by_species(rows, species).items()}
+    first = rows_by_species(_earliest(rows), species)
+    measured = {name: interpolated(part, points, periods) for name, part in first.items()}
+    fields = {name: np.maximum(field, 0) for name, field in measured.items()}
     if ceiling is not None:
         total = sum(fields.values())
         if np.max(total) > 1.5 * ceiling:
@@ -198,7 +203,21 @@ def densities_at(
             )
         # Noise can lift a full site above the ceiling.
         fields = {name: field * ceiling / np.maximum(total, ceiling) for name, field in fields.items()}
-    return {name: Density(field) for name, field in fields.items()}
+    notes = []
+    for name, own in rows_by_species(rows, species).items():
+        whose = f"The earliest values{f' of {name}' if len(species) > 1 else ''} give the start, but"
+        if gap := unmeasured(first[name], own, points):
+            notes.append(f"{whose} there are none {gap}, so it is filled in from the nearest. Add them, or pass start.")
+        if np.abs(fields[name] - measured[name]).mean() > 0.01 * fields[name].mean():
+            notes.append(
+                f"{whose} some lie outside the model's range of densities, and are cut to it. That moves their mean "
+                f"from {measured[name].mean():.3g} to {fields[name].mean():.3g}. Check scale, or pass start."
+            )
+    return {name: Density(field) for name, field in fields.items()}, notes
+
+
+def _earliest(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows["time"] == rows["time"].min()]
 
 
 def _places(equation: Any, species: Sequence[str], quantity: str, options: dict[str, Any]) -> tuple[Any, Any]:

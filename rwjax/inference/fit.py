@@ -73,8 +73,8 @@ def fit(
         - by `parameter`: estimate, se, lower, upper, identifiable and on_bound; correlation; and, by `point`,
           profile_value and profile_log_likelihood (padded with NaN), which crosses `attrs["profile_threshold"]`
           at the limits. An open interval ends at the parameter's bound, which may be infinite.
-        - by `observation`: observed, fitted and residual (in units of the noise), with the coordinates
-          observation_time, observation_x, observation_species and so on.
+        - by `observation`: observed, fitted, fitted_slope (by parameter too), noise_size and residual (in units of
+          the noise), with the coordinates observation_time, observation_x, observation_species and so on.
         - by experiment, time, species and x, where these vary: curve, its confidence band curve_lower and
           curve_upper, and the band for a new measurement, prediction_lower and prediction_upper.
         - log_likelihood, aic, bic, converged, noise_sd (if estimated), and search_log_likelihood by `search`.
@@ -97,7 +97,7 @@ def fit(
             points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
         objective, outcomes, doubts = maximise(posed, problem, space, points, iterations, options, sure.inflation)
         sides = _profile(objective, outcomes, sure.threshold, iterations) if profiles else []
-        result = report(objective.problem, space, outcomes, sides, sure, doubts)
+        result = report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *doubts])
     if "warnings" in result.attrs:
         warnings.warn(result.attrs["warnings"], stacklevel=2)
     return in_units(result, equation, data, scale)

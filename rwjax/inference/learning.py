@@ -5,6 +5,7 @@ every derivative off the noisy data. Each bump and span gives one linear equatio
 """
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -77,7 +78,14 @@ def _gridded(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, the places and the densities by both. Gaps are filled along x."""
     spatial = "x" in rows
     rows = rows.assign(u=rows["value"] / rows["scale"], x=rows["x"] if spatial else 0.0)
-    table = rows.pivot_table("u", "time", "x").interpolate("index", axis=1, limit_direction="both")
+    table = rows.pivot_table("u", "time", "x")
+    if gaps := int(table.isna().to_numpy().sum()):
+        warnings.warn(
+            f"{gaps:,} of the {table.size:,} values by time and x are missing, and are filled in along x. Check the "
+            "learned equation with fit, which skips them.",
+            stacklevel=1,
+        )
+    table = table.interpolate("index", axis=1, limit_direction="both")
     if len(table) < _FEWEST_TIMES or (spatial and table.shape[1] < _FEWEST_PLACES):
         raise InputError(
             f"Learning an equation needs {_FEWEST_TIMES} or more times and, along x, {_FEWEST_PLACES} or more places. "

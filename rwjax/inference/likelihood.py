@@ -95,6 +95,11 @@ class Problem(NamedTuple):
     positions: np.ndarray
     rows: pd.DataFrame
 
+    @property
+    def notes(self) -> list[str]:
+        """A sentence for each thing that was assumed in binding the equation to the data."""
+        return list(dict.fromkeys(note for bound in self.experiments for note in bound.notes))
+
     def systems(self, values: np.ndarray) -> list[Any]:
         """The ODEs of each experiment at untraced values."""
         return [
@@ -126,10 +131,9 @@ def pose(
     if not free:
         raise InputError(f"free must name a parameter to fit. Choose from: {', '.join(parameters(first))}.")
     check_sizes(kind, sd=sd, trials=trials)
-    frame, quantity = observations(data, quantity, parameters(first))
+    every = equation.values() if isinstance(equation, Mapping) else [equation]
+    frame, quantity = observations(data, quantity, {name: None for own in every for name in parameters(own)})
     frame = with_constants(frame, sd=sd, trials=trials, scale=scale)
-    if clash := [name for name in free if name in frame and name in parameters(first)]:
-        raise InputError(f"{clash[0]!r} is free, but a column of the data sets it. Select one value and drop it.")
     groups = list(frame.groupby("experiment", observed=True)) if "experiment" in frame else [(None, frame)]
     labels = [label for label, _ in groups]
     experiments, equations = [], as_of_now(as_dict(equation))

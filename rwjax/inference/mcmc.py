@@ -56,7 +56,8 @@ def fit_mcmc(
         warmup: The draws before them, in which the sampler is tuned.
 
     Returns:
-        Also r_hat and effective_size by parameter, and diverging and energy by chain and draw.
+        Also r_hat and effective_size by parameter, diverging and energy by chain and draw, and each draw's
+        pointwise_log_likelihood by observation.
     """
     if importlib.util.find_spec("blackjax") is None:
         raise InputError('MCMC needs BlackJAX. Install the extra that has it: pip install "rwjax[bayes]".')
@@ -81,22 +82,24 @@ def fit_mcmc(
         target = target.around(*_laplace(every, space, best, likelihood.noise))
         found = run_chains(target, *lengths, random, progress)
         r_hat, effective = diagnose(found.scores)
+        sds, noise_model = np.asarray(target.values(found.scores, np))[..., count:], likelihood.noise
+        pointwise = noise_model.pointwise(found.means, sds)
 
     kept = random.permutation(chains * draws)[:PREDICTIONS]
-    means, noise_model = found.means.reshape(chains * draws, -1)[kept], likelihood.noise
-    sds = np.asarray(target.values(found.scores, np))[..., count:]
+    means = found.means.reshape(chains * draws, -1)[kept]
     sizes = [noise_model.sizes(row) for row in sds.reshape(chains * draws, -1)[kept]]
     rows = objective.problem.rows.assign(quantity=likelihood.quantity)
     predicted = Predicted(rows, means, noise_model.sample(random, means, np.stack(sizes)))
     result = posterior(own, found.scores[..., :count], predicted, level)
     result = result.assign(r_hat=("parameter", r_hat[:count]), effective_size=("parameter", effective[:count]))
     result = result.assign(diverging=(("chain", "draw"), found.diverging), energy=(("chain", "draw"), found.energy))
+    result["pointwise_log_likelihood"] = (("chain", "draw", "observation"), pointwise)
     if noise_model.groups:
         drawn = xr.DataArray(sds, {"species": list(noise_model.groups)}, ("chain", "draw", "species"))
         result["noise_sd_sample"] = drawn.squeeze("species", drop=True) if len(noise_model.groups) == 1 else drawn
         result["noise_sd"] = result["noise_sd_sample"].median(["chain", "draw"])
     result.attrs |= {"method": "mcmc", "seed": seed, "noise": noise_model.name}
-    notes += doubts_of_priors(own, found.scores[..., :count])
+    notes += problem.notes + doubts_of_priors(own, found.scores[..., :count])
     if not r_hat.max() < 1.05 or effective.min() < 100:
         notes.append(
             f"The chains have not mixed: R-hat reaches {r_hat.max():.3g}, and the effective size falls to "
@@ -116,7 +119,10 @@ def _priors(problem: Problem, given: Any) -> list[Prior]:
     size = 1.0 if noise.name == "lognormal" else float(np.abs(noise.value).max()) or 1.0
     labels = [f"noise_sd[{group}]" if len(noise.groups) > 1 else "noise_sd" for group in noise.groups]
     sds = [Unknown(label, "noise_sd", size, Range(0.0, positive=True)) for label in labels]
-    return priors_of([*problem.unknowns, *sds], given, {"noise_sd": ("log-uniform", 1e-6 * size, 10 * size)})
+    if sds and "noise_sd" in problem.likelihood.free:
+        raise InputError("A free parameter is named 'noise_sd', as the sd of the noise is. Rename it, or give sd.")
+    usual = {"noise_sd": ("log-uniform", 1e-6 * size, 10 * size)} if sds else {}
+    return priors_of([*problem.unknowns, *sds], given, usual)
 
 
 def _laplace(priors: Sequence[Prior], space: Space, best: Point, noise: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -72,6 +72,12 @@ class Noise(eqx.Module):
         """The size for each value, given the sd of each group."""
         return sd[self.group] if self.groups else self.known
 
+    def pointwise(self, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """Each value's `log_density` in float64, for draws (chain, draw, ...) of the predictions and of the sds."""
+        with jax.enable_x64(True):
+            one = jax.vmap(lambda mean, sd: self.log_density(mean, self.sizes(sd)))
+            return np.asarray(jax.jit(jax.vmap(one))(means, sds))
+
     def _typical(self) -> Any:
         return self.value
 

@@ -10,6 +10,8 @@ import xarray as xr
 from scipy import special
 
 from ..core.errors import InputError
+from ..core.layout import netcdf_names
+from .normal import with_normal_draws
 from .priors import Prior, values_at
 
 # The draws from which predictions are made.
@@ -44,7 +46,7 @@ def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted,
         warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
         band, fitted = np.nanquantile(predicted.measured, ends, axis=0), np.nanmean(predicted.means, axis=0)
         gap = rows["value"].to_numpy() - fitted
-        residual = np.where(np.isclose(gap, 0), 0, gap / np.nanstd(predicted.measured, axis=0))
+        residual = np.where(np.abs(gap) <= 1e-9 * np.abs(fitted), 0, gap / np.nanstd(predicted.measured, axis=0))
         correlation = np.atleast_2d(np.corrcoef(flat.T))
         grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), 101)
         slopes = np.stack([prior.slope(at) for prior, at in zip(priors, grid.T, strict=True)])
@@ -100,26 +102,35 @@ def doubted(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
 
 def groups_of(result: Any) -> xr.DataTree:
     """A posterior in the groups of ArviZ's schema."""
+    if isinstance(result, xr.Dataset) and "fitted_slope" in result:
+        result = with_normal_draws(result)
     if not isinstance(result, xr.Dataset) or "sample" not in result:
-        raise InputError("Only a result of fit_abc or fit_mcmc has a posterior.")
+        raise InputError("Only a result of fit_abc or fit_mcmc has a posterior, and one of fit an approximate one.")
     index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
     drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
     if "noise_sd_sample" in result:
         drawn["noise_sd"] = result["noise_sd_sample"]
-    new = result["prediction"].rename(repeat="draw").expand_dims(chain=[0])
+    names = netcdf_names(drawn, taken=index)
     groups = {
-        # In a netCDF file a slash would begin a group.
-        "posterior": xr.Dataset({name.replace("/", "|"): draws for name, draws in drawn.items()}, index),
-        "posterior_predictive": xr.Dataset({"value": new}, {"draw": np.arange(new.sizes["draw"])}),
+        "posterior": xr.Dataset({names.get(name, name): draws for name, draws in drawn.items()}, index),
         "observed_data": xr.Dataset({"value": result["observed"]}),
     }
+    if "prediction" in result:
+        new = result["prediction"].rename(repeat="draw").expand_dims(chain=[0])
+        groups["posterior_predictive"] = xr.Dataset({"value": new}, {"draw": np.arange(new.sizes["draw"])})
+    if "pointwise_log_likelihood" in result:
+        groups["log_likelihood"] = xr.Dataset({"value": result["pointwise_log_likelihood"]}, index)
     if "diverging" in result:
         groups["sample_stats"] = result[["diverging", "energy"]].assign_coords(index)
     return xr.DataTree.from_dict({name: group.drop_attrs() for name, group in groups.items()})
 
 
 def to_arviz(result: xr.Dataset) -> Any:
-    """A result of `fit_abc` or `fit_mcmc` as ArviZ takes it: a DataTree or, before ArviZ 1.0, an InferenceData."""
+    """A posterior as ArviZ takes it: a DataTree or, before ArviZ 1.0, an InferenceData.
+
+    That of `fit_mcmc` has the log-likelihood that `arviz.loo` needs; ABC has none. A result of `fit` gives draws from
+    the normal approximation about its estimate, with their log-likelihood and a warning.
+    """
     tree = groups_of(result)
     try:
         import arviz

@@ -100,7 +100,7 @@ def rows_by_species(rows: pd.DataFrame, species: Sequence[str]) -> dict[str, pd.
 
 
 def interpolated(rows: pd.DataFrame, points: Mapping[str, np.ndarray], periods: Mapping[str, float]) -> np.ndarray:
-    """The mean of the rows at each place, interpolated linearly to a grid of points, and never below 0.
+    """The mean of the rows at each place, interpolated linearly to a grid of points.
 
     An axis along which nothing varies has length 1.
     """
@@ -111,7 +111,29 @@ def interpolated(rows: pd.DataFrame, points: Mapping[str, np.ndarray], periods: 
     for k in range(values.ndim):
         if np.all(values == (first := np.take(values, [0], k))):
             values = first
-    return np.maximum(values, 0)
+    return values
+
+
+def unmeasured(first: pd.DataFrame, rows: pd.DataFrame, points: Mapping[str, np.ndarray]) -> str | None:
+    """Where on a grid of points the `first` of the rows leave a gap, judged by the spacing that the rows have."""
+    for axis, wanted in points.items():
+        spacings = [np.median(np.diff(at)) for _, own in rows.groupby("time") if len(at := np.unique(own[axis])) > 1]
+        if not spacings or len(wanted) == 1:
+            continue
+        at, usual = np.unique(first[axis]), np.median(spacings)
+        usual = min(usual, np.median(np.diff(at))) if len(at) > 1 else usual
+        # Places that are spaced unevenly at every time leave no gap between them.
+        ends, known = np.r_[wanted[0], at, wanted[-1]], np.unique(rows[axis])
+        skipped = np.searchsorted(known, ends[1:], "left") > np.searchsorted(known, ends[:-1], "right")
+        lengths = np.diff(ends) / usual
+        allowed = np.where(skipped, 1.5, 4.0)
+        allowed[[0, -1]] = np.where(skipped[[0, -1]], 0.75, 1.5)
+        if (lengths > allowed).any():
+            k = (lengths * (lengths > allowed)).argmax()
+            return f"between {axis} = {ends[k]:.6g} and {ends[k + 1]:.6g}"
+    places = first[list(points)].drop_duplicates()
+    lacking = places.nunique().prod() - len(places)
+    return f"at {lacking:,} places of their grid" if lacking else None
 
 
 def _resampled(line: np.ndarray, at: np.ndarray, wanted: np.ndarray, period: float | None) -> np.ndarray:

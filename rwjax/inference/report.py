@@ -25,6 +25,8 @@ _ABOUT = {
     "profile_value": "value of the parameter",
     "profile_log_likelihood": "profile log-likelihood, less its maximum",
     "residual": "residual in units of the noise",
+    "fitted_slope": "derivative of the fitted value by each parameter",
+    "noise_size": "sd of the noise, or its trials",
     "curve": "fitted model",
     "noise_sd": "estimated standard deviation of the noise",
     "search_log_likelihood": "log-likelihood reached by each search",
@@ -55,6 +57,8 @@ def report(
     variables |= {
         "observed": ("observation", noise.value),
         "fitted": ("observation", problem.likelihood.reading(best.solution)),
+        "fitted_slope": (("parameter", "observation"), problem.likelihood.reading(best.sensitivity)),
+        "noise_size": ("observation", noise.sizes(best.sd)),
         "residual": ("observation", best.residual),
         "log_likelihood": -best.cost,
         "aic": 2 * count + 2 * best.cost,

@@ -9,6 +9,7 @@ from scipy import special
 
 from ...core.errors import InputError, choice, unknown
 from ...core.parameters import parameters
+from ..experiments import is_start
 from ..likelihood import names_in
 from ..posterior import doubted
 from .fit import fit_abc
@@ -59,6 +60,6 @@ def _free_of(models: Mapping[str, Any], free: Any) -> dict[str, Any]:
         return {name: free[name] for name in models}
     known = {name for model in models.values() for name in parameters(model)}
     for name in (names := names_in("free", free)):
-        if name not in known and not name.startswith("start"):
+        if name not in known and not is_start(name, None):
             raise unknown("parameter", name, sorted(known))
     return {key: [n for n in names if n in parameters(own) or n not in known] for key, own in models.items()}

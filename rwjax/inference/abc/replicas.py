@@ -19,10 +19,10 @@ from ...ensemble.observable import Observable
 from ...ensemble.process import Model, Options, Process
 from ...ensemble.results import all_quantities
 from ...ensemble.runner import Rows, Runner
-from ..data import require
+from ..data import require, under_conditions
 from ..experiments import densities_at, is_start, range_of, require_places, split_start
 from ..likelihood import Unknown
-from ..reading import reading
+from ..reading import Reading, reading
 from .targets import is_tracked, observables_for
 
 # Sets for each run, when the device makes their tables and when the host does. Seeds depend on these.
@@ -54,29 +54,46 @@ class Replica:
         machine: Machine,
     ) -> None:
         rows = pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
-        model = with_parameters(model, {name: rows[name].iloc[0] for name in parameters(model) if name in rows})
+        model = under_conditions(model, rows, free)
         origin = float(rows["time"].min()) if start is None else 0.0
+        self.notes: list[str] = []
         if start is None:
-            start, frames = _measured_start(model, frames, origin)
+            start, frames, self.notes = _measured_start(model, frames, origin)
         for own in frames.values():
             require(own, own["time"] >= origin, "time", "The start is at time 0, so times cannot be negative.")
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
         self.rows = pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
         self.origin, self.times = origin, np.unique(self.rows["time"])
         self.options = Options(machine.executor, tracked=is_tracked(frames, observe))
-        self.free, self.fixed_start = tuple(free), not any(map(is_start, free))
+        self.free, self.fixed_start = tuple(free), not any(is_start(name, model) for name in free)
         guesses = parameters(model) | parameters({"start": start})
         ranges = {name: range_of(model, start, name) for name in free}
         self.unknowns = [Unknown(name, name, guesses[name], ranges[name]) for name in free]
 
-        # Each replicate is a realisation of its own.
-        self.replicate = pd.factorize(self.rows.get("replicate", np.zeros(len(self.rows))), use_na_sentinel=False)[0]
-        self.each = (int(self.replicate.max()) + 1) * machine.realisations
         self.key = np.random.SeedSequence(machine.stream).generate_state(2, np.uint32)
         self.used, self.runaways, self.refusal = 0, 0, ""
         self.template: Process | None = None
         self._readers: dict[Any, Any] = {}
-        self._reader(model.plan(start, self.times - origin, self.options))  # Refuses bad data before anything runs.
+        # This also refuses bad data before anything runs.
+        self.replicate = self._replicates(self._reader(model.plan(start, self.times - origin, self.options))[1])
+        self.each = (int(self.replicate.max()) + 1) * machine.realisations
+
+    def _replicates(self, readings: Mapping[str, Reading]) -> np.ndarray:
+        """The number of each row's realisation: one for each replicate, and for each repeat of a measurement in it."""
+        labels = pd.factorize(self.rows.get("replicate", np.zeros(len(self.rows))), use_na_sentinel=False)[0]
+        shares = [np.c_[own.index, (own.weight / own.weight.sum(1)[:, None]).round(9)] for own in readings.values()]
+        places = np.concatenate([np.unique(own, axis=0, return_inverse=True)[1].ravel() for own in shares])
+        same = self.rows.groupby([self.rows["quantity"], labels, places])
+        if not (repeat := same.cumcount().to_numpy()).any():
+            return labels
+        if "replicate" not in self.rows:
+            self.rows["replicate"] = repeat
+        if same.ngroups > 1:
+            self.notes.append(
+                "Some rows measure the same thing, so the first of each are taken as one realisation, the second as "
+                "another, and so on. Say which belong together in a column 'replicate'."
+            )
+        return pd.factorize(labels * len(labels) + repeat)[0]
 
     def run(self, values: np.ndarray, tick: Callable[[int], Any]) -> tuple[np.ndarray, np.ndarray]:
         """Which rows of `values` the model accepts, and the predictions of those."""
@@ -89,7 +106,7 @@ class Replica:
 
     def _plan(self, values: np.ndarray) -> Process | None:
         """The process for one set, or None if the model refuses it."""
-        own, of_start = split_start(dict(zip(self.free, values, strict=True)))
+        own, of_start = split_start(dict(zip(self.free, values, strict=True)), self.model)
         try:
             model, start = with_parameters(self.model, own), with_parameters({"start": self.start}, of_start)["start"]
             like = self.template.retuned(model, self.options) if self.template and self.fixed_start else None
@@ -182,8 +199,8 @@ def _read(observables: Sequence[Observable], readings: Mapping[str, Any], rows: 
     return rows._replace(measured=[]), np.hstack(found)
 
 
-def _measured_start(model: Any, frames: Mapping[str, pd.DataFrame], origin: float) -> tuple[Any, dict[str, Any]]:
-    """The start that the rows at the earliest time give, and the rows after them."""
+def _measured_start(model: Any, frames: Mapping[str, pd.DataFrame], origin: float) -> tuple[Any, Any, list[str]]:
+    """The start that the rows at the earliest time give, the rows after them, and the doubts about the start."""
     later = {name: own for name, rows in frames.items() if len(own := rows[rows["time"] > origin])}
     if not later:
         raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
@@ -197,4 +214,5 @@ def _measured_start(model: Any, frames: Mapping[str, pd.DataFrame], origin: floa
         axis: size for axis, size, closes in zip(domain.axes, domain.size, domain.periodic, strict=True) if closes
     }
     ceiling = 1.0 if empty.has_sites and getattr(model, "exclusion", False) else None
-    return densities_at(earliest[name], empty.species, points, periods, ceiling), later
+    start, notes = densities_at(frames[name], empty.species, points, periods, ceiling)
+    return start, later, notes

@@ -11,8 +11,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...core.errors import InputError
-from ...core.parameters import parameters
 from ...ensemble.observable import Observable
 from ...ensemble.process import Model
 from ...ensemble.runner import usable_cores
@@ -34,6 +32,8 @@ class Simulator(abc.ABC):
 
     unknowns: list[Unknown]
     rows: pd.DataFrame
+    # What was assumed about the data.
+    notes: list[str]
     failures: int = 0
     # What to tell the user of them.
     failure: str
@@ -59,9 +59,6 @@ class ModelSimulator(Simulator):
         observe: Sequence[Observable],
         machine: Machine,
     ) -> None:
-        for name in free:
-            if name in parameters(model) and any(name in rows for rows in frames.values()):
-                raise InputError(f"{name!r} is free, but a column of the data sets it. Select one value and drop it.")
         experiments: dict[Any, dict[str, pd.DataFrame]] = {}
         for name, rows in frames.items():
             for label, own in rows.groupby("experiment", observed=True) if "experiment" in rows else [(None, rows)]:
@@ -71,6 +68,7 @@ class ModelSimulator(Simulator):
             for k, (start, own) in enumerate(zip(starts(list(experiments)), experiments.values(), strict=True))
         ]
         self.unknowns = self.replicas[0].unknowns
+        self.notes = [note for replica in self.replicas for note in replica.notes]
         self.rows = pd.concat([replica.rows for replica in self.replicas], ignore_index=True)
 
     def run(self, values: np.ndarray, tick: Tick) -> Simulated:
@@ -98,7 +96,7 @@ class EquationSimulator(Simulator):
     def __init__(self, problem: Problem, threads: int | None = None) -> None:
         self.likelihood, self.unknowns, self.threads = problem.likelihood, problem.unknowns, threads or usable_cores()
         self.rows = problem.rows.assign(quantity=problem.likelihood.quantity).reset_index(drop=True)
-        self.width = 1 if jax.default_backend() == "cpu" else 256
+        self.width, self.notes = 1 if jax.default_backend() == "cpu" else 256, problem.notes
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):

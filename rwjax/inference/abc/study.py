@@ -121,7 +121,9 @@ class Study:
             result.attrs["noise"] = summaries.noise.name
             if groups := summaries.noise.groups:
                 result["noise_sd"] = xr.DataArray(summaries.sd, {"group": list(groups)}).squeeze(drop=True)
-        notes = doubts_of_priors(pool.priors, scores)
+        notes = [*simulator.notes, *doubts_of_priors(pool.priors, scores)]
+        if unreached := summaries.unreached(near, pool.summaries):
+            notes.append(unreached)
         if effective < 50:
             notes.append(
                 f"The posterior rests on about {effective:.0f} simulations, so it is rough. Raise simulations."

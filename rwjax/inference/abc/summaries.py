@@ -98,6 +98,26 @@ class Summaries:
         ratio = float(np.sqrt(left @ left / max(squares.mean(), 1e-300)))
         return ratio if left @ left > 1.2 * squares.max() and ratio > 1.3 else None
 
+    def unreached(self, near: np.ndarray, every: np.ndarray) -> str | None:
+        """A sentence if some summary of the data lies far beyond those of the `near` simulations, among `every` one."""
+        low, high, spread = near.min(axis=0), near.max(axis=0), near.std(axis=0)
+        varying = spread > 1e-9 * np.abs(near).max(axis=0)
+        for k in np.unique(self.quantity[varying]):
+            own = self.quantity == k
+            spread[own] = np.maximum(spread[own], np.median(spread[own & varying]))
+        beyond = np.maximum(low - self.observed, self.observed - high) - 1e-9 * np.abs(self.observed)
+        # Simulations that all tie, as counts can, do not show how far is far.
+        between = (np.fmin.reduce(every) <= self.observed) & (self.observed <= np.fmax.reduce(every))
+        missed = (beyond > 2 * spread) & ((spread > 0) | ~between)
+        if not missed.any():
+            return None
+        k = int((beyond * missed).argmax())
+        return (
+            f"No simulation comes near the data in {missed.sum():,} of {len(missed):,} values: one is "
+            f"{self.observed[k]:.4g}, where the nearest give {low[k]:.4g} to {high[k]:.4g}. So the posterior cannot be "
+            "trusted. Check the model, the start and scale, or widen the priors."
+        )
+
 
 def floored(spread: np.ndarray, quantity: np.ndarray) -> np.ndarray:
     """Spreads of which none is so small that a rare event, or round-off, could outweigh the rest."""

@@ -1,5 +1,6 @@
 """Data that simulations are to match: the rows of each quantity, and the observable that predicts them."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -45,7 +46,14 @@ def tables(
 def realisations_in(data: Any) -> int:
     """The realisations that each value is the mean of, as `simulate` and `read_measurements` record it."""
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
-        return max(map(realisations_in, data.values()), default=1)
+        counts = set(map(realisations_in, data.values())) or {1}
+        if len(counts) > 1:
+            warnings.warn(
+                f"The tables record from {min(counts):,} to {max(counts):,} realisations, and all are taken as means "
+                f"of {max(counts):,}. If some are of fewer, the limits are too narrow: pass realisations.",
+                stacklevel=1,
+            )
+        return max(counts)
     return int(getattr(data, "attrs", {}).get("realisations", 1))
 
 

@@ -1,0 +1,46 @@
+"""Draws about a maximum of the likelihood, from the normal approximation to the posterior under flat priors."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.errors import InputError
+from .noise import noise_named
+
+_CHAINS, _DRAWS = 4, 500
+
+
+def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
+    """A result of `fit` with the draws that `fit_mcmc` would give if the model were linear in its parameters."""
+    if not fit["converged"] or not fit["identifiable"].all() or fit["on_bound"].any():
+        raise InputError(
+            "This fit has not converged, or has a parameter on a bound or not identifiable, so no normal "
+            "distribution stands for its posterior. Use fit_mcmc."
+        )
+    warnings.warn(
+        "A result of fit has no posterior, so these draws come from the normal approximation about its estimate, "
+        "which ignores bounds and skew. For the posterior itself, use fit_mcmc.",
+        stacklevel=4,
+    )
+    random, size, slopes = np.random.default_rng(0), fit["noise_size"].values, fit["fitted_slope"].values
+    value, fitted, kind = fit["observed"].values, fit["fitted"].values, noise_named(fit.attrs["noise"])
+    noise, sds = kind(value, size, None, ()), np.zeros((_CHAINS, _DRAWS, 0))
+    if "noise_sd" in fit:
+        group, names = pd.factorize(fit["observation_species"].values if "observation_species" in fit else 0 * value)
+        noise, counts = kind(value, None, group, tuple(map(str, names))), np.bincount(group)
+        # Given the residuals, each variance is their sum of squares over a chi-squared variate.
+        spare = np.maximum(counts * (1 - len(slopes) / len(value)), 1)
+        sds = np.sqrt(np.bincount(group, size**2) / random.chisquare(spare, (_CHAINS, _DRAWS, len(counts))))
+        drawn = xr.DataArray(sds, {"noise_group": list(noise.groups)}, ("chain", "draw", "noise_group"))
+        fit = fit.assign(noise_sd_sample=drawn.squeeze(drop=True))
+    # Each draw is the weighted least-squares answer to fresh errors of that draw's size.
+    spreads = noise.spread(fitted, sds[..., noise.group] if noise.groups else size)
+    usual, se = noise.spread(fitted, size), fit["se"].values
+    errors = random.standard_normal((_CHAINS, _DRAWS, len(value))) * spreads / usual
+    steps = se * (errors @ np.linalg.pinv(se[:, None] * slopes / usual))
+    return fit.assign(
+        sample=(("chain", "draw", "parameter"), fit["estimate"].values + steps),
+        pointwise_log_likelihood=(("chain", "draw", "observation"), noise.pointwise(fitted + steps @ slopes, sds)),
+    )
