@@ -1,6 +1,7 @@
 """The commands and their options, and how failures reach the user."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -139,8 +140,9 @@ def run(
 @click.argument("scenario")
 @click.option("--data", "files", metavar="FILE", multiple=True, required=True, help="Repeat it for each experiment.")
 @_out
+@_seed
 @_overwrite
-def fit(scenario: str, files: tuple[str, ...], out: Path, overwrite: bool) -> None:
+def fit(scenario: str, files: tuple[str, ...], out: Path, seed: int | None, overwrite: bool) -> None:
     """Fit a model or an equation to measurements.
 
     SCENARIO is a TOML file with a [fit] table. The data are CSV, TSV, a whitespace table or an Excel workbook.
@@ -148,6 +150,8 @@ def fit(scenario: str, files: tuple[str, ...], out: Path, overwrite: bool) -> No
     from .scenario import read_scenario
 
     job = read_scenario(scenario, needs="fit")
+    if seed is not None:
+        job = dataclasses.replace(job, fit=job.fit.model_copy(update={"seed": seed}))
 
     from .fitting import fit_scenario
 

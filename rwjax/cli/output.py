@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 import xarray as xr
 
-from ..core.atomic import write_files
+from ..core.atomic import FileHeld, write_files
 from ..io.combined import quantities
 from ..io.export import csv_bytes, table
 from ..io.results import netcdf_bytes
@@ -40,16 +40,26 @@ def write_with_figures(
     files: Mapping[str, bytes | memoryview], figures: Mapping[str, Callable[[], "Figure"]], out: Path
 ) -> list[str]:
     """Write the numbers and then the figures, whose failure costs nothing else. Returns the files' names."""
-    write_files({out / name: content for name, content in files.items()})
-    written = list(files)
+    written: list[str] = []
+    held = []
+
+    def write(contents: Mapping[str, bytes | memoryview]) -> None:
+        try:
+            write_files({out / name: content for name, content in contents.items()})
+        except FileHeld as error:
+            held.append(str(error))
+        written.extend(contents)
+
+    write(files)
     for name, draw in figures.items():
         try:
             picture = png_bytes(draw())
         except Exception as error:
             warnings.warn(f"{name} was not drawn: {error}", stacklevel=1)
             continue
-        write_files({out / name: picture})
-        written.append(name)
+        write({name: picture})
+    if held:
+        raise FileHeld(" ".join([*held, f"Everything else was written to {out}."]))
     if stale := [name for name in _USUAL_FILES if name not in written and (out / name).exists()]:
         warnings.warn(f"{out} still holds {', '.join(stale)} of an earlier command.", stacklevel=1)
     return written

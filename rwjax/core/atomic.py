@@ -2,12 +2,17 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import secrets
 from collections.abc import Mapping
 from pathlib import Path
 
 from .errors import InputError, RunError
+
+
+class FileHeld(RunError):
+    """Some files could not be replaced, as when Excel has them open. All the others were written."""
 
 
 def write_files(files: Mapping[Path, bytes | memoryview]) -> None:
@@ -21,8 +26,16 @@ def write_files(files: Mapping[Path, bytes | memoryview]) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
+        held = []
         for path, temporary in staged.items():
-            temporary.replace(path)
+            try:
+                temporary.replace(path)
+            except OSError as error:
+                if error.errno not in (errno.EACCES, errno.EPERM, errno.EBUSY) or not path.is_file():
+                    raise
+                held.append(f"{path} is unchanged{_put_beside(temporary, path)}.")
+        if held:
+            raise FileHeld(f"A file is open in another program, or protected. {' '.join(held)} Close it first.")
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise RunError(
@@ -33,6 +46,17 @@ def write_files(files: Mapping[Path, bytes | memoryview]) -> None:
         for temporary in staged.values():
             with contextlib.suppress(OSError):
                 temporary.unlink()
+
+
+def _put_beside(temporary: Path, path: Path) -> str:
+    """Give the new content the first free name such as profile.new1.csv, and say so."""
+    names = (path.with_stem(f"{path.stem}.new{k}") for k in itertools.count(1))
+    spare = next(name for name in names if not os.path.lexists(name))
+    try:
+        temporary.replace(spare)
+    except OSError:
+        return ""
+    return f", and its new content is in {spare.name}"
 
 
 def check_folder(folder: str | os.PathLike[str]) -> Path:
