@@ -31,6 +31,8 @@ class Body:
         self.table = table
         self._nearby = decimal_marks(cell for row in table.below for cell in row[:100])
         self._keys: Sequence[int] = ()
+        # The word before each number of a column, which the reader of the table sets.
+        self.prefixes: dict[int, str] = {}
         self._forget()
 
     def _forget(self) -> None:
@@ -82,6 +84,7 @@ class Body:
     def _parsed(self, chunk: Sequence[Row], numeric: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
         index, every = np.array([k for k, _ in chunk]), list(zip(*(row for _, row in chunk), strict=True))
         cells: dict[int, Sequence[str]] = {column: every[column] for column in numeric}
+        cells |= {k: [cell.strip().removeprefix(word) for cell in cells[k]] for k, word in self.prefixes.items()}
         if self.suffixes is None:
             self.suffixes = {column: unit for column in numeric if (unit := shared_unit(cells[column][:HEAD]))}
         cells |= {k: [cell.strip().removesuffix(unit) for cell in cells[k]] for k, unit in self.suffixes.items()}

@@ -139,6 +139,9 @@ def _read(
     piece.used.update(columns)
     watched = status_columns(piece)
     cells = piece.read(["x"], columns, watched)
+    if "x" in piece.roles.keys() - piece.given and (unit := piece.unit_of(piece.roles["x"], TIMES)):
+        said = f"{table.name}: {table.called(piece.roles['x'])} was read as the x, but is in {unit}."
+        piece.account.doubt(f"{said} If the positions head the columns, give transpose = true. Else name it as x.")
     if not cells[columns].notna().any(axis=None):
         raise InputError(f"{table.place(table.header_row, columns[0])}: it has no numbers. Name another column.")
     # A label column that nobody filled in tells nothing apart.
@@ -146,7 +149,7 @@ def _read(
         piece.forget(role, "as it is empty")
     cells = cells[piece.placed(["x"])] if "x" in piece.frame and piece.frame["x"].hasnans else cells
     piece.require(list(piece.roles))
-    review_measurements(piece, cells[watched], USUAL_NAMES["time"], pool)
+    review_measurements(piece, cells[watched], USUAL_NAMES["time"], set(columns), pool)
     piece.account.columns.setdefault("value", listing([table.called(column) for column in columns[:HEAD]], 4))
     units = {piece.unit_of(column, None) for column in columns}
     piece.units["value"] = units.pop() if len(units) == 1 else ""

@@ -16,6 +16,7 @@ _OFTEN_MISSING = frozenset(["", "NA"])
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ANY_AMBIGUOUS = re.compile(rf"(?m)^\s*{AMBIGUOUS.pattern}\s*$")
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]{1,12}|%)")
+_AFTER_WORD = re.compile(r"(?i)((?:t|tp|time ?point|time|d|day|week|hour|year|frame)[ _=]*)-?\d[\d.,]*")
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -68,6 +69,12 @@ def shared_unit(cells: Iterable[str]) -> str:
             return ""
         unit = match[2]
     return unit
+
+
+def shared_prefix(cells: Iterable[str]) -> str:
+    """The word of time that stands before every number, as in "T0" and "T1" or "Day 3" and "Day 7", or ""."""
+    found = {match[1] if (match := _AFTER_WORD.fullmatch(cell)) else "" for cell in cells}
+    return found.pop() if len(found) == 1 else ""
 
 
 def has_ambiguous(cells: Sequence[str]) -> bool:

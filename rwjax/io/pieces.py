@@ -12,7 +12,7 @@ from .cells import Body
 from .clocks import CLOCK, DATES, EPOCHS, is_compact_date, is_moment, likely_epoch, moments
 from .labels import clean, cleaned
 from .names import Column, Names, in_brackets, stem, unit_in, words
-from .numbers import BadNumber, is_missing
+from .numbers import BadNumber, is_missing, shared_prefix, shared_unit
 from .series import Part, each
 from .tables import is_blank
 from .units import LENGTHS, TIMES, Sizes, known_unit, ratio, rescaled, value_unit
@@ -71,7 +71,9 @@ class Piece:
             self.roles["time"] = columns[0]
 
     def _holds_times(self, column: int) -> bool:
-        return not self.table.below or self.table.holds_numbers(column) or self.is_dated(column)
+        cells = self.table.first_cells(column)
+        worded = shared_prefix(cells) or known_unit(shared_unit(cells), TIMES)
+        return bool(worded) or not self.table.below or self.table.holds_numbers(column) or self.is_dated(column)
 
     def _with_date(self, column: int, usual: Names) -> list[int]:
         """A column of clock times, after that of their dates if there is one."""
@@ -102,6 +104,8 @@ class Piece:
         if set(floats) & set(self.filters):
             raise InputError("`where` takes columns that are not read as numbers. Select those rows from the result.")
         texts = list(dict.fromkeys([*names.values(), *dated, *self.filters, *watched]))
+        prefixes = {k: shared_prefix(table.first_cells(k)) for k in self.times if k not in dated}
+        self.body.prefixes = {column: word for column, word in prefixes.items() if word}
         cells = self.body.read(floats, texts, dated, keys)
         if not cells.empty:
             cells = self._selected(self._filled(cells, floats, [*names.values(), *dated], agents=not values))
@@ -146,9 +150,10 @@ class Piece:
         return cells
 
     def unit_of(self, column: int, sizes: Sizes | None) -> str:
-        """The unit after a column's numbers, in a row below the header, or in its name. None is for a value's."""
+        """The unit beside a column's numbers, in a row below the header, or in its name. None is for a value's."""
         rows = [row[column] for row in self.body.unit_rows.values() if column < len(row)]
-        found, heading = [(self.body.suffixes or {}).get(column, ""), *reversed(rows)], self.table.heading(column)
+        around = [(self.body.suffixes or {}).get(column, ""), self.body.prefixes.get(column, "").strip(" _=")]
+        found, heading = [*around, *reversed(rows)], self.table.heading(column)
         if sizes is None:
             return next(filter(None, map(value_unit, [*found, in_brackets(heading)])), "")
         # Imaris gives the unit of length in a column of its own.

@@ -176,13 +176,23 @@ def _named(piece: Piece, column: int, vocabulary: Collection[str]) -> bool:
     )
 
 
-def review_measurements(piece: Piece, status: pd.DataFrame, usual_times: Names, pooled: bool) -> None:
-    """`pooled` says that repeated rows will be taken for replicates."""
+def review_measurements(
+    piece: Piece, status: pd.DataFrame, usual_times: Names, values: Collection[int], pooled: bool
+) -> None:
+    """`values` are the columns of values. `pooled` says that repeated rows will be taken for replicates."""
     repeats = _repeats(piece, list(piece.frame)) if pooled and piece.unused else None
+
+    # A heading that spans several columns, as in Prism, is saved above the first.
+    continued: set[int] = set()
+    for column in piece.unused if piece.table.header else ():
+        if not piece.table.is_named(column) and (column - 1 in continued or column - 1 in values):
+            continued.add(column)
 
     def guess(sample: Sample, column: int) -> str:
         if repeats and not _named(piece, column, _REPEATS | {"well", "plate"}) and _is_crossed(repeats, column):
             return "tells apart rows that were taken for replicates. Name it as x, species, experiment or replicate"
+        if column in continued and np.isfinite(sample.numbers(column)).any():
+            return "has numbers and no heading, and may hold replicates. List it, as in value = [..., {}]"
         apart = sample.has_few_values(column) and sample.varies_within(column, ("species", "experiment", "replicate"))
         for role, vocabulary in (("species", _SPECIES), ("experiment", _SETTINGS)):
             if apart and _named(piece, column, vocabulary):
@@ -228,8 +238,8 @@ def review_coordinates(piece: Piece, status: pd.DataFrame, usual_times: Names) -
             return "may name the tracks. Give track = {}"
         pictures = ("time", "image", "species")
         if sample.has_few_values(column) and sample.varies_within(column, pictures):
-            cyclic = not has_time and "image" not in roles and _is_cyclic(numbers[:HEAD])
-            if cyclic or _in_blocks(cells) or _separates_revisits(sample, column):
+            timelike = not has_time and "image" not in roles and (_is_cyclic(numbers[:HEAD]) or _is_even(numbers))
+            if timelike or _in_blocks(cells) or _separates_revisits(sample, column):
                 choices = "track, image or species" if has_time else "time, track, image or species"
                 return f"parts the rows into groups, which were pooled. Name it as {choices}, as in image = {{}}"
         return ""
@@ -269,6 +279,12 @@ def _is_cyclic(values: np.ndarray) -> bool:
     """Whether numbers rise, and fall only to begin again."""
     steps = np.diff(values)
     return bool((steps < 0).any() and (steps != 0).all() and (values[1:][~(steps > 0)] == values[0]).all())
+
+
+def _is_even(values: np.ndarray) -> bool:
+    """Whether each number is about as common as the others, as times are and measurements are not."""
+    counts = np.unique(values, return_counts=True)[1]
+    return bool(np.isfinite(values).all() and counts.min() >= max(2, counts.max() / 4))
 
 
 def _separates_revisits(sample: Sample, column: int) -> bool:

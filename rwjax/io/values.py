@@ -17,6 +17,7 @@ USUAL_VALUES = Names(("value", "count", "counts", "density", "population", "cell
 
 _NUMBERED = re.compile(r"(?P<before>\D*?)(?P<number>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(?P<after>\D*)")
 _TIME_WORDS = re.compile(r"(t|time|d|days?|h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?|weeks?|years?){0,4}")
+_INDEX = re.compile(r"|id|index|idx|no|nr|n°|num|number|row|sample|image|obs")
 _ERRORS = {"sd", "se", "sem", "std", "stdev", "stderr", "err", "error", "cv", "variance", "ci"}
 
 
@@ -46,6 +47,12 @@ def counts_rows(table: Table, column: int) -> bool:
     return len(cells) > 1 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
 
 
+def _is_index(table: Table, column: int) -> bool:
+    """Whether a column counts the rows, and stands or is named as a row number would be."""
+    named = _INDEX.fullmatch(stem(table.heading(column)))
+    return (column == 0 or bool(named)) and counts_rows(table, column)
+
+
 def _measured(piece: Piece) -> list[int]:
     """The free columns of numbers that are neither times nor errors."""
     table = piece.table
@@ -58,7 +65,7 @@ def value_column(piece: Piece) -> int:
     """The column with a usual name, or else the only one that could be meant."""
     table, free, measured = piece.table, free_columns(piece), _measured(piece)
     found = table.find("value", None, USUAL_VALUES)
-    others = [column for column in measured if column != found and not counts_rows(table, column)]
+    others = [column for column in measured if column != found and not _is_index(table, column)]
     if found is None or found not in free:
         if len(free) != 1 and len(others) != 1:
             hint = ' For replicates, list them: value = ["A", "B"], or take all with wide = "replicate".'

@@ -21,6 +21,17 @@ def test_a_time_under_another_name_is_read(saved, name):
     assert COORDINATES(saved(TWO_PICTURES.format(name)))["time"].tolist() == [3, 3, 4, 4]
 
 
+@pytest.mark.parametrize(("form", "unit"), [("T{}", None), ("Day {}", "d"), ("{}h", "h")])
+def test_times_with_a_word_are_read(saved, form, unit):
+    cells = COORDINATES(saved(f"Timepoint,x\n{form.format(3)},5\n{form.format(12)},6\n"))
+    assert (cells["time"].tolist(), cells.attrs["reading"]["units"].get("time")) == ([3, 12], unit)
+
+
+def test_a_value_that_happens_to_count_is_not_passed_over(saved):
+    with pytest.raises(rw.InputError, match="plainly the value"):
+        MEASUREMENTS(saved("t,wolves,deer\n0,1,40\n1,2,35\n2,3,31\n"))
+
+
 @pytest.mark.parametrize("names", ["x_um,y,Z_microns", "px,py,pz", "X (mm),Y (mm),Z (mm)", "x_pos,y_pos,z_pos"])
 def test_axes_under_other_names_are_read(saved, names):
     options = {"x": "px"} if names.startswith("px") else {}
@@ -34,6 +45,10 @@ def test_axes_are_brought_to_one_unit(saved):
 # The reader, the file, the warning, what settles it, and a column of the table that then results.
 DOUBTS = {
     "unknown time": (COORDINATES, TWO_PICTURES.format("Runde"), "Runde", {"time": "Runde"}, "time", [3, 3, 4, 4]),
+    "shuffled times": (
+        *(COORDINATES, "x,y,Runde\n1,1,6\n2,2,0\n3,1,0\n4,2,6\n5,5,0\n", "Runde"),
+        *({"time": "Runde"}, "time", [0, 0, 0, 6, 6]),
+    ),
     "ignored time": (COORDINATES, TWO_PICTURES.format("Runde"), "ignore", {"ignore": "Runde"}, "x", [5, 5.5, 7, 8]),
     "time of tracks": (COORDINATES, "track,k,x,y\n1,5,0,0\n1,7,1,1\n", 'time = "k"', {"time": "k"}, "time", [5, 7]),
     "axis with a unit": (COORDINATES, "t,x,n,Ypx\n0,0,1,2\n1,3,1,4\n", 'y = "Ypx"', {"y": "Ypx"}, "y", [2, 4]),
@@ -49,6 +64,8 @@ DOUBTS = {
     "repeats": (MEASUREMENTS, "t,n\n0,1\n0,3\n", "replicates =", {"replicates": "mean"}, "value", [2]),
     "row number": (MEASUREMENTS, "number,t,area\n1,0,7\n2,5,9\n", "value =", {"value": "area"}, "value", [7, 9]),
     "two values": (MEASUREMENTS, "t,count,density\n0,7,0.1\n1,9,0.4\n", "value =", {"value": 3}, "value", [0.1, 0.4]),
+    "spanning heading": (MEASUREMENTS, "t,WT,\n0,5,6\n1,7,9\n", "value =", {"value": [2, 3]}, "value", [5, 7, 6, 9]),
+    "times as x": (MEASUREMENTS, "x,10,30\n0h,5,6\n2h,7,8\n", "transpose", {"transpose": True}, "x", [10, 30] * 2),
     "corner": (MEASUREMENTS, ",day 1,day 2\n10,1,2\n30,3,4\n", "x = 1", {"x": 1}, "x", [10, 30, 10, 30]),
     "two times": (
         *(MEASUREMENTS, "day,hour,count\n0,6,1\n1,3,2\n", r'time = \["day", "hour"\]'),
