@@ -1,6 +1,7 @@
 """Equations made from a user's functions."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -50,6 +51,12 @@ def _check(functions: Sequence[tuple[str, Any]], parameters: Mapping[str, Any], 
         for name, argument in _arguments(function).items():
             if name not in known and argument.default is argument.empty:
                 raise unknown(f"argument of the {what} function", name, known)
+    taken = {name for _, function in functions for name in _arguments(function)}
+    kinds = {argument.kind for _, function in functions for argument in inspect.signature(function).parameters.values()}
+    if inspect.Parameter.VAR_KEYWORD in kinds and (unused := [name for name in parameters if name not in taken]):
+        warnings.warn(
+            f"**kwargs receives nothing, so {unused[0]!r} has no effect. Name it as an argument.", stacklevel=1
+        )
 
 
 def _call(function: Function, known: Mapping[str, Any]) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -55,6 +56,15 @@ def as_dict(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
 
 
+def in_axis_order(value: Any) -> Any:
+    """A table whose columns, or a DataArray whose dimensions, are named after axes: as x, y, z, each increasing."""
+    if hasattr(value, "columns") and set(value.columns) <= set(AXES):
+        return value[sorted(value.columns)]
+    if hasattr(value, "sortby") and value.dims and set(value.dims) <= set(AXES):
+        return value.transpose(*sorted(value.dims)).sortby([dim for dim in value.dims if dim in value.coords])
+    return value
+
+
 def as_leaf(value: Any) -> Any:
     """Numbers as a float64 NumPy array, which keeps its digits whatever JAX's precision is.
 
@@ -64,8 +74,12 @@ def as_leaf(value: Any) -> Any:
         return jnp.asarray(value, dtype=float)
     if value is None or isinstance(value, str | bool):
         return value
+    if np.ma.is_masked(value):
+        warnings.warn(
+            "An array's mask is ignored, and the values under it are used. Pass array.filled(0).", stacklevel=1
+        )
     try:
-        return np.array(value, dtype=np.float64)
+        return np.array(in_axis_order(value), dtype=np.float64)
     except (TypeError, ValueError):
         return value
 

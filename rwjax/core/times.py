@@ -1,5 +1,6 @@
 """The times at which results are saved."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ def saved_times(times: Any) -> np.ndarray:
         values = np.atleast_1d(np.asarray(times, dtype=np.float64))
     except (TypeError, ValueError):
         raise InputError(f"times must be a list of numbers, such as [0, 100, 200], not {times!r}.") from None
+    if (kind := np.asarray(times).dtype).kind in "mM":
+        warnings.warn(
+            f"times holds dates or durations, which are read as counts of '{np.datetime_data(kind)[0]}'. Divide them "
+            "by the model's unit of time, such as np.timedelta64(1, 'h').",
+            stacklevel=1,
+        )
     if values.ndim != 1 or values.size == 0:
         raise InputError("times must be a list of at least one number, such as [0, 100, 200].")
     if not np.all(np.isfinite(values) & (values >= 0)):

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from ..core.errors import InputError
@@ -34,7 +35,7 @@ def log_likelihood(
 ) -> Callable[..., jax.Array]:
     """The log-likelihood as a plain JAX function, `f(values, sd=None)`. The arguments are those of `fit`.
 
-    `values` is a dict of the free parameters, or a vector in their order. `sd` is the noise's, or one for each
+    `values` maps the free parameters to numbers, or is a vector in their order. `sd` is the noise's, or one for each
     species, if the data do not give it; by default the most likely is used. The function works under `jit`, `vmap`,
     `grad`, `jacfwd` and `hessian`, computes in JAX's current precision, and is −∞ where the equation cannot be solved.
     `differentiate` says how its gradient is found: "reverse" suits many parameters, and "forward" a few.
@@ -48,7 +49,7 @@ def log_likelihood(
     labels, groups = [item.label for item in problem.unknowns], len(problem.likelihood.noise.groups)
 
     def function(values: Any, sd: Any = None) -> jax.Array:
-        named = isinstance(values, Mapping)
+        named = isinstance(values, Mapping) or (isinstance(values, pd.Series) and set(values.index) == set(labels))
         vector = jnp.asarray([values[name] for name in labels if name in values] if named else values, float)
         if vector.size != len(labels) or (named and len(values) != len(labels)):
             raise InputError(f"The log-likelihood takes one number for each of: {', '.join(labels)}.")

@@ -105,7 +105,7 @@ def groups_of(result: Any) -> xr.DataTree:
     if isinstance(result, xr.Dataset) and "fitted_slope" in result:
         result = with_normal_draws(result)
     if not isinstance(result, xr.Dataset) or "sample" not in result:
-        raise InputError("Only a result of fit_abc or fit_mcmc has a posterior, and one of fit an approximate one.")
+        raise InputError("Only a result of fit_abc or fit_mcmc has a posterior. Run one of them, or fit afresh.")
     index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
     drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
     if "noise_sd_sample" in result:

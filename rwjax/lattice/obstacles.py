@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.domain import AXES
 from ..core.errors import InputError
+from ..core.parameters import in_axis_order
 from ..core.starts import Block, Disc
 from .arrays import called, compact, fitted
 
@@ -41,7 +42,7 @@ def _mask(given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> 
         values = called("The function of obstacles", given, positions)
     else:
         try:
-            values = np.asarray(given.mask if isinstance(given, Obstacles) else given, float)
+            values = np.asarray(given.mask if isinstance(given, Obstacles) else in_axis_order(given), float)
         except (TypeError, ValueError):
             values = np.array(np.nan)
     if not values.size or not np.isin(values, (0, 1)).all():

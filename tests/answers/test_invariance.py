@@ -5,11 +5,12 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import rwjax as rw
-from rwjax.core.times import is_whole
+from rwjax.core.times import is_whole, saved_times
 from rwjax.ensemble.tally import Sums
 from rwjax.io.combined import combine
 
@@ -60,6 +61,21 @@ def test_coordinates_may_have_any_type(kind):
     frame = cells(0)
     other = frame.astype(dict.fromkeys(["x", "y", "time", "track"], kind) | {"species": "category"})
     assert_same(measures(other.set_axis([0] * 24)), measures(frame))
+
+
+def test_labelled_axes_may_come_in_any_order():
+    assert rw.Positions(pd.DataFrame({"y": [1.0], "x": [5.0]})).points.tolist() == [[5, 1]]
+    field = xr.DataArray(np.arange(6.0).reshape(2, 3), {"x": [0, 1], "y": [0, 1, 2]})
+    for kind in (rw.Density, rw.Field):
+        for other in (field.T[::-1], field.T.drop_vars(["x", "y"])):
+            np.testing.assert_array_equal(kind(other).values, field)
+
+
+def test_masks_and_durations_are_mentioned():
+    with pytest.warns(UserWarning, match="mask is ignored"):
+        rw.Density(np.ma.masked_equal([1, 999], 999))
+    with pytest.warns(UserWarning, match="read as counts of 'ms'"):
+        assert saved_times(np.array([1, 2], "m8[s]").astype("m8[ms]")).tolist() == [1000, 2000]
 
 
 def test_a_start_is_one_frame_whatever_the_clock():

@@ -54,6 +54,17 @@ def test_a_fit_is_the_same_under_any_name(name):
     assert drawn.mean().item() == pytest.approx(0.3, abs=4 * found.se.item() / np.sqrt(drawn.size))
 
 
+def test_a_parameter_that_reaches_no_function_is_mentioned():
+    with pytest.warns(UserWarning, match="'r' has no effect"):
+        rw.equations.CustomODE(lambda u, **known: known.get("r", 0) * u, parameters={"r": 1})
+
+
+@pytest.mark.slow
+def test_a_series_of_values_is_read_by_its_labels():
+    function = rw.log_likelihood(decay("r", 1), DECAYED, ["r", "start"], start=1.0, sd=1.0, method="explicit")
+    assert function(pd.Series({"start": 50, "r": 0.3})) == pytest.approx(-4 * np.log(2 * np.pi), rel=1e-4)
+
+
 def test_names_that_would_share_an_entry_are_refused():
     for name in ("time", "population"):
         with pytest.raises(rw.InputError, match=f"entry '{name}' already"):

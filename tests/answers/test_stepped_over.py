@@ -92,6 +92,14 @@ def test_a_fit_finds_the_length_of_a_dose_and_says_where_its_clock_starts():
         rw.log_likelihood(TIMED, data, "kill", sd=1.0)
 
 
+def test_abc_hands_breaks_to_the_solver_of_an_equation():
+    data = pd.DataFrame({"time": [720.0], "value": 1.0})
+    with pytest.raises(rw.InputError, match="breaks must be a list of finite times"):
+        rw.fit_abc(TIMED, data, "kill", start=1.0, sd=0.1, breaks=[np.inf])
+    with pytest.raises(rw.InputError, match="breaks applies to an equation"):
+        rw.fit_abc(rw.PositionJumpModel(LINE, step=1), data, "rate", breaks=[300])
+
+
 def peak(centre, width):
     return lambda *x: (
         np.exp(-sum((a - centre) ** 2 for a in x) / (2 * width**2)) / (width * np.sqrt(2 * np.pi)) ** len(x)

@@ -36,6 +36,7 @@ def fit_abc(
     executor: str | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    breaks: Sequence[float] | None = None,
 ) -> xr.Dataset:
     """The posterior of the `free` parameters of a stochastic model, by ABC with sequential Monte Carlo.
 
@@ -58,6 +59,7 @@ def fit_abc(
         realisations: How many realisations each value is the mean of, unless the data record it.
         width: Each value is the mean over a column this wide about its x. By default it is read at x.
         noise: Errors of measurement to add to the model's own randomness, as for `fit`. By default there are none.
+        breaks: For an equation, times at which a step of the solver must end, as for `solve`.
         adjust: Whether to correct each particle by regression for its distance from the data.
 
     Returns:

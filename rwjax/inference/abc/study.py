@@ -80,12 +80,14 @@ class Study:
             for name in ("observe", "realisations", "width", "executor"):
                 if settings[name] is not None:
                     raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
-            binding = sizes | {name: settings[name] for name in ("start", "quantity")}
+            binding = sizes | {name: settings[name] for name in ("start", "quantity", "breaks")}
             with jax.enable_x64(True):
                 problem = pose(model, data, free, noise=settings["noise"] or "gaussian", **binding)
             return EquationSimulator(problem, threads)
         if not isinstance(model, Model):
             raise InputError(f"fit_abc takes a model or an equation, not a {type(model).__name__}.")
+        if settings["breaks"] is not None:
+            raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
         if not free:
             raise InputError(f"free must name a parameter to infer. Choose from: {', '.join(parameters(model))}.")
         width, each = settings["width"], settings["realisations"]
