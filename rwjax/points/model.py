@@ -20,6 +20,7 @@ from .space import as_box
 if TYPE_CHECKING:
     from .equations.mean_field import MeanField
     from .equations.pair import PairClosure
+    from .equations.perturbation import Perturbation
 
 
 class PointModel(Model):
@@ -89,6 +90,17 @@ class PointModel(Model):
         from .equations.pair import PairClosure
 
         return PairClosure(self, closure_named(closure, weights))
+
+    def perturbation(self) -> "Perturbation":
+        """The mean field and its first correction for finite ranges, which needs no closure.
+
+        As all kernels widen in d dimensions, its error falls as range^(−2d), and the mean field's as range^(−d). It
+        takes the starts and options of `pair`, and gives the same results.
+        """
+        from .equations.closures import PowerOne
+        from .equations.perturbation import Perturbation
+
+        return Perturbation(self, PowerOne())
 
     def __str__(self) -> str:
         values = ", ".join(f"{name} = {value:g}" for name, value in parameters(self).items())

@@ -34,7 +34,7 @@ class Triples(NamedTuple):
 
 @dataclass(frozen=True)
 class PowerOne:
-    """T = n_i C_jl + n_j C_il + n_l C_ij − 2 n_i n_j n_l, which every consistent closure is for weak correlations."""
+    """T = n_i C_jl + n_j C_il + n_l C_ij − 2 n_i n_j n_l: triples have no cumulant of their own."""
 
     def triples(self, pair: Any, focus: Any, partner: Any, third: Any) -> Triples:
         return Triples(partner, focus, None, third * (pair - 2 * focus * partner))
