@@ -20,6 +20,7 @@ from .process import Hops, Runs, WalkerProcess
 from .steps import Jump, Turn, as_angles, as_step, check_resolved
 
 if TYPE_CHECKING:
+    from .kinetic import Kinetic
     from .limits import DiffusionLimit, FreeMoments
     from .telegraph import Telegraph
 
@@ -170,6 +171,12 @@ class VelocityJumpModel(WalkerModel):
         from .telegraph import Telegraph
 
         return Telegraph(self)  # type: ignore[call-arg, arg-type]
+
+    def kinetic(self) -> "Kinetic":
+        """The transport equation in position and direction, which is exact. It needs two dimensions."""
+        from .kinetic import Kinetic
+
+        return Kinetic(self)  # type: ignore[call-arg, arg-type]
 
     def plan(self, start: Any, times: np.ndarray, options: Options) -> Process:
         refuse_traced(self, start)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...continuum.equation import Stiffness, System
 from ...continuum.equations import Diffusion
-from ...continuum.fluxes import half_slope
 from ...continuum.pde import PDE
 from ...continuum.volumes import FiniteVolumes
 from ...core.layout import Layout
 from .limits import ModelPDE
 from .model import VelocityJumpModel
+from .streaming import streamed
 
 
 class Telegraph(ModelPDE):
@@ -64,17 +64,10 @@ class _Waves(System):
         u, *fluxes = self._fields(y)
         change, changes = jnp.zeros_like(u), []
         for axis, flux in zip(self.volumes.axes, fluxes, strict=True):
-            up, down = (jnp.moveaxis(wave, axis, 0) for wave in ((u + flux) / 2, (u - flux) / 2))
-            periodic = self.volumes.grid.domain.periodic[axis]
-            # Between walls, the two waves are one that goes round a ring of twice the length.
-            if periodic:
-                up, down = _advected(up), _advected(down[::-1])[::-1]
-            else:
-                ring = _advected(jnp.concatenate([up, down[::-1]]))
-                up, down = ring[: len(up)], ring[len(up) :][::-1]
-            pace = jnp.asarray(self.speed / self.volumes.grid.spacing[axis], u.dtype)
-            change += pace * jnp.moveaxis(up + down, 0, axis)
-            changes.append(pace * jnp.moveaxis(up - down, 0, axis) - jnp.asarray(self.decay, u.dtype) * flux)
+            waves = jnp.stack([u + flux, u - flux]) * jnp.asarray(self.speed / 2, u.dtype)
+            up, down = streamed(waves, np.array([1, -1]), np.array([1, 0]), self.volumes.grid, axis)
+            change += up + down
+            changes.append(up - down - jnp.asarray(self.decay, u.dtype) * flux)
         return (change, *changes)
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
@@ -94,10 +87,3 @@ class _Waves(System):
                 "approximation that can turn negative. Use a wider start, later times, or continuum()."
             ]
         return []
-
-
-def _advected(wave: Any) -> Any:
-    """The change of a wave that goes up a ring at one cell in unit time, with monotonised central slopes."""
-    wave = jnp.pad(wave, [(2, 1)] + [(0, 0)] * (wave.ndim - 1), mode="wrap")
-    leaving = wave[1:-1] + half_slope(wave[1:-1] - wave[:-2], wave[2:] - wave[1:-1])
-    return leaving[:-1] - leaving[1:]

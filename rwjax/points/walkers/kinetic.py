@@ -1,0 +1,166 @@
+"""The transport equation of velocity-jump walkers in the plane, on evenly spaced directions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...continuum import planning
+from ...continuum.equation import Stiffness, System
+from ...continuum.pde import PDE
+from ...continuum.volumes import FiniteVolumes
+from ...core.errors import InputError, whole_number
+from ...core.layout import Layout
+from ...core.memory import require_memory
+from ...core.parameters import is_traced, numpy_for
+from .limits import ModelPDE
+from .model import VelocityJumpModel
+from .steps import Turn
+from .streaming import streamed
+
+# The usual number of directions, by the number of axes along which the density varies.
+_DIRECTIONS = {0: 4, 1: 128, 2: 48}
+# Copies of the state that a step holds.
+_WORKING_COPIES = 16
+# Leaving out every other direction may change a density by this share of its peak. The error is several times less.
+_RAYS = 0.05
+
+
+class Kinetic(ModelPDE):
+    """∂p/∂t + speed (cos θ, sin θ)·∇p = rate (K ∗ p − p), for the density p of walkers that head along θ.
+
+    K is the law of a turn. The results are `population`, `profile` and `density`. The options of `solve` are those of
+    a PDE, and the number of `directions`.
+    """
+
+    model: VelocityJumpModel = eqx.field(metadata={"inline": True})
+
+    def __check_init__(self) -> None:
+        if self.model.domain.ndim != 2:
+            other = "telegraph, which is exact" if self.model.domain.ndim == 1 else "telegraph or continuum"
+            raise InputError(f"The kinetic equation needs two dimensions. On this domain use {other}.")
+
+    def plain(self) -> PDE:
+        """The diffusion limit, which chooses the grid."""
+        return self.model.continuum().plain()
+
+    @property
+    def varying_axes(self) -> tuple[int, ...]:
+        """Walkers whose turns favour one side flow across a gradient, and pile up at any wall in their way."""
+        angles = self.model.angles
+        if angles is None or not (is_traced(angles) or np.abs(_harmonics(self.model.turn, 64).imag).max() > 1e-9):
+            return ()
+        return tuple(axis for axis, periodic in enumerate(self.domain.periodic) if not periodic)
+
+    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+        grid = {name: value for name, value in options.items() if name != "directions"}
+        return options | super().plan(start, times, variants, grid)
+
+    def discretise(
+        self,
+        start: Any,
+        times: np.ndarray,
+        *,
+        cells: int | Sequence[int] | None = None,
+        refine: int | None = None,
+        axes: Sequence[str] | None = None,
+        directions: int | None = None,
+    ) -> System:
+        model, volumes = self.model, planning.discretise(self.plain(), start, cells, refine, axes)
+        if not set(self.varying_axes) <= set(volumes.axes):
+            axes = [self.domain.axes[k] for k in (*volumes.axes, *self.varying_axes)]
+            volumes = planning.discretise(self.plain(), start, cells, refine, axes)
+        usual = _DIRECTIONS[len(volumes.axes)]
+        count = whole_number("directions", usual if directions is None else directions, 4, 4096)
+        if count % 4:
+            raise InputError(f"directions must be a multiple of 4, for walls to mirror them. Use {count + -count % 4}.")
+        needed = 8.0 * _WORKING_COPIES * count * math.prod(volumes.grid.shape)
+        require_memory(needed, f"A grid with {count:,} directions", "Lower cells, refine or directions.")
+        cosine, level = model.turn.means()[0], 10 * volumes.start.max()
+        return _Beams(volumes, model.speed, model.rate, cosine, _turning(model.turn, count), level)
+
+    def terms(self, *, symbols: bool = False) -> NoReturn:
+        raise InputError(
+            "The kinetic equation has no diffusivity or drift. Those of its limit are continuum().terms()."
+        )
+
+    def text(self, *, symbols: bool = False) -> str:
+        values = "" if symbols else f"\n  K is the law of a turn of the {self.model}"
+        return f"∂p/∂t + speed (cos θ ∂p/∂x + sin θ ∂p/∂y) = rate (∫ K(θ − φ) p(φ) dφ − p){values}"
+
+    def latex(self, *, symbols: bool = False) -> str:
+        speed, rate = ("s", r"\lambda") if symbols else (f"{self.model.speed:.6g}", f"{self.model.rate:.6g}")
+        return (
+            rf"\frac{{\partial p}}{{\partial t}} + {speed} (\cos\theta, \sin\theta) \cdot \nabla p = "
+            rf"{rate} \left(\int K(\theta - \phi) p(\phi) \, d\phi - p\right)"
+        )
+
+
+def _harmonics(turn: Turn, highest: int) -> Any:
+    """The mean of exp(−ikα) over turns α, for k from 0 to `highest`."""
+    xp = numpy_for(turn)
+    if turn.angles is None:
+        # The wrapped Cauchy law. Unlike a power, a product has a derivative where the persistence is 0.
+        return xp.cumprod(xp.concatenate([xp.ones(1), turn.persistence * xp.ones(highest)]))
+    return xp.exp(-1j * np.arange(highest + 1)[:, None] * turn.angles[None]).mean(axis=1)
+
+
+def _turning(turn: Turn, count: int) -> Any:
+    """The matrix of turns from one direction to another. It keeps their harmonics, so the MSD is exact."""
+    weights = numpy_for(turn).fft.irfft(_harmonics(turn, count // 2), count)
+    return weights[(np.arange(count)[:, None] - np.arange(count)) % count]
+
+
+class _Beams(System):
+    """The state is p (direction, x, y), whose mean over the directions is the density.
+
+    It is stored plus a `level`, so that errors are judged against the peak, not against the foot of a sharp front.
+    """
+
+    volumes: FiniteVolumes
+    speed: Array
+    turns: Array
+    persistence: Array
+    turning: Array
+    level: Array
+
+    def initial(self) -> Any:
+        return (self.volumes.start + self.level) * np.ones((len(self.turning), *self.volumes.grid.shape))
+
+    def rate(self, t: Any, y: Array) -> Array:
+        speed, turns, turning = (jnp.asarray(value, y.dtype) for value in (self.speed, self.turns, self.turning))
+        p, index = y - jnp.asarray(self.level, y.dtype), np.arange(len(y))
+        change = turns * (jnp.tensordot(turning, p, 1, precision="highest") - p)
+        for axis in self.volumes.axes:
+            heading = (np.cos, np.sin)[axis](2 * np.pi * index / len(y))
+            mirrors = ((1 - axis) * len(y) // 2 - index) % len(y)
+            change += speed * streamed(p, heading, mirrors, self.volumes.grid, axis)
+        return change
+
+    def stiffness(self, t: Any, y: Array) -> Stiffness:
+        crossings = math.hypot(*(1 / self.volumes.grid.spacing[axis] for axis in self.volumes.axes))
+        return Stiffness(2 * self.turns, 4 * self.speed * crossings)
+
+    def observe(self, y: Array) -> dict[str, Any]:
+        return self.volumes.observe([y.mean(axis=0) - jnp.asarray(self.level, y.dtype)])
+
+    def layouts(self) -> dict[str, Layout]:
+        return self.volumes.layouts()
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        notes, run = [], float(self.speed / self.turns / (1 - self.persistence))
+        if (widest := max((self.volumes.grid.spacing[axis] for axis in self.volumes.axes), default=0)) > run:
+            notes.append(
+                f"A walker keeps its direction for a distance of {run:.3g}. The solver's cells are wider, so they add "
+                f"to the spreading. Make `refine` {math.ceil(widest / run)} times as large, or use continuum."
+            )
+        for time, state in zip(times, states, strict=True):
+            density, coarse = (np.asarray(self.observe(some)["density"]) for some in (state, state[::2]))
+            if np.abs(coarse - density).max() > _RAYS * density.max() or density.min() < -1e-3 * density.max():
+                notes.append(f"Single directions show as rays at time {time:.4g}. Make `directions` {2 * len(state)}.")
+                break
+        return notes
