@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .equations.mean_field import MeanField
     from .equations.pair import PairClosure
     from .equations.perturbation import Perturbation
+    from .equations.triple import TripleClosure
 
 
 class PointModel(Model):
@@ -101,6 +102,18 @@ class PointModel(Model):
         from .equations.perturbation import Perturbation
 
         return Perturbation(self, PowerOne())
+
+    def triple(self, closure: str = "damped") -> "TripleClosure":
+        """The equations for the densities of agents, pairs and triples, for one species from a `Uniform` start.
+
+        They mend most of the error of `pair` where agents cluster. The results are `population` and `pair_correlation`.
+
+        Args:
+            closure: "damped", "additive" or "cumulant", for the density of quadruples.
+        """
+        from .equations.triple import TripleClosure
+
+        return TripleClosure(self, closure)
 
     def __str__(self) -> str:
         values = ", ".join(f"{name} = {value:g}" for name, value in parameters(self).items())

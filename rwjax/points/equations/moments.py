@@ -7,11 +7,13 @@ end of a pair, which adds the transpose.
 """
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...continuum.equation import System
 from ...core.domain import Domain
@@ -41,6 +43,12 @@ def reported_distances(given: Any, domain: Domain) -> tuple[float, ...]:
 def ratio(numerator: Any, denominator: Any, defined: Any) -> Any:
     """The quotient, or NaN where it is not `defined`, without a NaN in any gradient."""
     return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), jnp.nan)
+
+
+def floored(event: Event, flux: Array) -> Array:
+    """Inhibition stops at a rate of 0. Without it, a negative flux is the closure's failure and must show."""
+    inhibited = jnp.any(jnp.array([term.strength < 0 for term in event.terms], bool))
+    return jnp.where(inhibited & (flux < 0), 0, flux)
 
 
 def refuse_failure(closure: object, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> None:
@@ -128,10 +136,13 @@ class Moments(System):
     def rate(self, t: Any, y: Any) -> Any:
         singles, pairs = y
         state = Densities(singles, pairs, self.transformed(pairs))
-        change, half = [jnp.zeros_like(n) for n in singles], [jnp.zeros_like(row) for row in pairs]
-        for e, event in enumerate(self.events):
+        return self.changes(state, [self._fluxes(e, state) for e in range(len(self.events))])
+
+    def changes(self, state: Densities, fluxes: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """The rates of change of agents and of pairs, given f and F for each event."""
+        change, half = [jnp.zeros_like(n) for n in state.singles], [jnp.zeros_like(row) for row in state.pairs]
+        for e, (event, (flux, paired)) in enumerate(zip(self.events, fluxes, strict=True)):
             i, k = event.actor, event.product
-            flux, paired = self._fluxes(e, state)
             if event.leaves:
                 change[i], half[i] = change[i] - flux, half[i] - paired
             if k is None:
@@ -147,9 +158,7 @@ class Moments(System):
     def _fluxes(self, e: int, state: Densities) -> tuple[Any, Any]:
         event, (flux, paired) = self.events[e], self.felt(e, state)
         flux, paired = flux + event.rate * state.singles[event.actor], paired + event.rate * state.pairs[event.actor]
-        # Inhibition stops at a rate of 0. Without it, a negative flux is the closure's failure and must show.
-        inhibited = jnp.any(jnp.array([term.strength < 0 for term in event.terms], bool))
-        return jnp.where(inhibited & (flux < 0), 0, flux), jnp.where(inhibited & (paired < 0), 0, paired)
+        return floored(event, flux), floored(event, paired)
 
     def layouts(self) -> dict[str, Layout]:
         return correlation_layouts(self.species, self.distances)

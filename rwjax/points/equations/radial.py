@@ -18,7 +18,7 @@ from scipy import interpolate, special
 from ..kernels import BALL, Kernel
 
 
-def _wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
+def wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
     """The radial part of a plane wave's harmonic of this order."""
     if ndim == 1:
         return np.sin(x) if order else np.cos(x)
@@ -29,16 +29,17 @@ def _wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def _tables(ndim: int, nodes: int, orders: int) -> tuple[np.ndarray, ...]:
-    """For an extent of 1: the nodes, their spacings and volumes, the wave numbers' volumes, and the waves."""
+    """For an extent of 1: the nodes, their spacings and volumes, the wave numbers and their volumes, and the waves."""
     zeros = special.jn_zeros(0, nodes + 1) if ndim == 2 else math.pi * (np.arange(nodes + 1) + (1 + ndim) / 4)
     k, top = zeros[:-1], zeros[-1]
     step, surface = 2 / (k * special.jv(ndim / 2, k) ** 2), ndim * BALL[ndim]
     r = k / top
-    waves = np.stack([_wave(order, np.outer(r, k), ndim) for order in range(orders)])
+    waves = np.stack([wave(order, np.outer(r, k), ndim) for order in range(orders)])
     return (
         r,
         step / top,
         surface * r ** (ndim - 1) * step / top,
+        k,
         surface * k ** (ndim - 1) * step / (2 * math.pi) ** ndim,
         waves,
     )
@@ -56,13 +57,14 @@ class Radial(eqx.Module):
     r: Any
     spacing: Any
     volume: Any
+    wave_numbers: Any
     dual: Any
     waves: Any
 
     @classmethod
     def of(cls, ndim: int, extent: float, nodes: int, orders: int = 1) -> "Radial":
-        r, spacing, volume, dual, waves = _tables(ndim, nodes, min(orders, 2) if ndim == 1 else orders)
-        return cls(ndim, r * extent, spacing * extent, volume * extent**ndim, dual / extent**ndim, waves)
+        r, spacing, volume, k, dual, waves = _tables(ndim, nodes, min(orders, 2) if ndim == 1 else orders)
+        return cls(ndim, r * extent, spacing * extent, volume * extent**ndim, k / extent, dual / extent**ndim, waves)
 
     def sample(self, kernel: Kernel) -> Any:
         """A kernel, with an integral of exactly 1 on these nodes."""

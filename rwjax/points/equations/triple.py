@@ -1,0 +1,240 @@
+"""The first three spatial moments of one species that is the same everywhere in unbounded space.
+
+Triples have the density T = n³ + n Σ (C − n²) + U, with the sum over a triangle's sides. Their cumulant U vanishes
+when any side is long, so it fits on a grid. An event moves triples as it does pairs: it has a flux at each corner,
+which the corner loses if the actor leaves, and gains again after the jump. A daughter also makes a triple with her
+parent and each of the parent's partners. U changes by the cumulants of those fluxes.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...continuum.equation import Equation, Stiffness, System
+from ...core.errors import InputError, choice, positive_number, whole_number
+from ...core.layout import Layout
+from ...core.memory import require_memory
+from ..kernels import Kernel
+from ..mechanisms import Event, kernels_of
+from ..model import PointModel
+from .closures import PowerOne, quotient
+from .moments import Densities, floored, refuse_failure
+from .quadruples import CLOSURES, Corners, Crowds
+from .stationary import Stationary, is_stationary, short_extent, wide_kernels
+from .triangles import Convolver, Triangles
+
+# Nodes, by the number of dimensions, and angles: as a rule, and at most unasked.
+_USUAL_NODES, _MOST_NODES = {1: 128, 2: 64, 3: 64}, {1: 512, 2: 128, 3: 128}
+_USUAL_ANGLES, _MOST_ANGLES = 16, 48
+# Arrays the size of the state that a step holds.
+_WORKING_COPIES = 40
+# For an actor at the corners 0 and 1, the other two corners.
+_OTHERS = ((1, 2), (0, 2))
+
+
+class TripleClosure(Equation):
+    """The first three spatial moments of a `PointModel`, closed at the fourth. Make one with `model.triple()`.
+
+    Its results are `population` and `pair_correlation`. The options of `solve` are the `extent` beyond which agents
+    are uncorrelated, the number of `nodes` up to there, the number of `angles` between two sides of a triangle, and
+    the `distances` at which to report g.
+    """
+
+    model: PointModel = eqx.field(metadata={"inline": True})
+    closure: str = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        choice("closure", self.closure, tuple(CLOSURES))
+        if len(self.model.species) > 1 or any(event.bias for event in self.model.events()):
+            raise InputError("Triples can be followed only for one species without a bias. Use pair.")
+
+    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+        ndim = self.model.domain.ndim
+        kernels = [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+        if not kernels:
+            return {"nodes": 8, "angles": 2} | options
+        widest, spacing = max(kernel.radius(0.9, ndim) for kernel in kernels), min(k.coarsest for k in kernels)
+        given = {name: value for name, value in options.items() if value is not None}
+        usual = min(max(3 * widest, _USUAL_NODES[ndim] * spacing / 2), 24 * widest)
+        extent = positive_number("extent", given.get("extent", usual))
+        nodes = min(max(math.ceil(extent / spacing) + 1, _USUAL_NODES[ndim]), _MOST_NODES[ndim])
+        angles = min(max(_angles(kernels, ndim), _USUAL_ANGLES), _MOST_ANGLES)
+        return {"extent": extent, "nodes": nodes, "angles": angles} | given
+
+    def discretise(
+        self,
+        start: Any,
+        times: np.ndarray,
+        *,
+        extent: float | None = None,
+        nodes: int | None = None,
+        angles: int | None = None,
+        distances: Sequence[float] | None = None,
+    ) -> System:
+        if not is_stationary(self.model, start):
+            raise InputError("Triples can be followed only from a Uniform start on a periodic domain. Use pair.")
+        domain = self.model.domain
+        extent = positive_number("extent", domain.size.max() if extent is None else extent)
+        nodes = whole_number("nodes", _USUAL_NODES[domain.ndim] if nodes is None else nodes, 8, 1024)
+        angles = whole_number("angles", _USUAL_ANGLES if angles is None else angles, 2, 1024)
+        needed = 8.0 * _WORKING_COPIES * nodes**2 * (angles if domain.ndim > 1 else 2)
+        require_memory(needed, f"The density of triples on {nodes:,} nodes", "Lower nodes or angles.")
+        pairs = Stationary.of(self.model, PowerOne(), start, extent, nodes, distances)
+        triangles = Triangles.of(domain.ndim, extent, nodes, angles)
+        return ThirdMoment(pairs, self.closure, triangles, _convolvers(triangles, pairs.events))
+
+    def __str__(self) -> str:
+        return f"Spatial moments up to triples with the {self.closure} closure, for the {self.model}"
+
+
+def _angles(kernels: Sequence[Kernel], ndim: int) -> int:
+    """The angles that tell the finest kernel's scale, at the distance of the widest."""
+    widest = max(kernel.radius(0.9, ndim) for kernel in kernels)
+    return math.ceil(widest / min(float(kernel.scale) for kernel in kernels))
+
+
+class Convolvers(NamedTuple):
+    """Those of one event's kernels."""
+
+    terms: tuple[Convolver, ...]
+    jump: Convolver | None
+
+
+@eqx.filter_jit
+def _convolvers(triangles: Triangles, events: Sequence[Event]) -> tuple[Convolvers, ...]:
+    return tuple(
+        Convolvers(
+            tuple(triangles.convolver(term.kernel) for term in event.terms),
+            None if event.jump is None else triangles.convolver(event.jump),
+        )
+        for event in events
+    )
+
+
+class Fluxes(NamedTuple):
+    """An event's flux of agents, and of pairs by distance.
+
+    Attributes:
+        sides: The cumulant of the flux of pairs, on the side opposite each corner.
+        corners: The cumulant of the flux of triples, for an actor at the corners 0 and 1.
+    """
+
+    single: Array
+    paired: Array
+    sides: tuple[Array, ...]
+    corners: tuple[Array, ...]
+
+
+class ThirdMoment(System):
+    """The state is that of `pairs`, then U / unit³ plus a level, and that level.
+
+    The level follows n³, so that errors are judged against the density of triples, and not against the tail of U.
+    """
+
+    pairs: Stationary
+    closure: str = eqx.field(static=True)
+    triangles: Triangles
+    convolvers: tuple[Convolvers, ...]
+
+    def initial(self) -> Any:
+        singles, pairs = self.pairs.initial()
+        return singles, pairs, singles[0] ** 3 * np.ones(self.triangles.shape), singles[0] ** 3
+
+    def rate(self, t: Any, y: Any) -> Any:
+        singles, pairs = self._lower(y)
+        state, cumulant = Densities(singles, pairs, self.pairs.transformed(pairs)), y[2] - y[3]
+        density = self._densities(state, cumulant)
+        fluxes = [self._fluxes(e, state, cumulant, density) for e in range(len(self.convolvers))]
+        change = self.pairs.changes(state, [(flux.single, flux.paired[None]) for flux in fluxes])
+        gains = [jnp.zeros_like(cumulant)] * 2
+        for e, flux in enumerate(fluxes):
+            gains = [gain + self._gain(e, flux, corner) for corner, gain in enumerate(gains)]
+        rise = 3 * singles[0] ** 2 * change[0][0]
+        # Corner 2 is the mirror image of corner 1.
+        return *change, rise + gains[0] + gains[1] + gains[1].swapaxes(1, 2), rise
+
+    def _lower(self, y: Any) -> tuple[Array, Array]:
+        """Agents, and pairs with the far value n². A step's error in that would feed U over all of space."""
+        singles, pairs = y[:2]
+        return singles, pairs - pairs[..., -1:] + singles[0] ** 2
+
+    def _densities(self, state: Densities, cumulant: Array) -> Corners:
+        n, sides = state.singles[0], self.triangles.on_sides(state.pairs[0, 0])
+        return Corners(n, sides, cumulant + n * sum(sides) - 2 * n**3)
+
+    def _fluxes(self, e: int, state: Densities, cumulant: Array, density: Corners) -> Fluxes:
+        grid, radial, unit, event = self.triangles, self.pairs.radial, self.pairs.unit, self.pairs.events[e]
+        (n, sides, triple), pair = density, state.pairs[0, 0]
+        single, paired = event.rate * n, event.rate * pair
+        on_sides, at_corners = [event.rate * side for side in sides], [event.rate * triple] * 2
+        for term, convolver in zip(event.terms, self.convolvers[e].terms, strict=True):
+            weight = radial.sample(term.kernel)
+            # ∫ w₀₃ over the density of agent 3: with agent 0, with another at some distance, and with both.
+            own = radial.integral(weight * pair)
+            other = n**2 + radial.inverse(radial.forward(weight) * state.spectra[0, 0])
+            both = n * (own + other + pair - 2 * n**2) + grid.integral(weight, cumulant)
+            single = single + term.strength * unit * own
+            paired = paired + term.strength * (weight * pair + unit * both)
+            # Products are formed on the triangles, so that their cumulants vanish exactly where they should.
+            weights, others, boths = (grid.on_sides(f) for f in (weight, other, both))
+            on_sides = [f + term.strength * (weights[k] * sides[k] + unit * boths[k]) for k, f in enumerate(on_sides)]
+            for a, (b, c) in enumerate(_OTHERS):
+                opposite = n * (others[b] + others[c] + sides[a] - 2 * n**2) + grid.convolved(convolver, cumulant, a)
+                crowds = Crowds(
+                    n,
+                    tuple(quotient(f, n) for f in (own, others[c], others[b])),
+                    (quotient(opposite, sides[a]), quotient(boths[b], sides[b]), quotient(boths[c], sides[c])),
+                )
+                felt = CLOSURES[self.closure](Corners(n, (sides[a], sides[b], sides[c]), triple), crowds)
+                at_corners[a] = at_corners[a] + term.strength * ((weights[b] + weights[c]) * triple + unit * felt)
+        single, paired = floored(event, single), floored(event, paired)
+        linked = tuple(floored(event, flux) - single * n for flux in on_sides)
+        corners = tuple(
+            floored(event, at_corners[a]) - n * (linked[b] + linked[c]) - single * sides[a]
+            for a, (b, c) in enumerate(_OTHERS)
+        )
+        return Fluxes(single, paired, linked, corners)
+
+    def _gain(self, e: int, flux: Fluxes, corner: int) -> Array:
+        """What an event adds to U by its product at a corner, less what it takes by its actor there."""
+        event, jump, own = self.pairs.events[e], self.convolvers[e].jump, flux.corners[corner]
+        gain = -own if event.leaves else jnp.zeros_like(own)
+        if event.jump is None or jump is None:
+            return gain
+        gain = gain + self.triangles.convolved(jump, own, corner)
+        if event.leaves:
+            return gain
+        steps, (b, c) = self.triangles.on_sides(self.pairs.radial.sample(event.jump)), _OTHERS[corner]
+        return gain + (steps[b] + steps[c]) * flux.sides[corner] / self.pairs.unit
+
+    def stiffness(self, t: Any, y: Any) -> Stiffness:
+        """The rates of three agents at one place. Negative pairs stop the solve: the closure has failed."""
+        (singles, pairs), ndim, rates = self._lower(y), self.pairs.domain.ndim, jnp.zeros(())
+        for event in self.pairs.events:
+            felt = (
+                abs(term.strength) * (term.kernel.height(ndim) + self.pairs.unit * singles[0]) for term in event.terms
+            )
+            rates = rates + (event.rate + 2 * sum(felt)) * (event.leaves + (event.product is not None))
+        return Stiffness(jnp.where(pairs.min() < -2e-3 * pairs.max() - 1e-6, jnp.nan, 3 * rates))
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        return self.pairs.observe(self._lower(y))
+
+    def layouts(self) -> dict[str, Layout]:
+        return self.pairs.layouts()
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        singles, pairs = (np.asarray(part) for part in states[:2])
+        refuse_failure(f"{self.closure} closure of quadruples", times, singles, pairs)
+        events, domain, radial = self.pairs.events, self.pairs.domain, self.pairs.radial
+        notes, kernels = wide_kernels(events, domain) + short_extent(pairs[-1], radial), kernels_of(events)
+        if (coarse := max((radial.spacing[-1] / kernel.coarsest for kernel in kernels), default=0)) > 1.001:
+            notes.append(f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(coarse * len(radial.r))}.")
+        if kernels and domain.ndim > 1 and self.triangles.shape[0] < (needed := _angles(kernels, domain.ndim)):
+            notes.append(f"The angles are too far apart for a kernel. Make `angles` {needed}.")
+        return notes
