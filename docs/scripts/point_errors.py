@@ -5,6 +5,7 @@ stored there and used again.
 """
 
 import argparse
+import json
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,13 +14,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse, special, stats
 
 import rwjax as rw
-from rwjax.points import Birth, Death, Gaussian, Interaction
+from rwjax.points import Birth, Death, Gaussian, Interaction, TopHat
 
 PAGE = Path(__file__).parents[1] / "approximations.md"
 # The widths of dispersal and of competition in the review's Figure 4.
 FIGURE_4 = {"Long ranges": (0.15, 0.15), "Short competition": (0.15, 0.015), "Short dispersal": (0.015, 0.15)}
+GROWTH = [10, 20, 30, 50, 100]
 
 Rows = Iterator[Sequence[str]]
 Simulate = Callable[..., xr.Dataset]
@@ -67,7 +70,128 @@ def flat_starts(simulate: Simulate) -> Rows:
         yield name, f"{side:g}", *(f"{gap:.2%}" for gap in gaps)
 
 
-TABLES = {table.__name__: table for table in (fronts, flat_starts)}
+def ranges(simulate: Simulate) -> Rows:
+    yield "Dimensions", "Scale", "`mean_field()`", "`perturbation()`", "Standard error"
+    for ndim, capacity, shortest in ((1, 40, 0.025), (2, 200, 0.04)):
+        for scale, agents in zip(shortest * 2 ** np.arange(3), (2e6, 1e7, 2e7), strict=True):
+            model = logistic(torus(16 * scale, ndim), scale, scale, 0.2 / capacity)
+            start, runs = rw.Uniform(density=capacity), round(agents / capacity / model.domain.volume)
+            truth = simulate(f"range-{ndim}-{scale:g}", model, start, [10], runs)
+            mean, equations = truth.population.item(), (model.mean_field(), model.perturbation())
+            gaps = [solved(equation, start, [10]).population.item() - mean for equation in equations]
+            yield str(ndim), f"{scale:g}", *(f"{value / mean:.2%}" for value in (*gaps, truth.population_se.item()))
+
+
+def chain_mean(capacity: float, when: float) -> float:
+    """The mean of the logistic chain of births and deaths, from a Poisson number with the mean `capacity`."""
+    n = np.arange(int(capacity + 20 * capacity**0.5))
+    births, deaths = 0.4 * n * (n < n[-1]), 0.2 * n * (1 + (n - 1) / capacity)
+    generator = sparse.diags([births[:-1], -births - deaths, deaths[1:]], [-1, 0, 1], format="csc")
+    return float(n @ sparse.linalg.expm_multiply(generator * when, stats.poisson(capacity).pmf(n)))
+
+
+def orders(simulate: Simulate) -> Rows:
+    """In units of the range, to widen the kernels is to raise the density. The mean field is constant."""
+    yield "Reference", "Dimensions", "Widening", "`mean_field()`", "Order", "`perturbation()`", "Order"
+
+    def against_chain(ndim: int, factor: int) -> tuple[float, ...]:
+        capacity, everywhere = 40.0 * factor, TopHat(10.0)
+        death = Death(0.2, competition=Interaction(0.2 / capacity / everywhere.height(ndim), everywhere))
+        model = rw.PointModel(torus(1, ndim), birth=Birth(0.4, Gaussian(0.5)), death=death)
+        start = rw.Block(x=(0, 1), density=capacity)
+        corrected = solved(model.perturbation(), start, [10], cells=8, refine=1, nodes=4, rtol=1e-10)
+        return chain_mean(capacity, 10), capacity, corrected.population.item()
+
+    def against_triple(ndim: int, factor: int) -> tuple[float, ...]:
+        scale, capacity = (0.05, 40.0 * factor) if ndim == 1 else (0.08, 200.0 * factor)
+        model, start = logistic(torus(1, ndim), scale, scale, 0.2 / capacity), rw.Uniform(density=capacity)
+        grid = {"extent": 16 * scale, "nodes": 32, "rtol": 1e-9}
+        third, corrected = (solved(e, start, [10], **grid) for e in (model.triple(), model.perturbation()))
+        return third.population.item(), capacity, corrected.population.item()
+
+    for name, populations in (("Master equation", against_chain), ("`triple()`", against_triple)):
+        for ndim, widenings in ((1, (1, 2, 4, 8, 16)), (2, (1, 2, 4))):
+            before = None
+            for widening in widenings:
+                truth, *values = populations(ndim, widening**ndim)
+                errors = np.array(values) / truth - 1
+                falls = ["", ""] if before is None else [f"{fall:.2f}" for fall in np.log2(abs(before / errors))]
+                yield name, str(ndim), str(widening), f"{errors[0]:.1e}", falls[0], f"{errors[1]:.1e}", falls[1]
+                before = errors
+
+
+def figure_4(simulate: Simulate, case: str, side: int) -> tuple[rw.PointModel, xr.Dataset]:
+    """The model, and its ensemble's density. Every ensemble covers the same area in all."""
+    model = logistic(torus(side), *FIGURE_4[case])
+    return model, simulate(f"{case}-{side}", model, rw.Uniform(density=20), GROWTH, 8192 // side**2) / side**2
+
+
+def tori(simulate: Simulate) -> Rows:
+    yield "Side of the torus", "Density at time 20", "At time 100"
+    for side in (1, 2, 4, 8):
+        truth = figure_4(simulate, "Short dispersal", side)[1]
+        yield str(side), *(with_error(truth.sel(time=when)) for when in (20, 100))
+
+
+def with_error(ensemble: xr.Dataset) -> str:
+    return f"{ensemble.population.item():.1f} ± {ensemble.population_se.item():.1f}"
+
+
+def closures(simulate: Simulate) -> Rows:
+    yield "", *FIGURE_4
+    cases = [figure_4(simulate, case, 8) for case in FIGURE_4]
+    yield "The ensemble", *(with_error(truth.isel(time=-1)) for _, truth in cases)
+    calls = [("mean_field",), ("perturbation",), ("pair",), ("pair", "kirkwood"), ("triple",)]
+    for method, *arguments in [*calls, ("triple", "additive"), ("triple", "cumulant")]:
+        row = [f"`{method}({', '.join(map(json.dumps, arguments))})`"]
+        for model, truth in cases:
+            try:
+                result = solved(getattr(model, method)(*arguments), rw.Uniform(density=20), GROWTH, rtol=1e-4)
+            except rw.RunError:
+                row.append("Fails")
+                continue
+            gap = result.population / model.domain.volume - truth.population
+            row.append(f"{gap[-1].item():+.1f} ({largest(gap):.1f})")
+        yield row
+
+
+SWIMMERS = rw.VelocityJumpModel(rw.Domain(x=(0, 12), y=(0, 1)), speed=1.0, rate=1.0)
+BAND = rw.Block(x=(0, 1.2), count=1200)
+
+
+def transport(simulate: Simulate) -> Rows:
+    yield "Time", "Peak density", "`continuum()`", "`telegraph()`", "`kinetic()`", "Largest standard error"
+    truth = simulate("swimmers", SWIMMERS, BAND, [1, 10], 4096, observe=rw.observe.Profile())
+    equations = SWIMMERS.continuum(), SWIMMERS.telegraph(), SWIMMERS.kinetic()
+    gaps = [solved(e, BAND, [1, 10], cells=50, refine=16).profile - truth.profile for e in equations]
+    for when in (1, 10):
+        yield str(when), *(f"{largest(v.sel(time=when)):.2f}" for v in (truth.profile, *gaps, truth.profile_se))
+
+
+def exact_band(when: float) -> np.ndarray:
+    """The swimmers' profile as a cosine series, from the closed form for the distance that a walker has gone."""
+    k, (angle, weights) = np.pi / 12 * np.arange(1, 2001), special.roots_legendre(4000)
+    angle = np.pi / 4 * (angle + 1)
+    within = np.pi / 4 * weights * when * np.sin(angle) * np.exp(when * (np.cos(angle) - 1))
+    surviving = np.exp(-when) * special.j0(k * when) + special.j0(np.outer(k, when * np.sin(angle))) @ within
+    averages = np.diff(np.sin(np.outer(np.linspace(0, 12, 51), k)), axis=0) / (0.24 * k)
+    return 100 + averages @ (surviving * 1000 / 6 * np.sin(1.2 * k) / k)
+
+
+def transport_grids(simulate: Simulate) -> Rows:
+    yield "`refine`", "`directions`", "Error at time 1", "Order", "At time 10", "Order"
+    exact, before = np.stack([exact_band(1), exact_band(10)]), None
+    for refine in (2, 4, 8, 16):
+        result = solved(SWIMMERS.kinetic(), BAND, [1, 10], cells=50, refine=refine, directions=8 * refine)
+        errors = np.abs(result.profile.values - exact).max(axis=1)
+        falls = ["", ""] if before is None else [f"{value:.1f}" for value in np.log2(before / errors)]
+        yield str(refine), str(8 * refine), f"{errors[0]:.2g}", falls[0], f"{errors[1]:.2g}", falls[1]
+        before = errors
+
+
+TABLES = {
+    table.__name__: table for table in (fronts, flat_starts, ranges, orders, tori, closures, transport, transport_grids)
+}
 
 
 def write(name: str, rows: Rows) -> None:

@@ -98,7 +98,7 @@ class BoxSection(ModelSection):
 
 
 class Model(BoxSection):
-    approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
+    approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair", "perturbation", "triple")
 
     species: Names | None = None
     birth: Annotated[Any, PlainValidator(per_species(BirthSection))] = None

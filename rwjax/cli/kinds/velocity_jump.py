@@ -7,7 +7,7 @@ from ._moving import MovingSection
 
 
 class Model(MovingSection):
-    approximations: ClassVar[tuple[str, ...]] = ("telegraph", "continuum", "tagged")
+    approximations: ClassVar[tuple[str, ...]] = ("telegraph", "continuum", "tagged", "kinetic")
     builds: ClassVar[str] = "VelocityJumpModel"
 
     speed: Number
