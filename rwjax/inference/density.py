@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..core.errors import InputError
 from ..core.functions import as_of_now
+from ..core.parameters import is_traced
 from .likelihood import Likelihood, pose
 
 Pair = tuple[jax.Array, jax.Array]
@@ -57,7 +58,13 @@ def log_likelihood(
             raise InputError("The size of this noise is fixed already. Remove sd from the call.")
         sizes = None if sd is None else jnp.broadcast_to(jnp.asarray(sd, float), (groups,))
         inputs, restore = ravel_pytree((vector.ravel(), sizes))
-        return _differentiable(jax.tree.map(_on_device, as_of_now(problem.likelihood)), restore)(inputs)
+        # The rules for derivatives run after an enclosing jit has been traced, so they may capture none of its values.
+        with jax.ensure_compile_time_eval():
+            likelihood = jax.tree.map(_on_device, as_of_now(problem.likelihood))
+        # For the same reason an equation that captures a traced value keeps the solver's own rules.
+        if is_traced(jax.make_jaxpr(lambda inputs: likelihood(*restore(inputs)))(inputs).consts):
+            return likelihood(*restore(inputs))
+        return _differentiable(likelihood, restore)(inputs)
 
     return function
 

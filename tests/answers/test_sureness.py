@@ -51,9 +51,18 @@ def test_the_log_likelihood_has_every_derivative_up_to_the_second(way):
     def exact(rate, sd):
         return jax.scipy.stats.norm.logpdf(LINEAR.value.to_numpy(), rate * TIMES, sd).sum()
 
-    for derivative in (jax.grad, jax.jacfwd, jax.hessian, lambda f: jax.jit(jax.jacrev(jax.grad(f)))):
+    for derivative in (jax.grad, jax.jacfwd, jax.hessian, lambda f: jax.jacrev(jax.grad(jax.jit(f)))):
         found, wanted = (derivative(lambda v, f=f: f(v[:1], v[1]))(jnp.array([1.7, 1.2])) for f in (function, exact))
         np.testing.assert_allclose(found, wanted, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_log_likelihood_has_a_gradient_by_a_value_that_the_equation_captures():
+    def height(extra):
+        equation = rw.equations.CustomODE(lambda u, rate: rate + extra + 0 * u, parameters={"rate": 1.0})
+        return rw.log_likelihood(equation, LINEAR, "rate", start=0.0, sd=1.0, method="explicit")([1.0])
+
+    assert jax.grad(height)(0.5) == pytest.approx(TIMES @ (LINEAR.value - 1.5 * TIMES), rel=1e-3)
 
 
 @pytest.mark.slow
