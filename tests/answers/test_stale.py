@@ -176,6 +176,7 @@ def test_integrate_fits_and_fields_see_a_changed_global(monkeypatch):
         assert left == pytest.approx(4 * np.exp(-level), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_one_observable_sees_a_changed_array():
     weights = np.ones(20)
     observable = rw.observe.Custom("n", lambda counts: jnp.sum(counts * weights[:, None]))

@@ -29,9 +29,8 @@ DOSES = {
 }
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("stabilised", "implicit"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "stabilised", "implicit"])
 def test_every_way_to_write_a_dose_is_met(method):
     equation = rw.equations.CustomODE(lambda u, t: -sum(1.0 * dose(t) for dose, _ in DOSES.values()) * u)
     left = rw.solve(equation, 100.0, [0, 300, 720], method=method, atol=1e-14).population.values[-1]
@@ -116,6 +115,7 @@ def test_a_narrow_start_keeps_its_mass_on_any_grid(narrowest, centre, factor, ce
     assert 0 <= share.min() <= share.max() <= 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_a_narrow_start_is_solved_from_and_one_that_is_not_found_is_mentioned():
     spreading = rw.equations.Diffusion(LINE, diffusivity=1.0)
     strip = rw.Density(lambda x: 0.01 + 100 * (abs(x - 33.3) < 0.005))
