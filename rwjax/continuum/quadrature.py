@@ -92,7 +92,8 @@ class _Boxes:
         each = np.array([math.ceil(_FIRST_BOXES[len(cells)] / n) for n in cells])
         counts, halves = each * cells, np.array(list(itertools.product((0, 1), repeat=len(cells))))
         corners = np.indices(counts).reshape(len(cells), -1).T
-        masses, doubt, height = np.zeros(math.prod(cells)), 0.0, np.zeros(len(corners))
+        # The tops of each box's grandparent and parent: one halving need not bring a place nearer to a peak.
+        masses, doubt, heights = np.zeros(math.prod(cells)), 0.0, np.zeros((2, len(corners)))
         for left in reversed(range(_MOST_HALVINGS)):
             volume = 1 / counts.astype(float).prod()
             (gauss, inner), (simpson, outer) = (self._rule(corners, counts, *rule) for rule in (_GAUSS, _SIMPSON))
@@ -100,7 +101,7 @@ class _Boxes:
             # On a peak the rules can agree by chance.
             gap = np.where(outer.min(axis=0) < top / 4, np.maximum(gap, top / 50), gap)
             matters = gap * volume > 1e-6 * (masses.sum() + gauss.sum() * volume)
-            halved = (gap > 1e-3 * top) & (matters | (top > 1.5 * height)) & (left > 0)
+            halved = (gap > 1e-3 * top) & (matters | (top > 1.5 * heights[0])) & (left > 0)
             if halved.sum() > _MOST_HALVED:
                 halved &= gap > np.sort(gap[halved])[-_MOST_HALVED - 1]
             # The blend of the two rules is of sixth order.
@@ -110,7 +111,7 @@ class _Boxes:
             if not halved.any():
                 break
             corners = (2 * corners[halved, None] + halves[None]).reshape(-1, len(cells))
-            counts, each, height = 2 * counts, 2 * each, top[halved].repeat(len(halves))
+            counts, each, heights = 2 * counts, 2 * each, np.stack([heights[1], top])[:, halved].repeat(len(halves), 1)
         return masses, abs(doubt)
 
     def _rule(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import rwjax as rw
@@ -106,6 +106,8 @@ def peak(centre, width):
 
 
 @given(st.sampled_from([(1, 3e-5), (2, 0.01), (3, 0.1)]), st.floats(20, 80), st.floats(1, 30), st.integers(8, 40))
+@example((3, 0.1), 20.0, 1.0, 11)
+@settings(max_examples=10)
 def test_a_narrow_start_keeps_its_mass_on_any_grid(narrowest, centre, factor, cells):
     ndim, width = narrowest[0], narrowest[1] * factor
     grid = Grid(rw.Domain(*[(0, 100)] * ndim), (cells,) * ndim)
