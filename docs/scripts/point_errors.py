@@ -64,8 +64,9 @@ def flat_starts(simulate: Simulate) -> Rows:
     times, r = [5, 10, 20, 50, 100], np.linspace(0, 0.3, 31)
     for (name, widths), side in zip(FIGURE_4.items(), (2, 1.5, 1.5), strict=True):
         closure = logistic(torus(side), *widths).pair()
-        starts = rw.Uniform(density=20), rw.Block(x=(0, side), density=20)
-        unbounded, along = (solved(closure, start, times, distances=r) for start in starts)
+        grid = {"refine": 3, "nodes": 60} if min(widths) < 0.1 else {}
+        unbounded = solved(closure, rw.Uniform(density=20), times, distances=r)
+        along = solved(closure, rw.Block(x=(0, side), density=20), times, distances=r, rtol=1e-4, **grid)
         gaps = (largest(along[key] / unbounded[key] - 1) for key in ("population", "pair_correlation"))
         yield name, f"{side:g}", *(f"{gap:.2%}" for gap in gaps)
 
