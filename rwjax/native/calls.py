@@ -1,0 +1,149 @@
+"""Running a function as native code on a CPU, called from inside `jit` through XLA's foreign function interface."""
+
+import ctypes
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from .jaxprs import Traced
+from .llvm import Module, module_of
+from .program import Buffer, Value
+from .translate import translate
+
+State = TypeVar("State")
+
+# Byte offsets into the structures of XLA's stable C interface, xla/ffi/api/c_api.h.
+OFFSETS = {
+    "XLA_FFI_CallFrame.extension_start": 8,
+    "XLA_FFI_CallFrame.args.args": 72,
+    "XLA_FFI_CallFrame.rets.rets": 112,
+    "XLA_FFI_Buffer.data": 24,
+    "XLA_FFI_Metadata_Extension.extension_base.type": 8,
+    "XLA_FFI_Metadata_Extension.metadata": 24,
+    "XLA_FFI_Metadata.api_version.major_version": 24,
+    "XLA_FFI_Metadata.api_version.minor_version": 28,
+    "XLA_FFI_Metadata.traits": 32,
+}
+ASKS_FOR_METADATA = 1
+
+# The code of each registered target, which must outlive every compiled function that calls it.
+_engines: dict[str, object] = {}
+_lock = threading.Lock()
+
+
+@functools.cache
+def has_llvm() -> bool:
+    """Whether llvmlite is installed. It has no wheel for some platforms."""
+    try:
+        import llvmlite.binding  # noqa: F401
+    except (ImportError, OSError):
+        return False
+    return True
+
+
+def natively(function: Callable[[State], State], state: State) -> State:
+    """`function(state)` as one native function, which changes the state's arrays in place.
+
+    It may close over traced values, and use 64-bit types whatever JAX's setting is. Raises `Unsupported`.
+    """
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
+    with jax.enable_x64(True):
+        traced = Traced.of(function, jax.tree.unflatten(jax.tree.structure(state), leaves))
+        program = translate(traced.closed, len(leaves))
+    module, given = module_of(program), dict(zip(program.arguments, leaves + traced.captured, strict=True))
+    changed = [k for k, item in enumerate(module.outputs) if item in given]
+    operands = [given[item] if item in given else _bytes_of(item) for item in module.inputs]
+    aliases = {len(operands) + j: k for j, k in enumerate(changed)}
+    shapes = [_shape(item, given.get(item)) for item in module.outputs]
+    if shapes:
+        call = jax.ffi.ffi_call(_target(module), shapes, input_output_aliases=aliases, vmap_method="sequential")
+        given |= zip(module.outputs, call(*operands, *(given[module.outputs[k]] for k in changed)), strict=True)
+    return traced.result([given[item] for item in program.results])
+
+
+def _bytes_of(table: Value | Buffer) -> jax.Array:
+    """As bytes, which JAX passes on unchanged whether or not it has 64-bit types."""
+    assert isinstance(table, Buffer) and table.table is not None
+    return jnp.asarray(table.table.view("u1"))
+
+
+def _shape(item: Value | Buffer, given: jax.Array | None) -> jax.ShapeDtypeStruct:
+    if given is not None or isinstance(item, Value):
+        return jax.ShapeDtypeStruct(() if given is None else given.shape, item.dtype)
+    return jax.ShapeDtypeStruct((item.size * item.dtype.itemsize,), "u1")
+
+
+def _handler(module: Module) -> str:
+    """A function of XLA's call frame. It answers the question about its version, or passes the buffers to `run`."""
+
+    def field(name: str, base: str, offset: int) -> str:
+        return f"%{name}.at = getelementptr i8, ptr %{base}, i64 {offset}"
+
+    def pointer(name: str, base: str, offset: int) -> str:
+        return f"{field(name, base, offset)}\n%{name} = load ptr, ptr %{name}.at"
+
+    extension, arguments, results, data, kind, metadata, major, minor, traits = OFFSETS.values()
+    buffers = [("args", k) for k in range(len(module.inputs))] + [("rets", k) for k in range(len(module.outputs))]
+    lines = [
+        "define ptr @handler(ptr %frame) nounwind {",
+        pointer("extension", "frame", extension),
+        "%plain = icmp eq ptr %extension, null\nbr i1 %plain, label %execute, label %extended\nextended:",
+        field("kind", "extension", kind),
+        f"%kind = load i32, ptr %kind.at\n%asks = icmp eq i32 %kind, {ASKS_FOR_METADATA}",
+        "br i1 %asks, label %describe, label %execute\ndescribe:",
+        pointer("metadata", "extension", metadata),
+        *(
+            f"{field(name, 'metadata', offset)}\nstore i32 {value}, ptr %{name}.at"
+            for name, offset, value in (("major", major, 0), ("minor", minor, 1), ("traits", traits, 0))
+        ),
+        "ret ptr null\nexecute:",
+        pointer("args", "frame", arguments),
+        pointer("rets", "frame", results),
+        *(f"{pointer(f'{g}{k}', g, 8 * k)}\n{pointer(f'{g}{k}.data', f'{g}{k}', data)}" for g, k in buffers),
+        f"call void @run({', '.join(f'ptr %{group}{k}.data' for group, k in buffers)})",
+        "ret ptr null\n}",
+    ]
+    return "\n".join(lines)
+
+
+def _target(module: Module) -> str:
+    """Compile and register a module. Its name is a digest, so that JAX's compilation cache stays right."""
+    text = f"{module.text}\n{_handler(module)}"
+    name = f"rwjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+    with _lock:
+        if name not in _engines:
+            _engines[name], address = _compiled(text)
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    return name
+
+
+def _compiled(text: str) -> tuple[object, int]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems do not tell.
+        features = ""
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(
+        llvm.get_host_cpu_name(), features, opt=2, reloc="pic", codemodel="small", jit=True
+    )
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_unrolling = False
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    # The small code model needs code and tables close together, as llvmlite's memory manager keeps them.
+    engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
+    engine.finalize_object()
+    return engine, engine.get_function_address("handler")

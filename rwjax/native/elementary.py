@@ -1,0 +1,165 @@
+"""Elementary functions from additions and multiplications, so that their bits are the same on every machine.
+
+They work in double precision, to a few units in the last place. Only the logarithms of float32 values have formulas of
+their own, whose every rounding decides the realisations of released seeds.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .program import Value
+
+_F32, _F64, _I64 = np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int64)
+# Constants in parts, the first of which are short enough that their products with a whole number are exact.
+_LN2 = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
+_HALF_PI = tuple(map(float.fromhex, ("0x1.921fb544p0", "0x1.0b4611a6p-34", "0x1.3198a2e037073p-69")))
+
+# The approximations of Moshier's Cephes library to log(1 + x), highest power first.
+_LOG_TERMS = (
+    (7.0376836292e-2, -1.1514610310e-1, 1.1676998740e-1),
+    (-1.2420140846e-1, 1.4249322787e-1, -1.6668057665e-1),
+    (2.0000714765e-1, -2.4999993993e-1, 3.3333331174e-1),
+)
+_LOG1P_ABOVE = (4.5270000863e-5, 4.9854102823e-1, 6.5787325942, 29.911919329, 60.949667981, 57.112963591, 20.039553499)
+_LOG1P_BELOW = (1.0, 15.062909083, 83.047565968, 221.76239824, 309.09872225, 216.42788614, 60.118660498)
+
+
+def _in_double(function: Callable[..., Value]) -> Callable[..., Value]:
+    return functools.wraps(function)(lambda *args: function(*(x.to(_F64) for x in args)).to(args[0].dtype))
+
+
+def _series(x: Value, coefficients: Sequence[float]) -> Value:
+    """A polynomial, lowest power first, as two chains that the processor can overlap."""
+    square, (even, odd) = x * x, (x.builder.alike(x, *coefficients[k::2])[:0:-1] for k in range(2))
+    even_sum, odd_sum = (functools.reduce(lambda total, c: total * square + c, part) for part in (even, odd))
+    return even_sum + x * odd_sum
+
+
+def _fused(x: Value, coefficients: Sequence[Value | float]) -> Value:
+    """A polynomial, highest power first, with one rounding for each term."""
+    return functools.reduce(lambda total, c: total.then("fma", x, c), x.builder.alike(x, *coefficients)[1:])
+
+
+def _near_one(x: Value) -> tuple[Value, Value]:
+    """(f, e) with x = (1 + f) 2ᵉ, where 1 + f lies within a factor √2 of 1."""
+    digits, whole = np.finfo(x.dtype).nmant, np.dtype(f"i{x.dtype.itemsize}")
+    least = int(np.array(math.sqrt(0.5), x.dtype).view(whole))
+    bits = x.view(whole)
+    e = (bits - least).then("shift_right_arithmetic", digits)
+    return (bits - (e << digits)).view(x.dtype) - 1, e.to(np.int32).to(x.dtype)
+
+
+def log(x: Value) -> Value:
+    f, e = _near_one(x)
+    if x.dtype == _F32:
+        square = f * f
+        cube = square * f
+        tail = cube.then("fma", _fused(cube, [_fused(f, terms) for terms in _LOG_TERMS]), e * -2.12194440e-4)
+        result = e.then("fma", 0.693359375, square.then("fma", -0.5, f) + tail)
+    else:
+        # log(1 + f) = 2 atanh(s), arranged so that its largest terms are exact.
+        s, half = f / (2 + f), 0.5 * f * f
+        rest = s * s * _series(s * s, [2 / (2 * k + 3) for k in range(10)])
+        result = e * _LN2[0] + (f - (half - (s * (half + rest) + e * _LN2[1])))
+    # XLA takes numbers below the smallest normal one as 0.
+    tiny = float(np.finfo(x.dtype).tiny)
+    special = (abs(x) < tiny).select(x.builder.constant(-math.inf, x.dtype), (x < 0).select(math.nan, x))
+    return ((x >= tiny) & (x < math.inf)).select(result, special)
+
+
+def log1p(x: Value) -> Value:
+    total = 1 + x
+    if x.dtype == _F64:
+        return ((total > 0) & (total < math.inf)).select(log(total) + (x - (total - 1)) / total, log(total))
+    square = x * x
+    small = x + square.then("fma", -0.5, x * square * (_fused(x, _LOG1P_ABOVE) / _fused(x, _LOG1P_BELOW)))
+    return (abs(x) < math.sqrt(2) - 1).select(small, log(total))
+
+
+def _small_expm1(r: Value) -> Value:
+    return r + r * r * _series(r, [1 / math.factorial(k) for k in range(2, 14)])
+
+
+@_in_double
+def exp(x: Value) -> Value:
+    bounded = (x < -750).select(-750, (x > 750).select(750, x))
+    k = (bounded * (1 / math.log(2))).then("rint")
+    result, power = 1 + _small_expm1(bounded - k * _LN2[0] - k * _LN2[1]), k.to(np.int32).to(_I64)
+    # In two halves, each of which is a normal number.
+    half = power.then("shift_right_arithmetic", 1)
+    return result * ((half + 1023) << 52).view(_F64) * ((power - half + 1023) << 52).view(_F64)
+
+
+@_in_double
+def expm1(x: Value) -> Value:
+    return (abs(x) < 0.35).select(_small_expm1(x), exp(x) - 1)
+
+
+@_in_double
+def tanh(x: Value) -> Value:
+    less = expm1(-2 * abs(x))
+    return (x < 0).select(less, -less) / (2 + less)
+
+
+@_in_double
+def logistic(x: Value) -> Value:
+    return 1 / (1 + exp(-x))
+
+
+def _sine(x: Value, quarters: int) -> Value:
+    """sin(x + quarters × π/2). Beyond 10⁶ the error is that of rounding x once more."""
+    k = (x * (2 / math.pi)).then("rint")
+    r = x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]
+    r = (abs(r) > 1).select(0, r)
+    quadrant = (k - 4 * (k * 0.25).then("floor")).to(np.int32) + quarters
+    sine = r + r * r * r * _series(r * r, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)])
+    cosine = 1 + r * r * _series(r * r, [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)])
+    size = (quadrant & 1).equals(0).select(sine, cosine)
+    return (quadrant & 2).equals(0).select(size, -size)
+
+
+@_in_double
+def sin(x: Value) -> Value:
+    return _sine(x, 0)
+
+
+@_in_double
+def cos(x: Value) -> Value:
+    return _sine(x, 1)
+
+
+@_in_double
+def tan(x: Value) -> Value:
+    return _sine(x, 0) / _sine(x, 1)
+
+
+@_in_double
+def atan2(y: Value, x: Value) -> Value:
+    steep = abs(y) > abs(x)
+    low, high = steep.select(abs(x), abs(y)), steep.select(abs(y), abs(x))
+    t = low.equals(high).select(high.differs(0).to(_F64), low / high)
+    # Halving the angle twice leaves a tangent under 0.2.
+    for _ in range(2):
+        t = t / (1 + (1 + t * t).then("sqrt"))
+    angle = 4 * t * _series(t * t, [(-1) ** n / (2 * n + 1) for n in range(12)])
+    angle = steep.select(math.pi / 2 - angle, angle)
+    angle = (x.view(_I64) < 0).select(math.pi - angle, angle)
+    return (y.view(_I64) < 0).select(-angle, angle)
+
+
+@_in_double
+def power(x: Value, y: Value) -> Value:
+    """Square roots and small whole powers are exact where they can be. Others may be off by |y log x| last places."""
+    whole, times = y.equals(y.then("floor")), abs(y).to(np.int32)
+    product, factor = x.builder.constant(1, _F64), x
+    for bit in range(6):
+        product, factor = (times & 2**bit).equals(0).select(product, product * factor), factor * factor
+    size = abs(x).equals(1).select(1, exp(y * log(abs(x))))
+    signed = whole.select(
+        (y * 0.5).equals((y * 0.5).then("floor")).select(size, -size), (x > -math.inf).select(math.nan, size)
+    )
+    general = (y.equals(0.5) & (x > 0)).select(x.then("sqrt"), (x < 0).select(signed, size))
+    return (whole & (times < 64)).select((y < 0).select(1 / product, product), general)

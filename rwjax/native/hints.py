@@ -1,0 +1,60 @@
+"""What an event may tell the compiler, to be quicker. They mean nothing to XLA, and change no result."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Primitive
+
+from .arrays import Array, Filled, Formula, Stored
+from .indexing import start_of
+from .operations import rule
+from .program import INDEX, Builder, Value
+
+# Turns of a scan that are made at once. Several vectors are needed to hide each other's latency.
+WIDTH = 16
+
+_prefetch, _seldom, _first_few = map(Primitive, ("prefetch", "seldom", "first_few"))
+_prefetch.multiple_results = True
+_prefetch.def_abstract_eval(lambda array, place: [])
+_seldom.def_abstract_eval(lambda condition: condition)
+_first_few.def_abstract_eval(lambda wanted, length: jax.core.ShapedArray((length,), INDEX))
+
+
+def prefetch(array: jax.Array, place: jax.Array) -> None:
+    """Have a CPU begin to fetch an entry of a flat array into its cache."""
+    _prefetch.bind(array, place)
+
+
+def seldom(condition: jax.Array) -> jax.Array:
+    """The condition. A `cond` on it is a real branch, however short its arms are."""
+    return _seldom.bind(condition)
+
+
+def first_few(wanted: jax.Array, length: int) -> jax.Array:
+    """0, 1, … length − 1. A scan over them is vectorised, and only its first `wanted` rows may be read."""
+    return _first_few.bind(jnp.minimum((wanted + (WIDTH - 1)) // WIDTH * WIDTH, length).astype(INDEX), length=length)
+
+
+class FirstFew(Formula):
+    def __init__(self, wanted: Value, length: int) -> None:
+        super().__init__(wanted.builder, (length,), INDEX, lambda index: index[0])
+        self.wanted = wanted
+
+
+@rule("prefetch")
+def _fetch_ahead(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Sequence[Array]:
+    array, place = arrays
+    if isinstance(array, Stored):
+        builder.emit("prefetch", INDEX, (start_of(place.at(()), array.size - 1).place,), array.buffer)
+    return []
+
+
+@rule("seldom")
+def _marked(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    return Filled(arrays[0].at(()).then("seldom")) if builder.guesses else arrays[0]
+
+
+@rule("first_few")
+def _shortened(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    return FirstFew(arrays[0].at(()), eqn.params["length"])

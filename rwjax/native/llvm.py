@@ -1,0 +1,327 @@
+"""A scalar program as the text of an LLVM function, which takes a pointer to each array and scalar.
+
+Checking indices would slow the innermost loop. So it is written twice. The first takes every "likely" condition for
+granted, and hands over to the second if one fails, which it can do because it has not yet stored anything.
+"""
+
+import itertools
+import struct
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, walk
+from .translate import Program
+
+# Larger scratch space is not put on the stack, nor a larger table in the module.
+_LOCAL_BYTES = 2**13
+
+_INSTRUCTIONS = ("add", "sub", "mul", "div", "rem", "and", "or", "xor")
+_INTRINSICS = {
+    "sqrt": "sqrt",
+    "floor": "floor",
+    "ceil": "ceil",
+    "rint": "rint",
+    "fma": "fma",
+    "population_count": "ctpop",
+}
+_SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
+_FLOAT_COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
+_METADATA = '!0 = !{}\n!1 = !{!"branch_weights", i32 1000000, i32 1}\n!2 = !{!"branch_weights", i32 1, i32 200}'
+_UNPREDICTABLE, _LIKELY, _SELDOM = "!unpredictable !0", "!prof !1", "!prof !2"
+
+
+@dataclass
+class Module:
+    """The function `run`. Its pointers are to the `inputs`, which it only reads, and then to the `outputs`.
+
+    An output that is also an argument of the program begins with that argument's contents.
+    """
+
+    text: str
+    inputs: list[Value | Buffer]
+    outputs: list[Value | Buffer]
+
+
+def _type(dtype: np.dtype) -> str:
+    if dtype.kind == "f":
+        return "float" if dtype.itemsize == 4 else "double"
+    return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
+
+
+def _in_memory(dtype: np.dtype) -> str:
+    return "i8" if dtype == BOOL else _type(dtype)
+
+
+def _literal(number: int | float, dtype: np.dtype) -> str:
+    return f"0x{struct.pack('>d', number).hex()}" if dtype.kind == "f" else str(int(number))
+
+
+def _is_local(buffer: Buffer) -> bool:
+    return buffer.size * buffer.dtype.itemsize <= _LOCAL_BYTES
+
+
+def module_of(program: Program) -> Module:
+    statements = [*program.block.statements, *program.writes]
+    accesses = [s for s in walk(statements) if isinstance(s, Store | Value) and s.buffer is not None]
+    used = dict.fromkeys(s.buffer for s in accesses if s.buffer is not None)
+    stored = {s.buffer for s in accesses if isinstance(s, Store)}
+    given = {*program.arguments, *program.results}
+    passed = [buffer for buffer in used if buffer in given or not _is_local(buffer)]
+    inputs = [x for x in program.arguments if isinstance(x, Value)] + [b for b in passed if b not in stored]
+    scalars = dict.fromkeys(x for x in program.results if isinstance(x, Value) and x not in program.arguments)
+    outputs: list[Value | Buffer] = [*(buffer for buffer in passed if buffer in stored), *scalars]
+
+    writer = _Writer()
+    pointers: dict[Value | Buffer, str] = {item: f"%p{k}" for k, item in enumerate([*inputs, *outputs])}
+    for item, pointer in pointers.items():
+        if isinstance(item, Buffer):
+            writer.names[item] = pointer
+        elif item not in scalars:
+            writer.names[item] = writer.load(pointer, item.dtype)
+    writer.local([buffer for buffer in used if buffer not in pointers])
+    writer.run(statements)
+    for value in scalars:
+        writer.store(pointers[value], writer.name(value), value.dtype)
+    head = f"define internal void @run({', '.join(f'ptr noalias {p}' for p in pointers.values())}) nounwind {{\nentry:"
+    return Module("\n".join([*writer.globals, head, *writer.lines, "ret void\n}", _METADATA]), inputs, outputs)
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.globals: dict[str, None] = {}
+        self.names: dict[Value | Buffer, str] = {}
+        self.numbers, self.label = itertools.count(), "entry"
+        # Where to go if a likely condition fails, while that is still possible.
+        self.careful: str | None = None
+
+    def name(self, value: Value) -> str:
+        return self.names[value] if value.number is None else _literal(value.number, value.dtype)
+
+    def typed(self, value: Value) -> str:
+        return f"{_type(value.dtype)} {self.name(value)}"
+
+    def let(self, instruction: str) -> str:
+        name = f"%v{next(self.numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def labels(self, count: int) -> list[str]:
+        return [f"b{next(self.numbers)}" for _ in range(count)]
+
+    def begin(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self.label = label
+
+    def jump(self, label: str) -> None:
+        self.lines.append(f"br label %{label}")
+
+    def fork(self, condition: str, yes: str, no: str, *hints: str) -> None:
+        """Branch, and go on in the arm `yes`."""
+        self.lines.append(", ".join([f"br i1 {condition}, label %{yes}, label %{no}", *hints]))
+        self.begin(yes)
+
+    def select(self, condition: str, kind: str, yes: str, no: str, *hints: str) -> str:
+        return self.let(", ".join([f"select i1 {condition}, {kind} {yes}, {kind} {no}", *hints]))
+
+    def intrinsic(self, name: str, dtype: np.dtype, arguments: Sequence[str], flag: bool = False) -> str:
+        kind = _type(dtype)
+        function = f"{kind} @llvm.{name}.{f'f{8 * dtype.itemsize}' if dtype.kind == 'f' else kind}"
+        self.globals[f"declare {function}({', '.join([kind] * len(arguments) + ['i1'] * flag)})"] = None
+        return self.let(f"call {function}({', '.join([f'{kind} {x}' for x in arguments] + ['i1 0'] * flag)})")
+
+    # Memory.
+
+    def local(self, buffers: Sequence[Buffer]) -> None:
+        """Scratch space goes on the stack. Tables lie behind one pointer, or each would need a register of its own."""
+        data, tables = b"", self.let("load volatile ptr, ptr @tables")
+        for buffer in buffers:
+            if buffer.table is None:
+                self.names[buffer] = self.let(f"alloca [{buffer.size} x {_in_memory(buffer.dtype)}], align 64")
+            else:
+                self.names[buffer] = self.let(f"getelementptr inbounds i8, ptr {tables}, i64 {len(data)}")
+                data += buffer.table.tobytes() + bytes(-buffer.table.nbytes % 8)
+        text = "".join(f"\\{byte:02x}" for byte in data)
+        self.globals[f'@data = private constant [{len(data)} x i8] c"{text}", align 64'] = None
+        self.globals["@tables = private global ptr @data"] = None
+
+    def address(self, buffer: Buffer, place: Value) -> str:
+        wide = self.let(f"zext {self.typed(place)} to i64")
+        return self.let(f"getelementptr inbounds {_in_memory(buffer.dtype)}, ptr {self.names[buffer]}, i64 {wide}")
+
+    def load(self, pointer: str, dtype: np.dtype) -> str:
+        value = self.let(f"load {_in_memory(dtype)}, ptr {pointer}")
+        return self.let(f"icmp ne i8 {value}, 0") if dtype == BOOL else value
+
+    def store(self, pointer: str, value: str, dtype: np.dtype) -> None:
+        value = self.let(f"zext i1 {value} to i8") if dtype == BOOL else value
+        self.lines.append(f"store {_in_memory(dtype)} {value}, ptr {pointer}")
+
+    def writes(self, taken: Value, stores: Iterable[Store]) -> None:
+        self.careful = None
+        body, end = self.labels(2)
+        self.fork(self.name(taken), body, end)
+        for buffer, place, value, wanted, _ in stores:
+            pointer, new = self.address(buffer, place), self.name(value)
+            if wanted.number != 1:
+                # An unwanted write stores the old value again, since a branch here could not be predicted.
+                old = self.load(pointer, buffer.dtype)
+                new = self.select(self.name(wanted), _type(buffer.dtype), new, old, _UNPREDICTABLE)
+            self.store(pointer, new, buffer.dtype)
+        self.jump(end)
+        self.begin(end)
+
+    # Control.
+
+    def run(self, statements: Sequence[Statement]) -> None:
+        for taken, group in itertools.groupby(statements, lambda s: s.taken if isinstance(s, Store) else None):
+            if taken is not None:
+                self.writes(taken, (store for store in group if isinstance(store, Store)))
+                continue
+            for statement in group:
+                if isinstance(statement, Value):
+                    self.names[statement] = self.operation(statement)
+                elif isinstance(statement, Branch):
+                    self.branch(statement)
+                elif isinstance(statement, Loop):
+                    self.loop(statement)
+
+    def yielded(self, block: Block, then: str) -> list[str]:
+        """Write a block and a jump. The result is its yields, as the operands of a phi."""
+        self.run(block.statements)
+        self.jump(then)
+        return [f"[{self.name(value)}, %{self.label}]" for value in block.yields]
+
+    def branch(self, branch: Branch) -> None:
+        yes, no, end = self.labels(3)
+        self.fork(self.name(branch.condition), yes, no, *[_SELDOM] * (branch.condition.op == "seldom"))
+        second = self.yielded(branch.arms[1], end)
+        self.begin(no)
+        first = self.yielded(branch.arms[0], end)
+        self.begin(end)
+        for result, *sources in zip(branch.results, first, second, strict=True):
+            self.names[result] = self.let(f"phi {_type(result.dtype)} {', '.join(sources)}")
+
+    def loop(self, loop: Loop) -> None:
+        initial = [*map(self.name, loop.initial)]
+        if _stores(loop):
+            self.careful = None
+        if not _is_innermost(loop):
+            self.turns(loop, initial, None)
+            return
+        careful, end = self.labels(2)
+        self.turns(loop, initial, careful)
+        reached, self.careful = [self.names[value] for value in loop.carried], None
+        sources = [[f"[{name}, %{self.label}]" for name in reached]]
+        self.jump(end)
+        self.begin(careful)
+        self.turns(loop, reached, None)
+        sources.append([f"[{self.names[value]}, %{self.label}]" for value in loop.carried])
+        self.jump(end)
+        self.begin(end)
+        for value, *own in zip(loop.carried, *sources, strict=True):
+            self.names[value] = self.let(f"phi {_type(value.dtype)} {', '.join(own)}")
+
+    def turns(self, loop: Loop, initial: Sequence[str], careful: str | None) -> None:
+        head, body, end = self.labels(3)
+        entered = [f"[{name}, %{self.label}]" for name in initial]
+        self.jump(head)
+        self.begin(head)
+        phis = len(self.lines)
+        self.names |= {value: self.let("") for value in loop.carried}
+        self.run(loop.test.statements)
+        self.fork(self.name(loop.test.yields[0]), body, end)
+        self.careful = careful or self.careful
+        for k, (value, *own) in enumerate(zip(loop.carried, entered, self.yielded(loop.body, head), strict=True)):
+            self.lines[phis + k] += f"phi {_type(value.dtype)} {', '.join(own)}"
+        if loop.width:
+            hint = next(self.numbers) + 3
+            self.lines[-1] += f", !llvm.loop !{hint}"
+            self.globals[f'!{hint} = distinct !{{!{hint}, !{{!"llvm.loop.vectorize.width", i32 {loop.width}}}}}'] = None
+        self.begin(end)
+
+    # Operations.
+
+    def operation(self, value: Value) -> str:
+        op, dtype, args = value.op, value.args[-1].dtype, [*map(self.name, value.args)]
+        kind, is_float = _type(dtype), dtype.kind == "f"
+        if value.buffer is not None:
+            pointer = self.address(value.buffer, value.args[0])
+            if op == "load":
+                return self.load(pointer, value.dtype)
+            self.globals["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+            self.lines.append(f"call void @llvm.prefetch.p0(ptr {pointer}, i32 0, i32 3, i32 1)")
+            return ""
+        if op in ("likely", "seldom"):
+            if op == "seldom" or self.careful is None:
+                return args[0]
+            self.fork(args[0], *self.labels(1), self.careful, _LIKELY)
+            return "1"
+        if op == "select":
+            return self.select(args[0], kind, args[1], args[2], _UNPREDICTABLE)
+        if op in ("convert", "bitcast"):
+            return self.converted(args[0], dtype, value.dtype, op)
+        if op in _FLOAT_COMPARISONS:
+            sign = "" if op in ("eq", "ne") else "s" if dtype.kind == "i" else "u"
+            test = f"fcmp {_FLOAT_COMPARISONS[op]}" if is_float else f"icmp {sign}{op}"
+            return self.let(f"{test} {kind} {', '.join(args)}")
+        if op in _SHIFTS:
+            return self.shifted(_SHIFTS[op], dtype, *args)
+        if op in ("div", "rem") and not is_float:
+            return self.divided(op, dtype, *args)
+        if op in _INSTRUCTIONS:
+            return self.let(f"{'f' * is_float}{op} {kind} {', '.join(args)}")
+        if op == "neg":
+            return self.let(f"fneg {kind} {args[0]}" if is_float else f"sub {kind} 0, {args[0]}")
+        if op == "abs":
+            return self.intrinsic("fabs", dtype, args) if is_float else self.intrinsic("abs", dtype, args, flag=True)
+        if op == "clz":
+            return self.intrinsic("ctlz", dtype, args, flag=True)
+        return self.intrinsic(_INTRINSICS[op], dtype, args)
+
+    def shifted(self, instruction: str, dtype: np.dtype, x: str, by: str) -> str:
+        kind, bits = _type(dtype), 8 * dtype.itemsize
+        beyond = self.let(f"ashr {kind} {x}, {bits - 1}") if instruction == "ashr" else "0"
+        within = self.let(f"icmp ult {kind} {by}, {bits}")
+        return self.select(within, kind, self.let(f"{instruction} {kind} {x}, {by}"), beyond)
+
+    def divided(self, op: str, dtype: np.dtype, x: str, y: str) -> str:
+        """Division by 0 gives all ones and leaves the whole remainder, and the least integer over −1 is itself."""
+        kind = _type(dtype)
+        by_zero = traps = self.let(f"icmp eq {kind} {y}, 0")
+        if dtype.kind == "i":
+            least, minus = self.let(f"icmp eq {kind} {x}, {np.iinfo(dtype).min}"), self.let(f"icmp eq {kind} {y}, -1")
+            traps = self.let(f"or i1 {by_zero}, {self.let(f'and i1 {least}, {minus}')}")
+        result = self.let(f"{'s' if dtype.kind == 'i' else 'u'}{op} {kind} {x}, {self.select(traps, kind, '1', y)}")
+        return self.select(by_zero, kind, "-1" if op == "div" else x, result)
+
+    def converted(self, x: str, old: np.dtype, new: np.dtype, op: str) -> str:
+        def cast(instruction: str) -> str:
+            return self.let(f"{instruction} {_type(old)} {x} to {_type(new)}")
+
+        if op == "bitcast" or _type(old) == _type(new):
+            return cast("bitcast")
+        if new.kind == "f":
+            widens = "fpext" if new.itemsize > old.itemsize else "fptrunc"
+            return cast(widens if old.kind == "f" else "sitofp" if old.kind == "i" else "uitofp")
+        if old.kind != "f":
+            return cast("trunc" if new.itemsize < old.itemsize else "sext" if old.kind == "i" else "zext")
+        # LLVM's own saturating conversion does not vectorise.
+        result, limits = cast("fptosi" if new.kind == "i" else "fptoui"), np.iinfo(new)
+        for test, edge, number in (("ole", limits.min, limits.min), ("oge", limits.max + 1, limits.max), ("uno", 0, 0)):
+            beyond = self.let(f"fcmp {test} {_type(old)} {x}, {_literal(float(edge), old)}")
+            result = self.select(beyond, _type(new), str(number), result)
+        return result
+
+
+def _stores(statement: Statement) -> bool:
+    return any(isinstance(inner, Store) for inner in walk([statement]))
+
+
+def _is_innermost(loop: Loop) -> bool:
+    """Whether a loop stores, holds no other that does, and has a likely condition."""
+    inside = list(walk(loop.body.statements))
+    nested = any(isinstance(statement, Loop) and _stores(statement) for statement in inside)
+    return not nested and _stores(loop) and any(isinstance(s, Value) and s.op == "likely" for s in inside)

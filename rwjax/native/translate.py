@@ -1,0 +1,378 @@
+"""From a jaxpr to a scalar program: its equations, its branches and loops, and the buffers that those change.
+
+A loop changes the arrays that it carries in place. If the contents from before it turn out to be read later, the
+jaxpr is translated again, and that loop works on a copy.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from .arrays import SMALL, Array, Filled, Listed, Overwritten, Stored, chosen, common_length, computed, reshaped
+from .hints import WIDTH, FirstFew
+from .jaxprs import called_jaxpr, is_of_jax, is_tracer, opened, scan_counts, type_of
+from .operations import RULES
+from .program import BOOL, Block, Branch, Buffer, Builder, Loop, Store, Unsupported, Value, blocks_of, prune
+
+# Arms with fewer statements are both worked out, because a mispredicted branch would cost more.
+_SHORT_ARMS = 80
+# A loop carries arrays up to this size in registers, even if they were in memory.
+_TINY = 4
+# The number of a loop, and a position among what it carries.
+_Carry = tuple[int, int]
+
+
+@dataclass
+class Program:
+    """Each argument and result is a scalar or a buffer. The `writes` follow the block, and finish the results."""
+
+    arguments: list[Value | Buffer]
+    block: Block
+    writes: list[Store]
+    results: list[Value | Buffer]
+
+
+def translate(closed: ClosedJaxpr, states: int, guesses: bool = True) -> Program:
+    """The program of a jaxpr whose first `states` arguments it may change, into its first results.
+
+    The traced values that the jaxpr closed over are further arguments. Without `guesses`, no condition is "likely".
+    """
+    copies: set[_Carry] = set()
+    while True:
+        translator = _Translator(copies, guesses)
+        try:
+            return translator.program(closed, states)
+        except Overwritten as error:
+            if (culprit := translator.overwrote.get(error.args[0])) is None:
+                raise Unsupported("reading an array after a loop has changed it") from None
+            copies.add(culprit)
+        except RecursionError:
+            raise Unsupported("a very long calculation on a large array") from None
+
+
+class _Translator:
+    def __init__(self, copies: set[_Carry], guesses: bool) -> None:
+        self.builder, self.copies, self.loops = Builder(guesses), copies, 0
+        # The buffers that may be changed here: those that the innermost loop carries, or that were made inside it.
+        self.owned: set[Buffer] = set()
+        # The loop that ended each version of a buffer.
+        self.overwrote: dict[object, _Carry] = {}
+        self.tables: dict[int, tuple[object, Buffer]] = {}
+
+    def program(self, closed: ClosedJaxpr, states: int) -> Program:
+        builder, jaxpr = self.builder, closed.jaxpr
+        arrays = [self._fresh(type_of(var).shape, type_of(var).dtype) for var in jaxpr.invars]
+        self.owned = {array.buffer for array in arrays[:states] if isinstance(array, Stored)}
+        consts = [self._fresh(c.shape, c.dtype) if is_tracer(c) else self._constant(c) for c in closed.consts]
+        found = self._run(jaxpr, consts, arrays)
+        homes = arrays[:states] + [self._fresh(array.shape, array.dtype) for array in found[states:]]
+        pairs = list(zip(homes, found, strict=True))
+        results = [home.buffer if isinstance(home, Stored) else array.at(()) for home, array in pairs]
+        writes = self._assign([(home.buffer, array) for home, array in pairs if isinstance(home, Stored)])
+        builder.block.yields = [r for r in results if isinstance(r, Value)] + [v for w in writes for v in w[1:]]
+        prune(builder.block)
+        arrays += [array for array, given in zip(consts, closed.consts, strict=True) if is_tracer(given)]
+        arguments = [array.buffer if isinstance(array, Stored) else array.at(()) for array in arrays]
+        return Program(arguments, builder.block, writes, results)
+
+    def _fresh(self, shape: Sequence[int], dtype: np.dtype) -> Array:
+        if not shape:
+            return Filled(self.builder.variable(dtype))
+        return Stored(self.builder, shape, Buffer(dtype, int(np.prod(shape))))
+
+    def _constant(self, given: object, dtype: np.dtype | None = None) -> Array:
+        if not isinstance(getattr(given, "dtype", np.dtype(int)), np.dtype):
+            raise Unsupported("a JAX key")
+        values = np.asarray(given).astype(dtype) if dtype else np.asarray(given)
+        if values.size == 1 and values.dtype.kind in "biuf":
+            return Filled(self.builder.constant(values.item(), values.dtype), values.shape)
+        _, buffer = self.tables.setdefault(id(given), (given, Buffer(values.dtype, values.size, values.ravel())))
+        return Stored(self.builder, values.shape, buffer)
+
+    def _call(self, closed: ClosedJaxpr | Jaxpr, arrays: Sequence[Array]) -> list[Array]:
+        jaxpr, consts = opened(closed)
+        return self._run(jaxpr, [*map(self._constant, consts)], arrays)
+
+    def _run(self, jaxpr: Jaxpr, consts: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arrays], strict=True))
+
+        def read(var: Var | Literal) -> Array:
+            return self._constant(var.val, type_of(var).dtype) if isinstance(var, Literal) else known[var]
+
+        for eqn in jaxpr.eqns:
+            try:
+                found = self._equation(eqn, [*map(read, eqn.invars)])
+            except Unsupported as error:
+                if not error.place or is_of_jax(eqn):
+                    error.place = source_info_util.summarize(eqn.source_info)
+                raise
+            known.update(zip(eqn.outvars, [found] if isinstance(found, Array) else found, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def _equation(self, eqn: JaxprEqn, arrays: list[Array]) -> Array | Sequence[Array]:
+        name = eqn.primitive.name
+        if name in RULES:
+            return RULES[name](self.builder, eqn, arrays)
+        if name == "cond":
+            return self._switch(arrays[0].at(()), list(eqn.params["branches"]), 0, arrays[1:])
+        if name in ("while", "scan"):
+            return self._while(eqn, arrays) if name == "while" else self._scan(eqn, arrays)
+        if (called := called_jaxpr(eqn)) is not None:
+            return self._call(called, arrays)
+        raise Unsupported(name)
+
+    # Buffers.
+
+    def _scratch(self, dtype: np.dtype, size: int) -> Buffer:
+        self.owned.add(buffer := Buffer(dtype, size))
+        return buffer
+
+    def _copy(self, array: Array, buffer: Buffer | None = None) -> Stored:
+        target = buffer or self._scratch(array.dtype, array.size)
+
+        def one(k: Value, _: list[Value]) -> list[Value]:
+            self.builder.store(target, k, array.flat(k))
+            return []
+
+        self.builder.repeat(array.size, one)
+        target.renew()
+        return Stored(self.builder, array.shape, target)
+
+    def _assign(self, pairs: Sequence[tuple[Buffer, Array]]) -> list[Store]:
+        """Make some buffers hold some arrays, which may read any of them. The writes that are returned finish it."""
+        builder, writes, copies = self.builder, list[Store](), []
+        for buffer, array in pairs:
+            if isinstance(array, Stored) and array.buffer is buffer:
+                array.check()
+                writes += array.log
+            elif array.size <= SMALL:
+                entries = enumerate(array.entries())
+                writes += [Store(buffer, builder.constant(k), v, builder.true, builder.true) for k, v in entries]
+            else:
+                copies.append((self._copy(array), buffer))
+        for copy, buffer in copies:
+            self._copy(copy, buffer)
+        return writes
+
+    def _store(self, pairs: Sequence[tuple[Buffer, Array]]) -> None:
+        writes = self._assign(pairs)
+        self.builder.block.statements += writes
+        for buffer in {write.buffer for write in writes}:
+            buffer.renew()
+
+    # Branches.
+
+    def _switch(self, which: Value, branches: list[ClosedJaxpr], first: int, arrays: list[Array]) -> list[Array]:
+        if len(branches) == 1:
+            return self._call(branches[0], arrays)
+        return self._either(
+            which.args[0] if which.op == "convert" and which.args[0].dtype == BOOL and not first else which > first,
+            lambda: self._call(branches[0], arrays),
+            lambda: self._switch(which, branches[1:], first + 1, arrays),
+        )
+
+    def _either(self, condition: Value, *arms: Callable[[], list[Array]]) -> list[Array]:
+        builder = self.builder
+        if condition.number is not None:
+            return arms[int(condition.number)]()
+        before = {buffer: buffer.version for buffer in self.owned}
+        blocks, found, after = [], [], []
+        for arm in arms:
+            with builder.within() as block:
+                found.append(arm())
+            blocks.append(block)
+            after.append({buffer: buffer.version for buffer in before})
+            for buffer, version in before.items():
+                buffer.version = version
+        statements = [statement for block in blocks for statement in block.statements]
+        if len(statements) < _SHORT_ARMS and condition.op != "seldom" and not any(map(blocks_of, statements)):
+            for block in blocks:
+                builder.merge(block)
+            return [chosen(condition, yes, no) for no, yes in zip(*found, strict=True)]
+        changed = {buffer for versions in after for buffer in before if versions[buffer] is not before[buffer]}
+        return self._branch(Branch(condition, (blocks[0], blocks[1]), []), found, after, changed)
+
+    def _branch(
+        self, branch: Branch, found: list[list[Array]], after: list[dict[Buffer, object]], changed: set[Buffer]
+    ) -> list[Array]:
+        """Join what two arms found. Logs are passed on, unless an arm has changed their buffer."""
+        builder, merged, homes = self.builder, list[Array](), dict[int, Buffer]()
+
+        @contextlib.contextmanager
+        def inside(side: int) -> Iterator[None]:
+            outside = {buffer: buffer.version for buffer in after[side]}
+            for buffer, version in after[side].items():
+                buffer.version = version
+            with builder.within(branch.arms[side]):
+                yield
+            for buffer, version in outside.items():
+                buffer.version = version
+
+        def joined(*pair: Value) -> Value:
+            for arm, value in zip(branch.arms, pair, strict=True):
+                arm.yields.append(value)
+            branch.results.append(builder.variable(pair[0].dtype))
+            return branch.results[-1]
+
+        def passed_on(write: Store, side: int) -> Store:
+            def out(value: Value) -> Value:
+                if value.number is not None or (value, side) in passed:
+                    return passed.get((value, side), value)
+                pair = (builder.constant(0, value.dtype), value)
+                return passed.setdefault((value, side), joined(*(pair if side else pair[::-1])))
+
+            taken = sides[side] if write.taken is builder.true else out(write.taken)
+            return Store(write.buffer, out(write.place), out(write.value), out(write.wanted), taken)
+
+        sides, passed = (~branch.condition, branch.condition), dict[tuple[Value, int], Value]()
+        for k, (no, yes) in enumerate(zip(*found, strict=True)):
+            same = isinstance(no, Stored) and isinstance(yes, Stored) and no.buffer is yes.buffer
+            if no is yes and not (isinstance(no, Stored) and no.buffer in changed):
+                merged.append(no)
+            elif isinstance(no, Stored) and isinstance(yes, Stored) and same and no.buffer not in changed:
+                no.check()
+                yes.check()
+                common = common_length(no, yes)
+                own = [passed_on(write, side) for side, array in enumerate((no, yes)) for write in array.log[common:]]
+                merged.append(no.logging((*no.log[:common], *own)))
+            elif no.size <= (_TINY if same else SMALL):
+                entries = []
+                for side in range(2):
+                    with inside(side):
+                        entries.append(found[side][k].entries())
+                merged.append(_listed(no, [*map(joined, *entries)]))
+            else:
+                reused = isinstance(no, Stored) and same and no.buffer not in homes.values()
+                homes[k] = no.buffer if isinstance(no, Stored) and reused else self._scratch(no.dtype, no.size)
+                merged.append(no)
+        for side in range(2):
+            with inside(side):
+                self._store([(buffer, found[side][k]) for k, buffer in homes.items()])
+        builder.block.statements.append(branch)
+        for buffer in changed | set(homes.values()):
+            buffer.renew()
+        return [Stored(builder, array.shape, homes[k]) if k in homes else array for k, array in enumerate(merged)]
+
+    # Loops.
+
+    def _loop(
+        self,
+        initial: Sequence[Array],
+        test: Callable[[list[Array]], Value],
+        body: Callable[[list[Array]], Sequence[Array]],
+        fixed: Sequence[bool],
+        width: int = 0,
+    ) -> list[Array]:
+        """Carry arrays through a loop: small ones as scalars, large ones in place, and `fixed` ones not at all."""
+        builder, number, homes = self.builder, self.loops, dict[int, Buffer]()
+        self.loops += 1
+        scalars, in_place = {}, []
+        for k, array in enumerate(initial):
+            if fixed[k]:
+                continue
+            if array.size <= (_TINY if isinstance(array, Stored) else SMALL):
+                scalars[k] = array.entries()
+            elif (
+                isinstance(array, Stored)
+                and array.buffer in self.owned - set(homes.values())
+                and ((number, k) not in self.copies)
+            ):
+                homes[k] = array.buffer
+                self.overwrote[array.buffer.version] = (number, k)
+                in_place.append((array.buffer, array))
+            else:
+                homes[k] = self._copy(array).buffer
+        self._store(in_place)
+        variables = {k: [builder.variable(value.dtype) for value in values] for k, values in scalars.items()}
+
+        def carried() -> list[Array]:
+            for buffer in homes.values():
+                buffer.renew()
+            held = {k: Stored(builder, initial[k].shape, buffer) for k, buffer in homes.items()}
+            return [_listed(a, variables[k]) if k in variables else held.get(k, a) for k, a in enumerate(initial)]
+
+        outside, self.owned = self.owned, set()
+        with builder.within() as testing:
+            testing.yields = [test(carried())]
+        self.owned = set(homes.values())
+        with builder.within() as block, _holding(testing.yields[0], [v for own in variables.values() for v in own]):
+            following = body(carried())
+            block.yields = [value for k in variables for value in following[k].entries()]
+            self._store([(buffer, following[k]) for k, buffer in homes.items()])
+        self.owned = outside
+        flat = ([value for values in part.values() for value in values] for part in (scalars, variables))
+        builder.block.statements.append(Loop(next(flat), next(flat), testing, block, width))
+        return carried()
+
+    def _while(self, eqn: JaxprEqn, arrays: list[Array]) -> list[Array]:
+        test, body, first = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"], eqn.params["cond_nconsts"]
+        last = first + eqn.params["body_nconsts"]
+        if test.out_avals[0].shape:
+            raise Unsupported("a while_loop under vmap")
+        return self._loop(
+            arrays[last:],
+            lambda carry: self._call(test, arrays[:first] + carry)[0].at(()),
+            lambda carry: self._call(body, arrays[first:last] + carry),
+            _unchanged(body.jaxpr, last - first, len(arrays) - last),
+        )
+
+    def _scan(self, eqn: JaxprEqn, arrays: list[Array]) -> list[Array]:
+        builder, step, length = self.builder, eqn.params["jaxpr"], eqn.params["length"]
+        first, carries = scan_counts(eqn)
+        avals = [type_of(var) for var in eqn.outvars[carries:]]
+        rows, bounds = [Buffer(aval.dtype, aval.size) for aval in avals], dict[Buffer, list[int | None]]()
+        wanted = [array.wanted for array in arrays[first + carries :] if isinstance(array, FirstFew)]
+        end = wanted[0] if wanted else builder.constant(length)
+
+        def body(carry: list[Array]) -> list[Array]:
+            count = carry[0].at(())
+            k = length - 1 - count if eqn.params["reverse"] else count
+            slices = [_row(array, k) for array in arrays[first + carries :]]
+            found = self._call(step, arrays[:first] + carry[1:] + slices)
+            for buffer, row in zip(rows, found[carries:], strict=True):
+                if row.size > SMALL:
+                    raise Unsupported(f"a scan that gives more than {SMALL} numbers at a time")
+                for j, value in enumerate(row.entries()):
+                    builder.store(buffer, k * row.size + j, value)
+                bounds[buffer] = [value.most for value in row.entries()]
+            return [Filled(count + 1), *found[:carries]]
+
+        initial = [Filled(builder.constant(0)), *arrays[first : first + carries]]
+        fixed = [False, *_unchanged(step.jaxpr, first, carries)]
+        last = self._loop(initial, lambda carry: carry[0].at(()) < end, body, fixed, WIDTH * len(wanted))[1:]
+        # No loop may change these buffers in place, so their bounds hold.
+        for buffer, each in bounds.items():
+            buffer.most = None if None in each else max(filter(None, each), default=0)
+        return last + [Stored(builder, aval.shape, buffer) for aval, buffer in zip(avals, rows, strict=True)]
+
+
+@contextlib.contextmanager
+def _holding(test: Value, variables: Sequence[Value]) -> Iterator[None]:
+    """Meanwhile, bound the variables that a loop's test holds below some number."""
+    before, terms = [variable.most for variable in variables], [test]
+    for term in terms:
+        if term.op == "and":
+            terms += term.args
+        elif term.op == "lt" and term.args[0] in variables and term.args[0].most and (end := term.args[1].most):
+            term.args[0].most = min(term.args[0].most, end - 1)
+    yield
+    for variable, most in zip(variables, before, strict=True):
+        variable.most = most
+
+
+def _row(array: Array, k: Value) -> Array:
+    return computed(array.builder, array.shape[1:], array.dtype, lambda index: array.at((k, *index)))
+
+
+def _listed(like: Array, values: Sequence[Value]) -> Array:
+    if len(values) == 1:
+        return reshaped(Filled(values[0]), like.shape)
+    return Listed(like.builder, like.shape, like.dtype, values)
+
+
+def _unchanged(body: Jaxpr, first: int, carries: int) -> list[bool]:
+    return [body.outvars[k] is body.invars[first + k] for k in range(carries)]

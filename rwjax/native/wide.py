@@ -1,0 +1,56 @@
+"""Using 64-bit types inside a function whose caller may not have enabled them.
+
+JAX narrows such types whenever it transforms or lowers a jaxpr. So the function becomes one primitive, which enables
+them at those moments.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+from .jaxprs import Traced
+
+State = TypeVar("State")
+
+_wide = Primitive("wide")
+_wide.multiple_results = True
+
+
+def widely(function: Callable[[State], State], state: State) -> State:
+    """`function(state)`, traced with 64-bit types."""
+    if jax.config.values["jax_enable_x64"]:
+        return function(state)
+    state = jax.tree.map(jnp.asarray, state)
+    with jax.enable_x64(True):
+        traced, leaves = Traced.of(function, state), jax.tree.leaves(state)
+        closed = jax.make_jaxpr(traced.evaluate)(leaves, traced.captured)
+    return traced.result(_wide.bind(*leaves, *traced.captured, closed=_Opaque(closed)))
+
+
+class _Opaque:
+    """Keeps JAX from looking into a jaxpr among a primitive's parameters."""
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        self.run, self.avals = jaxpr_as_fun(closed), closed.out_avals
+
+
+def _lowered(context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, closed: _Opaque) -> Sequence[mlir.ir.Value]:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(closed.run)(context, *operands)
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[int | None], closed: _Opaque) -> tuple[list[Array], list[int]]:
+    with jax.enable_x64(True):
+        mapped = jax.make_jaxpr(jax.vmap(closed.run, tuple(axes)))(*operands)
+    return _wide.bind(*operands, closed=_Opaque(mapped)), [0] * len(closed.avals)
+
+
+_wide.def_abstract_eval(lambda *operands, closed: closed.avals)
+_wide.def_impl(lambda *operands, closed: jax.jit(lambda *given: _wide.bind(*given, closed=closed))(*operands))
+mlir.register_lowering(_wide, _lowered)
+batching.primitive_batchers[_wide] = _batched
