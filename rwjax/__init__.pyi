@@ -47,5 +47,7 @@ from .points.patterns import pair_correlation as pair_correlation
 from .points.patterns import ripley_k as ripley_k
 from .points.walkers.model import PositionJumpModel as PositionJumpModel
 from .points.walkers.model import VelocityJumpModel as VelocityJumpModel
+from .steps.model import StepModel as StepModel
+from .steps.sequence import sequentially as sequentially
 
 __version__: str

@@ -28,3 +28,17 @@ def lowered_for_cuda(model, start, tracked=False):
 
 def stays_on_the_device(text):
     return "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
+
+
+def native_calls_in_place(model, start):
+    """How many native calls a realisation has, if none of them copies a large array."""
+    with jax.enable_x64(True):
+        run, arrays = planned(model, start, "sequential")
+        text = jax.jit(run).lower(arrays, jax.ShapeDtypeStruct((2,), np.uint32)).as_text()
+    calls = re.findall(r"custom_call @rwjax_.*", text)
+    for call in calls:
+        # Scratch space for a copy would be a large result that aliases no operand.
+        results = re.findall(r"tensor<(?:(\d+)x)?", call.rpartition("->")[2])
+        aliased = {int(k) for k in re.findall(r"output_tuple_indices = \[(\d+)\]", call)}
+        assert aliased and {k for k, size in enumerate(results) if int(size or 1) > 10**4} <= aliased
+    return len(calls)

@@ -12,7 +12,7 @@ import click
 from .. import __version__
 from ..core.atomic import check_folder
 from ..core.errors import InputError, RunError, choice
-from . import catalogue
+from . import cache, catalogue
 from .process import own_process
 from .reading import read
 
@@ -31,13 +31,17 @@ class _Commands(click.Group):
             return super().invoke(ctx)
 
 
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.mended(str(message)):
+        click.echo(f"Warning: {message}", err=True)
+
+
 @contextlib.contextmanager
 def _plain_messages() -> Iterator[None]:
     """Show errors and warnings as sentences, with no traceback or source line."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
-        # An entry that a killed command left incomplete is compiled again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = _show
+        warnings.filterwarnings("always", cache.FAULT)
         try:
             yield
         except InputError as error:
@@ -71,6 +75,7 @@ _realisations = click.option(
     "--realisations", "--realizations", type=click.IntRange(min=1), metavar="N", help="Size of the ensemble."
 )
 _seed = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Seed of the random numbers.")
+_generator = click.option("--generator", metavar="NAME", help="threefry, or the cheaper wyrand.")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace another scenario's results in the output folder.")
 
 
@@ -86,6 +91,7 @@ def _sizes(_context: click.Context, _option: click.Parameter, entries: tuple[str
 @_out
 @_realisations
 @_seed
+@_generator
 @click.option(
     "--standard-error",
     metavar="NAME=SIZE",
@@ -104,6 +110,7 @@ def run(
     out: Path,
     realisations: int | None,
     seed: int | None,
+    generator: str | None,
     standard_error: dict[str, float] | None,
     resume: bool,
     overwrite: bool,
@@ -114,7 +121,7 @@ def run(
 ) -> None:
     """Run an ensemble beside its approximations.
 
-    SCENARIO is a TOML file, or the name of a bundled one. --realisations and --seed override it.
+    SCENARIO is a TOML file, or the name of a bundled one. --realisations, --seed and --generator override it.
     """
     from .scenario import read_scenario
 
@@ -123,7 +130,7 @@ def run(
         from ..ensemble.goal import DEFAULT_LIMIT
 
         job = job.overridden(realisations=DEFAULT_LIMIT)
-    job = job.overridden(realisations=realisations, seed=seed, standard_error=standard_error)
+    job = job.overridden(realisations=realisations, seed=seed, generator=generator, standard_error=standard_error)
     if distributed:
         from .cluster import join
 
@@ -162,16 +169,17 @@ def fit(scenario: str, files: tuple[str, ...], out: Path, seed: int | None, over
 @click.argument("scenario")
 @_out
 @_seed
+@_generator
 @click.option("--frames", type=int, default=51, show_default=True, metavar="N", help="Times to show, evenly spread.")
 @click.option("--fps", type=float, default=10, show_default=True, metavar="N", help="Frames in a second.")
-def animate(scenario: str, out: Path, seed: int | None, frames: int, fps: float) -> None:
+def animate(scenario: str, out: Path, seed: int | None, generator: str | None, frames: int, fps: float) -> None:
     """Write one realisation as a GIF.
 
     SCENARIO is as for `run`. The GIF ends at its last time, and is named after it.
     """
     from .scenario import read_scenario
 
-    job = read_scenario(scenario, needs="run").overridden(seed=seed)
+    job = read_scenario(scenario, needs="run").overridden(seed=seed, generator=generator)
 
     from .animating import animate_scenario
 

@@ -6,9 +6,9 @@ from importlib import metadata
 import jax
 
 from .. import __version__
-from ..ensemble.native import loops_are_native
 from ..ensemble.process import choose_executor
 from ..ensemble.runner import device_memory, usable_cores
+from ..native.calls import has_llvm
 
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 
@@ -16,8 +16,6 @@ _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 def report() -> str:
     devices = [f"{d.device_kind} {d.id} ({device_memory(d) / 1e9:.1f} GB free)" for d in jax.local_devices()]
     cache = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
-    with jax.default_device(jax.devices("cpu")[0]):
-        fast = loops_are_native()
     lines = {
         "rwjax": __version__,
         "Python": platform.python_version(),
@@ -25,7 +23,7 @@ def report() -> str:
         "Devices": ", ".join(devices),
         "Cores": usable_cores(),
         "Executor": choose_executor(None),
-        "Fast CPU loop": "in effect" if fast else "not in effect; upgrade JAX, and check XLA_FLAGS",
+        "Fast CPU loop": "in effect" if has_llvm() else "not in effect; install llvmlite",
         "Compilation cache": cache or "off",
     }
     return "\n".join(f"{name + ':':<19}{value}" for name, value in lines.items())

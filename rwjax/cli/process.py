@@ -8,12 +8,10 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 
-# JAX 0.10 compiles a loop natively only if its body touches fewer bytes than this; the default is 1 KiB.
-_NATIVE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+from . import cache
+
 _M_ARENA_MAX = -8
-_CACHE_BYTES = 500_000_000
 
 
 @contextlib.contextmanager
@@ -22,9 +20,7 @@ def own_process() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
-    _cache_compilations()
+    cache.enable()
     _share_heaps()
     # A scheduler's request to stop is met like Ctrl-C, which a shell has turned off for its background jobs.
     for stop in (signal.SIGINT, signal.SIGTERM):
@@ -43,17 +39,6 @@ def own_process() -> Iterator[None]:
         raise
     finally:
         gc.freeze()
-
-
-def _cache_compilations() -> None:
-    """JAX runs what it finds in its cache, so the folder is the user's own."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and "JAX_ENABLE_COMPILATION_CACHE" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rwjax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
 def _share_heaps() -> None:

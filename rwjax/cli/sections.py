@@ -68,6 +68,7 @@ class RunSection(Section):
     observe: Annotated[list[Entry], BeforeValidator(listed)] = []  # noqa: RUF012
     sweep: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
     executor: Keyword | None = None
+    generator: Keyword | None = None
 
 
 Column = Any

@@ -3,6 +3,7 @@
 import contextlib
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from .errors import InputError
@@ -26,3 +27,13 @@ def require_memory(needed: float, what: str, remedy: str, available: int | None 
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free. {remedy}"
         )
+
+
+def padded_length(length: int) -> int:
+    """A power of two, unless it is large. Arrays of few different lengths need few compilations."""
+    return 1 << (length - 1).bit_length() if length <= 2**18 else length
+
+
+def padded(table: np.ndarray) -> np.ndarray:
+    """A flat table, lengthened to `padded_length`."""
+    return np.pad(table, (0, padded_length(table.size) - table.size))

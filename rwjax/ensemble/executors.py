@@ -1,210 +1,165 @@
-"""Two exact executors of a serial list of attempts, each of which sees the result of the last.
+"""The exact executors of `Attempts`, which give the same bits.
 
-Both take the same `Attempts` and give the same bits. `Sequential` runs a scalar loop that XLA compiles into
-native code. `Masked` decides a window of attempts against one state, commits those before the first that
-read something an earlier one wrote, and goes on from there; it is meant to run under `vmap`.
+Code that uses an executor is plain JAX for one realisation, and is called through the executor's `whole`.
 """
 
 import abc
+import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .native import LIMITED_LOOPS, get, natively, opaque, put
-from .odds import binomial
-from .streams import U32
+from ..native.calls import has_llvm, natively
+from ..native.hints import first_few
+from ..native.masks import in_any_row
+from ..native.wide import widely
+from .attempts import Attempts, Cursor, Draw, State
+from .windows import Compiled, Windows
 
-Memory = dict[str, Array]
-# For each array, (index, value) in order.
-Writes = dict[str, list[tuple[Any, Any]]]
-
-
-class Edit(NamedTuple):
-    """What one attempt does. If it does nothing, its writes must leave every live entry as it is."""
-
-    writes: Writes
-    count: Array  # type: ignore[assignment]  # the number of agents afterwards
-    halt: Any = False  # whether the run must stop after this attempt
-    # For `Masked`: whether it did anything, the places that it depended on, and those that it altered.
-    changed: Any = True
-    reads: tuple[Array, ...] = ()
-    touches: tuple[Array, ...] = ()
+Result = TypeVar("Result")
 
 
-class Cursor(NamedTuple):
-    """How far a list of attempts has got."""
-
-    count: Array  # type: ignore[assignment]  # agents
-    done: Array  # attempts drawn and used
-    spent: Array  # their total cost
-    exhausted: Array  # whether the next attempt costs more than is left
-    rounds: Array  # windows that `Masked` has decided
-
-    @classmethod
-    def at(cls, count: Array, done: Any = 0, spent: Any = 0) -> "Cursor":
-        return cls(count, jnp.asarray(done, U32), jnp.asarray(spent, U32), jnp.asarray(False), U32(0))
-
-
-class Attempts(abc.ABC):
-    """A list of attempts, which runs until the next one would take the total cost past `budget`."""
-
-    budget: Array  # at most 2³⁰
-    # Whether every attempt costs 1 and none halts or changes the count, which allows a tighter loop. Draws
-    # from `budget` on must then do nothing.
-    uniform: bool = False
-    # How many attempts to draw at a time on a CPU.
-    block: int = 64
+class Executor(abc.ABC):
+    @abc.abstractmethod
+    def whole(self, function: Callable[[State], State], state: State) -> State:
+        """`function(state)`, with 64-bit types. Raises `Unsupported` if it cannot be compiled."""
 
     @abc.abstractmethod
-    def draw(self, index: Array) -> dict[str, Array]:
-        """All that is random about some attempts, and whatever follows from it without reading the state."""
+    def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
+        """Make attempts from the cursor on. Unless `going`, or with a limit of 0, there are none."""
 
     @abc.abstractmethod
-    def cost(self, draw: dict[str, Array], count: Array) -> Array:
-        """The part of the budget that one attempt takes, at most 2³⁰ + 1."""
+    def loop(self, body: Callable[[State, Array], tuple[State, Array]], state: State, going: Array) -> State:
+        """Repeat `state, going = body(state, going)` while `going`. If that is false, the body must change nothing."""
 
     @abc.abstractmethod
-    def decide(self, memory: Memory, count: Array, draw: dict[str, Array], live: Any, spent: Array) -> Edit:
-        """One attempt. Unless `live`, it does nothing. `spent` includes its own cost."""
+    def map(self, function: Callable[[Array], Result], values: Array) -> Result:
+        """A function of each of some values, with the results stacked."""
 
-    def warmed(self, memory: Memory, count: Array, draws: dict[str, Array]) -> Memory:
-        """The memory, after any reads that bring into a CPU's cache what a block of attempts is likely to need."""
-        return memory
+    @abc.abstractmethod
+    def exactly(self, function: Callable[[], Result], unknown: Array) -> Result:
+        """A small calculation with floats, rounded alike by every executor. `unknown` is any random word."""
 
 
-def commit(memory: Memory, writes: Writes, write: Callable[..., Array] = put) -> Memory:
-    memory = dict(memory)
-    for name, edits in writes.items():
-        for index, value in edits:
-            memory[name] = write(memory[name], index, value)
-    return memory
+class _Turn(NamedTuple, Generic[State]):
+    state: State
+    going: Array
+
+
+class _Within(NamedTuple, Generic[State]):
+    """The progress through a block of draws."""
+
+    state: State
+    k: Array
+    spent: Array
+    halted: Array
 
 
 @dataclass(frozen=True)
-class Sequential:
-    """One attempt after another. An iteration first writes the last attempt's edit, then reads for its own."""
+class Sequential(Executor):
+    """One attempt after another, in native code. Draws are made in blocks, since that vectorises."""
 
-    def binomial(self, key: Any, label: Array, trials: Array, probability: Array) -> Array:
-        return binomial(key, label, trials, probability, 32, serial=True)
+    def whole(self, function: Callable[[State], State], state: State) -> State:
+        return natively(function, state)
 
-    def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a function that holds runs of this executor."""
-        return natively(function, *arguments)
+    def loop(self, body: Callable[[State, Array], tuple[State, Array]], state: State, going: Array) -> State:
+        def one(turn: _Turn[State]) -> _Turn[State]:
+            return _Turn(*body(turn.state, jnp.asarray(True)))
 
-    def run(self, attempts: Attempts, memory: Memory, cursor: Cursor) -> tuple[Memory, Cursor]:
-        # Where each iteration stores its whole carry, unrolling spreads that cost over several attempts.
-        unroll = 8 if LIMITED_LOOPS and attempts.block > 64 else 1
+        return lax.while_loop(lambda turn: turn.going, one, _Turn(state, going)).state
 
-        def decide(memory: Memory, cursor: Cursor, going: Array, draws: Memory, k: Array) -> Any:
-            draw = {name: get(values, k) for name, values in draws.items()}
-            if attempts.uniform:
-                return attempts.decide(memory, cursor.count, draw, True, cursor.spent).writes, None
-            spent = cursor.spent + attempts.cost(draw, cursor.count)
-            fits = spent <= attempts.budget
-            live = going & fits
-            edit = attempts.decide(memory, cursor.count, draw, live, spent)
-            return edit.writes, (edit.count, jnp.where(live, spent, cursor.spent), live, live & ~jnp.asarray(edit.halt))
+    def map(self, function: Callable[[Array], Result], values: Array) -> Result:
+        return lax.map(function, values)
 
-        def one_block(carry: Any) -> Any:
-            memory, writes, cursor, _ = carry
-            draws = attempts.draw(cursor.done + jnp.arange(attempts.block, dtype=U32))
-            memory = attempts.warmed(memory, cursor.count, draws)
-            end = jnp.minimum(attempts.budget - cursor.done, attempts.block) if attempts.uniform else attempts.block
+    def exactly(self, function: Callable[[], Result], unknown: Array) -> Result:
+        return function()
 
-            def some_attempts(carry: Any) -> Any:
-                k, memory, writes, cursor, going = carry
-                for j in range(unroll):
-                    memory = commit(memory, writes)
-                    arguments = (memory, cursor, going, draws, k + j)
-                    writes, progress = opaque(decide, *arguments) if unroll > 1 else decide(*arguments)
-                    if progress is not None:
-                        count, spent, live, still = progress
-                        cursor = Cursor(
-                            count, cursor.done + live, spent, cursor.exhausted | (going & ~live), cursor.rounds
-                        )
-                        going = still
-                return k + unroll, memory, writes, cursor, going
+    def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
+        one_block = functools.partial(_uniform_block if attempts.uniform else _priced_block, attempts)
+        start = (state, cursor._replace(halted=jnp.asarray(False)))
+        return self.loop(lambda carry, _: one_block(*carry), start, going & (attempts.limit(state) > 0))
 
-            if attempts.uniform:
-                # Only what changes is carried.
-                memory, writes = lax.while_loop(
-                    lambda carry: carry[0] < end,
-                    lambda carry: some_attempts((*carry, cursor, True))[:3],
-                    (U32(0), memory, writes),
-                )[1:]
-                done = cursor.done + end
-                return memory, writes, cursor._replace(done=done, spent=done), done < attempts.budget
-            start = (U32(0), memory, writes, cursor, jnp.asarray(True))
-            return lax.while_loop(lambda carry: (carry[0] < end) & carry[4], some_attempts, start)[1:]
 
-        # The first edit to be written is that of an attempt that does nothing.
-        nothing = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), jax.eval_shape(attempts.draw, U32(0)))
-        writes = attempts.decide(memory, cursor.count, nothing, jnp.asarray(False), cursor.spent).writes
-        start = (memory, writes, cursor, (cursor.count > 0) & (attempts.budget > 0))
-        memory, writes, cursor, _ = lax.while_loop(lambda carry: carry[3], one_block, start)
-        return commit(memory, writes), cursor
+def _drawn(attempts: Attempts[State, Draw], state: State, cursor: Cursor, end: Array) -> Callable[[Array], Draw]:
+    """The draws of the next `end` attempts, by their place in the block."""
+    done = jnp.minimum(cursor.done, jnp.uint32(2**31)) if attempts.uniform else cursor.done  # A bound for the compiler.
+    draws = lax.map(lambda k: attempts.draw(done + k), first_few(end, attempts.block))
+
+    def drawn(k: Array) -> Draw:
+        return jax.tree.map(lambda values: values[k], draws)
+
+    lax.fori_loop(jnp.uint32(0), end, lambda k, _: attempts.foresee(state, drawn(k)), None)
+    return drawn
+
+
+def _uniform_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor) -> tuple[tuple[State, Cursor], Array]:
+    end = jnp.minimum(attempts.budget - cursor.spent, attempts.block)
+    drawn = _drawn(attempts, state, cursor, end)
+    state = lax.fori_loop(jnp.uint32(0), end, lambda k, s: attempts.event(s, drawn(k), cursor.spent + k + 1)[0], state)
+    cursor = cursor._replace(done=cursor.done + end, spent=cursor.spent + end)
+    return (state, cursor), cursor.spent < attempts.budget
+
+
+def _priced_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor) -> tuple[tuple[State, Cursor], Array]:
+    drawn = _drawn(attempts, state, cursor, jnp.uint32(attempts.block))
+
+    def spending(now: _Within[State]) -> Array:
+        return now.spent + attempts.cost(now.state, drawn(now.k & (attempts.block - 1)))
+
+    def goes_on(now: _Within[State]) -> Array:
+        return (now.k < attempts.block) & ~now.halted & (spending(now) <= attempts.limit(now.state))
+
+    def one_attempt(now: _Within[State]) -> _Within[State]:
+        state, halts = attempts.event(now.state, drawn(now.k), spent := spending(now))
+        return _Within(state, now.k + 1, spent, jnp.asarray(halts))
+
+    now = lax.while_loop(goes_on, one_attempt, _Within(state, jnp.uint32(0), cursor.spent, cursor.halted))
+    cursor = cursor._replace(done=cursor.done + now.k, spent=now.spent, halted=now.halted)
+    return (now.state, cursor), (now.k == attempts.block) & ~now.halted
 
 
 @dataclass(frozen=True)
-class Masked:
-    """A window of attempts at once. The number of agents is one more thing that each of them reads."""
+class Masked(Executor):
+    """Windows of attempts at once, in plain XLA; see `Windows`. It is meant to run under `vmap`.
 
-    window: int
+    A loop there runs while any realisation is going, since a predicate for each would select between whole states.
+    `window` overrides the one that the attempts ask for.
+    """
 
-    @classmethod
-    def for_agents(cls, agents: float) -> "Masked":
-        """A window of about √agents: conflicts end a round near there, and finding them costs its square."""
-        return cls(min(512, max(4, 1 << (int(agents).bit_length() // 2))))
+    window: int | None = None
 
-    def binomial(self, key: Any, label: Array, trials: Array, probability: Array) -> Array:
-        return binomial(key, label, trials, probability, self.window, serial=False)
+    def whole(self, function: Callable[[State], State], state: State) -> State:
+        return widely(function, state)
 
-    def whole(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(*arguments)
+    def loop(self, body: Callable[[State, Array], tuple[State, Array]], state: State, going: Array) -> State:
+        def one(turn: _Turn[State]) -> _Turn[State]:
+            state, going = body(*turn)
+            return _Turn(state, turn.going & going)
 
-    def run(self, attempts: Attempts, memory: Memory, cursor: Cursor) -> tuple[Memory, Cursor]:
-        order = jnp.arange(self.window, dtype=U32)
+        return lax.while_loop(lambda turn: in_any_row(turn.going), one, _Turn(state, going)).state
 
-        def first(mask: Array) -> Array:
-            return jnp.where(mask, order, self.window).min()
+    def map(self, function: Callable[[Array], Result], values: Array) -> Result:
+        return jax.vmap(function)(values)
 
-        def one_round(carry: Any) -> Any:
-            memory, cursor, _ = carry
-            draws = attempts.draw(cursor.done + order)
-            costs = jax.vmap(attempts.cost, (0, None))(draws, cursor.count)
-            spent = cursor.spent + jnp.cumsum(costs, dtype=U32)
-            edits = jax.vmap(lambda draw, spent: attempts.decide(memory, cursor.count, draw, True, spent))(draws, spent)
-            clash, earlier = jnp.zeros((self.window, self.window), bool), order[None] < order[:, None]
-            for read in edits.reads:
-                for touched in edits.touches:
-                    clash |= read[:, None] == touched[None]
-            stale = (clash & earlier & edits.changed[None]).any(axis=1) if edits.reads else jnp.zeros_like(order, bool)
-            valid = jnp.minimum(first(stale), first((edits.count != cursor.count) | edits.halt) + 1)
-            fitting = first(spent > attempts.budget)
-            kept = jnp.minimum(valid, fitting)
-            commits = edits.changed & (order < kept)
+    def exactly(self, function: Callable[[], Result], unknown: Array) -> Result:
+        return Compiled(function).result((), unknown)
 
-            def scatter(array: Array, index: Array, value: Array) -> Array:
-                return array.at[jnp.where(commits, index, len(array))].set(value.astype(array.dtype), mode="drop")
-
-            def of_last(values: Array, otherwise: Any) -> Array:
-                return jnp.where(kept > 0, values[jnp.maximum(kept, 1) - 1], otherwise)
-
-            count, total = of_last(edits.count, cursor.count), of_last(spent, cursor.spent)
-            cursor = Cursor(count, cursor.done + kept, total, fitting < valid, cursor.rounds + 1)
-            going = total < attempts.budget if attempts.uniform else ~cursor.exhausted & ~of_last(edits.halt, False)
-            return commit(memory, edits.writes, scatter), cursor, going
-
-        start = (memory, cursor, (cursor.count > 0) & (attempts.budget > 0))
-        return lax.while_loop(lambda carry: carry[2], one_round, start)[:2]
+    def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
+        windows = Windows(attempts, state, cursor, self.window or attempts.window)
+        start = (state, cursor._replace(halted=jnp.asarray(False)))
+        return self.loop(windows.one_round, start, going & (attempts.limit(state) > 0))
 
 
-Executor = Sequential | Masked
-
-
-def executor_named(name: str, agents: float) -> Executor:
-    return Sequential() if name == "sequential" else Masked.for_agents(agents)
+def executor_named(name: str) -> Executor:
+    """Where there is no native code, "sequential" realisations use masks too."""
+    if name != "sequential" or jax.default_backend() != "cpu":
+        return Masked()
+    if not has_llvm():
+        warnings.warn("llvmlite is not installed, so events run through XLA, many times slower.", stacklevel=1)
+        return Masked()
+    return Sequential()

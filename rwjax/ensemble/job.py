@@ -26,7 +26,7 @@ from .observable import Observable
 from .process import Model, Options, Process, choose_executor
 from .results import all_quantities, to_dataset
 from .runner import Runner
-from .streams import seed_key
+from .streams import choose_generator, seed_key
 from .tally import Tally
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ class Job:
         executor: str | None = None,
         chunk: int | None = None,
         threads: int | None = None,
+        generator: str = "threefry",
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -60,7 +61,8 @@ class Job:
             v if v is None else whole_number(n, v, 1) for n, v in (("chunk", chunk), ("threads", threads))
         )
         requested = list(model.default_observables()) if observe is None else listed_observables(observe)
-        options = Options(executor, tracked=any(observable.tracked for observable in requested))
+        tracked = any(observable.tracked for observable in requested)
+        options = Options(executor, tracked, generator=choose_generator(generator))
         processes = _plans(variants(model, sweep), start, self.times, options)
         observables = [[process.adapt(observable) for observable in requested] for process in processes]
         quantities = list(map(all_quantities, processes, observables))
@@ -72,8 +74,10 @@ class Job:
             return Runner(processes[k], observables[k], key, executor, goal.realisations, chunk, threads)
 
         self.observables, self.quantities, self.goal, self.runner = observables, quantities, goal, runner
-        self.seed, self.sweep = int(seed), sweep
+        self.seed, self.sweep, self.generator = int(seed), sweep, generator
         self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}
+        if generator != Options.generator:  # A setting at its default is no part of an identity.
+            self.settings["generator"] = generator
 
     @functools.cached_property
     def identity(self) -> Identity:
@@ -97,7 +101,9 @@ class Job:
             )
         parts = zip(totals, self.observables, self.quantities, strict=True)
         results = [tidy(to_dataset(*part, self.times)) for part in parts]
-        return stack(results, self.sweep).assign_attrs(realisations=totals[0].realisations, seed=self.seed)
+        return stack(results, self.sweep).assign_attrs(
+            realisations=totals[0].realisations, seed=self.seed, generator=self.generator
+        )
 
 
 def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, progress: bool | None) -> list[Tally]:

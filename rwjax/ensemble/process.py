@@ -5,8 +5,8 @@ A `Model` is what the user states. `Model.plan` binds it to a start and to the s
 """
 
 import abc
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -33,9 +33,9 @@ def choose_executor(executor: str | None) -> str:
     return choice("executor", executor, EXECUTORS)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Options:
-    """How a process is to run. None of these changes a realisation.
+    """How a process is to run. Only the generator changes a realisation.
 
     Attributes:
         executor: "sequential" runs one realisation after another on each core, and "masked" runs a chunk of
@@ -43,11 +43,17 @@ class Options:
         tracked: Whether an observable needs `Process.founders`.
         specialise: Whether the code may be specialised on parameter values, such as an adhesion of zero.
             If not, the structure of the process must be the same for all values.
+        generator: What makes the random numbers of the dynamics. Those of the start are always Threefry's.
     """
 
     executor: str = "sequential"
     tracked: bool = False
     specialise: bool = True
+    generator: str = "threefry"
+
+    def planned(self) -> "Options":
+        """As a process keeps them. How it was planned must not keep it from sharing a compilation."""
+        return dataclasses.replace(self, specialise=True)
 
 
 class Agents(NamedTuple):
@@ -104,6 +110,10 @@ class Process(eqx.Module):
     def grown(self) -> "Process":
         """The same process with larger buffers. Raises `RunError` at the limit."""
         raise RunError("A buffer of this model filled and cannot grow. Use fewer agents or an earlier last time.")
+
+    def fault_in(self, error: Exception) -> str | None:
+        """The message of one of the process's own checks, if that is what ended a compiled call."""
+        return None
 
     def retuned(self, model: Any, options: Options) -> "Process | None":
         """The process with the parameters of another model, in arrays of the same shapes where they suffice.

@@ -36,27 +36,30 @@ def to_dataset(
 ) -> "xarray.Dataset":
     import xarray
 
-    dataset = xarray.Dataset(coords={"time": times})
+    coords: dict[str, np.ndarray] = {"time": times}
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, object]]] = {}
     singles = []
     for observable, group in zip(observables, quantities, strict=True):
         for name, (layout, scale) in group.items():
             dims, about = ("time", *layout.dims), {"long_name": layout.description or name, **layout.attrs}
-            dataset.coords.update({dim: np.asarray(at) for dim, at in layout.coords.items() if at is not None})
+            coords |= {dim: np.asarray(at) for dim, at in layout.coords.items() if at is not None}
             if observable.averaged:
                 mean, variance = tally.sums[name].statistics()
                 sd = np.sqrt(variance, out=variance)
                 mean *= scale
                 sd *= scale
                 se = sd / np.sqrt(np.maximum(tally.sums[name].number, 1))
-                dataset[name] = (dims, mean, about)
-                dataset[f"{name}_sd"] = (dims, sd, {"long_name": "standard deviation across realisations"})
-                dataset[f"{name}_se"] = (dims, se, {"long_name": "standard error of the mean"})
+                variables[name] = (dims, mean, about)
+                variables[f"{name}_sd"] = (dims, sd, {"long_name": "standard deviation across realisations"})
+                variables[f"{name}_se"] = (dims, se, {"long_name": "standard error of the mean"})
             if name in tally.kept:
                 each = tally.each(name) if scale == 1 else tally.each(name) * scale
                 label = f"{name}_each" if observable.averaged else name
-                coords = {"realisation": np.arange(len(each))}
-                singles.append(xarray.DataArray(each, coords, ("realisation", *dims), label, about))
-    dataset = xarray.merge([dataset, *singles], join="outer", combine_attrs="drop_conflicts").drop_attrs(deep=False)
+                numbers = {"realisation": np.arange(len(each))}
+                singles.append(xarray.DataArray(each, numbers, ("realisation", *dims), label, about))
+    dataset = xarray.Dataset(coords=coords).assign(variables)
+    if singles:
+        dataset = xarray.merge([dataset, *singles], join="outer", combine_attrs="drop_conflicts").drop_attrs(deep=False)
     for observable in observables:
         dataset = observable.summarise(dataset)
     return dataset

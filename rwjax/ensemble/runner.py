@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ..core.errors import RunError
+from ..core.errors import InputError, RunError
 from ..core.memory import host_memory, require_memory
 from .chunks import Batch, measured_bytes, run_chunk, shares
 from .observable import Observable
@@ -138,7 +138,9 @@ class Runner:
             count = min(last - first, size * len(self.devices))
             try:
                 measured, overflowed = self._measure(on_device, first, count, size)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            except (RuntimeError, MemoryError, ValueError) as error:
+                if fault := process.fault_in(error):
+                    raise InputError(fault[0].upper() + fault[1:]) from None
                 self._shrink(size, error)
                 continue
             if growths and overflowed.any():

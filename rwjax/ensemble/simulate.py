@@ -30,11 +30,12 @@ def simulate(
     chunk: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    generator: str = "threefry",
 ) -> "xarray.Dataset":
     """Run exact realisations of a model from time 0, and return their statistics at the given times.
 
-    Realisation i depends only on the model, the start, the seed and i. In a `jax.distributed` job every process
-    must make the same call; they share the work, and each returns the whole result.
+    Realisation i depends only on the model, the start, the seed, the generator and i. In a `jax.distributed` job
+    every process must make the same call; they share the work, and each returns the whole result.
 
     Args:
         realisations: How many to run: 100 unless given. With `standard_error` it is a limit, by default 10⁶.
@@ -47,9 +48,10 @@ def simulate(
         chunk: Realisations for each call to a device. By default it follows from the device's memory.
         threads: Chunks that run at once. By default one for each core.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.
+        generator: What makes the random numbers of events: "threefry", or the cheaper "wyrand".
     """
     size: dict[str, Any] = {"realisations": realisations, "standard_error": standard_error}
     machine: dict[str, Any] = {"executor": executor, "chunk": chunk, "threads": threads}
-    return Job(model, start, times, seed=seed, observe=observe, sweep=sweep, **size, **machine).run(
-        checkpoint, progress
-    )
+    return Job(
+        model, start, times, seed=seed, generator=generator, observe=observe, sweep=sweep, **size, **machine
+    ).run(checkpoint, progress)

@@ -4,26 +4,40 @@
 These functions give the same bits on every device, with or without `jax_enable_x64`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.errors import InputError, whole_number
+from ..core.errors import InputError, choice, whole_number
 
 U32 = jnp.uint32
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+_WY_STEP, _WY_MASK = 0xA0761D6478BD642F, np.uint64(0xE7037ED1A0B428DB)
+# 2⁶⁴ over the golden ratio. Its first 2³² multiples lie more than 2³⁰ apart, modulo 2⁶⁴.
+_GOLDEN = 0x9E3779B97F4A7C15
+
+GENERATORS = ("threefry", "wyrand")
+# Two uint32 words.
+Key = Array | np.ndarray | tuple[Array, Array]
+Word = Array | int
 
 
-def threefry(key: Any, x0: Any, x1: Any) -> tuple[Array, Array]:
-    """Two random words for each counter (x0, x1): Threefry-2x32, unrolled so that XLA vectorises it.
+_Generator = Callable[[Key, Word, Word], tuple[Array, Array]]
 
-    `key` is two uint32 words. XLA repeats the work for each array that is stored, so derive one array from
-    both words where speed matters.
-    """
+
+def _traced_once(generator: _Generator) -> _Generator:
+    return jax.jit(generator)
+
+
+@_traced_once
+def threefry(key: Key, x0: Word, x1: Word) -> tuple[Array, Array]:
+    """Two random words for each counter (x0, x1): Threefry-2x32, unrolled so that it vectorises."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     x0, x1 = jnp.asarray(x0).astype(U32) + schedule[0], jnp.asarray(x1).astype(U32) + schedule[1]
     for i in range(20):
@@ -36,17 +50,63 @@ def threefry(key: Any, x0: Any, x1: Any) -> tuple[Array, Array]:
     return x0, x1
 
 
-def substream(key: Any, label: Any, index: Any = 0) -> Array:
+@_traced_once
+def wyrand(key: Key, x0: Word, x1: Word) -> tuple[Array, Array]:
+    """Two random words for each counter: the output of Wang Yi's wyrand, x0 + x1 × `_GOLDEN` places after `key`.
+
+    It needs 64-bit types.
+    """
+    first = joined(key[0], key[1]) + jnp.asarray(x1).astype(jnp.uint64) * np.uint64(_GOLDEN * _WY_STEP % 2**64)
+    a = first + jnp.asarray(x0).astype(jnp.uint64) * np.uint64(_WY_STEP)
+    b, half = a ^ _WY_MASK, np.uint64(2**32 - 1)
+    # The product of 128 bits, from those of its halves, since vectors have no wider one.
+    low = (a & half) * (b & half)
+    middle = (a >> 32) * (b & half) + (low >> 32)
+    other = (a & half) * (b >> 32) + (middle & half)
+    high = (a >> 32) * (b >> 32) + (middle >> 32) + (other >> 32)
+    return ((high >> 32) ^ other).astype(U32), (high ^ low).astype(U32)
+
+
+def choose_generator(generator: str) -> str:
+    return choice("generator", generator, GENERATORS)
+
+
+def joined(high: Array, low: Array) -> Array:
+    """Two 32-bit words as one of 64."""
+    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+
+
+class Stream(eqx.Module):
+    """The random words of a key, by one of the `GENERATORS`."""
+
+    key: Key
+    generator: str = eqx.field(static=True, default="threefry")
+
+    def words(self, x0: Word, x1: Word) -> tuple[Array, Array]:
+        return (threefry if self.generator == "threefry" else wyrand)(self.key, x0, x1)
+
+    def uniforms(self, x0: Word, x1: Word, pairs: int = 1) -> list[Array]:
+        """Two of `unit` from each of the counters (x0, x1), (x0, x1 + 1) and so on."""
+        return [unit(word) for k in range(pairs) for word in self.words(x0, x1 + k)]
+
+    def beside(self, label: int) -> "Stream":
+        """An independent stream, for a key that came from `substream` and is not itself used for draws.
+
+        Threefry's outputs under related keys are independent, and random keys are unlikely to lie this close.
+        """
+        if self.generator == "threefry":
+            return Stream((self.key[0], self.key[1] + np.uint32(label)))
+        return Stream(self.words(label, 0), self.generator)
+
+
+def unit(word: Array) -> Array:
+    """A float64 variate strictly between 0 and 1."""
+    return (word.astype(jnp.float64) + 0.5) * 2.0**-32
+
+
+def substream(key: Key, label: Word, index: Word = 0) -> Array:
     """The key of an independent stream. Use a key either for draws or for substreams, never for both."""
     return jnp.stack(threefry(key, label, index))
-
-
-def beside(key: Any, label: int) -> tuple[Array, Array]:
-    """The key of an independent stream, for a `key` that came from `substream`. It costs nothing to compile.
-
-    Threefry's outputs under related keys are independent, and random keys are unlikely to lie this close.
-    """
-    return key[0], key[1] + np.uint32(label)
 
 
 def seed_key(seed: int) -> np.ndarray:
@@ -71,7 +131,7 @@ def key_words(key: Any) -> Array:
 def high_product(a: Array, b: Any) -> Array:
     """The upper 32 bits of the product of two uint32 arrays."""
     b = jnp.asarray(b).astype(U32)
-    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if jax.config.values["jax_enable_x64"]:
         return ((a.astype(jnp.uint64) * b.astype(jnp.uint64)) >> 32).astype(U32)
     a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
     middle = a1 * b0 + ((a0 * b0) >> 16)
@@ -85,6 +145,10 @@ def pick(a: Array, b: Array, count: Any) -> tuple[Array, Array]:
     than count / 2⁶⁴.
     """
     count = jnp.asarray(count).astype(U32)
+    if jax.config.values["jax_enable_x64"]:
+        wide = count.astype(jnp.uint64)
+        product = a.astype(jnp.uint64) * wide + (b.astype(jnp.uint64) * wide >> 32)
+        return (product >> 32).astype(U32), product.astype(U32)
     low = a * count
     fraction = low + high_product(b, count)
     return high_product(a, count) + (fraction < low).astype(U32), fraction

@@ -21,8 +21,8 @@ from ..ensemble.odds import Odds
 from .rules import EMPTY, Entry, Fate, Pattern
 from .storage import Storage
 
-# An outcome is one word: the new state here, the new state at the target, a `Fate`, and these flags.
-THERE_SHIFT, FATE_SHIFT = 8, 16
+# An outcome is one word: the new state here, a `Fate` with these flags, and the new state at the target.
+FATE_SHIFT, THERE_SHIFT = 8, 24
 EXITS, BACKWARDS = 32, 64
 # What happens to the list of occupied cells: the agent's or the target's entry is dropped, or it goes to the target.
 DROPS_HERE, DROPS_THERE, RELOCATES = 128, 256, 512
@@ -73,7 +73,7 @@ class Choices:
     @cached_property
     def flags(self) -> int:
         """Every flag that some outcome has."""
-        return int(np.bitwise_or.reduce(self.outcomes.ravel())) >> FATE_SHIFT
+        return int(np.bitwise_or.reduce(self.outcomes.ravel())) % 2**THERE_SHIFT >> FATE_SHIFT
 
     def matches(self, agent: int, ahead: int | None, behind: int, backwards: bool = False) -> list[Option]:
         options = []

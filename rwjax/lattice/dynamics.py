@@ -1,25 +1,28 @@
-"""The clocks: taking one realisation from its start to a later time."""
+"""Taking one realisation of a lattice model from its start to a later time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..ensemble.executors import Attempts, Cursor, Executor, executor_named
-from ..ensemble.native import padded_length
+from ..core.memory import padded_length
+from ..ensemble.attempts import Attempts, Cursor, Memory, where
+from ..ensemble.clocks import Clock, Epochs, flow, take_steps
+from ..ensemble.executors import Executor, executor_named
 from ..ensemble.odds import ONE
 from ..ensemble.process import Options
-from ..ensemble.streams import U32
+from ..ensemble.streams import U32, Stream
 from .choices import DROPS_THERE, Chances, Choices
 from .exclusion import ExclusionPhase
 from .independent import IndependentPhase
-from .phases import Keys, Phase
+from .phases import Draw, Phase, Streams
 from .placement import Placement
 from .rules import Entry, by_phase
 from .signals import steered
-from .state import Origin, State, Tick
+from .state import Bounds, Epoch, Origin, State
 from .storage import Storage
 from .varying import VaryingExclusion, VaryingIndependent, varies
 
@@ -59,8 +62,7 @@ class Dynamics(eqx.Module):
     phases: tuple[Phase, ...]
     storage: Storage = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
-    executor: str = eqx.field(static=True)
-    tracked: bool = eqx.field(static=True)
+    options: Options = eqx.field(static=True)
 
     @staticmethod
     def storage_of(model: "LatticeModel") -> Storage:
@@ -71,7 +73,8 @@ class Dynamics(eqx.Module):
         storage, groups, discrete = cls.storage_of(model), groups_of(model, options), model.clock == "discrete"
         uncrowded = all(entry.crowding is None for group in groups for entry in group)
         phases = tuple(phase_of(group, storage, model.exclusion, discrete, uncrowded) for group in groups)
-        return cls(phases, storage, not discrete, options.executor, options.tracked)
+        phases = tuple(phase.specialised() if options.specialise else phase for phase in phases)
+        return cls(phases, storage, not discrete, options.planned())
 
     @property
     def grows(self) -> bool:
@@ -79,9 +82,8 @@ class Dynamics(eqx.Module):
 
     def begin(self, placement: Placement, key: Array) -> State:
         """The state at time 0, with the arrays that the rules and the tracking need."""
-        memory, count = placement.place(key, self.executor)
-        tick = Tick(U32(0), U32(0), jnp.zeros(2, U32))
-        state = State(memory, count, U32(0), key, tick, None, jnp.asarray(False), jnp.zeros(2, U32))
+        memory = placement.place(key, self.options.executor)
+        state = State(memory, Clock(Epoch(U32(0), Bounds(U32(0), U32(0))), Cursor.first()), key, None)
         size, slots = self.storage.size, jnp.arange(len(memory["at"]), dtype=U32)
         cell = jnp.where(state.alive, memory["at"], size)
 
@@ -92,65 +94,75 @@ class Dynamics(eqx.Module):
             memory["owner"] = by_cell(slots, 0)
         if any(isinstance(p, IndependentPhase) and p.crowding is not None for p in self.phases):
             memory["crowd"] = jnp.zeros(size, U32).at[cell].add(U32(1), mode="drop")
-        if not self.tracked:
+        if not self.options.tracked:
             return state
         founders, length = placement.founders, padded_length(placement.founders + 1)
         own = jnp.where(state.alive, slots, length - 1)
         memory["founder"] = own if "kind" in memory else by_cell(own, length - 1)
         memory |= {f"moved{k}": jnp.zeros(length, jnp.int32) for k in range(self.storage.lattice.ndim)}
         if self.storage.absorbs:
-            memory["exits"] = jnp.zeros(self.storage.species * size + 1, jnp.int32)
+            memory["exits"] = jnp.zeros(self.storage.species * size, jnp.int32)
             memory |= {name: jnp.zeros(length, U32) for name in ("left_step", "left_at")}
-        return state._replace(origin=Origin(memory["at"][:founders], state.species[:founders], count))
+        return state._replace(origin=Origin(memory["at"][:founders], state.species[:founders], memory["count"]))
 
-    def advance(self, state: State, step: Any, within: Any, executor: Executor | None = None) -> State:
+    def is_full(self, memory: Memory) -> Array:
+        """Whether the agents have filled their list. The realisation then stands still, to be run again."""
+        return jnp.asarray("kind" in memory and self.grows and memory["count"] >= len(memory["at"]) - 1)
+
+    def can_go_on(self, memory: Memory) -> Array:
+        return (memory["count"] > 0) & ~self.is_full(memory)
+
+    def advance(self, state: State, step: Array, within: Array, executor: Executor | None = None) -> State:
         """The state after `step` whole steps and, on the continuous clock, `within` × 2⁻³⁰ of another."""
-        if not self.phases:
-            return state._replace(step=jnp.asarray(step, U32))
-        executor = executor or executor_named(self.executor, len(state.memory["at"]) // 2)
-        keys = [Keys.of(state.key, k) for k in range(len(self.phases))]
-        run = self._flow if self.continuous else self._take_steps
-        ended = executor.whole(
-            lambda *arguments: run(executor, *arguments), state._replace(origin=None), keys, step, within
+        executor = executor or executor_named(self.options.executor)
+
+        def run(moment: tuple[Memory, Clock[Epoch]]) -> tuple[Memory, Clock[Epoch]]:
+            memory, clock = moment
+            stream = Stream(state.key, self.options.generator)
+            streams = [Streams.of(stream, k) for k in range(len(self.phases))]
+            if not self.continuous:
+                return self._take_steps(executor, memory, clock, streams, step)
+            bounds = where(clock.epoch.bounds.agents == 0, self.phases[0].bounds(memory), clock.epoch.bounds)
+            clock = Clock(Epoch(clock.epoch.step, bounds), clock.cursor)
+            return flow(executor, _Epochs(self, streams[0], step, within), memory, clock)
+
+        memory, clock = executor.whole(run, (state.memory, state.clock)) if self.phases else (state.memory, state.clock)
+        return state._replace(
+            memory=memory, clock=Clock(Epoch(jnp.asarray(step, U32), clock.epoch.bounds), clock.cursor)
         )
-        return ended._replace(origin=state.origin)
 
-    def _run(self, attempts: Attempts, executor: Executor, state: State, cursor: Cursor) -> tuple[State, Cursor]:
-        memory, ended = executor.run(attempts, state.memory, cursor)
-        work = state.work + jnp.stack([ended.done - cursor.done, ended.rounds])
-        state = state._replace(memory=memory, count=ended.count, work=work)
-        if "kind" in memory and self.grows:
-            # A realisation that filled its storage will be run again, so it ends at once.
-            full = state.count >= len(memory["at"]) - 1
-            state = state._replace(count=jnp.where(full, 0, state.count), overflowed=state.overflowed | full)
-        return state, ended
+    def _take_steps(
+        self, executor: Executor, memory: Memory, clock: Clock[Epoch], streams: Sequence[Streams], last: Array
+    ) -> tuple[Memory, Clock[Epoch]]:
+        def one_step(carry: tuple[Memory, Cursor], step: Array, going: Array) -> tuple[tuple[Memory, Cursor], Array]:
+            memory, cursor = carry
+            for phase, own in zip(self.phases, streams, strict=True):
+                attempts = phase.step(memory, own, step, executor)
+                memory, cursor = executor.run(attempts, memory, cursor.rewound(), going & self.can_go_on(memory))
+            return (memory, cursor.rewound()), self.can_go_on(memory)
 
-    def _take_steps(self, executor: Executor, state: State, keys: Sequence[Keys], last: Array, _: Array) -> State:
-        def one_step(state: State) -> State:
-            for phase, own in zip(self.phases, keys, strict=True):
-                state, _ = self._run(*phase.step(state, own, executor), state, Cursor.at(state.count))
-            return state._replace(step=jnp.where(state.count > 0, state.step + 1, last))
+        memory, cursor = take_steps(executor, one_step, (memory, clock.cursor), clock.epoch.step, last)
+        return memory, Clock(clock.epoch, cursor)
 
-        return lax.while_loop(lambda state: state.step < last, one_step, state)
 
-    def _flow(self, executor: Executor, state: State, keys: Sequence[Keys], last: Array, within: Array) -> State:
-        """Waits are memoryless, so each step, and each raising of a bound, may begin a new list of them."""
-        (phase,) = self.phases
+@dataclass
+class _Epochs(Epochs[Memory, Epoch, Draw]):
+    """An epoch is a time step. One that reaches its bounds goes on through the same draws with higher ones."""
 
-        def some_events(carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, _ = carry
-            done, spent, bounds = state.tick
-            bounds = jnp.where(bounds[0] == 0, phase.bounds(state.memory, state.count), bounds)
-            whole = state.step < last
-            attempts = phase.until(
-                state._replace(tick=Tick(done, spent, bounds)), keys[0], jnp.where(whole, U32(ONE), within)
-            )
-            state, cursor = self._run(attempts, executor, state, Cursor.at(state.count, done, spent))
-            reached = cursor.exhausted | (state.count == 0) | (attempts.budget == 0)
-            passes = reached & whole
-            done, spent = (jnp.where(passes, 0, value) for value in (cursor.done, cursor.spent))
-            tick = Tick(done, spent, jnp.where(reached & ~whole, bounds, 0))
-            step = jnp.where(state.count > 0, state.step + passes, last)
-            return state._replace(step=step, tick=tick), ~reached | whole
+    dynamics: Dynamics
+    streams: Streams
+    last: Array
+    within: Array
 
-        return lax.while_loop(lambda carry: carry[1], some_events, (state, jnp.asarray(True)))[0]
+    def attempts(self, state: Memory, clock: Clock[Epoch]) -> tuple[Attempts[Memory, Draw], Array]:
+        stops = clock.epoch.step >= self.last
+        budget = jnp.where(stops, self.within, U32(ONE))
+        return self.dynamics.phases[0].until(state, self.streams, clock.epoch, budget), stops
+
+    def following(self, state: Memory, clock: Clock[Epoch]) -> Clock[Epoch]:
+        halted = clock.cursor.halted
+        epoch = Epoch(clock.epoch.step + ~halted, self.dynamics.phases[0].bounds(state))
+        return Clock(epoch, where(halted, clock.cursor, clock.cursor.rewound()))
+
+    def can_go_on(self, state: Memory) -> Array:
+        return self.dynamics.can_go_on(state)

@@ -15,19 +15,17 @@ import numpy as np
 from jax import Array
 
 from ..core.parameters import numpy_for
-from ..ensemble.executors import Attempts, Edit, Executor, Masked, Memory, Writes
-from ..ensemble.native import get, padded
+from ..ensemble.attempts import Attempts, Memory, where, window_for, with_entry
+from ..ensemble.executors import Executor
 from ..ensemble.odds import ONE, Odds, fine_uniform, gaps, passed
-from ..ensemble.streams import U32, pick, threefry
+from ..ensemble.streams import U32, pick
 from .choices import share
-from .phases import Keys, Phase, headroom, waits
+from .phases import Draw, Phase, Streams, headroom
 from .rules import EMPTY, Entry, Fate, Pattern
-from .state import State, displace, nobody, record_exit
+from .state import Bounds, Epoch, displaced, nobody, with_exit
 from .storage import Storage
 
 _WIDEST_WINDOW = 2**12
-# Distinguishes cells from slots among the places that an attempt reads.
-_CELL = np.uint32(2**31)
 
 
 def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[tuple[Pattern, int, Any]]]:
@@ -84,135 +82,127 @@ class IndependentPhase(Phase):
 
     def total(self, crowd: Array) -> Array:
         """The largest probability or rate of any agent, where at most `crowd` share a site."""
-        return jnp.max(
-            self.totals if self.crowding is None else self.totals + self.crowding * crowd.astype(jnp.float32)
-        )
+        if self.crowding is None:
+            return jnp.max(self.totals)
+        # The product is exact in float64, so the sum is rounded once.
+        return jnp.max(self.totals + self.crowding * crowd.astype(jnp.float64)).astype(jnp.float32)
 
-    def acts(self, *arguments: Any) -> Attempts:
-        return Acts(self, *arguments)
+    @property
+    def acts(self) -> type["Acts"]:
+        return Acts
 
-    def step(self, state: State, keys: Keys, executor: Executor) -> tuple[Attempts, Executor]:
+    def step(self, memory: Memory, streams: Streams, step: Array, executor: Executor) -> "Acts":
         # Agents act at once, so each competes with all who were there when the phase began.
-        crowd = None if self.crowding is None else state.memory["crowd"]
+        crowd = None if self.crowding is None else memory["crowd"]
         total = jnp.minimum(self.total(U32(0) if crowd is None else crowd.max()), 1)
-        if self.sweeps and isinstance(executor, Masked):
-            executor = Masked(min(len(state.memory["at"]), _WIDEST_WINDOW))
-        return self.acts(keys, state.step, state.count, total, None, crowd), executor
+        return self.acts(self, streams, step, memory["count"], len(memory["at"]), total, None, crowd)
 
-    def bounds(self, memory: Memory, count: Array) -> Array:
-        crowd = U32(1) if self.crowding is None else memory["crowd"].max()
-        return jnp.stack([headroom(count) if self.grows else count, crowd + (crowd >> 2) + 2])
+    def bounds(self, memory: Memory) -> Bounds:
+        count, crowd = memory["count"], U32(1) if self.crowding is None else memory["crowd"].max()
+        return Bounds(headroom(count) if self.grows else count, crowd + (crowd >> 2) + 2)
 
-    def until(self, state: State, keys: Keys, budget: Array) -> Attempts:
-        return self.acts(keys, state.step, budget, self.total(state.tick.bounds[1]), state.tick.bounds, None)
+    def until(self, memory: Memory, streams: Streams, epoch: Epoch, budget: Array) -> "Acts":
+        total = self.total(epoch.bounds.crowd)
+        return self.acts(self, streams, epoch.step, budget, len(memory["at"]), total, epoch.bounds, None)
 
 
 @dataclass
-class Acts(Attempts):
+class Acts(Attempts[Memory, Draw]):
     phase: IndependentPhase
-    keys: Keys
+    streams: Streams
     step: Array
     budget: Array
+    slots: int
     total: Array
-    bounds: Array | None  # None on the discrete clock
+    bounds: Bounds | None  # None on the discrete clock
     frozen_crowd: Array | None
 
     def __post_init__(self) -> None:
-        self.uniform = self.phase.sweeps
-        self.block = 128 if self.phase.does(Fate.MOVES) else 32
-        self.thresholds = self.phase.alternatives.rounded(self.keys.dither(self.step))
+        self.uniform, self.block = self.phase.sweeps, 128 if self.phase.does(Fate.MOVES) else 32
+        self.window = min(self.slots, _WIDEST_WINDOW) if self.uniform else window_for(self.slots // 2)
+        self.independent = self.uniform
+        self.dither = self.streams.dither(self.step)
+        self.thresholds = self.phase.alternatives.rounded(self.dither)
 
-    def draw(self, index: Array) -> Memory:
-        a, b = threefry(self.keys.pick, index, self.step)
+    def draw(self, index: Array) -> Draw:
+        a, b = self.streams.pick.words(index, self.step)
         if self.bounds is not None:
-            slot, a = pick(a, b, self.bounds[0])
-            rate = self.bounds[0].astype(jnp.float32) * self.total
-            draws = {"slot": slot, "cost": waits(self.keys, index, self.step, rate)}
+            slot, a = pick(a, b, self.bounds.agents)
+            rate = self.bounds.agents.astype(jnp.float32) * self.total
+            draw = {"slot": slot, "cost": self.streams.waits(index, self.step, rate)}
         elif self.uniform:
-            draws = {"slot": index}
+            draw = {"slot": index}
         else:
-            draws = {"cost": gaps(*threefry(self.keys.wait, index, self.step), self.total, self.budget + 1)}
-        draws["option"] = passed(a, self.thresholds[0]) if len(self.thresholds) == 1 else a
+            draw = {"cost": gaps(*self.streams.wait.words(index, self.step), self.total, self.budget + 1)}
+        draw["option"] = passed(a, self.thresholds[0]) if len(self.thresholds) == 1 else a
         if self.phase.crowding is not None:
-            draws["level"] = fine_uniform(*threefry(self.keys.chance, index, self.step)) * self.total
-        return draws
+            draw["level"] = fine_uniform(*self.streams.chance.words(index, self.step)) * self.total
+        return draw
 
-    def cost(self, draw: Memory, count: Array) -> Array:
+    def cost(self, state: Memory, draw: Draw) -> Array:
         return U32(1) if self.uniform else draw["cost"]
 
-    def option(self, draw: Memory, kind: Array, here: Array) -> Array:
+    def option(self, draw: Draw, kind: Array, here: Array) -> Array:
         """The index of the alternative that an agent takes if it acts."""
-        if len(self.thresholds) == 1:
-            return draw["option"]
-        return passed(draw["option"], [get(padded(column), kind) for column in self.thresholds.T])
+        return draw["option"] if len(self.thresholds) == 1 else passed(draw["option"], self.thresholds[kind])
 
     def own_total(self, kind: Array, here: Array) -> Array:
         """An agent's total weight, without crowding."""
-        return get(padded(self.phase.totals), kind)
+        return jnp.asarray(self.phase.totals)[kind]
 
-    def _outcome(self, memory: Memory, draw: Memory, kind: Array, here: Array, live: Any) -> tuple[Any, Any, Any]:
-        phase, option = self.phase, self.option(draw, kind, here)
-        acts, crowded = live, False
+    def _outcome(
+        self, memory: Memory, draw: Draw, kind: Array, here: Array, real: Array | bool
+    ) -> tuple[Array, Array, Array]:
+        """The agent's new species, its lane and its fate."""
+        phase, acts, crowded = self.phase, real, real & False
         if phase.crowding is not None:
-            crowd = get(memory["crowd"] if self.frozen_crowd is None else self.frozen_crowd, here).astype(jnp.float32)
+            crowd = (memory["crowd"] if self.frozen_crowd is None else self.frozen_crowd)[here].astype(jnp.float32)
             excess = draw["level"] - self.own_total(kind, here)
-            acts = live & (excess < 0)
-            crowded = live & (excess >= 0) & (excess < crowd * get(padded(phase.crowding), kind))
-        table = np.array(phase.outcomes, np.uint32)
-        width = table.shape[1]
-        word = get(
-            padded(table @ np.array([1, 2**8, 2**16], np.uint32)), kind * width + jnp.where(acts, option, width - 1)
-        )
-        return word & 255, word >> 8 & 255, jnp.where(crowded, int(Fate.DIES), word >> 16)
+            acts = real & (excess < 0)
+            crowded = real & (excess >= 0) & (excess < crowd * jnp.asarray(phase.crowding)[kind])
+        table = np.array(phase.outcomes, np.uint32) @ np.array([1, 2**8, 2**16], np.uint32)
+        word = jnp.asarray(table)[kind, where(acts, self.option(draw, kind, here), U32(table.shape[1] - 1))]
+        return word & 255, word >> 8 & 255, where(crowded, U32(Fate.DIES), word >> 16)
 
-    def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
-        phase, storage, spare = self.phase, self.phase.storage, len(memory["at"]) - 1
+    def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        phase, storage, count = self.phase, self.phase.storage, state["count"]
         slot = draw["slot"] if "slot" in draw else self.budget - spent
-        live = live & (slot < count)
-        slot = jnp.where(live, slot, spare)
-        here = get(memory["at"], slot)
-        kind = get(memory["kind"], slot).astype(U32) if storage.species > 1 else U32(0)
-        becomes, lane, fate = self._outcome(memory, draw, kind, here, live)
+        real = self.uniform or slot < count
+        slot = where(real, slot, U32(0))
+        here = state["at"][slot]
+        kind = state["kind"][slot].astype(U32) if storage.species > 1 else U32(0)
+        becomes, lane, fate = self._outcome(state, draw, kind, here, real)
 
-        target, moves, exits = here, False, False
-        if phase.does(Fate.MOVES):
-            beyond = storage.neighbour(here, lane)
-            ahead, tries = get(memory["cells"], beyond), fate == int(Fate.MOVES)
-            exits = tries & (ahead == storage.sink) if storage.absorbs else False
-            moves = (tries & (ahead == EMPTY)) | exits
-            target = jnp.where(moves, beyond, here)
-        bears = fate == int(Fate.BEARS) if phase.grows else False
-        leaves = (fate == int(Fate.DIES) if phase.does(Fate.DIES) else False) | exits
+        def does(what: Fate) -> Array | bool:
+            return (phase.does(what) or (what == Fate.DIES and phase.crowding is not None)) and fate == int(what)
 
-        writes: Writes = {}
+        beyond = storage.neighbour(here, lane)
+        exits = storage.absorbs and does(Fate.MOVES) & (state["cells"][beyond] == storage.sink)
+        moves = (does(Fate.MOVES) & (state["cells"][beyond] == EMPTY)) | exits
+        target, bears, leaves = where(moves, beyond, here), does(Fate.BEARS), does(Fate.DIES) | exits
+
+        # For each list: what the agent's slot holds afterwards, and what a daughter's would.
         values = {"at": (target, here)} | ({"kind": (becomes, kind)} if storage.species > 1 else {})
-        if "founder" in memory:
-            founder = jnp.where(live, get(memory["founder"], slot), nobody(memory))
-            values["founder"] = (founder, nobody(memory))
-            if moves is not False:
-                displace(writes, memory, storage, founder, lane, moves)
-            if exits is not False:
+        if "founder" in state:
+            founder = state["founder"][slot]
+            values["founder"] = (founder, nobody(state))
+            state = displaced(state, storage, founder, lane, moves)
+            if "exits" in state:
                 within = U32(ONE) if self.bounds is None else spent
-                record_exit(writes, memory, exits, kind * storage.size + target, founder, self.step, within)
+                state = where(exits, with_exit(state, kind * storage.size + target, founder, self.step, within), state)
         for name, (own, daughter) in values.items():
-            writes[name] = [(slot, own if leaves is False else jnp.where(leaves, get(memory[name], count - 1), own))]
-            if bears is not False:
-                writes[name].append((jnp.where(bears, count, spare), daughter))
+            state = with_entry(state, name, slot, where(leaves, state[name][count - 1], own))
+            state = where(bears, with_entry(state, name, count, daughter), state)
+        count = count + bears - leaves
 
-        after = count + bears - leaves
-        halt = (after == 0) | ((after >= spare) if phase.grows else False)
-        if self.bounds is not None and phase.grows:
-            halt |= after >= self.bounds[0]
-        places = [] if self.uniform else [slot]
-        if "crowd" in memory:
-            cell, end = jnp.where(live, here, 0), jnp.where(live & moves & ~jnp.asarray(exits), target, 0)
-            remaining, arrived = get(memory["crowd"], cell) + bears - (leaves | moves), get(memory["crowd"], end)
-            arrived += end > 0
-            writes["crowd"] = [(end, arrived), (cell, remaining)]
-            places += [here | _CELL, target | _CELL]
+        halts = not self.uniform and count == 0
+        if phase.grows:
+            halts |= count >= (
+                self.slots - 1 if self.bounds is None else jnp.minimum(self.bounds.agents, self.slots - 1)
+            )
+        if "crowd" in state:
+            crowd = state["crowd"].at[here].set(state["crowd"][here] + bears - (leaves | moves))
+            state = state | {"crowd": where(moves ^ exits, crowd.at[target].add(U32(1)), crowd)}
             if self.bounds is not None:
-                halt |= jnp.maximum(remaining, arrived) >= self.bounds[1]
-        reads = places if leaves is False else [*places, jnp.where(leaves, count - 1, slot)]
-        return Edit(
-            writes, after, halt, live & (moves | bears | leaves | (becomes != kind)), tuple(reads), tuple(places)
-        )
+                halts |= real & (jnp.maximum(state["crowd"][here], state["crowd"][target]) >= self.bounds.crowd)
+        return state | {"count": count}, halts

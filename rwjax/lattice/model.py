@@ -14,7 +14,6 @@ from ..core.errors import InputError, choice, positive_number, unknown
 from ..core.layout import AGENT
 from ..core.parameters import Range, as_dict, as_tuple, is_traced
 from ..core.starts import StartLike
-from ..ensemble.native import LIMITED_LOOPS
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
@@ -228,7 +227,8 @@ class LatticeModel(Model):
         return LatticeProcess.of(self, start, times, options)
 
     def default_observables(self) -> Sequence[Observable]:
-        return [Population(), Profile(), Moments(), *[Concentration()] * isinstance(self.signal, Signal)]
+        usual: list[Observable] = [Population(), Profile(), Moments()]
+        return [*usual, Concentration()] if isinstance(self.signal, Signal) else usual
 
     def init(self, start: StartLike, key: Array, *, max_agents: int | None = None) -> State:
         """One realisation at time 0, for `step`. Without exclusion, it can hold `max_agents`."""
@@ -236,14 +236,13 @@ class LatticeModel(Model):
         return dynamics.begin(Placement.of(self, start, dynamics.grows, max_agents), substream(key_words(key), 0))
 
     def step(self, state: State, *, executor: str | None = None) -> State:
-        """The realisation one `time_step` later. Under `jax.vmap`, the executor "masked" is the faster."""
-        # Before JAX 0.12 the sequential loop needs annotations that the caller's `vmap` would break.
-        chosen = "masked" if executor is None and LIMITED_LOOPS else choose_executor(executor)
-        dynamics = dynamics_of(self, Options(chosen))
-        state = dynamics.advance(state, state.step + 1, np.uint32(0))
+        """The realisation one `time_step` later."""
+        dynamics = dynamics_of(self, Options(choose_executor(executor)))
+        state = dynamics.advance(state, state.step + 1, jnp.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state
-        return eqx.error_if(state, state.overflowed, "The agents outgrew their storage. Give init a larger max_agents.")
+        full = dynamics.is_full(state.memory)
+        return eqx.error_if(state, full, "The agents outgrew their storage. Give init a larger max_agents.")
 
     def counts(self, state: State) -> Array:
         """The number of agents at each site, with a leading species axis if there are several."""

@@ -149,7 +149,7 @@ class Exits(Observable):
 
     def measure(self, process: Any, state: State) -> dict[str, Any]:
         storage, shape, memory = process.dynamics.storage, process.lattice.shape, state.memory
-        tally = memory["exits"][:-1].reshape(-1, *storage.widths)
+        tally = memory["exits"].reshape(-1, *storage.widths)
         by_side, by_site = [], jnp.zeros((storage.species, *shape), jnp.int32)
         for k, end in self._sides(process).values():
             beyond = tally[(slice(None), *storage.interior[:k], end * (shape[k] + 1), *storage.interior[k + 1 :])]

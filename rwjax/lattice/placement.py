@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.errors import InputError, RunError, whole_number
-from ..core.memory import require_memory
+from ..core.memory import padded_length, require_memory
 from ..core.parameters import is_traced
 from ..core.starts import StartLike
-from ..ensemble.executors import Memory
-from ..ensemble.native import get, natively, padded_length, put
+from ..ensemble.attempts import Memory
+from ..ensemble.executors import Sequential, executor_named
 from ..ensemble.odds import Odds, passed
 from ..ensemble.streams import U32, pick, threefry
 from .starts import filling, sites_in
@@ -105,8 +105,8 @@ class Placement(eqx.Module):
     def _occupied(self, cells: Any) -> Any:
         return (cells > 0) & (cells <= self.storage.species)
 
-    def place(self, key: Array, executor: str) -> tuple[Memory, Array]:
-        """The arrays `cells`, `at` and, without exclusion, `kind`; and the number of agents."""
+    def place(self, key: Array, executor: str) -> Memory:
+        """The `count` of agents, `cells`, `at` and, without exclusion, `kind`."""
         shape = self.storage.lattice.shape
         cells = self.storage.embed(self._states(key) if self.exclusion else jnp.zeros(shape, jnp.uint8))
         if self.listed is not None:
@@ -116,7 +116,7 @@ class Placement(eqx.Module):
             at, count = _list_occupied(self._occupied(cells), self.slots, executor)
         else:
             at, kind, count = self._scatter(key)
-        return {"cells": cells, "at": at} | ({} if self.exclusion else {"kind": kind}), count
+        return {"cells": cells, "at": at, "count": count} | ({} if self.exclusion else {"kind": kind})
 
     def _states(self, key: Array) -> Array:
         shape = self.storage.lattice.shape
@@ -163,15 +163,14 @@ def _smallest(high: Array, low: Array, among: Array, count: int) -> Array:
     return below | (tied & (low <= limit(low, tied, count - below.sum(dtype=jnp.int32))))
 
 
-def _list_occupied(occupied: Array, slots: int, executor: str) -> tuple[Array, Array]:
-    if executor != "sequential":
+def _list_occupied(occupied: Array, slots: int, name: str) -> tuple[Array, Array]:
+    if not isinstance(executor := executor_named(name), Sequential):
         return jnp.nonzero(occupied, size=slots)[0].astype(U32), occupied.sum(dtype=jnp.int32).astype(U32)
 
-    def scan(occupied: Array) -> tuple[Array, Array]:
-        def note(cell: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            at, count = carry
-            return put(at, count, cell), count + get(occupied, cell)
+    def note(cell: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, count = listed
+        return at.at[count].set(cell), count + occupied[cell]
 
-        return lax.fori_loop(U32(0), U32(len(occupied)), note, (jnp.zeros(slots, U32), U32(0)))
-
-    return natively(scan, occupied)
+    return executor.whole(
+        lambda empty: lax.fori_loop(U32(0), U32(len(occupied)), note, empty), (jnp.zeros(slots, U32), U32(0))
+    )

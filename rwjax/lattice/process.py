@@ -13,10 +13,9 @@ from jax import Array
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import StartLike
-from ..core.times import is_whole
 from ..ensemble.chunks import shapes_of
+from ..ensemble.clocks import steps_until
 from ..ensemble.observable import Observable
-from ..ensemble.odds import ONE
 from ..ensemble.process import Agents, Cells, Founders, Options, Process
 from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
@@ -28,28 +27,8 @@ from .state import State, as_seen
 if TYPE_CHECKING:
     from .model import LatticeModel
 
-MOST_STEPS = 2**32 - 2
 # Waits are whole numbers of 2⁻³⁰ steps, so a step must not hold more events than this.
 _MOST_EVENTS = 2**29
-
-
-def _stops(model: "LatticeModel", times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The whole steps before each time, and the 2⁻³⁰ steps beyond them."""
-    steps = times / model.time_step
-    if steps[-1] > MOST_STEPS:
-        raise InputError(
-            f"The last of the times is {steps[-1]:.3g} steps away, and the limit is {MOST_STEPS:,}. "
-            "Use earlier times or a longer time_step."
-        )
-    on_grid = is_whole(steps) if model.clock == "discrete" else np.isclose(steps, np.rint(steps), rtol=1e-12, atol=1e-9)
-    if model.clock == "discrete" and not on_grid.all():
-        time = times[~on_grid][0]
-        raise InputError(
-            f"times has {time:.12g}, which is no multiple of the time_step {model.time_step:g}. Use a multiple, such "
-            f"as {round(time / model.time_step) * model.time_step:g}, or set clock to 'continuous'."
-        )
-    steps = np.where(on_grid, np.rint(steps), steps)
-    return np.floor(steps).astype(np.uint32), np.floor(steps % 1 * ONE).astype(np.uint32)
 
 
 class LatticeProcess(Process):
@@ -63,7 +42,8 @@ class LatticeProcess(Process):
 
     @classmethod
     def of(cls, model: "LatticeModel", start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
-        stops, dynamics = _stops(model, times), dynamics_of(model, options)
+        whole, remedy = model.clock == "discrete", ", or set clock to 'continuous'"
+        stops, dynamics = steps_until(times, model.time_step, whole=whole, remedy=remedy), dynamics_of(model, options)
         placement = Placement.of(model, start, dynamics.grows)
         if (
             dynamics.continuous
@@ -96,7 +76,7 @@ class LatticeProcess(Process):
         return 2 * held + 4 * (1 + weights) * len(self.species) * self.lattice.sites
 
     def overflowed(self, state: State) -> Array:
-        return state.overflowed
+        return self.dynamics.is_full(state.memory)
 
     def grown(self) -> "LatticeProcess":
         return dataclasses.replace(self, placement=self.placement.grown())
@@ -124,7 +104,7 @@ class LatticeProcess(Process):
         held = memory["founder"] if "kind" in memory else memory["founder"][memory["at"]]
         alive = jnp.zeros(number, bool).at[jnp.where(state.alive, held, number)].set(True, mode="drop")
         moved = jnp.stack([memory[f"moved{k}"][:number] for k in range(self.lattice.ndim)], axis=1)
-        present = jnp.arange(number, dtype=jnp.uint32) < state.origin.count
+        present = jnp.arange(number, dtype=jnp.uint32) < state.origin.number
         return Founders(
             self.dynamics.storage.coordinates(state.origin.cell), moved, state.origin.species, present, alive
         )
@@ -137,7 +117,7 @@ class LatticeProcess(Process):
         return as_seen(self.sites(state))
 
     def population(self, state: State) -> Array:
-        return state.count[None].astype(jnp.int32) if len(self.species) == 1 else self.counts(state, (), None)
+        return state.memory["count"][None].astype(jnp.int32) if len(self.species) == 1 else self.counts(state, (), None)
 
     def cells(self, bins: int | None) -> Cells:
         if bins is not None:

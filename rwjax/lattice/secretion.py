@@ -13,6 +13,7 @@ from ..core.parameters import numpy_for
 from ..ensemble.executors import Executor
 from ..ensemble.process import Options
 from ..ensemble.streams import U32
+from ..native.masks import in_any_row
 from .dynamics import Dynamics, groups_of, phase_of
 from .fields import rises
 from .placement import Placement
@@ -36,7 +37,7 @@ def dynamics_of(model: "LatticeModel", options: Options) -> Dynamics:
         lambda leaf: numpy_for(leaf).asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf,
         (groups, model.signal, start),
     )
-    fixed = (plain.phases, plain.storage, plain.continuous, plain.executor, plain.tracked)
+    fixed = (plain.phases, plain.storage, plain.continuous, plain.options)
     return SignalDynamics(*fixed, groups, signal, start, model.species, model.exclusion, model.time_step)
 
 
@@ -65,9 +66,9 @@ class SignalDynamics(Dynamics):
             else phase
             for group, phase in zip(self.groups, self.phases, strict=True)
         )
-        return Dynamics(phases, self.storage, self.continuous, self.executor, self.tracked)
+        return Dynamics(phases, self.storage, self.continuous, self.options)
 
-    def advance(self, state: State, step: Any, within: Any, executor: Executor | None = None) -> State:
+    def advance(self, state: State, step: Array, within: Array, executor: Executor | None = None) -> State:
         last, memory = jnp.asarray(step, U32), dict(state.memory)
         c = memory.pop("signal")
 
@@ -80,5 +81,5 @@ class SignalDynamics(Dynamics):
             return state, jnp.where(whole, later, c), whole if self.continuous else state.step < last
 
         begun = (state._replace(memory=memory), c, jnp.asarray(True))
-        state, c, _ = lax.while_loop(lambda carry: carry[2], one_step, begun)
+        state, c, _ = lax.while_loop(lambda carry: in_any_row(carry[2]), one_step, begun)
         return state._replace(memory=state.memory | {"signal": c})

@@ -1,33 +1,36 @@
 """One realisation of a lattice model, and the record of single agents that it can keep.
 
-`memory` holds flat arrays:
+`memory` holds the `count` of agents, and flat arrays:
 
 - `cells`: see `Storage`. Without exclusion it holds only the sides.
-- `at`: the cell of each agent, in the first `count` slots. The last slot is spare: writes that are not wanted go
-  there, which is cheaper than a branch.
+- `at`: the cell of each agent, in the first `count` slots.
 - `owner`: the slot of the agent in each cell, if a rule removes a neighbour.
 - `kind`: without exclusion, the species in each slot. `crowd`: the agents in each cell, if they compete.
 - If agents are tracked, `founder` gives the index of the start's agent in each cell (with exclusion) or slot,
   and `moved0`, `moved1`, … its displacement. `exits`, `left_step` and `left_at` record absorption.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..ensemble.executors import Memory, Writes
-from ..ensemble.native import get
+from ..ensemble.attempts import Memory, where, with_entry
+from ..ensemble.clocks import Clock
 from ..ensemble.streams import U32
 from .storage import Storage
 
 
-class Tick(NamedTuple):
-    """How far the continuous clock has got within a time step."""
+class Bounds(NamedTuple):
+    """On the continuous clock: limits on the agents in all and in one cell. An epoch ends when one is reached."""
 
-    done: Array  # attempts
-    spent: Array  # time, in units of 2⁻³⁰ steps
-    bounds: Array  # on the number of agents, and on those in one cell; 0 until they are set
+    agents: Array  # 0 until they are set
+    crowd: Array
+
+
+class Epoch(NamedTuple):
+    step: Array
+    bounds: Bounds
 
 
 class Origin(NamedTuple):
@@ -35,22 +38,22 @@ class Origin(NamedTuple):
 
     cell: Array
     species: Array
-    count: Array  # type: ignore[assignment]
+    number: Array
 
 
 class State(NamedTuple):
     memory: Memory
-    count: Array  # type: ignore[assignment]
-    step: Array
+    clock: Clock[Epoch]
     key: Array
-    tick: Tick
     origin: Origin | None
-    overflowed: Array
-    work: Array  # attempts made, and rounds of the masked executor, modulo 2³²
+
+    @property
+    def step(self) -> Array:
+        return self.clock.epoch.step
 
     @property
     def alive(self) -> Array:
-        return jnp.arange(len(self.memory["at"]), dtype=U32) < self.count
+        return jnp.arange(len(self.memory["at"]), dtype=U32) < self.memory["count"]
 
     @property
     def species(self) -> Array:
@@ -82,19 +85,14 @@ def nobody(memory: Memory) -> Array:
     return U32(len(memory["moved0"]) - 1)
 
 
-def displace(writes: Writes, memory: Memory, storage: Storage, founder: Array, lane: Array, moves: Any) -> None:
+def displaced(memory: Memory, storage: Storage, founder: Array, lane: Array, moves: Array | bool) -> Memory:
     """Add a step in the direction `lane` to a founder's displacement, if it `moves`."""
-    for k in range(storage.lattice.ndim):
-        moved = get(memory[f"moved{k}"], founder) + jnp.where(moves, storage.offset(lane, k), 0)
-        writes.setdefault(f"moved{k}", []).append((founder, moved))
+    axes = range(storage.lattice.ndim)
+    moved = {f"moved{k}": memory[f"moved{k}"].at[founder].add(storage.offset(lane, k)) for k in axes}
+    return where(moves is not False and moves & (founder != nobody(memory)), memory | moved, memory)
 
 
-def record_exit(
-    writes: Writes, memory: Memory, exits: Any, place: Array, founder: Array, step: Array, within: Array
-) -> None:
-    """If an agent `exits`, count it at `place` (its species × cells + the cell beyond the side) and note when."""
-    # A tally of its own for attempts that do not exit would let the last of a window overwrite a real one.
-    place, founder = jnp.where(exits, place, len(memory["exits"]) - 1), jnp.where(exits, founder, nobody(memory))
-    writes["exits"] = [(place, get(memory["exits"], place) + 1)]
-    writes["left_step"] = [(founder, step + 1)]
-    writes["left_at"] = [(founder, within)]
+def with_exit(memory: Memory, place: Array, founder: Array, step: Array, within: Array) -> Memory:
+    """Count an agent that leaves at `place` (its species × cells + the cell beyond the side), and note when."""
+    memory = memory | {"exits": memory["exits"].at[place].add(1)}
+    return with_entry(with_entry(memory, "left_step", founder, step + 1), "left_at", founder, within)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..ensemble.native import get, padded, padded_length
+from ..core.memory import padded_length
 from ..ensemble.streams import U32
+from ..native.hints import seldom
 from .geometry import Lattice
 
 MOST_CELLS = 2**31 - 1
-_LONGEST_WRAP_TABLE = 2**12
+# Along an axis of this many sites, a branch for crossing its side is well predicted.
+_SELDOM_CROSSED = 16
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class Storage:
 
     def offset(self, lane: Array, axis: int) -> Array:
         """The step along an axis in the direction `lane`; none for lanes past the last direction."""
-        return get(_by_lane(self.lattice.directions[:, axis]).astype(np.int32), lane)
+        return jnp.asarray(_by_lane(self.lattice.directions[:, axis]), jnp.int32)[lane]
 
     def neighbour(self, cell: Array, lane: Array) -> Array:
         """The cell in the direction `lane`; the cell itself for lanes past the last direction."""
@@ -104,25 +106,21 @@ class Storage:
         if self.lattice.hexagonal:
             # The first row of cells lies beyond the side, so it counts as odd.
             parity = lax.div(cell, U32(self.strides[0])) & 1
-            target = cell + get(np.concatenate([odd, even]).astype(np.uint32), parity * len(odd) + lane)
+            target = cell + jnp.asarray(np.concatenate([odd, even]).astype(np.uint32))[parity * len(odd) + lane]
         else:
-            target = cell + get(even.astype(np.uint32), lane)
-        for k, (n, (kind, _)) in enumerate(zip(self.lattice.shape, self.lattice.boundary, strict=True)):
-            # An agent is not its own neighbour, so a periodic axis of one site has walls.
-            if kind == "periodic" and n > 1:
-                along = self._along(target, k)
-                if n < _LONGEST_WRAP_TABLE:
-                    target += get(padded(self._wrap(np.arange(self.widths[k]), k, np)), along)
-                else:
-                    target += self._wrap(along, k, jnp)
+            target = cell + jnp.asarray(even.astype(np.uint32))[lane]
+        # An agent is not its own neighbour, so a periodic axis of one site has walls.
+        sides = enumerate(zip(self.lattice.shape, self.lattice.boundary, strict=True))
+        for k, n in ((k, n) for k, (n, (kind, _)) in sides if kind == "periodic" and n > 1):
+            target = self._wrapped(target, k, n)
         return target
 
-    def _wrap(self, along: Any, k: int, xp: Any) -> Any:
-        """What takes a cell beyond a periodic side to the site opposite, modulo 2³²."""
-        n = self.lattice.shape[k]
-        span = n * self.strides[k]
-        return xp.where(along == 0, np.uint32(span), xp.where(along == n + 1, np.uint32(2**32 - span), np.uint32(0)))
+    def _wrapped(self, cell: Array, k: int, n: int) -> Array:
+        """A cell beyond a periodic side is the site opposite."""
+        along, span = self._along(cell, k), n * self.strides[k]
+        beyond = seldom(along - 1 >= n) if n >= _SELDOM_CROSSED else along - 1 >= n
+        return lax.cond(beyond, lambda: jnp.where(along == 0, cell + span, cell - span), lambda: cell)
 
 
 def _by_lane(values: np.ndarray) -> np.ndarray:
-    return padded(np.append(values, [0, 0]))
+    return np.append(values, [0, 0])

@@ -5,6 +5,7 @@ direction, it first reads every neighbour and leaves out the rules that do not m
 no agent's total exceeds 1 in any configuration.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
@@ -15,14 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.parameters import numpy_for
-from ..ensemble.executors import Attempts, Memory
-from ..ensemble.native import get, padded
+from ..core.parameters import is_traced, numpy_for
 from ..ensemble.odds import ONE, ROUND_OFF, Odds
 from ..ensemble.streams import U32
 from .choices import THERE_SHIFT, Chances, Choices, share
 from .exclusion import Chosen, ExclusionPhase, Picks, lookup
 from .independent import Acts, IndependentPhase, alternatives_of
+from .phases import Draw
 from .rules import Entry
 from .storage import Storage
 
@@ -41,8 +41,13 @@ def _by_cell(values: Any, storage: Storage) -> Any:
     return xp.pad(xp.broadcast_to(values, shape), margins).ravel()
 
 
+def _whole_if_exact(widths: np.ndarray) -> np.ndarray:
+    """From 2²⁴ on, a float32 is a whole number that no rounding can move."""
+    return widths.astype(np.uint32) if np.all((widths == 0) | (widths >= 2**24)) else widths
+
+
 def _at(values: Any, cell: Array) -> Any:
-    return get(values, cell) if values.ndim else values
+    return jnp.asarray(values)[cell] if values.ndim else values
 
 
 def _alternative(word: Array, dither: Array, widths: Sequence[tuple[Any, Any]], cell: Array) -> Array:
@@ -53,7 +58,8 @@ def _alternative(word: Array, dither: Array, widths: Sequence[tuple[Any, Any]], 
     rounding = (dither >> 8).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
     reached, index = U32(0), U32(0)
     for width, offered in widths:
-        whole = (_at(width, cell) + rounding).astype(jnp.int32).astype(U32)
+        own = _at(width, cell)
+        whole = own if own.dtype == U32 else (own + rounding).astype(jnp.int32).astype(U32)
         reached += whole if offered is True else jnp.where(offered, whole, 0)
         index += (word >> 2 >= reached).astype(U32)
     return index
@@ -92,7 +98,16 @@ def _largest_total(choices: Choices, entries: Sequence[Entry]) -> Any:
 
 class VaryingExclusion(ExclusionPhase):
     # For each entry and each of its weights: the width, given that a pick goes on.
+    # None stands for the one before it.
     widths: tuple[tuple[Any, ...], ...]
+
+    def specialised(self) -> "VaryingExclusion":
+        """Without a bias all directions have one table, and an attempt then reads it once."""
+        if is_traced(self.widths):
+            return self
+        rows = [[_whole_if_exact(table) for table in row] for row in self.widths]
+        shared = [(row[0], *(None if np.array_equal(a, b) else b for a, b in itertools.pairwise(row))) for row in rows]
+        return dataclasses.replace(self, widths=tuple(shared))
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage) -> "VaryingExclusion":
@@ -103,8 +118,9 @@ class VaryingExclusion(ExclusionPhase):
         widths = tuple(tuple(_by_cell(share(w, total, xp) * ONE, storage) for w in entry.weights) for entry in entries)
         return cls(choices, Chances(total, _NO_TABLE, None), widths)
 
-    def picks(self, *arguments: Any, continuous: bool) -> Attempts:
-        return _SitePicks(self, *arguments, continuous=continuous)  # type: ignore[misc]
+    @property
+    def picks(self) -> type[Picks]:
+        return _SitePicks
 
 
 # Thresholds with several rows, so that a draw leaves its word for the attempt to read.
@@ -115,30 +131,30 @@ _NO_TABLE = Odds.of(np.zeros((2, 0)))
 class _SitePicks(Picks):
     phase: VaryingExclusion
 
-    def choose(self, cells: Array, here: Array, agent: Array, draw: Memory) -> Chosen:
+    def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
         choices = self.phase.choices
         storage, outcomes, lanes = choices.storage, _outcomes(choices), range(choices.directions)
         looks = not choices.certain or choices.reads_behind
         around = [storage.neighbour(here, U32(lane)) for lane in lanes] if looks else []
-        states = [get(cells, cell).astype(U32) for cell in around]
+        states = [cells[cell].astype(U32) for cell in around]
         widths, codes = [], []
         for k, (pattern, row) in enumerate(zip(choices.patterns, self.phase.widths, strict=True)):
-            for way, width in zip([choices.directions] if pattern.ahead is None else lanes, row, strict=True):
+            tables = list[Array](itertools.accumulate(row, lambda before, own: before if own is None else own))
+            for way, width in zip([choices.directions] if pattern.ahead is None else lanes, tables, strict=True):
                 offered = True if storage.species == 1 else agent == pattern.agent
                 if looks and pattern.ahead is not None:
                     offered &= lookup(outcomes[k], [states[way], states[way ^ 1]]) > 0
                 widths.append((width, offered))
                 codes.append((k, way))
-        index = _alternative(draw["lane"], self.keys.dither(self.step), widths, here)
-        index = jnp.where(self.is_spare(draw), len(codes), index)
+        index = _alternative(draw["word"], self.dither, widths, here)
         table = np.array([*codes, (len(choices.patterns), choices.idle)], np.uint32)
-        entry, lane = (get(padded(column), index) for column in table.T)
+        entry, lane = (jnp.asarray(column)[index] for column in table.T)
         target = storage.neighbour(here, lane)
         opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
-        ahead = get(cells, target).astype(U32)
-        outcome = lookup(outcomes, [entry, ahead, get(cells, opposite).astype(U32)])
+        ahead = cells[target].astype(U32)
+        outcome = lookup(outcomes, [entry, ahead, cells[opposite].astype(U32)])
         outcome = jnp.where(outcome > 0, outcome, agent | ahead << THERE_SHIFT)
-        return Chosen(lane, target, opposite, ahead, outcome, [here, *(around or [target])])
+        return Chosen(lane, target, opposite, ahead, outcome)
 
 
 class VaryingIndependent(IndependentPhase):
@@ -160,18 +176,19 @@ class VaryingIndependent(IndependentPhase):
         site_totals = () if even.crowding is None else tuple(_by_cell(total, storage) for total in sums)
         return cls(storage, even.outcomes, even.sweeps, totals, _NO_TABLE, even.crowding, widths, site_totals)
 
-    def acts(self, *arguments: Any) -> Attempts:
-        return _SiteActs(self, *arguments)
+    @property
+    def acts(self) -> type[Acts]:
+        return _SiteActs
 
 
 @dataclass
 class _SiteActs(Acts):
     phase: VaryingIndependent
 
-    def option(self, draw: Memory, kind: Array, here: Array) -> Array:
-        dither = self.keys.dither(self.step)
+    def option(self, draw: Draw, kind: Array, here: Array) -> Array:
         return _of_kind(
-            [_alternative(draw["option"], dither, [(w, True) for w in row], here) for row in self.phase.widths], kind
+            [_alternative(draw["option"], self.dither, [(w, True) for w in row], here) for row in self.phase.widths],
+            kind,
         )
 
     def own_total(self, kind: Array, here: Array) -> Array:

@@ -6,20 +6,21 @@ It is void if the slot or the place is empty. So an attempt costs the same whate
 drawn before the state is known.
 
 `memory` holds `status`, each node's group × 4 + state; `listed`, the infected of each group from its offset on;
-`sizes`, their number in each group; and `susceptible`, one number and a spare entry.
+`sizes`, their number in each group; and the numbers `susceptible` and `infected`.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..ensemble.executors import Attempts, Edit, Memory, Writes
-from ..ensemble.native import fetch, get, padded, padded_length, put
+from ..core.memory import padded, padded_length
+from ..ensemble.attempts import Attempts, Memory, where, with_entry
 from ..ensemble.odds import exponential_waits, passed
-from ..ensemble.streams import U32, beside, high_product, pick, threefry
+from ..ensemble.streams import U32, Stream, high_product, pick
+from ..native.hints import prefetch
 from .graph import Graph
 from .starts import INFECTED, RECOVERED, SUSCEPTIBLE
 
@@ -29,16 +30,18 @@ STATE_MASK = 2**STATE_BITS - 1
 KIND, SLOT, WAIT, DITHER, SEED, NUMBER = range(1, 7)
 # Up to this many neighbours in all, a graph stays in a CPU's cache.
 _CACHED = 2**18
+# A masked round ends at its first change, which about one attempt in four makes.
+_WINDOW = 8
 
 
 class Contacts(NamedTuple):
     """A graph as the attempts read it."""
 
-    first: Any
-    neighbours: Any
-    widths: Any  # the largest degree in each group
-    members: Any  # the nodes in each group
-    offsets: Any  # where its list begins
+    first: Array | np.ndarray
+    neighbours: Array | np.ndarray
+    widths: Array | np.ndarray  # the largest degree in each group
+    members: Array | np.ndarray  # the nodes in each group
+    offsets: Array | np.ndarray  # where its list begins
 
 
 def arranged(graph: Graph, states: np.ndarray) -> tuple[Contacts, dict[str, np.ndarray]]:
@@ -58,59 +61,73 @@ def arranged(graph: Graph, states: np.ndarray) -> tuple[Contacts, dict[str, np.n
         "status": padded((group << STATE_BITS | states).astype(np.uint8)),
         "listed": listed,
         "sizes": padded(sizes.astype(np.uint32)),
-        "susceptible": np.array([np.count_nonzero(states == SUSCEPTIBLE), 0], np.uint32),
+        "susceptible": np.array(np.count_nonzero(states == SUSCEPTIBLE), np.uint32),
+        "infected": np.array(len(infected), np.uint32),
     }
     neighbours = graph.neighbours if len(graph.neighbours) else np.zeros(1, np.uint32)
     tables = (widths.astype(np.uint32), members.astype(np.uint32), padded(offsets.astype(np.uint32)))
     return Contacts(padded(graph.first), padded(neighbours), *tables), memory
 
 
+def _entered(memory: Memory, node: Array, status: Array, state: Array | int, is_susceptible: bool) -> Memory:
+    """A node with this `status` takes on another state."""
+    memory = with_entry(memory, "status", node, status >> STATE_BITS << STATE_BITS | state)
+    return memory | {"susceptible": memory["susceptible"] - 1} if is_susceptible else memory
+
+
+def _infected(memory: Memory, contacts: Contacts, node: Array, status: Array) -> Memory:
+    group = status >> STATE_BITS
+    size = memory["sizes"][group]
+    memory = with_entry(_entered(memory, node, status, INFECTED, True), "listed", contacts.offsets[group] + size, node)
+    return with_entry(memory, "sizes", group, size + 1) | {"infected": memory["infected"] + 1}
+
+
 @dataclass
-class Seeding(Attempts):
-    """Take susceptible nodes at random until the count is down to 0. The last `infected` of them are infected."""
+class Seeding(Attempts[Memory, Array]):
+    """Take susceptible nodes at random until `staying` are left. The last `infected` of those taken are infected."""
 
     contacts: Contacts
     nodes: int
-    key: Array
+    stream: Stream
+    staying: Array
     infected: Array
 
     def __post_init__(self) -> None:
-        self.budget, self.block = U32(1), 32
+        self.budget, self.block, self.window = U32(1), 32, _WINDOW
 
-    def draw(self, index: Array) -> Memory:
-        return {"node": pick(*threefry(beside(self.key, SEED), index, 0), self.nodes)[0]}
+    def draw(self, index: Array) -> Array:
+        return pick(*self.stream.words(index, 0), self.nodes)[0]
 
-    def cost(self, draw: Memory, count: Array) -> Array:
+    def cost(self, state: Memory, draw: Array) -> Array:
         return U32(0)
 
-    def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
-        node = draw["node"]
-        status = get(memory["status"], node).astype(U32)
-        takes = live & (status & STATE_MASK == SUSCEPTIBLE)
-        infects = takes & (count <= self.infected)
-        state = jnp.where(infects, U32(INFECTED), U32(RECOVERED))
-        group = status >> STATE_BITS
-        size = get(memory["sizes"], group)
-        end = get(self.contacts.offsets, group) + size
-        writes: Writes = {
-            "status": [(node, jnp.where(takes, status | state, status))],
-            "listed": [(end, jnp.where(infects, node, get(memory["listed"], end)))],
-            "sizes": [(group, size + infects)],
-            "susceptible": [(U32(0), get(memory["susceptible"], U32(0)) - takes)],
-        }
-        return Edit(writes, count - takes, count - takes == 0, takes)
+    def may_act(self, state: Memory, draw: Array) -> Array:
+        return state["status"][draw] & STATE_MASK == SUSCEPTIBLE
+
+    def event(self, state: Memory, draw: Array, spent: Array) -> tuple[Memory, Array]:
+        status, infects = state["status"][draw].astype(U32), state["susceptible"] - self.staying <= self.infected
+        taken = where(
+            infects, _infected(state, self.contacts, draw, status), _entered(state, draw, status, RECOVERED, True)
+        )
+        state = where(self.may_act(state, draw), taken, state)
+        return state, state["susceptible"] == self.staying
+
+
+class Pick(NamedTuple):
+    group: Array
+    spreads: Array  # or else recovers
+    slot: Array
+    place: Array  # among the neighbours
+    wait: Array
 
 
 @dataclass
-class Events(Attempts):
-    """The attempts of one epoch, which halts when a group outgrows its bound. The count is that of the infected.
-
-    Every change alters the count, which ends a masked round, so attempts need not say what they read.
-    """
+class Events(Attempts[Memory, Pick]):
+    """The attempts of one epoch, which halts when a group outgrows its bound or the infection dies out."""
 
     contacts: Contacts
     immunity: bool
-    key: Array
+    stream: Stream
     epoch: Array
     budget: Array
     expected: Array  # attempts in a whole epoch
@@ -118,56 +135,48 @@ class Events(Attempts):
     thresholds: Array  # between the kinds of attempt: recovery and then infection, for each group
 
     def __post_init__(self) -> None:
-        self.bounds, self.widths = padded(self.bounds), padded(self.contacts.widths)
+        self.window = _WINDOW
+        self.streams = [self.stream.beside(label) for label in (KIND, SLOT, WAIT)]
 
-    def draw(self, index: Array) -> Memory:
-        kind, slot, wait = (threefry(beside(self.key, label), index, self.epoch) for label in (KIND, SLOT, WAIT))
-        return {
-            "kind": passed(kind[0], self.thresholds),
-            "high": slot[0],
-            "low": slot[1],
-            "wait": exponential_waits(*wait, self.expected.astype(jnp.float32)),
-        }
+    def draw(self, index: Array) -> Pick:
+        (word, _), which, wait = (stream.words(index, self.epoch) for stream in self.streams)
+        kind = passed(word, self.thresholds)
+        slot, word = pick(*which, self.bounds[kind >> 1])
+        place = high_product(word, self.contacts.widths[kind >> 1])
+        return Pick(kind >> 1, kind & 1 == 1, slot, place, exponential_waits(*wait, self.expected.astype(jnp.float32)))
 
-    def cost(self, draw: Memory, count: Array) -> Array:
-        return draw["wait"]
+    def cost(self, state: Memory, draw: Pick) -> Array:
+        return draw.wait
 
-    def warmed(self, memory: Memory, count: Array, draws: Memory) -> Memory:
-        contacts = self.contacts
-        if len(contacts.neighbours) <= _CACHED:
-            return memory
-        own = draws["kind"] >> 1
-        slot, word = pick(draws["high"], draws["low"], fetch(self.bounds, own))
-        source = fetch(memory["listed"], fetch(contacts.offsets, own) + slot)
-        edge = fetch(contacts.first, source) + high_product(word, fetch(self.widths, own))
-        status = fetch(memory["status"], jnp.where(draws["kind"] & 1 == 1, fetch(contacts.neighbours, edge), source))
-        # XLA would drop reads whose values go nowhere.
-        return memory | {"susceptible": put(memory["susceptible"], U32(1), status[0])}
+    def _node(self, state: Memory, draw: Pick) -> tuple[Array, Array]:
+        """The node that an attempt would change, and whether there is one."""
+        contacts, filled = self.contacts, draw.slot < state["sizes"][draw.group]
+        source = state["listed"][contacts.offsets[draw.group] + draw.slot]
+        edge = contacts.first[source] + draw.place
+        exists = edge < contacts.first[source + 1]
+        neighbour = contacts.neighbours[jnp.where(exists & draw.spreads, edge, 0)]
+        return jnp.where(draw.spreads, neighbour, source), filled & (exists | ~draw.spreads)
 
-    def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
-        contacts, listed = self.contacts, memory["listed"]
-        own, spreads = draw["kind"] >> 1, draw["kind"] & 1 == 1
-        slot, word = pick(draw["high"], draw["low"], get(self.bounds, own))
-        offset, filled = get(contacts.offsets, own), get(memory["sizes"], own)
-        live = live & (slot < filled)
-        source = get(listed, offset + slot)
-        edge = get(contacts.first, source) + high_product(word, get(self.widths, own))
-        node = jnp.where(spreads, get(contacts.neighbours, edge), source)
-        status = get(memory["status"], node).astype(U32)
-        infects = live & spreads & (edge < get(contacts.first, source + 1)) & (status & STATE_MASK == SUSCEPTIBLE)
-        recovers = live & ~spreads
+    def foresee(self, state: Memory, draw: Pick) -> None:
+        if len(self.contacts.neighbours) > _CACHED:
+            prefetch(state["status"], self._node(state, draw)[0])
 
-        state = jnp.where(recovers, U32(RECOVERED if self.immunity else SUSCEPTIBLE), U32(INFECTED))
-        group = status >> STATE_BITS
-        size = get(memory["sizes"], group)
-        # The last of a list fills the slot of one that recovers.
-        entry = jnp.where(infects, node, jnp.where(recovers, get(listed, offset + filled - 1), source))
-        susceptible = get(memory["susceptible"], U32(0)) - infects
-        writes: Writes = {
-            "status": [(node, jnp.where(infects | recovers, group << STATE_BITS | state, status))],
-            "listed": [(jnp.where(infects, get(contacts.offsets, group) + size, offset + slot), entry)],
-            "sizes": [(group, size + infects - recovers)],
-            "susceptible": [(U32(0), susceptible if self.immunity else susceptible + recovers)],
-        }
-        after = count + infects - recovers
-        return Edit(writes, after, (after == 0) | (infects & (size >= get(self.bounds, group))), infects | recovers)
+    def may_act(self, state: Memory, draw: Pick) -> Array:
+        node, exists = self._node(state, draw)
+        return exists & (~draw.spreads | (state["status"][node] & STATE_MASK == SUSCEPTIBLE))
+
+    def event(self, state: Memory, draw: Pick, spent: Array) -> tuple[Memory, Array]:
+        node, exists = self._node(state, draw)
+        status, infects = state["status"][node].astype(U32), draw.spreads & self.may_act(state, draw)
+        outgrows = infects & (state["sizes"][status >> STATE_BITS] >= self.bounds[status >> STATE_BITS])
+        spared = where(exists & ~draw.spreads, self._recovered(state, draw, node, status), state)
+        state = where(infects, _infected(state, self.contacts, node, status), spared)
+        return state, outgrows | (state["infected"] == 0)
+
+    def _recovered(self, memory: Memory, draw: Pick, node: Array, status: Array) -> Memory:
+        """The last of the list fills the node's slot."""
+        offset, size = self.contacts.offsets[draw.group], memory["sizes"][draw.group]
+        last = memory["listed"][offset + jnp.maximum(size, 1) - 1]
+        memory = _entered(memory, node, status, RECOVERED if self.immunity else SUSCEPTIBLE, False)
+        memory = with_entry(with_entry(memory, "listed", offset + draw.slot, last), "sizes", draw.group, size - 1)
+        return memory | {"infected": memory["infected"] - 1, "susceptible": memory["susceptible"] + (not self.immunity)}

@@ -12,23 +12,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..core.layout import Layout
-from ..ensemble.executors import Cursor, Executor, Masked, Memory, Sequential
+from ..ensemble.attempts import Cursor, Memory
+from ..ensemble.binomial import binomial
+from ..ensemble.clocks import Clock, Epochs, flow
+from ..ensemble.executors import Executor, executor_named
 from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import Density, Snapshots
 from ..ensemble.odds import ONE
 from ..ensemble.process import Options, Process
-from ..ensemble.streams import U32, beside, threefry
-from .events import DITHER, NUMBER, STATE_MASK, Contacts, Events, Seeding, arranged
+from ..ensemble.streams import U32, Stream
+from .events import DITHER, NUMBER, SEED, STATE_MASK, Contacts, Events, Pick, Seeding, arranged
 from .starts import seeds_of
 
 if TYPE_CHECKING:
     from .model import NetworkModel
 
-# A masked round ends at its first change, which about one attempt in four makes.
-_WINDOW = 8
 # The attempts that an epoch is expected to hold: enough to spread its cost, and few beside 2³⁰ units of time.
 _SHORTEST, _LONGEST = 64, 2**14
 
@@ -49,14 +50,11 @@ class Epoch(NamedTuple):
     number: Array
     began: Array
     bounds: Array
-    done: Array  # attempts
-    spent: Array  # time, in units of 2⁻³⁰ of a whole epoch
 
 
 class State(NamedTuple):
     memory: Memory
-    infected: Array
-    epoch: Epoch
+    clock: Clock[Epoch]
     key: Array
 
 
@@ -69,7 +67,7 @@ class NetworkProcess(Process):
     stops: Any
     species: tuple[str, ...] = eqx.field(static=True)
     nodes: Nodes = eqx.field(static=True)
-    executor: Executor = eqx.field(static=True)
+    options: Options = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: "NetworkModel", start: Any, times: np.ndarray, options: Options) -> "NetworkProcess":
@@ -86,68 +84,30 @@ class NetworkProcess(Process):
             stops=times,
             species=model.species,
             nodes=Nodes(graph.nodes, graph.labels),
-            executor=Sequential() if options.executor == "sequential" else Masked(_WINDOW),
+            options=options,
         )
 
     def init(self, key: Array) -> State:
-        memory = jax.tree.map(jnp.asarray, self.named)
+        memory, contacts = jax.tree.map(jnp.asarray, (self.named, self.contacts))
         if self.counts_wanted is not None:
-            memory = self.executor.whole(NetworkProcess._seeded, self, memory, key)
-        infected = memory["sizes"].sum(dtype=U32)
-        epoch = Epoch(U32(0), jnp.zeros((), jnp.float64), self._bounds(memory, infected), U32(0), U32(0))
-        return State(memory, infected, epoch, key)
+            executor = executor_named(self.options.executor)
+            memory = executor.whole(lambda memory: self._seeded(executor, memory, Stream(key)), memory)
+        epoch = Epoch(U32(0), jnp.zeros((), jnp.float64), _bounds(contacts, memory))
+        return State(memory, Clock(epoch, Cursor.first()), key)
 
-    def _seeded(self, memory: Memory, key: Array) -> Memory:
-        wanted = jnp.asarray(self.counts_wanted)
-
-        def add(wanted: Array, state: Array) -> tuple[Array, None]:
-            left = memory["susceptible"][0] - wanted.sum(dtype=U32)
-            more = self.executor.binomial(beside(key, NUMBER), state, left, jnp.asarray(self.chances)[state])
-            return wanted + jnp.where(states == state, more, 0), None
-
-        if self.chances is not None:
-            states = jnp.arange(2, dtype=U32)
-            wanted, _ = lax.scan(add, wanted, states)
-        seeding = Seeding(self.contacts, self.nodes.count, key, wanted[0])
-        return self.executor.run(seeding, memory, Cursor.at(wanted.sum(dtype=U32)))[0]
-
-    def _bounds(self, memory: Memory, infected: Array) -> Array:
-        """Room for each group to grow, which adds at most three eighths to the rate of attempts."""
-        members, reach = self.contacts.members, self.contacts.widths.astype(jnp.uint64) + 1
-        sizes = memory["sizes"][: len(members)]
-        share = jnp.minimum(infected, (sizes.astype(jnp.uint64) * reach).sum() // reach).astype(U32)
-        return jnp.minimum(sizes + (sizes >> 3) + share // (4 * len(members)), members)
+    def _seeded(self, executor: Executor, memory: Memory, stream: Stream) -> Memory:
+        wanted, contacts = list(jnp.asarray(self.counts_wanted)), jax.tree.map(jnp.asarray, self.contacts)
+        for k, chance in enumerate(() if self.chances is None else jnp.asarray(self.chances)):
+            left = memory["susceptible"] - wanted[0] - wanted[1]
+            wanted[k] += binomial(executor, stream.beside(NUMBER), U32(k), left, chance)
+        staying = memory["susceptible"] - wanted[0] - wanted[1]
+        seeding = Seeding(contacts, self.nodes.count, stream.beside(SEED), staying, wanted[0])
+        return executor.run(seeding, memory, Cursor.first(), staying < memory["susceptible"])[0]
 
     def advance(self, state: State, stop: Array) -> State:
-        return self.executor.whole(NetworkProcess._flow, self, state, stop)
-
-    def _flow(self, state: State, stop: Array) -> State:
-        def one_epoch(carry: tuple[State, Array]) -> tuple[State, Array]:
-            (memory, infected, epoch, key), _ = carry
-            slots = epoch.bounds.astype(jnp.float64)
-            rates = jnp.stack([slots * self.rates[0], slots * self.contacts.widths * self.rates[1]], axis=1).ravel()
-            ends = jnp.where(np.tri(len(rates), dtype=bool), rates[None], 0).sum(axis=1)
-            total = jnp.where(ends[-1] > 0, ends[-1], 1)
-            # Rounding up or down at random keeps a tiny probability unbiased.
-            dither = threefry(beside(key, DITHER), 0, epoch.number)[0] * 2.0**-32
-            thresholds = (ends[:-1] / total * ONE + dither).astype(U32)
-            expected = jnp.clip(epoch.bounds.sum(dtype=U32) >> 1, _SHORTEST, _LONGEST)
-            ahead = (stop - epoch.began) * ends[-1] / expected
-            budget = (jnp.clip(ahead, 0, 1) * ONE).astype(U32)
-
-            immunity = len(self.species) > 2
-            events = Events(self.contacts, immunity, key, epoch.number, budget, expected, epoch.bounds, thresholds)
-            memory, cursor = self.executor.run(events, memory, Cursor.at(infected, epoch.done, epoch.spent))
-
-            halted = ~cursor.exhausted & (budget > 0) & (infected > 0)
-            over = halted | (ahead >= 1)
-            lasted = jnp.where(halted, cursor.spent, ONE).astype(jnp.float64) / ONE * expected / total
-            fresh = Epoch(epoch.number + 1, epoch.began + lasted, self._bounds(memory, cursor.count), U32(0), U32(0))
-            paused = epoch._replace(done=cursor.done, spent=cursor.spent)
-            epoch = jax.tree.map(lambda new, old: jnp.where(over, new, old), fresh, paused)
-            return State(memory, cursor.count, epoch, key), over
-
-        return lax.while_loop(lambda carry: carry[1], one_epoch, (state, jnp.asarray(True)))[0]
+        executor, process = executor_named(self.options.executor), jax.tree.map(jnp.asarray, self)
+        epochs = _Epochs(process, executor, Stream(state.key, self.options.generator), stop)
+        return State(*executor.whole(lambda now: flow(executor, epochs, *now), (state.memory, state.clock)), state.key)
 
     def memory(self) -> int:
         return 2 * sum(array.nbytes for array in self.named.values())
@@ -160,9 +120,60 @@ class NetworkProcess(Process):
         return (state.memory["status"][: self.nodes.count] & STATE_MASK).astype(jnp.int8)
 
     def population(self, state: State) -> Array:
-        susceptible = state.memory["susceptible"][0]
-        numbers = [susceptible, state.infected, self.nodes.count - susceptible - state.infected]
+        susceptible, infected = state.memory["susceptible"], state.memory["infected"]
+        numbers = [susceptible, infected, self.nodes.count - susceptible - infected]
         return jnp.stack(numbers[: len(self.species)]).astype(jnp.int32)
+
+
+def _bounds(contacts: Contacts, memory: Memory) -> Array:
+    """Room for each group to grow, which adds at most three eighths to the rate of attempts."""
+    members, reach = contacts.members, contacts.widths.astype(jnp.uint64) + 1
+    sizes = memory["sizes"][: len(members)]
+    share = jnp.minimum(memory["infected"], (sizes.astype(jnp.uint64) * reach).sum() // reach).astype(U32)
+    return jnp.minimum(sizes + (sizes >> 3) + share // (4 * len(members)), members)
+
+
+@dataclasses.dataclass
+class _Epochs(Epochs[Memory, Epoch, Pick]):
+    process: NetworkProcess
+    executor: Executor
+    stream: Stream
+    stop: Array
+
+    def _rates(self, epoch: Epoch) -> tuple[Array, Array]:
+        """The running total of the rates of each kind of attempt, and how many attempts a whole epoch should hold."""
+        slots, (recovery, infection) = epoch.bounds.astype(jnp.float64), self.process.rates
+        rates = jnp.stack([slots * recovery, slots * self.process.contacts.widths * infection], axis=1).ravel()
+        return jnp.cumsum(rates), jnp.clip(epoch.bounds.sum(dtype=U32) >> 1, _SHORTEST, _LONGEST)
+
+    def attempts(self, state: Memory, clock: Clock[Epoch]) -> tuple[Events, Array]:
+        epoch, process = clock.epoch, self.process
+
+        def settings() -> tuple[Array, Array, Array]:
+            ends, expected = self._rates(epoch)
+            # Rounding up or down at random keeps a tiny probability unbiased.
+            dither = self.stream.beside(DITHER).words(0, epoch.number)[0] * 2.0**-32
+            thresholds = (ends[:-1] / jnp.where(ends[-1] > 0, ends[-1], 1) * ONE + dither).astype(U32)
+            ahead = (self.stop - epoch.began) * ends[-1] / expected
+            return (jnp.clip(ahead, 0, 1) * ONE).astype(U32), expected, thresholds
+
+        budget, expected, thresholds = self.executor.exactly(settings, self.stream.key[0])
+        given = (process.contacts, len(process.species) > 2, self.stream, epoch.number)
+        return Events(*given, budget, expected, epoch.bounds, thresholds), budget < ONE
+
+    def following(self, state: Memory, clock: Clock[Epoch]) -> Clock[Epoch]:
+        epoch, cursor = clock
+
+        def end() -> Array:
+            ends, expected = self._rates(epoch)
+            ticks = jnp.where(cursor.halted, cursor.spent, ONE).astype(jnp.float64)
+            return epoch.began + ticks / ONE * expected / jnp.where(ends[-1] > 0, ends[-1], 1)
+
+        began = self.executor.exactly(end, self.stream.key[0])
+        return Clock(Epoch(epoch.number + 1, began, _bounds(self.process.contacts, state)), cursor.rewound())
+
+    def can_go_on(self, state: Memory) -> Array:
+        return state["infected"] > 0
 
 
 class _Density(Density):

@@ -1,12 +1,12 @@
 """Agents in a list, and filed by cell, so that picking, adding, removing and finding neighbours take O(1).
 
-Nothing here writes. `Store.edit` returns writes for `commit`, so that a loop can write before it reads. The last
-entry of each array takes the writes that are to have no effect.
+Beside its arrays, a memory holds the number of `agents`, the most in any one cell (`fullest`), and whether a buffer is
+`full`.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.domain import Domain
-from ..ensemble.executors import Memory, Writes
-from ..ensemble.native import get
+from ..ensemble.attempts import Memory, where, with_entry
 from ..ensemble.streams import U32
 from .space import Position, Space, Vector
 
@@ -46,14 +45,6 @@ def stencil(domain: Domain, shape: Sequence[int], reach: float) -> tuple[np.ndar
     return rows[distance <= reach].astype(np.int32), distance[distance <= reach]
 
 
-class Census(NamedTuple):
-    """The number of agents, the most in any one cell, and whether a buffer has filled."""
-
-    agents: Array
-    fullest: Array
-    overflowed: Array
-
-
 class Store(eqx.Module):
     """The layout of a realisation's arrays. Agents 0 to N − 1 are alive; each has a position and some labels.
 
@@ -80,7 +71,7 @@ class Store(eqx.Module):
     def nbytes(self) -> int:
         return 4 * (self.capacity * (self.stride + len(self.labels) + 1) + self.cells * (self.depth + 1))
 
-    def fill(self, position: Position, labels: Memory, count: Array) -> tuple[Memory, Census]:
+    def fill(self, position: Position, labels: Memory, count: Array) -> Memory:
         """The arrays for the first `count` of some agents."""
 
         def lengthened(values: Array) -> Array:
@@ -89,23 +80,25 @@ class Store(eqx.Module):
         rows = jnp.stack([*position, *position[: self.stride - len(position)]], axis=1)
         memory = {"position": lengthened(rows).ravel()} | {name: lengthened(labels[name]) for name in self.labels}
         if not self.cells:
-            return memory, Census(count, count, count >= self.capacity)
+            return memory | {"agents": count, "fullest": count, "full": count >= self.capacity}
         index = jnp.arange(len(rows), dtype=U32)
         cell, agent = lax.sort((jnp.where(index < count, self.cell(position), self.cells - 1), index), num_keys=1)
         counts = jnp.zeros(self.cells, U32).at[cell].add(1).at[-1].set(0)
         rank = jnp.where(agent < count, index - (jnp.cumsum(counts, dtype=U32) - counts)[cell], 0)
         place = rank * self.cells + cell
         exactly = jnp.zeros(2 * self.depth, U32).at[counts].add(1, mode="drop")
-        memory |= {
+        return memory | {
             "count": counts,
             "member": jnp.zeros(self.depth * self.cells, U32).at[place].set(agent, mode="drop"),
             "place": jnp.zeros(self.capacity, U32).at[agent].set(place, mode="drop"),
             # Entry n is the number of cells with at least n agents.
             "at_least": lax.cumsum(exactly, reverse=True),
+            "agents": count,
+            "fullest": counts.max(),
+            "full": (count >= self.capacity) | (counts.max() > self.depth),
         }
-        return memory, Census(count, counts.max(), (count >= self.capacity) | (counts.max() > self.depth))
 
-    def empty(self) -> tuple[Memory, Census]:
+    def empty(self) -> Memory:
         """What `fill` gives for no agents, at no cost to compile."""
         nobody = jax.ShapeDtypeStruct((1,), U32)
         arguments = ((nobody,) * self.space.domain.ndim, dict.fromkeys(self.labels, nobody), U32(0))
@@ -115,11 +108,11 @@ class Store(eqx.Module):
         return tuple(memory["position"][k :: self.stride] for k in range(self.space.domain.ndim))
 
     def position(self, memory: Memory, agent: Array) -> Position:
-        return tuple(get(memory["position"], agent * self.stride + k) for k in range(self.space.domain.ndim))
+        return tuple(memory["position"][agent * self.stride + k] for k in range(self.space.domain.ndim))
 
     def label(self, memory: Memory, name: str, agent: Array) -> Array:
         """An agent's label, or 0 if labels of that name are not kept."""
-        return get(memory[name], agent) if name in self.labels else U32(0)
+        return memory[name][agent] if name in self.labels else U32(0)
 
     def _halves(self, position: Position) -> list[Array]:
         """The index of the half cell along each axis."""
@@ -135,12 +128,10 @@ class Store(eqx.Module):
             cell = cell * self.shape[k] + (half >> 1)
         return cell
 
-    def beside(
-        self, memory: Memory, census: Census, position: Position, offset: Sequence[Array]
-    ) -> tuple[Array, Array]:
+    def beside(self, memory: Memory, position: Position, offset: Sequence[Array]) -> tuple[Array, Array]:
         """The cell at an offset of the `stencil`, and how many agents it holds. Beyond a wall there are none."""
         if not self.cells:
-            return U32(0), census.agents
+            return U32(0), memory["agents"]
         cell, inside = U32(0), jnp.asarray(True)
         for k, (half, periodic) in enumerate(zip(self._halves(position), self.space.domain.periodic, strict=True)):
             # Unsigned arithmetic: `flip` is all ones in a lower half, and an index below 0 is huge.
@@ -151,7 +142,8 @@ class Store(eqx.Module):
             else:
                 inside &= index < n
             cell = cell * n + index
-        return cell, get(memory["count"], cell) * inside.astype(U32)
+        cell = jnp.where(inside, cell, 0)
+        return cell, jnp.where(inside, memory["count"][cell], 0)
 
     def corner(self, position: Position) -> list[Array]:
         """The 2^d cells around the nearest corner, its own first. Beyond a wall its own cells are repeated."""
@@ -167,12 +159,11 @@ class Store(eqx.Module):
 
     def member(self, memory: Memory, cell: Array, rank: Array) -> Array:
         """The agent with this rank in a cell."""
-        return get(memory["member"], rank * self.cells + cell) if self.cells else rank
+        return memory["member"][rank * self.cells + cell] if self.cells else rank
 
     def fold_neighbours(
         self,
         memory: Memory,
-        census: Census,
         agent: Array,
         offsets: Array,
         rows: Array,
@@ -180,12 +171,12 @@ class Store(eqx.Module):
         total: Total,
     ) -> Total:
         """Apply `add(total, neighbour, displacement to it)` for all others in the first `rows` cells of a stencil."""
-        here, ndim, flat = self.position(memory, agent), self.space.domain.ndim, offsets.ravel()
+        here = self.position(memory, agent)
 
         def one_cell(row: Array, total: Total) -> Total:
-            cell, count = self.beside(memory, census, here, [get(flat, row * ndim + k) for k in range(ndim)])
+            cell, count = self.beside(memory, here, list(offsets[row]))
             # The agent's own rank is passed over.
-            place = get(memory["place"], agent) if self.cells else agent
+            place = memory["place"][agent] if self.cells else agent
             mine = (place & (self.cells - 1) == cell) & (count > 0) if self.cells else jnp.asarray(True)
             own = jnp.where(mine, place // max(self.cells, 1), count)
 
@@ -197,66 +188,63 @@ class Store(eqx.Module):
 
         return lax.fori_loop(U32(0), rows.astype(U32), one_cell, total)
 
-    def put(
-        self, memory: Memory, agent: Array, new: Array, position: Position, done: Array
-    ) -> tuple[Writes, Array, Array]:
-        """The writes that move an agent or add a `new` one, if `done`. Also its old cell, and whether a cell overflows.
+    def added(self, memory: Memory, position: Position, labels: Memory) -> Memory:
+        """With a new agent at the end of the list."""
+        return self._counted(self.inserted(memory, memory["agents"], position, labels), memory["agents"] + 1)
 
-        It is lighter than `edit`, and keeps neither labels nor "at_least".
-        """
-        spare, nowhere, no_cell = U32(self.capacity - 1), U32(self.depth * self.cells - 1), U32(self.cells - 1)
-        hole, cell = get(memory["place"], agent), self.cell(position)
-        old = jnp.where(new, cell, hole & no_cell)
-        leaves, enters = done & (old != cell), done & (new | (old != cell))
-        left, rank = get(memory["count"], old) - 1, get(memory["count"], cell)
-        top, place = self.member(memory, old, left * leaves), rank * self.cells + cell
-        writes = {
-            "position": [(jnp.where(done, agent, spare) * self.stride + k, x) for k, x in enumerate(position)],
-            "member": [(jnp.where(leaves, hole, nowhere), top), (jnp.where(enters, place, nowhere), agent)],
-            "place": [(jnp.where(leaves, top, spare), hole), (jnp.where(enters, agent, spare), place)],
-            "count": [(jnp.where(leaves, old, no_cell), left), (jnp.where(enters, cell, no_cell), rank + 1)],
-        }
-        return writes, old, enters & (rank >= self.depth)
+    def inserted(self, memory: Memory, agent: Array, position: Position, labels: Memory) -> Memory:
+        """With an agent at a free index of the list."""
+        memory = self._listed(memory, agent, position, labels)
+        return self._filed(memory, agent, self.cell(position)) if self.cells else memory
 
-    def edit(
-        self,
-        memory: Memory,
-        census: Census,
-        agent: Array,
-        remove: Array,
-        add: Array,
-        position: Position,
-        labels: Memory,
-    ) -> tuple[Writes, Census]:
-        """The writes that `remove` an agent, `add` one at `position`, both or neither, and the census afterwards."""
-        last, spare = census.agents - 1, U32(self.capacity - 1)
-        # A newcomer takes the index that is freed, or a new one. Otherwise the last agent fills the hole.
-        fills = remove & ~add & (agent != last)
-        index = jnp.where(add | fills, jnp.where(remove, agent, census.agents), spare)
-        moved = [jnp.where(add, new, old) for new, old in zip(position, self.position(memory, last), strict=True)]
-        writes = {"position": [(index * self.stride + k, x) for k, x in enumerate(moved)]}
-        writes |= {name: [(index, jnp.where(add, labels[name], get(memory[name], last)))] for name in self.labels}
-        agents = census.agents + add.astype(U32) - remove.astype(U32)
-        overflowed = census.overflowed | (agents >= self.capacity)
+    def vacated(self, memory: Memory, agent: Array) -> Memory:
+        """Without an agent, whose index is free. The top agent of its cell drops into the hole there."""
         if not self.cells:
-            return writes, Census(agents, agents, overflowed)
+            return memory
+        hole = memory["place"][agent]
+        cell = hole & (self.cells - 1)
+        before = memory["count"][cell]
+        top = self.member(memory, cell, before - 1)
+        memory = with_entry(self._placed(memory, top, hole), "count", cell, before - 1)
+        if "at_least" not in memory:
+            return memory
+        fewer = memory["at_least"][before] - 1
+        return with_entry(memory, "at_least", before, fewer) | {"fullest": memory["fullest"] - (fewer == 0)}
 
-        nowhere, no_cell = U32(self.depth * self.cells - 1), U32(self.cells - 1)
-        hole = get(memory["place"], agent)
-        old, new = hole & no_cell, self.cell(position)
-        before = get(memory["count"], old)
-        # The top agent of the old cell drops into the hole there.
-        top = self.member(memory, old, before - 1)
-        rank = get(memory["count"], new) - (remove & (new == old)).astype(U32)
-        place = jnp.where(add, rank * self.cells + new, jnp.where(top == last, hole, get(memory["place"], last)))
-        fewer = get(memory["at_least"], before) - 1
-        more = jnp.where(remove & (rank + 1 == before), fewer, get(memory["at_least"], rank + 1)) + 1
-        writes |= {
-            "member": [(jnp.where(remove, hole, nowhere), top), (jnp.where(add | fills, place, nowhere), index)],
-            "place": [(jnp.where(remove, top, spare), hole), (index, place)],
-            "count": [(jnp.where(remove, old, no_cell), before - 1), (jnp.where(add, new, no_cell), rank + 1)],
-            "at_least": [(jnp.where(remove, before, 0), fewer), (jnp.where(add, rank + 1, 0), more)],
+    def closed(self, memory: Memory, agent: Array) -> Memory:
+        """With the last agent of the list moved to an index that was `vacated`."""
+        last = memory["agents"] - 1
+        labels = {name: memory[name][last] for name in self.labels}
+        moved = self._listed(memory, agent, self.position(memory, last), labels)
+        if self.cells:
+            moved = where(agent != last, self._placed(moved, agent, memory["place"][last]), moved)
+        return self._counted(moved, last)
+
+    def moved(self, memory: Memory, agent: Array, position: Position) -> Memory:
+        """With an agent elsewhere. Within its cell it keeps its rank."""
+        memory, cell = self._listed(memory, agent, position, {}), self.cell(position)
+        stays = memory["place"][agent] & (self.cells - 1) == cell
+        return lax.cond(stays, lambda: memory, lambda: self._filed(self.vacated(memory, agent), agent, cell))
+
+    def _listed(self, memory: Memory, agent: Array, position: Position, labels: Memory) -> Memory:
+        for k, x in enumerate(position):
+            memory = with_entry(memory, "position", agent * self.stride + k, x)
+        return memory | {name: memory[name].at[agent].set(labels[name]) for name in labels if name in self.labels}
+
+    def _placed(self, memory: Memory, agent: Array, place: Array) -> Memory:
+        return with_entry(with_entry(memory, "member", place, agent), "place", agent, place)
+
+    def _filed(self, memory: Memory, agent: Array, cell: Array) -> Memory:
+        rank = memory["count"][cell]
+        memory = with_entry(self._placed(memory, agent, rank * self.cells + cell), "count", cell, rank + 1)
+        memory |= {"full": memory["full"] | (rank >= self.depth)}
+        if "at_least" not in memory:
+            return memory
+        return memory | {
+            "at_least": memory["at_least"].at[rank + 1].add(1),
+            "fullest": jnp.maximum(memory["fullest"], rank + 1),
         }
-        fullest = census.fullest - (remove & (fewer == 0)).astype(U32)
-        fullest = jnp.maximum(fullest, jnp.where(add, rank + 1, 0))
-        return writes, Census(agents, fullest, overflowed | (fullest > self.depth))
+
+    def _counted(self, memory: Memory, agents: Array) -> Memory:
+        memory = memory | {"agents": agents, "full": memory["full"] | (agents >= self.capacity)}
+        return memory if self.cells else memory | {"fullest": agents}

@@ -7,42 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..ensemble.streams import U32, threefry
+from ..ensemble.streams import U32
 from .space import Vector, dot
 
 # A weaker bias is taken as this one, which 32 random bits cannot tell from none.
 _WEAKEST = 1e-12
 # Two further uniform variates for each number of an attempt.
 More = Callable[[Array], Sequence[Array]]
-
-
-def joined(high: Array, low: Array) -> Array:
-    """Two 32-bit words as one of 64, so that one pass of Threefry stores both."""
-    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
-
-
-def uniforms(key: Any, x0: Any, x1: Any, pairs: int = 1, *, inline: bool = False) -> list[Array]:
-    """Float64 variates strictly between 0 and 1: two from each of the counters (x0, x1), (x0, x1 + 1) and so on.
-
-    A loop has Threefry compiled once. `inline` is quicker to run, but copies it into each use of a variate.
-    """
-    if inline:
-        return [_uniform(half) for k in range(pairs) for half in threefry(key, x0, x1 + k)]
-    return variates(random_words(key, x0, x1, pairs))
-
-
-def random_words(key: Any, x0: Any, x1: Any, rows: int) -> Array:
-    """A row of `joined` words from each of the counters (x0, x1), (x0, x1 + 1) and so on."""
-    return lax.map(lambda k: joined(*threefry(key, x0, x1 + k)), jnp.arange(rows, dtype=U32))
-
-
-def variates(words: Array) -> list[Array]:
-    """Two uniform variates from each row of `joined` words."""
-    return [_uniform(half.astype(U32)) for k in range(len(words)) for half in (words[k] >> 32, words[k])]
-
-
-def _uniform(word: Array) -> Array:
-    return (word.astype(jnp.float64) + 0.5) * 2.0**-32
 
 
 def _circle(u: Array) -> tuple[Array, Array]:

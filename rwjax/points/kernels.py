@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from ..core.parameters import Parametrised, as_leaf, is_traced, parameter
 # The volume of a ball of radius 1, by the number of dimensions.
 BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 _TABLE_POINTS = 1025
+
+Tree = TypeVar("Tree")
 
 
 def _arrays(*values: Any) -> Any:
@@ -56,6 +58,10 @@ class Kernel(Parametrised):
     def smoothed(self, r: Any, spacing: Any) -> Any:
         """The shape at the nodes of a grid, with any jump spread over one spacing."""
         return _arrays(self, r).exp(self.log_shape((r / self.scale) ** 2))
+
+    def prepared(self, ndim: int) -> "Kernel":
+        """The kernel with any sums worked out that events would otherwise repeat."""
+        return self
 
     @property
     def reach(self) -> Any:
@@ -208,6 +214,9 @@ class Tabulated(Kernel):
         _, level, slope = self._piece((nodes[1:] + nodes[:-1]) / 2)
         return xp.pad(xp.cumsum(_integral(level, slope, nodes[:-1], nodes[1:], ndim)), (1, 0))
 
+    def prepared(self, ndim: int) -> Kernel:
+        return _Summed(self, ndim)
+
     def mass(self, ndim: int) -> Any:
         return self._within(ndim)[-1]
 
@@ -221,6 +230,26 @@ class Tabulated(Kernel):
             return jnp.where(within[k] + _integral(level, slope, k / pieces, middle, ndim) < wanted, middle, low)
 
         return lax.fori_loop(0, 36, halve, jnp.zeros_like(wanted))
+
+
+class _Summed(Tabulated):
+    within: jax.Array = eqx.field(kw_only=True)
+
+    def __init__(self, kernel: Tabulated, ndim: int) -> None:
+        self.scale, self.values, self.within = kernel.scale, kernel.values, kernel._within(ndim)
+
+    def _within(self, ndim: int) -> jax.Array:
+        return self.within
+
+
+def for_events(tree: Tree, ndim: int) -> Tree:
+    """A pytree with JAX's arrays, and with its kernels `prepared`."""
+    tree = jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda x: x.prepared(ndim) if _is_kernel(x) else x, tree, is_leaf=_is_kernel)
+
+
+def _is_kernel(value: object) -> bool:
+    return isinstance(value, Kernel)
 
 
 def _integral(level: Any, slope: Any, low: Any, high: Any, ndim: int) -> Any:

@@ -1,19 +1,19 @@
 """What follows from an event that a trial has proposed: inhibition, the jump, and the edit of the store."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core.domain import Domain
-from ..ensemble.executors import Memory, Writes
-from ..ensemble.native import LIMITED_LOOPS, get
-from ..ensemble.streams import U32
-from .cells import Census, Store, power_of_two, stencil
-from .directions import More, any_direction, biased_direction, uniforms
+from ..ensemble.attempts import Memory, where
+from ..ensemble.streams import U32, Stream
+from .cells import Store, power_of_two, stencil
+from .directions import any_direction, biased_direction
 from .mechanisms import Event
 from .space import Vector, dot
 from .thinning import among
@@ -30,34 +30,6 @@ def surveyed_reach(event: Event) -> float:
     """How far around an agent all neighbours must be visited before this event, or 0 if they need not be."""
     terms = (*(event.terms if is_inhibited(event) else ()), *event.bias)
     return max((float(term.kernel.reach) for term in terms), default=0.0)
-
-
-class Luck(NamedTuple):
-    """What is random about the outcome of a proposal, worked out as far as it can be without the state."""
-
-    keep: Array
-    turns: Sequence[Array]
-    direction: Vector  # from `turns`, for a jump without bias
-    lengths: dict[int, Array]  # of the jump, by the index of the event
-
-
-def draw_luck(events: Sequence[Event], ndim: int, key: Any, index: Array) -> Luck:
-    """The luck of the proposal with this uint64 index."""
-    plain = sum(event.jump is not None for event in events) <= 1 and not any(event.bias for event in events)
-    *draws, keep = uniforms(key, *_counter(index), 3 if ndim == 3 else 2, inline=plain and not LIMITED_LOOPS)
-    turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
-    lengths = {e: v.jump.scale * v.jump.length(sizes, ndim) for e, v in enumerate(events) if v.jump is not None}
-    return Luck(keep, turns, any_direction(turns, ndim), lengths)
-
-
-def more_luck(key: Any, index: Array) -> More:
-    """The further draws of one proposal."""
-    low, high = _counter(index)
-    return lambda attempt: uniforms(key, low, high + 3 + attempt)
-
-
-def _counter(index: Array) -> tuple[Array, Array]:
-    return index.astype(U32), (index >> 32).astype(U32) << 16
 
 
 class Outcomes(eqx.Module):
@@ -88,7 +60,7 @@ class Outcomes(eqx.Module):
         return cls(species, tuple(e for e, event in enumerate(events) if is_inhibited(event)), offsets, rows)
 
     def survey(
-        self, events: Sequence[Event], store: Store, memory: Memory, census: Census, agent: Array, chosen: Array
+        self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array
     ) -> tuple[Array, Array, Vector]:
         """For the chosen event: what neighbours add to its rate, what they take from it, and the bias vector."""
         ndim = store.space.domain.ndim
@@ -110,58 +82,60 @@ class Outcomes(eqx.Module):
 
         zero = jnp.zeros((), jnp.float64)
         rows = _of_chosen(chosen, {e: self.rows[e] for e in range(len(events))}, U32(0))
-        return store.fold_neighbours(memory, census, agent, self.offsets, rows, add, (zero, zero, (zero,) * ndim))
+        return store.fold_neighbours(memory, agent, self.offsets, rows, add, (zero, zero, (zero,) * ndim))
 
     def resolve(
         self,
         events: Sequence[Event],
         store: Store,
         memory: Memory,
-        census: Census,
         agent: Array,
         chosen: Array,
-        luck: Luck,
-        more: More,
-    ) -> tuple[Writes, Census]:
-        """The writes of the event `chosen`, which may be none, and the census afterwards."""
-        direction, biased = luck.direction, any(event.bias for event in events)
+        stream: Stream,
+        index: Array,
+    ) -> Memory:
+        """The memory after the event `chosen`. Its draws are those of the proposal with this uint64 index."""
+        ndim, biased = store.space.domain.ndim, any(event.bias for event in events)
+        low, high = index.astype(U32), (index >> 32).astype(U32) << 16
+        *draws, keep = stream.uniforms(low, high, 3 if ndim == 3 else 2)
+        turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
+        direction = any_direction(turns, ndim)
         if self.inhibited or biased:
-            raised, lowered, bias = self.survey(events, store, memory, census, agent, chosen)
+            raised, lowered, bias = self.survey(events, store, memory, agent, chosen)
             rate = _of_chosen(chosen, {e: events[e].rate for e in self.inhibited}, 0.0)
-            chosen = jnp.where(luck.keep * (rate + raised) >= lowered, chosen, len(events))
+            chosen = jnp.where(keep * (rate + raised) >= lowered, chosen, len(events))
             if biased:
-                direction = biased_direction(bias, luck.turns, more)
-        step = [_of_chosen(chosen, luck.lengths, 0.0) * part for part in direction]
-        remove = _of_chosen(chosen, {e: True for e, event in enumerate(events) if event.leaves}, False)
-        products = {e: U32(event.product) for e, event in enumerate(events) if event.product is not None}
-        add = _of_chosen(chosen, dict.fromkeys(products, True), False)
-        here = store.position(memory, agent)
-        there = store.space.moved(here, step)
-        founder = jnp.where(remove, store.label(memory, "founder", agent), NEWCOMER)
-        labels = {"species": _of_chosen(chosen, products, U32(0)), "founder": founder}
-        writes, census = store.edit(memory, census, agent, remove, add, there, labels)
-        if "founder" in store.labels:
-            writes["travel"] = travelled(
-                store, memory, jnp.where(add, founder, NEWCOMER), step, store.space.gap(here, there)
+                direction = biased_direction(bias, turns, lambda attempt: stream.uniforms(low, high + 3 + attempt))
+
+        def happen(event: Event) -> Memory:
+            here = store.position(memory, agent)
+            after = store.vacated(memory, agent) if event.leaves else memory
+            if event.product is None:
+                return store.closed(after, agent)
+            length = 0.0 if event.jump is None else event.jump.scale * event.jump.length(sizes, ndim)
+            step = [length * part for part in direction]
+            there = here if event.jump is None else store.space.moved(here, step)
+            founder = store.label(memory, "founder", agent) if event.leaves else jnp.asarray(NEWCOMER)
+            labels = {"species": U32(event.product), "founder": founder}
+            if not event.leaves:
+                return store.added(after, there, labels)
+            return travelled(
+                store, store.inserted(after, agent, there, labels), founder, step, store.space.gap(here, there)
             )
-        return writes, census
+
+        arms = [functools.partial(happen, event) for event in events]
+        return lax.switch(chosen, [*arms, lambda: memory] if self.inhibited else arms)
 
 
-def idle(store: Store, memory: Memory, census: Census) -> Writes:
-    """Writes of the same form as an event's, which change nothing."""
-    no, here = jnp.asarray(False), store.position(memory, U32(0))
-    writes, _ = store.edit(memory, census, U32(0), no, no, here, dict.fromkeys(store.labels, jnp.zeros((), U32)))
-    if "founder" in store.labels:
-        still = store.space.gap(here, here)
-        writes["travel"] = travelled(store, memory, jnp.asarray(NEWCOMER), still, still)
-    return writes
-
-
-def travelled(store: Store, memory: Memory, founder: Array, step: Sequence[Array], gap: Vector) -> list[Any]:
-    """The writes that add a step to a founder's displacement, unwrapped but with its reflections."""
-    travel, periodic = memory["travel"], store.space.domain.periodic
-    first = jnp.minimum(founder, len(travel) // len(gap) - 1) * len(gap)
-    return [(first + k, get(travel, first + k) + (step[k] if wraps else gap[k])) for k, wraps in enumerate(periodic)]
+def travelled(store: Store, memory: Memory, founder: Array, step: Sequence[Array], gap: Vector) -> Memory:
+    """Add a step to an agent's displacement, unwrapped but with its reflections, if it is one that is followed."""
+    if "travel" not in memory:
+        return memory
+    travel = memory["travel"]
+    moved = jnp.stack([step[k] if wraps else gap[k] for k, wraps in enumerate(store.space.domain.periodic)])
+    return where(
+        founder < len(travel), memory | {"travel": travel.at[jnp.minimum(founder, len(travel) - 1)].add(moved)}, memory
+    )
 
 
 def _of_chosen(chosen: Array, values: dict[int, Any], otherwise: Any) -> Array:

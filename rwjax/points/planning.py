@@ -54,7 +54,7 @@ def plan(
     store = Store(Space(domain), labels, capacity, cells, depth, np.array(shape, np.uint32))
     tables = (table.of(events, len(species), domain, shape) for table in (Thinning, Outcomes))
     distances = _distances(events if options.specialise else (), domain)
-    return PointProcess(times, species, options.executor, distances, events, parts, store, *tables)  # type: ignore[arg-type]
+    return PointProcess(times, species, options.planned(), distances, events, parts, store, *tables)  # type: ignore[arg-type]
 
 
 def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end: float) -> float:

@@ -13,8 +13,8 @@ from ..continuum.grid import Grid, cell_averages
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import Block, Density, Disc, Positions, Start, Uniform, by_species
-from ..ensemble.streams import U32
-from .directions import any_direction, uniforms
+from ..ensemble.streams import U32, Key, Stream
+from .directions import any_direction
 from .kernels import BALL
 
 # A density that is a function is averaged over this many cells along each axis, by the number of dimensions.
@@ -36,9 +36,9 @@ class Scatter(eqx.Module):
     volume: Any
     shape: tuple[Any, ...]
 
-    def draw(self, key: Any, part: int, domain: Domain) -> tuple[Array, Array]:
+    def draw(self, key: Key, part: int, domain: Domain) -> tuple[Array, Array]:
         """The coordinates in each slot, and whether it is used."""
-        wait, *draws = uniforms(key, jnp.arange(self.slots, dtype=U32), 3 * part, 3)
+        wait, *draws = Stream(key).uniforms(jnp.arange(self.slots, dtype=U32), 3 * part, 3)
         # The arrivals of a unit Poisson process before the time `expected`.
         used = jnp.cumsum(-jnp.log(wait)) < self.expected if self.poisson else jnp.ones(self.slots, bool)
         return jnp.asarray(self.shape[0]) if self.kind == "points" else self.points(draws, domain), used
@@ -104,7 +104,7 @@ def _masses(density: Density, domain: Domain) -> np.ndarray:
     return np.asarray(values) * domain.volume / values.size
 
 
-def place(parts: Sequence[Scatter], key: Any, domain: Domain) -> tuple[Array, Array, Array]:
+def place(parts: Sequence[Scatter], key: Key, domain: Domain) -> tuple[Array, Array, Array]:
     """The coordinates and species in every slot of a start, the used slots first, and how many those are."""
     drawn = [part.draw(key, k, domain) for k, part in enumerate(parts)]
     points = jnp.concatenate([*(points for points, _ in drawn), jnp.zeros((1, domain.ndim))])

@@ -14,11 +14,9 @@ import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
-from ..ensemble.executors import Memory
-from ..ensemble.native import get
-from ..ensemble.streams import U32, exponential, pick, threefry
-from .cells import Census, Store, power_of_two, stencil
-from .directions import joined
+from ..ensemble.attempts import Memory
+from ..ensemble.streams import U32, Stream, exponential, joined, pick
+from .cells import Store, power_of_two, stencil
 from .mechanisms import Event, Term
 from .space import dot
 
@@ -26,23 +24,20 @@ from .space import dot
 TICK = 2.0**-26
 
 
-class Draws(NamedTuple):
-    """All that is random about some trials. Each array holds both words of one Threefry call."""
+class Trial(NamedTuple):
+    """All that is random about a trial."""
 
+    number: Array  # uint64
     choice: Array  # uint64: the agent, and the proposal
-    chance: Array  # uint64: the wait in ticks, above the bits of a float32 exponential variate
+    ticks: Array  # the wait
+    keep: Array  # an exponential variate
 
-
-def draw(key: Any, trial: Array) -> Draws:
-    """The draws of the trials with these uint64 indices."""
-    low, high = trial.astype(U32), (trial >> 32).astype(U32) * 2
-    wait, keep = (exponential(word) for word in threefry(key, low, high + 1))
-    ticks = (wait * np.float32(1 / TICK) + np.float32(0.5)).astype(jnp.int32)
-    return Draws(joined(*threefry(key, low, high)), joined(ticks, keep.view(U32)))
-
-
-def ticks(draws: Draws) -> Array:
-    return (draws.chance >> 32).astype(jnp.int64)
+    @classmethod
+    def drawn(cls, stream: Stream, index: Array) -> "Trial":
+        low, high = index.astype(U32), (index >> 32).astype(U32) * 2
+        wait, keep = (exponential(word) for word in stream.words(low, high + 1))
+        ticks = (wait * np.float32(1 / TICK) + np.float32(0.5)).astype(jnp.int32).astype(U32)
+        return cls(index, joined(*stream.words(low, high)), ticks, keep)
 
 
 def raising(events: Sequence[Event]) -> list[tuple[int, int]]:
@@ -60,17 +55,6 @@ def proposals(term: Term, domain: Domain, shape: Sequence[int]) -> tuple[np.ndar
 def among(species: Array, term: Term, number: int) -> Any:
     """Whether a neighbour's species takes part in a term, in a model with this number of species."""
     return True if len(term.partners) == number else species == term.partners[0]
-
-
-class Pace(NamedTuple):
-    """What trials need to know of the census: their rate for each agent."""
-
-    census: Census
-    each: Array
-
-    @property
-    def total(self) -> Array:
-        return self.each * self.census.agents.astype(jnp.float64)
 
 
 class Thinning(eqx.Module):
@@ -122,31 +106,26 @@ class Thinning(eqx.Module):
         paired = weight.sum(axis=1)
         return cls(tuple(sources), rates, paired, length / np.maximum(paired, 1e-200), *flat)
 
-    def pace(self, census: Census) -> Pace:
-        fullest = census.fullest.astype(jnp.float64)
-        each = self.own[0] + self.paired[0] * fullest
-        for s in range(1, len(self.own)):
-            each = jnp.maximum(each, self.own[s] + self.paired[s] * fullest)
-        return Pace(census, each)
+    def rate(self, memory: Memory) -> Array:
+        """That of trials, for each agent."""
+        return (self.own + self.paired * memory["fullest"].astype(jnp.float64)).max()
 
-    def trial(
-        self, events: Sequence[Event], store: Store, memory: Memory, pace: Pace, draws: Draws
+    def proposal(
+        self, events: Sequence[Event], store: Store, memory: Memory, rate: Array, trial: Trial
     ) -> tuple[Array, Array]:
-        """The agent of one trial, and the index of its event, which is len(events) if there is none."""
-        count, nothing = pace.census.agents, U32(len(events))
-        agent, _ = pick((draws.choice >> 32).astype(U32), draws.choice.astype(U32), count)
+        """The agent of a trial, and the index of its event, which is len(events) if there is none."""
+        count = memory["agents"]
+        agent, _ = pick((trial.choice >> 32).astype(U32), trial.choice.astype(U32), count)
         # What the pick left of the 64 bits is uniform too.
-        level = ((draws.choice * count.astype(jnp.uint64)) >> 11).astype(jnp.int64) * (pace.each * 2.0**-53)
-        species = store.label(memory, "species", agent)
-        beyond = level - get(self.own, species)
-        event = nothing
+        level = ((trial.choice * count.astype(jnp.uint64)) >> 11).astype(jnp.int64) * (rate * 2.0**-53)
+        species, event = store.label(memory, "species", agent), U32(len(events))
         if self.sources:
-            event = self._by_neighbour(events, store, memory, pace.census, agent, species, beyond, draws)
+            event = self._by_neighbour(events, store, memory, agent, species, level - self.own[species], trial)
         tops = [0.0] * len(self.own)
         for e, candidate in enumerate(events):
             low = tops[candidate.actor]
             tops[candidate.actor] = low + candidate.rate
-            event = _either((species == candidate.actor) & (level >= low) & (level < low + candidate.rate), e, event)
+            event = jnp.where((species == candidate.actor) & (level >= low) & (level < low + candidate.rate), e, event)
         return agent, event
 
     def _by_neighbour(
@@ -154,40 +133,33 @@ class Thinning(eqx.Module):
         events: Sequence[Event],
         store: Store,
         memory: Memory,
-        census: Census,
         agent: Array,
         species: Array,
         beyond: Array,
-        draws: Draws,
+        trial: Trial,
     ) -> Array:
         length = len(self.keep) // len(self.own)
         # The whole part of `spot` holds the rank and the entry, and the rest chooses between the entry and its alias.
-        spot = beyond * get(self.per_rate, species)
-        possible = (beyond >= 0) & (spot < length * census.fullest.astype(jnp.float64))
+        spot = beyond * self.per_rate[species]
+        possible = (beyond >= 0) & (spot < length * memory["fullest"].astype(jnp.float64))
         whole = spot.astype(jnp.int64)
         rank, entry = (whole >> (length.bit_length() - 1)).astype(U32), whole.astype(U32) % length + species * length
         if length > 1:
-            entry = _either(spot - whole < get(self.keep, entry), entry, get(self.alias, entry))
+            entry = jnp.where(spot - whole < self.keep[entry], entry, self.alias[entry])
         here = store.position(memory, agent)
-        cell, count = store.beside(memory, census, here, [get(along, entry) for along in self.offset])
+        cell, count = store.beside(memory, here, [along[entry] for along in self.offset])
         exists = possible & (rank < count)
         # Without a neighbour, read entries that are in the cache.
-        mask = -exists.astype(U32)
-        other = store.member(memory, cell & mask, rank & mask)
+        other = store.member(memory, jnp.where(exists, cell, 0), jnp.where(exists, rank, 0))
         gap = store.space.gap(here, store.position(memory, other))
-        needed = get(self.ceiling, entry) - draws.chance.astype(U32).view(jnp.float32).astype(jnp.float64)
+        needed = self.ceiling[entry] - trial.keep.astype(jnp.float64)
         event, partner = U32(len(events)), store.label(memory, "species", other)
         for k, (e, t) in enumerate(self.sources):
             term = events[e].terms[t]
             kept = exists & (other != agent) & among(partner, term, len(self.own))
             kept &= term.kernel.log_shape(dot(gap, gap) * (1 / term.kernel.scale**2)) > needed
-            event = _either(kept & (get(self.source, entry) == k if len(self.sources) > 1 else True), e, event)
+            event = jnp.where(kept & (self.source[entry] == k if len(self.sources) > 1 else True), e, event)
         return event
-
-
-def _either(condition: Array, chosen: Any, other: Array) -> Array:
-    """`where` for uint32 values. On scalars `where` can compile to a branch, which chance would defeat."""
-    return other + (chosen - other) * condition.astype(U32)
 
 
 def _alias_table(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

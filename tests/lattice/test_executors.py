@@ -1,20 +1,17 @@
 import dataclasses
-import re
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
 
 import rwjax as rw
 from tests.lattice.cases import CASES
-from tests.lowering import lowered_for_cuda, planned, stays_on_the_device
+from tests.lowering import lowered_for_cuda, native_calls_in_place, stays_on_the_device
 
 QUICK = {"repulsion at sides", "independent"}
 BY_COST = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
-KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
 
 def enlarged(name):
@@ -47,31 +44,15 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
     assert stays_on_the_device(lowered_for_cuda(*enlarged(name)))
 
 
-def computations_under(text, roots):
-    """The text of some HLO computations and of all that they call."""
-    blocks = {m[1]: m[2] for m in re.finditer(r"^(?:ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)}
-    found = list(roots)
-    for name in found:
-        found += [c for c in re.findall(r"(?:calls|body|to_apply)=%?([\w.\-]+)", blocks[name]) if c not in found]
-    return "\n".join(blocks[name] for name in found)
-
-
 @pytest.mark.parametrize("name", ["bias", "growth", pytest.param("rules, continuous", marks=pytest.mark.slow)])
-def test_the_sequential_loop_is_native_and_in_place(name):
+def test_all_steps_are_one_native_call_that_works_in_place(name):
     model, _ = enlarged(name)
     lattice = rw.Lattice((1000,) * model.lattice.ndim if model.lattice.ndim > 1 else 10**6, boundary="periodic")
     start = {model.species[0]: rw.Block(x=(0, 50))}
-    with jax.enable_x64(True):
-        run, arrays = planned(dataclasses.replace(model, lattice=lattice), start, "sequential")
-        text = jax.jit(run).lower(arrays, KEY).compile().as_text()
-    native = computations_under(text, re.findall(r"to_apply=%?([\w.\-]+)[^\n]*xla_cpu_small_call", text))
-    loops = computations_under(text, re.findall(r"body=%?([\w.\-]+)", native))
-    assert re.search(r"u8\[\d{7}\]\S* dynamic-update-slice\(", loops)
-    assert not re.search(r"\[\d{5,}\]\S* copy\(", loops)
+    assert native_calls_in_place(dataclasses.replace(model, lattice=lattice), start) == 1
 
 
 def test_a_native_loop_over_millions_of_agents_compiles():
-    """Here JAX 0.10 aborts the process if a constant table is an argument of the native function."""
     lattice = rw.Lattice((2048, 2048), boundary=("reflecting", "periodic"))
     model = rw.LatticeModel(lattice, move=rw.Move(1.0, bias=(0.5, 0)))
     runs = rw.simulate(model, rw.Block(x=(512, 1535)), [0, 2], realisations=4)

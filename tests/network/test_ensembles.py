@@ -1,8 +1,5 @@
 import itertools
-import re
 
-import jax
-import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
@@ -11,8 +8,7 @@ from scipy import linalg, stats
 
 import rwjax as rw
 from tests.lattice.oracle import p_value
-from tests.lattice.test_executors import computations_under
-from tests.lowering import lowered_for_cuda, planned, stays_on_the_device
+from tests.lowering import lowered_for_cuda, native_calls_in_place, stays_on_the_device
 
 SAMPLES = 30_000
 # Degrees 4, 3, 2, 2, 1 and 0, with a self-loop and an edge that is given twice.
@@ -127,16 +123,9 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks():
     assert stays_on_the_device(lowered_for_cuda(hubs(), rw.Uniform(density=0.01)))
 
 
-@pytest.mark.slow
 def test_the_sequential_loop_is_native_and_in_place():
     model = rw.NetworkModel(np.random.default_rng(0).integers(10**6, size=(10**6, 2)), infection=1, recovery=1)
-    with jax.enable_x64(True):
-        run, arrays = planned(model, rw.Uniform(density=0.01), "sequential")
-        text = jax.jit(run).lower(arrays, jax.ShapeDtypeStruct((2,), jnp.uint32)).compile().as_text()
-    native = computations_under(text, re.findall(r"to_apply=%?([\w.\-]+)[^\n]*xla_cpu_small_call", text))
-    loops = computations_under(text, re.findall(r"body=%?([\w.\-]+)", native))
-    assert re.search(r"u8\[\d{6}\]\S* dynamic-update-slice\(", loops)
-    assert not re.search(r"\[\d{5,}\]\S* copy\(", loops)
+    assert native_calls_in_place(model, rw.Uniform(density=0.01)) == 2  # The start, and the epidemic.
 
 
 @pytest.mark.slow

@@ -6,8 +6,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import rwjax as rw
+from rwjax.ensemble.streams import Stream
 from rwjax.points import Birth, Change, Death, Exponential, Gaussian, Interaction, Move, Tabulated, TopHat
-from rwjax.points.directions import any_direction, biased_direction, uniforms
+from rwjax.points.directions import any_direction, biased_direction
 from tests.points.cases import assert_within, box, logistic
 
 KERNELS = [Gaussian(0.3), Exponential(0.3), TopHat(0.3), Tabulated(lambda r: np.sin(10 * r) ** 2, 0.3)]
@@ -34,7 +35,10 @@ def test_a_kernel_is_a_density_and_its_jumps_follow_it(kernel, ndim):
 def test_directions_follow_von_mises_and_fisher(ndim):
     keys = np.random.default_rng(1).integers(2**32, size=(DRAWS.shape[1], 2), dtype=np.uint32)
     steer = jax.jit(
-        jax.vmap(lambda bias, draws, key: biased_direction(tuple(bias), draws, partial(uniforms, key, 0)), (None, 1, 0))
+        jax.vmap(
+            lambda bias, draws, key: biased_direction(tuple(bias), draws, partial(Stream(key).uniforms, 0)),
+            (None, 1, 0),
+        )
     )
     for size, mean in ((0.0, [1, 0, 0]), (0.7, [-2, 1, 2]), (4.0, [2, -1, -2])):
         mean = np.array(mean[:ndim]) / np.linalg.norm(mean[:ndim])

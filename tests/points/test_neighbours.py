@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rwjax as rw
-from rwjax.ensemble.executors import commit
 from rwjax.points import pairs
 from rwjax.points.cells import Store, stencil
 from rwjax.points.space import Space, dot
@@ -37,15 +36,13 @@ def store_of(domain, shape, cells=512):
 @eqx.filter_jit
 def search(store, points, offsets, rows):
     """How often each agent's search meets each other agent, and the squared distance that it finds."""
-    memory, census = store.fill(
-        store.space.encode(points), {"species": jnp.zeros(AGENTS, "uint32")}, jnp.uint32(AGENTS)
-    )
+    memory = store.fill(store.space.encode(points), {"species": jnp.zeros(AGENTS, "uint32")}, jnp.uint32(AGENTS))
 
     def add(total, other, gap):
         return total.at[other].add(jnp.stack([1.0, dot(gap, gap)]))
 
     def around(agent):
-        return store.fold_neighbours(memory, census, agent, offsets, rows, add, jnp.zeros((AGENTS, 2)))
+        return store.fold_neighbours(memory, agent, offsets, rows, add, jnp.zeros((AGENTS, 2)))
 
     return jax.lax.map(around, jnp.arange(AGENTS, dtype="uint32"))
 
@@ -89,10 +86,12 @@ def filled(store, points):
 
 
 @eqx.filter_jit
-def edited(store, memory, census, agent, remove, add, point, name):
+def edited(store, memory, agent, remove, add, point, name):
     position = tuple(x[0] for x in store.space.encode(point[None]))
-    writes, census = store.edit(memory, census, agent, remove, add, position, {"species": name})
-    return commit(memory, writes), census
+    if not remove:
+        return store.added(memory, position, {"species": name}) if add else memory
+    memory = store.vacated(memory, agent)
+    return store.inserted(memory, agent, position, {"species": name}) if add else store.closed(memory, agent)
 
 
 @given(SEEDS, st.tuples(st.integers(1, 3), st.integers(1, 3)))
@@ -101,22 +100,22 @@ def test_edits_keep_the_cells_true(seed, shape):
     store, points = store_of(domain, shape), rng.random((AGENTS, 2)) * domain.size
     expected = dict(enumerate(points[:6]))
     with jax.enable_x64(True):
-        memory, census = jax.device_get(filled(store, points))
+        memory = jax.device_get(filled(store, points))
         for name in range(6, 46):
             agent, point = rng.integers(len(expected), dtype=np.uint32), rng.random(2) * domain.size
             remove, add = rng.random(2) < [0.6 * (len(expected) > 1), 0.5]
             if remove:
                 del expected[memory["species"][agent]]
             expected |= {name: point} if add else {}
-            arguments = map(np.array, (agent, remove, add, point, np.uint32(name)))
-            memory, census = jax.device_get(edited(store, memory, census, *arguments))
+            arguments = (np.array(agent), bool(remove), bool(add), point, np.array(name, np.uint32))
+            memory = jax.device_get(edited(store, memory, *arguments))
             n = len(expected)
             where = np.array([expected[label] for label in memory["species"][:n]])
             np.testing.assert_allclose(memory["position"].reshape(-1, 2)[:n] * store.space.unit, where, atol=1e-9)
             cell = np.ravel_multi_index((where / domain.size * shape).astype(int).T, shape)
             counts, (rank, filed) = np.bincount(cell, minlength=9), np.divmod(memory["place"][:n], store.cells)
-            assert (census.agents, census.fullest) == (n, counts.max()) and sorted(memory["species"][:n]) == sorted(
-                expected
-            )
+            assert (memory["agents"], memory["fullest"]) == (n, counts.max()) and sorted(
+                memory["species"][:n]
+            ) == sorted(expected)
             assert np.all(memory["count"][:9] == counts) and np.all(filed == cell) and np.all(rank < counts[cell])
             assert np.all(memory["member"][memory["place"][:n]] == np.arange(n))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ...core.starts import SLACK
 from ...ensemble.odds import ONE
-from ...ensemble.streams import U32, beside, pick, threefry
+from ...ensemble.streams import U32, Stream, pick
 from ..rules import EMPTY
 from ..state import State, nobody
 from ..storage import Storage
@@ -45,20 +45,20 @@ class Division(NamedTuple):
     row_goes_up: Array
 
     @classmethod
-    def drawn(cls, key: Array, storage: Storage, number: Array, first_columns: int) -> "Division":
+    def drawn(cls, stream: Stream, storage: Storage, number: Array, first_columns: int) -> "Division":
         # Columns of cells count from the side, which is column 0.
-        column = pick(*threefry(beside(key, _PLACE), number, 0), first_columns + number)[0] + 1
+        column = pick(*stream.beside(_PLACE).words(number, 0), first_columns + number)[0] + 1
         # Rows are numbered as sites, since the layout of the cells depends on how long the lattice will become.
         across, rows = np.zeros(storage.widths[1:], np.uint32), storage.lattice.shape[1:]
         across[storage.interior[1:]] = np.arange(math.prod(rows)).reshape(rows)
-        return cls(number, column, _goes_up(key, number, jnp.asarray(across.ravel())))
+        return cls(number, column, _goes_up(stream, number, jnp.asarray(across.ravel())))
 
 
-def _goes_up(key: Array, number: Array, index: Array) -> Array:
-    return threefry(beside(key, _SIDE), index, number)[0] >> 31 == 1
+def _goes_up(stream: Stream, number: Array, index: Array) -> Array:
+    return stream.beside(_SIDE).words(index, number)[0] >> 31 == 1
 
 
-def divide(state: State, storage: Storage, division: Division, happens: Array) -> State:
+def divide(state: State, storage: Storage, stream: Stream, division: Division, happens: Array) -> State:
     """The state after a division, if it `happens`."""
     memory, stride = dict(state.memory), storage.strides[0]
     chosen = jnp.where(happens, division.column, storage.widths[0])
@@ -67,7 +67,7 @@ def divide(state: State, storage: Storage, division: Division, happens: Array) -
         row_goes_up = division.row_goes_up
         up = row_goes_up.at[lax.rem(at, U32(stride))].get(mode="promise_in_bounds")
     else:
-        row_goes_up, up = jnp.zeros(stride, bool), _goes_up(state.key, division.number, jnp.arange(len(at), dtype=U32))
+        row_goes_up, up = jnp.zeros(stride, bool), _goes_up(stream, division.number, jnp.arange(len(at), dtype=U32))
     shifts = state.alive & (at >= (chosen + ~up) * stride)
     memory["at"] = jnp.where(shifts, at + stride, at)
 

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.errors import InputError
+from ...core.memory import padded, padded_length
 from ...core.starts import StartLike
-from ...ensemble.executors import Memory
-from ...ensemble.native import padded, padded_length
+from ...ensemble.attempts import Memory
 from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
 from ...ensemble.odds import ONE
 from ...ensemble.process import Founders, Options
-from ...ensemble.streams import U32
+from ...ensemble.streams import U32, Stream
 from ..geometry import Lattice
 from ..observables import Exits
 from ..placement import Placement
@@ -50,8 +50,8 @@ class Embedded(eqx.Module):
     def grown(self) -> "Embedded":
         return Embedded(self.first.grown(), self.storage)
 
-    def place(self, key: Array, executor: str) -> tuple[Memory, Array]:
-        (memory, count), short, long = self.first.place(key, executor), self.first.storage, self.storage
+    def place(self, key: Array, executor: str) -> Memory:
+        memory, short, long = self.first.place(key, executor), self.first.storage, self.storage
         sites, high = (
             short.sites(memory["cells"]),
             long.sink if long.lattice.boundary[0][1] == "absorbing" else long.wall,
@@ -59,7 +59,7 @@ class Embedded(eqx.Module):
         beyond = [(0, n - m) for n, m in zip(long.lattice.shape, sites.shape, strict=True)]
         cells = long.embed(jnp.pad(sites, beyond, constant_values=high))
         at = long.cell(short.coordinates(memory["at"]).T).astype(U32)
-        return memory | {"cells": cells, "at": jnp.where(jnp.arange(len(at), dtype=U32) < count, at, 0)}, count
+        return memory | {"cells": cells, "at": jnp.where(jnp.arange(len(at), dtype=U32) < memory["count"], at, 0)}
 
 
 class GrowingProcess(LatticeProcess):
@@ -99,10 +99,10 @@ class GrowingProcess(LatticeProcess):
 
     def advance(self, state: State, stop: tuple[Array, ...]) -> State:
         *time, done, due = stop
-        storage, key = self.dynamics.storage, state.key
+        storage, stream = self.dynamics.storage, Stream(state.key, self.dynamics.options.generator)
 
         def drawn(number: Array) -> Division:
-            return Division.drawn(key, storage, number, self.first_columns)
+            return Division.drawn(stream, storage, number, self.first_columns)
 
         # Each turn draws for the next. If it drew for itself, XLA would repeat the draws at every site.
         def one_division(number: Array, carry: tuple[State, Division]) -> tuple[State, Division]:
@@ -111,7 +111,7 @@ class GrowingProcess(LatticeProcess):
             ends = zip(self.divisions, time, strict=True)
             step, within = (jnp.where(happens, jnp.asarray(at)[number], end) for at, end in ends)
             state = self.dynamics.advance(carry[0], step, within)
-            return divide(state, storage, carry[1], happens), drawn(number + 1)
+            return divide(state, storage, stream, carry[1], happens), drawn(number + 1)
 
         return lax.fori_loop(done, due + 1, one_division, (state, drawn(done)))[0]
 

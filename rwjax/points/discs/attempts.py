@@ -5,22 +5,21 @@ Cells are at least two diameters wide, so a disc can only meet those in the 2^d 
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.domain import AXES
-from ...ensemble.executors import Attempts, Edit, Memory
-from ...ensemble.native import fetch, get, put
+from ...ensemble.attempts import Attempts, Memory, window_for
 from ...ensemble.odds import ONE
-from ...ensemble.streams import U32, pick
+from ...ensemble.streams import U32, Stream, pick
+from ...native.hints import prefetch
 from ..cells import Store
-from ..directions import any_direction, random_words, uniforms, variates
-from ..outcomes import NEWCOMER, travelled
-from ..space import Position, dot
+from ..directions import any_direction
+from ..outcomes import travelled
+from ..space import Position, Vector, dot
 from ..starts import Scatter
 from ..walkers.process import exponential_wait
 from ..walkers.steps import Jump
@@ -30,89 +29,63 @@ _CACHED = 2**14
 
 
 class Packing(eqx.Module):
-    """Discs of a `diameter` in a store.
-
-    The memory's entry "full"[0] is set when the store can take no more. "full"[1] takes writes that mean nothing.
-    """
+    """Discs of a `diameter` in a store."""
 
     store: Store
-    diameter: Any
+    diameter: Array | np.ndarray
+
+    @property
+    def window(self) -> int:
+        return window_for(self.store.capacity // 8)
 
     def fill(self, points: Array) -> Memory:
-        """The arrays for discs at some rows of coordinates."""
+        """The memory for discs at some rows of coordinates."""
         store = self.store
-        memory, census = store.fill(store.space.encode(points), {}, U32(len(points))) if len(points) else store.empty()
-        del memory["at_least"]
-        return memory | {"full": jnp.stack([census.overflowed.astype(U32), U32(0)])}
+        memory = store.fill(store.space.encode(points), {}, U32(len(points))) if len(points) else store.empty()
+        return {name: values for name, values in memory.items() if name not in ("at_least", "fullest")}
 
-    def _blocked(self, memory: Memory, there: Position, ignored: Array) -> tuple[Array, list[Array]]:
-        """Whether a disc there would overlap any but the one `ignored`, and the cells that decide it."""
-        store = self.store
-        cells = lax.optimization_barrier(store.corner(there))
-        counts = [get(memory["count"], cell) for cell in cells]
+    def blocked(self, memory: Memory, there: Position, ignored: Array) -> Array:
+        """Whether a disc there would overlap any but the one `ignored`."""
+        store, cells = self.store, self.store.corner(there)
+        counts = [memory["count"][cell] for cell in cells]
         ends = list(itertools.accumulate(counts))
 
         # One loop over the members of all the cells has one hard branch, where a loop for each would have 2^d.
-        def one_neighbour(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            k, cell, rank = carry[0], cells[0], carry[0]
-            for j in range(1, len(cells)):
-                beyond = -(k >= ends[j - 1]).astype(U32)
-                cell, rank = cell + ((cells[j] - cells[j - 1]) & beyond), rank - (counts[j - 1] & beyond)
+        def one_neighbour(k: Array, hit: Array) -> Array:
+            cell, rank = cells[0], k
+            for following, end in zip(cells[1:], ends, strict=False):
+                cell, rank = jnp.where(k >= end, following, cell), jnp.where(k >= end, k - end, rank)
             other = store.member(memory, cell, rank)
             gap = store.space.gap(there, store.position(memory, other))
-            return k + 1, (dot(gap, gap) < self.diameter**2) & (other != ignored)
+            return hit | (dot(gap, gap) < self.diameter**2) & (other != ignored)
 
-        _, hit = lax.while_loop(lambda c: (c[0] < ends[-1]) & ~c[1], one_neighbour, (U32(0), jnp.asarray(False)))
-        return hit, cells
-
-    def attempt(self, memory: Memory, count: Array, agent: Array, there: Position, live: Any) -> tuple[Edit, Array]:
-        """Put `agent` there unless that is blocked, and say whether it was done. The agent `count` is a new one."""
-        store = self.store
-        agent, there = lax.optimization_barrier((agent, there))
-        hit, cells = self._blocked(memory, there, agent)
-        done, new = live & ~hit, agent == count
-        writes, old, crammed = store.put(memory, agent, new, there, done)
-        count += done & new
-        full = crammed | (done & (count >= store.capacity))
-        writes["full"] = [((~full).astype(U32), U32(1))]
-        return Edit(writes, count, full, done, (old, *cells), (old, cells[0])), done
-
-    def warmed(self, memory: Memory, there: Position, more: Array) -> Memory:
-        """Read what moves to some positions are likely to. The reads of each stage do not wait for each other."""
-        store = self.store
-        cells = lax.optimization_barrier(jnp.concatenate(store.corner(there)))
-        counts = fetch(memory["count"], cells)
-        first = fetch(memory["member"], cells) * (counts > 0)
-        second = fetch(memory["member"], (cells + store.cells) * (counts > 1)) * (counts > 1)
-        others = fetch(memory["position"], jnp.concatenate([first, second]) * store.stride)
-        return memory | {"full": put(memory["full"], U32(1), others[0] + more)}
+        return lax.fori_loop(U32(0), ends[-1], one_neighbour, jnp.asarray(False))
 
 
 @dataclass
-class Placings(Attempts):
-    """Random sequential addition: positions are drawn from a part of the start until there are `target` discs.
-
-    The executors stop at a count of 0, so the count is one more than the number of discs.
-    """
+class Placings(Attempts[Memory, Position]):
+    """Random sequential addition: positions are drawn from a part of the start until there are `target` discs."""
 
     packing: Packing
     part: Scatter
-    key: Array
+    stream: Stream
     target: Array
     budget: Array
 
-    def draw(self, index: Array) -> Memory:
+    def __post_init__(self) -> None:
+        self.window = 4
+
+    def draw(self, index: Array) -> Position:
         space = self.packing.store.space
-        points = self.part.points(uniforms(self.key, jnp.atleast_1d(index), 0, 2), space.domain)
-        return {axis: x.reshape(jnp.shape(index)) for axis, x in zip(AXES, space.encode(points), strict=False)}
+        points = self.part.points(self.stream.uniforms(index[None], 0, 2), space.domain)
+        return tuple(x[0] for x in space.encode(points))
 
-    def cost(self, draw: Memory, count: Array) -> Array:
-        return U32(1)
+    def may_act(self, state: Memory, draw: Position) -> Array:
+        return ~self.packing.blocked(state, draw, state["agents"])
 
-    def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
-        there = tuple(draw[axis] for axis in self.packing.store.space.domain.axes)
-        edit, _ = self.packing.attempt(memory, count - 1, count - 1, there, live)
-        return edit._replace(count=edit.count + 1, halt=edit.halt | (edit.count >= self.target))
+    def event(self, state: Memory, draw: Position, spent: Array) -> tuple[Memory, Array]:
+        after = lax.cond(self.may_act(state, draw), lambda: self.packing.store.added(state, draw, {}), lambda: state)
+        return after, after["full"] | (after["agents"] >= self.target)
 
 
 class Motion(eqx.Module):
@@ -122,61 +95,72 @@ class Motion(eqx.Module):
     """
 
     jump: Jump
-    births: Any
-    wait: Any
+    births: Array | np.ndarray | None
+    wait: Array | np.ndarray
+
+
+class Try(NamedTuple):
+    pick: tuple[Array, Array]
+    wait: Array
+    step: Vector
+    birth: Array | None
 
 
 @dataclass
-class Moves(Attempts):
-    """The attempts of one epoch. Waits are memoryless, so each epoch may begin a new list of them."""
+class Moves(Attempts[Memory, Try]):
+    """The attempts of one epoch."""
 
     packing: Packing
     motion: Motion
-    key: Array
+    stream: Stream
     epoch: Array
     budget: Array
 
-    def draw(self, index: Array) -> Memory:
-        motion, space, grows = self.motion, self.packing.store.space, self.motion.births is not None
+    def __post_init__(self) -> None:
+        self.window = self.packing.window
+
+    def draw(self, index: Array) -> Try:
+        motion, space = self.motion, self.packing.store.space
         # An attempt takes at most five pairs.
-        words = random_words(self.key, index, 5 * self.epoch, (motion.jump.variates + grows) // 2 + 2)
-        wait, *draws = variates(words[1:])
-        drawn = {"pick": words[0], "wait": exponential_wait(wait) * motion.wait}
-        step = motion.jump.draw(draws)
-        if grows:
-            drawn["birth"] = draws[-1] < motion.births
+        pairs = (motion.jump.variates + (motion.births is not None)) // 2 + 1
+        wait, *draws = self.stream.uniforms(index, 5 * self.epoch + 1, pairs)
+        step, birth = motion.jump.draw(draws), None
+        if motion.births is not None:
             # A daughter lies just far enough away that rounding cannot make her overlap her parent.
             reach, side = self.packing.diameter + 2 * max(space.unit), any_direction(draws, len(step))
-            step = tuple(jnp.where(drawn["birth"], reach * e, part) for e, part in zip(side, step, strict=True))
-        return drawn | dict(zip(AXES, step, strict=False))
+            birth = draws[-1] < motion.births
+            step = tuple(jnp.where(birth, reach * e, part) for e, part in zip(side, step, strict=True))
+        return Try(self.stream.words(index, 5 * self.epoch), exponential_wait(wait) * motion.wait, step, birth)
 
-    def cost(self, draw: Memory, count: Array) -> Array:
-        ticks = draw["wait"] / count.astype(jnp.float64) + 0.5
+    def cost(self, state: Memory, draw: Try) -> Array:
+        ticks = draw.wait / state["agents"].astype(jnp.float64) + 0.5
         return jnp.minimum(ticks, np.float64(ONE + 1)).astype(jnp.int32).astype(U32)
 
-    def decide(self, memory: Memory, count: Array, draw: Memory, live: Any, spent: Array) -> Edit:
-        store, agent = self.packing.store, _picked(draw, count)
-        here, step = store.position(memory, agent), [draw[axis] for axis in store.space.domain.axes]
-        there, birth = store.space.moved(here, step), draw.get("birth", jnp.asarray(False))
-        edit, done = self.packing.attempt(memory, count, jnp.where(birth, count, agent), there, live)
-        if "travel" in memory:
-            founder = jnp.where(done & ~birth, agent, NEWCOMER)
-            edit.writes["travel"] = travelled(store, memory, founder, step, store.space.gap(here, there))
-        return edit
+    def _aim(self, state: Memory, draw: Try) -> tuple[Array, Position, Position]:
+        """The disc that tries, where it is, and where it or its daughter would be."""
+        store, agent = self.packing.store, pick(*draw.pick, state["agents"])[0]
+        here = store.position(state, agent)
+        return agent, here, store.space.moved(here, draw.step)
 
-    def warmed(self, memory: Memory, count: Array, draws: Memory) -> Memory:
+    def event(self, state: Memory, draw: Try, spent: Array) -> tuple[Memory, Array]:
+        store, (agent, here, there) = self.packing.store, self._aim(state, draw)
+
+        def move() -> Memory:
+            return travelled(store, store.moved(state, agent, there), agent, draw.step, store.space.gap(here, there))
+
+        def succeed() -> Memory:
+            return move() if draw.birth is None else lax.cond(draw.birth, lambda: store.added(state, there, {}), move)
+
+        ignored = agent if draw.birth is None else jnp.where(draw.birth, state["agents"], agent)
+        after = lax.cond(self.packing.blocked(state, there, ignored), lambda: state, succeed)
+        return after, after["full"]
+
+    def foresee(self, state: Memory, draw: Try) -> None:
         """An attempt waits for one cache miss after another. The misses of a whole block can overlap."""
-        if self.packing.store.capacity <= _CACHED:
-            return memory
-
         store = self.packing.store
-        agents, axes = _picked(draws, count), store.space.domain.axes
-        here = tuple(fetch(memory["position"], agents * store.stride + k) for k in range(len(axes)))
-        more = fetch(memory["place"], agents)[0]
-        if "travel" in memory:
-            more += fetch(memory["travel"], agents * len(axes))[0] > 0
-        return self.packing.warmed(memory, store.space.moved(here, [draws[axis] for axis in axes]), more)
-
-
-def _picked(draw: Memory, count: Array) -> Array:
-    return pick((draw["pick"] >> 32).astype(U32), draw["pick"].astype(U32), count)[0]
+        if store.capacity > _CACHED:
+            agent, _, there = self._aim(state, draw)
+            prefetch(state["place"], agent)
+            for cell in store.corner(there):
+                prefetch(state["count"], cell)
+                prefetch(state["position"], store.member(state, cell, U32(0)) * store.stride)

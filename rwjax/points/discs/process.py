@@ -1,6 +1,7 @@
 """One realisation of a `HardDiscModel`: the size of its cells and buffers, its start, and its clock."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,26 +10,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...core.domain import Domain
 from ...core.errors import InputError, RunError
 from ...core.layout import AGENT, Layout
 from ...core.memory import host_memory, require_memory
-from ...ensemble.executors import Cursor, Executor, Memory, executor_named
+from ...ensemble.attempts import Cursor, Memory
+from ...ensemble.clocks import Clock, Epochs, flow
+from ...ensemble.executors import Executor, executor_named
 from ...ensemble.observable import Observable, Quantity
 from ...ensemble.observables import Snapshots
 from ...ensemble.odds import ONE
 from ...ensemble.process import Agents, Founders, Options
-from ...ensemble.streams import U32, beside
+from ...ensemble.streams import U32, Stream
 from ..cells import Store, power_of_two
-from ..kernels import BALL
+from ..kernels import BALL, for_events
 from ..pairs import close_pairs
 from ..process import LARGEST_ARRAY
 from ..space import Space
 from ..starts import Scatter, scatters
 from ..walkers.process import OneSpecies, check_duration
-from .attempts import Motion, Moves, Packing, Placings
+from .attempts import Motion, Moves, Packing, Placings, Try
 
 if TYPE_CHECKING:
     from .model import HardDiscModel
@@ -43,16 +46,11 @@ _COUNTS, _MOVES, _PLACINGS = range(3)
 
 
 class State(NamedTuple):
-    """`done` attempts have `spent` some ticks of the current epoch."""
-
     memory: Memory
-    count: Array  # type: ignore[assignment]
-    epoch: Array
-    done: Array
-    spent: Array
+    clock: Clock[Array]
     key: Array
     # For observables that follow founders: their coordinates, and how many there are.
-    start: Any
+    start: tuple[Array, Array] | None
 
 
 class _SizedSnapshots(Snapshots):
@@ -72,8 +70,7 @@ class DiscProcess(OneSpecies):
     packing: Packing
     motion: Motion
     parts: tuple[Scatter, ...]
-    executor: str = eqx.field(static=True)
-    tracked: bool = eqx.field(static=True)
+    options: Options = eqx.field(static=True)
     limits: Any
 
     @classmethod
@@ -107,7 +104,7 @@ class DiscProcess(OneSpecies):
         stops = tuple(part.astype(np.uint32) for part in np.divmod(ticks, ONE))
         share = None if model.birth_rate is None else np.array(births / (rate or 1))
         motion, limits = Motion(model.jump, share, np.array(ONE / attempts)), np.array([most + 2, deepest], float)
-        return cls(stops, Packing(store, np.array(diameter)), motion, parts, options.executor, options.tracked, limits)
+        return cls(stops, Packing(store, np.array(diameter)), motion, parts, options, limits)
 
     @property
     def domain(self) -> Domain:
@@ -122,58 +119,33 @@ class DiscProcess(OneSpecies):
             return _SizedSnapshots(observable.realisations)
         return super().adapt(observable)
 
-    @property
-    def _executor(self) -> Executor:
-        return executor_named(self.executor, self.packing.store.capacity // 8)
-
     def init(self, key: Array) -> State:
-        packing, executor = jax.tree.map(jnp.asarray, self.packing), self._executor
-        store, given = packing.store, [part.shape[0] for part in self.parts if part.kind == "points"]
-        points = jnp.concatenate([jnp.zeros((0, self.domain.ndim)), *given])
-        memory, count = packing.fill(points), U32(len(points))
-
-        def add(packing: Packing, part: Scatter, key: Array, memory: Memory, count: Array, more: Array) -> Any:
-            tries = jnp.where(memory["full"][0] > 0, 0, jnp.minimum(more, ONE // _PATIENCE) * _PATIENCE)
-            placings = Placings(packing, part, key, count + more, tries)
-            memory, cursor = executor.run(placings, memory, Cursor.at(count + 1))
-            return memory, cursor.count - 1
-
-        for k, part in enumerate(self.parts):
+        (packing, parts), stream = jax.tree.map(jnp.asarray, (self.packing, self.parts)), Stream(key)
+        store, executor = packing.store, executor_named(self.options.executor)
+        given = [part.shape[0] for part in parts if part.kind == "points"]
+        memory, start = packing.fill(jnp.concatenate([jnp.zeros((0, self.domain.ndim)), *given])), None
+        for k, part in enumerate(parts):
             if part.kind != "points":
-                more = part.draw(beside(key, _COUNTS), k, self.domain)[1].sum(dtype=U32)
-                arguments = (packing, jax.tree.map(jnp.asarray, part), jnp.stack(beside(key, _PLACINGS + k)))
-                memory, placed = executor.whole(add, *arguments, memory, count, more)
-                memory["full"], count = memory["full"] | (placed < count + more).astype(U32), placed
-        start = None
-        if self.tracked:
-            # The last row takes the steps of daughters.
-            rows = 1 + sum(part.slots for part in self.parts)
-            origin = store.space.decode(store.positions(memory))[:rows]
-            memory["travel"], start = jnp.zeros(origin.size), (origin, count)
-        return State(memory, count, U32(0), U32(0), U32(0), jnp.stack(beside(key, _MOVES)), start)
+                more = part.draw(stream.beside(_COUNTS).key, k, self.domain)[1].sum(dtype=U32)
+                tries = jnp.minimum(more, ONE // _PATIENCE) * _PATIENCE
+                placings = Placings(packing, part, stream.beside(_PLACINGS + k), memory["agents"] + more, tries)
+                memory = executor.whole(functools.partial(_placed, executor, placings), memory)
+        if self.options.tracked:
+            origin = store.space.decode(store.positions(memory))[: 1 + sum(part.slots for part in parts)]
+            memory["travel"], start = jnp.zeros(origin.shape), (origin, memory["agents"])
+        return State(memory, Clock(U32(0), Cursor.first()), jnp.stack(stream.beside(_MOVES).key), start)
 
     def advance(self, state: State, stop: tuple[Array, Array]) -> State:
-        executor = self._executor
-
-        def run(packing: Packing, motion: Motion, state: State, last: Array, tick: Array) -> State:
-            def one_epoch(carry: tuple[State, Array]) -> tuple[State, Array]:
-                state, whole = carry[0], carry[0].epoch < last
-                moves = Moves(packing, motion, state.key, state.epoch, jnp.where(whole, U32(ONE), tick))
-                memory, cursor = executor.run(moves, state.memory, Cursor.at(state.count, state.done, state.spent))
-                done, spent = (jnp.where(whole, 0, value) for value in (cursor.done, cursor.spent))
-                state = State(memory, cursor.count, state.epoch + whole, done, spent, state.key, None)
-                return state, whole & _can_go_on(state)
-
-            return lax.while_loop(lambda carry: carry[1], one_epoch, (state, _can_go_on(state)))[0]
-
-        fixed = jax.tree.map(jnp.asarray, (self.packing, self.motion))
-        return executor.whole(run, *fixed, state._replace(start=None), *stop)._replace(start=state.start)
+        executor, stream = executor_named(self.options.executor), Stream(state.key, self.options.generator)
+        epochs = _Epochs(*for_events((self.packing, self.motion), self.domain.ndim), stream, last=stop[0], tick=stop[1])
+        memory, clock = executor.whole(lambda now: flow(executor, epochs, *now), (state.memory, state.clock))
+        return state._replace(memory=memory, clock=clock)
 
     def memory(self) -> int:
         return 3 * self.packing.store.nbytes + 96 * sum(part.slots for part in self.parts)
 
     def overflowed(self, state: State) -> Array:
-        return state.memory["full"][0] > 0
+        return state.memory["full"]
 
     def grown(self) -> "DiscProcess":
         old = self.packing.store
@@ -193,21 +165,43 @@ class DiscProcess(OneSpecies):
     def agents(self, state: State) -> Agents:
         store = self.packing.store
         return self.listed(
-            store.space, store.positions(state.memory), jnp.arange(store.capacity, dtype=U32) < state.count
+            store.space, store.positions(state.memory), jnp.arange(store.capacity, dtype=U32) < state.memory["agents"]
         )
 
     def population(self, state: State) -> Array:
-        return state.count[None].astype(jnp.int64)
+        return state.memory["agents"][None].astype(jnp.int64)
 
     def founders(self, state: State) -> Founders:
+        assert state.start is not None
         origin, count = state.start
         present = jnp.arange(len(origin), dtype=U32) < count
-        travel = state.memory["travel"].reshape(origin.shape)
-        return Founders(origin, travel, jnp.zeros(len(origin), jnp.int32), present, present)
+        return Founders(origin, state.memory["travel"], jnp.zeros(len(origin), jnp.int32), present, present)
 
 
-def _can_go_on(state: State) -> Array:
-    return (state.count > 0) & (state.memory["full"][0] == 0)
+def _placed(executor: Executor, placings: Placings, memory: Memory) -> Memory:
+    memory, _ = executor.run(placings, memory, Cursor.first(), ~memory["full"])
+    return memory | {"full": memory["full"] | (memory["agents"] < placings.target)}
+
+
+@dataclasses.dataclass
+class _Epochs(Epochs[Memory, Array, Try]):
+    """Epochs of one length, known by their number, up to a `tick` of the `last`."""
+
+    packing: Packing
+    motion: Motion
+    stream: Stream
+    last: Array
+    tick: Array
+
+    def attempts(self, state: Memory, clock: Clock[Array]) -> tuple[Moves, Array]:
+        stops = clock.epoch >= self.last
+        return Moves(self.packing, self.motion, self.stream, clock.epoch, jnp.where(stops, self.tick, U32(ONE))), stops
+
+    def following(self, state: Memory, clock: Clock[Array]) -> Clock[Array]:
+        return Clock(clock.epoch + 1, clock.cursor.rewound())
+
+    def can_go_on(self, state: Memory) -> Array:
+        return (state["agents"] > 0) & ~state["full"]
 
 
 def _fits(store: Store) -> bool:

@@ -112,7 +112,7 @@ class PositionJumpModel(WalkerModel):
                 "not. Change it, or set clock to 'continuous'."
             )
         stops = stops.round() if regular else stops
-        return WalkerProcess.of(self.domain, Hops(self.jump, regular), start, stops, options.executor)
+        return WalkerProcess.of(self.domain, Hops(self.jump, regular), start, stops, options)
 
 
 class VelocityJumpModel(WalkerModel):
@@ -184,7 +184,7 @@ class VelocityJumpModel(WalkerModel):
         check_resolved("The mean run, speed / rate,", run, self.domain)
         if run > 1e6 * self.domain.size.min():
             raise InputError("The mean run, speed / rate, crosses the domain over a million times. Raise the rate.")
-        return WalkerProcess.of(self.domain, Runs(self.turn, run), start, times * self.rate, options.executor)
+        return WalkerProcess.of(self.domain, Runs(self.turn, run), start, times * self.rate, options)
 
 
 def refuse_traced(model: Model, start: Any) -> None:

@@ -17,9 +17,9 @@ from ...core.errors import InputError
 from ...core.layout import AGENT
 from ...core.memory import require_memory
 from ...ensemble.observable import Observable
-from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Process
-from ...ensemble.streams import U32, substream, threefry
-from ..directions import any_direction, joined, uniforms, variates
+from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Options, Process
+from ...ensemble.streams import U32, Stream, joined, substream, unit
+from ..directions import any_direction
 from ..observables import adapted
 from ..space import Position, Space, Vector
 from ..starts import Scatter, place, scatters
@@ -48,8 +48,8 @@ def check_duration(jumps: float) -> None:
 def _moved(space: Space, at: Position, step: Sequence[Array]) -> tuple[Position, tuple[Any, ...]]:
     """The position after a step, and along each axis whether it ended mirrored."""
     after, mirrored = [], []
-    for x, length, unit, periodic in zip(at, step, space.unit, space.domain.periodic, strict=True):
-        x = x + jnp.floor(length * (1 / unit) + 0.5).astype(jnp.int64)
+    for x, length, finest, periodic in zip(at, step, space.unit, space.domain.periodic, strict=True):
+        x = x + jnp.floor(length * (1 / finest) + 0.5).astype(jnp.int64)
         low = x.astype(U32)
         after.append(x if periodic else jnp.minimum(low, ~low).astype(jnp.int64))
         mirrored.append(False if periodic else ~low < low)
@@ -91,7 +91,7 @@ class Runs(eqx.Module):
     length: Any
 
     def headings(self, key: Array, index: Array) -> Vector:
-        return any_direction(uniforms(key, index, 0), self.law.ndim)
+        return any_direction(Stream(key).uniforms(index, 0), self.law.ndim)
 
     def event(self, space: Space, walkers: Walkers, draws: Sequence[Array], acts: Array) -> Walkers:
         heading, wait = self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])
@@ -138,12 +138,14 @@ class WalkerProcess(OneSpecies):
     space: Space = eqx.field(static=True)
     motion: Hops | Runs
     parts: tuple[Scatter, ...]
-    executor: str = eqx.field(static=True)
+    options: Options = eqx.field(static=True)
 
     @classmethod
-    def of(cls, domain: Domain, motion: Hops | Runs, start: Any, stops: np.ndarray, executor: str) -> "WalkerProcess":
+    def of(
+        cls, domain: Domain, motion: Hops | Runs, start: Any, stops: np.ndarray, options: Options
+    ) -> "WalkerProcess":
         check_duration(stops[-1])
-        process = cls(stops, Space(domain), motion, scatters(start, (AGENT,), domain), executor)
+        process = cls(stops, Space(domain), motion, scatters(start, (AGENT,), domain), options)
         expected = sum(float(part.expected) for part in process.parts)
         require_memory(process.memory(), f"A start of {expected:,.0f} agents", "Lower its density or its count.")
         return process
@@ -164,7 +166,7 @@ class WalkerProcess(OneSpecies):
 
     def advance(self, state: State, stop: Array) -> State:
         everyone = (state.walkers, jnp.arange(len(state.present), dtype=U32))
-        block = min(len(state.present), _BLOCK) if self.executor == "sequential" else len(state.present)
+        block = min(len(state.present), _BLOCK) if self.options.executor == "sequential" else len(state.present)
         blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, block), everyone)
         walkers = lax.map(lambda some: self._until(some[0], some[1], state.key, stop), blocks)
         return state._replace(walkers=jax.tree.map(jnp.ravel, walkers), now=jnp.asarray(stop, jnp.float64))
@@ -176,9 +178,10 @@ class WalkerProcess(OneSpecies):
         def one_event_each(carry: tuple[Walkers, Array, Array]) -> tuple[Walkers, Array, Array]:
             walkers, words, until = carry
             # A factor of 0 or 1 vectorises, where a choice would become a branch.
-            walkers = self.motion.event(self.space, walkers, variates(words), (walkers.due <= until).astype(U32))
+            draws = [unit(half.astype(U32)) for row in words for half in (row >> 32, row)]
+            walkers = self.motion.event(self.space, walkers, draws, (walkers.due <= until).astype(U32))
             counters = 4 * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
-            return walkers, joined(*threefry(key, index[None], counters)), stop
+            return walkers, joined(*Stream(key, self.options.generator).words(index[None], counters)), stop
 
         first = (walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
         return lax.while_loop(lambda carry: (carry[0].due <= stop).any(), one_event_each, first)[0]

@@ -1,0 +1,43 @@
+"""The folder in which the command keeps JAX's compiled programs."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+_MOST_BYTES = 500_000_000
+# JAX's warning about an entry that it could not use.
+FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
+
+
+def enable() -> None:
+    """JAX runs what it finds in its cache, so the folder is the user's own."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and "JAX_ENABLE_COMPILATION_CACHE" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rwjax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_BYTES))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+            _remove_unfinished(folder)
+
+
+def _remove_unfinished(folder: Path) -> None:
+    """JAX writes an entry and then its time of use. If one lacks that, no other can be added."""
+    for entry in folder.glob("*-cache"):
+        used = entry.with_name(entry.name.removesuffix("cache") + "atime")
+        if not used.exists():
+            entry.unlink(missing_ok=True)
+
+
+def mended(warning: str) -> bool:
+    """Whether a warning is about the cache. JAX never replaces an entry, so one that it cannot read is removed."""
+    found, folder = re.match(FAULT, warning), os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if found and folder and found[1] == "reading":
+        # The warning names only the function, so its other entries go too.
+        own = re.compile(rf"{re.escape(found[2])}-[0-9a-f]+-(cache|atime)")
+        with contextlib.suppress(OSError):
+            for file in sorted(Path(folder).iterdir(), reverse=True):
+                if own.fullmatch(file.name):
+                    file.unlink(missing_ok=True)
+    return bool(found)

@@ -1,0 +1,196 @@
+"""What is checked in users' functions: the form of the state that they return and, on request, their indices."""
+
+import contextlib
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+
+from ..core.errors import InputError
+from ..native.jaxprs import Traced, called_jaxpr, is_of_jax, opened, scan_counts, type_of
+from .rewriting import Rewriter, bound, within
+from .variates import DRAW, MOST, are_weights
+
+State = TypeVar("State")
+
+_FOUND = "A check failed: "
+# The name of a scope whose indices are the library's own.
+UNCHECKED = "rwjax_unchecked"
+
+
+def state_names(state: object) -> list[str]:
+    return [f"state{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(state)]
+
+
+def as_arrays(what: str, state: State, convert: Callable[[object], object] = jnp.asarray) -> State:
+    """A state with each leaf converted, if all are numbers."""
+    leaves = jax.tree.leaves(state)
+    for name, leaf in zip(state_names(state), leaves, strict=True):
+        numeric = eqx.is_array(leaf) and getattr(leaf.dtype, "kind", "f") in "biufc"
+        if not (numeric or isinstance(leaf, int | float | complex)):
+            raise InputError(
+                f"{what} must be a state: an array, or a tuple or dict of arrays. {name} is a {type(leaf).__name__}."
+            )
+    if not leaves:
+        raise InputError(f"{what} holds no array. Give the state as an array, or a tuple or dict of arrays.")
+    return jax.tree.map(convert, state)
+
+
+def same_form(what: str, before: object, after: object) -> None:
+    """Refuse a state whose structure, shapes or types have changed."""
+    if len({jax.tree.structure(after), jax.tree.structure(before)}) > 1:
+        found = f"{', '.join(state_names(after))} in a {type(after).__name__}" if after is not None else "None"
+        raise InputError(
+            f"The {what} was given {', '.join(state_names(before))} in a {type(before).__name__}, and returned "
+            f"{found}. Return the whole state, in the form in which it came."
+        )
+    for name, old, new in zip(state_names(before), *map(jax.tree.leaves, (before, after)), strict=True):
+        old, new = jax.typeof(old), jax.typeof(new)
+        if old.shape != new.shape:
+            raise InputError(
+                f"The {what} changed the shape of {name} from {old.shape} to {new.shape}. Shapes must stay fixed: make "
+                "room for the most agents that there can be, and keep their number in the state."
+            )
+        if old.dtype != new.dtype:
+            raise InputError(
+                f"The {what} changed the type of {name} from {old.dtype} to {new.dtype}. Convert it back with "
+                f".astype('{old.dtype}'), or start with {new.dtype}."
+            )
+
+
+def failing(state: State, fault: Array, messages: Sequence[str]) -> State:
+    """The state, unless `fault` is above 0. Then the run ends with that message, counted from 1."""
+    return eqx.branched_error_if(state, fault > 0, fault - 1, [f"{_FOUND}{text}\n" for text in messages])
+
+
+def failure_in(error: Exception) -> str | None:
+    """The message of `failing`, out of all that JAX has wrapped it in."""
+    found = re.search(f"{_FOUND}(.*)", str(error))
+    return found and found[1]
+
+
+def _captured_names(function: Callable[..., object]) -> dict[int, str]:
+    """By their `id`, the names of a function's globals and enclosing variables."""
+    with contextlib.suppress(TypeError, ValueError):
+        function = inspect.unwrap(function)
+        found = inspect.getclosurevars(function).nonlocals
+        return {id(value): name for name, value in (function.__globals__ | found).items()}
+    return {}
+
+
+class Checks(Rewriter[Array]):
+    """The record is 0, or the number of the first of the `messages` whose check failed.
+
+    Unless `everything` is checked, only a float that was given for a whole number is.
+    """
+
+    def __init__(self, function: Callable[..., object], closed: ClosedJaxpr, state: object, everything: bool) -> None:
+        self.everything, self.messages = everything, list[str]()
+        self.captured, self.names = _captured_names(function) if everything else {}, dict[Var, str]()
+        if everything:
+            self._name(closed, state_names(state))
+
+    def _name(self, closed: ClosedJaxpr | Jaxpr, given: Sequence[str | None]) -> list[str | None]:
+        """Follow names through a jaxpr. An array keeps its name when it is written to, chosen or reshaped."""
+        jaxpr, consts = opened(closed)
+
+        def call(variables: Sequence[Var], names: Sequence[str | None]) -> None:
+            self.names |= {var: name for var, name in zip(variables, names, strict=False) if name}
+
+        def known(variables: Sequence[object]) -> list[str | None]:
+            return [self.names.get(var) if isinstance(var, Var) else None for var in variables]
+
+        call(jaxpr.constvars, [self.captured.get(id(const)) for const in consts])
+        call(jaxpr.invars, given)
+        for eqn in jaxpr.eqns:
+            names, kind, params = known(eqn.invars), eqn.primitive.name, eqn.params
+            if (called := called_jaxpr(eqn)) is not None:
+                call(eqn.outvars, self._name(called, names))
+            elif kind == "cond":
+                for arm in params["branches"]:
+                    call(eqn.outvars, self._name(arm, names[1:]))
+            elif kind == "while":
+                first, carried = params["cond_nconsts"], names[-len(eqn.outvars) :]
+                self._name(params["cond_jaxpr"], names[:first] + carried)
+                call(eqn.outvars, self._name(params["body_jaxpr"], names[first:]))
+            elif kind == "scan":
+                call(eqn.outvars, self._name(params["jaxpr"], names)[: scan_counts(eqn)[1]])
+            elif kind.startswith(("scatter", "dynamic_update_slice", "select_n", "reshape", "convert", "device_put")):
+                call(eqn.outvars, names[kind == "select_n" :])
+        return known(jaxpr.outvars)
+
+    def concerns(self, eqn: JaxprEqn) -> bool:
+        if eqn.primitive is DRAW:
+            return self._checks_draw(eqn)
+        if is_of_jax(eqn) or UNCHECKED in str(eqn.source_info.name_stack):
+            return False
+        if eqn.primitive.name.startswith(("gather", "scatter", "dynamic_slice", "dynamic_update_slice")):
+            return self.everything and eqn.params.get("mode") != lax.GatherScatterMode.CLIP
+        return any(map(self.concerns, within(eqn)))
+
+    def _checks_draw(self, eqn: JaxprEqn) -> bool:
+        is_float = eqn.params["law"] == "integer" and type_of(eqn.invars[0]).dtype.kind == "f"
+        return is_float or (self.everything and bool(eqn.invars))
+
+    def replaced(self, eqn: JaxprEqn, arguments: list[Array]) -> Sequence[Array]:
+        place = source_info_util.summarize(eqn.source_info)
+        if eqn.primitive is not DRAW:
+            array = eqn.invars[0]
+            name = self.names.get(array, "an array") if isinstance(array, Var) else "an array"
+            self.require(
+                _in_range(eqn, arguments),
+                f"an index into {name}, of shape {type_of(array).shape}, was out of range at {place}. Unchecked, JAX "
+                'clamps such a read and drops such a write. Mend the index, or say mode="clip" if that is meant.',
+            )
+        elif eqn.params["law"] == "integer":
+            message = f"the n of random.integer at {place} was no whole number from 1 to {MOST:,}. Mend it."
+            self.require(is_count(arguments[0], 1).all(), message)
+        elif eqn.params["law"] == "choice":
+            rows = arguments[0].reshape(-1, arguments[0].shape[-1])
+            message = f"the weights of random.choice at {place} were negative, not finite or all 0. Mend them."
+            self.require(jax.vmap(are_weights)(rows).all(), message)
+        return bound(eqn, arguments)
+
+    def applied(self, traced: Traced[State], arguments: object, fault: Array) -> tuple[State, Array]:
+        """The function's result, and the record after it."""
+        self.record = fault
+        return traced.result(self.call(traced.closed, jax.tree.leaves(arguments))), self.record
+
+    def require(self, holds: Array | np.bool_, message: str) -> None:
+        self.messages += [message] * (message not in self.messages)
+        self.record = jnp.where((self.record == 0) & ~holds, np.int32(self.messages.index(message) + 1), self.record)
+
+
+def is_count(number: Array, least: int) -> Array:
+    fits = number < 2.0**31 if number.dtype.itemsize >= 4 and number.dtype != np.int32 else True
+    return (number >= least) & fits & (number == jnp.floor(number))
+
+
+def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
+    """Whether every window of a read or a write lies within its array."""
+    shape, kind = arguments[0].shape, eqn.primitive.name
+    if kind.startswith("dynamic"):
+        writes = kind == "dynamic_update_slice"
+        sizes, starts = (
+            arguments[1].shape if writes else eqn.params["slice_sizes"],
+            dict(enumerate(arguments[1 + writes :])),
+        )
+    else:
+        window_axes, collapsed, indexed, batched, _ = eqn.params["dimension_numbers"]
+        starts = {axis: arguments[1][..., k] for k, axis in enumerate(indexed)}
+        if (sizes := eqn.params.get("slice_sizes")) is None:
+            spans = (arguments[2].shape[axis] for axis in window_axes)
+            sizes = [1 if axis in (*collapsed, *batched) else next(spans) for axis in range(len(shape))]
+    holds = jnp.asarray(True)
+    for axis, start in starts.items():
+        last = np.array(min(shape[axis] - sizes[axis], np.iinfo(start.dtype).max), start.dtype)
+        holds &= ((start >= 0) & (start <= last)).all()
+    return holds

@@ -1,0 +1,120 @@
+"""A user's event as `Attempts`. What follows from its draws without the state is split off, to be made in blocks."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
+
+from ..ensemble.attempts import Attempts
+from ..ensemble.streams import U32, Stream
+from ..native.jaxprs import type_of
+from ..native.operations import ENTRYWISE
+from .rewriting import Known, Rewriter, bound, read, variables
+from .variates import DRAW, FEW_WEIGHTS, draws, running_totals, variate
+
+# A calculation from a constant array larger than this is made once, and not in each attempt.
+_LARGE = 64
+# These cost only the entries that are read.
+_LAZY = {*ENTRYWISE, "reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice", "transpose"}
+_FROM_DRAWS = {*ENTRYWISE, "convert_element_type", "integer_pow"}
+
+
+class Event:
+    """An event's jaxpr, in three parts: what is `known` beforehand, what is `drawn`, and the `rest`.
+
+    Draws outside any branch or loop have the first counters of an attempt, and the others follow as they occur.
+    """
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        self.jaxpr = jaxpr = closed.jaxpr
+        self.numbers: dict[Var, int] = {}
+        self.count = 0
+        fixed, random = set(jaxpr.constvars), set[Var]()
+        steady, drawn, early = [], [], set[Var]()
+        for eqn in jaxpr.eqns:
+            given, aval = set(variables(eqn)), type_of(eqn.outvars[0]) if eqn.outvars else None
+            if eqn.primitive is DRAW:
+                self.numbers[eqn.outvars[0]], self.count = self.count, self.count + math.prod(eqn.params["shape"])
+            if given <= fixed and not eqn.effects and not draws(eqn):
+                steady.append(eqn)
+                fixed.update(eqn.outvars)
+                if eqn.primitive.name not in _LAZY and any(type_of(var).size > _LARGE for var in given):
+                    early.update(eqn.outvars)
+            elif aval and not aval.shape and all(var in fixed or var in random for var in given) and _vectorises(eqn):
+                drawn.append(eqn)
+                random.update(eqn.outvars)
+
+        weights = {eqn.invars[0] for eqn in drawn if eqn.primitive is DRAW and eqn.params["law"] == "choice"}
+        many = {var for var in weights if type_of(var).size > FEW_WEIGHTS}
+        self.known: Known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+        for eqn in _leading_to(steady, early | many, self.known):
+            self.known.update(zip(eqn.outvars, bound(eqn, [read(self.known, var) for var in eqn.invars]), strict=True))
+        self.totals = {var: running_totals(jnp.asarray(self.known[var])) for var in many}
+
+        results = [var for var in jaxpr.outvars if isinstance(var, Var)]
+        self.rest = _leading_to(jaxpr.eqns, results, {*self.known, *random})
+        used = {*results, *(var for eqn in self.rest for var in variables(eqn))}
+        self.passed = [eqn.outvars[0] for eqn in drawn if eqn.outvars[0] in used]
+        self.drawn = _leading_to([eqn for eqn in jaxpr.eqns if not eqn.effects], self.passed, self.known)
+
+
+def _vectorises(eqn: JaxprEqn) -> bool:
+    """Whole numbers are left to the event, which would otherwise be passed each index in several forms."""
+    return eqn.primitive is DRAW or (eqn.primitive.name in _FROM_DRAWS and type_of(eqn.outvars[0]).dtype.kind == "f")
+
+
+def _leading_to(equations: Sequence[JaxprEqn], wanted: Collection[Var], known: Collection[Var]) -> list[JaxprEqn]:
+    """In order, the equations that have effects or that some variables depend on."""
+    needed, kept = {var for var in wanted if var not in known}, []
+    for eqn in reversed(equations):
+        if eqn.effects or not needed.isdisjoint(eqn.outvars):
+            kept.append(eqn)
+            needed.update(var for var in variables(eqn) if var not in known)
+    return kept[::-1]
+
+
+class _Drawing(Rewriter[Array]):
+    """The record is the next counter for a draw within a branch or a loop."""
+
+    def __init__(self, event: Event, stream: Stream, attempt: Array) -> None:
+        self.event, self.stream, self.attempt, self.record = event, stream, attempt, U32(event.count)
+
+    def concerns(self, eqn: JaxprEqn) -> bool:
+        return draws(eqn)
+
+    def replaced(self, eqn: JaxprEqn, arguments: list[Array]) -> Sequence[Array]:
+        first: Array | int | None = self.event.numbers.get(eqn.outvars[0])
+        if first is None:
+            first, self.record = self.record, self.record + np.uint32(math.prod(eqn.params["shape"]))
+        if eqn.params["law"] == "choice":
+            made = isinstance(weights := eqn.invars[0], Var) and weights in self.event.totals
+            arguments = [self.event.totals[eqn.invars[0]] if made else running_totals(jnp.asarray(arguments[0]))]
+        return [variate(eqn, [*map(jnp.asarray, arguments)], self.stream, self.attempt, first)]
+
+
+class Drawn(NamedTuple):
+    attempt: Array
+    values: list[Array]
+
+
+class Repeats(Attempts[list[Array], Drawn]):
+    """Some attempts of one event. The state is the list of its leaves."""
+
+    def __init__(self, event: Event, stream: Stream, budget: Array, window: int) -> None:
+        self.parts, self.stream, self.budget = event, stream, budget
+        self.uniform, self.block, self.window = True, 256, window
+
+    def draw(self, index: Array) -> Drawn:
+        known = dict(self.parts.known)
+        _Drawing(self.parts, self.stream, index).run(self.parts.drawn, known)
+        return Drawn(index, [known[var] for var in self.parts.passed])
+
+    def event(self, state: list[Array], draw: Drawn, spent: Array) -> tuple[list[Array], bool]:
+        jaxpr = self.parts.jaxpr
+        known = self.parts.known | dict(zip([*jaxpr.invars, *self.parts.passed], [*state, *draw.values], strict=True))
+        _Drawing(self.parts, self.stream, draw.attempt).run(self.parts.rest, known)
+        return [read(known, var) for var in jaxpr.outvars], False

@@ -1,0 +1,169 @@
+"""One realisation of a `StepModel`, and the observables that need no knowledge of its state."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.errors import InputError
+from ..core.functions import UserFunction
+from ..core.layout import AGENT, Layout
+from ..core.starts import Start
+from ..ensemble.chunks import shapes_of
+from ..ensemble.clocks import take_steps
+from ..ensemble.executors import Sequential
+from ..ensemble.observable import Observable, Quantity
+from ..ensemble.observables import Custom, Snapshots
+from ..ensemble.process import Options, Process
+from ..ensemble.streams import U32, substream
+from ..native.jaxprs import Traced
+from .checks import Checks, as_arrays, failing, failure_in, same_form
+from .sequence import Settings, settings
+
+if TYPE_CHECKING:
+    from .model import StepModel
+
+Parameters: TypeAlias = dict[str, "Array | np.ndarray | Parameters"]
+_START, _STEPS = range(2)
+
+
+class State(NamedTuple):
+    own: object
+    steps: Array
+    key: Array
+
+
+def _jax_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _given(parameters: Parameters) -> Parameters:
+    """In the types now in force. A number is weakly typed, as Python's are, and takes the type of what it meets."""
+
+    def one(value: Array) -> Array:
+        value = jnp.asarray(value).astype(jax.dtypes.canonicalize_dtype(value.dtype))
+        return value if value.ndim or value.dtype == bool else lax.full_like(0.0, value)
+
+    return jax.tree.map(one, parameters)
+
+
+def _is_wide(state: object) -> bool:
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(state) if isinstance(getattr(leaf, "dtype", None), np.dtype)]
+    return any(dtype.itemsize == (16 if dtype.kind == "c" else 8) for dtype in dtypes)
+
+
+def start_of(start: object, parameters: Parameters, x64: bool) -> tuple[object, bool]:
+    """A start as the process holds it, and whether the model has 64-bit types."""
+    if callable(start):
+        return UserFunction(start), x64
+    if start is None or isinstance(start, Start):
+        raise InputError(
+            "A StepModel's start is its state, or a function (key, parameters) -> state. Pass one as start."
+        )
+    wide = x64 or _is_wide(start)
+
+    def converted(leaf: object) -> object:
+        return leaf if isinstance(leaf, np.ndarray | Array) else np.asarray(jnp.asarray(leaf))
+
+    with jax.enable_x64(wide):
+        return as_arrays("start", start, converted), wide
+
+
+class StepProcess(Process):
+    stops: Array | np.ndarray
+    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True)
+    step: UserFunction
+    start: object
+    parameters: Parameters
+    options: Options = eqx.field(static=True)
+    check: bool = eqx.field(static=True)
+    wide: bool = eqx.field(static=True)
+
+    def _called(self, function: Callable[..., object], state: object, words: Array, of_step: bool) -> object:
+        """A user's function, with the model's types and settings."""
+
+        def call(state: object) -> object:
+            if not of_step:
+                return as_arrays("The result of start", function(_jax_key(words), _given(self.parameters)))
+            after = function(state, _jax_key(words), _given(self.parameters))
+            same_form("step", state, after)
+            return jax.tree.map(jnp.asarray, after)
+
+        with jax.enable_x64(self.wide), settings(Settings(self.options.executor, self.options.generator, self.check)):
+            if not self.check:
+                return call(state)
+            traced = Traced.of(call, state)
+            checks = Checks(function, traced.closed, state, True)
+            after, fault = checks.applied(traced, state, jnp.int32(0))
+            return failing(after, fault, checks.messages) if checks.messages else after
+
+    def init(self, key: Array) -> State:
+        own = self._called(self.start, (), substream(key, _START), False) if callable(self.start) else self.start
+        # A weak type would change with the first step.
+        return State(jax.tree.map(_strong, own), U32(0), substream(key, _STEPS))
+
+    def advance(self, state: State, stop: Array) -> State:
+        def one_step(own: object, number: Array, going: Array) -> tuple[object, Array]:
+            return jax.tree.map(_strong, self._called(self.step, own, substream(state.key, number), True)), going
+
+        # Every realisation takes the same steps, so this loop needs no masks.
+        return State(take_steps(Sequential(), one_step, state.own, state.steps, stop), stop, state.key)
+
+    def memory(self) -> int:
+        leaves = jax.tree.leaves(shapes_of(self)[0].own)
+        return 4 * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+    def retuned(self, model: "StepModel[object]", options: Options) -> "StepProcess":
+        return dataclasses.replace(self, parameters=model.parameters)
+
+    def fault_in(self, error: Exception) -> str | None:
+        return failure_in(error)
+
+    def adapt(self, observable: Observable) -> Observable:
+        if type(observable) is Snapshots:
+            return _Snapshots(realisations=observable.realisations)
+        if not isinstance(observable, Custom | Arrays):
+            raise InputError(
+                f"{type(observable).__name__} cannot know where a StepModel's state keeps its agents. Measure it with "
+                'rw.observe.Custom("name", function), whose function receives the state.'
+            )
+        return observable
+
+    def view(self, state: State) -> object:
+        return state.own
+
+
+def _strong(leaf: Array) -> Array:
+    return lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else jnp.asarray(leaf)
+
+
+class Arrays(Observable):
+    """Each array of the state: `state`, or `state_0`, `state_cells` and so on."""
+
+    prefix: ClassVar[str] = "state"
+
+    def _named(self, own: object) -> dict[str, Array]:
+        paths = jax.tree.leaves_with_path(own)
+        names = ["_".join([self.prefix, *re.findall(r"\w+", jax.tree_util.keystr(path))]) for path, _ in paths]
+        if len(set(names)) < len(names):
+            raise InputError(f"Two arrays of the state would share a name among {', '.join(names)}. Rename one.")
+        return {name: leaf for name, (_, leaf) in zip(names, paths, strict=True)}
+
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
+        return self._named(state.own)
+
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        named = self._named(shapes_of(process)[0].own).items()
+        return {name: Quantity(Layout({f"{name}_axis{k}": None for k in range(leaf.ndim)})) for name, leaf in named}
+
+
+class _Snapshots(Arrays):
+    prefix: ClassVar[str] = "snapshot"
+    averaged: ClassVar[bool] = False

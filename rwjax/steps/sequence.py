@@ -1,0 +1,144 @@
+"""`sequentially`: attempts of a user's event, one after another."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..core.errors import InputError, whole_number
+from ..core.parameters import is_traced
+from ..ensemble.attempts import Cursor, window_for
+from ..ensemble.executors import executor_named
+from ..ensemble.process import choose_executor
+from ..ensemble.streams import U32, Stream, choose_generator, key_words, substream
+from ..native.jaxprs import Traced
+from ..native.program import Unsupported
+from ..native.wide import widely
+from .checks import UNCHECKED, Checks, as_arrays, failing, is_count, same_form
+from .events import Event, Repeats
+from .variates import MOST, Random
+
+State = TypeVar("State")
+
+# Keeps the stream apart from those that `jax.random` makes of the same key.
+_LABEL = 0x72776A78
+
+
+class Settings(NamedTuple):
+    executor: str | None = None
+    generator: str = "threefry"
+    check: bool = False
+
+
+# Those of the model whose step is being traced. JAX traces a user's jitted function again when they change.
+settings = jax.make_user_context(Settings())
+
+
+class _Run(NamedTuple):
+    leaves: list[Array]
+    key: Array
+    attempts: Array
+
+
+def sequentially(
+    event: Callable[[State, Random], State],
+    state: State,
+    *,
+    attempts: ArrayLike,
+    key: Array,
+    executor: str | None = None,
+    generator: str | None = None,
+    check: bool | None = None,
+) -> State:
+    """The state after some attempts of an event, each of which sees the result of the last.
+
+    It works under `jit`, `vmap` and `scan`, and has no gradient. On a CPU the event is compiled to a native loop. One
+    that cannot be compiled runs through XLA, with a warning.
+
+    Args:
+        event: `event(state, random)` returns the state after one attempt, with the same shapes and types. It is plain
+            JAX, and may close over arrays and traced values. `random` has `integer(n)`, `uniform()`, `normal()`,
+            `exponential()` and `choice(weights)`.
+        state: An array, or any pytree of arrays.
+        attempts: How many. It may be traced.
+        key: A JAX key.
+        executor: "sequential" or "masked", which give the same bits. By default that of `simulate`, or else the one
+            that suits the device.
+        generator: "threefry" or "wyrand". By default that of `simulate`, or else the first.
+        check: Whether an index out of range, or a bad argument of `random`, is an error. By default that of the model.
+
+    Example:
+        >>> def copy(opinions, random):  # the voter model on a ring
+        ...     voter = random.integer(len(opinions))
+        ...     return opinions.at[voter].set(opinions[(voter + 2 * random.integer(2) - 1) % len(opinions)])
+        >>> opinions = rw.sequentially(copy, jnp.arange(100), attempts=1000, key=jax.random.key(0))
+    """
+    if not callable(event):
+        raise InputError(f"sequentially takes a function event(state, random) first, not a {type(event).__name__}.")
+    usual: Settings = settings.value
+    runner = executor_named(choose_executor(usual.executor if executor is None else executor))
+    generator, check = choose_generator(generator or usual.generator), usual.check if check is None else check
+    state, words = as_arrays("The second argument of sequentially", state), key_words(key)
+    size = max(leaf.size for leaf in jax.tree.leaves(state))
+    window, count = window_for(size if is_traced(attempts) else min(size, _count(attempts))), _counted(attempts, check)
+
+    def once(state: State) -> State:
+        after = event(state, Random())
+        same_form("event", state, after)
+        return after
+
+    traced = Traced.of(once, state)
+    checks, leaves = Checks(event, traced.closed, state, check), jax.tree.leaves(state)
+    with jax.named_scope(UNCHECKED):
+        with jax.enable_x64(True):
+            closed = traced.closed
+            if checked := any(map(checks.concerns, closed.jaxpr.eqns)):
+                leaves.append(jnp.int32(0))
+                closed = jax.make_jaxpr(lambda *given: checks.applied(traced, given[:-1], given[-1]))(*leaves)
+            parts = Event(closed)
+
+        def repeats(now: _Run) -> Repeats:
+            return Repeats(parts, Stream(substream(now.key, _LABEL), generator), now.attempts, window)
+
+        def compiled(now: _Run) -> _Run:
+            return now._replace(leaves=runner.run(repeats(now), now.leaves, Cursor.first(), jnp.asarray(True))[0])
+
+        def plain(now: _Run) -> _Run:
+            own = repeats(now)
+            return now._replace(
+                leaves=lax.fori_loop(U32(0), now.attempts, lambda k, s: own.event(s, own.draw(k), k)[0], now.leaves)
+            )
+
+        try:
+            leaves = runner.whole(compiled, _Run(leaves, words, count)).leaves
+        except Unsupported as error:
+            warnings.warn(
+                f"The event {getattr(event, '__name__', '')} cannot be compiled, because of {error}"
+                f"{error.place and ' at '}{error.place}. It runs through XLA, many times slower. To avoid that, state "
+                "it with scalars and small vectors, or move that operation out of the event.",
+                stacklevel=2,
+            )
+            leaves = widely(plain, _Run(leaves, words, count)).leaves
+        return failing(traced.result(leaves[:-1]), leaves[-1], checks.messages) if checked else traced.result(leaves)
+
+
+def _count(attempts: ArrayLike) -> int:
+    return whole_number("attempts", np.asarray(attempts).tolist(), 0, MOST)
+
+
+def _counted(attempts: ArrayLike, check: bool) -> Array:
+    """A traced number is checked as the run goes, on request or if its type could hide a fault."""
+    if not is_traced(attempts):
+        return U32(_count(attempts))
+    number = jnp.asarray(attempts)
+    if number.ndim:
+        raise InputError(f"attempts must be one number, not an array of shape {number.shape}. Give its sum or len.")
+    if check or number.dtype.kind == "f":
+        message = f"attempts was no whole number from 0 to {MOST:,}. Round it, or draw a whole number of that mean."
+        number = failing(number, (~is_count(number, 0)).astype(jnp.int32), [message])
+    return jnp.where(number < 2.0**31, jnp.maximum(number, 0).astype(U32), MOST)

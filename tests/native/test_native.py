@@ -1,0 +1,62 @@
+"""The compiler's own functions, its call from XLA, and its use of memory. Random events test the rest."""
+
+import shutil
+import subprocess
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rwjax.ensemble.windows import Compiled
+from rwjax.native.calls import ASKS_FOR_METADATA, OFFSETS, natively
+
+RNG = np.random.default_rng(0)
+SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, np.inf, -np.inf, np.nan]
+X = np.concatenate([SPECIAL * 9, RNG.normal(size=2000) * 10.0 ** RNG.uniform(-12, 2, 2000)])
+Y = np.concatenate([np.repeat(SPECIAL, 9), RNG.normal(size=2000) * 3])
+NAMES = "exp expm1 log log1p sqrt sin cos tan tanh arctan arcsin arccos exp2"
+
+
+def functions(xp, x, y):
+    return xp.stack([*(getattr(xp, name)(x) for name in NAMES.split()), xp.arctan2(x, y), xp.power(x, y)])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_elementary_functions_are_right_to_a_few_last_places_and_equal_under_masks(dtype):
+    x, y = X.astype(dtype), Y.astype(dtype)
+    with np.errstate(all="ignore"):
+        expected = functions(np, x.astype(np.longdouble), y.astype(np.longdouble)).astype(dtype).T
+        # A power may be off by |y log x| last places.
+        places = np.full(expected.shape, 8.0)
+        places[:, [-3, -1]] += 2 * np.nan_to_num(np.abs([x, y * np.log(np.abs(x))]).T, posinf=0)
+
+    def masked(x, y):
+        return Compiled(lambda x, y: functions(jnp, x, y), x, y).result((x, y), x.astype(jnp.float32).view(jnp.uint32))
+
+    with jax.enable_x64(True):
+        rows = (jnp.asarray(x), jnp.asarray(y), jnp.zeros(expected.shape, dtype))
+        found = np.asarray(natively(lambda s: (*s[:2], jax.lax.map(lambda row: functions(jnp, *row), s[:2])), rows)[2])
+        np.testing.assert_array_equal(jax.jit(jax.vmap(masked))(x, y), found)
+    finite = np.isfinite(expected)
+    assert not (wrong := np.argwhere(~finite & (found != expected) & ~(np.isnan(found) & np.isnan(expected)))).size, (
+        wrong
+    )
+    error = np.abs(found[finite] - expected[finite])
+    assert np.all(error <= places[finite] * np.spacing(np.abs(expected[finite])) + np.finfo(dtype).tiny)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler to read XLA's header")
+def test_the_offsets_are_those_of_xlas_header(tmp_path):
+    wanted = {f"offsetof({name.replace('.', ', ', 1)})": offset for name, offset in OFFSETS.items()}
+    wanted |= {"XLA_FFI_Extension_Metadata": ASKS_FOR_METADATA, "XLA_FFI_API_MAJOR": 0}
+    lines = [f'_Static_assert({name} == {value}, "{name}");' for name, value in wanted.items()]
+    (tmp_path / "check.c").write_text("\n".join(['#include "xla/ffi/api/c_api.h"', *lines]))
+    subprocess.run(["cc", "-fsyntax-only", "-I", jax.ffi.include_dir(), tmp_path / "check.c"], check=True)
+
+
+def test_a_target_is_named_by_its_code():
+    def text(step):
+        return jax.jit(lambda x: natively(lambda x: x.at[3].add(step), x)).lower(jnp.zeros(40)).as_text()
+
+    assert text(1) == text(1) != text(2)

@@ -1,0 +1,26 @@
+"""Released seeds keep their realisations. realisations.json has a digest of four of each scenario of rwjax 0.1.0."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rwjax as rw
+from rwjax.cli.running import observables_of
+from rwjax.cli.scenario import read_scenario
+
+DIGESTS = json.loads((Path(__file__).parent / "realisations.json").read_bytes())
+QUICK = {"invasion", "network-sir", "clustering", "hard-discs"}
+
+
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in DIGESTS])
+def test_a_bundled_scenario_has_its_released_realisations(name):
+    scenario = read_scenario(name, "run")
+    model, start = scenario.build()
+    options = scenario.run.given("compare", "observe", "standard_error") | {"realisations": 4}
+    runs = rw.simulate(model, start, observe=observables_of(scenario, model, start), **options)
+    for quantity, digest in DIGESTS[name].items():
+        # Single precision leaves out the rounding of a mean, and keeps the change that one agent makes.
+        assert hashlib.sha256(np.nan_to_num(runs[quantity].values).astype("<f4").tobytes()).hexdigest()[:16] == digest
