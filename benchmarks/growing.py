@@ -7,7 +7,7 @@ import numpy as np
 
 import rwjax as rw
 
-from .harness import Row, on_every_core, race, require_agreement
+from .harness import GENERATORS, Row, beside, on_every_core, race, require_agreement, with_each_generator
 from .peers import growing
 
 COLUMNS, FILLED, STEPS = 100, 40, 1000
@@ -24,21 +24,13 @@ def run(quick: bool) -> list[Row]:
     rows, wider, realisations, repeats = (25, 16, 64, 1) if quick else (25, 64, 512, 3)
     lengths = np.rint(COLUMNS * 2 ** (np.arange(STEPS + 1) / STEPS)).astype(np.int64)
     peer = functools.partial(growing.tuned, lengths, rows, FILLED)
-    jobs = {
-        "ours": _ours(rows, realisations),
-        "theirs": lambda: on_every_core(peer, realisations),
-        "wide": _ours(wider * rows, realisations // wider),
-    }
-    ours, theirs, wide = race(jobs, repeats).values()
-    require_agreement("A growing strip", ours.result["profile"][0], ours.result["profile_se"][0], theirs.result / rows)
-    agents, each = FILLED * rows, 1e9 / (FILLED * rows * STEPS * realisations)
+    jobs = with_each_generator(_ours(rows, realisations)) | {"tuned Numba": lambda: on_every_core(peer, realisations)}
+    timed = race(jobs | {"wide": _ours(wider * rows, realisations // wider)}, repeats)
+    for runs in (timed[generator].result for generator in GENERATORS):
+        require_agreement("A growing strip", runs.profile[0], runs.profile_se[0], timed["tuned Numba"].result / rows)
+    agents = FILLED * rows
+    many, few = (1e9 * timed[name].seconds / (agents * STEPS * realisations) for name in ("wide", "threefry"))
     return [
-        Row(f"{realisations} realisations of a growing strip", ours.seconds, "s", "Numba, tuned", theirs.seconds),
-        Row(
-            f"A move among {wider * agents:,} agents",
-            each * wide.seconds,
-            "ns",
-            f"among {agents:,}",
-            each * ours.seconds,
-        ),
+        *beside(f"{realisations} realisations of a growing strip", timed, "tuned Numba"),
+        Row(f"A move among {wider * agents:,} agents", many, "ns", f"among {agents:,}", few),
     ]

@@ -1,5 +1,6 @@
 """What every benchmark shares: timing in turns, a thread for each core, agreement checks and table rows."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rwjax.ensemble.runner import usable_cores
+from rwjax.ensemble.streams import GENERATORS
 
 # A process inherits the peak memory of its parent, so the one to be measured gets a small parent.
 _LAUNCHER = """
@@ -44,6 +46,18 @@ def race(jobs: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, T
             result = job()
             best[name] = Timed(min(best[name].seconds, time.perf_counter() - began), result)
     return best
+
+
+def with_each_generator(job: Callable[..., Any]) -> dict[str, Callable[[], Any]]:
+    return {name: functools.partial(job, generator=name) for name in GENERATORS}
+
+
+def beside(case: str, timed: Mapping[str, Timed], peer: str, unit: str = "s", factor: float = 1.0) -> list[Row]:
+    """A row for each generator of a race, beside the job named `peer`."""
+    return [
+        Row(f"{case}, {name}", factor * timed[name].seconds, unit, peer, factor * timed[peer].seconds)
+        for name in GENERATORS
+    ]
 
 
 def on_every_core(job: Callable[[int, int], np.ndarray], realisations: int) -> np.ndarray:

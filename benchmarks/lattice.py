@@ -1,19 +1,20 @@
 """Lattice ensembles beside Numba and Mesa, each on every core."""
 
 import multiprocessing
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import rwjax as rw
 from rwjax.ensemble.runner import usable_cores
 
-from .harness import Row, in_fresh_process, on_every_core, race, require_agreement
+from .harness import GENERATORS, Row, Timed, beside, on_every_core, race, require_agreement, with_each_generator
 from .peers import lattice as peer
 from .peers import lattice_mesa
 from .peers.lattice import Strip
@@ -50,74 +51,100 @@ def check(name: str, runs: Any, columns: np.ndarray) -> None:
         require_agreement(f"{name}, {quantity}", last[quantity].item(), se, values)
 
 
+def raced(name: str, strip: Strip, realisations: int, repeats: int, **more: Callable[[], Any]) -> dict[str, Timed]:
+    jobs = with_each_generator(ours(strip, realisations)) | {"tuned Numba": tuned(strip, realisations)}
+    timed = race(jobs | more, repeats)
+    for generator in GENERATORS:
+        check(name, timed[generator].result, timed["tuned Numba"].result)
+    return timed
+
+
 def figure_2d(realisations: int, repeats: int) -> list[Row]:
-    strip, few = FIGURE_2D, realisations // 16
-    timed = race(
-        {
-            "rwjax": ours(strip, realisations),
-            "tuned Numba": tuned(strip, realisations),
-            "rwjax on one core": ours(strip, realisations, threads=1),
-            "tuned Numba on one core": partial(peer.tuned, strip, peer.neighbour_table(strip), 0, realisations),
-            "plain Numba": partial(on_every_core, partial(peer.plain, strip), few),
-        },
+    strip, few, cores = FIGURE_2D, realisations // 16, usable_cores()
+    timed = raced(
+        "Figure 2d",
+        strip,
+        realisations,
         repeats,
+        ours_on_one=ours(strip, realisations, threads=1),
+        theirs_on_one=partial(peer.tuned, strip, peer.neighbour_table(strip), 0, realisations),
+        plain=partial(on_every_core, partial(peer.plain, strip), few),
     )
-    seconds, runs = timed["rwjax"]
-    for name in ("tuned Numba", "plain Numba"):
-        check(name, runs, timed[name].result)
-    cores = usable_cores()
+    seconds, runs = timed["threefry"]
+    check("Plain Numba", runs, timed["plain"].result)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(partial(lattice_mesa.realisation, strip._replace(steps=20)), range(2 * cores)))
         began = time.perf_counter()
         columns = np.array(list(pool.map(partial(lattice_mesa.realisation, strip), range(4 * cores))))
         mesa = (time.perf_counter() - began) * realisations / len(columns)
     check("Mesa", runs, columns)
-    theirs = {"tuned Numba": timed["tuned Numba"].seconds}
-    theirs |= {
-        f"plain Numba, scaled from {few}": 16 * timed["plain Numba"].seconds,
-        f"Mesa, scaled from {len(columns)}": mesa,
-    }
-    rows = [Row(f"Figure 2d, {realisations:,} realisations", seconds, "s", *pair) for pair in theirs.items()]
-    gains = [timed[f"{name} on one core"].seconds / timed[name].seconds for name in ("rwjax", "tuned Numba")]
-    return [*rows, Row(f"Speed on {cores} cores over that on one", gains[0], "×", "tuned Numba", gains[1])]
-
-
-def invasion(realisations: int, repeats: int) -> list[Row]:
-    timed = race({"rwjax": ours(INVASION, realisations), "peer": tuned(INVASION, realisations)}, repeats)
-    check("Invasion", timed["rwjax"].result, timed["peer"].result)
+    case, gain = (
+        f"Figure 2d, {realisations:,} realisations",
+        timed["theirs_on_one"].seconds / timed["tuned Numba"].seconds,
+    )
     return [
+        *beside(case, timed, "tuned Numba"),
+        Row(f"{case}, threefry", seconds, "s", f"plain Numba, scaled from {few}", 16 * timed["plain"].seconds),
+        Row(f"{case}, threefry", seconds, "s", f"Mesa, scaled from {len(columns)}", mesa),
         Row(
-            f"Invasion, {realisations:,} realisations",
-            timed["rwjax"].seconds,
-            "s",
-            "tuned Numba",
-            timed["peer"].seconds,
-        )
+            f"Speed on {cores} cores over that on one", timed["ours_on_one"].seconds / seconds, "×", "tuned Numba", gain
+        ),
     ]
 
 
-def sizes(sides: list[int], attempts: int, repeats: int) -> list[Row]:
-    rows = []
-    for side in sides:
-        agents, cores = side * side // 2, usable_cores()
-        realisations = max(2 * cores, attempts // (agents * 50))
-        strip = Strip(side, side, side // 4, 3 * side // 4, attempts // (agents * realisations), 0.5)
-        timed = race({"rwjax": ours(strip, realisations), "peer": tuned(strip, realisations)}, repeats)
-        check(f"Side {side}", timed["rwjax"].result, timed["peer"].result)
-        each = [1e9 * cores * t.seconds / (agents * realisations * strip.steps) for t in timed.values()]
-        rows.append(Row(f"An attempt on {side} × {side}, half full", each[0], "ns", "tuned Numba", each[1]))
-    return rows
+def invasion(realisations: int, repeats: int) -> list[Row]:
+    timed = raced("Invasion", INVASION, realisations, repeats)
+    return beside(f"Invasion, {realisations:,} realisations", timed, "tuned Numba")
 
 
-def command(name: str, realisations: int) -> list[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = ["-m", "rwjax", "run", name, "--out", f"{folder}/out", "--realisations", str(realisations)]
-        seconds, megabytes = in_fresh_process(arguments, {"XDG_CACHE_HOME": f"{folder}/cache"})
-    return [Row(f"`rwjax run {name}`, cold", seconds, "s"), Row("Its peak memory", megabytes, "MB")]
+def own_model(realisations: int, repeats: int) -> list[Row]:
+    """Figure 2d as a user would state it."""
+    strip = FIGURE_2D
+    neighbours = jnp.asarray(peer.neighbour_table(strip).reshape(-1, 4), jnp.int32)
+
+    def step(state: tuple[jax.Array, jax.Array], key: jax.Array, parameters: dict[str, jax.Array]) -> Any:
+        weights = jnp.array([1 - parameters["bias"], 1 + parameters["bias"], 1, 1])
+
+        def hop(state: tuple[jax.Array, jax.Array], random: Any) -> tuple[jax.Array, jax.Array]:
+            cells, at = state
+            agent = random.integer(len(at))
+            here = at[agent]
+            there = neighbours[here, random.choice(weights)]
+            moved = cells.at[here].set(0).at[there].set(1), at.at[agent].set(there)
+            return jax.lax.cond(cells[there] == 0, lambda: moved, lambda: state)
+
+        return rw.sequentially(hop, state, attempts=len(state[1]), key=key)
+
+    column = np.arange(strip.columns * strip.rows) // strip.rows
+    full = (column >= strip.first) & (column < strip.last)
+    start, model = (
+        (full.astype(np.uint8), np.flatnonzero(full).astype(np.int32)),
+        rw.StepModel(step, {"bias": strip.bias}),
+    )
+    observe = rw.observe.Custom("x", lambda state: (state[1] // strip.rows).mean())
+    job = partial(
+        rw.simulate, model, start, [0, strip.steps], realisations=realisations, observe=observe, progress=False
+    )
+    timed = race(with_each_generator(job) | {"tuned Numba": tuned(strip, realisations)}, repeats)
+    means = timed["tuned Numba"].result @ np.arange(strip.columns) / full.sum()
+    for runs in (timed[generator].result for generator in GENERATORS):
+        require_agreement("A StepModel", runs.x[-1], runs.x_se[-1], means)
+    return beside("Figure 2d as a `StepModel`", timed, "tuned Numba")
+
+
+def size(side: int, attempts: int, repeats: int) -> list[Row]:
+    agents, cores = side * side // 2, usable_cores()
+    realisations = max(2 * cores, attempts // (agents * 50))
+    strip = Strip(side, side, side // 4, 3 * side // 4, attempts // (agents * realisations), 0.5)
+    timed, each = (
+        raced(f"Side {side}", strip, realisations, repeats),
+        1e9 * cores / (agents * realisations * strip.steps),
+    )
+    return beside(f"An attempt on {side} × {side}, half full", timed, "tuned Numba", "ns", each)
 
 
 def run(quick: bool) -> list[Row]:
     if quick:
-        return figure_2d(256, 1) + invasion(32, 1) + sizes([64, 2048], 2**24, 1)
-    rows = figure_2d(1024, 3) + invasion(256, 3) + sizes([64, 512], 2**26, 2) + sizes([2048], 2**25, 1)
-    return rows + command("exclusion", 4096) + command("invasion", 1024)
+        return figure_2d(256, 1) + invasion(32, 1) + own_model(256, 1) + size(64, 2**24, 1) + size(2048, 2**24, 1)
+    rows = figure_2d(1024, 5) + invasion(256, 5) + own_model(1024, 5)
+    return rows + size(64, 2**27, 3) + size(512, 2**26, 3) + size(2048, 2**25, 2)

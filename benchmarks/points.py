@@ -8,7 +8,7 @@ import numpy as np
 
 import rwjax as rw
 
-from .harness import Row, on_every_core, race, require_agreement
+from .harness import GENERATORS, Row, beside, on_every_core, race, require_agreement, with_each_generator
 from .peers import points_numba, points_scipy
 
 RATES, START, TIMES = (0.4, 0.2, 0.001), 20, (20.0, 100.0)
@@ -30,21 +30,17 @@ def _with_total(name: str, rows: list[Row]) -> list[Row]:
     return [*rows, Row(f"{name}, all three", ours, rows[0].unit, rows[0].peer.partition(",")[0], theirs)]
 
 
-def _ensemble(name: str, realisations: int, repeats: int) -> Row:
+def _ensemble(name: str, realisations: int, repeats: int) -> list[Row]:
     widths = CASES[name]
 
     def peer(first: int, count: int) -> np.ndarray:
         return points_numba.gillespie(first, count, START, np.array(TIMES), RATES, widths)
 
-    ours, theirs = race(
-        {
-            "ours": lambda: rw.simulate(_model(widths), rw.Uniform(count=START), TIMES, realisations=realisations),
-            "theirs": lambda: on_every_core(peer, realisations),
-        },
-        repeats,
-    ).values()
-    require_agreement(name, ours.result["population"], ours.result["population_se"], theirs.result)
-    return Row(f"{realisations} realisations, {name}", ours.seconds, "s", "Numba Gillespie", theirs.seconds)
+    job = functools.partial(rw.simulate, _model(widths), rw.Uniform(count=START), TIMES, realisations=realisations)
+    timed = race(with_each_generator(job) | {"Numba Gillespie": lambda: on_every_core(peer, realisations)}, repeats)
+    for runs in (timed[generator].result for generator in GENERATORS):
+        require_agreement(name, runs.population, runs.population_se, timed["Numba Gillespie"].result)
+    return beside(f"{realisations} realisations, {name}", timed, "Numba Gillespie")
 
 
 def _closure(name: str, repeats: int) -> Row:
@@ -85,7 +81,7 @@ def _per_event(events: float, repeats: int) -> Row:
 def run(quick: bool) -> list[Row]:
     repeats = 1 if quick else 2
     return [
-        *_with_total("Ensembles", [_ensemble(name, 64 if quick else 256, repeats) for name in CASES]),
+        *(row for name in CASES for row in _ensemble(name, 64 if quick else 256, repeats)),
         *_with_total("Pair closure", [_closure(name, 2 * repeats) for name in CASES]),
         _per_event(1e6 if quick else 4e6, repeats),
     ]

@@ -4,11 +4,11 @@ import tempfile
 from pathlib import Path
 
 import equinox as eqx
-import jax
 import numpy as np
 
 import rwjax as rw
-from rwjax.ensemble.executors import Masked, executor_named
+from rwjax.ensemble.attempts import window_for
+from rwjax.ensemble.executors import Masked
 from rwjax.ensemble.process import Options
 from rwjax.ensemble.streams import substream
 
@@ -53,15 +53,12 @@ def windows(side: int, steps: int = 20) -> list[Row]:
     model = rw.LatticeModel(rw.Lattice((side, side), boundary="periodic"), move=rw.Move(1.0))
     agents = side * side // 4
     process = model.plan(rw.Block(x=(0, side // 4 - 1)), np.array([float(steps)]), Options("masked"))
-    default = executor_named("masked", len(jax.eval_shape(process.init, np.zeros(2, np.uint32)).memory["at"]) // 2)
-    assert isinstance(default, Masked)
-    rows = []
-    for window in (default.window // 2, default.window, 2 * default.window):
-        state = process.init(substream(np.zeros(2, np.uint32), 0))
-        attempts, rounds = np.asarray(
-            eqx.filter_jit(process.dynamics.advance)(state, np.uint32(steps), 0, Masked(window)).work
-        )
-        case = f"{agents:,} agents, window {window}{' (default)' * (window == default.window)}"
+    state, rows = process.init(substream(np.zeros(2, np.uint32), 0)), []
+    default = window_for(len(state.memory["at"]) // 2)
+    for window in (default // 2, default, 2 * default):
+        last = eqx.filter_jit(process.dynamics.advance)(state, np.uint32(steps), 0, Masked(window))
+        attempts, rounds = agents * steps, int(last.clock.cursor.rounds)
+        case = f"{agents:,} agents, window {window}{' (default)' * (window == default)}"
         rows += [Row(case, rounds / steps, "rounds a step"), Row(case, attempts / rounds, "attempts a round")]
     return rows
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import rwjax as rw
 
-from .harness import Row, on_every_core, race, require_agreement
+from .harness import GENERATORS, Row, beside, on_every_core, race, require_agreement, with_each_generator
 from .peers import walkers_numba
 
 AGENTS, TIME, STEP, PERSISTENCE = 1000, 200.0, 0.2, 0.5
@@ -28,12 +28,14 @@ def _job(model: Any, agents: int, time: float, realisations: int, **options: Any
     return functools.partial(rw.simulate, model, start, [time], realisations=realisations, observe=observe, **options)
 
 
-def _beside(case: str, model: Any, label: str, peer: Callable[[int, int], np.ndarray], count: int, repeats: int) -> Row:
-    jobs = {"ours": _job(model, AGENTS, TIME, count), "theirs": lambda: on_every_core(peer, count)}
-    ours, theirs = race(jobs, repeats).values()
-    require_agreement(case, ours.result["msd"], ours.result["msd_se"], theirs.result)
-    each = 1e9 / (count * AGENTS * TIME)
-    return Row(case, ours.seconds * each, "ns", label, theirs.seconds * each)
+def _beside(
+    case: str, model: Any, label: str, peer: Callable[[int, int], np.ndarray], count: int, repeats: int
+) -> list[Row]:
+    jobs = with_each_generator(_job(model, AGENTS, TIME, count)) | {label: lambda: on_every_core(peer, count)}
+    timed = race(jobs, repeats)
+    for runs in (timed[generator].result for generator in GENERATORS):
+        require_agreement(case, runs.msd, runs.msd_se, timed[label].result)
+    return beside(case, timed, label, "ns", 1e9 / (count * AGENTS * TIME))
 
 
 def _numba_discs(agents: int, time: float, realisations: int) -> Callable[[], Any]:
@@ -62,8 +64,9 @@ def run(quick: bool) -> list[Row]:
         cases.append((case, model, "Numba cell list", walkers_numba.hard_discs, settings))
     return [
         *(
-            _beside(case, model, label, lambda first, n, p=peer, s=settings: p(first, n, AGENTS, *s), count, repeats)
+            row
             for case, model, label, peer, settings in cases
+            for row in _beside(case, model, label, lambda k, n, p=peer, s=settings: p(k, n, AGENTS, *s), count, repeats)
         ),
         _scaling("A position jump", functools.partial(_job, hops, threads=1), jumps, repeats),
         _scaling("A disc's attempt", lambda n, *run: _job(_discs(n, 0.1), n, *run, threads=1), jumps, repeats),
