@@ -49,7 +49,7 @@ class Event:
                 random.update(eqn.outvars)
 
         weights = {eqn.invars[0] for eqn in drawn if eqn.primitive is DRAW and eqn.params["law"] == "choice"}
-        many = {var for var in weights if type_of(var).size > FEW_WEIGHTS}
+        many = {var for var in weights if isinstance(var, Var) and type_of(var).size > FEW_WEIGHTS}
         self.known: Known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
         for eqn in _leading_to(steady, early | many, self.known):
             self.known.update(zip(eqn.outvars, bound(eqn, [read(self.known, var) for var in eqn.invars]), strict=True))

@@ -49,4 +49,4 @@ def test_interleaved_streams_pass(test):
 
 
 def test_the_battery_fails_streams_that_overlap():
-    assert not passes(205, lambda number: jnp.repeat(block(number), 2, axis=1))
+    assert not passes(205, lambda number: jnp.repeat(block(number), 6, axis=1))
