@@ -91,8 +91,8 @@ class _Drawing(Rewriter[Array]):
         if first is None:
             first, self.record = self.record, self.record + np.uint32(math.prod(eqn.params["shape"]))
         if eqn.params["law"] == "choice":
-            made = isinstance(weights := eqn.invars[0], Var) and weights in self.event.totals
-            arguments = [self.event.totals[eqn.invars[0]] if made else running_totals(jnp.asarray(arguments[0]))]
+            totals = self.event.totals.get(weights) if isinstance(weights := eqn.invars[0], Var) else None
+            arguments = [running_totals(jnp.asarray(arguments[0])) if totals is None else totals]
         return [variate(eqn, [*map(jnp.asarray, arguments)], self.stream, self.attempt, first)]
 
 
