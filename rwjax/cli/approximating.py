@@ -3,9 +3,9 @@
 import importlib
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import rwjax as rw
 
@@ -16,6 +16,8 @@ from .sections import Approximation, RunSection
 
 if TYPE_CHECKING:
     import xarray
+
+Result = TypeVar("Result")
 
 
 class Solved(NamedTuple):
@@ -38,26 +40,47 @@ def check_approximation(known: Sequence[str], model: Any, entry: Approximation) 
             split_options(call(method, entry.options), entry.solver)
 
 
-def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Future[Solved]":
-    """Begin to solve. Importing and compiling use one core, so they cost least beside the ensemble."""
-    future: Future[Solved] = Future()
-    # The doubts of `solve` are returned as notes, since warning filters are not safe across threads.
-    warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
+def _meanwhile(work: Callable[[], Result]) -> "Future[Result]":
+    """On a thread that, unlike a pool's, does not hold up the end of an interrupted command."""
+    future: Future[Result] = Future()
 
-    def work() -> None:
+    def run() -> None:
         try:
-            notes: list[str] = []
-            results = {entry.column: _solved(entry, models, start, run, notes) for entry in run.compare}
-            # These imports take seconds, which are better spent here than after the ensemble.
-            for module in ("rwjax.plot.overviews", "rwjax.cli.output", "rwjax.cli.summary", "h5netcdf", "h5py"):
-                importlib.import_module(module)
-
-            future.set_result(Solved(results, list(dict.fromkeys(notes))))
+            future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, name="rwjax-solve", daemon=True).start()
+    threading.Thread(target=run, name="rwjax-solve", daemon=True).start()
     return future
+
+
+def _prepare_writers() -> None:
+    """A first file and a first figure take seconds to import, which are better spent while XLA compiles."""
+    import xarray
+
+    from ..io.results import netcdf_bytes
+
+    netcdf_bytes(xarray.Dataset({"population": ("time", [0.0])}))
+    for module in ("matplotlib.backends.backend_agg", "rwjax.plot.overviews"):
+        importlib.import_module(module)
+
+
+def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Future[Solved]":
+    """Begin to solve, and to import what writes the results."""
+    # The doubts of `solve` are returned as notes, since warning filters are not safe across threads.
+    warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
+
+    def work() -> Solved:
+        # Threads that import one package at once can each find it half made, so what both need comes first.
+        importlib.import_module("rwjax.cli.output")
+        writers = _meanwhile(_prepare_writers)
+        notes: list[str] = []
+        results = {entry.column: _solved(entry, models, start, run, notes) for entry in run.compare}
+        writers.result()
+        importlib.import_module("rwjax.cli.summary")
+        return Solved(results, list(dict.fromkeys(notes)))
+
+    return _meanwhile(work)
 
 
 def _solved(

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from concurrent.futures import wait
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ from .approximating import check_approximation, solve_meanwhile
 from .folder import CHECKPOINT, claimed, digest
 from .scenario import Scenario
 from .schema import Entry, call, located
+
+# The seconds for which a finished ensemble waits for its approximations, before it is written without them.
+_PATIENCE = 10
 
 
 def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool) -> None:
@@ -44,7 +48,7 @@ def _report(scenario: Scenario, ensemble: Any, solving: Any, out: Path, began: f
     from ..io.combined import combine
     from .output import write_result, write_run
 
-    if not solving.done():
+    if not wait([solving], _PATIENCE).done:
         # The ensemble is safe on disk if a long solve is interrupted or runs out of memory.
         write_result(ensemble, out)
     solved, notes = solving.result()

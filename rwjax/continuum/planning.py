@@ -36,7 +36,8 @@ def discretise(pde: PDE, start: Any, cells: Any, refine: Any, axes: Any) -> Fini
     refine = whole_number("refine", refine, 1)
     grid = Grid(pde.domain, tuple(n * refine if k in solved else 1 for k, n in enumerate(output.shape)))
     _require_room(pde, grid)
-    sampled = tuple(pde.sampled(grid.points(faces=k), k) for k in (*solved, None)) if pde.varying_axes else ()
+    sampled = tuple(pde.sampled(grid.points(faces=k), k) for k in (*solved, None))
+    sampled = () if all(own is pde for own in sampled) else sampled
     return FiniteVolumes(pde, _refined(pde, start, coarse, grid), grid, output, solved, sampled=sampled)
 
 

@@ -26,7 +26,7 @@ class FiniteVolumes(System):
     grid: Grid = eqx.field(static=True)
     output: Grid = eqx.field(static=True)
     axes: tuple[int, ...] = eqx.field(static=True)
-    # For a PDE that varies in space: `PDE.sampled` on the faces across each of `axes`, and last at the centres.
+    # Unless it changes nothing: `PDE.sampled` on the faces across each of `axes`, and last at the centres.
     sampled: tuple[PDE, ...] = eqx.field(default=(), kw_only=True)
 
     def initial(self) -> Any:
