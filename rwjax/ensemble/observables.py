@@ -111,8 +111,8 @@ class Moments(Observable):
 
     def summarise(self, dataset: Any) -> Any:
         # The variance within realisations leaves out the variance of their centres.
-        sd, se = dataset["position_mean_sd"], dataset["position_mean_se"]
-        dataset["position_variance"] += (sd**2 - se**2).fillna(0)
+        sd, se = (dataset.variables[f"position_mean_{name}"].data for name in ("sd", "se"))
+        dataset.variables["position_variance"].data += np.where(np.isnan(sd), 0, sd**2 - se**2)
         return dataset
 
 

@@ -57,7 +57,7 @@ def to_dataset(
                 label = f"{name}_each" if observable.averaged else name
                 numbers = {"realisation": np.arange(len(each))}
                 singles.append(xarray.DataArray(each, numbers, ("realisation", *dims), label, about))
-    dataset = xarray.Dataset(coords=coords).assign(variables)
+    dataset = xarray.Dataset(variables, coords)
     if singles:
         dataset = xarray.merge([dataset, *singles], join="outer", combine_attrs="drop_conflicts").drop_attrs(deep=False)
     for observable in observables:

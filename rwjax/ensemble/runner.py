@@ -100,7 +100,7 @@ class Runner:
                 size = min(1 << (size.bit_length() - 1), 1 << (wanted - 1).bit_length())
             self.size = min(self.chunk, self.realisations) if self.chunk else size
             arrays, static = eqx.partition(process, eqx.is_array)
-            self.process, self.on_device = process, eqx.combine(jax.tree.map(jax.numpy.asarray, arrays), static)
+            self.process, self.on_device = process, eqx.combine(jax.device_put(arrays), static)
         self.compiled = False
 
     def tallies(self, first: int, last: int) -> Iterator[Tally]:
@@ -140,7 +140,7 @@ class Runner:
                 measured, overflowed = self._measure(on_device, first, count, size)
             except (RuntimeError, MemoryError, ValueError) as error:
                 if fault := process.fault_in(error):
-                    raise InputError(fault[0].upper() + fault[1:]) from None
+                    raise InputError(fault) from None
                 self._shrink(size, error)
                 continue
             if growths and overflowed.any():

@@ -161,7 +161,8 @@ class Picks(Attempts[Memory, Draw]):
             return bool(choices.flags & flags) and outcome & (int(flags) << FATE_SHIFT) != 0
 
         target, lane = where(has(BACKWARDS), (opposite, lane ^ 1), (target, lane))
-        state = with_entry(with_entry(state, "cells", target, outcome >> THERE_SHIFT), "cells", here, outcome)
+        state = with_entry(state, "cells", target, outcome >> THERE_SHIFT)
+        state = with_entry(state, "cells", here, outcome)
         state = _relisted(state, slot, here, target, has)
         if "founder" in state:
             state = self._tracked(state, agent, here, target, lane, has, spent if self.continuous else U32(ONE))

@@ -117,9 +117,9 @@ class Storage:
 
     def _wrapped(self, cell: Array, k: int, n: int) -> Array:
         """A cell beyond a periodic side is the site opposite."""
-        along, span = self._along(cell, k), n * self.strides[k]
-        beyond = seldom(along - 1 >= n) if n >= _SELDOM_CROSSED else along - 1 >= n
-        return lax.cond(beyond, lambda: jnp.where(along == 0, cell + span, cell - span), lambda: cell)
+        span, index = n * self.strides[k], self._along(cell + (self.widths[k] - 1) * self.strides[k], k)
+        beyond = seldom(index >= n) if n >= _SELDOM_CROSSED else index >= n
+        return lax.cond(beyond, lambda: jnp.where(self._along(cell, k) == 0, cell + span, cell - span), lambda: cell)
 
 
 def _by_lane(values: np.ndarray) -> np.ndarray:

@@ -152,8 +152,17 @@ class _SitePicks(Picks):
         target = storage.neighbour(here, lane)
         opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
         ahead = cells[target].astype(U32)
-        outcome = lookup(outcomes, [entry, ahead, cells[opposite].astype(U32)])
-        outcome = jnp.where(outcome > 0, outcome, agent | ahead << THERE_SHIFT)
+        case = [entry, ahead, cells[opposite].astype(U32)]
+        if storage.species > 1:
+            outcome = lookup(outcomes, case)
+            return Chosen(lane, target, opposite, ahead, jnp.where(outcome > 0, outcome, agent | ahead << THERE_SHIFT))
+        outcomes = np.where(
+            outcomes > 0, outcomes, 1 | np.arange(outcomes.shape[1], dtype=np.uint32)[:, None] << THERE_SHIFT
+        )
+        # With no entry, the agent's own site lies ahead. A lone entry that changes nothing then serves for both.
+        outcome = lookup(
+            outcomes[:1] if len(outcomes) == 2 and (outcomes[0, 1] == outcomes[1, 1]).all() else outcomes, case
+        )
         return Chosen(lane, target, opposite, ahead, outcome)
 
 

@@ -19,7 +19,7 @@ class Operation(Protocol):
 
 def within_type(most: int | None, dtype: np.dtype) -> int | None:
     """A result that may pass the end of its type wraps around, and keeps only the bound of that type."""
-    if dtype.kind == "f":
+    if getattr(dtype, "kind", "f") not in "biu":
         return None
     last = 1 if dtype.kind == "b" else int(np.iinfo(dtype).max)
     if most is not None and most <= last:

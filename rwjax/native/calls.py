@@ -34,6 +34,8 @@ ASKS_FOR_METADATA = 1
 # The code of each registered target, which must outlive every compiled function that calls it.
 _engines: dict[str, object] = {}
 _lock = threading.Lock()
+# Whether a native function is being traced. Any that it calls become part of it.
+_inside = jax.make_user_context(False)
 
 
 @functools.cache
@@ -51,8 +53,10 @@ def natively(function: Callable[[State], State], state: State) -> State:
 
     It may close over traced values, and use 64-bit types whatever JAX's setting is. Raises `Unsupported`.
     """
+    if _inside.value:
+        return function(state)
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), _inside(True):
         traced = Traced.of(function, jax.tree.unflatten(jax.tree.structure(state), leaves))
         program = translate(traced.closed, len(leaves))
     module, given = module_of(program), dict(zip(program.arguments, leaves + traced.captured, strict=True))

@@ -28,8 +28,8 @@ _INTRINSICS = {
 }
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 _FLOAT_COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
-_METADATA = '!0 = !{}\n!1 = !{!"branch_weights", i32 1000000, i32 1}\n!2 = !{!"branch_weights", i32 1, i32 200}'
-_UNPREDICTABLE, _LIKELY, _SELDOM = "!unpredictable !0", "!prof !1", "!prof !2"
+_UNPREDICTABLE = "!unpredictable !{}"
+_LIKELY, _SELDOM = '!prof !{!"branch_weights", i32 1000000, i32 1}', '!prof !{!"branch_weights", i32 1, i32 200}'
 
 
 @dataclass
@@ -85,7 +85,7 @@ def module_of(program: Program) -> Module:
     for value in scalars:
         writer.store(pointers[value], writer.name(value), value.dtype)
     head = f"define internal void @run({', '.join(f'ptr noalias {p}' for p in pointers.values())}) nounwind {{\nentry:"
-    return Module("\n".join([*writer.globals, head, *writer.lines, "ret void\n}", _METADATA]), inputs, outputs)
+    return Module("\n".join([*writer.globals, head, *writer.lines, "ret void\n}"]), inputs, outputs)
 
 
 class _Writer:
@@ -237,7 +237,7 @@ class _Writer:
         for k, (value, *own) in enumerate(zip(loop.carried, entered, self.yielded(loop.body, head), strict=True)):
             self.lines[phis + k] += f"phi {_type(value.dtype)} {', '.join(own)}"
         if loop.width:
-            hint = next(self.numbers) + 3
+            hint = next(self.numbers)
             self.lines[-1] += f", !llvm.loop !{hint}"
             self.globals[f'!{hint} = distinct !{{!{hint}, !{{!"llvm.loop.vectorize.width", i32 {loop.width}}}}}'] = None
         self.begin(end)

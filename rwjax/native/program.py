@@ -290,6 +290,7 @@ class Builder:
         with self.within() as test:
             test.yields = [k < count]
         with self.within() as block:
+            k.most = max(count - 1, 0)  # It is used nowhere after the loop.
             block.yields = [k + 1, *body(k, carried)]
         self.block.statements.append(Loop([self.constant(0), *initial], [k, *carried], test, block))
         return carried

@@ -5,6 +5,7 @@ jaxpr is translated again, and that loop works on a copy.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ from .program import BOOL, Block, Branch, Buffer, Builder, Loop, Store, Unsuppor
 _SHORT_ARMS = 80
 # A loop carries arrays up to this size in registers, even if they were in memory.
 _TINY = 4
+_ROW = 32
 # The number of a loop, and a position among what it carries.
 _Carry = tuple[int, int]
 
@@ -134,11 +136,17 @@ class _Translator:
     def _copy(self, array: Array, buffer: Buffer | None = None) -> Stored:
         target = buffer or self._scratch(array.dtype, array.size)
 
-        def one(k: Value, _: list[Value]) -> list[Value]:
-            self.builder.store(target, k, array.flat(k))
-            return []
+        # A short inner loop keeps the rows of a reshaped array apart, so that it can be vectorised.
+        width = math.gcd(array.size, _ROW)
 
-        self.builder.repeat(array.size, one)
+        def row(first: Value, _: list[Value]) -> list[Value]:
+            def one(k: Value, _: list[Value]) -> list[Value]:
+                self.builder.store(target, place := first * width + k, array.flat(place))
+                return []
+
+            return self.builder.repeat(width, one)
+
+        self.builder.repeat(array.size // width, row)
         target.renew()
         return Stored(self.builder, array.shape, target)
 

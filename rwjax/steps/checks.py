@@ -15,6 +15,7 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from ..core.errors import InputError
+from ..core.parameters import is_traced
 from ..native.jaxprs import Traced, called_jaxpr, is_of_jax, opened, scan_counts, type_of
 from .rewriting import Rewriter, bound, within
 from .variates import DRAW, MOST, are_weights
@@ -68,13 +69,21 @@ def same_form(what: str, before: object, after: object) -> None:
 
 def failing(state: State, fault: Array, messages: Sequence[str]) -> State:
     """The state, unless `fault` is above 0. Then the run ends with that message, counted from 1."""
+    if not is_traced(fault):
+        if fault > 0:
+            raise InputError(sentence(messages[int(fault) - 1]))
+        return state
     return eqx.branched_error_if(state, fault > 0, fault - 1, [f"{_FOUND}{text}\n" for text in messages])
 
 
 def failure_in(error: Exception) -> str | None:
     """The message of `failing`, out of all that JAX has wrapped it in."""
     found = re.search(f"{_FOUND}(.*)", str(error))
-    return found and found[1]
+    return found and sentence(found[1])
+
+
+def sentence(message: str) -> str:
+    return message[0].upper() + message[1:]
 
 
 def _captured_names(function: Callable[..., object]) -> dict[int, str]:

@@ -11,7 +11,17 @@ MODEL = rw.LatticeModel(rw.Lattice((15, 4)), move=rw.Move(0.5), death=rw.Death(0
 WATCHED = [rw.observe.Profile(), rw.observe.Moments(), rw.observe.Snapshots(40)]
 
 
+def imitate(opinions, random):
+    voter = random.integer(len(opinions))
+    return opinions.at[voter].set(opinions[voter - 1])
+
+
+OWN = rw.StepModel(lambda state, key, parameters: rw.sequentially(imitate, state, attempts=len(state), key=key))
+
+
 def run(**keys):
+    if os.environ.get("OWN_MODEL"):
+        return rw.simulate(OWN, jax.numpy.arange(30), [0, 10], generator="wyrand", realisations=101, **keys)
     return rw.simulate(MODEL, rw.Block(x=(5, 9)), [0, 10], observe=WATCHED, **{"realisations": 101} | keys)
 
 

@@ -30,7 +30,9 @@ def test_one_thread_and_two_give_the_same_bits():
 
 
 @pytest.mark.slow
-def test_devices_and_hosts_give_the_same_bits(tmp_path, launch, port):
+@pytest.mark.parametrize("own", ["", "a StepModel"])
+def test_devices_and_hosts_give_the_same_bits(tmp_path, launch, port, monkeypatch, own):
+    monkeypatch.setenv("OWN_MODEL", own)
     alone = job.run(threads=1)
     processes = {"devices.nc": launch(tmp_path / "devices.nc", JAX_NUM_CPU_DEVICES="4")}
     processes |= {f"host{k}.nc": launch(tmp_path / f"host{k}.nc", port, k) for k in range(2)}

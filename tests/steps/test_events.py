@@ -83,6 +83,41 @@ def test_the_callers_state_is_left_as_it_was():
     assert rw.sequentially(sweep, cells, attempts=9, key=KEY).sum() == 9 and not cells.any()
 
 
+@pytest.mark.parametrize("executor", ["sequential", "masked"])
+def test_an_event_may_swap_and_rewrite_whole_arrays(executor):
+    def event(state, random):
+        a, b, grid = state
+        k = random.integer(len(a))
+        return b.at[k].add(a[k - 1]), jnp.where(a > a[k], a - 1, jnp.roll(b, 1)) % 97, grid.T.at[k % 8].set(b[:8])
+
+    state = (jnp.arange(96), jnp.arange(96) ** 2 % 31, jnp.zeros((8, 8), int))
+    assert_same(run(event, state, 30, executor=executor), plain_loop(event, state, 30))
+
+
+def test_a_check_outside_a_model_names_the_array():
+    with pytest.raises(rw.InputError, match=r"An index into state\[1\], of shape \(3,\)"):
+        state = (jnp.zeros(9), jnp.zeros(3))
+        rw.sequentially(
+            lambda s, r: (s[0].at[0].set(s[1][r.integer(9)]), s[1]), state, attempts=50, key=KEY, check=True
+        )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x, key: x + jax.random.bernoulli(key, 1.0),
+        lambda x, key: (x.astype(jnp.bfloat16) + 1).astype(x.dtype),
+        lambda x, key: (x + 1 + 0j).real,
+    ],
+)
+def test_keys_and_unusual_types_run_through_xla(change):
+    def counted(key):
+        return rw.sequentially(lambda x, random: change(x, key), jnp.float32(0), attempts=5, key=key)
+
+    with pytest.warns(UserWarning, match="cannot be compiled"):
+        assert jax.jit(counted)(KEY) == 5
+
+
 def test_no_index_reaches_outside_its_array():
     far = jnp.array([-(2**31), -41, 40, 2**31 - 1])
 

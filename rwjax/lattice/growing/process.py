@@ -16,6 +16,7 @@ from ...core.errors import InputError
 from ...core.memory import padded, padded_length
 from ...core.starts import StartLike
 from ...ensemble.attempts import Memory
+from ...ensemble.executors import executor_named
 from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
 from ...ensemble.odds import ONE
@@ -104,7 +105,7 @@ class GrowingProcess(LatticeProcess):
         def drawn(number: Array) -> Division:
             return Division.drawn(stream, storage, number, self.first_columns)
 
-        # Each turn draws for the next. If it drew for itself, XLA would repeat the draws at every site.
+        # Each turn draws for the next. If it drew for itself, the draws would be repeated at every site.
         def one_division(number: Array, carry: tuple[State, Division]) -> tuple[State, Division]:
             # The last turn only runs on to the stop, which spares compiling the rules twice.
             happens = number < due
@@ -113,7 +114,13 @@ class GrowingProcess(LatticeProcess):
             state = self.dynamics.advance(carry[0], step, within)
             return divide(state, storage, stream, carry[1], happens), drawn(number + 1)
 
-        return lax.fori_loop(done, due + 1, one_division, (state, drawn(done)))[0]
+        def run(state: State) -> State:
+            return lax.fori_loop(done, due + 1, one_division, (state, drawn(done)))[0]
+
+        # Counting a crowd afresh is a large scatter, which is XLA's work.
+        return (
+            run(state) if "crowd" in state.memory else executor_named(self.dynamics.options.executor).whole(run, state)
+        )
 
     def adapt(self, observable: Observable) -> Observable:
         if isinstance(observable, PairCorrelation | Exits):
