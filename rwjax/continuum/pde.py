@@ -81,7 +81,7 @@ class PDE(Equation):
         return is_traced(drift) or any(np.any(np.asarray(f) != 0) for f in drift)
 
     def sampled(self, x: Sequence[np.ndarray], axis: int | None) -> "PDE":
-        """The same equation for use at the points x alone, so that it can work out once what the densities do not change.
+        """The same equation for use at the points x alone, so that it can work out its coefficients once.
 
         With an `axis`, only the diffusion and the drift along that one will be asked for.
         """

@@ -4,9 +4,8 @@ Neither forms a Jacobian, and each traces the vector field in one loop, so they 
 the `System` as diffrax's `args`.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -17,9 +16,9 @@ from jax.flatten_util import ravel_pytree
 
 from .equation import Stiffness, System
 
+Tree = TypeVar("Tree")
+
 _map = jax.tree.map
-# Diffrax traces its loop three times.
-_traced_once = functools.cache(eqx.filter_jit)
 
 # Steps are never longer than this share of the run. Error control sees only the solution, so at a steady
 # state (a density of 0 or 1) it would take steps too long for the derivatives.
@@ -62,7 +61,7 @@ class _Stepper(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        y1, error = _traced_once(type(self).advance)(self, args, t0, t1 - t0, y0)
+        y1, error = _advance(self, args, t0, t1 - t0, y0)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
     def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
@@ -72,6 +71,17 @@ class _Stepper(diffrax.AbstractAdaptiveSolver):
     def longest(self, system: System, t: Any, y: Any) -> Any:
         """The longest stable step."""
         raise NotImplementedError
+
+
+# Diffrax traces its loop three times, and these are traced once.
+@eqx.filter_jit
+def _advance(stepper: _Stepper, system: System, t: jax.Array, dt: jax.Array, y0: Tree) -> tuple[Tree, Tree]:
+    return stepper.advance(system, t, dt, y0)
+
+
+@eqx.filter_jit
+def _longest(stepper: _Stepper, system: System, t: jax.Array, y: object) -> jax.Array:
+    return stepper.longest(system, t, y)
 
 
 class Explicit(_Stepper):
@@ -226,9 +236,7 @@ class Controller(diffrax.AbstractStepSizeController):
         # A step that was cut short says nothing against the longer one that was wanted.
         wanted = jnp.maximum((t1 - t0) * factor, jnp.where(factor == 5, wanted, 0))
         t = jnp.where(keep, t1, t0)
-        stable = _traced_once(type(self.solver).longest)(
-            self.solver, system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1)
-        )
+        stable = _longest(self.solver, system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
         dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.times[-1])
         moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.times[-1])
         # A kink in the solution shortens a few steps a lot, so the outlook rests on the stable or the usual length.

@@ -126,8 +126,9 @@ class Runner:
         if self.chunk or self.executor == "masked":
             return min(most, left)
         timed = int(self.per_second * _CHUNK_SECONDS) if self.per_second else 0
-        # Chunks shrink towards the end, so that the threads finish together.
-        return min(max(len(self.devices), min(timed, most, left // (2 * self.threads - 1))), left)
+        # Chunks shrink towards the end, so that the threads finish together, but stay dearer than their calls.
+        wanted = max(min(timed, left // (2 * self.threads - 1)), timed // 12)
+        return min(max(len(self.devices), min(wanted, most)), left)
 
     def _run(self, first: int, count: int, reduce: Callable[[Rows], Result]) -> list[Result]:
         """Run realisations, again if need be after growing a buffer or halving the chunk."""
