@@ -114,7 +114,7 @@ def test_a_step_has_the_precision_of_its_start(dtype):
 @pytest.mark.slow
 def test_abc_fits_a_step_model():
     data = pd.DataFrame({"quantity": "square", "time": [4, 8], "value": [4 * 0.09, 8 * 0.09]})
-    fit = rw.fit_abc(DIFFUSION, data, "spread", start=jnp.zeros(500), observe=SQUARE, simulations=3000)
+    fit = rw.fit_abc(DIFFUSION, data, "spread", start=jnp.zeros(500), observe=SQUARE, priors={"spread": (0, 1)})
     assert fit.lower.item() < 0.3 < fit.upper.item() < fit.lower.item() + 0.06
 
 
