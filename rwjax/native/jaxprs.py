@@ -1,5 +1,6 @@
 """Reading and making jaxprs, in ways that hold for every supported version of JAX."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,6 +27,9 @@ _CALLS = {
 
 
 def called_jaxpr(eqn: JaxprEqn) -> ClosedJaxpr | Jaxpr | None:
+    if eqn.primitive.name == "call_hi_primitive":  # Such as `searchsorted`, which newer JAX expands only when lowering.
+        types = (jax.ShapeDtypeStruct(type_of(var).shape, type_of(var).dtype) for var in eqn.invars)
+        return jax.make_jaxpr(functools.partial(eqn.primitive.to_lojax, **eqn.params))(*types)
     return eqn.params[_CALLS[eqn.primitive.name]] if eqn.primitive.name in _CALLS else None
 
 

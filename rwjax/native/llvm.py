@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, walk
+from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, blocks_of, walk
 from .translate import Program
 
 # Larger scratch space is not put on the stack, nor a larger table in the module.
@@ -236,7 +236,8 @@ class _Writer:
         self.careful = careful or self.careful
         for k, (value, *own) in enumerate(zip(loop.carried, entered, self.yielded(loop.body, head), strict=True)):
             self.lines[phis + k] += f"phi {_type(value.dtype)} {', '.join(own)}"
-        if loop.width:
+        # LLVM prints a remark if it cannot give the width that is asked for, as with an inner loop.
+        if loop.width and not any(map(blocks_of, loop.body.statements)):
             hint = next(self.numbers)
             self.lines[-1] += f", !llvm.loop !{hint}"
             self.globals[f'!{hint} = distinct !{{!{hint}, !{{!"llvm.loop.vectorize.width", i32 {loop.width}}}}}'] = None

@@ -94,6 +94,7 @@ ENTRYWISE: dict[str, Callable[..., Value]] = {
     "is_finite": lambda x: abs(x) < math.inf,
     "pow": elementary.power,
     "exp2": lambda x: elementary.power(x.builder.constant(2, x.dtype), x),
+    "log2": lambda x: elementary.log(x) / elementary.log(x.builder.constant(2, x.dtype)),
     "atan": lambda x: elementary.atan2(x, x.builder.constant(1, x.dtype)),
     "asin": lambda x: elementary.atan2(x, _other_side(x)),
     "acos": lambda x: elementary.atan2(_other_side(x), x),
@@ -170,6 +171,11 @@ def _broadcast(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Arra
         return Filled(value, shape)
     axes = list(zip(eqn.params["broadcast_dimensions"], array.shape, strict=True))
     return result(builder, eqn, lambda index: array.at(tuple(index[axis] * (n > 1) for axis, n in axes)))
+
+
+@rule("tile")
+def _tile(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    return result(builder, eqn, lambda index: arrays[0].at(tuple(map(Value.__mod__, index, arrays[0].shape))))
 
 
 @rule("iota")

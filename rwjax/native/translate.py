@@ -351,7 +351,10 @@ class _Translator:
 
         initial = [Filled(builder.constant(0)), *arrays[first : first + carries]]
         fixed = [False, *_unchanged(step.jaxpr, first, carries)]
+        # A loop that may hand over cannot be vectorised.
+        guesses, builder.guesses = builder.guesses, builder.guesses and not wanted
         last = self._loop(initial, lambda carry: carry[0].at(()) < end, body, fixed, WIDTH * len(wanted))[1:]
+        builder.guesses = guesses
         # No loop may change these buffers in place, so their bounds hold.
         for buffer, each in bounds.items():
             buffer.most = None if None in each else max(filter(None, each), default=0)

@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, np.inf, -np.inf, np.nan]
 X = np.concatenate([SPECIAL * 9, RNG.normal(size=2000) * 10.0 ** RNG.uniform(-12, 2, 2000)])
 Y = np.concatenate([np.repeat(SPECIAL, 9), RNG.normal(size=2000) * 3])
-NAMES = "exp expm1 log log1p sqrt sin cos tan tanh arctan arcsin arccos exp2"
+NAMES = "exp expm1 log log2 log1p sqrt sin cos tan tanh arctan arcsin arccos exp2"
 
 
 def functions(xp, x, y):

@@ -94,6 +94,16 @@ def test_an_event_may_swap_and_rewrite_whole_arrays(executor):
     assert_same(run(event, state, 30, executor=executor), plain_loop(event, state, 30))
 
 
+@pytest.mark.parametrize("executor", ["sequential", "masked"])
+def test_an_event_may_search_tile_and_take_remainders(executor):
+    def event(x, random):
+        k = random.integer(len(x))
+        place = jnp.searchsorted(jnp.arange(50.0) * 3, x[k]) + jnp.einsum("i,i", x[:2], jnp.tile(x[k][None], 2) % 2)
+        return x.at[k].set((x[k - 1] + place + 0.25) % 128)
+
+    assert_same(run(event, jnp.zeros(30), 20, executor=executor), plain_loop(event, jnp.zeros(30), 20))
+
+
 def test_a_check_outside_a_model_names_the_array():
     with pytest.raises(rw.InputError, match=r"An index into state\[1\], of shape \(3,\)"):
         state = (jnp.zeros(9), jnp.zeros(3))

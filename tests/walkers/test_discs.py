@@ -182,3 +182,15 @@ def test_the_masked_executor_lowers_for_cuda_without_callbacks(model):
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(rw.InputError, match=message):
         make()
+
+
+def test_discs_start_from_a_density_and_step_by_a_table_in_silence(capfd):
+    model = rw.HardDiscModel(BOX, radius=0.05, step=rw.points.Tabulated([1, 1], 0.02))
+    runs = rw.simulate(
+        model, rw.Density([0.0, 2.0]), [0, 5], realisations=200, observe=[*OBSERVE[1:], rw.observe.Moments()]
+    )
+    assert_within(runs.population[0], 2 * BOX.volume / 2, runs.population_se[0])
+    assert_within(runs.position_mean[0, 0], 5.25, runs.position_mean_se[0, 0])
+    # A step that is uniform in a disc has the mean square radius² / 2, and few are blocked.
+    assert runs.msd[1] == pytest.approx(5 * 0.02**2 / 2, rel=0.05)
+    assert capfd.readouterr().err == ""
