@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import numpy as np
+
 import rwjax as rw
 
 from ..core.errors import InputError, RunError, choice
@@ -60,7 +62,7 @@ def _prepare_writers() -> None:
 
     from ..io.results import netcdf_bytes
 
-    netcdf_bytes(xarray.Dataset({"population": ("time", [0.0])}))
+    netcdf_bytes(xarray.Dataset({"population": ("time", np.zeros(1))}))
     for module in ("matplotlib.backends.backend_agg", "rwjax.plot.overviews"):
         importlib.import_module(module)
 

@@ -34,7 +34,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         job.run(progress=False)
         return
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
-        solving = solve_meanwhile(models, start, run)
+        solving = job.beside = solve_meanwhile(models, start, run)
         try:
             ensemble = job.run(out / CHECKPOINT)
         except KeyboardInterrupt:

@@ -5,6 +5,7 @@ import functools
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -74,6 +75,7 @@ class Job:
             return Runner(processes[k], observables[k], key, executor, goal.realisations, chunk, threads)
 
         self.observables, self.quantities, self.goal, self.runner = observables, quantities, goal, runner
+        self.beside: Future[Any] | None = None  # As for a `Runner`.
         self.seed, self.sweep, self.generator = int(seed), sweep, generator
         self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}
         if generator != Options.generator:  # A setting at its default is no part of an identity.
@@ -85,7 +87,9 @@ class Job:
         return identify(**self.settings, sweep=[(k, np.asarray(v, float)) for k, v in (self.sweep or {}).items()])
 
     def _tallies(self, k: int, first: int, last: int) -> Iterator[Tally]:
-        return self.runner(k).tallies(first, last)
+        runner = self.runner(k)
+        runner.beside = self.beside
+        return runner.tallies(first, last)
 
     def run(self, checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None) -> "xarray.Dataset":
         def lead(source: Source) -> list[Tally]:

@@ -79,6 +79,8 @@ class Runner:
         self.threads = threads or (usable_cores() if self.on_cpu and self.mesh is None else 1)
         self.realisations, self.chunk = realisations, chunk
         self.per_second: float | None = None
+        # Other work, for which a core is left free until it is done.
+        self.beside: Future[object] | None = None
         self.lock = threading.Lock()
         self._adopt(process)
 
@@ -113,13 +115,16 @@ class Runner:
         pool = ThreadPoolExecutor(self.threads, thread_name_prefix="rwjax")
         try:
             while first < last or pending:
-                while first < last and len(pending) < 2 * self.threads:
+                while first < last and len(pending) < self._most_pending():
                     count = self._next_count(last - first)
                     pending.append(pool.submit(self._run, first, count, reduce))
                     first += count
                 yield from pending.popleft().result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+    def _most_pending(self) -> int:
+        return 2 * self.threads if self.beside is None or self.beside.done() else max(1, self.threads - 1)
 
     def _next_count(self, left: int) -> int:
         most = self.size * len(self.devices)
