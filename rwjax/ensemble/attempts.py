@@ -1,6 +1,7 @@
 """A serial list of attempts, each of which sees the result of the last. This is all that an executor runs."""
 
 import abc
+from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -68,8 +69,12 @@ class Attempts(abc.ABC, Generic[State, Draw]):
         """
         return None
 
-    def foresee(self, state: State, draw: Draw) -> None:
-        """`prefetch` what an attempt is likely to read, if the state is too large for a CPU's cache."""
+    def foresee(self, state: State, draw: Draw) -> Iterator[tuple[Array, Array] | None]:
+        """The arrays and places that an attempt is likely to read, if the state is too large for a CPU's cache.
+
+        They are fetched for a whole block, so that the misses overlap. Those after a None wait for those before it.
+        """
+        return iter(())
 
 
 def window_for(agents: int) -> int:

@@ -5,6 +5,7 @@ Code that uses an executor is plain JAX for one realisation, and is called throu
 
 import abc
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..native.calls import has_llvm, natively
-from ..native.hints import first_few
+from ..native.hints import first_few, prefetch
 from ..native.masks import in_any_row
 from ..native.wide import widely
 from .attempts import Attempts, Cursor, Draw, State
@@ -93,7 +94,16 @@ def _drawn(attempts: Attempts[State, Draw], state: State, cursor: Cursor, end: A
     def drawn(k: Array) -> Draw:
         return jax.tree.map(lambda values: values[k], draws)
 
-    lax.fori_loop(jnp.uint32(0), end, lambda k, _: attempts.foresee(state, drawn(k)), None)
+    def stages(k: Array) -> list[list[tuple[Array, Array]]]:
+        groups = itertools.groupby(attempts.foresee(state, drawn(k)), lambda read: read is None)
+        return [list(filter(None, reads)) for parts, reads in groups if not parts]
+
+    def fetch(stage: int, k: Array, _: None) -> None:
+        for array, place in stages(k)[stage]:
+            prefetch(array, place)
+
+    for stage in range(len(stages(end - 1))):
+        lax.fori_loop(jnp.uint32(0), end, functools.partial(fetch, stage), None)
     return drawn
 
 

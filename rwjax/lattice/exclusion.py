@@ -4,7 +4,7 @@ A pick is uniform among a fixed `bound` of slots, so that it can be drawn before
 falls beyond the living agents is void: it costs no pick on the discrete clock, and is thinning on the continuous.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +18,6 @@ from ..ensemble.binomial import binomial
 from ..ensemble.executors import Executor
 from ..ensemble.odds import ONE, Odds, passed
 from ..ensemble.streams import U32, pick
-from ..native.hints import prefetch
 from .choices import BACKWARDS, DROPS_HERE, DROPS_THERE, EXITS, FATE_SHIFT, RELOCATES, THERE_SHIFT, Chances, Choices
 from .phases import Draw, Phase, Streams, headroom
 from .rules import Fate
@@ -129,12 +128,12 @@ class Picks(Attempts[Memory, Draw]):
             return draw["wait"]
         return U32(1) if self.uniform else (draw["slot"] < state["count"]).astype(U32)
 
-    def foresee(self, state: Memory, draw: Draw) -> None:
+    def foresee(self, state: Memory, draw: Draw) -> Iterator[tuple[Array, Array]]:
         if len(state["cells"]) > _CACHED:
             here = state["at"][draw["slot"]]
-            prefetch(state["cells"], here)
+            yield state["cells"], here
             if "lane" in draw:
-                prefetch(state["cells"], self.phase.choices.storage.neighbour(here, draw["lane"]))
+                yield state["cells"], self.phase.choices.storage.neighbour(here, draw["lane"])
 
     def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
         choices, chances, storage = self.phase.choices, self.phase.chances, self.phase.choices.storage

@@ -9,6 +9,7 @@ drawn before the state is known.
 `sizes`, their number in each group; and the numbers `susceptible` and `infected`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +21,6 @@ from ..core.memory import padded, padded_length
 from ..ensemble.attempts import Attempts, Memory, where, with_entry
 from ..ensemble.odds import exponential_waits, passed
 from ..ensemble.streams import U32, Stream, high_product, pick
-from ..native.hints import prefetch
 from .graph import Graph
 from .starts import INFECTED, RECOVERED, SUSCEPTIBLE
 
@@ -157,9 +157,9 @@ class Events(Attempts[Memory, Pick]):
         neighbour = contacts.neighbours[jnp.where(exists & draw.spreads, edge, 0)]
         return jnp.where(draw.spreads, neighbour, source), filled & (exists | ~draw.spreads)
 
-    def foresee(self, state: Memory, draw: Pick) -> None:
+    def foresee(self, state: Memory, draw: Pick) -> Iterator[tuple[Array, Array]]:
         if len(self.contacts.neighbours) > _CACHED:
-            prefetch(state["status"], self._node(state, draw)[0])
+            yield state["status"], self._node(state, draw)[0]
 
     def may_act(self, state: Memory, draw: Pick) -> Array:
         node, exists = self._node(state, draw)

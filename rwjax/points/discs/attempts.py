@@ -4,6 +4,7 @@ Cells are at least two diameters wide, so a disc can only meet those in the 2^d 
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ from jax import Array, lax
 from ...ensemble.attempts import Attempts, Memory, window_for
 from ...ensemble.odds import ONE
 from ...ensemble.streams import U32, Stream, pick
-from ...native.hints import prefetch
 from ..cells import Store
 from ..directions import any_direction
 from ..outcomes import travelled
@@ -155,12 +155,19 @@ class Moves(Attempts[Memory, Try]):
         after = lax.cond(self.packing.blocked(state, there, ignored), lambda: state, succeed)
         return after, after["full"]
 
-    def foresee(self, state: Memory, draw: Try) -> None:
-        """An attempt waits for one cache miss after another. The misses of a whole block can overlap."""
+    def foresee(self, state: Memory, draw: Try) -> Iterator[tuple[Array, Array] | None]:
         store = self.packing.store
-        if store.capacity > _CACHED:
-            agent, _, there = self._aim(state, draw)
-            prefetch(state["place"], agent)
-            for cell in store.corner(there):
-                prefetch(state["count"], cell)
-                prefetch(state["position"], store.member(state, cell, U32(0)) * store.stride)
+        if store.capacity <= _CACHED:
+            return
+        agent, _, there = self._aim(state, draw)
+        yield from ((state["position"], agent * store.stride), (state["place"], agent))
+        if "travel" in state:
+            yield state["travel"].ravel(), agent * len(there)
+        yield None
+        cells = store.corner(there)
+        yield from ((state[name], cell) for cell in cells for name in ("count", "member"))
+        yield None
+        for cell in cells:
+            count = state["count"][cell]
+            yield state["position"], jnp.where(count > 0, store.member(state, cell, U32(0)), agent) * store.stride
+            yield state["member"], jnp.where(count > 1, cell + store.cells, cell)
