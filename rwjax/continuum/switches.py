@@ -18,7 +18,8 @@ from jax.typing import ArrayLike
 # Primitives that only call the jaxpr among their parameters.
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 # Those whose results may have a sign, or a whole value, that none of their arguments has.
-_OTHERS = {"log", "scan", "while", "argmax", "argmin"}
+# Newer JAX makes `searchsorted` a "call_hi_primitive".
+_OTHERS = {"log", "scan", "while", "argmax", "argmin", "call_hi_primitive"}
 
 
 class Switch(NamedTuple):

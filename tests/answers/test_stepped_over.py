@@ -165,3 +165,9 @@ def test_a_term_that_is_narrower_than_a_cell_is_mentioned(term, width, missed):
     system = equation.discretise(rw.Uniform(density=1), np.ones(1), cells=50)
     notes = system.check(np.ones(1), [np.ones((1, 50))])
     assert [note.split()[1] for note in notes] == [term] * missed
+
+
+def test_a_dose_that_is_looked_up_in_a_table_is_met():
+    ends, levels = np.array([300.0, 300.5]), np.array([0.0, 1.0, 0.0])
+    dosed = rw.equations.CustomODE(lambda u, t: jnp.asarray(levels)[jnp.searchsorted(ends, t)])
+    assert rw.solve(dosed, 1.0, [0, 1000]).population[-1] == pytest.approx(1.5, rel=1e-5)
