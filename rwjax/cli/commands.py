@@ -218,8 +218,27 @@ def examples(name: str | None) -> None:
 
 
 @main.command()
-def info() -> None:
+@click.option("--check", is_flag=True, help="Run each executor, compare their bits and speeds, and say which to use.")
+@click.option(
+    "--time-limit",
+    type=click.FloatRange(0, 10**6, min_open=True),
+    default=300,
+    show_default=True,
+    metavar="SECONDS",
+    help="For each executor of --check.",
+)
+def info(check: bool, time_limit: float) -> None:
     """Show versions, devices, and how a run would use them."""
     from .info import report
 
-    click.echo(report())
+    if not check:
+        click.echo(report())
+        return
+
+    from .checking import outcomes, verdict
+
+    click.echo("Trying each executor on the review's Figure 2d. This takes a minute or so.", err=True)
+    table, passed = verdict(outcomes(time_limit))
+    click.echo(f"{report()}\n\n{table}")
+    if not passed:
+        raise SystemExit(1)

@@ -8,7 +8,7 @@ import jax
 from .. import __version__
 from ..ensemble.process import choose_executor
 from ..ensemble.runner import device_memory, usable_cores
-from ..native.calls import has_llvm
+from ..native.machines import has_llvm
 
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 

@@ -1,23 +1,25 @@
 """How much memory there is, so that a job too large for it is refused before it starts."""
 
-import contextlib
-from pathlib import Path
+import math
 
 import numpy as np
 import psutil
 
+from . import quotas
 from .errors import InputError
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def host_memory() -> int:
-    """Bytes that this process can expect to get: free memory, within a container's limit."""
-    limits = [int(psutil.virtual_memory().available)]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    """Bytes that this process can expect to get: free memory, within its control groups' limits and `ulimit -v`."""
+    return int(min(psutil.virtual_memory().available, quotas.free_bytes(), _free_addresses()))
+
+
+def _free_addresses() -> float:
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else max(limit - process.memory_info().vms, 0)
 
 
 def require_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:

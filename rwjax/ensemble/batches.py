@@ -38,7 +38,7 @@ class Traced(Batch):
     def _model(self, values: Array) -> Any:
         return with_parameters(self.model.tree, dict(zip(self.names, values, strict=True)))
 
-    def member(self, process: Process, row: Array) -> Process:
+    def member(self, process: Process, row: Array | int) -> Process:
         retuned = process.retuned(self._model(self.values[row]), self.options)
         assert retuned is not None
         return retuned
@@ -65,10 +65,30 @@ class Stacked(Batch):
 
         return cls(np.uint32(first), np.uint32(each), tuple(map(stacked, *map(jax.tree.leaves, processes))))
 
-    def member(self, process: Process, row: Array) -> Process:
+    def member(self, process: Process, row: Array | int) -> Process:
         shared, structure = jax.tree.flatten(process)
         pairs = zip(shared, self.leaves, strict=True)
         return jax.tree.unflatten(structure, [leaf if rows is None else rows[row] for leaf, rows in pairs])
+
+
+class Swept(Stacked):
+    """The points of a sweep. Each has the same realisations, from `first` on, and all that they share stays single."""
+
+    @classmethod
+    def of(cls, processes: Sequence[Process], size: int = 0, first: int = 0, each: int = 1) -> "Swept":
+        def stacked(*leaves: Any) -> np.ndarray | None:
+            if not eqx.is_array(leaves[0]) or all(x is leaves[0] or np.array_equal(x, leaves[0]) for x in leaves):
+                return None
+            return np.stack(leaves)
+
+        return cls(np.uint32(first), np.uint32(each), tuple(map(stacked, *map(jax.tree.leaves, processes))))
+
+    def located(self, number: Array) -> tuple[Array, Array]:
+        return number // self.each, self.first + number % self.each
+
+    def grown(self, process: Process) -> "Swept":
+        rows = range(max((len(leaf) for leaf in self.leaves if leaf is not None), default=1))
+        return Swept.of([self.member(process, row).grown() for row in rows], 0, self.first, self.each)
 
 
 def form(tree: Any) -> Any:

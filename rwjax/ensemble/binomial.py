@@ -81,4 +81,4 @@ def _by_coins(executor: Executor, stream: Stream, label: Array, trials: Array, p
     # A float32 of 1/16 or more has no digit past the 30th.
     digits = (probability * np.float32(ONE)).astype(jnp.int32).astype(U32) << 2
     first = _Tosses(U32(0), trials, digits, U32(0), trials.astype(jnp.int32), U32(0))
-    return executor.loop(toss, first, (trials > 0) & (digits > 0)).hits
+    return executor.loop(toss, first, (trials > 0) & (digits > 0), brief=True).hits

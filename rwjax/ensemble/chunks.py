@@ -24,8 +24,16 @@ class Batch(eqx.Module):
     each: Any
 
     @abc.abstractmethod
-    def member(self, process: Process, row: Array) -> Process:
-        """The variant at a traced position."""
+    def member(self, process: Process, row: Array | int) -> Process:
+        """The variant at a position, which may be traced."""
+
+    def located(self, number: Array) -> tuple[Array, Array]:
+        """The position of the variant that a row of the run is for, and the realisation that it is."""
+        return (number - self.first) // self.each, number
+
+    def grown(self, process: Process) -> "Batch":
+        """The batch that suits `process.grown()`."""
+        return self
 
 
 def realise(process: Process, observables: Sequence[Observable], key: Array) -> tuple[list[dict[str, Array]], Array]:
@@ -87,7 +95,8 @@ def run_chunk(
         def one(index: Array) -> Any:
             process, observables, batch = eqx.combine(arrays, static)
             if batch is not None:
-                process = batch.member(process, (index - batch.first) // batch.each)
+                row, index = batch.located(index)
+                process = batch.member(process, row)
             return realise(process, observables, substream(seed, index))
 
         if executor == "sequential":

@@ -8,21 +8,35 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..native.calls import has_llvm, natively
+from ..core.errors import InputError, RunError
+from ..native.calls import natively
 from ..native.hints import first_few, prefetch
-from ..native.masks import in_any_row
+from ..native.loops import times, while_any
+from ..native.machines import has_llvm
+from ..native.masks import Compiled
+from ..native.threads import in_threads
 from ..native.wide import widely
 from .attempts import Attempts, Cursor, Draw, State
-from .windows import Compiled, Windows
+from .probe import probe
+from .windows import Progress, Windows
 
 Result = TypeVar("Result")
+_Body = Callable[[State, Array], tuple[State, Array]]
+
+# The platform that is compiled for, where that is not JAX's default one.
+compiling_for = jax.make_user_context(None)
+
+
+def platform() -> str:
+    return compiling_for.value or jax.default_backend()
 
 
 class Executor(abc.ABC):
@@ -35,8 +49,11 @@ class Executor(abc.ABC):
         """Make attempts from the cursor on. Unless `going`, or with a limit of 0, there are none."""
 
     @abc.abstractmethod
-    def loop(self, body: Callable[[State, Array], tuple[State, Array]], state: State, going: Array) -> State:
-        """Repeat `state, going = body(state, going)` while `going`. If that is false, the body must change nothing."""
+    def loop(self, body: _Body[State], state: State, going: Array, brief: bool = False) -> State:
+        """Repeat `state, going = body(state, going)` while `going`. If that is false, the body must change nothing.
+
+        A `brief` body has no loop of its own.
+        """
 
     @abc.abstractmethod
     def map(self, function: Callable[[Array], Result], values: Array) -> Result:
@@ -68,7 +85,7 @@ class Sequential(Executor):
     def whole(self, function: Callable[[State], State], state: State) -> State:
         return natively(function, state)
 
-    def loop(self, body: Callable[[State, Array], tuple[State, Array]], state: State, going: Array) -> State:
+    def loop(self, body: _Body[State], state: State, going: Array, brief: bool = False) -> State:
         def one(turn: _Turn[State]) -> _Turn[State]:
             return _Turn(*body(turn.state, jnp.asarray(True)))
 
@@ -134,24 +151,53 @@ def _priced_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor)
 
 
 @dataclass(frozen=True)
+class Kernel(Sequential):
+    """One attempt after another, in a thread of a GPU for each row of a `vmap`. A draw stays in its registers."""
+
+    def whole(self, function: Callable[[State], State], state: State) -> State:
+        return in_threads(function, state)
+
+    def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
+        def one_attempt(carry: tuple[State, Cursor], _: Array) -> tuple[tuple[State, Cursor], Array]:
+            state, cursor = carry
+            draw = attempts.draw(cursor.done)
+            spent = cursor.spent + attempts.cost(state, draw)
+
+            def made() -> tuple[tuple[State, Cursor], Array]:
+                after, halts = attempts.event(state, draw, spent)
+                goes_on = spent < attempts.budget if attempts.uniform else ~jnp.asarray(halts)
+                return (after, cursor._replace(done=cursor.done + 1, spent=spent, halted=jnp.asarray(halts))), goes_on
+
+            if attempts.uniform:
+                return made()
+            return lax.cond(spent <= attempts.limit(state), made, lambda: (carry, jnp.asarray(False)))
+
+        least = cursor.spent if attempts.uniform else 0
+        start = (state, cursor._replace(halted=jnp.asarray(False)))
+        return self.loop(one_attempt, start, going & (attempts.limit(state) > least))
+
+
+@dataclass(frozen=True)
 class Masked(Executor):
     """Windows of attempts at once, in plain XLA; see `Windows`. It is meant to run under `vmap`.
 
-    A loop there runs while any realisation is going, since a predicate for each would select between whole states.
-    `window` overrides the one that the attempts ask for.
+    `window` overrides the one that the attempts ask for. An accelerator makes some `rounds` between its tests of
+    whether any realisation is still going.
     """
 
     window: int | None = None
+    rounds: int = field(default_factory=lambda: 1 if platform() == "cpu" else 16)
 
     def whole(self, function: Callable[[State], State], state: State) -> State:
         return widely(function, state)
 
-    def loop(self, body: Callable[[State, Array], tuple[State, Array]], state: State, going: Array) -> State:
+    def loop(self, body: _Body[State], state: State, going: Array, brief: bool = False) -> State:
         def one(turn: _Turn[State]) -> _Turn[State]:
             state, going = body(*turn)
             return _Turn(state, turn.going & going)
 
-        return lax.while_loop(lambda turn: in_any_row(turn.going), one, _Turn(state, going)).state
+        several = functools.partial(times, self.rounds if brief else 1, one)
+        return while_any(several, lambda turn: turn.going, _Turn(state, going)).state
 
     def map(self, function: Callable[[Array], Result], values: Array) -> Result:
         return jax.vmap(function)(values)
@@ -160,16 +206,49 @@ class Masked(Executor):
         return Compiled(function).result((), unknown)
 
     def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
-        windows = Windows(attempts, state, cursor, self.window or attempts.window)
-        start = (state, cursor._replace(halted=jnp.asarray(False)))
-        return self.loop(windows.one_round, start, going & (attempts.limit(state) > 0))
+        windows = Windows(attempts, state, cursor, self.window or attempts.window, self.rounds)
+        first = Progress(state, cursor._replace(halted=jnp.asarray(False)), going & (attempts.limit(state) > 0))
+        with jax.named_scope("rounds"):
+            return while_any(windows.some_rounds, lambda now: now.going, first)[:2]
 
 
 def executor_named(name: str) -> Executor:
     """Where there is no native code, "sequential" realisations use masks too."""
-    if name != "sequential" or jax.default_backend() != "cpu":
+    if name == "kernel":
+        return _proven_kernel()
+    if name != "sequential" or platform() != "cpu":
         return Masked()
     if not has_llvm():
         warnings.warn("llvmlite is not installed, so events run through XLA, many times slower.", stacklevel=1)
         return Masked()
     return Sequential()
+
+
+def kernel_obstacle() -> str | None:
+    """Why this machine has no kernel executor, if it has none."""
+    device = jax.local_devices()[0]
+    if device.platform != "cpu" and "cuda" not in device.client.platform_version.lower():
+        return f"it needs an NVIDIA GPU or a CPU, and the device is {device.device_kind}"
+    return None if has_llvm() else "it needs llvmlite, which is not installed"
+
+
+def _proven_kernel() -> Kernel:
+    if obstacle := kernel_obstacle():
+        raise InputError(f'executor="kernel" cannot run here: {obstacle}. Use executor="masked".')
+    if fault := _kernel_fault():
+        raise RunError(f'executor="kernel" failed its check on this device: {fault}. Use executor="masked".')
+    return Kernel()
+
+
+@functools.cache
+def _kernel_fault() -> str | None:
+    """How the kernel differs from the masked executor on a small job, if it does."""
+    # The caller may be in the middle of a trace, of which another thread knows nothing.
+    with ThreadPoolExecutor(1) as pool:
+        expected = pool.submit(lambda: probe(Masked())).result()
+        try:
+            found = pool.submit(probe, Kernel()).result()
+        except RuntimeError as error:
+            return f"a small job ended with {str(error).strip().splitlines()[0][:300].rstrip('.')}"
+    wrong = [name for name in expected if found[name] != expected[name]]
+    return f"a small job gave other bits than the masked executor, in {len(wrong)} of its arrays" if wrong else None

@@ -6,21 +6,21 @@ coordinator's key-value store, so no further port is opened, and a wait can be i
 
 import contextlib
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import numpy as np
 
 from ..core.errors import InputError, RunError
 from .checkpoint import pack, unpack
+from .groups import Piece, Share
 from .identity import Identity, difference
 from .tally import Tally
 
-# Yields the tallies of one variant of the model, for the realisations from a first up to a last.
-Source = Callable[[int, int, int], Iterator[Tally]]
+Source = Callable[[Share], Iterator[Piece]]
 
 # Seconds without a sign of life after which a process counts as lost.
 PATIENCE = 30.0
@@ -29,17 +29,52 @@ _PIECE = 2**20
 _calls = itertools.count()
 
 
+class Capacity(NamedTuple):
+    """A process computes `width` rows at a time on each of its threads, and has spent some seconds on `compiling`."""
+
+    width: int
+    threads: int
+    compiling: float
+
+
+class Worker(Protocol):
+    def joined(self, share: Share) -> list[Piece]:
+        """The tallies of a share, in as few pieces as can be."""
+
+    def capacity(self, number: int) -> Capacity:
+        """That for one group of variants."""
+
+
+class Report(NamedTuple):
+    width: int
+    threads: int
+    speed: float  # rows a second, or 0 until it is known
+
+
+def portions(reports: Sequence[Report], left: int) -> list[int]:
+    """The rows of each process in the next round: whole chunks, which all finish at about the same time."""
+    if not all(report.speed for report in reports):
+        wanted = [float(width * threads) for width, threads, _ in reports]
+    else:
+        seconds = max(_ROUND_SECONDS, *(width * threads / speed for width, threads, speed in reports))
+        wanted = [max(round(speed * seconds / (w * threads)), 1.0) * w * threads for w, threads, speed in reports]
+    scale, counts = min(left / sum(wanted), 1), []
+    for rows, report in zip(wanted, reports, strict=True):
+        counts.append(min(math.ceil(rows * scale / report.width) * report.width, left - sum(counts)))
+    return counts
+
+
 class Team:
     """This process's part in one call of `simulate`, which every process of the job must make."""
 
-    def __init__(self, identity: Identity, local: Source) -> None:
+    def __init__(self, identity: Identity, local: Worker) -> None:
         from jax._src.distributed import global_state  # JAX has no public handle on its store.
 
         self.store: Any = global_state.client
         self.index, self.size = jax.process_index(), jax.process_count()
         self.identity, self.local = identity, local
         self.prefix, self.round = f"rwjax/{next(_calls)}", 0
-        self.speeds = np.zeros(self.size)
+        self.reports: dict[int, list[Report]] = {}
         self.ended = threading.Event()
         threading.Thread(target=self._beat, daemon=True).start()
 
@@ -87,26 +122,32 @@ class Team:
             raise (InputError if header["refused"] else RunError)(f"Process {sender}: {header['error']}")
         return tallies, header
 
-    def _work(self, variant: int, first: int, last: int) -> tuple[Tally, float]:
-        began = time.perf_counter()
-        return sum(self.local(variant, first, last), Tally()), time.perf_counter() - began
+    def _work(self, share: Share) -> tuple[list[Piece], Report]:
+        """The pieces of a share. Its speed counts the rows that were computed, and leaves out compiling."""
+        before, began = self.local.capacity(share.group), time.perf_counter()
+        pieces = self.local.joined(share)
+        after, rows = self.local.capacity(share.group), -((share.begin - share.end) // before.width) * before.width
+        seconds = time.perf_counter() - began - max(after.compiling - before.compiling, 0)
+        return pieces, Report(after.width, after.threads, rows / max(seconds, 1e-3))
 
-    def tallies(self, variant: int, first: int, last: int) -> Iterator[Tally]:
+    def pieces(self, share: Share) -> Iterator[Piece]:
         """For the leader: rounds of a few seconds, shared in proportion to each process's last speed."""
-        while first < last:
-            wanted = np.maximum(self.speeds * _ROUND_SECONDS, 1)
-            count = int(min(wanted.sum(), last - first))
-            edges = first + np.rint(np.append(0, wanted.cumsum()) / wanted.sum() * count).astype(int)
+        own = self.local.capacity(share.group)
+        reports = self.reports.setdefault(share.group, [Report(own.width, own.threads, 0.0)] * self.size)
+        while share.begin < share.end:
+            edges = list(itertools.accumulate(portions(reports, share.end - share.begin), initial=share.begin))
+            shares = [share._replace(begin=begin, end=end) for begin, end in itertools.pairwise(edges)]
             self.round += 1
             for k in range(1, self.size):
-                self._send(k, order=[variant, *edges[k : k + 2].tolist()], identity=self.identity)
-            parts = [self._work(variant, *edges[:2].tolist())]
-            parts += [(part, header["seconds"]) for (part,), header in map(self._receive, range(1, self.size))]
-            for k, (part, seconds) in enumerate(parts):
-                # The first rounds include compiling, and leave cores idle, so the speeds rise.
-                self.speeds[k] = max(part.realisations / seconds, 1) if part.realisations else self.speeds[k]
-            first += count
-            yield sum((part for part, _ in parts), Tally())
+                self._send(k, order=shares[k], identity=self.identity)
+            parts = [self._work(shares[0])]
+            for tallies, header in map(self._receive, range(1, self.size)):
+                pieces = list(map(Piece, header["variants"], header["firsts"], tallies))
+                parts.append((pieces, Report(*header["report"])))
+            for k, (pieces, report) in enumerate(parts):
+                reports[k] = report._replace(speed=report.speed or reports[k].speed)
+                yield from pieces
+            share = share._replace(begin=edges[-1])
 
     def run(self, lead: Callable[[Source], list[Tally]]) -> list[Tally]:
         """The totals, on every process. The leader gets them from `lead`, and the others do as it says."""
@@ -114,7 +155,7 @@ class Team:
         try:
             if self.index > 0:
                 return self._follow()
-            totals = lead(self.tallies)
+            totals = lead(self.pieces)
             self.round += 1
             for k in others:
                 self._send(k, totals, identity=self.identity)
@@ -139,5 +180,6 @@ class Team:
             if "order" not in header:
                 self._send(0)
                 return totals
-            part, seconds = self._work(*header["order"])
-            self._send(0, [part], seconds=seconds)
+            pieces, report = self._work(Share(*header["order"]))
+            variants, firsts = [piece.variant for piece in pieces], [piece.first for piece in pieces]
+            self._send(0, [piece.tally for piece in pieces], variants=variants, firsts=firsts, report=report)

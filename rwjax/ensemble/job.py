@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import warnings
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
@@ -20,18 +21,22 @@ from ..core.progress import progress_bar
 from ..core.sweep import Sweep, check_names, stack, variants
 from ..core.times import saved_times
 from .checkpoint import Checkpoint
+from .chunks import Batch
 from .goal import Goal
-from .hosts import Source, Team
+from .groups import Group, Piece, Share, alike
+from .hosts import Capacity, Source, Team
 from .identity import Identity, identify
 from .observable import Observable
 from .process import Model, Options, Process, choose_executor
 from .results import all_quantities, to_dataset
-from .runner import Runner
+from .runner import Runner, usable_cores
 from .streams import choose_generator, seed_key
 from .tally import Tally
 
 if TYPE_CHECKING:
     import xarray
+
+_FEW_FOR_A_CORE = 4
 
 
 class Job:
@@ -70,11 +75,20 @@ class Job:
         check_names(sweep, {name: quantity.layout for group in quantities[0] for name, quantity in group.items()})
         goal = Goal.of(realisations, standard_error, observables[0], quantities[0])
 
-        @functools.lru_cache(maxsize=4)
-        def runner(k: int) -> Runner:
-            return Runner(processes[k], observables[k], key, executor, goal.realisations, chunk, threads)
+        # Cores that take realisations in turn gain from a batch only if each variant has few.
+        together = executor != "sequential" or goal.realisations < _FEW_FOR_A_CORE * (threads or usable_cores())
+        together |= Team.exists()  # All hosts must choose alike.
+        members = alike(processes, observables) if together else [[k] for k in range(len(processes))]
 
-        self.observables, self.quantities, self.goal, self.runner = observables, quantities, goal, runner
+        @functools.lru_cache(maxsize=4)
+        def group(number: int) -> Group:
+            def runner(process: Process, batch: Batch | None, rows: int) -> Runner:
+                return Runner(process, observables[members[number][0]], key, executor, rows, chunk, threads, batch)
+
+            return Group(members[number], [processes[k] for k in members[number]], goal, runner)
+
+        self.observables, self.quantities, self.goal = observables, quantities, goal
+        self.group, self.groups = group, len(members)
         self.beside: Future[Any] | None = None  # As for a `Runner`.
         self.seed, self.sweep, self.generator = int(seed), sweep, generator
         self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}
@@ -86,17 +100,30 @@ class Job:
         """Everything that decides the statistics of the first n realisations."""
         return identify(**self.settings, sweep=[(k, np.asarray(v, float)) for k, v in (self.sweep or {}).items()])
 
-    def _tallies(self, k: int, first: int, last: int) -> Iterator[Tally]:
-        runner = self.runner(k)
-        runner.beside = self.beside
-        return runner.tallies(first, last)
+    def pieces(self, share: Share) -> Iterator[Piece]:
+        group = self.group(share.group)
+        group.runner.beside = self.beside
+        return group.pieces(share)
+
+    def joined(self, share: Share) -> list[Piece]:
+        checks, pieces = set(self.goal.checks(0)), list[Piece]()
+        for piece in self.pieces(share):
+            if pieces and pieces[-1].variant == piece.variant and piece.first not in checks:
+                pieces[-1] = pieces[-1]._replace(tally=pieces[-1].tally + piece.tally)
+            else:
+                pieces.append(piece)
+        return pieces
+
+    def capacity(self, number: int) -> Capacity:
+        runner = self.group(number).runner
+        return Capacity(runner.width, runner.threads, sum(runner.compiling.values()))
 
     def run(self, checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None) -> "xarray.Dataset":
         def lead(source: Source) -> list[Tally]:
             file = None if checkpoint is None else Checkpoint(checkpoint, self.identity)
-            return _complete(source, len(self.observables), self.goal, file, progress)
+            return self._complete(source, file, progress)
 
-        totals = Team(self.identity, self._tallies).run(lead) if Team.exists() else lead(self._tallies)
+        totals = Team(self.identity, self).run(lead) if Team.exists() else lead(self.pieces)
         if unmet := self.goal.unmet(totals):
             warnings.warn(
                 f"After {self.goal.realisations:,} realisations the standard error of {' and '.join(unmet)} is still "
@@ -109,31 +136,43 @@ class Job:
             realisations=totals[0].realisations, seed=self.seed, generator=self.generator
         )
 
+    def _complete(self, source: Source, file: Checkpoint | None, progress: bool | None) -> list[Tally]:
+        """The tally of each variant at the goal. Whatever stops the run, what was finished is saved."""
+        goal, totals = self.goal, (file and file.load()) or [Tally()] * len(self.observables)
+        reached = [total.realisations for total in totals]
+        if (done := max(reached)) > goal.realisations:
+            raise InputError(
+                f"The checkpoint holds {done:,} realisations, more than the {goal.realisations:,} asked for. "
+                f"Ask for {done:,} or more, or save this run elsewhere."
+            )
+        # What a chunk gave beyond the size in hand waits for the next.
+        waiting = [deque[Tally]() for _ in totals]
 
-def _complete(source: Source, models: int, goal: Goal, file: Checkpoint | None, progress: bool | None) -> list[Tally]:
-    """The tally of each model at the goal. Whatever stops the run, what was finished is saved."""
-    totals = (file and file.load()) or [Tally()] * models
-    if (done := max(total.realisations for total in totals)) > goal.realisations:
-        raise InputError(
-            f"The checkpoint holds {done:,} realisations, more than the {goal.realisations:,} asked for. "
-            f"Ask for {done:,} or more, or save this run elsewhere."
-        )
-    try:
-        with progress_bar(" realisations", progress, initial=sum(total.realisations for total in totals)) as bar:
-            for size in goal.checks(done):
-                bar.total = size * models
-                for k in range(models):
-                    for tally in source(k, totals[k].realisations, size):
-                        totals[k] += tally
-                        bar.update(tally.realisations)
-                        if file:
-                            file.save(totals, if_due=True)
-                if not goal.unmet(totals):
-                    break
-    finally:
-        if file:
-            file.save(totals)
-    return totals
+        def take(k: int, size: int) -> None:
+            while waiting[k] and totals[k].realisations < size:
+                totals[k] += (tally := waiting[k].popleft())
+                bar.update(tally.realisations)
+                if file:
+                    file.save(totals, if_due=True)
+
+        try:
+            with progress_bar(" realisations", progress, initial=sum(reached)) as bar:
+                for size in goal.checks(done):
+                    bar.total = size * len(totals)
+                    for k in range(len(totals)):
+                        take(k, size)
+                    for number in range(self.groups):
+                        while share := self.group(number).next_share(number, reached, size):
+                            for k, _, tally in source(share):
+                                waiting[k].append(tally)
+                                reached[k] += tally.realisations
+                                take(k, size)
+                    if not goal.unmet(totals):
+                        break
+        finally:
+            if file:
+                file.save(totals)
+        return totals
 
 
 def listed_observables(observe: Any) -> list[Observable]:

@@ -22,7 +22,7 @@ from ..core.parameters import Parametrised
 if TYPE_CHECKING:
     from .observable import Observable
 
-EXECUTORS = ("sequential", "masked")
+EXECUTORS = ("sequential", "masked", "kernel")
 DEFAULT_BINS = 50
 
 
@@ -38,8 +38,8 @@ class Options:
     """How a process is to run. Only the generator changes a realisation.
 
     Attributes:
-        executor: "sequential" runs one realisation after another on each core, and "masked" runs a chunk of
-            them under `vmap`.
+        executor: "sequential" runs one realisation after another on each core. "masked" and "kernel" run a
+            chunk of them under `vmap`.
         tracked: Whether an observable needs `Process.founders`.
         specialise: Whether the code may be specialised on parameter values, such as an adhesion of zero.
             If not, the structure of the process must be the same for all values.

@@ -1,5 +1,6 @@
 """Working through a range of realisations in chunks, on every core or device of this process."""
 
+import dataclasses
 import math
 import os
 import threading
@@ -14,18 +15,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..core import quotas
 from ..core.errors import InputError, RunError
 from ..core.memory import host_memory, require_memory
 from .chunks import Batch, measured_bytes, run_chunk, shares
 from .observable import Observable
 from .process import Process
-from .tally import Sums, Tally
+from .sizing import ON_A_CPU, ON_AN_ACCELERATOR, Sizing
 
 # A chunk should last about this long: enough to hide the call, and little enough to stop soon when asked.
 _CHUNK_SECONDS = 0.1
-# On a CPU a larger chunk only costs memory.
-_CPU_CHUNK_BYTES = {"sequential": 2**21, "masked": 2**24}
-_LARGEST_CHUNK = {"sequential": 2**11, "masked": 2**15}
+# By whether realisations run side by side. On a CPU a larger chunk only costs memory.
+_CPU_CHUNK_BYTES = {False: 2**21, True: 2**24}
+_LARGEST_CHUNK = {False: 2**11, True: 2**17}
+# The sums and the statistics of a measurement take this many times its own size.
+_SUMMING = 12
 
 
 Result = TypeVar("Result")
@@ -39,11 +43,22 @@ class Rows(NamedTuple):
     count: int  # type: ignore[assignment]
     measured: list[dict[str, np.ndarray]]
     overflowed: np.ndarray
+    batch: Batch | None = None
+
+
+class _Loaded(NamedTuple):
+    """What is run, on the host and on the device."""
+
+    process: Process
+    batch: Batch | None
+    process_there: Process
+    batch_there: Batch | None
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, as far as its quota of processor time keeps them busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, quotas.cores()))
 
 
 def device_memory(device: Any) -> int:
@@ -70,7 +85,7 @@ class Runner:
         batch: Batch | None = None,
         growths: float = math.inf,
     ) -> None:
-        self.batch, self.growths = batch, growths
+        self.growths, self.side_by_side = growths, executor != "sequential"
         self.observables, self.seed, self.executor = tuple(observables), seed, executor
         self.devices = jax.local_devices()
         self.mesh = Mesh(np.array(self.devices), ("realisation",)) if len(self.devices) > 1 else None
@@ -82,32 +97,51 @@ class Runner:
         # Other work, for which a core is left free until it is done.
         self.beside: Future[object] | None = None
         self.lock = threading.Lock()
-        self._adopt(process)
+        self._adopt(process, batch)
 
-    def _adopt(self, process: Process) -> None:
+    def _adopt(self, process: Process, batch: Batch | None) -> None:
         """Take a new or grown process, and size the chunks and the threads to the memory that it needs."""
         with jax.enable_x64(True):
-            measured, running = measured_bytes(process, self.observables), process.memory()
-            free = device_memory(self.devices[0]) // (len(self.devices) if self.on_cpu else 1)
+            measured, running = measured_bytes(process, self.observables), process.memory() + _row_bytes(batch)
+            devices, summed = len(self.devices), _SUMMING * measured
+            free = device_memory(self.devices[0]) // (devices if self.on_cpu else 1)
             remedy = "Use a smaller model, fewer saved times or fewer observables."
-            # The sums and the statistics of a measurement take several times its own size.
-            require_memory(running + measured * (12 if self.on_cpu else 1), "One realisation", remedy, free)
-            self.slots = threading.Semaphore(max(1, min(self.threads, free // (2 * (running + 12 * measured)))))
-            each = max(1, measured + (running if self.executor == "masked" else 0))
-            fitting = (_CPU_CHUNK_BYTES[self.executor] if self.on_cpu else free // 4) // each
-            size = max(1, min(fitting, _LARGEST_CHUNK[self.executor]))
-            if self.executor == "masked":
-                # Every row is computed, wanted or not. Powers of two keep the compiled sizes few.
-                wanted = -(-self.realisations // (self.threads * len(self.devices)))
-                size = min(1 << (size.bit_length() - 1), 1 << (wanted - 1).bit_length())
-            self.size = min(self.chunk, self.realisations) if self.chunk else size
-            arrays, static = eqx.partition(process, eqx.is_array)
-            self.process, self.on_device = process, eqx.combine(jax.device_put(arrays), static)
-        self.compiled = False
+            require_memory(running + (summed if self.on_cpu else measured), "One realisation", remedy, free)
+            require_memory(summed, "Summing one realisation", remedy)
+            threads = max(1, min(self.threads, free // (2 * (running + summed))))
+            each = max(1, measured + running * self.side_by_side)
+            most = min(
+                free // (4 * threads * each),
+                host_memory() // (2 * threads * devices * max(summed, 1)),
+                _CPU_CHUNK_BYTES[self.side_by_side] // each if self.on_cpu else _LARGEST_CHUNK[True],
+                _LARGEST_CHUNK[self.side_by_side],
+            )
+            share = -(-self.realisations // (threads * devices * jax.process_count()))
+            self.slots, self.sizing = threading.Semaphore(threads), None
+            if self.side_by_side and not self.chunk:
+                self.sizing = Sizing(ON_A_CPU if self.on_cpu else ON_AN_ACCELERATOR, most, share)
+            self.size = min(self.chunk, self.realisations) if self.chunk else max(1, most)
+            self.size = self.sizing.size if self.sizing else self.size
+            arrays, static = eqx.partition((process, batch), eqx.is_array)
+            self.loaded = _Loaded(process, batch, *eqx.combine(jax.device_put(arrays), static))
+        self.compiling: dict[int, float] = {}
 
-    def tallies(self, first: int, last: int) -> Iterator[Tally]:
-        """The tally of each chunk of the realisations from `first` up to `last`, in order."""
-        return self.reduced(first, last, self._tally)
+    @property
+    def width(self) -> int:
+        """How many rows a chunk computes, whether or not they are wanted."""
+        return self.size * len(self.devices) if self.side_by_side else 1
+
+    @property
+    def batch(self) -> Batch | None:
+        return self.loaded.batch
+
+    def lay_out(self, first: int, each: int) -> None:
+        """Give the batch another `first` and `each`."""
+        layout = {"first": np.uint32(first), "each": np.uint32(each)}
+        with self.lock:
+            batches = (self.loaded.batch, self.loaded.batch_there)
+            here, there = (batch and dataclasses.replace(batch, **layout) for batch in batches)
+            self.loaded = self.loaded._replace(batch=here, batch_there=there)
 
     def reduced(self, first: int, last: int, reduce: Callable[[Rows], Result]) -> Iterator[Result]:
         """`reduce` of each chunk of the realisations from `first` up to `last`, in order."""
@@ -128,7 +162,7 @@ class Runner:
 
     def _next_count(self, left: int) -> int:
         most = self.size * len(self.devices)
-        if self.chunk or self.executor == "masked":
+        if self.chunk or self.side_by_side:
             return min(most, left)
         timed = int(self.per_second * _CHUNK_SECONDS) if self.per_second else 0
         # Chunks shrink towards the end, so that the threads finish together, but stay dearer than their calls.
@@ -140,10 +174,10 @@ class Runner:
         results, last = [], first + count
         while first < last:
             with self.lock:
-                process, on_device, size, growths = self.process, self.on_device, self.size, self.growths
-            count = min(last - first, size * len(self.devices))
+                loaded, size, growths = self.loaded, self.size, self.growths
+            count, (process, batch, *_) = min(last - first, size * len(self.devices)), loaded
             try:
-                measured, overflowed = self._measure(on_device, first, count, size)
+                measured, overflowed = self._measure(loaded, first, count, size)
             except (RuntimeError, MemoryError, ValueError) as error:
                 if fault := process.fault_in(error):
                     raise InputError(fault) from None
@@ -151,30 +185,32 @@ class Runner:
                 continue
             if growths and overflowed.any():
                 with self.lock:
-                    if self.process is process:
-                        self._adopt(process.grown())
+                    if self.loaded.process is process:
+                        self._adopt(process.grown(), batch and batch.grown(process))
                         self.growths -= 1
                 continue
-            results.append(reduce(Rows(process, first, count, measured, overflowed)))
+            results.append(reduce(Rows(process, first, count, measured, overflowed, batch)))
             first += count
         return results
 
-    def _measure(self, process: Process, first: int, count: int, size: int) -> Any:
+    def _measure(self, loaded: _Loaded, first: int, count: int, size: int) -> Any:
         firsts, counts = shares(first, count, len(self.devices))
-
-        def run(counts: np.ndarray) -> Any:
-            arguments = (process, self.observables, self.seed, firsts, counts)
-            return run_chunk(*arguments, size, self.executor, self.mesh, self.batch)
-
+        given = (loaded.process_there, self.observables, self.seed, firsts, counts)
+        arguments = (*given, size, self.executor, self.mesh, loaded.batch_there)
         with self.slots, jax.enable_x64(True):
-            if self.executor == "sequential":
-                with self.lock:
-                    if not self.compiled:  # Compile once, with nothing to run, while the other threads wait.
-                        run(0 * counts)
-                        self.compiled = True
+            with self.lock:  # Compile once, while the other threads wait.
+                if size not in self.compiling:
+                    began = time.perf_counter()
+                    run_chunk.lower(*arguments).compile()  # type: ignore[attr-defined]
+                    self.compiling[size] = time.perf_counter() - began
             began = time.perf_counter()
-            rows = jax.device_get(run(counts))
-            self.per_second = count / (time.perf_counter() - began)
+            rows = jax.device_get(run_chunk(*arguments))
+            seconds = time.perf_counter() - began
+        self.per_second = count / seconds
+        with self.lock:
+            if self.sizing and size in self.compiling:
+                self.sizing.record(size, seconds, self.compiling[size], self.threads)
+                self.size = self.sizing.size
         wanted = slice(count) if self.mesh is None else (np.arange(size)[None] < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: leaf[wanted], rows)
 
@@ -188,16 +224,11 @@ class Runner:
             ) from error
         with self.lock:
             self.size = min(self.size, size // 2)
+            if self.sizing:
+                self.sizing.size = self.sizing.most = self.size
+                self.sizing.least = min(self.sizing.least, self.size)
 
-    def _tally(self, rows: Rows) -> Tally:
-        process, first, count, measured, _ = rows
-        tally = Tally(count)
-        for observable, raw in zip(self.observables, measured, strict=True):
-            keep = observable.realisations - first
-            if observable.averaged or keep > 0:
-                for name, values in observable.values(process, raw).items():
-                    if observable.averaged:
-                        tally.sums[name] = Sums.of(name, values)
-                    if keep > 0:
-                        tally.kept[name] = {first: values[:keep].copy()}
-        return tally
+
+def _row_bytes(batch: Batch | None) -> int:
+    """What a realisation holds of its own variant."""
+    return sum(leaf.nbytes // len(leaf) for leaf in jax.tree.leaves(batch) if eqx.is_array(leaf) and leaf.ndim)

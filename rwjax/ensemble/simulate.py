@@ -44,7 +44,8 @@ def simulate(
         observe: Observables from `rwjax.observe`. By default, those that suit the model.
         sweep: Values for parameters by name, such as `{"move.adhesion": [0, 0.5]}`. Every combination is run
             with the same seed, and each name becomes a dimension of the result.
-        executor: "sequential" or "masked". By default the first on a CPU, and the second on an accelerator.
+        executor: "sequential", "masked" or "kernel", which give the same bits. By default the first on a CPU, and the
+            second on an accelerator. `rwjax info --check` tells which is fastest.
         chunk: Realisations for each call to a device. By default it follows from the device's memory.
         threads: Chunks that run at once. By default one for each core.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.

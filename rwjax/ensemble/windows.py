@@ -2,65 +2,97 @@
 
 It decides a window of attempts against one state, and commits those before the first that read something which an
 earlier one changed. Reads and writes come from the event's program. Every attempt reads every scalar of the state.
+
+A round is written so that XLA makes few kernels of it for a GPU. After a change, run `python -m benchmarks cuda`.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+import operator
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..native.jaxprs import Traced
-from ..native.masks import Evaluation, Read, Watch, Write, stored, stored_buffers
+from ..native.entries import load
+from ..native.loops import times
+from ..native.masks import Compiled, Evaluation, Read, Watch, Write, stored, stored_buffers
 from ..native.program import Buffer, Loop, Value, walk
-from ..native.translate import translate
 from .attempts import Attempts, Cursor, Draw, State
 
-Result = TypeVar("Result")
+# The places of a write that changes nothing and of a read that is not made. No array reaches them.
+_UNCHANGED, _UNREAD = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
+# Up to this many pairs of a read and a write are compared one by one, which needs no kernel of its own.
+_FEW_PAIRS = 32
 
 
-class Compiled(Generic[Result]):
-    """A function as a scalar program. It may change the first `states` leaves of its arguments into its result's."""
+class Progress(NamedTuple, Generic[State]):
+    """Unless `going`, a round changes nothing."""
 
-    def __init__(self, function: Callable[..., Result], *arguments: object, states: int = 0) -> None:
-        self.traced = Traced.of(function, *arguments)
-        self.program = translate(self.traced.closed, states, guesses=False)
+    state: State
+    cursor: Cursor
+    going: Array
 
-    def run(self, arguments: object, unknown: Array, active: Array, watch: Watch | None = None) -> Evaluation:
-        leaves = jax.tree.leaves(arguments) + self.traced.captured
-        return Evaluation(self.program, leaves, active, unknown.astype(jnp.uint32), watch)
 
-    def finished(self, run: Evaluation) -> Result:
-        """The result of a run, once its last writes are made."""
-        for write in run.writes:
-            run.memory[write.buffer] = stored(run.contents(write.buffer), write)
-        found = zip(self.program.results, self.traced.closed.out_avals, strict=True)
-        return self.traced.result(
-            [jnp.asarray(run.value(x)) if isinstance(x, Value) else run.contents(x).reshape(a.shape) for x, a in found]
-        )
+class _Round(NamedTuple, Generic[State]):
+    """What passes from one round to the next. Attempts are counted from the first of some rounds.
 
-    def result(self, arguments: object, unknown: Array) -> Result:
-        return self.finished(self.run(arguments, unknown, jnp.asarray(True)))
+    Uniform attempts leave `spent` as it was before those rounds, which saves a kernel.
+    """
+
+    state: State
+    done: Array
+    spent: Array
+    halted: Array
+
+
+class _Window(NamedTuple, Generic[Draw]):
+    """The attempts of a round: their numbers from `origin` on, their draws and costs, and what is spent after each."""
+
+    origin: Array
+    number: Array
+    draws: Draw
+    costs: Array
+    spent: Array
+    active: Array
+
+    @property
+    def attempts(self) -> "_Attempt[Draw]":
+        return _Attempt(self.number, self.draws, self.spent)
+
+
+class _Attempt(NamedTuple, Generic[Draw]):
+    number: Array
+    draw: Draw
+    spent: Array
+
+
+class _Outcome(NamedTuple, Generic[State]):
+    """The state after a round, the number that it reached, and for each attempt whether it halts and the total cost."""
+
+    state: State
+    reached: Array
+    halts: Array
+    totals: Array
 
 
 class _Changes(NamedTuple):
-    """An attempt's writes to one array. Those that are `real` change it, and no two of them share a place."""
+    """An attempt's writes to one array, of which no two share a place, and the places that it read there."""
 
-    places: Array
-    values: Array
-    real: Array
+    places: list[Array]
+    values: list[Array]
+    reads: list[Array]
 
 
 class _Decision(NamedTuple):
-    """An attempt's scalar results, its changes to and reads of each array, and whether a `Watch` met a read."""
+    """What an attempt would do: the scalars that it may change, by their place among the state's leaves, and so on."""
 
-    scalars: list[Array | None]
+    scalars: dict[int, Array]
     changes: list[_Changes]
-    reads: list[list[Read]]
-    alarmed: Array
+    halts: Array
+    alarmed: Array  # whether a `Watch` met a read
 
 
 def _differs(a: Array, b: Array) -> Array:
@@ -69,113 +101,168 @@ def _differs(a: Array, b: Array) -> Array:
     return a.view(whole) != b.view(whole) if a.dtype.kind == "f" else a != b
 
 
-def _changes(run: Evaluation, writes: Sequence[Write]) -> _Changes:
-    real = []
-    for k, write in enumerate(writes):
-        lasts = write.wanted
-        for later in writes[k + 1 :]:
-            lasts &= ~(later.wanted & (later.place == write.place))
+def _changes(run: Evaluation, buffer: Buffer) -> _Changes:
+    places, values = [], []
+    for write in run.lasting(buffer):
         # This counts as a read, so a write conflicts with an earlier attempt's at the same place.
-        real.append(lasts & _differs(write.value, run.read(write.buffer, write.place, write.wanted)))
-    return _Changes(jnp.stack([w.place for w in writes]), jnp.stack([w.value for w in writes]), jnp.stack(real))
+        old = run.read(buffer, write.place, write.wanted)
+        real = write.wanted & _differs(write.value, old)
+        places.append(jnp.where(real, write.place, _UNCHANGED))
+        values.append(jnp.where(real, write.value, old))  # A vector of constants would need a kernel of its own.
+    return _Changes(places, values, _distinct(run.reads[buffer]))
+
+
+def _distinct(reads: Sequence[Read]) -> list[Array]:
+    merged: dict[int, Read] = {}
+    for place, made in reads:
+        merged[id(place)] = Read(place, made | merged[id(place)].made if id(place) in merged else made)
+    return [jnp.where(made, place, _UNREAD) for place, made in merged.values()]
+
+
+def _meetings(changes: _Changes) -> Array:
+    """Entry (k, j) tells whether attempt k read a place that attempt j changed."""
+    if len(changes.reads) * len(changes.places) > _FEW_PAIRS:
+        return (jnp.stack(changes.reads)[:, None, :, None] == jnp.stack(changes.places)[None, :, None, :]).any((0, 1))
+    return functools.reduce(operator.or_, (r[:, None] == p[None] for r in changes.reads for p in changes.places))
 
 
 class Windows(Generic[State, Draw]):
-    def __init__(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, width: int) -> None:
-        def priced(state: State, index: Array) -> tuple[Draw, Array, Array | None]:
-            draw = attempts.draw(index)
-            return draw, attempts.cost(state, draw).astype(cursor.spent.dtype), attempts.may_act(state, draw)
+    """Rounds of `width` attempts, some `rounds` at a time."""
 
-        self.attempts, self.width, self.states = attempts, width, len(jax.tree.leaves(state))
-        self.priced = Compiled(priced, state, cursor.done)
-        draw, _, acts = self.priced.traced.result(
-            [jax.ShapeDtypeStruct((), a.dtype) for a in self.priced.traced.closed.out_avals]
-        )
-        self.event = Compiled(attempts.event, state, draw, cursor.spent, states=self.states)
+    def __init__(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, width: int, rounds: int) -> None:
+        def priced(state: State, draw: Draw) -> tuple[Array, Array | None]:
+            return attempts.cost(state, draw).astype(cursor.spent.dtype), attempts.may_act(state, draw)
+
+        self.attempts, self.rounds, states = attempts, rounds, len(jax.tree.leaves(state))
+        self.draw = Compiled(attempts.draw, cursor.done)
+        self.priced = Compiled(priced, state, draw := self.draw.shapes)
+        acts = self.priced.shapes[1]
+        self.event = Compiled(attempts.event, state, draw, cursor.spent, states=states)
         program = self.event.program
         self.written = list(dict.fromkeys(write.buffer for write in program.writes))
+        pairs = enumerate(zip(program.results[:states], program.arguments, strict=False))
+        self.scalars = {k: new for k, (new, old) in pairs if isinstance(new, Value) and new is not old}
+        self.halts = cast(Value, program.results[-1])
+        self.may_halt = self.halts.number != 0
         # An inner loop that writes to the state has no fixed list of writes. Such attempts are made singly.
         if acts is None and any(buffer in program.arguments for buffer in stored_buffers(program.block.statements)):
-            self.width = 1
+            width = 1
+        self.width = width
         # Nor has one that reads what attempts write a fixed list of reads. Those are compared in a second run.
         loops = [statement for statement in walk(program.block.statements) if isinstance(statement, Loop)]
         self.runs_twice = any(isinstance(s, Value) and s.buffer in self.written for s in walk(loops))
 
-    def one_round(self, carry: tuple[State, Cursor], going: Array) -> tuple[tuple[State, Cursor], Array]:
-        state, cursor = carry
-        order = np.arange(self.width, dtype=np.uint32)
-        draws, costs, acts = jax.vmap(lambda k: self.priced.result((state, cursor.done + k), cursor.done))(order)
-        spent = cursor.spent + jnp.cumsum(costs, dtype=costs.dtype)
-        # Sums may wrap around, but only after one has passed the limit.
-        fitting = jnp.where(going, _first(spent > self.attempts.limit(state)), 0)
-        if acts is not None or self.width == 1:
-            first = jnp.uint32(0) if acts is None else _first(acts)
-            valid = jnp.minimum(first + 1, self.width)
-            own = jax.tree.map(lambda leaf: leaf[valid - 1], (draws, spent))
-            after, halts = self.event.finished(self.event.run((state, own), cursor.done, made := first < fitting))
-            state = jax.tree.map(lambda new, old: new if old.ndim else jnp.where(made, new, old), after, state)
-            halts = halts & (order == first)
+    def some_rounds(self, before: Progress[State]) -> Progress[State]:
+        """They cannot get further than a window each, so all their draws are made at once."""
+        (state, cursor, going), most = before, self.rounds * self.width
+        drawn = jax.vmap(lambda k: self.draw.result((cursor.done + k,), cursor.done))(lax.iota(np.uint32, most))
+        first = _Round(state, jnp.uint32(0), cursor.spent, cursor.halted)
+        state, done, spent, halted = times(self.rounds, functools.partial(self._round, drawn, going), first)
+        if self.attempts.uniform:
+            spent += done
+            fits = spent < self.attempts.budget
         else:
-            state, halts, valid = self._together(state, cursor, draws, spent, fitting)
-        kept = jnp.minimum(valid, fitting)
-        halted, total = _last(halts, kept, cursor.halted), _last(spent, kept, cursor.spent)
-        cursor = Cursor(cursor.done + kept, total, halted, cursor.rounds + going)
-        return (state, cursor), total < self.attempts.budget if self.attempts.uniform else (fitting >= valid) & ~halted
+            cost, _ = self.priced.result((state, _rows(drawn, jnp.minimum(done, most - 1))), spent)
+            fits = (done == most) | (spent + cost <= self.attempts.limit(state))
+        rounds = cursor.rounds + jnp.where(going, np.uint32(self.rounds), 0)
+        return Progress(state, Cursor(cursor.done + done, spent, halted, rounds), going & ~halted & fits)
 
-    def _decided(self, arguments: object, cursor: Cursor, fits: Array, watch: Watch | None = None) -> _Decision:
-        run = self.event.run(arguments, cursor.done, fits, watch)
-        changes = [_changes(run, [write for write in run.writes if write.buffer is b]) for b in self.written]
-        scalars = [jnp.asarray(run.value(x)) if isinstance(x, Value) else None for x in self.event.program.results]
-        return _Decision(scalars, changes, [run.reads[buffer] for buffer in self.written], run.alarmed)
+    def _round(self, drawn: Draw, going: Array, now: _Round[State]) -> _Round[State]:
+        order, uniform = lax.iota(np.uint32, self.width), self.attempts.uniform
+        draws = drawn if self.rounds == 1 else _rows(drawn, now.done + order)
+        costs, acts = jax.vmap(lambda draw: self.priced.result((now.state, draw), now.spent))(draws)
+        # If a round changes only `done`, the kernel that finds its end can write that itself.
+        origin = now.done if uniform and not self.scalars else jnp.uint32(0)
+        spent = now.spent + (now.done + order + 1 if uniform else _running_totals(costs))
+        window = _Window(origin, origin + order, draws, costs, spent, going & ~now.halted)
+        if acts is None and self.width > 1:
+            state, reached, halts, totals = self._together(now, window)
+        else:
+            state, reached, halts, totals = self._singly(now, window, acts)
+        if uniform:
+            return now._replace(state=state, done=now.done + reached if self.scalars else reached)
+        halted = now.halted | _last(halts, reached, False) if self.may_halt else now.halted
+        return _Round(state, now.done + reached, now.spent + _last(totals, reached, 0), halted)
 
-    def _together(
-        self, state: State, cursor: Cursor, draws: Draw, spent: Array, fitting: Array
-    ) -> tuple[State, Array, Array]:
-        """The state after a window, which of its attempts would halt, and how many of them were decided rightly."""
-        order, (leaves, structure) = np.arange(self.width, dtype=np.uint32), jax.tree.flatten(state)
-        window = (jnp.asarray(order), draws, spent)
-        (*scalars, halts), changes, reads, _ = jax.vmap(
-            lambda k, *own: self._decided((state, own), cursor, k < fitting)
-        )(*window)
-        changed = dict(zip(self.written, changes, strict=True))
-        assert halts is not None
+    def _stops(self, now: _Round[State], window: _Window[Draw], ends: Array | bool) -> Array:
+        """How far each attempt lets its round get: up to it if it does not fit, and just past it if it `ends` one.
 
-        def is_stale(k: Array, reads: list[list[Read]], *own: Draw | Array) -> Array:
+        Sums may wrap around, but only after one has passed the limit.
+        """
+        fits = window.active & (window.spent <= self.attempts.limit(now.state))
+        return window.number + jnp.where(fits, jnp.where(ends, 1, self.width - lax.iota(np.uint32, self.width)), 0)
+
+    def _singly(self, now: _Round[State], window: _Window[Draw], acts: Array | None) -> _Outcome[State]:
+        """Pass over the attempts that cannot act, and make the first that may."""
+        acts = jnp.asarray(True) if acts is None else acts
+        reached = self._stops(now, window, acts).min()
+        kept = reached - window.origin
+        own, made = _rows((window.draws, window.spent), jnp.maximum(kept, 1) - 1), _last(acts, kept, False)
+        own, made = lax.optimization_barrier((own, made))
+        after, halts = self.event.finished(self.event.run((now.state, own), now.spent, made))
+        state = jax.tree.map(lambda new, old: new if old.ndim else jnp.where(made, new, old), after, now.state)
+        return _Outcome(state, reached, made & halts, _running_totals(window.costs))
+
+    def _decided(self, state: State, active: Array, own: _Attempt[Draw], watch: Watch | None = None) -> _Decision:
+        run = self.event.run((state, own.draw, own.spent), own.number, active, watch)
+        scalars = {k: jnp.asarray(run.value(value)) for k, value in self.scalars.items()}
+        changes = [_changes(run, buffer) for buffer in self.written]
+        return _Decision(scalars, changes, jnp.asarray(run.value(self.halts)), run.alarmed)
+
+    def _conflicts(self, now: _Round[State], window: _Window[Draw], changes: Sequence[_Changes]) -> Array:
+        """A row for each attempt, in which something is true if it read what an earlier one changed."""
+        earlier = np.tri(self.width, k=-1, dtype=bool)
+        if self.attempts.independent or not changes:
+            return jnp.zeros((self.width, 1), bool)
+        if not self.runs_twice:
+            return earlier & functools.reduce(operator.or_, map(_meetings, changes))
+        changed = {buffer: jnp.stack(own.places) for buffer, own in zip(self.written, changes, strict=True)}
+
+        def again(before: Array, own: _Attempt[Draw]) -> Array:
             def watch(buffer: Buffer, place: Array) -> Array | bool:
-                if buffer not in changed:
-                    return False
-                return (changed[buffer].real & (order < k)[:, None] & (changed[buffer].places == place)).any()
+                return buffer in changed and (before[None] & (changed[buffer] == place)).any()
 
-            if self.runs_twice:
-                return self._decided((state, own), cursor, k < fitting, watch).alarmed
-            met = [
-                read.made & watch(b, read.place) for b, made in zip(self.written, reads, strict=True) for read in made
-            ]
-            return functools.reduce(jnp.logical_or, met)
+            return self._decided(now.state, window.active, own, watch).alarmed
 
-        ends = halts
-        for new, old in zip(scalars, leaves, strict=True):
-            ends |= new is not None and _differs(new, old)
-        valid = jnp.minimum(_first(ends) + 1, self.width)
-        if changes and not self.attempts.independent:
-            valid = jnp.minimum(valid, _first(jax.vmap(is_stale)(window[0], reads, draws, spent)))
-        kept = jnp.minimum(valid, fitting)
+        return jax.vmap(again)(earlier, window.attempts)[:, None]
 
-        def committed(item: Value | Buffer, new: Array | None, old: Array) -> Array:
-            if new is not None:
-                return _last(new, kept, old)
-            if not isinstance(item, Buffer) or item not in changed:
-                return old
-            places, values, real = changed[item]
-            return stored(old.ravel(), Write(item, places, values, real & (order < kept)[:, None])).reshape(old.shape)
+    def _together(self, now: _Round[State], window: _Window[Draw]) -> _Outcome[State]:
+        leaves, structure = jax.tree.flatten(now.state)
+        scalars, changes, halts, _ = jax.vmap(functools.partial(self._decided, now.state, window.active))(
+            window.attempts
+        )
+        ends = functools.reduce(operator.or_, (_differs(new, leaves[k]) for k, new in scalars.items()), halts)
+        # Without a barrier, each later kernel would work out its own share of the decisions again.
+        if self.attempts.uniform:
+            decided = (scalars, changes, window.number, self._stops(now, window, ends))
+            (scalars, changes, number, stops), totals = lax.optimization_barrier(decided), window.costs
+        else:
+            if scalars or changes:
+                scalars, changes, ends, halts = lax.optimization_barrier((scalars, changes, ends, halts))
+            number, totals = window.number, _running_totals(window.costs)
+            stops = self._stops(now, window._replace(spent=now.spent + totals), ends)
+        reached = jnp.where(self._conflicts(now, window, changes), number[:, None], stops[:, None]).min()
 
-        return jax.tree.unflatten(structure, map(committed, self.event.program.results, scalars, leaves)), halts, valid
+        changed = dict(zip(self.written, changes, strict=True))
+        for k, item in enumerate(self.event.program.results[: len(leaves)]):
+            if k in scalars:
+                leaves[k] = _last(scalars[k], reached - window.origin, leaves[k])
+            elif isinstance(item, Buffer) and item in changed:
+                places, values = jnp.stack(changed[item].places), jnp.stack(changed[item].values)
+                write = Write(item, places, values, (number < reached)[None])
+                leaves[k] = stored(leaves[k].ravel(), write).reshape(leaves[k].shape)
+        return _Outcome(jax.tree.unflatten(structure, leaves), reached, halts, totals)
 
 
-def _first(mask: Array) -> Array:
-    return jnp.where(mask, jnp.arange(len(mask), dtype=jnp.uint32), len(mask)).min()
+def _running_totals(values: Array) -> Array:
+    """As `cumsum`, in one kernel."""
+    return jnp.where(np.tri(len(values), dtype=bool), values[None], 0).sum(axis=1, dtype=values.dtype)
 
 
-def _last(values: Array, count: Array, otherwise: Array) -> Array:
-    """The last of the first `count` values, if there is one."""
-    return jnp.where(count > 0, values[jnp.maximum(count, 1) - 1], otherwise)
+def _rows(tree: Draw, places: Array) -> Draw:
+    return jax.tree.map(lambda values: load(values, places), tree)
+
+
+def _last(values: Array, count: Array, otherwise: Array | int) -> Array:
+    """The last of the first `count` values, if there is one. A scalar stands for all of them."""
+    return jnp.where(count > 0, load(values, jnp.maximum(count, 1) - 1) if values.ndim else values, otherwise)

@@ -13,7 +13,7 @@ from ..core.parameters import numpy_for
 from ..ensemble.executors import Executor
 from ..ensemble.process import Options
 from ..ensemble.streams import U32
-from ..native.masks import in_any_row
+from ..native.loops import in_any_row
 from .dynamics import Dynamics, groups_of, phase_of
 from .fields import rises
 from .placement import Placement

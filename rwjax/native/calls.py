@@ -1,19 +1,20 @@
 """Running a function as native code on a CPU, called from inside `jit` through XLA's foreign function interface."""
 
 import ctypes
-import functools
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from .jaxprs import Traced
-from .llvm import Module, module_of
+from .llvm import Signature, module_of, signature_of
+from .machines import loaded
 from .program import Buffer, Value
-from .translate import translate
+from .translate import Program, translate
 
 State = TypeVar("State")
 
@@ -38,14 +39,14 @@ _lock = threading.Lock()
 _inside = jax.make_user_context(False)
 
 
-@functools.cache
-def has_llvm() -> bool:
-    """Whether llvmlite is installed. It has no wheel for some platforms."""
-    try:
-        import llvmlite.binding  # noqa: F401
-    except (ImportError, OSError):
-        return False
-    return True
+@dataclass(frozen=True, eq=False)
+class Call:
+    """Its operands are the signature's inputs, and then the arrays whose memory the outputs in `aliases` take over."""
+
+    program: Program
+    signature: Signature
+    shapes: list[jax.ShapeDtypeStruct]  # of the outputs
+    aliases: dict[int, int]
 
 
 def natively(function: Callable[[State], State], state: State) -> State:
@@ -53,20 +54,34 @@ def natively(function: Callable[[State], State], state: State) -> State:
 
     It may close over traced values, and use 64-bit types whatever JAX's setting is. Raises `Unsupported`.
     """
+
+    def run(call: Call, *operands: jax.Array) -> Sequence[jax.Array]:
+        name = cpu_target(module_of(call.program), call.signature, "run")
+        return jax.ffi.ffi_call(name, call.shapes, input_output_aliases=call.aliases, vmap_method="sequential")(
+            *operands
+        )
+
+    return called(function, state, run, guesses=True)
+
+
+def called(
+    function: Callable[[State], State], state: State, run: Callable[..., Sequence[jax.Array]], guesses: bool
+) -> State:
+    """`function(state)`, whose program is run by `run(call, *operands)`."""
     if _inside.value:
         return function(state)
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
     with jax.enable_x64(True), _inside(True):
         traced = Traced.of(function, jax.tree.unflatten(jax.tree.structure(state), leaves))
-        program = translate(traced.closed, len(leaves))
-    module, given = module_of(program), dict(zip(program.arguments, leaves + traced.captured, strict=True))
-    changed = [k for k, item in enumerate(module.outputs) if item in given]
-    operands = [given[item] if item in given else _bytes_of(item) for item in module.inputs]
+        program = translate(traced.closed, len(leaves), guesses)
+    signature, given = signature_of(program), dict(zip(program.arguments, leaves + traced.captured, strict=True))
+    inputs, outputs, _ = signature
+    changed = [k for k, item in enumerate(outputs) if item in given]
+    operands = [given[item] if item in given else _bytes_of(item) for item in inputs]
     aliases = {len(operands) + j: k for j, k in enumerate(changed)}
-    shapes = [_shape(item, given.get(item)) for item in module.outputs]
-    if shapes:
-        call = jax.ffi.ffi_call(_target(module), shapes, input_output_aliases=aliases, vmap_method="sequential")
-        given |= zip(module.outputs, call(*operands, *(given[module.outputs[k]] for k in changed)), strict=True)
+    if outputs:
+        call = Call(program, signature, [_shape(item, given.get(item)) for item in outputs], aliases)
+        given |= zip(outputs, run(call, *operands, *(given[outputs[k]] for k in changed)), strict=True)
     return traced.result([given[item] for item in program.results])
 
 
@@ -82,8 +97,8 @@ def _shape(item: Value | Buffer, given: jax.Array | None) -> jax.ShapeDtypeStruc
     return jax.ShapeDtypeStruct((item.size * item.dtype.itemsize,), "u1")
 
 
-def _handler(module: Module) -> str:
-    """A function of XLA's call frame. It answers the question about its version, or passes the buffers to `run`."""
+def _handler(signature: Signature, entry: str) -> str:
+    """A function of XLA's call frame. It answers the question about its version, or calls `entry`."""
 
     def field(name: str, base: str, offset: int) -> str:
         return f"%{name}.at = getelementptr i8, ptr %{base}, i64 {offset}"
@@ -92,7 +107,7 @@ def _handler(module: Module) -> str:
         return f"{field(name, base, offset)}\n%{name} = load ptr, ptr %{name}.at"
 
     extension, arguments, results, data, kind, metadata, major, minor, traits = OFFSETS.values()
-    buffers = [("args", k) for k in range(len(module.inputs))] + [("rets", k) for k in range(len(module.outputs))]
+    buffers = [("args", k) for k in range(len(signature.inputs))] + [("rets", k) for k in range(len(signature.outputs))]
     lines = [
         "define ptr @handler(ptr %frame) nounwind {",
         pointer("extension", "frame", extension),
@@ -109,45 +124,19 @@ def _handler(module: Module) -> str:
         pointer("args", "frame", arguments),
         pointer("rets", "frame", results),
         *(f"{pointer(f'{g}{k}', g, 8 * k)}\n{pointer(f'{g}{k}.data', f'{g}{k}', data)}" for g, k in buffers),
-        f"call void @run({', '.join(f'ptr %{group}{k}.data' for group, k in buffers)})",
+        f"call void @{entry}({', '.join(f'ptr %{group}{k}.data' for group, k in buffers)})",
         "ret ptr null\n}",
     ]
     return "\n".join(lines)
 
 
-def _target(module: Module) -> str:
+def cpu_target(module: str, signature: Signature, entry: str) -> str:
     """Compile and register a module. Its name is a digest, so that JAX's compilation cache stays right."""
-    text = f"{module.text}\n{_handler(module)}"
+    text = f"{module}\n{_handler(signature, entry)}"
     name = f"rwjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _lock:
         if name not in _engines:
-            _engines[name], address = _compiled(text)
+            _engines[name], address = loaded(text, "handler")
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     return name
-
-
-def _compiled(text: str) -> tuple[object, int]:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # Some systems do not tell.
-        features = ""
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(
-        llvm.get_host_cpu_name(), features, opt=2, reloc="pic", codemodel="small", jit=True
-    )
-    module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_unrolling = False
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
-    # The small code model needs code and tables close together, as llvmlite's memory manager keeps them.
-    engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
-    engine.finalize_object()
-    return engine, engine.get_function_address("handler")

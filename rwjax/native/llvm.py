@@ -6,8 +6,8 @@ granted, and hands over to the second if one fails, which it can do because it h
 
 import itertools
 import struct
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,16 +32,47 @@ _UNPREDICTABLE = "!unpredictable !{}"
 _LIKELY, _SELDOM = '!prof !{!"branch_weights", i32 1000000, i32 1}', '!prof !{!"branch_weights", i32 1, i32 200}'
 
 
-@dataclass
-class Module:
-    """The function `run`. Its pointers are to the `inputs`, which it only reads, and then to the `outputs`.
+# The remainder of two floats by long division, in which every step is exact. LLVM's own is not, on a GPU.
+_REMAINDER = """define internal {0} @remainder.{0}({0} %x, {0} %y) nounwind {{
+entry:
+%size = call {0} @llvm.fabs.{1}({0} %x)
+%least = call {0} @llvm.fabs.{1}({0} %y)
+%finite = fcmp olt {0} %size, 0x7FF0000000000000
+%divides = fcmp ogt {0} %least, 0.0
+%defined = and i1 %finite, %divides
+br i1 %defined, label %up, label %undefined
+undefined:
+ret {0} 0x7FF8000000000000
+up:
+%top = phi {0} [%least, %entry], [%twice, %up]
+%twice = fadd {0} %top, %top
+%within = fcmp ole {0} %twice, %size
+br i1 %within, label %up, label %down
+down:
+%part = phi {0} [%top, %up], [%half, %down]
+%left = phi {0} [%size, %up], [%rest, %down]
+%less = fsub {0} %left, %part
+%goes = fcmp ole {0} %part, %left
+%rest = select i1 %goes, {0} %less, {0} %left
+%half = fmul {0} %part, 0.5
+%more = fcmp ogt {0} %part, %least
+br i1 %more, label %down, label %end
+end:
+%signed = call {0} @llvm.copysign.{1}({0} %rest, {0} %x)
+ret {0} %signed
+}}
+declare {0} @llvm.copysign.{1}({0}, {0})"""
 
-    An output that is also an argument of the program begins with that argument's contents.
+
+class Signature(NamedTuple):
+    """The pointers of the function `run`: to the `inputs`, which it only reads, and then to the `outputs`.
+
+    An output that is also an argument of the program begins with that argument's contents. `local` buffers are its own.
     """
 
-    text: str
     inputs: list[Value | Buffer]
     outputs: list[Value | Buffer]
+    local: list[Buffer]
 
 
 def _type(dtype: np.dtype) -> str:
@@ -62,34 +93,36 @@ def _is_local(buffer: Buffer) -> bool:
     return buffer.size * buffer.dtype.itemsize <= _LOCAL_BYTES
 
 
-def module_of(program: Program) -> Module:
-    statements = [*program.block.statements, *program.writes]
-    accesses = [s for s in walk(statements) if isinstance(s, Store | Value) and s.buffer is not None]
+def signature_of(program: Program) -> Signature:
+    accesses = [s for s in walk(program.statements) if isinstance(s, Store | Value) and s.buffer is not None]
     used = dict.fromkeys(s.buffer for s in accesses if s.buffer is not None)
     stored = {s.buffer for s in accesses if isinstance(s, Store)}
     given = {*program.arguments, *program.results}
-    passed = [buffer for buffer in used if buffer in given or not _is_local(buffer)]
+    passed = dict.fromkeys(buffer for buffer in used if buffer in given or not _is_local(buffer))
     inputs = [x for x in program.arguments if isinstance(x, Value)] + [b for b in passed if b not in stored]
     scalars = dict.fromkeys(x for x in program.results if isinstance(x, Value) and x not in program.arguments)
     outputs: list[Value | Buffer] = [*(buffer for buffer in passed if buffer in stored), *scalars]
+    return Signature(inputs, outputs, [buffer for buffer in used if buffer not in passed])
 
-    writer = _Writer()
+
+def module_of(program: Program, strides: Mapping[Buffer, int] | None = None) -> str:
+    """The text of `run`. With `strides`, which set the entries of some buffers apart, it suits a GPU too."""
+    (inputs, outputs, local), writer = signature_of(program), _Writer(strides)
     pointers: dict[Value | Buffer, str] = {item: f"%p{k}" for k, item in enumerate([*inputs, *outputs])}
-    for item, pointer in pointers.items():
-        if isinstance(item, Buffer):
-            writer.names[item] = pointer
-        elif item not in scalars:
-            writer.names[item] = writer.load(pointer, item.dtype)
-    writer.local([buffer for buffer in used if buffer not in pointers])
-    writer.run(statements)
-    for value in scalars:
-        writer.store(pointers[value], writer.name(value), value.dtype)
+    writer.names |= {item: pointer for item, pointer in pointers.items() if isinstance(item, Buffer)}
+    writer.names |= {item: writer.load(pointers[item], item.dtype) for item in inputs if isinstance(item, Value)}
+    writer.local(local)
+    writer.run(program.statements)
+    for item in outputs:
+        if isinstance(item, Value):
+            writer.store(pointers[item], writer.name(item), item.dtype)
     head = f"define internal void @run({', '.join(f'ptr noalias {p}' for p in pointers.values())}) nounwind {{\nentry:"
-    return Module("\n".join([*writer.globals, head, *writer.lines, "ret void\n}"]), inputs, outputs)
+    return "\n".join([*writer.globals, head, *writer.lines, "ret void\n}"])
 
 
 class _Writer:
-    def __init__(self) -> None:
+    def __init__(self, strides: Mapping[Buffer, int] | None) -> None:
+        self.portable, self.strides = strides is not None, strides or {}
         self.lines: list[str] = []
         self.globals: dict[str, None] = {}
         self.names: dict[Value | Buffer, str] = {}
@@ -136,7 +169,7 @@ class _Writer:
 
     def local(self, buffers: Sequence[Buffer]) -> None:
         """Scratch space goes on the stack. Tables lie behind one pointer, or each would need a register of its own."""
-        data, tables = b"", self.let("load volatile ptr, ptr @tables")
+        data, tables = b"", "@data" if self.portable else self.let("load volatile ptr, ptr @tables")
         for buffer in buffers:
             if buffer.table is None:
                 self.names[buffer] = self.let(f"alloca [{buffer.size} x {_in_memory(buffer.dtype)}], align 64")
@@ -149,6 +182,7 @@ class _Writer:
 
     def address(self, buffer: Buffer, place: Value) -> str:
         wide = self.let(f"zext {self.typed(place)} to i64")
+        wide = self.let(f"mul i64 {wide}, {self.strides[buffer]}") if buffer in self.strides else wide
         return self.let(f"getelementptr inbounds {_in_memory(buffer.dtype)}, ptr {self.names[buffer]}, i64 {wide}")
 
     def load(self, pointer: str, dtype: np.dtype) -> str:
@@ -272,6 +306,11 @@ class _Writer:
             return self.shifted(_SHIFTS[op], dtype, *args)
         if op in ("div", "rem") and not is_float:
             return self.divided(op, dtype, *args)
+        if op == "rem" and self.portable:
+            suffix = f"f{8 * dtype.itemsize}"
+            self.globals[f"declare {kind} @llvm.fabs.{suffix}({kind})"] = None
+            self.globals[_REMAINDER.format(kind, suffix)] = None
+            return self.let(f"call {kind} @remainder.{kind}({kind} {args[0]}, {kind} {args[1]})")
         if op in _INSTRUCTIONS:
             return self.let(f"{'f' * is_float}{op} {kind} {', '.join(args)}")
         if op == "neg":

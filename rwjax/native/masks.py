@@ -6,28 +6,23 @@ So under `vmap` no loop has a batched predicate, and nothing selects between who
 
 import collections
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, walk
-from .translate import Program
+from .entries import load, store
+from .jaxprs import Traced
+from .loops import times, while_any
+from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, fixed_turns, walk
+from .translate import Program, translate
 
-_ONE_ENTRY = lax.GatherDimensionNumbers((), (0,), (0,))
+Result = TypeVar("Result")
+
 # Whether a read of a buffer, at a place, met something that it should not have.
 Watch = Callable[[Buffer, Array], Array | bool]
-
-
-@jax.custom_batching.custom_vmap
-def in_any_row(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether any row has it."""
-    return flag
-
-
-in_any_row.def_vmap(lambda size, batched, flag: (in_any_row(flag.any()), False))
 
 
 def _zero(word: Array) -> Array:
@@ -79,6 +74,7 @@ class Evaluation:
     ) -> None:
         self.zero = _zero(unknown)
         self.watch, self.alarmed = watch, jnp.asarray(False)
+        self.overwritten = set(stored_buffers(program.block.statements)) & set(program.arguments)
         self.values: dict[Value, Array] = {}
         self.memory: dict[Buffer, Array] = {}
         self.reads: dict[Buffer, list[Read]] = collections.defaultdict(list)
@@ -88,7 +84,7 @@ class Evaluation:
             else:
                 self.values[item] = self._rounded(jnp.asarray(argument, item.dtype))
         self._run(program.block, active)
-        self.writes = [self._write(store, active) for store in program.writes]
+        self.writes = [self._write(statement, active) for statement in program.writes]
 
     def value(self, value: Value) -> Array:
         if value.number is None:
@@ -104,7 +100,18 @@ class Evaluation:
         if self.watch:
             self.alarmed |= active & self.watch(buffer, place)
         self.reads[buffer].append(Read(jnp.asarray(place), active))
-        return lax.gather(self.contents(buffer), lax.reshape(place, (1,)), _ONE_ENTRY, (1,), mode="promise_in_bounds")
+        value = load(self.contents(buffer), place)
+        return lax.optimization_barrier(value) if buffer in self.overwritten else value
+
+    def lasting(self, buffer: Buffer) -> list[Write]:
+        """The last writes to a buffer, of which none is wanted if a later one replaces it."""
+        writes, lasting = [write for write in self.writes if write.buffer is buffer], []
+        for k, write in enumerate(writes):
+            lasts = write.wanted
+            for later in writes[k + 1 :]:
+                lasts &= ~(later.wanted & (later.place == write.place))
+            lasting.append(write._replace(wanted=lasts))
+        return lasting
 
     def _rounded(self, x: Array | np.ndarray) -> Array:
         """Hide a float's origin from XLA, which would fuse products with sums, and regroup sums."""
@@ -113,9 +120,9 @@ class Evaluation:
         whole = np.dtype(f"u{x.dtype.itemsize}")
         return lax.bitcast_convert_type(lax.bitcast_convert_type(x, whole) ^ self.zero.astype(whole), x.dtype)
 
-    def _write(self, store: Store, active: Array) -> Write:
-        place, value, wanted, taken = map(self.value, store[1:])
-        return Write(store.buffer, place, value, active & wanted & taken)
+    def _write(self, statement: Store, active: Array) -> Write:
+        place, value, wanted, taken = map(self.value, statement[1:])
+        return Write(statement.buffer, place, value, active & wanted & taken)
 
     def _run(self, block: Block, active: Array) -> list[Array]:
         for statement in block.statements:
@@ -168,7 +175,9 @@ class Evaluation:
             return tested([lax.select(turn.going, new, old) for new, old in pairs], turn.going)
 
         first = tested([*map(self.value, loop.initial)], active)
-        enter(*lax.while_loop(lambda turn: in_any_row(turn.going), one_turn, first)[:-1])
+        turns = fixed_turns(loop)
+        last = while_any(one_turn, lambda turn: turn.going, first) if turns is None else times(turns, one_turn, first)
+        enter(*last[:-1])
         self.reads = outside
 
 
@@ -179,10 +188,46 @@ class _Turn(NamedTuple):
     going: Array
 
 
+class Compiled(Generic[Result]):
+    """A function as a scalar program. It may change the first `states` leaves of its arguments into its result's."""
+
+    def __init__(self, function: Callable[..., Result], *arguments: object, states: int = 0) -> None:
+        self.traced = Traced.of(function, *arguments)
+        self.program = translate(self.traced.closed, states, guesses=False)
+
+    @property
+    def shapes(self) -> Result:
+        """The result, with a shape and a type in place of each array."""
+        return self.traced.result([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.traced.closed.out_avals])
+
+    def run(self, arguments: object, unknown: Array, active: Array, watch: Watch | None = None) -> Evaluation:
+        leaves = jax.tree.leaves(arguments) + self.traced.captured
+        return Evaluation(self.program, leaves, active, unknown.astype(jnp.uint32), watch)
+
+    def finished(self, run: Evaluation) -> Result:
+        """The result of a run, once its last writes are made."""
+        scalars = {x: jnp.asarray(run.value(x)) for x in self.program.results if isinstance(x, Value)}
+        writes = {buffer: run.lasting(buffer) for buffer in dict.fromkeys(write.buffer for write in run.writes)}
+        if writes:  # If XLA put a read off until after a write, it would copy the array.
+            pending = [[write[1:] for write in own] for own in writes.values()]
+            found, pending = lax.optimization_barrier((list(scalars.values()), pending))
+            scalars = dict(zip(scalars, found, strict=True))
+            for buffer, own in zip(writes, pending, strict=True):
+                write = Write(buffer, *map(jnp.stack, zip(*own, strict=True)))
+                run.memory[buffer] = stored(run.contents(buffer), write)
+        pairs = zip(self.program.results, self.traced.closed.out_avals, strict=True)
+        return self.traced.result(
+            [scalars[x] if isinstance(x, Value) else run.contents(x).reshape(aval.shape) for x, aval in pairs]
+        )
+
+    def result(self, arguments: object, unknown: Array) -> Result:
+        return self.finished(self.run(arguments, unknown, jnp.asarray(True)))
+
+
 def stored(contents: Array, write: Write) -> Array:
     """A flat array after a write, or after an array of writes to different places."""
     place = jnp.where(write.wanted, write.place, np.uint32(len(contents)))
-    return contents.at[place].set(write.value, mode="drop", wrap_negative_indices=False)
+    return store(contents, place, write.value)
 
 
 def stored_buffers(statements: Sequence[Statement]) -> list[Buffer]:

@@ -177,6 +177,24 @@ def walk(statements: Iterable[Statement]) -> Iterator[Statement]:
             yield from walk(block.statements)
 
 
+def counters(loop: Loop) -> dict[Value, int]:
+    """The carried values that go up by 1 in each turn from a constant, and those constants."""
+    found = {}
+    for value, first, following in zip(loop.carried, loop.initial, loop.body.yields, strict=True):
+        steps = following.op == "add" and following.args[0] is value and following.args[1].number == 1
+        if steps and isinstance(first.number, int):
+            found[value] = first.number
+    return found
+
+
+def fixed_turns(loop: Loop) -> int | None:
+    """How many turns a loop makes, if it only counts up to a constant."""
+    test, firsts = loop.test.yields[0], counters(loop)
+    if test.op == "lt" and test.args[0] in firsts and isinstance(end := test.args[1].number, int):
+        return max(end - firsts[test.args[0]], 0) if end - firsts[test.args[0]] < 2**31 else None
+    return None
+
+
 def has_effect(statement: Statement) -> bool:
     return isinstance(statement, Store) or (isinstance(statement, Value) and statement.op == "prefetch")
 
@@ -242,6 +260,8 @@ class Builder:
                 return first.to(dtype) * b + self.looked_up(
                     np.arange(most + 1, dtype=dtype) * dtype.type(b.number), count
                 )
+        if op == "sub" and b.number == 0:
+            return a
         if a is b and op in COMPARISONS:
             return self.constant(op in ("eq", "le"), BOOL)
         if op in ("lt", "le") and a.most is not None and b.number is not None:

@@ -17,7 +17,7 @@ from .arrays import SMALL, Array, Filled, Listed, Overwritten, Stored, chosen, c
 from .hints import WIDTH, FirstFew
 from .jaxprs import called_jaxpr, is_of_jax, is_tracer, opened, scan_counts, type_of
 from .operations import RULES
-from .program import BOOL, Block, Branch, Buffer, Builder, Loop, Store, Unsupported, Value, blocks_of, prune
+from .program import BOOL, Block, Branch, Buffer, Builder, Loop, Statement, Store, Unsupported, Value, blocks_of, prune
 
 # Arms with fewer statements are both worked out, because a mispredicted branch would cost more.
 _SHORT_ARMS = 80
@@ -36,6 +36,10 @@ class Program:
     block: Block
     writes: list[Store]
     results: list[Value | Buffer]
+
+    @property
+    def statements(self) -> list[Statement]:
+        return [*self.block.statements, *self.writes]
 
 
 def translate(closed: ClosedJaxpr, states: int, guesses: bool = True) -> Program:

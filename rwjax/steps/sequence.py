@@ -67,8 +67,8 @@ def sequentially(
         state: An array, or any pytree of arrays.
         attempts: How many. It may be traced.
         key: A JAX key.
-        executor: "sequential" or "masked", which give the same bits. By default that of `simulate`, or else the one
-            that suits the device.
+        executor: "sequential", "masked" or "kernel", which give the same bits. By default that of `simulate`, or else
+            the one that suits the device.
         generator: "threefry" or "wyrand". By default that of `simulate`, or else the first.
         check: Whether an index out of range, or a bad argument of `random`, is an error. By default that of the model.
 

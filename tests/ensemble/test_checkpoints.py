@@ -29,9 +29,9 @@ def held(path):
 
 def test_a_finished_run_is_extended_without_repeating_it(path, monkeypatch):
     run(path, realisations=20)
-    ranges, tallies = [], runner.Runner.tallies
-    monkeypatch.setattr(runner.Runner, "tallies", lambda self, *ends: ranges.append(ends) or tallies(self, *ends))
-    extended = run(path)
+    ranges, reduced = [], runner.Runner.reduced
+    monkeypatch.setattr(runner.Runner, "reduced", lambda self, *own: ranges.append(own[:2]) or reduced(self, *own))
+    extended = run(path, threads=2)
     assert ranges == [(20, 50), (20, 50)]
     xarray.testing.assert_identical(extended, run())
     with pytest.raises(rw.InputError, match="holds 50 realisations"):
@@ -39,15 +39,15 @@ def test_a_finished_run_is_extended_without_repeating_it(path, monkeypatch):
 
 
 def test_an_interrupted_run_keeps_what_was_finished(path, monkeypatch):
-    tallies = runner.Runner.tallies
+    reduced = runner.Runner.reduced
 
-    def interrupted(self, first, last):
-        yield from tallies(self, first, 13)
+    def interrupted(self, first, last, reduce):
+        yield from reduced(self, first, 13, reduce)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runner.Runner, "tallies", interrupted)
-        run(path)
+        patch.setattr(runner.Runner, "reduced", interrupted)
+        run(path, threads=2)
     assert held(path) == [13, 0]
     xarray.testing.assert_identical(run(path), run())
 

@@ -1,5 +1,4 @@
 import functools
-import socket
 
 import pytest
 import xarray
@@ -11,13 +10,6 @@ from tests.ensemble import job
 @pytest.fixture
 def launch(spawn):
     return functools.partial(spawn, job.__file__)
-
-
-@pytest.fixture
-def port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def finished(process):

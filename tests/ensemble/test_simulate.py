@@ -27,7 +27,7 @@ def test_a_sweep_compiles_once_and_new_values_never(caplog):
     with caplog.at_level(logging.WARNING):
         jax.config.update("jax_log_compiles", True)  # Other threads would not see a context.
         try:
-            swept = run(model, sweep={"move.adhesion": [0, 0.3, -0.3], "move.p": [0.2, 0.9]})
+            swept = run(model, sweep={"move.adhesion": [0, 0.3, -0.3], "move.p": [0.2, 0.9]}, threads=2)
             other = run(rw.with_parameters(model, {"move.adhesion": 0.3, "move.p": 0.9}), realisations=50)
             run(rw.with_parameters(model, {"move.adhesion": 0.7}), realisations=77, seed=3)
         finally:

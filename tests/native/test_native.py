@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rwjax.ensemble.windows import Compiled
 from rwjax.native.calls import ASKS_FOR_METADATA, OFFSETS, natively
+from rwjax.native.masks import Compiled
 
 RNG = np.random.default_rng(0)
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, np.inf, -np.inf, np.nan]

@@ -19,6 +19,7 @@ from ...core.memory import require_memory
 from ...ensemble.observable import Observable
 from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Options, Process
 from ...ensemble.streams import U32, Stream, joined, substream, unit
+from ...native.loops import while_any
 from ..directions import any_direction
 from ..observables import adapted
 from ..space import Position, Space, Vector
@@ -184,7 +185,7 @@ class WalkerProcess(OneSpecies):
             return walkers, joined(*Stream(key, self.options.generator).words(index[None], counters)), stop
 
         first = (walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
-        return lax.while_loop(lambda carry: (carry[0].due <= stop).any(), one_event_each, first)[0]
+        return while_any(one_event_each, lambda carry: (carry[0].due <= stop).any(), first)[0]
 
     def memory(self) -> int:
         return _BYTES_EACH * (1 + sum(part.slots for part in self.parts))

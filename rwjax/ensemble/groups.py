@@ -1,0 +1,111 @@
+"""Variants of a model that run as one batch, and the tallies of their realisations."""
+
+import bisect
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .batches import Swept, form
+from .chunks import Batch
+from .goal import MOST_REALISATIONS, Goal
+from .observable import Observable
+from .process import Process
+from .runner import Rows, Runner
+from .tally import Sums, Tally
+
+
+class Share(NamedTuple):
+    """The rows from `begin` up to `end` of a group. Row n is realisation first + n % each of its member n // each."""
+
+    group: int
+    first: int
+    each: int
+    begin: int
+    end: int
+
+
+class Piece(NamedTuple):
+    """The tally of a variant's realisations from `first` on."""
+
+    variant: int
+    first: int
+    tally: Tally
+
+
+def alike(processes: Sequence[Process], observables: Sequence[Sequence[Observable]]) -> list[list[int]]:
+    """The variants that one compilation can run together."""
+    found: dict[object, list[list[int]]] = {}
+    for k, process in enumerate(processes):
+        groups = found.setdefault(form(process), [])
+        if group := next((group for group in groups if eqx.tree_equal(observables[group[0]], observables[k])), None):
+            group.append(k)
+        else:
+            groups.append([k])
+    return [group for groups in found.values() for group in groups]
+
+
+class Group:
+    """`runner` is given the first process, the batch of all if there are several, and the most rows that are run."""
+
+    def __init__(
+        self,
+        variants: Sequence[int],
+        processes: Sequence[Process],
+        goal: Goal,
+        runner: Callable[[Process, Batch | None, int], Runner],
+    ) -> None:
+        self.variants, self.goal, self.checks = variants, goal, list(goal.checks(0))
+        batch = Swept.of(processes) if len(processes) > 1 else None
+        self.runner = runner(processes[0], batch, goal.realisations * len(processes))
+
+    def next_share(self, number: int, reached: Sequence[int], size: int) -> Share | None:
+        """What to run next, until each variant has `reached` a size. It goes further where that costs nothing."""
+        own = [reached[k] for k in self.variants]
+        low = next((k for k, done in enumerate(own) if done < size), None)
+        if low is None:
+            return None
+        high = next((k for k in range(low, len(own)) if own[k] != own[low]), len(own))
+        members, width = high - low, self.runner.width
+        rows = -(-members * (size - own[low]) // width) * width
+        each = min(rows // members, self.goal.realisations - own[low], MOST_REALISATIONS // len(own))
+        return Share(number, own[low], each, low * each, high * each)
+
+    def pieces(self, share: Share) -> Iterator[Piece]:
+        """In order. None reaches across a size at which the goal is checked."""
+        offset = share.first if self.runner.batch is None else 0
+        self.runner.lay_out(share.first, share.each)
+        cut = functools.partial(self._cut, share, offset)
+        for pieces in self.runner.reduced(offset + share.begin, offset + share.end, cut):
+            yield from pieces
+
+    def _cut(self, share: Share, offset: int, rows: Rows) -> list[Piece]:
+        pieces, begin = [], 0
+        while begin < rows.count:
+            member, turn = divmod(rows.first - offset + begin, share.each)
+            first = share.first + turn
+            count = min(rows.count - begin, share.each - turn, self.checks[bisect.bisect(self.checks, first)] - first)
+            measured = jax.tree.map(lambda leaf, own=slice(begin, begin + count): leaf[own], rows.measured)
+            process = rows.process if rows.batch is None else rows.batch.member(rows.process, member)
+            tally = _tally(process, self.runner.observables, first, count, measured)
+            pieces.append(Piece(self.variants[member], first, tally))
+            begin += count
+        return pieces
+
+
+def _tally(
+    process: Process, observables: Sequence[Observable], first: int, count: int, measured: list[dict[str, np.ndarray]]
+) -> Tally:
+    tally = Tally(count)
+    for observable, raw in zip(observables, measured, strict=True):
+        keep = observable.realisations - first
+        if observable.averaged or keep > 0:
+            for name, values in observable.values(process, raw).items():
+                if observable.averaged:
+                    tally.sums[name] = Sums.of(name, values)
+                if keep > 0:
+                    tally.kept[name] = {first: values[:keep].copy()}
+    return tally

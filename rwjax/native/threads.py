@@ -1,0 +1,210 @@
+"""Running a function as a GPU kernel, with a thread for each row of a `vmap`.
+
+One LLVM module holds a thread's work. On an NVIDIA GPU it is launched as PTX, and on a CPU a loop takes the place of
+the threads.
+"""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from .calls import Call, called, cpu_target
+from .llvm import module_of
+from .machines import ptx
+from .program import Buffer, Loop, Store, Value, counters, walk
+from .translate import Program
+
+State = TypeVar("State")
+
+# XLA's launcher of PTX. It passes a pointer to each operand, and then to each result.
+PTX_TARGET = "__gpu$xla.gpu.ptx"
+# A block is one warp, so that a few thousand threads spread over all of a GPU's cores.
+_BLOCK = 32
+# Up to this size, neighbouring threads often want the same entry of an array, however they choose it.
+_TINY_BYTES = 64
+
+_in_threads = Primitive("in_threads")
+_in_threads.multiple_results = True
+
+
+def in_threads(function: Callable[[State], State], state: State) -> State:
+    """As `natively`. Under `vmap` it remains one call."""
+
+    def run(call: Call, *operands: Array) -> Sequence[Array]:
+        own = tuple(k in call.aliases for k in range(len(operands)))
+        return _in_threads.bind(*operands, launch=_Launch(call, (), own))
+
+    return called(function, state, run, guesses=False)
+
+
+def read_in_step(program: Program) -> set[Buffer]:
+    """The buffers in which neighbouring threads tend to want the same entry at the same time.
+
+    Those are interleaved, entry by entry. Any other is kept whole, so that a thread's nearby entries share a fetch.
+    """
+    statements = list(walk(program.statements))
+    regular = {value for loop in statements if isinstance(loop, Loop) for value in counters(loop)}
+    used, scattered = set[Buffer](), set[Buffer]()
+    for statement in statements:
+        if isinstance(statement, Store | Value):
+            places = (statement.place,) if isinstance(statement, Store) else statement.args
+            in_step = all(place.number is not None or place in regular for place in places)
+            if statement.buffer is not None:
+                (used if in_step else scattered).add(statement.buffer)
+            elif in_step and isinstance(statement, Value):
+                regular.add(statement)
+    return (used - scattered) | {buffer for buffer in scattered if buffer.size * buffer.dtype.itemsize <= _TINY_BYTES}
+
+
+class _Launch(NamedTuple):
+    """Each thread has its `own` part of some operands, and of every result, along leading axes of this `shape`."""
+
+    call: Call
+    shape: tuple[int, ...]
+    own: tuple[bool, ...]
+
+    def __repr__(self) -> str:
+        return f"threads{list(self.shape)}"
+
+    @property
+    def threads(self) -> int:
+        return math.prod(self.shape)
+
+    def private(self) -> list[Value | Buffer]:
+        inputs, outputs, _ = self.call.signature
+        return [*(item for item, own in zip(inputs, self.own, strict=False) if own), *outputs]
+
+    def interleaved(self) -> set[Buffer]:
+        return read_in_step(self.call.program).intersection(self.private())
+
+    def module(self) -> str:
+        """`thread` takes a thread's number, and then the pointers to the whole inputs and outputs."""
+        (inputs, outputs, _), interleaved, private = self.call.signature, self.interleaved(), set(self.private())
+        items, lines = [*inputs, *outputs], []
+        for k, item in enumerate(items):
+            entries = item.size if isinstance(item, Buffer) and item not in interleaved else 1
+            lines.append(f"%skip{k} = mul i64 %thread, {entries * item.dtype.itemsize * (item in private)}")
+            lines.append(f"%own{k} = getelementptr i8, ptr %p{k}, i64 %skip{k}")
+        return "\n".join(
+            [
+                module_of(self.call.program, dict.fromkeys(interleaved, self.threads)),
+                f"define internal void @thread(i64 %thread, {_pointers('p', len(items))}) nounwind {{",
+                *lines,
+                f"call void @run({_pointers('own', len(items))})\nret void\n}}",
+            ]
+        )
+
+
+def _pointers(name: str, count: int, kind: str = "ptr") -> str:
+    return ", ".join(f"{kind} %{name}{k}" for k in range(count))
+
+
+def _on_cpu(launch: _Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[..., Sequence[Array]]:
+    signature = launch.call.signature
+    pointers = _pointers("p", len(signature.inputs) + len(signature.outputs))
+    loop = f"""define internal void @threads({pointers}) nounwind {{
+entry:
+br label %turn
+turn:
+%thread = phi i64 [0, %entry], [%next, %turn]
+call void @thread(i64 %thread, {pointers})
+%next = add i64 %thread, 1
+%more = icmp ult i64 %next, {launch.threads}
+br i1 %more, label %turn, label %end
+end:
+ret void
+}}"""
+    name = cpu_target(f"{launch.module()}\n{loop}", signature, "threads")
+    return jax.ffi.ffi_call(name, shapes, input_output_aliases=launch.call.aliases)
+
+
+def _on_gpu(launch: _Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[..., Sequence[Array]]:
+    (inputs, outputs, _), module = launch.call.signature, launch.module()
+    name = f"rwjax_{hashlib.sha256(f'{module} {launch.threads}'.encode()).hexdigest()[:32]}"
+    read, written = _pointers("in", len(inputs)), _pointers("out", len(outputs))
+    parameters = (
+        _pointers("in", len(inputs), "ptr noalias readonly"),
+        _pointers("aliased", len(launch.call.aliases)),
+        _pointers("out", len(outputs), "ptr noalias"),
+    )
+    kernel = f"""declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+define ptx_kernel void @{name}({", ".join(filter(None, parameters))}) nounwind {{
+%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+%within = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+%first = mul i32 %block, {_BLOCK}
+%number = add i32 %first, %within
+%thread = zext i32 %number to i64
+%wanted = icmp ult i64 %thread, {launch.threads}
+br i1 %wanted, label %work, label %end
+work:
+call void @thread(i64 %thread, {", ".join(filter(None, (read, written)))})
+br label %end
+end:
+ret void
+}}"""
+    code = ptx(f"{module}\n{kernel}").replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n").replace("\t", " ")
+    sizes = (
+        f"grid_x = {-(-launch.threads // _BLOCK)}, grid_y = 1, grid_z = 1, block_x = {_BLOCK}, block_y = 1, block_z = 1"
+    )
+    settings = f'{{name = "{name}", kernel_type = "ptx", kernel_data = "{code}", {sizes}, shared_mem_bytes = 0}}'
+    return jax.ffi.ffi_call(
+        PTX_TARGET,
+        shapes,
+        input_output_aliases=launch.call.aliases,
+        custom_call_api_version=2,
+        legacy_backend_config=settings,
+    )
+
+
+def _launched(
+    target: Callable[[_Launch, Sequence[jax.ShapeDtypeStruct]], Callable[..., Sequence[Array]]],
+    *operands: Array,
+    launch: _Launch,
+) -> list[Array]:
+    call, threads, interleaved = launch.call, launch.threads, launch.interleaved()
+    inputs, outputs, _ = call.signature
+    if not threads:
+        return [jnp.zeros(launch.shape + shape.shape, shape.dtype) for shape in call.shapes]
+    items = [*inputs, *(outputs[k] for k in call.aliases.values())]
+    pairs = zip(operands, items, strict=True)
+    arranged = [operand.reshape(threads, -1).T if item in interleaved else operand for operand, item in pairs]
+    shapes = [
+        jax.ShapeDtypeStruct((shape.size, threads) if item in interleaved else launch.shape + shape.shape, shape.dtype)
+        for item, shape in zip(outputs, call.shapes, strict=True)
+    ]
+    results = zip(target(launch, shapes)(*arranged), outputs, call.shapes, strict=True)
+    return [x.T.reshape(launch.shape + shape.shape) if item in interleaved else x for x, item, shape in results]
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[int | None], launch: _Launch) -> tuple[list[Array], list[int]]:
+    rows = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+
+    def spread(operand: Array, axis: int | None, own: bool) -> Array:
+        if axis is None:
+            return lax.broadcast(operand, (rows,)) if own else operand
+        operand = jnp.moveaxis(operand, axis, 0)
+        return operand if own else jnp.moveaxis(lax.broadcast(operand, launch.shape), len(launch.shape), 0)
+
+    owned = tuple(own or axis is not None for own, axis in zip(launch.own, axes, strict=True))
+    results = _in_threads.bind(
+        *map(spread, operands, axes, launch.own), launch=_Launch(launch.call, (rows, *launch.shape), owned)
+    )
+    return results, [0] * len(results)
+
+
+_in_threads.def_abstract_eval(
+    lambda *_, launch: [jax.core.ShapedArray(launch.shape + shape.shape, shape.dtype) for shape in launch.call.shapes]
+)
+_in_threads.def_impl(lambda *operands, launch: jax.jit(functools.partial(_in_threads.bind, launch=launch))(*operands))
+mlir.register_lowering(_in_threads, mlir.lower_fun(functools.partial(_launched, _on_cpu)), platform="cpu")
+mlir.register_lowering(_in_threads, mlir.lower_fun(functools.partial(_launched, _on_gpu)), platform="cuda")
+batching.primitive_batchers[_in_threads] = _batched

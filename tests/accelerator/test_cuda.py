@@ -1,0 +1,50 @@
+"""What XLA and ptxas make of the executors for an A100. It needs JAX's CUDA plugin, but no device."""
+
+import pytest
+
+from benchmarks import cuda
+from benchmarks.cuda.assembly import assembled
+from benchmarks.cuda.cases import CASES, figure_2d
+from benchmarks.cuda.targets import GPUS, REALISATIONS, has_compiler
+from rwjax.native import loops
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not has_compiler(), reason="there is no CUDA compiler")]
+A100 = GPUS[0]
+# The most kernels in a round of each loop that changes the state.
+KERNELS = {"Figure 2d": [6], "Invasion": [6, 10, 10], "Figure 4": [16], "SIR": [16, 16], "StepModel": [7]}
+# A realisation's scalars take less than this, and each of its arrays more.
+SCALARS = 100
+
+
+def faults(found, most):
+    writing = [loop.one.kernels for loop in found if loop.writes]
+    return {
+        "kernels": any(kernels > limit for kernels, limit in zip(writing, most, strict=True)),
+        "copies": any(loop.one.copied > SCALARS * REALISATIONS for loop in found),
+        "waits": any(loop.waits > 1 / 16 for loop in found),
+    }
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_round_has_few_kernels_copies_no_array_and_seldom_waits(name):
+    found = cuda.masked(CASES[name](), A100)
+    assert not any(faults(found, KERNELS[name]).values()), found
+
+
+def moved_between_tests(case):
+    return cuda.masked(case, A100)[-1].moved
+
+
+def test_the_bytes_of_a_round_do_not_grow_with_the_lattice():
+    assert moved_between_tests(figure_2d(2001)) <= 1.01 * moved_between_tests(figure_2d())
+
+
+def test_a_predicate_for_each_realisation_would_make_them_grow(monkeypatch):
+    monkeypatch.setattr(loops, "in_any_row", lambda flag: flag)
+    assert moved_between_tests(figure_2d(2002)) > 1.5 * moved_between_tests(figure_2d(402))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_ptxas_accepts_each_kernel_and_spills_nothing(name):
+    found = [assembled(ptx, gpu.capability) for ptx in cuda.kernels(CASES[name](), A100) for gpu in GPUS]
+    assert found and all(kernel.instructions > 50 and kernel.spilled_bytes == 0 for kernel in found), found
