@@ -36,7 +36,7 @@ class _Opaque:
     """Keeps JAX from looking into a jaxpr among a primitive's parameters."""
 
     def __init__(self, closed: ClosedJaxpr) -> None:
-        self.run, self.avals = jaxpr_as_fun(closed), closed.out_avals
+        self.closed, self.run, self.avals = closed, jaxpr_as_fun(closed), closed.out_avals
 
 
 def _lowered(context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, closed: _Opaque) -> Sequence[mlir.ir.Value]:

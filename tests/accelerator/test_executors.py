@@ -82,7 +82,7 @@ def test_threads_keep_their_own_arrays_under_nested_vmaps():
 
 def test_arrays_that_are_read_in_step_are_interleaved():
     def function(state):
-        swept, picked, tiny = state
+        _, picked, tiny = state
         return lax.fori_loop(0, 50, lambda k, s: (s[0].at[2 * k].add(picked[s[0][k]] + tiny[s[0][k]]), *s[1:]), state)
 
     program = translate(Traced.of(function, (*np.zeros((2, 100), np.int32), np.zeros(8, np.int32))).closed, 3)
@@ -121,7 +121,7 @@ def unproven():
 
 def test_a_kernel_that_differs_from_the_masked_executor_is_refused(monkeypatch, unproven):
     module = threads._Launch.module
-    monkeypatch.setattr(threads._Launch, "module", lambda launch: module(launch).replace("fmul float", "fadd float", 1))
+    monkeypatch.setattr(threads._Launch, "module", lambda launch: module(launch).replace("fdiv double", "fmul double"))
     with pytest.raises(rw.RunError, match=r'other bits than the masked executor.*Use executor="masked"'):
         FAMILIES["own"].run(executor="kernel", chunk=11)
 
