@@ -1,6 +1,7 @@
 """Epidemics on graphs beside the EoN package, and the cost of a node as the graph grows. Each has one core."""
 
 import functools
+import random
 from typing import Any
 
 import EoN
@@ -16,6 +17,8 @@ RECOVERY, DEGREE, SHARE = 1.0, 6, 0.01
 EPIDEMICS = {"SIR": (0.4, np.linspace(2, 20, 10)), "SIS": (0.3, np.linspace(1, 10, 10))}
 # rwjax runs this many realisations for each of EoN's, and times are for one.
 MORE = 10
+# The SEIR example of EoN's manual, without its weights on nodes.
+SEIR, SEIR_TIMES = {"S + I -> E + I": 0.1, "E -> I": 0.6, "I -> R": 0.1}, np.linspace(10, 100, 10)
 
 
 def _eon(graph: Any, epidemic: str, realisations: int) -> np.ndarray:
@@ -44,6 +47,42 @@ def _beside_eon(name: str, graph: Any, epidemic: str, realisations: int, repeats
     return Row(f"{epidemic} on {name}, {len(graph):,} nodes, a realisation", each[0], "ms", "EoN", each[1])
 
 
+class _Draws(random.Random):
+    """For EoN's `rng`. Given NumPy's, EoN 2.0 copies a whole list at each choice, and fails on weighted edges."""
+
+    def exponential(self, mean: float) -> float:
+        return mean * self.expovariate(1.0)
+
+
+def eon_seir(simulator: str, graph: nx.Graph, first: int, times: np.ndarray, realisations: int) -> np.ndarray:
+    """One of EoN's simulators of any compartments, from the `first` nodes infected."""
+    infection, onset, recovery = SEIR.values()
+    alone = nx.DiGraph([("E", "I", {"rate": onset}), ("I", "R", {"rate": recovery})])
+    induced = nx.DiGraph([(("I", "S"), ("I", "E"), {"rate": infection, "weight_label": "weight"})])
+    start, rng, rows = {node: "I" if node < first else "S" for node in graph}, _Draws(0), []
+    for _ in range(realisations):
+        t, *counts = getattr(EoN, simulator)(graph, alone, induced, start, tuple("SEIR"), tmax=times[-1], rng=rng)
+        rows.append(np.transpose(counts)[np.searchsorted(t, times, side="right") - 1])
+    return np.array(rows)
+
+
+def _seir(nodes: int, realisations: int, repeats: int) -> list[Row]:
+    graph, first = nx.gnm_random_graph(nodes, nodes * 5 // 2, 0), round(SHARE * nodes)
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, len(graph.edges))
+    nx.set_edge_attributes(graph, dict(zip(graph.edges, weights.tolist(), strict=True)), "weight")
+    model = rw.NetworkModel(graph, species=list("SEIR"), rules=[rw.NetworkRule(*rule) for rule in SEIR.items()])
+    size = {"realisations": MORE * realisations, "threads": 1}
+    jobs = {"ours": functools.partial(rw.simulate, model, range(first), SEIR_TIMES, **size)}
+    for simulator in ("Gillespie_simple_contagion", "fast_simple_contagion"):
+        jobs[simulator] = functools.partial(eon_seir, simulator, graph, first, SEIR_TIMES, realisations)
+    (_, ours), *peers = race(jobs, repeats).items()
+    spread, each = ours.result["population_sd"] * np.sqrt((1 + 1 / MORE) / realisations), 1e3 / realisations
+    for name, theirs in peers:
+        require_agreement(name, ours.result["population"], spread, theirs.result)
+    case = f"SEIR on a weighted graph, {nodes:,} nodes, a realisation"
+    return [Row(case, each * ours.seconds / MORE, "ms", f"EoN's {name}", each * peer.seconds) for name, peer in peers]
+
+
 def _by_size(sizes: tuple[int, ...], work: int, repeats: int) -> list[Row]:
     jobs, rng = {}, np.random.default_rng(0)
     for nodes in sizes:
@@ -55,10 +94,11 @@ def _by_size(sizes: tuple[int, ...], work: int, repeats: int) -> list[Row]:
 
 def run(quick: bool) -> list[Row]:
     nodes, repeats = (2_000, 1) if quick else (10_000, 2)
-    random, hubs = nx.gnm_random_graph(nodes, nodes * DEGREE // 2, 0), nx.barabasi_albert_graph(nodes, DEGREE // 2, 0)
+    even, hubs = nx.gnm_random_graph(nodes, nodes * DEGREE // 2, 0), nx.barabasi_albert_graph(nodes, DEGREE // 2, 0)
     return [
-        _beside_eon("a random graph", random, "SIR", 16, repeats),
+        _beside_eon("a random graph", even, "SIR", 16, repeats),
         _beside_eon("a graph with hubs", hubs, "SIR", 16, repeats),
-        _beside_eon("a random graph", random, "SIS", 8, repeats),
+        _beside_eon("a random graph", even, "SIS", 8, repeats),
+        *_seir(nodes, 8, repeats),
         *(_by_size((1_000, 100_000), 10**6, 1) if quick else _by_size((1_000, 100_000, 1_000_000), 4 * 10**6, 2)),
     ]

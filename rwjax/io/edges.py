@@ -15,6 +15,7 @@ from ..core.errors import InputError
 from .account import Account, listing
 from .bulk import rest_of
 from .clocks import is_moment
+from .edge_weights import weight_column, weights_in
 from .joining import require_flags
 from .names import LIKELY_TIMES, Column, Header, Names, names_for, unescaped
 from .numbers import is_number, rough_numbers
@@ -51,6 +52,8 @@ def read_edges(
     sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    weight: Column | bool = False,
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """Read a table with a row for each edge, for `NetworkModel`. The result has the columns source and target.
 
@@ -62,19 +65,22 @@ def read_edges(
         source, target: The columns of the two nodes, by name or by position from 1. By default those with usual
             names, such as source and target or from and to, and else the first two, or the two after a time.
         header: Whether the first row names the columns. It is needed only where the file cannot tell.
-        sheet, encoding, separator: As for `read_measurements`.
+        weight: The column of the edges' weights, which the result then has as `weight`. True takes the one with a
+            usual name, such as weight, if there is one.
+        sheet, encoding, separator, decimal: As for `read_measurements`.
     """
     require_flags(header=header)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of one file of edges, not a {type(path).__name__}.")
     given, account = {"source": source, "target": target}, Account()
     wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
-    layout, sheets = Layout(separator, None, encoding, transpose=False), [] if sheet is None else [sheet]
+    layout, sheets = Layout(separator, decimal, encoding, transpose=False), [] if sheet is None else [sheet]
     (table,) = tables_of(path, sheets, layout, wanted, account, series=False)
     columns = _columns(table, given, header, account)
     if columns[0] == columns[1]:
         raise InputError(f"One column of {table.name} is given as both source and target. Give each its own column.")
-    rest = _plain_rest(table, columns)
+    weighing = weight_column(table, weight, columns)
+    rest = _plain_rest(table, columns) if weighing is None else None
     rows = _rows(table, table.sheet.rows() if rest is None else table.head, *columns)
     if not table.header and header is not False:
         titles = 1 if header else _titles(table, rows, rest)
@@ -84,17 +90,22 @@ def read_edges(
     if rest is None and not any(second for _, _, second, _ in rows):
         raise InputError(f"{table.name} has no row with two nodes. Part them by a comma, a tab or a space.")
     account.columns = {role: table.called(column) for role, column in zip(given, columns, strict=True)}
-    others = [k for k in table.unused(columns) if set(table.first_cells(k)) - {"{}"}]
-    account.left_out = {table.called(k).partition(" ")[2]: "as edges have no weights or times" for k in others}
-    timed = any(map(_is_time, table.header)) if table.header else columns == [1, 2]
-    if source is None and (extra := next((number for number, _, _, further in rows if further > timed), None)):
+    others = [k for k in table.unused(columns) if k != weighing and set(table.first_cells(k)) - {"{}"}]
+    account.left_out = {table.called(k).partition(" ")[2]: "as it names no nodes or weights" for k in others}
+    known = (any(map(_is_time, table.header)) if table.header else columns == [1, 2]) + (weighing is not None)
+    if source is None and (extra := next((number for number, _, _, further in rows if further > known), None)):
+        read = "and no weights. Give weight to read those" if weighing is None else f"with weights in {weighing + 1}"
         account.doubt(
-            f"{table.name}, row {extra}: only columns {columns[0] + 1} and {columns[1] + 1} are read, and edges have "
-            "no weights or times. Give source and target to choose the columns"
+            f"{table.name}, row {extra}: only columns {columns[0] + 1} and {columns[1] + 1} are read, {read}. "
+            "Give source and target to choose the columns"
             + (": source = 2 and target = 3 if the first is a time." if columns == [0, 1] else "."),
             "columns",
         )
-    return account.attach(_frame(table, rows, rest, account), {})
+    frame = _frame(table, rows, rest, account)
+    if weighing is not None:
+        account.columns["weight"] = table.called(weighing)
+        frame["weight"] = weights_in(table, weighing, {number: bool(second) for number, _, second, _ in rows})
+    return account.attach(frame, {})
 
 
 def _is_time(name: str) -> bool:

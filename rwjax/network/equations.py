@@ -1,21 +1,27 @@
-"""Mean field and the pair approximation of an epidemic on a graph.
+"""Mean field and the pair approximation, derived from a network's rule table.
 
-S_k, I_k and R_k count the nodes of degree k, and [AB] the ordered pairs of neighbours in the states A and B. In
-both approximations a susceptible node of degree k is infected at the rate τkθ, where θ is the chance that one of
-its neighbours is infected. They differ in θ.
+X_k counts the nodes of class k in the state X, and [XY] the ordered pairs of neighbours. A rule of two nodes changes
+each at its rate × k × θ, where k is the node's degree, and θ the chance that a neighbour is in the other's state,
+times the weight of their edge. The two approximations differ in θ.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from ..continuum.equation import Equation, System
 from ..core.errors import InputError
 from ..core.layout import Layout
 from ..core.parameters import numpy_for
-from .starts import INFECTED, SUSCEPTIBLE, seeds_of
+from .graph import Graph
+from .printing import text_of
+from .rules import Change, Table
+from .starts import seeds_of
+from .weights import classes
 
 if TYPE_CHECKING:
     from .model import NetworkModel
@@ -24,108 +30,159 @@ if TYPE_CHECKING:
 _FEW = 1e-12
 
 
+class _Begun(NamedTuple):
+    """The state that the start names for each node, and the chance of each state for a node that is so named."""
+
+    named: np.ndarray
+    chances: Array | np.ndarray
+
+    def nodes(self, kind: np.ndarray) -> Array | np.ndarray:
+        """The mean number in each state and class, given the class of each node."""
+        states = len(self.chances)
+        named = np.bincount(states * kind + self.named, minlength=states * (kind.max() + 1))
+        return (named.reshape(-1, states) @ self.chances).T
+
+    def pairs(self, graph: Graph, kind: np.ndarray, kinds: int) -> Array | np.ndarray:
+        """The mean number of ordered pairs in each class and two states, given the class of each edge."""
+        states = len(self.chances)
+        ends = (states * kind + np.repeat(self.named, graph.degrees)) * states + self.named[graph.neighbours]
+        named = np.bincount(ends, minlength=kinds * states**2).reshape(kinds, states, states)
+        return self.chances.T[None] @ named @ self.chances[None]
+
+
+def _means(kind: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(kind, values, 1) / np.maximum(np.bincount(kind, minlength=1), 1)
+
+
 class _Approximation(Equation):
     model: "NetworkModel" = eqx.field(metadata={"inline": True})
     by_degree: bool = eqx.field(static=True)
-
-    paired: ClassVar[bool]
 
     def __check_init__(self) -> None:
         if not isinstance(self.by_degree, bool | np.bool_):
             raise InputError(f"by_degree must be true or false, not {self.by_degree!r}.")
 
-    def discretise(self, start: Any, times: np.ndarray) -> System:
-        model, graph = self.model, self.model.graph
-        seeds = seeds_of(start, graph, model.species)
+    def _begun(self, start: Any) -> _Begun:
+        seeds = seeds_of(start, self.model.graph, self.model.species)
         xp = numpy_for(seeds.densities)
-        # The chances of each state for a node that the start leaves free, names as infected, or as recovered.
-        chances = xp.concatenate([xp.stack(seeds.chances())[None], np.eye(3)[1:]])
-        inward, outward = np.bincount(graph.neighbours, minlength=graph.nodes), graph.degrees
-        codes = (inward * graph.nodes + outward) * self.by_degree
-        _, kind, members = np.unique(codes, return_inverse=True, return_counts=True)
-        named = np.bincount(3 * kind + seeds.named, minlength=3 * len(members)).reshape(-1, 3)
-        state = {"nodes": (named @ chances).T[: len(model.species)]}
-        if self.paired:
-            ends = 3 * np.repeat(seeds.named, outward) + seeds.named[graph.neighbours]
-            pairs = chances.T @ np.bincount(ends, minlength=9).reshape(3, 3) @ chances
-            state["pairs"] = pairs[SUSCEPTIBLE, :2]
-        mean_in, mean_out = (np.bincount(kind, degree) / members for degree in (inward, outward))
-        contacts = np.asarray(float(len(graph.neighbours)))
-        return Compartments(model.infection, model.recovery, mean_in, mean_out, contacts, state, model.species)
+        return _Begun(seeds.named, xp.concatenate([xp.stack(seeds.chances())[None], np.eye(len(seeds.counts) + 1)[1:]]))
 
-    def _lines(self, *further: str) -> str:
-        back = self.model.epidemic == "SIS"
-        lines = [f"dS_k/dt = -τ k θ S_k{' + γ I_k' * back}", "dI_k/dt = τ k θ S_k - γ I_k"]
-        lines += [*["dR_k/dt = γ I_k"] * (not back), *further]
-        degree = "k is each degree in the graph" if self.by_degree else "k is the mean degree"
-        return "\n".join([*lines, f"  τ = {self.model.infection}, γ = {self.model.recovery}, and {degree}"])
+    def _classes(self, *features: np.ndarray) -> np.ndarray:
+        """The class of each node: one for each pair of whole numbers, or one for all."""
+        codes = features[0] * (features[1].max() + 1) + features[1]
+        return np.unique(codes * self.by_degree, return_inverse=True)[1]
 
 
 class MeanField(_Approximation):
-    """θ is the share of all edges that lead from an infected node. With one degree, the classical SIR or SIS."""
+    """Neighbours are independent: θ is the share of all edges that have a node of that state at their other end.
 
-    paired: ClassVar[bool] = False
+    With weights, k is a node's strength. With one class, these are the classical compartment models.
+    """
+
+    def discretise(self, start: Any, times: np.ndarray) -> System:
+        model, graph = self.model, self.model.graph
+        both = np.bincount(graph.neighbours, graph.weights, graph.nodes), graph.strengths
+        kind = self._classes(*(own.astype(np.int64) if graph.weights is None else classes(own) for own in both))
+        inward, outward = (_means(kind, own) for own in both)
+        state = {"nodes": self._begun(start).nodes(kind)}
+        return _Independent(model.table, tuple(model.rates.values()), state, inward, outward, graph.strengths.sum())
 
     def __str__(self) -> str:
-        return self._lines("  θ = Σ k I_k / Σ k N_k")
+        return text_of(self.model.table, self.model.rates, self.model.graph, paired=False, by_degree=self.by_degree)
 
 
 class PairClosure(_Approximation):
-    """θ = [SI] / Σ k S_k, and the neighbours of a susceptible node are independent of each other.
+    """θ_XY = [XY] / Σ k X_k, and the neighbours of a node are independent of each other, given its state.
 
-    By degree this is the compact pairwise model, and with one degree the homogeneous one.
+    By degree this is the compact pairwise model, and with one degree the homogeneous one. Pairs are followed for each
+    class of weight, and an edge's weight is taken to say nothing of its nodes' degrees.
     """
-
-    paired: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.model.graph.directed:
             raise InputError("The pair approximation needs an undirected graph. Use mean_field() for this one.")
 
+    def discretise(self, start: Any, times: np.ndarray) -> System:
+        model, graph, begun = self.model, self.model.graph, self._begun(start)
+        kind, edge_kind = self._classes(graph.degrees, graph.degrees), np.zeros(len(graph.neighbours), np.int64)
+        weights = np.ones(1)
+        if graph.weights is not None:
+            weights = _means(edge_kind := classes(graph.weights), graph.weights)
+        state = {"nodes": begun.nodes(kind), "pairs": begun.pairs(graph, edge_kind, len(weights))}
+        return _Paired(model.table, tuple(model.rates.values()), state, _means(kind, graph.degrees), weights)
+
     def __str__(self) -> str:
-        back = self.model.epidemic == "SIS"
-        return self._lines(
-            f"d[SS]/dt = -2 τ κ θ [SS]{' + 2 γ [SI]' * back}",
-            f"d[SI]/dt = τ κ θ ([SS] - [SI]) - (τ + γ) [SI]{' + γ [II]' * back}",
-            "  θ = [SI] / Σ k S_k",
-            "  κ = Σ k (k - 1) S_k / Σ k S_k",
-        )
+        return text_of(self.model.table, self.model.rates, self.model.graph, paired=True, by_degree=self.by_degree)
 
 
-class Compartments(System):
-    """The state has `nodes` (state, degree) and, for the pair approximation, `pairs`: [SS] and [SI]."""
+class _Compartments(System):
+    """The state has `nodes` (state, class)."""
 
-    infection: Any
-    recovery: Any
-    inward: Any
-    outward: Any
-    contacts: Any  # ordered pairs in all
-    start: dict[str, Any]
-    species: tuple[str, ...] = eqx.field(static=True)
+    table: Table = eqx.field(static=True)
+    rates: tuple[ArrayLike, ...]
+    start: dict[str, Array | np.ndarray]
 
-    def initial(self) -> Any:
+    def initial(self) -> dict[str, Array | np.ndarray]:
         return self.start
 
-    def rate(self, t: Any, y: Any) -> Any:
-        tau, gamma, k, immunity = self.infection, self.recovery, self.inward, len(self.species) > 2
-        susceptible, infected, rates = y["nodes"][SUSCEPTIBLE], y["nodes"][INFECTED], {}
-        if "pairs" in y:
-            (ss, si), exposed = y["pairs"], jnp.maximum((k * susceptible).sum(), _FEW)
-            # Once almost nobody is susceptible these are ratios of round-off, so they are held to their ranges.
-            theta = jnp.clip(si / exposed, -1, 2)
-            others = jnp.clip((k * (k - 1) * susceptible).sum() / exposed, 0, k.max())
-            pressure = tau * others * theta
-            rates["pairs"] = jnp.stack([-2 * pressure * ss, pressure * (ss - si) - (tau + gamma) * si])
-            if not immunity:
-                rates["pairs"] += gamma * jnp.stack([2 * si, self.contacts - ss - 2 * si])
-        else:
-            theta = (self.outward * infected).sum() / jnp.maximum(self.contacts, 1)
-        cases, recoveries = tau * k * theta * susceptible, gamma * infected
-        flows = [-cases, cases - recoveries, recoveries] if immunity else [recoveries - cases, cases - recoveries]
-        return rates | {"nodes": jnp.stack(flows)}
+    def _flow(self, change: Change, amounts: Array) -> Array:
+        """The gain of each state, along a new first axis, when these amounts make a change."""
+        states = np.eye(len(self.table.species), dtype=amounts.dtype)
+        return jnp.tensordot(states[change.after] - states[change.before], amounts, 0)
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: dict[str, Array]) -> dict[str, Array]:
         return {"population": y["nodes"].sum(axis=1)}
 
     def layouts(self) -> dict[str, Layout]:
-        return {"population": Layout({"species": list(self.species)}, "number of nodes")}
+        return {"population": Layout({"species": list(self.table.species)}, "number of nodes")}
+
+
+class _Independent(_Compartments):
+    """`inward` and `outward` are the mean strengths of each class, and `total` is the sum of all weights."""
+
+    inward: Array | np.ndarray
+    outward: Array | np.ndarray
+    total: ArrayLike
+
+    def rate(self, t: Array, y: dict[str, Array]) -> dict[str, Array]:
+        nodes, total = y["nodes"], jnp.where(self.total > 0, self.total, 1)
+        gain = jnp.zeros_like(nodes)
+        for (source, target), rate in zip(self.table.rows, self.rates, strict=True):
+            if target is None:
+                gain += self._flow(source, rate * nodes[source.before])
+                continue
+            acting, exposed = self.outward * nodes[source.before], self.inward * nodes[target.before]
+            gain += self._flow(target, rate * acting.sum() / total * exposed)
+            gain += self._flow(source, rate * exposed.sum() / total * acting)
+        return {"nodes": gain}
+
+
+class _Paired(_Compartments):
+    """The state also has `pairs` (class of weight, state, state). Each class has its mean degree or weight."""
+
+    degrees: Array | np.ndarray
+    weights: Array | np.ndarray
+
+    def rate(self, t: Array, y: dict[str, Array]) -> dict[str, Array]:
+        nodes, pairs, k = y["nodes"], y["pairs"], self.degrees
+        ends = jnp.maximum(nodes @ k, _FEW)
+        # Once a state is almost empty these are ratios of round-off, so they are held to their ranges.
+        others = jnp.clip(nodes @ (k * (k - 1)) / ends, 0, k.max())
+        # `half` has the changes at the first end of each pair, and half of those along its own edge.
+        gain, half = jnp.zeros_like(nodes), jnp.zeros_like(pairs)
+
+        def changing(change: Change, for_nodes: ArrayLike, for_pairs: ArrayLike) -> tuple[Array, Array]:
+            at_first_end = self._flow(change, for_pairs * pairs[:, change.before]).swapaxes(0, 1)
+            return gain + self._flow(change, for_nodes * nodes[change.before]), half + at_first_end
+
+        for (source, target), rate in zip(self.table.rows, self.rates, strict=True):
+            if target is None:
+                gain, half = changing(source, rate, rate)
+                continue
+            along = self.weights * pairs[:, source.before, target.before]
+            half = half.at[:, source.before, target.before].add(-rate * along)
+            half = half.at[:, source.after, target.after].add(rate * along)
+            for change in (source, target) if source.happens else (target,):
+                theta = jnp.clip(along.sum() / ends[change.before], -self.weights.max(), 2 * self.weights.max())
+                gain, half = changing(change, rate * theta * k, rate * theta * others[change.before])
+        return {"nodes": gain, "pairs": half + half.swapaxes(1, 2)}

@@ -1,15 +1,11 @@
-"""The attempts of an epidemic: pick an infected node, which recovers or tries to infect one neighbour.
+"""The attempts on a network: pick a rule and a node in its source's state, which changes or tries one neighbour.
 
-Nodes are in *groups* whose degrees differ by less than a factor of two, and each group lists its infected. A pick
-takes a group, one of `bounds[group]` slots of its list, and one of `widths[group]` places among the neighbours.
-It is void if the slot or the place is empty. So an attempt costs the same whatever the degrees are, and can be
-drawn before the state is known.
-
-`memory` holds `status`, each node's group × 4 + state; `listed`, the infected of each group from its offset on;
-`sizes`, their number in each group; and the numbers `susceptible` and `infected`.
+A pick takes a group and a rule, one of the `bounds` slots of that list, and a place among the neighbours. It is void
+if the slot or the place is empty, or if the neighbour is in another state. So an attempt costs the same whatever the
+degrees are, and can be drawn before the state is known.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,15 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.memory import padded, padded_length
 from ..ensemble.attempts import Attempts, Memory, where, with_entry
-from ..ensemble.odds import exponential_waits, passed
+from ..ensemble.odds import exponential_waits, fine_uniform, passed
 from ..ensemble.streams import U32, Stream, high_product, pick
-from .graph import Graph
-from .starts import INFECTED, RECOVERED, SUSCEPTIBLE
+from .contacts import Contacts
+from .rules import Table
 
-STATE_BITS = 2
-STATE_MASK = 2**STATE_BITS - 1
 # The streams of a realisation.
 KIND, SLOT, WAIT, DITHER, SEED, NUMBER = range(1, 7)
 # Up to this many neighbours in all, a graph stays in a CPU's cache.
@@ -33,64 +26,62 @@ _CACHED = 2**18
 # A masked round ends at its first change, which about one attempt in four makes.
 _WINDOW = 8
 
-
-class Contacts(NamedTuple):
-    """A graph as the attempts read it."""
-
-    first: Array | np.ndarray
-    neighbours: Array | np.ndarray
-    widths: Array | np.ndarray  # the largest degree in each group
-    members: Array | np.ndarray  # the nodes in each group
-    offsets: Array | np.ndarray  # where its list begins
+# A plain bool is known when the event is traced, and costs nothing.
+Flag = Array | bool
 
 
-def arranged(graph: Graph, states: np.ndarray) -> tuple[Contacts, dict[str, np.ndarray]]:
-    """The contacts of a graph, and the memory in which its nodes have these states."""
-    degrees = graph.degrees
-    octave = np.where(degrees > 0, np.frexp(np.maximum(degrees - 1, 0))[1] + 1, 0)
-    group = (np.cumsum(np.bincount(octave) > 0) - 1)[octave]
-    members = np.bincount(group)
-    offsets, widths = members.cumsum() - members, np.zeros_like(members)
-    np.maximum.at(widths, group, degrees)
-    infected = np.flatnonzero(states == INFECTED)
-    listed = np.zeros(padded_length(graph.nodes), np.uint32)
-    sizes = np.bincount(group[infected], minlength=len(members))
-    for k, offset in enumerate(offsets):
-        listed[offset : offset + sizes[k]] = infected[group[infected] == k]
-    memory = {
-        "status": padded((group << STATE_BITS | states).astype(np.uint8)),
-        "listed": listed,
-        "sizes": padded(sizes.astype(np.uint32)),
-        "susceptible": np.array(np.count_nonzero(states == SUSCEPTIBLE), np.uint32),
-        "infected": np.array(len(infected), np.uint32),
-    }
-    neighbours = graph.neighbours if len(graph.neighbours) else np.zeros(1, np.uint32)
-    tables = (widths.astype(np.uint32), members.astype(np.uint32), padded(offsets.astype(np.uint32)))
-    return Contacts(padded(graph.first), padded(neighbours), *tables), memory
+def _flag(values: Sequence[bool], index: Array) -> Flag:
+    if all(values) or not any(values):
+        return values[0]
+    return _entry(values, index) == 1
 
 
-def _entered(memory: Memory, node: Array, status: Array, state: Array | int, is_susceptible: bool) -> Memory:
-    """A node with this `status` takes on another state."""
-    memory = with_entry(memory, "status", node, status >> STATE_BITS << STATE_BITS | state)
-    return memory | {"susceptible": memory["susceptible"] - 1} if is_susceptible else memory
+def _entry(values: Sequence[int], index: Array) -> Array:
+    """`values[index]`. A short table is one word, which spares a load."""
+    bits = max(1, int(max(values)).bit_length())
+    if len(set(values)) == 1:
+        return U32(values[0])
+    if bits * len(values) > 32:
+        return jnp.asarray(np.array(values, np.uint32))[index]
+    return U32(sum(int(value) << bits * k for k, value in enumerate(values))) >> bits * index & (1 << bits) - 1
 
 
-def _infected(memory: Memory, contacts: Contacts, node: Array, status: Array) -> Memory:
-    group = status >> STATE_BITS
-    size = memory["sizes"][group]
-    memory = with_entry(_entered(memory, node, status, INFECTED, True), "listed", contacts.offsets[group] + size, node)
-    return with_entry(memory, "sizes", group, size + 1) | {"infected": memory["infected"] + 1}
+class Passage(NamedTuple):
+    """A node goes from one status to another. It `leaves` a `slot` of a list, and `enters` a list, if they act."""
+
+    node: Array
+    old: Array
+    new: Array
+    slot: Array
+    leaves: Flag
+    enters: Flag
+
+    def made(self, memory: Memory, contacts: Contacts) -> Memory:
+        def listing(memory: Memory, status: Array, slot: Array, node: Array) -> Memory:
+            memory = with_entry(memory, "listed", contacts.offsets[status] + slot, node)
+            return with_entry(memory, "slot", node, slot) if "slot" in memory else memory
+
+        # The last of the old list fills the node's slot.
+        left, joined = jnp.maximum(memory["sizes"][self.old], 1) - 1, memory["sizes"][self.new]
+        last = memory["listed"][contacts.offsets[self.old] + where(self.leaves, left, U32(0))]
+        memory = where(self.leaves, listing(memory, self.old, self.slot, last), memory)
+        memory = where(self.enters, listing(memory, self.new, joined, self.node), memory)
+        memory = with_entry(with_entry(memory, "sizes", self.old, left), "sizes", self.new, joined + 1)
+        return with_entry(memory, "status", self.node, self.new)
 
 
 @dataclass
-class Seeding(Attempts[Memory, Array]):
-    """Take susceptible nodes at random until `staying` are left. The last `infected` of those taken are infected."""
+class Seeding(Attempts[tuple[Memory, Array], Array]):
+    """Take nodes of the first state at random. Beside the memory is how many are still wanted.
+
+    `totals` are the running totals of the numbers that are wanted in the other states, which are filled last to first.
+    """
 
     contacts: Contacts
+    table: Table
     nodes: int
     stream: Stream
-    staying: Array
-    infected: Array
+    totals: Sequence[Array]
 
     def __post_init__(self) -> None:
         self.budget, self.block, self.window = U32(1), 32, _WINDOW
@@ -98,85 +89,115 @@ class Seeding(Attempts[Memory, Array]):
     def draw(self, index: Array) -> Array:
         return pick(*self.stream.words(index, 0), self.nodes)[0]
 
-    def cost(self, state: Memory, draw: Array) -> Array:
+    def cost(self, state: tuple[Memory, Array], draw: Array) -> Array:
         return U32(0)
 
-    def may_act(self, state: Memory, draw: Array) -> Array:
-        return state["status"][draw] & STATE_MASK == SUSCEPTIBLE
+    def may_act(self, state: tuple[Memory, Array], draw: Array) -> Array:
+        return state[0]["status"][draw] & (1 << self.table.bits) - 1 == 0
 
-    def event(self, state: Memory, draw: Array, spent: Array) -> tuple[Memory, Array]:
-        status, infects = state["status"][draw].astype(U32), state["susceptible"] - self.staying <= self.infected
-        taken = where(
-            infects, _infected(state, self.contacts, draw, status), _entered(state, draw, status, RECOVERED, True)
-        )
-        state = where(self.may_act(state, draw), taken, state)
-        return state, state["susceptible"] == self.staying
+    def event(self, state: tuple[Memory, Array], draw: Array, spent: Array) -> tuple[tuple[Memory, Array], Array]:
+        (memory, wanted), acts = state, [k in self.table.acting for k in range(len(self.table.species))]
+        status = memory["status"][draw].astype(U32)
+        becomes = sum(((wanted > total).astype(U32) for total in self.totals[:-1]), U32(1))
+        slot = memory["slot"][draw] if acts[0] else U32(0)
+        passage = Passage(draw, status, status | becomes, slot, acts[0], _flag(acts, becomes))
+        state = where(self.may_act(state, draw), (passage.made(memory, self.contacts), wanted - 1), state)
+        return state, state[1] == 0
 
 
 class Pick(NamedTuple):
-    group: Array
-    spreads: Array  # or else recovers
+    rule: Array
+    status: Array  # of the source
     slot: Array
-    place: Array  # among the neighbours
+    place: Array  # among the neighbours; with weights, a word that gives it once their number is known
+    level: Array | None  # with weights, a uniform variate
     wait: Array
+
+
+class _Aim(NamedTuple):
+    """The source, the node that is sure to change if the attempt `acts`, and the status of that."""
+
+    source: Array
+    node: Array
+    status: Array
+    acts: Array
 
 
 @dataclass
 class Events(Attempts[Memory, Pick]):
-    """The attempts of one epoch, which halts when a group outgrows its bound or the infection dies out."""
+    """The attempts of one epoch, which halts when a list outgrows its bound."""
 
     contacts: Contacts
-    immunity: bool
+    table: Table
     stream: Stream
     epoch: Array
     budget: Array
     expected: Array  # attempts in a whole epoch
-    bounds: Array
-    thresholds: Array  # between the kinds of attempt: recovery and then infection, for each group
+    bounds: Array  # for each status
+    thresholds: Array  # between the kinds of attempt: each rule, for each group
 
     def __post_init__(self) -> None:
         self.window = _WINDOW
         self.streams = [self.stream.beside(label) for label in (KIND, SLOT, WAIT)]
+        self.mask = (1 << self.table.bits) - 1
 
     def draw(self, index: Array) -> Pick:
-        (word, _), which, wait = (stream.words(index, self.epoch) for stream in self.streams)
-        kind = passed(word, self.thresholds)
-        slot, word = pick(*which, self.bounds[kind >> 1])
-        place = high_product(word, self.contacts.widths[kind >> 1])
-        return Pick(kind >> 1, kind & 1 == 1, slot, place, exponential_waits(*wait, self.expected.astype(jnp.float32)))
+        (word, spare), which, wait = (stream.words(index, self.epoch) for stream in self.streams)
+        rows, kind = self.table.rows, passed(word, self.thresholds)
+        group = kind // len(rows)
+        rule = kind - group * len(rows)
+        status = group << self.table.bits | _entry([row.source.before for row in rows], rule)
+        slot, word = pick(*which, self.bounds[status])
+        ticks = exponential_waits(*wait, self.expected.astype(jnp.float32))
+        if self.contacts.weighting is None:
+            return Pick(rule, status, slot, high_product(word, self.contacts.widths[group]), None, ticks)
+        return Pick(rule, status, slot, word, fine_uniform(spare, which[1]), ticks)
 
     def cost(self, state: Memory, draw: Pick) -> Array:
         return draw.wait
 
-    def _node(self, state: Memory, draw: Pick) -> tuple[Array, Array]:
-        """The node that an attempt would change, and whether there is one."""
-        contacts, filled = self.contacts, draw.slot < state["sizes"][draw.group]
-        source = state["listed"][contacts.offsets[draw.group] + draw.slot]
-        edge = contacts.first[source] + draw.place
-        exists = edge < contacts.first[source + 1]
-        neighbour = contacts.neighbours[jnp.where(exists & draw.spreads, edge, 0)]
-        return jnp.where(draw.spreads, neighbour, source), filled & (exists | ~draw.spreads)
+    def _neighbour(self, source: Array, draw: Pick, spreads: Flag) -> tuple[Array, Array]:
+        """The node at the place that was picked, and whether there is one."""
+        contacts, weighting = self.contacts, self.contacts.weighting
+        first, end = jnp.asarray(contacts.first)[source], jnp.asarray(contacts.first)[source + 1]
+        if weighting is None or draw.level is None:
+            exists = first + draw.place < end
+            return jnp.asarray(contacts.neighbours)[jnp.where(exists & spreads, first + draw.place, 0)], exists
+        exists = draw.level < weighting.filled[source]
+        edge = jnp.where(exists & spreads, first + high_product(draw.place, end - first), 0)
+        return jnp.where(draw.level < weighting.keep[edge], contacts.neighbours[edge], weighting.alias[edge]), exists
+
+    def _aim(self, state: Memory, draw: Pick) -> _Aim:
+        rows, filled = self.table.rows, draw.slot < state["sizes"][draw.status]
+        source = state["listed"][self.contacts.offsets[draw.status] + draw.slot]
+        spreads = _flag([row.target is not None for row in rows], draw.rule)
+        neighbour, exists = self._neighbour(source, draw, spreads)
+        node, exists = where(spreads, (neighbour, exists & filled), (source, filled))
+        status = state["status"][node].astype(U32)
+        matches = status & self.mask == _entry([row.main.before for row in rows], draw.rule)
+        return _Aim(source, node, status, exists & matches)
 
     def foresee(self, state: Memory, draw: Pick) -> Iterator[tuple[Array, Array]]:
         if len(self.contacts.neighbours) > _CACHED:
-            yield state["status"], self._node(state, draw)[0]
+            yield state["status"], self._aim(state, draw).node
 
     def may_act(self, state: Memory, draw: Pick) -> Array:
-        node, exists = self._node(state, draw)
-        return exists & (~draw.spreads | (state["status"][node] & STATE_MASK == SUSCEPTIBLE))
+        return self._aim(state, draw).acts
 
-    def event(self, state: Memory, draw: Pick, spent: Array) -> tuple[Memory, Array]:
-        node, exists = self._node(state, draw)
-        status, infects = state["status"][node].astype(U32), draw.spreads & self.may_act(state, draw)
-        outgrows = infects & (state["sizes"][status >> STATE_BITS] >= self.bounds[status >> STATE_BITS])
-        spared = where(exists & ~draw.spreads, self._recovered(state, draw, node, status), state)
-        state = where(infects, _infected(state, self.contacts, node, status), spared)
-        return state, outgrows | (state["infected"] == 0)
+    def event(self, state: Memory, draw: Pick, spent: Array) -> tuple[Memory, Flag]:
+        aim, rows, acting = self._aim(state, draw), self.table.rows, self.table.acting
 
-    def _recovered(self, memory: Memory, draw: Pick, node: Array, status: Array) -> Memory:
-        """The last of the list fills the node's slot."""
-        offset, size = self.contacts.offsets[draw.group], memory["sizes"][draw.group]
-        last = memory["listed"][offset + jnp.maximum(size, 1) - 1]
-        memory = _entered(memory, node, status, RECOVERED if self.immunity else SUSCEPTIBLE, False)
-        memory = with_entry(with_entry(memory, "listed", offset + draw.slot, last), "sizes", draw.group, size - 1)
-        return memory | {"infected": memory["infected"] - 1, "susceptible": memory["susceptible"] + (not self.immunity)}
+        def changed(memory: Memory, node: Array, status: Array, is_main: bool) -> tuple[Memory, Flag]:
+            changes = [row.main if is_main else row.source for row in rows]
+            new = status >> self.table.bits << self.table.bits | _entry([c.after for c in changes], draw.rule)
+            leaves = _flag([change.before in acting for change in changes], draw.rule)
+            enters = _flag([change.after in acting for change in changes], draw.rule)
+            slot = memory["slot"][node] if "slot" in memory else draw.slot
+            outgrows = enters & (memory["sizes"][new] >= self.bounds[new])
+            return Passage(node, status, new, slot, leaves, enters).made(memory, self.contacts), outgrows
+
+        after, halts = changed(state, aim.node, aim.status, True)
+        if (both := _flag([row.target is not None and row.source.happens for row in rows], draw.rule)) is not False:
+            later, outgrows = changed(after, aim.source, draw.status, False)
+            after, halts = where(both, later, after), halts | both & outgrows
+        return where(aim.acts, after, state), aim.acts & halts

@@ -1,10 +1,12 @@
-"""An epidemic bound to a start and to saved times, as `simulate` runs it.
+"""A network model bound to a start and to saved times, as `simulate` runs it.
 
 Time passes in *epochs*. An epoch fixes the bounds of the picks, and so their total rate, and lasts for some
 number of mean waits or until a bound is passed. Waits are memoryless, so the next one may begin afresh.
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,7 +26,9 @@ from ..ensemble.observables import Density, Snapshots
 from ..ensemble.odds import ONE
 from ..ensemble.process import Options, Process
 from ..ensemble.streams import U32, Stream
-from .events import DITHER, NUMBER, SEED, STATE_MASK, Contacts, Events, Pick, Seeding, arranged
+from .contacts import Contacts, arranged
+from .events import DITHER, NUMBER, SEED, Events, Pick, Seeding
+from .rules import Table
 from .starts import seeds_of
 
 if TYPE_CHECKING:
@@ -60,49 +64,55 @@ class State(NamedTuple):
 
 class NetworkProcess(Process):
     contacts: Contacts
-    named: dict[str, Any]  # the memory before anything is random
-    counts_wanted: Any  # of infected and recovered nodes, taken at random; None if no node is
-    chances: Any  # that a further node is infected, and else that it is recovered; None without densities
-    rates: Any  # of recovery and of infection
-    stops: Any
+    named: dict[str, np.ndarray]  # the memory before anything is random
+    counts_wanted: np.ndarray | None  # in each state but the first, taken at random; None if no node is
+    chances: np.ndarray | None  # that a further node takes each, if it took none before; None without densities
+    rates: np.ndarray
+    stops: np.ndarray
     species: tuple[str, ...] = eqx.field(static=True)
+    table: Table = eqx.field(static=True)
     nodes: Nodes = eqx.field(static=True)
     options: Options = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: "NetworkModel", start: Any, times: np.ndarray, options: Options) -> "NetworkProcess":
-        graph, seeds = model.graph, seeds_of(start, model.graph, model.species)
-        infected, recovered = map(float, seeds.densities)
-        chances = np.array([infected, recovered / (1 - infected) if infected < 1 else 0], np.float32).clip(0, 1)
-        contacts, named = arranged(graph, seeds.named)
+        graph, table, seeds = model.graph, model.table, seeds_of(start, model.graph, model.species)
+        densities = np.array(seeds.densities, float)
+        left = 1 - np.append(0, densities.cumsum()[:-1])
+        chances = np.divide(densities, left, out=0 * left, where=left > 0).astype(np.float32).clip(0, 1)
+        contacts, named = arranged(graph, table, seeds.named)
         return cls(
             contacts=contacts,
             named=named,
             counts_wanted=np.array(seeds.counts, np.uint32) if any(seeds.counts) or chances.any() else None,
             chances=chances if chances.any() else None,
-            rates=np.array([model.recovery, model.infection]),
+            rates=np.array(list(model.rates.values())),
             stops=times,
             species=model.species,
+            table=table,
             nodes=Nodes(graph.nodes, graph.labels),
-            options=options,
+            options=options.planned(),
         )
 
+    def retuned(self, model: "NetworkModel", options: Options) -> "NetworkProcess":
+        return dataclasses.replace(self, rates=np.array(list(model.rates.values())))
+
     def init(self, key: Array) -> State:
-        memory, contacts = jax.tree.map(jnp.asarray, (self.named, self.contacts))
+        memory = jax.tree.map(jnp.asarray, self.named)
         if self.counts_wanted is not None:
             executor = executor_named(self.options.executor)
             memory = executor.whole(lambda memory: self._seeded(executor, memory, Stream(key)), memory)
-        epoch = Epoch(U32(0), jnp.zeros((), jnp.float64), _bounds(contacts, memory))
+        epoch = Epoch(U32(0), jnp.zeros((), jnp.float64), self.bounds(memory))
         return State(memory, Clock(epoch, Cursor.first()), key)
 
     def _seeded(self, executor: Executor, memory: Memory, stream: Stream) -> Memory:
         wanted, contacts = list(jnp.asarray(self.counts_wanted)), jax.tree.map(jnp.asarray, self.contacts)
+        free = self.sizes(memory, 0).sum(dtype=U32)
         for k, chance in enumerate(() if self.chances is None else jnp.asarray(self.chances)):
-            left = memory["susceptible"] - wanted[0] - wanted[1]
-            wanted[k] += binomial(executor, stream.beside(NUMBER), U32(k), left, chance)
-        staying = memory["susceptible"] - wanted[0] - wanted[1]
-        seeding = Seeding(contacts, self.nodes.count, stream.beside(SEED), staying, wanted[0])
-        return executor.run(seeding, memory, Cursor.first(), staying < memory["susceptible"])[0]
+            wanted[k] += binomial(executor, stream.beside(NUMBER), U32(k), free - sum(wanted), chance)
+        totals = list(itertools.accumulate(wanted))
+        seeding = Seeding(contacts, self.table, self.nodes.count, stream.beside(SEED), totals)
+        return executor.run(seeding, (memory, totals[-1]), Cursor.first(), totals[-1] > 0)[0][0]
 
     def advance(self, state: State, stop: Array) -> State:
         executor, process = executor_named(self.options.executor), jax.tree.map(jnp.asarray, self)
@@ -117,20 +127,36 @@ class NetworkProcess(Process):
         return form(realisations=observable.realisations) if form else observable
 
     def view(self, state: State) -> Array:
-        return (state.memory["status"][: self.nodes.count] & STATE_MASK).astype(jnp.int8)
+        return (state.memory["status"][: self.nodes.count] & (1 << self.table.bits) - 1).astype(jnp.int8)
 
     def population(self, state: State) -> Array:
-        susceptible, infected = state.memory["susceptible"], state.memory["infected"]
-        numbers = [susceptible, infected, self.nodes.count - susceptible - infected]
-        return jnp.stack(numbers[: len(self.species)]).astype(jnp.int32)
+        return jnp.stack([self.sizes(state.memory, k).sum(dtype=jnp.int32) for k in range(len(self.species))])
 
+    def sizes(self, memory: Memory, state: int) -> Array:
+        """The number of nodes in a state, in each group."""
+        return self.by_group(memory["sizes"], state)
 
-def _bounds(contacts: Contacts, memory: Memory) -> Array:
-    """Room for each group to grow, which adds at most three eighths to the rate of attempts."""
-    members, reach = contacts.members, contacts.widths.astype(jnp.uint64) + 1
-    sizes = memory["sizes"][: len(members)]
-    share = jnp.minimum(memory["infected"], (sizes.astype(jnp.uint64) * reach).sum() // reach).astype(U32)
-    return jnp.minimum(sizes + (sizes >> 3) + share // (4 * len(members)), members)
+    def by_group(self, by_status: Array, state: int) -> Array:
+        return by_status[: len(self.contacts.members) << self.table.bits].reshape(-1, 1 << self.table.bits)[:, state]
+
+    def bounds(self, memory: Memory) -> Array:
+        """Room for each list to grow, which adds at most three eighths to the rate of attempts."""
+        members, widths = jnp.asarray(self.contacts.members), jnp.asarray(self.contacts.widths)
+        if self.contacts.weighting is not None:
+            # Whole numbers in proportion to the widths, and above 1 but for the weakest.
+            widths = widths / widths.max() * 2**20
+
+        def of_state(state: int) -> Array:
+            if state not in self.table.acting:
+                return jnp.zeros_like(members)
+            sizes = self.sizes(memory, state)
+            share = jnp.broadcast_to(sizes.sum(dtype=U32), sizes.shape)
+            if state in self.table.spreading:
+                reach = widths.astype(U32).astype(jnp.uint64) + 1
+                share = jnp.minimum(share, (sizes.astype(jnp.uint64) * reach).sum() // reach).astype(U32)
+            return jnp.minimum(sizes + (sizes >> 3) + share // (4 * len(members)), members)
+
+        return jnp.stack([of_state(state) for state in range(1 << self.table.bits)], axis=1).ravel()
 
 
 @dataclasses.dataclass
@@ -142,9 +168,12 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
 
     def _rates(self, epoch: Epoch) -> tuple[Array, Array]:
         """The running total of the rates of each kind of attempt, and how many attempts a whole epoch should hold."""
-        slots, (recovery, infection) = epoch.bounds.astype(jnp.float64), self.process.rates
-        rates = jnp.stack([slots * recovery, slots * self.process.contacts.widths * infection], axis=1).ravel()
-        return jnp.cumsum(rates), jnp.clip(epoch.bounds.sum(dtype=U32) >> 1, _SHORTEST, _LONGEST)
+        process, rates = self.process, []
+        for row, rate in zip(process.table.rows, process.rates, strict=True):
+            slots = process.by_group(epoch.bounds, row.source.before).astype(jnp.float64)
+            rates.append((slots * process.contacts.widths if row.target else slots) * rate)
+        expected = jnp.clip(epoch.bounds.sum(dtype=U32) >> 1, _SHORTEST, _LONGEST)
+        return jnp.cumsum(jnp.stack(rates, axis=1).ravel()), expected
 
     def attempts(self, state: Memory, clock: Clock[Epoch]) -> tuple[Events, Array]:
         epoch, process = clock.epoch, self.process
@@ -158,7 +187,7 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
             return (jnp.clip(ahead, 0, 1) * ONE).astype(U32), expected, thresholds
 
         budget, expected, thresholds = self.executor.exactly(settings, self.stream.key[0])
-        given = (process.contacts, len(process.species) > 2, self.stream, epoch.number)
+        given = (process.contacts, process.table, self.stream, epoch.number)
         return Events(*given, budget, expected, epoch.bounds, thresholds), budget < ONE
 
     def following(self, state: Memory, clock: Clock[Epoch]) -> Clock[Epoch]:
@@ -170,10 +199,13 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
             return epoch.began + ticks / ONE * expected / jnp.where(ends[-1] > 0, ends[-1], 1)
 
         began = self.executor.exactly(end, self.stream.key[0])
-        return Clock(Epoch(epoch.number + 1, began, _bounds(self.process.contacts, state)), cursor.rewound())
+        return Clock(Epoch(epoch.number + 1, began, self.process.bounds(state)), cursor.rewound())
 
     def can_go_on(self, state: Memory) -> Array:
-        return state["infected"] > 0
+        """Whether any rule has nodes in all of its states."""
+        there = [self.process.sizes(state, k).sum(dtype=U32) > 0 for k in range(len(self.process.species))]
+        possible = [there[row.source.before] & there[row.main.before] for row in self.process.table.rows]
+        return functools.reduce(jnp.logical_or, possible)
 
 
 class _Density(Density):
@@ -191,6 +223,5 @@ class _Snapshots(Snapshots):
         return {"snapshot_species": process.view(state)}
 
     def quantities(self, process: Any) -> dict[str, Quantity]:
-        return {
-            "snapshot_species": Quantity(Layout({"node": process.nodes.coordinate()}, "0 for S, 1 for I and 2 for R"))
-        }
+        meaning = ", ".join(f"{k} for {name}" for k, name in enumerate(process.species))
+        return {"snapshot_species": Quantity(Layout({"node": process.nodes.coordinate()}, meaning))}

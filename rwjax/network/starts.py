@@ -10,12 +10,11 @@ from ..core.parameters import is_traced
 from ..core.starts import SLACK, Start, Uniform
 from .graph import Graph
 
-SUSCEPTIBLE, INFECTED, RECOVERED = range(3)
 _FORMS = "Uniform(count=5), Uniform(density=0.01) or a list of nodes"
 
 
 class Seeds(NamedTuple):
-    """A start in the order of placing. `counts` and `densities` are (infected, recovered)."""
+    """A start in the order of placing. `counts` and `densities` are for each state but the first."""
 
     named: np.ndarray  # the state of each node, before anything is random
     counts: tuple[int, ...]  # among the nodes that were not named
@@ -23,7 +22,7 @@ class Seeds(NamedTuple):
 
     @property
     def free(self) -> int:
-        return int(np.count_nonzero(self.named == SUSCEPTIBLE))
+        return int(np.count_nonzero(self.named == 0))
 
     def chances(self) -> list[Any]:
         """The probability of each state, for a node that was not named."""
@@ -33,19 +32,21 @@ class Seeds(NamedTuple):
 
 
 def seeds_of(start: Any, graph: Graph, species: Sequence[str]) -> Seeds:
-    """A start that names no state is that of the infected. All other nodes are susceptible."""
-    named, counts = np.zeros(graph.nodes, np.uint8), [0, 0]
-    densities: list[Any] = [0.0, 0.0]
-    for name, entry in (start if isinstance(start, Mapping) else {"I": start}).items():
-        if name == species[SUSCEPTIBLE]:
-            raise InputError("The start gives S, but every node that it leaves out is susceptible. Remove S.")
+    """The nodes that a start leaves out are in the first state."""
+    named, counts = np.zeros(graph.nodes, np.uint8), [0] * (len(species) - 1)
+    densities: list[Any] = [0.0] * len(counts)
+    for name, entry in (start if isinstance(start, Mapping) else {_implied(species): start}).items():
+        if name == species[0]:
+            raise InputError(f"The start gives {name}, but so is every node that it leaves out. Remove {name}.")
         if name not in species:
             raise unknown("state in the start", name, species[1:])
         state = species.index(name)
         for part in _parts(entry):
             if not isinstance(part, Start):
-                if named[node := graph.index(part)] not in (SUSCEPTIBLE, state):
-                    raise InputError(f"The start names the node {part!r} under both I and R. Remove it from one.")
+                if (other := named[node := graph.index(part)]) not in (0, state):
+                    raise InputError(
+                        f"The start names the node {part!r} under both {species[other]} and {name}. Remove it from one."
+                    )
                 named[node] = state
             elif not isinstance(part, Uniform):
                 raise InputError(f"Nodes have no positions, so a start is {_FORMS}, not a {type(part).__name__}.")
@@ -59,6 +60,18 @@ def seeds_of(start: Any, graph: Graph, species: Sequence[str]) -> Seeds:
     if not is_traced(densities) and sum(densities) > 1 + SLACK:
         raise InputError(f"The start's densities add up to {sum(densities):g}, but the most is 1. Lower them.")
     return seeds
+
+
+def _implied(species: Sequence[str]) -> str:
+    """The state of a start that names none."""
+    if len(species) == 2:
+        return species[1]
+    if "I" not in species[1:]:
+        raise InputError(
+            f"The start must say which state its nodes have, such as {{{species[1]!r}: [0, 7]}}, or in a "
+            f"scenario [start.{species[1]}]."
+        )
+    return "I"
 
 
 def _parts(entry: Any) -> Iterator[Any]:

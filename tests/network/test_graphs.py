@@ -56,7 +56,7 @@ def test_weights_in_a_matrix_are_not_dropped_in_silence():
     [
         ("edges.csv", {}, [], "read_edges"),
         ([], {}, [], "0 nodes"),
-        ([(0, 1, 2.5)], {}, [], "no weights"),
+        ([(0, 1, 2.5, 1)], {}, [], "two nodes and perhaps a weight"),
         ([([0], 1)], {}, [], "label"),
         ([(0, 5)], {"nodes": 3}, [], "not among nodes"),
         (np.array([[0, 5]]), {"nodes": 3}, [], "not among nodes"),

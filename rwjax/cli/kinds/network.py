@@ -1,4 +1,4 @@
-"""`kind = "network"`: an SIR or SIS epidemic on a graph from a file or from a generator."""
+"""`kind = "network"`: an epidemic, or any other rules, on a graph from a file or from a generator."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 from pydantic import BeforeValidator, model_validator
 
 from ...core.errors import InputError, choice, whole_number
-from ..schema import Keyword, Number, Section, Whole, listed, located, snake
+from ..schema import Keyword, Names, Number, Numbers, Section, Whole, listed, located, snake
 from . import ModelSection
 
 if TYPE_CHECKING:
@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GENERATORS = ("erdos-renyi", "regular", "barabasi-albert", "watts-strogatz")
-_READING = ("source", "target", "header", "sheet", "encoding", "separator")
+_READING = ("source", "target", "header", "sheet", "encoding", "separator", "decimal")
 _KEYS = {
-    "file": (*_READING, "nodes", "directed"),
-    "edges": ("nodes", "directed"),
-    "generator": ("nodes", "degree", "rewiring", "seed"),
+    "file": (*_READING, "nodes", "directed", "weight"),
+    "edges": ("nodes", "directed", "weight"),
+    "generator": ("nodes", "degree", "rewiring", "seed", "weights"),
 }
 # What NetworkX takes for a node or an edge.
 _BYTES_EACH = 400
@@ -40,6 +40,9 @@ class GraphSection(Section):
     sheet: Any = None
     encoding: str | None = None
     separator: str | None = None
+    decimal: str | None = None
+    weight: Any = None
+    weights: Numbers | None = None
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
@@ -52,16 +55,31 @@ class GraphSection(Section):
             raise InputError("A generator needs nodes and degree. Add them.")
         return self
 
-    def arguments(self, folder: Path) -> dict[str, Any]:
-        """The arguments of `NetworkModel` that describe the graph."""
+    def arguments(self, folder: Path, *, weighs: bool) -> dict[str, Any]:
+        """The arguments of `NetworkModel` that describe the graph. If the model `weighs`, a file's weights are read."""
         if self.generator is not None:
-            return {"graph": self._generated(self.generator, self.nodes or 0, self.degree or 0)}
-        graph: Any = self.edges
+            graph = self._generated(self.generator, self.nodes or 0, self.degree or 0)
+            return {"graph": graph} if self.weights is None else {"graph": self._weighted(graph), "weight": True}
+        graph, weight = self.edges, self.weight
         if self.file is not None:
             from ...io.edges import read_edges
 
-            graph = read_edges(folder / self.file, **self.given("file", "nodes", "directed"))
-        return {"graph": graph, "nodes": self.nodes, "directed": self.directed}
+            reading = self.given("file", "nodes", "directed") | {"weight": weighs if weight is None else weight}
+            graph, weight = read_edges(folder / self.file, **reading), None if weight is None else weight is not False
+        return {"graph": graph, "nodes": self.nodes, "directed": self.directed, "weight": weight}
+
+    def _weighted(self, graph: Any) -> Any:
+        """Each edge takes any one of the weights."""
+        import random
+
+        import networkx
+
+        if not self.weights:
+            raise InputError("weights must list at least one number, such as [0.5, 1, 2].")
+        # Seeded by text, so that these draws are independent of the generator's.
+        drawn = random.Random(f"weights {self.seed}").choices(self.weights, k=graph.number_of_edges())
+        networkx.set_edge_attributes(graph, dict(zip(graph.edges, drawn, strict=True)), "weight")
+        return graph
 
     def _generated(self, generator: str, nodes: int, degree: float) -> Any:
         import networkx
@@ -106,21 +124,33 @@ class SeedSection(Section):
         return Uniform(**self.given()) if self.nodes is None else self.nodes
 
 
+class RuleSection(Section):
+    rule: str
+    rate: Number
+    name: str | None = None
+
+
 class Model(ModelSection):
     approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
     start_section: ClassVar[type[Section]] = SeedSection
 
     graph: Annotated[GraphSection, BeforeValidator(lambda value: {"file": value} if type(value) is str else value)]
     epidemic: Keyword | None = None
-    infection: Number
-    recovery: Number
+    infection: Number | None = None
+    recovery: Number | None = None
+    species: Names | None = None
+    rules: Annotated[list[RuleSection], BeforeValidator(listed)] = []  # noqa: RUF012
 
     def build_in(self, folder: Path) -> Any:
         import rwjax as rw
 
         with located("model.graph"):
-            arguments = self.graph.arguments(folder)
-        return rw.NetworkModel(**arguments, **self.given("kind", "graph"))
+            arguments = self.graph.arguments(folder, weighs=bool(self.rules))
+        rules = []
+        for number, section in enumerate(self.rules, 1):
+            with located(f"model.rules[{number}]"):
+                rules.append(rw.NetworkRule(section.rule, **section.given("rule")))
+        return rw.NetworkModel(**arguments, rules=rules, **self.given("kind", "graph", "rules"))
 
     def observables(self) -> dict[str, Any]:
         known = super().observables()

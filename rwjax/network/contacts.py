@@ -1,0 +1,81 @@
+"""A graph as the attempts read it, and the memory of a realisation.
+
+Nodes are in *groups* whose strengths differ by less than a factor of two. A strength is the sum of a node's weights,
+or its degree. A node's *status* is its group and its state in one number. `memory` holds:
+
+- `status`, for each node, and `sizes`, the number of nodes with each status.
+- `listed`: for each status whose nodes act, a list of them from its offset on.
+- `slot`: each node's place in its list, if a node can be taken from a list without having been picked from it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..core.memory import padded, padded_length, require_memory
+from .graph import Graph
+from .rules import Table
+from .weights import aliases
+
+# Nodes that are weaker than the strongest by more than this many factors of two share a group.
+_MOST_OCTAVES = 40
+
+
+class Weighting(NamedTuple):
+    """An edge is followed if a uniform variate is below its `keep`, and else its `alias` if it is below `filled`."""
+
+    filled: Array | np.ndarray  # each node's strength, over the width of its group
+    keep: Array | np.ndarray
+    alias: Array | np.ndarray  # a node
+
+
+class Contacts(NamedTuple):
+    first: Array | np.ndarray
+    neighbours: Array | np.ndarray
+    widths: Array | np.ndarray  # the largest strength in each group
+    members: Array | np.ndarray  # the nodes in each group
+    offsets: Array | np.ndarray  # where the list of each status begins
+    weighting: Weighting | None
+
+
+def _groups(strengths: np.ndarray) -> np.ndarray:
+    """Strengths above 2^(k − 1) and up to 2^k go together. Those of 0 come first."""
+    fraction, octave = np.frexp(strengths)
+    octave = octave - (fraction == 0.5)
+    lowest = octave[strengths.argmax()] - _MOST_OCTAVES
+    octave = np.where(strengths > 0, np.maximum(octave - lowest, 1), 0)
+    return (np.cumsum(np.bincount(octave) > 0) - 1)[octave]
+
+
+def _weighting(graph: Graph, weights: np.ndarray, widths: np.ndarray) -> Weighting:
+    filled, (keep, alias) = graph.strengths / np.where(widths > 0, widths, 1), aliases(graph.first, weights)
+    keep *= np.repeat(filled, graph.degrees)
+    return Weighting(*map(padded, (filled.astype(np.float32), keep.astype(np.float32), graph.neighbours[alias])))
+
+
+def arranged(graph: Graph, table: Table, states: np.ndarray) -> tuple[Contacts, dict[str, np.ndarray]]:
+    """The contacts of a graph, and the memory in which its nodes have these states."""
+    slots = len(table.acting) * graph.nodes
+    require_memory(16.0 * slots, "Listing the nodes in each state", "Use a smaller graph or fewer species.")
+    group = _groups(graph.strengths)
+    members = np.bincount(group)
+    widths = np.zeros(len(members), np.uint32 if graph.weights is None else np.float64)
+    np.maximum.at(widths, group, graph.strengths.astype(widths.dtype))
+
+    status, acts = group << table.bits | states, np.isin(np.arange(1 << table.bits), list(table.acting))
+    sizes, rooms = np.bincount(status, minlength=len(members) << table.bits), np.outer(members, acts).ravel()
+    offsets, slot = np.where(rooms > 0, rooms.cumsum() - rooms, 0), np.empty(graph.nodes, np.uint32)
+    status = status.astype(np.uint8 if len(sizes) <= 256 else np.uint16)
+    slot[np.argsort(status, kind="stable")] = np.arange(graph.nodes) - np.repeat(sizes.cumsum() - sizes, sizes)
+    listed, active = np.zeros(padded_length(slots), np.uint32), np.flatnonzero(acts[states])
+    listed[offsets[status[active]] + slot[active]] = active
+    memory = {"status": padded(status), "listed": listed, "sizes": padded(sizes.astype(np.uint32))}
+    # A random start takes nodes from the first state.
+    if table.acting & {0, *(row.target.before for row in table.rows if row.target)}:
+        memory["slot"] = padded(slot)
+
+    neighbours = graph.neighbours if len(graph.neighbours) else np.zeros(1, np.uint32)
+    weighting = None if graph.weights is None else _weighting(graph, graph.weights, widths[group])
+    tables = (widths, members.astype(np.uint32), padded(offsets.astype(np.uint32)))
+    return Contacts(padded(graph.first), padded(neighbours), *tables, weighting), memory

@@ -1,0 +1,161 @@
+"""The forms in which a graph may be given."""
+
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, whole_number
+from ..core.memory import require_memory
+from .graph import MOST_NODES, Edges, Graph
+
+# Bytes for each node, with its label.
+_NODE_BYTES = 100
+_FORMS = "a NetworkX graph, a square (sparse) matrix, or a list of edges such as [(0, 1), (1, 2)]"
+
+
+def graph_of(given: Any, nodes: Any, directed: Any, weight: bool | str | None, *, weighs: bool) -> Graph:
+    """The graph of the arguments of `NetworkModel`. If `weight` is None, it has any weights if the model `weighs`."""
+    if not isinstance(weight, bool | np.bool_ | str | None):
+        raise InputError(f"weight must be true, false, or the name of an attribute or a column, not {weight!r}.")
+    if directed is not None and not isinstance(directed, bool | np.bool_):
+        raise InputError(f"directed must be true or false, not {directed!r}.")
+    square = isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] != 2
+    whole = square or isinstance(given, Graph) or hasattr(given, "tocoo") or hasattr(given, "is_directed")
+    if whole and nodes is not None:
+        raise InputError("nodes goes with a list of edges. A NetworkX graph or a matrix has its own; remove it.")
+    if isinstance(given, Graph):
+        return given
+    name = weight if isinstance(weight, str) else None
+    if hasattr(given, "is_directed"):
+        edges, directed = _from_networkx(given, name), given.is_directed() and (directed is None or directed)
+    else:
+        edges = _from_matrix(given, directed) if whole else _from_list(given, _labels(nodes), name)
+    if weight and edges.weights is None:
+        raise InputError(
+            f"The edges have no weights under the name {name or 'weight'!r}. Give weight the name of their attribute "
+            "or column, or remove it."
+        )
+    if weight is None and not weighs and edges.weights is not None and np.any(edges.weights != 1):
+        warnings.warn(
+            "The edges' weights are not used: unless weight is true, SIR and SIS have no weights, and each edge is one "
+            "contact. Set weight to true, or to false to agree.",
+            stacklevel=1,
+        )
+    used = weighs if weight is None else weight
+    return Graph(edges if used else edges._replace(weights=None), bool(directed))
+
+
+def _from_networkx(given: Any, name: str | None) -> Edges:
+    if given.is_multigraph() and any(len(keys) > 1 for _, near in given.adjacency() for keys in near.values()):
+        warnings.warn("Parallel edges are one contact. Pass a graph without them to agree.", stacklevel=1)
+    edges = _from_pairs(given.edges(), list(given))
+    weights = [weight for *_, weight in given.edges(data=name or "weight")]
+    if all(weight is None for weight in weights):
+        return edges
+    # As in NetworkX, an edge without the attribute has the weight 1.
+    return edges._replace(weights=np.fromiter((1 if weight is None else weight for weight in weights), object))
+
+
+def _from_matrix(given: Any, directed: Any) -> Edges:
+    from scipy import sparse
+
+    if len(given.shape) != 2 or given.shape[0] != given.shape[1] or given.dtype.kind not in "biuf":
+        raise InputError(f"The graph is an array of shape {given.shape} and type {given.dtype}. Give {_FORMS}.")
+    matrix = sparse.coo_array(given, dtype=float)
+    if not np.all(np.isfinite(matrix.data) & (matrix.data >= 0)):
+        raise InputError("The graph's matrix has negative or missing entries. Write 1 for an edge and 0 for none.")
+    matrix.sum_duplicates()
+    kept = (matrix.data > 0) & (matrix.row != matrix.col)
+    pattern = matrix.tocsr() > 0
+    if directed is None and (pattern != pattern.T).nnz:
+        raise InputError(
+            "The graph's matrix is not symmetric. Set directed to true if the entry (i, j) lets only i act on j, "
+            "or to false if it joins them both ways."
+        )
+    return Edges(range(matrix.shape[0]), matrix.row[kept], matrix.col[kept], matrix.data[kept])
+
+
+def _labels(nodes: Any) -> Sequence[Any] | None:
+    if nodes is None:
+        return None
+    if isinstance(nodes, str) or not isinstance(nodes, Iterable):
+        count = whole_number("nodes", nodes, 1, MOST_NODES)
+        require_memory(_NODE_BYTES * count, f"A graph of {count:,} nodes", "Lower nodes.")
+        return range(count)
+    return [_plain(label) for label in nodes]
+
+
+def _plain(label: Any) -> Any:
+    """A NumPy scalar as Python's, a whole float as an int, and NaN as None."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, float):
+        return int(label) if label.is_integer() else label if label == label else None
+    return label
+
+
+def _from_list(given: Any, labels: Sequence[Any] | None, name: str | None) -> Edges:
+    if hasattr(given, "columns"):
+        return _from_list(_ends_of_table(given), labels, None)._replace(weights=_weights_of_table(given, name))
+    if isinstance(given, np.ndarray) and given.dtype.kind in "iu" and given.ndim == 2:
+        if labels is None:
+            found, ends = np.unique(given.ravel(), return_inverse=True)
+            return Edges(found.tolist(), ends[::2], ends[1::2])
+        if labels == range(len(labels)) and given.min(initial=0) >= 0 and given.max(initial=0) < len(labels):
+            return Edges(labels, given[:, 0], given[:, 1])
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"The graph must be {_FORMS}, not a {type(given).__name__}. read_edges reads a file.")
+    pairs, weights = [], []
+    for edge in given:
+        if not isinstance(edge, tuple | list | np.ndarray) or len(edge) not in (2, 3):
+            raise InputError(f"An edge is two nodes and perhaps a weight, such as (0, 1, 2.5), not {repr(edge)[:60]}.")
+        pairs.append((_plain(edge[0]), _plain(edge[1])))
+        weights += list(edge[2:])
+    if 0 < len(weights) < len(pairs):
+        raise InputError("Some edges have a weight and some have none. Give one to each.")
+    if any(source is None for source, _ in pairs):
+        raise InputError("An edge lacks its first node. Fill it in; only the second may be missing, for a lone node.")
+    edges = _from_pairs([(a, a if b is None else b) for a, b in pairs], labels)
+    return edges._replace(weights=np.fromiter(weights, object)) if weights else edges
+
+
+def _ends_of_table(frame: Any) -> np.ndarray:
+    named = "source" in frame.columns and "target" in frame.columns
+    if not named and len(frame.columns) != 2:
+        raise InputError("A table of edges needs the columns 'source' and 'target', or only two. Select or rename.")
+    ends = frame[["source", "target"]] if named else frame
+    if all(dtype.kind in "iu" for dtype in ends.dtypes) and ends.notna().all(axis=None):
+        return ends.to_numpy(np.int64)
+    return ends.astype(object).where(ends.notna(), None).to_numpy()
+
+
+def _weights_of_table(frame: Any, name: str | None) -> np.ndarray | None:
+    """The column of this name, or else the one with "weight" in its name, if there are others for the nodes."""
+    found = [column for column in frame.columns if (column == name if name else "weight" in str(column).lower())]
+    if not found or len(frame.columns) == 2:
+        return None
+    column = frame["weight" if "weight" in found else found[0]]
+    if len(found) > 1 and "weight" not in found:
+        warnings.warn(f"Any weights are those of the column {found[0]!r}. Set weight to choose another.", stacklevel=1)
+    # A lone node has no edge to weigh.
+    column = column.where(frame["target"].notna(), 1)
+    return column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else column.to_numpy(object)
+
+
+def _from_pairs(pairs: Iterable[Any], labels: Sequence[Any] | None) -> Edges:
+    ends = [end for pair in pairs for end in pair]
+    try:
+        if labels is None:
+            # Sorted, so that the order of the edges does not change a realisation.
+            labels = sorted(set(ends), key=lambda x: (0, x, "") if isinstance(x, numbers.Real) else (1, 0, repr(x)))
+        index = {label: k for k, label in enumerate(labels)}
+        found = np.array([index[end] for end in ends], np.int64)
+    except KeyError as error:
+        raise InputError(f"An edge has the node {error}, which is not among nodes. Add it, or omit nodes.") from None
+    except TypeError:
+        raise InputError("The label of a node must be a number, text or a tuple, and not a list.") from None
+    if len(index) < len(labels):
+        raise InputError("nodes names a node twice. Remove the repeat.")
+    return Edges(labels, found[::2], found[1::2])

@@ -1,0 +1,74 @@
+"""A network's equations as text."""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+
+from jax.typing import ArrayLike
+
+from .graph import Graph
+from .rules import Change, Table
+
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+class _Terms:
+    """The right sides: for each unknown, how many times each term is added."""
+
+    def __init__(self, table: Table, weighted: bool) -> None:
+        self.species, self.weight = table.species, "w " * weighted
+        self.sums: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.joint = "" if all(len(name) == 1 for name in self.species) else ","
+
+    def node(self, state: int) -> str:
+        return f"{self.species[state]}_k"
+
+    def pair(self, *states: int) -> str:
+        return f"[{self.joint.join(self.species[state] for state in sorted(states))}]"
+
+    def move_nodes(self, change: Change, rate: str) -> None:
+        self.sums[self.node(change.before)][f"{rate} {self.node(change.before)}"] -= 1
+        self.sums[self.node(change.after)][f"{rate} {self.node(change.before)}"] += 1
+
+    def move_pairs(self, one: Change, other: Change, rate: str) -> None:
+        """An edge counts as two ordered pairs, which are of one kind if its nodes are alike."""
+        before, after = (one.before, other.before), (one.after, other.after)
+        self.sums[self.pair(*before)][f"{rate} {self.pair(*before)}"] -= 3 - len(set(before))
+        self.sums[self.pair(*after)][f"{rate} {self.pair(*before)}"] += 3 - len(set(after))
+
+    def move_ends(self, change: Change, rate: str) -> None:
+        for state in range(len(self.species)):
+            self.move_pairs(change, Change(state, state), rate)
+
+    def lines(self, unknowns: Iterable[str]) -> list[str]:
+        def term(text: str, count: int) -> str:
+            return f" {'-+'[count > 0]} {f'{abs(count)} ' * (abs(count) > 1)}{text}"
+
+        sides = {name: "".join(term(*item) for item in self.sums[name].items() if item[1]) for name in unknowns}
+        return [f"d{name}/dt ={side.removeprefix(' +') or ' 0'}" for name, side in sides.items()]
+
+
+def text_of(table: Table, rates: Mapping[str, ArrayLike], graph: Graph, *, paired: bool, by_degree: bool) -> str:
+    """The equations for nodes and, if `paired`, for pairs, and then the meaning of their symbols."""
+    terms, names, states = _Terms(table, graph.weights is not None), table.species, range(len(table.species))
+    symbols = [f"r{k}".translate(_SUBSCRIPTS) for k in range(1, len(rates) + 1)]
+    for (source, target), symbol in zip(table.rows, symbols, strict=True):
+        if target is None:
+            terms.move_nodes(source, symbol)
+            terms.move_ends(source, symbol)
+            continue
+        terms.move_pairs(source, target, f"{symbol} {terms.weight}".strip())
+        for own, other, side in ((target, source, "in"), (source, target, "out"))[: 1 + source.happens]:
+            theta = f"θ_{names[own.before] + terms.joint if paired else ''}{names[other.before]}"
+            terms.move_nodes(own, f"{symbol} k_{side} {theta}" if graph.directed else f"{symbol} k {theta}")
+            terms.move_ends(own, f"{symbol} κ_{names[own.before]} {theta}")
+    lines = terms.lines(map(terms.node, states))
+    if paired:
+        lines += terms.lines(itertools.starmap(terms.pair, itertools.combinations_with_replacement(states, 2)))
+        lines += [f"  θ_XY = {'Σ w ' * bool(terms.weight)}[XY] / Σ k X_k", "  κ_X = Σ k (k - 1) X_k / Σ k X_k"]
+        lines += ["  Pairs are counted for each weight w"] * bool(terms.weight)
+    else:
+        lines += ["  θ_X = Σ k X_k / Σ k N_k" + ", with k_out beside k_in and k_in beside k_out" * graph.directed]
+    lines += [f"  {symbol} = {name} = {rate}" for symbol, (name, rate) in zip(symbols, rates.items(), strict=True)]
+    what = "strength" if terms.weight and not paired else "degree"
+    return "\n".join([*lines, f"  k is each {what} in the graph" if by_degree else f"  k is the mean {what}"])

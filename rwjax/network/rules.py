@@ -1,0 +1,102 @@
+"""The rule table of a network: the one statement from which the simulator and the equations are derived."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import equinox as eqx
+from jax.typing import ArrayLike
+
+from ..core.errors import InputError, choice
+from ..core.parameters import Parametrised, parameter
+from ..core.rules import Sides, sides_of
+
+
+class Change(NamedTuple):
+    """The state of a node before and after, as indices into the species."""
+
+    before: int
+    after: int
+
+    @property
+    def happens(self) -> bool:
+        return self.before != self.after
+
+
+class Row(NamedTuple):
+    """What a rule does to one node, or to the `source` and the `target` of an edge."""
+
+    source: Change
+    target: Change | None = None
+
+    @property
+    def main(self) -> Change:
+        """That of the node which is sure to change."""
+        return self.target or self.source
+
+
+class NetworkRule(Parametrised):
+    """A change of one node, "I -> R", or of the two nodes of an edge, "S + I -> E + I".
+
+    A rule of one node fires at `rate` for each node in that state. A rule of two fires at `rate` × weight for each
+    ordered pair of neighbours in those states. In a directed graph, an edge leads from the node that stays as it is to
+    the one that changes. If both change, it leads from the first to the second.
+
+    Args:
+        text: The states before and after, in the same order on both sides.
+        rate: For each unit of time.
+        name: The rate is then the parameter `rules.NAME.rate`, in place of `rules.INDEX.rate`.
+
+    Example:
+        >>> adopt = rw.NetworkRule("A + B -> B + B", rate=1.0, name="adopt")
+        >>> model = rw.NetworkModel([(0, 1), (1, 2)], species=["A", "B"], rules=[adopt])
+        >>> rw.parameters(model)
+        {'rules.adopt.rate': 1.0}
+    """
+
+    text: str = eqx.field(static=True)
+    rate: ArrayLike = parameter(0)
+    name: str | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        before, after = _sides(self.text)
+        if before == after:
+            raise InputError(f"The rule {self.text!r} changes nothing. Correct its right side, or remove it.")
+        if not isinstance(self.name, str | None):
+            raise InputError(f"In the rule {self.text!r}, name must be text, not {self.name!r}.")
+
+
+def _sides(text: str) -> Sides:
+    return sides_of(text, 2, "Write one node on each side, as in 'I -> R', or two, as in 'S + I -> E + I'.")
+
+
+def row_of(text: str, species: Sequence[str]) -> Row:
+    def state(name: str) -> int:
+        return species.index(choice(f"state in the rule {text!r}:", name, species))
+
+    changes = [Change(state(before), state(after)) for before, after in zip(*_sides(text), strict=True)]
+    return Row(*sorted(changes, key=lambda change: change.happens))
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rules without their rates."""
+
+    species: tuple[str, ...]
+    rows: tuple[Row, ...]
+
+    @cached_property
+    def acting(self) -> frozenset[int]:
+        """The states in which a node is the source of some rule."""
+        return frozenset(row.source.before for row in self.rows)
+
+    @cached_property
+    def spreading(self) -> frozenset[int]:
+        """Those in which it is the source of a rule of two nodes."""
+        return frozenset(row.source.before for row in self.rows if row.target)
+
+    @property
+    def bits(self) -> int:
+        """How many hold a state."""
+        return max(2, (len(self.species) - 1).bit_length())
