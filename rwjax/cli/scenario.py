@@ -15,7 +15,7 @@ from ..core.errors import InputError, unknown
 from ..io.text import decode, read_bytes
 from . import catalogue
 from .kinds import ModelSection
-from .schema import keyword, listed, located, per_species, snake
+from .schema import keyword, listed, located, per_species, snake, with_schedules
 from .sections import DataSection, FitSection, RunSection
 from .start import build_start
 
@@ -99,7 +99,7 @@ def read_scenario(source: str, needs: str) -> Scenario:
         raise InputError(f"model.kind is missing. Add one of: {', '.join(catalogue.module_names('kinds'))}.")
     schema = catalogue.module("kinds", snake(str(kind)), "model.kind").Model
     validators: dict[str, Callable[[Any], Any]] = {
-        "model": schema.model_validate,
+        "model": lambda table: schema.model_validate(with_schedules("model", table)),
         "start": per_species(Annotated[list[schema.start_section], BeforeValidator(listed)]),  # type: ignore[name-defined]
         "run": RunSection.model_validate,
         "data": DataSection.model_validate,

@@ -1,6 +1,7 @@
-"""The parts from which the tables of a scenario are declared. Nothing here imports JAX."""
+"""The parts from which the tables of a scenario are declared. Nothing here imports JAX, but to read a schedule."""
 
 import contextlib
+import dataclasses
 import inspect
 import re
 import unicodedata
@@ -55,10 +56,61 @@ Keyword = Annotated[str, AfterValidator(keyword)]
 Keywords = Annotated[Any, AfterValidator(_keywords)]
 
 
+# Keys that take numbers, but are no parameters: they lay out space, time or a graph.
+_UNSCHEDULED = {"size", "origin", "spacing", "x", "y", "z", "centre", "time_step", "values", "angles"}
+_UNSCHEDULED |= {"degree", "rewiring", "weights"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Scheduled:
+    """What `{ schedule = [[0, 0.05], [24, 0.0]] }` is read as: the library's schedule, and its first value."""
+
+    schedule: object
+    first: float | list[float]
+
+    def __repr__(self) -> str:
+        return "a schedule"
+
+
+def with_schedules(key: str, value: Any) -> Any:
+    """A table of a scenario, with a `Scheduled` for each schedule in it. Only those import the library."""
+    if isinstance(value, list):
+        return [with_schedules(f"{key}[{k}]", v) if isinstance(v, dict) else v for k, v in enumerate(value, 1)]
+    if not isinstance(value, dict):
+        return value
+    # A species may have that name too, and then holds a table.
+    rows = next((v for name, v in value.items() if keyword(name) == "schedule" and not isinstance(v, dict)), None)
+    if rows is None:
+        return {name: with_schedules(f"{key}.{name}", own) for name, own in value.items()}
+    from ..core.schedule import Schedule
+
+    with located(key):
+        if len(value) > 1 or key == "model":
+            raise InputError("A schedule stands alone, as a key's value: p = { schedule = [[0, 0.05], [24, 0.0]] }.")
+        try:
+            pairs = TypeAdapter(list[tuple[Number, Number | list[Number]]]).validate_python(rows)
+        except ValidationError:
+            raise InputError("A schedule lists pairs of a time and a value, such as [[0, 0.05], [24, 0.0]].") from None
+        return Scheduled(Schedule(pairs), pairs[0][1])
+
+
 class Section(BaseModel):
     """A table of a scenario. A key that is not a field is refused, with the nearest match."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_schedules(cls, table: Any, validate: Callable[[Any], "Section"]) -> "Section":
+        """A key that takes numbers may hold a schedule, and the library says whether that parameter can change."""
+        found = {k: v for k, v in table.items() if isinstance(v, Scheduled)} if isinstance(table, dict) else {}
+        if not found:
+            return validate(table)
+        section = validate(table | {key: own.first for key, own in found.items()})
+        for key in map(snake, found):
+            if key in _UNSCHEDULED or not all(type(number) is float for number in listed(getattr(section, key))):
+                raise InputError(f"{key} cannot follow a schedule. Give one value.")
+        return section.model_copy(update={snake(key): own.schedule for key, own in found.items()})
 
     @model_validator(mode="before")
     @classmethod

@@ -1,15 +1,13 @@
 """Users' functions under `jit`, which would otherwise keep the values that they captured when first traced."""
 
-import copy
-import dataclasses
 import types
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 
 from .fingerprint import fingerprint
+from .trees import replaced
 
 Tree = TypeVar("Tree")
 
@@ -54,26 +52,4 @@ def watched(value: Any) -> Any:
 
 def as_of_now(tree: Tree) -> Tree:
     """Modules, tuples, lists and dicts with each `UserFunction` in them made anew, also those in static fields."""
-    return _renewed(tree)
-
-
-def _renewed(node: Any) -> Any:
-    if isinstance(node, UserFunction):
-        return UserFunction(node)
-    if isinstance(node, eqx.Module):
-        children: dict[Any, Any] = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-    elif isinstance(node, dict | tuple | list):
-        children = node if isinstance(node, dict) else dict(enumerate(node))
-    else:
-        return node
-    changed = {key: new for key, old in children.items() if (new := _renewed(old)) is not old}
-    if not changed:
-        return node
-    if isinstance(node, eqx.Module):
-        node = copy.copy(node)
-        for name, value in changed.items():
-            object.__setattr__(node, name, value)
-        return node
-    if isinstance(node, dict):
-        return node | changed
-    return getattr(node, "_make", type(node))((children | changed).values())
+    return replaced(tree, UserFunction, UserFunction)

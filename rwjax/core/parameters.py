@@ -1,10 +1,12 @@
 """Parameters: array leaves with a valid range, which sweeps and fits reach by dotted names."""
 
 import dataclasses
+import functools
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 
 from .domain import AXES
 from .errors import InputError, unknown
+from .schedule import Schedule, by_stage, check_stages, is_scheduled
 
 Tree = TypeVar("Tree")
 
@@ -68,8 +71,10 @@ def in_axis_order(value: Any) -> Any:
 def as_leaf(value: Any) -> Any:
     """Numbers as a float64 NumPy array, which keeps its digits whatever JAX's precision is.
 
-    What is no number passes through, for `Parametrised` to refuse by name.
+    A `Schedule` passes through. So does what is no number, for `Parametrised` to refuse by name.
     """
+    if isinstance(value, Schedule):
+        return value
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     if value is None or isinstance(value, str | bool):
@@ -98,22 +103,42 @@ def parameter(
 
 
 class Parametrised(eqx.Module):
-    """A module whose `parameter` fields are checked against their ranges when it is made or changed."""
+    """A module whose `parameter` fields are checked against their ranges when it is made or changed.
+
+    Any of them may hold a `Schedule`. A subclass's `__check_init__` is then run on each stage.
+    """
+
+    # The fields that cannot follow a schedule.
+    unscheduled: ClassVar[tuple[str, ...]] = ()
+    # Those whose schedules make no stages, because the module reads only their `integral` over time.
+    accumulated: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        by_stage(cls, "__check_init__", check_stages)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
+            name, value = f"{type(self).__name__}.{field.name}", getattr(self, field.name)
+            if field.name in self.unscheduled and is_scheduled(value):
+                raise InputError(f"{name} cannot change during a run. Give one value in place of the schedule.")
             if "range" not in field.metadata or (value is None and field.default is None):
                 continue
-            if isinstance(value, field.metadata.get("also", ())):
-                continue
-            name, per_axis = f"{type(self).__name__}.{field.name}", field.metadata["per_axis"]
-            if not eqx.is_array(value) or value.ndim > per_axis:
-                wanted = "a number, or one number for each axis" if per_axis else "a single number"
-                hint = " To vary it in space, give a Field." if "also" in field.metadata else ""
-                raise InputError(f"{name} must be {wanted}, not {_shown(value)}.{hint}")
-            if not is_traced(value) and not field.metadata["range"].holds(np.asarray(value)):
-                raise InputError(f"{name} must be {field.metadata['range']}, not {_shown(value)}.")
+            if isinstance(value, Schedule):
+                for time, own in zip(value.times, value.values, strict=True):
+                    _check_value(name, own, field.metadata, f" from time {time:g}")
+            elif not isinstance(value, field.metadata.get("also", ())):
+                _check_value(name, value, field.metadata)
+
+
+def _check_value(name: str, value: Any, metadata: Mapping[str, Any], when: str = "") -> None:
+    if not eqx.is_array(value) or value.ndim > metadata["per_axis"]:
+        wanted = "a number, or one number for each axis" if metadata["per_axis"] else "a single number"
+        hint = " To vary it in space, give a Field." if "also" in metadata else ""
+        hint = " Give one schedule, whose values are lists." if is_scheduled(value) else hint
+        raise InputError(f"{name} must be {wanted}, not {_shown(value)}{when}.{hint}")
+    if not is_traced(value) and not metadata["range"].holds(np.asarray(value)):
+        raise InputError(f"{name} must be {metadata['range']}, not {_shown(value)}{when}.")
 
 
 def _shown(value: Any) -> str:
@@ -147,20 +172,47 @@ def _slots(node: Any, prefix: str = "", reach: Callable[[Any], Any] = lambda roo
     slots: dict[str, _Slot] = {}
     for name, get, metadata in _children(node):
         child, path = get(node), ".".join(filter(None, [prefix, name]))
+        valid = metadata.get("range", Range() if isinstance(node, dict) else None)
 
         def leaf(root: Any, get: Callable[[Any], Any] = get) -> Any:
             return get(reach(root))
 
-        if not eqx.is_array(child):
+        if isinstance(child, Schedule):
+            for k, value in enumerate(child.values):
+                own = functools.partial(_scheduled_value, leaf, k)
+                slots |= _entries(f"{path}.{k}", value, own, valid, "range" in metadata)
+        elif eqx.is_array(child):
+            slots |= _entries(path, child, leaf, valid, "range" in metadata)
+        else:
             slots |= _slots(child, path, leaf)
-        elif child.ndim == 0 and ("range" in metadata or isinstance(node, dict)):
-            slots[path] = _Slot(leaf, None, metadata.get("range", Range()))
-        elif "range" in metadata:
-            slots |= {f"{path}.{axis}": _Slot(leaf, k, metadata["range"]) for k, axis in enumerate(AXES[: len(child)])}
     return slots
 
 
+def _scheduled_value(schedule: Callable[[Any], Schedule], k: int, root: Any) -> Any:
+    return schedule(root).values[k]
+
+
+def _entries(path: str, value: Any, leaf: Callable[[Any], Any], valid: Range | None, by_axis: bool) -> dict[str, _Slot]:
+    if valid is None or (value.ndim and not by_axis):
+        return {}
+    if not value.ndim:
+        return {path: _Slot(leaf, None, valid)}
+    return {f"{path}.{axis}": _Slot(leaf, k, valid) for k, axis in enumerate(AXES[: len(value)])}
+
+
+def named_schedules(node: Any, prefix: str = "") -> dict[str, Schedule]:
+    """Each schedule, by what the names of its values begin with."""
+    if isinstance(node, Schedule):
+        return {prefix: node}
+    found: dict[str, Schedule] = {}
+    for name, get, _ in _children(node):
+        found |= named_schedules(get(node), ".".join(filter(None, [prefix, name])))
+    return found
+
+
 def _slot(slots: dict[str, _Slot], name: str) -> _Slot:
+    if name not in slots and (parts := [known for known in slots if re.match(rf"{re.escape(str(name))}\.\d", known)]):
+        raise InputError(f"{name!r} is not a single number. Name one of its parts: {', '.join(parts[:12])}.")
     if name not in slots:
         raise unknown("parameter", name, slots)
     return slots[name]

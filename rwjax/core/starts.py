@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +17,8 @@ SLACK = 1e-9
 
 class Start(Parametrised):
     """The base of all starts."""
+
+    unscheduled: ClassVar[tuple[str, ...]] = ("density", "radius", "values")
 
     def check_inside(self, domain: Domain) -> None:
         """Refuse a start that does not lie in the domain."""

@@ -5,17 +5,25 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..core.errors import InputError
-from .names import Column, Names
+from .names import Column, Header, Names
 from .numbers import BadNumber, Decimal, decimal_marks, numbers
 from .tables import Table
 
 _USUAL_NAMES = Names(("weight", "weights", "edge weight"))
+_MOST_TITLES = 5
 
 
 def weight_column(table: Table, given: Column | bool, nodes: Sequence[int]) -> int | None:
     """The column that was asked for or, with True, the one with a usual name if there is one."""
     if given is False:
         return None
+    if not table.header and isinstance(given, bool | str):
+        # Where the nodes' columns have no usual names, the row of names is known only as a title.
+        names = _USUAL_NAMES.sure if given is True else [given]
+        titles = (Header([cell.strip() for cell in row]) for row in table.head[:_MOST_TITLES])
+        found = (column for title in titles for name in names for column in title.named(str(name)))
+        if (named := next((column for column in found if column not in nodes), None)) is not None:
+            return named
     if given is True:
         return table.find("weight", None, _USUAL_NAMES, nodes)
     if (column := table.need("weight", given)) in nodes:

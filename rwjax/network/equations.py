@@ -125,7 +125,7 @@ class _Compartments(System):
     def initial(self) -> dict[str, Array | np.ndarray]:
         return self.start
 
-    def _flow(self, change: Change, amounts: Array) -> Array:
+    def _flow(self, change: Change, amounts: Array | np.ndarray) -> Array:
         """The gain of each state, along a new first axis, when these amounts make a change."""
         states = np.eye(len(self.table.species), dtype=amounts.dtype)
         return jnp.tensordot(states[change.after] - states[change.before], amounts, 0)
@@ -142,7 +142,7 @@ class _Independent(_Compartments):
 
     inward: Array | np.ndarray
     outward: Array | np.ndarray
-    total: ArrayLike
+    total: Array | np.float64
 
     def rate(self, t: Array, y: dict[str, Array]) -> dict[str, Array]:
         nodes, total = y["nodes"], jnp.where(self.total > 0, self.total, 1)
@@ -180,7 +180,7 @@ class _Paired(_Compartments):
                 gain, half = changing(source, rate, rate)
                 continue
             along = self.weights * pairs[:, source.before, target.before]
-            half = half.at[:, source.before, target.before].add(-rate * along)
+            half = half.at[:, source.before, target.before].add(-along * rate)
             half = half.at[:, source.after, target.after].add(rate * along)
             for change in (source, target) if source.happens else (target,):
                 theta = jnp.clip(along.sum() / ends[change.before], -self.weights.max(), 2 * self.weights.max())

@@ -100,6 +100,10 @@ class Graph:
             raise InputError(f"The graph has no node {label!r}. Name one of its own, such as {some}.") from None
 
 
+def _fits_a_float(weight: Any) -> bool:
+    return isinstance(weight, numbers.Real) and not (isinstance(weight, int) and abs(weight) > _HEAVIEST)
+
+
 def _weights(edges: Edges, real: np.ndarray) -> np.ndarray | None:
     """Those of the edges that are no loops, if each is a number in range."""
     if edges.weights is None:
@@ -108,8 +112,7 @@ def _weights(edges: Edges, real: np.ndarray) -> np.ndarray | None:
     if given.dtype.kind in "biuf":
         weights = given.astype("<f8")
     else:
-        usable = [isinstance(w, numbers.Real) and abs(w) <= _HEAVIEST for w in given]
-        weights = np.where(usable, given, np.nan).astype("<f8")
+        weights = np.array([w if _fits_a_float(w) else -1 for w in given], "<f8")
     if (bad := np.flatnonzero(~((weights == 0) | (weights >= _LIGHTEST) & (weights <= _HEAVIEST)))).size:
         a, b = (edges.labels[ends[real][bad[0]]] for ends in (edges.sources, edges.targets))
         raise InputError(

@@ -119,6 +119,10 @@ class NetworkProcess(Process):
         epochs = _Epochs(process, executor, Stream(state.key, self.options.generator), stop)
         return State(*executor.whole(lambda now: flow(executor, epochs, *now), (state.memory, state.clock)), state.key)
 
+    def resumed(self, state: State, stop: Array) -> State:
+        epoch, cursor = state.clock
+        return state._replace(clock=Clock(Epoch(epoch.number + 1, stop, self.bounds(state.memory)), cursor.rewound()))
+
     def memory(self) -> int:
         return 2 * sum(array.nbytes for array in self.named.values())
 

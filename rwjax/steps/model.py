@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from ..core.errors import InputError, positive_number
 from ..core.functions import UserFunction, watched
 from ..core.parameters import as_leaf, is_traced
+from ..core.schedule import Schedule
 from ..ensemble.clocks import steps_until
 from ..ensemble.observable import Observable
 from ..ensemble.process import Model, Options
@@ -29,6 +30,8 @@ def _as_parameters(given: Mapping[str, ArrayLike] | None) -> Parameters:
     def converted(name: str, value: ArrayLike) -> Array | np.ndarray | Parameters:
         if isinstance(value, Mapping):
             return _as_parameters(value)
+        if isinstance(value, Schedule):
+            return value  # type: ignore[return-value]
         if is_traced(value):
             return jnp.asarray(value) if np.ndim(value) else as_leaf(value)
         array = np.asarray(value)
@@ -52,7 +55,7 @@ class StepModel(Model, Generic[State]):
             It is any JAX code, and `key` is a new JAX key at each step. Use `sequentially` for events that must see
             each other's results. It has 64-bit types if the state holds any, or if JAX has them when the model is made.
         parameters: Numbers and arrays by name. A number reaches the step as a traced float, and can be swept and
-            fitted without compiling again.
+            fitted without compiling again. A `Schedule` reaches it as the value in force.
         time_step: The time that a step takes. Saved times must be multiples of it.
         check: Whether an index out of range is an error that names the array. Otherwise JAX's rules hold: such a read
             is clamped, and such a write is dropped.

@@ -116,6 +116,9 @@ class StepProcess(Process):
         # Every realisation takes the same steps, so this loop needs no masks.
         return State(take_steps(Sequential(), one_step, state.own, state.steps, stop), stop, state.key)
 
+    def resumed(self, state: State, stop: Array) -> State:
+        return state
+
     def memory(self) -> int:
         leaves = jax.tree.leaves(shapes_of(self)[0].own)
         return 4 * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)

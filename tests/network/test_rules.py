@@ -234,6 +234,8 @@ def test_every_form_gives_the_same_weights(tmp_path):
     table.to_csv(path := tmp_path / "edges.csv", index=False, sep=";", decimal=",")
     both_ways = [*WEIGHTED, *((b, a, w) for a, b, w in WEIGHTED), (2, 4, 0), (2, 2, 9.0)]
     forms = [graph, table, both_ways, nx.to_scipy_sparse_array(graph), rw.read_edges(path, weight=True)]
+    table.set_axis(["u", "v", "Weight"], axis=1).to_csv(path, index=False)
+    forms.append(rw.read_edges(path, weight=True))
     expected = graph_of(WEIGHTED)
     assert all(graph_of(form) == expected for form in forms)
     assert graph_of(table.rename(columns={"weight": "hours"}), weight="hours") == expected

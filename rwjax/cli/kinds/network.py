@@ -64,8 +64,9 @@ class GraphSection(Section):
         if self.file is not None:
             from ...io.edges import read_edges
 
-            reading = self.given("file", "nodes", "directed") | {"weight": weighs if weight is None else weight}
-            graph, weight = read_edges(folder / self.file, **reading), None if weight is None else weight is not False
+            reading = self.given("file", "nodes", "directed", "weight")
+            graph = read_edges(folder / self.file, **reading, weight=weighs if weight is None else weight)
+            weight = None if weight is None else weight is not False
         return {"graph": graph, "nodes": self.nodes, "directed": self.directed, "weight": weight}
 
     def _weighted(self, graph: Any) -> Any:

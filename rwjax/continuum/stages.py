@@ -1,0 +1,109 @@
+"""An equation with schedules: the system of each stage takes up the state that the last one left."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.alternatives import Alternatives
+from ..core.errors import InputError
+from ..core.layout import Layout
+from ..core.schedule import at_time, stages_of
+from .system import Stiffness, System
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+
+
+class Staged(System):
+    """The rate is that of the stage in force. States are begun and read by the first."""
+
+    stages: Alternatives[System]
+    changes: Array | np.ndarray
+
+    def _begun(self, t: Array) -> Array:
+        return t >= jnp.asarray(self.changes, jnp.result_type(t, float))
+
+    def initial(self) -> Any:
+        return self.stages.first.initial()
+
+    def rate(self, t: Array, y: Any) -> Any:
+        return self.stages.apply(self._begun(t).sum(), lambda stage: stage.rate(t, y))
+
+    def stiffness(self, t: Array, y: Any) -> Stiffness | None:
+        def bounds(stage: System) -> Stiffness | None:
+            return jax.tree.map(lambda bound: jnp.asarray(bound, float), stage.stiffness(t, y))
+
+        return self.stages.apply(self._begun(t).sum(), bounds)
+
+    def sizes(self, y: Any) -> list[Array]:
+        return self.stages.first.sizes(y)
+
+    @property
+    def timed(self) -> bool:
+        return True
+
+    def timed_terms(self, t: Array) -> Any:
+        begun = self._begun(t)
+        return begun, self.stages.apply(begun.sum(), lambda own: own.timed_terms(t)) if self.stages.first.timed else ()
+
+    def observe(self, y: Any) -> dict[str, Any]:
+        return self.stages.first.observe(y)
+
+    def layouts(self) -> dict[str, Layout]:
+        return self.stages.first.layouts()
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        notes, spans = [], itertools.pairwise([0, *self.changes, math.inf])
+        for stage, (begins, ends) in zip(self.stages.each(), spans, strict=True):
+            if (own := (times >= begins) & (times <= ends)).any():
+                notes += stage.check(times[own], jax.tree.map(lambda leaf, own=own: leaf[own], states))
+        return list(dict.fromkeys(notes))
+
+
+def discretise(method: Callable[..., System], equation: Any, start: Any, times: np.ndarray, **options: Any) -> System:
+    def systems(equation: Any) -> list[System]:
+        stages = [stage for stage in stages_of(equation) if stage.begins < times[-1] or not stage.begins]
+        return [method(stage.plain, start, times, **options).staged() for stage in stages]
+
+    found = systems(equation)
+    if len({str(jax.tree.map(np.shape, system.initial())) for system in found}) > 1:
+        # A stage has left out what its own values do not need, such as an axis. Traced values leave out nothing.
+        found = eqx.filter_jit(systems)(equation)
+    changes = [stage.begins for stage in stages_of(equation)[1 : len(found)]]
+    return Staged(Alternatives.of(found), np.array(changes)) if changes else found[0]
+
+
+def plan(
+    method: Callable[..., Result], equation: Tree, start: Any, times: np.ndarray, variants: Sequence[Tree], options: Any
+) -> Result:
+    """One plan suits every stage of every variant."""
+    return method(at_time(equation, 0), start, times, [s.plain for own in variants for s in stages_of(own)], options)
+
+
+def text(method: Callable[..., str], equation: object, **options: bool) -> str:
+    texts = {begins: method(plain, **options) for begins, plain in stages_of(equation)}
+    if len(set(texts.values())) == 1:
+        return texts[0]
+    return "\n".join(f"From time {begins:g}:\n{own}" for begins, own in texts.items())
+
+
+def latex(method: Callable[..., str], equation: object, **options: bool) -> str:
+    texts = {begins: method(plain, **options) for begins, plain in stages_of(equation)}
+    if len(set(texts.values())) == 1:
+        return texts[0]
+    rows = r" \\ ".join(rf"t \ge {begins:g}: & {own}" for begins, own in texts.items())
+    return rf"\begin{{array}}{{ll}} {rows} \end{{array}}"
+
+
+def terms(method: Callable[..., Result], equation: object, **options: bool) -> Result:
+    first, *others = (method(stage.plain, **options) for stage in stages_of(equation))
+    if any(other != first for other in others):
+        raise InputError("The terms change with a schedule. Ask for those of rw.at_time(equation, time).")
+    return first

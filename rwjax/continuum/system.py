@@ -1,0 +1,80 @@
+"""What the solver integrates: finitely many ODEs, with the quantities that can be read from their state."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.layout import Layout
+
+
+class Stiffness(NamedTuple):
+    """Bounds on a system's fastest rates, in units of 1/time. Their sum bounds the Jacobian's eigenvalues.
+
+    `decay` covers diffusion and reactions: 4D/h² on each axis, or twice the fastest rate of leaving a state.
+    `transport` covers waves and drift: 4|v|/h on each axis. If an Euler step of 2 / (decay + transport) keeps
+    the state within its bounds, the explicit method does too. NaN stops the solve, for `check` to explain.
+    """
+
+    decay: Any
+    transport: Any = 0.0
+
+
+def any_state(species: int) -> np.ndarray:
+    """Densities at which no terms are likely to cancel."""
+    return np.sqrt(np.arange(2, species + 2) / 7.3) / species
+
+
+class System(eqx.Module):
+    """The ODEs dy/dt = rate(t, y). Array fields are traced, so changing their values never recompiles.
+
+    A state is any pytree of real arrays. All methods but `layouts` and `check` run under `jit`.
+    """
+
+    @abc.abstractmethod
+    def initial(self) -> Any:
+        """The state at time 0. The solver converts it to JAX's default precision."""
+
+    @abc.abstractmethod
+    def rate(self, t: Any, y: Any) -> Any:
+        """dy/dt, with the structure and shapes of `y`."""
+
+    @abc.abstractmethod
+    def observe(self, y: Any) -> dict[str, Any]:
+        """The results for one state, such as `population`, `profile` and `density`, shaped as in `layouts`."""
+
+    @abc.abstractmethod
+    def layouts(self) -> dict[str, Layout]:
+        """The dimensions and coordinates of each result. Keep `species` even if there is only one."""
+
+    def stiffness(self, t: Any, y: Any) -> Stiffness | None:
+        """Bounds on the fastest rates. With None, the solver estimates them and relies on error control."""
+        return None
+
+    def sizes(self, y: Any) -> list[jax.Array]:
+        """The largest value in each part of a state that may have units of its own, as a species may."""
+        return [jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y)]).max()]
+
+    @property
+    def timed(self) -> bool:
+        """Whether a term may change abruptly in time, so that the solver must look for breaks. Never traced."""
+        return False
+
+    def timed_terms(self, t: Any) -> Any:
+        """If `timed`, the terms at time t, for any fixed state and a few places. Only how they use t matters."""
+        return ()
+
+    def staged(self) -> "System":
+        """The form that can be a stage of a schedule: its state means the same whatever the parameters are."""
+        return self
+
+    def check(self, times: np.ndarray, states: Any) -> list[str]:
+        """Raise RunError if the solution cannot be used, and return a sentence for each doubt about it.
+
+        `states` is the state as NumPy arrays, with a leading axis for `times`. After a failed solve it holds
+        what was reached, ending with the last good state, so that the error can name the cause.
+        """
+        return []

@@ -1,0 +1,42 @@
+"""Rebuilding modules, dicts, tuples and lists without their constructors, whose checks may be what is calling."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+
+Tree = TypeVar("Tree")
+Kind = TypeVar("Kind")
+# Whether to look into a field of a module.
+Enters = Callable[[eqx.Module, dataclasses.Field[Any]], bool]
+
+
+def children_of(node: object, enters: Enters) -> Mapping[Any, object]:
+    if isinstance(node, eqx.Module):
+        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node) if enters(node, field)}
+    return node if isinstance(node, dict) else dict(enumerate(node)) if isinstance(node, tuple | list) else {}
+
+
+def with_children(node: Any, changed: Mapping[Any, object]) -> Any:
+    if not changed:
+        return node
+    if isinstance(node, eqx.Module):
+        node = copy.copy(node)
+        for name, value in changed.items():
+            object.__setattr__(node, name, value)
+        return node
+    if isinstance(node, dict):
+        return {**node, **changed}
+    return getattr(node, "_make", type(node))(changed.get(k, old) for k, old in enumerate(node))
+
+
+def replaced(tree: Tree, kind: type[Kind], function: Callable[[Kind], Any], enters: Enters = lambda *_: True) -> Tree:
+    """The tree with `function` applied to each part of a kind. What holds no such part is not copied."""
+    if isinstance(tree, kind):
+        return function(tree)
+    children = children_of(tree, enters).items()
+    return with_children(
+        tree, {key: new for key, old in children if (new := replaced(old, kind, function, enters)) is not old}
+    )

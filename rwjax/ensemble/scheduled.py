@@ -1,0 +1,130 @@
+"""A model with schedules as `simulate` runs it: the process of each stage takes up the state that the last one left.
+
+Every stage is planned for the same *moments*, which are the saved times and the times of change. A *leg* leads from
+one moment to the next, under one stage.
+"""
+
+import dataclasses
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.alternatives import Alternatives
+from ..core.errors import InputError
+from ..core.parameters import named_schedules
+from ..core.schedule import is_scheduled, stages_of
+from ..core.times import is_whole
+from ..native.masks import in_any_row
+from .attempts import where
+from .process import Model, Options, Process
+from .streams import U32
+
+
+def plan(model: Model, start: Any, times: np.ndarray, options: Options) -> Process:
+    """`model.plan`, for a model that may have schedules."""
+    if not is_scheduled(model):
+        return model.plan(start, times, options)
+    begins, models = zip(*stages_of(model), strict=True)
+    _check_ticks(model, {plain.tick for plain in models})
+    changes = np.array(begins[1:])
+    moments = np.union1d(times, changes[changes < times[-1]])
+
+    # Also the stages after the last time, so that what they share does not depend on it.
+    def planned(options: Options) -> Alternatives[Process]:
+        return _together([plain.plan(start, moments, options) for plain in models])
+
+    stages = planned(options)
+    if len(stages.stacks) > 1 and options.specialise:
+        general = planned(dataclasses.replace(options, specialise=False))
+        stages = general if len(general.stacks) < len(stages.stacks) else stages
+    ends = np.searchsorted(moments, times).astype(np.uint32) + 1
+    legs = Legs(np.append(np.uint32(0), ends[:-1]), ends)
+    return ScheduledProcess(legs, stages.first.species, stages, np.searchsorted(changes, moments).astype(np.uint32))
+
+
+def _together(processes: Sequence[Process]) -> Alternatives[Process]:
+    return Alternatives.of(type(processes[0]).sharing(processes))
+
+
+def _check_ticks(model: Model, ticks: set[float | None]) -> None:
+    if len(ticks) > 1:
+        raise InputError(
+            "On the discrete clock, rate sets the length of a step, and cannot follow a schedule. Give one rate, or "
+            "set clock to 'continuous'."
+        )
+    if (tick := ticks.pop()) is None:
+        return
+    for name, schedule in named_schedules(model).items():
+        if between := [time for time in schedule.times if time > 0 and not is_whole(np.array(time / tick))]:
+            raise InputError(
+                f"{name} changes at {between[0]:.12g}, which is no multiple of the time step {tick:g}. Use a multiple, "
+                f"such as {max(1, round(between[0] / tick)) * tick:g}."
+            )
+
+
+class Legs(NamedTuple):
+    """The legs to a saved time, from `first` up to `last`, each known by the moment at which it ends."""
+
+    first: Array | np.ndarray
+    last: Array | np.ndarray
+
+
+class ScheduledProcess(Process):
+    """All that it does not define is that of its first stage, by which states are begun and measured."""
+
+    stops: Legs
+    species: tuple[str, ...] = eqx.field(static=True)
+    stages: Alternatives[Process]
+    stage_of_leg: Array | np.ndarray
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "stages":
+            raise AttributeError(name)
+        return getattr(self.stages.first, name)
+
+    def init(self, key: Array) -> Any:
+        return self.stages.first.init(key)
+
+    def memory(self) -> int:
+        return self.stages.first.memory()
+
+    def advance(self, state: Any, stop: Legs) -> Any:
+        stage_of_leg = jnp.asarray(self.stage_of_leg)
+
+        def one_leg(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, leg = carry
+            before = jnp.maximum(leg, 1) - 1
+
+            def run(stage: Process) -> Any:
+                began, ends = (jax.tree.map(operator.itemgetter(k), _on_device(stage.stops)) for k in (before, leg))
+                changes = stage_of_leg[leg] != stage_of_leg[before]
+                return stage.advance(where(changes, stage.resumed(state, began), state), ends)
+
+            return self.stages.apply(stage_of_leg[leg], run), leg + 1
+
+        # Every realisation has the same legs, so this loop needs no masks.
+        return lax.while_loop(lambda carry: in_any_row(carry[1] < stop.last), one_leg, (state, U32(stop.first)))[0]
+
+    def grown(self) -> "ScheduledProcess":
+        return dataclasses.replace(self, stages=Alternatives.of([stage.grown() for stage in self.stages.each()]))
+
+    def retuned(self, model: Model, options: Options) -> "ScheduledProcess | None":
+        pairs = zip(self.stages.each(), stages_of(model), strict=True)
+        retuned = [new for old, stage in pairs if (new := old.retuned(stage.plain, options)) is not None]
+        return dataclasses.replace(self, stages=_together(retuned)) if len(retuned) == len(self.stages.places) else None
+
+
+def _on_device(stops: Any) -> Any:
+    return jax.tree.map(jnp.asarray, stops)
+
+
+# `__getattr__` is not asked for what the base class has.
+for _name in vars(Process).keys() - vars(ScheduledProcess).keys() - {"stops", "species"}:
+    if not _name.startswith("_"):
+        setattr(ScheduledProcess, _name, property(operator.attrgetter(f"stages.first.{_name}")))
