@@ -1,6 +1,7 @@
 import dataclasses
 import functools
 import itertools
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +11,13 @@ import xarray
 from scipy import linalg
 
 import rwjax as rw
+from rwjax.ensemble.scheduled import plan
 from rwjax.points import Birth, Death, Gaussian, Interaction, TopHat
 from tests.lattice import oracle
 from tests.lattice.cases import RING, start_of
+from tests.lowering import lowered_for_cuda, native_calls_in_place, stays_on_the_device
 from tests.network import oracle as graphs
-from tests.schedules.cases import CASES, steps
+from tests.schedules.cases import BLOCK, CASES, lattice, steps
 
 SAMPLES = 30_000
 slow = pytest.mark.slow
@@ -235,3 +238,14 @@ def test_a_checkpoint_knows_the_times_and_the_values_of_a_schedule(tmp_path):
     for other in ({0: 0.3, 1.5: 0, 2.5: 0.1}, {0: 0.3, 1: 0, 2.5: 0.2}):
         with pytest.raises(rw.InputError, match=r"model\.birth\.p"):
             rw.simulate(dataclasses.replace(model, birth=rw.Birth(rw.Schedule(other))), start, [3], **settings)
+
+
+@slow
+def test_many_stages_share_one_compiled_loop_that_stays_on_an_accelerator():
+    def scheduled(stages):
+        model = lattice(move=rw.Move(0.5), birth=rw.Birth(rw.Schedule({k / 2: k / 100 for k in range(stages)})))
+        return types.SimpleNamespace(plan=functools.partial(plan, model), default_observables=model.default_observables)
+
+    few, many = (lowered_for_cuda(scheduled(stages), BLOCK) for stages in (2, 50))
+    assert stays_on_the_device(many) and few.count("stablehlo.while") == many.count("stablehlo.while")
+    assert native_calls_in_place(scheduled(50), BLOCK) == native_calls_in_place(rw.at_time(lattice(), 0), BLOCK)

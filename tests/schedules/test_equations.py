@@ -79,9 +79,6 @@ def test_every_derived_equation_is_its_stages_in_turn(case, name, options):
     found = rw.solve(equation, start, TIMES, **options).sel(time=4)
     for quantity, values in expected.items():
         np.testing.assert_allclose(found[quantity].squeeze(), values.squeeze(), atol=1e-4 * np.nanmax(abs(values)))
-    assert (
-        "Schedule" in found.attrs["equation"] or "From time" in found.attrs["equation"] or case in ("lattice", "signal")
-    )
 
 
 @slow

@@ -143,3 +143,24 @@ def test_the_drug_stops_growth_at_24_hours(command):
     for name in ("population", "population_continuum", "population_mean_field"):
         assert result[name][2] > 1.5 * result[name][0]
         np.testing.assert_allclose(result[name][2:], result[name][2].item(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_scenario_fits_a_named_equation_whose_dose_is_in_the_data(command, tmp_path):
+    def grown(dose, time):
+        return 1 / (1 + 9 * np.exp(-0.1 * min(time, 24) - dose * max(time - 24, 0)))
+
+    rows = [f"{dose},{dose},{time},{grown(dose, time)}" for dose in (0.0, 0.05) for time in range(6, 49, 6)]
+    (tmp_path / "data.csv").write_text("\n".join(["experiment,growth_rate.1,time,value", *rows]))
+    scenario = """
+        [model]
+        kind = "continuum"
+        equation = "logistic"
+        growth_rate = { schedule = [[0, 0.2], [24, 0.2]] }
+        [fit]
+        free = ["growth_rate.0"]
+        sd = 0.01
+    """
+    result = command("fit", "mine.toml", "data.csv", "--out", "out", scenario=scenario)
+    assert result.exit_code == 0, result.stderr
+    assert rw.load(next((tmp_path / "out").glob("*.nc"))).estimate.item() == pytest.approx(0.1, rel=1e-3)
