@@ -91,7 +91,14 @@ def text(method: Callable[..., str], equation: object, **options: bool) -> str:
     texts = {begins: method(plain, **options) for begins, plain in stages_of(equation)}
     if len(set(texts.values())) == 1:
         return texts[0]
-    return "\n".join(f"From time {begins:g}:\n{own}" for begins, own in texts.items())
+    lines = ["From time 0:", texts[0]]
+    for (_, earlier), (begins, own) in itertools.pairwise(texts.items()):
+        old, new = earlier.splitlines(), own.splitlines()
+        if len(old) != len(new):
+            lines += [f"From time {begins:g}:", own]
+        elif changed := [line for line, before in zip(new, old, strict=True) if line != before]:
+            lines += [f"From time {begins:g}, as before but for:", *changed]
+    return "\n".join(lines)
 
 
 def latex(method: Callable[..., str], equation: object, **options: bool) -> str:

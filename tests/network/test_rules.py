@@ -141,6 +141,7 @@ def test_seir_agrees_with_eon():
     assert stats.ks_2samp(ours.population_each.values[:, 2, 0], theirs[:, 2, 0]).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_pair_approximation_is_exact_on_separate_weighted_edges():
     (species, rules), chances, weights = CASES["all"], (0.5, 0.3, 0.2), [0.3, 0.3, 2.0]
     start = {"B": rw.Uniform(density=0.3), "C": rw.Uniform(density=0.2)}

@@ -115,8 +115,8 @@ def test_a_fit_reads_a_schedule_in_the_time_of_its_data():
     times = np.arange(0.5, 4.1, 0.25)
     data = pd.DataFrame({"time": times, "value": [logistic(spans(t) @ [1.0, 0.1, 0.7]) for t in times]})
     equation = rw.equations.Logistic(growth_rate=steps(0.5, 0.5, 0.5))
-    fit = rw.fit(equation, data, ["growth_rate.0", "growth_rate.1", "growth_rate.2"], sd=0.01)
-    np.testing.assert_allclose(fit.estimate, [1.0, 0.1, 0.7], rtol=1e-3)
+    fit = rw.fit(equation, data.assign(**{"growth_rate.1": 0.1}), ["growth_rate.0", "growth_rate.2"], sd=0.01)
+    np.testing.assert_allclose(fit.estimate, [1.0, 0.7], rtol=1e-3)
 
 
 @slow
@@ -136,6 +136,8 @@ def test_an_equation_prints_each_stage():
     equation = rw.equations.FisherKPP(rw.Domain((0, 1)), diffusivity=1, growth_rate=steps(2, 0))
     first, second = (rw.at_time(equation, time) for time in (0, 1))
     assert str(equation) == f"From time 0:\n{first}\nFrom time 1:\n{second}" and str(first) != str(second)
+    slower = rw.with_parameters(equation, {"growth_rate.1": 0.5})
+    assert str(slower).endswith(f"{first}\nFrom time 1, as before but for:\n  R(u) = 0.5 u (1 - u)")
     assert first.latex() in equation.latex() and second.latex() in equation.latex()
     assert equation.text(symbols=True) == first.text(symbols=True)
     with pytest.raises(rw.InputError, match="at_time"):

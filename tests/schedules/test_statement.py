@@ -146,21 +146,22 @@ def test_the_drug_stops_growth_at_24_hours(command):
 
 
 @pytest.mark.slow
-def test_a_scenario_fits_a_named_equation_whose_dose_is_in_the_data(command, tmp_path):
+def test_a_scenario_fits_a_named_equation_with_a_dose_for_each_experiment(command, tmp_path):
     def grown(dose, time):
         return 1 / (1 + 9 * np.exp(-0.1 * min(time, 24) - dose * max(time - 24, 0)))
 
-    rows = [f"{dose},{dose},{time},{grown(dose, time)}" for dose in (0.0, 0.05) for time in range(6, 49, 6)]
-    (tmp_path / "data.csv").write_text("\n".join(["experiment,growth_rate.1,time,value", *rows]))
+    rows = [f"{dose},{time},{grown(dose, time)}" for dose in (0.01, 0.05) for time in range(6, 49, 6)]
+    (tmp_path / "data.csv").write_text("\n".join(["experiment,time,value", *rows]))
     scenario = """
         [model]
         kind = "continuum"
         equation = "logistic"
         growth_rate = { schedule = [[0, 0.2], [24, 0.2]] }
         [fit]
-        free = ["growth_rate.0"]
+        free = ["growth_rate.0", "growth_rate.1"]
+        separate = ["growth_rate.1"]
         sd = 0.01
     """
-    result = command("fit", "mine.toml", "data.csv", "--out", "out", scenario=scenario)
+    result = command("fit", "mine.toml", "--data", "data.csv", "--out", "out", scenario=scenario)
     assert result.exit_code == 0, result.stderr
-    assert rw.load(next((tmp_path / "out").glob("*.nc"))).estimate.item() == pytest.approx(0.1, rel=1e-3)
+    np.testing.assert_allclose(rw.load("out/result.nc").estimate, [0.1, 0.01, 0.05], rtol=1e-3)
