@@ -9,6 +9,8 @@ from .core.errors import InputError as InputError
 from .core.errors import RunError as RunError
 from .core.parameters import parameters as parameters
 from .core.parameters import with_parameters as with_parameters
+from .core.schedule import Schedule as Schedule
+from .core.schedule import at_time as at_time
 from .core.starts import Block as Block
 from .core.starts import Density as Density
 from .core.starts import Disc as Disc
@@ -41,6 +43,7 @@ from .lattice.model import LatticeModel as LatticeModel
 from .lattice.rules import Rule as Rule
 from .lattice.signals import Signal as Signal
 from .network.model import NetworkModel as NetworkModel
+from .network.rules import NetworkRule as NetworkRule
 from .points.discs.model import HardDiscModel as HardDiscModel
 from .points.model import PointModel as PointModel
 from .points.patterns import pair_correlation as pair_correlation

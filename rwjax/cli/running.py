@@ -10,6 +10,7 @@ import click
 import jax
 
 from ..core.errors import InputError, choice
+from ..core.schedule import at_time
 from ..core.sweep import variants
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
@@ -83,9 +84,9 @@ def _checked(scenario: Scenario, model: Any) -> list[Any]:
 
 
 def observables_of(scenario: Scenario, model: Any, start: Any) -> list[Any]:
-    known, asked = scenario.model.observables(), scenario.run.observe
+    known, asked, first = scenario.model.observables(), scenario.run.observe, at_time(model, 0)
     named = {entry.name for entry in asked if "axis" not in entry.options or entry.options["axis"] == "x"}
-    usual = [Entry(name=name) for name in scenario.model.always_observe(model, start) if name not in named]
+    usual = [Entry(name=name) for name in scenario.model.always_observe(first, start) if name not in named]
     observables = []
     for entry in (*usual, *asked):
         with located("run.observe"):

@@ -10,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.alternatives import form as form
+from ..core.alternatives import stacked_leaves, with_row
 from ..core.frozen import Frozen
 from ..core.parameters import with_parameters
+from ..core.schedule import stages_of
 from .chunks import Batch
 from .process import Options, Process
-
-# Arrays larger than this are not copied for each set if all sets have the same.
-_SMALL = 1024
 
 
 def _padded(rows: np.ndarray, size: int) -> np.ndarray:
     return rows[np.minimum(np.arange(size), len(rows) - 1)]
+
+
+def _admissible(model: Any) -> Array:
+    return jnp.asarray([stage.plain.admissible() for stage in stages_of(model)]).all()
 
 
 class Traced(Batch):
@@ -46,7 +50,7 @@ class Traced(Batch):
     @eqx.filter_jit
     def admissible(self) -> Array:
         """Whether the model accepts each row."""
-        return jax.vmap(lambda values: jnp.asarray(self._model(values).admissible()))(self.values)
+        return jax.vmap(lambda values: _admissible(self._model(values)))(self.values)
 
 
 class Stacked(Batch):
@@ -56,22 +60,8 @@ class Stacked(Batch):
 
     @classmethod
     def of(cls, processes: Sequence[Process], size: int, first: int, each: int) -> "Stacked":
-        def stacked(*leaves: Any) -> Any:
-            if not eqx.is_array(leaves[0]):
-                return None
-            if leaves[0].size > _SMALL and all(leaf is leaves[0] or np.array_equal(leaf, leaves[0]) for leaf in leaves):
-                return None
-            return _padded(np.stack(leaves), size)
-
-        return cls(np.uint32(first), np.uint32(each), tuple(map(stacked, *map(jax.tree.leaves, processes))))
+        leaves = (None if rows is None else _padded(rows, size) for rows in stacked_leaves(processes))
+        return cls(np.uint32(first), np.uint32(each), tuple(leaves))
 
     def member(self, process: Process, row: Array) -> Process:
-        shared, structure = jax.tree.flatten(process)
-        pairs = zip(shared, self.leaves, strict=True)
-        return jax.tree.unflatten(structure, [leaf if rows is None else rows[row] for leaf, rows in pairs])
-
-
-def form(tree: Any) -> Any:
-    """What trees must share to be stacked, and to be served by one compilation."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return with_row(process, self.leaves, row)

@@ -27,6 +27,7 @@ from .observable import Observable
 from .process import Model, Options, Process, choose_executor
 from .results import all_quantities, to_dataset
 from .runner import Runner
+from .scheduled import plan
 from .streams import choose_generator, seed_key
 from .tally import Tally
 
@@ -145,8 +146,8 @@ def listed_observables(observe: Any) -> list[Observable]:
 
 def _plans(models: Sequence[Model], start: Any, times: np.ndarray, options: Options) -> list[Process]:
     """A process for each model, all of one structure so that one compilation serves them."""
-    processes = [model.plan(start, times, options) for model in models]
+    processes = [plan(model, start, times, options) for model in models]
     structures: list[Any] = [jax.tree.structure(eqx.filter(process, eqx.is_array)) for process in processes]
     if all(structure == structures[0] for structure in structures):
         return processes
-    return [model.plan(start, times, dataclasses.replace(options, specialise=False)) for model in models]
+    return [plan(model, start, times, dataclasses.replace(options, specialise=False)) for model in models]

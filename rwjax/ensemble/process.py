@@ -122,6 +122,18 @@ class Process(eqx.Module):
         """
         return None
 
+    def resumed(self, state: Any, stop: Any) -> Any:
+        """A state that another stage of a schedule has brought to this stop, ready to go on under this one.
+
+        On a continuous clock, a wait that was drawn at the old rates is dropped or rescaled.
+        """
+        raise InputError("This model's parameters cannot follow a schedule. Give one value for each.")
+
+    @classmethod
+    def sharing(cls, stages: Sequence[Any]) -> Sequence["Process"]:
+        """The stages of a schedule, with one layout of the state. The events must not depend on the saved times."""
+        return stages
+
     def adapt(self, observable: "Observable") -> "Observable":
         """The family's own form of an observable, where the general one does not serve."""
         return observable

@@ -17,6 +17,7 @@ from ..core.errors import InputError, choice, unknown, whole_number
 from ..core.frozen import Frozen
 from ..core.layout import AGENT, Layout
 from ..core.parameters import Range, as_leaf, parameter_range, parameters, with_parameters
+from ..core.schedule import counted_from
 from ..core.starts import Density, Uniform
 from .data import require, under_conditions
 from .reading import Reading, interpolated, reading, rows_by_species, unmeasured
@@ -114,7 +115,7 @@ def bind(
     equation, origin, notes = under_conditions(equation, rows, free), 0.0, []
     if start is None:
         origin = float(rows["time"].min())
-        earliest = rows["time"] == origin
+        equation, earliest = counted_from(equation, origin), rows["time"] == origin
         if earliest.all():
             raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
         if origin and equation.timed:

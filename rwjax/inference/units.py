@@ -43,7 +43,7 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
 
 
 def _unit(parameter: str, units: Mapping[str, str]) -> str:
-    parts = [part for part in parameter.partition("[")[0].split(".") if part not in AXES]
+    parts = [part for part in parameter.partition("[")[0].split(".") if part not in AXES and not part.isdecimal()]
     try:
         return _DIMENSIONS[parts[-1]].format_map(units)
     except (KeyError, IndexError):

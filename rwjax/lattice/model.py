@@ -13,6 +13,7 @@ from ..core.domain import Domain
 from ..core.errors import InputError, choice, positive_number, unknown
 from ..core.layout import AGENT
 from ..core.parameters import Range, as_dict, as_tuple, is_traced
+from ..core.rules import can_name_a_species
 from ..core.starts import StartLike
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
@@ -93,8 +94,7 @@ class LatticeModel(Model):
         if not 0 < len(names) <= MOST_SPECIES or len(set(map(str, names))) < len(names):
             raise InputError(f"species must list from 1 to {MOST_SPECIES} different names, not {list(names)}.")
         for name in names:
-            plain = isinstance(name, str) and name == name.strip() and not any(s in name for s in ("+", "->", "→", "."))
-            if not plain or name in ("", EMPTY_NAME):
+            if not can_name_a_species(name) or name == EMPTY_NAME:
                 raise InputError(
                     f"{name!r} cannot name a species, because rules and parameters could not refer to it. "
                     f"Choose a name other than {EMPTY_NAME!r}, without '+', '->' or '.'."

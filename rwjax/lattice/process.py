@@ -14,7 +14,7 @@ from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import StartLike
 from ..ensemble.chunks import shapes_of
-from ..ensemble.clocks import steps_until
+from ..ensemble.clocks import Clock, steps_until
 from ..ensemble.observable import Observable
 from ..ensemble.process import Agents, Cells, Founders, Options, Process
 from .dynamics import Dynamics, largest_total
@@ -67,6 +67,12 @@ class LatticeProcess(Process):
 
     def advance(self, state: State, stop: tuple[Array, Array]) -> State:
         return self.dynamics.advance(state, *stop)
+
+    def resumed(self, state: State, stop: tuple[Array, ...]) -> State:
+        # The next attempt is known to come after the stop, so its wait is no longer a fair one.
+        epoch, cursor = state.clock
+        later = cursor._replace(done=cursor.done + 1, spent=stop[1])
+        return state._replace(clock=Clock(epoch, later)) if self.dynamics.continuous else state
 
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))

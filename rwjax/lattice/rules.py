@@ -1,7 +1,6 @@
 """The rule table: the one statement of a lattice model, from which simulators and equations are derived."""
 
 import enum
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import equinox as eqx
 from ..core.domain import AXES
 from ..core.errors import InputError, choice
 from ..core.parameters import Parametrised
+from ..core.rules import Sides, sides_of
 from .fields import Field, on_sites, varying
 from .geometry import Lattice
 
@@ -151,15 +151,10 @@ class Rule(Parametrised):
         if not isinstance(self.phase, str) or not isinstance(self.name, str | None) or self.behind == ():
             raise InputError(f"In the rule {self.text!r}, phase and name must be text, and behind must name a state.")
 
-    def _sides(self) -> tuple[list[str], list[str]]:
-        halves = re.split("->|→", self.text) if isinstance(self.text, str) else []
-        sides = [[name.strip() for name in half.split("+")] for half in halves]
-        if len(sides) != 2 or len(sides[0]) != len(sides[1]) or len(sides[0]) > 2 or "" in sides[0] + sides[1]:
-            raise InputError(
-                f"Cannot read the rule {self.text!r}. Write one site on each side, as in 'I -> R', or two, as in "
-                "'A + empty -> A + A'."
-            )
-        return sides[0], sides[1]
+    def _sides(self) -> Sides:
+        return sides_of(
+            self.text, 2, "Write one site on each side, as in 'I -> R', or two, as in 'A + empty -> A + A'."
+        )
 
     def entries(self, species: Sequence[str], lattice: Lattice, label: str = "rule") -> list[Entry]:
         names = [EMPTY_NAME, *species]

@@ -56,6 +56,8 @@ class Signal(Parametrised):
     start: Any = varying(0, default=0.0, kw_only=True)
     species: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
 
+    unscheduled = ("start",)
+
     def initial(self, lattice: Lattice) -> Any:
         """c at time 0, with length 1 along the axes where it is constant."""
         return on_sites(self.start, lattice, "signal.start") * lattice.open

@@ -1,6 +1,7 @@
 """One realisation of a `PointModel`: its start, its trials and its clock."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -116,7 +117,25 @@ class PointProcess(Process):
         return dataclasses.replace(self, store=store)
 
     def retuned(self, model: Any, options: Options) -> "PointProcess":
-        events, kinds = jax.tree.map(np.asarray, model.events()), len(self.species)
+        return self._with_events(jax.tree.map(np.asarray, model.events()))
+
+    def resumed(self, state: State, stop: Array) -> State:
+        # The next trial is known to come after the stop, so its wait is no longer a fair one.
+        cursor = state.cursor._replace(done=state.cursor.done + 1)
+        return state._replace(timing=state.timing._replace(time=stop, tick=cursor.spent), cursor=cursor)
+
+    @classmethod
+    def sharing(cls, stages: Sequence["PointProcess"]) -> list["PointProcess"]:
+        """All take the finest cells, the largest buffers and the longest tables."""
+        finest = max(stages, key=lambda stage: stage.store.shape.prod())
+        store = dataclasses.replace(finest.store, capacity=max(stage.store.capacity for stage in stages))
+        shared = dataclasses.replace(finest, store=store)
+        for stage in stages:
+            shared = shared._with_events(stage.events)
+        return [shared._with_events(stage.events) for stage in stages]
+
+    def _with_events(self, events: tuple[Event, ...]) -> "PointProcess":
+        kinds = len(self.species)
         setting = (events, kinds, self.domain, tuple(self.store.shape.tolist()))
         thinning = Thinning.of(*setting, len(self.thinning.keep) // kinds)
         outcomes = Outcomes.of(*setting, len(self.outcomes.offsets))

@@ -10,6 +10,7 @@ import rwjax as rw
 from rwjax.cli import catalogue
 from rwjax.cli.scenario import read_scenario
 from rwjax.ensemble.process import Options
+from rwjax.ensemble.scheduled import plan
 
 CLEAN = """# Größe in µm
 [model]
@@ -126,7 +127,7 @@ def test_a_bundled_scenario_is_listed_printed_and_valid(command, name):
     Path("mine.toml").write_text(printed, encoding="utf-8")
     scenario = read_scenario("mine.toml", "run")
     model, start = scenario.build()
-    process = model.plan(start, np.array(scenario.run.times), Options())
+    process = plan(model, start, np.array(scenario.run.times), Options())
     keys = tomllib.loads(printed)["model"]
     assert set(process.species) == set(keys.get("species", keys.get("epidemic", ["agent"])))
 

@@ -12,6 +12,7 @@ from ...core.errors import InputError
 from ...core.frozen import Frozen
 from ...core.layout import Layout
 from ...core.parameters import parameters, with_parameters
+from ...core.schedule import counted_from
 from ...core.starts import Uniform
 from ...ensemble.batches import Stacked, Traced, form
 from ...ensemble.chunks import Batch, shapes_of
@@ -19,6 +20,7 @@ from ...ensemble.observable import Observable
 from ...ensemble.process import Model, Options, Process
 from ...ensemble.results import all_quantities
 from ...ensemble.runner import Rows, Runner
+from ...ensemble.scheduled import plan
 from ..data import require, under_conditions
 from ..experiments import densities_at, is_start, range_of, require_places, split_start
 from ..likelihood import Unknown
@@ -56,6 +58,7 @@ class Replica:
         rows = pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
         model = under_conditions(model, rows, free)
         origin = float(rows["time"].min()) if start is None else 0.0
+        model = counted_from(model, origin)
         self.notes: list[str] = []
         if start is None:
             start, frames, self.notes = _measured_start(model, frames, origin)
@@ -75,7 +78,7 @@ class Replica:
         self.template: Process | None = None
         self._readers: dict[Any, Any] = {}
         # This also refuses bad data before anything runs.
-        self.replicate = self._replicates(self._reader(model.plan(start, self.times - origin, self.options))[1])
+        self.replicate = self._replicates(self._reader(plan(model, start, self.times - origin, self.options))[1])
         self.each = (int(self.replicate.max()) + 1) * machine.realisations
 
     def _replicates(self, readings: Mapping[str, Reading]) -> np.ndarray:
@@ -110,7 +113,7 @@ class Replica:
         try:
             model, start = with_parameters(self.model, own), with_parameters({"start": self.start}, of_start)["start"]
             like = self.template.retuned(model, self.options) if self.template and self.fixed_start else None
-            self.template = like or model.plan(start, self.times - self.origin, self.options)
+            self.template = like or plan(model, start, self.times - self.origin, self.options)
         except InputError as error:
             self.refusal = str(error)
             return None
@@ -207,7 +210,9 @@ def _measured_start(model: Any, frames: Mapping[str, pd.DataFrame], origin: floa
     earliest = {name: own for name, rows in frames.items() if len(own := rows[rows["time"] == origin])}
     name = next((name for name in ("density", "profile") if name in earliest), next(iter(earliest)))
     require_places(earliest[name], name)
-    empty = model.plan(Uniform(density=0.0) if len(getattr(model, "species", " ")) == 1 else {}, np.zeros(1), Options())
+    empty = plan(
+        model, Uniform(density=0.0) if len(getattr(model, "species", " ")) == 1 else {}, np.zeros(1), Options()
+    )
     domain = empty.domain
     points = dict(zip(domain.axes, empty.cells(None if empty.has_sites else 200).centres, strict=True))
     periods = {

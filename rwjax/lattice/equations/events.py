@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.parameters import is_traced
+from ...core.schedule import at_time
 from ..fields import rises
 from ..rules import EMPTY, Fate, Pattern
 from ..signals import steered
@@ -118,7 +119,7 @@ def with_generic_values(model: "LatticeModel", everywhere: bool = False) -> "Lat
         generic = eqx.is_inexact_array(leaf) and (everywhere or is_traced(leaf))
         return draw(0.1, 0.3, leaf.shape)[()] if generic else leaf
 
-    return jax.tree.map(replaced, model)
+    return jax.tree.map(replaced, at_time(model, 0))
 
 
 def drifting_axes(model: "LatticeModel") -> tuple[int, ...]:

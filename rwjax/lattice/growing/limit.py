@@ -23,6 +23,7 @@ from ...core.domain import Domain
 from ...core.errors import InputError, whole_number
 from ...core.layout import Layout
 from ...core.parameters import is_traced
+from ...core.schedule import Schedule
 from ...core.starts import SLACK
 from ..geometry import Lattice
 from .model import LAWS, MOST_COLUMNS, GrowingModel
@@ -140,6 +141,13 @@ class Stretching(System):
     def rate(self, t: Any, y: Any) -> Any:
         volumes, u, stretch = self._at(t, y)
         return tuple(stretch * rate for rate in volumes.rate(t, u)), jnp.ones_like(y[1])
+
+    @property
+    def timed(self) -> bool:
+        return isinstance(self.model.growth_rate, Schedule)
+
+    def timed_terms(self, t: Any) -> Any:
+        return self.model.stretch(t)
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
         volumes, u, _ = self._at(t, y)

@@ -11,6 +11,7 @@ import numpy as np
 from ...core.domain import Domain
 from ...core.errors import InputError, choice
 from ...core.parameters import is_traced, numpy_for, parameter
+from ...core.schedule import integral
 from ...core.starts import StartLike
 from ...ensemble.observable import Observable
 from ...ensemble.process import Model, Options
@@ -59,6 +60,8 @@ class GrowingModel(Model):
     law: str = eqx.field(static=True, default="exponential", kw_only=True)
     final_length: Any = parameter(positive=True, default=None, kw_only=True)
 
+    unscheduled, accumulated = ("final_length",), ("growth_rate",)
+
     def __check_init__(self) -> None:
         if not isinstance(self.model, LatticeModel):
             raise InputError(f"GrowingModel takes a LatticeModel, not a {type(self.model).__name__}.")
@@ -95,7 +98,7 @@ class GrowingModel(Model):
     def stretch(self, times: Any) -> Any:
         """L(t) / L₀."""
         xp = numpy_for((self, times))
-        grown = self.growth_rate * xp.asarray(times)
+        grown = integral(self.growth_rate, xp.asarray(times))
         if self.law == "logistic":
             final = self.final_length / self._first_length
             return final / (1 + (final - 1) * xp.exp(-grown))

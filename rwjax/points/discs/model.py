@@ -33,6 +33,8 @@ class HardDiscModel(MovingModel):
     bias: Any = parameter(-1, 1, per_axis=True, default=None, kw_only=True)
     birth_rate: Any = parameter(0, default=None, kw_only=True)
 
+    unscheduled = ("radius",)
+
     def __check_init__(self) -> None:
         if self.bias is None or eqx.is_array(self.bias):
             self.jump.check()

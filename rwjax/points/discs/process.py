@@ -23,7 +23,7 @@ from ...ensemble.observable import Observable, Quantity
 from ...ensemble.observables import Snapshots
 from ...ensemble.odds import ONE
 from ...ensemble.process import Agents, Founders, Options
-from ...ensemble.streams import U32, Stream
+from ...ensemble.streams import U32, Stream, substream
 from ..cells import Store, power_of_two
 from ..kernels import BALL, for_events
 from ..pairs import close_pairs
@@ -140,6 +140,25 @@ class DiscProcess(OneSpecies):
         epochs = _Epochs(*for_events((self.packing, self.motion), self.domain.ndim), stream, last=stop[0], tick=stop[1])
         memory, clock = executor.whole(lambda now: flow(executor, epochs, *now), (state.memory, state.clock))
         return state._replace(memory=memory, clock=clock)
+
+    def resumed(self, state: State, stop: tuple[Array, Array]) -> State:
+        # Epochs are counted at this stage's rate, so their numbers may come again. No draw has this counter.
+        clock = Clock(stop[0], state.clock.cursor.rewound()._replace(spent=stop[1]))
+        return state._replace(clock=clock, key=substream(state.key, U32(2**32 - 1), U32(2**32 - 1)))
+
+    @classmethod
+    def sharing(cls, stages: Sequence["DiscProcess"]) -> list["DiscProcess"]:
+        """All take the store of the stage that can have the most discs, and its epochs, whose ticks suit that many."""
+        roomiest = max(stages, key=lambda stage: (stage.limits[0], stage.packing.store.capacity))
+
+        def shared(stage: DiscProcess) -> DiscProcess:
+            ticks = (stage.stops[0] * float(ONE) + stage.stops[1]) * (roomiest.motion.wait / stage.motion.wait)
+            stops = tuple(part.astype(np.uint32) for part in np.divmod(np.round(ticks).astype(np.int64), ONE))
+            return dataclasses.replace(
+                roomiest, stops=stops, motion=dataclasses.replace(stage.motion, wait=roomiest.motion.wait)
+            )
+
+        return list(map(shared, stages))
 
     def memory(self) -> int:
         return 3 * self.packing.store.nbytes + 96 * sum(part.slots for part in self.parts)

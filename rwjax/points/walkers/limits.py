@@ -16,6 +16,7 @@ from ...core.domain import Domain
 from ...core.layout import AGENT, Layout
 from ...core.parameters import is_traced, numpy_for
 from .model import MovingModel, PositionJumpModel, WalkerModel
+from .moments import MomentRates
 
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
@@ -152,6 +153,9 @@ class _Clock(System):
 
     def rate(self, t: Any, y: Any) -> Any:
         return jnp.ones_like(y)
+
+    def staged(self) -> System:
+        return MomentRates(self.model, self)
 
     def observe(self, y: Any) -> dict[str, Any]:
         return {"msd": self.model.free_msd(y), "displacement": y[:, None] * self.model.transport()[0][None]}

@@ -80,9 +80,6 @@ class Hops(eqx.Module):
         wait = 1.0 if self.regular else exponential_wait(draws[0])
         return Walkers(_moved(space, walkers.at, step)[0], (), walkers.due + wait * acts, walkers.events + acts)
 
-    def position(self, space: Space, walkers: Walkers, now: Array) -> Position:
-        return walkers.at
-
 
 class Runs(eqx.Module):
     """Straight runs of a mean `length`, with a turn before each."""
@@ -100,10 +97,6 @@ class Runs(eqx.Module):
         heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, heading, strict=True))
         return Walkers(at, heading, walkers.due + wait * acts, walkers.events + acts)
 
-    def position(self, space: Space, walkers: Walkers, now: Array) -> Position:
-        back = jnp.where(walkers.events > 0, self.length * (now - walkers.due), 0)
-        return _moved(space, walkers.at, [back * part for part in walkers.heading])[0]
-
 
 class State(NamedTuple):
     walkers: Walkers
@@ -111,6 +104,17 @@ class State(NamedTuple):
     key: Array
     origin: Position
     present: Array
+    length: Array | None  # that of the mean run, at which the walkers' next positions were found
+
+    def taken(self, space: Space, length: Array | float) -> Walkers:
+        """The walkers where the rest of their runs would take them if the mean run had this length."""
+        walkers = self.walkers
+        if self.length is None:
+            return walkers
+        further = jnp.where(walkers.events > 0, (length - self.length) * (walkers.due - self.now), 0)
+        at, mirrored = _moved(space, walkers.at, [further * part for part in walkers.heading])
+        heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, walkers.heading, strict=True))
+        return walkers._replace(at=at, heading=heading)
 
 
 class OneSpecies(Process):
@@ -154,6 +158,10 @@ class WalkerProcess(OneSpecies):
     def domain(self) -> Domain:
         return self.space.domain
 
+    @property
+    def _length(self) -> Array | None:
+        return jnp.asarray(self.motion.length) if isinstance(self.motion, Runs) else None
+
     def init(self, key: Array) -> State:
         points, _, count = place(self.parts, substream(key, _START), self.domain)
         points = jnp.pad(points, [(0, -len(points) % min(len(points), _BLOCK)), (0, 0)])
@@ -162,7 +170,7 @@ class WalkerProcess(OneSpecies):
         heading = self.motion.headings(substream(key, _HEADINGS), index)
         due = jnp.where(index < count, jnp.zeros(len(index)), jnp.inf)
         walkers = Walkers(at, heading, due, jnp.zeros_like(index))
-        return State(walkers, jnp.zeros(()), substream(key, _JUMPS), at, index < count)
+        return State(walkers, jnp.zeros(()), substream(key, _JUMPS), at, index < count, self._length)
 
     def advance(self, state: State, stop: Array) -> State:
         everyone = (state.walkers, jnp.arange(len(state.present), dtype=U32))
@@ -186,15 +194,21 @@ class WalkerProcess(OneSpecies):
         first = (walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
         return lax.while_loop(lambda carry: (carry[0].due <= stop).any(), one_event_each, first)[0]
 
+    def resumed(self, state: State, stop: Array) -> State:
+        # What is left of a wait is a fair one, in mean waits at any rate.
+        walkers = state.taken(self.space, 0.0 if self._length is None else self._length)
+        walkers = walkers._replace(due=walkers.due - state.now + stop)
+        return state._replace(walkers=walkers, now=stop, length=self._length)
+
     def memory(self) -> int:
         return _BYTES_EACH * (1 + sum(part.slots for part in self.parts))
 
     def agents(self, state: State) -> Agents:
-        at = self.motion.position(self.space, state.walkers, state.now)
+        at = state.taken(self.space, 0.0).at
         return self.listed(self.space, tuple(x.astype(U32) for x in at), state.present)
 
     def founders(self, state: State) -> Founders:
-        along = zip(self.motion.position(self.space, state.walkers, state.now), state.origin, strict=True)
+        along = zip(state.taken(self.space, 0.0).at, state.origin, strict=True)
         travel = jnp.stack([x - origin for x, origin in along], axis=1) * np.array([self.space.unit])
         species = jnp.zeros(len(travel), jnp.int32)
         return Founders(self.space.decode(state.origin), travel, species, state.present, state.present)

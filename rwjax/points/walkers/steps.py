@@ -15,6 +15,7 @@ from jax import Array
 from ...core.domain import Domain
 from ...core.errors import InputError
 from ...core.parameters import Parametrised, as_leaf, is_traced, numpy_for, parameter
+from ...core.schedule import Schedule
 from ..directions import any_direction, on_cone
 from ..kernels import Kernel
 from ..space import Space, Vector, dot
@@ -46,7 +47,7 @@ def as_step(step: Any) -> Kernel | Lengths:
     if isinstance(step, Kernel | Lengths):
         return step
     lengths = as_leaf(step)
-    if is_traced(lengths) and not lengths.ndim:
+    if isinstance(lengths, Schedule) or (is_traced(lengths) and not lengths.ndim):
         return Lengths(lengths)
     listed = isinstance(lengths, np.ndarray) and lengths.ndim <= 1 and lengths.size
     if not (listed and np.isfinite(lengths).all() and lengths.min() >= 0 and lengths.max() > 0):
