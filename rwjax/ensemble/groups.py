@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .batches import Swept, form
+from ..core.alternatives import form
+from .batches import Swept
 from .chunks import Batch
 from .goal import MOST_REALISATIONS, Goal
 from .observable import Observable
