@@ -61,7 +61,7 @@ FAMILIES = {
             death=rw.points.Death(0.1, competition=rw.points.Interaction(0.5, KERNEL)),
         ),
         FEW,
-        {"birth.rate": [0.2, 0.8]},
+        {"birth.rate": [0.38, 0.4]},
     ),
     "discs": Family(rw.HardDiscModel(SQUARE, radius=0.5, step=0.5), FEW, {"rate": [1.0, 2.0]}),
     "walkers": Family(rw.VelocityJumpModel(SQUARE, speed=1.0, rate=0.5), FEW, {"rate": [0.5, 2.0]}),
