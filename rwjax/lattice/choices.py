@@ -18,7 +18,7 @@ import numpy as np
 
 from ..core.parameters import numpy_for
 from ..ensemble.odds import Odds
-from .rules import EMPTY, Entry, Fate, Pattern
+from .patterns import EMPTY, Entry, Fate, Pattern
 from .storage import Storage
 
 # An outcome is one word: the new state here, a `Fate` with these flags, and the new state at the target.
@@ -156,18 +156,18 @@ def share(part: Any, whole: Any, xp: Any) -> Any:
 class Chances(NamedTuple):
     """The numbers of a phase, which change with its parameters."""
 
-    total: Any  # the largest total probability of any species
     lanes: Odds  # (species, lane), given that a pick goes on; a single row if only one species acts
     options: Odds | None  # like `Choices.outcomes`, without its last option; None if the phase is certain
 
     @classmethod
-    def of(cls, choices: Choices, entries: Sequence[Entry]) -> "Chances":
+    def of(cls, choices: Choices, entries: Sequence[Entry]) -> tuple[Any, "Chances"]:
+        """The largest total probability of any species, and the chances of a pick that goes on with it."""
         totals, lanes, options = choices.probabilities(entries)
         xp = numpy_for(totals)
         lanes = lanes[choices.actors[0] - 1][None] if len(choices.actors) == 1 else lanes
         total = xp.asarray(totals.max())
         # Round-off must not turn a certainty into a draw.
         total = xp.where(xp.abs(total - 1) < 2e-7, np.float32(1), total)
-        return cls(
-            total, Odds.cumulative(share(lanes, total, xp)), None if choices.certain else Odds.cumulative(options)
+        return total, cls(
+            Odds.cumulative(share(lanes, total, xp)), None if choices.certain else Odds.cumulative(options)
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,45 +15,46 @@ from ..ensemble.executors import Executor, executor_named
 from ..ensemble.odds import ONE
 from ..ensemble.process import Options
 from ..ensemble.streams import U32, Stream
-from .choices import DROPS_THERE, Chances, Choices
+from .choices import Chances, Choices
 from .exclusion import ExclusionPhase
 from .independent import IndependentPhase
+from .inflow import Inflow
+from .patterns import EMPTY, Entry
 from .phases import Draw, Phase, Streams
 from .placement import Placement
-from .rules import Entry, by_phase
-from .signals import steered
+from .signals import at_strongest
 from .state import Bounds, Epoch, Origin, State
 from .storage import Storage
+from .table import RuleTable
 from .varying import VaryingExclusion, VaryingIndependent, varies
-
-if TYPE_CHECKING:
-    from .model import LatticeModel
+from .wide import WideExclusion, is_wide
 
 
-def largest_total(model: "LatticeModel", entries: Sequence[Entry]) -> Any:
-    """The largest sum of some entries' probabilities for an agent, in any configuration and without crowding."""
-    storage, entries = Dynamics.storage_of(model), steered(entries, None)
-    if varies(entries):
-        phase: Any = phase_of(entries, storage, model.exclusion, False, False)
-        return phase.chances.total if model.exclusion else phase.totals.max()
-    if model.exclusion:
-        return Choices.of(entries, storage, model.clock == "discrete").probabilities(entries)[0].max()
-    return IndependentPhase.of(entries, storage, False).totals.max()
+def largest_total(table: RuleTable, entries: Sequence[Entry]) -> Any:
+    """The largest sum of some entries' probabilities for an agent, or else for a site with sources.
+
+    It holds in any configuration and signal, and leaves out crowding.
+    """
+    phase: Any = phase_of(at_strongest(entries), table)
+    return phase.totals.max() if isinstance(phase, IndependentPhase) else phase.total
 
 
-def groups_of(model: "LatticeModel", options: Options) -> list[list[Entry]]:
-    """The entries of each phase."""
-    entries = model.entries(options.specialise)
-    return list(by_phase(entries).values()) if model.clock == "discrete" or not entries else [entries]
-
-
-def phase_of(group: Sequence[Entry], storage: Storage, exclusion: bool, discrete: bool, uncrowded: bool) -> Phase:
-    if not exclusion:
-        return (VaryingIndependent if varies(group) else IndependentPhase).of(group, storage, discrete and uncrowded)
+def phase_of(group: Sequence[Entry], table: RuleTable) -> Phase:
+    """The quickest kind of phase that can run some of a table's entries."""
+    storage = Storage(table.lattice, len(table.species))
+    if sources := [entry for entry in group if entry.pattern.agent == EMPTY]:
+        others = [entry for entry in group if entry.pattern.agent != EMPTY]
+        return Inflow.of(sources, storage, table.exclusion, phase_of(others, table) if others else None)
+    if not table.exclusion:
+        plain = table.discrete and all(entry.crowding is None for entry in table.entries)
+        return (VaryingIndependent if varies(group) else IndependentPhase).of(group, storage, plain)
+    if is_wide(group):
+        return WideExclusion.of(group, storage, table.discrete)
     if varies(group):
         return VaryingExclusion.of(group, storage)
-    choices = Choices.of(group, storage, discrete)
-    return ExclusionPhase(choices, Chances.of(choices, group))
+    choices = Choices.of(group, storage, table.discrete)
+    total, chances = Chances.of(choices, group)
+    return ExclusionPhase(storage, total, choices, chances)
 
 
 class Dynamics(eqx.Module):
@@ -64,17 +65,11 @@ class Dynamics(eqx.Module):
     continuous: bool = eqx.field(static=True)
     options: Options = eqx.field(static=True)
 
-    @staticmethod
-    def storage_of(model: "LatticeModel") -> Storage:
-        return Storage(model.lattice, len(model.species))
-
     @classmethod
-    def of(cls, model: "LatticeModel", options: Options) -> "Dynamics":
-        storage, groups, discrete = cls.storage_of(model), groups_of(model, options), model.clock == "discrete"
-        uncrowded = all(entry.crowding is None for group in groups for entry in group)
-        phases = tuple(phase_of(group, storage, model.exclusion, discrete, uncrowded) for group in groups)
+    def of(cls, table: RuleTable, options: Options) -> "Dynamics":
+        phases = tuple(phase_of(group, table) for group in table.groups)
         phases = tuple(phase.specialised() if options.specialise else phase for phase in phases)
-        return cls(phases, storage, not discrete, options.planned())
+        return cls(phases, Storage(table.lattice, len(table.species)), not table.discrete, options.planned())
 
     @property
     def grows(self) -> bool:
@@ -90,9 +85,9 @@ class Dynamics(eqx.Module):
         def by_cell(values: Array, otherwise: Any) -> Array:
             return jnp.full(size, otherwise, U32).at[cell].set(values, mode="drop")
 
-        if any(isinstance(p, ExclusionPhase) and p.choices.flags & DROPS_THERE for p in self.phases):
+        if any("owner" in phase.arrays for phase in self.phases):
             memory["owner"] = by_cell(slots, 0)
-        if any(isinstance(p, IndependentPhase) and p.crowding is not None for p in self.phases):
+        if any("crowd" in phase.arrays for phase in self.phases):
             memory["crowd"] = jnp.zeros(size, U32).at[cell].add(U32(1), mode="drop")
         if not self.options.tracked:
             return state
@@ -102,6 +97,7 @@ class Dynamics(eqx.Module):
         memory |= {f"moved{k}": jnp.zeros(length, jnp.int32) for k in range(self.storage.lattice.ndim)}
         if self.storage.absorbs:
             memory["exits"] = jnp.zeros(self.storage.species * size, jnp.int32)
+            memory["jumps_out"] = jnp.zeros(self.storage.species * 2 * self.storage.lattice.ndim, jnp.int32)
             memory |= {name: jnp.zeros(length, U32) for name in ("left_step", "left_at")}
         return state._replace(origin=Origin(memory["at"][:founders], state.species[:founders], memory["count"]))
 
@@ -110,7 +106,8 @@ class Dynamics(eqx.Module):
         return jnp.asarray("kind" in memory and self.grows and memory["count"] >= len(memory["at"]) - 1)
 
     def can_go_on(self, memory: Memory) -> Array:
-        return (memory["count"] > 0) & ~self.is_full(memory)
+        fed = any(isinstance(phase, Inflow) for phase in self.phases)
+        return (fed or memory["count"] > 0) & ~self.is_full(memory)
 
     def advance(self, state: State, step: Array, within: Array, executor: Executor | None = None) -> State:
         """The state after `step` whole steps and, on the continuous clock, `within` × 2⁻³⁰ of another."""

@@ -4,6 +4,7 @@ A pick is uniform among a fixed `bound` of slots, so that it can be drawn before
 falls beyond the living agents is void: it costs no pick on the discrete clock, and is thinning on the continuous.
 """
 
+import abc
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,40 +20,86 @@ from ..ensemble.executors import Executor
 from ..ensemble.odds import ONE, Odds, passed
 from ..ensemble.streams import U32, pick
 from .choices import BACKWARDS, DROPS_HERE, DROPS_THERE, EXITS, FATE_SHIFT, RELOCATES, THERE_SHIFT, Chances, Choices
+from .patterns import Fate
 from .phases import Draw, Phase, Streams, headroom
-from .rules import Fate
 from .state import Bounds, Epoch, displaced, nobody, with_exit
+from .storage import Storage
 
 # Up to this many cells, a lattice stays in a CPU's cache.
-_CACHED = 2**19
+CACHED = 2**19
 # Whether an attempt's outcome has any of some flags. It is a plain False if no outcome of the phase has.
 Has = Callable[[int], Array | bool]
 
 
-class ExclusionPhase(Phase):
-    choices: Choices = eqx.field(static=True)
-    chances: Chances
+class PickingPhase(Phase):
+    """How many picks there are, and among how many slots, whatever an agent then does."""
+
+    storage: Storage = eqx.field(static=True)
+    total: Array  # the probability or rate with which a pick goes on
+
+    @property
+    @abc.abstractmethod
+    def most_born(self) -> int:
+        """The most agents that one pick can add."""
+
+    @property
+    @abc.abstractmethod
+    def resizes(self) -> bool:
+        """Whether a pick can change the number of agents."""
+
+    @property
+    @abc.abstractmethod
+    def relocates(self) -> bool:
+        """Whether agents move, which usually takes many picks."""
+
+    @property
+    @abc.abstractmethod
+    def picks(self) -> type["Picking"]: ...
 
     @property
     def grows(self) -> bool:
-        return bool(self.choices.flags & Fate.BEARS)
+        return self.most_born > 0
 
-    @property
-    def picks(self) -> type["Picks"]:
-        return Picks
-
-    def step(self, memory: Memory, streams: Streams, step: Array, executor: Executor) -> "Picks":
+    def step(self, memory: Memory, streams: Streams, step: Array, executor: Executor) -> "Picking":
         count = memory["count"]
-        picks = binomial(executor, streams.number, step, count, self.chances.total)
-        bound = jnp.minimum(count + picks, self.choices.storage.lattice.sites) if self.grows else count
+        picks = binomial(executor, streams.number, step, count, self.total)
+        bound = jnp.minimum(count + self.most_born * picks, self.storage.lattice.sites) if self.grows else count
         return self.picks(self, streams, step, picks, bound, len(memory["at"]), continuous=False)
 
     def bounds(self, memory: Memory) -> Bounds:
         count = memory["count"]
-        return Bounds(jnp.minimum(headroom(count), self.choices.storage.lattice.sites) if self.grows else count, U32(1))
+        return Bounds(jnp.minimum(headroom(count), self.storage.lattice.sites) if self.grows else count, U32(1))
 
-    def until(self, memory: Memory, streams: Streams, epoch: Epoch, budget: Array) -> "Picks":
+    def rate(self, bounds: Bounds) -> Array:
+        return bounds.agents.astype(jnp.float32) * self.total
+
+    def until(self, memory: Memory, streams: Streams, epoch: Epoch, budget: Array) -> "Picking":
         return self.picks(self, streams, epoch.step, budget, epoch.bounds.agents, len(memory["at"]), continuous=True)
+
+
+class ExclusionPhase(PickingPhase):
+    choices: Choices = eqx.field(static=True)
+    chances: Chances
+
+    @property
+    def most_born(self) -> int:
+        return int(bool(self.choices.flags & Fate.BEARS))
+
+    @property
+    def resizes(self) -> bool:
+        return bool(self.choices.flags & (Fate.BEARS | DROPS_HERE | DROPS_THERE))
+
+    @property
+    def relocates(self) -> bool:
+        return bool(self.choices.flags & RELOCATES)
+
+    @property
+    def arrays(self) -> frozenset[str]:
+        return frozenset({"owner"} if self.choices.flags & DROPS_THERE else ())
+
+    @property
+    def picks(self) -> type["Picking"]:
+        return Picks
 
 
 def lookup(table: np.ndarray, indices: Sequence[Array | int]) -> Array:
@@ -83,8 +130,8 @@ class Chosen(NamedTuple):
 
 
 @dataclass
-class Picks(Attempts[Memory, Draw]):
-    phase: ExclusionPhase
+class Picking(Attempts[Memory, Draw]):
+    phase: PickingPhase
     streams: Streams
     step: Array
     budget: Array
@@ -93,34 +140,25 @@ class Picks(Attempts[Memory, Draw]):
     continuous: bool
 
     def __post_init__(self) -> None:
-        flags = self.phase.choices.flags
-        self.resizes = bool(flags & (Fate.BEARS | DROPS_HERE | DROPS_THERE))
+        self.resizes = self.phase.resizes
         self.uniform = not self.continuous and not self.resizes
         self.block, self.window = (
-            256 if self.uniform else 128 if self.continuous or flags & RELOCATES else 16,
+            256 if self.uniform else 128 if self.continuous or self.phase.relocates else 16,
             window_for(self.slots // 2),
         )
         self.dither = self.streams.dither(self.step)
 
-    def _alternative(self, word: Array, odds: Odds, row: Array | int) -> Array:
-        """The one that a random word falls in, among those of a row of a table."""
-        coarse, fine = (jnp.asarray(part).reshape(-1, part.shape[-1])[row] for part in odds)
-        return passed(word, Odds(coarse, fine).rounded(self.dither))
+    @abc.abstractmethod
+    def choices(self, word: Array, index: Array) -> Draw:
+        """What is random about an attempt besides its slot and its wait. `word` is left over from the pick."""
 
     def draw(self, index: Array) -> Draw:
-        chances = self.phase.chances
         # The compiler needs no check of an index that it can see to be in range.
         bound = self.bound if self.resizes else jnp.minimum(self.bound, self.slots)
         slot, word = pick(*self.streams.pick.words(index, self.step), bound)
-        draw = {"slot": slot}
-        if len(chances.lanes.coarse) == 1:
-            draw["lane"] = self._alternative(word, chances.lanes, 0)
-        else:
-            draw["word"] = word
-        if not self.phase.choices.certain:
-            draw["chance"] = self.streams.chance.words(index, self.step)[0]
+        draw = {"slot": slot} | self.choices(word, index)
         if self.continuous:
-            draw["wait"] = self.streams.waits(index, self.step, self.bound.astype(jnp.float32) * chances.total)
+            draw["wait"] = self.streams.waits(index, self.step, self.phase.rate(Bounds(self.bound, U32(1))))
         return draw
 
     def cost(self, state: Memory, draw: Draw) -> Array:
@@ -128,15 +166,45 @@ class Picks(Attempts[Memory, Draw]):
             return draw["wait"]
         return U32(1) if self.uniform else (draw["slot"] < state["count"]).astype(U32)
 
+    def picked(self, state: Memory, draw: Draw) -> tuple[Array | bool, Array, Array, Array]:
+        """Whether a pick is no void one, and the slot, the cell and the state of its agent."""
+        real = draw["slot"] < state["count"] if self.resizes else True
+        slot = where(real, draw["slot"], U32(0))
+        here = state["at"][slot]
+        return real, slot, here, U32(1) if self.phase.storage.species == 1 else state["cells"][here].astype(U32)
+
+    def halts(self, state: Memory) -> Array | bool:
+        halts = self.resizes and state["count"] == 0
+        if self.continuous and self.phase.grows:
+            halts |= (state["count"] >= self.bound) & (self.bound < self.phase.storage.lattice.sites)
+        return halts
+
+
+@dataclass
+class Picks(Picking):
+    phase: ExclusionPhase
+
+    def _alternative(self, word: Array, odds: Odds, row: Array | int) -> Array:
+        """The one that a random word falls in, among those of a row of a table."""
+        coarse, fine = (jnp.asarray(part).reshape(-1, part.shape[-1])[row] for part in odds)
+        return passed(word, Odds(coarse, fine).rounded(self.dither))
+
+    def choices(self, word: Array, index: Array) -> Draw:
+        lanes = self.phase.chances.lanes
+        draw = {"lane": self._alternative(word, lanes, 0)} if len(lanes.coarse) == 1 else {"word": word}
+        if not self.phase.choices.certain:
+            draw["chance"] = self.streams.chance.words(index, self.step)[0]
+        return draw
+
     def foresee(self, state: Memory, draw: Draw) -> Iterator[tuple[Array, Array]]:
-        if len(state["cells"]) > _CACHED:
+        if len(state["cells"]) > CACHED:
             here = state["at"][draw["slot"]]
             yield state["cells"], here
             if "lane" in draw:
-                yield state["cells"], self.phase.choices.storage.neighbour(here, draw["lane"])
+                yield state["cells"], self.phase.storage.neighbour(here, draw["lane"])
 
     def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
-        choices, chances, storage = self.phase.choices, self.phase.chances, self.phase.choices.storage
+        choices, chances, storage = self.phase.choices, self.phase.chances, self.phase.storage
         lane = draw["lane"] if "lane" in draw else self._alternative(draw["word"], chances.lanes, agent - 1)
         target = storage.neighbour(here, lane)
         opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
@@ -148,11 +216,8 @@ class Picks(Attempts[Memory, Draw]):
         return Chosen(lane, target, opposite, ahead, lookup(choices.outcomes, [*case, option]))
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
-        choices, storage, cells = self.phase.choices, self.phase.choices.storage, state["cells"]
-        real = draw["slot"] < state["count"] if self.resizes else True
-        slot = where(real, draw["slot"], U32(0))
-        here = state["at"][slot]
-        agent = U32(1) if storage.species == 1 else cells[here].astype(U32)
+        choices, cells = self.phase.choices, state["cells"]
+        real, slot, here, agent = self.picked(state, draw)
         lane, target, opposite, ahead, outcome = self.choose(cells, here, agent, draw)
         outcome = where(real, outcome, agent | ahead << THERE_SHIFT)
 
@@ -165,15 +230,12 @@ class Picks(Attempts[Memory, Draw]):
         state = _relisted(state, slot, here, target, has)
         if "founder" in state:
             state = self._tracked(state, agent, here, target, lane, has, spent if self.continuous else U32(ONE))
-        halts = self.resizes and state["count"] == 0
-        if self.continuous and self.phase.grows:
-            halts |= (state["count"] >= self.bound) & (self.bound < storage.lattice.sites)
-        return state, halts
+        return state, self.halts(state)
 
     def _tracked(
         self, memory: Memory, agent: Array, here: Array, target: Array, lane: Array, has: Has, within: Array
     ) -> Memory:
-        storage, none, founder = self.phase.choices.storage, nobody(memory), memory["founder"]
+        storage, none, founder = self.phase.storage, nobody(memory), memory["founder"]
         own, other = founder[here], founder[target]
         there = where(has(EXITS), none, where(has(Fate.MOVES), own, where(has(Fate.KILLS), none, other)))
         stays = where(has(Fate.SWAPS), other, where(has(Fate.MOVES | Fate.DIES), none, own))
@@ -185,24 +247,28 @@ class Picks(Attempts[Memory, Draw]):
         return where(has(EXITS), with_exit(memory, (agent - 1) * storage.size + target, own, self.step, within), memory)
 
 
-def _listing(memory: Memory, slot: Array, cell: Array, more: int) -> Memory:
+def listing(memory: Memory, slot: Array, cell: Array, more: int) -> Memory:
+    """The memory with a cell in a slot of the list, which grows by `more`."""
     memory = with_entry(memory, "at", slot, cell)
     memory = with_entry(memory, "owner", cell, slot) if "owner" in memory else memory
     return memory | {"count": memory["count"] + 1 if more > 0 else memory["count"] - abs(more)}
 
 
+def unlisting(memory: Memory, slot: Array) -> Memory:
+    """The memory without a slot of the list. The last one fills the gap."""
+    return listing(memory, slot, memory["at"][jnp.maximum(memory["count"], 1) - 1], -1)
+
+
 def _relisted(memory: Memory, slot: Array, here: Array, target: Array, has: Has) -> Memory:
-    """Keep `at` a list of the occupied cells, filling a gap with the last entry."""
-
-    def without(memory: Memory, slot: Array) -> Memory:
-        return _listing(memory, slot, memory["at"][jnp.maximum(memory["count"], 1) - 1], -1)
-
+    """Keep `at` a list of the occupied cells."""
     if (relocates := has(RELOCATES)) is not False:
-        memory = _listing(memory, slot, jnp.where(relocates, target, here), 0)
-    memory = where(has(Fate.BEARS), _listing(memory, memory["count"], target, 1), memory)
+        memory = listing(memory, slot, jnp.where(relocates, target, here), 0)
+    memory = where(has(Fate.BEARS), listing(memory, memory["count"], target, 1), memory)
     if "owner" not in memory:
-        return where(has(DROPS_HERE), without(memory, slot), memory)
+        return where(has(DROPS_HERE), unlisting(memory, slot), memory)
     # Of two slots the higher goes first, so that filling it cannot move the other.
     other, both = where(has(DROPS_THERE), memory["owner"][target], slot), has(DROPS_HERE) & has(DROPS_THERE)
-    memory = where(has(DROPS_HERE | DROPS_THERE), without(memory, where(both, jnp.maximum(slot, other), other)), memory)
-    return where(both, without(memory, jnp.minimum(slot, other)), memory)
+    memory = where(
+        has(DROPS_HERE | DROPS_THERE), unlisting(memory, where(both, jnp.maximum(slot, other), other)), memory
+    )
+    return where(both, unlisting(memory, jnp.minimum(slot, other)), memory)

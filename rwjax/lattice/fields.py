@@ -55,38 +55,52 @@ class Field(Parametrised):
         zigzags = lattice.hexagonal and values.shape[1] > 1
         return numpy_for(values).broadcast_to(values, lattice.shape) if zigzags else values
 
-    def _symbols(self, lattice: Lattice, name: str) -> tuple[Any, list[Any]]:
-        """For a printed equation: the value, and its change over a step in each direction."""
+    def _symbols(self, lattice: Lattice, name: str, steps: np.ndarray) -> tuple[Any, list[Any]]:
+        """For a printed equation: the value, and its change over each step."""
         import sympy
 
         axes = [k for k, n in enumerate(self._pattern(lattice, name).shape) if n > 1]
         slopes = {k: self.scale * sympy.Symbol(_STEP) * sympy.Symbol(f"∂{name}/∂{AXES[k]}") for k in axes}
         value = self.scale * sympy.Symbol(f"{name}({','.join(AXES[k] for k in axes or [0])})")
-        return value, [sum((step[k] * slopes[k] for k in axes), sympy.S.Zero) for step in lattice.vectors]
+        return value, [sum((step[k] * slopes[k] for k in axes), sympy.S.Zero) for step in lattice.vectors(steps)]
 
     def on(self, lattice: Lattice, name: str) -> Any:
         """The value at each site, with length 1 along the axes where it is known to be constant."""
-        return (
-            self.scale * self._pattern(lattice, name) if eqx.is_array(self.scale) else self._symbols(lattice, name)[0]
-        )
+        if eqx.is_array(self.scale):
+            return self.scale * self._pattern(lattice, name)
+        return self._symbols(lattice, name, lattice.directions)[0]
 
-    def rises(self, lattice: Lattice, name: str) -> list[Any]:
-        """For each direction, how much higher the value is at the neighbour."""
-        return rises(self.on(lattice, name), lattice) if eqx.is_array(self.scale) else self._symbols(lattice, name)[1]
+    def rises(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[Any]:
+        """For each step, how much higher the value is where it ends."""
+        if eqx.is_array(self.scale):
+            return rises(self.on(lattice, name), lattice, steps)
+        return self._symbols(lattice, name, steps)[1]
 
-    def by_direction(self, lattice: Lattice, name: str) -> list[Any]:
-        """For each direction, the value that a step from each site reads. Symbols stand for the step's midpoint."""
+    def by_step(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[Any]:
+        """For each step, the value that it reads from each site. Symbols stand for the step's midpoint."""
         value, along = self.on(lattice, name), _READ_AT[self.at] - (0 if eqx.is_array(self.scale) else 0.5)
         if not along:
-            return [value] * len(lattice.directions)
-        return [value + along * rise for rise in self.rises(lattice, name)]
+            return [value] * len(steps)
+        return [value + along * rise for rise in self.rises(lattice, name, steps)]
 
 
-def rises(values: Any, lattice: Lattice) -> list[Any]:
-    """For each direction, the neighbour's value less the site's own; 0 where there is no neighbour."""
-    frame = Frame.along(lattice, (k for k, n in enumerate(values.shape) if n > 1))
-    steps = map(tuple, lattice.directions.tolist())
-    return [numpy_for(values).where(frame.reaches(step), frame.shifted(values, step) - values, 0) for step in steps]
+def rises(values: Any, lattice: Lattice, steps: np.ndarray) -> list[Any]:
+    """For each step, the value where it ends less the site's own; 0 where there is no such site."""
+    frame, xp = Frame.along(lattice, (k for k, n in enumerate(values.shape) if n > 1)), numpy_for(values)
+    offsets = map(tuple, steps.tolist())
+    return [xp.where(frame.reaches(step), frame.shifted(values, step) - values, 0) for step in offsets]
+
+
+def slope_along(term: Any, vector: Sequence[float]) -> Any:
+    """The derivative of a symbolic term along a vector, from those of the fields in it."""
+    import sympy
+
+    fields = [(symbol, *symbol.name[:-1].rsplit("(", 1)) for symbol in term.free_symbols if symbol.name.endswith(")")]
+    return sum(
+        term.diff(symbol) * vector[AXES.index(axis)] * sympy.Symbol(f"∂{name}/∂{axis}")
+        for symbol, name, axes in fields
+        for axis in axes.split(",")
+    )
 
 
 def to_first_order(term: Any, spacing: Any) -> Any:

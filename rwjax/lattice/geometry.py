@@ -134,10 +134,9 @@ class Lattice:
         """The length in spacings of a step of 1 along each axis of `directions`."""
         return (_COLUMN, 0.5) if self.hexagonal else (1,) * self.ndim
 
-    @property
-    def vectors(self) -> list[list[Any]]:
-        """The unit vector of each direction."""
-        return (self.directions * self.unit).tolist()
+    def vectors(self, steps: np.ndarray) -> list[list[Any]]:
+        """Steps in the units of `directions`, as vectors in spacings."""
+        return (steps * self.unit).tolist()
 
     def in_sites(self, step: Sequence[int], column: int) -> tuple[int, ...]:
         """What a step in the units of `directions` adds to the indices of a site in this column."""

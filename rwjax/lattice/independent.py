@@ -20,9 +20,9 @@ from ..ensemble.executors import Executor
 from ..ensemble.odds import ONE, Odds, fine_uniform, gaps, passed
 from ..ensemble.streams import U32, pick
 from .choices import share
+from .patterns import EMPTY, Entry, Fate, Pattern
 from .phases import Draw, Phase, Streams, headroom
-from .rules import EMPTY, Entry, Fate, Pattern
-from .state import Bounds, Epoch, displaced, nobody, with_exit
+from .state import Bounds, Epoch, displaced, nobody, with_exit, with_jump_out
 from .storage import Storage
 
 _WIDEST_WINDOW = 2**12
@@ -30,13 +30,13 @@ _WIDEST_WINDOW = 2**12
 
 def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[tuple[Pattern, int, Any]]]:
     """For each species: the pattern, the lane and the weight of everything that it can do."""
-    idle = len(storage.lattice.directions)
+    storage = storage.reaching(entry.pattern for entry in entries)
     return [
         [
-            (entry.pattern, idle if entry.pattern.ahead is None else lane, weight)
+            (entry.pattern, storage.first_lane(entry.pattern) + way, weight)
             for entry in entries
             if entry.pattern.agent == agent
-            for lane, weight in enumerate(entry.weights)
+            for way, weight in enumerate(entry.weights)
         ]
         for agent in range(1, storage.species + 1)
     ]
@@ -54,7 +54,7 @@ class IndependentPhase(Phase):
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, plain: bool) -> "IndependentPhase":
         """`plain` allows a phase that only moves agents to visit every slot."""
-        idle = len(storage.lattice.directions)
+        storage, idle = storage.reaching(entry.pattern for entry in entries), storage.own_lane
         rows, xp = alternatives_of(entries, storage), numpy_for([entry[1::2] for entry in entries])
         width = max(map(len, rows))
         outcomes = tuple(
@@ -80,6 +80,17 @@ class IndependentPhase(Phase):
     def grows(self) -> bool:
         return self.does(Fate.BEARS)
 
+    @property
+    def disperses(self) -> bool:
+        """Whether a daughter can land on another site than her parent's."""
+        return any(
+            fate == Fate.BEARS and lane != self.storage.own_lane for row in self.outcomes for _, lane, fate in row
+        )
+
+    @property
+    def arrays(self) -> frozenset[str]:
+        return frozenset(() if self.crowding is None else {"crowd"})
+
     def total(self, crowd: Array) -> Array:
         """The largest probability or rate of any agent, where at most `crowd` share a site."""
         if self.crowding is None:
@@ -101,6 +112,9 @@ class IndependentPhase(Phase):
         count, crowd = memory["count"], U32(1) if self.crowding is None else memory["crowd"].max()
         return Bounds(headroom(count) if self.grows else count, crowd + (crowd >> 2) + 2)
 
+    def rate(self, bounds: Bounds) -> Array:
+        return bounds.agents.astype(jnp.float32) * self.total(bounds.crowd)
+
     def until(self, memory: Memory, streams: Streams, epoch: Epoch, budget: Array) -> "Acts":
         total = self.total(epoch.bounds.crowd)
         return self.acts(self, streams, epoch.step, budget, len(memory["at"]), total, epoch.bounds, None)
@@ -121,6 +135,7 @@ class Acts(Attempts[Memory, Draw]):
         self.uniform, self.block = self.phase.sweeps, 128 if self.phase.does(Fate.MOVES) else 32
         self.window = min(self.slots, _WIDEST_WINDOW) if self.uniform else window_for(self.slots // 2)
         self.independent = self.uniform
+        self.rate = jnp.float32(0) if self.bounds is None else self.phase.rate(self.bounds)
         self.dither = self.streams.dither(self.step)
         self.thresholds = self.phase.alternatives.rounded(self.dither)
 
@@ -128,8 +143,7 @@ class Acts(Attempts[Memory, Draw]):
         a, b = self.streams.pick.words(index, self.step)
         if self.bounds is not None:
             slot, a = pick(a, b, self.bounds.agents)
-            rate = self.bounds.agents.astype(jnp.float32) * self.total
-            draw = {"slot": slot, "cost": self.streams.waits(index, self.step, rate)}
+            draw = {"slot": slot, "cost": self.streams.waits(index, self.step, self.rate)}
         elif self.uniform:
             draw = {"slot": index}
         else:
@@ -160,9 +174,9 @@ class Acts(Attempts[Memory, Draw]):
             excess = draw["level"] - self.own_total(kind, here)
             acts = real & (excess < 0)
             crowded = real & (excess >= 0) & (excess < crowd * jnp.asarray(phase.crowding)[kind])
-        table = np.array(phase.outcomes, np.uint32) @ np.array([1, 2**8, 2**16], np.uint32)
+        table = np.array(phase.outcomes, np.uint32) @ np.array([1, 2**8, 2**24], np.uint32)
         word = jnp.asarray(table)[kind, where(acts, self.option(draw, kind, here), U32(table.shape[1] - 1))]
-        return word & 255, word >> 8 & 255, where(crowded, U32(Fate.DIES), word >> 16)
+        return word & 255, word >> 8 & 65535, where(crowded, U32(Fate.DIES), word >> 24)
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
         phase, storage, count = self.phase, self.phase.storage, state["count"]
@@ -180,16 +194,24 @@ class Acts(Attempts[Memory, Draw]):
         exits = storage.absorbs and does(Fate.MOVES) & (state["cells"][beyond] == storage.sink)
         moves = (does(Fate.MOVES) & (state["cells"][beyond] == EMPTY)) | exits
         target, bears, leaves = where(moves, beyond, here), does(Fate.BEARS), does(Fate.DIES) | exits
+        cradle = here
+        if phase.disperses:
+            bears &= state["cells"][beyond] == EMPTY
+            cradle = where(bears, beyond, here)
 
         # For each list: what the agent's slot holds afterwards, and what a daughter's would.
-        values = {"at": (target, here)} | ({"kind": (becomes, kind)} if storage.species > 1 else {})
+        values = {"at": (target, cradle)} | ({"kind": (becomes, kind)} if storage.species > 1 else {})
         if "founder" in state:
             founder = state["founder"][slot]
             values["founder"] = (founder, nobody(state))
             state = displaced(state, storage, founder, lane, moves)
             if "exits" in state:
                 within = U32(ONE) if self.bounds is None else spent
-                state = where(exits, with_exit(state, kind * storage.size + target, founder, self.step, within), state)
+                if storage.reaches:
+                    left = with_jump_out(state, storage, kind, here, target, founder, self.step, within)
+                else:
+                    left = with_exit(state, kind * storage.size + target, founder, self.step, within)
+                state = where(exits, left, state)
         for name, (own, daughter) in values.items():
             state = with_entry(state, name, slot, where(leaves, state[name][count - 1], own))
             state = where(bears, with_entry(state, name, count, daughter), state)
@@ -201,8 +223,10 @@ class Acts(Attempts[Memory, Draw]):
                 self.slots - 1 if self.bounds is None else jnp.minimum(self.bounds.agents, self.slots - 1)
             )
         if "crowd" in state:
-            crowd = state["crowd"].at[here].set(state["crowd"][here] + bears - (leaves | moves))
-            state = state | {"crowd": where(moves ^ exits, crowd.at[target].add(U32(1)), crowd)}
+            born_here, born_away = (False, bears) if phase.disperses else (bears, False)
+            target = where(born_away, cradle, target)
+            crowd = state["crowd"].at[here].set(state["crowd"][here] + born_here - (leaves | moves))
+            state = state | {"crowd": where((moves ^ exits) | born_away, crowd.at[target].add(U32(1)), crowd)}
             if self.bounds is not None:
                 halts |= real & (jnp.maximum(state["crowd"][here], state["crowd"][target]) >= self.bounds.crowd)
         return state | {"count": count}, halts

@@ -1,22 +1,33 @@
-"""Movement, birth and death: conveniences that emit rules."""
+"""Movement, birth, death and sources: conveniences that emit rules."""
 
 import abc
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.parameters import Parametrised, parameter
+from ..core.parameters import Parametrised, as_tuple, parameter
+from ..core.starts import Block, Disc
 from .fields import on_sites, varying
 from .geometry import Lattice
-from .rules import EMPTY, Entry, Pattern, as_vector, direction_weights
+from .neighbourhoods import SHAPES, Neighbourhood
+from .obstacles import Mask, covered
+from .patterns import EMPTY, Entry, Pattern, Response
+from .responses import Neighbours, neighbours_field
+from .rules import as_vector, direction_weights
+
+# Each is a row of a table, and a term of the site-by-site equations.
+MOST_REACHED = 512
 
 
 class Setting(NamedTuple):
     """What a mechanism knows of its model. With `specialise`, a parameter that is 0 may leave out entries."""
 
     lattice: Lattice
-    species: int
+    species: tuple[str, ...]
     exclusion: bool
     specialise: bool
     label: str = ""  # what the names of its parameters begin with
@@ -29,6 +40,16 @@ def _is_zero(value: Any) -> bool:
 def _own(p: Any, setting: Setting) -> tuple[Any]:
     """The weights of something that an agent does on its own site."""
     return (on_sites(p, setting.lattice, f"{setting.label}.p"),)
+
+
+def _response(neighbours: Neighbours | None, setting: Setting) -> Response | None:
+    return None if neighbours is None else neighbours.on(setting.lattice, setting.species, setting.label)
+
+
+def _reach(within: Neighbourhood, setting: Setting) -> Neighbourhood | None:
+    """As a pattern holds it."""
+    within.check(setting.lattice, setting.label, MOST_REACHED)
+    return None if len(within.steps(setting.lattice)) == len(setting.lattice.directions) else within
 
 
 class Mechanism(Parametrised):
@@ -49,52 +70,87 @@ class Move(Mechanism):
         bias: ρ, from −1 to 1 along each axis. Any entry of p or ρ may be a `Field`.
         adhesion: σ, from −1 (repulsion) to 1. An agent of any species counts as a neighbour; a wall does not.
         chemotaxis: χ. A step over which the model's `signal` rises by Δc gains the factor 1 + tanh(χΔc/2).
+        neighbours: A factor on p for the number of occupied sites nearby; see `Neighbours`.
+        radius: A jump goes to any of the n sites within this many steps, with probability p(1 + ρ·e)/n for the
+            unit vector e towards it. It passes over whatever lies between.
+        shape: That of those sites, as for `Neighbours`.
     """
 
     p: Any = varying(0, per_axis=True, default=1.0)
     bias: Any = varying(-1, 1, per_axis=True, default=None, kw_only=True)
     adhesion: Any = parameter(-1, 1, default=0.0, kw_only=True)
     chemotaxis: Any = parameter(default=None, kw_only=True)
+    neighbours: Neighbours | None = neighbours_field()
+    radius: int = eqx.field(static=True, default=1, kw_only=True)
+    shape: str = eqx.field(static=True, default=SHAPES[0], kw_only=True)
+
+    def __check_init__(self) -> None:
+        Neighbourhood.of("Move", self.radius, self.shape)
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
-        weights = direction_weights(self.p, as_vector(self.bias), setting.lattice, setting.label)
+        reach, lattice = _reach(Neighbourhood.of("Move", self.radius, self.shape), setting), setting.lattice
+        move, response = Pattern(agent, EMPTY, EMPTY, agent, reach=reach), _response(self.neighbours, setting)
+        weights = direction_weights(self.p, as_vector(self.bias), lattice, setting.label, move.steps(lattice))
 
         def step(behind: frozenset[int] | None, weights: tuple[Any, ...]) -> Entry:
-            return Entry(Pattern(agent, EMPTY, EMPTY, agent, behind), weights, "move", taxis=self.chemotaxis)
+            return Entry(replace(move, behind=behind), weights, "move", taxis=self.chemotaxis, response=response)
 
-        if not setting.exclusion and isinstance(self.adhesion, np.ndarray) and not _is_zero(self.adhesion):
-            raise InputError("adhesion needs exclusion. Set exclusion to true, or adhesion to 0.")
-        if not setting.exclusion or (setting.specialise and _is_zero(self.adhesion)):
+        if isinstance(self.adhesion, np.ndarray) and not _is_zero(self.adhesion):
+            if not setting.exclusion:
+                raise InputError("adhesion needs exclusion. Set exclusion to true, or adhesion to 0.")
+            if reach is not None:
+                raise InputError(
+                    "adhesion reads the site behind a single step. With a radius or a shape, use neighbours."
+                )
+        if not setting.exclusion or reach is not None or (setting.specialise and _is_zero(self.adhesion)):
             return [step(None, weights)]
         held = tuple(weight * (1 - self.adhesion) for weight in weights)
-        return [step(frozenset({EMPTY}), weights), step(frozenset(range(1, setting.species + 1)), held)]
+        return [step(frozenset({EMPTY}), weights), step(frozenset(range(1, len(setting.species) + 1)), held)]
 
 
 class Birth(Mechanism):
     """A daughter, with probability `p` in one time step.
 
     With exclusion she goes to a random neighbouring site, unless it is occupied or beyond a side. Without
-    exclusion she shares her parent's site.
+    exclusion she shares her parent's site, unless a `radius` is given.
+
+    Args:
+        neighbours: A factor on p for the number of occupied sites near the parent; see `Neighbours`.
+        radius: She goes to any other site within this many steps, with equal chance.
+        shape: That of those sites, as for `Neighbours`.
     """
 
     p: Any = varying(0)
+    neighbours: Neighbours | None = neighbours_field()
+    radius: int | None = eqx.field(static=True, default=None, kw_only=True)
+    shape: str = eqx.field(static=True, default=SHAPES[0], kw_only=True)
+
+    def __check_init__(self) -> None:
+        self._within()
+
+    def _within(self) -> Neighbourhood:
+        return Neighbourhood.of("Birth", 1 if self.radius is None else self.radius, self.shape)
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
-        if not setting.exclusion:
-            return [Entry(Pattern(agent, agent, splits=True), _own(self.p, setting), "birth")]
-        weights = direction_weights(self.p, None, setting.lattice, setting.label)
-        return [Entry(Pattern(agent, agent, EMPTY, agent), weights, "birth")]
+        response = _response(self.neighbours, setting)
+        if not setting.exclusion and self.radius is None and self.shape == SHAPES[0]:
+            return [Entry(Pattern(agent, agent, splits=True), _own(self.p, setting), "birth", response=response)]
+        birth = Pattern(agent, agent, EMPTY, agent, reach=_reach(self._within(), setting))
+        weights = direction_weights(self.p, None, setting.lattice, setting.label, birth.steps(setting.lattice))
+        return [Entry(birth, weights, "birth", response=response)]
 
 
 class Death(Mechanism):
     """Removal, with probability `p` in one time step.
 
     Without exclusion, `crowding` C₂ makes it p + C₂U/δ^d, where U counts all agents on the site, itself included.
-    On the discrete clock a value above 1 means certain death.
+    On the discrete clock a value above 1 means certain death. With exclusion, `neighbours` is a factor on p for the
+    number of occupied sites nearby; see `Neighbours`.
     """
 
     p: Any = varying(0, default=0.0)
     crowding: Any = parameter(0, default=None, kw_only=True)
+    neighbours: Neighbours | None = neighbours_field()
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
         if self.crowding is not None and setting.exclusion:
@@ -103,4 +159,51 @@ class Death(Mechanism):
                 "such as 'agent + agent -> empty + agent'."
             )
         crowding = None if self.crowding is None else self.crowding / setting.lattice.site_volume
-        return [Entry(Pattern(agent, EMPTY), _own(self.p, setting), "death", crowding)]
+        response = _response(self.neighbours, setting)
+        return [Entry(Pattern(agent, EMPTY), _own(self.p, setting), "death", crowding, response=response)]
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Blocks and discs as a static field, so that a disc's radius is no parameter. Their `outline` is compared."""
+
+    outline: str
+    parts: tuple[Block | Disc, ...] = field(compare=False)
+
+
+def _regions(where: Block | Disc | Sequence[Block | Disc] | Regions | None) -> Regions | None:
+    if where is None or isinstance(where, Regions):
+        return where
+    if not (parts := as_tuple(where)) or not all(isinstance(part, Block | Disc) for part in parts):
+        raise InputError(
+            f"Source.where takes a Block, a Disc or a list of them, not {where!r:.200}. For another shape, give p as "
+            "a Field."
+        )
+    return Regions(repr([p.limits if isinstance(p, Block) else (p.centre, float(p.radius)) for p in parts]), parts)
+
+
+class Source(Mechanism):
+    """Agents from outside: each empty site of a region gains one with probability `p` in one time step.
+
+    So ∂u/∂t gains (p/τ)(1 − u) there. Without exclusion every site has room, and it gains p/τ. On the discrete
+    clock the sites gain their agents independently, at the end of each step.
+
+    Args:
+        p: A number or a `Field`.
+        where: A `Block`, a `Disc` or a list of them. The default is the whole lattice.
+
+    Example:
+        >>> channel = rw.Lattice(50, boundary=[("reflecting", "absorbing")])
+        >>> model = rw.LatticeModel(channel, move=rw.Move(1.0), source=rw.Source(0.3, where=rw.Block(x=(0, 0))))
+    """
+
+    p: Any = varying(0)
+    where: Regions | None = eqx.field(static=True, default=None, kw_only=True, converter=_regions)
+
+    def entries(self, agent: int, setting: Setting) -> list[Entry]:
+        lattice, what = setting.lattice, f"{setting.label}.where"
+        parts = (Block(),) if self.where is None else self.where.parts
+        sites = covered(parts, lattice.positions, what, "The source's p says how fast it fills.")
+        if not (sites & lattice.open).any():
+            raise InputError(f"{what} covers only obstacles. Widen it or move it.")
+        return [Entry(Pattern(EMPTY, agent, region=Mask.holding(sites)), _own(self.p, setting), None)]

@@ -1,6 +1,7 @@
 """`LatticeModel`: the one statement of a model on a lattice."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -19,17 +20,20 @@ from ..ensemble.observables import Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
 from ..ensemble.process import Model, Options, choose_executor
 from ..ensemble.streams import key_words, substream
-from .dynamics import Dynamics, largest_total
+from .dynamics import largest_total
 from .fields import Field, check_fields, check_range
 from .geometry import Lattice
-from .mechanisms import Birth, Death, Mechanism, Move, Setting
+from .mechanisms import Birth, Death, Mechanism, Move, Setting, Source
 from .observables import Concentration
+from .patterns import EMPTY_NAME, PHASES, Entry, by_phase
 from .placement import Placement
 from .process import LatticeProcess
-from .rules import EMPTY_NAME, Entry, Rule, by_phase
+from .rules import Rule
 from .secretion import dynamics_of
 from .signals import Signal, steered
 from .state import State, as_seen
+from .storage import Storage
+from .table import RuleTable
 
 if TYPE_CHECKING:
     from .equations.limit import ContinuumLimit
@@ -39,7 +43,7 @@ if TYPE_CHECKING:
 
 CLOCKS = ("discrete", "continuous")
 MOST_SPECIES = 16
-_MECHANISMS = {"move": Move, "birth": Birth, "death": Death}
+_MECHANISMS = {"move": Move, "birth": Birth, "death": Death, "source": Source}
 
 
 def _mechanisms() -> Any:
@@ -50,7 +54,7 @@ class LatticeModel(Model):
     """Agents on a lattice, such as `LatticeModel(lattice, move=Move(p=1.0), birth=Birth(p=0.01))`.
 
     Args:
-        move, birth, death: One mechanism for every species, or a dict with one for each species that has it.
+        move, birth, death, source: One mechanism for every species, or a dict with one for each species that has it.
         rules: Further local rules; see `Rule`.
         signal: What `Move(chemotaxis=...)` follows: a fixed `Field`, or a `Signal` that diffuses.
         species: The names of the species.
@@ -69,6 +73,7 @@ class LatticeModel(Model):
     exclusion: bool = eqx.field(static=True, default=True, kw_only=True)
     clock: str = eqx.field(static=True, default="discrete", kw_only=True)
     time_step: float = eqx.field(static=True, default=1.0, kw_only=True)
+    source: Source | dict[str, Source] | None = _mechanisms()
 
     def __check_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -80,13 +85,18 @@ class LatticeModel(Model):
         self._check_species()
         self._check_rules()
         self._check_space()
-        entries = steered(self.entries(specialise=True), None)
-        if self.lattice.hexagonal and not is_traced(self) and any(np.min(w) < 0 for e in entries for w in e.weights):
+        self._check_neighbours()
+        table = self.table(specialise=True)
+        if is_traced(self):
+            return
+        slanting = [e for e in table.entries if self.lattice.hexagonal or e.pattern.reach is not None]
+        if any(np.min(weight) < 0 for entry in slanting for weight in entry.weights):
             raise InputError(
-                "bias makes a step's probability negative. On a hexagonal lattice, keep its length below 1."
+                "bias makes a step's probability negative. On a hexagonal lattice or with a radius, keep its length "
+                "below 1."
             )
-        if self.clock == "discrete" and not is_traced(self):
-            self._check_totals(entries)
+        if table.discrete:
+            self._check_totals(table)
 
     def _check_species(self) -> None:
         names = self.species
@@ -137,19 +147,37 @@ class LatticeModel(Model):
             if "signal" in self.species:
                 raise InputError("A model with a Signal cannot have a species named 'signal'. Rename the species.")
 
-    def _check_totals(self, entries: Sequence[Entry]) -> None:
-        for phase, group in by_phase(entries).items():
-            if (total := largest_total(self, group)) > 1 + ROUND_OFF:
-                keys = [f"{phase}.p"] * (getattr(self, phase, None) is not None and phase in _MECHANISMS)
-                keys += [f"the p of {rule.text!r}" for rule in self.rules if rule.phase == phase]
-                also = " or the repulsion" if any(entry.pattern.behind for entry in group) else ""
-                if phase == "move" and self.signal is not None:
-                    also += " (chemotaxis can double it)"
+    def _check_neighbours(self) -> None:
+        for label, _, part in self._parts():
+            if (neighbours := getattr(part, "neighbours", None)) is None:
+                continue
+            if not self.exclusion:
                 raise InputError(
-                    f"In one step an agent's probability of acting in the {phase!r} phase can reach {total:.6g}, "
-                    f"but a probability cannot exceed 1. Lower {' or '.join(keys)}{also}. To keep the rates, "
-                    "shorten time_step and every p alike, or set clock to 'continuous', where p may exceed 1."
+                    f"{label}.neighbours counts occupied sites, which needs exclusion. Set exclusion to true, or "
+                    "let agents compete by Death(crowding=...)."
                 )
+            neighbours.check(self.lattice, self.species, label)
+
+    def _check_totals(self, table: RuleTable) -> None:
+        for phase, group in by_phase(table.entries).items():
+            if (total := largest_total(table, group)) <= 1 + ROUND_OFF:
+                continue
+            name = "source" if phase is None else phase
+            keys = [f"{name}.p"] * (phase in (*PHASES, None) and getattr(self, name) is not None)
+            keys += [f"the p of {rule.text!r}" for rule in self.rules if rule.phase == phase]
+            keys += ["the repulsion"] * any(entry.pattern.behind for entry in group)
+            keys += ["neighbours.response"] * any(entry.response for entry in group)
+            also = " (chemotaxis can double it)" if phase == "move" and self.signal is not None else ""
+            what = (
+                "a site's probability of gaining an agent"
+                if phase is None
+                else f"an agent's probability of acting in the {phase!r} phase"
+            )
+            raise InputError(
+                f"In one step {what} can reach {total:.6g}, but a probability cannot exceed 1. "
+                f"Lower {' or '.join(keys)}{also}. To keep the rates, shorten time_step and every p alike, or set "
+                "clock to 'continuous', where p may exceed 1."
+            )
 
     @property
     def domain(self) -> Domain:
@@ -165,8 +193,9 @@ class LatticeModel(Model):
         return self.signal is None and not self.lattice.hexagonal and not any(isinstance(f, Field) for f in fields)
 
     def admissible(self) -> Any:
-        groups = by_phase(self.entries(specialise=True)).values() if self.clock == "discrete" else ()
-        return jnp.asarray([largest_total(self, group) <= 1 + ROUND_OFF for group in groups]).all()
+        table = self.table(specialise=True)
+        groups = table.groups if table.discrete else ()
+        return jnp.asarray([largest_total(table, group) <= 1 + ROUND_OFF for group in groups]).all()
 
     def _parts(self) -> list[tuple[str, int, Mechanism | Rule]]:
         """Each species' mechanisms and then the rules, with what their parameters' names begin with."""
@@ -179,8 +208,8 @@ class LatticeModel(Model):
         return parts + [(f"rules.{rule.name or k}", 0, rule) for k, rule in enumerate(self.rules)]
 
     def entries(self, specialise: bool = False) -> list[Entry]:
-        """The rule table. With `specialise`, a parameter that is 0 may leave out the entries it governs."""
-        setting = Setting(self.lattice, len(self.species), self.exclusion, specialise)
+        """The rows of the rule table. With `specialise`, a parameter that is 0 may leave out the entries it governs."""
+        setting = Setting(self.lattice, self.species, self.exclusion, specialise)
         entries = []
         for label, agent, part in self._parts():
             if isinstance(part, Rule):
@@ -188,8 +217,13 @@ class LatticeModel(Model):
             else:
                 entries += part.entries(agent, setting._replace(label=label))
         if isinstance(self.signal, Field):
-            return steered(entries, self.signal.rises(self.lattice, "signal"))
+            return steered(entries, self.lattice, partial(self.signal.rises, self.lattice, "signal"))
         return entries
+
+    def table(self, specialise: bool = False) -> RuleTable:
+        """All that the simulator and the equations know of the model."""
+        fixed = (self.lattice, self.species, self.exclusion, self.clock, self.time_step)
+        return RuleTable(tuple(self.entries(specialise)), self.signal, *fixed)
 
     def continuum(self) -> "ContinuumLimit":
         """The partial differential equations that the rules approach as the spacing shrinks."""
@@ -224,7 +258,7 @@ class LatticeModel(Model):
         return TaggedAgents(self, at)
 
     def plan(self, start: StartLike, times: np.ndarray, options: Options) -> LatticeProcess:
-        return LatticeProcess.of(self, start, times, options)
+        return LatticeProcess.of(self.table(options.specialise), start, times, options)
 
     def default_observables(self) -> Sequence[Observable]:
         usual: list[Observable] = [Population(), Profile(), Moments()]
@@ -232,12 +266,12 @@ class LatticeModel(Model):
 
     def init(self, start: StartLike, key: Array, *, max_agents: int | None = None) -> State:
         """One realisation at time 0, for `step`. Without exclusion, it can hold `max_agents`."""
-        dynamics = dynamics_of(self, Options("masked", specialise=False))
+        dynamics = dynamics_of(self.table(), Options("masked", specialise=False))
         return dynamics.begin(Placement.of(self, start, dynamics.grows, max_agents), substream(key_words(key), 0))
 
     def step(self, state: State, *, executor: str | None = None) -> State:
         """The realisation one `time_step` later."""
-        dynamics = dynamics_of(self, Options(choose_executor(executor)))
+        dynamics = dynamics_of(self.table(specialise=True), Options(choose_executor(executor)))
         state = dynamics.advance(state, state.step + 1, jnp.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state
@@ -246,4 +280,4 @@ class LatticeModel(Model):
 
     def counts(self, state: State) -> Array:
         """The number of agents at each site, with a leading species axis if there are several."""
-        return as_seen(state.counts(Dynamics.storage_of(self)))
+        return as_seen(state.counts(Storage(self.lattice, len(self.species))))

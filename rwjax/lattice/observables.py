@@ -150,10 +150,11 @@ class Exits(Observable):
     def measure(self, process: Any, state: State) -> dict[str, Any]:
         storage, shape, memory = process.dynamics.storage, process.lattice.shape, state.memory
         tally = memory["exits"].reshape(-1, *storage.widths)
-        by_side, by_site = [], jnp.zeros((storage.species, *shape), jnp.int32)
+        jumps = memory["jumps_out"].reshape(storage.species, -1, 2)
+        by_side, by_site = [], tally[:, *storage.interior]
         for k, end in self._sides(process).values():
             beyond = tally[(slice(None), *storage.interior[:k], end * (shape[k] + 1), *storage.interior[k + 1 :])]
-            by_side.append(beyond.reshape(storage.species, -1).sum(axis=1))
+            by_side.append(beyond.reshape(storage.species, -1).sum(axis=1) + jumps[:, k, end])
             by_site = by_site.at[(*[slice(None)] * (k + 1), end * (shape[k] - 1))].add(beyond)
         founders = process.founders(state)
         when = {name: memory[name][: len(founders.alive)] for name in ("left_step", "left_at")}

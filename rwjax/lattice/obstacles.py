@@ -1,43 +1,46 @@
-"""Sites that no agent can enter."""
+"""Sets of sites: those that no agent can enter, and those of a source."""
 
-import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..core.domain import AXES
 from ..core.errors import InputError
-from ..core.parameters import in_axis_order
+from ..core.parameters import as_tuple, in_axis_order
 from ..core.starts import Block, Disc
 from .arrays import called, compact, fitted
 
 
 @dataclass(frozen=True)
-class Obstacles:
-    """A mask over the sites, with length 1 where it is constant. Its digest stands for it when lattices compare."""
+class Mask:
+    """A mask over the sites, with length 1 where it is constant. Its digest stands for it in comparisons."""
 
     digest: str
     mask: np.ndarray = field(compare=False, repr=False)
 
     @classmethod
+    def holding(cls, mask: np.ndarray) -> Self:
+        mask = compact(mask, 0).copy()
+        mask.flags.writeable = False
+        return cls(hashlib.sha256(repr(mask.shape).encode() + mask.tobytes()).hexdigest()[:32], mask)
+
+
+class Obstacles(Mask):
+    @classmethod
     def of(cls, given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> "Obstacles | None":
-        mask = compact(_mask(given, shape, positions), 0).copy()
+        mask = _mask(given, shape, positions)
         if mask.all():
             raise InputError("obstacles covers every site. Leave some free: true marks a site that is blocked.")
-        mask.flags.writeable = False
-        digest = hashlib.sha256(repr(mask.shape).encode() + mask.tobytes()).hexdigest()[:32]
-        return cls(digest, mask) if mask.any() else None
+        return cls.holding(mask) if mask.any() else None
 
 
 def _mask(given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> np.ndarray:
-    if isinstance(given, Block | Disc):
-        return _region(given, positions)
-    if isinstance(given, tuple | list) and all(isinstance(part, Block | Disc) for part in given):
-        nothing = np.zeros((1,) * len(shape), bool)
-        return functools.reduce(np.logical_or, (_region(part, positions) for part in given), nothing)
+    if all(isinstance(part, Block | Disc) for part in as_tuple(given)):
+        remedy = "For scattered obstacles, give an array such as np.random.default_rng(0).random(shape) < 0.1."
+        return covered(as_tuple(given), positions, "obstacles", remedy)
     if callable(given):
         values = called("The function of obstacles", given, positions)
     else:
@@ -53,15 +56,17 @@ def _mask(given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> 
     return fitted("obstacles", values == 1, shape)
 
 
-def _region(region: Block | Disc, positions: Sequence[np.ndarray]) -> np.ndarray:
-    name, ndim = type(region).__name__, len(positions)
-    if region.density is not None or region.count is not None:
-        raise InputError(
-            f"A {name} of obstacles takes no density or count. For scattered obstacles, give an array such as "
-            "np.random.default_rng(0).random(shape) < 0.1."
-        )
-    if len(region.centre) != ndim if isinstance(region, Disc) else max(region.limits, default=0) >= ndim:
-        raise InputError(f"A {name} of obstacles does not have the lattice's axes, {', '.join(AXES[:ndim])}. Mend it.")
-    if not (mask := region.covers(positions)).any():
-        raise InputError(f"A {name} of obstacles covers no site of the lattice. Widen it or move it.")
-    return mask
+def covered(regions: Sequence[Block | Disc], positions: Sequence[np.ndarray], what: str, remedy: str) -> np.ndarray:
+    """Whether each site lies in any of some regions. `remedy` says what to give in place of a density."""
+    ndim = len(positions)
+    found = np.zeros((1,) * ndim, bool)
+    for region in regions:
+        name = f"A {type(region).__name__} of {what}"
+        if region.density is not None or region.count is not None:
+            raise InputError(f"{name} takes no density or count. {remedy}")
+        if len(region.centre) != ndim if isinstance(region, Disc) else max(region.limits, default=0) >= ndim:
+            raise InputError(f"{name} does not have the lattice's axes, {', '.join(AXES[:ndim])}. Mend it.")
+        if not (mask := region.covers(positions)).any():
+            raise InputError(f"{name} covers no site of the lattice. Widen it or move it.")
+        found = found | mask
+    return found

@@ -46,6 +46,11 @@ class Phase(eqx.Module):
     def grows(self) -> bool:
         """Whether it can add agents."""
 
+    @property
+    def arrays(self) -> frozenset[str]:
+        """The optional arrays of the memory that it needs; see `state.py`."""
+        return frozenset()
+
     def specialised(self) -> "Phase":
         """The phase in a form that is quicker for its parameters' values, and may not suit others."""
         return self
@@ -57,6 +62,10 @@ class Phase(eqx.Module):
     @abc.abstractmethod
     def bounds(self, memory: Memory) -> Bounds:
         """Those of an epoch that begins now."""
+
+    @abc.abstractmethod
+    def rate(self, bounds: Bounds) -> Array:
+        """The attempts of the continuous clock in a step, on average, within these bounds."""
 
     @abc.abstractmethod
     def until(self, memory: Memory, streams: Streams, epoch: Epoch, budget: Array) -> Attempts[Memory, Draw]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,9 +19,7 @@ from ..ensemble.odds import Odds, passed
 from ..ensemble.streams import U32, pick, threefry
 from .starts import filling, sites_in
 from .storage import MOST_CELLS, Storage
-
-if TYPE_CHECKING:
-    from .model import LatticeModel
+from .table import Statement
 
 MOST_AGENTS = 2**27
 _GROWTH = 4
@@ -44,7 +42,7 @@ class Placement(eqx.Module):
     slots: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: "LatticeModel", start: StartLike, grows: bool, max_agents: int | None = None) -> "Placement":
+    def of(cls, model: Statement, start: StartLike, grows: bool, max_agents: int | None = None) -> "Placement":
         lattice = model.lattice
         storage = Storage(lattice, len(model.species))
         size = f"A lattice of {' × '.join(f'{n:,}' for n in lattice.shape)} sites"

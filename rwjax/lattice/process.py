@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,15 +20,23 @@ from ..ensemble.process import Agents, Cells, Founders, Options, Process
 from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .observables import lattice_form
+from .patterns import EMPTY
 from .placement import Placement
 from .secretion import SignalDynamics, dynamics_of
+from .starts import sites_in
 from .state import State, as_seen
-
-if TYPE_CHECKING:
-    from .model import LatticeModel
+from .table import RuleTable
 
 # Waits are whole numbers of 2⁻³⁰ steps, so a step must not hold more events than this.
 _MOST_EVENTS = 2**29
+
+
+def _most_events(table: RuleTable, slots: int) -> float:
+    """Those of the agents and of each source, in one step."""
+    acts = [entry for entry in table.entries if entry.pattern.agent != EMPTY]
+    fed = [(entry, entry.pattern.region.mask) for entry in table.entries if entry.pattern.region]
+    inflow = sum(float(largest_total(table, [entry])) * sites_in(mask, table.lattice) for entry, mask in fed)
+    return inflow + (float(largest_total(table, acts)) * slots if acts else 0)
 
 
 class LatticeProcess(Process):
@@ -41,21 +49,17 @@ class LatticeProcess(Process):
     has_sites: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, model: "LatticeModel", start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
-        whole, remedy = model.clock == "discrete", ", or set clock to 'continuous'"
-        stops, dynamics = steps_until(times, model.time_step, whole=whole, remedy=remedy), dynamics_of(model, options)
-        placement = Placement.of(model, start, dynamics.grows)
-        if (
-            dynamics.continuous
-            and dynamics.phases
-            and float(largest_total(model, model.entries())) * placement.slots > _MOST_EVENTS
-        ):
+    def of(cls, table: RuleTable, start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
+        stops = steps_until(times, table.time_step, whole=table.discrete, remedy=", or set clock to 'continuous'")
+        dynamics = dynamics_of(table, options)
+        placement = Placement.of(table, start, dynamics.grows)
+        if dynamics.continuous and _most_events(table, placement.slots) > _MOST_EVENTS:
             raise InputError(
                 f"A time step could hold more than {_MOST_EVENTS:,} events. Divide time_step and every p by the "
                 "same factor, which leaves the rates as they are."
             )
         return cls(
-            dynamics=dynamics, placement=placement, stops=stops, species=model.species, time_step=model.time_step
+            dynamics=dynamics, placement=placement, stops=stops, species=table.species, time_step=table.time_step
         )
 
     @property
@@ -71,8 +75,10 @@ class LatticeProcess(Process):
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))
         # A loop may hold its state twice, and measuring it takes an integer for each site and species.
-        # With a signal, each realisation has weights of its own: two for each species and direction.
-        weights = 2 * len(self.lattice.directions) * isinstance(self.dynamics, SignalDynamics)
+        # With a signal, each realisation has weights of its own: two for each species and step.
+        weights = 0
+        if isinstance(self.dynamics, SignalDynamics):
+            weights = 2 * max((len(entry.weights) for entry in self.dynamics.table.entries), default=0)
         return 2 * held + 4 * (1 + weights) * len(self.species) * self.lattice.sites
 
     def overflowed(self, state: State) -> Array:
@@ -82,7 +88,9 @@ class LatticeProcess(Process):
         return dataclasses.replace(self, placement=self.placement.grown())
 
     def retuned(self, model: Any, options: Options) -> "LatticeProcess | None":
-        return dataclasses.replace(self, dynamics=dynamics_of(model, options)) if model.traceable else None
+        if not model.traceable:
+            return None
+        return dataclasses.replace(self, dynamics=dynamics_of(model.table(options.specialise), options))
 
     def adapt(self, observable: Observable) -> Observable:
         return lattice_form(observable, self.lattice)

@@ -1,94 +1,34 @@
-"""The rule table: the one statement of a lattice model, from which simulators and equations are derived."""
+"""`Rule`: any local rule, written as text, and how a probability is shared among directions."""
 
-import enum
+import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from ..core.domain import AXES
 from ..core.errors import InputError, choice
 from ..core.parameters import Parametrised
 from .fields import Field, on_sites, varying
 from .geometry import Lattice
+from .neighbourhoods import require_room
+from .patterns import EMPTY_NAME, Entry, Pattern
+from .responses import Neighbours, neighbours_field
 
-# A site's state is EMPTY, or 1 + the index of its agent's species.
-EMPTY = 0
-EMPTY_NAME = "empty"
-# The phases of a step on the discrete clock. Any others follow, in the order in which they first appear.
-PHASES = ("move", "birth", "death")
-
-
-class Fate(enum.IntFlag):
-    """What becomes of the agents in a rule, besides any change of species."""
-
-    MOVES = 1  # the agent goes to the site ahead
-    BEARS = 2  # a new agent appears there
-    DIES = 4
-    KILLS = 8  # the agent ahead is removed
-    SWAPS = 16  # the agent ahead comes to this site
+LONGEST_LINE = 5
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """An agent and its neighbours along one direction, and what the agent and the site ahead become.
-
-    `ahead` is None for a rule that looks at no neighbour. `behind` is the set of states that the site opposite
-    may have, or None for any. A wall counts as EMPTY behind an agent, and matches nothing ahead of it; an
-    agent that MOVES to an empty site also leaves through an absorbing side.
-    """
-
-    agent: int
-    becomes: int
-    ahead: int | None = None
-    ahead_becomes: int | None = None
-    behind: frozenset[int] | None = None
-    # Without exclusion: the agent has a daughter at its own site.
-    splits: bool = False
-
-    @property
-    def fate(self) -> Fate:
-        leaves = Fate.DIES if self.becomes == EMPTY else Fate(0)
-        if self.ahead is None:
-            return Fate.BEARS if self.splits else leaves
-        if self.ahead == EMPTY:
-            return leaves if self.ahead_becomes == EMPTY else Fate.MOVES if leaves else Fate.BEARS
-        if (self.becomes, self.ahead_becomes) == (self.ahead, self.agent):
-            return Fate.MOVES | Fate.SWAPS
-        if leaves and self.ahead_becomes == self.agent != self.ahead:
-            return Fate.MOVES | Fate.KILLS
-        return leaves | (Fate.KILLS if self.ahead_becomes == EMPTY else Fate(0))
-
-    def change(self, state: int) -> tuple[int, int]:
-        """The change in the number of agents in `state`, at the agent's site and at the site ahead."""
-        here = (self.becomes == state) * (1 + self.splits) - (self.agent == state)
-        return here, (self.ahead_becomes == state) - (self.ahead == state)
-
-
-class Entry(NamedTuple):
-    """A row of the rule table.
-
-    `weights` has the probability in one time step for each of the lattice's directions, or a single one if the
-    pattern looks at no neighbour. `crowding` adds that much probability for each agent on the site. Both are
-    computed in plain arithmetic, so they may be numbers, tracers or symbols. A weight that varies in space is an
-    array over the agent's site. `taxis` is the sensitivity to a signal that the weights do not yet include.
-    """
-
-    pattern: Pattern
-    weights: tuple[Any, ...]
-    phase: str
-    crowding: Any = None
-    taxis: Any = None
-
-
-def direction_weights(p: Any, bias: Any, lattice: Lattice, label: str = "") -> tuple[Any, ...]:
-    """p(1 + ρ·e)/n for each of the n unit vectors e. With one p for each axis, p is Σ p_k e_k²."""
-    vectors = lattice.vectors
+def direction_weights(p: Any, bias: Any, lattice: Lattice, label: str, steps: np.ndarray) -> tuple[Any, ...]:
+    """p(1 + ρ·e)/n for each of n steps, whose unit vectors are e. With one p for each axis, p is Σ p_k e_k²."""
+    vectors = [
+        vector if math.isclose(length := math.hypot(*vector), 1) else [part / length for part in vector]
+        for vector in lattice.vectors(steps)
+    ]
 
     def each(value: Any, name: str) -> list[Any]:
-        return value.by_direction(lattice, f"{label}.{name}") if isinstance(value, Field) else [value] * len(vectors)
+        return value.by_step(lattice, f"{label}.{name}", steps) if isinstance(value, Field) else [value] * len(steps)
 
     def along(vector: Any, name: str, power: int) -> list[Any]:
         if len(vector) != lattice.ndim:
@@ -123,9 +63,9 @@ def as_names(names: Any) -> tuple[str, ...] | None:
 class Rule(Parametrised):
     """A local rule, such as `Rule("fox + rabbit -> fox + fox", p=0.1)`.
 
-    The first name on each side is the site of the agent that acts. The second, if there is one, is its neighbour
-    in a random direction. "empty" is a free site. With probability `p` an agent looks, and if the left side
-    matches, the sites are rewritten to the right side.
+    The first name on each side is the site of the agent that acts. Up to four more are the sites along a line from
+    it, in a random direction. "empty" is a free site. With probability `p` an agent looks, and if the left side
+    matches, the sites are rewritten to the right side. So "a + a + empty -> empty + a + a" is a push.
 
     Args:
         behind: A further condition: the neighbour opposite holds this species, or one of several, or is "empty".
@@ -133,6 +73,7 @@ class Rule(Parametrised):
         phase: On the discrete clock, the phase of the step in which the rule acts: "move", "birth", "death", or
             a name of your own for a later one. The rules of one phase are alternatives for each pick.
         name: The rule's probability is then the parameter `rules.NAME.p`, in place of `rules.INDEX.p`.
+        neighbours: A factor on p for the number of occupied sites near the agent; see `Neighbours`.
     """
 
     text: str = eqx.field(static=True)
@@ -141,6 +82,7 @@ class Rule(Parametrised):
     bias: Any = varying(-1, 1, per_axis=True, default=None, kw_only=True)
     phase: str = eqx.field(static=True, default="other", kw_only=True)
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
+    neighbours: Neighbours | None = neighbours_field()
 
     def __check_init__(self) -> None:
         before, _ = self._sides()
@@ -154,10 +96,15 @@ class Rule(Parametrised):
     def _sides(self) -> tuple[list[str], list[str]]:
         halves = re.split("->|→", self.text) if isinstance(self.text, str) else []
         sides = [[name.strip() for name in half.split("+")] for half in halves]
-        if len(sides) != 2 or len(sides[0]) != len(sides[1]) or len(sides[0]) > 2 or "" in sides[0] + sides[1]:
+        if (
+            len(sides) != 2
+            or len(sides[0]) != len(sides[1])
+            or len(sides[0]) > LONGEST_LINE
+            or "" in sides[0] + sides[1]
+        ):
             raise InputError(
-                f"Cannot read the rule {self.text!r}. Write one site on each side, as in 'I -> R', or two, as in "
-                "'A + empty -> A + A'."
+                f"Cannot read the rule {self.text!r}. Write the same number of sites on each side, from 1 to "
+                f"{LONGEST_LINE}, as in 'I -> R' or 'A + empty -> A + A'."
             )
         return sides[0], sides[1]
 
@@ -168,16 +115,13 @@ class Rule(Parametrised):
             return names.index(choice(f"state in the rule {self.text!r}:", name, names))
 
         before, after = ([state(name) for name in side] for side in self._sides())
+        response = None if self.neighbours is None else self.neighbours.on(lattice, species, label)
         if len(before) == 1:
-            return [Entry(Pattern(before[0], after[0]), (on_sites(self.p, lattice, f"{label}.p"),), self.phase)]
+            weights = (on_sites(self.p, lattice, f"{label}.p"),)
+            return [Entry(Pattern(before[0], after[0]), weights, self.phase, response=response)]
+        require_room(lattice, len(before) - 1, f"The rule {self.text!r}")
         behind = None if self.behind is None else frozenset(map(state, self.behind))
-        pattern = Pattern(before[0], after[0], before[1], after[1], behind)
-        return [Entry(pattern, direction_weights(self.p, as_vector(self.bias), lattice, label), self.phase)]
-
-
-def by_phase(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
-    """The entries of each phase that has any, in the order of a step."""
-    phases: dict[str, list[Entry]] = {name: [] for name in PHASES}
-    for entry in entries:
-        phases.setdefault(entry.phase, []).append(entry)
-    return {name: group for name, group in phases.items() if group}
+        further = tuple(zip(before[2:], after[2:], strict=True))
+        pattern = Pattern(before[0], after[0], before[1], after[1], behind, further=further)
+        shares = direction_weights(self.p, as_vector(self.bias), lattice, label, lattice.directions)
+        return [Entry(pattern, shares, self.phase, response=response)]

@@ -1,7 +1,7 @@
 """The clock of a model with a diffusing signal: agents take a step in the signal as it is, and then it follows."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,42 +14,35 @@ from ..ensemble.executors import Executor
 from ..ensemble.process import Options
 from ..ensemble.streams import U32
 from ..native.masks import in_any_row
-from .dynamics import Dynamics, groups_of, phase_of
+from .dynamics import Dynamics, phase_of
 from .fields import rises
 from .placement import Placement
-from .rules import Entry
 from .signals import Signal, steered
 from .state import State
-
-if TYPE_CHECKING:
-    from .model import LatticeModel
+from .table import RuleTable
 
 
-def dynamics_of(model: "LatticeModel", options: Options) -> Dynamics:
-    """The dynamics of a model, with those of its signal if that diffuses."""
-    plain = Dynamics.of(model, options)
-    if not isinstance(model.signal, Signal):
+def dynamics_of(table: RuleTable, options: Options) -> Dynamics:
+    """The dynamics of a table, with those of its signal if that diffuses."""
+    plain = Dynamics.of(table, options)
+    if not isinstance(table.signal, Signal):
         return plain
-    groups = groups_of(model, options)
-    start = model.signal.initial(model.lattice)
+    start = table.signal.initial(table.lattice)
     # One precision, so that a realisation does not depend on JAX's setting.
-    groups, signal, start = jax.tree.map(
+    table, start = jax.tree.map(
         lambda leaf: numpy_for(leaf).asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf,
-        (groups, model.signal, start),
+        (table, start),
     )
     fixed = (plain.phases, plain.storage, plain.continuous, plain.options)
-    return SignalDynamics(*fixed, groups, signal, start, model.species, model.exclusion, model.time_step)
+    return SignalDynamics(*fixed, table, table.signal, start)
 
 
 class SignalDynamics(Dynamics):
     """Between steps, `memory["signal"]` holds the concentration at each site."""
 
-    groups: Sequence[Sequence[Entry]]  # the entries of each phase
+    table: RuleTable
     signal: Signal
     start: Any
-    species: tuple[str, ...] = eqx.field(static=True)
-    exclusion: bool = eqx.field(static=True)
-    time_step: float = eqx.field(static=True)
 
     def begin(self, placement: Placement, key: Array) -> State:
         state = super().begin(placement, key)
@@ -58,13 +51,12 @@ class SignalDynamics(Dynamics):
         )
 
     def _in_signal(self, c: Array) -> Dynamics:
-        slopes = rises(c, self.storage.lattice)
-        uncrowded = all(entry.crowding is None for group in self.groups for entry in group)
+        lattice = self.storage.lattice
         phases = tuple(
-            phase_of(steered(group, slopes), self.storage, self.exclusion, not self.continuous, uncrowded)
+            phase_of(steered(group, lattice, partial(rises, c, lattice)), self.table)
             if any(entry.taxis is not None for entry in group)
             else phase
-            for group, phase in zip(self.groups, self.phases, strict=True)
+            for group, phase in zip(self.table.groups, self.phases, strict=True)
         )
         return Dynamics(phases, self.storage, self.continuous, self.options)
 
@@ -77,7 +69,7 @@ class SignalDynamics(Dynamics):
             whole = state.step < last
             state = self._in_signal(c).advance(state, state.step + whole, jnp.where(whole, U32(0), within), executor)
             counts = state.counts(self.storage).astype(jnp.float32)
-            later = self.signal.after(self.time_step, c, counts, self.species, self.storage.lattice)
+            later = self.signal.after(self.table.time_step, c, counts, self.table.species, self.storage.lattice)
             return state, jnp.where(whole, later, c), whole if self.continuous else state.step < last
 
         begun = (state._replace(memory=memory), c, jnp.asarray(True))

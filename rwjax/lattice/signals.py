@@ -1,40 +1,41 @@
 """Chemotaxis, and a signal that diffuses, decays, and is made or used up by the agents."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.parameters import Parametrised, numpy_for, parameter
 from .equations.frame import Frame
 from .fields import on_sites, varying
 from .geometry import Lattice
-from .rules import Entry, as_names
+from .patterns import Entry
+from .rules import as_names
 
 # The most that chemotaxis can multiply the probability of a step by.
 STRONGEST_PULL = 2.0
 
 
-def steered(entries: Sequence[Entry], rises: Sequence[Any] | None) -> list[Entry]:
-    """The entries where a signal rises by so much in each direction: weights gain the factor 1 + tanh(χ rise / 2).
+def steered(entries: Sequence[Entry], lattice: Lattice, rises: Callable[[np.ndarray], list[Any]]) -> list[Entry]:
+    """The entries in a signal that `rises` by so much over some steps: weights gain the factor 1 + tanh(χ rise / 2)."""
 
-    Without `rises`, they have the largest weights that any signal can give.
-    """
-
-    def pull(taxis: Any, k: int) -> Any:
-        if rises is None:
-            return STRONGEST_PULL
-        half = taxis * rises[k] / 2
+    def pulled(entry: Entry) -> Entry:
+        halves = [entry.taxis * rise / 2 for rise in rises(entry.pattern.steps(lattice))]
         # Symbols are kept to first order only.
-        return 1 + (numpy_for(half).tanh(half) if eqx.is_array(half) else half)
+        pulls = [1 + (numpy_for(half).tanh(half) if eqx.is_array(half) else half) for half in halves]
+        return entry._replace(weights=tuple(w * pull for w, pull in zip(entry.weights, pulls, strict=True)), taxis=None)
 
+    return [entry if entry.taxis is None else pulled(entry) for entry in entries]
+
+
+def at_strongest(entries: Sequence[Entry]) -> list[Entry]:
+    """The entries with the largest weights that any signal can give."""
     return [
-        entry
-        if entry.taxis is None
-        else entry._replace(weights=tuple(w * pull(entry.taxis, k) for k, w in enumerate(entry.weights)), taxis=None)
-        for entry in entries
+        e if e.taxis is None else e._replace(weights=tuple(w * STRONGEST_PULL for w in e.weights), taxis=None)
+        for e in entries
     ]
 
 

@@ -1,6 +1,6 @@
 """What a start means on a lattice: which sites are certainly filled, and which at random."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,9 +8,7 @@ from ..core.errors import InputError
 from ..core.parameters import is_traced, numpy_for
 from ..core.starts import SLACK, Density, Positions, Region, Start, StartLike, by_species
 from .geometry import Lattice
-
-if TYPE_CHECKING:
-    from .model import LatticeModel
+from .table import Statement
 
 # How far from a site, in spacings, a position may lie and still mean that site.
 _NEAR = 1e-4
@@ -35,7 +33,7 @@ class Filling(NamedTuple):
     chances: Any
 
 
-def filling(model: "LatticeModel", start: StartLike) -> Filling:
+def filling(model: Statement, start: StartLike) -> Filling:
     lattice, xp = model.lattice, numpy_for(start)
     nothing = np.zeros((1,) * lattice.ndim, np.int32)
     placed, densities, quotas = [], [], []
@@ -60,7 +58,7 @@ def filling(model: "LatticeModel", start: StartLike) -> Filling:
     return result
 
 
-def mean_occupancy(model: "LatticeModel", start: StartLike) -> Any:
+def mean_occupancy(model: Statement, start: StartLike) -> Any:
     """The expected agents at each site, as (species, *shape), with length 1 along axes where nothing varies."""
     certain, quotas, chances = filling(model, start)
     mean = certain.astype(float)

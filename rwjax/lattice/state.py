@@ -7,7 +7,7 @@
 - `owner`: the slot of the agent in each cell, if a rule removes a neighbour.
 - `kind`: without exclusion, the species in each slot. `crowd`: the agents in each cell, if they compete.
 - If agents are tracked, `founder` gives the index of the start's agent in each cell (with exclusion) or slot,
-  and `moved0`, `moved1`, … its displacement. `exits`, `left_step` and `left_at` record absorption.
+  and `moved0`, `moved1`, … its displacement. `exits`, `jumps_out`, `left_step` and `left_at` record absorption.
 """
 
 from typing import NamedTuple
@@ -90,6 +90,22 @@ def displaced(memory: Memory, storage: Storage, founder: Array, lane: Array, mov
     axes = range(storage.lattice.ndim)
     moved = {f"moved{k}": memory[f"moved{k}"].at[founder].add(storage.offset(lane, k)) for k in axes}
     return where(moves is not False and moves & (founder != nobody(memory)), memory | moved, memory)
+
+
+def with_jump_out(
+    memory: Memory,
+    storage: Storage,
+    kind: Array,
+    cell: Array,
+    beyond: Array,
+    founder: Array,
+    step: Array,
+    within: Array,
+) -> Memory:
+    """Count an agent that leaves from a cell which need not lie beside the side. So the two are counted apart."""
+    side = kind * (2 * storage.lattice.ndim) + storage.side(beyond)
+    memory = memory | {"jumps_out": memory["jumps_out"].at[side].add(1)}
+    return with_exit(memory, kind * storage.size + cell, founder, step, within)
 
 
 def with_exit(memory: Memory, place: Array, founder: Array, step: Array, within: Array) -> Memory:

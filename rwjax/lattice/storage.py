@@ -1,9 +1,10 @@
 """How a lattice lies in memory: one flat array, with a layer of extra cells beyond every side."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +14,29 @@ from ..core.memory import padded_length
 from ..ensemble.streams import U32
 from ..native.hints import seldom
 from .geometry import Lattice
+from .neighbourhoods import Neighbourhood
+from .patterns import Pattern
 
 MOST_CELLS = 2**31 - 1
 # Along an axis of this many sites, a branch for crossing its side is well predicted.
 _SELDOM_CROSSED = 16
+
+Found = TypeVar("Found")
+# The cell at an offset from a given one. The offset is a row of a table, in the units of the lattice's directions.
+Toward = Callable[[np.ndarray, Array | int], Array]
 
 
 @dataclass(frozen=True)
 class Storage:
     """Cells hold a site's state, or `wall` or `sink` beyond a reflecting or an absorbing side.
 
-    An obstacle is a wall too.
+    An obstacle is a wall too. A *lane* is an offset that a rule can have: each direction, then none twice, and then
+    the steps of each of the `reaches`.
     """
 
     lattice: Lattice
     species: int
+    reaches: tuple[Neighbourhood, ...] = ()
 
     @property
     def wall(self) -> int:
@@ -61,20 +70,17 @@ class Storage:
         return tuple(slice(1, n + 1) for n in self.lattice.shape)
 
     def embed(self, states: Any, xp: Any = jnp) -> Any:
-        """The flat array of cells around the states of the sites."""
+        """The flat array of cells around the states of the sites, or of those at the low end of the lattice."""
         if self.lattice.obstacles is not None:
             states = xp.where(self.lattice.open, states, np.uint8(self.wall))
-        for k, (n, width, pair) in enumerate(zip(self.lattice.shape, self.widths, self.lattice.boundary, strict=True)):
-            low, high = (self.sink if kind == "absorbing" else self.wall for kind in pair)
-            padding = [(1, width - n - 1) if axis == k else (0, 0) for axis in range(states.ndim)]
-            states = xp.pad(states, padding, constant_values=((low, high),) * states.ndim)
-        if self.lattice.hexagonal:
-            # A step can cross two sides at once. If either reflects, so does the corner.
-            (left, right), column = self.lattice.boundary[0], np.arange(self.widths[0])[:, None]
-            walled = ((column == 0) & (left == "reflecting")) | (
-                (column > self.lattice.shape[0]) & (right == "reflecting")
-            )
-            states = xp.where(walled, np.uint8(self.wall), states)
+        margins = [(1, width - n - 1) for n, width in zip(states.shape, self.widths, strict=True)]
+        # A step can cross two sides at once. If either reflects, so does the corner.
+        for absorbing, state in ((True, self.sink), (False, self.wall)):
+            padding = [
+                [margin * ((kind == "absorbing") == absorbing) for margin, kind in zip(*ends, strict=True)]
+                for ends in zip(margins, self.lattice.boundary, strict=True)
+            ]
+            states = xp.pad(states, padding, constant_values=state)
         return states.ravel()
 
     def sites(self, cells: Array) -> Array:
@@ -93,15 +99,89 @@ class Storage:
         index = [self._along(cell, k).astype(jnp.int32) - 1 for k in range(self.lattice.ndim)]
         return jnp.stack([index[0], 2 * index[1] + index[0] % 2] if self.lattice.hexagonal else index, axis=-1)
 
+    def reaching(self, patterns: Iterable[Pattern]) -> "Storage":
+        """The storage with the lanes of some patterns."""
+        return replace(self, reaches=tuple(dict.fromkeys(pattern.reach for pattern in patterns if pattern.reach)))
+
+    @cached_property
+    def lanes(self) -> np.ndarray:
+        steps = [reach.steps(self.lattice) for reach in self.reaches]
+        return np.concatenate([self.lattice.directions, np.zeros((2, self.lattice.ndim), int), *steps])
+
+    @property
+    def own_lane(self) -> int:
+        return len(self.lattice.directions)
+
+    def first_lane(self, pattern: Pattern) -> int:
+        """That of the first of a pattern's steps."""
+        if pattern.reach is None:
+            return self.own_lane if pattern.ahead is None else 0
+        earlier = self.reaches[: self.reaches.index(pattern.reach)]
+        return self.own_lane + 2 + sum(len(reach.steps(self.lattice)) for reach in earlier)
+
+    @property
+    def radius(self) -> int:
+        """The most steps that a lane takes."""
+        return max((reach.radius for reach in self.reaches), default=1)
+
     def offset(self, lane: Array, axis: int) -> Array:
-        """The step along an axis in the direction `lane`; none for lanes past the last direction."""
-        return jnp.asarray(_by_lane(self.lattice.directions[:, axis]), jnp.int32)[lane]
+        """A lane's step along an axis."""
+        return jnp.asarray(self.lanes[:, axis], jnp.int32)[lane]
+
+    def side(self, cell: Array) -> Array:
+        """For a cell beyond the sides, 2k if it lies below axis k and 2k + 1 if above. The first axis counts."""
+        side = U32(0)
+        for k, n in reversed(list(enumerate(self.lattice.shape))):
+            side = jnp.where(self._along(cell, k) == 0, 2 * k, jnp.where(self._along(cell, k) > n, 2 * k + 1, side))
+        return side
+
+    def around(self, cell: Array, radius: int, find: Callable[[Toward], Found]) -> Found:
+        """`find(toward)`, for offsets from a cell of up to `radius` steps. Far from the sides each is one addition."""
+        # One step beyond a side that does not wrap is a cell of its own.
+        margins = [radius - (not wraps) for wraps in self._wraps]
+        crossed = [k for k, margin in enumerate(margins) if margin]
+        often = [k for k in crossed if self.lattice.shape[k] < _SELDOM_CROSSED * margins[k]]
+        edges = [
+            self._along(cell, k) - (1 + margins[k]) >= self.lattice.shape[k] - 2 * margins[k]
+            for k in crossed
+            if k not in often
+        ]
+        careful, quick = (partial(find, partial(self._toward, cell, axes)) for axes in (crossed, often))
+        return lax.cond(seldom(reduce(jnp.logical_or, edges)), careful, quick) if edges else careful()
+
+    @property
+    def _wraps(self) -> list[bool]:
+        """For each axis. An agent is not its own neighbour, so a periodic axis of one site has walls."""
+        return [
+            periodic and n > 1 for periodic, n in zip(self.lattice.domain.periodic, self.lattice.shape, strict=True)
+        ]
+
+    def _toward(self, cell: Array, crossed: Sequence[int], steps: np.ndarray, row: Array | int) -> Array:
+        """Along the axes `crossed` a step may pass a side. It then wraps, or ends in the first cell beyond."""
+        # The first row of cells lies beyond the side, so it counts as odd.
+        odd, even = (np.array([self.lattice.in_sites(step, column) for step in steps]) for column in (1, 0))
+
+        def chosen(odd: np.ndarray, even: np.ndarray) -> Array:
+            one, other = (
+                jnp.int32(v[row]) if isinstance(row, int) else jnp.asarray(v, jnp.int32)[row] for v in (odd, even)
+            )
+            return one if (odd == even).all() else jnp.where(lax.div(cell, U32(self.strides[0])) & 1 == 0, one, other)
+
+        target = cell + chosen(odd @ self.strides, even @ self.strides).astype(U32)
+        for k in crossed:
+            if isinstance(row, int) and not (odd[row, k] or even[row, k]):
+                continue
+            n, index = self.lattice.shape[k], self._along(cell, k).astype(jnp.int32) + chosen(odd[:, k], even[:, k])
+            wrapped = jnp.where(index < 1, index + n, jnp.where(index > n, index - n, index))
+            target += ((wrapped if self._wraps[k] else jnp.clip(index, 0, n + 1)) - index).astype(U32) * self.strides[k]
+        return target
 
     def neighbour(self, cell: Array, lane: Array) -> Array:
-        """The cell in the direction `lane`; the cell itself for lanes past the last direction."""
+        """The cell that a lane leads to."""
+        if self.reaches:
+            return self.around(cell, self.radius, lambda toward: toward(self.lanes, lane))
         even, odd = (
-            _by_lane(np.array([self.lattice.in_sites(step, column) for step in self.lattice.directions]) @ self.strides)
-            for column in range(2)
+            np.array([self.lattice.in_sites(step, column) for step in self.lanes]) @ self.strides for column in range(2)
         )
         if self.lattice.hexagonal:
             # The first row of cells lies beyond the side, so it counts as odd.
@@ -109,10 +189,8 @@ class Storage:
             target = cell + jnp.asarray(np.concatenate([odd, even]).astype(np.uint32))[parity * len(odd) + lane]
         else:
             target = cell + jnp.asarray(even.astype(np.uint32))[lane]
-        # An agent is not its own neighbour, so a periodic axis of one site has walls.
-        sides = enumerate(zip(self.lattice.shape, self.lattice.boundary, strict=True))
-        for k, n in ((k, n) for k, (n, (kind, _)) in sides if kind == "periodic" and n > 1):
-            target = self._wrapped(target, k, n)
+        for k in np.flatnonzero(self._wraps).tolist():
+            target = self._wrapped(target, k, self.lattice.shape[k])
         return target
 
     def _wrapped(self, cell: Array, k: int, n: int) -> Array:
@@ -120,7 +198,3 @@ class Storage:
         span, index = n * self.strides[k], self._along(cell + (self.widths[k] - 1) * self.strides[k], k)
         beyond = seldom(index >= n) if n >= _SELDOM_CROSSED else index >= n
         return lax.cond(beyond, lambda: jnp.where(self._along(cell, k) == 0, cell + span, cell - span), lambda: cell)
-
-
-def _by_lane(values: np.ndarray) -> np.ndarray:
-    return np.append(values, [0, 0])

@@ -20,18 +20,19 @@ from ..core.parameters import is_traced, numpy_for
 from ..ensemble.odds import ONE, ROUND_OFF, Odds
 from ..ensemble.streams import U32
 from .choices import THERE_SHIFT, Chances, Choices, share
-from .exclusion import Chosen, ExclusionPhase, Picks, lookup
+from .exclusion import Chosen, ExclusionPhase, Picking, Picks, lookup
 from .independent import Acts, IndependentPhase, alternatives_of
+from .patterns import Entry
 from .phases import Draw
-from .rules import Entry
 from .storage import Storage
+from .totals import total_in_any_configuration
 
 
 def varies(entries: Sequence[Entry]) -> bool:
     return any(np.ndim(weight) for entry in entries for weight in entry.weights)
 
 
-def _by_cell(values: Any, storage: Storage) -> Any:
+def by_cell(values: Any, storage: Storage) -> Any:
     """In float32: a number, or a flat array with an entry for each cell."""
     xp = numpy_for(values)
     values, shape = xp.asarray(values, xp.float32), storage.lattice.shape
@@ -50,13 +51,17 @@ def _at(values: Any, cell: Array) -> Any:
     return jnp.asarray(values)[cell] if values.ndim else values
 
 
+def rounding_of(dither: Array) -> Array:
+    """A float32 from 0 up to 1, by which widths are rounded without bias."""
+    return (dither >> 8).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
+
+
 def _alternative(word: Array, dither: Array, widths: Sequence[tuple[Any, Any]], cell: Array) -> Array:
     """The index of the alternative that a random word falls in, or their number if in none.
 
     Each is a width in units of 2⁻³⁰, and whether it is on offer. `dither` rounds the widths without bias.
     """
-    rounding = (dither >> 8).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
-    reached, index = U32(0), U32(0)
+    rounding, reached, index = rounding_of(dither), U32(0), U32(0)
     for width, offered in widths:
         own = _at(width, cell)
         whole = own if own.dtype == U32 else (own + rounding).astype(jnp.int32).astype(U32)
@@ -76,26 +81,6 @@ def _outcomes(choices: Choices) -> np.ndarray:
     return table
 
 
-def _largest_total(choices: Choices, entries: Sequence[Entry]) -> Any:
-    """The largest total weight of an agent, at any site and in any configuration."""
-    xp, matches = numpy_for([entry.weights for entry in entries]), _outcomes(choices) > 0
-    totals = []
-    for agent in choices.actors:
-        own = [k for k, entry in enumerate(entries) if entry.pattern.agent == agent]
-        looking = [k for k in own if entries[k].pattern.ahead is not None]
-        # The entries that can match at once, forwards (0) and backwards (1) along a line.
-        together = {
-            tuple((k, side) for k in looking for side, seen in enumerate((sites, sites[::-1])) if matches[k][seen])
-            for sites in np.ndindex(matches.shape[1:])
-        }
-        total = sum(entries[k].weights[0] for k in own if k not in looking)
-        for line in range(0, choices.directions, 2):
-            sums = (sum(entries[k].weights[line + side] for k, side in group) for group in sorted(together))
-            total = total + functools.reduce(xp.maximum, sums)
-        totals.append(xp.max(total))
-    return functools.reduce(xp.maximum, totals)
-
-
 class VaryingExclusion(ExclusionPhase):
     # For each entry and each of its weights: the width, given that a pick goes on.
     # None stands for the one before it.
@@ -112,14 +97,14 @@ class VaryingExclusion(ExclusionPhase):
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage) -> "VaryingExclusion":
         choices = Choices.of(entries, storage, discrete=False)
-        total = _largest_total(choices, entries)
+        total = total_in_any_configuration(entries, storage.lattice, storage.species)
         xp = numpy_for(total)
         total = xp.where(xp.abs(total - 1) < ROUND_OFF, 1, total).astype(xp.float32)
-        widths = tuple(tuple(_by_cell(share(w, total, xp) * ONE, storage) for w in entry.weights) for entry in entries)
-        return cls(choices, Chances(total, _NO_TABLE, None), widths)
+        widths = tuple(tuple(by_cell(share(w, total, xp) * ONE, storage) for w in entry.weights) for entry in entries)
+        return cls(storage, total, choices, Chances(_NO_TABLE, None), widths)
 
     @property
-    def picks(self) -> type[Picks]:
+    def picks(self) -> type[Picking]:
         return _SitePicks
 
 
@@ -179,11 +164,11 @@ class VaryingIndependent(IndependentPhase):
         totals = xp.stack([xp.max(total) for total in sums]).astype(xp.float32)
         wholes = sums if even.crowding is not None else [np.float32(1) if even.sweeps else totals.max()] * len(rows)
         widths = tuple(
-            tuple(_by_cell(share(w, whole, xp) * ONE, storage) for w in row)
+            tuple(by_cell(share(w, whole, xp) * ONE, storage) for w in row)
             for row, whole in zip(rows, wholes, strict=True)
         )
-        site_totals = () if even.crowding is None else tuple(_by_cell(total, storage) for total in sums)
-        return cls(storage, even.outcomes, even.sweeps, totals, _NO_TABLE, even.crowding, widths, site_totals)
+        site_totals = () if even.crowding is None else tuple(by_cell(total, storage) for total in sums)
+        return cls(even.storage, even.outcomes, even.sweeps, totals, _NO_TABLE, even.crowding, widths, site_totals)
 
     @property
     def acts(self) -> type[Acts]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
-from rwjax.lattice.rules import by_phase
+from rwjax.lattice.patterns import by_phase
 
 WALL, SINK = "wall", "sink"
 
@@ -35,8 +35,18 @@ def neighbour(lattice, site, step):
     return int(np.ravel_multi_index(target, lattice.shape))
 
 
+@functools.cache
+def within(lattice, radius, shape):
+    """The offsets of a neighbourhood, by taking one step after another."""
+    moves = itertools.product((-1, 0, 1), repeat=lattice.ndim) if shape == "moore" else lattice.directions.tolist()
+    moves, found = list(moves), {(0,) * lattice.ndim}
+    for _ in range(radius):
+        found |= {tuple(np.add(offset, move).tolist()) for offset in found for move in moves}
+    return found - {(0,) * lattice.ndim}
+
+
 def acts(model, entries, state, agent, site):
-    """What one agent can do: the probability, and the changes as (state, site, amount)."""
+    """What an agent can do, or with agent 0 a free site: the probability, and the changes as (state, site, amount)."""
     counts = np.reshape(state, (len(model.species), -1))
 
     def held(place):
@@ -49,19 +59,31 @@ def acts(model, entries, state, agent, site):
         if pattern.agent != agent:
             continue
         weights = [w if not np.ndim(w) else np.broadcast_to(w, model.lattice.shape).flat[site] for w in entry.weights]
+        if pattern.region is not None and not np.broadcast_to(pattern.region.mask, model.lattice.shape).flat[site]:
+            continue
+        if entry.response is not None:
+            census, factors = entry.response
+            offsets = within(model.lattice, census.neighbourhood.radius, census.neighbourhood.shape)
+            count = sum(held(neighbour(model.lattice, site, offset)) in census.states for offset in offsets)
+            weights = [weight * factors[count] for weight in weights]
         own = [(agent, site, -1), (pattern.becomes, site, 1 + pattern.splits)]
         if pattern.ahead is None:
             weight = float(weights[0] + (entry.crowding or 0) * counts[:, site].sum())
             yield (min(weight, 1) if model.clock == "discrete" else weight), own
             continue
-        for step, weight in zip(model.lattice.directions, weights, strict=True):
-            target = neighbour(model.lattice, site, tuple(step))
+        before, after = pattern.before, pattern.after
+        leaves = np.count_nonzero(before) == np.count_nonzero(after) and pattern.only_moves
+        for step, weight in zip(pattern.steps(model.lattice), weights, strict=True):
+            line = [neighbour(model.lattice, site, tuple(place * step)) for place in range(len(before))]
             if pattern.behind is not None and held(neighbour(model.lattice, site, tuple(-step))) not in pattern.behind:
                 continue
-            if target == SINK and pattern.ahead == pattern.becomes == 0 != pattern.ahead_becomes:
-                yield float(weight), own
-            elif target not in (WALL, SINK) and held(target) == pattern.ahead:
-                yield float(weight), [*own, (pattern.ahead, target, -1), (pattern.ahead_becomes, target, 1)]
+            if WALL in line or (SINK in line and not leaves) or tuple(map(held, line[1:])) != before[1:]:
+                continue
+            inside = [(place, old, new) for place, old, new in zip(line, before, after, strict=True) if place != SINK]
+            yield (
+                float(weight),
+                [change for place, old, new in inside for change in ((old, place, -1), (new, place, 1))],
+            )
 
 
 def changed(model, state, changes):
@@ -76,6 +98,14 @@ def agents(model, state):
     return [(1 + k // model.lattice.sites, k % model.lattice.sites) for k, n in enumerate(state) for _ in range(n)]
 
 
+def free_sites(model, state):
+    """As actors in the state 0. Without exclusion every site has room."""
+    full = np.reshape(state, (len(model.species), -1)).any(axis=0) & model.exclusion
+    return [
+        (0, site) for site in np.flatnonzero(np.broadcast_to(model.lattice.open, model.lattice.shape).ravel() & ~full)
+    ]
+
+
 def spread(distribution, transitions):
     after = defaultdict(float)
     for state, weight in distribution.items():
@@ -85,7 +115,7 @@ def spread(distribution, transitions):
 
 
 def one_phase(model, entries):
-    known = {}
+    known, sources = {}, entries[0].pattern.agent == 0
 
     def one_pick(state):
         if state not in known:
@@ -107,7 +137,7 @@ def one_phase(model, entries):
 
     def at_once(state):
         distribution = {state: 1.0}
-        for agent in agents(model, state):
+        for agent in (free_sites if sources else agents)(model, state):
             options = list(acts(model, entries, state, *agent))
             options.append((1 - sum(weight for weight, _ in options), []))
 
@@ -120,13 +150,13 @@ def one_phase(model, entries):
             distribution = spread(distribution, act)
         return distribution
 
-    return picks if model.exclusion else at_once
+    return picks if model.exclusion and not sources else at_once
 
 
 def flow(model, start, steps, most):
     index, rates, queue, entries = {start: 0}, [], [start], model.entries()
     for state in queue:
-        for agent in agents(model, state) if sum(state) < most else []:
+        for agent in agents(model, state) + free_sites(model, state) if sum(state) < most else []:
             for weight, changes in acts(model, entries, state, *agent):
                 target = changed(model, state, changes)
                 if target not in index:

@@ -4,45 +4,20 @@ import itertools
 
 import numpy as np
 
-from rwjax.lattice.rules import Fate
 from tests.lattice import oracle
-
-
-def neighbour(lattice, site, step):
-    """The site one step away, or the kind of side in the way."""
-    found = oracle.neighbour(lattice, int(np.ravel_multi_index(site, lattice.shape)), tuple(step))
-    sides = {oracle.WALL: "reflecting", oracle.SINK: "absorbing"}
-    return sides.get(found) or tuple(map(int, np.unravel_index(found, lattice.shape)))
 
 
 def generator(model):
     """The configurations (one row each, over the flattened sites) and the matrix of rates between them."""
-    lattice, entries = model.lattice, model.entries(specialise=False)
-    sites = list(np.ndindex(lattice.shape))
-    states = list(itertools.product(range(len(model.species) + 1), repeat=len(sites)))
-    number = {state: k for k, state in enumerate(states)}
+    entries, species = model.entries(specialise=False), np.arange(1, len(model.species) + 1)[:, None]
+    states = np.array(list(itertools.product(range(len(species) + 1), repeat=model.lattice.sites)))
+    number = {tuple((state == species).ravel().astype(int).tolist()): k for k, state in enumerate(states)}
     rates = np.zeros((len(states), len(states)))
-    for state in states:
-        now = dict(zip(sites, state, strict=True))
-        for site, (pattern, weights, *_) in itertools.product(sites, entries):
-            for step, weight in zip(lattice.directions, weights, strict=False):
-                after = _outcome(lattice, now, site, step, pattern)
-                rate = np.broadcast_to(weight, lattice.shape)[site] / model.time_step
-                rates[number[state], number[tuple(after.values())]] += rate
-    return np.array(states), rates - np.diag(rates.sum(axis=1))
-
-
-def _outcome(lattice, now, site, step, pattern):
-    if now[site] != pattern.agent:
-        return now
-    if pattern.ahead is None:
-        return now | {site: pattern.becomes}
-    ahead, behind = neighbour(lattice, site, step), neighbour(lattice, site, -step)
-    if pattern.behind is not None and now.get(behind, 0) not in pattern.behind:
-        return now
-    if ahead == "absorbing" and pattern.fate == Fate.MOVES:
-        return now | {site: 0}
-    return now | {site: pattern.becomes, ahead: pattern.ahead_becomes} if now.get(ahead) == pattern.ahead else now
+    for counts, k in number.items():
+        for actor in oracle.agents(model, counts) + oracle.free_sites(model, counts):
+            for weight, changes in oracle.acts(model, entries, counts, *actor):
+                rates[k, number[oracle.changed(model, counts, changes)]] += weight / model.time_step
+    return states, rates - np.diag(rates.sum(axis=1))
 
 
 def independent(states, u):

@@ -39,7 +39,7 @@ def test_hexagonal_neighbours_are_the_sites_one_spacing_away():
     for site, point in enumerate(points):
         found = {
             oracle.neighbour(lattice, site, tuple(d)): e
-            for d, e in zip(lattice.directions, lattice.vectors, strict=True)
+            for d, e in zip(lattice.directions, lattice.vectors(lattice.directions), strict=True)
         }
         found.pop(oracle.WALL, None)
         assert set(found) == set(np.flatnonzero(np.isclose(np.linalg.norm(points - point, axis=1), 2)))

@@ -1,4 +1,4 @@
-"""`kind = "growing"`: a lattice model whose x axis lengthens."""
+"""`kind = "growing"`: a lattice model whose x axis lengthens or shortens."""
 
 from typing import Any, ClassVar
 

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator, PlainValidator, TypeAdapter
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, TypeAdapter
 
 from ...core.errors import InputError
 from ..schema import (
@@ -12,6 +12,7 @@ from ..schema import (
     Keywords,
     Names,
     Number,
+    Numbers,
     OneOrEach,
     Section,
     Whole,
@@ -20,6 +21,7 @@ from ..schema import (
     listed,
     located,
     per_species,
+    snake,
 )
 from ..start import StartSection
 from . import ModelSection
@@ -44,14 +46,30 @@ ByAxis = Annotated[Any, PlainValidator(_one_or_each)]
 Vector = Annotated[list[Varying], BeforeValidator(listed)]
 
 
+Shape = Annotated[str, AfterValidator(lambda text: snake(text).replace("_", "-"))]
+
+
+class NeighboursSection(Section):
+    response: Numbers
+    radius: Whole | None = None
+    shape: Shape | None = None
+    species: Names | None = None
+
+
 def _with_fields(value: Any) -> Any:
-    """Validated keys, with the library's Field for each table of values."""
+    """Validated keys, with the library's Field for each table of values, and its Neighbours."""
     import rwjax as rw
 
     if isinstance(value, dict):
         return {key: _with_fields(part) for key, part in value.items()}
     if isinstance(value, list):
         return [_with_fields(part) for part in value]
+    if isinstance(value, NeighboursSection):
+        try:
+            return rw.Neighbours(**value.given())
+        except InputError as error:
+            # Otherwise `located` would take the key for one of the table that holds this one.
+            raise InputError(str(error).replace("Neighbours.", "neighbours.", 1)) from None
     return rw.Field(**value.given()) if isinstance(value, FieldSection) else value
 
 
@@ -78,15 +96,40 @@ class MoveSection(Section):
     bias: Vector | None = None
     adhesion: Number | None = None
     chemotaxis: Number | None = None
+    neighbours: NeighboursSection | None = None
+    radius: Whole | None = None
+    shape: Shape | None = None
 
 
 class BirthSection(Section):
     p: Varying
+    neighbours: NeighboursSection | None = None
+    radius: Whole | None = None
+    shape: Shape | None = None
 
 
 class DeathSection(Section):
     p: Varying
     crowding: Number | None = None
+    neighbours: NeighboursSection | None = None
+
+
+class SourceSection(Section):
+    p: Varying
+    x: Numbers | None = None
+    y: Numbers | None = None
+    z: Numbers | None = None
+    centre: Numbers | None = None
+    radius: Number | None = None
+
+    def build(self) -> Any:
+        import rwjax as rw
+
+        keys = self.given("p")
+        if keys.keys() & {"centre", "radius"} and keys.keys() != {"centre", "radius"}:
+            raise InputError("A source is a block, with x, y or z, or a disc, with both centre and radius.")
+        region: Any = rw.Disc if "centre" in keys else rw.Block
+        return rw.Source(_with_fields(self.p), where=region(**keys))
 
 
 class RuleSection(Section):
@@ -96,6 +139,7 @@ class RuleSection(Section):
     bias: Vector | None = None
     phase: Keyword | None = None
     name: str | None = None
+    neighbours: NeighboursSection | None = None
 
 
 class Model(ModelSection):
@@ -115,6 +159,7 @@ class Model(ModelSection):
     move: Annotated[Any, PlainValidator(per_species(MoveSection))] = None
     birth: Annotated[Any, PlainValidator(per_species(BirthSection))] = None
     death: Annotated[Any, PlainValidator(per_species(DeathSection))] = None
+    source: Annotated[Any, PlainValidator(per_species(SourceSection))] = None
     rules: Annotated[list[RuleSection], BeforeValidator(listed)] = []  # noqa: RUF012
 
     def build(self) -> Any:
@@ -133,6 +178,7 @@ class Model(ModelSection):
         for key, mechanism in (("move", rw.Move), ("birth", rw.Birth), ("death", rw.Death)):
             if key in keys:
                 keys[key] = build_each(f"model.{key}", keys[key], partial(_built, mechanism))
+        keys["source"] = build_each("model.source", self.source, SourceSection.build)
         rules = []
         for number, section in enumerate(self.rules, 1):
             with located(f"model.rules[{number}]"):
@@ -145,12 +191,10 @@ class Model(ModelSection):
         return start_from(coordinates, model=model)
 
     def always_observe(self, model: Any, start: Any) -> list[str]:
-        import numpy as np
-
+        from ...lattice.equations.events import varying_axes
         from ..start import varies_in_x
 
-        shapes = [np.shape(weight) for entry in model.entries() for weight in entry.weights]
-        patchy = np.broadcast_shapes(model.lattice.open.shape, *shapes)[0] > 1 or self.signal is not None
+        patchy = 0 in varying_axes(model.table(), model.lattice.open[None]) or self.signal is not None
         uniform = model.lattice.domain.periodic[0] and not varies_in_x(start) and not patchy
         names = ["population"] if uniform else ["population", "profile", "moments"]
         return names + ["concentration"] * isinstance(self.signal, SignalSection)

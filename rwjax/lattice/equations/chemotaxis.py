@@ -37,10 +37,10 @@ class SignalLimit(ContinuumLimit):
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
         agents = u[:-1]
         uphill: list[Any] = [0] * len(agents)
-        for entry, moment in self._weights(x).moments(axis, 2):
-            for s, count in self._carried(entry).items() if entry.taxis is not None else ():
+        for piece, moment in self._weights(x).moments(axis, 2):
+            for s, (count, _) in self._carried(piece).items() if (taxis := piece.entry.taxis) is not None else ():
                 spread = moment * self._spacing**2 / 4
-                uphill[s] = uphill[s] - count * spread * entry.taxis * all_match(self._conditions(entry), agents)
+                uphill[s] = uphill[s] - count * spread * taxis * all_match(self._conditions(piece), agents)
         rows = super().diffusion(agents, x, t, axis)
         own = [*[0] * len(agents), self._signal.diffusivity * self._weights(x).passable(axis)]
         return [*([*row, self._per_time(term)] for row, term in zip(rows, uphill, strict=True)), own]

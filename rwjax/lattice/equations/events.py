@@ -1,7 +1,9 @@
 """The rule table in the form that equations need: what each rule reads and changes, and how fast, at each site."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +12,12 @@ import numpy as np
 
 from ...core.parameters import is_traced
 from ..fields import rises
-from ..rules import EMPTY, Fate, Pattern
-from ..signals import steered
+from ..patterns import EMPTY, Pattern, Response
+from ..signals import at_strongest, steered
+from ..table import RuleTable, Statement
+from ..totals import largest
+from .censuses import Around, decided
 from .frame import Frame, Offset
-
-if TYPE_CHECKING:
-    from ..model import LatticeModel
 
 
 class Condition(NamedTuple):
@@ -31,6 +33,22 @@ class Condition(NamedTuple):
 
     def chance(self, u: Sequence[Any]) -> Any:
         return sum((slope * u[s] for s, slope in enumerate(self.slopes) if slope), self.constant)
+
+    def slope(self, u: Sequence[Any], species: int) -> int:
+        return self.slopes[species]
+
+    @property
+    def number(self) -> int:
+        """That of the sites that it reads. Their `places` add up to its own."""
+        return 1
+
+    @property
+    def places(self) -> int:
+        return self.place
+
+    def allows(self, states: frozenset[int]) -> bool:
+        """Whether the site may hold an agent in one of these states."""
+        return any(self.constant + self.slopes[state - 1] for state in states)
 
     def together(self, other: "Condition") -> "Condition":
         """Both conditions on one site, as on a ring of two sites, where ahead is also behind."""
@@ -49,83 +67,127 @@ class Event(NamedTuple):
     sites: dict[Offset, Condition]
     pattern: Pattern
     step: Offset
+    around: Around | None = None
 
-    def rate_among(self, u: Any) -> Any:
-        """The rate with crowding, where the species have the densities `u`."""
-        return self.rate if self.crowding is None else self.rate + self.crowding * u.sum(axis=0)
+    def multiplied_out(self) -> Iterator["Event"]:
+        """Events without a response whose rates add up to this one's. Some may be negative."""
+        if self.around is None:
+            yield self
+            return
+        species = range(1, len(next(iter(self.sites.values())).slopes) + 1)
+        counts = Condition(0, 0, tuple(int(s in self.around.states) for s in species), (0,) * len(species))
+        for offsets, factor in self.around.products():
+            yield self._replace(rate=self.rate * factor, sites=self.sites | dict.fromkeys(offsets, counts), around=None)
+
+
+def rates_among(found: Sequence[Event], u: Any, frame: Frame) -> Iterator[tuple[Event, Any]]:
+    """Each event's rate with crowding and its mean response, where the species have the densities `u`."""
+
+    @functools.cache
+    def counts(states: frozenset[int], offset: Offset) -> Any:
+        return frame.shifted(sum(u[state - 1] for state in sorted(states)), offset)
+
+    for event in found:
+        rate = event.rate if event.crowding is None else event.rate + event.crowding * u.sum(axis=0)
+        yield event, rate * event.around.mean(functools.partial(counts, event.around.states)) if event.around else rate
 
 
 def conditions(pattern: Pattern, species: int, exclusion: bool) -> list[Condition]:
-    """The agent's site, and then the sites ahead and behind if the pattern reads them."""
+    """The agent's site, and then the sites ahead and the one behind if the pattern reads them."""
     states = range(1, species + 1)
-    here, ahead = zip(*(pattern.change(state) for state in states), strict=True)
+    changes = zip(*(pattern.change(state) for state in states), strict=True)
 
     def condition(place: int, allowed: Any, change: tuple[int, ...]) -> Condition:
         free = int(EMPTY in allowed)
         # Without exclusion every site has room.
         return Condition(place, free, tuple(int(s in allowed) - free * exclusion for s in states), change)
 
-    found = [condition(0, {pattern.agent}, here)]
-    if pattern.ahead is not None:
-        found.append(condition(1, {pattern.ahead}, ahead))
+    found = [condition(place, {pattern.before[place]}, change) for place, change in enumerate(changes)]
     if pattern.behind is not None:
         found.append(condition(-1, pattern.behind, (0,) * species))
     return found
 
 
-def events(model: "LatticeModel", frame: Frame, signal: Any = None) -> list[Event]:
+def events(table: RuleTable, frame: Frame, signal: Any = None) -> list[Event]:
     """Every rule in every direction. Beyond a wall all occupancies are 0, so it reads as empty.
 
     `signal` is the field of a diffusing signal. Without it, chemotaxis is at its strongest.
     """
-    found, steps = [], np.asarray(model.lattice.directions)
-    for entry in steered(model.entries(specialise=True), None if signal is None else rises(signal, model.lattice)):
+    found, lattice = [], table.lattice
+    if signal is None:
+        entries = at_strongest(table.entries)
+    else:
+        entries = steered(table.entries, lattice, functools.partial(rises, signal, lattice))
+    for entry in decided(entries):
         pattern = entry.pattern
-        crowding = None if entry.crowding is None else entry.crowding / model.time_step
-        for step, weight in zip(steps[:1] * 0 if pattern.ahead is None else steps, entry.weights, strict=True):
+        crowding = None if entry.crowding is None else entry.crowding / table.time_step
+        for step, weight in zip(pattern.steps(lattice), entry.weights, strict=True):
             sites: dict[Offset, Condition] = {}
-            for site in conditions(pattern, len(model.species), model.exclusion):
+            allowed = np.True_ if pattern.region is None else pattern.region.mask
+            for site in conditions(pattern, len(table.species), table.exclusion):
                 offset = tuple((site.place * step).tolist())
-                twin = next((known for known in sites if frame.same_site(known, offset)), None)
+                twin = next((known for known in sites if frame.site_at(known) == frame.site_at(offset)), None)
                 sites[twin or offset] = site if twin is None else sites[twin].together(site)
-            allowed = frame.reaches(tuple(step.tolist()), exits=pattern.fate == Fate.MOVES)
-            found.append(Event(weight / model.time_step * allowed, crowding, sites, pattern, tuple(step.tolist())))
+                if site.place >= 0:
+                    allowed = allowed & frame.reaches(offset, exits=pattern.only_moves)
+            around = entry.response and _around(entry.response, sites, frame)
+            rate = weight / table.time_step * allowed
+            found.append(Event(rate, crowding, sites, pattern, tuple(step.tolist()), around))
     return found
+
+
+def _around(response: Response, sites: dict[Offset, Condition], frame: Frame) -> Around:
+    census, fixed = response.census, {frame.site_at(offset): site for offset, site in sites.items()}
+    counted, free = 0, dict[Offset, list[Offset]]()
+    for offset in map(tuple, census.neighbourhood.steps(frame.lattice).tolist()):
+        if (site := frame.site_at(offset)) in fixed:
+            counted += fixed[site].allows(census.states)
+        else:
+            free.setdefault(site, []).append(offset)
+    return Around(census.states, {twins[0]: len(twins) for twins in free.values()}, response.factors[counted:])
 
 
 def fastest_exit(found: Sequence[Event]) -> Any:
     """A bound on the rate at which a site leaves any state, without crowding."""
     rates: dict[tuple[int, ...], Any] = {(): 0.0}
     for event in found:
+        fastest = event.rate.max() * (largest(event.around.factors) if event.around else 1)
         for site in event.sites.values():
             if any(site.change):
-                rates[site.slopes] = rates.get(site.slopes, 0) + event.rate.max()
+                rates[site.slopes] = rates.get(site.slopes, 0) + fastest
     return jnp.max(jnp.array(list(rates.values())))
 
 
-def varying_axes(model: "LatticeModel", u: Any) -> set[int]:
-    """The axes along which the start `u` or a rule's probability varies."""
-    weights = [weight for entry in model.entries(specialise=False) for weight in entry.weights]
-    shape = np.broadcast_shapes(u.shape[1:], *map(np.shape, weights))
-    return {k for k, n in enumerate(shape) if n > 1}
+def varying_axes(table: RuleTable, u: Any, *, sources: bool = True) -> set[int]:
+    """The axes along which the start `u` or a rule's probability varies, or the region of one of the `sources`."""
+    fields = [weight for entry in table.entries for weight in entry.weights]
+    fields += [entry.pattern.region.mask for entry in table.entries if sources and entry.pattern.region]
+    return {k for k, n in enumerate(np.broadcast_shapes(u.shape[1:], *set(map(np.shape, fields)))) if n > 1}
 
 
-def with_generic_values(model: "LatticeModel", everywhere: bool = False) -> "LatticeModel":
-    """The model with unremarkable numbers for its traced parameters, or for all: what is 0 then is always 0."""
+def generic_table(model: Statement, everywhere: bool = False) -> RuleTable:
+    """The table with unremarkable numbers for traced parameters, or for all: what is 0 then is always 0."""
     draw = np.random.default_rng(0).uniform
 
     def replaced(leaf: Any) -> Any:
         generic = eqx.is_inexact_array(leaf) and (everywhere or is_traced(leaf))
         return draw(0.1, 0.3, leaf.shape)[()] if generic else leaf
 
-    return jax.tree.map(replaced, model)
+    table = jax.tree.map(replaced, model).table()
+    # A user's function may have no value at such numbers.
+    entries = (
+        e._replace(response=e.response and e.response._replace(factors=tuple(draw(0.1, 1, len(e.response.factors)))))
+        for e in table.entries
+    )
+    return dataclasses.replace(table, entries=tuple(entries))
 
 
-def drifting_axes(model: "LatticeModel") -> tuple[int, ...]:
-    """The axes along which a rule of an untraced model prefers one direction."""
-    steps, found = np.asarray(model.lattice.directions), set()
-    for entry in model.entries(specialise=False):
+def drifting_axes(table: RuleTable) -> tuple[int, ...]:
+    """The axes along which a rule of an untraced table prefers one direction."""
+    found = set()
+    for entry in table.entries:
         if entry.pattern.ahead is not None:
+            steps = entry.pattern.steps(table.lattice)
             weights = np.stack(np.broadcast_arrays(*entry.weights)).reshape(len(steps), -1)
             found |= set(np.flatnonzero(np.abs(steps.T @ weights).max(axis=1) > 1e-12 * np.abs(weights).max()).tolist())
     return tuple(sorted(found))

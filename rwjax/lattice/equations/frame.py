@@ -38,10 +38,10 @@ class Frame:
     def wraps(self, axis: int) -> bool:
         return self.lattice.boundary[axis][0] == "periodic" and self.lattice.shape[axis] > 1
 
-    def same_site(self, first: Offset, second: Offset) -> bool:
-        gaps = enumerate(np.subtract(first, second))
-        periods = np.multiply(self.lattice.shape, (1, 2) if self.lattice.hexagonal else 1)
-        return not any(gap % periods[k] if self.wraps(k) else gap for k, gap in gaps)
+    def site_at(self, offset: Offset) -> Offset:
+        """The same for all offsets that lead to one site, as on a short periodic axis."""
+        periods = np.multiply(self.lattice.shape, (1, 2) if self.lattice.hexagonal else 1).tolist()
+        return tuple(step % periods[k] if self.wraps(k) else step for k, step in enumerate(offset))
 
     def _by_column(self, function: Callable[[Offset], Any], offset: Offset) -> Any:
         """A field that depends on an offset in sites, which on a hexagonal lattice depends on the column."""

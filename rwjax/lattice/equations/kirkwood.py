@@ -69,7 +69,8 @@ class Kirkwood(System):
         separations, moments = self.separations, _Moments(self.separations, u, covariance, self._partner(u))
         seen = separations.seen_from(covariance, sorted({site for sites in self.gains for site in sites}))
         change = jnp.zeros_like(covariance)
-        for sites, coefficient in self.gains.items():
+        # A constant, as from a source, has no covariance with anything.
+        for sites, coefficient in filter(lambda term: term[0], self.gains.items()):
             # Axes: a, a species for each site, b, and those of a pair field.
             weight = jnp.expand_dims(coefficient, range(1 + len(sites), 2 + len(sites) + separations.ndim))
             change += (weight * moments.with_partner(sites, seen)[None]).sum(range(1, 1 + len(sites)))
@@ -157,6 +158,8 @@ class _Moments:
 
     def _mean(self, sites: tuple[Offset, ...]) -> Any:
         shifted, count = self.separations.frame.shifted, len(sites)
+        if count == 0:
+            return jnp.ones_like(self.u[0])
         if count == 1:
             return shifted(self.u, sites[0])
         *group, last = sites

@@ -1,13 +1,17 @@
 """The continuum limit of a rule table.
 
-Take a rule that acts across a bond h, and let a, b and c be the chances that the agent, the site ahead and the
-site behind match it. About the bond's midpoint, mean field has it fire at the rate
+Take a rule along the step h, with the weight w. Let a_i be the chance that its place i matches, and c_i the agents of
+some species that it adds there. For an agent at x, mean field has it fire at the rate
 
-    w a(−h/2) b(h/2) c(−3h/2) = w abc + w h·(−∇a bc + a ∇b c − 3 ab ∇c)/2 + ...
+    r(x) = w(x) Π a_i(x + i h),
 
-If the rule carries agents across the bond, the first term is their drift and the second their diffusion. If it
-changes their numbers, the first term is a reaction. A weight that varies in space is w(−h/2), read at the agent's
-site, so its gradient adds to the drift.
+so the species gains Σ c_i r(x − i h). If the rule changes its number, the reaction is r Σ c_i. If it only moves
+agents, then with M₁ = Σ i c_i and M₂ = Σ i² c_i their flux along h is
+
+    M₁ r − M₂ h·∇r / 2 = M₁ w Π a − w Σ_i (M₂/2 − i M₁) h·∇a_i Π_{j≠i} a_j − M₂ h·∇w Π a / 2 + ...
+
+These terms are drift, diffusion, and the drift from a weight that varies in space. The mean of a response is one
+more factor of r, which depends on each of its sites in the same way.
 """
 
 import math
@@ -20,14 +24,14 @@ import numpy as np
 from ...continuum.pde import PDE
 from ...core.domain import Domain
 from ...core.parameters import parameter
-from ..rules import Entry, Fate
 from ..starts import mean_occupancy
-from .events import Condition, conditions, drifting_axes, varying_axes, with_generic_values
-from .weights import Tabulated, Weights
+from ..table import Statement
+from .censuses import Smooth
+from .events import Condition, conditions, drifting_axes, generic_table, varying_axes
+from .weights import Piece, Tabulated, Weights, spread_of
 
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
-    from ..model import LatticeModel
 
 
 class ContinuumLimit(PDE):
@@ -41,16 +45,16 @@ class ContinuumLimit(PDE):
     that varies in space has no such parameter. Nothing flows into the cells of its obstacles.
     """
 
-    model: "LatticeModel" = eqx.field(metadata={"inline": True})
+    model: Statement = eqx.field(metadata={"inline": True})
     spacing: Any = parameter(positive=True, default=None)
     # The axes along which some values of the parameters give a drift.
     _drifting: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
     _varying: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
     _table: Tabulated | None = eqx.field(repr=False, default=None)  # type: ignore[misc]
 
-    def __init__(self, model: "LatticeModel") -> None:
-        generic, lattice = with_generic_values(model, everywhere=True), model.lattice
-        sloping = varying_axes(generic, np.ones((1,) * (lattice.ndim + 1)))
+    def __init__(self, model: Statement) -> None:
+        generic, lattice = generic_table(model, everywhere=True), model.lattice
+        sloping = varying_axes(generic, np.ones((1,) * (lattice.ndim + 1)), sources=False)
         self._drifting = tuple(sorted({*drifting_axes(generic), *sloping}))
         self._varying = tuple(sorted(varying_axes(generic, lattice.open[None])))
         self.model, self.spacing = model, None if self._varying else lattice.spacing
@@ -109,42 +113,49 @@ class ContinuumLimit(PDE):
 
     def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
         matrix: list[list[Any]] = [[0] * len(u) for _ in u]
-        for entry, moment in self._weights(x).moments(axis, 2):
-            scale, sites, carried = moment * self._spacing**2 / 4, self._conditions(entry), self._carried(entry)
-            for r in range(len(u)):
-                # Twice the distance from each site to the bond's midpoint weights its slope.
-                slopes = [
-                    (1 - 2 * site.place) * site.slopes[r] * all_match([s for s in sites if s is not site], u)
-                    for site in sites
-                    if site.slopes[r]
-                ]
-                for s, count in carried.items() if slopes else ():
-                    matrix[s][r] = matrix[s][r] + count * scale * sum(slopes)
+        for piece, moment in self._weights(x).moments(axis, 2):
+            scale, sites = moment * self._spacing**2 / 4, self._conditions(piece)
+            for s, (count, spread) in self._carried(piece).items():
+                for site in sites:
+                    # It is 2M₂ − 4iM₁, summed over the sites that the condition reads.
+                    lever = (count + 2 * spread) * site.number - 2 * count * site.places
+                    for r in np.flatnonzero(site.slopes).tolist() if lever else ():
+                        slope = site.slope(u, r) * all_match([other for other in sites if other is not site], u)
+                        matrix[s][r] = matrix[s][r] + lever * scale * slope
         return [[self._per_time(term) for term in row] for row in matrix]
 
     def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
         flux: list[Any] = [0] * len(u)
-        for entry, moment in self._weights(x).moments(axis, 1) if axis in self._drifting else ():
-            flow = moment * self._spacing / 2 * all_match(self._conditions(entry), u)
-            for s, count in self._carried(entry).items():
+        if axis not in self._drifting:
+            return flux
+        weights = self._weights(x)
+        for piece, moment in weights.moments(axis, 1):
+            flow = moment * self._spacing / 2 * all_match(self._conditions(piece), u)
+            for s, (count, _) in self._carried(piece).items():
                 flux[s] = flux[s] + count * flow
+        # That moment is read half a step back, which is all of M₂ h·∇w / 2 for a rule across one bond.
+        for piece, slope in weights.slopes(axis):
+            for s, (_, spread) in self._carried(piece).items():
+                flux[s] = flux[s] + spread * slope * self._spacing * all_match(self._conditions(piece), u)
         return [self._per_time(term) for term in flux]
 
     def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
         growth: list[Any] = [0] * len(u)
-        for entry, weight in self._weights(x).totals():
+        for piece, weight in self._weights(x).totals():
+            entry = piece.entry
             if entry.crowding is not None:
                 weight = weight + entry.crowding * self._refinement * sum(u)
             for s in range(len(u)):
                 if gain := sum(entry.pattern.change(s + 1)):
-                    growth[s] = growth[s] + gain * weight * all_match(self._conditions(entry), u)
+                    growth[s] = growth[s] + gain * weight * all_match(self._conditions(piece), u)
         return [self._per_time(term) for term in growth]
 
     def doubts(self, u: np.ndarray) -> list[str]:
-        entries = [entry for entry in self.model.entries(specialise=True) if any(map(np.any, entry.weights))]
+        entries = [entry for entry in self.model.table(specialise=True).entries if any(map(np.any, entry.weights))]
         patterns = [entry.pattern for entry in entries if entry.pattern.ahead is not None]
-        born = {p.ahead_becomes for p in patterns if p.fate == Fate.BEARS}
-        moved = {state for p in patterns if p.fate & Fate.MOVES for state in (p.agent, p.ahead, p.ahead_becomes)}
+        born = {new for p in patterns for place, new in enumerate(p.after) if place not in p.journeys.values()}
+        moving = [p for p in patterns if any(end not in (None, place) for place, end in p.journeys.items())]
+        moved = {state for p in moving for state in (*p.before, *p.after)}
         return [
             f"In the continuum limit, {name!r} does not spread: it has births but no moves, and births only add "
             "agents where there are some. On the lattice its daughters advance. Use mean_field() for that."
@@ -165,18 +176,27 @@ class ContinuumLimit(PDE):
     def _weights(self, x: Sequence[Any]) -> Weights | Tabulated:
         return self._table or Weights(self.model, self._spacing, x)
 
-    def _carried(self, entry: Entry) -> dict[int, int]:
-        """Twice the number of each species that a move or a swap carries forward."""
-        changes = [entry.pattern.change(s + 1) for s in range(len(self.model.species))]
-        return {s: ahead - here for s, (here, ahead) in enumerate(changes) if ahead != here}
+    def _carried(self, piece: Piece) -> dict[int, tuple[int, int]]:
+        """For each species that a rule moves, 2M₁ and M₂ − M₁. The first is taken about the first bond's midpoint."""
+        pattern, states = piece.entry.pattern, range(1, len(self.model.species) + 1)
+        counts = {s: sum(c * (2 * place - 1) for place, c in enumerate(pattern.change(s))) for s in states}
+        return {s - 1: (count, spread_of(pattern, s)) for s, count in counts.items() if count or spread_of(pattern, s)}
 
-    def _conditions(self, entry: Entry) -> list[Condition]:
-        return conditions(entry.pattern, len(self.model.species), self.model.exclusion)
+    def _conditions(self, piece: Piece) -> list[Condition | Smooth]:
+        species, response = len(self.model.species), piece.entry.response
+        sites = conditions(piece.entry.pattern, species, self.model.exclusion)
+        if response is None:
+            return [*sites]
+        states, free = response.census.states, len(response.factors) - 1 - len(piece.inside)
+        fixed = sum(site.allows(states) for site in sites if site.place in piece.inside)
+        # The offsets of a whole neighbourhood add up to 0.
+        counted = tuple(int(s + 1 in states) for s in range(species))
+        return [*sites, Smooth(counted, free, -sum(piece.inside), response.factors[fixed : fixed + free + 1])]
 
     def _per_time(self, term: Any) -> Any:
         return term if type(term) is int else term / self.model.time_step
 
 
-def all_match(sites: Sequence[Condition], u: Sequence[Any]) -> Any:
+def all_match(sites: Sequence[Condition | Smooth], u: Sequence[Any]) -> Any:
     """The chance that independent sites at the densities `u` all match."""
     return math.prod(site.chance(u) for site in sites)

@@ -1,7 +1,7 @@
 """The site-by-site equations in which all sites are independent."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +13,9 @@ from ...core.memory import require_memory
 from ..arrays import compact
 from ..signals import Signal
 from ..starts import mean_occupancy
-from .events import Event, events, fastest_exit, varying_axes
+from ..table import Statement
+from .events import Event, events, fastest_exit, rates_among, varying_axes
 from .frame import Frame, opposite
-
-if TYPE_CHECKING:
-    from ..model import LatticeModel
 
 # Copies of the state that a step holds.
 WORKING_COPIES = 24
@@ -29,13 +27,13 @@ class MeanField(Equation):
     It keeps the lattice and its walls, and is well-posed for all parameters. Time is continuous on either clock.
     """
 
-    model: "LatticeModel" = eqx.field(metadata={"inline": True})
+    model: Statement = eqx.field(metadata={"inline": True})
 
     def discretise(self, start: Any, times: np.ndarray) -> "Occupancies":
         lattice, u = self.model.lattice, compact(mean_occupancy(self.model, start))
         walled = {k for k, sides in enumerate(lattice.boundary) if "periodic" not in sides}
         c = self.model.signal.initial(lattice) if isinstance(self.model.signal, Signal) else None
-        frame = Frame.along(lattice, walled | varying_axes(self.model, u if c is None else u + c[None]))
+        frame = Frame.along(lattice, walled | varying_axes(self.model.table(), u if c is None else u + c[None]))
         needed = 8.0 * WORKING_COPIES * len(u) * math.prod(frame.shape)
         require_memory(needed, "Mean field on this lattice", "Use a smaller lattice, or continuum().")
         return Occupancies(self.model, u, frame) if c is None else _WithSignal(self.model, u, frame, c)
@@ -47,7 +45,7 @@ class MeanField(Equation):
 class Occupancies(System):
     """The state is a field for each species."""
 
-    model: "LatticeModel"
+    model: Statement
     start: Any
     frame: Frame = eqx.field(static=True)
 
@@ -58,13 +56,12 @@ class Occupancies(System):
         return y
 
     def events(self, y: Any) -> list[Event]:
-        return events(self.model, self.frame)
+        return events(self.model.table(specialise=True), self.frame)
 
     def rate(self, t: Any, y: Any) -> Any:
         u = self.occupancy(y)
         rates = list(jnp.zeros_like(u))
-        for event in self.events(y):
-            flow = event.rate_among(u)
+        for event, flow in rates_among(self.events(y), u, self.frame):
             for offset, site in event.sites.items():
                 flow = flow * site.chance(self.frame.shifted(u, offset))
             for offset, site in event.sites.items():
@@ -73,7 +70,7 @@ class Occupancies(System):
         return jnp.stack(rates)
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
-        found = events(self.model, self.frame)
+        found = events(self.model.table(specialise=True), self.frame)
         crowding = sum(event.crowding for event in found if event.crowding is not None)
         return Stiffness(2 * (fastest_exit(found) + crowding * self.occupancy(y).sum(axis=0).max()))
 
@@ -100,7 +97,7 @@ class _WithSignal(Occupancies):
         return y[0]
 
     def events(self, y: Any) -> list[Event]:
-        return events(self.model, self.frame, y[1])
+        return events(self.model.table(specialise=True), self.frame, y[1])
 
     def rate(self, t: Any, y: Any) -> Any:
         gain, loss = self._signal.exchange(y[0], self.model.species)

@@ -4,9 +4,9 @@ Under exclusion, let n_a(x) be 1 if site x holds species a, and otherwise 0. The
 
     L n_a(0) = F_a(0),    L n_a(0) n_b(r) = F_a(0) n_b(r) + n_a(0) F_b(r) + Γ_ab(r) + Γ_ba(−r),
 
-where F_a is the net rate at which a site gains species a, and Γ counts the events that change the agent's
-site and the site r ahead at once. Like terms are collected before anything is approximated. So what cancels,
-such as every product of occupancies in unbiased movement, needs no closure.
+where F_a is the net rate at which a site gains species a, and Γ counts the events that at once change a site and the
+site r further along the rule. Like terms are collected before anything is approximated. So what cancels, such as
+every product of occupancies in unbiased movement, needs no closure.
 """
 
 import functools
@@ -38,9 +38,9 @@ def joint_changes(found: Sequence[Event], frame: Frame) -> dict[Offset, Polynomi
     totals: dict[Offset, Polynomial] = {}
     for event in found:
         changed = [(offset, site.change) for offset, site in event.sites.items() if any(site.change)]
-        if len(changed) == 2:
-            (origin, here), (offset, ahead) = changed
-            _add(totals.setdefault(offset, {}), event, frame, origin, np.outer(here, ahead))
+        for (origin, here), (offset, ahead) in itertools.combinations(changed, 2):
+            apart = tuple(np.subtract(offset, origin).tolist())
+            _add(totals.setdefault(apart, {}), event, frame, origin, np.outer(here, ahead))
     return totals
 
 
@@ -55,7 +55,7 @@ def _add(total: Polynomial, event: Event, frame: Frame, origin: Offset, change: 
     rate = frame.shifted(event.rate, opposite(origin))
     for offsets, factors in _products(event):
         sites = tuple(tuple(np.subtract(offset, origin).tolist()) for offset in offsets)
-        exist = functools.reduce(np.logical_and, map(frame.reaches, sites))
+        exist = functools.reduce(np.logical_and, map(frame.reaches, sites), np.ones((1,) * len(origin), bool))
         total[sites] = total.get(sites, 0) + np.multiply.outer(np.multiply.outer(change, factors), exist) * _led(
             rate, change.ndim + factors.ndim
         )
@@ -64,11 +64,11 @@ def _add(total: Polynomial, event: Event, frame: Frame, origin: Offset, change: 
 def _products(event: Event) -> Iterator[tuple[tuple[Offset, ...], np.ndarray]]:
     """The product of the event's conditions, multiplied out."""
     offsets = sorted(event.sites)
-    for size in range(1, len(offsets) + 1):
+    for size in range(len(offsets) + 1):
         for chosen in itertools.combinations(offsets, size):
             if all(event.sites[offset].constant for offset in offsets if offset not in chosen):
                 slopes = (np.array(event.sites[offset].slopes) for offset in chosen)
-                yield chosen, functools.reduce(np.multiply.outer, slopes)
+                yield chosen, functools.reduce(np.multiply.outer, slopes, np.ones((), int))
 
 
 def _led(field: Any, axes: int) -> Any:

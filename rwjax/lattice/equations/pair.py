@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -18,15 +18,13 @@ from ..arrays import compact
 from ..observables import DEFAULT_REACH
 from ..signals import Signal
 from ..starts import mean_occupancy
-from .events import drifting_axes, events, fastest_exit, varying_axes, with_generic_values
-from .frame import Frame
+from ..table import RuleTable, Statement
+from .events import Event, drifting_axes, events, fastest_exit, generic_table, varying_axes
+from .frame import Frame, Offset
 from .kirkwood import Kirkwood
 from .mean_field import WORKING_COPIES
 from .monomials import gains, joint_changes, without_zeros
 from .separations import Separations
-
-if TYPE_CHECKING:
-    from ..model import LatticeModel
 
 # The default cutoff, in sites, is the widest that needs at most `_UNKNOWNS` covariances, within these limits.
 _UNKNOWNS = 60_000
@@ -35,6 +33,8 @@ _NARROWEST, _WIDEST = 5, {1: 200, 2: 32, 3: 12}
 _CUTOFF_TOLERANCE = 5e-3
 # Leaving out the walls of an axis of fewer sites than this is worth a warning.
 _SHORT_AXIS = 40
+# The most sites that a rule may read, and the most combinations of species on them.
+_MOST_SITES, _MOST_PRODUCTS = 6, 4096
 
 
 class PairClosure(Equation):
@@ -43,7 +43,7 @@ class PairClosure(Equation):
     They start from independent sites, and time is continuous on either clock.
     """
 
-    model: "LatticeModel" = eqx.field(metadata={"inline": True})
+    model: Statement = eqx.field(metadata={"inline": True})
     cutoff: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_distance: float | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -60,6 +60,15 @@ class PairClosure(Equation):
         }
         if causes := " or ".join(cause for cause, found in unsupported.items() if found):
             raise InputError(f"The pair closure is not available with {causes}. Use mean_field() or continuum().")
+        sites = max(
+            (len(_read(e)) for e in events(generic_table(self.model), Frame(self.model.lattice, ()))), default=0
+        )
+        if sites > _MOST_SITES or len(self.model.species) ** sites > _MOST_PRODUCTS:
+            raise InputError(
+                f"A rule reads {sites} sites with its neighbours. The pair closure would have to close the product "
+                f"of every set of them, and does so for {_MOST_SITES} sites at most, or fewer with many species. "
+                "Use mean_field() or continuum()."
+            )
         spacing = self.model.lattice.spacing
         for name, value, zero in (("cutoff", self.cutoff, "0 or "), ("max_distance", self.max_distance, "")):
             number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
@@ -72,33 +81,36 @@ class PairClosure(Equation):
         return math.floor(distance / self.model.lattice.spacing + 1e-9)
 
     def discretise(self, start: Any, times: np.ndarray) -> System:
-        model, generic = self.model, with_generic_values(self.model)
+        model, generic = self.model, generic_table(self.model)
         u = compact(mean_occupancy(model, start))
-        frame, notes = self._frame(varying_axes(model, u) | _axes_with_gradients(generic))
+        frame, notes = self._frame(varying_axes(generic, u) | _axes_with_gradients(generic))
         cutoff = self._default_cutoff(frame) if self.cutoff is None else self._sites(self.cutoff)
         max_distance = self.max_distance or DEFAULT_REACH * model.lattice.spacing
-        separations = Separations(frame, max(cutoff, self._sites(max_distance)))
+        found, known = events(model.table(), frame), events(generic, frame)
+        within = functools.partial(Separations, frame, span=max([2, *(np.ptp(_read(e), axis=0).max() for e in known)]))
+        separations = within(max(cutoff, self._sites(max_distance)))
         require_memory(
             8.0 * WORKING_COPIES * self._unknowns(separations),
             f"A pair closure with {self._unknowns(separations):,} correlations",
             "Lower cutoff and max_distance, or use a start that varies only in x.",
         )
-        found, known = events(model, frame), events(generic, frame)
+        fastest = fastest_exit(found)
+        found, known = ([part for event in some for part in event.multiplied_out()] for some in (found, known))
         known_changes = joint_changes(known, frame)
         closure = functools.partial(
             Kirkwood,
             start=u,
             gains=without_zeros(gains(found, frame), gains(known, frame)),
             joint_changes={r: without_zeros(p, known_changes[r]) for r, p in joint_changes(found, frame).items()},
-            fastest_exit=fastest_exit(found),
+            fastest_exit=fastest,
             species=tuple(model.species),
             max_distance=max_distance,
         )
-        whole = cutoff > 0 and Separations(frame, cutoff).whole
+        whole = cutoff > 0 and within(cutoff).whole
         system = closure(separations, separations.partners(math.inf if whole else cutoff), notes=notes)
         if whole or cutoff == 0 or is_traced((model, start)):
             return system
-        narrow = Separations(frame, cutoff // 2)
+        narrow = within(cutoff // 2)
         return _Checked(system, closure(narrow, narrow.partners(cutoff // 2)), cutoff * model.lattice.spacing)
 
     def _unknowns(self, separations: Separations) -> int:
@@ -158,11 +170,16 @@ class _Checked(System):
         return notes
 
 
-def _axes_with_gradients(model: "LatticeModel") -> set[int]:
+def _read(event: Event) -> list[Offset]:
+    """The sites on which an event's rate depends."""
+    return [*event.sites, *(event.around.sites if event.around else ())]
+
+
+def _axes_with_gradients(table: RuleTable) -> set[int]:
     """The axes whose walls make a uniform start uneven: by absorbing agents, or by stopping a drift."""
-    drifting = drifting_axes(model)
+    drifting = drifting_axes(table)
     return {
         k
-        for k, sides in enumerate(model.lattice.boundary)
+        for k, sides in enumerate(table.lattice.boundary)
         if "absorbing" in sides or ("reflecting" in sides and k in drifting)
     }

@@ -13,9 +13,6 @@ from jax import lax
 from ..observables import separations
 from .frame import Frame, Offset, opposite
 
-# A rule's sites lie within this many steps of each other.
-SPAN = 2
-
 
 class Partners(NamedTuple):
     """Pair fields that describe the site at x + r."""
@@ -32,6 +29,7 @@ class Separations:
 
     frame: Frame
     radius: int
+    span: int = 2  # a rule's sites lie within this many steps of each other
 
     @property
     def ndim(self) -> int:
@@ -39,7 +37,7 @@ class Separations:
 
     def is_ring(self, axis: int) -> bool:
         """Whether the offsets go all the way round a periodic axis."""
-        return self.frame.wraps(axis) and self.frame.lattice.shape[axis] <= 2 * (self.radius + SPAN) + 1
+        return self.frame.wraps(axis) and self.frame.lattice.shape[axis] <= 2 * (self.radius + self.span) + 1
 
     @cached_property
     def ranges(self) -> tuple[range, ...]:

@@ -6,7 +6,7 @@ such agents, the equations follow where they are, and the first two moments of t
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,12 +18,11 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced, numpy_for
 from ...core.starts import Positions
-from ..rules import EMPTY, Fate, Pattern
+from ..patterns import EMPTY, Pattern
+from ..table import Statement
+from .events import rates_among
 from .frame import opposite
 from .mean_field import WORKING_COPIES, MeanField, Occupancies
-
-if TYPE_CHECKING:
-    from ..model import LatticeModel
 
 
 def _points(at: Any) -> tuple[tuple[float, ...], ...]:
@@ -37,7 +36,7 @@ class TaggedAgents(Equation):
         at: Also give the `tagged_position` of the agents that start nearest to these points, as `observe.Tracks`.
     """
 
-    model: "LatticeModel" = eqx.field(metadata={"inline": True})
+    model: Statement = eqx.field(metadata={"inline": True})
     at: tuple[tuple[float, ...], ...] = eqx.field(static=True, default=None, converter=_points)
 
     def __check_init__(self) -> None:
@@ -68,16 +67,12 @@ class TaggedAgents(Equation):
 
 
 def _journeys(pattern: Pattern) -> Iterator[tuple[int, int, int, int]]:
-    """For each agent that a rule changes: its place (0 here, 1 ahead) and state before, and then after."""
-    fate = pattern.fate
-    if fate & Fate.MOVES:
-        yield 0, pattern.agent, 1, pattern.ahead_becomes or EMPTY
-    elif pattern.becomes != pattern.agent:
-        yield 0, pattern.agent, 0, pattern.becomes
-    if pattern.ahead and fate & Fate.SWAPS:
-        yield 1, pattern.ahead, 0, pattern.becomes
-    elif pattern.ahead and pattern.ahead_becomes != pattern.ahead:
-        yield 1, pattern.ahead, 1, EMPTY if fate & Fate.KILLS else pattern.ahead_becomes or EMPTY
+    """For each agent that a rule changes: its place and state before, and then after."""
+    for place, end in pattern.journeys.items():
+        if end is None:
+            yield place, pattern.before[place], place, EMPTY
+        elif (end, pattern.after[end]) != (place, pattern.before[place]):
+            yield place, pattern.before[place], end, pattern.after[end]
 
 
 class _Walkers(System):
@@ -102,11 +97,11 @@ class _Walkers(System):
         frame, u = self.crowd.frame, self.crowd.occupancy(y[0])
         moments = list(jnp.moveaxis(y[1], 2, 0))
         rates = [jnp.zeros_like(m) for m in moments]
-        for event in self.crowd.events(y[0]):
-            places = ((0,) * len(event.step), event.step)
+        for event, rate in rates_among(self.crowd.events(y[0]), u, frame):
+            places = [tuple(place * part for part in event.step) for place in range(len(event.pattern.before))]
             for place, state, end, becomes in _journeys(event.pattern):
                 here = places[place]
-                chance = event.rate_among(u) * event.sites[here].chance(np.eye(len(u))[state - 1].tolist())
+                chance = rate * event.sites[here].chance(np.eye(len(u))[state - 1].tolist())
                 for offset, site in event.sites.items():
                     chance = chance if offset == here else chance * site.chance(frame.shifted(u, offset))
                 flow = chance[None, None] * frame.shifted(moments[state - 1], here)

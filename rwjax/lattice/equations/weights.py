@@ -1,64 +1,115 @@
 """What the continuum limit takes from a rule table: sums of each rule's weights over directions, at any points."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.domain import AXES
 from ...core.parameters import is_traced, numpy_for
-from ..fields import between_sites, to_first_order
-from ..rules import Entry, Fate
-
-if TYPE_CHECKING:
-    from ..model import LatticeModel
+from ..fields import between_sites, slope_along, to_first_order
+from ..patterns import Entry, Pattern
+from ..table import RuleTable, Statement
+from .censuses import decided
 
 # How far from a face, in sites, to look for an obstacle.
 _BESIDE = 2e-3
 
-# Entries, without their weights, each with a sum of them.
-Sums = list[tuple[Entry, Any]]
+
+class Piece(NamedTuple):
+    """An entry without its weights, for the steps on which its census covers the rule's places `inside`."""
+
+    entry: Entry
+    inside: frozenset[int]
+
+
+# Pieces, each with a sum of its weights.
+Sums = list[tuple[Piece, Any]]
+
+
+def _pieces(table: RuleTable) -> Iterator[tuple[Piece, list[tuple[list[Any], Any]]]]:
+    """Each piece, with the vector and the weight of each of its steps."""
+    lattice = table.lattice
+    for entry in decided(table.entries):
+        pattern, groups = entry.pattern, dict[frozenset[int], list[tuple[list[Any], Any]]]()
+        near = set(map(tuple, entry.response.census.neighbourhood.steps(lattice).tolist())) if entry.response else ()
+        places, steps = [*range(1, len(pattern.before)), *[-1] * (pattern.behind is not None)], pattern.steps(lattice)
+        for step, vector, weight in zip(steps, lattice.vectors(steps), entry.weights, strict=True):
+            inside = frozenset(place for place in places if tuple((place * step).tolist()) in near)
+            groups.setdefault(inside, []).append((vector, weight))
+        yield from ((Piece(entry._replace(weights=()), inside), own) for inside, own in groups.items())
+
+
+def spread_of(pattern: Pattern, state: int) -> int:
+    """Σ c i(i − 1) over a rule's changes c at its places i. It is 0 for a rule that acts across one bond."""
+    return sum(change * place * (place - 1) for place, change in enumerate(pattern.change(state)))
 
 
 class Weights:
     """The sums at the points x, which are arrays that broadcast, or symbols."""
 
-    def __init__(self, model: "LatticeModel", spacing: Any, x: Sequence[Any]) -> None:
+    def __init__(self, model: Statement, spacing: Any, x: Sequence[Any]) -> None:
         self.model, self.lattice, self.spacing, self.x = model, model.lattice, spacing, x
 
     def totals(self) -> Sums:
         """For each rule that changes a species' number, its weight in all directions together."""
         states = range(1, len(self.model.species) + 1)
         return [
-            (entry._replace(weights=()), to_first_order(self._at(sum(entry.weights), [0] * len(self.x)), 0))
-            for entry in self.model.entries(specialise=False)
-            if any(sum(entry.pattern.change(state)) for state in states)
+            (piece, to_first_order(self._at(sum(w for _, w in steps), [0] * len(self.x)), 0) * self._fed(piece.entry))
+            for piece, steps in _pieces(self.model.table())
+            if any(sum(piece.entry.pattern.change(state)) for state in states)
         ]
 
     def moments(self, axis: int, power: int) -> Sums:
-        """For each move and swap, the sum of the weight times a power of the step along `axis`, in spacings."""
+        """For each rule that only moves agents, the sum of the weight times a power of the step along `axis`."""
         found, passable = [], self.passable(axis)
-        for entry in self.model.entries(specialise=False):
-            if entry.pattern.fate in (Fate.MOVES, Fate.MOVES | Fate.SWAPS):
-                steps = zip(self.lattice.vectors, entry.weights, strict=True)
+        for piece, steps in _pieces(self.model.table()):
+            if piece.entry.pattern.only_moves:
                 total = sum(step[axis] ** power * self._at(weight, step) for step, weight in steps if step[axis])
-                moment = to_first_order(total, self.spacing if power == 1 else 0) * passable
-                found.append((entry._replace(weights=()), moment))
+                found.append((piece, to_first_order(total, self.spacing if power == 1 else 0) * passable))
         return found
+
+    def slopes(self, axis: int) -> Sums:
+        """For each such rule that spans several bonds, what its first moment gains over half a step backwards."""
+        found, passable, states = [], self.passable(axis), range(1, len(self.model.species) + 1)
+        for piece, steps in _pieces(self.model.table()):
+            if piece.entry.pattern.only_moves and any(spread_of(piece.entry.pattern, state) for state in states):
+                found.append(
+                    (piece, sum(step[axis] * self._fall(w, step) for step, w in steps if step[axis]) * passable)
+                )
+        return found
+
+    def _fall(self, weight: Any, step: Sequence[float]) -> Any:
+        if hasattr(weight, "free_symbols"):
+            return -self.spacing * slope_along(to_first_order(weight, 0), step) / 2
+        return self._at(weight, step) - self._at(weight, [0] * len(step))
+
+    def _fed(self, entry: Entry) -> Any:
+        """For a source, whether x lies in the cell of one of its sites."""
+        if entry.pattern.region is None:
+            return 1
+        if not hasattr(self.x[0], "free_symbols"):
+            return self._on(entry.pattern.region.mask & self.lattice.open, 0, 0)
+        import sympy
+
+        axes = [AXES[k] for k, n in enumerate(entry.pattern.region.mask.shape) if n > 1]
+        owner = "" if len(self.model.species) == 1 else f".{self.model.species[entry.pattern.becomes - 1]}"
+        return sympy.Symbol(f"source{owner}.where({','.join(axes)})") if axes else 1
 
     def passable(self, axis: int) -> Any:
         """Whether the cells on both sides of x along an axis are free of obstacles."""
-        lattice, free = self.lattice, self.lattice.open
-        if lattice.obstacles is None or hasattr(self.x[0], "free_symbols"):
+        if self.lattice.obstacles is None or hasattr(self.x[0], "free_symbols"):
             return 1
+        return self._on(self.lattice.open, axis, -_BESIDE) & self._on(self.lattice.open, axis, _BESIDE)
+
+    def _on(self, mask: np.ndarray, axis: int, shift: float) -> Any:
+        """A mask of the sites, at the cells that lie `shift` sites from x along an axis."""
+        lattice = self.lattice
         layers = zip(self.x, lattice.domain.lower, lattice.pitch, strict=True)
         places = [(_known(v) - low) / pitch for v, low, pitch in layers]
         xp = numpy_for(places)
-
-        def is_open(shift: float) -> Any:
-            sites = [lattice.folded(xp.floor(place + shift * (k == axis)), k) for k, place in enumerate(places)]
-            return xp.asarray(free)[tuple(site if n > 1 else 0 for site, n in zip(sites, free.shape, strict=True))]
-
-        return is_open(-_BESIDE) & is_open(_BESIDE)
+        sites = [lattice.folded(xp.floor(place + shift * (k == axis)), k) for k, place in enumerate(places)]
+        return xp.asarray(mask)[tuple(site if n > 1 else 0 for site, n in zip(sites, mask.shape, strict=True))]
 
     def _at(self, weight: Any, step: Sequence[float]) -> Any:
         """The weight of a step whose midpoint is x."""
@@ -73,6 +124,7 @@ class Tabulated(NamedTuple):
 
     reacting: Sums
     moving: dict[tuple[int, int], Sums]
+    sloping: dict[int, Sums]
     free: dict[int, Any]
 
     @classmethod
@@ -80,13 +132,17 @@ class Tabulated(NamedTuple):
         """What moves agents along an axis or, without one, everything."""
         axes = range(weights.lattice.ndim) if axis is None else [axis]
         moving = {(k, power): weights.moments(k, power) for k in axes for power in (1, 2)}
-        return cls(weights.totals() if axis is None else [], moving, {k: weights.passable(k) for k in axes})
+        sloping, free = ({k: method(k) for k in axes} for method in (weights.slopes, weights.passable))
+        return cls(weights.totals() if axis is None else [], moving, sloping, free)
 
     def totals(self) -> Sums:
         return self.reacting
 
     def moments(self, axis: int, power: int) -> Sums:
         return self.moving[axis, power]
+
+    def slopes(self, axis: int) -> Sums:
+        return self.sloping[axis]
 
     def passable(self, axis: int) -> Any:
         return self.free[axis]

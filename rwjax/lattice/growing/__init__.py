@@ -1,1 +1,1 @@
-"""Lattices that grow along x by the division of sites at random places."""
+"""Lattices that grow or shrink along x by the division or the deletion of sites at random places."""

@@ -1,4 +1,4 @@
-"""The division of a column of sites: when it happens, and what it does to a realisation."""
+"""The division or the deletion of a column of sites: when it happens, and what it does to a realisation."""
 
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +10,7 @@ from jax import Array, lax
 from ...core.starts import SLACK
 from ...ensemble.odds import ONE
 from ...ensemble.streams import U32, Stream, pick
-from ..rules import EMPTY
+from ..patterns import EMPTY
 from ..state import State, nobody
 from ..storage import Storage
 
@@ -22,18 +22,21 @@ _PLACE, _SIDE = 2**16, 2**16 + 1
 
 
 def schedule(growing: "GrowingModel", last: float) -> np.ndarray:
-    """The times of the divisions up to a little after `last`, in units of 2⁻³⁰ steps.
+    """The times of the divisions or deletions up to a little after `last`, in units of 2⁻³⁰ steps.
 
-    Each is the first moment, or the end of the first step, at which the law's length rounds to one site more.
-    It is found by bisection over all times, so that it does not depend on `last`.
+    Each is the first moment, or the end of the first step, at which the law's length rounds to one site more or
+    less. It is found by bisection over all times, so that it does not depend on `last`.
     """
     model, first = growing.model, growing.model.lattice.shape[0]
-    wanted = (np.arange(first, math.ceil(growing.columns(last)) + 1) + 0.5) / first * (1 - SLACK)
+    sign = -1 if growing.shrinks else 1
+    changes = np.arange(math.ceil(sign * (growing.columns(last) - first)) + 1)
+    wanted = (first + sign * (changes + 0.5)) / first * (1 - SLACK)
     early = np.zeros(len(wanted), np.int64)
     with np.errstate(over="ignore"):
         for bit in range(61, 29 if model.clock == "discrete" else -1, -1):
             later = early + 2**bit
-            early = np.where(growing.stretch(later / ONE * model.time_step) < wanted, later, early)
+            short = growing.stretch(later / ONE * model.time_step) < wanted
+            early = np.where(short != growing.shrinks, later, early)
     return early + (ONE if model.clock == "discrete" else 1)
 
 
@@ -46,12 +49,16 @@ class Division(NamedTuple):
 
     @classmethod
     def drawn(cls, stream: Stream, storage: Storage, number: Array, first_columns: int) -> "Division":
-        # Columns of cells count from the side, which is column 0.
-        column = pick(*stream.beside(_PLACE).words(number, 0), first_columns + number)[0] + 1
+        column = chosen_column(stream, number, first_columns + number)
         # Rows are numbered as sites, since the layout of the cells depends on how long the lattice will become.
         across, rows = np.zeros(storage.widths[1:], np.uint32), storage.lattice.shape[1:]
         across[storage.interior[1:]] = np.arange(math.prod(rows)).reshape(rows)
         return cls(number, column, _goes_up(stream, number, jnp.asarray(across.ravel())))
+
+
+def chosen_column(stream: Stream, number: Array, columns: Array) -> Array:
+    """The one that divides or is deleted. Columns of cells count from the side, which is column 0."""
+    return pick(*stream.beside(_PLACE).words(number, 0), columns)[0] + 1
 
 
 def _goes_up(stream: Stream, number: Array, index: Array) -> Array:
@@ -87,4 +94,25 @@ def divide(state: State, storage: Storage, stream: Stream, division: Division, h
     if "crowd" in memory:
         cell = jnp.where(state.alive, memory["at"], storage.size)
         memory["crowd"] = jnp.zeros(storage.size, U32).at[cell].add(U32(1), mode="drop")
+    return state._replace(memory=memory)
+
+
+def delete(state: State, storage: Storage, column: Array, happens: Array) -> State:
+    """The state without a column of cells and the agents on it, if that `happens`. All beyond it moves down."""
+    memory, stride = dict(state.memory), storage.strides[0]
+    chosen, exclusion = jnp.where(happens, column, storage.widths[0]), "kind" not in memory
+    own, slots = lax.div(memory["at"], U32(stride)), jnp.arange(len(memory["at"]), dtype=U32)
+    memory["at"] = jnp.where(own > chosen, memory["at"] - stride, memory["at"])
+    stays = state.alive & (own != chosen)
+    slot = jnp.where(stays, jnp.cumsum(stays, dtype=U32) - 1, len(slots))
+    memory["count"] = stays.sum(dtype=U32)
+    for name in memory.keys() & ({"at"} if exclusion else {"at", "kind", "founder"}):
+        memory[name] = memory[name].at[slot].set(memory[name], mode="drop")
+    for name in memory.keys() & ({"cells", "founder"} if exclusion else {"cells", "crowd"}):
+        cells = memory[name].reshape(-1, stride)
+        below = jnp.arange(len(cells), dtype=U32)[:, None] < chosen
+        memory[name] = jnp.where(below, cells, jnp.concatenate([cells[1:], cells[-1:]])).ravel()
+    if "owner" in memory:
+        cell = jnp.where(slots < memory["count"], memory["at"], storage.size)
+        memory["owner"] = memory["owner"].at[cell].set(slots, mode="drop")
     return state._replace(memory=memory)

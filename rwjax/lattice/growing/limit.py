@@ -3,6 +3,8 @@
 Growth carries everything at the velocity v = (x − x₀) L′/L, so each equation of the fixed lattice gains the term
 −∂(vu)/∂x: advection, −v ∂u/∂x, and dilution, −(L′/L) u. The solver's cells stretch with the domain by the factor
 s = L/L₀, which removes the advection. Its unknown is su, which removes the dilution and keeps mass to round-off.
+
+A domain that shrinks loses the agents of its deleted sites, at the rate −L′/L. That cancels the dilution.
 """
 
 import dataclasses
@@ -11,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -31,7 +34,7 @@ from .model import LAWS, MOST_COLUMNS, GrowingModel
 class GrowingLimit(Equation):
     """The PDE that a `GrowingModel` tends to as its spacing shrinks. u is agents per site.
 
-    Results are averages over the sites of the lattice at the last time, and 0 beyond the present length. The options
+    Results are averages over the sites of the longest lattice, and 0 beyond the present length. The options
     of `solve` are `refine`, the solver's cells for each site of time 0, and `columns`, the result's sites along x.
     """
 
@@ -73,8 +76,9 @@ class GrowingLimit(Equation):
     def __str__(self) -> str:
         model, low = self.model, self.model.model.lattice.domain.lower[0]
         final = "" if model.final_length is None else f", K = {model.final_length}"
+        term = "Shrinking adds -w ∂u/∂x" if not is_traced(model) and model.shrinks else "Growth adds -∂/∂x(w u)"
         return (
-            f"{model.model.continuum()}\nGrowth adds -∂/∂x(w u) for each density u, on x₀ < x < x₀ + L(t)\n"
+            f"{model.model.continuum()}\n{term} for each density u, on x₀ < x < x₀ + L(t)\n"
             f"  w = (x - x₀) L'/L\n  L = {LAWS[model.law]}\n"
             f"  x₀ = {low:g}, L₀ = {model.length(0.0)}, r = {model.growth_rate}{final}"
         )
@@ -83,7 +87,7 @@ class GrowingLimit(Equation):
 def _columns(variants: Sequence[GrowingLimit], times: np.ndarray) -> int:
     if is_traced([(variant.model.growth_rate, variant.model.final_length) for variant in variants]):
         raise InputError("With traced growth the last length is not known. Give columns, the result's sites along x.")
-    return math.ceil(max(variant.model.columns(times[-1]) for variant in variants) * (1 - SLACK))
+    return math.ceil(max(v.model.columns(time) for v in variants for time in (0, times[-1])) * (1 - SLACK))
 
 
 class _Stretched(PDE):
@@ -139,7 +143,9 @@ class Stretching(System):
 
     def rate(self, t: Any, y: Any) -> Any:
         volumes, u, stretch = self._at(t, y)
-        return tuple(stretch * rate for rate in volumes.rate(t, u)), jnp.ones_like(y[1])
+        lost = jnp.minimum(jax.jvp(self.model.stretch, (jnp.asarray(t, y[1].dtype),), (jnp.ones_like(y[1]),))[1], 0)
+        rates = zip(volumes.rate(t, u), u, strict=True)
+        return tuple(stretch * rate + lost * density for rate, density in rates), jnp.ones_like(y[1])
 
     def stiffness(self, t: Any, y: Any) -> Stiffness:
         volumes, u, _ = self._at(t, y)

@@ -1,4 +1,4 @@
-"""`GrowingModel`: a lattice model on a domain that lengthens."""
+"""`GrowingModel`: a lattice model on a domain that lengthens or shortens."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .limit import GrowingLimit
 
 # The length L(t) of each law as it is printed, from L₀ at the rate r towards K.
-LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-r t))"}
+LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-|r| t))"}
 MOST_COLUMNS = 2**24
 
 
@@ -35,27 +35,31 @@ def _tied_to_places(model: LatticeModel) -> list[str]:
         "the hexagonal geometry": model.lattice.hexagonal,
         "the obstacles": model.lattice.obstacles is not None,
         "the signal": model.signal is not None,
+        "the source": model.source is not None,
         "every Field": any(isinstance(part, Field) and part is not model.signal for part in parts),
     }
     return [name for name, present in found.items() if present]
 
 
 class GrowingModel(Model):
-    """A lattice model whose x axis lengthens, such as `GrowingModel(model, growth_rate=0.01)`.
+    """A lattice model whose x axis lengthens or shortens, such as `GrowingModel(model, growth_rate=0.01)`.
 
     The low side stays where it is. Whenever the length, rounded to whole sites, rises by one, a column of sites
     chosen at random divides. Each of its agents goes to either daughter site with equal chance, and all that lies
     beyond moves up by one spacing. Between divisions the agents follow the rules of `model`.
 
+    With a negative rate it shrinks. Whenever the length falls by one, a column chosen at random is deleted, and the
+    agents on it are removed with it.
+
     Args:
         model: The rules, on the lattice of time 0.
-        growth_rate: r, for each unit of time.
+        growth_rate: r, for each unit of time. It is negative for a lattice that shrinks.
         law: "exponential" for L₀ exp(rt), "linear" for L₀(1 + rt), or "logistic".
-        final_length: The length that logistic growth tends to.
+        final_length: The length that the logistic law tends to, at the rate |r|.
     """
 
     model: LatticeModel = eqx.field(metadata={"inline": True})
-    growth_rate: Any = parameter(0, kw_only=True)
+    growth_rate: Any = parameter(kw_only=True)
     law: str = eqx.field(static=True, default="exponential", kw_only=True)
     final_length: Any = parameter(positive=True, default=None, kw_only=True)
 
@@ -72,8 +76,12 @@ class GrowingModel(Model):
             )
         if (choice("law", self.law, LAWS) == "logistic") != (self.final_length is not None):
             raise InputError('final_length and law = "logistic" go together. Give both, or neither.')
-        if eqx.is_array(self.final_length) and not is_traced(self) and self.final_length < self._first_length:
-            raise InputError(f"final_length must be at least the length at time 0, which is {self._first_length:g}.")
+        known = eqx.is_array(self.final_length) and not is_traced(self)
+        if known and self.growth_rate * (self.final_length - self._first_length) < 0:
+            raise InputError(
+                f"final_length must be at {'most' if self.shrinks else 'least'} the length at time 0, which is "
+                f"{self._first_length:g}. Otherwise change the sign of growth_rate."
+            )
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -89,6 +97,10 @@ class GrowingModel(Model):
         return self.model.tick
 
     @property
+    def shrinks(self) -> bool:
+        return bool(self.growth_rate < 0)
+
+    @property
     def _first_length(self) -> float:
         return self.model.lattice.shape[0] * self.model.lattice.spacing
 
@@ -98,7 +110,7 @@ class GrowingModel(Model):
         grown = self.growth_rate * xp.asarray(times)
         if self.law == "logistic":
             final = self.final_length / self._first_length
-            return final / (1 + (final - 1) * xp.exp(-grown))
+            return final / (1 + (final - 1) * xp.exp(-xp.abs(grown)))
         return 1 + grown if self.law == "linear" else xp.exp(grown)
 
     def length(self, times: Any) -> Any:
@@ -106,13 +118,18 @@ class GrowingModel(Model):
         return self._first_length * self.stretch(times)
 
     def columns(self, time: float) -> float:
-        """The length in spacings, unless it is more than can be held."""
+        """The length in spacings, unless it is more than can be held or less than a site."""
         with np.errstate(over="ignore"):
             columns = float(self.model.lattice.shape[0] * self.stretch(time))
         if columns > MOST_COLUMNS:
             raise InputError(
                 f"By time {time:g} the lattice would be {columns:.3g} sites long, and the limit is {MOST_COLUMNS:,}. "
                 "Lower growth_rate, or use an earlier last time."
+            )
+        if columns < 0.5:
+            raise InputError(
+                f"By time {time:g} the lattice would have shrunk to no site at all. Bring growth_rate nearer to 0, "
+                "or use an earlier last time."
             )
         return columns
 

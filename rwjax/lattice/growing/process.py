@@ -1,7 +1,8 @@
 """A growing lattice as `simulate` runs it.
 
 The rules run on a lattice that is long enough for the last saved time. Its cells beyond the present length hold
-the high side, which each division pushes up by one column.
+the high side, which each division pushes up by one column. A lattice that shrinks keeps the cells of time 0, and each
+deletion pulls that side down.
 """
 
 import dataclasses
@@ -15,7 +16,8 @@ from jax import Array, lax
 from ...core.errors import InputError
 from ...core.memory import padded, padded_length
 from ...core.starts import StartLike
-from ...ensemble.attempts import Memory
+from ...ensemble.attempts import Memory, where
+from ...ensemble.clocks import Clock
 from ...ensemble.executors import executor_named
 from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
@@ -26,9 +28,9 @@ from ..geometry import Lattice
 from ..observables import Exits
 from ..placement import Placement
 from ..process import LatticeProcess
-from ..state import State
+from ..state import Bounds, Epoch, State
 from ..storage import Storage
-from .division import Division, divide, schedule
+from .division import Division, chosen_column, delete, divide, schedule
 
 if TYPE_CHECKING:
     from .model import GrowingModel
@@ -53,12 +55,7 @@ class Embedded(eqx.Module):
 
     def place(self, key: Array, executor: str) -> Memory:
         memory, short, long = self.first.place(key, executor), self.first.storage, self.storage
-        sites, high = (
-            short.sites(memory["cells"]),
-            long.sink if long.lattice.boundary[0][1] == "absorbing" else long.wall,
-        )
-        beyond = [(0, n - m) for n, m in zip(long.lattice.shape, sites.shape, strict=True)]
-        cells = long.embed(jnp.pad(sites, beyond, constant_values=high))
+        cells = long.embed(short.sites(memory["cells"]))
         at = long.cell(short.coordinates(memory["at"]).T).astype(U32)
         return memory | {"cells": cells, "at": jnp.where(jnp.arange(len(at), dtype=U32) < memory["count"], at, 0)}
 
@@ -79,6 +76,11 @@ class GrowingProcess(LatticeProcess):
         step, within = short.stops
         ticks = schedule(growing, times[-1])
         due = np.searchsorted(ticks, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
+        divisions = tuple(padded(part.astype(np.uint32)) for part in np.divmod(ticks[: int(due[-1]) + 1], ONE))
+        stops = (step, within, np.append(np.uint32(0), due[:-1]), due)
+        if growing.shrinks:
+            fixed = (short.species, short.time_step, divisions, first, model.lattice)
+            return ShrinkingProcess(short.dynamics, short.placement, stops, *fixed)  # type: ignore[arg-type]
         last, placement = growing.lattice_of(first + int(due[-1])), short.placement
         columns = last.shape[0]
         if fills := model.exclusion and short.dynamics.grows:
@@ -88,18 +90,26 @@ class GrowingProcess(LatticeProcess):
         dynamics = growing.model_of(columns).plan({}, times, options).dynamics
         if fills:
             placement = dataclasses.replace(placement, slots=padded_length(last.sites + 1))
-        divisions = tuple(padded(part.astype(np.uint32)) for part in np.divmod(ticks[: int(due[-1]) + 1], ONE))
-        stops = (step, within, np.append(np.uint32(0), due[:-1]), due)
         embedded = Embedded(placement, dynamics.storage)
         return cls(dynamics, embedded, stops, model.species, model.time_step, divisions, first, last)  # type: ignore[arg-type]
 
     @property
     def lattice(self) -> Lattice:
-        """The lattice of the last saved time, on which results are given."""
+        """The longest lattice of any time, on which results are given."""
         return self.last
 
+    def _until(self, state: State, number: Array, stop: tuple[Array, ...]) -> tuple[State, Array, Array]:
+        """The state at a division, whether there is one before the stop, and the ticks within its step.
+
+        The last turn of a loop only runs on to the stop, which spares compiling the rules twice.
+        """
+        *time, _, due = stop
+        ends = zip(self.divisions, time, strict=True)
+        step, within = (jnp.where(number < due, jnp.asarray(at)[number], end) for at, end in ends)
+        return self.dynamics.advance(state, step, within), number < due, within
+
     def advance(self, state: State, stop: tuple[Array, ...]) -> State:
-        *time, done, due = stop
+        *_, done, due = stop
         storage, stream = self.dynamics.storage, Stream(state.key, self.dynamics.options.generator)
 
         def drawn(number: Array) -> Division:
@@ -107,11 +117,7 @@ class GrowingProcess(LatticeProcess):
 
         # Each turn draws for the next. If it drew for itself, the draws would be repeated at every site.
         def one_division(number: Array, carry: tuple[State, Division]) -> tuple[State, Division]:
-            # The last turn only runs on to the stop, which spares compiling the rules twice.
-            happens = number < due
-            ends = zip(self.divisions, time, strict=True)
-            step, within = (jnp.where(happens, jnp.asarray(at)[number], end) for at, end in ends)
-            state = self.dynamics.advance(carry[0], step, within)
+            state, happens, _ = self._until(carry[0], number, stop)
             return divide(state, storage, stream, carry[1], happens), drawn(number + 1)
 
         def run(state: State) -> State:
@@ -124,7 +130,9 @@ class GrowingProcess(LatticeProcess):
 
     def adapt(self, observable: Observable) -> Observable:
         if isinstance(observable, PairCorrelation | Exits):
-            raise InputError(f"A growing lattice has no {type(observable).__name__}. Remove it from `observe`.")
+            raise InputError(
+                f"A lattice that changes its length has no {type(observable).__name__}. Remove it from `observe`."
+            )
         return super().adapt(observable)
 
     def founders(self, state: State) -> Founders:
@@ -137,3 +145,28 @@ class GrowingProcess(LatticeProcess):
 
     def sites(self, state: State) -> Array:
         return super().sites(state)[:, : self.last.shape[0]]
+
+
+class ShrinkingProcess(GrowingProcess):
+    """Its `divisions` are deletions."""
+
+    def advance(self, state: State, stop: tuple[Array, ...]) -> State:
+        *_, done, due = stop
+        stream = Stream(state.key, self.dynamics.options.generator)
+
+        def one_deletion(number: Array, state: State) -> State:
+            state, happens, within = self._until(state, number, stop)
+            # A list that has filled must stay full, so that the realisation is run again.
+            happens &= ~self.dynamics.is_full(state.memory)
+            column = chosen_column(stream, number, self.first_columns - number)
+            state = delete(state, self.dynamics.storage, column, happens)
+            if not self.dynamics.continuous:
+                return state
+            # With fewer agents attempts come at another rate. Waits are memoryless, so the one under way is dropped.
+            epoch, cursor = state.clock
+            fresh = Clock(
+                Epoch(epoch.step, Bounds(U32(0), U32(0))), cursor._replace(done=cursor.done + 1, spent=within)
+            )
+            return state._replace(clock=where(happens, fresh, state.clock))
+
+        return lax.fori_loop(done, due + 1, one_deletion, state)

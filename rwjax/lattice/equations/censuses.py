@@ -1,0 +1,90 @@
+"""The mean of a response when the sites that it counts are independent.
+
+A rule fixes the states of the sites that it reads, such as the empty one that a daughter needs. Only the other sites
+of the neighbourhood are left to chance.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..patterns import Entry
+from .frame import Offset
+
+# Up to this many sites, a mean is written out in full. More would be slow to compile.
+_FEW = 8
+
+
+def decided(entries: Sequence[Entry]) -> Iterator[Entry]:
+    """The entries, split so that each knows whether its census counts the site behind."""
+    for entry in entries:
+        if entry.response is None or (behind := entry.pattern.behind) is None:
+            yield entry
+            continue
+        for states in filter(None, (behind & entry.response.census.states, behind - entry.response.census.states)):
+            yield entry._replace(pattern=dataclasses.replace(entry.pattern, behind=states))
+
+
+class Around(NamedTuple):
+    """A response among particular sites. `factors` start from the count of those that the rule has fixed."""
+
+    states: frozenset[int]
+    sites: dict[Offset, int]  # how often each free one counts; more than once on a short periodic axis
+    factors: tuple[Any, ...]
+
+    def mean(self, chance: Callable[[Offset], Any]) -> Any:
+        """Where the site at each offset counts with this chance. One site after another is averaged out."""
+        if len(self.sites) <= _FEW:
+            means = list(self.factors)
+            for offset, times in self.sites.items():
+                means = [low + chance(offset) * (high - low) for low, high in zip(means, means[times:], strict=False)]
+            return means[0]
+        like = chance(next(iter(self.sites)))
+        table = jnp.asarray(self.factors, like.dtype).reshape(-1, *[1] * like.ndim) + jnp.zeros_like(like)[None]
+        for times in sorted(set(self.sites.values())):
+            chances = jnp.stack([chance(offset) for offset, own in self.sites.items() if own == times])
+            table, _ = lax.scan(lambda t, v, k=times: (t + v[None] * (jnp.roll(t, -k, 0) - t), None), table, chances)  # type: ignore[misc]
+        return table[0]
+
+    def products(self) -> Iterator[tuple[tuple[Offset, ...], Any]]:
+        """The response as a polynomial: for each set of sites, the coefficient of their all being counted."""
+
+        def subsets(sites: Sequence[Offset]) -> Iterator[tuple[Offset, ...]]:
+            return itertools.chain.from_iterable(itertools.combinations(sites, k) for k in range(len(sites) + 1))
+
+        for chosen in subsets(list(self.sites)):
+            terms = ((len(chosen) - len(some), sum(self.sites[site] for site in some)) for some in subsets(chosen))
+            yield chosen, sum((-1) ** left * self.factors[count] for left, count in terms)
+
+
+class Smooth(NamedTuple):
+    """A response where densities vary slowly, so that the count among its `number` free sites is binomial.
+
+    It stands beside a rule's conditions. `places` is the sum of those sites' offsets, in steps along the rule.
+    """
+
+    slopes: tuple[int, ...]  # whether each species counts
+    number: int
+    places: int
+    factors: tuple[Any, ...]
+
+    def chance(self, u: Sequence[Any]) -> Any:
+        return _binomial_mean(self.factors, self._counted(u))
+
+    def slope(self, u: Sequence[Any], species: int) -> Any:
+        """How the mean rises with the density of a species that counts, at any one of the sites."""
+        return _binomial_mean([high - low for low, high in itertools.pairwise(self.factors)], self._counted(u))
+
+    def _counted(self, u: Sequence[Any]) -> Any:
+        return sum(u[s] for s, counts in enumerate(self.slopes) if counts)
+
+
+def _binomial_mean(values: Sequence[Any], chance: Any) -> Any:
+    n, number = len(values) - 1, float if eqx.is_array(chance) else int
+    return sum(number(math.comb(n, k)) * chance**k * (1 - chance) ** (n - k) * value for k, value in enumerate(values))

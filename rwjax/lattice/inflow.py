@@ -1,0 +1,167 @@
+"""Attempts of sources, which pick a site and not an agent.
+
+On the discrete clock they are a phase of their own. The sites that may gain an agent are found by geometric gaps, so
+each has one chance in a step. On the continuous clock an attempt is either a source's or one of the agents' phase.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.parameters import numpy_for
+from ..ensemble.attempts import Attempts, Memory, where, with_entry
+from ..ensemble.executors import Executor
+from ..ensemble.odds import Odds, fine_uniform, gaps, passed
+from ..ensemble.streams import U32, pick
+from .choices import share
+from .exclusion import listing
+from .patterns import EMPTY, Entry
+from .phases import Draw, Phase, Streams, headroom
+from .state import Bounds, Epoch, nobody
+from .storage import Storage
+
+
+class Inflow(Phase):
+    storage: Storage = eqx.field(static=True)
+    exclusion: bool = eqx.field(static=True)
+    states: tuple[int, ...] = eqx.field(static=True)  # what each source adds
+    cells: Any  # those of all regions
+    total: Any  # the largest total probability of any of them
+    # The thresholds among the sources, given that a cell's pick goes on; a single row if all cells have the same.
+    sources: Odds
+    others: Phase | None  # on the continuous clock, what the agents do
+
+    @classmethod
+    def of(cls, entries: Sequence[Entry], storage: Storage, exclusion: bool, others: Phase | None) -> "Inflow":
+        lattice, xp = storage.lattice, numpy_for(entries)
+        masks = [entry.pattern.region.mask for entry in entries if entry.pattern.region]
+        sites = np.nonzero(np.broadcast_to(functools.reduce(np.logical_or, masks) & lattice.open, lattice.shape))
+        alike = len({entry.pattern.region for entry in entries}) == 1 and not any(
+            np.ndim(e.weights[0]) for e in entries
+        )
+        rows = tuple(index[:1] for index in sites) if alike else sites
+        fields = (xp.broadcast_to(e.weights[0] * mask, lattice.shape) for e, mask in zip(entries, masks, strict=True))
+        weights = xp.stack([field[rows] for field in fields], axis=-1).astype(xp.float32)
+        total = xp.asarray(weights.sum(axis=-1).max())
+        states, cells = tuple(entry.pattern.becomes for entry in entries), storage.cell(sites).astype(np.uint32)
+        return cls(storage, exclusion, states, cells, total, Odds.cumulative(share(weights, total, xp)), others)
+
+    @property
+    def grows(self) -> bool:
+        return True
+
+    @property
+    def arrays(self) -> frozenset[str]:
+        return frozenset() if self.others is None else self.others.arrays
+
+    def specialised(self) -> "Inflow":
+        return dataclasses.replace(self, others=self.others and self.others.specialised())
+
+    def step(self, memory: Memory, streams: Streams, step: Array, executor: Executor) -> "_Visits":
+        return _Visits(self, streams, step, U32(len(self.cells)))
+
+    def bounds(self, memory: Memory) -> Bounds:
+        room = headroom(memory["count"])
+        agents = jnp.minimum(room, self.storage.lattice.sites) if self.exclusion else room
+        return Bounds(agents, U32(1) if self.others is None else self.others.bounds(memory).crowd)
+
+    def until(self, memory: Memory, streams: Streams, epoch: Epoch, budget: Array) -> "_Mixed":
+        others = None if self.others is None else self.others.until(memory, streams, epoch, budget)
+        rate = jnp.float32(0) if self.others is None else self.others.rate(epoch.bounds)
+        # The continuous clock draws no number of picks, which leaves that stream free.
+        return _Mixed(self, Streams.of(streams.number, 0), epoch, budget, others, rate)
+
+    def rate(self, bounds: Bounds) -> Array:
+        return np.float32(len(self.cells)) * jnp.asarray(self.total)
+
+    def fed(self, memory: Memory, site: Array, word: Array, dither: Array) -> Memory:
+        """The memory once the site with this index in `cells` has had its chance, which a random word decides."""
+        row = site if len(self.sources.coarse) > 1 else 0
+        source = passed(word, Odds(*(jnp.asarray(part)[row] for part in self.sources)).rounded(dither))
+        cell, state = jnp.asarray(self.cells)[site], jnp.asarray([*self.states, EMPTY], U32)[source]
+        slot = memory["count"]
+        more = listing(memory, slot, cell, 1)
+        if self.exclusion:
+            return where(
+                (state != EMPTY) & (memory["cells"][cell] == EMPTY), with_entry(more, "cells", cell, state), memory
+            )
+        more = with_entry(more, "kind", slot, state - 1)
+        if "founder" in memory:
+            more = with_entry(more, "founder", slot, nobody(memory))
+        if "crowd" in memory:
+            more = with_entry(more, "crowd", cell, memory["crowd"][cell] + 1)
+        return where(state != EMPTY, more, memory)
+
+    def fills(self, memory: Memory) -> Array | bool:
+        """Whether the list of agents has to grow."""
+        return not self.exclusion and memory["count"] >= len(memory["at"]) - 1
+
+
+@dataclass
+class _Visits(Attempts[Memory, Draw]):
+    phase: Inflow
+    streams: Streams
+    step: Array
+    budget: Array
+
+    def __post_init__(self) -> None:
+        self.block, self.window, self.dither = 16, 4, self.streams.dither(self.step)
+
+    def draw(self, index: Array) -> Draw:
+        gap = gaps(*self.streams.wait.words(index, self.step), jnp.minimum(self.phase.total, 1), self.budget + 1)
+        return {"gap": gap, "word": self.streams.pick.words(index, self.step)[0]}
+
+    def cost(self, state: Memory, draw: Draw) -> Array:
+        return draw["gap"]
+
+    def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        state = self.phase.fed(state, spent - 1, draw["word"], self.dither)
+        return state, self.phase.fills(state)
+
+
+@dataclass
+class _Mixed(Attempts[Memory, Draw]):
+    phase: Inflow
+    streams: Streams
+    epoch: Epoch
+    budget: Array
+    others: Attempts[Memory, Draw] | None
+    others_rate: Array
+
+    def __post_init__(self) -> None:
+        self.block, self.window = (16, 4) if self.others is None else (self.others.block, self.others.window)
+        self.dither = self.streams.dither(self.epoch.step)
+
+    def draw(self, index: Array) -> Draw:
+        step, own, others = self.epoch.step, self.phase.rate(self.epoch.bounds), self.others_rate
+        site, word = pick(*self.streams.pick.words(index, step), len(self.phase.cells))
+        draw = {"site": site, "source": word, "either_wait": self.streams.waits(index, step, own + others)}
+        if self.others is None:
+            return draw
+        # The rarer of the two is compared with the variate, which keeps its precision near 0.
+        rarer = fine_uniform(*self.streams.chance.words(index, step)) * (own + others) < jnp.minimum(own, others)
+        return self.others.draw(index) | draw | {"feeds": rarer == (own < others)}
+
+    def cost(self, state: Memory, draw: Draw) -> Array:
+        return draw["either_wait"]
+
+    def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        phase, bounds = self.phase, self.epoch.bounds
+        fed = phase.fed(state, draw["site"], draw["source"], self.dither)
+        halts = phase.fills(fed)
+        if self.others is None:
+            return fed, halts
+        halts |= (fed["count"] >= bounds.agents) & (not phase.exclusion or bounds.agents < phase.storage.lattice.sites)
+        if "crowd" in state:
+            halts |= fed["crowd"][jnp.asarray(phase.cells)[draw["site"]]] >= bounds.crowd
+        # The agents' phase may take it for granted that every slot which it picks holds one.
+        acted, stops = self.others.event(state, draw, spent)
+        acts = draw["slot"] < state["count"]
+        return where(draw["feeds"], (fed, halts), (where(acts, acted, state), acts & stops))

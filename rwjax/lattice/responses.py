@@ -1,0 +1,137 @@
+"""`Neighbours`: how a probability depends on the number of occupied sites nearby."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..core.errors import InputError, choice
+from ..core.functions import UserFunction
+from ..core.parameters import Parametrised, Range, as_leaf, as_tuple, is_traced
+from .geometry import Lattice
+from .neighbourhoods import SHAPES, Neighbourhood
+from .patterns import Census, Response
+
+# An attempt reads them all, and the binomial coefficients of more would not fit in single precision.
+MOST_COUNTED = 128
+_FACTORS = Range(0.0)
+
+
+class Factor(Parametrised):
+    """One number of a response. As a module, it brings its range to fits."""
+
+    value: Any = eqx.field(converter=as_leaf, metadata={"range": _FACTORS, "per_axis": False, "inline": True})
+
+
+class Neighbours(Parametrised):
+    """A response to the neighbourhood: p becomes p × response[k] for an agent with k occupied sites nearby.
+
+    The agent's own site is not counted, and what lies beyond a side counts as empty.
+
+    Args:
+        response: A factor of at least 0 for each k from 0 to the n sites of the neighbourhood. They are the
+            parameters `move.neighbours.response.0` and so on. Or a function of the occupied fraction k/n.
+        radius: How far the neighbourhood reaches, in steps.
+        shape: "von-neumann" for the sites within that many steps, or "moore" for the whole square or cube.
+        species: The species that count; all unless given.
+        parameters: Numbers that the function takes by name. Each is a parameter, such as `move.neighbours.q`.
+
+    Example:
+        >>> sticky = rw.Move(1.0, neighbours=rw.Neighbours([1, 0.5, 0.25, 0.125, 0.0625]))
+        >>> crowded = rw.Neighbours(lambda c, alpha: (1 - c) ** alpha, radius=2, parameters={"alpha": 2})
+        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=sticky, birth=rw.Birth(0.01, neighbours=crowded))
+    """
+
+    response: tuple[Factor, ...] | None
+    function: Callable[..., Any] | None = eqx.field(static=True)
+    neighbourhood: Neighbourhood = eqx.field(static=True)
+    species: tuple[str, ...] | None = eqx.field(static=True)
+    parameters: dict[str, Any] = eqx.field(metadata={"inline": True})
+
+    def __init__(
+        self,
+        response: Sequence[float] | np.ndarray | Callable[..., Any],
+        *,
+        radius: int = 1,
+        shape: str = SHAPES[0],
+        species: str | Sequence[str] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> None:
+        self.function = UserFunction(response) if callable(response) else None
+        self.response = None if callable(response) else _factors(response)
+        self.neighbourhood = Neighbourhood.of("Neighbours", radius, shape)
+        self.species = None if species is None else as_tuple(species)
+        if self.species == ():
+            raise InputError("Neighbours.species names no species. Name one, or leave it out to count them all.")
+        if parameters is not None and not (callable(response) and isinstance(parameters, Mapping)):
+            raise InputError("Neighbours.parameters takes a dict of numbers for a response that is a function.")
+        self.parameters = {name: as_leaf(value) for name, value in (parameters or {}).items()}
+
+    def __check_init__(self) -> None:
+        for name, value in self.parameters.items():
+            if not eqx.is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+                raise InputError(f"Neighbours.parameters must hold finite numbers, but {name!r} is {value!r}.")
+
+    def on(self, lattice: Lattice, species: Sequence[str], label: str) -> Response:
+        """The response as the rule table holds it, for the mechanism or rule whose parameters begin with `label`."""
+        label = f"{label}.neighbours"
+        self.neighbourhood.check(lattice, label, MOST_COUNTED)
+        counted = (choice(f"species under {label}:", name, species) for name in self.species or species)
+        census = Census(self.neighbourhood, frozenset(species.index(name) + 1 for name in counted))
+        sites = len(self.neighbourhood.steps(lattice))
+        if self.response is None:
+            return Response(census, tuple(self._called(k / sites, label) for k in range(sites + 1)))
+        if len(self.response) != sites + 1:
+            raise InputError(
+                f"{label}.response has {len(self.response)} numbers, but the neighbourhood has {sites} sites. "
+                f"Give {sites + 1}: one for each number of occupied sites from 0 to {sites}."
+            )
+        return Response(census, tuple(factor.value for factor in self.response))
+
+    def _called(self, fraction: float, label: str) -> Any:
+        assert self.function is not None
+        try:
+            with jax.ensure_compile_time_eval():
+                value = self.function(fraction, **self.parameters)
+            symbolic = hasattr(value, "free_symbols")
+            return value if symbolic else value.reshape(()) if is_traced(value) else np.float64(float(value))
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(
+                f"The function of {label} must take the occupied fraction and its parameters, and return one number. "
+                f"Use jax.numpy on the parameters, which may be traced. At {fraction:g} it failed: {error}"
+            ) from error
+
+    def check(self, lattice: Lattice, species: Sequence[str], label: str) -> None:
+        """Refuse a function whose values are no factors."""
+        factors = self.on(lattice, species, label).factors
+        for k, factor in enumerate(factors):
+            if not is_traced(factor) and not _FACTORS.holds(np.asarray(factor)):
+                raise InputError(
+                    f"{label}.neighbours.response must be {_FACTORS}, but it is {factor:g} at the occupied fraction "
+                    f"{k}/{len(factors) - 1}. Change its function."
+                )
+
+
+def _factors(response: object) -> tuple[Factor, ...]:
+    values = as_leaf(response)
+    if not eqx.is_array(values) or values.ndim != 1 or not (is_traced(values) or _FACTORS.holds(values)):
+        raise InputError(
+            f"Neighbours.response must be a list of numbers that are {_FACTORS}, or a function of the occupied "
+            f"fraction, not {response!r:.200}."
+        )
+    if len(values) > MOST_COUNTED + 1:
+        raise InputError(f"Neighbours.response has {len(values):,} numbers, but at most {MOST_COUNTED} sites count.")
+    return tuple(Factor(value) for value in values)
+
+
+def neighbours_field() -> Any:
+    """Declare the `neighbours` of a mechanism or a rule."""
+
+    def checked(value: object) -> Neighbours | None:
+        if not isinstance(value, Neighbours | None):
+            raise InputError(f"neighbours takes Neighbours(response), not {value!r}.")
+        return value
+
+    return eqx.field(default=None, kw_only=True, converter=checked)
