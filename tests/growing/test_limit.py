@@ -6,7 +6,6 @@ import rwjax as rw
 slow = pytest.mark.slow
 
 
-@slow
 def test_a_cosine_decays_as_the_closed_form_says():
     sites, rate, diffusivity, times = 40, 0.01, 0.5, np.array([0, 30, 100.0])
     lattice = rw.Lattice(sites, origin=0.5)

@@ -137,8 +137,9 @@ class Stretching(System):
     def _at(self, t: Any, y: Any) -> tuple[FiniteVolumes, Any, Any]:
         """The finite volumes at a time, the densities u, and s."""
         stretch = self.model.stretch(t)
-        pde = _Stretched(fixed=self.volumes.pde, stretch=stretch)  # type: ignore[call-arg]
-        volumes = dataclasses.replace(self.volumes, pde=pde)
+        fixed = (self.volumes.pde, *self.volumes.sampled)
+        pde, *sampled = (_Stretched(fixed=own, stretch=stretch) for own in fixed)  # type: ignore[call-arg]
+        volumes = dataclasses.replace(self.volumes, pde=pde, sampled=tuple(sampled))
         return volumes, tuple(amount / stretch for amount in y[0]), stretch
 
     def rate(self, t: Any, y: Any) -> Any:
