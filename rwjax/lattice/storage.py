@@ -20,6 +20,8 @@ from .patterns import Pattern
 MOST_CELLS = 2**31 - 1
 # Along an axis of this many sites, a branch for crossing its side is well predicted.
 _SELDOM_CROSSED = 16
+# Up to this many cells, a table of each one's neighbours stays near a CPU's core.
+_TABULATED = 2**13
 
 Found = TypeVar("Found")
 # The cell at an offset from a given one. The offset is a row of a table, in the units of the lattice's directions.
@@ -180,6 +182,9 @@ class Storage:
         """The cell that a lane leads to."""
         if self.reaches:
             return self.around(cell, self.radius, lambda toward: toward(self.lanes, lane))
+        if self.lattice.hexagonal and self.size <= _TABULATED:
+            # A step depends on the column, so it is looked up anyway. This table takes it across the sides too.
+            return jnp.asarray(self._neighbours)[cell * len(self.lanes) + lane].astype(U32)
         even, odd = (
             np.array([self.lattice.in_sites(step, column) for step in self.lanes]) @ self.strides for column in range(2)
         )
@@ -192,6 +197,15 @@ class Storage:
         for k in np.flatnonzero(self._wraps).tolist():
             target = self._wrapped(target, k, self.lattice.shape[k])
         return target
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        """On a hexagonal lattice, the cell that each lane leads to from each cell."""
+        sites = [index.reshape(-1, 1) - 1 for index in np.indices(self.widths)]
+        steps = self.lattice.in_sites(self.lanes.T, sites[0])  # type: ignore[arg-type]
+        axes = zip(sites, steps, self.lattice.shape, self._wraps, strict=True)
+        ends = [(site + step) % n if wraps else np.clip(site + step, -1, n) for site, step, n, wraps in axes]
+        return self.cell(ends).astype(np.uint16).ravel()
 
     def _wrapped(self, cell: Array, k: int, n: int) -> Array:
         """A cell beyond a periodic side is the site opposite."""

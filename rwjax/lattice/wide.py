@@ -34,7 +34,7 @@ from .storage import Storage, Toward
 from .totals import largest, total_in_any_configuration
 from .varying import by_cell, rounding_of
 
-# A census of more sites than this is worth a branch, if some attempts do not need it.
+# A census of more sites than this is worth a branch that skips it when no rule needs it.
 _FEW = 8
 
 
@@ -260,8 +260,8 @@ class _WidePicks(Picking):
         line = storage.around(here, max(storage.radius, *places), find) if places else {}
         return line, {place: cells[cell].astype(U32) for place, cell in line.items()}
 
-    def _counts(self, cells: Array, here: Array, track: Array | None) -> dict[Census, Array]:
-        """The result of each census, unless the track is known not to need it."""
+    def _counts(self, cells: Array, here: Array, matched: dict[int, Array] | None) -> dict[Census, Array]:
+        """The result of each census, unless none of the entries that have `matched` needs it."""
         phase, storage, counts = self.phase, self.phase.storage, {}
         for census in filter(None, dict.fromkeys(phase.censuses)):
             steps = census.neighbourhood.steps(storage.lattice)
@@ -273,11 +273,11 @@ class _WidePicks(Picking):
 
                 return storage.around(here, census.neighbourhood.radius, add_up)
 
-            needed = np.array([*(any(phase.censuses[k] == census for k in own) for own in phase.tracks), False])
-            if track is None or len(steps) <= _FEW or needed[:-1].all():
+            if matched is None or len(steps) <= _FEW:
                 counts[census] = count()
             else:
-                counts[census] = lax.cond(seldom(lookup(needed, [track])), count, lambda: U32(0))
+                needed = functools.reduce(jnp.logical_or, (matched[k] for k in matched if phase.censuses[k] == census))
+                counts[census] = lax.cond(seldom(needed), count, lambda: U32(0))
         return counts
 
     def _matches(self, pattern: Pattern, states: dict[int, Array]) -> Array | bool:
@@ -307,14 +307,15 @@ class _WidePicks(Picking):
         for t, (k, *_) in enumerate(phase.tracks):
             if (landing := phase.landings[k]) is not None:
                 lane += jnp.where(track == t, self._landed(landing, here, draw["chance"]), 0)
-        (line, states), counts = self._look(cells, here, lane), self._counts(cells, here, track)
-        fires = {}
-        for t, own in enumerate(phase.tracks):
-            for k in own:
-                pattern = phase.patterns[k]
-                fires[k] = real & (track == t) & (agent == pattern.agent) & self._matches(pattern, states)
-                if len(own) > 1 or phase.censuses[k]:
-                    fires[k] &= depth <= self._width(k, here, way if _is_near(pattern) else 0, counts)
+        line, states = self._look(cells, here, lane)
+        fires = {
+            k: real & (track == t) & (agent == phase.patterns[k].agent) & self._matches(phase.patterns[k], states)
+            for t, own in enumerate(phase.tracks)
+            for k in own
+        }
+        counts = self._counts(cells, here, fires)
+        for k in (k for own in phase.tracks for k in own if len(own) > 1 or phase.censuses[k]):
+            fires[k] &= depth <= self._width(k, here, way if _is_near(phase.patterns[k]) else 0, counts)
         ahead = [place for place in line if place > 0]
         rewriting = Rewriting(
             storage,

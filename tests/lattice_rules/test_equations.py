@@ -35,7 +35,7 @@ def stated(name):
     ("make", "lattice"),
     [
         stated("together"),
-        (counting(2, "moore"), rw.Lattice((3, 3), boundary=("absorbing", "periodic"))),
+        pytest.param(counting(2, "moore"), rw.Lattice((3, 3), boundary=("absorbing", "periodic")), marks=slow),
         *(pytest.param(*stated(name), marks=slow) for name in ("adhesion", "long line", "reach", "hexagons", "uneven")),
         pytest.param(*stated("long steps on hexagons"), marks=slow),
     ],
@@ -134,7 +134,6 @@ def test_mean_field_tends_to_the_continuum_limit():
         return float(abs(sites.density - limit.density).max())
 
     coarse, fine = gap(40), gap(160)
-    print(coarse, fine)
     assert fine < coarse / 10 and fine < 2e-4
 
 

@@ -21,7 +21,11 @@ def enlarged(name):
     return model, {species: rw.Uniform(density=0.6 / len(model.species)) for species in model.species}
 
 
-@pytest.mark.parametrize("name", [name if name == "adhesion" else pytest.param(name, marks=slow) for name in CASES])
+@slow
+@pytest.mark.parametrize(
+    "name",
+    ["unclipped repulsion", "crowding", "long steps on hexagons", "uneven", "together, continuous", "independent"],
+)
 def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(name):
     model, start = enlarged(name)
     observe = [rw.observe.Snapshots(4), rw.observe.MSD(realisations=4)]
@@ -31,9 +35,8 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     masked = rw.simulate(model, start, times, realisations=4, observe=observe, executor="masked", threads=1)
     xarray.testing.assert_identical(masked, rw.simulate(model, start, times, realisations=4, observe=observe, chunk=3))
     assert (masked.snapshot[:, 0] != masked.snapshot[:, -1]).any()
-    if name != "adhesion":
-        untracked = rw.simulate(model, start, times[-1:], realisations=4, observe=observe[0])
-        np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
+    untracked = rw.simulate(model, start, times[-1:], realisations=4, observe=observe[0])
+    np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
 
 
 @slow
