@@ -127,7 +127,8 @@ class Exits(Observable):
     """Where and when agents have left a lattice through its absorbing sides.
 
     `absorbed` counts them by side and `absorbed_from` by the last site. For each agent of the start (`founder`,
-    in the order of their sites), `exit_time` and `exit_position` are NaN until it has left.
+    in the order of their sites), `exit_time` and `exit_position` are NaN until it has left. A start without
+    agents has neither of those two.
     """
 
     tracked: ClassVar[bool] = True
@@ -165,19 +166,23 @@ class Exits(Observable):
         (offset, scale), left = process.units, measured["left_step"] > 0
         steps = measured["left_step"] - 1.0 + measured["left_at"] / ONE
         site = np.where(process.domain.periodic, measured["where"] % process.lattice.shape, measured["where"])
-        return {name: measured[name] for name in ("absorbed", "absorbed_from")} | {
+        found = measured | {
             "exit_time": np.where(left, steps * process.time_step, np.nan),
             "exit_position": np.where(left[..., None], offset + scale * site, np.nan),
         }
+        return {name: found[name] for name in self.quantities(process)}
 
     def quantities(self, process: Any) -> dict[str, Quantity]:
         sides = list(self._sides(process))
-        return {
+        counts = {
             "absorbed": Quantity(Layout({"species": process.species, "side": sides}, "agents absorbed so far")),
             "absorbed_from": Quantity(Layout(_by_site(process), "agents absorbed so far from each site")),
+        }
+        singles = {
             "exit_time": Quantity(Layout({"founder": None}, "time of absorption")),
             "exit_position": Quantity(Layout({"founder": None, "axis": process.domain.axes}, "place of absorption")),
         }
+        return counts | singles if process.placement.founders else counts
 
 
 class Concentration(Observable):
