@@ -49,7 +49,8 @@ def _response(neighbours: Neighbours | None, setting: Setting) -> Response | Non
 def _reach(within: Neighbourhood, setting: Setting) -> Neighbourhood | None:
     """As a pattern holds it."""
     within.check(setting.lattice, setting.label, MOST_REACHED)
-    return None if len(within.steps(setting.lattice)) == len(setting.lattice.directions) else within
+    nearest = within.radius == 1 and (within.shape == SHAPES[0] or setting.lattice.ndim == 1)
+    return None if nearest else within
 
 
 class Mechanism(Parametrised):

@@ -11,6 +11,7 @@ import rwjax as rw
 from rwjax.ensemble.process import Options
 from tests.lattice import oracle
 from tests.lattice.cases import start_of
+from tests.lattice_rules.cases import PUSH, STICKY
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 
 SAMPLES = 30_000
@@ -20,12 +21,15 @@ STRIP = rw.Lattice((2, 2), boundary=("reflecting", "periodic"))
 OPEN = rw.Lattice(3, boundary=[("reflecting", "absorbing")])
 PREDATION = {"species": ("a", "b"), "move": rw.Move(0.6), "rules": [rw.Rule("a + b -> a + empty", 0.4)]}
 CROWDED = {"move": rw.Move(0.6), "death": rw.Death(0.05, crowding=0.15), "exclusion": False}
+CORNERS = rw.Lattice((2, 2), boundary=(("reflecting", "absorbing"), ("absorbing", "reflecting")))
+WIDE = {"move": rw.Move(0.6, radius=2, neighbours=STICKY), "birth": rw.Birth(0.3), "rules": rw.Rule(PUSH, 0.5)}
 # The rules, and the start as counts by species and site.
 CASES = {
     "births": (rw.LatticeModel(STRIP, move=rw.Move(0.5, bias=(0.5, 0)), birth=rw.Birth(0.3)), [[0, 0, 1, 1]]),
     "crowding, continuous": (rw.LatticeModel(OPEN, **CROWDED, clock="continuous"), [[0, 3, 1]]),
     "independent": (rw.LatticeModel(rw.Lattice(2), move=rw.Move(0.4, bias=0.3), exclusion=False), [[1, 2]]),
     "predation, continuous": (rw.LatticeModel(OPEN, **PREDATION, clock="continuous"), [[0, 1, 0], [1, 0, 1]]),
+    "wide rules": (rw.LatticeModel(CORNERS, **WIDE), [[0, 1, 1, 0]]),
 }
 BY_COST = [name if k == 0 else pytest.param(name, marks=slow) for k, name in enumerate(CASES)]
 

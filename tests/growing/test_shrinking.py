@@ -6,18 +6,17 @@ import pytest
 import xarray
 
 import rwjax as rw
+from rwjax.core.parameters import parameter_range
 from rwjax.ensemble.process import Options
-from tests.growing.test_ensembles import CROWDED, PREDATION, SAMPLES, _followed
+from tests.growing.test_ensembles import CORNERS, CROWDED, PREDATION, SAMPLES, WIDE, _followed
 from tests.lattice import oracle
 from tests.lattice.cases import start_of
-from tests.lattice_rules.cases import PUSH, STICKY
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 
 slow = pytest.mark.slow
 
 LINE, OPEN = rw.Lattice(5), rw.Lattice(4, boundary=[("reflecting", "absorbing")])
-STRIP = rw.Lattice((4, 2), boundary=(("reflecting", "absorbing"), ("absorbing", "reflecting")))
-WIDE = {"move": rw.Move(0.6, radius=2, neighbours=STICKY), "birth": rw.Birth(0.3), "rules": rw.Rule(PUSH, 0.5)}
+STRIP = rw.Lattice((4, 2), boundary=CORNERS.boundary)
 # The rules, and the start as counts by species and site.
 CASES = {
     "moves, continuous": (rw.LatticeModel(LINE, move=rw.Move(2.0, bias=0.8), clock="continuous"), [[1, 1, 0, 0, 0]]),
@@ -71,6 +70,12 @@ def test_the_lattice_has_the_laws_length_in_whole_sites(law, clock):
     np.testing.assert_allclose(model.length(times), lengths[law])
     process = model.plan(rw.Uniform(count=1), times, Options())
     np.testing.assert_array_equal(30 - process.stops[-1], np.rint(lengths[law] / 2))
+
+
+def test_a_fit_that_starts_from_growth_stays_with_it():
+    growing = rw.GrowingModel(rw.LatticeModel(LINE), growth_rate=0.1)
+    shrinking = rw.with_parameters(growing, {"growth_rate": -0.1})
+    assert [parameter_range(model, "growth_rate").lower for model in (growing, shrinking)] == [0, -np.inf]
 
 
 def enlarged(name):

@@ -53,6 +53,20 @@ def test_a_process_that_suits_all_values_has_the_same_realisations(name):
     np.testing.assert_array_equal(*found)
 
 
+@slow
+def test_every_parameter_may_be_traced():
+    model, start = enlarged("together")
+
+    def run(values):
+        varied = rw.with_parameters(model, values)
+        return varied.counts(varied.step(varied.init(start, jax.random.key(0)))), varied.admissible()
+
+    values, compiled = rw.parameters(model), jax.jit(run)
+    counts, admissible = compiled(values)
+    np.testing.assert_array_equal(counts, run(values)[0])
+    assert admissible and not compiled(values | {"move.a.neighbours.response.0": 2.0})[1]
+
+
 @pytest.mark.parametrize("name", [pytest.param("together", marks=slow), "channel, continuous"])
 def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
     assert stays_on_the_device(lowered_for_cuda(*enlarged(name)))

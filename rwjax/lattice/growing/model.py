@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.domain import Domain
 from ...core.errors import InputError, choice
-from ...core.parameters import is_traced, numpy_for, parameter
+from ...core.parameters import Range, as_leaf, is_traced, numpy_for, parameter
 from ...core.starts import StartLike
 from ...ensemble.observable import Observable
 from ...ensemble.process import Model, Options
@@ -59,7 +59,10 @@ class GrowingModel(Model):
     """
 
     model: LatticeModel = eqx.field(metadata={"inline": True})
-    growth_rate: Any = parameter(kw_only=True)
+    # A fit that starts from growth stays with growth.
+    growth_rate: Any = eqx.field(
+        converter=as_leaf, kw_only=True, metadata={"range": Range(), "per_axis": False, "stays_positive": True}
+    )
     law: str = eqx.field(static=True, default="exponential", kw_only=True)
     final_length: Any = parameter(positive=True, default=None, kw_only=True)
 

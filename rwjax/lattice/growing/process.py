@@ -24,6 +24,7 @@ from ...ensemble.observables import PairCorrelation
 from ...ensemble.odds import ONE
 from ...ensemble.process import Founders, Options
 from ...ensemble.streams import U32, Stream
+from ..exclusion import PickingPhase
 from ..geometry import Lattice
 from ..observables import Exits
 from ..placement import Placement
@@ -86,7 +87,8 @@ class GrowingProcess(LatticeProcess):
         if fills := model.exclusion and short.dynamics.grows:
             # Picks are among at most as many slots as there are sites. With this many that limit is never met,
             # so a realisation does not depend on the last saved time.
-            columns = 2 * columns + 9
+            born = max(phase.most_born for phase in short.dynamics.phases if isinstance(phase, PickingPhase))
+            columns = (1 + born) * columns + 9
         dynamics = growing.model_of(columns).plan({}, times, options).dynamics
         if fills:
             placement = dataclasses.replace(placement, slots=padded_length(last.sites + 1))
