@@ -145,7 +145,6 @@ def test_the_open_channel_has_the_exact_current(sites):
     runs = rw.simulate(model, [], [150, 400], realisations=2000, observe=exits)
     currents = runs.absorbed_each.diff("time").values.ravel() / 250
     se = currents.std(ddof=1) / np.sqrt(len(currents))
-    print(sites, currents.mean(), se)
     assert abs(currents.mean() - (sites + 2) / (2 * (2 * sites + 1))) < 4 * se < 0.004
 
 

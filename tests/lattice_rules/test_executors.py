@@ -67,7 +67,8 @@ def test_every_parameter_may_be_traced():
     assert admissible and not compiled(values | {"move.a.neighbours.response.0": 2.0})[1]
 
 
-@pytest.mark.parametrize("name", [pytest.param("together", marks=slow), "channel, continuous"])
+@slow
+@pytest.mark.parametrize("name", ["together", "channel, continuous"])
 def test_the_masked_executor_lowers_for_cuda_without_callbacks(name):
     assert stays_on_the_device(lowered_for_cuda(*enlarged(name)))
 

@@ -12,7 +12,7 @@ def by_cost(*quick):
     return [name if name in quick else pytest.param(name, marks=slow) for name in CASES]
 
 
-@pytest.mark.parametrize("name", by_cost("unclipped repulsion", "together, continuous"))
+@pytest.mark.parametrize("name", by_cost("together, continuous"))
 def test_the_distribution_of_states_is_the_master_equations(name):
     model, counts, time = CASES[name]
     samples = snapshots(model, counts, time)
