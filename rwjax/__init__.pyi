@@ -39,7 +39,9 @@ from .lattice.growing.model import GrowingModel as GrowingModel
 from .lattice.mechanisms import Birth as Birth
 from .lattice.mechanisms import Death as Death
 from .lattice.mechanisms import Move as Move
+from .lattice.mechanisms import Source as Source
 from .lattice.model import LatticeModel as LatticeModel
+from .lattice.responses import Neighbours as Neighbours
 from .lattice.rules import Rule as Rule
 from .lattice.signals import Signal as Signal
 from .network.model import NetworkModel as NetworkModel

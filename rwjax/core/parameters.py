@@ -173,6 +173,8 @@ def _slots(node: Any, prefix: str = "", reach: Callable[[Any], Any] = lambda roo
     for name, get, metadata in _children(node):
         child, path = get(node), ".".join(filter(None, [prefix, name]))
         valid = metadata.get("range", Range() if isinstance(node, dict) else None)
+        if metadata.get("stays_positive") and not is_traced(child) and np.min(jax.tree.leaves(child)) >= 0:
+            valid = Range(0.0)
 
         def leaf(root: Any, get: Callable[[Any], Any] = get) -> Any:
             return get(reach(root))

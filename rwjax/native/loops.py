@@ -27,6 +27,11 @@ def while_any(body: Callable[[Tree], Tree], going: Callable[[Tree], Array], stat
     return lax.while_loop(lambda state: in_any_row(going(state)), body, state)
 
 
+def counting(first: Array, last: Array, body: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+    """As `lax.fori_loop`. Where rows have their own bounds, the body must change nothing from `last` on."""
+    return while_any(lambda now: (now[0] + 1, body(*now)), lambda now: now[0] < last, (first, state))[1]
+
+
 def times(turns: int, body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `body` some number of times, which needs no wait for the host."""
     return body(state) if turns == 1 else lax.fori_loop(np.int32(0), np.int32(turns), lambda _, now: body(now), state)
