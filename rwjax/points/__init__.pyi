@@ -7,3 +7,6 @@ from .mechanisms import Change as Change
 from .mechanisms import Death as Death
 from .mechanisms import Interaction as Interaction
 from .mechanisms import Move as Move
+from .responses import Saturating as Saturating
+from .responses import TabulatedResponse as TabulatedResponse
+from .responses import Threshold as Threshold

@@ -21,7 +21,7 @@ _TABLE_POINTS = 1025
 Tree = TypeVar("Tree")
 
 
-def _arrays(*values: Any) -> Any:
+def array_module(*values: Any) -> Any:
     """NumPy for values that are known, so that planning compiles nothing and keeps 64 bits."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
@@ -57,7 +57,7 @@ class Kernel(Parametrised):
 
     def smoothed(self, r: Any, spacing: Any) -> Any:
         """The shape at the nodes of a grid, with any jump spread over one spacing."""
-        return _arrays(self, r).exp(self.log_shape((r / self.scale) ** 2))
+        return array_module(self, r).exp(self.log_shape((r / self.scale) ** 2))
 
     def prepared(self, ndim: int) -> "Kernel":
         """The kernel with any sums worked out that events would otherwise repeat."""
@@ -79,14 +79,14 @@ class Kernel(Parametrised):
     def density(self, r: Any, ndim: int) -> Any:
         """The kernel at distance `r` in `ndim` dimensions."""
         r = r if isinstance(r, jax.Array) else np.asarray(r, float)
-        return self.height(ndim) * _arrays(self, r).exp(self.log_shape((r / self.scale) ** 2))
+        return self.height(ndim) * array_module(self, r).exp(self.log_shape((r / self.scale) ** 2))
 
     def moment(self, power: int, ndim: int) -> Any:
         """The mean of a power of a displacement's length, in scales, by two-point Gauss quadrature."""
         pieces = _TABLE_POINTS - 1
         r = (np.arange(pieces)[:, None] + 0.5 + np.array([-1, 1]) * 12**-0.5).ravel() * (self.support / pieces)
         logs = self.log_shape(r**2)
-        weights = _arrays(logs).exp(logs) * r ** (ndim - 1)
+        weights = array_module(logs).exp(logs) * r ** (ndim - 1)
         return (weights * r**power).sum() / weights.sum()
 
     def radius(self, share: float, ndim: int) -> float:
@@ -106,7 +106,7 @@ class Gaussian(Kernel):
         return -0.5 * squared
 
     def slope(self, scaled: Any) -> Any:
-        return -scaled * _arrays(scaled).exp(-0.5 * scaled**2)
+        return -scaled * array_module(scaled).exp(-0.5 * scaled**2)
 
     def mass(self, ndim: int) -> Any:
         return (2 * math.pi) ** (ndim / 2)
@@ -125,14 +125,14 @@ class Exponential(Kernel):
     resolution: ClassVar[float] = 1 / 8
 
     def log_shape(self, squared: Any) -> Any:
-        return -_arrays(squared).sqrt(squared)
+        return -array_module(squared).sqrt(squared)
 
     def smoothed(self, r: Any, spacing: Any) -> Any:
         # The square root in `log_shape` has no derivative at 0.
-        return _arrays(self, r).exp(-r / self.scale)
+        return array_module(self, r).exp(-r / self.scale)
 
     def slope(self, scaled: Any) -> Any:
-        return -_arrays(scaled).exp(-scaled)
+        return -array_module(scaled).exp(-scaled)
 
     def mass(self, ndim: int) -> Any:
         return BALL[ndim] * math.factorial(ndim)
@@ -145,16 +145,28 @@ class TopHat(Kernel):
     """Constant up to the distance `scale`, and 0 beyond."""
 
     def log_shape(self, squared: Any) -> Any:
-        return _arrays(squared).where(squared <= 1, 0.0, -np.inf)
+        return array_module(squared).where(squared <= 1, 0.0, -np.inf)
 
     def smoothed(self, r: Any, spacing: Any) -> Any:
-        return _arrays(self, r).clip((self.scale - r) / spacing + 0.5, 0, 1)
+        return array_module(self, r).clip((self.scale - r) / spacing + 0.5, 0, 1)
 
     def mass(self, ndim: int) -> Any:
         return BALL[ndim]
 
     def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
         return uniforms[0] ** (1 / ndim)
+
+
+def read_table(owner: str, values: object, scale: object, argument: str) -> np.ndarray:
+    """A list of numbers as an array, or a function's values at even steps from 0 to `scale`."""
+    if callable(values):
+        if not isinstance(scale, np.ndarray) or scale.ndim:
+            raise InputError(f"{owner}.scale must be a single number, not {scale!r}.")
+        values = values(np.linspace(0, scale, _TABLE_POINTS))
+    table = as_leaf(values)
+    if is_traced(table) or not isinstance(table, np.ndarray) or table.ndim != 1 or len(table) < 2:
+        raise InputError(f"{owner}.values must be two or more numbers, or a function that gives one a {argument}.")
+    return table
 
 
 class Tabulated(Kernel):
@@ -169,39 +181,33 @@ class Tabulated(Kernel):
 
     def __init__(self, values: Any, scale: Any) -> None:
         self.scale = as_leaf(scale)
-        if callable(values):
-            if not isinstance(self.scale, np.ndarray) or self.scale.ndim:
-                raise InputError(f"Tabulated.scale must be a single number, not {scale!r}.")
-            values = values(np.linspace(0, self.scale, _TABLE_POINTS))
-        table = as_leaf(values)
-        if is_traced(table) or not isinstance(table, np.ndarray) or table.ndim != 1 or len(table) < 2:
-            raise InputError("Tabulated.values must be two or more numbers, or a function that gives one a distance.")
+        table = read_table("Tabulated", values, self.scale, "distance")
         if not (np.isfinite(table).all() and table.min() >= 0 and table.max() > 0):
             raise InputError("Tabulated.values must be finite, at least 0 and not all 0. Mend those that are not.")
         self.values = table / table.max()
 
     def _piece(self, scaled: Any) -> tuple[Any, Any, Any]:
         """The index of the straight piece at r / scale, with its value at 0 and its slope."""
-        xp, pieces = _arrays(self, scaled), len(self.values) - 1
+        xp, pieces = array_module(self, scaled), len(self.values) - 1
         k, values = xp.minimum(scaled * pieces, pieces - 1).astype(np.int32), xp.asarray(self.values)
         slope = (values[k + 1] - values[k]) * pieces
         return k, values[k] - slope * k / pieces, slope
 
     def _shape(self, scaled: Any) -> Any:
         _, level, slope = self._piece(scaled)
-        return _arrays(self, scaled).maximum(level + slope * scaled, 0)
+        return array_module(self, scaled).maximum(level + slope * scaled, 0)
 
     def log_shape(self, squared: Any) -> Any:
-        xp = _arrays(self, squared)
+        xp = array_module(self, squared)
         with np.errstate(divide="ignore"):
             return xp.log(xp.where(squared <= 1, self._shape(xp.sqrt(squared)), 0))
 
     def smoothed(self, r: Any, spacing: Any) -> Any:
-        xp = _arrays(self, r)
+        xp = array_module(self, r)
         return self._shape(xp.minimum(r / self.scale, 1)) * xp.clip((self.scale - r) / spacing + 0.5, 0, 1)
 
     def slope(self, scaled: Any) -> Any:
-        return _arrays(self, scaled).where(scaled <= 1, self._piece(scaled)[2], 0)
+        return array_module(self, scaled).where(scaled <= 1, self._piece(scaled)[2], 0)
 
     def log_ceiling(self, scaled: np.ndarray) -> np.ndarray:
         beyond = np.maximum.accumulate(self.values[::-1])[::-1]
@@ -210,7 +216,7 @@ class Tabulated(Kernel):
 
     def _within(self, ndim: int) -> Any:
         """The integral of the shape out to each node."""
-        xp, nodes = _arrays(self), np.linspace(0, 1, len(self.values))
+        xp, nodes = array_module(self), np.linspace(0, 1, len(self.values))
         _, level, slope = self._piece((nodes[1:] + nodes[:-1]) / 2)
         return xp.pad(xp.cumsum(_integral(level, slope, nodes[:-1], nodes[1:], ndim)), (1, 0))
 

@@ -1,6 +1,7 @@
 """What lattice-free agents do, and the list of events from which the simulator and the equations are derived.
 
-Every rate has one form: max(0, rate + Σ strength × kernel(distance)), summed over all the other agents.
+Every rate has one form: max(0, rate + Σ strength × response(crowd)), with a term for each interaction. Its crowd is
+the sum of kernel(distance) over all the other agents, and without a response the term is linear in that.
 """
 
 import abc
@@ -12,7 +13,8 @@ import numpy as np
 
 from ..core.errors import InputError, choice
 from ..core.parameters import Parametrised, as_dict, parameter
-from .kernels import Kernel
+from .kernels import Kernel, array_module
+from .responses import Response, Values
 
 
 def _kernel(*, inline: bool = False) -> Any:
@@ -25,13 +27,28 @@ def _require_kernel(name: str, kernel: Any) -> None:
 
 
 class Interaction(Parametrised):
-    """The effect of each neighbour: `strength` × `kernel`(distance). A negative strength lowers a rate."""
+    """What neighbours add to a rate: `strength` × `response`(c), where the crowd c is Σ `kernel`(distance).
+
+    Args:
+        strength: A negative one lowers the rate. It is a rate × a volume or, with a response, a rate.
+        kernel: The weight of a neighbour by its distance. The crowd is a local density, in agents per unit volume.
+        response: A `Saturating`, `Threshold` or `TabulatedResponse`. By default the effect is linear in c.
+
+    Example:
+        >>> rivals = rw.points.Interaction(0.001, rw.points.Gaussian(0.1))
+    """
 
     strength: Any = parameter()
     kernel: Kernel = _kernel(inline=True)
+    response: Response | None = None
 
     def __check_init__(self) -> None:
         _require_kernel("Interaction.kernel", self.kernel)
+        if not isinstance(self.response, Response | None):
+            raise InputError(
+                "Interaction.response must be a Saturating, a Threshold or a TabulatedResponse from rw.points, not "
+                f"{self.response!r}. A function needs a known bound, so give TabulatedResponse(function, scale)."
+            )
 
 
 # One interaction with all other agents, or one for each species of neighbour.
@@ -48,6 +65,29 @@ class Term(eqx.Module):
     partners: tuple[int, ...] = eqx.field(static=True)
     strength: Any
     kernel: Kernel
+    response: Response | None = None
+
+    def effect(self, crowd: Values) -> Values:
+        """What it adds to the rate of an agent with this crowd."""
+        return self.strength * (crowd if self.response is None else self.response(crowd))
+
+    @property
+    def ends(self) -> tuple[Values, Values]:
+        """The effects at the bounds of its response."""
+        assert self.response is not None
+        low, high = self.response.bounds
+        return self.strength * low, self.strength * high
+
+    @property
+    def ceiling(self) -> Values:
+        """With a response, a bound on its effect that is at least 0."""
+        xp = array_module(self)
+        return xp.maximum(xp.maximum(*self.ends), 0)
+
+    @property
+    def inhibits(self) -> Values:
+        """Whether its effect can be negative."""
+        return (self.strength if self.response is None else array_module(self).minimum(*self.ends)) < 0
 
 
 class Event(eqx.Module):
@@ -64,6 +104,19 @@ class Event(eqx.Module):
     jump: Kernel | None = None
     bias: tuple[Term, ...] = ()
 
+    @property
+    def linear(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.response is None)
+
+    @property
+    def responsive(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.response is not None)
+
+    @property
+    def own_rate(self) -> Values:
+        """A bound on the rate without its linear terms, which holds whatever the neighbours are."""
+        return sum((term.ceiling for term in self.responsive), self.rate)
+
 
 def kernels_of(events: Sequence[Event]) -> list[Kernel]:
     jumps = [event.jump for event in events if event.jump is not None]
@@ -74,14 +127,19 @@ def _terms(name: str, given: Any, species: Sequence[str]) -> tuple[Term, ...]:
     if given is None:
         return ()
     if isinstance(given, Interaction):
-        return (Term(tuple(range(len(species))), given.strength, given.kernel),)
+        return (Term(tuple(range(len(species))), given.strength, given.kernel, given.response),)
     if not isinstance(given, dict) or not all(isinstance(value, Interaction) for value in given.values()):
         raise InputError(
             f"{name} must be an Interaction, such as Interaction(0.001, Gaussian(0.1)), or a dict of them by the "
             f"neighbours' species, not {given!r}."
         )
     found = {_index(f"species in {name}", key, species): value for key, value in given.items()}
-    return tuple(Term((k,), found[k].strength, found[k].kernel) for k in sorted(found))
+    return tuple(Term((k,), found[k].strength, found[k].kernel, found[k].response) for k in sorted(found))
+
+
+def check_species(names: Sequence[str]) -> None:
+    if not names or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+        raise InputError(f'species must be distinct names, such as ["oak", "ash"], not {list(names)!r}.')
 
 
 def _index(what: str, name: Any, species: Sequence[str]) -> int:
@@ -145,6 +203,8 @@ class Move(Mechanism):
         terms, bias = _terms("Move.neighbours", self.neighbours, species), _terms("Move.bias", self.bias, species)
         for term in bias:
             term.kernel.slope(np.zeros(()))  # Refuses a kernel that has none.
+            if term.response is not None:
+                raise InputError("Move.bias takes no response, which shapes a rate and not a direction. Remove it.")
         return Event(actor, True, actor, self.rate, terms, self.step, bias)
 
 

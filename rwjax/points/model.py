@@ -13,7 +13,7 @@ from ..core.parameters import as_dict, as_tuple, parameters
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Population
 from ..ensemble.process import Model, Options, Process
-from .mechanisms import Birth, Change, Death, Event, Move
+from .mechanisms import Birth, Change, Death, Event, Move, check_species
 from .planning import plan
 from .space import as_box
 
@@ -39,9 +39,7 @@ class PointModel(Model):
     changes: Sequence[Change] = eqx.field(default=(), kw_only=True, converter=as_tuple)
 
     def __check_init__(self) -> None:
-        names = self.species
-        if not names or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
-            raise InputError(f'species must be distinct names, such as ["oak", "ash"], not {list(names)!r}.')
+        check_species(self.species)
         self.events()
 
     def events(self) -> tuple[Event, ...]:
@@ -86,6 +84,10 @@ class PointModel(Model):
         Args:
             closure: "power-2" or "kirkwood", for the density of triples.
             weights: (α, β, γ) of the power-2 closure, by default (4, 1, 1).
+
+        Example:
+            >>> model = rw.PointModel(rw.Domain(x=(0, 1)), birth=rw.points.Birth(0.4, rw.points.Gaussian(0.1)))
+            >>> front = rw.solve(model.pair(), rw.Block(x=(0, 0.2), density=40), [1], refine=1)
         """
         from .equations.closures import closure_named
         from .equations.pair import PairClosure
@@ -96,7 +98,12 @@ class PointModel(Model):
         """The mean field and its first correction for finite ranges, which needs no closure.
 
         As all kernels widen in d dimensions, its error falls as range^(−2d), and the mean field's as range^(−d). It
-        takes the starts and options of `pair`, and gives the same results.
+        takes the starts and options of `pair`, and gives the same results. Rates must be linear in the neighbours.
+
+        Example:
+            >>> rivals = rw.points.Death(competition=rw.points.Interaction(0.005, rw.points.Gaussian(0.1)))
+            >>> model = rw.PointModel(rw.Domain(x=(0, 1), boundary="periodic"), death=rivals)
+            >>> corrected = rw.solve(model.perturbation(), rw.Uniform(density=40), [1])
         """
         from .equations.closures import PowerOne
         from .equations.perturbation import Perturbation
@@ -110,6 +117,11 @@ class PointModel(Model):
 
         Args:
             closure: "damped", "additive" or "cumulant", for the density of quadruples.
+
+        Example:
+            >>> rivals = rw.points.Death(competition=rw.points.Interaction(0.005, rw.points.Gaussian(0.1)))
+            >>> model = rw.PointModel(rw.Domain(x=(0, 1), boundary="periodic"), death=rivals)
+            >>> third = rw.solve(model.triple(), rw.Uniform(density=40), [1], nodes=32, extent=1)
         """
         from .equations.triple import TripleClosure
 

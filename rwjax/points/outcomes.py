@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ..ensemble.attempts import Memory, where
 from ..ensemble.streams import U32, Stream
 from .cells import Store, power_of_two, stencil
 from .directions import any_direction, biased_direction
-from .mechanisms import Event
+from .mechanisms import Event, Term
 from .space import Vector, dot
 from .thinning import among
 
@@ -23,7 +23,8 @@ NEWCOMER = np.uint32(2**32 - 1)
 
 
 def is_inhibited(event: Event) -> bool:
-    return any(term.strength < 0 for term in event.terms)
+    """Whether its rate can be less than that at which trials propose it."""
+    return any(term.response is not None or term.strength < 0 for term in event.terms)
 
 
 def surveyed_reach(event: Event) -> float:
@@ -32,12 +33,22 @@ def surveyed_reach(event: Event) -> float:
     return max((float(term.kernel.reach) for term in terms), default=0.0)
 
 
+class _Sums(NamedTuple):
+    """Over the neighbours so far: the linear effects of either sign, the bias, and the crowd of each response."""
+
+    raised: Array
+    lowered: Array
+    bias: Vector
+    crowds: tuple[Array, ...]
+
+
 class Outcomes(eqx.Module):
-    """Trials propose an event at the rate that it would have without its negative terms. It is then kept with the
-    probability (true rate) / (that rate), for which, as for a bias, the agent's neighbours are surveyed.
+    """Trials propose an event at the rate that it would have without its negative terms, and with each response at its
+    bound. It is then kept with the probability (true rate) / (that rate), for which, as for a bias, the agent's
+    neighbours are surveyed.
 
     Attributes:
-        inhibited: The indices of the events with negative terms.
+        inhibited: The indices of the events with negative terms or responses.
         offsets: A stencil, nearest cells first.
         rows: How much of it each event needs.
     """
@@ -62,27 +73,37 @@ class Outcomes(eqx.Module):
     def survey(
         self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array
     ) -> tuple[Array, Array, Vector]:
-        """For the chosen event: what neighbours add to its rate, what they take from it, and the bias vector."""
+        """For the chosen event: what neighbours add to its own rate, what they take from that, and the bias vector."""
         ndim = store.space.domain.ndim
+        responsive = [(e, term) for e, event in enumerate(events) for term in event.responsive]
 
-        def add(total: Any, other: Array, gap: Vector) -> Any:
-            (raised, lowered, bias), squared, species = total, dot(gap, gap), store.label(memory, "species", other)
+        def add(total: _Sums, other: Array, gap: Vector) -> _Sums:
+            (raised, lowered, bias, crowds), squared = total, dot(gap, gap)
+            species = store.label(memory, "species", other)
+
+            def felt(e: int, term: Term, peak: Array) -> Array:
+                shape = jnp.exp(term.kernel.log_shape(squared * (1 / term.kernel.scale**2)))
+                return jnp.where((chosen == e) & among(species, term, self.species), peak * shape, 0)
+
             for e, event in enumerate(events):
-                for term in event.terms if e in self.inhibited else ():
-                    shape = jnp.exp(term.kernel.log_shape(squared * (1 / term.kernel.scale**2)))
-                    counts = (chosen == e) & among(species, term, self.species)
-                    effect = jnp.where(counts, term.strength * term.kernel.height(ndim) * shape, 0)
+                for term in event.linear if e in self.inhibited else ():
+                    effect = felt(e, term, term.strength * term.kernel.height(ndim))
                     raised, lowered = raised + jnp.maximum(effect, 0), lowered - jnp.minimum(effect, 0)
                 for term in event.bias:
                     kernel, r = term.kernel, jnp.sqrt(squared)
                     slope = term.strength * kernel.height(ndim) / kernel.scale * kernel.slope(r / kernel.scale)
                     push = jnp.where((chosen == e) & among(species, term, self.species) & (r > 0), slope / r, 0)
                     bias = tuple(part + push * along for part, along in zip(bias, gap, strict=True))
-            return raised, lowered, bias
+            weights = (felt(e, term, term.kernel.height(ndim)) for e, term in responsive)
+            return _Sums(raised, lowered, bias, tuple(map(jnp.add, crowds, weights)))
 
         zero = jnp.zeros((), jnp.float64)
         rows = _of_chosen(chosen, {e: self.rows[e] for e in range(len(events))}, U32(0))
-        return store.fold_neighbours(memory, agent, self.offsets, rows, add, (zero, zero, (zero,) * ndim))
+        nothing = _Sums(zero, zero, (zero,) * ndim, (zero,) * len(responsive))
+        raised, lowered, bias, crowds = store.fold_neighbours(memory, agent, self.offsets, rows, add, nothing)
+        for (e, term), crowd in zip(responsive, crowds, strict=True):
+            lowered = lowered + jnp.where(chosen == e, term.ceiling - term.effect(crowd), 0)
+        return raised, lowered, bias
 
     def resolve(
         self,
@@ -102,7 +123,7 @@ class Outcomes(eqx.Module):
         direction = any_direction(turns, ndim)
         if self.inhibited or biased:
             raised, lowered, bias = self.survey(events, store, memory, agent, chosen)
-            rate = _of_chosen(chosen, {e: events[e].rate for e in self.inhibited}, 0.0)
+            rate = _of_chosen(chosen, {e: events[e].own_rate for e in self.inhibited}, 0.0)
             chosen = jnp.where(keep * (rate + raised) >= lowered, chosen, len(events))
             if biased:
                 direction = biased_direction(bias, turns, lambda attempt: stream.uniforms(low, high + 3 + attempt))

@@ -63,9 +63,7 @@ def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end:
     for _ in range(150):
         change, fastest = np.zeros_like(numbers), 0.0
         for event in events:
-            effects = [
-                float(term.strength) * numbers[list(term.partners)].sum() / domain.volume for term in event.terms
-            ]
+            effects = [float(term.effect(numbers[list(term.partners)].sum() / domain.volume)) for term in event.terms]
             flow = max(float(event.rate) + sum(effects), 0.0) * numbers[event.actor]
             change[event.actor] -= flow * event.leaves
             change[event.product or 0] += flow * (event.product is not None)
@@ -99,10 +97,10 @@ def _cells(
         fullest = mean if cells == 1 else max(1.0, float(np.nan_to_num(special.pdtrik(1 - 1 / cells, mean))) + 0.5)
         if options and cells * fullest > LARGEST_ARRAY / 16:
             break
-        work = sum(float(event.rate) for event in events)
+        work = sum(float(event.own_rate) for event in events)
         work += fullest * sum(proposals(term, domain, shape)[2].sum() for term in terms)
         for event in surveyed:
-            rate = event.rate + sum(max(term.strength, 0) for term in event.terms) * agents / domain.volume
+            rate = float(event.own_rate) + sum(max(term.strength, 0) for term in event.linear) * agents / domain.volume
             work += rate * len(stencil(domain, shape, surveyed_reach(event))[0]) * (1 + mean)
         options[shape] = (work * (_CELL_COST if cells > 1 else 1), fullest)
     best = min(options, key=lambda shape: options[shape][0])

@@ -2,7 +2,8 @@
 
 A trial picks an agent. It proposes either one of the agent's own events, which is kept, or an event caused by the
 neighbour with a random rank in a random cell nearby. That is kept if the neighbour exists, with the probability
-kernel(distance) / (the kernel's largest value in that cell). No rate is ever summed over neighbours.
+kernel(distance) / (the kernel's largest value in that cell). No rate is ever summed over neighbours. A term
+with a response counts among the agent's own events, at its largest effect, and `Outcomes` thins those further.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from ..ensemble.attempts import Memory
 from ..ensemble.streams import U32, Stream, exponential, joined, pick
 from .cells import Store, power_of_two, stencil
 from .mechanisms import Event, Term
+from .responses import Values
 from .space import dot
 
 # Waits between trials are whole numbers of this share of the mean wait, so that sums do not depend on their order.
@@ -41,8 +43,9 @@ class Trial(NamedTuple):
 
 
 def raising(events: Sequence[Event]) -> list[tuple[int, int]]:
-    """The (event, term) indices of the interactions that raise a rate."""
-    return [(e, t) for e, event in enumerate(events) for t, term in enumerate(event.terms) if term.strength > 0]
+    """The (event, term) indices of the linear interactions that raise a rate."""
+    terms = ((e, t, term) for e, event in enumerate(events) for t, term in enumerate(event.terms))
+    return [(e, t) for e, t, term in terms if term.response is None and term.strength > 0]
 
 
 def proposals(term: Term, domain: Domain, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -99,7 +102,7 @@ class Thinning(eqx.Module):
         keep, alias = (np.array(part) for part in zip(*map(_alias_table, weight), strict=True))
         alias = (alias + length * np.arange(species)[:, None]).astype(np.uint32)
         rates = np.array(
-            [sum(float(event.rate) for event in events if event.actor == s) for s in range(species)], float
+            [sum(float(event.own_rate) for event in events if event.actor == s) for s in range(species)], float
         )
         offsets = tuple(offset[..., k].ravel() for k in range(domain.ndim))
         flat = (keep.ravel(), alias.ravel(), source.ravel(), offsets, ceiling.ravel())
@@ -121,11 +124,11 @@ class Thinning(eqx.Module):
         species, event = store.label(memory, "species", agent), U32(len(events))
         if self.sources:
             event = self._by_neighbour(events, store, memory, agent, species, level - self.own[species], trial)
-        tops = [0.0] * len(self.own)
+        tops: list[float | Values] = [0.0] * len(self.own)
         for e, candidate in enumerate(events):
             low = tops[candidate.actor]
-            tops[candidate.actor] = low + candidate.rate
-            event = jnp.where((species == candidate.actor) & (level >= low) & (level < low + candidate.rate), e, event)
+            top = tops[candidate.actor] = low + candidate.own_rate
+            event = jnp.where((species == candidate.actor) & (level >= low) & (level < top), e, event)
         return agent, event
 
     def _by_neighbour(

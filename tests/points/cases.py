@@ -3,12 +3,26 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 import rwjax as rw
 from rwjax.continuum.solve import integrate
-from rwjax.points import Birth, Change, Death, Exponential, Gaussian, Interaction, Move, Tabulated, TopHat
+from rwjax.points import (
+    Birth,
+    Change,
+    Death,
+    Exponential,
+    Gaussian,
+    Interaction,
+    Move,
+    Saturating,
+    Tabulated,
+    Threshold,
+    TopHat,
+    planning,
+)
 
 # By the widths of dispersal and competition, at t = 20 and 100: independent ensembles of 2,000 with their standard
 # errors, the (4, 1, 1) closure and its g(0) at the end, and Kirkwood's closure.
@@ -47,7 +61,7 @@ def everything(domain):
     )
 
 
-def assert_gradients(equation, start, time, quantity="population", **options):
+def assert_gradients(equation, start, time, quantity="population", step=1e-6, **options):
     """The gradient of a weighted sum of a result, in every parameter, is that of central differences."""
     values = rw.parameters(equation)
 
@@ -59,7 +73,7 @@ def assert_gradients(equation, start, time, quantity="population", **options):
     at = np.array(list(values.values())) * 1.013
     with jax.enable_x64(True):
         gradient, total = np.asarray(jax.jit(jax.grad(total))(at)), jax.jit(total)
-        differences = [(float(total(at + step)) - float(total(at - step))) / 2e-6 for step in 1e-6 * np.eye(len(at))]
+        differences = [(float(total(at + h)) - float(total(at - h))) / (2 * step) for h in step * np.eye(len(at))]
     np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-5)
 
 
@@ -84,20 +98,33 @@ def _plain(kind, scale, values, ndim):
     return (lambda r: shape(r / scale) / within[-1]), (lambda share: np.interp(share * within[-1], within, edges))
 
 
+def plain_response(response, crowd):
+    """Each response, written out afresh."""
+    if response is None:
+        return crowd
+    if isinstance(response, Saturating):
+        return crowd**response.power / (response.half**response.power + crowd**response.power)
+    if isinstance(response, Threshold):
+        return 1.0 * (crowd >= response.level)
+    return np.interp(crowd, np.linspace(0, response.scale, len(response.values)), response.values)
+
+
 def gillespie(events, domain, points, species, end, rng):
     ndim, size, periodic, time = domain.ndim, domain.size, np.array(domain.periodic), 0.0
 
     def plain(kernel):
         return _plain(type(kernel), float(kernel.scale), tuple(getattr(kernel, "values", ())), ndim)
 
-    def field(terms, r):
-        partners = ((species[:, None] == term.partners).any(axis=1) for term in terms)
-        return sum((t.strength * plain(t.kernel)[0](r) * mask for t, mask in zip(terms, partners, strict=True)), 0 * r)
+    def field(terms, r, others):
+        """At places whose distances to the agents are along the last axis."""
+        weights = (plain(t.kernel)[0](r) * others * (species[:, None] == t.partners).any(axis=1) for t in terms)
+        effects = (t.strength * plain_response(t.response, w.sum(-1)) for t, w in zip(terms, weights, strict=True))
+        return sum(effects, 0 * r[..., 0])
 
     while len(points):
         gaps = separations(points, domain)
         r, others = np.linalg.norm(gaps, axis=2), 1 - np.eye(len(points))
-        rates = [np.maximum(e.rate + (field(e.terms, r) * others).sum(1), 0) * (species == e.actor) for e in events]
+        rates = [np.maximum(e.rate + field(e.terms, r, others), 0) * (species == e.actor) for e in events]
         levels = np.cumsum(rates)
         if not levels[-1] or (time := time + rng.exponential(1 / levels[-1])) > end:
             break
@@ -106,7 +133,7 @@ def gillespie(events, domain, points, species, end, rng):
         if event.jump is not None:
             # The bias is minus the gradient of the neighbours' field, here by differences.
             shifts = 1e-6 * np.stack([np.eye(ndim), -np.eye(ndim)])[:, :, None]
-            ahead, behind = field(event.bias, np.linalg.norm(gaps[i] - shifts, axis=-1)) @ others[i]
+            ahead, behind = field(event.bias, np.linalg.norm(gaps[i] - shifts, axis=-1), others[i])
             x = x + plain(event.jump)[1](rng.random()) * _direction((behind - ahead) / 2e-6, rng)
             x = np.where(periodic, x % size, size - np.abs(x % (2 * size) - size))
         if event.product is not None:
@@ -122,6 +149,31 @@ def _direction(bias, rng):
         direction /= np.linalg.norm(direction)
         if np.log(rng.random()) < bias @ direction - np.linalg.norm(bias):
             return direction
+
+
+def summaries(position, species, alive, xp=jnp):
+    """The numbers of each species, their spread, and how near agents are to those of the second species."""
+    second = alive & (species == 1)
+    near = xp.exp(-((position[:, None] - position[None]) ** 2).sum(axis=2) / 0.02)
+    spread = ((position - 0.3) ** 2).sum(axis=1)
+    sums = [alive, second, alive * spread, second * spread, (near @ (1.0 * second) - second) * alive]
+    return xp.stack([1.0 * values.sum() for values in sums])
+
+
+def use_cells(monkeypatch, shape):
+    monkeypatch.setattr(planning, "_cells", lambda events, domain, *_: (shape[: domain.ndim], 20))
+
+
+def assert_follows_a_plain_loop(model, number):
+    """For the species a and b, from four of each in a corner."""
+    domain, rng = model.domain, np.random.default_rng(0)
+    points, species = 0.5 * rng.random((8, domain.ndim)), np.repeat([0, 1], 4)
+    start = {"a": rw.Positions(points[:4]), "b": rw.Positions(points[4:])}
+    observe = rw.observe.Custom("summary", lambda agents: summaries(*agents))
+    runs = rw.simulate(model, start, [0.8], realisations=10 * number, observe=observe).isel(time=0)
+    ends = (gillespie(model.events(), domain, points, species, 0.8, rng) for _ in range(number))
+    plain = np.array([summaries(x, kinds, kinds >= 0, np) for x, kinds in ends])
+    assert_within(runs["summary"], plain.mean(axis=0), runs["summary_sd"] / np.sqrt(number / 1.1))
 
 
 def assert_within(mean, expected, se, chance=1e-4):

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import rwjax as rw
-from rwjax.points import Birth, Change, Death, Gaussian, Interaction, Move
-from tests.points.cases import assert_gradients, assert_within, box, everything, logistic
+from rwjax.points import Birth, Change, Death, Gaussian, Interaction, Move, Saturating
+from tests.points.cases import assert_gradients, assert_within, box, everything, logistic, plain_response
 
 slow = pytest.mark.slow
 CHANNEL = ["reflecting", "periodic"]
@@ -29,11 +29,13 @@ def plain_rates(events, closure, n, pairs, gaps, images, volume):
     change, half = np.zeros_like(n), np.zeros_like(pairs)
     for event in events:
         i, flux, paired = event.actor, event.rate * n[event.actor], event.rate * pairs[event.actor]
-        for term, k in [(each, k) for each in event.terms for k in each.partners]:
-            weight = term.strength * gaussian(term.kernel, gaps)
-            flux = flux + volume * (weight * pairs[i, k]).sum(1)
-            paired = paired + volume * np.einsum("ac,jabc->jab", weight, triples[i, :, k])
-            paired[k] += weight * pairs[i, k]
+        for term in event.terms:
+            weight, counted = gaussian(term.kernel, gaps), np.isin(np.arange(len(n)), term.partners)
+            alone = volume * np.einsum("k,ac,kac->a", counted, weight, pairs[i]) / n[i]
+            partnered = volume * np.einsum("k,ac,jkabc->jab", counted, weight, triples[i]) / pairs[i]
+            partnered += counted[:, None, None] * weight
+            flux = flux + n[i] * term.strength * plain_response(term.response, alone)
+            paired = paired + pairs[i] * term.strength * plain_response(term.response, partnered)
         change[i] -= event.leaves * flux
         half[i] -= event.leaves * paired
         if event.product is not None:
@@ -52,7 +54,7 @@ def test_the_rates_are_those_of_plain_sums(closure, side):
         species=["a", "b"],
         birth={"a": Birth(1.0, near, neighbours={"b": Interaction(0.3, far)}, daughter="b")},
         death={"b": Death(0.1, competition=Interaction(0.5, near))},
-        move={"a": Move(2.0, far, neighbours={"a": Interaction(0.4, near)})},
+        move={"a": Move(2.0, far, neighbours=Interaction(0.4, near, Saturating(3.0, 2)))},
         changes=[Change("b", "a", 0.2, neighbours={"a": Interaction(0.7, far)})],
     )
     rng = np.random.default_rng(0)

@@ -2,7 +2,6 @@ import dataclasses
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,16 +9,20 @@ from scipy import stats
 
 import rwjax as rw
 from rwjax.ensemble.process import Options
-from rwjax.points import Birth, Death, Gaussian, Move, TopHat, planning, process
+from rwjax.points import Birth, Death, Gaussian, Move, TopHat, process
 from tests.lowering import lowered_for_cuda, stays_on_the_device
-from tests.points.cases import FIGURE_4, assert_within, box, everything, gillespie, logistic
+from tests.points.cases import (
+    FIGURE_4,
+    assert_follows_a_plain_loop,
+    assert_within,
+    box,
+    everything,
+    logistic,
+    use_cells,
+)
 
 slow = pytest.mark.slow
 TWENTY = rw.Uniform(count=20)
-
-
-def use_cells(monkeypatch, shape):
-    monkeypatch.setattr(planning, "_cells", lambda events, domain, *_: (shape[: domain.ndim], 20))
 
 
 @pytest.mark.parametrize(
@@ -43,15 +46,6 @@ def test_without_interactions_it_is_the_linear_birth_death_process():
         assert_within(values.mean(axis=0), expected, stats.sem(values))
 
 
-def summaries(position, species, alive, xp=jnp):
-    """The numbers of each species, their spread, and how near agents are to those of the second species."""
-    second = alive & (species == 1)
-    near = xp.exp(-((position[:, None] - position[None]) ** 2).sum(axis=2) / 0.02)
-    spread = ((position - 0.3) ** 2).sum(axis=1)
-    sums = [alive, second, alive * spread, second * spread, (near @ (1.0 * second) - second) * alive]
-    return xp.stack([1.0 * values.sum() for values in sums])
-
-
 @pytest.mark.parametrize(
     ("domain", "shape", "number"),
     [
@@ -63,14 +57,7 @@ def summaries(position, species, alive, xp=jnp):
 )
 def test_every_mechanism_against_a_plain_loop(monkeypatch, domain, shape, number):
     use_cells(monkeypatch, shape)
-    model, rng = everything(domain), np.random.default_rng(0)
-    points, species = 0.5 * rng.random((8, domain.ndim)), np.repeat([0, 1], 4)
-    start = {"a": rw.Positions(points[:4]), "b": rw.Positions(points[4:])}
-    observe = rw.observe.Custom("summary", lambda agents: summaries(*agents))
-    runs = rw.simulate(model, start, [0.8], realisations=10 * number, observe=observe).isel(time=0)
-    ends = (gillespie(model.events(), domain, points, species, 0.8, rng) for _ in range(number))
-    plain = np.array([summaries(x, kinds, kinds >= 0, np) for x, kinds in ends])
-    assert_within(runs["summary"], plain.mean(axis=0), runs["summary_sd"] / np.sqrt(number / 1.1))
+    assert_follows_a_plain_loop(everything(domain), number)
 
 
 def crowded():

@@ -1,14 +1,31 @@
 """`kind = "points"`: agents in continuous space that are born, die, move and change species."""
 
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, PlainValidator
 
 from ...core.errors import InputError, choice
-from ..schema import Keyword, Keywords, Names, Number, Numbers, Section, build_each, listed, located, per_species, snake
+from ..schema import (
+    Keyword,
+    Keywords,
+    Names,
+    Number,
+    Numbers,
+    Section,
+    build_each,
+    call,
+    listed,
+    located,
+    per_species,
+    snake,
+)
 from . import ModelSection
 
+if TYPE_CHECKING:
+    from ...points.responses import Response
+
 _KERNELS = {"gaussian": "Gaussian", "top_hat": "TopHat", "exponential": "Exponential", "tabulated": "Tabulated"}
+_RESPONSES = {"saturating": "Saturating", "threshold": "Threshold", "tabulated": "TabulatedResponse"}
 
 
 class KernelSection(Section):
@@ -22,16 +39,37 @@ class KernelSection(Section):
         name = choice("kernel", snake(self.kernel).replace("tophat", "top_hat"), _KERNELS)
         if (name == "tabulated") != (self.values is not None):
             raise InputError('values and kernel = "tabulated" go together. Give both, or neither.')
-        return getattr(rw.points, _KERNELS[name])(**self.given("kernel", "strength"))
+        return getattr(rw.points, _KERNELS[name])(**self.given("kernel", "strength", "response"))
+
+
+class ResponseSection(Section):
+    kind: Keyword
+    half: Number | None = None
+    power: Number | None = None
+    level: Number | None = None
+    values: Numbers | None = None
+    scale: Number | None = None
+
+    def build(self) -> "Response":
+        import rwjax as rw
+
+        try:
+            with located("response"):
+                return call(getattr(rw.points, _RESPONSES[choice("kind", self.kind, _RESPONSES)]), self.given("kind"))
+        except InputError as error:
+            # As a plain error, it gains the interaction's key too.
+            raise InputError(str(error)) from None
 
 
 class InteractionSection(KernelSection):
     strength: Number
+    response: ResponseSection | None = None
 
     def build(self) -> Any:
         import rwjax as rw
 
-        return rw.points.Interaction(self.strength, super().build())
+        response = None if self.response is None else self.response.build()
+        return rw.points.Interaction(self.strength, super().build(), response)
 
 
 # One table for all neighbours, or one for each of their species.

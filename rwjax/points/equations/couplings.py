@@ -74,7 +74,7 @@ class Sectors(eqx.Module):
 
 
 class Couplings(eqx.Module):
-    """One event's kernels, with their strengths. A bias has `gradients` of its terms for each axis, and `sectors`."""
+    """One event's kernels. A bias has `gradients` of its terms for each axis, with their strengths, and `sectors`."""
 
     terms: tuple[Coupling, ...]
     jump: Coupling | None = None
@@ -87,7 +87,7 @@ def couplings_of(strip: Strip, events: Sequence[Event]) -> tuple[Couplings, ...]
     sampled = strip.convolution
 
     def of(event: Event) -> Couplings:
-        terms = tuple(strip.coupling(term.strength * sampled.interaction(term.kernel)) for term in event.terms)
+        terms = tuple(strip.coupling(sampled.interaction(term.kernel)) for term in event.terms)
         if event.jump is None:
             return Couplings(terms)
         jump = strip.coupling(sampled.jump(event.jump), bounces=True)

@@ -1,7 +1,7 @@
 """The mean field of a `PointModel`: each rate is taken at the mean density of neighbours.
 
-An event has the flux f(x) = u_i(x) max(0, rate + Σ strength (kernel ∗ u_partners)(x)). It takes f from the actor's
-species if that leaves, and gives jump ∗ f to the product's.
+An event has the flux f(x) = u_i(x) max(0, rate + Σ strength response(kernel ∗ u_partners)(x)). It takes f from the
+actor's species if that leaves, and gives jump ∗ f to the product's.
 """
 
 import math
@@ -25,6 +25,7 @@ from ...ensemble.process import DEFAULT_BINS
 from ..mechanisms import Event, kernels_of
 from ..model import PointModel
 from .convolution import Convolution, sector_directions
+from .crowds import mean_effect, proviso, uneven_crowds
 from .stationary import wide_kernels
 
 # By the number of dimensions: the solver's cells in all, as a rule and at most unasked.
@@ -67,7 +68,7 @@ class MeanField(Equation):
         return Fields(model.species, output, convolution, events, spectra, u)
 
     def __str__(self) -> str:
-        return f"Mean field of the {self.model}"
+        return f"Mean field of the {self.model}{proviso(self.model.events())}"
 
 
 def _cells(cells: Any) -> int:
@@ -117,23 +118,31 @@ class Fields(System):
         return self.start
 
     def rate(self, t: Any, y: Any) -> Any:
-        fft, change = self.convolution, [jnp.zeros_like(u) for u in y]
-        source = y if self.spectra is None else fft.forward(y)
+        change = [jnp.zeros_like(u) for u in y]
+        source = y if self.spectra is None else self.convolution.forward(y)
         for e, event in enumerate(self.events):
-            felt, steering = (
-                [term.strength * sum(source[k] for k in term.partners) for term in terms]
-                for terms in (event.terms, event.bias)
-            )
             own = None if self.spectra is None else jax.tree.map(lambda z: jax.lax.complex(*z), self.spectra[e])
-            if own is not None and felt:
-                felt = [fft.inverse(sum(f * kernel for f, kernel in zip(felt, own.terms, strict=True)))]
-            rate = event.rate + sum(felt)
+            steering = [term.strength * sum(source[k] for k in term.partners) for term in event.bias]
+            rate = event.rate + sum(self._effects(event, own, source))
             flux = y[event.actor] * jnp.where(rate < 0, 0, rate)
             if event.leaves:
                 change[event.actor] -= flux
             if event.product is not None:
                 change[event.product] += flux if own is None or own.jump is None else self._jumped(flux, own, steering)
         return jnp.stack(change)
+
+    def _effects(self, event: Event, own: Spectra | None, source: jax.Array) -> list[jax.Array]:
+        """What neighbours add to the rate. The linear terms share one inverse transform."""
+        crowds = [sum((source[k] for k in term.partners[1:]), source[term.partners[0]]) for term in event.terms]
+        if own is None:
+            return list(map(mean_effect, event.terms, crowds))
+        inverse, spectra = (
+            self.convolution.inverse,
+            list(zip(event.terms, map(jnp.multiply, crowds, own.terms), strict=True)),
+        )
+        linear = [term.strength * spectrum for term, spectrum in spectra if term.response is None]
+        others = [mean_effect(term, inverse(spectrum)) for term, spectrum in spectra if term.response is not None]
+        return [inverse(sum(linear)), *others] if linear else others
 
     def _jumped(self, flux: Any, own: Spectra, steering: Sequence[Any]) -> Any:
         fft = self.convolution
@@ -165,9 +174,12 @@ class Fields(System):
 
     def check(self, times: np.ndarray, states: Any) -> list[str]:
         grid = self.convolution.grid
+        notes = uneven_crowds(self.events, grid.domain.ndim, times, states)
         if self.spectra is None:
-            return wide_kernels(self.events, grid.domain)
+            return wide_kernels(self.events, grid.domain) + notes
         coarse = max((max(grid.spacing) / float(k.resolution * k.scale) for k in kernels_of(self.events)), default=0)
         if coarse > 2:
-            return [f"The solver's cells are too wide for a kernel. Make `refine` {math.ceil(coarse)} times as large."]
-        return []
+            notes.append(
+                f"The solver's cells are too wide for a kernel. Make `refine` {math.ceil(coarse)} times as large."
+            )
+        return notes

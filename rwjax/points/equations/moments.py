@@ -22,6 +22,7 @@ from ...core.layout import Layout
 from ..mechanisms import Event
 from ..pairs import labelled
 from .closures import Closure, PowerTwo
+from .crowds import flux_of, uneven_crowds
 
 _DISTANCES = 401
 
@@ -47,7 +48,7 @@ def ratio(numerator: Any, denominator: Any, defined: Any) -> Any:
 
 def floored(event: Event, flux: Array) -> Array:
     """Inhibition stops at a rate of 0. Without it, a negative flux is the closure's failure and must show."""
-    inhibited = jnp.any(jnp.array([term.strength < 0 for term in event.terms], bool))
+    inhibited = jnp.any(jnp.array([term.inhibits for term in event.terms], bool))
     return jnp.where(inhibited & (flux < 0), 0, flux)
 
 
@@ -118,8 +119,12 @@ class Moments(System):
         """The same pairs, seen from their other end."""
 
     @abc.abstractmethod
-    def felt(self, e: int, state: Densities) -> tuple[Any, Any]:
-        """What neighbours add to f, and to F for each species of partner."""
+    def crowded(self, e: int, t: int, pairs: Array) -> Array:
+        """The density of the actor, times its mean crowd for a term."""
+
+    @abc.abstractmethod
+    def crowded_pairs(self, e: int, t: int, state: Densities) -> Array:
+        """The same for its pairs with each species."""
 
     @abc.abstractmethod
     def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
@@ -156,17 +161,27 @@ class Moments(System):
         return jnp.stack(change), jnp.stack(half) + self.swapped(jnp.stack(half))
 
     def _fluxes(self, e: int, state: Densities) -> tuple[Any, Any]:
-        event, (flux, paired) = self.events[e], self.felt(e, state)
-        flux, paired = flux + event.rate * state.singles[event.actor], paired + event.rate * state.pairs[event.actor]
+        event = self.events[e]
+        singles, pairs = state.singles[event.actor], state.pairs[event.actor]
+        flux, paired = event.rate * singles, event.rate * pairs
+        for t, term in enumerate(event.terms):
+            alone, partnered = self.crowded(e, t, state.pairs), self.crowded_pairs(e, t, state)
+            flux, paired = flux + flux_of(term, singles, alone), paired + flux_of(term, pairs, partnered)
         return floored(event, flux), floored(event, paired)
 
     def layouts(self) -> dict[str, Layout]:
         return correlation_layouts(self.species, self.distances)
 
+    def response_doubts(self, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+        def weighted(k: int, e: int, t: int) -> Array:
+            return self.unit * self.crowded(e, t, pairs[k])
+
+        return uneven_crowds(self.events, self.domain.ndim, times, singles * float(self.unit), weighted)
+
     def check(self, times: np.ndarray, states: Any) -> list[str]:
         singles, pairs = (np.asarray(part) for part in states)
         refuse_failure(self.closure, times, singles, pairs)
-        notes = self.doubts(singles[-1], pairs[-1])
+        notes = self.doubts(singles[-1], pairs[-1]) + self.response_doubts(times, singles, pairs)
         if isinstance(self.closure, PowerTwo) and self.closure.weights[1] != self.closure.weights[2]:
             notes.append("With β ≠ γ the power-2 closure is wrong even for agents far apart, so g does not tend to 1.")
         return notes

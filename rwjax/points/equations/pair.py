@@ -12,6 +12,7 @@ from ..mechanisms import kernels_of
 from ..model import PointModel
 from . import stationary, varying
 from .closures import Closure
+from .crowds import proviso
 from .moments import Moments
 
 
@@ -77,4 +78,4 @@ class PairClosure(PairEquation):
     """The first two spatial moments of a `PointModel`, closed at triples. Make one with `model.pair()`."""
 
     def __str__(self) -> str:
-        return f"Spatial moments with the {self.closure}, for the {self.model}"
+        return f"Spatial moments with the {self.closure}, for the {self.model}{proviso(self.model.events())}"

@@ -28,6 +28,13 @@ _LARGE = 0.25
 class Perturbation(PairEquation):
     """The mean field of a `PointModel` plus its first correction. Make one with `model.perturbation()`."""
 
+    def __check_init__(self) -> None:
+        if any(event.responsive for event in self.model.events()):
+            raise InputError(
+                "The perturbation expansion needs rates that are linear in the neighbours. With a response, chance "
+                "differences between crowds are as large as its correction, and it leaves them out. Use pair."
+            )
+
     def extended(self, moments: Moments) -> System:
         # In a uniform population the mean bias vector is 0, and its fluctuations change nothing at this order.
         if isinstance(moments, Varying) and any(event.bias for event in moments.events):

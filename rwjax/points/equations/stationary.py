@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...core.domain import Domain
 from ...core.errors import positive_number, whole_number
@@ -100,13 +101,14 @@ class Stationary(Moments):
     def swapped(self, pairs: Any) -> Any:
         return pairs.swapaxes(0, 1)
 
-    def felt(self, e: int, state: Densities) -> tuple[Any, Any]:
-        i, flux, paired = self.events[e].actor, 0.0, 0.0
-        for term in self.events[e].terms:
-            weight = term.strength * self.radial.sample(term.kernel)
-            paired = paired + self._effect(term, weight, 0, i, state)
-            flux = flux + self.unit * sum(self.radial.integral(weight * state.pairs[i, k]) for k in term.partners)
-        return flux, paired
+    def crowded(self, e: int, t: int, pairs: Array) -> Array:
+        i, term = self.events[e].actor, self.events[e].terms[t]
+        weight = self.radial.sample(term.kernel)
+        return self.unit * sum(self.radial.integral(weight * pairs[i, k]) for k in term.partners)
+
+    def crowded_pairs(self, e: int, t: int, state: Densities) -> Array:
+        term = self.events[e].terms[t]
+        return self._effect(term, self.radial.sample(term.kernel), 0, self.events[e].actor, state)
 
     def _effect(self, term: Term, weight: Any, order: int, i: int, state: Densities) -> Any:
         """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijl(ξ, ξ′) dξ′ over the term's partners, for each species j.

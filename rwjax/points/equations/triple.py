@@ -20,9 +20,10 @@ from ...core.errors import InputError, choice, positive_number, whole_number
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ..kernels import Kernel
-from ..mechanisms import Event, kernels_of
+from ..mechanisms import Event, Term, kernels_of
 from ..model import PointModel
 from .closures import PowerOne, quotient
+from .crowds import flux_of, mean_effect, proviso
 from .moments import Densities, floored, refuse_failure
 from .quadruples import CLOSURES, Corners, Crowds
 from .stationary import Stationary, is_stationary, short_extent, wide_kernels
@@ -89,13 +90,22 @@ class TripleClosure(Equation):
         return ThirdMoment(pairs, self.closure, triangles, _convolvers(triangles, pairs.events))
 
     def __str__(self) -> str:
-        return f"Spatial moments up to triples with the {self.closure} closure, for the {self.model}"
+        model = f"{self.model}{proviso(self.model.events())}"
+        return f"Spatial moments up to triples with the {self.closure} closure, for the {model}"
 
 
 def _angles(kernels: Sequence[Kernel], ndim: int) -> int:
     """The angles that tell the finest kernel's scale, at the distance of the widest."""
     widest = max(kernel.radius(0.9, ndim) for kernel in kernels)
     return math.ceil(widest / min(float(kernel.scale) for kernel in kernels))
+
+
+def _fastest(term: Term, crowd: Array) -> Array:
+    """About the fastest rate that a term brings among crowds up to this one. A response adds that of its slope."""
+    if term.response is None:
+        return abs(term.strength) * crowd
+    effects = mean_effect(term, crowd * jnp.linspace(0, 1, 33, dtype=crowd.dtype))
+    return jnp.abs(effects).max() + 32 * jnp.abs(jnp.diff(effects)).max()
 
 
 class Convolvers(NamedTuple):
@@ -178,11 +188,13 @@ class ThirdMoment(System):
             own = radial.integral(weight * pair)
             other = n**2 + radial.inverse(radial.forward(weight) * state.spectra[0, 0])
             both = n * (own + other + pair - 2 * n**2) + grid.integral(weight, cumulant)
-            single = single + term.strength * unit * own
-            paired = paired + term.strength * (weight * pair + unit * both)
+            single = single + flux_of(term, n, unit * own)
+            paired = paired + flux_of(term, pair, weight * pair + unit * both)
             # Products are formed on the triangles, so that their cumulants vanish exactly where they should.
             weights, others, boths = (grid.on_sides(f) for f in (weight, other, both))
-            on_sides = [f + term.strength * (weights[k] * sides[k] + unit * boths[k]) for k, f in enumerate(on_sides)]
+            on_sides = [
+                f + flux_of(term, sides[k], weights[k] * sides[k] + unit * boths[k]) for k, f in enumerate(on_sides)
+            ]
             for a, (b, c) in enumerate(_OTHERS):
                 opposite = n * (others[b] + others[c] + sides[a] - 2 * n**2) + grid.convolved(convolver, cumulant, a)
                 crowds = Crowds(
@@ -191,7 +203,7 @@ class ThirdMoment(System):
                     (quotient(opposite, sides[a]), quotient(boths[b], sides[b]), quotient(boths[c], sides[c])),
                 )
                 felt = CLOSURES[self.closure](Corners(n, (sides[a], sides[b], sides[c]), triple), crowds)
-                at_corners[a] = at_corners[a] + term.strength * ((weights[b] + weights[c]) * triple + unit * felt)
+                at_corners[a] = at_corners[a] + flux_of(term, triple, (weights[b] + weights[c]) * triple + unit * felt)
         single, paired = floored(event, single), floored(event, paired)
         linked = tuple(floored(event, flux) - single * n for flux in on_sides)
         corners = tuple(
@@ -216,9 +228,7 @@ class ThirdMoment(System):
         """The rates of three agents at one place. Negative pairs stop the solve: the closure has failed."""
         (singles, pairs), ndim, rates = self._lower(y), self.pairs.domain.ndim, jnp.zeros(())
         for event in self.pairs.events:
-            felt = (
-                abs(term.strength) * (term.kernel.height(ndim) + self.pairs.unit * singles[0]) for term in event.terms
-            )
+            felt = (_fastest(term, term.kernel.height(ndim) + self.pairs.unit * singles[0]) for term in event.terms)
             rates = rates + (event.rate + 2 * sum(felt)) * (event.leaves + (event.product is not None))
         return Stiffness(jnp.where(pairs.min() < -2e-3 * pairs.max() - 1e-6, jnp.nan, 3 * rates))
 
@@ -233,6 +243,7 @@ class ThirdMoment(System):
         refuse_failure(f"{self.closure} closure of quadruples", times, singles, pairs)
         events, domain, radial = self.pairs.events, self.pairs.domain, self.pairs.radial
         notes, kernels = wide_kernels(events, domain) + short_extent(pairs[-1], radial), kernels_of(events)
+        notes += self.pairs.response_doubts(times, singles, pairs)
         if (coarse := max((radial.spacing[-1] / kernel.coarsest for kernel in kernels), default=0)) > 1.001:
             notes.append(f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(coarse * len(radial.r))}.")
         if kernels and domain.ndim > 1 and self.triangles.shape[0] < (needed := _angles(kernels, domain.ndim)):

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...continuum.grid import Grid, cell_averages
 from ...core.domain import Domain
@@ -154,8 +155,13 @@ class Varying(Moments):
     def swapped(self, pairs: Any) -> Any:
         return pairs.transpose(1, 0, 2, 4, 3)
 
-    def felt(self, e: int, state: Densities) -> tuple[Any, Any]:
-        return self._effects(self.events[e].terms, self.couplings[e].terms, False, self.events[e].actor, state)
+    def crowded(self, e: int, t: int, pairs: Array) -> Array:
+        event, weight = self.events[e], self.couplings[e].terms[t].values
+        return self.unit * sum(self.strip.total(weight * pairs[event.actor, k]) for k in event.terms[t].partners)
+
+    def crowded_pairs(self, e: int, t: int, state: Densities) -> Array:
+        event = self.events[e]
+        return self._effects([event.terms[t]], [self.couplings[e].terms[t]], False, event.actor, state)[1]
 
     def _effects(
         self, terms: Sequence[Term], weights: Sequence[Coupling], odd: bool, i: int, state: Densities
