@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize
 
 import rwjax as rw
-from rwjax.points.discs.limit import room
+from rwjax.points.discs.room import room
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 from tests.points.cases import assert_within
 

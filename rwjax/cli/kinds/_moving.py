@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainValidator, TypeAdapter
 
-from ..schema import Number, Numbers, located
+from ..schema import Number, Numbers, build_each, located
 from .points import BoxSection, KernelSection
 
 
@@ -18,6 +18,10 @@ def _step(value: Any) -> Any:
 Step = Annotated[Any, PlainValidator(_step)]
 
 
+def _built(step: object) -> object:
+    return step.build() if isinstance(step, KernelSection) else step
+
+
 class MovingSection(BoxSection):
     """The keys are the arguments of the library's class of the name `builds`."""
 
@@ -29,9 +33,8 @@ class MovingSection(BoxSection):
         import rwjax as rw
 
         keys, domain = self.given("kind", "size", "origin", "boundary"), self._domain()
-        if isinstance(keys.get("step"), KernelSection):
-            with located("model.step"):
-                keys["step"] = keys["step"].build()
+        if "step" in keys:
+            keys["step"] = build_each("model.step", keys["step"], _built)
         with located("model"):
             return getattr(rw, self.builds)(domain, **keys)
 

@@ -1,16 +1,30 @@
 """`kind = "hard-discs"`: rods, discs or spheres that jump and divide wherever there is room."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
-from ..schema import Number, Numbers
+from pydantic import PlainValidator, TypeAdapter, ValidationInfo
+
+from ..schema import Names, Number, Numbers
 from ._moving import MovingSection, Step
+
+
+def _once_or_by_species(one: object) -> PlainValidator:
+    """For a key with one value, or a table of them by species. One step may be a table too, of a kernel."""
+
+    def validate(value: object, info: ValidationInfo) -> object:
+        named = isinstance(value, dict) and (one is not Step or value.keys() & set(info.data.get("species") or ()))
+        return TypeAdapter(dict[str, one] if named else one).validate_python(value)  # type: ignore[valid-type, arg-type]
+
+    return PlainValidator(validate)
 
 
 class Model(MovingSection):
     approximations: ClassVar[tuple[str, ...]] = ("continuum",)
     builds: ClassVar[str] = "HardDiscModel"
 
-    radius: Number
-    step: Step
-    bias: Numbers | None = None
-    birth_rate: Number | None = None
+    species: Names | None = None
+    radius: Annotated[float | dict[str, float], _once_or_by_species(Number)]
+    step: Annotated[object, _once_or_by_species(Step)]
+    rate: Annotated[float | dict[str, float] | None, _once_or_by_species(Number)] = None  # type: ignore[assignment]
+    bias: Annotated[list[float] | dict[str, list[float]] | None, _once_or_by_species(Numbers)] = None
+    birth_rate: Annotated[float | dict[str, float] | None, _once_or_by_species(Number)] = None

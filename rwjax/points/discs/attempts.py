@@ -1,10 +1,11 @@
 """Attempts to place, move or bear a hard disc, for the shared executors.
 
-Cells are at least two diameters wide, so a disc can only meet those in the 2^d cells around its nearest corner.
+Cells are at least two of the largest diameters wide, so a disc can only meet those in the 2^d cells around its nearest
+corner.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,30 +24,40 @@ from ..space import Position, Vector, dot
 from ..starts import Scatter
 from ..walkers.process import exponential_wait
 from ..walkers.steps import Jump
+from .species import Number
 
 # Up to this capacity a store stays in a CPU's cache.
 _CACHED = 2**14
 
 
+def _own(values: Sequence[Number] | Number, species: Array) -> Number:
+    """That of a species, from one value for each, or one for all."""
+    value = values[0]
+    for k in range(1, len(values)):
+        value = jnp.where(species == k, values[k], value)
+    return value
+
+
 class Packing(eqx.Module):
-    """Discs of a `diameter` in a store."""
+    """Discs in a store, with the `radii` of their species."""
 
     store: Store
-    diameter: Array | np.ndarray
+    radii: Number
 
     @property
     def window(self) -> int:
         return window_for(self.store.capacity // 8)
 
-    def fill(self, points: Array) -> Memory:
+    def fill(self, points: Array, species: Array) -> Memory:
         """The memory for discs at some rows of coordinates."""
-        store = self.store
-        memory = store.fill(store.space.encode(points), {}, U32(len(points))) if len(points) else store.empty()
+        store, labels = self.store, {"species": species}
+        memory = store.fill(store.space.encode(points), labels, U32(len(points))) if len(points) else store.empty()
         return {name: values for name, values in memory.items() if name not in ("at_least", "fullest")}
 
-    def blocked(self, memory: Memory, there: Position, ignored: Array) -> Array:
-        """Whether a disc there would overlap any but the one `ignored`."""
-        store, cells = self.store, self.store.corner(there)
+    def blocked(self, memory: Memory, there: Position, species: Array, ignored: Array) -> Array:
+        """Whether a disc of this species would overlap any there but the one `ignored`."""
+        store, cells, radius = self.store, self.store.corner(there), _own(self.radii, species)
+        closest = [(radius + other) ** 2 for other in self.radii]
         counts = [memory["count"][cell] for cell in cells]
         ends = list(itertools.accumulate(counts))
 
@@ -57,7 +68,7 @@ class Packing(eqx.Module):
                 cell, rank = jnp.where(k >= end, following, cell), jnp.where(k >= end, k - end, rank)
             other = store.member(memory, cell, rank)
             gap = store.space.gap(there, store.position(memory, other))
-            return hit | (dot(gap, gap) < self.diameter**2) & (other != ignored)
+            return hit | (dot(gap, gap) < _own(closest, store.label(memory, "species", other))) & (other != ignored)
 
         return lax.fori_loop(U32(0), ends[-1], one_neighbour, jnp.asarray(False))
 
@@ -81,29 +92,48 @@ class Placings(Attempts[Memory, Position]):
         return tuple(x[0] for x in space.encode(points))
 
     def may_act(self, state: Memory, draw: Position) -> Array:
-        return ~self.packing.blocked(state, draw, state["agents"])
+        return ~self.packing.blocked(state, draw, U32(self.part.species), state["agents"])
 
     def event(self, state: Memory, draw: Position, spent: Array) -> tuple[Memory, Array]:
-        after = lax.cond(self.may_act(state, draw), lambda: self.packing.store.added(state, draw, {}), lambda: state)
+        store, labels = self.packing.store, {"species": U32(self.part.species)}
+        after = lax.cond(self.may_act(state, draw), lambda: store.added(state, draw, labels), lambda: state)
         return after, after["full"] | (after["agents"] >= self.target)
 
 
 class Motion(eqx.Module):
-    """What discs try: a `jump` or, in a share `births` of their attempts, a birth.
+    """What discs try. All make attempts at the rate of the busiest species.
 
-    Time is cut into epochs of 2³⁰ ticks, and `wait` is the mean number of ticks between the attempts of one disc.
+    Attributes:
+        jumps: One for each species, or one for all.
+        births: For each species, the share of its attempts that are births.
+        active: For each species, the share that are births or jumps. None stands for all of them.
+        wait: The mean number of ticks between the attempts of one disc. An epoch has 2³⁰ ticks.
     """
 
-    jump: Jump
-    births: Array | np.ndarray | None
-    wait: Array | np.ndarray
+    jumps: tuple[Jump, ...]
+    births: Number | None
+    active: Number | None
+    wait: Number
 
 
 class Try(NamedTuple):
+    """An attempt's draws. The rest say what a disc of each species would do, or one of any."""
+
     pick: tuple[Array, Array]
     wait: Array
+    steps: tuple[Vector, ...]
+    births: tuple[Array, ...] | None
+    acts: tuple[Array, ...] | None
+
+
+class Aim(NamedTuple):
+    """The disc that tries, and where it is. It or its daughter would be `there`, a `step` away."""
+
+    agent: Array
+    species: Array
+    here: Position
     step: Vector
-    birth: Array | None
+    there: Position
 
 
 @dataclass
@@ -122,45 +152,60 @@ class Moves(Attempts[Memory, Try]):
     def draw(self, index: Array) -> Try:
         motion, space = self.motion, self.packing.store.space
         # An attempt takes at most five pairs.
-        pairs = (motion.jump.variates + (motion.births is not None)) // 2 + 1
+        chooses = motion.births is not None or motion.active is not None
+        pairs = (max(jump.variates for jump in motion.jumps) + chooses) // 2 + 1
         wait, *draws = self.stream.uniforms(index, 5 * self.epoch + 1, pairs)
-        step, birth = motion.jump.draw(draws), None
-        if motion.births is not None:
+        steps = [jump.draw(draws) for jump in motion.jumps]
+        births, acts = (
+            None if shares is None else tuple(draws[-1] < share for share in shares)
+            for shares in (motion.births, motion.active)
+        )
+        if births is not None:
             # A daughter lies just far enough away that rounding cannot make her overlap her parent.
-            reach, side = self.packing.diameter + 2 * max(space.unit), any_direction(draws, len(step))
-            birth = draws[-1] < motion.births
-            step = tuple(jnp.where(birth, reach * e, part) for e, part in zip(side, step, strict=True))
-        return Try(self.stream.words(index, 5 * self.epoch), exponential_wait(wait) * motion.wait, step, birth)
+            reaches, side = 2 * self.packing.radii + 2 * max(space.unit), any_direction(draws, space.domain.ndim)
+            steps = [
+                tuple(jnp.where(birth, reach * e, part) for e, part in zip(side, step, strict=True))
+                for birth, reach, step in zip(births, reaches, itertools.cycle(steps), strict=False)
+            ]
+        words = self.stream.words(index, 5 * self.epoch)
+        return Try(words, exponential_wait(wait) * motion.wait, tuple(steps), births, acts)
 
     def cost(self, state: Memory, draw: Try) -> Array:
         ticks = draw.wait / state["agents"].astype(jnp.float64) + 0.5
         return jnp.minimum(ticks, np.float64(ONE + 1)).astype(jnp.int32).astype(U32)
 
-    def _aim(self, state: Memory, draw: Try) -> tuple[Array, Position, Position]:
-        """The disc that tries, where it is, and where it or its daughter would be."""
+    def _aim(self, state: Memory, draw: Try) -> Aim:
         store, agent = self.packing.store, pick(*draw.pick, state["agents"])[0]
-        here = store.position(state, agent)
-        return agent, here, store.space.moved(here, draw.step)
+        here, species = store.position(state, agent), store.label(state, "species", agent)
+        step = tuple(jnp.asarray(_own(along, species)) for along in zip(*draw.steps, strict=True))
+        return Aim(agent, species, here, step, store.space.moved(here, step))
 
     def event(self, state: Memory, draw: Try, spent: Array) -> tuple[Memory, Array]:
-        store, (agent, here, there) = self.packing.store, self._aim(state, draw)
+        store, (agent, species, here, step, there) = self.packing.store, self._aim(state, draw)
+        birth = None if draw.births is None else _own(draw.births, species)
 
         def move() -> Memory:
-            return travelled(store, store.moved(state, agent, there), agent, draw.step, store.space.gap(here, there))
+            return travelled(store, store.moved(state, agent, there), agent, step, store.space.gap(here, there))
 
         def succeed() -> Memory:
-            return move() if draw.birth is None else lax.cond(draw.birth, lambda: store.added(state, there, {}), move)
+            if birth is None:
+                return move()
+            return lax.cond(birth, lambda: store.added(state, there, {"species": species}), move)
 
-        ignored = agent if draw.birth is None else jnp.where(draw.birth, state["agents"], agent)
-        after = lax.cond(self.packing.blocked(state, there, ignored), lambda: state, succeed)
+        def attempt() -> Memory:
+            ignored = agent if birth is None else jnp.where(birth, state["agents"], agent)
+            return lax.cond(self.packing.blocked(state, there, species, ignored), lambda: state, succeed)
+
+        after = attempt() if draw.acts is None else lax.cond(_own(draw.acts, species), attempt, lambda: state)
         return after, after["full"]
 
     def foresee(self, state: Memory, draw: Try) -> Iterator[tuple[Array, Array] | None]:
         store = self.packing.store
         if store.capacity <= _CACHED:
             return
-        agent, _, there = self._aim(state, draw)
+        agent, *_, there = self._aim(state, draw)
         yield from ((state["position"], agent * store.stride), (state["place"], agent))
+        yield from ((state[name], agent) for name in store.labels)
         if "travel" in state:
             yield state["travel"].ravel(), agent * len(there)
         yield None

@@ -14,7 +14,7 @@ from jax import Array
 
 from ...core.domain import Domain
 from ...core.errors import InputError, RunError
-from ...core.layout import AGENT, Layout
+from ...core.layout import Layout
 from ...core.memory import host_memory, require_memory
 from ...ensemble.attempts import Cursor, Memory
 from ...ensemble.clocks import Clock, Epochs, flow
@@ -25,13 +25,14 @@ from ...ensemble.odds import ONE
 from ...ensemble.process import Agents, Founders, Options
 from ...ensemble.streams import U32, Stream
 from ..cells import Store, power_of_two
-from ..kernels import BALL, for_events
+from ..kernels import BALL, array_module, for_events
 from ..pairs import close_pairs
 from ..process import LARGEST_ARRAY
 from ..space import Space
 from ..starts import Scatter, scatters
-from ..walkers.process import OneSpecies, check_duration
+from ..walkers.process import BoxProcess, check_duration
 from .attempts import Motion, Moves, Packing, Placings, Try
+from .species import Kind, Number
 
 if TYPE_CHECKING:
     from .model import HardDiscModel
@@ -54,16 +55,17 @@ class State(NamedTuple):
 
 
 class _SizedSnapshots(Snapshots):
-    """Snapshots that hold the radius too, so that they can be drawn to scale."""
+    """Snapshots that hold the radius of each species too, so that they can be drawn to scale."""
 
     def measure(self, process: Any, state: Any) -> dict[str, Any]:
-        return super().measure(process, state) | {"snapshot_radius": jnp.asarray(process.packing.diameter) / 2}
+        return super().measure(process, state) | {"snapshot_radius": jnp.squeeze(process.packing.radii)}
 
     def quantities(self, process: Any) -> dict[str, Quantity]:
-        return super().quantities(process) | {"snapshot_radius": Quantity(Layout({}, "radius"))}
+        radius = Quantity(Layout({"species": process.species} if len(process.species) > 1 else {}, "radius"))
+        return super().quantities(process) | {"snapshot_radius": radius}
 
 
-class DiscProcess(OneSpecies):
+class DiscProcess(BoxProcess):
     """Discs with their start. Each stop is an epoch and a tick. The store never needs more than `limits`."""
 
     stops: Any
@@ -76,35 +78,44 @@ class DiscProcess(OneSpecies):
     @classmethod
     def of(cls, model: "HardDiscModel", start: Any, times: np.ndarray, options: Options) -> "DiscProcess":
         model = jax.tree.map(np.asarray, model)
-        domain, diameter, parts = model.domain, 2 * model.radius, scatters(start, (AGENT,), model.domain)
+        domain, kinds, parts = model.domain, model.kinds, scatters(start, model.species, model.domain)
+        radii, several = np.array([kind.radius for kind in kinds]), len(kinds) > 1
         slots, first = sum(part.slots for part in parts), sum(float(part.expected) for part in parts)
         require_memory(1000.0 * slots, f"A start of {first:,.0f} discs", "Lower its density or its count.")
-        _check_start(parts, domain, float(diameter))
+        _check_start(parts, domain, radii)
 
-        def fitting(sides: np.ndarray) -> float:
-            return float((sides + diameter).prod() / model.agent_volume)
-
-        births = 0.0 if model.birth_rate is None else float(model.birth_rate)
-        most = max(slots, fitting(domain.size)) if births else slots
+        births = max(map(_birth_rate, kinds))
+        most = max(slots, kinds[radii.argmin()].fitting(domain.size)) if births else slots
         foreseen = min(most, max(slots, min(2 * first * math.exp(min(births * times[-1], 30)), 2**18)))
-        shape = _cells(domain, float(diameter), foreseen)
+        shape = _cells(domain, 2 * radii.max(), foreseen)
         sides, capacity = domain.size / shape, power_of_two(foreseen + 2)
         crowd = max((float(part.expected / part.volume) for part in parts if part.volume), default=0) * sides.prod()
-        deepest = power_of_two(min(fitting(sides), most + 1))
-        depth = min(deepest, capacity, deepest if births else power_of_two(2 * crowd + 8))
-        store = Store(Space(domain), (), capacity, power_of_two(shape.prod() + 1), depth, shape.astype(np.uint32))
+        deepest = power_of_two(min(kinds[radii.argmin()].fitting(sides), most + 1))
+        # Among sizes that differ much, a cell that is full of the smallest is too deep to provide for at once.
+        usual = power_of_two(2 * crowd * len(kinds) + (64 if births else 8))
+        depth = min(deepest, capacity, deepest if births and not several else usual)
+        cells = power_of_two(shape.prod() + 1)
+        store = Store(Space(domain), ("species",) * several, capacity, cells, depth, shape.astype(np.uint32))
         if not _fits(store):
             raise InputError(f"{foreseen:,.0f} discs do not fit in memory. Use fewer, or a smaller domain.")
 
-        rate = float(model.rate) + births
+        rates = np.array([float(kind.rate) + _birth_rate(kind) for kind in kinds])
+        rate = rates.max()
         check_duration(rate * times[-1])
         # The length of an epoch decides which draws become which events, so it must not depend on the times.
         attempts = max(1.0, _EPOCH / max(most, 1))
         ticks = np.round(times * rate / attempts * ONE).astype(np.int64)
         stops = tuple(part.astype(np.uint32) for part in np.divmod(ticks, ONE))
-        share = None if model.birth_rate is None else np.array(births / (rate or 1))
-        motion, limits = Motion(model.jump, share, np.array(ONE / attempts)), np.array([most + 2, deepest], float)
-        return cls(stops, Packing(store, np.array(diameter)), motion, parts, options, limits)
+        own_jumps = isinstance(model.step, dict) or isinstance(model.bias, dict)
+        own_rates = isinstance(model.rate, dict) or isinstance(model.birth_rate, dict)
+        motion = Motion(
+            jumps=tuple(kind.jump for kind in (kinds if own_jumps else kinds[:1])),
+            births=None if model.birth_rate is None else np.array([_birth_rate(kind) / (rate or 1) for kind in kinds]),
+            active=rates / (rate or 1) if own_rates else None,
+            wait=np.array(ONE / attempts),
+        )
+        limits = np.array([most + 2, deepest], float)
+        return cls(stops, Packing(store, radii), motion, parts, options, limits, species=model.species)
 
     @property
     def domain(self) -> Domain:
@@ -112,7 +123,7 @@ class DiscProcess(OneSpecies):
 
     @property
     def pair_distance(self) -> float:
-        return min(5 * float(self.packing.diameter), super().pair_distance)
+        return min(10 * float(self.packing.radii.max()), super().pair_distance)
 
     def adapt(self, observable: Observable) -> Observable:
         if type(observable) is Snapshots:
@@ -122,8 +133,7 @@ class DiscProcess(OneSpecies):
     def init(self, key: Array) -> State:
         (packing, parts), stream = jax.tree.map(jnp.asarray, (self.packing, self.parts)), Stream(key)
         store, executor = packing.store, executor_named(self.options.executor)
-        given = [part.shape[0] for part in parts if part.kind == "points"]
-        memory, start = packing.fill(jnp.concatenate([jnp.zeros((0, self.domain.ndim)), *given])), None
+        memory, start = packing.fill(*map(jnp.asarray, _given(self.parts, self.domain))), None
         for k, part in enumerate(parts):
             if part.kind != "points":
                 more = part.draw(stream.beside(_COUNTS).key, k, self.domain)[1].sum(dtype=U32)
@@ -154,28 +164,44 @@ class DiscProcess(OneSpecies):
         )
         store = dataclasses.replace(old, capacity=capacity, depth=min(depth, capacity))
         if (store.capacity, store.depth) == (old.capacity, old.depth):
-            raise RunError("The discs of the start found no room. Lower its density or count, or give their Positions.")
+            order = "list the largest species first, " if len(self.species) > 1 else ""
+            raise RunError(
+                f"The discs of the start found no room. Lower its density or count, {order}or give their Positions."
+            )
         if not _fits(store):
             raise RunError(
                 f"The discs outgrew this memory, or those of the start found no room among {old.capacity:,} places. "
                 "Stop at an earlier time, or thin the start."
             )
-        return dataclasses.replace(self, packing=Packing(store, self.packing.diameter))
+        return dataclasses.replace(self, packing=Packing(store, self.packing.radii))
 
     def agents(self, state: State) -> Agents:
         store = self.packing.store
-        return self.listed(
-            store.space, store.positions(state.memory), jnp.arange(store.capacity, dtype=U32) < state.memory["agents"]
-        )
+        alive = jnp.arange(store.capacity, dtype=U32) < state.memory["agents"]
+        agents = self.listed(store.space, store.positions(state.memory), alive)
+        return agents._replace(species=state.memory["species"].astype(jnp.int32) * alive) if store.labels else agents
 
     def population(self, state: State) -> Array:
-        return state.memory["agents"][None].astype(jnp.int64)
+        return super().population(state) if len(self.species) > 1 else state.memory["agents"][None].astype(jnp.int64)
 
     def founders(self, state: State) -> Founders:
         assert state.start is not None
         origin, count = state.start
         present = jnp.arange(len(origin), dtype=U32) < count
-        return Founders(origin, state.memory["travel"], jnp.zeros(len(origin), jnp.int32), present, present)
+        species = self.agents(state).species[: len(origin)] * present
+        return Founders(origin, state.memory["travel"], species, present, present)
+
+
+def _birth_rate(kind: Kind) -> float:
+    return 0.0 if kind.birth_rate is None else float(kind.birth_rate)
+
+
+def _given(parts: Sequence[Scatter], domain: Domain) -> tuple[Number, np.ndarray]:
+    """The coordinates and the species of the discs whose positions are given."""
+    given = [part for part in parts if part.kind == "points"]
+    rows = [np.zeros((0, domain.ndim)), *(part.shape[0] for part in given)]
+    species = np.repeat([part.species for part in given], [part.slots for part in given]).astype(np.uint32)
+    return array_module(rows).concatenate(rows), species
 
 
 def _placed(executor: Executor, placings: Placings, memory: Memory) -> Memory:
@@ -216,19 +242,20 @@ def _cells(domain: Domain, diameter: float, agents: float) -> np.ndarray:
     return shape.astype(int)
 
 
-def _check_start(parts: Sequence[Scatter], domain: Domain, diameter: float) -> None:
+def _check_start(parts: Sequence[Scatter], domain: Domain, radii: np.ndarray) -> None:
     """Refuse given positions that overlap, and random ones that are too dense to be placed one by one."""
-    ndim, volume = domain.ndim, BALL[domain.ndim] * (diameter / 2) ** domain.ndim
-    given = np.concatenate([np.zeros((0, ndim)), *(part.shape[0] for part in parts if part.kind == "points")])
-    for i, j, _ in close_pairs(given, domain, diameter * (1 - 1e-9)) if len(given) > 1 else ():
-        if len(i):
+    ndim, (given, species) = domain.ndim, map(np.asarray, _given(parts, domain))
+    for i, j, gaps in close_pairs(given, domain, 2 * radii.max()) if len(given) > 1 else ():
+        closest = radii[species[i]] + radii[species[j]]
+        for k in np.flatnonzero(np.linalg.norm(gaps, axis=0) <= closest * (1 - 1e-9)):
             raise InputError(
-                f"The discs at {given[i[0]].tolist()} and {given[j[0]].tolist()} overlap: their centres are under a "
-                f"diameter, {diameter:g}, apart. Move them apart, or lower the radius."
+                f"The discs at {given[i[k]].tolist()} and {given[j[k]].tolist()} overlap: their centres are under the "
+                f"sum of their radii, {closest[k]:g}, apart. Move them apart, or lower the radius."
             )
     for part in (part for part in parts if part.kind != "points" and (part.poisson or part.slots > 1)):
         # Discs reach beyond the region that holds their centres, except round a periodic axis.
-        room = float(part.volume)
+        room, diameter = float(part.volume), 2 * radii[part.species]
+        volume = BALL[ndim] * (diameter / 2) ** ndim
         if part.kind == "box":
             room = np.minimum(part.shape[1] + diameter, domain.size + diameter * ~np.array(domain.periodic)).prod()
         elif part.kind == "ball":

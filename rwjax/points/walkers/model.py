@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class MovingModel(Model):
-    """One species that moves in a periodic or reflecting box."""
+    """Agents that move in a periodic or reflecting box."""
 
     domain: Domain = eqx.field(static=True, converter=as_box)
 
@@ -173,7 +173,15 @@ class VelocityJumpModel(WalkerModel):
         return Telegraph(self)  # type: ignore[call-arg, arg-type]
 
     def kinetic(self) -> "Kinetic":
-        """The transport equation in position and direction, which is exact. It needs two dimensions."""
+        """The transport equation in position and direction, which is exact. It needs two dimensions.
+
+        It is ∂p/∂t + speed (cos θ, sin θ)·∇p = rate (K ∗ p − p), where K is the law of a turn. The results are
+        `population`, `profile` and `density`.
+
+        Example:
+            >>> swimmers = rw.VelocityJumpModel(rw.Domain(x=(0, 10), y=(0, 1)), speed=1.0)
+            >>> fronts = rw.solve(swimmers.kinetic(), rw.Block(x=(0, 1)), [2], cells=50)
+        """
         from .kinetic import Kinetic
 
         return Kinetic(self)  # type: ignore[call-arg, arg-type]

@@ -113,8 +113,8 @@ class State(NamedTuple):
     present: Array
 
 
-class OneSpecies(Process):
-    """A process of one species in a box, with the lattice-free pair statistics."""
+class BoxProcess(Process):
+    """A process in a box, with the lattice-free pair statistics."""
 
     species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True)
 
@@ -131,7 +131,7 @@ class OneSpecies(Process):
         return Agents(rows, jnp.zeros(len(alive), jnp.int32), alive)
 
 
-class WalkerProcess(OneSpecies):
+class WalkerProcess(BoxProcess):
     """Walkers with their start."""
 
     stops: Any
