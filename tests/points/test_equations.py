@@ -182,3 +182,14 @@ def test_many_agents_with_weak_interactions_follow_the_mean_field(domain):
     runs = rw.simulate(model, start, [0.8], realisations=30, observe=rw.observe.Profile(bins=5))
     solved = rw.solve(model.mean_field(), start, [0.8], cells=5)
     assert_within(runs["profile"], solved["profile"], np.maximum(runs["profile_se"], 0.5))
+
+
+def test_far_ahead_of_a_front_round_off_founds_no_population():
+    # In this time, births multiply a small density by 10²⁶. A pulled front lags by (3 / 2λ) ln t.
+    model = rw.with_parameters(logistic(0.06, 0.02, box(1, "reflecting", 16)), {"death.competition.strength": 0.005})
+    solved = rw.solve(model.mean_field(), rw.Block(x=(0, 0.5), density=40), [150, 300], cells=16, refine=50)
+    decays = np.linspace(1, 40, 400)
+    speeds = (0.4 * np.exp((0.06 * decays) ** 2 / 2) - 0.2) / decays
+    advance = 150 * speeds.min() - 1.5 / decays[speeds.argmin()] * np.log(2)
+    assert solved.population.diff("time").item() / 40 == pytest.approx(advance, rel=5e-3)
+    assert not solved.profile.sel(x=slice(12, None)).any()

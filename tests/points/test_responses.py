@@ -170,6 +170,7 @@ def test_the_mean_field_in_space_responds_to_each_weighted_sum():
     np.testing.assert_allclose(found, -u[1] * (2 / (1 + (4 / (near @ u[0])) ** 3) + 0.1 * near @ u[1]), rtol=1e-6)
 
 
+@slow
 def test_among_independent_agents_a_partner_adds_its_weight_to_the_crowd():
     model = rw.PointModel(box(), death=Death(competition=Interaction(2.0, Gaussian(0.1), Saturating(20, 2))))
     for equation in (model.pair(), model.triple()):

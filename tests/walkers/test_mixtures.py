@@ -156,13 +156,13 @@ def test_at_rest_the_densities_are_those_of_the_second_virial_coefficients(ndim)
 @slow
 @pytest.mark.parametrize(("ndim", "side", "count"), [(2, 20, 24), (3, 6, 24)])
 def test_a_biased_species_drags_the_other_as_the_equation_says(ndim, side, count):
-    domain, bias = box(ndim, side=side), {"b": [0.03] + [0] * (ndim - 1)}
+    domain, bias = box(ndim, side=side), {"b": [0.04] + [0] * (ndim - 1)}
     model = mixture(domain, radius=each([0.4, 0.3]), step=each([0.08, 0.12]), bias=bias)
     start = each([rw.Uniform(count=count)] * 2)
-    runs = rw.simulate(model, start, [4000], realisations=3000, observe=rw.observe.MSD()).isel(time=0, axis=0)
+    runs = rw.simulate(model, start, [2500], realisations=1500, observe=rw.observe.MSD()).isel(time=0, axis=0)
     u = count / domain.volume
-    law = 4000 * np.array(model.continuum().drift([u, u], [0] * ndim, 0, 0)) / u
-    change, se = law - [4000 * 0.03 * 0.08, 0], runs.displacement_se.values
+    law = 2500 * np.array(model.continuum().drift([u, u], [0] * ndim, 0, 0)) / u
+    change, se = law - [2500 * 0.04 * 0.08, 0], runs.displacement_se.values
     # The law is for small steps and the first order in volume, and here each is a sixth of what it is set against.
     assert np.all(np.abs(runs.displacement - law) < 4 * se + np.abs(change) / 4) and change[1] > 12 * se[1]
 

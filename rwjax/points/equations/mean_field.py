@@ -104,6 +104,12 @@ def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra
     return jax.tree.map(lambda z: jnp.stack([z.real, z.imag]), tuple(map(of, events)))
 
 
+def _above_round_off(arrivals: jax.Array) -> jax.Array:
+    """An FFT leaves noise of either sign in empty space, which births would raise into a population of its own."""
+    size = jnp.abs(arrivals)
+    return jnp.where(size < 8 * jnp.finfo(size.dtype).eps * size.max(), 0, arrivals)
+
+
 class Fields(System):
     """The state is the density, (species, *cells). Without `spectra` it is the same everywhere."""
 
@@ -147,13 +153,13 @@ class Fields(System):
     def _jumped(self, flux: Any, own: Spectra, steering: Sequence[Any]) -> Any:
         fft = self.convolution
         if not steering:
-            return fft.inverse(fft.forward(flux) * own.jump, folded=True)
+            return _above_round_off(fft.inverse(fft.forward(flux) * own.jump, folded=True))
         bias = -fft.inverse(sum(f[None] * gradient for f, gradient in zip(steering, own.gradients, strict=True)))
         exponent = jnp.tensordot(sector_directions(flux.ndim)[:, list(fft.solved)], bias, 1)
         # A sector's transform at wave number 0 is its share of the unbiased jumps.
         shares = own.jump[(slice(None), *[slice(1)] * flux.ndim)].real
         odds = jax.nn.softmax(exponent + jnp.log(shares), axis=0) / shares
-        return fft.inverse((fft.forward(flux[None] * odds) * own.jump).sum(axis=0), folded=True)
+        return _above_round_off(fft.inverse((fft.forward(flux[None] * odds) * own.jump).sum(axis=0), folded=True))
 
     def observe(self, y: Any) -> dict[str, Any]:
         cells, space = self.output.shape[0], tuple(range(1, y.ndim))
