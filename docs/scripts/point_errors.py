@@ -5,6 +5,7 @@ stored there and used again.
 """
 
 import argparse
+import itertools
 import json
 import re
 import time
@@ -17,7 +18,7 @@ import xarray as xr
 from scipy import sparse, special, stats
 
 import rwjax as rw
-from rwjax.points import Birth, Death, Gaussian, Interaction, TopHat
+from rwjax.points import Birth, Death, Gaussian, Interaction, Saturating, TabulatedResponse, Threshold, TopHat
 
 PAGE = Path(__file__).parents[1] / "approximations.md"
 # The widths of dispersal and of competition in the review's Figure 4.
@@ -156,6 +157,44 @@ def closures(simulate: Simulate) -> Rows:
         yield row
 
 
+RESPONSES = {
+    "`Saturating(60)`": Saturating(60),
+    "`TabulatedResponse([0, 0.7, 0.8, 0.6], 300)`": TabulatedResponse([0, 0.7, 0.8, 0.6], 300),
+    "`Threshold(60)`": Threshold(60),
+}
+
+
+def responses(simulate: Simulate) -> Rows:
+    yield "Response", "Scale", "The ensemble", "`mean_field()`", "`pair()`", "`triple()`", "Warned"
+    for name, response in RESPONSES.items():
+        for scale in (0.05, 0.1, 0.2):
+            kernel, start = Gaussian(scale), rw.Uniform(density=80)
+            birth = Birth(0.0, kernel, neighbours=Interaction(1.0, kernel, response))
+            death = Death(0.3, competition=Interaction(0.002, kernel))
+            model = rw.PointModel(torus(16 * scale), birth=birth, death=death)
+            volume, grid = model.domain.volume, {"extent": 16 * scale, "nodes": 32, "rtol": 1e-4}
+            truth = simulate(f"{type(response).__name__}-{scale:g}", model, start, [5], round(1000 / volume)) / volume
+            gaps, warned = [], []
+            for equation, options in ((model.mean_field(), {}), (model.pair(), {}), (model.triple(), grid)):
+                result = solved(equation, start, np.arange(6), **options)
+                gaps.append(f"{result.population[-1].item() / volume - truth.population.item():+.1f}")
+                warned.append("mean crowd" in result.attrs.get("warnings", ""))
+            yield name, f"{scale:g}", with_error(truth), *gaps, f"{sum(warned)} of 3"
+
+
+def mixtures(simulate: Simulate) -> Rows:
+    yield "Time", "Species", "Peak density", "Independent diffusion", "`continuum()`", "Largest standard error"
+    radius, step = {"large": 0.5, "small": 0.25}, {"large": 0.1, "small": 0.15}
+    model, times = rw.HardDiscModel(torus(20), species=list(radius), radius=radius, step=step), [900, 1800]
+    start = {"large": rw.Block(x=(0, 10), count=25), "small": rw.Block(x=(10, 20), count=104)}
+    truth = simulate("mixture", model, start, times, 8192, observe=rw.observe.Profile(bins=10))
+    equations = model.continuum(crowding=False), model.continuum()
+    gaps = [solved(e, start, times, cells=10, refine=20).profile - truth.profile for e in equations]
+    for when, species in itertools.product(times, radius):
+        columns = (values.sel(time=when, species=species) for values in (truth.profile, *gaps, truth.profile_se))
+        yield str(when), species, *(f"{largest(values):.4f}" for values in columns)
+
+
 SWIMMERS = rw.VelocityJumpModel(rw.Domain(x=(0, 12), y=(0, 1)), speed=1.0, rate=1.0)
 BAND = rw.Block(x=(0, 1.2), count=1200)
 
@@ -191,7 +230,8 @@ def transport_grids(simulate: Simulate) -> Rows:
 
 
 TABLES = {
-    table.__name__: table for table in (fronts, flat_starts, ranges, orders, tori, closures, transport, transport_grids)
+    table.__name__: table
+    for table in (fronts, flat_starts, ranges, orders, tori, closures, responses, transport, transport_grids, mixtures)
 }
 
 
