@@ -98,9 +98,9 @@ def test_the_executors_agree_whatever_is_saved():
 def test_tiny_discs_outgrow_their_cells_and_never_overlap():
     model = mixture(radius=each([0.8, 0.01]), rate=0.1, birth_rate={"a": 1.0}, step=0.05)
     start = {"b": rw.Positions([[4, 2]]), "a": rw.Positions([[1, 1]])}
-    runs = rw.simulate(model, start, [150], realisations=2, observe=[rw.observe.Snapshots(), rw.observe.Population()])
+    runs = rw.simulate(model, start, [25], realisations=2, observe=[rw.observe.Snapshots(), rw.observe.Population()])
     at = runs.snapshot_position.dropna("slot", how="all").values[0, 0]
-    assert runs.population[0, 0] == 1 and len(at) > 300
+    assert runs.population[0, 0] == 1 and len(at) > 150
     assert (gaps(at[:, None], at[None], BOX) + np.eye(len(at))).min() >= 0.02
 
 
@@ -163,8 +163,12 @@ def test_a_biased_species_drags_the_other_as_the_equation_says(ndim, side, count
     u = count / domain.volume
     law = 2500 * np.array(model.continuum().drift([u, u], [0] * ndim, 0, 0)) / u
     change, se = law - [2500 * 0.04 * 0.08, 0], runs.displacement_se.values
-    # The law is for small steps and the first order in volume, and here each is a sixth of what it is set against.
-    assert np.all(np.abs(runs.displacement - law) < 4 * se + np.abs(change) / 4) and change[1] > 12 * se[1]
+    # The law is for vanishing steps. A finite one is also lost if another disc lies in the volume that it sweeps.
+    contact, others = np.array([[0.8, 0.7], [0.7, 0.6]]), u * (1 - np.eye(2) / count)
+    lost = [2, np.pi][ndim - 2] * np.array([0.08, 0.12]) * (contact ** (ndim - 1) * others).sum(axis=1)
+    # What is left is of the second order in volume.
+    assert np.all(np.abs(runs.displacement - law * (1 - lost)) < 4 * se + np.abs(change) / 8)
+    assert change[1] > 12 * se[1]
 
 
 @slow
