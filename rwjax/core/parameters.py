@@ -95,11 +95,20 @@ def parameter(
     *,
     positive: bool = False,
     per_axis: bool = False,
+    per_species: bool = False,
     **field: Any,
 ) -> Any:
-    """Declare a field of a `Parametrised` module: one number or, with `per_axis`, also one for each axis."""
+    """Declare a field of a `Parametrised` module: one number or, with `per_axis`, also one for each axis.
+
+    With `per_species` it may be a dict of such values.
+    """
     valid = Range(0.0 if positive else lower, upper, positive)
-    return eqx.field(converter=as_leaf, metadata={"range": valid, "per_axis": per_axis}, **field)
+    metadata = {"range": valid, "per_axis": per_axis, "per_species": per_species}
+    return eqx.field(converter=_as_leaves if per_species else as_leaf, metadata=metadata, **field)
+
+
+def _as_leaves(value: Any) -> Any:
+    return {name: as_leaf(own) for name, own in value.items()} if isinstance(value, Mapping) else as_leaf(value)
 
 
 class Parametrised(eqx.Module):
@@ -118,8 +127,8 @@ class Parametrised(eqx.Module):
         by_stage(cls, "__check_init__", check_stages)
 
     def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            name, value = f"{type(self).__name__}.{field.name}", getattr(self, field.name)
+        for field, label, value in _values(self):
+            name = f"{type(self).__name__}.{label}"
             if field.name in self.unscheduled and is_scheduled(value):
                 raise InputError(f"{name} cannot change during a run. Give one value in place of the schedule.")
             if "range" not in field.metadata or (value is None and field.default is None):
@@ -141,6 +150,16 @@ def _check_value(name: str, value: Any, metadata: Mapping[str, Any], when: str =
         raise InputError(f"{name} must be {metadata['range']}, not {_shown(value)}{when}.")
 
 
+def _values(module: eqx.Module) -> Iterator[tuple[dataclasses.Field[Any], str, Any]]:
+    """Each field with its name and its value, or with those of each species."""
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if field.metadata.get("per_species") and isinstance(value, dict):
+            yield from ((field, f"{field.name} for {key!r}", own) for key, own in value.items())
+        else:
+            yield field, field.name, value
+
+
 def _shown(value: Any) -> str:
     return repr(value.tolist() if isinstance(value, np.ndarray) else value)
 
@@ -157,7 +176,10 @@ def _children(node: Any) -> Iterator[tuple[str, Callable[[Any], Any], Mapping[st
     """The name, getter and field metadata of each child. A field marked `inline` adds nothing to the name."""
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
-            if not field.metadata.get("static"):
+            if field.metadata.get("per_species") and isinstance(each := getattr(node, field.name), dict):
+                for own in each:
+                    yield f"{field.name}.{own}", lambda n, a=field.name, b=own: getattr(n, a)[b], field.metadata  # type: ignore[misc]
+            elif not field.metadata.get("static"):
                 name = "" if field.metadata.get("inline") else field.name
                 yield name, lambda n, key=field.name: getattr(n, key), field.metadata  # type: ignore[misc]
     elif isinstance(node, dict):

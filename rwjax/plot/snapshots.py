@@ -85,7 +85,11 @@ def draw_snapshot(one: xr.Dataset, axes: Any, most: float | None = None) -> list
     if "snapshot" in one and ndim < 3:
         handles = _draw_sites(one["snapshot"].fillna(0), axes, names, colours, most)
     elif "snapshot_radius" in one and ndim == 2:
-        _draw_discs(_positions(one, 1)[0], float(one["snapshot_radius"][-1]), axes)
+        radii = np.atleast_1d(one["snapshot_radius"].isel(time=-1))
+        for centres, radius, colour in zip(_positions(one, len(names)), radii, colours, strict=True):
+            _draw_discs(centres, float(radius), colour, axes)
+        if len(names) > 1:
+            handles = [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
     elif "snapshot" in one or "snapshot_position" in one:
         for k, positions in enumerate(_positions(one, len(names))):
             marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 3, "markeredgewidth": 0, "linestyle": ""}
@@ -125,9 +129,9 @@ def _include_domain(position: xr.DataArray, axes: Any) -> None:
         axes.margins(0.02)
 
 
-def _draw_discs(centres: np.ndarray, radius: float, axes: Any) -> None:
+def _draw_discs(centres: np.ndarray, radius: float, colour: str, axes: Any) -> None:
     """Discs to scale. Their edges keep the smallest in sight."""
-    look: dict[str, Any] = {"facecolor": _AGENT, "edgecolor": "0.25", "linewidth": 0.5}
+    look: dict[str, Any] = {"facecolor": colour, "edgecolor": "0.25", "linewidth": 0.5}
     place: dict[str, Any] = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
     axes.add_collection(EllipseCollection(2 * radius, 2 * radius, 0, **place, **look), autolim=False)
     axes.update_datalim(np.concatenate([centres - radius, centres + radius]))

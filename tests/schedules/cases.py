@@ -33,6 +33,12 @@ PLANTS = {
     "death": Death(0.1, competition=Interaction(steps(0, 0.004, 0.008), Gaussian(0.05))),
     "move": Move(steps(1.0, 0.2), Gaussian(0.06)),
 }
+WIDE = {
+    "move": rw.Move(steps(0.5, 0.1), neighbours=rw.Neighbours([1, 0.5, 0.25, 0.1, 0])),
+    "birth": rw.Birth(steps(0.3, 0, 0.1), radius=2),
+    "source": rw.Source(steps(0, 0.4, 0.1), where=rw.Block(x=(0, 0))),
+}
+POLLEN = Interaction(steps(0.5, 0.1), Gaussian(0.1), rw.points.Saturating(steps(40, 10)))
 SEIR = [
     rw.NetworkRule("S + I -> E + I", steps(1.0, 0.0, 2.0)),
     rw.NetworkRule("E -> I", 2.0),
@@ -46,6 +52,15 @@ CASES = {
     "field": (lattice(move=rw.Move(rw.Field(lambda x, y: 0.2 + x / 20, scale=steps(1, 0.2)))), BLOCK),
     "signal": (lattice(move=rw.Move(0.4, chemotaxis=steps(0, 3)), signal=SIGNAL), BLOCK),
     "growing": (rw.GrowingModel(lattice(clock="continuous", time_step=0.4), growth_rate=steps(0.2, 0, 0.1)), BLOCK),
+    "wide": (lattice(**WIDE, clock="continuous", time_step=0.4), BLOCK),
+    "shrinking": (rw.GrowingModel(lattice(clock="continuous", time_step=0.4), growth_rate=steps(-0.2, 0, -0.1)), BLOCK),
+    "response": (rw.PointModel(SQUARE, birth=Birth(0.0, Gaussian(0.1), neighbours=POLLEN)), rw.Uniform(count=50)),
+    "mixture": (
+        rw.HardDiscModel(
+            BOX, species=["a", "b"], radius={"a": 0.2, "b": 0.1}, step=0.3, rate={"a": steps(3, 1), "b": 2}
+        ),
+        {"a": BLOCK, "b": BLOCK},
+    ),
     "points": (rw.PointModel(SQUARE, **PLANTS), rw.Uniform(count=200)),
     "jumps": (
         rw.PositionJumpModel(BOX, step=steps(0.5, 1), rate=steps(4, 1, 2), bias=steps((0, 0), (0.5, 0.2))),

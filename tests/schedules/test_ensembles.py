@@ -42,6 +42,15 @@ def ring(pick, **options):
     return rw.LatticeModel(RING, move=move, birth=rw.Birth(pick(0, 0.5, 0.1)), death=rw.Death(0.1), **options)
 
 
+def fed(pick, **options):
+    move = rw.Move(pick(0.6, 0.1, 0.3), neighbours=rw.Neighbours([1, 0.4, 0.1]))
+    push = rw.Rule("agent + agent + empty -> empty + agent + agent", p=pick(0.0, 0.8, 0.2), phase="move")
+    source = rw.Source(pick(0.0, 0.5, 0.1), where=rw.Block(x=(3, 3)))
+    return rw.LatticeModel(
+        RING, move=move, birth=rw.Birth(pick(0.3, 0, 0.1), radius=2), rules=push, source=source, **options
+    )
+
+
 def crowded(pick, **options):
     death = rw.Death(pick(0.0, 0.2, 0.1), crowding=pick(0.05, 0.0, 0.1))
     return rw.LatticeModel(rw.Lattice(3), move=rw.Move(pick(0.9, 0.1, 0.5)), death=death, exclusion=False, **options)
@@ -53,6 +62,7 @@ def crowded(pick, **options):
         (ring, [1, 1, 0, 0, 0], "continuous", "sequential"),
         slowly(ring, [1, 1, 0, 0, 0], "discrete", "sequential"),
         *(slowly(ring, [1, 1, 0, 0, 0], clock, "masked") for clock in ("discrete", "continuous")),
+        *(slowly(fed, [1, 1, 0, 0, 0], clock, "sequential") for clock in ("discrete", "continuous")),
         *(slowly(crowded, [3, 1, 0], clock, "sequential") for clock in ("discrete", "continuous")),
     ],
 )
