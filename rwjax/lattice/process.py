@@ -14,7 +14,7 @@ from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import StartLike
 from ..ensemble.chunks import shapes_of
-from ..ensemble.clocks import Clock, steps_until
+from ..ensemble.clocks import steps_until
 from ..ensemble.observable import Observable
 from ..ensemble.process import Agents, Cells, Founders, Options, Process
 from .dynamics import Dynamics, largest_total
@@ -24,7 +24,7 @@ from .patterns import EMPTY
 from .placement import Placement
 from .secretion import SignalDynamics, dynamics_of
 from .starts import sites_in
-from .state import State, as_seen
+from .state import State, afresh, as_seen
 from .table import RuleTable
 
 # Waits are whole numbers of 2⁻³⁰ steps, so a step must not hold more events than this.
@@ -73,10 +73,7 @@ class LatticeProcess(Process):
         return self.dynamics.advance(state, *stop)
 
     def resumed(self, state: State, stop: tuple[Array, ...]) -> State:
-        # The next attempt is known to come after the stop, so its wait is no longer a fair one.
-        epoch, cursor = state.clock
-        later = cursor._replace(done=cursor.done + 1, spent=stop[1])
-        return state._replace(clock=Clock(epoch, later)) if self.dynamics.continuous else state
+        return state._replace(clock=afresh(state.clock, stop[1])) if self.dynamics.continuous else state
 
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))

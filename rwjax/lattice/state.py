@@ -33,6 +33,16 @@ class Epoch(NamedTuple):
     bounds: Bounds
 
 
+def afresh(clock: Clock[Epoch], within: Array) -> Clock[Epoch]:
+    """The continuous clock after a change of rates or of agents, at some ticks within its step.
+
+    The next attempt is known to come later, so its wait is no longer a fair one and is dropped. Bounds are found anew.
+    """
+    epoch, cursor = clock
+    unknown = Bounds(jnp.uint32(0), jnp.uint32(0))
+    return Clock(Epoch(epoch.step, unknown), cursor._replace(done=cursor.done + 1, spent=within))
+
+
 class Origin(NamedTuple):
     """The agents of the start."""
 

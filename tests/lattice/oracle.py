@@ -154,7 +154,7 @@ def one_phase(model, entries):
 
 
 def flow(model, start, steps, most):
-    index, rates, queue, entries = {start: 0}, [], [start], model.entries()
+    index, rates, queue, entries = {start: 0}, [(0.0, 0, 0)], [start], model.entries()
     for state in queue:
         for agent in agents(model, state) + free_sites(model, state) if sum(state) < most else []:
             for weight, changes in acts(model, entries, state, *agent):

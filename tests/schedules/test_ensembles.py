@@ -79,7 +79,7 @@ def test_a_lattice_follows_the_product_of_its_propagators(make, counts, clock, e
         for k in np.flatnonzero(durations):
             plain = make(lambda *values, k=k: values[k], **options)
             propagator = functools.partial(oracle.distribution_at, plain, time=durations[k])
-            found = oracle.spread(found, lambda state, own=propagator: own(state) if any(state) else {state: 1.0})
+            found = oracle.spread(found, propagator)
         return found
 
     for k, time in enumerate(times):

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar
 
 from pydantic import PlainValidator, TypeAdapter, ValidationInfo
 
-from ..schema import Names, Number, Numbers
+from ..schema import Names, Number, Numbers, Scheduled
 from ._moving import MovingSection, Step
 
 
@@ -13,7 +13,11 @@ def _once_or_by_species(one: object) -> PlainValidator:
 
     def validate(value: object, info: ValidationInfo) -> object:
         named = isinstance(value, dict) and (one is not Step or value.keys() & set(info.data.get("species") or ()))
-        return TypeAdapter(dict[str, one] if named else one).validate_python(value)  # type: ignore[valid-type, arg-type]
+        if not named or not isinstance(value, dict):
+            return TypeAdapter(one).validate_python(value)  # type: ignore[arg-type]
+        firsts = {name: own.first if isinstance(own, Scheduled) else own for name, own in value.items()}
+        found = TypeAdapter(dict[str, one]).validate_python(firsts)  # type: ignore[valid-type]
+        return found | {name: own.schedule for name, own in value.items() if isinstance(own, Scheduled)}
 
     return PlainValidator(validate)
 

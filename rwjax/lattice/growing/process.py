@@ -17,7 +17,6 @@ from ...core.errors import InputError
 from ...core.memory import padded, padded_length
 from ...core.starts import StartLike
 from ...ensemble.attempts import Memory, where
-from ...ensemble.clocks import Clock
 from ...ensemble.executors import executor_named
 from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
@@ -30,7 +29,7 @@ from ..geometry import Lattice
 from ..observables import Exits
 from ..placement import Placement
 from ..process import LatticeProcess
-from ..state import Bounds, Epoch, State
+from ..state import State, afresh
 from ..storage import Storage
 from .division import Division, chosen_column, delete, divide, schedule
 
@@ -165,11 +164,6 @@ class ShrinkingProcess(GrowingProcess):
             state = delete(state, self.dynamics.storage, column, happens)
             if not self.dynamics.continuous:
                 return state
-            # With fewer agents attempts come at another rate. Waits are memoryless, so the one under way is dropped.
-            epoch, cursor = state.clock
-            fresh = Clock(
-                Epoch(epoch.step, Bounds(U32(0), U32(0))), cursor._replace(done=cursor.done + 1, spent=within)
-            )
-            return state._replace(clock=where(happens, fresh, state.clock))
+            return state._replace(clock=where(happens, afresh(state.clock, within), state.clock))
 
         return counting(done, due + 1, one_deletion, state)
