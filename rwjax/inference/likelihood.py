@@ -1,7 +1,7 @@
 """The log-likelihood of an equation's parameters, as a plain JAX function."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -142,7 +142,14 @@ def pose(
     ):
         settings = grid_options(own, frame, split_options(own, options)[1], fineness)
         experiments.append(bind(label, own, begin, rows, quantity, free, settings))
-    unknowns, positions = _unknowns(experiments, free, separate)
+    each = [bound.experiment for bound in experiments]
+    unknowns, positions = pooled(
+        {
+            label: [Unknown(name, name, valid=own.valid(name), guess=own.parameters()[name]) for name in free]
+            for label, own in zip(labels, each, strict=True)
+        },
+        separate,
+    )
     rows = pd.concat([bound.rows for bound in experiments])
     likelihood = Likelihood(
         _stacks(experiments, positions), _joined(experiments), noise_for(kind, rows), free, quantity, stepping
@@ -158,20 +165,20 @@ def names_in(what: str, given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _unknowns(experiments: list[Bound], free: Sequence[str], separate: Sequence[str]) -> tuple[list[Unknown], Any]:
+def pooled(each: Mapping[Hashable, list[Unknown]], separate: Sequence[str]) -> tuple[list[Unknown], np.ndarray]:
+    """The unknowns of all experiments, given those of each by label, and where each experiment finds its own."""
+    free = [item.name for item in next(iter(each.values()))]
     for name in separate:
         if name not in free:
             raise unknown("free parameter in separate", name, free)
-        if experiments[0].label is None:
+        if None in each:
             raise InputError("separate fits a parameter for each experiment, but the data have no column 'experiment'.")
     unknowns: list[Unknown] = []
-    positions = np.zeros((len(experiments), len(free)), int)
+    positions = np.zeros((len(each), len(free)), int)
     for k, name in enumerate(free):
-        for e, bound in enumerate(experiments):
-            valid = bound.experiment.valid(name)
+        for e, (label, own) in enumerate(each.items()):
             if e == 0 or name in separate:
-                label = f"{name}[{bound.label}]" if name in separate else name
-                unknowns.append(Unknown(label, name, bound.experiment.parameters()[name], valid))
+                unknowns.append(own[k]._replace(label=f"{name}[{label}]") if name in separate else own[k])
             positions[e, k] = len(unknowns) - 1
     return unknowns, positions
 

@@ -224,3 +224,11 @@ def noise_for(kind: type[Noise], frame: pd.DataFrame) -> Noise:
         group, names = pd.factorize(frame["species"].astype(str)) if "species" in frame else (0 * value, [""])
         return kind(value, None, group.astype(np.int32), tuple(names))
     return kind(value, frame[kind.column].to_numpy() if kind.column else np.ones(len(frame)), None, ())
+
+
+def noise_of_quantities(kind: type[Noise], rows: pd.DataFrame) -> Noise:
+    """`noise_for` rows of several quantities: an sd is estimated for each quantity and species."""
+    kinds = [name for name in ("quantity", "species") if name in rows and rows[name].nunique(dropna=False) > 1]
+    names = rows[kinds].astype(object).fillna("").astype(str).agg(" ".join, axis=1).str.strip() if kinds else ""
+    # A quantity whose table gives no sd has no noise.
+    return noise_for(kind, rows.assign(species=names).fillna({"sd": 0.0}))

@@ -66,13 +66,17 @@ def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted,
             "prior_density": (("parameter", "point"), density),
             "prediction": (("repeat", "observation"), predicted.measured),
         },
-        {"parameter": labels, "other_parameter": labels}
-        | {f"observation_{name}": ("observation", _plain(rows[name])) for name in _COLUMNS if name in rows},
+        {"parameter": labels, "other_parameter": labels} | row_coordinates(rows),
         {"level": level},
     )
     for name, about in _ABOUT.items():
         result[name].attrs["long_name"] = about
     return result
+
+
+def row_coordinates(rows: pd.DataFrame) -> dict[str, tuple[str, np.ndarray]]:
+    """What tells the rows apart, as coordinates along `observation`."""
+    return {f"observation_{name}": ("observation", _plain(rows[name])) for name in _COLUMNS if name in rows}
 
 
 def _plain(column: pd.Series) -> np.ndarray:

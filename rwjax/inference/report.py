@@ -10,7 +10,7 @@ from scipy import special
 
 from ..core.layout import tidy
 from .experiments import Bound
-from .likelihood import Problem, shape_of
+from .likelihood import Problem, Unknown, shape_of
 from .objective import Point
 from .profiles import Side
 from .scoring import Outcome
@@ -31,7 +31,7 @@ _ABOUT = {
     "noise_sd": "estimated standard deviation of the noise",
     "search_log_likelihood": "log-likelihood reached by each search",
 }
-_STOPPED = {
+STOPPED = {
     "iterations": "The fit did not converge in the iterations allowed. Raise iterations, or begin from a better guess.",
     "stuck": (
         "The fit did not converge: no step improves it, although the gradient is not zero. It may be at the edge of "
@@ -47,12 +47,12 @@ def report(
     sides: Sequence[tuple[Side, Side]],
     sure: Confidence,
     doubts: Sequence[str],
-) -> xr.Dataset:
-    """`outcomes` has one entry for each search, and `sides` one for each parameter, or none without profiles."""
+) -> tuple[xr.Dataset, list[str]]:
+    """The result and all doubts. `outcomes` has an entry for each search, and `sides` for each profile."""
     outcome = min(outcomes, key=lambda outcome: outcome.point.cost)
     best, noise = outcome.point, problem.likelihood.noise
     spread, undetermined = covariance(space, best, sure.inflation)
-    variables, notes = _parameters(problem, space, best, sides, sure, spread, undetermined)
+    variables, notes = estimates(problem.unknowns, space, best.z, sides, sure, spread, undetermined)
     count = len(problem.unknowns) + len(noise.groups)
     variables |= {
         "observed": ("observation", noise.value),
@@ -78,47 +78,51 @@ def report(
     elif noise.groups:
         variables["noise_sd"] = best.sd[0]
     result = xr.Dataset({**variables, **curves.data_vars.variables}, {**coords, **curves.coords.variables})
-    for name, about in _ABOUT.items():
-        if name in result.variables:
-            result.variables[name].attrs["long_name"] = about
+    describe(result)
     result.attrs = {
         "noise": noise.name,
         "quantity": problem.likelihood.quantity,
         "level": sure.level,
         "profile_threshold": -sure.threshold,
     }
-    stopped = [_STOPPED[outcome.status]] if outcome.status in _STOPPED else []
-    if notes := list(dict.fromkeys([*stopped, *notes, *_scatter(problem, best), *doubts])):
-        result.attrs["warnings"] = "\n".join(notes)
-    return result
+    stopped = [STOPPED[outcome.status]] if outcome.status in STOPPED else []
+    return result, [*stopped, *notes, *_scatter(problem, best), *doubts]
 
 
-def _parameters(
-    problem: Problem,
+def describe(result: xr.Dataset, **meanings: str) -> None:
+    """Give the entries of a fit their long names, which are the usual ones unless `meanings` has others."""
+    for name, about in (_ABOUT | meanings).items():
+        if name in result.variables:
+            result.variables[name].attrs["long_name"] = about
+
+
+def estimates(
+    unknowns: Sequence[Unknown],
     space: Space,
-    best: Point,
+    z: np.ndarray,
     sides: Sequence[tuple[Side, Side]],
     sure: Confidence,
     spread: np.ndarray,
     undetermined: np.ndarray,
 ) -> tuple[dict[str, Any], list[str]]:
-    estimate, bounds = space.bounded(best.z), np.stack([space.lower, space.upper], 1)
+    """The entries of a result that are by parameter, and the doubts about them. `spread` is their covariance."""
+    estimate, bounds = space.bounded(z), np.stack([space.lower, space.upper], 1)
     se = np.where(undetermined, np.inf, np.sqrt(spread.diagonal()))
-    at_edge = np.stack([best.z <= space.low, best.z >= space.high], 1)
+    at_edge = np.stack([z <= space.low, z >= space.high], 1)
     on_bound = (at_edge & np.stack(space.attainable, 1)).any(axis=1)
     limits = np.clip(estimate[:, None] + sure.quantile * np.outer(se, [-1, 1]), bounds[:, :1], bounds[:, 1:])
     closed, notes = limits != bounds, []
     identifiable = ~undetermined & (on_bound | ~at_edge.any(axis=1))
-    for k, item in enumerate(problem.unknowns):
+    for k, item in enumerate(unknowns):
         unsolved = []
         for end, side in enumerate(sides[k] if sides else ()):
             closed[k, end] = side.status == "closed"
-            limits[k, end] = _value(space, best, k, side.limit) if closed[k, end] else bounds[k, end]
+            limits[k, end] = _value(space, z, k, side.limit) if closed[k, end] else bounds[k, end]
             if side.status in ("unsolved", "better"):
                 unsolved.append(end)
                 notes.append(
                     f"The profile of {item.label} could not be followed {('below', 'above')[end]} "
-                    f"{_value(space, best, k, side.nodes[-1].z[k]):.4g}, so its interval is left open there."
+                    f"{_value(space, z, k, side.nodes[-1].z[k]):.4g}, so its interval is left open there."
                 )
         identifiable[k] &= closed[k].any() and np.isfinite(limits[k]).all()
         span = f"{limits[k, 0]:.4g} to {limits[k, 1]:.4g}"
@@ -151,9 +155,9 @@ def _parameters(
     return variables, notes
 
 
-def _value(space: Space, best: Point, k: int, z: float) -> float:
+def _value(space: Space, best: np.ndarray, k: int, z: float) -> float:
     """The value of parameter k at the coordinate z."""
-    return float(space.bounded(np.where(np.arange(len(best.z)) == k, z, best.z))[k])
+    return float(space.bounded(np.where(np.arange(len(best)) == k, z, best))[k])
 
 
 def _sd_of(problem: Problem, best: Point, species: Any) -> float:

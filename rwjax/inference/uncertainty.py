@@ -40,14 +40,25 @@ def confidence(problem: Problem, level: float) -> Confidence:
 
 def covariance(space: Space, best: Point, inflation: float) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the parameters within the determined directions, and which parameters are undetermined."""
-    own = np.sqrt(best.information.diagonal())
-    silent = own < 1e-9
-    own = np.where(silent, np.inf, own)
-    strengths, directions = np.linalg.eigh(best.information / np.outer(own, own))
+    own, strengths, directions = _principal(best)
     kept = strengths > _SINGULAR
-    undetermined = silent | ((directions[:, ~kept] ** 2).sum(axis=1) > 1e-4)
+    undetermined = np.isinf(own) | ((directions[:, ~kept] ** 2).sum(axis=1) > 1e-4)
     factor = (space.slopes(best.z) / own)[:, None] * directions[:, kept] / np.sqrt(strengths[kept])
     return inflation * factor @ factor.T, undetermined
+
+
+def unseen_directions(space: Space, best: Point) -> np.ndarray:
+    """As columns, the changes of the parameters that the information says nothing of."""
+    own, strengths, directions = _principal(best)
+    return (space.slopes(best.z) / np.where(np.isinf(own), 1, own))[:, None] * directions[:, strengths <= _SINGULAR]
+
+
+def _principal(best: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The root of each parameter's own information (∞ for none), and the eigenpairs of the whole in those units."""
+    own = np.sqrt(best.information.diagonal())
+    own = np.where(own < 1e-9, np.inf, own)
+    strengths, directions = np.linalg.eigh(best.information / np.outer(own, own))
+    return own, strengths, directions
 
 
 def bands(noise: Noise, mean: np.ndarray, se: np.ndarray, size: Any, sure: Confidence) -> dict[str, np.ndarray]:

@@ -1,29 +1,28 @@
 """One experiment repeated by a stochastic model: its start, times and replicates, for many parameter values."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from ...core.errors import InputError
+from ...core.errors import InputError, positive_number, whole_number
 from ...core.frozen import Frozen
-from ...core.layout import Layout
 from ...core.parameters import parameters, with_parameters
 from ...core.starts import Uniform
 from ...ensemble.batches import Stacked, Traced, form
-from ...ensemble.chunks import Batch, shapes_of
+from ...ensemble.chunks import Batch
 from ...ensemble.observable import Observable
-from ...ensemble.process import Model, Options, Process
-from ...ensemble.results import all_quantities
+from ...ensemble.process import Model, Options, Process, choose_executor
 from ...ensemble.runner import Rows, Runner
+from ...ensemble.streams import choose_generator
 from ..data import require, under_conditions
 from ..experiments import densities_at, is_start, range_of, require_places, split_start
 from ..likelihood import Unknown
 from ..reading import Reading, reading
-from .targets import is_tracked, observables_for
+from .targets import is_tracked, observables_for, quantities_of
 
 # Sets for each run, when the device makes their tables and when the host does. Seeds depend on these.
 _TRACED, _STACKED = 1024, 128
@@ -39,10 +38,43 @@ class Machine(NamedTuple):
     width: float | None
     executor: str
     threads: int | None
+    generator: str = Options.generator
+
+    @classmethod
+    def of(
+        cls,
+        stream: tuple[int, ...],
+        realisations: int,
+        width: float | None,
+        executor: str | None,
+        threads: int | None,
+        generator: str = Options.generator,
+    ) -> "Machine":
+        """From a user's settings, which are checked."""
+        return cls(
+            stream,
+            whole_number("realisations", realisations, 1),
+            None if width is None else positive_number("width", width),
+            choose_executor(executor),
+            None if threads is None else whole_number("threads", threads, 1),
+            choose_generator(generator),
+        )
+
+
+class Chunk(NamedTuple):
+    """For some realisations: each one's set of values, its number in that set, and what it gives at each place."""
+
+    own: np.ndarray
+    turn: np.ndarray
+    found: np.ndarray
+    overflowed: np.ndarray
 
 
 class Replica:
-    """`rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out."""
+    """`rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out.
+
+    Rows that measure the same thing share a `place`. Each is `factor` times the first of them, which `firsts` lists.
+    """
 
     def __init__(
         self,
@@ -64,7 +96,7 @@ class Replica:
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
         self.rows = pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
         self.origin, self.times = origin, np.unique(self.rows["time"])
-        self.options = Options(machine.executor, tracked=is_tracked(frames, observe))
+        self.options = Options(machine.executor, tracked=is_tracked(frames, observe), generator=machine.generator)
         self.free, self.fixed_start = tuple(free), not any(is_start(name, model) for name in free)
         guesses = parameters(model) | parameters({"start": start})
         ranges = {name: range_of(model, start, name) for name in free}
@@ -73,17 +105,19 @@ class Replica:
         self.key = np.random.SeedSequence(machine.stream).generate_state(2, np.uint32)
         self.used, self.runaways, self.refusal = 0, 0, ""
         self.template: Process | None = None
+        # The columns that tell each quantity's values apart at one time.
+        self.dims: dict[str, list[str]] = {}
         self._readers: dict[Any, Any] = {}
         # This also refuses bad data before anything runs.
-        self.replicate = self._replicates(self._reader(model.plan(start, self.times - origin, self.options))[1])
+        self.place = _places(self._reader(model.plan(start, self.times - origin, self.options))[1])
+        self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
+        self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()
         self.each = (int(self.replicate.max()) + 1) * machine.realisations
 
-    def _replicates(self, readings: Mapping[str, Reading]) -> np.ndarray:
+    def _replicates(self) -> np.ndarray:
         """The number of each row's realisation: one for each replicate, and for each repeat of a measurement in it."""
         labels = pd.factorize(self.rows.get("replicate", np.zeros(len(self.rows))), use_na_sentinel=False)[0]
-        shares = [np.c_[own.index, (own.weight / own.weight.sum(1)[:, None]).round(9)] for own in readings.values()]
-        places = np.concatenate([np.unique(own, axis=0, return_inverse=True)[1].ravel() for own in shares])
-        same = self.rows.groupby([self.rows["quantity"], labels, places])
+        same = self.rows.groupby([labels, self.place])
         if not (repeat := same.cumcount().to_numpy()).any():
             return labels
         if "replicate" not in self.rows:
@@ -97,18 +131,36 @@ class Replica:
 
     def run(self, values: np.ndarray, tick: Callable[[int], Any]) -> tuple[np.ndarray, np.ndarray]:
         """Which rows of `values` the model accepts, and the predictions of those."""
+        sums, counts = np.zeros((2, len(values), len(self.rows)))
+        accepted, runaway = np.zeros((2, len(values)), bool)
+        for own, turn, found, overflowed in self.chunks(values, self.each):
+            found = found[:, self.place] * self.factor
+            counted = (turn[:, None] // self.machine.realisations == self.replicate[None]) & ~np.isnan(found)
+            np.add.at(sums, own, np.where(counted, found, 0))
+            np.add.at(counts, own, counted)
+            accepted[own], runaway[own[overflowed]] = True, True
+            tick(int((turn + 1 == self.each).sum()))
+        self.runaways += int(runaway.sum())
+        means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=(counts > 0) & ~runaway[:, None])
+        return accepted, means[accepted]
+
+    def chunks(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
+        """`each` new realisations for every row of `values` that the model accepts."""
         traced = self.model.traceable and self.fixed_start
         size, block = (_TRACED, self._traced) if traced else (_STACKED, self._stacked)
-        parts = [(np.zeros(0, bool), np.zeros((0, len(self.rows))))]
-        parts += [block(values[k : k + size], tick) for k in range(0, len(values), size)]
-        accepted, predictions = map(np.concatenate, zip(*parts, strict=True))
-        return accepted, predictions
+        for k in range(0, len(values), size):
+            for chunk in block(values[k : k + size], each):
+                yield chunk._replace(own=chunk.own + k)
+
+    def varied(self, values: np.ndarray) -> tuple[Model, Any]:
+        """The model and the start for one set. Raises `InputError` if either refuses it."""
+        own, of_start = split_start(dict(zip(self.free, values, strict=True)), self.model)
+        return with_parameters(self.model, own), with_parameters({"start": self.start}, of_start)["start"]
 
     def _plan(self, values: np.ndarray) -> Process | None:
         """The process for one set, or None if the model refuses it."""
-        own, of_start = split_start(dict(zip(self.free, values, strict=True)), self.model)
         try:
-            model, start = with_parameters(self.model, own), with_parameters({"start": self.start}, of_start)["start"]
+            model, start = self.varied(values)
             like = self.template.retuned(model, self.options) if self.template and self.fixed_start else None
             self.template = like or model.plan(start, self.times - self.origin, self.options)
         except InputError as error:
@@ -116,73 +168,56 @@ class Replica:
             return None
         return self.template
 
-    def _traced(self, values: np.ndarray, tick: Callable[[int], Any]) -> tuple[np.ndarray, np.ndarray]:
+    def _traced(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
         empty = np.zeros((_TRACED, len(self.free)))
-        batch = Traced(np.uint32(0), np.uint32(self.each), empty, Frozen(self.model), self.free, self.options)
+        batch = Traced(np.uint32(0), np.uint32(each), empty, Frozen(self.model), self.free, self.options)
         with jax.enable_x64(True):
             accepted = np.array(batch.holding(values, 0).admissible())[: len(values)]
         if self.template is None:
             # If none is accepted, this records why.
             self._plan(values[accepted.argmax()])
-        if self.template is None or not accepted.any():
-            return np.zeros(len(values), bool), np.zeros((0, len(self.rows)))
-        batch = batch.holding(values[accepted], self.used)
-        return accepted, self._realise(self.template, batch, int(accepted.sum()), _TRACED, tick)
+        if self.template is not None and accepted.any():
+            batch = batch.holding(values[accepted], self.used)
+            yield from self._realise(self.template, batch, np.flatnonzero(accepted), _TRACED)
 
-    def _stacked(self, values: np.ndarray, tick: Callable[[int], Any]) -> tuple[np.ndarray, np.ndarray]:
+    def _stacked(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
         if self.template is None and self.fixed_start:
             # The cells and buffers are those of the user's guess, and the tables as long as any set needs.
             self._plan(np.array([item.guess for item in self.unknowns]))
             if self.template and self.template.retuned(self.model, self.options):
                 for row in values:
                     self._plan(row)
-        processes = [self._plan(row) for row in values]
         groups: dict[Any, dict[int, Process]] = {}
-        for k, process in enumerate(processes):
+        for k, process in enumerate([self._plan(row) for row in values]):
             if process is not None:
                 groups.setdefault(form(process), {})[k] = process
-        predictions = np.zeros((len(values), len(self.rows)))
         for group in groups.values():
             members = list(group.values())
-            batch = Stacked.of(members, _STACKED, self.used, self.each)
-            predictions[list(group)] = self._realise(members[0], batch, len(members), _STACKED, tick)
-        accepted = np.array([process is not None for process in processes])
-        return accepted, predictions[accepted]
+            batch = Stacked.of(members, _STACKED, self.used, each)
+            yield from self._realise(members[0], batch, np.array(list(group)), _STACKED)
 
-    def _realise(self, process: Process, batch: Batch, sets: int, room: int, tick: Callable[[int], Any]) -> np.ndarray:
-        first, self.used = self.used, self.used + sets * self.each
+    def _realise(self, process: Process, batch: Batch, sets: np.ndarray, room: int) -> Iterator[Chunk]:
+        each = int(batch.each)
+        first, self.used = self.used, self.used + len(sets) * each
         if self.used >= 2**32:
             raise InputError("The simulations need over 4 × 10⁹ realisations. Lower simulations or realisations.")
         (observables, readings), machine = self._reader(process), self.machine
         runner = Runner(
             process, observables, self.key, machine.executor, room * self.each, None, machine.threads, batch, _GROWTHS
         )
-        sums, counts = np.zeros((2, sets, len(self.rows)))
-        runaway, finished = np.zeros(sets, bool), 0
-        read = functools.partial(_read, observables, readings)
+        read = functools.partial(_read, observables, _at_rows(readings, self.firsts))
         for rows, found in runner.reduced(first, self.used, read):
-            own, turn = np.divmod(rows.first - first + np.arange(rows.count), self.each)
-            counted = (turn[:, None] // machine.realisations == self.replicate[None]) & ~np.isnan(found)
-            np.add.at(sums, own, np.where(counted, found, 0))
-            np.add.at(counts, own, counted)
-            runaway[own[rows.overflowed]] = True
-            tick(own[-1] + (turn[-1] + 1 == self.each) - finished)
-            finished = own[-1] + (turn[-1] + 1 == self.each)
-        self.runaways += int(runaway.sum())
-        return np.divide(sums, counts, out=np.full_like(sums, np.nan), where=(counts > 0) & ~runaway[:, None])
+            own, turn = np.divmod(rows.first - first + np.arange(rows.count), each)
+            yield Chunk(sets[own], turn, found, rows.overflowed)
 
     def _reader(self, process: Process) -> tuple[list[Observable], dict[str, Any]]:
         """The observables of a process, and how the rows of each quantity are read from them."""
         if (key := form(process)) not in self._readers:
             observables = observables_for(process, self.frames, self.observe)
-            quantities = {name: q for group in all_quantities(process, observables) for name, q in group.items()}
-            with jax.enable_x64(True):
-                shapes = {name: leaf.shape for raw in shapes_of(process, observables)[1] for name, leaf in raw.items()}
-            readings = {}
+            quantities, readings = quantities_of(process, observables), {}
             for name, rows in self.frames.items():
                 layout, scale = quantities[name]
-                if all(at is None for at in layout.coords.values()):  # The user's own observable.
-                    layout = Layout(dict(zip(layout.dims, map(np.arange, shapes[name]), strict=True)))
+                self.dims[name] = [dim for dim in layout.dims if dim in rows]
                 readings[name] = reading(
                     rows.assign(scale=rows["scale"] * scale), self.times, layout, self.machine.width
                 )
@@ -190,8 +225,24 @@ class Replica:
         return self._readers[key]
 
 
+def _places(readings: Mapping[str, Reading]) -> np.ndarray:
+    """A number for each row, in the order of first appearance, which is the same for rows that are read alike."""
+    shares = [np.c_[own.index, (own.weight / own.weight.sum(1)[:, None]).round(9)] for own in readings.values()]
+    within = [np.unique(own, axis=0, return_inverse=True)[1].ravel() for own in shares]
+    return pd.factorize(np.concatenate([own * len(within) + k for k, own in enumerate(within)]))[0]
+
+
+def _at_rows(readings: Mapping[str, Reading], rows: np.ndarray) -> dict[str, Reading]:
+    """The readings of some rows only, which are counted through all the quantities."""
+    kept, first = {}, 0
+    for name, (index, weight) in readings.items():
+        own = rows[(rows >= first) & (rows < first + len(index))] - first
+        kept[name], first = Reading(index[own], weight[own]), first + len(index)
+    return kept
+
+
 def _read(observables: Sequence[Observable], readings: Mapping[str, Any], rows: Rows) -> tuple[Rows, np.ndarray]:
-    """What each realisation of a chunk gives for every row of the data."""
+    """What each realisation of a chunk gives for every reading."""
     values: dict[str, np.ndarray] = {}
     for observable, raw in zip(observables, rows.measured, strict=True):
         values |= observable.values(rows.process, raw)

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, positive_number, whole_number
+from ...core.errors import InputError, whole_number
 from ...core.functions import as_of_now
 from ...core.memory import require_memory
 from ...core.parameters import parameters
 from ...core.progress import progress_bar
 from ...ensemble.job import listed_observables
-from ...ensemble.process import Model, choose_executor
+from ...ensemble.process import Model
 from ..data import with_constants
 from ..experiments import for_each
 from ..likelihood import names_in, pose
@@ -90,13 +90,11 @@ class Study:
             raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
         if not free:
             raise InputError(f"free must name a parameter to infer. Choose from: {', '.join(parameters(model))}.")
-        width, each = settings["width"], settings["realisations"]
-        width = width if width is None else positive_number("width", width)
-        each = realisations_in(data) if each is None else whole_number("realisations", each, 1)
+        each = realisations_in(data) if settings["realisations"] is None else settings["realisations"]
+        machine = Machine.of((self.seed, number), each, settings["width"], settings["executor"], threads)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
         frames = tables(data, settings["quantity"], observe, parameters(model))
         frames = {name: with_constants(rows, **sizes) for name, rows in frames.items()}
-        machine = Machine((self.seed, number), each, width, choose_executor(settings["executor"]), threads)
         starts = functools.partial(for_each, "start", settings["start"])
         return ModelSimulator(as_of_now(model), starts, frames, free, observe, machine)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..noise import Noise, noise_for
+from ..noise import Noise, noise_of_quantities
 
 # No summary's scale is taken as less than this share of the median scale of its quantity.
 _LEAST_SCALE = 0.1
@@ -33,10 +33,7 @@ class Summaries:
         self.counts = np.bincount(self.places)
         self._first = np.unique(self.places, return_index=True)[1]
         self._order = np.argsort(self.places, kind="stable")
-        kinds = [name for name in ("quantity", "species") if name in rows and rows[name].nunique(dropna=False) > 1]
-        names = rows[kinds].astype(object).fillna("").astype(str).agg(" ".join, axis=1).str.strip() if kinds else ""
-        # A quantity whose table gives no sd has no noise.
-        self.noise = None if noise is None else noise_for(noise, rows.assign(species=names).fillna({"sd": 0.0}))
+        self.noise = None if noise is None else noise_of_quantities(noise, rows)
         self.sd = np.zeros(len(self.noise.groups) if self.noise else 0)
         self.observed = self.of(rows["value"].to_numpy()[None])[0]
         if not self.observed.size or not np.isfinite(self.observed).all():

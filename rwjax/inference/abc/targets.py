@@ -4,19 +4,22 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ...core.errors import InputError, choice
-from ...ensemble.observable import Observable
+from ...core.layout import Layout
+from ...ensemble.chunks import shapes_of
+from ...ensemble.observable import Observable, Quantity
 from ...ensemble.observables import MSD, Custom, Density, PairCorrelation, Population, Profile
 from ...ensemble.process import Process
 from ...ensemble.results import all_quantities
 from ..data import numbers, observations
 from ..likelihood import names_in
 
-_USUAL = ("population", "profile", "pair_correlation", "msd")
+USUAL = ("population", "profile", "pair_correlation", "msd")
 
 
 def tables(
@@ -24,7 +27,7 @@ def tables(
 ) -> dict[str, pd.DataFrame]:
     """The checked rows of each quantity that is compared."""
     asked = None if quantity is None else names_in("quantity", quantity)
-    usual = [*_USUAL, *(each.name for each in observe if isinstance(each, Custom))]
+    usual = [*USUAL, *(each.name for each in observe if isinstance(each, Custom))]
     if isinstance(data, xr.DataArray) and data.name in (*usual, "density"):
         data = data.to_dataset()
     if isinstance(data, xr.Dataset) and "value" not in data:
@@ -74,8 +77,20 @@ def observables_for(
     return found
 
 
+def quantities_of(process: Process, observables: Sequence[Observable]) -> dict[str, Quantity]:
+    """What the observables measure. The entries of a user's own are numbered along each axis."""
+    quantities = {name: q for group in all_quantities(process, observables) for name, q in group.items()}
+    with jax.enable_x64(True):
+        shapes = {name: leaf.shape for raw in shapes_of(process, observables)[1] for name, leaf in raw.items()}
+    for name, (layout, scale) in quantities.items():
+        if layout.dims and all(at is None for at in layout.coords.values()):
+            numbered = dict(zip(layout.dims, map(np.arange, shapes[name]), strict=True))
+            quantities[name] = Quantity(Layout(numbered), scale)
+    return quantities
+
+
 def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
-    choice("quantity (pass the observable of any other in observe)", name, (*_USUAL, "density", "displacement"))
+    choice("quantity (pass the observable of any other in observe)", name, (*USUAL, "density", "displacement"))
     if name in ("profile", "density"):
         kind: Any = Profile if name == "profile" else Density
         gap = None if process.has_sites else _gap(rows, "x")

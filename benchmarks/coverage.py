@@ -1,0 +1,144 @@
+"""How often the limits of a fit by ensembles hold the truth in synthetic experiments, beside the fit of an equation.
+
+    python -m benchmarks.coverage [CASE ...] [--experiments 200] [--folder DIR]
+
+With a folder, each fit is saved as it ends, and a later run goes on from there.
+"""
+
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+import pandas as pd
+
+import rwjax as rw
+from rwjax.cli.figures import fig4
+
+from .harness import Row
+
+WELLS = 3
+
+
+class Case(NamedTuple):
+    """Three wells of `truth` are measured. Both fits begin from `guess`, the plain one with that `equation`."""
+
+    truth: Any
+    start: Any
+    times: list[float]
+    quantity: str
+    guess: dict[str, float]
+    equation: str
+
+
+_PLATE, _STRIP = rw.Lattice((40, 40), boundary="periodic"), rw.Lattice((40, 20), boundary=("reflecting", "periodic"))
+CASES = {
+    "growth": Case(
+        rw.LatticeModel(_PLATE, move=rw.Move(1.0), birth=rw.Birth(0.2), death=rw.Death(0.05), clock="continuous"),
+        rw.Uniform(density=0.05),
+        [10, 20, 30, 45, 60, 80, 120],
+        "population",
+        {"birth.p": 0.3, "death.p": 0.03},
+        "continuum",
+    ),
+    "scratch": Case(
+        rw.LatticeModel(_STRIP, move=rw.Move(0.6, adhesion=0.5), birth=rw.Birth(0.004)),
+        [rw.Block(x=(0, 9), density=0.7), rw.Block(x=(30, 39), density=0.7)],
+        [30, 60, 120, 180],
+        "profile",
+        {"move.p": 0.4, "move.adhesion": 0.2, "birth.p": 0.006},
+        "continuum",
+    ),
+    "clustered": Case(
+        fig4.model(*fig4.CASES["short-range dispersal"]),
+        rw.Uniform(count=20),
+        [4, 8, 12, 16, 20, 30, 40, 60, 80, 100],
+        "population",
+        {"birth.rate": 0.5, "death.competition.strength": 0.0007},
+        "mean_field",
+    ),
+}
+
+
+def experiment(case: Case, number: int) -> pd.DataFrame:
+    observe = {"population": rw.observe.Population, "profile": rw.observe.Profile}[case.quantity](realisations=WELLS)
+    runs = rw.simulate(case.truth, case.start, case.times, realisations=WELLS, seed=10**6 + number, observe=observe)
+    return (
+        runs[f"{case.quantity}_each"].to_dataframe("value").reset_index().rename(columns={"realisation": "replicate"})
+    )
+
+
+def fits(case: Case, number: int) -> list[dict[str, Any]]:
+    """A record for each parameter of each method."""
+    data, guess, records = experiment(case, number), rw.with_parameters(case.truth, case.guess), []
+    methods = {
+        "ensemble": (guess, {"seed": number, "generator": "wyrand", "progress": False}),
+        "equation": (getattr(guess, case.equation)(), {}),
+    }
+    for method, (subject, options) in methods.items():
+        began = time.process_time()
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = rw.fit(subject, data, list(case.guess), start=case.start, **options)
+        table = found[["estimate", "se", "lower", "upper", "converged"]].to_dataframe().reset_index()
+        table = table.assign(experiment=number, method=method, seconds=time.process_time() - began)
+        table = table.assign(
+            p_value=float(found.get("p_value", np.nan)), realisations=found.attrs.get("realisations", 0)
+        )
+        records += table.assign(warnings=found.attrs.get("warnings", "")).to_dict("records")
+    return records
+
+
+def study(name: str, experiments: int, folder: Path | None = None) -> pd.DataFrame:
+    """By method and parameter: how the limits, the estimates and the predicted standard errors fare."""
+    case, file = CASES[name], folder and folder / f"{name}.jsonl"
+    done = [json.loads(line) for line in file.read_text().splitlines()] if file and file.exists() else []
+    for number in range(len(done), experiments):
+        done.append(fits(case, number))
+        if file:
+            with file.open("a") as saved:
+                saved.write(json.dumps(done[-1]) + "\n")
+    rows = pd.DataFrame([record for records in done[:experiments] for record in records])
+    truth = rows["parameter"].map(rw.parameters(case.truth))
+    rows = rows.assign(error=rows["estimate"] - truth, held=(rows["lower"] <= truth) & (truth <= rows["upper"]))
+    groups = rows.assign(rejected=rows["p_value"] < 0.01).groupby(["method", "parameter"], sort=False)
+    table = pd.DataFrame({"experiments": groups.size(), "held %": 100 * groups["held"].mean()})
+    table["bias/se"] = groups["error"].mean() / groups["se"].median()
+    table["se/spread"] = groups["se"].median() / groups["error"].std()
+    settings = {"quantity": case.quantity, "replicates": WELLS, "generator": "wyrand", "progress": False}
+    planned = rw.design(case.truth, case.start, case.times, list(case.guess), **settings)["se"].to_series()
+    table["design/spread"] = pd.concat({"ensemble": planned}, names=["method"]) / groups["error"].std()
+    table["converged %"], table["rejected %"] = 100 * groups["converged"].mean(), 100 * groups["rejected"].mean()
+    return table.assign(realisations=groups["realisations"].median())
+
+
+def run(quick: bool) -> list[Row]:
+    rows = []
+    for name, case in CASES.items():
+        table, peer = study(name, 2 if quick else 200), f"Its {case.equation.replace('_', ' ')}"
+        for parameter in case.guess:
+            ours, theirs = table.loc["ensemble", parameter], table.loc["equation", parameter]
+            rows.append(
+                Row(f"{name}, {parameter}: limits that hold", ours["held %"], "%", peer, theirs["held %"] or None)
+            )
+            rows.append(Row("Size of the bias", abs(ours["bias/se"]), "se", peer, abs(theirs["bias/se"])))
+            rows.append(Row("The se that design expects, over the spread", ours["design/spread"], ""))
+    return rows
+
+
+@click.command()
+@click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
+@click.option("--experiments", type=click.IntRange(2), default=200, show_default=True)
+@click.option("--folder", type=click.Path(file_okay=False, path_type=Path), help="Where fits are saved as they end.")
+def main(cases: tuple[str, ...], experiments: int, folder: Path | None) -> None:
+    """Print the table of each case. By default every case runs."""
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+    for name in cases or CASES:
+        click.echo(f"\n{name}\n{study(name, experiments, folder).round(2).to_string(na_rep='')}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""`check_fit`: how far the stochastic model would move the estimates of one of its equations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError
+from ..core.parameters import parameters, with_parameters
+from ..ensemble.process import Model
+from .ensembles.fit import check_options, fit_ensembles
+from .posterior import doubted
+from .units import in_units
+
+# The key of a result's `encoding`, which xarray carries along and no file stores.
+_RECIPE = "rwjax_fit"
+_OFFER = (
+    "An approximation was fitted. rw.check_fit(result) shows how far the stochastic model would move the estimates."
+)
+
+
+class _Recipe:
+    """The arguments of a fit, with models for its equations. They may hold functions, so a pickle leaves them out."""
+
+    def __init__(self, model: Any, data: Any, free: str | Sequence[str], settings: Mapping[str, Any]) -> None:
+        self.model, self.data, self.free, self.settings = model, data.copy(), free, dict(settings)
+
+    def __deepcopy__(self, memo: object) -> "_Recipe":
+        return self
+
+    def __reduce__(self) -> tuple[type[tuple[object, ...]], tuple[()]]:
+        return tuple, ()
+
+
+def checkable(
+    result: xr.Dataset, equation: Any, data: Any, free: str | Sequence[str], settings: Mapping[str, Any]
+) -> xr.Dataset:
+    """The result of `fit`, ready for `check_fit` if its equations were derived from stochastic models."""
+    each = equation if isinstance(equation, Mapping) else {None: equation}
+    models = {label: getattr(own, "model", None) for label, own in each.items()}
+    if all(isinstance(own, Model) for own in models.values()):
+        result.attrs["check"] = _OFFER
+        result.encoding[_RECIPE] = _Recipe(models if each is equation else models[None], data, free, settings)
+    return result
+
+
+def check_fit(result: xr.Dataset, **options: Any) -> xr.Dataset:
+    """Repeat the fit of a model's own equation with the stochastic model, to see what the approximation has cost.
+
+    The search begins at the equation's estimates. The equation's noise stood for the model's randomness too, so
+    unless its sd was given, only the scatter beyond the model's own is now taken as noise of measurement.
+
+    Args:
+        result: What `fit` returned for an equation such as `model.continuum()`, and not a copy from a file.
+        options: Those of `fit` for a stochastic model, such as `seed`, `noise` and `realisations`.
+
+    Returns:
+        The result of `fit` for the model, with equation_estimate and shift = estimate − equation_estimate by
+        `parameter`. A warning names each estimate that moves beyond the equation's limits.
+
+    Example:
+        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(0.5), birth=rw.Birth(0.1))
+        >>> start, counts = rw.Uniform(density=0.05), rw.observe.Population()
+        >>> data = rw.simulate(model, start, [10, 20, 30, 40], realisations=3, observe=counts)
+        >>> shift = rw.check_fit(rw.fit(model.continuum(), data, "birth.p", start=start))["shift"]
+    """
+    if not isinstance(recipe := getattr(result, "encoding", {}).get(_RECIPE), _Recipe):
+        raise InputError(
+            "check_fit takes what fit returned for a model's own equation, such as model.continuum(). A stored result "
+            "does not hold the model, so for that, call fit with the model itself."
+        )
+    settings = recipe.settings | {"quantity": result.attrs["quantity"], "searches": 1}
+    if settings["noise"] in ("poisson", "binomial") or "noise" in options:
+        settings |= {"noise": "gaussian", "sd": None, "trials": None}
+    check_options(options.keys() - settings.keys())
+    estimates = result["estimate"].to_series().to_dict()
+
+    def fitted(model: Model) -> Model:
+        return with_parameters(model, {name: estimates[name] for name in parameters(model) if name in estimates})
+
+    model = recipe.model
+    model = {label: fitted(own) for label, own in model.items()} if isinstance(model, Mapping) else fitted(model)
+    found, notes = fit_ensembles(model, recipe.data, recipe.free, **settings | options)
+    before = result[["estimate", "lower", "upper"]].sel(parameter=found["parameter"])
+    found["equation_estimate"] = before["estimate"].assign_attrs(long_name="estimate from the equation")
+    found["shift"] = (found["estimate"] - before["estimate"]).assign_attrs(long_name="estimate, less the equation's")
+    # The ensemble's estimate has a sampling error that the equation's limits know nothing of.
+    beyond = (
+        np.maximum(before["lower"] - found["estimate"], found["estimate"] - before["upper"]) > 2 * found["sampling_se"]
+    )
+    for name in found["parameter"].values[beyond.values]:
+        old, new = before.sel(parameter=name), found.sel(parameter=name)
+        notes.append(
+            f"The stochastic model moves {name} from {float(old['estimate']):.4g} to {float(new['estimate']):.4g}, "
+            f"beyond the equation's limits ({float(old['lower']):.4g} to {float(old['upper']):.4g}). Use this result."
+        )
+    return doubted(in_units(found, model, recipe.data, settings["scale"]), notes)

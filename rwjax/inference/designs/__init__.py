@@ -1,0 +1,1 @@
+"""What an experiment will tell of some parameters, before it is done."""

@@ -1,0 +1,176 @@
+"""`design`: the standard errors that an experiment will give, and the times that make them least."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from ...continuum.equation import Equation
+from ...core.errors import InputError, choice, whole_number
+from ...core.parameters import as_leaf
+from ...core.times import saved_times
+from ...ensemble.process import Model
+from ..likelihood import names_in
+from ..posterior import doubted
+from .forecasts import Forecast, Plan, of_equation, of_model
+
+# Every subset of the times is tried if there are no more than this many.
+_SUBSETS = 2000
+_ABOUT = {
+    "se": "standard error to expect",
+    "relative_se": "standard error over the size of the value",
+    "signal": "size of the value over its standard error, from one time and quantity with the other parameters known",
+    "undetected": "changes of the parameters that together leave the measurements as they are",
+}
+
+
+def design(
+    model: Model | Equation,
+    start: Any,
+    times: Sequence[float] | np.ndarray,
+    free: str | Sequence[str],
+    *,
+    replicates: int = 1,
+    quantity: str | Sequence[str] = (),
+    x: Sequence[float] | np.ndarray | None = None,
+    noise: str | None = None,
+    sd: float | None = None,
+    trials: int | None = None,
+    scale: float | None = None,
+    choose: int | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> xr.Dataset:
+    """The standard errors that `fit` will give for a planned experiment, if the model's values are the true ones.
+
+    Their squares are the diagonal of (Jᵀ Σ⁻¹ J)⁻¹, where J has the slopes of the measurements by the parameters and Σ
+    is their covariance. For a stochastic model both come from ensembles, as in `fit`.
+
+    Args:
+        model: A stochastic model or an equation, with the values that you expect.
+        start: The state at time 0.
+        times: When each replicate is measured, in the model's units.
+        free: The parameters to be fitted, as for `fit`.
+        replicates: The number of wells or plots. Each is followed through all the times.
+        quantity: What is measured. By default the quantities of `observe`, or else the profile if the model gives one,
+            or else the population. A stochastic model takes a list, such as `["profile", "msd"]`.
+        x: Where a profile is measured, in the model's lengths. By default at each of a model's sites or bins.
+        noise, sd, trials, scale: As for `fit`, but Gaussian and log-normal noise need their `sd`.
+        choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
+        seed: That of a model's ensembles.
+        options: As for `fit`, but without `realisations`. A model's `precision` is 0.1 by default.
+
+    Returns:
+        A Dataset with value, se, relative_se and identifiable by `parameter`; correlation; chosen by `time`; signal,
+        which says how much each time and quantity alone tells of each parameter; and, by `combination`, the undetected
+        changes of the parameters, each of which is also issued as a warning.
+
+    Example:
+        >>> growth = rw.equations.Logistic(growth_rate=0.4, capacity=200)
+        >>> plan = rw.design(growth, 10, range(1, 21), ["growth_rate", "capacity"], sd=5, replicates=3, choose=4)
+        >>> best = plan.time[plan.chosen]
+    """
+    times, free = saved_times(times), names_in("free", free)
+    choose = len(times) if choose is None else whole_number("choose", choose, 1, len(times))
+    places = None if x is None else as_leaf(x)
+    if x is not None and not (isinstance(places, np.ndarray) and places.ndim == 1 and places.size):
+        raise InputError(f"x must be a list of positions, such as [25, 75, 125], not {x!r}.")
+    if start is None:
+        raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
+    sizes, replicates = {"sd": sd, "trials": trials, "scale": scale}, whole_number("replicates", replicates, 1)
+    plan = Plan(start, free, names_in("quantity", quantity), replicates, places, noise, sizes)
+
+    def forecast(times: np.ndarray) -> Forecast:
+        if isinstance(model, Equation):
+            return of_equation(model, times, plan, **options)
+        if not isinstance(model, Model):
+            raise InputError(f"design takes a model or an equation, not a {type(model).__name__}.")
+        for name in options:
+            choice("option for a stochastic model", name, of_model.__kwdefaults__ or ())
+        return of_model(model, times, plan, seed, **options)
+
+    every = forecast(times)
+    if x is not None and not every.rows.get("x", np.zeros(0)).size:
+        raise InputError("x gives the positions of a profile, but none is measured. Remove it, or change quantity.")
+    chosen = np.isin(times, _best_times(every, times, choose))
+    # New ensembles judge the chosen times, since those that chose them would flatter them.
+    found = every if chosen.all() else forecast(times[chosen])
+    result = _report(found, every, free, times).assign(chosen=("time", chosen)).assign_attrs(replicates=replicates)
+    return doubted(
+        result, [*(_undetected(change, found, free) for change in result["undetected"].values), *found.notes]
+    )
+
+
+def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float]:
+    """By trying all subsets or, if they are too many, by adding times one by one and then exchanging them."""
+    at = forecast.rows["time"].to_numpy()
+    # This ranks subsets that leave something undetermined by what they do determine.
+    slight = 1e-6 * np.diag(forecast.information(np.ones(len(at), bool)).diagonal() + 1e-12)
+
+    def worth(subset: Sequence[float]) -> float:
+        return float(np.linalg.slogdet(forecast.information(np.isin(at, subset)) + slight)[1])
+
+    if math.comb(len(times), count) <= _SUBSETS:
+        return list(max(itertools.combinations(times, count), key=worth))
+
+    def extended(subset: list[float]) -> list[float]:
+        return max(([*subset, time] for time in times if time not in subset), key=worth)
+
+    best: list[float] = []
+    while len(best) < count:
+        best = extended(best)
+    while True:
+        before = worth(best)
+        for _ in range(count):
+            best = extended(best[1:])
+        if worth(best) <= before + 1e-9:
+            return best
+
+
+def _report(found: Forecast, every: Forecast, free: Sequence[str], times: np.ndarray) -> xr.Dataset:
+    se, size = np.where(found.undetermined, np.inf, np.sqrt(found.covariance.diagonal())), np.abs(found.values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.where(np.isfinite(np.outer(se, se)), found.covariance / np.outer(se, se), np.nan)
+        columns = {"value": found.values, "se": se, "relative_se": se / size, "identifiable": ~found.undetermined}
+    quantities, rows = every.rows["quantity"].unique().tolist(), every.rows
+    masks = [[((rows["quantity"] == name) & (rows["time"] == t)).to_numpy() for t in times] for name in quantities]
+    signal = np.sqrt([[every.information(mask).diagonal() for mask in own] for own in masks])
+    result = xr.Dataset(
+        {name: ("parameter", column) for name, column in columns.items()}
+        | {
+            "correlation": (("parameter", "other_parameter"), correlation),
+            "signal": (("quantity", "time", "parameter"), signal * np.where(size > 0, size / every.sizes, 1)),
+            "undetected": (("combination", "parameter"), _plainest(found) * found.sizes),
+        },
+        {"parameter": list(free), "other_parameter": list(free), "time": times, "quantity": quantities},
+        {"method": "design"},
+    )
+    for name, about in _ABOUT.items():
+        result[name].attrs["long_name"] = about
+    return result
+
+
+def _plainest(found: Forecast) -> np.ndarray:
+    """The unseen changes as rows, in units of the sizes, mixed so that each has a parameter of its own at 0.1."""
+    changes = (found.unseen * found.undetermined[:, None]).T / found.sizes
+    changes = changes[np.abs(changes).any(axis=1)]
+    if not len(changes):
+        return changes
+    own = linalg.qr(changes, pivoting=True)[2][: len(changes)]
+    changes = 0.1 * np.linalg.lstsq(changes[:, own], changes)[0]
+    return np.where(np.abs(changes) > 1e-9, changes, 0)
+
+
+def _undetected(change: np.ndarray, found: Forecast, free: Sequence[str]) -> str:
+    moved = [(name, step, value) for name, step, value in zip(free, change, found.values, strict=True) if step]
+    if len(moved) == 1:
+        return f"{moved[0][0]} cannot be identified: the measurements hardly depend on it. Fix it, or measure more."
+    steps = [f"{name} by {step / value:+.1%}" if value else f"{name} by {step:+.3g}" for name, step, value in moved]
+    return (
+        f"{' and '.join(name for name, *_ in moved)} cannot be told apart: changing {' and '.join(steps)} hardly "
+        "changes the measurements. Fix one of them, or measure more."
+    )

@@ -1,0 +1,166 @@
+"""What some planned measurements would tell of the parameters of an equation or of a stochastic model."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ...continuum.equation import Equation
+from ...continuum.solve import split_options
+from ...core.errors import InputError, RunError, choice, whole_number
+from ...core.layout import Layout
+from ...core.progress import progress_bar
+from ...ensemble.job import listed_observables
+from ...ensemble.observable import Observable
+from ...ensemble.process import Model, Options
+from ..abc.replicas import Machine
+from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
+from ..ensembles.approach import first_arms, spot_at
+from ..ensembles.fit import aim_of, assay_of
+from ..ensembles.guides import guide_for
+from ..ensembles.report import roughness
+from ..ensembles.settling import settle
+from ..ensembles.stars import Star, sizes
+from ..likelihood import pose
+from ..maximum import search
+from ..objective import Objective
+from ..space import space_of
+from ..uncertainty import covariance, unseen_directions
+
+
+class Plan(NamedTuple):
+    """The arguments of `design` that do not change as times are chosen. `sizes` has sd, trials and scale."""
+
+    start: Any
+    free: tuple[str, ...]
+    quantities: tuple[str, ...]
+    replicates: int
+    x: np.ndarray | None
+    noise: str | None
+    sizes: Mapping[str, float | None]
+
+
+class Forecast(NamedTuple):
+    """The estimates to expect, and the values that would give them.
+
+    Attributes:
+        values, sizes: The parameters, and what counts as a large change of each.
+        covariance: That of the estimates, apart from the `unseen` changes, which are columns.
+        rows: The time and the quantity of each value, or of each mean of values.
+        slopes: By (row, parameter).
+        noise: The covariance of the rows or, if they are independent, their variances.
+    """
+
+    values: np.ndarray
+    sizes: np.ndarray
+    covariance: np.ndarray
+    unseen: np.ndarray
+    undetermined: np.ndarray
+    rows: pd.DataFrame
+    slopes: np.ndarray
+    noise: np.ndarray
+    notes: list[str]
+
+    def information(self, chosen: np.ndarray) -> np.ndarray:
+        """Fisher's, from the rows that a mask selects, about changes in units of `sizes`."""
+        slopes = self.slopes[chosen] * self.sizes
+        if self.noise.ndim == 1:
+            return slopes.T @ (slopes / self.noise[chosen, None])
+        return slopes.T @ linalg.cho_solve(linalg.cho_factor(self.noise[np.ix_(chosen, chosen)]), slopes)
+
+
+def of_equation(equation: Equation, times: np.ndarray, plan: Plan, **options: Any) -> Forecast:
+    """From the Fisher information, as in `fit`."""
+    noise = plan.noise or "gaussian"
+    if len(plan.quantities) > 1:
+        raise InputError("An equation is fitted to one quantity. For several, give the stochastic model.")
+    with jax.enable_x64(True):
+        planned = equation.plan(plan.start, times, [equation], split_options(equation, options)[1])
+        layouts = equation.discretise(plan.start, times, **planned).layouts()
+        usual = "profile" if "profile" in layouts else "population"
+        name = choice("quantity for this equation", plan.quantities[0] if plan.quantities else usual, layouts)
+        rows = _rows(times, layouts[name], plan.x)
+        if "x" in rows and plan.x is None and not hasattr(equation, "model"):
+            raise InputError("The errors depend on where the profile is measured. Give the positions as x.")
+        binding: dict[str, Any] = {"start": plan.start, "noise": noise, "quantity": name, **plan.sizes}
+        problem = pose(equation, rows, plan.free, differentiate="forward", **binding, **options)
+        likelihood, space = problem.likelihood, space_of(problem.unknowns, None, None)
+        _require_size(likelihood.noise.groups)
+        values = np.array([item.guess for item in problem.unknowns])
+        point = search(Objective(problem, space), [space.coordinates(values)], 0)[0].point
+    point = point._replace(information=plan.replicates * point.information)
+    spread, undetermined = covariance(space, point, 1.0)
+    variances = likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known) ** 2
+    slopes, rows = likelihood.reading(point.sensitivity).T, problem.rows.assign(quantity=name)
+    parts = spread, unseen_directions(space, point), undetermined, rows, slopes, variances / plan.replicates
+    return Forecast(values, sizes(space, values), *parts, problem.notes)
+
+
+def of_model(
+    model: Model,
+    times: np.ndarray,
+    plan: Plan,
+    seed: int,
+    *,
+    observe: Observable | Sequence[Observable] | None = None,
+    width: float | None = None,
+    guide: Equation | bool = True,
+    precision: float = 0.1,
+    simulations: int = 20_000,
+    generator: str = "threefry",
+    executor: str | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Forecast:
+    """From the ensembles that `fit` would take at the model's own values."""
+    machine = Machine.of((whole_number("seed", seed),), plan.replicates, width, executor, threads, generator)
+    given = [] if observe is None else listed_observables(observe)
+    frames = _frames(model, times, plan, given, machine)
+    assay = assay_of(model, plan.start, frames, plan.free, given, machine, plan.noise, plan.sizes, timewise=True)
+    _require_size(assay.errors.groups)
+    aim, space = aim_of(assay, precision, simulations), space_of(assay.unknowns, None, None)
+    values = np.array([item.guess for item in assay.unknowns])
+    leader = guide_for(assay, space, values, guide)
+    with progress_bar(" realisations", progress) as bar:
+        assay.tick = bar.update
+        if not (spot := spot_at(assay, values)) or not (arms := first_arms(assay, space, values)):
+            raise RunError(f"The model cannot be run at its values and near them. {assay.failure}")
+        local = settle(assay, space, leader, Star(*spot, arms), aim, stay=True).local
+    slopes = np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans)
+    noise = np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0)
+    parts = local.covariance, local.directions[:, ~local.seen], local.undetermined, assay.heads, slopes, noise
+    return Forecast(values, local.sizes, *parts, roughness(local, aim.precision))
+
+
+def _require_size(groups: Sequence[str]) -> None:
+    if groups:
+        raise InputError('Without data, the size of the noise must be given. Pass sd, or choose noise="poisson".')
+
+
+def _frames(
+    model: Model, times: np.ndarray, plan: Plan, given: Sequence[Observable], machine: Machine
+) -> dict[str, pd.DataFrame]:
+    """The rows of each quantity: those that are named, or else those of the given or the usual observables."""
+    named = dict.fromkeys(plan.quantities, pd.DataFrame({} if plan.x is None else {"x": plan.x}))
+    process = model.plan(plan.start, times, Options(machine.executor, is_tracked(named, given)))
+    if named:
+        found = quantities_of(process, observables_for(process, named, given))
+    else:
+        observables = [process.adapt(each) for each in given or model.default_observables() if each.averaged]
+        found = quantities_of(process, observables)
+        usual = [name for name in found if name in USUAL]
+        # By default a profile is measured, which holds the population.
+        named = dict.fromkeys(found if given else [name for name in usual if name == "profile"] or usual[:1])
+    if not named:
+        raise InputError("Say what will be measured, in quantity or observe.")
+    return {name: _rows(times, found[name].layout, plan.x) for name in named}
+
+
+def _rows(times: np.ndarray, layout: Layout, x: np.ndarray | None) -> pd.DataFrame:
+    """A row for each time and place. Its value is one that any noise allows, and is never used."""
+    coords = {"time": times} | {dim: x if dim == "x" and x is not None else at for dim, at in layout.coords.items()}
+    return pd.DataFrame(itertools.product(*coords.values()), columns=list(coords)).assign(value=1.0)

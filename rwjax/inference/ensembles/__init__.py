@@ -1,0 +1,1 @@
+"""Fits of a stochastic model itself, by its ensembles, with an equation as a guide."""

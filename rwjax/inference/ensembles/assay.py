@@ -1,0 +1,186 @@
+"""Experiments as a stochastic model repeats them, and what its realisations say of their summaries.
+
+A row of the data is a multiple of what one realisation gives at a *place*, or the mean of several realisations'.
+A *summary* is the mean of some rows. So one ensemble of single realisations gives the mean and the covariance of
+the summaries, however many replicates the data have and whichever values they lack.
+"""
+
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...core.errors import InputError
+from ...core.memory import require_memory
+from ..abc.replicas import Replica
+from ..likelihood import pooled
+from ..noise import Noise
+from .errors import Errors
+from .reduction import summary_of_rows
+
+# Realisations are dealt into folds. Whatever is learnt from some folds is judged by another.
+FOLDS = 4
+# The most summaries of one experiment, and of all.
+_OF_ONE, _OF_ALL = 256, 1024
+# Realisations beyond this many sharpen a mean, but not a covariance.
+_KEPT = 2048
+
+
+class Sample(NamedTuple):
+    """`size` realisations of each experiment: sums and counts by (fold, place), and the first few whole."""
+
+    size: int
+    sums: np.ndarray
+    counts: np.ndarray
+    kept: np.ndarray
+
+    def joined(self, other: "Sample") -> "Sample":
+        kept = np.concatenate([self.kept, other.kept])[:_KEPT]
+        return Sample(self.size + other.size, self.sums + other.sums, self.counts + other.counts, kept)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.sums.sum(axis=0) / self.counts.sum(axis=0)
+
+    @property
+    def fold_means(self) -> np.ndarray:
+        """By (fold, place). Their mean is `mean`, also where some realisations give no value."""
+        return self.mean + FOLDS * (self.sums - self.counts * self.mean) / self.counts.sum(axis=0)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The kept realisations less the mean, scaled so that their mean square is the variance."""
+        counts = self.counts.sum(axis=0)
+        return np.nan_to_num(self.kept - self.mean) * np.sqrt(self.size / (counts - 1))
+
+
+class Wells(NamedTuple):
+    """`number` realisations that are measured alike. Each adds `share` times its places to the summaries."""
+
+    number: int
+    share: sparse.csr_array
+
+
+class Assay:
+    """The `replicas` of some experiments by label, with the noise of measurement if there is any.
+
+    With `timewise`, no summary mixes times.
+    """
+
+    def __init__(
+        self,
+        replicas: Mapping[Hashable, Replica],
+        noise: type[Noise] | None,
+        separate: Sequence[str] = (),
+        timewise: bool = False,
+    ) -> None:
+        self.replicas = list(replicas.values())
+        self.unknowns, self.positions = pooled({label: own.unknowns for label, own in replicas.items()}, separate)
+        self.rows = pd.concat([own.rows for own in self.replicas], ignore_index=True)
+        self.errors = Errors(self.rows, noise)
+        self.notes = [note for own in self.replicas for note in own.notes]
+        # The realisations in one repeat of the largest experiment, and those that have been run.
+        self.each, self.realisations = max(own.each for own in self.replicas), 0
+        self.tick: Callable[[int], object] = lambda count: None
+        self.failure = ""
+
+        most = max(8, min(_OF_ALL if timewise else _OF_ONE, _OF_ALL // len(replicas)))
+        summaries = [self._summaries(own, most, timewise) for own in self.replicas]
+        self.places, self.blocks = (
+            _spans([len(own.firsts) for own in self.replicas]),
+            _spans([s.max() + 1 for s in summaries]),
+        )
+        place = np.concatenate([own.place + span.start for own, span in zip(self.replicas, self.places, strict=True)])
+        summary = np.concatenate([own + span.start for own, span in zip(summaries, self.blocks, strict=True)])
+        count, every = self.blocks[-1].stop, np.arange(len(self.rows))
+        require_memory(200.0 * count**2, f"The covariance of {count:,} summaries", "Use fewer experiments or times.")
+        # Rows from places, summaries from rows, and summaries from places.
+        self.to_rows = sparse.csr_array((np.concatenate([own.factor for own in self.replicas]), (every, place)))
+        self.averaging = sparse.csr_array((1 / np.bincount(summary)[summary], (summary, every)))
+        self.to_summaries = self.averaging @ self.to_rows
+        self.wells = self._wells()
+        # The first row of each summary, and numbers for its quantity and for its curve at one time.
+        self.heads = self.rows.iloc[np.unique(summary, return_index=True)[1]]
+        self.quantity, self.curve = self._numbered("quantity"), self._numbered("quantity", "time")
+
+    def _summaries(self, replica: Replica, most: int, timewise: bool) -> np.ndarray:
+        summary = summary_of_rows(replica.rows, replica.dims, most, across_times=not timewise)
+        apart = np.unique(replica.replicate * len(summary) + summary, return_inverse=True)[1]
+        # The scatter between replicates tells of the noise, if its size is unknown.
+        return apart if self.errors.groups and apart.max() < most else summary
+
+    def _numbered(self, *columns: str) -> np.ndarray:
+        keys = [name for name in ("experiment", "species", *columns) if name in self.heads]
+        return self.heads.groupby(keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()
+
+    def _wells(self) -> list[Wells]:
+        found: dict[tuple[bytes, ...], Wells] = {}
+        averaging = self.averaging.tocsc()
+        for replica, span in zip(self.replicas, _spans([len(own.rows) for own in self.replicas]), strict=True):
+            each = replica.machine.realisations
+            for rows in pd.Series(replica.replicate).groupby(replica.replicate).indices.values():
+                share = sparse.csr_array(averaging[:, span.start + rows] @ self.to_rows[span.start + rows] / each)
+                share.sort_indices()
+                key = share.indptr.tobytes(), share.indices.tobytes(), share.data.tobytes()
+                found[key] = Wells(each + (found[key].number if key in found else 0), share)
+        return list(found.values())
+
+    def accepts(self, values: np.ndarray) -> bool:
+        """Whether the model takes these values of the unknowns together."""
+        try:
+            for replica, own in zip(self.replicas, self.positions, strict=True):
+                replica.varied(values[own])
+        except InputError as error:
+            self.failure = str(error)
+            return False
+        return True
+
+    def sample(self, values: np.ndarray, size: int, keep: bool = True) -> list[Sample] | None:
+        """New realisations for each row of `values`, in equal folds. If any fails, `failure` says why."""
+        size, places = FOLDS * -(-size // FOLDS), self.places[-1].stop
+        shape = len(values), min(size, _KEPT) if keep else 0, places
+        require_memory(32.0 * np.prod(shape), f"Keeping {shape[1]:,} realisations", "Average the data over space.")
+        (sums, counts), kept = np.zeros((2, len(values), FOLDS, places)), np.zeros(shape)
+        for replica, positions, span in zip(self.replicas, self.positions, self.places, strict=True):
+            done = 0
+            for own, turn, found, overflowed in replica.chunks(values[:, positions], size):
+                self.realisations, done = self.realisations + len(own), done + len(own)
+                self.tick(len(own))
+                if overflowed.any():
+                    self.failure = "The population outgrew its storage a thousandfold or so."
+                    return None
+                present, early = np.isfinite(found), turn < shape[1]
+                np.add.at(sums[..., span], (own, turn % FOLDS), np.where(present, found, 0))
+                np.add.at(counts[..., span], (own, turn % FOLDS), present)
+                kept[own[early], turn[early], span] = np.where(present, found, np.nan)[early]
+            if done < len(values) * size:
+                self.failure = replica.refusal or "The model refuses these values."
+                return None
+        if (lacking := self.to_rows @ (counts.sum(axis=1) < 2).any(axis=0).astype(float)).any():
+            row = self.rows.iloc[int(lacking.argmax())]
+            self.failure = f"Hardly any realisation gives a finite {row['quantity']} at time {row['time']:g}."
+            return None
+        return [Sample(size, *parts) for parts in zip(sums, counts, kept, strict=True)]
+
+    def covariance(self, deviations: np.ndarray) -> np.ndarray:
+        """That of the summaries of one repeat of the experiments, without the noise of measurement."""
+        total = np.zeros((len(self.heads),) * 2)
+        for number, share in self.wells:
+            touched = np.flatnonzero(np.diff(share.indptr))
+            own = share[touched] @ deviations.T
+            total[np.ix_(touched, touched)] += number * own @ own.T / len(deviations)
+        return total
+
+    def sampling(self, deviations: np.ndarray, size: int) -> np.ndarray:
+        """The covariance of the summaries of the mean of an ensemble of this size."""
+        total, own = np.zeros((len(self.heads),) * 2), self.to_summaries @ deviations.T
+        for span in self.blocks:
+            total[span, span] = own[span] @ own[span].T / (len(deviations) * size)
+        return total
+
+
+def _spans(lengths: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(map(int, lengths))])]

@@ -1,0 +1,81 @@
+"""The covariance of many summaries from few realisations, and the size of the noise beyond it."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .assay import Assay
+
+# Each variance is raised by this share of the mean of its curve, so that no rare event outweighs the rest.
+_RIDGE = 0.01
+
+
+def ridge(assay: Assay, variances: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """What to add to each summary's variance before dividing by it. It is above 0 even where nothing varies."""
+
+    def within(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return (np.bincount(groups, values) / np.bincount(groups))[groups]
+
+    size = within(assay.quantity, mean**2 + (assay.averaging @ assay.errors.value) ** 2)
+    least = 1e-12 * np.where(size > 0, size, 1)
+    curve, whole = within(assay.curve, variances), within(assay.quantity, variances)
+    return _RIDGE * np.where(curve > least, curve, whole) + least
+
+
+def shrunk(assay: Assay, parts: Sequence[np.ndarray], mean: np.ndarray) -> np.ndarray:
+    """A positive definite covariance, from the sample covariances of some folds.
+
+    A sample's largest eigenvalues are too large, and its smallest too small or 0. So the eigenvectors of the
+    correlations come from all folds but one, and the variance along each from that one. The results are averaged.
+    """
+    total = sum(parts[1:], parts[0])
+    floor = ridge(assay, total.diagonal() / len(parts), mean)
+    scale, found = np.sqrt(total.diagonal() / len(parts) + floor), np.diag(floor)
+    for part, span in itertools.product(parts, assay.blocks):
+        unit = np.outer(scale[span], scale[span])
+        vectors = np.linalg.eigh((total - part)[span, span] / unit)[1]
+        along = np.maximum((vectors * (part[span, span] / unit @ vectors)).sum(axis=0), 0)
+        found[span, span] += unit * ((vectors * along) @ vectors.T) / len(parts)
+    return found
+
+
+class Metric(NamedTuple):
+    """The Cholesky factor of a covariance."""
+
+    factor: np.ndarray
+
+    def whitened(self, values: np.ndarray) -> np.ndarray:
+        """Columns of summaries, turned into independent ones of variance 1."""
+        return linalg.solve_triangular(self.factor, values, lower=True)
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of the covariance times columns of summaries."""
+        return linalg.cho_solve((self.factor, True), values)
+
+
+class Excess(NamedTuple):
+    """The equations `information` × variance = `score` for the variances of the noise's groups."""
+
+    information: np.ndarray
+    score: np.ndarray
+
+    @classmethod
+    def of(cls, metric: Metric, slopes: np.ndarray, gap: np.ndarray, own: np.ndarray, units: np.ndarray) -> "Excess":
+        """Match weighted squares of the residuals to their expectations (restricted maximum likelihood).
+
+        `own` is an unbiased covariance of `gap` without that noise, so the result is unbiased whatever the metric.
+        """
+        weights, pulled = metric.weighted(np.eye(len(gap))), metric.weighted(slopes)
+        left = weights - pulled @ np.linalg.pinv(slopes.T @ pulled, hermitian=True) @ pulled.T
+        return cls(units.T @ left**2 @ units, units.T @ ((left @ gap) ** 2 - (left * (left @ own)).sum(axis=1)))
+
+    def solved(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variances, none below 0, and their own covariance."""
+        size = np.sqrt(np.maximum(self.information.diagonal(), 1e-300))
+        scaled = self.information / np.outer(size, size) + 1e-9 * np.eye(len(size))
+        root = np.linalg.cholesky(scaled)
+        variance = optimize.nnls(root.T, np.linalg.solve(root, self.score / size))[0] / size
+        return variance, 2 * np.linalg.inv(scaled) / np.outer(size, size)

@@ -1,0 +1,50 @@
+"""Errors of measurement, which add to a stochastic model's own randomness."""
+
+import numpy as np
+import pandas as pd
+
+from ..noise import LogNormal, Noise, noise_of_quantities
+
+
+class Errors:
+    """The noise of each row, if there is any. Each of the `groups` has a `variance` that is to be estimated.
+
+    That is sd² or, for log-normal noise, the relative variance exp(sd²) − 1. Methods take the model's `mean` by row.
+    """
+
+    def __init__(self, rows: pd.DataFrame, kind: type[Noise] | None) -> None:
+        self.value = rows["value"].to_numpy()
+        self.noise = None if kind is None else noise_of_quantities(kind, rows)
+        self.groups = self.noise.groups if self.noise else ()
+        self.relative = kind is LogNormal
+
+    def sd(self, variance: np.ndarray) -> np.ndarray:
+        """Of each group."""
+        return np.sqrt(np.log1p(variance) if self.relative else variance)
+
+    def lift(self, variance: np.ndarray) -> np.ndarray:
+        """The mean of each measurement over the true value, which is above 1 if that is its median."""
+        if self.noise is None or not self.relative:
+            return np.ones(len(self.value))
+        return np.exp(self.noise.sizes(self.sd(variance)) ** 2 / 2)
+
+    def known(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The variance of each row's error, over lift², if it is known. `spread` is the model's own variance."""
+        if self.noise is None or self.groups:
+            return np.zeros(len(mean))
+        if self.relative:
+            return (mean**2 + spread) * np.expm1(self.noise.known**2)
+        return self.noise.spread(mean, self.noise.known) ** 2
+
+    def units(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """By (row, group), what a `variance` of 1 adds to `known`."""
+        if self.noise is None or not self.groups:
+            return np.zeros((len(mean), 0))
+        member = self.noise.group[:, None] == np.arange(len(self.groups))[None]
+        return member * (mean**2 + spread)[:, None] if self.relative else member.astype(float)
+
+    def drawn(self, random: np.random.Generator, means: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """New errors for (repeat, row) means."""
+        if self.noise is None:
+            return np.zeros_like(means)
+        return self.noise.sample(random, means, self.noise.sizes(self.sd(variance))) / self.lift(variance) - means

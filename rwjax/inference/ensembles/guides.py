@@ -1,0 +1,130 @@
+"""A model's equations as a guide: nearly right, free of sampling error, and far cheaper than an ensemble."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ...continuum.equation import Equation
+from ...continuum.stepping import PATIENCE, unknowns
+from ...core.errors import InputError, RunError
+from ...core.parameters import parameters, with_parameters
+from ..abc.replicas import Replica
+from ..likelihood import Likelihood, pose
+from ..space import Space
+from .assay import Assay
+from .stars import reached, sizes
+
+# The methods by which models give equations, simplest first, and the most unknowns at which each is worth solving.
+_APPROXIMATIONS = {"mean_field": 20_000, "telegraph": 20_000, "continuum": 20_000, "tagged": 20_000, "pair": 5000}
+# Slopes come from differences over this share of a parameter's size, which spares compiling the solver's derivative.
+_NUDGE = 3e-3
+
+
+@eqx.filter_jit
+def _solved(likelihood: Likelihood, values: np.ndarray) -> Array:
+    flat, finished, _ = likelihood.solution(values, PATIENCE)
+    return jnp.where(finished, likelihood.reading(flat), jnp.nan)
+
+
+class Part(NamedTuple):
+    """An equation for some places of one experiment, whose parameters are at `positions` among the unknowns."""
+
+    name: str
+    likelihood: Likelihood
+    places: np.ndarray
+    positions: np.ndarray
+
+
+class Guide:
+    """Predicts the places that some equation gives, which are `covered`. The others are left at 0."""
+
+    def __init__(self, assay: Assay, space: Space, parts: list[Part]) -> None:
+        self.assay, self.space, self.parts = assay, space, parts
+        self.covered = np.zeros(assay.places[-1].stop, bool)
+        for part in parts:
+            self.covered[part.places] = True
+
+    def __str__(self) -> str:
+        return ", ".join(dict.fromkeys(part.name for part in self.parts)) or "none"
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The prediction for each place, or NaN where the equation cannot be solved."""
+        found = np.zeros(len(self.covered))
+        with jax.enable_x64(True):
+            for part in self.parts:
+                found[part.places] = _solved(part.likelihood, values[part.positions])
+        return found
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """By (place, parameter), and 0 where there are none."""
+        here, slopes = self(values), np.zeros((len(self.covered), len(values)))
+        for k, nudge in enumerate(np.diag(_NUDGE * sizes(self.space, values)) if self.parts else ()):
+            ends = (reached(self.assay, self.space, values, way * nudge) for way in (1, -1))
+            if (end := next((end for end in ends if end[k] != values[k]), None)) is not None:
+                slopes[:, k] = (self(end) - here) / (end[k] - values[k])
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+
+def guide_for(assay: Assay, space: Space, guess: np.ndarray, given: Equation | bool) -> Guide:
+    """For each quantity, the simplest equation that gives it and that responds to the most free parameters.
+
+    `given` may instead be the equation to use, or False for none.
+    """
+    if not isinstance(given, Equation | bool):
+        raise InputError(f"guide must be an equation, such as model.pair(), or True or False, not {given!r}.")
+    parts, refusals = [], []
+    for replica, positions, span in zip(assay.replicas, assay.positions, assay.places, strict=True):
+        for quantity, rows in replica.rows.iloc[replica.firsts].reset_index(drop=True).groupby("quantity"):
+            best, most = None, 0
+            for name in _names(replica, given):
+                try:
+                    likelihood = _posed(replica, name, given, rows, str(quantity))
+                except (InputError, RunError) as error:
+                    refusals.append(str(error))
+                    continue
+                part = Part(name, likelihood, span.start + rows.index.to_numpy(), positions)
+                if (felt := _felt(Guide(assay, space, [part]), guess)) > most:
+                    best, most = part, felt
+                if most == len(positions):
+                    break
+            parts += [best] if best else []
+    if isinstance(given, Equation) and not parts:
+        why = refusals[0] if refusals else "It cannot be solved quickly at the guess, or ignores the free parameters."
+        raise InputError(f"The guide does not serve. {why} Choose another, or pass guide=False.")
+    return Guide(assay, space, parts)
+
+
+def _names(replica: Replica, given: Equation | bool) -> Iterator[str]:
+    if isinstance(given, Equation):
+        yield type(given).__name__
+    elif given:
+        yield from (name for name in _APPROXIMATIONS if hasattr(replica.model, name))
+
+
+def _posed(replica: Replica, name: str, given: Equation | bool, rows: pd.DataFrame, quantity: str) -> Likelihood:
+    rows = rows[["time", "value", "scale", *replica.dims[quantity]]].assign(time=rows["time"] - replica.origin)
+    # The ensembles remove the equation's error, so doubts about it are no concern of the user's.
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        if isinstance(given, Equation):
+            shared = {key: value for key, value in parameters(replica.model).items() if key in parameters(given)}
+            equation = with_parameters(given, shared)
+        else:
+            equation = getattr(replica.model, name)()
+        settings = {"start": replica.start, "quantity": quantity, "method": "explicit", "differentiate": "forward"}
+        problem = pose(equation, rows, replica.free, sd=1.0, **settings)
+        if given is True and unknowns(problem.experiments[0].experiment.system({})) > _APPROXIMATIONS[name]:
+            raise InputError("The equation would cost more than an ensemble.")
+    return problem.likelihood
+
+
+def _felt(guide: Guide, guess: np.ndarray) -> int:
+    """How many of the parameters change the prediction."""
+    change = np.abs(guide.slopes(guess)).max(axis=0) * sizes(guide.space, guess)
+    return int((change > 1e-3 * np.abs(guide(guess)).max()).sum())

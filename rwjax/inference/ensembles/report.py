@@ -1,0 +1,157 @@
+"""A fit by ensembles as a Dataset like that of an equation's, with a sentence for each reason to doubt it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from ..posterior import row_coordinates
+from ..report import STOPPED, describe, estimates
+from ..uncertainty import Confidence
+from .adequacy import Adequacy, adequacy
+from .assay import Assay
+from .local import Local
+from .settling import Settled, covariance_size
+
+# The model is said not to have produced the data below this chance.
+_UNLIKELY = 0.01
+_ABOUT = {
+    "estimate": "estimate at which the ensemble's mean best matches the data",
+    "sampling_se": "part of the standard error that is due to the finite ensemble",
+    "fitted_se": "standard error of the fitted value",
+    "noise_size": "sd of a value, from the model's own randomness and any noise of measurement",
+    "profile_log_likelihood": "profile log-likelihood of the linearised model, less its maximum",
+    "log_likelihood": "Gaussian log-likelihood of the summaries",
+    "p_value": "chance that the fitted model gives residuals as bad as these",
+}
+_STOPPED = {
+    "iterations": STOPPED["iterations"],
+    "budget": "The fit did not converge in the simulations allowed. Raise simulations, or begin from a better guess.",
+    "stuck": "The fit did not converge: it is at the edge of where the model can be run. {} Set bounds.",
+}
+
+
+def report(
+    settled: Settled, level: float, precision: float, random: np.random.Generator
+) -> tuple[xr.Dataset, list[str]]:
+    """The result, and the doubts about it."""
+    local, estimate, status = settled
+    assay, space, star, errors = local.assay, local.space, local.star, local.assay.errors
+    quantile = float(special.stdtrit(local.freedom, (1 + level) / 2))
+    sure, spread = Confidence(level, quantile, quantile**2 / 2, 1.0), local.covariance
+    variables, notes = estimates(
+        assay.unknowns, space, space.coordinates(estimate), [], sure, spread, local.undetermined
+    )
+    se, on_bound = variables["se"][1], variables["on_bound"][1]
+
+    variance, lift = local.measurement.variance, errors.lift(local.measurement.variance)
+    slopes, size = assay.to_rows @ star.slopes, np.sqrt(local.measurement.by_row) * lift
+    fitted = assay.to_rows @ star.centre.mean + slopes @ (estimate - star.values)
+    sampling = assay.to_rows.power(2) @ (star.centre.deviations**2).mean(axis=0) / star.centre.size
+    gap = errors.value - lift * fitted
+    with np.errstate(divide="ignore", invalid="ignore"):
+        residual = np.where(np.abs(gap) <= 1e-9 * np.abs(fitted), 0, gap / size)
+    by_row = {"observed": errors.value, "fitted": fitted, "residual": residual, "noise_size": size}
+    by_row["fitted_se"] = np.sqrt(np.maximum((slopes @ spread * slopes).sum(axis=1), 0) + sampling)
+
+    left = assay.averaging @ (gap / lift)
+    test, count = adequacy(local, left, ~on_bound, random), len(estimate) + len(errors.groups)
+    costs = [(f.metric.whitened(left) ** 2).sum() / 2 + np.log(f.metric.factor.diagonal()).sum() for f in local.folds]
+    cost = float(np.mean(costs)) + len(left) * math.log(2 * math.pi) / 2
+    variables |= {name: ("observation", values) for name, values in by_row.items()} | {
+        "sampling_se": ("parameter", np.where(np.isfinite(se), local.sampling_se, np.nan)),
+        "fitted_slope": (("parameter", "observation"), slopes.T),
+        "log_likelihood": -cost,
+        "aic": 2 * count + 2 * cost,
+        "bic": count * math.log(len(left)) + 2 * cost,
+        "converged": status == "converged",
+        "p_value": test.p_value,
+    }
+    labels = [item.label for item in assay.unknowns]
+    own = {f"observation_{dim}": ("observation", assay.rows[dim].to_numpy()) for dim in _dims(assay)}
+    result = xr.Dataset(
+        variables, {"parameter": labels, "other_parameter": labels, **own, **row_coordinates(assay.rows)}
+    )
+    result = result.assign(_profiles(local, estimate, se, quantile)).assign(_curves(assay, by_row, quantile))
+    if errors.groups:
+        sd = xr.DataArray(errors.sd(variance), {"group": list(errors.groups)})
+        result["noise_sd"] = sd.squeeze(drop=True)
+    describe(result, **_ABOUT)
+    result.attrs = {
+        "method": "ensemble",
+        "noise": errors.noise.name if errors.noise else "none",
+        "quantity": ", ".join(assay.rows["quantity"].unique()),
+        "level": level,
+        "profile_threshold": -sure.threshold,
+        "realisations": assay.realisations,
+        "summaries": len(left),
+    }
+    stopped = [_STOPPED[status].format(assay.failure)] if status in _STOPPED else []
+    return result, [*stopped, *notes, *_misfit(assay, test), *(() if stopped else roughness(local, precision))]
+
+
+def roughness(local: Local, precision: float) -> list[str]:
+    """A sentence for each reason that the standard errors are only rough."""
+    notes = []
+    if local.share > 1.5 * precision or local.star.centre.size < covariance_size(precision) / 2:
+        notes.append(
+            f"The ensemble has only {local.star.centre.size:,} realisations, and its sampling error is "
+            f"{local.share:.0%} of the standard errors, which include it but are rough. Raise simulations."
+        )
+    if local.bend > 1:
+        notes.append(
+            "The model is far from linear within the limits, so they are only a guide. For limits that follow its "
+            "shape, use fit_abc."
+        )
+    return notes
+
+
+def _misfit(assay: Assay, test: Adequacy) -> list[str]:
+    if test.p_value >= _UNLIKELY:
+        return []
+    how = "come in runs, unlike" if test.runs else f"are {test.scatter:.2g} times as large as"
+    noise = "" if assay.errors.groups else ', or allow for errors of measurement with noise="gaussian"'
+    return [
+        f"The model is unlikely to have produced these data (p ≤ {test.p_value:.2g}): the residuals {how} those of "
+        f"simulated experiments. So the limits are too narrow. Check the model, the start and scale{noise}."
+    ]
+
+
+def _profiles(local: Local, estimate: np.ndarray, se: np.ndarray, quantile: float) -> dict[str, Any]:
+    """The parabolas of the linearised model. That of an undetermined parameter is flat."""
+    reach = np.where(np.isfinite(se), 1.3 * quantile * se, local.sizes / 2)
+    values = estimate[:, None] + np.outer(reach, np.linspace(-1, 1, 9))
+    values = np.clip(values, local.space.lower[:, None], local.space.upper[:, None])
+    heights = -(((values - estimate[:, None]) / se[:, None]) ** 2) / 2
+    return {
+        "profile_value": (("parameter", "point"), values),
+        "profile_log_likelihood": (("parameter", "point"), heights),
+    }
+
+
+def _dims(assay: Assay, quantity: str | None = None) -> list[str]:
+    each = (dims for own in assay.replicas for name, dims in own.dims.items() if quantity in (None, name))
+    return list(dict.fromkeys(dim for dims in each for dim in dims))
+
+
+def _curves(assay: Assay, by_row: dict[str, np.ndarray], quantile: float) -> dict[str, xr.DataArray]:
+    """The fit and its bands at the measured times and places. With several quantities, each leads its own names."""
+    fitted, new = by_row["fitted"], np.hypot(by_row["fitted_se"], by_row["noise_size"])
+    floor = np.where(pd.Series(by_row["observed"]).groupby(assay.rows["quantity"]).transform("min") >= 0, 0, -np.inf)
+    table = pd.DataFrame({"curve": fitted})
+    for name, error in (("curve", by_row["fitted_se"]), ("prediction", new)):
+        table[f"{name}_lower"] = np.minimum(np.maximum(fitted - quantile * error, floor), fitted)
+        table[f"{name}_upper"] = fitted + quantile * error
+    found, groups = {}, assay.rows.groupby("quantity")
+    for quantity, rows in groups:
+        dims = [dim for dim in ("experiment", "time", *_dims(assay, str(quantity))) if dim in rows]
+        dims = [dim for dim in dims if "species" not in dim or rows[dim].nunique() > 1]
+        # Places that are scattered in two or three dimensions make no grid.
+        if math.prod(rows[dims].nunique()) <= max(10**6, 10 * len(rows)):
+            keys = [rows[dim] if rows[dim].dtype.kind in "fi" else rows[dim].astype(str).astype(object) for dim in dims]
+            curves = table.loc[rows.index].groupby(keys).mean().to_xarray()
+            found |= {f"{quantity}_{name}" if groups.ngroups > 1 else str(name): curves[name] for name in curves}
+    return dict(zip(found, xr.align(*found.values(), join="outer"), strict=True))
