@@ -15,6 +15,8 @@ import rwjax as rw
 from ..continuum.solve import split_options
 from ..core.errors import InputError, choice
 from ..ensemble.identity import identify
+from ..ensemble.process import Model
+from ..inference.ensembles.fit import fit_ensembles
 from ..inference.posterior import groups_of
 from ..io.account import joined
 from ..io.export import csv_bytes
@@ -25,7 +27,7 @@ from .scenario import Scenario
 from .schema import Entry, call, located, option_names
 from .summary import fit_summary
 
-_METHODS = {"likelihood": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
+_METHODS = {"likelihood": "fit", "ensemble": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
 
 
 def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwrite: bool) -> None:
@@ -35,8 +37,13 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
         method = choice("method", section.method, _METHODS)
     data = _measurements(files, scenario.data.given() if scenario.data else {})
     model, start = scenario.build()
-    subject = model if method == "abc" and section.equation is None else _equation(scenario, model)
+    simulated = method == "ensemble" or (method == "abc" and section.equation is None)
+    subject = model if simulated else _equation(scenario, model)
     arguments = _arguments(section, subject)
+    if method == "ensemble":
+        if not isinstance(model, Model):
+            raise InputError(f'model.kind = "{scenario.model.kind}" has no ensembles to fit. Remove fit.method.')
+        arguments |= {} if section.equation is None else {"guide": _equation(scenario, model)}
     identity = identify(equation=subject, start=start, fit=repr(section.given()), data=digest({"rows": data.to_csv()}))
     with claimed(out, identity, overwrite=overwrite):
         try:
@@ -52,21 +59,25 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
 def _arguments(section: Any, subject: Any) -> dict[str, Any]:
     """The keys of [fit] as arguments of its method. For a posterior, bounds are uniform priors."""
     given = section.given("method", "equation", "solver")
-    if section.method != "likelihood" and "bounds" in given:
+    if section.method in ("abc", "mcmc") and "bounds" in given:
         bounds, priors = given.pop("bounds"), given.get("priors", {})
         if both := [name for name in bounds if name in priors]:
             raise InputError(f"{both[0]!r} is in both fit.bounds and fit.priors. Keep one of them.")
         given["priors"] = bounds | priors
     for key in given:
-        if key not in option_names(getattr(rw, _METHODS[section.method])):
-            others = " or ".join(f'"{k}"' for k, name in _METHODS.items() if key in option_names(getattr(rw, name)))
+        if key not in _keys(section.method):
+            others = " or ".join(f'"{method}"' for method in _METHODS if key in _keys(method))
             raise InputError(f'fit.{key} is for method = {others}, not "{section.method}". Remove it.')
     if section.solver:
-        if section.method == "abc":
-            raise InputError('fit.solver is not for method = "abc". Remove it.')
+        if section.method in ("abc", "ensemble"):
+            raise InputError(f'fit.solver is not for method = "{section.method}". Remove it.')
         with located("fit.solver"):
             split_options(subject, section.solver)
     return given | section.solver
+
+
+def _keys(method: str) -> list[str]:
+    return option_names(fit_ensembles if method == "ensemble" else getattr(rw, _METHODS[method]))
 
 
 def _report(result: xr.Dataset, out: Path, began: float) -> None:

@@ -24,6 +24,12 @@ def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
         "which ignores bounds and skew. For the posterior itself, use fit_mcmc.",
         stacklevel=4,
     )
+    if "fitted_se" in fit:
+        # The values of a stochastic model are correlated, so they have no likelihood one by one.
+        steps = np.random.default_rng(0).multivariate_normal(
+            0 * fit["se"].values, fit["correlation"], (_CHAINS, _DRAWS)
+        )
+        return fit.assign(sample=(("chain", "draw", "parameter"), fit["estimate"].values + fit["se"].values * steps))
     random, size, slopes = np.random.default_rng(0), fit["noise_size"].values, fit["fitted_slope"].values
     value, fitted, kind = fit["observed"].values, fit["fitted"].values, noise_named(fit.attrs["noise"])
     noise, sds = kind(value, size, None, ()), np.zeros((_CHAINS, _DRAWS, 0))

@@ -29,7 +29,7 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
         return result
     units = units_of(data)
     named = {prefix + name: units.get(name) for name in ("time", *AXES) for prefix in ("", "observation_")}
-    named |= {name + end: units.get("value") for name in _VALUES for end in ("", "_lower", "_upper")}
+    named |= {name + end: units.get("value") for name in _VALUES for end in ("", "_lower", "_upper", "_se")}
     result = with_units(result, named).assign_attrs(reading=str(reading))
     # A name in the user's own equation may mean anything.
     if any(

@@ -14,7 +14,7 @@ from .estimates import PROFILE_COLUMNS, draw_profiles, level
 
 _MOST_TIMES = 6
 _MOST_PANELS = 12
-# Columns of a posterior's rows that have a panel for each value.
+# Columns of the rows that have a panel for each value.
 _PANELS = ("quantity", "experiment", "species", "other_species", "axis")
 
 
@@ -25,7 +25,7 @@ def fit(result: xr.Dataset, *, figure: Any = None) -> Figure:
     predicts new measurements. Each quantity, experiment and species has a panel. Curves in space show up to six of
     the measured times. Densities in two or three dimensions are drawn as measured against fitted values.
     """
-    if not isinstance(result, xr.Dataset) or not ("curve" in result or "sample" in result):
+    if not isinstance(result, xr.Dataset) or not any(name in result for name in ("curve", "fitted_se", "sample")):
         raise InputError("plot.fit takes a result of fit, fit_abc or fit_mcmc. For an ensemble, use plot.compare.")
     if len(panels := _panels(result)) > _MOST_PANELS:
         raise InputError(f"The fit would need {len(panels)} panels. Select fewer, as in .sel(experiment=[...]).")
@@ -47,8 +47,13 @@ def fit(result: xr.Dataset, *, figure: Any = None) -> Figure:
     return figure
 
 
+def _is_solved(result: xr.Dataset) -> bool:
+    """Whether it is the fit of an equation, whose curves go between the measurements too."""
+    return "curve" in result and "fitted_se" not in result
+
+
 def _panels(result: xr.Dataset) -> list[dict[str, Any]]:
-    if "curve" in result:
+    if _is_solved(result):
         every = style.points(result, [dim for dim in ("experiment", "species") if dim in result["curve"].dims])
         return [at for at in every if _rows(result, at).sizes["observation"]]
     columns = {dim: result[f"observation_{dim}"].values for dim in _PANELS if f"observation_{dim}" in result.coords}
@@ -65,15 +70,16 @@ def _rows(result: xr.Dataset, at: dict[str, Any]) -> xr.Dataset:
 
 
 def _predicted(rows: xr.Dataset) -> xr.Dataset:
-    """The predictions of a posterior as curves over time and space. Those of replicates are averaged."""
+    """The fitted rows as curves over time and space, with their bands. Those of replicates are averaged."""
     frame = rows.to_dataframe().rename(columns=lambda name: name.removeprefix("observation_"))
     dims = ["time", *(dim for dim in ("x", "y", "z", "r") if dim in frame and frame[dim].notna().all())]
-    names = {"fitted": "curve", "prediction_lower": "curve_lower", "prediction_upper": "curve_upper"}
+    band = "fitted" if "fitted_se" in rows else "prediction"
+    names = {"fitted": "curve", f"{band}_lower": "curve_lower", f"{band}_upper": "curve_upper"}
     return frame.groupby(dims)[list(names)].mean().rename(columns=names).to_xarray()
 
 
 def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -> list[Any]:
-    rows, exact = _rows(result, at), "curve" in result
+    rows, exact, sampled = _rows(result, at), _is_solved(result), "sample" in result
     curves = result[["curve", "curve_lower", "curve_upper"]].sel(at) if exact else _predicted(rows)
     space = [str(dim) for dim in curves["curve"].dims if dim != "time"]
     quantity = result.attrs["quantity"] if exact else str(rows["observation_quantity"].values[0])
@@ -105,11 +111,11 @@ def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -
         curve = curve.dropna(axis, subset=["curve"])
         main.plot(curve[axis], curve["curve"], color=colour, linewidth=1.5)
         limits = curve["curve_lower"], curve["curve_upper"]
-        main.fill_between(curve[axis], *limits, color=colour, alpha=0.3 if exact else 0.18, linewidth=0)
+        main.fill_between(curve[axis], *limits, color=colour, alpha=0.18 if sampled else 0.3, linewidth=0)
         handles.append(_draw_points(own, f"observation_{axis}", main, below, k, colour, label))
     if space and (first := curves["curve"].dropna("time", how="all")[0].dropna(axis))["time"] < times[0]:
         handles += main.plot(first[axis], first, ":", color="0.4", label=f"start, t = {float(first['time']):g}")
-    meaning = "confidence band" if exact else "of new values"
+    meaning = "of new values" if sampled else "confidence band"
     band = Patch(color="0.5", alpha=0.3, linewidth=0, label=f"{level(result)} {meaning}")
     return [*handles, Line2D([], [], color="0.3", label="fit"), band]
 

@@ -103,3 +103,46 @@ def test_the_scratch_assays(command, shared, seeded, estimates, limits):
     found = pd.read_csv("results/estimates.csv")
     np.testing.assert_allclose(found["estimate"], estimates, rtol=0.015)
     np.testing.assert_allclose(found.loc[0, ["lower", "upper"]].astype(float), limits, rtol=0.03)
+
+
+ENSEMBLE = """
+model = { kind = "lattice", shape = [30, 30], move = { p = 0.1 }, birth = { p = 0.1 } }
+start = { density = 0.05 }
+run = { times = [10, 20, 30, 40, 60], realisations = 3 }
+[fit]
+method = "ensemble"
+free = "birth.p"
+realisations = 3
+"""
+
+
+@pytest.mark.slow
+def test_the_stochastic_model_is_fitted_where_its_equation_fails(command):
+    assert command("run", "mine.toml", "--out", "made", scenario=ENSEMBLE).exit_code == 0
+    guess = ENSEMBLE.replace("birth = { p = 0.1 }", "birth = { p = 0.03 }") + 'equation = "continuum"\nprecision = 0.3'
+    outcome = command("fit", "mine.toml", "--data", "made/population.csv", "--seed", 4, scenario=guess)
+    assert (outcome.exit_code, outcome.stderr) == (0, "") and "simulated experiments: p = " in outcome.stdout
+    result = rw.load("results/result.nc")
+    assert abs(result["estimate"] - 0.1) < 4 * result["se"] < 0.02
+    assert (result.attrs["guide"], result.attrs["seed"]) == ("ContinuumLimit", 4) and Path(
+        "results/figure.png"
+    ).exists()
+    plain = ENSEMBLE.replace('method = "ensemble"', "").removesuffix("realisations = 3\n")
+    outcome = command("fit", "mine.toml", "--data", "made/population.csv", "--out", "plain", scenario=plain)
+    assert 'method = "ensemble"' in outcome.stdout and pd.read_csv("plain/estimates.csv")["upper"][0] < 0.08
+
+
+@pytest.mark.parametrize(
+    ("scenario", "words"),
+    [
+        (ENSEMBLE + "priors = { birth.p = [0, 1] }", 'fit.priors is for method = "abc" or "mcmc", not "ensemble"'),
+        (ENSEMBLE + "solver = { cells = 9 }", 'fit.solver is not for method = "ensemble"'),
+        (SCENARIO + "precision = 0.1", 'fit.precision is for method = "ensemble", not "likelihood"'),
+        (SCENARIO + 'method = "ensemble"', "has no ensembles to fit"),
+    ],
+    ids=["priors", "solver", "precision", "equation"],
+)
+def test_keys_of_another_method_exit_2(command, scenario, words):
+    Path("counts.csv").write_text("Time (d),Zellen\n0,5\n1,8\n2,11\n3,20\n4,30\n")
+    outcome = command("fit", "mine.toml", "--data", "counts.csv", scenario=scenario)
+    assert outcome.exit_code == 2 and words in outcome.stderr, outcome.stderr

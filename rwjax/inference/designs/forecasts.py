@@ -120,7 +120,7 @@ def of_model(
     machine = Machine.of((whole_number("seed", seed),), plan.replicates, width, executor, threads, generator)
     given = [] if observe is None else listed_observables(observe)
     frames = _frames(model, times, plan, given, machine)
-    assay = assay_of(model, plan.start, frames, plan.free, given, machine, plan.noise, plan.sizes, timewise=True)
+    assay = assay_of(model, plan.start, frames, plan.free, given, machine, plan.noise, plan.sizes, planned=True)
     _require_size(assay.errors.groups)
     aim, space = aim_of(assay, precision, simulations), space_of(assay.unknowns, None, None)
     values = np.array([item.guess for item in assay.unknowns])

@@ -3,58 +3,93 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .assay import FOLDS, Assay, Wells
+from .assay import FOLDS, Assay
+from .folds import Fold
 from .local import Local
 
-# Simulated experiments for each realisation, and the most realisations that are drawn for wells that are alike.
-_SHUFFLES, _DRAWS = 4, 4
-_MOST = 256
+# The realisations of a fold that are used, and the simulated experiments for each.
+_MOST, _SHUFFLES = 256, 4
+# More replicates than this are compared in groups.
+_GROUPS = 16
+# The model is said not to have produced the data below this chance.
+_UNLIKELY = 0.01
+_FAULTS = (
+    "the residuals are {:.2g} times as large as in",
+    "the residuals come in runs, unlike those of",
+    "the replicates lie {:.2g} times as far from the fit as in",
+    "the replicates disagree about the parameters {:.2g} times as much as in",
+)
 
 
 class Adequacy(NamedTuple):
-    """The chance of residuals as bad as the data's, their size over the usual, and whether their runs are worse."""
+    """The chance of residuals as bad as the data's and, if that is slight, what is wrong with them."""
 
     p_value: float
-    scatter: float
-    runs: bool
+    fault: str | None
 
 
-def adequacy(local: Local, gap: np.ndarray, loose: np.ndarray, random: np.random.Generator) -> Adequacy:
-    """Test the `gap` from the fit to the data's summaries. Each experiment is refitted in the `loose` parameters.
+def adequacy(local: Local, residuals: np.ndarray, loose: np.ndarray, random: np.random.Generator) -> Adequacy:
+    """Test the residuals of the rows. Each simulated experiment is refitted in the `loose` parameters.
 
-    The whitened residuals are judged by their size, and by the correlation of neighbours, which an estimated noise
-    cannot absorb. Experiments are put together from one fold, and whitened by what the other folds have learnt.
+    Experiments are put together from the realisations of one fold, and whitened by what the others have learnt.
+    Each is judged by the worst of its statistics, so that one test looks for all the `_FAULTS`.
     """
-    assay, star = local.assay, local.star
-    deviations, rows = star.centre.deviations, assay.to_rows @ star.centre.mean
-    to_parameters = np.linalg.inv(star.arms.spans)[:, loose] * local.sizes[loose]
-    worse, ratios = [], []
+    deviations, data, simulated = local.star.centre.deviations[: FOLDS * _MOST], [], []
     for k, fold in enumerate(local.folds):
-        gaps = _experiments(assay, deviations[k::FOLDS][:_MOST], star.centre.size, random)
-        errors = [assay.errors.drawn(random, rows, local.measurement.variance) for _ in gaps.T]
-        white = fold.metric.whitened(np.column_stack([gap, gaps + assay.averaging @ np.transpose(errors)]))
-        columns = fold.metric.whitened(fold.expected @ to_parameters)
-        white -= columns @ np.linalg.lstsq(columns, white)[0]
-        # The constant makes ties of residuals that are all rounding, as when there are no values to spare.
-        squares = (white**2).sum(axis=0).round(6) + 1e-6
-        neighbours = ((white[1:] * white[:-1]).sum(axis=0) / squares).round(4)
-        worse.append([(own[1:] >= own[0]).mean() for own in (squares, neighbours)])
-        ratios.append(squares[0] / squares[1:].mean())
+        data.append(_statistics(local, fold, residuals[:, None], loose))
+        for _ in range(_SHUFFLES):
+            simulated.append(_statistics(local, fold, _experiments(local, deviations[k::FOLDS], random), loose))
+    usual = np.hstack(simulated)
+    mean, sd = usual.mean(axis=1, keepdims=True), np.maximum(usual.std(axis=1, keepdims=True), 1e-3)
+    excess = np.hstack(data) - mean
+    share = (((usual - mean) / sd).max(axis=0)[:, None] >= (excess / sd).max(axis=0)[None] - 1e-6).mean()
     # The experiments share their realisations, so they resolve no chance below one in that many.
-    count = min(len(deviations), FOLDS * _MOST)
-    chances = (1 + count * np.mean(worse, axis=0)) / (1 + count)
-    return Adequacy(float(min(2 * chances.min(), 1)), float(np.sqrt(np.mean(ratios))), bool(chances[1] < chances[0]))
+    p_value = float((1 + len(deviations) * share) / (1 + len(deviations)))
+    worst = int((excess / sd).mean(axis=1).argmax())
+    fault = _FAULTS[worst].format(np.abs(np.mean(data, axis=0)[worst, 0] / max(mean[worst, 0], 1e-9)) ** 1.5)
+    return Adequacy(p_value, fault if p_value < _UNLIKELY or share == 0 else None)
 
 
-def _experiments(assay: Assay, deviations: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
-    """By (summary, repeat), the gaps of new experiments from the mean of a new ensemble of this size."""
-    repeats = []
-    for _ in range(_SHUFFLES):
-        order, total, drawn = random.permutation(len(deviations)), np.zeros((len(assay.heads), len(deviations))), 0
-        for number, share in [*assay.wells, Wells(1, assay.to_summaries / np.sqrt(size))]:
-            own, draws = share @ deviations.T, min(number, _DRAWS)
-            for turn in range(drawn, drawn := drawn + draws):
-                total += np.sqrt(number / draws) * own[:, np.roll(order, turn)]
-        repeats.append(total)
-    return np.hstack(repeats)
+def _experiments(local: Local, deviations: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """By (row, repeat), the gaps of new experiments from the mean of a new ensemble."""
+    assay, centre, count = local.assay, local.star.centre, len(deviations)
+    deviations = (deviations - deviations.mean(axis=0)) * np.sqrt(count / (count - 1))
+    order, parts = random.permutation(count), []
+    for replica, span in zip(assay.replicas, assay.places, strict=True):
+        wells = replica.replicate.max() + 2
+        # A few wells must not be copies of each other. Many cannot all differ, and must then be independent.
+        turns = np.add.outer(np.arange(wells), np.arange(count)) % count
+        drawn = order[turns] if 8 * wells <= count else random.integers(count, size=turns.shape)
+        place = span.start + replica.place[:, None]
+        own = deviations[drawn[replica.replicate], place] / np.sqrt(replica.machine.realisations)
+        parts.append(replica.factor[:, None] * (own - deviations[drawn[-1:], place] / np.sqrt(centre.size)))
+    means = np.tile(assay.to_rows @ centre.mean, (count, 1))
+    return np.concatenate(parts) + assay.errors.drawn(random, means, local.measurement.variance).T
+
+
+def _statistics(local: Local, fold: Fold, residuals: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """By (fault, repeat), for (row, repeat) residuals. Cube roots make sums of squares nearly normal."""
+    assay, star, whitened = local.assay, local.star, fold.metric.whitened
+    columns = whitened(fold.expected @ np.linalg.inv(star.arms.spans))[:, loose] * local.sizes[loose]
+    white = whitened(assay.averaging @ residuals)
+    steps = np.linalg.lstsq(columns, white)[0]
+    white -= columns @ steps
+
+    # The constant makes ties of residuals that are all rounding, as when there are no values to spare.
+    def squares(values: np.ndarray) -> np.ndarray:
+        return (values**2).reshape(-1, residuals.shape[1]).sum(axis=0) + 1e-6
+
+    found = [np.cbrt(squares(white)), (white[1:] * white[:-1]).sum(axis=0) / squares(white)]
+    if len(groups := _by_replicate(assay)) > 1:
+        left = residuals - assay.to_rows @ (star.slopes[:, loose] * local.sizes[loose]) @ steps
+        own = np.stack([whitened(group @ left) for group in groups])
+        found += [np.cbrt(squares(own)), np.cbrt(squares(np.linalg.qr(columns)[0].T @ own))]
+    return np.array(found)
+
+
+def _by_replicate(assay: Assay) -> list[sparse.csr_array]:
+    """What the rows of each replicate add to the summaries."""
+    group = np.concatenate([replica.replicate for replica in assay.replicas]) % _GROUPS
+    return [assay.averaging.multiply((group == k)[None]).tocsr() for k in np.unique(group)]

@@ -67,7 +67,7 @@ class Wells(NamedTuple):
 class Assay:
     """The `replicas` of some experiments by label, with the noise of measurement if there is any.
 
-    With `timewise`, no summary mixes times.
+    If they are only `planned`, no summary mixes times, and each of the realisations in a row has its own error.
     """
 
     def __init__(
@@ -75,20 +75,20 @@ class Assay:
         replicas: Mapping[Hashable, Replica],
         noise: type[Noise] | None,
         separate: Sequence[str] = (),
-        timewise: bool = False,
+        planned: bool = False,
     ) -> None:
         self.replicas = list(replicas.values())
         self.unknowns, self.positions = pooled({label: own.unknowns for label, own in replicas.items()}, separate)
         self.rows = pd.concat([own.rows for own in self.replicas], ignore_index=True)
-        self.errors = Errors(self.rows, noise)
+        self.errors = Errors(self.rows, noise, self.replicas[0].machine.realisations if planned else 1)
         self.notes = [note for own in self.replicas for note in own.notes]
-        # The realisations in one repeat of the largest experiment, and those that have been run.
-        self.each, self.realisations = max(own.each for own in self.replicas), 0
+        # The realisations that have been run.
+        self.realisations = 0
         self.tick: Callable[[int], object] = lambda count: None
         self.failure = ""
 
-        most = max(8, min(_OF_ALL if timewise else _OF_ONE, _OF_ALL // len(replicas)))
-        summaries = [self._summaries(own, most, timewise) for own in self.replicas]
+        most = max(8, min(_OF_ALL if planned else _OF_ONE, _OF_ALL // len(replicas)))
+        summaries = [self._summaries(own, most, planned) for own in self.replicas]
         self.places, self.blocks = (
             _spans([len(own.firsts) for own in self.replicas]),
             _spans([s.max() + 1 for s in summaries]),
@@ -106,8 +106,8 @@ class Assay:
         self.heads = self.rows.iloc[np.unique(summary, return_index=True)[1]]
         self.quantity, self.curve = self._numbered("quantity"), self._numbered("quantity", "time")
 
-    def _summaries(self, replica: Replica, most: int, timewise: bool) -> np.ndarray:
-        summary = summary_of_rows(replica.rows, replica.dims, most, across_times=not timewise)
+    def _summaries(self, replica: Replica, most: int, planned: bool) -> np.ndarray:
+        summary = summary_of_rows(replica.rows, replica.dims, most, across_times=not planned)
         apart = np.unique(replica.replicate * len(summary) + summary, return_inverse=True)[1]
         # The scatter between replicates tells of the noise, if its size is unknown.
         return apart if self.errors.groups and apart.max() < most else summary

@@ -10,10 +10,11 @@ class Errors:
     """The noise of each row, if there is any. Each of the `groups` has a `variance` that is to be estimated.
 
     That is sd² or, for log-normal noise, the relative variance exp(sd²) − 1. Methods take the model's `mean` by row.
+    A row is the mean of `repeats` measurements.
     """
 
-    def __init__(self, rows: pd.DataFrame, kind: type[Noise] | None) -> None:
-        self.value = rows["value"].to_numpy()
+    def __init__(self, rows: pd.DataFrame, kind: type[Noise] | None, repeats: int = 1) -> None:
+        self.value, self.repeats = rows["value"].to_numpy(), repeats
         self.noise = None if kind is None else noise_of_quantities(kind, rows)
         self.groups = self.noise.groups if self.noise else ()
         self.relative = kind is LogNormal
@@ -33,8 +34,8 @@ class Errors:
         if self.noise is None or self.groups:
             return np.zeros(len(mean))
         if self.relative:
-            return (mean**2 + spread) * np.expm1(self.noise.known**2)
-        return self.noise.spread(mean, self.noise.known) ** 2
+            return (mean**2 / self.repeats + spread) * np.expm1(self.noise.known**2)
+        return self.noise.spread(mean, self.noise.known) ** 2 / self.repeats
 
     def units(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """By (row, group), what a `variance` of 1 adds to `known`."""

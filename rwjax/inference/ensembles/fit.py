@@ -103,7 +103,7 @@ def assay_of(
     noise: str | None,
     sizes: Mapping[str, float | None],
     separate: Sequence[str] = (),
-    timewise: bool = False,
+    planned: bool = False,
 ) -> Assay:
     """Bind a model, or one for each experiment, to the rows of each quantity. `sizes` has sd, trials and scale."""
     experiments: dict[Hashable, dict[str, pd.DataFrame]] = {}
@@ -123,7 +123,7 @@ def assay_of(
         label: Replica(models[k], starts[k], own, free, observe, machine._replace(stream=(*machine.stream, k)))
         for k, (label, own) in enumerate(experiments.items())
     }
-    return Assay(replicas, kind, separate, timewise)
+    return Assay(replicas, kind, separate, planned)
 
 
 def aim_of(assay: Assay, precision: float, simulations: int) -> Aim:

@@ -16,8 +16,6 @@ from .assay import Assay
 from .local import Local
 from .settling import Settled, covariance_size
 
-# The model is said not to have produced the data below this chance.
-_UNLIKELY = 0.01
 _ABOUT = {
     "estimate": "estimate at which the ensemble's mean best matches the data",
     "sampling_se": "part of the standard error that is due to the finite ensemble",
@@ -56,9 +54,10 @@ def report(
         residual = np.where(np.abs(gap) <= 1e-9 * np.abs(fitted), 0, gap / size)
     by_row = {"observed": errors.value, "fitted": fitted, "residual": residual, "noise_size": size}
     by_row["fitted_se"] = np.sqrt(np.maximum((slopes @ spread * slopes).sum(axis=1), 0) + sampling)
+    by_row |= _band("fitted", assay, fitted, quantile * by_row["fitted_se"])
 
     left = assay.averaging @ (gap / lift)
-    test, count = adequacy(local, left, ~on_bound, random), len(estimate) + len(errors.groups)
+    test, count = adequacy(local, gap / lift, ~on_bound, random), len(estimate) + len(errors.groups)
     costs = [(f.metric.whitened(left) ** 2).sum() / 2 + np.log(f.metric.factor.diagonal()).sum() for f in local.folds]
     cost = float(np.mean(costs)) + len(left) * math.log(2 * math.pi) / 2
     variables |= {name: ("observation", values) for name, values in by_row.items()} | {
@@ -110,13 +109,12 @@ def roughness(local: Local, precision: float) -> list[str]:
 
 
 def _misfit(assay: Assay, test: Adequacy) -> list[str]:
-    if test.p_value >= _UNLIKELY:
+    if test.fault is None:
         return []
-    how = "come in runs, unlike" if test.runs else f"are {test.scatter:.2g} times as large as"
     noise = "" if assay.errors.groups else ', or allow for errors of measurement with noise="gaussian"'
     return [
-        f"The model is unlikely to have produced these data (p ≤ {test.p_value:.2g}): the residuals {how} those of "
-        f"simulated experiments. So the limits are too narrow. Check the model, the start and scale{noise}."
+        f"The model is unlikely to have produced these data (p ≤ {test.p_value:.2g}): {test.fault} simulated "
+        f"experiments. So the limits cannot be trusted. Check the model, the start and scale{noise}."
     ]
 
 
@@ -137,14 +135,17 @@ def _dims(assay: Assay, quantity: str | None = None) -> list[str]:
     return list(dict.fromkeys(dim for dims in each for dim in dims))
 
 
+def _band(name: str, assay: Assay, fitted: np.ndarray, half: np.ndarray) -> dict[str, np.ndarray]:
+    """Limits about the fitted rows, which stop at 0 for a quantity that is never measured below it."""
+    floor = np.where(assay.rows.groupby("quantity")["value"].transform("min") >= 0, 0, -np.inf)
+    return {f"{name}_lower": np.minimum(np.maximum(fitted - half, floor), fitted), f"{name}_upper": fitted + half}
+
+
 def _curves(assay: Assay, by_row: dict[str, np.ndarray], quantile: float) -> dict[str, xr.DataArray]:
     """The fit and its bands at the measured times and places. With several quantities, each leads its own names."""
-    fitted, new = by_row["fitted"], np.hypot(by_row["fitted_se"], by_row["noise_size"])
-    floor = np.where(pd.Series(by_row["observed"]).groupby(assay.rows["quantity"]).transform("min") >= 0, 0, -np.inf)
-    table = pd.DataFrame({"curve": fitted})
-    for name, error in (("curve", by_row["fitted_se"]), ("prediction", new)):
-        table[f"{name}_lower"] = np.minimum(np.maximum(fitted - quantile * error, floor), fitted)
-        table[f"{name}_upper"] = fitted + quantile * error
+    fitted, se = by_row["fitted"], by_row["fitted_se"]
+    table = pd.DataFrame({"curve": fitted} | _band("curve", assay, fitted, quantile * se))
+    table = table.assign(**_band("prediction", assay, fitted, quantile * np.hypot(se, by_row["noise_size"])))
     found, groups = {}, assay.rows.groupby("quantity")
     for quantity, rows in groups:
         dims = [dim for dim in ("experiment", "time", *_dims(assay, str(quantity))) if dim in rows]
