@@ -1,6 +1,11 @@
-"""ABC for the movement and birth of a scratch assay, beside pyABC with the same summaries, priors and budget."""
+"""ABC for the movement and birth of a scratch assay, beside pyABC with the same summaries, priors and budget.
+
+Then the fit by ensembles beside ABC, for the assay that `benchmarks.fit` reads or makes.
+"""
 
 import multiprocessing
+import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -9,12 +14,37 @@ import xarray as xr
 import rwjax as rw
 from rwjax.ensemble.runner import usable_cores
 
+from .fit import CAPACITY, scratch_assay
 from .harness import Row, race
 from .peers import abc_pyabc as peer
 
 LATTICE = rw.Lattice((peer.COLUMNS, peer.ROWS), boundary=("reflecting", "periodic"))
 MODEL = rw.LatticeModel(LATTICE, move=rw.Move(0.5), birth=rw.Birth(0.005))
 START = rw.Density(np.where(np.isin(np.arange(peer.COLUMNS), range(*peer.WOUND)), 0, peer.DENSITY))
+
+
+def beside_abc(quick: bool) -> list[Row]:
+    """The scenario of docs/scripts/jin_abc.toml by both methods. The fit by ensembles comes first, and compiles."""
+    name, data = scratch_assay()
+    well = rw.Lattice((76, 61), spacing=25.0, origin=12.5, boundary=("reflecting", "periodic"))
+    model = rw.LatticeModel(well, move=rw.Move(0.3), birth=rw.Birth(0.003), time_step=0.05)
+    priors, results, seconds = {"move.p": (0, 1), "birth.p": (0, 0.01)}, [], []
+    for method, options in ((rw.fit, {}), (rw.fit_abc, {"priors": priors, "simulations": 500 if quick else 10_000})):
+        began = time.process_time()
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            results.append(
+                method(model, data, list(priors), scale=CAPACITY, noise="gaussian", progress=False, **options)
+            )
+        seconds.append(time.process_time() - began)
+    ours, theirs = (result[["estimate", "lower", "upper"]].to_dataframe() for result in results)
+    if not quick and not all(
+        a["estimate"].between(b["lower"], b["upper"]).all() for a, b in ((ours, theirs), (theirs, ours))
+    ):
+        raise SystemExit(f"The fit by ensembles and ABC disagree:\n{ours}\n{theirs}")
+    rows = [Row(f"{name} fit by ensembles, processor time", seconds[0], "s", "fit_abc", seconds[1])]
+    return rows + [
+        Row(f"Its {label}", ours["estimate"][label], "", "fit_abc", theirs["estimate"][label]) for label in priors
+    ]
 
 
 def run(quick: bool) -> list[Row]:
@@ -45,4 +75,4 @@ def run(quick: bool) -> list[Row]:
             raise SystemExit(f"The posterior means of {label} disagree: {mean:.4g} and pyABC's {means[k]:.4g}.")
         rows.append(Row(f"Posterior mean of {label}", mean, "", name, means[k]))
         rows.append(Row("Its standard deviation", sd, "", name, sds[k]))
-    return rows
+    return rows + beside_abc(quick)

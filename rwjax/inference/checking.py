@@ -70,7 +70,7 @@ def check_fit(result: xr.Dataset, **options: Any) -> xr.Dataset:
             "check_fit takes what fit returned for a model's own equation, such as model.continuum(). A stored result "
             "does not hold the model, so for that, call fit with the model itself."
         )
-    settings = recipe.settings | {"quantity": result.attrs["quantity"], "searches": 1}
+    settings: dict[str, Any] = recipe.settings | {"quantity": result.attrs["quantity"], "searches": 1}
     if settings["noise"] in ("poisson", "binomial") or "noise" in options:
         settings |= {"noise": "gaussian", "sd": None, "trials": None}
     check_options(options.keys() - settings.keys())
@@ -89,7 +89,7 @@ def check_fit(result: xr.Dataset, **options: Any) -> xr.Dataset:
     beyond = (
         np.maximum(before["lower"] - found["estimate"], found["estimate"] - before["upper"]) > 2 * found["sampling_se"]
     )
-    for name in found["parameter"].values[beyond.values]:
+    for name in found["parameter"].values[np.asarray(beyond)]:
         old, new = before.sel(parameter=name), found.sel(parameter=name)
         notes.append(
             f"The stochastic model moves {name} from {float(old['estimate']):.4g} to {float(new['estimate']):.4g}, "

@@ -53,7 +53,7 @@ def draw_profiles(result: xr.Dataset, figure: Any) -> None:
         axes.set_xlabel(style.parameter_label(own))
         axes.set(xscale="log" if wide else "linear", ylim=(1.8 * threshold, -0.1 * threshold))
         if not wide:
-            axes.locator_params(axis="x", nbins=5)
+            axes.locator_params(axis="x", nbins=5 if np.abs(values).max(initial=0) > 0.1 else 3)
         if number % columns == 0:
             axes.set_ylabel("log-likelihood − maximum")
         if number == columns - 1:

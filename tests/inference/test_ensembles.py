@@ -97,6 +97,16 @@ def test_lognormal_noise_has_the_model_as_its_median():
     np.testing.assert_array_less(np.abs(result.estimate - list(TRUTH.values())), 4 * result.se)
 
 
+@pytest.mark.slow
+def test_a_model_without_randomness_is_rejected_or_gives_least_squares():
+    line = rw.StepModel(lambda state, key, parameters: state + parameters["slope"], parameters={"slope": 1.0})
+    data = pd.DataFrame({"time": [1, 2, 3], "value": [2, 4.5, 6]})
+    with pytest.warns(UserWarning, match="^The model is unlikely"):
+        assert fit(data, line, "slope").identifiable
+    found = fit(data, line, "slope", sd=0.5)
+    np.testing.assert_allclose([found.estimate[0], found.se[0]], [29 / 14, 0.5 / 14**0.5], rtol=1e-3)
+
+
 def test_a_seed_decides_the_result_and_threads_do_not():
     data = wells(3)
     first, again, other = fit(data, threads=1), fit(data, threads=2), fit(data, seed=1)

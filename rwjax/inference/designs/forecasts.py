@@ -16,6 +16,7 @@ from ...core.layout import Layout
 from ...core.progress import progress_bar
 from ...ensemble.job import listed_observables
 from ...ensemble.observable import Observable
+from ...ensemble.observables import PairCorrelation
 from ...ensemble.process import Model, Options
 from ..abc.replicas import Machine
 from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
@@ -119,6 +120,8 @@ def of_model(
     """From the ensembles that `fit` would take at the model's own values."""
     machine = Machine.of((whole_number("seed", seed),), plan.replicates, width, executor, threads, generator)
     given = [] if observe is None else listed_observables(observe)
+    if "pair_correlation" in plan.quantities and not any(isinstance(each, PairCorrelation) for each in given):
+        given.append(PairCorrelation())
     frames = _frames(model, times, plan, given, machine)
     assay = assay_of(model, plan.start, frames, plan.free, given, machine, plan.noise, plan.sizes, planned=True)
     _require_size(assay.errors.groups)
@@ -154,7 +157,8 @@ def _frames(
         found = quantities_of(process, observables)
         usual = [name for name in found if name in USUAL]
         # By default a profile is measured, which holds the population.
-        named = dict.fromkeys(found if given else [name for name in usual if name == "profile"] or usual[:1])
+        default = ["profile"] if "profile" in usual else usual[:1]
+        named = dict.fromkeys([name for name in found if name != "displacement"] if given else default)
     if not named:
         raise InputError("Say what will be measured, in quantity or observe.")
     return {name: _rows(times, found[name].layout, plan.x) for name in named}

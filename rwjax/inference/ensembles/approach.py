@@ -12,7 +12,7 @@ from .covariance import ridge
 from .guides import Guide
 from .stars import Arms, Star, arms_at, ends_of, reached, sizes
 
-_SMALL = 16
+_SMALL, _GUIDED_STEPS = 16, 6
 # The first arms reach this share of each parameter's size.
 _REACH = 0.25
 # As relative changes: the longest step by a guide and by differences, and one so short that the search has arrived.
@@ -51,16 +51,10 @@ def first_arms(assay: Assay, space: Space, values: np.ndarray) -> Arms | None:
 
 def approach(assay: Assay, space: Space, guide: Guide, spot: Spot, rounds: int) -> Star | None:
     """Follow the guide, corrected by an ensemble at each step, and then differences of ensembles."""
-    if guide.parts:
-        covered = assay.to_summaries @ (~guide.covered).astype(float) == 0
-        for _ in range(min(rounds, 6)):
-            offset, weights = spot.sample.mean - guide(spot.values), covered * weights_of(assay, spot.sample)
-            if not np.isfinite(offset).all():
-                break
-            ahead = _step(assay, space, spot, weights, lambda v, c=offset: guide(v) + c, guide.slopes, _GUIDED)
-            if ahead is None:
-                break
-            spot = ahead
+    for _ in range(min(rounds, _GUIDED_STEPS) if guide.parts else 0):
+        if (ahead := _guided_step(assay, space, guide, spot)) is None:
+            break
+        spot = ahead
     star = None
     for left in reversed(range(rounds)):
         if (arms := first_arms(assay, space, spot.values)) is None:
@@ -70,6 +64,13 @@ def approach(assay: Assay, space: Space, guide: Guide, spot: Spot, rounds: int) 
             break
         spot = ahead
     return star
+
+
+def _guided_step(assay: Assay, space: Space, guide: Guide, spot: Spot) -> Spot | None:
+    if not np.isfinite(offset := spot.sample.mean - guide(spot.values)).all():
+        return None
+    weights = weights_of(assay, spot.sample) * (assay.to_summaries @ (~guide.covered).astype(float) == 0)
+    return _step(assay, space, spot, weights, lambda values: guide(values) + offset, guide.slopes, _GUIDED)
 
 
 def _linear_step(assay: Assay, space: Space, star: Star) -> Spot | None:

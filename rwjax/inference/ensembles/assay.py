@@ -87,7 +87,7 @@ class Assay:
         self.tick: Callable[[int], object] = lambda count: None
         self.failure = ""
 
-        most = max(8, min(_OF_ALL if planned else _OF_ONE, _OF_ALL // len(replicas)))
+        most = max(8, min(_OF_ONE, _OF_ALL // len(replicas)))
         summaries = [self._summaries(own, most, planned) for own in self.replicas]
         self.places, self.blocks = (
             _spans([len(own.firsts) for own in self.replicas]),

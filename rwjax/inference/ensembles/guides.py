@@ -86,11 +86,12 @@ def guide_for(assay: Assay, space: Space, guess: np.ndarray, given: Equation | b
             for name in _names(replica, given):
                 try:
                     likelihood = _posed(replica, name, given, rows, str(quantity))
+                    part = Part(name, likelihood, span.start + rows.index.to_numpy(), positions)
+                    felt = _felt(Guide(assay, space, [part]), guess)
                 except (InputError, RunError) as error:
                     refusals.append(str(error))
                     continue
-                part = Part(name, likelihood, span.start + rows.index.to_numpy(), positions)
-                if (felt := _felt(Guide(assay, space, [part]), guess)) > most:
+                if felt > most:
                     best, most = part, felt
                 if most == len(positions):
                     break

@@ -16,7 +16,9 @@ from .guides import Guide
 from .stars import Star, sizes, within
 
 # An arm reaches this many standard errors, or more while that is a slight share of the parameters' sizes.
-_ERRORS, _MOST_ERRORS, _SLIGHT, _LONGEST = 2.5, 20.0, 0.08, 0.5
+_ERRORS, _MOST_ERRORS, _SLIGHT = 2.5, 20.0, 0.08
+# As shares of those sizes. A shorter arm could be lost in a model's rounding.
+_SHORTEST, _LONGEST = 1e-3, 0.5
 # A direction is undetermined if the scores change along it by under this many times the arms' sampling error.
 _UNSEEN = 4.0
 # A parameter that has no effect is tried up to about this many times its size.
@@ -104,7 +106,7 @@ class Local:
     def steps(self) -> np.ndarray:
         """As columns, the arms that would measure the slopes best: long, but within the limits or nearly straight."""
         axes, errors, _ = np.linalg.svd(self._reaching / self.sizes[:, None])
-        lengths = np.minimum(np.clip(_SLIGHT, _ERRORS * errors, _MOST_ERRORS * errors), _LONGEST)
+        lengths = np.clip(np.clip(_SLIGHT, _ERRORS * errors, _MOST_ERRORS * errors), _SHORTEST, _LONGEST)
         return self.sizes[:, None] * axes * lengths
 
     @property

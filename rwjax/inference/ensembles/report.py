@@ -141,12 +141,13 @@ def _band(name: str, assay: Assay, fitted: np.ndarray, half: np.ndarray) -> dict
     return {f"{name}_lower": np.minimum(np.maximum(fitted - half, floor), fitted), f"{name}_upper": fitted + half}
 
 
-def _curves(assay: Assay, by_row: dict[str, np.ndarray], quantile: float) -> dict[str, xr.DataArray]:
+def _curves(assay: Assay, by_row: dict[str, np.ndarray], quantile: float) -> xr.Dataset:
     """The fit and its bands at the measured times and places. With several quantities, each leads its own names."""
     fitted, se = by_row["fitted"], by_row["fitted_se"]
     table = pd.DataFrame({"curve": fitted} | _band("curve", assay, fitted, quantile * se))
     table = table.assign(**_band("prediction", assay, fitted, quantile * np.hypot(se, by_row["noise_size"])))
-    found, groups = {}, assay.rows.groupby("quantity")
+    found: dict[str, xr.DataArray] = {}
+    groups = assay.rows.groupby("quantity")
     for quantity, rows in groups:
         dims = [dim for dim in ("experiment", "time", *_dims(assay, str(quantity))) if dim in rows]
         dims = [dim for dim in dims if "species" not in dim or rows[dim].nunique() > 1]
@@ -155,4 +156,4 @@ def _curves(assay: Assay, by_row: dict[str, np.ndarray], quantile: float) -> dic
             keys = [rows[dim] if rows[dim].dtype.kind in "fi" else rows[dim].astype(str).astype(object) for dim in dims]
             curves = table.loc[rows.index].groupby(keys).mean().to_xarray()
             found |= {f"{quantity}_{name}" if groups.ngroups > 1 else str(name): curves[name] for name in curves}
-    return dict(zip(found, xr.align(*found.values(), join="outer"), strict=True))
+    return xr.merge([curve.rename(name) for name, curve in found.items()], join="outer", compat="override")
