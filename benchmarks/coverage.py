@@ -55,7 +55,7 @@ CASES = {
     "clustered": Case(
         fig4.model(*fig4.CASES["short-range dispersal"]),
         rw.Uniform(count=20),
-        [4, 8, 12, 16, 20, 30, 40, 60, 80, 100],
+        [4, 8, 12, 16, 20, 30, 40, 50, 60],
         "population",
         {"birth.rate": 0.5, "death.competition.strength": 0.0007},
         "mean_field",

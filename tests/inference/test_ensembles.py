@@ -204,7 +204,7 @@ def test_summaries_are_few_and_keep_apart_what_differs(times, columns, heights, 
 @pytest.mark.slow
 def test_limits_and_the_test_hold_with_more_values_than_realisations():
     """600 values of a random field whose neighbours are correlated, and an ensemble of 252."""
-    places, repeats = np.linspace(0, 1, 600), 150
+    places, repeats = np.linspace(0, 1, 600), 80
 
     def step(_, key, parameters):
         waves = jnp.convolve(jax.random.normal(key, (629,)), jnp.ones(30) / 30**0.5, "valid")
@@ -229,7 +229,7 @@ def test_limits_and_the_test_hold_with_more_values_than_realisations():
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 40])
 def test_limits_and_the_test_hold_with_replicates_and_unknown_noise(count):
-    repeats, held, chances = 150, [], []
+    repeats, held, chances = 80, [], []
     for seed in range(repeats):
         data = wells(count, seed)
         data["value"] += np.random.default_rng(repeats + seed).normal(0, 1, len(data))

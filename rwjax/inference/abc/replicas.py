@@ -1,5 +1,6 @@
 """One experiment repeated by a stochastic model: its start, times and replicates, for many parameter values."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -146,13 +147,32 @@ class Replica:
 
     def chunks(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
         """`each` new realisations for every row of `values` that the model accepts."""
-        traced = self.model.traceable and self.fixed_start
-        size, block = (_TRACED, self._traced) if traced else (_STACKED, self._stacked)
+        size, block = (_TRACED, self._traced) if self._batch else (_STACKED, self._stacked)
         for k in range(0, len(values), size):
             for chunk in block(values[k : k + size], each):
                 yield chunk._replace(own=chunk.own + k)
 
-    def varied(self, values: np.ndarray) -> tuple[Model, Any]:
+    def accepts(self, values: np.ndarray) -> bool:
+        """Whether the model takes one set of values that are each in range. If not, `refusal` says why."""
+        with jax.enable_x64(True):
+            if self._batch and np.asarray(self._batch.holding(values[None], 0).admissible())[0]:
+                return True
+        try:
+            self._varied(values)
+        except InputError as error:
+            self.refusal = str(error)
+            return False
+        return True
+
+    @functools.cached_property
+    def _batch(self) -> Traced | None:
+        """An empty batch, if the device can make the tables of each set."""
+        if not (self.model.traceable and self.fixed_start):
+            return None
+        empty = np.zeros((_TRACED, len(self.free)))
+        return Traced(np.uint32(0), np.uint32(0), empty, Frozen(self.model), self.free, self.options)
+
+    def _varied(self, values: np.ndarray) -> tuple[Model, Any]:
         """The model and the start for one set. Raises `InputError` if either refuses it."""
         own, of_start = split_start(dict(zip(self.free, values, strict=True)), self.model)
         return with_parameters(self.model, own), with_parameters({"start": self.start}, of_start)["start"]
@@ -160,7 +180,7 @@ class Replica:
     def _plan(self, values: np.ndarray) -> Process | None:
         """The process for one set, or None if the model refuses it."""
         try:
-            model, start = self.varied(values)
+            model, start = self._varied(values)
             like = self.template.retuned(model, self.options) if self.template and self.fixed_start else None
             self.template = like or model.plan(start, self.times - self.origin, self.options)
         except InputError as error:
@@ -169,8 +189,8 @@ class Replica:
         return self.template
 
     def _traced(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
-        empty = np.zeros((_TRACED, len(self.free)))
-        batch = Traced(np.uint32(0), np.uint32(each), empty, Frozen(self.model), self.free, self.options)
+        assert self._batch is not None
+        batch = dataclasses.replace(self._batch, each=np.uint32(each))
         with jax.enable_x64(True):
             accepted = np.array(batch.holding(values, 0).admissible())[: len(values)]
         if self.template is None:

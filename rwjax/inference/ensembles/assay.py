@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...core.errors import InputError
 from ...core.memory import require_memory
 from ..abc.replicas import Replica
 from ..likelihood import pooled
@@ -130,12 +129,10 @@ class Assay:
 
     def accepts(self, values: np.ndarray) -> bool:
         """Whether the model takes these values of the unknowns together."""
-        try:
-            for replica, own in zip(self.replicas, self.positions, strict=True):
-                replica.varied(values[own])
-        except InputError as error:
-            self.failure = str(error)
-            return False
+        for replica, own in zip(self.replicas, self.positions, strict=True):
+            if not replica.accepts(values[own]):
+                self.failure = replica.refusal
+                return False
         return True
 
     def sample(self, values: np.ndarray, size: int, keep: bool = True) -> list[Sample] | None:

@@ -48,6 +48,8 @@ class Guide:
     def __init__(self, assay: Assay, space: Space, parts: list[Part]) -> None:
         self.assay, self.space, self.parts = assay, space, parts
         self.covered = np.zeros(assay.places[-1].stop, bool)
+        # The latest, since a growing star asks for them again.
+        self._slopes: dict[bytes, np.ndarray] = {}
         for part in parts:
             self.covered[part.places] = True
 
@@ -64,6 +66,11 @@ class Guide:
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """By (place, parameter), and 0 where there are none."""
+        if (key := values.tobytes()) not in self._slopes:
+            self._slopes = {key: self._differences(values)}
+        return self._slopes[key]
+
+    def _differences(self, values: np.ndarray) -> np.ndarray:
         here, slopes = self(values), np.zeros((len(self.covered), len(values)))
         for k, nudge in enumerate(np.diag(_NUDGE * sizes(self.space, values)) if self.parts else ()):
             ends = (reached(self.assay, self.space, values, way * nudge) for way in (1, -1))
