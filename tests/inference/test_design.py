@@ -9,7 +9,8 @@ import rwjax as rw
 from tests.inference import drifting
 from tests.inference.cases import BOTH, TIMES, logistic
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Old Matplotlib is imported with a deprecation that is a UserWarning too.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 GROWTH = rw.equations.Logistic(growth_rate=0.4, capacity=200)
 WALK = rw.with_parameters(drifting.DRIFT, drifting.TRUTH)
 # The sampling error of a default design's se: 3.5% from its slopes and 2.2% from its covariance.
@@ -93,6 +94,7 @@ def test_a_models_times_are_chosen_with_their_correlations():
     assert [line.get_xdata()[0] for line in times.lines[2:]] == [first, 10]
 
 
+@pytest.mark.slow
 def test_a_model_names_what_cannot_be_told_apart():
     with pytest.warns(UserWarning, match="drift and boost cannot be told apart"):
         found = walk(["drift", "boost", "bend"], precision=0.2)

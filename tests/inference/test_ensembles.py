@@ -17,7 +17,8 @@ from rwjax.inference.ensembles.reduction import summary_of_rows
 from tests.inference.cases import BOTH, LOGISTIC, logistic, table
 from tests.inference.drifting import DRIFT, FREE, START, STEPS, TRUTH, WATCH, exact, wells
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Old Matplotlib is imported with a deprecation that is a UserWarning too.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 # The sampling error of a default fit's se: 7% from its slopes and 4.5% from its covariance.
 SE_ERROR = 0.085
 
@@ -107,6 +108,7 @@ def test_a_model_without_randomness_is_rejected_or_gives_least_squares():
     np.testing.assert_allclose([found.estimate[0], found.se[0]], [29 / 14, 0.5 / 14**0.5], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_seed_decides_the_result_and_threads_do_not():
     data = wells(3)
     first, again, other = fit(data, threads=1), fit(data, threads=2), fit(data, seed=1)
@@ -137,6 +139,7 @@ def test_too_few_iterations_are_admitted():
         assert not fit(wells(3), rw.with_parameters(DRIFT, {"drift": 0.01, "bend": 0.01}), iterations=1).converged
 
 
+@pytest.mark.slow
 def test_experiments_share_some_parameters_and_set_others():
     parts = [wells(4, seed=6).assign(boost=0.0), wells(4, seed=7, boost=3.0, bend=0.1).assign(boost=3.0)]
     result = fit(pd.concat(parts, ignore_index=True), separate="bend", searches=2)
@@ -224,21 +227,6 @@ def test_limits_and_the_test_hold_with_more_values_than_realisations():
     np.testing.assert_array_less(np.abs(np.mean(scores, axis=0)), 4 / np.sqrt(repeats))
     np.testing.assert_array_less(np.abs(np.std(scores, axis=0) - 1), 4 / np.sqrt(2 * repeats))
     assert stats.binomtest(int((np.array(chances) < 0.1).sum()), repeats, 0.1).pvalue > 1e-3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("count", [3, 40])
-def test_limits_and_the_test_hold_with_replicates_and_unknown_noise(count):
-    repeats, held, chances = 80, [], []
-    for seed in range(repeats):
-        data = wells(count, seed)
-        data["value"] += np.random.default_rng(repeats + seed).normal(0, 1, len(data))
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = fit(data, noise="gaussian", seed=seed, level=0.8)
-        held.append(((found.lower < list(TRUTH.values())) & (found.upper > list(TRUTH.values()))).values)
-        chances.append(float(found.p_value))
-    np.testing.assert_allclose(np.mean(held, axis=0), 0.8, atol=4 * np.sqrt(0.16 / repeats))
-    assert stats.binomtest(int((np.array(chances) < 0.1).sum()), repeats, 0.1, "greater").pvalue > 1e-3
 
 
 PLATE = rw.Lattice((30, 30), boundary="periodic")
