@@ -13,7 +13,7 @@ from tests.inference.cases import BOTH, TIMES, logistic
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 GROWTH = rw.equations.Logistic(growth_rate=0.4, capacity=200)
 WALK = rw.with_parameters(drifting.DRIFT, drifting.TRUTH)
-# The sampling error of a default design's se: 3.5% from its slopes and 2.2% from its covariance.
+# The sampling error of a default design's se is half that of one fit's.
 SE_ERROR = 0.042
 
 
@@ -97,7 +97,7 @@ def test_a_models_times_are_chosen_with_their_correlations():
 @pytest.mark.slow
 def test_a_model_names_what_cannot_be_told_apart():
     with pytest.warns(UserWarning, match="drift and boost cannot be told apart"):
-        found = walk(["drift", "boost", "bend"], precision=0.2)
+        found = walk(["drift", "boost", "bend"])
     drift, boost, bend = found.undetected.values[0]
     assert drift == pytest.approx(-boost, rel=0.2) and bend == 0 and np.isfinite(found.se[2])
 

@@ -62,7 +62,7 @@ def design(
         noise, sd, trials, scale: As for `fit`, but Gaussian and log-normal noise need their `sd`.
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
         seed: That of a model's ensembles.
-        options: As for `fit`, but without `realisations`. A model's `precision` is 0.1 by default.
+        options: As for `fit`, but without `realisations`.
 
     Returns:
         A Dataset with value, se, relative_se and identifiable by `parameter`; correlation; chosen by `time`; signal,
@@ -84,16 +84,16 @@ def design(
     sizes, replicates = {"sd": sd, "trials": trials, "scale": scale}, whole_number("replicates", replicates, 1)
     plan = Plan(start, free, names_in("quantity", quantity), replicates, places, noise, sizes)
 
-    def forecast(times: np.ndarray) -> Forecast:
+    def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):
             return of_equation(model, times, plan, **options)
         if not isinstance(model, Model):
             raise InputError(f"design takes a model or an equation, not a {type(model).__name__}.")
         for name in options:
             choice("option for a stochastic model", name, of_model.__kwdefaults__ or ())
-        return of_model(model, times, plan, seed, **options)
+        return of_model(model, times, plan, seed, choosing, **options)
 
-    every = forecast(times)
+    every = forecast(times, choose < len(times))
     if x is not None and not every.rows.get("x", np.zeros(0)).size:
         raise InputError("x gives the positions of a profile, but none is measured. Remove it, or change quantity.")
     chosen = np.isin(times, _best_times(every, times, choose))

@@ -32,6 +32,9 @@ from ..objective import Objective
 from ..space import space_of
 from ..uncertainty import covariance, unseen_directions
 
+# The errors of this many fits are averaged. One larger ensemble would have better weights than a fit, and promise more.
+_REPEATS = 4
+
 
 class Plan(NamedTuple):
     """The arguments of `design` that do not change as times are chosen. `sizes` has sd, trials and scale."""
@@ -106,18 +109,19 @@ def of_model(
     times: np.ndarray,
     plan: Plan,
     seed: int,
+    choosing: bool,
     *,
     observe: Observable | Sequence[Observable] | None = None,
     width: float | None = None,
     guide: Equation | bool = True,
-    precision: float = 0.1,
+    precision: float = 0.2,
     simulations: int = 20_000,
     generator: str = "threefry",
     executor: str | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Forecast:
-    """From the ensembles that `fit` would take at the model's own values."""
+    """From the ensembles that `fit` would take at the model's own values, or from one larger for `choosing` times."""
     machine = Machine.of((whole_number("seed", seed),), plan.replicates, width, executor, threads, generator)
     given = [] if observe is None else listed_observables(observe)
     if "pair_correlation" in plan.quantities and not any(isinstance(each, PairCorrelation) for each in given):
@@ -128,15 +132,21 @@ def of_model(
     aim, space = aim_of(assay, precision, simulations), space_of(assay.unknowns, None, None)
     values = np.array([item.guess for item in assay.unknowns])
     leader = guide_for(assay, space, values, guide)
+    aim, found = aim._replace(precision=aim.precision / 2) if choosing else aim, []
     with progress_bar(" realisations", progress) as bar:
         assay.tick = bar.update
-        if not (spot := spot_at(assay, values)) or not (arms := first_arms(assay, space, values)):
-            raise RunError(f"The model cannot be run at its values and near them. {assay.failure}")
-        local = settle(assay, space, leader, Star(*spot, arms), aim, stay=True).local
+        for _ in range(1 if choosing else _REPEATS):
+            if not (spot := spot_at(assay, values)) or not (arms := first_arms(assay, space, values)):
+                raise RunError(f"The model cannot be run at its values and near them. {assay.failure}")
+            found.append(settle(assay, space, leader, Star(*spot, arms), aim, stay=True).local)
+            if assay.realisations >= aim.realisations:
+                break
+    local = sorted(found, key=lambda own: own.seen.sum())[(len(found) - 1) // 2]
+    spread = np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0)
     slopes = np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans)
     noise = np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0)
-    parts = local.covariance, local.directions[:, ~local.seen], local.undetermined, assay.heads, slopes, noise
-    return Forecast(values, local.sizes, *parts, roughness(local, aim.precision))
+    parts = spread, local.directions[:, ~local.seen], local.undetermined, assay.heads, slopes, noise
+    return Forecast(values, local.sizes, *parts, roughness(local, precision))
 
 
 def _require_size(groups: Sequence[str]) -> None:
