@@ -19,7 +19,9 @@ from .core.starts import Uniform as Uniform
 from .ensemble.simulate import simulate as simulate
 from .inference.abc.choice import choose_model as choose_model
 from .inference.abc.fit import fit_abc as fit_abc
+from .inference.checking import check_fit as check_fit
 from .inference.density import log_likelihood as log_likelihood
+from .inference.designs.design import design as design
 from .inference.fit import fit as fit
 from .inference.learning import learn_equation as learn_equation
 from .inference.mcmc import fit_mcmc as fit_mcmc

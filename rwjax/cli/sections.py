@@ -129,6 +129,8 @@ class FitSection(Section):
     width: Number | None = None
     adjust: bool | None = None
     executor: Keyword | None = None
+    precision: Number | None = None
+    generator: Keyword | None = None
     chains: Whole | None = None
     draws: Whole | None = None
     warmup: Whole | None = None

@@ -34,6 +34,7 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
     attrs, sampled = result.attrs, "sample" in result
     if not sampled:
         work = "converged" if result["converged"] else "DID NOT CONVERGE"
+        work += f", {attrs['realisations']:,} realisations" if "p_value" in result else ""
     elif attrs["method"] == "abc":
         work = f"{attrs['simulations']:,} simulations"
     else:
@@ -53,4 +54,8 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
     if not sampled:
         scores = {"log-likelihood": "log_likelihood", "AIC": "aic", "BIC": "bic"}
         lines.append("  " + ", ".join(f"{k} {float(result[name]):.2f}" for k, name in scores.items()))
+    if "p_value" in result:
+        lines.append(f"  test against simulated experiments: p = {float(result['p_value']):.2g}")
+    if "check" in attrs:
+        lines.append('  An approximation was fitted. method = "ensemble" fits the stochastic model itself.')
     return "\n".join(lines)

@@ -58,7 +58,7 @@ def portions(reports: Sequence[Report], left: int) -> list[int]:
     else:
         seconds = max(_ROUND_SECONDS, *(width * threads / speed for width, threads, speed in reports))
         wanted = [max(round(speed * seconds / (w * threads)), 1.0) * w * threads for w, threads, speed in reports]
-    scale, counts = min(left / sum(wanted), 1), []
+    scale, counts = min(left / sum(wanted), 1), list[int]()
     for rows, report in zip(wanted, reports, strict=True):
         counts.append(min(math.ceil(rows * scale / report.width) * report.width, left - sum(counts)))
     return counts

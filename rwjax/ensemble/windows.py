@@ -224,7 +224,7 @@ class Windows(Generic[State, Draw]):
 
             return self._decided(now.state, window.active, own, watch).alarmed
 
-        return jax.vmap(again)(earlier, window.attempts)[:, None]
+        return jax.vmap(again)(jnp.asarray(earlier), window.attempts)[:, None]
 
     def _together(self, now: _Round[State], window: _Window[Draw]) -> _Outcome[State]:
         leaves, structure = jax.tree.flatten(now.state)

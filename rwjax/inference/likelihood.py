@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
+from ..core.alternatives import form
 from ..core.errors import InputError, unknown
 from ..core.functions import as_of_now
 from ..core.parameters import Range, as_dict, parameters
-from ..ensemble.batches import form
 from .data import observations, with_constants
 from .experiments import Bound, Experiment, bind, for_each
 from .noise import Noise, check_sizes, noise_for, noise_named
