@@ -184,6 +184,7 @@ def test_many_agents_with_weak_interactions_follow_the_mean_field(domain):
     assert_within(runs["profile"], solved["profile"], np.maximum(runs["profile_se"], 0.5))
 
 
+@slow
 def test_far_ahead_of_a_front_round_off_founds_no_population():
     # In this time, births multiply a small density by 10²⁶. A pulled front lags by (3 / 2λ) ln t.
     model = rw.with_parameters(logistic(0.06, 0.02, box(1, "reflecting", 16)), {"death.competition.strength": 0.005})

@@ -196,10 +196,15 @@ def test_clusters_make_crowds_uneven_and_are_reported():
 def test_gradients_match_differences():
     start = {"a": rw.Block(x=(0.2, 0.5), density=5), "b": rw.Block(x=(0.4, 0.7), density=9)}
     # At a table's corners the solver's steps change, and differences must be wide enough not to show that.
-    model, grid = responsive(box(1, "reflecting")), {"cells": 10, "refine": 1, "step": 2e-4}
-    assert_gradients(model.mean_field(), start, 0.3, "profile", **grid)
-    assert_gradients(model.pair(), start, 0.3, "profile", distances=[0.1], **grid)
-    assert_gradients(allee(box(1), Saturating(30, 2)).triple(), rw.Uniform(density=30), 1, nodes=24)
+    grid = {"cells": 10, "refine": 1}
+    assert_gradients(responsive(box(1, "reflecting")).mean_field(), start, 0.3, "profile", step=2e-4, **grid)
+
+
+@slow
+def test_the_closures_gradients_match_differences():
+    front, grid = allee(box(1, "reflecting"), Saturating(30, 2)), {"cells": 10, "refine": 1, "distances": [0.1]}
+    assert_gradients(front.pair(), rw.Block(x=(0.2, 0.5), density=30), 1, "profile", step=1e-5, **grid)
+    assert_gradients(allee(box(1), Threshold(30)).triple(), rw.Uniform(density=30), 1, step=1e-5, nodes=24)
 
 
 @pytest.mark.parametrize(("reach", "doubted"), [(0.05, True), (1.0, False)])

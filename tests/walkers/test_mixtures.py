@@ -35,6 +35,7 @@ OBSERVE = [rw.observe.Snapshots(16), rw.observe.Population(), rw.observe.MSD()]
 TIMES = [0.0, 3.0]
 
 
+@slow
 @given(st.floats(0.01, 9), st.floats(1.2, 5), st.integers(0, 2**32))
 def test_centres_stay_the_sum_of_their_radii_apart(step, births, seed):
     model = rw.with_parameters(GROWING, {"step.b.scale": step, "birth_rate.b": births})

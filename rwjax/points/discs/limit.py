@@ -189,5 +189,6 @@ class DiscLimit(ModelPDE):
             return f"R_{name} = 0"
         rate, volume = f"{kind.birth_rate:.6g}", f"{kind.volume:.6g}"
         if self.species != (AGENT,):
-            return f"R_{name} = {f'birth_rate.{name}' if symbols else rate} {name} P_{name}"
+            reaction = f"R_{name}" if len(self.species) > 1 else f"R({name})"
+            return f"{reaction} = {f'birth_rate.{name}' if symbols else rate} {name} P_{name}"
         return "R(u) = birth_rate u P(agent_volume u)" if symbols else f"R(u) = {rate} u P({volume} u)"
