@@ -24,13 +24,20 @@ from .uncertainty import check_level, confidence
 from .units import in_units
 
 
+class _Unsaid(str):
+    """A default that can be told from the same word when a caller gives it."""
+
+
+_GAUSSIAN = _Unsaid("gaussian")
+
+
 def fit(
     equation: Any,
     data: Any,
     free: str | Sequence[str],
     *,
     start: Any = None,
-    noise: str | None = None,
+    noise: str | None = _GAUSSIAN,
     sd: float | None = None,
     trials: int | None = None,
     scale: float | None = None,
@@ -106,6 +113,7 @@ def fit(
     """
     searches, iterations = whole_number("searches", searches, 1, 10_000), whole_number("iterations", iterations, 1)
     check_level(level)
+    noise = None if isinstance(noise, _Unsaid) else noise
     binding: dict[str, Any] = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale}
     binding |= {"quantity": quantity, "separate": separate}
     search: dict[str, Any] = {"bounds": bounds, "transforms": transforms, "searches": searches, "level": level}
