@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
 
 from rwjax.ensemble.chunks import run_chunk
 from rwjax.ensemble.executors import compiling_for
 from rwjax.ensemble.process import Model, Options
 
 REALISATIONS = 4096
+_on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 
 
 class Gpu(NamedTuple):
@@ -77,7 +77,7 @@ def lowered(model: Model, start: object, executor: str, gpu: Gpu) -> jax.stages.
     observables = tuple(process.adapt(observable) for observable in model.default_observables())
     counts = (np.zeros(2, np.uint32), np.zeros(1, np.uint32), np.ones(1, np.uint32))
     arrays, static = eqx.partition((process, observables, *counts), eqx.is_array)
-    there = SingleDeviceSharding(_device(gpu))
+    there = _on_one(_device(gpu))
 
     def chunk(arrays: object) -> object:
         return run_chunk(*eqx.combine(arrays, static), REALISATIONS, executor, None)

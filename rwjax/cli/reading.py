@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 KINDS = ("measurements", "coordinates", "edges")
-_COLUMNS = ("x", "y", "z", "track", "species", "image", "replicate", "experiment", "source", "target")
+_COLUMNS = ("x", "y", "z", "track", "species", "image", "replicate", "experiment", "source", "target", "weight")
 _LISTS = {
     "time": "The column of times. Repeat it for columns that add up.",
     "value": "The column of values. Repeat it for replicates.",

@@ -150,7 +150,7 @@ def _select(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
     return _each(Value.select, eqn, [which, cases[-1], cases[0]])
 
 
-@rule("copy", "stop_gradient", "optimization_barrier", "device_put", "name", "pvary")
+@rule("copy", "stop_gradient", "reshard", "optimization_barrier", "device_put", "name", "pvary")
 def _unchanged(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Sequence[Array]:
     return arrays
 

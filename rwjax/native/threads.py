@@ -110,7 +110,9 @@ def _pointers(name: str, count: int, kind: str = "ptr") -> str:
 def _on_cpu(launch: _Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[..., Sequence[Array]]:
     signature = launch.call.signature
     pointers = _pointers("p", len(signature.inputs) + len(signature.outputs))
-    loop = f"""define internal void @threads({pointers}) nounwind {{
+    # A call of memcpy needs writable memory for its address, which llvmlite reserves only if a module has data.
+    loop = f"""@writable = global i8 1
+define internal void @threads({pointers}) nounwind {{
 entry:
 br label %turn
 turn:

@@ -52,8 +52,8 @@ def test_mcmc_takes_bounds_as_uniform_priors_and_opens_in_arviz(command):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"ABC"', '"smc"', "Choose from: likelihood, abc, mcmc"),
-        ('"ABC"', '"mcmc"', 'fit.simulations is for method = "abc"'),
+        ('"ABC"', '"smc"', "Choose from: likelihood, ensemble, abc, mcmc"),
+        ('"ABC"', '"mcmc"', 'fit.simulations is for method = "ensemble" or "abc"'),
         ("4000", "4000\npriors = { death.p = [1, 0] }", "low below high"),
         ("4000", "4000\npriors = { death.p = [0, 1] }\nbounds = { death.p = [0, 1] }", "Keep one of them"),
     ],
