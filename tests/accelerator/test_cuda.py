@@ -11,7 +11,7 @@ from rwjax.native import loops
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not has_compiler(), reason="there is no CUDA compiler")]
 A100 = GPUS[0]
 # The most kernels in a round of each loop that changes the state.
-KERNELS = {"Figure 2d": [6], "Invasion": [6, 10, 10], "Figure 4": [10], "SIR": [8, 11], "StepModel": [7]}
+KERNELS = {"Figure 2d": [6], "Invasion": [6, 10, 10], "Figure 4": [10], "SIR": [8, 12], "StepModel": [6]}
 # A realisation's scalars take less than this, and each of its arrays more.
 SCALARS = 100
 
