@@ -18,7 +18,7 @@ from rwjax.native.jaxprs import Traced
 from rwjax.native.translate import translate
 from tests.accelerator.families import FAMILIES
 
-QUICK = ("lattice", "own")
+QUICK = ("own",)
 BY_COST = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES]
 
 
