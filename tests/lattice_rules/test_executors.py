@@ -34,6 +34,8 @@ def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(
     times = [0, 1, 4] if model.clock == "discrete" else [0.3, 0.5, 4.25]
     masked = rw.simulate(model, start, times, realisations=4, observe=observe, executor="masked", threads=1)
     xarray.testing.assert_identical(masked, rw.simulate(model, start, times, realisations=4, observe=observe, chunk=3))
+    kernel = rw.simulate(model, start, times, realisations=4, observe=observe, executor="kernel", threads=1)
+    xarray.testing.assert_identical(masked, kernel)
     assert (masked.snapshot[:, 0] != masked.snapshot[:, -1]).any()
     untracked = rw.simulate(model, start, times[-1:], realisations=4, observe=observe[0])
     np.testing.assert_array_equal(untracked.snapshot[:, 0], masked.snapshot[:, -1])
