@@ -12,7 +12,7 @@ from ..core.errors import InputError, whole_number
 from ..ensemble.process import Model
 from .checking import checkable
 from .ensembles.fit import check_options, fit_ensembles
-from .likelihood import Problem, pose
+from .likelihood import Problem, pose, require_enough
 from .maximum import best_of, maximise, search
 from .objective import Objective
 from .posterior import doubted
@@ -157,7 +157,7 @@ def _maximum(
     """The fit of an equation, and the doubts about it."""
     with jax.enable_x64(True):
         problem = posed()
-        _require_enough(problem)
+        require_enough(len(problem.unknowns) + len(problem.likelihood.noise.groups), len(problem.rows))
         space, sure = space_of(problem.unknowns, bounds, transforms), confidence(problem, level)
         guess = space.coordinates(np.array([item.guess for item in problem.unknowns]))
         points = space.scattered(guess, searches, seed)
@@ -168,15 +168,6 @@ def _maximum(
         objective, outcomes, doubts = maximise(posed, problem, space, points, iterations, options, sure.inflation)
         sides = _profile(objective, outcomes, sure.threshold, iterations) if profiles else []
         return report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *doubts])
-
-
-def _require_enough(problem: Problem) -> None:
-    needed = len(problem.unknowns) + len(problem.likelihood.noise.groups)
-    if len(problem.rows) < needed:
-        raise InputError(
-            f"The fit has {needed} unknowns, counting any sd of the noise, but only {len(problem.rows)} values to fit. "
-            "Free fewer parameters, or add data."
-        )
 
 
 def _profile(objective: Objective, outcomes: list[Outcome], threshold: float, iterations: int) -> list[Any]:

@@ -157,6 +157,14 @@ def pose(
     return Problem(likelihood, unknowns, experiments, positions, rows)
 
 
+def require_enough(unknowns: int, values: int, what: str = "values") -> None:
+    if values < unknowns:
+        raise InputError(
+            f"The fit has {unknowns} unknowns, counting any sd of the noise, but only {values} {what} to fit. "
+            "Free fewer parameters, or add data."
+        )
+
+
 def names_in(what: str, given: Any) -> tuple[str, ...]:
     """One name or a list of them, each once."""
     names = (given,) if isinstance(given, str) else given

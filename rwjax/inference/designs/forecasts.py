@@ -22,7 +22,7 @@ from ...ensemble.process import Model, Options
 from ..abc.replicas import Machine
 from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
 from ..ensembles.approach import first_arms, spot_at
-from ..ensembles.fit import aim_of, assay_of
+from ..ensembles.fit import PRECISION, SIMULATIONS, aim_of, assay_of
 from ..ensembles.guides import guide_for
 from ..ensembles.report import roughness
 from ..ensembles.settling import settle
@@ -115,8 +115,8 @@ def of_model(
     observe: Observable | Sequence[Observable] | None = None,
     width: float | None = None,
     guide: Equation | bool = True,
-    precision: float = 0.2,
-    simulations: int = 20_000,
+    precision: float = PRECISION,
+    simulations: int = SIMULATIONS,
     generator: str = "threefry",
     executor: str | None = None,
     threads: int | None = None,

@@ -19,7 +19,7 @@ from ..abc.replicas import Machine, Replica
 from ..abc.targets import realisations_in, tables
 from ..data import with_constants
 from ..experiments import for_each
-from ..likelihood import names_in
+from ..likelihood import names_in, require_enough
 from ..noise import check_sizes, noise_named
 from ..space import Space, space_of
 from .approach import approach, gap_of, spot_at, weights_of
@@ -31,6 +31,8 @@ from .stars import Star
 
 # Each move takes new ensembles, so no more than this are made, whatever `iterations` allows.
 _MOST_MOVES = 40
+# The defaults of a fit, and of the design that forecasts it.
+PRECISION, SIMULATIONS = 0.2, 20_000
 
 
 def fit_ensembles(
@@ -55,8 +57,8 @@ def fit_ensembles(
     realisations: int | None = None,
     width: float | None = None,
     guide: Equation | bool = True,
-    precision: float = 0.2,
-    simulations: int = 20_000,
+    precision: float = PRECISION,
+    simulations: int = SIMULATIONS,
     generator: str = "threefry",
     executor: str | None = None,
     threads: int | None = None,
@@ -70,11 +72,7 @@ def fit_ensembles(
     frames = tables(data, quantity, observables, {name: None for own in models for name in parameters(own)})
     sizes = {"sd": sd, "trials": trials, "scale": scale}
     assay = assay_of(model, start, frames, free, observables, machine, noise, sizes, names_in("separate", separate))
-    if len(assay.heads) < (needed := len(assay.unknowns) + len(assay.errors.groups)):
-        raise InputError(
-            f"The fit has {needed} unknowns, counting any sd of the noise, but only {len(assay.heads)} distinct values "
-            "to fit. Free fewer parameters, or add data."
-        )
+    require_enough(len(assay.unknowns) + len(assay.errors.groups), len(assay.heads), "distinct values")
     aim = aim_of(assay, precision, simulations)._replace(moves=min(iterations, _MOST_MOVES))
     space = space_of(assay.unknowns, bounds, transforms)
     guess = np.clip([item.guess for item in assay.unknowns], space.lower, space.upper)
