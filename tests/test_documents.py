@@ -35,7 +35,7 @@ def run_commands(text, command):
             Path(target).write_bytes(outcome.stdout_bytes)
 
 
-@pytest.mark.slow  # CI runs it in a step of its own.
+@pytest.mark.examples
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [page for page in NOTEBOOKS + PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, command):

@@ -24,7 +24,7 @@ def animate_scenario(scenario: Scenario, out: Path, *, frames: int, fps: float) 
     with located("run.times"):
         if not (last := saved_times(scenario.run.times)[-1]):
             raise InputError("There is nothing to animate at time 0. Add a later time.")
-    times = _even_times(last, whole_number("--frames", frames, 2, MOST_FRAMES), model.tick)
+    times = _even_times(last, whole_number("--frames", frames, 2, MOST_FRAMES), model.clock_step)
     tracks = [each for each in observables_of(scenario, model, start) if isinstance(each, rw.observe.Tracks)]
     options = scenario.run.given("times", "realisations", "standard_error", "compare", "observe", "sweep")
     one = rw.simulate(model, start, times, realisations=1, observe=[rw.observe.Snapshots(), *tracks], **options)
@@ -32,7 +32,7 @@ def animate_scenario(scenario: Scenario, out: Path, *, frames: int, fps: float) 
     click.echo(f"Wrote {path.name} to {out}: {len(times)} frames to time {times[-1]:g}, seed {one.attrs['seed']}")
 
 
-def _even_times(last: float, frames: int, tick: float | None) -> np.ndarray:
+def _even_times(last: float, frames: int, step: float | None) -> np.ndarray:
     """Up to `frames` times from 0 to `last`. On a discrete clock they are whole steps."""
     times = np.linspace(0, last, frames)
-    return times if tick is None else np.unique(np.round(times / tick)) * tick
+    return times if step is None else np.unique(np.round(times / step)) * step

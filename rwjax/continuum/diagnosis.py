@@ -77,7 +77,7 @@ def front_width(pde: PDE, axis: int, top: float) -> float:
     return min(widths)
 
 
-def doubts(pde: PDE, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
+def warnings_about(pde: PDE, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
     """Sentences about a solution that went negative, or whose fronts are thinner than its cells."""
     notes, top = [], float(np.abs(u).max())
     if u.min() < -1e-4 * top:

@@ -6,12 +6,13 @@ that can be read from their state. `solve`, `integrate` and `fit` use nothing el
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Generic
 
 import numpy as np
 
 from ..core.parameters import Parametrised
 from ..core.schedule import by_stage
+from ..core.types import Keywords, StartT
 from . import stages
 from .system import Stiffness, System, any_state
 
@@ -28,10 +29,10 @@ _BY_STAGE: dict[str, Callable[..., object]] = {
 }
 
 
-class Equation(Parametrised):
+class Equation(Parametrised, Generic[StartT]):
     """A deterministic model. `str(equation)` is stored with each solution, so subclasses should define it."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: bool) -> None:
         super().__init_subclass__(**options)
         for name, over_stages in _BY_STAGE.items():
             by_stage(cls, name, over_stages)
@@ -42,18 +43,18 @@ class Equation(Parametrised):
         return False
 
     @abc.abstractmethod
-    def discretise(self, start: Any, times: np.ndarray) -> System:
+    def discretise(self, start: StartT, times: np.ndarray) -> System:
         """The ODEs from `start`, which will be solved to the (never traced) `times`.
 
         Parameters of the equation and the start may be traced, so shapes must not depend on their values.
         Subclasses add options as keyword-only arguments with defaults, and `solve` and `fit` pass them on.
         """
 
-    def reaching(self, x: float, options: dict[str, Any]) -> dict[str, Any]:
+    def reaching(self, x: float, options: Keywords) -> Keywords:
         """Planned `options`, changed so that results reach this far along x, if the domain has no fixed end."""
         return options
 
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+    def plan(self, start: StartT, times: np.ndarray, variants: Sequence["Equation"], options: Keywords) -> Keywords:
         """`options` for `discretise`, completed by choices that do depend on the values of parameters.
 
         `variants` are untraced copies of this equation, such as those of a sweep, and the result must suit

@@ -96,7 +96,7 @@ class PDE(Equation):
         """What to tell a user whose diffusivity is negative."""
         return "Change the parameters so that the diffusivity is at least 0."
 
-    def doubts(self, u: np.ndarray) -> list[str]:
+    def warnings(self, u: np.ndarray) -> list[str]:
         """Sentences about a solution (species, time, *cells) that the equation may describe badly."""
         return []
 

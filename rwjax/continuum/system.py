@@ -1,7 +1,8 @@
 """What the solver integrates: finitely many ODEs, with the quantities that can be read from their state."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.layout import Layout
+from ..core.types import Numeric, StateT, Values
 
 
 class Stiffness(NamedTuple):
@@ -19,8 +21,8 @@ class Stiffness(NamedTuple):
     the state within its bounds, the explicit method does too. NaN stops the solve, for `check` to explain.
     """
 
-    decay: Any
-    transport: Any = 0.0
+    decay: Numeric
+    transport: Numeric = 0.0
 
 
 def any_state(species: int) -> np.ndarray:
@@ -28,33 +30,33 @@ def any_state(species: int) -> np.ndarray:
     return np.sqrt(np.arange(2, species + 2) / 7.3) / species
 
 
-class System(eqx.Module):
+class System(eqx.Module, Generic[StateT]):
     """The ODEs dy/dt = rate(t, y). Array fields are traced, so changing their values never recompiles.
 
     A state is any pytree of real arrays. All methods but `layouts` and `check` run under `jit`.
     """
 
     @abc.abstractmethod
-    def initial(self) -> Any:
+    def initial(self) -> StateT:
         """The state at time 0. The solver converts it to JAX's default precision."""
 
     @abc.abstractmethod
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: jax.Array, y: StateT) -> StateT:
         """dy/dt, with the structure and shapes of `y`."""
 
     @abc.abstractmethod
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: StateT) -> Mapping[str, Values]:
         """The results for one state, such as `population`, `profile` and `density`, shaped as in `layouts`."""
 
     @abc.abstractmethod
     def layouts(self) -> dict[str, Layout]:
         """The dimensions and coordinates of each result. Keep `species` even if there is only one."""
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness | None:
+    def stiffness(self, t: jax.Array, y: StateT) -> Stiffness | None:
         """Bounds on the fastest rates. With None, the solver estimates them and relies on error control."""
         return None
 
-    def sizes(self, y: Any) -> list[jax.Array]:
+    def sizes(self, y: StateT) -> list[jax.Array]:
         """The largest value in each part of a state that may have units of its own, as a species may."""
         return [jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y)]).max()]
 
@@ -63,7 +65,7 @@ class System(eqx.Module):
         """Whether a term may change abruptly in time, so that the solver must look for breaks. Never traced."""
         return False
 
-    def timed_terms(self, t: Any) -> Any:
+    def timed_terms(self, t: jax.Array) -> object:
         """If `timed`, the terms at time t, for any fixed state and a few places. Only how they use t matters."""
         return ()
 
@@ -71,7 +73,7 @@ class System(eqx.Module):
         """The form that can be a stage of a schedule: its state means the same whatever the parameters are."""
         return self
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: StateT) -> list[str]:
         """Raise RunError if the solution cannot be used, and return a sentence for each doubt about it.
 
         `states` is the state as NumPy arrays, with a leading axis for `times`. After a failed solve it holds

@@ -111,7 +111,7 @@ class FiniteVolumes(System):
     def check(self, times: np.ndarray, states: Any) -> list[str]:
         u = np.stack(states)
         diagnosis.refuse_ill_posed(self.pde, self.grid, times, u)
-        return diagnosis.doubts(self.pde, self.grid, self.axes, times, u) + self.pde.doubts(u)
+        return diagnosis.warnings_about(self.pde, self.grid, self.axes, times, u) + self.pde.warnings(u)
 
     def _centres(self) -> list[Any]:
         return [jnp.asarray(x, float) for x in self.grid.points()]

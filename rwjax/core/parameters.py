@@ -5,8 +5,8 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,8 +16,13 @@ import numpy as np
 from .domain import AXES
 from .errors import InputError, unknown
 from .schedule import Schedule, by_stage, check_stages, is_scheduled
+from .types import Converted, Numeric, Values
 
 Tree = TypeVar("Tree")
+# The types of `parameter` fields. A family meets only the stages of a schedule, so it reads plain arrays.
+Scalar: TypeAlias = Converted[Values, Numeric | Schedule]
+OptionalScalar: TypeAlias = Converted[Values | None, Numeric | Schedule | None]
+PerAxis: TypeAlias = Converted[Values, Numeric | Sequence[Numeric] | Schedule]
 
 
 class Range(NamedTuple):

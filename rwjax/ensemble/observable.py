@@ -1,14 +1,20 @@
 """The interface of an observable: what is measured in each realisation, and how it is labelled."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from ..core.errors import whole_number
 from ..core.layout import Layout
+from ..core.types import StateT
 from .process import Process
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Quantity(NamedTuple):
@@ -18,7 +24,7 @@ class Quantity(NamedTuple):
     scale: float = 1.0
 
 
-class Observable(eqx.Module):
+class Observable(eqx.Module, Generic[StateT]):
     """Something measured at every saved time of every realisation.
 
     The result holds its mean under its name, with `_sd` and `_se` beside it; NaN values are left out of
@@ -36,7 +42,7 @@ class Observable(eqx.Module):
         whole_number(f"{type(self).__name__}.realisations", self.realisations, 0 if self.averaged else 1)
 
     @abc.abstractmethod
-    def measure(self, process: Process, state: Any) -> dict[str, Any]:
+    def measure(self, process: Process, state: StateT) -> Mapping[str, Array]:
         """Arrays from one state, on the device. Integers keep results equal bit for bit everywhere."""
 
     @abc.abstractmethod
@@ -47,7 +53,7 @@ class Observable(eqx.Module):
         """Turn measurements into quantities, on the host. The first two axes are realisation and time."""
         return measured
 
-    def summarise(self, dataset: Any) -> Any:
+    def summarise(self, dataset: "xr.Dataset") -> "xr.Dataset":
         """Derive anything that needs the whole ensemble's statistics."""
         return dataset
 

@@ -7,7 +7,7 @@ A `Model` is what the user states. `Model.plan` binds it to a start and to the s
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,12 +18,15 @@ from jax import Array
 from ..core.domain import Domain
 from ..core.errors import InputError, RunError, choice
 from ..core.parameters import Parametrised
+from ..core.types import StartT, StateT, Values
 
 if TYPE_CHECKING:
     from .observable import Observable
 
 EXECUTORS = ("sequential", "masked", "kernel")
 DEFAULT_BINS = 50
+
+StopT = TypeVar("StopT")
 
 
 def choose_executor(executor: str | None) -> str:
@@ -81,29 +84,29 @@ class Cells(NamedTuple):
     volume: float
 
 
-class Process(eqx.Module):
+class Process(eqx.Module, Generic[StateT, StopT]):
     """A model bound to a start and to saved times. Array fields are traced, so new values never recompile."""
 
     # One entry for each saved time along the first axis of every leaf, in any form that `advance` takes.
-    stops: eqx.AbstractVar[Any]
+    stops: eqx.AbstractVar[StopT]
     species: eqx.AbstractVar[tuple[str, ...]]
 
     # Whether densities and distances come at a lattice's sites, and not in bins.
     has_sites: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def init(self, key: Array) -> Any:
+    def init(self, key: Array) -> StateT:
         """The state at time 0. `key` is two uint32 words, the only source of randomness."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, stop: Any) -> Any:
+    def advance(self, state: StateT, stop: StopT) -> StateT:
         """The state at a saved time. Stopping on the way must not change it."""
 
     @abc.abstractmethod
     def memory(self) -> int:
         """Roughly the bytes that one running realisation needs."""
 
-    def overflowed(self, state: Any) -> Array:
+    def overflowed(self, state: StateT) -> Array:
         """Whether a buffer has filled. The chunk is then run again with `grown()`."""
         return jnp.asarray(False)
 
@@ -115,14 +118,14 @@ class Process(eqx.Module):
         """The message of one of the process's own checks, if that is what ended a compiled call."""
         return None
 
-    def retuned(self, model: Any, options: Options) -> "Process | None":
+    def retuned(self, model: "Model", options: Options) -> "Process | None":
         """The process with the parameters of another model, in arrays of the same shapes where they suffice.
 
         None means that the model must be planned afresh.
         """
         return None
 
-    def resumed(self, state: Any, stop: Any) -> Any:
+    def resumed(self, state: StateT, stop: StopT) -> StateT:
         """A state that another stage of a schedule has brought to this stop, ready to go on under this one.
 
         On a continuous clock, a wait that was drawn at the old rates is dropped or rescaled.
@@ -130,7 +133,7 @@ class Process(eqx.Module):
         raise InputError("This model's parameters cannot follow a schedule. Give one value for each.")
 
     @classmethod
-    def sharing(cls, stages: Sequence[Any]) -> Sequence["Process"]:
+    def sharing(cls, stages: Sequence[Self]) -> Sequence["Process"]:
         """The stages of a schedule, with one layout of the state. The events must not depend on the saved times."""
         return stages
 
@@ -149,17 +152,17 @@ class Process(eqx.Module):
         """The (offset, scale) along each axis that turn the process's positions into physical ones."""
         return np.zeros(self.domain.ndim), np.ones(self.domain.ndim)
 
-    def agents(self, state: Any) -> Agents:
+    def agents(self, state: StateT) -> Agents:
         raise InputError("This model's agents have no positions. Observe its Population instead.")
 
-    def founders(self, state: Any) -> Founders:
+    def founders(self, state: StateT) -> Founders:
         raise InputError("This model does not follow single agents. Remove MSD and Tracks from `observe`.")
 
-    def view(self, state: Any) -> Any:
+    def view(self, state: StateT) -> object:
         """What the function of a `Custom` observable receives."""
         return self.agents(state)
 
-    def population(self, state: Any) -> Array:
+    def population(self, state: StateT) -> Array:
         """The number of agents of each species."""
         return self.members(self.agents(state)).sum(axis=1)
 
@@ -173,7 +176,7 @@ class Process(eqx.Module):
         centres = tuple(low + (np.arange(bins) + 0.5) * (high - low) / bins for low, high in domain.extent)
         return Cells(centres, domain.volume / bins**domain.ndim)
 
-    def counts(self, state: Any, axes: Sequence[int], bins: int | None) -> Array:
+    def counts(self, state: StateT, axes: Sequence[int], bins: int | None) -> Array:
         """The agents of each species in each cell, summed over every axis but `axes`."""
         bins, domain, agents = bins or DEFAULT_BINS, self.domain, self.agents(state)
         index = [
@@ -184,11 +187,11 @@ class Process(eqx.Module):
         return empty.at[(agents.species, *index)].add(agents.alive.astype(jnp.int32), mode="drop")
 
 
-class Model(Parametrised):
+class Model(Parametrised, Generic[StartT]):
     """The base of all stochastic models."""
 
     @abc.abstractmethod
-    def plan(self, start: Any, times: np.ndarray, options: Options) -> Process:
+    def plan(self, start: StartT, times: np.ndarray, options: Options) -> Process:
         """Check the start and the times, refuse what cannot fit in memory, and return the process."""
 
     @abc.abstractmethod
@@ -196,7 +199,7 @@ class Model(Parametrised):
         """What `simulate` observes unless told otherwise."""
 
     @property
-    def tick(self) -> float | None:
+    def clock_step(self) -> float | None:
         """On a discrete clock, the time of which saved times must be multiples."""
         return None
 
@@ -205,6 +208,6 @@ class Model(Parametrised):
         """Whether `admissible` and the process's `retuned` take traced parameters."""
         return False
 
-    def admissible(self) -> Any:
+    def admissible(self) -> Values | bool:
         """Whether parameters that are each in range are valid together. Untraced ones are checked when set."""
         return True

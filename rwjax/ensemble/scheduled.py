@@ -31,7 +31,7 @@ def plan(model: Model, start: Any, times: np.ndarray, options: Options) -> Proce
     if not is_scheduled(model):
         return model.plan(start, times, options)
     begins, models = zip(*stages_of(model), strict=True)
-    _check_ticks(model, {plain.tick for plain in models})
+    _check_steps(model, {plain.clock_step for plain in models})
     changes = np.array(begins[1:])
     moments = np.union1d(times, changes[changes < times[-1]])
 
@@ -52,19 +52,19 @@ def _together(processes: Sequence[Process]) -> Alternatives[Process]:
     return Alternatives.of(type(processes[0]).sharing(processes))
 
 
-def _check_ticks(model: Model, ticks: set[float | None]) -> None:
-    if len(ticks) > 1:
+def _check_steps(model: Model, steps: set[float | None]) -> None:
+    if len(steps) > 1:
         raise InputError(
             "On the discrete clock, rate sets the length of a step, and cannot follow a schedule. Give one rate, or "
             "set clock to 'continuous'."
         )
-    if (tick := ticks.pop()) is None:
+    if (step := steps.pop()) is None:
         return
     for name, schedule in named_schedules(model).items():
-        if between := [time for time in schedule.times if time > 0 and not is_whole(np.array(time / tick))]:
+        if between := [time for time in schedule.times if time > 0 and not is_whole(np.array(time / step))]:
             raise InputError(
-                f"{name} changes at {between[0]:.12g}, which is no multiple of the time step {tick:g}. Use a multiple, "
-                f"such as {max(1, round(between[0] / tick)) * tick:g}."
+                f"{name} changes at {between[0]:.12g}, which is no multiple of the time step {step:g}. Use a multiple, "
+                f"such as {max(1, round(between[0] / step)) * step:g}."
             )
 
 

@@ -184,7 +184,7 @@ class LatticeModel(Model):
         return self.lattice.domain
 
     @property
-    def tick(self) -> float | None:
+    def clock_step(self) -> float | None:
         return self.time_step if self.clock == "discrete" else None
 
     @property

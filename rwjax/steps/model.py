@@ -91,7 +91,7 @@ class StepModel(Model, Generic[State]):
         return [Arrays()]
 
     @property
-    def tick(self) -> float:
+    def clock_step(self) -> float:
         return self.time_step
 
     @property

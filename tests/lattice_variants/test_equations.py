@@ -114,5 +114,5 @@ def test_births_without_moves_are_warned_of():
     with pytest.warns(UserWarning, match="'agent' does not spread"):
         rw.solve(still.continuum(), rw.Block(x=(0, 9), density=0.5), [1])
     block = (np.arange(40) < 10)[None, None] / 2
-    assert not dataclasses.replace(still, move=rw.Move(0.1)).continuum().doubts(block)
-    assert not still.continuum().doubts(0 * block + 0.5)
+    assert not dataclasses.replace(still, move=rw.Move(0.1)).continuum().warnings(block)
+    assert not still.continuum().warnings(0 * block + 0.5)

@@ -190,7 +190,7 @@ def test_a_front_can_be_fitted():
 def test_a_grid_that_is_too_coarse_or_too_narrow_says_so():
     model, start = logistic(0.04, 0.2, box(2, CHANNEL)), rw.Block(x=(0, 0.5))
     system = model.pair().discretise(start, [1], cells=10, refine=1, nodes=4, extent=0.3, distances=[0])
-    notes = " ".join(system.doubts(np.ones((1, 10)), np.arange(5.0, 0, -1).reshape(1, 1, 5, 1, 1)))
+    notes = " ".join(system.warnings(np.ones((1, 10)), np.arange(5.0, 0, -1).reshape(1, 1, 5, 1, 1)))
     assert "`refine` 3" in notes and "`nodes` 8" in notes and "Raise `extent`" in notes
 
 

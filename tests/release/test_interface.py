@@ -41,14 +41,18 @@ def names():
                 yield f"{prefix}.{name}{signature(item)}"
 
 
-def members():
+def public_members():
     table = REFERENCE.partition("## Members")[2].partition("\n## ")[0]
     for label, listed in re.findall(r"^\| (.*?) \| (`.*) \|$", table, re.M):
         owner = RETURNED.get(label) or getattr(rw, label.strip("`"))
+        yield from ((owner, name) for name in re.findall(r"`(\w+)`", listed))
+
+
+def members():
+    for owner, name in public_members():
         fields = [field.name for field in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
-        for name in re.findall(r"`(\w+)`", listed):
-            member = None if name in fields else getattr(owner, name)
-            yield f"{owner.__name__}.{name}{signature(member) if inspect.isfunction(member) else ''}"
+        member = None if name in fields else getattr(owner, name)
+        yield f"{owner.__name__}.{name}{signature(member) if inspect.isfunction(member) else ''}"
 
 
 def flags():

@@ -150,7 +150,7 @@ class ContinuumLimit(PDE):
                     growth[s] = growth[s] + gain * weight * all_match(self._conditions(piece), u)
         return [self._per_time(term) for term in growth]
 
-    def doubts(self, u: np.ndarray) -> list[str]:
+    def warnings(self, u: np.ndarray) -> list[str]:
         entries = [entry for entry in self.model.table(specialise=True).entries if any(map(np.any, entry.weights))]
         patterns = [entry.pattern for entry in entries if entry.pattern.ahead is not None]
         born = {new for p in patterns for place, new in enumerate(p.after) if place not in p.journeys.values()}

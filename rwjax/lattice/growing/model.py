@@ -102,8 +102,8 @@ class GrowingModel(Model):
         return self.model.domain
 
     @property
-    def tick(self) -> float | None:
-        return self.model.tick
+    def clock_step(self) -> float | None:
+        return self.model.clock_step
 
     @property
     def shrinks(self) -> bool:

@@ -135,7 +135,7 @@ class Moments(System):
         """The flux of pairs of a daughter and her parent."""
 
     @abc.abstractmethod
-    def doubts(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def warnings(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
         """A sentence for each way in which the grid does not suit the last state."""
 
     def rate(self, t: Any, y: Any) -> Any:
@@ -172,7 +172,7 @@ class Moments(System):
     def layouts(self) -> dict[str, Layout]:
         return correlation_layouts(self.species, self.distances)
 
-    def response_doubts(self, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def response_warnings(self, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
         def weighted(k: int, e: int, t: int) -> Array:
             return self.unit * self.crowded(e, t, pairs[k])
 
@@ -181,7 +181,7 @@ class Moments(System):
     def check(self, times: np.ndarray, states: Any) -> list[str]:
         singles, pairs = (np.asarray(part) for part in states)
         refuse_failure(self.closure, times, singles, pairs)
-        notes = self.doubts(singles[-1], pairs[-1]) + self.response_doubts(times, singles, pairs)
+        notes = self.warnings(singles[-1], pairs[-1]) + self.response_warnings(times, singles, pairs)
         if isinstance(self.closure, PowerTwo) and self.closure.weights[1] != self.closure.weights[2]:
             notes.append("With β ≠ γ the power-2 closure is wrong even for agents far apart, so g does not tend to 1.")
         return notes

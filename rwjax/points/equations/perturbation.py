@@ -75,7 +75,7 @@ class Corrected(System):
 
     def check(self, times: np.ndarray, states: Any) -> list[str]:
         mean, (singles, pairs) = states
-        notes = self.moments.doubts(mean[-1] + singles[-1], self.moments.independent(mean[-1]) + pairs[-1])
+        notes = self.moments.warnings(mean[-1] + singles[-1], self.moments.independent(mean[-1]) + pairs[-1])
         peak, correction = (np.abs(n).reshape(*n.shape[:2], -1).max(axis=2) for n in (mean, singles))
         if (large := (correction > _LARGE * peak + 1e-7).any(axis=1)).any():
             notes.append(

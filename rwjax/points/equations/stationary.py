@@ -159,7 +159,7 @@ class Stationary(Moments):
         correlation = ratio(pairs @ self.reading, product, product > 0)
         return {"population": singles * self.unit * self.domain.volume, "pair_correlation": correlation}
 
-    def doubts(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def warnings(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
         radial = self.radial
         notes = wide_kernels(self.events, self.domain) + short_extent(pairs, radial)
         coarse = max((float(radial.spacing[-1] / (k.resolution * k.scale)) for k in kernels_of(self.events)), default=0)

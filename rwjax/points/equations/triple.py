@@ -243,7 +243,7 @@ class ThirdMoment(System):
         refuse_failure(f"{self.closure} closure of quadruples", times, singles, pairs)
         events, domain, radial = self.pairs.events, self.pairs.domain, self.pairs.radial
         notes, kernels = wide_kernels(events, domain) + short_extent(pairs[-1], radial), kernels_of(events)
-        notes += self.pairs.response_doubts(times, singles, pairs)
+        notes += self.pairs.response_warnings(times, singles, pairs)
         if (coarse := max((radial.spacing[-1] / kernel.coarsest for kernel in kernels), default=0)) > 1.001:
             notes.append(f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(coarse * len(radial.r))}.")
         if kernels and domain.ndim > 1 and self.triangles.shape[0] < (needed := _angles(kernels, domain.ndim)):

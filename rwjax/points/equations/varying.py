@@ -234,7 +234,7 @@ class Varying(Moments):
             "local_pair_correlation": Layout(coords, "pair correlation round an agent at x"),
         }
 
-    def doubts(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def warnings(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
         strip, notes = self.strip, []
         coarsest = min((kernel.coarsest for kernel in kernels_of(self.events)), default=math.inf)
         for spacing, name, now in zip(strip.grid.spacing, ("refine", "nodes"), self._fineness, strict=False):

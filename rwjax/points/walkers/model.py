@@ -85,7 +85,7 @@ class PositionJumpModel(WalkerModel):
             self.jump.check()
 
     @property
-    def tick(self) -> float | None:
+    def clock_step(self) -> float | None:
         return 1 / float(self.rate) if self.clock == "discrete" else None
 
     @property
