@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +11,9 @@ from jax import Array
 from ..continuum.grid import Grid, cell_averages
 from ..core.domain import Domain
 from ..core.errors import InputError
-from ..core.starts import Block, Density, Disc, Positions, Start, Uniform, by_species
+from ..core.parameters import is_traced, numpy_for
+from ..core.starts import Block, Density, Disc, Positions, Region, Start, StartLike, Uniform, by_species
+from ..core.types import Numeric, Values
 from ..ensemble.streams import U32, Key, Stream
 from .directions import any_direction
 from .kernels import BALL
@@ -32,9 +33,9 @@ class Scatter(eqx.Module):
     species: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     poisson: bool = eqx.field(static=True)
-    expected: Any
-    volume: Any
-    shape: tuple[Any, ...]
+    expected: Values
+    volume: Values
+    shape: tuple[Values, ...]
 
     def draw(self, key: Key, part: int, domain: Domain) -> tuple[Array, Array]:
         """The coordinates in each slot, and whether it is used."""
@@ -57,14 +58,15 @@ class Scatter(eqx.Module):
         return domain.lower[None] + (cell + within) * (domain.size / shares.shape)[None]
 
 
-def scatters(start: Any, species: Sequence[str], domain: Domain) -> tuple[Scatter, ...]:
+def scatters(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[Scatter, ...]:
     """The parts of a start, checked against the model."""
     groups = enumerate(by_species(start, species, domain))
     return tuple(_scatter(part, index, domain) for index, parts in groups for part in parts)
 
 
 def _scatter(part: Start, species: int, domain: Domain) -> Scatter:
-    count, shape = getattr(part, "count", None), tuple[Any, ...]()
+    count = part.count if isinstance(part, Region) else None
+    shape: tuple[Values, ...]
     if isinstance(part, Positions):
         points = np.asarray(part.points).reshape(-1, domain.ndim)
         kind, count, shape = "points", len(points), (points,)
@@ -75,33 +77,58 @@ def _scatter(part: Start, species: int, domain: Domain) -> Scatter:
         kind, shape = "grid", (shares / (shares.max() or 1.0),)
         volume = domain.volume * (masses.mean() / masses.max() if mean else 1.0)
     elif isinstance(part, Disc):
-        kind, shape = "ball", (np.array(part.centre), part.radius)
-        volume = BALL[domain.ndim] * float(part.radius) ** domain.ndim
+        kind, shape, volume = "ball", (np.array(part.centre), part.radius), _volume(part, domain)
     elif isinstance(part, Block | Uniform):
-        limits = part.limits if isinstance(part, Block) else {}
-        low, high = np.array([limits.get(k, ends) for k, ends in enumerate(domain.extent)]).T
-        kind, shape, volume = "box", (low, high - low), (high - low).prod()
+        kind, shape, volume = "box", _box(part, domain), _volume(part, domain)
     else:
-        raise InputError(f"Agents cannot be placed by a {type(part).__name__}. Use a Block, Disc, Uniform or Density.")
+        raise _unplaceable(part)
     if count is not None:
         return Scatter(kind, species, int(count), False, np.array(float(count)), np.array(volume), shape)
     if isinstance(part, Block | Uniform | Disc):
         if not volume:
             raise InputError("The start covers no volume, so a density puts no agent in it. Widen it, or give a count.")
-        mean = float(part.level) * volume
+        mean = expected_count(part, domain)
     # The chance of more is below 10⁻³⁰. Few different sizes keep the compilations few.
     most = int(mean + 12 * math.sqrt(mean) + 50)
     step = 1 << max(most.bit_length() - 3, 0)
     return Scatter(kind, species, (most // step + 1) * step, True, np.array(mean), np.array(volume), shape)
 
 
-def _masses(density: Density, domain: Domain) -> np.ndarray:
+def expected_count(part: Start, domain: Domain) -> Numeric:
+    """The mean number of agents that one part of a start places. The part may be traced."""
+    if isinstance(part, Region):
+        return part.level * _volume(part, domain) if part.count is None else part.count
+    if isinstance(part, Density):
+        return _masses(part, domain).sum()
+    if isinstance(part, Positions):
+        return len(part.points)
+    raise _unplaceable(part)
+
+
+def _unplaceable(part: Start) -> InputError:
+    return InputError(f"Agents cannot be placed by a {type(part).__name__}. Use a Block, Disc, Uniform or Density.")
+
+
+def _box(region: Region, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest corner and the sides of a `Block`, or of the whole domain."""
+    limits = region.limits if isinstance(region, Block) else {}
+    low, high = np.array([limits.get(k, ends) for k, ends in enumerate(domain.extent)]).T
+    return low, high - low
+
+
+def _volume(region: Region, domain: Domain) -> Numeric:
+    if isinstance(region, Disc):
+        return BALL[domain.ndim] * (region.radius if is_traced(region) else float(region.radius)) ** domain.ndim
+    return _box(region, domain)[1].prod()
+
+
+def _masses(density: Density, domain: Domain) -> Values:
     """The expected number of agents in each cell of an even grid."""
     if callable(density.values):
         values = cell_averages(density, Grid(domain, (_FUNCTION_CELLS[domain.ndim],) * domain.ndim))
     else:
         values = density.values.reshape(density.values.shape + (1,) * (domain.ndim - density.values.ndim))
-    return np.asarray(values) * domain.volume / values.size
+    return numpy_for(values).asarray(values) * domain.volume / values.size
 
 
 def place(parts: Sequence[Scatter], key: Key, domain: Domain) -> tuple[Array, Array, Array]:

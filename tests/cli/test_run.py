@@ -88,9 +88,6 @@ def test_every_bundled_scenario_runs_without_a_warning(tmp_path, name):
     done = subprocess.run(arguments, capture_output=True, text=True, cwd=Path(rw.__file__).parents[1], check=False)
     assert (done.returncode, done.stderr) == (0, "")
     population = pd.read_csv(tmp_path / "population.csv")
-    if name in ("biased-walkers", "run-and-tumble"):  # Off the lattice, `tagged` predicts no population.
-        assert population.pop("tagged").isna().all()
-        assert pd.read_csv(tmp_path / "msd.csv")["tagged"].notna().all()
     assert population.notna().all(axis=None)
     assert (tmp_path / "figure.png").exists()
 

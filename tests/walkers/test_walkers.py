@@ -156,6 +156,51 @@ def test_a_fit_to_the_msd_finds_speed_and_rate():
     np.testing.assert_allclose(fit.estimate, [1.5, 0.8], rtol=0.05)
 
 
+PLOT = rw.Domain(x=(0, 4), y=(0, 2), boundary=["reflecting", "periodic"])
+
+
+@pytest.mark.parametrize(
+    ("start", "expected"),
+    [
+        (rw.Block(x=(1, 1), count=7), 7),
+        ([rw.Uniform(density=2.5), rw.Block(x=(1, 2), density=3), rw.Positions([[0, 0], [1, 1]])], 20 + 6 + 2),
+        (rw.Disc((2, 1), 0.5, density=8), 2 * math.pi),
+        (rw.Density(lambda x, y: x * y), 16),
+        (rw.Density([1, 2]), 12),
+        ([], 0),
+    ],
+)
+def test_tagged_walkers_keep_the_population_of_their_start(start, expected):
+    result = rw.solve(rw.VelocityJumpModel(PLOT, speed=3.0).tagged(), start, [0, 9])
+    np.testing.assert_allclose(result.population, [expected] * 2, rtol=1e-12)
+
+
+@slow
+def test_the_population_of_tagged_walkers_is_the_ensembles():
+    model = rw.PositionJumpModel(PLOT, step=rw.Schedule({0: 1.0, 2: 3.0}), bias=(0.5, 0))
+    start = [rw.Disc((2, 1), 0.5, density=30), rw.Block(x=(3, 4), count=5)]
+    runs = rw.simulate(model, start, [1, 9], realisations=2000, observe=rw.observe.Population())
+    assert_within(runs.population, rw.solve(model.tagged(), start, [1, 9]).population, runs.population_se)
+
+
+@slow
+def test_the_population_of_tagged_walkers_has_a_gradient_in_the_start():
+    def population(radius):
+        return rw.integrate(CHANNEL.tagged(), rw.Disc(0, radius, density=3), [1])["population"].sum()
+
+    assert jax.grad(population)(1.0) == pytest.approx(6)
+
+
+@pytest.mark.parametrize("start", [None, rw.Block(x=(90, 99))])
+def test_tagged_walkers_without_a_start_in_the_domain_have_only_moments(start):
+    assert set(rw.solve(CHANNEL.tagged(), start, [1])) == {"msd", "displacement"}
+
+
+def test_no_side_absorbs_walkers():
+    with pytest.raises(rw.InputError, match="no absorbing sides"):
+        rw.VelocityJumpModel(rw.Domain(x=(0, 1), boundary="absorbing"), speed=1.0)
+
+
 def test_the_limits_print_their_coefficients():
     assert "T = 1" in str(CHANNEL.telegraph()) and "D = 2.25" in str(CHANNEL.telegraph())
     text = str(rw.PositionJumpModel(torus(1), step=0.5, rate=2.0, bias=0.2).continuum())

@@ -1,4 +1,4 @@
-"""The diffusion limit of independent walkers, and their exact moments."""
+"""The diffusion limit of independent walkers."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,15 +8,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ...continuum.equation import Equation, System
+from ...continuum.equation import System
 from ...continuum.equations import AdvectionDiffusion, Diffusion
 from ...continuum.pde import PDE
 from ...continuum.volumes import FiniteVolumes
 from ...core.domain import Domain
-from ...core.layout import AGENT, Layout
+from ...core.layout import AGENT
 from ...core.parameters import is_traced, numpy_for
 from .model import MovingModel, PositionJumpModel, WalkerModel
-from .moments import MomentRates
 
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
@@ -129,40 +128,3 @@ class _Sheared(FiniteVolumes):
         if not self.grid.domain.periodic[axis]:
             upper = jnp.where(self.grid.along(axis, np.arange(u.shape[axis]) == u.shape[axis] - 1), 0, upper)
         return (upper - jnp.roll(upper, 1, axis)) / self.grid.spacing[axis]
-
-
-class FreeMoments(Equation):
-    """The `msd` and the mean `displacement` of walkers that meet no wall, in closed form. The start plays no part."""
-
-    model: WalkerModel = eqx.field(metadata={"inline": True})
-
-    def discretise(self, start: Any, times: np.ndarray) -> System:
-        return _Clock(self.model)
-
-    def __str__(self) -> str:
-        return f"Moments without walls of the {self.model}"
-
-
-class _Clock(System):
-    """The state is the time."""
-
-    model: WalkerModel
-
-    def initial(self) -> Any:
-        return np.zeros(1)
-
-    def rate(self, t: Any, y: Any) -> Any:
-        return jnp.ones_like(y)
-
-    def staged(self) -> System:
-        return MomentRates(self.model, self)
-
-    def observe(self, y: Any) -> dict[str, Any]:
-        return {"msd": self.model.free_msd(y), "displacement": y[:, None] * self.model.transport()[0][None]}
-
-    def layouts(self) -> dict[str, Layout]:
-        species = {"species": [AGENT]}
-        return {
-            "msd": Layout(species, "mean squared displacement"),
-            "displacement": Layout(species | {"axis": list(self.model.domain.axes)}, "mean displacement"),
-        }

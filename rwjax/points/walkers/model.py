@@ -21,7 +21,8 @@ from .steps import Jump, Turn, as_angles, as_step, check_resolved
 
 if TYPE_CHECKING:
     from .kinetic import Kinetic
-    from .limits import DiffusionLimit, FreeMoments
+    from .limits import DiffusionLimit
+    from .moments import FreeMoments
     from .telegraph import Telegraph
 
 
@@ -57,7 +58,7 @@ class WalkerModel(MovingModel):
 
     def tagged(self) -> "FreeMoments":
         """The exact `msd` and mean `displacement` without walls, as an equation for `solve` and `fit`."""
-        from .limits import FreeMoments
+        from .moments import FreeMoments
 
         return FreeMoments(self)
 
