@@ -14,7 +14,7 @@ from ..core.errors import InputError, choice
 from ..core.functions import UserFunction
 from ..core.parameters import Parametrised, Range, as_leaf, is_traced, numpy_for, parameter
 from .arrays import called, compact, fitted
-from .equations.frame import Frame
+from .frame import Frame
 from .geometry import Lattice
 
 # How far along a step a field is read.

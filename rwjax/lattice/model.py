@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,6 +22,11 @@ from ..ensemble.odds import ROUND_OFF
 from ..ensemble.process import Model, Options, choose_executor
 from ..ensemble.streams import key_words, substream
 from .dynamics import largest_total
+from .equations.chemotaxis import SignalLimit
+from .equations.limit import ContinuumLimit
+from .equations.mean_field import MeanField
+from .equations.pair import PairClosure
+from .equations.tagged import TaggedAgents
 from .fields import Field, check_fields, check_range
 from .geometry import Lattice
 from .mechanisms import Birth, Death, Mechanism, Move, Setting, Source
@@ -35,12 +40,6 @@ from .signals import Signal, steered
 from .state import State, as_seen
 from .storage import Storage
 from .table import RuleTable
-
-if TYPE_CHECKING:
-    from .equations.limit import ContinuumLimit
-    from .equations.mean_field import MeanField
-    from .equations.pair import PairClosure
-    from .equations.tagged import TaggedAgents
 
 CLOCKS = ("discrete", "continuous")
 MOST_SPECIES = 16
@@ -225,21 +224,16 @@ class LatticeModel(Model):
         fixed = (self.lattice, self.species, self.exclusion, self.clock, self.time_step)
         return RuleTable(tuple(self.entries(specialise)), self.signal, *fixed)
 
-    def continuum(self) -> "ContinuumLimit":
+    def continuum(self) -> ContinuumLimit:
         """The partial differential equations that the rules approach as the spacing shrinks."""
-        from .equations.chemotaxis import SignalLimit
-        from .equations.limit import ContinuumLimit
-
         limit: Any = SignalLimit if isinstance(self.signal, Signal) else ContinuumLimit
         return limit(self)
 
-    def mean_field(self) -> "MeanField":
+    def mean_field(self) -> MeanField:
         """The equations for the occupancy of each site, if sites were independent."""
-        from .equations.mean_field import MeanField
-
         return MeanField(self)
 
-    def pair(self, *, cutoff: float | None = None, max_distance: float | None = None) -> "PairClosure":
+    def pair(self, *, cutoff: float | None = None, max_distance: float | None = None) -> PairClosure:
         """The equations for sites and pairs of sites, closed at triples by Kirkwood's approximation.
 
         Args:
@@ -247,14 +241,10 @@ class LatticeModel(Model):
                 default is as wide as is quick to solve. `solve` tests it, and warns if it matters.
             max_distance: The largest r of the resulting `pair_correlation`. The default is 5 spacings.
         """
-        from .equations.pair import PairClosure
-
         return PairClosure(self, cutoff=cutoff, max_distance=max_distance)
 
-    def tagged(self, at: Any = None) -> "TaggedAgents":
+    def tagged(self, at: Any = None) -> TaggedAgents:
         """Mean field with the agents' `displacement` and `msd`, and the mean paths of those that start `at` points."""
-        from .equations.tagged import TaggedAgents
-
         return TaggedAgents(self, at)
 
     def plan(self, start: StartLike, times: np.ndarray, options: Options) -> LatticeProcess:

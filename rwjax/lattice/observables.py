@@ -1,12 +1,11 @@
 """Observables in the forms that a lattice gives them, and the record of absorbed agents."""
 
-import itertools
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Protocol, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ..core.domain import AXES
 from ..core.errors import InputError
@@ -14,25 +13,44 @@ from ..core.layout import Layout
 from ..ensemble.observable import Observable, Quantity, ratio
 from ..ensemble.observables import Density, Moments, PairCorrelation, Snapshots
 from ..ensemble.odds import ONE
+from ..ensemble.process import Process
+from .distances import separations
+from .dynamics import Dynamics
 from .geometry import Lattice
 from .obstacles import Obstacles
+from .placement import Placement
+from .secretion import SignalDynamics
 from .state import State
 
 if TYPE_CHECKING:
-    from .process import LatticeProcess
-
-DEFAULT_REACH = 5
+    import xarray as xr
 
 
-def _by_site(process: "LatticeProcess") -> dict[str, Any]:
-    return {"species": process.species} | dict(zip(process.domain.axes, process.lattice.centres, strict=True))
+class _Sited(Protocol):
+    """What these observables read of a lattice's process, or of one that takes it through the stages of a schedule."""
+
+    lattice: Lattice
+    dynamics: Dynamics
+    placement: Placement
+    time_step: float
+
+    def sites(self, state: State) -> Array: ...
+
+
+def _sited(process: Process) -> _Sited:
+    assert process.has_sites
+    return cast(_Sited, process)
+
+
+def _by_site(process: Process) -> dict[str, tuple[str, ...] | np.ndarray]:
+    return {"species": process.species, **dict(zip(process.domain.axes, process.cells(None).centres, strict=True))}
 
 
 class _Moments(Moments):
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
         return {axis: process.counts(state, (k,), None) for k, axis in enumerate(process.domain.axes)}
 
-    def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         rows = [measured[axis] for axis in process.domain.axes]
         # Along a very long axis the squares could outgrow int64.
         index = [np.arange(row.shape[-1], dtype=np.int64 if row.shape[-1] < 2**18 else np.float64) for row in rows]
@@ -43,12 +61,12 @@ class _Moments(Moments):
         return super().values(process, sums)
 
 
-class _Mapped(Observable):
+class _Mapped(Observable[State]):
     """A map of the sites, which brings the coordinate `obstacle` if the lattice has any."""
 
     obstacles: Obstacles | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def summarise(self, dataset: Any) -> Any:
+    def summarise(self, dataset: "xr.Dataset") -> "xr.Dataset":
         if self.obstacles is None:
             return dataset
         axes = AXES[: self.obstacles.mask.ndim]
@@ -61,43 +79,25 @@ class _Density(_Mapped, Density):
 
 
 class _Snapshots(_Mapped, Snapshots):
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
-        counts = process.sites(state)
-        return {"snapshot": counts.astype(jnp.int8) if process.placement.exclusion else counts}
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
+        counts = _sited(process).sites(state)
+        return {"snapshot": counts.astype(jnp.int8) if _sited(process).placement.exclusion else counts}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
+    def quantities(self, process: Process) -> dict[str, Quantity]:
         return {"snapshot": Quantity(Layout(_by_site(process), "agents at each site"))}
 
 
-def separations(lattice: Lattice, max_distance: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The offsets between two sites within reach, the distinct distances, and the index of each offset's."""
-    if lattice.hexagonal or lattice.obstacles is not None:
-        raise InputError("The pair correlation is not available with obstacles or on a hexagonal lattice. Remove it.")
-    reach = DEFAULT_REACH if max_distance is None else max_distance / lattice.spacing * (1 + 1e-9)
-    spans = [
-        range(-min(int(reach), (n - 1) // 2 if periodic else n - 1), min(int(reach), n // 2 if periodic else n - 1) + 1)
-        for n, periodic in zip(lattice.shape, lattice.domain.periodic, strict=True)
-    ]
-    offsets = np.array(list(itertools.product(*spans)))
-    squares = (offsets**2).sum(axis=1)
-    within = (squares > 0) & (squares <= reach**2)
-    if not within.any():
-        raise InputError("No two sites lie within max_distance of each other. Raise it to one spacing or more.")
-    distinct, index = np.unique(squares[within], return_inverse=True)
-    return offsets[within], lattice.spacing * np.sqrt(distinct), index
-
-
 class _PairCorrelation(PairCorrelation):
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
-        lattice, counts = process.lattice, state.counts(process.dynamics.storage)
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
+        lattice, counts = _sited(process).lattice, state.counts(_sited(process).dynamics.storage)
         offsets, distances, index = separations(lattice, self.max_distance)
         margins, around = np.abs(offsets).max(axis=0), counts
         for k, (margin, periodic) in enumerate(zip(margins, lattice.domain.periodic, strict=True)):
             widths = [(margin, margin) if axis == k + 1 else (0, 0) for axis in range(counts.ndim)]
             around = jnp.pad(around, widths, mode="wrap" if periodic else "constant")
-        wide = jnp.int32 if process.placement.exclusion else jnp.int64
+        wide = jnp.int32 if _sited(process).placement.exclusion else jnp.int64
 
-        def pairs_at(corner: Any) -> Any:
+        def pairs_at(corner: Array) -> Array:
             shifted = lax.dynamic_slice(around, [0, *corner], counts.shape).astype(wide)
             return (counts[:, None].astype(wide) * shifted[None]).reshape(*counts.shape[:1] * 2, -1).sum(-1, wide)
 
@@ -105,25 +105,25 @@ class _PairCorrelation(PairCorrelation):
         pooled = jnp.zeros((len(distances), *pairs.shape[1:]), jnp.int64).at[index].add(pairs)
         return {"pairs": jnp.moveaxis(pooled, 0, -1), "number": process.population(state)}
 
-    def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        lattice, number = process.lattice, measured["number"].astype(float)
+    def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        lattice, number = _sited(process).lattice, measured["number"].astype(float)
         offsets, _, index = separations(lattice, self.max_distance)
         places = np.bincount(
             index, np.prod(lattice.shape - np.abs(offsets) * ~np.array(lattice.domain.periodic), axis=1)
         )
         couples = number[..., None] * (number[..., None, :] - np.eye(number.shape[-1]))
-        expected = couples[..., None] * places / (lattice.sites * (lattice.sites - process.placement.exclusion))
+        expected = couples[..., None] * places / (lattice.sites * (lattice.sites - _sited(process).placement.exclusion))
         return {"pair_correlation": ratio(measured["pairs"], expected)}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
+    def quantities(self, process: Process) -> dict[str, Quantity]:
         if self.bins is not None:
             raise InputError("On a lattice, the pair correlation is reported at every distance. Remove bins.")
-        _, distances, _ = separations(process.lattice, self.max_distance)
+        distances = separations(_sited(process).lattice, self.max_distance).distances
         coords = {"species": process.species, "other_species": process.species, "r": distances}
         return {"pair_correlation": Quantity(Layout(coords, "pair correlation"))}
 
 
-class Exits(Observable):
+class Exits(Observable[State]):
     """Where and when agents have left a lattice through its absorbing sides.
 
     `absorbed` counts them by side and `absorbed_from` by the last site. For each agent of the start (`founder`,
@@ -134,8 +134,8 @@ class Exits(Observable):
     tracked: ClassVar[bool] = True
 
     @staticmethod
-    def _sides(process: Any) -> dict[str, tuple[int, int]]:
-        boundary = process.lattice.boundary if hasattr(process, "lattice") else ()
+    def _sides(process: Process) -> dict[str, tuple[int, int]]:
+        boundary = process.domain.boundary if process.has_sites else ()
         sides = {
             f"{process.domain.axes[k]}_{name}": (k, end)
             for k, pair in enumerate(boundary)
@@ -144,12 +144,13 @@ class Exits(Observable):
         }
         if not sides:
             raise InputError("Exits needs a lattice with an absorbing side. Remove it from `observe`, or add one.")
-        if process.lattice.hexagonal:
+        if _sited(process).lattice.hexagonal:
             raise InputError("Exits is not available on a hexagonal lattice. Observe the Population that is left.")
         return sides
 
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
-        storage, shape, memory = process.dynamics.storage, process.lattice.shape, state.memory
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
+        storage, memory = _sited(process).dynamics.storage, state.memory
+        shape = storage.lattice.shape
         tally = memory["exits"].reshape(-1, *storage.widths)
         jumps = memory["jumps_out"].reshape(storage.species, -1, 2)
         by_side, by_site = [], tally[:, *storage.interior]
@@ -162,17 +163,17 @@ class Exits(Observable):
         where = founders.origin + founders.displacement
         return {"absorbed": jnp.stack(by_side, axis=1), "absorbed_from": by_site, "where": where} | when
 
-    def values(self, process: Any, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         (offset, scale), left = process.units, measured["left_step"] > 0
         steps = measured["left_step"] - 1.0 + measured["left_at"] / ONE
-        site = np.where(process.domain.periodic, measured["where"] % process.lattice.shape, measured["where"])
+        site = np.where(process.domain.periodic, measured["where"] % _sited(process).lattice.shape, measured["where"])
         found = measured | {
-            "exit_time": np.where(left, steps * process.time_step, np.nan),
+            "exit_time": np.where(left, steps * _sited(process).time_step, np.nan),
             "exit_position": np.where(left[..., None], offset + scale * site, np.nan),
         }
         return {name: found[name] for name in self.quantities(process)}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
+    def quantities(self, process: Process) -> dict[str, Quantity]:
         sides = list(self._sides(process))
         counts = {
             "absorbed": Quantity(Layout({"species": process.species, "side": sides}, "agents absorbed so far")),
@@ -182,17 +183,17 @@ class Exits(Observable):
             "exit_time": Quantity(Layout({"founder": None}, "time of absorption")),
             "exit_position": Quantity(Layout({"founder": None, "axis": process.domain.axes}, "place of absorption")),
         }
-        return counts | singles if process.placement.founders else counts
+        return counts | singles if _sited(process).placement.founders else counts
 
 
-class Concentration(Observable):
+class Concentration(Observable[State]):
     """`concentration`: a lattice model's diffusing `Signal` at every site."""
 
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
         return {"concentration": state.memory["signal"]}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
-        if not hasattr(getattr(process, "dynamics", None), "signal"):
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        if not (process.has_sites and isinstance(_sited(process).dynamics, SignalDynamics)):
             raise InputError("Concentration needs a lattice model with a Signal. Remove it from `observe`.")
         space = {name: values for name, values in _by_site(process).items() if name != "species"}
         return {"concentration": Quantity(Layout(space, "concentration of the signal"))}

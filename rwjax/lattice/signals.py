@@ -10,8 +10,8 @@ from jax import Array
 
 from ..core.parameters import Parametrised, numpy_for, parameter
 from ..native.loops import counting
-from .equations.frame import Frame
 from .fields import on_sites, varying
+from .frame import Frame
 from .geometry import Lattice
 from .patterns import Entry
 from .rules import as_names

@@ -14,8 +14,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from ..frame import Offset
 from ..patterns import Entry
-from .frame import Offset
 
 # Up to this many sites, a mean is written out in full. More would be slow to compile.
 _FEW = 8

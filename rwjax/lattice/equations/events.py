@@ -13,12 +13,12 @@ import numpy as np
 from ...core.parameters import is_traced
 from ...core.schedule import at_time
 from ..fields import rises
+from ..frame import Frame, Offset
 from ..patterns import EMPTY, Pattern, Response
 from ..signals import at_strongest, steered
 from ..table import RuleTable, Statement
 from ..totals import largest
 from .censuses import Around, decided
-from .frame import Frame, Offset
 
 
 class Condition(NamedTuple):

@@ -11,7 +11,7 @@ from jax import lax
 
 from ...continuum.equation import Stiffness, System
 from ...core.layout import Layout
-from .frame import Offset
+from ..frame import Offset
 from .monomials import Polynomial
 from .separations import Partners, Separations
 

@@ -11,11 +11,11 @@ from ...continuum.equation import Equation, Stiffness, System
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ..arrays import compact
+from ..frame import Frame, opposite
 from ..signals import Signal
 from ..starts import mean_occupancy
 from ..table import Statement
 from .events import Event, events, fastest_exit, rates_among, varying_axes
-from .frame import Frame, opposite
 
 # Copies of the state that a step holds.
 WORKING_COPIES = 24

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from ..frame import Frame, Offset, opposite
 from .events import Event
-from .frame import Frame, Offset, opposite
 
 # For sites at sorted offsets, the coefficients (*result, a species for each site, *field) of their product.
 Polynomial = dict[tuple[Offset, ...], Any]

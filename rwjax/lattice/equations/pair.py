@@ -15,12 +15,12 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced
 from ..arrays import compact
-from ..observables import DEFAULT_REACH
+from ..distances import DEFAULT_REACH
+from ..frame import Frame, Offset
 from ..signals import Signal
 from ..starts import mean_occupancy
 from ..table import RuleTable, Statement
 from .events import Event, drifting_axes, events, fastest_exit, generic_table, varying_axes
-from .frame import Frame, Offset
 from .kirkwood import Kirkwood
 from .mean_field import WORKING_COPIES
 from .monomials import gains, joint_changes, without_zeros

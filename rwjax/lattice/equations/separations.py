@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..observables import separations
-from .frame import Frame, Offset, opposite
+from ..distances import separations
+from ..frame import Frame, Offset, opposite
 
 
 class Partners(NamedTuple):

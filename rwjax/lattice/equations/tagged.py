@@ -18,10 +18,10 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced, numpy_for
 from ...core.starts import Positions
+from ..frame import opposite
 from ..patterns import EMPTY, Pattern
 from ..table import Statement
 from .events import rates_among
-from .frame import opposite
 from .mean_field import WORKING_COPIES, MeanField, Occupancies
 
 

@@ -1,7 +1,7 @@
 """The division or the deletion of a column of sites: when it happens, and what it does to a realisation."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,13 @@ from ...ensemble.streams import U32, Stream, pick
 from ..patterns import EMPTY
 from ..state import State, nobody
 from ..storage import Storage
-
-if TYPE_CHECKING:
-    from .model import GrowingModel
+from .growth import Growth
 
 # Streams far from those of the phases.
 _PLACE, _SIDE = 2**16, 2**16 + 1
 
 
-def schedule(growing: "GrowingModel", last: float) -> np.ndarray:
+def schedule(growing: Growth, last: float) -> np.ndarray:
     """The times of the divisions or deletions up to a little after `last`, in units of 2⁻³⁰ steps.
 
     Each is the first moment, or the end of the first step, at which the law's length rounds to one site more or

@@ -29,7 +29,7 @@ from ...core.parameters import is_traced
 from ...core.schedule import Schedule
 from ...core.starts import SLACK
 from ..geometry import Lattice
-from .model import LAWS, MOST_COLUMNS, GrowingModel
+from .growth import LAWS, MOST_COLUMNS, Growth
 
 
 class GrowingLimit(Equation):
@@ -39,7 +39,7 @@ class GrowingLimit(Equation):
     of `solve` are `refine`, the solver's cells for each site of time 0, and `columns`, the result's sites along x.
     """
 
-    model: GrowingModel = eqx.field(metadata={"inline": True})
+    model: Growth = eqx.field(metadata={"inline": True})
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -128,7 +128,7 @@ class _Stretched(PDE):
 class Stretching(System):
     """The state is su for each species on the cells of time 0, and the time, which the results need."""
 
-    model: GrowingModel
+    model: Growth
     volumes: FiniteVolumes
     last: Lattice = eqx.field(static=True)
 

@@ -1,48 +1,18 @@
 """`GrowingModel`: a lattice model on a domain that lengthens or shortens."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
-from ...core.domain import Domain
-from ...core.errors import InputError, choice
-from ...core.parameters import Range, as_leaf, is_traced, numpy_for, parameter
-from ...core.schedule import Schedule, integral
 from ...core.starts import StartLike
 from ...ensemble.observable import Observable
 from ...ensemble.process import Model, Options
-from ..fields import Field
-from ..geometry import Lattice
-from ..model import LatticeModel
-from ..signals import Signal
+from .growth import Growth
+from .limit import GrowingLimit
 from .process import GrowingProcess
 
-if TYPE_CHECKING:
-    from .limit import GrowingLimit
 
-# The length L(t) of each law as it is printed, from L₀ at the rate r towards K.
-LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-|r| t))"}
-MOST_COLUMNS = 2**24
-
-
-def _tied_to_places(model: LatticeModel) -> list[str]:
-    """The parts of a model that would have no meaning once its sites have moved."""
-    parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Field | Signal))
-    found = {
-        "the hexagonal geometry": model.lattice.hexagonal,
-        "the obstacles": model.lattice.obstacles is not None,
-        "the signal": model.signal is not None,
-        "the source": model.source is not None,
-        "every Field": any(isinstance(part, Field) and part is not model.signal for part in parts),
-    }
-    return [name for name, present in found.items() if present]
-
-
-class GrowingModel(Model):
+class GrowingModel(Growth, Model[StartLike]):
     """A lattice model whose x axis lengthens or shortens, such as `GrowingModel(model, growth_rate=0.01)`.
 
     The low side stays where it is. Whenever the length, rounded to whole sites, rises by one, a column of sites
@@ -59,106 +29,12 @@ class GrowingModel(Model):
         final_length: The length that the logistic law tends to, at the rate |r|.
     """
 
-    model: LatticeModel = eqx.field(metadata={"inline": True})
-    # A fit that starts from growth stays with growth.
-    growth_rate: Any = eqx.field(
-        converter=as_leaf, kw_only=True, metadata={"range": Range(), "per_axis": False, "stays_positive": True}
-    )
-    law: str = eqx.field(static=True, default="exponential", kw_only=True)
-    final_length: Any = parameter(positive=True, default=None, kw_only=True)
-
-    unscheduled, accumulated = ("final_length",), ("growth_rate",)
-
-    def __check_init__(self) -> None:
-        if not isinstance(self.model, LatticeModel):
-            raise InputError(f"GrowingModel takes a LatticeModel, not a {type(self.model).__name__}.")
-        lattice = self.model.lattice
-        if lattice.domain.periodic[0]:
-            raise InputError("A growing x axis has two ends. Make its boundary reflecting or absorbing, not periodic.")
-        if tied := _tied_to_places(self.model):
-            raise InputError(
-                f"Only a square lattice that is the same everywhere can grow. Remove {' and '.join(tied)}, "
-                "or simulate the LatticeModel without growth."
-            )
-        if (choice("law", self.law, LAWS) == "logistic") != (self.final_length is not None):
-            raise InputError('final_length and law = "logistic" go together. Give both, or neither.')
-        if is_traced(self):
-            return
-        if self._rates.min() < 0 < self._rates.max():
-            raise InputError("A schedule of growth_rate cannot both grow and shrink. Give values of one sign, or 0.")
-        if eqx.is_array(self.final_length) and (self._rates * (self.final_length - self._first_length) < 0).any():
-            raise InputError(
-                f"final_length must be at {'most' if self.shrinks else 'least'} the length at time 0, which is "
-                f"{self._first_length:g}. Otherwise change the sign of growth_rate."
-            )
-
-    @property
-    def species(self) -> tuple[str, ...]:
-        return self.model.species
-
-    @property
-    def domain(self) -> Domain:
-        """At time 0."""
-        return self.model.domain
-
     @property
     def clock_step(self) -> float | None:
         return self.model.clock_step
 
-    @property
-    def shrinks(self) -> bool:
-        return bool(self._rates.min() < 0)
-
-    @property
-    def _rates(self) -> np.ndarray:
-        return np.array(self.growth_rate.values if isinstance(self.growth_rate, Schedule) else [self.growth_rate])
-
-    @property
-    def _first_length(self) -> float:
-        return self.model.lattice.shape[0] * self.model.lattice.spacing
-
-    def stretch(self, times: Any) -> Any:
-        """L(t) / L₀."""
-        xp = numpy_for((self, times))
-        grown = integral(self.growth_rate, xp.asarray(times))
-        if self.law == "logistic":
-            final = self.final_length / self._first_length
-            return final / (1 + (final - 1) * xp.exp(-xp.abs(grown)))
-        return 1 + grown if self.law == "linear" else xp.exp(grown)
-
-    def length(self, times: Any) -> Any:
-        """The length L(t) that the law gives. The lattice has the nearest whole number of sites."""
-        return self._first_length * self.stretch(times)
-
-    def columns(self, time: float) -> float:
-        """The length in spacings, unless it is more than can be held or less than a site."""
-        with np.errstate(over="ignore"):
-            columns = float(self.model.lattice.shape[0] * self.stretch(time))
-        if columns > MOST_COLUMNS:
-            raise InputError(
-                f"By time {time:g} the lattice would be {columns:.3g} sites long, and the limit is {MOST_COLUMNS:,}. "
-                "Lower growth_rate, or use an earlier last time."
-            )
-        if columns < 0.5:
-            raise InputError(
-                f"By time {time:g} the lattice would have shrunk to no site at all. Bring growth_rate nearer to 0, "
-                "or use an earlier last time."
-            )
-        return columns
-
-    def lattice_of(self, columns: int) -> Lattice:
-        """The lattice when it has this many sites along x."""
-        first = self.model.lattice
-        return Lattice((columns, *first.shape[1:]), origin=first.origin, spacing=first.spacing, boundary=first.boundary)
-
-    def model_of(self, columns: int) -> LatticeModel:
-        """The rules on that lattice."""
-        return dataclasses.replace(self.model, lattice=self.lattice_of(columns))
-
-    def continuum(self) -> "GrowingLimit":
+    def continuum(self) -> GrowingLimit:
         """The continuum limit of the rules, with the advection and the dilution that growth adds."""
-        from .limit import GrowingLimit
-
         return GrowingLimit(self)
 
     def plan(self, start: StartLike, times: np.ndarray, options: Options) -> GrowingProcess:

@@ -6,7 +6,7 @@ deletion pulls that side down.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,9 +32,7 @@ from ..process import LatticeProcess
 from ..state import State, afresh
 from ..storage import Storage
 from .division import Division, chosen_column, delete, divide, schedule
-
-if TYPE_CHECKING:
-    from .model import GrowingModel
+from .growth import Growth
 
 
 class Embedded(eqx.Module):
@@ -69,9 +67,7 @@ class GrowingProcess(LatticeProcess):
     last: Lattice = eqx.field(static=True)
 
     @classmethod
-    def planned(
-        cls, growing: "GrowingModel", start: StartLike, times: np.ndarray, options: Options
-    ) -> "GrowingProcess":
+    def planned(cls, growing: Growth, start: StartLike, times: np.ndarray, options: Options) -> "GrowingProcess":
         model = growing.model
         short, first = model.plan(start, times, options), model.lattice.shape[0]
         step, within = short.stops

@@ -1,4 +1,4 @@
-"""The sites that an equation keeps apart. Along any other axis one site stands for all."""
+"""The sites that a field over a lattice keeps apart. Along any other axis one site stands for all."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.domain import AXES
-from ...core.layout import Layout
-from ...core.parameters import numpy_for
-from ..geometry import Lattice
+from ..core.domain import AXES
+from ..core.layout import Layout
+from ..core.parameters import numpy_for
+from .geometry import Lattice
 
 Offset = tuple[int, ...]
 
