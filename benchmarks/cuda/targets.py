@@ -22,7 +22,7 @@ class Gpu(NamedTuple):
     name: str
     capability: int
     cores: int
-    lanes: int  # for 32-bit floats, in each core
+    float_units: int  # for 32-bit floats, in each core
     gigahertz: float
     bytes_a_second: int
     cache_bytes: int
@@ -33,7 +33,7 @@ class Gpu(NamedTuple):
         fields = {
             "cuda_compute_capability": f"{{ major: {self.capability} }}",
             "core_count": self.cores,
-            "fpus_per_core": self.lanes,
+            "fpus_per_core": self.float_units,
             "clock_rate_ghz": self.gigahertz,
             "memory_bandwidth": self.bytes_a_second,
             "l2_cache_size": self.cache_bytes,

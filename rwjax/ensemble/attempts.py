@@ -1,7 +1,7 @@
-"""A serial list of attempts, each of which sees the result of the last. This is all that an executor runs."""
+"""A serial list of attempts, each of which sees the result of the last. This is all that an `Executor` runs."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -11,6 +11,8 @@ from jax.typing import DTypeLike
 
 State = TypeVar("State")
 Draw = TypeVar("Draw")
+Result = TypeVar("Result")
+Body = Callable[[State, Array], tuple[State, Array]]
 # The arrays and scalars of a built-in model's state, by name.
 Memory = dict[str, Array]
 
@@ -75,6 +77,33 @@ class Attempts(abc.ABC, Generic[State, Draw]):
         They are fetched for a whole block, so that the misses overlap. Those after a None wait for those before it.
         """
         return iter(())
+
+
+class Executor(abc.ABC):
+    """A way to make attempts. Code that uses it is plain JAX for one realisation, and is called through `whole`."""
+
+    @abc.abstractmethod
+    def whole(self, function: Callable[[State], State], state: State) -> State:
+        """`function(state)`, with 64-bit types. Raises `Unsupported` if it cannot be compiled."""
+
+    @abc.abstractmethod
+    def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
+        """Make attempts from the cursor on. Unless `going`, or with a limit of 0, there are none."""
+
+    @abc.abstractmethod
+    def loop(self, body: Body[State], state: State, going: Array, brief: bool = False) -> State:
+        """Repeat `state, going = body(state, going)` while `going`. If that is false, the body must change nothing.
+
+        A `brief` body has no loop of its own.
+        """
+
+    @abc.abstractmethod
+    def map(self, function: Callable[[Array], Result], values: Array) -> Result:
+        """A function of each of some values, with the results stacked."""
+
+    @abc.abstractmethod
+    def exactly(self, function: Callable[[], Result], unknown: Array) -> Result:
+        """A small calculation with floats, rounded alike by every executor. `unknown` is any random word."""
 
 
 def window_for(agents: int) -> int:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,22 +13,23 @@ from ..core.alternatives import stacked_leaves, with_row
 from ..core.frozen import Frozen
 from ..core.parameters import with_parameters
 from ..core.schedule import stages_of
+from ..core.types import Values
 from .chunks import Batch
-from .process import Options, Process
+from .process import Model, Options, Process
 
 
 def _padded(rows: np.ndarray, size: int) -> np.ndarray:
     return rows[np.minimum(np.arange(size), len(rows) - 1)]
 
 
-def _admissible(model: Any) -> Array:
+def _admissible(model: Model) -> Array:
     return jnp.asarray([stage.plain.admissible() for stage in stages_of(model)]).all()
 
 
 class Traced(Batch):
     """For a `traceable` model: the device turns each row of `values` into the process's tables."""
 
-    values: Any
+    values: Values
     model: Frozen = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     options: Options = eqx.field(static=True)
@@ -38,7 +38,7 @@ class Traced(Batch):
         """The batch with these rows, and the same shapes."""
         return dataclasses.replace(self, values=_padded(values, len(self.values)), first=np.uint32(first))
 
-    def _model(self, values: Array) -> Any:
+    def _model(self, values: Array) -> Model:
         return with_parameters(self.model.tree, dict(zip(self.names, values, strict=True)))
 
     def member(self, process: Process, row: Array | int) -> Process:
@@ -55,7 +55,7 @@ class Traced(Batch):
 class Stacked(Batch):
     """Processes of one `form` that were planned on the host. None stands for a leaf that all share."""
 
-    leaves: tuple[Any, ...]
+    leaves: tuple[np.ndarray | None, ...]
 
     @classmethod
     def of(cls, processes: Sequence[Process], size: int, first: int, each: int) -> "Stacked":
@@ -72,7 +72,7 @@ class Swept(Batch):
     leaves: tuple[np.ndarray | None, ...]
 
     @classmethod
-    def of(cls, processes: Sequence[Process], first: int = 0, each: int = 1) -> "Swept":
+    def of(cls, processes: Sequence[Process], first: int | np.uint32 = 0, each: int | np.uint32 = 1) -> "Swept":
         return cls(np.uint32(first), np.uint32(each), stacked_leaves(processes, small=0))
 
     def member(self, process: Process, row: Array | int) -> Process:

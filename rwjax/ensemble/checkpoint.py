@@ -10,9 +10,9 @@ import os
 import time
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -27,8 +27,22 @@ _INTERVAL = 1.0
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
-def pack(tallies: Sequence[Tally], **header: Any) -> bytes:
-    arrays: dict[str, Any] = {}
+class Header(TypedDict, total=False):
+    """What goes with some tallies. Only messages between hosts have the entries after `identity`."""
+
+    format_version: int
+    realisations: list[int]
+    identity: Identity
+    order: tuple[int, ...]
+    variants: list[int]
+    firsts: list[int]
+    report: tuple[int, int, float]
+    error: str
+    refused: bool
+
+
+def pack(tallies: Sequence[Tally], **header: Unpack[Header]) -> bytes:
+    arrays: dict[str, np.ndarray] = {}
     for k, tally in enumerate(tallies):
         for name, sums in tally.sums.items():
             arrays[f"{k}/number/{name}/0"] = sums.number
@@ -37,11 +51,13 @@ def pack(tallies: Sequence[Tally], **header: Any) -> bytes:
         arrays |= {f"{k}/kept/{name}/{min(parts)}": tally.each(name) for name, parts in tally.kept.items()}
     header |= {"format_version": FORMAT_VERSION, "realisations": [tally.realisations for tally in tallies]}
     content = io.BytesIO()
-    np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    # NumPy 2.0 lacks the argument `allow_pickle`, and its later types take any of these names for that.
+    savez: Callable[..., None] = np.savez
+    savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
     return content.getvalue()
 
 
-def unpack(content: bytes) -> tuple[list[Tally], dict[str, Any]]:
+def unpack(content: bytes) -> tuple[list[Tally], Header]:
     """The tallies and the header. The archive's checksums expose any damage."""
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         header = json.loads(archive["header"].tobytes())
@@ -79,9 +95,9 @@ class Checkpoint:
         if self.path.is_dir():
             raise InputError(f"The checkpoint {self.path} is a folder. Give the path of a file in it.")
         check_folder(self.path.parent)
-        if (doubt := unknowable(identity)) and not self.path.exists():
+        if (reason := unknowable(identity)) and not self.path.exists():
             warnings.warn(
-                f"This run cannot be continued from {self.path}: {doubt}, which cannot be compared. Let the function "
+                f"This run cannot be continued from {self.path}: {reason}, which cannot be compared. Let the function "
                 "use only numbers, arrays, tables and the like.",
                 stacklevel=1,
             )
@@ -106,9 +122,9 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another run: {changed}. Undo the change to continue that "
                 "run, or save this one elsewhere."
             )
-        if doubt := unknowable(self.identity):
+        if reason := unknowable(self.identity):
             raise InputError(
-                f"The checkpoint {self.path} may belong to another run: {doubt}, which cannot be compared. Let the "
+                f"The checkpoint {self.path} may belong to another run: {reason}, which cannot be compared. Let the "
                 "function use only numbers, arrays, tables and the like, and save this run elsewhere."
             )
         if names := unconfirmed(self.identity, header["identity"]):

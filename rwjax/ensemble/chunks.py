@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,16 +12,31 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from ..core.types import StateT, Values
 from .observable import Observable
-from .process import Process
+from .process import Process, StopT
 from .streams import substream
+
+Row = TypeVar("Row")
+
+
+class Realised(NamedTuple):
+    """Each observable's measurements at every saved time, and whether a buffer filled."""
+
+    measured: list[Mapping[str, Array]]
+    overflowed: Array
+
+
+class Shapes(NamedTuple, Generic[StateT]):
+    state: StateT
+    measured: list[Mapping[str, Array]]
 
 
 class Batch(eqx.Module):
     """Variants of one process, each for `each` realisations in turn, counted from the realisation `first`."""
 
-    first: Any
-    each: Any
+    first: np.uint32
+    each: np.uint32
 
     @abc.abstractmethod
     def member(self, process: Process, row: Array | int) -> Process:
@@ -36,41 +51,39 @@ class Batch(eqx.Module):
         return self
 
 
-def realise(process: Process, observables: Sequence[Observable], key: Array) -> tuple[list[dict[str, Array]], Array]:
-    """One realisation: each observable's measurements at every saved time, and whether a buffer filled."""
-
-    def until(state: Any, stop: Any) -> tuple[Any, list[dict[str, Array]]]:
+def realise(process: Process[StateT, StopT], observables: Sequence[Observable], key: Array) -> Realised:
+    def until(state: StateT, stop: StopT) -> tuple[StateT, list[Mapping[str, Array]]]:
         state = process.advance(state, stop)
         return state, [observable.measure(process, state) for observable in observables]
 
     state, measured = lax.scan(until, process.init(key), process.stops)
-    return measured, process.overflowed(state)
+    return Realised(measured, process.overflowed(state))
 
 
 @eqx.filter_jit  # Only for its cache of traces.
-def _first_look(process: Process, observables: Sequence[Observable], key: Array) -> Any:
+def _first_look(process: Process[StateT, StopT], observables: Sequence[Observable], key: Array) -> Shapes[StateT]:
     state = process.init(key)
-    return state, [observable.measure(process, state) for observable in observables]
+    return Shapes(state, [observable.measure(process, state) for observable in observables])
 
 
-def shapes_of(process: Process, observables: Sequence[Observable] = ()) -> Any:
+def shapes_of(process: Process[StateT, StopT], observables: Sequence[Observable] = ()) -> Shapes[StateT]:
     """The shapes and types of a state, and of its measurements."""
     return eqx.filter_eval_shape(_first_look, process, tuple(observables), np.zeros(2, np.uint32))
 
 
 def measured_bytes(process: Process, observables: Sequence[Observable]) -> int:
     """The size of one realisation's measurements."""
-    _, shapes = shapes_of(process, observables)
+    shapes = shapes_of(process, observables).measured
     saved = len(jax.tree.leaves(process.stops)[0])
     return saved * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def _in_turn(one: Any, first: Array, count: Array, size: int) -> Any:
+def _in_turn(one: Callable[[Array], Row], first: Array, count: Array, size: int) -> Row:
     """Fill the first `count` of `size` rows, one realisation after another. `count` is traced."""
     one = jax.jit(one)  # Traced once, for its shapes and for the loop.
     rows = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(one, first))
 
-    def fill(k: Array, rows: Any) -> Any:
+    def fill(k: Array, rows: Row) -> Row:
         return jax.tree.map(lambda all, row: lax.dynamic_update_index_in_dim(all, row, k, 0), rows, one(first + k))
 
     return lax.fori_loop(jnp.uint32(0), count, fill, rows)
@@ -80,19 +93,19 @@ def _in_turn(one: Any, first: Array, count: Array, size: int) -> Any:
 def run_chunk(
     process: Process,
     observables: Sequence[Observable],
-    seed: Any,
-    first: Any,
-    count: Any,
+    seed: Values,
+    first: Values,
+    count: Values,
     size: int,
     executor: str,
     mesh: Mesh | None,
     batch: Batch | None = None,
-) -> Any:
+) -> Realised:
     """`realise` for `count[d]` realisations from `first[d]` on each device d, in `size` rows a device."""
     arrays, static = eqx.partition((process, observables, batch), eqx.is_array)
 
-    def on_device(arrays: Any, seed: Array, first: Array, count: Array) -> Any:
-        def one(index: Array) -> Any:
+    def on_device(arrays: object, seed: Values, first: Values, count: Values) -> Realised:
+        def one(index: Array) -> Realised:
             process, observables, batch = eqx.combine(arrays, static)
             if batch is not None:
                 row, index = batch.located(index)

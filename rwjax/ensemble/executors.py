@@ -1,16 +1,12 @@
-"""The exact executors of `Attempts`, which give the same bits.
+"""The exact executors of `Attempts`, which give the same bits."""
 
-Code that uses an executor is plain JAX for one realisation, and is called through the executor's `whole`.
-"""
-
-import abc
 import functools
 import itertools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +20,9 @@ from ..native.machines import has_llvm
 from ..native.masks import Compiled
 from ..native.threads import in_threads
 from ..native.wide import widely
-from .attempts import Attempts, Cursor, Draw, State
+from .attempts import Attempts, Body, Cursor, Draw, Executor, Result, State
 from .probe import probe
 from .windows import Progress, Windows
-
-Result = TypeVar("Result")
-_Body = Callable[[State, Array], tuple[State, Array]]
 
 # The platform that is compiled for, where that is not JAX's default one.
 compiling_for = jax.make_user_context(None)
@@ -37,31 +30,6 @@ compiling_for = jax.make_user_context(None)
 
 def platform() -> str:
     return compiling_for.value or jax.default_backend()
-
-
-class Executor(abc.ABC):
-    @abc.abstractmethod
-    def whole(self, function: Callable[[State], State], state: State) -> State:
-        """`function(state)`, with 64-bit types. Raises `Unsupported` if it cannot be compiled."""
-
-    @abc.abstractmethod
-    def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
-        """Make attempts from the cursor on. Unless `going`, or with a limit of 0, there are none."""
-
-    @abc.abstractmethod
-    def loop(self, body: _Body[State], state: State, going: Array, brief: bool = False) -> State:
-        """Repeat `state, going = body(state, going)` while `going`. If that is false, the body must change nothing.
-
-        A `brief` body has no loop of its own.
-        """
-
-    @abc.abstractmethod
-    def map(self, function: Callable[[Array], Result], values: Array) -> Result:
-        """A function of each of some values, with the results stacked."""
-
-    @abc.abstractmethod
-    def exactly(self, function: Callable[[], Result], unknown: Array) -> Result:
-        """A small calculation with floats, rounded alike by every executor. `unknown` is any random word."""
 
 
 class _Turn(NamedTuple, Generic[State]):
@@ -85,7 +53,7 @@ class Sequential(Executor):
     def whole(self, function: Callable[[State], State], state: State) -> State:
         return natively(function, state)
 
-    def loop(self, body: _Body[State], state: State, going: Array, brief: bool = False) -> State:
+    def loop(self, body: Body[State], state: State, going: Array, brief: bool = False) -> State:
         def one(turn: _Turn[State]) -> _Turn[State]:
             return _Turn(*body(turn.state, jnp.asarray(True)))
 
@@ -191,7 +159,7 @@ class Masked(Executor):
     def whole(self, function: Callable[[State], State], state: State) -> State:
         return widely(function, state)
 
-    def loop(self, body: _Body[State], state: State, going: Array, brief: bool = False) -> State:
+    def loop(self, body: Body[State], state: State, going: Array, brief: bool = False) -> State:
         def one(turn: _Turn[State]) -> _Turn[State]:
             state, going = body(*turn)
             return _Turn(state, turn.going & going)
@@ -209,7 +177,8 @@ class Masked(Executor):
         windows = Windows(attempts, state, cursor, self.window or attempts.window, self.rounds)
         first = Progress(state, cursor._replace(halted=jnp.asarray(False)), going & (attempts.limit(state) > 0))
         with jax.named_scope("rounds"):
-            return while_any(windows.some_rounds, lambda now: now.going, first)[:2]
+            last = while_any(windows.some_rounds, lambda now: now.going, first)
+        return last.state, last.cursor
 
 
 def executor_named(name: str) -> Executor:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,8 +26,8 @@ class Goal:
     @classmethod
     def of(
         cls,
-        realisations: Any,
-        errors: Any,
+        realisations: int | None,
+        errors: Mapping[str, float] | None,
         observables: Sequence[Observable],
         quantities: Sequence[dict[str, Quantity]],
     ) -> "Goal":

@@ -85,10 +85,10 @@ class Group:
 
     def _cut(self, share: Share, offset: int, rows: Rows) -> list[Piece]:
         pieces, begin = [], 0
-        while begin < rows.count:
+        while begin < rows.size:
             member, turn = divmod(rows.first - offset + begin, share.each)
             first = share.first + turn
-            count = min(rows.count - begin, share.each - turn, self.checks[bisect.bisect(self.checks, first)] - first)
+            count = min(rows.size - begin, share.each - turn, self.checks[bisect.bisect(self.checks, first)] - first)
             measured = jax.tree.map(lambda leaf, own=slice(begin, begin + count): leaf[own], rows.measured)
             process = rows.process if rows.batch is None else rows.batch.member(rows.process, member)
             tally = _tally(process, self.runner.observables, first, count, measured)

@@ -10,12 +10,12 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Unpack
 
 import jax
 
 from ..core.errors import InputError, RunError
-from .checkpoint import pack, unpack
+from .checkpoint import Header, pack, unpack
 from .groups import Piece, Share
 from .identity import Identity, difference
 from .tally import Tally
@@ -45,6 +45,16 @@ class Worker(Protocol):
         """That for one group of variants."""
 
 
+class _Store(Protocol):
+    """The coordinator's store of keys and values."""
+
+    def key_value_set(self, key: str, value: str, allow_overwrite: bool = False) -> None: ...
+    def key_value_set_bytes(self, key: str, value: bytes) -> None: ...
+    def key_value_try_get(self, key: str) -> str: ...
+    def key_value_try_get_bytes(self, key: str) -> bytes: ...
+    def key_value_delete(self, key: str) -> None: ...
+
+
 class Report(NamedTuple):
     width: int
     threads: int
@@ -70,7 +80,8 @@ class Team:
     def __init__(self, identity: Identity, local: Worker) -> None:
         from jax._src.distributed import global_state  # JAX has no public handle on its store.
 
-        self.store: Any = global_state.client
+        assert global_state.client is not None
+        self.store: _Store = global_state.client
         self.index, self.size = jax.process_index(), jax.process_count()
         self.identity, self.local = identity, local
         self.prefix, self.round = f"rwjax/{next(_calls)}", 0
@@ -89,7 +100,7 @@ class Team:
             if self.ended.wait(PATIENCE / 30):
                 return
 
-    def _send(self, to: int, tallies: Sequence[Tally] = (), **header: Any) -> None:
+    def _send(self, to: int, tallies: Sequence[Tally] = (), **header: Unpack[Header]) -> None:
         content, key = pack(tallies, **header), f"{self.prefix}/{self.round}/{self.index}/{to}"
         starts = range(0, len(content), _PIECE)
         for k, start in enumerate(starts):
@@ -102,7 +113,7 @@ class Team:
         except jax.errors.JaxRuntimeError:
             return None
 
-    def _receive(self, sender: int) -> tuple[list[Tally], dict[str, Any]]:
+    def _receive(self, sender: int) -> tuple[list[Tally], Header]:
         key = f"{self.prefix}/{self.round}/{sender}/{self.index}"
         beat, heard, pause = None, time.monotonic(), 0.001
         while (pieces := self._peek(f"{key}/pieces")) is None:

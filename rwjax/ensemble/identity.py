@@ -11,10 +11,10 @@ import hashlib
 import numbers
 import types
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from ..core.fingerprint import enclosed, fingerprint, is_installed
 from ..core.functions import UserFunction
@@ -26,7 +26,7 @@ _WHOLE = " (with all that it uses)"
 _UNKNOWN, _PLAIN = "unknown because of ", "a plain one"
 
 
-def identify(**parts: Any) -> Identity:
+def identify(**parts: object) -> Identity:
     """A short text for each setting, by its dotted name."""
     return dict(entry for name, part in parts.items() for entry in _entries(name, part, 0, whole=True))
 
@@ -63,16 +63,20 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _numbers(value: Any) -> str:
+def _holds_numbers(value: object) -> bool:
+    return isinstance(value, np.ndarray | np.generic | Array) and getattr(value.dtype, "kind", "O") in "biuf"
+
+
+def _numbers(value: object) -> str:
     values = np.asarray(value, np.float64) + 0.0
     if values.size <= _LISTED:
         return repr(values.tolist())
     return f"an array of shape {values.shape} with the digest {_digest(values.astype('<f8').tobytes())}"
 
 
-def _entries(name: str, value: Any, depth: int, whole: bool = False) -> Iterator[tuple[str, str]]:
+def _entries(name: str, value: object, depth: int, whole: bool = False) -> Iterator[tuple[str, str]]:
     """With `whole`, the outermost functions and unknown objects are followed by their fingerprints."""
-    children: Mapping[Any, Any] = {}
+    children: Mapping[str, object] | Mapping[int, object] = {}
     value = value.__wrapped__ if isinstance(value, UserFunction) else value
     opaque = callable(value) and not is_installed(type(value) if dataclasses.is_dataclass(value) else value)
     if depth > _DEEPEST:
@@ -81,7 +85,7 @@ def _entries(name: str, value: Any, depth: int, whole: bool = False) -> Iterator
         yield name, repr(value)
     elif isinstance(value, numbers.Integral) and abs(int(value)) > 2**53:
         yield name, str(value)
-    elif isinstance(value, numbers.Real) or (eqx.is_array(value) and getattr(value.dtype, "kind", "O") in "biuf"):
+    elif isinstance(value, numbers.Real) or _holds_numbers(value):
         yield name, _numbers(value)
     elif isinstance(value, Mapping):
         children = value
@@ -101,14 +105,14 @@ def _entries(name: str, value: Any, depth: int, whole: bool = False) -> Iterator
     for key, child in children.items():
         yield from _entries(f"{name}.{key}", child, depth + (8 if callable(value) else 1), whole and not opaque)
     if whole and opaque:
-        digest, doubt = fingerprint(value)
+        digest, obstacle = fingerprint(value)
         yield (
             name + _WHOLE,
-            _UNKNOWN + doubt if doubt else f"{_PLAIN if _is_plain(value) else 'one'} with the digest {digest}",
+            _UNKNOWN + obstacle if obstacle else f"{_PLAIN if _is_plain(value) else 'one'} with the digest {digest}",
         )
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     """Whether it is a function of numbers, arrays and libraries alone, which its other entries describe."""
     if not isinstance(value, types.FunctionType):
         return False
@@ -121,19 +125,19 @@ def _is_plain(value: Any) -> bool:
     )
 
 
-def _at_default(owner: Any, field: dataclasses.Field[Any]) -> bool:
+def _at_default(owner: object, field: dataclasses.Field[object]) -> bool:
     if field.default is dataclasses.MISSING:
         return False
     return list(_entries("", getattr(owner, field.name), 0)) == list(_entries("", field.default, 0))
 
 
-def _code(code: Any) -> Any:
+def _code(code: object) -> object:
     if isinstance(code, types.CodeType):
         return code.co_code, code.co_names, [_code(constant) for constant in code.co_consts]
     return sorted(map(repr, code)) if isinstance(code, frozenset) else code
 
 
-def _captured(function: types.FunctionType) -> dict[str, Any]:
+def _captured(function: types.FunctionType) -> dict[str, object]:
     """What a function takes from outside itself: defaults, enclosing variables, and global numbers and functions."""
     code = function.__code__
     used = {name: function.__globals__[name] for name in code.co_names if name in function.__globals__}

@@ -6,12 +6,12 @@ import os
 import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, whole_number
 from ..core.functions import as_of_now
@@ -20,6 +20,7 @@ from ..core.parameters import as_tuple
 from ..core.progress import progress_bar
 from ..core.sweep import Sweep, check_names, stack, variants
 from ..core.times import saved_times
+from ..core.types import StartT
 from .checkpoint import Checkpoint
 from .chunks import Batch
 from .goal import Goal
@@ -29,7 +30,7 @@ from .identity import Identity, identify
 from .observable import Observable
 from .process import Model, Options, Process, choose_executor
 from .results import all_quantities, to_dataset
-from .runner import Runner, usable_cores
+from .runner import Beside, Runner, usable_cores
 from .scheduled import plan
 from .streams import choose_generator, seed_key
 from .tally import Tally
@@ -45,14 +46,14 @@ class Job:
 
     def __init__(
         self,
-        model: Model,
-        start: Any,
-        times: Any,
+        model: Model[StartT],
+        start: StartT,
+        times: ArrayLike,
         *,
         realisations: int | None = None,
         standard_error: Mapping[str, float] | None = None,
         seed: int = 0,
-        observe: Any = None,
+        observe: Observable | Sequence[Observable] | None = None,
         sweep: Sweep | None = None,
         executor: str | None = None,
         chunk: int | None = None,
@@ -90,7 +91,7 @@ class Job:
 
         self.observables, self.quantities, self.goal = observables, quantities, goal
         self.group, self.groups = group, len(members)
-        self.beside: Future[Any] | None = None  # As for a `Runner`.
+        self.beside: Beside | None = None
         self.seed, self.sweep, self.generator = int(seed), sweep, generator
         self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}
         if generator != Options.generator:  # A setting at its default is no part of an identity.
@@ -176,17 +177,17 @@ class Job:
         return totals
 
 
-def listed_observables(observe: Any) -> list[Observable]:
+def listed_observables(observe: object) -> list[Observable]:
     listed = list(as_tuple(observe))
     if not listed or not all(isinstance(observable, Observable) for observable in listed):
         raise InputError(f"observe takes observables, such as [rwjax.observe.Population()], not {observe!r}.")
     return as_of_now(listed)
 
 
-def _plans(models: Sequence[Model], start: Any, times: np.ndarray, options: Options) -> list[Process]:
+def _plans(models: Sequence[Model[StartT]], start: StartT, times: np.ndarray, options: Options) -> list[Process]:
     """A process for each model, all of one structure so that one compilation serves them."""
     processes = [plan(model, start, times, options) for model in models]
-    structures: list[Any] = [jax.tree.structure(eqx.filter(process, eqx.is_array)) for process in processes]
+    structures: list[object] = [jax.tree.structure(eqx.filter(process, eqx.is_array)) for process in processes]
     if all(structure == structures[0] for structure in structures):
         return processes
     return [plan(model, start, times, dataclasses.replace(options, specialise=False)) for model in models]

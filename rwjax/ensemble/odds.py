@@ -1,12 +1,15 @@
 """Turning probabilities into integer decisions that are equal on every device and unbiased when tiny."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..core.parameters import numpy_for
+from ..core.types import Numeric, Values
 from .streams import U32
 
 ONE = 2**30
@@ -22,18 +25,18 @@ class Odds(NamedTuple):
     `word`. Many decisions may share that word; it correlates them by less than 2⁻⁶⁰.
     """
 
-    coarse: Any
-    fine: Any
+    coarse: Values
+    fine: Values
 
     @classmethod
-    def of(cls, probability: Any) -> "Odds":
+    def of(cls, probability: Numeric) -> "Odds":
         xp = numpy_for(probability)
         scaled = xp.asarray(probability, xp.float32) * np.float32(ONE)
         coarse = xp.floor(scaled)
         return cls(coarse.astype(xp.int32), ((scaled - coarse) * np.float32(2**_FINE)).astype(xp.int32))
 
     @classmethod
-    def cumulative(cls, widths: Any) -> "Odds":
+    def cumulative(cls, widths: Values) -> "Odds":
         """The thresholds that end each of some alternatives, along the last axis. The rest is left to none."""
         xp = numpy_for(widths)
         rest = 1 - widths.sum(axis=-1, keepdims=True)
@@ -48,10 +51,10 @@ class Odds(NamedTuple):
 
     def rounded(self, word: Array) -> Array:
         """Thresholds for 30 random bits, rounded up or down at random by a random word."""
-        return (self.coarse + ((word >> (32 - _FINE)).astype(jnp.int32) < self.fine)).astype(U32)
+        return jnp.add(self.coarse, (word >> (32 - _FINE)).astype(jnp.int32) < self.fine).astype(U32)
 
 
-def passed(word: Array, thresholds: Any) -> Array:
+def passed(word: Array, thresholds: Iterable[Values] | Values) -> Array:
     """How many of some increasing thresholds a random word has reached: the index of its alternative."""
     level = (word >> 2).astype(jnp.int32)  # Vectors compare signed numbers more cheaply.
     return sum(((level >= threshold.astype(jnp.int32)).astype(U32) for threshold in thresholds), jnp.zeros_like(word))
@@ -64,7 +67,7 @@ def fine_uniform(a: Array, b: Array) -> Array:
     return jnp.minimum(uniform, np.float32(1 - 2**-24))
 
 
-def exponential_waits(a: Array, b: Array, rate: Any) -> Array:
+def exponential_waits(a: Array, b: Array, rate: Numeric) -> Array:
     """Waits at `rate` from 64 random bits, in units of 2⁻³⁰, rounded without bias. At most 2³⁰ + 1."""
     mean = np.float32(ONE) / jnp.maximum(rate, np.float32(1e-20))
     rounding = (b & 255).astype(jnp.int32).astype(jnp.float32) * np.float32(1 / 256) + np.float32(1 / 512)
@@ -73,7 +76,7 @@ def exponential_waits(a: Array, b: Array, rate: Any) -> Array:
     return jnp.where((wait < ONE) & (rate > 0), wait.astype(jnp.int32).astype(U32), ONE + 1)
 
 
-def gaps(a: Array, b: Array, probability: Array, longest: Any) -> Array:
+def gaps(a: Array, b: Array, probability: Array, longest: ArrayLike) -> Array:
     """The trials up to and including the next success, from 64 random bits. At most `longest`, below 2³⁰."""
     failures = jnp.log1p(-fine_uniform(a, b)) / jnp.log1p(-probability)
     failures = jnp.where(probability > 0, jnp.minimum(failures, np.float32(ONE)), np.float32(ONE))

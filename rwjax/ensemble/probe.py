@@ -1,18 +1,14 @@
 """A small job that uses all that a kernel can get wrong: its launch, its layouts, its rounding and its loops."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .attempts import Attempts, Cursor, Memory, with_entry
+from .attempts import Attempts, Cursor, Executor, Memory, with_entry
 from .streams import U32, Stream, exponential, pick, substream, unit
-
-if TYPE_CHECKING:
-    from .executors import Executor
 
 # Not a whole number of warps.
 _REALISATIONS, _SITES = 45, 100
@@ -41,7 +37,7 @@ class _Mixing(Attempts[Memory, tuple[Array, Array]]):
         return with_entry(state, "bytes", there, state["bytes"][here] + turns + spent), False
 
 
-def probe(executor: "Executor") -> dict[str, bytes]:
+def probe(executor: Executor) -> dict[str, bytes]:
     """The arrays that the job leaves."""
 
     def one(index: Array, shared: Array) -> Memory:

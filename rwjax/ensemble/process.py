@@ -166,7 +166,7 @@ class Process(eqx.Module, Generic[StateT, StopT]):
         """The number of agents of each species."""
         return self.members(self.agents(state)).sum(axis=1)
 
-    def members(self, agents: Agents) -> Array:
+    def members(self, agents: Agents | Founders) -> Array:
         """A mask of shape (species, slots) of the living agents of each species."""
         return agents.alive[None] & (agents.species[None] == jnp.arange(len(self.species))[:, None])
 

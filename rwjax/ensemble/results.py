@@ -1,10 +1,11 @@
 """Turning a tally into a labelled Dataset."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
 from .observable import Observable, Quantity
@@ -19,7 +20,7 @@ def all_quantities(process: Process, observables: Sequence[Observable]) -> list[
     """The quantities of each observable, if no two share a name or disagree about a coordinate."""
     with jax.enable_x64(True):
         found = [observable.quantities(process) for observable in observables]
-    coords: dict[str, Any] = {"time": None, "realisation": None}
+    coords: dict[str, ArrayLike] = {"time": (), "realisation": ()}
     for layout in (quantity.layout for group in found for quantity in group.values()):
         for dim, values in layout.coords.items():
             if values is not None and not np.array_equal(coords.setdefault(dim, values), values):

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -35,12 +35,18 @@ _SUMMING = 12
 Result = TypeVar("Result")
 
 
+class Beside(Protocol):
+    """Other work, for which a core is left free until it is done."""
+
+    def done(self) -> bool: ...
+
+
 class Rows(NamedTuple):
-    """What a process measured in `count` realisations from `first`, and in which of them a buffer filled."""
+    """What a process measured in `size` realisations from `first`, and in which of them a buffer filled."""
 
     process: Process
     first: int
-    count: int  # type: ignore[assignment]
+    size: int
     measured: list[dict[str, np.ndarray]]
     overflowed: np.ndarray
     batch: Batch | None = None
@@ -61,7 +67,7 @@ def usable_cores() -> int:
     return math.ceil(min(cores, quotas.cores()))
 
 
-def device_memory(device: Any) -> int:
+def device_memory(device: jax.Device) -> int:
     """The bytes that are free on a device."""
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else host_memory()
@@ -94,8 +100,7 @@ class Runner:
         self.threads = threads or (usable_cores() if self.on_cpu and self.mesh is None else 1)
         self.realisations, self.chunk = realisations, chunk
         self.per_second: float | None = None
-        # Other work, for which a core is left free until it is done.
-        self.beside: Future[object] | None = None
+        self.beside: Beside | None = None
         self.lock = threading.Lock()
         self._adopt(process, batch)
 
@@ -175,7 +180,7 @@ class Runner:
         while first < last:
             with self.lock:
                 loaded, size, growths = self.loaded, self.size, self.growths
-            count, (process, batch, *_) = min(last - first, size * len(self.devices)), loaded
+            count, process, batch = min(last - first, size * len(self.devices)), loaded.process, loaded.batch
             try:
                 measured, overflowed = self._measure(loaded, first, count, size)
             except (RuntimeError, MemoryError, ValueError) as error:
@@ -193,7 +198,9 @@ class Runner:
             first += count
         return results
 
-    def _measure(self, loaded: _Loaded, first: int, count: int, size: int) -> Any:
+    def _measure(
+        self, loaded: _Loaded, first: int, count: int, size: int
+    ) -> tuple[list[dict[str, np.ndarray]], np.ndarray]:
         firsts, counts = shares(first, count, len(self.devices))
         given = (loaded.process_there, self.observables, self.seed, firsts, counts)
         arguments = (*given, size, self.executor, self.mesh, loaded.batch_there)
@@ -201,7 +208,7 @@ class Runner:
             with self.lock:  # Compile once, while the other threads wait.
                 if size not in self.compiling:
                     began = time.perf_counter()
-                    run_chunk.lower(*arguments).compile()  # type: ignore[attr-defined]
+                    cast(jax.stages.Wrapped, run_chunk).lower(*arguments).compile()
                     self.compiling[size] = time.perf_counter() - began
             began = time.perf_counter()
             rows = jax.device_get(run_chunk(*arguments))

@@ -7,7 +7,7 @@ one moment to the next, under one stage.
 import dataclasses
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,13 +20,14 @@ from ..core.errors import InputError
 from ..core.parameters import named_schedules
 from ..core.schedule import is_scheduled, stages_of
 from ..core.times import is_whole
+from ..core.types import StartT, StateT
 from ..native.loops import while_any
 from .attempts import where
-from .process import Model, Options, Process
+from .process import Model, Options, Process, StopT
 from .streams import U32
 
 
-def plan(model: Model, start: Any, times: np.ndarray, options: Options) -> Process:
+def plan(model: Model[StartT], start: StartT, times: np.ndarray, options: Options) -> Process:
     """`model.plan`, for a model that may have schedules."""
     if not is_scheduled(model):
         return model.plan(start, times, options)
@@ -75,7 +76,12 @@ class Legs(NamedTuple):
     last: Array | np.ndarray
 
 
-class ScheduledProcess(Process):
+class _Progress(NamedTuple, Generic[StateT]):
+    state: StateT
+    leg: Array
+
+
+class ScheduledProcess(Process[StateT, Legs]):
     """All that it does not define is that of its first stage, by which states are begun and measured."""
 
     stops: Legs
@@ -83,33 +89,33 @@ class ScheduledProcess(Process):
     stages: Alternatives[Process]
     stage_of_leg: Array | np.ndarray
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("_") or name == "stages":
             raise AttributeError(name)
         return getattr(self.stages.first, name)
 
-    def init(self, key: Array) -> Any:
+    def init(self, key: Array) -> StateT:
         return self.stages.first.init(key)
 
     def memory(self) -> int:
         return self.stages.first.memory()
 
-    def advance(self, state: Any, stop: Legs) -> Any:
+    def advance(self, state: StateT, stop: Legs) -> StateT:
         stage_of_leg = jnp.asarray(self.stage_of_leg)
 
-        def one_leg(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, leg = carry
+        def one_leg(now: _Progress[StateT]) -> _Progress[StateT]:
+            state, leg = now
             before = jnp.maximum(leg, 1) - 1
 
-            def run(stage: Process) -> Any:
+            def run(stage: Process) -> StateT:
                 began, ends = (jax.tree.map(operator.itemgetter(k), _on_device(stage.stops)) for k in (before, leg))
                 changes = stage_of_leg[leg] != stage_of_leg[before]
                 return stage.advance(where(changes, stage.resumed(state, began), state), ends)
 
-            return self.stages.apply(stage_of_leg[leg], run), leg + 1
+            return _Progress(self.stages.apply(stage_of_leg[leg], run), leg + 1)
 
         # Every realisation has the same legs, so this loop needs no masks.
-        return while_any(one_leg, lambda carry: carry[1] < stop.last, (state, U32(stop.first)))[0]
+        return while_any(one_leg, lambda now: now.leg < stop.last, _Progress(state, U32(stop.first))).state
 
     def grown(self) -> "ScheduledProcess":
         return dataclasses.replace(self, stages=Alternatives.of([stage.grown() for stage in self.stages.each()]))
@@ -120,7 +126,7 @@ class ScheduledProcess(Process):
         return dataclasses.replace(self, stages=_together(retuned)) if len(retuned) == len(self.stages.places) else None
 
 
-def _on_device(stops: Any) -> Any:
+def _on_device(stops: StopT) -> StopT:
     return jax.tree.map(jnp.asarray, stops)
 
 

@@ -5,13 +5,13 @@ These functions give the same bits on every device, with or without `jax_enable_
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..core.errors import InputError, choice, whole_number
 
@@ -115,7 +115,7 @@ def seed_key(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
-def key_words(key: Any) -> Array:
+def key_words(key: Array | np.ndarray) -> Array:
     """Two uint32 words from a JAX key of any implementation."""
     if not hasattr(key, "dtype") or not (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == np.uint32):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
@@ -128,7 +128,7 @@ def key_words(key: Any) -> Array:
     return folded
 
 
-def high_product(a: Array, b: Any) -> Array:
+def high_product(a: Array, b: ArrayLike) -> Array:
     """The upper 32 bits of the product of two uint32 arrays."""
     b = jnp.asarray(b).astype(U32)
     if jax.config.values["jax_enable_x64"]:
@@ -138,7 +138,7 @@ def high_product(a: Array, b: Any) -> Array:
     return a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)
 
 
-def pick(a: Array, b: Array, count: Any) -> tuple[Array, Array]:
+def pick(a: Array, b: Array, count: ArrayLike) -> tuple[Array, Array]:
     """A uniform integer below `count`, and an independent uniform word, from the 64 bits (a, b).
 
     They are the whole and fractional parts of count · (a, b) / 2⁶⁴, so no integer is favoured by more

@@ -7,7 +7,7 @@ chunks, threads, devices, hosts or interrupted runs therefore gives the same bit
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ..core.errors import RunError
 # A digit stays within int64 for 2³³ terms, twice the most realisations that a seed has.
 _BITS = 30
 Digits = dict[int, np.ndarray]
+Key = TypeVar("Key")
+Part = TypeVar("Part")
 
 
 def _digit_sums(values: np.ndarray) -> Digits:
@@ -50,13 +52,17 @@ def _square_sums(values: np.ndarray) -> Digits:
     return _joined(_digit_sums(squares), _digit_sums(high * high - squares + 2 * high * low + low * low))
 
 
-def _joined(one: dict[Any, Any], other: dict[Any, Any], join: Callable[[Any, Any], Any] = operator.add) -> Any:
+def _joined(
+    one: dict[Key, Part], other: dict[Key, Part], join: Callable[[Part, Part], Part] = operator.add
+) -> dict[Key, Part]:
     return one | {key: join(one[key], value) if key in one else value for key, value in other.items()}
 
 
 def _whole(digits: Digits, lowest: int) -> np.ndarray:
     """The sum as Python integers, in units of 2^(30·lowest)."""
-    return sum(digit.astype(object) * 2 ** (_BITS * (place - lowest)) for place, digit in digits.items())  # type: ignore[return-value]
+    return np.asarray(
+        sum(digit.astype(object) * 2 ** (_BITS * (place - lowest)) for place, digit in digits.items()), object
+    )
 
 
 @dataclass

@@ -6,7 +6,7 @@ So under `vmap` no loop has a batched predicate, and nothing selects between who
 
 import collections
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ class Evaluation:
     def value(self, value: Value) -> Array:
         if value.number is None:
             return self.values[value]
-        return self._rounded(np.array(value.number, value.dtype))
+        return self._rounded(cast(Array, np.array(value.number, value.dtype)))  # NumPy keeps it out of the trace.
 
     def contents(self, buffer: Buffer) -> Array:
         if buffer in self.memory:
@@ -113,10 +113,10 @@ class Evaluation:
             lasting.append(write._replace(wanted=lasts))
         return lasting
 
-    def _rounded(self, x: Array | np.ndarray) -> Array:
+    def _rounded(self, x: Array) -> Array:
         """Hide a float's origin from XLA, which would fuse products with sums, and regroup sums."""
         if x.dtype.kind != "f":
-            return x  # type: ignore[return-value]
+            return x
         whole = np.dtype(f"u{x.dtype.itemsize}")
         return lax.bitcast_convert_type(lax.bitcast_convert_type(x, whole) ^ self.zero.astype(whole), x.dtype)
 

@@ -249,7 +249,7 @@ class Replica:
         )
         read = functools.partial(_read, observables, _at_rows(readings, self.firsts))
         for rows, found in runner.reduced(first, self.used, read):
-            own, turn = np.divmod(rows.first - first + np.arange(rows.count), each)
+            own, turn = np.divmod(rows.first - first + np.arange(rows.size), each)
             yield Chunk(sets[own], turn, found, rows.overflowed)
 
     def _reader(self, process: Process) -> tuple[list[Observable], dict[str, Any]]:
@@ -288,7 +288,7 @@ def _read(observables: Sequence[Observable], readings: Mapping[str, Any], rows: 
     values: dict[str, np.ndarray] = {}
     for observable, raw in zip(observables, rows.measured, strict=True):
         values |= observable.values(rows.process, raw)
-    found = [own(values[name].reshape(rows.count, -1)) for name, own in readings.items()]
+    found = [own(values[name].reshape(rows.size, -1)) for name, own in readings.items()]
     return rows._replace(measured=[]), np.hstack(found)
 
 
