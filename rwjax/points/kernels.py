@@ -97,7 +97,22 @@ class Kernel(Parametrised):
 
 
 class Gaussian(Kernel):
-    """exp(−r² / 2 scale²): `scale` is the standard deviation along each axis."""
+    """The kernel k(r) ∝ exp(−r² / (2 scale²)).
+
+    A kernel is the law of a jump, or the weight of a neighbour at the distance r. Every kernel is normalised to
+    integrate to 1 over unbounded space, in the dimensions of its model.
+
+    Args:
+        scale: The standard deviation along each axis: a length above 0.
+
+    Examples:
+        One jump in unit time along a line gives the diffusivity scale² / 2:
+
+        >>> walkers = rw.PositionJumpModel(rw.Domain(x=(-50, 50)), step=rw.points.Gaussian(3.0))
+        >>> velocity, diffusivity = walkers.transport()
+        >>> round(diffusivity.item(), 3)
+        4.5
+    """
 
     support: ClassVar[float] = 7.5
     resolution: ClassVar[float] = 1 / 2
@@ -119,7 +134,19 @@ class Gaussian(Kernel):
 
 
 class Exponential(Kernel):
-    """exp(−r / scale)."""
+    """The kernel k(r) ∝ exp(−r / scale), which has a longer tail than a [`Gaussian`][rwjax.points.Gaussian].
+
+    Args:
+        scale: A length above 0. In d dimensions the mean distance is d × scale.
+
+    Examples:
+        One jump in unit time along a line gives the diffusivity scale²:
+
+        >>> walkers = rw.PositionJumpModel(rw.Domain(x=(-50, 50)), step=rw.points.Exponential(3.0))
+        >>> velocity, diffusivity = walkers.transport()
+        >>> round(diffusivity.item(), 3)
+        9.0
+    """
 
     support: ClassVar[float] = 32.0
     resolution: ClassVar[float] = 1 / 8
@@ -142,7 +169,21 @@ class Exponential(Kernel):
 
 
 class TopHat(Kernel):
-    """Constant up to the distance `scale`, and 0 beyond."""
+    """The kernel that is constant up to the distance `scale`, and 0 beyond.
+
+    It has no gradient, so it cannot be the `bias` of a [`Move`][rwjax.points.Move].
+
+    Args:
+        scale: The radius of the interval, disc or ball: a length above 0.
+
+    Examples:
+        One jump in unit time along a line gives the diffusivity scale² / 6:
+
+        >>> walkers = rw.PositionJumpModel(rw.Domain(x=(-50, 50)), step=rw.points.TopHat(3.0))
+        >>> velocity, diffusivity = walkers.transport()
+        >>> round(diffusivity.item(), 3)
+        1.5
+    """
 
     def log_shape(self, squared: Any) -> Any:
         return array_module(squared).where(squared <= 1, 0.0, -np.inf)
@@ -170,9 +211,22 @@ def read_table(owner: str, values: object, scale: object, argument: str) -> np.n
 
 
 class Tabulated(Kernel):
-    """The user's own: `values` at even distances from 0 to `scale`, joined by straight lines, and 0 beyond.
+    """A kernel of your own: `values` at even distances from 0 to `scale`, joined by straight lines, and 0 beyond.
 
-    `values` may be a function of an array of distances, which is read at 1,025 of them. It need not be normalised.
+    The values are densities per unit volume at each distance, not a histogram of distances.
+
+    Args:
+        values: Two or more numbers that are at least 0 and not all 0, or a function of an array of distances, which is
+            read at 1,025 of them. They need not be normalised.
+        scale: The distance of the last value: a length above 0. A sweep or a fit of it stretches the kernel.
+
+    Examples:
+        One jump in unit time along a line gives the diffusivity scale² / 12 for a triangle:
+
+        >>> walkers = rw.PositionJumpModel(rw.Domain(x=(-50, 50)), step=rw.points.Tabulated([1, 0], 3.0))
+        >>> velocity, diffusivity = walkers.transport()
+        >>> round(diffusivity.item(), 3)
+        0.75
     """
 
     values: Any = eqx.field(kw_only=True)

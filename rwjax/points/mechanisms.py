@@ -27,15 +27,28 @@ def _require_kernel(name: str, kernel: Any) -> None:
 
 
 class Interaction(Parametrised):
-    """What neighbours add to a rate: `strength` × `response`(c), where the crowd c is Σ `kernel`(distance).
+    """What an agent's neighbours add to the rate of one of its events.
+
+    The agent's crowd c is the sum of kernel(distance) over the other agents: a local density, in agents per unit
+    volume. An event happens at the rate
+
+        max(0, rate + Σ strength × response(c)),
+
+    with a term for each interaction. A mechanism takes one interaction with all other agents, or a dict of them by the
+    neighbours' species. Each of those has a crowd of its own.
 
     Args:
-        strength: A negative one lowers the rate. It is a rate × a volume or, with a response, a rate.
-        kernel: The weight of a neighbour by its distance. The crowd is a local density, in agents per unit volume.
-        response: A `Saturating`, `Threshold` or `TabulatedResponse`. By default the effect is linear in c.
+        strength: A rate × a volume or, with a response, a rate. A negative one inhibits.
+        kernel: The weight of a neighbour by its distance: a [`Gaussian`][rwjax.points.Gaussian],
+            [`Exponential`][rwjax.points.Exponential], [`TopHat`][rwjax.points.TopHat] or
+            [`Tabulated`][rwjax.points.Tabulated] one.
+        response: A [`Saturating`][rwjax.points.Saturating], [`Threshold`][rwjax.points.Threshold] or
+            [`TabulatedResponse`][rwjax.points.TabulatedResponse]. By default the effect is strength × c.
 
-    Example:
+    Examples:
         >>> rivals = rw.points.Interaction(0.001, rw.points.Gaussian(0.1))
+        >>> rw.parameters(rw.points.Death(0.2, competition=rivals))
+        {'rate': 0.2, 'competition.strength': 0.001, 'competition.scale': 0.1}
     """
 
     strength: Any = parameter()
@@ -155,11 +168,20 @@ class Mechanism(Parametrised):
 
 
 class Birth(Mechanism):
-    """A daughter, displaced from her parent by a draw from the kernel `dispersal`.
+    """An agent has a daughter, who lands a random displacement away.
 
     Args:
-        neighbours: What each neighbour adds to the rate.
-        daughter: Her species, if it is not her parent's.
+        rate: The births to a lone agent in unit time, at least 0.
+        dispersal: The law of the displacement: a kernel, such as [`Gaussian`][rwjax.points.Gaussian].
+        neighbours: What neighbours add to the rate: an [`Interaction`][rwjax.points.Interaction], or a dict of them by
+            the neighbours' species. By default they add nothing.
+        daughter: The name of her species. By default it is her parent's.
+
+    Examples:
+        >>> seeding = rw.points.Birth(0.4, rw.points.Exponential(0.05), daughter="seedling")
+        >>> wood = rw.PointModel(rw.Domain(x=(0, 1)), species=["tree", "seedling"], birth={"tree": seeding})
+        >>> rw.parameters(wood)
+        {'birth.tree.rate': 0.4, 'birth.tree.dispersal.scale': 0.05}
     """
 
     rate: Any = parameter(0)
@@ -175,7 +197,18 @@ class Birth(Mechanism):
 
 
 class Death(Mechanism):
-    """Removal. `competition` is what each neighbour adds to the rate."""
+    """An agent is removed.
+
+    Args:
+        rate: The death rate of a lone agent, in 1/time and at least 0.
+        competition: What neighbours add to the rate: an [`Interaction`][rwjax.points.Interaction], or a dict of them
+            by the neighbours' species. By default they add nothing.
+
+    Examples:
+        >>> model = rw.PointModel(rw.Domain(x=(0, 1), boundary="periodic"), death=rw.points.Death(0.5))
+        >>> round(rw.solve(model.mean_field(), rw.Uniform(count=100), [2])["population"].item(), 1)  # 100 / e
+        36.8
+    """
 
     rate: Any = parameter(0, default=0.0)
     competition: Interactions = _interactions()
@@ -185,12 +218,22 @@ class Death(Mechanism):
 
 
 class Move(Mechanism):
-    """A jump by a draw from the kernel `step`.
+    """An agent jumps by a random displacement.
 
     Args:
-        neighbours: What each neighbour adds to the rate.
-        bias: Steers the jump, as in Binny et al. (2016). Its direction e has a density proportional to exp(B·e),
-            where B = −∇ Σ strength × kernel(distance). A positive strength leads away from neighbours.
+        rate: The jumps of a lone agent in unit time, at least 0.
+        step: The law of the displacement: a kernel, such as [`Gaussian`][rwjax.points.Gaussian].
+        neighbours: What neighbours add to the rate: an [`Interaction`][rwjax.points.Interaction], or a dict of them by
+            the neighbours' species. By default they add nothing.
+        bias: Interactions that steer the jump, given in the same way, as in Binny et al. (2016). Its direction e has a
+            density proportional to exp(B·e), where B = −∇ Σ strength × kernel(distance) over the neighbours. The
+            strength is a volume × a length, and a positive one leads away from them. A bias takes no response and no
+            `TopHat`. By default all directions are equally likely.
+
+    Examples:
+        >>> from rwjax.points import Gaussian, Interaction, Move
+        >>> rw.parameters(Move(1.0, Gaussian(0.02), bias=Interaction(0.001, Gaussian(0.05))))
+        {'rate': 1.0, 'step.scale': 0.02, 'bias.strength': 0.001, 'bias.scale': 0.05}
     """
 
     rate: Any = parameter(0)
@@ -209,7 +252,22 @@ class Move(Mechanism):
 
 
 class Change(Mechanism):
-    """An agent of the species `source` becomes one of `target`. `neighbours` is what each adds to the rate."""
+    """An agent becomes one of another species, where it stands.
+
+    Args:
+        source: The name of its species before the change.
+        target: The name of its species afterwards, which must be another.
+        rate: The rate at which a lone agent changes, in 1/time and at least 0.
+        neighbours: What neighbours add to the rate: an [`Interaction`][rwjax.points.Interaction], or a dict of them by
+            the neighbours' species. By default they add nothing.
+
+    Examples:
+        >>> from rwjax.points import Change, Interaction, TopHat
+        >>> infection = Change("S", "I", neighbours={"I": Interaction(0.004, TopHat(0.08))})
+        >>> outbreak = rw.PointModel(rw.Domain(x=(0, 1)), species=["S", "I"], changes=[infection])
+        >>> list(rw.parameters(outbreak))
+        ['changes.S_to_I.rate', 'changes.S_to_I.neighbours.I.strength', 'changes.S_to_I.neighbours.I.scale']
+    """
 
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)

@@ -42,9 +42,26 @@ class _Pairs(PairCorrelation):
 
 
 class RipleyK(_Pairs):
-    """`ripley_k`: the other agents within the distance r of an agent, over their mean density.
+    """Ripley's K of each realisation, as [`ripley_k`][rwjax.ripley_k] estimates it. It is for models off the lattice.
 
-    Its distances are the centres of the bins of a `PairCorrelation` with the same arguments.
+    The result holds the mean `ripley_k` (time, r), with `ripley_k_sd` and `ripley_k_se`. Several species add the
+    dimensions `species` and `other_species`. Realisations without a pair are left out. The distances r are the centres
+    of the bins of a [`PairCorrelation`][rwjax.observe.PairCorrelation] with the same arguments.
+
+    Args:
+        max_distance: Where the last bin ends: at most half a periodic side, and less than any other. By default the
+            model chooses it, from its kernels, its radii or its domain.
+        bins: The number of distances. By default it is 50, or for a `PointModel` 20 to 100, to suit its kernels.
+        realisations: How many of the first realisations also keep their own values, in `ripley_k_each`.
+
+    Examples:
+        Along a line, agents at random have K = 2r:
+
+        >>> still = rw.PointModel(rw.Domain(x=(0, 10), boundary="periodic"))
+        >>> observe = rw.observe.RipleyK(2.0, bins=2)
+        >>> runs = rw.simulate(still, rw.Uniform(count=200), [0], realisations=16, observe=observe)
+        >>> runs["r"].values, runs["ripley_k"].values.round(1)
+        (array([0.5, 1.5]), array([[1., 3.]]))
     """
 
     @property

@@ -20,14 +20,30 @@ _PATTERNS = ("image", "time")
 
 
 def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "xarray.DataArray":
-    """Ripley's K: the mean number of other points at most `r` from a point, over their mean density.
+    """Ripley's K: the mean number of other points at most r from a point, over their mean density.
+
+        K(r) = volume × (ordered pairs at most r apart) / (n (n − 1))
+
+    Between two species the divisor is n₁n₂. The density is taken to be the same everywhere. For points at random, K is
+    the volume of a ball of radius r. It is larger if they cluster, and smaller if they are spaced.
 
     Args:
-        coordinates: A row for each point, or a table from `read_coordinates`. Its species, images and times, where
-            it has several, become dimensions of the result.
-        domain: The window that was observed. Distances wrap along a periodic axis, and along any other pairs get
-            the translation correction.
-        r: One distance, or several in increasing order.
+        coordinates: A row for each point, or a table from [`read_coordinates`][rwjax.read_coordinates].
+        domain: The window that was observed, which must hold every point. Distances wrap along a periodic axis, and
+            along any other pairs get the translation correction.
+        r: One distance, or several in increasing order. Each is at most half a periodic side, and less than any other.
+
+    Returns:
+        K in units of volume, over the dimension `r` unless that is one number. A table with several images, times or
+            species adds `image`, `time`, or `species` and `other_species`. It is NaN where there is no pair to count.
+
+    Examples:
+        Each point of a square grid has four others within 1.2, and eight within 1.5:
+
+        >>> grid = [(x, y) for x in range(10) for y in range(10)]
+        >>> torus = rw.Domain(x=(0, 10), y=(0, 10), boundary="periodic")
+        >>> rw.ripley_k(grid, torus, r=[0.5, 1.2, 1.5]).values.round(1)
+        array([0. , 4. , 8.1])
     """
     _check_domain(domain)
     try:
@@ -47,10 +63,27 @@ def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "x
 def pair_correlation(
     coordinates: Any, domain: Domain, max_distance: float | None = None, *, bins: int = 20
 ) -> "xarray.DataArray":
-    """g(r): the pairs in each bin of distance, relative to the same points placed at random.
+    """The pair correlation g(r): the pairs in each bin of distance, relative to the same points placed at random.
 
-    It is the estimator that `simulate` uses. `coordinates` and `domain` are as for `ripley_k`. The bins end at
-    `max_distance`, by default a quarter of the domain's shortest side.
+    It is the growth of [`ripley_k`][rwjax.ripley_k] across a bin, over the volume of that shell. So it is 1 for points
+    at random, above 1 where they cluster, and below 1 where they are spaced. Ensembles off the lattice estimate their
+    [`PairCorrelation`][rwjax.observe.PairCorrelation] in the same way.
+
+    Args:
+        coordinates: A row for each point, or a table from [`read_coordinates`][rwjax.read_coordinates].
+        domain: The window that was observed, as for `ripley_k`.
+        max_distance: Where the last bin ends: at most half a periodic side, and less than any other. By default it is a
+            quarter of the shortest side.
+        bins: The number of even bins from 0 to there.
+
+    Returns:
+        g over the dimension `r`, which holds the bins' centres. A table adds dimensions as for `ripley_k`.
+
+    Examples:
+        >>> grid = [(x, y) for x in range(10) for y in range(10)]
+        >>> torus = rw.Domain(x=(0, 10), y=(0, 10), boundary="periodic")
+        >>> rw.pair_correlation(grid, torus, max_distance=1.2, bins=3).values.round(1)
+        array([0. , 0. , 1.6])
     """
     _check_domain(domain)
     reach = float(domain.size.min()) / 4 if max_distance is None else positive_number("max_distance", max_distance)

@@ -14,7 +14,6 @@ from scipy import special
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.memory import require_memory
-from ..core.parameters import is_traced
 from ..ensemble.process import DEFAULT_BINS, Options
 from .cells import Store, power_of_two, stencil
 from .mechanisms import Event, kernels_of
@@ -33,8 +32,6 @@ _BOLDEST = 2**18
 def plan(
     domain: Domain, species: tuple[str, ...], events: tuple[Event, ...], start: Any, times: np.ndarray, options: Options
 ) -> PointProcess:
-    if is_traced((events, start)):
-        raise InputError("A PointModel cannot be planned under jit, vmap or grad. Use sweep= to vary its parameters.")
     events, parts = jax.tree.map(np.asarray, events), scatters(start, species, domain)
     first = np.array([sum(float(p.expected) for p in parts if p.species == s) for s in range(len(species))], float)
     slots = sum(part.slots for part in parts)

@@ -43,14 +43,19 @@ def _hill(crowd: Values, half: Values, power: float | Values) -> Values:
 
 
 class Saturating(Response):
-    """f(c) = cⁿ / (halfⁿ + cⁿ), which rises from 0 towards 1 with the crowd c.
+    """The response f(c) = cⁿ / (halfⁿ + cⁿ), which rises from 0 towards 1 with the crowd c.
+
+    An [`Interaction`][rwjax.points.Interaction] with a response adds strength × f(c) to a rate. An ensemble does so
+    exactly. Equations apply f to the mean crowd, and `solve` warns if the differences between agents' crowds would
+    shift the mean of f by over 1% of its range.
 
     Args:
-        half: The crowd at which f is 1/2, in agents per unit volume.
-        power: Hill's exponent n. At 1 the response is Holling's type II, and at 2 his type III.
+        half: The crowd at which f is 1/2, in agents per unit volume and above 0.
+        power: Hill's exponent n, at least 1. At 1 the response is Holling's type II, and at 2 his type III.
 
-    Example:
-        >>> mates = rw.points.Interaction(0.8, rw.points.Gaussian(0.1), rw.points.Saturating(half=60))
+    Examples:
+        >>> rw.points.Saturating(half=60)(np.array([0, 60, 180]))
+        array([0.  , 0.5 , 0.75])
     """
 
     half: Values = parameter(positive=True)
@@ -61,16 +66,22 @@ class Saturating(Response):
 
 
 class Threshold(Response):
-    """f(c) = 1 if the crowd c is at least `level`, and otherwise 0.
+    """The response f(c) = 1 if the crowd c is at least `level`, and otherwise 0.
 
-    Equations take `Saturating(level, power=64)` in its place, since a jump would stall them and hide their gradients.
+    Equations take a [`Saturating`][rwjax.points.Saturating] response with the power 64 in its place, since a jump
+    would stall them and hide their gradients.
 
     Args:
-        level: In agents per unit volume. With a `TopHat`, k neighbours make a crowd of k over its volume.
+        level: In agents per unit volume, above 0. With a `TopHat`, k neighbours make a crowd of k over its volume.
 
-    Example:
-        >>> three = rw.points.Threshold(3 / (np.pi * 0.1**2))
+    Examples:
+        A quorum of three neighbours within 0.1, in the plane:
+
+        >>> area = np.pi * 0.1**2
+        >>> three = rw.points.Threshold(3 / area)
         >>> quorum = rw.points.Interaction(2.0, rw.points.TopHat(0.1), three)
+        >>> three(np.array([2, 3, 4]) / area)
+        array([0., 1., 1.])
     """
 
     level: Values = parameter(positive=True)
@@ -84,15 +95,18 @@ class Threshold(Response):
 
 
 class TabulatedResponse(Response):
-    """The user's own f(c): `values` at even crowds from 0 to `scale`, joined by straight lines, and constant beyond.
+    """A response of your own: `values` at even crowds from 0 to `scale`, joined by straight lines.
+
+    The last value holds beyond. It is used as a [`Saturating`][rwjax.points.Saturating] response is.
 
     Args:
-        values: Two or more numbers of either sign, or a function of an array of crowds, which is read at 1,025.
-        scale: The crowd of the last value, in agents per unit volume.
+        values: Two or more finite numbers of either sign, or a function of an array of crowds, which is read at 1,025.
+        scale: The crowd of the last value, in agents per unit volume and above 0.
 
-    Example:
+    Examples:
         >>> hump = rw.points.TabulatedResponse([0, 1, 0.5, -1], scale=300)
-        >>> shelter = rw.points.Interaction(0.2, rw.points.Gaussian(0.1), hump)
+        >>> hump(np.array([50, 150, 900])).round(2)
+        array([ 0.5 ,  0.75, -1.  ])
     """
 
     values: Values

@@ -12,20 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.domain import Domain
-from ..core.errors import InputError
 from ..ensemble.streams import U32
 
 # One uint32 array, or one float array, for each axis.
 Position = tuple[Array, ...]
 Vector = tuple[Array, ...]
-
-
-def as_box(domain: Any) -> Domain:
-    if not isinstance(domain, Domain):
-        raise InputError(f"The first argument is a Domain, such as Domain(x=(0, 1), y=(0, 1)), not {domain!r}.")
-    if any("absorbing" in pair for pair in domain.boundary):
-        raise InputError('This model has no absorbing sides. Make the boundary "periodic" or "reflecting".')
-    return domain
 
 
 @dataclass(frozen=True)

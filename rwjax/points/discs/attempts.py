@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.types import Values
 from ...ensemble.attempts import Attempts, Memory, window_for
 from ...ensemble.odds import ONE
 from ...ensemble.streams import U32, Stream, pick
@@ -24,13 +25,12 @@ from ..space import Position, Vector, dot
 from ..starts import Scatter
 from ..walkers.process import exponential_wait
 from ..walkers.steps import Jump
-from .species import Number
 
 # Up to this capacity a store stays in a CPU's cache.
 _CACHED = 2**14
 
 
-def _own(values: Sequence[Number] | Number, species: Array) -> Number:
+def _own(values: Sequence[Values] | Values, species: Array) -> Values:
     """That of a species, from one value for each, or one for all."""
     value = values[0]
     for k in range(1, len(values)):
@@ -42,7 +42,7 @@ class Packing(eqx.Module):
     """Discs in a store, with the `radii` of their species."""
 
     store: Store
-    radii: Number
+    radii: Values
 
     @property
     def window(self) -> int:
@@ -111,9 +111,9 @@ class Motion(eqx.Module):
     """
 
     jumps: tuple[Jump, ...]
-    births: Number | None
-    active: Number | None
-    wait: Number
+    births: Values | None
+    active: Values | None
+    wait: Values
 
 
 class Try(NamedTuple):

@@ -23,18 +23,19 @@ from ...core.domain import Domain
 from ...core.errors import InputError
 from ...core.layout import AGENT
 from ...core.parameters import numpy_for, parameter
+from ...core.types import Values
 from ..kernels import BALL, array_module
 from ..walkers.limits import ModelPDE
-from .model import HardDiscModel
 from .room import room
-from .species import Kind, Number
+from .rules import DiscRules
+from .species import Kind
 
 # The volume fraction of the densest packing, by the number of dimensions.
 DENSEST = {1: 1.0, 2: math.pi / math.sqrt(12), 3: math.pi / math.sqrt(18)}
 # Each species counts with at least this volume fraction in the make-up of a mixture, so that empty space has one.
 _TRACE = 1e-9
 
-Fields = Sequence[Number]
+Fields = Sequence[Values]
 
 
 class _Crowded(Diffusion):
@@ -65,17 +66,17 @@ class _Mixed(PDE):
     domain: Domain = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     crowding: bool = eqx.field(static=True)
-    diffusivity: dict[str, Number]
-    agent_volume: dict[str, Number]
-    excluded: dict[str, dict[str, Number]]
-    drag: dict[str, dict[str, Number]]
-    birth_rate: dict[str, Number]
-    velocity: dict[str, Number] = parameter(per_axis=True, per_species=True)
+    diffusivity: dict[str, Values]
+    agent_volume: dict[str, Values]
+    excluded: dict[str, dict[str, Values]]
+    drag: dict[str, dict[str, Values]]
+    birth_rate: dict[str, Values]
+    velocity: dict[str, Values] = parameter(per_axis=True, per_species=True)
 
-    def diffusion(self, u: Fields, x: Fields, t: Number, axis: int) -> list[list[Number | int]]:
+    def diffusion(self, u: Fields, x: Fields, t: Values, axis: int) -> list[list[Values | int]]:
         density, free = dict(zip(self.species, u, strict=True)), self.diffusivity
 
-        def entry(i: str, j: str) -> Number | int:
+        def entry(i: str, j: str) -> Values | int:
             if not self.crowding:
                 return free[i] if i == j else 0
             if i != j:
@@ -85,7 +86,7 @@ class _Mixed(PDE):
 
         return [[entry(i, j) for j in self.species] for i in self.species]
 
-    def drift(self, u: Fields, x: Fields, t: Number, axis: int) -> list[Number | int]:
+    def drift(self, u: Fields, x: Fields, t: Values, axis: int) -> list[Values | int]:
         if not self.velocity:
             return [0] * len(u)
         density = dict(zip(self.species, u, strict=True))
@@ -93,11 +94,11 @@ class _Mixed(PDE):
         held = {i: sum(drag * density[j] * (v[i] - v[j]) for j, drag in own.items()) for i, own in self.drag.items()}
         return [density[i] * (v[i] - held.get(i, 0)) for i in self.species]
 
-    def reaction(self, u: Fields, x: Fields, t: Number) -> list[Number | int]:
+    def reaction(self, u: Fields, x: Fields, t: Values) -> list[Values | int]:
         named = zip(self.species, u, strict=True)
         return [self.birth_rate[i] * own * self._chance(i, u) if i in self.birth_rate else 0 for i, own in named]
 
-    def _chance(self, name: str, u: Fields) -> Number:
+    def _chance(self, name: str, u: Fields) -> Values:
         """That a daughter of this species has room."""
         ndim, volumes = self.domain.ndim, [self.agent_volume[j] for j in self.species]
         fractions = [volume * own for volume, own in zip(volumes, u, strict=True)]
@@ -124,7 +125,7 @@ class DiscLimit(ModelPDE):
     diffusivity is D₀, and growth is logistic up to the densest packing.
     """
 
-    model: HardDiscModel = eqx.field(metadata={"inline": True})
+    model: DiscRules = eqx.field(metadata={"inline": True})
     crowding: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
@@ -156,10 +157,10 @@ class DiscLimit(ModelPDE):
         xp = numpy_for(self.model)
         free = {i: xp.asarray(kind.diffusivity) for i, kind in kinds.items()}
 
-        def excluded(i: str, j: str) -> Number:
+        def excluded(i: str, j: str) -> Values:
             return xp.asarray(BALL[ndim] * (kinds[i].radius + kinds[j].radius) ** ndim)
 
-        def drag(i: str, j: str) -> Number:
+        def drag(i: str, j: str) -> Values:
             both = free[i] + free[j]
             return xp.asarray(excluded(i, j) * free[i] / ((ndim - 1) * xp.where(both > 0, both, 1)))
 

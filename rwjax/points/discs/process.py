@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from ...core.domain import Domain
 from ...core.errors import InputError, RunError
 from ...core.layout import Layout
 from ...core.memory import host_memory, require_memory
+from ...core.types import Values
 from ...ensemble.attempts import Cursor, Memory
 from ...ensemble.clocks import Clock, Epochs, flow
 from ...ensemble.executors import Executor, executor_named
@@ -32,10 +33,8 @@ from ..space import Space
 from ..starts import Scatter, scatters
 from ..walkers.process import BoxProcess, check_duration
 from .attempts import Motion, Moves, Packing, Placings, Try
-from .species import Kind, Number
-
-if TYPE_CHECKING:
-    from .model import HardDiscModel
+from .rules import DiscRules
+from .species import Kind
 
 # The highest volume fraction of a random start. Random sequential addition jams at 0.748, 0.547 and 0.384.
 _FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}
@@ -76,7 +75,7 @@ class DiscProcess(BoxProcess):
     limits: Any
 
     @classmethod
-    def of(cls, model: "HardDiscModel", start: Any, times: np.ndarray, options: Options) -> "DiscProcess":
+    def of(cls, model: DiscRules, start: Any, times: np.ndarray, options: Options) -> "DiscProcess":
         model = jax.tree.map(np.asarray, model)
         domain, kinds, parts = model.domain, model.kinds, scatters(start, model.species, model.domain)
         radii, several = np.array([kind.radius for kind in kinds]), len(kinds) > 1
@@ -215,7 +214,7 @@ def _birth_rate(kind: Kind) -> float:
     return 0.0 if kind.birth_rate is None else float(kind.birth_rate)
 
 
-def _given(parts: Sequence[Scatter], domain: Domain) -> tuple[Number, np.ndarray]:
+def _given(parts: Sequence[Scatter], domain: Domain) -> tuple[Values, np.ndarray]:
     """The coordinates and the species of the discs whose positions are given."""
     given = [part for part in parts if part.kind == "points"]
     rows = [np.zeros((0, domain.ndim)), *(part.shape[0] for part in given)]

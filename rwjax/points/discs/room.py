@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...core.types import Values
 from ..kernels import array_module
-from .species import Number
 
 
 class Fluid(NamedTuple):
     """The pair correlation at contact, and the excess free energy of one agent."""
 
-    contact: Number
-    energy: Number
+    contact: Values
+    energy: Values
 
     @classmethod
-    def at(cls, fraction: Number, ndim: int) -> "Fluid":
+    def at(cls, fraction: Values, ndim: int) -> "Fluid":
         """For one size, by the equations of state of Tonks (exact), of Henderson, and of Carnahan and Starling."""
         free, log = 1 - fraction, array_module(fraction).log
         if ndim == 1:
@@ -24,7 +24,7 @@ class Fluid(NamedTuple):
         return cls((1 - fraction / 2) / free**3, fraction * (4 - 3 * fraction) / free**2)
 
 
-def room(fraction: Number, ndim: int, ratios: Sequence[Number | float] = (1.0, 1.0, 1.0)) -> Number:
+def room(fraction: Values, ndim: int, ratios: Sequence[Values | float] = (1.0, 1.0, 1.0)) -> Values:
     """The chance that a daughter who touches her parent overlaps nobody, at equilibrium at a volume fraction φ.
 
     The density n g of her own kind at contact is their activity n exp(μ) times the chance that one more would fit

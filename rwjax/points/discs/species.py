@@ -5,35 +5,34 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jax import Array
 
 from ...core.errors import InputError, choice
-from ..kernels import BALL, Kernel
-from ..walkers.steps import Jump, Lengths, as_step
+from ...core.types import Values
+from ..kernels import BALL
+from ..walkers.steps import Jump, Step, StepLike, as_step
 
-Number = Array | np.ndarray
 Value = TypeVar("Value")
 
 
 class Kind(NamedTuple):
     """One species. Without a `birth_rate` it never divides."""
 
-    radius: Number
+    radius: Values
     jump: Jump
-    rate: Number
-    birth_rate: Number | None
+    rate: Values
+    birth_rate: Values | None
 
     @property
-    def volume(self) -> Number:
+    def volume(self) -> Values:
         return BALL[self.jump.ndim] * self.radius**self.jump.ndim
 
     @property
-    def diffusivity(self) -> Number:
+    def diffusivity(self) -> Values:
         """That of a lone disc."""
         return self.rate * self.jump.moments()[1].trace() / (2 * self.jump.ndim)
 
     @property
-    def velocity(self) -> Number | None:
+    def velocity(self) -> Values | None:
         return None if self.jump.bias is None else self.rate * self.jump.moments()[0]
 
     def fitting(self, sides: np.ndarray) -> float:
@@ -41,11 +40,15 @@ class Kind(NamedTuple):
         return math.prod(sides + 2 * self.radius) / float(self.volume)
 
 
-def as_steps(step: object) -> Kernel | Lengths | dict[str, Kernel | Lengths]:
+def as_steps(step: StepLike | Mapping[str, StepLike]) -> Step | dict[str, Step]:
     return {name: as_step(own) for name, own in step.items()} if isinstance(step, Mapping) else as_step(step)
 
 
-def of_species(given: Value | dict[str, Value], name: str) -> Value | None:
+def of_species(given: Value | dict[str, Value], name: str) -> Value:
+    return given[name] if isinstance(given, dict) else given
+
+
+def optional_of_species(given: Values | dict[str, Values] | None, name: str) -> Values | None:
     return given.get(name) if isinstance(given, dict) else given
 
 

@@ -23,7 +23,7 @@ from ...core.parameters import numpy_for
 from ...core.starts import by_species
 from ...ensemble.process import DEFAULT_BINS
 from ..mechanisms import Event, kernels_of
-from ..model import PointModel
+from ..rules import PointRules
 from .convolution import Convolution, sector_directions
 from .crowds import mean_effect, proviso, uneven_crowds
 from .stationary import wide_kernels
@@ -40,7 +40,7 @@ class MeanField(Equation):
     each axis of the result, and how many times to `refine` them for the solver.
     """
 
-    model: PointModel = eqx.field(metadata={"inline": True})
+    model: PointRules = eqx.field(metadata={"inline": True})
 
     def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
         domain, cells = self.model.domain, _cells(options.get("cells"))

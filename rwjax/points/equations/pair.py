@@ -9,7 +9,7 @@ import numpy as np
 from ...continuum.equation import Equation, System
 from ...core.errors import InputError
 from ..mechanisms import kernels_of
-from ..model import PointModel
+from ..rules import PointRules
 from . import stationary, varying
 from .closures import Closure
 from .crowds import proviso
@@ -25,7 +25,7 @@ class PairEquation(Equation):
     `cells`, and the solver has `refine` times as many.
     """
 
-    model: PointModel = eqx.field(metadata={"inline": True})
+    model: PointRules = eqx.field(metadata={"inline": True})
     closure: Closure = eqx.field(static=True)
 
     def __check_init__(self) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
 from ..kernels import BALL, Kernel
 
@@ -98,8 +98,10 @@ class Radial(eqx.Module):
 
     def reading(self, at: Sequence[float]) -> np.ndarray:
         """The matrix (value, distance) that reads a function at some distances, by a spline that is even in r."""
+        from scipy.interpolate import CubicSpline
+
         r, distances, unit = np.asarray(self.r), np.array(at), np.eye(len(self.r) + 1)
-        spline = interpolate.CubicSpline(np.concatenate([-r[::-1], r]), np.concatenate([unit[-2::-1], unit[:-1]]))
+        spline = CubicSpline(np.concatenate([-r[::-1], r]), np.concatenate([unit[-2::-1], unit[:-1]]))
         return np.where((distances <= r[-1])[:, None], spline(np.minimum(distances, r[-1])), unit[-1]).T
 
 

@@ -14,7 +14,7 @@ from ...core.parameters import numpy_for
 from ...core.starts import Uniform, by_species
 from ..kernels import Kernel
 from ..mechanisms import Event, Term, kernels_of
-from ..model import PointModel
+from ..rules import PointRules
 from .closures import Closure, quotient
 from .moments import Densities, Moments, ratio, reported_distances
 from .radial import Radial, times
@@ -25,13 +25,13 @@ _FEWEST, _USUAL, _MOST, _LIMIT = 32, 512, 1536, 8192
 _ORDERS, _STRONGEST_BIAS = 12, 20.0
 
 
-def is_stationary(model: PointModel, start: Any) -> bool:
+def is_stationary(model: PointRules, start: Any) -> bool:
     """Whether the start is `Uniform`, and no wall makes the density vary later."""
     groups = by_species(start, model.species, model.domain)
     return all(model.domain.periodic) and all(isinstance(part, Uniform) for parts in groups for part in parts)
 
 
-def uniform_densities(model: PointModel, start: Any) -> tuple[Any, Any]:
+def uniform_densities(model: PointRules, start: Any) -> tuple[Any, Any]:
     """The share of each species in a `Uniform` start, and their total density, which is 1 if there is nobody."""
     groups, volume = by_species(start, model.species, model.domain), model.domain.volume
     densities = [sum((p.level if p.count is None else p.count / volume for p in parts), 0.0) for parts in groups]  # type: ignore[attr-defined]
@@ -80,7 +80,7 @@ class Stationary(Moments):
 
     @classmethod
     def of(
-        cls, model: PointModel, closure: Closure, start: Any, extent: Any, nodes: Any, distances: Any
+        cls, model: PointRules, closure: Closure, start: Any, extent: Any, nodes: Any, distances: Any
     ) -> "Stationary":
         domain, events = model.domain, model.events()
         extent = positive_number("extent", domain.size.max() if extent is None else extent)

@@ -21,7 +21,7 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from ..kernels import Kernel
 from ..mechanisms import Event, Term, kernels_of
-from ..model import PointModel
+from ..rules import PointRules
 from .closures import PowerOne, quotient
 from .crowds import flux_of, mean_effect, proviso
 from .moments import Densities, floored, refuse_failure
@@ -46,7 +46,7 @@ class TripleClosure(Equation):
     the `distances` at which to report g.
     """
 
-    model: PointModel = eqx.field(metadata={"inline": True})
+    model: PointRules = eqx.field(metadata={"inline": True})
     closure: str = eqx.field(static=True)
 
     def __check_init__(self) -> None:

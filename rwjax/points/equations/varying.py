@@ -19,8 +19,8 @@ from ...core.starts import Positions, Start, by_species
 from ...ensemble.process import DEFAULT_BINS
 from ..kernels import Kernel
 from ..mechanisms import Term, kernels_of
-from ..model import PointModel
 from ..pairs import check_distance
+from ..rules import PointRules
 from .closures import Closure, Kirkwood, quotient
 from .couplings import Couplings, couplings_of
 from .moments import Densities, Moments, ratio, reported_distances
@@ -34,7 +34,7 @@ _USUAL_CELLS, _USUAL_NODES = {1: 400, 2: 100}, 32
 _WORKING_COPIES, _STEERING = 30, 4
 
 
-def plan(model: PointModel, kernels: Sequence[Kernel], options: dict[str, Any]) -> dict[str, Any]:
+def plan(model: PointRules, kernels: Sequence[Kernel], options: dict[str, Any]) -> dict[str, Any]:
     """The `refine`, `extent` and `nodes` that suit the kernels, within a budget of work."""
     domain, cells = model.domain, _cells(options.get("cells"))
     if not kernels:
@@ -57,7 +57,7 @@ def plan(model: PointModel, kernels: Sequence[Kernel], options: dict[str, Any]) 
     return options | {"refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
 
 
-def _effort(model: PointModel) -> int:
+def _effort(model: PointRules) -> int:
     steers = model.domain.ndim == 2 and any(event.bias for event in model.events())
     return len(model.species) ** 2 * (_STEERING if steers else 1)
 
@@ -83,7 +83,7 @@ def _profile(part: Start, grid: Grid) -> Any:
     return u[:, 0] * np.ones(grid.shape[0])
 
 
-def _start(model: PointModel, start: Any, strip: Strip) -> tuple[Any, Any]:
+def _start(model: PointRules, start: Any, strip: Strip) -> tuple[Any, Any]:
     """n(x), and the pairs (species, x₁, x₂) that are missing since no agent of a fixed number pairs with itself."""
     grid = Grid(model.domain, (strip.cells, 64)[: model.domain.ndim])
     singles, missing = [], []
@@ -113,7 +113,7 @@ class Varying(Moments):
     @classmethod
     def of(
         cls,
-        model: PointModel,
+        model: PointRules,
         closure: Closure,
         start: Any,
         extent: Any,

@@ -18,7 +18,7 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced, numpy_for
 from .limits import ModelPDE
-from .model import VelocityJumpModel
+from .rules import VelocityJumpRules
 from .steps import Turn
 from .streaming import streamed
 
@@ -37,7 +37,7 @@ class Kinetic(ModelPDE):
     a PDE, and the number of `directions`.
     """
 
-    model: VelocityJumpModel = eqx.field(metadata={"inline": True})
+    model: VelocityJumpRules = eqx.field(metadata={"inline": True})
 
     def __check_init__(self) -> None:
         if self.model.domain.ndim != 2:

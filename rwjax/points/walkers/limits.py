@@ -15,7 +15,7 @@ from ...continuum.volumes import FiniteVolumes
 from ...core.domain import Domain
 from ...core.layout import AGENT
 from ...core.parameters import is_traced, numpy_for
-from .model import MovingModel, PositionJumpModel, WalkerModel
+from .rules import MovingModel, PositionJumpRules, WalkerRules
 
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
@@ -63,12 +63,12 @@ class ModelPDE(PDE):
 class DiffusionLimit(ModelPDE):
     """∂u/∂t = ∇·(D ∇u − v u), with the velocity v and the matrix D of `model.transport()`."""
 
-    model: WalkerModel = eqx.field(metadata={"inline": True})
+    model: WalkerRules = eqx.field(metadata={"inline": True})
 
     @property
     def _directed(self) -> bool:
         model = self.model
-        return isinstance(model, PositionJumpModel) and (model.bias is not None or model.angles is not None)
+        return isinstance(model, PositionJumpRules) and (model.bias is not None or model.angles is not None)
 
     def _coefficients(self) -> tuple[Any, Any]:
         velocity, matrix = self.model.transport()

@@ -14,13 +14,13 @@ from ...core.parameters import as_leaf
 from ...core.starts import StartLike, by_species
 from ...core.types import StateT, Values
 from ..starts import expected_count
-from .model import VelocityJumpModel, WalkerModel
+from .rules import VelocityJumpRules, WalkerRules
 
 
 class FreeMoments(Equation[StartLike | None]):
     """The `msd` and the mean `displacement` of walkers that meet no wall, and the `population` of their start."""
 
-    model: WalkerModel = eqx.field(metadata={"inline": True})
+    model: WalkerRules = eqx.field(metadata={"inline": True})
 
     def discretise(self, start: StartLike | None, times: np.ndarray) -> System:
         return _ClosedForms(self.model, self._population(start))
@@ -42,7 +42,7 @@ class FreeMoments(Equation[StartLike | None]):
 class _Free(System[StateT]):
     """What both forms share."""
 
-    model: WalkerModel
+    model: WalkerRules
     population: Values | None
 
     def results(self, msd: Values, displacement: Values) -> dict[str, Values]:
@@ -90,10 +90,10 @@ class _MomentRates(_Free[_Spread]):
 
     def rate(self, t: Array, y: _Spread) -> _Spread:
         (mean, variance, w), model = y, self.model
-        if not isinstance(model, VelocityJumpModel):
+        if not isinstance(model, VelocityJumpRules):
             velocity, diffusivity = model.transport()
             return _Spread(0 * mean + velocity, 0 * variance + 2 * diffusivity.trace(), 0 * w)
-        a, b = model._decay()
+        a, b = model.decay()
         still, spreading = 0 * mean, 2 * model.speed * w[:1]
         return _Spread(still, spreading, jnp.stack([model.speed - a * w[0] + b * w[1], -a * w[1] - b * w[0]]))
 

@@ -5,7 +5,7 @@ The angle to it has the wrapped Cauchy law in two dimensions, and the Henyey-Gre
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,12 +16,16 @@ from ...core.domain import Domain
 from ...core.errors import InputError
 from ...core.parameters import Parametrised, as_leaf, is_traced, numpy_for, parameter
 from ...core.schedule import Schedule
+from ...core.types import Converted, Numeric, Values
 from ..directions import any_direction, on_cone
 from ..kernels import Kernel
 from ..space import Space, Vector, dot
 
 # A length must span this many of the smallest distances between positions, so that rounding cannot be seen.
 _FINEST = 256
+
+# The type of a field for the mean of a jump's direction.
+Bias: TypeAlias = Converted[Values | None, Numeric | Sequence[Numeric] | Schedule | None]
 
 
 def one_of(values: Any, draw: Array) -> Array:
@@ -42,7 +46,12 @@ class Lengths(Parametrised):
         return 1.0 if self.values is None else (self.values**power).mean()
 
 
-def as_step(step: Any) -> Kernel | Lengths:
+# The law of a step's length, and the ways to give it.
+Step: TypeAlias = Kernel | Lengths
+StepLike: TypeAlias = Step | Numeric | Sequence[float] | Schedule
+
+
+def as_step(step: StepLike) -> Step:
     """The law of a step's length, from a kernel, a number or a list of numbers."""
     if isinstance(step, Kernel | Lengths):
         return step
@@ -97,7 +106,7 @@ class Jump(eqx.Module):
     """A length by the law `step`, in a direction that is even, has the mean `bias`, or is one of some `angles`."""
 
     ndim: int = eqx.field(static=True)
-    step: Kernel | Lengths
+    step: Step
     bias: Any = None
     angles: Any = None
 

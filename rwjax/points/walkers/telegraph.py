@@ -12,7 +12,7 @@ from ...continuum.pde import PDE
 from ...continuum.volumes import FiniteVolumes
 from ...core.layout import Layout
 from .limits import ModelPDE
-from .model import VelocityJumpModel
+from .rules import VelocityJumpRules
 from .streaming import streamed
 
 
@@ -22,7 +22,7 @@ class Telegraph(ModelPDE):
     `terms` gives only the right side.
     """
 
-    model: VelocityJumpModel = eqx.field(metadata={"inline": True})
+    model: VelocityJumpRules = eqx.field(metadata={"inline": True})
 
     def plain(self) -> PDE:
         return Diffusion(self.domain, diffusivity=self.model.transport()[1][0, 0])  # type: ignore[call-arg]
