@@ -3,6 +3,7 @@
 The breaks are found as the solve goes, so they may depend on traced parameters, and derivatives see them move.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import diffrax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..core.layout import Layout
+from ..core.types import Values
 from .equation import Stiffness, System
 from .steppers import constant
 from .switches import Switch, switches
@@ -155,7 +157,7 @@ class _Within(System):
     def stiffness(self, t: Array, y: Any) -> Stiffness | None:
         return self.system.stiffness(self._inside(t), y)
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Any) -> Mapping[str, Values]:
         return self.system.observe(y)
 
     def layouts(self) -> dict[str, Layout]:

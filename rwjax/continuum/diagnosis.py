@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from ..core.errors import RunError
+from .balance import BalanceLaw
 from .grid import Grid
-from .pde import PDE
 
 # D counts as negative below this share of its largest size, so that rounding lets D touch zero.
 _NEGATIVE = 1e-6
@@ -22,7 +22,7 @@ _PROBES = 2**18
 _METHODS = {"diffusivity": "diffusion", "flux": "drift"}
 
 
-def refuse_ill_posed(pde: PDE, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:
+def refuse_ill_posed(pde: BalanceLaw, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:
     """Raise if D has a negative eigenvalue at a density reached. `u` has the axes (species, time, *space)."""
     states, x, t = _reached(grid, times, np.maximum(u, 0))
     for axis in range(grid.domain.ndim):
@@ -63,7 +63,7 @@ def _reached(grid: Grid, times: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, 
     return np.concatenate(states, axis=1), [grid.centres(k)[i] for k, i in enumerate(cells)], times[when]
 
 
-def front_width(pde: PDE, axis: int, top: float) -> float:
+def front_width(pde: BalanceLaw, axis: int, top: float) -> float:
     """√(D/r) for the species with the thinnest invasion front, at densities up to `top`; infinite if none has one."""
     levels = top * np.geomspace(1e-6, 1, 64)
     x = [np.full_like(levels, (low + high) / 2) for low, high in pde.domain.extent]
@@ -77,7 +77,7 @@ def front_width(pde: PDE, axis: int, top: float) -> float:
     return min(widths)
 
 
-def warnings_about(pde: PDE, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
+def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
     """Sentences about a solution that went negative, or whose fronts are thinner than its cells."""
     notes, top = [], float(np.abs(u).max())
     if u.min() < -1e-4 * top:
@@ -96,7 +96,7 @@ def warnings_about(pde: PDE, grid: Grid, axes: Sequence[int], times: np.ndarray,
     return notes
 
 
-def _too_narrow(pde: PDE, grid: Grid, t: float, u: np.ndarray) -> str | None:
+def _too_narrow(pde: BalanceLaw, grid: Grid, t: float, u: np.ndarray) -> str | None:
     """A term whose mean over the places where the solver reads it is far from its mean over a much finer grid."""
     varying, state = pde.varying_axes, [0.37 * (own.max() or 1.0) * np.ones((1,) * (u.ndim - 2)) for own in u]
     each = round(_PROBES ** (1 / len(varying)))

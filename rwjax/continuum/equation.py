@@ -6,7 +6,7 @@ that can be read from their state. `solve`, `integrate` and `fit` use nothing el
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Generic
+from typing import Generic, Self
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Equation(Parametrised, Generic[StartT]):
         """Planned `options`, changed so that results reach this far along x, if the domain has no fixed end."""
         return options
 
-    def plan(self, start: StartT, times: np.ndarray, variants: Sequence["Equation"], options: Keywords) -> Keywords:
+    def plan(self, start: StartT, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
         """`options` for `discretise`, completed by choices that do depend on the values of parameters.
 
         `variants` are untraced copies of this equation, such as those of a sweep, and the result must suit

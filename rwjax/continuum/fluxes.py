@@ -8,46 +8,47 @@ their bounds, and nothing is lost, because the two cells of a face share one flu
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..core.types import Numeric, Term
+from .balance import BalanceLaw
 from .grid import Grid
-from .pde import PDE
 
-Fields = Sequence[Any]
+Fields = Sequence[Array]
 
 # Two-point Gauss quadrature averages a cubic D(u) exactly.
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
-def absent(term: Any) -> bool:
+def absent(term: object) -> bool:
     """Whether a term is the Python number 0, and so is zero whatever the parameters are."""
     return type(term) in (int, float) and term == 0
 
 
-def largest(values: Sequence[Any]) -> Any:
+def largest(values: Sequence[Numeric]) -> Numeric:
     """The elementwise maximum."""
     return functools.reduce(jnp.maximum, values)
 
 
-def jacobian_norm(function: Callable[[Fields], Fields], u: Fields) -> Any:
+def jacobian_norm(function: Callable[[Fields], Sequence[Term]], u: Fields) -> Array:
     """At each point, the largest absolute row sum of a pointwise function's Jacobian, which bounds its eigenvalues."""
-    rows: list[Any] = [0.0] * len(u)
+    rows: list[Numeric] = [0.0] * len(u)
     for r in range(len(u)):
 
-        def vary(value: Any, r: int = r) -> list[Any]:
-            return [term + jnp.zeros_like(value) for term in function([*u[:r], value, *u[r + 1 :]])]
+        def vary(value: Array, r: int = r) -> list[Array]:
+            return [jnp.zeros_like(value) + term for term in function([*u[:r], value, *u[r + 1 :]])]
 
         column = jax.jvp(vary, (u[r],), (jnp.ones_like(u[r]),))[1]
         # The slope of a root such as √u is infinite at 0, where there is nothing to move.
         rows = [row + jnp.where(jnp.isfinite(c), jnp.abs(c), 0) for row, c in zip(rows, column, strict=True)]
-    return largest(rows)
+    return jnp.asarray(largest(rows))
 
 
-def half_slope(behind: Any, ahead: Any) -> Any:
+def half_slope(behind: Array, ahead: Array) -> Array:
     """The rise from a cell's centre to its upper face, by the monotonised central limiter of its two differences."""
     low, high = jnp.minimum(jnp.maximum(behind, ahead), 0), jnp.maximum(jnp.minimum(behind, ahead), 0)
     return jnp.clip(0.25 * (behind + ahead), low, high)
@@ -56,19 +57,19 @@ def half_slope(behind: Any, ahead: Any) -> Any:
 class Faces:
     """The faces across one axis, with the densities to their left and right. Beyond a wall the density is 0."""
 
-    def __init__(self, pde: PDE, grid: Grid, axis: int, t: Any, u: Fields) -> None:
+    def __init__(self, pde: BalanceLaw, grid: Grid, axis: int, t: Array, u: Fields) -> None:
         self.pde, self.grid, self.axis, self.t, self.u = pde, grid, axis, t, u
         self.sides = grid.domain.boundary[axis]
         self.x = [jnp.asarray(x, u[0].dtype) for x in grid.points(faces=axis)]
         self.left = [self._join(self._beyond(v, 0), v) for v in u]
         self.right = [self._join(v, self._beyond(v, 1)) for v in u]
 
-    def flux(self) -> list[Any]:
+    def flux(self) -> list[Array]:
         """The flux of each species through each face."""
         matrix = self._conductance()
         jumps = [right - left for left, right in zip(self.left, self.right, strict=True)]
         flux = [
-            -sum((d * jump for d, jump in zip(row, jumps, strict=True) if not absent(d)), jnp.zeros_like(jumps[0]))
+            -sum((jump * d for d, jump in zip(row, jumps, strict=True) if not absent(d)), jnp.zeros_like(jumps[0]))
             for row in matrix
         ]
         if drifts := not all(map(absent, self._drift(self.left))):
@@ -79,9 +80,9 @@ class Faces:
             flux = [jnp.where(self._walls("reflecting"), 0, f) for f in flux]
         return flux
 
-    def _conductance(self) -> list[list[Any]]:
+    def _conductance(self) -> list[list[Numeric]]:
         """The mean of D between the two densities, over the distance between them."""
-        distance: Any = self.grid.spacing[self.axis]
+        distance: Numeric = self.grid.spacing[self.axis]
         if "absorbing" in self.sides:
             distance = jnp.where(self._walls("absorbing"), distance / 2 + self.pde.wall_offset(self.axis), distance)
         first, second = (
@@ -95,10 +96,10 @@ class Faces:
             for rows in zip(first, second, strict=True)
         ]
 
-    def _drift(self, u: Fields) -> Fields:
+    def _drift(self, u: Fields) -> Sequence[Term]:
         return self.pde.drift(u, self.x, self.t, self.axis)
 
-    def _drift_flux(self, conductance: list[list[Any]]) -> list[Any]:
+    def _drift_flux(self, conductance: list[list[Numeric]]) -> list[Array]:
         left, right = self._reconstructed()
         speed, flux = jnp.maximum(jacobian_norm(self._drift, left), jacobian_norm(self._drift, right)), []
         for s, (f_left, f_right) in enumerate(zip(self._drift(left), self._drift(right), strict=True)):
@@ -106,7 +107,7 @@ class Faces:
             if "absorbing" in self.sides:
                 # The jump to zero at a wall is not small, so damp only as much as diffusion does not.
                 damping = jnp.where(self._walls("absorbing"), jnp.maximum(speed - 2 * conductance[s][s], 0), speed)
-            flux.append(0.5 * (f_left + f_right - damping * (right[s] - left[s])))
+            flux.append(0.5 * (jnp.add(f_left, f_right) - damping * (right[s] - left[s])))
         return flux
 
     def _reconstructed(self) -> tuple[Fields, Fields]:
@@ -128,12 +129,12 @@ class Faces:
             [jnp.where(walls, a, b) for a, b in zip(self.right, states[1], strict=True)],
         )
 
-    def _bounded(self, flux: list[Any]) -> list[Any]:
+    def _bounded(self, flux: list[Array]) -> list[Array]:
         """Treat free space as one more species, and let no species run steeply uphill out of an emptying cell."""
         flux = [f * _allowed(f, left, right) for f, left, right in zip(flux, self.left, self.right, strict=True)]
         if self.pde.ceiling is None:
             return flux
-        net = sum(flux)
+        net = sum(flux[1:], flux[0])
         allowed = _allowed(-net, self.pde.ceiling - sum(self.left), self.pde.ceiling - sum(self.right))
         if len(flux) == 1:
             return [net * allowed]
@@ -145,21 +146,21 @@ class Faces:
         mask[[0, -1]] = [side == kind for side in self.sides]
         return self.grid.along(self.axis, mask)
 
-    def _beyond(self, v: Any, side: int) -> Any:
+    def _beyond(self, v: Array, side: int) -> Array:
         """The layer of cells outside the low (0) or high (1) side."""
         ends = self._cut(v, 0, 1), self._cut(v, -1, None)
         if self.sides[side] == "absorbing":
             return jnp.zeros_like(ends[side])
         return ends[1 - side] if self.sides[side] == "periodic" else ends[side]
 
-    def _cut(self, v: Any, first: int, last: int | None) -> Any:
+    def _cut(self, v: Array, first: int, last: int | None) -> Array:
         return v[(slice(None),) * self.axis + (slice(first, last),)]
 
-    def _join(self, low: Any, high: Any) -> Any:
+    def _join(self, low: Array, high: Array) -> Array:
         return jnp.concatenate([low, high], self.axis)
 
 
-def _at_most_one(numerator: Any, denominator: Any) -> Any:
+def _at_most_one(numerator: Array, denominator: Array) -> Array:
     """min(1, numerator / denominator), with finite derivatives where either is 0."""
     tiny = 100 * float(jnp.finfo(denominator.dtype).tiny) ** 0.5
     numerator = jnp.maximum(numerator, 0)
@@ -167,7 +168,7 @@ def _at_most_one(numerator: Any, denominator: Any) -> Any:
     return jnp.where(below, numerator / jnp.where(below, denominator, 1), 1)
 
 
-def _reduced(parts: list[Any], excess: Any) -> list[Any]:
+def _reduced(parts: list[Array], excess: Array) -> list[Array]:
     """The parts, with the size of their sum lowered by `excess`, which is taken from those of the sum's sign.
 
     Scaling them all would make large, opposite parts depend on a ratio of two tiny numbers, and stall the solver.
@@ -177,7 +178,7 @@ def _reduced(parts: list[Any], excess: Any) -> list[Any]:
     return [part - cut * lead for part, lead in zip(parts, leading, strict=True)]
 
 
-def _allowed(flux: Any, left: Any, right: Any) -> Any:
+def _allowed(flux: Array, left: Numeric, right: Numeric) -> Array:
     """1 unless the cell that gives has under a third of what the other has, and 0 if it has nothing."""
     giver, taker = jnp.where(flux > 0, left, right), jnp.where(flux > 0, right, left)
     return _at_most_one(3 * giver, taker)

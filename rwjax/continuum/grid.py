@@ -3,15 +3,17 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, overload
 
 import jax
 import numpy as np
+from jax import Array
 
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.parameters import is_traced, numpy_for
-from ..core.starts import SLACK, Block, Density, Disc, Positions, Region, Start
+from ..core.starts import SLACK, Block, Density, DensityFunction, Disc, Positions, Region, Start
+from ..core.types import Numeric, Values
 from .quadrature import averages
 
 # Points along each axis of a cell at which a disc is sampled, by the number of dimensions.
@@ -39,7 +41,11 @@ class Grid:
         centres = self.domain.lower[axis] + (np.arange(self.shape[axis]) + 0.5) * self.spacing[axis]
         return np.round(centres, 12 - math.ceil(math.log10(self.domain.size[axis]))) + 0.0
 
-    def along(self, axis: int, values: Any) -> Any:
+    @overload
+    def along(self, axis: int, values: np.ndarray) -> np.ndarray: ...
+    @overload
+    def along(self, axis: int, values: Array) -> Array: ...
+    def along(self, axis: int, values: Values) -> Values:
         """A vector turned to lie along `axis`."""
         return values.reshape([-1 if k == axis else 1 for k in range(len(self.shape))])
 
@@ -48,7 +54,7 @@ class Grid:
         return [self.along(k, self.edges(k) if k == faces else self.centres(k)) for k in range(len(self.shape))]
 
 
-def cell_averages(part: Start, grid: Grid) -> Any:
+def cell_averages(part: Start, grid: Grid) -> Values:
     """The density of one part of a start, averaged over each cell."""
     if isinstance(part, Region):
         share = _covered(part, grid)
@@ -56,19 +62,19 @@ def cell_averages(part: Start, grid: Grid) -> Any:
             raise InputError("The start covers no volume, so an equation has nothing to start from. Widen it.")
         return share * (part.level if part.count is None else part.count / (share.mean() * grid.domain.volume))
     if isinstance(part, Density):
-        return _sampled(part, grid) if callable(part.values) else _rebinned(part.values, grid)
+        return _sampled(part, part.values, grid) if callable(part.values) else _rebinned(part.values, grid)
     if isinstance(part, Positions):
         return _deposited(part.points, grid)
     raise InputError(f"An equation cannot start from a {type(part).__name__}. Use a Block, Disc, Uniform or Density.")
 
 
-def _overlap(edges: np.ndarray, low: Any, high: Any) -> np.ndarray:
+def _overlap(edges: np.ndarray, low: float | np.ndarray, high: float | np.ndarray) -> np.ndarray:
     """The share of each cell that lies between `low` and `high`."""
     share = np.diff(np.clip(edges, low, high), axis=-1) / np.diff(edges)
     return np.round(share, 13)
 
 
-def _covered(region: Region, grid: Grid) -> Any:
+def _covered(region: Region, grid: Grid) -> Values:
     """The share of each cell that a region covers."""
     ndim = len(grid.shape)
     if isinstance(region, Block):
@@ -79,7 +85,7 @@ def _covered(region: Region, grid: Grid) -> Any:
     return np.asarray(region.covers(grid.points()), float)
 
 
-def _disc(disc: Disc, grid: Grid) -> Any:
+def _disc(disc: Disc, grid: Grid) -> Values:
     """Exact chords along x, at sample points across it, which is differentiable in the radius.
 
     The points lie in the part of each cell that the disc can reach, so that none misses a small one.
@@ -106,9 +112,10 @@ def _disc(disc: Disc, grid: Grid) -> Any:
 
 
 @jax.ensure_compile_time_eval()
-def _sampled(density: Density, grid: Grid) -> Any:
+def _sampled(density: Density, function: DensityFunction, grid: Grid) -> Values:
     """Averages of a function by two-point Gauss quadrature along each axis, unless a closer look shows it to err."""
-    ndim, total = len(grid.shape), 0.0
+    ndim = len(grid.shape)
+    total: Numeric = 0.0
     for shift in itertools.product((-(12**-0.5), 12**-0.5), repeat=ndim):
         points = [x + s * h for x, s, h in zip(grid.points(), shift, grid.spacing, strict=True)]
         total = total + density.at(points, grid.domain)
@@ -118,14 +125,14 @@ def _sampled(density: Density, grid: Grid) -> Any:
     plain = numpy_for(total).reshape(total, shape) / 2**ndim
     if is_traced(plain):
         return plain
-    close = averages(density.values, grid.domain, grid.shape, [k for k in range(ndim) if np.ptp(plain, k).any()])
+    close = averages(function, grid.domain, grid.shape, [k for k in range(ndim) if np.ptp(plain, k).any()])
     if close is None:
         return plain
     misplaced, lost = np.abs(close - plain).mean(), abs(close.mean() - plain.mean())
     return plain if misplaced <= _MISPLACED * close.mean() and lost <= _LOST * close.mean() else close
 
 
-def _rebinned(values: Any, grid: Grid) -> Any:
+def _rebinned(values: Values, grid: Grid) -> Values:
     """Exact averages of an array that divides the domain evenly."""
     xp = numpy_for(values)
     values = values.reshape(values.shape + (1,) * (len(grid.shape) - values.ndim))
@@ -139,14 +146,16 @@ def _rebinned(values: Any, grid: Grid) -> Any:
     return values
 
 
-def _deposited(points: Any, grid: Grid) -> np.ndarray:
+def _deposited(points: Values, grid: Grid) -> np.ndarray:
     """Each agent shared among the nearest cells, which keeps its mass and its position."""
     if is_traced(points):
         raise InputError("An equation cannot start from traced Positions. Use a Density.")
     counts = np.zeros(grid.shape)
-    index = (points.reshape(-1, counts.ndim) - grid.domain.lower) / grid.spacing - 0.5
+    index = (np.reshape(points, (-1, counts.ndim)) - grid.domain.lower) / grid.spacing - 0.5
     below = np.floor(index).astype(int)
-    modes: Any = tuple("wrap" if periodic else "clip" for periodic in grid.domain.periodic)
+    modes: tuple[Literal["wrap", "clip"], ...] = tuple(
+        "wrap" if periodic else "clip" for periodic in grid.domain.periodic
+    )
     for corner in itertools.product((0, 1), repeat=counts.ndim):
         weight = np.prod(1 - np.abs(index - below - corner), axis=1)
         np.add.at(counts.reshape(-1), np.ravel_multi_index(tuple((below + corner).T), grid.shape, modes), weight)

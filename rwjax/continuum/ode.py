@@ -2,32 +2,42 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..core.errors import InputError, unknown
 from ..core.layout import Layout
 from ..core.parameters import as_leaf, is_traced, numpy_for
 from ..core.starts import Uniform
+from ..core.types import Numeric, Term, Values, is_array
 from .equation import Equation, System, any_state
 
+# The amount at time 0: of the only species, or of each by name.
+Amounts: TypeAlias = Numeric | Uniform | Mapping[str, Numeric | Uniform]
 
-class ODE(Equation):
+
+class ODE(Equation[Amounts]):
     """du_s/dt = R_s(u, t), with `reaction` in plain arithmetic as for a PDE.
 
     The start is a number, or a number for each species by name. The result is `population`.
     """
 
-    species: eqx.AbstractVar[tuple[str, ...]]
+    if TYPE_CHECKING:
+        # Type checkers would take an `AbstractVar` for an argument of every subclass's constructor.
+        @property
+        def species(self) -> tuple[str, ...]: ...
+    else:
+        species: eqx.AbstractVar[tuple[str, ...]]
 
     @abc.abstractmethod
-    def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], t: Term) -> Sequence[Term]:
         """The growth R_s of each species."""
 
-    def discretise(self, start: Any, times: np.ndarray) -> System:
+    def discretise(self, start: Amounts, times: np.ndarray) -> System:
         if not isinstance(start, Mapping):
             if len(self.species) > 1:
                 raise InputError(
@@ -59,38 +69,38 @@ class ODE(Equation):
         return f"$${self.latex()}$$"
 
 
-def _amount(start: Any) -> Any:
+def _amount(start: object) -> Values:
     if isinstance(start, Uniform):
         start = start.level if start.count is None else start.count
     amount = as_leaf(start)
-    if not eqx.is_array(amount) or amount.ndim or not (is_traced(amount) or np.isfinite(amount)):
+    if not is_array(amount) or amount.ndim or not (is_traced(amount) or np.isfinite(amount)):
         raise InputError(f"An equation without space starts from a finite number, such as 10, not {start!r}.")
     return amount
 
 
-class WellMixed(System):
+class WellMixed(System[Values]):
     """The state is a vector over species."""
 
     ode: ODE
-    start: tuple[Any, ...]
+    start: tuple[Values, ...]
 
-    def initial(self) -> Any:
+    def initial(self) -> Values:
         return numpy_for(self.start).stack(self.start)
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: Values) -> Array:
         return jnp.stack([jnp.asarray(r, y.dtype) for r in self.ode.reaction(list(y), t)])
 
-    def sizes(self, y: Any) -> list[Any]:
+    def sizes(self, y: Values) -> list[Array]:
         return list(jnp.abs(y))
 
     @property
     def timed(self) -> bool:
         return self.ode.timed
 
-    def timed_terms(self, t: Any) -> Any:
+    def timed_terms(self, t: Array) -> object:
         return self.ode.reaction(list(jnp.asarray(any_state(len(self.start)), t.dtype)), t) if self.timed else ()
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Values) -> dict[str, Values]:
         return {"population": y}
 
     def layouts(self) -> dict[str, Layout]:

@@ -1,108 +1,34 @@
 """The base of all reaction-drift-diffusion equations."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
-import equinox as eqx
 import numpy as np
 
 from ..core.domain import Domain
 from ..core.errors import InputError
-from ..core.parameters import is_traced
-from .equation import Equation, System
+from ..core.starts import StartLike
+from ..core.types import Keywords
+from . import planning
+from .balance import BalanceLaw
+from .equation import System
 
 if TYPE_CHECKING:
     from .symbolic import Terms
 
 
-def checked_domain(domain: Any) -> Domain:
+def checked_domain(domain: object) -> Domain:
     if not isinstance(domain, Domain):
         raise InputError(f"A PDE's first argument is a Domain, such as Domain(x=(0, 100)), not {domain!r}.")
     return domain
 
 
-class PDE(Equation):
-    """∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s, for each species s, on a box.
-
-    A subclass gives `domain` and `species` (as fields or properties), and any of `diffusion`, `drift` and
-    `reaction`. These get `u`, a value for each species, `x`, a coordinate for each axis, and the time `t`.
-    Values are arrays that broadcast, or SymPy symbols when the equation is printed; parameters are then SymPy
-    objects too. So write them in plain arithmetic. A term that is the Python number 0 costs nothing.
-    """
-
-    domain: eqx.AbstractVar[Domain]
-    species: eqx.AbstractVar[tuple[str, ...]]
-
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
-        """The matrix D_sr along `axis`, as a row for each species."""
-        return [[0] * len(u) for _ in u]
-
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
-        """The flux f_s along `axis`, such as v u (1 − u), for each species."""
-        return [0] * len(u)
-
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
-        """The growth R_s of each species."""
-        return [0] * len(u)
-
-    @property
-    def sites(self) -> tuple[int, ...] | None:
-        """The number of cells along each axis that results are averaged over, if the equation fixes it."""
-        return None
-
-    def site_densities(self, start: Any) -> Any:
-        """The start as an array (species, *sites), for an equation with `sites`; None reads it as a continuum.
-
-        An axis of length 1 means that the start is constant along it.
-        """
-        return None
-
-    @property
-    def agents_per_volume(self) -> Any:
-        """The number of agents in unit volume at u = 1."""
-        return 1.0
-
-    @property
-    def ceiling(self) -> float | None:
-        """The largest total density that the equation admits, if there is one. Never traced."""
-        return None
-
-    @property
-    def varying_axes(self) -> tuple[int, ...]:
-        """The axes whose coordinates the terms depend on."""
-        return ()
-
-    def drifts(self, axis: int) -> bool:
-        """Whether the drift along `axis` may be other than 0. It is probed at scattered states, places and times."""
-        probe = np.random.default_rng(0).random
-        u = list(probe((len(self.species), 64)) * (self.ceiling or 1.0) / len(self.species))
-        x = [low + probe(64) * (high - low) for low, high in self.domain.extent]
-        drift = self.drift(u, x, 10 ** (12 * probe(64) - 6), axis)
-        return is_traced(drift) or any(np.any(np.asarray(f) != 0) for f in drift)
-
-    def sampled(self, x: Sequence[np.ndarray], axis: int | None) -> "PDE":
-        """The same equation for use at the points x alone, so that it can work out its coefficients once.
-
-        With an `axis`, only the diffusion and the drift along that one will be asked for.
-        """
-        return self
-
-    def wall_offset(self, axis: int) -> Any:
-        """How far beyond an absorbing side the density is zero."""
-        return 0.0
-
-    @property
-    def ill_posed_remedy(self) -> str:
-        """What to tell a user whose diffusivity is negative."""
-        return "Change the parameters so that the diffusivity is at least 0."
-
-    def warnings(self, u: np.ndarray) -> list[str]:
-        """Sentences about a solution (species, time, *cells) that the equation may describe badly."""
-        return []
+class PDE(BalanceLaw):
+    """A balance law that can be solved and printed. `BalanceLaw` says what a subclass gives."""
 
     def discretise(
         self,
-        start: Any,
+        start: StartLike,
         times: np.ndarray,
         *,
         cells: int | Sequence[int] | None = None,
@@ -110,14 +36,10 @@ class PDE(Equation):
         axes: Sequence[str] | None = None,
     ) -> System:
         """Finite volumes, `refine` to a side of each of the result's `cells`, solved along `axes` only."""
-        from .planning import discretise
+        return planning.discretise(self, start, cells, refine, axes)
 
-        return discretise(self, start, cells, refine, axes)
-
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
-        from .planning import plan
-
-        return plan(self, start, times, variants, **options)
+    def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
+        return planning.plan(self, start, variants, options)
 
     def terms(self, *, symbols: bool = False) -> "Terms":
         """D, f and R as SymPy expressions, with exact fractions for parameters or, with `symbols`, their names."""

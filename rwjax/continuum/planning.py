@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from ..core.errors import InputError, choice, whole_number
 from ..core.memory import require_memory
 from ..core.parameters import is_traced, numpy_for
 from ..core.starts import Density, StartLike, by_species
+from ..core.types import Keywords, Values
+from .balance import BalanceLaw
 from .diagnosis import CELLS_PER_FRONT, front_width
 from .grid import Grid, cell_averages
-from .pde import PDE
 from .volumes import FiniteVolumes
 
 # By the number of dimensions: the result's cells along the longest axis, the solver's cells in all, and
@@ -26,7 +26,7 @@ _USUAL_REFINEMENT = 8
 _WORKING_COPIES = 24
 
 
-def discretise(pde: PDE, start: Any, cells: Any, refine: Any, axes: Any) -> FiniteVolumes:
+def discretise(pde: BalanceLaw, start: StartLike, cells: object, refine: object, axes: object) -> FiniteVolumes:
     """The finite volumes of `pde`, with defaults for the options that are None."""
     output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
@@ -41,16 +41,9 @@ def discretise(pde: PDE, start: Any, cells: Any, refine: Any, axes: Any) -> Fini
     return FiniteVolumes(pde, _refined(pde, start, coarse, grid), grid, output, solved, sampled=sampled)
 
 
-def plan(
-    pde: PDE,
-    start: Any,
-    times: np.ndarray,
-    variants: Sequence[PDE],
-    cells: Any = None,
-    refine: Any = None,
-    axes: Any = None,
-) -> dict[str, Any]:
+def plan(pde: BalanceLaw, start: StartLike, variants: Sequence[BalanceLaw], options: Keywords) -> Keywords:
     """The options of `discretise` that suit every variant."""
+    cells, refine, axes = options.get("cells"), options.get("refine"), options.get("axes")
     output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
     solved = _solved_axes(variants, coarse) if axes is None else _named_axes(pde, axes, coarse)
@@ -67,12 +60,12 @@ def plan(
     return {"cells": cells, "refine": refine, "axes": tuple(pde.domain.axes[k] for k in solved)}
 
 
-def _has_function(pde: PDE, start: StartLike) -> bool:
+def _has_function(pde: BalanceLaw, start: StartLike) -> bool:
     groups = by_species(start, pde.species, pde.domain) if pde.sites is None else ()
     return any(isinstance(part, Density) and callable(part.values) for parts in groups for part in parts)
 
 
-def output_grid(pde: PDE, cells: Any) -> Grid:
+def output_grid(pde: BalanceLaw, cells: object) -> Grid:
     """The cells that results are averaged over."""
     domain = pde.domain
     if pde.sites is not None:
@@ -89,7 +82,7 @@ def output_grid(pde: PDE, cells: Any) -> Grid:
     return grid
 
 
-def _require_room(pde: PDE, grid: Grid) -> None:
+def _require_room(pde: BalanceLaw, grid: Grid) -> None:
     needed = 8.0 * _WORKING_COPIES * len(pde.species) * math.prod(grid.shape)
     require_memory(needed, f"A grid of {' × '.join(map(str, grid.shape))} cells", "Lower cells or refine.")
 
@@ -103,7 +96,7 @@ def _usual_refinement(output: Grid, solved: Sequence[int]) -> int:
     return min(_USUAL_REFINEMENT, _fitting(output, solved, _USUAL)) if solved else 1
 
 
-def _start(pde: PDE, start: Any, grid: Grid) -> Any:
+def _start(pde: BalanceLaw, start: StartLike, grid: Grid) -> Values:
     """The start as (species, *cells), with length 1 along each axis on which it is known to be constant."""
     u = pde.site_densities(start)
     if u is None:
@@ -125,7 +118,7 @@ def _start(pde: PDE, start: Any, grid: Grid) -> Any:
     return u
 
 
-def _refined(pde: PDE, start: Any, coarse: Any, grid: Grid) -> Any:
+def _refined(pde: BalanceLaw, start: StartLike, coarse: Values, grid: Grid) -> Values:
     """The start on the solver's grid."""
     u = coarse if pde.sites is not None and pde.site_densities(start) is not None else _start(pde, start, grid)
     xp = numpy_for(u)
@@ -134,7 +127,7 @@ def _refined(pde: PDE, start: Any, coarse: Any, grid: Grid) -> Any:
     return u
 
 
-def _solved_axes(variants: Sequence[PDE], start: Any) -> tuple[int, ...]:
+def _solved_axes(variants: Sequence[BalanceLaw], start: Values) -> tuple[int, ...]:
     """The axes along which the solution can vary."""
     return tuple(
         axis
@@ -143,7 +136,7 @@ def _solved_axes(variants: Sequence[PDE], start: Any) -> tuple[int, ...]:
     )
 
 
-def _makes_gradients(pde: PDE, axis: int) -> bool:
+def _makes_gradients(pde: BalanceLaw, axis: int) -> bool:
     sides = pde.domain.boundary[axis]
     if axis in pde.varying_axes or "absorbing" in sides:
         return True
@@ -151,8 +144,10 @@ def _makes_gradients(pde: PDE, axis: int) -> bool:
     return "periodic" not in sides and pde.drifts(axis)
 
 
-def _named_axes(pde: PDE, axes: Any, start: Any) -> tuple[int, ...]:
+def _named_axes(pde: BalanceLaw, axes: object, start: Values) -> tuple[int, ...]:
     names = pde.domain.axes
+    if not isinstance(axes, Iterable):
+        raise InputError(f'axes must be a list of the axes to solve along, such as ["x"], not {axes!r}.')
     solved = tuple(sorted({names.index(choice("axis", name, names)) for name in axes}))
     for axis, name in enumerate(names):
         if axis not in solved and start.shape[axis + 1] > 1:

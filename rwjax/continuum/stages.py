@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from ..core.alternatives import Alternatives
 from ..core.errors import InputError
 from ..core.layout import Layout
 from ..core.schedule import at_time, stages_of
+from ..core.types import Values
 from .system import Stiffness, System
 
 Tree = TypeVar("Tree")
@@ -53,7 +54,7 @@ class Staged(System):
         begun = self._begun(t)
         return begun, self.stages.apply(begun.sum(), lambda own: own.timed_terms(t)) if self.stages.first.timed else ()
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Any) -> Mapping[str, Values]:
         return self.stages.first.observe(y)
 
     def layouts(self) -> dict[str, Layout]:

@@ -1,38 +1,45 @@
 """A PDE as conservative finite volumes."""
 
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..core.layout import Layout
+from ..core.types import Numeric, Term, Values
 from . import diagnosis
+from .balance import BalanceLaw
 from .equation import Stiffness, System, any_state
 from .fluxes import Faces, jacobian_norm, largest
 from .grid import Grid
-from .pde import PDE
 
 # The places at which terms are searched for breaks in time. Error control follows a break that travels between them.
 _PLACES = 17
 
+# Each species' average over each cell.
+Densities: TypeAlias = Sequence[Array]
 
-class FiniteVolumes(System):
+
+class FiniteVolumes(System[Densities]):
     """The state is each species' average over each cell of `grid`, which has one cell along an axis not in `axes`."""
 
-    pde: PDE
-    start: Any
+    pde: BalanceLaw
+    start: Values
     grid: Grid = eqx.field(static=True)
     output: Grid = eqx.field(static=True)
     axes: tuple[int, ...] = eqx.field(static=True)
-    # Unless it changes nothing: `PDE.sampled` on the faces across each of `axes`, and last at the centres.
-    sampled: tuple[PDE, ...] = eqx.field(default=(), kw_only=True)
+    # Unless it changes nothing: `BalanceLaw.sampled` on the faces across each of `axes`, and last at the centres.
+    sampled: tuple[BalanceLaw, ...] = eqx.field(default=(), kw_only=True)
 
-    def initial(self) -> Any:
+    def initial(self) -> Densities:
         return tuple(self.start)
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: Densities) -> Densities:
         *across, within = self._local()
         rates = [jnp.zeros_like(u) + r for u, r in zip(y, within.reaction(y, self._centres(), t), strict=True)]
         for axis, pde in zip(self.axes, across, strict=True):
@@ -41,30 +48,34 @@ class FiniteVolumes(System):
             rates = [r - jnp.diff(f, axis=axis) * scale for r, f in zip(rates, flux, strict=True)]
         return tuple(rates)
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness:
+    def stiffness(self, t: Array, y: Densities) -> Stiffness:
         pde, (u, x) = self._local()[-1], self._probes(y)
         decay, transport = 2 * jacobian_norm(lambda u: pde.reaction(u, x, t), u), jnp.zeros_like(u[0])
         lowest, size = jnp.zeros_like(u[0]), jnp.zeros_like(u[0])
+
+        def drift(axis: int, u: Sequence[Array]) -> Sequence[Term]:
+            return pde.drift(u, x, t, axis)
+
         for axis, (h, sides) in enumerate(zip(self.grid.spacing, self.grid.domain.boundary, strict=True)):
             matrix = pde.diffusion(u, x, t, axis)
-            norm = largest([sum(map(abs, row)) for row in matrix])
+            norm = largest([sum(abs(d) for d in row) for row in matrix])
             lowest, size = jnp.minimum(lowest, sum(row[s] for s, row in enumerate(matrix))), jnp.maximum(size, norm)
             if axis in self.axes:
                 # An absorbing wall is only half a cell away.
                 decay += (6 if "absorbing" in sides else 4) / h**2 * norm
-                transport += 4 / h * jacobian_norm(lambda u, axis=axis: pde.drift(u, x, t, axis), u)  # type: ignore[misc]
+                transport += 4 / h * jacobian_norm(functools.partial(drift, axis), u)
         decay, transport, backwards, size = _maxima(decay, transport, -lowest, size)
         # A negative trace of D stops the solve at once. `check` looks more closely, at its eigenvalues.
         return Stiffness(jnp.where(backwards > 1e-4 * size, jnp.nan, decay), transport)
 
-    def sizes(self, y: Any) -> list[Any]:
+    def sizes(self, y: Densities) -> list[Array]:
         return [jnp.abs(u).max() for u in y]
 
     @property
     def timed(self) -> bool:
         return self.pde.timed
 
-    def timed_terms(self, t: Any) -> Any:
+    def timed_terms(self, t: Array) -> object:
         if not self.timed:
             return ()
         shape = (_PLACES,) + (1,) * (self.grid.domain.ndim - 1)
@@ -72,10 +83,10 @@ class FiniteVolumes(System):
         u, pde = [jnp.full(shape, value, t.dtype) for value in any_state(len(self.start))], self.pde
         return pde.reaction(u, x, t), [(pde.diffusion(u, x, t, k), pde.drift(u, x, t, k)) for k in self.axes]
 
-    def _local(self) -> tuple[PDE, ...]:
+    def _local(self) -> tuple[BalanceLaw, ...]:
         return self.sampled or (self.pde,) * (len(self.axes) + 1)
 
-    def _probes(self, y: Any) -> tuple[list[Any], list[Any]]:
+    def _probes(self, y: Densities) -> tuple[Sequence[Array], Sequence[Numeric]]:
         """The densities and places at which to bound the terms."""
         if len(y) > 1 or self.pde.varying_axes:
             return [jnp.maximum(u, 0) for u in y], self._centres()
@@ -86,7 +97,7 @@ class FiniteVolumes(System):
             self.grid.domain.lower.tolist()
         )
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Densities) -> dict[str, Array]:
         u = jnp.stack(y)
         split = [len(u)]
         for fine, coarse in zip(self.grid.shape, self.output.shape, strict=True):
@@ -108,16 +119,16 @@ class FiniteVolumes(System):
             "density": Layout({**species, **space}, "density averaged over each cell"),
         }
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: Densities) -> list[str]:
         u = np.stack(states)
         diagnosis.refuse_ill_posed(self.pde, self.grid, times, u)
         return diagnosis.warnings_about(self.pde, self.grid, self.axes, times, u) + self.pde.warnings(u)
 
-    def _centres(self) -> list[Any]:
+    def _centres(self) -> list[Array]:
         return [jnp.asarray(x, float) for x in self.grid.points()]
 
 
-def _maxima(*arrays: Any) -> Any:
+def _maxima(*arrays: Array) -> tuple[Array, ...]:
     """The largest value of each array, in one kernel: compiling a kernel for each is a large part of a short solve."""
     floor = (jnp.asarray(-np.inf, arrays[0].dtype),) * len(arrays)
     return jax.lax.reduce(arrays, floor, lambda a, b: tuple(map(jnp.maximum, a, b)), range(arrays[0].ndim))

@@ -1,9 +1,8 @@
 """A box in one to three dimensions, and what happens at its sides."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def sides(boundary: Boundary, ndim: int) -> Sides:
     """The (low, high) kinds of each axis, from one kind for all, or a kind or a pair for each axis."""
     if not isinstance(boundary, Sequence):
         raise InputError(f"boundary must be one of {', '.join(BOUNDARIES)}, or a list of them, not {boundary!r}.")
-    per_axis: Sequence[Any] = [boundary] * ndim if isinstance(boundary, str) else boundary
+    per_axis: Sequence[object] = [boundary] * ndim if isinstance(boundary, str) else boundary
     if ndim == 1 and len(per_axis) == 2 and all(isinstance(kind, str) for kind in per_axis):
         per_axis = [per_axis]
     if len(per_axis) != ndim:
@@ -37,7 +36,7 @@ def sides(boundary: Boundary, ndim: int) -> Sides:
     return tuple(result)
 
 
-def interval(what: str, value: Any) -> tuple[float, float]:
+def interval(what: str, value: Iterable[float]) -> tuple[float, float]:
     """Return `value` as (low, high), if it is two numbers in order."""
     try:
         low, high = (float(end) for end in value)

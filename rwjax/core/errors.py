@@ -4,7 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 
 class InputError(ValueError):
@@ -23,7 +22,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {what} {name!r}. {hint}Choose from: {', '.join(options) or '(none)'}.")
 
 
-def choice(what: str, name: Any, known: Iterable[str]) -> str:
+def choice(what: str, name: object, known: Iterable[str]) -> str:
     """Return `name` if it is among `known`."""
     options = list(known)
     if not isinstance(name, str) or name not in options:
@@ -31,16 +30,18 @@ def choice(what: str, name: Any, known: Iterable[str]) -> str:
     return name
 
 
-def whole_number(what: str, value: Any, lowest: int = 0, highest: int | None = None) -> int:
+def whole_number(what: str, value: object, lowest: int = 0, highest: int | None = None) -> int:
     """Return `value` as an int, if it is a whole number in range."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < lowest or (highest is not None and value > highest):
+    whole = (
+        int(value) if isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer()) else None
+    )
+    if isinstance(value, bool) or whole is None or whole < lowest or (highest is not None and whole > highest):
         allowed = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest:,}"
         raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
-    return int(value)
+    return whole
 
 
-def positive_number(what: str, value: Any) -> float:
+def positive_number(what: str, value: object) -> float:
     """Return `value` as a float, if it is a finite number above 0."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} must be a number above 0, not {value!r}.")

@@ -1,12 +1,14 @@
 """Keeping a pytree out of the reach of `jit`."""
 
-from typing import Any
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from .functions import as_of_now, watched
+
+Tree = TypeVar("Tree")
 
 
 def _key(leaf: object) -> object:
@@ -16,10 +18,10 @@ def _key(leaf: object) -> object:
     return watched(leaf)
 
 
-class Frozen:
+class Frozen(Generic[Tree]):
     """A pytree that `jit` treats as a constant, and compares by value. Its functions compare as `UserFunction`s."""
 
-    def __init__(self, tree: Any) -> None:
+    def __init__(self, tree: Tree) -> None:
         self.tree = as_of_now(tree)
         leaves, structure = jax.tree.flatten(self.tree)
         self._key = structure, tuple(map(_key, leaves))

@@ -2,7 +2,16 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray
+
+# The labels along one dimension, or None if it has none.
+Coordinate: TypeAlias = Sequence[str | float] | np.ndarray | None
+Labelled = TypeVar("Labelled", "xarray.Dataset", "xarray.DataArray")
 
 # The name of the only species of a model that names none.
 AGENT = "agent"
@@ -12,9 +21,9 @@ AGENT = "agent"
 class Layout:
     """The dimensions of one quantity at one time, in order, with the coordinates along each."""
 
-    coords: Mapping[str, Sequence[Any] | Any] = field(default_factory=dict)
+    coords: Mapping[str, Coordinate] = field(default_factory=dict)
     description: str = ""
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -33,7 +42,7 @@ def netcdf_names(names: Collection[str], taken: Collection[str] = ()) -> dict[st
     return changed
 
 
-def tidy(dataset: Any) -> Any:
+def tidy(dataset: Labelled) -> Labelled:
     """Drop the `species` dimension of a Dataset that has only one species."""
     single = [dim for dim in ("species", "other_species") if dataset.sizes.get(dim) == 1]
     return dataset.squeeze(single, drop=True)

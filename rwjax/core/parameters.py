@@ -4,9 +4,11 @@ import dataclasses
 import functools
 import math
 import re
+import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack, cast, overload
 
 import equinox as eqx
 import jax
@@ -16,9 +18,11 @@ import numpy as np
 from .domain import AXES
 from .errors import InputError, unknown
 from .schedule import Schedule, by_stage, check_stages, is_scheduled
-from .types import Converted, Numeric, Values
+from .types import Converted, Numeric, Values, is_array
 
 Tree = TypeVar("Tree")
+Key = TypeVar("Key")
+Item = TypeVar("Item")
 # The types of `parameter` fields. A family meets only the stages of a schedule, so it reads plain arrays.
 Scalar: TypeAlias = Converted[Values, Numeric | Schedule]
 OptionalScalar: TypeAlias = Converted[Values | None, Numeric | Schedule | None]
@@ -44,36 +48,47 @@ class Range(NamedTuple):
         return f"finite and at least {self.lower:g}" if math.isfinite(self.lower) else "finite"
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a JAX tracer, whose value Python cannot check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(values: Any) -> Any:
+def numpy_for(values: object) -> ModuleType:
     """NumPy for concrete values, which spares a compilation, and `jax.numpy` for traced ones."""
     return jnp if is_traced(values) else np
 
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Item | Sequence[Item]) -> tuple[Item, ...]:
     """One item where a list is expected stands for a list of it."""
-    return tuple(value) if isinstance(value, tuple | list) else (value,)
+    return tuple(value) if isinstance(value, tuple | list) else (cast(Item, value),)
 
 
-def as_dict(value: Any) -> Any:
+@overload
+def as_dict(value: Mapping[Key, Item]) -> dict[Key, Item]: ...
+@overload
+def as_dict(value: Item) -> Item: ...
+def as_dict(value: object) -> object:
     """Any mapping as a dict, which JAX can look into. Anything else passes through."""
     return dict(value) if isinstance(value, Mapping) else value
 
 
-def in_axis_order(value: Any) -> Any:
+def in_axis_order(value: Item) -> Item:
     """A table whose columns, or a DataArray whose dimensions, are named after axes: as x, y, z, each increasing."""
-    if hasattr(value, "columns") and set(value.columns) <= set(AXES):
+    if hasattr(value, "columns") and hasattr(value, "__getitem__") and set(value.columns) <= set(AXES):
         return value[sorted(value.columns)]
-    if hasattr(value, "sortby") and value.dims and set(value.dims) <= set(AXES):
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(value, xarray.DataArray) and value.dims and set(value.dims) <= set(AXES):
         return value.transpose(*sorted(value.dims)).sortby([dim for dim in value.dims if dim in value.coords])
     return value
 
 
-def as_leaf(value: Any) -> Any:
+@overload
+def as_leaf(value: Numeric | Sequence[Numeric]) -> Values: ...
+@overload
+def as_leaf(value: Numeric | Sequence[Numeric] | Schedule) -> Values | Schedule: ...
+@overload
+def as_leaf(value: object) -> object: ...
+def as_leaf(value: object) -> object:
     """Numbers as a float64 NumPy array, which keeps its digits whatever JAX's precision is.
 
     A `Schedule` passes through. So does what is no number, for `Parametrised` to refuse by name.
@@ -94,6 +109,11 @@ def as_leaf(value: Any) -> Any:
         return value
 
 
+class _FieldOptions(TypedDict, total=False):
+    default: float | Sequence[float] | None
+    kw_only: bool
+
+
 def parameter(
     lower: float = -math.inf,
     upper: float = math.inf,
@@ -101,8 +121,8 @@ def parameter(
     positive: bool = False,
     per_axis: bool = False,
     per_species: bool = False,
-    **field: Any,
-) -> Any:
+    **field: Unpack[_FieldOptions],
+) -> Any:  # noqa: ANN401
     """Declare a field of a `Parametrised` module: one number or, with `per_axis`, also one for each axis.
 
     With `per_species` it may be a dict of such values.
@@ -112,7 +132,7 @@ def parameter(
     return eqx.field(converter=_as_leaves if per_species else as_leaf, metadata=metadata, **field)
 
 
-def _as_leaves(value: Any) -> Any:
+def _as_leaves(value: object) -> object:
     return {name: as_leaf(own) for name, own in value.items()} if isinstance(value, Mapping) else as_leaf(value)
 
 
@@ -127,26 +147,28 @@ class Parametrised(eqx.Module):
     # Those whose schedules make no stages, because the module reads only their `integral` over time.
     accumulated: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: bool) -> None:
         super().__init_subclass__(**options)
         by_stage(cls, "__check_init__", check_stages)
 
     def __check_init__(self) -> None:
-        for field, label, value in _values(self):
-            name = f"{type(self).__name__}.{label}"
-            if field.name in self.unscheduled and is_scheduled(value):
-                raise InputError(f"{name} cannot change during a run. Give one value in place of the schedule.")
-            if "range" not in field.metadata or (value is None and field.default is None):
-                continue
-            if isinstance(value, Schedule):
-                for time, own in zip(value.times, value.values, strict=True):
-                    _check_value(name, own, field.metadata, f" from time {time:g}")
-            elif not isinstance(value, field.metadata.get("also", ())):
-                _check_value(name, value, field.metadata)
+        for field in dataclasses.fields(self):
+            for label, value in _labelled(field, getattr(self, field.name)).items():
+                name = f"{type(self).__name__}.{label}"
+                if field.name in self.unscheduled and is_scheduled(value):
+                    raise InputError(f"{name} cannot change during a run. Give one value in place of the schedule.")
+                if "range" not in field.metadata or (value is None and field.default is None):
+                    continue
+                if isinstance(value, Schedule):
+                    for time, own in zip(value.times, value.values, strict=True):
+                        _check_value(name, own, field, f" from time {time:g}")
+                elif not isinstance(value, field.metadata.get("also", ())):
+                    _check_value(name, value, field)
 
 
-def _check_value(name: str, value: Any, metadata: Mapping[str, Any], when: str = "") -> None:
-    if not eqx.is_array(value) or value.ndim > metadata["per_axis"]:
+def _check_value(name: str, value: object, field: dataclasses.Field[object], when: str = "") -> None:
+    metadata = field.metadata
+    if not is_array(value) or value.ndim > metadata["per_axis"]:
         wanted = "a number, or one number for each axis" if metadata["per_axis"] else "a single number"
         hint = " To vary it in space, give a Field." if "also" in metadata else ""
         hint = " Give one schedule, whose values are lists." if is_scheduled(value) else hint
@@ -155,87 +177,100 @@ def _check_value(name: str, value: Any, metadata: Mapping[str, Any], when: str =
         raise InputError(f"{name} must be {metadata['range']}, not {_shown(value)}{when}.")
 
 
-def _values(module: eqx.Module) -> Iterator[tuple[dataclasses.Field[Any], str, Any]]:
-    """Each field with its name and its value, or with those of each species."""
-    for field in dataclasses.fields(module):
-        value = getattr(module, field.name)
-        if field.metadata.get("per_species") and isinstance(value, dict):
-            yield from ((field, f"{field.name} for {key!r}", own) for key, own in value.items())
-        else:
-            yield field, field.name, value
+def _labelled(field: dataclasses.Field[object], value: object) -> dict[str, object]:
+    """A field's value, or that of each species, by what an error calls it."""
+    if field.metadata.get("per_species") and isinstance(value, dict):
+        return {f"{field.name} for {key!r}": own for key, own in value.items()}
+    return {field.name: value}
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return repr(value.tolist() if isinstance(value, np.ndarray) else value)
 
 
-class _Slot(NamedTuple):
-    """Where a named parameter lives: a leaf, and an index if it is one entry of that leaf."""
+# The fields, keys and indices that lead from a node to a part of it.
+_Route: TypeAlias = tuple[str | int, ...]
 
-    leaf: Callable[[Any], Any]
-    index: int | None  # type: ignore[assignment]
+
+def _follow(node: object, route: _Route) -> object:
+    for step in route:
+        if isinstance(node, dict):
+            node = node[step]
+        else:
+            node = node[int(step)] if isinstance(node, tuple | list) else getattr(node, str(step))
+    return node
+
+
+class _Slot(NamedTuple):
+    """Where a named parameter lives: a leaf, and its `entry` if it is one of several in that leaf."""
+
+    route: _Route
+    leaf: Values
+    entry: int | None
     valid: Range
 
 
-def _children(node: Any) -> Iterator[tuple[str, Callable[[Any], Any], Mapping[str, Any]]]:
-    """The name, getter and field metadata of each child. A field marked `inline` adds nothing to the name."""
+class _Child(NamedTuple):
+    """A part of a node. `declared` is the range of a `parameter` field."""
+
+    name: str
+    route: _Route
+    declared: Range | None = None
+    stays_positive: bool = False
+
+
+def _children(node: object) -> Iterator[_Child]:
+    """A field marked `inline` adds nothing to the name."""
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
-            if field.metadata.get("per_species") and isinstance(each := getattr(node, field.name), dict):
-                for own in each:
-                    yield f"{field.name}.{own}", lambda n, a=field.name, b=own: getattr(n, a)[b], field.metadata  # type: ignore[misc]
-            elif not field.metadata.get("static"):
-                name = "" if field.metadata.get("inline") else field.name
-                yield name, lambda n, key=field.name: getattr(n, key), field.metadata  # type: ignore[misc]
+            marked = field.metadata.get
+            child = _Child(field.name, (field.name,), marked("range"), marked("stays_positive", False))
+            if marked("per_species") and isinstance(each := getattr(node, field.name), dict):
+                yield from (child._replace(name=f"{field.name}.{own}", route=(field.name, own)) for own in each)
+            elif not marked("static"):
+                yield child._replace(name="") if marked("inline") else child
     elif isinstance(node, dict):
-        for key in node:
-            yield str(key), lambda n, key=key: n[key], {}  # type: ignore[misc]
+        yield from (_Child(str(key), (key,)) for key in node)
     elif isinstance(node, tuple | list):
-        for index, item in enumerate(node):
-            yield getattr(item, "name", None) or str(index), lambda n, key=index: n[key], {}  # type: ignore[misc]
+        yield from (_Child(getattr(item, "name", None) or str(k), (k,)) for k, item in enumerate(node))
 
 
-def _slots(node: Any, prefix: str = "", reach: Callable[[Any], Any] = lambda root: root) -> dict[str, _Slot]:
+def _dotted(prefix: str, name: str) -> str:
+    return ".".join(filter(None, [prefix, name]))
+
+
+def _slots(node: object, prefix: str = "", above: _Route = ()) -> dict[str, _Slot]:
     slots: dict[str, _Slot] = {}
-    for name, get, metadata in _children(node):
-        child, path = get(node), ".".join(filter(None, [prefix, name]))
-        valid = metadata.get("range", Range() if isinstance(node, dict) else None)
-        if metadata.get("stays_positive") and not is_traced(child) and np.min(jax.tree.leaves(child)) >= 0:
+    for child in _children(node):
+        value, name, route = _follow(node, child.route), _dotted(prefix, child.name), above + child.route
+        valid, by_axis = Range() if isinstance(node, dict) else child.declared, child.declared is not None
+        if child.stays_positive and not is_traced(value) and np.min(jax.tree.leaves(value)) >= 0:
             valid = Range(0.0)
-
-        def leaf(root: Any, get: Callable[[Any], Any] = get) -> Any:
-            return get(reach(root))
-
-        if isinstance(child, Schedule):
-            for k, value in enumerate(child.values):
-                own = functools.partial(_scheduled_value, leaf, k)
-                slots |= _entries(f"{path}.{k}", value, own, valid, "range" in metadata)
-        elif eqx.is_array(child):
-            slots |= _entries(path, child, leaf, valid, "range" in metadata)
+        if isinstance(value, Schedule):
+            for k, own in enumerate(value.values):
+                slots |= _entries(f"{name}.{k}", own, (*route, "values", k), valid, by_axis)
+        elif is_array(value):
+            slots |= _entries(name, value, route, valid, by_axis)
         else:
-            slots |= _slots(child, path, leaf)
+            slots |= _slots(value, name, route)
     return slots
 
 
-def _scheduled_value(schedule: Callable[[Any], Schedule], k: int, root: Any) -> Any:
-    return schedule(root).values[k]
-
-
-def _entries(path: str, value: Any, leaf: Callable[[Any], Any], valid: Range | None, by_axis: bool) -> dict[str, _Slot]:
-    if valid is None or (value.ndim and not by_axis):
+def _entries(name: str, leaf: Values, route: _Route, valid: Range | None, by_axis: bool) -> dict[str, _Slot]:
+    if valid is None or (leaf.ndim and not by_axis):
         return {}
-    if not value.ndim:
-        return {path: _Slot(leaf, None, valid)}
-    return {f"{path}.{axis}": _Slot(leaf, k, valid) for k, axis in enumerate(AXES[: len(value)])}
+    if not leaf.ndim:
+        return {name: _Slot(route, leaf, None, valid)}
+    return {f"{name}.{axis}": _Slot(route, leaf, k, valid) for k, axis in enumerate(AXES[: len(leaf)])}
 
 
-def named_schedules(node: Any, prefix: str = "") -> dict[str, Schedule]:
+def named_schedules(node: object, prefix: str = "") -> dict[str, Schedule]:
     """Each schedule, by what the names of its values begin with."""
     if isinstance(node, Schedule):
         return {prefix: node}
     found: dict[str, Schedule] = {}
-    for name, get, _ in _children(node):
-        found |= named_schedules(get(node), ".".join(filter(None, [prefix, name])))
+    for child in _children(node):
+        found |= named_schedules(_follow(node, child.route), _dotted(prefix, child.name))
     return found
 
 
@@ -247,38 +282,41 @@ def _slot(slots: dict[str, _Slot], name: str) -> _Slot:
     return slots[name]
 
 
-def parameters(model: Any) -> dict[str, Any]:
+def parameters(model: object) -> dict[str, Numeric]:
     """The parameters of a model or an equation by name, such as `{"move.p": 1.0, "move.bias.x": 0.5}`."""
-    values = {}
+    values: dict[str, Numeric] = {}
     for name, slot in _slots(model).items():
-        value = slot.leaf(model) if slot.index is None else slot.leaf(model)[slot.index]
+        value = slot.leaf if slot.entry is None else slot.leaf[slot.entry]
         values[name] = value if is_traced(value) else float(value)
     return values
 
 
-def parameter_range(model: Any, name: str) -> Range:
+def parameter_range(model: object, name: str) -> Range:
     """The values that the named parameter may take."""
     return _slot(_slots(model), name).valid
 
 
-def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:
+def with_parameters(model: Tree, values: Mapping[str, Numeric]) -> Tree:
     """A copy of a model or an equation with the named parameters replaced. Values may be traced."""
     slots = _slots(model)
+    changed: dict[_Route, Values] = {}
     for name, value in values.items():
         slot, new = _slot(slots, name), as_leaf(value)
         if not eqx.is_array(new) or new.ndim:
             raise InputError(f"Parameter {name!r} takes a single number, not {_shown(new)}.")
-        if slot.index is not None:
-            new = as_leaf([new if k == slot.index else old for k, old in enumerate(slot.leaf(model))])
-        model = eqx.tree_at(slot.leaf, model, new)
+        if slot.entry is not None:
+            new = as_leaf([new if k == slot.entry else old for k, old in enumerate(changed.get(slot.route, slot.leaf))])
+        changed[slot.route] = new
+    for route, new in changed.items():
+        model = eqx.tree_at(functools.partial(_follow, route=route), model, new)
     _check(model)
     return model
 
 
-def _check(node: Any) -> None:
+def _check(node: object) -> None:
     """Repeat the checks of construction, innermost first; `tree_at` skips them."""
-    for _, get, _ in _children(node):
-        _check(get(node))
+    for child in _children(node):
+        _check(_follow(node, child.route))
     for cls in reversed(type(node).__mro__):
         if "__check_init__" in vars(cls):
             vars(cls)["__check_init__"](node)

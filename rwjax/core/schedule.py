@@ -11,20 +11,19 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from .errors import InputError
 from .trees import children_of, replaced, with_children
+from .types import Values
 
 Tree = TypeVar("Tree")
-Value = Array | np.ndarray
 _Given = ArrayLike | Sequence[float]
 
 MOST_TIMES = 1000
@@ -49,7 +48,7 @@ class Schedule(eqx.Module):
     """
 
     times: tuple[float, ...] = eqx.field(static=True)
-    values: tuple[Value, ...]
+    values: tuple[Values, ...]
 
     def __init__(self, values: Mapping[float, _Given] | Sequence[tuple[float, _Given]]) -> None:
         pairs = _pairs(values)
@@ -65,7 +64,7 @@ class Schedule(eqx.Module):
         if len({value.shape for value in self.values}) > 1:
             raise InputError("The values of a schedule must be all single numbers, or all lists of one length.")
 
-    def _at(self, time: float) -> Value:
+    def _at(self, time: float) -> Values:
         return self.values[bisect.bisect_right(self.times, time) - 1]
 
     def __repr__(self) -> str:
@@ -82,7 +81,7 @@ class Schedule(eqx.Module):
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __pow__ = _refuse
 
 
-def _pairs(given: object) -> list[Sequence[Any]]:
+def _pairs(given: object) -> list[Sequence[object]]:
     rows = given.items() if hasattr(given, "items") else given
     pairs = list(itertools.islice(rows, MOST_TIMES + 1)) if isinstance(rows, Iterable) else []
     if not pairs or not all(isinstance(p, tuple | list | np.ndarray) and _is_pair(p) for p in pairs):
@@ -92,18 +91,21 @@ def _pairs(given: object) -> list[Sequence[Any]]:
     return pairs
 
 
-def _is_pair(row: Sequence[Any] | np.ndarray) -> bool:
+def _is_pair(row: Sequence[object] | np.ndarray) -> bool:
     return row.shape == (2,) if isinstance(row, np.ndarray) else len(row) == 2
 
 
-def _time(time: Any) -> float:
-    is_number = isinstance(time, numbers.Real) and not isinstance(time, bool | np.timedelta64)
-    if not is_number or not abs(time) < 1e300:
+def _time(time: object) -> float:
+    if (
+        isinstance(time, bool | np.timedelta64)
+        or not isinstance(time, numbers.Real)
+        or not (time < 1e300 and -time < 1e300)
+    ):
         raise InputError(f"A time in a schedule must be a finite number, and not traced. It is {repr(time)[:60]}.")
     return float(time)
 
 
-def _value(value: Any) -> Value:
+def _value(value: object) -> Values:
     leaves = jax.tree.leaves(value)
     if leaves and all(eqx.is_array(leaf) or type(leaf) in (int, float) for leaf in leaves):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
@@ -117,7 +119,7 @@ def _value(value: Any) -> Value:
     raise InputError(f"A value in a schedule must be a finite number, or a list of them, not {repr(value)[:60]}.{hint}")
 
 
-def _is_staged(owner: eqx.Module, field: dataclasses.Field[Any]) -> bool:
+def _is_staged(owner: eqx.Module, field: dataclasses.Field[object]) -> bool:
     return not field.metadata.get("static") and field.name not in getattr(owner, "accumulated", ())
 
 
@@ -140,7 +142,7 @@ def at_time(model: Tree, time: float) -> Tree:
     The growth rate of a domain keeps its schedule, since the length depends on all of it.
 
     Args:
-        model: Any model or equation.
+        model: object model or equation.
         time: In the model's unit of time. At one of a schedule's own times, the new value holds.
 
     Example:
@@ -175,12 +177,13 @@ def counted_from(tree: Tree, origin: float) -> Tree:
     return replaced(tree, Schedule, shifted) if origin else tree
 
 
-def integral(rate: Value | Schedule, times: Value) -> Value:
+def integral(rate: Values | Schedule, times: Values) -> Values:
     """∫ rate dt from 0 to each of the times, for a parameter that is `accumulated`."""
     if not isinstance(rate, Schedule):
         return rate * times
     spans = itertools.pairwise([*(max(time, 0.0) for time in rate.times), math.inf])
-    return sum(value * (times.clip(a, b) - a) for value, (a, b) in zip(rate.values, spans, strict=True))  # type: ignore[return-value]
+    first, *rest = (value * (times.clip(a, b) - a) for value, (a, b) in zip(rate.values, spans, strict=True))
+    return sum(rest, first)
 
 
 def by_stage(cls: type, name: str, over_stages: Callable[..., object]) -> None:

@@ -1,18 +1,26 @@
 """Where the agents are at time 0. The same starts serve every model family and every equation."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .domain import AXES, Domain, interval
 from .errors import InputError, unknown, whole_number
-from .parameters import Parametrised, as_leaf, as_tuple, is_traced, numpy_for, parameter
+from .parameters import OptionalScalar, Parametrised, Scalar, as_leaf, as_tuple, is_traced, numpy_for, parameter
+from .types import Converted, Numeric, Values, is_array
 
 # Positions are compared with this relative slack, so that a site at 0.1 * 3 lies within [0, 0.3].
 SLACK = 1e-9
+
+# A function of an array for each axis.
+DensityFunction: TypeAlias = Callable[..., Numeric]
+_Ends: TypeAlias = Converted[tuple[float, float] | None, Sequence[float] | Values | None]
 
 
 class Start(Parametrised):
@@ -30,8 +38,9 @@ class Region(Start):
     A density is an occupancy per site on a lattice, and agents per unit volume elsewhere.
     """
 
-    density: Any = parameter(0, default=None, kw_only=True)
-    count: int | None = eqx.field(static=True, default=None, kw_only=True)
+    _: KW_ONLY
+    density: OptionalScalar = parameter(0, default=None)
+    count: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         if self.count is not None:
@@ -40,31 +49,28 @@ class Region(Start):
                 raise InputError("A start takes density or count, not both. Remove one of them.")
 
     @property
-    def level(self) -> Any:
+    def level(self) -> Numeric:
         """The density inside, for a region that is given no count."""
         return 1.0 if self.density is None else self.density
 
     @abc.abstractmethod
-    def covers(self, coordinates: Sequence[Any]) -> Any:
+    def covers(self, coordinates: Sequence[Values]) -> Values:
         """Whether each point lies inside. `coordinates` has an array for each axis; they broadcast."""
 
 
 class Uniform(Region):
     """The whole domain, such as `Uniform(density=0.05)` or `Uniform(count=20)`."""
 
-    def covers(self, coordinates: Sequence[Any]) -> Any:
+    def covers(self, coordinates: Sequence[Values]) -> Values:
         return np.ones((1,) * np.ndim(coordinates[0]), bool)
 
 
-def _ends(axis: str) -> Any:
-    def converter(ends: Sequence[float] | None) -> tuple[float, ...] | None:
-        if ends is None:
-            return None
-        checked = interval(f"Block.{axis}", ends)
-        # In single precision 0.7 is a little less, and would leave out a site that lies there.
-        return tuple(float(str(end)) for end in given) if (given := np.asarray(ends)).dtype == np.float32 else checked
-
-    return eqx.field(static=True, default=None, converter=converter)
+def _ends(axis: str, ends: Sequence[float] | None) -> tuple[float, ...] | None:
+    if ends is None:
+        return None
+    checked = interval(f"Block.{axis}", ends)
+    # In single precision 0.7 is a little less, and would leave out a site that lies there.
+    return tuple(float(str(end)) for end in given) if (given := np.asarray(ends)).dtype == np.float32 else checked
 
 
 def slack(low: float, high: float) -> float:
@@ -76,17 +82,17 @@ def slack(low: float, high: float) -> float:
 class Block(Region):
     """A box with its ends included, such as `Block(x=(-10, 10))`. An axis that is left out is covered whole."""
 
-    x: tuple[float, float] | None = _ends("x")
-    y: tuple[float, float] | None = _ends("y")
-    z: tuple[float, float] | None = _ends("z")
+    x: _Ends = eqx.field(static=True, default=None, converter=functools.partial(_ends, "x"))
+    y: _Ends = eqx.field(static=True, default=None, converter=functools.partial(_ends, "y"))
+    z: _Ends = eqx.field(static=True, default=None, converter=functools.partial(_ends, "z"))
 
     @property
     def limits(self) -> dict[int, tuple[float, float]]:
         """The ends along each axis that has them."""
         return {k: ends for k, ends in enumerate((self.x, self.y, self.z)) if ends is not None}
 
-    def covers(self, coordinates: Sequence[Any]) -> Any:
-        inside = np.ones((1,) * np.ndim(coordinates[0]), bool)
+    def covers(self, coordinates: Sequence[Values]) -> Values:
+        inside: Values = np.ones((1,) * np.ndim(coordinates[0]), bool)
         for k, (low, high) in self.limits.items():
             inside = inside & (coordinates[k] >= low - slack(low, high)) & (coordinates[k] <= high + slack(low, high))
         return inside
@@ -98,7 +104,7 @@ class Block(Region):
             _check_span(domain, k, low, high)
 
 
-def _point(value: Any) -> tuple[float, ...]:
+def _point(value: ArrayLike) -> tuple[float, ...]:
     try:
         return tuple(float(v) for v in np.atleast_1d(value))
     except (TypeError, ValueError):
@@ -108,10 +114,10 @@ def _point(value: Any) -> tuple[float, ...]:
 class Disc(Region):
     """Everything within `radius` of `centre`: an interval, a disc or a ball."""
 
-    centre: tuple[float, ...] = eqx.field(static=True, converter=_point)  # type: ignore[misc]
-    radius: Any = parameter(0)
+    centre: Converted[tuple[float, ...], ArrayLike] = eqx.field(static=True, converter=_point)
+    radius: Scalar = parameter(0)
 
-    def covers(self, coordinates: Sequence[Any]) -> Any:
+    def covers(self, coordinates: Sequence[Values]) -> Values:
         reach = self.radius + 1e-15 * max(map(abs, self.centre))
         return sum((x - c) ** 2 for x, c in zip(coordinates, self.centre, strict=True)) <= reach**2 * (1 + SLACK)
 
@@ -130,7 +136,9 @@ class Density(Start):
     length 1, or one that is left out at the end, the density is constant.
     """
 
-    values: Any = eqx.field(converter=lambda v: v if callable(v) else as_leaf(v))
+    values: Converted[Values | DensityFunction, ArrayLike | DensityFunction] = eqx.field(
+        converter=lambda v: v if callable(v) else as_leaf(v)
+    )
 
     def __check_init__(self) -> None:
         if not callable(self.values):
@@ -142,7 +150,7 @@ class Density(Start):
         if not callable(self.values) and self.values.ndim > domain.ndim:
             raise InputError(f"The start's array has {self.values.ndim} axes, but the model has {domain.ndim}.")
 
-    def at(self, coordinates: Sequence[Any], domain: Domain) -> Any:
+    def at(self, coordinates: Sequence[Values], domain: Domain) -> Values:
         """The density at each point. `coordinates` has an array for each axis; they broadcast."""
         if callable(self.values):
             return _check_densities(self._call(self.values, coordinates))
@@ -154,7 +162,7 @@ class Density(Start):
         return xp.asarray(self.values)[tuple(index)]
 
     @staticmethod
-    def _call(function: Callable[..., Any], coordinates: Sequence[Any]) -> Any:
+    def _call(function: DensityFunction, coordinates: Sequence[Values]) -> Values:
         try:
             return as_leaf(function(*coordinates))
         except TypeError as error:
@@ -162,15 +170,15 @@ class Density(Start):
             raise InputError(f"The start's function must take the arrays ({axes}). It failed: {error}") from error
 
 
-def _check_densities(values: Any) -> Any:
+def _check_densities(values: Values) -> Values:
     if not is_traced(values) and not np.all(np.isfinite(values) & (values >= 0)):
         raise InputError("The start's densities must be finite and at least 0. Mend the negative or missing ones.")
     return values
 
 
-def _rows(value: Any) -> Any:
+def _rows(value: object) -> Values:
     points = as_leaf(value)
-    if not eqx.is_array(points) or points.ndim not in (1, 2) or not (is_traced(points) or np.isfinite(points).all()):
+    if not is_array(points) or points.ndim not in (1, 2) or not (is_traced(points) or np.isfinite(points).all()):
         raise InputError("Positions takes a row of finite coordinates for each agent, such as [[0, 1], [4, 2]].")
     return points[:, None] if points.ndim == 1 else points
 
@@ -178,7 +186,7 @@ def _rows(value: Any) -> Any:
 class Positions(Start):
     """One agent at each row of coordinates, the same in every realisation."""
 
-    points: Any = eqx.field(converter=_rows)
+    points: Converted[Values, ArrayLike] = eqx.field(converter=_rows)
 
     def check_inside(self, domain: Domain) -> None:
         if len(self.points) and self.points.shape[1] != domain.ndim:
@@ -188,7 +196,7 @@ class Positions(Start):
             )
         if len(self.points) and not is_traced(self.points):
             for k, column in enumerate(self.points.T):
-                _check_span(domain, k, column.min(), column.max())
+                _check_span(domain, k, float(column.min()), float(column.max()))
 
 
 def _check_span(domain: Domain, k: int, low: float, high: float) -> None:
@@ -200,7 +208,7 @@ def _check_span(domain: Domain, k: int, low: float, high: float) -> None:
         )
 
 
-StartLike = Start | Sequence[Start] | Mapping[str, Start | Sequence[Start]]
+StartLike: TypeAlias = Start | Sequence[Start] | Mapping[str, Start | Sequence[Start]]
 
 
 def by_species(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[tuple[Start, ...], ...]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def stack(results: Sequence["xarray.Dataset"], sweep: Sweep | None) -> "xarray.D
     import xarray
 
     for name, values in reversed(_axes(sweep).items()):
-        along: Any = xarray.DataArray(values, dims=name, name=name)
+        along = xarray.DataArray(values, dims=name, name=name)
         groups = (results[k : k + len(values)] for k in range(0, len(results), len(values)))
         results = [
             xarray.concat(_padded(group), along, join="outer", combine_attrs="drop_conflicts") for group in groups

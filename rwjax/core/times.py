@@ -1,9 +1,9 @@
 """The times at which results are saved."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError
 
@@ -13,7 +13,7 @@ def is_whole(steps: np.ndarray) -> np.ndarray:
     return np.abs(steps - np.rint(steps)) <= np.clip(4 * np.finfo(np.float32).eps * steps, 1e-9, 0.05)
 
 
-def saved_times(times: Any) -> np.ndarray:
+def saved_times(times: ArrayLike) -> np.ndarray:
     """Return `times` as a float64 vector, if they are finite, at least 0 and increasing."""
     try:
         values = np.atleast_1d(np.asarray(times, dtype=np.float64))

@@ -1,8 +1,9 @@
 """The types that many packages share."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeGuard, TypeVar
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -22,6 +23,11 @@ StartT = TypeVar("StartT")
 StateT = TypeVar("StateT")
 Stored = TypeVar("Stored")
 Given = TypeVar("Given")
+
+
+def is_array(value: object) -> TypeGuard[Values]:
+    """Equinox's test, in a form that tells type checkers its answer."""
+    return eqx.is_array(value)
 
 
 class Converted(Generic[Stored, Given]):

@@ -1,17 +1,15 @@
 """The units that a table was read with, for as long as its numbers are still in them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .domain import AXES
+from .layout import Labelled
 
 if TYPE_CHECKING:
-    import xarray
     from numpy.typing import ArrayLike
-
-Labelled = TypeVar("Labelled", "xarray.Dataset", "xarray.DataArray")
 
 
 def extent(values: "ArrayLike") -> list[float]:
