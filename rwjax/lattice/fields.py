@@ -24,14 +24,28 @@ _STEP = "_step"
 
 
 class Field(Parametrised):
-    """A number that varies from site to site, such as `Move(p=Field(lambda x, y: 0.5 + x / 200))`.
+    """A number that varies from site to site.
+
+    It stands for the `p` of a lattice's mechanism or rule, for an entry of a `bias`, for a model's fixed `signal`, or
+    for the `start` of a [`Signal`][rwjax.Signal]. Its values times `scale` must be in that number's range at every
+    site.
 
     Args:
-        values: A function of the arrays x, y, ..., or an array with x along its first axis. An array has a value
-            for each site, or for each of some equal blocks of sites. An axis that is left out is constant.
-        scale: A factor on all values, which sweeps and fits can change: `move.p.scale`.
-        at: Where a step reads it: at the site of "departure", at that of "arrival", or at the "midpoint", which
-            is the mean of the two and gives Fickian diffusion.
+        values: A function of the arrays of physical positions x, y, …, or an array with x along its first axis. An
+            array has a value for each site, or for each of some equal blocks of sites. An axis that is left out is
+            constant.
+        scale: A factor on all values. It is the field's parameter, such as `move.p.scale`, for sweeps and fits.
+        at: Where a step between two sites reads the field, which changes the equation. For independent agents with
+            the local diffusivity D, "departure" gives the flux −∇(Du), "arrival" gives −D∇u + u∇D, and "midpoint",
+            the mean of the two sites, gives Fick's −D∇u.
+
+    Examples:
+        Agents gather on slow ground, in proportion to 1/p:
+
+        >>> ground = rw.Field([1.0, 0.25])
+        >>> model = rw.LatticeModel(rw.Lattice(4), move=rw.Move(ground), exclusion=False)
+        >>> rw.solve(model.mean_field(), rw.Uniform(density=1), [200]).profile.values.ravel().round(2)
+        array([0.4, 0.4, 1.6, 1.6])
     """
 
     values: Any

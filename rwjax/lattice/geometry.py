@@ -20,23 +20,36 @@ _HEXAGON = ((-1, -1), (1, 1), (-1, 1), (1, -1), (0, -2), (0, 2))
 
 @dataclass(frozen=True, init=False)
 class Lattice:
-    """A lattice in one to three dimensions, such as `Lattice((201, 51), origin=(-100, 0))`.
+    """A regular grid of sites with one, two or three axes, named x, y and z.
+
+    Lengths are in any one unit, such as µm. Starts, fields and results then use the same.
 
     Args:
-        shape: The number of sites along each axis.
-        origin: The position of the first site; one number serves every axis.
-        spacing: The distance δ between neighbouring sites.
-        boundary: "reflecting", "periodic" or "absorbing": one for all sides, or a kind or a (low, high) pair
-            for each axis.
-        geometry: "square" or, with two axes, "hexagonal". Its columns lie δ√3/2 apart along x, and every second
-            one is δ/2 higher.
-        obstacles: Sites that no agent can enter: a `Block`, a `Disc`, a list of them, or an array or a function
-            of position that is true there.
+        shape: The number of sites along each axis. One number makes a line.
+        origin: The position of the first site. One number serves every axis.
+        spacing: The distance δ between neighbouring sites, above 0. It is usually one agent's width.
+        boundary: One kind for all sides, or a kind or a `(low, high)` pair for each axis. A move across a
+            "reflecting" side is aborted, one across a "periodic" side enters opposite, and one across an
+            "absorbing" side removes the agent. A birth across a side that is not periodic is aborted.
+        geometry: "square" or, with two axes, "hexagonal", where a site has six neighbours. Its columns lie δ√3/2
+            apart along x, and every second one is δ/2 higher.
+        obstacles: Sites that no agent can enter: a [`Block`][rwjax.Block], a [`Disc`][rwjax.Disc], a list of
+            them, or an array or a function of position that is true there. They act as reflecting sides.
+
+    Examples:
+        >>> well = rw.Lattice((50, 20), origin=10, spacing=20, boundary=("reflecting", "periodic"))
+        >>> well.domain.extent
+        ((0.0, 1000.0), (0.0, 400.0))
+        >>> x, y = well.positions
+        >>> x[:3, 0]
+        array([10., 30., 50.])
     """
 
     shape: tuple[int, ...]
+    """The number of sites along each axis."""
     origin: tuple[float, ...]
     spacing: float
+    """The distance δ between neighbouring sites."""
     boundary: Sides
     geometry: str = "square"
     obstacles: Obstacles | None = None

@@ -62,19 +62,33 @@ class Mechanism(Parametrised):
 
 
 class Move(Mechanism):
-    """A step to a neighbouring site: along ±e_k with probability p(1 ± ρ_k)/(2d) × (1 − σ U_behind).
+    """A step to a neighbouring site of a lattice.
 
-    With exclusion an occupied target aborts the step.
+    With d axes, an agent tries a step along ±e_k with the probability
+
+        p (1 ± ρ_k) / (2d) × (1 − σU)
+
+    in one time step τ, where U is 1 if the site behind it is occupied. With exclusion an occupied target aborts the
+    step. A lone agent has the diffusivity D = pδ²/(2dτ) and the velocity v = pρδ/(dτ), for the spacing δ.
 
     Args:
-        p: The probability of trying a step in one time step. One for each axis makes movement anisotropic.
-        bias: ρ, from −1 to 1 along each axis. Any entry of p or ρ may be a `Field`.
-        adhesion: σ, from −1 (repulsion) to 1. An agent of any species counts as a neighbour; a wall does not.
-        chemotaxis: χ. A step over which the model's `signal` rises by Δc gains the factor 1 + tanh(χΔc/2).
-        neighbours: A factor on p for the number of occupied sites nearby; see `Neighbours`.
-        radius: A jump goes to any of the n sites within this many steps, with probability p(1 + ρ·e)/n for the
-            unit vector e towards it. It passes over whatever lies between.
-        shape: That of those sites, as for `Neighbours`.
+        p: The probability of trying a step in one time step, or a [`Field`][rwjax.Field]. One of either for each
+            axis makes movement anisotropic.
+        bias: ρ, from −1 to 1: a number or a `Field` for each axis. By default there is none.
+        adhesion: σ, from −1 (repulsion) to 1. It needs exclusion. An agent of any species counts as a neighbour; a
+            wall does not.
+        chemotaxis: χ, for each unit of the model's `signal`. A step over which that rises by Δc gains the factor
+            1 + tanh(χΔc/2), so a negative χ repels.
+        neighbours: A factor on p for the number of occupied sites nearby; see [`Neighbours`][rwjax.Neighbours].
+        radius: Above 1, a jump goes to any of the n ≤ 512 sites within this many steps, with probability
+            p(1 + ρ·e)/n for the unit vector e towards it. It passes over whatever lies between, and takes no
+            `adhesion`.
+        shape: That of those sites: "von-neumann", or "moore" to count a diagonal as one step.
+
+    Examples:
+        >>> print(rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(1.0, adhesion=0.5)).continuum())
+        ∂u/∂t = ∇·(D(u) ∇u)
+          D(u) = 0.25 (1 - 2 u + 1.5 u^2)
     """
 
     p: Any = varying(0, per_axis=True, default=1.0)
@@ -110,15 +124,24 @@ class Move(Mechanism):
 
 
 class Birth(Mechanism):
-    """A daughter, with probability `p` in one time step.
+    """The birth of a daughter on a lattice.
 
-    With exclusion she goes to a random neighbouring site, unless it is occupied or beyond a side. Without
-    exclusion she shares her parent's site, unless a `radius` is given.
+    With exclusion she goes to a random neighbouring site, and is not born if that is occupied, blocked, or beyond a
+    side that is not periodic. So ∂u/∂t gains (p/τ) u (1 − u), for the time step τ. Without exclusion she shares her
+    parent's site, unless `radius` or `shape` says otherwise, and ∂u/∂t gains (p/τ) u.
 
     Args:
-        neighbours: A factor on p for the number of occupied sites near the parent; see `Neighbours`.
-        radius: She goes to any other site within this many steps, with equal chance.
-        shape: That of those sites, as for `Neighbours`.
+        p: The probability of trying a birth in one time step, or a [`Field`][rwjax.Field]. A rate r needs p = rτ.
+        neighbours: A factor on p for the number of occupied sites near the parent; see
+            [`Neighbours`][rwjax.Neighbours].
+        radius: She goes to any other site within this many steps, with equal chance. There can be 512 at most.
+        shape: That of those sites: "von-neumann", or "moore" to count a diagonal as one step.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(1.0), birth=rw.Birth(0.01))
+        >>> print(model.continuum())
+        ∂u/∂t = ...
+          R(u) = 0.01 u (1 - u)
     """
 
     p: Any = varying(0)
@@ -142,11 +165,24 @@ class Birth(Mechanism):
 
 
 class Death(Mechanism):
-    """Removal, with probability `p` in one time step.
+    """The removal of an agent from a lattice, with the probability p + CU/δᵈ in one time step.
 
-    Without exclusion, `crowding` C₂ makes it p + C₂U/δ^d, where U counts all agents on the site, itself included.
-    On the discrete clock a value above 1 means certain death. With exclusion, `neighbours` is a factor on p for the
-    number of occupied sites nearby; see `Neighbours`.
+    U counts the agents of all species on the site, itself included, and δᵈ is the site's volume.
+
+    Args:
+        p: The probability of dying in one time step, or a [`Field`][rwjax.Field]. A rate r needs p = rτ.
+        crowding: C ≥ 0, a probability times a volume. It needs `exclusion=False`. On the discrete clock, a sum that
+            crowding takes above 1 means certain death. By default there is none.
+        neighbours: With exclusion, a factor on p for the number of occupied sites nearby; see
+            [`Neighbours`][rwjax.Neighbours].
+
+    Examples:
+        Births and crowding balance at u = (0.1 − 0.02)/0.01 agents on a site:
+
+        >>> death = rw.Death(0.02, crowding=0.01)
+        >>> model = rw.LatticeModel(rw.Lattice(5), birth=rw.Birth(0.1), death=death, exclusion=False)
+        >>> round(rw.solve(model.mean_field(), rw.Uniform(density=1), [300]).profile.mean().item(), 2)
+        8.0
     """
 
     p: Any = varying(0, default=0.0)
@@ -184,18 +220,23 @@ def _regions(where: Block | Disc | Sequence[Block | Disc] | Regions | None) -> R
 
 
 class Source(Mechanism):
-    """Agents from outside: each empty site of a region gains one with probability `p` in one time step.
+    """Agents from outside: each empty site of a region gains one with probability p in one time step τ.
 
-    So ∂u/∂t gains (p/τ)(1 − u) there. Without exclusion every site has room, and it gains p/τ. On the discrete
-    clock the sites gain their agents independently, at the end of each step.
+    So ∂u/∂t gains (p/τ)(1 − u) there. Without exclusion every site has room, and it gains p/τ. On the discrete clock
+    the sites gain their agents independently, at the end of each step.
 
     Args:
-        p: A number or a `Field`.
-        where: A `Block`, a `Disc` or a list of them. The default is the whole lattice.
+        p: The probability for each site, or a [`Field`][rwjax.Field].
+        where: A [`Block`][rwjax.Block], a [`Disc`][rwjax.Disc] or a list of them, without `density` or `count`. The
+            default is the whole lattice.
 
-    Example:
-        >>> channel = rw.Lattice(50, boundary=[("reflecting", "absorbing")])
-        >>> model = rw.LatticeModel(channel, move=rw.Move(1.0), source=rw.Source(0.3, where=rw.Block(x=(0, 0))))
+    Examples:
+        An inlet fills an empty channel that leaks at its far end:
+
+        >>> channel = rw.Lattice(4, boundary=[("reflecting", "absorbing")])
+        >>> model = rw.LatticeModel(channel, move=rw.Move(1.0), source=rw.Source(0.5, where=rw.Block(x=(0, 0))))
+        >>> rw.solve(model.mean_field(), [], [200]).profile.values.ravel().round(2)
+        array([0.8, 0.6, 0.4, 0.2])
     """
 
     p: Any = varying(0)

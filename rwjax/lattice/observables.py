@@ -124,11 +124,30 @@ class _PairCorrelation(PairCorrelation):
 
 
 class Exits(Observable[State]):
-    """Where and when agents have left a lattice through its absorbing sides.
+    """Where and when agents have left a square lattice through its absorbing sides.
 
-    `absorbed` counts them by side and `absorbed_from` by the last site. For each agent of the start (`founder`,
-    in the order of their sites), `exit_time` and `exit_position` are NaN until it has left. A start without
-    agents has neither of those two.
+    It adds these variables to the result, each with `_sd` and `_se`:
+
+    | Variable | Dimensions after `time` | Meaning |
+    |---|---|---|
+    | `absorbed` | `species`, `side` | The agents that have left so far through "x_low", "x_high" and so on |
+    | `absorbed_from` | `species`, `x`, … | The same, by their last site |
+    | `exit_time` | `founder` | When each agent of the start left, in the order of their sites |
+    | `exit_position` | `founder`, `axis` | The place beyond the side to which it stepped |
+
+    The last two are NaN until the agent has left, so their means are over the realisations in which it has. A start
+    without agents has neither.
+
+    Args:
+        realisations: Also keep the values of this many realisations, under names that end in `_each`.
+
+    Examples:
+        An agent that always steps to the right leaves three sites after three steps:
+
+        >>> model = rw.LatticeModel(rw.Lattice(3, boundary="absorbing"), move=rw.Move(1.0, bias=1.0))
+        >>> runs = rw.simulate(model, rw.Positions([[0]]), [5], realisations=2, observe=rw.observe.Exits())
+        >>> runs.absorbed.sel(side="x_high").item(), runs.exit_time.item(), runs.exit_position.item()
+        (1.0, 3.0, 3.0)
     """
 
     tracked: ClassVar[bool] = True
@@ -187,7 +206,20 @@ class Exits(Observable[State]):
 
 
 class Concentration(Observable[State]):
-    """`concentration`: a lattice model's diffusing `Signal` at every site."""
+    """The diffusing [`Signal`][rwjax.Signal] of a lattice model, at every site.
+
+    It adds `concentration`, with `_sd` and `_se`, over `time` and the lattice's axes. A model with a `Signal` observes
+    it by default.
+
+    Args:
+        realisations: Also keep the signals of this many realisations, as `concentration_each`.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice(3), signal=rw.Signal(0.0, secretion=0.5))
+        >>> runs = rw.simulate(model, rw.Positions([[1]]), [4], realisations=2, observe=rw.observe.Concentration())
+        >>> runs.concentration.values
+        array([[0., 2., 0.]])
+    """
 
     def measure(self, process: Process, state: State) -> dict[str, Array]:
         return {"concentration": state.memory["signal"]}

@@ -26,22 +26,31 @@ class Factor(Parametrised):
 
 
 class Neighbours(Parametrised):
-    """A response to the neighbourhood: p becomes p × response[k] for an agent with k occupied sites nearby.
+    """A response to the neighbourhood: p becomes p × `response[k]` for an agent with k occupied sites nearby.
 
-    The agent's own site is not counted, and what lies beyond a side counts as empty.
+    It is the `neighbours` of a [`Move`][rwjax.Move], a [`Birth`][rwjax.Birth], a [`Death`][rwjax.Death] or a
+    [`Rule`][rwjax.Rule], and needs exclusion. The agent's own site is not counted. Obstacles, and what lies beyond a
+    side that is not periodic, count as empty.
 
     Args:
         response: A factor of at least 0 for each k from 0 to the n sites of the neighbourhood. They are the
             parameters `move.neighbours.response.0` and so on. Or a function of the occupied fraction k/n.
-        radius: How far the neighbourhood reaches, in steps.
-        shape: "von-neumann" for the sites within that many steps, or "moore" for the whole square or cube.
-        species: The species that count; all unless given.
-        parameters: Numbers that the function takes by name. Each is a parameter, such as `move.neighbours.q`.
+        radius: How far the neighbourhood reaches, in steps. It can hold 128 sites at most.
+        shape: "von-neumann" for the sites within that many steps, or "moore" for the whole square or cube. On a
+            square lattice with two axes, a radius of 1 gives n = 4 and n = 8.
+        species: The name or names of the species that count; all unless given.
+        parameters: Numbers that the function takes by name. Each is a parameter, such as `move.neighbours.q`, and
+            may be traced, so use plain arithmetic or `jax.numpy` on it.
 
-    Example:
-        >>> sticky = rw.Move(1.0, neighbours=rw.Neighbours([1, 0.5, 0.25, 0.125, 0.0625]))
+    Examples:
+        Each neighbour halves the chance of a move, and crowding slows births:
+
+        >>> sticky = rw.Move(1.0, neighbours=rw.Neighbours([1, 0.5, 0.25]))
         >>> crowded = rw.Neighbours(lambda c, alpha: (1 - c) ** alpha, radius=2, parameters={"alpha": 2})
-        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=sticky, birth=rw.Birth(0.01, neighbours=crowded))
+        >>> model = rw.LatticeModel(rw.Lattice(20), move=sticky, birth=rw.Birth(0.01, neighbours=crowded))
+        >>> values = rw.parameters(model)
+        >>> values["move.neighbours.response.1"], values["birth.neighbours.alpha"]
+        (0.5, 2.0)
     """
 
     response: tuple[Factor, ...] | None

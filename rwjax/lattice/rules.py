@@ -61,19 +61,32 @@ def as_names(names: Any) -> tuple[str, ...] | None:
 
 
 class Rule(Parametrised):
-    """A local rule, such as `Rule("fox + rabbit -> fox + fox", p=0.1)`.
+    """Any local rule on a lattice, written as the states of some sites before and after.
 
     The first name on each side is the site of the agent that acts. Up to four more are the sites along a line from
-    it, in a random direction. "empty" is a free site. With probability `p` an agent looks, and if the left side
-    matches, the sites are rewritten to the right side. So "a + a + empty -> empty + a + a" is a push.
+    it, in a random direction. With probability p an agent looks, and if the left side matches, the sites are
+    rewritten to the right side. A rule of more than one site needs exclusion.
 
     Args:
+        text: Such as "red -> green", "fox + hare -> fox + fox", or the push "a + a + empty -> empty + a + a". Each
+            name is a species of the model, or "empty" for a free site.
+        p: The probability of looking in one time step, in all directions together, or a [`Field`][rwjax.Field].
         behind: A further condition: the neighbour opposite holds this species, or one of several, or is "empty".
-        bias: As for `Move`.
-        phase: On the discrete clock, the phase of the step in which the rule acts: "move", "birth", "death", or
-            a name of your own for a later one. The rules of one phase are alternatives for each pick.
+        bias: As for [`Move`][rwjax.Move]. By default all directions are equally likely.
+        phase: On the discrete clock, the phase of the step in which the rule acts: "move", "birth", "death", or any
+            other name for a later one. The rules of one phase are alternatives for each pick.
         name: The rule's probability is then the parameter `rules.NAME.p`, in place of `rules.INDEX.p`.
-        neighbours: A factor on p for the number of occupied sites near the agent; see `Neighbours`.
+        neighbours: A factor on p for the number of occupied sites near the agent; see
+            [`Neighbours`][rwjax.Neighbours].
+
+    Examples:
+        >>> rules = [rw.Rule("I + S -> I + I", 0.4, name="infect"), rw.Rule("I -> S", 0.1, name="recover")]
+        >>> model = rw.LatticeModel(rw.Lattice((10, 10), boundary="periodic"), species=["S", "I"], rules=rules)
+        >>> rw.parameters(model)
+        {'rules.infect.p': 0.4, 'rules.recover.p': 0.1}
+        >>> start = {"S": rw.Uniform(density=0.9), "I": rw.Uniform(density=0.1)}
+        >>> rw.solve(model.mean_field(), start, [100]).population.values.ravel().round()
+        array([25., 75.])
     """
 
     text: str = eqx.field(static=True)

@@ -41,14 +41,32 @@ def at_strongest(entries: Sequence[Entry]) -> list[Entry]:
 
 
 class Signal(Parametrised):
-    """A concentration c on the sites, with ∂c/∂t = D ∇²c + secretion × U − (decay + uptake × U) c.
+    """A chemical on a lattice that diffuses, decays, and is made or used up by the agents.
 
-    U is the number of agents on the site. The signal meets sides and obstacles as agents do. These are rates in
-    physical units, not probabilities for a time step.
+    It is the `signal` of a [`LatticeModel`][rwjax.LatticeModel], which `Move(chemotaxis=...)` follows. With U agents
+    on a site, its concentration c obeys
+
+        ∂c/∂t = diffusivity ∇²c + secretion U − (decay + uptake U) c.
+
+    These numbers are at least 0, and are rates in physical units, not probabilities for a time step. Sides and
+    obstacles reflect or absorb the signal as they do agents. Each realisation has its own, which catches up with the
+    agents after each `time_step`; keep that short beside the time in which c changes.
 
     Args:
-        start: c at time 0: a number or a `Field`.
-        species: The species that U counts; all unless given.
+        diffusivity: In length² for each unit of time.
+        decay: The rate at which it is lost everywhere.
+        secretion: What one agent adds to c at its site in unit time.
+        uptake: The rate at which one agent removes it from its site.
+        start: c at time 0: a number or a [`Field`][rwjax.Field].
+        species: The name or names of the species that U counts; all unless given.
+
+    Examples:
+        A full lattice settles at secretion / decay:
+
+        >>> signal = rw.Signal(1.0, decay=0.5, secretion=2.0)
+        >>> model = rw.LatticeModel(rw.Lattice(3), move=rw.Move(0.5, chemotaxis=1.0), signal=signal)
+        >>> rw.solve(model.mean_field(), rw.Block(), [50]).concentration.values.round(2)
+        array([[4., 4., 4.]])
     """
 
     diffusivity: Any = parameter(0)

@@ -72,11 +72,12 @@ class Growth(Parametrised):
 
     @property
     def species(self) -> tuple[str, ...]:
+        """The names of the species, in the order of results."""
         return self.model.species
 
     @property
     def domain(self) -> Domain:
-        """At time 0."""
+        """The box that the lattice fills at time 0."""
         return self.model.domain
 
     @property
@@ -101,7 +102,19 @@ class Growth(Parametrised):
         return 1 + grown if self.law == "linear" else xp.exp(grown)
 
     def length(self, times: Any) -> Any:
-        """The length L(t) that the law gives. The lattice has the nearest whole number of sites."""
+        """The length L(t) along x that the law gives. The lattice has the nearest whole number of sites.
+
+        Args:
+            times: One time, or a list or an array of them.
+
+        Returns:
+            The length at each, in the lattice's unit.
+
+        Examples:
+            >>> tissue = rw.GrowingModel(rw.LatticeModel(rw.Lattice(40, spacing=5)), growth_rate=0.01)
+            >>> tissue.length([0, 100]).round(1)
+            array([200. , 543.7])
+        """
         return self._first_length * self.stretch(times)
 
     def columns(self, time: float) -> float:
