@@ -11,9 +11,9 @@ or its degree. A node's *status* is its group and its state in one number. `memo
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from ..core.memory import padded, padded_length, require_memory
+from ..core.types import Values
 from .graph import Graph
 from .rules import Table
 from .weights import aliases
@@ -25,17 +25,17 @@ _MOST_OCTAVES = 40
 class Weighting(NamedTuple):
     """An edge is followed if a uniform variate is below its `keep`, and else its `alias` if it is below `filled`."""
 
-    filled: Array | np.ndarray  # each node's strength, over the width of its group
-    keep: Array | np.ndarray
-    alias: Array | np.ndarray  # a node
+    filled: Values  # each node's strength, over the width of its group
+    keep: Values
+    alias: Values  # a node
 
 
 class Contacts(NamedTuple):
-    first: Array | np.ndarray
-    neighbours: Array | np.ndarray
-    widths: Array | np.ndarray  # the largest strength in each group
-    members: Array | np.ndarray  # the nodes in each group
-    offsets: Array | np.ndarray  # where the list of each status begins
+    first: Values
+    neighbours: Values
+    widths: Values  # the largest strength in each group
+    members: Values  # the nodes in each group
+    offsets: Values  # where the list of each status begins
     weighting: Weighting | None
 
 

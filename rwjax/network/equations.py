@@ -5,44 +5,43 @@ each at its rate × k × θ, where k is the node's degree, and θ the chance tha
 times the weight of their edge. The two approximations differ in θ.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ..continuum.equation import Equation, System
 from ..core.errors import InputError
 from ..core.layout import Layout
 from ..core.parameters import numpy_for
+from ..core.types import Values
 from .graph import Graph
 from .printing import text_of
-from .rules import Change, Table
-from .starts import seeds_of
+from .rules import Change, Statement, Table
+from .starts import NetworkStart, seeds_of
 from .weights import classes
-
-if TYPE_CHECKING:
-    from .model import NetworkModel
 
 # Fewer contacts than this count as none.
 _FEW = 1e-12
 
+_State: TypeAlias = dict[str, Values]
 
-class _Begun(NamedTuple):
+
+class _Initial(NamedTuple):
     """The state that the start names for each node, and the chance of each state for a node that is so named."""
 
     named: np.ndarray
-    chances: Array | np.ndarray
+    chances: Values
 
-    def nodes(self, kind: np.ndarray) -> Array | np.ndarray:
+    def nodes(self, kind: np.ndarray) -> Values:
         """The mean number in each state and class, given the class of each node."""
         states = len(self.chances)
         named = np.bincount(states * kind + self.named, minlength=states * (kind.max() + 1))
         return (named.reshape(-1, states) @ self.chances).T
 
-    def pairs(self, graph: Graph, kind: np.ndarray, kinds: int) -> Array | np.ndarray:
+    def pairs(self, graph: Graph, kind: np.ndarray, kinds: int) -> Values:
         """The mean number of ordered pairs in each class and two states, given the class of each edge."""
         states = len(self.chances)
         ends = (states * kind + np.repeat(self.named, graph.degrees)) * states + self.named[graph.neighbours]
@@ -54,22 +53,24 @@ def _means(kind: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.bincount(kind, values, 1) / np.maximum(np.bincount(kind, minlength=1), 1)
 
 
-class _Approximation(Equation):
-    model: "NetworkModel" = eqx.field(metadata={"inline": True})
+class _Approximation(Equation[NetworkStart]):
+    model: Statement = eqx.field(metadata={"inline": True})
     by_degree: bool = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.by_degree, bool | np.bool_):
             raise InputError(f"by_degree must be true or false, not {self.by_degree!r}.")
 
-    def _begun(self, start: Any) -> _Begun:
-        seeds = seeds_of(start, self.model.graph, self.model.species)
+    def _initial(self, start: NetworkStart) -> _Initial:
+        seeds = seeds_of(start, self.model.graph, self.model.table.species)
         xp = numpy_for(seeds.densities)
-        return _Begun(seeds.named, xp.concatenate([xp.stack(seeds.chances())[None], np.eye(len(seeds.counts) + 1)[1:]]))
+        return _Initial(
+            seeds.named, xp.concatenate([xp.stack(seeds.chances())[None], np.eye(len(seeds.counts) + 1)[1:]])
+        )
 
-    def _classes(self, *features: np.ndarray) -> np.ndarray:
+    def _classes(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The class of each node: one for each pair of whole numbers, or one for all."""
-        codes = features[0] * (features[1].max() + 1) + features[1]
+        codes = first * (second.max() + 1) + second
         return np.unique(codes * self.by_degree, return_inverse=True)[1]
 
 
@@ -79,12 +80,12 @@ class MeanField(_Approximation):
     With weights, k is a node's strength. With one class, these are the classical compartment models.
     """
 
-    def discretise(self, start: Any, times: np.ndarray) -> System:
+    def discretise(self, start: NetworkStart, times: np.ndarray) -> System[_State]:
         model, graph = self.model, self.model.graph
         both = np.bincount(graph.neighbours, graph.weights, graph.nodes), graph.strengths
         kind = self._classes(*(own.astype(np.int64) if graph.weights is None else classes(own) for own in both))
         inward, outward = (_means(kind, own) for own in both)
-        state = {"nodes": self._begun(start).nodes(kind)}
+        state = {"nodes": self._initial(start).nodes(kind)}
         return _Independent(model.table, tuple(model.rates.values()), state, inward, outward, graph.strengths.sum())
 
     def __str__(self) -> str:
@@ -102,35 +103,35 @@ class PairClosure(_Approximation):
         if self.model.graph.directed:
             raise InputError("The pair approximation needs an undirected graph. Use mean_field() for this one.")
 
-    def discretise(self, start: Any, times: np.ndarray) -> System:
-        model, graph, begun = self.model, self.model.graph, self._begun(start)
+    def discretise(self, start: NetworkStart, times: np.ndarray) -> System[_State]:
+        model, graph, initial = self.model, self.model.graph, self._initial(start)
         kind, edge_kind = self._classes(graph.degrees, graph.degrees), np.zeros(len(graph.neighbours), np.int64)
         weights = np.ones(1)
         if graph.weights is not None:
             weights = _means(edge_kind := classes(graph.weights), graph.weights)
-        state = {"nodes": begun.nodes(kind), "pairs": begun.pairs(graph, edge_kind, len(weights))}
+        state = {"nodes": initial.nodes(kind), "pairs": initial.pairs(graph, edge_kind, len(weights))}
         return _Paired(model.table, tuple(model.rates.values()), state, _means(kind, graph.degrees), weights)
 
     def __str__(self) -> str:
         return text_of(self.model.table, self.model.rates, self.model.graph, paired=True, by_degree=self.by_degree)
 
 
-class _Compartments(System):
+class _Compartments(System[_State]):
     """The state has `nodes` (state, class)."""
 
     table: Table = eqx.field(static=True)
-    rates: tuple[ArrayLike, ...]
-    start: dict[str, Array | np.ndarray]
+    rates: tuple[Values, ...]
+    start: _State
 
-    def initial(self) -> dict[str, Array | np.ndarray]:
+    def initial(self) -> _State:
         return self.start
 
-    def _flow(self, change: Change, amounts: Array | np.ndarray) -> Array:
+    def _flow(self, change: Change, amounts: Values) -> Array:
         """The gain of each state, along a new first axis, when these amounts make a change."""
         states = np.eye(len(self.table.species), dtype=amounts.dtype)
         return jnp.tensordot(states[change.after] - states[change.before], amounts, 0)
 
-    def observe(self, y: dict[str, Array]) -> dict[str, Array]:
+    def observe(self, y: _State) -> _State:
         return {"population": y["nodes"].sum(axis=1)}
 
     def layouts(self) -> dict[str, Layout]:
@@ -140,11 +141,11 @@ class _Compartments(System):
 class _Independent(_Compartments):
     """`inward` and `outward` are the mean strengths of each class, and `total` is the sum of all weights."""
 
-    inward: Array | np.ndarray
-    outward: Array | np.ndarray
+    inward: Values
+    outward: Values
     total: Array | np.float64
 
-    def rate(self, t: Array, y: dict[str, Array]) -> dict[str, Array]:
+    def rate(self, t: Array, y: _State) -> _State:
         nodes, total = y["nodes"], jnp.where(self.total > 0, self.total, 1)
         gain = jnp.zeros_like(nodes)
         for (source, target), rate in zip(self.table.rows, self.rates, strict=True):
@@ -160,10 +161,10 @@ class _Independent(_Compartments):
 class _Paired(_Compartments):
     """The state also has `pairs` (class of weight, state, state). Each class has its mean degree or weight."""
 
-    degrees: Array | np.ndarray
-    weights: Array | np.ndarray
+    degrees: Values
+    weights: Values
 
-    def rate(self, t: Array, y: dict[str, Array]) -> dict[str, Array]:
+    def rate(self, t: Array, y: _State) -> _State:
         nodes, pairs, k = y["nodes"], y["pairs"], self.degrees
         ends = jnp.maximum(nodes @ k, _FEW)
         # Once a state is almost empty these are ratios of round-off, so they are held to their ranges.
@@ -171,7 +172,7 @@ class _Paired(_Compartments):
         # `half` has the changes at the first end of each pair, and half of those along its own edge.
         gain, half = jnp.zeros_like(nodes), jnp.zeros_like(pairs)
 
-        def changing(change: Change, for_nodes: ArrayLike, for_pairs: ArrayLike) -> tuple[Array, Array]:
+        def changing(change: Change, for_nodes: Values, for_pairs: Values) -> tuple[Array, Array]:
             at_first_end = self._flow(change, for_pairs * pairs[:, change.before]).swapaxes(0, 1)
             return gain + self._flow(change, for_nodes * nodes[change.before]), half + at_first_end
 

@@ -70,9 +70,14 @@ class Passage(NamedTuple):
         return with_entry(memory, "status", self.node, self.new)
 
 
+class Seeded(NamedTuple):
+    memory: Memory
+    wanted: Array  # how many nodes are still to be taken
+
+
 @dataclass
-class Seeding(Attempts[tuple[Memory, Array], Array]):
-    """Take nodes of the first state at random. Beside the memory is how many are still wanted.
+class Seeding(Attempts[Seeded, Array]):
+    """Take nodes of the first state at random.
 
     `totals` are the running totals of the numbers that are wanted in the other states, which are filled last to first.
     """
@@ -89,20 +94,20 @@ class Seeding(Attempts[tuple[Memory, Array], Array]):
     def draw(self, index: Array) -> Array:
         return pick(*self.stream.words(index, 0), self.nodes)[0]
 
-    def cost(self, state: tuple[Memory, Array], draw: Array) -> Array:
+    def cost(self, state: Seeded, draw: Array) -> Array:
         return U32(0)
 
-    def may_act(self, state: tuple[Memory, Array], draw: Array) -> Array:
-        return state[0]["status"][draw] & (1 << self.table.bits) - 1 == 0
+    def may_act(self, state: Seeded, draw: Array) -> Array:
+        return state.memory["status"][draw] & (1 << self.table.bits) - 1 == 0
 
-    def event(self, state: tuple[Memory, Array], draw: Array, spent: Array) -> tuple[tuple[Memory, Array], Array]:
+    def event(self, state: Seeded, draw: Array, spent: Array) -> tuple[Seeded, Array]:
         (memory, wanted), acts = state, [k in self.table.acting for k in range(len(self.table.species))]
         status = memory["status"][draw].astype(U32)
         becomes = sum(((wanted > total).astype(U32) for total in self.totals[:-1]), U32(1))
         slot = memory["slot"][draw] if acts[0] else U32(0)
         passage = Passage(draw, status, status | becomes, slot, acts[0], _flag(acts, becomes))
-        state = where(self.may_act(state, draw), (passage.made(memory, self.contacts), wanted - 1), state)
-        return state, state[1] == 0
+        state = where(self.may_act(state, draw), Seeded(passage.made(memory, self.contacts), wanted - 1), state)
+        return state, state.wanted == 0
 
 
 class Pick(NamedTuple):
@@ -197,7 +202,9 @@ class Events(Attempts[Memory, Pick]):
             return Passage(node, status, new, slot, leaves, enters).made(memory, self.contacts), outgrows
 
         after, halts = changed(state, aim.node, aim.status, True)
-        if (both := _flag([row.target is not None and row.source.happens for row in rows], draw.rule)) is not False:
+        changes_both = [row.target is not None and row.source.happens for row in rows]
+        if any(changes_both):
+            both = _flag(changes_both, draw.rule)
             later, outgrows = changed(after, aim.source, draw.status, False)
             after, halts = where(both, later, after), halts | both & outgrows
         return where(aim.acts, after, state), aim.acts & halts

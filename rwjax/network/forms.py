@@ -2,8 +2,8 @@
 
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -11,28 +11,58 @@ from ..core.errors import InputError, whole_number
 from ..core.memory import require_memory
 from .graph import MOST_NODES, Edges, Graph
 
+if TYPE_CHECKING:
+    import networkx
+    import pandas as pd
+    from scipy import sparse
+
+_Matrix: TypeAlias = "np.ndarray | sparse.sparray | sparse.spmatrix"
+_EdgeList: TypeAlias = "Iterable[Sequence[Hashable] | np.ndarray] | pd.DataFrame"
+GraphLike: TypeAlias = "networkx.Graph | _Matrix | _EdgeList | Graph"
+
 # Bytes for each node, with its label.
 _NODE_BYTES = 100
 _FORMS = "a NetworkX graph, a square (sparse) matrix, or a list of edges such as [(0, 1), (1, 2)]"
 
 
-def graph_of(given: Any, nodes: Any, directed: Any, weight: bool | str | None, *, weighs: bool) -> Graph:
+# These libraries are slow to import, so their classes are known by their members.
+def _is_networkx(given: object) -> TypeGuard["networkx.Graph"]:
+    return hasattr(given, "is_directed")
+
+
+def _is_table(given: object) -> TypeGuard["pd.DataFrame"]:
+    return hasattr(given, "columns")
+
+
+def _is_matrix(given: object) -> TypeGuard[_Matrix]:
+    """A dense array of two columns is a list of edges."""
+    return hasattr(given, "tocoo") or (isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] != 2)
+
+
+def graph_of(
+    given: GraphLike,
+    nodes: int | Iterable[Hashable] | None,
+    directed: bool | None,
+    weight: bool | str | None,
+    *,
+    weighs: bool,
+) -> Graph:
     """The graph of the arguments of `NetworkModel`. If `weight` is None, it has any weights if the model `weighs`."""
     if not isinstance(weight, bool | np.bool_ | str | None):
         raise InputError(f"weight must be true, false, or the name of an attribute or a column, not {weight!r}.")
     if directed is not None and not isinstance(directed, bool | np.bool_):
         raise InputError(f"directed must be true or false, not {directed!r}.")
-    square = isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] != 2
-    whole = square or isinstance(given, Graph) or hasattr(given, "tocoo") or hasattr(given, "is_directed")
-    if whole and nodes is not None:
+    if nodes is not None and (isinstance(given, Graph) or _is_matrix(given) or _is_networkx(given)):
         raise InputError("nodes goes with a list of edges. A NetworkX graph or a matrix has its own; remove it.")
     if isinstance(given, Graph):
         return given
     name = weight if isinstance(weight, str) else None
-    if hasattr(given, "is_directed"):
+    if _is_networkx(given):
         edges, directed = _from_networkx(given, name), given.is_directed() and (directed is None or directed)
+    elif _is_matrix(given):
+        edges = _from_matrix(given, directed)
     else:
-        edges = _from_matrix(given, directed) if whole else _from_list(given, _labels(nodes), name)
+        edges = _from_list(given, _labels(nodes), name)
     if weight and edges.weights is None:
         raise InputError(
             f"The edges have no weights under the name {name or 'weight'!r}. Give weight the name of their attribute "
@@ -48,7 +78,7 @@ def graph_of(given: Any, nodes: Any, directed: Any, weight: bool | str | None, *
     return Graph(edges if used else edges._replace(weights=None), bool(directed))
 
 
-def _from_networkx(given: Any, name: str | None) -> Edges:
+def _from_networkx(given: "networkx.Graph", name: str | None) -> Edges:
     if given.is_multigraph() and any(len(keys) > 1 for _, near in given.adjacency() for keys in near.values()):
         warnings.warn("Parallel edges are one contact. Pass a graph without them to agree.", stacklevel=1)
     edges = _from_pairs(given.edges(), list(given))
@@ -59,7 +89,7 @@ def _from_networkx(given: Any, name: str | None) -> Edges:
     return edges._replace(weights=np.fromiter((1 if weight is None else weight for weight in weights), object))
 
 
-def _from_matrix(given: Any, directed: Any) -> Edges:
+def _from_matrix(given: _Matrix, directed: bool | None) -> Edges:
     from scipy import sparse
 
     if len(given.shape) != 2 or given.shape[0] != given.shape[1] or given.dtype.kind not in "biuf":
@@ -78,7 +108,7 @@ def _from_matrix(given: Any, directed: Any) -> Edges:
     return Edges(range(matrix.shape[0]), matrix.row[kept], matrix.col[kept], matrix.data[kept])
 
 
-def _labels(nodes: Any) -> Sequence[Any] | None:
+def _labels(nodes: int | Iterable[Hashable] | None) -> Sequence[Hashable] | None:
     if nodes is None:
         return None
     if isinstance(nodes, str) or not isinstance(nodes, Iterable):
@@ -88,7 +118,7 @@ def _labels(nodes: Any) -> Sequence[Any] | None:
     return [_plain(label) for label in nodes]
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: Hashable) -> Hashable:
     """A NumPy scalar as Python's, a whole float as an int, and NaN as None."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, float):
@@ -96,13 +126,13 @@ def _plain(label: Any) -> Any:
     return label
 
 
-def _from_list(given: Any, labels: Sequence[Any] | None, name: str | None) -> Edges:
-    if hasattr(given, "columns"):
+def _from_list(given: _EdgeList, labels: Sequence[Hashable] | None, name: str | None) -> Edges:
+    if _is_table(given):
         return _from_list(_ends_of_table(given), labels, None)._replace(weights=_weights_of_table(given, name))
     if isinstance(given, np.ndarray) and given.dtype.kind in "iu" and given.ndim == 2:
         if labels is None:
             found, ends = np.unique(given.ravel(), return_inverse=True)
-            return Edges(found.tolist(), ends[::2], ends[1::2])
+            return Edges(found.tolist(), *ends.reshape(-1, 2).T)
         if labels == range(len(labels)) and given.min(initial=0) >= 0 and given.max(initial=0) < len(labels):
             return Edges(labels, given[:, 0], given[:, 1])
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
@@ -121,7 +151,7 @@ def _from_list(given: Any, labels: Sequence[Any] | None, name: str | None) -> Ed
     return edges._replace(weights=np.fromiter(weights, object)) if weights else edges
 
 
-def _ends_of_table(frame: Any) -> np.ndarray:
+def _ends_of_table(frame: "pd.DataFrame") -> np.ndarray:
     named = "source" in frame.columns and "target" in frame.columns
     if not named and len(frame.columns) != 2:
         raise InputError("A table of edges needs the columns 'source' and 'target', or only two. Select or rename.")
@@ -131,7 +161,7 @@ def _ends_of_table(frame: Any) -> np.ndarray:
     return ends.astype(object).where(ends.notna(), None).to_numpy()
 
 
-def _weights_of_table(frame: Any, name: str | None) -> np.ndarray | None:
+def _weights_of_table(frame: "pd.DataFrame", name: str | None) -> np.ndarray | None:
     """The column of this name, or else the one with "weight" in its name, if there are others for the nodes."""
     found = [column for column in frame.columns if (column == name if name else "weight" in str(column).lower())]
     if not found or len(frame.columns) == 2:
@@ -144,7 +174,7 @@ def _weights_of_table(frame: Any, name: str | None) -> np.ndarray | None:
     return column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else column.to_numpy(object)
 
 
-def _from_pairs(pairs: Iterable[Any], labels: Sequence[Any] | None) -> Edges:
+def _from_pairs(pairs: Iterable[tuple[Hashable, Hashable]], labels: Sequence[Hashable] | None) -> Edges:
     ends = [end for pair in pairs for end in pair]
     try:
         if labels is None:
@@ -158,4 +188,4 @@ def _from_pairs(pairs: Iterable[Any], labels: Sequence[Any] | None) -> Edges:
         raise InputError("The label of a node must be a number, text or a tuple, and not a list.") from None
     if len(index) < len(labels):
         raise InputError("nodes names a node twice. Remove the repeat.")
-    return Edges(labels, found[::2], found[1::2])
+    return Edges(labels, *found.reshape(-1, 2).T)

@@ -3,10 +3,10 @@
 import hashlib
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,17 @@ _LIGHTEST, _HEAVIEST = 1e-100, 1e100
 class Edges(NamedTuple):
     """The labels of the nodes, the indices of the two ends of each edge, and the weights as they were given."""
 
-    labels: Sequence[Any]
+    labels: Sequence[Hashable]
     sources: np.ndarray
     targets: np.ndarray
     weights: np.ndarray | None = None
+
+
+class _Adjacency(NamedTuple):
+    labels: Sequence[Hashable]
+    first: np.ndarray
+    neighbours: np.ndarray
+    weights: np.ndarray | None
 
 
 @dataclass(frozen=True, init=False)
@@ -58,21 +65,26 @@ class Graph:
         vars(self).update(nodes=nodes, directed=directed, digest=digest, _parts=(labels, first, neighbours, weights))
 
     @property
-    def labels(self) -> Sequence[Any]:
-        return vars(self)["_parts"][0]
+    def _adjacency(self) -> _Adjacency:
+        # It is held as a plain tuple, because a checkpoint knows a function by the form of all that it captures.
+        return _Adjacency(*vars(self)["_parts"])
+
+    @property
+    def labels(self) -> Sequence[Hashable]:
+        return self._adjacency.labels
 
     @property
     def first(self) -> np.ndarray:
-        return vars(self)["_parts"][1]
+        return self._adjacency.first
 
     @property
     def neighbours(self) -> np.ndarray:
-        return vars(self)["_parts"][2]
+        return self._adjacency.neighbours
 
     @property
     def weights(self) -> np.ndarray | None:
         """None if all are 1."""
-        return vars(self)["_parts"][3]
+        return self._adjacency.weights
 
     @cached_property
     def degrees(self) -> np.ndarray:
@@ -87,11 +99,12 @@ class Graph:
         return np.bincount(np.repeat(np.arange(self.nodes), self.degrees), self.weights, self.nodes)
 
     @cached_property
-    def _index(self) -> dict[Any, int]:
+    def _index(self) -> dict[Hashable, int]:
         # A file's labels are all text if one of them is, so 7 and "7" find each other.
-        return {str(label): k for k, label in enumerate(self.labels)} | {x: k for k, x in enumerate(self.labels)}
+        as_text: dict[Hashable, int] = {str(label): k for k, label in enumerate(self.labels)}
+        return as_text | {label: k for k, label in enumerate(self.labels)}
 
-    def index(self, label: Any) -> int:
+    def index(self, label: Hashable) -> int:
         """The place of the node with this label."""
         try:
             return self._index[label if label in self._index else str(label)]
@@ -100,7 +113,7 @@ class Graph:
             raise InputError(f"The graph has no node {label!r}. Name one of its own, such as {some}.") from None
 
 
-def _fits_a_float(weight: Any) -> bool:
+def _fits_a_float(weight: object) -> bool:
     return isinstance(weight, numbers.Real) and not (isinstance(weight, int) and abs(weight) > _HEAVIEST)
 
 
@@ -123,7 +136,7 @@ def _weights(edges: Edges, real: np.ndarray) -> np.ndarray | None:
 
 
 def _merged(
-    labels: Sequence[Any], codes: np.ndarray, weights: np.ndarray, given: int
+    labels: Sequence[Hashable], codes: np.ndarray, weights: np.ndarray, given: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Each edge once and in order, without those of weight 0. The first `given` are as the user listed them."""
     order = np.argsort(codes, kind="stable")

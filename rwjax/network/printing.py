@@ -4,8 +4,7 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from jax.typing import ArrayLike
-
+from ..core.types import Values
 from .graph import Graph
 from .rules import Change, Table
 
@@ -16,7 +15,7 @@ class _Terms:
     """The right sides: for each unknown, how many times each term is added."""
 
     def __init__(self, table: Table, weighted: bool) -> None:
-        self.species, self.weight = table.species, "w " * weighted
+        self.species, self.weight = table.species, "w " if weighted else ""
         self.sums: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.joint = "" if all(len(name) == 1 for name in self.species) else ","
 
@@ -42,13 +41,14 @@ class _Terms:
 
     def lines(self, unknowns: Iterable[str]) -> list[str]:
         def term(text: str, count: int) -> str:
-            return f" {'-+'[count > 0]} {f'{abs(count)} ' * (abs(count) > 1)}{text}"
+            sign = "+" if count > 0 else "-"
+            return f" {sign} {abs(count)} {text}" if abs(count) > 1 else f" {sign} {text}"
 
-        sides = {name: "".join(term(*item) for item in self.sums[name].items() if item[1]) for name in unknowns}
+        sides = {name: "".join(term(text, n) for text, n in self.sums[name].items() if n) for name in unknowns}
         return [f"d{name}/dt ={side.removeprefix(' +') or ' 0'}" for name, side in sides.items()]
 
 
-def text_of(table: Table, rates: Mapping[str, ArrayLike], graph: Graph, *, paired: bool, by_degree: bool) -> str:
+def text_of(table: Table, rates: Mapping[str, Values], graph: Graph, *, paired: bool, by_degree: bool) -> str:
     """The equations for nodes and, if `paired`, for pairs, and then the meaning of their symbols."""
     terms, names, states = _Terms(table, graph.weights is not None), table.species, range(len(table.species))
     symbols = [f"r{k}".translate(_SUBSCRIPTS) for k in range(1, len(rates) + 1)]
@@ -58,17 +58,21 @@ def text_of(table: Table, rates: Mapping[str, ArrayLike], graph: Graph, *, paire
             terms.move_ends(source, symbol)
             continue
         terms.move_pairs(source, target, f"{symbol} {terms.weight}".strip())
-        for own, other, side in ((target, source, "in"), (source, target, "out"))[: 1 + source.happens]:
+        for own, other, side in ((target, source, "in"), (source, target, "out")):
+            if not own.happens:
+                continue
             theta = f"θ_{names[own.before] + terms.joint if paired else ''}{names[other.before]}"
             terms.move_nodes(own, f"{symbol} k_{side} {theta}" if graph.directed else f"{symbol} k {theta}")
             terms.move_ends(own, f"{symbol} κ_{names[own.before]} {theta}")
     lines = terms.lines(map(terms.node, states))
     if paired:
         lines += terms.lines(itertools.starmap(terms.pair, itertools.combinations_with_replacement(states, 2)))
-        lines += [f"  θ_XY = {'Σ w ' * bool(terms.weight)}[XY] / Σ k X_k", "  κ_X = Σ k (k - 1) X_k / Σ k X_k"]
-        lines += ["  Pairs are counted for each weight w"] * bool(terms.weight)
+        lines += [f"  θ_XY = {'Σ w ' if terms.weight else ''}[XY] / Σ k X_k", "  κ_X = Σ k (k - 1) X_k / Σ k X_k"]
+        if terms.weight:
+            lines.append("  Pairs are counted for each weight w")
     else:
-        lines += ["  θ_X = Σ k X_k / Σ k N_k" + ", with k_out beside k_in and k_in beside k_out" * graph.directed]
+        directions = ", with k_out beside k_in and k_in beside k_out" if graph.directed else ""
+        lines.append(f"  θ_X = Σ k X_k / Σ k N_k{directions}")
     lines += [f"  {symbol} = {name} = {rate}" for symbol, (name, rate) in zip(symbols, rates.items(), strict=True)]
     what = "strength" if terms.weight and not paired else "degree"
     return "\n".join([*lines, f"  k is each {what} in the graph" if by_degree else f"  k is the mean {what}"])

@@ -7,8 +7,8 @@ number of mean waits or until a bound is passed. Waits are memoryless, so the ne
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from ..core.layout import Layout
+from ..core.types import StartT, Values
 from ..ensemble.attempts import Cursor, Memory
 from ..ensemble.binomial import binomial
 from ..ensemble.clocks import Clock, Epochs, flow
@@ -24,15 +25,12 @@ from ..ensemble.executors import Executor, executor_named
 from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import Density, Snapshots
 from ..ensemble.odds import ONE
-from ..ensemble.process import Options, Process
+from ..ensemble.process import Model, Options, Process
 from ..ensemble.streams import U32, Stream
 from .contacts import Contacts, arranged
-from .events import DITHER, NUMBER, SEED, Events, Pick, Seeding
-from .rules import Table
-from .starts import seeds_of
-
-if TYPE_CHECKING:
-    from .model import NetworkModel
+from .events import DITHER, NUMBER, SEED, Events, Pick, Seeded, Seeding
+from .rules import Statement, Table
+from .starts import NetworkStart, seeds_of
 
 # The attempts that an epoch is expected to hold: enough to spread its cost, and few beside 2³⁰ units of time.
 _SHORTEST, _LONGEST = 64, 2**14
@@ -43,7 +41,7 @@ class Nodes:
     """Labels take no part in a comparison, so graphs of one size share a compilation."""
 
     count: int
-    labels: Sequence[Any] = dataclasses.field(compare=False)
+    labels: Sequence[Hashable] = dataclasses.field(compare=False)
 
     def coordinate(self) -> np.ndarray:
         plain = all(isinstance(label, int | np.integer) and abs(int(label)) < 2**63 for label in self.labels)
@@ -62,7 +60,7 @@ class State(NamedTuple):
     key: Array
 
 
-class NetworkProcess(Process):
+class NetworkProcess(Process[State, Values]):
     contacts: Contacts
     named: dict[str, np.ndarray]  # the memory before anything is random
     counts_wanted: np.ndarray | None  # in each state but the first, taken at random; None if no node is
@@ -75,8 +73,9 @@ class NetworkProcess(Process):
     options: Options = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: "NetworkModel", start: Any, times: np.ndarray, options: Options) -> "NetworkProcess":
-        graph, table, seeds = model.graph, model.table, seeds_of(start, model.graph, model.species)
+    def of(cls, model: Statement, start: NetworkStart, times: np.ndarray, options: Options) -> "NetworkProcess":
+        graph, table = model.graph, model.table
+        seeds = seeds_of(start, graph, table.species)
         densities = np.array(seeds.densities, float)
         left = 1 - np.append(0, densities.cumsum()[:-1])
         chances = np.divide(densities, left, out=0 * left, where=left > 0).astype(np.float32).clip(0, 1)
@@ -88,13 +87,14 @@ class NetworkProcess(Process):
             chances=chances if chances.any() else None,
             rates=np.array(list(model.rates.values())),
             stops=times,
-            species=model.species,
+            species=table.species,
             table=table,
             nodes=Nodes(graph.nodes, graph.labels),
             options=options.planned(),
         )
 
-    def retuned(self, model: "NetworkModel", options: Options) -> "NetworkProcess":
+    def retuned(self, model: Model[StartT], options: Options) -> "NetworkProcess":
+        assert isinstance(model, Statement)
         return dataclasses.replace(self, rates=np.array(list(model.rates.values())))
 
     def init(self, key: Array) -> State:
@@ -112,16 +112,18 @@ class NetworkProcess(Process):
             wanted[k] += binomial(executor, stream.beside(NUMBER), U32(k), free - sum(wanted), chance)
         totals = list(itertools.accumulate(wanted))
         seeding = Seeding(contacts, self.table, self.nodes.count, stream.beside(SEED), totals)
-        return executor.run(seeding, (memory, totals[-1]), Cursor.first(), totals[-1] > 0)[0][0]
+        seeded, _ = executor.run(seeding, Seeded(memory, totals[-1]), Cursor.first(), totals[-1] > 0)
+        return seeded.memory
 
-    def advance(self, state: State, stop: Array) -> State:
+    def advance(self, state: State, stop: Values) -> State:
         executor, process = executor_named(self.options.executor), jax.tree.map(jnp.asarray, self)
-        epochs = _Epochs(process, executor, Stream(state.key, self.options.generator), stop)
+        epochs = _Epochs(process, executor, Stream(state.key, self.options.generator), jnp.asarray(stop))
         return State(*executor.whole(lambda now: flow(executor, epochs, *now), (state.memory, state.clock)), state.key)
 
-    def resumed(self, state: State, stop: Array) -> State:
+    def resumed(self, state: State, stop: Values) -> State:
         epoch, cursor = state.clock
-        return state._replace(clock=Clock(Epoch(epoch.number + 1, stop, self.bounds(state.memory)), cursor.rewound()))
+        following = Epoch(epoch.number + 1, jnp.asarray(stop), self.bounds(state.memory))
+        return state._replace(clock=Clock(following, cursor.rewound()))
 
     def memory(self) -> int:
         return 2 * sum(array.nbytes for array in self.named.values())
@@ -163,6 +165,14 @@ class NetworkProcess(Process):
         return jnp.stack([of_state(state) for state in range(1 << self.table.bits)], axis=1).ravel()
 
 
+class _Settings(NamedTuple):
+    """What the rates decide of an epoch's `Events`."""
+
+    budget: Array
+    expected: Array
+    thresholds: Array
+
+
 @dataclasses.dataclass
 class _Epochs(Epochs[Memory, Epoch, Pick]):
     process: NetworkProcess
@@ -182,13 +192,13 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
     def attempts(self, state: Memory, clock: Clock[Epoch]) -> tuple[Events, Array]:
         epoch, process = clock.epoch, self.process
 
-        def settings() -> tuple[Array, Array, Array]:
+        def settings() -> _Settings:
             ends, expected = self._rates(epoch)
             # Rounding up or down at random keeps a tiny probability unbiased.
             dither = self.stream.beside(DITHER).words(0, epoch.number)[0] * 2.0**-32
             thresholds = (ends[:-1] / jnp.where(ends[-1] > 0, ends[-1], 1) * ONE + dither).astype(U32)
             ahead = (self.stop - epoch.began) * ends[-1] / expected
-            return (jnp.clip(ahead, 0, 1) * ONE).astype(U32), expected, thresholds
+            return _Settings((jnp.clip(ahead, 0, 1) * ONE).astype(U32), expected, thresholds)
 
         budget, expected, thresholds = self.executor.exactly(settings, self.stream.key[0])
         given = (process.contacts, process.table, self.stream, epoch.number)
@@ -213,19 +223,23 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
 
 
 class _Density(Density):
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
+        assert isinstance(process, NetworkProcess)
         states = np.arange(len(process.species), dtype=np.int8)
         return {"density": (process.view(state)[None] == states[:, None]).astype(jnp.int8)}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        assert isinstance(process, NetworkProcess)
         coords = {"species": process.species, "node": process.nodes.coordinate()}
         return {"density": Quantity(Layout(coords, "probability of each state at each node"))}
 
 
 class _Snapshots(Snapshots):
-    def measure(self, process: Any, state: State) -> dict[str, Any]:
+    def measure(self, process: Process, state: State) -> dict[str, Array]:
+        assert isinstance(process, NetworkProcess)
         return {"snapshot_species": process.view(state)}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        assert isinstance(process, NetworkProcess)
         meaning = ", ".join(f"{k} for {name}" for k, name in enumerate(process.species))
         return {"snapshot_species": Quantity(Layout({"node": process.nodes.coordinate()}, meaning))}

@@ -1,16 +1,17 @@
 """The rule table of a network: the one statement from which the simulator and the equations are derived."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
-from jax.typing import ArrayLike
 
 from ..core.errors import InputError, choice
-from ..core.parameters import Parametrised, parameter
+from ..core.parameters import Parametrised, Scalar, parameter
 from ..core.rules import Sides, sides_of
+from ..core.types import Values
+from .graph import Graph
 
 
 class Change(NamedTuple):
@@ -39,24 +40,25 @@ class Row(NamedTuple):
 class NetworkRule(Parametrised):
     """A change of one node, "I -> R", or of the two nodes of an edge, "S + I -> E + I".
 
-    A rule of one node fires at `rate` for each node in that state. A rule of two fires at `rate` × weight for each
-    ordered pair of neighbours in those states. In a directed graph, an edge leads from the node that stays as it is to
-    the one that changes. If both change, it leads from the first to the second.
+    In a [`NetworkModel`][rwjax.NetworkModel], a rule of one node fires at `rate` for each node in that state. A rule
+    of two fires at `rate` × weight for each ordered pair of neighbours in those states, so "A + A -> B + B" fires at
+    twice that on an undirected edge. In a directed graph, an edge leads from the node that stays as it is to the one
+    that changes. If both change, it leads from the first to the second.
 
     Args:
-        text: The states before and after, in the same order on both sides.
-        rate: For each unit of time.
-        name: The rate is then the parameter `rules.NAME.rate`, in place of `rules.INDEX.rate`.
+        text: The states before and after, in the same order on both sides. Each is one of the model's `species`.
+        rate: Events in unit time, at least 0, or a [`Schedule`][rwjax.Schedule] of such rates.
+        name: The rate is then the parameter `rules.NAME.rate`. Without one it is `rules.INDEX.rate`, counted from 0.
 
-    Example:
+    Examples:
         >>> adopt = rw.NetworkRule("A + B -> B + B", rate=1.0, name="adopt")
-        >>> model = rw.NetworkModel([(0, 1), (1, 2)], species=["A", "B"], rules=[adopt])
-        >>> rw.parameters(model)
-        {'rules.adopt.rate': 1.0}
+        >>> forget = rw.NetworkRule("B -> A", rate=0.2)
+        >>> rw.parameters(rw.NetworkModel([(0, 1), (1, 2)], species=["A", "B"], rules=[adopt, forget]))
+        {'rules.adopt.rate': 1.0, 'rules.1.rate': 0.2}
     """
 
     text: str = eqx.field(static=True)
-    rate: ArrayLike = parameter(0)
+    rate: Scalar = parameter(0)
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -100,3 +102,18 @@ class Table:
     def bits(self) -> int:
         """How many hold a state."""
         return max(2, (len(self.species) - 1).bit_length())
+
+
+@runtime_checkable
+class Statement(Protocol):
+    """All that the simulator and the equations read of a model."""
+
+    @property
+    def graph(self) -> Graph: ...
+
+    @property
+    def table(self) -> Table: ...
+
+    @property
+    def rates(self) -> Mapping[str, Values]:
+        """That of each row of the table, by the name of its parameter."""

@@ -1,14 +1,19 @@
 """What a start means on a graph: which nodes are named, and how many more are taken at random."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..core.errors import InputError, unknown
 from ..core.parameters import is_traced
 from ..core.starts import SLACK, Start, Uniform
+from ..core.types import Numeric
 from .graph import Graph
+
+# The nodes of one state: some at random, some by their labels, or a list that mixes them.
+_Nodes: TypeAlias = "Start | np.ndarray | Sequence[_Nodes | Hashable]"
+NetworkStart: TypeAlias = "_Nodes | Mapping[str, _Nodes]"
 
 _FORMS = "Uniform(count=5), Uniform(density=0.01) or a list of nodes"
 
@@ -18,23 +23,23 @@ class Seeds(NamedTuple):
 
     named: np.ndarray  # the state of each node, before anything is random
     counts: tuple[int, ...]  # among the nodes that were not named
-    densities: tuple[Any, ...]  # among those that are then left; they may be traced
+    densities: tuple[Numeric, ...]  # among those that are then left; they may be traced
 
     @property
     def free(self) -> int:
         return int(np.count_nonzero(self.named == 0))
 
-    def chances(self) -> list[Any]:
+    def chances(self) -> list[Numeric]:
         """The probability of each state, for a node that was not named."""
         left = self.free - sum(self.counts)
         taken = [(n + left * p) / max(self.free, 1) for n, p in zip(self.counts, self.densities, strict=True)]
         return [1 - sum(taken), *taken]
 
 
-def seeds_of(start: Any, graph: Graph, species: Sequence[str]) -> Seeds:
+def seeds_of(start: NetworkStart, graph: Graph, species: Sequence[str]) -> Seeds:
     """The nodes that a start leaves out are in the first state."""
     named, counts = np.zeros(graph.nodes, np.uint8), [0] * (len(species) - 1)
-    densities: list[Any] = [0.0] * len(counts)
+    densities: list[Numeric] = [0.0] * len(counts)
     for name, entry in (start if isinstance(start, Mapping) else {_implied(species): start}).items():
         if name == species[0]:
             raise InputError(f"The start gives {name}, but so is every node that it leaves out. Remove {name}.")
@@ -74,7 +79,7 @@ def _implied(species: Sequence[str]) -> str:
     return "I"
 
 
-def _parts(entry: Any) -> Iterator[Any]:
+def _parts(entry: object) -> Iterator[Start | Hashable]:
     """The starts and the labels in an entry. Lists may nest; a tuple inside one is a label."""
     if isinstance(entry, Start):
         yield entry

@@ -133,7 +133,7 @@ class Checks(Rewriter[Array]):
             elif kind == "scan":
                 call(eqn.outvars, self._name(params["jaxpr"], names)[: scan_counts(eqn)[1]])
             elif kind.startswith(("scatter", "dynamic_update_slice", "select_n", "reshape", "convert", "device_put")):
-                call(eqn.outvars, names[kind == "select_n" :])
+                call(eqn.outvars, names[1:] if kind == "select_n" else names)
         return known(jaxpr.outvars)
 
     def concerns(self, eqn: JaxprEqn) -> bool:
@@ -174,7 +174,8 @@ class Checks(Rewriter[Array]):
         return traced.result(self.call(traced.closed, jax.tree.leaves(arguments))), self.record
 
     def require(self, holds: Array | np.bool_, message: str) -> None:
-        self.messages += [message] * (message not in self.messages)
+        if message not in self.messages:
+            self.messages.append(message)
         self.record = jnp.where((self.record == 0) & ~holds, np.int32(self.messages.index(message) + 1), self.record)
 
 
@@ -187,11 +188,8 @@ def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
     """Whether every window of a read or a write lies within its array."""
     shape, kind = arguments[0].shape, eqn.primitive.name
     if kind.startswith("dynamic"):
-        writes = kind == "dynamic_update_slice"
-        sizes, starts = (
-            arguments[1].shape if writes else eqn.params["slice_sizes"],
-            dict(enumerate(arguments[1 + writes :])),
-        )
+        sizes = arguments[1].shape if kind == "dynamic_update_slice" else eqn.params["slice_sizes"]
+        starts = dict(enumerate(arguments[len(arguments) - len(shape) :]))
     else:
         window_axes, collapsed, indexed, batched, _ = eqn.params["dimension_numbers"]
         starts = {axis: arguments[1][..., k] for k, axis in enumerate(indexed)}

@@ -1,7 +1,7 @@
 """`StepModel`: a model that is one function from a state to the next."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Generic, TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,31 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from ..core.errors import InputError, positive_number
 from ..core.functions import UserFunction, watched
 from ..core.parameters import as_leaf, is_traced
 from ..core.schedule import Schedule
+from ..core.types import Converted, Values
 from ..ensemble.clocks import steps_until
 from ..ensemble.observable import Observable
 from ..ensemble.process import Model, Options
 from .process import Arrays, Parameters, StepProcess, start_of
 
 State = TypeVar("State")
+_Given: TypeAlias = "ArrayLike | Sequence[_Given] | Schedule | Mapping[str, _Given]"
+# As a user's function sees them: each is an array, or a further dict of them.
+_Passed: TypeAlias = dict[str, PyTree]
 
 
-def _as_parameters(given: Mapping[str, ArrayLike] | None) -> Parameters:
+def _as_parameters(given: Mapping[str, _Given] | None) -> _Passed:
     """Numbers become floats, so that a sweep or a fit changes no type. Arrays keep their own."""
     if not isinstance(given, Mapping | None) or not all(isinstance(name, str) for name in given or ()):
         raise InputError(f'parameters must map names to numbers or arrays, such as {{"bias": 0.5}}, not {given!r}.')
 
-    def converted(name: str, value: ArrayLike) -> Array | np.ndarray | Parameters:
+    def converted(name: str, value: _Given) -> Values | Parameters | Schedule:
         if isinstance(value, Mapping):
             return _as_parameters(value)
         if isinstance(value, Schedule):
-            return value  # type: ignore[return-value]
+            return value
         if is_traced(value):
-            return jnp.asarray(value) if np.ndim(value) else as_leaf(value)
+            return traced if (traced := jnp.asarray(value)).ndim else as_leaf(value)
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise InputError(
@@ -44,31 +49,44 @@ def _as_parameters(given: Mapping[str, ArrayLike] | None) -> Parameters:
     return {name: converted(name, value) for name, value in (given or {}).items()}
 
 
-class StepModel(Model, Generic[State]):
-    """A model of your own, which `simulate` and `fit_abc` take like any other.
+class StepModel(Model[State | Callable[[Array, _Passed], State]]):
+    """A model of your own: one function, in plain JAX, from a state to the next.
 
-    Its start is a state, which is any pytree of arrays, or a function `(key, parameters) -> state`. A `Custom`
-    observable receives the state. By default each of the state's arrays is averaged.
+    [`simulate`][rwjax.simulate] and [`fit_abc`][rwjax.fit_abc] take it like any other model. It has no equations.
+
+    A state is an array, or any tuple, dict or other pytree of arrays, whose shapes and types stay fixed. The start is
+    a state, or a function `(key, parameters) -> state`. The function of a [`Custom`][rwjax.observe.Custom] observable
+    receives the state. By default the result has the mean of each of its arrays, as `state` or `state_NAME`, and
+    [`Snapshots`][rwjax.observe.Snapshots] keeps them whole, as `snapshot` or `snapshot_NAME`.
 
     Args:
-        step: `step(state, key, parameters)` returns the state one `time_step` later, with the same shapes and types.
-            It is any JAX code, and `key` is a new JAX key at each step. Use `sequentially` for events that must see
-            each other's results. It has 64-bit types if the state holds any, or if JAX has them when the model is made.
-        parameters: Numbers and arrays by name. A number reaches the step as a traced float, and can be swept and
-            fitted without compiling again. A `Schedule` reaches it as the value in force.
-        time_step: The time that a step takes. Saved times must be multiples of it.
+        step: `step(state, key, parameters)` returns the state one `time_step` later. `key` is a new JAX key at each
+            step. Use [`sequentially`][rwjax.sequentially] in it for events that must see each other's results.
+        parameters: Numbers and arrays by name. A number reaches the step as a traced float, so it can be swept and
+            fitted without compiling again. A [`Schedule`][rwjax.Schedule] reaches it as the value in force.
+        time_step: The time that a step takes, above 0. Saved times must be multiples of it. The step is not told it.
         check: Whether an index out of range is an error that names the array. Otherwise JAX's rules hold: such a read
             is clamped, and such a write is dropped.
+        x64: Whether the step and the start work in 64 bits. By default they do if JAX does when the model is made.
+            A start that is a state with a 64-bit array turns them on in any case.
 
-    Example:
+    Examples:
+        Brownian particles, whose variance grows by `spread`² in each step:
+
+        >>> import jax
         >>> def step(x, key, parameters):
         ...     return x + parameters["spread"] * jax.random.normal(key, x.shape)
-        >>> model = rw.StepModel(step, parameters={"spread": 0.1})
-        >>> runs = rw.simulate(model, jnp.zeros(50), [0, 10], observe=rw.observe.Custom("variance", jnp.var))
+        >>> model = rw.StepModel(step, parameters={"spread": 0.5})
+        >>> variance = rw.observe.Custom("variance", lambda x: x.var())
+        >>> runs = rw.simulate(model, np.zeros(2000), [0, 4, 8], observe=variance)
+        >>> print(runs.variance.values.round(1))
+        [0. 1. 2.]
     """
 
-    step: Callable[[State, Array, Parameters], State] = eqx.field(converter=watched)
-    parameters: Parameters = eqx.field(default=None, converter=_as_parameters, metadata={"inline": True})
+    step: Callable[[State, Array, _Passed], State] = eqx.field(converter=watched)
+    parameters: Converted[Parameters, Mapping[str, _Given] | None] = eqx.field(
+        default=None, converter=_as_parameters, metadata={"inline": True}
+    )
     time_step: float = eqx.field(static=True, default=1.0, converter=lambda value: positive_number("time_step", value))
     check: bool = eqx.field(static=True, default=False, kw_only=True)
     x64: bool = eqx.field(static=True, default_factory=lambda: jax.config.values["jax_enable_x64"], kw_only=True)
@@ -81,7 +99,7 @@ class StepModel(Model, Generic[State]):
                 raise InputError(f"parameters{jax.tree_util.keystr(path)} is or holds NaN. Give a number.")
 
     def plan(
-        self, start: State | Callable[[Array, Parameters], State], times: np.ndarray, options: Options
+        self, start: State | Callable[[Array, _Passed], State], times: np.ndarray, options: Options
     ) -> StepProcess:
         stops, _ = steps_until(times, self.time_step, whole=True)
         held, wide = start_of(start, self.parameters, self.x64)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -16,22 +16,26 @@ from ..core.errors import InputError
 from ..core.functions import UserFunction
 from ..core.layout import AGENT, Layout
 from ..core.starts import Start
+from ..core.types import StartT, Values
 from ..ensemble.chunks import shapes_of
 from ..ensemble.clocks import take_steps
 from ..ensemble.executors import Sequential
 from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import Custom, Snapshots
-from ..ensemble.process import Options, Process
+from ..ensemble.process import Model, Options, Process
 from ..ensemble.streams import U32, substream
 from ..native.jaxprs import Traced
 from .checks import Checks, as_arrays, failing, failure_in, same_form
 from .sequence import Settings, settings
 
-if TYPE_CHECKING:
-    from .model import StepModel
-
-Parameters: TypeAlias = dict[str, "Array | np.ndarray | Parameters"]
+Parameters: TypeAlias = dict[str, "Values | Parameters"]
 _START, _STEPS = range(2)
+
+
+@runtime_checkable
+class _HasParameters(Protocol):
+    @property
+    def parameters(self) -> Parameters: ...
 
 
 class State(NamedTuple):
@@ -76,8 +80,8 @@ def start_of(start: object, parameters: Parameters, x64: bool) -> tuple[object, 
         return as_arrays("start", start, converted), wide
 
 
-class StepProcess(Process):
-    stops: Array | np.ndarray
+class StepProcess(Process[State, Values]):
+    stops: Values
     species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True)
     step: UserFunction
     start: object
@@ -109,21 +113,23 @@ class StepProcess(Process):
         # A weak type would change with the first step.
         return State(jax.tree.map(_strong, own), U32(0), substream(key, _STEPS))
 
-    def advance(self, state: State, stop: Array) -> State:
+    def advance(self, state: State, stop: Values) -> State:
         def one_step(own: object, number: Array, going: Array) -> tuple[object, Array]:
             return jax.tree.map(_strong, self._called(self.step, own, substream(state.key, number), True)), going
 
         # Every realisation takes the same steps, so this loop needs no masks.
-        return State(take_steps(Sequential(), one_step, state.own, state.steps, stop), stop, state.key)
+        last = jnp.asarray(stop)
+        return State(take_steps(Sequential(), one_step, state.own, state.steps, last), last, state.key)
 
-    def resumed(self, state: State, stop: Array) -> State:
+    def resumed(self, state: State, stop: Values) -> State:
         return state
 
     def memory(self) -> int:
         leaves = jax.tree.leaves(shapes_of(self)[0].own)
         return 4 * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
-    def retuned(self, model: "StepModel[object]", options: Options) -> "StepProcess":
+    def retuned(self, model: Model[StartT], options: Options) -> "StepProcess":
+        assert isinstance(model, _HasParameters)
         return dataclasses.replace(self, parameters=model.parameters)
 
     def fault_in(self, error: Exception) -> str | None:
@@ -147,7 +153,7 @@ def _strong(leaf: Array) -> Array:
     return lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else jnp.asarray(leaf)
 
 
-class Arrays(Observable):
+class Arrays(Observable[State]):
     """Each array of the state: `state`, or `state_0`, `state_cells` and so on."""
 
     prefix: ClassVar[str] = "state"

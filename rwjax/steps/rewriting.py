@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,14 @@ def bound(eqn: JaxprEqn, arguments: Sequence[Array]) -> Sequence[Array]:
 def within(eqn: JaxprEqn) -> list[JaxprEqn]:
     """The equations of the jaxprs that an equation holds."""
     return [inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns]
+
+
+class _Turn(NamedTuple, Generic[Record]):
+    """What a `while` loop carries."""
+
+    going: Array
+    carry: list[Array]
+    record: Record
 
 
 class Rewriter(abc.ABC, Generic[Record]):
@@ -86,11 +94,11 @@ class Rewriter(abc.ABC, Generic[Record]):
         first = eqn.params["cond_nconsts"]
         last = first + eqn.params["body_nconsts"]
 
-        def tested(carry: list[Array], record: Record) -> tuple[Array, list[Array], Record]:
+        def tested(carry: list[Array], record: Record) -> _Turn[Record]:
             (going,), record = self._from(record, eqn.params["cond_jaxpr"], arguments[:first] + carry)
-            return going, carry, record
+            return _Turn(going, carry, record)
 
-        def one_turn(turn: tuple[Array, list[Array], Record]) -> tuple[Array, list[Array], Record]:
+        def one_turn(turn: _Turn[Record]) -> _Turn[Record]:
             going, before, record = turn
             after, record = self._from(record, eqn.params["body_jaxpr"], arguments[first:last] + before)
             if going.ndim:  # Under `vmap`, each row has a test of its own.
@@ -98,7 +106,8 @@ class Rewriter(abc.ABC, Generic[Record]):
                 after = [jnp.where(lax.broadcast_in_dim(going, a.shape, range(going.ndim)), a, b) for a, b in pairs]
             return tested(after, record)
 
-        return lax.while_loop(lambda turn: turn[0].any(), one_turn, tested(arguments[last:], self.record))[1:]
+        end = lax.while_loop(lambda turn: turn.going.any(), one_turn, tested(arguments[last:], self.record))
+        return end.carry, end.record
 
     def _scan(self, eqn: JaxprEqn, arguments: list[Array]) -> tuple[list[Array], Record]:
         first, carries = scan_counts(eqn)
@@ -106,7 +115,8 @@ class Rewriter(abc.ABC, Generic[Record]):
         def one_turn(
             turn: tuple[list[Array], Record], row: list[Array]
         ) -> tuple[tuple[list[Array], Record], list[Array]]:
-            found, record = self._from(turn[1], eqn.params["jaxpr"], arguments[:first] + turn[0] + row)
+            carry, record = turn
+            found, record = self._from(record, eqn.params["jaxpr"], arguments[:first] + carry + row)
             return (found[:carries], record), found[carries:]
 
         start, rows = (arguments[first : first + carries], self.record), arguments[first + carries :]

@@ -55,28 +55,48 @@ def sequentially(
     generator: str | None = None,
     check: bool | None = None,
 ) -> State:
-    """The state after some attempts of an event, each of which sees the result of the last.
+    """Make attempts of an event one after another, so that each sees the result of the last.
 
-    It works under `jit`, `vmap` and `scan`, and has no gradient. On a CPU the event is compiled to a native loop. One
-    that cannot be compiled runs through XLA, with a warning.
+    This is random sequential update, exactly. It works in the step of a [`StepModel`][rwjax.StepModel], or alone under
+    your own `jit`, `vmap` and `scan`, and has no gradient. On a CPU the event becomes a native loop that stores only
+    the entries that change. An event that cannot be compiled runs many times slower, with a warning.
+
+    The event gets its random numbers from its second argument. Each call gives a new one, also in a loop or a `vmap`.
+
+    | Call | Gives |
+    |---|---|
+    | `random.integer(n)` | One of 0 to n − 1, as an int32. `n` is from 1 to 2³¹ − 1, and may be traced |
+    | `random.uniform()` | A float strictly between 0 and 1. `random.uniform() < p` is right for p down to 10⁻¹² |
+    | `random.normal()` | A normal variate of mean 0 and variance 1 |
+    | `random.exponential()` | An exponential variate of mean 1 |
+    | `random.choice(weights)` | An index, with a probability in proportion to its weight. Weights may be traced |
 
     Args:
         event: `event(state, random)` returns the state after one attempt, with the same shapes and types. It is plain
-            JAX, and may close over arrays and traced values. `random` has `integer(n)`, `uniform()`, `normal()`,
-            `exponential()` and `choice(weights)`.
+            JAX, and may close over arrays and traced values.
         state: An array, or any pytree of arrays.
-        attempts: How many. It may be traced.
-        key: A JAX key.
-        executor: "sequential", "masked" or "kernel", which give the same bits. By default that of `simulate`, or else
-            the one that suits the device.
+        attempts: How many, from 0 to 2³¹ − 1. It may be traced.
+        key: A JAX key, which decides all the random numbers. Give each call its own.
+        executor: "sequential", "masked" or "kernel", which give the same bits. By default that of
+            [`simulate`][rwjax.simulate], or else the one that suits the device.
         generator: "threefry" or "wyrand". By default that of `simulate`, or else the first.
-        check: Whether an index out of range, or a bad argument of `random`, is an error. By default that of the model.
+        check: Whether an index out of range, or a bad traced argument of `random`, is an error. By default that of the
+            model, or else false.
 
-    Example:
-        >>> def copy(opinions, random):  # the voter model on a ring
+    Returns:
+        The state after the last attempt, in the form in which it came.
+
+    Examples:
+        In the voter model on a ring, one of ten opinions wins:
+
+        >>> import jax
+        >>> def copy(opinions, random):
         ...     voter = random.integer(len(opinions))
-        ...     return opinions.at[voter].set(opinions[(voter + 2 * random.integer(2) - 1) % len(opinions)])
-        >>> opinions = rw.sequentially(copy, jnp.arange(100), attempts=1000, key=jax.random.key(0))
+        ...     neighbour = (voter + 2 * random.integer(2) - 1) % len(opinions)
+        ...     return opinions.at[voter].set(opinions[neighbour])
+        >>> opinions = rw.sequentially(copy, np.arange(10), attempts=10_000, key=jax.random.key(0))
+        >>> len(np.unique(opinions))
+        1
     """
     if not callable(event):
         raise InputError(f"sequentially takes a function event(state, random) first, not a {type(event).__name__}.")
