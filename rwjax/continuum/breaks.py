@@ -3,8 +3,8 @@
 The breaks are found as the solve goes, so they may depend on traced parameters, and derivatives see them move.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from ..core.layout import Layout
-from ..core.types import Values
+from ..core.types import Numeric, StateT, Values
 from .equation import Stiffness, System
-from .steppers import constant
+from .steppers import Adapted, Step, constant
 from .switches import Switch, switches
 
 # A step is searched at this many times, then the first gap with a change, and so on down to rounding.
@@ -24,11 +24,22 @@ _SAMPLES = 16
 # What no switch shows, such as a pulse from a callback, is still met by steps no longer than this share of the run.
 _LONGEST_STEP = 1 / 128
 
+# The state of the solver or the controller that is wrapped.
+Inner = TypeVar("Inner")
 
-class Breaks(eqx.Module):
+
+class _Gap(NamedTuple):
+    """A span of time, and the switches that change in it."""
+
+    start: Array
+    stop: Array
+    changed: Array
+
+
+class Breaks(eqx.Module, Generic[StateT]):
     """The times that the user has `given`, and those at which a switch of the system changes, in a run to `end`."""
 
-    system: System
+    system: System[StateT]
     given: tuple[float, ...] = eqx.field(static=True)
     end: Array
 
@@ -55,45 +66,56 @@ class Breaks(eqx.Module):
         """The first time at which switches have changed, to rounding, and which have, if any."""
         shares = jnp.asarray(np.linspace(0, 1, _SAMPLES + 1), start.dtype)
 
-        def narrow(gap: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            times = jnp.where(shares < 1, gap[0] + shares * (gap[1] - gap[0]), gap[1])
+        def narrow(gap: _Gap) -> _Gap:
+            times = jnp.where(shares < 1, gap.start + shares * (gap.stop - gap.start), gap.stop)
             positions = jax.vmap(self.switches)(times).position
             changes = positions[1:] != positions[:1]
             k = changes.any(axis=1).argmax()
-            return times[k], times[k + 1], changes[k]
+            return _Gap(times[k], times[k + 1], changes[k])
 
-        def is_wide(gap: tuple[Array, Array, Array]) -> Array:
-            return gap[2].any() & (gap[1] - gap[0] > self.margin(gap[1]) / 4)
+        def is_wide(gap: _Gap) -> Array:
+            return gap.changed.any() & (gap.stop - gap.start > self.margin(gap.stop) / 4)
 
         unknown = jnp.ones(jax.eval_shape(lambda t: self.switches(t), start).position.shape, bool)
-        return jax.lax.while_loop(is_wide, narrow, (start, stop, unknown & is_wide((start, stop, unknown))))[1:]
+        gap = jax.lax.while_loop(is_wide, narrow, _Gap(start, stop, unknown & is_wide(_Gap(start, stop, unknown))))
+        return gap.stop, gap.changed
 
 
-class Breaking(diffrax.AbstractStepSizeController):
+class Breaking(diffrax.AbstractStepSizeController[tuple[Inner, Array], None], Generic[StateT, Inner]):
     """Another controller's steps, cut short at each break. Its state adds whether the present step ends at one."""
 
-    inner: Any
-    breaks: Breaks
+    inner: diffrax.AbstractStepSizeController[Inner, None]
+    breaks: Breaks[StateT]
 
-    def wrap(self, direction: Any) -> "Breaking":
+    def wrap(self, direction: int | Values) -> "Breaking[StateT, Inner]":
         return Breaking(self.inner.wrap(direction), self.breaks)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        dt0: None,
+        args: System[StateT],
+        func: Callable[..., StateT],
+        error_order: Numeric | None,
+    ) -> tuple[Array, tuple[Inner, Array]]:
         t1, inner = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
         # A first step too short to hold a break, so that the search is traced only once.
         return jnp.minimum(t1, 1e-9 * self.breaks.end), (inner, jnp.ones((), bool))
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        y1_candidate: StateT,
+        args: System[StateT],
+        y_error: StateT | None,
+        error_order: Numeric,
+        controller_state: tuple[Inner, Array],
+    ) -> "Adapted[tuple[Inner, Array]]":
         inner, at_break = controller_state
         keep, _, wanted, _, inner, result = self.inner.adapt_step_size(
             constant(t0), constant(t1), y0, y1_candidate, args, y_error, error_order, inner
@@ -103,31 +125,37 @@ class Breaking(diffrax.AbstractStepSizeController):
         return keep, start, stop, keep & at_break, (inner, found), result
 
 
-class Inside(diffrax.AbstractAdaptiveSolver):
+class Inside(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):
     """A solver that reads the terms just inside each step, and so never on the far side of a break at either end."""
 
-    solver: Any
-    breaks: Breaks
+    solver: diffrax.AbstractSolver[Inner]
+    breaks: Breaks[StateT]
 
-    @property
-    def term_structure(self) -> Any:  # type: ignore[override]
-        return self.solver.term_structure
+    if not TYPE_CHECKING:
+        # Diffrax declares these as class variables, and reads them from the instance.
+        term_structure = property(lambda self: self.solver.term_structure)
+        interpolation_cls = property(lambda self: self.solver.interpolation_cls)
 
-    @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return self.solver.interpolation_cls
-
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> Numeric | None:
         return self.solver.error_order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: System[StateT]) -> Inner:
         return self.solver.init(terms, t0, t1, y0, args)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: System[StateT]) -> StateT:
         return self.solver.func(terms, t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        breaks, start, stop = constant((self.breaks, t0, t1))
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        args: System[StateT],
+        solver_state: Inner,
+        made_jump: bool | Values,
+    ) -> "Step[StateT, Inner]":
+        breaks, start, stop = constant((self.breaks, jnp.asarray(t0), jnp.asarray(t1)))
         margin = jnp.minimum(2 * breaks.margin(stop), (stop - start) / 2)
         first, last = start + margin, stop - margin
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):
@@ -138,26 +166,26 @@ class Inside(diffrax.AbstractAdaptiveSolver):
         return self.solver.step(terms, t0, t1, y0, _Within(args, first, last), solver_state, made_jump)
 
 
-class _Within(System):
+class _Within(System[StateT]):
     """A system whose terms are read no earlier than `first` and no later than `last`."""
 
-    system: System
+    system: System[StateT]
     first: Array
     last: Array
 
     def _inside(self, t: Array) -> Array:
         return t + constant(jnp.clip(t, self.first, self.last) - t)
 
-    def initial(self) -> Any:
+    def initial(self) -> StateT:
         return self.system.initial()
 
-    def rate(self, t: Array, y: Any) -> Any:
+    def rate(self, t: Array, y: StateT) -> StateT:
         return self.system.rate(self._inside(t), y)
 
-    def stiffness(self, t: Array, y: Any) -> Stiffness | None:
+    def stiffness(self, t: Array, y: StateT) -> Stiffness | None:
         return self.system.stiffness(self._inside(t), y)
 
-    def observe(self, y: Any) -> Mapping[str, Values]:
+    def observe(self, y: StateT) -> Mapping[str, Values]:
         return self.system.observe(y)
 
     def layouts(self) -> dict[str, Layout]:

@@ -2,8 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -12,21 +12,25 @@ from ..core.domain import AXES, Domain
 from ..core.errors import InputError, positive_number, unknown
 from ..core.functions import watched
 from ..core.parameters import as_leaf, is_traced
+from ..core.schedule import Schedule
+from ..core.types import Numeric, Term, Values, is_array
 from .fluxes import absent
 from .ode import ODE
 from .pde import PDE, checked_domain
 
-Function = Callable[..., Any]
+# A user's function. Its arguments are matched by name, and what it returns is checked.
+Function: TypeAlias = Callable[..., object]
+GivenParameters: TypeAlias = Mapping[str, Numeric | Schedule]
 
 
-def _names(species: Any) -> tuple[str, ...]:
+def _names(species: str | Sequence[str]) -> tuple[str, ...]:
     names = (species,) if isinstance(species, str) or not isinstance(species, Sequence) else tuple(species)
     if not names or not all(isinstance(n, str) and n.isidentifier() for n in names) or len(set(names)) < len(names):
         raise InputError(f'species must be distinct names that can be arguments, such as ("u", "v"), not {species!r}.')
     return names
 
 
-def _values(parameters: Any) -> dict[str, Any]:
+def _values(parameters: GivenParameters) -> dict[str, Values | Schedule]:
     if not isinstance(parameters, Mapping):
         raise InputError(f'parameters maps names to numbers, such as {{"rate": 0.1}}, not {parameters!r}.')
     return {name: as_leaf(value) for name, value in parameters.items()}
@@ -37,10 +41,12 @@ def _arguments(function: Function) -> dict[str, inspect.Parameter]:
     return {name: a for name, a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)}
 
 
-def _check(functions: Sequence[tuple[str, Any]], parameters: Mapping[str, Any], variables: Sequence[str]) -> None:
+def _check(
+    functions: Sequence[tuple[str, Function]], parameters: Mapping[str, object], variables: Sequence[str]
+) -> None:
     """Refuse parameters that are no numbers, names used twice, and arguments that name nothing."""
     for name, value in parameters.items():
-        if not eqx.is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+        if not is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
             raise InputError(f"Parameter {name!r} must be a single finite number, not {value}.")
     known = [*variables, *parameters]
     if repeated := [name for name in known if known.count(name) > 1]:
@@ -59,14 +65,14 @@ def _check(functions: Sequence[tuple[str, Any]], parameters: Mapping[str, Any], 
         )
 
 
-def _call(function: Function, known: Mapping[str, Any]) -> Any:
+def _call(function: Function, known: Mapping[str, object]) -> object:
     return function(**{name: known[name] for name in _arguments(function) if name in known})
 
 
-def _each(what: str, value: Any, species: Sequence[str]) -> list[Any]:
+def _each(what: str, value: object, species: Sequence[str]) -> list[Term]:
     """A function's result as a term for each species."""
-    listed = isinstance(value, tuple | list) or (len(species) > 1 and np.shape(value)[:1] == (len(species),))
-    terms = list(value) if listed else [value]
+    stacked = len(species) > 1 and getattr(value, "shape", ())[:1] == (len(species),)
+    terms = list(value) if isinstance(value, tuple | list) or (stacked and isinstance(value, Iterable)) else [value]
     if len(terms) != len(species) or any(term is None for term in terms):
         raise InputError(f"The {what} function must return a tuple with a term for each of {', '.join(species)}.")
     return terms
@@ -83,7 +89,7 @@ class CustomPDE(PDE):
 
     domain: Domain = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
-    parameters: dict[str, Any] = eqx.field(metadata={"inline": True})
+    parameters: dict[str, Values | Schedule] = eqx.field(metadata={"inline": True})
     functions: tuple[tuple[tuple[str, int], Function], ...] = eqx.field(static=True)
     most: float | None = eqx.field(static=True)
 
@@ -95,11 +101,11 @@ class CustomPDE(PDE):
         flux: Function | Sequence[Function | None] | None = None,
         reaction: Function | None = None,
         species: str | Sequence[str] = "u",
-        parameters: Mapping[str, Any] | None = None,
+        parameters: GivenParameters | None = None,
         ceiling: float | None = None,
     ) -> None:
         self.domain, self.species, self.parameters = checked_domain(domain), _names(species), _values(parameters or {})
-        functions: dict[tuple[str, int], Any] = {("reaction", 0): reaction}
+        functions: dict[tuple[str, int], Function | None] = {("reaction", 0): reaction}
         for what, given, copies in (("diffusivity", diffusivity, domain.ndim), ("flux", flux, 1)):
             per_axis = given if isinstance(given, Sequence) else [given] * copies
             if given is not None and len(per_axis) != domain.ndim:
@@ -112,7 +118,7 @@ class CustomPDE(PDE):
         functions = [(what, function) for (what, _), function in self.functions]
         _check(functions, self.parameters, (*self.species, *self.domain.axes, "t"))
 
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
         return [
             _each("diffusivity", row, self.species)
             if isinstance(row, tuple | list)
@@ -120,10 +126,10 @@ class CustomPDE(PDE):
             for s, row in enumerate(self._terms("diffusivity", axis, u, x, t))
         ]
 
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return self._terms("flux", axis, u, x, t)
 
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
         return self._terms("reaction", 0, u, x, t)
 
     @property
@@ -146,7 +152,7 @@ class CustomPDE(PDE):
     def _uses(self, name: str) -> bool:
         return any(name in _arguments(function) for _, function in self.functions)
 
-    def _terms(self, what: str, axis: int, u: Sequence[Any], x: Sequence[Any], t: Any) -> list[Any]:
+    def _terms(self, what: str, axis: int, u: Sequence[Term], x: Sequence[Term], t: Term) -> list[Term]:
         if (function := dict(self.functions).get((what, axis))) is None:
             return [0] * len(u)
         known = dict(zip((*self.species, *AXES), (*u, *x), strict=False)) | {"t": t} | self.parameters
@@ -165,10 +171,10 @@ class CustomODE(ODE):
 
     function: Function = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
-    parameters: dict[str, Any] = eqx.field(metadata={"inline": True})
+    parameters: dict[str, Values | Schedule] = eqx.field(metadata={"inline": True})
 
     def __init__(
-        self, reaction: Function, *, species: str | Sequence[str] = "u", parameters: Mapping[str, Any] | None = None
+        self, reaction: Function, *, species: str | Sequence[str] = "u", parameters: GivenParameters | None = None
     ) -> None:
         self.function, self.species, self.parameters = watched(reaction), _names(species), _values(parameters or {})
 
@@ -179,6 +185,6 @@ class CustomODE(ODE):
     def timed(self) -> bool:
         return "t" in _arguments(self.function)
 
-    def reaction(self, u: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], t: Term) -> Sequence[Term]:
         known = dict(zip(self.species, u, strict=True)) | {"t": t} | self.parameters
         return _each("reaction", _call(self.function, known), self.species)

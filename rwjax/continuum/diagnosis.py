@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..core.errors import RunError
+from ..core.types import Term
 from .balance import BalanceLaw
 from .grid import Grid
 
@@ -40,7 +40,7 @@ def refuse_ill_posed(pde: BalanceLaw, grid: Grid, times: np.ndarray, u: np.ndarr
             )
 
 
-def _table(matrix: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _table(matrix: Sequence[Sequence[Term]], shape: tuple[int, ...]) -> np.ndarray:
     """A nested list of terms as an array (point, row, column)."""
     return np.moveaxis(np.array([[np.broadcast_to(d, shape) for d in row] for row in matrix], float), -1, 0)
 

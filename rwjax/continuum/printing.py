@@ -1,26 +1,27 @@
 """Equations as text and LaTeX."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import sympy
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
+from ..core.types import Term
 from .symbolic import Terms, densities, evaluated, symbolic_copy
 
 
 class _Text(StrPrinter):
-    def _print_Float(self, expr: Any) -> str:
+    def _print_Float(self, expr: sympy.Float) -> str:
         return f"{float(expr):.6g}"
 
 
 class _Latex(LatexPrinter):
-    def _print_Float(self, expr: Any) -> str:
+    def _print_Float(self, expr: sympy.Float) -> str:
         digits, _, exponent = f"{float(expr):.6g}".partition("e")
         return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits
 
-    def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
+    def _print_Symbol(self, expr: sympy.Symbol, style: str = "plain") -> str:
         known = super()._print_Symbol(expr, style)
         return known if expr.name.isalpha() and known.startswith("\\") else _latex_name(expr.name)
 
@@ -37,7 +38,7 @@ class _Notation:
         self.latex = latex
         self.gradient, self.divergence = (r"\nabla ", r"\nabla\cdot") if latex else ("∇", "∇·")
 
-    def expression(self, expr: Any) -> str:
+    def expression(self, expr: sympy.Expr) -> str:
         if expr.is_Mul and expr.args[0] == -1:  # SymPy writes the 1 of an unevaluated product.
             rest = sympy.Mul(*expr.args[1:], evaluate=False)
             return "-" + (self.bracket(self.expression(rest)) if rest.is_Add else self.expression(rest))
@@ -45,13 +46,13 @@ class _Notation:
             return _Latex({"order": "rev-lex"}).doprint(expr)
         return _Text({"order": "rev-lex"}).doprint(expr).replace("**", "^").replace("*", " ")
 
-    def derivative(self, of: str, by: Any, mark: str = "∂") -> str:
+    def derivative(self, of: str, by: str | sympy.Symbol, mark: str = "∂") -> str:
         if self.latex:
             mark = r"\partial " if mark == "∂" else mark
             return rf"\frac{{{mark}{of}}}{{{mark}{by}}}"
         return f"{mark}{of}/{mark}{by}"
 
-    def name(self, letter: str, labels: Sequence[Any]) -> str:
+    def name(self, letter: str, labels: Sequence[sympy.Expr]) -> str:
         listed = ",".join(self.expression(label) for label in labels)
         if not labels:
             return letter
@@ -73,7 +74,7 @@ class _Notation:
         return "\n".join([*(f"{a} = {b}" for a, b in equations), *(f"  {a} = {b}" for a, b in definitions)])
 
 
-def factored(expr: Any, variables: Sequence[Any]) -> Any:
+def factored(expr: sympy.Expr, variables: Sequence[sympy.Expr]) -> sympy.Expr:
     """`expr` as a product in which each factor starts from 1 where it can, as in r u (1 − u/K), with decimals."""
     scale, factors = sympy.S.One, []
     for factor in sympy.Mul.make_args(sympy.factor(expr)):
@@ -92,7 +93,7 @@ def factored(expr: Any, variables: Sequence[Any]) -> Any:
     return sympy.Mul(*leading, *factors, *trailing, evaluate=False)
 
 
-def _decimal(expr: Any) -> Any:
+def _decimal(expr: sympy.Expr) -> sympy.Expr:
     return expr.xreplace({n: sympy.Float(n) for n in expr.atoms(sympy.Rational) if not n.is_Integer})
 
 
@@ -146,11 +147,11 @@ class _Writer:
         velocity = self._define("v", labels, sympy.Mul(*(f for f in factors if f not in shape)), factor=False)
         return f"{velocity} {self.marks.expression(sympy.Mul(*shape, evaluate=False))}"
 
-    def _labels(self, axis: int | None, *species: int) -> list[Any]:
+    def _labels(self, axis: int | None, *species: int) -> list[sympy.Expr]:
         across = [self.terms.x[axis]] if axis is not None and len(self.terms.x) > 1 else []
         return across + ([self.terms.u[s] for s in species] if len(self.terms.u) > 1 else [])
 
-    def _define(self, letter: str, labels: Sequence[Any], term: Any, factor: bool = True) -> str:
+    def _define(self, letter: str, labels: Sequence[sympy.Expr], term: sympy.Expr, factor: bool = True) -> str:
         name = self.marks.name(letter, labels)
         arguments = [self.marks.expression(v) for v in self.variables if term.has(v)]
         if arguments and len(self.terms.u) == 1:
@@ -168,7 +169,14 @@ def pde_latex(terms: Terms) -> str:
     return _Writer(terms, latex=True).write()
 
 
-def ode_lines(ode: Any, symbols: bool, latex: bool) -> str:
+class _Reacting(Protocol):
+    @property
+    def species(self) -> tuple[str, ...]: ...
+
+    def reaction(self, u: Sequence[Term], t: Term) -> Sequence[Term]: ...
+
+
+def ode_lines(ode: _Reacting, symbols: bool, latex: bool) -> str:
     """One line for each species' rate."""
     marks, exact, t = _Notation(latex), symbolic_copy(ode, symbols)[0], sympy.Symbol("t")
     u = densities(ode.species)

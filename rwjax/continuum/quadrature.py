@@ -37,11 +37,11 @@ def averages(function: Function, domain: Domain, shape: Sequence[int], varying: 
             return None
         boxes = _Boxes(function, domain, axes)
         cells = [shape[k] for k in axes]
-        masses, doubt = boxes.masses(cells)
-    if doubt > 0.01 * masses.sum():
+        masses, uncertainty = boxes.masses(cells)
+    if uncertainty > 0.01 * masses.sum():
         warnings.warn(
             f"The start's function is too rough to be averaged over the cells: its mass is uncertain by "
-            f"{doubt / masses.sum():.0%}. Smooth it, or give the start as an array.",
+            f"{uncertainty / masses.sum():.0%}. Smooth it, or give the start as an array.",
             stacklevel=1,
         )
     return masses.reshape([n if k in axes else 1 for k, n in enumerate(shape)]) * math.prod(cells)
@@ -93,7 +93,7 @@ class _Boxes:
         counts, halves = each * cells, np.array(list(itertools.product((0, 1), repeat=len(cells))))
         corners = np.indices(counts).reshape(len(cells), -1).T
         # The tops of each box's grandparent and parent: one halving need not bring a place nearer to a peak.
-        masses, doubt, heights = np.zeros(math.prod(cells)), 0.0, np.zeros((2, len(corners)))
+        masses, uncertainty, heights = np.zeros(math.prod(cells)), 0.0, np.zeros((2, len(corners)))
         for left in reversed(range(_MOST_HALVINGS)):
             volume = 1 / counts.astype(float).prod()
             (gauss, inner), (simpson, outer) = (self._rule(corners, counts, *rule) for rule in (_GAUSS, _SIMPSON))
@@ -107,12 +107,12 @@ class _Boxes:
             # The blend of the two rules is of sixth order.
             done = np.ravel_multi_index(tuple((corners[~halved] // each).T), tuple(cells))
             masses += np.bincount(done, (0.6 * gauss + 0.4 * simpson)[~halved], len(masses)) * volume
-            doubt += float((gauss - simpson)[~halved].sum()) * volume
+            uncertainty += float((gauss - simpson)[~halved].sum()) * volume
             if not halved.any():
                 break
             corners = (2 * corners[halved, None] + halves[None]).reshape(-1, len(cells))
             counts, each, heights = 2 * counts, 2 * each, np.stack([heights[1], top])[:, halved].repeat(len(halves), 1)
-        return masses, abs(doubt)
+        return masses, abs(uncertainty)
 
     def _rule(
         self, corners: np.ndarray, counts: np.ndarray, places: Sequence[float], weights: Sequence[float]

@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,61 +16,63 @@ from ..core.alternatives import Alternatives
 from ..core.errors import InputError
 from ..core.layout import Layout
 from ..core.schedule import at_time, stages_of
-from ..core.types import Values
+from ..core.types import Keywords, StateT, Values
 from .system import Stiffness, System
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 
-class Staged(System):
+class Staged(System[StateT]):
     """The rate is that of the stage in force. States are begun and read by the first."""
 
-    stages: Alternatives[System]
+    stages: Alternatives[System[StateT]]
     changes: Array | np.ndarray
 
     def _begun(self, t: Array) -> Array:
         return t >= jnp.asarray(self.changes, jnp.result_type(t, float))
 
-    def initial(self) -> Any:
+    def initial(self) -> StateT:
         return self.stages.first.initial()
 
-    def rate(self, t: Array, y: Any) -> Any:
+    def rate(self, t: Array, y: StateT) -> StateT:
         return self.stages.apply(self._begun(t).sum(), lambda stage: stage.rate(t, y))
 
-    def stiffness(self, t: Array, y: Any) -> Stiffness | None:
-        def bounds(stage: System) -> Stiffness | None:
+    def stiffness(self, t: Array, y: StateT) -> Stiffness | None:
+        def bounds(stage: System[StateT]) -> Stiffness | None:
             return jax.tree.map(lambda bound: jnp.asarray(bound, float), stage.stiffness(t, y))
 
         return self.stages.apply(self._begun(t).sum(), bounds)
 
-    def sizes(self, y: Any) -> list[Array]:
+    def sizes(self, y: StateT) -> list[Array]:
         return self.stages.first.sizes(y)
 
     @property
     def timed(self) -> bool:
         return True
 
-    def timed_terms(self, t: Array) -> Any:
+    def timed_terms(self, t: Array) -> object:
         begun = self._begun(t)
         return begun, self.stages.apply(begun.sum(), lambda own: own.timed_terms(t)) if self.stages.first.timed else ()
 
-    def observe(self, y: Any) -> Mapping[str, Values]:
+    def observe(self, y: StateT) -> Mapping[str, Values]:
         return self.stages.first.observe(y)
 
     def layouts(self) -> dict[str, Layout]:
         return self.stages.first.layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: StateT) -> list[str]:
         notes, spans = [], itertools.pairwise([0, *self.changes, math.inf])
         for stage, (begins, ends) in zip(self.stages.each(), spans, strict=True):
             if (own := (times >= begins) & (times <= ends)).any():
-                notes += stage.check(times[own], jax.tree.map(lambda leaf, own=own: leaf[own], states))
+                notes += stage.check(times[own], jax.tree.map(operator.itemgetter(own), states))
         return list(dict.fromkeys(notes))
 
 
-def discretise(method: Callable[..., System], equation: Any, start: Any, times: np.ndarray, **options: Any) -> System:
-    def systems(equation: Any) -> list[System]:
+def discretise(
+    method: Callable[..., System[StateT]], equation: object, start: object, times: np.ndarray, **options: object
+) -> System[StateT]:
+    def systems(equation: object) -> list[System[StateT]]:
         stages = [stage for stage in stages_of(equation) if stage.begins < times[-1] or not stage.begins]
         return [method(stage.plain, start, times, **options).staged() for stage in stages]
 
@@ -82,7 +85,12 @@ def discretise(method: Callable[..., System], equation: Any, start: Any, times: 
 
 
 def plan(
-    method: Callable[..., Result], equation: Tree, start: Any, times: np.ndarray, variants: Sequence[Tree], options: Any
+    method: Callable[..., Result],
+    equation: Tree,
+    start: object,
+    times: np.ndarray,
+    variants: Sequence[Tree],
+    options: Keywords,
 ) -> Result:
     """One plan suits every stage of every variant."""
     return method(at_time(equation, 0), start, times, [s.plain for own in variants for s in stages_of(own)], options)

@@ -5,18 +5,24 @@ the `System` as diffrax's `args`.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ..core.types import Numeric, StateT, Values
 from .equation import Stiffness, System
 
 Tree = TypeVar("Tree")
+# What diffrax asks of a step: the next state, its error, what interpolation needs, the solver's state and the outcome.
+Step: TypeAlias = tuple[StateT, StateT | None, dict[str, StateT], Tree, diffrax.RESULTS]
+# And of a controller: whether to keep the step, the next one's two ends, whether it follows a jump, and so on.
+Adapted: TypeAlias = tuple[bool | Values, Numeric, Numeric, bool | Values, Tree, diffrax.RESULTS]
 
 _map = jax.tree.map
 
@@ -27,60 +33,69 @@ _LONGEST_STEP = 1 / 32
 SETTLING_STEPS = 60
 
 
-def stiffness(system: System, t: Any, y: Any) -> Stiffness:
+def stiffness(system: System[StateT], t: Values, y: StateT) -> Stiffness:
     """The system's own bounds, or else its spectral radius by power iteration, with a margin."""
-    system, t, y = constant((system, t, y))
-    if (known := system.stiffness(t, y)) is not None:
+    system, time, y = constant((system, jnp.asarray(t), y))
+    if (known := system.stiffness(time, y)) is not None:
         return known
     flat, restore = ravel_pytree(y)
 
-    def iterate(_: Any, v: Any) -> Any:
+    def iterate(_: Array, v: Array) -> Array:
         unit = v / jnp.maximum(jnp.linalg.norm(v), jnp.finfo(v.dtype).tiny)
-        return ravel_pytree(jax.jvp(lambda y: system.rate(t, y), (y,), (restore(unit),))[1])[0]
+        return ravel_pytree(jax.jvp(lambda y: system.rate(time, y), (y,), (restore(unit),))[1])[0]
 
     scattered = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype) ** 2)
     radius = jnp.linalg.norm(jax.lax.fori_loop(0, 16, iterate, scattered))
     return Stiffness(1.25 * jnp.where(jnp.isfinite(radius), radius, 0))
 
 
-def constant(tree: Any) -> Any:
+def constant(tree: Tree) -> Tree:
     """`tree` without derivatives."""
     return _map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-class _Stepper(diffrax.AbstractAdaptiveSolver):
+class _Stepper(diffrax.AbstractAdaptiveSolver[None]):
     """Steps end on the saved times, so nothing is read from the interpolation between them."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = diffrax.LocalLinearInterpolation
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: System[StateT]) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: System[StateT]) -> StateT:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        y1, error = _advance(self, args, t0, t1 - t0, y0)
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        args: System[StateT],
+        solver_state: None,
+        made_jump: bool | Values,
+    ) -> "Step[StateT, None]":
+        y1, error = _advance(self, args, jnp.asarray(t0), jnp.asarray(t1 - t0), y0)
+        return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
 
-    def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
+    def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
         """The next state, and an estimate of its error."""
         raise NotImplementedError
 
-    def longest(self, system: System, t: Any, y: Any) -> Any:
+    def longest(self, system: System[StateT], t: Array, y: StateT) -> Numeric:
         """The longest stable step."""
         raise NotImplementedError
 
 
 # Diffrax traces its loop three times, and these are traced once.
 @eqx.filter_jit
-def _advance(stepper: _Stepper, system: System, t: jax.Array, dt: jax.Array, y0: Tree) -> tuple[Tree, Tree]:
+def _advance(stepper: _Stepper, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
     return stepper.advance(system, t, dt, y0)
 
 
 @eqx.filter_jit
-def _longest(stepper: _Stepper, system: System, t: jax.Array, y: object) -> jax.Array:
+def _longest(stepper: _Stepper, system: System[StateT], t: Array, y: StateT) -> Numeric:
     return stepper.longest(system, t, y)
 
 
@@ -90,21 +105,21 @@ class Explicit(_Stepper):
     A step is a convex combination of Euler steps of a sixth of its length, so it keeps any bound that they keep.
     """
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def longest(self, system: System, t: Any, y: Any) -> Any:
+    def longest(self, system: System[StateT], t: Array, y: StateT) -> Numeric:
         rates = system.stiffness(t, y)
         return jnp.inf if rates is None else 11.5 / jnp.asarray(rates.decay + rates.transport, float)
 
-    def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
+    def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
         nodes = np.array([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]]) / 6
         weights = 1 / 10 - np.array([[0, 4, 0, 0, 5], [6, 0, 0, 0, 3]]) / 18
 
-        def euler(carry: Any, stage: Any) -> Any:
+        def euler(carry: tuple[StateT, StateT], stage: tuple[Array, Array]) -> tuple[tuple[StateT, StateT], None]:
             (y, error), (node, weight) = carry, stage
             rate = system.rate(t + node * dt, y)
             return (
@@ -112,13 +127,20 @@ class Explicit(_Stepper):
                 _map(lambda e, f: e + weight * dt * f, error, rate),
             ), None
 
-        def five(carry: Any, stages: Any) -> Any:
+        def five(carry: tuple[StateT, StateT], stages: tuple[Array, Array]) -> tuple[tuple[StateT, StateT], StateT]:
             (y, error), _ = jax.lax.scan(euler, carry, stages)
             return (_map(lambda a, b: a + 0.4 * (b - a), y0, y), error), y
 
         stages = jnp.asarray(nodes, dt.dtype), jnp.asarray(weights, dt.dtype)
         (_, error), ends = jax.lax.scan(five, (y0, _map(jnp.zeros_like, y0)), stages)
         return _map(lambda a, b: a + (0.36 * (b[0] - a) + 0.6 * (b[1] - a)), y0, ends), error
+
+
+class _Changes(NamedTuple, Generic[StateT]):
+    """How far the last two stages are from the state at the start of the step."""
+
+    latest: StateT
+    before: StateT
 
 
 class Stabilised(_Stepper):
@@ -130,10 +152,10 @@ class Stabilised(_Stepper):
 
     reverse: bool = eqx.field(static=True)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int:
         return 3
 
     @property
@@ -141,28 +163,28 @@ class Stabilised(_Stepper):
         # Rounding errors grow with the square of the number of stages.
         return 48 if self.reverse or jnp.result_type(float) == jnp.float32 else 400
 
-    def longest(self, system: System, t: Any, y: Any) -> Any:
+    def longest(self, system: System[StateT], t: Array, y: StateT) -> Numeric:
         rates = stiffness(system, t, y)
         return 1 / jnp.maximum((rates.decay + rates.transport) / (0.64 * self.most_stages**2), rates.transport / 4)
 
-    def advance(self, system: System, t: Any, dt: Any, y0: Any) -> tuple[Any, Any]:
+    def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
         reach = jnp.nan_to_num(constant(dt) * sum(stiffness(system, t, y0)))
         stages = jnp.clip(1 + jnp.floor(jnp.sqrt(1 + 1.54 * reach)), 2, self.most_stages).astype(int)
         table = jnp.asarray(_chebyshev_table(self.most_stages), dt.dtype)[stages]
         f0 = system.rate(t, y0)
 
         # The recurrence is on changes from y0, which keeps a steady state and the total mass to round-off.
-        def stage(j: Any, changes: Any) -> Any:
+        def stage(j: Array, changes: _Changes[StateT]) -> _Changes[StateT]:
             mu, nu, slope, first_slope, node = table[j]
-            rate = system.rate(t + node * dt, _map(jnp.add, y0, changes[0]))
+            rate = system.rate(t + node * dt, _map(jnp.add, y0, changes.latest))
             new = _map(lambda a, b, f, g: mu * a + nu * b + dt * (slope * f + first_slope * g), *changes, rate, f0)
-            return new, changes[0]
+            return _Changes(new, changes.latest)
 
-        changes = _map(lambda f: dt * table[1, 2] * f, f0), _map(jnp.zeros_like, y0)
+        changes = _Changes(_map(lambda f: dt * table[1, 2] * f, f0), _map(jnp.zeros_like, y0))
         if self.reverse:
 
             @jax.checkpoint
-            def if_needed(j: Any, changes: Any) -> Any:
+            def if_needed(j: Array, changes: _Changes[StateT]) -> _Changes[StateT]:
                 return jax.lax.cond(j <= stages, stage, lambda _, same: same, j, changes)
 
             change, _ = jax.lax.fori_loop(2, self.most_stages + 1, if_needed, changes)
@@ -194,37 +216,54 @@ def _chebyshev_table(most: int) -> np.ndarray:
     return table.T
 
 
-class Controller(diffrax.AbstractStepSizeController):
+class _Progress(NamedTuple):
+    """The length of step that the error asks for, and the steps tried so far."""
+
+    wanted: Numeric
+    steps: Array
+
+
+class Controller(diffrax.AbstractStepSizeController[_Progress, None]):
     """Steps within the tolerance and the solver's stable length, which end on each of `times`.
 
     It gives up once the steps have had time to lengthen, if more than `patience` of them would still be needed.
     """
 
     solver: _Stepper
-    times: Any
-    rtol: Any
-    atol: Any
-    patience: Any
+    times: Values
+    rtol: Numeric
+    atol: Numeric
+    patience: Values
 
-    def wrap(self, direction: Any) -> "Controller":
+    def wrap(self, direction: int | Values) -> "Controller":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        dt0: None,
+        args: System[StateT],
+        func: object,
+        error_order: Numeric | None,
+    ) -> tuple[Array, _Progress]:
         # A first step too short to matter finds the stable length, so that it is traced only once.
         dt = 1e-9 * self.times[-1]
-        return self._end(t0, dt), (1e-4 * self.times[-1], jnp.zeros((), int))
+        return self._end(t0, dt), _Progress(1e-4 * self.times[-1], jnp.zeros((), int))
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        y1_candidate: StateT,
+        args: System[StateT],
+        y_error: StateT | None,
+        error_order: Numeric,
+        controller_state: _Progress,
+    ) -> "Adapted[_Progress]":
         t0, t1, y0, y1, system, error, (wanted, count) = constant(
             (t0, t1, y0, y1_candidate, args, y_error, controller_state)
         )
@@ -245,9 +284,9 @@ class Controller(diffrax.AbstractStepSizeController):
         result = diffrax.RESULTS.where(
             moves | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )
-        return keep, t, self._end(t, jnp.where(moves, dt, wanted)), False, (wanted, count + 1), result
+        return keep, t, self._end(t, jnp.where(moves, dt, wanted)), False, _Progress(wanted, count + 1), result
 
-    def _end(self, t: Any, dt: Any) -> Any:
+    def _end(self, t: Numeric, dt: Numeric) -> Array:
         """The end of the next of equal steps, none longer than `dt`, to the next saved time."""
         goal = jnp.min(jnp.where(self.times > t, self.times, self.times[-1]))
         steps = jnp.ceil((goal - t) / dt)

@@ -1,8 +1,9 @@
-"""Integrating a `System` in time, and the choice of method."""
+"""Integrating a `System` in time."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Generic, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -10,19 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, choice, positive_number, whole_number
 from ..core.parameters import as_leaf, is_traced
+from ..core.types import Keywords, Numeric, StateT, Values
 from .breaks import Breaking, Breaks, Inside
 from .equation import System
-from .steppers import Controller, Explicit, Stabilised, constant, stiffness
+from .methods import METHODS, MOST_IMPLICIT_UNKNOWNS, Flags, automatic, is_stiff, unknowns
+from .steppers import Controller, Explicit, Stabilised, constant
 
-METHODS = ("auto", "explicit", "stabilised", "implicit")
-# The implicit method factorises a dense Jacobian, so it is the default only for a few unknowns.
-FEW_UNKNOWNS, MOST_IMPLICIT_UNKNOWNS = 32, 4096
-# The number of explicit steps beyond which a method for stiff equations is faster.
-PATIENCE = 4000.0
+STEPPING_OPTIONS = ("method", "rtol", "atol", "max_steps", "breaks")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,20 +34,26 @@ class Stepping:
     differentiate: str = "forward"
     breaks: tuple[float, ...] = ()
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "breaks", _checked_breaks(self.breaks))
-        choice("method", self.method, METHODS)
-        choice("way to differentiate", self.differentiate, ("forward", "reverse"))
-        object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1, 2**31 - 1))
-        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if value is not None:
-                positive_number(name, value)
+    @classmethod
+    def of(cls, options: Keywords, differentiate: str) -> "Stepping":
+        """From a user's options, which are checked. Those of the equation are passed over."""
+        rtol, atol = (
+            None if options.get(name) is None else positive_number(name, options[name]) for name in ("rtol", "atol")
+        )
+        return cls(
+            method=choice("method", options.get("method", cls.method), METHODS),
+            rtol=rtol,
+            atol=atol,
+            max_steps=whole_number("max_steps", options.get("max_steps", cls.max_steps), 1, 2**31 - 1),
+            differentiate=choice("way to differentiate", differentiate, ("forward", "reverse")),
+            breaks=_checked_breaks(options.get("breaks")),
+        )
 
     def using(self, method: str) -> "Stepping":
         return dataclasses.replace(self, method=method)
 
 
-def _checked_breaks(breaks: ArrayLike | None) -> tuple[float, ...]:
+def _checked_breaks(breaks: object) -> tuple[float, ...]:
     if is_traced(breaks):
         raise InputError("breaks cannot be traced. Compare t with the traced time in the equation, where it is found.")
     values = as_leaf(() if breaks is None else breaks)
@@ -58,43 +62,31 @@ def _checked_breaks(breaks: ArrayLike | None) -> tuple[float, ...]:
     return tuple(np.unique(values).tolist())
 
 
-class Path(NamedTuple):
+class Path(NamedTuple, Generic[StateT]):
     """The saved times that were reached and then the time of stopping, padded with infinities, and their states."""
 
-    times: Any
-    states: Any
-    finished: Any
-    steps: Any
+    times: Values
+    states: StateT
+    finished: Values
+    steps: Values
 
-    def rows(self, index: Any) -> Any:
+    def rows(self, index: int | slice | np.ndarray) -> StateT:
         return jax.tree.map(lambda leaf: leaf[index], self.states)
 
     @property
-    def saved(self) -> Any:
+    def saved(self) -> StateT:
         """The states at the saved times, if the solve finished."""
         return self.rows(slice(-1))
 
+    def ran_out_of_steps(self, stepping: Stepping) -> Values:
+        return ~self.finished & (self.steps >= stepping.max_steps)
 
-def initial(system: System) -> Any:
+
+def initial(system: System[StateT]) -> StateT:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), system.initial())
 
 
-def unknowns(system: System) -> int:
-    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(system.initial()))
-
-
-def stiff_method(system: System) -> str:
-    return "implicit" if unknowns(system) <= FEW_UNKNOWNS else "stabilised"
-
-
-@eqx.filter_jit
-def is_stiff(system: System, t: Any, y: Any, end: Any) -> Any:
-    """Whether fast decay, not transport or accuracy, holds the explicit method to many short steps."""
-    rates = stiffness(system, t, y)
-    return (rates.decay * (end - t) > 8 * PATIENCE) & (rates.decay > 30 * rates.transport)
-
-
-def advance(system: System, times: Any, stepping: Stepping, patience: float = math.inf) -> Path:
+def advance(system: System[StateT], times: Values, stepping: Stepping, patience: float = math.inf) -> Path[StateT]:
     """Solve from time 0. A failure is reported, not raised."""
     if stepping.method == "auto":
         return _advance_by_either(system, times, stepping)
@@ -102,34 +94,39 @@ def advance(system: System, times: Any, stepping: Stepping, patience: float = ma
 
 
 @eqx.filter_jit
-def _advance_by_either(system: System, times: Any, stepping: Stepping) -> Path:
+def _advance_by_either(system: System[StateT], times: Values, stepping: Stepping) -> Path[StateT]:
     """Both methods are compiled, and one that is not needed has no time to cover. Unlike `cond`, this suits `vmap`."""
-    stiff = is_stiff(system, jnp.zeros(()), initial(system), times[-1])
-    first = advance(system, jnp.where(stiff, 0, times), stepping.using("explicit"))
-    stiff |= ~first.finished & (first.steps >= stepping.max_steps)
-    second = advance(system, jnp.where(stiff, times, 0), stepping.using(stiff_method(system)))
-    return jax.tree.map(lambda a, b: jnp.where(stiff, b, a), first, second)
+    paths: list[Path[StateT]] = []
+
+    def attempt(method: str, wanted: Flags) -> Flags:
+        path = advance(system, jnp.where(wanted, times, 0), stepping.using(method))
+        paths.append(jax.tree.map(lambda new, old: jnp.where(wanted, new, old), path, paths[-1]) if paths else path)
+        return path.ran_out_of_steps(stepping)
+
+    automatic(system, is_stiff(system, jnp.zeros(()), initial(system), times[-1]), attempt)
+    return paths[-1]
 
 
 @eqx.filter_jit
-def _advance(system: System, times: Any, stepping: Stepping, patience: Any) -> Path:
+def _advance(system: System[StateT], times: Values, stepping: Stepping, patience: Values) -> Path[StateT]:
     y0, reverse = initial(system), stepping.differentiate == "reverse"
     rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
-    atol: Any = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), 1e-4 * rtol)
-    solver: Any
-    controller: Any
+    atol: Numeric = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), 1e-4 * rtol)
+    solver: diffrax.AbstractSolver
+    controller: diffrax.AbstractStepSizeController
     if stepping.method == "implicit":
         if unknowns(system) > MOST_IMPLICIT_UNKNOWNS:
             raise InputError(
                 f"The implicit method takes at most {MOST_IMPLICIT_UNKNOWNS:,} unknowns, and this equation has "
                 f'{unknowns(system):,}. Use method="stabilised".'
             )
-        newton = diffrax.VeryChord(rtol=rtol, atol=atol, norm=_correction)
+        # Diffrax declares the tolerance a float, and takes a traced one too.
+        newton = diffrax.VeryChord(rtol=rtol, atol=cast(float, atol), norm=_correction)
         solver = diffrax.Kvaerno5(root_finder=newton, scan_kind=None if reverse else "lax")
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
     else:
-        solver = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
-        controller = Controller(solver, times, rtol, atol, patience)
+        solver = stepper = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
+        controller = Controller(stepper, times, rtol, atol, patience)
     if system.timed or stepping.breaks:
         breaks = Breaks(system, stepping.breaks, times[-1])
         solver, controller = Inside(solver, breaks), Breaking(controller, breaks)
@@ -141,7 +138,7 @@ def _advance(system: System, times: Any, stepping: Stepping, patience: Any) -> P
         None,
         y0,
         system,
-        saveat=diffrax.SaveAt(ts=times, t1=True),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times), t1=True),
         stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=64) if reverse else diffrax.ForwardMode(),
         max_steps=stepping.max_steps,
@@ -167,11 +164,11 @@ def _correction(scaled: object) -> jax.Array:
     return jnp.where(size < 5e-3, 0, size)
 
 
-def _rate(t: Any, y: Any, system: System) -> Any:
-    return system.rate(t, y)
+def _rate(t: Numeric, y: StateT, system: System[StateT]) -> StateT:
+    return system.rate(jnp.asarray(t), y)
 
 
 @eqx.filter_jit
-def observe(system: System, states: Any) -> dict[str, Any]:
+def observe(system: System[StateT], states: StateT) -> Mapping[str, Values]:
     """The results at each saved time."""
     return jax.vmap(system.observe)(states)

@@ -57,7 +57,12 @@ def _evaluate(code: Jaxpr | ClosedJaxpr, arguments: Sequence[_Value], found: lis
 
 
 def _constant(atom: Var | Literal, value: ArrayLike) -> _Value:
-    return _Value(jnp.asarray(value, atom.aval.dtype), False)  # type: ignore[attr-defined]
+    return _Value(jnp.asarray(value, _shaped(atom).dtype), False)
+
+
+def _shaped(atom: Var | Literal) -> jax.core.ShapedArray:
+    assert isinstance(atom.aval, jax.core.ShapedArray)
+    return atom.aval
 
 
 def _step(step: JaxprEqn, inputs: list[_Value], found: list[Switch]) -> list[_Value]:
@@ -65,7 +70,7 @@ def _step(step: JaxprEqn, inputs: list[_Value], found: list[Switch]) -> list[_Va
     if name in _CALLS:
         return _evaluate(step.params.get("jaxpr") or step.params["call_jaxpr"], inputs, found)
     if "callback" in name or name == "debug_print":
-        return [_Value(jnp.zeros(atom.aval.shape, atom.aval.dtype), False) for atom in step.outvars]  # type: ignore[attr-defined]
+        return [_Value(jnp.zeros(own.shape, own.dtype), False) for own in map(_shaped, step.outvars)]
     if name == "cond" and timed:
         for branch in step.params["branches"]:
             _evaluate(branch, inputs[1:], found)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +12,10 @@ import sympy
 
 from ..core.layout import AGENT
 from ..core.parameters import is_traced, parameters
+from ..core.types import Term
+from .balance import BalanceLaw
+
+Tree = TypeVar("Tree")
 
 
 class Terms(NamedTuple):
@@ -19,37 +24,39 @@ class Terms(NamedTuple):
     `parameters` maps each parameter's name to the symbol or the fraction that stands for it.
     """
 
-    u: tuple[Any, ...]
-    x: tuple[Any, ...]
-    t: Any
-    diffusivity: list[list[list[Any]]]
-    flux: list[list[Any]]
-    reaction: list[Any]
-    parameters: dict[str, Any]
+    u: tuple[sympy.Symbol, ...]
+    x: tuple[sympy.Symbol, ...]
+    t: sympy.Symbol
+    diffusivity: list[list[list[sympy.Expr]]]
+    flux: list[list[sympy.Expr]]
+    reaction: list[sympy.Expr]
+    parameters: dict[str, sympy.Expr]
 
 
-def terms(pde: Any, symbols: bool) -> Terms:
+def terms(pde: BalanceLaw, symbols: bool) -> Terms:
     """The terms of `pde`. One that needs array functions, and so cannot take symbols, stays a named function."""
     exact, values = symbolic_copy(pde, symbols)
     count = len(pde.species)
     u = densities(pde.species)
     x, t = tuple(sympy.Symbol(name) for name in pde.domain.axes), sympy.Symbol("t")
     arguments = (*u, *(x[k] for k in pde.varying_axes))
-    diffusion = [
-        evaluated(lambda k=k: exact.diffusion(u, x, t, k), "D", (count, count), arguments) for k in range(len(x))
-    ]
-    drift = [evaluated(lambda k=k: exact.drift(u, x, t, k), f"f_{x[k]}", (count,), arguments) for k in range(len(x))]
-    reaction = evaluated(lambda: exact.reaction(u, x, t), "R", (count,), arguments)
+    diffusion, drift = [], []
+    for k, axis in enumerate(x):
+        diffusion.append(evaluated(partial(exact.diffusion, u, x, t, k), "D", (count, count), arguments).tolist())
+        drift.append(evaluated(partial(exact.drift, u, x, t, k), f"f_{axis}", (count,), arguments).tolist())
+    reaction = evaluated(partial(exact.reaction, u, x, t), "R", (count,), arguments).tolist()
     return Terms(u, x, t, diffusion, drift, reaction, values)
 
 
-def densities(species: Sequence[str]) -> tuple[Any, ...]:
+def densities(species: Sequence[str]) -> tuple[sympy.Symbol, ...]:
     """A symbol for each species: its name, or u for a model's only one."""
     return tuple(sympy.Symbol("u" if name == AGENT and len(species) == 1 else name) for name in species)
 
 
-def evaluated(term: Callable[..., Any], name: str, shape: tuple[int, ...], arguments: Sequence[Any]) -> Any:
-    """The nested list of expressions that `term` returns, or of undefined functions if it fails on symbols."""
+def evaluated(
+    term: Callable[[], object], name: str, shape: tuple[int, ...], arguments: Sequence[sympy.Symbol]
+) -> np.ndarray:
+    """The array of the expressions that `term` returns, or of undefined functions if it fails on symbols."""
     result = np.empty(shape, object)
     try:
         values = np.array(term(), object)
@@ -61,17 +68,17 @@ def evaluated(term: Callable[..., Any], name: str, shape: tuple[int, ...], argum
         for index in np.ndindex(shape):
             suffix = "".join(str(k + 1) for k in index) if result.size > 1 else ""
             result[index] = sympy.Function(name + suffix)(*arguments)
-    return result.tolist()
+    return result
 
 
-def fraction(value: Any) -> Any:
+def fraction(value: Term) -> sympy.Rational:
     """The simple fraction that a float stands for, so that polynomials factor."""
     number = float(value)
     simple = Fraction(number).limit_denominator(10_000)
     return sympy.Rational(simple if abs(simple - number) <= 1e-15 * abs(number) else Fraction(f"{number:.15g}"))
 
 
-def symbolic_copy(equation: Any, symbols: bool) -> tuple[Any, dict[str, Any]]:
+def symbolic_copy(equation: Tree, symbols: bool) -> tuple[Tree, dict[str, sympy.Expr]]:
     """A copy whose parameters are symbols or fractions, and those by name. Traced values are always symbols."""
     values = parameters(equation)
     leaves, structure = jax.tree.flatten(equation)

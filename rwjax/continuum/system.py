@@ -74,7 +74,7 @@ class System(eqx.Module, Generic[StateT]):
         return self
 
     def check(self, times: np.ndarray, states: StateT) -> list[str]:
-        """Raise RunError if the solution cannot be used, and return a sentence for each doubt about it.
+        """Raise RunError if the solution cannot be used, and return a sentence for each warning about it.
 
         `states` is the state as NumPy arrays, with a leading axis for `times`. After a failed solve it holds
         what was reached, ending with the last good state, so that the error can name the cause.

@@ -58,7 +58,7 @@ class FiniteVolumes(System[Densities]):
 
         for axis, (h, sides) in enumerate(zip(self.grid.spacing, self.grid.domain.boundary, strict=True)):
             matrix = pde.diffusion(u, x, t, axis)
-            norm = largest([sum(abs(d) for d in row) for row in matrix])
+            norm = largest([sum(jnp.abs(d) for d in row) for row in matrix])
             lowest, size = jnp.minimum(lowest, sum(row[s] for s, row in enumerate(matrix))), jnp.maximum(size, norm)
             if axis in self.axes:
                 # An absorbing wall is only half a cell away.

@@ -1,7 +1,7 @@
 """Some pytrees, of which compiled code takes one by a traced number."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,24 +10,25 @@ import numpy as np
 from jax import Array
 
 from .parameters import numpy_for
+from .types import Values
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 
-def form(tree: Any) -> Any:
+def form(tree: object) -> Hashable:
     """What trees must share to be stacked, and to be served by one compilation."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
 
 
-def stacked_leaves(trees: Sequence[Any], small: int = 1024) -> tuple[Any, ...]:
+def stacked_leaves(trees: Sequence[object], small: int = 1024) -> tuple[Values | None, ...]:
     """Each leaf of some trees of one `form`, with a row for each tree. None stands for a leaf that all share.
 
     An array with fewer than `small` entries gets rows even so, so that other values need no other compilation.
     """
 
-    def stacked(*leaves: Any) -> Any:
+    def stacked(*leaves: Values) -> Values | None:
         if not eqx.is_array(leaves[0]):
             return None
         xp = numpy_for(leaves)
@@ -37,7 +38,7 @@ def stacked_leaves(trees: Sequence[Any], small: int = 1024) -> tuple[Any, ...]:
     return tuple(map(stacked, *map(jax.tree.leaves, trees)))
 
 
-def with_row(tree: Tree, leaves: Sequence[Any], row: Array | int) -> Tree:
+def with_row(tree: Tree, leaves: Sequence[Values | None], row: Array | int) -> Tree:
     """One of the trees of `stacked_leaves`, given any of them."""
     shared, structure = jax.tree.flatten(tree)
     pairs = zip(shared, leaves, strict=True)
@@ -46,7 +47,7 @@ def with_row(tree: Tree, leaves: Sequence[Any], row: Array | int) -> Tree:
 
 class _Stack(NamedTuple, Generic[Tree]):
     first: Tree
-    leaves: tuple[Any, ...] | None  # None if there is no other
+    leaves: tuple[Values | None, ...] | None  # None if there is no other
 
 
 class Alternatives(eqx.Module, Generic[Tree]):
@@ -57,7 +58,7 @@ class Alternatives(eqx.Module, Generic[Tree]):
 
     @classmethod
     def of(cls, trees: Sequence[Tree]) -> "Alternatives[Tree]":
-        forms: list[Any] = []
+        forms: list[Hashable] = []
         groups: list[list[Tree]] = []
         places = []
         for tree in trees:

@@ -1,6 +1,6 @@
 """A digest of a value and of all that it can reach: for a function, its code and whatever it captures.
 
-It is the same in every process, so a checkpoint can store it. What cannot be looked into is reported as a doubt.
+It is the same in every process, so a checkpoint can store it. What cannot be looked into is reported as an omission.
 """
 
 import contextlib
@@ -31,10 +31,10 @@ _MOST_VALUES = 3_000_000
 
 
 class Fingerprint(NamedTuple):
-    """`doubt` says what the digest leaves out, if anything."""
+    """`omission` says what the digest leaves out, if anything."""
 
     digest: str
-    doubt: str | None
+    omission: str | None
 
 
 def fingerprint(value: object) -> Fingerprint:
@@ -43,7 +43,7 @@ def fingerprint(value: object) -> Fingerprint:
     walk.visit(value)
     walk.visit_modules()
     walk.visit_files()
-    return Fingerprint(walk.hash.hexdigest()[:16], walk.doubt)
+    return Fingerprint(walk.hash.hexdigest()[:16], walk.omission)
 
 
 def is_installed(value: object) -> bool:
@@ -93,7 +93,7 @@ def enclosed(function: types.FunctionType) -> dict[str, object]:
 class _Walk:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
-        self.doubt: str | None = None
+        self.omission: str | None = None
         # Each value is held, so that no later one can take its address.
         self.seen: dict[int, tuple[int, object]] = {}
         self.modules: list[types.ModuleType] = []
@@ -115,7 +115,7 @@ class _Walk:
             elif id(value) in self.seen and not isinstance(value, tuple | frozenset):
                 self.write("again", self.seen[id(value)][0])
             elif len(self.seen) > _MOST_VALUES:
-                self.doubt = "too many objects"
+                self.omission = "too many objects"
                 return
             else:
                 if not isinstance(value, tuple | frozenset):
@@ -123,16 +123,16 @@ class _Walk:
                 try:
                     parts = list(self.parts(value))
                 except Exception:  # Users' objects can refuse in any way.
-                    parts, self.doubt = [], f"a {type(value).__name__}"
+                    parts, self.omission = [], f"a {type(value).__name__}"
                 self.write(type(value).__name__, len(parts))
                 pending += reversed(parts)
 
     def parts(self, value: object) -> Iterable[object]:
         """What a value is made of."""
-        if type(value) in (tuple, list):
-            return value  # type: ignore[return-value]
-        if type(value) in (dict, types.MappingProxyType, type(os.environ)):
-            return (part for item in value.items() for part in item)  # type: ignore[attr-defined]
+        if type(value) is tuple or type(value) is list:
+            return value
+        if type(value) in (dict, types.MappingProxyType, type(os.environ)) and isinstance(value, Mapping):
+            return (part for item in value.items() for part in item)
         if isinstance(value, set | frozenset):
             # Their order changes from one process to the next.
             return sorted(value, key=lambda item: repr(item) if type(item) in _PLAIN else fingerprint(item).digest)
@@ -141,8 +141,8 @@ class _Walk:
         if isinstance(value, types.ModuleType):
             self.modules.append(value)
             return [value.__name__]
-        if is_installed(value):
-            return [value.__name__, *self.settings(value)]  # type: ignore[attr-defined]
+        if is_installed(value) and hasattr(value, "__name__"):
+            return [value.__name__, *self.settings(value)]
         if isinstance(value, types.FunctionType):
             return self.function(value)
         if isinstance(value, types.CodeType):
@@ -179,7 +179,7 @@ class _Walk:
         self.names |= names.attributes
         self.reads = min(filter(_READS.fullmatch, function.__code__.co_names), default=self.reads)
         if hiding := _HIDES.intersection(names.variables).difference(function.__globals__):
-            self.doubt = f"a call of {min(hiding)}"
+            self.omission = f"a call of {min(hiding)}"
         imported = [sys.modules.get(name) for name in names.imports]
         self.modules += [module for module in imported if module is not None]
         return [*own, {name: function.__globals__[name] for name in names.variables if name in function.__globals__}]
@@ -190,7 +190,7 @@ class _Walk:
             state = owner.get_state() if isinstance(owner, np.random.RandomState) else None
             function = getattr(value, "__func__", None)
             return [function if isinstance(function, types.FunctionType) else value.__name__, owner, state]
-        if value is np.random.random.__self__:  # type: ignore[attr-defined]
+        if value is getattr(np.random.random, "__self__", None):
             # Every distribution of SciPy holds NumPy's global generator, whose state matters only to one that draws.
             return ()
         if isinstance(value, staticmethod | classmethod):
@@ -207,7 +207,12 @@ class _Walk:
         if (pandas := sys.modules.get("pandas")) and type(value) in (pandas.DataFrame, pandas.Series):
             # How pandas groups the columns in memory changes as they are used.
             table = pandas.DataFrame(value)
-            return [table.index, table.columns, *(column.array for _, column in table.items()), value.attrs]  # type: ignore[attr-defined]
+            return [
+                table.index,
+                table.columns,
+                *(column.array for _, column in table.items()),
+                getattr(value, "attrs", {}),
+            ]
         if (scipy := sys.modules.get("scipy.interpolate")) and isinstance(value, scipy.UnivariateSpline):
             # It keeps work space that was never set.
             return [value.get_knots(), value.get_coeffs(), value.ext]
@@ -256,4 +261,4 @@ class _Walk:
         except OSError:
             files = []
         if not files:
-            self.doubt = f"a call of {self.reads}"
+            self.omission = f"a call of {self.reads}"

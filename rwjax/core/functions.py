@@ -2,7 +2,7 @@
 
 import types
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Generic, TypeVar, overload
 
 import jax
 
@@ -10,10 +10,11 @@ from .fingerprint import fingerprint
 from .trees import replaced
 
 Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
 
 @jax.tree_util.register_static
-class UserFunction:
+class UserFunction(Generic[Result]):
     """A function together with a digest of its code and of all that it captures, taken when this is made.
 
     Two are equal only if they hold the same function and the digests agree. If the function captures something that
@@ -21,15 +22,17 @@ class UserFunction:
     static or not. The user may change a global between two calls, so each call begins with `as_of_now`.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.__wrapped__: Callable[..., Any] = function.__wrapped__ if isinstance(function, UserFunction) else function
+    def __init__(self, function: Callable[..., Result]) -> None:
+        self.__wrapped__: Callable[..., Result] = (
+            function.__wrapped__ if isinstance(function, UserFunction) else function
+        )
         self._print = fingerprint(self.__wrapped__)
 
-    def __call__(self, *arguments: object, **named: object) -> Any:
+    def __call__(self, *arguments: object, **named: object) -> Result:
         return self.__wrapped__(*arguments, **named)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, UserFunction) or self._print != other._print or self._print.doubt:
+        if not isinstance(other, UserFunction) or self._print != other._print or self._print.omission:
             return self is other
         one, another = self.__wrapped__, other.__wrapped__
         # Python makes a new bound method at each mention.
@@ -38,14 +41,18 @@ class UserFunction:
     def __hash__(self) -> int:
         return hash(self._print)
 
-    def __reduce__(self) -> tuple[type, tuple[Callable[..., Any]]]:
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., Result]]]:
         return UserFunction, (self.__wrapped__,)
 
     def __repr__(self) -> str:
         return repr(self.__wrapped__)
 
 
-def watched(value: Any) -> Any:
+@overload
+def watched(value: Callable[..., Result]) -> UserFunction[Result]: ...
+@overload
+def watched(value: Tree) -> Tree: ...
+def watched(value: object) -> object:
     """A field's converter: a function as a `UserFunction`. Anything else passes through, to be used or refused."""
     return UserFunction(value) if callable(value) else value
 

@@ -99,7 +99,8 @@ def _time(time: object) -> float:
     if (
         isinstance(time, bool | np.timedelta64)
         or not isinstance(time, numbers.Real)
-        or not (time < 1e300 and -time < 1e300)
+        or not time < 1e300
+        or time < -1e300
     ):
         raise InputError(f"A time in a schedule must be a finite number, and not traced. It is {repr(time)[:60]}.")
     return float(time)

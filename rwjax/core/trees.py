@@ -2,40 +2,42 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping
+from typing import TypeVar, cast
 
 import equinox as eqx
 
 Tree = TypeVar("Tree")
 Kind = TypeVar("Kind")
 # Whether to look into a field of a module.
-Enters = Callable[[eqx.Module, dataclasses.Field[Any]], bool]
+Enters = Callable[[eqx.Module, dataclasses.Field[object]], bool]
 
 
-def children_of(node: object, enters: Enters) -> Mapping[Any, object]:
+def children_of(node: object, enters: Enters) -> Mapping[Hashable, object]:
     if isinstance(node, eqx.Module):
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node) if enters(node, field)}
     return node if isinstance(node, dict) else dict(enumerate(node)) if isinstance(node, tuple | list) else {}
 
 
-def with_children(node: Any, changed: Mapping[Any, object]) -> Any:
+def with_children(node: Tree, changed: Mapping[Hashable, object]) -> Tree:
     if not changed:
         return node
-    if isinstance(node, eqx.Module):
-        node = copy.copy(node)
-        for name, value in changed.items():
-            object.__setattr__(node, name, value)
-        return node
     if isinstance(node, dict):
-        return {**node, **changed}
-    return getattr(node, "_make", type(node))(changed.get(k, old) for k, old in enumerate(node))
+        return cast(Tree, {**node, **changed})
+    if isinstance(node, tuple | list):
+        return getattr(node, "_make", type(node))(changed.get(k, old) for k, old in enumerate(node))
+    node = copy.copy(node)
+    for name, value in changed.items():
+        object.__setattr__(node, str(name), value)
+    return node
 
 
-def replaced(tree: Tree, kind: type[Kind], function: Callable[[Kind], Any], enters: Enters = lambda *_: True) -> Tree:
+def replaced(
+    tree: Tree, kind: type[Kind], function: Callable[[Kind], object], enters: Enters = lambda *_: True
+) -> Tree:
     """The tree with `function` applied to each part of a kind. What holds no such part is not copied."""
     if isinstance(tree, kind):
-        return function(tree)
+        return cast(Tree, function(tree))
     children = children_of(tree, enters).items()
     return with_children(
         tree, {key: new for key, old in children if (new := replaced(old, kind, function, enters)) is not old}

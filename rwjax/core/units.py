@@ -29,9 +29,9 @@ def units_of(table: object) -> dict[str, str]:
     pandas keeps attributes through arithmetic, so a column that has been rescaled since is left out.
     """
     reading = getattr(table, "attrs", {}).get("reading")
-    if not isinstance(reading, Mapping) or not hasattr(table, "columns"):
+    if not isinstance(reading, Mapping) or not (hasattr(table, "columns") and hasattr(table, "items")):
         return {}
-    columns, units = dict(table.items()), {}  # type: ignore[attr-defined]
+    columns, units = dict(table.items()), {}
     for name, unit in reading.get("units", {}).items():
         if name in columns and columns[name].dtype.kind in "fiu":
             then = reading.get("extents", {}).get(name)

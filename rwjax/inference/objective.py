@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..continuum.steppers import SETTLING_STEPS
-from ..continuum.stepping import PATIENCE, stiff_method
+from ..continuum.equation import System
+from ..continuum.methods import PATIENCE, Flags, automatic, ran_out_of_patience
 from ..ensemble.runner import usable_cores
 from .likelihood import Likelihood, Problem
 from .space import Space
@@ -96,18 +96,25 @@ class Objective:
                 answers = dict(zip(wanted, points, strict=True))
         return [results[k] for k in range(len(searches))]
 
+    @functools.cached_property
+    def _system(self) -> System[object]:
+        return self.problem.experiments[0].experiment.system({})
+
     def _points(self, zs: list[np.ndarray], width: int, pool: ThreadPoolExecutor) -> list[Point]:
         values = [self.space.bounded(z) for z in zs]
         if self.method != "auto":
             found = self._evaluate(self.method, math.inf, values, width, pool)
         else:
-            # The method for stiff equations is compiled only once a point needs it.
-            found = self._evaluate("explicit", PATIENCE, values, width, pool)
-            if slow := [k for k, row in enumerate(found) if row[0] > SETTLING_STEPS]:
-                method = stiff_method(self.problem.experiments[0].experiment.system({}))
-                again = self._evaluate(method, PATIENCE, [values[k] for k in slow], width, pool)
-                for k, row in zip(slow, again, strict=True):
-                    found[k] = row
+            latest: dict[int, Any] = {}
+
+            def attempt(method: str, wanted: Flags) -> Flags:
+                rows = np.flatnonzero(wanted).tolist()
+                outcomes = self._evaluate(method, PATIENCE, [values[k] for k in rows], width, pool)
+                latest.update(zip(rows, outcomes, strict=True))
+                return ran_out_of_patience(np.array([row[0] for row in latest.values()]))
+
+            automatic(self._system, np.zeros(len(zs), bool), attempt)
+            found = list(latest.values())
         return [self._point(z, *row[1:]) for z, row in zip(zs, found, strict=True)]
 
     def _point(self, z: np.ndarray, cost: Any, gradient: Any, information: Any, *rest: Any) -> Point:

@@ -101,7 +101,7 @@ HOLDERS = {
 def test_a_fingerprint_follows_what_a_function_uses_and_not_its_use(make):
     used = make(0.1)
     used(np.arange(3.0))
-    assert fingerprint(used).doubt is None
+    assert fingerprint(used).omission is None
     assert fingerprint(make(0.1)) == fingerprint(used) != fingerprint(make(0.9))
 
 
@@ -121,7 +121,7 @@ def test_a_fingerprint_follows_a_file_and_the_order_of_arguments(tmp_path):
     (path := tmp_path / "level.txt").write_text("0.1")
     before = fingerprint(read)
     path.write_text("0.9")
-    assert before.doubt is None and before != fingerprint(read)
+    assert before.omission is None and before != fingerprint(read)
     assert fingerprint(lambda u, v: u) != fingerprint(lambda v, u: v)
 
 

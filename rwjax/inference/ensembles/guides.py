@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from ...continuum.equation import Equation
-from ...continuum.stepping import PATIENCE, unknowns
+from ...continuum.methods import PATIENCE, unknowns
 from ...core.errors import InputError, RunError
 from ...core.parameters import parameters, with_parameters
 from ...core.schedule import counted_from

@@ -1,0 +1,63 @@
+"""The choice between the explicit method and one for stiff equations, which `method="auto"` leaves to the solver.
+
+`solve`, `integrate` and the fits all follow `automatic`. They differ only in how an attempt is run: on the host,
+under `jit`, or for a batch of parameters.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.parameters import is_traced
+from ..core.types import StateT, Values
+from .steppers import SETTLING_STEPS, stiffness
+from .system import System
+
+METHODS = ("auto", "explicit", "stabilised", "implicit")
+# The implicit method factorises a dense Jacobian, so it is the default only for a few unknowns.
+FEW_UNKNOWNS, MOST_IMPLICIT_UNKNOWNS = 32, 4096
+# The number of explicit steps beyond which a method for stiff equations is faster.
+PATIENCE = 4000.0
+
+# True or false for each of some solves.
+Flags: TypeAlias = Values
+
+
+def unknowns(system: System[StateT]) -> int:
+    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(system.initial()))
+
+
+def stiff_method(system: System[StateT]) -> str:
+    return "implicit" if unknowns(system) <= FEW_UNKNOWNS else "stabilised"
+
+
+@eqx.filter_jit
+def is_stiff(system: System[StateT], t: Values, y: StateT, end: Values) -> Array:
+    """Whether fast decay, not transport or accuracy, holds the explicit method to many short steps."""
+    rates = stiffness(system, t, y)
+    return jnp.logical_and(rates.decay * (end - t) > 8 * PATIENCE, rates.decay > 30 * rates.transport)
+
+
+def ran_out_of_patience(steps: Values) -> Flags:
+    """Whether a solve that failed after so many steps may have been only too slow. A faulty one fails sooner."""
+    return steps > SETTLING_STEPS
+
+
+def automatic(system: System[StateT], stiff: Flags, attempt: Callable[[str, Flags], Flags]) -> None:
+    """Solve explicitly all that is not known to be `stiff`, and by the stiff method that and whatever was too slow.
+
+    `attempt(method, wanted)` runs the wanted solves, keeps their outcomes, and returns which of them were too slow.
+    Unless the flags are traced, a method that nothing needs is not compiled.
+    """
+
+    def if_needed(method: str, wanted: Flags) -> Flags:
+        return attempt(method, wanted) if is_traced(wanted) or np.any(wanted) else wanted
+
+    too_slow = if_needed("explicit", ~stiff)
+    if_needed(stiff_method(system), stiff | too_slow)
