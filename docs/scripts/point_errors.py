@@ -11,13 +11,17 @@ import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse, special, stats
 
 import rwjax as rw
+from rwjax.continuum.equation import Equation
+from rwjax.core.starts import StartLike
+from rwjax.ensemble.observable import Observable
+from rwjax.ensemble.process import Model
 from rwjax.points import Birth, Death, Gaussian, Interaction, Saturating, TabulatedResponse, Threshold, TopHat
 
 PAGE = Path(__file__).parents[1] / "approximations.md"
@@ -38,14 +42,14 @@ def torus(side: float, ndim: int = 2) -> rw.Domain:
     return rw.Domain(*[(0, side)] * ndim, boundary="periodic")
 
 
-def solved(equation: Any, start: Any, times: Any, **options: Any) -> xr.Dataset:
+def solved(equation: Equation, start: StartLike, times: ArrayLike, **options: object) -> xr.Dataset:
     began = time.process_time()
     result = rw.solve(equation, start, times, **options)
     print(f"{time.process_time() - began:6.1f} CPU s: {str(equation)[:90]}", flush=True)
     return result
 
 
-def largest(values: Any) -> float:
+def largest(values: xr.DataArray) -> float:
     return float(np.abs(values).max())
 
 
@@ -254,11 +258,18 @@ def main() -> None:
     if unknown := set(given.tables) - set(TABLES):
         parser.error(f"There is no table {', '.join(unknown)}. Choose from {', '.join(TABLES)}.")
 
-    def simulate(name: str, model: Any, start: Any, times: Any, realisations: int, **options: Any) -> xr.Dataset:
+    def simulate(
+        name: str,
+        model: Model,
+        start: StartLike,
+        times: ArrayLike,
+        realisations: int,
+        observe: Observable | None = None,
+    ) -> xr.Dataset:
         path = given.keep and given.keep / f"{name}-{realisations}.nc"
         if path and path.exists():
             return xr.load_dataset(path)
-        result = rw.simulate(model, start, times, realisations=realisations, seed=0, **options)
+        result = rw.simulate(model, start, times, realisations=realisations, seed=0, observe=observe)
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
             result.to_netcdf(path)

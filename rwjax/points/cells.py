@@ -6,7 +6,7 @@ Beside its arrays, a memory holds the number of `agents`, the most in any one ce
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,19 +15,31 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.domain import Domain
+from ..core.memory import host_memory
+from ..core.types import Values
 from ..ensemble.attempts import Memory, where, with_entry
 from ..ensemble.streams import U32
 from .space import Position, Space, Vector
 
 Total = TypeVar("Total")
 
+# Indices into a store's arrays have 32 bits.
+LARGEST_ARRAY = 2**29
+
 
 def power_of_two(least: float) -> int:
     return 1 << max(math.ceil(least) - 1, 0).bit_length()
 
 
-def stencil(domain: Domain, shape: Sequence[int], reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets (rows) of all cells within `reach` of an agent, each once, and the least distance to each.
+class Stencil(NamedTuple):
+    """The offsets (rows) of some cells from an agent's own, and the least distance to each."""
+
+    offsets: np.ndarray
+    distances: np.ndarray
+
+
+def stencil(domain: Domain, shape: Sequence[int], reach: float) -> Stencil:
+    """All cells within `reach` of an agent, each once.
 
     A positive offset leads across the side of its own cell that the agent is nearer to.
     """
@@ -42,7 +54,7 @@ def stencil(domain: Domain, shape: Sequence[int], reach: float) -> tuple[np.ndar
         gaps.append(width * np.where(images > 0, images - 1, np.maximum(-images - 0.5, 0)).min(axis=0))
     distance = np.sqrt(sum(gap**2 for gap in np.meshgrid(*gaps, indexing="ij"))).ravel()
     rows = np.stack([along.ravel() for along in np.meshgrid(*offsets, indexing="ij")], axis=1)
-    return rows[distance <= reach].astype(np.int32), distance[distance <= reach]
+    return Stencil(rows[distance <= reach].astype(np.int32), distance[distance <= reach])
 
 
 class Store(eqx.Module):
@@ -61,7 +73,7 @@ class Store(eqx.Module):
     capacity: int = eqx.field(static=True)
     cells: int = eqx.field(static=True)
     depth: int = eqx.field(static=True)
-    shape: Any
+    shape: Values
 
     @property
     def stride(self) -> int:
@@ -70,6 +82,10 @@ class Store(eqx.Module):
     @property
     def nbytes(self) -> int:
         return 4 * (self.capacity * (self.stride + len(self.labels) + 1) + self.cells * (self.depth + 1))
+
+    def fits(self) -> bool:
+        """Whether its indices fit in 32 bits, and its arrays in memory."""
+        return max(4 * self.capacity, self.cells * self.depth) <= LARGEST_ARRAY and 4 * self.nbytes <= host_memory()
 
     def fill(self, position: Position, labels: Memory, count: Array) -> Memory:
         """The arrays for the first `count` of some agents."""
@@ -128,7 +144,7 @@ class Store(eqx.Module):
             cell = cell * self.shape[k] + (half >> 1)
         return cell
 
-    def beside(self, memory: Memory, position: Position, offset: Sequence[Array]) -> tuple[Array, Array]:
+    def beside(self, memory: Memory, position: Position, offset: Sequence[Values]) -> tuple[Array, Array]:
         """The cell at an offset of the `stencil`, and how many agents it holds. Beyond a wall there are none."""
         if not self.cells:
             return U32(0), memory["agents"]
@@ -165,7 +181,7 @@ class Store(eqx.Module):
         self,
         memory: Memory,
         agent: Array,
-        offsets: Array,
+        offsets: Values,
         rows: Array,
         add: Callable[[Total, Array, Vector], Total],
         total: Total,

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.types import Numeric
 from ..ensemble.streams import U32
 from .space import Vector, dot
 
@@ -19,11 +20,13 @@ More = Callable[[Array], Sequence[Array]]
 def _circle(u: Array) -> tuple[Array, Array]:
     """The cosine and sine of the angle 2π(u − ½), from a quarter of it by series, which beats two library calls."""
     x = (u - 0.5) * (math.pi / 2)
-    square, cosine, sine = x * x, 0.0, 0.0
+    square = x * x
+    cosine: Numeric = 0.0
+    sine: Numeric = 0.0
     for k in range(7, -1, -1):
-        cosine = cosine * square + (-1) ** k / math.factorial(2 * k)  # type: ignore[assignment]
-        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)  # type: ignore[assignment]
-    c, s = jnp.asarray(cosine), sine * x
+        cosine = cosine * square + (-1) ** k / math.factorial(2 * k)
+        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)
+    c, s = jnp.asarray(cosine), jnp.asarray(sine) * x
     for _ in range(2):
         c, s = (c - s) * (c + s), 2 * c * s
     return c, s
@@ -63,14 +66,21 @@ def on_cone(mean: Sequence[Array], along: Array, draw: Array) -> Vector:
     return tuple(part - twice * n for part, n in zip(local, normal, strict=True))
 
 
+class _Rejection(NamedTuple):
+    attempts: Array
+    cosine: Array
+    rejected: Array
+
+
 def _von_mises_cosine(strength: Array, more: More) -> Array:
     """By the rejection method of Best and Fisher (1979), which keeps at least 65% of its draws."""
     r = (1 + jnp.sqrt(1 + 4 * strength**2)) / (2 * strength)
 
-    def attempt(carry: Any) -> Any:
-        u, v = more(carry[0])
+    def attempt(last: _Rejection) -> _Rejection:
+        u, v = more(last.attempts)
         z = _circle(u)[0]
         c = strength * (r**2 - 1) / (r + z)
-        return carry[0] + 1, (1 + r * z) / (r + z), v > c * jnp.exp(1 - c)
+        return _Rejection(last.attempts + 1, (1 + r * z) / (r + z), v > c * jnp.exp(1 - c))
 
-    return lax.while_loop(lambda carry: carry[2], attempt, (U32(0), jnp.zeros_like(r), jnp.asarray(True)))[1]
+    first = _Rejection(U32(0), jnp.zeros_like(r), jnp.asarray(True))
+    return lax.while_loop(lambda last: last.rejected, attempt, first).cosine

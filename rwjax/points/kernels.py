@@ -2,26 +2,32 @@
 
 import abc
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
-from ..core.parameters import Parametrised, as_leaf, is_traced, parameter
+from ..core.parameters import Parametrised, Scalar, as_leaf, is_traced, parameter
+from ..core.schedule import Schedule
+from ..core.types import Numeric, Values
 
 # The volume of a ball of radius 1, by the number of dimensions.
 BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 _TABLE_POINTS = 1025
 
 Tree = TypeVar("Tree")
+# Values at even steps, or a function that gives them.
+Table: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
 
 
-def array_module(*values: Any) -> Any:
+def array_module(*values: object) -> ModuleType:
     """NumPy for values that are known, so that planning compiles nothing and keeps 64 bits."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
@@ -29,33 +35,33 @@ def array_module(*values: Any) -> Any:
 class Kernel(Parametrised):
     """k(r) = shape(r / scale), divided by its integral over all space. No shape exceeds 1."""
 
-    scale: Any = parameter(positive=True)
+    scale: Scalar = parameter(positive=True)
 
     # In scales: the distance beyond which lies under 10⁻¹¹ of the kernel, and a grid spacing that resolves it.
     support: ClassVar[float] = 1.0
     resolution: ClassVar[float] = 1 / 24
 
     @abc.abstractmethod
-    def log_shape(self, squared: Any) -> Any:
+    def log_shape(self, squared: Values) -> Values:
         """The logarithm of the shape, given (r / scale)²."""
 
     @abc.abstractmethod
-    def mass(self, ndim: int) -> Any:
+    def mass(self, ndim: int) -> Numeric:
         """The integral of the shape, for a scale of 1."""
 
     @abc.abstractmethod
-    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+    def length(self, uniforms: Sequence[Array], ndim: int) -> Array:
         """The length of a random displacement, in scales, from max(2, ndim) uniform variates."""
 
-    def slope(self, scaled: Any) -> Any:
+    def slope(self, scaled: Values) -> Values:
         """The derivative of the shape at r / scale."""
         raise InputError(f"A {type(self).__name__} kernel has no gradient to follow. Give the bias a Gaussian one.")
 
-    def log_ceiling(self, scaled: np.ndarray) -> np.ndarray:
+    def log_ceiling(self, scaled: np.ndarray) -> Values:
         """The largest `log_shape` at or beyond r / scale."""
         return self.log_shape(scaled**2)
 
-    def smoothed(self, r: Any, spacing: Any) -> Any:
+    def smoothed(self, r: Values, spacing: Numeric) -> Values:
         """The shape at the nodes of a grid, with any jump spread over one spacing."""
         return array_module(self, r).exp(self.log_shape((r / self.scale) ** 2))
 
@@ -64,7 +70,7 @@ class Kernel(Parametrised):
         return self
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Values:
         return self.support * self.scale
 
     @property
@@ -72,16 +78,16 @@ class Kernel(Parametrised):
         """The widest cells that will do for an equation whose grid is too costly for the `resolution`."""
         return max(2 * self.resolution, 1 / 4) * float(self.scale)
 
-    def height(self, ndim: int) -> Any:
+    def height(self, ndim: int) -> Values:
         """The factor that turns the shape into a density."""
         return 1 / (self.mass(ndim) * self.scale**ndim)
 
-    def density(self, r: Any, ndim: int) -> Any:
+    def density(self, r: Numeric, ndim: int) -> Values:
         """The kernel at distance `r` in `ndim` dimensions."""
         r = r if isinstance(r, jax.Array) else np.asarray(r, float)
         return self.height(ndim) * array_module(self, r).exp(self.log_shape((r / self.scale) ** 2))
 
-    def moment(self, power: int, ndim: int) -> Any:
+    def moment(self, power: int, ndim: int) -> Values:
         """The mean of a power of a displacement's length, in scales, by two-point Gauss quadrature."""
         pieces = _TABLE_POINTS - 1
         r = (np.arange(pieces)[:, None] + 0.5 + np.array([-1, 1]) * 12**-0.5).ravel() * (self.support / pieces)
@@ -117,16 +123,16 @@ class Gaussian(Kernel):
     support: ClassVar[float] = 7.5
     resolution: ClassVar[float] = 1 / 2
 
-    def log_shape(self, squared: Any) -> Any:
+    def log_shape(self, squared: Values) -> Values:
         return -0.5 * squared
 
-    def slope(self, scaled: Any) -> Any:
+    def slope(self, scaled: Values) -> Values:
         return -scaled * array_module(scaled).exp(-0.5 * scaled**2)
 
-    def mass(self, ndim: int) -> Any:
+    def mass(self, ndim: int) -> Numeric:
         return (2 * math.pi) ** (ndim / 2)
 
-    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+    def length(self, uniforms: Sequence[Array], ndim: int) -> Array:
         # By Box and Muller, −2 log u is the sum of two squared normal variates, and cos² takes one of them.
         two = -2 * jnp.log(uniforms[2 if ndim == 3 else 0]) if ndim > 1 else 0.0
         one = -2 * jnp.log(uniforms[0]) * jnp.cos(math.pi * uniforms[1]) ** 2 if ndim % 2 else 0.0
@@ -151,20 +157,20 @@ class Exponential(Kernel):
     support: ClassVar[float] = 32.0
     resolution: ClassVar[float] = 1 / 8
 
-    def log_shape(self, squared: Any) -> Any:
+    def log_shape(self, squared: Values) -> Values:
         return -array_module(squared).sqrt(squared)
 
-    def smoothed(self, r: Any, spacing: Any) -> Any:
+    def smoothed(self, r: Values, spacing: Numeric) -> Values:
         # The square root in `log_shape` has no derivative at 0.
         return array_module(self, r).exp(-r / self.scale)
 
-    def slope(self, scaled: Any) -> Any:
+    def slope(self, scaled: Values) -> Values:
         return -array_module(scaled).exp(-scaled)
 
-    def mass(self, ndim: int) -> Any:
+    def mass(self, ndim: int) -> Numeric:
         return BALL[ndim] * math.factorial(ndim)
 
-    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+    def length(self, uniforms: Sequence[Array], ndim: int) -> Array:
         return -jnp.log(math.prod(uniforms[:ndim]))
 
 
@@ -185,20 +191,20 @@ class TopHat(Kernel):
         1.5
     """
 
-    def log_shape(self, squared: Any) -> Any:
+    def log_shape(self, squared: Values) -> Values:
         return array_module(squared).where(squared <= 1, 0.0, -np.inf)
 
-    def smoothed(self, r: Any, spacing: Any) -> Any:
+    def smoothed(self, r: Values, spacing: Numeric) -> Values:
         return array_module(self, r).clip((self.scale - r) / spacing + 0.5, 0, 1)
 
-    def mass(self, ndim: int) -> Any:
+    def mass(self, ndim: int) -> Numeric:
         return BALL[ndim]
 
-    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+    def length(self, uniforms: Sequence[Array], ndim: int) -> Array:
         return uniforms[0] ** (1 / ndim)
 
 
-def read_table(owner: str, values: object, scale: object, argument: str) -> np.ndarray:
+def read_table(owner: str, values: Table, scale: object, argument: str) -> np.ndarray:
     """A list of numbers as an array, or a function's values at even steps from 0 to `scale`."""
     if callable(values):
         if not isinstance(scale, np.ndarray) or scale.ndim:
@@ -208,6 +214,19 @@ def read_table(owner: str, values: object, scale: object, argument: str) -> np.n
     if is_traced(table) or not isinstance(table, np.ndarray) or table.ndim != 1 or len(table) < 2:
         raise InputError(f"{owner}.values must be two or more numbers, or a function that gives one a {argument}.")
     return table
+
+
+class _Piece(NamedTuple):
+    """One straight piece of a table, on which the shape is level + slope × r."""
+
+    number: Values
+    level: Values
+    slope: Values
+
+    def integral(self, low: Values, high: Values, ndim: int) -> Values:
+        """Over the shell between two radii."""
+        rising = self.slope * ndim / (ndim + 1) * (high ** (ndim + 1) - low ** (ndim + 1))
+        return BALL[ndim] * (self.level * (high**ndim - low**ndim) + rising)
 
 
 class Tabulated(Kernel):
@@ -229,76 +248,77 @@ class Tabulated(Kernel):
         0.75
     """
 
-    values: Any = eqx.field(kw_only=True)
+    values: Values = eqx.field(kw_only=True)
 
     resolution: ClassVar[float] = 1 / 32
 
-    def __init__(self, values: Any, scale: Any) -> None:
+    def __init__(self, values: Table, scale: Numeric | Schedule) -> None:
         self.scale = as_leaf(scale)
         table = read_table("Tabulated", values, self.scale, "distance")
         if not (np.isfinite(table).all() and table.min() >= 0 and table.max() > 0):
             raise InputError("Tabulated.values must be finite, at least 0 and not all 0. Mend those that are not.")
         self.values = table / table.max()
 
-    def _piece(self, scaled: Any) -> tuple[Any, Any, Any]:
-        """The index of the straight piece at r / scale, with its value at 0 and its slope."""
+    def _piece(self, scaled: Values) -> _Piece:
+        """The one at r / scale."""
         xp, pieces = array_module(self, scaled), len(self.values) - 1
         k, values = xp.minimum(scaled * pieces, pieces - 1).astype(np.int32), xp.asarray(self.values)
         slope = (values[k + 1] - values[k]) * pieces
-        return k, values[k] - slope * k / pieces, slope
+        return _Piece(k, values[k] - slope * k / pieces, slope)
 
-    def _shape(self, scaled: Any) -> Any:
-        _, level, slope = self._piece(scaled)
-        return array_module(self, scaled).maximum(level + slope * scaled, 0)
+    def _shape(self, scaled: Values) -> Values:
+        piece = self._piece(scaled)
+        return array_module(self, scaled).maximum(piece.level + piece.slope * scaled, 0)
 
-    def log_shape(self, squared: Any) -> Any:
+    def log_shape(self, squared: Values) -> Values:
         xp = array_module(self, squared)
         with np.errstate(divide="ignore"):
             return xp.log(xp.where(squared <= 1, self._shape(xp.sqrt(squared)), 0))
 
-    def smoothed(self, r: Any, spacing: Any) -> Any:
+    def smoothed(self, r: Values, spacing: Numeric) -> Values:
         xp = array_module(self, r)
         return self._shape(xp.minimum(r / self.scale, 1)) * xp.clip((self.scale - r) / spacing + 0.5, 0, 1)
 
-    def slope(self, scaled: Any) -> Any:
-        return array_module(self, scaled).where(scaled <= 1, self._piece(scaled)[2], 0)
+    def slope(self, scaled: Values) -> Values:
+        return array_module(self, scaled).where(scaled <= 1, self._piece(scaled).slope, 0)
 
     def log_ceiling(self, scaled: np.ndarray) -> np.ndarray:
         beyond = np.maximum.accumulate(self.values[::-1])[::-1]
         with np.errstate(divide="ignore"):
-            return np.log(np.where(scaled <= 1, beyond[self._piece(scaled)[0]], 0))
+            return np.log(np.where(scaled <= 1, beyond[self._piece(scaled).number], 0))
 
-    def _within(self, ndim: int) -> Any:
+    def _within(self, ndim: int) -> Values:
         """The integral of the shape out to each node."""
         xp, nodes = array_module(self), np.linspace(0, 1, len(self.values))
-        _, level, slope = self._piece((nodes[1:] + nodes[:-1]) / 2)
-        return xp.pad(xp.cumsum(_integral(level, slope, nodes[:-1], nodes[1:], ndim)), (1, 0))
+        piece = self._piece((nodes[1:] + nodes[:-1]) / 2)
+        return xp.pad(xp.cumsum(piece.integral(nodes[:-1], nodes[1:], ndim)), (1, 0))
 
     def prepared(self, ndim: int) -> Kernel:
         return _Summed(self, ndim)
 
-    def mass(self, ndim: int) -> Any:
+    def mass(self, ndim: int) -> Numeric:
         return self._within(ndim)[-1]
 
-    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+    def length(self, uniforms: Sequence[Array], ndim: int) -> Array:
         within, pieces = jnp.asarray(self._within(ndim)), len(self.values) - 1
         wanted = uniforms[0] * within[-1]
 
-        def halve(step: Any, low: Any) -> Any:
+        def halve(step: Array, low: Array) -> Array:
             middle = low + 0.5 ** (step + 1.0)
-            k, level, slope = self._piece(middle)
-            return jnp.where(within[k] + _integral(level, slope, k / pieces, middle, ndim) < wanted, middle, low)
+            piece = self._piece(middle)
+            below = within[piece.number] + piece.integral(piece.number / pieces, middle, ndim)
+            return jnp.where(below < wanted, middle, low)
 
         return lax.fori_loop(0, 36, halve, jnp.zeros_like(wanted))
 
 
 class _Summed(Tabulated):
-    within: jax.Array = eqx.field(kw_only=True)
+    within: Values = eqx.field(kw_only=True)
 
     def __init__(self, kernel: Tabulated, ndim: int) -> None:
         self.scale, self.values, self.within = kernel.scale, kernel.values, kernel._within(ndim)
 
-    def _within(self, ndim: int) -> jax.Array:
+    def _within(self, ndim: int) -> Values:
         return self.within
 
 
@@ -310,9 +330,3 @@ def for_events(tree: Tree, ndim: int) -> Tree:
 
 def _is_kernel(value: object) -> bool:
     return isinstance(value, Kernel)
-
-
-def _integral(level: Any, slope: Any, low: Any, high: Any, ndim: int) -> Any:
-    """The integral of level + slope × r over the shell between two radii."""
-    rising = slope * ndim / (ndim + 1) * (high ** (ndim + 1) - low ** (ndim + 1))
-    return BALL[ndim] * (level * (high**ndim - low**ndim) + rising)

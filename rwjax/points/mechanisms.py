@@ -6,22 +6,23 @@ the sum of kernel(distance) over all the other agents, and without a response th
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ..core.errors import InputError, choice
-from ..core.parameters import Parametrised, as_dict, parameter
+from ..core.parameters import Parametrised, Scalar, as_dict, parameter
+from ..core.types import Values
 from .kernels import Kernel, array_module
-from .responses import Response, Values
+from .responses import Response
 
 
-def _kernel(*, inline: bool = False) -> Any:
+def _kernel(*, inline: bool = False) -> Kernel:
+    """A required field. Type checkers take a `parameter` for a default, and would let no plain field follow one."""
     return eqx.field(metadata={"inline": inline})
 
 
-def _require_kernel(name: str, kernel: Any) -> None:
+def _require_kernel(name: str, kernel: object) -> None:
     if not isinstance(kernel, Kernel):
         raise InputError(f"{name} must be a kernel, such as rw.points.Gaussian(0.1), not {kernel!r}.")
 
@@ -51,7 +52,7 @@ class Interaction(Parametrised):
         {'rate': 0.2, 'competition.strength': 0.001, 'competition.scale': 0.1}
     """
 
-    strength: Any = parameter()
+    strength: Scalar = parameter()
     kernel: Kernel = _kernel(inline=True)
     response: Response | None = None
 
@@ -68,15 +69,15 @@ class Interaction(Parametrised):
 Interactions = Interaction | Mapping[str, Interaction] | None
 
 
-def _interactions() -> Any:
-    return eqx.field(default=None, kw_only=True, converter=as_dict)
+def _as_interactions(given: Interactions) -> Interactions:
+    return as_dict(given)
 
 
 class Term(eqx.Module):
     """An interaction with the neighbours of some species."""
 
     partners: tuple[int, ...] = eqx.field(static=True)
-    strength: Any
+    strength: Values
     kernel: Kernel
     response: Response | None = None
 
@@ -112,7 +113,7 @@ class Event(eqx.Module):
     actor: int = eqx.field(static=True)
     leaves: bool = eqx.field(static=True)
     product: int | None = eqx.field(static=True)
-    rate: Any
+    rate: Values
     terms: tuple[Term, ...]
     jump: Kernel | None = None
     bias: tuple[Term, ...] = ()
@@ -136,7 +137,7 @@ def kernels_of(events: Sequence[Event]) -> list[Kernel]:
     return jumps + [term.kernel for event in events for term in (*event.terms, *event.bias)]
 
 
-def _terms(name: str, given: Any, species: Sequence[str]) -> tuple[Term, ...]:
+def _terms(name: str, given: Interactions, species: Sequence[str]) -> tuple[Term, ...]:
     if given is None:
         return ()
     if isinstance(given, Interaction):
@@ -146,7 +147,7 @@ def _terms(name: str, given: Any, species: Sequence[str]) -> tuple[Term, ...]:
             f"{name} must be an Interaction, such as Interaction(0.001, Gaussian(0.1)), or a dict of them by the "
             f"neighbours' species, not {given!r}."
         )
-    found = {_index(f"species in {name}", key, species): value for key, value in given.items()}
+    found = {species_index(f"species in {name}", key, species): value for key, value in given.items()}
     return tuple(Term((k,), found[k].strength, found[k].kernel, found[k].response) for k in sorted(found))
 
 
@@ -155,7 +156,7 @@ def check_species(names: Sequence[str]) -> None:
         raise InputError(f'species must be distinct names, such as ["oak", "ash"], not {list(names)!r}.')
 
 
-def _index(what: str, name: Any, species: Sequence[str]) -> int:
+def species_index(what: str, name: str, species: Sequence[str]) -> int:
     return species.index(choice(what, name, species))
 
 
@@ -184,14 +185,14 @@ class Birth(Mechanism):
         {'birth.tree.rate': 0.4, 'birth.tree.dispersal.scale': 0.05}
     """
 
-    rate: Any = parameter(0)
+    rate: Scalar = parameter(0)
     dispersal: Kernel = _kernel()
-    neighbours: Interactions = _interactions()
+    neighbours: Interactions = eqx.field(default=None, kw_only=True, converter=_as_interactions)
     daughter: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def event(self, actor: int, species: Sequence[str]) -> Event:
         _require_kernel("Birth.dispersal", self.dispersal)
-        product = actor if self.daughter is None else _index("species of daughter", self.daughter, species)
+        product = actor if self.daughter is None else species_index("species of daughter", self.daughter, species)
         terms = _terms("Birth.neighbours", self.neighbours, species)
         return Event(actor, False, product, self.rate, terms, self.dispersal)
 
@@ -210,8 +211,8 @@ class Death(Mechanism):
         36.8
     """
 
-    rate: Any = parameter(0, default=0.0)
-    competition: Interactions = _interactions()
+    rate: Scalar = parameter(0, default=0.0)
+    competition: Interactions = eqx.field(default=None, kw_only=True, converter=_as_interactions)
 
     def event(self, actor: int, species: Sequence[str]) -> Event:
         return Event(actor, True, None, self.rate, _terms("Death.competition", self.competition, species))
@@ -236,10 +237,10 @@ class Move(Mechanism):
         {'rate': 1.0, 'step.scale': 0.02, 'bias.strength': 0.001, 'bias.scale': 0.05}
     """
 
-    rate: Any = parameter(0)
+    rate: Scalar = parameter(0)
     step: Kernel = _kernel()
-    neighbours: Interactions = _interactions()
-    bias: Interactions = _interactions()
+    neighbours: Interactions = eqx.field(default=None, kw_only=True, converter=_as_interactions)
+    bias: Interactions = eqx.field(default=None, kw_only=True, converter=_as_interactions)
 
     def event(self, actor: int, species: Sequence[str]) -> Event:
         _require_kernel("Move.step", self.step)
@@ -271,8 +272,8 @@ class Change(Mechanism):
 
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
-    rate: Any = parameter(0, default=0.0)
-    neighbours: Interactions = _interactions()
+    rate: Scalar = parameter(0, default=0.0)
+    neighbours: Interactions = eqx.field(default=None, kw_only=True, converter=_as_interactions)
 
     @property
     def name(self) -> str:
@@ -280,7 +281,7 @@ class Change(Mechanism):
         return f"{self.source}_to_{self.target}"
 
     def event(self, actor: int, species: Sequence[str]) -> Event:
-        target = _index("target of a change", self.target, species)
+        target = species_index("target of a change", self.target, species)
         if target == actor:
             raise InputError(f"A change from {self.source!r} to itself does nothing. Name another target.")
         return Event(actor, True, target, self.rate, _terms("Change.neighbours", self.neighbours, species))

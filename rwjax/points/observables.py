@@ -1,9 +1,9 @@
 """Pair statistics of lattice-free ensembles. Positions are measured on the device, and pairs counted on the host."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from ..core.domain import Domain
 from ..core.errors import InputError
@@ -19,9 +19,10 @@ class _Pairs(PairCorrelation):
 
     @property
     def radii(self) -> np.ndarray:
-        return pairs.edges(self.max_distance, self.bins)  # type: ignore[arg-type]
+        assert self.max_distance is not None and self.bins is not None
+        return pairs.edges(self.max_distance, self.bins)
 
-    def measure(self, process: Process, state: Any) -> dict[str, Any]:
+    def measure(self, process: Process, state: object) -> dict[str, Array]:
         return process.agents(state)._asdict()
 
     def cumulative(self, process: Process, measured: dict[str, np.ndarray]) -> np.ndarray:
@@ -37,7 +38,7 @@ class _Pairs(PairCorrelation):
         return {"pair_correlation": pairs.correlation(ripley, self.radii, process.domain.ndim)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        coords = {"species": process.species, "other_species": process.species, "r": pairs.centres(self.radii)}
+        coords = pairs.pair_coordinates(process.species, pairs.centres(self.radii))
         return {"pair_correlation": Quantity(Layout(coords, "pair correlation"))}
 
 
@@ -74,7 +75,7 @@ class RipleyK(_Pairs):
     def quantities(self, process: Process) -> dict[str, Quantity]:
         if self.max_distance is None or self.bins is None or process.has_sites:  # No lattice-free family adapted it.
             raise InputError("RipleyK is for models off the lattice. Observe the PairCorrelation instead.")
-        coords = {"species": process.species, "other_species": process.species, "r": self.radii}
+        coords = pairs.pair_coordinates(process.species, self.radii)
         return {"ripley_k": Quantity(Layout(coords, "Ripley's K"))}
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.domain import Domain
+from ..core.types import Numeric, Values
 from ..ensemble.attempts import Memory, where
 from ..ensemble.streams import U32, Stream
 from .cells import Store, power_of_two, stencil
@@ -55,8 +56,8 @@ class Outcomes(eqx.Module):
 
     species: int = eqx.field(static=True)
     inhibited: tuple[int, ...] = eqx.field(static=True)
-    offsets: Any
-    rows: Any
+    offsets: Values
+    rows: Values
 
     @classmethod
     def of(
@@ -70,9 +71,7 @@ class Outcomes(eqx.Module):
         offsets = np.resize(offsets[np.argsort(distance, kind="stable")], (length, domain.ndim))
         return cls(species, tuple(e for e, event in enumerate(events) if is_inhibited(event)), offsets, rows)
 
-    def survey(
-        self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array
-    ) -> tuple[Array, Array, Vector]:
+    def survey(self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array) -> _Sums:
         """For the chosen event: what neighbours add to its own rate, what they take from that, and the bias vector."""
         ndim = store.space.domain.ndim
         responsive = [(e, term) for e, event in enumerate(events) for term in event.responsive]
@@ -81,7 +80,7 @@ class Outcomes(eqx.Module):
             (raised, lowered, bias, crowds), squared = total, dot(gap, gap)
             species = store.label(memory, "species", other)
 
-            def felt(e: int, term: Term, peak: Array) -> Array:
+            def felt(e: int, term: Term, peak: Values) -> Array:
                 shape = jnp.exp(term.kernel.log_shape(squared * (1 / term.kernel.scale**2)))
                 return jnp.where((chosen == e) & among(species, term, self.species), peak * shape, 0)
 
@@ -103,7 +102,7 @@ class Outcomes(eqx.Module):
         raised, lowered, bias, crowds = store.fold_neighbours(memory, agent, self.offsets, rows, add, nothing)
         for (e, term), crowd in zip(responsive, crowds, strict=True):
             lowered = lowered + jnp.where(chosen == e, term.ceiling - term.effect(crowd), 0)
-        return raised, lowered, bias
+        return _Sums(raised, lowered, bias, crowds)
 
     def resolve(
         self,
@@ -122,11 +121,11 @@ class Outcomes(eqx.Module):
         turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
         direction = any_direction(turns, ndim)
         if self.inhibited or biased:
-            raised, lowered, bias = self.survey(events, store, memory, agent, chosen)
+            sums = self.survey(events, store, memory, agent, chosen)
             rate = _of_chosen(chosen, {e: events[e].own_rate for e in self.inhibited}, 0.0)
-            chosen = jnp.where(keep * (rate + raised) >= lowered, chosen, len(events))
+            chosen = jnp.where(keep * (rate + sums.raised) >= sums.lowered, chosen, len(events))
             if biased:
-                direction = biased_direction(bias, turns, lambda attempt: stream.uniforms(low, high + 3 + attempt))
+                direction = biased_direction(sums.bias, turns, lambda attempt: stream.uniforms(low, high + 3 + attempt))
 
         def happen(event: Event) -> Memory:
             here = store.position(memory, agent)
@@ -159,7 +158,7 @@ def travelled(store: Store, memory: Memory, founder: Array, step: Sequence[Array
     )
 
 
-def _of_chosen(chosen: Array, values: dict[int, Any], otherwise: Any) -> Array:
+def _of_chosen(chosen: Array, values: dict[int, Values], otherwise: Numeric) -> Array:
     result = jnp.asarray(otherwise)
     for index, value in values.items():
         result = jnp.where(chosen == index, value, result)

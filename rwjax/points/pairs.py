@@ -1,8 +1,8 @@
 """Counting pairs of points by distance: the one estimator behind g(r) and K(r), for ensembles and for data."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,16 @@ def farthest(domain: Domain) -> float:
     return float(np.where(domain.periodic, domain.size / 2, domain.size * (1 - 1e-9)).min())
 
 
-def check_distance(name: str, distance: Any, domain: Domain) -> None:
+def as_distances(given: object) -> np.ndarray:
+    """One number or a list of them as a vector, which is empty for anything else."""
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        return np.empty(0)
+    return values if values.ndim == 1 else np.empty(0)
+
+
+def check_distance(name: str, distance: float, domain: Domain) -> None:
     if not 0 <= distance <= farthest(domain):
         raise InputError(
             f"{name} must be from 0 to {farthest(domain):.6g} in this domain (at most half a periodic side, and less "
@@ -28,8 +37,16 @@ def check_distance(name: str, distance: Any, domain: Domain) -> None:
         )
 
 
-def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, list[Any]]]:
-    """In batches, each pair (i < j) within `reach`, with its absolute separation along each axis."""
+class Batch(NamedTuple):
+    """Some pairs (i < j), with their absolute separations along each axis."""
+
+    i: np.ndarray
+    j: np.ndarray
+    gaps: list[np.ndarray]
+
+
+def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[Batch]:
+    """Each pair within `reach`."""
     from scipy.spatial import cKDTree
 
     size, periodic = domain.size, np.array(domain.periodic)
@@ -54,7 +71,7 @@ def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[tu
 
     for i, j in batches():
         gaps = [np.abs(column[i] - column[j]) for column in columns]
-        yield i, j, [np.minimum(gap, size[k] - gap) if periodic[k] else gap for k, gap in enumerate(gaps)]
+        yield Batch(i, j, [np.minimum(gap, size[k] - gap) if periodic[k] else gap for k, gap in enumerate(gaps)])
 
 
 def cumulative(points: np.ndarray, species: np.ndarray, kinds: int, domain: Domain, radii: np.ndarray) -> np.ndarray:
@@ -96,6 +113,11 @@ def labelled(radii: np.ndarray) -> np.ndarray:
 
 def centres(radii: np.ndarray) -> np.ndarray:
     return labelled(radii - radii[0] / 2)
+
+
+def pair_coordinates(species: Sequence[str], r: np.ndarray, **between: np.ndarray) -> dict[str, list[str] | np.ndarray]:
+    """Those of a pair statistic."""
+    return {"species": list(species), "other_species": list(species), **between, "r": r}
 
 
 def correlation(ripley: np.ndarray, radii: np.ndarray, ndim: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Ripley's K and the pair correlation of users' own coordinates."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,17 +9,22 @@ from ..core.domain import AXES, Domain
 from ..core.errors import InputError, positive_number, whole_number
 from ..core.layout import AGENT, tidy
 from ..core.starts import SLACK
+from ..core.types import Numeric
 from ..core.units import power, units_of, with_units
 from . import pairs
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
+    from numpy.typing import ArrayLike
 
 # The columns that tell separate patterns apart. Each becomes a dimension of the result.
 _PATTERNS = ("image", "time")
 
 
-def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "xarray.DataArray":
+def ripley_k(
+    coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, r: Numeric | Sequence[float]
+) -> "xarray.DataArray":
     """Ripley's K: the mean number of other points at most r from a point, over their mean density.
 
         K(r) = volume × (ordered pairs at most r apart) / (n (n − 1))
@@ -46,11 +51,8 @@ def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "x
         array([0. , 4. , 8.1])
     """
     _check_domain(domain)
-    try:
-        radii = np.atleast_1d(np.asarray(r, float))
-    except (TypeError, ValueError):
-        radii = np.empty(0)
-    if radii.ndim != 1 or not radii.size or not np.all(np.diff(radii) > 0):
+    radii = pairs.as_distances(r)
+    if not radii.size or not np.all(np.diff(radii) > 0):
         raise InputError(f"r must be a distance, or a list of distances in increasing order, not {r!r}.")
     for end in radii[[0, -1]]:
         pairs.check_distance("r", end, domain)
@@ -61,7 +63,7 @@ def ripley_k(coordinates: Any, domain: Domain, r: float | Sequence[float]) -> "x
 
 
 def pair_correlation(
-    coordinates: Any, domain: Domain, max_distance: float | None = None, *, bins: int = 20
+    coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, max_distance: float | None = None, *, bins: int = 20
 ) -> "xarray.DataArray":
     """The pair correlation g(r): the pairs in each bin of distance, relative to the same points placed at random.
 
@@ -94,12 +96,12 @@ def pair_correlation(
     return result.assign_coords(r=("r", pairs.centres(radii), ripley["r"].attrs)).rename("pair_correlation")
 
 
-def _check_domain(domain: Any) -> None:
+def _check_domain(domain: object) -> None:
     if not isinstance(domain, Domain):
         raise InputError(f"Give the window as a Domain, such as Domain(x=(0, 96), y=(0, 100)), not {domain!r}.")
 
 
-def _cumulative(coordinates: Any, domain: Domain, radii: np.ndarray) -> "xarray.DataArray":
+def _cumulative(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, radii: np.ndarray) -> "xarray.DataArray":
     import pandas
     import xarray
 
@@ -124,9 +126,10 @@ def _cumulative(coordinates: Any, domain: Domain, radii: np.ndarray) -> "xarray.
     return with_units(result, {"r": units.get("length"), "time": units.get("time")})
 
 
-def _points(coordinates: Any, domain: Domain) -> np.ndarray:
+def _points(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain) -> np.ndarray:
     if hasattr(coordinates, "columns"):
-        coordinates = coordinates[[axis for axis in AXES if axis in coordinates.columns]]
+        table: pandas.DataFrame = coordinates
+        coordinates = table[[axis for axis in AXES if axis in table.columns]]
     try:
         points = np.asarray(coordinates, float)
     except (TypeError, ValueError):

@@ -5,7 +5,6 @@ The cells decide which draws become which events, so they depend on the model an
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,11 +13,12 @@ from scipy import special
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.memory import require_memory
+from ..core.starts import StartLike
 from ..ensemble.process import DEFAULT_BINS, Options
-from .cells import Store, power_of_two, stencil
+from .cells import LARGEST_ARRAY, Store, power_of_two, stencil
 from .mechanisms import Event, kernels_of
 from .outcomes import Outcomes, surveyed_reach
-from .process import LARGEST_ARRAY, PointProcess
+from .process import PairBins, PointProcess
 from .space import Space
 from .starts import Scatter, scatters
 from .thinning import Thinning, proposals, raising
@@ -26,11 +26,16 @@ from .thinning import Thinning, proposals, raising
 # How much dearer a trial is with cells than without, and the most cells that a kernel may reach.
 _CELL_COST, _WIDEST_STENCIL = 1.7, 40_000
 # A forecast beyond this is not trusted with memory; the buffers grow if it comes true.
-_BOLDEST = 2**18
+_LARGEST_FORECAST = 2**18
 
 
 def plan(
-    domain: Domain, species: tuple[str, ...], events: tuple[Event, ...], start: Any, times: np.ndarray, options: Options
+    domain: Domain,
+    species: tuple[str, ...],
+    events: tuple[Event, ...],
+    start: StartLike,
+    times: np.ndarray,
+    options: Options,
 ) -> PointProcess:
     events, parts = jax.tree.map(np.asarray, events), scatters(start, species, domain)
     first = np.array([sum(float(p.expected) for p in parts if p.species == s) for s in range(len(species))], float)
@@ -41,17 +46,18 @@ def plan(
 
     # Without a limit to growth there is no typical number, and the start's has to serve.
     settled = _forecast(events, first, domain, math.inf)
-    typical = max(first.sum(), 1.0, min(settled, _BOLDEST) if settled < 1e10 else 0.0)
+    typical = max(first.sum(), 1.0, min(settled, _LARGEST_FORECAST) if settled < 1e10 else 0.0)
     shape, fullest = _cells(events, domain, typical, parts)
-    foreseen = min(_forecast(events, first, domain, times[-1]), _BOLDEST)
+    foreseen = min(_forecast(events, first, domain, times[-1]), _LARGEST_FORECAST)
     capacity = power_of_two(max(slots + 2, 2 * foreseen + 8 * math.sqrt(foreseen), 64))
     cells = power_of_two(math.prod(shape) + 1) if math.prod(shape) > 1 else 0
-    labels = ("species",) * (len(species) > 1) + ("founder",) * options.tracked
+    labels = tuple(name for name, kept in (("species", len(species) > 1), ("founder", options.tracked)) if kept)
     depth = min(power_of_two(2 * fullest + 8), capacity) if cells else 1
     store = Store(Space(domain), labels, capacity, cells, depth, np.array(shape, np.uint32))
-    tables = (table.of(events, len(species), domain, shape) for table in (Thinning, Outcomes))
+    thinning = Thinning.of(events, len(species), domain, shape)
+    outcomes = Outcomes.of(events, len(species), domain, shape)
     distances = _distances(events if options.specialise else (), domain)
-    return PointProcess(times, species, options.planned(), distances, events, parts, store, *tables)  # type: ignore[arg-type]
+    return PointProcess(times, species, options.planned(), distances, events, parts, store, thinning, outcomes)
 
 
 def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end: float) -> float:
@@ -81,34 +87,36 @@ def _cells(
     terms = [events[e].terms[t] for e, t in raising(events)]
     surveyed = [event for event in events if surveyed_reach(event)]
     reach = max([float(term.kernel.reach) for term in terms] + [surveyed_reach(event) for event in surveyed], default=0)
-    options: dict[tuple[int, ...], tuple[float, float]] = {}
+    works: dict[tuple[int, ...], float] = {}
+    fullests: dict[tuple[int, ...], float] = {}
     width = float(domain.size.max())
     while True:
         shape = tuple(max(1, int(size / width + 1e-9)) for size in domain.size)
         cells, width = math.prod(shape), width / 1.25
         spanned = math.prod(min(n, 2 * reach * n / size + 2) for n, size in zip(shape, domain.size, strict=True))
-        if options and (not reach or cells > min(max(4 * agents, 4096), 2**23) or spanned > _WIDEST_STENCIL):
+        if works and (not reach or cells > min(max(4 * agents, 4096), 2**23) or spanned > _WIDEST_STENCIL):
             break
         volume = domain.volume / cells
         mean = max(agents / cells, sum(float(p.expected * volume / max(p.volume, volume)) for p in parts))
         fullest = mean if cells == 1 else max(1.0, float(np.nan_to_num(special.pdtrik(1 - 1 / cells, mean))) + 0.5)
-        if options and cells * fullest > LARGEST_ARRAY / 16:
+        if works and cells * fullest > LARGEST_ARRAY / 16:
             break
         work = sum(float(event.own_rate) for event in events)
-        work += fullest * sum(proposals(term, domain, shape)[2].sum() for term in terms)
+        work += fullest * sum(float(proposals(term, domain, shape).rates.sum()) for term in terms)
         for event in surveyed:
-            rate = float(event.own_rate) + sum(max(term.strength, 0) for term in event.linear) * agents / domain.volume
-            work += rate * len(stencil(domain, shape, surveyed_reach(event))[0]) * (1 + mean)
-        options[shape] = (work * (_CELL_COST if cells > 1 else 1), fullest)
-    best = min(options, key=lambda shape: options[shape][0])
-    return best, options[best][1]
+            raised = sum(max(float(term.strength), 0) for term in event.linear)
+            rate = float(event.own_rate) + raised * agents / domain.volume
+            work += rate * len(stencil(domain, shape, surveyed_reach(event)).offsets) * (1 + mean)
+        works[shape], fullests[shape] = work * (_CELL_COST if cells > 1 else 1), fullest
+    best = min(works, key=lambda shape: works[shape])
+    return best, fullests[best]
 
 
-def _distances(events: Sequence[Event], domain: Domain) -> tuple[float, int]:
+def _distances(events: Sequence[Event], domain: Domain) -> PairBins:
     """A range of distances that covers the widest kernel, in bins that resolve the narrowest."""
     side, kernels = float(domain.size.min()), kernels_of(events)
     if not kernels:
-        return side / 4, DEFAULT_BINS
+        return PairBins(side / 4, DEFAULT_BINS)
     radii = [kernel.radius(0.9, domain.ndim) for kernel in kernels]
     farthest = min(side / 2, float(f"{min(3 * max(radii), max(max(radii), side / 4)):.1g}"))
-    return farthest, int(np.clip(10 * round(0.4 * farthest / min(radii)), 20, 100))
+    return PairBins(farthest, int(np.clip(10 * round(0.4 * farthest / min(radii)), 20, 100)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,25 +12,24 @@ from jax import Array, lax
 
 from ..core.domain import Domain
 from ..core.errors import RunError
-from ..core.memory import host_memory
+from ..core.types import Values
 from ..ensemble.attempts import Attempts, Cursor, Memory
 from ..ensemble.clocks import Clock, Epochs, flow
 from ..ensemble.executors import executor_named
 from ..ensemble.observable import Observable
-from ..ensemble.process import Agents, Founders, Options, Process
+from ..ensemble.process import Agents, Founders, Model, Options, Process
 from ..ensemble.streams import U32, Stream, substream
 from .cells import Store
 from .kernels import for_events
 from .mechanisms import Event
 from .observables import adapted
 from .outcomes import Outcomes
-from .starts import Scatter, place
+from .rules import PointRules
+from .starts import Placed, Scatter, place
 from .thinning import TICK, Thinning, Trial
 
 # The ticks after which the next event begins a new epoch, so that their count cannot wrap around.
 _EPOCH = 2**62
-# Indices into a store's arrays have 32 bits.
-LARGEST_ARRAY = 2**29
 _START, _TRIALS, _OUTCOMES = range(3)
 
 
@@ -38,7 +37,7 @@ class Timing(NamedTuple):
     """The time and the tick of the last proposal, and what follows from them: the tick of the stop, and the rate of
     trials for each agent."""
 
-    time: Array
+    time: Values
     tick: Array
     limit: Array
     rate: Array
@@ -48,21 +47,32 @@ class State(NamedTuple):
     memory: Memory
     timing: Timing
     cursor: Cursor
-    keys: tuple[Array, Array]
-    # For observables that follow founders: their coordinates, their species, and how many there are.
-    start: tuple[Array, Array, Array] | None
+    trials_key: Array
+    outcomes_key: Array
+    start: Placed | None  # for observables that follow founders
 
 
-_Timed = tuple[Memory, Timing]
+class _Timed(NamedTuple):
+    """What an event changes."""
+
+    memory: Memory
+    timing: Timing
 
 
-class PointProcess(Process):
-    """A `PointModel` with its start. `distances` is the default range and number of bins of pair statistics."""
+class PairBins(NamedTuple):
+    """The defaults of pair statistics."""
 
-    stops: Any
+    max_distance: float
+    bins: int
+
+
+class PointProcess(Process[State, Values]):
+    """A `PointModel` with its start."""
+
+    stops: Values
     species: tuple[str, ...] = eqx.field(static=True)
     options: Options = eqx.field(static=True)
-    distances: tuple[float, int] = eqx.field(static=True)
+    distances: PairBins = eqx.field(static=True)
     events: tuple[Event, ...]
     parts: tuple[Scatter, ...]
     store: Store
@@ -79,25 +89,26 @@ class PointProcess(Process):
         labels = {"species": species, "founder": jnp.arange(len(points), dtype=U32)}
         memory, start = self.store.fill(position, labels, count), None
         if "founder" in self.store.labels:
-            memory["travel"], start = jnp.zeros(points.shape), (self.store.space.decode(position), species, count)
+            memory["travel"], start = jnp.zeros(points.shape), Placed(self.store.space.decode(position), species, count)
         timing = Timing(jnp.zeros(()), jnp.uint64(0), jnp.uint64(0), jnp.zeros(()))
         keys = (substream(key, _TRIALS), substream(key, _OUTCOMES))
-        return State(memory, timing, Cursor.first(jnp.uint64), keys, start)
+        return State(memory, timing, Cursor.first(jnp.uint64), *keys, start)
 
-    def advance(self, state: State, stop: Array) -> State:
+    def advance(self, state: State, stop: Values) -> State:
         if not self.events:
             return state
         executor, generator = executor_named(self.options.executor), self.options.generator
-        first, second = (Stream(key, generator) for key in state.keys)
+        first, second = (Stream(key, generator) for key in (state.trials_key, state.outcomes_key))
         trials = _Trials(for_events(self, self.domain.ndim), first, second, stop)
 
-        def run(now: tuple[Memory, Timing, Cursor]) -> tuple[Memory, Timing, Cursor]:
-            memory, timing, cursor = now
-            timing = executor.exactly(lambda: trials.timed(memory, timing.time, timing.tick), state.keys[0][0])
-            (memory, timing), clock = flow(executor, trials, (memory, timing), Clock(None, cursor))
-            return memory, timing, clock.cursor
+        def run(now: tuple[_Timed, Cursor]) -> tuple[_Timed, Cursor]:
+            (memory, last), cursor = now
+            timing = executor.exactly(lambda: trials.timed(memory, last.time, last.tick), state.trials_key[0])
+            timed, clock = flow(executor, trials, _Timed(memory, timing), Clock(None, cursor))
+            return timed, clock.cursor
 
-        return State(*executor.whole(run, (state.memory, state.timing, state.cursor)), state.keys, state.start)
+        timed, cursor = executor.whole(run, (_Timed(state.memory, state.timing), state.cursor))
+        return state._replace(memory=timed.memory, timing=timed.timing, cursor=cursor)
 
     def memory(self) -> int:
         return 3 * self.store.nbytes + 96 * sum(part.slots for part in self.parts)
@@ -108,7 +119,7 @@ class PointProcess(Process):
     def grown(self) -> "PointProcess":
         old = self.store
         store = dataclasses.replace(old, capacity=4 * old.capacity, depth=min(4 * old.depth, 4 * old.capacity))
-        if max(4 * store.capacity, store.cells * store.depth) > LARGEST_ARRAY or 4 * store.nbytes > host_memory():
+        if not store.fits():
             crowded = f", or {old.depth:,} in one spot," if old.cells else ""
             raise RunError(
                 f"The population passed {old.capacity - 1:,} agents{crowded} and cannot grow further in this memory. "
@@ -116,10 +127,11 @@ class PointProcess(Process):
             )
         return dataclasses.replace(self, store=store)
 
-    def retuned(self, model: Any, options: Options) -> "PointProcess":
+    def retuned(self, model: Model, options: Options) -> "PointProcess":
+        assert isinstance(model, PointRules)
         return self._with_events(jax.tree.map(np.asarray, model.events()))
 
-    def resumed(self, state: State, stop: Array) -> State:
+    def resumed(self, state: State, stop: Values) -> State:
         # The next trial is known to come after the stop, so its wait is no longer a fair one.
         cursor = state.cursor._replace(done=state.cursor.done + 1)
         return state._replace(timing=state.timing._replace(time=stop, tick=cursor.spent), cursor=cursor)
@@ -171,12 +183,12 @@ class _Trials(Attempts[_Timed, Trial], Epochs[_Timed, None, Trial]):
     process: PointProcess
     trials: Stream
     outcomes: Stream
-    stop: Array
+    stop: Values
 
     def __post_init__(self) -> None:
         self.block, self.window = 256, 16
 
-    def timed(self, memory: Memory, time: Array, tick: Array) -> Timing:
+    def timed(self, memory: Memory, time: Values, tick: Array) -> Timing:
         rate = self.process.thinning.rate(memory)
         total = rate * memory["agents"].astype(jnp.float64)
         left = jnp.minimum((self.stop - time) * total * (1 / TICK), float(_EPOCH)).astype(jnp.int64)
@@ -190,13 +202,15 @@ class _Trials(Attempts[_Timed, Trial], Epochs[_Timed, None, Trial]):
         return draw.ticks.astype(jnp.uint64)
 
     def limit(self, state: _Timed) -> Array:
-        return state[1].limit
+        return state.timing.limit
 
     def _proposal(self, state: _Timed, draw: Trial) -> tuple[Array, Array]:
-        return self.process.thinning.proposal(self.process.events, self.process.store, state[0], state[1].rate, draw)
+        process = self.process
+        return process.thinning.proposal(process.events, process.store, state.memory, state.timing.rate, draw)
 
     def may_act(self, state: _Timed, draw: Trial) -> Array:
-        return self._proposal(state, draw)[1] < len(self.process.events)
+        _, chosen = self._proposal(state, draw)
+        return chosen < len(self.process.events)
 
     def event(self, state: _Timed, draw: Trial, spent: Array) -> tuple[_Timed, Array]:
         (memory, timing), events, store = state, self.process.events, self.process.store
@@ -206,7 +220,7 @@ class _Trials(Attempts[_Timed, Trial], Epochs[_Timed, None, Trial]):
             total, ends = timing.rate * memory["agents"].astype(jnp.float64), spent >= _EPOCH
             time = timing.time + (spent - timing.tick).astype(jnp.int64) * TICK / total
             after = self.process.outcomes.resolve(events, store, memory, agent, chosen, self.outcomes, draw.number + 1)
-            return (after, self.timed(after, time, jnp.where(ends, 0, spent))), ends
+            return _Timed(after, self.timed(after, time, jnp.where(ends, 0, spent))), ends
 
         return lax.cond(chosen < len(events), proposed, lambda: (state, jnp.asarray(False)))
 
@@ -217,4 +231,4 @@ class _Trials(Attempts[_Timed, Trial], Epochs[_Timed, None, Trial]):
         return Clock(None, clock.cursor.rewound()._replace(done=clock.cursor.done))
 
     def can_go_on(self, state: _Timed) -> Array:
-        return state[1].limit > 0
+        return state.timing.limit > 0

@@ -1,18 +1,15 @@
 """Responses: bounded functions of an agent's crowd, which is the sum of a kernel over its neighbours."""
 
 import abc
-from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
-from ..core.parameters import Parametrised, as_leaf, parameter
-from .kernels import array_module, read_table
-
-Values = Array | np.ndarray
+from ..core.parameters import Parametrised, Scalar, as_leaf, parameter
+from ..core.schedule import Schedule
+from ..core.types import Numeric, Values
+from .kernels import Table, array_module, read_table
 
 # The power of the Hill function that stands for a threshold in equations. It rises from 0.1 to 0.9 within ±3.5%.
 _SHARPEST = 64.0
@@ -35,7 +32,7 @@ class Response(Parametrised):
         return self(crowd)
 
 
-def _hill(crowd: Values, half: Values, power: float | Values) -> Values:
+def _hill(crowd: Values, half: Values, power: Numeric) -> Values:
     # Neither power can overflow, and the slope at a crowd of 0 is right.
     larger = array_module(crowd, half).maximum(crowd, half)
     rising, falling = (crowd / larger) ** power, (half / larger) ** power
@@ -58,8 +55,8 @@ class Saturating(Response):
         array([0.  , 0.5 , 0.75])
     """
 
-    half: Values = parameter(positive=True)
-    power: Values = parameter(1, default=1.0)
+    half: Scalar = parameter(positive=True)
+    power: Scalar = parameter(1, default=1.0)
 
     def __call__(self, crowd: Values) -> Values:
         return _hill(crowd, self.half, self.power)
@@ -84,7 +81,7 @@ class Threshold(Response):
         array([0., 1., 1.])
     """
 
-    level: Values = parameter(positive=True)
+    level: Scalar = parameter(positive=True)
 
     def __call__(self, crowd: Values) -> Values:
         # Rounding must not decide whether a whole number of neighbours reaches a level that is meant to equal it.
@@ -111,9 +108,9 @@ class TabulatedResponse(Response):
 
     values: Values
     extremes: Values = eqx.field(repr=False)
-    scale: Values = parameter(positive=True)
+    scale: Scalar = parameter(positive=True)
 
-    def __init__(self, values: ArrayLike | Callable[[np.ndarray], ArrayLike], scale: float) -> None:
+    def __init__(self, values: Table, scale: Numeric | Schedule) -> None:
         self.scale = as_leaf(scale)
         table = read_table("TabulatedResponse", values, self.scale, "crowd")
         if not np.isfinite(table).all():

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 
-from ..core.errors import InputError, choice
+from ..core.errors import InputError
 from ..core.layout import AGENT
 from ..core.parameters import as_dict, as_tuple
 from .box import BoxModel
-from .mechanisms import Birth, Change, Death, Event, Move, check_species
+from .mechanisms import Birth, Change, Death, Event, Move, check_species, species_index
 
 
 class PointRules(BoxModel):
@@ -31,7 +31,7 @@ class PointRules(BoxModel):
         for key, kind in (("birth", Birth), ("death", Death), ("move", Move)):
             given = getattr(self, key)
             each = given if isinstance(given, dict) else dict.fromkeys(() if given is None else self.species, given)
-            for name in sorted(each, key=lambda name: self._index(f"species in {key}", name)):
+            for name in sorted(each, key=lambda name: species_index(f"species in {key}", name, self.species)):
                 if not isinstance(each[name], kind):
                     raise InputError(f"{key} takes a rw.points.{kind.__name__}, or a dict of them by species.")
                 events.append(each[name].event(self.species.index(name), self.species))
@@ -40,11 +40,9 @@ class PointRules(BoxModel):
                 raise InputError('changes takes a list such as [rw.points.Change("S", "I", rate=0.1)].')
             if sum(getattr(other, "name", None) == change.name for other in self.changes) > 1:
                 raise InputError(f"The change from {change.source!r} to {change.target!r} is given twice. Merge them.")
-            events.append(change.event(self._index("source of a change", change.source), self.species))
+            source = species_index("source of a change", change.source, self.species)
+            events.append(change.event(source, self.species))
         return tuple(events)
-
-    def _index(self, what: str, name: str) -> int:
-        return self.species.index(choice(what, name, self.species))
 
     def _heading(self) -> str:
         return f"{super()._heading()} of {', '.join(self.species)}"

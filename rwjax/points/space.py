@@ -6,12 +6,12 @@ spans the lower half, and the upper half is its mirror image. Rounding can never
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.domain import Domain
+from ..core.types import Numeric
 from ..ensemble.streams import U32
 
 # One uint32 array, or one float array, for each axis.
@@ -44,7 +44,7 @@ class Space:
         along = zip(position, self.domain.lower, self.unit, strict=True)
         return jnp.stack([low + x.astype(jnp.float64) * unit for x, low, unit in along], axis=-1)
 
-    def moved(self, position: Position, step: Sequence[Any]) -> Position:
+    def moved(self, position: Position, step: Sequence[Numeric]) -> Position:
         """The position after a step of any length."""
         after = []
         for x, length, unit, periodic in zip(position, step, self.unit, self.domain.periodic, strict=True):
@@ -58,6 +58,6 @@ class Space:
         return tuple(lax.bitcast_convert_type(b - a, jnp.int32).astype(jnp.float64) * unit for a, b, unit in along)
 
 
-def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
+def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
     products = [p * q for p, q in zip(a, b, strict=True)]
     return sum(products[1:], products[0])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,38 +23,57 @@ from .kernels import BALL
 _FUNCTION_CELLS = {1: 16384, 2: 512, 3: 64}
 
 
+class Given(NamedTuple):
+    """Rows of coordinates that are the same in every realisation."""
+
+    points: Values
+
+
+class Box(NamedTuple):
+    corner: Values
+    sides: Values
+
+
+class Ball(NamedTuple):
+    centre: Values
+    radius: Values
+
+
+class Shares(NamedTuple):
+    """The share of the agents in each cell of an even grid over the domain, and in all cells before it."""
+
+    cumulative: Values
+
+
 class Scatter(eqx.Module):
-    """One part of a start: up to `slots` agents of a species, `expected` of them on average, over a `volume`.
+    """One part of a start: up to `slots` agents of a species, `expected` of them on average, over a `volume`."""
 
-    The fields of `shape` depend on the `kind`: the points, a box's corner and sides, a ball's centre and radius, or
-    the cumulative shares of the cells of a grid.
-    """
-
-    kind: str = eqx.field(static=True)
     species: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     poisson: bool = eqx.field(static=True)
     expected: Values
     volume: Values
-    shape: tuple[Values, ...]
+    shape: Given | Box | Ball | Shares
 
     def draw(self, key: Key, part: int, domain: Domain) -> tuple[Array, Array]:
         """The coordinates in each slot, and whether it is used."""
         wait, *draws = Stream(key).uniforms(jnp.arange(self.slots, dtype=U32), 3 * part, 3)
         # The arrivals of a unit Poisson process before the time `expected`.
         used = jnp.cumsum(-jnp.log(wait)) < self.expected if self.poisson else jnp.ones(self.slots, bool)
-        return jnp.asarray(self.shape[0]) if self.kind == "points" else self.points(draws, domain), used
+        return self.points(draws, domain), used
 
     def points(self, variates: Sequence[Array], domain: Domain) -> Array:
-        """Rows of random coordinates, from a vector of uniform variates for each axis and one more."""
-        extra, *draws = variates
+        """Rows of coordinates, from a vector of uniform variates for each axis and one more."""
+        (extra, *draws), shape = variates, self.shape
+        if isinstance(shape, Given):
+            return jnp.asarray(shape.points)
         within = jnp.stack(draws[: domain.ndim], axis=1)
-        if self.kind == "box":
-            return self.shape[0][None] + self.shape[1][None] * within
-        if self.kind == "ball":
+        if isinstance(shape, Box):
+            return jnp.asarray(shape.corner[None] + shape.sides[None] * within)
+        if isinstance(shape, Ball):
             direction = jnp.stack(any_direction(draws, domain.ndim), axis=1)
-            return self.shape[0][None] + self.shape[1] * extra[:, None] ** (1 / domain.ndim) * direction
-        shares = self.shape[0]
+            return jnp.asarray(shape.centre[None] + shape.radius * extra[:, None] ** (1 / domain.ndim) * direction)
+        shares = shape.cumulative
         cell = jnp.stack(jnp.unravel_index(jnp.searchsorted(shares.ravel(), extra), shares.shape), axis=1)
         return domain.lower[None] + (cell + within) * (domain.size / shares.shape)[None]
 
@@ -66,32 +86,33 @@ def scatters(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[
 
 def _scatter(part: Start, species: int, domain: Domain) -> Scatter:
     count = part.count if isinstance(part, Region) else None
-    shape: tuple[Values, ...]
+    shape: Given | Box | Ball | Shares
+    volume: Numeric
     if isinstance(part, Positions):
         points = np.asarray(part.points).reshape(-1, domain.ndim)
-        kind, count, shape = "points", len(points), (points,)
+        count, shape = len(points), Given(points)
         volume = np.maximum(np.ptp(points, axis=0), 1e-3 * domain.size).prod() if count > 1 else domain.volume
     elif isinstance(part, Density):
         masses = _masses(part, domain)
-        mean, shares = masses.sum(), np.cumsum(masses).reshape(masses.shape)
-        kind, shape = "grid", (shares / (shares.max() or 1.0),)
+        mean, shares = float(masses.sum()), np.cumsum(masses).reshape(masses.shape)
+        shape = Shares(shares / (shares.max() or 1.0))
         volume = domain.volume * (masses.mean() / masses.max() if mean else 1.0)
     elif isinstance(part, Disc):
-        kind, shape, volume = "ball", (np.array(part.centre), part.radius), _volume(part, domain)
+        shape, volume = Ball(np.array(part.centre), part.radius), _volume(part, domain)
     elif isinstance(part, Block | Uniform):
-        kind, shape, volume = "box", _box(part, domain), _volume(part, domain)
+        shape, volume = _box(part, domain), _volume(part, domain)
     else:
         raise _unplaceable(part)
     if count is not None:
-        return Scatter(kind, species, int(count), False, np.array(float(count)), np.array(volume), shape)
+        return Scatter(species, int(count), False, np.array(float(count)), np.array(volume), shape)
     if isinstance(part, Block | Uniform | Disc):
         if not volume:
             raise InputError("The start covers no volume, so a density puts no agent in it. Widen it, or give a count.")
-        mean = expected_count(part, domain)
+        mean = float(expected_count(part, domain))
     # The chance of more is below 10⁻³⁰. Few different sizes keep the compilations few.
     most = int(mean + 12 * math.sqrt(mean) + 50)
     step = 1 << max(most.bit_length() - 3, 0)
-    return Scatter(kind, species, (most // step + 1) * step, True, np.array(mean), np.array(volume), shape)
+    return Scatter(species, (most // step + 1) * step, True, np.array(mean), np.array(volume), shape)
 
 
 def expected_count(part: Start, domain: Domain) -> Numeric:
@@ -109,17 +130,17 @@ def _unplaceable(part: Start) -> InputError:
     return InputError(f"Agents cannot be placed by a {type(part).__name__}. Use a Block, Disc, Uniform or Density.")
 
 
-def _box(region: Region, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest corner and the sides of a `Block`, or of the whole domain."""
+def _box(region: Region, domain: Domain) -> Box:
+    """That of a `Block`, or the whole domain."""
     limits = region.limits if isinstance(region, Block) else {}
     low, high = np.array([limits.get(k, ends) for k, ends in enumerate(domain.extent)]).T
-    return low, high - low
+    return Box(low, high - low)
 
 
 def _volume(region: Region, domain: Domain) -> Numeric:
     if isinstance(region, Disc):
         return BALL[domain.ndim] * (region.radius if is_traced(region) else float(region.radius)) ** domain.ndim
-    return _box(region, domain)[1].prod()
+    return _box(region, domain).sides.prod()
 
 
 def _masses(density: Density, domain: Domain) -> Values:
@@ -131,8 +152,16 @@ def _masses(density: Density, domain: Domain) -> Values:
     return numpy_for(values).asarray(values) * domain.volume / values.size
 
 
-def place(parts: Sequence[Scatter], key: Key, domain: Domain) -> tuple[Array, Array, Array]:
-    """The coordinates and species in every slot of a start, the used slots first, and how many those are."""
+class Placed(NamedTuple):
+    """The coordinates and the species in every slot of a start. The first slots are `used`, and this is how many."""
+
+    points: Array
+    species: Array
+    used: Array
+
+
+def place(parts: Sequence[Scatter], key: Key, domain: Domain) -> Placed:
+    """One realisation of a start."""
     drawn = [part.draw(key, k, domain) for k, part in enumerate(parts)]
     points = jnp.concatenate([*(points for points, _ in drawn), jnp.zeros((1, domain.ndim))])
     used = jnp.concatenate([*(used for _, used in drawn), jnp.zeros(1, bool)])
@@ -140,4 +169,4 @@ def place(parts: Sequence[Scatter], key: Key, domain: Domain) -> tuple[Array, Ar
     if any(part.poisson for part in parts[:-1]):
         order = jnp.argsort(~used, stable=True)
         points, species = points[order], species[order]
-    return points, species, used.sum(dtype=U32)
+    return Placed(points, species, used.sum(dtype=U32))

@@ -7,7 +7,7 @@ with a response counts among the agent's own events, at its largest effect, and 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
+from ..core.types import Numeric, Values
 from ..ensemble.attempts import Memory
 from ..ensemble.streams import U32, Stream, exponential, joined, pick
 from .cells import Store, power_of_two, stencil
 from .mechanisms import Event, Term
-from .responses import Values
 from .space import dot
 
 # Waits between trials are whole numbers of this share of the mean wait, so that sums do not depend on their order.
@@ -48,14 +48,21 @@ def raising(events: Sequence[Event]) -> list[tuple[int, int]]:
     return [(e, t) for e, t, term in terms if term.response is None and term.strength > 0]
 
 
-def proposals(term: Term, domain: Domain, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Proposals(NamedTuple):
     """For each cell that a term reaches: its offset, the log of the largest shape in it, and the largest rate."""
+
+    offsets: np.ndarray
+    ceilings: Values
+    rates: Values
+
+
+def proposals(term: Term, domain: Domain, shape: Sequence[int]) -> Proposals:
     offsets, distance = stencil(domain, shape, float(term.kernel.reach))
     ceiling = term.kernel.log_ceiling(distance / term.kernel.scale)
-    return offsets, ceiling, term.strength * term.kernel.height(domain.ndim) * np.exp(ceiling)
+    return Proposals(offsets, ceiling, term.strength * term.kernel.height(domain.ndim) * np.exp(ceiling))
 
 
-def among(species: Array, term: Term, number: int) -> Any:
+def among(species: Array, term: Term, number: int) -> Array | bool:
     """Whether a neighbour's species takes part in a term, in a model with this number of species."""
     return True if len(term.partners) == number else species == term.partners[0]
 
@@ -73,14 +80,14 @@ class Thinning(eqx.Module):
     """
 
     sources: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    own: Any
-    paired: Any
-    per_rate: Any
-    keep: Any
-    alias: Any
-    source: Any
-    offset: tuple[Any, ...]
-    ceiling: Any
+    own: Values
+    paired: Values
+    per_rate: Values
+    keep: Values
+    alias: Values
+    source: Values
+    offset: tuple[Values, ...]
+    ceiling: Values
 
     @classmethod
     def of(
@@ -90,14 +97,14 @@ class Thinning(eqx.Module):
         sources = raising(events)
         found = [proposals(events[e].terms[t], domain, shape) for e, t in sources]
         mine = [[k for k, (e, _) in enumerate(sources) if events[e].actor == s] for s in range(species)]
-        length = max(least, power_of_two(max(sum(len(found[k][0]) for k in own) for own in mine)))
+        length = max(least, power_of_two(max(sum(len(found[k].offsets) for k in own) for own in mine)))
         size = (species, length)
         weight, ceiling, source = np.zeros(size), np.zeros(size), np.zeros(size, np.uint32)
         offset = np.zeros((*size, domain.ndim), np.int32)
         for s, own in enumerate(mine):
             first = 0
             for k in own:
-                rows = slice(first, first := first + len(found[k][0]))
+                rows = slice(first, first := first + len(found[k].offsets))
                 (offset[s, rows], ceiling[s, rows], weight[s, rows]), source[s, rows] = found[k], k
         keep, alias = (np.array(part) for part in zip(*map(_alias_table, weight), strict=True))
         alias = (alias + length * np.arange(species)[:, None]).astype(np.uint32)
@@ -105,9 +112,18 @@ class Thinning(eqx.Module):
             [sum(float(event.own_rate) for event in events if event.actor == s) for s in range(species)], float
         )
         offsets = tuple(offset[..., k].ravel() for k in range(domain.ndim))
-        flat = (keep.ravel(), alias.ravel(), source.ravel(), offsets, ceiling.ravel())
         paired = weight.sum(axis=1)
-        return cls(tuple(sources), rates, paired, length / np.maximum(paired, 1e-200), *flat)
+        return cls(
+            sources=tuple(sources),
+            own=rates,
+            paired=paired,
+            per_rate=length / np.maximum(paired, 1e-200),
+            keep=keep.ravel(),
+            alias=alias.ravel(),
+            source=source.ravel(),
+            offset=offsets,
+            ceiling=ceiling.ravel(),
+        )
 
     def rate(self, memory: Memory) -> Array:
         """That of trials, for each agent."""
@@ -124,7 +140,7 @@ class Thinning(eqx.Module):
         species, event = store.label(memory, "species", agent), U32(len(events))
         if self.sources:
             event = self._by_neighbour(events, store, memory, agent, species, level - self.own[species], trial)
-        tops: list[float | Values] = [0.0] * len(self.own)
+        tops: list[Numeric] = [0.0] * len(self.own)
         for e, candidate in enumerate(events):
             low = tops[candidate.actor]
             top = tops[candidate.actor] = low + candidate.own_rate

@@ -203,7 +203,8 @@ class Moves(Attempts[Memory, Try]):
         store = self.packing.store
         if store.capacity <= _CACHED:
             return
-        agent, *_, there = self._aim(state, draw)
+        aim = self._aim(state, draw)
+        agent, there = aim.agent, aim.there
         yield from ((state["position"], agent * store.stride), (state["place"], agent))
         yield from ((state[name], agent) for name in store.labels)
         if "travel" in state:

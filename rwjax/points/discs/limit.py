@@ -13,7 +13,6 @@ So the flux is u_i [w_i − Σ V_ij (D_i ∇u_j + u_j (w_i − w_j) D_i / ((d �
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 
@@ -22,10 +21,11 @@ from ...continuum.pde import PDE
 from ...core.domain import Domain
 from ...core.errors import InputError
 from ...core.layout import AGENT
-from ...core.parameters import numpy_for, parameter
-from ...core.types import Values
+from ...core.parameters import OptionalScalar, Scalar, numpy_for, parameter
+from ...core.types import Term, Values
 from ..kernels import BALL, array_module
 from ..walkers.limits import ModelPDE
+from ..walkers.steps import OptionalVector
 from .room import room
 from .rules import DiscRules
 from .species import Kind
@@ -35,25 +35,23 @@ DENSEST = {1: 1.0, 2: math.pi / math.sqrt(12), 3: math.pi / math.sqrt(18)}
 # Each species counts with at least this volume fraction in the make-up of a mixture, so that empty space has one.
 _TRACE = 1e-9
 
-Fields = Sequence[Values]
-
 
 class _Crowded(Diffusion):
     """The terms of a `DiscLimit` for one species, with its coefficients as parameters."""
 
-    agent_volume: Any = parameter(positive=True, kw_only=True)
-    velocity: Any = parameter(per_axis=True, default=None, kw_only=True)
-    birth_rate: Any = parameter(0, default=None, kw_only=True)
+    agent_volume: Scalar = parameter(positive=True, kw_only=True)
+    velocity: OptionalVector = parameter(per_axis=True, default=None, kw_only=True)
+    birth_rate: OptionalScalar = parameter(0, default=None, kw_only=True)
     crowding: bool = eqx.field(static=True, kw_only=True)
 
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
         # A disc keeps the centres of others out of 2^d times its volume. For d = 2 and 3 that is 4(d − 1).
         return [[self.diffusivity * (1 + 2**self.domain.ndim * self.agent_volume * u[0] if self.crowding else 1)]]
 
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return [0 if self.velocity is None else self.velocity[axis] * u[0]]
 
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
         if self.birth_rate is None:
             return [0]
         fraction, ndim = self.agent_volume * u[0], self.domain.ndim
@@ -73,10 +71,10 @@ class _Mixed(PDE):
     birth_rate: dict[str, Values]
     velocity: dict[str, Values] = parameter(per_axis=True, per_species=True)
 
-    def diffusion(self, u: Fields, x: Fields, t: Values, axis: int) -> list[list[Values | int]]:
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> list[list[Term]]:
         density, free = dict(zip(self.species, u, strict=True)), self.diffusivity
 
-        def entry(i: str, j: str) -> Values | int:
+        def entry(i: str, j: str) -> Term:
             if not self.crowding:
                 return free[i] if i == j else 0
             if i != j:
@@ -86,7 +84,7 @@ class _Mixed(PDE):
 
         return [[entry(i, j) for j in self.species] for i in self.species]
 
-    def drift(self, u: Fields, x: Fields, t: Values, axis: int) -> list[Values | int]:
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> list[Term]:
         if not self.velocity:
             return [0] * len(u)
         density = dict(zip(self.species, u, strict=True))
@@ -94,11 +92,11 @@ class _Mixed(PDE):
         held = {i: sum(drag * density[j] * (v[i] - v[j]) for j, drag in own.items()) for i, own in self.drag.items()}
         return [density[i] * (v[i] - held.get(i, 0)) for i in self.species]
 
-    def reaction(self, u: Fields, x: Fields, t: Values) -> list[Values | int]:
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> list[Term]:
         named = zip(self.species, u, strict=True)
         return [self.birth_rate[i] * own * self._chance(i, u) if i in self.birth_rate else 0 for i, own in named]
 
-    def _chance(self, name: str, u: Fields) -> Values:
+    def _chance(self, name: str, u: Sequence[Term]) -> Term:
         """That a daughter of this species has room."""
         ndim, volumes = self.domain.ndim, [self.agent_volume[j] for j in self.species]
         fractions = [volume * own for volume, own in zip(volumes, u, strict=True)]
@@ -135,15 +133,15 @@ class DiscLimit(ModelPDE):
                 "dimension. Rely on the ensemble, or set crowding to false."
             )
 
-    @property  # type: ignore[misc]
-    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+    @property
+    def species(self) -> tuple[str, ...]:
         return self.model.species
 
     def plain(self) -> PDE:
         if self.species != (AGENT,):
             return self._mixed()
         (kind,) = self.model.kinds
-        return _Crowded(  # type: ignore[call-arg]
+        return _Crowded(
             self.domain,
             diffusivity=kind.diffusivity,
             agent_volume=kind.volume,

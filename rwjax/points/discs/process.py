@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,8 @@ from jax import Array
 from ...core.domain import Domain
 from ...core.errors import InputError, RunError
 from ...core.layout import Layout
-from ...core.memory import host_memory, require_memory
+from ...core.memory import require_memory
+from ...core.starts import StartLike
 from ...core.types import Values
 from ...ensemble.attempts import Cursor, Memory
 from ...ensemble.clocks import Clock, Epochs, flow
@@ -23,14 +24,13 @@ from ...ensemble.executors import Executor, executor_named
 from ...ensemble.observable import Observable, Quantity
 from ...ensemble.observables import Snapshots
 from ...ensemble.odds import ONE
-from ...ensemble.process import Agents, Founders, Options
+from ...ensemble.process import Agents, Founders, Options, Process
 from ...ensemble.streams import U32, Stream, substream
 from ..cells import Store, power_of_two
 from ..kernels import BALL, array_module, for_events
 from ..pairs import close_pairs
-from ..process import LARGEST_ARRAY
 from ..space import Space
-from ..starts import Scatter, scatters
+from ..starts import Ball, Box, Given, Scatter, scatters
 from ..walkers.process import BoxProcess, check_duration
 from .attempts import Motion, Moves, Packing, Placings, Try
 from .rules import DiscRules
@@ -39,43 +39,69 @@ from .species import Kind
 # The highest volume fraction of a random start. Random sequential addition jams at 0.748, 0.547 and 0.384.
 _FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}
 # The tries for each disc of a random start before it is given up.
-_PATIENCE = 4096
+_MOST_TRIES = 4096
 # An epoch should hold about this many attempts, unless that is under one for each disc.
 _EPOCH = 4096
 _COUNTS, _MOVES, _PLACINGS = range(3)
+
+
+class Stop(NamedTuple):
+    """A saved time on the continuous clock."""
+
+    epoch: Values
+    tick: Values
+
+    @classmethod
+    def after(cls, ticks: Values) -> "Stop":
+        epoch, tick = np.divmod(np.round(ticks).astype(np.int64), ONE)
+        return cls(epoch.astype(np.uint32), tick.astype(np.uint32))
+
+
+class Origin(NamedTuple):
+    """The coordinates of the founders, and how many slots are `used`."""
+
+    points: Array
+    used: Array
+
+
+class Limits(NamedTuple):
+    """The most that a store could ever need."""
+
+    capacity: Values
+    depth: Values
 
 
 class State(NamedTuple):
     memory: Memory
     clock: Clock[Array]
     key: Array
-    # For observables that follow founders: their coordinates, and how many there are.
-    start: tuple[Array, Array] | None
+    start: Origin | None  # for observables that follow founders
 
 
 class _SizedSnapshots(Snapshots):
     """Snapshots that hold the radius of each species too, so that they can be drawn to scale."""
 
-    def measure(self, process: Any, state: Any) -> dict[str, Any]:
+    def measure(self, process: Process, state: object) -> dict[str, Array]:
+        assert isinstance(process, DiscProcess)
         return super().measure(process, state) | {"snapshot_radius": jnp.squeeze(process.packing.radii)}
 
-    def quantities(self, process: Any) -> dict[str, Quantity]:
+    def quantities(self, process: Process) -> dict[str, Quantity]:
         radius = Quantity(Layout({"species": process.species} if len(process.species) > 1 else {}, "radius"))
         return super().quantities(process) | {"snapshot_radius": radius}
 
 
-class DiscProcess(BoxProcess):
-    """Discs with their start. Each stop is an epoch and a tick. The store never needs more than `limits`."""
+class DiscProcess(BoxProcess[State, Stop]):
+    """Discs with their start."""
 
-    stops: Any
+    stops: Stop
     packing: Packing
     motion: Motion
     parts: tuple[Scatter, ...]
     options: Options = eqx.field(static=True)
-    limits: Any
+    limits: Limits
 
     @classmethod
-    def of(cls, model: DiscRules, start: Any, times: np.ndarray, options: Options) -> "DiscProcess":
+    def of(cls, model: DiscRules, start: StartLike, times: np.ndarray, options: Options) -> "DiscProcess":
         model = jax.tree.map(np.asarray, model)
         domain, kinds, parts = model.domain, model.kinds, scatters(start, model.species, model.domain)
         radii, several = np.array([kind.radius for kind in kinds]), len(kinds) > 1
@@ -94,8 +120,9 @@ class DiscProcess(BoxProcess):
         usual = power_of_two(2 * crowd * len(kinds) + (64 if births else 8))
         depth = min(deepest, capacity, deepest if births and not several else usual)
         cells = power_of_two(shape.prod() + 1)
-        store = Store(Space(domain), ("species",) * several, capacity, cells, depth, shape.astype(np.uint32))
-        if not _fits(store):
+        labels = ("species",) if several else ()
+        store = Store(Space(domain), labels, capacity, cells, depth, shape.astype(np.uint32))
+        if not store.fits():
             raise InputError(f"{foreseen:,.0f} discs do not fit in memory. Use fewer, or a smaller domain.")
 
         rates = np.array([float(kind.rate) + _birth_rate(kind) for kind in kinds])
@@ -103,8 +130,7 @@ class DiscProcess(BoxProcess):
         check_duration(rate * times[-1])
         # The length of an epoch decides which draws become which events, so it must not depend on the times.
         attempts = max(1.0, _EPOCH / max(most, 1))
-        ticks = np.round(times * rate / attempts * ONE).astype(np.int64)
-        stops = tuple(part.astype(np.uint32) for part in np.divmod(ticks, ONE))
+        stops = Stop.after(times * rate / attempts * ONE)
         own_jumps = isinstance(model.step, dict) or isinstance(model.bias, dict)
         own_rates = isinstance(model.rate, dict) or isinstance(model.birth_rate, dict)
         motion = Motion(
@@ -113,7 +139,7 @@ class DiscProcess(BoxProcess):
             active=rates / (rate or 1) if own_rates else None,
             wait=np.array(ONE / attempts),
         )
-        limits = np.array([most + 2, deepest], float)
+        limits = Limits(np.array(most + 2, float), np.array(deepest, float))
         return cls(stops, Packing(store, radii), motion, parts, options, limits, species=model.species)
 
     @property
@@ -134,38 +160,38 @@ class DiscProcess(BoxProcess):
         store, executor = packing.store, executor_named(self.options.executor)
         memory, start = packing.fill(*map(jnp.asarray, _given(self.parts, self.domain))), None
         for k, part in enumerate(parts):
-            if part.kind != "points":
-                more = part.draw(stream.beside(_COUNTS).key, k, self.domain)[1].sum(dtype=U32)
-                tries = jnp.minimum(more, ONE // _PATIENCE) * _PATIENCE
+            if not isinstance(part.shape, Given):
+                _, used = part.draw(stream.beside(_COUNTS).key, k, self.domain)
+                more = used.sum(dtype=U32)
+                tries = jnp.minimum(more, ONE // _MOST_TRIES) * _MOST_TRIES
                 placings = Placings(packing, part, stream.beside(_PLACINGS + k), memory["agents"] + more, tries)
                 memory = executor.whole(functools.partial(_placed, executor, placings), memory)
         if self.options.tracked:
             origin = store.space.decode(store.positions(memory))[: 1 + sum(part.slots for part in parts)]
-            memory["travel"], start = jnp.zeros(origin.shape), (origin, memory["agents"])
+            memory["travel"], start = jnp.zeros(origin.shape), Origin(origin, memory["agents"])
         return State(memory, Clock(U32(0), Cursor.first()), jnp.stack(stream.beside(_MOVES).key), start)
 
-    def advance(self, state: State, stop: tuple[Array, Array]) -> State:
+    def advance(self, state: State, stop: Stop) -> State:
         executor, stream = executor_named(self.options.executor), Stream(state.key, self.options.generator)
-        epochs = _Epochs(*for_events((self.packing, self.motion), self.domain.ndim), stream, last=stop[0], tick=stop[1])
+        packing, motion = for_events((self.packing, self.motion), self.domain.ndim)
+        epochs = _Epochs(packing, motion, stream, stop)
         memory, clock = executor.whole(lambda now: flow(executor, epochs, *now), (state.memory, state.clock))
         return state._replace(memory=memory, clock=clock)
 
-    def resumed(self, state: State, stop: tuple[Array, Array]) -> State:
+    def resumed(self, state: State, stop: Stop) -> State:
         # Epochs are counted at this stage's rate, so their numbers may come again. No draw has this counter.
-        clock = Clock(stop[0], state.clock.cursor.rewound()._replace(spent=stop[1]))
+        clock = Clock(jnp.asarray(stop.epoch), state.clock.cursor.rewound()._replace(spent=jnp.asarray(stop.tick)))
         return state._replace(clock=clock, key=substream(state.key, U32(2**32 - 1), U32(2**32 - 1)))
 
     @classmethod
     def sharing(cls, stages: Sequence["DiscProcess"]) -> list["DiscProcess"]:
         """All take the store of the stage that can have the most discs, and its epochs, whose ticks suit that many."""
-        roomiest = max(stages, key=lambda stage: (stage.limits[0], stage.packing.store.capacity))
+        roomiest = max(stages, key=lambda stage: (float(stage.limits.capacity), stage.packing.store.capacity))
 
         def shared(stage: DiscProcess) -> DiscProcess:
-            ticks = (stage.stops[0] * float(ONE) + stage.stops[1]) * (roomiest.motion.wait / stage.motion.wait)
-            stops = tuple(part.astype(np.uint32) for part in np.divmod(np.round(ticks).astype(np.int64), ONE))
-            return dataclasses.replace(
-                roomiest, stops=stops, motion=dataclasses.replace(stage.motion, wait=roomiest.motion.wait)
-            )
+            ticks = (stage.stops.epoch * float(ONE) + stage.stops.tick) * (roomiest.motion.wait / stage.motion.wait)
+            motion = dataclasses.replace(stage.motion, wait=roomiest.motion.wait)
+            return dataclasses.replace(roomiest, stops=Stop.after(ticks), motion=motion)
 
         return list(map(shared, stages))
 
@@ -177,16 +203,15 @@ class DiscProcess(BoxProcess):
 
     def grown(self) -> "DiscProcess":
         old = self.packing.store
-        capacity, depth = (
-            min(4 * n, power_of_two(most)) for n, most in zip((old.capacity, old.depth), self.limits, strict=True)
-        )
+        capacity = min(4 * old.capacity, power_of_two(float(self.limits.capacity)))
+        depth = min(4 * old.depth, power_of_two(float(self.limits.depth)))
         store = dataclasses.replace(old, capacity=capacity, depth=min(depth, capacity))
         if (store.capacity, store.depth) == (old.capacity, old.depth):
             order = "list the largest species first, " if len(self.species) > 1 else ""
             raise RunError(
                 f"The discs of the start found no room. Lower its density or count, {order}or give their Positions."
             )
-        if not _fits(store):
+        if not store.fits():
             raise RunError(
                 f"The discs outgrew this memory, or those of the start found no room among {old.capacity:,} places. "
                 "Stop at an earlier time, or thin the start."
@@ -216,8 +241,8 @@ def _birth_rate(kind: Kind) -> float:
 
 def _given(parts: Sequence[Scatter], domain: Domain) -> tuple[Values, np.ndarray]:
     """The coordinates and the species of the discs whose positions are given."""
-    given = [part for part in parts if part.kind == "points"]
-    rows = [np.zeros((0, domain.ndim)), *(part.shape[0] for part in given)]
+    given = [part for part in parts if isinstance(part.shape, Given)]
+    rows = [np.zeros((0, domain.ndim)), *(part.shape.points for part in parts if isinstance(part.shape, Given))]
     species = np.repeat([part.species for part in given], [part.slots for part in given]).astype(np.uint32)
     return array_module(rows).concatenate(rows), species
 
@@ -229,27 +254,23 @@ def _placed(executor: Executor, placings: Placings, memory: Memory) -> Memory:
 
 @dataclasses.dataclass
 class _Epochs(Epochs[Memory, Array, Try]):
-    """Epochs of one length, known by their number, up to a `tick` of the `last`."""
+    """Epochs of one length, known by their number, up to a stop."""
 
     packing: Packing
     motion: Motion
     stream: Stream
-    last: Array
-    tick: Array
+    stop: Stop
 
     def attempts(self, state: Memory, clock: Clock[Array]) -> tuple[Moves, Array]:
-        stops = clock.epoch >= self.last
-        return Moves(self.packing, self.motion, self.stream, clock.epoch, jnp.where(stops, self.tick, U32(ONE))), stops
+        stops = clock.epoch >= self.stop.epoch
+        budget = jnp.where(stops, self.stop.tick, U32(ONE))
+        return Moves(self.packing, self.motion, self.stream, clock.epoch, budget), stops
 
     def following(self, state: Memory, clock: Clock[Array]) -> Clock[Array]:
         return Clock(clock.epoch + 1, clock.cursor.rewound())
 
     def can_go_on(self, state: Memory) -> Array:
         return (state["agents"] > 0) & ~state["full"]
-
-
-def _fits(store: Store) -> bool:
-    return max(4 * store.capacity, store.cells * store.depth) <= LARGEST_ARRAY and 4 * store.nbytes <= host_memory()
 
 
 def _cells(domain: Domain, diameter: float, agents: float) -> np.ndarray:
@@ -270,14 +291,14 @@ def _check_start(parts: Sequence[Scatter], domain: Domain, radii: np.ndarray) ->
                 f"The discs at {given[i[k]].tolist()} and {given[j[k]].tolist()} overlap: their centres are under the "
                 f"sum of their radii, {closest[k]:g}, apart. Move them apart, or lower the radius."
             )
-    for part in (part for part in parts if part.kind != "points" and (part.poisson or part.slots > 1)):
+    for part in (part for part in parts if not isinstance(part.shape, Given) and (part.poisson or part.slots > 1)):
         # Discs reach beyond the region that holds their centres, except round a periodic axis.
         room, diameter = float(part.volume), 2 * radii[part.species]
         volume = BALL[ndim] * (diameter / 2) ** ndim
-        if part.kind == "box":
-            room = np.minimum(part.shape[1] + diameter, domain.size + diameter * ~np.array(domain.periodic)).prod()
-        elif part.kind == "ball":
-            room = BALL[ndim] * (part.shape[1] + diameter / 2) ** ndim
+        if isinstance(part.shape, Box):
+            room = np.minimum(part.shape.sides + diameter, domain.size + diameter * ~np.array(domain.periodic)).prod()
+        elif isinstance(part.shape, Ball):
+            room = BALL[ndim] * (part.shape.radius + diameter / 2) ** ndim
         if (fraction := float(part.expected) * volume / room) > _FULLEST_START[ndim]:
             raise InputError(
                 f"The start would fill {fraction:.0%} of its room, and discs placed at random can fill "

@@ -11,7 +11,7 @@ from ...core.types import Values
 from ..kernels import BALL
 from ..walkers.steps import Jump, Step, StepLike, as_step
 
-Value = TypeVar("Value")
+Value = TypeVar("Value", Values, Step)
 
 
 class Kind(NamedTuple):

@@ -10,14 +10,16 @@ so its integral against a kernel of ξ′ takes only convolutions.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from ...core.errors import InputError, choice
+from ...core.types import Numeric, Values
 
 
-def quotient(numerator: Any, denominator: Any) -> Any:
+def quotient(numerator: Numeric, denominator: Numeric) -> Array:
     """The quotient, or 0 where the denominator vanishes, as it does for a species that is absent."""
     present = denominator > jnp.finfo(jnp.result_type(float)).tiny ** 0.25
     return jnp.where(present, numerator / jnp.where(present, denominator, 1), 0)
@@ -26,17 +28,17 @@ def quotient(numerator: Any, denominator: Any) -> Any:
 class Triples(NamedTuple):
     """A, B, G and K. Those that are None are 0."""
 
-    at_focus: Any
-    at_partner: Any
-    at_both: Any
-    constant: Any
+    at_focus: Values | None
+    at_partner: Values | None
+    at_both: Values | None
+    constant: Values | None
 
 
 @dataclass(frozen=True)
 class PowerOne:
     """T = n_i C_jl + n_j C_il + n_l C_ij − 2 n_i n_j n_l: triples have no cumulant of their own."""
 
-    def triples(self, pair: Any, focus: Any, partner: Any, third: Any) -> Triples:
+    def triples(self, pair: Values, focus: Values, partner: Values, third: Numeric) -> Triples:
         return Triples(partner, focus, None, third * (pair - 2 * focus * partner))
 
 
@@ -46,7 +48,7 @@ class PowerTwo:
 
     weights: tuple[float, float, float]
 
-    def triples(self, pair: Any, focus: Any, partner: Any, third: Any) -> Triples:
+    def triples(self, pair: Values, focus: Values, partner: Values, third: Numeric) -> Triples:
         alpha, beta, gamma = (weight / (self.weights[0] + self.weights[1]) for weight in self.weights)
         constant = -beta * focus * partner * third
         return Triples(alpha * quotient(pair, focus), beta * quotient(pair, partner), quotient(gamma, third), constant)
@@ -59,7 +61,7 @@ class PowerTwo:
 class Kirkwood:
     """T = C_ij C_il C_jl / (n_i n_j n_l)."""
 
-    def triples(self, pair: Any, focus: Any, partner: Any, third: Any) -> Triples:
+    def triples(self, pair: Values, focus: Values, partner: Values, third: Numeric) -> Triples:
         return Triples(None, None, quotient(quotient(quotient(pair, focus), partner), third), None)
 
     def __str__(self) -> str:
@@ -69,11 +71,9 @@ class Kirkwood:
 Closure = PowerOne | PowerTwo | Kirkwood
 
 
-def closure_named(name: Any, weights: Sequence[float] | None) -> Closure:
-    if (
-        choice("closure", name.strip().lower() if isinstance(name, str) else name, ("power-2", "kirkwood"))
-        == "kirkwood"
-    ):
+def closure_named(name: str, weights: Sequence[float] | None) -> Closure:
+    name = name.strip().lower() if isinstance(name, str) else name
+    if choice("closure", name, ("power-2", "kirkwood")) == "kirkwood":
         if weights is not None:
             raise InputError('The Kirkwood closure has no weights. Remove them, or choose the closure "power-2".')
         return Kirkwood()

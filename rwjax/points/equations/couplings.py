@@ -1,32 +1,39 @@
 """The kernels of a model's events as matrices on a strip, and the jumps that a bias steers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from ...core.types import Values
 from ..kernels import Kernel
 from ..mechanisms import Event
 from .convolution import sector_directions
 from .strip import Coupling, Strip, product
 
 
-class Sectors(eqx.Module):
-    """The parts of a jump, by direction. Each row stands for one direction and its mirror image in y.
+class Sector(NamedTuple):
+    """The part of a jump in one direction and its mirror image in y.
 
     Attributes:
-        shares: The part of all unbiased jumps that lies in each row.
-        even, odd: The transforms of a row's sum and difference of the two, over its share.
+        share: The part of all unbiased jumps that lies in it.
+        even, odd: The transforms of the sum and of the difference of the two, over the share. A line has no `odd`.
     """
 
-    directions: Any
-    shares: Any
-    even: Any
-    odd: Any
+    direction: Values
+    share: Values
+    even: Values
+    odd: Values | None
+
+
+class Sectors(eqx.Module):
+    """The parts of a jump, by direction. Each array of `rows` has a first axis for them."""
+
+    rows: Sector
 
     @classmethod
     def of(cls, strip: Strip, kernel: Kernel) -> "Sectors":
@@ -35,42 +42,44 @@ class Sectors(eqx.Module):
         kept = np.flatnonzero(across >= 0)
         parts = strip.convolution.sectors(kernel)[kept]
 
-        def row(part: Any) -> tuple[Any, Any]:
+        def row(part: Array) -> tuple[Values, Values | None]:
             part = part.reshape(len(part), -1) / part.sum()
             mirrored = jnp.roll(part[:, ::-1], 1, axis=1)
             even = strip.coupling((part + mirrored) / 2, bounces=True).spectrum
             return even, strip.coupling((part - mirrored) / 2, odd=True, bounces=True).spectrum if strip.nodes else None
 
         shares = parts.reshape(len(kept), -1).sum(axis=1) * np.where(across[kept] > 0, 2, 1)
-        return cls(directions[kept], shares, *jax.vmap(row)(parts))
+        return cls(Sector(directions[kept], shares, *jax.vmap(row)(parts)))
 
-    def of_singles(self, flux: Any, bias: Any) -> Any:
+    def of_singles(self, flux: Array, bias: Array) -> Array:
         """A flux of agents after its jump, whose direction e has a density proportional to exp(bias e_x)."""
-        chances = jax.nn.softmax(self.directions[:, :1] * bias[None] + jnp.log(self.shares)[:, None], axis=0)
-        return jnp.einsum("eab,eb->a", self.even[:, 0], chances * flux[None], precision="highest")
+        rows = self.rows
+        chances = jax.nn.softmax(rows.direction[:, :1] * bias[None] + jnp.log(rows.share)[:, None], axis=0)
+        return jnp.einsum("eab,eb->a", rows.even[:, 0], chances * flux[None], precision="highest")
 
-    def of_pairs(self, strip: Strip, flux: Any, bias: Sequence[Any]) -> Any:
+    def of_pairs(self, strip: Strip, flux: Array, bias: Sequence[Array]) -> Array:
         """The same for the first agent of a pair. The bias has a component for each axis, and that along y is odd."""
 
-        def exponents(direction: Any, share: Any) -> tuple[Any, Any]:
+        def exponents(direction: Values, share: Values) -> tuple[Values, Values]:
             along, across = direction[0] * bias[0] + jnp.log(share / 2), direction[-1] * sum(bias[1:])
             return along + across, along - across
 
-        def count(total: Any, row: Any) -> tuple[Any, None]:
+        def count(total: Array, row: tuple[Values, Values]) -> tuple[Array, None]:
             return jnp.logaddexp(total, jnp.logaddexp(*exponents(*row))), None
 
-        first = jnp.logaddexp(*exponents(self.directions[0], self.shares[0]))
-        total = lax.scan(count, first, (self.directions[1:], self.shares[1:]))[0]
+        directions, shares = self.rows.direction, self.rows.share
+        first = jnp.logaddexp(*exponents(directions[0], shares[0]))
+        total, _ = lax.scan(count, first, (directions[1:], shares[1:]))
 
         @jax.checkpoint
-        def add(spectrum: Any, row: Any) -> tuple[Any, None]:
+        def add(spectrum: Array, row: Sector) -> tuple[Array, None]:
             direction, share, even, odd = row
             up, down = (flux * jnp.exp(exponent - total) for exponent in exponents(direction, share))
             spectrum = spectrum + product(even, strip.forward(up + down))
             return spectrum if odd is None else spectrum - product(odd, strip.forward(up - down, odd=True)), None
 
-        rows = self.directions, self.shares, self.even, self.odd
-        return strip.inverse(lax.scan(add, jnp.zeros_like(flux), rows)[0])
+        spectrum, _ = lax.scan(add, jnp.zeros_like(flux), self.rows)
+        return strip.inverse(spectrum)
 
 
 class Couplings(eqx.Module):

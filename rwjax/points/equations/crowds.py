@@ -1,12 +1,12 @@
-"""How equations treat a response: they apply it to the mean crowd, and say when that is doubtful."""
+"""How equations treat a response: they apply it to the mean crowd, and warn when that is too rough."""
 
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
+from ...core.types import Values
 from ..kernels import BALL, Kernel
 from ..mechanisms import Event, Term
 from .closures import quotient
@@ -17,32 +17,32 @@ _TOLERATED = 0.01
 _QUANTILES, _TIMES = (np.arange(32) + 0.5) / 32, 32
 
 # For the numbers of a time, an event and a term: the density of the actors, times their mean crowd.
-Weighted = Callable[[int, int, int], Array]
+Weighted = Callable[[int, int, int], Values]
 
 
-def mean_effect(term: Term, crowd: Array) -> Array:
+def mean_effect(term: Term, crowd: Values) -> Values:
     """What a term adds to the rate of agents with this mean crowd."""
     if term.response is None:
         return term.strength * crowd
     return term.strength * term.response.continuous(jnp.where(crowd < 0, 0, crowd))
 
 
-def flux_of(term: Term, density: Array, weighted: Array) -> Array:
+def flux_of(term: Term, density: Values, weighted: Values) -> Values:
     """What a term adds to the flux of agents, pairs or triples, given their density, and that times their crowd."""
     if term.response is None:
         return term.strength * weighted
     return density * mean_effect(term, quotient(weighted, density))
 
 
-def proviso(events: Sequence[Event]) -> str:
+def response_note(events: Sequence[Event]) -> str:
     """The end of an equation's description."""
     return ". Each response is applied to the mean crowd." if any(event.responsive for event in events) else ""
 
 
 def uneven_crowds(
-    events: Sequence[Event], ndim: int, times: np.ndarray, densities: np.ndarray, weighted: Weighted | None = None
+    events: Sequence[Event], ndim: int, times: np.ndarray, densities: Values, weighted: Weighted | None = None
 ) -> list[str]:
-    """A doubt, if chance differences between crowds matter to a response. Densities are (time, species, ...)."""
+    """A warning, if chance differences between crowds matter to a response. Densities are (time, species, ...)."""
     terms = [
         (e, t) for e, event in enumerate(events) for t, term in enumerate(event.terms) if term.response is not None
     ]

@@ -6,26 +6,27 @@ actor's species if that leaves, and gives jump ∗ f to the product's.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ...continuum.equation import Equation, System
+from ...continuum.equation import System
 from ...continuum.grid import Grid, cell_averages
 from ...core.domain import Domain
 from ...core.errors import whole_number
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import numpy_for
-from ...core.starts import by_species
-from ...ensemble.process import DEFAULT_BINS
+from ...core.starts import StartLike, by_species
+from ...core.types import Keywords, Values
 from ..mechanisms import Event, kernels_of
-from ..rules import PointRules
+from .base import PointEquation, kernels_in, result_cells
 from .convolution import Convolution, sector_directions
-from .crowds import mean_effect, proviso, uneven_crowds
+from .crowds import mean_effect, response_note, uneven_crowds
 from .stationary import wide_kernels
 
 # By the number of dimensions: the solver's cells in all, as a rule and at most unasked.
@@ -33,24 +34,20 @@ _USUAL = {1: 800, 2: 10_000, 3: 125_000}
 _MOST = {1: 100_000, 2: 1_000_000, 3: 1_000_000}
 
 
-class MeanField(Equation):
-    """The mean-field equation of a `PointModel`. Make one with `model.mean_field()`.
+class MeanField(PointEquation):
+    """What `PointModel.mean_field` returns."""
 
-    Its results are `population`, `profile` and `density`. The options of `solve` are the number of `cells` along
-    each axis of the result, and how many times to `refine` them for the solver.
-    """
-
-    model: PointRules = eqx.field(metadata={"inline": True})
-
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
-        domain, cells = self.model.domain, _cells(options.get("cells"))
-        kernels = [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+    def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
+        domain, cells = self.model.domain, result_cells(options.get("cells"))
+        kernels = kernels_in(variants)
         finest = min((float(kernel.resolution * kernel.scale) for kernel in kernels), default=math.inf)
         wanted = max(math.ceil(domain.size.max() / cells / finest), _refinement(_USUAL, domain, cells))
-        return options | {"refine": options.get("refine") or min(wanted, _refinement(_MOST, domain, cells))}
+        return {**options, "refine": options.get("refine") or min(wanted, _refinement(_MOST, domain, cells))}
 
-    def discretise(self, start: Any, times: np.ndarray, *, cells: Any = None, refine: Any = None) -> System:
-        model, domain, cells = self.model, self.model.domain, _cells(cells)
+    def discretise(
+        self, start: StartLike, times: np.ndarray, *, cells: int | None = None, refine: int | None = None
+    ) -> System:
+        model, domain, cells = self.model, self.model.domain, result_cells(cells)
         refine = whole_number("refine", _refinement(_USUAL, domain, cells) if refine is None else refine, 1)
         output, grid = (Grid(domain, (n,) * domain.ndim) for n in (cells, cells * refine))
         needed = 200.0 * len(model.species) * math.prod(grid.shape) * 2 ** domain.periodic.count(False)
@@ -68,11 +65,7 @@ class MeanField(Equation):
         return Fields(model.species, output, convolution, events, spectra, u)
 
     def __str__(self) -> str:
-        return f"Mean field of the {self.model}{proviso(self.model.events())}"
-
-
-def _cells(cells: Any) -> int:
-    return whole_number("cells", DEFAULT_BINS if cells is None else cells, 1)
+        return f"Mean field of the {self.model}{response_note(self.model.events())}"
 
 
 def _refinement(budget: dict[int, int], domain: Domain, cells: int) -> int:
@@ -82,9 +75,9 @@ def _refinement(budget: dict[int, int], domain: Domain, cells: int) -> int:
 class Spectra(eqx.Module):
     """The transforms of one event's kernels. With a bias, `jump` has one for each direction."""
 
-    terms: tuple[Any, ...]
-    gradients: tuple[Any, ...]
-    jump: Any
+    terms: tuple[Array, ...]
+    gradients: tuple[Array, ...]
+    jump: Array | None
 
 
 @eqx.filter_jit
@@ -104,13 +97,13 @@ def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra
     return jax.tree.map(lambda z: jnp.stack([z.real, z.imag]), tuple(map(of, events)))
 
 
-def _above_round_off(arrivals: jax.Array) -> jax.Array:
+def _above_round_off(arrivals: Array) -> Array:
     """An FFT leaves noise of either sign in empty space, which births would raise into a population of its own."""
     size = jnp.abs(arrivals)
     return jnp.where(size < 8 * jnp.finfo(size.dtype).eps * size.max(), 0, arrivals)
 
 
-class Fields(System):
+class Fields(System[Values]):
     """The state is the density, (species, *cells). Without `spectra` it is the same everywhere."""
 
     species: tuple[str, ...] = eqx.field(static=True)
@@ -118,12 +111,12 @@ class Fields(System):
     convolution: Convolution = eqx.field(static=True)
     events: tuple[Event, ...]
     spectra: tuple[Spectra, ...] | None
-    start: Any
+    start: Values
 
-    def initial(self) -> Any:
+    def initial(self) -> Values:
         return self.start
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: Values) -> Values:
         change = [jnp.zeros_like(u) for u in y]
         source = y if self.spectra is None else self.convolution.forward(y)
         for e, event in enumerate(self.events):
@@ -134,34 +127,35 @@ class Fields(System):
             if event.leaves:
                 change[event.actor] -= flux
             if event.product is not None:
-                change[event.product] += flux if own is None or own.jump is None else self._jumped(flux, own, steering)
+                change[event.product] += self._jumped(flux, own, steering)
         return jnp.stack(change)
 
-    def _effects(self, event: Event, own: Spectra | None, source: jax.Array) -> list[jax.Array]:
+    def _effects(self, event: Event, own: Spectra | None, source: Values) -> list[Values]:
         """What neighbours add to the rate. The linear terms share one inverse transform."""
         crowds = [sum((source[k] for k in term.partners[1:]), source[term.partners[0]]) for term in event.terms]
         if own is None:
             return list(map(mean_effect, event.terms, crowds))
-        inverse, spectra = (
-            self.convolution.inverse,
-            list(zip(event.terms, map(jnp.multiply, crowds, own.terms), strict=True)),
-        )
+        inverse = self.convolution.inverse
+        spectra = list(zip(event.terms, map(jnp.multiply, crowds, own.terms), strict=True))
         linear = [term.strength * spectrum for term, spectrum in spectra if term.response is None]
         others = [mean_effect(term, inverse(spectrum)) for term, spectrum in spectra if term.response is not None]
-        return [inverse(sum(linear)), *others] if linear else others
+        return [inverse(sum(linear[1:], linear[0])), *others] if linear else others
 
-    def _jumped(self, flux: Any, own: Spectra, steering: Sequence[Any]) -> Any:
+    def _jumped(self, flux: Values, own: Spectra | None, steering: Sequence[Values]) -> Values:
         fft = self.convolution
+        if own is None or own.jump is None:
+            return flux
         if not steering:
             return _above_round_off(fft.inverse(fft.forward(flux) * own.jump, folded=True))
-        bias = -fft.inverse(sum(f[None] * gradient for f, gradient in zip(steering, own.gradients, strict=True)))
+        pulls = [f[None] * gradient for f, gradient in zip(steering, own.gradients, strict=True)]
+        bias = -fft.inverse(sum(pulls[1:], pulls[0]))
         exponent = jnp.tensordot(sector_directions(flux.ndim)[:, list(fft.solved)], bias, 1)
         # A sector's transform at wave number 0 is its share of the unbiased jumps.
         shares = own.jump[(slice(None), *[slice(1)] * flux.ndim)].real
         odds = jax.nn.softmax(exponent + jnp.log(shares), axis=0) / shares
         return _above_round_off(fft.inverse((fft.forward(flux[None] * odds) * own.jump).sum(axis=0), folded=True))
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Values) -> dict[str, Values]:
         cells, space = self.output.shape[0], tuple(range(1, y.ndim))
         blocks = [n for length in y.shape[1:] for n in ((cells, length // cells) if length > 1 else (1, 1))]
         coarse = y.reshape(len(y), *blocks).mean(axis=tuple(2 * k for k in space))
@@ -178,7 +172,7 @@ class Fields(System):
             "density": Layout(names | axes, "density"),
         }
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: Values) -> list[str]:
         grid = self.convolution.grid
         notes = uneven_crowds(self.events, grid.domain.ndim, times, states)
         if self.spectra is None:

@@ -8,7 +8,7 @@ end of a pair, which adds the transpose.
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,34 +19,34 @@ from ...continuum.equation import System
 from ...core.domain import Domain
 from ...core.errors import InputError, RunError
 from ...core.layout import Layout
+from ...core.types import Numeric, Values
 from ..mechanisms import Event
-from ..pairs import labelled
+from ..pairs import as_distances, labelled, pair_coordinates
 from .closures import Closure, PowerTwo
 from .crowds import flux_of, uneven_crowds
 
 _DISTANCES = 401
 
+Distances: TypeAlias = Numeric | Sequence[float] | None
 
-def reported_distances(given: Any, domain: Domain) -> tuple[float, ...]:
+
+def reported_distances(given: Distances, domain: Domain) -> tuple[float, ...]:
     """The option `distances`, checked."""
     if given is None:
         # Closer together near 0, so that they suit short kernels and long ones.
         return tuple(labelled(domain.size.min() / 2 * np.linspace(0, 1, _DISTANCES) ** 2).tolist())
-    try:
-        values = np.atleast_1d(np.asarray(given, float))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not values.size or not np.all(np.isfinite(values) & (values >= 0)):
+    values = as_distances(given)
+    if not values.size or not np.all(np.isfinite(values) & (values >= 0)):
         raise InputError(f"distances must be a list of numbers of at least 0, not {given!r}.")
     return tuple(values.tolist())
 
 
-def ratio(numerator: Any, denominator: Any, defined: Any) -> Any:
+def ratio(numerator: Values, denominator: Values, defined: Values) -> Array:
     """The quotient, or NaN where it is not `defined`, without a NaN in any gradient."""
     return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), jnp.nan)
 
 
-def floored(event: Event, flux: Array) -> Array:
+def floored(event: Event, flux: Values) -> Array:
     """Inhibition stops at a rate of 0. Without it, a negative flux is the closure's failure and must show."""
     inhibited = jnp.any(jnp.array([term.inhibits for term in event.terms], bool))
     return jnp.where(inhibited & (flux < 0), 0, flux)
@@ -72,29 +72,41 @@ def refuse_failure(closure: object, times: np.ndarray, singles: np.ndarray, pair
 
 
 def correlation_layouts(species: tuple[str, ...], distances: tuple[float, ...]) -> dict[str, Layout]:
-    names = list(species)
-    coords = {"species": names, "other_species": names, "r": np.array(distances)}
     return {
-        "population": Layout({"species": names}, "number of agents"),
-        "pair_correlation": Layout(coords, "pair correlation"),
+        "population": Layout({"species": list(species)}, "number of agents"),
+        "pair_correlation": Layout(pair_coordinates(species, np.array(distances)), "pair correlation"),
     }
+
+
+class State(NamedTuple):
+    """The densities of agents and of pairs, or their rates of change."""
+
+    singles: Values
+    pairs: Values
+
+
+class Flux(NamedTuple):
+    """An event's f and F."""
+
+    single: Array
+    paired: Array
 
 
 class Densities(NamedTuple):
     """The state, with the transforms of the pairs."""
 
-    singles: Any
-    pairs: Any
-    spectra: Any
+    singles: Values
+    pairs: Values
+    spectra: Values
 
 
-class Moments(System):
+class Moments(System[State]):
     """The state is n / unit and C / unit², where `unit` is the start's density, so that tolerances suit both.
 
     A subclass says where in space these are held, and does the integrals. Events are given to it by their number.
 
     Attributes:
-        graininess: The weight of the terms that one agent makes: a partner's own effect, and a parent with her
+        discreteness: The weight of the terms that one agent makes: a partner's own effect, and a parent with her
             daughter. It is 1 in the model, and 0 in its mean field.
     """
 
@@ -103,23 +115,23 @@ class Moments(System):
     closure: Closure = eqx.field(static=True)
     distances: tuple[float, ...] = eqx.field(static=True)
     events: tuple[Event, ...]
-    unit: Any
-    graininess: Any = eqx.field(default=1.0, kw_only=True)
+    unit: Values
+    discreteness: Numeric = eqx.field(default=1.0, kw_only=True)
 
     @abc.abstractmethod
-    def independent(self, singles: Any) -> Any:
+    def independent(self, singles: Values) -> Values:
         """The density of pairs without correlations."""
 
     @abc.abstractmethod
-    def transformed(self, pairs: Any) -> Any:
+    def transformed(self, pairs: Values) -> Values:
         """The pairs in the form that convolutions take."""
 
     @abc.abstractmethod
-    def swapped(self, pairs: Any) -> Any:
+    def swapped(self, pairs: Values) -> Values:
         """The same pairs, seen from their other end."""
 
     @abc.abstractmethod
-    def crowded(self, e: int, t: int, pairs: Array) -> Array:
+    def crowded(self, e: int, t: int, pairs: Values) -> Values:
         """The density of the actor, times its mean crowd for a term."""
 
     @abc.abstractmethod
@@ -127,23 +139,23 @@ class Moments(System):
         """The same for its pairs with each species."""
 
     @abc.abstractmethod
-    def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
+    def jumped(self, e: int, flux: Flux, state: Densities) -> Flux:
         """Both fluxes after the actor's jump."""
 
     @abc.abstractmethod
-    def kin(self, e: int, flux: Any) -> Any:
+    def parent_pairs(self, e: int, flux: Values) -> Values:
         """The flux of pairs of a daughter and her parent."""
 
     @abc.abstractmethod
-    def warnings(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def warnings(self, singles: Values, pairs: Values) -> list[str]:
         """A sentence for each way in which the grid does not suit the last state."""
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: State) -> State:
         singles, pairs = y
         state = Densities(singles, pairs, self.transformed(pairs))
         return self.changes(state, [self._fluxes(e, state) for e in range(len(self.events))])
 
-    def changes(self, state: Densities, fluxes: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    def changes(self, state: Densities, fluxes: Sequence[Flux]) -> State:
         """The rates of change of agents and of pairs, given f and F for each event."""
         change, half = [jnp.zeros_like(n) for n in state.singles], [jnp.zeros_like(row) for row in state.pairs]
         for e, (event, (flux, paired)) in enumerate(zip(self.events, fluxes, strict=True)):
@@ -154,31 +166,31 @@ class Moments(System):
                 continue
             if event.jump is not None:
                 before = flux
-                flux, paired = self.jumped(e, flux, paired, state)
+                flux, paired = self.jumped(e, Flux(flux, paired), state)
                 if not event.leaves:
-                    paired = paired.at[i].add(self.kin(e, before * (self.graininess / self.unit)))
+                    paired = paired.at[i].add(self.parent_pairs(e, before * (self.discreteness / self.unit)))
             change[k], half[k] = change[k] + flux, half[k] + paired
-        return jnp.stack(change), jnp.stack(half) + self.swapped(jnp.stack(half))
+        return State(jnp.stack(change), jnp.stack(half) + self.swapped(jnp.stack(half)))
 
-    def _fluxes(self, e: int, state: Densities) -> tuple[Any, Any]:
+    def _fluxes(self, e: int, state: Densities) -> Flux:
         event = self.events[e]
         singles, pairs = state.singles[event.actor], state.pairs[event.actor]
         flux, paired = event.rate * singles, event.rate * pairs
         for t, term in enumerate(event.terms):
             alone, partnered = self.crowded(e, t, state.pairs), self.crowded_pairs(e, t, state)
             flux, paired = flux + flux_of(term, singles, alone), paired + flux_of(term, pairs, partnered)
-        return floored(event, flux), floored(event, paired)
+        return Flux(floored(event, flux), floored(event, paired))
 
     def layouts(self) -> dict[str, Layout]:
         return correlation_layouts(self.species, self.distances)
 
     def response_warnings(self, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
-        def weighted(k: int, e: int, t: int) -> Array:
+        def weighted(k: int, e: int, t: int) -> Values:
             return self.unit * self.crowded(e, t, pairs[k])
 
         return uneven_crowds(self.events, self.domain.ndim, times, singles * float(self.unit), weighted)
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: State) -> list[str]:
         singles, pairs = (np.asarray(part) for part in states)
         refuse_failure(self.closure, times, singles, pairs)
         notes = self.warnings(singles[-1], pairs[-1]) + self.response_warnings(times, singles, pairs)

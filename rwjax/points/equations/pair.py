@@ -1,31 +1,25 @@
 """The equations for agents and pairs, and the choice between their two forms."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import numpy as np
 
-from ...continuum.equation import Equation, System
+from ...continuum.equation import System
 from ...core.errors import InputError
-from ..mechanisms import kernels_of
-from ..rules import PointRules
+from ...core.starts import StartLike
+from ...core.types import Keywords
 from . import stationary, varying
+from .base import PointEquation, kernels_in
 from .closures import Closure
-from .crowds import proviso
-from .moments import Moments
+from .crowds import response_note
+from .moments import Distances, Moments
 
 
-class PairEquation(Equation):
-    """An equation that follows agents and pairs: in unbounded space from a `Uniform` start, and otherwise along x.
+class PairEquation(PointEquation):
+    """An equation that follows agents and pairs: in unbounded space from a `Uniform` start, and otherwise along x."""
 
-    Its results are `population` and `pair_correlation`, and along x also `profile` and `local_pair_correlation`. The
-    options of `solve` are the `extent` beyond which agents are uncorrelated, the number of `nodes` up to there, and the
-    `distances` at which to report g. Along x, the first two apply across the domain, the result has some number of
-    `cells`, and the solver has `refine` times as many.
-    """
-
-    model: PointRules = eqx.field(metadata={"inline": True})
     closure: Closure = eqx.field(static=True)
 
     def __check_init__(self) -> None:
@@ -37,29 +31,29 @@ class PairEquation(Equation):
                 "or use mean_field."
             )
 
-    def _is_stationary(self, start: Any) -> bool:
+    def _is_stationary(self, start: StartLike) -> bool:
         if stationary.is_stationary(self.model, start):
             return True
         if self.model.domain.ndim == 3:
             raise InputError("In three dimensions correlations need a Uniform start. For any other, use mean_field.")
         return False
 
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
-        kernels = [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+    def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
+        kernels = kernels_in(variants)
         if self._is_stationary(start):
             return stationary.plan(self.model.domain, kernels, options)
         return varying.plan(self.model, kernels, options)
 
     def discretise(
         self,
-        start: Any,
+        start: StartLike,
         times: np.ndarray,
         *,
-        extent: Any = None,
-        nodes: Any = None,
-        distances: Any = None,
-        cells: Any = None,
-        refine: Any = None,
+        extent: float | None = None,
+        nodes: int | None = None,
+        distances: Distances = None,
+        cells: int | None = None,
+        refine: int | None = None,
     ) -> System:
         if not self._is_stationary(start):
             return self.extended(
@@ -78,4 +72,4 @@ class PairClosure(PairEquation):
     """The first two spatial moments of a `PointModel`, closed at triples. Make one with `model.pair()`."""
 
     def __str__(self) -> str:
-        return f"Spatial moments with the {self.closure}, for the {self.model}{proviso(self.model.events())}"
+        return f"Spatial moments with the {self.closure}, for the {self.model}{response_note(self.model.events())}"

@@ -1,12 +1,12 @@
 """The mean field and its first correction, in the inverse range of interactions.
 
 Stretch every kernel by 1/ε, and measure distance in those ranges. The moment equations then stay as they are, except
-that the terms which one agent makes gain the factor εᵈ: this is their `graininess`. The cumulant of k agents is of the
-order ε^(d(k − 1)), so to the first order triples have none of their own. The correction is therefore the derivative of
-the moment equations in their graininess, at the mean field, and JAX takes it.
+that the terms which one agent makes gain the factor εᵈ, which `Moments` calls `discreteness`. The cumulant of k agents
+is of the order ε^(d(k − 1)), so to the first order triples have none of their own. The correction is therefore the
+derivative of the moment equations in that factor, at the mean field, and JAX takes it.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from jax import Array
 from ...continuum.equation import System
 from ...core.errors import InputError
 from ...core.layout import Layout
-from .moments import Moments
+from ...core.types import Values
+from .moments import Moments, State
 from .pair import PairEquation
 from .varying import Varying
 
@@ -47,33 +48,40 @@ class Perturbation(PairEquation):
         return f"Mean field and its first correction, for the {self.model}"
 
 
-class Corrected(System):
-    """The state is the mean field, and the corrections to the densities of agents and of pairs."""
+class Expansion(NamedTuple):
+    """The mean field's density of agents, and the corrections to the densities of agents and of pairs."""
+
+    mean: Values
+    corrections: State
+
+
+class Corrected(System[Expansion]):
+    """The mean field, with the derivative of `moments` in their discreteness."""
 
     moments: Moments
 
-    def initial(self) -> Any:
+    def initial(self) -> Expansion:
         singles, pairs = self.moments.initial()
-        return singles, (0 * singles, pairs - self.moments.independent(singles))
+        return Expansion(singles, State(0 * singles, pairs - self.moments.independent(singles)))
 
-    def rate(self, t: Any, y: Any) -> Any:
-        def rate(state: tuple[Array, Array], graininess: Array) -> tuple[Array, Array]:
-            return eqx.tree_at(lambda moments: moments.graininess, self.moments, graininess).rate(t, state)
+    def rate(self, t: Array, y: Expansion) -> Expansion:
+        def rate(state: State, discreteness: Array) -> State:
+            return eqx.tree_at(lambda moments: moments.discreteness, self.moments, discreteness).rate(t, state)
 
-        zero = jnp.zeros((), y[0].dtype)
-        (change, _), corrections = jax.jvp(rate, (self._mean_field(y), zero), (y[1], zero + 1))
-        return change, corrections
+        zero = jnp.zeros((), y.mean.dtype)
+        change, corrections = jax.jvp(rate, (self._mean_field(y), zero), (y.corrections, zero + 1))
+        return Expansion(change.singles, corrections)
 
-    def _mean_field(self, y: Any) -> tuple[Array, Array]:
-        return y[0], self.moments.independent(y[0])
+    def _mean_field(self, y: Expansion) -> State:
+        return State(y.mean, self.moments.independent(y.mean))
 
-    def observe(self, y: Any) -> dict[str, Any]:
-        return jax.tree.map(jnp.add, *jax.jvp(self.moments.observe, (self._mean_field(y),), (y[1],)))
+    def observe(self, y: Expansion) -> dict[str, Array]:
+        return jax.tree.map(jnp.add, *jax.jvp(self.moments.observe, (self._mean_field(y),), (y.corrections,)))
 
     def layouts(self) -> dict[str, Layout]:
         return self.moments.layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: Expansion) -> list[str]:
         mean, (singles, pairs) = states
         notes = self.moments.warnings(mean[-1] + singles[-1], self.moments.independent(mean[-1]) + pairs[-1])
         peak, correction = (np.abs(n).reshape(*n.shape[:2], -1).max(axis=2) for n in (mean, singles))
@@ -87,7 +95,7 @@ class Corrected(System):
                 return [*notes, f"The correction makes a density of agents or pairs negative by time {time:.4g}."]
         return notes
 
-    def _is_negative(self, mean: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> bool:
+    def _is_negative(self, mean: Values, singles: Values, pairs: Values) -> bool:
         """Whether the corrected density is negative anywhere, or the mean field's pairs times the corrected g."""
         independent = self.moments.independent
         shift = (independent(mean + singles) - independent(mean - singles)) / 2

@@ -8,36 +8,36 @@ returns it times the density of triples. Each is exact when any agent of the tri
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax import Array
+from ...core.types import Values
 
 
 class Corners(NamedTuple):
     """Densities of one agent, of the pair opposite each corner, and of the triple. The actor's corner is first."""
 
-    single: Array
-    pairs: tuple[Array, ...]
-    triple: Array
+    single: Values
+    pairs: tuple[Values, ...]
+    triple: Values
 
 
 class Crowds(NamedTuple):
     """The mean crowd given no agent, the agent at each corner, and the pair opposite each corner."""
 
-    none: Array
-    one: tuple[Array, ...]
-    two: tuple[Array, ...]
+    none: Values
+    one: tuple[Values, ...]
+    two: tuple[Values, ...]
 
 
-def _parts(crowd: Crowds) -> tuple[Array, Array]:
+def _parts(crowd: Crowds) -> tuple[Values, Values]:
     """The actor's crowd with what each partner adds to it alone, and what the two partners add as a pair."""
     return crowd.two[1] + crowd.two[2] - crowd.one[0], crowd.two[0] - crowd.one[1] - crowd.one[2] + crowd.none
 
 
-def additive(density: Corners, crowd: Crowds) -> Array:
+def additive(density: Corners, crowd: Crowds) -> Values:
     """Each agent and each pair adds to the crowd, and the triple adds nothing of its own."""
     return density.triple * sum(_parts(crowd))
 
 
-def damped(density: Corners, crowd: Crowds) -> Array:
+def damped(density: Corners, crowd: Crowds) -> Values:
     """The same, but the partners' joint part has the weight n³ / T, which is 1 where correlations are weak.
 
     Within a cluster the second and third agents say little that the first did not, and adding their parts overshoots.
@@ -46,7 +46,7 @@ def damped(density: Corners, crowd: Crowds) -> Array:
     return density.triple * alone + density.single**3 * joint
 
 
-def cumulant(density: Corners, crowd: Crowds) -> Array:
+def cumulant(density: Corners, crowd: Crowds) -> Values:
     """Four agents have no cumulant of their own."""
     n = density.single
     parts = zip(density.pairs, crowd.one, crowd.two, strict=True)
@@ -55,6 +55,6 @@ def cumulant(density: Corners, crowd: Crowds) -> Array:
     )
 
 
-CLOSURES: dict[str, Callable[[Corners, Crowds], Array]] = {
+CLOSURES: dict[str, Callable[[Corners, Crowds], Values]] = {
     closure.__name__: closure for closure in (damped, additive, cumulant)
 }

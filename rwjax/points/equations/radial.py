@@ -8,14 +8,18 @@ dimensions it is the discrete cosine and sine transform.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
+from ...core.types import Numeric, Values
 from ..kernels import BALL, Kernel
+
+Kept = TypeVar("Kept", bound=Values)
 
 
 def wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
@@ -27,24 +31,6 @@ def wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
     return (special.j0, special.j1)[order](x) if order < 2 else special.jv(order, x)
 
 
-@functools.lru_cache(maxsize=4)
-def _tables(ndim: int, nodes: int, orders: int) -> tuple[np.ndarray, ...]:
-    """For an extent of 1: the nodes, their spacings and volumes, the wave numbers and their volumes, and the waves."""
-    zeros = special.jn_zeros(0, nodes + 1) if ndim == 2 else math.pi * (np.arange(nodes + 1) + (1 + ndim) / 4)
-    k, top = zeros[:-1], zeros[-1]
-    step, surface = 2 / (k * special.jv(ndim / 2, k) ** 2), ndim * BALL[ndim]
-    r = k / top
-    waves = np.stack([wave(order, np.outer(r, k), ndim) for order in range(orders)])
-    return (
-        r,
-        step / top,
-        surface * r ** (ndim - 1) * step / top,
-        k,
-        surface * k ** (ndim - 1) * step / (2 * math.pi) ** ndim,
-        waves,
-    )
-
-
 class Radial(eqx.Module):
     """Nodes out to some extent. A function has one more value than there are nodes: its limit far away.
 
@@ -54,43 +40,52 @@ class Radial(eqx.Module):
     """
 
     ndim: int = eqx.field(static=True)
-    r: Any
-    spacing: Any
-    volume: Any
-    wave_numbers: Any
-    dual: Any
-    waves: Any
+    r: Values
+    spacing: Values
+    volume: Values
+    wave_numbers: Values
+    dual: Values
+    waves: Values
 
     @classmethod
     def of(cls, ndim: int, extent: float, nodes: int, orders: int = 1) -> "Radial":
-        r, spacing, volume, k, dual, waves = _tables(ndim, nodes, min(orders, 2) if ndim == 1 else orders)
-        return cls(ndim, r * extent, spacing * extent, volume * extent**ndim, k / extent, dual / extent**ndim, waves)
+        unit = _unit_radial(ndim, nodes, min(orders, 2) if ndim == 1 else orders)
+        return cls(
+            ndim,
+            r=unit.r * extent,
+            spacing=unit.spacing * extent,
+            volume=unit.volume * extent**ndim,
+            wave_numbers=unit.wave_numbers / extent,
+            dual=unit.dual / extent**ndim,
+            waves=unit.waves,
+        )
 
-    def sample(self, kernel: Kernel) -> Any:
+    def sample(self, kernel: Kernel) -> Values:
         """A kernel, with an integral of exactly 1 on these nodes."""
         shape = kernel.smoothed(self.r, self.spacing)
         return _and_far(shape / (shape @ self.volume))
 
-    def sample_slope(self, kernel: Kernel) -> Any:
+    def sample_slope(self, kernel: Kernel) -> Values:
         """The derivative of a kernel with distance."""
         return _and_far(kernel.height(self.ndim) / kernel.scale * kernel.slope(self.r / kernel.scale))
 
-    def integral(self, f: Any) -> Any:
+    def integral(self, f: Values) -> Values:
         return f[..., :-1] @ self.volume
 
-    def forward(self, f: Any, order: int = 0) -> Any:
+    def forward(self, f: Values, order: int = 0) -> Array:
         """The transform of a function less its far value. Order 1 is for the length of a vector field along r."""
         return jnp.matmul(times(f[..., :-1] - f[..., -1:], self.volume), self.waves[order], precision="highest")
 
-    def inverse(self, spectrum: Any, order: int = 0) -> Any:
+    def inverse(self, spectrum: Values, order: int = 0) -> Array:
         return _and_far(jnp.matmul(times(spectrum, self.dual), self.waves[order], precision="highest"))
 
-    def steered(self, f: Any, strength: Any, steps: Any) -> Any:
+    def steered(self, f: Values, strength: Values, steps: Sequence[Array]) -> Numeric:
         """What a bias adds to the transform of `f` convolved with a kernel of steps, (order, wave number).
 
         The direction e of a step from ξ has a density proportional to exp(−strength(ξ) e · ξ / |ξ|).
         """
-        orders, total = len(self.waves), 0.0
+        orders = len(self.waves)
+        total: Numeric = 0.0
         for order, moment in enumerate(_direction_moments(strength, self.ndim, orders), 1):
             harmonics = {1: 1, 2: 2, 3: 2 * order + 1}[self.ndim]
             total = total + harmonics * times(self.forward(f * moment, order), steps[order])
@@ -105,17 +100,35 @@ class Radial(eqx.Module):
         return np.where((distances <= r[-1])[:, None], spline(np.minimum(distances, r[-1])), unit[-1]).T
 
 
-def times(rows: Any, vector: Any) -> Any:
+@functools.lru_cache(maxsize=4)
+def _unit_radial(ndim: int, nodes: int, orders: int) -> Radial:
+    """The nodes for an extent of 1."""
+    zeros = special.jn_zeros(0, nodes + 1) if ndim == 2 else math.pi * (np.arange(nodes + 1) + (1 + ndim) / 4)
+    k, top = zeros[:-1], zeros[-1]
+    step, surface = 2 / (k * special.jv(ndim / 2, k) ** 2), ndim * BALL[ndim]
+    r = k / top
+    return Radial(
+        ndim,
+        r=r,
+        spacing=step / top,
+        volume=surface * r ** (ndim - 1) * step / top,
+        wave_numbers=k,
+        dual=surface * k ** (ndim - 1) * step / (2 * math.pi) ** ndim,
+        waves=np.stack([wave(order, np.outer(r, k), ndim) for order in range(orders)]),
+    )
+
+
+def times(rows: Values, vector: Values) -> Values:
     """Each row times a vector."""
     return rows * jnp.broadcast_to(vector, rows.shape)
 
 
-def _and_far(values: Any) -> Any:
+def _and_far(values: Kept) -> Kept:
     xp = np if isinstance(values, np.ndarray) else jnp
     return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
 
 
-def _direction_moments(strength: Any, ndim: int, orders: int) -> list[Any]:
+def _direction_moments(strength: Values, ndim: int, orders: int) -> list[Array]:
     """The mean of the harmonics 1 to `orders` − 1 of a biased direction: I_(m + d/2 − 1) / I_(d/2 − 1)."""
     if ndim == 1:
         return [jnp.tanh(strength)]

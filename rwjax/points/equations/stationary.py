@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +10,13 @@ from jax import Array
 from ...core.domain import Domain
 from ...core.errors import positive_number, whole_number
 from ...core.parameters import numpy_for
-from ...core.starts import Uniform, by_species
+from ...core.starts import StartLike, Uniform, by_species
+from ...core.types import Keywords, Numeric, Values
 from ..kernels import Kernel
 from ..mechanisms import Event, Term, kernels_of
 from ..rules import PointRules
 from .closures import Closure, quotient
-from .moments import Densities, Moments, ratio, reported_distances
+from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
 from .radial import Radial, times
 
 # Nodes: the fewest, those used where the kernels' widths are traced, the most taken unasked, and the most.
@@ -25,16 +25,17 @@ _FEWEST, _USUAL, _MOST, _LIMIT = 32, 512, 1536, 8192
 _ORDERS, _STRONGEST_BIAS = 12, 20.0
 
 
-def is_stationary(model: PointRules, start: Any) -> bool:
+def is_stationary(model: PointRules, start: StartLike) -> bool:
     """Whether the start is `Uniform`, and no wall makes the density vary later."""
     groups = by_species(start, model.species, model.domain)
     return all(model.domain.periodic) and all(isinstance(part, Uniform) for parts in groups for part in parts)
 
 
-def uniform_densities(model: PointRules, start: Any) -> tuple[Any, Any]:
+def uniform_densities(model: PointRules, start: StartLike) -> tuple[Values, Values]:
     """The share of each species in a `Uniform` start, and their total density, which is 1 if there is nobody."""
     groups, volume = by_species(start, model.species, model.domain), model.domain.volume
-    densities = [sum((p.level if p.count is None else p.count / volume for p in parts), 0.0) for parts in groups]  # type: ignore[attr-defined]
+    regions = ([part for part in parts if isinstance(part, Uniform)] for parts in groups)
+    densities = [sum((p.level if p.count is None else p.count / volume for p in parts), 0.0) for parts in regions]
     xp = numpy_for(densities)
     first = xp.stack([xp.asarray(density, float) for density in densities])
     unit = xp.where(first.sum() > 0, first.sum(), 1.0)
@@ -42,7 +43,7 @@ def uniform_densities(model: PointRules, start: Any) -> tuple[Any, Any]:
 
 
 def wide_kernels(events: Sequence[Event], domain: Domain) -> list[str]:
-    """A doubt about equations for unbounded space, if an interaction does not fit in the domain."""
+    """A warning about equations for unbounded space, if an interaction does not fit in the domain."""
     terms = [term for event in events for term in (*event.terms, *event.bias)]
     if any(term.kernel.radius(0.97, domain.ndim) > domain.size.min() / 2 for term in terms):
         return [
@@ -52,56 +53,66 @@ def wide_kernels(events: Sequence[Event], domain: Domain) -> list[str]:
     return []
 
 
-def short_extent(pairs: np.ndarray, radial: Radial) -> list[str]:
-    """A doubt, if pairs (..., node) have not reached their far value well within the nodes."""
+def short_extent(pairs: Values, radial: Radial) -> list[str]:
+    """A warning, if pairs (..., node) have not reached their far value well within the nodes."""
     size = np.abs(pairs).max(axis=-1, keepdims=True)
     if np.any(np.abs(pairs[..., [int(0.8 * len(radial.r))]] - pairs[..., -1:]) > 0.01 * size + 1e-7):
         return [f"Pairs are still correlated near the extent of {radial.r[-1]:.3g}. Raise `extent`."]
     return []
 
 
-def plan(domain: Domain, kernels: Sequence[Kernel], options: dict[str, Any]) -> dict[str, Any]:
+def more_nodes(radial: Radial, factor: float) -> str:
+    return f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(factor * len(radial.r))}."
+
+
+def plan(domain: Domain, kernels: Sequence[Kernel], options: Keywords) -> Keywords:
     """The `extent` and `nodes` that suit the kernels."""
     if not kernels:
-        return {"nodes": _FEWEST} | options
+        return {"nodes": _FEWEST, **options}
     widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
     extent = positive_number("extent", options.get("extent") or min(max(domain.size.max(), 3 * widest), 32 * widest))
     needed = extent / min(float(kernel.resolution * kernel.scale) for kernel in kernels)
     nodes = min(_FEWEST * math.ceil(needed / _FEWEST), _MOST)
-    return options | {"extent": extent, "nodes": options.get("nodes") or nodes}
+    return {**options, "extent": extent, "nodes": options.get("nodes") or nodes}
 
 
 class Stationary(Moments):
     """Pairs are (species, species, node), with their value far apart last."""
 
     radial: Radial
-    reading: Any
-    first: Any
+    reading: Values
+    first: Values
 
     @classmethod
     def of(
-        cls, model: PointRules, closure: Closure, start: Any, extent: Any, nodes: Any, distances: Any
+        cls,
+        model: PointRules,
+        closure: Closure,
+        start: StartLike,
+        extent: float | None,
+        nodes: int | None,
+        distances: Distances,
     ) -> "Stationary":
         domain, events = model.domain, model.events()
         extent = positive_number("extent", domain.size.max() if extent is None else extent)
         nodes = whole_number("nodes", _USUAL if nodes is None else nodes, 8, _LIMIT)
         radial = Radial.of(domain.ndim, extent, nodes, _ORDERS if any(event.bias for event in events) else 1)
-        distances, (first, unit) = reported_distances(distances, domain), uniform_densities(model, start)
-        return cls(domain, model.species, closure, distances, events, unit, radial, radial.reading(distances), first)
+        reported, (first, unit) = reported_distances(distances, domain), uniform_densities(model, start)
+        return cls(domain, model.species, closure, reported, events, unit, radial, radial.reading(reported), first)
 
-    def initial(self) -> Any:
-        return self.first, self.independent(self.first)
+    def initial(self) -> State:
+        return State(self.first, self.independent(self.first))
 
-    def independent(self, singles: Any) -> Any:
+    def independent(self, singles: Values) -> Values:
         return singles[:, None, None] * singles[None, :, None] * np.ones((1, 1, len(self.radial.r) + 1))
 
-    def transformed(self, pairs: Any) -> Any:
+    def transformed(self, pairs: Values) -> Values:
         return self.radial.forward(pairs)
 
-    def swapped(self, pairs: Any) -> Any:
+    def swapped(self, pairs: Values) -> Values:
         return pairs.swapaxes(0, 1)
 
-    def crowded(self, e: int, t: int, pairs: Array) -> Array:
+    def crowded(self, e: int, t: int, pairs: Values) -> Values:
         i, term = self.events[e].actor, self.events[e].terms[t]
         weight = self.radial.sample(term.kernel)
         return self.unit * sum(self.radial.integral(weight * pairs[i, k]) for k in term.partners)
@@ -110,7 +121,7 @@ class Stationary(Moments):
         term = self.events[e].terms[t]
         return self._effect(term, self.radial.sample(term.kernel), 0, self.events[e].actor, state)
 
-    def _effect(self, term: Term, weight: Any, order: int, i: int, state: Densities) -> Any:
+    def _effect(self, term: Term, weight: Values, order: int, i: int, state: Densities) -> Array:
         """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijl(ξ, ξ′) dξ′ over the term's partners, for each species j.
 
         With order 1, the weight and the result are vectors along their arguments.
@@ -122,49 +133,53 @@ class Stationary(Moments):
             form = self.closure.triples(pairs[i], singles[i], singles[:, None], singles[k])
             sources = jnp.stack([near] if form.at_partner is None else [near, weight])
             convolved = radial.inverse(radial.forward(sources, order)[:, None] * spectra[None, :, k], order)
-            thirds = 0.0
+            thirds: Numeric = 0.0
             if order == 0:
                 masses = radial.integral(sources)
                 convolved = convolved + masses[:, None, None] * pairs[None, :, k, -1:]
-                if form.at_focus is not None:
+                if form.at_focus is not None and form.constant is not None:
                     thirds = form.at_focus * masses[0] + form.constant * masses[1]
             if form.at_both is not None:
                 thirds = thirds + form.at_both * convolved[0]
             if form.at_partner is not None:
                 thirds = thirds + form.at_partner * convolved[1]
-            total = (total + self.unit * thirds).at[k].add(self.graininess * near)
+            total = (total + self.unit * thirds).at[k].add(self.discreteness * near)
         return total
 
-    def _bias(self, event: Event, state: Densities) -> Any:
+    def _bias(self, event: Event, state: Densities) -> Array:
         """The mean bias vector of an agent with a partner at ξ, along ξ. It stands in for the random one."""
         weights = [(term, term.strength * self.radial.sample_slope(term.kernel)) for term in event.bias]
         total = sum(self._effect(term, weight, 1, event.actor, state) for term, weight in weights)
         return quotient(total, state.pairs[event.actor])
 
-    def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
-        radial, event = self.radial, self.events[e]
-        kernel = radial.sample(event.jump)  # type: ignore[arg-type]
+    def _jump(self, e: int) -> Values:
+        kernel = self.events[e].jump
+        assert kernel is not None
+        return self.radial.sample(kernel)
+
+    def jumped(self, e: int, flux: Flux, state: Densities) -> Flux:
+        radial, event, paired, kernel = self.radial, self.events[e], flux.paired, self._jump(e)
         spectrum = times(radial.forward(paired), radial.forward(kernel))
         if event.bias:
             steps = [radial.forward(kernel, order) for order in range(len(radial.waves))]
             spectrum = spectrum + radial.steered(paired, self._bias(event, state), steps)
-        return flux, radial.inverse(spectrum) + paired[:, -1:]
+        return Flux(flux.single, radial.inverse(spectrum) + paired[:, -1:])
 
-    def kin(self, e: int, flux: Any) -> Any:
-        return flux * self.radial.sample(self.events[e].jump)  # type: ignore[arg-type]
+    def parent_pairs(self, e: int, flux: Values) -> Values:
+        return flux * self._jump(e)
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: State) -> dict[str, Values]:
         singles, pairs = y
         product = (singles[:, None] * singles[None])[..., None]
         correlation = ratio(pairs @ self.reading, product, product > 0)
         return {"population": singles * self.unit * self.domain.volume, "pair_correlation": correlation}
 
-    def warnings(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def warnings(self, singles: Values, pairs: Values) -> list[str]:
         radial = self.radial
         notes = wide_kernels(self.events, self.domain) + short_extent(pairs, radial)
         coarse = max((float(radial.spacing[-1] / (k.resolution * k.scale)) for k in kernels_of(self.events)), default=0)
         if coarse > 2:
-            notes.append(f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(coarse * len(radial.r))}.")
+            notes.append(more_nodes(radial, coarse))
         for event in (event for event in self.events if event.bias and self.domain.ndim > 1):
             state = Densities(jnp.asarray(singles), jnp.asarray(pairs), radial.forward(pairs))
             if np.abs(self._bias(event, state)).max() > _STRONGEST_BIAS:

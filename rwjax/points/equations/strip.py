@@ -8,13 +8,15 @@ the tiny densities ahead of a front, which closures divide by.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...continuum.grid import Grid
 from ...core.domain import Domain
+from ...core.types import Numeric, Values
 from .convolution import Convolution
 
 # Points round half a circle, and the cells along each axis from which a value between them is read.
@@ -24,11 +26,11 @@ _ANGLES, _STENCIL = 64, 12
 class Coupling(NamedTuple):
     """A kernel of the first point less the second, integrated over a cell, and its transform across the strip."""
 
-    values: Any
-    spectrum: Any
+    values: Values
+    spectrum: Values
 
 
-def product(a: Any, b: Any) -> Any:
+def product(a: Values, b: Values) -> Array:
     """Σ a(x₁, x₃) b(x₃, x₂) over x₃. `b` may have more axes in front."""
     # With the same axes in front of both, XLA transposes neither.
     return jnp.matmul(jnp.broadcast_to(a, (*b.shape[:-2], *a.shape[-2:])), b, precision="highest")
@@ -63,27 +65,27 @@ class Strip:
         """How many cells across the strip each node stands for."""
         return np.where(np.isin(np.arange(self.nodes + 1), (0, self.nodes)), 1.0, 2.0)
 
-    def forward(self, f: Any, odd: bool = False, scale: float = 1.0) -> Any:
+    def forward(self, f: Values, odd: bool = False, scale: float = 1.0) -> Array:
         """The cosine transform across the strip or, of an `odd` function, the sine transform."""
         if not self.nodes:
-            return f
+            return jnp.asarray(f)
         phase = np.outer(*[np.arange(self.nodes + 1)] * 2) * math.pi / self.nodes
         waves = jnp.asarray(scale * self._copies * (np.sin if odd else np.cos)(phase), f.dtype)
         return product(waves, f.reshape(*f.shape[:-2], -1)).reshape(f.shape)
 
-    def inverse(self, spectrum: Any, odd: bool = False) -> Any:
+    def inverse(self, spectrum: Values, odd: bool = False) -> Array:
         return self.forward(spectrum, odd, 1 / max(2 * self.nodes, 1))
 
-    def total(self, f: Any) -> Any:
+    def total(self, f: Values) -> Array:
         """The sum of an even function over the second point."""
         return jnp.einsum("j,...ja->...a", jnp.asarray(self._copies, f.dtype), f.sum(axis=-1), precision="highest")
 
-    def coupling(self, weights: Any, *, odd: bool = False, bounces: bool = False) -> Coupling:
+    def coupling(self, weights: Values, *, odd: bool = False, bounces: bool = False) -> Coupling:
         """From weights at the convolution's offsets. If it `bounces`, what goes beyond a wall comes back mirrored."""
         rows = weights.reshape(len(weights), -1).T[: self.nodes + 1]
         first, second = jnp.arange(self.cells)[:, None], jnp.arange(self.cells)[None]
 
-        def matrix(rows: Any) -> Any:
+        def matrix(rows: Values) -> Values:
             direct = rows[:, (first - second) % len(weights)]
             return direct + rows[:, -1 - first - second] if bounces and not self.domain.periodic[0] else direct
 
@@ -100,14 +102,14 @@ class Strip:
         # Beyond the extent, which may be less than half the domain, nothing changes with the separation.
         across = np.minimum(r * np.sin(angle), self.extent) / spacing[-1]
         weights, which = np.zeros((self.nodes + 1, 2 * reach + 1, len(r))), np.arange(len(r))[:, None]
-        sideways = _stencil(across) if self.nodes else [(0, 1.0)]
+        sideways = _stencil(across) if self.nodes else [(np.array(0), 1.0)]
         for shift, along_share in _stencil(r * np.cos(angle) / spacing[0]):
             for node, across_share in sideways:
                 folded = self.nodes - np.abs(self.nodes - node % max(2 * self.nodes, 1))
                 np.add.at(weights, (folded, shift + reach, which), along_share * across_share / len(angle))
         return weights
 
-    def shifted(self, f: Any, shifts: int) -> Any:
+    def shifted(self, f: Values, shifts: int) -> Array:
         """A function of (x₁, x₂) as one of x₁ and the shift to x₂. It is 0 beyond a wall."""
         first = np.arange(self.cells)[:, None]
         second = first + np.arange(shifts)[None] - shifts // 2
@@ -115,7 +117,7 @@ class Strip:
         return jnp.where(np.broadcast_to(inside, (*f.shape[:-1], shifts)), f[..., first, second % self.cells], 0)
 
 
-def _stencil(at: np.ndarray) -> list[tuple[Any, Any]]:
+def _stencil(at: np.ndarray) -> list[tuple[np.ndarray, Numeric]]:
     """The whole numbers round each value, with Lagrange's weights."""
     below, steps = np.floor(at).astype(int), range(1 - _STENCIL // 2, 1 + _STENCIL // 2)
     return [(below + k, math.prod((at - below - j) / (k - j) for j in steps if j != k)) for k in steps]

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from ...core.types import Values
 from ..kernels import Kernel
 from .radial import Radial, times, wave
 from .strip import product
@@ -37,7 +38,7 @@ def _harmonics(ndim: int, angles: int) -> tuple[np.ndarray, np.ndarray]:
     return cosines, polynomial(np.arange(angles)[None], cosines[:, None])
 
 
-def _third_side(lengths: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+def _third_side(lengths: Values, cosines: np.ndarray) -> np.ndarray:
     a, b = lengths[None, :, None], lengths[None, None]
     return np.sqrt(np.maximum(a**2 + b**2 - 2 * a * b * cosines[:, None, None], 0))
 
@@ -45,16 +46,16 @@ def _third_side(lengths: np.ndarray, cosines: np.ndarray) -> np.ndarray:
 class Table(eqx.Module):
     """A linear map onto even steps of a length, and the place among those steps of each triangle's third side."""
 
-    matrix: np.ndarray
+    matrix: Values
     below: np.ndarray
     share: np.ndarray
 
     @classmethod
-    def of(cls, matrix: np.ndarray, steps: np.ndarray) -> "Table":
+    def of(cls, matrix: Values, steps: np.ndarray) -> "Table":
         below = np.minimum(steps, matrix.shape[1] - 2).astype(np.int32)
         return cls(matrix, below, np.minimum(steps - below, 1))
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Values) -> Array:
         table = jnp.matmul(values, self.matrix, precision="highest")
         low, rise = (f.at[self.below].get(mode="promise_in_bounds") for f in (table, jnp.diff(table)))
         return low + self.share * rise
@@ -92,11 +93,11 @@ class Triangles(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.sides.below.shape
 
-    def on_sides(self, f: Array) -> tuple[Array, ...]:
+    def on_sides(self, f: Values) -> tuple[Values, ...]:
         """A function of distance, with its far value last, on the side opposite each corner."""
         return self.sides(self.radial.forward(f)) + f[-1], f[None, None, :-1], f[None, :-1, None]
 
-    def integral(self, weight: Array, f: Array) -> Array:
+    def integral(self, weight: Values, f: Values) -> Array:
         """∫ weight(r₂) f over the place of agent 2, as a function of r₁ with its far value."""
         mean = jnp.tensordot(self.analysis[0], f, 1, precision="highest")
         return jnp.pad(jnp.matmul(mean, weight[:-1] * self.radial.volume, precision="highest"), (0, 1))
@@ -107,16 +108,16 @@ class Triangles(eqx.Module):
         matrices = product(times(radial.waves, spectrum), times(radial.waves, radial.volume))
         return Convolver(self.wave_numbers(self.fine.sample(kernel)[:-1]), matrices)
 
-    def convolved(self, kernel: Convolver, f: Array, corner: int) -> Array:
+    def convolved(self, kernel: Convolver, f: Values, corner: int) -> Array:
         """The convolution over the place of agent 0 or 1."""
         if corner:
             return _mixed(self.synthesis, product(kernel.matrices, _mixed(self.analysis, f)))
         return self._transform(kernel.spectrum * self._transform(f, self.radial.volume), self.radial.dual)
 
-    def _transform(self, f: Array, volume: Array) -> Array:
+    def _transform(self, f: Values, volume: Values) -> Array:
         waves, weighted = self.radial.waves, f * (volume[:, None] * volume[None])[None]
         return _mixed(self.synthesis, product(product(waves, _mixed(self.analysis, weighted)), waves))
 
 
-def _mixed(matrix: np.ndarray, f: Array) -> Array:
+def _mixed(matrix: Values, f: Values) -> Array:
     return product(matrix, f.reshape(len(f), -1)).reshape(f.shape)

@@ -8,25 +8,27 @@ parent and each of the parent's partners. U changes by the cumulants of those fl
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...continuum.equation import Equation, Stiffness, System
+from ...continuum.equation import Stiffness, System
 from ...core.errors import InputError, choice, positive_number, whole_number
 from ...core.layout import Layout
 from ...core.memory import require_memory
+from ...core.starts import StartLike
+from ...core.types import Keywords, Values
 from ..kernels import Kernel
 from ..mechanisms import Event, Term, kernels_of
-from ..rules import PointRules
+from .base import PointEquation, kernels_in
 from .closures import PowerOne, quotient
-from .crowds import flux_of, mean_effect, proviso
-from .moments import Densities, floored, refuse_failure
+from .crowds import flux_of, mean_effect, response_note
+from .moments import Densities, Distances, Flux, State, floored, refuse_failure
 from .quadruples import CLOSURES, Corners, Crowds
-from .stationary import Stationary, is_stationary, short_extent, wide_kernels
+from .stationary import Stationary, is_stationary, more_nodes, short_extent, wide_kernels
 from .triangles import Convolver, Triangles
 
 # Nodes, by the number of dimensions, and angles: as a rule, and at most unasked.
@@ -38,15 +40,9 @@ _WORKING_COPIES = 40
 _OTHERS = ((1, 2), (0, 2))
 
 
-class TripleClosure(Equation):
-    """The first three spatial moments of a `PointModel`, closed at the fourth. Make one with `model.triple()`.
+class TripleClosure(PointEquation):
+    """What `PointModel.triple` returns: the first three spatial moments, closed at the fourth."""
 
-    Its results are `population` and `pair_correlation`. The options of `solve` are the `extent` beyond which agents
-    are uncorrelated, the number of `nodes` up to there, the number of `angles` between two sides of a triangle, and
-    the `distances` at which to report g.
-    """
-
-    model: PointRules = eqx.field(metadata={"inline": True})
     closure: str = eqx.field(static=True)
 
     def __check_init__(self) -> None:
@@ -54,28 +50,28 @@ class TripleClosure(Equation):
         if len(self.model.species) > 1 or any(event.bias for event in self.model.events()):
             raise InputError("Triples can be followed only for one species without a bias. Use pair.")
 
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+    def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
         ndim = self.model.domain.ndim
-        kernels = [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+        kernels = kernels_in(variants)
         if not kernels:
-            return {"nodes": 8, "angles": 2} | options
+            return {"nodes": 8, "angles": 2, **options}
         widest, spacing = max(kernel.radius(0.9, ndim) for kernel in kernels), min(k.coarsest for k in kernels)
         given = {name: value for name, value in options.items() if value is not None}
         usual = min(max(3 * widest, _USUAL_NODES[ndim] * spacing / 2), 24 * widest)
         extent = positive_number("extent", given.get("extent", usual))
         nodes = min(max(math.ceil(extent / spacing) + 1, _USUAL_NODES[ndim]), _MOST_NODES[ndim])
         angles = min(max(_angles(kernels, ndim), _USUAL_ANGLES), _MOST_ANGLES)
-        return {"extent": extent, "nodes": nodes, "angles": angles} | given
+        return {"extent": extent, "nodes": nodes, "angles": angles, **given}
 
     def discretise(
         self,
-        start: Any,
+        start: StartLike,
         times: np.ndarray,
         *,
         extent: float | None = None,
         nodes: int | None = None,
         angles: int | None = None,
-        distances: Sequence[float] | None = None,
+        distances: Distances = None,
     ) -> System:
         if not is_stationary(self.model, start):
             raise InputError("Triples can be followed only from a Uniform start on a periodic domain. Use pair.")
@@ -90,7 +86,7 @@ class TripleClosure(Equation):
         return ThirdMoment(pairs, self.closure, triangles, _convolvers(triangles, pairs.events))
 
     def __str__(self) -> str:
-        model = f"{self.model}{proviso(self.model.events())}"
+        model = f"{self.model}{response_note(self.model.events())}"
         return f"Spatial moments up to triples with the {self.closure} closure, for the {model}"
 
 
@@ -100,10 +96,10 @@ def _angles(kernels: Sequence[Kernel], ndim: int) -> int:
     return math.ceil(widest / min(float(kernel.scale) for kernel in kernels))
 
 
-def _fastest(term: Term, crowd: Array) -> Array:
+def _fastest(term: Term, crowd: Values) -> Values:
     """About the fastest rate that a term brings among crowds up to this one. A response adds that of its slope."""
     if term.response is None:
-        return abs(term.strength) * crowd
+        return jnp.abs(term.strength) * crowd
     effects = mean_effect(term, crowd * jnp.linspace(0, 1, 33, dtype=crowd.dtype))
     return jnp.abs(effects).max() + 32 * jnp.abs(jnp.diff(effects)).max()
 
@@ -140,44 +136,52 @@ class Fluxes(NamedTuple):
     corners: tuple[Array, ...]
 
 
-class ThirdMoment(System):
-    """The state is that of `pairs`, then U / unit³ plus a level, and that level.
+class ThreeMoments(NamedTuple):
+    """The state of the pair equations, with U / unit³ stored plus a level.
 
     The level follows n³, so that errors are judged against the density of triples, and not against the tail of U.
     """
+
+    singles: Values
+    pairs: Values
+    raised: Values
+    level: Values
+
+
+class ThirdMoment(System[ThreeMoments]):
+    """The equations of `pairs`, with fluxes that follow from the triples."""
 
     pairs: Stationary
     closure: str = eqx.field(static=True)
     triangles: Triangles
     convolvers: tuple[Convolvers, ...]
 
-    def initial(self) -> Any:
+    def initial(self) -> ThreeMoments:
         singles, pairs = self.pairs.initial()
-        return singles, pairs, singles[0] ** 3 * np.ones(self.triangles.shape), singles[0] ** 3
+        return ThreeMoments(singles, pairs, singles[0] ** 3 * np.ones(self.triangles.shape), singles[0] ** 3)
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: ThreeMoments) -> ThreeMoments:
         singles, pairs = self._lower(y)
-        state, cumulant = Densities(singles, pairs, self.pairs.transformed(pairs)), y[2] - y[3]
+        state, cumulant = Densities(singles, pairs, self.pairs.transformed(pairs)), y.raised - y.level
         density = self._densities(state, cumulant)
         fluxes = [self._fluxes(e, state, cumulant, density) for e in range(len(self.convolvers))]
-        change = self.pairs.changes(state, [(flux.single, flux.paired[None]) for flux in fluxes])
+        change = self.pairs.changes(state, [Flux(flux.single, flux.paired[None]) for flux in fluxes])
         gains = [jnp.zeros_like(cumulant)] * 2
         for e, flux in enumerate(fluxes):
             gains = [gain + self._gain(e, flux, corner) for corner, gain in enumerate(gains)]
-        rise = 3 * singles[0] ** 2 * change[0][0]
+        rise = 3 * singles[0] ** 2 * change.singles[0]
         # Corner 2 is the mirror image of corner 1.
-        return *change, rise + gains[0] + gains[1] + gains[1].swapaxes(1, 2), rise
+        return ThreeMoments(*change, rise + gains[0] + gains[1] + gains[1].swapaxes(1, 2), rise)
 
-    def _lower(self, y: Any) -> tuple[Array, Array]:
+    def _lower(self, y: ThreeMoments) -> State:
         """Agents, and pairs with the far value n². A step's error in that would feed U over all of space."""
-        singles, pairs = y[:2]
-        return singles, pairs - pairs[..., -1:] + singles[0] ** 2
+        return State(y.singles, y.pairs - y.pairs[..., -1:] + y.singles[0] ** 2)
 
-    def _densities(self, state: Densities, cumulant: Array) -> Corners:
+    def _densities(self, state: Densities, cumulant: Values) -> Corners:
         n, sides = state.singles[0], self.triangles.on_sides(state.pairs[0, 0])
         return Corners(n, sides, cumulant + n * sum(sides) - 2 * n**3)
 
-    def _fluxes(self, e: int, state: Densities, cumulant: Array, density: Corners) -> Fluxes:
+    def _fluxes(self, e: int, state: Densities, cumulant: Values, density: Corners) -> Fluxes:
         grid, radial, unit, event = self.triangles, self.pairs.radial, self.pairs.unit, self.pairs.events[e]
         (n, sides, triple), pair = density, state.pairs[0, 0]
         single, paired = event.rate * n, event.rate * pair
@@ -224,7 +228,7 @@ class ThirdMoment(System):
         steps, (b, c) = self.triangles.on_sides(self.pairs.radial.sample(event.jump)), _OTHERS[corner]
         return gain + (steps[b] + steps[c]) * flux.sides[corner] / self.pairs.unit
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness:
+    def stiffness(self, t: Array, y: ThreeMoments) -> Stiffness:
         """The rates of three agents at one place. Negative pairs stop the solve: the closure has failed."""
         (singles, pairs), ndim, rates = self._lower(y), self.pairs.domain.ndim, jnp.zeros(())
         for event in self.pairs.events:
@@ -232,20 +236,20 @@ class ThirdMoment(System):
             rates = rates + (event.rate + 2 * sum(felt)) * (event.leaves + (event.product is not None))
         return Stiffness(jnp.where(pairs.min() < -2e-3 * pairs.max() - 1e-6, jnp.nan, 3 * rates))
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: ThreeMoments) -> dict[str, Values]:
         return self.pairs.observe(self._lower(y))
 
     def layouts(self) -> dict[str, Layout]:
         return self.pairs.layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
-        singles, pairs = (np.asarray(part) for part in states[:2])
+    def check(self, times: np.ndarray, states: ThreeMoments) -> list[str]:
+        singles, pairs = np.asarray(states.singles), np.asarray(states.pairs)
         refuse_failure(f"{self.closure} closure of quadruples", times, singles, pairs)
         events, domain, radial = self.pairs.events, self.pairs.domain, self.pairs.radial
         notes, kernels = wide_kernels(events, domain) + short_extent(pairs[-1], radial), kernels_of(events)
         notes += self.pairs.response_warnings(times, singles, pairs)
-        if (coarse := max((radial.spacing[-1] / kernel.coarsest for kernel in kernels), default=0)) > 1.001:
-            notes.append(f"The nodes are too far apart for a kernel. Make `nodes` {math.ceil(coarse * len(radial.r))}.")
+        if (coarse := max((float(radial.spacing[-1]) / kernel.coarsest for kernel in kernels), default=0)) > 1.001:
+            notes.append(more_nodes(radial, coarse))
         if kernels and domain.ndim > 1 and self.triangles.shape[0] < (needed := _angles(kernels, domain.ndim)):
             notes.append(f"The angles are too far apart for a kernel. Make `angles` {needed}.")
         return notes

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,15 +14,16 @@ from ...core.errors import InputError, positive_number, whole_number
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced, numpy_for
-from ...core.starts import Positions, Start, by_species
-from ...ensemble.process import DEFAULT_BINS
+from ...core.starts import Positions, Start, StartLike, by_species
+from ...core.types import Keywords, Numeric, Values
 from ..kernels import Kernel
 from ..mechanisms import Term, kernels_of
-from ..pairs import check_distance
+from ..pairs import check_distance, pair_coordinates
 from ..rules import PointRules
+from .base import result_cells
 from .closures import Closure, Kirkwood, quotient
 from .couplings import Couplings, couplings_of
-from .moments import Densities, Moments, ratio, reported_distances
+from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
 from .strip import Coupling, Strip, product
 
 # The products in one integral, cells³ × nodes × `_effort`: as a rule, and at most unasked.
@@ -34,16 +34,16 @@ _USUAL_CELLS, _USUAL_NODES = {1: 400, 2: 100}, 32
 _WORKING_COPIES, _STEERING = 30, 4
 
 
-def plan(model: PointRules, kernels: Sequence[Kernel], options: dict[str, Any]) -> dict[str, Any]:
+def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Keywords:
     """The `refine`, `extent` and `nodes` that suit the kernels, within a budget of work."""
-    domain, cells = model.domain, _cells(options.get("cells"))
+    domain, cells = model.domain, result_cells(options.get("cells"))
     if not kernels:
-        return {"refine": 1, "nodes": 2} | options
+        return {"refine": 1, "nodes": 2, **options}
     widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
     extent = _extent(domain, options.get("extent") or 12 * widest)
     coarsest = min(kernel.coarsest for kernel in kernels)
 
-    def nodes(refine: int) -> int:
+    def nodes(refine: int) -> object:
         return options.get("nodes") or max(2, math.ceil(extent / max(domain.size[0] / cells / refine, coarsest / 2)))
 
     def within(budget: float) -> int:
@@ -54,7 +54,7 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: dict[str, Any]) 
 
     needed = math.ceil(domain.size[0] / cells / coarsest - 1e-9)
     refine = options.get("refine") or max(within(_USUAL_WORK), min(needed, within(_MOST_WORK)))
-    return options | {"refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
+    return {**options, "refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
 
 
 def _effort(model: PointRules) -> int:
@@ -62,16 +62,12 @@ def _effort(model: PointRules) -> int:
     return len(model.species) ** 2 * (_STEERING if steers else 1)
 
 
-def _cells(cells: Any) -> int:
-    return whole_number("cells", DEFAULT_BINS if cells is None else cells, 1)
-
-
-def _extent(domain: Domain, extent: Any) -> float:
+def _extent(domain: Domain, extent: object) -> float:
     half = float(domain.size[-1]) / 2
     return half if extent is None else min(positive_number("extent", extent), half)
 
 
-def _profile(part: Start, grid: Grid) -> Any:
+def _profile(part: Start, grid: Grid) -> Values:
     """The density of one part of a start in each cell along x."""
     u = cell_averages(part, grid)
     u = u.reshape(len(u), -1)
@@ -83,13 +79,13 @@ def _profile(part: Start, grid: Grid) -> Any:
     return u[:, 0] * np.ones(grid.shape[0])
 
 
-def _start(model: PointRules, start: Any, strip: Strip) -> tuple[Any, Any]:
+def _start(model: PointRules, start: StartLike, strip: Strip) -> tuple[Values, Values]:
     """n(x), and the pairs (species, x₁, x₂) that are missing since no agent of a fixed number pairs with itself."""
     grid = Grid(model.domain, (strip.cells, 64)[: model.domain.ndim])
     singles, missing = [], []
     for parts in by_species(start, model.species, model.domain):
         singles.append(sum((_profile(part, grid) for part in parts), np.zeros(strip.cells)))
-        rows = [np.zeros(strip.cells)]
+        rows: list[Values] = [np.zeros(strip.cells)]
         for part in parts:
             if isinstance(part, Positions):
                 rows += [_profile(Positions(point[None]), grid) for point in part.points]
@@ -106,30 +102,30 @@ class Varying(Moments):
     strip: Strip = eqx.field(static=True)
     cells: int = eqx.field(static=True)
     couplings: tuple[Couplings, ...]
-    rings: Any
-    first: Any
-    missing: Any
+    rings: Values
+    first: Values
+    missing: Values
 
     @classmethod
     def of(
         cls,
         model: PointRules,
         closure: Closure,
-        start: Any,
-        extent: Any,
-        nodes: Any,
-        distances: Any,
-        cells: Any,
-        refine: Any,
+        start: StartLike,
+        extent: float | None,
+        nodes: int | None,
+        distances: Distances,
+        cells: int | None,
+        refine: int | None,
     ) -> "Varying":
-        domain, events, cells = model.domain, model.events(), _cells(cells)
+        domain, events, cells = model.domain, model.events(), result_cells(cells)
         refine = whole_number("refine", max(1, _USUAL_CELLS[domain.ndim] // cells) if refine is None else refine, 1)
         nodes = whole_number("nodes", _USUAL_NODES if nodes is None else nodes, 2) if domain.ndim == 2 else 0
         strip = Strip(domain, cells * refine, nodes, _extent(domain, extent))
         needed = 8.0 * _WORKING_COPIES * _effort(model) * strip.cells**2 * (nodes + 1)
         require_memory(needed, f"The density of pairs among {strip.cells:,} cells", "Lower cells, refine or nodes.")
-        distances = reported_distances(distances, domain)
-        check_distance("distances", max(distances) * (1 - 1e-9), domain)
+        reported = reported_distances(distances, domain)
+        check_distance("distances", max(reported) * (1 - 1e-9), domain)
         first, missing = _start(model, start, strip)
         if isinstance(closure, Kirkwood) and not is_traced(first) and np.any(first.min(1) < 1e-4 * first.max(1)):
             raise InputError(
@@ -138,45 +134,56 @@ class Varying(Moments):
             )
         peak = first.sum(axis=0).max()
         unit = numpy_for(peak).where(peak > 0, peak, 1.0)
-        arrays = couplings_of(strip, events), strip.rings(distances), first / unit, missing / unit**2
-        return cls(domain, model.species, closure, distances, events, unit, strip, cells, *arrays)
+        return cls(
+            domain,
+            model.species,
+            closure,
+            reported,
+            events,
+            unit,
+            strip=strip,
+            cells=cells,
+            couplings=couplings_of(strip, events),
+            rings=strip.rings(reported),
+            first=first / unit,
+            missing=missing / unit**2,
+        )
 
-    def initial(self) -> Any:
+    def initial(self) -> State:
         same = np.eye(len(self.species))[:, :, None, None, None]
-        return self.first, self.independent(self.first) - same * self.missing[:, None, None]
+        return State(self.first, self.independent(self.first) - same * self.missing[:, None, None])
 
-    def independent(self, singles: Any) -> Any:
+    def independent(self, singles: Values) -> Values:
         across = np.ones((1, 1, self.strip.nodes + 1, 1, 1))
         return singles[:, None, None, :, None] * singles[None, :, None, None, :] * across
 
-    def transformed(self, pairs: Any) -> Any:
+    def transformed(self, pairs: Values) -> Values:
         return self.strip.forward(pairs)
 
-    def swapped(self, pairs: Any) -> Any:
+    def swapped(self, pairs: Values) -> Values:
         return pairs.transpose(1, 0, 2, 4, 3)
 
-    def crowded(self, e: int, t: int, pairs: Array) -> Array:
+    def crowded(self, e: int, t: int, pairs: Values) -> Values:
         event, weight = self.events[e], self.couplings[e].terms[t].values
         return self.unit * sum(self.strip.total(weight * pairs[event.actor, k]) for k in event.terms[t].partners)
 
     def crowded_pairs(self, e: int, t: int, state: Densities) -> Array:
         event = self.events[e]
-        return self._effects([event.terms[t]], [self.couplings[e].terms[t]], False, event.actor, state)[1]
+        return self._effects([event.terms[t]], [self.couplings[e].terms[t]], False, event.actor, state).paired
 
-    def _effects(
-        self, terms: Sequence[Term], weights: Sequence[Coupling], odd: bool, i: int, state: Densities
-    ) -> tuple[Any, Any]:
+    def _effects(self, terms: Sequence[Term], weights: Sequence[Coupling], odd: bool, i: int, state: Densities) -> Flux:
         """∫ w₁₃ C_il over the third point, and for each species j, w₁₂ C_ij + ∫ w₁₃ T_ijl, summed over partners l."""
         strip, (singles, pairs, spectra) = self.strip, state
         flux, paired = jnp.zeros_like(singles[i]), jnp.zeros_like(pairs[i])
         # The third agent's density varies, so it stays inside the integrals.
         form = self.closure.triples(pairs[i], singles[i][None, None, :, None], singles[:, None, None, :], 1.0)
         for weight, k in ((weight, k) for term, weight in zip(terms, weights, strict=True) for k in term.partners):
-            near, third, thirds = weight.values * pairs[i, k], singles[k][None, None], 0.0
+            near, third = weight.values * pairs[i, k], singles[k][None, None]
+            thirds: Numeric = 0.0
             if not odd:
                 mass = strip.total(near)
                 flux = flux + self.unit * mass
-                if form.at_focus is not None:
+                if form.at_focus is not None and form.constant is not None:
                     crowd = strip.total(weight.values * third)
                     thirds = form.at_focus * mass[None, None, :, None] + form.constant * crowd[None, None, :, None]
             if form.at_both is not None:
@@ -184,27 +191,33 @@ class Varying(Moments):
                 thirds = thirds + form.at_both * strip.inverse(product(spectrum, spectra[k]), odd)
             if form.at_partner is not None:
                 thirds = thirds + form.at_partner * strip.inverse(product(weight.spectrum, spectra[k]), odd)
-            paired = (paired + self.unit * thirds).at[k].add(near * (self.graininess / strip.cell_volume))
-        return flux, paired
+            paired = (paired + self.unit * thirds).at[k].add(near * (self.discreteness / strip.cell_volume))
+        return Flux(flux, paired)
 
-    def jumped(self, e: int, flux: Any, paired: Any, state: Densities) -> tuple[Any, Any]:
+    def _jump(self, e: int) -> Coupling:
+        jump = self.couplings[e].jump
+        assert jump is not None
+        return jump
+
+    def jumped(self, e: int, flux: Flux, state: Densities) -> Flux:
         strip, event, own = self.strip, self.events[e], self.couplings[e]
-        assert own.jump is not None
         if own.sectors is None:
-            return own.jump.spectrum[0] @ flux, strip.inverse(product(own.jump.spectrum, strip.forward(paired)))
+            spectrum = self._jump(e).spectrum
+            return Flux(spectrum[0] @ flux.single, strip.inverse(product(spectrum, strip.forward(flux.paired))))
         # The mean bias vector, of an agent and of one with a partner, stands in for the random one.
         i = event.actor
-        sums = [self._effects(event.bias, weights, k == 1, i, state) for k, weights in enumerate(own.gradients)]
-        landed = own.sectors.of_singles(flux, quotient(sums[0][0], state.singles[i]))
-        return landed, own.sectors.of_pairs(strip, paired, [quotient(total, state.pairs[i]) for _, total in sums])
+        by_axis = [self._effects(event.bias, weights, k == 1, i, state) for k, weights in enumerate(own.gradients)]
+        landed = own.sectors.of_singles(flux.single, quotient(by_axis[0].single, state.singles[i]))
+        bias = [quotient(along.paired, state.pairs[i]) for along in by_axis]
+        return Flux(landed, own.sectors.of_pairs(strip, flux.paired, bias))
 
-    def kin(self, e: int, flux: Any) -> Any:
-        return self.couplings[e].jump.values * flux[None, None] / self.strip.cell_volume  # type: ignore[union-attr]
+    def parent_pairs(self, e: int, flux: Values) -> Values:
+        return self._jump(e).values * flux[None, None] / self.strip.cell_volume
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: State) -> dict[str, Values]:
         (singles, pairs), strip, shifts = y, self.strip, self.rings.shape[1]
 
-        def binned(f: Any) -> Any:
+        def binned(f: Values) -> Values:
             f = strip.shifted(f, shifts)
             return f.reshape(*f.shape[:-2], self.cells, -1, shifts).mean(axis=-2)
 
@@ -228,13 +241,13 @@ class Varying(Moments):
 
     def layouts(self) -> dict[str, Layout]:
         names, x = list(self.species), Grid(self.domain, (self.cells,) * self.domain.ndim).centres(0)
-        coords = {"species": names, "other_species": names, "x": x, "r": np.array(self.distances)}
+        coords = pair_coordinates(names, np.array(self.distances), x=x)
         return super().layouts() | {
             "profile": Layout({"species": names, "x": x}, "density, averaged over the other axes"),
             "local_pair_correlation": Layout(coords, "pair correlation round an agent at x"),
         }
 
-    def warnings(self, singles: np.ndarray, pairs: np.ndarray) -> list[str]:
+    def warnings(self, singles: Values, pairs: Values) -> list[str]:
         strip, notes = self.strip, []
         coarsest = min((kernel.coarsest for kernel in kernels_of(self.events)), default=math.inf)
         for spacing, name, now in zip(strip.grid.spacing, ("refine", "nodes"), self._fineness, strict=False):

@@ -1,8 +1,8 @@
 """The transport equation of velocity-jump walkers in the plane, on evenly spaced directions."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import NoReturn, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from ...core.errors import InputError, whole_number
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced, numpy_for
-from .limits import ModelPDE
+from ...core.starts import StartLike
+from ...core.types import Keywords, Values
+from .limits import DiffusionLimit, ModelPDE
 from .rules import VelocityJumpRules
 from .steps import Turn
 from .streaming import streamed
@@ -46,7 +48,7 @@ class Kinetic(ModelPDE):
 
     def plain(self) -> PDE:
         """The diffusion limit, which chooses the grid."""
-        return self.model.continuum().plain()
+        return DiffusionLimit(self.model).plain()
 
     @property
     def varying_axes(self) -> tuple[int, ...]:
@@ -56,13 +58,12 @@ class Kinetic(ModelPDE):
             return ()
         return tuple(axis for axis, periodic in enumerate(self.domain.periodic) if not periodic)
 
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
-        grid = {name: value for name, value in options.items() if name != "directions"}
-        return options | super().plan(start, times, variants, grid)
+    def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
+        return {**options, **super().plan(start, times, variants, options)}
 
     def discretise(
         self,
-        start: Any,
+        start: StartLike,
         times: np.ndarray,
         *,
         cells: int | Sequence[int] | None = None,
@@ -80,8 +81,8 @@ class Kinetic(ModelPDE):
             raise InputError(f"directions must be a multiple of 4, for walls to mirror them. Use {count + -count % 4}.")
         needed = 8.0 * _WORKING_COPIES * count * math.prod(volumes.grid.shape)
         require_memory(needed, f"A grid with {count:,} directions", "Lower cells, refine or directions.")
-        cosine, level = model.turn.means()[0], 10 * volumes.start.max()
-        return _Beams(volumes, model.speed, model.rate, cosine, _turning(model.turn, count), level)
+        (cosine, _), level = model.turn.means(), 10 * volumes.start.max()
+        return _Directions(volumes, model.speed, model.rate, cosine, _turning(model.turn, count), level)
 
     def terms(self, *, symbols: bool = False) -> NoReturn:
         raise InputError(
@@ -100,7 +101,7 @@ class Kinetic(ModelPDE):
         )
 
 
-def _harmonics(turn: Turn, highest: int) -> Any:
+def _harmonics(turn: Turn, highest: int) -> Values:
     """The mean of exp(−ikα) over turns α, for k from 0 to `highest`."""
     xp = numpy_for(turn)
     if turn.angles is None:
@@ -109,31 +110,31 @@ def _harmonics(turn: Turn, highest: int) -> Any:
     return xp.exp(-1j * np.arange(highest + 1)[:, None] * turn.angles[None]).mean(axis=1)
 
 
-def _turning(turn: Turn, count: int) -> Any:
+def _turning(turn: Turn, count: int) -> Values:
     """The matrix of turns from one direction to another. It keeps their harmonics, so the MSD is exact."""
     weights = numpy_for(turn).fft.irfft(_harmonics(turn, count // 2), count)
     return weights[(np.arange(count)[:, None] - np.arange(count)) % count]
 
 
-class _Beams(System):
+class _Directions(System[Values]):
     """The state is p (direction, x, y), whose mean over the directions is the density.
 
     It is stored plus a `level`, so that errors are judged against the peak, not against the foot of a sharp front.
     """
 
     volumes: FiniteVolumes
-    speed: Array
-    turns: Array
-    persistence: Array
-    turning: Array
-    level: Array
+    speed: Values
+    turns: Values
+    persistence: Values
+    turning: Values
+    level: Values
 
-    def initial(self) -> Any:
+    def initial(self) -> Values:
         return (self.volumes.start + self.level) * np.ones((len(self.turning), *self.volumes.grid.shape))
 
-    def rate(self, t: Any, y: Array) -> Array:
+    def rate(self, t: Array, y: Values) -> Values:
         speed, turns, turning = (jnp.asarray(value, y.dtype) for value in (self.speed, self.turns, self.turning))
-        p, index = y - jnp.asarray(self.level, y.dtype), np.arange(len(y))
+        p, index = jnp.asarray(y) - jnp.asarray(self.level, y.dtype), np.arange(len(y))
         change = turns * (jnp.tensordot(turning, p, 1, precision="highest") - p)
         for axis in self.volumes.axes:
             heading = (np.cos, np.sin)[axis](2 * np.pi * index / len(y))
@@ -141,17 +142,17 @@ class _Beams(System):
             change += speed * streamed(p, heading, mirrors, self.volumes.grid, axis)
         return change
 
-    def stiffness(self, t: Any, y: Array) -> Stiffness:
+    def stiffness(self, t: Array, y: Values) -> Stiffness:
         crossings = math.hypot(*(1 / self.volumes.grid.spacing[axis] for axis in self.volumes.axes))
         return Stiffness(2 * self.turns, 4 * self.speed * crossings)
 
-    def observe(self, y: Array) -> dict[str, Any]:
-        return self.volumes.observe([y.mean(axis=0) - jnp.asarray(self.level, y.dtype)])
+    def observe(self, y: Values) -> Mapping[str, Values]:
+        return self.volumes.observe([jnp.asarray(y.mean(axis=0)) - jnp.asarray(self.level, y.dtype)])
 
     def layouts(self) -> dict[str, Layout]:
         return self.volumes.layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: Values) -> list[str]:
         notes, run = [], float(self.speed / self.turns / (1 - self.persistence))
         if (widest := max((self.volumes.grid.spacing[axis] for axis in self.volumes.axes), default=0)) > run:
             notes.append(

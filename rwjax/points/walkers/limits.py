@@ -1,20 +1,25 @@
 """The diffusion limit of independent walkers."""
 
+import abc
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ...continuum import planning
 from ...continuum.equation import System
 from ...continuum.equations import AdvectionDiffusion, Diffusion
 from ...continuum.pde import PDE
-from ...continuum.volumes import FiniteVolumes
+from ...continuum.volumes import Densities, FiniteVolumes
 from ...core.domain import Domain
 from ...core.layout import AGENT
 from ...core.parameters import is_traced, numpy_for
+from ...core.starts import StartLike
+from ...core.types import Term, Values
 from .rules import MovingModel, PositionJumpRules, WalkerRules
 
 if TYPE_CHECKING:
@@ -26,34 +31,40 @@ class ModelPDE(PDE):
 
     model: eqx.AbstractVar[MovingModel]
 
-    @property  # type: ignore[misc]
-    def domain(self) -> Domain:  # type: ignore[override]
+    @property
+    def domain(self) -> Domain:
         return self.model.domain
 
-    @property  # type: ignore[misc]
-    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+    @property
+    def species(self) -> tuple[str, ...]:
         return (AGENT,)
 
+    @abc.abstractmethod
     def plain(self) -> PDE:
         """The same equation with its coefficients worked out, so that the solver need not do so at each step."""
-        raise NotImplementedError
 
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
         return self.plain().diffusion(u, x, t, axis)
 
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return self.plain().drift(u, x, t, axis)
 
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
         return self.plain().reaction(u, x, t)
 
     def terms(self, *, symbols: bool = False) -> "Terms":
         return self.plain().terms(symbols=symbols)
 
     def discretise(
-        self, start: Any, times: np.ndarray, *, cells: Any = None, refine: Any = None, axes: Any = None
+        self,
+        start: StartLike,
+        times: np.ndarray,
+        *,
+        cells: int | Sequence[int] | None = None,
+        refine: int | None = None,
+        axes: Sequence[str] | None = None,
     ) -> System:
-        return self.extended(self.plain().discretise(start, times, cells=cells, refine=refine, axes=axes))  # type: ignore[arg-type]
+        return self.extended(planning.discretise(self.plain(), start, cells, refine, axes))
 
     def extended(self, volumes: FiniteVolumes) -> System:
         """The system to solve, given that of the plain equation."""
@@ -70,42 +81,44 @@ class DiffusionLimit(ModelPDE):
         model = self.model
         return isinstance(model, PositionJumpRules) and (model.bias is not None or model.angles is not None)
 
-    def _coefficients(self) -> tuple[Any, Any]:
+    def _coefficients(self) -> tuple[Values, Values]:
         velocity, matrix = self.model.transport()
         if is_traced((velocity, matrix)):
             return velocity, matrix
         # The means of sines and cosines leave round-off where they should cancel.
         size = np.abs(matrix).max() + np.abs(velocity).max()
-        return np.where(np.abs(velocity) < 1e-14 * size, 0, velocity), np.where(
-            np.abs(matrix) < 1e-14 * size, 0, matrix
-        )
+        velocity, matrix = (np.where(np.abs(part) < 1e-14 * size, 0, part) for part in (velocity, matrix))
+        return velocity, matrix
 
     def plain(self) -> PDE:
         velocity, matrix = self._coefficients()
         diffusivity = numpy_for(matrix).abs(matrix.diagonal())
         if self._directed:
-            return AdvectionDiffusion(self.domain, diffusivity=diffusivity, velocity=velocity)  # type: ignore[call-arg]
-        return Diffusion(self.domain, diffusivity=diffusivity[0])  # type: ignore[call-arg]
+            return AdvectionDiffusion(self.domain, diffusivity=diffusivity, velocity=velocity)
+        return Diffusion(self.domain, diffusivity=diffusivity[0])
 
     def extended(self, volumes: FiniteVolumes) -> System:
         if not self._directed or len(volumes.axes) < 2:
             return volumes
-        return _Sheared(volumes.pde, volumes.start, volumes.grid, volumes.output, volumes.axes, self._coefficients()[1])
+        _, matrix = self._coefficients()
+        return _Sheared(volumes.pde, volumes.start, volumes.grid, volumes.output, volumes.axes, matrix)
 
-    def _mixed(self) -> list[tuple[str, str, Any]]:
-        """The axes and the coefficient of each mixed derivative."""
-        matrix, axes = self._coefficients()[1], self.domain.axes
+    def _mixed(self) -> dict[tuple[str, str], float]:
+        """The coefficient of each mixed derivative, by its axes."""
+        (_, matrix), axes = self._coefficients(), self.domain.axes
         pairs = itertools.combinations(range(len(axes)), 2)
-        return [(axes[j], axes[k], 2 * matrix[j, k]) for j, k in pairs if matrix[j, k]]
+        return {(axes[j], axes[k]): 2 * float(matrix[j, k]) for j, k in pairs if matrix[j, k]}
 
     def text(self, *, symbols: bool = False) -> str:
         first, _, rest = super().text(symbols=symbols).partition("\n")
-        mixed = "".join(f" {'-+'[bool(c > 0)]} {abs(c):.6g} ∂²u/∂{a}∂{b}" for a, b, c in self._mixed())
+        terms = self._mixed().items()
+        mixed = "".join(f" {'+' if c > 0 else '-'} {abs(c):.6g} ∂²u/∂{a}∂{b}" for (a, b), c in terms)
         return f"{first}{mixed}\n{rest}"
 
     def latex(self, *, symbols: bool = False) -> str:
         first, mark, rest = super().latex(symbols=symbols).partition(r" \\ ")
-        mixed = "".join(rf" {c:+.6g} \frac{{\partial^2 u}}{{\partial {a} \partial {b}}}" for a, b, c in self._mixed())
+        terms = self._mixed().items()
+        mixed = "".join(rf" {c:+.6g} \frac{{\partial^2 u}}{{\partial {a} \partial {b}}}" for (a, b), c in terms)
         return first + mixed + mark + rest
 
 
@@ -115,15 +128,15 @@ class _Sheared(FiniteVolumes):
     They are differences of u at the cells' corners. Those on a wall count as 0: a bounce moves no walker along it.
     """
 
-    matrix: Any
+    matrix: Values
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: Densities) -> Densities:
         (rate,) = super().rate(t, y)
         for j, k in itertools.combinations(self.axes, 2):
             rate += 2 * self.matrix[j, k].astype(rate.dtype) * self._slope(self._slope(y[0], j), k)
         return (rate,)
 
-    def _slope(self, u: Any, axis: int) -> Any:
+    def _slope(self, u: Array, axis: int) -> Array:
         upper = (u + jnp.roll(u, -1, axis)) / 2
         if not self.grid.domain.periodic[axis]:
             upper = jnp.where(self.grid.along(axis, np.arange(u.shape[axis]) == u.shape[axis] - 1), 0, upper)

@@ -71,7 +71,8 @@ class _ClosedForms(_Free[Values]):
         return _MomentRates(self.model, self.population)
 
     def observe(self, y: Values) -> dict[str, Values]:
-        return self.results(self.model.free_msd(y), y[:, None] * self.model.transport()[0][None])
+        msd, (velocity, _) = self.model.free_msd(y), self.model.transport()
+        return self.results(msd, y[:, None] * velocity[None])
 
 
 class _Spread(NamedTuple):

@@ -4,7 +4,7 @@ Time is counted in mean waits. Positions are those of `Space`, with the turns ro
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,8 +16,10 @@ from ...core.domain import Domain
 from ...core.errors import InputError
 from ...core.layout import AGENT
 from ...core.memory import require_memory
+from ...core.starts import StartLike
+from ...core.types import StateT, Values
 from ...ensemble.observable import Observable
-from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Options, Process
+from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Options, Process, StopT
 from ...ensemble.streams import U32, Stream, joined, substream, unit
 from ...native.loops import while_any
 from ..directions import any_direction
@@ -46,7 +48,7 @@ def check_duration(jumps: float) -> None:
         )
 
 
-def _moved(space: Space, at: Position, step: Sequence[Array]) -> tuple[Position, tuple[Any, ...]]:
+def _moved(space: Space, at: Position, step: Sequence[Values]) -> tuple[Position, tuple[Array | bool, ...]]:
     """The position after a step, and along each axis whether it ended mirrored."""
     after, mirrored = [], []
     for x, length, finest, periodic in zip(at, step, space.unit, space.domain.periodic, strict=True):
@@ -55,6 +57,12 @@ def _moved(space: Space, at: Position, step: Sequence[Array]) -> tuple[Position,
         after.append(x if periodic else jnp.minimum(low, ~low).astype(jnp.int64))
         mirrored.append(False if periodic else ~low < low)
     return tuple(after), tuple(mirrored)
+
+
+def _run(space: Space, at: Position, heading: Vector, step: Sequence[Values]) -> tuple[Position, Vector]:
+    """The position and the heading after a straight run, which bounces off walls."""
+    at, mirrored = _moved(space, at, step)
+    return at, tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, heading, strict=True))
 
 
 class Walkers(NamedTuple):
@@ -79,14 +87,15 @@ class Hops(eqx.Module):
         # The event at time 0 only draws the first wait.
         step = [part * (acts * jnp.minimum(walkers.events, 1)) for part in self.law.draw(draws[1:])]
         wait = 1.0 if self.regular else exponential_wait(draws[0])
-        return Walkers(_moved(space, walkers.at, step)[0], (), walkers.due + wait * acts, walkers.events + acts)
+        at, _ = _moved(space, walkers.at, step)
+        return Walkers(at, (), walkers.due + wait * acts, walkers.events + acts)
 
 
 class Runs(eqx.Module):
     """Straight runs of a mean `length`, with a turn before each."""
 
     law: Turn
-    length: Any
+    length: Values
 
     def headings(self, key: Array, index: Array) -> Vector:
         return any_direction(Stream(key).uniforms(index, 0), self.law.ndim)
@@ -94,14 +103,13 @@ class Runs(eqx.Module):
     def event(self, space: Space, walkers: Walkers, draws: Sequence[Array], acts: Array) -> Walkers:
         heading, wait = self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])
         heading = tuple(new * acts + old * (1 - acts) for new, old in zip(heading, walkers.heading, strict=True))
-        at, mirrored = _moved(space, walkers.at, [self.length * wait * acts * part for part in heading])
-        heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, heading, strict=True))
+        at, heading = _run(space, walkers.at, heading, [self.length * wait * acts * part for part in heading])
         return Walkers(at, heading, walkers.due + wait * acts, walkers.events + acts)
 
 
 class State(NamedTuple):
     walkers: Walkers
-    now: Array
+    now: Values
     key: Array
     origin: Position
     present: Array
@@ -113,12 +121,11 @@ class State(NamedTuple):
         if self.length is None:
             return walkers
         further = jnp.where(walkers.events > 0, (length - self.length) * (walkers.due - self.now), 0)
-        at, mirrored = _moved(space, walkers.at, [further * part for part in walkers.heading])
-        heading = tuple(jnp.where(flip, -part, part) for flip, part in zip(mirrored, walkers.heading, strict=True))
+        at, heading = _run(space, walkers.at, walkers.heading, [further * part for part in walkers.heading])
         return walkers._replace(at=at, heading=heading)
 
 
-class BoxProcess(Process):
+class BoxProcess(Process[StateT, StopT]):
     """A process in a box, with the lattice-free pair statistics."""
 
     species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True)
@@ -136,10 +143,18 @@ class BoxProcess(Process):
         return Agents(rows, jnp.zeros(len(alive), jnp.int32), alive)
 
 
-class WalkerProcess(BoxProcess):
+class _Round(NamedTuple):
+    """The random `words` for the walkers' next events. Those that are due by `until` take place."""
+
+    walkers: Walkers
+    words: Array
+    until: Values
+
+
+class WalkerProcess(BoxProcess[State, Values]):
     """Walkers with their start."""
 
-    stops: Any
+    stops: Values
     space: Space = eqx.field(static=True)
     motion: Hops | Runs
     parts: tuple[Scatter, ...]
@@ -147,7 +162,7 @@ class WalkerProcess(BoxProcess):
 
     @classmethod
     def of(
-        cls, domain: Domain, motion: Hops | Runs, start: Any, stops: np.ndarray, options: Options
+        cls, domain: Domain, motion: Hops | Runs, start: StartLike, stops: np.ndarray, options: Options
     ) -> "WalkerProcess":
         check_duration(stops[-1])
         process = cls(stops, Space(domain), motion, scatters(start, (AGENT,), domain), options)
@@ -173,29 +188,34 @@ class WalkerProcess(BoxProcess):
         walkers = Walkers(at, heading, due, jnp.zeros_like(index))
         return State(walkers, jnp.zeros(()), substream(key, _JUMPS), at, index < count, self._length)
 
-    def advance(self, state: State, stop: Array) -> State:
+    def advance(self, state: State, stop: Values) -> State:
         everyone = (state.walkers, jnp.arange(len(state.present), dtype=U32))
         block = min(len(state.present), _BLOCK) if self.options.executor == "sequential" else len(state.present)
         blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, block), everyone)
-        walkers = lax.map(lambda some: self._until(some[0], some[1], state.key, stop), blocks)
+
+        def advanced(some: tuple[Walkers, Array]) -> Walkers:
+            walkers, index = some
+            return self._until(walkers, index, state.key, stop)
+
+        walkers = lax.map(advanced, blocks)
         return state._replace(walkers=jax.tree.map(jnp.ravel, walkers), now=jnp.asarray(stop, jnp.float64))
 
-    def _until(self, walkers: Walkers, index: Array, key: Array, stop: Array) -> Walkers:
+    def _until(self, walkers: Walkers, index: Array, key: Array, stop: Values) -> Walkers:
         pairs = self.motion.law.variates // 2 + 1
 
         # Each round draws for the next, since XLA would repeat Threefry for every array that depends on it.
-        def one_event_each(carry: tuple[Walkers, Array, Array]) -> tuple[Walkers, Array, Array]:
-            walkers, words, until = carry
+        def one_event_each(last: _Round) -> _Round:
+            walkers, words, until = last
             # A factor of 0 or 1 vectorises, where a choice would become a branch.
             draws = [unit(half.astype(U32)) for row in words for half in (row >> 32, row)]
             walkers = self.motion.event(self.space, walkers, draws, (walkers.due <= until).astype(U32))
             counters = 4 * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
-            return walkers, joined(*Stream(key, self.options.generator).words(index[None], counters)), stop
+            return _Round(walkers, joined(*Stream(key, self.options.generator).words(index[None], counters)), stop)
 
-        first = (walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
-        return while_any(one_event_each, lambda carry: (carry[0].due <= stop).any(), first)[0]
+        first = _Round(walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
+        return while_any(one_event_each, lambda last: (last.walkers.due <= stop).any(), first).walkers
 
-    def resumed(self, state: State, stop: Array) -> State:
+    def resumed(self, state: State, stop: Values) -> State:
         # What is left of a wait is a fair one, in mean waits at any rate.
         walkers = state.taken(self.space, 0.0 if self._length is None else self._length)
         walkers = walkers._replace(due=walkers.due - state.now + stop)

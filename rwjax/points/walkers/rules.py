@@ -13,7 +13,7 @@ from ...core.types import Values
 from ...ensemble.observable import Observable
 from ...ensemble.observables import MSD, Population, Profile
 from ..box import BoxModel
-from .steps import Bias, Jump, Step, Turn, as_angles, as_step
+from .steps import Jump, OptionalVector, Step, Turn, as_angles, as_step
 
 
 class MovingModel(BoxModel):
@@ -40,7 +40,7 @@ class PositionJumpRules(WalkerRules):
 
     step: Step = eqx.field(kw_only=True, converter=as_step)
     rate: Scalar = parameter(positive=True, default=1.0, kw_only=True)
-    bias: Bias = parameter(-1, 1, per_axis=True, default=None, kw_only=True)
+    bias: OptionalVector = parameter(-1, 1, per_axis=True, default=None, kw_only=True)
     angles: Values | None = eqx.field(default=None, kw_only=True, converter=as_angles)
     clock: str = eqx.field(static=True, default="continuous", kw_only=True)
 

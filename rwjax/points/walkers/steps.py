@@ -5,7 +5,7 @@ The angle to it has the wrapped Cauchy law in two dimensions, and the Henyey-Gre
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 
 from ...core.domain import Domain
 from ...core.errors import InputError
-from ...core.parameters import Parametrised, as_leaf, is_traced, numpy_for, parameter
+from ...core.parameters import Parametrised, Scalar, as_leaf, is_traced, numpy_for, parameter
 from ...core.schedule import Schedule
 from ...core.types import Converted, Numeric, Values
 from ..directions import any_direction, on_cone
@@ -24,11 +24,11 @@ from ..space import Space, Vector, dot
 # A length must span this many of the smallest distances between positions, so that rounding cannot be seen.
 _FINEST = 256
 
-# The type of a field for the mean of a jump's direction.
-Bias: TypeAlias = Converted[Values | None, Numeric | Sequence[Numeric] | Schedule | None]
+# The type of a `parameter` field with a value for each axis, or none.
+OptionalVector: TypeAlias = Converted[Values | None, Numeric | Sequence[Numeric] | Schedule | None]
 
 
-def one_of(values: Any, draw: Array) -> Array:
+def one_of(values: Values, draw: Array) -> Array:
     """Any entry of a list, by a uniform variate."""
     return jnp.asarray(values).at[(draw * len(values)).astype(jnp.int32)].get(mode="promise_in_bounds")
 
@@ -36,13 +36,13 @@ def one_of(values: Any, draw: Array) -> Array:
 class Lengths(Parametrised):
     """Steps of the length `scale` or, with `values` of mean 1, of `scale` times any one of them."""
 
-    scale: Any = parameter(positive=True)
-    values: Any = None
+    scale: Scalar = parameter(positive=True)
+    values: Values | None = None
 
-    def length(self, uniforms: Sequence[Any], ndim: int) -> Any:
+    def length(self, uniforms: Sequence[Array], ndim: int) -> Numeric:
         return 1.0 if self.values is None else one_of(self.values, uniforms[0])
 
-    def moment(self, power: int, ndim: int) -> Any:
+    def moment(self, power: int, ndim: int) -> Numeric:
         return 1.0 if self.values is None else (self.values**power).mean()
 
 
@@ -67,17 +67,19 @@ def as_step(step: StepLike) -> Step:
     return Lengths(lengths.mean(), lengths / lengths.mean() if lengths.ndim else None)
 
 
-def as_angles(angles: Any) -> Any:
+def as_angles(angles: Values | Sequence[float] | None) -> Values | None:
     """A list of angles as an array. None stays None."""
+    if angles is None:
+        return None
     values = as_leaf(angles)
-    if values is not None and not (isinstance(values, np.ndarray) and values.ndim == 1 and values.size):
+    if not (isinstance(values, np.ndarray) and values.ndim == 1 and values.size):
         raise InputError(f"angles must be a list of numbers in radians, such as [-0.5, 0.5], not {str(angles)[:60]}.")
-    if values is not None and not np.all(np.abs(values) <= 2 * np.pi * (1 + 1e-3)):
+    if not np.all(np.abs(values) <= 2 * np.pi * (1 + 1e-3)):
         raise InputError("angles must be in radians, from −2π to 2π. Convert degrees, and remove missing values.")
     return values
 
 
-def check_resolved(what: str, length: Any, domain: Domain) -> None:
+def check_resolved(what: str, length: Values, domain: Domain) -> None:
     if length < _FINEST * max(Space(domain).unit):
         raise InputError(
             f"{what} is {float(length):g}, too short for a domain of side {domain.size.max():g}, in which positions "
@@ -85,11 +87,11 @@ def check_resolved(what: str, length: Any, domain: Domain) -> None:
         )
 
 
-def rotated(heading: Sequence[Any], cosine: Any, sine: Any) -> Vector:
+def rotated(heading: Vector, cosine: Array, sine: Array) -> Vector:
     return cosine * heading[0] - sine * heading[1], cosine * heading[1] + sine * heading[0]
 
 
-def scattered(heading: Sequence[Any], rho: Any, draws: Sequence[Array]) -> Vector:
+def scattered(heading: Vector, rho: Values, draws: Sequence[Array]) -> Vector:
     """A unit vector whose mean is `rho` × `heading`, from a uniform variate, or two in three dimensions."""
     if len(heading) == 1:
         return (jnp.where(2 * draws[0] - 1 < rho, heading[0], -heading[0]),)
@@ -107,8 +109,8 @@ class Jump(eqx.Module):
 
     ndim: int = eqx.field(static=True)
     step: Step
-    bias: Any = None
-    angles: Any = None
+    bias: Values | None = None
+    angles: Values | None = None
 
     def check(self) -> None:
         if self.angles is not None and (self.ndim != 2 or self.bias is not None):
@@ -126,7 +128,7 @@ class Jump(eqx.Module):
 
     def draw(self, draws: Sequence[Array]) -> Vector:
         length = self.step.scale * self.step.length(draws[max(1, self.ndim - 1) :], self.ndim)
-        return tuple(length * part for part in self._direction(draws))
+        return tuple(jnp.asarray(length * part) for part in self._direction(draws))
 
     def _direction(self, draws: Sequence[Array]) -> Vector:
         if self.angles is not None:
@@ -135,10 +137,10 @@ class Jump(eqx.Module):
             return any_direction(draws, self.ndim)
         bias = list(self.bias.reshape(-1))
         rho = jnp.sqrt(dot(bias, bias))
-        heading = [jnp.where(rho > 0, part / rho, float(k == 0)) for k, part in enumerate(bias)]
+        heading = tuple(jnp.where(rho > 0, part / rho, float(k == 0)) for k, part in enumerate(bias))
         return scattered(heading, jnp.minimum(rho, 1), draws)
 
-    def moments(self) -> tuple[Any, Any]:
+    def moments(self) -> tuple[Values, Values]:
         """The mean of a jump Z, and of the matrix Z Zᵀ."""
         xp = numpy_for(self)
         if self.angles is not None:
@@ -155,8 +157,8 @@ class Turn(eqx.Module):
     """A new heading, at an angle to the old that has the mean cosine `persistence`, or is one of some `angles`."""
 
     ndim: int = eqx.field(static=True)
-    persistence: Any
-    angles: Any = None
+    persistence: Values
+    angles: Values | None = None
 
     @property
     def variates(self) -> int:
@@ -170,7 +172,7 @@ class Turn(eqx.Module):
             return on_cone(heading, cosine, draws[0])
         return rotated(heading, cosine, one_of(jnp.sin(self.angles), draws[0]))
 
-    def means(self) -> tuple[Any, Any]:
+    def means(self) -> tuple[Values, Numeric]:
         """The mean cosine and sine of a turn. Only in the plane can turns favour one side."""
         if self.angles is None:
             return self.persistence, 0.0

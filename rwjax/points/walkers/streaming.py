@@ -24,6 +24,7 @@ def streamed(waves: Array, velocities: np.ndarray, mirrors: np.ndarray, grid: Gr
         padded = jnp.concatenate([cut(padded, 0, 2)[mirrors], waves, cut(padded, -2, None)[mirrors]], along)
     middle = cut(padded, 1, -1)
     rise = half_slope(middle - cut(padded, 0, -2), cut(padded, 2, None) - middle)
-    pace = jnp.asarray(velocities / grid.spacing[axis], waves.dtype).reshape(-1, *[1] * len(grid.shape))
-    flux = pace * jnp.where(pace > 0, cut(middle + rise, 0, -1), cut(middle - rise, 1, None))
+    # Cells in unit time.
+    crossings = jnp.asarray(velocities / grid.spacing[axis], waves.dtype).reshape(-1, *[1] * len(grid.shape))
+    flux = crossings * jnp.where(crossings > 0, cut(middle + rise, 0, -1), cut(middle - rise, 1, None))
     return -jnp.diff(flux, axis=along)

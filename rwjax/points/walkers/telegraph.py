@@ -1,16 +1,18 @@
 """The telegraph equation of velocity-jump walkers, by upwind finite volumes."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...continuum.equation import Stiffness, System
 from ...continuum.equations import Diffusion
 from ...continuum.pde import PDE
 from ...continuum.volumes import FiniteVolumes
 from ...core.layout import Layout
+from ...core.types import Values
 from .limits import ModelPDE
 from .rules import VelocityJumpRules
 from .streaming import streamed
@@ -25,7 +27,8 @@ class Telegraph(ModelPDE):
     model: VelocityJumpRules = eqx.field(metadata={"inline": True})
 
     def plain(self) -> PDE:
-        return Diffusion(self.domain, diffusivity=self.model.transport()[1][0, 0])  # type: ignore[call-arg]
+        _, matrix = self.model.transport()
+        return Diffusion(self.domain, diffusivity=matrix[0, 0])
 
     def extended(self, volumes: FiniteVolumes) -> System:
         speed = self.model.speed / self.domain.ndim**0.5
@@ -41,7 +44,7 @@ class Telegraph(ModelPDE):
         return rf"{opening} {time} \frac{{\partial^2 u}}{{\partial t^2}} + {rest}"
 
 
-class _Waves(System):
+class _Waves(System[Sequence[Values]]):
     """The state is u and, for each solved axis, its flux over the waves' `speed`, which fades at the rate `decay`.
 
     Along an axis, half their sum travels up and half their difference down. A wall turns the one into the other.
@@ -49,18 +52,18 @@ class _Waves(System):
     """
 
     volumes: FiniteVolumes
-    speed: Any
-    decay: Any
-    level: Any
+    speed: Values
+    decay: Values
+    level: Values
 
-    def initial(self) -> Any:
+    def initial(self) -> Sequence[Values]:
         (u,) = self.volumes.initial()
         return (u + self.level, *(0 * u + self.level for _ in self.volumes.axes))
 
-    def _fields(self, y: Any) -> list[Any]:
-        return [field - jnp.asarray(self.level, field.dtype) for field in y]
+    def _fields(self, y: Sequence[Values]) -> list[Array]:
+        return [jnp.asarray(field) - jnp.asarray(self.level, field.dtype) for field in y]
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: Sequence[Values]) -> Sequence[Values]:
         u, *fluxes = self._fields(y)
         change, changes = jnp.zeros_like(u), []
         for axis, flux in zip(self.volumes.axes, fluxes, strict=True):
@@ -70,18 +73,19 @@ class _Waves(System):
             changes.append(up - down - jnp.asarray(self.decay, u.dtype) * flux)
         return (change, *changes)
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness:
+    def stiffness(self, t: Array, y: Sequence[Values]) -> Stiffness:
         crossings = sum(1 / self.volumes.grid.spacing[axis] for axis in self.volumes.axes)
         return Stiffness(self.decay, 4 * self.speed * crossings)
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Sequence[Values]) -> Mapping[str, Values]:
         return self.volumes.observe(self._fields(y[:1]))
 
     def layouts(self) -> dict[str, Layout]:
         return self.volumes.layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
-        if (lowest := states[0].min() - self.level) < -1e-3 * (states[0].max() - self.level):
+    def check(self, times: np.ndarray, states: Sequence[Values]) -> list[str]:
+        u, *_ = states
+        if (lowest := u.min() - self.level) < -1e-3 * (u.max() - self.level):
             return [
                 f"A density fell to {lowest:.3g}. In more than one dimension the telegraph equation is an "
                 "approximation that can turn negative. Use a wider start, later times, or continuum()."

@@ -1,0 +1,29 @@
+"""What the equations of a `PointModel` share."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+
+from ...continuum.equation import Equation
+from ...core.errors import whole_number
+from ...core.starts import StartLike
+from ...ensemble.process import DEFAULT_BINS
+from ..kernels import Kernel
+from ..mechanisms import kernels_of
+from ..rules import PointRules
+
+
+class PointEquation(Equation[StartLike]):
+    """An equation whose parameters are those of its model."""
+
+    model: PointRules = eqx.field(metadata={"inline": True})
+
+
+def kernels_in(variants: Sequence[PointEquation]) -> list[Kernel]:
+    """All that a grid for these equations must suit."""
+    return [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+
+
+def result_cells(cells: object) -> int:
+    """The option `cells`, checked. By default they are the bins of an ensemble."""
+    return whole_number("cells", DEFAULT_BINS if cells is None else cells, 1)
