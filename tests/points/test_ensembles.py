@@ -9,7 +9,7 @@ from scipy import stats
 
 import rwjax as rw
 from rwjax.ensemble.process import Options
-from rwjax.points import Birth, Death, Gaussian, Move, TopHat, process
+from rwjax.points import Birth, Death, Gaussian, Move, TopHat, cells
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 from tests.points.cases import (
     FIGURE_4,
@@ -104,7 +104,7 @@ def test_a_buffer_that_fills_grows_and_changes_nothing(monkeypatch, usual, small
 
 
 def test_growth_without_limit_stops_with_a_remedy(monkeypatch):
-    monkeypatch.setattr(process, "LARGEST_ARRAY", 64)
+    monkeypatch.setattr(cells, "LARGEST_ARRAY", 64)
     with pytest.raises(rw.RunError, match="earlier time"):
         crowded().plan(TWENTY, np.array([1.0]), Options()).grown()
 
