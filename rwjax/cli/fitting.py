@@ -16,7 +16,7 @@ from ..continuum.solve import split_options
 from ..core.errors import InputError, choice
 from ..ensemble.identity import identify
 from ..ensemble.process import Model
-from ..inference.ensembles.fit import fit_ensembles
+from ..inference.ensembles.fit import EnsembleOptions
 from ..inference.posterior import groups_of
 from ..io.account import joined
 from ..io.export import csv_bytes
@@ -77,7 +77,10 @@ def _arguments(section: Any, subject: Any) -> dict[str, Any]:
 
 
 def _keys(method: str) -> list[str]:
-    return option_names(fit_ensembles if method == "ensemble" else getattr(rw, _METHODS[method]))
+    names = option_names(getattr(rw, _METHODS[method]))
+    if method == "ensemble":
+        return [*(name for name in names if name not in ("optimiser", "profiles")), *EnsembleOptions._fields]
+    return names
 
 
 def _report(result: xr.Dataset, out: Path, began: float) -> None:

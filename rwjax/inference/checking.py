@@ -1,7 +1,7 @@
 """`check_fit`: how far the stochastic model would move the estimates of one of its equations."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import copy
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -9,8 +9,14 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.parameters import parameters, with_parameters
 from ..ensemble.process import Model
-from .ensembles.fit import check_options, fit_ensembles
-from .posterior import doubted
+from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
+from .posterior import with_warnings
+from .statement import (
+    ByExperiment,
+    SearchOptions,
+    Statement,
+    updated,
+)
 from .units import in_units
 
 # The key of a result's `encoding`, which xarray carries along and no file stores.
@@ -23,8 +29,8 @@ _OFFER = (
 class _Recipe:
     """The arguments of a fit, with models for its equations. They may hold functions, so a pickle leaves them out."""
 
-    def __init__(self, model: Any, data: Any, free: str | Sequence[str], settings: Mapping[str, Any]) -> None:
-        self.model, self.data, self.free, self.settings = model, data.copy(), free, dict(settings)
+    def __init__(self, model: ByExperiment[Model], statement: Statement, search: SearchOptions) -> None:
+        self.model, self.statement, self.search = model, statement._replace(data=copy.copy(statement.data)), search
 
     def __deepcopy__(self, memo: object) -> "_Recipe":
         return self
@@ -33,19 +39,18 @@ class _Recipe:
         return tuple, ()
 
 
-def checkable(
-    result: xr.Dataset, equation: Any, data: Any, free: str | Sequence[str], settings: Mapping[str, Any]
-) -> xr.Dataset:
+def checkable(result: xr.Dataset, equation: object, statement: Statement, search: SearchOptions) -> xr.Dataset:
     """The result of `fit`, ready for `check_fit` if its equations were derived from stochastic models."""
-    each = equation if isinstance(equation, Mapping) else {None: equation}
-    models = {label: getattr(own, "model", None) for label, own in each.items()}
-    if all(isinstance(own, Model) for own in models.values()):
+    model: object = getattr(equation, "model", None)
+    if isinstance(equation, Mapping):
+        model = {label: getattr(own, "model", None) for label, own in equation.items()}
+    if are_models(model):
         result.attrs["check"] = _OFFER
-        result.encoding[_RECIPE] = _Recipe(models if each is equation else models[None], data, free, settings)
+        result.encoding[_RECIPE] = _Recipe(model, statement, search)
     return result
 
 
-def check_fit(result: xr.Dataset, **options: Any) -> xr.Dataset:
+def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
     """Repeat the fit of a model's own equation with the stochastic model, to see what the approximation has cost.
 
     The search begins at the equation's estimates. The equation's noise stood for the model's randomness too, so
@@ -70,18 +75,23 @@ def check_fit(result: xr.Dataset, **options: Any) -> xr.Dataset:
             "check_fit takes what fit returned for a model's own equation, such as model.continuum(). A stored result "
             "does not hold the model, so for that, call fit with the model itself."
         )
-    settings: dict[str, Any] = recipe.settings | {"quantity": result.attrs["quantity"], "searches": 1}
-    if settings["noise"] in ("poisson", "binomial") or "noise" in options:
-        settings |= {"noise": "gaussian", "sd": None, "trials": None}
-    check_options(options.keys() - settings.keys())
+    statement = recipe.statement._replace(quantity=result.attrs["quantity"])
+    if result.attrs["noise"] in ("poisson", "binomial") or "noise" in options:
+        statement = statement._replace(noise="gaussian", sd=None, trials=None)
+    shared = {*Statement._fields, *SearchOptions._fields} - {"data", "free"}
+    further = EnsembleOptions.of({name: value for name, value in options.items() if name not in shared})
+    statement, search = updated(statement, options), updated(recipe.search._replace(searches=1), options).checked()
     estimates = result["estimate"].to_series().to_dict()
 
     def fitted(model: Model) -> Model:
         return with_parameters(model, {name: estimates[name] for name in parameters(model) if name in estimates})
 
-    model = recipe.model
-    model = {label: fitted(own) for label, own in model.items()} if isinstance(model, Mapping) else fitted(model)
-    found, notes = fit_ensembles(model, recipe.data, recipe.free, **settings | options)
+    model: ByExperiment[Model]
+    if isinstance(recipe.model, Mapping):
+        model = {str(label): fitted(own) for label, own in recipe.model.items()}
+    else:
+        model = fitted(recipe.model)
+    found, notes = fit_ensembles(model, statement, search, further)
     before = result[["estimate", "lower", "upper"]].sel(parameter=found["parameter"])
     found["equation_estimate"] = before["estimate"].assign_attrs(long_name="estimate from the equation")
     found["shift"] = (found["estimate"] - before["estimate"]).assign_attrs(long_name="estimate, less the equation's")
@@ -95,4 +105,4 @@ def check_fit(result: xr.Dataset, **options: Any) -> xr.Dataset:
             f"The stochastic model moves {name} from {float(old['estimate']):.4g} to {float(new['estimate']):.4g}, "
             f"beyond the equation's limits ({float(old['lower']):.4g} to {float(old['upper']):.4g}). Use this result."
         )
-    return doubted(in_units(found, model, recipe.data, settings["scale"]), notes)
+    return with_warnings(in_units(found, model, statement.data, statement.scale), notes)

@@ -1,8 +1,7 @@
 """Users' data as one checked table, with a row for each measured value."""
 
 import warnings
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,15 @@ PER_VALUE = ("sd", "trials", "scale")
 _RESERVED = ("time", "value", *AXES, "species", "replicate", "experiment", "quantity", *PER_VALUE)
 
 
+def by_experiment(frames: Mapping[str, pd.DataFrame]) -> dict[Hashable, dict[str, pd.DataFrame]]:
+    """The rows of each quantity, by the label of their experiment. Without such a column the label is None."""
+    experiments: dict[Hashable, dict[str, pd.DataFrame]] = {}
+    for name, rows in frames.items():
+        for label, own in rows.groupby("experiment", observed=True) if "experiment" in rows else [(None, rows)]:
+            experiments.setdefault(label, {})[name] = own
+    return experiments
+
+
 def conditions_in(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
     """Those of the parameters' names whose values a column gives."""
     return [name for name in names if name in frame and name not in _RESERVED]
@@ -31,7 +39,9 @@ def under_conditions(model: Tree, rows: pd.DataFrame, free: Collection[str]) -> 
     return with_parameters(model, values)
 
 
-def observations(data: Any, quantity: str | None = None, conditions: Collection[str] = ()) -> tuple[pd.DataFrame, str]:
+def observations(
+    data: object, quantity: str | None = None, conditions: Collection[str] = ()
+) -> tuple[pd.DataFrame, str]:
     """The rows of a DataFrame or Dataset that have a value, and the name of the result that they measure.
 
     Columns named in `conditions` hold the values of parameters, as in a sweep, and tell experiments apart.
@@ -114,7 +124,7 @@ def with_constants(frame: pd.DataFrame, **constants: float | None) -> pd.DataFra
     return frame if "scale" in frame else frame.assign(scale=1.0)
 
 
-def require(frame: pd.DataFrame, good: Any, name: str, remedy: str) -> None:
+def require(frame: pd.DataFrame, good: pd.Series | np.ndarray, name: str, remedy: str) -> None:
     """Refuse the first row that is not good, showing its column `name`."""
     if not np.all(good):
         k = int(np.argmin(np.asarray(good)))

@@ -3,28 +3,36 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
+from ..continuum.equation import Equation
 from ..core.errors import InputError
 from ..core.functions import as_of_now
 from ..core.parameters import is_traced
-from .likelihood import Likelihood, pose
+from ..core.types import Numeric
+from .likelihood import Likelihood, problem_of
+from .statement import ByExperiment, Statement, Table
 
 Pair = tuple[jax.Array, jax.Array]
 Function = Callable[[jax.Array], jax.Array]
 
 
+class LogLikelihood(Protocol):
+    def __call__(self, values: Mapping[str, Numeric] | ArrayLike, sd: ArrayLike | None = None) -> jax.Array: ...
+
+
 def log_likelihood(
-    equation: Any,
-    data: Any,
+    equation: ByExperiment[Equation],
+    data: Table,
     free: str | Sequence[str],
     *,
-    start: Any = None,
+    start: object = None,
     noise: str = "gaussian",
     sd: float | None = None,
     trials: int | None = None,
@@ -32,8 +40,8 @@ def log_likelihood(
     quantity: str | None = None,
     separate: str | Sequence[str] = (),
     differentiate: str = "reverse",
-    **options: Any,
-) -> Callable[..., jax.Array]:
+    **options: object,
+) -> LogLikelihood:
     """The log-likelihood as a plain JAX function, `f(values, sd=None)`. The arguments are those of `fit`.
 
     `values` maps the free parameters to numbers, or is a vector in their order. `sd` is the noise's, or one for each
@@ -42,17 +50,19 @@ def log_likelihood(
     `differentiate` says how its gradient is found: "reverse" suits many parameters, and "forward" a few.
     A PDE's grid is chosen from the data and not checked; `cells` or `refine` sets it.
     """
-    binding = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale, "quantity": quantity}
+    statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate)
     with jax.enable_x64(True):
-        problem = pose(equation, data, free, separate=separate, differentiate=differentiate, **binding, **options)
+        problem = problem_of(equation, statement, options, differentiate)
     if problem.notes:
         warnings.warn("\n".join(problem.notes), stacklevel=2)
     labels, groups = [item.label for item in problem.unknowns], len(problem.likelihood.noise.groups)
 
-    def function(values: Any, sd: Any = None) -> jax.Array:
-        named = isinstance(values, Mapping) or (isinstance(values, pd.Series) and set(values.index) == set(labels))
-        vector = jnp.asarray([values[name] for name in labels if name in values] if named else values, float)
-        if vector.size != len(labels) or (named and len(values) != len(labels)):
+    def function(values: Mapping[str, Numeric] | ArrayLike, sd: ArrayLike | None = None) -> jax.Array:
+        if isinstance(values, pd.Series) and set(values.index) == set(labels):
+            values = values.to_dict()
+        given = [values[name] for name in labels if name in values] if isinstance(values, Mapping) else values
+        vector = jnp.asarray(given, float)
+        if vector.size != len(labels) or (isinstance(values, Mapping) and len(values) != len(labels)):
             raise InputError(f"The log-likelihood takes one number for each of: {', '.join(labels)}.")
         if sd is not None and not groups:
             raise InputError("The size of this noise is fixed already. Remove sd from the call.")
@@ -99,5 +109,5 @@ def _differentiable(likelihood: Likelihood, restore: Callable[[jax.Array], tuple
     return height
 
 
-def _on_device(leaf: Any) -> Any:
+def _on_device(leaf: object) -> object:
     return jnp.asarray(leaf) if hasattr(leaf, "shape") else leaf

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 
 from ..core.errors import InputError, choice
+from ..core.types import Numeric, Values
 from .likelihood import Likelihood
 from .space import Space
 
@@ -20,7 +22,7 @@ OPTIMISERS = ("scoring", "adam", "lbfgs")
 _IDLE, _PROGRESS, _SWING = 40, 1e-4, 0.05
 
 
-def optax_optimiser(optimiser: Any, iterations: int) -> Any:
+def optax_optimiser(optimiser: object, iterations: int) -> optax.GradientTransformationExtraArgs:
     """The optax transformation that `optimiser` is or names."""
     if isinstance(optimiser, optax.GradientTransformation):
         return _with_extra_arguments(optimiser)
@@ -34,7 +36,7 @@ _with_extra_arguments = functools.lru_cache(maxsize=16)(optax.with_extra_args_su
 
 
 @functools.lru_cache(maxsize=16)
-def _named(name: str, iterations: int) -> Any:
+def _named(name: str, iterations: int) -> optax.GradientTransformationExtraArgs:
     if name == "adam":
         return optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.2, iterations, 0.01)))
     search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=12, decrease_factor=0.3, increase_factor=4)
@@ -42,39 +44,68 @@ def _named(name: str, iterations: int) -> Any:
     return optax.chain(optax.scale_by_lbfgs(), optax.clip_by_global_norm(2.0), downhill, search)
 
 
-def _downhill(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
+def _downhill(
+    updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None, **extra: Array
+) -> tuple[optax.Updates, optax.OptState]:
     """Where the cost is not convex, the L-BFGS direction can point either way."""
     return jnp.where(updates @ extra["grad"] > 0, -updates, updates), state
 
 
-def descend(likelihood: Likelihood, space: Space, starts: np.ndarray, optimiser: Any, iterations: int) -> np.ndarray:
+def descend(
+    likelihood: Likelihood,
+    space: Space,
+    starts: np.ndarray,
+    optimiser: optax.GradientTransformationExtraArgs,
+    iterations: int,
+) -> np.ndarray:
     """The best z that each start reaches."""
     stepping = dataclasses.replace(likelihood.stepping, differentiate="reverse")
     return np.asarray(_descend(likelihood.using(stepping), space, starts, optimiser, np.asarray(iterations)))
 
 
+class _Descent(NamedTuple):
+    """One start on its way: where it is, the optimiser's state, the best z and its cost, and the steps so far."""
+
+    z: Array
+    state: optax.OptState
+    best: Array
+    lowest: Numeric
+    steps: int | Array
+    idle: int | Array
+
+
 @eqx.filter_jit
-def _descend(likelihood: Likelihood, space: Space, starts: Any, optimiser: Any, iterations: Any) -> Any:
-    def cost(z: Any) -> Any:
+def _descend(
+    likelihood: Likelihood,
+    space: Space,
+    starts: Values,
+    optimiser: optax.GradientTransformationExtraArgs,
+    iterations: Values,
+) -> Array:
+    def cost(z: Array) -> Array:
         inside = jnp.where((z < space.low) | (z > space.high), jnp.clip(z, space.low, space.high), z)
         return -likelihood(space.values(inside, jnp))
 
-    def step(carry: Any) -> Any:
-        z, state, best, lowest, count, idle = carry
+    def step(now: _Descent) -> _Descent:
+        z, lowest = now.z, now.lowest
         value, gradient = jax.value_and_grad(cost)(z)
         usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         blocked = ((z <= space.low) & (gradient > 0)) | ((z >= space.high) & (gradient < 0))
         gradient = jnp.where(blocked, 0, gradient)
-        update, following = optimiser.update(gradient, state, z, value=value, grad=gradient, value_fn=cost)
-        # From a point that cannot be solved, go halfway back to the best one.
-        moved = jnp.where(usable, jnp.clip(z + update, space.low, space.high), (z + best) / 2)
-        state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), following, state)
+        update, following = optimiser.update(gradient, now.state, z, value=value, grad=gradient, value_fn=cost)
         better = usable & (value < lowest)
-        idle = jnp.where(usable & ((value < lowest - _PROGRESS) | (value > lowest + _SWING)), 0, idle + 1)
-        return moved, state, jnp.where(better, z, best), jnp.where(better, value, lowest), count + 1, idle
+        return _Descent(
+            # From a point that cannot be solved, go halfway back to the best one.
+            z=jnp.where(usable, jnp.clip(z + update, space.low, space.high), (z + now.best) / 2),
+            state=jax.tree.map(lambda new, old: jnp.where(usable, new, old), following, now.state),
+            best=jnp.where(better, z, now.best),
+            lowest=jnp.where(better, value, lowest),
+            steps=now.steps + 1,
+            idle=jnp.where(usable & ((value < lowest - _PROGRESS) | (value > lowest + _SWING)), 0, now.idle + 1),
+        )
 
-    def run(z: Any) -> Any:
-        first = z, optimiser.init(z), z, jnp.inf, 0, 0
-        return jax.lax.while_loop(lambda c: (c[4] < iterations) & (c[5] < _IDLE), step, first)[2]
+    def run(z: Values) -> Array:
+        first = _Descent(jnp.asarray(z), optimiser.init(z), best=jnp.asarray(z), lowest=jnp.inf, steps=0, idle=0)
+        return jax.lax.while_loop(lambda now: (now.steps < iterations) & (now.idle < _IDLE), step, first).best
 
     return jax.vmap(run)(starts)

@@ -1,7 +1,7 @@
 """An equation bound to the start, the times and the rows of one experiment."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -16,9 +16,10 @@ from ..core.domain import AXES
 from ..core.errors import InputError, choice, unknown, whole_number
 from ..core.frozen import Frozen
 from ..core.layout import AGENT, Layout
-from ..core.parameters import Range, as_leaf, parameter_range, parameters, with_parameters
+from ..core.parameters import Range, Tree, as_leaf, parameter_range, parameters, with_parameters
 from ..core.schedule import counted_from
 from ..core.starts import Density, Uniform
+from ..core.types import Keywords, Numeric
 from .data import require, under_conditions
 from .reading import Reading, interpolated, reading, rows_by_species, unmeasured
 
@@ -31,13 +32,13 @@ def is_start(name: str, model: object) -> bool:
     return name.partition(".")[0] == "start" and name not in parameters(model)
 
 
-def split_start(values: Mapping[str, Any], model: object) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_start(values: Mapping[str, Numeric], model: object) -> tuple[dict[str, Numeric], dict[str, Numeric]]:
     """The values of a model's or an equation's own parameters, and those of its start."""
     of_start = {name: value for name, value in values.items() if is_start(name, model)}
     return {name: value for name, value in values.items() if name not in of_start}, of_start
 
 
-def range_of(model: Any, start: Any, name: str) -> Range:
+def range_of(model: object, start: object, name: str) -> Range:
     """The values that a parameter of a model, an equation or their start may take."""
     if name not in (values := parameters(model) | parameters({"start": start})):
         raise unknown("parameter", name, values)
@@ -54,15 +55,15 @@ class Experiment(eqx.Module):
     """What is solved for one experiment. `times` count from its start."""
 
     equation: Equation
-    start: Any
+    start: object
     times: tuple[float, ...] = eqx.field(static=True)
     options: Frozen = eqx.field(static=True)
 
     @property
-    def _held(self) -> dict[str, Any]:
+    def _held(self) -> dict[str, object]:
         return {"start": self.start.tree if isinstance(self.start, Frozen) else self.start}
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Mapping[str, float]:
         """The parameters of the equation and of the start, by name."""
         return parameters(self._held) | parameters(self.equation)
 
@@ -70,7 +71,7 @@ class Experiment(eqx.Module):
         """The values that a parameter may take."""
         return range_of(self.equation, self._held["start"], name)
 
-    def system(self, values: Mapping[str, Any]) -> System:
+    def system(self, values: Mapping[str, Numeric]) -> System:
         """The ODEs with these parameters, which may be traced."""
         own, of_start = split_start(values, self.equation)
         equation, start = with_parameters(self.equation, own), with_parameters(self._held, of_start)["start"]
@@ -80,7 +81,7 @@ class Experiment(eqx.Module):
 class Bound(NamedTuple):
     """An experiment with the rows that are fitted, and the times and layout of its solution."""
 
-    label: Any
+    label: Hashable
     experiment: Experiment
     rows: pd.DataFrame
     reading: Reading
@@ -89,27 +90,14 @@ class Bound(NamedTuple):
     notes: list[str]
 
 
-def for_each(what: str, given: Any, labels: Sequence[Any]) -> list[Any]:
-    """One thing for each experiment, from a dict by experiment or from one that serves them all."""
-    if isinstance(given, Mapping):
-        named = {str(label): value for label, value in given.items()}
-        if what == "equation" or any(str(label) in named for label in labels if label is not None):
-            for label in labels:
-                if label is None or str(label) not in named:
-                    lacking = "the data have no column 'experiment'" if label is None else f"has none for {label!r}"
-                    raise InputError(f"The {what} is given for each experiment, but {lacking}.")
-            return [named[str(label)] for label in labels]
-    return [given] * len(labels)
-
-
 def bind(
-    label: Any,
+    label: Hashable,
     equation: Equation,
-    start: Any,
+    start: object,
     rows: pd.DataFrame,
     quantity: str,
     free: Sequence[str],
-    options: dict[str, Any],
+    options: Keywords,
 ) -> Bound:
     """Without a start, the earliest rows give it, and are fitted only if it has a free parameter."""
     equation, origin, notes = under_conditions(equation, rows, free), 0.0, []
@@ -147,7 +135,7 @@ def bind(
     return Bound(label, experiment, rows, reading(rows, times, layouts[quantity]), times, layouts[quantity], notes)
 
 
-def _number(start: Any) -> Any:
+def _number(start: object) -> object:
     return as_leaf(start) if isinstance(start, int | float | np.number) else start
 
 
@@ -157,16 +145,18 @@ def _nudged(equation: Equation, free: Sequence[str]) -> list[Equation]:
     return [variant for name in zeros if (variant := _changed(equation, name, 1e-6)) is not None]
 
 
-def _changed(equation: Equation, name: str, value: float) -> Equation | None:
-    """The equation with this value, unless it refuses it."""
+def _changed(model: Tree, name: str, value: float) -> Tree | None:
+    """A model or an equation with this value, unless it refuses it."""
     try:
-        return with_parameters(equation, {name: value})
+        return with_parameters(model, {name: value})
     except InputError:
         return None
 
 
-def _measured_start(equation: Any, rows: pd.DataFrame, quantity: str, options: dict[str, Any]) -> Any:
-    """The start that the earliest of the rows give, and the doubts about it."""
+def _measured_start(
+    equation: Equation, rows: pd.DataFrame, quantity: str, options: Keywords
+) -> tuple[object, list[str]]:
+    """The start that the earliest of the rows give, and any warnings about it."""
     species = tuple(getattr(equation, "species", (AGENT,)))
     if isinstance(equation, ODE):
         choice("quantity for an equation without space", quantity, ["population"])
@@ -188,9 +178,13 @@ def require_places(rows: pd.DataFrame, quantity: str) -> None:
 
 
 def densities_at(
-    rows: pd.DataFrame, species: Sequence[str], points: Any, periods: Any, ceiling: float | None
+    rows: pd.DataFrame,
+    species: Sequence[str],
+    points: Mapping[str, np.ndarray],
+    periods: Mapping[str, float],
+    ceiling: float | None,
 ) -> tuple[dict[str, Density], list[str]]:
-    """The start that the earliest rows give, on a grid with these points along each axis, and the doubts about it."""
+    """The start that the earliest rows give, on a grid with these points along each axis, and any warnings about it."""
     points = {axis: at for axis, at in points.items() if axis in rows}
     first = rows_by_species(_earliest(rows), species)
     measured = {name: interpolated(part, points, periods) for name, part in first.items()}
@@ -221,7 +215,9 @@ def _earliest(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[rows["time"] == rows["time"].min()]
 
 
-def _places(equation: Any, species: Sequence[str], quantity: str, options: dict[str, Any]) -> tuple[Any, Any]:
+def _places(
+    equation: Equation, species: Sequence[str], quantity: str, options: Keywords
+) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """By axis, the places at which a start's array is read, and the length of each axis that is periodic."""
     if not isinstance(equation, PDE):
         empty = {name: Uniform(density=0.0) for name in species}

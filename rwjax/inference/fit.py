@@ -1,27 +1,31 @@
 """`fit`: maximum likelihood for any equation, with profile-likelihood limits, or a fit of a model by ensembles."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 import xarray as xr
 
-from ..core.errors import InputError, whole_number
+from ..continuum.equation import Equation
+from ..core.errors import InputError
 from ..ensemble.process import Model
 from .checking import checkable
-from .ensembles.fit import check_options, fit_ensembles
-from .likelihood import Problem, pose, require_enough
+from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
+from .likelihood import Problem, problem_of, require_enough
 from .maximum import best_of, maximise, search
 from .objective import Objective
-from .posterior import doubted
+from .posterior import with_warnings
 from .profiles import Side, follow
 from .report import report
 from .scoring import Outcome
 from .space import Space, space_of
-from .uncertainty import check_level, confidence
+from .statement import ByExperiment, Data, SearchOptions, Statement, each_of
+from .uncertainty import confidence
 from .units import in_units
+
+if TYPE_CHECKING:
+    import optax
 
 
 class _Unsaid(str):
@@ -32,11 +36,11 @@ _GAUSSIAN = _Unsaid("gaussian")
 
 
 def fit(
-    equation: Any,
-    data: Any,
+    equation: ByExperiment[Equation | Model],
+    data: Data,
     free: str | Sequence[str],
     *,
-    start: Any = None,
+    start: object = None,
     noise: str | None = _GAUSSIAN,
     sd: float | None = None,
     trials: int | None = None,
@@ -47,11 +51,11 @@ def fit(
     transforms: Mapping[str, str] | None = None,
     searches: int = 1,
     seed: int = 0,
-    optimiser: Any = "scoring",
+    optimiser: "str | optax.GradientTransformation" = "scoring",
     iterations: int = 200,
     profiles: bool = True,
     level: float = 0.95,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """Fit the `free` parameters of an equation or of a stochastic model to data.
 
@@ -111,66 +115,45 @@ def fit(
         >>> data = rw.simulate(model, start, [10, 20, 40], realisations=3, observe=counts)
         >>> found = rw.fit(model, data, "birth.p", start=start)
     """
-    searches, iterations = whole_number("searches", searches, 1, 10_000), whole_number("iterations", iterations, 1)
-    check_level(level)
+    search = SearchOptions(bounds, transforms, searches, seed, iterations, level).checked()
     noise = None if isinstance(noise, _Unsaid) else noise
-    binding: dict[str, Any] = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale}
-    binding |= {"quantity": quantity, "separate": separate}
-    search: dict[str, Any] = {"bounds": bounds, "transforms": transforms, "searches": searches, "level": level}
-    search |= {"seed": whole_number("seed", seed), "iterations": iterations}
-    subjects = list(equation.values()) if isinstance(equation, Mapping) else [equation]
-    if not any(isinstance(own, Model) for own in subjects):
-        if not (quantity is None or isinstance(quantity, str)) or isinstance(data, dict):
-            raise InputError(
-                "An equation is fitted to one table of one quantity. For several, fit the stochastic model."
-            )
-        binding["noise"] = "gaussian" if noise is None else noise
-        posed = functools.partial(pose, equation, data, free, differentiate="forward", **binding, **options)
-        result, notes = _maximum(posed, optimiser, profiles, options, **search)
-        return checkable(
-            doubted(in_units(result, equation, data, scale), notes), equation, data, free, binding | search
-        )
-    if not all(isinstance(own, Model) for own in subjects):
+    statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate)
+    if are_models(equation):
+        if optimiser != "scoring":
+            raise InputError("optimiser applies to an equation, not to a stochastic model. Remove it.")
+        result, notes = fit_ensembles(equation, statement, search, EnsembleOptions.of(options))
+        result = result if profiles else result.drop_dims("point")
+        return with_warnings(in_units(result, equation, data, scale), notes)
+    if any(map(are_models, each_of(equation))):
         raise InputError("The experiments mix stochastic models with equations. Give one kind for all.")
-    if not isinstance(optimiser, str) or optimiser != "scoring":
-        raise InputError("optimiser applies to an equation, not to a stochastic model. Remove it.")
-    check_options(options)
-    result, notes = fit_ensembles(equation, data, free, **binding, **search, **options)
-    if not profiles:
-        result = result.drop_dims("point")
-    return doubted(in_units(result, equation, data, scale), notes)
+    statement = statement._replace(noise="gaussian" if noise is None else noise)
+    with jax.enable_x64(True):
+        # `problem_of` refuses whatever else is no equation.
+        problem = problem_of(cast("ByExperiment[Equation]", equation), statement, options, "forward")
+        result, notes = _maximum(problem, search, optimiser, profiles)
+    return checkable(with_warnings(in_units(result, equation, data, scale), notes), equation, statement, search)
 
 
 def _maximum(
-    posed: Callable[..., Problem],
-    optimiser: Any,
-    profiles: bool,
-    options: Mapping[str, Any],
-    *,
-    bounds: Mapping[str, Sequence[float | None]] | None,
-    transforms: Mapping[str, str] | None,
-    searches: int,
-    seed: int,
-    iterations: int,
-    level: float,
+    problem: Problem, options: SearchOptions, optimiser: "str | optax.GradientTransformation", profiles: bool
 ) -> tuple[xr.Dataset, list[str]]:
-    """The fit of an equation, and the doubts about it."""
-    with jax.enable_x64(True):
-        problem = posed()
-        require_enough(len(problem.unknowns) + len(problem.likelihood.noise.groups), len(problem.rows))
-        space, sure = space_of(problem.unknowns, bounds, transforms), confidence(problem, level)
-        guess = space.coordinates(np.array([item.guess for item in problem.unknowns]))
-        points = space.scattered(guess, searches, seed)
-        if not isinstance(optimiser, str) or optimiser != "scoring":
-            from .descent import descend, optax_optimiser
+    """The fit of an equation, and the warnings about it."""
+    require_enough(len(problem.unknowns) + len(problem.likelihood.noise.groups), len(problem.rows))
+    space, sure = space_of(problem.unknowns, options.bounds, options.transforms), confidence(problem, options.level)
+    guess, iterations = space.coordinates(np.array([item.guess for item in problem.unknowns])), options.iterations
+    points = space.scattered(guess, options.searches, options.seed)
+    if optimiser != "scoring":
+        from .descent import descend, optax_optimiser
 
-            points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
-        objective, outcomes, doubts = maximise(posed, problem, space, points, iterations, options, sure.inflation)
-        sides = _profile(objective, outcomes, sure.threshold, iterations) if profiles else []
-        return report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *doubts])
+        points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
+    objective, outcomes, notes = maximise(problem, space, points, iterations, sure.inflation)
+    sides = _profile(objective, outcomes, sure.threshold, iterations) if profiles else []
+    return report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *notes])
 
 
-def _profile(objective: Objective, outcomes: list[Outcome], threshold: float, iterations: int) -> list[Any]:
+def _profile(
+    objective: Objective, outcomes: list[Outcome], threshold: float, iterations: int
+) -> list[tuple[Side, Side]]:
     """Both sides of each parameter's profile. A better fit met on the way replaces the best of `outcomes`."""
     space: Space = objective.space
     for again in (True, True, True, False):

@@ -5,9 +5,10 @@ every derivative off the noisy data. Each bump and span gives one linear equatio
 """
 
 import itertools
+import operator
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ from ..continuum.polynomial import PolynomialODE, PolynomialPDE
 from ..core.domain import Domain
 from ..core.errors import InputError, choice, whole_number
 from .data import observations, with_constants
+from .statement import (
+    Table,
+)
 
 # The lowest power of u in each kind of term.
 _LOWEST = {"diffusivity": 0, "flux": 1, "reaction": 1}
@@ -29,7 +33,7 @@ _GAIN = 0.5
 
 
 def learn_equation(
-    data: Any,
+    data: Table,
     *,
     terms: Sequence[str] = ("diffusivity", "reaction"),
     degree: int = 3,
@@ -65,7 +69,7 @@ def learn_equation(
     if not (library := [term for term in library if spatial or term[0] == "reaction"]):
         raise InputError('terms must name something to learn. Without x, that can only be "reaction".')
     experiments = [rows for _, rows in frame.groupby("experiment")] if "experiment" in frame else [frame]
-    parts = [_weak_form(*_gridded(rows), library) for rows in experiments]
+    parts = [_weak_form(_gridded(rows), library) for rows in experiments]
     features, changes = map(np.concatenate, zip(*parts, strict=True))
     found = {library[k]: value for k, value in _sparsest(features, changes, tolerance).items()}
     if not spatial:
@@ -74,8 +78,16 @@ def learn_equation(
     return PolynomialPDE.of(found, domain or Domain((1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2])))
 
 
-def _gridded(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The times, the places and the densities by both. Gaps are filled along x."""
+class _Densities(NamedTuple):
+    """`u` is by time and place."""
+
+    times: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+
+
+def _gridded(rows: pd.DataFrame) -> _Densities:
+    """Gaps are filled along x."""
     spatial = "x" in rows
     rows = rows.assign(u=rows["value"] / rows["scale"], x=rows["x"] if spatial else 0.0)
     table = rows.pivot_table("u", "time", "x")
@@ -91,7 +103,7 @@ def _gridded(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             f"Learning an equation needs {_FEWEST_TIMES} or more times and, along x, {_FEWEST_PLACES} or more places. "
             f"An experiment has {len(table)} and {table.shape[1]}."
         )
-    return table.index.to_numpy(), table.columns.to_numpy(float), table.to_numpy()
+    return _Densities(table.index.to_numpy(), table.columns.to_numpy(float), table.to_numpy())
 
 
 def _bumps(x: np.ndarray) -> dict[str, np.ndarray]:
@@ -112,11 +124,9 @@ def _bumps(x: np.ndarray) -> dict[str, np.ndarray]:
     return {"reaction": bumps * sizes, "flux": np.gradient(bumps, axis=0), "diffusivity": np.diff(slopes, axis=0)}
 
 
-def _weak_form(
-    times: np.ndarray, x: np.ndarray, u: np.ndarray, library: Sequence[tuple[str, int]]
-) -> tuple[np.ndarray, np.ndarray]:
+def _weak_form(densities: _Densities, library: Sequence[tuple[str, int]]) -> tuple[np.ndarray, np.ndarray]:
     """For each bump and span of time: what each term contributes with a coefficient of 1, and the change in u."""
-    bumps = _bumps(x)
+    times, u, bumps = densities.times, densities.u, _bumps(densities.x)
     # D(u) ∂u/∂x is the slope of the integral of D.
     rates = [(u ** (k + 1) / (k + 1) if kind == "diffusivity" else u**k) @ bumps[kind] for kind, k in library]
     totals = CubicSpline(times, np.stack(rates, axis=-1)).antiderivative()(times)
@@ -131,12 +141,12 @@ def _sparsest(features: np.ndarray, changes: np.ndarray, tolerance: float) -> di
     norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
     basis, square = np.linalg.qr(features / norms)
     aim = basis.T @ changes / size
-    scored = []
+    scored: list[tuple[float, dict[int, float]]] = []
     for count in range(1, min(len(norms), len(changes) - 1) + 1):
         for subset in map(list, itertools.combinations(range(len(norms)), count)):
             solution = np.linalg.lstsq(square[:, subset], aim)[0]
             error = max(1 - aim @ aim, 0) + np.sum((square[:, subset] @ solution - aim) ** 2)
             cost = (error + tolerance**2 + 1e-14) / (1 - _GAIN) ** count
-            scored.append((cost, subset, solution * size / norms[subset]))
-    _, subset, coefficients = min(scored, key=lambda entry: entry[0])
-    return dict(zip(subset, coefficients.tolist(), strict=True))
+            scored.append((cost, dict(zip(subset, (solution * size / norms[subset]).tolist(), strict=True))))
+    _, coefficients = min(scored, key=operator.itemgetter(0))
+    return coefficients

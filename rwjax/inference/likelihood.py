@@ -1,26 +1,57 @@
 """The log-likelihood of an equation's parameters, as a plain JAX function."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from ..continuum.equation import Equation, System
 from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
 from ..core.alternatives import form
 from ..core.errors import InputError, unknown
 from ..core.functions import as_of_now
-from ..core.parameters import Range, as_dict, parameters
-from .data import observations, with_constants
-from .experiments import Bound, Experiment, bind, for_each
+from ..core.parameters import Range
+from ..core.types import Keywords, Values
+from .data import by_experiment, observations, with_constants
+from .experiments import Bound, Experiment, bind
 from .noise import Noise, check_sizes, noise_for, noise_named
 from .reading import Reading
 from .resolution import grid_options
+from .statement import (
+    ByExperiment,
+    Item,
+    Statement,
+    each_of,
+    for_each,
+    names_in,
+    parameter_names,
+    starts_for,
+)
+
+
+class Stack(NamedTuple):
+    """Experiments that differ only in numbers, along a first axis, so that they share one compiled solver.
+
+    `positions` says where each finds its free parameters in the vector of values.
+    """
+
+    experiments: Experiment
+    positions: Values
+
+
+class Solution(NamedTuple):
+    """All experiments' results as one vector, whether all were solved, and the most steps that a failure took."""
+
+    flat: Array
+    finished: Array
+    steps: Array
 
 
 class Likelihood(eqx.Module):
@@ -30,47 +61,46 @@ class Likelihood(eqx.Module):
     is −∞. The data are traced, so new data of the same shape compile nothing.
     """
 
-    # Runs of experiments that differ only in numbers are stacked, so that they share one compiled solver. Beside
-    # each stack are the positions in `values` of each experiment's `free` parameters.
-    stacks: tuple[tuple[Experiment, Any], ...]
+    stacks: tuple[Stack, ...]
     reading: Reading
     noise: Noise
     free: tuple[str, ...] = eqx.field(static=True)
     quantity: str = eqx.field(static=True)
     stepping: Stepping = eqx.field(static=True)
 
-    def __call__(self, values: Any, sd: Any = None) -> Any:
+    def __call__(self, values: Values, sd: Values | None = None) -> Array:
         """`sd` has an entry for each of `noise.groups`. Without it, the most likely is used."""
-        flat, finished, _ = self.solution(values)
-        return jnp.where(finished, self.given(self.reading(flat), sd), -jnp.inf)
+        solution = self.solution(values)
+        return jnp.where(solution.finished, self.given(self.reading(solution.flat), sd), -jnp.inf)
 
-    def given(self, mean: Any, sd: Any = None) -> Any:
+    def given(self, mean: Array, sd: Values | None = None) -> Array:
         """The log-likelihood of a prediction for each row."""
         return self.noise.log_density(mean, self.noise.sizes(self.noise.best_sd(mean) if sd is None else sd)).sum()
 
-    def predict(self, values: Any) -> Any:
+    def predict(self, values: Values, patience: float = math.inf) -> Array:
         """The prediction for each row, or NaN where the equation cannot be solved."""
-        flat, finished, _ = self.solution(values)
-        return jnp.where(finished, self.reading(flat), jnp.nan)
+        solution = self.solution(values, patience)
+        return jnp.where(solution.finished, self.reading(solution.flat), jnp.nan)
 
-    def solution(self, values: Any, patience: float = math.inf) -> tuple[Any, Any, Any]:
-        """All experiments' results as one vector, whether all were solved, and the most steps that a failure took."""
+    def solution(self, values: Values, patience: float = math.inf) -> Solution:
         solved = []
-        for stack, positions in self.stacks:
-            arrays, rest = eqx.partition(stack, eqx.is_array)
+        for stack in self.stacks:
+            arrays, rest = eqx.partition(stack.experiments, eqx.is_array)
 
-            def one(inputs: Any, rest: Experiment = rest) -> Any:
-                experiment = eqx.combine(inputs[0], rest)
-                system = experiment.system(dict(zip(self.free, inputs[1], strict=True)))
+            def one(inputs: tuple[Experiment, Array], rest: Experiment = rest) -> Solution:
+                own_arrays, own_values = inputs
+                experiment = eqx.combine(own_arrays, rest)
+                system = experiment.system(dict(zip(self.free, own_values, strict=True)))
                 path = advance(system, jnp.asarray(experiment.times), self.stepping, patience)
                 states = jax.tree.map(lambda leaf: jnp.where(path.finished, leaf, 0), path.saved)
-                return observe(system, states)[self.quantity], path.finished, jnp.where(path.finished, 0, path.steps)
+                steps = jnp.where(path.finished, 0, path.steps)
+                return Solution(observe(system, states)[self.quantity], path.finished, steps)
 
-            inputs = arrays, jnp.asarray(values)[positions]
-            single = len(positions) == 1
+            inputs = arrays, jnp.asarray(values)[stack.positions]
+            single = len(stack.positions) == 1
             solved.append(one(jax.tree.map(lambda leaf: leaf[0], inputs)) if single else jax.lax.map(one, inputs))
         flat, finished, steps = (jnp.concatenate([jnp.ravel(v) for v in part]) for part in zip(*solved, strict=True))
-        return flat, finished.all(), steps.max()
+        return Solution(flat, finished.all(), steps.max())
 
     def using(self, stepping: Stepping) -> "Likelihood":
         """The same likelihood, solved in another way."""
@@ -85,22 +115,44 @@ class Unknown(NamedTuple):
     guess: float
     valid: Range
 
+    def among(self, given: Mapping[str, Item] | None) -> Item | None:
+        """What a user gave for it, by its label or else by its name."""
+        return given.get(self.label, given.get(self.name)) if given else None
+
+
+def require_known(what: str, names: Iterable[str], unknowns: Sequence[Unknown]) -> None:
+    """Refuse a name in the argument `what` that is neither the name nor the label of an unknown."""
+    known = list(dict.fromkeys(name for item in unknowns for name in (item.name, item.label)))
+    for name in names:
+        if name not in known:
+            raise unknown(f"free parameter in {what}", name, known)
+
 
 class Problem(NamedTuple):
-    """A likelihood, with what labels its inputs and outputs. `rows` are the fitted rows, in its order."""
+    """A likelihood, with what labels its inputs and outputs, and what it was made from.
+
+    `rows` are the fitted rows, in its order. `options` are the user's, for the solver.
+    """
 
     likelihood: Likelihood
     unknowns: list[Unknown]
     experiments: list[Bound]
     positions: np.ndarray
     rows: pd.DataFrame
+    equation: ByExperiment[Equation]
+    statement: Statement
+    options: Keywords
+
+    def refined(self, fineness: int) -> "Problem":
+        """The same problem, with a PDE's default grid this many times as fine."""
+        return problem_of(self.equation, self.statement, self.options, self.likelihood.stepping.differentiate, fineness)
 
     @property
     def notes(self) -> list[str]:
         """A sentence for each thing that was assumed in binding the equation to the data."""
         return list(dict.fromkeys(note for bound in self.experiments for note in bound.notes))
 
-    def systems(self, values: np.ndarray) -> list[Any]:
+    def systems(self, values: np.ndarray) -> list[System]:
         """The ODEs of each experiment at untraced values."""
         return [
             bound.experiment.system(dict(zip(self.likelihood.free, values[own], strict=True)))
@@ -108,40 +160,29 @@ class Problem(NamedTuple):
         ]
 
 
-def pose(
-    equation: Any,
-    data: Any,
-    free: str | Sequence[str],
-    *,
-    start: Any = None,
-    noise: str = "gaussian",
-    sd: float | None = None,
-    trials: float | None = None,
-    scale: float | None = None,
-    quantity: str | None = None,
-    separate: str | Sequence[str] = (),
-    fineness: int = 1,
+def problem_of(
+    equation: ByExperiment[Equation],
+    statement: Statement,
+    options: Keywords,
     differentiate: str = "reverse",
-    **options: Any,
+    fineness: int = 1,
 ) -> Problem:
-    """Bind an equation to data. The arguments are those of `fit`; `fineness` multiplies a PDE's default grid."""
-    first = next(iter(equation.values()), None) if isinstance(equation, Mapping) else equation
-    stepping, _ = split_options(first, options, differentiate)  # type: ignore[arg-type]
-    free, separate, kind = names_in("free", free), names_in("separate", separate), noise_named(noise)
-    if not free:
-        raise InputError(f"free must name a parameter to fit. Choose from: {', '.join(parameters(first))}.")
-    check_sizes(kind, sd=sd, trials=trials)
-    every = equation.values() if isinstance(equation, Mapping) else [equation]
-    frame, quantity = observations(data, quantity, {name: None for own in every for name in parameters(own)})
-    frame = with_constants(frame, sd=sd, trials=trials, scale=scale)
-    groups = list(frame.groupby("experiment", observed=True)) if "experiment" in frame else [(None, frame)]
-    labels = [label for label, _ in groups]
-    experiments, equations = [], as_of_now(as_dict(equation))
-    for (label, rows), own, begin in zip(
-        groups, for_each("equation", equations, labels), for_each("start", start, labels), strict=True
-    ):
+    """Bind an equation to data. `options` are those of `solve`, and `fineness` multiplies a PDE's default grid."""
+    first = each_of(equation)[0]
+    stepping, _ = split_options(first, options, differentiate)
+    if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
+        raise InputError("An equation is fitted to one table of one quantity. For several, fit the stochastic model.")
+    free, separate = statement.free_names(first), names_in("separate", statement.separate)
+    kind = noise_named("gaussian" if statement.noise is None else statement.noise)
+    check_sizes(kind, sd=statement.sd, trials=statement.trials)
+    frame, quantity = observations(statement.data, statement.quantity, parameter_names(equation))
+    frame = with_constants(frame, **statement.constants)
+    groups = by_experiment({quantity: frame})
+    labels, experiments = list(groups), []
+    equations, starts = for_each("equation", equation, labels), starts_for(statement.start, labels)
+    for label, own, start in zip(labels, as_of_now(equations), starts, strict=True):
         settings = grid_options(own, frame, split_options(own, options)[1], fineness)
-        experiments.append(bind(label, own, begin, rows, quantity, free, settings))
+        experiments.append(bind(label, own, start, groups[label][quantity], quantity, free, settings))
     each = [bound.experiment for bound in experiments]
     unknowns, positions = pooled(
         {
@@ -154,7 +195,7 @@ def pose(
     likelihood = Likelihood(
         _stacks(experiments, positions), _joined(experiments), noise_for(kind, rows), free, quantity, stepping
     )
-    return Problem(likelihood, unknowns, experiments, positions, rows)
+    return Problem(likelihood, unknowns, experiments, positions, rows, equation, statement, options)
 
 
 def require_enough(unknowns: int, values: int, what: str = "values") -> None:
@@ -163,14 +204,6 @@ def require_enough(unknowns: int, values: int, what: str = "values") -> None:
             f"The fit has {unknowns} unknowns, counting any sd of the noise, but only {values} {what} to fit. "
             "Free fewer parameters, or add data."
         )
-
-
-def names_in(what: str, given: Any) -> tuple[str, ...]:
-    """One name or a list of them, each once."""
-    names = (given,) if isinstance(given, str) else given
-    if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
-        raise InputError(f'{what} must be a list of parameters\' names, such as ["diffusivity"], not {given!r}.')
-    return tuple(dict.fromkeys(names))
 
 
 def pooled(each: Mapping[Hashable, list[Unknown]], separate: Sequence[str]) -> tuple[list[Unknown], np.ndarray]:
@@ -191,14 +224,14 @@ def pooled(each: Mapping[Hashable, list[Unknown]], separate: Sequence[str]) -> t
     return unknowns, positions
 
 
-def _stacks(experiments: list[Bound], positions: np.ndarray) -> tuple[tuple[Experiment, Any], ...]:
-    def stacked(*leaves: Any) -> Any:
+def _stacks(experiments: list[Bound], positions: np.ndarray) -> tuple[Stack, ...]:
+    def stacked(*leaves: Values) -> Values:
         return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
     forms = [form(bound.experiment) for bound in experiments]
     changes = [k for k in range(1, len(forms)) if forms[k] != forms[k - 1]]
     return tuple(
-        (jax.tree.map(stacked, *(experiments[k].experiment for k in run)), positions[run])
+        Stack(jax.tree.map(stacked, *(experiments[k].experiment for k in run)), positions[run])
         for run in np.split(np.arange(len(experiments)), changes)
     )
 
@@ -213,6 +246,6 @@ def _joined(experiments: list[Bound]) -> Reading:
         raise InputError("The experiments' equations must have the same axes.")
     offsets = np.cumsum([0, *(math.prod(shape_of(bound)) for bound in experiments)])
     return Reading(
-        np.concatenate([bound.reading.index + offset for bound, offset in zip(experiments, offsets, strict=False)]),
+        np.concatenate([bound.reading.entries + offset for bound, offset in zip(experiments, offsets, strict=False)]),
         np.concatenate([bound.reading.weight for bound in experiments]),
     )

@@ -1,8 +1,8 @@
 """The maximum of a likelihood, on a grid that is fine enough not to move it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,39 +22,39 @@ _OF_ERROR, _OF_SIZE = 0.1, 2e-3
 _FINEST = 4
 
 
-def maximise(
-    posed: Callable[..., Problem],
-    problem: Problem,
-    space: Space,
-    points: Any,
-    iterations: int,
-    options: Mapping[str, Any],
-    inflation: float,
-) -> tuple[Objective, list[Outcome], list[str]]:
-    """Search from each point. `posed(fineness=...)` is `problem` on a finer grid. The last result is the doubts."""
+class Maximum(NamedTuple):
+    """The objective on the grid that was settled on, the outcome of each search, and the warnings."""
+
+    objective: Objective
+    outcomes: list[Outcome]
+    notes: list[str]
+
+
+def maximise(problem: Problem, space: Space, points: np.ndarray, iterations: int, inflation: float) -> Maximum:
+    """Search from each row of `points`, and again on a finer grid if that would move the estimates."""
     objective = Objective(problem, space)
     outcomes = search(objective, points, iterations)
 
-    adjustable = any(is_adjustable(bound.experiment.equation, options) for bound in problem.experiments)
+    adjustable = any(is_adjustable(bound.experiment.equation, problem.options) for bound in problem.experiments)
     fineness = 1
     while True:
-        finer = posed(fineness=2 * fineness) if adjustable else objective.problem
-        excess, doubts = _verify(objective, finer, best_of(outcomes).point, inflation)
+        finer = problem.refined(2 * fineness) if adjustable else objective.problem
+        excess, notes = _verify(objective, finer, best_of(outcomes).point, inflation)
         if not adjustable or excess <= 1 or fineness == _FINEST:
             break
         fineness = _FINEST if excess > 4 else 2 * fineness
-        objective = Objective(posed(fineness=fineness), space)
+        objective = Objective(problem.refined(fineness), space)
         outcomes = search(objective, [outcome.point.z for outcome in outcomes], iterations)
     if adjustable and excess > 5:
-        doubts.append("The estimates still depend on the solver's grid. Pass more cells, or a larger refine.")
-    return objective, outcomes, doubts
+        notes.append("The estimates still depend on the solver's grid. Pass more cells, or a larger refine.")
+    return Maximum(objective, outcomes, notes)
 
 
 def best_of(outcomes: Sequence[Outcome]) -> Outcome:
     return min(outcomes, key=lambda outcome: outcome.point.cost)
 
 
-def search(objective: Objective, points: Any, iterations: int) -> list[Outcome]:
+def search(objective: Objective, points: np.ndarray | Sequence[np.ndarray], iterations: int) -> list[Outcome]:
     outcomes = objective.run([climb(objective.space, z, iterations) for z in points])
     if not math.isfinite(best_of(outcomes).point.cost):
         remedy = "The fit cannot begin from the equation's values. Change them, or raise searches."
@@ -70,22 +70,22 @@ def search(objective: Objective, points: Any, iterations: int) -> list[Outcome]:
 
 
 def _solve(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The solution with all the checks of `solve`, and the doubts about it."""
-    parts, doubts, likelihood = [], [], problem.likelihood
+    """The solution with all the checks of `solve`, and its warnings."""
+    parts, notes, likelihood = [], [], problem.likelihood
     for bound, system in zip(problem.experiments, problem.systems(values), strict=True):
-        states, notes, _ = checked_solution(system, np.array(bound.experiment.times), likelihood.stepping)
+        states, warned, _ = checked_solution(system, np.array(bound.experiment.times), likelihood.stepping)
         parts.append(np.ravel(observe(system, states)[likelihood.quantity]))
-        doubts += notes
-    return np.concatenate(parts), doubts
+        notes += warned
+    return np.concatenate(parts), notes
 
 
 def _verify(objective: Objective, finer: Problem, best: Point, inflation: float) -> tuple[float, list[str]]:
-    """How many times its allowance the grid's error moves an estimate, to first order, and the solver's doubts."""
+    """How many times its allowance the grid's error moves an estimate, to first order, and the solver's warnings."""
     values, likelihood = objective.space.bounded(best.z), objective.problem.likelihood
     try:
         if finer is objective.problem and all(type(each).check is System.check for each in finer.systems(values)):
             return 0.0, []
-        solution, doubts = _solve(finer, values)
+        solution, notes = _solve(finer, values)
     except (InputError, RunError) as error:
         return 0.0, [f"The estimates cannot be trusted. {error}"]
     mean, noise = likelihood.reading(best.solution), likelihood.noise
@@ -98,4 +98,4 @@ def _verify(objective: Objective, finer: Problem, best: Point, inflation: float)
     size = np.maximum(np.abs(values), objective.space.linear * objective.space.width)
     allowed = np.maximum(_OF_ERROR * np.sqrt(spread.diagonal()), _OF_SIZE * size)
     excess = np.divide(np.abs(shift), allowed, out=np.zeros_like(shift), where=~undetermined & (allowed > 0))
-    return float(excess.max()), doubts
+    return float(excess.max()), notes

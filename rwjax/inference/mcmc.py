@@ -1,23 +1,23 @@
 """`fit_mcmc`: the posterior of an equation's parameters, by BlackJAX's No-U-Turn sampler."""
 
-import functools
 import importlib.util
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import xarray as xr
 
+from ..continuum.equation import Equation
 from ..core.errors import InputError, whole_number
 from ..core.parameters import Range
-from .likelihood import Problem, Unknown, pose
+from .likelihood import Problem, Unknown, problem_of
 from .maximum import best_of, maximise
+from .noise import Noise
 from .objective import Point
-from .posterior import PREDICTIONS, Predicted, doubted, doubts_of_priors, posterior
-from .priors import Prior, priors_of
+from .posterior import PREDICTIONS, Predicted, posterior, prior_warnings, with_warnings
+from .priors import Prior, Priors, priors_of, values_at
 from .space import Space, space_of
-from .uncertainty import check_level
+from .statement import ByExperiment, Statement, Table, check_level
 from .units import in_units
 
 # The search for a place to begin stays within this many standard deviations of each prior's median.
@@ -25,12 +25,12 @@ _SEARCH = 5.0
 
 
 def fit_mcmc(
-    equation: Any,
-    data: Any,
+    equation: ByExperiment[Equation],
+    data: Table,
     free: str | Sequence[str],
     *,
-    start: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    start: object = None,
+    priors: Priors | None = None,
     chains: int = 4,
     draws: int = 500,
     warmup: int = 200,
@@ -43,7 +43,7 @@ def fit_mcmc(
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """The posterior of the `free` parameters of an equation, by Hamiltonian Monte Carlo. It needs the `bayes` extra.
 
@@ -66,23 +66,22 @@ def fit_mcmc(
     check_level(level)
     lengths = whole_number("chains", chains, 1), whole_number("warmup", warmup, 20), whole_number("draws", draws, 10)
     random = np.random.default_rng(whole_number("seed", seed))
-    binding = {"start": start, "noise": noise, "sd": sd, "trials": trials, "scale": scale, "quantity": quantity}
-    posed: Any = functools.partial(pose, equation, data, free, separate=separate, differentiate="forward")
-    posed = functools.partial(posed, **binding, **options)
+    statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate)
     with jax.enable_x64(True):
-        problem = posed()
+        problem = problem_of(equation, statement, options, "forward")
         count, every = len(problem.unknowns), _priors(problem, priors)
         own = every[:count]
         bounds = {prior.label: prior.value(np.array([-_SEARCH, _SEARCH])).tolist() for prior in own}
         space = space_of(problem.unknowns, bounds, None)
         guess = space.coordinates(np.array([item.guess for item in problem.unknowns]))
-        objective, outcomes, notes = maximise(posed, problem, space, guess[None], 100, options, 1.0)
+        objective, outcomes, notes = maximise(problem, space, guess[None], iterations=100, inflation=1.0)
         best, likelihood = best_of(outcomes).point, objective.problem.likelihood
-        target = Target.of(likelihood.using(likelihood.stepping.using(objective.last_method)), every)
-        target = target.around(*_laplace(every, space, best, likelihood.noise))
+        solved = likelihood.using(likelihood.stepping.using(objective.last_method))
+        tables = np.stack([prior.values for prior in every])
+        target = Target(solved, tables, *_laplace(every, space, best, likelihood.noise))
         found = run_chains(target, *lengths, random, progress)
         r_hat, effective = diagnose(found.scores)
-        sds, noise_model = np.asarray(target.values(found.scores, np))[..., count:], likelihood.noise
+        sds, noise_model = values_at(every, found.scores)[..., count:], likelihood.noise
         pointwise = noise_model.pointwise(found.means, sds)
 
     kept = random.permutation(chains * draws)[:PREDICTIONS]
@@ -99,7 +98,7 @@ def fit_mcmc(
         result["noise_sd_sample"] = drawn.squeeze("species", drop=True) if len(noise_model.groups) == 1 else drawn
         result["noise_sd"] = result["noise_sd_sample"].median(["chain", "draw"])
     result.attrs |= {"method": "mcmc", "seed": seed, "noise": noise_model.name}
-    notes += problem.notes + doubts_of_priors(own, found.scores[..., :count])
+    notes += problem.notes + prior_warnings(own, found.scores[..., :count])
     if not r_hat.max() < 1.05 or effective.min() < 100:
         notes.append(
             f"The chains have not mixed: R-hat reaches {r_hat.max():.3g}, and the effective size falls to "
@@ -110,10 +109,10 @@ def fit_mcmc(
             f"{diverged:,} of {found.diverging.size:,} draws diverged, so the posterior may miss a narrow part, or "
             "reach values at which the equation cannot be solved. Narrow the priors, or raise warmup."
         )
-    return doubted(in_units(result, equation, data, scale), notes)
+    return with_warnings(in_units(result, equation, data, scale), notes)
 
 
-def _priors(problem: Problem, given: Any) -> list[Prior]:
+def _priors(problem: Problem, given: Priors | None) -> list[Prior]:
     """Those of the free parameters, and then of each sd."""
     noise = problem.likelihood.noise
     size = 1.0 if noise.name == "lognormal" else float(np.abs(noise.value).max()) or 1.0
@@ -125,7 +124,7 @@ def _priors(problem: Problem, given: Any) -> list[Prior]:
     return priors_of([*problem.unknowns, *sds], given, usual)
 
 
-def _laplace(priors: Sequence[Prior], space: Space, best: Point, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+def _laplace(priors: Sequence[Prior], space: Space, best: Point, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
     """The centre and a root of the covariance of a Gaussian near the posterior, in scores."""
     values, count = np.concatenate([space.bounded(best.z), best.sd]), len(best.z)
     centre = np.clip([prior.score(value) for prior, value in zip(priors, values, strict=True)], -_SEARCH, _SEARCH)

@@ -1,17 +1,20 @@
 """How measured values scatter about a model's prediction."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 from scipy import special
 
 from ..core.errors import InputError, choice
+from ..core.types import Numeric, Values
 from .data import require
 
 # An expected count is kept this far from the impossible, so that a poor guess still has a gradient.
@@ -31,36 +34,46 @@ class Noise(eqx.Module):
     # The column of the data that gives `known`.
     column: ClassVar[str | None] = None
 
-    value: Any
-    known: Any
-    group: Any
+    value: Values
+    # Of these two, the one that does not apply is empty.
+    known: Values
+    group: Values
     groups: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of_size(cls, value: np.ndarray, size: np.ndarray) -> Self:
+        return cls(value, size, np.zeros(0, np.int32), ())
+
+    @classmethod
+    def estimated(cls, value: np.ndarray, group: np.ndarray, names: Iterable[object]) -> Self:
+        """With an unknown sd for each of `names`. `group` has the position of each value's name."""
+        return cls(value, np.zeros(0), group.astype(np.int32), tuple(map(str, names)))
 
     @classmethod
     def check(cls, frame: pd.DataFrame) -> None:
         """Refuse values that this noise cannot give."""
 
     @abc.abstractmethod
-    def log_density(self, mean: Any, size: Any) -> Any:
+    def log_density(self, mean: Values, size: Numeric) -> Array:
         """The logarithm of each value's probability or probability density."""
 
     @abc.abstractmethod
-    def spread(self, mean: Any, size: Any) -> Any:
+    def spread(self, mean: Values, size: Numeric) -> Values:
         """1/√(Fisher information about the mean), which is the sd of a value, or close to it."""
 
     @abc.abstractmethod
-    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Numeric) -> np.ndarray:
         """New values."""
 
     @abc.abstractmethod
-    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+    def quantile(self, probability: float, mean: np.ndarray, size: Numeric) -> np.ndarray:
         """The value that is not exceeded with this probability."""
 
-    def residual(self, mean: Any, size: Any) -> Any:
+    def residual(self, mean: Values, size: Numeric) -> Values:
         """Each value's error in units of its spread."""
         return (self.value - mean) / self.spread(mean, size)
 
-    def best_sd(self, mean: Any) -> Any:
+    def best_sd(self, mean: Array) -> Array:
         """The most likely sd of each group; empty if none is estimated."""
         if not self.groups:
             return jnp.zeros(0)
@@ -68,7 +81,7 @@ class Noise(eqx.Module):
         squares = self.residual(mean, 1.0) ** 2 + (_FINEST * self._typical()) ** 2 + 1e-200
         return jnp.sqrt(jnp.where(member, squares[None, :], 0).sum(1) / member.sum(1))
 
-    def sizes(self, sd: Any) -> Any:
+    def sizes(self, sd: Values) -> Values:
         """The size for each value, given the sd of each group."""
         return sd[self.group] if self.groups else self.known
 
@@ -78,7 +91,7 @@ class Noise(eqx.Module):
             one = jax.vmap(lambda mean, sd: self.log_density(mean, self.sizes(sd)))
             return np.asarray(jax.jit(jax.vmap(one))(means, sds))
 
-    def _typical(self) -> Any:
+    def _typical(self) -> Numeric:
         return self.value
 
 
@@ -87,16 +100,16 @@ class Gaussian(Noise):
 
     name, column = "gaussian", "sd"
 
-    def log_density(self, mean: Any, size: Any) -> Any:
+    def log_density(self, mean: Values, size: Numeric) -> Array:
         return -0.5 * self.residual(mean, size) ** 2 - jnp.log(size * (2 * np.pi) ** 0.5)
 
-    def spread(self, mean: Any, size: Any) -> Any:
+    def spread(self, mean: Values, size: Numeric) -> Values:
         return size + 0 * mean
 
-    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Numeric) -> np.ndarray:
         return mean + size * random.standard_normal(mean.shape)
 
-    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+    def quantile(self, probability: float, mean: np.ndarray, size: Numeric) -> np.ndarray:
         return mean + size * special.ndtri(probability)
 
 
@@ -109,22 +122,22 @@ class LogNormal(Gaussian):
     def check(cls, frame: pd.DataFrame) -> None:
         require(frame, frame["value"] > 0, "value", 'Log-normal noise needs values above 0. Try noise="poisson".')
 
-    def log_density(self, mean: Any, size: Any) -> Any:
+    def log_density(self, mean: Values, size: Numeric) -> Array:
         return super().log_density(mean, size) - jnp.log(self.value)
 
-    def spread(self, mean: Any, size: Any) -> Any:
+    def spread(self, mean: Values, size: Numeric) -> Values:
         return size * _at_least(mean, 1e-30)
 
-    def residual(self, mean: Any, size: Any) -> Any:
+    def residual(self, mean: Values, size: Numeric) -> Values:
         return jnp.log(self.value / _at_least(mean, 1e-30)) / size
 
-    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Numeric) -> np.ndarray:
         return mean * np.exp(super().sample(random, 0 * mean, size))
 
-    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+    def quantile(self, probability: float, mean: np.ndarray, size: Numeric) -> np.ndarray:
         return np.maximum(mean, 0) * np.exp(super().quantile(probability, 0 * mean, size))
 
-    def _typical(self) -> Any:
+    def _typical(self) -> Numeric:
         return 1.0
 
 
@@ -137,17 +150,17 @@ class Poisson(Noise):
     def check(cls, frame: pd.DataFrame) -> None:
         _require_counts(frame, "value", cls.name)
 
-    def log_density(self, mean: Any, size: Any) -> Any:
+    def log_density(self, mean: Values, size: Numeric) -> Array:
         mean = _at_least(mean, _MARGIN)
         return xlogy(self.value, mean) - mean - jax.lax.lgamma(self.value + 1.0)
 
-    def spread(self, mean: Any, size: Any) -> Any:
+    def spread(self, mean: Values, size: Numeric) -> Values:
         return _at_least(mean, _MARGIN) ** 0.5
 
-    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Numeric) -> np.ndarray:
         return random.poisson(_at_least(mean, _MARGIN))
 
-    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+    def quantile(self, probability: float, mean: np.ndarray, size: Numeric) -> np.ndarray:
         from scipy.stats import poisson
 
         return poisson.ppf(probability, _at_least(mean, _MARGIN))
@@ -166,30 +179,30 @@ class Binomial(Noise):
         _require_counts(frame, "trials", cls.name)
         require(frame, frame["value"] <= frame["trials"], "value", "A count cannot exceed trials. Raise trials.")
 
-    def log_density(self, mean: Any, size: Any) -> Any:
+    def log_density(self, mean: Values, size: Numeric) -> Array:
         p, rest = _chance(mean, size), size - self.value
         ways = jax.lax.lgamma(size + 1.0) - jax.lax.lgamma(self.value + 1.0) - jax.lax.lgamma(rest + 1.0)
         return ways + xlogy(self.value, p) + xlog1py(rest, -p)
 
-    def spread(self, mean: Any, size: Any) -> Any:
+    def spread(self, mean: Values, size: Numeric) -> Values:
         p = _chance(mean, size)
         return (size * p * (1 - p)) ** 0.5
 
-    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Any) -> np.ndarray:
+    def sample(self, random: np.random.Generator, mean: np.ndarray, size: Numeric) -> np.ndarray:
         return random.binomial(np.rint(size).astype(np.int64), _chance(mean, size))
 
-    def quantile(self, probability: float, mean: np.ndarray, size: Any) -> np.ndarray:
+    def quantile(self, probability: float, mean: np.ndarray, size: Numeric) -> np.ndarray:
         from scipy.stats import binom
 
         return binom.ppf(probability, size, _chance(mean, size))
 
 
-def _at_least(value: Any, floor: float) -> Any:
+def _at_least(value: Values, floor: float) -> Values:
     """For NumPy and JAX alike."""
     return value * (value >= 0) + floor
 
 
-def _chance(mean: Any, trials: Any) -> Any:
+def _chance(mean: Values, trials: Numeric) -> Values:
     p = _at_least(mean / trials, 0.0)
     return _MARGIN + (1 - 2 * _MARGIN) * (p * (p <= 1) + 1.0 * (p > 1))
 
@@ -200,15 +213,20 @@ def _require_counts(frame: pd.DataFrame, column: str, noise: str) -> None:
     require(frame, (counts >= 0) & (abs(counts - counts.round()) < 1e-6), column, remedy)
 
 
-NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Gaussian, LogNormal, Poisson, Binomial)}  # type: ignore[type-abstract]
+NOISES: dict[str, type[Noise]] = {
+    "gaussian": Gaussian,
+    "lognormal": LogNormal,
+    "poisson": Poisson,
+    "binomial": Binomial,
+}
 
 
-def noise_named(name: Any) -> type[Noise]:
+def noise_named(name: object) -> type[Noise]:
     """The noise model of this name, in any letter case and with or without a hyphen."""
     return NOISES[choice("noise", name.lower().replace("-", "") if isinstance(name, str) else name, NOISES)]
 
 
-def check_sizes(kind: type[Noise] | None, **sizes: Any) -> None:
+def check_sizes(kind: type[Noise] | None, **sizes: float | None) -> None:
     """Refuse an `sd` or `trials` that this noise does not use."""
     for name, value in sizes.items():
         if value is not None and name != (kind and kind.column):
@@ -222,8 +240,8 @@ def noise_for(kind: type[Noise], frame: pd.DataFrame) -> Noise:
     value = frame["value"].to_numpy()
     if kind.column == "sd" and "sd" not in frame:
         group, names = pd.factorize(frame["species"].astype(str)) if "species" in frame else (0 * value, [""])
-        return kind(value, None, group.astype(np.int32), tuple(names))
-    return kind(value, frame[kind.column].to_numpy() if kind.column else np.ones(len(frame)), None, ())
+        return kind.estimated(value, group, names)
+    return kind.of_size(value, frame[kind.column].to_numpy() if kind.column else np.ones(len(frame)))
 
 
 def noise_of_quantities(kind: type[Noise], rows: pd.DataFrame) -> Noise:

@@ -32,10 +32,10 @@ def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
         return fit.assign(sample=(("chain", "draw", "parameter"), fit["estimate"].values + fit["se"].values * steps))
     random, size, slopes = np.random.default_rng(0), fit["noise_size"].values, fit["fitted_slope"].values
     value, fitted, kind = fit["observed"].values, fit["fitted"].values, noise_named(fit.attrs["noise"])
-    noise, sds = kind(value, size, None, ()), np.zeros((_CHAINS, _DRAWS, 0))
+    noise, sds = kind.of_size(value, size), np.zeros((_CHAINS, _DRAWS, 0))
     if "noise_sd" in fit:
         group, names = pd.factorize(fit["observation_species"].values if "observation_species" in fit else 0 * value)
-        noise, counts = kind(value, None, group, tuple(map(str, names))), np.bincount(group)
+        noise, counts = kind.estimated(value, group, names), np.bincount(group)
         # Given the residuals, each variance is their sum of squares over a chi-squared variate.
         spare = np.maximum(counts * (1 - len(slopes) / len(value)), 1)
         sds = np.sqrt(np.bincount(group, size**2) / random.chisquare(spare, (_CHAINS, _DRAWS, len(counts))))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,7 @@ def _plain(column: pd.Series) -> np.ndarray:
     return column.to_numpy() if column.dtype.kind in "fi" else column.astype(object).fillna("").to_numpy().astype(str)
 
 
-def doubts_of_priors(priors: Sequence[Prior], scores: np.ndarray) -> list[str]:
+def prior_warnings(priors: Sequence[Prior], scores: np.ndarray) -> list[str]:
     """A sentence for each parameter whose posterior owes more to its prior than a user may think."""
     notes = []
     for prior, own in zip(priors, scores.reshape(-1, len(priors)).T, strict=True):
@@ -96,7 +96,7 @@ def doubts_of_priors(priors: Sequence[Prior], scores: np.ndarray) -> list[str]:
     return notes
 
 
-def doubted(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
+def with_warnings(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
     """Issue the notes as a warning to the user's own line, and keep them in the result."""
     if notes:
         result.attrs["warnings"] = "\n".join(dict.fromkeys(notes))
@@ -104,7 +104,7 @@ def doubted(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
     return result
 
 
-def groups_of(result: Any) -> xr.DataTree:
+def groups_of(result: object) -> xr.DataTree:
     """A posterior in the groups of ArviZ's schema."""
     if isinstance(result, xr.Dataset) and "fitted_slope" in result:
         result = with_normal_draws(result)
@@ -129,7 +129,7 @@ def groups_of(result: Any) -> xr.DataTree:
     return xr.DataTree.from_dict({name: group.drop_attrs() for name, group in groups.items()})
 
 
-def to_arviz(result: xr.Dataset) -> Any:
+def to_arviz(result: xr.Dataset) -> xr.DataTree:
     """A posterior as ArviZ takes it: a DataTree or, before ArviZ 1.0, an InferenceData.
 
     That of `fit_mcmc` has the log-likelihood that `arviz.loo` needs; ABC has none. A result of `fit` gives draws from

@@ -7,20 +7,37 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import special, stats
+from scipy.stats.distributions import rv_frozen
 
-from ..core.errors import InputError, choice, unknown
-from .likelihood import Unknown
+from ..core.errors import InputError, choice
+from .likelihood import Unknown, require_known
 
 # Between these scores the map is linear, which changes a density by well under 1% and a value by far less.
 SCORES = np.linspace(-30, 30, 15_001)
 # A default prior reaches this factor either side of the model's value.
 REACH = 30.0
 
-_FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
+
+class Distribution(Protocol):
+    """What is used of a frozen distribution of `scipy.stats`."""
+
+    def support(self) -> tuple[float, float]: ...
+    def median(self) -> float: ...
+    def cdf(self, x: float, /) -> float: ...
+    def sf(self, x: float, /) -> float: ...
+    def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
+    def isf(self, q: np.ndarray, /) -> np.ndarray: ...
+
+
+# A prior as a user gives it: (low, high), a name with its numbers, or a distribution.
+GivenPrior: TypeAlias = Sequence[object] | Distribution
+Priors: TypeAlias = Mapping[str, GivenPrior]
+
+_FAMILIES: dict[str, tuple[str, Callable[..., Distribution]]] = {
     "uniform": ("low, high", lambda low, high: stats.uniform(low, high - low)),
     "log-uniform": ("low, high", stats.loguniform),
     "normal": ("mean, sd", stats.norm),
@@ -39,40 +56,37 @@ class Prior(NamedTuple):
     values: np.ndarray
     cut: tuple[bool, bool]
 
-    def value(self, score: Any, xp: Any = np) -> Any:
-        return xp.interp(score, SCORES, self.values)
+    def value(self, score: np.ndarray) -> np.ndarray:
+        return np.interp(score, SCORES, self.values)
 
-    def score(self, value: Any) -> np.ndarray:
+    def score(self, value: float) -> np.ndarray:
         inner = np.abs(SCORES) <= 7  # Further out, values repeat.
         return np.interp(value, self.values[inner], SCORES[inner])
 
-    def slope(self, score: Any) -> np.ndarray:
+    def slope(self, score: float | np.ndarray) -> np.ndarray:
         """The derivative of the value by the score."""
         return np.interp(score, SCORES, np.gradient(self.values, SCORES))
 
 
-def values_at(priors: Sequence[Prior], scores: Any, xp: Any = np) -> Any:
+def values_at(priors: Sequence[Prior], scores: np.ndarray) -> np.ndarray:
     """The parameters for scores whose last axis runs over the priors."""
-    return xp.stack([prior.value(scores[..., k], xp) for k, prior in enumerate(priors)], axis=-1)
+    return np.stack([prior.value(scores[..., k]) for k, prior in enumerate(priors)], axis=-1)
 
 
-def priors_of(unknowns: Sequence[Unknown], given: Any, defaults: Mapping[str, Any] | None = None) -> list[Prior]:
+def priors_of(unknowns: Sequence[Unknown], given: Priors | None, defaults: Priors | None = None) -> list[Prior]:
     """A prior for each unknown: the one given by its name, or else a default."""
     chosen = {**(defaults or {}), **checked_names(given, unknowns)}
-    return [_prior(item, chosen.get(item.label, chosen.get(item.name))) for item in unknowns]
+    return [_prior(item, item.among(chosen)) for item in unknowns]
 
 
-def checked_names(given: Any, unknowns: Sequence[Unknown]) -> Mapping[str, Any]:
+def checked_names(given: Priors | None, unknowns: Sequence[Unknown]) -> Priors:
     if not isinstance(given, Mapping | None):
         raise InputError(f'priors must be a dict by parameter, such as {{"move.p": (0, 1)}}, not {given!r}.')
-    known = list(dict.fromkeys(name for item in unknowns for name in (item.name, item.label)))
-    for name in given or ():
-        if name not in known:
-            raise unknown("free parameter in priors", name, known)
+    require_known("priors", given or (), unknowns)
     return given or {}
 
 
-def _default(item: Unknown) -> tuple[Any, ...]:
+def _default(item: Unknown) -> tuple[str, float, float]:
     lower, upper, _ = item.valid
     if lower >= 0 and item.guess > 0:
         return "log-uniform", max(item.guess / REACH, lower), min(item.guess * REACH, upper)
@@ -85,8 +99,8 @@ def _default(item: Unknown) -> tuple[Any, ...]:
     return "normal", 0.0, 10 * abs(item.guess)
 
 
-def _distribution(label: str, given: Any) -> tuple[Any, str]:
-    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
+def _distribution(label: str, given: GivenPrior) -> tuple[Distribution, str]:
+    if isinstance(given, rv_frozen) and isinstance(given.dist, stats.rv_continuous):
         arguments = [*(f"{v:g}" for v in given.args), *(f"{key}={v:g}" for key, v in given.kwds.items())]
         return given, f"{given.dist.name}({', '.join(arguments)})"
     if not isinstance(given, tuple | list) or not given:
@@ -106,7 +120,7 @@ def _distribution(label: str, given: Any) -> tuple[Any, str]:
     raise InputError(f"The {name} prior of {label!r} takes the numbers ({meaning}), with {rule}, not {arguments}.")
 
 
-def _prior(item: Unknown, given: Any) -> Prior:
+def _prior(item: Unknown, given: GivenPrior | None) -> Prior:
     law, text = _distribution(item.label, _default(item) if given is None else given)
     first, last = law.support()
     lower, upper = max(item.valid.lower, first), min(item.valid.upper, last)

@@ -69,8 +69,8 @@ def follow(space: Space, best: Point, k: int, direction: int, threshold: float) 
     outer = next(i for i, node in enumerate(nodes) if node.root >= goal)
     inside, outside = nodes[outer - 1 : outer + 1]
     for _ in range(8):
-        limit, doubt = _crossing(inside, outside, k, goal)
-        if doubt < 0.01 or (node := (yield from _visit(space, best, k, inside, limit))) is None:
+        limit, error = _crossing(inside, outside, k, goal)
+        if error < 0.01 or (node := (yield from _visit(space, best, k, inside, limit))) is None:
             break
         nodes.append(node)
         inside, outside = (node, outside) if node.root < goal else (inside, node)
@@ -106,8 +106,8 @@ def _crossing(inside: Node, outside: Node, k: int, goal: float) -> tuple[float, 
     bends = [node.root * rise / (node.slope * span) - 1 if node.slope * span > 0 else 2 for node in (inside, outside)]
     first, second = np.clip(bends, -1, 2)
     correction = share * (1 - share) * (first * (1 - share) - second * share)
-    doubt = share * (1 - share) * max(abs(first), abs(second)) * rise
-    return float(inside.z[k] + span * (share + correction)), float(doubt)
+    error = share * (1 - share) * max(abs(first), abs(second)) * rise
+    return float(inside.z[k] + span * (share + correction)), float(error)
 
 
 def _end(space: Space, z: np.ndarray, k: int, direction: int) -> float:

@@ -1,10 +1,11 @@
 """Between a table's rows and a model's arrays: where each value is read, and the start that the earliest give."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..core.domain import AXES
 from ..core.errors import InputError, unknown
@@ -13,15 +14,17 @@ from .data import numbers, require
 
 _ON = 1e-9
 
+ArrayT = TypeVar("ArrayT", np.ndarray, Array)
+
 
 class Reading(NamedTuple):
     """Each row's value as a weighted sum of entries of a flattened array (time, *layout.dims)."""
 
-    index: Any
-    weight: Any
+    entries: np.ndarray
+    weight: np.ndarray
 
-    def __call__(self, flat: Any) -> Any:
-        return (flat[..., self.index] * self.weight).sum(axis=-1)
+    def __call__(self, flat: ArrayT) -> ArrayT:
+        return (flat[..., self.entries] * self.weight).sum(axis=-1)
 
 
 def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout, width: float | None = None) -> Reading:
@@ -74,7 +77,7 @@ def _across(at: np.ndarray, centres: np.ndarray, width: float) -> tuple[np.ndarr
     return np.clip(near, 0, len(centres) - 1), overlap / overlap.sum(axis=1, keepdims=True)
 
 
-def label_positions(rows: pd.DataFrame, dim: str, labels: Any) -> np.ndarray:
+def label_positions(rows: pd.DataFrame, dim: str, labels: Iterable[object]) -> np.ndarray:
     """The position among `labels` of each row's label."""
     known = [str(label) for label in labels]
     found = pd.Index(known).get_indexer(rows[dim].astype(str))

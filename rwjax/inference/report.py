@@ -1,8 +1,8 @@
-"""A finished fit as a Dataset, with a sentence for each reason to doubt it."""
+"""A finished fit as a Dataset, with its warnings."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,9 @@ from .profiles import Side
 from .scoring import Outcome
 from .space import Space
 from .uncertainty import Confidence, bands, covariance
+
+# The entries of a Dataset by name, each as its dimensions and its values.
+Entries: TypeAlias = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
 
 _ABOUT = {
     "estimate": "maximum-likelihood estimate",
@@ -46,15 +49,16 @@ def report(
     outcomes: Sequence[Outcome],
     sides: Sequence[tuple[Side, Side]],
     sure: Confidence,
-    doubts: Sequence[str],
+    earlier: Sequence[str],
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result and all doubts. `outcomes` has an entry for each search, and `sides` for each profile."""
+    """The result and all warnings. `outcomes` has an entry for each search, and `sides` for each profile."""
     outcome = min(outcomes, key=lambda outcome: outcome.point.cost)
     best, noise = outcome.point, problem.likelihood.noise
     spread, undetermined = covariance(space, best, sure.inflation)
-    variables, notes = estimates(problem.unknowns, space, best.z, sides, sure, spread, undetermined)
+    by_parameter, notes = estimates(problem.unknowns, space, best.z, sides, sure, spread, undetermined)
     count = len(problem.unknowns) + len(noise.groups)
-    variables |= {
+    variables: dict[str, object] = {
+        **by_parameter,
         "observed": ("observation", noise.value),
         "fitted": ("observation", problem.likelihood.reading(best.solution)),
         "fitted_slope": (("parameter", "observation"), problem.likelihood.reading(best.sensitivity)),
@@ -67,7 +71,7 @@ def report(
         "search_log_likelihood": ("search", [-each.point.cost for each in outcomes]),
     }
     labels = [item.label for item in problem.unknowns]
-    coords: dict[str, Any] = {"parameter": labels, "other_parameter": labels}
+    coords: dict[str, object] = {"parameter": labels, "other_parameter": labels}
     for name in ("experiment", "replicate", "time", *problem.experiments[0].layout.dims):
         if name in problem.rows:
             column = problem.rows[name].to_numpy()
@@ -86,7 +90,7 @@ def report(
         "profile_threshold": -sure.threshold,
     }
     stopped = [STOPPED[outcome.status]] if outcome.status in STOPPED else []
-    return result, [*stopped, *notes, *_scatter(problem, best), *doubts]
+    return result, [*stopped, *notes, *_scatter(problem, best), *earlier]
 
 
 def describe(result: xr.Dataset, **meanings: str) -> None:
@@ -104,8 +108,8 @@ def estimates(
     sure: Confidence,
     spread: np.ndarray,
     undetermined: np.ndarray,
-) -> tuple[dict[str, Any], list[str]]:
-    """The entries of a result that are by parameter, and the doubts about them. `spread` is their covariance."""
+) -> tuple[Entries, list[str]]:
+    """The entries of a result that are by parameter, and the warnings about them. `spread` is their covariance."""
     estimate, bounds = space.bounded(z), np.stack([space.lower, space.upper], 1)
     se = np.where(undetermined, np.inf, np.sqrt(spread.diagonal()))
     at_edge = np.stack([z <= space.low, z >= space.high], 1)
@@ -142,7 +146,7 @@ def estimates(
         correlation = np.where(np.isfinite(np.outer(se, se)), spread / np.outer(se, se), np.nan)
     columns = {"estimate": estimate, "se": se, "lower": limits[:, 0], "upper": limits[:, 1]}
     columns |= {"identifiable": identifiable, "on_bound": on_bound}
-    variables: dict[str, Any] = {name: ("parameter", column) for name, column in columns.items()}
+    variables: Entries = {name: ("parameter", column) for name, column in columns.items()}
     variables["correlation"] = (("parameter", "other_parameter"), correlation)
     if sides:
         paths = [[*down.nodes[:0:-1], *up.nodes] for down, up in sides]
@@ -160,7 +164,7 @@ def _value(space: Space, best: np.ndarray, k: int, z: float) -> float:
     return float(space.bounded(np.where(np.arange(len(best)) == k, z, best))[k])
 
 
-def _sd_of(problem: Problem, best: Point, species: Any) -> float:
+def _sd_of(problem: Problem, best: Point, species: object) -> float:
     groups = problem.likelihood.noise.groups
     return float(best.sd[groups.index(str(species))]) if str(species) in groups else math.nan
 
@@ -182,12 +186,12 @@ def _curves(problem: Problem, best: Point, spread: np.ndarray, sure: Confidence)
     return xr.concat(parts, labels.rename("experiment"), join="outer")
 
 
-def _size(problem: Problem, bound: Bound, best: Point, sure: Confidence) -> Any:
+def _size(problem: Problem, bound: Bound, best: Point, sure: Confidence) -> float | np.ndarray:
     """The size of the noise in a new measurement: its species' estimated sd, or else what is usual in the data."""
     noise, species = problem.likelihood.noise, bound.layout.coords.get("species", ())
     if not noise.groups:
         return bound.rows[noise.column].quantile(0.5, interpolation="lower") if noise.column else 1.0
-    sd: Any = best.sd[0]
+    sd: float | np.ndarray = best.sd[0]
     if len(species) > 1:
         shape = [len(species) if dim == "species" else 1 for dim in ("time", *bound.layout.dims)]
         sd = np.reshape([_sd_of(problem, best, name) for name in species], shape)

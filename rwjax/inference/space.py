@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.domain import interval
-from ..core.errors import InputError, choice, unknown
-from .likelihood import Unknown
+from ..core.errors import InputError, choice
+from .likelihood import Unknown, require_known
+from .reading import ArrayT
+from .statement import Bounds
 
 TRANSFORMS = ("linear", "log", "logit")
 # A transform's pole lies this share of the guess (or of the range) beyond a bound, so that the bound can be reached.
@@ -36,7 +39,7 @@ class Space(NamedTuple):
     def linear(self) -> np.ndarray:
         return ~(self.log | self.logit)
 
-    def values(self, z: Any, xp: Any = np) -> Any:
+    def values(self, z: ArrayT, xp: ModuleType = np) -> ArrayT:
         """The parameters at z. `xp` is NumPy or `jax.numpy`."""
         power = xp.exp(xp.where(self.linear, 0, z))
         return self.shift + self.width * xp.where(self.log, power, xp.where(self.logit, power / (1 + power), z))
@@ -75,26 +78,32 @@ class Space(NamedTuple):
         return np.vstack([guess, low + shares * (high - low)])
 
 
-def space_of(unknowns: Sequence[Unknown], bounds: Any, transforms: Any) -> Space:
+class _Axis(NamedTuple):
+    """One parameter's entries of a `Space`. The search runs from the value `first` to the value `last`."""
+
+    log: bool
+    logit: bool
+    shift: float
+    width: float
+    lower: float
+    upper: float
+    first: float
+    last: float
+
+
+def space_of(unknowns: Sequence[Unknown], bounds: Bounds | None, transforms: Mapping[str, str] | None) -> Space:
     """The space of the unknowns, given the bounds and transforms that a user chose for some by name."""
-    known = list(dict.fromkeys(name for item in unknowns for name in (item.name, item.label)))
     for what, given in (("bounds", bounds), ("transforms", transforms)):
         if given is not None and not isinstance(given, Mapping):
             raise InputError(f"{what} must be a dict by the names of free parameters, not {given!r}.")
-        for name in given or ():
-            if name not in known:
-                raise unknown(f"free parameter in {what}", name, known)
-
-    def chosen(given: Any, item: Unknown) -> Any:
-        return (given or {}).get(item.label, (given or {}).get(item.name))
-
-    axes = [_axis(item, chosen(bounds, item), chosen(transforms, item)) for item in unknowns]
+        require_known(what, given or (), unknowns)
+    axes = [_axis(item, item.among(bounds), item.among(transforms)) for item in unknowns]
     log, logit, shift, width, lower, upper, first, last = map(np.array, zip(*axes, strict=True))
     wide = Space(log, logit, shift, width, lower, upper, np.full(len(axes), -np.inf), np.full(len(axes), np.inf))
     return wide._replace(low=wide.coordinates(first), high=wide.coordinates(last))
 
 
-def _axis(item: Unknown, bounds: Any, transform: str | None) -> tuple[Any, ...]:
+def _axis(item: Unknown, bounds: Sequence[float | None] | None, transform: str | None) -> _Axis:
     lower, upper = float(item.valid.lower), float(item.valid.upper)
     if bounds is not None:
         if isinstance(bounds, tuple | list) and len(bounds) == 2:
@@ -121,4 +130,4 @@ def _axis(item: Unknown, bounds: Any, transform: str | None) -> tuple[Any, ...]:
             raise InputError(f"A logit transform needs two finite bounds for {item.label!r}. Give them in bounds.")
         overhang = _OVERHANG * (upper - lower)
         shift, width, lower = lower - overhang, upper - lower + 2 * overhang, first
-    return transform == "log", transform == "logit", shift, width, lower, upper, first, last
+    return _Axis(transform == "log", transform == "logit", shift, width, lower, upper, first, last)

@@ -1,12 +1,11 @@
 """Standard errors and bands from the Fisher information, and the threshold of a profile."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..core.errors import InputError
 from .likelihood import Problem
 from .noise import Noise
 from .objective import Point
@@ -53,17 +52,26 @@ def unseen_directions(space: Space, best: Point) -> np.ndarray:
     return (space.slopes(best.z) / np.where(np.isinf(own), 1, own))[:, None] * directions[:, strengths <= _SINGULAR]
 
 
-def _principal(best: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The root of each parameter's own information (∞ for none), and the eigenpairs of the whole in those units."""
+class _Principal(NamedTuple):
+    """The root of each parameter's `own` information (∞ for none), and the eigenpairs of the whole in those units."""
+
+    own: np.ndarray
+    strengths: np.ndarray
+    directions: np.ndarray
+
+
+def _principal(best: Point) -> _Principal:
     own = np.sqrt(best.information.diagonal())
     own = np.where(own < 1e-9, np.inf, own)
     strengths, directions = np.linalg.eigh(best.information / np.outer(own, own))
-    return own, strengths, directions
+    return _Principal(own, strengths, directions)
 
 
-def bands(noise: Noise, mean: np.ndarray, se: np.ndarray, size: Any, sure: Confidence) -> dict[str, np.ndarray]:
+def bands(
+    noise: Noise, mean: np.ndarray, se: np.ndarray, size: float | np.ndarray, sure: Confidence
+) -> dict[str, np.ndarray]:
     """Pointwise limits for a curve with this standard error, and for a new measurement of it."""
-    spread = noise.spread(mean, size)
+    spread = np.asarray(noise.spread(mean, size))
     # The noise's quantile about a shifted mean adds the two variances, and keeps counts whole and in range.
     shift = sure.quantile * (np.hypot(spread, se) - spread)
     tail, floor = float(special.ndtr(-sure.quantile)), np.where(mean >= -1e-9 * np.abs(mean).max(), 0, -np.inf)
@@ -75,8 +83,3 @@ def bands(noise: Noise, mean: np.ndarray, se: np.ndarray, size: Any, sure: Confi
         "prediction_lower": noise.quantile(tail, mean - shift, size),
         "prediction_upper": noise.quantile(1 - tail, mean + shift, size),
     }
-
-
-def check_level(level: Any) -> None:
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

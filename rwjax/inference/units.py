@@ -8,6 +8,7 @@ import xarray as xr
 from ..continuum.custom import CustomODE, CustomPDE
 from ..core.domain import AXES
 from ..core.units import units_of, with_units
+from .statement import each_of
 
 # By the last part of a parameter's name. Others are pure numbers, or have units that depend on the model.
 _DIMENSIONS = {
@@ -32,9 +33,7 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
     named |= {name + end: units.get("value") for name in _VALUES for end in ("", "_lower", "_upper", "_se")}
     result = with_units(result, named).assign_attrs(reading=str(reading))
     # A name in the user's own equation may mean anything.
-    if any(
-        isinstance(own, CustomPDE | CustomODE) for own in (model.values() if isinstance(model, Mapping) else [model])
-    ):
+    if any(isinstance(own, CustomPDE | CustomODE) for own in each_of(model)):
         return result
     if scale is not None or "scale" in getattr(data, "columns", ()):
         units.pop("value", None)

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rwjax as rw
-from rwjax.inference.likelihood import pose
+from tests.inference.cases import problem_for
 
 OURS = ["scale", "sd", "trials", "time", "value", "x", "species", "replicate", "experiment", "quantity", "start"]
 TIMES = np.arange(1.0, 9)
@@ -31,7 +31,7 @@ def decay(name, rate):
 
 @pytest.mark.parametrize("name", OURS)
 def test_no_option_or_column_of_ours_sets_a_parameter(name):
-    problem = pose(decay(name, 0.7), DECAYED, name, start=50.0, sd=0.1, scale=2)
+    problem = problem_for(decay(name, 0.7), DECAYED, name, start=50.0, sd=0.1, scale=2)
     assert problem.unknowns[0].guess == 0.7
     (system,) = problem.systems(np.array([0.25]))
     assert system.rate(0.0, system.initial().astype("float32")).item() == -12.5
@@ -40,7 +40,7 @@ def test_no_option_or_column_of_ours_sets_a_parameter(name):
 
 def test_a_column_that_could_mean_either_is_mentioned():
     with pytest.warns(UserWarning, match="column 'sd' is taken as the fit's own"):
-        problem = pose(decay("sd", 0.7), DECAYED.assign(sd=0.1), "start", start=50.0)
+        problem = problem_for(decay("sd", 0.7), DECAYED.assign(sd=0.1), "start", start=50.0)
     assert rw.parameters(problem.experiments[0].experiment.equation) == {"sd": 0.7}
 
 

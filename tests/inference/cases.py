@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 import rwjax as rw
+from rwjax.inference.likelihood import problem_of
+from rwjax.inference.statement import Statement
 
 TIMES = np.arange(1.0, 21.0)
 LOGISTIC = rw.equations.Logistic(growth_rate=0.2, capacity=100)
@@ -18,6 +20,12 @@ def logistic(growth_rate=0.4, capacity=200, start=10, times=TIMES):
 
 def table(values, times=TIMES, **columns):
     return pd.DataFrame({"time": times, "value": values, **columns})
+
+
+def problem_for(equation, data, free, differentiate="reverse", **keywords):
+    """What `fit` binds, from its keywords."""
+    stated = {name: keywords.pop(name) for name in Statement._fields if name in keywords}
+    return problem_of(equation, Statement(data, free, **stated), keywords, differentiate)
 
 
 def noisy(values, sd, seed=0):

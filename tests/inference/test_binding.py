@@ -7,8 +7,7 @@ import xarray as xr
 
 import rwjax as rw
 from rwjax.inference.data import observations
-from rwjax.inference.likelihood import pose
-from tests.inference.cases import BOTH, LOGISTIC, TIMES, logistic, table
+from tests.inference.cases import BOTH, LOGISTIC, TIMES, logistic, problem_for, table
 
 HEAT = rw.equations.Diffusion(rw.Domain((0, 10)), diffusivity=1)
 PAIR = rw.equations.CustomODE(lambda a, b, r: (r * a, -b), species=("a", "b"), parameters={"r": 1})
@@ -18,7 +17,7 @@ SPREAD = table([1, 5, np.nan, 3, 2, 2, 2, 2], np.repeat([7, 9], 4), x=[0, 2, 4, 
 
 def test_the_earliest_values_give_the_start_and_time_counts_from_them():
     again = table([3, 7], [7, 7], x=[0, 2])
-    problem = pose(HEAT, pd.concat([SPREAD, again]), "diffusivity", cells=10, scale=2)
+    problem = problem_for(HEAT, pd.concat([SPREAD, again]), "diffusivity", cells=10, scale=2)
     (system,) = problem.systems(np.ones(1))
     np.testing.assert_allclose(2 * system.initial()[0], np.interp(np.arange(10) + 0.5, [0, 2, 6], [2, 6, 3]))
     assert problem.experiments[0].experiment.times == (0, 2)
@@ -28,7 +27,7 @@ def test_the_earliest_values_give_the_start_and_time_counts_from_them():
 def test_a_linear_field_is_read_exactly_up_to_the_walls():
     plane = rw.equations.Diffusion(rw.Domain((0, 10), (0, 4)), diffusivity=1)
     data = table([1, 2, 3], [1, 2, 2], x=[0, 3.3, 10], y=[4, 1.1, 0])
-    (bound,) = pose(plane, data, "diffusivity", start=rw.Uniform(), cells=(7, 5)).experiments
+    (bound,) = problem_for(plane, data, "diffusivity", start=rw.Uniform(), cells=(7, 5)).experiments
     t, x, y = np.meshgrid(bound.times, bound.layout.coords["x"], bound.layout.coords["y"], indexing="ij")
     np.testing.assert_allclose(bound.reading((100 * t + 3 * x - y).ravel()), 100 * data.time + 3 * data.x - data.y)
 
@@ -40,7 +39,7 @@ def test_a_dataset_gives_its_profile_and_a_sweep_gives_experiments():
         {"capacity": [20, 30], "time": [0, 1], "x": [1, 2, 3]},
     )
     assert (len(observations(data)[0]), observations(data)[1]) == (12, "profile")
-    problem = pose(LOGISTIC, data, "growth_rate", quantity="population")
+    problem = problem_for(LOGISTIC, data, "growth_rate", quantity="population")
     assert [float(bound.experiment.equation.capacity) for bound in problem.experiments] == [20, 30]
     assert [float(bound.experiment.start) for bound in problem.experiments] == [3, 21]
     assert len(problem.likelihood.stacks) == 1

@@ -11,11 +11,10 @@ import xarray as xr
 from scipy import optimize, stats
 
 import rwjax as rw
-from rwjax.inference.likelihood import pose
 from rwjax.inference.objective import Objective
 from rwjax.inference.scoring import climb
 from rwjax.inference.space import space_of
-from tests.inference.cases import BOTH, LINE, LOGISTIC, TIMES, logistic, noisy, table
+from tests.inference.cases import BOTH, LINE, LOGISTIC, TIMES, logistic, noisy, problem_for, table
 
 DATA = table(noisy(logistic(), 5))
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -177,7 +176,7 @@ def test_optax_reaches_the_maximum_by_itself(optimiser):
 
     expected = fit()
     with jax.enable_x64(True):
-        problem = pose(LOGISTIC, DATA, BOTH, start=10, method="explicit")
+        problem = problem_for(LOGISTIC, DATA, BOTH, start=10, method="explicit")
         space = space_of(problem.unknowns, None, None)
         starts = np.array([[0.0, 0.0], [1.0, 1.0]])
         reached = descend(problem.likelihood, space, starts, optax_optimiser(optimiser, 300), 300)
@@ -189,7 +188,7 @@ def test_optax_reaches_the_maximum_by_itself(optimiser):
 @pytest.mark.slow
 def test_the_accelerator_path_agrees_and_lowers_for_cuda(no_error_callbacks):
     with jax.enable_x64(True):
-        problem = pose(LOGISTIC, DATA, BOTH, start=10, differentiate="forward", method="explicit")
+        problem = problem_for(LOGISTIC, DATA, BOTH, start=10, differentiate="forward", method="explicit")
         space = space_of(problem.unknowns, None, None)
         starts = space.scattered(np.zeros(2), 4, seed=0)
         threaded, batched = (

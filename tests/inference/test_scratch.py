@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import rwjax as rw
-from rwjax.inference.likelihood import pose
-from tests.inference.cases import BOTH, LOGISTIC, logistic, noisy, table
+from tests.inference.cases import BOTH, LOGISTIC, logistic, noisy, problem_for, table
 
 FREE = ["diffusivity", "growth_rate"]
 GUESS = rw.equations.FisherKPP(rw.Domain((0, 1900)), diffusivity=500, growth_rate=0.03, capacity=121.55)
@@ -72,7 +71,7 @@ def test_the_gradient_matches_finite_differences_at_200_times_from_densities_of_
     data = table(np.random.default_rng(0).binomial(20, 1 / (1 + np.exp(x - 5 - time / 3))), time, x=x)
     options = {"noise": "binomial", "trials": 20, "scale": 20, "cells": 20, "method": "explicit"}
     with jax.enable_x64(True):
-        likelihood = pose(equation, data, FREE, start=start, differentiate=way, **options).likelihood
+        likelihood = problem_for(equation, data, FREE, start=start, differentiate=way, **options).likelihood
         height, values = jax.jit(lambda values: likelihood(values)), np.array([1, 0.2])
         slopes = jax.jit((jax.grad if way == "reverse" else jax.jacfwd)(height))(values)
         differences = [(height(values + h) - height(values - h)) / 2e-5 for h in 1e-5 * np.eye(2)]

@@ -1,24 +1,26 @@
 """`choose_model`: the probability of each of some models."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from ...continuum.equation import Equation
 from ...core.errors import InputError, choice, unknown
 from ...core.parameters import parameters
+from ...ensemble.process import Model
 from ..experiments import is_start
-from ..likelihood import names_in
-from ..posterior import doubted
+from ..posterior import with_warnings
+from ..statement import Data, Names, names_in, parameter_names
 from .fit import fit_abc
 from .smc import within
-from .study import Study
+from .study import Settings, Study
 
 
 def choose_model(
-    models: Mapping[str, Any], data: Any, free: Sequence[str] | Mapping[str, Sequence[str]], **options: Any
+    models: Mapping[str, Model | Equation], data: Data, free: Names | Mapping[str, Names], **options: Unpack[Settings]
 ) -> xr.Dataset:
     """The probability of each of some models given the data, by ABC, if they are equally likely beforehand.
 
@@ -36,7 +38,8 @@ def choose_model(
     defaults = dict(fit_abc.__kwdefaults__ or {})
     for name in options:
         choice("option", name, defaults)
-    study = Study([(models[name], own) for name, own in _free_of(models, free).items()], data, **defaults | options)
+    defaults.update(options)
+    study = Study([(models[name], own) for name, own in _free_of(models, free).items()], data, **defaults)
     pools = study.pools
     everywhere = np.concatenate([pool.distances for pool in pools])
     tolerance = everywhere[within(everywhere, study.schedule.particles * len(pools))].max()
@@ -49,16 +52,17 @@ def choose_model(
     result = xr.concat([fit[["estimate", "lower", "upper"]] for fit, _ in fits], labels, join="outer")
     result = result.assign(probability=("model", chance), probability_se=("model", se)).drop_attrs(deep=False)
     best = int(chance.argmax())
-    notes = [f"In the model {list(models)[best]!r}: {note}" for note in fits[best][1]]
-    return doubted(result.assign_attrs(method="abc", level=study.level, tolerance=float(tolerance)), notes)
+    _, of_best = fits[best]
+    notes = [f"In the model {list(models)[best]!r}: {note}" for note in of_best]
+    return with_warnings(result.assign_attrs(method="abc", level=study.level, tolerance=float(tolerance)), notes)
 
 
-def _free_of(models: Mapping[str, Any], free: Any) -> dict[str, Any]:
+def _free_of(models: Mapping[str, Model | Equation], free: Names | Mapping[str, Names]) -> dict[str, Names]:
     if isinstance(free, Mapping):
         if set(free) != set(models):
             raise InputError(f"free must list the parameters of each of the models: {', '.join(map(str, models))}.")
         return {name: free[name] for name in models}
-    known = {name for model in models.values() for name in parameters(model)}
+    known = parameter_names(models)
     for name in (names := names_in("free", free)):
         if name not in known and not is_start(name, None):
             raise unknown("parameter", name, sorted(known))

@@ -1,29 +1,33 @@
 """`fit_abc`: the posterior of a stochastic model's parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import xarray as xr
 
+from ...continuum.equation import Equation
 from ...ensemble.observable import Observable
-from ..posterior import doubted
+from ...ensemble.process import Model
+from ..posterior import with_warnings
+from ..priors import Priors
+from ..statement import Data
 from ..units import in_units
 from .study import Study
+from .summaries import SummaryFunction
 
 
 def fit_abc(
-    model: Any,
-    data: Any,
+    model: Model | Equation,
+    data: Data,
     free: str | Sequence[str],
     *,
-    start: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    start: object = None,
+    priors: Priors | None = None,
     simulations: int = 10_000,
     generations: int | None = None,
     particles: int | None = None,
     quantity: str | Sequence[str] | None = None,
     observe: Observable | Sequence[Observable] | None = None,
-    summaries: Callable[..., Any] | None = None,
+    summaries: SummaryFunction | None = None,
     realisations: int | None = None,
     scale: float | None = None,
     width: float | None = None,
@@ -44,7 +48,7 @@ def fit_abc(
     and `progress` as for `simulate`. The result depends on the seed, and not on the machine's cores.
 
     Args:
-        model: Any model that `simulate` takes. An equation serves too, and then has Gaussian noise by default.
+        model: Model | Equation model that `simulate` takes. An equation serves too, and then has Gaussian noise by default.
         data: Also a dict of tables by quantity, such as `{"profile": counts, "pair_correlation": pairs}`.
         priors: By parameter: `(low, high)`, a name with its numbers such as `("log-uniform", 0.01, 1)`, or a
             distribution of `scipy.stats`. By default a positive value gets a log-uniform prior from 1/30 to 30
@@ -70,4 +74,4 @@ def fit_abc(
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
     study = Study([(model, free)], data, **settings)
     result, notes = study.posterior(study.pools[0])
-    return doubted(in_units(result, model, data, scale), notes)
+    return with_warnings(in_units(result, model, data, scale), notes)

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from ...core.alternatives import form
 from ...core.errors import InputError, positive_number, whole_number
 from ...core.frozen import Frozen
+from ...core.functions import as_of_now
 from ...core.memory import host_memory
 from ...core.parameters import parameters, with_parameters
 from ...core.schedule import counted_from
@@ -24,10 +25,11 @@ from ...ensemble.process import Model, Options, Process, choose_executor
 from ...ensemble.runner import Rows, Runner
 from ...ensemble.scheduled import plan
 from ...ensemble.streams import choose_generator
-from ..data import require, under_conditions
+from ..data import by_experiment, require, under_conditions, with_constants
 from ..experiments import densities_at, is_start, range_of, require_places, split_start
 from ..likelihood import Unknown
 from ..reading import Reading, reading
+from ..statement import ByExperiment, Statement, for_each, starts_for
 from .targets import is_tracked, observables_for, quantities_of
 
 # Sets in a batch, for cores that take realisations in turn and for a device that takes them side by side.
@@ -36,6 +38,9 @@ _SETS, _SETS_SIDE_BY_SIDE = 1024, 8192
 _PLANNED = 128
 # Wide priors hold values at which a population explodes. Each growth of a buffer is fourfold.
 _GROWTHS = 4
+
+# It is told how many more simulations or realisations have been finished.
+Progress: TypeAlias = Callable[[int], object]
 
 
 class Machine(NamedTuple):
@@ -78,6 +83,20 @@ class Chunk(NamedTuple):
     overflowed: np.ndarray
 
 
+class Reader(NamedTuple):
+    """The observables of a process, and how the rows of each quantity are read from them."""
+
+    observables: list[Observable]
+    readings: dict[str, Reading]
+
+
+class Planned(NamedTuple):
+    """An accepted set's position among the sets, and its process."""
+
+    position: int
+    process: Process
+
+
 class Replica:
     """`rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out.
 
@@ -87,23 +106,25 @@ class Replica:
     def __init__(
         self,
         model: Model,
-        start: Any,
+        start: object,
         frames: Mapping[str, pd.DataFrame],
         free: Sequence[str],
         observe: Sequence[Observable],
         machine: Machine,
     ) -> None:
-        rows = pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
+        rows = _joined(frames)
         model = under_conditions(model, rows, free)
         origin = float(rows["time"].min()) if start is None else 0.0
         model = counted_from(model, origin)
         self.notes: list[str] = []
         if start is None:
-            start, frames, self.notes = _measured_start(model, frames, origin)
+            later = _later(frames, origin)
+            start, self.notes = _measured_start(model, frames, origin)
+            frames = later
         for own in frames.values():
             require(own, own["time"] >= origin, "time", "The start is at time 0, so times cannot be negative.")
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
-        self.rows = pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
+        self.rows = _joined(frames)
         self.origin, self.times = origin, np.unique(self.rows["time"])
         self.options = Options(machine.executor, tracked=is_tracked(frames, observe), generator=machine.generator)
         self.free, self.fixed_start = tuple(free), not any(is_start(name, model) for name in free)
@@ -116,9 +137,9 @@ class Replica:
         self.template: Process | None = None
         # The columns that tell each quantity's values apart at one time.
         self.dims: dict[str, list[str]] = {}
-        self._readers: dict[Any, Any] = {}
+        self._readers: dict[Hashable, Reader] = {}
         # This also refuses bad data before anything runs.
-        self.place = _places(self._reader(plan(model, start, self.times - origin, self.options))[1])
+        self.place = _places(self._reader(plan(model, start, self.times - origin, self.options)).readings)
         self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
         self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()
         self.each = (int(self.replicate.max()) + 1) * machine.realisations
@@ -138,7 +159,7 @@ class Replica:
             )
         return pd.factorize(labels * len(labels) + repeat)[0]
 
-    def run(self, values: np.ndarray, tick: Callable[[int], Any]) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, values: np.ndarray, report: Progress) -> tuple[np.ndarray, np.ndarray]:
         """Which rows of `values` the model accepts, and the predictions of those."""
         sums, counts = np.zeros((2, len(values), len(self.rows)))
         accepted, runaway = np.zeros((2, len(values)), bool)
@@ -148,7 +169,7 @@ class Replica:
             np.add.at(sums, own, np.where(counted, found, 0))
             np.add.at(counts, own, counted)
             accepted[own], runaway[own[overflowed]] = True, True
-            tick(int((turn + 1 == self.each).sum()))
+            report(int((turn + 1 == self.each).sum()))
         self.runaways += int(runaway.sum())
         means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=(counts > 0) & ~runaway[:, None])
         return accepted, means[accepted]
@@ -185,7 +206,7 @@ class Replica:
         empty = np.zeros((self._room, len(self.free)))
         return Traced(np.uint32(0), np.uint32(0), empty, Frozen(self.model), self.free, self.options)
 
-    def _varied(self, values: np.ndarray) -> tuple[Model, Any]:
+    def _varied(self, values: np.ndarray) -> tuple[Model, object]:
         """The model and the start for one set. Raises `InputError` if either refuses it."""
         own, of_start = split_start(dict(zip(self.free, values, strict=True)), self.model)
         return with_parameters(self.model, own), with_parameters({"start": self.start}, of_start)["start"]
@@ -213,8 +234,8 @@ class Replica:
             batch = batch.holding(values[accepted], self.used)
             yield from self._realise(self.template, batch, np.flatnonzero(accepted), self._room)
 
-    def _planned(self, values: np.ndarray) -> Iterator[tuple[int, Process]]:
-        """Each accepted set's position and process, in the order in which they get their realisations."""
+    def _planned(self, values: np.ndarray) -> Iterator[Planned]:
+        """The accepted sets, in the order in which they get their realisations."""
         for first in range(0, len(values), _PLANNED):
             some = values[first : first + _PLANNED]
             if self.template is None and self.fixed_start:
@@ -223,16 +244,16 @@ class Replica:
                 if self.template and self.template.retuned(self.model, self.options):
                     for row in some:
                         self._plan(row)
-            groups: dict[object, list[tuple[int, Process]]] = {}
+            groups: dict[object, list[Planned]] = {}
             for k, process in enumerate([self._plan(row) for row in some], first):
                 if process is not None:
-                    groups.setdefault(form(process), []).append((k, process))
+                    groups.setdefault(form(process), []).append(Planned(k, process))
             yield from itertools.chain.from_iterable(groups.values())
 
     def _stacked(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
-        for _, alike in itertools.groupby(self._planned(values), lambda planned: form(planned[1])):
+        for _, alike in itertools.groupby(self._planned(values), lambda planned: form(planned.process)):
             for head in alike:
-                held = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(head[1]))
+                held = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(head.process))
                 wide = self.machine.executor != "sequential" and held * self._room < host_memory() // 8
                 sets, members = zip(head, *itertools.islice(alike, (self._room if wide else _PLANNED) - 1), strict=True)  # noqa: B031
                 room = _PLANNED if len(sets) <= _PLANNED else self._room
@@ -252,8 +273,7 @@ class Replica:
             own, turn = np.divmod(rows.first - first + np.arange(rows.size), each)
             yield Chunk(sets[own], turn, found, rows.overflowed)
 
-    def _reader(self, process: Process) -> tuple[list[Observable], dict[str, Any]]:
-        """The observables of a process, and how the rows of each quantity are read from them."""
+    def _reader(self, process: Process) -> Reader:
         if (key := form(process)) not in self._readers:
             observables = observables_for(process, self.frames, self.observe)
             quantities, readings = quantities_of(process, observables), {}
@@ -263,13 +283,35 @@ class Replica:
                 readings[name] = reading(
                     rows.assign(scale=rows["scale"] * scale), self.times, layout, self.machine.width
                 )
-            self._readers[key] = observables, readings
+            self._readers[key] = Reader(observables, readings)
         return self._readers[key]
+
+
+def replicas_of(
+    model: ByExperiment[Model],
+    statement: Statement,
+    frames: Mapping[str, pd.DataFrame],
+    observe: Sequence[Observable],
+    machine: Machine,
+) -> dict[Hashable, Replica]:
+    """Bind a model, or one for each experiment, to the rows of each quantity. Each has a stream of its own."""
+    experiments = by_experiment({name: with_constants(rows, **statement.constants) for name, rows in frames.items()})
+    labels = list(experiments)
+    models, starts = as_of_now(for_each("model", model, labels)), starts_for(statement.start, labels)
+    free = statement.free_names(models[0])
+    return {
+        label: Replica(models[k], starts[k], own, free, observe, machine._replace(stream=(*machine.stream, k)))
+        for k, (label, own) in enumerate(experiments.items())
+    }
+
+
+def _joined(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
 
 
 def _places(readings: Mapping[str, Reading]) -> np.ndarray:
     """A number for each row, in the order of first appearance, which is the same for rows that are read alike."""
-    shares = [np.c_[own.index, (own.weight / own.weight.sum(1)[:, None]).round(9)] for own in readings.values()]
+    shares = [np.c_[own.entries, (own.weight / own.weight.sum(1)[:, None]).round(9)] for own in readings.values()]
     within = [np.unique(own, axis=0, return_inverse=True)[1].ravel() for own in shares]
     return pd.factorize(np.concatenate([own * len(within) + k for k, own in enumerate(within)]))[0]
 
@@ -283,7 +325,7 @@ def _at_rows(readings: Mapping[str, Reading], rows: np.ndarray) -> dict[str, Rea
     return kept
 
 
-def _read(observables: Sequence[Observable], readings: Mapping[str, Any], rows: Rows) -> tuple[Rows, np.ndarray]:
+def _read(observables: Sequence[Observable], readings: Mapping[str, Reading], rows: Rows) -> tuple[Rows, np.ndarray]:
     """What each realisation of a chunk gives for every reading."""
     values: dict[str, np.ndarray] = {}
     for observable, raw in zip(observables, rows.measured, strict=True):
@@ -292,11 +334,16 @@ def _read(observables: Sequence[Observable], readings: Mapping[str, Any], rows: 
     return rows._replace(measured=[]), np.hstack(found)
 
 
-def _measured_start(model: Any, frames: Mapping[str, pd.DataFrame], origin: float) -> tuple[Any, Any, list[str]]:
-    """The start that the rows at the earliest time give, the rows after them, and the doubts about the start."""
+def _later(frames: Mapping[str, pd.DataFrame], origin: float) -> dict[str, pd.DataFrame]:
+    """The rows that are left to predict, once those at the earliest time have given the start."""
     later = {name: own for name, rows in frames.items() if len(own := rows[rows["time"] > origin])}
     if not later:
         raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
+    return later
+
+
+def _measured_start(model: Model, frames: Mapping[str, pd.DataFrame], origin: float) -> tuple[object, list[str]]:
+    """The start that the rows at the earliest time give, and any warnings about it."""
     earliest = {name: own for name, rows in frames.items() if len(own := rows[rows["time"] == origin])}
     name = next((name for name in ("density", "profile") if name in earliest), next(iter(earliest)))
     require_places(earliest[name], name)
@@ -309,5 +356,4 @@ def _measured_start(model: Any, frames: Mapping[str, pd.DataFrame], origin: floa
         axis: size for axis, size, closes in zip(domain.axes, domain.size, domain.periodic, strict=True) if closes
     }
     ceiling = 1.0 if empty.has_sites and getattr(model, "exclusion", False) else None
-    start, notes = densities_at(frames[name], empty.species, points, periods, ceiling)
-    return start, later, notes
+    return densities_at(frames[name], empty.species, points, periods, ceiling)

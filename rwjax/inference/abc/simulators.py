@@ -2,22 +2,19 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from ...ensemble.observable import Observable
-from ...ensemble.process import Model
 from ...ensemble.runner import usable_cores
-from ..likelihood import Problem, Unknown
-from .replicas import Machine, Replica
-
-Tick = Callable[[int], Any]
+from ..likelihood import Likelihood, Problem, Unknown
+from .replicas import Progress, Replica
 
 
 class Simulated(NamedTuple):
@@ -41,8 +38,8 @@ class Simulator(abc.ABC):
     refusal: str = ""
 
     @abc.abstractmethod
-    def run(self, values: np.ndarray, tick: Tick) -> Simulated:
-        """Simulate each row of `values` afresh. `tick` is told how many have been finished."""
+    def run(self, values: np.ndarray, report: Progress) -> Simulated:
+        """Simulate each row of `values` afresh. `report` is told how many have been finished."""
 
 
 class ModelSimulator(Simulator):
@@ -50,32 +47,17 @@ class ModelSimulator(Simulator):
 
     failure = "outgrew their storage a thousandfold or so, and were counted as far from the data"
 
-    def __init__(
-        self,
-        model: Model,
-        starts: Callable[[Sequence[Any]], list[Any]],
-        frames: Mapping[str, pd.DataFrame],
-        free: Sequence[str],
-        observe: Sequence[Observable],
-        machine: Machine,
-    ) -> None:
-        experiments: dict[Any, dict[str, pd.DataFrame]] = {}
-        for name, rows in frames.items():
-            for label, own in rows.groupby("experiment", observed=True) if "experiment" in rows else [(None, rows)]:
-                experiments.setdefault(label, {})[name] = own
-        self.replicas = [
-            Replica(model, start, own, free, observe, machine._replace(stream=(*machine.stream, k)))
-            for k, (start, own) in enumerate(zip(starts(list(experiments)), experiments.values(), strict=True))
-        ]
+    def __init__(self, replicas: Iterable[Replica]) -> None:
+        self.replicas = list(replicas)
         self.unknowns = self.replicas[0].unknowns
         self.notes = [note for replica in self.replicas for note in replica.notes]
         self.rows = pd.concat([replica.rows for replica in self.replicas], ignore_index=True)
 
-    def run(self, values: np.ndarray, tick: Tick) -> Simulated:
+    def run(self, values: np.ndarray, report: Progress) -> Simulated:
         accepted, predictions = np.ones(len(values), bool), np.zeros((len(values), 0))
         for replica in self.replicas:
             last = replica is self.replicas[-1]
-            own, found = replica.run(values[accepted], tick if last else lambda _: None)
+            own, found = replica.run(values[accepted], report if last else lambda _: None)
             accepted[accepted] = own
             predictions = np.hstack([predictions[own], found])
             self.refusal = replica.refusal or self.refusal
@@ -84,7 +66,7 @@ class ModelSimulator(Simulator):
 
 
 @eqx.filter_jit
-def _predict(likelihood: Any, values: Any) -> Any:
+def _predict(likelihood: Likelihood, values: np.ndarray) -> Array:
     return likelihood.predict(values) if values.ndim == 1 else jax.vmap(likelihood.predict)(values)
 
 
@@ -103,16 +85,16 @@ class EquationSimulator(Simulator):
             padded = values[0] if self.width == 1 else np.resize(values, (self.width, values.shape[1]))
             return np.atleast_2d(_predict(self.likelihood, padded))[: len(values)]
 
-    def run(self, values: np.ndarray, tick: Tick) -> Simulated:
+    def run(self, values: np.ndarray, report: Progress) -> Simulated:
         shares = np.array_split(values, math.ceil(len(values) / self.width))
         parts, pool = [self._solve(shares[0])], ThreadPoolExecutor(self.threads)
         try:
             for part in pool.map(self._solve, shares[1:]):
                 parts.append(part)
-                tick(len(part))
+                report(len(part))
         finally:
             pool.shutdown(cancel_futures=True)
-        tick(len(parts[0]))
+        report(len(parts[0]))
         predictions = np.concatenate(parts)
         self.failures += int(np.isnan(predictions).any(axis=1).sum())
         return Simulated(np.ones(len(values), bool), predictions)

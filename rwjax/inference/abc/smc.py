@@ -14,7 +14,8 @@ from scipy.spatial import KDTree
 
 from ...core.errors import InputError, RunError
 from ..priors import Prior, values_at
-from .simulators import Simulator, Tick
+from .replicas import Progress
+from .simulators import Simulator
 from .summaries import Summaries
 
 # A model may refuse this many draws for each that it accepts.
@@ -65,14 +66,14 @@ class Pool:
         self.summaries, self.distances = np.zeros((0, 0)), np.zeros(0)
         self.accepted_share = 1.0
 
-    def extend(self, count: int, proposal: Mixture, random: np.random.Generator, tick: Tick) -> None:
+    def extend(self, count: int, proposal: Mixture, random: np.random.Generator, report: Progress) -> None:
         """Simulate `count` more draws. Values that the model refuses are outside the prior, and cost nothing."""
         drawn, done = 0, 0
         while done < count:
             if drawn > _MOST_REFUSALS * (done + 1):
                 raise InputError(f"The model refuses nearly all values of the priors. {self.simulator.refusal}")
             scores = proposal.draw(count - done, random)
-            accepted, predictions = self.simulator.run(values_at(self.priors, scores), tick)
+            accepted, predictions = self.simulator.run(values_at(self.priors, scores), report)
             self.scores = np.concatenate([self.scores, scores[accepted]])
             self.predictions = np.concatenate([self.predictions, predictions])
             drawn, done = drawn + len(scores), done + len(predictions)
@@ -112,7 +113,7 @@ class Schedule(NamedTuple):
 
 
 def sample(
-    pools: Sequence[Pool], summaries: Summaries, schedule: Schedule, random: np.random.Generator, tick: Tick
+    pools: Sequence[Pool], summaries: Summaries, schedule: Schedule, random: np.random.Generator, report: Progress
 ) -> None:
     """Fill the pools. Their distances are on one scale, so that they can be compared."""
     edges = np.arange(schedule.generations + 1) * schedule.simulations // schedule.generations
@@ -125,7 +126,7 @@ def sample(
                 # Where distances tie there can be very many, and a few serve as well.
                 some = random.permutation(len(chosen))[: 2 * kept]
                 proposal = Mixture.about(pool.scores[chosen[some]], weights[some] / weights[some].sum())
-            pool.extend(last - first, proposal, random, tick)
+            pool.extend(last - first, proposal, random, report)
         # The same share of the pool guides each generation.
         fewest = min(15 * (1 + max(len(pool.priors) for pool in pools)), last // 2)
         kept = max(schedule.particles * last // schedule.simulations, fewest)

@@ -1,8 +1,7 @@
 """From the arguments of `fit_abc` to pools of simulations, and from a pool to its posterior."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -10,33 +9,59 @@ import xarray as xr
 
 from ...continuum.equation import Equation
 from ...core.errors import InputError, whole_number
-from ...core.functions import as_of_now
 from ...core.memory import require_memory
 from ...core.parameters import parameters
 from ...core.progress import progress_bar
 from ...ensemble.job import listed_observables
+from ...ensemble.observable import Observable
 from ...ensemble.process import Model
-from ..data import with_constants
-from ..experiments import for_each
-from ..likelihood import names_in, pose
+from ..likelihood import problem_of
 from ..noise import Noise, check_sizes, noise_named
-from ..posterior import PREDICTIONS, Predicted, doubts_of_priors, posterior
-from ..priors import checked_names, priors_of, values_at
-from ..uncertainty import check_level
+from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
+from ..priors import Priors, checked_names, priors_of, values_at
+from ..statement import Data, Names, Statement, check_level, updated
 from .adjustment import adjusted
-from .replicas import Machine
+from .replicas import Machine, replicas_of
 from .simulators import EquationSimulator, ModelSimulator, Simulator
 from .smc import Pool, Schedule, sample
-from .summaries import Summaries
+from .summaries import Summaries, SummaryFunction
 from .targets import realisations_in, tables
 
 _GENERATIONS = 10
 
 
-class Study:
-    """The pools of some models, sampled against the same data. The keywords are those of `fit_abc`."""
+class Settings(TypedDict, total=False):
+    """The keywords of `fit_abc`, which has their defaults."""
 
-    def __init__(self, candidates: Sequence[tuple[Any, Any]], data: Any, **settings: Any) -> None:
+    start: object
+    priors: Priors | None
+    simulations: int
+    generations: int | None
+    particles: int | None
+    quantity: Names | None
+    observe: Observable | Sequence[Observable] | None
+    summaries: SummaryFunction | None
+    realisations: int | None
+    scale: float | None
+    width: float | None
+    noise: str | None
+    sd: float | None
+    trials: int | None
+    adjust: bool
+    level: float
+    seed: int
+    executor: str | None
+    threads: int | None
+    progress: bool | None
+    breaks: Sequence[float] | None
+
+
+class Study:
+    """The pools of some models, sampled against the same data. Each comes with its free parameters."""
+
+    def __init__(
+        self, candidates: Sequence[tuple[Model | Equation, Names]], data: Data, **settings: Unpack[Settings]
+    ) -> None:
         check_level(settings["level"])
         self.settings, self.level = settings, settings["level"]
         self.seed = whole_number("seed", settings["seed"])
@@ -70,9 +95,9 @@ class Study:
         check_sizes(kind, sd=self.settings["sd"], trials=self.settings["trials"])
         return kind
 
-    def _simulator(self, number: int, model: Any, free: Any, data: Any) -> Simulator:
-        settings, free = self.settings, names_in("free", free)
-        sizes = {name: settings[name] for name in ("sd", "trials", "scale")}
+    def _simulator(self, number: int, model: Model | Equation, free: Names, data: Data) -> Simulator:
+        settings = self.settings
+        statement = updated(Statement(data, free), settings)
         threads = (
             settings["threads"] if settings["threads"] is None else whole_number("threads", settings["threads"], 1)
         )
@@ -80,26 +105,21 @@ class Study:
             for name in ("observe", "realisations", "width", "executor"):
                 if settings[name] is not None:
                     raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
-            binding = sizes | {name: settings[name] for name in ("start", "quantity", "breaks")}
             with jax.enable_x64(True):
-                problem = pose(model, data, free, noise=settings["noise"] or "gaussian", **binding)
+                problem = problem_of(model, statement, {"breaks": settings["breaks"]})
             return EquationSimulator(problem, threads)
         if not isinstance(model, Model):
             raise InputError(f"fit_abc takes a model or an equation, not a {type(model).__name__}.")
         if settings["breaks"] is not None:
             raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
-        if not free:
-            raise InputError(f"free must name a parameter to infer. Choose from: {', '.join(parameters(model))}.")
         each = realisations_in(data) if settings["realisations"] is None else settings["realisations"]
         machine = Machine.of((self.seed, number), each, settings["width"], settings["executor"], threads)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
         frames = tables(data, settings["quantity"], observe, parameters(model))
-        frames = {name: with_constants(rows, **sizes) for name, rows in frames.items()}
-        starts = functools.partial(for_each, "start", settings["start"])
-        return ModelSimulator(as_of_now(model), starts, frames, free, observe, machine)
+        return ModelSimulator(replicas_of(model, statement, frames, observe, machine).values())
 
     def posterior(self, pool: Pool) -> tuple[xr.Dataset, list[str]]:
-        """The result for one pool, and the doubts about it."""
+        """The result for one pool, and the warnings about it."""
         summaries, random, simulator = self.summaries, self.random, pool.simulator
         chosen, weights = pool.nearest(self.schedule.particles)
         scores, near = pool.scores[chosen], pool.summaries[chosen]
@@ -121,7 +141,7 @@ class Study:
             result.attrs["noise"] = summaries.noise.name
             if groups := summaries.noise.groups:
                 result["noise_sd"] = xr.DataArray(summaries.sd, {"group": list(groups)}).squeeze(drop=True)
-        notes = [*simulator.notes, *doubts_of_priors(pool.priors, scores)]
+        notes = [*simulator.notes, *prior_warnings(pool.priors, scores)]
         if unreached := summaries.unreached(near, pool.summaries):
             notes.append(unreached)
         if effective < 50:
@@ -138,7 +158,7 @@ class Study:
         return result, notes
 
 
-def _schedule(budget: int, repeats: int, generations: Any, particles: Any) -> Schedule:
+def _schedule(budget: int, repeats: int, generations: int | None, particles: int | None) -> Schedule:
     """`repeats` of the budget are left for the predictions."""
     usual = min(_GENERATIONS, max(1, budget // 250))
     generations = usual if generations is None else whole_number("generations", generations, 1, budget // 50)

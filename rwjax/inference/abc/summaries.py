@@ -1,10 +1,11 @@
 """From predicted rows to the numbers that ABC compares: noise, the mean over replicates, and the distance."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ...core.errors import InputError
 from ..noise import Noise, noise_of_quantities
@@ -13,6 +14,8 @@ from ..noise import Noise, noise_of_quantities
 _LEAST_SCALE = 0.1
 # Columns that tell replicates' values apart, but not what they measure.
 _NOT_PLACES = ("value", "replicate", "scale", "sd", "trials")
+
+SummaryFunction: TypeAlias = Callable[[pd.DataFrame], ArrayLike]
 
 
 def _places(rows: pd.DataFrame) -> np.ndarray:
@@ -26,7 +29,7 @@ def _places(rows: pd.DataFrame) -> np.ndarray:
 class Summaries:
     """`observed` has the summaries of the data. `sd` is the latest estimate for each of `noise.groups`."""
 
-    def __init__(self, rows: pd.DataFrame, noise: type[Noise] | None, function: Callable[..., Any] | None) -> None:
+    def __init__(self, rows: pd.DataFrame, noise: type[Noise] | None, function: SummaryFunction | None) -> None:
         if not (function is None or callable(function)):
             raise InputError(f"summaries must be a function of a table like the data, not {function!r}.")
         self.rows, self.function, self.places = rows, function, _places(rows)
@@ -77,7 +80,7 @@ class Summaries:
     def estimate_noise(self, scores: np.ndarray, predictions: np.ndarray) -> None:
         """Set `sd` to the scatter of the data beyond the model's own, given predictions that lie near them."""
         assert self.noise is not None
-        residuals = self.averaged(self.noise.residual(predictions, 1.0)) * np.sqrt(self.counts)
+        residuals = self.averaged(np.asarray(self.noise.residual(predictions, 1.0))) * np.sqrt(self.counts)
         left, own = best_residuals(scores, residuals)
         spare = len(left) / (len(left) - scores.shape[1])
         group = self.noise.group[self._first]

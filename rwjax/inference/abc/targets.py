@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,13 +16,13 @@ from ...ensemble.observables import MSD, Custom, Density, PairCorrelation, Popul
 from ...ensemble.process import Process
 from ...ensemble.results import all_quantities
 from ..data import numbers, observations
-from ..likelihood import names_in
+from ..statement import Data, Names, names_in
 
 USUAL = ("population", "profile", "pair_correlation", "msd")
 
 
 def tables(
-    data: Any, quantity: Any, observe: Sequence[Observable], conditions: Collection[str]
+    data: Data, quantity: Names | None, observe: Sequence[Observable], conditions: Collection[str]
 ) -> dict[str, pd.DataFrame]:
     """The checked rows of each quantity that is compared."""
     asked = None if quantity is None else names_in("quantity", quantity)
@@ -46,7 +45,7 @@ def tables(
     return {name: observations(data[choice("quantity in the data", name, data)], name, conditions)[0] for name in names}
 
 
-def realisations_in(data: Any) -> int:
+def realisations_in(data: object) -> int:
     """The realisations that each value is the mean of, as `simulate` and `read_measurements` record it."""
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         counts = set(map(realisations_in, data.values())) or {1}
@@ -92,7 +91,7 @@ def quantities_of(process: Process, observables: Sequence[Observable]) -> dict[s
 def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
     choice("quantity (pass the observable of any other in observe)", name, (*USUAL, "density", "displacement"))
     if name in ("profile", "density"):
-        kind: Any = Profile if name == "profile" else Density
+        kind: type[Profile | Density] = Profile if name == "profile" else Density
         gap = None if process.has_sites else _gap(rows, "x")
         return kind(bins=gap and max(2, round(process.domain.size[0] / gap)))
     if name != "pair_correlation":

@@ -3,19 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, choice, whole_number
+from ...core.errors import InputError, whole_number
 from ...core.parameters import as_leaf
 from ...core.times import saved_times
 from ...ensemble.process import Model
-from ..likelihood import names_in
-from ..posterior import doubted
+from ..ensembles.fit import EnsembleOptions
+from ..posterior import with_warnings
+from ..statement import Statement, names_in
 from .forecasts import Forecast, Plan, of_equation, of_model
 
 # Every subset of the times is tried if there are no more than this many.
@@ -30,7 +30,7 @@ _ABOUT = {
 
 def design(
     model: Model | Equation,
-    start: Any,
+    start: object,
     times: Sequence[float] | np.ndarray,
     free: str | Sequence[str],
     *,
@@ -43,7 +43,7 @@ def design(
     scale: float | None = None,
     choose: int | None = None,
     seed: int = 0,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """The standard errors that `fit` will give for a planned experiment, if the model's values are the true ones.
 
@@ -81,17 +81,17 @@ def design(
         raise InputError(f"x must be a list of positions, such as [25, 75, 125], not {x!r}.")
     if start is None:
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
-    sizes, replicates = {"sd": sd, "trials": trials, "scale": scale}, whole_number("replicates", replicates, 1)
-    plan = Plan(start, free, names_in("quantity", quantity), replicates, places, noise, sizes)
+    replicates = whole_number("replicates", replicates, 1)
+    plan = Plan(
+        Statement({}, free, start, noise, sd, trials, scale), names_in("quantity", quantity), replicates, places
+    )
 
     def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):
-            return of_equation(model, times, plan, **options)
+            return of_equation(model, times, plan, options)
         if not isinstance(model, Model):
             raise InputError(f"design takes a model or an equation, not a {type(model).__name__}.")
-        for name in options:
-            choice("option for a stochastic model", name, of_model.__kwdefaults__ or ())
-        return of_model(model, times, plan, seed, choosing, **options)
+        return of_model(model, times, plan, seed, choosing, EnsembleOptions.of(options, without="realisations"))
 
     every = forecast(times, choose < len(times))
     if x is not None and not every.rows.get("x", np.zeros(0)).size:
@@ -100,7 +100,7 @@ def design(
     # New ensembles judge the chosen times, since those that chose them would flatter them.
     found = every if chosen.all() else forecast(times[chosen])
     result = _report(found, every, free, times).assign(chosen=("time", chosen)).assign_attrs(replicates=replicates)
-    return doubted(
+    return with_warnings(
         result, [*(_undetected(change, found, free) for change in result["undetected"].values), *found.notes]
     )
 

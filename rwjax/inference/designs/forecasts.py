@@ -1,8 +1,8 @@
 """What some planned measurements would tell of the parameters of an equation or of a stochastic model."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,23 +14,24 @@ from ...continuum.solve import split_options
 from ...core.errors import InputError, RunError, choice, whole_number
 from ...core.layout import Layout
 from ...core.progress import progress_bar
+from ...core.types import Keywords
 from ...ensemble import scheduled
-from ...ensemble.job import listed_observables
 from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
 from ...ensemble.process import Model, Options
 from ..abc.replicas import Machine
 from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
 from ..ensembles.approach import first_arms, spot_at
-from ..ensembles.fit import PRECISION, SIMULATIONS, aim_of, assay_of
+from ..ensembles.fit import EnsembleOptions, assay_of
 from ..ensembles.guides import guide_for
 from ..ensembles.report import roughness
 from ..ensembles.settling import settle
 from ..ensembles.stars import Star, sizes
-from ..likelihood import pose
+from ..likelihood import problem_of
 from ..maximum import search
 from ..objective import Objective
 from ..space import space_of
+from ..statement import Statement
 from ..uncertainty import covariance, unseen_directions
 
 # The errors of this many fits are averaged. One larger ensemble would have better weights than a fit, and promise more.
@@ -38,15 +39,12 @@ _REPEATS = 4
 
 
 class Plan(NamedTuple):
-    """The arguments of `design` that do not change as times are chosen. `sizes` has sd, trials and scale."""
+    """The arguments of `design` that do not change as times are chosen. The statement has no data yet."""
 
-    start: Any
-    free: tuple[str, ...]
+    statement: Statement
     quantities: tuple[str, ...]
     replicates: int
     x: np.ndarray | None
-    noise: str | None
-    sizes: Mapping[str, float | None]
 
 
 class Forecast(NamedTuple):
@@ -78,21 +76,19 @@ class Forecast(NamedTuple):
         return slopes.T @ linalg.cho_solve(linalg.cho_factor(self.noise[np.ix_(chosen, chosen)]), slopes)
 
 
-def of_equation(equation: Equation, times: np.ndarray, plan: Plan, **options: Any) -> Forecast:
+def of_equation(equation: Equation, times: np.ndarray, plan: Plan, options: Keywords) -> Forecast:
     """From the Fisher information, as in `fit`."""
-    noise = plan.noise or "gaussian"
     if len(plan.quantities) > 1:
         raise InputError("An equation is fitted to one quantity. For several, give the stochastic model.")
     with jax.enable_x64(True):
-        planned = equation.plan(plan.start, times, [equation], split_options(equation, options)[1])
-        layouts = equation.discretise(plan.start, times, **planned).layouts()
+        planned = equation.plan(plan.statement.start, times, [equation], split_options(equation, options)[1])
+        layouts = equation.discretise(plan.statement.start, times, **planned).layouts()
         usual = "profile" if "profile" in layouts else "population"
         name = choice("quantity for this equation", plan.quantities[0] if plan.quantities else usual, layouts)
         rows = _rows(times, layouts[name], plan.x)
         if "x" in rows and plan.x is None and not hasattr(equation, "model"):
             raise InputError("The errors depend on where the profile is measured. Give the positions as x.")
-        binding: dict[str, Any] = {"start": plan.start, "noise": noise, "quantity": name, **plan.sizes}
-        problem = pose(equation, rows, plan.free, differentiate="forward", **binding, **options)
+        problem = problem_of(equation, plan.statement._replace(data=rows, quantity=name), options, "forward")
         likelihood, space = problem.likelihood, space_of(problem.unknowns, None, None)
         _require_size(likelihood.noise.groups)
         values = np.array([item.guess for item in problem.unknowns])
@@ -100,54 +96,53 @@ def of_equation(equation: Equation, times: np.ndarray, plan: Plan, **options: An
     point = point._replace(information=plan.replicates * point.information)
     spread, undetermined = covariance(space, point, 1.0)
     variances = likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known) ** 2
-    slopes, rows = likelihood.reading(point.sensitivity).T, problem.rows.assign(quantity=name)
-    parts = spread, unseen_directions(space, point), undetermined, rows, slopes, variances / plan.replicates
-    return Forecast(values, sizes(space, values), *parts, problem.notes)
+    return Forecast(
+        values=values,
+        sizes=sizes(space, values),
+        covariance=spread,
+        unseen=unseen_directions(space, point),
+        undetermined=undetermined,
+        rows=problem.rows.assign(quantity=name),
+        slopes=likelihood.reading(point.sensitivity).T,
+        noise=np.asarray(variances) / plan.replicates,
+        notes=problem.notes,
+    )
 
 
 def of_model(
-    model: Model,
-    times: np.ndarray,
-    plan: Plan,
-    seed: int,
-    choosing: bool,
-    *,
-    observe: Observable | Sequence[Observable] | None = None,
-    width: float | None = None,
-    guide: Equation | bool = True,
-    precision: float = PRECISION,
-    simulations: int = SIMULATIONS,
-    generator: str = "threefry",
-    executor: str | None = None,
-    threads: int | None = None,
-    progress: bool | None = None,
+    model: Model, times: np.ndarray, plan: Plan, seed: int, choosing: bool, options: EnsembleOptions
 ) -> Forecast:
     """From the ensembles that `fit` would take at the model's own values, or from one larger for `choosing` times."""
-    machine = Machine.of((whole_number("seed", seed),), plan.replicates, width, executor, threads, generator)
-    given = [] if observe is None else listed_observables(observe)
+    machine, given = options.machine(whole_number("seed", seed), plan.replicates), options.observables
     if "pair_correlation" in plan.quantities and not any(isinstance(each, PairCorrelation) for each in given):
         given.append(PairCorrelation())
     frames = _frames(model, times, plan, given, machine)
-    assay = assay_of(model, plan.start, frames, plan.free, given, machine, plan.noise, plan.sizes, planned=True)
+    assay = assay_of(model, plan.statement, frames, given, machine, planned=True)
     _require_size(assay.errors.groups)
-    aim, space = aim_of(assay, precision, simulations), space_of(assay.unknowns, None, None)
+    aim, space = options.aim(assay), space_of(assay.unknowns, None, None)
     values = np.array([item.guess for item in assay.unknowns])
-    leader = guide_for(assay, space, values, guide)
+    guide = guide_for(assay, space, values, options.guide)
     aim, found = aim._replace(precision=aim.precision / 2) if choosing else aim, []
-    with progress_bar(" realisations", progress) as bar:
-        assay.tick = bar.update
+    with progress_bar(" realisations", options.progress) as bar:
+        assay.report = bar.update
         for _ in range(1 if choosing else _REPEATS):
             if not (spot := spot_at(assay, values)) or not (arms := first_arms(assay, space, values)):
                 raise RunError(f"The model cannot be run at its values and near them. {assay.failure}")
-            found.append(settle(assay, space, leader, Star(*spot, arms), aim, stay=True).local)
+            found.append(settle(assay, space, guide, Star(*spot, arms), aim, stay=True).local)
             if assay.realisations >= aim.realisations:
                 break
     local = sorted(found, key=lambda own: own.seen.sum())[(len(found) - 1) // 2]
-    spread = np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0)
-    slopes = np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans)
-    noise = np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0)
-    parts = spread, local.directions[:, ~local.seen], local.undetermined, assay.heads, slopes, noise
-    return Forecast(values, local.sizes, *parts, roughness(local, precision))
+    return Forecast(
+        values=values,
+        sizes=local.sizes,
+        covariance=np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0),
+        unseen=local.directions[:, ~local.seen],
+        undetermined=local.undetermined,
+        rows=assay.heads,
+        slopes=np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans),
+        noise=np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0),
+        notes=roughness(local, options.precision),
+    )
 
 
 def _require_size(groups: Sequence[str]) -> None:
@@ -160,7 +155,7 @@ def _frames(
 ) -> dict[str, pd.DataFrame]:
     """The rows of each quantity: those that are named, or else those of the given or the usual observables."""
     named = dict.fromkeys(plan.quantities, pd.DataFrame({} if plan.x is None else {"x": plan.x}))
-    process = scheduled.plan(model, plan.start, times, Options(machine.executor, is_tracked(named, given)))
+    process = scheduled.plan(model, plan.statement.start, times, Options(machine.executor, is_tracked(named, given)))
     if named:
         found = quantities_of(process, observables_for(process, named, given))
     else:

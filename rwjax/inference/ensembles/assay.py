@@ -6,7 +6,7 @@ the summaries, however many replicates the data have and whichever values they l
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...core.memory import require_memory
-from ..abc.replicas import Replica
+from ..abc.replicas import Progress, Replica
 from ..likelihood import pooled
 from ..noise import Noise
 from .errors import Errors
@@ -83,7 +83,7 @@ class Assay:
         self.notes = [note for own in self.replicas for note in own.notes]
         # The realisations that have been run.
         self.realisations = 0
-        self.tick: Callable[[int], object] = lambda count: None
+        self.report: Progress = lambda count: None
         self.failure = ""
 
         most = max(8, min(_OF_ONE, _OF_ALL // len(replicas)))
@@ -145,7 +145,7 @@ class Assay:
             done = 0
             for own, turn, found, overflowed in replica.chunks(values[:, positions], size):
                 self.realisations, done = self.realisations + len(own), done + len(own)
-                self.tick(len(own))
+                self.report(len(own))
                 if overflowed.any():
                     self.failure = "The population outgrew its storage a thousandfold or so."
                     return None

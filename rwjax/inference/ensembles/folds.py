@@ -26,13 +26,13 @@ class Fold(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """The noise: its `variance` by group with the `doubt` about that as a covariance, and its effects.
+    """The noise: its `variance` by group, the `covariance` of that estimate, and its effects.
 
     `units` is what a variance of 1 adds to each summary's. `by_row` is each row's variance, the model's included.
     """
 
     variance: np.ndarray
-    doubt: np.ndarray
+    covariance: np.ndarray
     units: np.ndarray
     by_row: np.ndarray
 
@@ -61,15 +61,18 @@ def folds_of(assay: Assay, star: Star, guided: np.ndarray) -> tuple[list[Fold], 
             found.append(Fold(metric, expected, observed - summarise @ part, changes[k], own[k] + noise, sampling[k]))
         return found
 
-    variance, doubt = np.zeros(len(errors.groups)), np.zeros((len(errors.groups),) * 2)
+    variance, covariance = np.zeros(len(errors.groups)), np.zeros((len(errors.groups),) * 2)
     for _ in range(8 if errors.groups else 0):
         folds = folds_with(variance)
         gap = np.mean([fold.gap for fold in folds], axis=0)
         parts = [Excess.of(f.metric, f.expected, gap, part, units) for f, part in zip(folds, whole, strict=True)]
-        earlier, (variance, doubt) = variance, Excess(*(np.mean(x, axis=0) for x in zip(*parts, strict=True))).solved()
-        if (np.abs(variance - earlier) <= 0.1 * np.sqrt(doubt.diagonal())).all():
+        earlier, (variance, covariance) = (
+            variance,
+            Excess(*(np.mean(x, axis=0) for x in zip(*parts, strict=True))).solved(),
+        )
+        if (np.abs(variance - earlier) <= 0.1 * np.sqrt(covariance.diagonal())).all():
             break
-    return folds_with(variance), Measurement(variance, doubt, units, rows[1] + known_rows + unit_rows @ variance)
+    return folds_with(variance), Measurement(variance, covariance, units, rows[1] + known_rows + unit_rows @ variance)
 
 
 def _denoised(assay: Assay, metric: Metric, changes: np.ndarray, leads: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -17,8 +16,9 @@ from ...core.errors import InputError, RunError
 from ...core.parameters import parameters, with_parameters
 from ...core.schedule import counted_from
 from ..abc.replicas import Replica
-from ..likelihood import Likelihood, pose
+from ..likelihood import Likelihood, problem_of
 from ..space import Space
+from ..statement import Statement
 from .assay import Assay
 from .stars import reached, sizes
 
@@ -30,8 +30,7 @@ _NUDGE = 3e-3
 
 @eqx.filter_jit
 def _solved(likelihood: Likelihood, values: np.ndarray) -> Array:
-    flat, finished, _ = likelihood.solution(values, PATIENCE)
-    return jnp.where(finished, likelihood.reading(flat), jnp.nan)
+    return likelihood.predict(values, PATIENCE)
 
 
 class Part(NamedTuple):
@@ -93,7 +92,7 @@ def guide_for(assay: Assay, space: Space, guess: np.ndarray, given: Equation | b
             best, most = None, 0
             for name in _names(replica, given):
                 try:
-                    likelihood = _posed(replica, name, given, rows, str(quantity))
+                    likelihood = _likelihood_of(replica, name, given, rows, str(quantity))
                     part = Part(name, likelihood, span.start + rows.index.to_numpy(), positions)
                     felt = _felt(Guide(assay, space, [part]), guess)
                 except (InputError, RunError) as error:
@@ -117,17 +116,19 @@ def _names(replica: Replica, given: Equation | bool) -> Iterator[str]:
         yield from (name for name in _APPROXIMATIONS if hasattr(replica.model, name))
 
 
-def _posed(replica: Replica, name: str, given: Equation | bool, rows: pd.DataFrame, quantity: str) -> Likelihood:
+def _likelihood_of(
+    replica: Replica, name: str, given: Equation | bool, rows: pd.DataFrame, quantity: str
+) -> Likelihood:
     rows = rows[["time", "value", "scale", *replica.dims[quantity]]].assign(time=rows["time"] - replica.origin)
-    # The ensembles remove the equation's error, so doubts about it are no concern of the user's.
+    # The ensembles remove the equation's error, so warnings about it are no concern of the user's.
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         if isinstance(given, Equation):
             shared = {key: value for key, value in parameters(replica.model).items() if key in parameters(given)}
             equation = counted_from(with_parameters(given, shared), replica.origin)
         else:
             equation = getattr(replica.model, name)()
-        settings = {"start": replica.start, "quantity": quantity, "method": "explicit", "differentiate": "forward"}
-        problem = pose(equation, rows, replica.free, sd=1.0, **settings)
+        statement = Statement(rows, replica.free, replica.start, sd=1.0, quantity=quantity)
+        problem = problem_of(equation, statement, {"method": "explicit"}, "forward")
         if given is True and unknowns(problem.experiments[0].experiment.system({})) > _APPROXIMATIONS[name]:
             raise InputError("The equation would cost more than an ensemble.")
     return problem.likelihood

@@ -123,11 +123,11 @@ class Local:
     @property
     def freedom(self) -> float:
         """The degrees of freedom of the least certain standard error, by Satterthwaite's approximation."""
-        directions, (_, doubt, units, _) = self.directions[:, self.seen], self.measurement
+        directions, units = self.directions[:, self.seen], self.measurement.units
         effects = np.mean([(directions @ a[self.seen]) ** 2 @ units for a in self.weights], axis=0)
         effects /= np.maximum(self.covariance.diagonal(), 1e-300)[:, None]
         spare = max(len(units) - len(self.score), 1)
-        of_noise = min((effects @ doubt * effects).sum(axis=1).max(), 2 / spare)
+        of_noise = min((effects @ self.measurement.covariance * effects).sum(axis=1).max(), 2 / spare)
         return float(2 / (of_noise + 2 / len(self.star.centre.kept) + 4 * self.blur[self.seen].max(initial=0) ** 2))
 
 

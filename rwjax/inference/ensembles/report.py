@@ -1,7 +1,6 @@
-"""A fit by ensembles as a Dataset like that of an equation's, with a sentence for each reason to doubt it."""
+"""A fit by ensembles as a Dataset like that of an equation's, with its warnings."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from ..posterior import row_coordinates
-from ..report import STOPPED, describe, estimates
+from ..report import STOPPED, Entries, describe, estimates
 from ..uncertainty import Confidence
 from .adequacy import Adequacy, adequacy
 from .assay import Assay
@@ -35,15 +34,15 @@ _STOPPED = {
 def report(
     settled: Settled, level: float, precision: float, random: np.random.Generator
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result, and the doubts about it."""
+    """The result, and the warnings about it."""
     local, estimate, status = settled
     assay, space, star, errors = local.assay, local.space, local.star, local.assay.errors
     quantile = float(special.stdtrit(local.freedom, (1 + level) / 2))
     sure, spread = Confidence(level, quantile, quantile**2 / 2, 1.0), local.covariance
-    variables, notes = estimates(
+    by_parameter, notes = estimates(
         assay.unknowns, space, space.coordinates(estimate), [], sure, spread, local.undetermined
     )
-    se, on_bound = variables["se"][1], variables["on_bound"][1]
+    (_, se), (_, on_bound) = by_parameter["se"], by_parameter["on_bound"]
 
     variance, lift = local.measurement.variance, errors.lift(local.measurement.variance)
     slopes, size = assay.to_rows @ star.slopes, np.sqrt(local.measurement.by_row) * lift
@@ -60,7 +59,9 @@ def report(
     test, count = adequacy(local, gap / lift, ~on_bound, random), len(estimate) + len(errors.groups)
     costs = [(f.metric.whitened(left) ** 2).sum() / 2 + np.log(f.metric.factor.diagonal()).sum() for f in local.folds]
     cost = float(np.mean(costs)) + len(left) * math.log(2 * math.pi) / 2
-    variables |= {name: ("observation", values) for name, values in by_row.items()} | {
+    variables: dict[str, object] = {
+        **by_parameter,
+        **{name: ("observation", values) for name, values in by_row.items()},
         "sampling_se": ("parameter", np.where(np.isfinite(se), local.sampling_se, np.nan)),
         "fitted_slope": (("parameter", "observation"), slopes.T),
         "log_likelihood": -cost,
@@ -118,7 +119,7 @@ def _misfit(assay: Assay, test: Adequacy) -> list[str]:
     ]
 
 
-def _profiles(local: Local, estimate: np.ndarray, se: np.ndarray, quantile: float) -> dict[str, Any]:
+def _profiles(local: Local, estimate: np.ndarray, se: np.ndarray, quantile: float) -> Entries:
     """The parabolas of the linearised model. That of an undetermined parameter is flat."""
     reach = np.where(np.isfinite(se), 1.3 * quantile * se, local.sizes / 2)
     values = estimate[:, None] + np.outer(reach, np.linspace(-1, 1, 9))
