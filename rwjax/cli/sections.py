@@ -83,6 +83,7 @@ class DataSection(Section):
     species: Column = None
     replicate: Column = None
     experiment: Column = None
+    parameters: str | list[str] | dict[str, str | int] | None = None
     replicates: Keyword | None = None
     wide: Keyword | None = None
     sheet: Any = None

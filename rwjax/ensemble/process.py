@@ -190,6 +190,9 @@ class Process(eqx.Module, Generic[StateT, StopT]):
 class Model(Parametrised, Generic[StartT]):
     """The base of all stochastic models."""
 
+    # Whether the high end of the x axis depends on the parameters. A fit then reads no agents beyond it.
+    open_ended: ClassVar[bool] = False
+
     @abc.abstractmethod
     def plan(self, start: StartT, times: np.ndarray, options: Options) -> Process:
         """Check the start and the times, refuse what cannot fit in memory, and return the process."""

@@ -38,7 +38,7 @@ class Target(eqx.Module):
     root: Values
 
     def scores(self, position: Array) -> Array:
-        return self.centre + self.root @ position
+        return self.centre + jnp.matmul(self.root, position)
 
     def split(self, scores: Array) -> tuple[Array, Array]:
         """The parameters, and the sd of each group."""

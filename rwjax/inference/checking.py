@@ -53,22 +53,30 @@ def checkable(result: xr.Dataset, equation: object, statement: Statement, search
 def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
     """Repeat the fit of a model's own equation with the stochastic model, to see what the approximation has cost.
 
-    The search begins at the equation's estimates. The equation's noise stood for the model's randomness too, so
-    unless its sd was given, only the scatter beyond the model's own is now taken as noise of measurement.
+    The search begins at the equation's estimates. The equation's noise stood for the model's randomness too. So Poisson
+    or binomial noise becomes Gaussian and, unless its sd was given, only the scatter beyond the model's own is now
+    taken as noise of measurement.
 
     Args:
-        result: What `fit` returned for an equation such as `model.continuum()`, and not a copy from a file.
-        options: Those of `fit` for a stochastic model, such as `seed`, `noise` and `realisations`.
+        result: What [`fit`][rwjax.fit] returned for an equation such as `model.continuum()`, and not a copy from
+            a file.
+        **options: Those of `fit` for a stochastic model, such as `seed`, `noise` and `realisations`. By default they
+            are as in the first fit, but with one search.
 
     Returns:
         The result of `fit` for the model, with equation_estimate and shift = estimate − equation_estimate by
-        `parameter`. A warning names each estimate that moves beyond the equation's limits.
+            `parameter`. A warning names each estimate that moves beyond the equation's limits.
 
-    Example:
-        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(0.5), birth=rw.Birth(0.1))
-        >>> start, counts = rw.Uniform(density=0.05), rw.observe.Population()
-        >>> data = rw.simulate(model, start, [10, 20, 30, 40], realisations=3, observe=counts)
-        >>> shift = rw.check_fit(rw.fit(model.continuum(), data, "birth.p", start=start))["shift"]
+    Examples:
+        Agents that only die are independent, so their equation is exact and the estimate stays:
+
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [5, 10, 20], "value": [61, 35, 13]})
+        >>> model = rw.LatticeModel(rw.Lattice((10, 10)), death=rw.Death(0.05))
+        >>> quick = rw.fit(model.continuum(), data, "death.p", start=rw.Uniform(density=1.0), sd=4)
+        >>> checked = rw.check_fit(quick)
+        >>> print(f"{checked.equation_estimate.item():.2f} {checked.estimate.item():.2f}")
+        0.10 0.10
     """
     if not isinstance(recipe := getattr(result, "encoding", {}).get(_RECIPE), _Recipe):
         raise InputError(

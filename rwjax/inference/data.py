@@ -10,11 +10,8 @@ import xarray as xr
 from ..core.domain import AXES
 from ..core.errors import InputError, choice, positive_number
 from ..core.parameters import Tree, parameters, with_parameters
-
-# Columns that describe a value's noise or units, and that may be given as one number instead.
-PER_VALUE = ("sd", "trials", "scale")
-# Columns with a meaning of their own, which never set a parameter of the same name.
-_RESERVED = ("time", "value", *AXES, "species", "replicate", "experiment", "quantity", *PER_VALUE)
+from ..io.account import unread_columns
+from ..io.names import PER_VALUE, RESERVED, stem
 
 
 def by_experiment(frames: Mapping[str, pd.DataFrame]) -> dict[Hashable, dict[str, pd.DataFrame]]:
@@ -28,7 +25,7 @@ def by_experiment(frames: Mapping[str, pd.DataFrame]) -> dict[Hashable, dict[str
 
 def conditions_in(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
     """Those of the parameters' names whose values a column gives."""
-    return [name for name in names if name in frame and name not in _RESERVED]
+    return [name for name in names if name in frame and name not in RESERVED]
 
 
 def under_conditions(model: Tree, rows: pd.DataFrame, free: Collection[str]) -> Tree:
@@ -78,11 +75,24 @@ def observations(
                 "is. To set that from a column, rename both.",
                 stacklevel=1,
             )
+    _mention_unread(data, [name for name in conditions if name not in frame and name not in RESERVED])
     if swept := conditions_in(frame, conditions):
         labels = [frame["experiment"].astype(str)] if "experiment" in frame else []
         labels += [f"{name}=" + numbers(frame, name).astype(str) for name in swept]
         frame = frame.assign(experiment=labels[0].str.cat(labels[1:], sep=", ") if labels[1:] else labels[0])
     return frame, quantity or _measured(frame)
+
+
+def _mention_unread(data: pd.DataFrame, names: Collection[str]) -> None:
+    """A reader does not know the model, so it may have left out a column that was meant to set a parameter."""
+    known = {stem(name): name for name in names}
+    for heading in unread_columns(data):
+        if name := known.get(stem(heading)):
+            warnings.warn(
+                f"The file's column {heading!r} was not read, so it does not set the parameter {name!r}. Read it with "
+                f'parameters = ["{name}"], or leave it out with ignore = ["{heading}"].',
+                stacklevel=1,
+            )
 
 
 def _measured(frame: pd.DataFrame) -> str:

@@ -42,13 +42,39 @@ def log_likelihood(
     differentiate: str = "reverse",
     **options: object,
 ) -> LogLikelihood:
-    """The log-likelihood as a plain JAX function, `f(values, sd=None)`. The arguments are those of `fit`.
+    """The log-likelihood that [`fit`][rwjax.fit] maximises, as a JAX function for other samplers and optimisers.
 
-    `values` maps the free parameters to numbers, or is a vector in their order. `sd` is the noise's, or one for each
-    species, if the data do not give it; by default the most likely is used. The function works under `jit`, `vmap`,
-    `grad`, `jacfwd` and `hessian`, computes in JAX's current precision, and is −∞ where the equation cannot be solved.
-    `differentiate` says how its gradient is found: "reverse" suits many parameters, and "forward" a few.
-    A PDE's grid is chosen from the data and not checked; `cells` or `refine` sets it.
+    The function works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, computes in JAX's current precision, and is
+    −∞ where the equation cannot be solved.
+
+    Args:
+        equation: An equation, or a dict of them by experiment. It gives the parameters that are not free.
+        data: A table of measurements, as for `fit`.
+        free: The names of the parameters that the function takes.
+        start: The state at time 0, or a dict of them by experiment. By default the earliest data give it.
+        noise: How a value scatters about its prediction: "gaussian", "lognormal", "poisson" or "binomial".
+        sd: The noise's standard deviation, in the values' units or, for log-normal noise, of their logarithm.
+            By default the function takes it.
+        trials: For binomial noise, the most that a count can be.
+        scale: The expected value is `scale` × the equation's result. By default it is 1.
+        quantity: The result that the values measure. By default the data's columns decide, as for `fit`.
+        separate: Free parameters that have their own value in each experiment.
+        differentiate: How the gradient is found: "reverse" suits many parameters, and "forward" a few.
+        **options: Those of [`solve`][rwjax.solve]. A PDE's grid is chosen from the data and not checked; `cells`
+            or `refine` sets it.
+
+    Returns:
+        A function `f(values, sd=None)`. `values` maps the free parameters to numbers, or is a vector in their order.
+            If the noise's sd is not fixed yet, `sd` gives it, or one for each species; by default the most likely
+            is used.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [2, 4, 6, 8, 10, 12], "value": [22, 39, 75, 111, 150, 172]})
+        >>> growth = rw.equations.Logistic(growth_rate=0.3, capacity=200)
+        >>> f = rw.log_likelihood(growth, data, "growth_rate", start=10, noise="poisson")
+        >>> print(f"{f({'growth_rate': 0.3}):.0f} {f([0.4]):.0f}")
+        -56 -18
     """
     statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate)
     with jax.enable_x64(True):

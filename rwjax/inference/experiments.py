@@ -63,7 +63,7 @@ class Experiment(eqx.Module):
     def _held(self) -> dict[str, object]:
         return {"start": self.start.tree if isinstance(self.start, Frozen) else self.start}
 
-    def parameters(self) -> Mapping[str, float]:
+    def parameters(self) -> dict[str, Numeric]:
         """The parameters of the equation and of the start, by name."""
         return parameters(self._held) | parameters(self.equation)
 

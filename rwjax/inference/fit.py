@@ -59,61 +59,80 @@ def fit(
 ) -> xr.Dataset:
     """Fit the `free` parameters of an equation or of a stochastic model to data.
 
-    An equation is fitted by maximum likelihood, in float64. For a model, the estimate θ solves
-    Jᵀ Σ⁻¹ (data − mean(θ)) = 0, where ensembles give the mean, its slopes J and the covariance Σ of the data.
+    An equation is fitted by maximum likelihood, in float64, with independent errors. For a model, the estimate θ solves
+
+        Jᵀ Σ⁻¹ (data − mean(θ)) = 0,
+
+    where ensembles give the mean, its slopes J and the covariance Σ of the data.
 
     Args:
-        equation: Any equation that `solve` takes or model that `simulate` takes, or a dict of them by experiment. Its
-            values are the first guess.
+        equation: An equation that [`solve`][rwjax.solve] takes or a model that [`simulate`][rwjax.simulate]
+            takes, or a dict of them by experiment. Its values are the first guess, in the data's units.
         data: A DataFrame with the columns time and value and, as needed, x, y, z, species, replicate and
-            experiment, as from `read_measurements`; or a Dataset, as from `simulate`. Missing values are skipped.
-            For a model, also a dict of tables by quantity, such as `{"profile": counts, "msd": tracks}`.
-        free: Names as in `parameters(equation)`. "start", "start.density" and the like belong to the start.
+            experiment, as from [`read_measurements`][rwjax.read_measurements]; or a Dataset, as from `simulate`.
+            Missing values are skipped. A column named after a parameter sets it for its rows. For a model, also a
+            dict of tables by quantity, such as `{"profile": counts, "msd": tracks}`.
+        free: One name or a list, as in [`parameters`][rwjax.parameters]. "start", "start.density" and the like
+            belong to the start.
         start: The state at time 0, or a dict of them by experiment. Without it, the earliest time of each
             experiment gives the start, and is not fitted.
         noise: "gaussian", "lognormal", "poisson" or "binomial". By default it is Gaussian for an equation. A model
-            has its own randomness, to which this adds errors of measurement; by default there are none.
-        sd: The noise's standard deviation, if it is known. Otherwise one is estimated for each species.
+            has its own randomness, to which this adds errors of measurement; it has none unless you give `noise`
+            or `sd`.
+        sd: The noise's standard deviation, in the values' units or, for log-normal noise, of their logarithm. By
+            default one is estimated for each species.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the equation's result. It, `sd` and `trials` may also be columns.
+        scale: The expected value is `scale` × the equation's result. By default it is 1. It, `sd` and `trials` may
+            also be columns of the data.
         quantity: The result that the values measure. By default "density", "profile" or "population", as the data
             have y, only x, or neither; for a Dataset, its profile if it has one. A model takes a list too, and by
             default fits every population, profile, pair correlation, MSD and `Custom` observable in the data.
-        separate: Free parameters that have their own value in each experiment. The rest are shared.
+        separate: Free parameters that have their own value in each experiment, which is labelled as in
+            `growth_rate[A]`. The rest are shared.
         bounds: (low, high) by name, within each parameter's own range. None leaves an end as it is.
-        transforms: "linear", "log" or "logit" by name. By default, "log" for what cannot be negative.
-        searches: Their number: one from the guess, and the rest from points scattered by `seed`.
-        seed: Also that of a model's ensembles. The result depends on it, and not on the machine's cores.
-        optimiser: "scoring" (Gauss-Newton steps), or "adam", "lbfgs" or any optax optimiser, which scoring finishes.
-        iterations: The most steps of each optimiser.
-        profiles: Whether limits come from profile likelihoods. If not, they come from the standard errors.
-        level: The confidence of the limits and bands.
-        options: For an equation, those of `solve`, such as `cells`, `rtol` and `breaks`. For a model:
-            - `observe`, `realisations` and `width`, as for `fit_abc`.
+        transforms: The scale on which a parameter is sought, by name: "linear", "log" or "logit". By default "log"
+            for what cannot be negative and is guessed above 0, and else "linear".
+        searches: Their number: one from the guess, and the rest from scattered points.
+        seed: That of the scattered points, and of a model's ensembles. The machine's cores do not change the result.
+        optimiser: For an equation: "scoring" (Gauss-Newton steps), or "adam", "lbfgs" or any optax optimiser, which
+            scoring finishes.
+        iterations: The most steps of each optimiser. A fit of a model takes at most 40.
+        profiles: Whether the result has profile likelihoods, from which an equation's limits then come. If not,
+            the limits come from the standard errors.
+        level: The confidence of the limits and bands, between 0 and 1.
+        **options: For an equation, those of `solve`, such as `cells`, `rtol` and `breaks`. For a model:
+
+            - `observe`, `realisations` and `width`, as for [`fit_abc`][rwjax.fit_abc].
             - `guide`: an equation that leads the search, or False for none. By default one of the model's own.
-            - `precision`: the ensembles' sampling error as a share of se, by default 0.2.
+            - `precision`: the ensembles' sampling error as a share of se, at most 0.5 and by default 0.2.
             - `simulations`: ensembles stop growing at this many repeats of the whole experiment, by default 20,000.
             - `generator`, `executor`, `threads` and `progress`, as for `simulate`.
 
     Returns:
-        A Dataset with
-        - by `parameter`: estimate, se, lower, upper, identifiable and on_bound; correlation; and, by `point`,
-          profile_value and profile_log_likelihood (padded with NaN), which crosses `attrs["profile_threshold"]`
-          at the limits. An open interval ends at the parameter's bound, which may be infinite.
-        - by `observation`: observed, fitted, fitted_slope (by parameter too), noise_size and residual (in units of
-          the noise), with the coordinates observation_time, observation_x, observation_species and so on.
-        - by experiment, time, species and x, where these vary: curve, its confidence band curve_lower and
-          curve_upper, and the band for a new measurement, prediction_lower and prediction_upper.
-        - log_likelihood, aic, bic, converged, noise_sd (if estimated), and search_log_likelihood by `search`.
-        - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its limits and
-          profiles are those of the model linearised about the estimate, and its curves are at the measured places.
-        Doubts about the fit are issued as warnings, and kept in `attrs["warnings"]`.
+        A Dataset. Any warnings are also kept in `attrs["warnings"]`. It has
 
-    Example:
-        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(0.5), birth=rw.Birth(0.1))
-        >>> start, counts = rw.Uniform(density=0.05), rw.observe.Population()
-        >>> data = rw.simulate(model, start, [10, 20, 40], realisations=3, observe=counts)
-        >>> found = rw.fit(model, data, "birth.p", start=start)
+            - by `parameter`: estimate, se, lower, upper, identifiable and on_bound; correlation; and, by `point`,
+              profile_value and profile_log_likelihood (padded with NaN), which crosses `attrs["profile_threshold"]`
+              at the limits. An open interval ends at the parameter's bound, which may be infinite.
+            - by `observation`: observed, fitted, fitted_slope (by parameter too), noise_size and residual (in units
+              of the noise), with the coordinates observation_time, observation_x, observation_species and so on.
+            - by experiment, time, species and x, where these vary: curve, its confidence band curve_lower and
+              curve_upper, and the band for a new measurement, prediction_lower and prediction_upper.
+            - log_likelihood, aic, bic, converged, noise_sd (if estimated) and, for an equation,
+              search_log_likelihood by `search`.
+            - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its limits and
+              profiles are those of the model linearised about the estimate, and its curves are at the measured places.
+
+    Raises:
+        RunError: If the equation cannot be solved, or the model run, at any first guess.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [2, 4, 6, 8, 10, 12], "value": [22, 39, 75, 111, 150, 172]})
+        >>> growth = rw.equations.Logistic(growth_rate=0.3, capacity=200)
+        >>> result = rw.fit(growth, data, ["growth_rate", "capacity"], start=10)
+        >>> print(f"{result.estimate.sel(parameter='growth_rate'):.2f}", result.converged.item())
+        0.40 True
     """
     search = SearchOptions(bounds, transforms, searches, seed, iterations, level).checked()
     noise = None if isinstance(noise, _Unsaid) else noise

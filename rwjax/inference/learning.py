@@ -42,19 +42,34 @@ def learn_equation(
     scale: float | None = None,
     quantity: str | None = None,
 ) -> Equation:
-    """The equation ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u) with the fewest polynomial terms that explains the data.
+    """The equation with the fewest polynomial terms that explains some profiles or populations.
 
-    Its parameters are the coefficients that are kept: "diffusivity_0" multiplies u⁰ in D, "flux_1" u in f, and
-    "reaction_2" u² in R. `solve` and `fit` accept it. Populations without x give du/dt = R(u).
+        ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u)
+
+    Populations, which have no x, give du/dt = R(u). It is found by regression in weak form, without a solve. A term is
+    kept only if it halves the squared error.
 
     Args:
-        data: One species' profiles or populations, as for `fit`. Replicates are averaged, and experiments share the
-            equation. Times must be close enough for a spline to follow the densities between them.
-        terms: Which of "diffusivity", "flux" and "reaction" may appear.
-        degree: The highest power of u in f and R. In D it is one less.
+        data: One species' profiles or populations, as for [`fit`][rwjax.fit], at 4 or more times and, along x, 12 or
+            more places. Replicates are averaged, and experiments share the equation. Times must be close enough for a
+            spline to follow the densities between them.
+        terms: Which of "diffusivity" (D), "flux" (f) and "reaction" (R) may appear.
+        degree: The highest power of u in f and R, from 1 to 4. In D it is one less.
         tolerance: An error that is not worth another term, as a share of the change in the data.
         domain: That of the result. By default it spans the data, and reflects.
-        scale: The data are `scale` × u.
+        scale: The data are `scale` × u. By default it is 1.
+        quantity: The variable of a Dataset to learn from. By default its profile, if it has one.
+
+    Returns:
+        An equation for [`solve`][rwjax.solve] and `fit`, in the data's units. Its parameters are the coefficients
+            that are kept: "diffusivity_0" multiplies u⁰ in D, "flux_1" u in f, and "reaction_2" u² in R.
+
+    Examples:
+        >>> import pandas as pd
+        >>> time = np.arange(13.0)
+        >>> data = pd.DataFrame({"time": time, "value": 1 / (1 + 19 * np.exp(-0.5 * time))})
+        >>> {name: round(value, 2) for name, value in rw.parameters(rw.learn_equation(data)).items()}
+        {'reaction_1': 0.5, 'reaction_2': -0.5}
     """
     kinds = [choice("term", kind, _LOWEST) for kind in ([terms] if isinstance(terms, str) else terms)]
     degree = whole_number("degree", degree, 1, 4)

@@ -22,7 +22,7 @@ from ..core.types import Keywords, Values
 from .data import by_experiment, observations, with_constants
 from .experiments import Bound, Experiment, bind
 from .noise import Noise, check_sizes, noise_for, noise_named
-from .reading import Reading
+from .reading import Reading, coordinates_of
 from .resolution import grid_options
 from .statement import (
     ByExperiment,
@@ -186,7 +186,7 @@ def problem_of(
     each = [bound.experiment for bound in experiments]
     unknowns, positions = pooled(
         {
-            label: [Unknown(name, name, valid=own.valid(name), guess=own.parameters()[name]) for name in free]
+            label: [Unknown(name, name, valid=own.valid(name), guess=float(own.parameters()[name])) for name in free]
             for label, own in zip(labels, each, strict=True)
         },
         separate,
@@ -238,7 +238,7 @@ def _stacks(experiments: list[Bound], positions: np.ndarray) -> tuple[Stack, ...
 
 def shape_of(bound: Bound) -> tuple[int, ...]:
     """The shape of an experiment's part of the solution."""
-    return len(bound.times), *map(len, bound.layout.coords.values())
+    return len(bound.times), *map(len, coordinates_of(bound.layout).values())
 
 
 def _joined(experiments: list[Bound]) -> Reading:

@@ -45,19 +45,44 @@ def fit_mcmc(
     progress: bool | None = None,
     **options: object,
 ) -> xr.Dataset:
-    """The posterior of the `free` parameters of an equation, by Hamiltonian Monte Carlo. It needs the `bayes` extra.
+    """The posterior of the `free` parameters of an equation, by the No-U-Turn sampler. It needs the `bayes` extra.
 
-    `priors` and the result are as for `fit_abc`, and the other arguments as for `fit`. An sd that is not given is
-    sampled too; its prior, "noise_sd", is by default log-uniform from 10⁻⁶ to 10 times the size of the values.
+    The chains begin about the best fit. A warning tells you if they have not mixed, or if any draw diverged.
 
     Args:
+        equation: An equation, or a dict of them by experiment. Its values are the first guess.
+        data: A table of measurements, as for [`fit`][rwjax.fit].
+        free: The names of the parameters to sample.
+        start: The state at time 0, or a dict of them by experiment. By default the earliest data give it.
+        priors: By parameter, as for [`fit_abc`][rwjax.fit_abc]. That of a sampled sd is named "noise_sd", and is by
+            default log-uniform from 10⁻⁶ to 10 times the largest value or, for log-normal noise, from 10⁻⁶ to 10.
         chains: Independent chains. They run on every core of a CPU, and as one `vmap` on an accelerator.
-        draws: The draws that each chain keeps.
-        warmup: The draws before them, in which the sampler is tuned.
+        draws: The draws that each chain keeps, at least 10.
+        warmup: The draws before them, at least 20, in which the sampler is tuned.
+        noise: How a value scatters about its prediction: "gaussian", "lognormal", "poisson" or "binomial".
+        sd: The noise's standard deviation, in the values' units or, for log-normal noise, of their logarithm.
+            By default it is sampled too, for each species.
+        trials: For binomial noise, the most that a count can be.
+        scale: The expected value is `scale` × the equation's result. By default it is 1.
+        quantity: The result that the values measure. By default the data's columns decide, as for `fit`.
+        separate: Free parameters that have their own value in each experiment.
+        level: The probability within the credible limits, between 0 and 1.
+        seed: That of the chains.
+        progress: Whether to show a progress bar. By default only in a terminal or a notebook.
+        **options: Those of [`solve`][rwjax.solve], such as `cells` and `rtol`.
 
     Returns:
-        Also r_hat and effective_size by parameter, diverging and energy by chain and draw, and each draw's
-        pointwise_log_likelihood by observation.
+        A Dataset like that of `fit_abc`, with r_hat by `parameter`; diverging and energy by `chain` and `draw`; each
+            draw's pointwise_log_likelihood by `observation`; and, if the sd was sampled, noise_sd_sample and its
+            median, noise_sd.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [2, 4, 6, 8, 10, 12], "value": [22, 39, 75, 111, 150, 172]})
+        >>> growth = rw.equations.Logistic(growth_rate=0.3, capacity=200)
+        >>> result = rw.fit_mcmc(growth, data, "growth_rate", start=10, sd=3, chains=1, method="explicit")
+        >>> print(f"{result.estimate.item():.2f}", result["sample"].shape)
+        0.40 (1, 500, 1)
     """
     if importlib.util.find_spec("blackjax") is None:
         raise InputError('MCMC needs BlackJAX. Install the extra that has it: pip install "rwjax[bayes]".')

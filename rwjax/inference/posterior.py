@@ -130,10 +130,25 @@ def groups_of(result: object) -> xr.DataTree:
 
 
 def to_arviz(result: xr.Dataset) -> xr.DataTree:
-    """A posterior as ArviZ takes it: a DataTree or, before ArviZ 1.0, an InferenceData.
+    """A posterior as ArviZ takes it, for `arviz.summary`, `arviz.loo` and the like.
 
-    That of `fit_mcmc` has the log-likelihood that `arviz.loo` needs; ABC has none. A result of `fit` gives draws from
-    the normal approximation about its estimate, with their log-likelihood and a warning.
+    Args:
+        result: A result of [`fit_mcmc`][rwjax.fit_mcmc] or [`fit_abc`][rwjax.fit_abc]. One of [`fit`][rwjax.fit]
+            gives 4 × 500 draws from the normal approximation about its estimate, with a warning. It must have
+            converged, with every parameter identifiable and off its bounds.
+
+    Returns:
+        A DataTree or, with an ArviZ before 1.0, an InferenceData. It has the groups posterior, with a variable for
+            each parameter, and observed_data. ABC and MCMC add posterior_predictive, and MCMC sample_stats. MCMC and
+            the fit of an equation add the log_likelihood that `arviz.loo` needs.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [5, 10, 20], "value": [61, 35, 13]})
+        >>> model = rw.LatticeModel(rw.Lattice((10, 10)), death=rw.Death(0.05))
+        >>> result = rw.fit_abc(model, data, "death.p", start=rw.Uniform(density=1.0), simulations=2000)
+        >>> print(f"{rw.to_arviz(result).posterior['death.p'].mean():.2f}")
+        0.10
     """
     tree = groups_of(result)
     try:

@@ -59,9 +59,9 @@ class Prior(NamedTuple):
     def value(self, score: np.ndarray) -> np.ndarray:
         return np.interp(score, SCORES, self.values)
 
-    def score(self, value: float) -> np.ndarray:
+    def score(self, value: float) -> float:
         inner = np.abs(SCORES) <= 7  # Further out, values repeat.
-        return np.interp(value, self.values[inner], SCORES[inner])
+        return float(np.interp(value, self.values[inner], SCORES[inner]))
 
     def slope(self, score: float | np.ndarray) -> np.ndarray:
         """The derivative of the value by the score."""

@@ -27,6 +27,11 @@ class Reading(NamedTuple):
         return (flat[..., self.entries] * self.weight).sum(axis=-1)
 
 
+def coordinates_of(layout: Layout) -> dict[str, np.ndarray]:
+    """Those of a quantity that is fitted, which has them along every axis."""
+    return {dim: np.asarray(at) for dim, at in layout.coords.items()}
+
+
 def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout, width: float | None = None) -> Reading:
     """Match labels, and interpolate linearly between coordinates. Each row's time must be among `times`.
 
@@ -36,10 +41,10 @@ def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout, width: float 
         if dim in rows and dim not in layout.coords and rows[dim].nunique() > 1:
             raise InputError(f"The data vary in {dim}, but the model's result does not. Sum or select over {dim}.")
     index, weight = np.searchsorted(times, rows["time"].to_numpy())[:, None], np.ones((len(rows), 1))
-    for dim, coordinate in layout.coords.items():
-        near, share = _along(rows, dim, np.asarray(coordinate))
+    for dim, coordinate in coordinates_of(layout).items():
+        near, share = _along(rows, dim, coordinate)
         if width and dim == "x" and len(coordinate) > 1:
-            near, share = _across(rows["x"].to_numpy(), np.asarray(coordinate), width)
+            near, share = _across(rows["x"].to_numpy(), coordinate, width)
         index = (index[:, :, None] * len(coordinate) + near[:, None, :]).reshape(len(rows), -1)
         weight = (weight[:, :, None] * share[:, None, :]).reshape(len(rows), -1)
     return Reading(index, weight * rows["scale"].to_numpy()[:, None])

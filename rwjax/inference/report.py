@@ -13,6 +13,7 @@ from .experiments import Bound
 from .likelihood import Problem, Unknown, shape_of
 from .objective import Point
 from .profiles import Side
+from .reading import coordinates_of
 from .scoring import Outcome
 from .space import Space
 from .uncertainty import Confidence, bands, covariance
@@ -178,7 +179,7 @@ def _curves(problem: Problem, best: Point, spread: np.ndarray, sure: Confidence)
         scale = float(bound.rows["scale"].median())
         mean, error = (scale * v[own].reshape(shape) for v in (best.solution, se))
         found = bands(problem.likelihood.noise, mean, error, _size(problem, bound, best, sure), sure)
-        coords = {"time": bound.times, **{dim: np.asarray(at) for dim, at in bound.layout.coords.items()}}
+        coords = {"time": bound.times, **coordinates_of(bound.layout)}
         parts.append(tidy(xr.Dataset({name: (tuple(coords), v) for name, v in found.items()}, coords)))
     if problem.experiments[0].label is None:
         return parts[0]
@@ -188,7 +189,7 @@ def _curves(problem: Problem, best: Point, spread: np.ndarray, sure: Confidence)
 
 def _size(problem: Problem, bound: Bound, best: Point, sure: Confidence) -> float | np.ndarray:
     """The size of the noise in a new measurement: its species' estimated sd, or else what is usual in the data."""
-    noise, species = problem.likelihood.noise, bound.layout.coords.get("species", ())
+    noise, species = problem.likelihood.noise, coordinates_of(bound.layout).get("species", ())
     if not noise.groups:
         return bound.rows[noise.column].quantile(0.5, interpolation="lower") if noise.column else 1.0
     sd: float | np.ndarray = best.sd[0]

@@ -103,12 +103,16 @@ def space_of(unknowns: Sequence[Unknown], bounds: Bounds | None, transforms: Map
     return wide._replace(low=wide.coordinates(first), high=wide.coordinates(last))
 
 
+def _filled(bounds: Sequence[float | None], lower: float, upper: float) -> list[float]:
+    """A user's bounds, with the parameter's own for an end that is None. `interval` judges the rest."""
+    ends = np.atleast_1d(np.array(bounds, object)).tolist()
+    return [(upper if k else lower) if end is None else end for k, end in enumerate(ends)]
+
+
 def _axis(item: Unknown, bounds: Sequence[float | None] | None, transform: str | None) -> _Axis:
     lower, upper = float(item.valid.lower), float(item.valid.upper)
     if bounds is not None:
-        if isinstance(bounds, tuple | list) and len(bounds) == 2:
-            bounds = [end if given is None else given for given, end in zip(bounds, (lower, upper), strict=True)]
-        low, high = interval(f"The bounds of {item.label!r}", bounds)
+        low, high = interval(f"The bounds of {item.label!r}", _filled(bounds, lower, upper))
         lower, upper = max(low, lower), min(high, upper)
         if not lower < upper:
             raise InputError(f"The bounds of {item.label!r} leave it no room: it must be {item.valid}. Widen them.")

@@ -12,6 +12,8 @@ from ..core.units import extent, power, units_of
 # pandas copies a table's attributes at every operation, so their lists are kept short.
 _MOST_LISTED = 200
 _MOST_PRINTED = 8
+# Why a column is left out when the user has seen it, and has said so.
+IGNORED, FILTERED = "by `ignore`", "once `where` has chosen the rows"
 
 
 class Reading(dict[str, Any]):
@@ -35,7 +37,14 @@ class Reading(dict[str, Any]):
             lines.append(f"  {role:<10} from {origin}{f', in {unit}' if (unit := self['units'].get(role)) else ''}")
         for reason in dict.fromkeys(self["left_out"].values()):
             lines.append(f"Left out, {reason}: {listing([k for k, why in self['left_out'].items() if why == reason])}")
-        return "\n".join([*lines, *self["notes"], *(f"Warning: {doubt}" for doubt in self["warnings"])])
+        return "\n".join([*lines, *self["notes"], *(f"Warning: {warning}" for warning in self["warnings"])])
+
+
+def unread_columns(data: object) -> list[str]:
+    """The headings of the columns that the reader of a table left out unasked."""
+    reading = getattr(data, "attrs", {}).get("reading")
+    left_out = reading["left_out"] if isinstance(reading, Reading) else {}
+    return [name.strip("'\"") for name, why in left_out.items() if why not in (IGNORED, FILTERED)]
 
 
 def listing(names: Sequence[str], most: int = _MOST_PRINTED) -> str:
@@ -51,22 +60,22 @@ class Account:
         self.columns: dict[str, str] = {}
         self.left_out: dict[str, str] = {}
         self._notes: dict[str, str] = {}
-        self._doubts: dict[str, str] = {}
+        self._warnings: dict[str, str] = {}
 
     def note(self, text: str, topic: str = "") -> None:
         self._notes.setdefault(topic or text, text)
 
-    def doubt(self, text: str, topic: str = "") -> None:
+    def warn(self, text: str, topic: str = "") -> None:
         """A guess that could be wrong. The text names the argument that settles it."""
-        self._doubts.setdefault(topic or text, text)
+        self._warnings.setdefault(topic or text, text)
 
     def attach(self, table: pd.DataFrame, units: Mapping[str, str | None]) -> pd.DataFrame:
-        """Put the account into the finished table, and issue its doubts as warnings."""
-        left_out, doubts = list(self.left_out.items()), list(self._doubts.values())
+        """Put the account into the finished table, and issue its warnings."""
+        left_out, warned = list(self.left_out.items()), list(self._warnings.values())
         if len(left_out) > _MOST_LISTED:
             left_out[_MOST_LISTED:] = [(f"{len(left_out) - _MOST_LISTED:,} further columns", "without a listing")]
-        if len(doubts) > _MOST_PRINTED:
-            doubts[_MOST_PRINTED:] = [f"{self.files[0]}: {len(doubts) - _MOST_PRINTED:,} further doubts await these."]
+        if len(warned) > _MOST_PRINTED:
+            warned[_MOST_PRINTED:] = [f"{self.files[0]}: {len(warned) - _MOST_PRINTED:,} further warnings await these."]
         table.attrs["reading"] = Reading(
             files=self.files[:_MOST_LISTED] + [f"{len(self.files):,} in all"] * (len(self.files) > _MOST_LISTED),
             format=self.format,
@@ -74,14 +83,14 @@ class Account:
             **_measured(table, units),
             left_out=dict(left_out),
             notes=list(self._notes.values())[:_MOST_LISTED],
-            warnings=doubts,
+            warnings=warned,
         )
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+        for warning in warned:
+            warnings.warn(warning, stacklevel=3)
         return table
 
 
-def _measured(table: pd.DataFrame, units: Mapping[str, str | None]) -> dict[str, Any]:
+def _measured(table: pd.DataFrame, units: Mapping[str, str | None]) -> dict[str, object]:
     known = {name: unit for name, unit in units.items() if unit and name in table}
     return {"units": known, "rows": len(table), "extents": {name: extent(table[name]) for name in known}}
 

@@ -34,7 +34,7 @@ class Moments(NamedTuple):
 
     values: np.ndarray
     kind: str
-    doubt: str = ""
+    warning: str = ""
 
 
 class Epoch(NamedTuple):
@@ -104,11 +104,11 @@ def moments(cells: Sequence[str], time_format: str | None) -> Moments:
     _refuse(texts, ~missing & ~dated & parts["h"].isna().to_numpy(), "is no date or time. Correct it.")
     _refuse(texts, ~missing & ~dated & dated.any(), "has no date, and others have. Add it.")
     _refuse(texts, ~missing & ~zoned & zoned.any(), "has no time zone, and others have. Add it.")
-    values, doubt = _clock(parts, time_format, dated.any())
+    values, warning = _clock(parts, time_format, dated.any())
     if dated.any():
         _refuse(texts, dated & (parts["h"].astype(float) > 24).to_numpy(), "is no time of day. Correct it.")
         values[dated] += _days(parts["day"][dated], texts)
-    return Moments(np.where(missing, np.nan, values), DATES if dated.any() else CLOCK, doubt)
+    return Moments(np.where(missing, np.nan, values), DATES if dated.any() else CLOCK, warning)
 
 
 def _refuse(texts: pd.Series, bad: np.ndarray, why: str) -> None:
@@ -146,9 +146,9 @@ def _clock(parts: pd.DataFrame, time_format: str | None, dated: bool) -> tuple[n
     fraction = np.array([float(f"0.{part[1:]}") if isinstance(part, str) else 0.0 for part in parts["part"]])
     offsets = {zone: _offset(zone) for zone in parts["zone"].dropna().unique()}
     total = total - parts["zone"].map(offsets).astype(float).fillna(0).to_numpy()
-    doubt = 'Times such as 12:30 were read as hours and minutes. Settle it with time_format = "%H:%M" or "%M:%S".'
+    warning = 'Times such as 12:30 were read as hours and minutes. Settle it with time_format = "%H:%M" or "%M:%S".'
     guessed = short.any() and not in_minutes and not time_format
-    return _SECOND * total + np.rint(_SECOND * fraction), doubt if guessed else ""
+    return _SECOND * total + np.rint(_SECOND * fraction), warning if guessed else ""
 
 
 def _offset(zone: str) -> int:

@@ -1,7 +1,6 @@
 """Whether an approximation differs from an ensemble by more than sampling error, by how much, and where."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,22 +20,24 @@ class Gap:
     """The largest gap between an ensemble and an approximation in one quantity. Print it for a sentence.
 
     If any point differs by more than sampling error, the gap is the largest among those points.
-
-    Attributes:
-        where: The coordinates of the gap, such as `{"time": 200.0, "x": 3.0}`.
-        ensemble: The ensemble's mean there, whose standard error is `se`.
-        approximate: The approximation's value there.
-        differing: How many of the `points` that were compared differ by more than sampling error.
     """
 
     quantity: str
+    """The name of the result that was compared, such as "profile"."""
     approximation: str
-    where: dict[str, Any]
+    """The name that the approximation was given, or "approximation"."""
+    where: dict[str, float | str]
+    """The coordinates of the gap, such as `{"time": 200.0, "x": 3.0}`."""
     ensemble: float
+    """The ensemble's mean there."""
     se: float
+    """The standard error of that mean, or NaN for one realisation."""
     approximate: float
+    """The approximation's value there."""
     differing: int
+    """How many of the points differ by more than sampling error."""
     points: int
+    """How many points were compared, over all times, places and species."""
 
     @property
     def size(self) -> float:
@@ -63,12 +64,29 @@ class Gap:
 
 
 def compare(ensemble: xr.Dataset, approximations: Approximations = None, *, level: float = 0.999) -> list[Gap]:
-    """The largest `Gap` for each quantity and approximation.
+    """Whether approximations differ from an ensemble by more than sampling error, by how much, and where.
+
+    Every quantity that they share is compared at every shared time and place. The test allows for the number of
+    points, for tails that few realisations reach, and for a solver's error of 10⁻⁴ of the largest value.
 
     Args:
-        ensemble: A result of `simulate`, or of `rwjax run`, which holds its approximations already.
-        approximations: A result of `solve`, or several by name.
-        level: The confidence: an exact approximation is said to agree throughout a quantity with this chance.
+        ensemble: A result of [`simulate`][rwjax.simulate], or of `rwjax run`, which holds its approximations already.
+        approximations: A result of [`solve`][rwjax.solve], or a dict of them by name. They are interpolated to the
+            ensemble's positions.
+        level: The confidence: an exact approximation is said to agree throughout a quantity with at least this chance.
+
+    Returns:
+        The largest gap for each quantity and approximation. Each prints as a sentence, and has the members `quantity`,
+            `approximation`, `where`, `ensemble`, `se`, `approximate`, `size`, `significant`, `differing` and `points`.
+
+    Examples:
+        Agents that divide without moving soon block each other, which the continuum limit does not know:
+
+        >>> model, start = rw.LatticeModel(rw.Lattice(100), birth=rw.Birth(0.1)), rw.Uniform(density=0.1)
+        >>> runs = rw.simulate(model, start, [0, 50], realisations=100, observe=rw.observe.Population())
+        >>> (gap,) = rw.compare(runs, rw.solve(model.continuum(), start, [0, 50]))
+        >>> gap.quantity, gap.significant, gap.where, gap.size < 0
+        ('population', True, {'time': 50.0}, True)
     """
     if not 0 < level < 1:
         raise InputError(f"level must be a probability above 0 and below 1, not {level!r}.")
@@ -96,8 +114,16 @@ def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndar
     differs = gap > _allowance(mean, sd, se, int(result.attrs.get("realisations", 0)), chance / points, least_jump)
     index = np.unravel_index(np.nanargmax(np.where(differs, gap, np.nan) if differs.any() else gap), gap.shape)
     where = {str(dim): result[dim].values.tolist()[k] for dim, k in zip(result[name].dims, index, strict=True)}
-    there = float(mean[index]), float(se[index]), float(approximate[index])
-    return Gap(name, label, where, *there, int(differs.sum()), points)
+    return Gap(
+        quantity=name,
+        approximation=label,
+        where=where,
+        ensemble=float(mean[index]),
+        se=float(se[index]),
+        approximate=float(approximate[index]),
+        differing=int(differs.sum()),
+        points=points,
+    )
 
 
 def _allowance(

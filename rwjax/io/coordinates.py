@@ -9,7 +9,7 @@ import pandas as pd
 from ..core.domain import AXES
 from ..core.errors import InputError, positive_number
 from .account import Account
-from .joining import converted, join, require_flags, timed, wishes_of
+from .joining import converted, join, read_options, require_flags, timed
 from .labels import in_order
 from .names import LIKELY_TIMES, Column, Names, names_for, stem, words
 from .numbers import is_number
@@ -82,26 +82,55 @@ def read_coordinates(
 ) -> pd.DataFrame:
     """Read a table with a row for each agent at each time, such as an export of TrackMate, Imaris or CellProfiler.
 
-    The result has the columns x, y, z, time, track, species and image, as far as the file has them, in sorted
-    rows, and the account of how they were read in `attrs["reading"]`. A z that never varies is left out unless it is
-    named. A point pattern of R's `spatial` package has its window in `attrs["window"]`. Columns, and the arguments
-    that are not described here, are as for `read_measurements`.
+    It takes the files that [`read_measurements`][rwjax.read_measurements] takes, and the XML of TrackMate, Icy and
+    Fiji's Cell Counter. Columns are given and guessed in the same way.
 
     Args:
+        path: A file, or several: a list, a pattern such as `"day*.csv"`, or a dict by time.
+        x: The column of the first coordinate.
+        y: That of the second.
+        z: That of the third. One that never varies is left out unless it is given here.
+        time: The column of times or frames, or a list of columns that add up to the time.
+        track: The column that names the agent which a row belongs to.
+        species: The column that names its species.
         image: The column that tells separate fields of view or plots apart.
         scale: The length of one unit of the file's coordinates, such as micrometres per pixel.
         time_scale: The duration of one unit of the file's times, such as hours per frame.
-        time_unit, length_unit: The units of the result. With a scale they only name its unit. Given a `length_unit`,
-            longitudes and latitudes are projected onto a plane about their centre.
+        sheet: A workbook's sheet, a list of them, or a dict of them by time.
+        decimal: "." or ",", for a file whose numbers are ambiguous.
+        encoding: The code page of a text file that is not Unicode.
+        separator: The sign between cells, or "tab" or "space".
+        transpose: Whether the names stand in the first column.
+        time_unit: The unit of the result's times, as for `read_measurements`. With a `time_scale` it only names it.
+        time_format: How dates are written, as for `read_measurements`.
+        length_unit: The unit of the result's positions. With a `scale` it only names it. Given one, longitudes and
+            latitudes are projected onto a plane about their centre.
+        ignore: Columns to leave out without a warning.
+        where: The rows to keep, as the value or values of a column: `{"status": "alive"}`.
+        drop_missing: Whether rows without a position are left out or refused. By default they go, with a warning.
+        match_case: Whether names that differ only in case are different.
+
+    Returns:
+        A table with the columns x, y, z, time, track, species and image, as far as the file has them, in sorted rows.
+            `attrs["reading"]` says how they were read. A point pattern of R's `spatial` package has its window in
+            `attrs["window"]`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("tracks.csv").write_text("track,frame,x,y\\n1,0,10,10\\n1,1,13,14\\n")
+        >>> rw.read_coordinates("tracks.csv", scale=2.0, time_scale=0.5)
+              x     y  time  track
+        0  20.0  20.0   0.0      1
+        1  26.0  28.0   0.5      1
     """
     for name, factor in (("scale", scale), ("time_scale", time_scale)):
         positive_number(name, factor)
     require_flags(transpose=transpose)
-    wishes = wishes_of(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case, time_scale)
+    options = read_options(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case, time_scale)
     given = {"x": x, "y": y, "z": z, "time": time, "track": track, "species": species, "image": image}
     wanted, account = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()], Account()
     parts = open_parts(path, sheet, Layout(separator, decimal, encoding, transpose), wanted, account)
-    pieces = [Piece(part, wishes, account) for part in parts]
+    pieces = [Piece(part, options, account) for part in parts]
     windows = [_read(piece, dict(given)) for piece in pieces]
     _drop_constants(pieces)
     frame, units = join(pieces, apart="image")
@@ -164,7 +193,7 @@ def _settle(piece: Piece) -> None:
     if "time" in roles.keys() - piece.given and not table.is_surely(roles["time"], USUAL_NAMES["time"]):
         # Where no track asks for a time, a date is as likely that of measuring each tree in one census.
         is_date = piece.is_dated(roles["time"]) or "date" in words(table.heading(roles["time"]))
-        if is_date and "track" not in roles and not piece.wishes.time_unit:
+        if is_date and "track" not in roles and not piece.options.time_unit:
             piece.set_times([])
 
 
@@ -198,19 +227,19 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece, scale:
             frame[axis], own[axis] = rescaled(frame[axis].to_numpy(), factor), own["x"]
             account.note(f"{said}, which was converted.")
         elif not {"x", axis} <= piece.given:
-            account.doubt(f"{said}. Name columns of one unit as x and {axis}.")
+            account.warn(f"{said}. Name columns of one unit as x and {axis}.")
     calibrated = bool(LENGTHS.get(own["x"]))
     return {axis: converted(frame, axis, own[axis], piece, scale, calibrated and axis == "x") for axis in axes}
 
 
 def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
     """Project degrees to metres, if a length was asked for: azimuthal equidistant, on a sphere. Returns the unit."""
-    name, asked = piece.table.name, piece.wishes.length_unit
+    name, asked = piece.table.name, piece.options.length_unit
     if frame["y"].abs().max() > 90 or frame["x"].abs().max() > 360:
         return ""
     if not LENGTHS.get(asked):
         if not asked:
-            piece.account.doubt(
+            piece.account.warn(
                 f"{name}: x and y are longitudes and latitudes, so distances between them are not lengths. "
                 'Project them with length_unit = "km" or "m", or keep them with length_unit = "degree".'
             )
@@ -229,7 +258,7 @@ def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
         f"stretches distances by up to {stretch.max() - 1:.2%}."
     )
     if stretch.max() > 1.01:
-        piece.account.doubt(
+        piece.account.warn(
             f"{name}: {said} Choose a smaller region with `where`, or name projected columns as x and y."
         )
     else:

@@ -7,6 +7,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,10 +38,21 @@ _ROUNDED = re.compile(r"([1-9])(?:[.,](\d+))?E\+(\d\d)")
 _FAILED = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _MOST_TITLES = 4
 
-# The number of a row in the file, its two nodes, and how many further cells it fills.
-Row = tuple[int, str, str, int]
 # For each name, its match as a whole number.
 Matches = dict[str, re.Match[str] | None]
+
+
+class Row(NamedTuple):
+    """The `number` of a row in the file, its two nodes, and how many `further` cells it fills."""
+
+    number: int
+    source: str
+    target: str = ""
+    further: int = 0
+
+    @property
+    def nodes(self) -> tuple[str, str]:
+        return self.source, self.target
 
 
 def read_edges(
@@ -55,19 +67,37 @@ def read_edges(
     weight: Column | bool = False,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table with a row for each edge, for `NetworkModel`. The result has the columns source and target.
+    """Read a table with a row for each edge, for [`NetworkModel`][rwjax.NetworkModel].
 
-    Nodes are whole numbers if all of them are, and otherwise text, in which letter case matters. A row with one
-    node has no target, and adds that node without an edge. Rows that begin with # or % are comments. In a list of
-    contacts, `t i j`, each is an edge whatever its time. `attrs["reading"]` says how the file was read.
+    It takes the formats that [`read_measurements`][rwjax.read_measurements] takes. A row with one node adds that
+    node without an edge. Rows that begin with # or % are comments. In a list of contacts, `t i j`, each is an edge
+    whatever its time.
 
     Args:
-        source, target: The columns of the two nodes, by name or by position from 1. By default those with usual
-            names, such as source and target or from and to, and else the first two, or the two after a time.
+        path: One file.
+        source: The column of the first node, by name or by position from 1. By default the one with a usual name,
+            such as source or from, and else the first, or the first after a time.
+        target: That of the second node, in the same way.
         header: Whether the first row names the columns. It is needed only where the file cannot tell.
-        weight: The column of the edges' weights, which the result then has as `weight`. True takes the one with a
-            usual name, such as weight, if there is one.
-        sheet, encoding, separator, decimal: As for `read_measurements`.
+        sheet: The name or position of a workbook's sheet.
+        encoding: The code page of a text file that is not Unicode.
+        separator: The sign between cells, or "tab" or "space".
+        weight: The column of the edges' weights. True takes the one with a usual name, such as weight, if there is
+            one. By default none is read.
+        decimal: "." or ",", for weights that are ambiguous.
+
+    Returns:
+        A table with the columns source, target (missing for a lone node) and, if read, weight. Nodes are whole
+            numbers if all of them are, and otherwise text, in which letter case matters. `attrs["reading"]` says how
+            the file was read.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("herds.csv").write_text("from,to,weight\\nhill,moor,2\\nmoor,vale,0.5\\n")
+        >>> rw.read_edges("herds.csv", weight=True)
+          source target  weight
+        0   hill   moor     2.0
+        1   moor   vale     0.5
     """
     require_flags(header=header)
     if not isinstance(path, str | os.PathLike):
@@ -85,17 +115,17 @@ def read_edges(
     if not table.header and header is not False:
         titles = 1 if header else _titles(table, rows, rest)
         if titles:
-            account.note(f"The rows down to {rows[titles - 1][0]} name no edge, and were skipped.")
+            account.note(f"The rows down to {rows[titles - 1].number} name no edge, and were skipped.")
         rows = rows[titles:]
-    if rest is None and not any(second for _, _, second, _ in rows):
+    if rest is None and not any(row.target for row in rows):
         raise InputError(f"{table.name} has no row with two nodes. Part them by a comma, a tab or a space.")
     account.columns = {role: table.called(column) for role, column in zip(given, columns, strict=True)}
     others = [k for k in table.unused(columns) if k != weighing and set(table.first_cells(k)) - {"{}"}]
     account.left_out = {table.called(k).partition(" ")[2]: "as it names no nodes or weights" for k in others}
     known = (any(map(_is_time, table.header)) if table.header else columns == [1, 2]) + (weighing is not None)
-    if source is None and (extra := next((number for number, _, _, further in rows if further > known), None)):
+    if source is None and (extra := next((row.number for row in rows if row.further > known), None)):
         read = "and no weights. Give weight to read those" if weighing is None else f"with weights in {weighing + 1}"
-        account.doubt(
+        account.warn(
             f"{table.name}, row {extra}: only columns {columns[0] + 1} and {columns[1] + 1} are read, {read}. "
             "Give source and target to choose the columns"
             + (": source = 2 and target = 3 if the first is a time." if columns == [0, 1] else "."),
@@ -104,7 +134,7 @@ def read_edges(
     frame = _frame(table, rows, rest, account)
     if weighing is not None:
         account.columns["weight"] = table.called(weighing)
-        frame["weight"] = weights_in(table, weighing, {number: bool(second) for number, _, second, _ in rows})
+        frame["weight"] = weights_in(table, weighing, {row.number: bool(row.target) for row in rows})
     return account.attach(frame, {})
 
 
@@ -120,11 +150,12 @@ def _columns(table: Table, given: Mapping[str, Column | None], header: bool | No
     usual, unnamed = [1, 2], all(column is None for column in given.values())
     rows = [(k, row) for k, row in enumerate(table.head, 1) if sum(bool(cell.strip()) for cell in row) > 2]
     if unnamed and header is not False and (named := _heading_of_times(rows)):
-        table.head_by(named[0])
-        nodes = (k for k in range(3) if k != named[1])
+        heading, of_times = named
+        table.head_by(heading)
+        nodes = (k for k in range(3) if k != of_times)
         usual = [k + 1 for k in sorted(nodes, key=lambda k: table.header[k:][:1] == ["j"])]
     elif unnamed and _times_come_first([row for _, row in rows if not row[0].lstrip().startswith(("#", "%"))]):
-        account.doubt(
+        account.warn(
             f"{table.name}: column 1 was taken for a time, and columns 2 and 3 for the nodes in contact. "
             "Settle it with source = 2 and target = 3, or source = 1 and target = 2.",
             "columns",
@@ -202,7 +233,7 @@ def _rows(table: Table, lines: Iterable[list[str]], source: int, target: int) ->
         if (first + second).strip("-–—"):
             # NetworkX writes {} after an edge that has no attributes.
             further = sum(cell.strip() not in ("", "{}") for cell in row) - bool(first) - bool(second)
-            rows.append((number, first or second, second if first else "", further))
+            rows.append(Row(number, first or second, second if first else "", further))
     return rows
 
 
@@ -210,20 +241,20 @@ def _titles(table: Table, rows: list[Row], rest: pd.DataFrame | None) -> int:
     """How many rows stand above the edges, in a file whose columns have no usual names."""
     if rest is not None:
         # The rows below the head are all numbers, and matter only if the first row names one of their nodes.
-        named = [cell for row in rows[:1] for cell in row[1:3] if cell.isdecimal() and len(cell) < 19]
-        rows = [*rows, (0, "0", "", 0), *((0, cell, "", 0) for cell in named if (rest == int(cell)).any(axis=None))]
-    numeric = [all(_WHOLE.fullmatch(cell) for cell in row[1:3] if cell) for row in rows]
+        named = [cell for row in rows[:1] for cell in row.nodes if cell.isdecimal() and len(cell) < 19]
+        rows = [*rows, Row(0, "0"), *(Row(0, cell) for cell in named if (rest == int(cell)).any(axis=None))]
+    numeric = [all(_WHOLE.fullmatch(cell) for cell in row.nodes if cell) for row in rows]
     words = numeric.index(True) if True in numeric else len(rows)
     if not words:
         return 0
     if words <= _MOST_TITLES and words < len(rows) and all(numeric[words:]):
-        if not any(_WHOLE.fullmatch(cell) for row in rows[:words] for cell in row[1:3]):
+        if not any(_WHOLE.fullmatch(cell) for row in rows[:words] for cell in row.nodes):
             return words
     else:
-        seen = collections.Counter(cell for row in rows[1:] for cell in row[1:3] if cell)
-        if seen[rows[0][1]] or seen[rows[0][2]]:
+        seen = collections.Counter(cell for row in rows[1:] for cell in row.nodes if cell)
+        if seen[rows[0].source] or seen[rows[0].target]:
             return 0
-    number, first, second, _ = rows[0]
+    number, (first, second) = rows[0].number, rows[0].nodes
     raise InputError(
         f"{table.name}, row {number}: {first[:40]!r} and {second[:40]!r} may be nodes or the names of the columns. "
         "Set header to true or false, or name the columns source and target."
@@ -241,7 +272,7 @@ def _reformatted(table: Table, names: Matches, more_numbers: bool, account: Acco
     few = more_numbers or 4 * len(others) <= len(names)
     stray = [name for name in others if few or _ROUNDED.fullmatch(name)]
     if stray:
-        account.doubt(
+        account.warn(
             f"{table.name}: {listing([repr(name[:40]) for name in stray], 3)} were read as names of nodes, but may be "
             "missing or damaged ones, which would join their neighbours. If so, correct or delete those rows."
         )
@@ -259,13 +290,13 @@ def _digits(name: str, beside_numbers: bool) -> str:
 
 
 def _frame(table: Table, rows: list[Row], rest: pd.DataFrame | None, account: Account) -> pd.DataFrame:
-    matches = {label: _WHOLE.fullmatch(label) for label in {cell for row in rows for cell in row[1:3] if cell}}
+    matches = {label: _WHOLE.fullmatch(label) for label in {cell for row in rows for cell in row.nodes if cell}}
     matches |= _reformatted(table, matches, rest is not None, account)
     whole = all(matches.values())
     if table.sheet.guessed and not "".join(matches).isascii():
-        account.doubt(f"Check the names in {table.name}.{table.advice}")
+        account.warn(f"Check the names in {table.name}.{table.advice}")
     labels = {label: int(match[1]) if match and whole else label for label, match in matches.items()}
-    columns = {role: [labels.get(str(row[k])) for row in rows] for k, role in enumerate(USUAL_NAMES, 1)}
+    columns = {role: [labels.get(row.nodes[k]) for row in rows] for k, role in enumerate(USUAL_NAMES)}
     kind = "Int64" if whole else object
     frame = pd.DataFrame({role: pd.Series(cells, dtype=kind) for role, cells in columns.items()})
     if rest is None:

@@ -1,7 +1,6 @@
 """Results as CSV tables."""
 
 import re
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -35,7 +34,7 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     return safe.to_csv(index=False, float_format="%.12g", lineterminator="\n").encode()
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     # Where the list separator is a semicolon, what follows one (or a tab or a line end) starts a cell too.

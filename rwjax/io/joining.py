@@ -14,13 +14,13 @@ from .clocks import CLOCK, DATES, EPOCHS, moments, shown
 from .labels import labels
 from .names import Column
 from .numbers import BadNumber
-from .pieces import Piece, Where, Wishes
+from .pieces import Piece, ReadOptions, Where
 from .units import LENGTHS, TIMES, asked_unit, ratio, rescaled
 
 _HALF_A_DAY = 12 * 3600e6
 
 
-def wishes_of(
+def read_options(
     time_unit: str | None,
     length_unit: str | None,
     time_format: str | None,
@@ -29,7 +29,7 @@ def wishes_of(
     drop_missing: bool | None,
     match_case: bool | None,
     time_scale: float = 1.0,
-) -> Wishes:
+) -> ReadOptions:
     """The shared arguments, checked."""
     require_flags(drop_missing=drop_missing, match_case=match_case)
     epoch = "" if time_scale == 1 else "number"
@@ -43,7 +43,7 @@ def wishes_of(
     if where is not None and not hasattr(where, "items"):
         raise InputError(f'where must give the values to keep by column, as in {{"status": "alive"}}, not {where!r}.')
     units = asked_unit("time_unit", time_unit, TIMES), asked_unit("length_unit", length_unit, LENGTHS)
-    return Wishes(*units, time_format, epoch, ignore, where, drop_missing, match_case)
+    return ReadOptions(*units, time_format, epoch, ignore, where, drop_missing, match_case)
 
 
 def require_flags(**flags: object) -> None:
@@ -65,7 +65,7 @@ def join(pieces: Sequence[Piece], apart: str) -> tuple[pd.DataFrame, dict[str, s
         _name_apart(pieces, apart)
     frame = _stacked(pieces) if len(pieces) > 1 else first.frame
     for role in frame.select_dtypes("category"):
-        frame[role] = labels(frame[role], role, first.wishes.match_case, account)
+        frame[role] = labels(frame[role], role, first.options.match_case, account)
     return frame, units
 
 
@@ -84,13 +84,13 @@ def _outside_times(pieces: Sequence[Piece]) -> None:
         value, unit = piece.part.when
         if isinstance(value, str):
             try:
-                (value,), unit, _ = moments([value], piece.wishes.time_format)
+                (value,), unit, _ = moments([value], piece.options.time_format)
             except BadNumber as error:
                 raise InputError(f"The time of {piece.table.name}: {error}") from None
         piece.frame, piece.units["time"] = piece.frame.assign(time=value), unit
     account.columns["time"] = "the keys" if given else "the names"
-    if pieces[0].part.doubt:
-        account.doubt(pieces[0].part.doubt)
+    if pieces[0].part.warning:
+        account.warn(pieces[0].part.warning)
 
 
 def _common_unit(pieces: Sequence[Piece], role: str) -> str:
@@ -142,7 +142,7 @@ def _stacked(pieces: Sequence[Piece]) -> pd.DataFrame:
 
 def timed(frame: pd.DataFrame, unit: str, piece: Piece, scale: float = 1.0) -> str:
     """Bring the time to the unit that was asked for, which is returned."""
-    asked, account, origin = piece.wishes.time_unit, piece.account, piece.account.columns["time"]
+    asked, account, origin = piece.options.time_unit, piece.account, piece.account.columns["time"]
     if unit not in (DATES, CLOCK):
         calibrated = bool(TIMES.get(unit)) if piece.calibrated is None else piece.calibrated
         return converted(frame, "time", unit, piece, scale, calibrated)
@@ -156,7 +156,7 @@ def timed(frame: pd.DataFrame, unit: str, piece: Piece, scale: float = 1.0) -> s
     keys = [key for key in frame if key not in ("time", "x", "y", "z", "value")]
     steps = frame.groupby(keys)["time"].diff() if keys and unit == CLOCK else pd.Series(np.diff(values))
     if unit == CLOCK and len(piece.times) == 1 and values.max() < 2 * _HALF_A_DAY and (steps < -_HALF_A_DAY).any():
-        account.doubt(
+        account.warn(
             f"{piece.table.name}: {origin} falls by more than 12 hours, and all its times were read as of one day. "
             f'If they pass midnight, add the dates: time = ["Date", {piece.table.argument(piece.times[0])}].'
         )
@@ -170,7 +170,7 @@ def timed(frame: pd.DataFrame, unit: str, piece: Piece, scale: float = 1.0) -> s
 def converted(frame: pd.DataFrame, role: str, unit: str, piece: Piece, scale: float, calibrated: bool) -> str:
     """Scale a column, or else bring it to the unit that was asked for. Returns its unit, or "" if that is unknown."""
     account, is_time = piece.account, role == "time"
-    asked = piece.wishes.time_unit if is_time else piece.wishes.length_unit
+    asked = piece.options.time_unit if is_time else piece.options.length_unit
     option, unit_option = ("time_scale", "time_unit") if is_time else ("scale", "length_unit")
     origin, factor = account.columns.get(role, role), ratio(unit, asked) if unit and asked else None
     if scale != 1:
@@ -179,7 +179,7 @@ def converted(frame: pd.DataFrame, role: str, unit: str, piece: Piece, scale: fl
         if calibrated and role in piece.roles.keys() - piece.given and not math.isclose(factor or 0, scale):
             frames = [piece.table.argument(k) for k in piece.table.index.named("frame") if is_time]
             state = f"is already in {unit}" if unit else "does not count frames"
-            account.doubt(
+            account.warn(
                 f"{piece.table.name}: {option} was applied to {origin}, which {state}. "
                 f"Name the column to scale, as in {role} = {listing(frames) or piece.table.argument(piece.roles[role])}"
                 f", or convert it with {unit_option} alone.",

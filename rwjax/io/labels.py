@@ -80,7 +80,7 @@ def _spelled(names: list[str], counts: np.ndarray, role: str, match_case: bool |
             how = "case" if one.casefold() == other.casefold() else "how they were typed"
             said = f"The {role} names {one!r} and {other!r} differ only in {how}, and were read as {outcome}."
             if match_case is None:
-                account.doubt(f"{account.files[0]}: {said} Settle it with match_case = true or false.")
+                account.warn(f"{account.files[0]}: {said} Settle it with match_case = true or false.")
             else:
                 account.note(said)
     return merged

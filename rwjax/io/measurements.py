@@ -7,9 +7,9 @@ import pandas as pd
 
 from ..core.errors import InputError, choice
 from .account import Account, listing
-from .joining import converted, join, require_flags, timed, wishes_of
+from .joining import converted, join, read_options, require_flags, timed
 from .labels import ordering
-from .names import LIKELY_TIMES, Column, Names, names_for
+from .names import LIKELY_TIMES, RESERVED, Column, Names, names_for
 from .pieces import Piece, Where
 from .series import Paths, Sheets, open_parts
 from .sheets import HEAD, Layout
@@ -53,6 +53,7 @@ def read_measurements(
     species: Column | None = None,
     replicate: Column | None = None,
     experiment: Column | None = None,
+    parameters: str | Sequence[str] | Mapping[str, Column] | None = None,
     replicates: str | None = None,
     wide: str | None = None,
     sheet: Sheets | None = None,
@@ -68,51 +69,89 @@ def read_measurements(
     drop_missing: bool | None = None,
     match_case: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, whitespace table or Excel workbook, long or wide, plain or gzipped.
+    """Read counts or densities from a CSV, TSV, whitespace table or Excel workbook, long or wide, plain or gzipped.
 
-    The result has the columns time, x (absent for populations), value (NaN where missing), and species, replicate
-    and experiment where the file has them, in sorted rows. A column is given by its name or its position from 1;
-    one with a usual name need not be given. `attrs["reading"]` says which column became what, what was left out,
-    and the units. A guess that could be wrong gives a warning, with the argument that settles it.
+    A column is given by its name, in any letter case and with or without its unit, or by its position from 1. One with
+    a usual name need not be given. A guess that could be wrong gives a warning, with the argument that settles it.
 
     Args:
-        path: A file, or several: a list, a pattern such as "day*.csv", or a dict by time.
-        time: A column, or a list of columns that add up to the time, such as ["Day", "Hour"].
+        path: A file, or several: a list, a pattern such as `"day*.csv"`, or a dict by time.
+        time: The column of times, or a list of columns that add up to the time, such as `["Day", "Hour"]`.
+        x: The column of positions. Without one, the values are populations.
         value: A column, a list of columns that are replicates, or a dict of either by species.
-        replicates: "keep" or "mean". Either also accepts repeated rows that no column tells apart.
+        species: The column that names each row's species.
+        replicate: The column that tells wells or plots of one experiment apart.
+        experiment: The column that tells conditions apart.
+        parameters: Columns that set a model's parameters for their rows in a fit: a list of the parameters' names,
+            such as `["birth.p"]`, or a dict of columns by those names. Their numbers are taken as they stand.
+        replicates: "keep" or "mean". Either also accepts repeated rows that no column tells apart. By default they
+            are kept.
         wide: What heads each value column: "time", "x", "replicate", "species" or "experiment". Times are
             recognised unasked.
-        sheet: The name or position of a workbook's sheet, a list of them, or a dict of them by time.
-        decimal: "." or ",", for a file whose numbers leave it in doubt.
-        encoding: The code page of a text file that is not Unicode, such as "cp1251".
-        separator: The sign between cells, or "tab" or "space", for a file that leaves it in doubt.
-        transpose: Whether the names stand in the first column, and not in the first row.
-        time_unit, length_unit: The units of the result, such as "h" and "µm". Columns in another known unit are
-            converted. Dates and clock times need a `time_unit`, and count from the earliest.
-        time_format: How dates are written, such as "%d/%m/%Y %H:%M", if they leave it in doubt. Numbers may be
-            dates too: "excel", "unix" or "unix_ms". "number" says that they are not.
+        sheet: The name or position of a workbook's sheet, a list of them, or a dict of them by time. By default the
+            one that has such a table, or all that are named after times.
+        decimal: "." or ",", for a file whose numbers are ambiguous.
+        encoding: The code page of a text file that is not Unicode, such as "cp1251". By default it is guessed.
+        separator: The sign between cells, or "tab" or "space". By default the file's rows decide.
+        transpose: Whether the names stand in the first column, and not in the first row. By default the file decides.
+        time_unit: The unit of the result's times: "µs", "ms", "s", "min", "h", "d", "week", "month" or "year". A
+            column in another known unit is converted. Dates and clock times need it, and count from the earliest.
+        time_format: How dates are written, such as "%d/%m/%Y %H:%M", if they are ambiguous. Numbers may be dates
+            too: "excel", "unix" or "unix_ms". "number" says that they are not.
+        length_unit: The unit of the result's positions: "nm", "µm" or "um", "mm", "cm", "m" or "km". A column in
+            another known unit is converted.
         ignore: Columns to leave out without a warning, even if they have a usual name.
-        where: The rows to keep, as the value or values of a column: {"status": "alive"}.
+        where: The rows to keep, as the value or values of a column: `{"status": "alive"}`.
         drop_missing: Whether rows without a position are left out or refused. By default they go, with a warning.
         match_case: Whether names that differ only in case are different. By default a warning says how they were read.
+
+    Returns:
+        A table for [`fit`][rwjax.fit], in sorted rows. It has the columns time and value (NaN where missing); x,
+            species, replicate and experiment where the file has them; and one for each of `parameters`.
+            `attrs["reading"]` says which column became what, what was left out, and the units.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("wells.csv").write_text("Time (h),Well A,Well B\\n0,88,90\\n12,95,99\\n")
+        >>> rw.read_measurements("wells.csv", value=["Well A", "Well B"], replicates="mean")
+           time  value
+        0   0.0   89.0
+        1  12.0   97.0
     """
     replicates = replicates and choice("replicates", replicates, ("keep", "mean"))
     wide = wide and choice("wide", wide, ("time", "x", *_LABELS))
     require_flags(transpose=transpose)
-    wishes = wishes_of(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case)
+    options = read_options(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case)
     given = {"time": time, "x": x, "species": species, "replicate": replicate, "experiment": experiment}
-    wanted, account = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()], Account()
+    given |= (settings := _parameter_columns(parameters))
+    wanted, account = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()], Account()
     wanted += [names_for(column, Names(())) for column, _ in asked_values(value)[:HEAD]] or [USUAL_VALUES]
     layout = Layout(separator, decimal, encoding, False if wide == "x" and transpose is None else transpose)
-    pieces = [Piece(part, wishes, account) for part in open_parts(path, sheet, layout, wanted, account)]
+    pieces = [Piece(part, options, account) for part in open_parts(path, sheet, layout, wanted, account)]
     for piece in pieces:
         _read(piece, given, value, wide, bool(replicates), several=len(pieces) > 1)
     frame, units = join(pieces, apart="experiment")
     units["time"] = timed(frame, units["time"], pieces[0])
     if "x" in frame:
         units["x"] = converted(frame, "x", units["x"], pieces[0], 1.0, False)
-    frame = _in_order(_named(frame, account), pieces, accept=bool(replicates))
-    return account.attach(_tidy(frame, replicates == "mean", account), units)
+    frame = _in_order(_named(frame, account), [*settings, *_ORDER], pieces, accept=bool(replicates))
+    return account.attach(_tidy(frame, list(settings), replicates == "mean", account), units)
+
+
+def _parameter_columns(given: str | Sequence[str] | Mapping[str, Column] | None) -> dict[str, Column]:
+    """The column of each parameter that the file sets."""
+    names = [] if given is None else list(given) if isinstance(given, Mapping | list | tuple) else [given]
+    columns: dict[str, Column] = {}
+    for name in names:
+        if not isinstance(name, str) or (isinstance(given, Mapping) and given[name] is None):
+            raise InputError(
+                f'parameters must list names, as in ["birth.p"], or give their columns, as in {{"birth.p": 3}}, '
+                f"not {given!r}."
+            )
+        if name in (*RESERVED, "repeat", "piece"):
+            raise InputError(f"A column named {name!r} has a meaning of its own. Give the parameter another name.")
+        columns[name] = given[name] if isinstance(given, Mapping) else name
+    return columns
 
 
 def _read(
@@ -138,10 +177,12 @@ def _read(
     columns = list(dict.fromkeys(column for column, _ in values))
     piece.used.update(columns)
     watched = status_columns(piece)
-    cells = piece.read(["x"], columns, watched)
+    settings = [role for role in given if role not in USUAL_NAMES]
+    cells = piece.read(["x", *settings], columns, watched)
+    piece.units |= {name: piece.unit_of(piece.roles[name], None) for name in settings}
     if "x" in piece.roles.keys() - piece.given and (unit := piece.unit_of(piece.roles["x"], TIMES)):
         said = f"{table.name}: {table.called(piece.roles['x'])} was read as the x, but is in {unit}."
-        piece.account.doubt(f"{said} If the positions head the columns, give transpose = true. Else name it as x.")
+        piece.account.warn(f"{said} If the positions head the columns, give transpose = true. Else name it as x.")
     if not cells[columns].notna().any(axis=None):
         raise InputError(f"{table.place(table.header_row, columns[0])}: it has no numbers. Name another column.")
     # A label column that nobody filled in tells nothing apart.
@@ -192,7 +233,7 @@ def _corner(piece: Piece, values: Sequence[Value], pool: bool) -> None:
         piece.roles["x"] = 0
     if role in piece.roles:
         said = f"{table.name}: {table.called(0)} was read as the {role}."
-        piece.account.doubt(f"{said} Settle it with {role} = 1, or replicate = 1.", "corner")
+        piece.account.warn(f"{said} Settle it with {role} = 1, or replicate = 1.", "corner")
 
 
 def _stacked(frame: pd.DataFrame, cells: pd.DataFrame, values: Sequence[Value]) -> pd.DataFrame:
@@ -216,9 +257,9 @@ def _named(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
     return frame.astype({key: np.int64 for key in _LABELS if key in frame and frame[key].dtype == "Int64"})
 
 
-def _in_order(frame: pd.DataFrame, pieces: Sequence[Piece], accept: bool) -> pd.DataFrame:
+def _in_order(frame: pd.DataFrame, by: Sequence[str], pieces: Sequence[Piece], accept: bool) -> pd.DataFrame:
     """Sort, and number the rows that repeat a time and place, unless an unused column may be what tells them apart."""
-    keys = [key for key in _ORDER if key in frame]
+    keys = [key for key in by if key in frame]
     order, same = ordering(frame, keys)
     if not same.any():
         return frame.take(order)
@@ -233,25 +274,26 @@ def _in_order(frame: pd.DataFrame, pieces: Sequence[Piece], accept: bool) -> pd.
         other = "" if "replicate" in frame else ' If they are replicates, say so with replicates = "keep" or "mean".'
         if (rival := next((k for k in table.index.likely(USUAL_NAMES["time"]) if k in differing), None)) is not None:
             other += f" To add up times, give time = [{', '.join(map(table.argument, [rival, *piece.times]))}]."
-        roles = "x, species, replicate or experiment"
+        roles = "x, species, replicate or experiment, or in parameters"
         raise InputError(f"{said} Delete one, or name the column that tells them apart as {roles}.{other}")
     if not accept:
-        piece.account.doubt(
+        piece.account.warn(
             f'{said} Such rows were read as replicates. Say so with replicates = "keep" or "mean", or name the column '
             "that tells them apart."
         )
     piece.account.columns["replicate"] = "the order of repeated rows"
     frame = frame.assign(replicate=frame.groupby(keys).cumcount().to_numpy() + 1)
-    return frame.take(ordering(frame, [key for key in _ORDER if key in frame])[0])
+    return frame.take(ordering(frame, [key for key in by if key in frame])[0])
 
 
-def _tidy(frame: pd.DataFrame, average: bool, account: Account) -> pd.DataFrame:
+def _tidy(frame: pd.DataFrame, settings: Sequence[str], average: bool, account: Account) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     if missing := frame["value"].isna().sum():
         account.note(f"Values that are missing: {missing:,} of {len(frame):,}.")
     if average and "replicate" in frame:
-        groups = frame.groupby([key for key in _ORDER if key in frame and key != "replicate"], as_index=False)["value"]
+        keys = [key for key in (*settings, *_ORDER) if key in frame and key != "replicate"]
+        groups = frame.groupby(keys, as_index=False)["value"]
         frame = groups.mean()
         frame.attrs["realisations"] = max(1, int(groups.count()["value"].median()))
         account.note(f"Each value is the mean of its replicates that are not missing ({account.columns['replicate']}).")
-    return frame[[key for key in ("time", "x", "value", *_LABELS) if key in frame]]
+    return frame[[key for key in ("time", "x", "value", *_LABELS, *settings) if key in frame]]

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from ..core.starts import slack
 from .account import with_msd_units, with_profile_units
 
 
-def axes_of(coordinates: Any, *needed: str) -> list[str]:
+def axes_of(coordinates: pd.DataFrame, *needed: str) -> list[str]:
     """The axes of a table of coordinates, if it is complete and has the `needed` columns too."""
     if not isinstance(coordinates, pd.DataFrame) or coordinates.empty:
         raise InputError("Give a table of coordinates with at least one row, as read_coordinates returns it.")
@@ -38,10 +37,26 @@ def _mention_unlabelled(coordinates: pd.DataFrame, columns: Sequence[str], fate:
 
 
 def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *, counts: bool = False) -> pd.DataFrame:
-    """Agents per unit volume of `domain` (or, with `counts`, their number) in equal bins along x.
+    """The density of some agents in equal bins along x, as a table of measurements for [`fit`][rwjax.fit].
 
-    The result is a table of measurements for `fit`: time, x, value, and species, replicate (the image) and
-    experiment where the coordinates have them. Agents outside the domain are refused, so that none goes unnoticed.
+    Args:
+        coordinates: A table with the column x and, as needed, y, z, time, species, image and experiment, as from
+            [`read_coordinates`][rwjax.read_coordinates].
+        domain: The field of view, in the units of the coordinates. An agent outside it is an error.
+        bins: How many bins span it along x.
+        counts: Whether to give the number of agents in each bin, and not the number per unit volume of `domain`.
+
+    Returns:
+        A table with the columns time (0 if there is none), x (the centre of the bin) and value, and species,
+            replicate (the image) and experiment where the coordinates have them. Empty bins have a value of 0.
+
+    Examples:
+        >>> import pandas as pd
+        >>> cells = pd.DataFrame({"x": [1, 2, 4, 8], "y": [1, 1, 0, 2]})
+        >>> rw.density_profile(cells, rw.Domain(x=(0, 10), y=(0, 2)), bins=2)
+           time    x  value
+        0   0.0  2.5    0.3
+        1   0.0  7.5    0.1
     """
     axes, bins = axes_of(coordinates), whole_number("bins", bins, 1)
     if not isinstance(domain, Domain) or domain.ndim > len(axes):
@@ -78,11 +93,30 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
 
 
 def mean_squared_displacement(coordinates: pd.DataFrame, *, max_lag: float | None = None) -> pd.DataFrame:
-    """The MSD of tracks at each lag, over all pairs of points that far apart in time.
+    """The mean squared displacement of tracks at each lag τ, over all pairs of points that far apart in time.
 
-    The columns are time (the lag), value, se, pairs, tracks, and species if there is one. Tracks may have gaps.
-    Pairs within a track overlap, so `se` treats only the tracks as independent. Recorded times jitter, so lags that
-    are within about 5% of each other, and within a frame, share a row, whose time is their mean.
+        MSD(τ) = ⟨|x(t + τ) − x(t)|²⟩
+
+    Tracks may have gaps. Recorded times jitter, so lags that are within about 5% of each other, and within a frame,
+    share a row. Points without a track, or where one has split, are left out with a warning.
+
+    Args:
+        coordinates: A table with the columns x, time and track and, as needed, y, z, species and image, as from
+            [`read_coordinates`][rwjax.read_coordinates].
+        max_lag: The longest lag, in the units of the times. By default there is no limit.
+
+    Returns:
+        A table with the columns time (the mean lag), value (in length²), se, the numbers of pairs and of tracks, and
+            species if there is one. Pairs within a track overlap, so se treats only the tracks as independent, and
+            is NaN for one track.
+
+    Examples:
+        >>> import pandas as pd
+        >>> cells = pd.DataFrame({"track": [1, 1, 1, 2, 2, 2], "time": [0, 1, 2] * 2, "x": [0, 1, 2, 0, 3, 0]})
+        >>> rw.mean_squared_displacement(cells)
+           time  value   se  pairs  tracks
+        0   1.0    5.0  4.0      4       2
+        1   2.0    2.0  2.0      2       2
     """
     axes = axes_of(coordinates, "time", "track")
     if max_lag is not None and not max_lag > 0:

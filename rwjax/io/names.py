@@ -7,10 +7,16 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..core.domain import AXES
 from .units import LENGTHS, TIMES, Sizes, known_unit
 
 # A name, or a position counting from 1.
 Column = str | int
+
+# Columns that describe a value's noise or units, and that a fit also takes as one number.
+PER_VALUE = ("sd", "trials", "scale")
+# Columns with a meaning of their own in a fit, which never set a parameter of the same name.
+RESERVED = ("time", "value", *AXES, "species", "replicate", "experiment", "quantity", *PER_VALUE)
 
 BRACKETS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])\s*$")
 _LAST_WORD = re.compile(r"(.*?[^\W_])(?:[\s_]in)?[\s_.,/-]+([^\W\d_]+)\.?")

@@ -23,7 +23,7 @@ _CALENDAR = ("year", "month", "d")
 _MOST_LOOKED_AT = 1000
 
 
-class Wishes(NamedTuple):
+class ReadOptions(NamedTuple):
     """The arguments that `read_measurements` and `read_coordinates` share. The units are symbols, or ""."""
 
     time_unit: str
@@ -40,8 +40,8 @@ class Wishes(NamedTuple):
 class Piece:
     """`roles` has the column of each role, and `times` all the columns that add up to the time."""
 
-    def __init__(self, part: Part, wishes: Wishes, account: Account) -> None:
-        self.part, self.table, self.wishes, self.account = part, part.table, wishes, account
+    def __init__(self, part: Part, options: ReadOptions, account: Account) -> None:
+        self.part, self.table, self.options, self.account = part, part.table, options, account
         self.roles: dict[str, int] = {}
         self.times: list[int] = []
         self.units: dict[str, str] = {}
@@ -54,8 +54,8 @@ class Piece:
         """Find the columns. The table's header must be settled."""
         table, self.given = self.table, {role for role, column in given.items() if column is not None}
         self.body = Body(table)
-        table.ignored = {table.need("ignore", column) for column in each(self.wishes.ignore)}
-        self.filters = {table.need("where", k): each(kept) for k, kept in (self.wishes.where or {}).items()}
+        table.ignored = {table.need("ignore", column) for column in each(self.options.ignore)}
+        self.filters = {table.need("where", k): each(kept) for k, kept in (self.options.where or {}).items()}
         times = [table.need("time", column) for column in each(given["time"])]
         self.roles = table.roles({**given, "time": times[0] + 1 if times else None}, usual, {*taken, *times[1:]})
         if not times and (found := self.roles.get("time")) is not None:
@@ -95,7 +95,7 @@ class Piece:
     def read(self, numeric: Sequence[str], values: Sequence[int] = (), watched: Sequence[int] = ()) -> pd.DataFrame:
         """Set `frame` to a column for each role, and return the `values` and `watched` columns for the same rows."""
         table, self.used = self.table, {*self.used, *values}
-        formatted = self.times if self.wishes.time_format and len(self.times) == 1 else []
+        formatted = self.times if self.options.time_format and len(self.times) == 1 else []
         keys = [*self.times, *(self.roles[role] for role in numeric if role in self.roles)]
         dated = [column for column in self.times if column in formatted or self.is_dated(column)]
         numbers = {role: self.roles[role] for role in numeric if role in self.roles}
@@ -170,13 +170,13 @@ class Piece:
         except BadNumber as error:
             row = cells.index[np.argmax(codes == error.index)]
             raise InputError(f"{self.table.place(row, column)}: {error}") from None
-        if found.doubt and len(self.times) == 1:
-            self.account.doubt(f"{self.table.name}: {found.doubt}", "clock")
+        if found.warning and len(self.times) == 1:
+            self.account.warn(f"{self.table.name}: {found.warning}", "clock")
         return np.append(found.values, np.nan)[codes], found.kind
 
     def _time(self, cells: pd.DataFrame, dated: Sequence[int]) -> tuple[np.ndarray, str]:
         """The sum of the time's columns, and its unit. With a date or a clock time, that is DATES or CLOCK."""
-        terms = [self.moments_of(k, cells[k], self.wishes.time_format if k == dated[0] else None) for k in dated]
+        terms = [self.moments_of(k, cells[k], self.options.time_format if k == dated[0] else None) for k in dated]
         terms += [(cells[k].to_numpy(), self.unit_of(k, TIMES)) for k in self.times if k not in dated]
         if len(terms) == 1 and not dated and (counted := self._counted_dates(*terms[0])) is not None:
             return counted, DATES
@@ -198,14 +198,14 @@ class Piece:
 
     def _counted_dates(self, values: np.ndarray, unit: str) -> np.ndarray | None:
         """Numbers as dates, if they were said to count from an epoch, or have no unit and seem to."""
-        column, name = self.times[0], self.wishes.epoch
+        column, name = self.times[0], self.options.epoch
         if not name:
             named = bool({"date", "datetime", "timestamp"} & {*words(self.table.heading(column))})
-            if not (name := likely_epoch(values, named) if TIMES.get(self.wishes.time_unit) and not unit else ""):
+            if not (name := likely_epoch(values, named) if TIMES.get(self.options.time_unit) and not unit else ""):
                 return None
-            self.account.doubt(
+            self.account.warn(
                 f"{self.table.name}: the numbers in {self.table.called(column)} were read as {EPOCHS[name].meaning}. "
-                f'Settle it with time_format = "{name}", or "number" if they are in {self.wishes.time_unit} already.',
+                f'Settle it with time_format = "{name}", or "number" if they are in {self.options.time_unit} already.',
                 "epoch",
             )
         return EPOCHS[name].microseconds(values) if name in EPOCHS else None
@@ -232,7 +232,7 @@ class Piece:
             account.note("The decimal mark is a comma.")
         for role, column in names.items():
             if table.sheet.guessed and not "".join(self.frame[role].cat.categories).isascii():
-                account.doubt(f"Check the names in {table.place(table.header_row, column)}.{table.advice}", "encoding")
+                account.warn(f"Check the names in {table.place(table.header_row, column)}.{table.advice}", "encoding")
 
     def forget(self, role: str, why: str) -> None:
         """Take back a column that was found by its name, and says nothing."""
@@ -245,14 +245,14 @@ class Piece:
         axes = [axis for axis in axes if axis in self.frame]
         gone = self.frame[axes].isna().any(axis=1).to_numpy()
         if gone.any():
-            if self.wishes.drop_missing is False or gone.all():
+            if self.options.drop_missing is False or gone.all():
                 self.require(axes)
             first = self.frame.index[gone.argmax()]
             said = f"{gone.sum():,} of {len(gone):,} rows lack a position and were left out; the first is row {first}."
-            if self.wishes.drop_missing:
+            if self.options.drop_missing:
                 self.account.note(f"{self.table.name}: {said}")
             else:
-                self.account.doubt(f"{self.table.name}: {said} Say so with drop_missing = true.")
+                self.account.warn(f"{self.table.name}: {said} Say so with drop_missing = true.")
             self.frame = self.frame[~gone]
         return ~gone
 

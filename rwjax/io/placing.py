@@ -1,19 +1,42 @@
 """From a table of coordinates to the start of a simulation."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, unknown
 from ..core.starts import SLACK, Positions
+from ..ensemble.process import Model
 from .measuring import axes_of
 
+if TYPE_CHECKING:
+    from ..continuum.equation import Equation
+    from ..lattice.geometry import Lattice
 
-def start_from(coordinates: pd.DataFrame, *, time: float | None = None, model: Any = None) -> Any:
-    """The agents at one time (the earliest by default) as `Positions`, or a dict of them by species.
 
-    Given a lattice `model`, each agent goes to its nearest site or, with exclusion, the nearest that is still free.
+def start_from(
+    coordinates: pd.DataFrame, *, time: float | None = None, model: "Model | Equation | None" = None
+) -> Positions | dict[str, Positions]:
+    """The agents of a table of coordinates at one time, as the start of a simulation.
+
+    Args:
+        coordinates: A table of one image, with the column x and, as needed, y, z, time and species, as from
+            [`read_coordinates`][rwjax.read_coordinates]. Its lengths must be in the model's units.
+        time: One of the table's times. By default the earliest.
+        model: The model that is to be started. On a lattice, each agent goes to its nearest site or, with exclusion,
+            the nearest that is still free. By default the positions are kept exactly.
+
+    Returns:
+        [`Positions`][rwjax.Positions], or a dict of them by species if the table has that column. If both the table and
+            the model have just one species, their names need not agree.
+
+    Examples:
+        >>> import pandas as pd
+        >>> cells = pd.DataFrame({"x": [1.1, 1.3, 3.8]})
+        >>> model = rw.LatticeModel(rw.Lattice(5), move=rw.Move(1.0))
+        >>> rw.simulate(model, rw.start_from(cells, model=model), [0], realisations=1).profile.values
+        array([[0., 1., 1., 0., 1.]])
     """
     axes, frame = axes_of(coordinates), coordinates
     if "time" in frame:
@@ -34,14 +57,16 @@ def start_from(coordinates: pd.DataFrame, *, time: float | None = None, model: A
             "a time series, read the image column as the time."
         )
     points = frame[axes].to_numpy(float)
-    if hasattr(model, "lattice"):
-        points = _on_sites(points, model.lattice, model.exclusion)
-    if "species" not in frame or (model is not None and len(model.species) == 1 and frame["species"].nunique() == 1):
+    # A growing model holds the lattice model of time 0.
+    rules = getattr(model, "model", model) if isinstance(model, Model) else model
+    if (lattice := getattr(rules, "lattice", None)) is not None:
+        points = _on_sites(points, lattice, getattr(rules, "exclusion", False))
+    if "species" not in frame or (len(getattr(model, "species", ())) == 1 and frame["species"].nunique() == 1):
         return Positions(points)
     return {name: Positions(points[(frame["species"] == name).to_numpy()]) for name in frame["species"].unique()}
 
 
-def _on_sites(points: np.ndarray, lattice: Any, exclusion: bool) -> np.ndarray:
+def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.ndarray:
     Positions(points).check_inside(lattice.domain)
     if lattice.hexagonal or lattice.obstacles is not None:
         sites = np.stack(np.broadcast_arrays(*lattice.positions), -1)[np.broadcast_to(lattice.open, lattice.shape)]

@@ -6,7 +6,6 @@ import platform
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,12 +25,41 @@ _OWN_NAMES = "own_names"
 
 
 def save(result: xr.Dataset, path: PathLike) -> None:
-    """Write a result to a netCDF file, atomically, with the format version and the versions of the software."""
+    """Write a result to a netCDF-4 file, which [`load`][rwjax.load] and plain `xarray.open_dataset` open.
+
+    The file records its format version and the versions of the software. It is written beside its target and then
+    renamed, so a crash or a full disk leaves an older file whole.
+
+    Args:
+        result: Any Dataset, such as a result of [`simulate`][rwjax.simulate], [`solve`][rwjax.solve] or
+            [`fit`][rwjax.fit].
+        path: The file, usually named `*.nc`. One that exists is replaced.
+
+    Examples:
+        >>> rw.save(rw.solve(rw.equations.Logistic(growth_rate=0.4, capacity=200), 10, [0, 5]), "growth.nc")
+        >>> print(rw.load("growth.nc").attrs["format_version"])
+        1
+    """
     write_files({Path(path): netcdf_bytes(result)})
 
 
 def load(path: PathLike) -> xr.Dataset:
-    """Read into memory a result that `save` or the command line wrote."""
+    """Read a result that [`save`][rwjax.save] or the command line wrote, in this or any earlier version.
+
+    Args:
+        path: The file, such as "results/result.nc".
+
+    Returns:
+        The Dataset as it was saved, in memory, with format_version, rwjax_version and versions among its attrs.
+
+    Raises:
+        InputError: If the file is missing, is damaged, is no result of rwjax, or has a later format.
+
+    Examples:
+        >>> rw.save(rw.solve(rw.equations.Logistic(growth_rate=0.4, capacity=200), 10, [0, 5]), "growth.nc")
+        >>> rw.load("growth.nc").population.values.round()
+        array([10., 56.])
+    """
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Give the path of a result, such as results/result.nc.")
     try:
@@ -66,13 +94,13 @@ def netcdf_bytes(result: xr.Dataset) -> memoryview:
     return stored.to_netcdf(engine="h5netcdf", encoding={name: {"zlib": True, "complevel": 1} for name in large})
 
 
-def _holders(result: xr.Dataset) -> list[Any]:
+def _holders(result: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
     """Everything in a result that has attributes."""
     return [result, *result.variables.values()]
 
 
-def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    def plain(value: Any) -> bool:
+def _storable(attrs: Mapping[str, object]) -> dict[str, object]:
+    def plain(value: object) -> bool:
         if isinstance(value, numbers.Integral):
             return not isinstance(value, bool) and -(2**63) <= int(value) < 2**64
         return isinstance(value, str | float | np.floating)
@@ -85,7 +113,7 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {**attrs, **encoded, **({_JSON_ATTRIBUTES: json.dumps(list(encoded))} if encoded else {})}
 
 
-def _check_format(attrs: Mapping[Any, Any], path: PathLike) -> None:
+def _check_format(attrs: Mapping[str, object], path: PathLike) -> None:
     version = attrs.get("format_version")
     if "rwjax_version" not in attrs or not isinstance(version, numbers.Integral):
         raise InputError(f"{path} is not a result of rwjax. Open it with xarray.open_dataset.")

@@ -47,7 +47,7 @@ class Part(NamedTuple):
     label: str = ""
     when: When | None = None
     given: bool = False
-    doubt: str = ""
+    warning: str = ""
     # The name without its time.
     rest: str = ""
 
@@ -74,8 +74,8 @@ def open_parts(
     times, rests, sure = found
     pairs = listing([f"{label} at {_shown(when)}" for label, when in zip(labels, times, strict=True)], 3)
     argument = "a dict of the files by time" if several_files else 'sheet = {0: "NAME", 12: "NAME"}'
-    doubt = "" if sure else f"The times were taken from the names: {pairs}. To set them, give {argument}."
-    return [Part(table, labels[k], times[k], doubt=doubt, rest=rests[k]) for k, table in enumerate(tables)]
+    warning = "" if sure else f"The times were taken from the names: {pairs}. To set them, give {argument}."
+    return [Part(table, labels[k], times[k], warning=warning, rest=rests[k]) for k, table in enumerate(tables)]
 
 
 def tables_of(
@@ -182,7 +182,7 @@ def _is_time(name: str) -> bool:
 
 
 def _times_in(names: Sequence[str]) -> tuple[list[When], list[str], bool] | None:
-    """The time in each name, what is left of the names if that differs, and whether the reading is beyond doubt."""
+    """The time in each name, what is left of the names if that differs, and whether the reading is certain."""
     fields = [_fields(name) for name in names]
     worded = [[field for field in own if field.is_time] for own in fields]
     for choices in (worded, fields):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.domain import AXES
-from .account import listing
+from .account import FILTERED, IGNORED, listing
 from .clocks import CLOCK, DATES, is_moment, moments
 from .labels import clean, ordering
 from .names import Names, stem, unit_in, words
@@ -103,7 +103,7 @@ def _repeats(piece: Piece, roles: Iterable[str]) -> Sample | None:
 def _review(piece: Piece, status: pd.DataFrame, usual_times: Names, guess: Callable[[Sample, int], str]) -> None:
     """Record why each column is left out. `guess` gives what a column may be and how to say so, or ""."""
     table, account = piece.table, piece.account
-    for reason, columns in (("by `ignore`", table.ignored), ("once `where` has chosen the rows", piece.filters)):
+    for reason, columns in ((IGNORED, table.ignored), (FILTERED, piece.filters)):
         account.left_out |= {
             table.called(k).partition(" ")[2]: reason for k in columns if k not in piece.roles.values()
         }
@@ -118,17 +118,17 @@ def _review(piece: Piece, status: pd.DataFrame, usual_times: Names, guess: Calla
             continue
         if len(distinct) < 2:
             account.left_out.setdefault(name, "as it is not seen to vary")
-            doubt = ""
+            warning = ""
         elif column in status:
             values = listing(sorted(repr(value or "") for value in distinct), 5)
-            doubt = f'may mark rows that should not count ({values}). Choose with where = {{{{}}: "VALUE"}}'
+            warning = f'may mark rows that should not count ({values}). Choose with where = {{{{}}: "VALUE"}}'
         else:
-            doubt = _rival(piece, sample, column) if column in rivals else guess(sample, column)
-        if doubt:
+            warning = _rival(piece, sample, column) if column in rivals else guess(sample, column)
+        if warning:
             account.left_out[name] = "in doubt"
             argument = table.argument(column)
-            account.doubt(
-                f"{table.name}: {table.called(column)} was left out, but {doubt.replace('{}', argument)}, "
+            account.warn(
+                f"{table.name}: {table.called(column)} was left out, but {warning.replace('{}', argument)}, "
                 f"or leave it out with ignore = [{argument}].",
                 name,
             )
@@ -145,7 +145,7 @@ def _rival(piece: Piece, sample: Sample, column: int) -> str:
     size = step = _seconds(unit)
     if piece.is_dated(column) and not np.isfinite(other).any():
         try:
-            other, size = moments([cell or "" for cell in sample.cells[column]], piece.wishes.time_format)[0], 1e-6
+            other, size = moments([cell or "" for cell in sample.cells[column]], piece.options.time_format)[0], 1e-6
         except BadNumber:
             # Dates that are in doubt still show whether rows of one time were taken on one day.
             other = pd.factorize(np.array(sample.cells[column], object))[0].astype(float)

@@ -74,19 +74,21 @@ def value_column(piece: Piece) -> int:
         counting = counts_rows(table, found) and len(table.below) > 2
         if counting or stem(table.heading(found)) == "y":
             why = "it may be a row number" if counting else "it may be a coordinate"
-            piece.account.doubt(_doubt(table, found, found, why), "value")
+            piece.account.warn(_about_value(table, found, found, why), "value")
     elif others and counts_rows(table, found):
         chosen = others[0] if len(others) == 1 and stem(table.heading(found)) == "number" else found
         why = f"{'it' if chosen == found else table.called(found)} looks like a row number"
-        piece.account.doubt(_doubt(table, chosen, others[0], why), "value")
+        piece.account.warn(_about_value(table, chosen, others[0], why), "value")
         return chosen
     rivals = others if stem(table.heading(found)) == "number" else set(table.index.likely(USUAL_VALUES)) & set(others)
     if rivals:
-        piece.account.doubt(_doubt(table, found, min(rivals), f"{table.called(min(rivals))} could be too"), "value")
+        piece.account.warn(
+            _about_value(table, found, min(rivals), f"{table.called(min(rivals))} could be too"), "value"
+        )
     return found
 
 
-def _doubt(table: Table, chosen: int, suggested: int, why: str) -> str:
+def _about_value(table: Table, chosen: int, suggested: int, why: str) -> str:
     return (
         f"{table.name}: {table.called(chosen)} was read as the value; {why}. "
         f"Settle it as in value = {table.argument(suggested)}."
@@ -151,11 +153,11 @@ def wide_values(piece: Piece, role: str, named: Sequence[int], asked: bool) -> l
 def _dates(piece: Piece, columns: Sequence[int]) -> dict[int, float]:
     table = piece.table
     try:
-        times, piece.units["time"], doubt = moments([table.header[k] for k in columns], piece.wishes.time_format)
+        times, piece.units["time"], warning = moments([table.header[k] for k in columns], piece.options.time_format)
     except BadNumber as error:
         raise InputError(f"{table.place(table.header_row, columns[error.index])}: {error}") from None
-    if doubt:
-        piece.account.doubt(f"{table.name}: {doubt}", "clock")
+    if warning:
+        piece.account.warn(f"{table.name}: {warning}", "clock")
     return dict(zip(columns, times.tolist(), strict=True))
 
 
@@ -182,7 +184,7 @@ def _numbers(piece: Piece, role: str, columns: Sequence[int], asked: bool) -> di
         and len(_wording(first)) < 2
         and [*found.values()] == [*range(1, len(found) + 1)]
     ):
-        piece.account.doubt(
+        piece.account.warn(
             f"{table.name}: the headings from {first[0]!r} on were read as times, but may number wells or samples. "
             'Settle it with wide = "time" or wide = "replicate".',
             "wide",

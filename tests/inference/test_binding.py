@@ -92,3 +92,23 @@ def fit(data=GROWTH, free=BOTH, equation=LOGISTIC, **options):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(rw.InputError, match=message):
         call()
+
+
+CAPACITIES = "well,Capacity (cells),time,A,B\nhigh,30,0,1,3\nhigh,30,1,5,7\nlow,20,0,2,2\nlow,20,1,3,5\n"
+
+
+def test_a_column_of_a_file_sets_a_parameter(tmp_path):
+    (path := tmp_path / "wells.csv").write_text(CAPACITIES)
+    data = rw.read_measurements(path, value=["A", "B"], parameters="capacity", replicates="mean")
+    problem = problem_for(LOGISTIC, data, "growth_rate")
+    assert [float(bound.experiment.equation.capacity) for bound in problem.experiments] == [20, 30]
+    assert problem.rows["value"].tolist() == [4, 6]
+
+
+def test_a_parameter_that_the_reader_left_out_is_mentioned(tmp_path, recwarn):
+    (path := tmp_path / "wells.csv").write_text(CAPACITIES)
+    options = {"value": ["A", "B"], "experiment": "well"}
+    observations(rw.read_measurements(path, ignore="capacity", **options), None, BOTH)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"'Capacity \(cells\)' was not read.*parameters = \[\"capacity\"\]"):
+        problem_for(LOGISTIC, rw.read_measurements(path, **options), "growth_rate")

@@ -1,9 +1,11 @@
 """`fit` by ensembles recovers the parameters of a model of each family, from a guess that is well off."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import rwjax as rw
+from rwjax.inference.abc.replicas import Machine, Replica
 
 RING = [(k, (k + step) % 150) for k in range(150) for step in (1, 7)]
 CHANNEL, DISH = rw.Domain(x=(-20, 20)), rw.Domain(x=(0, 12), y=(0, 12), boundary="periodic")
@@ -53,3 +55,14 @@ def test_a_model_of_each_family_is_recovered(family):
     assert result.converged and result.identifiable.all()
     np.testing.assert_array_less(np.abs(result.estimate - true), 4 * result.se)
     np.testing.assert_array_less(result.se, 0.2 * true)
+
+
+def test_a_growing_domain_is_empty_beyond_its_end():
+    """Without moves or births the agents stay 4 to a row, wherever the divisions put them."""
+    still = rw.GrowingModel(rw.LatticeModel(rw.Lattice((4, 3), origin=(0.5, 0))), growth_rate=0.1, law="linear")
+    rows = pd.DataFrame({"time": 10.0, "x": np.arange(12) + 0.5, "value": 0.0, "scale": 1.0})
+    machine = Machine.of((0,), 1, None, None, None)
+    replica = Replica(still, rw.Uniform(density=1.0), {"profile": rows}, ["growth_rate"], [], machine)
+    _, (profile,) = replica.run(np.array([[0.1]]), lambda done: None)
+    assert len(replica.firsts) == 12 and not profile[8:].any()
+    assert profile.sum() == pytest.approx(4)

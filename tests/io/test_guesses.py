@@ -43,7 +43,7 @@ def test_axes_are_brought_to_one_unit(saved):
 
 
 # The reader, the file, the warning, what settles it, and a column of the table that then results.
-DOUBTS = {
+GUESSES = {
     "unknown time": (COORDINATES, TWO_PICTURES.format("Runde"), "Runde", {"time": "Runde"}, "time", [3, 3, 4, 4]),
     "shuffled times": (
         *(COORDINATES, "x,y,Runde\n1,1,6\n2,2,0\n3,1,0\n4,2,6\n5,5,0\n", "Runde"),
@@ -74,9 +74,9 @@ DOUBTS = {
 }
 
 
-@pytest.mark.parametrize("doubt", DOUBTS)
-def test_a_doubt_is_told_and_can_be_settled(saved, doubt):
-    reader, text, warning, options, column, expected = DOUBTS[doubt]
+@pytest.mark.parametrize("guess", GUESSES)
+def test_a_guess_is_told_and_can_be_settled(saved, guess):
+    reader, text, warning, options, column, expected = GUESSES[guess]
     with pytest.warns(UserWarning, match=warning) as told:
         guessed = reader(saved(text))
     assert guessed.attrs["reading"]["warnings"] == [str(one.message) for one in told]

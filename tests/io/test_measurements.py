@@ -167,3 +167,22 @@ def test_the_scratch_assays_equal_a_plain_reading(shared, seeded):
     plain = pd.read_csv(path).dropna(subset="Time").sort_values(["Time", "Position"])
     found = rw.read_measurements(path, value=columns, replicates="mean")
     np.testing.assert_allclose(found, np.c_[plain["Time"], plain["Position"], plain[columns].mean(axis=1)])
+
+
+def test_columns_of_parameters_are_kept_and_tell_rows_apart(saved):
+    path = saved("dose (1/h);0 h;12 h\n0,5;10;30\n0,25;11;20\n")
+    data = rw.read_measurements(path, parameters={"birth.rate": 1})
+    assert data.to_dict("list") == {
+        "time": [0, 12] * 2,
+        "value": [11, 20, 10, 30],
+        "birth.rate": [0.25, 0.25, 0.5, 0.5],
+    }
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [("p", "row 3, column 'p': the p is missing"), ("q", "Unknown q column"), ({"x": "p"}, "own"), ([1], "list names")],
+)
+def test_unusable_columns_of_parameters_are_refused(saved, parameters, message):
+    with pytest.raises(rw.InputError, match=message):
+        rw.read_measurements(saved("p,time,count\n1,0,5\n,1,6\n"), parameters=parameters)

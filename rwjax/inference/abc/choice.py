@@ -24,14 +24,28 @@ def choose_model(
 ) -> xr.Dataset:
     """The probability of each of some models given the data, by ABC, if they are equally likely beforehand.
 
+    The probabilities depend on the priors and on the summaries. Too small a budget favours the model with fewer
+    parameters.
+
     Args:
-        models: The models, by name.
+        models: Two or more stochastic models or equations, by name.
+        data: The measurements, as for [`fit_abc`][rwjax.fit_abc].
         free: The free parameters of each model by its name, or one list from which each takes those that it has.
-        options: Those of `fit_abc`. The models share `simulations` equally, and `priors` by the parameters' names.
+        **options: Those of `fit_abc`. The models share `simulations` equally, and `priors` by the parameters' names.
 
     Returns:
-        A Dataset with probability and probability_se by `model`, and estimate, lower and upper by model and
-        parameter.
+        A Dataset with probability and its sampling error probability_se by `model`, and estimate, lower and upper by
+            `model` and `parameter`, which are NaN where a model lacks the parameter.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [5, 10, 20], "value": [61, 35, 13]})
+        >>> model = rw.LatticeModel(rw.Lattice((10, 10)), death=rw.Death(0.05))
+        >>> models = {"dying": model, "moving": rw.LatticeModel(model.lattice, move=rw.Move(0.5))}
+        >>> full = rw.Uniform(density=1.0)
+        >>> found = rw.choose_model(models, data, ["death.p", "move.p"], start=full, simulations=4000)
+        >>> found.probability.to_series().round(2).to_dict()
+        {'dying': 1.0, 'moving': 0.0}
     """
     if not isinstance(models, Mapping) or len(models) < 2:
         raise InputError('models must be a dict of two or more, such as {"plain": model, "sticky": other}.')

@@ -44,32 +44,62 @@ def fit_abc(
 ) -> xr.Dataset:
     """The posterior of the `free` parameters of a stochastic model, by ABC with sequential Monte Carlo.
 
-    `data`, `free`, `start`, `scale`, `sd`, `trials` and `level` are as for `fit`, and `seed`, `executor`, `threads`
-    and `progress` as for `simulate`. The result depends on the seed, and not on the machine's cores.
+    The simulations that come nearest to the data make the posterior. With too few, its limits are wide and it moves
+    with the seed.
 
     Args:
-        model: Model | Equation model that `simulate` takes. An equation serves too, and then has Gaussian noise by default.
-        data: Also a dict of tables by quantity, such as `{"profile": counts, "pair_correlation": pairs}`.
-        priors: By parameter: `(low, high)`, a name with its numbers such as `("log-uniform", 0.01, 1)`, or a
-            distribution of `scipy.stats`. By default a positive value gets a log-uniform prior from 1/30 to 30
-            times itself, and any other a uniform prior over its range.
-        simulations: The budget. One simulation repeats the whole experiment, with all its replicates.
-        generations: The rounds that share the budget: 10, or fewer if it is small. 1 is plain rejection.
-        particles: The simulations nearest to the data that make the posterior. By default 1 in 20.
-        quantity: What is compared. By default the population, profile, pair correlation, MSD and `Custom`
-            observables that the data hold.
+        model: A model that [`simulate`][rwjax.simulate] takes. An equation serves too, and then has Gaussian noise
+            by default.
+        data: A table of measurements, or a dict of them by quantity, as for [`fit`][rwjax.fit].
+        free: The names of the parameters to infer, as for `fit`.
+        start: The state at time 0, or a dict of them by experiment. By default the earliest data give it.
+        priors: By parameter: `(low, high)`, a continuous distribution of `scipy.stats`, or one of
+            `("uniform", low, high)`, `("log-uniform", low, high)`, `("normal", mean, sd)`,
+            `("log-normal", median, sd)`, `("exponential", mean)`, `("gamma", shape, scale)` and `("beta", a, b)`.
+            Each is cut to the parameter's range. By default a value v > 0 that cannot be negative is log-uniform from
+            v/30 to 30v. Any other is uniform over its range or, if that is unbounded, normal about 0 with an sd of 10v.
+        simulations: The budget, at least 100. One simulation repeats the whole experiment, with all its replicates.
+        generations: The rounds that share the budget. By default 10, or fewer if it is small. 1 is plain rejection.
+        particles: How many simulations make the posterior. By default 1 in 20, and at least 50.
+        quantity: What is compared, as a name or a list. By default the population, profile, pair correlation, MSD and
+            `Custom` observables that the data hold.
         observe: Observables for quantities of your own, or with other bins than the data suggest.
-        summaries: A function from a table like the data to the numbers to compare, in place of its values.
-        realisations: How many realisations each value is the mean of, unless the data record it.
-        width: Each value is the mean over a column this wide about its x. By default it is read at x.
-        noise: Errors of measurement to add to the model's own randomness, as for `fit`. By default there are none.
-        breaks: For an equation, times at which a step of the solver must end, as for `solve`.
+        summaries: A function from a table like the data to the numbers to compare. By default these are the values,
+            averaged over replicates.
+        realisations: How many realisations each value is the mean of. By default what the data record, or else 1.
+        scale: The expected value is `scale` × the model's result. By default it is 1.
+        width: Each value is the mean over a column this wide about its x, in the model's lengths. By default it is
+            read at x.
+        noise: Errors of measurement to add to the model's own randomness: "gaussian", "lognormal", "poisson" or
+            "binomial". By default there are none, unless `sd` is given.
+        sd: The standard deviation of those errors. By default it is estimated from the scatter beyond the model's own.
+        trials: For binomial noise, the most that a count can be.
         adjust: Whether to correct each particle by regression for its distance from the data.
+        level: The probability within the credible limits, between 0 and 1.
+        seed: That of all draws and simulations. The machine's cores do not change the result.
+        executor: How a stochastic model is run, as for `simulate`.
+        threads: The most cores to use. By default all.
+        progress: Whether to show a progress bar. By default only in a terminal or a notebook.
+        breaks: For an equation, times at which a step of the solver must end, as for [`solve`][rwjax.solve].
 
     Returns:
-        A Dataset with estimate (the median), se, lower, upper and prior by `parameter`; sample by chain, draw and
-        parameter; and observed, fitted, residual, prediction, prediction_lower and prediction_upper by `observation`.
-        Doubts are issued as warnings, and kept in `attrs["warnings"]`.
+        A Dataset. Any warnings are also kept in `attrs["warnings"]`. It has
+
+            - by `parameter`: estimate (the median), se, lower, upper, effective_size and prior (as text); correlation;
+              and prior_value and prior_density by `point`.
+            - sample, the draws of equal weight, by `chain`, `draw` and `parameter`.
+            - by `observation`: observed, fitted, residual, prediction_lower and prediction_upper, and prediction,
+              which has new experiments by `repeat`.
+            - noise_sd, if it was estimated.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [5, 10, 20], "value": [61, 35, 13]})
+        >>> model = rw.LatticeModel(rw.Lattice((10, 10)), death=rw.Death(0.05))
+        >>> full, priors = rw.Uniform(density=1.0), {"death.p": (0, 0.3)}
+        >>> result = rw.fit_abc(model, data, "death.p", start=full, priors=priors, simulations=2000)
+        >>> print(f"{result.estimate.item():.2f} ± {result.se.item():.2f}")
+        0.10 ± 0.01
     """
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
     study = Study([(model, free)], data, **settings)

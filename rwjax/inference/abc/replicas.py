@@ -14,6 +14,7 @@ from ...core.alternatives import form
 from ...core.errors import InputError, positive_number, whole_number
 from ...core.frozen import Frozen
 from ...core.functions import as_of_now
+from ...core.layout import Layout
 from ...core.memory import host_memory
 from ...core.parameters import parameters, with_parameters
 from ...core.schedule import counted_from
@@ -38,6 +39,8 @@ _SETS, _SETS_SIDE_BY_SIDE = 1024, 8192
 _PLANNED = 128
 # Wide priors hold values at which a population explodes. Each growth of a buffer is fourfold.
 _GROWTHS = 4
+# Positions further than this many lengths beyond a growing domain are taken for a mistake of units.
+_FURTHEST = 100
 
 # It is told how many more simulations or realisations have been finished.
 Progress: TypeAlias = Callable[[int], object]
@@ -83,11 +86,22 @@ class Chunk(NamedTuple):
     overflowed: np.ndarray
 
 
+class Beyond(NamedTuple):
+    """How many empty sites to add to a layout, and along which of its axes."""
+
+    axis: int
+    sites: int
+
+
 class Reader(NamedTuple):
-    """The observables of a process, and how the rows of each quantity are read from them."""
+    """The observables of a process, and how the rows of each quantity are read from them.
+
+    A quantity that is in `beyond` is read as if it went on along x, with no agents.
+    """
 
     observables: list[Observable]
     readings: dict[str, Reading]
+    beyond: dict[str, Beyond]
 
 
 class Planned(NamedTuple):
@@ -130,7 +144,7 @@ class Replica:
         self.free, self.fixed_start = tuple(free), not any(is_start(name, model) for name in free)
         guesses = parameters(model) | parameters({"start": start})
         ranges = {name: range_of(model, start, name) for name in free}
-        self.unknowns = [Unknown(name, name, guesses[name], ranges[name]) for name in free]
+        self.unknowns = [Unknown(name, name, float(guesses[name]), ranges[name]) for name in free]
 
         self.key = np.random.SeedSequence(machine.stream).generate_state(2, np.uint32)
         self.used, self.runaways, self.refusal = 0, 0, ""
@@ -264,11 +278,11 @@ class Replica:
         first, self.used = self.used, self.used + len(sets) * each
         if self.used >= 2**32:
             raise InputError("The simulations need over 4 × 10⁹ realisations. Lower simulations or realisations.")
-        (observables, readings), machine = self._reader(process), self.machine
+        reader, machine = self._reader(process), self.machine
         runner = Runner(
-            process, observables, self.key, machine.executor, room * each, None, machine.threads, batch, _GROWTHS
+            process, reader.observables, self.key, machine.executor, room * each, None, machine.threads, batch, _GROWTHS
         )
-        read = functools.partial(_read, observables, _at_rows(readings, self.firsts))
+        read = functools.partial(_read, reader._replace(readings=_at_rows(reader.readings, self.firsts)))
         for rows, found in runner.reduced(first, self.used, read):
             own, turn = np.divmod(rows.first - first + np.arange(rows.size), each)
             yield Chunk(sets[own], turn, found, rows.overflowed)
@@ -276,14 +290,16 @@ class Replica:
     def _reader(self, process: Process) -> Reader:
         if (key := form(process)) not in self._readers:
             observables = observables_for(process, self.frames, self.observe)
-            quantities, readings = quantities_of(process, observables), {}
+            quantities, readings, beyond = quantities_of(process, observables), {}, {}
             for name, rows in self.frames.items():
                 layout, scale = quantities[name]
+                if self.model.open_ended and "x" in layout.dims and "x" in rows:
+                    layout, beyond[name] = _reaching(layout, rows["x"].max() + (self.machine.width or 0) / 2)
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]
                 readings[name] = reading(
                     rows.assign(scale=rows["scale"] * scale), self.times, layout, self.machine.width
                 )
-            self._readers[key] = Reader(observables, readings)
+            self._readers[key] = Reader(observables, readings, beyond)
         return self._readers[key]
 
 
@@ -309,6 +325,15 @@ def _joined(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
 
 
+def _reaching(layout: Layout, x: float) -> tuple[Layout, Beyond]:
+    """The layout with sites added as far as x, which a domain may reach at other values of its parameters."""
+    centres = np.asarray(layout.coords["x"])
+    gap = centres[-1] - centres[-2] if len(centres) > 1 else np.inf
+    sites = int(np.clip(np.ceil((x - centres[-1]) / gap - 1e-9), 0, _FURTHEST * len(centres)))
+    longer = np.append(centres, centres[-1] + gap * np.arange(1, sites + 1))
+    return dataclasses.replace(layout, coords={**layout.coords, "x": longer}), Beyond(layout.dims.index("x"), sites)
+
+
 def _places(readings: Mapping[str, Reading]) -> np.ndarray:
     """A number for each row, in the order of first appearance, which is the same for rows that are read alike."""
     shares = [np.c_[own.entries, (own.weight / own.weight.sum(1)[:, None]).round(9)] for own in readings.values()]
@@ -325,12 +350,15 @@ def _at_rows(readings: Mapping[str, Reading], rows: np.ndarray) -> dict[str, Rea
     return kept
 
 
-def _read(observables: Sequence[Observable], readings: Mapping[str, Reading], rows: Rows) -> tuple[Rows, np.ndarray]:
+def _read(reader: Reader, rows: Rows) -> tuple[Rows, np.ndarray]:
     """What each realisation of a chunk gives for every reading."""
     values: dict[str, np.ndarray] = {}
-    for observable, raw in zip(observables, rows.measured, strict=True):
+    for observable, raw in zip(reader.observables, rows.measured, strict=True):
         values |= observable.values(rows.process, raw)
-    found = [own(values[name].reshape(rows.size, -1)) for name, own in readings.items()]
+    for name, (axis, sites) in reader.beyond.items():
+        # The first two axes are realisation and time.
+        values[name] = np.pad(values[name], [(0, sites if k == 2 + axis else 0) for k in range(values[name].ndim)])
+    found = [own(values[name].reshape(rows.size, -1)) for name, own in reader.readings.items()]
     return rows._replace(measured=[]), np.hstack(found)
 
 
@@ -355,5 +383,5 @@ def _measured_start(model: Model, frames: Mapping[str, pd.DataFrame], origin: fl
     periods = {
         axis: size for axis, size, closes in zip(domain.axes, domain.size, domain.periodic, strict=True) if closes
     }
-    ceiling = 1.0 if empty.has_sites and getattr(model, "exclusion", False) else None
+    ceiling = 1.0 if empty.has_sites and getattr(getattr(model, "model", model), "exclusion", False) else None
     return densities_at(frames[name], empty.species, points, periods, ceiling)

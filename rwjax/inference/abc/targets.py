@@ -40,9 +40,12 @@ def tables(
         radial = "pair_correlation" if "r" in getattr(data, "columns", ()) else None
         frame, name = observations(data, asked[0] if asked else radial, conditions)
         return {name: frame}
-    if not (names := asked or list(data)):
+    known = [str(name) for name in data]
+    if not (names := asked or known):
         raise InputError('The data are empty. Give a table for each quantity, as in {"population": counts}.')
-    return {name: observations(data[choice("quantity in the data", name, data)], name, conditions)[0] for name in names}
+    return {
+        name: observations(data[choice("quantity in the data", name, known)], name, conditions)[0] for name in names
+    }
 
 
 def realisations_in(data: object) -> int:
@@ -93,7 +96,7 @@ def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
     if name in ("profile", "density"):
         kind: type[Profile | Density] = Profile if name == "profile" else Density
         gap = None if process.has_sites else _gap(rows, "x")
-        return kind(bins=gap and max(2, round(process.domain.size[0] / gap)))
+        return kind(bins=max(2, round(process.domain.size[0] / gap)) if gap else None)
     if name != "pair_correlation":
         return Population() if name == "population" else MSD()
     if "r" not in rows:

@@ -45,7 +45,7 @@ def design(
     seed: int = 0,
     **options: object,
 ) -> xr.Dataset:
-    """The standard errors that `fit` will give for a planned experiment, if the model's values are the true ones.
+    """The standard errors that [`fit`][rwjax.fit] will give for a planned experiment, if the model's values are true.
 
     Their squares are the diagonal of (Jᵀ Σ⁻¹ J)⁻¹, where J has the slopes of the measurements by the parameters and Σ
     is their covariance. For a stochastic model both come from ensembles, as in `fit`.
@@ -58,21 +58,28 @@ def design(
         replicates: The number of wells or plots. Each is followed through all the times.
         quantity: What is measured. By default the quantities of `observe`, or else the profile if the model gives one,
             or else the population. A stochastic model takes a list, such as `["profile", "msd"]`.
-        x: Where a profile is measured, in the model's lengths. By default at each of a model's sites or bins.
-        noise, sd, trials, scale: As for `fit`, but Gaussian and log-normal noise need their `sd`.
+        x: Where a profile is measured, in the model's lengths. By default at each of a model's sites or bins. A PDE
+            that is no model's needs it.
+        noise: Errors of measurement: "gaussian", "lognormal", "poisson" or "binomial". By default they are Gaussian
+            for an equation, and a stochastic model has none unless `sd` is given.
+        sd: The standard deviation of Gaussian noise, or of the logarithm for log-normal noise. Both need it.
+        trials: For binomial noise, the most that a count can be.
+        scale: The expected value is `scale` × the model's result. By default it is 1.
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
+            By default all are kept.
         seed: That of a model's ensembles.
-        options: As for `fit`, but without `realisations`.
+        **options: The further options of `fit`, but without `realisations`.
 
     Returns:
         A Dataset with value, se, relative_se and identifiable by `parameter`; correlation; chosen by `time`; signal,
-        which says how much each time and quantity alone tells of each parameter; and, by `combination`, the undetected
-        changes of the parameters, each of which is also issued as a warning.
+            which is a value over its standard error from one `time` and `quantity` alone; and, by `combination`, the
+            undetected changes of the parameters, each of which is also issued as a warning.
 
-    Example:
+    Examples:
         >>> growth = rw.equations.Logistic(growth_rate=0.4, capacity=200)
-        >>> plan = rw.design(growth, 10, range(1, 21), ["growth_rate", "capacity"], sd=5, replicates=3, choose=4)
-        >>> best = plan.time[plan.chosen]
+        >>> plan = rw.design(growth, 10, range(1, 21), ["growth_rate", "capacity"], sd=5, replicates=3, choose=2)
+        >>> print(plan.time[plan.chosen].values, plan.relative_se.values.round(3))
+        [ 8. 20.] [0.022 0.015]
     """
     times, free = saved_times(times), names_in("free", free)
     choose = len(times) if choose is None else whole_number("choose", choose, 1, len(times))
@@ -82,9 +89,8 @@ def design(
     if start is None:
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
     replicates = whole_number("replicates", replicates, 1)
-    plan = Plan(
-        Statement({}, free, start, noise, sd, trials, scale), names_in("quantity", quantity), replicates, places
-    )
+    statement = Statement({}, free, start, noise, sd, trials, scale)
+    plan = Plan(statement, names_in("quantity", quantity), replicates, None if x is None else np.asarray(places))
 
     def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):

@@ -30,6 +30,7 @@ from ..ensembles.stars import Star, sizes
 from ..likelihood import problem_of
 from ..maximum import search
 from ..objective import Objective
+from ..reading import coordinates_of
 from ..space import space_of
 from ..statement import Statement
 from ..uncertainty import covariance, unseen_directions
@@ -172,5 +173,7 @@ def _frames(
 
 def _rows(times: np.ndarray, layout: Layout, x: np.ndarray | None) -> pd.DataFrame:
     """A row for each time and place. Its value is one that any noise allows, and is never used."""
-    coords = {"time": times} | {dim: x if dim == "x" and x is not None else at for dim, at in layout.coords.items()}
+    coords = {"time": times} | {
+        dim: x if dim == "x" and x is not None else at for dim, at in coordinates_of(layout).items()
+    }
     return pd.DataFrame(itertools.product(*coords.values()), columns=list(coords)).assign(value=1.0)

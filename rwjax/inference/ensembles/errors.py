@@ -35,13 +35,13 @@ class Errors:
             return np.zeros(len(mean))
         if self.relative:
             return (mean**2 / self.repeats + spread) * np.expm1(self.noise.known**2)
-        return self.noise.spread(mean, self.noise.known) ** 2 / self.repeats
+        return np.asarray(self.noise.spread(mean, self.noise.known)) ** 2 / self.repeats
 
     def units(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """By (row, group), what a `variance` of 1 adds to `known`."""
         if self.noise is None or not self.groups:
             return np.zeros((len(mean), 0))
-        member = self.noise.group[:, None] == np.arange(len(self.groups))[None]
+        member = np.asarray(self.noise.group)[:, None] == np.arange(len(self.groups))[None]
         return member * (mean**2 + spread)[:, None] if self.relative else member.astype(float)
 
     def drawn(self, random: np.random.Generator, means: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`GrowingModel`: a lattice model on a domain that lengthens or shortens."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class GrowingModel(Growth, Model[StartLike]):
         >>> runs.sizes["x"], runs.profile.mean().item()
         (20, 0.5)
     """
+
+    open_ended: ClassVar[bool] = True
 
     @property
     def clock_step(self) -> float | None:
