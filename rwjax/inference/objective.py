@@ -6,19 +6,22 @@ fits, profiles and restarts all share one compilation.
 
 import functools
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from ..continuum.equation import System
 from ..continuum.methods import PATIENCE, Flags, automatic, ran_out_of_patience
 from ..ensemble.runner import usable_cores
-from .likelihood import Likelihood, Problem
+from .likelihood import Likelihood, Problem, Solution
+from .reading import ArrayT
 from .space import Space
 
 Result = TypeVar("Result")
@@ -43,27 +46,59 @@ class Point(NamedTuple):
 Search = Generator[np.ndarray, Point, Result]
 
 
-def _expand(likelihood: Likelihood, values: Any, patience: float) -> tuple[Any, ...]:
+class Expansion(NamedTuple, Generic[ArrayT]):
+    """The entries of a `Point`, with derivatives by the parameters themselves, and the steps that a failure took."""
+
+    steps: ArrayT
+    cost: ArrayT
+    gradient: ArrayT
+    information: ArrayT
+    solution: ArrayT
+    sensitivity: ArrayT
+    sd: ArrayT
+    residual: ArrayT
+
+
+class _Outline(NamedTuple):
+    """A likelihood without its arrays. Taking it apart once spares doing so at each of a fit's many calls."""
+
+    of_arrays: PyTreeDef
+    of_constants: PyTreeDef
+    constants: tuple[Hashable, ...]
+
+    def filled(self, arrays: list[Array]) -> Likelihood:
+        return eqx.combine(self.of_arrays.unflatten(arrays), self.of_constants.unflatten(self.constants))
+
+
+def _expand(likelihood: Likelihood, values: Array, patience: float) -> Expansion[Array]:
     """Forward derivatives through the solver give the gradient and the information together."""
 
-    def solve(values: Any) -> Any:
-        flat, finished, steps = likelihood.solution(values, patience)
-        return flat, (flat, finished, steps)
+    def solve(values: Array) -> tuple[Array, Solution]:
+        solution = likelihood.solution(values, patience)
+        return solution.flat, solution
 
-    sensitivity, (flat, finished, steps) = jax.jacfwd(solve, has_aux=True)(values)
-    noise, mean = likelihood.noise, likelihood.reading(flat)
+    sensitivity, solution = jax.jacfwd(solve, has_aux=True)(values)
+    noise, mean = likelihood.noise, likelihood.reading(solution.flat)
     sd = noise.best_sd(mean)
     size = noise.sizes(sd)
     height, score = jax.value_and_grad(likelihood.given)(mean, sd)
     slopes = jax.vmap(likelihood.reading.__call__)(sensitivity.T)
     scaled = slopes / noise.spread(mean, size)[None, :]
-    cost = jnp.where(finished, -height, jnp.inf)
-    return steps, cost, -slopes @ score, scaled @ scaled.T, flat, sensitivity.T, sd, noise.residual(mean, size)
+    return Expansion(
+        steps=solution.steps,
+        cost=jnp.where(solution.finished, -height, jnp.inf),
+        gradient=-slopes @ score,
+        information=scaled @ scaled.T,
+        solution=solution.flat,
+        sensitivity=sensitivity.T,
+        sd=sd,
+        residual=jnp.asarray(noise.residual(mean, size)),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _compiled(arrays: list[Any], values: Any, form: Any, patience: float) -> tuple[Any, ...]:
-    likelihood = eqx.combine(jax.tree.unflatten(form[0], arrays), jax.tree.unflatten(form[1], form[2]))
+def _compiled(arrays: list[Array], values: Array, outline: _Outline, patience: float) -> Expansion[Array]:
+    likelihood = outline.filled(arrays)
     if values.ndim == 1:
         return _expand(likelihood, values, patience)
     return jax.vmap(lambda row: _expand(likelihood, row, patience))(values)
@@ -78,18 +113,18 @@ class Objective:
         self.method = problem.likelihood.stepping.method
         # The method that solved the latest point.
         self.last_method = self.method
-        self._calls: dict[str, Any] = {}
+        self._calls: dict[str, tuple[list[Array], _Outline]] = {}
 
     def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
         """The result of each search."""
         results: dict[int, Result] = {}
-        answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        answers: dict[int, Point | None] = dict.fromkeys(range(len(searches)))
         with ThreadPoolExecutor(usable_cores()) as pool:
             while answers:
                 wanted = {}
                 for k, answer in answers.items():
                     try:
-                        wanted[k] = searches[k].send(answer)
+                        wanted[k] = next(searches[k]) if answer is None else searches[k].send(answer)
                     except StopIteration as stop:
                         results[k] = stop.value
                 points = self._points(list(wanted.values()), len(searches), pool) if wanted else []
@@ -105,39 +140,43 @@ class Objective:
         if self.method != "auto":
             found = self._evaluate(self.method, math.inf, values, width, pool)
         else:
-            latest: dict[int, Any] = {}
+            latest: dict[int, Expansion[np.ndarray]] = {}
 
             def attempt(method: str, wanted: Flags) -> Flags:
                 rows = np.flatnonzero(wanted).tolist()
                 outcomes = self._evaluate(method, PATIENCE, [values[k] for k in rows], width, pool)
                 latest.update(zip(rows, outcomes, strict=True))
-                return ran_out_of_patience(np.array([row[0] for row in latest.values()]))
+                return ran_out_of_patience(np.array([row.steps for row in latest.values()]))
 
             automatic(self._system, np.zeros(len(zs), bool), attempt)
             found = list(latest.values())
-        return [self._point(z, *row[1:]) for z, row in zip(zs, found, strict=True)]
+        return [self._point(z, row) for z, row in zip(zs, found, strict=True)]
 
-    def _point(self, z: np.ndarray, cost: Any, gradient: Any, information: Any, *rest: Any) -> Point:
-        if not (np.isfinite(cost) and np.isfinite(gradient).all() and np.isfinite(information).all()):
-            return Point(z, math.inf, np.zeros_like(gradient), np.zeros_like(information), *rest)
-        slopes = self.space.slopes(z)
-        return Point(z, float(cost), gradient * slopes, information * np.outer(slopes, slopes), *rest)
+    def _point(self, z: np.ndarray, found: Expansion[np.ndarray]) -> Point:
+        if all(np.isfinite(part).all() for part in (found.cost, found.gradient, found.information)):
+            slopes, cost = self.space.slopes(z), float(found.cost)
+            gradient, information = found.gradient * slopes, found.information * np.outer(slopes, slopes)
+        else:
+            cost, gradient, information = math.inf, np.zeros_like(found.gradient), np.zeros_like(found.information)
+        return Point(z, cost, gradient, information, found.solution, found.sensitivity, found.sd, found.residual)
 
-    def _evaluate(self, method: str, patience: float, values: list[Any], width: int, pool: Any) -> list[Any]:
+    def _evaluate(
+        self, method: str, patience: float, values: list[np.ndarray], width: int, pool: ThreadPoolExecutor
+    ) -> list[Expansion[np.ndarray]]:
         self.last_method = method
         if method not in self._calls:
             likelihood = self.problem.likelihood
             arrays, rest = eqx.partition(likelihood.using(likelihood.stepping.using(method)), eqx.is_array)
-            (leaves, structure), (constants, outline) = jax.tree.flatten(arrays), jax.tree.flatten(rest)
-            self._calls[method] = jax.device_put(leaves), (structure, outline, tuple(constants))
-        leaves, form = self._calls[method]
+            (leaves, of_arrays), (constants, of_constants) = jax.tree.flatten(arrays), jax.tree.flatten(rest)
+            self._calls[method] = jax.device_put(leaves), _Outline(of_arrays, of_constants, tuple(constants))
+        leaves, outline = self._calls[method]
 
-        def call(values: np.ndarray) -> list[np.ndarray]:
+        def call(values: np.ndarray) -> Expansion[np.ndarray]:
             # The precision is a setting of each thread.
             with jax.enable_x64(True):
-                return [np.asarray(part) for part in _compiled(leaves, values, form, patience)]
+                return Expansion(*(np.asarray(part) for part in _compiled(leaves, values, outline, patience)))
 
         if self.vectorise and width > 1:
             padded = np.stack(values + values[:1] * (width - len(values)))
-            return list(zip(*call(padded), strict=True))[: len(values)]
+            return [Expansion(*row) for row in zip(*call(padded), strict=True)][: len(values)]
         return [call(values[0])] if len(values) == 1 else list(pool.map(call, values))
