@@ -79,12 +79,38 @@ def _each(what: str, value: object, species: Sequence[str]) -> list[Term]:
 
 
 class CustomPDE(PDE):
-    """∂u/∂t = ∇·(D ∇u − f) + R from functions, such as `reaction=lambda u, r: r * u * (1 - u)`.
+    """A reaction-drift-diffusion equation whose terms are your own functions. For each species s:
 
-    A function's arguments are matched by name to species, `parameters`, the coordinates x, y, z and the time t.
-    With several species it returns a term for each; `diffusivity` may instead return the rows of a matrix.
-    `flux` is f, with a function (or None) for each axis; `diffusivity` may also have one for each axis.
-    `ceiling` is the largest total density, if the equation has one.
+        ∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s
+
+    A function's arguments are matched by name to the `species`, the `parameters`, the coordinates `x`, `y` and `z`,
+    and the time `t`. It gets arrays, and must treat each place by itself, in plain arithmetic or with `jax.numpy`.
+    With several species it returns a tuple with a term for each. A term that is not given is 0.
+
+    Args:
+        domain: The box and its sides, as a [`Domain`][rwjax.Domain].
+        diffusivity: A function for D, in length²/time, or a list with one (or None) for each axis. For
+            cross-diffusion it returns the rows of the matrix D_sr. A solve is refused where D turns negative.
+        flux: A list with a function (or None) for f along each axis, in density × length/time, such as
+            `lambda u, v: v * u` for a drift at the velocity v. On a line the function may stand alone.
+        reaction: A function for R, in density/time.
+        species: The name of the density, or a list of names. Each must be valid as the name of an argument.
+        parameters: A number or a [`Schedule`][rwjax.Schedule] for each name. Sweeps and fits reach them by these names.
+        ceiling: The largest total density, if there is one. The fluxes then never fill a cell beyond it, and a start
+            above it is refused.
+
+    Examples:
+        With an Allee threshold a, a front moves at (1 − 2a)/√2.
+
+        >>> allee = rw.equations.CustomPDE(
+        ...     rw.Domain(x=(0, 60)),
+        ...     diffusivity=lambda: 1.0,
+        ...     reaction=lambda u, a: u * (1 - u) * (u - a),
+        ...     parameters={"a": 0.2},
+        ... )
+        >>> reached = rw.solve(allee, rw.Block(x=(0, 20)), times=[20, 30]).population
+        >>> round(reached.diff("time").item() / 10, 2)
+        0.42
     """
 
     domain: Domain = eqx.field(static=True)
@@ -164,9 +190,27 @@ class CustomPDE(PDE):
 
 
 class CustomODE(ODE):
-    """du/dt from a function, such as `CustomODE(lambda u, r: r * u, parameters={"r": 0.1})`.
+    """Equations for well-mixed populations, whose rates are your own function. For each species s:
 
-    Its arguments are matched by name to species, `parameters` and the time t. It returns a rate for each species.
+        du_s/dt = R_s(u, t)
+
+    It starts from a number, or from a dict with a number for each species.
+
+    Args:
+        reaction: A function for R, in plain arithmetic or with `jax.numpy`. Its arguments are matched by name to the
+            `species`, the `parameters` and the time `t`. With several species it returns a tuple with a rate for each.
+        species: The name of the population, or a list of names. Each must be valid as the name of an argument.
+        parameters: A number or a [`Schedule`][rwjax.Schedule] for each name. Sweeps and fits reach them by these names.
+
+    Examples:
+        >>> epidemic = rw.equations.CustomODE(
+        ...     lambda S, I, beta, gamma: (-beta * S * I, beta * S * I - gamma * I),
+        ...     species=("S", "I"),
+        ...     parameters={"beta": 2.0, "gamma": 1.0},
+        ... )
+        >>> result = rw.solve(epidemic, {"S": 0.999, "I": 0.001}, times=[50])
+        >>> round(result.population.sel(species="S").item(), 2)  # The share that escapes
+        0.2
     """
 
     function: Function = eqx.field(static=True)

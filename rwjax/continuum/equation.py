@@ -16,7 +16,7 @@ from ..core.types import Keywords, StartT
 from . import stages
 from .system import Stiffness, System, any_state
 
-__all__ = ["Equation", "Stiffness", "System", "any_state"]
+__all__ = ["Equation", "Stiffness", "System", "Typeset", "any_state"]
 
 # These methods of any equation are written for plain parameters. With schedules, they are called for each stage.
 _BY_STAGE: dict[str, Callable[..., object]] = {
@@ -61,3 +61,19 @@ class Equation(Parametrised, Generic[StartT]):
         them all. It is not called where only traced values are known.
         """
         return options
+
+
+class Typeset:
+    """An equation that prints as its `text`, and shows its `latex` in a notebook."""
+
+    @abc.abstractmethod
+    def text(self, *, symbols: bool = False) -> str: ...
+
+    @abc.abstractmethod
+    def latex(self, *, symbols: bool = False) -> str: ...
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.errors import InputError, unknown
+from ..core.errors import InputError
 from ..core.layout import Layout
 from ..core.parameters import as_leaf, is_traced, numpy_for
-from ..core.starts import Uniform
+from ..core.starts import Uniform, named_starts
 from ..core.types import Numeric, Term, Values, is_array
-from .equation import Equation, System, any_state
+from .equation import Equation, System, Typeset, any_state
 
 # The amount at time 0: of the only species, or of each by name.
 Amounts: TypeAlias = Numeric | Uniform | Mapping[str, Numeric | Uniform]
 
 
-class ODE(Equation[Amounts]):
+class ODE(Equation[Amounts], Typeset):
     """du_s/dt = R_s(u, t), with `reaction` in plain arithmetic as for a PDE.
 
     The start is a number, or a number for each species by name. The result is `population`.
@@ -38,35 +38,43 @@ class ODE(Equation[Amounts]):
         """The growth R_s of each species."""
 
     def discretise(self, start: Amounts, times: np.ndarray) -> System:
-        if not isinstance(start, Mapping):
-            if len(self.species) > 1:
-                raise InputError(
-                    f"The equation has the species {', '.join(self.species)}, so the start must say whose it is, "
-                    f"such as {{{self.species[0]!r}: 10}}."
-                )
-            start = {self.species[0]: start}
-        for name in start:
-            if name not in self.species:
-                raise unknown("species in the start", name, self.species)
-        return WellMixed(self, tuple(_amount(start.get(name, 0.0)) for name in self.species))
+        named: Mapping[str, Numeric | Uniform] = named_starts(start, self.species, "10")
+        return WellMixed(self, tuple(_amount(named.get(name, 0.0)) for name in self.species))
 
     def text(self, *, symbols: bool = False) -> str:
-        """The equation as `print` shows it, with the parameters' values or, with `symbols`, their names."""
+        """The equation as `print` shows it.
+
+        Args:
+            symbols: Whether to write the parameters' names in place of their values.
+
+        Returns:
+            A line for each species. A rate that calls `jax.numpy` is shown only by its name, R. With a schedule, each
+                stage follows the time at which it begins.
+
+        Examples:
+            >>> print(rw.equations.CustomODE(lambda u, k: -k * u, parameters={"k": 0.5}).text(symbols=True))
+            du/dt = -k u
+        """
         from .printing import ode_lines
 
         return ode_lines(self, symbols, latex=False)
 
     def latex(self, *, symbols: bool = False) -> str:
-        """The equation in LaTeX."""
+        r"""The equation in LaTeX, as a notebook shows it.
+
+        Args:
+            symbols: Whether to write the parameters' names in place of their values.
+
+        Returns:
+            The lines of `text` as one environment for math mode, without dollar signs.
+
+        Examples:
+            >>> print(rw.equations.Logistic(growth_rate=0.5).latex())
+            \begin{aligned} \frac{du}{dt} &= 0.5 u \left(1 - u\right) \end{aligned}
+        """
         from .printing import ode_lines
 
         return ode_lines(self, symbols, latex=True)
-
-    def __str__(self) -> str:
-        return self.text()
-
-    def _repr_latex_(self) -> str:
-        return f"$${self.latex()}$$"
 
 
 def _amount(start: object) -> Values:

@@ -11,7 +11,7 @@ from ..core.starts import StartLike
 from ..core.types import Keywords
 from . import planning
 from .balance import BalanceLaw
-from .equation import System
+from .equation import System, Typeset
 
 if TYPE_CHECKING:
     from .symbolic import Terms
@@ -23,8 +23,13 @@ def checked_domain(domain: object) -> Domain:
     return domain
 
 
-class PDE(BalanceLaw):
-    """A balance law that can be solved and printed. `BalanceLaw` says what a subclass gives."""
+class PDE(BalanceLaw, Typeset):
+    """A reaction-drift-diffusion equation on a box, for the density u_s of each species s:
+
+        ∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s
+
+    A model's `continuum()` returns one, and so do the classes of `rw.equations` that take a domain.
+    """
 
     def discretise(
         self,
@@ -42,25 +47,60 @@ class PDE(BalanceLaw):
         return planning.plan(self, start, variants, options)
 
     def terms(self, *, symbols: bool = False) -> "Terms":
-        """D, f and R as SymPy expressions, with exact fractions for parameters or, with `symbols`, their names."""
+        """The diffusivity D, the flux f and the reaction R as SymPy expressions, to analyse or to compare with a paper.
+
+        Args:
+            symbols: Whether each parameter is a symbol of its name, in place of an exact fraction.
+
+        Returns:
+            The `Terms`. One that calls `jax.numpy` cannot take symbols, and is an undefined function such as R(u).
+
+        Raises:
+            InputError: If they change with a schedule. Take those of [`at_time`][rwjax.at_time].
+
+        Examples:
+            >>> porous = rw.equations.PorousFisher(rw.Domain(x=(0, 100)), diffusivity=0.25, growth_rate=0.1)
+            >>> terms = porous.terms()
+            >>> terms.diffusivity[0][0][0], terms.reaction[0].diff(terms.u[0]).subs(terms.u[0], 0)
+            (u/4, 1/10)
+        """
         from .symbolic import terms
 
         return terms(self, symbols)
 
     def latex(self, *, symbols: bool = False) -> str:
-        """The equation in LaTeX."""
+        r"""The equation in LaTeX, as a notebook shows it.
+
+        Args:
+            symbols: Whether to write the parameters' names in place of their values.
+
+        Returns:
+            The lines of `text` as one environment for math mode, without dollar signs.
+
+        Examples:
+            >>> print(rw.equations.Diffusion(rw.Domain(x=(0, 100)), diffusivity=0.25).latex())
+            \begin{aligned} \frac{\partial u}{\partial t} &= ... \\ D &= 0.25 \end{aligned}
+        """
         from .printing import pde_latex
 
         return pde_latex(self.terms(symbols=symbols))
 
     def text(self, *, symbols: bool = False) -> str:
-        """The equation as `print` shows it."""
+        """The equation as `print` shows it.
+
+        Args:
+            symbols: Whether to write the parameters' names in place of their values.
+
+        Returns:
+            A line for each species, and then one for each of the `terms` that is not 0. With a schedule, each stage
+                follows the time at which it begins.
+
+        Examples:
+            >>> print(rw.equations.FisherKPP(rw.Domain(x=(0, 100)), diffusivity=0.25, growth_rate=0.1).text())
+            ∂u/∂t = ∂/∂x(D ∂u/∂x) + R(u)
+              D = 0.25
+              R(u) = 0.1 u (1 - u)
+        """
         from .printing import pde_text
 
         return pde_text(self.terms(symbols=symbols))
-
-    def __str__(self) -> str:
-        return self.text()
-
-    def _repr_latex_(self) -> str:
-        return f"$${self.latex()}$$"

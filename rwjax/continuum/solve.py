@@ -32,12 +32,68 @@ if TYPE_CHECKING:
 def solve(
     equation: Equation[StartT], start: StartT, times: ArrayLike, *, sweep: sweeps.Sweep | None = None, **options: object
 ) -> "xr.Dataset":
-    """Solve an equation from `start` at time 0, in float64, and return its results at `times`.
+    """Solve an equation from a start at time 0, in float64 whatever JAX's precision is.
 
-    `sweep` maps names of parameters to lists of values, and adds a dimension for each. The options are
-    `method` ("auto", "explicit", "stabilised" or "implicit"), `rtol`, `atol`, `max_steps`, `breaks` (times at
-    which a step must end, beside the jumps that are found in the terms), and the equation's own: for a PDE, `cells`
-    and `refine`. Doubts about the solution are issued as warnings, and kept in `attrs["warnings"]`.
+    Every equation takes these options, for its steps in time:
+
+    - `method`: "explicit" keeps densities within their bounds, "stabilised" suits stiff diffusion, and "implicit"
+      suits stiff systems of up to 4,096 unknowns. The default, "auto", is explicit unless that would be slow.
+    - `rtol`, `atol`: the relative and absolute error allowed in a step. By default `rtol` is 10⁻⁶, and `atol` is
+      10⁻⁴ × `rtol` × the start's largest value in its scarcest species.
+    - `max_steps`: the most steps, by default 100,000.
+    - `breaks`: times at which a step must end. Those of schedules, and the jumps in a function of `t`, are found
+      without it.
+
+    An equation on a grid also takes options for that. Other equations take no more.
+
+    | Equation | Options |
+    |---|---|
+    | A PDE of `rw.equations`; `continuum()` and `telegraph()` of walkers or discs | `cells`, `refine`, `axes` |
+    | [`LatticeModel.continuum`][rwjax.LatticeModel.continuum], whose cells are the sites | `refine`, `axes` |
+    | [`GrowingModel.continuum`][rwjax.GrowingModel.continuum] | `refine`, `axes`, `columns` |
+    | [`VelocityJumpModel.kinetic`][rwjax.VelocityJumpModel.kinetic] | `cells`, `refine`, `axes`, `directions` |
+    | [`PointModel.mean_field`][rwjax.PointModel.mean_field] | `cells`, `refine` |
+    | [`PointModel.pair`][rwjax.PointModel.pair], `perturbation` | `extent`, `nodes`, `distances`, `cells`, `refine` |
+    | [`PointModel.triple`][rwjax.PointModel.triple] | `extent`, `nodes`, `angles`, `distances` |
+
+    For a PDE, they mean:
+
+    - `cells`: the cells of the result, as one number or one for each axis. By default the longest axis has 200, 100
+      or 32, in one, two or three dimensions.
+    - `refine`: the solver's cells to a side of each of those. By default it is up to 8, and more for a thin front,
+      but 1 if `cells` is given. To check a result, double it.
+    - `axes`: the axes to solve along, such as `["x"]`. By default they are all those along which anything can vary.
+      Along any other, the density stays constant whatever the sides and the terms are.
+
+    The linked methods describe the rest.
+
+    Args:
+        equation: One of `rw.equations`, or a model's own, such as `model.continuum()` or `model.mean_field()`.
+        start: For a model's equation, a start of that model. For a PDE, a start such as a [`Block`][rwjax.Block], a
+            list of them, or a dict of those by species. For an ODE, a number, or a dict of numbers by species.
+        times: The times at which to save, in the equation's unit of time. They are at least 0, and increase.
+        sweep: A list of values for each of some [`parameters`][rwjax.parameters]. Every combination is solved, on one
+            grid.
+        **options: Those above.
+
+    Returns:
+        A Dataset laid out like that of [`simulate`][rwjax.simulate]. Each variable has a dimension for each swept
+            parameter, then `time`, then `species` if there are several. An ODE gives `population`. A PDE also gives
+            `density` (x, y, z), averaged over each cell, and `profile` (x), averaged over the other axes too. A
+            model's equation names its results in its own entry. `attrs["equation"]` is the equation as text. Any
+            warnings about the solution, as of a front that is thinner than the cells, are in `attrs["warnings"]`.
+
+    Raises:
+        RunError: If the solution diverges, reaches a negative diffusivity, or needs more than `max_steps` steps.
+
+    Examples:
+        >>> fisher = rw.equations.FisherKPP(rw.Domain(x=(0, 100)), diffusivity=1.0, growth_rate=0.1)
+        >>> result = rw.solve(fisher, rw.Block(x=(0, 10)), times=[0, 50], sweep={"growth_rate": [0.0, 0.1]})
+        >>> result.density.dims
+        ('growth_rate', 'time', 'x')
+        >>> result.population.values.round(1)
+        array([[10. , 10. ],
+               [10. , 27.7]])
     """
     stepping, own = split_options(equation, options)
     times = saved_times(times)
@@ -73,10 +129,30 @@ def solve(
 def integrate(
     equation: Equation[StartT], start: StartT, times: ArrayLike, *, differentiate: str = "reverse", **options: object
 ) -> dict[str, jax.Array]:
-    """The results of `solve` as arrays (time, species, ...), for use under `jit`, `vmap` and `grad`.
+    """The results of [`solve`][rwjax.solve] as plain arrays, for use under `jit`, `vmap` and `grad`.
 
-    Parameters of the equation and the start may be traced; `times` may not. It computes in JAX's current
-    precision. `differentiate` is "reverse" for `grad`, or "forward" for `jvp` and `jacfwd`.
+    It computes in JAX's current precision, and in float32 the default `rtol` is 10⁻⁴. It gives no warnings about the
+    solution. Traced parameters cannot refine the grid for a thin front, so check the options with `solve` first.
+
+    Args:
+        equation: As for `solve`. Its parameters may be traced, as by [`with_parameters`][rwjax.with_parameters].
+        start: As for `solve`. Its densities, or a disc's radius, may be traced.
+        times: The times at which to save, which may not be traced.
+        differentiate: "reverse" for `grad` and `jacrev`, or "forward" for `jvp`, `jacfwd` and second derivatives.
+        **options: Those of `solve`. Naming a `method` shortens the compilation.
+
+    Returns:
+        An array for each variable of `solve`, by name, with the axes (time, species, ...). The axis of species is
+            there even if there is only one. A solve that fails raises an error when the arrays are computed.
+
+    Examples:
+        >>> import jax
+        >>> def final(growth_rate):
+        ...     equation = rw.equations.Logistic(growth_rate=growth_rate, capacity=100)
+        ...     results = rw.integrate(equation, 10.0, [5], differentiate="forward", method="explicit")
+        ...     return results["population"][0, 0]
+        >>> round(float(jax.jacfwd(final)(0.5)), 1)
+        122.2
     """
     stepping, own = split_options(equation, options, differentiate)
     if is_traced(times):

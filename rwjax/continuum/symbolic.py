@@ -19,18 +19,22 @@ Tree = TypeVar("Tree")
 
 
 class Terms(NamedTuple):
-    """`diffusivity[axis][s][r]`, `flux[axis][s]` and `reaction[s]`, in the symbols `u[s]`, `x[axis]` and `t`.
-
-    `parameters` maps each parameter's name to the symbol or the fraction that stands for it.
-    """
+    """The parts of ∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s, as SymPy expressions."""
 
     u: tuple[sympy.Symbol, ...]
+    """The symbol of each species' density."""
     x: tuple[sympy.Symbol, ...]
+    """The symbol of each axis."""
     t: sympy.Symbol
+    """The symbol of time."""
     diffusivity: list[list[list[sympy.Expr]]]
+    """D_sr along each axis, as `diffusivity[axis][s][r]`."""
     flux: list[list[sympy.Expr]]
+    """f_s along each axis, as `flux[axis][s]`."""
     reaction: list[sympy.Expr]
+    """R_s, as `reaction[s]`."""
     parameters: dict[str, sympy.Expr]
+    """The symbol or the fraction that stands for each parameter, by name."""
 
 
 def terms(pde: BalanceLaw, symbols: bool) -> Terms:

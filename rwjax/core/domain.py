@@ -49,13 +49,31 @@ def interval(what: str, value: Iterable[float]) -> tuple[float, float]:
 
 @dataclass(frozen=True, init=False)
 class Domain:
-    """A box, such as `Domain(x=(0, 1900), boundary="reflecting")`.
+    """A box in one to three dimensions, and what happens at its sides.
 
-    `boundary` is "reflecting", "periodic" or "absorbing": one for all sides, or a kind or a
-    (low, high) pair for each axis.
+    Equations and lattice-free models take one. A [`Lattice`][rwjax.Lattice] makes its own.
+
+    | Side | Agents | Densities |
+    |---|---|---|
+    | "reflecting" | Stay inside | Have no flux through it |
+    | "periodic" | Come back at the opposite side, which must be periodic too | Join up with those there |
+    | "absorbing" | Are removed when they cross it | Are 0 on it |
+
+    Args:
+        x: The (low, high) ends of the first axis. They set the model's unit of length.
+        y: Those of the second axis. Without it the domain is a line.
+        z: Those of the third, which needs `y` too.
+        boundary: One kind for all sides, or a list with a kind or a (low, high) pair of kinds for each axis.
+            On a line, the pair may stand alone.
+
+    Examples:
+        >>> strip = rw.Domain(x=(0, 200), y=(-5, 5), boundary=[("reflecting", "absorbing"), "periodic"])
+        >>> strip.size, strip.volume
+        (array([200.,  10.]), 2000.0)
     """
 
     extent: tuple[tuple[float, float], ...]
+    """The (low, high) ends of each axis."""
     boundary: Sides
 
     def __init__(
@@ -89,10 +107,12 @@ class Domain:
 
     @property
     def size(self) -> np.ndarray:
+        """The length of each axis."""
         return np.array([high - low for low, high in self.extent])
 
     @property
     def volume(self) -> float:
+        """The length, area or volume of the box."""
         return float(self.size.prod())
 
     @property

@@ -7,11 +7,33 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A model, start, option or file that cannot be used. The message names the cause and the remedy."""
+    """A model, start, option or file that cannot be used. The message names the cause and the remedy.
+
+    It is a `ValueError`.
+
+    Examples:
+        >>> try:
+        ...     rw.Domain(x=(0, 10), boundary="periodical")
+        ... except rw.InputError as error:
+        ...     print(error)
+        Unknown boundary 'periodical'. Did you mean 'periodic'? Choose from: reflecting, periodic, absorbing.
+    """
 
 
 class RunError(RuntimeError):
-    """A simulation, solve or fit that could not be finished. The message names the cause and the remedy."""
+    """A simulation, solve or fit that could not be finished. The message names the cause and the remedy.
+
+    It is a `RuntimeError`.
+
+    Examples:
+        The solution of du/dt = u² from 1 is infinite at time 1.
+
+        >>> try:
+        ...     rw.solve(rw.equations.CustomODE(lambda u: u**2), 1.0, times=[2])
+        ... except rw.RunError as error:
+        ...     print(error)
+        The solve stopped at time 1 of 2, where the solution (...) diverges or its rate is not a number. ...
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

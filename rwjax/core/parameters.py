@@ -283,7 +283,23 @@ def _slot(slots: dict[str, _Slot], name: str) -> _Slot:
 
 
 def parameters(model: object) -> dict[str, Numeric]:
-    """The parameters of a model or an equation by name, such as `{"move.p": 1.0, "move.bias.x": 0.5}`."""
+    """The parameters of a model or an equation, by the names that sweeps and fits use.
+
+    A name follows the arguments that lead to the number, as in `move.p`. A vector has an entry for each axis, as in
+    `move.bias.x`, and a [`Schedule`][rwjax.Schedule] has one for each of its values, as in `birth.p.1`. An equation
+    that comes from a model has the model's names.
+
+    Args:
+        model: Any model or equation.
+
+    Returns:
+        A dict from names to floats, in the model's units. Under `jit`, `vmap` or `grad`, traced values stay traced.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(1.0, bias=(0.5, 0)), birth=rw.Birth(0.01))
+        >>> rw.parameters(model)
+        {'move.p': 1.0, 'move.bias.x': 0.5, 'move.bias.y': 0.0, 'move.adhesion': 0.0, 'birth.p': 0.01}
+    """
     values: dict[str, Numeric] = {}
     for name, slot in _slots(model).items():
         value = slot.leaf if slot.entry is None else slot.leaf[slot.entry]
@@ -297,7 +313,24 @@ def parameter_range(model: object, name: str) -> Range:
 
 
 def with_parameters(model: Tree, values: Mapping[str, Numeric]) -> Tree:
-    """A copy of a model or an equation with the named parameters replaced. Values may be traced."""
+    """A copy of a model or an equation with some parameters changed.
+
+    Args:
+        model: Any model or equation.
+        values: A single number for each of some names that [`parameters`][rwjax.parameters] lists. The numbers may be
+            traced by `jit`, `vmap` or `grad`, and their ranges are then not checked.
+
+    Returns:
+        A model or an equation of the same class. The original is unchanged.
+
+    Raises:
+        InputError: If a name is unknown, or the constructor would have refused the new values.
+
+    Examples:
+        >>> slow = rw.equations.Logistic(growth_rate=0.1, capacity=50)
+        >>> rw.parameters(rw.with_parameters(slow, {"growth_rate": 0.4}))
+        {'growth_rate': 0.4, 'capacity': 50.0}
+    """
     slots = _slots(model)
     changed: dict[_Route, Values] = {}
     for name, value in values.items():

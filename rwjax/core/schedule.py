@@ -39,9 +39,10 @@ class Schedule(eqx.Module):
 
     Args:
         values: A dict from times, in the model's unit of time, to values in the parameter's unit; or a list of
-            (time, value). The times begin with 0 and increase. A value is a number, or one for each axis.
+            (time, value). The times begin with 0 and increase, and there are at most 1,000. A value is a number, or
+            one for each axis.
 
-    Example:
+    Examples:
         >>> model = rw.LatticeModel(rw.Lattice((20, 20)), birth=rw.Birth(rw.Schedule({0: 0.05, 24: 0.0})))
         >>> rw.parameters(model)
         {'birth.p.0': 0.05, 'birth.p.1': 0.0}
@@ -143,10 +144,13 @@ def at_time(model: Tree, time: float) -> Tree:
     The growth rate of a domain keeps its schedule, since the length depends on all of it.
 
     Args:
-        model: object model or equation.
+        model: Any model or equation.
         time: In the model's unit of time. At one of a schedule's own times, the new value holds.
 
-    Example:
+    Returns:
+        A model or an equation of the same class, with plain values that hold at all times.
+
+    Examples:
         >>> equation = rw.equations.Logistic(growth_rate=rw.Schedule({0: 0.05, 24: 0.01}))
         >>> rw.parameters(rw.at_time(equation, 30))["growth_rate"]
         0.01

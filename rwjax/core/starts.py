@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -18,6 +18,7 @@ from .types import Converted, Numeric, Values, is_array
 # Positions are compared with this relative slack, so that a site at 0.1 * 3 lies within [0, 0.3].
 SLACK = 1e-9
 
+Own = TypeVar("Own")
 # A function of an array for each axis.
 DensityFunction: TypeAlias = Callable[..., Numeric]
 _Ends: TypeAlias = Converted[tuple[float, float] | None, Sequence[float] | Values | None]
@@ -59,7 +60,22 @@ class Region(Start):
 
 
 class Uniform(Region):
-    """The whole domain, such as `Uniform(density=0.05)` or `Uniform(count=20)`."""
+    """A start that fills the whole domain evenly.
+
+    Agents are placed afresh in each realisation, and an equation starts from their mean density. Wherever a start is
+    taken, a list of starts adds up, and a dict by species gives each its own. A species that is left out starts empty.
+
+    Args:
+        density: On a lattice, the mean number of agents on each site, which is at most 1 with exclusion. On a
+            network, the probability of each node. Elsewhere, agents per unit length, area or volume; a simulation
+            then draws a Poisson number of them. It is 1 if neither this nor `count` is given.
+        count: Exactly this many agents, at random places, instead of a `density`.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice((20, 10)), move=rw.Move(1.0))
+        >>> rw.solve(model.mean_field(), rw.Uniform(density=0.25), times=[0]).population.values.round(6)
+        array([50.])
+    """
 
     def covers(self, coordinates: Sequence[Values]) -> Values:
         return np.ones((1,) * np.ndim(coordinates[0]), bool)
@@ -80,7 +96,23 @@ def slack(low: float, high: float) -> float:
 
 
 class Block(Region):
-    """A box with its ends included, such as `Block(x=(-10, 10))`. An axis that is left out is covered whole."""
+    """A start that fills a box, with its ends included. It must lie within the domain.
+
+    Args:
+        x: The (low, high) ends along x, in the model's unit of length. An axis that is left out is covered whole.
+        y: The ends along y.
+        z: The ends along z.
+        density: The density inside, as for [`Uniform`][rwjax.Uniform]. It is 1 if neither this nor `count` is given.
+        count: Exactly this many agents, at random places inside, instead of a `density`.
+
+    Examples:
+        Two sheets of cells, with a scratch between them:
+
+        >>> start = [rw.Block(x=(0, 40), density=0.8), rw.Block(x=(60, 100), density=0.8)]
+        >>> equation = rw.equations.Diffusion(rw.Domain(x=(0, 100)), diffusivity=1.0)
+        >>> rw.solve(equation, start, times=[0], cells=5).profile.values.round(6)
+        array([[0.8, 0.8, 0. , 0.8, 0.8]])
+    """
 
     x: _Ends = eqx.field(static=True, default=None, converter=functools.partial(_ends, "x"))
     y: _Ends = eqx.field(static=True, default=None, converter=functools.partial(_ends, "y"))
@@ -112,7 +144,20 @@ def _point(value: ArrayLike) -> tuple[float, ...]:
 
 
 class Disc(Region):
-    """Everything within `radius` of `centre`: an interval, a disc or a ball."""
+    """A start that fills an interval, a disc or a ball, with its rim included. It must lie within the domain.
+
+    Args:
+        centre: A coordinate for each axis, in the model's unit of length.
+        radius: In the same unit, and at least 0.
+        density: The density inside, as for [`Uniform`][rwjax.Uniform]. It is 1 if neither this nor `count` is given.
+        count: Exactly this many agents, at random places inside, instead of a `density`.
+
+    Examples:
+        >>> dish = rw.equations.Diffusion(rw.Domain(x=(-20, 20), y=(-20, 20)), diffusivity=1.0)
+        >>> colony = rw.Disc((0, 0), 10, density=0.5)
+        >>> round(rw.solve(dish, colony, times=[0], cells=20).population.item(), 2)  # 0.5 π 10²
+        157.08
+    """
 
     centre: Converted[tuple[float, ...], ArrayLike] = eqx.field(static=True, converter=_point)
     radius: Scalar = parameter(0)
@@ -130,10 +175,18 @@ class Disc(Region):
 
 
 class Density(Start):
-    """A density that varies in space: a function `f(x, y, ...)` of arrays, or an array of values.
+    """A start whose density varies in space, in the units of [`Uniform`][rwjax.Uniform].
 
-    An array divides the domain evenly, so on a lattice it has one value for each site. Along an axis of
-    length 1, or one that is left out at the end, the density is constant.
+    Args:
+        values: A function `f(x)`, `f(x, y)` or `f(x, y, z)` of coordinate arrays that broadcast, or an array with x
+            along its first axis. The densities are finite and at least 0. An array divides the domain evenly, and on
+            a lattice has one value for each site. Along an axis of length 1, or one that is left out at the end,
+            the density is constant. A DataArray is read by its dimensions x, y and z.
+
+    Examples:
+        >>> equation = rw.equations.Diffusion(rw.Domain(x=(0, 100)), diffusivity=1.0)
+        >>> rw.solve(equation, rw.Density(lambda x: x / 100), times=[0], cells=4).profile.values.round(6)
+        array([[0.125, 0.375, 0.625, 0.875]])
     """
 
     values: Converted[Values | DensityFunction, ArrayLike | DensityFunction] = eqx.field(
@@ -184,7 +237,20 @@ def _rows(value: object) -> Values:
 
 
 class Positions(Start):
-    """One agent at each row of coordinates, the same in every realisation."""
+    """A start with one agent at each of some places, the same in every realisation.
+
+    On a lattice they must be the positions of sites; [`start_from`][rwjax.start_from] moves measured ones there. An
+    equation in continuous space shares each agent among the nearest cells of its grid.
+
+    Args:
+        points: A row of coordinates for each agent, in the model's unit of length and within its domain. On a line
+            it may be a flat list. A table whose only columns are x, y and z, or the first of them, is read by name.
+
+    Examples:
+        >>> equation = rw.equations.Diffusion(rw.Domain(x=(0, 4)), diffusivity=1.0)
+        >>> rw.solve(equation, rw.Positions([0.5, 3.0]), times=[0], cells=4).profile.values.round(6)
+        array([[1. , 0. , 0.5, 0.5]])
+    """
 
     points: Converted[Values, ArrayLike] = eqx.field(converter=_rows)
 
@@ -211,19 +277,25 @@ def _check_span(domain: Domain, k: int, low: float, high: float) -> None:
 StartLike: TypeAlias = Start | Sequence[Start] | Mapping[str, Start | Sequence[Start]]
 
 
-def by_species(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[tuple[Start, ...], ...]:
-    """The parts of each species' start, checked against the domain. Parts add up; no part means no agents."""
+def named_starts(start: Own | Mapping[str, Own], species: Sequence[str], example: str) -> Mapping[str, Own]:
+    """The start by species. One that names none is that of the only species. An error shows the `example`."""
     if not isinstance(start, Mapping):
         if len(species) > 1:
             raise InputError(
                 f"The model has the species {', '.join(species)}, so the start must say whose it is, "
-                f"such as {{{species[0]!r}: Uniform(density=0.1)}}."
+                f"such as {{{species[0]!r}: {example}}}."
             )
-        start = {species[0]: start}
+        return {species[0]: start}
     for name in start:
         if name not in species:
             raise unknown("species in the start", name, species)
-    listed = (start.get(name, ()) for name in species)
+    return start
+
+
+def by_species(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[tuple[Start, ...], ...]:
+    """The parts of each species' start, checked against the domain. Parts add up; no part means no agents."""
+    named: Mapping[str, Start | Sequence[Start]] = named_starts(start, species, "Uniform(density=0.1)")
+    listed = (named.get(name, ()) for name in species)
     parts = tuple(map(as_tuple, listed))
     for part in (part for group in parts for part in group):
         if not isinstance(part, Start):
