@@ -42,13 +42,16 @@ def verdict(found: Mapping[str, Outcome]) -> tuple[str, bool]:
     for name, trial in found.items():
         if isinstance(trial, Trial):
             bits = f", with {'the same bits as' if name in agreeing else 'OTHER BITS than'} {standard}"
-            trial = f"{trial.attempts_a_second:.1e} attempts a second on {trial.device}{bits * (name != standard)}"
+            speed = f"{trial.attempts_a_second:.1e} attempts a second on {trial.device}"
+            trial = speed if name == standard else speed + bits
         lines.append(f"{name + ':':<19}{trial}")
     if not agreeing:
         return "\n".join([*lines, "No executor ran."]), False
     best = max(agreeing, key=lambda name: agreeing[name].attempts_a_second)
     if best == "sequential" and any(trial.device != agreeing[best].device for trial in ran.values()):
         advice = "Use the CPU: set JAX_PLATFORMS=cpu."
+    elif best == "sequential":
+        advice = f'Use executor="{best}", which is the default here.'
     else:
-        advice = f'Use executor="{best}"{", which is the default here" * (best == "sequential")}.'
+        advice = f'Use executor="{best}".'
     return "\n".join([*lines, advice]), len(agreeing) == len(found)

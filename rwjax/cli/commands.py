@@ -5,7 +5,6 @@ import dataclasses
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -22,11 +21,11 @@ class _BadInput(click.ClickException):
 
 
 class _Commands(click.Group):
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> object:
         with own_process():
             return super().__call__(*args, **kwargs)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with _plain_messages():
             return super().invoke(ctx)
 
@@ -158,7 +157,7 @@ def fit(scenario: str, files: tuple[str, ...], out: Path, seed: int | None, over
 
     job = read_scenario(scenario, needs="fit")
     if seed is not None:
-        job = dataclasses.replace(job, fit=job.fit.model_copy(update={"seed": seed}))
+        job = dataclasses.replace(job, fit_table=job.fit.model_copy(update={"seed": seed}))
 
     from .fitting import fit_scenario
 

@@ -4,7 +4,6 @@ import re
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import click
 import pandas as pd
@@ -14,6 +13,7 @@ import rwjax as rw
 
 from ..continuum.solve import split_options
 from ..core.errors import InputError, choice
+from ..core.parameters import Parametrised
 from ..ensemble.identity import identify
 from ..ensemble.process import Model
 from ..inference.ensembles.fit import EnsembleOptions
@@ -25,6 +25,7 @@ from .folder import claimed, digest
 from .output import write_with_figures
 from .scenario import Scenario
 from .schema import Entry, call, located, option_names
+from .sections import DataSection, FitSection
 from .summary import fit_summary
 
 _METHODS = {"likelihood": "fit", "ensemble": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
@@ -35,7 +36,7 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
     began, section = time.perf_counter(), scenario.fit
     with located("fit.method"):
         method = choice("method", section.method, _METHODS)
-    data = _measurements(files, scenario.data.given() if scenario.data else {})
+    data = _measurements(files, scenario.data or DataSection())
     model, start = scenario.build()
     simulated = method == "ensemble" or (method == "abc" and section.equation is None)
     subject = model if simulated else _equation(scenario, model)
@@ -56,7 +57,7 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
         _report(result.assign_attrs(identity=digest(identity)), out, began)
 
 
-def _arguments(section: Any, subject: Any) -> dict[str, Any]:
+def _arguments(section: FitSection, subject: Parametrised) -> dict[str, object]:
     """The keys of [fit] as arguments of its method. For a posterior, bounds are uniform priors."""
     given = section.given("method", "equation", "solver")
     if section.method in ("abc", "mcmc") and "bounds" in given:
@@ -99,12 +100,12 @@ def _report(result: xr.Dataset, out: Path, began: float) -> None:
     click.echo(f"Wrote {', '.join(written)} to {out}")
 
 
-def _measurements(files: Sequence[str], options: dict[str, Any]) -> pd.DataFrame:
+def _measurements(files: Sequence[str], section: DataSection) -> pd.DataFrame:
     """The table of one file, or of several with each as an experiment."""
     paths = [Path(file) for file in files]
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("--data names one file twice, which would count its measurements double. Remove one.")
-    frames = [rw.read_measurements(path, **options) for path in paths]
+    frames = [rw.read_measurements(path, **section.given()) for path in paths]
     if len(frames) == 1:
         return frames[0]
     names = [path.stem for path in paths] if len({path.stem for path in paths}) == len(paths) else files
@@ -117,7 +118,7 @@ def _measurements(files: Sequence[str], options: dict[str, Any]) -> pd.DataFrame
     return data.assign(replicate=data["replicate"].astype(object).fillna(1)) if "replicate" in data else data
 
 
-def _equation(scenario: Scenario, model: Any) -> Any:
+def _equation(scenario: Scenario, model: Parametrised) -> Parametrised:
     """The model if it is an equation, and else the approximation that [fit] names, or its first."""
     known, entry = scenario.model.approximations, scenario.fit.equation
     if not known:

@@ -117,7 +117,7 @@ def _suggested(path: str | Sequence[str], kinds: Sequence[str], options: Mapping
     from ..io.sheets import Layout, open_sheets
     from ..io.tables import table_of
 
-    layout = Layout(*(options.get(name) for name in Layout._fields))  # type: ignore[arg-type]
+    layout = Layout._make(options.get(name) for name in Layout._fields)
     usual = [*coordinates.USUAL_NAMES.values(), *measurements.USUAL_NAMES.values(), *edges.USUAL_NAMES.values()]
     usual = [measurements.USUAL_NAMES["time"], *usual, values.USUAL_VALUES]
     sheets = open_sheets(series.files_of(path)[0], series.each(options.get("sheet")), layout, usual)

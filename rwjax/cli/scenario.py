@@ -5,19 +5,24 @@ import itertools
 import re
 import tomllib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, TypeVar
 
-from pydantic import BeforeValidator, ValidationError
+from pydantic import ValidationError
 
 from ..core.errors import InputError, unknown
 from ..io.text import decode, read_bytes
 from . import catalogue
 from .kinds import ModelSection
-from .schema import keyword, listed, located, per_species, snake, with_schedules
+from .schema import keyword, list_of, listed, located, once_or_by_species, snake, with_schedules
 from .sections import DataSection, FitSection, RunSection
-from .start import build_start
+from .start import Parts, build_start
+
+if TYPE_CHECKING:
+    from ..core.parameters import Parametrised
+
+Table = TypeVar("Table")
 
 SIZE_LIMIT = 20_000_000
 # The most parts of one dotted key, and the most brackets that may be open at once.
@@ -67,17 +72,27 @@ class Scenario:
     text: str
     folder: Path
     model: ModelSection
-    start: Any = None
-    run: Any = None
-    data: Any = None
-    fit: Any = None
+    start: Parts | dict[str, Parts] | None
+    data: DataSection | None
+    run_table: RunSection | None
+    fit_table: FitSection | None
 
-    def overridden(self, **run: Any) -> "Scenario":
+    @property
+    def run(self) -> RunSection:
+        assert self.run_table is not None, "It was not read for a run."
+        return self.run_table
+
+    @property
+    def fit(self) -> FitSection:
+        assert self.fit_table is not None, "It was not read for a fit."
+        return self.fit_table
+
+    def overridden(self, **run: object) -> "Scenario":
         """The scenario with those keys of [run] replaced that are not None."""
         changes = {key: value for key, value in run.items() if value is not None}
-        return dataclasses.replace(self, run=self.run.model_copy(update=changes))
+        return dataclasses.replace(self, run_table=self.run.model_copy(update=changes))
 
-    def build(self) -> tuple[Any, Any]:
+    def build(self) -> tuple["Parametrised", object]:
         """The library's model, and its start if there is one."""
         with located("model"):
             model = self.model.build_in(self.folder)
@@ -94,27 +109,35 @@ def read_scenario(source: str, needs: str) -> Scenario:
     if guessed and not repr(document).isascii():
         warnings.warn(f"{source} is not UTF-8, and was read as {guessed}. Check its names.", stacklevel=1)
     tables = _tables(document, source, needs)
-    kind = next((value for key, value in tables["model"].items() if keyword(key) == "kind"), None)
+    schema, problems = _schema_of(tables["model"]), dict[str, list[str]]()
+
+    def read(name: str, validate: Callable[[object], Table]) -> Table | None:
+        try:
+            return validate(tables[name]) if name in tables else None
+        except ValidationError as error:
+            problems[name] = list(_problems(name, tables[name], error))
+            return None
+
+    def parts(value: object) -> Parts:
+        return list_of(schema.start_section.model_validate, value)
+
+    model = read("model", lambda table: schema.model_validate(with_schedules("model", table)))
+    start = read("start", lambda table: once_or_by_species(parts, table))
+    data = read("data", DataSection.model_validate)
+    run, fit = read("run", RunSection.model_validate), read("fit", FitSection.model_validate)
+    if problems or model is None:
+        in_order = [problem for name in tables for problem in problems.get(name, ())]
+        raise InputError("\n".join(in_order[:_MOST_PROBLEMS]))
+    return Scenario(path.stem, text, path.parent, model, start, data, run, fit)
+
+
+def _schema_of(model: object) -> type[ModelSection]:
+    """That of the kind which the [model] table names."""
+    assert isinstance(model, dict)
+    kind = next((value for key, value in model.items() if keyword(key) == "kind"), None)
     if kind is None:
         raise InputError(f"model.kind is missing. Add one of: {', '.join(catalogue.module_names('kinds'))}.")
-    schema = catalogue.module("kinds", snake(str(kind)), "model.kind").Model
-    validators: dict[str, Callable[[Any], Any]] = {
-        "model": lambda table: schema.model_validate(with_schedules("model", table)),
-        "start": per_species(Annotated[list[schema.start_section], BeforeValidator(listed)]),  # type: ignore[name-defined]
-        "run": RunSection.model_validate,
-        "data": DataSection.model_validate,
-        "fit": FitSection.model_validate,
-    }
-    sections: dict[str, Any] = {}
-    problems: list[str] = []
-    for name, table in tables.items():
-        try:
-            sections[name] = validators[name](table)
-        except ValidationError as error:
-            problems += _problems(name, table, error)
-    if problems:
-        raise InputError("\n".join(problems[:_MOST_PROBLEMS]))
-    return Scenario(path.stem, text, path.parent, **sections)
+    return catalogue.module("kinds", snake(str(kind)), "model.kind").Model
 
 
 def _locate(source: str) -> Path:
@@ -129,7 +152,7 @@ def _locate(source: str) -> Path:
     raise InputError(f"There is no file {source}. {unknown('bundled scenario', source, bundled)}")
 
 
-def _parse(text: str, source: str) -> dict[str, Any]:
+def _parse(text: str, source: str) -> dict[str, object]:
     try:
         return _load(text, source)
     except tomllib.TOMLDecodeError:
@@ -148,7 +171,7 @@ def _parse(text: str, source: str) -> dict[str, Any]:
     raise InputError(f"{source} is not valid TOML: {cause}.\n    {line}\n{hint}")
 
 
-def _load(text: str, source: str) -> dict[str, Any]:
+def _load(text: str, source: str) -> dict[str, object]:
     """Parse TOML within the limits. They come first, since the parser's memory grows as the square of a key's depth."""
     bare = _QUOTED_OR_COMMENT.sub(lambda found: "" if found[1] else "s", text).replace(" ", "").replace("\t", "")
     depths = itertools.accumulate(1 if found[0] in "[{" else -1 for found in re.finditer(r"[][{}]", bare))
@@ -167,7 +190,7 @@ def _load(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source} has a whole number with thousands of digits. Correct it.") from None
 
 
-def _tables(document: dict[str, Any], source: str, needs: str) -> dict[str, Any]:
+def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str, object]:
     tables = {keyword(name): table for name, table in document.items()}
     if len(tables) < len(document):
         raise InputError(f"{source} has a table twice, in different letter cases. Spell them alike.")
@@ -184,7 +207,7 @@ def _tables(document: dict[str, Any], source: str, needs: str) -> dict[str, Any]
     return tables
 
 
-def _problems(name: str, table: Any, error: ValidationError) -> Iterator[str]:
+def _problems(name: str, table: object, error: ValidationError) -> Iterator[str]:
     for problem in error.errors():
         key, given, kind = _key(name, table, problem["loc"]), repr(problem["input"])[:60], problem["type"]
         if kind == "missing":
@@ -199,7 +222,7 @@ def _problems(name: str, table: Any, error: ValidationError) -> Iterator[str]:
             yield f"{key} {problem['msg'].replace('Input should', 'must')}, not {given}."
 
 
-def _key(name: str, value: Any, location: tuple[int | str, ...]) -> str:
+def _key(name: str, value: object, location: tuple[int | str, ...]) -> str:
     """A dotted key. Entries of a list count from 1, and are numbered only where the file has a list."""
     for step in location:
         if isinstance(step, str):

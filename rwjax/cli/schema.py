@@ -5,20 +5,24 @@ import dataclasses
 import inspect
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
-from typing import Annotated, Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    PlainValidator,
     TypeAdapter,
     ValidationError,
     model_validator,
 )
 
 from ..core.errors import InputError, unknown
+
+Read = TypeVar("Read")
+Built = TypeVar("Built")
 
 
 def keyword(text: str) -> str:
@@ -31,29 +35,41 @@ def snake(text: str) -> str:
     return re.sub(r"[-\s]+", "_", keyword(text))
 
 
-def listed(value: Any) -> Any:
+def hyphenated(text: str) -> str:
+    """A `keyword` with hyphens for underscores and spaces."""
+    return snake(text).replace("_", "-")
+
+
+def listed(value: object) -> Sequence[object]:
     """One item where a list is expected stands for a list of it."""
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _not_boolean(value: Any) -> Any:
+def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError(f"Give a number, not {str(value).lower()}.")
     return value
 
 
-def _keywords(value: Any) -> Any:
+def _keywords(value: object) -> object:
     return [_keywords(v) for v in value] if isinstance(value, list) else keyword(value) if type(value) is str else value
 
 
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Numbers = Annotated[list[Number], BeforeValidator(listed)]
-OneOrEach = Annotated[Numbers, AfterValidator(lambda values: values[0] if len(values) == 1 else tuple(values))]
 Names = Annotated[list[str], BeforeValidator(listed)]
 Keyword = Annotated[str, AfterValidator(keyword)]
-# Words, in lists of any depth, as for `boundary`. The library checks them.
-Keywords = Annotated[Any, AfterValidator(_keywords)]
+# The library checks its form.
+Boundary = Annotated[str | list[str | list[str]], PlainValidator(_keywords)]
+
+
+def _one_or_each(value: object) -> float | tuple[float, ...]:
+    values = TypeAdapter[list[float]](Numbers).validate_python(value)
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+OneOrEach = Annotated[float | tuple[float, ...], PlainValidator(_one_or_each)]
 
 
 # Keys that take numbers, but are no parameters: they lay out space, time or a graph.
@@ -72,7 +88,7 @@ class Scheduled:
         return "a schedule"
 
 
-def with_schedules(key: str, value: Any) -> Any:
+def with_schedules(key: str, value: object) -> object:
     """A table of a scenario, with a `Scheduled` for each schedule in it. Only those import the library."""
     if isinstance(value, list):
         return [with_schedules(f"{key}[{k}]", v) if isinstance(v, dict) else v for k, v in enumerate(value, 1)]
@@ -101,10 +117,10 @@ class Section(BaseModel):
 
     @model_validator(mode="wrap")
     @classmethod
-    def _with_schedules(cls, table: Any, validate: Callable[[Any], "Section"]) -> "Section":
+    def _with_schedules(cls, table: object, validate: Callable[[object], "Section"]) -> "Section":
         """A key that takes numbers may hold a schedule, and the library says whether that parameter can change."""
         found = {k: v for k, v in table.items() if isinstance(v, Scheduled)} if isinstance(table, dict) else {}
-        if not found:
+        if not found or not isinstance(table, dict):
             return validate(table)
         section = validate(table | {key: own.first for key, own in found.items()})
         for key in map(snake, found):
@@ -114,10 +130,10 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         if not isinstance(table, dict):
             return table
-        found: dict[str, Any] = {}
+        found: dict[str, object] = {}
         for key, value in table.items():
             if snake(key) not in cls.model_fields and cls.model_config.get("extra") != "allow":
                 raise unknown("key", key, cls.model_fields)
@@ -127,7 +143,10 @@ class Section(BaseModel):
         return found
 
     def given(self, *omit: str) -> dict[str, Any]:
-        """The keys that the file gives, so that the defaults are the library's own."""
+        """The keys that the file gives, so that the defaults are the library's own.
+
+        They are passed on as keyword arguments, and no static type says which of a section's fields are among them.
+        """
         return {key: value for key, value in self if key in self.model_fields_set and key not in omit}
 
 
@@ -139,47 +158,73 @@ class Entry(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_name(cls, entry: Any) -> Any:
+    def _bare_name(cls, entry: object) -> object:
         return {"name": entry} if isinstance(entry, str) else entry
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return dict(self.model_extra or {})
 
 
-def per_species(section: Any) -> Callable[[Any], Any]:
-    """A validator for a table that is given once, or as one sub-table for each species.
+def list_of(read: Callable[[object], Read], value: object) -> list[Read]:
+    """Validate each item of a list, or one item in place of it."""
+    return TypeAdapter[list[Read]](list[Annotated[Read, PlainValidator(read)]]).validate_python(listed(value))
 
-    Declare the field as `Annotated[Any, PlainValidator(per_species(MoveSection))]`.
-    """
 
-    def is_table(value: Any) -> bool:
+def table_of(read: Callable[[object], Read], value: object) -> dict[str, Read]:
+    """Validate each value of a table whose keys are the user's names."""
+    return TypeAdapter[dict[str, Read]](dict[str, Annotated[Read, PlainValidator(read)]]).validate_python(value)
+
+
+def once_or_by_species(
+    read: Callable[[object], Read], value: object, keys: Collection[str] = ()
+) -> Read | dict[str, Read]:
+    """Validate a table with these `keys` that is given once, or as one sub-table for each species."""
+
+    def is_table(value: object) -> bool:
         return bool(value == {} or (value and all(isinstance(item, dict) for item in listed(value))))
 
-    def validate(value: Any) -> Any:
-        try:
-            return TypeAdapter(section).validate_python(value)
-        except ValidationError as error:
-            if not (isinstance(value, dict) and value and all(map(is_table, value.values()))):
-                raise
-            as_one = error
-        try:
-            return TypeAdapter(dict[str, section]).validate_python(value)
-        except ValidationError:
-            # A key of the table may hold a table itself, and is then more likely a key than a species.
-            if value.keys() <= getattr(section, "model_fields", {}).keys():
-                raise as_one from None
+    try:
+        return read(value)
+    except ValidationError as error:
+        if not (isinstance(value, dict) and value and all(map(is_table, value.values()))):
             raise
+        as_one = error
+    try:
+        return table_of(read, value)
+    except ValidationError:
+        # A key of the table may hold a table itself, and is then more likely a key than a species.
+        if all(key in keys for key in value):
+            raise as_one from None
+        raise
 
-    return validate
+
+def per_species(section: type[Section]) -> PlainValidator:
+    """For a field such as `Annotated[MoveSection | dict[str, MoveSection] | None, per_species(MoveSection)]`."""
+    return PlainValidator(lambda value: once_or_by_species(section.model_validate, value, section.model_fields))
 
 
-def build_each(key: str, value: Any, build: Callable[[Any], Any]) -> Any:
+def build_each(
+    key: str, value: Read | dict[str, Read] | None, build: Callable[[Read], Built]
+) -> Built | dict[str, Built] | None:
     """Build a table that `per_species` validated: one object, or a dict of them by species. None stays None."""
+
+    def built(key: str, section: Read) -> Built:
+        with located(key):
+            return build(section)
+
     if isinstance(value, dict):
-        return {species: build_each(f"{key}.{species}", section, build) for species, section in value.items()}
-    with located(key):
-        return None if value is None else build(value)
+        return {species: built(f"{key}.{species}", section) for species, section in value.items()}
+    return None if value is None else built(key, value)
+
+
+def build_numbered(key: str, sections: Sequence[Read], build: Callable[[Read], Built]) -> list[Built]:
+    """Build a list of tables, which errors number from 1."""
+    built = []
+    for number, section in enumerate(sections, 1):
+        with located(f"{key}[{number}]"):
+            built.append(build(section))
+    return built
 
 
 class _Located(InputError):
@@ -198,13 +243,13 @@ def located(key: str) -> Iterator[None]:
         raise _Located(message if renamed else f"{key}: {message}") from None
 
 
-def option_names(function: Callable[..., Any]) -> list[str]:
+def option_names(function: Callable[..., object]) -> list[str]:
     """The arguments of a function that can be given by name."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
 
 
-def call(function: Callable[..., Any], options: Mapping[str, Any], *args: Any) -> Any:
+def call(function: Callable[..., Built], options: Mapping[str, object], *args: object) -> Built:
     """Call the library with options that the schema leaves open, refusing unknown, missing and mistyped ones."""
     known = option_names(function)[len(args) :]
     for name in options:

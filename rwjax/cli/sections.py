@@ -1,7 +1,7 @@
 """The tables that every kind of model shares: [run], [data] and [fit]."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter
 
@@ -19,7 +19,7 @@ class TimeRange(Section):
     step: Annotated[Number, Field(gt=0)]
 
 
-def _times(value: Any) -> list[float]:
+def _times(value: object) -> list[float]:
     if not isinstance(value, dict):
         return TypeAdapter(Numbers).validate_python(value)
     span = TimeRange.model_validate(value)
@@ -29,20 +29,21 @@ def _times(value: Any) -> list[float]:
     return [float(f"{span.start + k * span.step:.15g}") for k in range(round(steps) + 1)]
 
 
-def dotted(table: Any) -> Any:
+def dotted(table: object) -> object:
     """TOML reads `move.p = 1` as nested tables; a parameter's name is the whole dotted key."""
     if not isinstance(table, dict):
         return table
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in table.items():
-        flat |= {f"{key}.{k}": v for k, v in dotted(value).items()} if isinstance(value, dict) else {key: value}
+        inner = dotted(value)
+        flat |= {f"{key}.{k}": v for k, v in inner.items()} if isinstance(inner, dict) else {key: value}
     return flat
 
 
 class Approximation(Entry):
     """An entry of `compare`. `label` names its column, and `solver` holds the options of `solve`."""
 
-    solver: dict[str, Any] = {}  # noqa: RUF012
+    solver: dict[str, object] = {}  # noqa: RUF012
     label: Annotated[str, Field(pattern=r"^\w+$")] | None = None
 
     @property
@@ -71,22 +72,19 @@ class RunSection(Section):
     generator: Keyword | None = None
 
 
-Column = Any
-
-
 class DataSection(Section):
     """The arguments of `read_measurements`, which checks them."""
 
-    time: Column = None
-    x: Column = None
-    value: Column = None
-    species: Column = None
-    replicate: Column = None
-    experiment: Column = None
+    time: object = None
+    x: object = None
+    value: object = None
+    species: object = None
+    replicate: object = None
+    experiment: object = None
     parameters: str | list[str] | dict[str, str | int] | None = None
     replicates: Keyword | None = None
     wide: Keyword | None = None
-    sheet: Any = None
+    sheet: object = None
     decimal: str | None = None
     encoding: str | None = None
     separator: str | None = None
@@ -94,8 +92,8 @@ class DataSection(Section):
     time_unit: str | None = None
     time_format: str | None = None
     length_unit: str | None = None
-    ignore: Column = None
-    where: dict[str, Column] | None = None
+    ignore: object = None
+    where: dict[str, object] | None = None
     drop_missing: bool | None = None
     match_case: bool | None = None
 
@@ -122,7 +120,7 @@ class FitSection(Section):
     seed: Whole | None = None
     optimiser: Keyword | None = None
     iterations: Whole | None = None
-    priors: Annotated[dict[str, list[Any]], BeforeValidator(dotted)] | None = None
+    priors: Annotated[dict[str, list[object]], BeforeValidator(dotted)] | None = None
     simulations: Whole | None = None
     generations: Whole | None = None
     particles: Whole | None = None
@@ -135,4 +133,4 @@ class FitSection(Section):
     chains: Whole | None = None
     draws: Whole | None = None
     warmup: Whole | None = None
-    solver: dict[str, Any] = {}  # noqa: RUF012
+    solver: dict[str, object] = {}  # noqa: RUF012

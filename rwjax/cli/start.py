@@ -1,13 +1,21 @@
 """The [start] table: one part or several, for one species or for each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 from pydantic import model_validator
 
 from ..core.errors import InputError
-from .schema import Number, Numbers, Section, Whole, call, located
+from .schema import Number, Numbers, Section, Whole, build_numbered, call, located
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..core.starts import Region, StartLike
+
+# What makes a start of a table of coordinates.
+Place: TypeAlias = Callable[["pd.DataFrame"], "StartLike"]
 
 _SHAPES = {
     "block": ("x", "y", "z"),
@@ -18,8 +26,19 @@ _SHAPES = {
 }
 
 
-class StartSection(Section):
-    """One part of a start. Its keys say which: a block, a disc, densities, positions, a file, or else uniform."""
+class PartSection(Section):
+    """One part of a start."""
+
+    def build(self, folder: Path, place: Place) -> object:
+        """What the model takes as a start. A `file` is read from `folder`, and its coordinates go to `place`."""
+        raise NotImplementedError
+
+
+Parts: TypeAlias = Sequence[PartSection]
+
+
+class StartSection(PartSection):
+    """The keys say which start it is: a block, a disc, densities, positions, a file, or else uniform."""
 
     x: Numbers | None = None
     y: Numbers | None = None
@@ -28,9 +47,9 @@ class StartSection(Section):
     radius: Number | None = None
     density: Number | None = None
     count: Whole | None = None
-    values: list[Any] | None = None
+    values: list[object] | None = None
     positions: list[Numbers] | None = None
-    file: Any = None
+    file: object = None
 
     @property
     def _shapes(self) -> list[str]:
@@ -48,20 +67,25 @@ class StartSection(Section):
             raise InputError("The start is empty. Give a block such as x = [-10, 10], or a density or a count.")
         return self
 
-    def build(self, folder: Path, place: Callable[[Any], Any]) -> Any:
-        """The library's start. A `file` is read from `folder`, and `place` makes a start of its coordinates."""
-        from ..core.starts import Block, Density, Disc, Positions, Uniform
+    def build(self, folder: Path, place: Place) -> "StartLike":
+        from ..core.starts import Density, Positions
 
         if self.file is not None:
             return place(self._coordinates(folder))
         if self.positions is not None:
             return Positions(self.positions)
         if self.values is not None:
-            return Density(self.values)
-        region: Any = Uniform if not self._shapes else Disc if self.radius is not None else Block
-        return region(**self.given())
+            return Density(**self.given())
+        return self.region()
 
-    def _coordinates(self, folder: Path) -> Any:
+    def region(self) -> "Region":
+        """The block, the disc or the whole domain."""
+        from ..core.starts import Block, Disc, Uniform
+
+        keys = self.given()
+        return Uniform(**keys) if not self._shapes else Disc(**keys) if self.radius is not None else Block(**keys)
+
+    def _coordinates(self, folder: Path) -> "pd.DataFrame":
         from ..io.coordinates import read_coordinates
 
         options = dict(self.file) if isinstance(self.file, dict) else {"path": self.file}
@@ -70,18 +94,17 @@ class StartSection(Section):
         return call(read_coordinates, options, folder / path)
 
 
-def build_start(start: Any, folder: Path, place: Callable[[Any], Any], key: str = "start") -> Any:
+def build_start(start: Parts | dict[str, Parts], folder: Path, place: Place, key: str = "start") -> object:
     """The library's form of a validated [start]: a list of parts, or a dict of such lists by species."""
     if isinstance(start, dict):
         return {species: build_start(parts, folder, place, f"{key}.{species}") for species, parts in start.items()}
-    built = []
-    for number, part in enumerate(start, 1):
-        with located(key if len(start) == 1 else f"{key}[{number}]"):
-            built.append(part.build(folder, place))
-    return built[0] if len(built) == 1 else built
+    if len(start) != 1:
+        return build_numbered(key, start, lambda part: part.build(folder, place))
+    with located(key):
+        return start[0].build(folder, place)
 
 
-def varies_in_x(start: Any) -> bool:
+def varies_in_x(start: object) -> bool:
     """Whether a built start may have a density that depends on x."""
     from ..core.starts import Block, Uniform
 

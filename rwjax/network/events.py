@@ -147,16 +147,16 @@ class Events(Attempts[Memory, Pick]):
         self.mask = (1 << self.table.bits) - 1
 
     def draw(self, index: Array) -> Pick:
-        (word, spare), which, wait = (stream.words(index, self.epoch) for stream in self.streams)
+        (word, spare), which, waiting = (stream.words(index, self.epoch) for stream in self.streams)
         rows, kind = self.table.rows, passed(word, self.thresholds)
         group = kind // len(rows)
         rule = kind - group * len(rows)
         status = group << self.table.bits | _entry([row.source.before for row in rows], rule)
         slot, word = pick(*which, self.bounds[status])
-        ticks = exponential_waits(*wait, self.expected.astype(jnp.float32))
+        wait = exponential_waits(*waiting, self.expected.astype(jnp.float32))
         if self.contacts.weighting is None:
-            return Pick(rule, status, slot, high_product(word, self.contacts.widths[group]), None, ticks)
-        return Pick(rule, status, slot, word, fine_uniform(spare, which[1]), ticks)
+            return Pick(rule, status, slot, high_product(word, self.contacts.widths[group]), None, wait)
+        return Pick(rule, status, slot, word, fine_uniform(spare, which[1]), wait)
 
     def cost(self, state: Memory, draw: Pick) -> Array:
         return draw.wait

@@ -209,8 +209,8 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
 
         def end() -> Array:
             ends, expected = self._rates(epoch)
-            ticks = jnp.where(cursor.halted, cursor.spent, ONE).astype(jnp.float64)
-            return epoch.began + ticks / ONE * expected / jnp.where(ends[-1] > 0, ends[-1], 1)
+            spent = jnp.where(cursor.halted, cursor.spent, ONE).astype(jnp.float64)
+            return epoch.began + spent / ONE * expected / jnp.where(ends[-1] > 0, ends[-1], 1)
 
         began = self.executor.exactly(end, self.stream.key[0])
         return Clock(Epoch(epoch.number + 1, began, self.process.bounds(state)), cursor.rewound())
@@ -230,8 +230,8 @@ class _Density(Density):
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
         assert isinstance(process, NetworkProcess)
-        coords = {"species": process.species, "node": process.nodes.coordinate()}
-        return {"density": Quantity(Layout(coords, "probability of each state at each node"))}
+        meaning = "probability of each state at each node"
+        return {"density": Quantity(Layout({"species": process.species, "node": process.nodes.coordinate()}, meaning))}
 
 
 class _Snapshots(Snapshots):

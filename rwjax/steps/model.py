@@ -38,13 +38,13 @@ def _as_parameters(given: Mapping[str, _Given] | None) -> _Passed:
         if isinstance(value, Schedule):
             return value
         if is_traced(value):
-            return traced if (traced := jnp.asarray(value)).ndim else as_leaf(value)
+            return traced if (traced := jnp.asarray(value)).ndim else as_leaf(traced)
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise InputError(
                 f"The parameter {name!r} is {value!r}. Give numbers, and let the step close over the rest."
             )
-        return array if array.ndim or array.dtype == bool else as_leaf(value)
+        return array if array.ndim or array.dtype == bool else as_leaf(np.asanyarray(value))
 
     return {name: converted(name, value) for name, value in (given or {}).items()}
 

@@ -5,15 +5,21 @@ only inside methods, so that a misspelt key is refused before JAX is loaded.
 """
 
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from ..schema import Keyword, Section
-from ..start import StartSection
+from ..start import PartSection, StartSection
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray
     from matplotlib.figure import Figure
+
+    from ...core.parameters import Parametrised
+    from ...core.starts import StartLike
+    from ...ensemble.observable import Observable
 
 
 class ModelSection(Section):
@@ -24,27 +30,27 @@ class ModelSection(Section):
     # The methods of the built model that `compare` may name. Each returns an equation for `solve`.
     approximations: ClassVar[tuple[str, ...]] = ()
     # The schema of one part of [start]. Subclass it for a family with starts of its own.
-    start_section: ClassVar[type[Section]] = StartSection
+    start_section: ClassVar[type[PartSection]] = StartSection
 
-    def build(self) -> Any:
-        """The library's model. Wrap the building of a sub-table in `located("model.table")` or `build_each`."""
+    def build(self) -> "Parametrised":
+        """The library's model or equation. Build a sub-table inside `located("model.table")` or `build_each`."""
         raise NotImplementedError
 
-    def build_in(self, folder: Path) -> Any:
+    def build_in(self, folder: Path) -> "Parametrised":
         """`build`, for a kind that reads files from the scenario's folder."""
         return self.build()
 
-    def place(self, coordinates: Any, model: Any) -> Any:
+    def place(self, coordinates: "pd.DataFrame", model: "Parametrised") -> "StartLike":
         """The start for a table of coordinates that [start] names as its `file`."""
         from ...io.placing import start_from
 
         return start_from(coordinates)
 
-    def always_observe(self, model: Any, start: Any) -> list[str]:
+    def always_observe(self, model: "Parametrised", start: object) -> list[str]:
         """The names of the observables that every run has; `observe` adds to them."""
         return ["population"]
 
-    def observables(self) -> dict[str, Any]:
+    def observables(self) -> dict[str, Callable[..., "Observable"]]:
         """What `observe` may name: the classes of `rwjax.observe`, in lower case with underscores."""
         from ... import observe
 

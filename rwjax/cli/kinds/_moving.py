@@ -1,21 +1,24 @@
 """What the kinds of walkers and of hard discs share."""
 
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 from pydantic import PlainValidator, TypeAdapter
 
 from ..schema import Number, Numbers, build_each, located
 from .points import BoxSection, KernelSection
 
+if TYPE_CHECKING:
+    from ...core.parameters import Parametrised
 
-def _step(value: Any) -> Any:
-    return TypeAdapter(
-        KernelSection if isinstance(value, dict) else Numbers if isinstance(value, list) else Number
-    ).validate_python(value)
+
+def read_step(value: object) -> float | list[float] | KernelSection:
+    if isinstance(value, dict):
+        return KernelSection.model_validate(value)
+    return TypeAdapter(Numbers if isinstance(value, list) else Number).validate_python(value)
 
 
 # A length, a list of lengths, or the table of a kernel.
-Step = Annotated[Any, PlainValidator(_step)]
+Step = Annotated[float | list[float] | KernelSection, PlainValidator(read_step)]
 
 
 def _built(step: object) -> object:
@@ -27,9 +30,7 @@ class MovingSection(BoxSection):
 
     builds: ClassVar[str]
 
-    rate: Number | None = None
-
-    def build(self) -> Any:
+    def build(self) -> "Parametrised":
         import rwjax as rw
 
         keys, domain = self.given("kind", "size", "origin", "boundary"), self._domain()
@@ -37,8 +38,3 @@ class MovingSection(BoxSection):
             keys["step"] = build_each("model.step", keys["step"], _built)
         with located("model"):
             return getattr(rw, self.builds)(domain, **keys)
-
-    def always_observe(self, model: Any, start: Any) -> list[str]:
-        from ..start import varies_in_x
-
-        return ["population", *([] if model.domain.periodic[0] and not varies_in_x(start) else ["profile"])]

@@ -1,10 +1,13 @@
 """`kind = "continuum"`: a named equation, whose parameters are the other keys of [model]."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...core.errors import InputError, choice
-from ..schema import Keywords, Number, Numbers, OneOrEach, call, located, snake
+from ..schema import Boundary, Number, Numbers, OneOrEach, call, hyphenated, located
 from . import ModelSection
+
+if TYPE_CHECKING:
+    from ...core.parameters import Parametrised
 
 
 class Model(ModelSection):
@@ -12,19 +15,19 @@ class Model(ModelSection):
     x: Numbers | None = None
     y: Numbers | None = None
     z: Numbers | None = None
-    boundary: Keywords = None
+    boundary: Boundary | None = None
     diffusivity: OneOrEach | None = None
     velocity: OneOrEach | None = None
     growth_rate: Number | None = None
     capacity: Number | None = None
 
-    def build(self) -> Any:
+    def build(self) -> "Parametrised":
         from ...continuum.equations import BY_NAME
         from ...continuum.pde import PDE
         from ...core.domain import Domain
 
         with located("model.equation"):
-            make = BY_NAME[choice("equation", snake(self.equation).replace("_", "-"), BY_NAME)]
+            make = BY_NAME[choice("equation", hyphenated(self.equation), BY_NAME)]
         values = self.given("kind", "equation", "x", "y", "z", "boundary")
         box = self.given("kind", "equation", *values)
         if not issubclass(make, PDE):

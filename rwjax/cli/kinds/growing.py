@@ -1,11 +1,25 @@
 """`kind = "growing"`: a lattice model whose x axis lengthens or shortens."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from ..schema import Keyword, Number
 from . import lattice
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ...core.parameters import Parametrised
+    from ...core.starts import StartLike
+
 _GROWTH = ("growth_rate", "law", "final_length")
+
+
+def _at_first(model: "Parametrised") -> "Parametrised":
+    """The lattice model of time 0."""
+    import rwjax as rw
+
+    assert isinstance(model, rw.GrowingModel)
+    return model.model
 
 
 class Model(lattice.Model):
@@ -15,18 +29,14 @@ class Model(lattice.Model):
     law: Keyword | None = None
     final_length: Number | None = None
 
-    def given(self, *omit: str) -> dict[str, Any]:
-        """The keys of the lattice model alone."""
-        return super().given(*omit, *_GROWTH)
-
-    def build(self) -> Any:
+    def build(self) -> "Parametrised":
         import rwjax as rw
 
         growth = {key: getattr(self, key) for key in _GROWTH if key in self.model_fields_set}
-        return rw.GrowingModel(super().build(), **growth)
+        return rw.GrowingModel(self._lattice_model(*_GROWTH), **growth)
 
-    def place(self, coordinates: Any, model: Any) -> Any:
-        return super().place(coordinates, model.model)
+    def place(self, coordinates: "pd.DataFrame", model: "Parametrised") -> "StartLike":
+        return super().place(coordinates, _at_first(model))
 
-    def always_observe(self, model: Any, start: Any) -> list[str]:
-        return super().always_observe(model.model, start)
+    def always_observe(self, model: "Parametrised", start: object) -> list[str]:
+        return super().always_observe(_at_first(model), start)

@@ -1,15 +1,16 @@
 """`kind = "lattice"`: agents on a lattice, with mechanisms and rules."""
 
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, TypeAdapter
 
 from ...core.errors import InputError
 from ..schema import (
+    Boundary,
+    Built,
     Keyword,
-    Keywords,
     Names,
     Number,
     Numbers,
@@ -17,36 +18,42 @@ from ..schema import (
     Section,
     Whole,
     build_each,
+    build_numbered,
+    hyphenated,
     keyword,
     listed,
     located,
     per_species,
-    snake,
 )
 from ..start import StartSection
 from . import ModelSection
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ... import LatticeModel, Rule, Source
+    from ...core.parameters import Parametrised
+    from ...core.starts import StartLike
+
 
 class FieldSection(Section):
-    values: list[Any]
+    values: list[object]
     scale: Number | None = None
     at: Keyword | None = None
 
 
-def _number_or_field(value: Any) -> Any:
+def _number_or_field(value: object) -> float | FieldSection:
     return TypeAdapter(FieldSection if isinstance(value, dict) else Number).validate_python(value)
 
 
-def _one_or_each(value: Any) -> Any:
+def _one_or_each(value: object) -> float | FieldSection | list[float | FieldSection]:
     return [_number_or_field(part) for part in value] if isinstance(value, list) else _number_or_field(value)
 
 
-Varying = Annotated[Any, PlainValidator(_number_or_field)]
-ByAxis = Annotated[Any, PlainValidator(_one_or_each)]
+Varying = Annotated[float | FieldSection, PlainValidator(_number_or_field)]
+ByAxis = Annotated[float | FieldSection | list[float | FieldSection], PlainValidator(_one_or_each)]
 Vector = Annotated[list[Varying], BeforeValidator(listed)]
-
-
-Shape = Annotated[str, AfterValidator(lambda text: snake(text).replace("_", "-"))]
+Shape = Annotated[str, AfterValidator(hyphenated)]
 
 
 class NeighboursSection(Section):
@@ -56,12 +63,10 @@ class NeighboursSection(Section):
     species: Names | None = None
 
 
-def _with_fields(value: Any) -> Any:
-    """Validated keys, with the library's Field for each table of values, and its Neighbours."""
+def _with_fields(value: object) -> object:
+    """A key's value, with the library's Field for each table of values, and its Neighbours."""
     import rwjax as rw
 
-    if isinstance(value, dict):
-        return {key: _with_fields(part) for key, part in value.items()}
     if isinstance(value, list):
         return [_with_fields(part) for part in value]
     if isinstance(value, NeighboursSection):
@@ -73,8 +78,8 @@ def _with_fields(value: Any) -> Any:
     return rw.Field(**value.given()) if isinstance(value, FieldSection) else value
 
 
-def _built(make: Any, section: Section) -> Any:
-    return make(**_with_fields(section.given()))
+def _built(make: Callable[..., Built], section: Section, *omit: str) -> Built:
+    return make(**{key: _with_fields(value) for key, value in section.given(*omit).items()})
 
 
 class SignalSection(Section):
@@ -82,13 +87,13 @@ class SignalSection(Section):
     decay: Number | None = None
     secretion: Number | None = None
     uptake: Number | None = None
-    start: Varying = None
+    start: Varying | None = None
     species: Names | None = None
 
 
-def _signal(table: Any) -> Any:
+def _signal(table: object) -> FieldSection | SignalSection:
     fixed = isinstance(table, dict) and "values" in map(keyword, table)
-    return (FieldSection if fixed else SignalSection).model_validate(table)
+    return FieldSection.model_validate(table) if fixed else SignalSection.model_validate(table)
 
 
 class MoveSection(Section):
@@ -122,14 +127,14 @@ class SourceSection(Section):
     centre: Numbers | None = None
     radius: Number | None = None
 
-    def build(self) -> Any:
+    def build(self) -> "Source":
         import rwjax as rw
 
         keys = self.given("p")
         if keys.keys() & {"centre", "radius"} and keys.keys() != {"centre", "radius"}:
             raise InputError("A source is a block, with x, y or z, or a disc, with both centre and radius.")
-        region: Any = rw.Disc if "centre" in keys else rw.Block
-        return rw.Source(_with_fields(self.p), where=region(**keys))
+        region = rw.Disc(**keys) if "centre" in keys else rw.Block(**keys)
+        return _built(partial(rw.Source, where=region), self, *keys)
 
 
 class RuleSection(Section):
@@ -141,6 +146,11 @@ class RuleSection(Section):
     name: str | None = None
     neighbours: NeighboursSection | None = None
 
+    def build(self) -> "Rule":
+        import rwjax as rw
+
+        return _built(partial(rw.Rule, self.rule), self, "rule")
+
 
 class Model(ModelSection):
     approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field", "pair", "tagged")
@@ -148,53 +158,57 @@ class Model(ModelSection):
     shape: Annotated[list[Whole], BeforeValidator(listed)]
     origin: OneOrEach | None = None
     spacing: Number | None = None
-    boundary: Keywords = None
+    boundary: Boundary | None = None
     geometry: Keyword | None = None
     obstacles: Annotated[list[StartSection], BeforeValidator(listed)] = []  # noqa: RUF012
-    signal: Annotated[Any, PlainValidator(_signal)] = None
+    signal: Annotated[FieldSection | SignalSection | None, PlainValidator(_signal)] = None
     exclusion: bool | None = None
     clock: Keyword | None = None
     time_step: Number | None = None
     species: Names | None = None
-    move: Annotated[Any, PlainValidator(per_species(MoveSection))] = None
-    birth: Annotated[Any, PlainValidator(per_species(BirthSection))] = None
-    death: Annotated[Any, PlainValidator(per_species(DeathSection))] = None
-    source: Annotated[Any, PlainValidator(per_species(SourceSection))] = None
+    move: Annotated[MoveSection | dict[str, MoveSection] | None, per_species(MoveSection)] = None
+    birth: Annotated[BirthSection | dict[str, BirthSection] | None, per_species(BirthSection)] = None
+    death: Annotated[DeathSection | dict[str, DeathSection] | None, per_species(DeathSection)] = None
+    source: Annotated[SourceSection | dict[str, SourceSection] | None, per_species(SourceSection)] = None
     rules: Annotated[list[RuleSection], BeforeValidator(listed)] = []  # noqa: RUF012
 
-    def build(self) -> Any:
+    def build(self) -> "Parametrised":
+        return self._lattice_model()
+
+    def _lattice_model(self, *omit: str) -> "LatticeModel":
         import rwjax as rw
 
-        keys = self.given("kind", "rules", "obstacles")
+        keys = self.given("kind", "rules", "obstacles", *omit)
         geometry = {key: keys.pop(key) for key in ("shape", "origin", "spacing", "boundary", "geometry") if key in keys}
         with located("model.obstacles"):
             if any(part.model_fields_set & {"values", "positions", "file"} for part in self.obstacles):
                 raise InputError("An obstacle is a block, with x, y or z, or a disc, with centre and radius.")
-            obstacles = [part.build(Path(), rw.start_from) for part in self.obstacles]
+            obstacles = [part.region() for part in self.obstacles]
         lattice = rw.Lattice(**geometry, obstacles=obstacles)
         with located("model.signal"):
-            diffuses = isinstance(self.signal, SignalSection)
-            keys["signal"] = _built(rw.Signal, self.signal) if diffuses else _with_fields(self.signal)
+            signal = self.signal
+            keys["signal"] = _built(rw.Signal, signal) if isinstance(signal, SignalSection) else _with_fields(signal)
         for key, mechanism in (("move", rw.Move), ("birth", rw.Birth), ("death", rw.Death)):
             if key in keys:
                 keys[key] = build_each(f"model.{key}", keys[key], partial(_built, mechanism))
         keys["source"] = build_each("model.source", self.source, SourceSection.build)
-        rules = []
-        for number, section in enumerate(self.rules, 1):
-            with located(f"model.rules[{number}]"):
-                rules.append(rw.Rule(section.rule, **_with_fields(section.given("rule"))))
+        rules = build_numbered("model.rules", self.rules, RuleSection.build)
         return rw.LatticeModel(lattice, rules=rules, **keys)
 
-    def place(self, coordinates: Any, model: Any) -> Any:
-        from ...io.placing import start_from
+    def place(self, coordinates: "pd.DataFrame", model: "Parametrised") -> "StartLike":
+        import rwjax as rw
 
-        return start_from(coordinates, model=model)
+        assert isinstance(model, rw.LatticeModel)
+        return rw.start_from(coordinates, model=model)
 
-    def always_observe(self, model: Any, start: Any) -> list[str]:
+    def always_observe(self, model: "Parametrised", start: object) -> list[str]:
+        import rwjax as rw
+
         from ...lattice.equations.events import varying_axes
         from ..start import varies_in_x
 
+        assert isinstance(model, rw.LatticeModel)
         patchy = 0 in varying_axes(model.table(), model.lattice.open[None]) or self.signal is not None
         uniform = model.lattice.domain.periodic[0] and not varies_in_x(start) and not patchy
         names = ["population"] if uniform else ["population", "profile", "moments"]
-        return names + ["concentration"] * isinstance(self.signal, SignalSection)
+        return [*names, "concentration"] if isinstance(self.signal, SignalSection) else names

@@ -2,17 +2,23 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
 from pydantic import BeforeValidator, model_validator
 
 from ...core.errors import InputError, choice, whole_number
-from ..schema import Keyword, Names, Number, Numbers, Section, Whole, listed, located, snake
+from ..schema import Keyword, Names, Number, Numbers, Section, Whole, build_numbered, hyphenated, listed, located
+from ..start import PartSection, Place
 from . import ModelSection
 
 if TYPE_CHECKING:
+    import networkx
     import xarray
     from matplotlib.figure import Figure
+
+    from ...core.parameters import Parametrised
+    from ...core.starts import Uniform
+    from ...ensemble.observable import Observable
 
 _GENERATORS = ("erdos-renyi", "regular", "barabasi-albert", "watts-strogatz")
 _READING = ("source", "target", "header", "sheet", "encoding", "separator", "decimal")
@@ -27,21 +33,21 @@ _BYTES_EACH = 400
 
 class GraphSection(Section):
     file: str | None = None
-    edges: list[Any] | None = None
+    edges: list[object] | None = None
     generator: Keyword | None = None
     nodes: Whole | None = None
     directed: bool | None = None
     degree: Number | None = None
     rewiring: Number | None = None
     seed: Whole = 0
-    source: Any = None
-    target: Any = None
+    source: object = None
+    target: object = None
     header: bool | None = None
-    sheet: Any = None
+    sheet: object = None
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
-    weight: Any = None
+    weight: object = None
     weights: Numbers | None = None
 
     @model_validator(mode="after")
@@ -55,21 +61,23 @@ class GraphSection(Section):
             raise InputError("A generator needs nodes and degree. Add them.")
         return self
 
-    def arguments(self, folder: Path, *, weighs: bool) -> dict[str, Any]:
+    def arguments(self, folder: Path, *, weighs: bool) -> dict[str, object]:
         """The arguments of `NetworkModel` that describe the graph. If the model `weighs`, a file's weights are read."""
         if self.generator is not None:
-            graph = self._generated(self.generator, self.nodes or 0, self.degree or 0)
-            return {"graph": graph} if self.weights is None else {"graph": self._weighted(graph), "weight": True}
-        graph, weight = self.edges, self.weight
+            made = self._generated(self.generator, self.nodes or 0, self.degree or 0)
+            return {"graph": made} if self.weights is None else {"graph": self._weighted(made), "weight": True}
+        graph: object = self.edges
+        weight = self.weight
         if self.file is not None:
             from ...io.edges import read_edges
 
-            reading = self.given("file", "nodes", "directed", "weight")
-            graph = read_edges(folder / self.file, **reading, weight=weighs if weight is None else weight)
+            reading = self.given("file", "nodes", "directed")
+            reading.setdefault("weight", weighs)
+            graph = read_edges(folder / self.file, **reading)
             weight = None if weight is None else weight is not False
         return {"graph": graph, "nodes": self.nodes, "directed": self.directed, "weight": weight}
 
-    def _weighted(self, graph: Any) -> Any:
+    def _weighted(self, graph: "networkx.Graph") -> "networkx.Graph":
         """Each edge takes any one of the weights."""
         import random
 
@@ -82,12 +90,12 @@ class GraphSection(Section):
         networkx.set_edge_attributes(graph, dict(zip(graph.edges, drawn, strict=True)), "weight")
         return graph
 
-    def _generated(self, generator: str, nodes: int, degree: float) -> Any:
+    def _generated(self, generator: str, nodes: int, degree: float) -> "networkx.Graph":
         import networkx
 
         from ...core.memory import require_memory
 
-        name = choice("generator", snake(generator).replace("_", "-"), _GENERATORS)
+        name = choice("generator", hyphenated(generator), _GENERATORS)
         nodes, seed = whole_number("nodes", nodes, 2), whole_number("seed", self.seed)
         if not 0 < degree <= nodes - 1:
             raise InputError(f"degree must be above 0 and below nodes, not {degree:g}.")
@@ -106,10 +114,10 @@ class GraphSection(Section):
         return networkx.watts_strogatz_graph(nodes, whole, self.rewiring, seed)
 
 
-class SeedSection(Section):
+class SeedSection(PartSection):
     """One part of a start: some nodes by name, a number of them, or a share."""
 
-    nodes: Annotated[list[Any], BeforeValidator(listed)] | None = None
+    nodes: Annotated[list[object], BeforeValidator(listed)] | None = None
     count: Whole | None = None
     density: Number | None = None
 
@@ -119,7 +127,7 @@ class SeedSection(Section):
             raise InputError("Give exactly one of nodes, count and density.")
         return self
 
-    def build(self, folder: Path, place: Callable[[Any], Any]) -> Any:
+    def build(self, folder: Path, place: Place) -> "Uniform | list[object]":
         from ...core.starts import Uniform
 
         return Uniform(**self.given()) if self.nodes is None else self.nodes
@@ -133,7 +141,7 @@ class RuleSection(Section):
 
 class Model(ModelSection):
     approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair")
-    start_section: ClassVar[type[Section]] = SeedSection
+    start_section: ClassVar[type[PartSection]] = SeedSection
 
     graph: Annotated[GraphSection, BeforeValidator(lambda value: {"file": value} if type(value) is str else value)]
     epidemic: Keyword | None = None
@@ -142,18 +150,16 @@ class Model(ModelSection):
     species: Names | None = None
     rules: Annotated[list[RuleSection], BeforeValidator(listed)] = []  # noqa: RUF012
 
-    def build_in(self, folder: Path) -> Any:
+    def build_in(self, folder: Path) -> "Parametrised":
         import rwjax as rw
 
+        keys = self.given("kind", "graph", "rules")
         with located("model.graph"):
-            arguments = self.graph.arguments(folder, weighs=bool(self.rules))
-        rules = []
-        for number, section in enumerate(self.rules, 1):
-            with located(f"model.rules[{number}]"):
-                rules.append(rw.NetworkRule(section.rule, **section.given("rule")))
-        return rw.NetworkModel(**arguments, rules=rules, **self.given("kind", "graph", "rules"))
+            keys.update(self.graph.arguments(folder, weighs=bool(self.rules)))
+        rules = build_numbered("model.rules", self.rules, lambda own: rw.NetworkRule(own.rule, **own.given("rule")))
+        return rw.NetworkModel(**keys, rules=rules)
 
-    def observables(self) -> dict[str, Any]:
+    def observables(self) -> dict[str, Callable[..., "Observable"]]:
         known = super().observables()
         return {name: known[name] for name in ("population", "density", "snapshots")}
 

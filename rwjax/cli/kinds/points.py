@@ -1,13 +1,15 @@
 """`kind = "points"`: agents in continuous space that are born, die, move and change species."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from collections.abc import Callable
+from operator import methodcaller
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import BeforeValidator
 
 from ...core.errors import InputError, choice
 from ..schema import (
+    Boundary,
     Keyword,
-    Keywords,
     Names,
     Number,
     Numbers,
@@ -19,9 +21,14 @@ from ..schema import (
     per_species,
     snake,
 )
+from ..start import varies_in_x
 from . import ModelSection
 
 if TYPE_CHECKING:
+    from ...core.domain import Domain
+    from ...core.parameters import Parametrised
+    from ...points import Interaction
+    from ...points.kernels import Kernel
     from ...points.responses import Response
 
 _KERNELS = {"gaussian": "Gaussian", "top_hat": "TopHat", "exponential": "Exponential", "tabulated": "Tabulated"}
@@ -33,7 +40,10 @@ class KernelSection(Section):
     scale: Number
     values: Numbers | None = None
 
-    def build(self) -> Any:
+    def build(self) -> "Kernel | Interaction":
+        return self._kernel()
+
+    def _kernel(self) -> "Kernel":
         import rwjax as rw
 
         name = choice("kernel", snake(self.kernel).replace("tophat", "top_hat"), _KERNELS)
@@ -65,15 +75,15 @@ class InteractionSection(KernelSection):
     strength: Number
     response: ResponseSection | None = None
 
-    def build(self) -> Any:
+    def build(self) -> "Interaction":
         import rwjax as rw
 
         response = None if self.response is None else self.response.build()
-        return rw.points.Interaction(self.strength, super().build(), response)
+        return rw.points.Interaction(self.strength, self._kernel(), response)
 
 
 # One table for all neighbours, or one for each of their species.
-Interactions = Annotated[Any, PlainValidator(per_species(InteractionSection))]
+Interactions = Annotated[InteractionSection | dict[str, InteractionSection] | None, per_species(InteractionSection)]
 
 
 class BirthSection(Section):
@@ -102,14 +112,14 @@ class ChangeSection(Section):
     neighbours: Interactions = None
 
 
-def _mechanism(key: str, section: Any, make: Any) -> Any:
+def _mechanism(key: str, section: Section | dict[str, Section], make: Callable[..., object]) -> object:
     """Build a mechanism, or one for each species, with the kernels and interactions inside it."""
     if isinstance(section, dict):
         return {species: _mechanism(f"{key}.{species}", own, make) for species, own in section.items()}
     arguments = section.given()
     for name, value in arguments.items():
-        if isinstance(value, Section | dict):
-            arguments[name] = build_each(f"{key}.{name}", value, lambda inner: inner.build())
+        if isinstance(value, KernelSection | dict):
+            arguments[name] = build_each(f"{key}.{name}", value, methodcaller("build"))
     with located(key):
         return make(**arguments)
 
@@ -119,9 +129,9 @@ class BoxSection(ModelSection):
 
     size: Numbers
     origin: Numbers | None = None
-    boundary: Keywords = None
+    boundary: Boundary | None = None
 
-    def _domain(self) -> Any:
+    def _domain(self) -> "Domain":
         from ...core.domain import Domain
 
         with located("model.size"):
@@ -132,19 +142,23 @@ class BoxSection(ModelSection):
             if len(origin) != len(self.size):
                 raise InputError(f"Give one number for each of the {len(self.size)} axes, not {origin}.")
         extent = [(low, low + side) for low, side in zip(origin, self.size, strict=True)]
-        return Domain(*extent, **({} if self.boundary is None else {"boundary": self.boundary}))
+        return Domain(*extent) if self.boundary is None else Domain(*extent, boundary=self.boundary)
+
+    def always_observe(self, model: "Parametrised", start: object) -> list[str]:
+        uniform = self._domain().periodic[0] and not varies_in_x(start)
+        return ["population"] if uniform else ["population", "profile"]
 
 
 class Model(BoxSection):
     approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair", "perturbation", "triple")
 
     species: Names | None = None
-    birth: Annotated[Any, PlainValidator(per_species(BirthSection))] = None
-    death: Annotated[Any, PlainValidator(per_species(DeathSection))] = None
-    move: Annotated[Any, PlainValidator(per_species(MoveSection))] = None
+    birth: Annotated[BirthSection | dict[str, BirthSection] | None, per_species(BirthSection)] = None
+    death: Annotated[DeathSection | dict[str, DeathSection] | None, per_species(DeathSection)] = None
+    move: Annotated[MoveSection | dict[str, MoveSection] | None, per_species(MoveSection)] = None
     changes: Annotated[list[ChangeSection], BeforeValidator(listed)] = []  # noqa: RUF012
 
-    def build(self) -> Any:
+    def build(self) -> "Parametrised":
         import rwjax as rw
 
         keys = self.given("kind", "size", "origin", "boundary")
@@ -155,8 +169,5 @@ class Model(BoxSection):
         keys["changes"] = [_mechanism(f"model.changes[{k}]", section, rw.points.Change) for k, section in numbered]
         return rw.PointModel(self._domain(), **keys)
 
-    def always_observe(self, model: Any, start: Any) -> list[str]:
-        from ..start import varies_in_x
-
-        uniform = model.domain.periodic[0] and not varies_in_x(start)
-        return ["population", *([] if uniform else ["profile"]), "pair_correlation", "snapshots"]
+    def always_observe(self, model: "Parametrised", start: object) -> list[str]:
+        return [*super().always_observe(model, start), "pair_correlation", "snapshots"]

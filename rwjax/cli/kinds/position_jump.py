@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from ..schema import Keyword, Numbers
+from ..schema import Keyword, Number, Numbers
 from ._moving import MovingSection, Step
 
 
@@ -10,6 +10,7 @@ class Model(MovingSection):
     approximations: ClassVar[tuple[str, ...]] = ("continuum", "tagged")
     builds: ClassVar[str] = "PositionJumpModel"
 
+    rate: Number | None = None
     step: Step
     bias: Numbers | None = None
     angles: Numbers | None = None

@@ -10,6 +10,7 @@ class Model(MovingSection):
     approximations: ClassVar[tuple[str, ...]] = ("telegraph", "continuum", "tagged", "kinetic")
     builds: ClassVar[str] = "VelocityJumpModel"
 
+    rate: Number | None = None
     speed: Number
     persistence: Number | None = None
     angles: Numbers | None = None
