@@ -49,8 +49,7 @@ def beside_abc(quick: bool) -> list[Row]:
 
 def run(quick: bool) -> list[Row]:
     budget, particles = (1000, 100) if quick else (10_000, 300)
-    peer.seed(0)
-    profiles = peer.assay(0.5, 0.005)
+    profiles = peer.assay(0.5, 0.005, seed=0)
     centres = np.arange(peer.COLUMNS).reshape(-1, peer.WIDTH).mean(axis=1)
     densities = peer.summaries(profiles).reshape(len(peer.TIMES), -1)
     data = xr.Dataset({"profile": (("time", "x"), densities)}, {"time": list(peer.TIMES), "x": centres})
@@ -62,9 +61,19 @@ def run(quick: bool) -> list[Row]:
         options = {"priors": peer.PRIORS, "width": peer.WIDTH, "particles": particles, "progress": False}
         return rw.fit_abc(MODEL, data, list(peer.PRIORS), start=START, simulations=budget, **options)
 
-    seconds, ours = race({"rwjax": infer}, repeats=1)["rwjax"]
-    each, name = 1e3 * theirs.seconds / theirs.simulations, "pyABC with plain Numba"
+    timed = race({"rwjax": infer}, repeats=1)["rwjax"]
+    seconds, ours = timed.seconds, timed.result
+    each, name = 1e3 * theirs.seconds / theirs.simulations, "pyABC with tuned Numba"
     rows = [Row("A simulation, with all overheads", 1e3 * seconds / ours.attrs["simulations"], "ms", name, each)]
+    rows.append(
+        Row(
+            "The first fit, with compiling",
+            timed.first,
+            "s",
+            name,
+            theirs.compiling + each * ours.attrs["simulations"] / 1e3,
+        )
+    )
     means = theirs.weights @ theirs.draws
     sds = np.sqrt(theirs.weights @ (theirs.draws - means) ** 2)
     for k, label in enumerate(peer.PRIORS):

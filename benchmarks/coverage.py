@@ -9,7 +9,7 @@ import json
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -17,6 +17,7 @@ import pandas as pd
 
 import rwjax as rw
 from rwjax.cli.figures import fig4
+from rwjax.core.starts import StartLike
 
 from .harness import Row
 
@@ -26,8 +27,8 @@ WELLS = 3
 class Case(NamedTuple):
     """Three wells of `truth` are measured. Both fits begin from `guess`, the plain one with that `equation`."""
 
-    truth: Any
-    start: Any
+    truth: rw.LatticeModel | rw.PointModel
+    start: StartLike
     times: list[float]
     quantity: str
     guess: dict[str, float]
@@ -71,7 +72,7 @@ def experiment(case: Case, number: int) -> pd.DataFrame:
     )
 
 
-def fits(case: Case, number: int) -> list[dict[str, Any]]:
+def fits(case: Case, number: int) -> list[dict[str, str | float]]:
     """A record for each parameter of each method."""
     data, guess, records = experiment(case, number), rw.with_parameters(case.truth, case.guess), []
     methods = {

@@ -5,6 +5,7 @@ data are synthetic, of the same design.
 """
 
 import os
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,11 @@ from .peers import scipy_fit
 LENGTH, CAPACITY, CELLS = 1900.0, 121.55, 152
 GUESS = {"diffusivity": 500.0, "growth_rate": 0.03}
 EQUATION = rw.equations.FisherKPP(rw.Domain((0, LENGTH)), capacity=CAPACITY, **GUESS)
+_READ = "import sys, pandas; data = pandas.read_csv(sys.argv[1])"
+_SCRIPTS = (
+    f"{_READ}; from benchmarks import fit; fit.ours(data, cells={CELLS})",
+    f"{_READ}; from benchmarks.peers.scipy_fit import fit; fit(data, *{LENGTH, CAPACITY, [*GUESS.values()], CELLS})",
+)
 
 
 def scratch_assay() -> tuple[str, pd.DataFrame]:
@@ -54,9 +60,12 @@ def run(quick: bool) -> list[Row]:
     rows = [
         Row(f"{name} fit with both profiles, warm", 1e3 * timed["fixed"].seconds, "ms", peer, theirs),
         Row("The same, with the check on a finer grid", 1e3 * timed["default"].seconds, "ms", peer, theirs),
+        Row("The first call, with compiling", timed["default"].first, "s", peer, timed["scipy"].first),
         Row("Largest error of an estimate or a limit", errors["fixed"], "%", peer, errors["scipy"]),
     ]
     if not quick:
-        seconds, _ = in_fresh_process(["-c", "from benchmarks import fit; fit.ours(fit.scratch_assay()[1])"])
-        rows.append(Row("Data, fit and both profiles in a fresh process", seconds, "s"))
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := f"{folder}/data.csv", index=False)
+            own, other = (min(in_fresh_process(["-c", code, path])[0] for _ in range(2)) for code in _SCRIPTS)
+        rows.append(Row("One fit in a fresh process, with imports and compiling", own, "s", peer, other))
     return rows

@@ -1,9 +1,10 @@
 """Exclusion on a strip that doubles in length, beside a tuned Numba loop, and the cost of an agent as it widens."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+import xarray as xr
 
 import rwjax as rw
 
@@ -13,7 +14,7 @@ from .peers import growing
 COLUMNS, FILLED, STEPS = 100, 40, 1000
 
 
-def _ours(rows: int, realisations: int) -> Any:
+def _ours(rows: int, realisations: int) -> Callable[..., xr.Dataset]:
     lattice = rw.Lattice((COLUMNS, rows), boundary=("reflecting", "periodic"))
     model = rw.GrowingModel(rw.LatticeModel(lattice, move=rw.Move(1.0)), growth_rate=np.log(2) / STEPS)
     start, observe = rw.Block(x=(0, FILLED - 1)), rw.observe.Profile()

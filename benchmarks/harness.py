@@ -7,12 +7,15 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rwjax.ensemble.runner import usable_cores
 from rwjax.ensemble.streams import GENERATORS
+
+Result = TypeVar("Result")
 
 # A process inherits the peak memory of its parent, so the one to be measured gets a small parent.
 _LAUNCHER = """
@@ -32,23 +35,31 @@ class Row(NamedTuple):
     theirs: float | None = None
 
 
-class Timed(NamedTuple):
+class Timed(NamedTuple, Generic[Result]):
+    """The best time of a job once it is compiled, and that of its `first` call."""
+
     seconds: float
-    result: Any
+    result: Result
+    first: float
 
 
-def race(jobs: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timed]:
+def _once(job: Callable[[], Result]) -> Timed[Result]:
+    began = time.perf_counter()
+    result = job()
+    return Timed(seconds := time.perf_counter() - began, result, seconds)
+
+
+def race(jobs: Mapping[str, Callable[[], Result]], repeats: int = 3) -> dict[str, Timed[Result]]:
     """The best warm time of each job. They take turns, so that a change in the machine's load falls on all."""
-    best = {name: Timed(np.inf, job()) for name, job in jobs.items()}
+    best = {name: _once(job)._replace(seconds=np.inf) for name, job in jobs.items()}
     for _ in range(repeats):
         for name, job in jobs.items():
-            began = time.perf_counter()
-            result = job()
-            best[name] = Timed(min(best[name].seconds, time.perf_counter() - began), result)
+            again = _once(job)
+            best[name] = Timed(min(best[name].seconds, again.seconds), again.result, best[name].first)
     return best
 
 
-def with_each_generator(job: Callable[..., Any]) -> dict[str, Callable[[], Any]]:
+def with_each_generator(job: Callable[..., Result]) -> dict[str, Callable[[], Result]]:
     return {name: functools.partial(job, generator=name) for name in GENERATORS}
 
 
@@ -60,6 +71,11 @@ def beside(case: str, timed: Mapping[str, Timed], peer: str, unit: str = "s", fa
     ]
 
 
+def first_call(case: str, timed: Mapping[str, Timed], peer: str) -> Row:
+    """The first job beside a peer, for a race before which neither has been compiled."""
+    return Row(f"{case}, first call with compiling", next(iter(timed.values())).first, "s", peer, timed[peer].first)
+
+
 def on_every_core(job: Callable[[int, int], np.ndarray], realisations: int) -> np.ndarray:
     """Join the rows of `job(first, count)`, run in small shares on a thread for each core. It must free the GIL."""
     cores = usable_cores()
@@ -68,7 +84,7 @@ def on_every_core(job: Callable[[int, int], np.ndarray], realisations: int) -> n
         return np.concatenate(list(pool.map(job, edges[:-1].tolist(), np.diff(edges).tolist())))
 
 
-def require_agreement(what: str, mean: Any, se: Any, samples: np.ndarray, errors: float = 5.0) -> None:
+def require_agreement(what: str, mean: ArrayLike, se: ArrayLike, samples: np.ndarray, errors: float = 5.0) -> None:
     """Stop unless rwjax's mean is within some standard errors of the mean of a peer's rows."""
     gap = np.abs(np.asarray(mean) - samples.mean(axis=0))
     allowed = errors * np.sqrt(np.asarray(se) ** 2 + samples.var(axis=0, ddof=1) / len(samples))

@@ -5,25 +5,37 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
 import rwjax as rw
 from rwjax.ensemble.runner import usable_cores
+from rwjax.steps.variates import Random
 
-from .harness import GENERATORS, Row, Timed, beside, on_every_core, race, require_agreement, with_each_generator
+from .harness import (
+    GENERATORS,
+    Row,
+    Timed,
+    beside,
+    first_call,
+    on_every_core,
+    race,
+    require_agreement,
+    with_each_generator,
+)
 from .peers import lattice as peer
 from .peers import lattice_mesa
 from .peers.lattice import Strip
 
+State = tuple[jax.Array, jax.Array]
 FIGURE_2D = Strip(201, 51, 90, 111, 200, 0.5)
 INVASION = Strip(201, 51, 90, 111, 500, 0.0, 0.01, 0.002)
 
 
-def ours(strip: Strip, realisations: int, **options: Any) -> Callable[[], Any]:
+def ours(strip: Strip, realisations: int, **options: int) -> Callable[..., xr.Dataset]:
     lattice = rw.Lattice((strip.columns, strip.rows), boundary=("reflecting", "periodic"))
     growth = {"birth": rw.Birth(strip.birth), "death": rw.Death(strip.death)} if strip.birth else {}
     model = rw.LatticeModel(lattice, move=rw.Move(1.0, bias=(strip.bias, 0)), **growth)
@@ -35,7 +47,7 @@ def tuned(strip: Strip, realisations: int) -> Callable[[], np.ndarray]:
     return partial(on_every_core, partial(peer.tuned, strip, peer.neighbour_table(strip)), realisations)
 
 
-def check(name: str, runs: Any, columns: np.ndarray) -> None:
+def check(name: str, runs: xr.Dataset, columns: np.ndarray) -> None:
     """The population, and the mean and variance of x, must agree."""
     last, x, agents = runs.isel(time=-1).sel(axis="x"), np.arange(columns.shape[1]), columns.sum(axis=1)
     mean = columns @ x / agents
@@ -51,7 +63,7 @@ def check(name: str, runs: Any, columns: np.ndarray) -> None:
         require_agreement(f"{name}, {quantity}", last[quantity].item(), se, values)
 
 
-def raced(name: str, strip: Strip, realisations: int, repeats: int, **more: Callable[[], Any]) -> dict[str, Timed]:
+def raced(name: str, strip: Strip, realisations: int, repeats: int, **more: Callable[[], object]) -> dict[str, Timed]:
     jobs = with_each_generator(ours(strip, realisations)) | {"tuned Numba": tuned(strip, realisations)}
     timed = race(jobs | more, repeats)
     for generator in GENERATORS:
@@ -70,7 +82,7 @@ def figure_2d(realisations: int, repeats: int) -> list[Row]:
         theirs_on_one=partial(peer.tuned, strip, peer.neighbour_table(strip), 0, realisations),
         plain=partial(on_every_core, partial(peer.plain, strip), few),
     )
-    seconds, runs = timed["threefry"]
+    seconds, runs = timed["threefry"].seconds, timed["threefry"].result
     check("Plain Numba", runs, timed["plain"].result)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(partial(lattice_mesa.realisation, strip._replace(steps=20)), range(2 * cores)))
@@ -84,6 +96,7 @@ def figure_2d(realisations: int, repeats: int) -> list[Row]:
     )
     return [
         *beside(case, timed, "tuned Numba"),
+        first_call(case, timed, "tuned Numba"),
         Row(f"{case}, threefry", seconds, "s", f"plain Numba, scaled from {few}", 16 * timed["plain"].seconds),
         Row(f"{case}, threefry", seconds, "s", f"Mesa, scaled from {len(columns)}", mesa),
         Row(
@@ -102,10 +115,10 @@ def own_model(realisations: int, repeats: int) -> list[Row]:
     strip = FIGURE_2D
     neighbours = jnp.asarray(peer.neighbour_table(strip).reshape(-1, 4), jnp.int32)
 
-    def step(state: tuple[jax.Array, jax.Array], key: jax.Array, parameters: dict[str, jax.Array]) -> Any:
+    def step(state: State, key: jax.Array, parameters: dict[str, jax.Array]) -> State:
         weights = jnp.array([1 - parameters["bias"], 1 + parameters["bias"], 1, 1])
 
-        def hop(state: tuple[jax.Array, jax.Array], random: Any) -> tuple[jax.Array, jax.Array]:
+        def hop(state: State, random: Random) -> State:
             cells, at = state
             agent = random.integer(len(at))
             here = at[agent]

@@ -1,16 +1,18 @@
-"""Epidemics on graphs beside the EoN package, and the cost of a node as the graph grows. Each has one core."""
+"""Epidemics on graphs beside EoN and Numba, and the cost of a node as the graph grows. Each has one core."""
 
 import functools
 import random
-from typing import Any
+from collections.abc import Callable
 
 import EoN
 import networkx as nx
 import numpy as np
+import xarray as xr
 
 import rwjax as rw
 
 from .harness import Row, race, require_agreement
+from .peers import networks_numba
 
 RECOVERY, DEGREE, SHARE = 1.0, 6, 0.01
 # The rate of infection, and the saved times.
@@ -21,7 +23,7 @@ MORE = 10
 SEIR, SEIR_TIMES = {"S + I -> E + I": 0.1, "E -> I": 0.6, "I -> R": 0.1}, np.linspace(10, 100, 10)
 
 
-def _eon(graph: Any, epidemic: str, realisations: int) -> np.ndarray:
+def _eon(graph: nx.Graph, epidemic: str, realisations: int) -> np.ndarray:
     """EoN's event-driven simulators, which it recommends for speed."""
     (infection, times), rng, rows = EPIDEMICS[epidemic], np.random.default_rng(0), []
     for _ in range(realisations):
@@ -30,21 +32,31 @@ def _eon(graph: Any, epidemic: str, realisations: int) -> np.ndarray:
     return np.array(rows)
 
 
-def _ours(graph: Any, epidemic: str, realisations: int, **options: Any) -> Any:
+def _ours(graph: nx.Graph | np.ndarray, epidemic: str, realisations: int, **options: int) -> Callable[[], xr.Dataset]:
     infection, times = EPIDEMICS[epidemic]
     model = rw.NetworkModel(graph, infection=infection, recovery=RECOVERY, epidemic=epidemic, **options)
     start = rw.Uniform(count=round(SHARE * model.graph.nodes))
     return functools.partial(rw.simulate, model, start, times, realisations=realisations, threads=1)
 
 
-def _beside_eon(name: str, graph: Any, epidemic: str, realisations: int, repeats: int) -> Row:
+def _beside_eon(name: str, graph: nx.Graph, epidemic: str, realisations: int, repeats: int) -> list[Row]:
     jobs = {"ours": _ours(graph, epidemic, MORE * realisations), "EoN": lambda: _eon(graph, epidemic, realisations)}
-    ours, theirs = race(jobs, repeats).values()
+    if epidemic == "SIR":
+        (infection, times), table = EPIDEMICS[epidemic], nx.to_scipy_sparse_array(graph)
+        settings = table.indptr, table.indices, round(SHARE * len(graph)), (infection, RECOVERY), times
+        jobs["tuned Numba"] = functools.partial(networks_numba.sir, MORE * realisations, *settings)
+    ours, theirs, *tuned = race(jobs, repeats).values()
     # EoN's few realisations give a poor standard error, so that of its mean is taken from rwjax's spread.
     spread = ours.result["population_sd"] * np.sqrt((1 + 1 / MORE) / realisations)
     require_agreement(name, ours.result["population"], spread, theirs.result)
     each = 1e3 * ours.seconds / (MORE * realisations), 1e3 * theirs.seconds / realisations
-    return Row(f"{epidemic} on {name}, {len(graph):,} nodes, a realisation", each[0], "ms", "EoN", each[1])
+    case = f"{epidemic} on {name}, {len(graph):,} nodes"
+    rows = [Row(f"{case}, a realisation", each[0], "ms", "EoN", each[1])]
+    rows.append(Row(f"{case}, first call for {MORE * realisations}", ours.first, "s", "EoN", MORE * theirs.seconds))
+    for peer in tuned:
+        require_agreement(name, ours.result["population"], ours.result["population_se"], peer.result)
+        rows.append(Row(f"{case}, a realisation", each[0], "ms", "tuned Numba", 1e3 * peer.seconds / len(peer.result)))
+    return rows
 
 
 class _Draws(random.Random):
@@ -96,9 +108,9 @@ def run(quick: bool) -> list[Row]:
     nodes, repeats = (2_000, 1) if quick else (10_000, 2)
     even, hubs = nx.gnm_random_graph(nodes, nodes * DEGREE // 2, 0), nx.barabasi_albert_graph(nodes, DEGREE // 2, 0)
     return [
-        _beside_eon("a random graph", even, "SIR", 16, repeats),
-        _beside_eon("a graph with hubs", hubs, "SIR", 16, repeats),
-        _beside_eon("a random graph", even, "SIS", 8, repeats),
+        *_beside_eon("a random graph", even, "SIR", 16, repeats),
+        *_beside_eon("a graph with hubs", hubs, "SIR", 16, repeats),
+        *_beside_eon("a random graph", even, "SIS", 8, repeats),
         *_seir(nodes, 8, repeats),
         *(_by_size((1_000, 100_000), 10**6, 1) if quick else _by_size((1_000, 100_000, 1_000_000), 4 * 10**6, 2)),
     ]

@@ -2,13 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 import rwjax as rw
 
-from .harness import GENERATORS, Row, beside, on_every_core, race, require_agreement, with_each_generator
+from .harness import GENERATORS, Row, beside, first_call, on_every_core, race, require_agreement, with_each_generator
 from .peers import points_numba, points_scipy
 
 RATES, START, TIMES = (0.4, 0.2, 0.001), 20, (20.0, 100.0)
@@ -16,7 +15,7 @@ RATES, START, TIMES = (0.4, 0.2, 0.001), 20, (20.0, 100.0)
 CASES = {"long range": (0.15, 0.15), "short competition": (0.15, 0.015), "short dispersal": (0.015, 0.15)}
 
 
-def _model(widths: tuple[float, float], side: float = 1.0) -> Any:
+def _model(widths: tuple[float, float], side: float = 1.0) -> rw.PointModel:
     (birth, death, strength), (dispersal, width) = RATES, map(rw.points.Gaussian, widths)
     return rw.PointModel(
         rw.Domain(x=(0, side), y=(0, side), boundary="periodic"),
@@ -32,15 +31,25 @@ def _with_total(name: str, rows: list[Row]) -> list[Row]:
 
 def _ensemble(name: str, realisations: int, repeats: int) -> list[Row]:
     widths = CASES[name]
+    method = points_numba.gillespie if 3 * points_numba.REACH * widths[1] <= 1 else points_numba.thinning
 
     def peer(first: int, count: int) -> np.ndarray:
-        return points_numba.gillespie(first, count, START, np.array(TIMES), RATES, widths)
+        return method(first, count, START, np.array(TIMES), RATES, widths)
 
-    job = functools.partial(rw.simulate, _model(widths), rw.Uniform(count=START), TIMES, realisations=realisations)
-    timed = race(with_each_generator(job) | {"Numba Gillespie": lambda: on_every_core(peer, realisations)}, repeats)
+    job = functools.partial(
+        rw.simulate,
+        _model(widths),
+        rw.Uniform(count=START),
+        TIMES,
+        realisations=realisations,
+        observe=rw.observe.Population(),
+    )
+    timed = race(with_each_generator(job) | {"tuned Numba": lambda: on_every_core(peer, realisations)}, repeats)
     for runs in (timed[generator].result for generator in GENERATORS):
-        require_agreement(name, runs.population, runs.population_se, timed["Numba Gillespie"].result)
-    return beside(f"{realisations} realisations, {name}", timed, "Numba Gillespie")
+        require_agreement(name, runs.population, runs.population_se, timed["tuned Numba"].result)
+    case = f"{realisations} realisations, {name}"
+    rows = beside(case, timed, "tuned Numba")
+    return [*rows, first_call(case, timed, "tuned Numba")] if name == next(iter(CASES)) else rows
 
 
 def _closure(name: str, repeats: int) -> Row:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def _response(model: rw.LatticeModel, mechanism: str) -> np.ndarray:
 
 
 def sticky_wound() -> Case:
-    model: Any = read_scenario("sticky-wound", "run").build()[0]
+    model: rw.LatticeModel = read_scenario("sticky-wound", "run").build()[0]
     shape, birth = model.lattice.shape, float(model.birth.p)
     start, sites = np.indices(shape)[0] < 20, peer.sites_at(model.lattice, model.lattice.directions)
     flat = start.ravel().astype(np.uint8)
@@ -36,7 +36,7 @@ def sticky_wound() -> Case:
 
 
 def crowded_births() -> Case:
-    model: Any = read_scenario("crowded-births", "run").build()[0]
+    model: rw.LatticeModel = read_scenario("crowded-births", "run").build()[0]
     lattice, within = model.lattice, model.birth.neighbours.neighbourhood
     start = np.random.default_rng(0).random(lattice.shape) < 0.05
     sites, around = (peer.sites_at(lattice, steps) for steps in (lattice.directions, within.steps(lattice)))

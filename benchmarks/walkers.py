@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import rwjax as rw
+from rwjax.ensemble.process import Model
 
 from .harness import GENERATORS, Row, beside, on_every_core, race, require_agreement, with_each_generator
 from .peers import walkers_numba
@@ -19,17 +20,17 @@ def _torus(side: float) -> rw.Domain:
     return rw.Domain(x=(0, side), y=(0, side), boundary="periodic")
 
 
-def _discs(agents: int, fraction: float) -> Any:
+def _discs(agents: int, fraction: float) -> rw.HardDiscModel:
     return rw.HardDiscModel(_torus(math.sqrt(agents * math.pi / 4 / fraction)), radius=0.5, step=STEP)
 
 
-def _job(model: Any, agents: int, time: float, realisations: int, **options: Any) -> Callable[[], Any]:
+def _job(model: Model, agents: int, time: float, realisations: int, **options: int) -> Callable[..., xr.Dataset]:
     start, observe = rw.Uniform(count=agents), rw.observe.MSD()
     return functools.partial(rw.simulate, model, start, [time], realisations=realisations, observe=observe, **options)
 
 
 def _beside(
-    case: str, model: Any, label: str, peer: Callable[[int, int], np.ndarray], count: int, repeats: int
+    case: str, model: Model, label: str, peer: Callable[[int, int], np.ndarray], count: int, repeats: int
 ) -> list[Row]:
     jobs = with_each_generator(_job(model, AGENTS, TIME, count)) | {label: lambda: on_every_core(peer, count)}
     timed = race(jobs, repeats)
@@ -38,12 +39,12 @@ def _beside(
     return beside(case, timed, label, "ns", 1e9 / (count * AGENTS * TIME))
 
 
-def _numba_discs(agents: int, time: float, realisations: int) -> Callable[[], Any]:
+def _numba_discs(agents: int, time: float, realisations: int) -> Callable[[], np.ndarray]:
     side = _discs(agents, 0.1).domain.size[0]
     return functools.partial(walkers_numba.hard_discs, 0, realisations, agents, side, STEP, time)
 
 
-def _scaling(case: str, job: Callable[[int, float, int], Any], jumps: float, repeats: int) -> Row:
+def _scaling(case: str, job: Callable[[int, float, int], Callable[[], object]], jumps: float, repeats: int) -> Row:
     """Runs of the same number of jumps in all, and for each agent, on one core. The start is included."""
     jobs = {str(n): job(n, jumps / 100_000, 100_000 // n) for n in (100_000, AGENTS)}
     many, few = (timed.seconds * 1e9 / jumps for timed in race(jobs, repeats).values())
@@ -55,13 +56,13 @@ def run(quick: bool) -> list[Row]:
     hops = rw.PositionJumpModel(_torus(100), step=1.0)
     runs = rw.VelocityJumpModel(_torus(100), speed=1.0, persistence=PERSISTENCE)
     cases = [
-        ("A position jump", hops, "Numba loop", walkers_numba.position_jumps, (TIME,)),
-        ("A velocity jump", runs, "Numba loop", walkers_numba.velocity_jumps, (TIME, PERSISTENCE)),
+        ("A position jump", hops, "tuned Numba", walkers_numba.position_jumps, (TIME,)),
+        ("A velocity jump", runs, "tuned Numba", walkers_numba.velocity_jumps, (TIME, PERSISTENCE)),
     ]
     for fraction in (0.1, 0.4):
         model = _discs(AGENTS, fraction)
         case, settings = f"A disc's attempt at a volume fraction of {fraction}", (model.domain.size[0], STEP, TIME)
-        cases.append((case, model, "Numba cell list", walkers_numba.hard_discs, settings))
+        cases.append((case, model, "tuned Numba", walkers_numba.hard_discs, settings))
     return [
         *(
             row

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .lattice import _below, _splitmix
+from .draws import below, splitmix
 
 
 @numba.njit(nogil=True)
@@ -17,27 +17,27 @@ def tuned(lengths: np.ndarray, rows: int, filled: int, first: int, count: int) -
     table[:, 2], table[:, 3] = column * rows + (row - 1) % rows, column * rows + (row + 1) % rows
     up = np.zeros(len(sites), np.uint32)
     for k in range(count):
-        _, state = _splitmix(np.uint64(first + k))
+        _, state = splitmix(np.uint64(first + k))
         # The first column, and all beyond the length, are walls.
         taken = np.ones(len(sites), np.uint8)
         taken[(filled + 1) * rows : (lengths[0] + 1) * rows] = 0
         at = np.arange(rows, (filled + 1) * rows).astype(np.uint32)
         for step in range(len(lengths) - 1):
             for _ in range(len(at)):
-                state, word = _splitmix(state)
-                agent = _below(word, len(at))
+                state, word = splitmix(state)
+                agent = below(word, len(at))
                 here = at[agent]
                 there = table[here, word & np.uint64(3)]
                 blocked = taken[there]
                 taken[here], taken[there] = blocked, 1
                 at[agent] = here if blocked else there
             for length in range(lengths[step], lengths[step + 1]):
-                state, word = _splitmix(state)
-                low = (int(_below(word, length)) + 1) * rows
+                state, word = splitmix(state)
+                low = (int(below(word, length)) + 1) * rows
                 for site in range((length + 2) * rows - 1, low + rows - 1, -1):
                     taken[site] = taken[site - rows]
                 for site in range(low, low + rows):
-                    state, word = _splitmix(state)
+                    state, word = splitmix(state)
                     up[site] = word >> np.uint64(63)
                     taken[site if up[site] else site + rows] = 0
                 for agent in range(len(at)):

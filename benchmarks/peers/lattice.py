@@ -3,10 +3,12 @@
 Each returns the agents in every column at the end, with a row for each realisation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
+
+from .draws import below, seeded, splitmix
 
 
 class Strip(NamedTuple):
@@ -18,6 +20,7 @@ class Strip(NamedTuple):
     bias: float
     birth: float = 0.0
     death: float = 0.0
+    move: float = 1.0
 
 
 def neighbour_table(strip: Strip) -> np.ndarray:
@@ -28,55 +31,49 @@ def neighbour_table(strip: Strip) -> np.ndarray:
 
 
 @numba.njit(inline="always")
-def _splitmix(state: Any) -> tuple[Any, Any]:
-    state += np.uint64(0x9E3779B97F4A7C15)
-    z = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state, z ^ (z >> np.uint64(31))
-
-
-@numba.njit(inline="always")
-def _below(word: Any, count: Any) -> Any:
-    return ((word >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)
+def advance(
+    strip: Strip, table: np.ndarray, full: np.ndarray, at: np.ndarray, n: int, state: np.uint64
+) -> tuple[np.uint64, int]:
+    """An agent list, a neighbour table, an inline generator, no branch in a move, and binomial rare events."""
+    left, half, three = np.uint64((1 - strip.bias) * 2**30), np.uint64(2**31), np.uint64(3 * 2**30)
+    for _ in range(strip.steps):
+        for _ in range(np.random.binomial(n, strip.move) if strip.move < 1 else n):
+            state, word = splitmix(state)
+            i, low = below(word, n), word & np.uint64(2**32 - 1)
+            here = np.uint64(at[i])
+            way = np.uint64(low >= left) + np.uint64(low >= half) + np.uint64(low >= three)
+            target = np.uint64(table[np.uint64(4) * here + way])
+            blocked = np.uint64(full[target])
+            full[here] = blocked
+            full[target] = 1
+            at[i] = target ^ ((target ^ here) & (np.uint64(0) - blocked))
+        for _ in range(np.random.binomial(n, strip.birth) if strip.birth else 0):
+            state, word = splitmix(state)
+            target = np.uint64(table[np.uint64(4) * at[below(word, n)] + (word & np.uint64(3))])
+            if not full[target]:
+                full[target], at[n] = 1, target
+                n += 1
+        for _ in range(np.random.binomial(n, strip.death) if strip.death else 0):
+            state, word = splitmix(state)
+            i = below(word, n)
+            full[at[i]] = 0
+            n -= 1
+            at[i] = at[n]
+    return state, n
 
 
 @numba.njit(nogil=True)
 def tuned(strip: Strip, table: np.ndarray, first: int, count: int) -> np.ndarray:
-    """An agent list, a neighbour table, an inline generator, no branch in a move, and binomial rare events."""
     result = np.zeros((count, strip.columns), np.int32)
-    left, half, three = np.uint64((1 - strip.bias) * 2**30), np.uint64(2**31), np.uint64(3 * 2**30)
     at = np.empty(strip.columns * strip.rows, np.uint32)
     for k in range(count):
-        np.random.seed(first + k)
-        _, state = _splitmix(np.uint64(first + k))
+        state = seeded(first + k)
         full = np.zeros(strip.columns * strip.rows, np.uint8)
         n = (strip.last - strip.first) * strip.rows
         for i in range(n):
             at[i] = strip.first * strip.rows + i
             full[at[i]] = 1
-        for _ in range(strip.steps):
-            for _ in range(n):
-                state, word = _splitmix(state)
-                i, low = _below(word, n), word & np.uint64(2**32 - 1)
-                here = np.uint64(at[i])
-                way = np.uint64(low >= left) + np.uint64(low >= half) + np.uint64(low >= three)
-                target = np.uint64(table[np.uint64(4) * here + way])
-                blocked = np.uint64(full[target])
-                full[here] = blocked
-                full[target] = 1
-                at[i] = target ^ ((target ^ here) & (np.uint64(0) - blocked))
-            for _ in range(np.random.binomial(n, strip.birth) if strip.birth else 0):
-                state, word = _splitmix(state)
-                target = np.uint64(table[np.uint64(4) * at[_below(word, n)] + (word & np.uint64(3))])
-                if not full[target]:
-                    full[target], at[n] = 1, target
-                    n += 1
-            for _ in range(np.random.binomial(n, strip.death) if strip.death else 0):
-                state, word = _splitmix(state)
-                i = _below(word, n)
-                full[at[i]] = 0
-                n -= 1
-                at[i] = at[n]
+        state, n = advance(strip, table, full, at, n, state)
         for i in range(n):
             result[k, at[i] // strip.rows] += 1
     return result

@@ -4,18 +4,21 @@ Each has an agent list, an inline generator, no branch in a move, and a binomial
 sites that are occupied at the end, with a row for each realisation.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
 import numpy as np
 
-from .lattice import _below, _splitmix
+from .draws import below, seeded, splitmix
+
+if TYPE_CHECKING:
+    from rwjax import Lattice
 
 # What the spare site beyond a wall holds. It blocks a step, and adds nothing to the low bits of a count.
 _WALL = 64
 
 
-def sites_at(lattice: Any, steps: np.ndarray) -> np.ndarray:
+def sites_at(lattice: "Lattice", steps: np.ndarray) -> np.ndarray:
     """The site at each step from each site of a lattice that is periodic in y. Hexagons step in half rows."""
     (columns, rows), (x, y) = lattice.shape, (index.reshape(-1, 1) for index in np.indices(lattice.shape))
     across, along = x + steps[:, 0], y + ((steps[:, 1] + x % 2) // 2 if lattice.hexagonal else steps[:, 1])
@@ -24,15 +27,16 @@ def sites_at(lattice: Any, steps: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(inline="always")
-def _begin(start: np.ndarray, number: int) -> tuple[Any, Any, Any, Any]:
-    np.random.seed(number)
+def _begin(start: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray, np.int64, np.uint64]:
     full, at, n = np.full(len(start) + 1, _WALL, np.uint8), np.empty(len(start) + 1, np.uint32), start.sum()
     full[:-1], at[:n] = start, np.flatnonzero(start)
-    return full, at, np.int64(n), _splitmix(np.uint64(number))[1]
+    return full, at, np.int64(n), seeded(number)
 
 
 @numba.njit(inline="always")
-def _step(full: np.ndarray, at: np.ndarray, i: Any, here: Any, target: Any, wanted: Any) -> None:
+def _step(
+    full: np.ndarray, at: np.ndarray, i: np.uint64, here: np.uint64, target: np.uint64, wanted: np.uint64
+) -> None:
     held = full[target]
     moves = np.uint64(held == 0) & np.uint64(wanted)
     full[here] = np.uint64(1) - moves
@@ -50,8 +54,8 @@ def sticky(
         full, at, n, state = _begin(start, first + r)
         for _ in range(steps):
             for _ in range(n):
-                state, word = _splitmix(state)
-                i = _below(word, n)
+                state, word = splitmix(state)
+                i = below(word, n)
                 here = np.uint64(at[i])
                 row, k = np.uint64(4) * here, np.uint64(0)
                 for j in range(4):
@@ -59,8 +63,8 @@ def sticky(
                 wanted = (word >> np.uint64(2)) & np.uint64(2**30 - 1) < limits[k & np.uint64(_WALL - 1)]
                 _step(full, at, i, here, np.uint64(sites[row + (word & np.uint64(3))]), wanted)
             for _ in range(np.random.binomial(n, birth)):
-                state, word = _splitmix(state)
-                target = sites[np.uint64(4) * at[_below(word, n)] + (word & np.uint64(3))]
+                state, word = splitmix(state)
+                target = sites[np.uint64(4) * at[below(word, n)] + (word & np.uint64(3))]
                 if not full[target]:
                     full[target], at[n] = 1, target
                     n += 1
@@ -79,19 +83,19 @@ def crowded(
         full, at, n, state = _begin(start, first + r)
         for _ in range(steps):
             for _ in range(n):
-                state, word = _splitmix(state)
-                i = _below(word, n)
+                state, word = splitmix(state)
+                i = below(word, n)
                 here = np.uint64(at[i])
-                _step(full, at, i, here, np.uint64(sites[np.uint64(6) * here + _below(word << np.uint64(32), 6)]), True)
+                _step(full, at, i, here, np.uint64(sites[np.uint64(6) * here + below(word << np.uint64(32), 6)]), True)
             for _ in range(np.random.binomial(n, births.max())):
-                state, word = _splitmix(state)
-                row, k = size * at[_below(word, n)], np.uint64(0)
-                target = around[row + _below(word << np.uint64(32), size)]
+                state, word = splitmix(state)
+                row, k = size * at[below(word, n)], np.uint64(0)
+                target = around[row + below(word << np.uint64(32), size)]
                 if full[target]:
                     continue
                 for j in range(size):
                     k += np.uint64(full[around[row + np.uint64(j)]])
-                state, word = _splitmix(state)
+                state, word = splitmix(state)
                 if word >> np.uint64(32) < limits[k & np.uint64(_WALL - 1)]:
                     full[target], at[n] = 1, target
                     n += 1

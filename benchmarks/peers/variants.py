@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .lattice import _below, _splitmix
+from .draws import below, splitmix
 
 
 def tables(blocked: np.ndarray, p: np.ndarray, hexagonal: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -23,11 +23,11 @@ def tuned(start: np.ndarray, sites: np.ndarray, ends: np.ndarray, steps: int, fi
     """The sites that are occupied at the end. An agent list, an inline generator, and no branch in a move."""
     result = np.zeros((count, len(start)), np.uint8)
     for k in range(count):
-        _, state = _splitmix(np.uint64(first + k))
+        _, state = splitmix(np.uint64(first + k))
         full, at = start.copy(), np.flatnonzero(start).astype(np.uint32)
         for _ in range(steps * len(at)):
-            state, word = _splitmix(state)
-            i, low = _below(word, len(at)), np.uint32(word & np.uint64(2**32 - 1))
+            state, word = splitmix(state)
+            i, low = below(word, len(at)), np.uint32(word & np.uint64(2**32 - 1))
             here, way = np.uint64(at[i]), np.uint64(0)
             for j in range(ends.shape[1]):
                 way += np.uint64(low >= ends[here, j])

@@ -1,7 +1,9 @@
-"""Walkers and hard discs on a square torus, as scalar loops in Numba. Each returns the MSD of every realisation."""
+"""Walkers and hard discs on a square torus, as tuned loops in Numba. Each returns the MSD of every realisation."""
 
 import numba
 import numpy as np
+
+from .draws import below, direction, exponential, seeded, splitmix, uniform
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -9,12 +11,12 @@ def position_jumps(first: int, count: int, agents: int, jumps: float) -> np.ndar
     """A Poisson number of jumps of length 1, in even directions."""
     result = np.zeros(count)
     for row in range(count):
-        np.random.seed(first + row)
+        state = seeded(first + row)
         for _ in range(agents):
             x = y = 0.0
             for _ in range(np.random.poisson(jumps)):
-                angle = 2 * np.pi * np.random.random()
-                x, y = x + np.cos(angle), y + np.sin(angle)
+                state, cosine, sine = direction(state)
+                x, y = x + cosine, y + sine
             result[row] += (x * x + y * y) / agents
     return result
 
@@ -22,17 +24,20 @@ def position_jumps(first: int, count: int, agents: int, jumps: float) -> np.ndar
 @numba.njit(nogil=True, fastmath=True)
 def velocity_jumps(first: int, count: int, agents: int, time: float, persistence: float) -> np.ndarray:
     """Runs at speed 1, with wrapped Cauchy turns at rate 1."""
-    result, shrink = np.zeros(count), (1 - persistence) / (1 + persistence)
+    result = np.zeros(count)
     for row in range(count):
-        np.random.seed(first + row)
+        state = seeded(first + row)
         for _ in range(agents):
-            angle, left = 2 * np.pi * np.random.random(), time
-            x, y, c, s = 0.0, 0.0, np.cos(angle), np.sin(angle)
+            state, c, s = direction(state)
+            x, y, left = 0.0, 0.0, time
             while left > 0:
-                run = min(np.random.exponential(), left)
+                state, run = exponential(state)
+                run = min(run, left)
                 x, y, left = x + run * c, y + run * s, left - run
-                half = shrink * np.tan(np.pi * (np.random.random() - 0.5))
-                cosine, sine = (1 - half * half) / (1 + half * half), 2 * half / (1 + half * half)
+                # A Möbius map turns an even direction into a wrapped Cauchy one.
+                state, u, v = direction(state)
+                scale = 1 / (1 + persistence**2 + 2 * persistence * u)
+                cosine, sine = (2 * persistence + (1 + persistence**2) * u) * scale, (1 - persistence**2) * v * scale
                 c, s = cosine * c - sine * s, cosine * s + sine * c
             result[row] += (x * x + y * y) / agents
     return result
@@ -60,19 +65,22 @@ def hard_discs(first: int, count: int, agents: int, side: float, step: float, ti
     n, result = int(side / 2), np.zeros(count)
     scale = n / side * (1 - 1e-15)
     for row in range(count):
-        np.random.seed(first + row)
+        state = seeded(first + row)
         at, moved = np.empty((agents, 2)), np.zeros((agents, 2))
         head, link = np.full((n, n), -1, np.int32), np.empty(agents, np.int32)
         placed = 0
         while placed < agents:
-            x, y = side * np.random.random(), side * np.random.random()
+            state, x = uniform(state)
+            state, y = uniform(state)
+            x, y = side * x, side * y
             if not _blocked(x, y, -1, at, head, link, side):
                 a, b = int(x * scale), int(y * scale)
                 at[placed, 0], at[placed, 1], link[placed], head[a, b] = x, y, head[a, b], placed
                 placed += 1
         for _ in range(np.random.poisson(agents * time)):
-            i, angle = int(agents * np.random.random()), 2 * np.pi * np.random.random()
-            dx, dy = step * np.cos(angle), step * np.sin(angle)
+            state, word = splitmix(state)
+            state, cosine, sine = direction(state)
+            i, dx, dy = np.int64(below(word, agents)), step * cosine, step * sine
             x, y = at[i, 0] + dx, at[i, 1] + dy
             x, y = x + side * ((x < 0) - (x >= side)), y + side * ((y < 0) - (y >= side))
             if _blocked(x, y, i, at, head, link, side):
