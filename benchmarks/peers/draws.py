@@ -17,26 +17,26 @@ def below(word: np.uint64, count: int) -> np.uint64:
     return ((word >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)
 
 
-@numba.njit(inline="always")
+@numba.njit(error_model="numpy")
 def seeded(number: int) -> np.uint64:
     """A first state. It also seeds `np.random`, which the peers use where it is seldom called."""
     np.random.seed(number)
     return splitmix(np.uint64(number))[1]
 
 
-@numba.njit(inline="always")
+@numba.njit(error_model="numpy")
 def uniform(state: np.uint64) -> tuple[np.uint64, float]:
     state, word = splitmix(state)
     return state, np.int64(word >> np.uint64(11)) * 2.0**-53
 
 
-@numba.njit(inline="always")
+@numba.njit(error_model="numpy")
 def exponential(state: np.uint64) -> tuple[np.uint64, float]:
     state, u = uniform(state)
     return state, -np.log(1 - u)
 
 
-@numba.njit(inline="always")
+@numba.njit(error_model="numpy")
 def direction(state: np.uint64) -> tuple[np.uint64, float, float]:
     """The cosine and sine of twice the angle of a point in a disc, which needs no circular function."""
     x = y = square = 2.0

@@ -3,6 +3,8 @@
 Each gives the population at each time, for `count` realisations. `rates` are b, μ₁ and μ₂; `widths` are σ_b and σ_d.
 """
 
+from typing import NamedTuple
+
 import numba
 import numpy as np
 
@@ -13,12 +15,12 @@ REACH = 7.5
 _AGENTS, _IN_A_CELL = 4096, 256
 
 
-@numba.njit(inline="always")
+@numba.njit(error_model="numpy")
 def _squared_distance(dx: float, dy: float) -> float:
     return min(abs(dx), 1 - abs(dx)) ** 2 + min(abs(dy), 1 - abs(dy)) ** 2
 
 
-@numba.njit(inline="always")
+@numba.njit(error_model="numpy")
 def _dispersed(state: np.uint64, x: float, y: float, width: float) -> tuple[np.uint64, float, float]:
     state, half_square = exponential(state)
     state, cosine, sine = direction(state)
@@ -26,7 +28,7 @@ def _dispersed(state: np.uint64, x: float, y: float, width: float) -> tuple[np.u
     return state, x - np.floor(x), y - np.floor(y)
 
 
-@numba.njit(nogil=True, fastmath=True)
+@numba.njit(nogil=True, error_model="numpy", fastmath=True)
 def thinning(
     first: int, count: int, start: int, times: np.ndarray, rates: tuple[float, ...], widths: tuple[float, float]
 ) -> np.ndarray:
@@ -36,7 +38,8 @@ def thinning(
     x, y = np.empty(_AGENTS), np.empty(_AGENTS)
     for row in range(count):
         state, n, t, saved = seeded(first + row), start, 0.0, 0
-        x[:n], y[:n] = np.random.random(n), np.random.random(n)
+        for i in range(n):
+            x[i], y[i] = np.random.random(), np.random.random()
         while n:
             each = birth + death + (n - 1) * height
             state, wait = exponential(state)
@@ -65,27 +68,45 @@ def thinning(
     return result
 
 
-@numba.njit(inline="always")
-def _shift_rates(
-    x: float, y: float, agents: np.ndarray, members: np.ndarray, totals: np.ndarray, height: float, width: float
-) -> float:
+class _Cells(NamedTuple):
+    agents: np.ndarray  # (cells, places, 3): x, y and the rate of the agent's events
+    members: np.ndarray
+    totals: np.ndarray
+    side: int
+
+
+# Without fastmath, which would compute the exponentials that the cut-off is there to skip.
+@numba.njit(error_model="numpy")
+def _shift_rates(cells: _Cells, x: float, y: float, height: float, width: float) -> float:
     """Add the effect of an agent at (x, y) to the rates of those in nine cells, and return the sum of it."""
-    side, added = len(members), 0.0
+    (agents, members, totals, side), added, scale = cells, 0.0, 1 / width**2
     for across in range(int(x * side) - 1, int(x * side) + 2):
         for up in range(int(y * side) - 1, int(y * side) + 2):
-            a, b = 0 if across == side else across, 0 if up == side else up
-            for other in agents[a, b, : members[a, b]]:
-                square = _squared_distance(other[0] - x, other[1] - y) / width**2
+            cell = (across + side * ((across < 0) - (across == side))) * side + up + side * ((up < 0) - (up == side))
+            for k in range(members[cell]):
+                square = _squared_distance(agents[cell, k, 0] - x, agents[cell, k, 1] - y) * scale
                 if square < REACH**2:
                     effect = height * np.exp(-0.5 * square)
-                    other[2] += effect
-                    totals[a, b] += effect
+                    agents[cell, k, 2] += effect
+                    totals[cell] += effect
                     added += effect
     return added
 
 
-# Without fastmath, which would compute the exponentials that the cut-off is there to skip.
-@numba.njit(nogil=True)
+@numba.njit(error_model="numpy")
+def _add(cells: _Cells, x: float, y: float, alone: float, height: float, width: float) -> float:
+    """Add an agent, and return the rise in the total rate."""
+    cell, felt = int(x * cells.side) * cells.side + int(y * cells.side), _shift_rates(cells, x, y, height, width)
+    k = cells.members[cell]
+    if k == _IN_A_CELL:
+        raise ValueError("The population outgrew the peer's arrays.")
+    cells.agents[cell, k, 0], cells.agents[cell, k, 1], cells.agents[cell, k, 2] = x, y, alone + felt
+    cells.members[cell] += 1
+    cells.totals[cell] += alone + felt
+    return alone + 2 * felt
+
+
+@numba.njit(nogil=True, error_model="numpy")
 def gillespie(
     first: int, count: int, start: int, times: np.ndarray, rates: tuple[float, ...], widths: tuple[float, float]
 ) -> np.ndarray:
@@ -93,41 +114,34 @@ def gillespie(
     (birth, death, competition), (dispersal, width) = rates, widths
     height, result = competition / (2 * np.pi * width**2), np.zeros((count, len(times)))
     side = int(1 / (REACH * width))
-    agents = np.empty((side, side, _IN_A_CELL, 3))  # x, y and the rate of its events
+    agents = np.empty((side * side, _IN_A_CELL, 3))
     for row in range(count):
-        members, totals = np.zeros((side, side), np.int64), np.zeros((side, side))
-        state, n, made, total, t, saved = seeded(first + row), 0, 0, 0.0, 0.0, 0
-        while n or made < start:
-            if made < start:
-                x, y = np.random.random(), np.random.random()
-            else:
-                state, wait = exponential(state)
-                t += wait / total
-                while saved < len(times) and times[saved] < t:
-                    result[row, saved], saved = n, saved + 1
-                if saved == len(times):
-                    break
-                state, u = uniform(state)
-                level, cell, k, flat = u * total, 0, 0, totals.reshape(-1)
-                while cell < side * side - 1 and level >= flat[cell]:
-                    level, cell = level - flat[cell], cell + 1
-                a, b = divmod(cell, side)
-                while k < members[a, b] - 1 and level >= agents[a, b, k, 2]:
-                    level, k = level - agents[a, b, k, 2], k + 1
-                x, y, rate = agents[a, b, k, 0], agents[a, b, k, 1], agents[a, b, k, 2]
-                if level >= birth:
-                    members[a, b], n = members[a, b] - 1, n - 1
-                    for part in range(3):
-                        agents[a, b, k, part] = agents[a, b, members[a, b], part]
-                    totals[a, b] -= rate
-                    total += _shift_rates(x, y, agents, members, totals, -height, width) - rate
-                    continue
+        members, totals = np.zeros(side * side, np.int64), np.zeros(side * side)
+        cells, state = _Cells(agents, members, totals, side), seeded(first + row)
+        n, total, t, saved = start, 0.0, 0.0, 0
+        for _ in range(start):
+            total += _add(cells, np.random.random(), np.random.random(), birth + death, height, width)
+        while n:
+            state, wait = exponential(state)
+            t += wait / total
+            while saved < len(times) and times[saved] < t:
+                result[row, saved], saved = n, saved + 1
+            if saved == len(times):
+                break
+            state, u = uniform(state)
+            level, cell, k = u * total, 0, 0
+            while cell < side * side - 1 and level >= totals[cell]:
+                level, cell = level - totals[cell], cell + 1
+            while k < members[cell] - 1 and level >= agents[cell, k, 2]:
+                level, k = level - agents[cell, k, 2], k + 1
+            x, y, rate = agents[cell, k, 0], agents[cell, k, 1], agents[cell, k, 2]
+            if level < birth:
                 state, x, y = _dispersed(state, x, y, dispersal)
-            a, b, felt = int(x * side), int(y * side), _shift_rates(x, y, agents, members, totals, height, width)
-            if (k := members[a, b]) == _IN_A_CELL:
-                raise ValueError("The population outgrew the peer's arrays.")
-            agents[a, b, k, 0], agents[a, b, k, 1], agents[a, b, k, 2] = x, y, birth + death + felt
-            members[a, b], n, made = k + 1, n + 1, made + 1
-            totals[a, b] += birth + death + felt
-            total += birth + death + 2 * felt
+                total, n = total + _add(cells, x, y, birth + death, height, width), n + 1
+            else:
+                members[cell] -= 1
+                totals[cell] -= rate
+                for part in range(3):
+                    agents[cell, k, part] = agents[cell, members[cell], part]
+                total, n = total + _shift_rates(cells, x, y, -height, width) - rate, n - 1
     return result

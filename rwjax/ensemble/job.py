@@ -42,7 +42,10 @@ _FEW_FOR_A_CORE = 4
 
 
 class Job:
-    """The work of one call of `simulate`, whose arguments it takes. Bad ones are refused before anything runs."""
+    """The work of one call of `simulate`, whose arguments it takes, and `specialise` as for `Options`.
+
+    Bad ones are refused before anything runs.
+    """
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class Job:
         chunk: int | None = None,
         threads: int | None = None,
         generator: str = "threefry",
+        specialise: bool = True,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -70,7 +74,7 @@ class Job:
         )
         requested = list(model.default_observables()) if observe is None else listed_observables(observe)
         tracked = any(observable.tracked for observable in requested)
-        options = Options(executor, tracked, generator=choose_generator(generator))
+        options = Options(executor, tracked, specialise, choose_generator(generator))
         processes = _plans(variants(model, sweep), start, self.times, options)
         observables = [[process.adapt(observable) for observable in requested] for process in processes]
         quantities = list(map(all_quantities, processes, observables))

@@ -3,6 +3,7 @@ from .curves import compare as compare
 from .curves import sweep as sweep
 from .designs import design as design
 from .estimates import posterior as posterior
+from .exploration import explore as explore
 from .fits import fit as fit
 from .overviews import overview as overview
 from .snapshots import snapshot as snapshot

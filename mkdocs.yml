@@ -1,0 +1,76 @@
+site_name: rwjax
+site_description: Exact ensembles of interacting random walks, their continuum limits, and fits to data, on JAX
+strict: true
+use_directory_urls: false  # So that the pages also open from a folder.
+hooks: [docs/scripts/site_pages.py]
+watch: [rwjax, README.md, notebooks]
+exclude_docs: __pycache__
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, toc.follow]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/scripts/site_signatures.py]
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_section_style: list
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+# site_pages.py adds the home page, and fills the two empty sections.
+nav:
+  - index.md
+  - gallery.md
+  - Notebooks: []
+  - Models:
+      - models.md
+      - lattice.md
+      - lattice-rules.md
+      - lattice-variants.md
+      - growing-domains.md
+      - points.md
+      - walkers.md
+      - networks.md
+      - schedules.md
+      - own-models.md
+  - Running:
+      - ensembles.md
+      - plots.md
+      - command-line.md
+      - scenarios.md
+      - gpus-and-clusters.md
+      - formats.md
+  - Equations:
+      - approximations.md
+      - lattice-equations.md
+      - equations.md
+  - Data and fits:
+      - data.md
+      - fitting.md
+      - fitting-models.md
+      - posteriors.md
+      - design.md
+  - reference.md
+  - Reference: []
+  - benchmarks.md
+  - architecture.md
