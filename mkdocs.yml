@@ -7,15 +7,15 @@ watch: [rwjax, README.md, notebooks]
 exclude_docs: __pycache__
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 
-theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.footer, toc.follow]
+theme: {name: readthedocs, highlightjs: false, navigation_depth: 3}
+extra_css: [site.css]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
-  - toc: {permalink: true}
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # As git hosts make them.
 
 plugins:
   - search

@@ -1,10 +1,8 @@
 """Epidemics on graphs beside EoN and Numba, and the cost of a node as the graph grows. Each has one core."""
 
 import functools
-import random
 from collections.abc import Callable
 
-import EoN
 import networkx as nx
 import numpy as np
 import xarray as xr
@@ -12,24 +10,14 @@ import xarray as xr
 import rwjax as rw
 
 from .harness import Row, race, require_agreement
-from .peers import networks_numba
+from .peers import networks_eon, networks_numba
 
 RECOVERY, DEGREE, SHARE = 1.0, 6, 0.01
 # The rate of infection, and the saved times.
 EPIDEMICS = {"SIR": (0.4, np.linspace(2, 20, 10)), "SIS": (0.3, np.linspace(1, 10, 10))}
 # rwjax runs this many realisations for each of EoN's, and times are for one.
 MORE = 10
-# The SEIR example of EoN's manual, without its weights on nodes.
-SEIR, SEIR_TIMES = {"S + I -> E + I": 0.1, "E -> I": 0.6, "I -> R": 0.1}, np.linspace(10, 100, 10)
-
-
-def _eon(graph: nx.Graph, epidemic: str, realisations: int) -> np.ndarray:
-    """EoN's event-driven simulators, which it recommends for speed."""
-    (infection, times), rng, rows = EPIDEMICS[epidemic], np.random.default_rng(0), []
-    for _ in range(realisations):
-        t, *counts = getattr(EoN, f"fast_{epidemic}")(graph, infection, RECOVERY, rho=SHARE, tmax=times[-1], rng=rng)
-        rows.append(np.transpose(counts)[np.searchsorted(t, times, side="right") - 1])
-    return np.array(rows)
+SEIR_TIMES = np.linspace(10, 100, 10)
 
 
 def _ours(graph: nx.Graph | np.ndarray, epidemic: str, realisations: int, **options: int) -> Callable[[], xr.Dataset]:
@@ -40,9 +28,13 @@ def _ours(graph: nx.Graph | np.ndarray, epidemic: str, realisations: int, **opti
 
 
 def _beside_eon(name: str, graph: nx.Graph, epidemic: str, realisations: int, repeats: int) -> list[Row]:
-    jobs = {"ours": _ours(graph, epidemic, MORE * realisations), "EoN": lambda: _eon(graph, epidemic, realisations)}
+    infection, times = EPIDEMICS[epidemic]
+    jobs = {
+        "ours": _ours(graph, epidemic, MORE * realisations),
+        "EoN": lambda: networks_eon.fast(graph, epidemic, (infection, RECOVERY), SHARE, times, realisations),
+    }
     if epidemic == "SIR":
-        (infection, times), table = EPIDEMICS[epidemic], nx.to_scipy_sparse_array(graph)
+        table = nx.to_scipy_sparse_array(graph)
         settings = table.indptr, table.indices, round(SHARE * len(graph)), (infection, RECOVERY), times
         jobs["tuned Numba"] = functools.partial(networks_numba.sir, MORE * realisations, *settings)
     ours, theirs, *tuned = race(jobs, repeats).values()
@@ -59,34 +51,17 @@ def _beside_eon(name: str, graph: nx.Graph, epidemic: str, realisations: int, re
     return rows
 
 
-class _Draws(random.Random):
-    """For EoN's `rng`. Given NumPy's, EoN 2.0 copies a whole list at each choice, and fails on weighted edges."""
-
-    def exponential(self, mean: float) -> float:
-        return mean * self.expovariate(1.0)
-
-
-def eon_seir(simulator: str, graph: nx.Graph, first: int, times: np.ndarray, realisations: int) -> np.ndarray:
-    """One of EoN's simulators of any compartments, from the `first` nodes infected."""
-    infection, onset, recovery = SEIR.values()
-    alone = nx.DiGraph([("E", "I", {"rate": onset}), ("I", "R", {"rate": recovery})])
-    induced = nx.DiGraph([(("I", "S"), ("I", "E"), {"rate": infection, "weight_label": "weight"})])
-    start, rng, rows = {node: "I" if node < first else "S" for node in graph}, _Draws(0), []
-    for _ in range(realisations):
-        t, *counts = getattr(EoN, simulator)(graph, alone, induced, start, tuple("SEIR"), tmax=times[-1], rng=rng)
-        rows.append(np.transpose(counts)[np.searchsorted(t, times, side="right") - 1])
-    return np.array(rows)
-
-
 def _seir(nodes: int, realisations: int, repeats: int) -> list[Row]:
     graph, first = nx.gnm_random_graph(nodes, nodes * 5 // 2, 0), round(SHARE * nodes)
     weights = np.random.default_rng(0).uniform(0.5, 1.5, len(graph.edges))
     nx.set_edge_attributes(graph, dict(zip(graph.edges, weights.tolist(), strict=True)), "weight")
-    model = rw.NetworkModel(graph, species=list("SEIR"), rules=[rw.NetworkRule(*rule) for rule in SEIR.items()])
+    model = rw.NetworkModel(
+        graph, species=list("SEIR"), rules=[rw.NetworkRule(*rule) for rule in networks_eon.SEIR.items()]
+    )
     size = {"realisations": MORE * realisations, "threads": 1}
     jobs = {"ours": functools.partial(rw.simulate, model, range(first), SEIR_TIMES, **size)}
     for simulator in ("Gillespie_simple_contagion", "fast_simple_contagion"):
-        jobs[simulator] = functools.partial(eon_seir, simulator, graph, first, SEIR_TIMES, realisations)
+        jobs[simulator] = functools.partial(networks_eon.seir, simulator, graph, first, SEIR_TIMES, realisations)
     (_, ours), *peers = race(jobs, repeats).items()
     spread, each = ours.result["population_sd"] * np.sqrt((1 + 1 / MORE) / realisations), 1e3 / realisations
     for name, theirs in peers:

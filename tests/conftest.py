@@ -11,6 +11,8 @@ from click.testing import CliRunner
 
 from rwjax.cli import main
 
+pytest_plugins = ["pytester", "tests.rotation"]
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -13,7 +13,7 @@ _KINDS = {
 
 class Constructors(griffe.Extension):
     def on_class(self, *, cls: griffe.Class, **_: object) -> None:
-        if "__init__" in cls.members or not cls.docstring or "\nExamples:" not in cls.docstring.value:
+        if "__init__" in cls.members or not cls.docstring or "\nArgs:" not in cls.docstring.value:
             return
         if not issubclass(real := pkgutil.resolve_name(cls.path), Exception):
             parameters = [

@@ -123,7 +123,7 @@ def test_a_run_that_is_stopped_and_killed_again_and_again_ends_equal(launch):
     assert not list(Path("results").glob("*.part"))
 
 
-@pytest.mark.slow
+@pytest.mark.slow("Slurm")
 def test_two_processes_of_a_slurm_job_write_one_result(launch):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

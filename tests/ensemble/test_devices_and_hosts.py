@@ -35,7 +35,7 @@ def test_devices_and_hosts_give_the_same_bits(tmp_path, launch, port, monkeypatc
     assert not (tmp_path / "host1.nc.npz").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.slow("a lost host")
 def test_a_lost_worker_is_reported_and_the_run_continues_without_it(tmp_path, launch, port):
     leader, worker = (launch(tmp_path / "out.nc", port, k, "fault") for k in range(2))
     code, errors = finished(leader)

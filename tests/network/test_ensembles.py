@@ -128,14 +128,15 @@ def test_the_sequential_loop_is_native_and_in_place():
     assert native_calls_in_place(model, rw.Uniform(density=0.01)) == 2  # The start, and the epidemic.
 
 
-@pytest.mark.slow
+@pytest.mark.slow("EoN")
 @pytest.mark.parametrize("epidemic", ["SIR", "SIS"])
 def test_ensembles_agree_with_eon(epidemic):
-    eon = pytest.importorskip("EoN")
+    import EoN
+
     graph, times, seeds = nx.barabasi_albert_graph(300, 2, seed=0), [0.5, 1, 2, 4], list(range(290, 300))
     rng, theirs = np.random.default_rng(0), []
     for _ in range(800):
-        t, *counts = getattr(eon, f"fast_{epidemic}")(graph, 0.7, 1.0, initial_infecteds=seeds, tmax=4, rng=rng)
+        t, *counts = getattr(EoN, f"fast_{epidemic}")(graph, 0.7, 1.0, initial_infecteds=seeds, tmax=4, rng=rng)
         theirs.append(np.transpose(counts)[np.searchsorted(t, times, side="right") - 1])
     observe = rw.observe.Population(realisations=8000)
     ours = rw.simulate(hubs(epidemic), seeds, times, realisations=8000, observe=observe)

@@ -1,3 +1,4 @@
+import EoN
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def solved(equation, start):
     ],
 )
 def test_the_equations_agree_with_eon(epidemic, method, by_degree, name):
-    peer = getattr(pytest.importorskip("EoN"), f"{epidemic}_{name}_from_graph")
+    peer = getattr(EoN, f"{epidemic}_{name}_from_graph")
     equation = getattr(rw.NetworkModel(GRAPH, infection=0.6, recovery=0.9, epidemic=epidemic), method)
     starts = [(list(range(20)), {"initial_infecteds": list(range(20))})]
     # This one of EoN's functions fails when it is given a share.

@@ -128,13 +128,12 @@ def test_sir_is_the_table_of_two_rules():
     xarray.testing.assert_identical(*(rw.simulate(model, start, TIMES, realisations=8) for model in (named, ruled)))
 
 
-@pytest.mark.slow
+@pytest.mark.slow("EoN")
 def test_seir_agrees_with_eon():
-    pytest.importorskip("EoN")
-    from benchmarks.networks import SEIR, eon_seir
+    from benchmarks.peers.networks_eon import SEIR, seir
 
     graph, times = weighted(nx.barabasi_albert_graph(150, 2, seed=0), [0.1, 0.5, 1.0, 4.0]), [3, 10, 20, 40]
-    theirs = eon_seir("Gillespie_simple_contagion", graph, 4, times, 600)
+    theirs = seir("Gillespie_simple_contagion", graph, 4, times, 600)
     observe = rw.observe.Population(realisations=8000)
     ours = rw.simulate(model_of(graph, "SEIR", SEIR), range(4), times, realisations=8000, observe=observe)
     assert (np.abs(ours.population - theirs.mean(axis=0)) / np.hypot(ours.population_se, stats.sem(theirs))).max() < 4
