@@ -38,6 +38,20 @@ def no_error_callbacks(monkeypatch):
 
 
 @pytest.fixture
+def compiled():
+    """An entry for each compilation, in any thread."""
+    seconds = []
+
+    def note(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seconds.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield seconds
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
 def command(tmp_path, monkeypatch):
     """Run `rwjax ARGUMENTS` in an empty folder, with `scenario` saved as mine.toml."""
     monkeypatch.chdir(tmp_path)

@@ -1,5 +1,6 @@
 import pytest
 
+from tests import rotation
 from tests.rotation import PERIOD
 
 TESTS = """
@@ -17,12 +18,11 @@ def test_slow(k): pass
 
 
 @pytest.mark.parametrize("count", [5, 2 * PERIOD + 3])
-def test_each_turn_has_every_kind_and_a_period_has_every_test(pytester, count):
+def test_each_turn_has_every_kind_and_a_period_has_every_test(pytester, monkeypatch, count):
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
     pytester.makeini("[pytest]\nmarkers = slow")
     pytester.makepyfile(TESTS.format(count))
-    turns = [
-        {item.name for item in pytester.inline_genitems("-p", "tests.rotation", f"--turn={turn}")[0]}
-        for turn in range(100, 100 + PERIOD)
-    ]
+    runs = [pytester.inline_run(f"--turn={turn}", plugins=[rotation]) for turn in range(100, 100 + PERIOD)]
+    turns = [{report.head_line for report in run.listoutcomes()[0]} for run in runs]
     assert all({"test_quick", "test_rare"} < names and len(names) <= 2 + -(-count // PERIOD) for names in turns)
     assert len(set().union(*turns)) == 2 + count

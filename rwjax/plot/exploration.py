@@ -49,7 +49,7 @@ def explore(
         start: The agents at time 0, as for [`simulate`][rwjax.simulate].
         times: When to observe. The realisation is drawn at the last.
         sliders: `(low, high)` or `(low, high, step)` for some [parameters][rwjax.parameters], by name. One whose
-            valid range is finite, such as a probability, may have None, or be given in a plain list of names.
+            valid range is finite, such as a bias, may have None, or be given in a plain list of names.
         realisations: The size of the ensemble.
         seed: That of the ensemble.
         observe: What to measure. By default what suits the model, and a snapshot if its agents have positions.

@@ -61,15 +61,8 @@ def sequentially(
     your own `jit`, `vmap` and `scan`, and has no gradient. On a CPU the event becomes a native loop that stores only
     the entries that change. An event that cannot be compiled runs many times slower, with a warning.
 
-    The event gets its random numbers from its second argument. Each call gives a new one, also in a loop or a `vmap`.
-
-    | Call | Gives |
-    |---|---|
-    | `random.integer(n)` | One of 0 to n − 1, as an int32. `n` is from 1 to 2³¹ − 1, and may be traced |
-    | `random.uniform()` | A float strictly between 0 and 1. `random.uniform() < p` is right for p down to 10⁻¹² |
-    | `random.normal()` | A normal variate of mean 0 and variance 1 |
-    | `random.exponential()` | An exponential variate of mean 1 |
-    | `random.choice(weights)` | An index, with a probability in proportion to its weight. Weights may be traced |
+    The event gets its random numbers from [its second argument][rwjax.steps.variates.Random]: `integer`, `uniform`,
+    `normal`, `exponential` and `choice`. Each call gives a new one, also in a loop or a `vmap`.
 
     Args:
         event: `event(state, random)` returns the state after one attempt, with the same shapes and types. It is plain

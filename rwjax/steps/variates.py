@@ -33,26 +33,92 @@ class Random:
     """The random numbers of one attempt. Every call gives a new one, independent of all others."""
 
     def integer(self, n: ArrayLike) -> Array:
-        """One of 0, 1, … n − 1, as an int32. `n` may be traced."""
+        """One of 0, 1, … n − 1, each as likely.
+
+        Args:
+            n: How many values there are, from 1 to 2³¹ − 1. It may be traced.
+
+        Returns:
+            An int32.
+
+        Examples:
+            >>> import jax
+            >>> def event(state, random):
+            ...     return state.at[random.integer(6)].add(1)
+            >>> state = rw.sequentially(event, np.zeros(6, int), attempts=1000, key=jax.random.key(0))
+            >>> bool(state.min() > 100)
+            True
+        """
         if np.ndim(n):
             raise InputError(f"random.integer takes one number, not an array of shape {np.shape(n)}. Give its len.")
         n = n if is_traced(n) else np.int32(whole_number("The n of random.integer", np.asarray(n).item(), 1, MOST))
         return _drawn("integer", np.int32, jnp.asarray(n))
 
     def uniform(self) -> Array:
-        """A float strictly between 0 and 1. `random.uniform() < p` is right for p down to 10⁻¹²."""
+        """A uniform variate. `random.uniform() < p` is right for p down to 10⁻¹².
+
+        Returns:
+            A float strictly between 0 and 1.
+
+        Examples:
+            >>> import jax
+            >>> def event(state, random):
+            ...     return state + (random.uniform() < 0.3)
+            >>> state = rw.sequentially(event, 0, attempts=1000, key=jax.random.key(0))
+            >>> bool(240 < state < 360)
+            True
+        """
         return _drawn("uniform", float)
 
     def normal(self) -> Array:
-        """A normal variate of mean 0 and variance 1."""
+        """A normal variate.
+
+        Returns:
+            A float of mean 0 and variance 1.
+
+        Examples:
+            >>> import jax
+            >>> def event(state, random):
+            ...     return state + random.normal() ** 2
+            >>> state = rw.sequentially(event, 0.0, attempts=1000, key=jax.random.key(0))
+            >>> bool(800 < state < 1200)
+            True
+        """
         return _drawn("normal", float)
 
     def exponential(self) -> Array:
-        """An exponential variate of mean 1."""
+        """An exponential variate. Divide it by a rate for the wait until an event.
+
+        Returns:
+            A positive float of mean 1.
+
+        Examples:
+            >>> import jax
+            >>> def event(state, random):
+            ...     return state + random.exponential() / 2
+            >>> state = rw.sequentially(event, 0.0, attempts=1000, key=jax.random.key(0))
+            >>> bool(430 < state < 570)
+            True
+        """
         return _drawn("exponential", float)
 
     def choice(self, weights: ArrayLike | Sequence[ArrayLike]) -> Array:
-        """An index into `weights`, as an int32, with a probability in proportion to its weight."""
+        """An index into `weights`, with a probability in proportion to its weight.
+
+        Args:
+            weights: Finite numbers, at least 0 and not all 0. They need not add up to 1, and may be traced.
+
+        Returns:
+            An int32.
+
+        Examples:
+            >>> import jax
+            >>> def event(state, random):
+            ...     return state.at[random.choice([1, 0, 3])].add(1)
+            >>> state = rw.sequentially(event, np.zeros(3, int), attempts=1000, key=jax.random.key(0))
+            >>> bool(state[1] == 0 < state[0] < state[2])
+            True
+        """
         if not is_traced(weights) and not are_weights(np.asarray(weights, float)):
             raise InputError("The weights of random.choice must be finite, at least 0 and not all 0. Mend them.")
         weights = jnp.asarray(weights)

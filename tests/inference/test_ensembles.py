@@ -249,24 +249,16 @@ def test_the_check_moves_the_mean_field_to_the_truth():
 
 
 @pytest.mark.slow
-def test_a_poor_guess_and_a_repeated_fit_compile_nothing_more():
+def test_a_poor_guess_and_a_repeated_fit_compile_nothing_more(compiled):
     data = rw.simulate(CLUSTERS, SPARSE, np.arange(15, 151, 15), realisations=3, observe=rw.observe.Population())
     guess = rw.with_parameters(CLUSTERS, {"birth.p": 0.9, "death.p": 0.002})
     found = rw.fit(guess, data, RATES, start=SPARSE)
     np.testing.assert_array_less(np.abs(found.estimate - [0.1, 0.02]), 4 * found.se)
-    compiled = []
-
-    def listen(name, *_, **__):
-        compiled.extend([name] * name.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        rw.fit(guess, data, RATES, start=SPARSE, seed=1)
-        assert not compiled
-        jax.jit(lambda x: x + 1)(1.0)
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    compiled.clear()
+    rw.fit(guess, data, RATES, start=SPARSE, seed=1)
+    assert not compiled
+    jax.jit(lambda x: x + 1)(1.0)
+    assert compiled
 
 
 @pytest.mark.slow

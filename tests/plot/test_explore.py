@@ -31,15 +31,14 @@ def drawn(monkeypatch):
     return calls
 
 
-def test_a_move_draws_the_model_at_its_value_and_compiles_nothing(drawn, caplog):
-    sliders, notes, pictures = parts(rw.plot.explore(MODEL, START, TIMES, ["move.bias.x", "move.p"], seed=3))
+def test_a_move_draws_the_model_at_its_value_and_compiles_nothing(drawn, compiled):
+    sliders, notes, pictures = parts(rw.plot.explore(MODEL, START, TIMES, ["move.bias.x", "move.bias.y"], seed=3))
     before = pixels(pictures)
-    with caplog.at_level("DEBUG", "jax._src.compiler"), jax.log_compiles():
-        sliders["move.bias.x"].value = 0.8
-    assert not caplog.records and not notes.value
-    assert [
-        old.shape == new.shape and (old != new).any() for old, new in zip(before, pixels(pictures), strict=True)
-    ] == [True] * 2
+    assert compiled
+    compiled.clear()
+    sliders["move.bias.x"].value = 0.8
+    assert not compiled and not notes.value and len(before) == 2
+    assert all((old != new).any() for old, new in zip(before, pixels(pictures), strict=True))
     moved, (runs, solved) = rw.with_parameters(MODEL, {"move.bias.x": 0.8}), drawn[-1]
     assert runs.profile.equals(rw.simulate(moved, START, TIMES, realisations=32, seed=3).profile)
     np.testing.assert_allclose(solved["continuum"].profile, rw.solve(moved.continuum(), START, TIMES).profile)
@@ -47,12 +46,12 @@ def test_a_move_draws_the_model_at_its_value_and_compiles_nothing(drawn, caplog)
 
 @pytest.mark.slow
 def test_a_value_that_fails_says_why_and_leaves_no_stale_picture(drawn):
-    sliders, notes, pictures = parts(rw.plot.explore(MODEL, START, TIMES, {"move.adhesion": (-1, 1)}))
+    sliders, notes, pictures = parts(rw.plot.explore(MODEL, START, TIMES, {"move.adhesion": (-1, 1), "move.p": (0, 2)}))
     sliders["move.adhesion"].value = 0.9
     assert "ill-posed" in notes.value and len(pictures.children) == 2 and not drawn[-1][1]
-    sliders["move.adhesion"].value = -1
+    sliders["move.p"].value = 1.5
     assert "probability" in notes.value and not pictures.children
-    sliders["move.adhesion"].value = 0.1
+    sliders["move.adhesion"].value, sliders["move.p"].value = 0.1, 0.5
     assert not notes.value and len(pictures.children) == 2 and "continuum" in drawn[-1][1]
 
 
@@ -98,7 +97,8 @@ def test_every_family_can_be_explored(family, drawn):
         ({"move.p": (1, 0)}, "in that order"),
         ({"move.p": 0.5}, "in that order"),
         ({"move.p": (0, 1, 0)}, "in that order"),
-        ({"move.p": (0, 2)}, "must be from 0 to 1"),
+        ({"move.bias.x": (0, 2)}, "but it must be"),
+        (["move.p"], "Give the slider of move.p"),
         ({"move.p": (0, 0.5)}, "does not reach"),
     ],
 )

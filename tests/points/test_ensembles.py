@@ -9,7 +9,7 @@ from scipy import stats
 
 import rwjax as rw
 from rwjax.ensemble.process import Options
-from rwjax.points import Birth, Death, Gaussian, Move, TopHat, cells
+from rwjax.points import Birth, Death, Gaussian, Move, TopHat, cells, process
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 from tests.points.cases import (
     FIGURE_4,
