@@ -12,6 +12,7 @@ from ..core.types import Keywords
 from . import planning
 from .balance import BalanceLaw
 from .equation import System, Typeset
+from .volumes import FiniteVolumes
 
 if TYPE_CHECKING:
     from .symbolic import Terms
@@ -41,7 +42,15 @@ class PDE(BalanceLaw, Typeset):
         axes: Sequence[str] | None = None,
     ) -> System:
         """Finite volumes, `refine` to a side of each of the result's `cells`, solved along `axes` only."""
-        return planning.discretise(self, start, cells, refine, axes)
+        return self.extended(planning.discretise(self.plain(), start, cells, refine, axes))
+
+    def plain(self) -> "PDE":
+        """The same equation with its coefficients worked out, so that the solver need not do so at each step."""
+        return self
+
+    def extended(self, volumes: FiniteVolumes) -> System:
+        """The system to solve, given the finite volumes of the `plain` equation."""
+        return volumes
 
     def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
         return planning.plan(self, start, variants, options)

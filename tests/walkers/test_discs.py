@@ -67,11 +67,15 @@ def plain_loop(time, count, rng):
     return {"population": n, "msd": (moved[:, :6] ** 2).sum(axis=2).mean(axis=1), "displacement": moved[:, :6].mean(1)}
 
 
-def test_the_ensemble_is_that_of_a_plain_loop():
-    runs = rw.simulate(GROWING, START, TIMES, realisations=8000, observe=OBSERVE).isel(time=-1)
-    for name, values in plain_loop(TIMES[-1], 4000, np.random.default_rng(0)).items():
+def assert_agrees_with(loop, model, start, times):
+    runs = rw.simulate(model, start, times, realisations=8000, observe=OBSERVE).isel(time=-1)
+    for name, values in loop(times[-1], 4000, np.random.default_rng(0)).items():
         se = np.hypot(runs[f"{name}_se"], values.std(axis=0) / len(values) ** 0.5)
         assert_within(runs[name], values.mean(axis=0), se)
+
+
+def test_the_ensemble_is_that_of_a_plain_loop():
+    assert_agrees_with(plain_loop, GROWING, START, TIMES)
 
 
 @slow

@@ -11,8 +11,8 @@ import rwjax as rw
 from rwjax.cli.scenario import read_scenario
 from rwjax.points.discs.room import room
 from tests.lowering import lowered_for_cuda, stays_on_the_device
-from tests.points.cases import assert_gradients, assert_within, box
-from tests.walkers.test_discs import gaps
+from tests.points.cases import assert_gradients, box
+from tests.walkers.test_discs import assert_agrees_with, gaps
 
 slow = pytest.mark.slow
 BOX = rw.Domain(x=(0, 5), y=(0, 3.5), boundary=("reflecting", "periodic"))
@@ -81,10 +81,7 @@ def plain_loop(time, count, rng):
 
 
 def test_the_ensemble_is_that_of_a_plain_loop():
-    runs = rw.simulate(GROWING, START, TIMES, realisations=8000, observe=OBSERVE).isel(time=-1)
-    for name, values in plain_loop(TIMES[-1], 4000, np.random.default_rng(0)).items():
-        se = np.hypot(runs[f"{name}_se"], values.std(axis=0) / len(values) ** 0.5)
-        assert_within(runs[name], values.mean(axis=0), se)
+    assert_agrees_with(plain_loop, GROWING, START, TIMES)
 
 
 @slow

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...continuum import planning
 from ...continuum.equation import System
 from ...continuum.equations import AdvectionDiffusion, Diffusion
 from ...continuum.pde import PDE
@@ -18,7 +17,6 @@ from ...continuum.volumes import Densities, FiniteVolumes
 from ...core.domain import Domain
 from ...core.layout import AGENT
 from ...core.parameters import is_traced, numpy_for
-from ...core.starts import StartLike
 from ...core.types import Term, Values
 from .rules import MovingModel, PositionJumpRules, WalkerRules
 
@@ -41,7 +39,7 @@ class ModelPDE(PDE):
 
     @abc.abstractmethod
     def plain(self) -> PDE:
-        """The same equation with its coefficients worked out, so that the solver need not do so at each step."""
+        """The equation with the model's coefficients, which gives all the terms."""
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
         return self.plain().diffusion(u, x, t, axis)
@@ -54,21 +52,6 @@ class ModelPDE(PDE):
 
     def terms(self, *, symbols: bool = False) -> "Terms":
         return self.plain().terms(symbols=symbols)
-
-    def discretise(
-        self,
-        start: StartLike,
-        times: np.ndarray,
-        *,
-        cells: int | Sequence[int] | None = None,
-        refine: int | None = None,
-        axes: Sequence[str] | None = None,
-    ) -> System:
-        return self.extended(planning.discretise(self.plain(), start, cells, refine, axes))
-
-    def extended(self, volumes: FiniteVolumes) -> System:
-        """The system to solve, given that of the plain equation."""
-        return volumes
 
 
 class DiffusionLimit(ModelPDE):
