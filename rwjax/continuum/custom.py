@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.domain import AXES, Domain
 from ..core.errors import InputError, positive_number, unknown
-from ..core.functions import watched
+from ..core.functions import as_user_function
 from ..core.parameters import as_leaf, is_traced
 from ..core.schedule import Schedule
 from ..core.types import Numeric, Term, Values, is_array
@@ -137,7 +137,9 @@ class CustomPDE(PDE):
             if given is not None and len(per_axis) != domain.ndim:
                 raise InputError(f"{what} needs a function (or None) for each of the {domain.ndim} axes.")
             functions |= {(what, axis): function for axis, function in enumerate(per_axis)}
-        self.functions = tuple((key, watched(function)) for key, function in functions.items() if function is not None)
+        self.functions = tuple(
+            (key, as_user_function(function)) for key, function in functions.items() if function is not None
+        )
         self.most = None if ceiling is None else positive_number("ceiling", ceiling)
 
     def __check_init__(self) -> None:
@@ -220,7 +222,8 @@ class CustomODE(ODE):
     def __init__(
         self, reaction: Function, *, species: str | Sequence[str] = "u", parameters: GivenParameters | None = None
     ) -> None:
-        self.function, self.species, self.parameters = watched(reaction), _names(species), _values(parameters or {})
+        self.function = as_user_function(reaction)
+        self.species, self.parameters = _names(species), _values(parameters or {})
 
     def __check_init__(self) -> None:
         _check([("reaction", self.function)], self.parameters, (*self.species, "t"))

@@ -180,5 +180,5 @@ def _reduced(parts: list[Array], excess: Array) -> list[Array]:
 
 def _allowed(flux: Array, left: Numeric, right: Numeric) -> Array:
     """1 unless the cell that gives has under a third of what the other has, and 0 if it has nothing."""
-    giver, taker = jnp.where(flux > 0, left, right), jnp.where(flux > 0, right, left)
-    return _at_most_one(3 * giver, taker)
+    donor, acceptor = jnp.where(flux > 0, left, right), jnp.where(flux > 0, right, left)
+    return _at_most_one(3 * donor, acceptor)

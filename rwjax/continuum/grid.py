@@ -107,8 +107,8 @@ def _disc(disc: Disc, grid: Grid) -> Values:
     exact = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1) * disc.radius**ndim / math.prod(grid.spacing)
     room = min(min(c - low, high - c) for c, (low, high) in zip(disc.centre, grid.domain.extent, strict=True))
     rim = share * (1 - share)
-    mended = (ndim > 1) & (disc.radius <= room * (1 + SLACK)) & (rim.sum() > 0)
-    return share + rim * xp.where(mended, (exact - share.sum()) / xp.where(mended, rim.sum(), 1.0), 0.0)
+    corrected = (ndim > 1) & (disc.radius <= room * (1 + SLACK)) & (rim.sum() > 0)
+    return share + rim * xp.where(corrected, (exact - share.sum()) / xp.where(corrected, rim.sum(), 1.0), 0.0)
 
 
 @jax.ensure_compile_time_eval()

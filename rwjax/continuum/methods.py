@@ -23,7 +23,7 @@ METHODS = ("auto", "explicit", "stabilised", "implicit")
 # The implicit method factorises a dense Jacobian, so it is the default only for a few unknowns.
 FEW_UNKNOWNS, MOST_IMPLICIT_UNKNOWNS = 32, 4096
 # The number of explicit steps beyond which a method for stiff equations is faster.
-PATIENCE = 4000.0
+STEP_BUDGET = 4000.0
 
 # True or false for each of some solves.
 Flags: TypeAlias = Values
@@ -41,10 +41,10 @@ def stiff_method(system: System[StateT]) -> str:
 def is_stiff(system: System[StateT], t: Values, y: StateT, end: Values) -> Array:
     """Whether fast decay, not transport or accuracy, holds the explicit method to many short steps."""
     rates = stiffness(system, t, y)
-    return jnp.logical_and(rates.decay * (end - t) > 8 * PATIENCE, rates.decay > 30 * rates.transport)
+    return jnp.logical_and(rates.decay * (end - t) > 8 * STEP_BUDGET, rates.decay > 30 * rates.transport)
 
 
-def ran_out_of_patience(steps: Values) -> Flags:
+def may_be_too_slow(steps: Values) -> Flags:
     """Whether a solve that failed after so many steps may have been only too slow. A faulty one fails sooner."""
     return steps > SETTLING_STEPS
 

@@ -22,7 +22,7 @@ from ..core.parameters import is_traced, parameters
 from ..core.times import saved_times
 from ..core.types import Keywords, StartT, StateT, Values
 from .equation import Equation, System
-from .methods import PATIENCE, Flags, automatic, is_stiff, ran_out_of_patience, stiff_method, unknowns
+from .methods import STEP_BUDGET, Flags, automatic, is_stiff, may_be_too_slow, stiff_method, unknowns
 from .stepping import STEPPING_OPTIONS, Path, Stepping, advance, observe
 
 if TYPE_CHECKING:
@@ -218,19 +218,19 @@ def checked_solution(system: System[StateT], times: np.ndarray, stepping: Steppi
 def _solved(system: System[StateT], times: np.ndarray, stepping: Stepping) -> tuple[str, Path[StateT]]:
     """The last method tried, and its path. With "auto", a short explicit trial shows whether the system is stiff."""
 
-    def run(method: str, patience: float = math.inf) -> tuple[str, Path[StateT]]:
-        return method, jax.device_get(advance(system, times, stepping.using(method), patience))
+    def run(method: str, step_budget: float = math.inf) -> tuple[str, Path[StateT]]:
+        return method, jax.device_get(advance(system, times, stepping.using(method), step_budget))
 
     if stepping.method != "auto":
         return run(stepping.method)
-    method, path = run("explicit", PATIENCE)
+    method, path = run("explicit", STEP_BUDGET)
 
     def attempt(chosen: str, wanted: Flags) -> Flags:
         nonlocal method, path
         method, path = run(chosen)
         return path.ran_out_of_steps(stepping)
 
-    if not path.finished and ran_out_of_patience(path.steps):
+    if not path.finished and may_be_too_slow(path.steps):
         last = int(np.isfinite(path.times).sum()) - 1
         stiff = is_stiff(system, np.asarray(path.times[last]), path.rows(last), np.asarray(times[-1]))
         automatic(system, np.asarray(stiff), attempt)

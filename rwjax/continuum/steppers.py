@@ -226,14 +226,14 @@ class _Progress(NamedTuple):
 class Controller(diffrax.AbstractStepSizeController[_Progress, None]):
     """Steps within the tolerance and the solver's stable length, which end on each of `times`.
 
-    It gives up once the steps have had time to lengthen, if more than `patience` of them would still be needed.
+    It gives up once the steps have had time to lengthen, if more than `step_budget` of them would still be needed.
     """
 
     solver: _Stepper
     times: Values
     rtol: Numeric
     atol: Numeric
-    patience: Values
+    step_budget: Values
 
     def wrap(self, direction: int | Values) -> "Controller":
         return self
@@ -279,8 +279,8 @@ class Controller(diffrax.AbstractStepSizeController[_Progress, None]):
         dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.times[-1])
         moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.times[-1])
         # A kink in the solution shortens a few steps a lot, so the outlook rests on the stable or the usual length.
-        usual = jnp.where(jnp.isfinite(stable) & (count < self.patience), stable, jnp.maximum(dt, t / (count + 1)))
-        moves &= (count < SETTLING_STEPS) | (self.times[-1] - t <= self.patience * usual)
+        usual = jnp.where(jnp.isfinite(stable) & (count < self.step_budget), stable, jnp.maximum(dt, t / (count + 1)))
+        moves &= (count < SETTLING_STEPS) | (self.times[-1] - t <= self.step_budget * usual)
         result = diffrax.RESULTS.where(
             moves | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )

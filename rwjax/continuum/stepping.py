@@ -86,11 +86,11 @@ def initial(system: System[StateT]) -> StateT:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), system.initial())
 
 
-def advance(system: System[StateT], times: Values, stepping: Stepping, patience: float = math.inf) -> Path[StateT]:
+def advance(system: System[StateT], times: Values, stepping: Stepping, step_budget: float = math.inf) -> Path[StateT]:
     """Solve from time 0. A failure is reported, not raised."""
     if stepping.method == "auto":
         return _advance_by_either(system, times, stepping)
-    return _advance(system, times, stepping, np.asarray(patience))
+    return _advance(system, times, stepping, np.asarray(step_budget))
 
 
 @eqx.filter_jit
@@ -108,7 +108,7 @@ def _advance_by_either(system: System[StateT], times: Values, stepping: Stepping
 
 
 @eqx.filter_jit
-def _advance(system: System[StateT], times: Values, stepping: Stepping, patience: Values) -> Path[StateT]:
+def _advance(system: System[StateT], times: Values, stepping: Stepping, step_budget: Values) -> Path[StateT]:
     y0, reverse = initial(system), stepping.differentiate == "reverse"
     rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
     atol: Numeric = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), 1e-4 * rtol)
@@ -126,7 +126,7 @@ def _advance(system: System[StateT], times: Values, stepping: Stepping, patience
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
     else:
         solver = stepper = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
-        controller = Controller(stepper, times, rtol, atol, patience)
+        controller = Controller(stepper, times, rtol, atol, step_budget)
     if system.timed or stepping.breaks:
         breaks = Breaks(system, stepping.breaks, times[-1])
         solver, controller = Inside(solver, breaks), Breaking(controller, breaks)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .functions import as_of_now, watched
+from .functions import as_of_now, as_user_function
 
 Tree = TypeVar("Tree")
 
@@ -15,7 +15,7 @@ def _key(leaf: object) -> object:
     if eqx.is_array(leaf):
         array = np.asarray(leaf)
         return array.shape, array.dtype, array.tobytes()
-    return watched(leaf)
+    return as_user_function(leaf)
 
 
 class Frozen(Generic[Tree]):

@@ -26,20 +26,20 @@ class UserFunction(Generic[Result]):
         self.__wrapped__: Callable[..., Result] = (
             function.__wrapped__ if isinstance(function, UserFunction) else function
         )
-        self._print = fingerprint(self.__wrapped__)
+        self._fingerprint = fingerprint(self.__wrapped__)
 
     def __call__(self, *arguments: object, **named: object) -> Result:
         return self.__wrapped__(*arguments, **named)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, UserFunction) or self._print != other._print or self._print.omission:
+        if not isinstance(other, UserFunction) or self._fingerprint != other._fingerprint or self._fingerprint.omission:
             return self is other
         one, another = self.__wrapped__, other.__wrapped__
         # Python makes a new bound method at each mention.
         return one is another or (isinstance(one, types.MethodType) and one == another)
 
     def __hash__(self) -> int:
-        return hash(self._print)
+        return hash(self._fingerprint)
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., Result]]]:
         return UserFunction, (self.__wrapped__,)
@@ -49,10 +49,10 @@ class UserFunction(Generic[Result]):
 
 
 @overload
-def watched(value: Callable[..., Result]) -> UserFunction[Result]: ...
+def as_user_function(value: Callable[..., Result]) -> UserFunction[Result]: ...
 @overload
-def watched(value: Tree) -> Tree: ...
-def watched(value: object) -> object:
+def as_user_function(value: Tree) -> Tree: ...
+def as_user_function(value: object) -> object:
     """A field's converter: a function as a `UserFunction`. Anything else passes through, to be used or refused."""
     return UserFunction(value) if callable(value) else value
 

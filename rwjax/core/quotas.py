@@ -58,5 +58,6 @@ def cores() -> float:
     for folder in _folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             if len(found := [number for name in names for number in _numbers(folder / name)]) == 2:
-                least = min(least, found[0] / found[1])
+                quota, period = found
+                least = min(least, quota / period)
     return least

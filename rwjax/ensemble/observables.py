@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..core.errors import InputError, choice, positive_number, whole_number
-from ..core.functions import watched
+from ..core.functions import as_user_function
 from ..core.layout import Layout
 from ..core.starts import Positions
 from ..core.types import Converted, Values
@@ -343,7 +343,7 @@ class Custom(Observable):
     """
 
     name: str = eqx.field(static=True)
-    function: Callable[[PyTree], ArrayLike] = eqx.field(converter=watched)
+    function: Callable[[PyTree], ArrayLike] = eqx.field(converter=as_user_function)
     dims: Converted[tuple[str, ...] | None, str | Sequence[str] | None] = eqx.field(
         static=True, default=None, kw_only=True, converter=lambda d: d and ((d,) if isinstance(d, str) else tuple(d))
     )

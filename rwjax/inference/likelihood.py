@@ -77,12 +77,12 @@ class Likelihood(eqx.Module):
         """The log-likelihood of a prediction for each row."""
         return self.noise.log_density(mean, self.noise.sizes(self.noise.best_sd(mean) if sd is None else sd)).sum()
 
-    def predict(self, values: Values, patience: float = math.inf) -> Array:
+    def predict(self, values: Values, step_budget: float = math.inf) -> Array:
         """The prediction for each row, or NaN where the equation cannot be solved."""
-        solution = self.solution(values, patience)
+        solution = self.solution(values, step_budget)
         return jnp.where(solution.finished, self.reading(solution.flat), jnp.nan)
 
-    def solution(self, values: Values, patience: float = math.inf) -> Solution:
+    def solution(self, values: Values, step_budget: float = math.inf) -> Solution:
         solved = []
         for stack in self.stacks:
             arrays, rest = eqx.partition(stack.experiments, eqx.is_array)
@@ -91,7 +91,7 @@ class Likelihood(eqx.Module):
                 own_arrays, own_values = inputs
                 experiment = eqx.combine(own_arrays, rest)
                 system = experiment.system(dict(zip(self.free, own_values, strict=True)))
-                path = advance(system, jnp.asarray(experiment.times), self.stepping, patience)
+                path = advance(system, jnp.asarray(experiment.times), self.stepping, step_budget)
                 states = jax.tree.map(lambda leaf: jnp.where(path.finished, leaf, 0), path.saved)
                 steps = jnp.where(path.finished, 0, path.steps)
                 return Solution(observe(system, states)[self.quantity], path.finished, steps)

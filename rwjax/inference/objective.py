@@ -18,7 +18,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from ..continuum.equation import System
-from ..continuum.methods import PATIENCE, Flags, automatic, ran_out_of_patience
+from ..continuum.methods import STEP_BUDGET, Flags, automatic, may_be_too_slow
 from ..ensemble.runner import usable_cores
 from .likelihood import Likelihood, Problem, Solution
 from .reading import ArrayT
@@ -70,11 +70,11 @@ class _Outline(NamedTuple):
         return eqx.combine(self.of_arrays.unflatten(arrays), self.of_constants.unflatten(self.constants))
 
 
-def _expand(likelihood: Likelihood, values: Array, patience: float) -> Expansion[Array]:
+def _expand(likelihood: Likelihood, values: Array, step_budget: float) -> Expansion[Array]:
     """Forward derivatives through the solver give the gradient and the information together."""
 
     def solve(values: Array) -> tuple[Array, Solution]:
-        solution = likelihood.solution(values, patience)
+        solution = likelihood.solution(values, step_budget)
         return solution.flat, solution
 
     sensitivity, solution = jax.jacfwd(solve, has_aux=True)(values)
@@ -97,11 +97,11 @@ def _expand(likelihood: Likelihood, values: Array, patience: float) -> Expansion
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _compiled(arrays: list[Array], values: Array, outline: _Outline, patience: float) -> Expansion[Array]:
+def _compiled(arrays: list[Array], values: Array, outline: _Outline, step_budget: float) -> Expansion[Array]:
     likelihood = outline.filled(arrays)
     if values.ndim == 1:
-        return _expand(likelihood, values, patience)
-    return jax.vmap(lambda row: _expand(likelihood, row, patience))(values)
+        return _expand(likelihood, values, step_budget)
+    return jax.vmap(lambda row: _expand(likelihood, row, step_budget))(values)
 
 
 class Objective:
@@ -144,9 +144,9 @@ class Objective:
 
             def attempt(method: str, wanted: Flags) -> Flags:
                 rows = np.flatnonzero(wanted).tolist()
-                outcomes = self._evaluate(method, PATIENCE, [values[k] for k in rows], width, pool)
+                outcomes = self._evaluate(method, STEP_BUDGET, [values[k] for k in rows], width, pool)
                 latest.update(zip(rows, outcomes, strict=True))
-                return ran_out_of_patience(np.array([row.steps for row in latest.values()]))
+                return may_be_too_slow(np.array([row.steps for row in latest.values()]))
 
             automatic(self._system, np.zeros(len(zs), bool), attempt)
             found = list(latest.values())
@@ -161,7 +161,7 @@ class Objective:
         return Point(z, cost, gradient, information, found.solution, found.sensitivity, found.sd, found.residual)
 
     def _evaluate(
-        self, method: str, patience: float, values: list[np.ndarray], width: int, pool: ThreadPoolExecutor
+        self, method: str, step_budget: float, values: list[np.ndarray], width: int, pool: ThreadPoolExecutor
     ) -> list[Expansion[np.ndarray]]:
         self.last_method = method
         if method not in self._calls:
@@ -174,7 +174,7 @@ class Objective:
         def call(values: np.ndarray) -> Expansion[np.ndarray]:
             # The precision is a setting of each thread.
             with jax.enable_x64(True):
-                return Expansion(*(np.asarray(part) for part in _compiled(leaves, values, outline, patience)))
+                return Expansion(*(np.asarray(part) for part in _compiled(leaves, values, outline, step_budget)))
 
         if self.vectorise and width > 1:
             padded = np.stack(values + values[:1] * (width - len(values)))

@@ -116,8 +116,8 @@ class Store(eqx.Module):
 
     def empty(self) -> Memory:
         """What `fill` gives for no agents, at no cost to compile."""
-        nobody = jax.ShapeDtypeStruct((1,), U32)
-        arguments = ((nobody,) * self.space.domain.ndim, dict.fromkeys(self.labels, nobody), U32(0))
+        column = jax.ShapeDtypeStruct((1,), U32)
+        arguments = ((column,) * self.space.domain.ndim, dict.fromkeys(self.labels, column), U32(0))
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda *given: self.fill(*given), *arguments))
 
     def positions(self, memory: Memory) -> Position:

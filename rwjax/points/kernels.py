@@ -28,7 +28,10 @@ Table: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
 
 
 def array_module(*values: object) -> ModuleType:
-    """NumPy for values that are known, so that planning compiles nothing and keeps 64 bits."""
+    """NumPy unless a value is in JAX, so that planning compiles nothing and keeps 64 bits.
+
+    Unlike `numpy_for`, it leaves a concrete JAX array in JAX, so that it is rounded as a traced one is.
+    """
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 

@@ -28,7 +28,7 @@ def is_inhibited(event: Event) -> bool:
     return any(term.response is not None or term.strength < 0 for term in event.terms)
 
 
-def surveyed_reach(event: Event) -> float:
+def summed_reach(event: Event) -> float:
     """How far around an agent all neighbours must be visited before this event, or 0 if they need not be."""
     terms = (*(event.terms if is_inhibited(event) else ()), *event.bias)
     return max((float(term.kernel.reach) for term in terms), default=0.0)
@@ -46,7 +46,7 @@ class _Sums(NamedTuple):
 class Outcomes(eqx.Module):
     """Trials propose an event at the rate that it would have without its negative terms, and with each response at its
     bound. It is then kept with the probability (true rate) / (that rate), for which, as for a bias, the agent's
-    neighbours are surveyed.
+    neighbours are summed over.
 
     Attributes:
         inhibited: The indices of the events with negative terms or responses.
@@ -63,15 +63,15 @@ class Outcomes(eqx.Module):
     def of(
         cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int], least: int = 1
     ) -> "Outcomes":
-        """The survey of cells of this `shape`, with room for at `least` so many offsets."""
-        reaches = [surveyed_reach(event) for event in events]
+        """The stencil for cells of this `shape`, with room for at `least` so many offsets."""
+        reaches = [summed_reach(event) for event in events]
         offsets, distance = stencil(domain, shape, max(reaches, default=0.0))
         rows = np.array([(distance <= reach).sum() * (reach > 0) for reach in reaches], np.uint32)
         length = max(least, power_of_two(len(offsets)))
         offsets = np.resize(offsets[np.argsort(distance, kind="stable")], (length, domain.ndim))
         return cls(species, tuple(e for e, event in enumerate(events) if is_inhibited(event)), offsets, rows)
 
-    def survey(self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array) -> _Sums:
+    def sums(self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array) -> _Sums:
         """For the chosen event: what neighbours add to its own rate, what they take from that, and the bias vector."""
         ndim = store.space.domain.ndim
         responsive = [(e, term) for e, event in enumerate(events) for term in event.responsive]
@@ -80,20 +80,20 @@ class Outcomes(eqx.Module):
             (raised, lowered, bias, crowds), squared = total, dot(gap, gap)
             species = store.label(memory, "species", other)
 
-            def felt(e: int, term: Term, peak: Values) -> Array:
+            def contribution(e: int, term: Term, peak: Values) -> Array:
                 shape = jnp.exp(term.kernel.log_shape(squared * (1 / term.kernel.scale**2)))
                 return jnp.where((chosen == e) & among(species, term, self.species), peak * shape, 0)
 
             for e, event in enumerate(events):
                 for term in event.linear if e in self.inhibited else ():
-                    effect = felt(e, term, term.strength * term.kernel.height(ndim))
+                    effect = contribution(e, term, term.strength * term.kernel.height(ndim))
                     raised, lowered = raised + jnp.maximum(effect, 0), lowered - jnp.minimum(effect, 0)
                 for term in event.bias:
                     kernel, r = term.kernel, jnp.sqrt(squared)
                     slope = term.strength * kernel.height(ndim) / kernel.scale * kernel.slope(r / kernel.scale)
                     push = jnp.where((chosen == e) & among(species, term, self.species) & (r > 0), slope / r, 0)
                     bias = tuple(part + push * along for part, along in zip(bias, gap, strict=True))
-            weights = (felt(e, term, term.kernel.height(ndim)) for e, term in responsive)
+            weights = (contribution(e, term, term.kernel.height(ndim)) for e, term in responsive)
             return _Sums(raised, lowered, bias, tuple(map(jnp.add, crowds, weights)))
 
         zero = jnp.zeros((), jnp.float64)
@@ -121,7 +121,7 @@ class Outcomes(eqx.Module):
         turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
         direction = any_direction(turns, ndim)
         if self.inhibited or biased:
-            sums = self.survey(events, store, memory, agent, chosen)
+            sums = self.sums(events, store, memory, agent, chosen)
             rate = _of_chosen(chosen, {e: events[e].own_rate for e in self.inhibited}, 0.0)
             chosen = jnp.where(keep * (rate + sums.raised) >= sums.lowered, chosen, len(events))
             if biased:

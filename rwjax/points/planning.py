@@ -17,7 +17,7 @@ from ..core.starts import StartLike
 from ..ensemble.process import DEFAULT_BINS, Options
 from .cells import LARGEST_ARRAY, Store, power_of_two, stencil
 from .mechanisms import Event, kernels_of
-from .outcomes import Outcomes, surveyed_reach
+from .outcomes import Outcomes, summed_reach
 from .process import PairBins, PointProcess
 from .space import Space
 from .starts import Scatter, scatters
@@ -85,30 +85,30 @@ def _cells(
 ) -> tuple[tuple[int, ...], float]:
     """The grid that should need the least work for each agent, and about the most agents in one of its cells."""
     terms = [events[e].terms[t] for e, t in raising(events)]
-    surveyed = [event for event in events if surveyed_reach(event)]
-    reach = max([float(term.kernel.reach) for term in terms] + [surveyed_reach(event) for event in surveyed], default=0)
-    works: dict[tuple[int, ...], float] = {}
+    summed = [event for event in events if summed_reach(event)]
+    reach = max([float(term.kernel.reach) for term in terms] + [summed_reach(event) for event in summed], default=0)
+    costs: dict[tuple[int, ...], float] = {}
     fullests: dict[tuple[int, ...], float] = {}
     width = float(domain.size.max())
     while True:
         shape = tuple(max(1, int(size / width + 1e-9)) for size in domain.size)
         cells, width = math.prod(shape), width / 1.25
         spanned = math.prod(min(n, 2 * reach * n / size + 2) for n, size in zip(shape, domain.size, strict=True))
-        if works and (not reach or cells > min(max(4 * agents, 4096), 2**23) or spanned > _WIDEST_STENCIL):
+        if costs and (not reach or cells > min(max(4 * agents, 4096), 2**23) or spanned > _WIDEST_STENCIL):
             break
         volume = domain.volume / cells
         mean = max(agents / cells, sum(float(p.expected * volume / max(p.volume, volume)) for p in parts))
         fullest = mean if cells == 1 else max(1.0, float(np.nan_to_num(special.pdtrik(1 - 1 / cells, mean))) + 0.5)
-        if works and cells * fullest > LARGEST_ARRAY / 16:
+        if costs and cells * fullest > LARGEST_ARRAY / 16:
             break
         work = sum(float(event.own_rate) for event in events)
         work += fullest * sum(float(proposals(term, domain, shape).rates.sum()) for term in terms)
-        for event in surveyed:
+        for event in summed:
             raised = sum(max(float(term.strength), 0) for term in event.linear)
             rate = float(event.own_rate) + raised * agents / domain.volume
-            work += rate * len(stencil(domain, shape, surveyed_reach(event)).offsets) * (1 + mean)
-        works[shape], fullests[shape] = work * (_CELL_COST if cells > 1 else 1), fullest
-    best = min(works, key=lambda shape: works[shape])
+            work += rate * len(stencil(domain, shape, summed_reach(event)).offsets) * (1 + mean)
+        costs[shape], fullests[shape] = work * (_CELL_COST if cells > 1 else 1), fullest
+    best = min(costs, key=lambda shape: costs[shape])
     return best, fullests[best]
 
 

@@ -22,7 +22,8 @@ from .cells import Store, power_of_two, stencil
 from .mechanisms import Event, Term
 from .space import dot
 
-# Waits between trials are whole numbers of this share of the mean wait, so that sums do not depend on their order.
+# The clock counts in ticks, each this share of the mean wait between trials. Waits are whole numbers of them, so that
+# sums do not depend on their order.
 TICK = 2.0**-26
 
 

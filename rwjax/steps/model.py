@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..core.errors import InputError, positive_number
-from ..core.functions import UserFunction, watched
+from ..core.functions import UserFunction, as_user_function
 from ..core.parameters import as_leaf, is_traced
 from ..core.schedule import Schedule
 from ..core.types import Converted, Values
@@ -83,7 +83,7 @@ class StepModel(Model[State | Callable[[Array, _Passed], State]]):
         [0. 1. 2.]
     """
 
-    step: Callable[[State, Array, _Passed], State] = eqx.field(converter=watched)
+    step: Callable[[State, Array, _Passed], State] = eqx.field(converter=as_user_function)
     parameters: Converted[Parameters, Mapping[str, _Given] | None] = eqx.field(
         default=None, converter=_as_parameters, metadata={"inline": True}
     )

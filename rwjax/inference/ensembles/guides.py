@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from ...continuum.equation import Equation
-from ...continuum.methods import PATIENCE, unknowns
+from ...continuum.methods import STEP_BUDGET, unknowns
 from ...core.errors import InputError, RunError
 from ...core.parameters import parameters, with_parameters
 from ...core.schedule import counted_from
@@ -30,7 +30,7 @@ _NUDGE = 3e-3
 
 @eqx.filter_jit
 def _solved(likelihood: Likelihood, values: np.ndarray) -> Array:
-    return likelihood.predict(values, PATIENCE)
+    return likelihood.predict(values, STEP_BUDGET)
 
 
 class Part(NamedTuple):

@@ -74,7 +74,7 @@ class Packing(eqx.Module):
 
 
 @dataclass
-class Placings(Attempts[Memory, Position]):
+class Insertions(Attempts[Memory, Position]):
     """Random sequential addition: positions are drawn from a part of the start until there are `target` discs."""
 
     packing: Packing
@@ -116,7 +116,7 @@ class Motion(eqx.Module):
     wait: Values
 
 
-class Try(NamedTuple):
+class Attempt(NamedTuple):
     """An attempt's draws. The rest say what a disc of each species would do, or one of any."""
 
     pick: tuple[Array, Array]
@@ -126,7 +126,7 @@ class Try(NamedTuple):
     acts: tuple[Array, ...] | None
 
 
-class Aim(NamedTuple):
+class Proposal(NamedTuple):
     """The disc that tries, and where it is. It or its daughter would be `there`, a `step` away."""
 
     agent: Array
@@ -137,7 +137,7 @@ class Aim(NamedTuple):
 
 
 @dataclass
-class Moves(Attempts[Memory, Try]):
+class Moves(Attempts[Memory, Attempt]):
     """The attempts of one epoch."""
 
     packing: Packing
@@ -149,7 +149,7 @@ class Moves(Attempts[Memory, Try]):
     def __post_init__(self) -> None:
         self.window = self.packing.window
 
-    def draw(self, index: Array) -> Try:
+    def draw(self, index: Array) -> Attempt:
         motion, space = self.motion, self.packing.store.space
         # An attempt takes at most five pairs.
         chooses = motion.births is not None or motion.active is not None
@@ -168,20 +168,20 @@ class Moves(Attempts[Memory, Try]):
                 for birth, reach, step in zip(births, reaches, itertools.cycle(steps), strict=False)
             ]
         words = self.stream.words(index, 5 * self.epoch)
-        return Try(words, exponential_wait(wait) * motion.wait, tuple(steps), births, acts)
+        return Attempt(words, exponential_wait(wait) * motion.wait, tuple(steps), births, acts)
 
-    def cost(self, state: Memory, draw: Try) -> Array:
+    def cost(self, state: Memory, draw: Attempt) -> Array:
         ticks = draw.wait / state["agents"].astype(jnp.float64) + 0.5
         return jnp.minimum(ticks, np.float64(ONE + 1)).astype(jnp.int32).astype(U32)
 
-    def _aim(self, state: Memory, draw: Try) -> Aim:
+    def _proposal(self, state: Memory, draw: Attempt) -> Proposal:
         store, agent = self.packing.store, pick(*draw.pick, state["agents"])[0]
         here, species = store.position(state, agent), store.label(state, "species", agent)
         step = tuple(jnp.asarray(_own(along, species)) for along in zip(*draw.steps, strict=True))
-        return Aim(agent, species, here, step, store.space.moved(here, step))
+        return Proposal(agent, species, here, step, store.space.moved(here, step))
 
-    def event(self, state: Memory, draw: Try, spent: Array) -> tuple[Memory, Array]:
-        store, (agent, species, here, step, there) = self.packing.store, self._aim(state, draw)
+    def event(self, state: Memory, draw: Attempt, spent: Array) -> tuple[Memory, Array]:
+        store, (agent, species, here, step, there) = self.packing.store, self._proposal(state, draw)
         birth = None if draw.births is None else _own(draw.births, species)
 
         def move() -> Memory:
@@ -199,12 +199,12 @@ class Moves(Attempts[Memory, Try]):
         after = attempt() if draw.acts is None else lax.cond(_own(draw.acts, species), attempt, lambda: state)
         return after, after["full"]
 
-    def foresee(self, state: Memory, draw: Try) -> Iterator[tuple[Array, Array] | None]:
+    def foresee(self, state: Memory, draw: Attempt) -> Iterator[tuple[Array, Array] | None]:
         store = self.packing.store
         if store.capacity <= _CACHED:
             return
-        aim = self._aim(state, draw)
-        agent, there = aim.agent, aim.there
+        proposal = self._proposal(state, draw)
+        agent, there = proposal.agent, proposal.there
         yield from ((state["position"], agent * store.stride), (state["place"], agent))
         yield from ((state[name], agent) for name in store.labels)
         if "travel" in state:

@@ -162,15 +162,15 @@ class DiscLimit(ModelPDE):
             both = free[i] + free[j]
             return xp.asarray(excluded(i, j) * free[i] / ((ndim - 1) * xp.where(both > 0, both, 1)))
 
-        meeting = self.species if self.crowding else ()
+        partners = self.species if self.crowding else ()
         return _Mixed(
             self.domain,
             self.species,
             self.crowding,
             diffusivity=free,
             agent_volume={i: xp.asarray(kind.volume) for i, kind in kinds.items()},
-            excluded={i: {j: excluded(i, j) for j in meeting} for i in meeting},
-            drag={i: {j: drag(i, j) for j in meeting if j != i} for i in meeting},
+            excluded={i: {j: excluded(i, j) for j in partners} for i in partners},
+            drag={i: {j: drag(i, j) for j in partners if j != i} for i in partners},
             birth_rate={i: kind.birth_rate for i, kind in kinds.items() if kind.birth_rate is not None},
             velocity={i: kind.velocity for i, kind in kinds.items() if kind.velocity is not None},
         )

@@ -32,7 +32,7 @@ from ..pairs import close_pairs
 from ..space import Space
 from ..starts import Ball, Box, Given, Scatter, scatters
 from ..walkers.process import BoxProcess, check_duration
-from .attempts import Motion, Moves, Packing, Placings, Try
+from .attempts import Attempt, Insertions, Motion, Moves, Packing
 from .rules import DiscRules
 from .species import Kind
 
@@ -42,7 +42,7 @@ _FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}
 _MOST_TRIES = 4096
 # An epoch should hold about this many attempts, unless that is under one for each disc.
 _EPOCH = 4096
-_COUNTS, _MOVES, _PLACINGS = range(3)
+_COUNTS, _MOVES, _INSERTIONS = range(3)
 
 
 class Stop(NamedTuple):
@@ -164,8 +164,8 @@ class DiscProcess(BoxProcess[State, Stop]):
                 _, used = part.draw(stream.beside(_COUNTS).key, k, self.domain)
                 more = used.sum(dtype=U32)
                 tries = jnp.minimum(more, ONE // _MOST_TRIES) * _MOST_TRIES
-                placings = Placings(packing, part, stream.beside(_PLACINGS + k), memory["agents"] + more, tries)
-                memory = executor.whole(functools.partial(_placed, executor, placings), memory)
+                insertions = Insertions(packing, part, stream.beside(_INSERTIONS + k), memory["agents"] + more, tries)
+                memory = executor.whole(functools.partial(_placed, executor, insertions), memory)
         if self.options.tracked:
             origin = store.space.decode(store.positions(memory))[: 1 + sum(part.slots for part in parts)]
             memory["travel"], start = jnp.zeros(origin.shape), Origin(origin, memory["agents"])
@@ -247,13 +247,13 @@ def _given(parts: Sequence[Scatter], domain: Domain) -> tuple[Values, np.ndarray
     return array_module(rows).concatenate(rows), species
 
 
-def _placed(executor: Executor, placings: Placings, memory: Memory) -> Memory:
-    memory, _ = executor.run(placings, memory, Cursor.first(), ~memory["full"])
-    return memory | {"full": memory["full"] | (memory["agents"] < placings.target)}
+def _placed(executor: Executor, insertions: Insertions, memory: Memory) -> Memory:
+    memory, _ = executor.run(insertions, memory, Cursor.first(), ~memory["full"])
+    return memory | {"full": memory["full"] | (memory["agents"] < insertions.target)}
 
 
 @dataclasses.dataclass
-class _Epochs(Epochs[Memory, Array, Try]):
+class _Epochs(Epochs[Memory, Array, Attempt]):
     """Epochs of one length, known by their number, up to a stop."""
 
     packing: Packing

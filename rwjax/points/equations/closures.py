@@ -38,8 +38,8 @@ class Triples(NamedTuple):
 class PowerOne:
     """T = n_i C_jl + n_j C_il + n_l C_ij − 2 n_i n_j n_l: triples have no cumulant of their own."""
 
-    def triples(self, pair: Values, focus: Values, partner: Values, third: Numeric) -> Triples:
-        return Triples(partner, focus, None, third * (pair - 2 * focus * partner))
+    def triples(self, pair: Values, focal: Values, partner: Values, third: Numeric) -> Triples:
+        return Triples(partner, focal, None, third * (pair - 2 * focal * partner))
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ class PowerTwo:
 
     weights: tuple[float, float, float]
 
-    def triples(self, pair: Values, focus: Values, partner: Values, third: Numeric) -> Triples:
+    def triples(self, pair: Values, focal: Values, partner: Values, third: Numeric) -> Triples:
         alpha, beta, gamma = (weight / (self.weights[0] + self.weights[1]) for weight in self.weights)
-        constant = -beta * focus * partner * third
-        return Triples(alpha * quotient(pair, focus), beta * quotient(pair, partner), quotient(gamma, third), constant)
+        constant = -beta * focal * partner * third
+        return Triples(alpha * quotient(pair, focal), beta * quotient(pair, partner), quotient(gamma, third), constant)
 
     def __str__(self) -> str:
         return f"power-2 closure with weights ({', '.join(f'{weight:g}' for weight in self.weights)})"
@@ -61,8 +61,8 @@ class PowerTwo:
 class Kirkwood:
     """T = C_ij C_il C_jl / (n_i n_j n_l)."""
 
-    def triples(self, pair: Values, focus: Values, partner: Values, third: Numeric) -> Triples:
-        return Triples(None, None, quotient(quotient(quotient(pair, focus), partner), third), None)
+    def triples(self, pair: Values, focal: Values, partner: Values, third: Numeric) -> Triples:
+        return Triples(None, None, quotient(quotient(quotient(pair, focal), partner), third), None)
 
     def __str__(self) -> str:
         return "Kirkwood closure"

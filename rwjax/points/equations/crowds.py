@@ -70,8 +70,8 @@ def _gap(term: Term, ndim: int, actors: np.ndarray, around: np.ndarray, crowds: 
     if not actors.sum() > 0 or low == high or not term.strength:
         return 0.0
     typical = np.searchsorted(actors.cumsum(), _QUANTILES * actors.sum())
-    mean, grain = crowds[typical, None], _square(term.kernel, ndim) + (crowds - around).clip(0)[typical, None]
-    spread = grain * special.gammaincinv(np.maximum(mean / grain, 1e-9), _QUANTILES[None])
+    mean, gamma_scale = crowds[typical, None], _square(term.kernel, ndim) + (crowds - around).clip(0)[typical, None]
+    spread = gamma_scale * special.gammaincinv(np.maximum(mean / gamma_scale, 1e-9), _QUANTILES[None])
     shift = np.asarray(term.response(spread)) - np.asarray(term.response.continuous(mean))
     return float(np.abs(shift.mean(axis=1)).mean() / (high - low))
 

@@ -195,19 +195,20 @@ class ThirdMoment(System[ThreeMoments]):
             single = single + flux_of(term, n, unit * own)
             paired = paired + flux_of(term, pair, weight * pair + unit * both)
             # Products are formed on the triangles, so that their cumulants vanish exactly where they should.
-            weights, others, boths = (grid.on_sides(f) for f in (weight, other, both))
+            weights, others, joint = (grid.on_sides(f) for f in (weight, other, both))
             on_sides = [
-                f + flux_of(term, sides[k], weights[k] * sides[k] + unit * boths[k]) for k, f in enumerate(on_sides)
+                f + flux_of(term, sides[k], weights[k] * sides[k] + unit * joint[k]) for k, f in enumerate(on_sides)
             ]
             for a, (b, c) in enumerate(_OTHERS):
                 opposite = n * (others[b] + others[c] + sides[a] - 2 * n**2) + grid.convolved(convolver, cumulant, a)
                 crowds = Crowds(
                     n,
                     tuple(quotient(f, n) for f in (own, others[c], others[b])),
-                    (quotient(opposite, sides[a]), quotient(boths[b], sides[b]), quotient(boths[c], sides[c])),
+                    (quotient(opposite, sides[a]), quotient(joint[b], sides[b]), quotient(joint[c], sides[c])),
                 )
-                felt = CLOSURES[self.closure](Corners(n, (sides[a], sides[b], sides[c]), triple), crowds)
-                at_corners[a] = at_corners[a] + flux_of(term, triple, (weights[b] + weights[c]) * triple + unit * felt)
+                closed = CLOSURES[self.closure](Corners(n, (sides[a], sides[b], sides[c]), triple), crowds)
+                crowded = (weights[b] + weights[c]) * triple + unit * closed
+                at_corners[a] = at_corners[a] + flux_of(term, triple, crowded)
         single, paired = floored(event, single), floored(event, paired)
         linked = tuple(floored(event, flux) - single * n for flux in on_sides)
         corners = tuple(
@@ -232,8 +233,8 @@ class ThirdMoment(System[ThreeMoments]):
         """The rates of three agents at one place. Negative pairs stop the solve: the closure has failed."""
         (singles, pairs), ndim, rates = self._lower(y), self.pairs.domain.ndim, jnp.zeros(())
         for event in self.pairs.events:
-            felt = (_fastest(term, term.kernel.height(ndim) + self.pairs.unit * singles[0]) for term in event.terms)
-            rates = rates + (event.rate + 2 * sum(felt)) * (event.leaves + (event.product is not None))
+            effects = (_fastest(term, term.kernel.height(ndim) + self.pairs.unit * singles[0]) for term in event.terms)
+            rates = rates + (event.rate + 2 * sum(effects)) * (event.leaves + (event.product is not None))
         return Stiffness(jnp.where(pairs.min() < -2e-3 * pairs.max() - 1e-6, jnp.nan, 3 * rates))
 
     def observe(self, y: ThreeMoments) -> dict[str, Values]:

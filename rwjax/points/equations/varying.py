@@ -26,7 +26,7 @@ from .couplings import Couplings, couplings_of
 from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
 from .strip import Coupling, Strip, product
 
-# The products in one integral, cells³ × nodes × `_effort`: as a rule, and at most unasked.
+# The products in one integral, cells³ × nodes × `_relative_cost`: as a rule, and at most unasked.
 _USUAL_WORK, _MOST_WORK = 7e7, 1.1e9
 # Where the kernels' widths are traced: the cells by the number of dimensions, and the nodes.
 _USUAL_CELLS, _USUAL_NODES = {1: 400, 2: 100}, 32
@@ -47,7 +47,7 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
         return options.get("nodes") or max(2, math.ceil(extent / max(domain.size[0] / cells / refine, coarsest / 2)))
 
     def within(budget: float) -> int:
-        refine, each = 2, _effort(model) * cells**3
+        refine, each = 2, _relative_cost(model) * cells**3
         while each * refine**3 * (1 if domain.ndim == 1 else whole_number("nodes", nodes(refine), 2) + 1) <= budget:
             refine += 1
         return refine - 1
@@ -57,7 +57,7 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
     return {**options, "refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
 
 
-def _effort(model: PointRules) -> int:
+def _relative_cost(model: PointRules) -> int:
     steers = model.domain.ndim == 2 and any(event.bias for event in model.events())
     return len(model.species) ** 2 * (_STEERING if steers else 1)
 
@@ -122,7 +122,7 @@ class Varying(Moments):
         refine = whole_number("refine", max(1, _USUAL_CELLS[domain.ndim] // cells) if refine is None else refine, 1)
         nodes = whole_number("nodes", _USUAL_NODES if nodes is None else nodes, 2) if domain.ndim == 2 else 0
         strip = Strip(domain, cells * refine, nodes, _extent(domain, extent))
-        needed = 8.0 * _WORKING_COPIES * _effort(model) * strip.cells**2 * (nodes + 1)
+        needed = 8.0 * _WORKING_COPIES * _relative_cost(model) * strip.cells**2 * (nodes + 1)
         require_memory(needed, f"The density of pairs among {strip.cells:,} cells", "Lower cells, refine or nodes.")
         reported = reported_distances(distances, domain)
         check_distance("distances", max(reported) * (1 - 1e-9), domain)
