@@ -50,6 +50,7 @@ def _options() -> list[click.Parameter]:
         *(click.Option([flag(k)], metavar="COLUMN", help=f"The {k} column.") for k in _COLUMNS),
         *(click.Option([flag(k)], metavar="NAME", multiple=True, help=text) for k, text in _LISTS.items()),
         click.Option(["--where"], metavar="COLUMN=VALUE", multiple=True, help="Keep only the rows with this value."),
+        click.Option(["--parameters"], metavar="NAME[=COLUMN]", multiple=True, help="A parameter that a column sets."),
         *(click.Option([flag(k)], metavar=what, help=text) for k, (what, text) in _WORDS.items()),
         *(click.Option([flag(k)], type=float, metavar="N", help=text) for k, text in _FACTORS.items()),
         *(click.Option([f"{flag(k)}/--no-{flag(k)[2:]}"], default=None, help=text) for k, text in _FLAGS.items()),
@@ -81,6 +82,8 @@ def _argument(name: str, value: object) -> object:
         return _column(value)
     if not isinstance(value, tuple):
         return value
+    if name == "parameters":
+        return _parameter_columns(value)
     if name != "where":
         return [_column(text) for text in value] if len(value) > 1 else _column(value[0])
     kept: dict[str | int, list[str]] = {}
@@ -89,6 +92,15 @@ def _argument(name: str, value: object) -> object:
             raise InputError("--where takes a column and a value, as in status=alive.")
         kept.setdefault(_column(column), []).append(wanted)
     return kept
+
+
+def _parameter_columns(entries: Sequence[str]) -> dict[str, str | int]:
+    columns: dict[str, str | int] = {}
+    for name, equals, column in (entry.partition("=") for entry in entries):
+        if not name or (equals and not column) or name in columns:
+            raise InputError("--parameters takes each parameter once, as in birth.p, or with its column: birth.p=Rate.")
+        columns[name] = _column(column) if equals else name
+    return columns
 
 
 def _first_reading(

@@ -16,6 +16,7 @@ MODEL = '[model]\nkind = "lattice"\n'
         ("Hours,n,Who\n0,5,me\n6,8,you\n", [], ["as measurements", "from column 'Hours', in h", "'Who'", "6      8"]),
         ("t,A,B\n0,5,7\n", ["--value", "A", "--value", 3, "--replicates", "mean"], ["0      6"]),
         ("x,y,status\n1,2,A\n3,4,D\n", ["--where", "status=D", "--scale", 2], ["as coordinates", "1 rows", "6  8"]),
+        ("t,n,Room,r\n0,5,70,9\n", ["--parameters", "K=3", "--parameters", "r"], ["K  r\n", "70  9\n"]),
         ("from,to,weight\na,b,1\n", [], ["as edges", "Warning: ", "a      b"]),
     ],
 )
@@ -29,6 +30,12 @@ def test_the_account_and_the_first_rows_are_printed(command, text, options, expe
 def test_an_option_of_another_reader_is_refused(command):
     outcome = command("read", "data.csv", "--as", "edges", "--scale", 2)
     assert outcome.exit_code == 2 and "--scale is not for edges" in outcome.stderr
+
+
+@pytest.mark.parametrize("entries", [["K="], ["=Room"], ["K=Room", "K=3"]])
+def test_a_parameter_needs_one_name_and_one_column(command, entries):
+    outcome = command("read", "data.csv", *(f"--parameters={entry}" for entry in entries))
+    assert outcome.exit_code == 2 and "--parameters takes each parameter once" in outcome.stderr
 
 
 def test_the_command_and_the_scenario_take_every_argument_of_the_readers():
