@@ -194,3 +194,21 @@ def test_far_ahead_of_a_front_round_off_founds_no_population():
     advance = 150 * speeds.min() - 1.5 / decays[speeds.argmin()] * np.log(2)
     assert solved.population.diff("time").item() / 40 == pytest.approx(advance, rel=5e-3)
     assert not solved.profile.sel(x=slice(12, None)).any()
+
+
+@pytest.mark.parametrize(
+    ("equation", "start", "option"),
+    [
+        ("mean_field", rw.Uniform(count=20), "refine"),
+        *(
+            (equation, rw.Uniform(count=20), option)
+            for equation in ("pair", "triple")
+            for option in ("extent", "nodes")
+        ),
+        *(("pair", rw.Block(x=(0, 0.5), count=20), option) for option in ("extent", "nodes", "refine")),
+    ],
+)
+def test_an_option_of_0_is_refused_and_is_not_taken_for_the_default(equation, start, option):
+    model = rw.PointModel(rw.Domain(x=(0, 1), y=(0, 1), boundary="periodic"), birth=Birth(0.4, Gaussian(0.1)))
+    with pytest.raises(rw.InputError, match=f"{option} must be"):
+        rw.solve(getattr(model, equation)(), start, [1], **{option: 0})

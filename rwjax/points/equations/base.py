@@ -7,6 +7,7 @@ import equinox as eqx
 from ...continuum.equation import Equation
 from ...core.errors import whole_number
 from ...core.starts import StartLike
+from ...core.types import Keywords
 from ...ensemble.process import DEFAULT_BINS
 from ..kernels import Kernel
 from ..mechanisms import kernels_of
@@ -22,6 +23,11 @@ class PointEquation(Equation[StartLike]):
 def kernels_in(variants: Sequence[PointEquation]) -> list[Kernel]:
     """All that a grid for these equations must suit."""
     return [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+
+
+def chosen(options: Keywords, name: str, default: object) -> object:
+    """An option, unless it is None or is left out. A 0 is kept, so that its check can refuse it."""
+    return default if options.get(name) is None else options[name]
 
 
 def result_cells(cells: object) -> int:

@@ -24,7 +24,7 @@ from ...core.parameters import numpy_for
 from ...core.starts import StartLike, by_species
 from ...core.types import Keywords, Values
 from ..mechanisms import Event, kernels_of
-from .base import PointEquation, kernels_in, result_cells
+from .base import PointEquation, chosen, kernels_in, result_cells
 from .convolution import Convolution, sector_directions
 from .crowds import mean_effect, response_note, uneven_crowds
 from .stationary import wide_kernels
@@ -42,7 +42,7 @@ class MeanField(PointEquation):
         kernels = kernels_in(variants)
         finest = min((float(kernel.resolution * kernel.scale) for kernel in kernels), default=math.inf)
         wanted = max(math.ceil(domain.size.max() / cells / finest), _refinement(_USUAL, domain, cells))
-        return {**options, "refine": options.get("refine") or min(wanted, _refinement(_MOST, domain, cells))}
+        return {**options, "refine": chosen(options, "refine", min(wanted, _refinement(_MOST, domain, cells)))}
 
     def discretise(
         self, start: StartLike, times: np.ndarray, *, cells: int | None = None, refine: int | None = None

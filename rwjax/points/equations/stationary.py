@@ -15,6 +15,7 @@ from ...core.types import Keywords, Numeric, Values
 from ..kernels import Kernel
 from ..mechanisms import Event, Term, kernels_of
 from ..rules import PointRules
+from .base import chosen
 from .closures import Closure, quotient
 from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
 from .radial import Radial, times
@@ -70,10 +71,11 @@ def plan(domain: Domain, kernels: Sequence[Kernel], options: Keywords) -> Keywor
     if not kernels:
         return {"nodes": _FEWEST, **options}
     widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
-    extent = positive_number("extent", options.get("extent") or min(max(domain.size.max(), 3 * widest), 32 * widest))
+    usual = min(max(domain.size.max(), 3 * widest), 32 * widest)
+    extent = positive_number("extent", chosen(options, "extent", usual))
     needed = extent / min(float(kernel.resolution * kernel.scale) for kernel in kernels)
     nodes = min(_FEWEST * math.ceil(needed / _FEWEST), _MOST)
-    return {**options, "extent": extent, "nodes": options.get("nodes") or nodes}
+    return {**options, "extent": extent, "nodes": chosen(options, "nodes", nodes)}
 
 
 class Stationary(Moments):

@@ -20,7 +20,7 @@ from ..kernels import Kernel
 from ..mechanisms import Term, kernels_of
 from ..pairs import check_distance, pair_coordinates
 from ..rules import PointRules
-from .base import result_cells
+from .base import chosen, result_cells
 from .closures import Closure, Kirkwood, quotient
 from .couplings import Couplings, couplings_of
 from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
@@ -40,11 +40,12 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
     if not kernels:
         return {"refine": 1, "nodes": 2, **options}
     widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
-    extent = _extent(domain, options.get("extent") or 12 * widest)
+    extent = _extent(domain, chosen(options, "extent", 12 * widest))
     coarsest = min(kernel.coarsest for kernel in kernels)
 
     def nodes(refine: int) -> object:
-        return options.get("nodes") or max(2, math.ceil(extent / max(domain.size[0] / cells / refine, coarsest / 2)))
+        spacing = max(domain.size[0] / cells / refine, coarsest / 2)
+        return chosen(options, "nodes", max(2, math.ceil(extent / spacing)))
 
     def within(budget: float) -> int:
         refine, each = 2, _relative_cost(model) * cells**3
@@ -53,7 +54,7 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
         return refine - 1
 
     needed = math.ceil(domain.size[0] / cells / coarsest - 1e-9)
-    refine = options.get("refine") or max(within(_USUAL_WORK), min(needed, within(_MOST_WORK)))
+    refine = chosen(options, "refine", max(within(_USUAL_WORK), min(needed, within(_MOST_WORK))))
     return {**options, "refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
 
 
