@@ -1,16 +1,21 @@
 """Arrays over a lattice's sites, which have length 1 along the axes where they are constant."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..core.domain import AXES
 from ..core.errors import InputError
 from ..core.parameters import is_traced
+from ..core.types import Values
+
+# It takes an array of positions for each axis, so the number of its arguments is the lattice's.
+OfPosition: TypeAlias = Callable[..., ArrayLike]
 
 
-def compact(u: Any, first: int = 1) -> Any:
+def compact(u: Values, first: int = 1) -> Values:
     """An array with length 1 along each axis, from `first` on, on which it is known to be constant."""
     for axis in () if is_traced(u) else range(first, u.ndim):
         if np.all(u == (layer := np.take(u, [0], axis))):
@@ -18,7 +23,7 @@ def compact(u: Any, first: int = 1) -> Any:
     return u
 
 
-def fitted(what: str, values: Any, shape: Sequence[int]) -> Any:
+def fitted(what: str, values: Values, shape: Sequence[int]) -> Values:
     """An array with a value for each site, or length 1 where it is constant. Fewer values divide an axis evenly."""
     if values.ndim > len(shape) or any(n % m for m, n in zip(values.shape, shape, strict=False)):
         raise InputError(
@@ -31,7 +36,7 @@ def fitted(what: str, values: Any, shape: Sequence[int]) -> Any:
     return values
 
 
-def called(what: str, function: Any, positions: Sequence[np.ndarray]) -> np.ndarray:
+def called(what: str, function: OfPosition, positions: Sequence[np.ndarray]) -> np.ndarray:
     """A function of position at every site."""
     try:
         values = np.asarray(function(*positions), float)

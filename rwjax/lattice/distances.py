@@ -1,11 +1,13 @@
 """The distances between a lattice's sites, at which ensembles and equations give the pair correlation."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.layout import Layout
 from .geometry import Lattice
 
 DEFAULT_REACH = 5
@@ -33,3 +35,7 @@ def separations(lattice: Lattice, max_distance: float | None) -> Distances:
         raise InputError("No two sites lie within max_distance of each other. Raise it to one spacing or more.")
     distinct, index = np.unique(squares[within], return_inverse=True)
     return Distances(offsets[within], lattice.spacing * np.sqrt(distinct), index)
+
+
+def pair_layout(species: Sequence[str], distances: np.ndarray) -> Layout:
+    return Layout({"species": list(species), "other_species": list(species), "r": distances}, "pair correlation")

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.memory import padded_length
+from ..core.types import Values
 from ..ensemble.attempts import Attempts, Cursor, Memory, where
 from ..ensemble.clocks import Clock, Epochs, flow, take_steps
 from ..ensemble.executors import Executor, executor_named
@@ -16,12 +16,12 @@ from ..ensemble.odds import ONE
 from ..ensemble.process import Options
 from ..ensemble.streams import U32, Stream
 from .choices import Chances, Choices
-from .exclusion import ExclusionPhase
+from .exclusion import ExclusionPhase, PickingPhase
 from .independent import IndependentPhase
 from .inflow import Inflow
 from .patterns import EMPTY, Entry
 from .phases import Draw, Phase, Streams
-from .placement import Placement
+from .placement import Placing
 from .signals import at_strongest
 from .state import Bounds, Epoch, Origin, State
 from .storage import Storage
@@ -30,16 +30,16 @@ from .varying import VaryingExclusion, VaryingIndependent, varies
 from .wide import WideExclusion, is_wide
 
 
-def largest_total(table: RuleTable, entries: Sequence[Entry]) -> Any:
+def largest_total(table: RuleTable, entries: Sequence[Entry]) -> Values:
     """The largest sum of some entries' probabilities for an agent, or else for a site with sources.
 
     It holds in any configuration and signal, and leaves out crowding.
     """
-    phase: Any = phase_of(at_strongest(entries), table)
+    phase = phase_of(at_strongest(entries), table)
     return phase.totals.max() if isinstance(phase, IndependentPhase) else phase.total
 
 
-def phase_of(group: Sequence[Entry], table: RuleTable) -> Phase:
+def phase_of(group: Sequence[Entry], table: RuleTable) -> PickingPhase | IndependentPhase | Inflow:
     """The quickest kind of phase that can run some of a table's entries."""
     storage = Storage(table.lattice, len(table.species))
     if sources := [entry for entry in group if entry.pattern.agent == EMPTY]:
@@ -67,22 +67,22 @@ class Dynamics(eqx.Module):
 
     @classmethod
     def of(cls, table: RuleTable, options: Options) -> "Dynamics":
-        phases = tuple(phase_of(group, table) for group in table.groups)
-        phases = tuple(phase.specialised() if options.specialise else phase for phase in phases)
+        general = [phase_of(group, table) for group in table.groups]
+        phases = tuple(phase.specialised() if options.specialise else phase for phase in general)
         return cls(phases, Storage(table.lattice, len(table.species)), not table.discrete, options.planned())
 
     @property
     def grows(self) -> bool:
         return any(phase.grows for phase in self.phases)
 
-    def begin(self, placement: Placement, key: Array) -> State:
+    def begin(self, placement: Placing, key: Array) -> State:
         """The state at time 0, with the arrays that the rules and the tracking need."""
         memory = placement.place(key, self.options.executor)
         state = State(memory, Clock(Epoch(U32(0), Bounds(U32(0), U32(0))), Cursor.first()), key, None)
         size, slots = self.storage.size, jnp.arange(len(memory["at"]), dtype=U32)
         cell = jnp.where(state.alive, memory["at"], size)
 
-        def by_cell(values: Array, otherwise: Any) -> Array:
+        def by_cell(values: Array, otherwise: int) -> Array:
             return jnp.full(size, otherwise, U32).at[cell].set(values, mode="drop")
 
         if any("owner" in phase.arrays for phase in self.phases):

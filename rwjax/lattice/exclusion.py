@@ -1,11 +1,11 @@
-"""Attempts under exclusion: pick an agent and a lane, read the sites along it, and look up the outcome.
+"""Attempts under exclusion: pick an agent and a direction, read the sites that way, and look up the outcome.
 
 A pick is uniform among a fixed `bound` of slots, so that it can be drawn before the state is known. One that
 falls beyond the living agents is void: it costs no pick on the discrete clock, and is thinning on the continuous.
 """
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.types import Values
 from ..ensemble.attempts import Attempts, Memory, where, window_for, with_entry
 from ..ensemble.binomial import binomial
 from ..ensemble.executors import Executor
@@ -27,15 +28,13 @@ from .storage import Storage
 
 # Up to this many cells, a lattice stays in a CPU's cache.
 CACHED = 2**19
-# Whether an attempt's outcome has any of some flags. It is a plain False if no outcome of the phase has.
-Has = Callable[[int], Array | bool]
 
 
 class PickingPhase(Phase):
     """How many picks there are, and among how many slots, whatever an agent then does."""
 
     storage: Storage = eqx.field(static=True)
-    total: Array  # the probability or rate with which a pick goes on
+    total: Values  # the probability or rate with which a pick goes on
 
     @property
     @abc.abstractmethod
@@ -62,7 +61,7 @@ class PickingPhase(Phase):
 
     def step(self, memory: Memory, streams: Streams, step: Array, executor: Executor) -> "Picking":
         count = memory["count"]
-        picks = binomial(executor, streams.number, step, count, self.total)
+        picks = binomial(executor, streams.number, step, count, jnp.asarray(self.total))
         bound = jnp.minimum(count + self.most_born * picks, self.storage.lattice.sites) if self.grows else count
         return self.picks(self, streams, step, picks, bound, len(memory["at"]), continuous=False)
 
@@ -119,10 +118,33 @@ def _flat_index(shape: Sequence[int], indices: Sequence[Array | int]) -> Array:
     return flat
 
 
-class Chosen(NamedTuple):
-    """What a pick comes to: its lane, the cells ahead and behind, the state ahead, and the outcome."""
+class Outcome(NamedTuple):
+    """The word that says what an attempt does, and the flags that any attempt of its phase can have."""
 
-    lane: Array
+    word: Array
+    possible: int
+
+    def can(self, flags: int) -> bool:
+        return bool(self.possible & flags)
+
+    def has(self, flags: int) -> Array | bool:
+        """Whether it has any of some flags. `where` leaves out the code for those that it cannot have."""
+        return self.can(flags) and self.word & (int(flags) << FATE_SHIFT) != 0
+
+
+class Picked(NamedTuple):
+    """The agent that an attempt picks."""
+
+    real: Array | bool  # false for a void pick
+    slot: Array
+    cell: Array
+    state: Array
+
+
+class Chosen(NamedTuple):
+    """What a pick comes to: its direction, the cells ahead and behind, the state ahead, and the outcome."""
+
+    direction: Array
     target: Array
     opposite: Array
     ahead: Array
@@ -142,10 +164,8 @@ class Picking(Attempts[Memory, Draw]):
     def __post_init__(self) -> None:
         self.resizes = self.phase.resizes
         self.uniform = not self.continuous and not self.resizes
-        self.block, self.window = (
-            256 if self.uniform else 128 if self.continuous or self.phase.relocates else 16,
-            window_for(self.slots // 2),
-        )
+        self.block = 256 if self.uniform else 128 if self.continuous or self.phase.relocates else 16
+        self.window = window_for(self.slots // 2)
         self.dither = self.streams.dither(self.step)
 
     @abc.abstractmethod
@@ -166,12 +186,11 @@ class Picking(Attempts[Memory, Draw]):
             return draw["wait"]
         return U32(1) if self.uniform else (draw["slot"] < state["count"]).astype(U32)
 
-    def picked(self, state: Memory, draw: Draw) -> tuple[Array | bool, Array, Array, Array]:
-        """Whether a pick is no void one, and the slot, the cell and the state of its agent."""
+    def picked(self, state: Memory, draw: Draw) -> Picked:
         real = draw["slot"] < state["count"] if self.resizes else True
         slot = where(real, draw["slot"], U32(0))
         here = state["at"][slot]
-        return real, slot, here, U32(1) if self.phase.storage.species == 1 else state["cells"][here].astype(U32)
+        return Picked(real, slot, here, U32(1) if self.phase.storage.species == 1 else state["cells"][here].astype(U32))
 
     def halts(self, state: Memory) -> Array | bool:
         halts = self.resizes and state["count"] == 0
@@ -190,8 +209,8 @@ class Picks(Picking):
         return passed(word, Odds(coarse, fine).rounded(self.dither))
 
     def choices(self, word: Array, index: Array) -> Draw:
-        lanes = self.phase.chances.lanes
-        draw = {"lane": self._alternative(word, lanes, 0)} if len(lanes.coarse) == 1 else {"word": word}
+        directions = self.phase.chances.directions
+        draw = {"neighbour": self._alternative(word, directions, 0)} if len(directions.coarse) == 1 else {"word": word}
         if not self.phase.choices.certain:
             draw["chance"] = self.streams.chance.words(index, self.step)[0]
         return draw
@@ -200,48 +219,67 @@ class Picks(Picking):
         if len(state["cells"]) > CACHED:
             here = state["at"][draw["slot"]]
             yield state["cells"], here
-            if "lane" in draw:
-                yield state["cells"], self.phase.storage.neighbour(here, draw["lane"])
+            if "neighbour" in draw:
+                yield state["cells"], self.phase.storage.neighbour(here, draw["neighbour"])
+
+    def neighbours(self, here: Array, direction: Array) -> tuple[Array, Array]:
+        """The cell ahead, and the one behind if any rule reads it."""
+        storage = self.phase.storage
+        target = storage.neighbour(here, direction)
+        return target, storage.neighbour(here, direction ^ 1) if self.phase.choices.reads_behind else here
 
     def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
-        choices, chances, storage = self.phase.choices, self.phase.chances, self.phase.storage
-        lane = draw["lane"] if "lane" in draw else self._alternative(draw["word"], chances.lanes, agent - 1)
-        target = storage.neighbour(here, lane)
-        opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
+        choices, chances = self.phase.choices, self.phase.chances
+        direction = (
+            draw["neighbour"] if "neighbour" in draw else self._alternative(draw["word"], chances.directions, agent - 1)
+        )
+        target, opposite = self.neighbours(here, direction)
         ahead = cells[target].astype(U32)
-        case: list[Array | int] = [agent - 1, lane, ahead, cells[opposite].astype(U32) if choices.reads_behind else 0]
+        case: list[Array | int] = [
+            agent - 1,
+            direction,
+            ahead,
+            cells[opposite].astype(U32) if choices.reads_behind else 0,
+        ]
         if chances.options is None:
-            return Chosen(lane, target, opposite, ahead, lookup(choices.outcomes[..., 0], case))
+            return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes[..., 0], case))
         option = self._alternative(draw["chance"], chances.options, _flat_index(choices.outcomes.shape[:-1], case))
-        return Chosen(lane, target, opposite, ahead, lookup(choices.outcomes, [*case, option]))
+        return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes, [*case, option]))
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
         choices, cells = self.phase.choices, state["cells"]
         real, slot, here, agent = self.picked(state, draw)
-        lane, target, opposite, ahead, outcome = self.choose(cells, here, agent, draw)
-        outcome = where(real, outcome, agent | ahead << THERE_SHIFT)
-
-        def has(flags: int) -> Array | bool:
-            return bool(choices.flags & flags) and outcome & (int(flags) << FATE_SHIFT) != 0
-
-        target, lane = where(has(BACKWARDS), (opposite, lane ^ 1), (target, lane))
-        state = with_entry(state, "cells", target, outcome >> THERE_SHIFT)
-        state = with_entry(state, "cells", here, outcome)
-        state = _relisted(state, slot, here, target, has)
+        direction, target, opposite, ahead, word = self.choose(cells, here, agent, draw)
+        outcome = Outcome(where(real, word, agent | ahead << THERE_SHIFT), choices.flags)
+        target, direction = where(outcome.has(BACKWARDS), (opposite, direction ^ 1), (target, direction))
+        state = with_entry(state, "cells", target, outcome.word >> THERE_SHIFT)
+        state = with_entry(state, "cells", here, outcome.word)
+        state = _relisted(state, slot, here, target, outcome)
         if "founder" in state:
-            state = self._tracked(state, agent, here, target, lane, has, spent if self.continuous else U32(ONE))
+            state = self._tracked(
+                state, agent, here, target, direction, outcome, spent if self.continuous else U32(ONE)
+            )
         return state, self.halts(state)
 
     def _tracked(
-        self, memory: Memory, agent: Array, here: Array, target: Array, lane: Array, has: Has, within: Array
+        self,
+        memory: Memory,
+        agent: Array,
+        here: Array,
+        target: Array,
+        direction: Array,
+        outcome: Outcome,
+        within: Array,
     ) -> Memory:
-        storage, none, founder = self.phase.storage, nobody(memory), memory["founder"]
+        storage, none, founder, has = self.phase.storage, nobody(memory), memory["founder"], outcome.has
         own, other = founder[here], founder[target]
         there = where(has(EXITS), none, where(has(Fate.MOVES), own, where(has(Fate.KILLS), none, other)))
         stays = where(has(Fate.SWAPS), other, where(has(Fate.MOVES | Fate.DIES), none, own))
         memory = memory | {"founder": founder.at[target].set(there).at[here].set(stays)}
-        memory = displaced(memory, storage, other, lane ^ 1, has(Fate.SWAPS))
-        memory = displaced(memory, storage, own, lane, has(Fate.MOVES))
+        if outcome.can(Fate.SWAPS):
+            memory = displaced(memory, storage, other, direction ^ 1, has(Fate.SWAPS))
+        if outcome.can(Fate.MOVES):
+            memory = displaced(memory, storage, own, direction, has(Fate.MOVES))
         if "exits" not in memory:
             return memory
         return where(has(EXITS), with_exit(memory, (agent - 1) * storage.size + target, own, self.step, within), memory)
@@ -259,10 +297,11 @@ def unlisting(memory: Memory, slot: Array) -> Memory:
     return listing(memory, slot, memory["at"][jnp.maximum(memory["count"], 1) - 1], -1)
 
 
-def _relisted(memory: Memory, slot: Array, here: Array, target: Array, has: Has) -> Memory:
+def _relisted(memory: Memory, slot: Array, here: Array, target: Array, outcome: Outcome) -> Memory:
     """Keep `at` a list of the occupied cells."""
-    if (relocates := has(RELOCATES)) is not False:
-        memory = listing(memory, slot, jnp.where(relocates, target, here), 0)
+    has = outcome.has
+    if outcome.can(RELOCATES):
+        memory = listing(memory, slot, jnp.where(has(RELOCATES), target, here), 0)
     memory = where(has(Fate.BEARS), listing(memory, memory["count"], target, 1), memory)
     if "owner" not in memory:
         return where(has(DROPS_HERE), unlisting(memory, slot), memory)

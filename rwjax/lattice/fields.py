@@ -1,9 +1,11 @@
 """Probabilities, biases and signals that vary in space."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+import operator
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, TypeGuard, Unpack
 
 import equinox as eqx
 import jax
@@ -12,10 +14,18 @@ import numpy as np
 from ..core.domain import AXES
 from ..core.errors import InputError, choice
 from ..core.functions import UserFunction
-from ..core.parameters import Parametrised, Range, as_leaf, is_traced, numpy_for, parameter
-from .arrays import called, compact, fitted
+from ..core.parameters import Parametrised, Range, Scalar, as_leaf, is_traced, numpy_for, parameter
+from ..core.schedule import Schedule
+from ..core.types import Converted, Given, Numeric, Stored, Term, Values, is_array
+from .arrays import OfPosition, called, compact, fitted
 from .frame import Frame
 from .geometry import Lattice
+
+if TYPE_CHECKING:
+    import sympy
+
+# An array with an entry for each site, or length 1 where it is constant. In a printed equation it is a symbol.
+OnSites: TypeAlias = "Values | sympy.Expr"
 
 # How far along a step a field is read.
 _READ_AT = {"departure": 0.0, "midpoint": 0.5, "arrival": 1.0}
@@ -48,28 +58,34 @@ class Field(Parametrised):
         array([0.4, 0.4, 1.6, 1.6])
     """
 
-    values: Any
-    function: Callable[..., Any] | None = eqx.field(static=True)
-    scale: Any = parameter()
+    values: Values | None
+    function: OfPosition | None = eqx.field(static=True)
+    scale: Scalar = parameter()
     at: str = eqx.field(static=True, default="departure")
 
-    def __init__(self, values: Any, *, scale: Any = 1.0, at: str = "departure") -> None:
-        self.function, self.values = (UserFunction(values), None) if callable(values) else (None, as_leaf(values))
+    def __init__(
+        self, values: Numeric | Sequence[object] | OfPosition, *, scale: Numeric | Schedule = 1.0, at: str = "departure"
+    ) -> None:
         self.scale, self.at = scale, choice("place to read a Field at:", at, _READ_AT)
-        if self.function is None and not (eqx.is_array(self.values) and self.values.size):
+        if callable(values):
+            self.function, self.values = UserFunction(values), None
+        elif is_array(array := as_leaf(values)) and array.size:
+            self.function, self.values = None, array
+        else:
             raise InputError(f"Field takes a function of position or an array of numbers, not {values!r}.")
 
-    def _pattern(self, lattice: Lattice, name: str) -> Any:
-        if self.function is None:
+    def _pattern(self, lattice: Lattice, name: str) -> Values:
+        if self.values is not None:
             values = fitted(f"The Field of {name}", self.values, lattice.shape)
         else:
+            assert self.function is not None
             with jax.ensure_compile_time_eval():
                 values = compact(called(f"The function of {name}", self.function, lattice.positions), 0)
         # Rows of a hexagonal lattice zigzag, so what varies along y varies along x.
         zigzags = lattice.hexagonal and values.shape[1] > 1
         return numpy_for(values).broadcast_to(values, lattice.shape) if zigzags else values
 
-    def _symbols(self, lattice: Lattice, name: str, steps: np.ndarray) -> tuple[Any, list[Any]]:
+    def _symbols(self, lattice: Lattice, name: str, steps: np.ndarray) -> tuple["sympy.Expr", list["sympy.Expr"]]:
         """For a printed equation: the value, and its change over each step."""
         import sympy
 
@@ -78,19 +94,19 @@ class Field(Parametrised):
         value = self.scale * sympy.Symbol(f"{name}({','.join(AXES[k] for k in axes or [0])})")
         return value, [sum((step[k] * slopes[k] for k in axes), sympy.S.Zero) for step in lattice.vectors(steps)]
 
-    def on(self, lattice: Lattice, name: str) -> Any:
+    def on(self, lattice: Lattice, name: str) -> OnSites:
         """The value at each site, with length 1 along the axes where it is known to be constant."""
         if eqx.is_array(self.scale):
             return self.scale * self._pattern(lattice, name)
         return self._symbols(lattice, name, lattice.directions)[0]
 
-    def rises(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[Any]:
+    def rises(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[OnSites]:
         """For each step, how much higher the value is where it ends."""
         if eqx.is_array(self.scale):
             return rises(self.on(lattice, name), lattice, steps)
         return self._symbols(lattice, name, steps)[1]
 
-    def by_step(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[Any]:
+    def by_step(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[OnSites]:
         """For each step, the value that it reads from each site. Symbols stand for the step's midpoint."""
         value, along = self.on(lattice, name), _READ_AT[self.at] - (0 if eqx.is_array(self.scale) else 0.5)
         if not along:
@@ -98,14 +114,19 @@ class Field(Parametrised):
         return [value + along * rise for rise in self.rises(lattice, name, steps)]
 
 
-def rises(values: Any, lattice: Lattice, steps: np.ndarray) -> list[Any]:
+def rises(values: Values, lattice: Lattice, steps: np.ndarray) -> list[Values]:
     """For each step, the value where it ends less the site's own; 0 where there is no such site."""
     frame, xp = Frame.along(lattice, (k for k, n in enumerate(values.shape) if n > 1)), numpy_for(values)
     offsets = map(tuple, steps.tolist())
     return [xp.where(frame.reaches(step), frame.shifted(values, step) - values, 0) for step in offsets]
 
 
-def slope_along(term: Any, vector: Sequence[float]) -> Any:
+def is_symbolic(term: object) -> TypeGuard["sympy.Expr"]:
+    """Whether it is a SymPy expression. Asking does not import SymPy."""
+    return hasattr(term, "free_symbols")
+
+
+def slope_along(term: "sympy.Expr", vector: Sequence[float]) -> "sympy.Expr":
     """The derivative of a symbolic term along a vector, from those of the fields in it."""
     import sympy
 
@@ -117,18 +138,20 @@ def slope_along(term: Any, vector: Sequence[float]) -> Any:
     )
 
 
-def to_first_order(term: Any, spacing: Any) -> Any:
+def to_first_order(term: Term, spacing: Term) -> Term:
     """A symbolic term, to first order in the step over which its fields change. Numbers pass through."""
-    step = next((symbol for symbol in getattr(term, "free_symbols", ()) if symbol.name == _STEP), None)
+    if not is_symbolic(term):
+        return term
+    step = next((symbol for symbol in term.free_symbols if symbol.name == _STEP), None)
     return term if step is None else term.subs(step, 0) + spacing * term.diff(step).subs(step, 0)
 
 
-def between_sites(values: Any, lattice: Lattice, points: Sequence[Any]) -> Any:
+def between_sites(values: Values, lattice: Lattice, points: Sequence[Numeric]) -> Values:
     """Values on the sites, interpolated linearly to points whose coordinates broadcast."""
     xp = numpy_for((values, points))
-    corners: list[tuple[tuple[Any, ...], Any]] = [((), 1.0)]
+    corners: list[tuple[tuple[int | Values, ...], Numeric]] = [((), 1.0)]
     for k, x in enumerate(points):
-        grown = []
+        grown: list[tuple[tuple[int | Values, ...], Numeric]] = []
         for index, weight in corners:
             if values.shape[k] == 1:
                 grown.append(((*index, 0), weight))
@@ -138,28 +161,46 @@ def between_sites(values: Any, lattice: Lattice, points: Sequence[Any]) -> Any:
             for site, share in ((low, 1 - (place - low)), (low + 1, place - low)):
                 grown.append(((*index, lattice.folded(site, k)), weight * share))
         corners = grown
-    return sum(weight * xp.asarray(values)[index] for index, weight in corners)
+    return functools.reduce(operator.add, (weight * xp.asarray(values)[index] for index, weight in corners))
 
 
-def _spatial(value: Any) -> Any:
+Spatial: TypeAlias = Values | Field
+# A vector is an array, or a dict by axis if it has a Field among its entries.
+SpatialVector: TypeAlias = Spatial | dict[str, Spatial]
+_Number: TypeAlias = Numeric | Field | Schedule
+_Vector: TypeAlias = _Number | Sequence[Numeric | Field]
+# The types of `varying` fields.
+Varying: TypeAlias = Converted[Spatial, _Number]
+VaryingPerAxis: TypeAlias = Converted[SpatialVector, _Vector]
+OptionalVaryingPerAxis: TypeAlias = Converted[SpatialVector | None, _Vector | None]
+
+
+class _FieldOptions(TypedDict, total=False):
+    default: float | None
+    kw_only: bool
+
+
+def _spatial(value: object) -> object:
     """A vector with a Field among its entries is kept by axis, so that its parameters have the usual names."""
     if isinstance(value, tuple | list) and len(value) <= len(AXES) and any(isinstance(v, Field) for v in value):
         return {axis: _spatial(v) for axis, v in zip(AXES, value, strict=False)}
     return value if isinstance(value, Field | dict) else as_leaf(value)
 
 
-def varying(lower: float = -math.inf, upper: float = math.inf, *, per_axis: bool = False, **field: Any) -> Any:
+def varying(
+    lower: float = -math.inf, upper: float = math.inf, *, per_axis: bool = False, **field: Unpack[_FieldOptions]
+) -> Converted[Stored, Given]:
     """Declare a `parameter` that may also be a `Field` or, with `per_axis`, have one for some axes."""
     metadata = {"range": Range(lower, upper), "per_axis": per_axis, "also": (Field, dict) if per_axis else Field}
     return eqx.field(converter=_spatial, metadata=metadata, **field)
 
 
-def on_sites(value: Any, lattice: Lattice, name: str) -> Any:
+def on_sites(value: Spatial, lattice: Lattice, name: str) -> OnSites:
     """A number, or a Field's value at each site."""
     return value.on(lattice, name) if isinstance(value, Field) else value
 
 
-def check_fields(owner: Any, lattice: Lattice, label: str) -> None:
+def check_fields(owner: eqx.Module, lattice: Lattice, label: str) -> None:
     """Refuse the Fields of a mechanism, a rule or a signal that leave their parameter's range on a lattice."""
     for field in dataclasses.fields(owner):
         value, name = getattr(owner, field.name), f"{label}.{field.name}"
@@ -169,8 +210,8 @@ def check_fields(owner: Any, lattice: Lattice, label: str) -> None:
             check_range(on_sites(part, lattice, name), field.metadata["range"], name)
 
 
-def check_range(values: Any, valid: Range, name: str) -> None:
-    if not eqx.is_array(values):
+def check_range(values: object, valid: Range, name: str) -> None:
+    if not is_array(values):
         raise InputError(f"{name} takes a number or a Field for each axis, not {values!r}.")
     if not is_traced(values) and not valid.holds(np.asarray(values)):
         raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from ..core.domain import AXES
 from ..core.layout import Layout
 from ..core.parameters import numpy_for
+from ..core.types import Values
 from .geometry import Lattice
 
 Offset = tuple[int, ...]
+ValuesT = TypeVar("ValuesT", bound=Values)
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Frame:
         periods = np.multiply(self.lattice.shape, (1, 2) if self.lattice.hexagonal else 1).tolist()
         return tuple(step % periods[k] if self.wraps(k) else step for k, step in enumerate(offset))
 
-    def _by_column(self, function: Callable[[Offset], Any], offset: Offset) -> Any:
+    def _by_column(self, function: Callable[[Offset], ValuesT], offset: Offset) -> ValuesT:
         """A field that depends on an offset in sites, which on a hexagonal lattice depends on the column."""
         even, odd = (self.lattice.in_sites(offset, column) for column in range(2))
         if even == odd or 1 not in self.axes:
@@ -71,21 +73,21 @@ class Frame:
                 found = found & (target >= 0) & (target < self.shape[k])
         return found
 
-    def shifted(self, field: Any, offset: Offset) -> Any:
+    def shifted(self, field: ValuesT, offset: Offset) -> ValuesT:
         """At each site, the field's value at `offset` from it. Beyond a wall and on an obstacle that is 0."""
         field, inside = self._by_column(lambda offset: self._rolled(field, offset), offset), self.reaches(offset)
         return field if inside.all() else numpy_for(field).where(inside, field, 0)
 
-    def _rolled(self, field: Any, offset: Offset) -> Any:
+    def _rolled(self, field: ValuesT, offset: Offset) -> ValuesT:
         xp = numpy_for(field)
         for k in self.axes:
             if offset[k] and field.shape[k - len(offset)] > 1:
                 field = xp.roll(field, -offset[k], k - len(offset))
         return field
 
-    def densities(self, u: Any) -> dict[str, Any]:
+    def densities(self, u: Values) -> dict[str, Values]:
         """The results for a field of each species' mean occupancy."""
-        profile = u.mean(range(2, u.ndim))
+        profile = u.mean(tuple(range(2, u.ndim)))
         return {
             "population": profile.mean(1) * self.lattice.sites,
             "profile": jnp.broadcast_to(profile, (len(u), self.lattice.shape[0])),

@@ -3,19 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..core.domain import AXES, Boundary, Domain, Sides, sides
 from ..core.errors import InputError, choice, whole_number
 from ..core.parameters import numpy_for
-from .obstacles import Obstacles
+from ..core.types import Values
+from .obstacles import Obstacles, ObstaclesLike
 
 GEOMETRIES = ("square", "hexagonal")
 # On a hexagonal lattice: the distance between columns in spacings, and the steps in columns and half rows.
 _COLUMN = math.sqrt(3) / 2
 _HEXAGON = ((-1, -1), (1, 1), (-1, 1), (1, -1), (0, -2), (0, 2))
+
+Whole = TypeVar("Whole", int, np.ndarray)
 
 
 @dataclass(frozen=True, init=False)
@@ -62,9 +65,9 @@ class Lattice:
         spacing: float = 1.0,
         boundary: Boundary = "reflecting",
         geometry: str = "square",
-        obstacles: Any = None,
+        obstacles: "ObstaclesLike | None" = None,
     ) -> None:
-        lengths: Any = shape if isinstance(shape, tuple | list | np.ndarray) else (shape,)
+        lengths = shape if isinstance(shape, tuple | list | np.ndarray) else (shape,)
         if not 1 <= len(lengths) <= len(AXES):
             raise InputError(f"shape must give the number of sites along 1, 2 or 3 axes, not {shape!r}.")
         object.__setattr__(self, "shape", tuple(whole_number("Each entry of shape", n, 1) for n in lengths))
@@ -143,25 +146,25 @@ class Lattice:
         return np.array(_HEXAGON) if self.hexagonal else np.kron(np.eye(self.ndim, dtype=int), [[-1], [1]])
 
     @property
-    def unit(self) -> tuple[Any, ...]:
+    def unit(self) -> tuple[float, ...]:
         """The length in spacings of a step of 1 along each axis of `directions`."""
         return (_COLUMN, 0.5) if self.hexagonal else (1,) * self.ndim
 
-    def vectors(self, steps: np.ndarray) -> list[list[Any]]:
+    def vectors(self, steps: np.ndarray) -> list[list[float]]:
         """Steps in the units of `directions`, as vectors in spacings."""
         return (steps * self.unit).tolist()
 
-    def in_sites(self, step: Sequence[int], column: int) -> tuple[int, ...]:
+    def in_sites(self, step: Sequence[Whole], column: Whole) -> tuple[Whole, ...]:
         """What a step in the units of `directions` adds to the indices of a site in this column."""
         return (step[0], (step[1] + column % 2) // 2) if self.hexagonal else tuple(step)
 
-    def folded(self, index: Any, axis: int) -> Any:
+    def folded(self, index: Values, axis: int) -> Values:
         """Whole numbers as indices of sites along an axis: wrapped if it is periodic, and otherwise the nearest."""
         n, xp = self.shape[axis], numpy_for(index)
         return (index % n if self.boundary[axis][0] == "periodic" else xp.clip(index, 0, n - 1)).astype(np.int32)
 
 
-def _finite(what: str, value: Any, length: int) -> tuple[float, ...]:
+def _finite(what: str, value: object, length: int) -> tuple[float, ...]:
     try:
         values = np.broadcast_to(np.asarray(value, float), (length,))
     except (TypeError, ValueError):

@@ -7,7 +7,7 @@ movement visits every slot in turn. On the continuous clock, picks are thinned a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..core.parameters import numpy_for
+from ..core.types import Numeric, Values
 from ..ensemble.attempts import Attempts, Memory, where, window_for, with_entry
 from ..ensemble.executors import Executor
 from ..ensemble.odds import ONE, Odds, fine_uniform, gaps, passed
@@ -28,12 +29,29 @@ from .storage import Storage
 _WIDEST_WINDOW = 2**12
 
 
-def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[tuple[Pattern, int, Any]]]:
-    """For each species: the pattern, the lane and the weight of everything that it can do."""
+Whole = TypeVar("Whole", int, Array)
+
+
+class Alternative(NamedTuple):
+    pattern: Pattern
+    direction: int
+    weight: Numeric
+
+
+class Outcome(NamedTuple, Generic[Whole]):
+    """What an agent's act comes to."""
+
+    species: Whole  # the index of its own, afterwards
+    direction: Whole
+    fate: Whole
+
+
+def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[Alternative]]:
+    """For each species, everything that it can do."""
     storage = storage.reaching(entry.pattern for entry in entries)
     return [
         [
-            (entry.pattern, storage.first_lane(entry.pattern) + way, weight)
+            Alternative(entry.pattern, storage.first_direction(entry.pattern) + way, weight)
             for entry in entries
             if entry.pattern.agent == agent
             for way, weight in enumerate(entry.weights)
@@ -44,37 +62,40 @@ def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[tup
 
 class IndependentPhase(Phase):
     storage: Storage = eqx.field(static=True)
-    # For each species and alternative, and last for doing nothing: the new species, the lane and the fate.
-    outcomes: tuple[tuple[tuple[int, int, int], ...], ...] = eqx.field(static=True)
+    # For each species and alternative, and last for doing nothing.
+    outcomes: tuple[tuple[Outcome[int], ...], ...] = eqx.field(static=True)
     sweeps: bool = eqx.field(static=True)
-    totals: Any
+    totals: Values
     alternatives: Odds
-    crowding: Any
+    crowding: Values | None
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, plain: bool) -> "IndependentPhase":
         """`plain` allows a phase that only moves agents to visit every slot."""
-        storage, idle = storage.reaching(entry.pattern for entry in entries), storage.own_lane
-        rows, xp = alternatives_of(entries, storage), numpy_for([entry[1::2] for entry in entries])
+        storage, idle = storage.reaching(entry.pattern for entry in entries), storage.in_place
+        rows, xp = alternatives_of(entries, storage), numpy_for([(entry.weights, entry.crowding) for entry in entries])
         width = max(map(len, rows))
         outcomes = tuple(
-            tuple((max(p.ahead_becomes or p.becomes, 1) - 1, lane, int(p.fate)) for p, lane, _ in row)
-            + ((kind, idle, 0),) * (width + 1 - len(row))
+            tuple(Outcome(max(p.ahead_becomes or p.becomes, 1) - 1, direction, int(p.fate)) for p, direction, _ in row)
+            + (Outcome(kind, idle, 0),) * (width + 1 - len(row))
             for kind, row in enumerate(rows)
         )
 
-        def floats(values: Sequence[Any]) -> Any:
+        def floats(values: Sequence[Numeric]) -> Values:
             return xp.stack([xp.asarray(value, xp.float32) for value in values])
 
-        weights = xp.stack([floats([w for *_, w in row] + [0] * (width - len(row))) for row in rows])
-        totals, competing = weights.sum(axis=1), [entry for entry in entries if entry.crowding is not None]
-        crowding = [sum(e.crowding for e in competing if e.pattern.agent == k + 1) for k in range(storage.species)]
+        weights = xp.stack(
+            [floats([alternative.weight for alternative in row] + [0] * (width - len(row))) for row in rows]
+        )
+        totals = weights.sum(axis=1)
+        competing = [(entry.pattern.agent, entry.crowding) for entry in entries if entry.crowding is not None]
+        crowding = [sum(own for agent, own in competing if agent == k + 1) for k in range(storage.species)]
         sweeps = plain and not storage.absorbs and all(entry.pattern.fate == Fate.MOVES for entry in entries)
         scaled = weights if sweeps else share(weights, totals[:, None] if competing else totals.max(), xp)
         return cls(storage, outcomes, sweeps, totals, Odds.cumulative(scaled), floats(crowding) if competing else None)
 
     def does(self, fate: Fate) -> bool:
-        return any(outcome[2] & fate for row in self.outcomes for outcome in row)
+        return any(outcome.fate & fate for row in self.outcomes for outcome in row)
 
     @property
     def grows(self) -> bool:
@@ -83,9 +104,8 @@ class IndependentPhase(Phase):
     @property
     def disperses(self) -> bool:
         """Whether a daughter can land on another site than her parent's."""
-        return any(
-            fate == Fate.BEARS and lane != self.storage.own_lane for row in self.outcomes for _, lane, fate in row
-        )
+        births = (outcome for row in self.outcomes for outcome in row if outcome.fate == Fate.BEARS)
+        return any(birth.direction != self.storage.in_place for birth in births)
 
     @property
     def arrays(self) -> frozenset[str]:
@@ -160,14 +180,11 @@ class Acts(Attempts[Memory, Draw]):
         """The index of the alternative that an agent takes if it acts."""
         return draw["option"] if len(self.thresholds) == 1 else passed(draw["option"], self.thresholds[kind])
 
-    def own_total(self, kind: Array, here: Array) -> Array:
+    def own_total(self, kind: Array, here: Array) -> Values:
         """An agent's total weight, without crowding."""
         return jnp.asarray(self.phase.totals)[kind]
 
-    def _outcome(
-        self, memory: Memory, draw: Draw, kind: Array, here: Array, real: Array | bool
-    ) -> tuple[Array, Array, Array]:
-        """The agent's new species, its lane and its fate."""
+    def _outcome(self, memory: Memory, draw: Draw, kind: Array, here: Array, real: Array | bool) -> Outcome[Array]:
         phase, acts, crowded = self.phase, real, real & False
         if phase.crowding is not None:
             crowd = (memory["crowd"] if self.frozen_crowd is None else self.frozen_crowd)[here].astype(jnp.float32)
@@ -176,7 +193,7 @@ class Acts(Attempts[Memory, Draw]):
             crowded = real & (excess >= 0) & (excess < crowd * jnp.asarray(phase.crowding)[kind])
         table = np.array(phase.outcomes, np.uint32) @ np.array([1, 2**8, 2**24], np.uint32)
         word = jnp.asarray(table)[kind, where(acts, self.option(draw, kind, here), U32(table.shape[1] - 1))]
-        return word & 255, word >> 8 & 65535, where(crowded, U32(Fate.DIES), word >> 24)
+        return Outcome(word & 255, word >> 8 & 65535, where(crowded, U32(Fate.DIES), word >> 24))
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
         phase, storage, count = self.phase, self.phase.storage, state["count"]
@@ -185,26 +202,26 @@ class Acts(Attempts[Memory, Draw]):
         slot = where(real, slot, U32(0))
         here = state["at"][slot]
         kind = state["kind"][slot].astype(U32) if storage.species > 1 else U32(0)
-        becomes, lane, fate = self._outcome(state, draw, kind, here, real)
+        becomes, direction, fate = self._outcome(state, draw, kind, here, real)
 
         def does(what: Fate) -> Array | bool:
             return (phase.does(what) or (what == Fate.DIES and phase.crowding is not None)) and fate == int(what)
 
-        beyond = storage.neighbour(here, lane)
+        beyond = storage.neighbour(here, direction)
         exits = storage.absorbs and does(Fate.MOVES) & (state["cells"][beyond] == storage.sink)
         moves = (does(Fate.MOVES) & (state["cells"][beyond] == EMPTY)) | exits
         target, bears, leaves = where(moves, beyond, here), does(Fate.BEARS), does(Fate.DIES) | exits
-        cradle = here
+        birthplace = here
         if phase.disperses:
             bears &= state["cells"][beyond] == EMPTY
-            cradle = where(bears, beyond, here)
+            birthplace = where(bears, beyond, here)
 
         # For each list: what the agent's slot holds afterwards, and what a daughter's would.
-        values = {"at": (target, cradle)} | ({"kind": (becomes, kind)} if storage.species > 1 else {})
+        values = {"at": (target, birthplace)} | ({"kind": (becomes, kind)} if storage.species > 1 else {})
         if "founder" in state:
             founder = state["founder"][slot]
             values["founder"] = (founder, nobody(state))
-            state = displaced(state, storage, founder, lane, moves)
+            state = displaced(state, storage, founder, direction, moves)
             if "exits" in state:
                 within = U32(ONE) if self.bounds is None else spent
                 if storage.reaches:
@@ -224,7 +241,7 @@ class Acts(Attempts[Memory, Draw]):
             )
         if "crowd" in state:
             born_here, born_away = (False, bears) if phase.disperses else (bears, False)
-            target = where(born_away, cradle, target)
+            target = where(born_away, birthplace, target)
             crowd = state["crowd"].at[here].set(state["crowd"][here] + born_here - (leaves | moves))
             state = state | {"crowd": where((moves ^ exits) | born_away, crowd.at[target].add(U32(1)), crowd)}
             if self.bounds is not None:

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..core.parameters import numpy_for
+from ..core.types import Values
 from ..ensemble.attempts import Attempts, Memory, where, with_entry
 from ..ensemble.executors import Executor
 from ..ensemble.odds import Odds, fine_uniform, gaps, passed
@@ -32,8 +32,8 @@ class Inflow(Phase):
     storage: Storage = eqx.field(static=True)
     exclusion: bool = eqx.field(static=True)
     states: tuple[int, ...] = eqx.field(static=True)  # what each source adds
-    cells: Any  # those of all regions
-    total: Any  # the largest total probability of any of them
+    cells: Values  # those of all regions
+    total: Values  # the largest total probability of any of them
     # The thresholds among the sources, given that a cell's pick goes on; a single row if all cells have the same.
     sources: Odds
     others: Phase | None  # on the continuous clock, what the agents do

@@ -1,23 +1,23 @@
 """Movement, birth, death and sources: conveniences that emit rules."""
 
 import abc
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.parameters import Parametrised, as_tuple, parameter
+from ..core.parameters import OptionalScalar, Parametrised, Scalar, parameter
 from ..core.starts import Block, Disc
-from .fields import on_sites, varying
+from ..core.types import Converted, Term
+from .fields import OptionalVaryingPerAxis, Spatial, Varying, VaryingPerAxis, on_sites, varying
 from .geometry import Lattice
 from .neighbourhoods import SHAPES, Neighbourhood
-from .obstacles import Mask, covered
+from .obstacles import Mask, RegionsLike, as_regions, covered
 from .patterns import EMPTY, Entry, Pattern, Response
 from .responses import Neighbours, neighbours_field
-from .rules import as_vector, direction_weights
+from .rules import direction_weights
 
 # Each is a row of a table, and a term of the site-by-site equations.
 MOST_REACHED = 512
@@ -33,11 +33,11 @@ class Setting(NamedTuple):
     label: str = ""  # what the names of its parameters begin with
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind == "f" and not value.any()
 
 
-def _own(p: Any, setting: Setting) -> tuple[Any]:
+def _own(p: Spatial, setting: Setting) -> tuple[Term]:
     """The weights of something that an agent does on its own site."""
     return (on_sites(p, setting.lattice, f"{setting.label}.p"),)
 
@@ -91,10 +91,10 @@ class Move(Mechanism):
           D(u) = 0.25 (1 - 2 u + 1.5 u^2)
     """
 
-    p: Any = varying(0, per_axis=True, default=1.0)
-    bias: Any = varying(-1, 1, per_axis=True, default=None, kw_only=True)
-    adhesion: Any = parameter(-1, 1, default=0.0, kw_only=True)
-    chemotaxis: Any = parameter(default=None, kw_only=True)
+    p: VaryingPerAxis = varying(0, per_axis=True, default=1.0)
+    bias: OptionalVaryingPerAxis = varying(-1, 1, per_axis=True, default=None, kw_only=True)
+    adhesion: Scalar = parameter(-1, 1, default=0.0, kw_only=True)
+    chemotaxis: OptionalScalar = parameter(default=None, kw_only=True)
     neighbours: Neighbours | None = neighbours_field()
     radius: int = eqx.field(static=True, default=1, kw_only=True)
     shape: str = eqx.field(static=True, default=SHAPES[0], kw_only=True)
@@ -105,9 +105,9 @@ class Move(Mechanism):
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
         reach, lattice = _reach(Neighbourhood.of("Move", self.radius, self.shape), setting), setting.lattice
         move, response = Pattern(agent, EMPTY, EMPTY, agent, reach=reach), _response(self.neighbours, setting)
-        weights = direction_weights(self.p, as_vector(self.bias), lattice, setting.label, move.steps(lattice))
+        weights = direction_weights(self.p, self.bias, lattice, setting.label, move.steps(lattice))
 
-        def step(behind: frozenset[int] | None, weights: tuple[Any, ...]) -> Entry:
+        def step(behind: frozenset[int] | None, weights: tuple[Term, ...]) -> Entry:
             return Entry(replace(move, behind=behind), weights, "move", taxis=self.chemotaxis, response=response)
 
         if isinstance(self.adhesion, np.ndarray) and not _is_zero(self.adhesion):
@@ -144,7 +144,7 @@ class Birth(Mechanism):
           R(u) = 0.01 u (1 - u)
     """
 
-    p: Any = varying(0)
+    p: Varying = varying(0)
     neighbours: Neighbours | None = neighbours_field()
     radius: int | None = eqx.field(static=True, default=None, kw_only=True)
     shape: str = eqx.field(static=True, default=SHAPES[0], kw_only=True)
@@ -185,8 +185,8 @@ class Death(Mechanism):
         8.0
     """
 
-    p: Any = varying(0, default=0.0)
-    crowding: Any = parameter(0, default=None, kw_only=True)
+    p: Varying = varying(0, default=0.0)
+    crowding: OptionalScalar = parameter(0, default=None, kw_only=True)
     neighbours: Neighbours | None = neighbours_field()
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
@@ -208,10 +208,10 @@ class Regions:
     parts: tuple[Block | Disc, ...] = field(compare=False)
 
 
-def _regions(where: Block | Disc | Sequence[Block | Disc] | Regions | None) -> Regions | None:
+def _regions(where: RegionsLike | Regions | None) -> Regions | None:
     if where is None or isinstance(where, Regions):
         return where
-    if not (parts := as_tuple(where)) or not all(isinstance(part, Block | Disc) for part in parts):
+    if not (parts := as_regions(where)):
         raise InputError(
             f"Source.where takes a Block, a Disc or a list of them, not {where!r:.200}. For another shape, give p as "
             "a Field."
@@ -239,8 +239,10 @@ class Source(Mechanism):
         array([0.8, 0.6, 0.4, 0.2])
     """
 
-    p: Any = varying(0)
-    where: Regions | None = eqx.field(static=True, default=None, kw_only=True, converter=_regions)
+    p: Varying = varying(0)
+    where: Converted[Regions | None, RegionsLike | None] = eqx.field(
+        static=True, default=None, kw_only=True, converter=_regions
+    )
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
         lattice, what = setting.lattice, f"{setting.label}.where"

@@ -1,8 +1,8 @@
 """`LatticeModel`: the one statement of a model on a lattice."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from ..core.layout import AGENT
 from ..core.parameters import Range, as_dict, as_tuple, is_traced
 from ..core.rules import can_name_a_species
 from ..core.starts import StartLike
+from ..core.types import Converted
 from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
@@ -26,14 +27,14 @@ from .equations.chemotaxis import SignalLimit
 from .equations.limit import ContinuumLimit
 from .equations.mean_field import MeanField
 from .equations.pair import PairClosure
-from .equations.tagged import TaggedAgents
+from .equations.tagged import Points, TaggedAgents
 from .fields import Field, check_fields, check_range
 from .geometry import Lattice
 from .mechanisms import Birth, Death, Mechanism, Move, Setting, Source
 from .observables import Concentration
 from .patterns import EMPTY_NAME, PHASES, Entry, by_phase
 from .placement import Placement
-from .process import LatticeProcess
+from .process import LatticeProcess, Stop
 from .rules import Rule
 from .secretion import dynamics_of
 from .signals import Signal, steered
@@ -46,11 +47,25 @@ MOST_SPECIES = 16
 _MECHANISMS = {"move": Move, "birth": Birth, "death": Death, "source": Source}
 
 
-def _mechanisms() -> Any:
+MechanismT = TypeVar("MechanismT", bound=Mechanism)
+_BySpecies: TypeAlias = Converted[
+    MechanismT | dict[str, MechanismT] | None, MechanismT | Mapping[str, MechanismT] | None
+]
+
+
+class _Part(NamedTuple):
+    """A rule, or the mechanism of one species."""
+
+    label: str  # what the names of its parameters begin with
+    agent: int  # the state of a mechanism's species
+    given: Mechanism | Rule
+
+
+def _mechanisms() -> _BySpecies[MechanismT]:
     return eqx.field(default=None, kw_only=True, converter=as_dict)
 
 
-class LatticeModel(Model):
+class LatticeModel(Model[StartLike]):
     """Agents that move, give birth, die and interact on a lattice.
 
     [`simulate`][rwjax.simulate] runs it, and observes `Population`, `Profile` and `Moments` unless told otherwise.
@@ -88,17 +103,19 @@ class LatticeModel(Model):
 
     lattice: Lattice = eqx.field(static=True)
     """The sites that the agents live on."""
-    move: Move | dict[str, Move] | None = _mechanisms()
-    birth: Birth | dict[str, Birth] | None = _mechanisms()
-    death: Death | dict[str, Death] | None = _mechanisms()
-    rules: Sequence[Rule] = eqx.field(default=(), kw_only=True, converter=as_tuple)
+    move: _BySpecies[Move] = _mechanisms()
+    birth: _BySpecies[Birth] = _mechanisms()
+    death: _BySpecies[Death] = _mechanisms()
+    rules: Converted[tuple[Rule, ...], Rule | Sequence[Rule]] = eqx.field(default=(), kw_only=True, converter=as_tuple)
     signal: Field | Signal | None = eqx.field(default=None, kw_only=True)
-    species: tuple[str, ...] = eqx.field(static=True, default=(AGENT,), kw_only=True, converter=as_tuple)
+    species: Converted[tuple[str, ...], str | Sequence[str]] = eqx.field(
+        static=True, default=(AGENT,), kw_only=True, converter=as_tuple
+    )
     """The names of the species, in the order of results."""
     exclusion: bool = eqx.field(static=True, default=True, kw_only=True)
     clock: str = eqx.field(static=True, default="discrete", kw_only=True)
     time_step: float = eqx.field(static=True, default=1.0, kw_only=True)
-    source: Source | dict[str, Source] | None = _mechanisms()
+    source: _BySpecies[Source] = _mechanisms()
 
     def __check_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -156,11 +173,11 @@ class LatticeModel(Model):
 
     def _check_space(self) -> None:
         signal, parts = self.signal, self._parts()
-        for label, _, part in parts:
-            check_fields(part, self.lattice, label)
+        for part in parts:
+            check_fields(part.given, self.lattice, part.label)
         if not isinstance(signal, Field | Signal | None):
             raise InputError(f"signal takes a Field, or a Signal if it diffuses, not {signal!r}.")
-        if signal is None and any(getattr(part, "chemotaxis", None) is not None for *_, part in parts):
+        if signal is None and any(getattr(part.given, "chemotaxis", None) is not None for part in parts):
             raise InputError("chemotaxis needs a signal to follow. Give the model one: a Field, or a Signal.")
         if isinstance(signal, Field):
             check_range(signal.on(self.lattice, "signal"), Range(), "signal")
@@ -187,10 +204,12 @@ class LatticeModel(Model):
             if (total := largest_total(table, group)) <= 1 + ROUND_OFF:
                 continue
             name = "source" if phase is None else phase
-            keys = [f"{name}.p"] * (phase in (*PHASES, None) and getattr(self, name) is not None)
+            keys = [f"{name}.p"] if phase in (*PHASES, None) and getattr(self, name) is not None else []
             keys += [f"the p of {rule.text!r}" for rule in self.rules if rule.phase == phase]
-            keys += ["the repulsion"] * any(entry.pattern.behind for entry in group)
-            keys += ["neighbours.response"] * any(entry.response for entry in group)
+            if any(entry.pattern.behind for entry in group):
+                keys.append("the repulsion")
+            if any(entry.response for entry in group):
+                keys.append("neighbours.response")
             also = " (chemotaxis can double it)" if phase == "move" and self.signal is not None else ""
             what = (
                 "a site's probability of gaining an agent"
@@ -217,20 +236,21 @@ class LatticeModel(Model):
         fields = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Field))
         return self.signal is None and not self.lattice.hexagonal and not any(isinstance(f, Field) for f in fields)
 
-    def admissible(self) -> Any:
+    def admissible(self) -> Array:
         table = self.table(specialise=True)
         groups = table.groups if table.discrete else ()
         return jnp.asarray([largest_total(table, group) <= 1 + ROUND_OFF for group in groups]).all()
 
-    def _parts(self) -> list[tuple[str, int, Mechanism | Rule]]:
-        """Each species' mechanisms and then the rules, with what their parameters' names begin with."""
-        parts: list[tuple[str, int, Mechanism | Rule]] = []
+    def _parts(self) -> list[_Part]:
+        """Each species' mechanisms, and then the rules."""
+        parts = []
         for field in _MECHANISMS:
             given = getattr(self, field)
             for agent, name in enumerate(self.species, 1):
                 label, mechanism = (f"{field}.{name}", given.get(name)) if isinstance(given, dict) else (field, given)
-                parts += [(label, agent, mechanism)] if mechanism else []
-        return parts + [(f"rules.{rule.name or k}", 0, rule) for k, rule in enumerate(self.rules)]
+                if mechanism:
+                    parts.append(_Part(label, agent, mechanism))
+        return parts + [_Part(f"rules.{rule.name or k}", 0, rule) for k, rule in enumerate(self.rules)]
 
     def entries(self, specialise: bool = False) -> list[Entry]:
         """The rows of the rule table. With `specialise`, a parameter that is 0 may leave out the entries it governs."""
@@ -247,8 +267,8 @@ class LatticeModel(Model):
 
     def table(self, specialise: bool = False) -> RuleTable:
         """All that the simulator and the equations know of the model."""
-        fixed = (self.lattice, self.species, self.exclusion, self.clock, self.time_step)
-        return RuleTable(tuple(self.entries(specialise)), self.signal, *fixed)
+        entries = tuple(self.entries(specialise))
+        return RuleTable(entries, self.signal, self.lattice, self.species, self.exclusion, self.clock, self.time_step)
 
     def continuum(self) -> ContinuumLimit:
         """The partial differential equations that the rules approach as the spacing δ and the time step τ shrink.
@@ -277,8 +297,7 @@ class LatticeModel(Model):
             >>> rw.solve(model.continuum(), rw.Uniform(density=0.1), [0, 100]).population.values.ravel().round()
             array([100., 232.])
         """
-        limit: Any = SignalLimit if isinstance(self.signal, Signal) else ContinuumLimit
-        return limit(self)
+        return SignalLimit(self) if isinstance(self.signal, Signal) else ContinuumLimit(self)
 
     def mean_field(self) -> MeanField:
         """An ODE for the mean occupancy of each site, with all sites taken to be independent.
@@ -334,7 +353,7 @@ class LatticeModel(Model):
         """
         return PairClosure(self, cutoff=cutoff, max_distance=max_distance)
 
-    def tagged(self, at: Any = None) -> TaggedAgents:
+    def tagged(self, at: Points | None = None) -> TaggedAgents:
         """Mean field, with the mean displacement and the MSD of the agents of the start.
 
         Each agent is a lone walker whose rules match its neighbours with their mean-field chances. Under plain
@@ -360,7 +379,7 @@ class LatticeModel(Model):
         """
         return TaggedAgents(self, at)
 
-    def plan(self, start: StartLike, times: np.ndarray, options: Options) -> LatticeProcess:
+    def plan(self, start: StartLike, times: np.ndarray, options: Options) -> LatticeProcess[Stop]:
         return LatticeProcess.of(self.table(options.specialise), start, times, options)
 
     def default_observables(self) -> Sequence[Observable]:

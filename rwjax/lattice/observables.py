@@ -14,7 +14,7 @@ from ..ensemble.observable import Observable, Quantity, ratio
 from ..ensemble.observables import Density, Moments, PairCorrelation, Snapshots
 from ..ensemble.odds import ONE
 from ..ensemble.process import Process
-from .distances import separations
+from .distances import pair_layout, separations
 from .dynamics import Dynamics
 from .geometry import Lattice
 from .obstacles import Obstacles
@@ -119,8 +119,7 @@ class _PairCorrelation(PairCorrelation):
         if self.bins is not None:
             raise InputError("On a lattice, the pair correlation is reported at every distance. Remove bins.")
         distances = separations(_sited(process).lattice, self.max_distance).distances
-        coords = {"species": process.species, "other_species": process.species, "r": distances}
-        return {"pair_correlation": Quantity(Layout(coords, "pair correlation"))}
+        return {"pair_correlation": Quantity(pair_layout(process.species, distances))}
 
 
 class Exits(Observable[State]):

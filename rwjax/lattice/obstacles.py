@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from ..core.domain import AXES
 from ..core.errors import InputError
 from ..core.parameters import as_tuple, in_axis_order
 from ..core.starts import Block, Disc
-from .arrays import called, compact, fitted
+from ..core.types import Values
+from .arrays import OfPosition, called, compact, fitted
+
+RegionsLike: TypeAlias = Block | Disc | Sequence[Block | Disc]
+ObstaclesLike: TypeAlias = "RegionsLike | Values | Sequence[object] | OfPosition | Obstacles"
 
 
 @dataclass(frozen=True)
@@ -23,24 +27,31 @@ class Mask:
 
     @classmethod
     def holding(cls, mask: np.ndarray) -> Self:
-        mask = compact(mask, 0).copy()
+        mask = np.array(compact(mask, 0), order="C")
         mask.flags.writeable = False
         return cls(hashlib.sha256(repr(mask.shape).encode() + mask.tobytes()).hexdigest()[:32], mask)
 
 
 class Obstacles(Mask):
     @classmethod
-    def of(cls, given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> "Obstacles | None":
+    def of(cls, given: ObstaclesLike, shape: Sequence[int], positions: Sequence[np.ndarray]) -> "Obstacles | None":
         mask = _mask(given, shape, positions)
         if mask.all():
             raise InputError("obstacles covers every site. Leave some free: true marks a site that is blocked.")
         return cls.holding(mask) if mask.any() else None
 
 
-def _mask(given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> np.ndarray:
-    if all(isinstance(part, Block | Disc) for part in as_tuple(given)):
+def as_regions(given: object) -> tuple[Block | Disc, ...] | None:
+    """A block, a disc or a list of them as a tuple. Anything else gives None."""
+    parts = as_tuple(given)
+    regions = tuple(part for part in parts if isinstance(part, Block | Disc))
+    return regions if len(regions) == len(parts) else None
+
+
+def _mask(given: ObstaclesLike, shape: Sequence[int], positions: Sequence[np.ndarray]) -> np.ndarray:
+    if (regions := as_regions(given)) is not None:
         remedy = "For scattered obstacles, give an array such as np.random.default_rng(0).random(shape) < 0.1."
-        return covered(as_tuple(given), positions, "obstacles", remedy)
+        return covered(regions, positions, "obstacles", remedy)
     if callable(given):
         values = called("The function of obstacles", given, positions)
     else:
@@ -53,7 +64,7 @@ def _mask(given: Any, shape: Sequence[int], positions: Sequence[np.ndarray]) -> 
             "obstacles must be a Block, a Disc, a list of them, or an array or a function of position that is "
             "true or false at each site."
         )
-    return fitted("obstacles", values == 1, shape)
+    return np.asarray(fitted("obstacles", values == 1, shape))
 
 
 def covered(regions: Sequence[Block | Disc], positions: Sequence[np.ndarray], what: str, remedy: str) -> np.ndarray:

@@ -5,10 +5,11 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core.types import Term
 from .geometry import Lattice
 from .neighbourhoods import Neighbourhood
 from .obstacles import Mask
@@ -63,6 +64,17 @@ class Pattern:
         if self.ahead_becomes is None:
             return (self.becomes,)
         return (self.becomes, self.ahead_becomes, *(new for _, new in self.further))
+
+    @property
+    def is_near(self) -> bool:
+        """Whether it looks along one of the lattice's directions."""
+        return self.ahead is not None and self.reach is None
+
+    @property
+    def other_places(self) -> list[int]:
+        """The places that it reads beside the agent's own. The one behind is −1."""
+        ahead = list(range(1, len(self.before)))
+        return ahead if self.behind is None else [*ahead, -1]
 
     @property
     def fate(self) -> Fate:
@@ -139,7 +151,7 @@ class Response(NamedTuple):
     """A factor on an entry's weights for each result of a census, from 0 to all of its sites."""
 
     census: Census
-    factors: tuple[Any, ...]
+    factors: tuple[Term, ...]
 
 
 class Entry(NamedTuple):
@@ -152,10 +164,10 @@ class Entry(NamedTuple):
     """
 
     pattern: Pattern
-    weights: tuple[Any, ...]
+    weights: tuple[Term, ...]
     phase: str | None  # None for a source, which comes after every phase that has a name
-    crowding: Any = None
-    taxis: Any = None
+    crowding: "Term | None" = None
+    taxis: "Term | None" = None
     response: Response | None = None
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ..core.errors import InputError, RunError, whole_number
 from ..core.memory import padded_length, require_memory
 from ..core.parameters import is_traced
 from ..core.starts import StartLike
+from ..core.types import Values
 from ..ensemble.attempts import Memory
 from ..ensemble.executors import Sequential, executor_named
 from ..ensemble.odds import Odds, passed
@@ -28,13 +29,26 @@ _SMALLEST_GROWING = 1000
 _SITE_BYTES = 12
 
 
+class Placing(Protocol):
+    """What puts the agents of a start into a realisation's memory."""
+
+    @property
+    def founders(self) -> int: ...
+    @property
+    def exclusion(self) -> bool: ...
+
+    def grown(self) -> "Placing": ...
+
+    def place(self, key: Array, executor: str) -> Memory: ...
+
+
 class Placement(eqx.Module):
     """A start, ready for the device. With exclusion `certain` holds states, and otherwise counts by species."""
 
-    certain: Any
-    quotas: tuple[Any, ...]  # with exclusion the mask of each, and otherwise its sites' flat indices
+    certain: Values
+    quotas: tuple[Values, ...]  # with exclusion the mask of each, and otherwise its sites' flat indices
     chances: Odds | None
-    listed: tuple[Any, Any] | None  # the cells and species of the agents, if nothing is random
+    listed: tuple[Values, Values] | None  # the cells and species of the agents, if nothing is random
     amounts: tuple[tuple[int, int], ...] = eqx.field(static=True)  # the species and count of each quota
     storage: Storage = eqx.field(static=True)
     exclusion: bool = eqx.field(static=True)
@@ -53,13 +67,13 @@ class Placement(eqx.Module):
             raise InputError("A lattice model's start cannot be traced. Close over it instead of passing it to jit.")
         certain, quotas, chances = filling(model, start)
         possible = (chances > 0).any(axis=0) if model.exclusion else chances > 0
-        founders = int(sites_in(certain, lattice) + sites_in(possible, lattice)) + sum(quota.count for quota in quotas)
+        founders = int(sites_in(certain, lattice) + sites_in(possible, lattice)) + sum(quota.agents for quota in quotas)
         if model.exclusion:
             founders = min(founders, lattice.sites)
             room = lattice.sites if grows else founders
-            certain = sum(np.uint8(state) * layer.astype(np.uint8) for state, layer in enumerate(certain, 1))
+            certain = np.sum([state * layer.astype(np.uint8) for state, layer in enumerate(certain, 1)], 0, np.uint8)
             masks = [quota.mask for quota in quotas]
-            odds = Odds.cumulative(np.moveaxis(chances, 0, -1)) if possible.any() else None
+            odds = Odds.cumulative(np.moveaxis(np.asarray(chances), 0, -1)) if possible.any() else None
         else:
             wanted = (
                 max(_GROWTH * founders, _SMALLEST_GROWING)
@@ -74,7 +88,7 @@ class Placement(eqx.Module):
                 f"A realisation could hold {room:,} agents, and the limit is {MOST_AGENTS:,}. "
                 "Make the lattice or the start smaller."
             )
-        amounts = tuple((quota.species, quota.count) for quota in quotas)
+        amounts = tuple((quota.species, quota.agents) for quota in quotas)
         placement = cls(
             certain, tuple(masks), odds, None, amounts, storage, model.exclusion, founders, padded_length(room + 1)
         )
@@ -93,15 +107,12 @@ class Placement(eqx.Module):
     def _list_on_host(self) -> tuple[np.ndarray, np.ndarray]:
         shape = self.storage.lattice.shape
         if self.exclusion:
-            cells = np.flatnonzero(self._occupied(self.storage.embed(np.broadcast_to(self.certain, shape), np)))
+            cells = np.flatnonzero(self.storage.occupied(self.storage.embed(np.broadcast_to(self.certain, shape), np)))
             return cells.astype(np.uint32), np.zeros(0, np.uint8)
         counts = np.broadcast_to(self.certain, (self.storage.species, *shape))
         kind, *site = np.nonzero(counts)
         each = counts[(kind, *site)]
         return np.repeat(self.storage.cell(site), each).astype(np.uint32), np.repeat(kind, each).astype(np.uint8)
-
-    def _occupied(self, cells: Any) -> Any:
-        return (cells > 0) & (cells <= self.storage.species)
 
     def place(self, key: Array, executor: str) -> Memory:
         """The `count` of agents, `cells`, `at` and, without exclusion, `kind`."""
@@ -111,7 +122,7 @@ class Placement(eqx.Module):
             at, kind = (jnp.pad(values, (0, self.slots - len(values))) for values in self.listed)
             count = U32(self.founders)
         elif self.exclusion:
-            at, count = _list_occupied(self._occupied(cells), self.slots, executor)
+            at, count = _list_occupied(jnp.asarray(self.storage.occupied(cells)), self.slots, executor)
         else:
             at, kind, count = self._scatter(key)
         return {"cells": cells, "at": at, "count": count} | ({} if self.exclusion else {"kind": kind})
@@ -146,10 +157,10 @@ class Placement(eqx.Module):
         return at.astype(U32), kind.astype(jnp.uint8), counts.sum(dtype=jnp.int32).astype(U32)
 
 
-def _smallest(high: Array, low: Array, among: Array, count: int) -> Array:
+def _smallest(high: Array, low: Array, among: Values, count: int) -> Array:
     """A mask of the `count` smallest 64-bit words. Threefry is a bijection, so no two are equal."""
 
-    def limit(words: Array, candidates: Array, wanted: Any) -> Array:
+    def limit(words: Array, candidates: Values, wanted: Array | int) -> Array:
         def refine(k: Array, value: Array) -> Array:
             trial = value | (U32(2**31) >> k)
             return jnp.where((candidates & (words < trial)).sum(dtype=jnp.int32) < wanted, trial, value)

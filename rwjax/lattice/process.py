@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,19 +13,20 @@ from jax import Array
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.starts import StartLike
+from ..core.types import Values
 from ..ensemble.chunks import shapes_of
 from ..ensemble.clocks import steps_until
 from ..ensemble.observable import Observable
-from ..ensemble.process import Agents, Cells, Founders, Options, Process
+from ..ensemble.process import Agents, Cells, Founders, Model, Options, Process
 from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .observables import lattice_form
 from .patterns import EMPTY
-from .placement import Placement
+from .placement import Placement, Placing
 from .secretion import SignalDynamics, dynamics_of
 from .starts import sites_in
 from .state import State, afresh, as_seen
-from .table import RuleTable
+from .table import RuleTable, Statement
 
 # Waits are whole numbers of 2⁻³⁰ steps, so a step must not hold more events than this.
 _MOST_EVENTS = 2**29
@@ -39,18 +40,39 @@ def _most_events(table: RuleTable, slots: int) -> float:
     return inflow + (float(largest_total(table, acts)) * slots if acts else 0)
 
 
-class LatticeProcess(Process):
+class Timed(Protocol):
+    """A stop that says when it is, as a `Stop` does."""
+
+    @property
+    def step(self) -> Values: ...
+    @property
+    def within(self) -> Values: ...
+
+
+class Stop(NamedTuple):
+    """A time as whole steps, and the 2⁻³⁰ steps beyond them."""
+
+    step: Values
+    within: Values
+
+
+StopT = TypeVar("StopT", bound=Timed)
+
+
+class LatticeProcess(Process[State, StopT]):
     dynamics: Dynamics
-    placement: Placement
-    stops: tuple[Any, Any]
+    placement: Placing
+    stops: StopT
     species: tuple[str, ...] = eqx.field(static=True)
     time_step: float = eqx.field(static=True)
 
     has_sites: ClassVar[bool] = True
 
-    @classmethod
-    def of(cls, table: RuleTable, start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess":
-        stops = steps_until(times, table.time_step, whole=table.discrete, remedy=", or set clock to 'continuous'")
+    @staticmethod
+    def of(table: RuleTable, start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess[Stop]":
+        stops = Stop(
+            *steps_until(times, table.time_step, whole=table.discrete, remedy=", or set clock to 'continuous'")
+        )
         dynamics = dynamics_of(table, options)
         placement = Placement.of(table, start, dynamics.grows)
         if dynamics.continuous and _most_events(table, placement.slots) > _MOST_EVENTS:
@@ -58,7 +80,7 @@ class LatticeProcess(Process):
                 f"A time step could hold more than {_MOST_EVENTS:,} events. Divide time_step and every p by the "
                 "same factor, which leaves the rates as they are."
             )
-        return cls(
+        return LatticeProcess(
             dynamics=dynamics, placement=placement, stops=stops, species=table.species, time_step=table.time_step
         )
 
@@ -69,11 +91,13 @@ class LatticeProcess(Process):
     def init(self, key: Array) -> State:
         return self.dynamics.begin(self.placement, key)
 
-    def advance(self, state: State, stop: tuple[Array, Array]) -> State:
-        return self.dynamics.advance(state, *stop)
+    def advance(self, state: State, stop: StopT) -> State:
+        return self.dynamics.advance(state, jnp.asarray(stop.step), jnp.asarray(stop.within))
 
-    def resumed(self, state: State, stop: tuple[Array, ...]) -> State:
-        return state._replace(clock=afresh(state.clock, stop[1])) if self.dynamics.continuous else state
+    def resumed(self, state: State, stop: StopT) -> State:
+        return (
+            state._replace(clock=afresh(state.clock, jnp.asarray(stop.within))) if self.dynamics.continuous else state
+        )
 
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))
@@ -87,11 +111,11 @@ class LatticeProcess(Process):
     def overflowed(self, state: State) -> Array:
         return self.dynamics.is_full(state.memory)
 
-    def grown(self) -> "LatticeProcess":
+    def grown(self) -> Self:
         return dataclasses.replace(self, placement=self.placement.grown())
 
-    def retuned(self, model: Any, options: Options) -> "LatticeProcess | None":
-        if not model.traceable:
+    def retuned(self, model: Model[StartLike], options: Options) -> Self | None:
+        if not (model.traceable and isinstance(model, Statement)):
             return None
         return dataclasses.replace(self, dynamics=dynamics_of(model.table(options.specialise), options))
 
@@ -112,7 +136,7 @@ class LatticeProcess(Process):
     def founders(self, state: State) -> Founders:
         assert state.origin is not None
         memory, number = state.memory, self.placement.founders
-        held = memory["founder"] if "kind" in memory else memory["founder"][memory["at"]]
+        held = state.founder
         alive = jnp.zeros(number, bool).at[jnp.where(state.alive, held, number)].set(True, mode="drop")
         moved = jnp.stack([memory[f"moved{k}"][:number] for k in range(self.lattice.ndim)], axis=1)
         present = jnp.arange(number, dtype=jnp.uint32) < state.origin.number

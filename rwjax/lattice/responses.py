@@ -1,15 +1,18 @@
 """`Neighbours`: how a probability depends on the number of occupied sites nearby."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import InputError, choice
 from ..core.functions import UserFunction
-from ..core.parameters import Parametrised, Range, as_leaf, as_tuple, is_traced
+from ..core.parameters import Parametrised, Range, Scalar, as_leaf, as_tuple, is_traced
+from ..core.schedule import Schedule
+from ..core.types import Numeric, Term, Values, is_array
+from .fields import is_symbolic
 from .geometry import Lattice
 from .neighbourhoods import SHAPES, Neighbourhood
 from .patterns import Census, Response
@@ -22,7 +25,7 @@ _FACTORS = Range(0.0)
 class Factor(Parametrised):
     """One number of a response. As a module, it brings its range to fits."""
 
-    value: Any = eqx.field(converter=as_leaf, metadata={"range": _FACTORS, "per_axis": False, "inline": True})
+    value: Scalar = eqx.field(converter=as_leaf, metadata={"range": _FACTORS, "per_axis": False, "inline": True})
 
 
 class Neighbours(Parametrised):
@@ -54,19 +57,19 @@ class Neighbours(Parametrised):
     """
 
     response: tuple[Factor, ...] | None
-    function: Callable[..., Any] | None = eqx.field(static=True)
+    function: Callable[..., Term] | None = eqx.field(static=True)
     neighbourhood: Neighbourhood = eqx.field(static=True)
     species: tuple[str, ...] | None = eqx.field(static=True)
-    parameters: dict[str, Any] = eqx.field(metadata={"inline": True})
+    parameters: dict[str, Values | Schedule] = eqx.field(metadata={"inline": True})
 
     def __init__(
         self,
-        response: Sequence[float] | np.ndarray | Callable[..., Any],
+        response: Sequence[Numeric] | Values | Callable[..., Numeric],
         *,
         radius: int = 1,
         shape: str = SHAPES[0],
         species: str | Sequence[str] | None = None,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Numeric | Schedule] | None = None,
     ) -> None:
         self.function = UserFunction(response) if callable(response) else None
         self.response = None if callable(response) else _factors(response)
@@ -80,7 +83,7 @@ class Neighbours(Parametrised):
 
     def __check_init__(self) -> None:
         for name, value in self.parameters.items():
-            if not eqx.is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+            if not is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
                 raise InputError(f"Neighbours.parameters must hold finite numbers, but {name!r} is {value!r}.")
 
     def on(self, lattice: Lattice, species: Sequence[str], label: str) -> Response:
@@ -99,13 +102,14 @@ class Neighbours(Parametrised):
             )
         return Response(census, tuple(factor.value for factor in self.response))
 
-    def _called(self, fraction: float, label: str) -> Any:
+    def _called(self, fraction: float, label: str) -> Term:
         assert self.function is not None
         try:
             with jax.ensure_compile_time_eval():
                 value = self.function(fraction, **self.parameters)
-            symbolic = hasattr(value, "free_symbols")
-            return value if symbolic else value.reshape(()) if is_traced(value) else np.float64(float(value))
+            if is_symbolic(value):
+                return value
+            return jnp.reshape(value, ()) if is_traced(value) else np.float64(float(value))
         except (TypeError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"The function of {label} must take the occupied fraction and its parameters, and return one number. "
@@ -125,7 +129,7 @@ class Neighbours(Parametrised):
 
 def _factors(response: object) -> tuple[Factor, ...]:
     values = as_leaf(response)
-    if not eqx.is_array(values) or values.ndim != 1 or not (is_traced(values) or _FACTORS.holds(values)):
+    if not is_array(values) or values.ndim != 1 or not (is_traced(values) or _FACTORS.holds(np.asarray(values))):
         raise InputError(
             f"Neighbours.response must be a list of numbers that are {_FACTORS}, or a function of the occupied "
             f"fraction, not {response!r:.200}."
@@ -135,7 +139,7 @@ def _factors(response: object) -> tuple[Factor, ...]:
     return tuple(Factor(value) for value in values)
 
 
-def neighbours_field() -> Any:
+def neighbours_field() -> Neighbours | None:
     """Declare the `neighbours` of a mechanism or a rule."""
 
     def checked(value: object) -> Neighbours | None:

@@ -1,5 +1,7 @@
 """Carrying out one of some patterns under exclusion: the cells, the list of agents, and the record of single agents."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -24,6 +26,10 @@ def filled(pattern: Pattern) -> list[int]:
     return [place for place, new in enumerate(pattern.after) if new and not pattern.before[place]]
 
 
+def _destination(place: int, pattern: Pattern) -> int | None:
+    return pattern.journeys.get(place)
+
+
 @dataclass
 class Rewriting:
     """An attempt that `fires` one of the patterns at most, on the cells of `line`, which hold `states`."""
@@ -42,12 +48,9 @@ class Rewriting:
         return otherwise
 
     def _any(self, holds: Callable[[Pattern], bool]) -> Array | bool:
-        """Whether a pattern of some kind fires. It is a plain False if there is none."""
-        found: Array | bool = False
-        for pattern, fires in zip(self.patterns, self.fires, strict=True):
-            if holds(pattern):
-                found = fires if found is False else found | fires
-        return found
+        """Whether a pattern of some kind fires. `where` leaves out the code for a kind that has none."""
+        among = [fires for pattern, fires in zip(self.patterns, self.fires, strict=True) if holds(pattern)]
+        return functools.reduce(operator.or_, among) if among else False
 
     def _is_out(self, place: int) -> Array | bool:
         return self.storage.absorbs and place > 0 and self.states[place] == self.storage.sink
@@ -89,7 +92,7 @@ class Rewriting:
             slot = memory["owner"][cell_among(vacated)]
         target, relocates = cell_among(filled), self._any(both)
         drops = self._any(lambda p: len(filled(p)) <= turn < len(vacated(p)))
-        if self.storage.absorbs and relocates is not False:
+        if self.storage.absorbs and any(map(both, self.patterns)):
             out = self._by_pattern(leaves, jnp.asarray(False))
             relocates, drops = relocates & ~out, drops | out
         memory = where(relocates, listing(memory, slot, target, 0), memory)
@@ -97,7 +100,7 @@ class Rewriting:
         adds = self._any(lambda p: len(vacated(p)) <= turn < len(filled(p)))
         return where(adds, listing(memory, memory["count"], target, 1), memory)
 
-    def tracked(self, memory: Memory, lane: Array, step: Array, within: Array) -> Memory:
+    def tracked(self, memory: Memory, direction: Array, step: Array, within: Array) -> Memory:
         """The memory with each agent's founder, displacement and exit. `step` and `within` are the time."""
         storage, none, founder = self.storage, nobody(memory), memory["founder"]
         held = [founder[cell] for cell in self.line]
@@ -114,9 +117,9 @@ class Rewriting:
         for place, own in enumerate(held):
             if all(pattern.journeys.get(place) in (None, place) for pattern in self.patterns):
                 continue
-            end = self._by_pattern(lambda pattern, place=place: pattern.journeys.get(place), jnp.int32(place))  # type: ignore[misc]
+            end = self._by_pattern(functools.partial(_destination, place), jnp.int32(place))
             for k in range(storage.lattice.ndim):
-                moved = memory[f"moved{k}"].at[own].add((end - place) * storage.offset(lane, k))
+                moved = memory[f"moved{k}"].at[own].add((end - place) * storage.offset(direction, k))
                 memory = where((end != place) & (own != none), memory | {f"moved{k}": moved}, memory)
             if "exits" in memory:
                 target = jnp.stack(list(self.line))[end]

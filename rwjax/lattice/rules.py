@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,8 @@ from ..core.domain import AXES
 from ..core.errors import InputError, choice
 from ..core.parameters import Parametrised
 from ..core.rules import Sides, sides_of
-from .fields import Field, on_sites, varying
+from ..core.types import Converted, Term
+from .fields import Field, OptionalVaryingPerAxis, Spatial, SpatialVector, Varying, on_sites, varying
 from .geometry import Lattice
 from .neighbourhoods import require_room
 from .patterns import EMPTY_NAME, Entry, Pattern
@@ -20,43 +21,45 @@ from .responses import Neighbours, neighbours_field
 LONGEST_LINE = 5
 
 
-def direction_weights(p: Any, bias: Any, lattice: Lattice, label: str, steps: np.ndarray) -> tuple[Any, ...]:
+def direction_weights(
+    p: SpatialVector, bias: SpatialVector | None, lattice: Lattice, label: str, steps: np.ndarray
+) -> tuple[Term, ...]:
     """p(1 + ρ·e)/n for each of n steps, whose unit vectors are e. With one p for each axis, p is Σ p_k e_k²."""
     vectors = [
         vector if math.isclose(length := math.hypot(*vector), 1) else [part / length for part in vector]
         for vector in lattice.vectors(steps)
     ]
 
-    def each(value: Any, name: str) -> list[Any]:
+    def each(value: Spatial, name: str) -> list[Term]:
         return value.by_step(lattice, f"{label}.{name}", steps) if isinstance(value, Field) else [value] * len(steps)
 
-    def along(vector: Any, name: str, power: int) -> list[Any]:
-        if len(vector) != lattice.ndim:
+    def along(given: SpatialVector, name: str, power: int) -> list[Term]:
+        if len(vector := _components(given)) != lattice.ndim:
             raise InputError(
                 f"{name} has {len(vector)} numbers, but the lattice has {lattice.ndim} axes. Give one for each."
             )
         parts = [each(vector[k], f"{name}.{AXES[k]}") for k in range(lattice.ndim)]
         return [sum(e**power * parts[k][j] for k, e in enumerate(step) if e) for j, step in enumerate(vectors)]
 
-    by_axis = isinstance(p, dict) or bool(getattr(p, "shape", ()))
-    shares = [part / len(vectors) for part in (along(as_vector(p), "p", 2) if by_axis else each(p, "p"))]
+    by_step = along(p, "p", 2) if isinstance(p, dict) or getattr(p, "ndim", 0) > 0 else each(p, "p")
+    shares = [part / len(vectors) for part in by_step]
     if bias is None:
         return tuple(shares)
-    return tuple(share * (1 + lean) for share, lean in zip(shares, along(bias, "bias", 1), strict=True))
+    return tuple(share * (1 + tilt) for share, tilt in zip(shares, along(bias, "bias", 1), strict=True))
 
 
-def as_vector(value: Any) -> Any:
-    """Let one number stand for a vector along the only axis."""
+def _components(value: SpatialVector) -> list[Spatial]:
+    """A vector's entry for each axis. One number stands for a vector along the only axis."""
     if isinstance(value, dict):
         return list(value.values())
-    return (
-        [value]
-        if value is not None and not isinstance(value, tuple | list) and not getattr(value, "ndim", 0)
-        else value
-    )
+    return [value] if isinstance(value, Field) or not np.ndim(value) else list(value)
 
 
-def as_names(names: Any) -> tuple[str, ...] | None:
+# The type of a field that holds one name or several.
+Names: TypeAlias = Converted[tuple[str, ...] | None, str | Sequence[str] | set[str] | None]
+
+
+def as_names(names: str | tuple[str, ...] | list[str] | set[str] | None) -> tuple[str, ...] | None:
     return tuple(names) if isinstance(names, tuple | list | set) else None if names is None else (names,)
 
 
@@ -90,9 +93,9 @@ class Rule(Parametrised):
     """
 
     text: str = eqx.field(static=True)
-    p: Any = varying(0)
-    behind: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
-    bias: Any = varying(-1, 1, per_axis=True, default=None, kw_only=True)
+    p: Varying = varying(0)
+    behind: Names = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
+    bias: OptionalVaryingPerAxis = varying(-1, 1, per_axis=True, default=None, kw_only=True)
     phase: str = eqx.field(static=True, default="other", kw_only=True)
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
     neighbours: Neighbours | None = neighbours_field()
@@ -125,5 +128,5 @@ class Rule(Parametrised):
         behind = None if self.behind is None else frozenset(map(state, self.behind))
         further = tuple(zip(before[2:], after[2:], strict=True))
         pattern = Pattern(before[0], after[0], before[1], after[1], behind, further=further)
-        shares = direction_weights(self.p, as_vector(self.bias), lattice, label, lattice.directions)
+        shares = direction_weights(self.p, self.bias, lattice, label, lattice.directions)
         return [Entry(pattern, shares, self.phase, response=response)]

@@ -1,7 +1,7 @@
 """The clock of a model with a diffusing signal: agents take a step in the signal as it is, and then it follows."""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from ..core.parameters import numpy_for
+from ..core.types import Values
 from ..ensemble.executors import Executor
 from ..ensemble.process import Options
 from ..ensemble.streams import U32
 from ..native.loops import while_any
 from .dynamics import Dynamics, phase_of
 from .fields import rises
-from .placement import Placement
+from .placement import Placing
 from .signals import Signal, steered
 from .state import State
 from .table import RuleTable
@@ -33,8 +34,13 @@ def dynamics_of(table: RuleTable, options: Options) -> Dynamics:
         lambda leaf: numpy_for(leaf).asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf,
         (table, start),
     )
-    fixed = (plain.phases, plain.storage, plain.continuous, plain.options)
-    return SignalDynamics(*fixed, table, table.signal, start)
+    return SignalDynamics(plain.phases, plain.storage, plain.continuous, plain.options, table, table.signal, start)
+
+
+class _Progress(NamedTuple):
+    state: State
+    concentration: Array
+    going: Array
 
 
 class SignalDynamics(Dynamics):
@@ -42,9 +48,9 @@ class SignalDynamics(Dynamics):
 
     table: RuleTable
     signal: Signal
-    start: Any
+    start: Values
 
-    def begin(self, placement: Placement, key: Array) -> State:
+    def begin(self, placement: Placing, key: Array) -> State:
         state = super().begin(placement, key)
         return state._replace(
             memory=state.memory | {"signal": jnp.broadcast_to(self.start, self.storage.lattice.shape)}
@@ -64,14 +70,14 @@ class SignalDynamics(Dynamics):
         last, memory = jnp.asarray(step, U32), dict(state.memory)
         c = memory.pop("signal")
 
-        def one_step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            state, c, _ = carry
+        def one_step(now: _Progress) -> _Progress:
+            state, c = now.state, now.concentration
             whole = state.step < last
             state = self._in_signal(c).advance(state, state.step + whole, jnp.where(whole, U32(0), within), executor)
             counts = state.counts(self.storage).astype(jnp.float32)
             later = self.signal.after(self.table.time_step, c, counts, self.table.species, self.storage.lattice)
-            return state, jnp.where(whole, later, c), whole if self.continuous else state.step < last
+            return _Progress(state, jnp.where(whole, later, c), whole if self.continuous else state.step < last)
 
-        begun = (state._replace(memory=memory), c, jnp.asarray(True))
-        state, c, _ = while_any(one_step, lambda carry: carry[2], begun)
+        begun = _Progress(state._replace(memory=memory), c, jnp.asarray(True))
+        state, c, _ = while_any(one_step, lambda now: now.going, begun)
         return state._replace(memory=state.memory | {"signal": c})

@@ -1,35 +1,37 @@
 """Chemotaxis, and a signal that diffuses, decays, and is made or used up by the agents."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.parameters import Parametrised, numpy_for, parameter
+from ..core.parameters import Parametrised, Scalar, numpy_for, parameter
+from ..core.types import Term, Values
 from ..native.loops import counting
-from .fields import on_sites, varying
+from .fields import OnSites, Varying, on_sites, varying
 from .frame import Frame
 from .geometry import Lattice
 from .patterns import Entry
-from .rules import as_names
+from .rules import Names, as_names
 
 # The most that chemotaxis can multiply the probability of a step by.
 STRONGEST_PULL = 2.0
 
 
-def steered(entries: Sequence[Entry], lattice: Lattice, rises: Callable[[np.ndarray], list[Any]]) -> list[Entry]:
+def steered(
+    entries: Sequence[Entry], lattice: Lattice, rises: Callable[[np.ndarray], Sequence[OnSites]]
+) -> list[Entry]:
     """The entries in a signal that `rises` by so much over some steps: weights gain the factor 1 + tanh(χ rise / 2)."""
 
-    def pulled(entry: Entry) -> Entry:
-        halves = [entry.taxis * rise / 2 for rise in rises(entry.pattern.steps(lattice))]
+    def pulled(entry: Entry, taxis: Term) -> Entry:
+        halves = [taxis * rise / 2 for rise in rises(entry.pattern.steps(lattice))]
         # Symbols are kept to first order only.
         pulls = [1 + (numpy_for(half).tanh(half) if eqx.is_array(half) else half) for half in halves]
         return entry._replace(weights=tuple(w * pull for w, pull in zip(entry.weights, pulls, strict=True)), taxis=None)
 
-    return [entry if entry.taxis is None else pulled(entry) for entry in entries]
+    return [entry if entry.taxis is None else pulled(entry, entry.taxis) for entry in entries]
 
 
 def at_strongest(entries: Sequence[Entry]) -> list[Entry]:
@@ -69,29 +71,29 @@ class Signal(Parametrised):
         array([[4., 4., 4.]])
     """
 
-    diffusivity: Any = parameter(0)
-    decay: Any = parameter(0, default=0.0, kw_only=True)
-    secretion: Any = parameter(0, default=0.0, kw_only=True)
-    uptake: Any = parameter(0, default=0.0, kw_only=True)
-    start: Any = varying(0, default=0.0, kw_only=True)
-    species: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
+    diffusivity: Scalar = parameter(0)
+    decay: Scalar = parameter(0, default=0.0, kw_only=True)
+    secretion: Scalar = parameter(0, default=0.0, kw_only=True)
+    uptake: Scalar = parameter(0, default=0.0, kw_only=True)
+    start: Varying = varying(0, default=0.0, kw_only=True)
+    species: Names = eqx.field(static=True, default=None, kw_only=True, converter=as_names)
 
     unscheduled = ("start",)
 
-    def initial(self, lattice: Lattice) -> Any:
+    def initial(self, lattice: Lattice) -> Values:
         """c at time 0, with length 1 along the axes where it is constant."""
         return on_sites(self.start, lattice, "signal.start") * lattice.open
 
-    def exchange(self, u: Sequence[Any], species: Sequence[str]) -> tuple[Any, Any]:
+    def exchange(self, u: Sequence[Term], species: Sequence[str]) -> tuple[Term, Term]:
         """The gain, and the loss for each unit of c, where each species has the density `u`."""
         agents = sum(u[s] for s, name in enumerate(species) if self.species is None or name in self.species)
         return self.secretion * agents, self.decay + self.uptake * agents
 
-    def leaving(self, lattice: Lattice) -> Any:
+    def leaving(self, lattice: Lattice) -> Values:
         """The rate at which the signal leaves a site by diffusion."""
         return self.diffusivity * (2 * lattice.ndim / lattice.spacing**2)
 
-    def spread(self, c: Any, frame: Frame) -> Any:
+    def spread(self, c: Values, frame: Frame) -> Array:
         """D ∇²c on the lattice."""
         steps = [tuple(step) for step in frame.lattice.directions.tolist()]
         net = sum(frame.shifted(c, step) - jnp.where(frame.reaches(step, exits=True), c, 0) for step in steps)

@@ -1,12 +1,13 @@
 """What a start means on a lattice: which sites are certainly filled, and which at random."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.parameters import is_traced, numpy_for
 from ..core.starts import SLACK, Density, Positions, Region, Start, StartLike, by_species
+from ..core.types import Values
 from .geometry import Lattice
 from .table import Statement
 
@@ -15,11 +16,11 @@ _NEAR = 1e-4
 
 
 class Quota(NamedTuple):
-    """Exactly `count` agents of one species, at random among the sites of `mask`."""
+    """Exactly so many `agents` of one species, at random among the sites of `mask`."""
 
     species: int
-    mask: np.ndarray
-    count: int  # type: ignore[assignment]
+    mask: Values
+    agents: int
 
 
 class Filling(NamedTuple):
@@ -28,9 +29,9 @@ class Filling(NamedTuple):
     With exclusion, quotas and chances apply to the sites that are still free.
     """
 
-    certain: Any
+    certain: np.ndarray
     quotas: tuple[Quota, ...]
-    chances: Any
+    chances: Values
 
 
 def filling(model: Statement, start: StartLike) -> Filling:
@@ -58,12 +59,12 @@ def filling(model: Statement, start: StartLike) -> Filling:
     return result
 
 
-def mean_occupancy(model: Statement, start: StartLike) -> Any:
+def mean_occupancy(model: Statement, start: StartLike) -> Values:
     """The expected agents at each site, as (species, *shape), with length 1 along axes where nothing varies."""
     certain, quotas, chances = filling(model, start)
     mean = certain.astype(float)
 
-    def free() -> Any:
+    def free() -> np.ndarray | float:
         return 1 - mean.sum(axis=0) if model.exclusion else 1.0
 
     for species, mask, count in quotas:
@@ -73,7 +74,7 @@ def mean_occupancy(model: Statement, start: StartLike) -> Any:
     return mean + chances * np.expand_dims(free() * np.ones(mean.shape[1:]), 0)
 
 
-def sites_in(values: np.ndarray, lattice: Lattice) -> float:
+def sites_in(values: Values, lattice: Lattice) -> float:
     """The sum over all sites of an array that has length 1 where nothing varies."""
     return float(values.sum(dtype=np.float64)) * (lattice.sites / np.prod(values.shape[-lattice.ndim :], dtype=float))
 
@@ -98,7 +99,7 @@ def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
     return counts
 
 
-def _covered(region: Region, lattice: Lattice) -> Any:
+def _covered(region: Region, lattice: Lattice) -> Values:
     mask = region.covers(lattice.positions) & lattice.open
     if not is_traced(mask) and not mask.any():
         free = "" if lattice.obstacles is None else " but obstacles"
@@ -108,7 +109,7 @@ def _covered(region: Region, lattice: Lattice) -> Any:
     return mask
 
 
-def _density(part: Start, lattice: Lattice) -> Any:
+def _density(part: Start, lattice: Lattice) -> Values:
     if isinstance(part, Region):
         return part.level * _covered(part, lattice)
     assert isinstance(part, Density)
@@ -136,7 +137,7 @@ def _check_room(placed: np.ndarray, density: np.ndarray) -> None:
 def _check_quotas(start: Filling, lattice: Lattice) -> None:
     free = start.certain.sum(axis=0) == 0
     for k, (_, mask, count) in enumerate(start.quotas):
-        taken = sum(min(other.count, sites_in(free & mask & other.mask, lattice)) for other in start.quotas[:k])
+        taken = sum(min(other.agents, sites_in(free & mask & other.mask, lattice)) for other in start.quotas[:k])
         if count > (room := sites_in(free & mask, lattice) - taken):
             raise InputError(
                 f"The start asks for {count:,} agents where only {max(room, 0):,.0f} sites are sure to be free. "

@@ -75,6 +75,12 @@ class State(NamedTuple):
             else memory["cells"][memory["at"]].astype(jnp.int32) - 1
         )
 
+    @property
+    def founder(self) -> Array:
+        """If agents are tracked, the founder in each slot."""
+        memory = self.memory
+        return memory["founder"] if "kind" in memory else memory["founder"][memory["at"]]
+
     def counts(self, storage: Storage) -> Array:
         """The agents of each species at each site."""
         if "kind" not in self.memory:
@@ -95,11 +101,11 @@ def nobody(memory: Memory) -> Array:
     return U32(len(memory["moved0"]) - 1)
 
 
-def displaced(memory: Memory, storage: Storage, founder: Array, lane: Array, moves: Array | bool) -> Memory:
-    """Add a step in the direction `lane` to a founder's displacement, if it `moves`."""
+def displaced(memory: Memory, storage: Storage, founder: Array, direction: Array, moves: Array | bool) -> Memory:
+    """Add a step in a direction to a founder's displacement, if it `moves`."""
     axes = range(storage.lattice.ndim)
-    moved = {f"moved{k}": memory[f"moved{k}"].at[founder].add(storage.offset(lane, k)) for k in axes}
-    return where(moves is not False and moves & (founder != nobody(memory)), memory | moved, memory)
+    moved = {f"moved{k}": memory[f"moved{k}"].at[founder].add(storage.offset(direction, k)) for k in axes}
+    return where(moves & (founder != nobody(memory)), memory | moved, memory)
 
 
 def with_jump_out(

@@ -1,18 +1,22 @@
 """How a lattice lies in memory: one flat array, with a layer of extra cells beyond every side."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..core.memory import padded_length
+from ..core.types import Values
 from ..ensemble.streams import U32
 from ..native.hints import seldom
+from .frame import ValuesT
 from .geometry import Lattice
 from .neighbourhoods import Neighbourhood
 from .patterns import Pattern
@@ -32,8 +36,8 @@ Toward = Callable[[np.ndarray, Array | int], Array]
 class Storage:
     """Cells hold a site's state, or `wall` or `sink` beyond a reflecting or an absorbing side.
 
-    An obstacle is a wall too. A *lane* is an offset that a rule can have: each direction, then none twice, and then
-    the steps of each of the `reaches`.
+    An obstacle is a wall too. An attempt's `direction` is a row of `offsets`: the step to each nearest neighbour, then
+    no step twice, and then the steps of each of the `reaches`.
     """
 
     lattice: Lattice
@@ -71,7 +75,7 @@ class Storage:
     def interior(self) -> tuple[slice, ...]:
         return tuple(slice(1, n + 1) for n in self.lattice.shape)
 
-    def embed(self, states: Any, xp: Any = jnp) -> Any:
+    def embed(self, states: ValuesT, xp: ModuleType = jnp) -> ValuesT:
         """The flat array of cells around the states of the sites, or of those at the low end of the lattice."""
         if self.lattice.obstacles is not None:
             states = xp.where(self.lattice.open, states, np.uint8(self.wall))
@@ -83,15 +87,20 @@ class Storage:
                 for ends in zip(margins, self.lattice.boundary, strict=True)
             ]
             states = xp.pad(states, padding, constant_values=state)
-        return states.ravel()
+        return xp.ravel(states)
+
+    def occupied(self, cells: Values) -> Values:
+        """Whether each cell holds an agent."""
+        return (cells > 0) & (cells <= self.species)
 
     def sites(self, cells: Array) -> Array:
         """The entries of a flat array that belong to sites, in the lattice's shape."""
         return cells.reshape(self.widths)[self.interior]
 
-    def cell(self, coordinates: Any) -> Any:
+    def cell(self, coordinates: Iterable[Values]) -> Values:
         """The cell of the site with these indices along each axis."""
-        return sum((index + 1) * stride for index, stride in zip(coordinates, self.strides, strict=True))
+        parts = ((index + 1) * stride for index, stride in zip(coordinates, self.strides, strict=True))
+        return reduce(operator.add, parts, 0)
 
     def _along(self, cell: Array, k: int) -> Array:
         return lax.rem(lax.div(cell, U32(self.strides[k])), U32(self.widths[k]))
@@ -102,33 +111,34 @@ class Storage:
         return jnp.stack([index[0], 2 * index[1] + index[0] % 2] if self.lattice.hexagonal else index, axis=-1)
 
     def reaching(self, patterns: Iterable[Pattern]) -> "Storage":
-        """The storage with the lanes of some patterns."""
+        """The storage with the offsets of some patterns."""
         return replace(self, reaches=tuple(dict.fromkeys(pattern.reach for pattern in patterns if pattern.reach)))
 
     @cached_property
-    def lanes(self) -> np.ndarray:
+    def offsets(self) -> np.ndarray:
         steps = [reach.steps(self.lattice) for reach in self.reaches]
         return np.concatenate([self.lattice.directions, np.zeros((2, self.lattice.ndim), int), *steps])
 
     @property
-    def own_lane(self) -> int:
+    def in_place(self) -> int:
+        """The direction that leads to the agent's own site."""
         return len(self.lattice.directions)
 
-    def first_lane(self, pattern: Pattern) -> int:
-        """That of the first of a pattern's steps."""
+    def first_direction(self, pattern: Pattern) -> int:
+        """The direction of the first of a pattern's steps."""
         if pattern.reach is None:
-            return self.own_lane if pattern.ahead is None else 0
+            return self.in_place if pattern.ahead is None else 0
         earlier = self.reaches[: self.reaches.index(pattern.reach)]
-        return self.own_lane + 2 + sum(len(reach.steps(self.lattice)) for reach in earlier)
+        return self.in_place + 2 + sum(len(reach.steps(self.lattice)) for reach in earlier)
 
     @property
     def radius(self) -> int:
-        """The most steps that a lane takes."""
+        """The most steps that an offset takes."""
         return max((reach.radius for reach in self.reaches), default=1)
 
-    def offset(self, lane: Array, axis: int) -> Array:
-        """A lane's step along an axis."""
-        return jnp.asarray(self.lanes[:, axis], jnp.int32)[lane]
+    def offset(self, direction: Array, axis: int) -> Array:
+        """A direction's step along an axis."""
+        return jnp.asarray(self.offsets[:, axis], jnp.int32)[direction]
 
     def side(self, cell: Array) -> Array:
         """For a cell beyond the sides, 2k if it lies below axis k and 2k + 1 if above. The first axis counts."""
@@ -178,34 +188,35 @@ class Storage:
             target += ((wrapped if self._wraps[k] else jnp.clip(index, 0, n + 1)) - index).astype(U32) * self.strides[k]
         return target
 
-    def neighbour(self, cell: Array, lane: Array) -> Array:
-        """The cell that a lane leads to."""
+    def neighbour(self, cell: Array, direction: Array) -> Array:
+        """The cell that a direction leads to."""
         if self.reaches:
-            return self.around(cell, self.radius, lambda toward: toward(self.lanes, lane))
+            return self.around(cell, self.radius, lambda toward: toward(self.offsets, direction))
         if self.lattice.hexagonal and self.size <= _TABULATED:
             # A step depends on the column, so it is looked up anyway. This table takes it across the sides too.
-            return jnp.asarray(self._neighbours)[cell * len(self.lanes) + lane].astype(U32)
+            return jnp.asarray(self._neighbours)[cell * len(self.offsets) + direction].astype(U32)
         even, odd = (
-            np.array([self.lattice.in_sites(step, column) for step in self.lanes]) @ self.strides for column in range(2)
+            np.array([self.lattice.in_sites(step, column) for step in self.offsets]) @ self.strides
+            for column in range(2)
         )
         if self.lattice.hexagonal:
             # The first row of cells lies beyond the side, so it counts as odd.
             parity = lax.div(cell, U32(self.strides[0])) & 1
-            target = cell + jnp.asarray(np.concatenate([odd, even]).astype(np.uint32))[parity * len(odd) + lane]
+            target = cell + jnp.asarray(np.concatenate([odd, even]).astype(np.uint32))[parity * len(odd) + direction]
         else:
-            target = cell + jnp.asarray(even.astype(np.uint32))[lane]
+            target = cell + jnp.asarray(even.astype(np.uint32))[direction]
         for k in np.flatnonzero(self._wraps).tolist():
             target = self._wrapped(target, k, self.lattice.shape[k])
         return target
 
     @cached_property
     def _neighbours(self) -> np.ndarray:
-        """On a hexagonal lattice, the cell that each lane leads to from each cell."""
+        """On a hexagonal lattice, the cell that each direction leads to from each cell."""
         sites = [index.reshape(-1, 1) - 1 for index in np.indices(self.widths)]
-        steps = self.lattice.in_sites(self.lanes.T, sites[0])  # type: ignore[arg-type]
+        steps = self.lattice.in_sites(list(self.offsets.T), sites[0])
         axes = zip(sites, steps, self.lattice.shape, self._wraps, strict=True)
         ends = [(site + step) % n if wraps else np.clip(site + step, -1, n) for site, step, n, wraps in axes]
-        return self.cell(ends).astype(np.uint16).ravel()
+        return np.ravel(self.cell(ends)).astype(np.uint16)
 
     def _wrapped(self, cell: Array, k: int, n: int) -> Array:
         """A cell beyond a periodic side is the site opposite."""

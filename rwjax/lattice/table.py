@@ -1,6 +1,6 @@
 """The rule table: the one statement of a lattice model, from which simulators and equations are derived."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import equinox as eqx
 
@@ -34,6 +34,7 @@ class RuleTable(eqx.Module):
         return self
 
 
+@runtime_checkable
 class Statement(Protocol):
     """A rule table, or a pytree of named parameters that gives one. Equations keep it, and so keep those names."""
 

@@ -7,9 +7,9 @@ into its neighbourhood. Otherwise it is an upper bound.
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 from ..core.parameters import numpy_for
+from ..core.types import Numeric
 from .geometry import Lattice
 from .patterns import EMPTY, Entry
 
@@ -17,28 +17,28 @@ from .patterns import EMPTY, Entry
 Together = tuple[tuple[int, int], ...]
 
 
-def largest(values: Sequence[Any]) -> Any:
+def largest(values: Sequence[Numeric]) -> Numeric:
     """The elementwise maximum."""
     return functools.reduce(numpy_for(values).maximum, values)
 
 
-def total_in_any_configuration(entries: Sequence[Entry], lattice: Lattice, species: int) -> Any:
+def total_in_any_configuration(entries: Sequence[Entry], lattice: Lattice, species: int) -> Numeric:
     """The largest sum of the weights that apply to an agent, at any site."""
     actors = sorted({entry.pattern.agent for entry in entries})
     totals = [_total([e for e in entries if e.pattern.agent == agent], lattice, species) for agent in actors]
     return largest([numpy_for(total).max(total) for total in totals])
 
 
-def _total(entries: Sequence[Entry], lattice: Lattice, species: int) -> Any:
+def _total(entries: Sequence[Entry], lattice: Lattice, species: int) -> Numeric:
     """A neighbour that raises a response may also block a step, so go through each number of nearest neighbours."""
     directions = len(lattice.directions)
     counted = next((entry.response.census.states for entry in entries if entry.response), frozenset[int]())
-    near = [entry for entry in entries if entry.pattern.ahead is not None and entry.pattern.reach is None]
-    others = [entry for entry in entries if all(entry is not own for own in near)]
+    near = [entry for entry in entries if entry.pattern.is_near]
+    others = [entry for entry in entries if not entry.pattern.is_near]
     lines = sorted(_lines(near, species, counted))
 
-    def with_nearest(count: int) -> Any:
-        def factor(entry: Entry) -> Any:
+    def with_nearest(count: int) -> Numeric:
+        def factor(entry: Entry) -> Numeric:
             if entry.response is None:
                 return 1
             census, factors = entry.response
@@ -48,7 +48,7 @@ def _total(entries: Sequence[Entry], lattice: Lattice, species: int) -> Any:
         # The largest total so far, by the number of counted neighbours on the lines so far.
         best = {0: sum((sum(entry.weights) * factor(entry) for entry in others), 0.0)}
         for first in range(0, directions, 2):
-            sums: dict[int, list[Any]] = {}
+            sums: dict[int, list[Numeric]] = {}
             for more, together in lines:
                 gain = sum(near[k].weights[first + side] * factors[k] for k, side in together)
                 for held, total in best.items():

@@ -10,17 +10,18 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.parameters import is_traced, numpy_for
+from ..core.types import Numeric, Values
 from ..ensemble.odds import ONE, ROUND_OFF, Odds
 from ..ensemble.streams import U32
 from .choices import THERE_SHIFT, Chances, Choices, share
 from .exclusion import Chosen, ExclusionPhase, Picking, Picks, lookup
+from .frame import ValuesT
 from .independent import Acts, IndependentPhase, alternatives_of
 from .patterns import Entry
 from .phases import Draw
@@ -32,22 +33,22 @@ def varies(entries: Sequence[Entry]) -> bool:
     return any(np.ndim(weight) for entry in entries for weight in entry.weights)
 
 
-def by_cell(values: Any, storage: Storage) -> Any:
+def by_cell(values: Numeric, storage: Storage) -> Values:
     """In float32: a number, or a flat array with an entry for each cell."""
     xp = numpy_for(values)
-    values, shape = xp.asarray(values, xp.float32), storage.lattice.shape
-    if not values.ndim:
-        return values
+    array, shape = xp.asarray(values, xp.float32), storage.lattice.shape
+    if not array.ndim:
+        return array
     margins = [(1, width - n - 1) for n, width in zip(shape, storage.widths, strict=True)]
-    return xp.pad(xp.broadcast_to(values, shape), margins).ravel()
+    return xp.pad(xp.broadcast_to(array, shape), margins).ravel()
 
 
-def _whole_if_exact(widths: np.ndarray) -> np.ndarray:
+def _whole_if_exact(widths: Values) -> Values:
     """From 2²⁴ on, a float32 is a whole number that no rounding can move."""
     return widths.astype(np.uint32) if np.all((widths == 0) | (widths >= 2**24)) else widths
 
 
-def _at(values: Any, cell: Array) -> Any:
+def _at(values: Values, cell: Array) -> Values:
     return jnp.asarray(values)[cell] if values.ndim else values
 
 
@@ -56,7 +57,7 @@ def rounding_of(dither: Array) -> Array:
     return (dither >> 8).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
 
 
-def _alternative(word: Array, dither: Array, widths: Sequence[tuple[Any, Any]], cell: Array) -> Array:
+def _alternative(word: Array, dither: Array, widths: Sequence[tuple[Values, Array | bool]], cell: Array) -> Array:
     """The index of the alternative that a random word falls in, or their number if in none.
 
     Each is a width in units of 2⁻³⁰, and whether it is on offer. `dither` rounds the widths without bias.
@@ -81,16 +82,24 @@ def _outcomes(choices: Choices) -> np.ndarray:
     return table
 
 
+def _written_out(row: Sequence[Values | None]) -> list[Values]:
+    """A row of widths, with the one before it in place of each None."""
+    tables: list[Values] = []
+    for table in row:
+        tables.append(tables[-1] if table is None else table)
+    return tables
+
+
 class VaryingExclusion(ExclusionPhase):
     # For each entry and each of its weights: the width, given that a pick goes on.
     # None stands for the one before it.
-    widths: tuple[tuple[Any, ...], ...]
+    widths: tuple[tuple[Values | None, ...], ...]
 
     def specialised(self) -> "VaryingExclusion":
         """Without a bias all directions have one table, and an attempt then reads it once."""
         if is_traced(self.widths):
             return self
-        rows = [[_whole_if_exact(table) for table in row] for row in self.widths]
+        rows = [[_whole_if_exact(table) for table in _written_out(row)] for row in self.widths]
         shared = [(row[0], *(None if np.array_equal(a, b) else b for a, b in itertools.pairwise(row))) for row in rows]
         return dataclasses.replace(self, widths=tuple(shared))
 
@@ -118,14 +127,14 @@ class _SitePicks(Picks):
 
     def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
         choices = self.phase.choices
-        storage, outcomes, lanes = choices.storage, _outcomes(choices), range(choices.directions)
+        storage, outcomes, directions = choices.storage, _outcomes(choices), range(choices.directions)
         looks = not choices.certain or choices.reads_behind
-        around = [storage.neighbour(here, U32(lane)) for lane in lanes] if looks else []
+        around = [storage.neighbour(here, U32(direction)) for direction in directions] if looks else []
         states = [cells[cell].astype(U32) for cell in around]
         widths, codes = [], []
         for k, (pattern, row) in enumerate(zip(choices.patterns, self.phase.widths, strict=True)):
-            tables = list[Array](itertools.accumulate(row, lambda before, own: before if own is None else own))
-            for way, width in zip([choices.directions] if pattern.ahead is None else lanes, tables, strict=True):
+            tables = _written_out(row)
+            for way, width in zip([choices.directions] if pattern.ahead is None else directions, tables, strict=True):
                 offered = True if storage.species == 1 else agent == pattern.agent
                 if looks and pattern.ahead is not None:
                     offered &= lookup(outcomes[k], [states[way], states[way ^ 1]]) > 0
@@ -133,14 +142,15 @@ class _SitePicks(Picks):
                 codes.append((k, way))
         index = _alternative(draw["word"], self.dither, widths, here)
         table = np.array([*codes, (len(choices.patterns), choices.idle)], np.uint32)
-        entry, lane = (jnp.asarray(column)[index] for column in table.T)
-        target = storage.neighbour(here, lane)
-        opposite = storage.neighbour(here, lane ^ 1) if choices.reads_behind else here
+        entry, direction = (jnp.asarray(column)[index] for column in table.T)
+        target, opposite = self.neighbours(here, direction)
         ahead = cells[target].astype(U32)
         case = [entry, ahead, cells[opposite].astype(U32)]
         if storage.species > 1:
             outcome = lookup(outcomes, case)
-            return Chosen(lane, target, opposite, ahead, jnp.where(outcome > 0, outcome, agent | ahead << THERE_SHIFT))
+            return Chosen(
+                direction, target, opposite, ahead, jnp.where(outcome > 0, outcome, agent | ahead << THERE_SHIFT)
+            )
         outcomes = np.where(
             outcomes > 0, outcomes, 1 | np.arange(outcomes.shape[1], dtype=np.uint32)[:, None] << THERE_SHIFT
         )
@@ -148,21 +158,25 @@ class _SitePicks(Picks):
         outcome = lookup(
             outcomes[:1] if len(outcomes) == 2 and (outcomes[0, 1] == outcomes[1, 1]).all() else outcomes, case
         )
-        return Chosen(lane, target, opposite, ahead, outcome)
+        return Chosen(direction, target, opposite, ahead, outcome)
 
 
 class VaryingIndependent(IndependentPhase):
     # For each species: the width of each alternative, given that the agent acts, and its total weight.
-    widths: tuple[tuple[Any, ...], ...]
-    site_totals: tuple[Any, ...]
+    widths: tuple[tuple[Values, ...], ...]
+    site_totals: tuple[Values, ...]
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, plain: bool) -> "VaryingIndependent":
         even = IndependentPhase.of([e._replace(weights=(0.0,) * len(e.weights)) for e in entries], storage, plain)
-        rows = [[w for *_, w in row] for row in alternatives_of(entries, storage)]
+        rows = [[alternative.weight for alternative in row] for row in alternatives_of(entries, storage)]
         xp, sums = numpy_for(rows), [sum(row, 0.0) for row in rows]
         totals = xp.stack([xp.max(total) for total in sums]).astype(xp.float32)
-        wholes = sums if even.crowding is not None else [np.float32(1) if even.sweeps else totals.max()] * len(rows)
+        wholes = (
+            sums
+            if even.crowding is not None
+            else [np.ones((), np.float32) if even.sweeps else totals.max()] * len(rows)
+        )
         widths = tuple(
             tuple(by_cell(share(w, whole, xp) * ONE, storage) for w in row)
             for row, whole in zip(rows, wholes, strict=True)
@@ -185,12 +199,12 @@ class _SiteActs(Acts):
             kind,
         )
 
-    def own_total(self, kind: Array, here: Array) -> Array:
+    def own_total(self, kind: Array, here: Array) -> Values:
         return _of_kind([_at(total, here) for total in self.phase.site_totals], kind)
 
 
-def _of_kind(values: Sequence[Any], kind: Array) -> Array:
-    chosen = values[0]
+def _of_kind(values: Sequence[ValuesT], kind: Array) -> ValuesT | Array:
+    chosen: ValuesT | Array = values[0]
     for k, value in enumerate(values[1:], 1):
         chosen = jnp.where(kind == k, value, chosen)
     return chosen

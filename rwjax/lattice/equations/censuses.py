@@ -5,15 +5,17 @@ of the neighbourhood are left to chance.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
+from ...core.types import Numeric, Term, Values
 from ..frame import Offset
 from ..patterns import Entry
 
@@ -31,14 +33,19 @@ def decided(entries: Sequence[Entry]) -> Iterator[Entry]:
             yield entry._replace(pattern=dataclasses.replace(entry.pattern, behind=states))
 
 
+def _averaged(times: int, means: Array, chance: Array) -> tuple[Array, None]:
+    """The mean response for each count, with one more site averaged out, which counts so many times."""
+    return means + chance[None] * (jnp.roll(means, -times, 0) - means), None
+
+
 class Around(NamedTuple):
     """A response among particular sites. `factors` start from the count of those that the rule has fixed."""
 
     states: frozenset[int]
     sites: dict[Offset, int]  # how often each free one counts; more than once on a short periodic axis
-    factors: tuple[Any, ...]
+    factors: tuple[Numeric, ...]
 
-    def mean(self, chance: Callable[[Offset], Any]) -> Any:
+    def mean(self, chance: Callable[[Offset], Values]) -> Numeric:
         """Where the site at each offset counts with this chance. One site after another is averaged out."""
         if len(self.sites) <= _FEW:
             means = list(self.factors)
@@ -49,10 +56,10 @@ class Around(NamedTuple):
         table = jnp.asarray(self.factors, like.dtype).reshape(-1, *[1] * like.ndim) + jnp.zeros_like(like)[None]
         for times in sorted(set(self.sites.values())):
             chances = jnp.stack([chance(offset) for offset, own in self.sites.items() if own == times])
-            table, _ = lax.scan(lambda t, v, k=times: (t + v[None] * (jnp.roll(t, -k, 0) - t), None), table, chances)  # type: ignore[misc]
+            table, _ = lax.scan(functools.partial(_averaged, times), table, chances)
         return table[0]
 
-    def products(self) -> Iterator[tuple[tuple[Offset, ...], Any]]:
+    def products(self) -> Iterator[tuple[tuple[Offset, ...], Numeric]]:
         """The response as a polynomial: for each set of sites, the coefficient of their all being counted."""
 
         def subsets(sites: Sequence[Offset]) -> Iterator[tuple[Offset, ...]]:
@@ -72,19 +79,19 @@ class Smooth(NamedTuple):
     slopes: tuple[int, ...]  # whether each species counts
     number: int
     places: int
-    factors: tuple[Any, ...]
+    factors: tuple[Term, ...]
 
-    def chance(self, u: Sequence[Any]) -> Any:
+    def chance(self, u: Sequence[Term]) -> Term:
         return _binomial_mean(self.factors, self._counted(u))
 
-    def slope(self, u: Sequence[Any], species: int) -> Any:
+    def slope(self, u: Sequence[Term], species: int) -> Term:
         """How the mean rises with the density of a species that counts, at any one of the sites."""
         return _binomial_mean([high - low for low, high in itertools.pairwise(self.factors)], self._counted(u))
 
-    def _counted(self, u: Sequence[Any]) -> Any:
+    def _counted(self, u: Sequence[Term]) -> Term:
         return sum(u[s] for s, counts in enumerate(self.slopes) if counts)
 
 
-def _binomial_mean(values: Sequence[Any], chance: Any) -> Any:
+def _binomial_mean(values: Sequence[Term], chance: Term) -> Term:
     n, number = len(values) - 1, float if eqx.is_array(chance) else int
     return sum(number(math.comb(n, k)) * chance**k * (1 - chance) ** (n - k) * value for k, value in enumerate(values))

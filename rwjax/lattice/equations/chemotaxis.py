@@ -1,14 +1,16 @@
 """The continuum limit with a diffusing signal: a Keller–Segel system, whose last unknown is the signal."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array
 
-from ...continuum.equation import System
-from ...continuum.volumes import FiniteVolumes
+from ...continuum.volumes import Densities, FiniteVolumes
 from ...core.layout import Layout
 from ...core.parameters import numpy_for
+from ...core.starts import StartLike
+from ...core.types import Term, Values
+from ..signals import Signal
 from .limit import ContinuumLimit, all_match
 from .mean_field import with_concentration
 
@@ -16,12 +18,13 @@ from .mean_field import with_concentration
 class SignalLimit(ContinuumLimit):
     """A step's weight w gains w χ δ e·∇c / 2, so agents also diffuse up the signal's gradient."""
 
-    @property  # type: ignore[misc]
-    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+    @property
+    def species(self) -> tuple[str, ...]:
         return (*self.model.species, "signal")
 
     @property
-    def _signal(self) -> Any:
+    def _signal(self) -> Signal:
+        assert isinstance(self.model.signal, Signal)
         return self.model.signal
 
     @property
@@ -29,46 +32,49 @@ class SignalLimit(ContinuumLimit):
         # A ceiling would count the signal too. The factor 1 − u in every flux of agents keeps them below 1.
         return None
 
-    def site_densities(self, start: Any) -> Any:
+    def site_densities(self, start: StartLike) -> Values:
         fields = [*super().site_densities(start), self._signal.initial(self.model.lattice)]
         xp = numpy_for(fields)
         return xp.stack(xp.broadcast_arrays(*fields))
 
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
         agents = u[:-1]
-        uphill: list[Any] = [0] * len(agents)
+        uphill: list[Term] = [0] * len(agents)
         for piece, moment in self._weights(x).moments(axis, 2):
-            for s, (count, _) in self._carried(piece).items() if (taxis := piece.entry.taxis) is not None else ():
+            if (taxis := piece.entry.taxis) is None:
+                continue
+            for s, (count, _) in self._carried(piece).items():
                 spread = moment * self._spacing**2 / 4
                 uphill[s] = uphill[s] - count * spread * taxis * all_match(self._conditions(piece), agents)
         rows = super().diffusion(agents, x, t, axis)
         own = [*[0] * len(agents), self._signal.diffusivity * self._weights(x).passable(axis)]
         return [*([*row, self._per_time(term)] for row, term in zip(rows, uphill, strict=True)), own]
 
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return [*super().drift(u[:-1], x, t, axis), 0]
 
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
         gain, loss = self._signal.exchange(u[:-1], self.model.species)
         return [*super().reaction(u[:-1], x, t), gain - loss * u[-1]]
 
     def discretise(
         self,
-        start: Any,
+        start: StartLike,
         times: np.ndarray,
         *,
         cells: int | Sequence[int] | None = None,
         refine: int | None = None,
         axes: Sequence[str] | None = None,
-    ) -> System:
-        plain: Any = super().discretise(start, times, cells=cells, refine=refine, axes=axes)
+    ) -> FiniteVolumes:
+        plain = super().discretise(start, times, cells=cells, refine=refine, axes=axes)
+        assert isinstance(plain, FiniteVolumes)
         return _SignalVolumes(plain.pde, plain.start, plain.grid, plain.output, plain.axes, sampled=plain.sampled)
 
 
 class _SignalVolumes(FiniteVolumes):
     """Reports the signal under its own name, as the ensemble does."""
 
-    def observe(self, y: Any) -> dict[str, Any]:
+    def observe(self, y: Densities) -> dict[str, Array]:
         found = super().observe(y)
         return {name: values[:-1] for name, values in found.items()} | {"concentration": found["density"][-1]}
 

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...core.parameters import is_traced
 from ...core.schedule import at_time
+from ...core.types import Numeric, Term, Values, is_array
 from ..fields import rises
 from ..frame import Frame, Offset
 from ..patterns import EMPTY, Pattern, Response
@@ -32,10 +35,10 @@ class Condition(NamedTuple):
     slopes: tuple[int, ...]
     change: tuple[int, ...]
 
-    def chance(self, u: Sequence[Any]) -> Any:
+    def chance(self, u: Sequence[Term] | Values) -> Term:
         return sum((slope * u[s] for s, slope in enumerate(self.slopes) if slope), self.constant)
 
-    def slope(self, u: Sequence[Any], species: int) -> int:
+    def slope(self, u: Sequence[Term], species: int) -> int:
         return self.slopes[species]
 
     @property
@@ -63,8 +66,8 @@ class Condition(NamedTuple):
 class Event(NamedTuple):
     """A rule in one direction. Where its `sites` match, it fires at `rate`, a field over the agent's site."""
 
-    rate: Any
-    crowding: Any
+    rate: Values
+    crowding: Numeric | None
     sites: dict[Offset, Condition]
     pattern: Pattern
     step: Offset
@@ -81,12 +84,12 @@ class Event(NamedTuple):
             yield self._replace(rate=self.rate * factor, sites=self.sites | dict.fromkeys(offsets, counts), around=None)
 
 
-def rates_among(found: Sequence[Event], u: Any, frame: Frame) -> Iterator[tuple[Event, Any]]:
+def rates_among(found: Sequence[Event], u: Values, frame: Frame) -> Iterator[tuple[Event, Values]]:
     """Each event's rate with crowding and its mean response, where the species have the densities `u`."""
 
     @functools.cache
-    def counts(states: frozenset[int], offset: Offset) -> Any:
-        return frame.shifted(sum(u[state - 1] for state in sorted(states)), offset)
+    def counts(states: frozenset[int], offset: Offset) -> Values:
+        return frame.shifted(functools.reduce(operator.add, (u[state - 1] for state in sorted(states))), offset)
 
     for event in found:
         rate = event.rate if event.crowding is None else event.rate + event.crowding * u.sum(axis=0)
@@ -98,7 +101,7 @@ def conditions(pattern: Pattern, species: int, exclusion: bool) -> list[Conditio
     states = range(1, species + 1)
     changes = zip(*(pattern.change(state) for state in states), strict=True)
 
-    def condition(place: int, allowed: Any, change: tuple[int, ...]) -> Condition:
+    def condition(place: int, allowed: Collection[int], change: tuple[int, ...]) -> Condition:
         free = int(EMPTY in allowed)
         # Without exclusion every site has room.
         return Condition(place, free, tuple(int(s in allowed) - free * exclusion for s in states), change)
@@ -109,7 +112,7 @@ def conditions(pattern: Pattern, species: int, exclusion: bool) -> list[Conditio
     return found
 
 
-def events(table: RuleTable, frame: Frame, signal: Any = None) -> list[Event]:
+def events(table: RuleTable, frame: Frame, signal: Values | None = None) -> list[Event]:
     """Every rule in every direction. Beyond a wall all occupancies are 0, so it reads as empty.
 
     `signal` is the field of a diffusing signal. Without it, chemotaxis is at its strongest.
@@ -124,14 +127,14 @@ def events(table: RuleTable, frame: Frame, signal: Any = None) -> list[Event]:
         crowding = None if entry.crowding is None else entry.crowding / table.time_step
         for step, weight in zip(pattern.steps(lattice), entry.weights, strict=True):
             sites: dict[Offset, Condition] = {}
-            allowed = np.True_ if pattern.region is None else pattern.region.mask
+            allowed = np.array(True) if pattern.region is None else pattern.region.mask
             for site in conditions(pattern, len(table.species), table.exclusion):
                 offset = tuple((site.place * step).tolist())
                 twin = next((known for known in sites if frame.site_at(known) == frame.site_at(offset)), None)
                 sites[twin or offset] = site if twin is None else sites[twin].together(site)
                 if site.place >= 0:
                     allowed = allowed & frame.reaches(offset, exits=pattern.only_moves)
-            around = entry.response and _around(entry.response, sites, frame)
+            around = _around(entry.response, sites, frame) if entry.response else None
             rate = weight / table.time_step * allowed
             found.append(Event(rate, crowding, sites, pattern, tuple(step.tolist()), around))
     return found
@@ -148,9 +151,9 @@ def _around(response: Response, sites: dict[Offset, Condition], frame: Frame) ->
     return Around(census.states, {twins[0]: len(twins) for twins in free.values()}, response.factors[counted:])
 
 
-def fastest_exit(found: Sequence[Event]) -> Any:
+def fastest_exit(found: Sequence[Event]) -> Array:
     """A bound on the rate at which a site leaves any state, without crowding."""
-    rates: dict[tuple[int, ...], Any] = {(): 0.0}
+    rates: dict[tuple[int, ...], Numeric] = {(): 0.0}
     for event in found:
         fastest = event.rate.max() * (largest(event.around.factors) if event.around else 1)
         for site in event.sites.values():
@@ -159,7 +162,7 @@ def fastest_exit(found: Sequence[Event]) -> Any:
     return jnp.max(jnp.array(list(rates.values())))
 
 
-def varying_axes(table: RuleTable, u: Any, *, sources: bool = True) -> set[int]:
+def varying_axes(table: RuleTable, u: Values, *, sources: bool = True) -> set[int]:
     """The axes along which the start `u` or a rule's probability varies, or the region of one of the `sources`."""
     fields = [weight for entry in table.entries for weight in entry.weights]
     fields += [entry.pattern.region.mask for entry in table.entries if sources and entry.pattern.region]
@@ -170,9 +173,10 @@ def generic_table(model: Statement, everywhere: bool = False) -> RuleTable:
     """The table with unremarkable numbers for traced parameters, or for all: what is 0 then is always 0."""
     draw = np.random.default_rng(0).uniform
 
-    def replaced(leaf: Any) -> Any:
-        generic = eqx.is_inexact_array(leaf) and (everywhere or is_traced(leaf))
-        return draw(0.1, 0.3, leaf.shape)[()] if generic else leaf
+    def replaced(leaf: object) -> object:
+        if is_array(leaf) and eqx.is_inexact_array(leaf) and (everywhere or is_traced(leaf)):
+            return draw(0.1, 0.3, leaf.shape)[()]
+        return leaf
 
     table = jax.tree.map(replaced, at_time(model, 0)).table()
     # A user's function may have no value at such numbers.

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ...continuum.equation import Stiffness, System
 from ...core.layout import Layout
+from ...core.types import Numeric, Values
+from ..distances import pair_layout
 from ..frame import Offset
 from .monomials import Polynomial
 from .separations import Partners, Separations
@@ -21,7 +23,7 @@ UNIT = 1024.0
 _OVERSHOOT = 1e-3
 
 
-def superposed(group: Any, members: Sequence[Any], pairs: Sequence[Any], newcomer: Any) -> Any:
+def superposed(group: Values, members: Sequence[Values], pairs: Sequence[Values], newcomer: Values) -> Array:
     """The chance that a group of sites and one more are all occupied.
 
     It is the group's chance, times the newcomer's, times the correlation F = pair / (member × newcomer) with
@@ -37,42 +39,46 @@ def superposed(group: Any, members: Sequence[Any], pairs: Sequence[Any], newcome
     return functools.reduce(jnp.minimum, [group, *pairs], joint)
 
 
-def _spread(array: Any, axes: Sequence[int], count: int) -> Any:
+def _spread(array: Values, axes: Sequence[int], count: int) -> Array:
     """An array whose first axes, each over species, become `axes` of `count` such axes."""
     return jnp.expand_dims(array, [k for k in range(count) if k not in axes])
 
 
-class Kirkwood(System):
-    """The state is u (a, *frame) and the covariance C_ab(x, r) = u_a(x) u_b(x + r) (F_ab − 1), a pair field.
+class Correlated(NamedTuple):
+    """The means u (a, *frame), and the pair field C_ab(x, r) = u_a(x) u_b(x + r) (F_ab − 1) in units of `UNIT`.
 
     C is 0 for the pairs that are not followed. Unlike F, it stays finite where there are no agents.
     """
 
+    u: Values
+    covariance: Values
+
+
+class Kirkwood(System[Correlated]):
     separations: Separations = eqx.field(static=True)
     partners: Partners
-    start: Any
+    start: Values
     gains: Polynomial
     joint_changes: dict[Offset, Polynomial]
-    fastest_exit: Any
+    fastest_exit: Array
     species: tuple[str, ...] = eqx.field(static=True)
     max_distance: float = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def initial(self) -> Any:
+    def initial(self) -> Correlated:
         count = len(self.species)
-        return self.start * np.ones(self.separations.frame.shape)[None], np.zeros(
-            (count, count, *self.separations.shape)
-        )
+        u = self.start * np.ones(self.separations.frame.shape)[None]
+        return Correlated(u, np.zeros((count, count, *self.separations.shape)))
 
-    def rate(self, t: Any, y: Any) -> Any:
-        u, covariance = y[0], y[1] * UNIT
+    def rate(self, t: Array, y: Correlated) -> Correlated:
+        u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, moments = self.separations, _Moments(self.separations, u, covariance, self._partner(u))
         seen = separations.seen_from(covariance, sorted({site for sites in self.gains for site in sites}))
         change = jnp.zeros_like(covariance)
         # A constant, as from a source, has no covariance with anything.
-        for sites, coefficient in filter(lambda term: term[0], self.gains.items()):
+        for sites in filter(None, self.gains):
             # Axes: a, a species for each site, b, and those of a pair field.
-            weight = jnp.expand_dims(coefficient, range(1 + len(sites), 2 + len(sites) + separations.ndim))
+            weight = jnp.expand_dims(self.gains[sites], range(1 + len(sites), 2 + len(sites) + separations.ndim))
             change += (weight * moments.with_partner(sites, seen)[None]).sum(range(1, 1 + len(sites)))
         for offset, polynomial in self.joint_changes.items():
             if polynomial:
@@ -82,29 +88,29 @@ class Kirkwood(System):
         change = _computed(change)
         mirrored = _taken(change.reshape(len(u), len(u), -1).swapaxes(0, 1), self.partners.mirror)
         change = _computed(jnp.where(self.partners.followed[None, None], (change + mirrored) / UNIT, 0))
-        return jnp.zeros_like(u) + moments.of(self.gains, 1), change
+        return Correlated(jnp.zeros_like(u) + moments.of(self.gains, 1), change)
 
-    def _partner(self, u: Any) -> Any:
+    def _partner(self, u: Values) -> Array:
         """u at x + r, as a pair field."""
         exists, index = self.partners.exists, self.partners.site
         return _computed(jnp.where(exists[None], _taken(u.reshape(len(u), -1), index), 0))
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness:
+    def stiffness(self, t: Array, y: Correlated) -> Stiffness:
         # Either site of a pair can change.
         return Stiffness(4 * self.fastest_exit)
 
-    def observe(self, y: Any) -> dict[str, Any]:
-        u, covariance = y[0], y[1] * UNIT
+    def observe(self, y: Correlated) -> dict[str, Values]:
+        u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, sites = self.separations, self.separations.frame.lattice.sites
         results, (_, rings) = separations.frame.densities(u), separations.rings(self.max_distance)
 
-        def totals(pairs: Any) -> Any:
+        def totals(pairs: Values) -> Array:
             """The sum over the lattice's sites, for each offset."""
             weighted = jnp.broadcast_to(pairs * separations.multiplicity[None, None], covariance.shape)
             return weighted.sum(range(-separations.ndim, 0)).reshape(len(u), len(u), -1)
 
         products = totals(_as_pairs(u, separations.ndim)[:, None] * self._partner(u)[None])
-        excess, population = totals(covariance), results["population"]
+        excess, population = totals(covariance), jnp.asarray(results["population"])
         available = totals(self.partners.exists[None, None].astype(u.dtype))
         on_one_site = products[..., separations.at((0,) * separations.ndim).argmax()]
         everywhere = jnp.outer(population, population) - on_one_site + excess.sum(-1)
@@ -114,12 +120,11 @@ class Kirkwood(System):
         return results | {"pair_correlation": ratio}
 
     def layouts(self) -> dict[str, Layout]:
-        names, distances = list(self.species), self.separations.rings(self.max_distance)[0]
-        pairs = Layout({"species": names, "other_species": names, "r": distances}, "pair correlation")
-        return self.separations.frame.layouts(names) | {"pair_correlation": pairs}
+        distances, _ = self.separations.rings(self.max_distance)
+        return self.separations.frame.layouts(self.species) | {"pair_correlation": pair_layout(self.species, distances)}
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
-        u, notes = states[0], list(self.notes)
+    def check(self, times: np.ndarray, states: Correlated) -> list[str]:
+        u, notes = states.u, list(self.notes)
         if u.min() < -_OVERSHOOT or u.sum(axis=1).max() > 1 + _OVERSHOOT:
             notes.append(
                 f"The pair closure gives occupancies from {u.min():.3g} to {u.sum(axis=1).max():.3g}, so it fails "
@@ -128,16 +133,16 @@ class Kirkwood(System):
         return notes
 
 
-def _computed(array: Any) -> Any:
+def _computed(array: Values) -> Array:
     """Keep XLA from fusing an array into each of its readers, which would compute it many times, unvectorised."""
-    return lax.optimization_barrier(array)
+    return lax.optimization_barrier(jnp.asarray(array))
 
 
-def _taken(array: Any, index: Any) -> Any:
-    return array.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _taken(array: Values, index: Values) -> Array:
+    return jnp.asarray(array).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _as_pairs(field: Any, ndim: int) -> Any:
+def _as_pairs(field: Values, ndim: int) -> Array:
     """A field as a pair field that is the same for all offsets."""
     return jnp.expand_dims(field, range(field.ndim - ndim, field.ndim))
 
@@ -145,18 +150,18 @@ def _as_pairs(field: Any, ndim: int) -> Any:
 class _Moments:
     """The means of products of occupancies in one state, with an axis for the species at each site."""
 
-    def __init__(self, separations: Separations, u: Any, covariance: Any, partner: Any) -> None:
+    def __init__(self, separations: Separations, u: Array, covariance: Array, partner: Array) -> None:
         self.separations, self.u, self.covariance, self.partner = separations, u, covariance, partner
         self.mean = functools.cache(lambda sites: _computed(self._mean(sites)))
 
-    def of(self, polynomial: Polynomial, results: int) -> Any:
+    def of(self, polynomial: Polynomial, results: int) -> Numeric:
         """The mean of a polynomial whose coefficients have `results` leading axes."""
         return sum(
-            (coefficient * self.mean(sites)[(None,) * results]).sum(range(results, results + len(sites)))
+            (self.mean(sites)[(None,) * results] * coefficient).sum(range(results, results + len(sites)))
             for sites, coefficient in polynomial.items()
         )
 
-    def _mean(self, sites: tuple[Offset, ...]) -> Any:
+    def _mean(self, sites: tuple[Offset, ...]) -> Values:
         shifted, count = self.separations.frame.shifted, len(sites)
         if count == 0:
             return jnp.ones_like(self.u[0])
@@ -174,7 +179,7 @@ class _Moments:
             _spread(self.mean((last,)), [count - 1], count),
         )
 
-    def with_partner(self, sites: tuple[Offset, ...], seen: dict[Offset, Any]) -> Any:
+    def with_partner(self, sites: tuple[Offset, ...], seen: dict[Offset, Array]) -> Array:
         """The covariance of the product at `sites` with the occupancy at r, whose species is one more axis."""
         ndim, last, count = self.separations.ndim, len(sites), len(sites) + 1
         group = _spread(_as_pairs(self.mean(sites), ndim), range(last), count)

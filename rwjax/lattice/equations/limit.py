@@ -16,14 +16,16 @@ more factor of r, which depends on each of its sites in the same way.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 
 from ...continuum.pde import PDE
 from ...core.domain import Domain
-from ...core.parameters import parameter
+from ...core.parameters import OptionalScalar, parameter
+from ...core.starts import StartLike
+from ...core.types import Numeric, Term, Values
 from ..starts import mean_occupancy
 from ..table import Statement
 from .censuses import Smooth
@@ -46,11 +48,11 @@ class ContinuumLimit(PDE):
     """
 
     model: Statement = eqx.field(metadata={"inline": True})
-    spacing: Any = parameter(positive=True, default=None)
+    spacing: OptionalScalar = parameter(positive=True, default=None)
     # The axes along which some values of the parameters give a drift.
-    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
-    _varying: tuple[int, ...] = eqx.field(static=True, repr=False, default=())  # type: ignore[misc]
-    _table: Tabulated | None = eqx.field(repr=False, default=None)  # type: ignore[misc]
+    _drifting: tuple[int, ...] = eqx.field(static=True, repr=False, default=())
+    _varying: tuple[int, ...] = eqx.field(static=True, repr=False, default=())
+    _table: Tabulated | None = eqx.field(repr=False, default=None)
 
     def __init__(self, model: Statement) -> None:
         generic, lattice = generic_table(model, everywhere=True), model.lattice
@@ -61,34 +63,34 @@ class ContinuumLimit(PDE):
         self._table = None
 
     @property
-    def _spacing(self) -> Any:
+    def _spacing(self) -> Numeric:
         return self.model.lattice.spacing if self.spacing is None else self.spacing
 
     @property
     def varying_axes(self) -> tuple[int, ...]:
         return self._varying
 
-    @property  # type: ignore[misc]
-    def domain(self) -> Domain:  # type: ignore[override]
+    @property
+    def domain(self) -> Domain:
         return self.model.lattice.domain
 
-    @property  # type: ignore[misc]
-    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+    @property
+    def species(self) -> tuple[str, ...]:
         return tuple(self.model.species)
 
     @property
     def sites(self) -> tuple[int, ...]:
         return self.model.lattice.shape
 
-    def site_densities(self, start: Any) -> Any:
+    def site_densities(self, start: StartLike) -> Values:
         return mean_occupancy(self.model, start)
 
     @property
-    def agents_per_volume(self) -> Any:
+    def agents_per_volume(self) -> Numeric:
         return self._refinement / self.model.lattice.site_volume
 
     @property
-    def _refinement(self) -> Any:
+    def _refinement(self) -> Numeric:
         """How many sites of this spacing fit in one of the lattice's."""
         return (self.model.lattice.spacing / self._spacing) ** self.model.lattice.ndim
 
@@ -100,7 +102,7 @@ class ContinuumLimit(PDE):
         table = Tabulated.of(Weights(self.model, self._spacing, x), axis)
         return eqx.tree_at(lambda pde: pde._table, self, table, is_leaf=lambda node: node is None)
 
-    def wall_offset(self, axis: int) -> Any:
+    def wall_offset(self, axis: int) -> Numeric:
         # The density is zero at the first missing site.
         return self._spacing / 2 * (self.model.lattice.pitch[axis] / self.model.lattice.spacing)
 
@@ -111,21 +113,21 @@ class ContinuumLimit(PDE):
             '"mean_field"): the site-by-site equations remain well-posed.'
         )
 
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
-        matrix: list[list[Any]] = [[0] * len(u) for _ in u]
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
+        matrix: list[list[Term]] = [[0] * len(u) for _ in u]
         for piece, moment in self._weights(x).moments(axis, 2):
             scale, sites = moment * self._spacing**2 / 4, self._conditions(piece)
             for s, (count, spread) in self._carried(piece).items():
                 for site in sites:
                     # It is 2M₂ − 4iM₁, summed over the sites that the condition reads.
-                    lever = (count + 2 * spread) * site.number - 2 * count * site.places
-                    for r in np.flatnonzero(site.slopes).tolist() if lever else ():
+                    factor = (count + 2 * spread) * site.number - 2 * count * site.places
+                    for r in np.flatnonzero(site.slopes).tolist() if factor else ():
                         slope = site.slope(u, r) * all_match([other for other in sites if other is not site], u)
-                        matrix[s][r] = matrix[s][r] + lever * scale * slope
+                        matrix[s][r] = matrix[s][r] + factor * scale * slope
         return [[self._per_time(term) for term in row] for row in matrix]
 
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
-        flux: list[Any] = [0] * len(u)
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
+        flux: list[Term] = [0] * len(u)
         if axis not in self._drifting:
             return flux
         weights = self._weights(x)
@@ -139,8 +141,8 @@ class ContinuumLimit(PDE):
                 flux[s] = flux[s] + spread * slope * self._spacing * all_match(self._conditions(piece), u)
         return [self._per_time(term) for term in flux]
 
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
-        growth: list[Any] = [0] * len(u)
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
+        growth: list[Term] = [0] * len(u)
         for piece, weight in self._weights(x).totals():
             entry = piece.entry
             if entry.crowding is not None:
@@ -164,7 +166,8 @@ class ContinuumLimit(PDE):
         ]
 
     def text(self, *, symbols: bool = False) -> str:
-        return super().text(symbols=symbols) + "\n  with no flux into obstacles" * bool(self.model.lattice.obstacles)
+        text = super().text(symbols=symbols)
+        return text if self.model.lattice.obstacles is None else f"{text}\n  with no flux into obstacles"
 
     def terms(self, *, symbols: bool = False) -> "Terms":
         # Multiplied out, a D in which the densities cancel is seen to be constant.
@@ -173,7 +176,7 @@ class ContinuumLimit(PDE):
             diffusivity=[[[d.expand() for d in row] for row in matrix] for matrix in found.diffusivity]
         )
 
-    def _weights(self, x: Sequence[Any]) -> Weights | Tabulated:
+    def _weights(self, x: Sequence[Term]) -> Weights | Tabulated:
         return self._table or Weights(self.model, self._spacing, x)
 
     def _carried(self, piece: Piece) -> dict[int, tuple[int, int]]:
@@ -193,10 +196,10 @@ class ContinuumLimit(PDE):
         counted = tuple(int(s + 1 in states) for s in range(species))
         return [*sites, Smooth(counted, free, -sum(piece.inside), response.factors[fixed : fixed + free + 1])]
 
-    def _per_time(self, term: Any) -> Any:
+    def _per_time(self, term: Term) -> Term:
         return term if type(term) is int else term / self.model.time_step
 
 
-def all_match(sites: Sequence[Condition | Smooth], u: Sequence[Any]) -> Any:
+def all_match(sites: Sequence[Condition | Smooth], u: Sequence[Term]) -> Term:
     """The chance that independent sites at the densities `u` all match."""
     return math.prod(site.chance(u) for site in sites)

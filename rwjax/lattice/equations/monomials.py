@@ -12,15 +12,15 @@ every product of occupancies in unbiased movement, needs no closure.
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from ...core.types import Values
 from ..frame import Frame, Offset, opposite
 from .events import Event
 
 # For sites at sorted offsets, the coefficients (*result, a species for each site, *field) of their product.
-Polynomial = dict[tuple[Offset, ...], Any]
+Polynomial = dict[tuple[Offset, ...], Values]
 
 
 def gains(found: Sequence[Event], frame: Frame) -> Polynomial:
@@ -71,5 +71,5 @@ def _products(event: Event) -> Iterator[tuple[tuple[Offset, ...], np.ndarray]]:
                 yield chosen, functools.reduce(np.multiply.outer, slopes, np.ones((), int))
 
 
-def _led(field: Any, axes: int) -> Any:
+def _led(field: Values, axes: int) -> Values:
     return field[(None,) * axes]

@@ -3,10 +3,11 @@
 import functools
 import math
 import numbers
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from ...continuum.equation import Equation, Stiffness, System
 from ...core.domain import AXES
@@ -14,6 +15,8 @@ from ...core.errors import InputError
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import is_traced
+from ...core.starts import StartLike
+from ...core.types import Values
 from ..arrays import compact
 from ..distances import DEFAULT_REACH
 from ..frame import Frame, Offset
@@ -21,7 +24,7 @@ from ..signals import Signal
 from ..starts import mean_occupancy
 from ..table import RuleTable, Statement
 from .events import Event, drifting_axes, events, fastest_exit, generic_table, varying_axes
-from .kirkwood import Kirkwood
+from .kirkwood import Correlated, Kirkwood
 from .mean_field import WORKING_COPIES
 from .monomials import gains, joint_changes, without_zeros
 from .separations import Separations
@@ -37,7 +40,7 @@ _SHORT_AXIS = 40
 _MOST_SITES, _MOST_PRODUCTS = 6, 4096
 
 
-class PairClosure(Equation):
+class PairClosure(Equation[StartLike]):
     """Equations for mean occupancies and for the correlations of pairs of sites, with Kirkwood's closure.
 
     They start from independent sites, and time is continuous on either clock.
@@ -80,7 +83,7 @@ class PairClosure(Equation):
     def _sites(self, distance: float) -> int:
         return math.floor(distance / self.model.lattice.spacing + 1e-9)
 
-    def discretise(self, start: Any, times: np.ndarray) -> System:
+    def discretise(self, start: StartLike, times: np.ndarray) -> "Kirkwood | _Checked":
         model, generic = self.model, generic_table(self.model)
         u = compact(mean_occupancy(model, start))
         frame, notes = self._frame(varying_axes(generic, u) | _axes_with_gradients(generic))
@@ -137,32 +140,36 @@ class PairClosure(Equation):
         return f"Pair closure (Kirkwood): mean occupancies by {', '.join(self.model.species)}, and their correlations"
 
 
-class _Checked(System):
+class _Both(NamedTuple):
+    wide: Correlated
+    narrow: Correlated
+
+
+class _Checked(System[_Both]):
     """A closure beside one with half its cutoff, which shows how much the cutoff matters."""
 
     wide: Kirkwood
     narrow: Kirkwood
     cutoff: float = eqx.field(static=True)
 
-    def initial(self) -> Any:
-        return self.wide.initial(), self.narrow.initial()
+    def initial(self) -> _Both:
+        return _Both(self.wide.initial(), self.narrow.initial())
 
-    def rate(self, t: Any, y: Any) -> Any:
-        return self.wide.rate(t, y[0]), self.narrow.rate(t, y[1])
+    def rate(self, t: Array, y: _Both) -> _Both:
+        return _Both(self.wide.rate(t, y.wide), self.narrow.rate(t, y.narrow))
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness:
-        return self.wide.stiffness(t, y[0])
+    def stiffness(self, t: Array, y: _Both) -> Stiffness:
+        return self.wide.stiffness(t, y.wide)
 
-    def observe(self, y: Any) -> dict[str, Any]:
-        return self.wide.observe(y[0])
+    def observe(self, y: _Both) -> dict[str, Values]:
+        return self.wide.observe(y.wide)
 
     def layouts(self) -> dict[str, Layout]:
         return self.wide.layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
-        (wide, _), (narrow, _) = states
-        notes, change = self.wide.check(times, states[0]), np.abs(wide - narrow).max()
-        if change > _CUTOFF_TOLERANCE * wide.max():
+    def check(self, times: np.ndarray, states: _Both) -> list[str]:
+        notes, change = self.wide.check(times, states.wide), np.abs(states.wide.u - states.narrow.u).max()
+        if change > _CUTOFF_TOLERANCE * states.wide.u.max():
             notes.append(
                 f"Correlations reach far: halving the pair closure's cutoff of {self.cutoff:g} changes a density "
                 f"by {change:.2g}. To see how much is still missed, try pair(cutoff={2 * self.cutoff:g})."

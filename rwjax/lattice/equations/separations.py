@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from ...core.types import Values
 from ..distances import separations
 from ..frame import Frame, Offset, opposite
 
@@ -17,10 +18,10 @@ from ..frame import Frame, Offset, opposite
 class Partners(NamedTuple):
     """Pair fields that describe the site at x + r."""
 
-    exists: Any
-    followed: Any  # whether its correlation with x is
-    site: Any  # its flat index in a field
-    mirror: Any  # the flat index of (x + r, −r) in a pair field
+    exists: Values
+    followed: Values  # whether its correlation with x is
+    site: Values  # its flat index in a field
+    mirror: Values  # the flat index of (x + r, −r) in a pair field
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Separations:
             np.ravel_multi_index((*back, *there), self.shape, "wrap").astype(np.int32),
         )
 
-    def seen_from(self, pairs: Any, offsets: Sequence[Offset]) -> dict[Offset, Any]:
+    def seen_from(self, pairs: Values, offsets: Sequence[Offset]) -> dict[Offset, Array]:
         """For each offset o, the pair field at (x + o, r − o): the same partner, from another site. 0 if not kept."""
         margins = np.abs([(0,) * self.ndim, *offsets]).max(axis=0).tolist()
         widths = [*margins, *(m * (k in self.frame.axes) for k, m in enumerate(margins))]
@@ -111,23 +112,22 @@ class Separations:
         for mode, wanted in (("wrap", True), ("constant", False)):
             padding = [(w, w) if wrap == wanted else (0, 0) for w, wrap in zip(widths, wraps, strict=True)]
             pairs = jnp.pad(pairs, [(0, 0), (0, 0), *padding], mode)
-        pairs = lax.optimization_barrier(pairs)
+        padded = lax.optimization_barrier(jnp.asarray(pairs))
 
-        def window(offset: Offset) -> Any:
+        def window(offset: Offset) -> Array:
             firsts = (w + step if w else 0 for w, step in zip(widths, (*opposite(offset), *offset), strict=True))
-            return pairs[:, :, *(slice(first, first + n) for first, n in zip(firsts, self.shape, strict=True))]
+            return padded[:, :, *(slice(first, first + n) for first, n in zip(firsts, self.shape, strict=True))]
 
         return {offset: window(offset) for offset in offsets}
 
     @property
     def multiplicity(self) -> np.ndarray:
         """A pair field: how many of the lattice's pairs each entry stands for."""
-        counts: list[Any] = [
-            n if self.frame.wraps(k) else n - np.abs(r)
-            for k, (n, r) in enumerate(zip(self.frame.lattice.shape, self.offsets, strict=True))
-            if k not in self.frame.axes
-        ]
-        return math.prod(counts, start=np.ones((1,) * 2 * self.ndim))
+        counts = np.ones((1,) * 2 * self.ndim)
+        for k, (n, r) in enumerate(zip(self.frame.lattice.shape, self.offsets, strict=True)):
+            if k not in self.frame.axes:
+                counts = counts * (n if self.frame.wraps(k) else n - np.abs(r))
+        return counts
 
     def rings(self, max_distance: float) -> tuple[np.ndarray, np.ndarray]:
         """The distinct distances above 0 up to a maximum, and a row of 1s for the (flattened) offsets at each."""

@@ -1,13 +1,14 @@
 """What the continuum limit takes from a rule table: sums of each rule's weights over directions, at any points."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.domain import AXES
 from ...core.parameters import is_traced, numpy_for
-from ..fields import between_sites, slope_along, to_first_order
+from ...core.types import Numeric, Term, Values, is_array
+from ..fields import between_sites, is_symbolic, slope_along, to_first_order
 from ..patterns import Entry, Pattern
 from ..table import RuleTable, Statement
 from .censuses import decided
@@ -24,16 +25,18 @@ class Piece(NamedTuple):
 
 
 # Pieces, each with a sum of its weights.
-Sums = list[tuple[Piece, Any]]
+Sums = list[tuple[Piece, Term]]
+# Steps, each as its vector and its weight.
+_Steps = list[tuple[list[float], Term]]
 
 
-def _pieces(table: RuleTable) -> Iterator[tuple[Piece, list[tuple[list[Any], Any]]]]:
+def _pieces(table: RuleTable) -> Iterator[tuple[Piece, _Steps]]:
     """Each piece, with the vector and the weight of each of its steps."""
     lattice = table.lattice
     for entry in decided(table.entries):
-        pattern, groups = entry.pattern, dict[frozenset[int], list[tuple[list[Any], Any]]]()
+        pattern, groups = entry.pattern, dict[frozenset[int], _Steps]()
         near = set(map(tuple, entry.response.census.neighbourhood.steps(lattice).tolist())) if entry.response else ()
-        places, steps = [*range(1, len(pattern.before)), *[-1] * (pattern.behind is not None)], pattern.steps(lattice)
+        places, steps = pattern.other_places, pattern.steps(lattice)
         for step, vector, weight in zip(steps, lattice.vectors(steps), entry.weights, strict=True):
             inside = frozenset(place for place in places if tuple((place * step).tolist()) in near)
             groups.setdefault(inside, []).append((vector, weight))
@@ -48,7 +51,7 @@ def spread_of(pattern: Pattern, state: int) -> int:
 class Weights:
     """The sums at the points x, which are arrays that broadcast, or symbols."""
 
-    def __init__(self, model: Statement, spacing: Any, x: Sequence[Any]) -> None:
+    def __init__(self, model: Statement, spacing: Term, x: Sequence[Term]) -> None:
         self.model, self.lattice, self.spacing, self.x = model, model.lattice, spacing, x
 
     def totals(self) -> Sums:
@@ -75,20 +78,20 @@ class Weights:
         for piece, steps in _pieces(self.model.table()):
             if piece.entry.pattern.only_moves and any(spread_of(piece.entry.pattern, state) for state in states):
                 found.append(
-                    (piece, sum(step[axis] * self._fall(w, step) for step, w in steps if step[axis]) * passable)
+                    (piece, sum(step[axis] * self._gain_behind(w, step) for step, w in steps if step[axis]) * passable)
                 )
         return found
 
-    def _fall(self, weight: Any, step: Sequence[float]) -> Any:
-        if hasattr(weight, "free_symbols"):
+    def _gain_behind(self, weight: Term, step: Sequence[float]) -> Term:
+        if is_symbolic(weight):
             return -self.spacing * slope_along(to_first_order(weight, 0), step) / 2
         return self._at(weight, step) - self._at(weight, [0] * len(step))
 
-    def _fed(self, entry: Entry) -> Any:
+    def _fed(self, entry: Entry) -> Term:
         """For a source, whether x lies in the cell of one of its sites."""
         if entry.pattern.region is None:
             return 1
-        if not hasattr(self.x[0], "free_symbols"):
+        if not is_symbolic(self.x[0]):
             return self._on(entry.pattern.region.mask & self.lattice.open, 0, 0)
         import sympy
 
@@ -96,13 +99,13 @@ class Weights:
         owner = "" if len(self.model.species) == 1 else f".{self.model.species[entry.pattern.becomes - 1]}"
         return sympy.Symbol(f"source{owner}.where({','.join(axes)})") if axes else 1
 
-    def passable(self, axis: int) -> Any:
+    def passable(self, axis: int) -> int | Values:
         """Whether the cells on both sides of x along an axis are free of obstacles."""
-        if self.lattice.obstacles is None or hasattr(self.x[0], "free_symbols"):
+        if self.lattice.obstacles is None or is_symbolic(self.x[0]):
             return 1
         return self._on(self.lattice.open, axis, -_BESIDE) & self._on(self.lattice.open, axis, _BESIDE)
 
-    def _on(self, mask: np.ndarray, axis: int, shift: float) -> Any:
+    def _on(self, mask: np.ndarray, axis: int, shift: float) -> Values:
         """A mask of the sites, at the cells that lie `shift` sites from x along an axis."""
         lattice = self.lattice
         layers = zip(self.x, lattice.domain.lower, lattice.pitch, strict=True)
@@ -111,9 +114,9 @@ class Weights:
         sites = [lattice.folded(xp.floor(place + shift * (k == axis)), k) for k, place in enumerate(places)]
         return xp.asarray(mask)[tuple(site if n > 1 else 0 for site, n in zip(sites, mask.shape, strict=True))]
 
-    def _at(self, weight: Any, step: Sequence[float]) -> Any:
+    def _at(self, weight: Term, step: Sequence[float]) -> Term:
         """The weight of a step whose midpoint is x."""
-        if not getattr(weight, "ndim", 0):
+        if not (is_array(weight) and weight.ndim):
             return weight
         departure = [_known(v) - e * self.lattice.spacing / 2 for v, e in zip(self.x, step, strict=True)]
         return between_sites(weight, self.lattice, departure)
@@ -125,14 +128,14 @@ class Tabulated(NamedTuple):
     reacting: Sums
     moving: dict[tuple[int, int], Sums]
     sloping: dict[int, Sums]
-    free: dict[int, Any]
+    free: dict[int, int | Values]
 
     @classmethod
     def of(cls, weights: Weights, axis: int | None) -> "Tabulated":
         """What moves agents along an axis or, without one, everything."""
         axes = range(weights.lattice.ndim) if axis is None else [axis]
         moving = {(k, power): weights.moments(k, power) for k in axes for power in (1, 2)}
-        sloping, free = ({k: method(k) for k in axes} for method in (weights.slopes, weights.passable))
+        sloping, free = {k: weights.slopes(k) for k in axes}, {k: weights.passable(k) for k in axes}
         return cls(weights.totals() if axis is None else [], moving, sloping, free)
 
     def totals(self) -> Sums:
@@ -144,10 +147,10 @@ class Tabulated(NamedTuple):
     def slopes(self, axis: int) -> Sums:
         return self.sloping[axis]
 
-    def passable(self, axis: int) -> Any:
+    def passable(self, axis: int) -> int | Values:
         return self.free[axis]
 
 
-def _known(value: Any) -> Any:
+def _known(value: Numeric) -> Numeric:
     """Coordinates in NumPy unless they are traced, so that what follows from them is worked out once."""
     return value if is_traced(value) else np.asarray(value)

@@ -1,7 +1,7 @@
 """The division or the deletion of a column of sites: when it happens, and what it does to a realisation."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,7 +76,7 @@ def divide(state: State, storage: Storage, stream: Stream, division: Division, h
     shifts = state.alive & (at >= (chosen + ~up) * stride)
     memory["at"] = jnp.where(shifts, at + stride, at)
 
-    def spread(name: str, blank: Any) -> Array:
+    def spread(name: str, blank: Array) -> Array:
         cells = memory[name].reshape(-1, stride)
         column, gap = jnp.arange(len(cells), dtype=U32)[:, None], (chosen + ~row_goes_up)[None]
         below = jnp.concatenate([cells[:1], cells[:-1]])

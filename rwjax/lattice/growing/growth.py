@@ -1,7 +1,7 @@
 """The statement of a lattice model that grows: its rules, and the law of its length."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,8 +9,9 @@ import numpy as np
 
 from ...core.domain import Domain
 from ...core.errors import InputError, choice
-from ...core.parameters import Parametrised, Range, as_leaf, is_traced, numpy_for, parameter
+from ...core.parameters import OptionalScalar, Parametrised, Range, as_leaf, is_traced, numpy_for, parameter
 from ...core.schedule import Schedule, integral
+from ...core.types import Converted, Numeric, Values, is_array
 from ..fields import Field
 from ..geometry import Lattice
 from ..model import LatticeModel
@@ -39,11 +40,11 @@ class Growth(Parametrised):
 
     model: LatticeModel = eqx.field(metadata={"inline": True})
     # A fit that starts from growth stays with growth.
-    growth_rate: Any = eqx.field(
+    growth_rate: Converted[Values | Schedule, Numeric | Schedule] = eqx.field(
         converter=as_leaf, kw_only=True, metadata={"range": Range(), "per_axis": False, "stays_positive": True}
     )
     law: str = eqx.field(static=True, default="exponential", kw_only=True)
-    final_length: Any = parameter(positive=True, default=None, kw_only=True)
+    final_length: OptionalScalar = parameter(positive=True, default=None, kw_only=True)
 
     unscheduled, accumulated = ("final_length",), ("growth_rate",)
 
@@ -64,7 +65,7 @@ class Growth(Parametrised):
             return
         if self._rates.min() < 0 < self._rates.max():
             raise InputError("A schedule of growth_rate cannot both grow and shrink. Give values of one sign, or 0.")
-        if eqx.is_array(self.final_length) and (self._rates * (self.final_length - self._first_length) < 0).any():
+        if is_array(self.final_length) and (self._rates * (self.final_length - self._first_length) < 0).any():
             raise InputError(
                 f"final_length must be at {'most' if self.shrinks else 'least'} the length at time 0, which is "
                 f"{self._first_length:g}. Otherwise change the sign of growth_rate."
@@ -92,16 +93,16 @@ class Growth(Parametrised):
     def _first_length(self) -> float:
         return self.model.lattice.shape[0] * self.model.lattice.spacing
 
-    def stretch(self, times: Any) -> Any:
+    def stretch(self, times: Numeric | Sequence[float]) -> Values:
         """L(t) / L₀."""
         xp = numpy_for((self, times))
         grown = integral(self.growth_rate, xp.asarray(times))
-        if self.law == "logistic":
+        if self.final_length is not None:
             final = self.final_length / self._first_length
             return final / (1 + (final - 1) * xp.exp(-xp.abs(grown)))
         return 1 + grown if self.law == "linear" else xp.exp(grown)
 
-    def length(self, times: Any) -> Any:
+    def length(self, times: Numeric | Sequence[float]) -> Values:
         """The length L(t) along x that the law gives. The lattice has the nearest whole number of sites.
 
         Args:

@@ -10,29 +10,32 @@ A domain that shrinks loses the agents of its deleted sites, at the rate −L′
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ...continuum.balance import BalanceLaw
 from ...continuum.equation import Equation, Stiffness, System
 from ...continuum.fluxes import absent
 from ...continuum.grid import Grid
 from ...continuum.pde import PDE
-from ...continuum.volumes import FiniteVolumes
+from ...continuum.volumes import Densities, FiniteVolumes
 from ...core.domain import Domain
 from ...core.errors import InputError, whole_number
 from ...core.layout import Layout
-from ...core.parameters import is_traced
+from ...core.parameters import as_tuple, is_traced
 from ...core.schedule import Schedule
-from ...core.starts import SLACK
+from ...core.starts import SLACK, StartLike
+from ...core.types import Keywords, Numeric, Term, Values
 from ..geometry import Lattice
 from .growth import LAWS, MOST_COLUMNS, Growth
 
 
-class GrowingLimit(Equation):
+class GrowingLimit(Equation[StartLike]):
     """The PDE that a `GrowingModel` tends to as its spacing shrinks. u is agents per site.
 
     Results are averages over the sites of the longest lattice, and 0 beyond the present length. The options
@@ -47,32 +50,34 @@ class GrowingLimit(Equation):
 
     def discretise(
         self,
-        start: Any,
+        start: StartLike,
         times: np.ndarray,
         *,
         refine: int | None = None,
         axes: Sequence[str] | None = None,
         columns: int | None = None,
-    ) -> System:
+    ) -> "Stretching":
         columns = _columns([self], times) if columns is None else whole_number("columns", columns, 1, MOST_COLUMNS)
-        volumes: Any = self.model.model.continuum().discretise(start, times, refine=refine, axes=axes)
+        volumes = self.model.model.continuum().discretise(start, times, refine=refine, axes=axes)
+        assert isinstance(volumes, FiniteVolumes)
         # Along x the solver's own cells are kept, to be shared out among the sites once they have been stretched.
         output = Grid(volumes.grid.domain, (volumes.grid.shape[0], *volumes.output.shape[1:]))
         return Stretching(self.model, dataclasses.replace(volumes, output=output), self.model.lattice_of(columns))
 
-    def plan(self, start: Any, times: np.ndarray, variants: Sequence[Any], options: dict[str, Any]) -> dict[str, Any]:
+    def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
         fixed = [variant.model.model.continuum() for variant in variants]
         planned = fixed[0].plan(start, times, fixed, {k: v for k, v in options.items() if k != "columns"})
         longest = _columns(variants, times)
-        if options.get("refine") is None and "x" in planned["axes"]:
+        refine, axes = planned["refine"], planned["axes"]
+        if options.get("refine") is None and "x" in as_tuple(axes):
             # Two cells for each site of the last lattice.
-            planned["refine"] = max(planned["refine"], math.ceil(2 * longest / self.model.model.lattice.shape[0]))
+            refine = max(whole_number("refine", refine), math.ceil(2 * longest / self.model.model.lattice.shape[0]))
         columns = longest if options.get("columns") is None else options["columns"]
-        return {"refine": planned["refine"], "axes": planned["axes"], "columns": columns}
+        return {"refine": refine, "axes": axes, "columns": columns}
 
-    def reaching(self, x: float, options: dict[str, Any]) -> dict[str, Any]:
+    def reaching(self, x: float, options: Keywords) -> Keywords:
         needed = math.ceil((x - self.model.domain.lower[0]) / self.model.model.lattice.spacing)
-        return options | {"columns": max(options["columns"], needed)}
+        return {**options, "columns": max(whole_number("columns", options["columns"], 1), needed)}
 
     def __str__(self) -> str:
         model, low = self.model, self.model.model.lattice.domain.lower[0]
@@ -94,77 +99,89 @@ def _columns(variants: Sequence[GrowingLimit], times: np.ndarray) -> int:
 class _Stretched(PDE):
     """The PDE of the fixed lattice, in coordinates in which each length along x stands for `stretch` times itself."""
 
-    fixed: PDE
-    stretch: Any
+    fixed: BalanceLaw
+    stretch: Values
 
-    @property  # type: ignore[misc]
-    def domain(self) -> Domain:  # type: ignore[override]
+    @property
+    def domain(self) -> Domain:
         return self.fixed.domain
 
-    @property  # type: ignore[misc]
-    def species(self) -> tuple[str, ...]:  # type: ignore[override]
+    @property
+    def species(self) -> tuple[str, ...]:
         return self.fixed.species
 
     @property
     def ceiling(self) -> float | None:
         return self.fixed.ceiling
 
-    def wall_offset(self, axis: int) -> Any:
+    def wall_offset(self, axis: int) -> Numeric:
         return self._shrunk(self.fixed.wall_offset(axis), axis, 1)
 
-    def diffusion(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Sequence[Any]]:
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
         return [[self._shrunk(term, axis, 2) for term in row] for row in self.fixed.diffusion(u, x, t, axis)]
 
-    def drift(self, u: Sequence[Any], x: Sequence[Any], t: Any, axis: int) -> Sequence[Any]:
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return [self._shrunk(term, axis, 1) for term in self.fixed.drift(u, x, t, axis)]
 
-    def reaction(self, u: Sequence[Any], x: Sequence[Any], t: Any) -> Sequence[Any]:
+    def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
         return self.fixed.reaction(u, x, t)
 
-    def _shrunk(self, term: Any, axis: int, power: int) -> Any:
+    def _shrunk(self, term: Term, axis: int, power: int) -> Term:
         return term if axis or absent(term) else term / self.stretch**power
 
 
-class Stretching(System):
-    """The state is su for each species on the cells of time 0, and the time, which the results need."""
+class Amounts(NamedTuple):
+    """The state on a growing domain."""
 
+    amounts: Densities  # su for each species, on the cells of time 0
+    time: Values  # the results need it
+
+
+class _Instant(NamedTuple):
+    """A growing domain at one time."""
+
+    volumes: FiniteVolumes
+    u: Densities
+    stretch: Values
+
+
+class Stretching(System[Amounts]):
     model: Growth
     volumes: FiniteVolumes
     last: Lattice = eqx.field(static=True)
 
-    def initial(self) -> Any:
-        return self.volumes.initial(), np.zeros(())
+    def initial(self) -> Amounts:
+        return Amounts(self.volumes.initial(), np.zeros(()))
 
-    def _at(self, t: Any, y: Any) -> tuple[FiniteVolumes, Any, Any]:
-        """The finite volumes at a time, the densities u, and s."""
+    def _at(self, t: Array, y: Amounts) -> _Instant:
         stretch = self.model.stretch(t)
         fixed = (self.volumes.pde, *self.volumes.sampled)
-        pde, *sampled = (_Stretched(fixed=own, stretch=stretch) for own in fixed)  # type: ignore[call-arg]
+        pde, *sampled = (_Stretched(fixed=own, stretch=stretch) for own in fixed)
         volumes = dataclasses.replace(self.volumes, pde=pde, sampled=tuple(sampled))
-        return volumes, tuple(amount / stretch for amount in y[0]), stretch
+        return _Instant(volumes, tuple(amount / stretch for amount in y.amounts), stretch)
 
-    def rate(self, t: Any, y: Any) -> Any:
+    def rate(self, t: Array, y: Amounts) -> Amounts:
         volumes, u, stretch = self._at(t, y)
-        lost = jnp.minimum(jax.jvp(self.model.stretch, (jnp.asarray(t, y[1].dtype),), (jnp.ones_like(y[1]),))[1], 0)
+        lost = jnp.minimum(jax.jvp(self.model.stretch, (jnp.asarray(t, y.time.dtype),), (jnp.ones_like(y.time),))[1], 0)
         rates = zip(volumes.rate(t, u), u, strict=True)
-        return tuple(stretch * rate + lost * density for rate, density in rates), jnp.ones_like(y[1])
+        return Amounts(tuple(rate * stretch + lost * density for rate, density in rates), jnp.ones_like(y.time))
 
     @property
     def timed(self) -> bool:
         return isinstance(self.model.growth_rate, Schedule)
 
-    def timed_terms(self, t: Any) -> Any:
+    def timed_terms(self, t: Array) -> Values:
         return self.model.stretch(t)
 
-    def stiffness(self, t: Any, y: Any) -> Stiffness:
+    def stiffness(self, t: Array, y: Amounts) -> Stiffness:
         volumes, u, _ = self._at(t, y)
         return volumes.stiffness(t, u)
 
-    def observe(self, y: Any) -> dict[str, Any]:
-        found, cells = self.volumes.observe(y[0]), self.volumes.grid.shape[0]
+    def observe(self, y: Amounts) -> dict[str, Array]:
+        found, cells = self.volumes.observe(y.amounts), self.volumes.grid.shape[0]
         per_site = cells / self.model.model.lattice.shape[0]
         # The edges of the sites, counted in the solver's cells, and the mass below each.
-        edges = jnp.minimum(np.arange(self.last.shape[0] + 1) * per_site / self.model.stretch(y[1]), cells)
+        edges = jnp.minimum(np.arange(self.last.shape[0] + 1) * per_site / self.model.stretch(y.time), cells)
         whole = jnp.minimum(edges.astype(jnp.int32), cells - 1)
         amounts = jnp.moveaxis(found["density"], 1, -1)
         part = jnp.broadcast_to(edges - whole - 1, (*amounts.shape[:-1], len(edges)))
@@ -175,6 +192,6 @@ class Stretching(System):
     def layouts(self) -> dict[str, Layout]:
         return dataclasses.replace(self.volumes, output=Grid(self.last.domain, self.last.shape)).layouts()
 
-    def check(self, times: np.ndarray, states: Any) -> list[str]:
+    def check(self, times: np.ndarray, states: Amounts) -> list[str]:
         stretch = np.reshape(self.model.stretch(times), (-1, *[1] * self.last.ndim))
-        return self.volumes.check(times, [amount / stretch for amount in states[0]])
+        return self.volumes.check(times, tuple(amount / stretch for amount in states.amounts))

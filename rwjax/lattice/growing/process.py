@@ -6,7 +6,8 @@ deletion pulls that side down.
 """
 
 import dataclasses
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax import Array
 from ...core.errors import InputError
 from ...core.memory import padded, padded_length
 from ...core.starts import StartLike
+from ...core.types import Values
 from ...ensemble.attempts import Memory, where
 from ...ensemble.executors import executor_named
 from ...ensemble.observable import Observable
@@ -28,7 +30,7 @@ from ..exclusion import PickingPhase
 from ..geometry import Lattice
 from ..observables import Exits
 from ..placement import Placement
-from ..process import LatticeProcess
+from ..process import LatticeProcess, Stop
 from ..state import State, afresh
 from ..storage import Storage
 from .division import Division, chosen_column, delete, divide, schedule
@@ -59,10 +61,25 @@ class Embedded(eqx.Module):
         return memory | {"cells": cells, "at": jnp.where(jnp.arange(len(at), dtype=U32) < memory["count"], at, 0)}
 
 
-class GrowingProcess(LatticeProcess):
-    """Each stop has, after its time, the number of divisions before the stop that precedes it and before itself."""
+class GrowingStop(NamedTuple):
+    """A saved time as in a `Stop`, with the divisions that lead to it."""
 
-    divisions: tuple[Any, Any]  # the time of each, as in the stops
+    step: Values
+    within: Values
+    done: Values  # the number of divisions before the stop that precedes it
+    due: Values  # and that before this one
+
+
+class _Reached(NamedTuple):
+    """A realisation at its next division or, unless that `happens` before the stop, at the stop."""
+
+    state: State
+    happens: Array
+    within: Array  # the 2⁻³⁰ steps beyond the last whole one
+
+
+class GrowingProcess(LatticeProcess[GrowingStop]):
+    divisions: Stop  # the time of each
     first_columns: int = eqx.field(static=True)
     last: Lattice = eqx.field(static=True)
 
@@ -73,12 +90,20 @@ class GrowingProcess(LatticeProcess):
         step, within = short.stops
         ticks = schedule(growing, times[-1])
         due = np.searchsorted(ticks, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
-        divisions = tuple(padded(part.astype(np.uint32)) for part in np.divmod(ticks[: int(due[-1]) + 1], ONE))
-        stops = (step, within, np.append(np.uint32(0), due[:-1]), due)
+        divisions = Stop(*(padded(part.astype(np.uint32)) for part in np.divmod(ticks[: int(due[-1]) + 1], ONE)))
+        stops = GrowingStop(step, within, np.append(np.uint32(0), due[:-1]), due)
+        process = functools.partial(
+            ShrinkingProcess if growing.shrinks else cls,
+            stops=stops,
+            species=model.species,
+            time_step=model.time_step,
+            divisions=divisions,
+            first_columns=first,
+        )
         if growing.shrinks:
-            fixed = (short.species, short.time_step, divisions, first, model.lattice)
-            return ShrinkingProcess(short.dynamics, short.placement, stops, *fixed)  # type: ignore[arg-type]
+            return process(dynamics=short.dynamics, placement=short.placement, last=model.lattice)
         last, placement = growing.lattice_of(first + int(due[-1])), short.placement
+        assert isinstance(placement, Placement)
         columns = last.shape[0]
         if fills := model.exclusion and short.dynamics.grows:
             # Picks are among at most as many slots as there are sites. With this many that limit is never met,
@@ -88,26 +113,21 @@ class GrowingProcess(LatticeProcess):
         dynamics = growing.model_of(columns).plan({}, times, options).dynamics
         if fills:
             placement = dataclasses.replace(placement, slots=padded_length(last.sites + 1))
-        embedded = Embedded(placement, dynamics.storage)
-        return cls(dynamics, embedded, stops, model.species, model.time_step, divisions, first, last)  # type: ignore[arg-type]
+        return process(dynamics=dynamics, placement=Embedded(placement, dynamics.storage), last=last)
 
     @property
     def lattice(self) -> Lattice:
         """The longest lattice of any time, on which results are given."""
         return self.last
 
-    def _until(self, state: State, number: Array, stop: tuple[Array, ...]) -> tuple[State, Array, Array]:
-        """The state at a division, whether there is one before the stop, and the ticks within its step.
+    def _until(self, state: State, number: Array, stop: GrowingStop) -> _Reached:
+        """The last turn of a loop only runs on to the stop, which spares compiling the rules twice."""
+        ends = zip(self.divisions, (stop.step, stop.within), strict=True)
+        step, within = (jnp.where(number < stop.due, jnp.asarray(at)[number], end) for at, end in ends)
+        return _Reached(self.dynamics.advance(state, step, within), number < stop.due, within)
 
-        The last turn of a loop only runs on to the stop, which spares compiling the rules twice.
-        """
-        *time, _, due = stop
-        ends = zip(self.divisions, time, strict=True)
-        step, within = (jnp.where(number < due, jnp.asarray(at)[number], end) for at, end in ends)
-        return self.dynamics.advance(state, step, within), number < due, within
-
-    def advance(self, state: State, stop: tuple[Array, ...]) -> State:
-        *_, done, due = stop
+    def advance(self, state: State, stop: GrowingStop) -> State:
+        done, due = jnp.asarray(stop.done), jnp.asarray(stop.due)
         storage, stream = self.dynamics.storage, Stream(state.key, self.dynamics.options.generator)
 
         def drawn(number: Array) -> Division:
@@ -115,8 +135,9 @@ class GrowingProcess(LatticeProcess):
 
         # Each turn draws for the next. If it drew for itself, the draws would be repeated at every site.
         def one_division(number: Array, carry: tuple[State, Division]) -> tuple[State, Division]:
-            state, happens, _ = self._until(carry[0], number, stop)
-            return divide(state, storage, stream, carry[1], happens), drawn(number + 1)
+            state, division = carry
+            reached = self._until(state, number, stop)
+            return divide(reached.state, storage, stream, division, reached.happens), drawn(number + 1)
 
         def run(state: State) -> State:
             return counting(done, due + 1, one_division, (state, drawn(done)))[0]
@@ -135,8 +156,7 @@ class GrowingProcess(LatticeProcess):
 
     def founders(self, state: State) -> Founders:
         """Divisions move agents too, so along x a displacement is read from the position."""
-        founders, memory = super().founders(state), state.memory
-        held = memory["founder"] if "kind" in memory else memory["founder"][memory["at"]]
+        founders, held = super().founders(state), state.founder
         x = self.agents(state).position[:, 0]
         now = founders.origin[:, 0].at[jnp.where(state.alive, held, len(founders.alive))].set(x, mode="drop")
         return founders._replace(displacement=founders.displacement.at[:, 0].set(now - founders.origin[:, 0]))
@@ -148,8 +168,8 @@ class GrowingProcess(LatticeProcess):
 class ShrinkingProcess(GrowingProcess):
     """Its `divisions` are deletions."""
 
-    def advance(self, state: State, stop: tuple[Array, ...]) -> State:
-        *_, done, due = stop
+    def advance(self, state: State, stop: GrowingStop) -> State:
+        done, due = jnp.asarray(stop.done), jnp.asarray(stop.due)
         stream = Stream(state.key, self.dynamics.options.generator)
 
         def one_deletion(number: Array, state: State) -> State:
