@@ -235,12 +235,8 @@ class Picks(Picking):
         )
         target, opposite = self.neighbours(here, direction)
         ahead = cells[target].astype(U32)
-        case: list[Array | int] = [
-            agent - 1,
-            direction,
-            ahead,
-            cells[opposite].astype(U32) if choices.reads_behind else 0,
-        ]
+        behind = cells[opposite].astype(U32) if choices.reads_behind else 0
+        case: list[Array | int] = [agent - 1, direction, ahead, behind]
         if chances.options is None:
             return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes[..., 0], case))
         option = self._alternative(draw["chance"], chances.options, _flat_index(choices.outcomes.shape[:-1], case))
@@ -256,9 +252,8 @@ class Picks(Picking):
         state = with_entry(state, "cells", here, outcome.word)
         state = _relisted(state, slot, here, target, outcome)
         if "founder" in state:
-            state = self._tracked(
-                state, agent, here, target, direction, outcome, spent if self.continuous else U32(ONE)
-            )
+            within = spent if self.continuous else U32(ONE)
+            state = self._tracked(state, agent, here, target, direction, outcome, within)
         return state, self.halts(state)
 
     def _tracked(

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypedDict, TypeGuard, Unpack
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypedDict, TypeGuard, Unpack
 
 import equinox as eqx
 import jax
@@ -31,6 +31,13 @@ OnSites: TypeAlias = "Values | sympy.Expr"
 _READ_AT = {"departure": 0.0, "midpoint": 0.5, "arrival": 1.0}
 # In printed equations, the symbol for the length of a step over which a field changes.
 _STEP = "_step"
+
+
+class _Symbols(NamedTuple):
+    """A field in a printed equation."""
+
+    value: "sympy.Expr"
+    rises: list["sympy.Expr"]  # its change over each step
 
 
 class Field(Parametrised):
@@ -85,26 +92,26 @@ class Field(Parametrised):
         zigzags = lattice.hexagonal and values.shape[1] > 1
         return numpy_for(values).broadcast_to(values, lattice.shape) if zigzags else values
 
-    def _symbols(self, lattice: Lattice, name: str, steps: np.ndarray) -> tuple["sympy.Expr", list["sympy.Expr"]]:
-        """For a printed equation: the value, and its change over each step."""
+    def _symbols(self, lattice: Lattice, name: str, steps: np.ndarray) -> _Symbols:
         import sympy
 
         axes = [k for k, n in enumerate(self._pattern(lattice, name).shape) if n > 1]
         slopes = {k: self.scale * sympy.Symbol(_STEP) * sympy.Symbol(f"∂{name}/∂{AXES[k]}") for k in axes}
         value = self.scale * sympy.Symbol(f"{name}({','.join(AXES[k] for k in axes or [0])})")
-        return value, [sum((step[k] * slopes[k] for k in axes), sympy.S.Zero) for step in lattice.vectors(steps)]
+        changes = [sum((step[k] * slopes[k] for k in axes), sympy.S.Zero) for step in lattice.vectors(steps)]
+        return _Symbols(value, changes)
 
     def on(self, lattice: Lattice, name: str) -> OnSites:
         """The value at each site, with length 1 along the axes where it is known to be constant."""
         if eqx.is_array(self.scale):
             return self.scale * self._pattern(lattice, name)
-        return self._symbols(lattice, name, lattice.directions)[0]
+        return self._symbols(lattice, name, lattice.directions).value
 
     def rises(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[OnSites]:
         """For each step, how much higher the value is where it ends."""
         if eqx.is_array(self.scale):
             return rises(self.on(lattice, name), lattice, steps)
-        return self._symbols(lattice, name, steps)[1]
+        return self._symbols(lattice, name, steps).rises
 
     def by_step(self, lattice: Lattice, name: str, steps: np.ndarray) -> list[OnSites]:
         """For each step, the value that it reads from each site. Symbols stand for the step's midpoint."""

@@ -18,7 +18,7 @@ from .distances import pair_layout, separations
 from .dynamics import Dynamics
 from .geometry import Lattice
 from .obstacles import Obstacles
-from .placement import Placement
+from .placement import Placing
 from .secretion import SignalDynamics
 from .state import State
 
@@ -31,7 +31,7 @@ class _Sited(Protocol):
 
     lattice: Lattice
     dynamics: Dynamics
-    placement: Placement
+    placement: Placing
     time_step: float
 
     def sites(self, state: State) -> Array: ...
@@ -39,6 +39,7 @@ class _Sited(Protocol):
 
 def _sited(process: Process) -> _Sited:
     assert process.has_sites
+    # A scheduled process forwards these by `__getattr__`, which neither mypy nor `isinstance` can see.
     return cast(_Sited, process)
 
 

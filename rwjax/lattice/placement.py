@@ -157,7 +157,7 @@ class Placement(eqx.Module):
         return at.astype(U32), kind.astype(jnp.uint8), counts.sum(dtype=jnp.int32).astype(U32)
 
 
-def _smallest(high: Array, low: Array, among: Values, count: int) -> Array:
+def _smallest(high: Array, low: Array, among: Values, count: int) -> Values:
     """A mask of the `count` smallest 64-bit words. Threefry is a bijection, so no two are equal."""
 
     def limit(words: Array, candidates: Values, wanted: Array | int) -> Array:

@@ -70,9 +70,8 @@ class LatticeProcess(Process[State, StopT]):
 
     @staticmethod
     def of(table: RuleTable, start: StartLike, times: np.ndarray, options: Options) -> "LatticeProcess[Stop]":
-        stops = Stop(
-            *steps_until(times, table.time_step, whole=table.discrete, remedy=", or set clock to 'continuous'")
-        )
+        remedy = ", or set clock to 'continuous'"
+        stops = Stop(*steps_until(times, table.time_step, whole=table.discrete, remedy=remedy))
         dynamics = dynamics_of(table, options)
         placement = Placement.of(table, start, dynamics.grows)
         if dynamics.continuous and _most_events(table, placement.slots) > _MOST_EVENTS:
@@ -95,9 +94,9 @@ class LatticeProcess(Process[State, StopT]):
         return self.dynamics.advance(state, jnp.asarray(stop.step), jnp.asarray(stop.within))
 
     def resumed(self, state: State, stop: StopT) -> State:
-        return (
-            state._replace(clock=afresh(state.clock, jnp.asarray(stop.within))) if self.dynamics.continuous else state
-        )
+        if not self.dynamics.continuous:
+            return state
+        return state._replace(clock=afresh(state.clock, jnp.asarray(stop.within)))
 
     def memory(self) -> int:
         held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes_of(self)[0]))

@@ -34,7 +34,7 @@ class Epoch(NamedTuple):
 
 
 def afresh(clock: Clock[Epoch], within: Array) -> Clock[Epoch]:
-    """The continuous clock after a change of rates or of agents, at some ticks within its step.
+    """The continuous clock after a change of rates or of agents, made `within` 2⁻³⁰ steps of its step's start.
 
     The next attempt is known to come later, so its wait is no longer a fair one and is dropped. Bounds are found anew.
     """

@@ -100,7 +100,7 @@ class Storage:
     def cell(self, coordinates: Iterable[Values]) -> Values:
         """The cell of the site with these indices along each axis."""
         parts = ((index + 1) * stride for index, stride in zip(coordinates, self.strides, strict=True))
-        return reduce(operator.add, parts, 0)
+        return reduce(operator.add, parts)
 
     def _along(self, cell: Array, k: int) -> Array:
         return lax.rem(lax.div(cell, U32(self.strides[k])), U32(self.widths[k]))

@@ -172,11 +172,8 @@ class VaryingIndependent(IndependentPhase):
         rows = [[alternative.weight for alternative in row] for row in alternatives_of(entries, storage)]
         xp, sums = numpy_for(rows), [sum(row, 0.0) for row in rows]
         totals = xp.stack([xp.max(total) for total in sums]).astype(xp.float32)
-        wholes = (
-            sums
-            if even.crowding is not None
-            else [np.ones((), np.float32) if even.sweeps else totals.max()] * len(rows)
-        )
+        shared = np.ones((), np.float32) if even.sweeps else totals.max()
+        wholes = [shared] * len(rows) if even.crowding is None else sums
         widths = tuple(
             tuple(by_cell(share(w, whole, xp) * ONE, storage) for w in row)
             for row, whole in zip(rows, wholes, strict=True)

@@ -150,6 +150,13 @@ class _Hit(NamedTuple):
     depth: Array
 
 
+class _Line(NamedTuple):
+    """The cells along a direction and their states, at every place but the agent's, which is 0."""
+
+    cells: dict[int, Array]
+    states: dict[int, Array]
+
+
 def _is_among(state: Array, states: Sequence[int] | frozenset[int]) -> Array:
     return state == min(states) if len(states) == 1 else (U32(sum(1 << s for s in states)) >> state) & 1 == 1
 
@@ -193,14 +200,12 @@ class _WidePicks(Picking):
 
     def _surveyed(self, cells: Array, here: Array, agent: Array) -> list[Array]:
         phase, directions = self.phase, range(len(self.phase.storage.lattice.directions))
-        sights, counts = (
-            [self._look(cells, here, direction)[1] for direction in directions],
-            self._counts(cells, here, None),
-        )
+        lines = [self._look(cells, here, direction) for direction in directions]
+        counts = self._counts(cells, here, None)
 
         def width(k: int, way: int) -> Array:
             pattern = phase.patterns[k]
-            matches = self._matches(pattern, sights[way]) if pattern.is_near else True
+            matches = self._matches(pattern, lines[way].states) if pattern.is_near else True
             return jnp.where((agent == pattern.agent) & matches, self._width(k, here, way, counts), 0)
 
         return [sum((width(k, way) for k in phase.groups[t]), jnp.float32(0)) for t, way in self.ways]
@@ -248,8 +253,8 @@ class _WidePicks(Picking):
             index = jnp.where(word >> 2 >= threshold, trial, index)
         return index
 
-    def _look(self, cells: Array, here: Array, direction: Array | int) -> tuple[dict[int, Array], dict[int, Array]]:
-        """The cells and their states at every place but the agent's, which is 0. A long step has only one."""
+    def _look(self, cells: Array, here: Array, direction: Array | int) -> _Line:
+        """What the rules read in a direction. A long step reads only where it lands."""
         storage, patterns = self.phase.storage, self.phase.patterns
         places = [*range(1, max(len(pattern.before) for pattern in patterns))]
         if any(pattern.behind is not None for pattern in patterns):
@@ -260,7 +265,7 @@ class _WidePicks(Picking):
             return {place: toward(storage.offsets * (1 if place == 1 else near * place), direction) for place in places}
 
         line = storage.around(here, max(storage.radius, *places), find) if places else {}
-        return line, {place: cells[cell].astype(U32) for place, cell in line.items()}
+        return _Line(line, {place: cells[cell].astype(U32) for place, cell in line.items()})
 
     def _counts(self, cells: Array, here: Array, matched: dict[int, Array] | None) -> dict[Census, Array]:
         """The result of each census, unless none of the entries that have `matched` needs it."""

@@ -105,7 +105,7 @@ def test_the_lattice_has_the_laws_length_in_whole_sites(law, clock):
     }
     np.testing.assert_allclose(model.length(times), expected[law])
     process = model.plan(rw.Uniform(count=1), times, Options())
-    np.testing.assert_array_equal(10 + process.stops[-1], np.rint(expected[law] / 2))
+    np.testing.assert_array_equal(10 + process.stops.due, np.rint(expected[law] / 2))
 
 
 def enlarged(name):
@@ -115,17 +115,21 @@ def enlarged(name):
     return rw.GrowingModel(dataclasses.replace(model, lattice=lattice), growth_rate=0.1), start
 
 
+def snapshots_among_others_and_alone(model, start, times, time):
+    """At one of the times: those of a run on which both executors agree, and those of a run that saves no other."""
+    observe = [rw.observe.Snapshots(8), rw.observe.MSD(realisations=8)]
+    masked = rw.simulate(model, start, times, realisations=8, observe=observe, executor="masked", threads=1)
+    xarray.testing.assert_identical(masked, rw.simulate(model, start, times, realisations=8, observe=observe, chunk=3))
+    alone = rw.simulate(model, start, [time], realisations=8, observe=observe[0])
+    return masked.snapshot.sel(time=time), alone.snapshot.sel(time=time)
+
+
 @slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(name):
-    model, start = enlarged(name)
-    observe = [rw.observe.Snapshots(8), rw.observe.MSD(realisations=8)]
-    masked = rw.simulate(model, start, [0, 1, 9], realisations=8, observe=observe, executor="masked", threads=1)
-    sequential = rw.simulate(model, start, [0, 1, 9], realisations=8, observe=observe, chunk=3)
-    xarray.testing.assert_identical(masked, sequential)
-    short = rw.simulate(model, start, [1], realisations=8, observe=observe[0]).snapshot.isel(time=0)
-    np.testing.assert_array_equal(short, masked.snapshot.isel(time=1).sel(x=short.x))
-    assert short.sum() == masked.snapshot.isel(time=1).sum() > 0
+    long, short = snapshots_among_others_and_alone(*enlarged(name), [0, 1, 9], 1)
+    np.testing.assert_array_equal(short, long.sel(x=short.x))
+    assert short.sum() == long.sum() > 0
 
 
 @pytest.mark.parametrize("name", BY_COST[:2])

@@ -3,12 +3,19 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
-import xarray
 
 import rwjax as rw
 from rwjax.core.parameters import parameter_range
 from rwjax.ensemble.process import Options
-from tests.growing.test_ensembles import CORNERS, CROWDED, PREDATION, SAMPLES, WIDE, _followed
+from tests.growing.test_ensembles import (
+    CORNERS,
+    CROWDED,
+    PREDATION,
+    SAMPLES,
+    WIDE,
+    _followed,
+    snapshots_among_others_and_alone,
+)
 from tests.lattice import oracle
 from tests.lattice.cases import start_of
 from tests.lowering import lowered_for_cuda, stays_on_the_device
@@ -69,7 +76,7 @@ def test_the_lattice_has_the_laws_length_in_whole_sites(law, clock):
     lengths = {"exponential": 60 / np.exp(lost), "linear": 60 - 60 * lost, "logistic": 21 / (1 - 0.65 / np.exp(lost))}
     np.testing.assert_allclose(model.length(times), lengths[law])
     process = model.plan(rw.Uniform(count=1), times, Options())
-    np.testing.assert_array_equal(30 - process.stops[-1], np.rint(lengths[law] / 2))
+    np.testing.assert_array_equal(30 - process.stops.due, np.rint(lengths[law] / 2))
 
 
 def test_a_fit_that_starts_from_growth_stays_with_it():
@@ -89,13 +96,8 @@ def enlarged(name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_realisation_depends_on_neither_executor_nor_chunks_nor_what_is_saved(name):
     model, start = enlarged(name)
-    observe = [rw.observe.Snapshots(8), rw.observe.MSD(realisations=8)]
-    masked = rw.simulate(model, start, [0, 1, 6], realisations=8, observe=observe, executor="masked", threads=1)
-    xarray.testing.assert_identical(
-        masked, rw.simulate(model, start, [0, 1, 6], realisations=8, observe=observe, chunk=3)
-    )
-    last = rw.simulate(model, start, [6], realisations=8, observe=observe[0]).snapshot.isel(time=0)
-    np.testing.assert_array_equal(last, masked.snapshot.isel(time=-1))
+    among_others, last = snapshots_among_others_and_alone(model, start, [0, 1, 6], 6)
+    np.testing.assert_array_equal(last, among_others)
     assert last.sum() > 0 and stays_on_the_device(lowered_for_cuda(model, start))
 
 

@@ -39,22 +39,22 @@ class MeanField(Equation[StartLike]):
         frame = Frame.along(lattice, walled | varying_axes(self.model.table(), u if c is None else u + c[None]))
         needed = 8.0 * WORKING_COPIES * len(u) * math.prod(frame.shape)
         require_memory(needed, "Mean field on this lattice", "Use a smaller lattice, or continuum().")
-        return Occupancies(self.model, Crowd(u, c), frame)
+        return Occupancies(self.model, Means(u, c), frame)
 
     def __str__(self) -> str:
         return f"Mean field: an equation for the mean occupancy of each site by {', '.join(self.model.species)}"
 
 
-class Crowd(NamedTuple):
+class Means(NamedTuple):
     """The state of mean field."""
 
     u: Values  # a field for each species
     c: Values | None  # that of a diffusing signal
 
 
-class Occupancies(System[Crowd]):
+class Occupancies(System[Means]):
     model: Statement
-    start: Crowd
+    start: Means
     frame: Frame = eqx.field(static=True)
 
     @property
@@ -62,14 +62,14 @@ class Occupancies(System[Crowd]):
         assert isinstance(self.model.signal, Signal)
         return self.model.signal
 
-    def initial(self) -> Crowd:
+    def initial(self) -> Means:
         everywhere = np.ones(self.frame.shape)
-        return Crowd(self.start.u * everywhere[None], None if self.start.c is None else self.start.c * everywhere)
+        return Means(self.start.u * everywhere[None], None if self.start.c is None else self.start.c * everywhere)
 
     def events(self, c: Values | None) -> list[Event]:
         return events(self.model.table(specialise=True), self.frame, c)
 
-    def rate(self, t: Array, y: Crowd) -> Crowd:
+    def rate(self, t: Array, y: Means) -> Means:
         rates = list(jnp.zeros_like(y.u))
         for event, flow in rates_among(self.events(y.c), y.u, self.frame):
             for offset, site in event.sites.items():
@@ -78,11 +78,11 @@ class Occupancies(System[Crowd]):
                 for s in np.flatnonzero(site.change):
                     rates[s] += site.change[s] * self.frame.shifted(flow, opposite(offset))
         if y.c is None:
-            return Crowd(jnp.stack(rates), None)
+            return Means(jnp.stack(rates), None)
         gain, loss = self._signal.exchange(list(y.u), self.model.species)
-        return Crowd(jnp.stack(rates), self._signal.spread(y.c, self.frame) + gain - loss * y.c)
+        return Means(jnp.stack(rates), self._signal.spread(y.c, self.frame) + gain - loss * y.c)
 
-    def stiffness(self, t: Array, y: Crowd) -> Stiffness:
+    def stiffness(self, t: Array, y: Means) -> Stiffness:
         found = self.events(None)
         crowding = sum(event.crowding for event in found if event.crowding is not None)
         decay = 2 * (fastest_exit(found) + crowding * y.u.sum(axis=0).max())
@@ -91,7 +91,7 @@ class Occupancies(System[Crowd]):
         _, loss = self._signal.exchange(list(y.u), self.model.species)
         return Stiffness(decay + 2 * (self._signal.leaving(self.frame.lattice) + jnp.max(loss)))
 
-    def observe(self, y: Crowd) -> dict[str, Values]:
+    def observe(self, y: Means) -> dict[str, Values]:
         found = self.frame.densities(y.u)
         return found if y.c is None else found | {"concentration": jnp.broadcast_to(y.c, self.frame.lattice.shape)}
 

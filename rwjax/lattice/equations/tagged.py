@@ -24,7 +24,7 @@ from ..frame import opposite
 from ..patterns import EMPTY, Pattern
 from ..table import Statement
 from .events import rates_among
-from .mean_field import WORKING_COPIES, Crowd, MeanField, Occupancies
+from .mean_field import WORKING_COPIES, MeanField, Means, Occupancies
 
 Points: TypeAlias = Values | Sequence[float] | Sequence[Sequence[float]]
 
@@ -98,7 +98,7 @@ class _Tagged(NamedTuple):
     in spacings. The groups are the start's agents of each species, and then each marked agent.
     """
 
-    crowd: Crowd
+    crowd: Means
     moments: Values
 
 

@@ -19,7 +19,7 @@ from .growth import Growth
 _PLACE, _SIDE = 2**16, 2**16 + 1
 
 
-def schedule(growing: Growth, last: float) -> np.ndarray:
+def division_times(growing: Growth, last: float) -> np.ndarray:
     """The times of the divisions or deletions up to a little after `last`, in units of 2⁻³⁰ steps.
 
     Each is the first moment, or the end of the first step, at which the law's length rounds to one site more or

@@ -162,7 +162,8 @@ class Stretching(System[Amounts]):
 
     def rate(self, t: Array, y: Amounts) -> Amounts:
         volumes, u, stretch = self._at(t, y)
-        lost = jnp.minimum(jax.jvp(self.model.stretch, (jnp.asarray(t, y.time.dtype),), (jnp.ones_like(y.time),))[1], 0)
+        _, stretching = jax.jvp(self.model.stretch, (jnp.asarray(t, y.time.dtype),), (jnp.ones_like(y.time),))
+        lost = jnp.minimum(stretching, 0)
         rates = zip(volumes.rate(t, u), u, strict=True)
         return Amounts(tuple(rate * stretch + lost * density for rate, density in rates), jnp.ones_like(y.time))
 

@@ -33,7 +33,7 @@ from ..placement import Placement
 from ..process import LatticeProcess, Stop
 from ..state import State, afresh
 from ..storage import Storage
-from .division import Division, chosen_column, delete, divide, schedule
+from .division import Division, chosen_column, delete, divide, division_times
 from .growth import Growth
 
 
@@ -88,9 +88,9 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         model = growing.model
         short, first = model.plan(start, times, options), model.lattice.shape[0]
         step, within = short.stops
-        ticks = schedule(growing, times[-1])
-        due = np.searchsorted(ticks, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
-        divisions = Stop(*(padded(part.astype(np.uint32)) for part in np.divmod(ticks[: int(due[-1]) + 1], ONE)))
+        instants = division_times(growing, times[-1])
+        due = np.searchsorted(instants, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
+        divisions = Stop(*(padded(part.astype(np.uint32)) for part in np.divmod(instants[: int(due[-1]) + 1], ONE)))
         stops = GrowingStop(step, within, np.append(np.uint32(0), due[:-1]), due)
         process = functools.partial(
             ShrinkingProcess if growing.shrinks else cls,
