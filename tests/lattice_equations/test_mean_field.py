@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import rwjax as rw
+from rwjax.lattice.equations.mean_field import Means
 from tests.lattice_equations import exact
 from tests.lattice_equations.models import TINY, everything, scattered, started
 
@@ -16,7 +17,7 @@ def test_rates_are_exact_while_sites_are_independent(make, lattice):
     flow = exact.independent(states, u) @ rates
     with jax.enable_x64(True):
         system = model.mean_field().discretise(started(model, u), np.ones(1))
-        found = jax.jit(lambda y: system.rate(0.0, y))(u)
+        found = jax.jit(lambda y: system.rate(0.0, y))(Means(u)).u
     np.testing.assert_allclose(found.reshape(len(u), -1), [flow @ (states == s + 1) for s in range(len(u))], atol=1e-13)
 
 

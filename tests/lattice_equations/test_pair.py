@@ -10,7 +10,8 @@ import scipy.linalg
 
 import rwjax as rw
 from rwjax.continuum.solve import integrate
-from rwjax.lattice.equations.kirkwood import UNIT
+from rwjax.lattice.equations.kirkwood import UNIT, Correlated
+from rwjax.lattice.equations.mean_field import Means
 from tests.lattice_equations import exact
 from tests.lattice_equations.models import COLUMNS, STRIP, TINY, everything, scattered, started, two_species
 
@@ -40,7 +41,7 @@ def rate_of(model, start, state, **options):
         system = model.pair(**options).discretise(start, np.ones(1))
         system = getattr(system, "wide", system)
         u, covariance = state(system)
-        du, change = jax.device_get(jax.jit(lambda y: system.rate(0.0, y))((u, covariance / UNIT)))
+        du, change = jax.device_get(jax.jit(lambda y: system.rate(0.0, y))(Correlated(u, covariance / UNIT)))
     return system, (du, change * UNIT)
 
 
@@ -114,7 +115,8 @@ def test_without_correlations_the_rates_are_those_of_mean_field():
     start = started(model, u)
     _, (du, change) = rate_of(model, start, lambda system: system.initial(), cutoff=0)
     with jax.enable_x64(True):
-        np.testing.assert_allclose(du, model.mean_field().discretise(start, np.ones(1)).rate(0.0, u), atol=1e-13)
+        expected = model.mean_field().discretise(start, np.ones(1)).rate(0.0, Means(u)).u
+    np.testing.assert_allclose(du, expected, atol=1e-13)
     assert not change.any()
 
 
@@ -157,7 +159,7 @@ def test_walls_that_are_left_out_are_reported_if_they_are_close():
     for shape, expected in (((9, 9), 0), ((201, 20), 1), ((201, 51), 0)):
         model = rw.LatticeModel(rw.Lattice(shape), birth=rw.Birth(0.1))
         system = model.pair(cutoff=0).discretise(rw.Block(x=(2, 4)), np.ones(1))
-        assert len(system.check(np.zeros(1), [leaf[None] for leaf in system.initial()])) == expected
+        assert len(system.check(np.zeros(1), jax.tree.map(lambda leaf: leaf[None], system.initial()))) == expected
 
 
 @pytest.mark.slow
@@ -173,11 +175,15 @@ def test_with_births_and_deaths_the_error_is_under_a_third_of_mean_fields():
     np.testing.assert_allclose(closed.pair_correlation, runs.pair_correlation, rtol=0.1)
 
 
-def test_a_cutoff_is_doubted_if_half_of_it_gives_other_densities():
+def test_a_cutoff_is_reported_if_half_of_it_gives_other_densities():
     system = everything(rw.Lattice(500, boundary="periodic")).pair(cutoff=4).discretise(rw.Uniform(), np.ones(1))
-    wide, (u, covariance) = jax.tree.map(lambda leaf: leaf[None], system.initial())
-    assert system.check(np.zeros(1), (wide, (0.999 * u, covariance))) == []
-    assert "pair(cutoff=8)" in system.check(np.zeros(1), (wide, (0.99 * u, covariance)))[0]
+    both = jax.tree.map(lambda leaf: leaf[None], system.initial())
+
+    def notes(factor):
+        return system.check(np.zeros(1), both._replace(narrow=both.narrow._replace(u=factor * both.narrow.u)))
+
+    assert notes(0.999) == []
+    assert "pair(cutoff=8)" in notes(0.99)[0]
 
 
 def test_what_cannot_be_closed_or_held_is_refused():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import rwjax as rw
 from rwjax.core.parameters import parameter_range
-from rwjax.lattice.equations.mean_field import MeanField
+from rwjax.lattice.equations.mean_field import MeanField, Means
 from rwjax.lattice.neighbourhoods import Neighbourhood
 from rwjax.lattice.patterns import Pattern
 from rwjax.lattice.totals import total_in_any_configuration
@@ -72,8 +72,8 @@ def test_the_largest_total_is_that_of_the_worst_configuration(response, bias, ad
 def test_a_table_alone_gives_the_equations():
     stated = model(move=rw.Move(1.0, neighbours=STICKY), source=rw.Source(0.1, where=LEFT))
     alone, named = (MeanField(m).discretise([], np.ones(1)) for m in (stated.table(specialise=True), stated))
-    u = np.random.default_rng(0).random((1, 9, 9))
-    np.testing.assert_array_equal(alone.rate(0.0, u), named.rate(0.0, u))
+    y = Means(np.random.default_rng(0).random((1, 9, 9)))
+    np.testing.assert_array_equal(alone.rate(0.0, y).u, named.rate(0.0, y).u)
 
 
 def test_responses_and_sources_are_parameters_by_name():

@@ -6,6 +6,7 @@ import pytest
 import sympy
 
 import rwjax as rw
+from rwjax.lattice.equations.mean_field import Means
 from tests.lattice_equations import exact
 from tests.lattice_equations.models import scattered, started
 from tests.lattice_variants.cases import CASES
@@ -23,7 +24,7 @@ def test_mean_field_rates_are_exact_while_sites_are_independent(name):
     flow = exact.independent(states, u) @ rates
     with jax.enable_x64(True):
         system = model.mean_field().discretise(started(model, u), np.ones(1))
-        found = jax.jit(lambda system, y: system.rate(0.0, y))(system, u)
+        found = jax.jit(lambda system, y: system.rate(0.0, y))(system, Means(u)).u
     np.testing.assert_allclose(found.reshape(len(u), -1), [flow @ (states == s + 1) for s in range(len(u))], atol=1e-13)
 
 

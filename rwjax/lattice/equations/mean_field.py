@@ -49,7 +49,7 @@ class Means(NamedTuple):
     """The state of mean field."""
 
     u: Values  # a field for each species
-    c: Values | None  # that of a diffusing signal
+    c: Values | None = None  # that of a diffusing signal
 
 
 class Occupancies(System[Means]):
@@ -78,7 +78,7 @@ class Occupancies(System[Means]):
                 for s in np.flatnonzero(site.change):
                     rates[s] += site.change[s] * self.frame.shifted(flow, opposite(offset))
         if y.c is None:
-            return Means(jnp.stack(rates), None)
+            return Means(jnp.stack(rates))
         gain, loss = self._signal.exchange(list(y.u), self.model.species)
         return Means(jnp.stack(rates), self._signal.spread(y.c, self.frame) + gain - loss * y.c)
 
