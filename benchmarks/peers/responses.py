@@ -34,6 +34,13 @@ def _begin(start: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray, np.i
 
 
 @numba.njit(inline="always")
+def _pick(state: np.uint64, at: np.ndarray, n: np.int64) -> tuple[np.uint64, np.uint64, np.uint64, np.uint64]:
+    state, word = splitmix(state)
+    i = below(word, n)
+    return state, word, i, np.uint64(at[i])
+
+
+@numba.njit(inline="always")
 def _step(
     full: np.ndarray, at: np.ndarray, i: np.uint64, here: np.uint64, target: np.uint64, wanted: np.uint64
 ) -> None:
@@ -54,9 +61,7 @@ def sticky(
         full, at, n, state = _begin(start, first + r)
         for _ in range(steps):
             for _ in range(n):
-                state, word = splitmix(state)
-                i = below(word, n)
-                here = np.uint64(at[i])
+                state, word, i, here = _pick(state, at, n)
                 row, k = np.uint64(4) * here, np.uint64(0)
                 for j in range(4):
                     k += np.uint64(full[sites[row + np.uint64(j)]])
@@ -83,9 +88,7 @@ def crowded(
         full, at, n, state = _begin(start, first + r)
         for _ in range(steps):
             for _ in range(n):
-                state, word = splitmix(state)
-                i = below(word, n)
-                here = np.uint64(at[i])
+                state, word, i, here = _pick(state, at, n)
                 _step(full, at, i, here, np.uint64(sites[np.uint64(6) * here + below(word << np.uint64(32), 6)]), True)
             for _ in range(np.random.binomial(n, births.max())):
                 state, word = splitmix(state)

@@ -182,8 +182,8 @@ class Job:
 
 
 def listed_observables(observe: object) -> list[Observable]:
-    listed = list(as_tuple(observe))
-    if not listed or not all(isinstance(observable, Observable) for observable in listed):
+    listed = [observable for observable in as_tuple(observe) if isinstance(observable, Observable)]
+    if not listed or len(listed) < len(as_tuple(observe)):
         raise InputError(f"observe takes observables, such as [rwjax.observe.Population()], not {observe!r}.")
     return as_of_now(listed)
 

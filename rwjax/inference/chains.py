@@ -38,7 +38,7 @@ class Target(eqx.Module):
     root: Values
 
     def scores(self, position: Array) -> Array:
-        return self.centre + jnp.matmul(self.root, position)
+        return jnp.matmul(self.root, position) + self.centre
 
     def split(self, scores: Array) -> tuple[Array, Array]:
         """The parameters, and the sd of each group."""

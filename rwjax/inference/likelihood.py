@@ -94,7 +94,8 @@ class Likelihood(eqx.Module):
                 path = advance(system, jnp.asarray(experiment.times), self.stepping, step_budget)
                 states = jax.tree.map(lambda leaf: jnp.where(path.finished, leaf, 0), path.saved)
                 steps = jnp.where(path.finished, 0, path.steps)
-                return Solution(observe(system, states)[self.quantity], path.finished, steps)
+                measured = jnp.asarray(observe(system, states)[self.quantity])
+                return Solution(measured, jnp.asarray(path.finished), steps)
 
             inputs = arrays, jnp.asarray(values)[stack.positions]
             single = len(stack.positions) == 1

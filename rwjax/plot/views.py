@@ -48,7 +48,7 @@ class _Frame:
 
     def png(self, *results: object) -> bytes:
         if self.axes:
-            figure = self.draw(*results, figure=Figure(self.size, layout="none"))
+            figure = self.draw(*results, figure=self._blank())
         if not self.axes or len(figure.axes) != len(self.axes):
             figure = self._laid_out(*results)
         for k, (axes, old) in enumerate(zip(figure.axes, self.axes, strict=True)):
@@ -60,6 +60,11 @@ class _Frame:
         figure.savefig(png := io.BytesIO(), format="png", dpi=90, pil_kwargs={"compress_level": 1})
         return png.getvalue()
 
+    def _blank(self) -> Figure:
+        figure = Figure(self.size)
+        figure.set_layout_engine("none")
+        return figure
+
     def _laid_out(self, *results: object) -> Figure:
         own = self.draw(*results)
         width, height = own.get_size_inches()
@@ -68,7 +73,7 @@ class _Frame:
 
             matplotlib.pyplot.close(own)
         self.size = float(width), float(height)
-        figure = self.draw(*results, figure=Figure(self.size, layout="none"))
+        figure = self.draw(*results, figure=self._blank())
         ConstrainedLayoutEngine(w_pad=0.25).execute(figure)  # With room for longer numbers on an axis.
         self.axes = [_Axes(axes.get_position(original=True), axes.get_ylim()) for axes in figure.axes]
         return figure
@@ -129,5 +134,7 @@ def _equations(model: Model, given: Sequence[str] | Mapping[str, Deriving] | Non
             raise InputError("Give each approximation as a function, such as lambda model: model.pair(), or by name.")
         return given
     offered = [name for name in _METHODS if hasattr(model, name)]
-    names = [name for name in offered if name in _METHODS[:2]][:1] if given is None else as_tuple(given)
+    if given is None:
+        given = [name for name in offered if name in _METHODS[:2]][:1]
+    names = [given] if isinstance(given, str) else given
     return {name: getattr(type(model), choice("approximation", name, offered)) for name in names}
