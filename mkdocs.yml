@@ -30,14 +30,14 @@ plugins:
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_if_no_docstring: true
             show_labels: false
-            show_root_full_path: false
             show_root_heading: true
             show_source: false
 
-# site_pages.py adds the home page, and fills the two empty sections.
+# site_pages.py adds the home page, the notebooks and the entries of the reference.
 nav:
   - index.md
   - gallery.md
@@ -70,7 +70,7 @@ nav:
       - fitting-models.md
       - posteriors.md
       - design.md
-  - reference.md
-  - Reference: []
-  - benchmarks.md
-  - architecture.md
+  - Reference: [reference.md]
+  - Project:
+      - benchmarks.md
+      - architecture.md

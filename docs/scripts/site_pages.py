@@ -46,19 +46,17 @@ def rows(text: str) -> list[Row]:
     return [Row(label, re.findall(r"`(\w+)`", names)) for label, names in ROW.findall(text)]
 
 
-def entry(path: str, heading: str, members: list[str]) -> str:
-    options = {"heading": heading, "toc_label": heading, "members": members or False}
-    return f"::: {path}\n    options: {json.dumps(options)}\n"
+def entry(path: str, members: list[str], *, public: bool) -> str:
+    return f"::: {path}\n    options: {json.dumps({'members': members or False, 'show_root_full_path': public})}\n"
 
 
 def reference_pages() -> Iterator[tuple[str, str]]:
     names, members, _ = map(rows, (ROOT / "docs/reference.md").read_text(encoding="utf-8").split("\n## "))
     members_of = {row.owner: row.names for row in members}
     for row in names:
-        paths = {name: f"{row.owner}.{name}" for name in row.names}
-        paths = {path.replace("rwjax", "rw", 1): path for path in paths.values()}
-        paths |= {label.replace("`", ""): path for label, (path, after) in RETURNED.items() if after == row.title}
-        entries = [entry(path, heading, members_of.get(path, [])) for heading, path in paths.items()]
+        paths = dict.fromkeys((f"{row.owner}.{name}" for name in row.names), True)
+        paths |= {path: False for path, after in RETURNED.values() if after == row.title}
+        entries = [entry(path, members_of.get(path, []), public=public) for path, public in paths.items()]
         yield f"reference/{row.title.lower().replace(' ', '-')}.md", "\n".join([f"# {row.title}\n", *entries])
 
 
@@ -77,7 +75,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     }
     for item in config.nav:
         for title in sections.keys() & item:
-            item[title] = list(sections[title])
+            item[title] += sections[title]
     home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     home = home.replace("](notebooks)", f"](notebooks/{notebooks[0].stem}.md)")
     for name, text in {"index.md": home, **sections["Notebooks"], **sections["Reference"]}.items():
