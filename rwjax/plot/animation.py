@@ -6,10 +6,10 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -25,9 +25,10 @@ _FASTEST = 50
 
 @dataclass(frozen=True)
 class Animation:
-    """The `path` of a GIF, which a notebook plays."""
+    """A GIF, which a notebook plays."""
 
     path: Path
+    """The file that was written."""
 
     def _repr_html_(self) -> str:
         content = base64.b64encode(self.path.read_bytes()).decode()
@@ -35,7 +36,23 @@ class Animation:
 
 
 def animate(ensemble: xr.Dataset, path: str | os.PathLike[str], *, realisation: int = 0, fps: float = 10) -> Animation:
-    """Write a GIF of one realisation, with a frame like that of `snapshot` for each saved time, `fps` a second."""
+    """Write a GIF of one realisation, with a frame like that of [`snapshot`][rwjax.plot.snapshot] for each saved time.
+
+    Args:
+        ensemble: As for `snapshot`, with from 2 to 1,000 saved times. All frames last alike, so space them evenly.
+        path: The file to write, whose name ends in .gif. An existing one is replaced.
+        realisation: Which of the realisations that the observables kept, counted from 0.
+        fps: Frames in a second, from 0.01 to 50.
+
+    Returns:
+        An object that a notebook plays, whose attribute `path` is that of the file.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice((30, 20)), move=rw.Move(1.0))
+        >>> runs = rw.simulate(model, rw.Block(x=(0, 5)), [0, 10, 20], realisations=1, observe=rw.observe.Snapshots())
+        >>> rw.plot.animate(runs, "cells.gif", fps=2).path.name
+        'cells.gif'
+    """
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif" or Path(path).is_dir():
         raise InputError(f"animate writes a GIF, so path must be a file such as 'cells.gif', not {path!r}.")
     check_folder(Path(path).parent)
@@ -70,7 +87,7 @@ def _frames(whole: xr.Dataset, realisation: int) -> Iterator[Image.Image]:
         yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
-def _limits(whole: xr.Dataset, axes: Any) -> dict[str, tuple[float, float]]:
+def _limits(whole: xr.Dataset, axes: Axes) -> dict[str, tuple[float, float]]:
     """Those of the last frame, widened to wherever an agent has been."""
     limits = {f"{axis}lim": getattr(axes, f"get_{axis}lim")() for axis in "xyz" if hasattr(axes, f"get_{axis}lim")}
     if "snapshot" in whole and "z" in whole.dims:

@@ -1,30 +1,33 @@
 """What a planned experiment will tell: the errors to expect, and which times carry the information."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..core.errors import InputError
 from . import style
+from .style import Look, Part
 
 
-def design(result: xr.Dataset, *, figure: Any = None) -> Figure:
-    """Draw a result of `design`: each parameter's standard error, and how much each time alone tells of it.
+def design(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
+    """Draw what a planned experiment will tell: each parameter's standard error, and how much each time alone tells.
 
     Args:
-        result: What `design` returned.
-        figure: A Figure or SubFigure to draw in.
+        result: A result of [`design`][rwjax.design]. If it chose among the times, those that it chose are shaded.
+        figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
 
     Returns:
         The figure.
 
-    Example:
+    Examples:
         >>> growth = rw.equations.Logistic(growth_rate=0.4, capacity=200)
         >>> figure = rw.plot.design(rw.design(growth, 10, range(1, 21), ["growth_rate", "capacity"], sd=5, choose=4))
+        >>> figure.axes[0].get_title()
+        '1 replicate at 4 times'
     """
     if not isinstance(result, xr.Dataset) or "signal" not in result:
         raise InputError("plot.design takes a result of design. For a fit, use plot.fit.")
@@ -35,7 +38,7 @@ def design(result: xr.Dataset, *, figure: Any = None) -> Figure:
     return figure
 
 
-def _draw_errors(result: xr.Dataset, axes: Any) -> None:
+def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
     shares, names = 100 * result["relative_se"].values, map(style.literal, result["parameter"].values)
     lengths = np.where(np.isfinite(shares), shares, 0)
     bars = axes.barh(list(names), lengths, 0.6, color=[style.cycled(style.COLOURS, k) for k in range(len(shares))])
@@ -50,11 +53,11 @@ def _draw_errors(result: xr.Dataset, axes: Any) -> None:
     axes.set_title(" at ".join(f"{n:,} {word}{'s' * (n > 1)}" for word, n in counts.items()), fontsize="medium")
 
 
-def _draw_signal(result: xr.Dataset, axes: Any) -> None:
-    handles: list[Any] = []
+def _draw_signal(result: xr.Dataset, axes: Axes) -> None:
+    handles: list[Artist] = []
     dashes, times = ("-", *style.DASHES), result["time"].values
     for k, name in enumerate(result["parameter"].values):
-        look = {"color": style.cycled(style.COLOURS, k), "marker": style.cycled(style.MARKERS, k), "markersize": 4}
+        look = Look(color=style.cycled(style.COLOURS, k), marker=style.cycled(style.MARKERS, k), markersize=4)
         for q, signal in enumerate(result["signal"].isel(parameter=k).transpose("quantity", "time").values):
             axes.plot(times, signal, linestyle=style.cycled(dashes, q), **look)
         handles.append(Line2D([], [], label=style.literal(name), **look))

@@ -1,14 +1,16 @@
 """How well a fit knows its parameters: profile likelihoods, and posteriors."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from . import style
+from .style import Canvas, Part
 
 PROFILE_COLUMNS = 4
 _MOST_PARAMETERS = 8
@@ -28,7 +30,7 @@ def _title(own: xr.Dataset) -> str:
     return f"{float(own['estimate']):.4g} ({float(own['lower']):.4g} to {float(own['upper']):.4g})"
 
 
-def draw_profiles(result: xr.Dataset, figure: Any) -> None:
+def draw_profiles(result: xr.Dataset, figure: Canvas) -> None:
     from scipy.interpolate import PchipInterpolator
 
     names, threshold = result["parameter"].values.tolist(), result.attrs["profile_threshold"]
@@ -60,8 +62,28 @@ def draw_profiles(result: xr.Dataset, figure: Any) -> None:
             style.side_legend(axes, handles)
 
 
-def posterior(result: xr.Dataset, *, figure: Any = None) -> Figure:
-    """Draw a result of `fit_abc` or `fit_mcmc`: each parameter's posterior and prior, and draws of each pair."""
+def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
+    """Draw each parameter's posterior beside its prior, with its median and credible limits, and draws of each pair.
+
+    A parameter whose draws are positive and span more than a factor of 30 has a logarithmic axis, and the densities
+    are then those of its logarithm.
+
+    Args:
+        result: A result of [`fit_abc`][rwjax.fit_abc] or [`fit_mcmc`][rwjax.fit_mcmc], with at most 8 parameters.
+            Select fewer with `.sel(parameter=[...])`.
+        figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import pandas as pd
+        >>> counts = pd.DataFrame({"time": [2, 4, 6, 8], "value": [165, 133, 110, 86]})
+        >>> model, start = rw.LatticeModel(rw.Lattice(200), death=rw.Death(0.05)), rw.Uniform(count=200)
+        >>> result = rw.fit_abc(model, counts, "death.p", start=start, priors={"death.p": (0, 0.3)}, simulations=5000)
+        >>> rw.plot.posterior(result).axes[0].get_xlabel()
+        'death.p'
+    """
     if not isinstance(result, xr.Dataset) or "sample" not in result:
         raise InputError("plot.posterior takes a result of fit_abc or fit_mcmc. For a result of fit, use plot.fit.")
     result = result if "parameter" in result.dims else result.sel(parameter=[result["parameter"].item()])
@@ -91,7 +113,7 @@ def posterior(result: xr.Dataset, *, figure: Any = None) -> Figure:
     return figure
 
 
-def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Any) -> list[Any]:
+def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Axes) -> list[Artist]:
     """On a logarithmic axis the densities are those of the logarithm, so that areas are still probabilities."""
     wide, at, prior = _is_wide(draws), own["prior_value"].values, own["prior_density"].values
     bins = int(np.clip(np.sqrt(np.nan_to_num(float(own["effective_size"]))), 8, 30))

@@ -1,22 +1,50 @@
 """Densities in two and three dimensions, as maps of the ensemble, each approximation and the residual."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch
+from matplotlib.image import AxesImage
+from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from ..core.errors import InputError
 from ..io.combined import approximations_of
 from . import style
+from .style import Part, Times
 
 _MOST_ROWS = 12
-OBSTACLE: dict[str, Any] = {"facecolor": "0.2", "edgecolor": "white", "linewidth": 0, "hatch": "/////"}
 
 
-def extent(array: Any, dims: tuple[str, ...] = ("x", "y")) -> list[float]:
+class Scale(NamedTuple):
+    """The colours of the values from `low` to `high`."""
+
+    colours: str | Colormap
+    low: float
+    high: float
+
+
+class Map(NamedTuple):
+    """A field over x and y. `label` is that of its colour bar."""
+
+    field: xr.DataArray
+    scale: Scale
+    title: str
+    label: str
+
+    def draw(self, axes: Axes) -> None:
+        image = show_map(axes, self.field, self.scale)
+        axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=self.label)
+
+
+def is_field(array: xr.DataArray) -> bool:
+    return "x" in array.dims and "y" in array.dims
+
+
+def extent(array: xr.DataArray | xr.Dataset, dims: tuple[str, ...] = ("x", "y")) -> list[float]:
     """The outer edges of a field's cells along each of `dims`, as low, high, low, high."""
     edges = []
     for dim in dims:
@@ -26,67 +54,85 @@ def extent(array: Any, dims: tuple[str, ...] = ("x", "y")) -> list[float]:
     return edges
 
 
-def show_map(axes: Any, array: xr.DataArray, **options: Any) -> Any:
-    """Draw a field over x and y, to scale unless it is a thin strip, and any obstacles over it."""
-    left, right, bottom, top = edges = extent(array)
-    aspect = "equal" if 1 / 6 < (top - bottom) / (right - left) < 6 else "auto"
+def aspect(array: xr.DataArray | xr.Dataset) -> float:
+    """The height of a field over its width."""
+    left, right, bottom, top = extent(array)
+    return (top - bottom) / (right - left)
+
+
+def to_scale(ratio: float) -> bool:
+    """Whether a picture of this aspect is drawn to scale. A thin strip is stretched."""
+    return 1 / 6 < ratio < 6
+
+
+def show_map(axes: Axes, array: xr.DataArray, scale: Scale) -> AxesImage:
+    """Draw a field over x and y, and any obstacles over it."""
+    left, right, bottom, top = extent(array)
     axes.set(xlabel=style.axis_label(array, "x"), ylabel=style.axis_label(array, "y"))
-    image = axes.imshow(array.transpose("y", "x").values, origin="lower", extent=edges, aspect=aspect, **options)
+    image = axes.imshow(
+        array.transpose("y", "x").values,
+        scale.colours,
+        vmin=scale.low,
+        vmax=scale.high,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="equal" if to_scale(aspect(array)) else "auto",
+        interpolation_stage="rgba",
+    )
     if "obstacle" in array.coords:
         blocked = array["obstacle"].transpose("x", "y").values
         cover(axes, blocked, np.linspace(left, right, len(blocked) + 1), np.linspace(bottom, top, blocked.shape[1] + 1))
     return image
 
 
-def cover(axes: Any, blocked: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+def cover(axes: Axes, blocked: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Hatch the blocked cells of a grid with the edges x and y, with a rectangle for each unbroken run along y."""
     column, row = np.nonzero(np.diff(blocked, axis=1, prepend=False, append=False))
     left, right, bottom, top = x[column[::2]], x[column[::2] + 1], y[row[::2]], y[row[1::2]]
     corners = np.transpose([(left, bottom), (right, bottom), (right, top), (left, top)], (2, 0, 1))
-    axes.add_artist(PathPatch(Path.make_compound_path_from_polys(corners), **OBSTACLE))
+    axes.add_artist(hatched(PathPatch(Path.make_compound_path_from_polys(corners))))
 
 
-def map_height(array: Any, width: float) -> float:
-    """The height in inches of a map of this width, with its labels."""
-    left, right, bottom, top = extent(array)
-    return 1.0 + width * float(np.clip((top - bottom) / (right - left), 0.25, 1.2))
+def hatched(patch: Patch) -> Patch:
+    """A patch with the look of an obstacle."""
+    patch.set(facecolor="0.2", edgecolor="white", linewidth=0, hatch="/////")
+    return patch
 
 
-def _maps(result: xr.Dataset, quantity: str, times: Any) -> tuple[xr.Dataset, list[dict[str, Any]]]:
+def map_height(ratio: float, width: float) -> float:
+    """The height in inches of a map of this aspect and width, with its labels."""
+    return 1.0 + width * float(np.clip(ratio, 0.25, 1.2))
+
+
+def maps_of(result: xr.Dataset, quantity: str, times: Times | None = None) -> list[list[Map]]:
+    """A row of maps for each time, species and swept value. Three dimensions are averaged over z."""
     data = xr.Dataset({"ensemble": result[quantity], **approximations_of(result, quantity)})
     if "time" in data.dims:
         data = style.at_times(data, data["time"].values[-1:] if times is None else np.atleast_1d(times))
+    label = style.quantity_label(quantity) + (", averaged over z" if "z" in data.dims else "")
     data = data.mean("z") if "z" in data.dims else data
-    return data, style.points(data, [str(dim) for dim in data["ensemble"].dims if dim not in ("x", "y")])
+    places = style.points(data, [str(dim) for dim in data["ensemble"].dims if dim not in ("x", "y")])
+    return [_row(data.sel(at), style.place_label(data, at), label) for at in places]
 
 
-def fields_size(result: xr.Dataset, quantity: str, times: Any = None) -> tuple[float, float]:
-    data, rows = _maps(result, quantity, times)
-    return 4.2 * (2 * len(data.data_vars) - 1) + 0.6, len(rows) * map_height(data, 2.9)
+def _row(fields: xr.Dataset, place: str, label: str) -> list[Map]:
+    scale, row = Scale("viridis", 0, float(fields.to_dataarray().max()) or 1.0), []
+    for name, field in fields.items():
+        row.append(Map(field, scale, f"{style.words(name)}, {place}".rstrip(", "), label))
+        if name != "ensemble":
+            residual = fields["ensemble"] - field
+            limit = float(abs(residual).fillna(0).max()) or 1.0
+            row.append(Map(residual, Scale("RdBu_r", -limit, limit), f"ensemble − {style.words(name)}", "residual"))
+    return row
 
 
-def draw_fields(result: xr.Dataset, quantity: str, times: Any, figure: Any) -> Figure:
-    """A row of maps for each time, species and swept value. Three dimensions are averaged over z."""
-    data, rows = _maps(result, quantity, times)
+def draw_fields(result: xr.Dataset, quantity: str, times: Times | None, figure: Figure | Part | None) -> Figure | Part:
+    rows = maps_of(result, quantity, times)
     if len(rows) > _MOST_ROWS:
         raise InputError(f"{quantity} would need {len(rows)} rows of maps. Select part of the result with .sel().")
-    figure = style.canvas(figure, *fields_size(result, quantity, times))
-    label = style.quantity_label(quantity) + (", averaged over z" if "z" in result[quantity].dims else "")
-    grid = figure.subplots(len(rows), 2 * len(data.data_vars) - 1, squeeze=False)
-    for at, row in zip(rows, grid, strict=True):
-        fields, cells = data.sel(at), iter(row)
-        highest = float(fields.to_dataarray().max()) or 1.0
-        for name, field in fields.items():
-            title = f"{style.literal(name)}, {style.place_label(data, at)}".rstrip(", ")
-            _panel(figure, next(cells), field, title, label, cmap="viridis", vmin=0, vmax=highest)
-            if name != "ensemble":
-                residual = fields["ensemble"] - field
-                limit = float(abs(residual).fillna(0).max()) or 1.0
-                title = f"ensemble − {style.literal(name)}"
-                _panel(figure, next(cells), residual, title, "residual", cmap="RdBu_r", vmin=-limit, vmax=limit)
+    figure = style.canvas(figure, 4.2 * len(rows[0]) + 0.6, len(rows) * map_height(aspect(result), 2.9))
+    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
+    for picture, axes in zip((picture for row in rows for picture in row), grid.flat, strict=True):
+        picture.draw(axes)
+        axes.set_title(picture.title, fontsize="medium")
     return figure
-
-
-def _panel(figure: Any, axes: Any, field: xr.DataArray, title: str, label: str, **options: Any) -> None:
-    figure.colorbar(show_map(axes, field, **options), cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
-    axes.set_title(title, fontsize="medium")

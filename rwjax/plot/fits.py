@@ -1,16 +1,20 @@
 """A fit beside its measurements: the fitted curves or the posterior predictions, and the residuals."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
 from ..core.errors import InputError
 from . import style
 from .estimates import PROFILE_COLUMNS, draw_profiles, level
+from .style import Look, Part, Place
 
 _MOST_TIMES = 6
 _MOST_PANELS = 12
@@ -18,12 +22,36 @@ _MOST_PANELS = 12
 _PANELS = ("quantity", "experiment", "species", "other_species", "axis")
 
 
-def fit(result: xr.Dataset, *, figure: Any = None) -> Figure:
-    """Draw a result of `fit`, `fit_abc` or `fit_mcmc`: the data and the fit above the residuals.
+class _Series(NamedTuple):
+    """The measurements and the fitted curve that share a colour."""
 
-    A result of `fit` has confidence bands and, below, its profile likelihoods. A posterior has the bands in which it
+    label: str
+    rows: xr.Dataset
+    curve: xr.Dataset
+
+
+def fit(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
+    """Draw measurements with the fitted curves, above the residuals in units of the noise.
+
+    A result of `fit` has confidence bands and, below, any profile likelihoods. A posterior has the bands in which it
     predicts new measurements. Each quantity, experiment and species has a panel. Curves in space show up to six of
     the measured times. Densities in two or three dimensions are drawn as measured against fitted values.
+
+    Args:
+        result: A result of [`fit`][rwjax.fit], [`fit_abc`][rwjax.fit_abc] or [`fit_mcmc`][rwjax.fit_mcmc] that needs
+            at most 12 panels. Select fewer with `.sel(experiment=[...])`.
+        figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import pandas as pd
+        >>> counts = pd.DataFrame({"time": [2, 4, 6, 8, 10, 12], "value": [24, 52, 105, 147, 180, 190]})
+        >>> growth = rw.equations.Logistic(growth_rate=0.4, capacity=150)
+        >>> figure = rw.plot.fit(rw.fit(growth, counts, ["growth_rate", "capacity"], start=10))
+        >>> [axes.get_xlabel() for axes in figure.axes[1:]]
+        ['time', 'growth_rate', 'capacity']
     """
     if not isinstance(result, xr.Dataset) or not any(name in result for name in ("curve", "fitted_se", "sample")):
         raise InputError("plot.fit takes a result of fit, fit_abc or fit_mcmc. For an ensemble, use plot.compare.")
@@ -35,6 +63,7 @@ def fit(result: xr.Dataset, *, figure: Any = None) -> Figure:
     figure = style.canvas(figure, max(9.0, 2.2 + 4.8 * columns, 3.0 * min(profiles, PROFILE_COLUMNS)), sum(heights))
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     for number, (main, below) in enumerate(style.panel_axes(parts[0], len(panels), residuals=True)):
+        assert below is not None
         handles = _draw_panel(result, panels[number], main, below)
         place = {dim: value for dim, value in panels[number].items() if dim != "quantity" and value != ""}
         main.set_title(style.place_label(result, place), fontsize="medium")
@@ -52,7 +81,7 @@ def _is_solved(result: xr.Dataset) -> bool:
     return "curve" in result and "fitted_se" not in result
 
 
-def _panels(result: xr.Dataset) -> list[dict[str, Any]]:
+def _panels(result: xr.Dataset) -> list[Place]:
     if _is_solved(result):
         every = style.points(result, [dim for dim in ("experiment", "species") if dim in result["curve"].dims])
         return [at for at in every if _rows(result, at).sizes["observation"]]
@@ -61,7 +90,7 @@ def _panels(result: xr.Dataset) -> list[dict[str, Any]]:
     return [dict(zip(columns, at, strict=True)) for at in dict.fromkeys(zip(*columns.values(), strict=True))] or [{}]
 
 
-def _rows(result: xr.Dataset, at: dict[str, Any]) -> xr.Dataset:
+def _rows(result: xr.Dataset, at: Place) -> xr.Dataset:
     rows = result[[name for name in result.data_vars if result[name].dims == ("observation",)]]
     for dim, value in at.items():
         if f"observation_{dim}" in rows.coords:
@@ -78,7 +107,7 @@ def _predicted(rows: xr.Dataset) -> xr.Dataset:
     return frame.groupby(dims)[list(names)].mean().rename(columns=names).to_xarray()
 
 
-def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -> list[Any]:
+def _draw_panel(result: xr.Dataset, at: Place, main: Axes, below: Axes) -> list[Artist]:
     rows, exact, sampled = _rows(result, at), _is_solved(result), "sample" in result
     curves = result[["curve", "curve_lower", "curve_upper"]].sel(at) if exact else _predicted(rows)
     space = [str(dim) for dim in curves["curve"].dims if dim != "time"]
@@ -98,15 +127,17 @@ def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -
         return [points, *main.plot(ends, ends, color="black", linewidth=1.2, label="fit")]
     axis = space[0] if space else "time"
     below.set_xlabel(style.axis_label(result, axis))
-    series = [("measured", rows, curves)]
+    series = [_Series("measured", rows, curves)]
     if space:
         times = np.unique(rows["observation_time"])
-        shown = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))].tolist()
+        shown = times[style.spread(len(times), _MOST_TIMES)].tolist()
         series = [
-            (style.place_label(result, {"time": t}), _rows(rows, {"time": t}), curves.sel(time=t, method="nearest"))
+            _Series(
+                style.place_label(result, {"time": t}), _rows(rows, {"time": t}), curves.sel(time=t, method="nearest")
+            )
             for t in shown
         ]
-    handles = []
+    handles: list[Artist] = []
     for k, ((label, own, curve), colour) in enumerate(zip(series, style.shades(len(series)), strict=True)):
         curve = curve.dropna(axis, subset=["curve"])
         main.plot(curve[axis], curve["curve"], color=colour, linewidth=1.5)
@@ -120,7 +151,9 @@ def _draw_panel(result: xr.Dataset, at: dict[str, Any], main: Any, below: Any) -
     return [*handles, Line2D([], [], color="0.3", label="fit"), band]
 
 
-def _draw_points(rows: xr.Dataset, along: str, main: Any, below: Any, index: int, colour: Any, label: str) -> Any:
-    marks = {"marker": style.cycled(style.MARKERS, index), "markersize": 3.5, "linestyle": "", "color": colour}
+def _draw_points(
+    rows: xr.Dataset, along: str, main: Axes, below: Axes, index: int, colour: ColorType, label: str
+) -> Artist:
+    marks = Look(marker=style.cycled(style.MARKERS, index), markersize=3.5, linestyle="", color=colour)
     below.plot(rows[along], rows["residual"], **marks)
     return main.plot(rows[along], rows["observed"], label=label, **marks)[0]

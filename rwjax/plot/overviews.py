@@ -1,57 +1,184 @@
-"""The figure of a whole run."""
+"""The figure of a whole run: which panels it has, and in which order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 
 from ..core.errors import InputError
 from ..io.combined import Approximations, combine, quantities
 from . import style
-from .curves import curves_of, draw_curves, is_field
-from .fields import draw_fields, fields_size
-from .snapshots import snapshot, snapshot_size
+from .curves import MOST_PANELS, Curves, curves_of, draw_panel
+from .fields import Map, aspect, is_field, maps_of
+from .sheets import Cell, Drawn, draw_sheet, set_title
+from .snapshots import VARIABLES, dimensions, draw_snapshot, snapshot_aspect
 
+MOST_FRAMES = 3
 # These have a panel only if the run has nothing else to show.
-_MINOR = ("position_mean", "position_variance", "displacement", "tagged_position")
-_MOST_MAPS = 4
+_MINOR = (
+    *("position_mean", "position_variance", "displacement", "tagged_position"),
+    *("absorbed_from", "exit_time", "exit_position"),
+)
+_MOST_ROWS_OF_MAPS = 4
+# The greatest height over width at which two, and three, pictures are stacked in one cell.
+_TWO_HIGH, _THREE_HIGH = 0.45, 0.34
 
-Block = tuple[Callable[..., Any], tuple[float, float]]
+
+class _Picture(NamedTuple):
+    """What fills one pair of axes. Drawing it may give handles for the legend."""
+
+    title: str
+    draw: Callable[[Axes], Sequence[Artist] | None]
+    projection: str | None = None
 
 
 def overview(ensemble: xr.Dataset, approximations: Approximations = None) -> Figure:
-    """Draw each main quantity of a result against its approximations, and a snapshot if it has one."""
-    blocks = _blocks(combine(ensemble, approximations))
-    if not blocks:
+    """Draw a whole result in lettered panels: its agents, and each main quantity beside its approximations.
+
+    The agents are those of realisation 0, at up to three times or three values of a sweep. A population that never
+    changes has no panel, nor have moments and single exits, unless there is nothing else to draw. Each quantity has at
+    most 12 panels. For more control, use [`compare`][rwjax.plot.compare] and [`snapshot`][rwjax.plot.snapshot].
+
+    Args:
+        ensemble: A result of [`simulate`][rwjax.simulate], or of `rwjax run`, which holds its approximations already.
+            Its agents are drawn if it observed [`Snapshots`][rwjax.observe.Snapshots].
+        approximations: A result of [`solve`][rwjax.solve], or a dictionary of several by their names in the legend.
+
+    Returns:
+        A new figure.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice((20, 20)), birth=rw.Birth(0.2))
+        >>> observe = [rw.observe.Population(), rw.observe.Snapshots()]
+        >>> runs = rw.simulate(model, rw.Uniform(count=10), range(0, 21), realisations=20, observe=observe)
+        >>> [axes.get_title("left") for axes in rw.plot.overview(runs).axes]
+        ['(a) realisation 0, t = 5', '(b) realisation 0, t = 20', '(c) 20 realisations']
+    """
+    return draw_overview(combine(ensemble, approximations))
+
+
+def draw_overview(result: xr.Dataset, agents: xr.Dataset | None = None, courses: xr.Dataset | None = None) -> Figure:
+    """The overview of a combined result. `agents` replaces its snapshots, and `courses` its `time_courses`."""
+    result = result.drop_dims("node", errors="ignore")
+    names = _main_quantities(result) or quantities(result)[:1]
+    sources = {name: courses if courses is not None and name in courses else result for name in names}
+    groups = [_curve_cells(source, name) for name, source in sources.items() if not is_field(result[name])]
+    groups.sort(key=len)
+    cells = [cell for group in groups for cell in group]
+    cells += [cell for name in names if is_field(result[name]) for cell in _map_cells(result, name)]
+    # The agents take the cells that complete the rows.
+    frames = _agent_cells(result, result if agents is None else agents, 1 if len(cells) == 3 else -len(cells) % 3 or 3)
+    if not frames + cells:
         raise InputError("The result has nothing to draw. Give a result of simulate.")
-    columns = 2 if len(blocks) in (2, 4) and max(size[0] for _, size in blocks) < 7.5 else 1
-    heights = [max(size[1] for _, size in blocks[k : k + columns]) for k in range(0, len(blocks), columns)]
-    figure = style.canvas(None, columns * max(size[0] for _, size in blocks), sum(heights))
-    parts = figure.subfigures(len(heights), columns, height_ratios=heights, squeeze=False)
-    for (draw, _), part in zip(blocks, parts.flat, strict=True):
-        draw(figure=part)
+    figure, drawn = draw_sheet(frames + cells)
+    panels = iter(drawn[len(frames) :])
+    for group in groups:
+        for level in zip(*(next(panels).axes for _ in group), strict=True):
+            style.share_y(level)
     return figure
 
 
-def _blocks(result: xr.Dataset) -> list[Block]:
+def time_courses(result: xr.Dataset) -> list[str]:
+    """The quantities that an overview draws against time."""
+    return [name for name in _main_quantities(result) if {*"xyzr", "node"}.isdisjoint(result[name].dims)]
+
+
+def frame_times(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
+    """Those of `times` at which to show the agents. A run that is uniform in space has a start of no interest."""
+    if "profile" in result or len(times) < MOST_FRAMES:
+        return times[style.spread(len(times), MOST_FRAMES)]
+    return np.unique([times[np.abs(times - share * times[-1]).argmin()] for share in (0.25, 0.5, 1)])
+
+
+def _main_quantities(result: xr.Dataset) -> list[str]:
     names = sorted(quantities(result), key=lambda name: not name.startswith("profile"))
-    names = [name for name in names if name not in _MINOR and not _constant(result, name)] or names[:1]
-    blocks: list[Block] = []
-    for name in names:
-        if is_field(result[name]):
-            few = result.isel({dim: slice(_MOST_MAPS) for dim in style.swept(result[name])})
-            blocks.append((partial(draw_fields, few, name, None), fields_size(few, name)))
-        else:
-            curves = curves_of(result, name)
-            blocks.append((partial(draw_curves, curves), curves.size))
-    shown = next((name for name in ("snapshot", "snapshot_position", "track") if name in result), None)
-    if shown and not style.swept(result[shown]):
-        blocks.append((partial(snapshot, result), snapshot_size(result)))
-    return blocks
+    return [name for name in names if name not in _MINOR and not _constant(result, name)]
 
 
 def _constant(result: xr.Dataset, name: str) -> bool:
     """Whether it is a population that never changes."""
     return name == "population" and bool((result[name] == result[name].isel(time=0)).all())
+
+
+def _curve_cells(result: xr.Dataset, name: str) -> list[Cell]:
+    curves = curves_of(result, name, together=True)
+    if name == "pair_correlation" and curves.data.sizes.get("time", 0) > 1:
+        # A random start has none, and its noise would hide the rest.
+        curves = curves._replace(data=curves.data.where(curves.data["time"] > 0))
+    size = result.attrs.get("realisations")
+    whole = f"{size:,} realisation{'s' * int(size > 1)}" if size else ""
+    return [
+        Cell(partial(_draw_curves, curves.panel(at), f"{style.place_label(curves.data, at)}, {whole}".strip(", ")))
+        for at in curves.panels[:MOST_PANELS]
+    ]
+
+
+def _draw_curves(curves: Curves, title: str, figure: Figure, place: SubplotSpec) -> Drawn:
+    main, below = style.split_axes(figure, place, bool(curves.labels))
+    set_title(main, title)
+    return Drawn([main] if below is None else [main, below], draw_panel(curves, main, below))
+
+
+def _map_cells(result: xr.Dataset, name: str) -> list[Cell]:
+    maps: list[Map] = [picture for row in maps_of(result, name)[:_MOST_ROWS_OF_MAPS] for picture in row]
+    pictures = [_Picture(picture.title, picture.draw) for picture in maps]
+    return _stacked(pictures, 3 if aspect(result) <= _THREE_HIGH else 1, has_colour_bar=True)
+
+
+def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell]:
+    """Realisation 0 of `agents` with the tracks of `result`: as strips in one cell, or in up to `room` cells."""
+    names = [name for name in VARIABLES if name in agents and name != "track"]
+    if not names and "track" not in result:
+        return []
+    one = agents[names or ["track"]].isel(realisation=0, missing_dims="ignore")
+    one = one.assign_coords(agents["species"].coords if "species" in agents.dims else {})
+    ratio, ndim = snapshot_aspect(one), dimensions(one)
+    high = 3 if ratio <= _THREE_HIGH else 2 if ratio <= _TWO_HIGH else 1
+    times, places = one["time"].values, style.points(one, style.swept(one[next(iter(one))]))
+    if places != [{}]:
+        frames = [{**places[k], "time": times[-1]} for k in style.spread(len(places), MOST_FRAMES)]
+    else:
+        times = frame_times(result, times)[::-1] if ndim > 1 else times[-1:]
+        frames = [{"time": time} for time in times[style.spread(len(times), room if high == 1 else high)][::-1]]
+    most = max(float(one["snapshot"].sel(at).max()) for at in frames) if "snapshot" in one and ndim > 1 else None
+    pictures = []
+    for number, at in enumerate(frames):
+        where = style.place_label(result, {dim: value for dim, value in at.items() if dim != "time" or ndim > 1})
+        title = f"realisation 0, {where}".rstrip(", ") if number % high == 0 and len(where) < 26 else where
+        draw = partial(draw_snapshot, _frame(one, result, at), most=most)
+        pictures.append(_Picture(title, draw, "3d" if ndim == 3 else None))
+    crowded = "snapshot" in one and "species" not in one.dims and (most or float(one["snapshot"].max())) > 1
+    return _stacked(pictures, high, has_colour_bar=crowded)
+
+
+def _frame(one: xr.Dataset, result: xr.Dataset, at: style.Place) -> xr.Dataset:
+    """The agents at one time or, in one dimension, up to it, and the tracks that lead there."""
+    until = {**at, "time": slice(None, at["time"])}
+    frame = one.sel(until) if dimensions(one) == 1 else one.sel(at, drop=True)
+    if "track" not in result:
+        return frame
+    track = result["track"].isel(realisation=0, missing_dims="ignore").sel(until)
+    return frame.drop_vars("track", errors="ignore").assign(track=track) if track.size else frame
+
+
+def _stacked(pictures: Sequence[_Picture], high: int, *, has_colour_bar: bool) -> list[Cell]:
+    """Cells with `high` pictures each, one above another."""
+    return [Cell(partial(_draw_stack, pictures[k : k + high]), has_colour_bar) for k in range(0, len(pictures), high)]
+
+
+def _draw_stack(pictures: Sequence[_Picture], figure: Figure, place: SubplotSpec) -> Drawn:
+    grid, stack, handles = place.subgridspec(len(pictures), 1, hspace=0.13 * len(pictures)), [], list[Artist]()
+    for number, picture in enumerate(pictures):
+        stack.append(axes := figure.add_subplot(grid[number], projection=picture.projection))
+        handles += picture.draw(axes) or []
+        set_title(axes, picture.title)
+    for axes in stack[:-1]:
+        axes.set_xlabel("")
+        axes.tick_params(labelbottom=False)
+    return Drawn(stack, handles)

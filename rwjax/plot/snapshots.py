@@ -1,10 +1,11 @@
 """One realisation: where its agents are, and the paths of the tagged ones."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib import patheffects, ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
@@ -13,19 +14,39 @@ from matplotlib.patches import Patch
 from ..core.domain import AXES
 from ..core.errors import InputError, whole_number
 from . import style
-from .fields import OBSTACLE, cover, extent, map_height, show_map
+from .fields import Scale, aspect, cover, extent, hatched, map_height, show_map, to_scale
+from .style import Canvas, Look, Part
 
 _HALO = [patheffects.withStroke(linewidth=2.6, foreground="white")]
 _PATH_COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
-_AGENT = "#a6a6a6"
-_VARIABLES = ("snapshot", "snapshot_position", "snapshot_species", "snapshot_radius", "track")
+# The colour of the one species where paths are drawn over it.
+_BACKGROUND = "#b3b3b3"
+VARIABLES = ("snapshot", "snapshot_position", "snapshot_species", "snapshot_radius", "track")
 
 
-def snapshot(ensemble: xr.Dataset, *, time: float | None = None, realisation: int = 0, figure: Any = None) -> Figure:
-    """Draw one realisation at a saved time (the last by default), with the paths of tagged agents up to then.
+def snapshot(
+    ensemble: xr.Dataset, *, time: float | None = None, realisation: int = 0, figure: Figure | Part | None = None
+) -> Figure | Part:
+    """Draw the agents of one realisation at a saved time, with the paths of tagged agents up to then.
 
-    The ensemble needs `observe.Snapshots()`, `observe.Tracks(...)` or both. A one-dimensional lattice is drawn
-    against time.
+    Species have colours, hard discs are drawn to scale, and a site is darker the more agents share it. In one
+    dimension, every saved time up to then is drawn, with time upwards.
+
+    Args:
+        ensemble: A result of [`simulate`][rwjax.simulate] that observed [`Snapshots`][rwjax.observe.Snapshots],
+            [`Tracks`][rwjax.observe.Tracks] or both. From a sweep, select one value first.
+        time: A saved time, by default the last.
+        realisation: Which of the realisations that the observables kept, counted from 0.
+        figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> model = rw.LatticeModel(rw.Lattice((30, 20)), move=rw.Move(1.0))
+        >>> runs = rw.simulate(model, rw.Block(x=(0, 5)), [0, 10, 50], realisations=1, observe=rw.observe.Snapshots())
+        >>> rw.plot.snapshot(runs, time=10).axes[0].get_title()
+        'realisation 0, t = 10'
     """
     one = one_realisation(ensemble, time, realisation)
     figure = style.canvas(figure, *snapshot_size(one))
@@ -33,25 +54,35 @@ def snapshot(ensemble: xr.Dataset, *, time: float | None = None, realisation: in
     return figure
 
 
-def draw_panel(one: xr.Dataset, realisation: int, figure: Any, most: float | None = None) -> Any:
+def draw_panel(one: xr.Dataset, realisation: int, figure: Canvas, most: float | None = None) -> Axes:
     """Add axes with `draw_snapshot`, a legend and a title, and return them."""
-    axes = figure.add_subplot(projection="3d" if _ndim(one) == 3 else None)
+    axes = figure.add_subplot(projection="3d" if dimensions(one) == 3 else None)
     if handles := draw_snapshot(one, axes, most):
-        style.side_legend(axes, handles, 1.15 if _ndim(one) == 3 or axes.child_axes else 1.01)
-    axes.set_title(
-        f"realisation {realisation}, {style.place_label(one, {'time': float(one['time'][-1])})}", fontsize="medium"
-    )
+        style.side_legend(axes, handles, 1.15 if dimensions(one) == 3 or axes.child_axes else 1.01)
+    when = {"time": float(one["time"][-1])} if dimensions(one) > 1 else {}
+    axes.set_title(f"realisation {realisation}, {style.place_label(one, when)}".rstrip(", "), fontsize="medium")
     return axes
 
 
 def snapshot_size(result: xr.Dataset) -> tuple[float, float]:
-    if "snapshot" not in result or _ndim(result) != 2:
+    if dimensions(result) != 2:
         return 7.0, 5.0
-    width = 7.0 if result.sizes["x"] > 2 * result.sizes["y"] else 4.2
-    return width + 2.5, map_height(result, width)
+    width = 7.0 if (ratio := snapshot_aspect(result)) < 0.5 else 4.2
+    return width + 2.5, map_height(ratio, width)
 
 
-def _ndim(result: xr.Dataset) -> int:
+def snapshot_aspect(result: xr.Dataset) -> float:
+    """The height of a plane domain over its width, and 1 for any other or if it is not known."""
+    if dimensions(result) != 2:
+        return 1.0
+    if "snapshot" in result:
+        return aspect(result)
+    left, right, bottom, top = result.get("snapshot_position", result).attrs.get("extent", (0, 1, 0, 1))
+    return (top - bottom) / (right - left)
+
+
+def dimensions(result: xr.Dataset) -> int:
+    """The number of axes of space."""
     return sum(axis in result["snapshot"].dims for axis in AXES) if "snapshot" in result else result.sizes["axis"]
 
 
@@ -61,7 +92,7 @@ def one_realisation(result: xr.Dataset, time: float | None, realisation: int) ->
         raise InputError(f"Give a result of simulate, not a {type(result).__name__}.")
     if "node" in result.dims:
         raise InputError("The nodes of a network have no positions. Draw its snapshot_species with NetworkX.")
-    names = [name for name in _VARIABLES if name in result]
+    names = [name for name in VARIABLES if name in result]
     if not names:
         raise InputError("The result has no snapshot. Run it with observe=[rw.observe.Snapshots()].")
     if sweeps := style.swept(result[names[0]]):
@@ -74,27 +105,26 @@ def one_realisation(result: xr.Dataset, time: float | None, realisation: int) ->
     return one if time is None else one.sel(time=slice(None, float(style.at_times(one, time)["time"])))
 
 
-def draw_snapshot(one: xr.Dataset, axes: Any, most: float | None = None) -> list[Any]:
+def draw_snapshot(one: xr.Dataset, axes: Axes, most: float | None = None) -> list[Artist]:
     """Draw a realisation at its last time into `axes`, and return the handles for a legend.
 
-    Sites that agents share are darkest at `most` agents, by default the most that are shown.
+    Sites that agents share are darkest at `most` agents, by default the most that are shown. In a plane or in space,
+    the snapshot may be of one time while the tracks have many.
     """
-    ndim, handles = _ndim(one), []
+    ndim, handles = dimensions(one), []
     names = [style.literal(name) for name in one["species"].values] if "species" in one.dims else ["agents"]
-    colours = [_AGENT] if len(names) == 1 else [style.cycled(style.COLOURS, k) for k in range(len(names))]
+    colours = [style.cycled(style.COLOURS, k) for k in range(len(names))]
+    colours = [_BACKGROUND] if len(names) == 1 and "track" in one else colours
     if "snapshot" in one and ndim < 3:
         handles = _draw_sites(one["snapshot"].fillna(0), axes, names, colours, most)
     elif "snapshot_radius" in one and ndim == 2:
-        radii = np.atleast_1d(one["snapshot_radius"].isel(time=-1))
+        radii = np.atleast_1d(_last(one["snapshot_radius"]))
         for centres, radius, colour in zip(_positions(one, len(names)), radii, colours, strict=True):
             _draw_discs(centres, float(radius), colour, axes)
-        if len(names) > 1:
-            handles = [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
+        handles = _patches(names, colours)
     elif "snapshot" in one or "snapshot_position" in one:
-        for k, positions in enumerate(_positions(one, len(names))):
-            marks = {"marker": style.cycled(style.MARKERS, k), "markersize": 3, "markeredgewidth": 0, "linestyle": ""}
-            colour = colours[k] if len(names) > 1 else "0.45"
-            handles += axes.plot(*positions.T, color=colour, label=names[k], **marks)
+        handles = _draw_dots(_positions(one, len(names)), axes, names, colours)
+    handles = handles if len(names) > 1 else []
     if "snapshot_position" in one:
         _include_domain(one["snapshot_position"], axes)
     if "obstacle" in one.coords:
@@ -103,98 +133,131 @@ def draw_snapshot(one: xr.Dataset, axes: Any, most: float | None = None) -> list
         handles += _draw_paths(one, axes)
     shown = ("x", "time") if ndim == 1 else AXES[:ndim]
     axes.set(**{f"{axis}label": style.axis_label(one, dim) for axis, dim in zip(AXES, shown, strict=False)})
-    if ndim == 2 and "snapshot" not in one:
+    if ndim == 2 and "snapshot" not in one and to_scale(snapshot_aspect(one)):
         axes.set_aspect("equal")
     return handles
+
+
+def _last(array: xr.DataArray) -> xr.DataArray:
+    return array.isel(time=-1, missing_dims="ignore")
+
+
+def _patches(names: list[str], colours: list[str]) -> list[Artist]:
+    return [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
 
 
 def _positions(one: xr.Dataset, species: int) -> list[np.ndarray]:
     """The coordinates of each species at the last time or, in one dimension, (x, time) at every time."""
     if "snapshot" in one:
-        counts = one["snapshot"].isel(time=-1).values.reshape(species, *(one.sizes[axis] for axis in AXES))
+        counts = _last(one["snapshot"]).values.reshape(species, *(one.sizes[axis] for axis in AXES))
         indices = (np.nonzero(layer > 0) for layer in counts)
         return [np.stack([one[a].values[i] for a, i in zip(AXES, index, strict=True)], 1) for index in indices]
-    position, kind = one["snapshot_position"].values, one["snapshot_species"].values
-    if position.shape[-1] > 1:
-        return [position[-1][kind[-1] == k] for k in range(species)]
-    history = np.stack(np.broadcast_arrays(position[..., 0], one["time"].values[:, None]), -1)
-    return [history[kind == k] for k in range(species)]
+    position, kind = one["snapshot_position"], one["snapshot_species"]
+    if one.sizes["axis"] > 1:
+        return [_last(position).values[_last(kind).values == k] for k in range(species)]
+    history = np.stack(np.broadcast_arrays(position.values[..., 0], one["time"].values[:, None]), -1)
+    return [history[kind.values == k] for k in range(species)]
 
 
-def _include_domain(position: xr.DataArray, axes: Any) -> None:
+def _include_domain(position: xr.DataArray, axes: Axes) -> None:
     """Widen the view to the whole domain, so that its empty parts show. An unseen line joins two far corners."""
     if "extent" in position.attrs:
         ends = np.reshape(position.attrs["extent"], (-1, 2))
         axes.plot(*ends, *([position["time"].values[[0, -1]]] if len(ends) == 1 else []), linestyle="", color="none")
-        axes.margins(0.02)
+        axes.margins(0.01)
 
 
-def _draw_discs(centres: np.ndarray, radius: float, colour: str, axes: Any) -> None:
+def _draw_dots(positions: list[np.ndarray], axes: Axes, names: list[str], colours: list[str]) -> list[Artist]:
+    """The more there are, the smaller they are."""
+    count, handles = sum(map(len, positions)), list[Artist]()
+    look = Look(markersize=float(np.clip(80 / np.sqrt(count + 1), 0.6, 3.5)), markeredgewidth=0, linestyle="")
+    for k, (own, name, colour) in enumerate(zip(positions, names, colours, strict=True)):
+        marker = style.cycled(style.MARKERS, k)
+        handles += axes.plot(*own.T, color=colour, marker=marker, label=name, rasterized=count > 5000, **look)
+    return handles
+
+
+def _draw_discs(centres: np.ndarray, radius: float, colour: str, axes: Axes) -> None:
     """Discs to scale. Their edges keep the smallest in sight."""
-    look: dict[str, Any] = {"facecolor": colour, "edgecolor": "0.25", "linewidth": 0.5}
-    place: dict[str, Any] = {"units": "xy", "offsets": centres, "offset_transform": axes.transData}
-    axes.add_collection(EllipseCollection(2 * radius, 2 * radius, 0, **place, **look), autolim=False)
+    discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", offsets=centres, offset_transform=axes.transData)
+    discs.set(facecolor=colour, edgecolor="0.25", linewidth=0.5)
+    axes.add_collection(discs, autolim=False)
     axes.update_datalim(np.concatenate([centres - radius, centres + radius]))
     axes.autoscale_view()
 
 
-def _draw_sites(counts: xr.DataArray, axes: Any, names: list[str], colours: list[str], most: float | None) -> list[Any]:
+def _draw_sites(
+    counts: xr.DataArray, axes: Axes, names: list[str], colours: list[str], most: float | None
+) -> list[Artist]:
     """Colour each site by its commonest species or, for one species that shares sites, by its number."""
-    counts = counts.isel(time=-1) if "y" in counts.dims else counts
+    counts = _last(counts) if "y" in counts.dims else counts
     most = float(counts.max()) if most is None else most
     crowded = len(names) == 1 and most > 1
     if crowded:
-        field = counts
-        greys = LinearSegmentedColormap.from_list("", ["white", _AGENT, "0.35", "black"])
-        options: dict[str, Any] = {"cmap": greys, "vmin": 0, "vmax": most}
+        darker = LinearSegmentedColormap.from_list("", [(0, "white"), (0.4, colours[0]), (1, "black")])
+        field, scale = counts, Scale(darker, 0, most)
     else:
         layers = counts if "species" in counts.dims else counts.expand_dims("species")
-        field = (layers.argmax("species") + 1) * (layers.sum("species") > 0)  # type: ignore[operator]
-        options = {"cmap": ListedColormap(["white", *colours]), "vmin": -0.5, "vmax": len(names) + 0.5}
-    if "y" in field.dims:
-        image = show_map(axes, field, interpolation_stage="rgba", **options)
-    else:
-        image = axes.pcolormesh(field["x"], field["time"], field.values, shading="nearest", rasterized=True, **options)
+        field = (layers.reduce(np.argmax, "species") + 1) * (layers.sum("species") > 0)
+        scale = Scale(ListedColormap(["white", *colours]), -0.5, len(names) + 0.5)
+    image = show_map(axes, _staggered(field), scale) if "y" in field.dims else _show_history(axes, field, scale)
     axes.autoscale_view()
     axes.autoscale(False)
     if crowded:
         bar = axes.inset_axes((1.015, 0, 0.02, 1))
-        axes.figure.colorbar(image, cax=bar, label="agents on a site", ticks=ticker.MaxNLocator(4, integer=True))
-        return []
-    return [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
+        axes.figure.colorbar(image, cax=bar, label="agents", ticks=ticker.MaxNLocator(3, integer=True))
+    return _patches(names, colours)
 
 
-def _draw_obstacles(one: xr.Dataset, axes: Any) -> list[Any]:
+def _show_history(axes: Axes, field: xr.DataArray, scale: Scale) -> ScalarMappable:
+    x, time = field["x"], field["time"]
+    return axes.pcolormesh(x, time, field, cmap=scale.colours, vmin=scale.low, vmax=scale.high, rasterized=True)
+
+
+def _staggered(field: xr.DataArray) -> xr.DataArray:
+    """On a hexagonal lattice, known by the distance between its columns, raise every second one by half a site."""
+    x, y = field["x"].values, field["y"].values
+    if min(len(x), len(y)) < 2 or not np.isclose((x[1] - x[0]) / (y[1] - y[0]), np.sqrt(3) / 2):
+        return field
+    # Each site is two half rows high. The half row that a column lacks at one end repeats its neighbour.
+    half, column = (xr.DataArray(np.arange(size), dims=dim) for dim, size in (("y", 2 * len(y) + 1), ("x", len(x))))
+    rows = ((half - column % 2) // 2).clip(0, len(y) - 1)
+    heights = y[0] + (half.values - 1) * (y[1] - y[0]) / 2
+    halves = field.drop_vars(["x", "y"]).isel(x=column, y=rows)
+    return halves.assign_coords(x=field["x"].variable, y=("y", heights, field["y"].attrs))
+
+
+def _draw_obstacles(one: xr.Dataset, axes: Axes) -> list[Artist]:
     """They are bands in one dimension and crosses in three. A map has drawn its own."""
     blocked = one["obstacle"]
     if blocked.ndim == 3:
         sites = [one[axis].values[index] for axis, index in zip(blocked.dims, np.nonzero(blocked.values), strict=True)]
-        return axes.plot(*sites, "x", color="black", markersize=3, label="obstacles")
+        return [*axes.plot(*sites, "x", color="black", markersize=3, label="obstacles")]
     if blocked.ndim == 1:
         low, high = extent(one, ("x",))
         cover(axes, blocked.values[:, None], np.linspace(low, high, len(blocked) + 1), np.array(axes.get_ylim()))
-    return [Patch(label="obstacles", **OBSTACLE)]
+    return [hatched(Patch(label="obstacles"))]
 
 
-def _draw_paths(one: xr.Dataset, axes: Any) -> list[Any]:
-    handles = []
+def _draw_paths(one: xr.Dataset, axes: Axes) -> list[Artist]:
+    handles: list[Artist] = []
     for k, path in enumerate(one["track"].transpose("agent", "time", "axis").values):
         if path.shape[1] == 1:
             path = np.column_stack([path, one["time"].values])
         path = _wrapped(path, one) if "snapshot" in one else path
         seen = path[np.isfinite(path).all(axis=1)]
         colour, marker = style.cycled(_PATH_COLOURS, k), style.cycled(style.MARKERS, k)
-        marks = {"marker": marker, "markersize": 6, "markeredgewidth": 1.1, "linestyle": "", "zorder": 4}
+        marks = Look(marker=marker, markersize=6, markeredgewidth=1.1, linestyle="", zorder=4)
         axes.plot(*path.T, color=colour, linewidth=1.2, path_effects=_HALO)
         axes.plot(*seen[:1].T, color="white", markeredgecolor=colour, **marks)
         handles += axes.plot(*seen[-1:].T, color=colour, markeredgecolor="white", label=f"tagged agent {k}", **marks)
     start = axes.plot(*np.empty((path.shape[1], 0)), "o", color="white", markeredgecolor="0.2", label="where it began")
-    return handles[: len(style.MARKERS)] + start
+    return [*handles[: len(style.MARKERS)], *start]
 
 
 def _wrapped(path: np.ndarray, one: xr.Dataset) -> np.ndarray:
     """A path folded into the lattice, and broken where it crosses a periodic side."""
-    edges = np.reshape(extent(one, AXES[: _ndim(one)]), (-1, 2))
+    edges = np.reshape(extent(one, AXES[: dimensions(one)]), (-1, 2))
     low, size = edges[:, 0], edges[:, 1] - edges[:, 0]
     laps = np.floor((path[:, : len(low)] - low) / size)
     folded = path.copy()

@@ -4,25 +4,58 @@ import io
 import itertools
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Literal, TypeAlias, TypedDict, TypeVar
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.typing import ColorType, LineStyleType
+from xarray import DataArray, Dataset
 
 from ..core.errors import InputError
 
-if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+Labelled = TypeVar("Labelled", DataArray, Dataset)
+Option = TypeVar("Option")
+# A function that is given a SubFigure returns it, and any other call returns a Figure.
+Part = TypeVar("Part", bound=SubFigure)
+Canvas: TypeAlias = Figure | SubFigure
+# One value of each of some coordinates.
+Place: TypeAlias = Mapping[str, float | str]
+Times: TypeAlias = float | Sequence[float] | np.ndarray
+
+
+class Look(TypedDict, total=False):
+    """How a line and its markers are drawn."""
+
+    color: ColorType
+    label: str
+    linestyle: LineStyleType
+    linewidth: float
+    marker: str
+    markeredgewidth: float
+    markersize: float
+    markevery: int
+    zorder: float
+
 
 # From the palette of Okabe and Ito, ordered so that neighbours differ in lightness too.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-DASHES: tuple[Any, ...] = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
+DASHES: tuple[LineStyleType, ...] = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 # Half the width of an error band, in standard errors.
 BAND = 2.0
 
-_AXIS_LABELS = {"population": "number of agents", "profile": "density", "msd": "mean squared displacement"}
+# The heights of a panel and of its residuals.
+_HEIGHTS = (2.6, 1.0)
+_AXIS_LABELS = {
+    "population": "number of agents",
+    "profile": "density",
+    "msd": "mean squared displacement",
+    "absorbed": "agents absorbed",
+}
 
 
 class _Figure(Figure):
@@ -34,12 +67,17 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def canvas(figure: Any, width: float, height: float) -> Any:
-    """The given Figure or SubFigure, or a new one: pyplot's if the user has imported it, for `plt.show()`."""
-    if figure is not None:
-        return figure
+def canvas(figure: Figure | Part | None, width: float, height: float) -> Figure | Part:
+    """The given Figure or SubFigure, or a new figure of this size in inches."""
+    return new_figure(width, height) if figure is None else figure
+
+
+def new_figure(width: float, height: float, layout: Literal["constrained", "none"] = "constrained") -> Figure:
+    """It is pyplot's if the user has imported that, for `plt.show()`."""
     pyplot = sys.modules.get("matplotlib.pyplot")
-    return (pyplot.figure if pyplot else _Figure)(figsize=(width, height), layout="constrained")
+    figure: Figure = (pyplot.figure if pyplot else _Figure)(figsize=(width, height))
+    figure.set_layout_engine(layout)
+    return figure
 
 
 def grid_shape(panels: int) -> tuple[int, int]:
@@ -48,26 +86,49 @@ def grid_shape(panels: int) -> tuple[int, int]:
     return -(-panels // columns), columns
 
 
-def panel_axes(figure: Any, panels: int, residuals: bool) -> Iterator[tuple[Any, Any]]:
+def panel_axes(figure: Canvas, panels: int, residuals: bool) -> Iterator[tuple[Axes, Axes | None]]:
     """The main axes of each panel, and those of its residuals below it, or None."""
-    (rows, columns), heights = grid_shape(panels), [2.4, 1.0] if residuals else [1.0]
+    (rows, columns), heights = grid_shape(panels), _HEIGHTS if residuals else _HEIGHTS[:1]
     grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
     for row, column in (divmod(number, columns) for number in range(panels)):
         main = figure.add_subplot(grid[row * len(heights), column])
         yield main, figure.add_subplot(grid[2 * row + 1, column], sharex=main) if residuals else None
 
 
-def side_legend(axes: Any, handles: Sequence[Any], anchor: float = 1.01) -> None:
+def split_axes(figure: Canvas, place: SubplotSpec, residuals: bool) -> tuple[Axes, Axes | None]:
+    """The same for one panel, at a place in a grid."""
+    if not residuals:
+        return figure.add_subplot(place), None
+    grid = place.subgridspec(2, 1, height_ratios=_HEIGHTS, hspace=0.08)
+    main = figure.add_subplot(grid[0])
+    return main, figure.add_subplot(grid[1], sharex=main)
+
+
+def share_y(panels: Sequence[Axes]) -> None:
+    """Give panels one vertical scale, unless that would leave one of them less than a tenth of its height."""
+    limits = np.array([axes.get_ylim() for axes in panels]).reshape(-1, 2)
+    if len(panels) > 1 and np.ptp(limits, axis=1).min() > 0.1 * np.ptp(limits):
+        for axes in panels[1:]:
+            axes.sharey(panels[0])
+        panels[0].set_ylim(limits.min(), limits.max())
+
+
+def side_legend(axes: Axes, handles: Sequence[Artist], anchor: float = 1.01) -> None:
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(anchor, 1), frameon=False, fontsize="small")
 
 
-def cycled(options: Sequence[Any], index: int) -> Any:
+def cycled(options: Sequence[Option], index: int) -> Option:
     return options[index % len(options)]
 
 
-def shades(number: int) -> list[Any]:
-    """Colours from light to dark, for values that have an order."""
-    return [COLOURS[0]] if number == 1 else list(mpl.colormaps["viridis"](np.linspace(0.85, 0.15, number)))
+def shades(number: int) -> list[ColorType]:
+    """Colours from light to dark, for values that have an order. A black line shows on the darkest."""
+    return [COLOURS[0]] if number == 1 else list(mpl.colormaps["viridis"](np.linspace(0.86, 0.24, number)))
+
+
+def spread(length: int, most: int) -> np.ndarray:
+    """Up to `most` indices, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, length - 1, most).round().astype(int))
 
 
 def literal(text: object) -> str:
@@ -75,34 +136,40 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def words(name: object) -> str:
+    """A name such as mean_field, as it is written in a sentence."""
+    return literal(name).replace("_", " ")
+
+
 def quantity_label(name: str) -> str:
-    return _AXIS_LABELS.get("profile" if name.startswith("profile") else name, literal(name.replace("_", " ")))
+    return _AXIS_LABELS.get("profile" if name.startswith("profile") else name, words(name))
 
 
-def _unit(result: Any, dim: str) -> str:
+def _unit(result: DataArray | Dataset, dim: str) -> str:
     """A coordinate's attribute `units`. A length without its own has that of x or `axis`."""
     lengths = ("x", "axis") if dim in ("x", "y", "z", "r") else ()
     known = (name for name in (dim, *lengths, f"observation_{dim}") if name in result.coords)
     return next((str(result[name].attrs["units"]) for name in known if "units" in result[name].attrs), "")
 
 
-def axis_label(result: Any, dim: str) -> str:
+def axis_label(result: DataArray | Dataset, dim: str) -> str:
     """A dimension of a result with any unit, such as "x (µm)"."""
-    return literal(f"{dim} ({unit})" if (unit := _unit(result, dim)) else dim)
+    name = "distance r" if dim == "r" else dim
+    return literal(f"{name} ({unit})" if (unit := _unit(result, dim)) else name)
 
 
-def with_unit(label: str, array: "DataArray") -> str:
+def with_unit(label: str, array: DataArray) -> str:
     """A label with the attribute `units` of what it names, if that has one."""
     return f"{label} ({literal(array.attrs['units'])})" if array.attrs.get("units") else label
 
 
-def parameter_label(own: "Dataset") -> str:
+def parameter_label(own: Dataset) -> str:
     """The name of the one parameter that is selected in a fit, with any unit."""
     name, unit = own["parameter"].item(), own["unit"].item() if "unit" in own else ""
     return literal(f"{name} ({unit})" if unit else name)
 
 
-def place_label(result: Any, where: Mapping[Any, Any]) -> str:
+def place_label(result: DataArray | Dataset, where: Place) -> str:
     """Coordinates of a result in words, such as "prey, t = 20 h"."""
     parts = []
     for dim, value in where.items():
@@ -111,7 +178,7 @@ def place_label(result: Any, where: Mapping[Any, Any]) -> str:
     return literal(", ".join(parts))
 
 
-def at_times(result: Any, times: Any) -> Any:
+def at_times(result: Labelled, times: Times) -> Labelled:
     """A result at some of its saved times. One number drops the dimension."""
     saved = result["time"].values
     try:
@@ -121,12 +188,12 @@ def at_times(result: Any, times: Any) -> Any:
         raise InputError(f"The result has no time {times!r}. Choose among its saved times, {shown}.") from None
 
 
-def swept(array: Any) -> list[str]:
+def swept(array: DataArray) -> list[str]:
     """The dimensions of swept parameters, which come before time."""
     dims = [str(dim) for dim in array.dims if dim != "realisation"]
     return dims[: dims.index("time")] if "time" in dims else []
 
 
-def points(data: Any, dims: Sequence[str]) -> list[dict[str, Any]]:
+def points(data: Dataset, dims: Sequence[str]) -> list[Place]:
     """Every combination of the coordinates along `dims`."""
     return [dict(zip(dims, at, strict=True)) for at in itertools.product(*(data[d].values.tolist() for d in dims))]

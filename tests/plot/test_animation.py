@@ -21,10 +21,10 @@ def walker(on_lattice):
 
 
 def centres(path):
-    """The mean column of the agents' grey in each frame."""
+    """The mean column of the agents' blue in each frame."""
     with Image.open(path) as gif:
-        frames = [np.asarray(frame.convert("L"), int) for frame in ImageSequence.Iterator(gif)]
-    return np.array([np.nonzero(abs(frame - 0xA6) < 3)[1].mean() for frame in frames])
+        frames = [np.asarray(frame.convert("RGB"), int) for frame in ImageSequence.Iterator(gif)]
+    return np.array([np.nonzero(abs(frame - [0x00, 0x72, 0xB2]).max(axis=-1) < 6)[1].mean() for frame in frames])
 
 
 @pytest.mark.parametrize(("on_lattice", "ratio"), [(True, 2), (False, 1 / 3)])

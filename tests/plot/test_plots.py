@@ -81,8 +81,10 @@ def test_an_overview_has_each_quantity_and_a_snapshot(ndim):
     counts = (ensemble("n", realisation=[0], **TIME, **SPECIES, **axes)["n"] > 0.8).astype(int)
     runs = xr.merge([ensemble("population", **TIME, **SPECIES), ensemble("profile", **TIME, **SPECIES, **X)])
     figure = rw.plot.overview(runs.assign(snapshot=counts))
-    assert [axes.get_xlabel() for axes in figure.axes] == ["x", "x", "time", "x"]
-    assert figure.axes[-1].get_title() == "realisation 0, t = 10"
+    assert [axes.get_xlabel() for axes in figure.axes] == ["x", "time", "x", "x"]
+    first = "(a) realisation 0" + ", t = 10" * (ndim > 1)
+    assert [axes.get_title("left") for axes in figure.axes] == [first, "(b) ", "(c) prey", r"(d) \$wolf^\$"]
+    assert figure.axes[2].get_ylim() == figure.axes[3].get_ylim()
 
 
 def test_a_fit_shows_its_data_residuals_and_profiles():
@@ -153,8 +155,8 @@ def test_an_approximation_keeps_its_dashes_where_another_is_absent():
     figure = rw.plot.overview(
         runs, {"mean_field": runs[["population"]], "pair": runs[["population", "pair_correlation"]]}
     )
-    lines = (line for axes in figure.axes if axes.get_legend() for line in axes.get_legend().get_lines())
-    assert [line.get_linestyle() for line in lines if line.get_label() == "pair"] == [":", ":"]
+    assert [line.get_linestyle() for line in figure.legends[0].get_lines() if line.get_label() == "pair"] == [":"]
+    assert {line.get_linestyle() for line in figure.axes[2].lines} == {"-", ":"}
 
 
 @pytest.mark.slow

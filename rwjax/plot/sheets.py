@@ -1,0 +1,82 @@
+"""A figure of lettered cells of one size, above one legend. Its margins are fixed, so all axes line up."""
+
+import string
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+
+from . import style
+
+# Lengths are in inches. The width and height of a cell depend on how many share a row.
+_CELLS = {1: (6.4, 4.8), 2: (5.0, 4.2), 3: (4.0, 3.8)}
+_LEFT, _RIGHT, _BOTTOM, _TOP, _COLOUR_BAR = 0.85, 0.2, 0.55, 0.35, 0.65
+_LEGEND_ROW, _LEGEND_KEY, _LEGEND_LETTER = 0.24, 0.65, 0.07
+
+
+class Drawn(NamedTuple):
+    """The axes of a cell from the top down, and its handles for the legend."""
+
+    axes: Sequence[Axes]
+    handles: Sequence[Artist]
+
+
+class Cell(NamedTuple):
+    """What fills a place in the grid. It gives its axes titles on the left."""
+
+    draw: Callable[[Figure, SubplotSpec], Drawn]
+    has_colour_bar: bool = False
+
+
+def draw_sheet(cells: Sequence[Cell]) -> tuple[Figure, list[Drawn]]:
+    rows, columns = style.grid_shape(len(cells))
+    width, height = _CELLS[columns]
+    figure = style.new_figure(columns * width, rows * height, "none")
+    # The legend's height is known only once the cells are drawn, and then they are moved up.
+    grids = [figure.add_gridspec() for _ in cells]
+    drawn = [cell.draw(figure, grid[0]) for cell, grid in zip(cells, grids, strict=True)]
+    whole = rows * height + _add_legend(figure, [handle for own in drawn for handle in own.handles])
+    figure.set_figheight(whole)
+    for number, (cell, grid, own) in enumerate(zip(cells, grids, drawn, strict=True)):
+        row, column = divmod(number, columns)
+        grid.update(
+            left=(column + _LEFT / width) / columns,
+            right=(column + 1 - (_RIGHT + _COLOUR_BAR * cell.has_colour_bar) / width) / columns,
+            top=1 - (row * height + _TOP) / whole,
+            bottom=1 - ((row + 1) * height - _BOTTOM) / whole,
+        )
+        for axes in own.axes:
+            if place := axes.get_subplotspec():
+                axes.set_subplotspec(place)
+        if len(cells) > 1:
+            letter = style.cycled(string.ascii_lowercase, number)
+            set_title(own.axes[0], f"({letter}) {own.axes[0].get_title('left')}")
+    return figure, drawn
+
+
+def set_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize="medium")
+
+
+def _add_legend(figure: Figure, handles: Sequence[Artist]) -> float:
+    """Add a legend with each label once, in rows that fit the figure. Returns its height."""
+    entries = list({str(handle.get_label()): handle for handle in handles}.items())
+    if not entries:
+        return 0.0
+    widths = [_LEGEND_KEY + _LEGEND_LETTER * len(label) for label, _ in entries]
+
+    def fits(rows: int) -> bool:
+        return sum(max(widths[k : k + rows]) for k in range(0, len(widths), rows)) < figure.get_figwidth() - 0.3
+
+    rows = next((rows for rows in range(1, len(entries)) if fits(rows)), len(entries))
+    figure.legend(
+        handles=[handle for _, handle in entries],
+        loc="lower center",
+        ncols=-(-len(entries) // rows),
+        frameon=False,
+        columnspacing=1.5,
+    )
+    return 0.15 + _LEGEND_ROW * rows
