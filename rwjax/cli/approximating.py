@@ -5,16 +5,18 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 import rwjax as rw
 
 from ..core.errors import InputError, RunError, choice
-from ..core.sweep import stack
+from ..core.sweep import stack, variants
+from ..ensemble.process import Model
+from .experiment import Experiment
 from .schema import call, located
-from .sections import Approximation, RunSection
+from .sections import Approximation
 
 if TYPE_CHECKING:
     import xarray
@@ -23,13 +25,13 @@ Result = TypeVar("Result")
 
 
 class Solved(NamedTuple):
-    """Each approximation by its column's name, and a sentence for each failure or doubt."""
+    """Each approximation by its column's name, and a sentence for each failure or warning."""
 
     results: dict[str, "xarray.Dataset"]
     notes: list[str]
 
 
-def check_approximation(known: Sequence[str], model: Any, entry: Approximation) -> None:
+def check_approximation(known: Sequence[str], model: Model[object], entry: Approximation) -> None:
     """Refuse a misspelt name or option before the run. Whether it can be solved is found out later."""
     with located("run.compare"):
         method = getattr(model, choice("approximation", entry.name, known))
@@ -67,9 +69,11 @@ def _prepare_writers() -> None:
         importlib.import_module(module)
 
 
-def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Future[Solved]":
+def solve_meanwhile(
+    experiment: Experiment, times: Sequence[float] | np.ndarray, entries: Sequence[Approximation]
+) -> "Future[Solved]":
     """Begin to solve, and to import what writes the results."""
-    # The doubts of `solve` are returned as notes, since warning filters are not safe across threads.
+    # The warnings of `solve` are returned as notes, since warning filters are not safe across threads.
     warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
 
     def work() -> Solved:
@@ -77,7 +81,7 @@ def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Futu
         importlib.import_module("rwjax.cli.output")
         writers = _meanwhile(_prepare_writers)
         notes: list[str] = []
-        results = {entry.column: _solved(entry, models, start, run, notes) for entry in run.compare}
+        results = {entry.column: _solved(entry, experiment, times, notes) for entry in entries}
         writers.result()
         importlib.import_module("rwjax.cli.summary")
         return Solved(results, list(dict.fromkeys(notes)))
@@ -86,17 +90,19 @@ def solve_meanwhile(models: Sequence[Any], start: Any, run: RunSection) -> "Futu
 
 
 def _solved(
-    entry: Approximation, models: Sequence[Any], start: Any, run: RunSection, notes: list[str]
+    entry: Approximation, experiment: Experiment, times: Sequence[float] | np.ndarray, notes: list[str]
 ) -> "xarray.Dataset":
     """An approximation at each point of the sweep. Where it cannot be solved, a note and no values."""
     import xarray
 
-    results: list[Any] = []
-    for model in models:
-        at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in run.sweep or ())
+    results: list[xarray.Dataset | None] = []
+    sweep = experiment.run.sweep
+    for model in variants(experiment.model, sweep):
+        at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in sweep or ())
         try:
-            results.append(rw.solve(getattr(model, entry.name)(**entry.options), start, run.times, **entry.solver))
-            notes += [f"{entry.column}{at}: {doubt}" for doubt in results[-1].attrs.get("warnings", "").splitlines()]
+            solution = rw.solve(getattr(model, entry.name)(**entry.options), experiment.start, times, **entry.solver)
+            notes += [f"{entry.column}{at}: {line}" for line in solution.attrs.get("warnings", "").splitlines()]
+            results.append(solution)
         # Whatever went wrong in an approximation, the ensemble's files are still wanted.
         except Exception as error:
             cause = error if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
@@ -105,4 +111,4 @@ def _solved(
     solved = next((result for result in results if result is not None), None)
     if solved is None:
         return xarray.Dataset()
-    return stack([solved * float("nan") if result is None else result for result in results], run.sweep)
+    return stack([solved * float("nan") if result is None else result for result in results], sweep)

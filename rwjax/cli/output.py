@@ -65,10 +65,10 @@ def write_with_figures(
     return written
 
 
-def write_run(result: xr.Dataset, draw: Callable[[xr.Dataset], "Figure"], out: Path) -> list[str]:
+def write_run(result: xr.Dataset, draw: Callable[[], "Figure"], out: Path) -> list[str]:
     """Write result.nc, a table for each quantity, and the figure."""
     tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in _NO_TABLE}
-    return write_with_figures({"result.nc": netcdf_bytes(result), **tables}, {"figure.png": lambda: draw(result)}, out)
+    return write_with_figures({"result.nc": netcdf_bytes(result), **tables}, {"figure.png": draw}, out)
 
 
 def write_reproduction(name: str, made: Reproduction, out: Path) -> None:

@@ -2,9 +2,9 @@
 
 import time
 import warnings
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 import jax
@@ -15,39 +15,51 @@ from ..core.sweep import variants
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
 from ..ensemble.job import Job
+from ..ensemble.observable import Observable
 from ..ensemble.process import Model
-from .approximating import check_approximation, solve_meanwhile
+from .approximating import Solved, check_approximation, solve_meanwhile
+from .experiment import Experiment
 from .folder import CHECKPOINT, claimed, digest
 from .scenario import Scenario
 from .schema import Entry, call, located
 
+if TYPE_CHECKING:
+    import xarray
+
 # The seconds for which a finished ensemble waits for its approximations, before it is written without them.
 _PATIENCE = 10
+# A run of more seconds than this is not repeated for the sake of its figure's curves.
+_SHORT_RUN = 60
 
 
 def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool) -> None:
     """Run a scenario, write its files into `out` and print the summary."""
-    began, run = time.perf_counter(), scenario.run
-    model, start = scenario.build()
-    models, observe = _checked(scenario, model), observables_of(scenario, model, start)
-    job = Job(model, start, observe=observe, **run.given("compare", "observe"))
+    began, experiment, run = time.perf_counter(), experiment_of(scenario), scenario.run
+    with located("run.sweep"):
+        variants(experiment.model, run.sweep)
+    for entry in run.compare:
+        check_approximation(scenario.model.approximations, experiment.model, entry)
+    job = Job(experiment.model, experiment.start, observe=experiment.observables, **run.given("compare", "observe"))
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
-        solving = job.beside = solve_meanwhile(models, start, run)
+        resumed = (out / CHECKPOINT).exists()
+        solving = job.beside = solve_meanwhile(experiment, run.times, run.compare)
         try:
             ensemble = job.run(out / CHECKPOINT)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
             raise SystemExit(130) from None
         ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(job.identity)}
-        _report(scenario, ensemble, solving, out, began)
+        result = _joined(ensemble, solving, out)
+        _report(experiment, result, out, began, short=not resumed and time.perf_counter() - began < _SHORT_RUN)
 
 
-def _report(scenario: Scenario, ensemble: Any, solving: Any, out: Path, began: float) -> None:
+def _joined(ensemble: "xarray.Dataset", solving: "Future[Solved]", out: Path) -> "xarray.Dataset":
+    """The ensemble with its approximations, once they are solved."""
     from ..io.combined import combine
-    from .output import write_result, write_run
+    from .output import write_result
 
     if not wait([solving], _PATIENCE).done:
         # The ensemble is safe on disk if a long solve is interrupted or runs out of memory.
@@ -56,34 +68,36 @@ def _report(scenario: Scenario, ensemble: Any, solving: Any, out: Path, began: f
     result = combine(ensemble, solved)
     result.attrs |= {f"equation_{k}": one.attrs["equation"] for k, one in solved.items() if "equation" in one.attrs}
     result.attrs |= {"warnings": "\n".join(notes)} if notes else {}
-    written = write_run(result, scenario.model.figure, out)
-
-    from .summary import summary
-
     for note in notes:
         warnings.warn(note, stacklevel=1)
+    return result
+
+
+def _report(experiment: Experiment, result: "xarray.Dataset", out: Path, began: float, *, short: bool) -> None:
+    from .illustrating import Illustration, illustrate
+    from .output import write_run
+    from .summary import summary
+
+    def illustration() -> Illustration:
+        # The other hosts of a shared run have left, and a further run would wait for them.
+        return Illustration(result) if Team.exists() else illustrate(experiment, result, curves=short)
+
+    written = write_run(result, lambda: illustration().figure(), out)
     click.echo(summary(result, time.perf_counter() - began))
     click.echo(f"Wrote {', '.join(written)} to {out}")
 
 
-def require_ensemble(scenario: Scenario, model: Any) -> None:
+def experiment_of(scenario: Scenario) -> Experiment:
+    """Build a scenario's ensemble. Refusals here can name the scenario's key."""
+    model, start = scenario.build()
     if not isinstance(model, Model):
         raise InputError(f'model.kind = "{scenario.model.kind}" has no ensemble to run. Use `rwjax fit`.')
-
-
-def _checked(scenario: Scenario, model: Any) -> list[Any]:
-    """The model at each point of the sweep. Refusals here can name the scenario's key."""
-    require_ensemble(scenario, model)
     with located("run.times"):
         saved_times(scenario.run.times)
-    with located("run.sweep"):
-        models = variants(model, scenario.run.sweep)
-    for entry in scenario.run.compare:
-        check_approximation(scenario.model.approximations, model, entry)
-    return models
+    return Experiment(model, start, scenario.run, observables_of(scenario, model, start))
 
 
-def observables_of(scenario: Scenario, model: Any, start: Any) -> list[Any]:
+def observables_of(scenario: Scenario, model: Model[object], start: object) -> list[Observable]:
     known, asked, first = scenario.model.observables(), scenario.run.observe, at_time(model, 0)
     named = {entry.name for entry in asked if "axis" not in entry.options or entry.options["axis"] == "x"}
     usual = [Entry(name=name) for name in scenario.model.always_observe(first, start) if name not in named]

@@ -1,23 +1,28 @@
 """The experiment that Figures 1 and 2 share: a full block of 21 columns spreads for 200 steps."""
 
-from typing import Any
+from typing import NamedTuple
 
 import rwjax as rw
 
 STEPS = 200
+START = rw.Block(x=(-10, 10))
 
 
-def model(exclusion: bool, bias: float = 0.0, adhesion: float = 0.0) -> Any:
-    lattice = rw.Lattice((201, 51), origin=(-100, 0), boundary=("reflecting", "periodic"))
-    return rw.LatticeModel(lattice, move=rw.Move(p=1.0, bias=(bias, 0.0), adhesion=adhesion), exclusion=exclusion)
+class Walk(NamedTuple):
+    """The model of one panel."""
 
+    exclusion: bool
+    bias: float = 0.0
+    adhesion: float = 0.0
 
-def start() -> Any:
-    return rw.Block(x=(-10, 10))
+    def model(self) -> rw.LatticeModel:
+        lattice = rw.Lattice((201, 51), origin=(-100, 0), boundary=("reflecting", "periodic"))
+        move = rw.Move(p=1.0, bias=(self.bias, 0.0), adhesion=self.adhesion)
+        return rw.LatticeModel(lattice, move=move, exclusion=self.exclusion)
 
-
-def title(exclusion: bool, bias: float = 0.0, adhesion: float = 0.0) -> str:
-    parts = ["exclusion" if exclusion else "no exclusion"]
-    parts += [f"bias {bias:g}"] if bias else []
-    parts += [f"adhesion {adhesion:g}"] if adhesion else []
-    return ", ".join(parts)
+    @property
+    def title(self) -> str:
+        parts = ["exclusion" if self.exclusion else "no exclusion"]
+        parts += [f"bias {self.bias:g}"] if self.bias else []
+        parts += [f"adhesion {self.adhesion:g}"] if self.adhesion else []
+        return ", ".join(parts)

@@ -1,7 +1,5 @@
 """Figure 2: column densities of six lattice walks against their continuum limits."""
 
-from typing import Any
-
 import pandas as pd
 import xarray as xr
 
@@ -12,44 +10,43 @@ from ...io.comparison import compare
 from ...io.export import table
 from ...plot import style
 from ...plot.curves import curves_of, draw_panel
-from . import Reproduction, _block
+from . import Reproduction
+from ._block import START, STEPS, Walk
 
 REALISATIONS = 1024
-# Exclusion, bias and adhesion.
 CASES = {
-    "a": (False, 0.0, 0.0),
-    "b": (False, 0.5, 0.0),
-    "c": (True, 0.0, 0.0),
-    "d": (True, 0.5, 0.0),
-    "e": (True, 0.0, 0.75),
-    "f": (True, 0.0, -0.75),
+    "a": Walk(exclusion=False),
+    "b": Walk(exclusion=False, bias=0.5),
+    "c": Walk(exclusion=True),
+    "d": Walk(exclusion=True, bias=0.5),
+    "e": Walk(exclusion=True, adhesion=0.75),
+    "f": Walk(exclusion=True, adhesion=-0.75),
 }
 
 
 def reproduce(realisations: int | None, seed: int) -> Reproduction:
-    figure = style.canvas(None, 11, 11)
+    figure = style.new_figure(11, 11)
     grid = figure.subplots(6, 2, height_ratios=[2.4, 1] * 3)
     rows, profiles, notes = [], [], []
-    for number, (panel, case) in enumerate(CASES.items()):
-        result = _run(_block.model(*case), realisations or REALISATIONS, seed)
+    for number, (panel, walk) in enumerate(CASES.items()):
+        result = _run(walk.model(), realisations or REALISATIONS, seed)
         row, column = divmod(number, 2)
         main, below = grid[2 * row : 2 * row + 2, column]
         handles = draw_panel(curves_of(result.isel(time=-1), "profile"), main, below)
-        main.set_title(f"({panel}) {_block.title(*case)}", loc="left")
+        main.set_title(f"({panel}) {walk.title}", loc="left")
         main.set(xlim=(-100, 100), ylim=(-0.03, 1.03))
         below.set(xlim=(-100, 100))
-        rows.append({"panel": panel, "model": _block.title(*case), **_numbers(result.isel(time=-1))})
+        rows.append({"panel": panel, "model": walk.title, **_numbers(result.isel(time=-1))})
         profiles.append(table(result, "profile").assign(panel=panel))
         notes += [f"({panel}) {gap}" for gap in compare(result) if gap.quantity == "profile"]
-    figure.suptitle(f"t = {_block.STEPS}, {realisations or REALISATIONS:,} realisations")
+    figure.suptitle(f"t = {STEPS}, {realisations or REALISATIONS:,} realisations")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     return Reproduction(figure, pd.DataFrame(rows), {"profiles": pd.concat(profiles)}, notes)
 
 
-def _run(model: Any, realisations: int, seed: int) -> xr.Dataset:
-    start, times = _block.start(), [_block.STEPS]
-    runs = rw.simulate(model, start, times, realisations=realisations, seed=seed)
-    return combine(runs, {"continuum": rw.solve(model.continuum(), start, times)})
+def _run(model: rw.LatticeModel, realisations: int, seed: int) -> xr.Dataset:
+    runs = rw.simulate(model, START, [STEPS], realisations=realisations, seed=seed)
+    return combine(runs, {"continuum": rw.solve(model.continuum(), START, [STEPS])})
 
 
 def _numbers(last: xr.Dataset) -> dict[str, float]:

@@ -14,8 +14,6 @@ from ..start import PartSection, StartSection
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray
-    from matplotlib.figure import Figure
 
     from ...core.parameters import Parametrised
     from ...core.starts import StartLike
@@ -56,9 +54,3 @@ class ModelSection(Section):
 
         names = (name for name in observe.__all__ if name != "Custom")
         return {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(observe, name) for name in names}
-
-    def figure(self, result: "xarray.Dataset") -> "Figure":
-        """The run's figure.png. `result` holds the ensemble and its approximations."""
-        from ... import plot
-
-        return plot.overview(result)

@@ -13,8 +13,6 @@ from . import ModelSection
 
 if TYPE_CHECKING:
     import networkx
-    import xarray
-    from matplotlib.figure import Figure
 
     from ...core.parameters import Parametrised
     from ...core.starts import Uniform
@@ -162,6 +160,3 @@ class Model(ModelSection):
     def observables(self) -> dict[str, Callable[..., "Observable"]]:
         known = super().observables()
         return {name: known[name] for name in ("population", "density", "snapshots")}
-
-    def figure(self, result: "xarray.Dataset") -> "Figure":
-        return super().figure(result.drop_dims("node", errors="ignore"))

@@ -1,0 +1,52 @@
+"""A scenario's ensemble, built and checked, which `run`, its figure and `animate` each simulate in their own way."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+import rwjax as rw
+
+from ..core.schedule import at_time
+from ..core.sweep import Sweep
+from ..ensemble.observable import Observable
+from ..ensemble.process import Model
+from .sections import RunSection
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Experiment(NamedTuple):
+    """The library's objects for a scenario, and its [run] table."""
+
+    model: Model[object]
+    start: object
+    run: RunSection
+    observables: Sequence[Observable]
+
+    def even_times(self, last: float, count: int) -> np.ndarray:
+        """Up to `count` times from 0 to `last`. On a discrete clock they are whole steps."""
+        times, step = np.linspace(0, last, count), at_time(self.model, 0).clock_step
+        return np.unique(times if step is None else np.round(times / step) * step)
+
+    def simulate(
+        self,
+        times: np.ndarray,
+        realisations: int,
+        observe: Sequence[Observable],
+        sweep: Sweep | None = None,
+        progress: bool | None = None,
+    ) -> "xarray.Dataset":
+        """The first realisations of the scenario's own ensemble, seen in another way."""
+        own = self.run.given("times", "realisations", "standard_error", "compare", "observe", "sweep")
+        return rw.simulate(
+            self.model,
+            self.start,
+            times,
+            realisations=realisations,
+            observe=observe,
+            sweep=sweep,
+            progress=progress,
+            **own,
+        )
