@@ -98,7 +98,7 @@ def listening_at(coordinator: str) -> str:
     if host.partition(".")[0].lower() != socket.gethostname().partition(".")[0].lower() or host.startswith("localhost"):
         return coordinator
     try:
-        addresses = {str(found[4][0]).partition("%")[0] for found in socket.getaddrinfo(host, None)}
+        addresses = {str(address).partition("%")[0] for *_, (address, *_) in socket.getaddrinfo(host, None)}
     except OSError:
         return coordinator
     if not all(ipaddress.ip_address(address).is_loopback for address in addresses):

@@ -131,7 +131,8 @@ class Checks(Rewriter[Array]):
                 self._name(params["cond_jaxpr"], names[:first] + carried)
                 call(eqn.outvars, self._name(params["body_jaxpr"], names[first:]))
             elif kind == "scan":
-                call(eqn.outvars, self._name(params["jaxpr"], names)[: scan_counts(eqn)[1]])
+                _, carries = scan_counts(eqn)
+                call(eqn.outvars, self._name(params["jaxpr"], names)[:carries])
             elif kind.startswith(("scatter", "dynamic_update_slice", "select_n", "reshape", "convert", "device_put")):
                 call(eqn.outvars, names[1:] if kind == "select_n" else names)
         return known(jaxpr.outvars)
@@ -186,15 +187,17 @@ def is_count(number: Array, least: int) -> Array:
 
 def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
     """Whether every window of a read or a write lies within its array."""
-    shape, kind = arguments[0].shape, eqn.primitive.name
+    array, *operands = arguments
+    shape, kind = array.shape, eqn.primitive.name
     if kind.startswith("dynamic"):
-        sizes = arguments[1].shape if kind == "dynamic_update_slice" else eqn.params["slice_sizes"]
-        starts = dict(enumerate(arguments[len(arguments) - len(shape) :]))
+        sizes = operands[0].shape if kind == "dynamic_update_slice" else eqn.params["slice_sizes"]
+        starts = dict(enumerate(operands[len(operands) - len(shape) :]))
     else:
         window_axes, collapsed, indexed, batched, _ = eqn.params["dimension_numbers"]
-        starts = {axis: arguments[1][..., k] for k, axis in enumerate(indexed)}
+        indices, updates = operands[0], operands[-1]  # A gather has no updates, but gives its sizes.
+        starts = {axis: indices[..., k] for k, axis in enumerate(indexed)}
         if (sizes := eqn.params.get("slice_sizes")) is None:
-            spans = (arguments[2].shape[axis] for axis in window_axes)
+            spans = (updates.shape[axis] for axis in window_axes)
             sizes = [1 if axis in (*collapsed, *batched) else next(spans) for axis in range(len(shape))]
     holds = jnp.asarray(True)
     for axis, start in starts.items():

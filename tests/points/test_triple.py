@@ -9,6 +9,7 @@ import pytest
 import rwjax as rw
 from rwjax.points import Birth, Death, Exponential, Gaussian, Interaction, Move, TopHat
 from rwjax.points.equations.triangles import Triangles
+from rwjax.points.equations.triple import ThreeMoments
 from tests.points.cases import FIGURE_4, assert_gradients, box, everything, logistic
 
 slow = pytest.mark.slow
@@ -117,7 +118,7 @@ def test_the_rates_are_those_of_plain_sums(closure):
         r = system.pairs.radial.r
         cumulant = np.stack([line.cumulant(0, r[:, None], side * r[None]) for side in (1, -1)])
         pairs = np.append(line.density(0, r), line.n**2)[None, None]
-        state = np.array([line.n / 2]), pairs / 4, cumulant / 8 + 5, np.array(5.0)
+        state = ThreeMoments(np.array([line.n / 2]), pairs / 4, cumulant / 8 + 5, np.array(5.0))
         dn, dc, du, rise = jax.device_get(jax.jit(lambda y: system.rate(0, y))(state))
     n, growth = line.n, line.change(0.0)
     assert 2 * dn.item() == pytest.approx(growth, rel=1e-6)
@@ -162,7 +163,7 @@ def test_a_closure_that_fails_stops_at_once():
 
 def test_a_grid_that_is_too_coarse_says_so():
     system = logistic(0.02, 0.1).triple().discretise(rw.Uniform(), [1], extent=0.8, nodes=16, angles=4)
-    notes = " ".join(system.check(np.zeros(1), [part[None] for part in system.initial()]))
+    notes = " ".join(system.check(np.zeros(1), jax.tree.map(lambda part: part[None], system.initial())))
     assert "`nodes` 39" in notes and "`angles` 11" in notes
 
 
