@@ -9,7 +9,7 @@ import numpy as np
 import rwjax as rw
 from rwjax.ensemble.attempts import window_for
 from rwjax.ensemble.executors import Masked
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from rwjax.ensemble.streams import substream
 
 from .harness import Row, in_fresh_process

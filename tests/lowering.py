@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rwjax.ensemble.chunks import realise
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 
 
 def planned(model, start, executor, tracked=False):

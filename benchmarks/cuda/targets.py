@@ -12,7 +12,8 @@ from jax.experimental import topologies
 
 from rwjax.ensemble.chunks import run_chunk
 from rwjax.ensemble.executors import compiling_for
-from rwjax.ensemble.process import Model, Options
+from rwjax.ensemble.options import Options
+from rwjax.ensemble.process import Model
 
 REALISATIONS = 4096
 _on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding

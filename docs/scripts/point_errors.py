@@ -20,8 +20,7 @@ from scipy import sparse, special, stats
 import rwjax as rw
 from rwjax.continuum.equation import Equation
 from rwjax.core.starts import StartLike
-from rwjax.ensemble.observable import Observable
-from rwjax.ensemble.process import Model
+from rwjax.ensemble.process import Model, Observable
 from rwjax.points import Birth, Death, Gaussian, Interaction, Saturating, TabulatedResponse, Threshold, TopHat
 
 PAGE = Path(__file__).parents[1] / "approximations.md"

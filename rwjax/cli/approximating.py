@@ -100,7 +100,8 @@ def _solved(
     for model in variants(experiment.model, sweep):
         at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in sweep or ())
         try:
-            solution = rw.solve(getattr(model, entry.name)(**entry.options), experiment.start, times, **entry.solver)
+            equation = getattr(model, entry.name)(**entry.options)
+            solution = rw.solve(equation, experiment.start, times, sweep=None, **entry.solver)
             notes += [f"{entry.column}{at}: {line}" for line in solution.attrs.get("warnings", "").splitlines()]
             results.append(solution)
         # Whatever went wrong in an approximation, the ensemble's files are still wanted.

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections.abc import Mapping
 
-from ..ensemble.process import EXECUTORS
+from ..ensemble.options import EXECUTORS
 from .trial import Trial
 
 # What an executor gave, or why it gave nothing.

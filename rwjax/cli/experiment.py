@@ -9,8 +9,7 @@ import rwjax as rw
 
 from ..core.schedule import at_time
 from ..core.sweep import Sweep
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model
+from ..ensemble.process import Model, Observable
 from .sections import RunSection
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from importlib import metadata
 import jax
 
 from .. import __version__
-from ..ensemble.process import choose_executor
+from ..ensemble.options import choose_executor
 from ..ensemble.runner import device_memory, usable_cores
 from ..native.machines import has_llvm
 

@@ -15,8 +15,7 @@ from ..core.sweep import variants
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
 from ..ensemble.job import Job
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model
+from ..ensemble.process import Model, Observable
 from .approximating import Solved, check_approximation, solve_meanwhile
 from .experiment import Experiment
 from .folder import CHECKPOINT, claimed, digest

@@ -122,7 +122,7 @@ def parameter(
     per_axis: bool = False,
     per_species: bool = False,
     **field: Unpack[_FieldOptions],
-) -> Any:  # It stands as the default of a field of any type, as `dataclasses.field` does.
+) -> Any:  # noqa: ANN401 (it stands as the default of a field of any type, as `dataclasses.field` does)
     """Declare a field of a `Parametrised` module: one number or, with `per_axis`, also one for each axis.
 
     With `per_species` it may be a dict of such values.

@@ -15,10 +15,11 @@ from ..core.parameters import with_parameters
 from ..core.schedule import stages_of
 from ..core.types import Values
 from .chunks import Batch
-from .process import Model, Options, Process
+from .options import Options
+from .process import Model, Process
 
 
-def _padded(rows: np.ndarray, size: int) -> np.ndarray:
+def _padded(rows: Values, size: int) -> Values:
     return rows[np.minimum(np.arange(size), len(rows) - 1)]
 
 
@@ -55,7 +56,7 @@ class Traced(Batch):
 class Stacked(Batch):
     """Processes of one `form` that were planned on the host. None stands for a leaf that all share."""
 
-    leaves: tuple[np.ndarray | None, ...]
+    leaves: tuple[Values | None, ...]
 
     @classmethod
     def of(cls, processes: Sequence[Process], size: int, first: int, each: int) -> "Stacked":
@@ -69,7 +70,7 @@ class Stacked(Batch):
 class Swept(Batch):
     """The points of a sweep. Each has the same realisations, from `first` on, and all that they share stays single."""
 
-    leaves: tuple[np.ndarray | None, ...]
+    leaves: tuple[Values | None, ...]
 
     @classmethod
     def of(cls, processes: Sequence[Process], first: int | np.uint32 = 0, each: int | np.uint32 = 1) -> "Swept":

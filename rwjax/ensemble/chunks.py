@@ -13,8 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core.types import StateT, Values
-from .observable import Observable
-from .process import Process, StopT
+from .process import Observable, Process, StopT
 from .streams import substream
 
 Row = TypeVar("Row")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.errors import InputError, positive_number, unknown, whole_number
-from .observable import Observable, Quantity
+from .process import Observable, Quantity
 from .tally import Tally
 
 MOST_REALISATIONS = 2**32 - 1

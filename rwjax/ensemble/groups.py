@@ -13,8 +13,7 @@ from ..core.alternatives import form
 from .batches import Swept
 from .chunks import Batch
 from .goal import MOST_REALISATIONS, Goal
-from .observable import Observable
-from .process import Process
+from .process import Observable, Process
 from .runner import Rows, Runner
 from .tally import Sums, Tally
 

@@ -27,8 +27,8 @@ from .goal import Goal
 from .groups import Group, Piece, Share, alike
 from .hosts import Capacity, Source, Team
 from .identity import Identity, identify
-from .observable import Observable
-from .process import Model, Options, Process, choose_executor
+from .options import Options, choose_executor
+from .process import Model, Observable, Process
 from .results import all_quantities, to_dataset
 from .runner import Beside, Runner, usable_cores
 from .scheduled import plan

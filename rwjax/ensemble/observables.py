@@ -14,11 +14,10 @@ from jaxtyping import PyTree
 
 from ..core.errors import InputError, choice, positive_number, whole_number
 from ..core.functions import as_user_function
-from ..core.layout import Layout
+from ..core.layout import Coordinate, Layout
 from ..core.starts import Positions
 from ..core.types import Converted, Values
-from .observable import Observable, Quantity, ratio
-from .process import Process
+from .process import Observable, Process, Quantity, ratio
 
 if TYPE_CHECKING:
     import xarray
@@ -244,7 +243,7 @@ class Tracks(Observable):
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
         Positions(self.at).check_inside(process.domain)
-        coords = {"agent": np.arange(len(self.at)), "axis": process.domain.axes}
+        coords: dict[str, Coordinate] = {"agent": np.arange(len(self.at)), "axis": process.domain.axes}
         return {"tagged_position": Quantity(Layout(coords, "position of a tagged agent"))}
 
     def summarise(self, dataset: "xarray.Dataset") -> "xarray.Dataset":

@@ -1,62 +1,32 @@
 """What a model family provides so that `simulate` can run it.
 
 A `Model` is what the user states. `Model.plan` binds it to a start and to the saved times, and returns a
-`Process`: pure functions for one realisation. `simulate` traces them with 64-bit types enabled.
+`Process`: pure functions for one realisation. An `Observable` measures the states of a process, which may
+put its own form in its place. `simulate` traces them all with 64-bit types enabled.
 """
 
 import abc
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
-from ..core.errors import InputError, RunError, choice
+from ..core.errors import InputError, RunError, whole_number
+from ..core.layout import Layout
 from ..core.parameters import Parametrised
 from ..core.types import StartT, StateT, Values
+from .options import Options
 
 if TYPE_CHECKING:
-    from .observable import Observable
+    import xarray as xr
 
-EXECUTORS = ("sequential", "masked", "kernel")
 DEFAULT_BINS = 50
 
 StopT = TypeVar("StopT")
-
-
-def choose_executor(executor: str | None) -> str:
-    """The executor that was asked for or, by default, the one that suits the device."""
-    if executor is None:
-        return "sequential" if jax.default_backend() == "cpu" else "masked"
-    return choice("executor", executor, EXECUTORS)
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """How a process is to run. Only the generator changes a realisation.
-
-    Attributes:
-        executor: "sequential" runs one realisation after another on each core. "masked" and "kernel" run a
-            chunk of them under `vmap`.
-        tracked: Whether an observable needs `Process.founders`.
-        specialise: Whether the code may be specialised on parameter values, such as an adhesion of zero.
-            If not, the structure of the process must be the same for all values.
-        generator: What makes the random numbers of the dynamics. Those of the start are always Threefry's.
-    """
-
-    executor: str = "sequential"
-    tracked: bool = False
-    specialise: bool = True
-    generator: str = "threefry"
-
-    def planned(self) -> "Options":
-        """As a process keeps them. How it was planned must not keep it from sharing a compilation."""
-        return dataclasses.replace(self, specialise=True)
 
 
 class Agents(NamedTuple):
@@ -187,6 +157,53 @@ class Process(eqx.Module, Generic[StateT, StopT]):
         return empty.at[(agents.species, *index)].add(agents.alive.astype(jnp.int32), mode="drop")
 
 
+class Quantity(NamedTuple):
+    """One variable of the result. Its values are multiplied by `scale` last, so that counts stay integers."""
+
+    layout: Layout
+    scale: float = 1.0
+
+
+class Observable(eqx.Module, Generic[StateT]):
+    """Something measured at every saved time of every realisation.
+
+    The result holds its mean under its name, with `_sd` and `_se` beside it; NaN values are left out of
+    them. With `realisations=n` it also holds the values of the first n realisations, under `_each`.
+    """
+
+    realisations: int = eqx.field(static=True, default=0, kw_only=True)
+
+    # Whether it needs `Process.founders`.
+    tracked: ClassVar[bool] = False
+    # If not, the result holds only the values of the first realisations, under the plain name.
+    averaged: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        whole_number(f"{type(self).__name__}.realisations", self.realisations, 0 if self.averaged else 1)
+
+    @abc.abstractmethod
+    def measure(self, process: Process, state: StateT) -> Mapping[str, Array]:
+        """Arrays from one state, on the device. Integers keep results equal bit for bit everywhere."""
+
+    @abc.abstractmethod
+    def quantities(self, process: Process) -> dict[str, Quantity]:
+        """The variables of the result, by name."""
+
+    def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Turn measurements into quantities, on the host. The first two axes are realisation and time."""
+        return measured
+
+    def summarise(self, dataset: "xr.Dataset") -> "xr.Dataset":
+        """Derive anything that needs the whole ensemble's statistics."""
+        return dataset
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """The quotient, or NaN where there was nothing to average over."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(denominator > 0, numerator / denominator, np.nan)
+
+
 class Model(Parametrised, Generic[StartT]):
     """The base of all stochastic models."""
 
@@ -198,7 +215,7 @@ class Model(Parametrised, Generic[StartT]):
         """Check the start and the times, refuse what cannot fit in memory, and return the process."""
 
     @abc.abstractmethod
-    def default_observables(self) -> Sequence["Observable"]:
+    def default_observables(self) -> Sequence[Observable]:
         """What `simulate` observes unless told otherwise."""
 
     @property

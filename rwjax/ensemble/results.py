@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
-from .observable import Observable, Quantity
-from .process import Process
+from .process import Observable, Process, Quantity
 from .tally import Tally
 
 if TYPE_CHECKING:

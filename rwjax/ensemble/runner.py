@@ -19,8 +19,7 @@ from ..core import quotas
 from ..core.errors import InputError, RunError
 from ..core.memory import host_memory, require_memory
 from .chunks import Batch, measured_bytes, run_chunk, shares
-from .observable import Observable
-from .process import Process
+from .process import Observable, Process
 from .sizing import ON_A_CPU, ON_AN_ACCELERATOR, Sizing
 
 # A chunk should last about this long: enough to hide the call, and little enough to stop soon when asked.

@@ -23,7 +23,8 @@ from ..core.times import is_whole
 from ..core.types import StartT, StateT
 from ..native.loops import while_any
 from .attempts import where
-from .process import Model, Options, Process, StopT
+from .options import Options
+from .process import Model, Process, StopT
 from .streams import U32
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from ..core.sweep import Sweep
 from ..core.types import StartT
 from .job import Job
-from .observable import Observable
-from .process import Model
+from .process import Model, Observable
 
 if TYPE_CHECKING:
     import xarray

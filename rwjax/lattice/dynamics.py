@@ -13,7 +13,7 @@ from ..ensemble.attempts import Attempts, Cursor, Memory, where
 from ..ensemble.clocks import Clock, Epochs, flow, take_steps
 from ..ensemble.executors import Executor, executor_named
 from ..ensemble.odds import ONE
-from ..ensemble.process import Options
+from ..ensemble.options import Options
 from ..ensemble.streams import U32, Stream
 from .choices import Chances, Choices
 from .exclusion import ExclusionPhase, PickingPhase

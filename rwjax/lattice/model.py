@@ -17,10 +17,10 @@ from ..core.parameters import Range, as_dict, as_tuple, is_traced
 from ..core.rules import can_name_a_species
 from ..core.starts import StartLike
 from ..core.types import Converted
-from ..ensemble.observable import Observable
 from ..ensemble.observables import Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
-from ..ensemble.process import Model, Options, choose_executor
+from ..ensemble.options import Options, choose_executor
+from ..ensemble.process import Model, Observable
 from ..ensemble.streams import key_words, substream
 from .dynamics import largest_total
 from .equations.chemotaxis import SignalLimit

@@ -10,10 +10,9 @@ from jax import Array, lax
 from ..core.domain import AXES
 from ..core.errors import InputError
 from ..core.layout import Layout
-from ..ensemble.observable import Observable, Quantity, ratio
 from ..ensemble.observables import Density, Moments, PairCorrelation, Snapshots
 from ..ensemble.odds import ONE
-from ..ensemble.process import Process
+from ..ensemble.process import Observable, Process, Quantity, ratio
 from .distances import pair_layout, separations
 from .dynamics import Dynamics
 from .geometry import Lattice

@@ -16,8 +16,8 @@ from ..core.starts import StartLike
 from ..core.types import Values
 from ..ensemble.chunks import shapes_of
 from ..ensemble.clocks import steps_until
-from ..ensemble.observable import Observable
-from ..ensemble.process import Agents, Cells, Founders, Model, Options, Process
+from ..ensemble.options import Options
+from ..ensemble.process import Agents, Cells, Founders, Model, Observable, Process
 from .dynamics import Dynamics, largest_total
 from .geometry import Lattice
 from .observables import lattice_form

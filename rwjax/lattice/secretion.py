@@ -12,7 +12,7 @@ from jax import Array
 from ..core.parameters import numpy_for
 from ..core.types import Values
 from ..ensemble.executors import Executor
-from ..ensemble.process import Options
+from ..ensemble.options import Options
 from ..ensemble.streams import U32
 from ..native.loops import while_any
 from .dynamics import Dynamics, phase_of

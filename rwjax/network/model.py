@@ -11,9 +11,9 @@ from ..core.parameters import OptionalScalar, as_tuple, parameter
 from ..core.rules import can_name_a_species
 from ..core.schedule import Schedule
 from ..core.types import Numeric, Values
-from ..ensemble.observable import Observable
 from ..ensemble.observables import Population
-from ..ensemble.process import Model, Options
+from ..ensemble.options import Options
+from ..ensemble.process import Model, Observable
 from .equations import MeanField, PairClosure
 from .forms import GraphLike, graph_of
 from .graph import Graph

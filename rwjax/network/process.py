@@ -22,10 +22,10 @@ from ..ensemble.attempts import Cursor, Memory
 from ..ensemble.binomial import binomial
 from ..ensemble.clocks import Clock, Epochs, flow
 from ..ensemble.executors import Executor, executor_named
-from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import Density, Snapshots
 from ..ensemble.odds import ONE
-from ..ensemble.process import Model, Options, Process
+from ..ensemble.options import Options
+from ..ensemble.process import Model, Observable, Process, Quantity
 from ..ensemble.streams import U32, Stream
 from .contacts import Contacts, arranged
 from .events import DITHER, NUMBER, SEED, Events, Pick, Seeded, Seeding

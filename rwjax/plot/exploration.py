@@ -10,8 +10,7 @@ import numpy as np
 from ..core.errors import InputError, RunError
 from ..core.parameters import parameter_range, parameters
 from ..core.types import StartT
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model
+from ..ensemble.process import Model, Observable
 from .views import Deriving, Views
 
 if TYPE_CHECKING:

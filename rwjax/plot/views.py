@@ -19,9 +19,8 @@ from ..core.errors import InputError, RunError, choice
 from ..core.parameters import as_tuple, with_parameters
 from ..core.types import StartT
 from ..ensemble.job import Job
-from ..ensemble.observable import Observable
 from ..ensemble.observables import Snapshots, Tracks
-from ..ensemble.process import Model
+from ..ensemble.process import Model, Observable
 from .curves import compare
 from .snapshots import snapshot
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.starts import StartLike
-from ..ensemble.observable import Observable
 from ..ensemble.observables import Population
-from ..ensemble.process import Options, Process
+from ..ensemble.options import Options
+from ..ensemble.process import Observable, Process
 from .equations.closures import PowerOne, closure_named
 from .equations.mean_field import MeanField
 from .equations.pair import PairClosure

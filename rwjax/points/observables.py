@@ -8,9 +8,8 @@ from jax import Array
 from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.layout import Layout
-from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import PairCorrelation
-from ..ensemble.process import Process
+from ..ensemble.process import Observable, Process, Quantity
 from . import pairs
 
 

@@ -14,7 +14,8 @@ from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.memory import require_memory
 from ..core.starts import StartLike
-from ..ensemble.process import DEFAULT_BINS, Options
+from ..ensemble.options import Options
+from ..ensemble.process import DEFAULT_BINS
 from .cells import LARGEST_ARRAY, Store, power_of_two, stencil
 from .mechanisms import Event, kernels_of
 from .outcomes import Outcomes, summed_reach

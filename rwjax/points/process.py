@@ -16,8 +16,8 @@ from ..core.types import Values
 from ..ensemble.attempts import Attempts, Cursor, Memory
 from ..ensemble.clocks import Clock, Epochs, flow
 from ..ensemble.executors import executor_named
-from ..ensemble.observable import Observable
-from ..ensemble.process import Agents, Founders, Model, Options, Process
+from ..ensemble.options import Options
+from ..ensemble.process import Agents, Founders, Model, Observable, Process
 from ..ensemble.streams import U32, Stream, substream
 from .cells import Store
 from .kernels import for_events

@@ -17,8 +17,8 @@ from ..core.parameters import as_leaf, is_traced
 from ..core.schedule import Schedule
 from ..core.types import Converted, Values
 from ..ensemble.clocks import steps_until
-from ..ensemble.observable import Observable
-from ..ensemble.process import Model, Options
+from ..ensemble.options import Options
+from ..ensemble.process import Model, Observable
 from .process import Arrays, Parameters, StepProcess, start_of
 
 State = TypeVar("State")

@@ -20,9 +20,9 @@ from ..core.types import StartT, Values
 from ..ensemble.chunks import shapes_of
 from ..ensemble.clocks import take_steps
 from ..ensemble.executors import Sequential
-from ..ensemble.observable import Observable, Quantity
 from ..ensemble.observables import Custom, Snapshots
-from ..ensemble.process import Model, Options, Process
+from ..ensemble.options import Options
+from ..ensemble.process import Model, Observable, Process, Quantity
 from ..ensemble.streams import U32, substream
 from ..native.jaxprs import Traced
 from .checks import Checks, as_arrays, failing, failure_in, same_form

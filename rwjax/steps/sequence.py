@@ -14,7 +14,7 @@ from ..core.errors import InputError, whole_number
 from ..core.parameters import is_traced
 from ..ensemble.attempts import Cursor, window_for
 from ..ensemble.executors import executor_named
-from ..ensemble.process import choose_executor
+from ..ensemble.options import choose_executor
 from ..ensemble.streams import U32, Stream, choose_generator, key_words, substream
 from ..native.jaxprs import Traced
 from ..native.program import Unsupported

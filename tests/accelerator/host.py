@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 
 import rwjax as rw
 from rwjax.ensemble import runner
-from rwjax.ensemble.process import EXECUTORS
+from rwjax.ensemble.options import EXECUTORS
 
 if __name__ == "__main__":
     folder, port, index, *names = sys.argv[1:]

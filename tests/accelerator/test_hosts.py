@@ -4,7 +4,7 @@ import pytest
 import xarray
 
 import rwjax as rw
-from rwjax.ensemble.process import EXECUTORS
+from rwjax.ensemble.options import EXECUTORS
 from tests.accelerator.families import FAMILIES
 
 

@@ -9,7 +9,7 @@ import pytest
 import rwjax as rw
 from rwjax.cli import catalogue
 from rwjax.cli.scenario import read_scenario
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from rwjax.ensemble.scheduled import plan
 
 CLEAN = """# Größe in µm

@@ -8,7 +8,7 @@ import xarray
 from scipy import stats
 
 import rwjax as rw
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from tests.lattice import oracle
 from tests.lattice.cases import start_of
 from tests.lattice_rules.cases import PUSH, STICKY

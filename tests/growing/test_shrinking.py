@@ -6,7 +6,7 @@ import pytest
 
 import rwjax as rw
 from rwjax.core.parameters import parameter_range
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from tests.growing.test_ensembles import (
     CORNERS,
     CROWDED,

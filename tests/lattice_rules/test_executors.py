@@ -6,7 +6,7 @@ import pytest
 import xarray
 
 import rwjax as rw
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from tests.lattice_rules.cases import CASES, PUSH, STICKY
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 

@@ -11,7 +11,7 @@ import rwjax as rw
 from rwjax.cli import main
 from rwjax.cli.scenario import read_scenario
 from rwjax.ensemble.identity import identify
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 
 
 def model_of(graph, **options):

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import rwjax as rw
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from rwjax.points import Birth, Death, Gaussian, Move, TopHat, cells, process
 from tests.lowering import lowered_for_cuda, stays_on_the_device
 from tests.points.cases import (

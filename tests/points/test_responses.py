@@ -10,7 +10,7 @@ from scipy import integrate, linalg, stats
 
 import rwjax as rw
 from rwjax.cli.scenario import read_scenario
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from rwjax.points import (
     Birth,
     Change,

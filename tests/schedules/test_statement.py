@@ -10,7 +10,7 @@ import rwjax as rw
 from rwjax.cli import catalogue
 from rwjax.cli.scenario import read_scenario
 from rwjax.core.schedule import counted_from, integral, is_scheduled, stages_of
-from rwjax.ensemble.process import Options
+from rwjax.ensemble.options import Options
 from rwjax.ensemble.scheduled import plan
 from tests.schedules.cases import BLOCK, BOX, lattice, steps
 

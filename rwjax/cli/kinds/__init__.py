@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from ...core.parameters import Parametrised
     from ...core.starts import StartLike
-    from ...ensemble.observable import Observable
+    from ...ensemble.process import Observable
 
 
 class ModelSection(Section):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from ...core.parameters import Parametrised
     from ...core.starts import Uniform
-    from ...ensemble.observable import Observable
+    from ...ensemble.process import Observable
 
 _GENERATORS = ("erdos-renyi", "regular", "barabasi-albert", "watts-strogatz")
 _READING = ("source", "target", "header", "sheet", "encoding", "separator", "decimal")

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...ensemble.observable import Observable
-from ...ensemble.process import Model
+from ...ensemble.process import Model, Observable
 from ..posterior import with_warnings
 from ..priors import Priors
 from ..statement import Data

@@ -21,8 +21,8 @@ from ...core.schedule import counted_from
 from ...core.starts import Uniform
 from ...ensemble.batches import Stacked, Traced
 from ...ensemble.chunks import Batch
-from ...ensemble.observable import Observable
-from ...ensemble.process import Model, Options, Process, choose_executor
+from ...ensemble.options import Options, choose_executor
+from ...ensemble.process import Model, Observable, Process
 from ...ensemble.runner import Rows, Runner
 from ...ensemble.scheduled import plan
 from ...ensemble.streams import choose_generator

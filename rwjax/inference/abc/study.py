@@ -13,8 +13,7 @@ from ...core.memory import require_memory
 from ...core.parameters import parameters
 from ...core.progress import progress_bar
 from ...ensemble.job import listed_observables
-from ...ensemble.observable import Observable
-from ...ensemble.process import Model
+from ...ensemble.process import Model, Observable
 from ..likelihood import problem_of
 from ..noise import Noise, check_sizes, noise_named
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings

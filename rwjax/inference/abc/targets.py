@@ -11,9 +11,8 @@ import xarray as xr
 from ...core.errors import InputError, choice
 from ...core.layout import Layout
 from ...ensemble.chunks import shapes_of
-from ...ensemble.observable import Observable, Quantity
 from ...ensemble.observables import MSD, Custom, Density, PairCorrelation, Population, Profile
-from ...ensemble.process import Process
+from ...ensemble.process import Observable, Process, Quantity
 from ...ensemble.results import all_quantities
 from ..data import numbers, observations
 from ..statement import Data, Names, names_in

@@ -16,9 +16,9 @@ from ...core.layout import Layout
 from ...core.progress import progress_bar
 from ...core.types import Keywords
 from ...ensemble import scheduled
-from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
-from ...ensemble.process import Model, Options
+from ...ensemble.options import Options
+from ...ensemble.process import Model, Observable
 from ..abc.replicas import Machine
 from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
 from ..ensembles.approach import first_arms, spot_at

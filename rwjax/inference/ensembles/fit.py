@@ -12,8 +12,7 @@ from ...core.errors import InputError, RunError, choice, positive_number, whole_
 from ...core.progress import progress_bar
 from ...core.types import Keywords
 from ...ensemble.job import listed_observables
-from ...ensemble.observable import Observable
-from ...ensemble.process import Model
+from ...ensemble.process import Model, Observable
 from ..abc.replicas import Machine, replicas_of
 from ..abc.targets import realisations_in, tables
 from ..likelihood import require_enough

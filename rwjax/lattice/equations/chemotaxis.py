@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from jax import Array
 
 from ...continuum.volumes import Densities, FiniteVolumes
@@ -57,18 +56,10 @@ class SignalLimit(ContinuumLimit):
         gain, loss = self._signal.exchange(u[:-1], self.model.species)
         return [*super().reaction(u[:-1], x, t), gain - loss * u[-1]]
 
-    def discretise(
-        self,
-        start: StartLike,
-        times: np.ndarray,
-        *,
-        cells: int | Sequence[int] | None = None,
-        refine: int | None = None,
-        axes: Sequence[str] | None = None,
-    ) -> FiniteVolumes:
-        plain = super().discretise(start, times, cells=cells, refine=refine, axes=axes)
-        assert isinstance(plain, FiniteVolumes)
-        return _SignalVolumes(plain.pde, plain.start, plain.grid, plain.output, plain.axes, sampled=plain.sampled)
+    def extended(self, volumes: FiniteVolumes) -> FiniteVolumes:
+        return _SignalVolumes(
+            volumes.pde, volumes.start, volumes.grid, volumes.output, volumes.axes, sampled=volumes.sampled
+        )
 
 
 class _SignalVolumes(FiniteVolumes):

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from ...core.starts import StartLike
-from ...ensemble.observable import Observable
-from ...ensemble.process import Model, Options
+from ...ensemble.options import Options
+from ...ensemble.process import Model, Observable
 from .growth import Growth
 from .limit import GrowingLimit
 from .process import GrowingProcess

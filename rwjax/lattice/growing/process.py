@@ -20,10 +20,10 @@ from ...core.starts import StartLike
 from ...core.types import Values
 from ...ensemble.attempts import Memory, where
 from ...ensemble.executors import executor_named
-from ...ensemble.observable import Observable
 from ...ensemble.observables import PairCorrelation
 from ...ensemble.odds import ONE
-from ...ensemble.process import Founders, Options
+from ...ensemble.options import Options
+from ...ensemble.process import Founders, Observable
 from ...ensemble.streams import U32, Stream
 from ...native.loops import counting
 from ..exclusion import PickingPhase

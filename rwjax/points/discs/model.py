@@ -4,7 +4,8 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.starts import StartLike
-from ...ensemble.process import Options, Process
+from ...ensemble.options import Options
+from ...ensemble.process import Process
 from ..walkers.steps import check_resolved
 from .limit import DiscLimit
 from .process import DiscProcess

@@ -21,10 +21,10 @@ from ...core.types import Values
 from ...ensemble.attempts import Cursor, Memory
 from ...ensemble.clocks import Clock, Epochs, flow
 from ...ensemble.executors import Executor, executor_named
-from ...ensemble.observable import Observable, Quantity
 from ...ensemble.observables import Snapshots
 from ...ensemble.odds import ONE
-from ...ensemble.process import Agents, Founders, Options, Process
+from ...ensemble.options import Options
+from ...ensemble.process import Agents, Founders, Observable, Process, Quantity
 from ...ensemble.streams import U32, Stream, substream
 from ..cells import Store, power_of_two
 from ..kernels import BALL, array_module, for_events

@@ -5,7 +5,8 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.starts import StartLike
 from ...core.times import is_whole
-from ...ensemble.process import Options, Process
+from ...ensemble.options import Options
+from ...ensemble.process import Process
 from .kinetic import Kinetic
 from .limits import DiffusionLimit
 from .moments import FreeMoments

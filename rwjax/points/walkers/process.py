@@ -18,8 +18,8 @@ from ...core.layout import AGENT
 from ...core.memory import require_memory
 from ...core.starts import StartLike
 from ...core.types import StateT, Values
-from ...ensemble.observable import Observable
-from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Options, Process, StopT
+from ...ensemble.options import Options
+from ...ensemble.process import DEFAULT_BINS, Agents, Founders, Observable, Process, StopT
 from ...ensemble.streams import U32, Stream, joined, substream, unit
 from ...native.loops import while_any
 from ..directions import any_direction

@@ -10,8 +10,8 @@ import numpy as np
 from ...core.errors import InputError, choice
 from ...core.parameters import Scalar, is_traced, numpy_for, parameter
 from ...core.types import Values
-from ...ensemble.observable import Observable
 from ...ensemble.observables import MSD, Population, Profile
+from ...ensemble.process import Observable
 from ..box import BoxModel
 from .steps import Jump, OptionalVector, Step, Turn, as_angles, as_step
 

@@ -1,0 +1,39 @@
+"""How a process is to run."""
+
+import dataclasses
+
+import jax
+
+from ..core.errors import choice
+
+EXECUTORS = ("sequential", "masked", "kernel")
+
+
+def choose_executor(executor: str | None) -> str:
+    """The executor that was asked for or, by default, the one that suits the device."""
+    if executor is None:
+        return "sequential" if jax.default_backend() == "cpu" else "masked"
+    return choice("executor", executor, EXECUTORS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How a process is to run. Only the generator changes a realisation.
+
+    Attributes:
+        executor: "sequential" runs one realisation after another on each core. "masked" and "kernel" run a
+            chunk of them under `vmap`.
+        tracked: Whether an observable needs `Process.founders`.
+        specialise: Whether the code may be specialised on parameter values, such as an adhesion of zero.
+            If not, the structure of the process must be the same for all values.
+        generator: What makes the random numbers of the dynamics. Those of the start are always Threefry's.
+    """
+
+    executor: str = "sequential"
+    tracked: bool = False
+    specialise: bool = True
+    generator: str = "threefry"
+
+    def planned(self) -> "Options":
+        """As a process keeps them. How it was planned must not keep it from sharing a compilation."""
+        return dataclasses.replace(self, specialise=True)
