@@ -5,6 +5,7 @@ A `toml` block is saved under the name in its first line, for the `rwjax` comman
 
 import json
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -68,3 +69,9 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_table_of_models_names_every_bundled_scenario():
     named = set(re.findall(r"`([\w-]+)`", (ROOT / "docs/models.md").read_text(encoding="utf-8")))
     assert set(catalogue.examples()) <= named
+
+
+def test_the_gallery_is_what_its_script_makes():
+    script = runpy.run_path(str(ROOT / "docs/scripts/gallery.py"))
+    assert (ROOT / "docs/gallery.md").read_text(encoding="utf-8") == script["page"]()
+    assert {path.stem for path in (ROOT / "docs/images/gallery").iterdir()} == set(catalogue.examples())

@@ -231,7 +231,8 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
         mean, band = data["mean"].values, style.BAND * data["se"].values
         marks = Look(color=colour, marker=style.cycled(style.MARKERS, k), markevery=max(1, len(along) // 12))
         name = style.place_label(data, at) or data["mean"].attrs.get("source", "ensemble")
-        handles += main.plot(along, mean, linewidth=2.2, markersize=4, label=name, **marks)
+        line = main.plot(along, mean, linewidth=2.2, markersize=4, label=name, **marks)
+        handles += line if data.to_dataarray().notnull().any() else []
         main.fill_between(along, mean - band, mean + band, color=colour, alpha=0.3, linewidth=0)
         if below is not None:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)

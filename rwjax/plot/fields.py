@@ -122,7 +122,7 @@ def _row(fields: xr.Dataset, place: str, label: str) -> list[Map]:
         if name != "ensemble":
             residual = fields["ensemble"] - field
             limit = float(abs(residual).fillna(0).max()) or 1.0
-            row.append(Map(residual, Scale("RdBu_r", -limit, limit), f"ensemble − {style.words(name)}", "residual"))
+            row.append(Map(residual, Scale("RdBu_r", -limit, limit), f"ensemble − {style.words(name)}", ""))
     return row
 
 

@@ -128,7 +128,7 @@ def _draw_curves(curves: Curves, title: str, figure: Figure, place: SubplotSpec)
 def _map_cells(result: xr.Dataset, name: str) -> list[Cell]:
     maps: list[Map] = [picture for row in maps_of(result, name)[:_MOST_ROWS_OF_MAPS] for picture in row]
     pictures = [_Picture(picture.title, picture.draw) for picture in maps]
-    return _stacked(pictures, 3 if aspect(result) <= _THREE_HIGH else 1, has_colour_bar=True)
+    return _stacked(pictures, 3 if aspect(result) <= _THREE_HIGH else 1, aspect(result), has_colour_bar=True)
 
 
 def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell]:
@@ -154,7 +154,7 @@ def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell
         draw = partial(draw_snapshot, _frame(one, result, at), most=most)
         pictures.append(_Picture(title, draw, "3d" if ndim == 3 else None))
     crowded = "snapshot" in one and "species" not in one.dims and (most or float(one["snapshot"].max())) > 1
-    return _stacked(pictures, high, has_colour_bar=crowded)
+    return _stacked(pictures, high, ratio, has_colour_bar=crowded)
 
 
 def _frame(one: xr.Dataset, result: xr.Dataset, at: style.Place) -> xr.Dataset:
@@ -167,9 +167,10 @@ def _frame(one: xr.Dataset, result: xr.Dataset, at: style.Place) -> xr.Dataset:
     return frame.drop_vars("track", errors="ignore").assign(track=track) if track.size else frame
 
 
-def _stacked(pictures: Sequence[_Picture], high: int, *, has_colour_bar: bool) -> list[Cell]:
-    """Cells with `high` pictures each, one above another."""
-    return [Cell(partial(_draw_stack, pictures[k : k + high]), has_colour_bar) for k in range(0, len(pictures), high)]
+def _stacked(pictures: Sequence[_Picture], high: int, ratio: float, *, has_colour_bar: bool) -> list[Cell]:
+    """Cells with `high` pictures each, one above another. `ratio` is a picture's height over its width."""
+    stacks = (pictures[k : k + high] for k in range(0, len(pictures), high))
+    return [Cell(partial(_draw_stack, stack), has_colour_bar, ratio if high == 1 else np.inf) for stack in stacks]
 
 
 def _draw_stack(pictures: Sequence[_Picture], figure: Figure, place: SubplotSpec) -> Drawn:

@@ -1,9 +1,11 @@
-"""A figure of lettered cells of one size, above one legend. Its margins are fixed, so all axes line up."""
+"""A figure of lettered cells of one width, above one legend. Its margins are fixed, so all axes line up."""
 
+import math
 import string
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +15,7 @@ from . import style
 
 # Lengths are in inches. The width and height of a cell depend on how many share a row.
 _CELLS = {1: (6.4, 4.8), 2: (5.0, 4.2), 3: (4.0, 3.8)}
-_LEFT, _RIGHT, _BOTTOM, _TOP, _COLOUR_BAR = 0.85, 0.2, 0.55, 0.35, 0.65
+_LEFT, _RIGHT, _BOTTOM, _TOP, _COLOUR_BAR = 0.85, 0.2, 0.55, 0.35, 0.7
 _LEGEND_ROW, _LEGEND_KEY, _LEGEND_LETTER = 0.24, 0.65, 0.07
 
 
@@ -25,28 +27,34 @@ class Drawn(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """What fills a place in the grid. It gives its axes titles on the left."""
+    """What fills a place in the grid. It gives its axes titles on the left.
+
+    `aspect` is the most height over width that it can use. A row is no higher than its cells need.
+    """
 
     draw: Callable[[Figure, SubplotSpec], Drawn]
     has_colour_bar: bool = False
+    aspect: float = math.inf
 
 
 def draw_sheet(cells: Sequence[Cell]) -> tuple[Figure, list[Drawn]]:
     rows, columns = style.grid_shape(len(cells))
     width, height = _CELLS[columns]
-    figure = style.new_figure(columns * width, rows * height, "none")
+    needs = [min(height, _TOP + _BOTTOM + cell.aspect * (width - _LEFT - _RIGHT)) for cell in cells]
+    edges = np.cumsum([0, *(max(needs[row * columns : (row + 1) * columns]) for row in range(rows))])
+    figure = style.new_figure(columns * width, edges[-1], "none")
     # The legend's height is known only once the cells are drawn, and then they are moved up.
     grids = [figure.add_gridspec() for _ in cells]
     drawn = [cell.draw(figure, grid[0]) for cell, grid in zip(cells, grids, strict=True)]
-    whole = rows * height + _add_legend(figure, [handle for own in drawn for handle in own.handles])
+    whole = edges[-1] + _add_legend(figure, [handle for own in drawn for handle in own.handles])
     figure.set_figheight(whole)
     for number, (cell, grid, own) in enumerate(zip(cells, grids, drawn, strict=True)):
         row, column = divmod(number, columns)
         grid.update(
             left=(column + _LEFT / width) / columns,
             right=(column + 1 - (_RIGHT + _COLOUR_BAR * cell.has_colour_bar) / width) / columns,
-            top=1 - (row * height + _TOP) / whole,
-            bottom=1 - ((row + 1) * height - _BOTTOM) / whole,
+            top=1 - (edges[row] + _TOP) / whole,
+            bottom=1 - (edges[row + 1] - _BOTTOM) / whole,
         )
         for axes in own.axes:
             if place := axes.get_subplotspec():

@@ -125,6 +125,8 @@ def draw_snapshot(one: xr.Dataset, axes: Axes, most: float | None = None) -> lis
     elif "snapshot" in one or "snapshot_position" in one:
         handles = _draw_dots(_positions(one, len(names)), axes, names, colours)
     handles = handles if len(names) > 1 else []
+    if ndim == 2 and _is_empty(one):
+        axes.text(0.5, 0.5, "no agents", color="0.4", ha="center", va="center", transform=axes.transAxes)
     if "snapshot_position" in one:
         _include_domain(one["snapshot_position"], axes)
     if "obstacle" in one.coords:
@@ -140,6 +142,12 @@ def draw_snapshot(one: xr.Dataset, axes: Axes, most: float | None = None) -> lis
 
 def _last(array: xr.DataArray) -> xr.DataArray:
     return array.isel(time=-1, missing_dims="ignore")
+
+
+def _is_empty(one: xr.Dataset) -> bool:
+    if "snapshot" in one:
+        return not (_last(one["snapshot"]) > 0).any()
+    return "snapshot_position" in one and bool(_last(one["snapshot_position"]).isnull().all())
 
 
 def _patches(names: list[str], colours: list[str]) -> list[Artist]:

@@ -37,7 +37,7 @@ def test_a_start_that_is_filled_in_or_cut_is_mentioned(data, words):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_whole_start_is_not_doubted():
+def test_a_whole_start_gives_no_warning():
     for data in (PROFILES, PROFILES[~PROFILES.x.isin([42.5, 72.5, 77.5])], PROFILES[FIRST | (PROFILES.x < 30)]):
         assert callable(rw.log_likelihood(SPREADING, data, "diffusivity"))
 

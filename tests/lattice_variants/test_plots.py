@@ -23,7 +23,7 @@ def test_a_snapshot_shows_the_obstacles(ndim):
     space = {axis: 2.0 * np.arange(n) for axis, n in zip("xyz", blocked.shape, strict=False)}
     counts = xr.DataArray(np.stack([~blocked] * 2).astype(int), {"time": [0.0, 1.0]} | space)
     axes = rw.plot.snapshot(xr.Dataset({"snapshot": counts}, {"obstacle": (list(space), blocked)})).axes[0]
-    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["agents", "obstacles"]
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["obstacles"]
     if ndim == 3:
         np.testing.assert_array_equal(np.transpose(axes.lines[-1].get_data_3d()), 2 * np.argwhere(blocked))
     else:

@@ -207,11 +207,11 @@ def test_the_closures_gradients_match_differences():
     assert_gradients(allee(box(1), Threshold(30)).triple(), rw.Uniform(density=30), 1, step=1e-5, nodes=24)
 
 
-@pytest.mark.parametrize(("reach", "doubted"), [(0.05, True), (1.0, False)])
-def test_few_neighbours_near_a_steep_response_are_reported(reach, doubted):
+@pytest.mark.parametrize(("reach", "reported"), [(0.05, True), (1.0, False)])
+def test_few_neighbours_near_a_steep_response_are_reported(reach, reported):
     system = allee(box(side=20), Saturating(50, 4), reach).mean_field().discretise(rw.Uniform(), [1])
     notes = system.check(np.array([0, 7]), np.array([1e4, 35]).reshape(2, 1, 1, 1))
-    assert ["crowds differ by chance. At time 7 " in note for note in notes] == [True] * doubted
+    assert ["crowds differ by chance. At time 7 " in note for note in notes] == [True] * reported
 
 
 @pytest.mark.parametrize(
