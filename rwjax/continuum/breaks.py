@@ -81,14 +81,27 @@ class Breaks(eqx.Module, Generic[StateT]):
         return gap.stop, gap.changed
 
 
-class Breaking(diffrax.AbstractStepSizeController[tuple[Inner, Array], None], Generic[StateT, Inner]):
-    """Another controller's steps, cut short at each break. Its state adds whether the present step ends at one."""
+class _Cut(NamedTuple, Generic[Inner]):
+    """The wrapped controller's state, whether the present step ends at a break, and its length if it did not."""
+
+    inner: Inner
+    at_break: Array
+    uncut: Array
+
+
+class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[StateT, Inner]):
+    """Another controller's steps, cut short at each break.
+
+    One that scales each step from the last would let close breaks shrink its steps to nothing. Give it the `saved`
+    times, and a step after a break is then as long as the uncut one, or reaches the next of them.
+    """
 
     inner: diffrax.AbstractStepSizeController[Inner, None]
     breaks: Breaks[StateT]
+    saved: Values | None = None
 
     def wrap(self, direction: int | Values) -> "Breaking[StateT, Inner]":
-        return Breaking(self.inner.wrap(direction), self.breaks)
+        return Breaking(self.inner.wrap(direction), self.breaks, self.saved)
 
     def init(
         self,
@@ -100,10 +113,11 @@ class Breaking(diffrax.AbstractStepSizeController[tuple[Inner, Array], None], Ge
         args: System[StateT],
         func: Callable[..., StateT],
         error_order: Numeric | None,
-    ) -> tuple[Array, tuple[Inner, Array]]:
+    ) -> tuple[Array, _Cut[Inner]]:
         t1, inner = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
         # A first step too short to hold a break, so that the search is traced only once.
-        return jnp.minimum(t1, 1e-9 * self.breaks.end), (inner, jnp.ones((), bool))
+        stop = jnp.minimum(t1, 1e-9 * self.breaks.end)
+        return stop, _Cut(inner, jnp.ones((), bool), constant(stop))
 
     def adapt_step_size(
         self,
@@ -114,15 +128,19 @@ class Breaking(diffrax.AbstractStepSizeController[tuple[Inner, Array], None], Ge
         args: System[StateT],
         y_error: StateT | None,
         error_order: Numeric,
-        controller_state: tuple[Inner, Array],
-    ) -> "Adapted[tuple[Inner, Array]]":
-        inner, at_break = controller_state
+        controller_state: _Cut[Inner],
+    ) -> "Adapted[_Cut[Inner]]":
+        inner, at_break, uncut = controller_state
         keep, _, wanted, _, inner, result = self.inner.adapt_step_size(
             constant(t0), constant(t1), y0, y1_candidate, args, y_error, error_order, inner
         )
         start = jnp.where(keep, t1, t0)
-        stop, found = self.breaks.cut(*constant((start, jnp.minimum(wanted, start + _LONGEST_STEP * self.breaks.end))))
-        return keep, start, stop, keep & at_break, (inner, found), result
+        if self.saved is not None:
+            goal = jnp.where(self.saved > start, self.saved, self.breaks.end).min()
+            wanted = jnp.where(keep & at_break, jnp.maximum(wanted, jnp.minimum(start + uncut, goal)), wanted)
+        begin, end = constant((start, jnp.minimum(wanted, start + _LONGEST_STEP * self.breaks.end)))
+        stop, found = self.breaks.cut(begin, end)
+        return keep, start, stop, keep & at_break, _Cut(inner, found, end - begin), result
 
 
 class Inside(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):

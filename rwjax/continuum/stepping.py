@@ -129,7 +129,8 @@ def _advance(system: System[StateT], times: Values, stepping: Stepping, step_bud
         controller = Controller(stepper, times, rtol, atol, step_budget)
     if system.timed or stepping.breaks:
         breaks = Breaks(system, stepping.breaks, times[-1])
-        solver, controller = Inside(solver, breaks), Breaking(controller, breaks)
+        saved = times if stepping.method == "implicit" else None
+        solver, controller = Inside(solver, breaks), Breaking(controller, breaks, saved)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),
         solver,
