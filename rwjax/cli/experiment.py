@@ -7,10 +7,11 @@ import numpy as np
 
 import rwjax as rw
 
+from ..core.domain import AXES
 from ..core.schedule import at_time
 from ..core.sweep import Sweep
 from ..ensemble.process import Model, Observable
-from .sections import RunSection
+from .sections import NOT_FOR_SIMULATE, RunSection
 
 if TYPE_CHECKING:
     import xarray
@@ -38,8 +39,8 @@ class Experiment(NamedTuple):
         progress: bool | None = None,
     ) -> "xarray.Dataset":
         """The first realisations of the scenario's own ensemble, seen in another way."""
-        own = self.run.given("times", "realisations", "standard_error", "compare", "observe", "sweep")
-        return rw.simulate(
+        own = self.run.given("times", "realisations", "standard_error", "sweep", *NOT_FOR_SIMULATE)
+        runs = rw.simulate(
             self.model,
             self.start,
             times,
@@ -49,3 +50,10 @@ class Experiment(NamedTuple):
             progress=progress,
             **own,
         )
+        return self.with_units(runs)
+
+    def with_units(self, result: "xarray.Dataset") -> "xarray.Dataset":
+        """A result whose coordinates have the scenario's units, which are only labels."""
+        units = {"time": self.run.time_unit} | dict.fromkeys((*AXES, "r", "axis"), self.run.length_unit)
+        known = {dim: unit for dim, unit in units.items() if unit and dim in result.coords}
+        return result.assign_coords({dim: result[dim].assign_attrs(units=unit) for dim, unit in known.items()})

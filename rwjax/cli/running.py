@@ -21,6 +21,7 @@ from .experiment import Experiment
 from .folder import CHECKPOINT, claimed, digest
 from .scenario import Scenario
 from .schema import Entry, call, located
+from .sections import NOT_FOR_SIMULATE
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +39,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         variants(experiment.model, run.sweep)
     for entry in run.compare:
         check_approximation(scenario.model.approximations, experiment.model, entry)
-    job = Job(experiment.model, experiment.start, observe=experiment.observables, **run.given("compare", "observe"))
+    job = Job(experiment.model, experiment.start, observe=experiment.observables, **run.given(*NOT_FOR_SIMULATE))
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return
@@ -46,7 +47,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         resumed = (out / CHECKPOINT).exists()
         solving = job.beside = solve_meanwhile(experiment, run.times, run.compare)
         try:
-            ensemble = job.run(out / CHECKPOINT)
+            ensemble = experiment.with_units(job.run(out / CHECKPOINT))
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
             raise SystemExit(130) from None

@@ -70,6 +70,12 @@ class RunSection(Section):
     sweep: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
     executor: Keyword | None = None
     generator: Keyword | None = None
+    time_unit: str | None = None
+    length_unit: str | None = None
+
+
+# The keys of [run] that are not passed to `simulate` as they are.
+NOT_FOR_SIMULATE = ("compare", "observe", "time_unit", "length_unit")
 
 
 class DataSection(Section):

@@ -24,6 +24,8 @@ from .data import require, under_conditions
 from .reading import Reading, interpolated, reading, rows_by_species, unmeasured
 
 # A result without space is also solved at this many even times, so that its curve can be drawn.
+# The most times its ceiling that noise is thought to make of a density.
+_NOISIEST = 1.5
 _CURVE_TIMES = 65
 
 
@@ -117,6 +119,7 @@ def bind(
     else:
         require(rows, rows["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
         start = {k: _number(v) for k, v in start.items()} if isinstance(start, Mapping) else _number(start)
+        notes += above_ceiling(rows, quantity, ceiling_of(equation))
         held = Frozen(start)  # Some starts cannot be traced.
     for name in set(free) & parameters(equation).keys() & parameters({"start": start}).keys():
         notes.append(f"The free {name!r} is the equation's own parameter. To fit the state at time 0, rename that.")
@@ -168,12 +171,33 @@ def _measured_start(
     return densities_at(rows, species, points, periods, getattr(equation, "ceiling", None))
 
 
+def ceiling_of(subject: object) -> float | None:
+    """The greatest density of a PDE that has one, or of a lattice model with exclusion and what is made from it."""
+    excludes = getattr(getattr(subject, "model", subject), "exclusion", False)
+    return getattr(subject, "ceiling", 1.0 if excludes else None)
+
+
+def _too_dense(subject: str, density: float, ceiling: float) -> str:
+    return (
+        f"{subject} {density:g}, but the model's densities are at most {ceiling:g}. "
+        "If they are counts, pass scale, the count at a density of 1."
+    )
+
+
+def above_ceiling(rows: pd.DataFrame, quantity: str, ceiling: float | None) -> list[str]:
+    """A warning if a tenth of the measured densities are more than the model and any likely noise can give."""
+    if ceiling is None or quantity not in ("profile", "density"):
+        return []
+    high = float((rows["value"] / rows["scale"]).quantile(0.9))
+    return [_too_dense("A tenth of the values reach", high, ceiling)] if high > _NOISIEST * ceiling else []
+
+
 def require_places(rows: pd.DataFrame, quantity: str) -> None:
     """Refuse to take a start from rows that have no positions."""
     if quantity not in ("profile", "density") or "x" not in rows:
         raise InputError(
             f"The {quantity} does not say where the agents are, so it cannot give the start. "
-            "Pass start, such as start=Uniform(density=0.1)."
+            "Pass start, as for simulate or solve."
         )
 
 
@@ -191,11 +215,8 @@ def densities_at(
     fields = {name: np.maximum(field, 0) for name, field in measured.items()}
     if ceiling is not None:
         total = sum(fields.values())
-        if np.max(total) > 1.5 * ceiling:
-            raise InputError(
-                f"The earliest values reach {np.max(total):g}, but the model's densities are at most {ceiling:g}. "
-                "If they are counts, pass scale, the count at a density of 1."
-            )
+        if np.max(total) > _NOISIEST * ceiling:
+            raise InputError(_too_dense("The earliest values reach", float(np.max(total)), ceiling))
         # Noise can lift a full site above the ceiling.
         fields = {name: field * ceiling / np.maximum(total, ceiling) for name, field in fields.items()}
     notes = []

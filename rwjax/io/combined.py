@@ -71,7 +71,11 @@ def approximations_of(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
 
 def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray:
     """`array` at the coordinates of `target`, and NaN where it has none."""
+    # A swept parameter comes before the time, and may be named like an axis.
+    swept = target.dims[: target.dims.index("time")] if "time" in target.dims else ()
     for dim in array.dims:
+        if dim not in target.coords and array.sizes[dim] == target.sizes.get(dim):
+            continue
         if dim not in target.coords:
             raise InputError(f"The {target.name} of {label!r} varies with {dim}, and the ensemble's does not.")
         have, want = array[dim].values, np.atleast_1d(target[dim].values)
@@ -83,7 +87,7 @@ def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray
         slack = min(slack, 0.01 * np.diff(np.unique(have).astype(float)).min(initial=np.inf))
         if have.shape == want.shape and np.allclose(have, want, rtol=0, atol=slack):
             array = array.assign_coords({dim: want})
-        elif dim in _INTERPOLATED and len(have) > 1:
+        elif dim in _INTERPOLATED and dim not in swept and len(have) > 1:
             array = array.interp({dim: want})
         else:
             array = array.sortby(dim).reindex({dim: want}, method="nearest", tolerance=slack)

@@ -85,7 +85,23 @@ def value_column(piece: Piece) -> int:
         piece.account.warn(
             _about_value(table, found, min(rivals), f"{table.called(min(rivals))} could be too"), "value"
         )
+    elif stem(table.heading(found)) == "mean" and (alike := _named_alike(table, others)):
+        piece.account.warn(
+            f"{table.name}: {table.called(found)} was read as the value, and a fit of a stochastic model takes it for "
+            f"one realisation. If it is the mean of other columns, list them, as in value = "
+            f"[{', '.join(map(table.argument, alike[:6]))}{', ...' * (len(alike) > 6)}]. "
+            f"Else settle it as in value = {table.argument(found)}.",
+            "value",
+        )
     return found
+
+
+def _named_alike(table: Table, columns: Sequence[int]) -> list[int]:
+    """The most columns whose headings differ only in a number or a last letter, as those of replicates do."""
+    groups: dict[str, list[int]] = {}
+    for column in columns:
+        groups.setdefault(re.sub(r"\d+|\b[a-z]\b", "", table.heading(column).lower()), []).append(column)
+    return max((group for group in groups.values() if len(group) > 1), key=len, default=[])
 
 
 def _about_value(table: Table, chosen: int, suggested: int, why: str) -> str:

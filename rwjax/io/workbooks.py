@@ -2,9 +2,10 @@
 
 import functools
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..core.errors import InputError
@@ -16,12 +17,19 @@ if TYPE_CHECKING:
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_ROWS = 1_048_576
+# Cells that are merged down one column: its letters, and the first and last rows.
+_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})["']""")
 
 
 class Page(NamedTuple):
     title: str
     visible: bool
     rows: Callable[[], Iterator[list[str]]]
+
+
+class _Merged(NamedTuple):
+    value: object
+    last_row: int
 
 
 def pages(data: bytes, name: str, limit: int) -> list[Page]:
@@ -38,7 +46,7 @@ def pages(data: bytes, name: str, limit: int) -> list[Page]:
 
 
 def _new_pages(data: bytes, name: str, limit: int) -> list[Page]:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > limit:
@@ -47,14 +55,40 @@ def _new_pages(data: bytes, name: str, limit: int) -> list[Page]:
     def values(page: "ReadOnlyWorksheet") -> Iterator[Iterable[object]]:
         # Some programs state a wrong size for the sheet, which would cut rows off.
         page.reset_dimensions()
-        yield from page.iter_rows(values_only=True)
+        yield from _filled_down(page.iter_rows(values_only=True), reader.archive.read(members[page.title]))
 
     # openpyxl refuses XML entities if defusedxml is installed, which rwjax requires.
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True)
+    reader.read()
+    members = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
     return [
         Page(page.title, page.sheet_state == "visible", functools.partial(_rows, functools.partial(values, page), name))
-        for page in book.worksheets
+        for page in reader.wb.worksheets
     ]
+
+
+def _filled_down(rows: Iterable[Sequence[object]], sheet: bytes) -> Iterator[Sequence[object]]:
+    """Give a merged cell's value to each of its rows. openpyxl shows merges only if it holds a whole sheet in memory.
+
+    A merge that begins in a row without numbers is a heading's, and is left as it is.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    merges: dict[int, dict[int, int]] = {}
+    for found in _MERGED.finditer(sheet):
+        merges.setdefault(int(found[2]), {})[column_index_from_string(found[1].decode()) - 1] = int(found[3])
+    del sheet
+    held: dict[int, _Merged] = {}
+    for number, row in enumerate(rows, 1):
+        held = {column: merged for column, merged in held.items() if number <= merged.last_row}
+        # An empty row stays empty.
+        if held and any(value is not None for value in row):
+            row = [held[k].value if k in held else value for k, value in enumerate(row)] + [
+                held[k].value if k in held else None for k in range(len(row), max(held) + 1)
+            ]
+        if number in merges and any(isinstance(value, int | float) for value in row):
+            held |= {k: _Merged(row[k], last) for k, last in merges[number].items() if k < len(row)}
+        yield row
 
 
 def _old_pages(data: bytes, name: str) -> list[Page]:

@@ -20,7 +20,6 @@ from . import style
 from .fields import draw_fields, is_field
 from .style import Look, Part, Place, Times
 
-_CURVE_AXES = ("x", "y", "z", "r")
 # Dimensions whose values have no order, and so have distinct colours in place of shades.
 _KINDS = ("species", "agent", "side")
 _MOST_TIMES = 4
@@ -145,10 +144,11 @@ def sweep(
     names = style.swept(data["mean"])
     if not names:
         raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
-    if any(dim in _CURVE_AXES for dim in data.dims):
+    if style.spatial(data["mean"]):
         raise InputError(f"{quantity} is a curve at each value. Use plot.compare, or select a point: runs.sel(x=0).")
     axis = choice("swept parameter", parameter or names[0], names)
     data = style.at_times(data, [data["time"].values[-1] if time is None else time]).sortby(axis)
+    data = data.assign_coords({axis: data[axis].assign_attrs(swept=True)})
     hue = [name for name in names if name != axis] or [dim for dim in ("species",) if dim in data.dims]
     return draw_curves(Curves(data, quantity, axis, hue), figure)
 
@@ -166,7 +166,7 @@ def _affected(result: xr.Dataset) -> str:
     changed = (
         name for name in usual if (result[name].std(style.swept(result[name])) > 1e-9 * result[name].max()).any()
     )
-    return next(changed, "population")
+    return next(changed, next(iter(usual or quantities(result)), "population"))
 
 
 def _combined(ensemble: xr.Dataset, approximations: Approximations, quantity: str) -> xr.Dataset:
@@ -189,7 +189,7 @@ def curves_of(result: xr.Dataset, quantity: str, times: Times | None = None, *, 
     """
     data = _data(result, quantity)
     dims, sweeps = [str(dim) for dim in data["mean"].dims], style.swept(data["mean"])
-    axis = next((dim for dim in dims if dim in _CURVE_AXES), "time")
+    axis = next(iter(style.spatial(data["mean"])), "time")
     if axis not in dims:
         raise InputError(f"{quantity} has no time or position left to plot against. Select less of the result.")
     if times is not None and "time" in data.coords:
@@ -224,7 +224,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
     """Draw one panel and, unless `below` is None, its residuals. Returns the handles for a legend."""
     series, along = style.points(curves.data, curves.hue), curves.data[curves.axis].values
     ordered = set(_KINDS).isdisjoint(curves.hue)
-    colours = style.shades(len(series)) if ordered else [style.cycled(style.COLOURS, k) for k in range(len(series))]
+    colours = style.shades(len(series)) if ordered else style.species_colours([at[curves.hue[0]] for at in series])
     handles: list[Artist] = []
     for k, (at, colour) in enumerate(zip(series, colours, strict=True)):
         data = curves.data.sel(at)

@@ -41,7 +41,7 @@ class Map(NamedTuple):
 
 
 def is_field(array: xr.DataArray) -> bool:
-    return "x" in array.dims and "y" in array.dims
+    return {"x", "y"} <= set(style.spatial(array))
 
 
 def extent(array: xr.DataArray | xr.Dataset, dims: tuple[str, ...] = ("x", "y")) -> list[float]:

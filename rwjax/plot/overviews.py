@@ -86,7 +86,8 @@ def draw_overview(result: xr.Dataset, agents: xr.Dataset | None = None, courses:
 
 def time_courses(result: xr.Dataset) -> list[str]:
     """The quantities that an overview draws against time."""
-    return [name for name in _main_quantities(result) if {*"xyzr", "node"}.isdisjoint(result[name].dims)]
+    arrays = {name: result[name] for name in _main_quantities(result)}
+    return [name for name, array in arrays.items() if not style.spatial(array) and "node" not in array.dims]
 
 
 def frame_times(result: xr.Dataset, times: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ def draw_snapshot(one: xr.Dataset, axes: Axes, most: float | None = None) -> lis
     """
     ndim, handles = dimensions(one), []
     names = [style.literal(name) for name in one["species"].values] if "species" in one.dims else ["agents"]
-    colours = [style.cycled(style.COLOURS, k) for k in range(len(names))]
+    colours = style.species_colours(names)
     colours = [_BACKGROUND] if len(names) == 1 and "track" in one else colours
     if "snapshot" in one and ndim < 3:
         handles = _draw_sites(one["snapshot"].fillna(0), axes, names, colours, most)

@@ -43,6 +43,7 @@ class Look(TypedDict, total=False):
 
 # From the palette of Okabe and Ito, ordered so that neighbours differ in lightness too.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
+_NAMED = dict(zip(("blue", "orange", "green", "purple", "cyan", "red", "yellow"), COLOURS, strict=True))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES: tuple[LineStyleType, ...] = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 # Half the width of an error band, in standard errors.
@@ -117,6 +118,12 @@ def side_legend(axes: Axes, handles: Sequence[Artist], anchor: float = 1.01) -> 
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(anchor, 1), frameon=False, fontsize="small")
 
 
+def species_colours(names: Sequence[object]) -> list[str]:
+    """A colour for each species. If all are named after colours, as labelled cells are, they get those."""
+    named = [_NAMED.get(str(name).lower(), "") for name in names]
+    return named if all(named) and len(set(named)) == len(named) else [cycled(COLOURS, k) for k in range(len(names))]
+
+
 def cycled(options: Sequence[Option], index: int) -> Option:
     return options[index % len(options)]
 
@@ -154,7 +161,7 @@ def _unit(result: DataArray | Dataset, dim: str) -> str:
 
 def axis_label(result: DataArray | Dataset, dim: str) -> str:
     """A dimension of a result with any unit, such as "x (µm)"."""
-    name = "distance r" if dim == "r" else dim
+    name = "distance r" if dim == "r" and not (dim in result.coords and "swept" in result[dim].attrs) else dim
     return literal(f"{name} ({unit})" if (unit := _unit(result, dim)) else name)
 
 
@@ -192,6 +199,11 @@ def swept(array: DataArray) -> list[str]:
     """The dimensions of swept parameters, which come before time."""
     dims = [str(dim) for dim in array.dims if dim != "realisation"]
     return dims[: dims.index("time")] if "time" in dims else []
+
+
+def spatial(array: DataArray) -> list[str]:
+    """The dimensions of position and distance. A swept parameter may have one of their names."""
+    return [str(dim) for dim in array.dims if dim in ("x", "y", "z", "r") and dim not in swept(array)]
 
 
 def points(data: Dataset, dims: Sequence[str]) -> list[Place]:

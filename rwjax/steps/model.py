@@ -52,7 +52,8 @@ def _as_parameters(given: Mapping[str, _Given] | None) -> _Passed:
 class StepModel(Model[State | Callable[[Array, _Passed], State]]):
     """A model of your own: one function, in plain JAX, from a state to the next.
 
-    [`simulate`][rwjax.simulate] and [`fit_abc`][rwjax.fit_abc] take it like any other model. It has no equations.
+    [`simulate`][rwjax.simulate], [`fit`][rwjax.fit] and [`fit_abc`][rwjax.fit_abc] take it like any other model. It has
+    no equations.
 
     A state is an array, or any tuple, dict or other pytree of arrays, whose shapes and types stay fixed. The start is
     a state, or a function `(key, parameters) -> state`. The function of a [`Custom`][rwjax.observe.Custom] observable

@@ -141,7 +141,8 @@ class StepProcess(Process[State, Values]):
         if not isinstance(observable, Custom | Arrays):
             raise InputError(
                 f"{type(observable).__name__} cannot know where a StepModel's state keeps its agents. Measure it with "
-                'rw.observe.Custom("name", function), whose function receives the state.'
+                'rw.observe.Custom("name", function), whose function receives the state. In a fit, pass that as '
+                'observe, and say that the data measure it with quantity="name".'
             )
         return observable
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching
 from jax.typing import ArrayLike
@@ -26,6 +27,8 @@ MOST = 2**31 - 1
 FEW_WEIGHTS = 16
 
 DRAW = Primitive("draw")
+# So that a fault in a draw is placed in the line that asked for it.
+source_info_util.register_exclusion(__file__)
 
 
 @jax.tree_util.register_static
@@ -106,7 +109,8 @@ class Random:
         """An index into `weights`, with a probability in proportion to its weight.
 
         Args:
-            weights: Finite numbers, at least 0 and not all 0. They need not add up to 1, and may be traced.
+            weights: Finite numbers, at least 0 and not all 0. They need not add up to 1. They may be traced,
+                and then only `check=True` finds invalid ones, which otherwise give a wrong draw in silence.
 
         Returns:
             An int32.

@@ -27,7 +27,7 @@ from ...ensemble.runner import Rows, Runner
 from ...ensemble.scheduled import plan
 from ...ensemble.streams import choose_generator
 from ..data import by_experiment, require, under_conditions, with_constants
-from ..experiments import densities_at, is_start, range_of, require_places, split_start
+from ..experiments import above_ceiling, ceiling_of, densities_at, is_start, range_of, require_places, split_start
 from ..likelihood import Unknown
 from ..reading import Reading, reading
 from ..statement import ByExperiment, Statement, for_each, starts_for
@@ -135,6 +135,8 @@ class Replica:
             later = _later(frames, origin)
             start, self.notes = _measured_start(model, frames, origin)
             frames = later
+        else:
+            self.notes = [note for name, own in frames.items() for note in above_ceiling(own, name, ceiling_of(model))]
         for own in frames.values():
             require(own, own["time"] >= origin, "time", "The start is at time 0, so times cannot be negative.")
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
@@ -383,5 +385,4 @@ def _measured_start(model: Model, frames: Mapping[str, pd.DataFrame], origin: fl
     periods = {
         axis: size for axis, size, closes in zip(domain.axes, domain.size, domain.periodic, strict=True) if closes
     }
-    ceiling = 1.0 if empty.has_sites and getattr(getattr(model, "model", model), "exclusion", False) else None
-    return densities_at(frames[name], empty.species, points, periods, ceiling)
+    return densities_at(frames[name], empty.species, points, periods, ceiling_of(model))

@@ -25,11 +25,17 @@ def tables(
 ) -> dict[str, pd.DataFrame]:
     """The checked rows of each quantity that is compared."""
     asked = None if quantity is None else names_in("quantity", quantity)
-    usual = [*USUAL, *(each.name for each in observe if isinstance(each, Custom))]
+    own = [each.name for each in observe if isinstance(each, Custom)]
+    usual = [*USUAL, *own]
     if isinstance(data, xr.DataArray) and data.name in (*usual, "density"):
         data = data.to_dataset()
     if isinstance(data, xr.Dataset) and "value" not in data:
-        names = asked or [name for name in usual if name in data] or ["density" if "density" in data else "profile"]
+        names = asked or [name for name in usual if name in data] or ["density"]
+        if not asked and names == ["density"] and "density" not in data:
+            raise InputError(
+                f"The data have none of {', '.join(usual)} or density. Pass the observable that measures them as "
+                "observe, and name their variable as quantity."
+            )
         data = dict.fromkeys(names, data)
     elif isinstance(data, pd.DataFrame) and "quantity" in data:
         data = {str(name): rows.dropna(axis=1, how="all") for name, rows in data.groupby("quantity", dropna=False)}
