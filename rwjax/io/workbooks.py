@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_ROWS = 1_048_576
-# Cells that are merged down one column: its letters, and the first and last rows.
-_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})["']""")
+# Cells that are merged down one column: its letter, and the first and last rows. Labels stand at the left, and a
+# small file could make every row very wide by merges further right.
+_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z])(\d{1,7}):\1(\d{1,7})["']""")
 
 
 class Page(NamedTuple):
@@ -72,20 +73,17 @@ def _filled_down(rows: Iterable[Sequence[object]], sheet: bytes) -> Iterator[Seq
 
     A merge that begins in a row without numbers is a heading's, and is left as it is.
     """
-    from openpyxl.utils import column_index_from_string
-
     merges: dict[int, dict[int, int]] = {}
     for found in _MERGED.finditer(sheet):
-        merges.setdefault(int(found[2]), {})[column_index_from_string(found[1].decode()) - 1] = int(found[3])
+        merges.setdefault(int(found[2]), {})[ord(found[1]) - ord("A")] = int(found[3])
     del sheet
     held: dict[int, _Merged] = {}
     for number, row in enumerate(rows, 1):
         held = {column: merged for column, merged in held.items() if number <= merged.last_row}
         # An empty row stays empty.
         if held and any(value is not None for value in row):
-            row = [held[k].value if k in held else value for k, value in enumerate(row)] + [
-                held[k].value if k in held else None for k in range(len(row), max(held) + 1)
-            ]
+            padded = [*row, *[None] * (max(held) + 1 - len(row))]
+            row = [held[k].value if k in held else value for k, value in enumerate(padded)]
         if number in merges and any(isinstance(value, int | float) for value in row):
             held |= {k: _Merged(row[k], last) for k, last in merges[number].items() if k < len(row)}
         yield row
