@@ -95,6 +95,17 @@ def solve(
         array([[10. , 10. ],
                [10. , 27.7]])
     """
+    dataset = solved(equation, start, times, sweep, options)
+    dataset.attrs = {"equation": str(equation), **dataset.attrs}
+    if "warnings" in dataset.attrs:
+        warnings.warn(dataset.attrs["warnings"], stacklevel=2)
+    return dataset
+
+
+def solved(
+    equation: Equation[StartT], start: StartT, times: ArrayLike, sweep: sweeps.Sweep | None, options: Keywords
+) -> "xr.Dataset":
+    """The result of `solve` without the equation's text, which is slow to write. Its warnings are only kept."""
     stepping, own = split_options(equation, options)
     times = saved_times(times)
     if is_traced((equation, start)):
@@ -119,10 +130,8 @@ def solve(
             notes += solution.warnings
     swept = {name: np.asarray(values, float) for name, values in (sweep or {}).items()}
     dataset = _dataset(results, layouts, times, swept)
-    dataset.attrs["equation"] = str(equation)
     if notes := list(dict.fromkeys(notes)):
         dataset.attrs["warnings"] = "\n".join(notes)
-        warnings.warn(dataset.attrs["warnings"], stacklevel=2)
     return dataset
 
 

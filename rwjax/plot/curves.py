@@ -101,7 +101,7 @@ def compare(
         >>> figure.savefig("profile.pdf")
     """
     ensemble = _measured(ensemble) if isinstance(ensemble, xr.DataArray) else ensemble
-    present = quantities(combine(ensemble))
+    present = quantities(ensemble) if isinstance(ensemble, xr.Dataset) else []
     quantity = quantity or next((name for name in ("profile", "population", *present) if name in present), "profile")
     result = _combined(ensemble, approximations, quantity)
     if is_field(statistics(result, quantity)["mean"]):
@@ -232,7 +232,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
         marks = Look(color=colour, marker=style.cycled(style.MARKERS, k), markevery=max(1, len(along) // 12))
         name = style.place_label(data, at) or data["mean"].attrs.get("source", "ensemble")
         line = main.plot(along, mean, linewidth=2.2, markersize=4, label=name, **marks)
-        handles += line if data.to_dataarray().notnull().any() else []
+        handles += line if any(np.isfinite(curve.values).any() for curve in data.values()) else []
         main.fill_between(along, mean - band, mean + band, color=colour, alpha=0.3, linewidth=0)
         if below is not None:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)

@@ -1,5 +1,6 @@
 """`explore`: sliders for a model's parameters, in a notebook."""
 
+import gc
 import html
 import math
 from collections.abc import Mapping, Sequence
@@ -41,7 +42,8 @@ def explore(
     """Sliders that redraw a realisation, the ensemble and its equation, in Jupyter. It needs the extra `widgets`.
 
     Every position has the same seed. The first draw compiles, and later ones do not, unless the values need larger
-    buffers or another grid. Warnings and errors appear above the pictures.
+    buffers or another grid. Equations are solved to a relative error of 10⁻⁴ in each step. Warnings and errors appear
+    above the pictures.
 
     Args:
         model: A stochastic model. The sliders begin at its values.
@@ -97,6 +99,7 @@ def explore(
                 raise
 
     draw()
+    gc.collect()  # Compiling leaves much garbage, and collecting it would otherwise delay a move.
     for control in controls.values():
         control.observe(moved, "value")
     return ipywidgets.VBox([*controls.values(), notes, pictures])

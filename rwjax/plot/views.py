@@ -1,7 +1,6 @@
 """The pictures of one model at many values of its parameters, made quickly enough to follow a slider."""
 
 import functools
-import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,19 +8,17 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.transforms import Bbox
 
 from ..continuum.equation import Equation
-from ..continuum.solve import solve
+from ..continuum.solve import solved
 from ..core.errors import InputError, RunError, choice
 from ..core.parameters import as_tuple, with_parameters
-from ..core.types import StartT
+from ..core.types import Keywords, StartT
 from ..ensemble.job import Job
 from ..ensemble.observables import Snapshots, Tracks
 from ..ensemble.process import Model, Observable
 from .curves import compare
+from .redrawing import Redrawing
 from .snapshots import snapshot
 
 Deriving = Callable[..., Equation]
@@ -32,50 +29,6 @@ _METHODS = ("continuum", "mean_field", "pair", "triple", "perturbation", "kineti
 class View(NamedTuple):
     pictures: list[bytes]
     notes: list[str]
-
-
-class _Axes(NamedTuple):
-    position: Bbox
-    ylim: tuple[float, float]
-
-
-class _Frame:
-    """Draws pictures that are alike. They keep the layout of the first, and a scale for as long as it suits."""
-
-    def __init__(self, draw: Callable[..., Figure]) -> None:
-        self.draw, self.size, self.axes = draw, (0.0, 0.0), list[_Axes]()
-
-    def png(self, *results: object) -> bytes:
-        if self.axes:
-            figure = self.draw(*results, figure=self._blank())
-        if not self.axes or len(figure.axes) != len(self.axes):
-            figure = self._laid_out(*results)
-        for k, (axes, old) in enumerate(zip(figure.axes, self.axes, strict=True)):
-            axes.set_position(old.position)
-            (low, high), (bottom, top) = axes.get_ylim(), old.ylim
-            if axes.get_autoscaley_on() and bottom <= low and high <= top and 2 * (high - low) > top - bottom:
-                axes.set_ylim(bottom, top)
-            self.axes[k] = old._replace(ylim=axes.get_ylim())
-        figure.savefig(png := io.BytesIO(), format="png", dpi=90, pil_kwargs={"compress_level": 1})
-        return png.getvalue()
-
-    def _blank(self) -> Figure:
-        figure = Figure(self.size)
-        figure.set_layout_engine("none")
-        return figure
-
-    def _laid_out(self, *results: object) -> Figure:
-        own = self.draw(*results)
-        width, height = own.get_size_inches()
-        if own.canvas.manager:  # pyplot would show it too.
-            import matplotlib.pyplot
-
-            matplotlib.pyplot.close(own)
-        self.size = float(width), float(height)
-        figure = self.draw(*results, figure=self._blank())
-        ConstrainedLayoutEngine(w_pad=0.25).execute(figure)  # With room for longer numbers on an axis.
-        self.axes = [_Axes(axes.get_position(original=True), axes.get_ylim()) for axes in figure.axes]
-        return figure
 
 
 class Views(Generic[StartT]):
@@ -101,7 +54,7 @@ class Views(Generic[StartT]):
         self.model, self.start, self.times, self.equations = model, start, times, _equations(model, approximations)
         # Code that is specialised on a value, such as a bias of 0, would be compiled again when a slider leaves it.
         self.job = functools.partial(Job, realisations=realisations, seed=seed, observe=observe, specialise=False)
-        self.agents, self.curves = _Frame(snapshot), _Frame(functools.partial(compare, quantity=quantity))
+        self.agents, self.curves = Redrawing(snapshot), Redrawing(functools.partial(compare, quantity=quantity))
 
     def at(self, values: Mapping[str, float]) -> View:
         model, pictures = with_parameters(self.model, values), []
@@ -111,20 +64,26 @@ class Views(Generic[StartT]):
             runs = self.job(model, self.start, self.times).run(progress=False)
             if self.has_agents:
                 pictures.append(self.agents.png(runs))
-            solved, notes = solving.result()
-            pictures.append(self.curves.png(runs, solved))
+            solutions, notes = solving.result()
+            pictures.append(self.curves.png(runs, solutions))
         notes += [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
         return View(pictures, list(dict.fromkeys(notes)))
 
     def _solved(self, model: Model[StartT]) -> tuple[dict[str, xr.Dataset], list[str]]:
         """The equations that can be solved, and why the others cannot."""
-        solved, notes = {}, []
+        results, notes = {}, []
         for name, derive in self.equations.items():
             try:
-                solved[name] = solve(derive(model), self.start, self.times)
+                results[name] = solved(derive(model), self.start, self.times, None, _quick(name))
+                notes += results[name].attrs.get("warnings", "").splitlines()
             except (InputError, RunError) as error:
                 notes.append(f"{name} is not drawn. {error}")
-        return solved, notes
+        return results, notes
+
+
+def _quick(name: str) -> Keywords:
+    """Options of `solve` whose error is too small to see. A continuum limit's steps are limited by its diffusion."""
+    return {"rtol": 1e-4, "method": "stabilised" if name == "continuum" else "auto"}
 
 
 def _equations(model: Model, given: Sequence[str] | Mapping[str, Deriving] | None) -> Mapping[str, Deriving]:

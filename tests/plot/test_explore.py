@@ -41,7 +41,8 @@ def test_a_move_draws_the_model_at_its_value_and_compiles_nothing(drawn, compile
     assert all((old != new).any() for old, new in zip(before, pixels(pictures), strict=True))
     moved, (runs, solved) = rw.with_parameters(MODEL, {"move.bias.x": 0.8}), drawn[-1]
     assert runs.profile.equals(rw.simulate(moved, START, TIMES, realisations=32, seed=3).profile)
-    np.testing.assert_allclose(solved["continuum"].profile, rw.solve(moved.continuum(), START, TIMES).profile)
+    exact = rw.solve(moved.continuum(), START, TIMES).profile
+    np.testing.assert_allclose(solved["continuum"].profile, exact, atol=1e-3)  # under half a pixel
 
 
 @pytest.mark.slow
@@ -111,3 +112,14 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     with pytest.raises(rw.InputError, match="extra `widgets`"):
         rw.plot.explore(MODEL, START, TIMES, ["move.p"])
+
+
+@pytest.mark.parametrize("quantity", ["profile", "density"])
+@pytest.mark.parametrize("exclusion", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_picture_in_used_axes_has_nothing_of_the_last(quantity, exclusion):
+    observe = [rw.observe.Profile(), rw.observe.Density(), rw.observe.Snapshots(), rw.observe.Tracks(at=[[0, 2]])]
+    model = rw.LatticeModel(MODEL.lattice, move=MODEL.move, exclusion=exclusion)
+    seen = views.Views(model, START, TIMES, 8, 0, observe, quantity, None)
+    first, other = (seen.at({"move.bias.x": bias}).pictures for bias in (0.0, 0.9))
+    seen.agents.kept = seen.curves.kept = []  # A scale is meant to stay.
+    assert seen.at({"move.bias.x": 0.0}).pictures == first != other
