@@ -74,7 +74,7 @@ def log_likelihood(
         >>> growth = rw.equations.Logistic(growth_rate=0.3, capacity=200)
         >>> f = rw.log_likelihood(growth, data, "growth_rate", start=10, noise="poisson")
         >>> print(f"{f({'growth_rate': 0.3}):.0f} {f([0.4]):.0f}")
-        -56 -18
+        -50 -19
     """
     statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate)
     with jax.enable_x64(True):

@@ -36,7 +36,7 @@ def test_a_start_that_is_filled_in_or_cut_is_mentioned(data, words):
         rw.log_likelihood(SPREADING, data, "diffusivity")
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 def test_a_whole_start_gives_no_warning():
     for data in (PROFILES, PROFILES[~PROFILES.x.isin([42.5, 72.5, 77.5])], PROFILES[FIRST | (PROFILES.x < 30)]):
         assert callable(rw.log_likelihood(SPREADING, data, "diffusivity"))

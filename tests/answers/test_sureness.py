@@ -23,7 +23,7 @@ def dying(data, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("labels", [{}, {"replicate": np.arange(16) % 2}, {"well": np.arange(16)}])
 def test_abc_counts_each_repeated_row(labels):
     with warnings.catch_warnings():

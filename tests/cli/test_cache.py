@@ -12,15 +12,14 @@ def test_a_damaged_compilation_cache_is_made_again(tmp_path, spawn):
     (tmp_path / "tiny.toml").write_text(SCENARIO)
     env = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
-    def entry():
+    def entries():
         process = spawn("-m", "rwjax", "run", tmp_path / "tiny.toml", "--out", tmp_path / "out", **env)
         assert (process.stderr.read(), process.wait()) == ("", 0)
-        (file,) = (tmp_path / "rwjax").glob("jit_run_chunk-*-cache")
-        return file
+        return {file: file.stat() for file in (tmp_path / "rwjax").glob("jit_run_chunk-*-cache")}
 
-    file = entry()
-    file.write_bytes(file.read_bytes()[:100])
+    for file in (first := entries()):
+        file.write_bytes(file.read_bytes()[:100])
     (tmp_path / "rwjax/jit_unfinished-00-cache").write_bytes(b"")
-    rebuilt = entry().stat()
-    assert rebuilt.st_size > 1000
-    assert entry().stat().st_mtime_ns == rebuilt.st_mtime_ns
+    rebuilt = entries()
+    assert first and rebuilt.keys() == first.keys() and all(stat.st_size > 1000 for stat in rebuilt.values())
+    assert all(stat.st_mtime_ns == rebuilt[file].st_mtime_ns for file, stat in entries().items())

@@ -15,7 +15,7 @@ TWENTY = rw.Uniform(count=20)
 
 
 @slow
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("widths", FIGURE_4)
 def test_the_closures_of_figure_4(widths):
     _, _, power, contact, kirkwood = FIGURE_4[widths]

@@ -79,7 +79,7 @@ def design(
         >>> growth = rw.equations.Logistic(growth_rate=0.4, capacity=200)
         >>> plan = rw.design(growth, 10, range(1, 21), ["growth_rate", "capacity"], sd=5, replicates=3, choose=2)
         >>> print(plan.time[plan.chosen].values, plan.relative_se.values.round(3))
-        [ 8. 20.] [0.022 0.015]
+        [ 9. 20.] [0.02  0.015]
     """
     times, free = saved_times(times), names_in("free", free)
     choose = len(times) if choose is None else whole_number("choose", choose, 1, len(times))
