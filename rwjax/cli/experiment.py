@@ -11,7 +11,7 @@ from ..core.domain import AXES
 from ..core.schedule import at_time
 from ..core.sweep import Sweep
 from ..ensemble.process import Model, Observable
-from .sections import NOT_FOR_SIMULATE, RunSection
+from .sections import RunSection
 
 if TYPE_CHECKING:
     import xarray
@@ -39,7 +39,7 @@ class Experiment(NamedTuple):
         progress: bool | None = None,
     ) -> "xarray.Dataset":
         """The first realisations of the scenario's own ensemble, seen in another way."""
-        own = self.run.given("times", "realisations", "standard_error", "sweep", *NOT_FOR_SIMULATE)
+        own = self.run.given("times", "realisations", "standard_error", "sweep", "compare", "observe")
         runs = rw.simulate(
             self.model,
             self.start,

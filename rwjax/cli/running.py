@@ -21,7 +21,6 @@ from .experiment import Experiment
 from .folder import CHECKPOINT, claimed, digest
 from .scenario import Scenario
 from .schema import Entry, call, located
-from .sections import NOT_FOR_SIMULATE
 
 if TYPE_CHECKING:
     import xarray
@@ -39,7 +38,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         variants(experiment.model, run.sweep)
     for entry in run.compare:
         check_approximation(scenario.model.approximations, experiment.model, entry)
-    job = Job(experiment.model, experiment.start, observe=experiment.observables, **run.given(*NOT_FOR_SIMULATE))
+    job = Job(experiment.model, experiment.start, observe=experiment.observables, **run.given("compare", "observe"))
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return

@@ -6,7 +6,7 @@ import inspect
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -114,6 +114,8 @@ class Section(BaseModel):
     """A table of a scenario. A key that is not a field is refused, with the nearest match."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
+    # Keys that label the results, and are never passed on.
+    only_labels: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="wrap")
     @classmethod
@@ -147,7 +149,8 @@ class Section(BaseModel):
 
         They are passed on as keyword arguments, and no static type says which of a section's fields are among them.
         """
-        return {key: value for key, value in self if key in self.model_fields_set and key not in omit}
+        wanted = self.model_fields_set - {*omit, *self.only_labels}
+        return {key: value for key, value in self if key in wanted}
 
 
 class Entry(Section):

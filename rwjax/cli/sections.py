@@ -1,7 +1,7 @@
 """The tables that every kind of model shares: [run], [data] and [fit]."""
 
 import math
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter
 
@@ -73,9 +73,7 @@ class RunSection(Section):
     time_unit: str | None = None
     length_unit: str | None = None
 
-
-# The keys of [run] that are not passed to `simulate` as they are.
-NOT_FOR_SIMULATE = ("compare", "observe", "time_unit", "length_unit")
+    only_labels: ClassVar = ("time_unit", "length_unit")
 
 
 class DataSection(Section):
