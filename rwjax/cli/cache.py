@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+from importlib import metadata
 from pathlib import Path
 
 _MOST_BYTES = 500_000_000
@@ -13,12 +14,15 @@ FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'
 def enable() -> None:
     """JAX runs what it finds in its cache, so the folder is the user's own."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and "JAX_ENABLE_COMPILATION_CACHE" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
+        with contextlib.suppress(OSError, RuntimeError, metadata.PackageNotFoundError):
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rwjax"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
             os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_BYTES))
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+            if metadata.version("jaxlib").startswith("0.10."):
+                # On some processors it logs a false alarm of an illegal instruction for each entry (jax#38445).
+                os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
             _remove_unfinished(folder)
 
 
