@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -224,22 +224,22 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
 
 class _Density(Density):
     def measure(self, process: Process, state: State) -> dict[str, Array]:
-        assert isinstance(process, NetworkProcess)
+        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         states = np.arange(len(process.species), dtype=np.int8)
         return {"density": (process.view(state)[None] == states[:, None]).astype(jnp.int8)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        assert isinstance(process, NetworkProcess)
+        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         meaning = "probability of each state at each node"
         return {"density": Quantity(Layout({"species": process.species, "node": process.nodes.coordinate()}, meaning))}
 
 
 class _Snapshots(Snapshots):
     def measure(self, process: Process, state: State) -> dict[str, Array]:
-        assert isinstance(process, NetworkProcess)
+        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         return {"snapshot_species": process.view(state)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        assert isinstance(process, NetworkProcess)
+        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         meaning = ", ".join(f"{k} for {name}" for k, name in enumerate(process.species))
         return {"snapshot_species": Quantity(Layout({"node": process.nodes.coordinate()}, meaning))}

@@ -120,6 +120,7 @@ def test_a_batch_of_parameter_values_lowers_for_cuda(family, monkeypatch):
         traced = jax.jit(lambda arrays: chunks.run_chunk(*eqx.combine(arrays, static))).trace(arrays)
         raise Caught(traced.lower(lowering_platforms=("cuda",)).as_text())
 
+    catch.lower = catch
     monkeypatch.setattr(runner, "run_chunk", catch)
     model, name, start = DEATHS[family]
     data = SURVIVORS.assign(species="I") if family == "network" else SURVIVORS

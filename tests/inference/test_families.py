@@ -49,8 +49,10 @@ CASES = {
 @pytest.mark.parametrize("family", CASES)
 def test_a_model_of_each_family_is_recovered(family):
     truth, start, times, observe, guess = CASES[family]
-    data = rw.simulate(truth, start, times, realisations=4, observe=observe, seed=1)
+    # Agents that stay clear of a growing domain's end tell little of its rate, so that case needs more of them.
+    data = rw.simulate(truth, start, times, realisations=64 if family == "growing" else 4, observe=observe, seed=1)
     result = rw.fit(rw.with_parameters(truth, guess), data, list(guess), start=start, precision=0.4)
+    assert ("in whole sites" in result.attrs.get("warnings", "")) == (family == "growing")
     true = np.array([rw.parameters(truth)[name] for name in guess])
     assert result.converged and result.identifiable.all()
     np.testing.assert_array_less(np.abs(result.estimate - true), 4 * result.se)

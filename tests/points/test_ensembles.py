@@ -124,11 +124,8 @@ def test_the_sequential_loop_is_native_and_in_place():
             .compile()
             .as_text()
         )
-    assert "small_call" in text
-    bodies = set(re.findall(r"body=(%[\w.\-]+)", text))
-    loops = [block for block in text.split("\n\n") if block.split(" ")[0] in bodies]
-    copied = [int(size) for block in loops for size in re.findall(r"\[(\d+)\]\S* copy\(", block)]
-    assert len(loops) >= 3 and max(copied, default=0) < plan.store.capacity
+    assert "custom-call" in text and "body=" not in text
+    assert max(map(int, re.findall(r"\[(\d+)\]\S* copy\(", text)), default=0) < plan.store.capacity
 
 
 @slow

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -82,7 +82,7 @@ class _SizedSnapshots(Snapshots):
     """Snapshots that hold the radius of each species too, so that they can be drawn to scale."""
 
     def measure(self, process: Process, state: object) -> dict[str, Array]:
-        assert isinstance(process, DiscProcess)
+        process = cast(DiscProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         return super().measure(process, state) | {"snapshot_radius": jnp.squeeze(process.packing.radii)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
