@@ -209,8 +209,6 @@ class Model(Parametrised, Generic[StartT]):
 
     # Whether the high end of the x axis depends on the parameters. A fit then reads no agents beyond it.
     open_ended: ClassVar[bool] = False
-    # The parameters that move that end, which it follows in whole sites.
-    stepwise: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def plan(self, start: StartT, times: np.ndarray, options: Options) -> Process:

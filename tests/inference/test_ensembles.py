@@ -128,6 +128,31 @@ def test_bounds_and_parameters_that_trade_against_each_other():
     assert float(result.se[2]) == pytest.approx(exact(data)[1][1], rel=4 * SE_ERROR)
 
 
+def _rounded(state, key, parameters):
+    return DRIFT.step(state, key, parameters | {"drift": jnp.floor(parameters["drift"])})
+
+
+ROUNDED = rw.StepModel(_rounded, parameters=TRUTH | {"drift": 5.5, "boost": 0.0})
+
+
+@pytest.mark.parametrize("guess", [3.0, 4.6, 7.3])
+def test_the_limits_of_a_rounded_parameter_span_its_step(guess):
+    """Every drift from 5 to 6 gives the same model, though the data tell 5 from 6 by 14 standard errors."""
+    with pytest.warns(UserWarning) as caught:
+        result = fit(wells(20, seed=8), rw.with_parameters(ROUNDED, {"drift": guess}), ["drift"])
+    assert any("in drift has hardly any effect" in str(note.message) for note in caught)
+    # The limits are symmetric, and an estimate may lie at either end of the step.
+    assert result.lower.item() < 5.05 and result.upper.item() > 5.95 and result.se.item() < 1.1
+
+
+def test_a_design_expects_no_more_of_a_rounded_parameter_than_its_step():
+    with pytest.warns(UserWarning, match="in drift has hardly any effect"):
+        planned = rw.design(
+            rw.with_parameters(ROUNDED, {"drift": 5.1}), START, STEPS, "drift", observe=WATCH, replicates=20
+        )
+    assert 0.9 / 2 < planned.se.item() < 1.1
+
+
 @pytest.mark.slow
 def test_a_guess_too_small_to_matter_is_left_behind():
     data = wells(3)

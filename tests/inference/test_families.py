@@ -52,11 +52,21 @@ def test_a_model_of_each_family_is_recovered(family):
     # Agents that stay clear of a growing domain's end tell little of its rate, so that case needs more of them.
     data = rw.simulate(truth, start, times, realisations=64 if family == "growing" else 4, observe=observe, seed=1)
     result = rw.fit(rw.with_parameters(truth, guess), data, list(guess), start=start, precision=0.4)
-    assert ("in whole sites" in result.attrs.get("warnings", "")) == (family == "growing")
     true = np.array([rw.parameters(truth)[name] for name in guess])
     assert result.converged and result.identifiable.all()
     np.testing.assert_array_less(np.abs(result.estimate - true), 4 * result.se)
     np.testing.assert_array_less(result.se, 0.2 * true)
+
+
+@pytest.mark.slow
+def test_the_limits_of_a_growth_rate_span_all_that_give_the_same_lengths():
+    """Agents at the far end show its place to a site: 12 (1 + 15 r) rounds to 16 for r from 0.0194 to 0.025."""
+    truth, _, times, observe, guess = CASES["growing"]
+    start = rw.Block(x=(6, 10))
+    data = rw.simulate(truth, start, times, realisations=4, observe=observe, seed=1)
+    with pytest.warns(UserWarning, match="in growth_rate has hardly any effect"):
+        result = rw.fit(rw.with_parameters(truth, guess), data, list(guess), start=start, precision=0.4)
+    assert result.lower.item() < 0.02 < result.upper.item() and result.se.item() < 2 * (0.025 - 0.0194)
 
 
 def test_a_growing_domain_is_empty_beyond_its_end():

@@ -24,6 +24,7 @@ from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
 from ..ensembles.approach import first_arms, spot_at
 from ..ensembles.fit import EnsembleOptions, assay_of
 from ..ensembles.guides import guide_for
+from ..ensembles.plateaus import plateaus
 from ..ensembles.report import roughness
 from ..ensembles.settling import settle
 from ..ensembles.stars import Star, sizes
@@ -132,17 +133,19 @@ def of_model(
             found.append(settle(assay, space, guide, Star(*spot, arms), aim, stay=True).local)
             if assay.realisations >= aim.realisations:
                 break
-    local = sorted(found, key=lambda own: own.seen.sum())[(len(found) - 1) // 2]
+        local = sorted(found, key=lambda own: own.seen.sum())[(len(found) - 1) // 2]
+        flat = plateaus(local)
+    covariance = np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0)
     return Forecast(
         values=values,
         sizes=local.sizes,
-        covariance=np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0),
+        covariance=covariance + flat @ flat.T,
         unseen=local.directions[:, ~local.seen],
         undetermined=local.undetermined,
         rows=assay.heads,
         slopes=np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans),
         noise=np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0),
-        notes=roughness(local, options.precision),
+        notes=roughness(local, flat, options.precision),
     )
 
 

@@ -81,13 +81,6 @@ class Assay:
         self.rows = pd.concat([own.rows for own in self.replicas], ignore_index=True)
         self.errors = Errors(self.rows, noise, self.replicas[0].machine.realisations if planned else 1)
         self.notes = [note for own in self.replicas for note in own.notes]
-        self.notes += [
-            f"The domain's length follows {name} in whole sites. If agents reach its far end, the estimate can be many "
-            "standard errors off. Fix it from measured lengths instead."
-            for own in self.replicas
-            for name in own.free
-            if name.partition(".")[0] in own.model.stepwise
-        ]
         # The realisations that have been run.
         self.realisations = 0
         self.report: Progress = lambda count: None

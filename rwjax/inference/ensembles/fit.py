@@ -22,6 +22,7 @@ from ..statement import ByExperiment, SearchOptions, Statement, each_of, names_i
 from .approach import approach, gap_of, spot_at, weights_of
 from .assay import Assay
 from .guides import Guide, guide_for
+from .plateaus import plateaus
 from .report import report
 from .settling import Aim, settle
 from .stars import Star
@@ -88,7 +89,8 @@ def fit_ensembles(
     with progress_bar(" realisations", options.progress) as bar:
         assay.report = bar.update
         settled = settle(assay, space, guide, _nearest(assay, space, guide, points, aim.moves), aim)
-    result, notes = report(settled, search.level, aim.precision, np.random.default_rng(search.seed))
+        flat = plateaus(settled.local)
+    result, notes = report(settled, flat, search.level, aim.precision, np.random.default_rng(search.seed))
     return result.assign_attrs(guide=str(guide), seed=search.seed, generator=options.generator), [*notes, *assay.notes]
 
 

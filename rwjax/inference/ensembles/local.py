@@ -19,6 +19,8 @@ from .stars import Star, sizes, within
 _ERRORS, _MOST_ERRORS, _SLIGHT = 2.5, 20.0, 0.08
 # As shares of those sizes. A shorter arm could be lost in a model's rounding.
 _SHORTEST, _LONGEST = 1e-3, 0.5
+# The most standard errors at which an arm's end can stand for a limit.
+_NEAR_LIMITS = 4.0
 # A direction is undetermined if the scores change along it by under this many times the arms' sampling error.
 _UNSEEN = 4.0
 # A parameter that has no effect is tried up to about this many times its size.
@@ -109,16 +111,33 @@ class Local:
         lengths = np.clip(np.clip(_SLIGHT, _ERRORS * errors, _MOST_ERRORS * errors), _SHORTEST, _LONGEST)
         return self.sizes[:, None] * axes * lengths
 
+    def scores_of(self, changes: np.ndarray) -> np.ndarray:
+        """What changes of the mean by place add to the scores that are seen."""
+        return np.mean(self.weights, axis=0) * self.seen[:, None] @ (self.assay.to_summaries @ changes)
+
     @property
-    def bend(self) -> float:
-        """How far the scores leave a straight line two standard errors from the centre, beyond sampling error."""
-        star, weights = self.star, np.mean(self.weights, axis=0) * self.seen[:, None]
+    def _reaches(self) -> np.ndarray:
+        """Half the length of each arm, in standard errors."""
+        return np.linalg.norm(np.linalg.solve(self.directions, self.star.arms.spans / 2), axis=0)
+
+    @property
+    def _sags(self) -> np.ndarray:
+        """How far the centre's scores lie from the chord of each arm, beyond sampling error."""
+        star = self.star
         middles = star.arms.means.mean(axis=(0, 1)) - star.centre.mean[:, None]
         offsets = star.slopes @ (star.arms.ends.mean(axis=0) - star.values).T
-        bends = np.linalg.norm(weights @ (self.assay.to_summaries @ (middles - offsets)), axis=0)
-        reach = np.linalg.norm(np.linalg.solve(self.directions, star.arms.spans / 2), axis=0)
-        noise = np.hypot(self.share, self.arm_noise / 2) * (2 + np.sqrt(len(bends)))
-        return float((np.maximum(bends - noise, 0) * (2 / np.maximum(reach, 1)) ** 2).max())
+        sags = np.linalg.norm(self.scores_of(middles - offsets), axis=0)
+        return np.maximum(sags - np.hypot(self.share, self.arm_noise / 2) * (2 + np.sqrt(len(sags))), 0)
+
+    @property
+    def bend(self) -> float:
+        """How far the scores leave a straight line two standard errors from the centre, if they do so smoothly."""
+        return float((self._sags * (2 / np.maximum(self._reaches, 1)) ** 2).max())
+
+    @property
+    def straight_to_limits(self) -> bool:
+        """Whether the arms end near the limits, and show the model to be linear that far."""
+        return bool(self._reaches.max() < _NEAR_LIMITS and not self._sags.any())
 
     @property
     def freedom(self) -> float:

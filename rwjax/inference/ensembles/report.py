@@ -32,15 +32,15 @@ _STOPPED = {
 
 
 def report(
-    settled: Settled, level: float, precision: float, random: np.random.Generator
+    settled: Settled, flat: np.ndarray, level: float, precision: float, random: np.random.Generator
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result, and the warnings about it."""
+    """The result, and the warnings about it. `flat` has the `plateaus` about the estimate."""
     local, estimate, status = settled
     assay, space, star, errors = local.assay, local.space, local.star, local.assay.errors
     quantile = float(special.stdtrit(local.freedom, (1 + level) / 2))
     sure, spread = Confidence(level, quantile, quantile**2 / 2, 1.0), local.covariance
     by_parameter, notes = estimates(
-        assay.unknowns, space, space.coordinates(estimate), [], sure, spread, local.undetermined
+        assay.unknowns, space, space.coordinates(estimate), [], sure, spread + flat @ flat.T, local.undetermined
     )
     (_, se), (_, on_bound) = by_parameter["se"], by_parameter["on_bound"]
 
@@ -90,10 +90,10 @@ def report(
         "summaries": len(left),
     }
     stopped = [_STOPPED[status].format(assay.failure)] if status in _STOPPED else []
-    return result, [*stopped, *notes, *_misfit(assay, test), *(() if stopped else roughness(local, precision))]
+    return result, [*stopped, *notes, *_misfit(assay, test), *(() if stopped else roughness(local, flat, precision))]
 
 
-def roughness(local: Local, precision: float) -> list[str]:
+def roughness(local: Local, flat: np.ndarray, precision: float) -> list[str]:
     """A sentence for each reason that the standard errors are only rough."""
     notes = []
     if local.share > 1.5 * precision or local.star.centre.size < covariance_size(precision) / 2:
@@ -101,6 +101,12 @@ def roughness(local: Local, precision: float) -> list[str]:
             f"The ensemble has only {local.star.centre.size:,} realisations, and its sampling error is "
             f"{local.share:.0%} of the standard errors, which include it but are rough. Raise simulations."
         )
+    notes += [
+        f"A change of {abs(change):.2g} in {item.label} has hardly any effect, as when a model rounds a parameter to "
+        "whole sites or agents. The standard errors are widened to allow for it. For closer limits, use fit_abc."
+        for item, change in zip(local.assay.unknowns, flat.diagonal(), strict=True)
+        if change
+    ]
     if local.bend > 1:
         notes.append(
             "The model is far from linear within the limits, so they are only a guide. For limits that follow its "

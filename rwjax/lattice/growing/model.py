@@ -42,7 +42,6 @@ class GrowingModel(Growth, Model[StartLike]):
     """
 
     open_ended: ClassVar[bool] = True
-    stepwise: ClassVar[tuple[str, ...]] = ("growth_rate", "final_length")
 
     @property
     def clock_step(self) -> float | None:
