@@ -222,24 +222,25 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
         return functools.reduce(jnp.logical_or, possible)
 
 
+def _network(process: Process) -> NetworkProcess:
+    # It may be a scheduled one, which forwards to its first stage.
+    return cast(NetworkProcess, process)
+
+
 class _Density(Density):
     def measure(self, process: Process, state: State) -> dict[str, Array]:
-        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         states = np.arange(len(process.species), dtype=np.int8)
-        return {"density": (process.view(state)[None] == states[:, None]).astype(jnp.int8)}
+        return {"density": (_network(process).view(state)[None] == states[:, None]).astype(jnp.int8)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
-        meaning = "probability of each state at each node"
-        return {"density": Quantity(Layout({"species": process.species, "node": process.nodes.coordinate()}, meaning))}
+        nodes, meaning = _network(process).nodes.coordinate(), "probability of each state at each node"
+        return {"density": Quantity(Layout({"species": process.species, "node": nodes}, meaning))}
 
 
 class _Snapshots(Snapshots):
     def measure(self, process: Process, state: State) -> dict[str, Array]:
-        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
-        return {"snapshot_species": process.view(state)}
+        return {"snapshot_species": _network(process).view(state)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        process = cast(NetworkProcess, process)  # It may be a scheduled one, which forwards to its first stage.
         meaning = ", ".join(f"{k} for {name}" for k, name in enumerate(process.species))
-        return {"snapshot_species": Quantity(Layout({"node": process.nodes.coordinate()}, meaning))}
+        return {"snapshot_species": Quantity(Layout({"node": _network(process).nodes.coordinate()}, meaning))}
