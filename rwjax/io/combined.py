@@ -69,10 +69,14 @@ def approximations_of(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     return {label: array for label, array in found.items() if array.notnull().any()}
 
 
+def swept(array: xr.DataArray) -> list[str]:
+    """The dimensions of swept parameters, which come before time. One may be named like an axis."""
+    dims = [str(dim) for dim in array.dims if dim != "realisation"]
+    return dims[: dims.index("time")] if "time" in dims else []
+
+
 def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray:
     """`array` at the coordinates of `target`, and NaN where it has none."""
-    # A swept parameter comes before the time, and may be named like an axis.
-    swept = target.dims[: target.dims.index("time")] if "time" in target.dims else ()
     for dim in array.dims:
         if dim not in target.coords and array.sizes[dim] == target.sizes.get(dim):
             continue
@@ -87,7 +91,7 @@ def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray
         slack = min(slack, 0.01 * np.diff(np.unique(have).astype(float)).min(initial=np.inf))
         if have.shape == want.shape and np.allclose(have, want, rtol=0, atol=slack):
             array = array.assign_coords({dim: want})
-        elif dim in _INTERPOLATED and dim not in swept and len(have) > 1:
+        elif dim in _INTERPOLATED and dim not in swept(target) and len(have) > 1:
             array = array.interp({dim: want})
         else:
             array = array.sortby(dim).reindex({dim: want}, method="nearest", tolerance=slack)

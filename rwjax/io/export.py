@@ -5,7 +5,7 @@ import re
 import pandas as pd
 import xarray as xr
 
-from .combined import labels, statistics
+from .combined import labels, statistics, swept
 
 # A spreadsheet runs a cell that begins with one of these as a formula.
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
@@ -20,8 +20,7 @@ def table(result: xr.Dataset, name: str) -> pd.DataFrame:
     # An approximation that could not be solved keeps its column, empty.
     columns |= {label: result.get(f"{name}_{label}", result[name] * float("nan")) for label in labels(result)}
     dims = [str(dim) for dim in result[name].dims]
-    after_time = dims[dims.index("time") :] if "time" in dims else dims
-    leading = [dim for dim in after_time if dim not in ("species", "other_species")]
+    leading = [dim for dim in dims if dim not in ("species", "other_species", *swept(result[name]))]
     frame = xr.Dataset(columns).to_dataframe(dim_order=dims).reset_index()
     return frame[[*leading, *columns, *(dim for dim in dims if dim not in leading)]]
 

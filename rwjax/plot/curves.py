@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.typing import LineStyleType
 
 from ..core.errors import InputError, choice
-from ..io.combined import Approximations, approximations_of, combine, labels, quantities, statistics
+from ..io.combined import Approximations, approximations_of, combine, labels, quantities, statistics, swept
 from . import style
 from .fields import draw_fields, is_field
 from .style import Look, Part, Place, Times
@@ -141,7 +141,7 @@ def sweep(
     """
     quantity = quantity or _affected(combine(ensemble))
     data = _data(_combined(ensemble, approximations, quantity), quantity)
-    names = style.swept(data["mean"])
+    names = swept(data["mean"])
     if not names:
         raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
     if style.spatial(data["mean"]):
@@ -163,9 +163,7 @@ def _measured(statistic: xr.DataArray) -> xr.Dataset:
 def _affected(result: xr.Dataset) -> str:
     """The first of the usual quantities that a sweep changes."""
     usual = [name for name in ("population", "position_variance", "msd") if name in result]
-    changed = (
-        name for name in usual if (result[name].std(style.swept(result[name])) > 1e-9 * result[name].max()).any()
-    )
+    changed = (name for name in usual if (result[name].std(swept(result[name])) > 1e-9 * result[name].max()).any())
     return next(changed, next(iter(usual or quantities(result)), "population"))
 
 
@@ -188,7 +186,7 @@ def curves_of(result: xr.Dataset, quantity: str, times: Times | None = None, *, 
     With `together`, curves against time have one panel for all species.
     """
     data = _data(result, quantity)
-    dims, sweeps = [str(dim) for dim in data["mean"].dims], style.swept(data["mean"])
+    dims, sweeps = [str(dim) for dim in data["mean"].dims], swept(data["mean"])
     axis = next(iter(style.spatial(data["mean"])), "time")
     if axis not in dims:
         raise InputError(f"{quantity} has no time or position left to plot against. Select less of the result.")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
 from ..core.errors import InputError
-from ..io.combined import Approximations, combine, quantities
+from ..io.combined import Approximations, combine, quantities, swept
 from . import style
 from .curves import MOST_PANELS, Curves, curves_of, draw_panel
 from .fields import Map, aspect, is_field, maps_of
@@ -141,7 +141,7 @@ def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell
     one = one.assign_coords(agents["species"].coords if "species" in agents.dims else {})
     ratio, ndim = snapshot_aspect(one), dimensions(one)
     high = 3 if ratio <= _THREE_HIGH else 2 if ratio <= _TWO_HIGH else 1
-    times, places = one["time"].values, style.points(one, style.swept(one[next(iter(one))]))
+    times, places = one["time"].values, style.points(one, swept(one[next(iter(one))]))
     if places != [{}]:
         frames = [{**places[k], "time": times[-1]} for k in style.spread(len(places), MOST_FRAMES)]
     else:

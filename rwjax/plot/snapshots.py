@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 
 from ..core.domain import AXES
 from ..core.errors import InputError, whole_number
+from ..io.combined import swept
 from . import style
 from .fields import Scale, aspect, cover, extent, hatched, map_height, show_map, to_scale
 from .style import Canvas, Look, Part
@@ -95,7 +96,7 @@ def one_realisation(result: xr.Dataset, time: float | None, realisation: int) ->
     names = [name for name in VARIABLES if name in result]
     if not names:
         raise InputError("The result has no snapshot. Run it with observe=[rw.observe.Snapshots()].")
-    if sweeps := style.swept(result[names[0]]):
+    if sweeps := swept(result[names[0]]):
         raise InputError(f"The result is a sweep. Select one value first, as in runs.isel({{{sweeps[0]!r}: 0}}).")
     one = result[names].assign_coords({"species": result["species"]} if "species" in result.dims else {})
     if "realisation" in one.dims:

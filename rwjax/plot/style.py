@@ -16,6 +16,7 @@ from matplotlib.typing import ColorType, LineStyleType
 from xarray import DataArray, Dataset
 
 from ..core.errors import InputError
+from ..io.combined import swept
 
 Labelled = TypeVar("Labelled", DataArray, Dataset)
 Option = TypeVar("Option")
@@ -193,12 +194,6 @@ def at_times(result: Labelled, times: Times) -> Labelled:
     except (KeyError, ValueError, TypeError):
         shown = np.array2string(saved, threshold=12, separator=", ")
         raise InputError(f"The result has no time {times!r}. Choose among its saved times, {shown}.") from None
-
-
-def swept(array: DataArray) -> list[str]:
-    """The dimensions of swept parameters, which come before time."""
-    dims = [str(dim) for dim in array.dims if dim != "realisation"]
-    return dims[: dims.index("time")] if "time" in dims else []
 
 
 def spatial(array: DataArray) -> list[str]:
