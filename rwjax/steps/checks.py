@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -65,6 +65,19 @@ def same_form(what: str, before: object, after: object) -> None:
                 f"The {what} changed the type of {name} from {old.dtype} to {new.dtype}. Convert it back with "
                 f".astype('{old.dtype}'), or start with {new.dtype}."
             )
+
+
+@contextlib.contextmanager
+def naming_keys(what: str, state: object, parameters: object) -> Iterator[None]:
+    """Answer a `KeyError` with the entries that a user's function was given."""
+    try:
+        yield
+    except KeyError as error:
+        names = [f"parameters{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(parameters)]
+        given = ", ".join([*state_names(state), *(names or ["no parameters"])])
+        raise InputError(
+            f"The {what} looked up {error}, which was not there. It is given {given}. Mend the name, or add the entry."
+        ) from error
 
 
 def failing(state: State, fault: Array, messages: Sequence[str]) -> State:

@@ -25,7 +25,7 @@ from ..ensemble.options import Options
 from ..ensemble.process import Model, Observable, Process, Quantity
 from ..ensemble.streams import U32, substream
 from ..native.jaxprs import Traced
-from .checks import Checks, as_arrays, failing, failure_in, same_form
+from .checks import Checks, as_arrays, failing, failure_in, naming_keys, same_form
 from .sequence import Settings, settings
 
 Parameters: TypeAlias = dict[str, "Values | Parameters"]
@@ -94,9 +94,10 @@ class StepProcess(Process[State, Values]):
         """A user's function, with the model's types and settings."""
 
         def call(state: object) -> object:
-            if not of_step:
-                return as_arrays("The result of start", function(_jax_key(words), _given(self.parameters)))
-            after = function(state, _jax_key(words), _given(self.parameters))
+            with naming_keys("step" if of_step else "start", state, self.parameters):
+                if not of_step:
+                    return as_arrays("The result of start", function(_jax_key(words), _given(self.parameters)))
+                after = function(state, _jax_key(words), _given(self.parameters))
             same_form("step", state, after)
             return jax.tree.map(jnp.asarray, after)
 

@@ -154,6 +154,8 @@ def test_checks_reach_the_step_itself_and_name_what_it_captures():
         ({"step": lambda s, k, p: s | {"at": jnp.append(s["at"], 0)}}, r"shape of state\['at'\]"),
         ({"step": lambda s, k, p: s | {"cells": s["cells"] * 0.5}}, r"type of state\['cells'\]"),
         ({"step": lambda s, k, p: tuple(s.values())}, "Return the whole state"),
+        ({"parameters": {"rihgt": 0.5}}, r"step looked up 'right'.* state\['cells'\].* parameters\['rihgt'\]"),
+        ({"start": lambda key, p: p["n"], "parameters": None}, "start looked up 'n'.* given no parameters"),
         ({"step": 3}, "takes a function"),
         ({"start": rw.Uniform(density=0.5)}, "start is its state"),
         ({"start": {"at": "here"}}, r"state\['at'\] is a str"),
