@@ -21,6 +21,8 @@ _ERRORS, _MOST_ERRORS, _SLIGHT = 2.5, 20.0, 0.08
 _SHORTEST, _LONGEST = 1e-3, 0.5
 # The most standard errors at which an arm's end can stand for a limit.
 _NEAR_LIMITS = 4.0
+# An arm is straight if it sags by at most this share of its reach. One across a single step sags by all of it.
+_STRAIGHT = 0.1
 # A direction is undetermined if the scores change along it by under this many times the arms' sampling error.
 _UNSEEN = 4.0
 # A parameter that has no effect is tried up to about this many times its size.
@@ -135,9 +137,10 @@ class Local:
         return float((self._sags * (2 / np.maximum(self._reaches, 1)) ** 2).max())
 
     @property
-    def straight_to_limits(self) -> bool:
-        """Whether the arms end near the limits, and show the model to be linear that far."""
-        return bool(self._reaches.max() < _NEAR_LIMITS and not self._sags.any())
+    def straight_to_limits(self) -> np.ndarray:
+        """Whether the arms end near each parameter's limits, and show the model to be linear that far."""
+        near = np.abs(self.star.arms.spans / 2).max(axis=1) < _NEAR_LIMITS * np.sqrt(self.covariance.diagonal())
+        return near & (self._sags <= _STRAIGHT * self._reaches).all()
 
     @property
     def freedom(self) -> float:

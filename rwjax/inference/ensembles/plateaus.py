@@ -21,10 +21,9 @@ def plateaus(local: Local) -> np.ndarray:
     """
     count = len(local.score)
     found = np.zeros((count, count))
-    if not local.straight_to_limits:
-        for k in np.flatnonzero(~local.undetermined).tolist():
-            sides = np.stack([_unnoticed(local, k, sign) for sign in (-1, 1)])
-            found[:, k] = sides[np.abs(sides[:, k]).argmax()]
+    for k in np.flatnonzero(~local.undetermined & ~local.straight_to_limits).tolist():
+        sides = np.stack([_unnoticed(local, k, sign) for sign in (-1, 1)])
+        found[:, k] = sides[np.abs(sides[:, k]).argmax()]
     return found
 
 
