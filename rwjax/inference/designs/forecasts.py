@@ -25,7 +25,7 @@ from ..ensembles.approach import first_arms, spot_at
 from ..ensembles.fit import EnsembleOptions, assay_of
 from ..ensembles.guides import guide_for
 from ..ensembles.plateaus import plateaus
-from ..ensembles.report import roughness
+from ..ensembles.report import roughness, widening
 from ..ensembles.settling import settle
 from ..ensembles.stars import Star, sizes
 from ..likelihood import problem_of
@@ -145,7 +145,7 @@ def of_model(
         rows=assay.heads,
         slopes=np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans),
         noise=np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0),
-        notes=roughness(local, flat, options.precision),
+        notes=[*widening(assay, flat), *roughness(local, options.precision)],
     )
 
 

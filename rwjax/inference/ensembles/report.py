@@ -90,10 +90,21 @@ def report(
         "summaries": len(left),
     }
     stopped = [_STOPPED[status].format(assay.failure)] if status in _STOPPED else []
-    return result, [*stopped, *notes, *_misfit(assay, test), *(() if stopped else roughness(local, flat, precision))]
+    rough = [] if stopped else roughness(local, precision)
+    return result, [*stopped, *notes, *widening(assay, flat), *_misfit(assay, test), *rough]
 
 
-def roughness(local: Local, flat: np.ndarray, precision: float) -> list[str]:
+def widening(assay: Assay, flat: np.ndarray) -> list[str]:
+    """A sentence for each parameter that has a plateau."""
+    return [
+        f"A change of {abs(change):.2g} in {item.label} has hardly any effect, as when a model rounds a parameter to "
+        "whole sites or agents. The standard errors are widened to allow for it. For closer limits, use fit_abc."
+        for item, change in zip(assay.unknowns, flat.diagonal(), strict=True)
+        if change
+    ]
+
+
+def roughness(local: Local, precision: float) -> list[str]:
     """A sentence for each reason that the standard errors are only rough."""
     notes = []
     if local.share > 1.5 * precision or local.star.centre.size < covariance_size(precision) / 2:
@@ -101,12 +112,6 @@ def roughness(local: Local, flat: np.ndarray, precision: float) -> list[str]:
             f"The ensemble has only {local.star.centre.size:,} realisations, and its sampling error is "
             f"{local.share:.0%} of the standard errors, which include it but are rough. Raise simulations."
         )
-    notes += [
-        f"A change of {abs(change):.2g} in {item.label} has hardly any effect, as when a model rounds a parameter to "
-        "whole sites or agents. The standard errors are widened to allow for it. For closer limits, use fit_abc."
-        for item, change in zip(local.assay.unknowns, flat.diagonal(), strict=True)
-        if change
-    ]
     if local.bend > 1:
         notes.append(
             "The model is far from linear within the limits, so they are only a guide. For limits that follow its "
