@@ -103,7 +103,8 @@ def test_a_model_without_randomness_is_rejected_or_gives_least_squares():
     line = rw.StepModel(lambda state, key, parameters: state + parameters["slope"], parameters={"slope": 1.0})
     data = pd.DataFrame({"time": [1, 2, 3], "value": [2, 4.5, 6]})
     with pytest.warns(UserWarning, match="^The model is unlikely"):
-        assert fit(data, line, "slope").identifiable
+        exactly = fit(data, line, "slope")
+    assert exactly.identifiable and "hardly any effect" not in exactly.attrs["warnings"]
     found = fit(data, line, "slope", sd=0.5)
     np.testing.assert_allclose([found.estimate[0], found.se[0]], [29 / 14, 0.5 / 14**0.5], rtol=1e-3)
 

@@ -12,6 +12,8 @@ from .stars import reached
 
 # A probe goes at least this many standard errors, and this many times its own sampling error.
 _ERRORS, _NOISES = 2.0, 6.0
+# And this share of the parameter's size, which is well beyond the rounding of a 32-bit float.
+_SHORTEST = 1e-5
 
 
 def plateaus(local: Local) -> np.ndarray:
@@ -35,7 +37,7 @@ def _unnoticed(local: Local, k: int, sign: int) -> np.ndarray:
     assay, star, se = local.assay, local.star, np.sqrt(local.covariance[k, k])
     # With half the centre's realisations, a probe differs from it by √3 times the centre's sampling error.
     errors, alone = max(_ERRORS, _NOISES * np.sqrt(3) * local.share), np.eye(len(star.values))[k]
-    step, unnoticed = sign * errors * se, np.zeros(len(alone))
+    step, unnoticed = sign * max(errors * se, _SHORTEST * local.sizes[k]), np.zeros(len(alone))
     while abs(step) <= local.sizes[k]:
         change = reached(assay, local.space, star.values, step * alone) - star.values
         # A bound or the model's own range may have cut the step short.

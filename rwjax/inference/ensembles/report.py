@@ -91,7 +91,7 @@ def report(
     }
     stopped = [_STOPPED[status].format(assay.failure)] if status in _STOPPED else []
     rough = [] if stopped else roughness(local, precision)
-    return result, [*stopped, *notes, *widening(assay, flat), *_misfit(assay, test), *rough]
+    return result, [*stopped, *notes, *_misfit(assay, test), *widening(assay, flat), *rough]
 
 
 def widening(assay: Assay, flat: np.ndarray) -> list[str]:
