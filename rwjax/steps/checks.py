@@ -27,8 +27,8 @@ _FOUND = "A check failed: "
 UNCHECKED = "rwjax_unchecked"
 
 
-def state_names(state: object) -> list[str]:
-    return [f"state{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(state)]
+def state_names(state: object, root: str = "state") -> list[str]:
+    return [f"{root}{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(state)]
 
 
 def as_arrays(what: str, state: State, convert: Callable[[object], object] = jnp.asarray) -> State:
@@ -73,8 +73,7 @@ def naming_keys(what: str, state: object, parameters: object) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        names = [f"parameters{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(parameters)]
-        given = ", ".join([*state_names(state), *(names or ["no parameters"])])
+        given = ", ".join([*state_names(state), *(state_names(parameters, "parameters") or ["no parameters"])])
         raise InputError(
             f"The {what} looked up {error}, which was not there. It is given {given}. Mend the name, or add the entry."
         ) from error
