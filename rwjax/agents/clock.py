@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..core.types import Values
 from ..ensemble.attempts import Attempts, Memory, where, with_entry
 from ..ensemble.clocks import Clock, Epochs
-from ..ensemble.streams import U32, Stream, substream, threefry
+from ..ensemble.streams import U32, Stream, substream, wyrand
 from ..ensemble.waits import MOST_TICKS, TICK, Timing
 from . import bounds, excess, leeway
 from .conditions import FirstTimes, Switches, just_after
@@ -94,7 +94,7 @@ class Course(Epochs[Memory, None, Trial]):
         key = substream(self.key, _TRAITS)
 
         def endow(slot: Array, memory: Memory) -> Memory:
-            draws = Draws(threefry(key, slot, 0))
+            draws = Draws(wyrand(key, slot, 0))
             for name, formula in scene.model.traits:
                 reader, given = Reader(scene, memory, real(0)).of_agent(slot), memory[trait_column(name)][slot]
                 value = jnp.where(jnp.isnan(given), reader.drawing(draws)(formula.tree), given)

@@ -166,7 +166,14 @@ class Reader:
             return [where(counts, real(exactly(term)), real(0)) for term in self.terms(crowd, readings, neighbour)]
 
         scene, slopes = self.scene, any(node.op in GRADIENTS for node in readings)
-        reach = scene.reaches[crowd]
+        reach, stated = scene.reaches[crowd], scene.crowds[crowd]
+        if stated.kernel is None and not slopes and not is_of_pairs(scene.model, crowd):
+            # All add the same. They are counted in whole numbers, since a CPU adds or omits a float by a branch.
+            def count(others: Array, neighbour: Neighbour) -> Array:
+                return others + jnp.asarray(scene.among(neighbour.species, stated.species))
+
+            others = reach.fold(scene.habitat, self.memory, self.agent, self.place, count, jnp.uint32(0))
+            return {name(crowd): applied("*", self.value(stated.weight.tree), real(others))}
         totals = reach.sums(scene.habitat, self.memory, self.agent, self.place, terms, len(readings), slopes)
         return dict(zip(readings, totals, strict=True))
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..core.types import Values
 from ..ensemble.attempts import Memory, where, with_entry
-from ..ensemble.streams import U32, Key, threefry
+from ..ensemble.streams import U32, Key, wyrand
 from ..formulas.formula import Formula
 from ..formulas.nodes import Node
 from .diffusion import Diffusion, Shares
@@ -84,7 +84,7 @@ class Reacting:
 
         def fill(cell: Array, memory: Memory) -> Memory:
             assert isinstance(start, Formula)
-            reader = self._reader(memory, real(0), cell).drawing(Draws(threefry(key, cell, 0)))
+            reader = self._reader(memory, real(0), cell).drawing(Draws(wyrand(key, cell, 0)))
             value = jnp.where(diffusion.is_inner(cell), reader(start.tree), 0.0)
             memory = require(is_rate(value), memory, reader, f"{self.key}.start", Problem.NEGATIVE, value)
             return with_entry(memory, diffusion.field, cell, value)

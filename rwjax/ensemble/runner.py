@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from ..core import quotas
 from ..core.errors import InputError, RunError
 from ..core.memory import host_memory, require_memory
+from ..native.targets import finish_compiling
 from .chunks import Batch, measured_bytes, run_chunk, shares
 from .process import Observable, Process
 from .sizing import ON_A_CPU, ON_AN_ACCELERATOR, Sizing
@@ -228,6 +229,7 @@ class Runner:
                 if size not in self.compiling:
                     began = time.perf_counter()
                     run_chunk.lower(*arguments).compile()
+                    finish_compiling()
                     self.compiling[size] = time.perf_counter() - began
             began = time.perf_counter()
             rows = jax.device_get(run_chunk(*arguments))

@@ -62,6 +62,14 @@ def this_machine() -> "TargetMachine":
     )
 
 
+def check(text: str) -> None:
+    """Raise a RuntimeError unless LLVM accepts a module. This takes a hundredth of the time that compiling it does."""
+    import llvmlite.binding as llvm
+
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+
+
 def object_file(text: str) -> bytes:
     """A module's code for this CPU."""
     machine = this_machine()

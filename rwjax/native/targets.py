@@ -3,16 +3,19 @@
 XLA cannot forget a target, and does not say when its last caller has gone. So what it is given is a *gate*: a few
 instructions that count the calls in progress, and pass them on to the code. The code behind an old gate is unloaded,
 and only its object file, of a few kilobytes, is kept. If that gate is called again, it has the code loaded first.
+
+So a target can be named before its code exists. LLVM works in a thread of its own, while JAX traces and XLA compiles.
 """
 
 import ctypes
 import threading
 import zlib
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import jax
 
-from .machines import Loaded, object_file
+from .machines import Loaded, check, object_file
 
 # How many targets stay loaded. Loading one again takes about a millisecond.
 KEPT = 16
@@ -55,10 +58,11 @@ ret ptr %error
 @dataclass(eq=False)
 class _Target:
     gate: _Gate
-    packed: bytes  # the object file, compressed
+    packed: Future[bytes]  # the object file, compressed
 
 
 _lock = threading.RLock()
+_compiler = ThreadPoolExecutor(1, thread_name_prefix="rwjax-llvm")
 _names: set[str] = set()
 # Every target, by the address of its `_Gate`.
 _targets: dict[int, _Target] = {}
@@ -74,19 +78,25 @@ def register(name: str, module: str) -> None:
     with _lock:
         if name in _names:
             return
-        packed = zlib.compress(object_file(module))
-        _unload_old()
+        check(module)
         gate, entrance = _spare_gate()
-        _targets[ctypes.addressof(gate)] = _Target(gate, packed)
-        _open(ctypes.addressof(gate))
+        _targets[ctypes.addressof(gate)] = _Target(gate, _compiler.submit(lambda: zlib.compress(object_file(module))))
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_Handler(entrance)), platform="cpu")
         _names.add(name)
 
 
+def finish_compiling() -> None:
+    """Wait for the code of every target, which its first call would otherwise do."""
+    _compiler.submit(lambda: None).result()
+
+
 def _open(gate_address: int) -> None:
+    target = _targets[gate_address]
+    packed = target.packed.result()
     with _lock:
-        target = _targets[gate_address]
-        _loaded[target] = code = _loaded.pop(target, None) or Loaded(zlib.decompress(target.packed))
+        if target not in _loaded:
+            _unload_old()
+        _loaded[target] = code = _loaded.pop(target, None) or Loaded(zlib.decompress(packed))
         target.gate.code = code.address("handler")
 
 

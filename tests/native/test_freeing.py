@@ -24,21 +24,26 @@ def test_only_the_latest_native_functions_stay_loaded_and_the_others_come_back(m
     monkeypatch.setattr(targets, "KEPT", 2)
     steps, zeros = range(7001, 7013), jnp.zeros(40, jnp.int32)
     functions = [adding(step) for step in steps]
+    for function in functions:
+        function(zeros).block_until_ready()
     assert len(targets._loaded) <= 2 + 2
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda function: int(function(zeros)[3]), functions * 3)) == [*steps] * 3
 
 
 def test_no_code_is_unloaded_under_a_call(monkeypatch):
+    def call(step):
+        adding(step)(jnp.zeros(40, jnp.int32)).block_until_ready()
+
     monkeypatch.setattr(targets, "KEPT", 1)
-    adding(7101)
+    call(7101)
     *_, busy = targets._loaded
     busy.gate.calls += 1
     for step in range(7102, 7106):
-        adding(step)
+        call(step)
     assert busy in targets._loaded
     busy.gate.calls -= 1
-    adding(7106)
+    call(7106)
     assert busy not in targets._loaded
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ...core.errors import InputError, RunError, whole_number
 from ...core.memory import padded_length, require_memory
 from ...core.parameters import is_traced
 from ...core.types import Values
-from ...ensemble.attempts import Memory
+from ...ensemble.attempts import Memory, where
 from ...ensemble.executors import Sequential, executor_named
 from ...ensemble.odds import Odds, passed
 from ...ensemble.streams import U32, pick, threefry
@@ -158,19 +158,31 @@ class Placement(eqx.Module):
         return at.astype(U32), kind.astype(jnp.uint8), counts.sum(dtype=jnp.int32).astype(U32)
 
 
+class _Limit(NamedTuple):
+    """The two halves of a 64-bit word, how many words lie `below` it, and how many of its `bits` are decided."""
+
+    high: Array
+    low: Array
+    below: Array
+    bits: Array
+
+
 def _smallest(high: Array, low: Array, among: Values, count: int) -> Values:
     """A mask of the `count` smallest 64-bit words. Threefry is a bijection, so no two are equal."""
 
-    def limit(words: Array, candidates: Values, wanted: Array | int) -> Array:
-        def refine(k: Array, value: Array) -> Array:
-            trial = value | (U32(2**31) >> k)
-            return jnp.where((candidates & (words < trial)).sum(dtype=jnp.int32) < wanted, trial, value)
+    def below(limit_high: Array, limit_low: Array) -> Array:
+        return among & ((high < limit_high) | ((high == limit_high) & (low < limit_low)))
 
-        return lax.fori_loop(U32(0), U32(32), refine, U32(0))
+    def refine(last: _Limit) -> _Limit:
+        bit = U32(2**31) >> (last.bits % 32)
+        trial = last.high | jnp.where(last.bits < 32, bit, 0), last.low | jnp.where(last.bits < 32, 0, bit)
+        found = below(*trial).sum(dtype=jnp.int32)
+        return where(found <= count, _Limit(*trial, found, last.bits), last)._replace(bits=last.bits + 1)
 
-    edge = limit(high, among, count)
-    below, tied = among & (high < edge), among & (high == edge)
-    return below | (tied & (low <= limit(low, tied, count - below.sum(dtype=jnp.int32))))
+    # The limit is found bit by bit. About log₂(sites) bits set it between the last word wanted and the next.
+    first = _Limit(U32(0), U32(0), jnp.int32(0), U32(0))
+    limit = lax.while_loop(lambda now: (now.below < count) & (now.bits < 64), refine, first)
+    return below(limit.high, limit.low)
 
 
 def _list_occupied(occupied: Array, slots: int, name: str) -> tuple[Array, Array]:
