@@ -8,7 +8,8 @@ from jax import Array
 
 from ..core.types import Numeric
 from ..ensemble.streams import U32, Key, Word, joined, pick, wyrand
-from ..ensemble.variates import More, gamma, normal_pair
+from ..ensemble.variates import More, gamma
+from ..ensemble.ziggurat import normal
 from .loops import real
 
 
@@ -51,10 +52,9 @@ class Draws:
         """A draw in a formula."""
         if law == "gamma":
             return gamma(real(arguments[0]), self.more(4))
-        if law == "uniform":
-            return self.uniform()
-        exponential = -jnp.log(self.uniform())
-        return exponential if law == "exponential" else normal_pair(exponential, self.uniform())[0]
+        if law == "normal":
+            return normal(self.more(3))
+        return self.uniform() if law == "uniform" else -jnp.log(self.uniform())
 
     def aside(self) -> Array:
         """A uniform variate that no call of the other methods gives."""
