@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -23,6 +23,9 @@ from .planning import world_for
 from .process import AgentProcess, BoxAgents, LatticeAgents
 from .statement import AgentStart, Statement
 from .steps import snapped
+
+if TYPE_CHECKING:
+    from .equations.equation import Continuum, MeanField
 
 
 class AgentModel(Statement):
@@ -87,7 +90,7 @@ class AgentModel(Statement):
         watches = cast(tuple[FirstTime, ...], options.watched)
         world, stops = world_for(self, start, options, watches), self._stops(times)
         for watch in watches:
-            watch.check(world)
+            watch.check(self)
         if not isinstance(self.space, Domain):
             return (AgentProcess if self.space is None else LatticeAgents)(stops, self.species, world)
         leaves = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Kernel))
@@ -119,8 +122,67 @@ class AgentModel(Statement):
         parameter = name.partition(".")[0]
         return Range(0.0) if parameter in self.parameters and must_stay_positive(self, parameter) else Range()
 
+    def mean_field(self, observe: Observable | Sequence[Observable] = ()) -> "MeanField":
+        """The equation of very many agents without space: ODEs, or a structured equation in up to two traits.
+
+        Age counts as a trait. Only those that a rate or an observable depends on are resolved. Agents in a space are
+        taken to be spread evenly and independently. A `When` is an event of the solver.
+
+        Args:
+            observe: Observables, as for [`simulate`][rwjax.simulate]. The equation also gives those that are formulas:
+                `Total`, `Mean`, `Histogram`, `Value` and `FirstTime`. Others are passed over.
+
+        Returns:
+            An equation with the model's parameters and starts. [`solve`][rwjax.solve] gives its `population` and each
+                substance. Its options are `ranges`, such as `{"size": (0, 5)}`, which the solver otherwise finds by
+                trial, and `trait_cells`, the cells of each trait: 256 for one, and 64 for two.
+
+        Raises:
+            InputError: If none can be derived, as for a third trait. It quotes the formula at fault.
+
+        Examples:
+            >>> from rwjax.agents import Birth, Death
+            >>> model = rw.AgentModel(None, [Birth("b"), Death("population / 500")], parameters={"b": 1.0})
+            >>> print(model.mean_field())
+            Mean field: u counts the agents
+              du/dt = b u − (population / 500) u
+              Parameters: b = 1
+            >>> rw.solve(model.mean_field(), 10, [0, 20]).population.values.round()
+            array([ 10., 500.])
+        """
+        from .equations.equation import MeanField
+
+        return MeanField(self, observe)
+
+    def continuum(self, observe: Observable | Sequence[Observable] = ()) -> "Continuum":
+        """The diffusion limit in space, with up to one trait, coupled to the substances.
+
+        Trust it where densities change little over one jump, and agents have many neighbours or mix quickly.
+
+        Args:
+            observe: As for [`mean_field`][rwjax.AgentModel.mean_field].
+
+        Returns:
+            An equation with the model's parameters and starts. [`solve`][rwjax.solve] gives its `population`, `profile`
+                and `density`, and each substance. Its options are `cells`, `refine` and `axes` as for a PDE, and those
+                of `mean_field`. A trait has 32 cells, and makes `refine` 1, unless they are given.
+
+        Raises:
+            InputError: If none can be derived, as for a second trait. It quotes the formula at fault.
+
+        Examples:
+            >>> walk = rw.agents.Move(1.0, step=0.5, weight="exp(x / 10)")
+            >>> model = rw.AgentModel(rw.Domain(x=(0, 10)), [walk])
+            >>> profile = rw.solve(model.continuum(), rw.Uniform(count=100), [2000], cells=50).profile.values[0]
+            >>> round(float(profile[-1] / profile[-26]), 2)  # It settles at the square of the weight.
+            2.72
+        """
+        from .equations.equation import Continuum
+
+        return Continuum(self, observe)
+
     def __str__(self) -> str:
-        return printing.text(self)
+        return printing.as_lines(printing.heading(self), printing.lines(self))
 
     def latex(self) -> str:
         """The model's mechanisms, typeset.
@@ -133,7 +195,7 @@ class AgentModel(Statement):
             \\begin{aligned}
             ...\\mu \\, {\\mathrm{age}}^{2}...
         """
-        return printing.latex(self)
+        return printing.as_aligned(printing.heading(self), printing.lines(self))
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"

@@ -22,6 +22,7 @@ from ..formulas.nodes import Node, name
 from .faults import is_finite
 from .loops import real
 from .reading import Reader
+from .statement import Statement
 from .vocabulary import Reads, SpeciesLike, Stated, Vocabulary, as_species
 from .world import Scene, State, World
 
@@ -35,7 +36,9 @@ def world_of(process: Process, observable: Observable) -> World:
     return world
 
 
-class _OfFormula(Observable[State]):
+class OfFormula(Observable[State]):
+    """A formula whose result has the name `quantity`, in an ensemble and in an equation alike."""
+
     quantity: str = eqx.field(static=True)
     formula: Converted[Formula, FormulaLike] = eqx.field(
         static=True, converter=functools.partial(as_formula, "formula")
@@ -62,24 +65,24 @@ class _OfFormula(Observable[State]):
             formula = Formula(formula.text, formula.tree.replacing(name("population"), population))
         return Stated(f"The formula of {self.quantity!r}", formula, reads)
 
-    def check(self, world: World) -> None:
-        model = world.model
+    def check(self, model: Statement) -> None:
         for species in self.species or ():
             choice(f"species of {self.quantity!r}:", species, model.species)
         model.vocabulary.check(stated := self.stated(model.vocabulary))
         model.check_gradients(stated)
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        self.check(world_of(process, self))
-        return self._quantities()
+        self.check(world_of(process, self).model)
+        return self.layouts()
 
     @abc.abstractmethod
-    def _quantities(self) -> dict[str, Quantity]: ...
+    def layouts(self) -> dict[str, Quantity]:
+        """Its quantities, which are the same for any model."""
 
     def _worked_out(self, process: Process, state: State, work: Callable[[Reader, Sums], Sums], empty: Sums) -> Sums:
         """`work(reader, empty)` as a serial program, so that every executor rounds it alike."""
         scene = Scene(world := world_of(process, self))
-        self.check(world)
+        self.check(world.model)
         reader = Reader(scene, state.memory, state.memory["stop"])
         return executor_named(world.options.executor).serially(lambda _, sums: work(reader, sums), empty, state.key[0])
 
@@ -91,7 +94,7 @@ class _OfFormula(Observable[State]):
             )
 
 
-class _OfAgents(_OfFormula):
+class _OfAgents(OfFormula):
     def stated(self, vocabulary: Vocabulary) -> Stated:
         return self._stating(Reads.AGENT)
 
@@ -135,7 +138,7 @@ class Total(_OfAgents):
         self._refuse_undefined(measured["undefined"])
         return {self.quantity: measured["total"]}
 
-    def _quantities(self) -> dict[str, Quantity]:
+    def layouts(self) -> dict[str, Quantity]:
         return {self.quantity: Quantity(Layout({}, f"total of {self.formula.text}"))}
 
 
@@ -160,7 +163,7 @@ class Mean(_OfAgents):
         self._refuse_undefined(measured["undefined"])
         return {self.quantity: ratio(measured["total"], measured["number"])}
 
-    def _quantities(self) -> dict[str, Quantity]:
+    def layouts(self) -> dict[str, Quantity]:
         return {self.quantity: Quantity(Layout({}, f"mean of {self.formula.text}"))}
 
 
@@ -212,7 +215,7 @@ class Histogram(_OfAgents):
         outside = measured["number"] - measured["counts"].sum(axis=-1)
         return {self.quantity: measured["counts"], f"{self.quantity}_outside": outside}
 
-    def _quantities(self) -> dict[str, Quantity]:
+    def layouts(self) -> dict[str, Quantity]:
         edges, text = np.array(self.bins), self.formula.text
         coords = {f"{self.quantity}_bin": (edges[1:] + edges[:-1]) / 2}
         return {
@@ -221,7 +224,7 @@ class Histogram(_OfAgents):
         }
 
 
-class Value(_OfFormula):
+class Value(OfFormula):
     """A formula of a whole realisation of an [`AgentModel`][rwjax.AgentModel].
 
     Args:
@@ -252,11 +255,11 @@ class Value(_OfFormula):
         self._refuse_undefined(~np.isfinite(measured[self.quantity]))
         return measured
 
-    def _quantities(self) -> dict[str, Quantity]:
+    def layouts(self) -> dict[str, Quantity]:
         return {self.quantity: Quantity(Layout({}, self.formula.text))}
 
 
-class FirstTime(_OfFormula):
+class FirstTime(OfFormula):
     """The exact time at which a condition first held in a realisation of an [`AgentModel`][rwjax.AgentModel].
 
     It is NaN until then, so its mean at a saved time is over the realisations in which the condition has held.
@@ -292,7 +295,7 @@ class FirstTime(_OfFormula):
     def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return measured | {f"{self.quantity}_reached": ~np.isnan(measured[self.quantity])}
 
-    def _quantities(self) -> dict[str, Quantity]:
+    def layouts(self) -> dict[str, Quantity]:
         return {
             self.quantity: Quantity(Layout({}, f"first time when {self.formula.text}")),
             f"{self.quantity}_reached": Quantity(Layout({}, f"share that have had {self.formula.text}")),

@@ -1,6 +1,6 @@
 """An `AgentModel` as lines of text, or of LaTeX."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Sign(NamedTuple):
 
 # Words, mathematics and signs, in the order in which they are read.
 Phrase = Sequence[str | Node | Sign]
-_BECOMES, _EQUALS = Sign(" ← ", r" \leftarrow "), Sign(" = ", " = ")
+BECOMES, EQUALS = Sign(" ← ", r" \leftarrow "), Sign(" = ", " = ")
 _LAPLACIAN = Sign(" ∇²", r"\, \nabla^2 ")
 
 
@@ -42,7 +42,7 @@ def _value(value: object) -> str:
     return repr(value) if isinstance(value, Schedule) or is_traced(value) else f"{float(np.asarray(value)):g}"
 
 
-def _kernel(kernel: Kernel) -> str:
+def kernel_text(kernel: Kernel) -> str:
     return f"{type(kernel).__name__}({_value(kernel.scale)})"
 
 
@@ -50,17 +50,17 @@ def _names(species: Sequence[str]) -> str:
     return " or ".join(species)
 
 
-def _bracketed(tree: Node) -> Phrase:
+def bracketed(tree: Node) -> Phrase:
     return [tree] if not tree.args or tree.op.isidentifier() else ["(", tree, ")"]
 
 
 def _assigned(whose: str, assignments: Assignments, target: Callable[[str], Node] = name) -> list[Phrase]:
-    return [[whose, target(own), _BECOMES, formula.tree] for own, formula in assignments]
+    return [[whose, target(own), BECOMES, formula.tree] for own, formula in assignments]
 
 
 def _jump(jump: Jump) -> Iterator[Phrase]:
     if jump.law is not None:
-        yield [f"{jump.travel} ", jump.law.tree if isinstance(jump.law, Formula) else _kernel(jump.law)]
+        yield [f"{jump.travel} ", jump.law.tree if isinstance(jump.law, Formula) else kernel_text(jump.law)]
     if jump.bias is not None:
         first, *rest = (part.tree for part in jump.bias)
         yield ["bias (", first, *(piece for part in rest for piece in _after_a_comma(part)), ")"]
@@ -76,7 +76,7 @@ def _after_a_comma(tree: Node) -> Phrase:
 def _event(event: Event) -> Iterator[Phrase]:
     yield ["at rate ", event.rate.tree]
     if isinstance(event, Meet):
-        yield [f"for each {_neighbour(event.partners)}"]
+        yield [f"for each {neighbour_text(event.partners)}"]
         yield from _assigned("", event.partner_traits, lambda own: Node("other", (name(own),)))
         yield from [["kills it"]] * event.kills + [[f"makes it {event.partner_to}"]] * bool(event.partner_to)
     if isinstance(event, Jump):
@@ -94,12 +94,12 @@ def _event(event: Event) -> Iterator[Phrase]:
 def _flow(flow: Flow) -> Iterator[Phrase]:
     drifts, noise = dict(flow.drifts), dict(flow.noise)
     for own in drifts | noise:
-        drift: Phrase = [*_bracketed(drifts[own].tree), " dt"] if own in drifts else []
-        kick: Phrase = [*_bracketed(noise[own].tree), " dW"] if own in noise else []
-        yield ["d(", name(own), ")", _EQUALS, *drift, *[" + "] * bool(drift and kick), *kick]
+        drift: Phrase = [*bracketed(drifts[own].tree), " dt"] if own in drifts else []
+        kick: Phrase = [*bracketed(noise[own].tree), " dW"] if own in noise else []
+        yield ["d(", name(own), ")", EQUALS, *drift, *[" + "] * bool(drift and kick), *kick]
 
 
-def _mechanism(mechanism: Mechanism) -> Line:
+def line_of(mechanism: Mechanism) -> Line:
     label = type(mechanism).__name__ + (f" of {_names(mechanism.species)}" if mechanism.species else "")
     if isinstance(mechanism, Event):
         return Line(label, list(_event(mechanism)))
@@ -112,10 +112,10 @@ def _mechanism(mechanism: Mechanism) -> Line:
     return Line(label, list(_flow(mechanism)))
 
 
-def _neighbour(crowd: Crowd) -> str:
+def neighbour_text(crowd: Crowd) -> str:
     whom = f"other {_names(crowd.species)}" if crowd.species else "other agent"
     if crowd.kernel is not None:
-        return f"{whom}, by {_kernel(crowd.kernel)}"
+        return f"{whom}, by {kernel_text(crowd.kernel)}"
     return whom + (f" within {crowd.radius} steps" if crowd.radius > 1 else "")
 
 
@@ -132,14 +132,14 @@ def _raster(field: Field) -> str:
 def _substance(own: str, substance: Substance) -> Iterator[Phrase]:
     terms: list[Phrase] = []
     if substance.diffusivity.tree != number(0):
-        terms.append([*_bracketed(substance.diffusivity.tree), _LAPLACIAN, name(own)])
+        terms.append([*bracketed(substance.diffusivity.tree), _LAPLACIAN, name(own)])
     if substance.reaction is not None:
-        terms.append(_bracketed(substance.reaction.tree))
+        terms.append(bracketed(substance.reaction.tree))
     if substance.source is not None:
         whom = _names(substance.species) if substance.species else "agent"
-        terms.append([*_bracketed(substance.source.tree), f" at each {whom}"])
+        terms.append([*bracketed(substance.source.tree), f" at each {whom}"])
     change = Sign(f"∂{own}/∂t", rf"\partial_t {as_latex(name(own))}")
-    yield [change, _EQUALS, *([piece for term in terms for piece in (*term, " + ")][:-1] or ["0"])]
+    yield [change, EQUALS, *([piece for term in terms for piece in (*term, " + ")][:-1] or ["0"])]
     yield ["at first ", substance.start.tree if isinstance(substance.start, Formula) else _raster(substance.start)]
     for side, value in substance.sides:
         yield [f"the sides {side!r} held at ", value.tree]
@@ -157,12 +157,20 @@ def heading(model: Statement) -> str:
     return f"AgentModel{whose} {where}" + (f", with the time step {model.time_step:g}" if model.is_stepped else "")
 
 
+def crowd_line(model: Statement, own: str) -> Line:
+    crowd = model.crowds[own]
+    weight: Phrase = [] if crowd.weight.tree == number(1) else [*bracketed(crowd.weight.tree), " for "]
+    nearby = " on a nearest site" * (model.exclusion and crowd.kernel is None and crowd.radius == 1)
+    return Line("Crowd", [[name(own), " counts ", *weight, f"each {neighbour_text(crowd)}{nearby}"]])
+
+
+def parameters_line(model: Statement) -> Line:
+    return Line("Parameters", [[name(own), EQUALS, _value(value)] for own, value in model.parameters.items()])
+
+
 def lines(model: Statement) -> Iterator[Line]:
-    yield from map(_mechanism, model.mechanisms)
-    for own, crowd in model.crowds.items():
-        weight: Phrase = [] if crowd.weight.tree == number(1) else [*_bracketed(crowd.weight.tree), " for "]
-        nearby = " on a nearest site" * (model.exclusion and crowd.kernel is None and crowd.radius == 1)
-        yield Line("Crowd", [[name(own), " counts ", *weight, f"each {_neighbour(crowd)}{nearby}"]])
+    yield from map(line_of, model.mechanisms)
+    yield from (crowd_line(model, own) for own in model.crowds)
     for own, field in model.fields.items():
         if isinstance(field, Substance):
             yield Line("Substance", list(_substance(own, field)))
@@ -170,33 +178,33 @@ def lines(model: Statement) -> Iterator[Line]:
             yield Line("Field", [[name(own), f" is {_raster(field)}"]])
     for label, assignments in (("Traits at first", model.traits), ("Variables at first", model.variables)):
         if assignments:
-            yield Line(label, [[name(own), _EQUALS, formula.tree] for own, formula in assignments])
+            yield Line(label, [[name(own), EQUALS, formula.tree] for own, formula in assignments])
     if model.parameters:
-        yield Line("Parameters", [[name(own), _EQUALS, _value(value)] for own, value in model.parameters.items()])
+        yield parameters_line(model)
 
 
-def text(model: Statement) -> str:
+def as_lines(heading: str, lines: Iterable[Line]) -> str:
+    """A heading and some lines, as text."""
+
     def written(piece: str | Node | Sign) -> str:
         return piece if isinstance(piece, str) else piece.text if isinstance(piece, Sign) else as_text(piece)
 
-    rows = (
-        f"  {label}: " + "; ".join("".join(map(written, own)) for own in clauses) for label, clauses in lines(model)
-    )
-    return "\n".join([heading(model), *rows])
+    rows = [heading]
+    for label, clauses in lines:
+        rows.append(("  " + f"{label}: " * bool(label)) + "; ".join("".join(map(written, own)) for own in clauses))
+    return "\n".join(rows)
 
 
-def latex(model: Statement) -> str:
+def as_aligned(heading: str, lines: Iterable[Line]) -> str:
+    """A heading and some lines, as an environment of LaTeX."""
+
     def written(piece: str | Node | Sign) -> str:
-        return (
-            latex_words(piece)
-            if isinstance(piece, str)
-            else piece.latex
-            if isinstance(piece, Sign)
-            else as_latex(piece)
-        )
+        if isinstance(piece, str):
+            return latex_words(piece)
+        return piece.latex if isinstance(piece, Sign) else as_latex(piece)
 
-    rows = [f"& {latex_words(heading(model))}"]
-    for label, clauses in lines(model):
+    rows = [f"& {latex_words(heading)}"]
+    for label, clauses in lines:
         phrases = (" ".join(written(piece) for piece in own if piece != "") for own in clauses)
         rows.append(f"{latex_words(label)} \\quad & " + r";\quad ".join(phrases))
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"

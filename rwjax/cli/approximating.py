@@ -1,6 +1,7 @@
 """The entries of `compare`, solved on a thread of their own while the ensemble runs."""
 
 import importlib
+import inspect
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,6 +21,8 @@ from .sections import Approximation
 
 if TYPE_CHECKING:
     import xarray
+
+    from ..continuum.equation import Equation
 
 Result = TypeVar("Result")
 
@@ -89,6 +92,13 @@ def solve_meanwhile(
     return _meanwhile(work)
 
 
+def _equation(entry: Approximation, model: Model[object], experiment: Experiment) -> "Equation[object]":
+    """One that can give observables is asked for those of the run."""
+    method = getattr(model, entry.name)
+    observe = {"observe": experiment.observables} if "observe" in inspect.signature(method).parameters else {}
+    return method(**observe | entry.options)
+
+
 def _solved(
     entry: Approximation, experiment: Experiment, times: Sequence[float] | np.ndarray, notes: list[str]
 ) -> "xarray.Dataset":
@@ -100,7 +110,7 @@ def _solved(
     for model in variants(experiment.model, sweep):
         at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in sweep or ())
         try:
-            equation = getattr(model, entry.name)(**entry.options)
+            equation = _equation(entry, model, experiment)
             solution = rw.solve(equation, experiment.start, times, sweep=None, **entry.solver)
             notes += [f"{entry.column}{at}: {line}" for line in solution.attrs.get("warnings", "").splitlines()]
             results.append(solution)

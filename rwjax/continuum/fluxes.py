@@ -8,6 +8,7 @@ their bounds, and nothing is lost, because the two cells of a face share one flu
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from ..core.types import Numeric, Term
-from .balance import BalanceLaw
 from .grid import Grid
 
 Fields = Sequence[Array]
@@ -54,11 +54,25 @@ def half_slope(behind: Array, ahead: Array) -> Array:
     return jnp.clip(0.25 * (behind + ahead), low, high)
 
 
-class Faces:
-    """The faces across one axis, with the densities to their left and right. Beyond a wall the density is 0."""
+class FluxLaw(Protocol):
+    """The part of a `BalanceLaw` that decides the fluxes."""
 
-    def __init__(self, pde: BalanceLaw, grid: Grid, axis: int, t: Array, u: Fields) -> None:
+    @property
+    def ceiling(self) -> float | None: ...
+    def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]: ...
+    def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]: ...
+    def wall_offset(self, axis: int) -> Numeric: ...
+
+
+class Faces:
+    """The faces across one axis, with the densities to their left and right. Beyond a wall the density is 0.
+
+    The grid's axes are the last of each density.
+    """
+
+    def __init__(self, pde: FluxLaw, grid: Grid, axis: int, t: Array, u: Fields) -> None:
         self.pde, self.grid, self.axis, self.t, self.u = pde, grid, axis, t, u
+        self.leading = u[0].ndim - len(grid.shape)
         self.sides = grid.domain.boundary[axis]
         self.x = [jnp.asarray(x, u[0].dtype) for x in grid.points(faces=axis)]
         self.left = [self._join(self._beyond(v, 0), v) for v in u]
@@ -144,7 +158,7 @@ class Faces:
     def _walls(self, kind: str) -> np.ndarray:
         mask = np.zeros(self.grid.shape[self.axis] + 1, bool)
         mask[[0, -1]] = [side == kind for side in self.sides]
-        return self.grid.along(self.axis, mask)
+        return self.grid.along(self.axis, mask)[(None,) * self.leading]
 
     def _beyond(self, v: Array, side: int) -> Array:
         """The layer of cells outside the low (0) or high (1) side."""
@@ -154,10 +168,10 @@ class Faces:
         return ends[1 - side] if self.sides[side] == "periodic" else ends[side]
 
     def _cut(self, v: Array, first: int, last: int | None) -> Array:
-        return v[(slice(None),) * self.axis + (slice(first, last),)]
+        return v[(slice(None),) * (self.leading + self.axis) + (slice(first, last),)]
 
     def _join(self, low: Array, high: Array) -> Array:
-        return jnp.concatenate([low, high], self.axis)
+        return jnp.concatenate([low, high], self.leading + self.axis)
 
 
 def _at_most_one(numerator: Array, denominator: Array) -> Array:

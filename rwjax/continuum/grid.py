@@ -75,7 +75,7 @@ class _CellAverages(StartReader[Values]):
         return self._filled(part, np.asarray(part.covers(self.grid.points()), float))
 
     def density(self, part: Density) -> Values:
-        return _sampled(part, part.values, self.grid) if callable(part.values) else _rebinned(part.values, self.grid)
+        return _sampled(part, part.values, self.grid) if callable(part.values) else rebinned(part.values, self.grid)
 
     def positions(self, part: Positions) -> Values:
         return _deposited(part.points, self.grid)
@@ -140,7 +140,7 @@ def _sampled(density: Density, function: DensityFunction, grid: Grid) -> Values:
     return plain if misplaced <= _MISPLACED * close.mean() and lost <= _LOST * close.mean() else close
 
 
-def _rebinned(values: Values, grid: Grid) -> Values:
+def rebinned(values: Values, grid: Grid) -> Values:
     """Exact averages of an array that divides the domain evenly."""
     xp = numpy_for(values)
     values = values.reshape(values.shape + (1,) * (len(grid.shape) - values.ndim))

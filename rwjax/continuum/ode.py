@@ -39,7 +39,7 @@ class ODE(Equation[Amounts], Typeset):
 
     def discretise(self, start: Amounts, times: np.ndarray) -> System:
         named: Mapping[str, Numeric | Uniform] = named_starts(start, self.species, "10")
-        return WellMixed(self, tuple(_amount(named.get(name, 0.0)) for name in self.species))
+        return WellMixed(self, tuple(amount_of(named.get(name, 0.0)) for name in self.species))
 
     def text(self, *, symbols: bool = False) -> str:
         """The equation as `print` shows it.
@@ -77,7 +77,7 @@ class ODE(Equation[Amounts], Typeset):
         return ode_lines(self, symbols, latex=True)
 
 
-def _amount(start: object) -> Values:
+def amount_of(start: object) -> Values:
     if isinstance(start, Uniform):
         start = start.level if start.count is None else start.count
     amount = as_leaf(start)

@@ -17,6 +17,7 @@ from ..core.parameters import as_leaf, is_traced
 from ..core.types import Keywords, Numeric, StateT, Values
 from .breaks import Breaking, Breaks, Inside
 from .equation import System
+from .events import Eventful, WithEvents
 from .methods import METHODS, MOST_IMPLICIT_UNKNOWNS, Flags, automatic, is_stiff, unknowns
 from .steppers import Controller, Explicit, Stabilised, constant
 
@@ -131,6 +132,8 @@ def _advance(system: System[StateT], times: Values, stepping: Stepping, step_bud
         breaks = Breaks(system, stepping.breaks, times[-1])
         saved = times if stepping.method == "implicit" else None
         solver, controller = Inside(solver, breaks), Breaking(controller, breaks, saved)
+    if isinstance(system, Eventful) and system.has_events:
+        solver = WithEvents(solver)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),
         solver,

@@ -77,6 +77,9 @@ def swept(array: xr.DataArray) -> list[str]:
 
 def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray:
     """`array` at the coordinates of `target`, and NaN where it has none."""
+    # A field whose cells are not those of the ensemble's other results has axes of its own, such as `food_x`.
+    own_axes = {axis: f"{target.name}_{axis}" for axis in AXES if f"{target.name}_{axis}" in target.dims}
+    array = array.rename({axis: own for axis, own in own_axes.items() if axis in array.dims})
     for dim in array.dims:
         if dim not in target.coords and array.sizes[dim] == target.sizes.get(dim):
             continue
@@ -91,7 +94,7 @@ def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray
         slack = min(slack, 0.01 * np.diff(np.unique(have).astype(float)).min(initial=np.inf))
         if have.shape == want.shape and np.allclose(have, want, rtol=0, atol=slack):
             array = array.assign_coords({dim: want})
-        elif dim in _INTERPOLATED and dim not in swept(target) and len(have) > 1:
+        elif dim in (*_INTERPOLATED, *own_axes.values()) and dim not in swept(target) and len(have) > 1:
             array = array.interp({dim: want})
         else:
             array = array.sortby(dim).reindex({dim: want}, method="nearest", tolerance=slack)

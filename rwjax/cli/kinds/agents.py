@@ -273,6 +273,8 @@ class Model(ModelSection):
     fields: dict[str, Annotated[FieldSection | SubstanceSection, PlainValidator(_field)]] = {}  # noqa: RUF012
     mechanisms: Annotated[list[Annotated[MechanismSection, PlainValidator(_mechanism)]], BeforeValidator(listed)] = []  # noqa: RUF012
 
+    approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field")
+
     @model_validator(mode="after")
     def _one_space(self) -> Self:
         given = [key for key in LATTICE_KEYS if key in self.model_fields_set]

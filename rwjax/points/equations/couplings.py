@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from ...core.compiling import bounded_jit
 from ...core.types import Values
+from ...space.boxes.convolution import sector_directions
 from ...space.boxes.kernels import Kernel
 from ..mechanisms import Event
-from .convolution import sector_directions
 from .strip import Coupling, Strip, product
 
 

@@ -23,10 +23,10 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.parameters import numpy_for
 from ...core.types import Keywords, Values
+from ...space.boxes.convolution import Convolution, sector_directions
 from ...starts import StartLike, by_species
 from ..mechanisms import Event, kernels_of
 from .base import PointEquation, chosen, kernels_in, result_cells
-from .convolution import Convolution, sector_directions
 from .crowds import mean_effect, response_note, uneven_crowds
 from .stationary import wide_kernels
 

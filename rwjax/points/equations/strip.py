@@ -17,7 +17,7 @@ from jax import Array
 from ...continuum.grid import Grid
 from ...core.domain import Domain
 from ...core.types import Numeric, Values
-from .convolution import Convolution
+from ...space.boxes.convolution import Convolution
 
 # Points round half a circle, and the cells along each axis from which a value between them is read.
 _ANGLES, _STENCIL = 64, 12

@@ -170,13 +170,13 @@ class _Limit(NamedTuple):
 def _smallest(high: Array, low: Array, among: Values, count: int) -> Values:
     """A mask of the `count` smallest 64-bit words. Threefry is a bijection, so no two are equal."""
 
-    def below(limit_high: Array, limit_low: Array) -> Array:
+    def below(limit_high: Array, limit_low: Array) -> Values:
         return among & ((high < limit_high) | ((high == limit_high) & (low < limit_low)))
 
     def refine(last: _Limit) -> _Limit:
         bit = U32(2**31) >> (last.bits % 32)
         trial = last.high | jnp.where(last.bits < 32, bit, 0), last.low | jnp.where(last.bits < 32, 0, bit)
-        found = below(*trial).sum(dtype=jnp.int32)
+        found = jnp.sum(below(*trial), dtype=jnp.int32)
         return where(found <= count, _Limit(*trial, found, last.bits), last)._replace(bits=last.bits + 1)
 
     # The limit is found bit by bit. About log₂(sites) bits set it between the last word wanted and the next.

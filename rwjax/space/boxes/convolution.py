@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ...continuum.grid import Grid
 from ...core.types import Numeric, Values
-from ...space.boxes.kernels import Kernel
+from .kernels import Kernel
 
 # A jump is summed over this many periodic images on each side, by the number of dimensions.
 _IMAGES = {1: 8, 2: 2, 3: 1}

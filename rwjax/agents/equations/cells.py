@@ -1,0 +1,147 @@
+"""The cells of space on which an equation is solved, with differences and convolutions on them."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NoReturn
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...continuum.balance import BalanceLaw
+from ...continuum.grid import Grid
+from ...core.domain import Domain
+from ...core.types import Numeric, Values
+from ...space.boxes.convolution import Convolution
+from ...space.boxes.kernels import Kernel
+from ...space.sites.geometry import Lattice
+from ...space.sites.starts import mean_occupancy
+from ...starts import StartLike
+
+# An FFT leaves about this many roundings of the largest value everywhere. Growth would turn them into agents.
+_FFT_ROUNDING = 100
+
+
+class Carrier(BalanceLaw):
+    """A PDE without terms in a model's space. It lets `continuum.planning` choose the cells and read the start."""
+
+    space: Lattice | Domain = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    varying: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def exclusion(self) -> bool:
+        return isinstance(self.space, Lattice)
+
+    @property
+    def lattice(self) -> Lattice:
+        assert isinstance(self.space, Lattice)
+        return self.space
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain if isinstance(self.space, Lattice) else self.space
+
+    @property
+    def sites(self) -> tuple[int, ...] | None:
+        return self.lattice.shape if self.exclusion else None
+
+    def site_densities(self, start: StartLike) -> Values | None:
+        return mean_occupancy(self, start) if self.exclusion else None
+
+    @property
+    def agents_per_volume(self) -> float:
+        return 1 / self.lattice.site_volume if self.exclusion else 1.0
+
+    @property
+    def ceiling(self) -> float | None:
+        return 1.0 if self.exclusion else None
+
+    @property
+    def varying_axes(self) -> tuple[int, ...]:
+        return self.varying
+
+    def wall_offset(self, axis: int) -> float:
+        # On a lattice the density is 0 at the first missing site.
+        return self.lattice.pitch[axis] / 2 if self.exclusion else 0.0
+
+    def discretise(self, start: StartLike, times: np.ndarray) -> NoReturn:
+        raise NotImplementedError("A Carrier has no terms to solve.")
+
+
+class Cells(eqx.Module):
+    """The `grid` has one cell along each axis that is not `solved`. Arrays have space as their last axes.
+
+    Kernels are sampled on the grid `fine`, which has cells along every axis.
+    """
+
+    carrier: Carrier
+    grid: Grid = eqx.field(static=True)
+    fine: Grid = eqx.field(static=True)
+    solved: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def agents_in_a_cell(self) -> float:
+        """At the density 1."""
+        return float(np.prod(self.grid.spacing)) * self.carrier.agents_per_volume
+
+    @property
+    def convolution(self) -> Convolution:
+        return Convolution(self.fine, self.solved)
+
+    def shifted(self, values: Numeric, axis: int, way: int) -> Numeric:
+        """For each cell, the value in the next one up (`way` = 1) or down (−1). Beyond a wall it is its own."""
+        if not jnp.ndim(values):
+            return values
+        position = axis - len(self.grid.shape)
+        cells = jnp.shape(values)[position]
+        index = np.arange(cells) + way
+        return jnp.take(
+            values, index % cells if self.grid.domain.periodic[axis] else index.clip(0, cells - 1), position
+        )
+
+    def beside_faces(self, values: Numeric, axis: int) -> tuple[Numeric, Numeric]:
+        """For each face across an axis, the values in the cells below it and above it."""
+        position, cells = axis - len(self.grid.shape), self.grid.shape[axis]
+        if not jnp.ndim(values) or jnp.shape(values)[position] < cells:
+            return values, values
+        index = np.arange(-1, cells + 1)
+        index = index % cells if self.grid.domain.periodic[axis] else index.clip(0, cells - 1)
+        return jnp.take(values, index[:-1], position), jnp.take(values, index[1:], position)
+
+    def slope(self, values: Array, axis: int) -> Array:
+        """The derivative along an axis: a central difference, or a one-sided one beside a wall."""
+        run = np.full(self.grid.shape[axis], 2.0)
+        run[[0, -1]] = 2.0 if self.grid.domain.periodic[axis] else 1.0
+        run = self.grid.along(axis, run)[(None,) * (values.ndim - len(self.grid.shape))]
+        rise = jnp.subtract(self.shifted(values, axis, 1), self.shifted(values, axis, -1))
+        return rise / (run * self.grid.spacing[axis])
+
+    def spectrum(self, kernel: Kernel) -> Array:
+        """What `convolved` needs to turn a density into a crowd. It is real, since a kernel is even."""
+        weights = self.convolution.interaction(kernel)
+        if self.carrier.exclusion:
+            weights = weights * _sum_over_sites(kernel, self.carrier.lattice) / weights.sum()
+        return self.convolution.transformed(weights).real if self.solved else jnp.sum(weights, keepdims=True)
+
+    def convolved(self, spectrum: Array, values: Array) -> Array:
+        if not self.solved:
+            return values * spectrum.reshape(())
+        spectrum = spectrum[(None,) * (values.ndim - spectrum.ndim)]
+        found = self.convolution.inverse(self.convolution.forward(values) * spectrum)
+        return jnp.where(abs(found) > _FFT_ROUNDING * jnp.finfo(found.dtype).eps * abs(found).max(), found, 0)
+
+
+def _sum_over_sites(kernel: Kernel, lattice: Lattice) -> Array:
+    """A kernel's sum over all sites but an agent's own, which is what a full lattice gives."""
+    periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1).tolist()
+    spans: list[Sequence[int]] = [
+        range(-((n - 1) // 2), n // 2 + 1) if wraps else range(1 - n, n)
+        for n, wraps in zip(periods, lattice.domain.periodic, strict=True)
+    ]
+    steps = np.array(list(itertools.product(*spans)))
+    steps = steps[steps.any(axis=1) & ((steps.sum(axis=1) % 2 == 0) | (not lattice.hexagonal))]
+    # A site on the very rim of a kernel is within it, however the two were rounded.
+    distances = np.linalg.norm(steps * np.multiply(lattice.unit, lattice.spacing), axis=1) * (1 - 1e-7)
+    return jnp.sum(kernel.density(jnp.asarray(distances), lattice.ndim))

@@ -1,0 +1,127 @@
+"""What no equation is derived for. Each refusal quotes the formula at fault, and advises ensembles."""
+
+from ...core.errors import InputError
+from ...formulas.formula import Formula
+from ...formulas.nodes import COMPARISONS, DRAWS, GRADIENTS, Node
+from ...space.sites.geometry import Lattice
+from ..continuous import Force
+from ..mechanisms import Meet
+from ..statement import Statement, key_of
+from ..vocabulary import Reads, Stated
+from .counts import counted_crowds
+from .draws import MOST_DRAWS, continuous_draws, threshold_of
+from .structure import Structure
+
+ADVICE = "Use ensembles of the model instead, with rw.simulate."
+# By whether space is resolved too.
+_MOST_TRAITS = {False: 2, True: 1}
+# Along a shorter axis a site lacks neighbours, or has the same one twice.
+_FEWEST_SITES = 3
+# The arguments that are read at a jump's destination, and those that give new traits.
+_AT_DESTINATION, _NEW_TRAITS = ("weight", "accept"), ("traits", "daughter", "parent", "partner_traits")
+
+
+def refusal(stated: Stated, reason: str) -> InputError:
+    return InputError(f"No equation can be derived, since {stated.key} is {stated.formula!r}. {reason} {ADVICE}")
+
+
+def check(model: Statement, structure: Structure) -> None:
+    """Raise an InputError unless the equation with this structure is right for the model."""
+    _check_space(model, structure)
+    _check_traits(structure)
+    starts = [Stated(f"variables.{name}", formula, Reads.DRAWS) for name, formula in model.variables]
+    for name, substance in model.substances.items():
+        if isinstance(substance.start, Formula):
+            starts.append(Stated(f"fields.{name}.start", substance.start, Reads.DRAWS))
+    first_values = list(structure.first_values(model).values())
+    for stated in (*structure.formulas, *starts, *first_values):
+        if reason := _fault_in(model, structure, stated):
+            raise refusal(stated, reason)
+    together = [[*own.traits.values()] for k in structure.mechanisms for own in structure.outcomes(model, k)]
+    for group in (first_values, *together, *([stated] for stated in structure.formulas)):
+        if sum(len(continuous_draws(stated.tree)) for stated in group) > MOST_DRAWS:
+            raise refusal(group[-1], f"One event can have at most {MOST_DRAWS} continuous draws.")
+
+
+def _check_space(model: Statement, structure: Structure) -> None:
+    space, box = model.space, model.box
+    if isinstance(space, Lattice) and (space.obstacles is not None or min(space.shape) < _FEWEST_SITES):
+        raise InputError(
+            f"No equation can be derived for a lattice with obstacles, or with under {_FEWEST_SITES} sites along an "
+            f"axis. {ADVICE}"
+        )
+    if box is None:
+        return
+    leaks = any("absorbing" in sides for sides in box.boundary) or any(own.sides for own in model.substances.values())
+    if leaks and not structure.spatial:
+        raise InputError("Sides that absorb, or that hold a substance, have no mean field. Use continuum().")
+    for number, force in model.numbered(Force).items():
+        if structure.spatial and 2 * force.reach > box.size.min():
+            stated = next(force.stated()).under(key_of(number))
+            raise refusal(stated, "Its reach is more than half the length of the domain.")
+
+
+def _check_traits(structure: Structure) -> None:
+    most = _MOST_TRAITS[structure.spatial]
+    if len(structure.traits) > most:
+        extra, names = structure.traits[most], ", ".join(structure.traits)
+        culprit = next(stated for stated in structure.formulas if extra in stated.tree.names)
+        limit = "one beside space" if structure.spatial else "two"
+        raise refusal(culprit, f"It would need the traits {names}, and an equation can resolve {limit}.")
+
+
+def _argument(model: Statement, stated: Stated) -> tuple[object, str]:
+    """The mechanism that a formula belongs to, and the name of its argument. Others have None, and their group."""
+    group, number, argument, *_ = *stated.key.split("."), "", ""
+    return (model.mechanisms[int(number)], argument) if group == "mechanisms" else (None, group)
+
+
+def _fault_in(model: Statement, structure: Structure, stated: Stated) -> str | None:
+    (mechanism, argument), tree, vocabulary = _argument(model, stated), stated.tree, model.vocabulary
+    reads, nodes = vocabulary.read_by(tree), list(tree.walk())
+    places = vocabulary.names_in(tree, "axis", "field") - model.substances.keys()
+    if places and not structure.spatial:
+        return f"A mean field has no places at which to read {min(places)}. Try continuum()."
+    if Reads.DRAWS in reads and argument in ("variables", "fields"):
+        return "Its draws would differ between realisations, and an equation has only one."
+    if Reads.JUMP in reads and argument in _NEW_TRAITS:
+        return "A trait that remembers a jump has no diffusion limit."
+    if argument == "partner_traits" and reads & (Reads.PLACE | Reads.CROWDS):
+        return "A partner's new traits can read only traits, and what belongs to the whole realisation."
+    if any(node.op == "other" and vocabulary.read_by(node.args[0]) & (Reads.PLACE | Reads.CROWDS) for node in nodes):
+        return "Of a neighbour, only the traits and the age can be read."
+    if isinstance(mechanism, Force):
+        if vocabulary.read_by(tree.replacing(Node("name", label="r"), Node("number", label=1.0))) & ~Reads.REALISATION:
+            return "A force can read only the distance, and what belongs to the whole realisation."
+    elif vocabulary.names_in(tree, "distance"):
+        return "Only a force can read the distance. Put it into a Tabulated kernel."
+    for node in (node for node in nodes if node.op in COMPARISONS):
+        if reason := _fault_in_comparison(model, structure, node):
+            return reason
+    return _fault_in_counts(model, stated)
+
+
+def _fault_in_comparison(model: Statement, structure: Structure, node: Node) -> str | None:
+    reads = model.vocabulary.read_by(node)
+    if node.uses(*DRAWS) and threshold_of(node) is None:
+        return "Of comparisons with a draw, only uniform() < chance can be averaged exactly."
+    if reads & (Reads.JUMP | Reads.ORIGIN):
+        return "A comparison that turns with the direction of a jump has no diffusion limit. Make it smooth."
+    smooth = node.names & (set(structure.traits) - structure.whole) or reads & (Reads.CENSUS | Reads.TIME)
+    if node.op in ("==", "!=") and smooth:
+        return "In an equation what it compares varies smoothly, and is never exactly equal. Use < or >."
+    return None
+
+
+def _fault_in_counts(model: Statement, stated: Stated) -> str | None:
+    """A count of the nearby sites of a lattice is averaged over its values, and only that around the agent itself."""
+    (mechanism, argument), tree = _argument(model, stated), stated.tree
+    if not (counted := counted_crowds(model, [tree])):
+        return None
+    if isinstance(mechanism, Meet) or argument in (*_AT_DESTINATION, "bias"):
+        return f"A count of neighbours on a lattice, such as {counted[0]}, cannot be averaged there."
+    if any(node.op in GRADIENTS and node.args[0].label in counted for node in tree.walk()):
+        return "A count of neighbours on a lattice has no smooth gradient. Give the crowd a kernel."
+    if any(Reads.NEIGHBOUR in model.vocabulary.read_by(model.crowds[name].weight.tree) for name in counted):
+        return "A count of neighbours on a lattice cannot be averaged if each has a weight of its own."
+    return None

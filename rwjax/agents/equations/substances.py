@@ -1,0 +1,57 @@
+"""The rate of change of a substance: diffusion, its reaction, and the sources of the agents."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.domain import Domain
+from .ledger import Ledger
+from .transport import Free, Spreading, change
+
+# What would take a substance below 0 instead lets it decay, this many times as fast as in one time step of the model.
+_FASTEST_LOSS = 20.0
+
+
+def substance_change(ledger: Ledger, name: str) -> Array:
+    moment, key = ledger.moment, f"fields.{name}"
+    substance, values, reader = moment.model.substances[name], moment.state.substances[name], moment.reader()
+    made = jnp.zeros_like(values)
+    if substance.reaction is not None:
+        made += reader(substance.reaction.tree)
+    if substance.source is not None:
+        agents = moment.summed(moment.state.agents, substance.species)
+        source = ledger.checked(f"{key}.source", reader.averaged(substance.source.tree), agents)
+        per_volume = 1.0 if moment.setting.cells is None else moment.cells.carrier.agents_per_volume
+        made += moment.traits.total(source * agents) * per_volume
+    diffused = _diffused(ledger, name) if moment.structure.spatial else jnp.zeros_like(values)
+    # As in a realisation, no cell loses more than it holds and is given.
+    assert moment.model.time_step is not None
+    available = _FASTEST_LOSS / moment.model.time_step * values + jnp.maximum(diffused, 0)
+    return diffused + jnp.where(made < -available, -available, made)
+
+
+def _diffused(ledger: Ledger, name: str) -> Array:
+    """A side that is held at a value absorbs, and also feeds the cells beside it."""
+    moment, cells, key = ledger.moment, ledger.moment.cells, f"fields.{name}"
+    substance, values, reader = moment.model.substances[name], moment.state.substances[name], moment.reader()
+    domain, everyone = cells.grid.domain, moment.traits.in_space(moment.everyone.sum())
+    held = substance.held_sides(domain)
+    sides = tuple(
+        tuple("absorbing" if (axis, end) in held else side for end, side in enumerate(pair))
+        for axis, pair in enumerate(domain.boundary)
+    )
+    grid = dataclasses.replace(cells.grid, domain=Domain(*domain.extent, boundary=sides))
+    diffusivity = ledger.checked(f"{key}.diffusivity", reader(substance.diffusivity.tree), everyone, low=0)
+    total = jnp.zeros_like(values)
+    for axis in cells.solved:
+        spacing, offset = grid.spacing[axis], cells.carrier.wall_offset(axis)
+        total += change(Free([Spreading(diffusivity, 0)], offset), grid, axis, moment.t, [values])
+        for end in (end for end in range(2) if (axis, end) in held):
+            level = reader(dict(substance.sides)[held[axis, end]].tree)
+            level = ledger.checked(f"{key}.sides.{held[axis, end]}", level, everyone, low=0)
+            is_beside = np.arange(grid.shape[axis]) == end * (grid.shape[axis] - 1)
+            feeding = moment.traits.in_space(grid.along(axis, is_beside / (spacing * (spacing / 2 + offset))))
+            total += diffusivity * level * feeding
+    return total

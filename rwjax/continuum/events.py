@@ -1,0 +1,139 @@
+"""Events of a system: its state jumps at the moment when a condition on that state becomes true.
+
+The moment is found within a step, and derivatives see it move with the parameters.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.types import Numeric, StateT, Values
+from .steppers import Step, constant
+from .system import System
+
+# The state of the solver that is wrapped.
+Inner = TypeVar("Inner")
+# The shares of a step at which its conditions are asked, since one may hold only for a while.
+_ASKED = np.linspace(0, 1, 9)[1:]
+# The share of a step that lies just inside either end, whatever breaks there.
+_INSIDE = 1e-6
+
+
+class Eventful(System[StateT]):
+    """A system with conditions. Its state remembers which of them held, so that each acts only as it becomes true."""
+
+    @property
+    @abc.abstractmethod
+    def has_events(self) -> bool:
+        """Never traced."""
+
+    @abc.abstractmethod
+    def is_due(self, t: Array, y: StateT) -> Array:
+        """Whether a condition holds that did not before."""
+
+    @abc.abstractmethod
+    def levels(self, t: Array, y: StateT) -> Array:
+        """Smooth functions, of which one changes its sign whenever a condition turns."""
+
+    @abc.abstractmethod
+    def fired(self, t: Array, y: StateT) -> StateT:
+        """The state after the events that are due."""
+
+    @abc.abstractmethod
+    def released(self, t: Array, y: StateT) -> StateT:
+        """The state that has forgotten the conditions which no longer hold."""
+
+
+class WithEvents(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):
+    """A solver that goes on from an event within its step. A step with a second one has an infinite error."""
+
+    solver: diffrax.AbstractSolver[Inner]
+
+    if not TYPE_CHECKING:
+        # Diffrax declares these as class variables, and reads them from the instance.
+        term_structure = property(lambda self: self.solver.term_structure)
+        interpolation_cls = property(lambda self: self.solver.interpolation_cls)
+
+    def error_order(self, terms: diffrax.AbstractTerm) -> Numeric | None:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: Eventful[StateT]) -> Inner:
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: Eventful[StateT]) -> StateT:
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numeric,
+        t1: Numeric,
+        y0: StateT,
+        args: Eventful[StateT],
+        solver_state: Inner,
+        made_jump: bool | Values,
+    ) -> "Step[StateT, Inner]":
+        start, stop = jnp.asarray(t0), jnp.asarray(t1)
+        y0 = args.released(start + _INSIDE * (stop - start), y0)
+        plain = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
+        path = _between(args, start, stop, y0, plain[0])
+        asked = constant(stop - (1 - jnp.asarray(_ASKED, start.dtype)) * (stop - start))
+        is_due = jax.vmap(lambda t: args.is_due(t, path(t)))(asked)
+
+        def with_event() -> "Step[StateT, Inner]":
+            moment = _moment(args, path, constant(start), asked[is_due.argmax()])
+            after = args.fired(moment, path(moment))
+            # A step of no length has no meaning for an implicit method.
+            resumed = moment + constant(jnp.minimum(moment, stop - 1e-9 * (stop - start)) - moment)
+            y1, error, dense, state, result = self.solver.step(terms, resumed, t1, after, args, plain[3], True)
+            again = jnp.where(args.is_due(stop, y1), jnp.inf, 0)
+            error = jax.tree.map(lambda first, second: abs(first) + abs(second) + again, plain[1], error)
+            return y1, error, dense | {"y0": y0}, state, result
+
+        y1, error, dense, state, result = lax.cond(is_due.any(), with_event, lambda: plain)
+        return args.released(stop, y1), error, dense, state, result
+
+
+def _between(system: System[StateT], start: Array, stop: Array, y0: StateT, y1: StateT) -> Callable[[Array], StateT]:
+    """The state at any time of a step, by Hermite's cubic."""
+    length = stop - start
+    slopes = system.rate(start + _INSIDE * length, y0), system.rate(stop - _INSIDE * length, y1)
+
+    def at(t: Array) -> StateT:
+        share = (t - start) / jnp.where(length > 0, length, 1)
+
+        def cubic(first: Array, last: Array, leaving: Array, arriving: Array) -> Array:
+            rise = last - first
+            bend = (1 - share) * (leaving * length - rise) - share * (arriving * length - rise)
+            return first + share * (rise + (1 - share) * bend)
+
+        return jax.tree.map(cubic, y0, y1, *slopes)
+
+    return at
+
+
+def _moment(system: Eventful[StateT], path: Callable[[Array], StateT], before: Array, due: Array) -> Array:
+    """The time at which an event becomes due, between one `before` that and one at which it is `due`."""
+
+    def halved(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (span[0] + span[1]) / 2
+        is_due = system.is_due(middle, path(middle))
+        return jnp.where(is_due, span[0], middle), jnp.where(is_due, middle, span[1])
+
+    def levels(t: Array) -> Array:
+        return system.levels(t, path(t))
+
+    # The search stops well short of the rounding, and one more span puts the moment safely on the far side.
+    low, high = lax.fori_loop(0, jnp.finfo(due.dtype).nmant * 3 // 5, halved, (before, due))
+    moment = constant(jnp.minimum(2 * high - low, due))
+    level, slope = jax.jvp(levels, (moment,), (jnp.ones_like(moment),))
+    # The root of the level that has turned moves with the parameters. That changes no value, only derivatives.
+    turned = (jnp.sign(levels(constant(low))) != jnp.sign(level)) & jnp.isfinite(slope) & (slope != 0)
+    k = turned.argmax()
+    return moment + jnp.where(turned[k], constant(level[k]) - level[k], 0) / constant(jnp.where(turned[k], slope[k], 1))
