@@ -65,6 +65,7 @@ nav:
   - Equations:
       - approximations.md
       - lattice-equations.md
+      - agent-equations.md
       - equations.md
   - Data and fits:
       - data.md

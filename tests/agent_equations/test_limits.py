@@ -11,7 +11,7 @@ import pytest
 
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Force, Meet, Move, Substance, When
-from rwjax.observe import FirstTime, Mean, Total
+from rwjax.observe import FirstTime, Mean, Total, Value
 from rwjax.points import Gaussian
 
 pytestmark = pytest.mark.slow("limits of agent models")
@@ -45,7 +45,7 @@ def of_many(*mechanisms, seen=None, realisations=400_000, **parts):
 def of_steps(**steering):
     start = rw.Block(x=(0.5, 2.5), count=200)
     move = Move(steering.pop("rate", "2 / eps^2"), step="eps", **steering)
-    return case(RING, [move], lambda _: start, Mean("seen", "cos(x)"), 2, (0.8, 0.4), 20_000)
+    return case(RING, [move], lambda _: start, Mean("seen", "cos(x)"), 2, (0.8, 0.4), 40_000)
 
 
 def in_a_ring(*mechanisms, **parts):
@@ -65,9 +65,11 @@ CASES = {
         crowds={"n": Crowd(weight="exp(-other(z))")},
     ),
     "a substance": of_many(
-        Birth("4 * food"),
-        fields={"food": Substance(1, source="-2 * eps * food")},
-        time_step=0.0005,
+        Birth(2),
+        Death("waste"),
+        seen=Value("seen", "waste^2"),
+        fields={"waste": Substance(0, reaction="-waste", source="eps")},
+        time_step=0.001,
         realisations=40_000,
     ),
     "a when": of_many(
@@ -76,7 +78,7 @@ CASES = {
         seen=FirstTime("seen", "eps * population < 0.751"),
         variables={"dose": 4},
     ),
-    "a rate in space": of_steps(rate="(2 + 1.5 * sin(x)) / eps^2"),
+    "a rate in space": of_steps(rate="exp(-1.5 * cos(x)) / eps^2"),
     "a weight": of_steps(weight="exp(cos(x))"),
     "an acceptance": of_steps(accept="0.5 + 0.4 * cos(x)"),
     "a bias": of_steps(bias="-eps * sin(x)"),

@@ -11,7 +11,7 @@ from rwjax.observe import FirstTime, Mean
 from rwjax.points import Gaussian
 
 LINE, BOX = rw.Lattice(20), rw.Domain(x=(0, 10))
-DRAWN = {name: "uniform()" for name in "abc"}
+DRAWN = dict.fromkeys("abc", "uniform()")
 
 
 def model(space, *mechanisms, **parts):
