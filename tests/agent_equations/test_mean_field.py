@@ -222,3 +222,10 @@ def test_a_fit_finds_the_parameter_of_a_structured_model():
     data = {"time": times, "value": 1000 / (1 + 0.3 * times) + noise}
     result = rw.fit(model.mean_field(), pd.DataFrame(data), ["k"], start=1000)
     assert result.estimate.sel(parameter="k").item() == pytest.approx(0.3, rel=2e-3)
+
+
+@slow
+def test_a_rate_need_have_no_value_at_traits_that_nobody_has():
+    model = rw.AgentModel(None, [Meet("other(size) - 1", kills=True)], traits={"size": "3 + uniform()"})
+    found = rw.solve(model.mean_field(), 10, [1e-4], ranges={"size": (0, 4)}, trait_cells=129)
+    assert (10 - found.population.item()) / 1e-4 == pytest.approx(100 * 2.5, rel=5e-3)

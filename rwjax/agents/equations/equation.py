@@ -1,7 +1,7 @@
 """`MeanField` and `Continuum`: the two equations of an agent model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self, cast
 
 import equinox as eqx
@@ -94,7 +94,7 @@ class _Solving(eqx.Module):
         if not structure.traits:
             return {**options, "ranges": Planned({})}
         first = {name: ranges.covering(structure, name, [own[name] for own in each]) for name in structure.traits}
-        free = [name for name in structure.traits if not (isinstance(given, dict) and name in given)]
+        free = [name for name in structure.traits if not (isinstance(given, Mapping) and name in given)]
 
         def systems(planned: Planned) -> list[AgentSystem]:
             return [variant._system(start, times, {**options, "ranges": planned}) for variant in variants]

@@ -13,7 +13,10 @@ from .counts import Counts
 from .ledger import Ledger
 from .reading import Reader
 from .structure import Outcome
-from .traits import SUMMED
+from .traits import PARTNER, SUMMED
+
+# Partners count as absent below this share of their largest density.
+_FEW_PARTNERS = 1e-6
 
 
 class Rate(NamedTuple):
@@ -31,6 +34,9 @@ def rate_of(ledger: Ledger, number: int, species: int) -> Rate:
     trees = [stated.tree for stated in moment.structure.formulas if stated.key.startswith(f"{key}.")]
     counts = Counts(moment.model, trees, known=int(isinstance(event, Jump)))
     reader, agents = moment.reader().counting(counts), counts.chances(moment.totals) * moment.state.agents[species]
+    if event.rate.tree.uses("other"):  # Its value matters only at the traits that some partner has.
+        partners = moment.partners(key, by_traits=True)
+        agents = agents * (partners > _FEW_PARTNERS * partners.max()) / partners.shape[PARTNER]
     return Rate(ledger.checked(f"{key}.rate", reader(event.rate.tree), agents, low=0), counts, reader)
 
 
