@@ -72,8 +72,10 @@ nav:
       - errors.md
       - fitting-models.md
       - tracks.md
+      - exit-times.md
       - posteriors.md
       - prediction.md
+      - calibration.md
       - design.md
   - Reference: [reference.md]
   - Project:

@@ -16,6 +16,7 @@ from .core.schedule import at_time as at_time
 from .ensemble.simulate import simulate as simulate
 from .inference.abc.choice import choose_model as choose_model
 from .inference.abc.fit import fit_abc as fit_abc
+from .inference.calibration import calibrate as calibrate
 from .inference.checking import check_fit as check_fit
 from .inference.density import log_likelihood as log_likelihood
 from .inference.designs.design import design as design

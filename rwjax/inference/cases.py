@@ -64,6 +64,8 @@ def cases_of(
                 rows, notes = with_density_scale(rows, frames[name], own, free)
                 case.notes.extend(notes)
             rows = rows.drop(columns="bin_count", errors="ignore")
+            if statement.repeated is not None:
+                rows = rows.assign(value=statement.repeated[name]).dropna(subset="value")
             case.frames[name] = with_constants(rows, sd=statement.sd, trials=statement.trials, scale=scale)
         cases.append(case)
     return cases

@@ -1,6 +1,5 @@
 """`check_fit`: how far the stochastic model would move the estimates of one of its equations."""
 
-import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,6 +9,7 @@ from ..core.errors import InputError
 from ..core.parameters import parameters, with_parameters
 from ..ensemble.process import Model
 from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
+from .fitted import Recipe, with_own_data
 from .kept import Kept, kept_in
 from .posterior import with_warnings
 from .statement import (
@@ -29,7 +29,7 @@ class _Recipe(Kept):
     """The arguments of a fit, with models for its equations."""
 
     def __init__(self, model: ByExperiment[Model], statement: Statement, search: SearchOptions) -> None:
-        self.model, self.statement, self.search = model, statement._replace(data=copy.copy(statement.data)), search
+        self.model, self.statement, self.search = model, with_own_data(statement), search
 
 
 def checkable(result: xr.Dataset, equation: object, statement: Statement, search: SearchOptions) -> xr.Dataset:
@@ -79,7 +79,7 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
     statement = recipe.statement._replace(quantity=result.attrs["quantity"], correlated=None, noisy_start=False)
     if result.attrs["noise"] in ("poisson", "binomial", "negative-binomial") or "noise" in options:
         statement = statement._replace(noise="gaussian", sd=None, trials=None)
-    shared = {*Statement._fields, *SearchOptions._fields} - {"data", "free"}
+    shared = {*Statement._fields, *SearchOptions._fields} - {"data", "free", "repeated"}
     further = EnsembleOptions.of({name: value for name, value in options.items() if name not in shared})
     statement, search = updated(statement, options), updated(recipe.search._replace(searches=1), options).checked()
     estimates = result["estimate"].to_series().to_dict()
@@ -106,4 +106,8 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
             f"The stochastic model moves {name} from {float(old['estimate']):.4g} to {float(new['estimate']):.4g}, "
             f"beyond the equation's limits ({float(old['lower']):.4g} to {float(old['upper']):.4g}). Use this result."
         )
+    quiet = further._replace(progress=False)
+    Recipe(found, statement, lambda own, seed: fit_ensembles(model, own, search._replace(seed=seed), quiet)[0]).keep_in(
+        found
+    )
     return with_warnings(in_units(found, model, statement.data, statement.scale), notes)

@@ -5,11 +5,13 @@ through the one before it. Taking that part out, along time and then along x, le
 for one axis, and for both if the places are measured at the same times. Otherwise it is a valid model near to this one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from ..core.errors import InputError, choice
 from ..core.parameters import numpy_for
@@ -65,6 +67,15 @@ class Correlation(eqx.Module):
         for k, along in enumerate(self.neighbours):
             carried = along.carried(persistence[k]).reshape((1,) * (errors.ndim - 1) + (-1,))
             errors = (errors - carried * errors[..., along.previous]) / (1 - carried**2) ** 0.5
+        return errors
+
+    def correlated(self, errors: np.ndarray, lengths: Mapping[str, float]) -> np.ndarray:
+        """Undo `whitened`: from independent errors to ones that are correlated over these lengths, by axis."""
+        rows = np.arange(len(errors))
+        for axis, along in reversed(list(zip(self.axes, self.neighbours, strict=True))):
+            carried = along.carried(np.exp(-along.usual / lengths[axis]) if lengths[axis] else np.zeros(()))
+            before = sparse.csc_array((carried, (rows, along.previous)), (len(rows), len(rows)))
+            errors = spsolve(sparse.eye_array(len(rows), format="csc") - before, errors * (1 - carried**2) ** 0.5)
         return errors
 
     def log_determinant(self, persistence: Values) -> Values:

@@ -10,14 +10,16 @@ import xarray as xr
 
 from ..continuum.equation import Equation
 from ..core.errors import InputError
+from ..core.types import Keywords
 from ..ensemble.process import Model
 from .checking import checkable
 from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
-from .fitted import Fitted
+from .fitted import Fitted, Recipe
 from .likelihood import Problem, problem_of, require_enough
 from .maximum import best_of, maximise, profiled
 from .posterior import with_warnings
 from .regions import of_likelihood
+from .repeating import EquationSource
 from .report import report
 from .space import space_of
 from .start_noise import require_measured_start, start_noise
@@ -177,12 +179,30 @@ def fit(
         varying,
         location_sd,
     )
+    result, notes = _fit(equation, statement, search, optimiser, profiles, options)
+    quiet = options | {"progress": False} if are_models(equation) else options
+
+    def again(repeat: Statement, seed: int) -> xr.Dataset:
+        return _fit(equation, repeat, search._replace(seed=seed), optimiser, profiles, quiet)[0]
+
+    result = Recipe(result, statement, again).keep_in(in_units(result, equation, data, scale))
+    return with_warnings(result, notes)
+
+
+def _fit(
+    equation: ByExperiment[Equation | Model],
+    statement: Statement,
+    search: SearchOptions,
+    optimiser: "str | optax.GradientTransformation",
+    profiles: bool,
+    options: Keywords,
+) -> tuple[xr.Dataset, list[str]]:
+    """The result and the warnings about it, by the method that suits the subject and the data."""
     if are_models(equation):
         if optimiser != "scoring":
             raise InputError("optimiser applies to an equation, not to a stochastic model. Remove it.")
         result, notes = fit_ensembles(equation, statement, search, EnsembleOptions.of(options))
-        result = result if profiles else result.drop_dims("point")
-        return with_warnings(in_units(result, equation, data, scale), notes)
+        return result if profiles else result.drop_dims("point"), notes
     if any(map(are_models, each_of(equation))):
         raise InputError("The experiments mix stochastic models with equations. Give one kind for all.")
     points, counts = split_tracks(statement)
@@ -190,7 +210,7 @@ def fit(
     equations = cast("ByExperiment[Equation]", equation)
     with jax.enable_x64(True):
         if counts is not None:
-            counts = counts._replace(noise="gaussian" if noise is None else noise)
+            counts = counts._replace(noise="gaussian" if counts.noise is None else counts.noise)
             result, notes = _fit_table(
                 problem_of(equations, counts, options, "forward"), points, search, optimiser, profiles
             )
@@ -199,8 +219,7 @@ def fit(
             for name in [*options, *(["optimiser"] if optimiser != "scoring" else [])]:
                 raise InputError(f"{name} has no use in a fit to tracks alone, which solves no equation. Remove it.")
             result, notes = fit_tracks(equations, points, statement, search, profiles)
-    result = with_warnings(in_units(result, equation, data, scale), notes)
-    return checkable(result, equation, counts, search) if counts is not None and points is None else result
+    return checkable(result, equation, counts, search) if counts is not None and points is None else result, notes
 
 
 def _fit_table(
@@ -253,6 +272,8 @@ def _maximum(
     sides = profiled(objective, outcomes, sure.threshold, widening, iterations) if profiles else []
     result, notes = report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *notes], of_start)
     region = of_likelihood(objective, best_of(outcomes).point, sure)
-    return Fitted(objective.problem.setups, region, nudges=of_start.nudges if of_start else [], sure=sure).keep_in(
-        result
-    ), notes
+    best = best_of(outcomes).point
+    lengths = correlation.lengths(best.persistence) if correlation else {}
+    source = EquationSource(objective.problem, best.sd, lengths, problem.tracks)
+    fitted = Fitted(objective.problem.setups, source, region, nudges=of_start.nudges if of_start else [], sure=sure)
+    return fitted.keep_in(result), notes

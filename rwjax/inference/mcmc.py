@@ -1,5 +1,6 @@
 """`fit_mcmc`: the posterior of an equation's parameters, by BlackJAX's No-U-Turn sampler."""
 
+import functools
 import importlib.util
 from collections.abc import Sequence
 
@@ -11,13 +12,15 @@ from ..continuum.equation import Equation
 from ..core.errors import InputError, whole_number
 from ..core.memory import require_memory
 from ..core.parameters import Range
-from .fitted import Fitted
+from ..core.types import Keywords
+from .fitted import Fitted, Recipe
 from .likelihood import Problem, Unknown, problem_of
 from .maximum import best_of, maximise
 from .noise import Noise
 from .objective import Point
 from .posterior import PREDICTIONS, Predicted, posterior, prior_warnings, with_warnings
 from .priors import Prior, Priors, priors_of, values_at
+from .repeating import EquationSource
 from .space import Space, space_of
 from .statement import ByExperiment, Statement, Table, check_level
 from .units import in_units
@@ -93,12 +96,29 @@ def fit_mcmc(
     """
     if importlib.util.find_spec("blackjax") is None:
         raise InputError('MCMC needs BlackJAX. Install the extra that has it: pip install "rwjax[bayes]".')
-    from .chains import Target, diagnose, run_chains
-
     check_level(level)
     lengths = whole_number("chains", chains, 1), whole_number("warmup", warmup, 20), whole_number("draws", draws, 10)
-    random = np.random.default_rng(whole_number("seed", seed))
     statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate, width)
+    sampled = functools.partial(_sampled, equation, priors, lengths, level, options)
+    result, notes = sampled(statement, whole_number("seed", seed), progress)
+    Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed, False)[0]).keep_in(result)
+    return with_warnings(in_units(result, equation, data, scale), notes)
+
+
+def _sampled(
+    equation: ByExperiment[Equation],
+    priors: Priors | None,
+    lengths: tuple[int, int, int],
+    level: float,
+    options: Keywords,
+    statement: Statement,
+    seed: int,
+    progress: bool | None,
+) -> tuple[xr.Dataset, list[str]]:
+    """The posterior and the warnings about it. `lengths` are the numbers of chains, warmup draws and draws."""
+    from .chains import Target, diagnose, run_chains
+
+    random, (chains, _, draws) = np.random.default_rng(seed), lengths
     with jax.enable_x64(True):
         problem = problem_of(equation, statement, options, "forward")
         count, every = len(problem.unknowns), _priors(problem, priors)
@@ -144,8 +164,10 @@ def fit_mcmc(
             f"{diverged:,} of {found.diverging.size:,} draws diverged, so the posterior may miss a narrow part, or "
             "reach values at which the equation cannot be solved. Narrow the priors, or raise warmup."
         )
-    Fitted(objective.problem.setups, draws=result["sample"].values.reshape(-1, count)).keep_in(result)
-    return with_warnings(in_units(result, equation, data, scale), notes)
+    source = EquationSource(objective.problem, np.median(sds, axis=(0, 1)))
+    return Fitted(objective.problem.setups, source, draws=result["sample"].values.reshape(-1, count)).keep_in(
+        result
+    ), notes
 
 
 def _priors(problem: Problem, given: Priors | None) -> list[Prior]:

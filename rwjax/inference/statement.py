@@ -25,7 +25,8 @@ Bounds: TypeAlias = Mapping[str, Sequence[float | None]]
 class Statement(NamedTuple):
     """The data, the free parameters, and how a prediction is matched to a measurement. `fit` describes each.
 
-    `start` is of whatever type the model or the equation takes, and is only passed on to it.
+    `start` is of whatever type the model or the equation takes, and is only passed on to it. For a repeat of
+    the experiment, `repeated` has new values by quantity, indexed as the checked rows are.
     """
 
     data: Data
@@ -42,6 +43,7 @@ class Statement(NamedTuple):
     noisy_start: bool = False
     varying: Names = ()
     location_sd: float | None = None
+    repeated: Mapping[str, pd.Series] | None = None
 
     def free_names(self, subject: object) -> tuple[str, ...]:
         """The free parameters of a model or an equation, of which there must be one."""

@@ -22,6 +22,7 @@ from .likelihood import Problem, Unknown, pooled, require_enough
 from .maximum import best_of, profiled
 from .objective import Point, Searcher
 from .regions import of_likelihood
+from .repeating import EquationSource
 from .report import STOPPED, describe, estimates
 from .scoring import climb
 from .space import Space, space_of
@@ -65,11 +66,12 @@ def _by_experiment(points: pd.DataFrame) -> dict[Hashable, pd.DataFrame]:
 def _bound(setup: Setup, points: pd.DataFrame, location_sd: float | None) -> tuple[Tracks, list[str]]:
     """The tracks of one experiment with its equation, and any warnings."""
     equation = require_lone_agents(setup.subject)
-    steps, notes = steps_of(points, equation.domain, setup.curve.origin if setup.curve else 0.0)
+    origin = setup.curve.origin if setup.curve else 0.0
+    steps, notes = steps_of(points, equation.domain, origin)
     own = [k for k, name in enumerate(setup.free) if not is_start(name, equation)]
     sd = None if location_sd is None else np.asarray(location_sd and positive_number("location_sd", location_sd), float)
     likelihood = TrackLikelihood(equation, steps, sd, tuple(setup.free[k] for k in own))
-    return Tracks(setup.label, likelihood, setup.positions[own]), notes
+    return Tracks(setup.label, likelihood, setup.positions[own], origin), notes
 
 
 def with_tracks(problem: Problem, points: pd.DataFrame, location_sd: float | None) -> tuple[Problem, list[str]]:
@@ -135,7 +137,7 @@ def fit_tracks(
     describe(result)
     result, faults = with_moves(result, tracks)
     stopped = [STOPPED[outcome.status]] if outcome.status in STOPPED else []
-    Fitted(setups, of_likelihood(objective, best, sure)).keep_in(result)
+    Fitted(setups, EquationSource(None, tracks=tracks), of_likelihood(objective, best, sure)).keep_in(result)
     return result, [*stopped, *notes, *faults, *(note for _, said in bound for note in said)]
 
 

@@ -5,13 +5,14 @@ way. That is exact if D is constant and each component of v is linear in its own
 independent normal error of location, which ties each step to the one before, and a Kalman filter takes that out.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ..continuum.pde import PDE
@@ -23,6 +24,8 @@ from .zooming import least
 
 # The drift and the diffusivity are worked out this many times within a step.
 _PARTS = 8
+# A step of a new track is made of this many, so that it does not share the likelihood's approximations.
+_SHORT_STEPS = 16
 
 
 class Transitions(NamedTuple):
@@ -31,6 +34,27 @@ class Transitions(NamedTuple):
     mean: Array
     variance: Array
     gain: Array
+
+
+class Motion(NamedTuple):
+    """The drift and the diffusivity of one agent along each axis, as functions of its position and the time."""
+
+    drift: Callable[[Array, Array], Array]
+    diffusivity: Callable[[Array, Array], Array]
+
+    def transition(self, time: Array, duration: Array, position: Array, parts: int = _PARTS) -> Transitions:
+        """One step, for which the drift is linearised so many times."""
+        part = duration / parts
+
+        def advance(so_far: Transitions, number: Array) -> tuple[Transitions, None]:
+            x, t = position + so_far.mean, time + (number + 0.5) * part
+            growth = jax.jacfwd(self.drift)(x, t).diagonal() * part
+            mean = so_far.mean + self.drift(x, t) * part * _mean_exp(growth)
+            variance = so_far.variance * jnp.exp(2 * growth) + 2 * self.diffusivity(x, t) * part * _mean_exp(2 * growth)
+            return Transitions(mean, variance, so_far.gain * jnp.exp(growth)), None
+
+        zero = jnp.zeros_like(position)
+        return jax.lax.scan(advance, Transitions(zero, zero, zero + 1), jnp.arange(float(parts)))[0]
 
 
 class Terms(NamedTuple):
@@ -52,7 +76,7 @@ class TrackLikelihood(eqx.Module):
     location_sd: Values | None
     free: tuple[str, ...] = eqx.field(static=True)
 
-    def transitions(self, values: Array) -> Transitions:
+    def motion(self, values: Array) -> Motion:
         pde = with_parameters(self.equation, dict(zip(self.free, values, strict=True))).plain()
         axes, one = range(pde.domain.ndim), [jnp.ones(())]
 
@@ -63,20 +87,12 @@ class TrackLikelihood(eqx.Module):
             velocity = jnp.stack([jnp.asarray(pde.drift(one, list(x), t, k)[0], float) for k in axes])
             return velocity + jax.jacfwd(diffusivity)(x, t).diagonal()
 
-        def step(time: Array, duration: Array, position: Array) -> Transitions:
-            part = duration / _PARTS
+        return Motion(drift, diffusivity)
 
-            def advance(so_far: Transitions, number: Array) -> tuple[Transitions, None]:
-                x, t = position + so_far.mean, time + (number + 0.5) * part
-                growth = jax.jacfwd(drift)(x, t).diagonal() * part
-                mean = so_far.mean + drift(x, t) * part * _mean_exp(growth)
-                variance = so_far.variance * jnp.exp(2 * growth) + 2 * diffusivity(x, t) * part * _mean_exp(2 * growth)
-                return Transitions(mean, variance, so_far.gain * jnp.exp(growth)), None
-
-            zero = jnp.zeros_like(position)
-            return jax.lax.scan(advance, Transitions(zero, zero, zero + 1), jnp.arange(float(_PARTS)))[0]
-
-        return jax.vmap(step)(*map(jnp.asarray, (self.steps.time, self.steps.duration, self.steps.position)))
+    def transitions(self, values: Array) -> Transitions:
+        return jax.vmap(self.motion(values).transition)(
+            *map(jnp.asarray, (self.steps.time, self.steps.duration, self.steps.position))
+        )
 
     def filtered(self, transitions: Transitions, blur: Array) -> tuple[Array, Array]:
         """The mean and variance of each measured move, given those before it. `blur` is the variance of a location."""
@@ -135,16 +151,56 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
     return Terms(cost, gradient[:-1], information, sd, expected, jnp.sqrt(variance))
 
 
+@bounded_jit
+def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray) -> Array:
+    """Where each step of new tracks ends, given standard normal numbers by (step, short step, axis). Walls reflect."""
+    motion, domain = likelihood.motion(jnp.asarray(values)), likelihood.equation.domain
+    low, size = domain.lower, domain.size
+
+    def step(position: Array, inputs: tuple[Steps, Array]) -> tuple[Array, Array]:
+        own, part = inputs[0], inputs[0].duration / _SHORT_STEPS
+
+        def short_step(x: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
+            move = motion.transition(own.time + now[0] * part, jnp.asarray(part), x, parts=1)
+            x = x + move.mean + jnp.sqrt(move.variance) * now[1] - low
+            return low + jnp.where(np.array(domain.periodic), x % size, size - jnp.abs(x % (2 * size) - size)), None
+
+        first = jnp.where(own.fresh, own.position, position)
+        end = jax.lax.scan(short_step, first, (jnp.arange(float(_SHORT_STEPS)), inputs[1]))[0]
+        return end, end
+
+    return jax.lax.scan(step, jnp.zeros(domain.ndim), (likelihood.steps, jnp.asarray(normals)))[1]
+
+
 class Tracks(NamedTuple):
-    """The tracks of one experiment, whose free parameters lie at `positions` among all the unknowns."""
+    """The tracks of one experiment, whose free parameters lie at `positions` among all the unknowns.
+
+    The equation's time is 0 at the data's `origin`.
+    """
 
     label: Hashable
     likelihood: TrackLikelihood
     positions: np.ndarray
+    origin: float = 0.0
 
     def terms(self, values: np.ndarray) -> Terms:
         with jax.enable_x64(True):
             return Terms(*map(np.asarray, _terms(self.likelihood, values[self.positions])))
+
+    def repeated(self, values: np.ndarray, random: np.random.Generator) -> pd.DataFrame:
+        """New tracks that begin where the measured ones do, and have their times and their error of location."""
+        steps, domain = self.likelihood.steps, self.likelihood.equation.domain
+        normals = random.standard_normal((len(steps.time), _SHORT_STEPS, domain.ndim))
+        with jax.enable_x64(True):
+            ends = np.asarray(_walked(self.likelihood, values[self.positions], normals))
+        seen = random.normal(np.r_[steps.position[steps.fresh], ends], self.terms(values).location_sd)
+        seen = np.where(domain.periodic, seen, np.clip(seen, domain.lower, domain.lower + domain.size))
+        track = np.cumsum(steps.fresh)
+        points = pd.DataFrame(seen, columns=list(domain.axes)).assign(
+            track=np.r_[track[steps.fresh], track],
+            time=np.r_[steps.time[steps.fresh], steps.time + steps.duration] + self.origin,
+        )
+        return points if self.label is None else points.assign(experiment=self.label)
 
 
 def summed(tracks: Sequence[Tracks], values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ wells' fit, and T has the square of each parameter's spread on its diagonal. Res
 generalised least squares β. This is known as the global two-stage method.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from .fitted import Fitted
 from .kept import kept_in
 from .likelihood import Problem, problem_of
 from .regions import of_normal
+from .repeating import EquationSource
 from .report import describe
 from .space import Space, space_of
 from .statement import SearchOptions, names_in
@@ -133,7 +135,16 @@ class Wells:
         region = of_normal(means, found.covariance, (self.space.low, self.space.high), quantiles.max(), self.space)
         measured = any(bound.earliest for bound in self.together.experiments)
         caveat = "The start is the mean of the wells', and is taken as exact. The limits leave out how it varies."
-        Fitted(self.together.setups, region, notes=[caveat] if measured else []).keep_in(result)
+
+        def wells(values: np.ndarray, random: np.random.Generator) -> np.ndarray:
+            z = self.space.coordinates(values)[self.owner] + self.member @ spreads * random.standard_normal(
+                len(self.owner)
+            )
+            return own.bounded(np.clip(z, own.low, own.high))
+
+        assert isinstance(fitted.source, EquationSource)
+        source = dataclasses.replace(fitted.source, wells=wells)
+        Fitted(self.together.setups, source, region, notes=[caveat] if measured else []).keep_in(result)
         vague = self.member.any(axis=1) & ~own.linear & (se > _VAGUE)
         notes = [
             f"{label} is known only roughly, so the mean and the spread of the wells may be biased. Let fewer "

@@ -1,4 +1,5 @@
 from .animation import animate as animate
+from .calibrations import calibration as calibration
 from .curves import compare as compare
 from .curves import sweep as sweep
 from .designs import design as design

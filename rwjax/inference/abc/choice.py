@@ -13,7 +13,7 @@ from ...core.parameters import parameters
 from ...ensemble.process import Model
 from ..experiments import is_start
 from ..posterior import with_warnings
-from ..statement import Data, Names, names_in, parameter_names
+from ..statement import Data, Names, Statement, names_in, parameter_names
 from .fit import fit_abc
 from .smc import within
 from .study import Settings, Study
@@ -53,7 +53,7 @@ def choose_model(
     for name in options:
         choice("option", name, defaults)
     defaults.update(options)
-    study = Study([(models[name], own) for name, own in _free_of(models, free).items()], data, **defaults)
+    study = Study([(models[name], Statement(data, own)) for name, own in _free_of(models, free).items()], **defaults)
     pools = study.pools
     everywhere = np.concatenate([pool.distances for pool in pools])
     tolerance = everywhere[within(everywhere, study.schedule.particles * len(pools))].max()

@@ -6,9 +6,10 @@ import xarray as xr
 
 from ...continuum.equation import Equation
 from ...ensemble.process import Model, Observable
+from ..fitted import Recipe
 from ..posterior import with_warnings
 from ..priors import Priors
-from ..statement import Data
+from ..statement import Data, Statement
 from ..units import in_units
 from .study import Study
 from .summaries import SummaryFunction
@@ -101,6 +102,12 @@ def fit_abc(
         0.10 ± 0.01
     """
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
-    study = Study([(model, free)], data, **settings)
-    result, notes = study.posterior(study.pools[0])
+    statement = Statement(data, free)
+
+    def sampled(statement: Statement, **changed: object) -> tuple[xr.Dataset, list[str]]:
+        study = Study([(model, statement)], **(settings | changed))
+        return study.posterior(study.pools[0])
+
+    result, notes = sampled(statement)
+    Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed=seed, progress=False)[0]).keep_in(result)
     return with_warnings(in_units(result, model, data, scale), notes)

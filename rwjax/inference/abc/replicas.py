@@ -14,6 +14,7 @@ from ...core.alternatives import form
 from ...core.errors import InputError, whole_number
 from ...core.forks import require_own_process
 from ...core.frozen import Frozen
+from ...core.functions import as_of_now
 from ...core.memory import host_memory
 from ...core.parameters import parameters
 from ...core.schedule import counted_from
@@ -96,24 +97,38 @@ class Planned(NamedTuple):
 class Replica:
     """`rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out.
 
+    With `keep_earliest`, as for a repeat of the whole experiment, they stay in, and `gave_start` marks them.
+
     Rows that measure the same thing share a `place`. Each is `factor` times the first of them, which `firsts` lists.
     """
 
-    def __init__(self, case: Case[Model], free: Sequence[str], observe: Sequence[Observable], machine: Machine) -> None:
-        self.label, start, frames = case.label, case.start, case.frames
+    def __init__(
+        self,
+        case: Case[Model],
+        free: Sequence[str],
+        observe: Sequence[Observable],
+        machine: Machine,
+        keep_earliest: bool = False,
+    ) -> None:
+        self._case, self.label, start, frames = case, case.label, case.start, case.frames
         timed = {name: rows for name, rows in frames.items() if not _has_lags(name, rows)} or frames
         origin = min(float(rows["time"].min()) for rows in timed.values()) if start is None else 0.0
         model = counted_from(case.subject, origin)
         if start is None:
             later = _later(frames, origin)
             start, notes = _measured_start(model, timed, origin)
-            frames = later
+            frames = frames if keep_earliest else later
         else:
             notes = [note for name, own in frames.items() for note in above_ceiling(own, name, ceiling_of(model))]
             for own in frames.values():
                 require(own, own["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
         self.rows, self.notes, self.origin = _joined(frames), [*case.notes, *notes], origin
+        self.gave_start = (
+            (self.rows["time"] == origin).to_numpy()
+            & self.rows["quantity"].isin(timed).to_numpy()
+            & (case.start is None)
+        )
         self.film = next((Film(rows, origin) for name, rows in frames.items() if has_tracks(name, rows)), None)
         times = [rows["time"].to_numpy() for name, rows in frames.items() if not has_tracks(name, rows)]
         self.times = np.unique(np.concatenate([*times, self.film.times] if self.film else times))
@@ -139,6 +154,11 @@ class Replica:
         self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
         self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()
         self.each = (int(self.replicate.max()) + 1) * machine.realisations
+
+    def with_earliest(self, stream: tuple[int, ...]) -> "Replica":
+        """The same experiment from other random numbers, in which any rows that gave the start are predicted too."""
+        case = self._case._replace(subject=as_of_now(self._case.subject))
+        return Replica(case, self.free, self.observe, self.machine._replace(stream=stream), keep_earliest=True)
 
     def _replicates(self) -> np.ndarray:
         """The number of each row's realisation: one for each replicate, and for each repeat of a measurement in it."""

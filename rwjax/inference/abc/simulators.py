@@ -14,7 +14,11 @@ from jax import Array
 from ...core.compiling import bounded_jit
 from ...ensemble.runner import usable_cores
 from ..experiments import Setup
+from ..fitted import Source
 from ..likelihood import Likelihood, Problem, Unknown
+from ..noise import Noise
+from ..repeating import EquationSource
+from .repeating import ModelSource
 from .replicas import Progress, Replica
 
 
@@ -43,6 +47,10 @@ class Simulator(abc.ABC):
     def run(self, values: np.ndarray, report: Progress) -> Simulated:
         """Simulate each row of `values` afresh. `report` is told how many have been finished."""
 
+    @abc.abstractmethod
+    def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
+        """What repeats the whole experiment, with this noise of measurement."""
+
 
 class ModelSimulator(Simulator):
     """A stochastic model, with a `Replica` for each experiment."""
@@ -67,6 +75,9 @@ class ModelSimulator(Simulator):
         self.failures = max(replica.runaways for replica in self.replicas)
         return Simulated(accepted, predictions)
 
+    def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
+        return ModelSource(self.replicas, [setup.positions for setup in self.setups], noise, sd)
+
 
 @bounded_jit
 def _predict(likelihood: Likelihood, values: np.ndarray) -> Array:
@@ -82,7 +93,10 @@ class EquationSimulator(Simulator):
         self.likelihood, self.unknowns, self.threads = problem.likelihood, problem.unknowns, threads or usable_cores()
         self.rows = problem.rows.assign(quantity=problem.likelihood.quantity).reset_index(drop=True)
         self.width, self.notes = 1 if jax.default_backend() == "cpu" else 256, problem.notes
-        self.setups = problem.setups
+        self.problem, self.setups = problem, problem.setups
+
+    def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
+        return EquationSource(self.problem, sd)
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):

@@ -19,7 +19,7 @@ from ..likelihood import problem_of
 from ..noise import NegativeBinomial, Noise, check_sizes, noise_named
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
 from ..priors import Priors, checked_names, priors_of, values_at
-from ..statement import Data, Names, Statement, check_level, updated
+from ..statement import Names, Statement, check_level, updated
 from .adjustment import adjusted
 from .replicas import Machine, replicas_of
 from .simulators import EquationSimulator, ModelSimulator, Simulator
@@ -57,11 +57,11 @@ class Settings(TypedDict, total=False):
 
 
 class Study:
-    """The pools of some models, sampled against the same data. Each comes with its free parameters."""
+    """The pools of some models, sampled against the same data. Each comes with a statement of those, and of
+    its free parameters. The `settings` complete it.
+    """
 
-    def __init__(
-        self, candidates: Sequence[tuple[Model | Equation, Names]], data: Data, **settings: Unpack[Settings]
-    ) -> None:
+    def __init__(self, candidates: Sequence[tuple[Model | Equation, Statement]], **settings: Unpack[Settings]) -> None:
         check_level(settings["level"])
         self.settings, self.level = settings, settings["level"]
         self.seed = whole_number("seed", settings["seed"])
@@ -69,7 +69,7 @@ class Study:
         budget = whole_number("simulations", settings["simulations"], 100 * len(candidates)) // len(candidates)
         self.repeats = min(PREDICTIONS, budget // 10)
         self.schedule = _schedule(budget, self.repeats, settings["generations"], settings["particles"])
-        simulators = [self._simulator(k, *candidate, data) for k, candidate in enumerate(candidates)]
+        simulators = [self._simulator(k, *candidate) for k, candidate in enumerate(candidates)]
         rows, given = simulators[0].rows, settings["priors"]
         needed = 40.0 * budget * len(candidates) * len(rows)
         require_memory(needed, f"Keeping {budget:,} simulations of {len(rows):,} values", "Lower simulations.")
@@ -99,9 +99,9 @@ class Study:
             )
         return kind
 
-    def _simulator(self, number: int, model: Model | Equation, free: Names, data: Data) -> Simulator:
+    def _simulator(self, number: int, model: Model | Equation, statement: Statement) -> Simulator:
         settings = self.settings
-        statement = updated(Statement(data, free), settings)
+        statement, data = updated(statement, settings), statement.data
         threads = (
             settings["threads"] if settings["threads"] is None else whole_number("threads", settings["threads"], 1)
         )
@@ -159,7 +159,8 @@ class Study:
             )
         if simulator.failures:
             notes.append(f"{simulator.failures:,} simulations {simulator.failure}. Narrower priors would avoid them.")
-        return Fitted(simulator.setups, draws=result["sample"].values[0]).keep_in(result), notes
+        source = simulator.source(type(summaries.noise) if summaries.noise else None, summaries.sd)
+        return Fitted(simulator.setups, source, draws=result["sample"].values[0]).keep_in(result), notes
 
 
 def _schedule(budget: int, repeats: int, generations: int | None, particles: int | None) -> Schedule:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..abc.repeating import ModelSource
 from ..fitted import Fitted
 from ..posterior import row_coordinates
 from ..regions import of_normal
@@ -97,7 +98,10 @@ def report(
     setups = [replica.setup(own) for replica, own in zip(assay.replicas, assay.positions, strict=True)]
     bounds = within(space, space.lower), space.upper
     region = None if local.undetermined.any() else of_normal(estimate, spread + flat @ flat.T, bounds, quantile)
-    Fitted(setups, region).keep_in(result)
+    source = ModelSource(
+        assay.replicas, list(assay.positions), type(errors.noise) if errors.noise else None, errors.sd(variance)
+    )
+    Fitted(setups, source, region).keep_in(result)
     stopped = [_STOPPED[status].format(assay.failure)] if status in _STOPPED else []
     rough = [] if stopped else roughness(local, precision)
     return result, [*stopped, *notes, *_misfit(assay, test), *widening(assay, flat), *rough]

@@ -1,0 +1,39 @@
+"""New data like those that a stochastic model was fitted to, for `calibrate`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import RunError
+from ..noise import Noise, noise_of_quantities
+from ..repeating import sizes_of
+from ..statement import Statement
+from .replicas import Replica
+
+
+@dataclass(frozen=True)
+class ModelSource:
+    """The experiments, where each finds its parameters, and any noise of measurement with the sd of each group."""
+
+    replicas: Sequence[Replica]
+    positions: Sequence[np.ndarray]
+    noise: type[Noise] | None
+    sd: np.ndarray
+
+    def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
+        parts = []
+        for fitted, positions in zip(self.replicas, self.positions, strict=True):
+            replica = fitted.with_earliest(stream=tuple(random.integers(2**32, size=2).tolist()))
+            accepted, found = replica.run(values[None, positions], lambda count: None)
+            if not accepted[0] or replica.runaways:
+                raise RunError(f"The model cannot be run at the true values. {replica.refusal}".strip())
+            labels = np.concatenate([rows.index for rows in replica.frames.values()])
+            parts.append(replica.rows.assign(mean=found[0], earliest=replica.gave_start).set_axis(labels))
+        rows = pd.concat(parts).sort_values("earliest", kind="stable")
+        if self.noise is not None:
+            noise, mean = noise_of_quantities(self.noise, rows), rows["mean"].to_numpy()
+            measured = noise.sample(random, np.nan_to_num(mean), sizes_of(noise, self.sd))
+            rows["mean"] = np.where(np.isnan(mean), np.nan, measured)
+        return statement._replace(repeated={str(name): own["mean"] for name, own in rows.groupby("quantity")})

@@ -1,0 +1,80 @@
+"""New data like those that an equation was fitted to, for `calibrate`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..core.compiling import bounded_jit
+from ..core.errors import InputError, RunError
+from ..core.functions import as_of_now
+from .correlation import correlation_for
+from .likelihood import Likelihood, Problem
+from .noise import Noise, noise_for
+from .statement import Statement
+from .track_likelihood import Tracks
+
+
+@bounded_jit
+def _predicted(likelihood: Likelihood, values: np.ndarray) -> Array:
+    return likelihood.predict(values)
+
+
+@dataclass(frozen=True)
+class EquationSource:
+    """The `problem` of a table, with the `sd` of each group of its noise and the `lengths` of any correlation.
+
+    `tracks` are repeated beside the table, or alone. If wells differ, `wells` draws the values of each.
+    """
+
+    problem: Problem | None
+    sd: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    lengths: Mapping[str, float] = field(default_factory=dict)
+    tracks: Sequence[Tracks] = ()
+    wells: Callable[[np.ndarray, np.random.Generator], np.ndarray] | None = None
+
+    def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
+        if self.problem is not None:
+            own = values if self.wells is None else self.wells(values, random)
+            statement = statement._replace(
+                repeated={self.problem.likelihood.quantity: self._table(self.problem, own, random)}
+            )
+        if self.tracks:
+            assert isinstance(statement.data, dict)
+            tracks = pd.concat([own.repeated(values, random) for own in self.tracks], ignore_index=True)
+            statement = statement._replace(data=statement.data | {"tracks": tracks})
+        return statement
+
+    def _table(self, problem: Problem, values: np.ndarray, random: np.random.Generator) -> pd.Series:
+        """A new value for each row, also for those that gave the start."""
+        with jax.enable_x64(True):
+            mean = np.asarray(_predicted(as_of_now(problem.likelihood), values))
+        if not np.isfinite(mean).all():
+            raise RunError("The equation cannot be solved at the true values.")
+        earliest = [bound.earliest.rows for bound in problem.experiments if bound.earliest]
+        rows, mean = pd.concat([problem.rows, *earliest]), np.concatenate([mean, *map(_levels, earliest)])
+        noise = noise_for(type(problem.likelihood.noise), rows)
+        size = sizes_of(noise, self.sd)
+        if (correlation := correlation_for(rows, list(self.lengths))) is None:
+            return pd.Series(noise.sample(random, mean, size), rows.index, float)
+        errors = size * correlation.correlated(random.standard_normal(len(rows)), self.lengths)
+        return pd.Series(mean * np.exp(errors) if noise.relative else mean + errors, rows.index)
+
+
+def _levels(earliest: pd.DataFrame) -> np.ndarray:
+    """The true values of the rows that gave a start, which was made from the mean of their replicates."""
+    places = [earliest[name] for name in ("time", "species", "x", "y", "z") if name in earliest]
+    density = (earliest["value"] / earliest["scale"]).groupby(places, observed=True).transform("mean")
+    return (density.clip(lower=0) * earliest["scale"]).to_numpy()
+
+
+def sizes_of(noise: Noise, sd: np.ndarray) -> np.ndarray:
+    """The size of the noise of each row. `sd` is that of the groups that were fitted, whose rows come first."""
+    if len(noise.groups) > len(sd):
+        raise InputError(
+            f"{noise.groups[-1]!r} is measured only at the start, so its noise is not known. Fit again with sd."
+        )
+    return np.asarray(noise.sizes(sd))
