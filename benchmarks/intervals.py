@@ -1,4 +1,4 @@
-"""Synthetic experiments with few tracks, awkward noise, wells that differ, or a prediction, for `benchmarks.coverage`.
+"""Synthetic experiments with single agents, awkward noise, wells that differ or a prediction, for `coverage.py`.
 
 Each is fitted with the option that allows for its difficulty and, where that is possible, without it.
 """
@@ -96,6 +96,37 @@ def tracks_with_counts(random: np.random.Generator) -> Trial:
     return Trial(SPREAD, {"allowed for": rw.fit(SCRATCH, data, list(SPREAD), start=WOUND, cells=152)})
 
 
+def _exits(random: np.random.Generator, agents: int) -> pd.DataFrame:
+    """First passages over 10 units with a diffusivity of 1 and a drift of 0.5. Agents are lost from sight at random."""
+    time, lost = random.wald(10 / 0.5, 10**2 / 2, agents), np.minimum(random.exponential(80, agents), 35)
+    return pd.DataFrame({"time": np.minimum(time, lost), "censored": lost < time})
+
+
+def exit_times(random: np.random.Generator) -> Trial:
+    """Sixty exit times, of which a third are censored, by the equation's own likelihood."""
+    line = rw.Domain(x=(-20, 10), boundary=("reflecting", "absorbing"))
+    guess, truth = (
+        rw.equations.AdvectionDiffusion(line, diffusivity=1.5, velocity=0.3),
+        {"diffusivity": 1, "velocity": 0.5},
+    )
+    data, start = {"exit_times": _exits(random, 60)}, rw.Positions([[0]])
+    return Trial(truth, {"allowed for": rw.fit(guess, data, list(truth), start=start, method="explicit")})
+
+
+def lifetimes(random: np.random.Generator) -> Trial:
+    """Sixty lifetimes, of which a third are censored, by a stochastic model whose start has twenty agents."""
+    time, lost = random.exponential([[10], [20]], (2, 60))
+    data = {"exit_times": pd.DataFrame({"time": np.minimum(time, lost), "censored": lost < time})}
+    guess = rw.LatticeModel(rw.Lattice((5, 5)), death=rw.Death(0.06), clock="continuous")
+    options = {
+        "start": rw.Uniform(count=20),
+        "seed": int(random.integers(2**31)),
+        "generator": "wyrand",
+        "progress": False,
+    }
+    return Trial({"death.p": 0.1}, {"allowed for": rw.fit(guess, data, "death.p", **options)})
+
+
 def correlated(random: np.random.Generator) -> Trial:
     """Logistic growth in three wells, whose errors stay alike for four of the twenty times."""
     data = _wells(_logistic() + 8 * random.normal(size=(3, len(TIMES))) @ _root(TIMES, 4).T)
@@ -150,6 +181,8 @@ TRIALS: dict[str, Callable[[np.random.Generator], Trial]] = {
         few_tracks,
         five_walks,
         tracks_with_counts,
+        exit_times,
+        lifetimes,
         correlated,
         overdispersed,
         noisy_start,

@@ -29,6 +29,7 @@ from .inference.stepping import check_step as check_step
 from .io.comparison import compare as compare
 from .io.coordinates import read_coordinates as read_coordinates
 from .io.edges import read_edges as read_edges
+from .io.exits import read_exit_times as read_exit_times
 from .io.measurements import read_measurements as read_measurements
 from .io.measuring import density_profile as density_profile
 from .io.measuring import mean_squared_displacement as mean_squared_displacement

@@ -153,12 +153,12 @@ def fit(scenario: str, files: tuple[str, ...], out: Path, seed: int | None, over
     """Fit a model or an equation to measurements.
 
     SCENARIO is a TOML file with a [fit] table. The data are CSV, TSV, a whitespace table or an Excel workbook.
-    They are required unless [fit] names a file of tracks.
+    They are required unless [fit] names a file of tracks or of exit times.
     """
     from .scenario import read_scenario
 
     job = read_scenario(scenario, needs="fit")
-    if not files and job.fit.tracks is None:
+    if not files and job.fit.tracks is None and job.fit.exit_times is None:
         raise click.UsageError("Missing option '--data'.")
     if seed is not None:
         job = dataclasses.replace(job, fit_table=job.fit.model_copy(update={"seed": seed}))

@@ -1,11 +1,13 @@
 """`rwjax fit`: read the measurements, fit, and write the estimates and the figure."""
 
+import functools
 import re
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import click
 import pandas as pd
 import xarray as xr
 
@@ -15,28 +17,85 @@ from ..continuum.solve import split_options
 from ..core.errors import InputError, choice
 from ..core.parameters import Parametrised
 from ..core.times import saved_times
-from ..ensemble.identity import identify
+from ..ensemble.identity import Identity, identify
 from ..ensemble.process import Model
 from ..inference.data import observations
 from ..inference.ensembles.fit import EnsembleOptions
-from ..inference.posterior import groups_of
 from ..io.account import joined
-from ..io.export import csv_bytes
-from ..io.results import netcdf_bytes
+from .fit_report import FitReport
 from .folder import claimed, digest
-from .output import write_with_figures
-from .scenario import Scenario
+from .scenario import Scenario, read_scenario
 from .schema import Entry, call, keyword, located, option_names
 from .sections import DataSection, FitSection
-from .summary import fit_summary
 
 _METHODS = {"likelihood": "fit", "ensemble": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
-_FOR_EQUATIONS = ("optimiser", "profiles", "varying", "correlated", "noisy_start", "location_sd")
+_FOR_EQUATIONS = ("optimiser", "varying", "correlated", "noisy_start", "location_sd")
+# Keys of [fit] that are no arguments of its method.
+_OF_THE_COMMAND = ("predict", "tracks", "exit_times", "calibrate", "rivals", "means", "labels")
+
+
+class _Job(NamedTuple):
+    """A scenario's fit, checked and ready to run. `table` is that of the --data files."""
+
+    run: Callable[[], xr.Dataset]
+    table: pd.DataFrame | None
+    identity: Identity
+
+    def fitted(self) -> xr.Dataset:
+        try:
+            return self.run()
+        except InputError as error:
+            # The rows were sorted and stacked, so their numbers are not the file's.
+            message, table = str(error), self.table
+            if table is not None:
+                message = re.sub(r"Row (\d+) of the data", lambda row: _described(table.iloc[int(row[1])]), message)
+            raise InputError(f"fit: {message}") from None
 
 
 def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwrite: bool) -> None:
     """Fit a scenario to the measurements in `files`, write the results into `out` and print the summary."""
     began, section = time.perf_counter(), scenario.fit
+    table = _measurements(files, scenario.data or DataSection()) if files else None
+    individuals = {}
+    for kind, reader in (("tracks", rw.read_coordinates), ("exit_times", rw.read_exit_times)):
+        if (given := getattr(section, kind)) is not None:
+            with located(f"fit.{kind}"):
+                individuals[kind] = _read(reader, given, scenario.folder)
+    job, rivals = _job(scenario, table, individuals), {}
+    for name in section.rivals:
+        with located(f"fit.rivals, {name}"):
+            rival = read_scenario(str(scenario.folder / name), needs="fit")
+            if rival.name in (scenario.name, *rivals):
+                raise InputError(f"Two scenarios are called {rival.name!r}. Rename one.")
+            rivals[rival.name] = _job(rival, table, individuals)
+    identity = job.identity | {f"rival {name}": digest(own.identity) for name, own in rivals.items()}
+    with claimed(out, identity, overwrite=overwrite):
+        result = job.fitted()
+        result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
+        report = FitReport(result.assign_attrs(identity=digest(identity)), section.means, section.labels)
+        if section.predict is not None:
+            with located("fit.predict"):
+                report.add_prediction(rw.predict(result, times=section.predict))
+        if rivals:
+            report.add_rivals({name: _rival(name, own) for name, own in rivals.items()})
+        if section.calibrate is not None:
+            with located("fit.calibrate"):
+                report.add_calibration(rw.calibrate(result, section.calibrate, seed=section.seed or 0))
+        report.write(out, time.perf_counter() - began)
+
+
+def _rival(name: str, job: _Job) -> xr.Dataset:
+    """The fit of a rival, whose warnings and errors bear its name."""
+    with located(f"fit.rivals, {name}"), warnings.catch_warnings(record=True) as caught:
+        result = job.fitted()
+    for warning in caught:
+        warnings.warn(f"In the rival {name}: {warning.message}", warning.category, stacklevel=1)
+    return result
+
+
+def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[str, pd.DataFrame]) -> _Job:
+    """The fit of a scenario to a table, and to the tracks and exit times among `individuals`."""
+    section = scenario.fit
     if not (scenario.model.approximations or scenario.model.is_equation) and section.method in ("likelihood", "mcmc"):
         if "method" in section.model_fields_set:
             raise InputError(
@@ -46,14 +105,10 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
         section = section.model_copy(update={"method": "ensemble"})
     with located("fit.method"):
         method = choice("method", section.method, _METHODS)
-    table = _measurements(files, scenario.data or DataSection()) if files else None
-    tables = {} if table is None else {"rows": table}
+    tables = ({} if table is None else {"rows": table}) | dict(individuals)
     data: pd.DataFrame | dict[str, pd.DataFrame] | None = table
-    if section.tracks is not None:
-        with located("fit.tracks"):
-            tables["tracks"] = _tracks(section.tracks, scenario.folder)
-        data = {} if table is None else {observations(table, section.quantity)[1]: table}
-        data["tracks"] = tables["tracks"]
+    if individuals:
+        data = ({} if table is None else {observations(table, section.quantity)[1]: table}) | dict(individuals)
     model, start = scenario.build()
     simulated = method == "ensemble" or (method == "abc" and section.equation is None)
     subject = model if simulated else _equation(scenario, model)
@@ -70,7 +125,7 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
             name = entry.options.get("quantity")
             if isinstance(name, str) and keyword(name) == section.quantity:
                 arguments["quantity"] = name
-    if section.tracks is not None and table is not None:
+    if individuals and table is not None:
         # The tables are named by their quantities, and all are fitted.
         arguments.pop("quantity", None)
     if method == "ensemble":
@@ -79,24 +134,13 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
         arguments |= {} if section.equation is None else {"guide": _equation(scenario, model)}
     contents = digest({name: own.to_csv() for name, own in tables.items()})
     identity = identify(equation=subject, start=start, fit=repr(section.given()), data=contents)
-    with claimed(out, identity, overwrite=overwrite):
-        try:
-            result = getattr(rw, _METHODS[method])(subject, data, start=start, **arguments)
-        except InputError as error:
-            # The rows were sorted and stacked, so their numbers are not the file's.
-            message = str(error)
-            if table is not None:
-                message = re.sub(r"Row (\d+) of the data", lambda row: _described(table.iloc[int(row[1])]), message)
-            raise InputError(f"fit: {message}") from None
-        result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
-        with located("fit.predict"):
-            prediction = None if section.predict is None else rw.predict(result, times=section.predict)
-        _report(result.assign_attrs(identity=digest(identity)), prediction, out, began)
+    run = functools.partial(getattr(rw, _METHODS[method]), subject, data, start=start, **arguments)
+    return _Job(run, table, identity)
 
 
 def _arguments(section: FitSection, subject: Parametrised) -> dict[str, object]:
     """The keys of [fit] as arguments of its method. For a posterior, bounds are uniform priors."""
-    given = section.given("method", "equation", "solver", "predict", "tracks")
+    given = section.given("method", "equation", "solver", *_OF_THE_COMMAND)
     if section.method in ("abc", "mcmc") and "bounds" in given:
         bounds, priors = given.pop("bounds"), given.get("priors", {})
         if both := [name for name in bounds if name in priors]:
@@ -121,28 +165,6 @@ def _keys(method: str) -> list[str]:
     return names
 
 
-def _report(result: xr.Dataset, prediction: xr.Dataset | None, out: Path, began: float) -> None:
-    estimates = result[["estimate", "lower", "upper"]].to_dataframe().reset_index()
-    contents: dict[str, bytes | memoryview] = {
-        "result.nc": netcdf_bytes(result),
-        "estimates.csv": csv_bytes(estimates),
-    }
-    if "observed" in result:
-        contents["residuals.csv"] = csv_bytes(_residuals(result))
-    if "well_estimate" in result:
-        wells = result[["well_estimate", "well_se"]].to_dataframe().reset_index()
-        contents["wells.csv"] = csv_bytes(wells.set_axis(["well", "parameter", "estimate", "se"], axis=1))
-    if prediction is not None:
-        contents["prediction.csv"] = csv_bytes(prediction.to_dataframe().dropna(how="all").reset_index())
-    figures = {"figure.png": lambda: rw.plot.fit(result)}
-    if "sample" in result:
-        contents["posterior.nc"] = groups_of(result).to_netcdf(engine="h5netcdf")
-        figures["posterior.png"] = lambda: rw.plot.posterior(result)
-    written = write_with_figures(contents, figures, out)
-    click.echo(fit_summary(result, time.perf_counter() - began))
-    click.echo(f"Wrote {', '.join(written)} to {out}")
-
-
 def _measurements(files: Sequence[str], section: DataSection) -> pd.DataFrame:
     """The table of one file, or of several with each as an experiment."""
     paths = [Path(file) for file in files]
@@ -161,11 +183,11 @@ def _measurements(files: Sequence[str], section: DataSection) -> pd.DataFrame:
     return data.assign(replicate=data["replicate"].astype(object).fillna(1)) if "replicate" in data else data
 
 
-def _tracks(given: str | dict[str, object], folder: Path) -> pd.DataFrame:
+def _read(reader: Callable[..., pd.DataFrame], given: str | dict[str, object], folder: Path) -> pd.DataFrame:
     options = dict(given) if isinstance(given, dict) else {"path": given}
     if not isinstance(path := options.pop("path", None), str):
-        raise InputError('It must be a path in quotes, or a table such as { path = "tracks.csv", scale = 0.65 }.')
-    return call(rw.read_coordinates, options, folder / path)
+        raise InputError('It must be a path in quotes, or a table such as { path = "cells.csv", time_unit = "h" }.')
+    return call(reader, options, folder / path)
 
 
 def _equation(scenario: Scenario, model: Parametrised) -> Parametrised:
@@ -183,10 +205,3 @@ def _equation(scenario: Scenario, model: Parametrised) -> Parametrised:
 def _described(row: pd.Series) -> str:
     place = [f"{key} = {row[key]}" for key in ("experiment", "species", "replicate", "x") if key in row]
     return f"The measurement with {', '.join(place)}" if place else "A measurement"
-
-
-def _residuals(result: xr.Dataset) -> pd.DataFrame:
-    values = ["observed", "fitted", "residual"]
-    frame = result[values].to_dataframe().rename(columns=lambda name: name.removeprefix("observation_"))
-    leading = [name for name in ("time", "x") if name in frame]
-    return frame[[*leading, *values, *(name for name in frame if name not in (*leading, *values))]]

@@ -117,7 +117,9 @@ class FitSection(Section):
     """The arguments of `fit`, `fit_abc` or `fit_mcmc`, as `method` says.
 
     `equation` names an approximation of the model, `solver` holds the options of `solve`, and `predict` has times at
-    which to predict the fitted quantity. `tracks` is a file of coordinates, or the arguments of `read_coordinates`.
+    which to predict the fitted quantity. `tracks` is a file of coordinates, or the arguments of `read_coordinates`,
+    and `exit_times` likewise. `calibrate` is a number of repeats, and `rivals` are other scenarios to fit to the same
+    data. `means` and `labels` are those of `plot.fit`.
     """
 
     free: Names
@@ -135,6 +137,7 @@ class FitSection(Section):
     correlated: Names | None = None
     noisy_start: bool | None = None
     tracks: str | dict[str, object] | None = None
+    exit_times: str | dict[str, object] | None = None
     location_sd: Number | None = None
     bounds: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
     transforms: Annotated[dict[str, Keyword], BeforeValidator(dotted)] | None = None
@@ -156,4 +159,9 @@ class FitSection(Section):
     draws: Whole | None = None
     warmup: Whole | None = None
     predict: Numbers | None = None
+    profiles: bool | None = None
+    calibrate: Annotated[Whole, Field(ge=10)] | None = None
+    rivals: Annotated[list[str], BeforeValidator(listed)] = []  # noqa: RUF012
+    means: bool = False
+    labels: dict[str, str] | None = None
     solver: dict[str, object] = {}  # noqa: RUF012

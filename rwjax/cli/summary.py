@@ -53,7 +53,7 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
         work = f"{attrs['simulations']:,} simulations"
     else:
         work = f"{result.sizes['chain']} chains of {result.sizes['draw']:,} draws"
-    kinds = {"observation": "measurements", "move": "moves of tracks"}
+    kinds = {"observation": "measurements", "move": "moves of tracks", "agent": "exit times"}
     fitted = " and ".join(f"{result.sizes[dim]:,} {name}" for dim, name in kinds.items() if dim in result.sizes)
     lines = [f"{attrs['scenario_name']}: {fitted}, {work}, in {seconds:.1f} s"]
     limits = f"{100 * attrs['level']:g}% {'credible ' * sampled}limits"

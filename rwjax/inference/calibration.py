@@ -140,7 +140,7 @@ def _faults(result: xr.Dataset) -> list[str]:
         if special.bdtr(round(coverage * count), count, level) < unlikely:
             notes.append(
                 f"The {100 * level:g}% limits of {name} hold the truth in only {coverage:.0%} of {count:,} repeats. "
-                f"Its estimates scatter by {float(own['spread']):.2g}, where the fits give a standard error of {se:.2g}."
+                f"Its estimates scatter by {float(own['spread']):.2g}, where their standard error is {se:.2g}."
             )
         if abs(bias) > max(_SLIGHT_BIAS * se, -special.stdtrit(count - 1, unlikely / 2) * float(own["bias_se"])):
             notes.append(

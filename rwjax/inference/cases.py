@@ -43,7 +43,8 @@ def cases_of(
     experiments = by_experiment(frames)
     labels, free = list(experiments), statement.free_names(each_of(subject)[0])
     subjects, starts = as_of_now(for_each(what, subject, labels)), starts_for(statement.start, labels)
-    has_counts = any(name not in _UNSCALED for name in frames)
+    unscaled = [name for name, rows in frames.items() if name in _UNSCALED or "first_exit" in rows]
+    has_counts = len(unscaled) < len(frames)
     width = None if statement.width is None else positive_number("width", statement.width)
     cases = []
     for label, own, start in zip(labels, subjects, starts, strict=True):
@@ -51,7 +52,7 @@ def cases_of(
             own = under_conditions(own, rows, free)
         case = Case(label, own, start, {}, [])
         for name, rows in experiments[label].items():
-            scale = None if has_counts and name in _UNSCALED else statement.scale
+            scale = None if has_counts and name in unscaled else statement.scale
             if _has_stale_bins(rows):
                 rows = rows.drop(columns=list(OF_BINS), errors="ignore")
                 case.notes.append(
@@ -66,7 +67,8 @@ def cases_of(
             rows = rows.drop(columns="bin_count", errors="ignore")
             if statement.repeated is not None:
                 rows = rows.assign(value=statement.repeated[name]).dropna(subset="value")
-            case.frames[name] = with_constants(rows, sd=statement.sd, trials=statement.trials, scale=scale)
+            sd = None if has_counts and "first_exit" in rows else statement.sd
+            case.frames[name] = with_constants(rows, sd=sd, trials=statement.trials, scale=scale)
         cases.append(case)
     return cases
 

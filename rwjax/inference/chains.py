@@ -157,8 +157,12 @@ def run_chains(
     return Draws(*(np.stack(part)[:, :draws] for part in zip(*found, strict=True)))
 
 
+@bounded_jit
+def _diagnostics(scores: Values) -> tuple[Array, Array]:
+    return blackjax.diagnostics.rhat(jnp.asarray(scores)), blackjax.diagnostics.ess_bulk(jnp.asarray(scores))
+
+
 def diagnose(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rank-normalised split R-hat, and the effective size, of each parameter."""
-    both = jax.jit(lambda scores: (blackjax.diagnostics.rhat(scores), blackjax.diagnostics.ess_bulk(scores)))
-    r_hat, effective = map(np.atleast_1d, jax.device_get(both(scores)))
+    r_hat, effective = map(np.atleast_1d, jax.device_get(_diagnostics(scores)))
     return r_hat, effective

@@ -76,7 +76,8 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
             "check_fit takes what fit returned for a model's own equation, such as model.continuum(). A stored result "
             "does not hold the model, so for that, call fit with the model itself. A fit with varying has no check."
         )
-    statement = recipe.statement._replace(quantity=result.attrs["quantity"], correlated=None, noisy_start=False)
+    quantity = None if isinstance(recipe.statement.data, dict) else result.attrs["quantity"]
+    statement = recipe.statement._replace(quantity=quantity, correlated=None, noisy_start=False, location_sd=None)
     if result.attrs["noise"] in ("poisson", "binomial", "negative-binomial") or "noise" in options:
         statement = statement._replace(noise="gaussian", sd=None, trials=None)
     shared = {*Statement._fields, *SearchOptions._fields} - {"data", "free", "repeated"}

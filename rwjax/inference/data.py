@@ -116,7 +116,7 @@ def _from_dataset(data: xr.Dataset, quantity: str | None) -> tuple[pd.DataFrame,
     return kept.to_dataframe().reset_index().rename(columns={"realisation": "replicate"}), quantity
 
 
-def numbers(frame: pd.DataFrame, name: str) -> pd.Series:
+def numbers(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     """A column as finite floats."""
     if frame[name].dtype.kind in "mM":
         raise InputError(f"The data's {name} holds dates or durations. Convert it to numbers, such as hours.")
@@ -124,7 +124,9 @@ def numbers(frame: pd.DataFrame, name: str) -> pd.Series:
     values = column if column.dtype == np.float64 else pd.to_numeric(column, errors="coerce").astype(float)
     if not (finite := np.isfinite(values.to_numpy())).all():
         k = int(finite.argmin())
-        raise InputError(f"Row {frame.index[k]} of the data has {name} = {column.iloc[k]}. It must be a finite number.")
+        raise InputError(
+            f"Row {frame.index[k]} of the {what} has {name} = {column.iloc[k]}. It must be a finite number."
+        )
     return values
 
 
@@ -138,9 +140,9 @@ def with_constants(frame: pd.DataFrame, **constants: float | None) -> pd.DataFra
     return frame if "scale" in frame else frame.assign(scale=1.0)
 
 
-def require(frame: pd.DataFrame, good: pd.Series | np.ndarray, name: str, remedy: str) -> None:
+def require(frame: pd.DataFrame, good: pd.Series | np.ndarray, name: str, remedy: str, what: str = "data") -> None:
     """Refuse the first row that is not good, showing its column `name`."""
     if not np.all(good):
         k = int(np.argmin(np.asarray(good)))
         when = "" if name == "time" else f" at time {frame['time'].iloc[k]:g}"
-        raise InputError(f"Row {frame.index[k]} of the data has {name} = {frame[name].iloc[k]:g}{when}. {remedy}")
+        raise InputError(f"Row {frame.index[k]} of the {what} has {name} = {frame[name].iloc[k]:g}{when}. {remedy}")

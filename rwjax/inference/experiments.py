@@ -171,7 +171,7 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
         even = np.linspace(origin, times[-1], _CURVE_TIMES)
         apart = np.abs(even - times[np.searchsorted(times, even - 1e-6 * np.ptp(times))]) > 1e-6 * np.ptp(times)
         times = np.union1d(times, even[apart])
-    variants = [equation, *_nudged(equation, free)]
+    variants = [equation, *nudged(equation, free)]
     options = equation.plan(start, times - origin, variants, options)
     options = equation.reaching(float(rows["x"].max()), options) if "x" in rows else options
     experiment = Experiment(equation, held, tuple((times - origin).tolist()), Frozen(options))
@@ -186,7 +186,7 @@ def _number(start: object) -> object:
     return as_leaf(start) if isinstance(start, int | float | np.number) else start
 
 
-def _nudged(equation: Equation, free: Sequence[str]) -> list[Equation]:
+def nudged(equation: Equation, free: Sequence[str]) -> list[Equation]:
     """Copies in which a free parameter of 0 is not, so that the plan leaves out no term that the fit may need."""
     zeros = [name for name, value in parameters(equation).items() if name in free and value == 0]
     return [variant for name in zeros if (variant := _changed(equation, name, 1e-6)) is not None]

@@ -15,6 +15,7 @@ from ..ensemble.process import Model
 from .checking import checkable
 from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
 from .fitted import Fitted, Recipe
+from .individual_fit import fit_individuals, split_individuals, with_checks, with_individuals
 from .likelihood import Problem, problem_of, require_enough
 from .maximum import best_of, maximise, profiled
 from .posterior import with_warnings
@@ -24,7 +25,6 @@ from .report import report
 from .space import space_of
 from .start_noise import require_measured_start, start_noise
 from .statement import ByExperiment, Data, SearchOptions, Statement, each_of
-from .track_fit import fit_tracks, split_tracks, with_moves, with_tracks
 from .uncertainty import confidence, covariance
 from .units import in_units
 from .varying import Wells
@@ -82,7 +82,8 @@ def fit(
             experiment, as from [`read_measurements`][rwjax.read_measurements]; or a Dataset, as from `simulate`.
             Missing values are skipped. A column named after a parameter sets it for its rows. For a model, also a
             dict of tables by quantity, such as `{"profile": counts, "msd": msds}`. `{"tracks": table}` takes a table
-            from [`read_coordinates`][rwjax.read_coordinates], and an equation may have one other table beside it.
+            from [`read_coordinates`][rwjax.read_coordinates], and `{"exit_times": table}` one from
+            [`read_exit_times`][rwjax.read_exit_times]. An equation may have one other table beside those.
         free: One name or a list, as in [`parameters`][rwjax.parameters]. "start", "start.density" and the like
             belong to the start.
         start: The state at time 0, or a dict of them by experiment. Without it, the earliest time of each
@@ -147,6 +148,7 @@ def fit(
               `varying`; and no profiles. Each well is an `experiment` of the curves.
             - for an equation's tracks: location_sd, and move_residual by `move`. Tracks alone have no observations or
               curves.
+            - for an equation's exit times: survival_observed and survival_fitted by `agent`, at its agent_time.
             - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its limits and
               profiles are those of the model linearised about the estimate, and its curves are at the measured places.
 
@@ -205,36 +207,36 @@ def _fit(
         return result if profiles else result.drop_dims("point"), notes
     if any(map(are_models, each_of(equation))):
         raise InputError("The experiments mix stochastic models with equations. Give one kind for all.")
-    points, counts = split_tracks(statement)
+    tables, counts = split_individuals(statement)
     # Whatever else is no equation is refused as it is bound to the data.
     equations = cast("ByExperiment[Equation]", equation)
     with jax.enable_x64(True):
         if counts is not None:
             counts = counts._replace(noise="gaussian" if counts.noise is None else counts.noise)
-            result, notes = _fit_table(
-                problem_of(equations, counts, options, "forward"), points, search, optimiser, profiles
-            )
+            problem = problem_of(equations, counts, options, "forward")
+            result, notes = _fit_table(problem, tables, search, optimiser, profiles)
+            data = {problem.likelihood.quantity: counts.data, **tables} if tables else counts.data
+            statement = counts._replace(data=data)
+        elif optimiser != "scoring":
+            raise InputError("optimiser has no use in a fit to tracks or exit times alone. Remove it.")
         else:
-            assert points is not None
-            for name in [*options, *(["optimiser"] if optimiser != "scoring" else [])]:
-                raise InputError(f"{name} has no use in a fit to tracks alone, which solves no equation. Remove it.")
-            result, notes = fit_tracks(equations, points, statement, search, profiles)
-    return checkable(result, equation, counts, search) if counts is not None and points is None else result, notes
+            result, notes = fit_individuals(equations, tables, statement, search, profiles, options)
+    return checkable(result, equation, statement, search), notes
 
 
 def _fit_table(
     problem: Problem,
-    points: pd.DataFrame | None,
+    tables: Mapping[str, pd.DataFrame],
     search: SearchOptions,
     optimiser: "str | optax.GradientTransformation",
     profiles: bool,
 ) -> tuple[xr.Dataset, list[str]]:
-    """The fit of an equation to a table and to the `points` of any tracks, and the warnings about it."""
+    """The fit of an equation to a table and to the `tables` of any tracks and exit times, and the warnings about it."""
     statement = problem.statement
-    if points is not None:
-        problem, assumed = with_tracks(problem, points, statement.location_sd)
+    if tables:
+        problem, assumed = with_individuals(problem, tables)
         result, notes = _maximum(problem, search, optimiser, profiles)
-        result, faults = with_moves(result, problem.tracks)
+        result, faults = with_checks(result, problem.individuals)
         return result, [*notes, *faults, *assumed]
     if statement.varying:
         wells = Wells(problem, search)
@@ -274,6 +276,6 @@ def _maximum(
     region = of_likelihood(objective, best_of(outcomes).point, sure)
     best = best_of(outcomes).point
     lengths = correlation.lengths(best.persistence) if correlation else {}
-    source = EquationSource(objective.problem, best.sd, lengths, problem.tracks)
+    source = EquationSource(objective.problem, best.sd, lengths, problem.individuals)
     fitted = Fitted(objective.problem.setups, source, region, nudges=of_start.nudges if of_start else [], sure=sure)
     return fitted.keep_in(result), notes

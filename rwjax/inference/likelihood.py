@@ -24,6 +24,7 @@ from .cases import cases_of, wells_of
 from .correlation import Correlation, axes_named, correlation_for
 from .data import observations
 from .experiments import Bound, Curve, Experiment, Setup, bind
+from .individuals import Individuals
 from .noise import Gaussian, Noise, check_sizes, noise_for, noise_named
 from .reading import Reading, coordinates_of
 from .resolution import grid_options
@@ -35,7 +36,6 @@ from .statement import (
     names_in,
     parameter_names,
 )
-from .track_likelihood import Tracks
 from .zooming import least
 
 # Errors that are more alike than this at the usual distance would make a well's values count as one.
@@ -174,7 +174,7 @@ class Problem(NamedTuple):
     """A likelihood, with what labels its inputs and outputs, and what it was made from.
 
     `rows` are the fitted rows, in its order. `options` are the user's, for the solver. The log-likelihood of
-    any `tracks` adds to that of the rows.
+    any `individuals` adds to that of the rows.
     """
 
     likelihood: Likelihood
@@ -185,14 +185,14 @@ class Problem(NamedTuple):
     equation: ByExperiment[Equation]
     statement: Statement
     options: Keywords
-    tracks: tuple[Tracks, ...] = ()
+    individuals: tuple[Individuals, ...] = ()
 
     def refined(self, fineness: int) -> "Problem":
         """The same problem, with a PDE's default grid this many times as fine."""
         finer = problem_of(
             self.equation, self.statement, self.options, self.likelihood.stepping.differentiate, fineness
         )
-        return finer._replace(tracks=self.tracks)
+        return finer._replace(individuals=self.individuals)
 
     def with_starts(self, starts: Mapping[int, object]) -> "Problem":
         """The same problem, with other starts for the experiments at these positions."""
@@ -243,8 +243,8 @@ def problem_of(
     stepping, _ = split_options(first, options, differentiate)
     if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
         raise InputError(
-            "An equation is fitted to one table of one quantity, to which only fit can add tracks. For several, fit "
-            "the stochastic model."
+            "An equation is fitted to one table of one quantity, to which only fit can add tracks and exit times. For "
+            "several, fit the stochastic model."
         )
     free, separate = statement.free_names(first), names_in("separate", statement.separate)
     kind = noise_named("gaussian" if statement.noise is None else statement.noise)

@@ -15,9 +15,8 @@ _CHAINS, _DRAWS = 4, 500
 
 def _has_plain_errors(fit: xr.Dataset) -> bool:
     """Whether the values have a likelihood one by one, and any sd that is estimated is that of normal errors."""
-    correlated = any(
-        name in fit for name in ("fitted_se", "spread", "move_residual", "noise_length_time", "noise_length_x")
-    )
+    marks = "fitted_se", "spread", "move_residual", "survival_fitted", "noise_length_time", "noise_length_x"
+    correlated = any(name in fit for name in marks)
     if correlated or fit.attrs.get("start") == NOISY_START:
         return False
     return fit.attrs["noise"] not in ("multinomial", "negative-binomial")

@@ -24,10 +24,10 @@ from ..continuum.methods import STEP_BUDGET, Flags, automatic, may_be_too_slow
 from ..core.compiling import bounded_jit
 from ..core.types import Values
 from ..ensemble.runner import usable_cores
+from .individuals import summed
 from .likelihood import Likelihood, Problem, Solution
 from .reading import ArrayT
 from .space import Space
-from .track_likelihood import summed
 
 Result = TypeVar("Result")
 
@@ -189,7 +189,7 @@ class Objective(Searcher):
         return [self._point(z, row) for z, row in zip(zs, found, strict=True)]
 
     def _point(self, z: np.ndarray, found: Expansion[np.ndarray]) -> Point:
-        cost, gradient, information = summed(self.problem.tracks, self.space.bounded(z))
+        cost, gradient, information = summed(self.problem.individuals, self.space.bounded(z))
         terms = self._in_space(z, cost + float(found.cost), gradient + found.gradient, information + found.information)
         return Point(z, *terms, found.solution, found.sensitivity, found.sd, found.residual, found.persistence)
 

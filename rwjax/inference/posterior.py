@@ -106,7 +106,9 @@ def with_warnings(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
 
 def groups_of(result: object) -> xr.DataTree:
     """A posterior in the groups of ArviZ's schema."""
-    if isinstance(result, xr.Dataset) and ("fitted_slope" in result or "move_residual" in result):
+    if isinstance(result, xr.Dataset) and any(
+        name in result for name in ("fitted_slope", "move_residual", "survival_fitted")
+    ):
         result = with_normal_draws(result)
     if not isinstance(result, xr.Dataset) or "sample" not in result:
         raise InputError("Only a result of fit_abc or fit_mcmc has a posterior. Run one of them, or fit afresh.")

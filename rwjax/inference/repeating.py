@@ -12,10 +12,10 @@ from ..core.compiling import bounded_jit
 from ..core.errors import InputError, RunError
 from ..core.functions import as_of_now
 from .correlation import correlation_for
+from .individuals import KINDS, Individuals
 from .likelihood import Likelihood, Problem
 from .noise import Noise, noise_for
 from .statement import Statement
-from .track_likelihood import Tracks
 
 
 @bounded_jit
@@ -27,13 +27,13 @@ def _predicted(likelihood: Likelihood, values: np.ndarray) -> Array:
 class EquationSource:
     """The `problem` of a table, with the `sd` of each group of its noise and the `lengths` of any correlation.
 
-    `tracks` are repeated beside the table, or alone. If wells differ, `wells` draws the values of each.
+    `individuals` are repeated beside the table, or alone. If wells differ, `wells` draws the values of each.
     """
 
     problem: Problem | None
     sd: np.ndarray = field(default_factory=lambda: np.zeros(0))
     lengths: Mapping[str, float] = field(default_factory=dict)
-    tracks: Sequence[Tracks] = ()
+    individuals: Sequence[Individuals] = ()
     wells: Callable[[np.ndarray, np.random.Generator], np.ndarray] | None = None
 
     def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
@@ -42,10 +42,10 @@ class EquationSource:
             statement = statement._replace(
                 repeated={self.problem.likelihood.quantity: self._table(self.problem, own, random)}
             )
-        if self.tracks:
-            assert isinstance(statement.data, dict)
-            tracks = pd.concat([own.repeated(values, random) for own in self.tracks], ignore_index=True)
-            statement = statement._replace(data=statement.data | {"tracks": tracks})
+        for kind in KINDS:
+            if tables := [own.repeated(values, random) for own in self.individuals if own.kind == kind]:
+                assert isinstance(statement.data, dict)
+                statement = statement._replace(data=statement.data | {kind: pd.concat(tables, ignore_index=True)})
         return statement
 
     def _table(self, problem: Problem, values: np.ndarray, random: np.random.Generator) -> pd.Series:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..core.layout import tidy
 from .experiments import Bound
+from .individuals import counts_of
 from .likelihood import MOST_PERSISTENCE, Problem, Unknown, shape_of
 from .noise import Multinomial, Poisson
 from .objective import Point
@@ -18,7 +19,6 @@ from .residuals import faults_of
 from .scoring import Outcome
 from .space import Space
 from .start_noise import StartNoise
-from .track_likelihood import track_counts
 from .uncertainty import Confidence, bands, covariance
 
 # The entries of a Dataset by name, each as its dimensions and its values.
@@ -66,7 +66,7 @@ def report(
     spread, undetermined = covariance(space, best, sure.inflation)
     whole = spread if of_start is None else spread + of_start.covariance
     by_parameter, notes = estimates(problem.unknowns, space, best.z, sides, sure, whole, undetermined)
-    moves, of_tracks = track_counts(problem.tracks)
+    of_agents, of_tracks = counts_of(problem.individuals)
     count = len(problem.unknowns) + len(noise.groups) + len(best.persistence) + of_tracks
     mean, slopes = problem.likelihood.reading(best.solution), problem.likelihood.reading(best.sensitivity)
     variables: dict[str, object] = {
@@ -76,9 +76,7 @@ def report(
         "fitted_slope": (("parameter", "observation"), noise.expected_changes(slopes, mean)),
         "noise_size": ("observation", noise.sizes(best.sd)),
         "residual": ("observation", best.residual),
-        "log_likelihood": -best.cost,
-        "aic": 2 * count + 2 * best.cost,
-        "bic": count * math.log(len(problem.rows) + moves) + 2 * best.cost,
+        **scores(-best.cost, count, len(problem.rows) + of_agents),
         "converged": outcome.status == "converged",
         "search_log_likelihood": ("search", [-each.point.cost for each in outcomes]),
     }
@@ -114,6 +112,16 @@ def report(
         result.attrs["start"] = EXACT_START
     stopped = [STOPPED[outcome.status]] if outcome.status in STOPPED else []
     return result, [*stopped, *notes, *faults_of(problem, best), *earlier]
+
+
+def scores(log_likelihood: float, estimated: int, values: int) -> dict[str, float]:
+    """The entries by which fits are compared, for so many values and so many numbers estimated from them."""
+    deviance = -2 * log_likelihood
+    return {
+        "log_likelihood": log_likelihood,
+        "aic": 2 * estimated + deviance,
+        "bic": estimated * math.log(values) + deviance,
+    }
 
 
 def describe(result: xr.Dataset, **meanings: str) -> None:

@@ -1,12 +1,14 @@
-"""The likelihood of tracks, for agents whose density obeys ∂u/∂t = ∇·(D ∇u − v u).
+"""The likelihood of tracks, for agents that move by dX = b dt + √(2D) dW, with the drift b and the D of their `Motion`.
 
-Each such agent moves by dX = (v + ∇D) dt + √(2D) dW. A step is taken as normal, with the drift linearised along the
-way. That is exact if D is constant and each component of v is linear in its own coordinate. Every point also has an
-independent normal error of location, which ties each step to the one before, and a Kalman filter takes that out.
+A step is taken as normal, with the drift linearised along the way. That is exact if D is constant and each component
+of b is linear in its own coordinate. Every point also has an independent normal error of location, which ties each
+step to the one before, and a Kalman filter takes that out.
 """
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,46 +21,21 @@ from ..continuum.pde import PDE
 from ..core.compiling import bounded_jit
 from ..core.parameters import with_parameters
 from ..core.types import Values
+from .individuals import TRACKS, Score
+from .motion import Motion, Transitions, alone, in_crowd
+from .tagged import Crowd
 from .track_steps import Steps
 from .zooming import least
 
-# The drift and the diffusivity are worked out this many times within a step.
-_PARTS = 8
 # A step of a new track is made of this many, so that it does not share the likelihood's approximations.
 _SHORT_STEPS = 16
 
 
-class Transitions(NamedTuple):
-    """By (step, axis): the mean and variance of the move, and how far an error of its start carries to its end."""
-
-    mean: Array
-    variance: Array
-    gain: Array
-
-
-class Motion(NamedTuple):
-    """The drift and the diffusivity of one agent along each axis, as functions of its position and the time."""
-
-    drift: Callable[[Array, Array], Array]
-    diffusivity: Callable[[Array, Array], Array]
-
-    def transition(self, time: Array, duration: Array, position: Array, parts: int = _PARTS) -> Transitions:
-        """One step, for which the drift is linearised so many times."""
-        part = duration / parts
-
-        def advance(so_far: Transitions, number: Array) -> tuple[Transitions, None]:
-            x, t = position + so_far.mean, time + (number + 0.5) * part
-            growth = jax.jacfwd(self.drift)(x, t).diagonal() * part
-            mean = so_far.mean + self.drift(x, t) * part * _mean_exp(growth)
-            variance = so_far.variance * jnp.exp(2 * growth) + 2 * self.diffusivity(x, t) * part * _mean_exp(2 * growth)
-            return Transitions(mean, variance, so_far.gain * jnp.exp(growth)), None
-
-        zero = jnp.zeros_like(position)
-        return jax.lax.scan(advance, Transitions(zero, zero, zero + 1), jnp.arange(float(parts)))[0]
-
-
 class Terms(NamedTuple):
-    """Minus the log-likelihood with its gradient and Fisher information, and what each move was expected to be."""
+    """Minus the log-likelihood with its gradient and Fisher information, and what each move was expected to be.
+
+    `density` is that of any crowd, on average along the tracks.
+    """
 
     cost: Values
     gradient: Values
@@ -66,33 +43,25 @@ class Terms(NamedTuple):
     location_sd: Values
     expected: Values
     spread: Values
+    density: Values
 
 
 class TrackLikelihood(eqx.Module):
-    """The steps of one experiment. Without a `location_sd`, the most likely is used."""
+    """The steps of one experiment. Without a `location_sd`, the most likely is used.
+
+    Agents that feel each other move through a `crowd`.
+    """
 
     equation: PDE
     steps: Steps
     location_sd: Values | None
     free: tuple[str, ...] = eqx.field(static=True)
+    crowd: Crowd | None = None
 
     def motion(self, values: Array) -> Motion:
-        pde = with_parameters(self.equation, dict(zip(self.free, values, strict=True))).plain()
-        axes, one = range(pde.domain.ndim), [jnp.ones(())]
-
-        def diffusivity(x: Array, t: Array) -> Array:
-            return jnp.stack([jnp.asarray(pde.diffusion(one, list(x), t, k)[0][0], float) for k in axes])
-
-        def drift(x: Array, t: Array) -> Array:
-            velocity = jnp.stack([jnp.asarray(pde.drift(one, list(x), t, k)[0], float) for k in axes])
-            return velocity + jax.jacfwd(diffusivity)(x, t).diagonal()
-
-        return Motion(drift, diffusivity)
-
-    def transitions(self, values: Array) -> Transitions:
-        return jax.vmap(self.motion(values).transition)(
-            *map(jnp.asarray, (self.steps.time, self.steps.duration, self.steps.position))
-        )
+        if self.crowd is not None:
+            return in_crowd(self.crowd, values, (self.steps.time + self.steps.duration).max())
+        return alone(with_parameters(self.equation, dict(zip(self.free, values, strict=True))).plain())
 
     def filtered(self, transitions: Transitions, blur: Array) -> tuple[Array, Array]:
         """The mean and variance of each measured move, given those before it. `blur` is the variance of a location."""
@@ -115,15 +84,16 @@ class TrackLikelihood(eqx.Module):
         return ((self.steps.moved - expected) ** 2 / variance + jnp.log(2 * np.pi * variance)).sum() / 2
 
 
-def _mean_exp(x: Array) -> Array:
-    """The mean of exp(s) for s from 0 to x."""
-    small = jnp.abs(x) < 1e-6
-    return jnp.where(small, 1 + x / 2, jnp.expm1(x) / jnp.where(small, 1, x))
-
-
 @bounded_jit
 def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
-    transitions, change = jax.linearize(likelihood.transitions, jnp.asarray(values))
+    time, duration, position = map(jnp.asarray, likelihood.steps[:3])
+
+    def moves(values: Array) -> tuple[Transitions, tuple[Transitions, Array]]:
+        motion = likelihood.motion(values)
+        found = jax.vmap(motion.transition)(time, duration, position)
+        return found, (found, jax.vmap(motion.density)(position, time).mean())
+
+    changes, (transitions, density) = jax.jacfwd(moves, has_aux=True)(jnp.asarray(values))
     if likelihood.location_sd is None:
         # The errors of two points cannot exceed the whole of a typical move.
         most = jnp.sqrt(jnp.mean(likelihood.steps.moved**2))
@@ -134,7 +104,8 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
 
     def moved_by(offsets: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """The last of the offsets is that of the variance of a location."""
-        found = likelihood.filtered(jax.tree.map(jnp.add, transitions, change(offsets[:-1])), sd**2 + offsets[-1])
+        moved = jax.tree.map(lambda own, change: own + change @ offsets[:-1], transitions, changes)
+        found = likelihood.filtered(moved, sd**2 + offsets[-1])
         return found, found
 
     slopes, (expected, variance) = jax.jacfwd(moved_by, has_aux=True)(jnp.zeros(len(values) + 1))
@@ -148,7 +119,7 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
         # Some of what the steps say is used up in finding the error of location.
         information -= (sd > 0) * jnp.outer(whole[:-1, -1], whole[:-1, -1]) / whole[-1, -1]
     cost = jnp.where((transitions.variance >= 0).all(), cost, jnp.inf)
-    return Terms(cost, gradient[:-1], information, sd, expected, jnp.sqrt(variance))
+    return Terms(cost, gradient[:-1], information, sd, expected, jnp.sqrt(variance), density)
 
 
 @bounded_jit
@@ -172,11 +143,11 @@ def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray
     return jax.lax.scan(step, jnp.zeros(domain.ndim), (likelihood.steps, jnp.asarray(normals)))[1]
 
 
-class Tracks(NamedTuple):
-    """The tracks of one experiment, whose free parameters lie at `positions` among all the unknowns.
+@dataclass(frozen=True)
+class Tracks:
+    """The tracks of one experiment, as `Individuals`. The equation's time is 0 at the data's `origin`."""
 
-    The equation's time is 0 at the data's `origin`.
-    """
+    kind: ClassVar[str] = TRACKS
 
     label: Hashable
     likelihood: TrackLikelihood
@@ -186,6 +157,18 @@ class Tracks(NamedTuple):
     def terms(self, values: np.ndarray) -> Terms:
         with jax.enable_x64(True):
             return Terms(*map(np.asarray, _terms(self.likelihood, values[self.positions])))
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.likelihood.steps.moved.size, int(self.likelihood.location_sd is None)
+
+    def score(self, values: np.ndarray) -> Score:
+        return Score(*self.terms(values)[:3])
+
+    def refined(self) -> "Tracks | None":
+        if (crowd := self.likelihood.crowd) is None:
+            return None
+        return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, crowd=crowd.refined()))
 
     def repeated(self, values: np.ndarray, random: np.random.Generator) -> pd.DataFrame:
         """New tracks that begin where the measured ones do, and have their times and their error of location."""
@@ -201,20 +184,3 @@ class Tracks(NamedTuple):
             time=np.r_[steps.time[steps.fresh], steps.time + steps.duration] + self.origin,
         )
         return points if self.label is None else points.assign(experiment=self.label)
-
-
-def summed(tracks: Sequence[Tracks], values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """The cost of all the tracks, with its gradient and information by all the unknowns."""
-    cost, gradient, information = 0.0, np.zeros(len(values)), np.zeros((len(values), len(values)))
-    for own in tracks:
-        terms = own.terms(values)
-        cost += float(terms.cost)
-        gradient[own.positions] += terms.gradient
-        information[np.ix_(own.positions, own.positions)] += terms.information
-    return cost, gradient, information
-
-
-def track_counts(tracks: Sequence[Tracks]) -> tuple[int, int]:
-    """The number of moves along single axes, and of errors of location that are estimated."""
-    each = [own.likelihood for own in tracks]
-    return sum(own.steps.moved.size for own in each), sum(own.location_sd is None for own in each)

@@ -1,19 +1,14 @@
-"""A table of tracks as steps from one point to the next, and whether an equation can describe a single agent's."""
+"""A table of tracks as steps from one point to the next."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..continuum.pde import PDE
 from ..core.domain import Domain
 from ..core.errors import InputError
-from ..core.schedule import is_scheduled
 from ..core.types import Values
 from ..io.measuring import axes_of, numbered_tracks, without_unassigned
-
-# Two densities at which an equation's terms are compared, to see whether its agents feel each other.
-_DENSITIES = 1.0, 0.37
 
 
 class Steps(NamedTuple):
@@ -67,24 +62,3 @@ def steps_of(points: pd.DataFrame, domain: Domain, origin: float) -> tuple[Steps
     unused = " or ".join(axis for axis in axes if axis not in domain.axes)
     note = f"The equation has no {unused}, so the tracks' moves that way are not fitted. Drop that column to agree."
     return steps, [note] if unused else []
-
-
-def require_lone_agents(equation: object) -> PDE:
-    """Refuse an equation that does not say how one agent moves, whatever the others do."""
-    remedy = "Fit the stochastic model to the tracks."
-    if not isinstance(equation, PDE) or len(equation.species) > 1 or is_scheduled(equation):
-        raise InputError(f"Tracks are fitted by a PDE for one species without a schedule, such as Diffusion. {remedy}")
-    if equation.sites is not None:
-        raise InputError(f"The equation of a lattice does not give the steps of its agents. {remedy}")
-    plain, domain = equation.plain(), equation.domain
-    x = [np.linspace(low, high, 9)[1:-1] for low, high in domain.extent]
-    for axis in range(domain.ndim):
-        terms = []
-        for u in (np.full(len(x[0]), density) for density in _DENSITIES):
-            diffusivity, flux = plain.diffusion([u], x, 0.0, axis)[0][0], plain.drift([u], x, 0.0, axis)[0]
-            terms.append([diffusivity + 0 * u, flux / u])
-        if equation.ceiling is not None or not np.allclose(terms[0], terms[1], 1e-5, 0, equal_nan=True):
-            raise InputError(
-                f"How this equation's agents move depends on the density, so it does not give a single track. {remedy}"
-            )
-    return equation

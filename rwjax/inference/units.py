@@ -13,6 +13,7 @@ from ..core.units import units_of, with_units
 from ..lattice.mechanisms import Move
 from ..lattice.model import LatticeModel
 from .densities import parts_of
+from .headings import headings_of
 from .statement import each_of
 
 # By the last part of a parameter's name. Others are pure numbers, or have units that depend on the model.
@@ -36,17 +37,23 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
     readings = [reading for table in tables if (reading := getattr(table, "attrs", {}).get("reading")) is not None]
     if not readings:
         return result
-    # The values of several tables have no one unit.
-    units = shared | ({"x": shared["length"]} if "length" in shared else {}) | units_of(data)
+    # The values of several tables have no one unit or name.
+    counted = [table for table in tables if "value" in getattr(table, "columns", ())]
+    is_one = len(counted) == 1 and len(np.unique(result.coords.get("observation_quantity", 0))) == 1
+    units = shared | ({"x": shared["length"]} if "length" in shared else {}) | (units_of(counted[0]) if is_one else {})
     named = {prefix + name: units.get(name) for name in ("time", *AXES) for prefix in ("", "observation_")}
     named |= {name + end: units.get("value") for name in _VALUES for end in ("", "_lower", "_upper", "_se")}
     named |= {f"noise_length_{axis}": units.get(axis) for axis in ("time", "x")}
-    named["location_sd"] = units.get("length")
+    named |= {"location_sd": units.get("length"), "agent_time": units.get("time")}
     result = with_units(result, named).assign_attrs(reading="\n".join(map(str, readings)))
+    headings = headings_of(counted[0]) if is_one else {}
+    for role, name in (("time", "observation_time"), ("x", "observation_x"), ("value", "observed")):
+        if role in headings and name in result.variables:
+            result.variables[name].attrs["heading"] = headings[role]
     # A name in the user's own equation may mean anything.
     if any(isinstance(own, CustomPDE | CustomODE) for own in each_of(model)):
         return result
-    if scale is not None or "scale" in getattr(data, "columns", ()):
+    if scale is not None or any("scale" in getattr(table, "columns", ()) for table in counted):
         units.pop("value", None)
     found = [_unit(str(name), units) for name in result["parameter"].values]
     return result.assign(unit=("parameter", np.array(found))) if any(found) else result

@@ -10,7 +10,6 @@ generalised least squares β. This is known as the global two-stage method.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from .kept import kept_in
 from .likelihood import Problem, problem_of
 from .regions import of_normal
 from .repeating import EquationSource
-from .report import describe
+from .report import describe, scores
 from .space import Space, space_of
 from .statement import SearchOptions, names_in
 
@@ -165,5 +164,4 @@ class Wells:
         height = float(each["log_likelihood"]) + np.linalg.slogdet(covariance)[1] / 2 - cost
         before = round(float(each["aic"] / 2 + each["log_likelihood"]))
         count = before - len(self.apart.unknowns) + len(self.together.unknowns) + len(self.names)
-        bic = count * math.log(len(self.apart.rows)) - 2 * height
-        return {"log_likelihood": height, "aic": 2 * count - 2 * height, "bic": bic}
+        return scores(height, count, len(self.apart.rows))

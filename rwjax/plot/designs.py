@@ -18,6 +18,7 @@ def design(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure
 
     Args:
         result: A result of [`design`][rwjax.design]. If it chose among the times, those that it chose are shaded.
+            If it compared starts, each has its own bars, and the times are those of the best.
         figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
 
     Returns:
@@ -31,25 +32,35 @@ def design(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure
     """
     if not isinstance(result, xr.Dataset) or "signal" not in result:
         raise InputError("plot.design takes a result of design. For a fit, use plot.fit.")
-    figure = style.canvas(figure, 11.5, max(3.8, 1.5 + 0.45 * result.sizes["parameter"]))
+    bars = result.sizes["parameter"] * result.sizes.get("start", 1)
+    figure = style.canvas(figure, 11.5, max(3.8, 1.5 + 0.45 * bars))
     errors, times = figure.subplots(1, 2, width_ratios=[1, 1.5])
     _draw_errors(result, errors)
+    if "start" in result.dims:
+        result = result.isel(start=int(np.argmin(result["region"].values)))
     _draw_signal(result, times)
     return figure
 
 
 def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
-    shares, names = 100 * result["relative_se"].values, map(style.literal, result["parameter"].values)
-    lengths = np.where(np.isfinite(shares), shares, 0)
-    bars = axes.barh(list(names), lengths, 0.6, color=[style.cycled(style.COLOURS, k) for k in range(len(shares))])
+    """A bar for each parameter and each start."""
+    rows = result[["value", "se", "relative_se"]].to_dataframe(["parameter", *["start"] * ("start" in result.dims)])
+    which = np.arange(len(rows)) // result.sizes.get("start", 1)
+    shares = 100 * rows["relative_se"].to_numpy()
+    lengths, places = (
+        np.where(np.isfinite(shares), shares, 0),
+        np.arange(len(rows)) + 0.5 * which * ("start" in result.dims),
+    )
+    bars = axes.barh(places, lengths, 0.6, color=[style.cycled(style.COLOURS, k) for k in which])
+    axes.set_yticks(places, [style.literal(", ".join(np.ravel(name))) for name in rows.index])
     texts = [
         f"{value:.3g} ± {se:.2g}" if np.isfinite(se) else "not identifiable"
-        for value, se in zip(result["value"].values, result["se"].values, strict=True)
+        for value, se in zip(rows["value"], rows["se"], strict=True)
     ]
     axes.bar_label(bars, texts, padding=4, fontsize="small")
     axes.set(xlabel="standard error (% of the value)", xlim=(0, 1.6 * (lengths.max() or 1)))
     axes.invert_yaxis()
-    counts = {"replicate": result.attrs["replicates"], "time": int(result["chosen"].sum())}
+    counts = {"replicate": result.attrs["replicates"], "time": int(result["chosen"].sum("time").max())}
     axes.set_title(" at ".join(f"{n:,} {word}{'s' * (n > 1)}" for word, n in counts.items()), fontsize="medium")
 
 
@@ -68,5 +79,6 @@ def _draw_signal(result: xr.Dataset, axes: Axes) -> None:
             axes.axvline(time, color="0.85", linewidth=7, zorder=0)
         handles.append(Patch(color="0.85", label="chosen times"))
     axes.set(xlabel="time", ylabel="value / standard error", ylim=(0, None))
-    axes.set_title("From one time alone, with the other parameters known", fontsize="medium")
+    whose = f"\nfor the start {style.literal(result['start'].item())}" if "start" in result.coords else ""
+    axes.set_title(f"From one time alone, with the other parameters known{whose}", fontsize="medium")
     style.side_legend(axes, handles)

@@ -1,49 +1,50 @@
 """A fit beside its measurements: the fitted curves or the posterior predictions, and the residuals."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from matplotlib.typing import ColorType
 
-from ..core.errors import InputError
+from ..core.errors import InputError, choice
 from . import style
-from .estimates import PROFILE_COLUMNS, draw_profiles, level
-from .style import Look, Part, Place
+from .estimates import PROFILE_COLUMNS, draw_profiles
+from .fit_agents import draw_moves, draw_survival
+from .fit_panels import Drawing, draw_panel, is_solved, rows_at
+from .style import Part, Place
 
 # A result of a fit has one of these.
-_MARKS = ("curve", "fitted_se", "sample", "move_residual")
-_MOST_TIMES = 6
-_MOST_PANELS = 12
+_MARKS = ("curve", "fitted_se", "sample", "move_residual", "survival_fitted")
+_MOST_PANELS, _MOST_MODELS = 12, 6
 # Columns of the rows that have a panel for each value.
 _PANELS = ("quantity", "experiment", "species", "other_species", "axis")
+# The panel for each entry that an equation's fit to single agents has.
+_OF_AGENTS = {"move_residual": draw_moves, "survival_fitted": draw_survival}
 
 
-class _Series(NamedTuple):
-    """The measurements and the fitted curve that share a colour."""
-
-    label: str
-    rows: xr.Dataset
-    curve: xr.Dataset
-
-
-def fit(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
+def fit(
+    result: xr.Dataset | Mapping[str, xr.Dataset],
+    *,
+    figure: Figure | Part | None = None,
+    means: bool = False,
+    labels: Mapping[str, str] | None = None,
+) -> Figure | Part:
     """Draw measurements with the fitted curves, above the residuals in units of the noise.
 
     A result of `fit` has confidence bands and, below, any profile likelihoods. A posterior has the bands in which it
     predicts new measurements. Each quantity, experiment and species has a panel. Curves in space show up to six of
     the measured times. Densities in two or three dimensions are drawn as measured against fitted values. An
-    equation's tracks have a histogram of their residuals.
+    equation's tracks have a histogram of their residuals, and its exit times the share of the agents still inside.
 
     Args:
         result: A result of [`fit`][rwjax.fit], [`fit_abc`][rwjax.fit_abc] or [`fit_mcmc`][rwjax.fit_mcmc] that needs
-            at most 12 panels. Select fewer with `.sel(experiment=[...])`.
+            at most 12 panels. Select fewer with `.sel(experiment=[...])`. A dict of up to six fits to the same data,
+            by name, draws their curves together, without bands and profiles, and says by how much each AIC
+            exceeds the least.
         figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
+        means: Whether to draw the mean and the sd of the replicates at each place, and their mean residual.
+        labels: The text of the axis for "time", "x" and "value", or for a quantity such as "msd". By default each has
+            the name and the unit of its column in the data's file.
 
     Returns:
         The figure.
@@ -56,124 +57,85 @@ def fit(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | 
         >>> [axes.get_xlabel() for axes in figure.axes[1:]]
         ['time', 'growth_rate', 'capacity']
     """
-    if not isinstance(result, xr.Dataset) or not any(name in result for name in _MARKS):
-        raise InputError("plot.fit takes a result of fit, fit_abc or fit_mcmc. For an ensemble, use plot.compare.")
-    if len(panels := _panels(result)) > _MOST_PANELS:
+    fits = _named(result)
+    first = next(iter(fits.values()))
+    drawing = Drawing(fits, means, _checked_labels(labels, first))
+    if len(panels := _panels(first)) > _MOST_PANELS:
         raise InputError(f"The fit would need {len(panels)} panels. Select fewer, as in .sel(experiment=[...]).")
-    profiles = result.sizes["parameter"] if "profile_value" in result else 0
-    tracked = "move_residual" in result
+    profiles = first.sizes["parameter"] if "profile_value" in first and len(drawing.fits) == 1 else 0
+    of_agents = [draw for name, draw in _OF_AGENTS.items() if name in first]
     rows, columns = style.grid_shape(len(panels)) if panels else (0, 1)
-    heights = [height for height in (5.0 * rows, 3.0 * tracked, 2.7 * -(-profiles // PROFILE_COLUMNS)) if height]
+    heights = [own for own in (5.0 * rows, *[3.0] * len(of_agents), 2.7 * -(-profiles // PROFILE_COLUMNS)) if own]
     figure = style.canvas(figure, max(9.0, 2.2 + 4.8 * columns, 3.0 * min(profiles, PROFILE_COLUMNS)), sum(heights))
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     for number, (main, below) in enumerate(style.panel_axes(parts[0], len(panels), residuals=True) if panels else ()):
         assert below is not None
-        handles = _draw_panel(result, panels[number], main, below)
+        handles = draw_panel(drawing, panels[number], main, below)
         place = {dim: value for dim, value in panels[number].items() if dim != "quantity" and value != ""}
-        main.set_title(style.place_label(result, place), fontsize="medium")
+        main.set_title(style.place_label(first, place), fontsize="medium")
         if number == columns - 1 or "quantity" in panels[number]:
             style.side_legend(main, handles)
-    if tracked:
-        _draw_moves(result["move_residual"].values, parts[int(bool(panels))].add_subplot())
+    for number, draw in enumerate(of_agents, int(bool(panels))):
+        draw(drawing, parts[number].add_subplot())
     if profiles:
-        draw_profiles(result, parts[-1])
-    if not result.get("converged", True):
+        draw_profiles(first, parts[-1])
+    if len(drawing.fits) == 1 and not first.get("converged", True):
         figure.suptitle("The fit did not converge")
     return figure
 
 
-def _is_solved(result: xr.Dataset) -> bool:
-    """Whether it is the fit of an equation, whose curves go between the measurements too."""
-    return "curve" in result and "fitted_se" not in result
+def _named(result: xr.Dataset | Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The fits by their names in the legend."""
+    fits = dict(result) if isinstance(result, dict) else {"fit": result}
+    checked = {name: own for name, own in fits.items() if isinstance(own, xr.Dataset) and set(_MARKS) & set(own)}
+    if not fits or len(checked) < len(fits):
+        raise InputError("plot.fit takes a result of fit, fit_abc or fit_mcmc. For an ensemble, use plot.compare.")
+    if len(checked) == 1:
+        return {style.literal(name): own for name, own in checked.items()}
+    if len(checked) > _MOST_MODELS:
+        raise InputError(f"Only {_MOST_MODELS} fits can be told apart in one figure. Give fewer.")
+    require_same_data(checked)
+    scored = all("aic" in own for own in checked.values())
+    least, named = min(float(own.get("aic", 0)) for own in checked.values()), {}
+    for name, own in checked.items():
+        text = style.literal(name) + (f", ΔAIC = {float(own['aic']) - least:.1f}" if scored else "")
+        named[text + ("" if own.get("converged", True) else " (not converged)")] = own
+    return named
 
 
-def _draw_moves(residuals: np.ndarray, axes: Axes) -> None:
-    """The residuals of the tracks' moves, beside the standard normal density that they should have."""
-    reach = max(4.0, float(np.abs(residuals).max()))
-    along = np.linspace(-reach, reach, 201)
-    axes.hist(
-        residuals, along[::5].tolist(), density=True, color=style.COLOURS[0], alpha=0.6, label="moves of the tracks"
-    )
-    axes.plot(along, np.exp(-(along**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1.2, label="fit")
-    axes.set(xlabel="residual / spread", ylabel="probability density")
-    style.side_legend(axes, axes.get_legend_handles_labels()[0])
+def require_same_data(fits: Mapping[str, xr.Dataset]) -> None:
+    """Refuse to compare fits of different values, whose AICs mean nothing beside each other."""
+    (leader, first), *others = fits.items()
+    for name, own in others:
+        if _fitted_data(own) != _fitted_data(first):
+            raise InputError(
+                f"{name!r} and {leader!r} were not fitted to the same values in the same experiments, so they cannot "
+                "be compared. Give both a start, or neither, and let both have varying, or neither."
+            )
+
+
+def _fitted_data(result: xr.Dataset) -> list[object]:
+    """What must be the same in fits that are compared, whatever the order of their rows."""
+    names = ("observed", "observation_time", "observation_x", "agent_time")
+    values = [np.sort(result[name].values).tobytes() for name in names if name in result.variables]
+    experiments = set(map(str, np.ravel(result.coords.get("observation_experiment", ()))))
+    return [*values, experiments, result.sizes.get("move")]
+
+
+def _checked_labels(labels: Mapping[str, str] | None, result: xr.Dataset) -> Mapping[str, str]:
+    if not isinstance(labels, Mapping | None) or not all(isinstance(text, str) for text in (labels or {}).values()):
+        raise InputError(f'labels must be a dict of texts, such as {{"value": "Cells in a column"}}, not {labels!r}.')
+    quantities = np.unique(result.coords.get("observation_quantity", result.attrs.get("quantity", "value"))).tolist()
+    known = dict.fromkeys(["time", "x", "r", "value", *quantities, *["survival"] * ("survival_fitted" in result)])
+    return {choice("axis in labels", name, known): text for name, text in (labels or {}).items()}
 
 
 def _panels(result: xr.Dataset) -> list[Place]:
     if "observed" not in result:
         return []
-    if _is_solved(result):
+    if is_solved(result):
         every = style.points(result, [dim for dim in ("experiment", "species") if dim in result["curve"].dims])
-        return [at for at in every if _rows(result, at).sizes["observation"]]
+        return [at for at in every if len(rows_at(result, at))]
     columns = {dim: result[f"observation_{dim}"].values for dim in _PANELS if f"observation_{dim}" in result.coords}
     columns = {dim: values.tolist() for dim, values in columns.items() if len(set(values)) > 1}
     return [dict(zip(columns, at, strict=True)) for at in dict.fromkeys(zip(*columns.values(), strict=True))] or [{}]
-
-
-def _rows(result: xr.Dataset, at: Place) -> xr.Dataset:
-    rows = result[[name for name in result.data_vars if result[name].dims == ("observation",)]]
-    for dim, value in at.items():
-        if f"observation_{dim}" in rows.coords:
-            rows = rows.isel(observation=rows[f"observation_{dim}"].values.astype(str) == str(value))
-    return rows
-
-
-def _predicted(rows: xr.Dataset) -> xr.Dataset:
-    """The fitted rows as curves over time and space, with their bands. Those of replicates are averaged."""
-    frame = rows.to_dataframe().rename(columns=lambda name: name.removeprefix("observation_"))
-    dims = ["time", *(dim for dim in ("x", "y", "z", "r") if dim in frame and frame[dim].notna().all())]
-    band = "fitted" if "fitted_se" in rows else "prediction"
-    names = {"fitted": "curve", f"{band}_lower": "curve_lower", f"{band}_upper": "curve_upper"}
-    return frame.groupby(dims)[list(names)].mean().rename(columns=names).to_xarray()
-
-
-def _draw_panel(result: xr.Dataset, at: Place, main: Axes, below: Axes) -> list[Artist]:
-    rows, exact, sampled = _rows(result, at), _is_solved(result), "sample" in result
-    curves = result[["curve", "curve_lower", "curve_upper"]].sel(at) if exact else _predicted(rows)
-    space = [str(dim) for dim in curves["curve"].dims if dim != "time"]
-    quantity = result.attrs["quantity"] if exact else str(rows["observation_quantity"].values[0])
-    # Values that have a unit, such as a confluence in %, are no number of agents.
-    general = quantity in ("profile", "density") or (quantity == "population" and "units" in result["observed"].attrs)
-    main.set_ylabel(
-        style.with_unit("measured value" if general else style.quantity_label(quantity), result["observed"])
-    )
-    main.tick_params(labelbottom=False)
-    below.axhline(0, color="0.4", linewidth=0.6)
-    below.set_ylabel("residual /\nnoise")
-    if len(space) > 1 or (space and f"observation_{space[0]}" not in rows.coords):
-        below.set_xlabel("fitted value")
-        points = _draw_points(rows, "fitted", main, below, 0, style.COLOURS[0], "measured")
-        ends = [float(rows["fitted"].min()), float(rows["fitted"].max())]
-        return [points, *main.plot(ends, ends, color="black", linewidth=1.2, label="fit")]
-    axis = space[0] if space else "time"
-    below.set_xlabel(style.axis_label(result, axis))
-    series = [_Series("measured", rows, curves)]
-    if space:
-        times = np.unique(rows["observation_time"])
-        shown = times[style.spread(len(times), _MOST_TIMES)].tolist()
-        series = [
-            _Series(
-                style.place_label(result, {"time": t}), _rows(rows, {"time": t}), curves.sel(time=t, method="nearest")
-            )
-            for t in shown
-        ]
-    handles: list[Artist] = []
-    for k, ((label, own, curve), colour) in enumerate(zip(series, style.shades(len(series)), strict=True)):
-        curve = curve.dropna(axis, subset=["curve"])
-        main.plot(curve[axis], curve["curve"], color=colour, linewidth=1.5)
-        limits = curve["curve_lower"], curve["curve_upper"]
-        main.fill_between(curve[axis], *limits, color=colour, alpha=0.18 if sampled else 0.3, linewidth=0)
-        handles.append(_draw_points(own, f"observation_{axis}", main, below, k, colour, label))
-    if space and (first := curves["curve"].dropna("time", how="all")[0].dropna(axis))["time"] < times[0]:
-        handles += main.plot(first[axis], first, ":", color="0.4", label=f"start, t = {float(first['time']):g}")
-    meaning = "of new values" if sampled else "confidence band"
-    band = Patch(color="0.5", alpha=0.3, linewidth=0, label=f"{level(result)} {meaning}")
-    return [*handles, Line2D([], [], color="0.3", label="fit"), band]
-
-
-def _draw_points(
-    rows: xr.Dataset, along: str, main: Axes, below: Axes, index: int, colour: ColorType, label: str
-) -> Artist:
-    marks = Look(marker=style.cycled(style.MARKERS, index), markersize=3.5, linestyle="", color=colour)
-    below.plot(rows[along], rows["residual"], **marks)
-    return main.plot(rows[along], rows["observed"], label=label, **marks)[0]

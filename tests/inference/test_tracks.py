@@ -78,7 +78,12 @@ def test_residuals_that_persist_or_differ_or_leap_are_told_apart():
     ("equation", "data", "options", "message"),
     [
         (rw.equations.PorousFisher(LINE, diffusivity=1, growth_rate=1), {"tracks": FEW}, {}, "depends on the density"),
-        (rw.LatticeModel(rw.Lattice(9), move=rw.Move(1)).continuum(), {"tracks": FEW}, {"free": "move.p"}, "a lattice"),
+        (
+            rw.LatticeModel(rw.Lattice(9, origin=-2), move=rw.Move(1)).continuum(),
+            {"tracks": FEW},
+            {"free": "move.p"},
+            "crowd about it",
+        ),
         (LOGISTIC, {"tracks": FEW}, {"free": "capacity"}, "fitted by a PDE"),
         (HEAT, {"tracks": FEW.assign(x=200.0)}, {}, "A track is at x = 200"),
         (HEAT, {"tracks": FEW.drop(columns="track")}, {}, "no track"),

@@ -40,7 +40,7 @@ def test_a_fit_has_the_units_of_its_data_in_its_summary_its_file_and_its_figure(
     assert result["estimate"][0] == pytest.approx(1 / 24, rel=0.02) and " 1/h (" in outcome.stdout
     assert result["unit"].values.tolist() == ["1/h", "%"] and "'Confluence (%)'" in result.attrs["reading"]
     labels = {label for axes in rw.plot.fit(result).axes for label in (axes.get_xlabel(), axes.get_ylabel())}
-    assert labels >= {"time (h)", "measured value (%)", "growth_rate (1/h)", "capacity (%)"}
+    assert labels >= {"time (h)", "Confluence (%)", "growth_rate (1/h)", "capacity (%)"}
 
 
 @pytest.mark.parametrize(

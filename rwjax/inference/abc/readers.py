@@ -11,6 +11,7 @@ from ...core.layout import Layout
 from ...ensemble.process import Observable
 from ...ensemble.runner import Rows
 from ..reading import Reading
+from .survival import SURVIVAL, Cohort
 from .tracking import Film
 
 # Positions further than this many lengths beyond a growing domain are taken for a mistake of units.
@@ -28,7 +29,8 @@ class Reader(NamedTuple):
     """The observables of a process, and how the rows of each quantity are read from them.
 
     A quantity that is in `beyond` is read as if it went on along x, with no agents. With a `film`, the MSD is read from
-    its value for each row, which that works out from the displacements at these `times`.
+    its value for each row, which that works out from the displacements at these `times`. A `cohort` does the same for
+    the survival.
     """
 
     observables: list[Observable]
@@ -36,6 +38,7 @@ class Reader(NamedTuple):
     beyond: dict[str, Beyond]
     film: Film | None
     times: np.ndarray
+    cohort: Cohort | None
 
 
 def reaching(layout: Layout, x: float) -> tuple[Layout, Beyond]:
@@ -70,6 +73,8 @@ def read_chunk(reader: Reader, rows: Rows) -> tuple[Rows, np.ndarray]:
         values |= observable.values(rows.process, raw)
     if reader.film is not None:
         values["msd"] = reader.film.read(values["followed"], reader.times, rows.process.species)
+    if reader.cohort is not None:
+        values[SURVIVAL] = reader.cohort.read(values["staying"], reader.times)
     for name, (axis, sites) in reader.beyond.items():
         # The first two axes are realisation and time.
         values[name] = np.pad(values[name], [(0, sites if k == 2 + axis else 0) for k in range(values[name].ndim)])

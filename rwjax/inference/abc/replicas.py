@@ -34,8 +34,9 @@ from ..likelihood import Unknown
 from ..reading import Reading, reading
 from ..statement import ByExperiment, Statement
 from .readers import Reader, at_rows, places_of, reaching, read_chunk
+from .survival import SURVIVAL, Cohort, Staying, has_exits
 from .targets import is_tracked, observables_for, quantities_of
-from .tracking import Film, Followed, has_tracks
+from .tracking import Film, Followed, has_tracks, species_of_rows
 
 # Sets in a batch, for cores that take realisations in turn and for a device that takes them side by side.
 _SETS, _SETS_SIDE_BY_SIDE = 1024, 8192
@@ -111,7 +112,7 @@ class Replica:
         keep_earliest: bool = False,
     ) -> None:
         self._case, self.label, start, frames = case, case.label, case.start, case.frames
-        timed = {name: rows for name, rows in frames.items() if not _has_lags(name, rows)} or frames
+        timed = {name: rows for name, rows in frames.items() if _is_snapshot(name, rows)} or frames
         origin = min(float(rows["time"].min()) for rows in timed.values()) if start is None else 0.0
         model = counted_from(case.subject, origin)
         if start is None:
@@ -150,10 +151,18 @@ class Replica:
         self.dims: dict[str, list[str]] = {}
         self._readers: dict[Hashable, Reader] = {}
         # This also refuses bad data before anything runs.
-        self.place = places_of(self._reader(plan(model, start, self.times - origin, self.options)).readings)
+        process = plan(model, start, self.times - origin, self.options)
+        exits = next((rows for name, rows in frames.items() if has_exits(name, rows)), None)
+        self.cohort = None if exits is None else Cohort(exits, process, origin, machine.realisations)
+        self.place = places_of(self._reader(process).readings)
         self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
         self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()
-        self.each = (int(self.replicate.max()) + 1) * machine.realisations
+        # Each row is the mean of the first `runs` realisations of its replicate, which are numbered from its `offset`.
+        self.runs = np.full(len(self.rows), machine.realisations)
+        if self.cohort is not None:
+            self.runs[self.rows["quantity"] == SURVIVAL] = self.cohort.runs
+        needed = pd.Series(self.runs).groupby(self.replicate).max().to_numpy()
+        self.offset, self.each = (needed.cumsum() - needed)[self.replicate], int(needed.sum())
 
     def with_earliest(self, stream: tuple[int, ...]) -> "Replica":
         """The same experiment from other random numbers, in which any rows that gave the start are predicted too."""
@@ -181,7 +190,7 @@ class Replica:
         accepted, runaway = np.zeros((2, len(values)), bool)
         for own, turn, found, overflowed in self.chunks(values, self.each):
             found = found[:, self.place] * self.factor
-            counted = (turn[:, None] // self.machine.realisations == self.replicate[None]) & ~np.isnan(found)
+            counted = (turn[:, None] >= self.offset) & (turn[:, None] < self.offset + self.runs) & ~np.isnan(found)
             np.add.at(sums, own, np.where(counted, found, 0))
             np.add.at(counts, own, counted)
             accepted[own], runaway[own[overflowed]] = True, True
@@ -294,13 +303,17 @@ class Replica:
 
     def _reader(self, process: Process) -> Reader:
         if (key := form(process)) not in self._readers:
-            plain = {name: rows for name, rows in self.frames.items() if not has_tracks(name, rows)}
+            plain = {
+                name: rows
+                for name, rows in self.frames.items()
+                if not (has_tracks(name, rows) or has_exits(name, rows))
+            }
             observables = observables_for(process, plain, self.observe)
             quantities, readings, beyond = quantities_of(process, observables), {}, {}
             for name, rows in self.frames.items():
-                if self.film is not None and name not in plain:
-                    self.film.species_among(process.species)
-                    observables = [*observables, process.adapt(Followed(tracks=self.film.tracks))]
+                if name not in plain:
+                    species_of_rows(rows, process.species)
+                    observables = [*observables, process.adapt(self._following(name))]
                     self.dims[name] = ["species"] if "species" in rows else []
                     readings[name] = Reading(np.arange(len(rows))[:, None], rows[["scale"]].to_numpy())
                     continue
@@ -309,8 +322,15 @@ class Replica:
                     layout, beyond[name] = reaching(layout, (rows["x"] + rows.get("bin_x", 0) / 2).max())
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]
                 readings[name] = reading(rows.assign(scale=rows["scale"] * scale), self.times, layout)
-            self._readers[key] = Reader(observables, readings, beyond, self.film, self.times)
+            self._readers[key] = Reader(observables, readings, beyond, self.film, self.times, self.cohort)
         return self._readers[key]
+
+    def _following(self, quantity: str) -> Observable:
+        """What follows single agents for the rows of the survival, or else of the MSD."""
+        if quantity == SURVIVAL and self.cohort is not None:
+            return Staying(tracks=int(self.cohort.followed.max()))
+        assert self.film is not None
+        return Followed(tracks=self.film.tracks)
 
 
 def replicas_of(
@@ -333,14 +353,14 @@ def _joined(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
 
 
-def _has_lags(name: str, rows: pd.DataFrame) -> bool:
-    """Whether the column of times holds lags, and so says nothing of when the experiment began."""
-    return has_tracks(name, rows) and "pairs" in rows
+def _is_snapshot(name: str, rows: pd.DataFrame) -> bool:
+    """Whether the earliest rows may give the start. Lags and exit times say nothing of when the experiment began."""
+    return not (has_exits(name, rows) or (has_tracks(name, rows) and "pairs" in rows))
 
 
 def _later(frames: Mapping[str, pd.DataFrame], origin: float) -> dict[str, pd.DataFrame]:
     """The rows that are left to predict, once those at the earliest time have given the start."""
-    later = {name: rows if _has_lags(name, rows) else rows[rows["time"] > origin] for name, rows in frames.items()}
+    later = {name: rows[rows["time"] > origin] if _is_snapshot(name, rows) else rows for name, rows in frames.items()}
     later = {name: rows for name, rows in later.items() if len(rows)}
     if not later:
         raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")

@@ -10,7 +10,6 @@ import xarray as xr
 from ...continuum.equation import Equation
 from ...core.errors import InputError, whole_number
 from ...core.memory import require_memory
-from ...core.parameters import parameters
 from ...core.progress import progress_bar
 from ...ensemble.job import listed_observables
 from ...ensemble.process import Model, Observable
@@ -119,7 +118,7 @@ class Study:
         each = realisations_in(data) if settings["realisations"] is None else settings["realisations"]
         machine = Machine.of((self.seed, number), each, settings["executor"], threads)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
-        frames = tables(data, settings["quantity"], observe, parameters(model))
+        frames = tables(data, settings["quantity"], observe, model)
         return ModelSimulator(replicas_of(model, statement, frames, observe, machine).values())
 
     def posterior(self, pool: Pool) -> tuple[xr.Dataset, list[str]]:

@@ -14,7 +14,19 @@ from ..noise import Noise, noise_of_quantities
 # No summary's scale is taken as less than this share of the median scale of its quantity.
 _LEAST_SCALE = 0.1
 # Columns that tell replicates' values apart, but not what they measure.
-_NOT_PLACES = ("value", "replicate", "scale", "sd", "trials", "se", "pairs", "tracks", *OF_FRAMES)
+_NOT_PLACES = (
+    "value",
+    "replicate",
+    "scale",
+    "sd",
+    "trials",
+    "se",
+    "pairs",
+    "tracks",
+    "agents",
+    "first_exit",
+    *OF_FRAMES,
+)
 
 SummaryFunction: TypeAlias = Callable[[pd.DataFrame], ArrayLike]
 

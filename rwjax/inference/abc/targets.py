@@ -1,7 +1,7 @@
 """Data that simulations are to match: the rows of each quantity, and the observable that predicts them."""
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -10,13 +10,16 @@ import xarray as xr
 
 from ...core.errors import InputError, choice
 from ...core.layout import Layout
+from ...core.schedule import at_time
 from ...ensemble.chunks import shapes_of
 from ...ensemble.observables import MSD, Custom, Density, PairCorrelation, Population, Profile
-from ...ensemble.process import Observable, Process, Quantity
+from ...ensemble.process import Model, Observable, Process, Quantity
 from ...ensemble.results import all_quantities
 from ..data import numbers, observations
-from ..statement import Data, Names, names_in
+from ..individuals import EXIT_TIMES
+from ..statement import ByExperiment, Data, Names, each_of, names_in, parameter_names
 from ..units import shared_units
+from .survival import SURVIVAL, has_exits, survival_of
 from .tracking import msd_of_tracks
 
 USUAL = ("population", "profile", "pair_correlation", "msd")
@@ -25,10 +28,11 @@ _CELLS_IN_A_BIN = 8
 
 
 def tables(
-    data: Data, quantity: Names | None, observe: Sequence[Observable], conditions: Collection[str]
+    data: Data, quantity: Names | None, observe: Sequence[Observable], model: ByExperiment[Model]
 ) -> dict[str, pd.DataFrame]:
     """The checked rows of each quantity that is compared."""
     asked = None if quantity is None else names_in("quantity", quantity)
+    conditions = parameter_names(model)
     own = [each.name for each in observe if isinstance(each, Custom)]
     usual = [*USUAL, *own]
     if isinstance(data, xr.DataArray) and data.name in (*usual, "density"):
@@ -55,6 +59,13 @@ def tables(
             raise InputError("Tracks are fitted through their MSD, and the data have one already. Give one of the two.")
         data = {name: table for name, table in data.items() if name != "tracks"} | {"msd": msd_of_tracks(points)}
         asked = asked and tuple("msd" if name == "tracks" else name for name in asked)
+    if EXIT_TIMES in data:
+        others = {name: table for name, table in data.items() if name != EXIT_TIMES}
+        step = max(at_time(own, 0).clock_step or 0 for own in each_of(model)) or None
+        # The agents of a well that is also counted must be those of the same realisation.
+        by_replicate = any("replicate" in getattr(table, "columns", ()) for table in others.values())
+        data = others | {SURVIVAL: survival_of(data[EXIT_TIMES], step, by_replicate)}
+        asked = asked and tuple(SURVIVAL if name == EXIT_TIMES else name for name in asked)
     known = [str(name) for name in data]
     if not (names := asked or known):
         raise InputError('The data are empty. Give a table for each quantity, as in {"population": counts}.')
@@ -66,7 +77,7 @@ def tables(
 def realisations_in(data: object) -> int:
     """The realisations that each value is the mean of, as `simulate` and `read_measurements` record it."""
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
-        counts = set(map(realisations_in, data.values())) or {1}
+        counts = {realisations_in(table) for name, table in data.items() if name != EXIT_TIMES} or {1}
         if len(counts) > 1:
             warnings.warn(
                 f"The tables record from {min(counts):,} to {max(counts):,} realisations, and all are taken as means "
@@ -78,7 +89,11 @@ def realisations_in(data: object) -> int:
 
 
 def is_tracked(frames: Mapping[str, pd.DataFrame], observe: Sequence[Observable]) -> bool:
-    return bool({"msd", "displacement"} & set(frames)) or any(each.tracked for each in observe)
+    return (
+        bool({"msd", "displacement"} & set(frames))
+        or any(each.tracked for each in observe)
+        or any(map(has_exits, frames, frames.values()))
+    )
 
 
 def observables_for(

@@ -105,19 +105,20 @@ class Film:
     def read(self, followed: np.ndarray, times: np.ndarray, species: tuple[str, ...]) -> np.ndarray:
         """The MSD by (realisation, row), from displacements by (realisation, time, species, track, axis)."""
         found = []
-        for kind, pairs in zip(self.species_among(species), self.pairs, strict=True):
+        for kind, pairs in zip(species_of_rows(self.rows, species), self.pairs, strict=True):
             begin, end = np.searchsorted(times, pairs.begin), np.searchsorted(times, pairs.end)
             squares = ((followed[:, end, kind, pairs.track] - followed[:, begin, kind, pairs.track]) ** 2).sum(axis=2)
             found.append(ratio(np.nan_to_num(squares) @ pairs.weight, np.isfinite(squares) @ pairs.weight))
         return np.stack(found, axis=1)
 
-    def species_among(self, species: tuple[str, ...]) -> np.ndarray:
-        """The position of each row's species among the model's."""
-        if len(species) == 1 and ("species" not in self.rows or self.rows["species"].nunique() == 1):
-            return np.zeros(len(self.rows), int)
-        if "species" not in self.rows:
-            raise InputError("The model's result varies in species, so the data need a column named 'species'.")
-        return label_positions(self.rows, "species", species)
+
+def species_of_rows(rows: pd.DataFrame, species: tuple[str, ...]) -> np.ndarray:
+    """The position of each row's species among the model's."""
+    if len(species) == 1 and ("species" not in rows or rows["species"].nunique() == 1):
+        return np.zeros(len(rows), int)
+    if "species" not in rows:
+        raise InputError("The model's result varies in species, so the data need a column named 'species'.")
+    return label_positions(rows, "species", species)
 
 
 def _since(origin: float, row: pd.Series) -> Pairs:

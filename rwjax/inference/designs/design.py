@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from ...continuum.equation import Equation
 from ...core.errors import InputError, whole_number
 from ...core.parameters import as_leaf
 from ...core.times import saved_times
+from ...core.types import Keywords
 from ...ensemble.process import Model
 from ..ensembles.fit import EnsembleOptions
 from ..posterior import with_warnings
@@ -20,6 +21,7 @@ from .forecasts import Forecast, Plan, of_equation, of_model
 
 # Every subset of the times is tried if there are no more than this many.
 _SUBSETS = 2000
+_REGION = "width of the joint confidence region, over that of the best start"
 _ABOUT = {
     "se": "standard error to expect",
     "relative_se": "standard error over the size of the value",
@@ -43,6 +45,7 @@ def design(
     scale: float | None = None,
     width: float | None = None,
     choose: int | None = None,
+    starts: Mapping[str, object] | None = None,
     seed: int = 0,
     **options: object,
 ) -> xr.Dataset:
@@ -53,7 +56,7 @@ def design(
 
     Args:
         model: A stochastic model or an equation, with the values that you expect.
-        start: The state at time 0.
+        start: The state at time 0, or None with `starts`.
         times: When each replicate is measured, in the model's units.
         free: The parameters to be fitted, as for `fit`.
         replicates: The number of wells or plots. Each is followed through all the times.
@@ -69,13 +72,16 @@ def design(
         width: Each value is the mean over a bin this wide about its x. By default it is read at x.
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
             By default all are kept.
+        starts: Several starts by name, such as seeding densities, to compare. Each has its own best times.
         seed: That of a model's ensembles.
         **options: The further options of `fit`, but without `realisations`.
 
     Returns:
         A Dataset with value, se, relative_se and identifiable by `parameter`; correlation; chosen by `time`; signal,
             which is a value over its standard error from one `time` and `quantity` alone; and, by `combination`, the
-            undetected changes of the parameters, each of which is also issued as a warning.
+            undetected changes of the parameters, each of which is also issued as a warning. With `starts`, all
+            these are by `start` too, `attrs["best_start"]` names the one with the smallest joint confidence region, and
+            region is the width of each one's over that of the best.
 
     Examples:
         >>> growth = rw.equations.Logistic(growth_rate=0.4, capacity=200)
@@ -88,11 +94,45 @@ def design(
     places = None if x is None else as_leaf(x)
     if x is not None and not (isinstance(places, np.ndarray) and places.ndim == 1 and places.size):
         raise InputError(f"x must be a list of positions, such as [25, 75, 125], not {x!r}.")
-    if start is None:
+    if starts is not None and (start is not None or not isinstance(starts, Mapping) or not starts):
+        raise InputError(
+            'starts must be a dict by name, such as {"sparse": ..., "dense": ...}, and start must be None.'
+        )
+    if any(own is None for own in ([start] if starts is None else starts.values())):
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
     replicates = whole_number("replicates", replicates, 1)
     statement = Statement({}, free, start, noise, sd, trials, scale, width=width)
     plan = Plan(statement, names_in("quantity", quantity), replicates, None if x is None else np.asarray(places))
+    if starts is None:
+        return with_warnings(*_designed(model, plan, times, choose, seed, options))
+    results, notes = {}, []
+    for name, own in starts.items():
+        own_plan = plan._replace(statement=statement._replace(start=own))
+        results[str(name)], said = _designed(model, own_plan, times, choose, seed, options)
+        notes += [f"From the start {name!r}: {note}" for note in said]
+    return with_warnings(_compared(results), notes)
+
+
+def _compared(results: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """The designs of some starts together. A confidence region's width is the geometric mean of its axes."""
+    most = max(own.sizes["combination"] for own in results.values())
+    padded = [own.pad(combination=(0, most - own.sizes["combination"]), keep_attrs=True) for own in results.values()]
+    result = xr.concat(padded, xr.DataArray(list(results), dims="start", name="start"), join="outer")
+    logs = np.full(len(results), np.inf)
+    for k, own in enumerate(results.values()):
+        if own["identifiable"].all():
+            logs[k] = np.log(own["se"].values).mean() + np.linalg.slogdet(own["correlation"])[1] / (2 * own["se"].size)
+    if np.isinf(logs).all():
+        return result.assign(region=("start", logs, {"long_name": _REGION}))
+    result["region"] = "start", np.exp(logs - logs.min()), {"long_name": _REGION}
+    return result.assign_attrs(best_start=list(results)[logs.argmin()])
+
+
+def _designed(
+    model: Model | Equation, plan: Plan, times: np.ndarray, choose: int, seed: int, options: Keywords
+) -> tuple[xr.Dataset, list[str]]:
+    """The result for one start, and the warnings about it."""
+    free = names_in("free", plan.statement.free)
 
     def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):
@@ -102,15 +142,13 @@ def design(
         return of_model(model, times, plan, seed, choosing, EnsembleOptions.of(options, without="realisations"))
 
     every = forecast(times, choose < len(times))
-    if x is not None and not every.rows.get("x", np.zeros(0)).size:
+    if plan.x is not None and not every.rows.get("x", np.zeros(0)).size:
         raise InputError("x gives the positions of a profile, but none is measured. Remove it, or change quantity.")
     chosen = np.isin(times, _best_times(every, times, choose))
     # New ensembles judge the chosen times, since those that chose them would flatter them.
     found = every if chosen.all() else forecast(times[chosen])
-    result = _report(found, every, free, times).assign(chosen=("time", chosen)).assign_attrs(replicates=replicates)
-    return with_warnings(
-        result, [*(_undetected(change, found, free) for change in result["undetected"].values), *found.notes]
-    )
+    result = _report(found, every, free, times).assign(chosen=("time", chosen)).assign_attrs(replicates=plan.replicates)
+    return result, [*(_undetected(change, found, free) for change in result["undetected"].values), *found.notes]
 
 
 def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..abc.replicas import Replica
 from .assay import FOLDS, Assay
 from .folds import Fold
 from .local import Local
@@ -13,6 +14,8 @@ from .local import Local
 _MOST, _SHUFFLES = 256, 4
 # More replicates than this are compared in groups.
 _GROUPS = 16
+# The mean of this many realisations is near enough to normal to stand for that of more.
+_RUNS = 64
 # The model is said not to have produced the data below this chance.
 _UNLIKELY = 0.01
 _FAULTS = (
@@ -63,10 +66,25 @@ def _experiments(local: Local, deviations: np.ndarray, random: np.random.Generat
         turns = np.add.outer(np.arange(wells), np.arange(count)) % count
         drawn = order[turns] if 8 * wells <= count else random.integers(count, size=turns.shape)
         place = span.start + replica.place[:, None]
-        own = deviations[drawn[replica.replicate], place] / np.sqrt(replica.machine.realisations)
+        own = deviations[drawn[replica.replicate], place] / np.sqrt(replica.runs[:, None])
+        if replica.cohort is not None and replica.runs.max() > 1:
+            own = _means_of_runs(replica, deviations[:, place[:, 0]], random)
         parts.append(replica.factor[:, None] * (own - deviations[drawn[-1:], place] / np.sqrt(centre.size)))
     means = np.tile(assay.to_rows @ centre.mean, (count, 1))
     return np.concatenate(parts) + assay.errors.drawn(random, means, local.measurement.variance).T
+
+
+def _means_of_runs(replica: Replica, deviations: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """By (row, repeat), means over each row's realisations, from deviations by (realisation, row).
+
+    Whether one agent has left is far from normal, so a single realisation cannot stand for the mean of many.
+    """
+    taken = np.ceil(replica.runs * min(1, _RUNS / replica.runs.max()))
+    total, rows = np.zeros(deviations.T.shape), np.arange(len(taken))[:, None]
+    for run in range(int(taken.max())):
+        drawn = random.integers(len(deviations), size=(replica.replicate.max() + 1, len(deviations)))
+        total += (run < taken)[:, None] * deviations[drawn[replica.replicate], rows]
+    return total / np.sqrt(taken * replica.runs)[:, None]
 
 
 def _statistics(local: Local, fold: Fold, residuals: np.ndarray, loose: np.ndarray) -> np.ndarray:

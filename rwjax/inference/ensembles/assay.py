@@ -119,12 +119,15 @@ class Assay:
         found: dict[tuple[bytes, ...], Wells] = {}
         averaging = self.averaging.tocsc()
         for replica, span in zip(self.replicas, _spans([len(own.rows) for own in self.replicas]), strict=True):
-            each = replica.machine.realisations
             for rows in pd.Series(replica.replicate).groupby(replica.replicate).indices.values():
-                share = sparse.csr_array(averaging[:, span.start + rows] @ self.to_rows[span.start + rows] / each)
-                share.sort_indices()
-                key = share.indptr.tobytes(), share.indices.tobytes(), share.data.tobytes()
-                found[key] = Wells(each + (found[key].number if key in found else 0), share)
+                # The first realisations of a replicate serve all its rows, and later ones those that need more.
+                for before, runs in itertools.pairwise([0, *np.unique(replica.runs[rows]).tolist()]):
+                    own = rows[replica.runs[rows] >= runs]
+                    weights = averaging[:, span.start + own].multiply(1 / replica.runs[None, own])
+                    share = sparse.csr_array(weights @ self.to_rows[span.start + own])
+                    share.sort_indices()
+                    key = share.indptr.tobytes(), share.indices.tobytes(), share.data.tobytes()
+                    found[key] = Wells(runs - before + (found[key].number if key in found else 0), share)
         return list(found.values())
 
     def accepts(self, values: np.ndarray) -> bool:

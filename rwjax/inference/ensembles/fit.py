@@ -18,7 +18,7 @@ from ..abc.targets import realisations_in, tables
 from ..likelihood import require_enough
 from ..noise import check_sizes, noise_named
 from ..space import Space, space_of
-from ..statement import ByExperiment, SearchOptions, Statement, each_of, names_in, parameter_names, updated
+from ..statement import ByExperiment, SearchOptions, Statement, each_of, names_in, updated
 from .approach import approach, gap_of, spot_at, weights_of
 from .assay import Assay
 from .guides import Guide, guide_for
@@ -77,7 +77,7 @@ def fit_ensembles(
     """The result and the warnings about it."""
     each = realisations_in(statement.data) if options.realisations is None else options.realisations
     machine = options.machine(search.seed, each)
-    frames = tables(statement.data, statement.quantity, options.observables, parameter_names(model))
+    frames = tables(statement.data, statement.quantity, options.observables, model)
     assay = assay_of(model, statement, frames, options.observables, machine)
     require_enough(len(assay.unknowns) + len(assay.errors.groups), len(assay.heads), "distinct values")
     aim = options.aim(assay, min(search.iterations, _MOST_MOVES))

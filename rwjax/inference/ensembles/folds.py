@@ -47,7 +47,7 @@ def folds_of(assay: Assay, star: Star, guided: np.ndarray) -> tuple[list[Fold], 
     learnt = [shrunk(assay, whole[:k] + whole[k + 1 :], mean) for k in range(FOLDS)]
     changes, leads = [summarise @ part for part in np.subtract(*star.arms.means)], summarise @ guided @ star.arms.spans
 
-    each = assay.replicas[0].machine.realisations
+    each = np.concatenate([replica.runs for replica in assay.replicas])
     rows = assay.to_rows @ centre.mean, assay.to_rows.power(2) @ (deviations**2).mean(axis=0) / each
     known_rows, unit_rows, squared = errors.known(*rows), errors.units(*rows), assay.averaging.power(2)
     known, units = squared @ known_rows, squared @ unit_rows
