@@ -61,7 +61,7 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
         if (given := getattr(section, kind)) is not None:
             with located(f"fit.{kind}"):
                 individuals[kind] = _read(reader, given, scenario.folder)
-    job, rivals = _job(scenario, table, individuals), {}
+    job, rivals = _job(scenario, table, individuals), dict[str, _Job]()
     for name in section.rivals:
         with located(f"fit.rivals, {name}"):
             rival = read_scenario(str(scenario.folder / name), needs="fit")

@@ -132,7 +132,8 @@ def _lapses(result: xr.Dataset, failures: Sequence[str]) -> list[str]:
 
 def _faults(result: xr.Dataset) -> list[str]:
     """A sentence for each thing that is wrong with the fits of a parameter, beyond chance."""
-    count, level, notes = result.sizes["repeat"], result.attrs["level"], []
+    count, level = result.sizes["repeat"], result.attrs["level"]
+    notes: list[str] = []
     unlikely = _UNLIKELY / result.sizes["parameter"]
     for name in result["parameter"].values:
         own, before = result.sel(parameter=name), len(notes)

@@ -51,6 +51,7 @@ def with_density_scale(
     """
     if (space := space_of_agents(subject)) is None:
         return rows, []
+    assumed: list[str] = []
     axes = [axis for axis in AXES if f"bin_{axis}" in rows]
     if "bin_count" in rows and axes:
         volume, dimensions = rows[[f"bin_{axis}" for axis in axes]].prod(axis=1), len(axes)
@@ -65,24 +66,26 @@ def with_density_scale(
                 "unit of density. Pass scale, the value at a density of 1, or drop that column to agree."
             ]
     elif (stated := _stated_unit(table)) is not None:
-        counted_in, dimensions = stated
+        counted_in, dimensions, assumed = stated
     else:
         return rows, []
     agents, notes = _agents_per_volume(subject, space, dimensions, free)
-    return rows.assign(scale=counted_in * agents), notes
+    return rows.assign(scale=counted_in * agents), [*assumed, *notes]
 
 
-def _stated_unit(table: pd.DataFrame) -> tuple[float, int] | None:
-    """From a file's unit such as "cells/mm²": that volume in the unit of x, and its number of dimensions."""
+def _stated_unit(table: pd.DataFrame) -> tuple[float, int, list[str]] | None:
+    """From a file's unit such as "cells/mm²": that volume in the unit of x, its dimensions, and any warning."""
     units = units_of(table)
     for pattern in _PER_VOLUME:
         if (found := pattern.search(units.get("value", ""))) and (length := known_unit(found["length"], LENGTHS)):
-            if (size := ratio(length, units.get("x", ""))) is None:
-                raise InputError(
-                    f"The values are in {units['value']}, but the unit of x is not known. Give length_unit when you "
-                    "read the file, or pass scale, the value at a density of 1."
-                )
-            return float(size) ** _POWERS[found["power"]], _POWERS[found["power"]]
+            power = _POWERS[found["power"]]
+            if (size := ratio(length, units.get("x", ""))) is not None:
+                return float(size) ** power, power, []
+            note = (
+                f"The values are in {units['value']}, but the unit of x is not known, so it is taken to be {length}. "
+                "Give length_unit when you read the file, or pass scale, the value at a density of 1."
+            )
+            return 1.0, power, [note]
     return None
 
 

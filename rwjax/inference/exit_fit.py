@@ -75,7 +75,7 @@ def with_survival(result: xr.Dataset, exits: Sequence[Exits]) -> tuple[xr.Datase
                 "have no say in the fit. Check the start and the units, or begin from a better guess."
             )
         else:
-            notes += _misfit(own.likelihood, terms.survival)
+            notes += _misfit(own.likelihood, np.asarray(terms.survival))
     table = pd.concat(parts)
     result = result.assign({name: ("agent", np.array(table[name].tolist())) for name in table})
     result["survival_observed"].attrs["long_name"] = "Kaplan-Meier estimate of the share still inside"

@@ -34,7 +34,7 @@ from .track_fit import bound_tracks, with_moves
 from .track_likelihood import Tracks
 from .track_steps import checked_tracks
 from .uncertainty import covariance, with_known_noise
-from .units import shared_units
+from .units import require_like_units
 
 # The error of the solver's grid is reported if it moves an estimate by over these shares of its se and of its size.
 _OF_ERROR, _OF_SIZE = 0.25, 2e-3
@@ -48,7 +48,7 @@ def split_individuals(statement: Statement) -> tuple[dict[str, pd.DataFrame], St
     checks = {TRACKS: checked_tracks, EXIT_TIMES: checked_exits}
     if not (tables := {kind: check(data[kind]) for kind, check in checks.items() if kind in data}):
         return {}, statement
-    shared_units(data)  # This refuses tables in unlike units.
+    require_like_units(data)
     what = _in_words(tables)
     if statement.varying:
         raise InputError(f"varying is not for {what}. Make each well an experiment, and use separate.")

@@ -169,7 +169,8 @@ class Crowd(eqx.Module):
         """`options` are the user's, for the solver. A `measured` start is traced, as each repeat has its own."""
         stepping, own = split_options(equation, options)
         own = grid_options(equation, pd.DataFrame(dict.fromkeys(equation.domain.axes, (0.0,))), own, fineness=2)
-        own = equation.plan(setup.start, np.ones(1), [equation, *nudged(equation, setup.free)], own)
+        variants = [equation, *nudged(equation, setup.free)]
+        own = variants[0].plan(setup.start, np.ones(1), variants, own)
         start = setup.start if measured else Frozen(setup.start)
         crowd = cls(Experiment(equation, start, (1.0,), Frozen(own)), tuple(setup.free), stepping)
         if not np.any(crowd.volumes().start):

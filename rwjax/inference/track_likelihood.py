@@ -132,7 +132,7 @@ def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray
         own, part = inputs[0], inputs[0].duration / _SHORT_STEPS
 
         def short_step(x: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
-            move = motion.transition(own.time + now[0] * part, jnp.asarray(part), x, parts=1)
+            move = motion.transition(now[0] * part + own.time, jnp.asarray(part), x, parts=1)
             x = x + move.mean + jnp.sqrt(move.variance) * now[1] - low
             return low + jnp.where(np.array(domain.periodic), x % size, size - jnp.abs(x % (2 * size) - size)), None
 

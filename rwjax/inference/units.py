@@ -1,8 +1,10 @@
 """The units of a fit's data, carried to its coordinates, values and estimates."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..continuum.custom import CustomODE, CustomPDE
@@ -10,6 +12,7 @@ from ..core.domain import AXES
 from ..core.errors import InputError
 from ..core.parameters import parameters
 from ..core.units import units_of, with_units
+from ..io.units import LENGTHS, TIMES, size_of
 from ..lattice.mechanisms import Move
 from ..lattice.model import LatticeModel
 from .densities import parts_of
@@ -63,21 +66,40 @@ def _tables_in(data: object) -> list[object]:
     return list(data.values()) if isinstance(data, dict) else [data]
 
 
-def shared_units(data: object) -> dict[str, str]:
-    """The units of time and of length, which must be the same in all tables that have one."""
-    found: dict[str, set[str]] = {"time": set(), "length": set()}
+def _stated_units(data: object) -> dict[str, dict[str, bool]]:
+    """The units of "time" and of "length" in the tables, each with whether their numbers are surely still in it.
+
+    A column that has one value throughout may have been converted unseen.
+    """
+    found: dict[str, dict[str, bool]] = {"time": {}, "length": {}}
     for table in _tables_in(data):
-        units = units_of(table)
-        if "tracks" in getattr(table, "columns", ()) and units.get("value", "").endswith("²"):
-            units["length"] = units["value"].removesuffix("²")
+        units, columns = units_of(table), {"time": "time", "length": "x"}
+        if not isinstance(table, pd.DataFrame):
+            continue
+        if "tracks" in table and units.get("value", "").endswith("²"):
+            units["length"], columns["length"] = units["value"].removesuffix("²"), "value"
         for name in found.keys() & units.keys():
-            found[name].add(units[name])
-    for name, own in found.items():
+            found[name][units[name]] = found[name].get(units[name]) or table[columns[name]].nunique() > 1
+    return found
+
+
+def shared_units(data: object) -> dict[str, str]:
+    """The units of time and of length, where all the tables that have one agree."""
+    return {name: min(own) for name, own in _stated_units(data).items() if len(own) == 1}
+
+
+def require_like_units(data: object) -> None:
+    """Refuse tables that are surely in unlike units, and warn of any that may be. A frame may well last one hour."""
+    for name, own in _stated_units(data).items():
+        said = f"The tables give the {name} in {' and in '.join(sorted(own))}."
+        sizes = {size_of(unit, TIMES if name == "time" else LENGTHS) for unit, is_sure in own.items() if is_sure}
+        if len(sizes - {None}) > 1:
+            raise InputError(f"{said} Read them all with one {name}_unit.")
         if len(own) > 1:
-            raise InputError(
-                f"The tables give the {name} in {' and in '.join(sorted(own))}. Read them all with one {name}_unit."
+            warnings.warn(
+                f"{said} Their numbers were taken as they stand. If they differ, read them all with one {name}_unit.",
+                stacklevel=1,
             )
-    return {name: min(own) for name, own in found.items() if own}
 
 
 def _with_physical(result: xr.Dataset, subjects: Sequence[object], units: Mapping[str, str]) -> xr.Dataset:

@@ -50,7 +50,10 @@ def start_from(
     axes, frame = axes_of(coordinates), coordinates
     remedy = "To start a fit from measurements, give it the table and no start. To simulate, use Density."
     if "bin_count" in frame:
-        raise InputError(f"The table is a profile, and has no row for each agent. Give the coordinates. {remedy}")
+        # A profile serves if its rows have been repeated, once for each agent in their bin.
+        bins = [name for name in ("time", "x", "species", "replicate", "experiment") if name in frame]
+        if (frame.groupby(bins, dropna=False, observed=True)["x"].transform("size") != frame["bin_count"]).any():
+            raise InputError(f"The table is a profile, and has no row for each agent. Give the coordinates. {remedy}")
     if "time" in frame:
         times = frame["time"].to_numpy(float)
         wanted = times.min() if time is None else time
@@ -78,7 +81,7 @@ def start_from(
         points = _on_sites(points, lattice, getattr(rules, "exclusion", False))
     known = None if model is None else list(dict(getattr(model, "traits", ())))
     values = trait_values(frame, trait_columns(coordinates, known, traits))
-    if "value" in frame and "value" not in values:
+    if "value" in frame and "value" not in values and "bin_count" not in frame:
         warnings.warn(
             f"Each row was taken as one agent, but the column 'value' may count them. Drop it to agree. {remedy}",
             stacklevel=2,

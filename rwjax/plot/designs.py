@@ -51,7 +51,7 @@ def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
         np.where(np.isfinite(shares), shares, 0),
         np.arange(len(rows)) + 0.5 * which * ("start" in result.dims),
     )
-    bars = axes.barh(places, lengths, 0.6, color=[style.cycled(style.COLOURS, k) for k in which])
+    bars = axes.barh(places, lengths, 0.6, color=[style.cycled(style.COLOURS, k) for k in which.tolist()])
     axes.set_yticks(places, [style.literal(", ".join(np.ravel(name))) for name in rows.index])
     texts = [
         f"{value:.3g} ± {se:.2g}" if np.isfinite(se) else "not identifiable"

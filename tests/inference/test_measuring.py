@@ -7,6 +7,7 @@ from scipy import stats
 
 import rwjax as rw
 from rwjax.inference.abc.replicas import Machine, replicas_of
+from rwjax.inference.abc.targets import tables
 from rwjax.inference.abc.tracking import Film
 from rwjax.inference.statement import Statement
 from tests.inference.cases import problem_for, table
@@ -92,6 +93,26 @@ def test_counts_are_no_coordinates():
         rw.start_from(table([80, 5], [0, 0], x=[25.0, 75.0]))
     with pytest.raises(rw.InputError, match="profile"):
         rw.start_from(rw.density_profile(BOARD, SITES.domain))
+    counts = rw.density_profile(pd.DataFrame({"x": [1, 1, 3]}), rw.Domain(x=(-0.5, 4.5)), bins=5, counts=True)
+    assert rw.start_from(counts.loc[counts.index.repeat(counts["bin_count"])]).points.ravel().tolist() == [1, 1, 3]
+
+
+def test_units_that_may_agree_are_mentioned_and_not_refused(tmp_path):
+    def read(text):
+        (tmp_path / "table.csv").write_text(text, "utf-8")
+        return rw.read_measurements(tmp_path / "table.csv")
+
+    hours, minutes = read("Time (h),Count\n5,61\n10,35\n"), read("Time (min),Count\n300,61\n600,35\n")
+    once = read("Time (min),Count\n600,35\n").assign(time=10.0)
+    for other in once, read("Frame,Count\n5,61\n10,35\n"):
+        with pytest.warns(UserWarning, match="taken as they stand"):
+            tables({"population": hours, "msd": other}, None, [], CELLS)
+    assert list(tables({"population": hours, "msd": minutes}, "population", [], CELLS)) == ["population"]
+    with pytest.raises(rw.InputError, match="in h and in min"):
+        tables({"population": hours, "msd": minutes}, None, [], CELLS)
+    dense = read("Time,x,Density (cells/µm²)\n1,100,0.001\n1,200,0.001\n")
+    assert first_prediction(CELLS.continuum(), dense, start=HALF) == pytest.approx(0.5 / 625)
+    assert "taken to be µm" in problem_for(CELLS.continuum(), dense, "move.p", start=HALF).notes[0]
 
 
 def test_the_scale_of_counts_leaves_an_msd_alone():
@@ -110,8 +131,11 @@ def test_a_film_gives_the_msd_that_the_same_tracks_gave(tmp_path):
         film = Film(rows, 0.0)
         np.testing.assert_array_equal(film.times, times)
         np.testing.assert_allclose(film.read(path[None, :, None], times, ("agent",))[0], msd["value"])
-    with pytest.raises(rw.InputError, match="lack the column 'lag_frames'"):
-        Film(msd[["time", "value", "pairs", "tracks"]], 0.0)
+    # The table of an earlier release has no frames, and gives the MSD since the start.
+    film = Film(msd[["time", "value", "pairs", "tracks"]], 3.0)
+    since = ((path[1:] - path[0]) ** 2).sum(axis=2).mean(axis=1)
+    np.testing.assert_allclose(film.read(path[None, :, None], times, ("agent",))[0], since)
+    assert "lack the column 'lag_frames'" in film.notes[0]
     with pytest.raises(rw.InputError, match="before the start"):
         Film(msd, 4.0)
 

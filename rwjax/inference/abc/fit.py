@@ -104,10 +104,10 @@ def fit_abc(
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
     statement = Statement(data, free)
 
-    def sampled(statement: Statement, **changed: object) -> tuple[xr.Dataset, list[str]]:
-        study = Study([(model, statement)], **(settings | changed))
+    def sampled(statement: Statement, seed: int, progress: bool | None) -> tuple[xr.Dataset, list[str]]:
+        study = Study([(model, statement)], **{**settings, "seed": seed, "progress": progress})
         return study.posterior(study.pools[0])
 
-    result, notes = sampled(statement)
-    Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed=seed, progress=False)[0]).keep_in(result)
+    result, notes = sampled(statement, seed, progress)
+    Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed, False)[0]).keep_in(result)
     return with_warnings(in_units(result, model, data, scale), notes)

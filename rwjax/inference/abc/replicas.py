@@ -131,6 +131,7 @@ class Replica:
             & (case.start is None)
         )
         self.film = next((Film(rows, origin) for name, rows in frames.items() if has_tracks(name, rows)), None)
+        self.notes += self.film.notes if self.film else []
         times = [rows["time"].to_numpy() for name, rows in frames.items() if not has_tracks(name, rows)]
         self.times = np.unique(np.concatenate([*times, self.film.times] if self.film else times))
         self.options = Options(

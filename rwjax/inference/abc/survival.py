@@ -54,10 +54,9 @@ def _groups(rows: pd.DataFrame, keys: list[str]) -> list[pd.DataFrame]:
 def _chosen_times(rows: pd.DataFrame, step: float | None) -> np.ndarray:
     whole = kaplan_meier(rows["time"].to_numpy(), rows["censored"].to_numpy())
     if "last_seen" in rows:
-        begun, ended = (
-            np.searchsorted(np.sort(rows[name][~rows["censored"]]), whole.times, side)
-            for name, side in (("last_seen", "left"), ("time", "right"))
-        )
+        left = rows[~rows["censored"]]
+        begun = np.searchsorted(np.sort(left["last_seen"]), whole.times, "left")
+        ended = np.searchsorted(np.sort(left["time"]), whole.times, "right")
         # At the other times it is not known of every agent whether it had left.
         times = whole.times[begun == ended]
     elif step is None:

@@ -18,7 +18,7 @@ from ...ensemble.results import all_quantities
 from ..data import numbers, observations
 from ..individuals import EXIT_TIMES
 from ..statement import ByExperiment, Data, Names, each_of, names_in, parameter_names
-from ..units import shared_units
+from ..units import require_like_units
 from .survival import SURVIVAL, has_exits, survival_of
 from .tracking import msd_of_tracks
 
@@ -53,13 +53,13 @@ def tables(
         radial = "pair_correlation" if "r" in getattr(data, "columns", ()) else None
         frame, name = observations(data, asked[0] if asked else radial, conditions)
         return {name: frame}
-    shared_units(data)  # This refuses tables in unlike units.
-    if isinstance(points := data.get("tracks"), pd.DataFrame):
+    require_like_units({name: table for name, table in data.items() if not asked or name in asked})
+    if isinstance(points := data.get("tracks"), pd.DataFrame) and "tracks" not in own:
         if "msd" in data:
             raise InputError("Tracks are fitted through their MSD, and the data have one already. Give one of the two.")
         data = {name: table for name, table in data.items() if name != "tracks"} | {"msd": msd_of_tracks(points)}
         asked = asked and tuple("msd" if name == "tracks" else name for name in asked)
-    if EXIT_TIMES in data:
+    if EXIT_TIMES in data and EXIT_TIMES not in own:
         others = {name: table for name, table in data.items() if name != EXIT_TIMES}
         step = max(at_time(own, 0).clock_step or 0 for own in each_of(model)) or None
         # The agents of a well that is also counted must be those of the same realisation.

@@ -81,11 +81,13 @@ class Film:
     """
 
     def __init__(self, rows: pd.DataFrame, origin: float) -> None:
-        by_lag = "pairs" in rows
+        by_lag, self.notes = "pairs" in rows, list[str]()
         if by_lag and (lacking := [name for name in OF_FRAMES if name not in rows]):
-            raise InputError(
+            by_lag, rows = False, rows.assign(time=rows["time"] + origin)
+            self.notes.append(
                 f"The MSDs are means over pairs of frames, but lack the column {lacking[0]!r}, which says when those "
-                "were. Keep the columns of mean_squared_displacement. If they are MSDs since the start, drop 'pairs'."
+                "were. So they are taken as MSDs since the start, which is right only while the crowd is steady, and "
+                "makes the limits too wide. Work them out again with mean_squared_displacement."
             )
         rows = rows.assign(**{name: numbers(rows, name) for name in ("tracks", "pairs", *OF_FRAMES) if name in rows})
         require(rows, (rows["tracks"] >= 1) & (rows["tracks"] % 1 == 0), "tracks", "It must be a whole number above 0.")
