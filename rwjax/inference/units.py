@@ -17,6 +17,7 @@ from ..lattice.mechanisms import Move
 from ..lattice.model import LatticeModel
 from .densities import parts_of
 from .headings import headings_of
+from .individuals import KINDS
 from .statement import each_of
 
 # By the last part of a parameter's name. Others are pure numbers, or have units that depend on the model.
@@ -88,12 +89,16 @@ def shared_units(data: object) -> dict[str, str]:
     return {name: min(own) for name, own in _stated_units(data).items() if len(own) == 1}
 
 
-def require_like_units(data: object) -> None:
-    """Refuse tables that are surely in unlike units, and warn of any that may be. A frame may well last one hour."""
+def require_like_units(data: Mapping[str, object]) -> None:
+    """Refuse tables that are surely in unlike units, and warn of any that may be, as a frame may last one hour.
+
+    A tracker's frames and pixels seldom match the counts, so beside tracks or exit times any doubt is refused.
+    """
+    has_agents = any(kind in data and "value" not in getattr(data[kind], "columns", ()) for kind in KINDS)
     for name, own in _stated_units(data).items():
         said = f"The tables give the {name} in {' and in '.join(sorted(own))}."
         sizes = {size_of(unit, TIMES if name == "time" else LENGTHS) for unit, is_sure in own.items() if is_sure}
-        if len(sizes - {None}) > 1:
+        if len(sizes - {None}) > 1 or (has_agents and len(own) > 1):
             raise InputError(f"{said} Read them all with one {name}_unit.")
         if len(own) > 1:
             warnings.warn(

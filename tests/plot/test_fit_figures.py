@@ -85,7 +85,8 @@ def test_the_command_fits_rivals_and_calibrates(command):
     outcome = command("fit", "mine.toml", "--data", "wells.csv", scenario=scenario)
     assert outcome.exit_code == 0 and "In the rival line: The residuals" in outcome.stderr
     scores = pd.read_csv("results/rivals.csv").groupby("scenario")["aic"].first()
-    assert scores["line"] == pytest.approx(rw.fit(LINE, WELLS, "b").aic.item()) and scores["mine"] < scores["line"]
+    with pytest.warns(UserWarning, match="runs"):
+        assert scores["mine"] < scores["line"] == pytest.approx(rw.fit(LINE, WELLS, "b").aic.item())
     assert f"({scores['line'] - scores['mine']:+.2f})" in outcome.stdout and "In 10 repeats" in outcome.stdout
     assert rw.load("results/calibration.nc").sizes["repeat"] == 10
     assert Path("results/rivals.png").exists() and Path("results/calibration.png").exists()

@@ -34,6 +34,8 @@ class ModelSource:
         rows = pd.concat(parts).sort_values("earliest", kind="stable")
         if self.noise is not None:
             noise, mean = noise_of_quantities(self.noise, rows), rows["mean"].to_numpy()
-            measured = noise.sample(random, np.nan_to_num(mean), sizes_of(noise, self.sd))
+            # The gamma distribution of negative-binomial noise needs an sd above 0.
+            sd = np.maximum(self.sd, 1e-6 * noise.relative)
+            measured = noise.sample(random, np.nan_to_num(mean), sizes_of(noise, sd))
             rows["mean"] = np.where(np.isnan(mean), np.nan, measured)
         return statement._replace(repeated={str(name): own["mean"] for name, own in rows.groupby("quantity")})
