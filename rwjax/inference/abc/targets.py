@@ -53,7 +53,7 @@ def tables(
         radial = "pair_correlation" if "r" in getattr(data, "columns", ()) else None
         frame, name = observations(data, asked[0] if asked else radial, conditions)
         return {name: frame}
-    require_like_units({name: table for name, table in data.items() if not asked or name in asked})
+    require_like_units({str(name): table for name, table in data.items() if not asked or name in asked})
     if isinstance(points := data.get("tracks"), pd.DataFrame) and "tracks" not in own:
         if "msd" in data:
             raise InputError("Tracks are fitted through their MSD, and the data have one already. Give one of the two.")
