@@ -140,7 +140,7 @@ def test_a_model_measures_its_start_anew_in_each_repeat():
 @pytest.mark.slow
 def test_an_exact_posterior_has_uniform_ranks_and_a_blunt_one_has_not():
     stated = {"start": 10, "sd": 2, "priors": {"b": (0, 3)}}
-    found = rw.calibrate(rw.fit_mcmc(LINE, line_data(), "b", chains=1, draws=200, method="explicit", **stated), 30)
+    found = rw.calibrate(rw.fit_mcmc(LINE, line_data(), "b", chains=1, method="explicit", **stated), 40)
     require_calibrated(found)
     assert found.truth.std() > 0 and stats.kstest(found["rank"][:, 0], "uniform").pvalue > 1e-3
     assert rw.plot.calibration(found).axes[1].get_ylabel() == "repeats"
