@@ -10,19 +10,21 @@ import xarray as xr
 
 from ..continuum.equation import Equation
 from ..core.errors import InputError
+from ..core.types import Keywords
 from ..ensemble.process import Model
 from .checking import checkable
 from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
-from .fitted import Fitted
+from .fitted import Fitted, Recipe
+from .individual_fit import fit_individuals, split_individuals, with_checks, with_individuals
 from .likelihood import Problem, problem_of, require_enough
 from .maximum import best_of, maximise, profiled
 from .posterior import with_warnings
 from .regions import of_likelihood
+from .repeating import EquationSource
 from .report import report
 from .space import space_of
 from .start_noise import require_measured_start, start_noise
 from .statement import ByExperiment, Data, SearchOptions, Statement, each_of
-from .track_fit import fit_tracks, split_tracks, with_moves, with_tracks
 from .uncertainty import confidence, covariance
 from .units import in_units
 from .varying import Wells
@@ -80,7 +82,8 @@ def fit(
             experiment, as from [`read_measurements`][rwjax.read_measurements]; or a Dataset, as from `simulate`.
             Missing values are skipped. A column named after a parameter sets it for its rows. For a model, also a
             dict of tables by quantity, such as `{"profile": counts, "msd": msds}`. `{"tracks": table}` takes a table
-            from [`read_coordinates`][rwjax.read_coordinates], and an equation may have one other table beside it.
+            from [`read_coordinates`][rwjax.read_coordinates], and `{"exit_times": table}` one from
+            [`read_exit_times`][rwjax.read_exit_times]. An equation may have one other table beside those.
         free: One name or a list, as in [`parameters`][rwjax.parameters]. "start", "start.density" and the like
             belong to the start.
         start: The state at time 0, or a dict of them by experiment. Without it, the earliest time of each
@@ -145,6 +148,7 @@ def fit(
               `varying`; and no profiles. Each well is an `experiment` of the curves.
             - for an equation's tracks: location_sd, and move_residual by `move`. Tracks alone have no observations or
               curves.
+            - for an equation's exit times: survival_observed and survival_fitted by `agent`, at its agent_time.
             - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its limits and
               profiles are those of the model linearised about the estimate, and its curves are at the measured places.
 
@@ -177,45 +181,62 @@ def fit(
         varying,
         location_sd,
     )
+    result, notes = _fit(equation, statement, search, optimiser, profiles, options)
+    quiet = options | {"progress": False} if are_models(equation) else options
+
+    def again(repeat: Statement, seed: int) -> xr.Dataset:
+        return _fit(equation, repeat, search._replace(seed=seed), optimiser, profiles, quiet)[0]
+
+    result = Recipe(result, statement, again).keep_in(in_units(result, equation, data, scale))
+    return with_warnings(result, notes)
+
+
+def _fit(
+    equation: ByExperiment[Equation | Model],
+    statement: Statement,
+    search: SearchOptions,
+    optimiser: "str | optax.GradientTransformation",
+    profiles: bool,
+    options: Keywords,
+) -> tuple[xr.Dataset, list[str]]:
+    """The result and the warnings about it, by the method that suits the subject and the data."""
     if are_models(equation):
         if optimiser != "scoring":
             raise InputError("optimiser applies to an equation, not to a stochastic model. Remove it.")
         result, notes = fit_ensembles(equation, statement, search, EnsembleOptions.of(options))
-        result = result if profiles else result.drop_dims("point")
-        return with_warnings(in_units(result, equation, data, scale), notes)
+        return result if profiles else result.drop_dims("point"), notes
     if any(map(are_models, each_of(equation))):
         raise InputError("The experiments mix stochastic models with equations. Give one kind for all.")
-    points, counts = split_tracks(statement)
+    tables, counts = split_individuals(statement)
     # Whatever else is no equation is refused as it is bound to the data.
     equations = cast("ByExperiment[Equation]", equation)
     with jax.enable_x64(True):
         if counts is not None:
-            counts = counts._replace(noise="gaussian" if noise is None else noise)
-            result, notes = _fit_table(
-                problem_of(equations, counts, options, "forward"), points, search, optimiser, profiles
-            )
+            counts = counts._replace(noise="gaussian" if counts.noise is None else counts.noise)
+            problem = problem_of(equations, counts, options, "forward")
+            result, notes = _fit_table(problem, tables, search, optimiser, profiles)
+            data = {problem.likelihood.quantity: counts.data, **tables} if tables else counts.data
+            statement = counts._replace(data=data)
+        elif optimiser != "scoring":
+            raise InputError("optimiser has no use in a fit to tracks or exit times alone. Remove it.")
         else:
-            assert points is not None
-            for name in [*options, *(["optimiser"] if optimiser != "scoring" else [])]:
-                raise InputError(f"{name} has no use in a fit to tracks alone, which solves no equation. Remove it.")
-            result, notes = fit_tracks(equations, points, statement, search, profiles)
-    result = with_warnings(in_units(result, equation, data, scale), notes)
-    return checkable(result, equation, counts, search) if counts is not None and points is None else result
+            result, notes = fit_individuals(equations, tables, statement, search, profiles, options)
+    return checkable(result, equation, statement, search), notes
 
 
 def _fit_table(
     problem: Problem,
-    points: pd.DataFrame | None,
+    tables: Mapping[str, pd.DataFrame],
     search: SearchOptions,
     optimiser: "str | optax.GradientTransformation",
     profiles: bool,
 ) -> tuple[xr.Dataset, list[str]]:
-    """The fit of an equation to a table and to the `points` of any tracks, and the warnings about it."""
+    """The fit of an equation to a table and to the `tables` of any tracks and exit times, and the warnings about it."""
     statement = problem.statement
-    if points is not None:
-        problem, assumed = with_tracks(problem, points, statement.location_sd)
+    if tables:
+        problem, assumed = with_individuals(problem, tables)
         result, notes = _maximum(problem, search, optimiser, profiles)
-        result, faults = with_moves(result, problem.tracks)
+        result, faults = with_checks(result, problem.individuals)
         return result, [*notes, *faults, *assumed]
     if statement.varying:
         wells = Wells(problem, search)
@@ -253,6 +274,8 @@ def _maximum(
     sides = profiled(objective, outcomes, sure.threshold, widening, iterations) if profiles else []
     result, notes = report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *notes], of_start)
     region = of_likelihood(objective, best_of(outcomes).point, sure)
-    return Fitted(objective.problem.setups, region, nudges=of_start.nudges if of_start else [], sure=sure).keep_in(
-        result
-    ), notes
+    best = best_of(outcomes).point
+    lengths = correlation.lengths(best.persistence) if correlation else {}
+    source = EquationSource(objective.problem, best.sd, lengths, problem.individuals)
+    fitted = Fitted(objective.problem.setups, source, region, nudges=of_start.nudges if of_start else [], sure=sure)
+    return fitted.keep_in(result), notes

@@ -1,8 +1,10 @@
 """The units of a fit's data, carried to its coordinates, values and estimates."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..continuum.custom import CustomODE, CustomPDE
@@ -10,9 +12,12 @@ from ..core.domain import AXES
 from ..core.errors import InputError
 from ..core.parameters import parameters
 from ..core.units import units_of, with_units
+from ..io.units import LENGTHS, TIMES, size_of
 from ..lattice.mechanisms import Move
 from ..lattice.model import LatticeModel
 from .densities import parts_of
+from .headings import headings_of
+from .individuals import KINDS
 from .statement import each_of
 
 # By the last part of a parameter's name. Others are pure numbers, or have units that depend on the model.
@@ -36,17 +41,23 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
     readings = [reading for table in tables if (reading := getattr(table, "attrs", {}).get("reading")) is not None]
     if not readings:
         return result
-    # The values of several tables have no one unit.
-    units = shared | ({"x": shared["length"]} if "length" in shared else {}) | units_of(data)
+    # The values of several tables have no one unit or name.
+    counted = [table for table in tables if "value" in getattr(table, "columns", ())]
+    is_one = len(counted) == 1 and len(np.unique(result.coords.get("observation_quantity", 0))) == 1
+    units = shared | ({"x": shared["length"]} if "length" in shared else {}) | (units_of(counted[0]) if is_one else {})
     named = {prefix + name: units.get(name) for name in ("time", *AXES) for prefix in ("", "observation_")}
     named |= {name + end: units.get("value") for name in _VALUES for end in ("", "_lower", "_upper", "_se")}
     named |= {f"noise_length_{axis}": units.get(axis) for axis in ("time", "x")}
-    named["location_sd"] = units.get("length")
+    named |= {"location_sd": units.get("length"), "agent_time": units.get("time")}
     result = with_units(result, named).assign_attrs(reading="\n".join(map(str, readings)))
+    headings = headings_of(counted[0]) if is_one else {}
+    for role, name in (("time", "observation_time"), ("x", "observation_x"), ("value", "observed")):
+        if role in headings and name in result.variables:
+            result.variables[name].attrs["heading"] = headings[role]
     # A name in the user's own equation may mean anything.
     if any(isinstance(own, CustomPDE | CustomODE) for own in each_of(model)):
         return result
-    if scale is not None or "scale" in getattr(data, "columns", ()):
+    if scale is not None or any("scale" in getattr(table, "columns", ()) for table in counted):
         units.pop("value", None)
     found = [_unit(str(name), units) for name in result["parameter"].values]
     return result.assign(unit=("parameter", np.array(found))) if any(found) else result
@@ -56,21 +67,44 @@ def _tables_in(data: object) -> list[object]:
     return list(data.values()) if isinstance(data, dict) else [data]
 
 
-def shared_units(data: object) -> dict[str, str]:
-    """The units of time and of length, which must be the same in all tables that have one."""
-    found: dict[str, set[str]] = {"time": set(), "length": set()}
+def _stated_units(data: object) -> dict[str, dict[str, bool]]:
+    """The units of "time" and of "length" in the tables, each with whether their numbers are surely still in it.
+
+    A column that has one value throughout may have been converted unseen.
+    """
+    found: dict[str, dict[str, bool]] = {"time": {}, "length": {}}
     for table in _tables_in(data):
-        units = units_of(table)
-        if "tracks" in getattr(table, "columns", ()) and units.get("value", "").endswith("²"):
-            units["length"] = units["value"].removesuffix("²")
+        units, columns = units_of(table), {"time": "time", "length": "x"}
+        if not isinstance(table, pd.DataFrame):
+            continue
+        if "tracks" in table and units.get("value", "").endswith("²"):
+            units["length"], columns["length"] = units["value"].removesuffix("²"), "value"
         for name in found.keys() & units.keys():
-            found[name].add(units[name])
-    for name, own in found.items():
+            found[name][units[name]] = found[name].get(units[name]) or table[columns[name]].nunique() > 1
+    return found
+
+
+def shared_units(data: object) -> dict[str, str]:
+    """The units of time and of length, where all the tables that have one agree."""
+    return {name: min(own) for name, own in _stated_units(data).items() if len(own) == 1}
+
+
+def require_like_units(data: Mapping[str, object]) -> None:
+    """Refuse tables that are surely in unlike units, and warn of any that may be, as a frame may last one hour.
+
+    A tracker's frames and pixels seldom match the counts, so beside tracks or exit times any doubt is refused.
+    """
+    has_agents = any(kind in data and "value" not in getattr(data[kind], "columns", ()) for kind in KINDS)
+    for name, own in _stated_units(data).items():
+        said = f"The tables give the {name} in {' and in '.join(sorted(own))}."
+        sizes = {size_of(unit, TIMES if name == "time" else LENGTHS) for unit, is_sure in own.items() if is_sure}
+        if len(sizes - {None}) > 1 or (has_agents and len(own) > 1):
+            raise InputError(f"{said} Read them all with one {name}_unit.")
         if len(own) > 1:
-            raise InputError(
-                f"The tables give the {name} in {' and in '.join(sorted(own))}. Read them all with one {name}_unit."
+            warnings.warn(
+                f"{said} Their numbers were taken as they stand. If they differ, read them all with one {name}_unit.",
+                stacklevel=1,
             )
-    return {name: min(own) for name, own in found.items() if own}
 
 
 def _with_physical(result: xr.Dataset, subjects: Sequence[object], units: Mapping[str, str]) -> xr.Dataset:

@@ -14,6 +14,7 @@ from ...core.alternatives import form
 from ...core.errors import InputError, whole_number
 from ...core.forks import require_own_process
 from ...core.frozen import Frozen
+from ...core.functions import as_of_now
 from ...core.memory import host_memory
 from ...core.parameters import parameters
 from ...core.schedule import counted_from
@@ -33,8 +34,9 @@ from ..likelihood import Unknown
 from ..reading import Reading, reading
 from ..statement import ByExperiment, Statement
 from .readers import Reader, at_rows, places_of, reaching, read_chunk
+from .survival import SURVIVAL, Cohort, Staying, has_exits
 from .targets import is_tracked, observables_for, quantities_of
-from .tracking import Film, Followed, has_tracks
+from .tracking import Film, Followed, has_tracks, species_of_rows
 
 # Sets in a batch, for cores that take realisations in turn and for a device that takes them side by side.
 _SETS, _SETS_SIDE_BY_SIDE = 1024, 8192
@@ -96,25 +98,40 @@ class Planned(NamedTuple):
 class Replica:
     """`rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out.
 
+    With `keep_earliest`, as for a repeat of the whole experiment, they stay in, and `gave_start` marks them.
+
     Rows that measure the same thing share a `place`. Each is `factor` times the first of them, which `firsts` lists.
     """
 
-    def __init__(self, case: Case[Model], free: Sequence[str], observe: Sequence[Observable], machine: Machine) -> None:
-        self.label, start, frames = case.label, case.start, case.frames
-        timed = {name: rows for name, rows in frames.items() if not _has_lags(name, rows)} or frames
+    def __init__(
+        self,
+        case: Case[Model],
+        free: Sequence[str],
+        observe: Sequence[Observable],
+        machine: Machine,
+        keep_earliest: bool = False,
+    ) -> None:
+        self._case, self.label, start, frames = case, case.label, case.start, case.frames
+        timed = {name: rows for name, rows in frames.items() if _is_snapshot(name, rows)} or frames
         origin = min(float(rows["time"].min()) for rows in timed.values()) if start is None else 0.0
         model = counted_from(case.subject, origin)
         if start is None:
             later = _later(frames, origin)
             start, notes = _measured_start(model, timed, origin)
-            frames = later
+            frames = frames if keep_earliest else later
         else:
             notes = [note for name, own in frames.items() for note in above_ceiling(own, name, ceiling_of(model))]
             for own in frames.values():
                 require(own, own["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
         self.rows, self.notes, self.origin = _joined(frames), [*case.notes, *notes], origin
+        self.gave_start = (
+            (self.rows["time"] == origin).to_numpy()
+            & self.rows["quantity"].isin(timed).to_numpy()
+            & (case.start is None)
+        )
         self.film = next((Film(rows, origin) for name, rows in frames.items() if has_tracks(name, rows)), None)
+        self.notes += self.film.notes if self.film else []
         times = [rows["time"].to_numpy() for name, rows in frames.items() if not has_tracks(name, rows)]
         self.times = np.unique(np.concatenate([*times, self.film.times] if self.film else times))
         self.options = Options(
@@ -135,10 +152,23 @@ class Replica:
         self.dims: dict[str, list[str]] = {}
         self._readers: dict[Hashable, Reader] = {}
         # This also refuses bad data before anything runs.
-        self.place = places_of(self._reader(plan(model, start, self.times - origin, self.options)).readings)
+        process = plan(model, start, self.times - origin, self.options)
+        exits = next((rows for name, rows in frames.items() if has_exits(name, rows)), None)
+        self.cohort = None if exits is None else Cohort(exits, process, origin, machine.realisations)
+        self.place = places_of(self._reader(process).readings)
         self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
         self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()
-        self.each = (int(self.replicate.max()) + 1) * machine.realisations
+        # Each row is the mean of the first `runs` realisations of its replicate, which are numbered from its `offset`.
+        self.runs = np.full(len(self.rows), machine.realisations)
+        if self.cohort is not None:
+            self.runs[self.rows["quantity"] == SURVIVAL] = self.cohort.runs
+        needed = pd.Series(self.runs).groupby(self.replicate).max().to_numpy()
+        self.offset, self.each = (needed.cumsum() - needed)[self.replicate], int(needed.sum())
+
+    def with_earliest(self, stream: tuple[int, ...]) -> "Replica":
+        """The same experiment from other random numbers, in which any rows that gave the start are predicted too."""
+        case = self._case._replace(subject=as_of_now(self._case.subject))
+        return Replica(case, self.free, self.observe, self.machine._replace(stream=stream), keep_earliest=True)
 
     def _replicates(self) -> np.ndarray:
         """The number of each row's realisation: one for each replicate, and for each repeat of a measurement in it."""
@@ -161,7 +191,7 @@ class Replica:
         accepted, runaway = np.zeros((2, len(values)), bool)
         for own, turn, found, overflowed in self.chunks(values, self.each):
             found = found[:, self.place] * self.factor
-            counted = (turn[:, None] // self.machine.realisations == self.replicate[None]) & ~np.isnan(found)
+            counted = (turn[:, None] >= self.offset) & (turn[:, None] < self.offset + self.runs) & ~np.isnan(found)
             np.add.at(sums, own, np.where(counted, found, 0))
             np.add.at(counts, own, counted)
             accepted[own], runaway[own[overflowed]] = True, True
@@ -274,13 +304,17 @@ class Replica:
 
     def _reader(self, process: Process) -> Reader:
         if (key := form(process)) not in self._readers:
-            plain = {name: rows for name, rows in self.frames.items() if not has_tracks(name, rows)}
+            plain = {
+                name: rows
+                for name, rows in self.frames.items()
+                if not (has_tracks(name, rows) or has_exits(name, rows))
+            }
             observables = observables_for(process, plain, self.observe)
             quantities, readings, beyond = quantities_of(process, observables), {}, {}
             for name, rows in self.frames.items():
-                if self.film is not None and name not in plain:
-                    self.film.species_among(process.species)
-                    observables = [*observables, process.adapt(Followed(tracks=self.film.tracks))]
+                if name not in plain:
+                    species_of_rows(rows, process.species)
+                    observables = [*observables, process.adapt(self._following(name))]
                     self.dims[name] = ["species"] if "species" in rows else []
                     readings[name] = Reading(np.arange(len(rows))[:, None], rows[["scale"]].to_numpy())
                     continue
@@ -289,8 +323,15 @@ class Replica:
                     layout, beyond[name] = reaching(layout, (rows["x"] + rows.get("bin_x", 0) / 2).max())
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]
                 readings[name] = reading(rows.assign(scale=rows["scale"] * scale), self.times, layout)
-            self._readers[key] = Reader(observables, readings, beyond, self.film, self.times)
+            self._readers[key] = Reader(observables, readings, beyond, self.film, self.times, self.cohort)
         return self._readers[key]
+
+    def _following(self, quantity: str) -> Observable:
+        """What follows single agents for the rows of the survival, or else of the MSD."""
+        if quantity == SURVIVAL and self.cohort is not None:
+            return Staying(tracks=int(self.cohort.followed.max()))
+        assert self.film is not None
+        return Followed(tracks=self.film.tracks)
 
 
 def replicas_of(
@@ -313,14 +354,14 @@ def _joined(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
 
 
-def _has_lags(name: str, rows: pd.DataFrame) -> bool:
-    """Whether the column of times holds lags, and so says nothing of when the experiment began."""
-    return has_tracks(name, rows) and "pairs" in rows
+def _is_snapshot(name: str, rows: pd.DataFrame) -> bool:
+    """Whether the earliest rows may give the start. Lags and exit times say nothing of when the experiment began."""
+    return not (has_exits(name, rows) or (has_tracks(name, rows) and "pairs" in rows))
 
 
 def _later(frames: Mapping[str, pd.DataFrame], origin: float) -> dict[str, pd.DataFrame]:
     """The rows that are left to predict, once those at the earliest time have given the start."""
-    later = {name: rows if _has_lags(name, rows) else rows[rows["time"] > origin] for name, rows in frames.items()}
+    later = {name: rows[rows["time"] > origin] if _is_snapshot(name, rows) else rows for name, rows in frames.items()}
     later = {name: rows for name, rows in later.items() if len(rows)}
     if not later:
         raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")

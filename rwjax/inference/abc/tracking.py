@@ -81,11 +81,13 @@ class Film:
     """
 
     def __init__(self, rows: pd.DataFrame, origin: float) -> None:
-        by_lag = "pairs" in rows
+        by_lag, self.notes = "pairs" in rows, list[str]()
         if by_lag and (lacking := [name for name in OF_FRAMES if name not in rows]):
-            raise InputError(
+            by_lag, rows = False, rows.assign(time=rows["time"] + origin)
+            self.notes.append(
                 f"The MSDs are means over pairs of frames, but lack the column {lacking[0]!r}, which says when those "
-                "were. Keep the columns of mean_squared_displacement. If they are MSDs since the start, drop 'pairs'."
+                "were. So they are taken as MSDs since the start, which is right only while the crowd is steady, and "
+                "makes the limits too wide. Work them out again with mean_squared_displacement."
             )
         rows = rows.assign(**{name: numbers(rows, name) for name in ("tracks", "pairs", *OF_FRAMES) if name in rows})
         require(rows, (rows["tracks"] >= 1) & (rows["tracks"] % 1 == 0), "tracks", "It must be a whole number above 0.")
@@ -105,19 +107,20 @@ class Film:
     def read(self, followed: np.ndarray, times: np.ndarray, species: tuple[str, ...]) -> np.ndarray:
         """The MSD by (realisation, row), from displacements by (realisation, time, species, track, axis)."""
         found = []
-        for kind, pairs in zip(self.species_among(species), self.pairs, strict=True):
+        for kind, pairs in zip(species_of_rows(self.rows, species), self.pairs, strict=True):
             begin, end = np.searchsorted(times, pairs.begin), np.searchsorted(times, pairs.end)
             squares = ((followed[:, end, kind, pairs.track] - followed[:, begin, kind, pairs.track]) ** 2).sum(axis=2)
             found.append(ratio(np.nan_to_num(squares) @ pairs.weight, np.isfinite(squares) @ pairs.weight))
         return np.stack(found, axis=1)
 
-    def species_among(self, species: tuple[str, ...]) -> np.ndarray:
-        """The position of each row's species among the model's."""
-        if len(species) == 1 and ("species" not in self.rows or self.rows["species"].nunique() == 1):
-            return np.zeros(len(self.rows), int)
-        if "species" not in self.rows:
-            raise InputError("The model's result varies in species, so the data need a column named 'species'.")
-        return label_positions(self.rows, "species", species)
+
+def species_of_rows(rows: pd.DataFrame, species: tuple[str, ...]) -> np.ndarray:
+    """The position of each row's species among the model's."""
+    if len(species) == 1 and ("species" not in rows or rows["species"].nunique() == 1):
+        return np.zeros(len(rows), int)
+    if "species" not in rows:
+        raise InputError("The model's result varies in species, so the data need a column named 'species'.")
+    return label_positions(rows, "species", species)
 
 
 def _since(origin: float, row: pd.Series) -> Pairs:

@@ -7,10 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..abc.repeating import ModelSource
 from ..fitted import Fitted
 from ..posterior import row_coordinates
 from ..regions import of_normal
-from ..report import STOPPED, Entries, describe, estimates
+from ..report import STOPPED, Entries, describe, estimates, scores
 from ..uncertainty import Confidence
 from .adequacy import Adequacy, adequacy
 from .assay import Assay
@@ -69,9 +70,7 @@ def report(
         **{name: ("observation", values) for name, values in by_row.items()},
         "sampling_se": ("parameter", np.where(np.isfinite(se), local.sampling_se, np.nan)),
         "fitted_slope": (("parameter", "observation"), slopes.T),
-        "log_likelihood": -cost,
-        "aic": 2 * count + 2 * cost,
-        "bic": count * math.log(len(gap)) + 2 * cost,
+        **scores(-cost, count, len(gap)),
         "converged": status == "converged",
         "p_value": test.p_value,
     }
@@ -97,7 +96,10 @@ def report(
     setups = [replica.setup(own) for replica, own in zip(assay.replicas, assay.positions, strict=True)]
     bounds = within(space, space.lower), space.upper
     region = None if local.undetermined.any() else of_normal(estimate, spread + flat @ flat.T, bounds, quantile)
-    Fitted(setups, region).keep_in(result)
+    source = ModelSource(
+        assay.replicas, list(assay.positions), type(errors.noise) if errors.noise else None, errors.sd(variance)
+    )
+    Fitted(setups, source, region).keep_in(result)
     stopped = [_STOPPED[status].format(assay.failure)] if status in _STOPPED else []
     rough = [] if stopped else roughness(local, precision)
     return result, [*stopped, *notes, *_misfit(assay, test), *widening(assay, flat), *rough]
