@@ -4,6 +4,10 @@ from . import observe as observe
 from . import plot as plot
 from . import points as points
 from .agents.model import AgentModel as AgentModel
+from .analysis.fronts import front as front
+from .analysis.sensitivities import sensitivity as sensitivity
+from .analysis.steady import steady_states as steady_states
+from .analysis.waves import dispersion as dispersion
 from .continuum.solve import integrate as integrate
 from .continuum.solve import solve as solve
 from .core.domain import Domain as Domain

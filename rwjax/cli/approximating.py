@@ -12,7 +12,7 @@ import numpy as np
 import rwjax as rw
 
 from ..core.errors import InputError, RunError, choice
-from ..core.sweep import stack, variants
+from ..core.sweep import in_words, points_of, stack, variants
 from ..ensemble.process import Model
 from .experiment import Experiment
 from .schema import call, located
@@ -96,9 +96,9 @@ def _solved(
     import xarray
 
     results: list[xarray.Dataset | None] = []
-    sweep = experiment.run.sweep
-    for model in variants(experiment.model, sweep):
-        at = "".join(f" at {name} = {rw.parameters(model)[name]:g}" for name in sweep or ())
+    sweep = experiment.sweep
+    for point, model in zip(points_of(sweep), variants(experiment.model, sweep), strict=True):
+        at = f" at {in_words(point)}" if point else ""
         try:
             equation = getattr(model, entry.name)(**entry.options)
             solution = rw.solve(equation, experiment.start, times, sweep=None, **entry.solver)

@@ -98,6 +98,7 @@ def _sizes(_context: click.Context, _option: click.Parameter, entries: tuple[str
     callback=_sizes,
     help="Run until a quantity is this precise, such as profile=0.002. --realisations is then a limit.",
 )
+@click.option("--equation", metavar="NAME", help="Solve only this approximation of the model, such as continuum.")
 @click.option("--resume", is_flag=True, help="Continue from the checkpoint in the output folder, if there is one.")
 @_overwrite
 @click.option("--distributed", is_flag=True, help="Share the run among the processes of a Slurm or MPI job.")
@@ -111,6 +112,7 @@ def run(
     seed: int | None,
     generator: str | None,
     standard_error: dict[str, float] | None,
+    equation: str | None,
     resume: bool,
     overwrite: bool,
     distributed: bool,
@@ -124,6 +126,8 @@ def run(
     """
     from .scenario import read_scenario
 
+    if equation is not None and (resume or (realisations, seed, generator, standard_error) != (None,) * 4):
+        raise InputError("--equation runs no ensemble, so it takes none of an ensemble's options. Remove those.")
     job = read_scenario(scenario, needs="run")
     if standard_error:
         from ..ensemble.goal import DEFAULT_LIMIT
@@ -140,7 +144,7 @@ def run(
     from .running import run_scenario
 
     with job.naming_keys():
-        run_scenario(job, out, resume=resume, overwrite=overwrite)
+        run_scenario(job, out, resume=resume, overwrite=overwrite, equation=equation)
 
 
 @main.command()
@@ -167,6 +171,44 @@ def fit(scenario: str, files: tuple[str, ...], out: Path, seed: int | None, over
 
     with job.naming_keys():
         fit_scenario(job, files, out, overwrite=overwrite)
+
+
+@main.command()
+@click.argument("scenario")
+@_out
+@_seed
+@_overwrite
+def analyse(scenario: str, out: Path, seed: int | None, overwrite: bool) -> None:
+    """Find steady states, the growth of patterns, or sensitivities.
+
+    SCENARIO is a TOML file with any of the tables [steady_states], [dispersion] and [sensitivity]. Each writes into a
+    folder of its own name.
+    """
+    _analyse(scenario, "analyse", out, seed, overwrite)
+
+
+@main.command()
+@click.argument("scenario")
+@_out
+@_seed
+@_overwrite
+def design(scenario: str, out: Path, seed: int | None, overwrite: bool) -> None:
+    """Find the standard errors that a planned experiment will give.
+
+    SCENARIO is a TOML file with a [design] table.
+    """
+    _analyse(scenario, "design", out, seed, overwrite)
+
+
+def _analyse(scenario: str, command: str, out: Path, seed: int | None, overwrite: bool) -> None:
+    from .scenario import read_scenario
+
+    job = read_scenario(scenario, needs=command)
+
+    from .analysing import analyse_scenario
+
+    with job.naming_keys():
+        analyse_scenario(job, out, seed, overwrite=overwrite)
 
 
 @main.command()

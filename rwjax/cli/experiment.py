@@ -9,8 +9,9 @@ import rwjax as rw
 
 from ..core.domain import AXES
 from ..core.schedule import at_time
-from ..core.sweep import Sweep
+from ..core.sweep import Sweep, columns_in
 from ..ensemble.process import Model, Observable
+from ..io.combined import swept
 from .sections import RunSection
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ class Experiment(NamedTuple):
     start: object
     run: RunSection
     observables: Sequence[Observable]
+    sweep: Sweep | None = None
 
     def even_times(self, last: float, count: int) -> np.ndarray:
         """Up to `count` times from 0 to `last`. On a discrete clock they are whole steps."""
@@ -39,7 +41,7 @@ class Experiment(NamedTuple):
         progress: bool | None = None,
     ) -> "xarray.Dataset":
         """The first realisations of the scenario's own ensemble, seen in another way."""
-        own = self.run.given("times", "realisations", "standard_error", "sweep", "compare", "observe")
+        own = self.run.given("times", "realisations", "standard_error", "sweep", "front", "compare", "observe")
         runs = rw.simulate(
             self.model,
             self.start,
@@ -55,6 +57,8 @@ class Experiment(NamedTuple):
 
 def with_run_units(result: "xarray.Dataset", run: RunSection) -> "xarray.Dataset":
     """A result whose coordinates have the scenario's units, which are only labels."""
+    # A swept parameter may be called r, and is no length.
+    parameters = {*columns_in(result), *(name for array in result.values() for name in swept(array))}
     units = {"time": run.time_unit} | dict.fromkeys((*AXES, "r", "axis"), run.length_unit)
-    known = {dim: unit for dim, unit in units.items() if unit and dim in result.coords}
+    known = {dim: unit for dim, unit in units.items() if unit and dim in result.coords and dim not in parameters}
     return result.assign_coords({dim: result[dim].assign_attrs(units=unit) for dim, unit in known.items()})

@@ -17,6 +17,7 @@ import rwjax as rw
 
 from ..core.errors import InputError, RunError
 from ..core.schedule import at_time
+from ..core.sweep import is_table, swept_values
 from ..io.combined import approximations_of, combine
 from ..plot import style
 from ..plot.overviews import MOST_FRAMES, draw_overview, frame_times, time_courses
@@ -81,8 +82,11 @@ def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
         times = even_steps(experiment, saved[-1], 5)
     if len(times) <= len(saved) and ("snapshot" in result or "snapshot_position" in result):
         return None
-    swept = experiment.run.sweep or {}
-    sweep = {name: np.array(values)[style.spread(len(values), MOST_FRAMES)] for name, values in swept.items()}
+    sweep = experiment.sweep
+    if is_table(sweep):
+        sweep = sweep.iloc[style.spread(len(sweep), MOST_FRAMES)]
+    else:
+        sweep = {name: values[style.spread(len(values), MOST_FRAMES)] for name, values in swept_values(sweep).items()}
     times = times if domain.ndim == 1 else frame_times(result, times)
     return experiment.simulate(times, 1, [rw.observe.Snapshots()], sweep, progress=False)
 
@@ -100,7 +104,7 @@ def _courses(experiment: Experiment, result: xr.Dataset) -> xr.Dataset:
     # Only in a well-mixed population is a concentration a curve against time.
     mixed = () if hasattr(experiment.model, "domain") else (rw.observe.Concentration,)
     observe = [each for each in experiment.observables if isinstance(each, kinds + formulas + mixed)]
-    runs = experiment.simulate(times, min(result.attrs["realisations"], _MOST_REALISATIONS), observe, run.sweep)
+    runs = experiment.simulate(times, min(result.attrs["realisations"], _MOST_REALISATIONS), observe, experiment.sweep)
     solved = solving.result()
     if failed := [label for label, solution in solved.results.items() if not solution]:
         raise RunError(f"Between them, {' and '.join(failed)} could not be solved.")

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _NO_TABLE = ("density",)
 _USUAL_FILES = (
     *("profile.csv", "pair_correlation.csv", "msd.csv", "figure.png"),
+    *("front.nc", "front.csv", "speed.csv", "front.png"),
     *("estimates.csv", "residuals.csv", "prediction.csv", "wells.csv", "posterior.nc", "posterior.png"),
 )
 
@@ -65,10 +66,10 @@ def write_with_figures(
     return written
 
 
-def write_run(result: xr.Dataset, draw: Callable[[], "Figure"], out: Path) -> list[str]:
-    """Write result.nc, a table for each quantity, and the figure."""
+def run_files(result: xr.Dataset) -> dict[str, bytes | memoryview]:
+    """result.nc, and a table for each quantity."""
     tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in _NO_TABLE}
-    return write_with_figures({"result.nc": netcdf_bytes(result), **tables}, {"figure.png": draw}, out)
+    return {"result.nc": netcdf_bytes(result), **tables}
 
 
 def write_reproduction(name: str, made: Reproduction, out: Path) -> None:

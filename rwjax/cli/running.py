@@ -11,7 +11,6 @@ import jax
 
 from ..core.errors import InputError
 from ..core.schedule import at_time
-from ..core.sweep import variants
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
 from ..ensemble.job import Job
@@ -20,8 +19,10 @@ from ..ensemble.runner import awaited
 from .approximating import Solved, check_approximation, solve_meanwhile
 from .experiment import Experiment, with_run_units
 from .folder import CHECKPOINT, claimed, digest
+from .fronts import check_front, front_of, kept_singly
 from .scenario import Scenario
 from .schema import Entry, located
+from .sweeps import sweep_of
 
 if TYPE_CHECKING:
     import xarray
@@ -32,19 +33,21 @@ _PATIENCE = 10
 _SHORT_RUN = 60
 
 
-def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool) -> None:
-    """Run a scenario, write its files into `out` and print the summary."""
-    if scenario.model.is_equation:
+def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool, equation: str | None = None) -> None:
+    """Run a scenario or only one `equation` of its model, write its files into `out` and print the summary."""
+    if scenario.model.is_equation or equation is not None:
         from .solving import solve_scenario
 
-        solve_scenario(scenario, out, overwrite=overwrite)
+        solve_scenario(scenario, out, equation, overwrite=overwrite)
         return
     began, experiment, run = time.perf_counter(), experiment_of(scenario), scenario.run
-    with located("run.sweep"):
-        variants(experiment.model, run.sweep)
+    experiment = experiment._replace(sweep=sweep_of("run.sweep", run.sweep, experiment.model, scenario.folder))
     for entry in run.compare:
         check_approximation(scenario.model.approximations, experiment.model, entry)
-    job = Job(experiment.model, experiment.start, observe=experiment.observables, **run.given("compare", "observe"))
+    observe = experiment.observables if run.front is None else kept_singly(experiment.observables, run.front)
+    options = run.given("compare", "observe", "sweep", "front")
+    job = Job(experiment.model, experiment.start, observe=observe, sweep=experiment.sweep, **options)
+    check_front(run.front, [name for group in job.quantities[0] for name in group], run.times)
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return
@@ -80,15 +83,20 @@ def _joined(ensemble: "xarray.Dataset", solving: "Future[Solved]", out: Path) ->
 
 def _report(experiment: Experiment, result: "xarray.Dataset", out: Path, began: float, *, short: bool) -> None:
     from .illustrating import Illustration, illustrate
-    from .output import write_run
+    from .output import run_files, write_with_figures
     from .summary import summary
 
     def illustration() -> Illustration:
         # The other hosts of a shared run have left, and a further run would wait for them.
         return Illustration(result) if Team.exists() else illustrate(experiment, result, curves=short)
 
-    written = write_run(result, lambda: illustration().figure(), out)
-    click.echo(summary(result, time.perf_counter() - began))
+    front = front_of(result, experiment.run.front)
+    files, figures = (
+        {**run_files(result), **front.files},
+        {"figure.png": lambda: illustration().figure(), **front.figures},
+    )
+    written = write_with_figures(files, figures, out)
+    click.echo("\n".join([summary(result, time.perf_counter() - began), *front.lines]))
     click.echo(f"Wrote {', '.join(written)} to {out}")
 
 

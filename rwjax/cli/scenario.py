@@ -18,7 +18,7 @@ from . import catalogue
 from .kinds import ModelSection
 from .rasters import with_rasters
 from .schema import Entry, call, keyword, list_of, listed, located, once_or_by_species, snake, with_schedules
-from .sections import DataSection, FitSection, RunSection
+from .sections import ANALYSES, AnalysisSection, DataSection, FitSection, RunSection
 from .start import Parts, Place, build_start, check_formulas
 
 if TYPE_CHECKING:
@@ -32,7 +32,14 @@ SIZE_LIMIT = 20_000_000
 DEPTH_LIMIT = 16
 # The most keys and tables, where each part of a dotted key counts.
 KEY_LIMIT = 200_000
-_TABLES = ("model", "start", "run", "data", "fit")
+_TABLES = ("model", "start", "run", "data", "fit", *ANALYSES)
+# The tables of each command, of which it needs one.
+_COMMANDS = {
+    "run": ("run",),
+    "fit": ("fit",),
+    "analyse": ("steady_states", "dispersion", "sensitivity"),
+    "design": ("design",),
+}
 _MOST_PROBLEMS = 5
 
 # What word processors and web pages put in place of TOML's own signs.
@@ -79,6 +86,7 @@ class Scenario:
     data: DataSection | None
     run_table: RunSection | None
     fit_table: FitSection | None
+    analyses: Mapping[str, AnalysisSection] = dataclasses.field(default_factory=dict)
 
     @property
     def run(self) -> RunSection:
@@ -107,6 +115,17 @@ class Scenario:
             check_formulas(start, domain)
         return model, start
 
+    def equation(self, key: str, entry: Entry | None, model: "Parametrised") -> "Parametrised":
+        """The model if it is an equation, and else the approximation that the entry `key` names, or its first."""
+        if self.model.is_equation and entry is None:
+            return model
+        if not (known := self.model.approximations):
+            remedy = f"Remove {key}." if entry else 'Write one by hand, with kind = "ode" or "pde".'
+            raise InputError(f'model.kind = "{self.model.kind}" derives no equations. {remedy}')
+        entry = entry or Entry(name=known[0])
+        with located(key):
+            return call(getattr(model, choice("approximation", entry.name, known)), entry.options)
+
     def observables(self, key: str, entries: Sequence[Entry]) -> list["Observable"]:
         """The library's observables for the entries of a list, which errors call `key`."""
         known, observables = self.model.observables(), []
@@ -133,7 +152,7 @@ class Scenario:
 
 
 def read_scenario(source: str, needs: str) -> Scenario:
-    """Read a file or a bundled scenario for the command `needs`, "run" or "fit"."""
+    """Read a file or a bundled scenario for the command `needs`, such as "run"."""
     path = _locate(source)
     text, guessed = decode(read_bytes(path, SIZE_LIMIT), source)
     document = _parse(text, source)
@@ -156,10 +175,12 @@ def read_scenario(source: str, needs: str) -> Scenario:
     start = read("start", lambda table: once_or_by_species(parts, model.start_table(table) if model else table))
     data = read("data", DataSection.model_validate)
     run, fit = read("run", RunSection.model_validate), read("fit", FitSection.model_validate)
+    analyses = {name: own for name, kind in ANALYSES.items() if (own := read(name, kind.model_validate))}
     if problems or model is None:
         in_order = [problem for name in tables for problem in problems.get(name, ())]
         raise InputError("\n".join(in_order[:_MOST_PROBLEMS]))
-    return Scenario(path.stem, text, path.parent, model, start, data, run, fit)
+    wanted = {name: own for name, own in analyses.items() if name in _COMMANDS[needs]}
+    return Scenario(path.stem, text, path.parent, model, start, data, run, fit, wanted)
 
 
 def _schema_of(model: object) -> type[ModelSection]:
@@ -222,7 +243,7 @@ def _load(text: str, source: str) -> dict[str, object]:
 
 
 def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str, object]:
-    tables = {keyword(name): table for name, table in document.items()}
+    tables = {snake(name): table for name, table in document.items()}
     if len(tables) < len(document):
         raise InputError(f"{source} has a table twice, in different letter cases. Spell them alike.")
     for name, table in tables.items():
@@ -230,11 +251,14 @@ def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str
             raise InputError(f"The key {name!r} stands outside the tables. Move it under a heading such as [model].")
         if name not in _TABLES:
             raise unknown("table", name, _TABLES)
-    for name in ("model", "run", "start") if needs == "run" else ("model", "fit"):
-        if name not in tables:
-            other = {"run": "fit", "fit": "run"}.get(name)
-            remedy = f"Add one, or use `rwjax {other}`." if other in tables else "See `rwjax examples` for whole files."
-            raise InputError(f"{source} has no [{name}] table. {remedy}")
+    runs = needs in ("run", "design") or (needs == "analyse" and "sensitivity" in tables)
+    for names in (("model",), _COMMANDS[needs], *[("start",)] * runs):
+        if tables.keys().isdisjoint(names):
+            others = [
+                command for command, own in _COMMANDS.items() if tables.keys() & own and names == _COMMANDS[needs]
+            ]
+            remedy = f"Add one, or use `rwjax {others[0]}`." if others else "See `rwjax examples` for whole files."
+            raise InputError(f"{source} has no {' or '.join(f'[{name}]' for name in names)} table. {remedy}")
     return tables
 
 

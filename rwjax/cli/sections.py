@@ -1,12 +1,12 @@
-"""The tables that every kind of model shares: [run], [data] and [fit]."""
+"""The tables that every kind of model shares: [run], those of the analyses, [data] and [fit]."""
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter
 
 from ..core.errors import InputError
-from .schema import Entry, Keyword, Names, Number, Numbers, Section, Whole, listed
+from .schema import Entry, Keyword, Names, Number, Numbers, Section, Whole, keyword, listed
 
 MOST_TIMES = 1_000_000
 
@@ -69,14 +69,55 @@ def _with_edges(entry: Entry) -> Entry:
 Observed = Annotated[list[Annotated[Entry, AfterValidator(_with_edges)]], BeforeValidator(listed)]
 
 
+Times = Annotated[list[float], PlainValidator(_times)]
+
+
+class SweepFileSection(Section):
+    """A file with a column for each parameter and a row for each run. The other keys say how it is written."""
+
+    file: str
+    ignore: Names = []  # noqa: RUF012
+    sheet: str | int | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+
+
+GivenSweep = dict[str, list[float]] | list[dict[str, float]] | SweepFileSection
+
+
+def _sweep(value: object) -> GivenSweep:
+    """Lists of values by parameter; a list of tables, each of which is one run; or a file of such rows."""
+    if isinstance(value, str):
+        return SweepFileSection(file=value)
+    if isinstance(value, dict) and any(keyword(key) == "file" and isinstance(v, str) for key, v in value.items()):
+        return SweepFileSection.model_validate(value)
+    if isinstance(value, list):
+        return TypeAdapter(list[dict[str, Number]]).validate_python([dotted(row) for row in value])
+    return TypeAdapter[dict[str, list[float]]](dict[str, Numbers]).validate_python(dotted(value))
+
+
+Swept = Annotated[GivenSweep | None, PlainValidator(_sweep)]
+
+
+class FrontSection(Section):
+    """The arguments of `front`."""
+
+    level: Annotated[Number, Field(allow_inf_nan=False)]
+    quantity: str = "profile"
+    facing: Annotated[Literal["right", "left"], BeforeValidator(lambda value: keyword(str(value)))] = "right"
+    after: Number | None = None
+
+
 class RunSection(Section):
-    times: Annotated[list[float], PlainValidator(_times)]
+    times: Times
     realisations: Whole | None = None
     standard_error: dict[str, Number] | None = None
     seed: Whole | None = None
     compare: Annotated[list[Approximation], BeforeValidator(listed), AfterValidator(_distinct)] = []  # noqa: RUF012
     observe: Observed = []  # noqa: RUF012
-    sweep: Annotated[dict[str, Numbers], BeforeValidator(dotted)] | None = None
+    sweep: Swept = None
+    front: FrontSection | None = None
     executor: Keyword | None = None
     generator: Keyword | None = None
     solver: dict[str, object] = {}  # noqa: RUF012
@@ -84,6 +125,75 @@ class RunSection(Section):
     length_unit: str | None = None
 
     only_labels: ClassVar = ("time_unit", "length_unit")
+
+
+class AnalysisSection(Section):
+    """`equation` names an approximation of the model, and `solver` holds its options for `solve`."""
+
+    equation: Entry | None = None
+    solver: dict[str, object] = {}  # noqa: RUF012
+
+
+class SteadyStatesSection(AnalysisSection):
+    """The arguments of `steady_states`."""
+
+    within: Numbers | None = None
+    sweep: Swept = None
+
+
+class DispersionSection(SteadyStatesSection):
+    """The arguments of `dispersion`."""
+
+    wavenumbers: Times | None = None
+    axis: Keyword | None = None
+
+
+class RunsSection(AnalysisSection):
+    """An analysis that runs the model itself, unless it names an `equation`."""
+
+    times: Times
+    observe: Observed = []  # noqa: RUF012
+    seed: Whole | None = None
+    executor: Keyword | None = None
+    generator: Keyword | None = None
+
+
+class SensitivitySection(RunsSection):
+    """The arguments of `sensitivity`."""
+
+    ranges: Annotated[dict[str, list[object]], BeforeValidator(dotted)] | None = None
+    quantity: str | None = None
+    samples: Whole | None = None
+    free: Names | None = None
+    step: Number | None = None
+    realisations: Whole | None = None
+    level: Number | None = None
+
+
+class DesignSection(RunsSection):
+    """The arguments of `design`."""
+
+    free: Names
+    replicates: Whole | None = None
+    quantity: Names | None = None
+    x: Times | None = None
+    noise: Keyword | None = None
+    sd: Number | None = None
+    trials: Whole | None = None
+    scale: Number | None = None
+    width: Number | None = None
+    choose: Whole | None = None
+    precision: Number | None = None
+    simulations: Whole | None = None
+
+
+# The tables that `rwjax analyse` and `rwjax design` read. Each is named after the function that it calls.
+ANALYSES: dict[str, type[AnalysisSection]] = {
+    "steady_states": SteadyStatesSection,
+    "dispersion": DispersionSection,
+    "sensitivity": SensitivitySection,
+    "design": DesignSection,
+}
 
 
 class DataSection(Section):

@@ -1,6 +1,7 @@
-"""`rwjax run` for a scenario whose model is an equation: its solution, then the files and the summary."""
+"""`rwjax run` for an equation alone, which is a scenario's model or one of its approximations."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -13,7 +14,7 @@ import rwjax as rw
 from ..continuum.equation import Equation
 from ..continuum.solve import split_options
 from ..core.errors import InputError
-from ..core.sweep import variants
+from ..core.sweep import columns_in, is_table, settings
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
 from ..ensemble.identity import identify
@@ -23,45 +24,59 @@ from ..io.results import netcdf_bytes
 from ..plot.solutions import draw_solution
 from .experiment import with_run_units
 from .folder import claimed, digest
+from .fronts import check_front, front_of
 from .output import write_with_figures
 from .scenario import Scenario
-from .schema import located
+from .schema import located, snake
+from .sections import Approximation
 from .summary import solution_summary
+from .sweeps import sweep_of
 
 # The keys of [run] that mean something without an ensemble.
-_KEYS = ("times", "sweep", "solver")
+_KEYS = ("times", "sweep", "solver", "front")
 # A whole density is only in result.nc.
-_TABLES = ("population", "profile")
+_NO_TABLE = ("density",)
 
 
-def solve_scenario(scenario: Scenario, out: Path, *, overwrite: bool) -> None:
-    """Solve a scenario's equation, write its files into `out` and print the summary."""
+def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite: bool) -> None:
+    """Solve a scenario's equation or the approximation of this `name`, write the files and print the summary."""
     began, run = time.perf_counter(), scenario.run
-    equation, start = scenario.build()
+    model, start = scenario.build()
+    entry = None if name is None else _approximation(name, run.compare)
+    equation = scenario.equation("--equation", entry, model)
     assert isinstance(equation, Equation)
-    for key in run.given(*_KEYS):
+    solver = run.solver | (entry.solver if entry else {})
+    for key in run.given(*_KEYS) if name is None else ():
         raise InputError(f'run.{key} is for an ensemble, and model.kind = "{scenario.model.kind}" has none. Remove it.')
     with located("run.times"):
         saved_times(run.times)
-    with located("run.sweep"):
-        variants(equation, run.sweep)
+    sweep = sweep_of("run.sweep", run.sweep, equation, scenario.folder)
+    check_front(run.front, None, run.times)
     with located("run.solver"):
-        split_options(equation, run.solver)
+        split_options(equation, solver)
     if Team.exists() and jax.process_index() > 0:
         return  # The first host of a shared run does all of it.
-    identity = identify(equation=equation, start=start, times=run.times, sweep=run.sweep, solver=run.solver)
+    points = settings(sweep) if is_table(sweep) else sweep
+    identity = identify(equation=equation, start=start, times=run.times, sweep=points, solver=solver)
     with claimed(out, identity, overwrite=overwrite):
-        result = with_run_units(rw.solve(equation, start, run.times, sweep=run.sweep, **run.solver), run)
+        result = with_run_units(rw.solve(equation, start, run.times, sweep=sweep, **solver), run)
         result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(identity)}
-        tables = {f"{name}.csv": csv_bytes(_table(result[name])) for name in _TABLES if name in result}
-        files: dict[str, bytes | memoryview] = {"result.nc": netcdf_bytes(result), **tables}
-        written = write_with_figures(files, {"figure.png": lambda: draw_solution(result)}, out)
-        click.echo(solution_summary(result, time.perf_counter() - began))
+        tables = {f"{key}.csv": csv_bytes(_table(array)) for key, array in result.items() if key not in _NO_TABLE}
+        front = front_of(result, run.front)
+        files: dict[str, bytes | memoryview] = {"result.nc": netcdf_bytes(result), **tables, **front.files}
+        written = write_with_figures(files, {"figure.png": lambda: draw_solution(result), **front.figures}, out)
+        click.echo("\n".join([solution_summary(result, time.perf_counter() - began), *front.lines]))
         click.echo(f"Wrote {', '.join(written)} to {out}")
+
+
+def _approximation(name: str, compare: Sequence[Approximation]) -> Approximation:
+    """The entry of `compare` that has this label or name, with its options, or else the approximation as it comes."""
+    known = {entry.name: entry for entry in reversed(compare)} | {entry.column: entry for entry in compare}
+    return known.get(name) or known.get(snake(name)) or Approximation(name=name)
 
 
 def _table(quantity: xr.DataArray) -> pd.DataFrame:
     """Time, any x and the value. As for an ensemble, species and swept parameters come last."""
-    last = [dim for dim in quantity.dims if dim in ("species", *swept(quantity))]
+    last = [dim for dim in quantity.dims if dim in ("species", "other_species", *swept(quantity))]
     first = [dim for dim in quantity.dims if dim not in last]
-    return quantity.to_dataframe("value").reset_index()[[*first, "value", *last]]
+    return quantity.to_dataframe("value").reset_index()[[*first, "value", *last, *columns_in(quantity)]]

@@ -4,6 +4,7 @@ import math
 
 import xarray as xr
 
+from ..core.sweep import ROW, columns_in
 from ..io.combined import labels
 from ..io.comparison import compare
 
@@ -34,9 +35,9 @@ def _final_populations(last: xr.Dataset) -> list[str]:
     """A line for each species and each point of a sweep, if they are few."""
     if "population" not in last or last["population"].size > _MOST_POPULATIONS:
         return []
-    dims, lines = last["population"].dims, []
+    dims, lines = [*columns_in(last), *(dim for dim in last["population"].dims if dim != ROW)], []
     names = [name for name in ("population", "population_se") if name in last]
-    for row in last[names].expand_dims("row").to_dataframe().reset_index().to_dict("records"):
+    for row in last[names].expand_dims("line").to_dataframe().reset_index().to_dict("records"):
         whose = "".join(f", {row[dim]}" if dim == "species" else f", {dim} = {row[dim]:g}" for dim in dims)
         error = "" if math.isnan(se := row.get("population_se", math.nan)) else f" (standard error {se:.2g})"
         lines.append(f"  final population{whose}: {row['population']:,.6g}{error}")

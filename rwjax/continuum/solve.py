@@ -20,7 +20,7 @@ from ..core.forks import require_own_process
 from ..core.functions import as_of_now
 from ..core.layout import Layout, tidy
 from ..core.memory import require_memory
-from ..core.parameters import is_traced, parameters
+from ..core.parameters import is_traced
 from ..core.times import saved_times
 from ..core.types import Keywords, StartT, StateT, Values
 from .equation import Equation, System
@@ -75,7 +75,7 @@ def solve(
             list of them, or a dict of those by species. For an ODE, a number, or a dict of numbers by species.
         times: The times at which to save, in the equation's unit of time. They are at least 0, and increase.
         sweep: A list of values for each of some [`parameters`][rwjax.parameters]. Every combination is solved, on one
-            grid.
+            grid. Or a DataFrame with a column for each parameter: each row is solved, along the dimension `row`.
         **options: Those above.
 
     Returns:
@@ -120,21 +120,20 @@ def solved(
         own = equation.plan(start, times, variants, own)
         results, notes = [], []
         layouts: Mapping[str, Layout] = {}
-        for variant in variants:
+        for point, variant in zip(sweeps.points_of(sweep), variants, strict=True):
             system = variant.discretise(start, times, **own)
             if not layouts:
                 _require_room(system, len(times), points)
+                sweeps.check_names(sweep, system.layouts())
             layouts = _same_layouts(layouts, system.layouts())
-            sweeps.check_names(sweep, layouts)
             try:
                 solution = checked_solution(system, times, stepping)
             except RunError as error:
-                at = ", ".join(f"{name} = {parameters(variant)[name]:g}" for name in sweep or ())
+                at = sweeps.in_words(point)
                 raise RunError(f"At {at} of the sweep: {error}" if at else str(error)) from None
             results.append(jax.device_get(observe(system, solution.states)))
             notes += solution.warnings
-    swept = {name: np.asarray(values, float) for name, values in (sweep or {}).items()}
-    dataset = _dataset(results, layouts, times, swept)
+    dataset = sweeps.with_columns(_dataset(results, layouts, times, sweeps.dimensions(sweep)), sweep)
     if notes := list(dict.fromkeys(notes)):
         dataset.attrs["warnings"] = "\n".join(notes)
     return dataset

@@ -25,6 +25,17 @@ class Stiffness(NamedTuple):
     transport: Numeric = 0.0
 
 
+class LocalTerms(NamedTuple):
+    """∂v/∂t = reaction v − drift ∂v/∂x + diffusion ∂²v/∂x², for a small disturbance v of a uniform state.
+
+    Each is a square matrix over the entries of that state.
+    """
+
+    reaction: Values
+    drift: Values
+    diffusion: Values
+
+
 def any_state(species: int) -> np.ndarray:
     """Densities at which no terms are likely to cancel."""
     return np.sqrt(np.arange(2, species + 2) / 7.3) / species
@@ -68,6 +79,13 @@ class System(eqx.Module, Generic[StateT]):
     def timed_terms(self, t: jax.Array) -> object:
         """If `timed`, the terms at time t, for any fixed state and a few places. Only how they use t matters."""
         return ()
+
+    def local_terms(self, y: StateT, axis: int) -> LocalTerms | None:
+        """The exact linearisation about a state of one cell, for waves along an axis, if the equation is a local PDE.
+
+        With None, `dispersion` reads it from the response of `rate` to a disturbance of one cell.
+        """
+        return None
 
     def staged(self) -> "System":
         """The form that can be a stage of a schedule: its state means the same whatever the parameters are."""

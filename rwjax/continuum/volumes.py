@@ -17,6 +17,7 @@ from .balance import BalanceLaw
 from .equation import Stiffness, System, any_state
 from .fluxes import Faces, jacobian_norm, largest
 from .grid import Grid
+from .system import LocalTerms
 
 # The places at which terms are searched for breaks in time. Error control follows a break that travels between them.
 _PLACES = 17
@@ -82,6 +83,23 @@ class FiniteVolumes(System[Densities]):
         x = [jnp.asarray(np.linspace(*ends, _PLACES).reshape(shape), t.dtype) for ends in self.grid.domain.extent]
         u, pde = [jnp.full(shape, value, t.dtype) for value in any_state(len(self.start))], self.pde
         return pde.reaction(u, x, t), [(pde.diffusion(u, x, t, k), pde.drift(u, x, t, k)) for k in self.axes]
+
+    def local_terms(self, y: Densities, axis: int) -> LocalTerms | None:
+        if type(self).rate is not FiniteVolumes.rate:
+            return None  # The subclass has terms that `pde` does not state.
+        uniform, x, t = jnp.stack([u.reshape(()) for u in y]), self._centres(), jnp.zeros(())
+
+        def fields(u: Array) -> list[Array]:
+            return [value.reshape(y[0].shape) for value in u]
+
+        def vector(terms: Sequence[Term]) -> Array:
+            return jnp.stack([(jnp.zeros_like(y[0]) + term).reshape(()) for term in terms])
+
+        return LocalTerms(
+            reaction=jax.jacfwd(lambda u: vector(self.pde.reaction(fields(u), x, t)))(uniform),
+            drift=jax.jacfwd(lambda u: vector(self.pde.drift(fields(u), x, t, axis)))(uniform),
+            diffusion=jnp.stack([vector(row) for row in self.pde.diffusion(y, x, t, axis)]),
+        )
 
     def _local(self) -> tuple[BalanceLaw, ...]:
         return self.sampled or (self.pde,) * (len(self.axes) + 1)

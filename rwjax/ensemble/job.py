@@ -19,7 +19,7 @@ from ..core.functions import as_of_now
 from ..core.layout import tidy
 from ..core.parameters import as_tuple
 from ..core.progress import progress_bar
-from ..core.sweep import QUICKLY_PLANNED, Sweep, check_names, count_points, first_point, stack, variants
+from ..core.sweep import QUICKLY_PLANNED, Sweep, check_names, count_points, first_point, settings, stack, variants
 from ..core.times import saved_times
 from ..core.types import StartT
 from .checkpoint import Checkpoint
@@ -127,7 +127,7 @@ class Job:
     @functools.cached_property
     def identity(self) -> Identity:
         """Everything that decides the statistics of the first n realisations."""
-        return identify(**self.settings, sweep=[(k, np.asarray(v, float)) for k, v in (self.sweep or {}).items()])
+        return identify(**self.settings, sweep=settings(self.sweep))
 
     def pieces(self, share: Share) -> Iterator[Piece]:
         group = self.group(share.group)

@@ -48,7 +48,8 @@ def simulate(
         seed: A whole number from 0 to 2⁶³ − 1.
         observe: One or several observables of `rw.observe`. By default, those that suit the model.
         sweep: Values for [parameters][rwjax.parameters] by name, such as `{"move.adhesion": [0, 0.5]}`. Every
-            combination is run with the same seed, and each name becomes a dimension of the result.
+            combination is run with the same seed, and each name becomes a dimension of the result. Or a DataFrame
+            with a column for each parameter: each row is run, and the result has the dimension `row`.
         checkpoint: A file in which progress is saved. If it exists, the run continues from it.
         executor: "sequential", "warp", "kernel" or "masked", which give the same bits. By default the first on a CPU,
             and on an accelerator the first of the others that works there. `rwjax info --check` tells which is fastest.

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..core.domain import AXES
 from ..core.errors import InputError, unknown
+from ..core.sweep import columns_in
 
 Approximations = xr.Dataset | Mapping[str, xr.Dataset] | None
 
@@ -29,11 +30,21 @@ def combine(ensemble: xr.Dataset, approximations: Approximations = None, *, mome
     for label, other in named.items():
         if label in _STATISTICS or label == "mean" or label in ensemble.dims:
             raise InputError(f"An approximation cannot be named {label!r}. Choose another name.")
+        _require_same_rows(ensemble, other, label)
         other = _with_moments(other) if moments else other
         for name in (name for name in quantities(ensemble) if name in other):
             result[f"{name}_{label}"] = _like(other[name], ensemble[name], label)
     result = result.assign_coords(ensemble.coords)  # An approximation's would lack any units.
     return result.assign_attrs(approximations=json.dumps(list(dict.fromkeys([*labels(ensemble), *named]))))
+
+
+def _require_same_rows(ensemble: xr.Dataset, other: xr.Dataset, label: str) -> None:
+    """The rows of two tables of parameters are matched by their labels, so those must stand for the same values."""
+    if not (columns_in(ensemble) and columns_in(other)):
+        return
+    for name in columns_in(ensemble):
+        if name not in other.coords or (abs(ensemble[name] - other[name]) > 1e-9 * abs(ensemble[name])).any():
+            raise InputError(f"The rows of {label!r} differ from the ensemble's in {name}. Sweep both with one table.")
 
 
 def _with_moments(solution: xr.Dataset) -> xr.Dataset:

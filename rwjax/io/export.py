@@ -5,6 +5,7 @@ import re
 import pandas as pd
 import xarray as xr
 
+from ..core.sweep import columns_in
 from .combined import labels, statistics, swept
 
 # A spreadsheet runs a cell that begins with one of these as a formula.
@@ -22,7 +23,7 @@ def table(result: xr.Dataset, name: str) -> pd.DataFrame:
     dims = [str(dim) for dim in result[name].dims]
     leading = [dim for dim in dims if dim not in ("species", "other_species", *swept(result[name]))]
     frame = xr.Dataset(columns).to_dataframe(dim_order=dims).reset_index()
-    return frame[[*leading, *columns, *(dim for dim in dims if dim not in leading)]]
+    return frame[[*leading, *columns, *(dim for dim in dims if dim not in leading), *columns_in(result[name])]]
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:

@@ -1,3 +1,7 @@
+from .analyses import dispersion as dispersion
+from .analyses import front as front
+from .analyses import sensitivity as sensitivity
+from .analyses import steady_states as steady_states
 from .animation import animate as animate
 from .curves import compare as compare
 from .curves import sweep as sweep

@@ -16,9 +16,11 @@ from matplotlib.patches import Patch
 from matplotlib.typing import LineStyleType
 
 from ..core.errors import InputError, choice
+from ..core.sweep import ROW, columns_in
 from ..io.combined import Approximations, approximations_of, combine, labels, quantities, statistics, swept
 from . import style
 from .fields import draw_fields, is_field
+from .rows import draw_rows
 from .style import Look, Part, Place, Times
 
 # Dimensions whose values have no order, and so have distinct colours in place of shades.
@@ -26,6 +28,8 @@ _KINDS = ("species", "agent", "side")
 _MOST_TIMES = 4
 _MOST_APART = 3
 _MOST_MARKERS = 12
+# Of more curves in shades of one scale, the legend names only this many.
+_MOST_NAMED = 10
 MOST_PANELS = 12
 _PANEL_WIDTH = 4.8
 # The share of its range by which a panel with a note is made higher.
@@ -87,8 +91,8 @@ def compare(
 
     Args:
         ensemble: A result of [`simulate`][rwjax.simulate], or of `rwjax run`, which holds its approximations already.
-            A result of [`pair_correlation`][rwjax.pair_correlation] or [`ripley_k`][rwjax.ripley_k] is drawn in the
-            same way, without a band.
+            A result of `solve`, [`pair_correlation`][rwjax.pair_correlation] or [`ripley_k`][rwjax.ripley_k] is drawn
+            in the same way, without a band.
         approximations: A result of [`solve`][rwjax.solve], or a dictionary of several by their names in the legend.
         quantity: A variable of the ensemble, such as "profile", "population", "pair_correlation", "density" or "msd".
             By default the profile if there is one, else the population, else the first.
@@ -107,7 +111,7 @@ def compare(
         ['t = 0', 't = 20', 'ensemble ± 2 s.e.', 'continuum']
         >>> figure.savefig("profile.pdf")
     """
-    ensemble = _measured(ensemble) if isinstance(ensemble, xr.DataArray) else ensemble
+    ensemble = _measured(ensemble) if isinstance(ensemble, xr.DataArray) else _as_ensemble(ensemble)
     present = quantities(ensemble) if isinstance(ensemble, xr.Dataset) else []
     quantity = quantity or next((name for name in ("profile", "population", *present) if name in present), "profile")
     result = _combined(ensemble, approximations, quantity)
@@ -133,6 +137,7 @@ def sweep(
         quantity: A variable that is one number at each time. By default the population or, if the sweep does not
             change that, the first such quantity that it changes. For a profile, select a point: `runs.sel(x=0)`.
         parameter: The swept parameter on the horizontal axis, by default the first. Any others have colours.
+            A sweep of the rows of a table has a mark for each row, and by default a panel for each parameter.
         time: A saved time, by default the last.
         figure: A matplotlib Figure or SubFigure to draw in. By default a new Figure.
 
@@ -146,8 +151,7 @@ def sweep(
         >>> axes.get_xlabel(), axes.get_ylabel(), axes.get_title()
         ('death.p', 'number of agents', 't = 10')
     """
-    if isinstance(ensemble, xr.Dataset) and not quantities(ensemble):
-        ensemble = xr.merge([_measured(ensemble[name], "solution") for name in ensemble.data_vars])
+    ensemble = _as_ensemble(ensemble)
     quantity = quantity or _affected(combine(ensemble))
     result = _combined(ensemble, approximations, quantity)
     data = _data(result, quantity)
@@ -156,8 +160,11 @@ def sweep(
         raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
     if style.spatial(data["mean"]):
         raise InputError(f"{quantity} is a curve at each value. Use plot.compare, or select a point: runs.sel(x=0).")
+    data = style.at_times(data, [data["time"].values[-1] if time is None else time])
+    if names == [ROW] and columns_in(data):
+        return draw_rows(data, parameter, figure)
     axis = choice("swept parameter", parameter or names[0], names)
-    data = style.at_times(data, [data["time"].values[-1] if time is None else time]).sortby(axis)
+    data = data.sortby(axis)
     data = data.assign_coords({axis: data[axis].assign_attrs(swept=True)})
     hue = [name for name in names if name != axis] or [dim for dim in ("species",) if dim in data.dims]
     return draw_curves(Curves(data, quantity, axis, hue, note=_left_out(result, quantity, data)), figure)
@@ -168,6 +175,14 @@ def _measured(statistic: xr.DataArray, source: str = "measured") -> xr.Dataset:
     name = str(statistic.name or "value")
     errors = {f"{name}_{error}": statistic * np.nan for error in ("sd", "se")}
     return xr.Dataset({name: statistic.assign_attrs(source=source), **errors})
+
+
+def _as_ensemble(result: xr.Dataset) -> xr.Dataset:
+    """A result of `solve` in the form of an ensemble. Anything else passes through."""
+    if not isinstance(result, xr.Dataset) or quantities(result) or "time" not in result.coords:
+        return result
+    parts = [_measured(result[name], "solution") for name in result.data_vars]
+    return xr.Dataset({name: array for part in parts for name, array in part.items()})
 
 
 def _affected(result: xr.Dataset) -> str:
@@ -288,6 +303,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
     ordered = set(_KINDS).isdisjoint(curves.hue)
     colours = style.shades(len(series)) if ordered else style.species_colours([at[curves.hue[0]] for at in series])
     edges = curves.data["mean"].attrs.get("edges") if curves.axis.endswith("_bin") else None
+    named = style.spread(len(series), _MOST_NAMED if ordered else len(series))
     handles: list[Artist] = []
     for k, (at, colour) in enumerate(zip(series, colours, strict=True)):
         data = curves.data.sel(at)
@@ -295,7 +311,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
         marks = Look(color=colour, marker=style.cycled(style.MARKERS, k), markevery=max(1, len(along) // _MOST_MARKERS))
         name = style.place_label(data, at) or data["mean"].attrs.get("source", "ensemble")
         line = _draw_mean(main, along, edges, mean, band, marks | Look(label=name))
-        handles += [line] if any(np.isfinite(curve.values).any() for curve in data.values()) else []
+        handles += [line] if k in named and any(np.isfinite(curve.values).any() for curve in data.values()) else []
         if below is not None:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)
         for label in curves.labels:

@@ -139,12 +139,14 @@ def maps_of(result: xr.Dataset, quantity: str, times: Times | None = None) -> li
 
 def _row(fields: xr.Dataset, place: str, label: str, scale: Scale | None) -> list[Map]:
     scale, row = scale or Scale("viridis", 0, float(fields.to_dataarray().max()) or 1.0), []
+    source = fields["ensemble"].attrs.get("source", "ensemble")
     for name, field in fields.items():
-        row.append(Map(field, scale, f"{style.words(name)}, {place}".rstrip(", "), label))
+        title = source if name == "ensemble" else style.words(name)
+        row.append(Map(field, scale, f"{title}, {place}".rstrip(", "), label))
         if name != "ensemble":
             residual = fields["ensemble"] - field
             limit = float(abs(residual).fillna(0).max()) or 1.0
-            row.append(Map(residual, Scale("RdBu_r", -limit, limit), f"ensemble − {style.words(name)}", ""))
+            row.append(Map(residual, Scale("RdBu_r", -limit, limit), f"{source} − {title}", ""))
     return row
 
 

@@ -18,8 +18,8 @@ _FEW_POINTS = 20
 
 
 def draw_solution(solution: xr.Dataset) -> Figure:
-    """A result of `solve`: any final density as maps, any profiles, and the populations against time."""
-    sweeps, cells = swept(solution["population"]), []
+    """A result of `solve`: a panel for each of its final density, profiles, populations, pair correlation and MSD."""
+    sweeps, cells = swept(next(iter(solution.values()))), []
     species = style.points(solution, ["species"] if "species" in solution.dims else [])[:_MOST_SPECIES]
     if "density" in solution and is_field(solution["density"]):
         cells += [_map_cell(solution["density"], {**style.points(solution, sweeps)[-1], **own}) for own in species]
@@ -28,7 +28,13 @@ def draw_solution(solution: xr.Dataset) -> Figure:
         cells += [Cell(partial(_draw_curves, solution["profile"].isel(time=shown), "x", own)) for own in species]
     # The colours of a sweep leave none for the species.
     panels = species if sweeps else [{}]
-    cells += [Cell(partial(_draw_curves, solution["population"], "time", own)) for own in panels]
+    if "population" in solution:
+        cells += [Cell(partial(_draw_curves, solution["population"], "time", own)) for own in panels]
+    if "pair_correlation" in solution:
+        last = solution["pair_correlation"].isel(time=[-1])
+        cells += [Cell(partial(_draw_curves, last, "r", own)) for own in species]
+    if "msd" in solution:
+        cells += [Cell(partial(_draw_curves, solution["msd"], "time", own)) for own in panels]
     return draw_sheet(cells)[0]
 
 
@@ -57,7 +63,7 @@ def _draw_curves(quantity: xr.DataArray, along: str, at: style.Place, figure: Fi
     marker = "o" if own.sizes[along] < _FEW_POINTS else ""
     for curve, colour in zip(curves, colours, strict=True):
         axes.plot(own[along], own.sel(curve), color=colour, marker=marker, label=style.place_label(own, curve))
-    label = "density" if along == "x" else "population"
+    label = "population" if quantity.name == "population" else style.quantity_label(str(quantity.name))
     axes.set(xlabel=style.axis_label(own, along), ylabel=label)
     set_title(axes, style.place_label(quantity, at))
     if others:

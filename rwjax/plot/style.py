@@ -18,6 +18,7 @@ from xarray import DataArray, Dataset
 
 from ..core.domain import AXES
 from ..core.errors import InputError
+from ..core.sweep import ROW, columns_in
 from ..io.combined import swept
 
 Labelled = TypeVar("Labelled", DataArray, Dataset)
@@ -54,6 +55,8 @@ BAND = 2.0
 
 # The heights of a panel and of its residuals.
 _HEIGHTS = (2.6, 1.0)
+# A row of a sweep is called by the values of its parameters if it has no more than this many, and else by its label.
+_MOST_COLUMNS_NAMED = 2
 _AXIS_LABELS = {
     "population": "number of agents",
     "profile": "density",
@@ -192,6 +195,9 @@ def place_label(result: DataArray | Dataset, where: Place) -> str:
     """Coordinates of a result in words, such as "prey, t = 20 h"."""
     parts = []
     for dim, value in where.items():
+        if dim == ROW and 0 < len(columns := columns_in(result)) <= _MOST_COLUMNS_NAMED:
+            parts += [f"{name} = {result[name].sel({ROW: value}).item():.3g}" for name in columns]
+            continue
         shown = f"{value:g} {_unit(result, dim)}".rstrip() if isinstance(value, float) else value
         parts.append(f"{shown}" if "species" in dim else f"{'t' if dim == 'time' else dim} = {shown}")
     return literal(", ".join(parts))

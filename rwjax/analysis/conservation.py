@@ -1,0 +1,72 @@
+"""The totals that an equation conserves, such as S + I + R. They are found from its rates at scattered states."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .uniform import UniformODEs
+
+# A sum of rates that is below this share of their sizes at every state is taken to be 0.
+_CONSERVED = 1e-10
+# A smaller weight in a total is 0.
+_ROUND_OFF = 1e-13
+# A state is moved by multiples of this share of itself, which changes a rate's round-off and little else.
+_JITTER, _JITTERS = 1e-10, 6
+
+
+class Totals(NamedTuple):
+    """`weights @ y` never changes. Total k has the weight 1 at the entry `fixed[k]`, where the others have 0.
+
+    So the totals fix those entries, once the rest are known.
+    """
+
+    weights: np.ndarray
+    fixed: np.ndarray
+
+    def reduced(self, jacobian: np.ndarray) -> np.ndarray:
+        """A Jacobian for the disturbances that keep the totals."""
+        free = np.setdiff1d(np.arange(len(jacobian)), self.fixed)
+        return jacobian[np.ix_(free, free)] - jacobian[np.ix_(free, self.fixed)] @ self.weights[:, free]
+
+
+def conserved_totals(odes: UniformODEs) -> Totals:
+    rates = _sampled_rates(odes)
+    # Entries may have different units, and states very different sizes.
+    units = np.array([np.median(np.abs(own[own != 0])) if own.any() else 1.0 for own in rates.T])
+    rates = rates[rates.any(axis=1)] / units
+    rates /= np.abs(rates).max(axis=1, keepdims=True, initial=0)
+    weights = linalg.null_space(rates, _CONSERVED).T if len(rates) else np.eye(odes.size)
+    if not len(weights):
+        return Totals(weights, np.zeros(0, int))
+    fixed = linalg.qr(weights, pivoting=True, mode="r")[1][: len(weights)]
+    weights = np.linalg.solve(weights[:, fixed], weights)
+    weights[np.abs(weights) < _ROUND_OFF] = 0
+    return Totals(weights / units * units[fixed, None], fixed)
+
+
+def _sampled_rates(odes: UniformODEs) -> np.ndarray:
+    """A row of rates for each of many states, without those that round-off has spoilt.
+
+    In a uniform population the large terms of moves cancel, and what they leave must not pass for growth.
+    """
+    random = np.random.default_rng(0)
+    states = random.uniform(0.05, 1, (2 * odes.size + 64, odes.size))
+    if odes.is_plain:
+        # Most could be occupancies. Every third looks for terms that act only on very large or small amounts.
+        states /= odes.size
+        states[::3] *= 10 ** random.uniform(-9, 9, (len(states[::3]), 1))
+    else:
+        states = odes.start * (0.5 + states / 2) + 0.01 * np.abs(odes.start).max() * states
+    rates = odes.rates(states)
+    with np.errstate(invalid="ignore"):
+        steps = _JITTER * np.arange(1, _JITTERS + 1)
+        bends = [odes.rates(states * (1 + step)) + odes.rates(states * (1 - step)) - 2 * rates for step in steps]
+        noise = np.abs(bends).max(axis=0)
+    finite = np.isfinite(noise).all(axis=1)
+    rates, noise = rates[finite], noise[finite]
+    is_real = (np.abs(rates) > 1e6 * noise).any(axis=0)
+    rates, noise = rates * is_real, noise * is_real
+    if not odes.is_plain:
+        return rates
+    return rates[(noise <= 0.1 * _CONSERVED * np.abs(rates)).all(axis=1)]

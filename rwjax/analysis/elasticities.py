@@ -1,0 +1,79 @@
+"""Elasticities ∂ ln y / ∂ ln p, by finite differences of second order in the logarithms."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from ..core.errors import InputError
+from ..core.parameters import parameters, with_parameters
+from ..core.progress import progress_bar
+from .responses import Response
+
+# A model's realisations come in this many batches, whose spread gives the errors.
+BATCHES = 32
+# A solution below this share of the largest that it has been is mostly the solver's error.
+_FAINT = 1e-7
+# The steps in ln p, and the weights of ln y there and at p itself: to both sides, or to one at the end of a range.
+_STENCILS = (((-1, 1), (-0.5, 0.5, 0)), ((-1, -2), (-2, 0.5, 1.5)), ((1, 2), (2, -0.5, -1.5)))
+
+
+def elasticities(
+    response: Response, names: Sequence[str], step: float, realisations: int, level: float, seed: int, show: bool | None
+) -> tuple[xr.Dataset, list[str]]:
+    """The result of `sensitivity` without ranges, and its warnings."""
+    rows, weights = _stencil(response.model, names, step)
+    batches = BATCHES if response.is_random else 1
+    seeds, means = np.random.default_rng(seed).integers(2**62, size=batches), []
+    with progress_bar(" batches", show if response.is_random else False, total=batches) as bar:
+        for own in seeds:
+            means.append(response.at(rows, realisations // BATCHES, int(own)).mean)
+            bar.update()
+    values = np.array(means)
+    mean = values.mean(axis=0)
+    # A logarithm needs a quantity that keeps its sign, and is not lost in the solver's error.
+    defined = (mean * mean[0] > 0).all(axis=0) & (response.is_random | ~_is_faint(response.labelled(mean[0])))
+    safe = np.where(defined, mean, np.nan)
+    slopes = weights @ np.log(safe / safe[0])
+    result = xr.Dataset({"mean": response.labelled(mean[0]), "elasticity": response.labelled(slopes, list(names))})
+    if response.is_random:
+        # To first order, the error of ln y is the relative error of y.
+        se = (weights @ (values / safe - values[:, :1] / safe[0])).std(axis=0, ddof=1) / math.sqrt(BATCHES)
+        margin = stats.t.ppf((1 + level) / 2, BATCHES - 1) * se
+        for name, own in {"se": se, "lower": slopes - margin, "upper": slopes + margin}.items():
+            result[f"elasticity_{name}"] = response.labelled(own, list(names))
+    if defined.any():
+        return result, []
+    return result, [f"The {response.quantity} is 0, undefined or changes its sign, so it has no elasticities."]
+
+
+def _stencil(model: object, names: Sequence[str], step: float) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows to run, of which the first is the model's own, and the weights (parameter, row) that give the slopes."""
+    base = {name: float(parameters(model)[name]) for name in names}
+    rows, weights = [base], np.zeros((len(names), 1 + 2 * len(names)))
+    for k, name in enumerate(names):
+        refusals = []
+        for steps, own in _STENCILS:
+            changed = [base | {name: base[name] * math.exp(n * step)} for n in steps]
+            try:
+                for row in changed:
+                    with_parameters(model, row)
+            except InputError as error:
+                refusals.append(error)
+                continue
+            weights[k, [len(rows), len(rows) + 1, 0]] = np.divide(own, step)
+            rows += changed
+            break
+        else:
+            raise InputError(f"{name} can be neither raised nor lowered. Leave it out of free. {refusals[0]}")
+    return pd.DataFrame(rows), weights
+
+
+def _is_faint(solution: xr.DataArray) -> np.ndarray:
+    size = abs(solution)
+    largest = size.max([dim for dim in size.dims if dim not in ("time", "species")])
+    so_far = largest.copy(data=np.fmax.accumulate(largest.values, axis=largest.get_axis_num("time")))
+    return (size < _FAINT * so_far).values.ravel()

@@ -1,0 +1,166 @@
+"""`rwjax analyse` and `rwjax design`: each table calls the function of its name, and its result is written out."""
+
+import functools
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+import xarray as xr
+
+import rwjax as rw
+
+from ..continuum.solve import split_options
+from ..core.errors import InputError
+from ..core.parameters import Parametrised
+from ..core.sweep import is_table, settings
+from ..ensemble.identity import identify
+from ..ensemble.process import Model
+from ..io.export import csv_bytes
+from ..io.results import netcdf_bytes
+from .folder import claimed, digest
+from .output import write_with_figures
+from .scenario import Scenario
+from .schema import located
+from .sections import AnalysisSection, RunsSection, SteadyStatesSection
+from .sweeps import sweep_of
+from .tabulating import frame_of, lines_of, table_bytes
+
+# The keys that mean something only for a stochastic model.
+_FOR_ENSEMBLES = ("observe", "executor", "generator", "realisations", "precision", "simulations")
+
+
+class _Report(NamedTuple):
+    """The CSV files of a result by name, and the lines of its summary."""
+
+    tables: dict[str, bytes]
+    lines: list[str]
+
+
+def analyse_scenario(scenario: Scenario, out: Path, seed: int | None, *, overwrite: bool) -> None:
+    """Carry out a scenario's analyses. A design is written into `out`, and any other into a folder within it."""
+    model, start = scenario.build()
+    if seed is not None and not any(isinstance(section, RunsSection) for section in scenario.analyses.values()):
+        raise InputError("Nothing in these analyses is random. Remove --seed.")
+    # A mistake in the last table is found before the first is worked on.
+    calls = {name: _call(scenario, name, section, model, seed) for name, section in scenario.analyses.items()}
+    for name, (subject, arguments) in calls.items():
+        began, folder = time.perf_counter(), out if name == "design" else out / name
+        known = {key: settings(value) if is_table(value) else value for key, value in arguments.items()}
+        identity = identify(analysis=name, model=subject, start=start, arguments=known)
+        with claimed(folder, identity, overwrite=overwrite):
+            with located(name):
+                result = getattr(rw, name)(subject, start, **arguments)
+            result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(identity)}
+            report = _REPORTS[name](result)
+            files: dict[str, bytes | memoryview] = {"result.nc": netcdf_bytes(result), **report.tables}
+            figure = functools.partial(getattr(rw.plot, name), result)
+            written = write_with_figures(files, {"figure.png": figure}, folder)
+            heading = f"{scenario.name}: {name.replace('_', ' ')}, in {time.perf_counter() - began:.1f} s"
+            click.echo("\n".join([heading, *report.lines, f"Wrote {', '.join(written)} to {folder}"]))
+
+
+def _call(
+    scenario: Scenario, name: str, section: AnalysisSection, model: Parametrised, seed: int | None
+) -> tuple[Parametrised, dict[str, object]]:
+    """The model or the equation that a table is about, and its keys as arguments of the function."""
+    subject, arguments = model, section.given("equation", "solver")
+    if section.equation is not None or not isinstance(section, RunsSection):
+        subject = scenario.equation(f"{name}.equation", section.equation, model)
+    if isinstance(subject, Model):
+        if section.solver:
+            raise InputError(f"{name}.solver is for an equation. Remove it, or name one as {name}.equation.")
+    else:
+        for key in (key for key in _FOR_ENSEMBLES if key in arguments):
+            raise InputError(f"{name}.{key} is for an ensemble, and an equation has none. Remove it.")
+        with located(f"{name}.solver"):
+            split_options(subject, section.solver)
+    if isinstance(section, SteadyStatesSection):
+        arguments["sweep"] = sweep_of(f"{name}.sweep", section.sweep, subject, scenario.folder)
+    if isinstance(section, RunsSection):
+        arguments |= {"observe": scenario.observables(f"{name}.observe", section.observe)} if section.observe else {}
+        arguments |= {} if seed is None else {"seed": seed}
+    return subject, arguments | section.solver
+
+
+def _by_state(result: xr.Dataset) -> list[str]:
+    """The variables that are one number for each state, and perhaps for each species."""
+    allowed = {"state", "species", *result["states"].dims}
+    return [str(name) for name, array in result.items() if "state" in array.dims and allowed.issuperset(array.dims)]
+
+
+def _states(result: xr.Dataset) -> _Report:
+    frame = frame_of(result, _by_state(result), first=["state"]).dropna(subset="population")
+    tables = {"states.csv": csv_bytes(frame)}
+    if "growth" in result:
+        waves = frame_of(result, ["growth", "wave_frequency"], first=["state", "wavenumber"]).dropna(subset="growth")
+        tables["growth.csv"] = csv_bytes(waves)
+    counts = result["states"]
+    if counts.ndim:
+        found = " to ".join(dict.fromkeys(str(int(count)) for count in (counts.min(), counts.max())))
+        lines = [f"  steady states at each of {counts.size:,} points of the sweep: {found}"]
+        if "pattern" in result:
+            lines.append(f"  points at which a pattern forms: {int(result['pattern'].any('state').sum()):,}")
+        return _Report(tables, lines)
+    return _Report(tables, [_state_line(result.sel(state=number)) for number in result["state"].values])
+
+
+def _state_line(state: xr.Dataset) -> str:
+    amounts = state["density" if "density" in state else "population"]
+    names = amounts["species"].values if amounts.ndim else [amounts.name]
+    words = [", ".join(f"{name} {value:.5g}" for name, value in zip(names, amounts.values.flat, strict=True))]
+    kind = "stable" if state["stable"] else "unstable" if state["eigenvalue"] > 0 else "undecided"
+    turning = f" ± {float(state['frequency']):.4g}i" if state["frequency"] > 0 else ""
+    words.append(
+        f"{kind}{' to uniform disturbances' * ('growth' in state)} (eigenvalue {float(state['eigenvalue']):.4g}{turning})"
+    )
+    if state.get("pattern"):
+        length, rate = float(state["wavelength"]), float(state["peak_growth"])
+        words.append(f"a pattern of wavelength {length:.4g} grows at the rate {rate:.4g}")
+    if "spreading_speed" in state and state["spreading_speed"].notnull():
+        words.append(f"linear spreading speed {float(state['spreading_speed']):.4g}")
+    return f"  state {int(state['state'])}: {'; '.join(words)}"
+
+
+def _sensitivity(result: xr.Dataset) -> _Report:
+    indices = [str(name) for name in result if "parameter" in result[name].dims and name != "range"]
+    others = [name for name in ("mean", "variance", "chance") if name in result]
+    tables = {"sensitivity.csv": table_bytes(result, [*indices, *others], first=["time", "parameter"])}
+    last = result.isel(time=-1)
+
+    def sentence(own: Mapping[str, float]) -> str:
+        parts = []
+        for name in (name for name in ("first_order", "total_order", "elasticity") if name in own):
+            interval = f" ({own[f'{name}_lower']:.3f} to {own[f'{name}_upper']:.3f})" if f"{name}_lower" in own else ""
+            parts.append(f"{name.replace('_', ' ')} {own[name]:.3f}{interval}")
+        return ", ".join(parts)
+
+    subject = f"{result.attrs['quantity']} at time {float(last['time']):g}"
+    lines = lines_of(last, indices, subject, sentence)
+    if "chance" in result:
+        lines += lines_of(last, ["chance"], subject, lambda own: f"chance makes {own['chance']:.0%} of the variance")
+    return _Report(tables, lines)
+
+
+def _design(result: xr.Dataset) -> _Report:
+    columns = ["value", "se", "relative_se", "identifiable"]
+    tables = {
+        "errors.csv": table_bytes(result, columns, first=["parameter"]),
+        "times.csv": table_bytes(result, ["chosen", "signal"], first=["time", "parameter"]),
+    }
+    lines = []
+    for row in result[columns].to_dataframe().itertuples():
+        error = f"standard error {row.se:.3g} ({row.relative_se:.1%})" if row.identifiable else "not identifiable"
+        lines.append(f"  {row.Index} = {row.value:.5g}: {error}")
+    if not result["chosen"].all():
+        lines.append(f"  best times: {', '.join(f'{time:g}' for time in result['time'].values[result['chosen']])}")
+    return _Report(tables, lines)
+
+
+_REPORTS: dict[str, Callable[[xr.Dataset], _Report]] = {
+    "steady_states": _states,
+    "dispersion": _states,
+    "sensitivity": _sensitivity,
+    "design": _design,
+}
