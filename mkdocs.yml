@@ -66,6 +66,7 @@ nav:
       - approximations.md
       - lattice-equations.md
       - equations.md
+      - analysis.md
   - Data and fits:
       - data.md
       - fitting.md

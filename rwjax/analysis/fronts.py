@@ -21,7 +21,7 @@ _FEW_KEPT = 20
 # If more of the resampled ensembles than this share have no front, the rest do not tell its error.
 _MOST_LOST = 0.05
 # A front is still changing its speed if the two halves of the fitted times differ by this share, and by this many
-# standard errors. A patch that only diffuses shows about 18%, and Fisher's front at rt = 20 about 2%.
+# standard errors. A patch that only diffuses shows about 20%, and Fisher's front at rt = 20 about 2%.
 _UNSETTLED, _SIGNIFICANT = 0.05, 4
 # A front feels the end of the domain once the density there has risen by this share of the way to the level.
 _NEAR_THE_END = 0.1

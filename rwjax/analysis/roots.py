@@ -100,17 +100,24 @@ class Search:
             changed = (np.abs(new - old) > _SETTLED * (np.abs(old) + 1e4 * self._floor)).any(axis=1)
             moving = moving[changed & (np.abs(new) < _RUNAWAY).all(axis=1)]
         states = states[(np.abs(states) < _RUNAWAY).all(axis=1)]
+        return states[self._errors(states) <= _STEADY]
+
+    @np.errstate(all="ignore")
+    def _errors(self, states: np.ndarray) -> np.ndarray:
+        """For each state, the share by which its entries would have to change to cancel each rate."""
         if not len(states):
-            return states
+            return np.zeros(0)
         values, jacobians = self._equations(states)
         slopes = np.where(np.isfinite(jacobians), np.abs(jacobians), 0)
-        allowed = _STEADY * np.einsum("kij,kj->ki", slopes, np.abs(states) + self._floor)
-        return states[(np.abs(values) <= allowed).all(axis=1)]
+        reach = np.einsum("kij,kj->ki", slopes, np.abs(states) + self._floor)
+        return np.where(values == 0, 0, np.abs(values) / reach).max(axis=1)
 
     def _same(self, states: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (np.abs(states - y) <= _SAME * (np.abs(y) + 1e3 * self._floor)).all(axis=-1)
 
     def _distinct(self, states: np.ndarray) -> np.ndarray:
+        """The most accurate of each set of equal states."""
+        states = states[np.argsort(self._errors(states), kind="stable")]
         if self.odes.is_plain and self.within[0] >= 0:
             states = states[(states >= 0).all(axis=1)]
         kept = []
@@ -130,11 +137,17 @@ class Search:
         return np.where(choices < 1 / 4, 0, signs * sizes)
 
     def _scattered(self) -> np.ndarray:
-        """Guesses of every size: with all entries alike within a factor of 10, or each of a size of its own."""
+        """Guesses of every size: with all entries alike within a factor of 10, or each of a size of its own.
+
+        More lie between 0 and 1, and fill the range `within` if it has two ends.
+        """
         cube, (low, high) = self._cube(), _DECADES
         own, choices, common = np.split(cube, [self.odes.size, 2 * self.odes.size], axis=1)
         alike, apart = 10 ** (low + (high - low) * common + own), 10 ** (low + (high - low) * own)
-        return np.concatenate([self._signed(sizes, choices) for sizes in (alike, apart, own)])
+        guesses = [self._signed(sizes, choices) for sizes in (alike, apart, own)]
+        if np.isfinite(self.within).all():
+            guesses.append(self.within[0] + own * (self.within[1] - self.within[0]))
+        return np.concatenate(guesses)
 
     def _among(self, found: np.ndarray) -> np.ndarray:
         """Guesses around the known states and between them, where an unstable state parts two stable ones."""

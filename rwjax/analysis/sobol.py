@@ -113,12 +113,13 @@ def _shares(values: np.ndarray) -> _Shares:
 
 def _estimated(values: np.ndarray) -> _Shares:
     """SciPy's estimates for values (point, sample, entry), as variances."""
-    outputs = values.swapaxes(1, 2).copy()
+    # SciPy fails on one parameter with one output, so the first entry is given twice.
+    outputs = np.concatenate([values[..., :1], values], axis=2).swapaxes(1, 2)
     variance = outputs[:2].var(axis=(0, 2))
     with np.errstate(invalid="ignore", divide="ignore"):
         found = stats.sobol_indices(func={"f_A": outputs[0], "f_B": outputs[1], "f_AB": outputs[2:]}, n=values.shape[1])
     first, total = (np.reshape(index, (len(variance), -1)).T for index in (found.first_order, found.total_order))
-    return _Shares(variance, first * variance, total * variance)
+    return _Shares(variance[1:], (first * variance)[:, 1:], (total * variance)[:, 1:])
 
 
 def _warnings(

@@ -309,7 +309,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
         data = curves.data.sel(at)
         mean, band = data["mean"].values, style.BAND * data["se"].values
         marks = Look(color=colour, marker=style.cycled(style.MARKERS, k), markevery=max(1, len(along) // _MOST_MARKERS))
-        name = style.place_label(data, at) or data["mean"].attrs.get("source", "ensemble")
+        name = style.place_label(curves.data, at) or data["mean"].attrs.get("source", "ensemble")
         line = _draw_mean(main, along, edges, mean, band, marks | Look(label=name))
         handles += [line] if k in named and any(np.isfinite(curve.values).any() for curve in data.values()) else []
         if below is not None:

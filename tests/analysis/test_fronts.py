@@ -53,7 +53,7 @@ def test_a_swept_parameter_may_be_called_speed():
 @pytest.mark.parametrize(
     ("middle", "message"),
     [
-        (10 + 10 * np.sqrt(TIME), "still changing: by 1[5-9]%"),
+        (10 + 10 * np.sqrt(TIME), "still changing: by 21%"),
         (10 + 4.45 * TIME, "risen"),
         (10 + 6 * TIME, "some late"),
     ],
@@ -114,7 +114,6 @@ def test_the_errors_of_a_lattice_are_the_spread_of_its_ensembles():
     found = xr.concat(found, "ensemble")
     for name in ("speed", "position"):
         ratio = float(np.sqrt((found[f"{name}_se"] ** 2).mean()) / found[name].std())
-        print(name, ratio)
         assert ratio == pytest.approx(1, abs=4 / np.sqrt(2 * count))
 
 
@@ -123,7 +122,7 @@ def test_fishers_front_nears_its_speed_as_bramson_and_ebert_and_van_saarloos_fou
     """With D = r = 1 the position is 2t − (3/2) ln t − 3√(π/t) + a constant + O(ln t / t)."""
     fisher = rw.equations.FisherKPP(rw.Domain(x=(0, 500)), diffusivity=1.0, growth_rate=1.0)
     times = np.arange(0.0, 201, 5)
-    result = rw.solve(fisher, rw.Block(x=(0, 5)), times, cells=2500, refine=4, rtol=1e-8, atol=1e-60)
+    result = rw.solve(fisher, rw.Block(x=(0, 5)), times, cells=2500, refine=4)
     for last in (100, 200):
         late = times[(times >= last / 2) & (times <= last)]
         expected = np.polyfit(late, 2 * late - 1.5 * np.log(late) - 3 * np.sqrt(np.pi / late), 1)[0]

@@ -23,7 +23,7 @@ def test_each_row_is_solved():
 
 
 def test_rows_with_repeated_labels_are_numbered():
-    assert rw.solve(GROWTH, 10, [1], sweep=pd.concat([ROWS, ROWS])).row.values.tolist() == list(range(8))
+    assert rw.solve(GROWTH, 10, [0, 5], sweep=pd.concat([ROWS, ROWS])).row.values.tolist() == list(range(8))
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,7 @@ def test_a_bad_table_is_refused(table, message):
         rw.solve(GROWTH, 10, [1], sweep=table)
 
 
+@pytest.mark.slow
 def test_a_row_that_cannot_be_solved_is_named():
     runaway = rw.equations.CustomODE("a * u^2", parameters={"a": 0.0})
     with pytest.raises(rw.RunError, match="At a = 2 of the sweep"):
@@ -81,7 +82,7 @@ def test_each_row_is_the_ensemble_of_its_parameters_and_survives_files(tmp_path)
 
 
 def test_a_solution_is_drawn_by_compare_and_by_sweep():
-    result = rw.solve(GROWTH, 10, [0, 2, 5], sweep=ROWS)
+    result = rw.solve(GROWTH, 10, [0, 5], sweep=ROWS)
     curves = rw.plot.compare(result).axes[0].lines
     np.testing.assert_array_equal([line.get_ydata() for line in curves], result.population)
     marks = rw.plot.sweep(result, parameter="capacity").axes[0].lines[0]

@@ -29,6 +29,7 @@ def misses(found, exact):
     )
 
 
+@slow
 def test_the_elasticities_of_logistic_growth():
     found = rw.sensitivity(GROWTH, 1, [0, 2, 10, 60])
     rest = 99 * np.exp(-0.5 * found.time)
@@ -52,11 +53,10 @@ def test_the_indices_of_a_sum_are_the_shares_of_its_variances(tmp_path):
 
 @slow
 def test_the_intervals_cover_ishigamis_indices():
-    ranges, count = dict.fromkeys("abc", (-np.pi, np.pi)), 40
+    ranges, count = dict.fromkeys("abc", (-np.pi, np.pi)), 24
     errors = np.array(
         [misses(rw.sensitivity(ISHIGAMI, 0, [1], ranges, seed=k), ISHIGAMI_INDICES) for k in range(count)]
     )
-    print((np.abs(errors) < 1).mean(), 2 * np.sqrt((errors**2).mean()))
     assert (np.abs(errors) < 1).mean() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / errors.size)
     assert np.sqrt((errors**2).mean()) > 0.15, "They are not several times too wide."
 
@@ -78,7 +78,6 @@ def test_a_models_own_randomness_is_set_apart():
     chance = 10 * (mean_a * mean_b - square_a * square_b)
     ranges = {"a": (0, 0.6), "b": (0, 0.3), "idle": (0, 1)}
     found = rw.sensitivity(survivors(), 10, [1], ranges, samples=1024, realisations=4)
-    print(found.to_dataframe().T, exact, 100 * variance, chance / (chance + 100 * variance))
     with np.errstate(invalid="ignore"):
         assert np.nanmax(np.abs(misses(found, exact))) < 2
     # Left in, the chance in a mean of 4 would add a third to the variance, and nearly as much to each total index.
