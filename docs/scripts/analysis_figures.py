@@ -15,7 +15,9 @@ FIGURES = {
 
 if __name__ == "__main__":
     names: dict[str, object] = {}
-    for example in re.findall(r"^```python\n(.*?)^```", (DOCS / "analysis.md").read_text(encoding="utf-8"), re.M | re.S):
+    for example in re.findall(
+        r"^```python\n(.*?)^```", (DOCS / "analysis.md").read_text(encoding="utf-8"), re.M | re.S
+    ):
         exec(example, names)
     for name, (draw, result) in FIGURES.items():
         draw(names[result]).savefig(DOCS / f"images/analysis-{name}.png", dpi=90)

@@ -213,7 +213,7 @@ def _errors(result: xr.Dataset, quantity: str, position: xr.DataArray, reader: _
 
     def spread(values: xr.DataArray) -> xr.DataArray:
         known = values.isnull().mean("resample") <= _MOST_LOST
-        return values.where(known, 0).std("resample").where(known)
+        return (values - values.max("resample")).where(known, 0).std("resample").where(known)
 
     notes = []
     if count < _FEW_KEPT:
@@ -241,7 +241,9 @@ def _resampled(mean: xr.DataArray, kept: xr.DataArray, realisations: int, reader
     singles = kept.transpose(*others, "realisation", reader.axis).values
     places, positions = mean[reader.axis].values.astype(float), np.empty((_RESAMPLES, *means.shape[:-1]))
     for index in np.ndindex(means.shape[:-1]):
-        positions[:, *index] = _crossings(means[index] + shares @ singles[index], places, reader.level)
+        # Shares add up to 0, so any one realisation may be taken off. Where all agree, not even round-off is left.
+        departures = shares @ (singles[index] - singles[index][0])
+        positions[:, *index] = _crossings(means[index] + departures, places, reader.level)
     return xr.DataArray(positions, {dim: mean[dim].values for dim in others}, ["resample", *others])
 
 

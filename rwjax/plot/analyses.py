@@ -53,7 +53,8 @@ def front(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure 
                 f" ± {own['speed_se'].item():.2g} (s.e.)" if "speed_se" in own and own["speed_se"].notnull() else ""
             )
             label = ": ".join(filter(None, [style.place_label(result, at), speed]))
-            _draw_front(own, axes, Look(color=colour, marker=style.cycled(style.MARKERS, k), label=label))
+            look = Look(color=colour, marker=style.cycled(style.MARKERS, k), label=label)
+            _draw_front(own, axes, look, "black" if len(series) == 1 else colour)
         for j, name in enumerate(labels(result)):
             if f"speed_{name}" in result and (speeds := result[f"speed_{name}"].sel(place)).notnull().any():
                 label = style.words(name) + (f": speed {speeds.item():.3g}" if speeds.size == 1 else "")
@@ -65,7 +66,8 @@ def front(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure 
     return figure
 
 
-def _draw_front(own: xr.Dataset, axes: Axes, look: Look) -> None:
+def _draw_front(own: xr.Dataset, axes: Axes, look: Look, dashed: ColorType) -> None:
+    """One front, with its approximations in the colour `dashed`."""
     times, position = own["time"].values, own["position"].values
     axes.plot(times, position, **look | Look(linestyle="", markersize=4, markevery=max(1, len(times) // 40)))
     axes.plot(times, own["fitted"].values, color=look["color"], linewidth=2)
@@ -75,7 +77,7 @@ def _draw_front(own: xr.Dataset, axes: Axes, look: Look) -> None:
     for j, name in enumerate(labels(own)):
         if f"position_{name}" in own:
             dashes = style.cycled(style.DASHES, j)
-            axes.plot(times, own[f"position_{name}"].values, color="black", linestyle=dashes, linewidth=1.2)
+            axes.plot(times, own[f"position_{name}"].values, color=dashed, linestyle=dashes, linewidth=1.2)
 
 
 def steady_states(
@@ -158,7 +160,7 @@ def dispersion(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fi
     Examples:
         >>> fisher = rw.equations.FisherKPP(rw.Domain(x=(0, 100)), diffusivity=0.25, growth_rate=0.04)
         >>> [axes.get_title() for axes in rw.plot.dispersion(rw.dispersion(fisher)).axes]
-        ['state 0: density 0', 'state 1: density 1']
+        ['state 0: density = 0', 'state 1: density = 1']
     """
     _require(result, "dispersion", "dispersion")
     result = result if "state" in result.dims else result.expand_dims("state")
@@ -192,7 +194,7 @@ def _state_label(state: xr.Dataset) -> str:
     if not np.allclose(low, high, rtol=1e-4, atol=0):
         return label
     names = [style.literal(name) for name in low["species"].values] if "species" in low.dims else ["density"]
-    return f"{label}: " + ", ".join(f"{name} {u:.3g}" for name, u in zip(names, low.values.flat, strict=True))
+    return f"{label}: " + ", ".join(f"{name} = {u:.3g}" for name, u in zip(names, low.values.flat, strict=True))
 
 
 def sensitivity(result: xr.Dataset, *, time: float | None = None, figure: Figure | Part | None = None) -> Figure | Part:

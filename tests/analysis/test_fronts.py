@@ -119,16 +119,18 @@ def test_the_errors_of_a_lattice_are_the_spread_of_its_ensembles():
 
 @pytest.mark.slow
 def test_fishers_front_nears_its_speed_as_bramson_and_ebert_and_van_saarloos_found():
-    """With D = r = 1 the position is 2t − (3/2) ln t − 3√(π/t) + a constant + O(ln t / t)."""
+    """With D = r = 1 the position is 2t − (3/2) ln t − 3√(π/t) + a constant + about c/t for some c."""
     fisher = rw.equations.FisherKPP(rw.Domain(x=(0, 500)), diffusivity=1.0, growth_rate=1.0)
-    times = np.arange(0.0, 201, 5)
-    result = rw.solve(fisher, rw.Block(x=(0, 5)), times, cells=2500, refine=4)
+    times, cell = np.arange(0.0, 201, 5), 0.1
+    result = rw.solve(fisher, rw.Block(x=(0, 5)), times, cells=round(500 / cell), method="explicit", max_steps=10**6)
+    remainders = []
     for last in (100, 200):
         late = times[(times >= last / 2) & (times <= last)]
-        expected = np.polyfit(late, 2 * late - 1.5 * np.log(late) - 3 * np.sqrt(np.pi / late), 1)[0]
-        speed = rw.front(result.sel(time=slice(0, last)), level=0.5).speed.item()
-        print(last, speed, expected)
-        assert 2 - speed == pytest.approx(2 - expected, rel=0.08)
+        # On cells of the width h, the limit of the speed is 2 + h²/12.
+        lag = 2 + cell**2 / 12 - rw.front(result.sel(time=slice(0, last)), level=0.5).speed.item()
+        assert lag == pytest.approx(np.polyfit(late, 1.5 * np.log(late), 1)[0], rel=0.06)
+        remainders.append(lag - np.polyfit(late, 1.5 * np.log(late) + 3 * np.sqrt(np.pi / late), 1)[0])
+    assert remainders[0] / remainders[1] == pytest.approx(4, rel=0.15)
 
 
 @pytest.mark.slow

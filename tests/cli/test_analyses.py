@@ -121,7 +121,9 @@ sweep = [{{ birth.p = 0.1, move.p = 1 }}, {{ birth.p = 0.2, move.p = 0.5 }}]
 
 
 @slow
-@pytest.mark.parametrize(("name", "equation", "table"), [("tracer", "tagged", "msd"), ("clustering", "pair", "pair_correlation")])
+@pytest.mark.parametrize(
+    ("name", "equation", "table"), [("tracer", "tagged", "msd"), ("clustering", "pair", "pair_correlation")]
+)
 def test_an_approximation_of_a_bundled_scenario_runs_alone(command, name, equation, table):
     outcome = command("run", name, "--equation", equation)
     assert outcome.exit_code == 0 and f"{table}.csv" in outcome.stdout and "figure.png" in outcome.stdout
