@@ -9,6 +9,8 @@ from .uniform import UniformODEs
 
 # A sum of rates that is below this share of their sizes at every state is taken to be 0.
 _CONSERVED = 1e-10
+# A rate that is never this many times its own round-off is 0.
+_ABOVE_NOISE = 1e3
 # A smaller weight in a total is 0.
 _ROUND_OFF = 1e-13
 # A state is moved by multiples of this share of itself, which changes a rate's round-off and little else.
@@ -31,12 +33,12 @@ class Totals(NamedTuple):
 
 
 def conserved_totals(odes: UniformODEs) -> Totals:
-    rates = _sampled_rates(odes)
+    rates, tolerance = _sampled_rates(odes)
     # Entries may have different units, and states very different sizes.
     units = np.array([np.median(np.abs(own[own != 0])) if own.any() else 1.0 for own in rates.T])
     rates = rates[rates.any(axis=1)] / units
     rates /= np.abs(rates).max(axis=1, keepdims=True, initial=0)
-    weights = linalg.null_space(rates, _CONSERVED).T if len(rates) else np.eye(odes.size)
+    weights = linalg.null_space(rates, tolerance).T if len(rates) else np.eye(odes.size)
     if not len(weights):
         return Totals(weights, np.zeros(0, int))
     fixed = linalg.qr(weights, pivoting=True, mode="r")[1][: len(weights)]
@@ -45,8 +47,8 @@ def conserved_totals(odes: UniformODEs) -> Totals:
     return Totals(weights / units * units[fixed, None], fixed)
 
 
-def _sampled_rates(odes: UniformODEs) -> np.ndarray:
-    """A row of rates for each of many states, without those that round-off has spoilt.
+def _sampled_rates(odes: UniformODEs) -> tuple[np.ndarray, float]:
+    """A row of rates for each of many states, and the share of their sizes below which a sum of them is 0.
 
     In a uniform population the large terms of moves cancel, and what they leave must not pass for growth.
     """
@@ -65,8 +67,11 @@ def _sampled_rates(odes: UniformODEs) -> np.ndarray:
         noise = np.abs(bends).max(axis=0)
     finite = np.isfinite(noise).all(axis=1)
     rates, noise = rates[finite], noise[finite]
-    is_real = (np.abs(rates) > 1e6 * noise).any(axis=0)
+    is_real = (np.abs(rates) > _ABOVE_NOISE * noise).any(axis=0)
     rates, noise = rates * is_real, noise * is_real
     if not odes.is_plain:
-        return rates
-    return rates[(noise <= 0.1 * _CONSERVED * np.abs(rates)).all(axis=1)]
+        return rates, _CONSERVED
+    errors = np.divide(noise, np.abs(rates), out=np.where(noise > 0, np.inf, 0), where=rates != 0).max(axis=1)
+    # States that round-off has spoilt are left out, unless too few would remain.
+    worst = max(0.1 * _CONSERVED, np.sort(errors[np.isfinite(errors)])[: odes.size + 16].max(initial=0))
+    return rates[errors <= worst], 10 * worst

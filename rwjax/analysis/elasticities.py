@@ -15,8 +15,6 @@ from .responses import Response
 
 # A model's realisations come in this many batches, whose spread gives the errors.
 BATCHES = 32
-# A solution below this share of the largest that it has been is mostly the solver's error.
-_FAINT = 1e-7
 # The steps in ln p, and the weights of ln y there and at p itself: to both sides, or to one at the end of a range.
 _STENCILS = (((-1, 1), (-0.5, 0.5, 0)), ((-1, -2), (-2, 0.5, 1.5)), ((1, 2), (2, -0.5, -1.5)))
 
@@ -35,7 +33,7 @@ def elasticities(
     values = np.array(means)
     mean = values.mean(axis=0)
     # A logarithm needs a quantity that keeps its sign, and is not lost in the solver's error.
-    defined = (mean * mean[0] > 0).all(axis=0) & (response.is_random | ~_is_faint(response.labelled(mean[0])))
+    defined = (mean * mean[0] > 0).all(axis=0) & ~response.is_faint(mean[0])
     safe = np.where(defined, mean, np.nan)
     slopes = weights @ np.log(safe / safe[0])
     result = xr.Dataset({"mean": response.labelled(mean[0]), "elasticity": response.labelled(slopes, list(names))})
@@ -70,10 +68,3 @@ def _stencil(model: object, names: Sequence[str], step: float) -> tuple[pd.DataF
         else:
             raise InputError(f"{name} can be neither raised nor lowered. Leave it out of free. {refusals[0]}")
     return pd.DataFrame(rows), weights
-
-
-def _is_faint(solution: xr.DataArray) -> np.ndarray:
-    size = abs(solution)
-    largest = size.max([dim for dim in size.dims if dim not in ("time", "species")])
-    so_far = largest.copy(data=np.fmax.accumulate(largest.values, axis=largest.get_axis_num("time")))
-    return (size < _FAINT * so_far).values.ravel()

@@ -121,7 +121,7 @@ def _geometric(low: float, high: float) -> np.ndarray:
 
 @bounded_jit
 def _local_terms(system: System[object], y: Values, axis: int) -> LocalTerms | None:
-    return system.local_terms(unflattener(system)(y), axis)
+    return system.local_terms(unflattener(system)(jnp.asarray(y)), axis)
 
 
 @bounded_jit

@@ -21,6 +21,8 @@ from ..io.combined import quantities
 
 # These arguments of `simulate` are the analysis's own to choose.
 _CHOSEN = ("model", "start", "times", "realisations", "standard_error", "seed", "sweep", "checkpoint", "progress")
+# A solution below this share of the largest that it has been is mostly the solver's error.
+_FAINT = 1e-7
 
 
 class Values(NamedTuple):
@@ -81,6 +83,13 @@ class Response:
         mean = result[self.quantity].values.reshape(len(rows), -1)
         sd = result[f"{self.quantity}_sd"].values.reshape(mean.shape) if self.is_random else np.zeros_like(mean)
         return Values(mean, sd**2)
+
+    def is_faint(self, values: np.ndarray) -> np.ndarray:
+        """For each entry, whether it is so small that it is mostly a solver's error. That of a model never is."""
+        size = abs(self.labelled(values))
+        largest = size.max([dim for dim in size.dims if dim not in ("time", "species")])
+        so_far = largest.copy(data=np.fmax.accumulate(largest.values, axis=largest.get_axis_num("time")))
+        return (size < _FAINT * so_far).values.ravel() & (not self.is_random)
 
     def labelled(self, values: np.ndarray, parameters: list[str] | None = None) -> xr.DataArray:
         """An array (entry), or with `parameters` an array (parameter, entry), with the quantity's coordinates."""

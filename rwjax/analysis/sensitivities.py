@@ -87,7 +87,8 @@ def sensitivity(
             `total_order`, each with the ends `_lower` and `_upper` of its confidence interval, and the quantity's
             `mean` and `variance`. An estimate may fall a little outside 0 to 1, and is NaN where the parameters are
             not seen to change the quantity. A model adds `chance`. Without ranges it has `mean` and `elasticity`, which
-            is NaN where the quantity is 0, and for a model also `elasticity_se`, `_lower` and `_upper`.
+            is NaN where the quantity is 0 or lost in the solver's error, and for a model also
+            `elasticity_se`, `_lower` and `_upper`.
 
     Examples:
         At first only the growth rate matters, and in the end only the capacity.

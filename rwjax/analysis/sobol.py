@@ -81,7 +81,9 @@ def sobol_indices(
     if response.is_random:
         varies = (found.variance > _SIGNIFICANT * variances.std(axis=0)) & (found.variance > (1e-12 * mean) ** 2)
     else:
-        varies = found.variance > (_SOLVER_ERROR * mean) ** 2
+        varies = (found.variance > (_SOLVER_ERROR * mean) ** 2) & ~response.is_faint(
+            np.hypot(mean, found.variance**0.5)
+        )
     varies &= defined
 
     variance = np.where(defined, np.maximum(found.variance, 0), np.nan)

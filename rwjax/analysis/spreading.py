@@ -39,8 +39,8 @@ def spreading(linear: Linearised, absent: np.ndarray) -> Spreading:
     notes = []
     if not forward.spreads or not backward.spreads:
         notes.append(
-            "The invaders do not spread while they are rare, as where D is 0 in empty space. A front is then pushed "
-            "from behind, and may be faster than the linear spreading speed. Measure it with front."
+            "On one state the invaders do not spread while they are rare, as where D is 0 in empty space. A front is "
+            "then pushed from behind, and may be faster than the linear spreading speed. Measure it with front."
         )
     leads_to = np.isfinite(csgraph.shortest_path(feeds))
     if any(leads_to[one[0], other[0]] for one in invaders for other in invaders if one is not other):

@@ -100,7 +100,7 @@ def flat(state: object) -> Array:
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state))[0]
 
 
-def unflattener(system: System[Tree]) -> Callable[[Values], Tree]:
+def unflattener(system: System[Tree]) -> Callable[[Array], Tree]:
     """The inverse of `flat`, for the states of a system."""
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), system.initial()))[1]
 
@@ -121,7 +121,7 @@ def _jacobians(system: System[object], states: Array) -> Array:
 
 @bounded_jit
 def _observed(system: System[object], y: Values) -> Mapping[str, Values]:
-    return system.observe(unflattener(system)(y))
+    return system.observe(unflattener(system)(jnp.asarray(y)))
 
 
 def _in_batches(function: Callable[[np.ndarray], Array], states: np.ndarray, size: int) -> np.ndarray:

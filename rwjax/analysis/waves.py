@@ -161,8 +161,8 @@ class _Waves(NamedTuple):
             )
         if isinstance(linear, OnCells) and _tail_matters(linear, searched, y, invasion):
             notes.append(
-                "A rule or a kernel reaches too far for the results to be exact: nearly half across the domain, or with "
-                "a tail that decides the spreading speed. Lengthen the domain, or measure the speed with front."
+                "A rule or a kernel reaches too far for the results to be exact: nearly half across the domain, or "
+                "with a tail that decides the spreading speed. Lengthen the domain, or measure it with front."
             )
         return cls(linear, searched, round_off, wavenumber, growth, invasion, notes)
 

@@ -112,9 +112,8 @@ def _state_line(state: xr.Dataset) -> str:
     words = [", ".join(f"{name} {value:.5g}" for name, value in zip(names, amounts.values.flat, strict=True))]
     kind = "stable" if state["stable"] else "unstable" if state["eigenvalue"] > 0 else "undecided"
     turning = f" ± {float(state['frequency']):.4g}i" if state["frequency"] > 0 else ""
-    words.append(
-        f"{kind}{' to uniform disturbances' * ('growth' in state)} (eigenvalue {float(state['eigenvalue']):.4g}{turning})"
-    )
+    scope = " to uniform disturbances" if "growth" in state else ""
+    words.append(f"{kind}{scope} (eigenvalue {float(state['eigenvalue']):.4g}{turning})")
     if state.get("pattern"):
         length, rate = float(state["wavelength"]), float(state["peak_growth"])
         words.append(f"a pattern of wavelength {length:.4g} grows at the rate {rate:.4g}")

@@ -11,7 +11,6 @@ from ..core.domain import AXES
 from ..core.schedule import at_time
 from ..core.sweep import Sweep, columns_in
 from ..ensemble.process import Model, Observable
-from ..io.combined import swept
 from .sections import RunSection
 
 if TYPE_CHECKING:
@@ -57,6 +56,8 @@ class Experiment(NamedTuple):
 
 def with_run_units(result: "xarray.Dataset", run: RunSection) -> "xarray.Dataset":
     """A result whose coordinates have the scenario's units, which are only labels."""
+    from ..io.combined import swept
+
     # A swept parameter may be called r, and is no length.
     parameters = {*columns_in(result), *(name for array in result.values() for name in swept(array))}
     units = {"time": run.time_unit} | dict.fromkeys((*AXES, "r", "axis"), run.length_unit)

@@ -121,6 +121,16 @@ def test_a_small_wave_in_a_solution_grows_at_its_rate():
 
 
 @slow
+def test_a_small_wave_of_walkers_that_attract_each_other_grows_at_its_rate():
+    move = points.Move(1.0, step=points.Gaussian(0.2), bias=points.Interaction(-0.05, points.Gaussian(0.5)))
+    equation, k = rw.PointModel(rw.Domain(x=(0, 20), boundary="periodic"), move=move).mean_field(), 0.4 * np.pi
+    start = rw.Density(lambda x: 50 + 1e-3 * np.cos(k * x))
+    amplitudes = rw.solve(equation, start, [0, 5], rtol=1e-10).density.std("x").values
+    growth = rw.dispersion(equation, start, wavenumbers=k).growth.item()
+    assert growth == pytest.approx(np.log(amplitudes[1] / amplitudes[0]) / 5, rel=1e-5) and growth > 0
+
+
+@slow
 def test_spreading_speeds():
     def speeds(start=None, domain=LINE, **terms):
         found = rw.dispersion(CustomPDE(domain, **terms), start, axis=domain.axes[-1])

@@ -149,6 +149,21 @@ def test_a_lattice_is_never_overfilled_and_moves_conserve_agents():
         rw.steady_states(hexagons.mean_field())
 
 
+@slow
+@pytest.mark.parametrize("rate", [1e-3, 1e-6, 1e-8])
+def test_slow_changes_are_not_lost_among_fast_moves(rate):
+    model = rw.LatticeModel(
+        rw.Lattice((20, 20), geometry="hexagonal"),
+        species=("a", "b"),
+        move=rw.Move(0.7, adhesion=0.3, bias=(0.1, 0.2)),
+        rules=[rw.Rule("a -> b", rate), rw.Rule("b -> a", 3 * rate), rw.Rule("a + b -> b + a", 0.2)],
+    )
+    found = rw.steady_states(model.mean_field(), {"a": rw.Uniform(density=0.4)})
+    np.testing.assert_allclose([*found.density[0], found.eigenvalue.item()], [0.3, 0.1, -4 * rate], rtol=1e-5)
+    growing = rw.with_parameters(CELLS, {"birth.p": 2 * rate, "death.p": rate})
+    np.testing.assert_allclose(rw.steady_states(growing.mean_field()).density, [0, 0.5], rtol=1e-5)
+
+
 def plants(boundary="periodic"):
     return rw.PointModel(
         rw.Domain(x=(0, 1), y=(0, 1), boundary=boundary),
