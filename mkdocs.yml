@@ -67,6 +67,7 @@ nav:
       - lattice-equations.md
       - agent-equations.md
       - equations.md
+      - analysis.md
   - Data and fits:
       - data.md
       - fitting.md
