@@ -1,7 +1,6 @@
 """The entries of `compare`, solved on a thread of their own while the ensemble runs."""
 
 import importlib
-import inspect
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,13 +15,11 @@ from ..core.errors import InputError, RunError, choice
 from ..core.sweep import in_words, points_of, stack, variants
 from ..ensemble.process import Model
 from .experiment import Experiment
-from .schema import call, located
+from .schema import call, located, observing
 from .sections import Approximation
 
 if TYPE_CHECKING:
     import xarray
-
-    from ..continuum.equation import Equation
 
 Result = TypeVar("Result")
 
@@ -92,13 +89,6 @@ def solve_meanwhile(
     return _meanwhile(work)
 
 
-def _equation(entry: Approximation, model: Model[object], experiment: Experiment) -> "Equation[object]":
-    """One that can give observables is asked for those of the run."""
-    method = getattr(model, entry.name)
-    observe = {"observe": experiment.observables} if "observe" in inspect.signature(method).parameters else {}
-    return method(**observe | entry.options)
-
-
 def _solved(
     entry: Approximation, experiment: Experiment, times: Sequence[float] | np.ndarray, notes: list[str]
 ) -> "xarray.Dataset":
@@ -110,7 +100,7 @@ def _solved(
     for point, model in zip(points_of(sweep), variants(experiment.model, sweep), strict=True):
         at = f" at {in_words(point)}" if point else ""
         try:
-            equation = _equation(entry, model, experiment)
+            equation = observing(getattr(model, entry.name), experiment.observables)(**entry.options)
             solution = rw.solve(equation, experiment.start, times, sweep=None, **entry.solver)
             notes += [f"{entry.column}{at}: {line}" for line in solution.attrs.get("warnings", "").splitlines()]
             results.append(solution)

@@ -25,7 +25,7 @@ from ..io.account import joined
 from .fit_report import FitReport
 from .folder import claimed, digest
 from .scenario import Scenario, read_scenario
-from .schema import Entry, call, keyword, located, option_names
+from .schema import call, keyword, located, option_names
 from .sections import DataSection, FitSection
 
 _METHODS = {"likelihood": "fit", "ensemble": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
@@ -96,13 +96,8 @@ def _rival(name: str, job: _Job) -> xr.Dataset:
 def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[str, pd.DataFrame]) -> _Job:
     """The fit of a scenario to a table, and to the tracks and exit times among `individuals`."""
     section = scenario.fit
-    if not (scenario.model.approximations or scenario.model.is_equation) and section.method in ("likelihood", "mcmc"):
-        if "method" in section.model_fields_set:
-            raise InputError(
-                f'fit.method = "{section.method}" needs an equation, and model.kind = "{scenario.model.kind}" derives '
-                'none. Use "ensemble" or "abc".'
-            )
-        section = section.model_copy(update={"method": "ensemble"})
+    if "method" not in section.model_fields_set:
+        section = section.model_copy(update={"method": scenario.model.usual_fit})
     with located("fit.method"):
         method = choice("method", section.method, _METHODS)
     tables = ({} if table is None else {"rows": table}) | dict(individuals)
@@ -111,7 +106,8 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
         data = ({} if table is None else {observations(table, section.quantity)[1]: table}) | dict(individuals)
     model, start = scenario.build()
     simulated = method == "ensemble" or (method == "abc" and section.equation is None)
-    subject = model if simulated else _equation(scenario, model)
+    observe = scenario.observables("fit.observe", section.observe or ())
+    subject = model if simulated else scenario.equation("fit.equation", section.equation, model, observe)
     arguments = _arguments(section, subject)
     if section.predict is not None:
         if isinstance(subject, Model):
@@ -119,7 +115,8 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
         with located("fit.predict"):
             saved_times(section.predict)
     if section.observe:
-        arguments["observe"] = scenario.observables("fit.observe", section.observe)
+        if not hasattr(subject, "observables"):  # An agent model's equation has been given them.
+            arguments["observe"] = observe
         # Keywords are read in lower case, but a quantity of the user's own keeps its capitals.
         for entry in section.observe:
             name = entry.options.get("quantity")
@@ -131,7 +128,8 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     if method == "ensemble":
         if not isinstance(model, Model):
             raise InputError(f'model.kind = "{scenario.model.kind}" has no ensembles to fit. Remove fit.method.')
-        arguments |= {} if section.equation is None else {"guide": _equation(scenario, model)}
+        if section.equation is not None:
+            arguments["guide"] = scenario.equation("fit.equation", section.equation, model, observe)
     contents = digest({name: own.to_csv() for name, own in tables.items()})
     identity = identify(equation=subject, start=start, fit=repr(section.given()), data=contents)
     run = functools.partial(getattr(rw, _METHODS[method]), subject, data, start=start, **arguments)
@@ -188,18 +186,6 @@ def _read(reader: Callable[..., pd.DataFrame], given: str | dict[str, object], f
     if not isinstance(path := options.pop("path", None), str):
         raise InputError('It must be a path in quotes, or a table such as { path = "cells.csv", time_unit = "h" }.')
     return call(reader, options, folder / path)
-
-
-def _equation(scenario: Scenario, model: Parametrised) -> Parametrised:
-    """The model if it is an equation, and else the approximation that [fit] names, or its first."""
-    known, entry = scenario.model.approximations, scenario.fit.equation
-    if not known:
-        if entry is not None:
-            raise InputError(f'model.kind = "{scenario.model.kind}" derives no equations. Remove fit.equation.')
-        return model
-    entry = entry or Entry(name=known[0])
-    with located("fit.equation"):
-        return call(getattr(model, choice("approximation", entry.name, known)), entry.options)
 
 
 def _described(row: pd.Series) -> str:

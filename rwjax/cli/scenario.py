@@ -17,7 +17,7 @@ from ..io.text import decode, read_bytes
 from . import catalogue
 from .kinds import ModelSection
 from .rasters import with_rasters
-from .schema import Entry, call, keyword, list_of, listed, located, once_or_by_species, snake, with_schedules
+from .schema import Entry, call, keyword, list_of, listed, located, observing, once_or_by_species, snake, with_schedules
 from .sections import ANALYSES, AnalysisSection, DataSection, FitSection, RunSection
 from .start import Parts, Place, build_start, check_formulas
 
@@ -115,16 +115,18 @@ class Scenario:
             check_formulas(start, domain)
         return model, start
 
-    def equation(self, key: str, entry: Entry | None, model: "Parametrised") -> "Parametrised":
-        """The model if it is an equation, and else the approximation that the entry `key` names, or its first."""
-        if self.model.is_equation and entry is None:
+    def equation(
+        self, key: str, entry: Entry | None, model: "Parametrised", observe: Sequence["Observable"] = ()
+    ) -> "Parametrised":
+        """The model if it is an equation, and else the approximation that the entry `key` names, or its usual one."""
+        if self.model.is_equation:
+            if entry is not None:
+                raise InputError(f'model.kind = "{self.model.kind}" derives no equations. Remove {key}.')
             return model
-        if not (known := self.model.approximations):
-            remedy = f"Remove {key}." if entry else 'Write one by hand, with kind = "ode" or "pde".'
-            raise InputError(f'model.kind = "{self.model.kind}" derives no equations. {remedy}')
-        entry = entry or Entry(name=known[0])
+        entry = entry or Entry(name=self.model.usual_approximation)
         with located(key):
-            return call(getattr(model, choice("approximation", entry.name, known)), entry.options)
+            method = getattr(model, choice("approximation", entry.name, self.model.approximations))
+            return call(observing(method, observe), entry.options)
 
     def observables(self, key: str, entries: Sequence[Entry]) -> list["Observable"]:
         """The library's observables for the entries of a list, which errors call `key`."""

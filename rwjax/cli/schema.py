@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import re
 import unicodedata
@@ -267,6 +268,11 @@ def option_names(function: Callable[..., object]) -> list[str]:
     """The arguments of a function that can be given by name."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+
+
+def observing(method: Callable[..., Built], observe: Sequence[object]) -> Callable[..., Built]:
+    """A model's method for an equation, which is asked for some observables if it can give any."""
+    return functools.partial(method, observe=observe) if "observe" in inspect.signature(method).parameters else method
 
 
 def call(function: Callable[..., Built], options: Mapping[str, object], *args: object) -> Built:

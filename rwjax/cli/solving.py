@@ -43,7 +43,8 @@ def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite
     began, run = time.perf_counter(), scenario.run
     model, start = scenario.build()
     entry = None if name is None else _approximation(name, run.compare)
-    equation = scenario.equation("--equation", entry, model)
+    observe = [] if name is None else scenario.observables("run.observe", run.observe)
+    equation = scenario.equation("--equation", entry, model, observe)
     assert isinstance(equation, Equation)
     solver = run.solver | (entry.solver if entry else {})
     for key in run.given(*_KEYS) if name is None else ():

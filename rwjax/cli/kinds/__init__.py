@@ -29,8 +29,15 @@ class ModelSection(Section):
     approximations: ClassVar[tuple[str, ...]] = ()
     # Whether the built model is itself an equation, which `rwjax run` solves.
     is_equation: ClassVar[bool] = False
+    # The `method` of a fit that names none.
+    usual_fit: ClassVar[str] = "likelihood"
     # The schema of one part of [start]. Subclass it for a family with starts of its own.
     start_section: ClassVar[type[PartSection]] = StartSection
+
+    @property
+    def usual_approximation(self) -> str:
+        """The one that is used where a scenario names none."""
+        return self.approximations[0]
 
     def build(self) -> "Parametrised":
         """The library's model or equation. Build a sub-table inside `located("model.table")` or `build_each`."""

@@ -274,6 +274,8 @@ class Model(ModelSection):
     mechanisms: Annotated[list[Annotated[MechanismSection, PlainValidator(_mechanism)]], BeforeValidator(listed)] = []  # noqa: RUF012
 
     approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field")
+    # The model itself is fitted, since an equation can be far from it, and some models have none.
+    usual_fit: ClassVar[str] = "ensemble"
 
     @model_validator(mode="after")
     def _one_space(self) -> Self:
@@ -289,6 +291,10 @@ class Model(ModelSection):
     @property
     def is_well_mixed(self) -> bool:
         return self.shape is None and self.size is None
+
+    @property
+    def usual_approximation(self) -> str:
+        return "mean_field" if self.is_well_mixed else "continuum"
 
     def _corner(self, axes: int) -> list[float] | None:
         """The origin of a domain. One number serves every axis, as it does on a lattice."""
