@@ -86,7 +86,10 @@ def test_species_have_a_column_and_a_uniform_run_no_profile(command):
 def test_every_bundled_scenario_runs_without_a_warning(tmp_path, name):
     arguments = [sys.executable, "-m", "rwjax", "run", name, "--realisations", "16", "--out", tmp_path]
     done = subprocess.run(arguments, capture_output=True, text=True, cwd=Path(rw.__file__).parents[1], check=False)
-    assert (done.returncode, done.stderr) == (0, "")
+    # The spheroid's equation says what it leaves out, as its scenario explains.
+    expected = ["daughters of mechanisms.2 stay", "fronts move at the wrong speed"] if name == "spheroid" else []
+    assert (done.returncode, len(done.stderr.splitlines())) == (0, len(expected)), done.stderr
+    assert all(words in done.stderr for words in expected)
     population = pd.read_csv(tmp_path / "population.csv")
     assert population.notna().all(axis=None)
     assert (tmp_path / "figure.png").exists()

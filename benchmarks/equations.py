@@ -1,0 +1,65 @@
+"""The continuum limit of the agent model `nutrient`, beside a SciPy version that is at least as accurate."""
+
+import itertools
+import math
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import rwjax as rw
+
+from .agents.models import nutrient
+from .harness import Row, in_fresh_process, race
+from .peers import nutrient_scipy
+
+# The peer's Gauss points and tolerance for a solution that counts as exact, and the tolerances that it may choose from.
+_FINEST, _TOLERANCES = (16, 1e-9), (1e-3, 1e-4, 1e-5, 1e-6)
+# The two solve the same equation if their profiles are this close.
+_AGREEMENT = 0.02
+
+_FIRST_SOLVE = """
+import sys, time, pandas, sympy, xarray, rwjax as rw
+from benchmarks.agents.models import nutrient
+study = nutrient()
+fisher = rw.equations.FisherKPP(rw.Domain(x=(0, 151)), diffusivity=0.25, growth_rate=0.1)
+equation = study.model.continuum() if sys.argv[1] == "nutrient" else fisher
+began = time.perf_counter()
+rw.solve(equation, study.start, study.times)
+open(sys.argv[2], "w").write(str(time.perf_counter() - began))
+"""
+
+
+def _first_solves(repeats: int) -> dict[str, float]:
+    """Each has a fresh process with nothing cached. Imports are not timed."""
+    seconds = dict.fromkeys(("nutrient", "Fisher-KPP"), math.inf)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "seconds")
+        for name in [*seconds] * repeats:
+            in_fresh_process(["-c", _FIRST_SOLVE, name, str(path)], {"JAX_ENABLE_COMPILATION_CACHE": "false"})
+            seconds[name] = min(seconds[name], float(path.read_text()))
+    return seconds
+
+
+def run(quick: bool) -> list[Row]:
+    study = nutrient()
+    equation, times = study.model.continuum(), np.asarray(study.times, float)
+    exact = nutrient_scipy.profile(times, *_FINEST)
+
+    def ours() -> np.ndarray:
+        return rw.solve(equation, study.start, times).profile.values
+
+    def error(profile: np.ndarray) -> float:
+        return float(np.abs(profile - exact).max())
+
+    if (own := error(ours())) > _AGREEMENT:
+        raise SystemExit(f"nutrient: the derived equation and the peer disagree, by up to {own:.4g}.")
+    choices = itertools.product(range(1, _FINEST[0]), _TOLERANCES)
+    cheapest = next(choice for choice in choices if error(nutrient_scipy.profile(times, *choice)) <= own)
+    timed = race({"ours": ours, "scipy": lambda: nutrient_scipy.profile(times, *cheapest)}, 1 if quick else 5)
+    peer, first = f"SciPy, {cheapest[0]} Gauss points", _first_solves(1 if quick else 2)
+    return [
+        Row("The equation of `nutrient`, warm", timed["ours"].seconds, "s", peer, timed["scipy"].seconds),
+        Row("Largest error of its profile", 100 * own, "%", peer, 100 * error(timed["scipy"].result)),
+        Row("Its first solve", first["nutrient"], "s", "that of Fisher-KPP", first["Fisher-KPP"]),
+    ]
