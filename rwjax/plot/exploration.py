@@ -56,7 +56,7 @@ def explore(
         observe: What to measure. By default what suits the model, and a snapshot if its agents have positions.
         quantity: What to draw, as for [`plot.compare`][rwjax.plot.compare].
         approximations: Names of the model's methods, such as `["continuum", "pair"]`, or functions by name that make
-            an equation from a model. By default `continuum` or else `mean_field`, if the model has one.
+            an equation from a model. By default `continuum` for a model in space that has one, and else `mean_field`.
 
     Returns:
         A widget, which a notebook shows if it ends a cell.

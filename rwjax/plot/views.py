@@ -22,7 +22,6 @@ from .redrawing import Redrawing
 from .snapshots import snapshot
 
 Deriving = Callable[..., Equation]
-# The first two are tried, in this order, unless others are asked for.
 _METHODS = ("continuum", "mean_field", "pair", "triple", "perturbation", "kinetic", "telegraph")
 
 
@@ -93,6 +92,7 @@ def _equations(model: Model, given: Sequence[str] | Mapping[str, Deriving] | Non
         return given
     offered = [name for name in _METHODS if hasattr(model, name)]
     if given is None:
-        given = [name for name in offered if name in _METHODS[:2]][:1]
+        usual = ("continuum", "mean_field") if hasattr(model, "domain") else ("mean_field", "continuum")
+        given = [name for name in usual if name in offered][:1]
     names = [given] if isinstance(given, str) else given
     return {name: getattr(type(model), choice("approximation", name, offered)) for name in names}

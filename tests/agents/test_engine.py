@@ -22,7 +22,8 @@ COLONY = rw.AgentModel(
     [
         Force("1 - r", reach=1),
         Flow({"size": "food - size"}, {"x": 0.2}),
-        Birth("b * size * (1 + sin(t))", Gaussian(0.3), daughter={"size": "size * gamma(4) / 4"}),
+        # Without a largest size, selection would make it infinite in a finite time.
+        Birth("b * size * (1 + sin(t))", Gaussian(0.3), daughter={"size": "min(2, size * gamma(4) / 4)"}),
         Death("0.1 * near"),
     ],
     parameters={"b": 0.5},

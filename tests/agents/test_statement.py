@@ -196,7 +196,8 @@ def test_a_model_lists_its_mechanisms():
         "AgentModel in 0 ≤ x ≤ 10, 0 ≤ y ≤ 10, with the time step 0.1",
         "  Force: 1 - r from each neighbour within 1",
         "  Flow: d(size) = (food - size) dt; d(x) = 0.2 dW",
-        "  Birth: at rate b * size * (1 + sin(t)); dispersal Gaussian(0.3); daughter's size ← size * gamma(4) / 4",
+        "  Birth: at rate b * size * (1 + sin(t)); dispersal Gaussian(0.3); "
+        "daughter's size ← min(2, size * gamma(4) / 4)",
         "  Death: at rate 0.1 * near",
         "  Crowd: near counts each other agent, by Gaussian(0.5)",
         "  Substance: ∂food/∂t = 2 ∇²food + (-0.2 * food) at each agent; at first 1; the sides 'y_low' held at 1",

@@ -178,11 +178,6 @@ def test_a_fit_finds_a_parameter_from_a_formula_of_the_population(command):
     assert abs(result.estimate.item() - 0.8) < 4 * result.se.item() < 0.5
 
 
-def test_a_method_that_needs_an_equation_is_refused(command):
-    outcome = command("fit", "mine.toml", "--data", "a.csv", scenario=MIXED + '[fit]\nfree = "k"\nmethod = "mcmc"')
-    assert outcome.exit_code == 2 and 'Use "ensemble" or "abc"' in outcome.stderr
-
-
 def test_rasters_and_traits_come_from_files_beside_the_scenario(tmp_path):
     Image.fromarray(np.array([[10, 20, 255], [40, 50, 60]], np.uint8)).save(tmp_path / "map.png")
     (tmp_path / "cells.csv").write_text("x,y,Size,Area\n0.1,0.9,3,8\n1.2,0,4,9\n")

@@ -109,6 +109,7 @@ ENSEMBLE = """
 model = { kind = "lattice", shape = [30, 30], move = { p = 0.1 }, birth = { p = 0.1 } }
 start = { density = 0.05 }
 run = { times = [10, 20, 30, 40, 60], realisations = 3 }
+data = { ignore = ["sd", "se"] }
 [fit]
 method = "ensemble"
 free = "birth.p"

@@ -62,6 +62,11 @@ def _permuted(low, high, choices):
     return found
 
 
+def _extreme(choose):
+    """`min` or `max` of two floats. A NaN yields to a number, and −0 counts as less than +0."""
+    return lambda a, b: choose([x for x in (a, b) if x == x] or [a], key=lambda x: (x, math.copysign(1, x)))
+
+
 _OF_FLOATS = {
     "add.rn": operator.add,
     "sub.rn": operator.sub,
@@ -71,6 +76,8 @@ _OF_FLOATS = {
     "sqrt.rn": np.sqrt,
     "neg": operator.neg,
     "abs": abs,
+    "min": _extreme(min),
+    "max": _extreme(max),
     "copysign": lambda sign, x: np.copysign(x, sign),
 }
 _OF_INTEGERS = {
