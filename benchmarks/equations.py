@@ -1,16 +1,13 @@
 """The continuum limit of the agent model `nutrient`, beside a SciPy version that is at least as accurate."""
 
 import itertools
-import math
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import rwjax as rw
 
 from .agents.models import nutrient
-from .harness import Row, in_fresh_process, race
+from .harness import Row, first_calls, race
 from .peers import nutrient_scipy
 
 # The peer's Gauss points and tolerance for a solution that counts as exact, and the tolerances that it may choose from.
@@ -30,17 +27,6 @@ open(sys.argv[2], "w").write(str(time.perf_counter() - began))
 """
 
 
-def _first_solves(repeats: int) -> dict[str, float]:
-    """Each has a fresh process with nothing cached. Imports are not timed."""
-    seconds = dict.fromkeys(("nutrient", "Fisher-KPP"), math.inf)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "seconds")
-        for name in [*seconds] * repeats:
-            in_fresh_process(["-c", _FIRST_SOLVE, name, str(path)], {"JAX_ENABLE_COMPILATION_CACHE": "false"})
-            seconds[name] = min(seconds[name], float(path.read_text()))
-    return seconds
-
-
 def run(quick: bool) -> list[Row]:
     study = nutrient()
     equation, times = study.model.continuum(), np.asarray(study.times, float)
@@ -57,7 +43,8 @@ def run(quick: bool) -> list[Row]:
     choices = itertools.product(range(1, _FINEST[0]), _TOLERANCES)
     cheapest = next(choice for choice in choices if error(nutrient_scipy.profile(times, *choice)) <= own)
     timed = race({"ours": ours, "scipy": lambda: nutrient_scipy.profile(times, *cheapest)}, 1 if quick else 5)
-    peer, first = f"SciPy, {cheapest[0]} Gauss points", _first_solves(1 if quick else 2)
+    peer = f"SciPy, {cheapest[0]} Gauss points"
+    first = first_calls(_FIRST_SOLVE, ["nutrient", "Fisher-KPP"], 1 if quick else 2)
     return [
         Row("The equation of `nutrient`, warm", timed["ours"].seconds, "s", peer, timed["scipy"].seconds),
         Row("Largest error of its profile", 100 * own, "%", peer, 100 * error(timed["scipy"].result)),

@@ -4,9 +4,11 @@ import functools
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -102,3 +104,17 @@ def in_fresh_process(arguments: Sequence[str], env: Mapping[str, str] | None = N
     if child.returncode:
         raise SystemExit(f"python {' '.join(arguments)} failed.")
     return time.perf_counter() - began, int(child.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def first_calls(script: str, names: Sequence[str], repeats: int, *arguments: str) -> dict[str, float]:
+    """The best time of each name's job, in fresh processes with nothing cached.
+
+    The script is given the name, a path and the `arguments`. It times itself, and writes the seconds to the path.
+    """
+    seconds = dict.fromkeys(names, np.inf)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "seconds")
+        for name in [*names] * repeats:
+            in_fresh_process(["-c", script, name, str(path), *arguments], {"JAX_ENABLE_COMPILATION_CACHE": "false"})
+            seconds[name] = min(seconds[name], float(path.read_text()))
+    return seconds

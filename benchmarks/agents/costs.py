@@ -1,10 +1,8 @@
 """How an agent model's costs depend on its agents, their rates and the ensemble, and what compiling it costs."""
 
 import math
-import tempfile
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from rwjax.ensemble.runner import usable_cores
 from rwjax.points import Gaussian
 
 from .. import scale
-from ..harness import Row, in_fresh_process, race
+from ..harness import Row, first_calls, race
 from .models import Study
 
 _SPACES = {"on a lattice": True, "in a domain": False}
@@ -28,7 +26,7 @@ _FIRST_CALL = """
 import sys, time, rwjax as rw
 from benchmarks.agents.models import nutrient
 from benchmarks.lattice import FIGURE_2D, ours
-name, realisations, path = sys.argv[1:]
+name, path, realisations = sys.argv[1:]
 if name == "nutrient":
     observe = [rw.observe.Population(), rw.observe.Profile(), rw.observe.Mean("mean_vigour", "vigour")]
     study = nutrient()._replace(observe=[*observe, rw.observe.Concentration("food")])
@@ -100,13 +98,7 @@ def hot_agent(quick: bool) -> list[Row]:
 
 def first_call(quick: bool) -> list[Row]:
     """Each has a fresh process with nothing cached, and a realisation for each core. Imports are not timed."""
-    seconds = dict.fromkeys(("nutrient", "Figure 2d"), math.inf)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "seconds")
-        for name in [*seconds] * (1 if quick else 2):
-            arguments = ["-c", _FIRST_CALL, name, str(usable_cores()), str(path)]
-            in_fresh_process(arguments, {"JAX_ENABLE_COMPILATION_CACHE": "false"})
-            seconds[name] = min(seconds[name], float(path.read_text()))
+    seconds = first_calls(_FIRST_CALL, ["nutrient", "Figure 2d"], 1 if quick else 2, str(usable_cores()))
     return [Row("The first call of `nutrient`", seconds["nutrient"], "s", "that of Figure 2d", seconds["Figure 2d"])]
 
 

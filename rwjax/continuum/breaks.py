@@ -4,7 +4,7 @@ The breaks are found as the solve goes, so they may depend on traced parameters,
 """
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -16,7 +16,7 @@ from jax import Array
 from ..core.layout import Layout
 from ..core.types import Numeric, StateT, Values
 from .equation import Stiffness, System
-from .steppers import Adapted, Step, constant
+from .steppers import Adapted, Step, Wrapping, constant
 from .switches import Switch, switches
 
 # A step is searched at this many times, then the first gap with a change, and so on down to rounding.
@@ -143,25 +143,10 @@ class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[St
         return keep, start, stop, keep & at_break, _Cut(inner, found, end - begin), result
 
 
-class Inside(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):
+class Inside(Wrapping[StateT, Inner]):
     """A solver that reads the terms just inside each step, and so never on the far side of a break at either end."""
 
-    solver: diffrax.AbstractSolver[Inner]
     breaks: Breaks[StateT]
-
-    if not TYPE_CHECKING:
-        # Diffrax declares these as class variables, and reads them from the instance.
-        term_structure = property(lambda self: self.solver.term_structure)
-        interpolation_cls = property(lambda self: self.solver.interpolation_cls)
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> Numeric | None:
-        return self.solver.error_order(terms)
-
-    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: System[StateT]) -> Inner:
-        return self.solver.init(terms, t0, t1, y0, args)
-
-    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: System[StateT]) -> StateT:
-        return self.solver.func(terms, t0, y0, args)
 
     def step(
         self,

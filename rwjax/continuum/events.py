@@ -5,7 +5,6 @@ The moment is found within a step, and derivatives see it move with the paramete
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Generic, TypeVar
 
 import diffrax
 import jax
@@ -14,11 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.types import Numeric, StateT, Values
-from .steppers import Step, constant
+from .steppers import Inner, Step, Wrapping, constant
 from .system import System
 
-# The state of the solver that is wrapped.
-Inner = TypeVar("Inner")
 # The shares of a step at which its conditions are asked, since one may hold only for a while.
 _ASKED = np.linspace(0, 1, 9)[1:]
 # The share of a step that lies just inside either end, whatever breaks there.
@@ -50,24 +47,8 @@ class Eventful(System[StateT]):
         """The state that has forgotten the conditions which no longer hold."""
 
 
-class WithEvents(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):
+class WithEvents(Wrapping[StateT, Inner]):
     """A solver that goes on from an event within its step. A step with a second one has an infinite error."""
-
-    solver: diffrax.AbstractSolver[Inner]
-
-    if not TYPE_CHECKING:
-        # Diffrax declares these as class variables, and reads them from the instance.
-        term_structure = property(lambda self: self.solver.term_structure)
-        interpolation_cls = property(lambda self: self.solver.interpolation_cls)
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> Numeric | None:
-        return self.solver.error_order(terms)
-
-    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: Eventful[StateT]) -> Inner:
-        return self.solver.init(terms, t0, t1, y0, args)
-
-    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: Eventful[StateT]) -> StateT:
-        return self.solver.func(terms, t0, y0, args)
 
     def step(
         self,

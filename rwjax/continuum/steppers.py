@@ -5,7 +5,7 @@ the `System` as diffrax's `args`.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import diffrax
 import equinox as eqx
@@ -20,6 +20,8 @@ from ..core.types import Numeric, StateT, Values
 from .equation import Stiffness, System
 
 Tree = TypeVar("Tree")
+# The state of a solver that is wrapped.
+Inner = TypeVar("Inner")
 # What diffrax asks of a step: the next state, its error, what interpolation needs, the solver's state and the outcome.
 Step: TypeAlias = tuple[StateT, StateT | None, dict[str, StateT], Tree, diffrax.RESULTS]
 # And of a controller: whether to keep the step, the next one's two ends, whether it follows a jump, and so on.
@@ -53,6 +55,26 @@ def stiffness(system: System[StateT], t: Values, y: StateT) -> Stiffness:
 def constant(tree: Tree) -> Tree:
     """`tree` without derivatives."""
     return _map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+class Wrapping(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):
+    """A solver that leaves all but its `step` to another."""
+
+    solver: diffrax.AbstractSolver[Inner]
+
+    if not TYPE_CHECKING:
+        # Diffrax declares these as class variables, and reads them from the instance.
+        term_structure = property(lambda self: self.solver.term_structure)
+        interpolation_cls = property(lambda self: self.solver.interpolation_cls)
+
+    def error_order(self, terms: diffrax.AbstractTerm) -> Numeric | None:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: System[StateT]) -> Inner:
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: System[StateT]) -> StateT:
+        return self.solver.func(terms, t0, y0, args)
 
 
 class _Stepper(diffrax.AbstractAdaptiveSolver[None]):
