@@ -109,7 +109,6 @@ ENSEMBLE = """
 model = { kind = "lattice", shape = [30, 30], move = { p = 0.1 }, birth = { p = 0.1 } }
 start = { density = 0.05 }
 run = { times = [10, 20, 30, 40, 60], realisations = 3 }
-data = { ignore = ["sd", "se"] }
 [fit]
 method = "ensemble"
 free = "birth.p"
@@ -120,7 +119,8 @@ realisations = 3
 @pytest.mark.slow
 def test_the_stochastic_model_is_fitted_where_its_equation_fails(command):
     assert command("run", "mine.toml", "--out", "made", scenario=ENSEMBLE).exit_code == 0
-    guess = ENSEMBLE.replace("birth = { p = 0.1 }", "birth = { p = 0.03 }") + 'equation = "continuum"\nprecision = 0.3'
+    of_means = ENSEMBLE.replace("[fit]", 'data = { ignore = ["sd", "se"] }\n[fit]')
+    guess = of_means.replace("birth = { p = 0.1 }", "birth = { p = 0.03 }") + 'equation = "continuum"\nprecision = 0.3'
     outcome = command("fit", "mine.toml", "--data", "made/population.csv", "--seed", 4, scenario=guess)
     assert (outcome.exit_code, outcome.stderr) == (0, "") and "simulated experiments: p = " in outcome.stdout
     result = rw.load("results/result.nc")
@@ -128,7 +128,7 @@ def test_the_stochastic_model_is_fitted_where_its_equation_fails(command):
     assert (result.attrs["guide"], result.attrs["seed"]) == ("ContinuumLimit", 4) and Path(
         "results/figure.png"
     ).exists()
-    plain = ENSEMBLE.replace('method = "ensemble"', "").removesuffix("realisations = 3\n")
+    plain = of_means.replace('method = "ensemble"', "").removesuffix("realisations = 3\n")
     outcome = command("fit", "mine.toml", "--data", "made/population.csv", "--out", "plain", scenario=plain)
     assert 'method = "ensemble"' in outcome.stdout and pd.read_csv("plain/estimates.csv")["upper"][0] < 0.08
 
