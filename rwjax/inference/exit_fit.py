@@ -7,14 +7,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..continuum.equation import Equation
 from ..continuum.pde import PDE
 from ..core.errors import InputError
 from ..core.types import Keywords
+from ..lattice.equations.backtracking import correlation_factor, is_plain_exclusion
+from ..lattice.equations.limit import ContinuumLimit
 from .data import require
 from .exit_likelihood import LEAST_CHANCE, ExitLikelihood, Exits
 from .exit_times import kaplan_meier
 from .experiments import Setup
-from .tagged import Crowd, TaggedLimit, tagged
+from .tagged import Crowd, tagged
 
 # The agents that leave are counted in so many spans of time, and compared with the number that should.
 _SPANS = 5
@@ -32,7 +35,7 @@ def bound_exits(setup: Setup, rows: pd.DataFrame, options: Keywords, measured: b
     if setup.start is None:
         raise InputError("Exit times depend on where the agents began. Pass start, such as Positions([[50]]).")
     absorbs = any("absorbing" in sides for sides in equation.domain.boundary)
-    if not absorbs and not (isinstance(equation, TaggedLimit) and _has_deaths(equation)):
+    if not absorbs and not (isinstance(equation, ContinuumLimit) and _has_deaths(equation)):
         raise InputError('No agent can leave this domain. Give it a side with boundary="absorbing".')
     origin = setup.curve.origin if setup.curve else 0.0
     remedy = f"The counts give the start at time {origin:g}, and the agents must be there then. Pass start."
@@ -45,11 +48,11 @@ def bound_exits(setup: Setup, rows: pd.DataFrame, options: Keywords, measured: b
         "The equation's reaction does not tell deaths from births, so it plays no part in the exit times. Agents that "
         "died must be marked as censored. To count deaths as exits, fit a stochastic model."
     )
-    notes = [note] if not isinstance(equation, TaggedLimit) and _decays(equation.plain()) else []
+    notes = [note] if not isinstance(equation, ContinuumLimit) and _decays(equation.plain()) else []
     return Exits(setup.label, likelihood, setup.positions, rows, origin), notes
 
 
-def _has_deaths(equation: TaggedLimit) -> bool:
+def _has_deaths(equation: ContinuumLimit) -> bool:
     return any(None in entry.pattern.journeys.values() for entry in equation.model.table().entries)
 
 
@@ -69,6 +72,7 @@ def with_survival(result: xr.Dataset, exits: Sequence[Exits]) -> tuple[xr.Datase
         columns["survival_observed"] = kaplan_meier(time, censored).at(time).share
         columns["survival_fitted"] = np.interp(time, own.likelihood.times, terms.survival)
         parts.append(pd.DataFrame(columns | ({} if own.label is None else {"agent_experiment": str(own.label)})))
+        notes += _crowding(own.likelihood.crowd.equation_at(result["estimate"].values[own.positions]))
         if impossible := int((terms.chances < 1e2 * LEAST_CHANCE).sum()):
             notes.append(
                 f"The equation gives hardly any chance to {impossible:,} of the {len(rows):,} exit times, which then "
@@ -81,6 +85,21 @@ def with_survival(result: xr.Dataset, exits: Sequence[Exits]) -> tuple[xr.Datase
     result["survival_observed"].attrs["long_name"] = "Kaplan-Meier estimate of the share still inside"
     result["survival_fitted"].attrs["long_name"] = "fitted share still inside"
     return result.set_coords([name for name in table if name.startswith("agent_")]), notes
+
+
+def _crowding(equation: Equation) -> list[str]:
+    """Where agents are born, they block the founders. Only under plain exclusion is it known how much."""
+    if not isinstance(equation, ContinuumLimit) or not equation.model.exclusion:
+        return []
+    model = equation.model
+    born = any(sum(entry.pattern.change(1)) > 0 for entry in model.table(specialise=True).entries)
+    if not born or (correlation_factor(model, 1.0) is not None and is_plain_exclusion(model)):
+        return []
+    return [
+        "The timed agents move among others that are born later, where a step tends to undo the last. That is "
+        "allowed for only under plain exclusion on a wide lattice, so the motility may be biased. "
+        "rw.check_fit(result) shows how far."
+    ]
 
 
 def _misfit(likelihood: ExitLikelihood, survival: np.ndarray) -> list[str]:

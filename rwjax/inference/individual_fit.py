@@ -29,7 +29,6 @@ from .report import STOPPED, describe, estimates, scores
 from .scoring import climb
 from .space import Space, space_of
 from .statement import ByExperiment, SearchOptions, Statement, each_of, for_each, names_in, starts_for
-from .tagged import TaggedLimit
 from .track_fit import bound_tracks, with_moves
 from .track_likelihood import Tracks
 from .track_steps import checked_tracks
@@ -184,21 +183,8 @@ def with_checks(result: xr.Dataset, parts: Sequence[Individuals]) -> tuple[xr.Da
         notes += faults
     if exits := [part for part in parts if isinstance(part, Exits)]:
         result, faults = with_survival(result, exits)
-        notes += faults + [note for part in exits for note in _crowding(part)]
+        notes += faults
     return result, notes
-
-
-def _crowding(exits: Exits) -> list[str]:
-    """Where agents are born, they block the founders, which mean field describes only roughly."""
-    equation = exits.likelihood.crowd.experiment.equation
-    if not isinstance(equation, TaggedLimit) or not equation.model.exclusion:
-        return []
-    born = any(sum(entry.pattern.change(1)) > 0 for entry in equation.model.table(specialise=True).entries)
-    note = (
-        "The timed agents move among others that are born later. The equation of a tagged agent leaves out that a "
-        "step in a crowd tends to undo the last, so the motility may be too low. rw.check_fit(result) shows how far."
-    )
-    return [note] if born else []
 
 
 def _grid_errors(result: xr.Dataset, parts: Sequence[Individuals]) -> list[str]:

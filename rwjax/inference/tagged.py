@@ -5,9 +5,9 @@ density p obeys
 
     ∂p/∂t = ∇·(Dₛ ∇p − w p) − μ p,    w = (J + Dₛ ∇u) / u,
 
-where μ is its rate of dying. So it drifts at w + ∇Dₛ. Under plain exclusion Dₛ = D (1 − u), and that drift is
-v (1 − u) − 2D ∇u. The crowd's equation does not settle Dₛ. It is D if the agents do not feel each other, and a lattice
-model's rules give it by mean field.
+where μ is its rate of dying. So it drifts at w + ∇Dₛ. The crowd's equation does not settle Dₛ. It is D if the
+agents do not feel each other, and a lattice model's rules give it. Under plain exclusion Dₛ = D (1 − u) f(u), where
+f is the correlation factor.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ import pandas as pd
 from jax import Array
 
 from ..continuum.balance import BalanceLaw
-from ..continuum.equation import Stiffness, System
+from ..continuum.equation import Equation, Stiffness, System
 from ..continuum.fluxes import Faces
 from ..continuum.pde import PDE
 from ..continuum.solve import split_options
@@ -30,11 +30,10 @@ from ..continuum.volumes import FiniteVolumes
 from ..core.errors import InputError
 from ..core.frozen import Frozen
 from ..core.layout import Layout
-from ..core.parameters import parameters, with_parameters
 from ..core.schedule import is_scheduled
 from ..core.types import Keywords, Term, Values
-from ..lattice.equations.limit import ContinuumLimit, all_match
-from .experiments import Experiment, Setup, nudged
+from ..lattice.equations.limit import ContinuumLimit
+from .experiments import Experiment, Setup, nudged, varied
 from .resolution import grid_options
 
 # Two densities at which an equation's terms are compared, to see whether its agents feel each other.
@@ -43,36 +42,15 @@ _DENSITIES = 1.0, 0.37
 SPARSEST = 1e-7
 
 
-class TaggedLimit(ContinuumLimit):
-    """A lattice model's continuum limit, with what its rules do to one agent at the density u."""
-
-    def self_diffusivity(self, u: Array, x: Sequence[Term], axis: int) -> Term:
-        """Half the rate at which the agent's squared steps along an axis add up."""
-        total: Term = 0.0
-        for piece, moment in self._weights(x).moments(axis, 2):
-            squares = sum((end - place) ** 2 for place, end in piece.entry.pattern.journeys.items() if end is not None)
-            total = total + squares * moment * self._spacing**2 / 2 * all_match(self._conditions(piece), [u])
-        return self._per_time(total / u)
-
-    def death_rate(self, u: Array, x: Sequence[Term]) -> Term:
-        total: Term = 0.0
-        for piece, weight in self._weights(x).totals():
-            if piece.entry.crowding is not None:
-                weight = weight + piece.entry.crowding * self._refinement * u
-            removed = sum(end is None for end in piece.entry.pattern.journeys.values())
-            total = total + removed * weight * all_match(self._conditions(piece), [u])
-        return self._per_time(total / u)
-
-
 def self_diffusivity(pde: BalanceLaw, u: Array, x: Sequence[Term], t: Array, axis: int) -> Array:
     """Dₛ along an axis, at each of the densities u."""
-    if isinstance(pde, TaggedLimit):
+    if isinstance(pde, ContinuumLimit):
         return jnp.zeros_like(u) + pde.self_diffusivity(jnp.maximum(u, SPARSEST), x, axis)
     return jnp.zeros_like(u) + pde.diffusion([u], x, t, axis)[0][0]
 
 
 def tagged(equation: object, what: str) -> PDE:
-    """The equation in a form that says how one agent moves. `what` is "tracks" or "exit times", for messages."""
+    """The equation, if it says how one agent moves. `what` is "tracks" or "exit times", for messages."""
     remedy = f"Fit the stochastic model to the {what}."
     if not isinstance(equation, PDE) or len(equation.species) > 1 or is_scheduled(equation):
         raise InputError(
@@ -80,7 +58,7 @@ def tagged(equation: object, what: str) -> PDE:
             f"lattice's continuum(). {remedy}"
         )
     if type(equation) is ContinuumLimit:
-        return with_parameters(TaggedLimit(equation.model), parameters(equation))
+        return equation
     if equation.sites is not None or equation.ceiling is not None or _feels_density(equation.plain()):
         raise InputError(
             f"How this equation's agents move depends on the density or on a signal, so it does not say how one of "
@@ -127,7 +105,7 @@ class _WithFounders(System[tuple[Array, Array]]):
         return of_crowd, of_founders
 
     def _death_rate(self, pde: BalanceLaw, u: Array) -> Array:
-        if not isinstance(pde, TaggedLimit):
+        if not isinstance(pde, ContinuumLimit):
             return jnp.zeros_like(u)
         return jnp.zeros_like(u) + pde.death_rate(jnp.maximum(u, SPARSEST), self.crowd.grid.points())
 
@@ -135,7 +113,7 @@ class _WithFounders(System[tuple[Array, Array]]):
         grid, pde = self.crowd.grid, (self.crowd.sampled or (self.crowd.pde,))[-1]
         # Where agents adhere, one of them spreads faster than the crowd does.
         decay = 2 * self._death_rate(pde, y[0])
-        for axis in self.crowd.axes if isinstance(pde, TaggedLimit) else ():
+        for axis in self.crowd.axes if isinstance(pde, ContinuumLimit) else ():
             decay += 6 / grid.spacing[axis] ** 2 * self_diffusivity(pde, y[0], grid.points(), t, axis)
         rates = self.crowd.stiffness(t, y[:1])
         return rates._replace(decay=jnp.maximum(rates.decay, decay.max()))
@@ -182,6 +160,10 @@ class Crowd(eqx.Module):
         options = self.experiment.options.tree
         finer = Frozen({**options, "refine": 2 * (options.get("refine") or 1)})
         return dataclasses.replace(self, experiment=dataclasses.replace(self.experiment, options=finer))
+
+    def equation_at(self, values: np.ndarray) -> Equation:
+        own = self.experiment
+        return varied(own.equation, own.plain_start, dict(zip(self.free, values.tolist(), strict=True)))[0]
 
     def volumes(self, values: Array | None = None) -> FiniteVolumes:
         system = self.experiment.system({} if values is None else dict(zip(self.free, values, strict=True)))

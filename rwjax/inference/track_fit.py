@@ -11,9 +11,11 @@ from scipy import special
 from ..continuum.pde import PDE
 from ..core.errors import InputError, positive_number
 from ..core.types import Keywords, Values
+from ..lattice.equations.backtracking import correlation_factor, early_excess, is_plain_exclusion
+from ..lattice.equations.limit import ContinuumLimit
 from .experiments import Setup, is_start
-from .tagged import Crowd, TaggedLimit, tagged
-from .track_likelihood import TrackLikelihood, Tracks
+from .tagged import SPARSEST, Crowd, tagged
+from .track_likelihood import Terms, TrackLikelihood, Tracks
 from .track_steps import steps_of
 
 # A fault of the residuals is reported if chance would give it this seldom, and if it is large enough to matter: a
@@ -23,6 +25,8 @@ _UNLIKELY, _CORRELATION, _FACTOR = 1e-4, 0.1, 1.5
 _NEAR_WALLS = 0.05
 # Beyond this mean occupancy about the tracks, a real agent is over 3% slower than mean field has it.
 _CROWDED = 0.05
+# A bias of the motility is reported if it may be over this share of it.
+_BIASED = 0.03
 
 
 def bound_tracks(
@@ -32,7 +36,7 @@ def bound_tracks(
     equation, crowd = tagged(setup.subject, "tracks"), None
     origin = setup.curve.origin if setup.curve else 0.0
     steps, notes = steps_of(points, equation.domain, origin)
-    if isinstance(equation, TaggedLimit):
+    if isinstance(equation, ContinuumLimit):
         if equation.model.lattice.obstacles is not None:
             raise InputError("The likelihood of a step leaves obstacles out. Fit the stochastic model to the tracks.")
         if setup.start is None:
@@ -51,14 +55,14 @@ def bound_tracks(
 
 def with_moves(result: xr.Dataset, tracks: Sequence[Tracks]) -> tuple[xr.Dataset, list[str]]:
     """A result with the error of location and each move's residual, and any warnings about those."""
-    residuals, sds, notes = [], [], []
+    residuals, sds, notes, estimate = [], [], [], result["estimate"].values
     for own in tracks:
-        terms, steps = own.terms(result["estimate"].values), own.likelihood.steps
+        terms, steps = own.terms(estimate), own.likelihood.steps
         errors = np.asarray((steps.moved - terms.expected) / terms.spread)
         notes += _faults(errors, np.asarray(steps.fresh)) + _walls(
             own.likelihood.equation, steps.position, terms.spread
         )
-        notes += _crowding(own.likelihood.equation, float(terms.density))
+        notes += _crowding(own.likelihood.equation_at(estimate[own.positions]), terms)
         residuals.append(errors.ravel())
         sds.append(float(terms.location_sd))
     labels = [own.label for own in tracks]
@@ -115,11 +119,31 @@ def _walls(equation: PDE, position: Values, spread: Values) -> list[str]:
     ]
 
 
-def _crowding(equation: PDE, density: float) -> list[str]:
-    if equation.ceiling is None or density <= _CROWDED:
+def _crowding(equation: PDE, terms: Terms) -> list[str]:
+    """What is left of the bias that comes from a step in a crowd tending to undo the last."""
+    if not isinstance(equation, ContinuumLimit) or not equation.model.exclusion or terms.density <= _CROWDED:
         return []
-    return [
-        f"The tracked agents are in a crowd that fills {density:.0%} of the sites. The equation of a tagged agent "
-        "leaves out that a step there tends to undo the last, so the motility is too low. rw.check_fit(result) shows "
-        "how far."
-    ]
+    model, density = equation.model, float(terms.density)
+    crowd = (
+        f"The tracked agents are in a crowd that fills {density:.0%} of the sites, where a step tends to undo the last."
+    )
+    remedy = "rw.check_fit(result) shows how far."
+    if (factor := correlation_factor(model, density)) is None:
+        return [
+            f"{crowd} That is not allowed for in a line or a narrow strip, or with jumps or swaps, so the motility is "
+            f"too low. In single file it can be so by any factor. {remedy}"
+        ]
+    notes, factor = [], float(factor)
+    # In the long run, a try adds (1 − u) f δ² to the MSD.
+    tries = float(terms.squared_move) / (model.lattice.spacing**2 * max(1 - density, SPARSEST) * factor)
+    if (excess := early_excess(factor, tries)) > _BIASED:
+        notes.append(
+            f"{crowd} With about {tries:.2g} tries to move between frames, that has not had its full effect, so the "
+            f"motility may be {excess:.0%} too high. Keep only every few frames, or fit the stochastic model."
+        )
+    if not is_plain_exclusion(model):
+        notes.append(
+            f"{crowd} That is allowed for as under plain exclusion, with the factor {factor:.2f}. Adhesion, "
+            f"neighbours, a strong bias and unequal axes change the factor, so the motility may be biased. {remedy}"
+        )
+    return notes

@@ -21,6 +21,7 @@ from ..continuum.pde import PDE
 from ..core.compiling import bounded_jit
 from ..core.parameters import with_parameters
 from ..core.types import Values
+from .experiments import is_start
 from .individuals import TRACKS, Score
 from .motion import Motion, Transitions, alone, in_crowd
 from .tagged import Crowd
@@ -34,7 +35,8 @@ _SHORT_STEPS = 16
 class Terms(NamedTuple):
     """Minus the log-likelihood with its gradient and Fisher information, and what each move was expected to be.
 
-    `density` is that of any crowd, on average along the tracks.
+    On average along the tracks, `density` is that of any crowd, and `squared_move` what spreading adds to the MSD
+    between two frames.
     """
 
     cost: Values
@@ -44,6 +46,7 @@ class Terms(NamedTuple):
     expected: Values
     spread: Values
     density: Values
+    squared_move: Values
 
 
 class TrackLikelihood(eqx.Module):
@@ -58,10 +61,14 @@ class TrackLikelihood(eqx.Module):
     free: tuple[str, ...] = eqx.field(static=True)
     crowd: Crowd | None = None
 
+    def equation_at(self, values: Values) -> PDE:
+        own = {name: value for name, value in zip(self.free, values, strict=True) if not is_start(name, self.equation)}
+        return with_parameters(self.equation, own)
+
     def motion(self, values: Array) -> Motion:
         if self.crowd is not None:
             return in_crowd(self.crowd, values, (self.steps.time + self.steps.duration).max())
-        return alone(with_parameters(self.equation, dict(zip(self.free, values, strict=True))).plain())
+        return alone(self.equation_at(values).plain())
 
     def filtered(self, transitions: Transitions, blur: Array) -> tuple[Array, Array]:
         """The mean and variance of each measured move, given those before it. `blur` is the variance of a location."""
@@ -119,7 +126,8 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
         # Some of what the steps say is used up in finding the error of location.
         information -= (sd > 0) * jnp.outer(whole[:-1, -1], whole[:-1, -1]) / whole[-1, -1]
     cost = jnp.where((transitions.variance >= 0).all(), cost, jnp.inf)
-    return Terms(cost, gradient[:-1], information, sd, expected, jnp.sqrt(variance), density)
+    squared_move = transitions.variance.sum(axis=1).mean()
+    return Terms(cost, gradient[:-1], information, sd, expected, jnp.sqrt(variance), density, squared_move)
 
 
 @bounded_jit

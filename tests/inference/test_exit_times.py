@@ -154,6 +154,14 @@ def test_agents_that_are_born_later_are_not_timed():
 
 
 @pytest.mark.slow
+def test_births_in_single_file_bring_a_warning():
+    model = rw.LatticeModel(rw.Lattice(10, boundary="absorbing"), move=rw.Move(1.0), birth=rw.Birth(0.01))
+    exits = pd.DataFrame({"time": np.random.default_rng(0).exponential(30, 20)})
+    with pytest.warns(UserWarning, match="born later"):
+        rw.fit(model.continuum(), {"exit_times": exits}, "move.p", start=rw.Uniform(density=0.5), profiles=False)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("agents", [400, 1])
 def test_a_model_and_its_equation_find_a_rate_of_death_with_its_exact_error(agents):
     exits, start = lifetimes(150), rw.Uniform(count=agents)

@@ -28,6 +28,7 @@ from ...core.types import Numeric, Term, Values
 from ...space.sites.starts import mean_occupancy
 from ...starts import StartLike
 from ..table import Statement
+from .backtracking import correlation_factor, moves_an_agent
 from .censuses import Smooth
 from .events import Condition, conditions, drifting_axes, generic_table, varying_axes
 from .thin import ThinAxes
@@ -159,11 +160,33 @@ class ContinuumLimit(PDE):
                     growth[s] = growth[s] + gain * weight * all_match(self._conditions(piece), u)
         return [self._per_time(term) for term in growth]
 
+    def self_diffusivity(self, u: Term, x: Sequence[Term], axis: int) -> Term:
+        """That of one agent, at long times, among a single species of density u > 0.
+
+        Mean field gives half the rate at which its squared steps add up. Any known `correlation_factor` lowers that.
+        """
+        total: Term = 0.0
+        for piece, moment in self._weights(x).moments(axis, 2):
+            squares = sum((end - place) ** 2 for place, end in piece.entry.pattern.journeys.items() if end is not None)
+            total = total + squares * moment * self._spacing**2 / 2 * all_match(self._conditions(piece), [u])
+        factor = correlation_factor(self.model, u)
+        return self._per_time(total / u) * (1.0 if factor is None else factor)
+
+    def death_rate(self, u: Term, x: Sequence[Term]) -> Term:
+        """That of one agent among a single species of density u > 0."""
+        total: Term = 0.0
+        for piece, weight in self._weights(x).totals():
+            if piece.entry.crowding is not None:
+                weight = weight + piece.entry.crowding * self._refinement * u
+            removed = sum(end is None for end in piece.entry.pattern.journeys.values())
+            total = total + removed * weight * all_match(self._conditions(piece), [u])
+        return self._per_time(total / u)
+
     def warnings(self, u: np.ndarray) -> list[str]:
         entries = [entry for entry in self.model.table(specialise=True).entries if any(map(np.any, entry.weights))]
         patterns = [entry.pattern for entry in entries if entry.pattern.ahead is not None]
         born = {new for p in patterns for place, new in enumerate(p.after) if place not in p.journeys.values()}
-        moving = [p for p in patterns if any(end not in (None, place) for place, end in p.journeys.items())]
+        moving = [p for p in patterns if moves_an_agent(p)]
         moved = {state for p in moving for state in (*p.before, *p.after)}
         return self._thin.warnings(entries, u) + [
             f"In the continuum limit, {name!r} does not spread: it has births but no moves, and births only add "
