@@ -14,6 +14,8 @@ _LIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}
 # NumPy makes a Python object of each number in a range.
 _LISTED_BYTES = 48
 _BIN_BYTES = 64
+# Any process has room for this. Asking the system takes a millisecond, which a fit would pay a dozen times.
+_SURELY_FREE = 2**18
 
 
 def host_memory() -> int:
@@ -31,6 +33,8 @@ def _free_within_limits() -> float:
 
 def require_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:
     """Refuse `what` if it needs more bytes than are available (on the host, unless given)."""
+    if available is None and needed <= _SURELY_FREE:
+        return
     available = host_memory() if available is None else available
     if needed > available:
         # A whole number may be too large for a float.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -134,10 +134,45 @@ class Bound(NamedTuple):
     earliest: Earliest | None
 
 
+class Beginning(NamedTuple, Generic[Tree]):
+    """When an experiment began on the data's clock, and its model or equation with time 0 there.
+
+    Without a start, the rows at that time give it, and `snapshots` has the tables that may do so. `later` has the rows
+    that are left to predict.
+    """
+
+    origin: float
+    subject: Tree
+    snapshots: dict[str, pd.DataFrame]
+    later: dict[str, pd.DataFrame]
+    notes: list[str]
+
+
+def beginning_of(case: Case[Tree]) -> Beginning[Tree]:
+    """Equations and stochastic models both begin so."""
+    if case.start is not None:
+        notes = list(case.notes)
+        for name, rows in case.frames.items():
+            require(rows, rows["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
+            notes += _above_ceiling(rows, name, ceiling_of(case.subject))
+        return Beginning(0.0, case.subject, {}, case.frames, notes)
+    snapshots = {name: rows for name, rows in case.frames.items() if _is_snapshot(name, rows)}
+    origin = min(float(rows["time"].min()) for rows in (snapshots or case.frames).values())
+    later = case.frames | {name: rows[rows["time"] > origin] for name, rows in snapshots.items()}
+    if not (later := {name: rows for name, rows in later.items() if len(rows)}):
+        raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
+    return Beginning(origin, counted_from(case.subject, origin), snapshots or case.frames, later, list(case.notes))
+
+
+def _is_snapshot(name: str, rows: pd.DataFrame) -> bool:
+    """Lags and exit times say nothing of when the experiment began."""
+    return "first_exit" not in rows and not (name == "msd" and "tracks" in rows and "pairs" in rows)
+
+
 def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keywords) -> Bound:
     """Without a start, the earliest rows give it, and are fitted only if it has a free parameter."""
-    label, equation, start, rows = case.label, case.subject, case.start, case.frames[quantity]
-    origin, notes, first = 0.0, list(case.notes), None
+    origin, equation, _, later, notes = beginning_of(case)
+    label, start, rows, first = case.label, case.start, case.frames[quantity], None
     if quantity == "msd" and "pairs" in rows:
         notes.append(
             "An equation gives the MSD since the start, which is the MSD by lag only while the crowd is steady. The "
@@ -145,10 +180,6 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
             "as the data were."
         )
     if start is None:
-        origin = float(rows["time"].min())
-        equation, earliest = counted_from(equation, origin), rows["time"] == origin
-        if earliest.all():
-            raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
         if origin and equation.timed:
             notes.append(
                 f"The data's earliest time, {origin:g}, gives the start, so the equation's t is 0 there, and "
@@ -158,11 +189,9 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
         held, notes = start, notes + filled
         if not any(is_start(name, equation) for name in free):
             measure = functools.partial(_measured_start, equation, quantity=quantity, options=options)
-            first, rows = Earliest(rows[earliest], lambda moved: measure(moved)[0]), rows[~earliest]
+            first, rows = Earliest(_earliest(rows), lambda moved: measure(moved)[0]), later[quantity]
     else:
-        require(rows, rows["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
         start = {k: _number(v) for k, v in start.items()} if isinstance(start, Mapping) else _number(start)
-        notes += above_ceiling(rows, quantity, ceiling_of(equation))
         held = Frozen(start)  # Some starts cannot be traced.
     for name in set(free) & parameters(equation).keys() & parameters({"start": start}).keys():
         notes.append(f"The free {name!r} is the equation's own parameter. To fit the state at time 0, rename that.")
@@ -228,7 +257,7 @@ def _too_dense(subject: str, density: float, ceiling: float) -> str:
     )
 
 
-def above_ceiling(rows: pd.DataFrame, quantity: str, ceiling: float | None) -> list[str]:
+def _above_ceiling(rows: pd.DataFrame, quantity: str, ceiling: float | None) -> list[str]:
     """A warning if a tenth of the measured densities are more than the model and any likely noise can give."""
     if ceiling is None or quantity not in ("profile", "density"):
         return []

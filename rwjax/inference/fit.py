@@ -15,14 +15,13 @@ from ..ensemble.process import Model
 from .checking import checkable
 from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
 from .fitted import Fitted, Recipe
-from .individual_fit import fit_individuals, split_individuals, with_checks, with_individuals
+from .individual_fit import agents_of, fit_individuals, split_individuals, with_checks, with_individuals
 from .likelihood import Problem, problem_of, require_enough
-from .maximum import best_of, maximise, profiled
+from .maximum import best_of, first_points, maximise, profiled
 from .posterior import with_warnings
 from .regions import of_likelihood
 from .repeating import EquationSource
 from .report import report
-from .space import space_of
 from .start_noise import require_measured_start, start_noise
 from .statement import ByExperiment, Data, SearchOptions, Statement, each_of
 from .uncertainty import confidence, covariance
@@ -220,7 +219,7 @@ def _fit(
         elif optimiser != "scoring":
             raise InputError("optimiser has no use in a fit to tracks or exit times alone. Remove it.")
         else:
-            result, notes = fit_individuals(equations, tables, statement, search, profiles, options)
+            result, notes = fit_individuals(agents_of(equations, tables, statement, options), search, profiles)
     return checkable(result, equation, statement, search), notes
 
 
@@ -251,15 +250,13 @@ def _maximum(
 ) -> tuple[xr.Dataset, list[str]]:
     """The fit of an equation, and the warnings about it."""
     correlation, noisy = problem.likelihood.correlation, problem.statement.noisy_start
-    of_noise = len(problem.likelihood.noise.groups) + (len(correlation.axes) if correlation else 0)
-    require_enough(len(problem.unknowns) + of_noise, len(problem.rows))
+    require_enough(len(problem.unknowns) + problem.of_noise, len(problem.rows))
     if not isinstance(noisy, bool):
         raise InputError(f"noisy_start must be True or False, not {noisy!r}.")
     if noisy:
         require_measured_start(problem)
-    space, sure = space_of(problem.unknowns, options.bounds, options.transforms), confidence(problem, options.level)
-    guess, iterations = space.coordinates(np.array([item.guess for item in problem.unknowns])), options.iterations
-    points = space.scattered(guess, options.searches, options.seed)
+    (space, points), iterations = first_points(problem.unknowns, options), options.iterations
+    sure = confidence(problem, options.level)
     if optimiser != "scoring":
         from .descent import descend, optax_optimiser
 
@@ -267,7 +264,7 @@ def _maximum(
     objective, outcomes, notes = maximise(problem, space, points, iterations, sure.inflation)
     sure = confidence(objective.problem, options.level, best_of(outcomes).point)
     of_start = start_noise(objective, best_of(outcomes).point, sure.inflation) if noisy else None
-    widening = np.ones(len(guess))
+    widening = np.ones(len(problem.unknowns))
     if of_start is not None:
         variances = covariance(space, best_of(outcomes).point, sure.inflation)[0].diagonal()
         widening += np.divide(of_start.covariance.diagonal(), variances, out=0 * variances, where=variances > 0)

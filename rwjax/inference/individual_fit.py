@@ -1,15 +1,14 @@
 """An equation fitted to tracks or exit times: alone, or beside a table of counts."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..continuum.equation import Equation
-from ..core.errors import InputError, RunError
+from ..core.errors import InputError
 from ..core.functions import as_of_now
 from ..core.parameters import parameters
 from ..core.types import Keywords
@@ -21,13 +20,11 @@ from .experiments import Setup, is_start, range_of
 from .fitted import Fitted
 from .individuals import EXIT_TIMES, KINDS, TRACKS, Individuals, counts_of, summed
 from .likelihood import Problem, Unknown, pooled, require_enough
-from .maximum import best_of, profiled
-from .objective import Point, Searcher
+from .maximum import best_of, first_points, profiled, search
+from .objective import AgentsObjective
 from .regions import of_likelihood
 from .repeating import EquationSource
-from .report import STOPPED, describe, estimates, scores
-from .scoring import climb
-from .space import Space, space_of
+from .report import describe, estimates, searched, stopped
 from .statement import ByExperiment, SearchOptions, Statement, each_of, for_each, names_in, starts_for
 from .track_fit import bound_tracks, with_moves
 from .track_likelihood import Tracks
@@ -94,24 +91,19 @@ def with_individuals(problem: Problem, tables: Mapping[str, pd.DataFrame]) -> tu
     return problem._replace(individuals=tuple(parts)), notes
 
 
-class _Objective(Searcher):
-    def __init__(self, parts: Sequence[Individuals], space: Space) -> None:
-        self.parts, self.space = parts, space
+class Agents(NamedTuple):
+    """An equation bound to tracks or exit times without counts. `notes` say what was assumed."""
 
-    def _points(self, zs: list[np.ndarray], width: int, pool: ThreadPoolExecutor) -> list[Point]:
-        found = pool.map(lambda z: summed(self.parts, self.space.bounded(z)), zs)
-        return [Point(z, *self._in_space(z, *terms), *[np.zeros(0)] * 5) for z, terms in zip(zs, found, strict=True)]
+    unknowns: list[Unknown]
+    setups: list[Setup]
+    individuals: list[Individuals]
+    notes: list[str]
 
 
-def fit_individuals(
-    equation: ByExperiment[Equation],
-    tables: Mapping[str, pd.DataFrame],
-    statement: Statement,
-    search: SearchOptions,
-    profiles: bool,
-    options: Keywords,
-) -> tuple[xr.Dataset, list[str]]:
-    """The fit to tracks or exit times without counts, and the warnings about it. `options` are those of `solve`."""
+def agents_of(
+    equation: ByExperiment[Equation], tables: Mapping[str, pd.DataFrame], statement: Statement, options: Keywords
+) -> Agents:
+    """`options` are those of `solve`."""
     if len({"experiment" in rows for rows in tables.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
     experiments = by_experiment(tables)
@@ -126,35 +118,32 @@ def fit_individuals(
             raise InputError(
                 f"Tracks begin where they are first seen, so they say nothing of {item.label!r}. Remove it from free."
             )
+    return Agents(unknowns, setups, parts, [note for _, said in bound for note in said])
+
+
+def fit_individuals(agents: Agents, options: SearchOptions, profiles: bool) -> tuple[xr.Dataset, list[str]]:
+    """The fit to tracks or exit times without counts, and the warnings about it."""
+    unknowns, setups, parts, assumed = agents
     values, of_noise = counts_of(parts)
     require_enough(len(unknowns) + of_noise, values)
-
-    space, sure = space_of(unknowns, search.bounds, search.transforms), with_known_noise(search.level)
-    objective, guess = _Objective(parts, space), space.coordinates(np.array([item.guess for item in unknowns]))
-    firsts = space.scattered(guess, search.searches, search.seed)
-    outcomes = objective.run([climb(space, z, search.iterations) for z in firsts])
-    if not math.isfinite(best_of(outcomes).point.cost):
-        raise RunError(
-            f"The {_in_words(tables)} have no likelihood at the equation's values. Begin with a diffusivity above 0, "
-            "at which solve succeeds."
-        )
-    sides = profiled(objective, outcomes, sure.threshold, np.ones(len(guess)), search.iterations) if profiles else []
-    outcome = best_of(outcomes)
-    best, labels = outcome.point, [item.label for item in unknowns]
+    (space, points), sure = first_points(unknowns, options), with_known_noise(options.level)
+    objective = AgentsObjective(parts, space)
+    outcomes, as_they_are = search(objective, points, options.iterations), np.ones(len(unknowns))
+    sides = profiled(objective, outcomes, sure.threshold, as_they_are, options.iterations) if profiles else []
+    best, labels = best_of(outcomes).point, [item.label for item in unknowns]
     by_parameter, notes = estimates(unknowns, space, best.z, sides, sure, *covariance(space, best, 1.0))
-    variables = {
-        **by_parameter,
-        **scores(-best.cost, len(unknowns) + of_noise, values),
-        "converged": outcome.status == "converged",
-        "search_log_likelihood": ("search", [-own.point.cost for own in outcomes]),
-    }
-    attrs = {"noise": "gaussian" if TRACKS in tables else "none", "quantity": ", ".join(tables)}
-    result = xr.Dataset(variables, {"parameter": labels, "other_parameter": labels}, attrs)
+    variables = {**by_parameter, **searched(outcomes, len(unknowns) + of_noise, values)}
+    result = xr.Dataset(variables, {"parameter": labels, "other_parameter": labels}, attributes_of(parts))
     describe(result)
     result, faults = with_checks(result.assign_attrs(level=sure.level, profile_threshold=-sure.threshold), parts)
-    stopped = [STOPPED[outcome.status]] if outcome.status in STOPPED else []
     Fitted(setups, EquationSource(None, individuals=parts), of_likelihood(objective, best, sure)).keep_in(result)
-    return result, [*stopped, *notes, *faults, *(note for _, said in bound for note in said)]
+    return result, [*stopped(outcomes), *notes, *faults, *assumed]
+
+
+def attributes_of(parts: Sequence[Individuals]) -> dict[str, str]:
+    """The noise and the quantity of a result without a table."""
+    kinds = [kind for kind in KINDS if any(part.kind == kind for part in parts)]
+    return {"noise": "gaussian" if TRACKS in kinds else "none", "quantity": ", ".join(kinds)}
 
 
 def _setups(

@@ -20,7 +20,7 @@ from ..core.alternatives import form
 from ..core.errors import InputError, choice, unknown
 from ..core.parameters import Range
 from ..core.types import Keywords, Values
-from .cases import cases_of, wells_of
+from .cases import Case, cases_of, wells_of
 from .correlation import Correlation, axes_named, correlation_for
 from .data import observations
 from .experiments import Bound, Curve, Experiment, Setup, bind
@@ -173,8 +173,8 @@ def require_known(what: str, names: Iterable[str], unknowns: Sequence[Unknown]) 
 class Problem(NamedTuple):
     """A likelihood, with what labels its inputs and outputs, and what it was made from.
 
-    `rows` are the fitted rows, in its order. `options` are the user's, for the solver. The log-likelihood of
-    any `individuals` adds to that of the rows.
+    `rows` are the fitted rows, in its order, and `table` is the whole of the data. `options` are the user's, for the
+    solver. The log-likelihood of any `individuals` adds to that of the rows.
     """
 
     likelihood: Likelihood
@@ -185,14 +185,22 @@ class Problem(NamedTuple):
     equation: ByExperiment[Equation]
     statement: Statement
     options: Keywords
+    table: pd.DataFrame
+    cases: list[Case[Equation]]
     individuals: tuple[Individuals, ...] = ()
 
     def refined(self, fineness: int) -> "Problem":
         """The same problem, with a PDE's default grid this many times as fine."""
-        finer = problem_of(
-            self.equation, self.statement, self.options, self.likelihood.stepping.differentiate, fineness
-        )
-        return finer._replace(individuals=self.individuals)
+        own = self.likelihood
+        bounds = _bound(self.cases, self.table, own.quantity, own.free, self.options, fineness)
+        likelihood = dataclasses.replace(own, stacks=_stacks(bounds, self.positions), reading=_joined(bounds))
+        return self._replace(likelihood=likelihood, experiments=bounds)
+
+    @property
+    def of_noise(self) -> int:
+        """How many numbers of the rows' noise are estimated: its sds, and the lengths of any correlation."""
+        correlation = self.likelihood.correlation
+        return len(self.likelihood.noise.groups) + (len(correlation.axes) if correlation else 0)
 
     def with_starts(self, starts: Mapping[int, object]) -> "Problem":
         """The same problem, with other starts for the experiments at these positions."""
@@ -232,13 +240,9 @@ class Problem(NamedTuple):
 
 
 def problem_of(
-    equation: ByExperiment[Equation],
-    statement: Statement,
-    options: Keywords,
-    differentiate: str = "reverse",
-    fineness: int = 1,
+    equation: ByExperiment[Equation], statement: Statement, options: Keywords, differentiate: str = "reverse"
 ) -> Problem:
-    """Bind an equation to data. `options` are those of `solve`, and `fineness` multiplies a PDE's default grid."""
+    """Bind an equation to data. `options` are those of `solve`."""
     first = each_of(equation)[0]
     stepping, _ = split_options(first, options, differentiate)
     if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
@@ -252,14 +256,12 @@ def problem_of(
     if (axes := axes_named(statement.correlated)) and not issubclass(kind, Gaussian):
         raise InputError(f"correlated is for Gaussian or log-normal noise, not {kind.name}. Change one of the two.")
     frame, quantity = observations(statement.data, statement.quantity, parameter_names(equation))
-    cases, experiments = cases_of("equation", equation, statement, {quantity: frame}), []
+    cases = cases_of("equation", equation, statement, {quantity: frame})
     if varying := names_in("varying", statement.varying):
         for name in varying:
             choice("free parameter in varying", name, free)
         cases, separate = [well for case in cases for well in wells_of(case, quantity)], (*separate, *varying)
-    for case in cases:
-        settings = grid_options(case.subject, frame, split_options(case.subject, options)[1], fineness)
-        experiments.append(bind(case, quantity, free, settings))
+    experiments = _bound(cases, frame, quantity, free, options, fineness=1)
     labels = [bound.label for bound in experiments]
     each = [bound.experiment for bound in experiments]
     unknowns, positions = pooled(
@@ -272,7 +274,20 @@ def problem_of(
     rows = pd.concat([bound.rows for bound in experiments])
     stacks, noise = _stacks(experiments, positions), noise_for(kind, rows)
     likelihood = Likelihood(stacks, _joined(experiments), noise, free, quantity, stepping, correlation_for(rows, axes))
-    return Problem(likelihood, unknowns, experiments, positions, rows, equation, statement, options)
+    return Problem(likelihood, unknowns, experiments, positions, rows, equation, statement, options, frame, cases)
+
+
+def _bound(
+    cases: Sequence[Case[Equation]],
+    table: pd.DataFrame,
+    quantity: str,
+    free: Sequence[str],
+    options: Keywords,
+    fineness: int,
+) -> list[Bound]:
+    """Each case on a grid that suits the whole table. `fineness` multiplies a PDE's default grid."""
+    grids = (grid_options(case.subject, table, split_options(case.subject, options)[1], fineness) for case in cases)
+    return [bind(case, quantity, free, grid) for case, grid in zip(cases, grids, strict=True)]
 
 
 def require_enough(unknowns: int, values: int, what: str = "values") -> None:

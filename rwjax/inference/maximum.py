@@ -10,12 +10,13 @@ from ..continuum.equation import System
 from ..continuum.solve import checked_solution
 from ..continuum.stepping import observe
 from ..core.errors import InputError, RunError
-from .likelihood import Problem
+from .likelihood import Problem, Unknown
 from .objective import Objective, Point, Searcher
 from .profiles import Side, follow
 from .resolution import is_adjustable
 from .scoring import Outcome, climb
-from .space import Space
+from .space import Space, space_of
+from .statement import SearchOptions
 from .uncertainty import covariance, shifts_from
 
 # A grid is fine enough if it moves each estimate by under this share of its standard error, or of its size.
@@ -55,19 +56,36 @@ def best_of(outcomes: Sequence[Outcome]) -> Outcome:
     return min(outcomes, key=lambda outcome: outcome.point.cost)
 
 
-def search(objective: Objective, points: np.ndarray | Sequence[np.ndarray], iterations: int) -> list[Outcome]:
+def first_points(unknowns: Sequence[Unknown], options: SearchOptions) -> tuple[Space, np.ndarray]:
+    """The space of the search and, as rows, where each search begins."""
+    space = space_of(unknowns, options.bounds, options.transforms)
+    guess = space.coordinates(np.array([item.guess for item in unknowns]))
+    return space, space.scattered(guess, options.searches, options.seed)
+
+
+def search(objective: Searcher, points: np.ndarray | Sequence[np.ndarray], iterations: int) -> list[Outcome]:
+    """Climb from each point. Every likelihood is maximised by this: of a table, of tracks and of exit times."""
     outcomes = objective.run([climb(objective.space, z, iterations) for z in points])
     if not math.isfinite(best_of(outcomes).point.cost):
-        remedy = "The fit cannot begin from the equation's values. Change them, or raise searches."
-        try:
-            _solve(objective.problem, objective.space.bounded(points[0]))
-        except RunError as error:
-            raise RunError(f"{remedy} {error}") from error
-        raise RunError(
-            f"{remedy} There the derivatives are not finite, or a solve takes thousands of steps. "
-            'To allow that many, pass method="explicit" or "stabilised".'
-        )
+        raise RunError(_why_it_failed(objective, points[0]))
     return outcomes
+
+
+def _why_it_failed(objective: Searcher, z: np.ndarray) -> str:
+    if not isinstance(objective, Objective):
+        return (
+            "The data have no likelihood at the equation's values. Begin with a diffusivity above 0, at which solve "
+            "succeeds."
+        )
+    remedy = "The fit cannot begin from the equation's values. Change them, or raise searches."
+    try:
+        _solve(objective.problem, objective.space.bounded(z))
+    except RunError as error:
+        return f"{remedy} {error}"
+    return (
+        f"{remedy} There the derivatives are not finite, or a solve takes thousands of steps. "
+        'To allow that many, pass method="explicit" or "stabilised".'
+    )
 
 
 def _solve(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -119,6 +137,6 @@ def profiled(
         if not better or not again:
             break
         position = next(k for k, outcome in enumerate(outcomes) if outcome is best)
-        outcomes[position] = best_of(objective.run([climb(space, z, iterations) for z in better]))
+        outcomes[position] = best_of(search(objective, better, iterations))
     sides = [side.flattened(widening[k // 2]) for k, side in enumerate(sides)]
     return list(zip(sides[::2], sides[1::2], strict=True))

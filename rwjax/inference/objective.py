@@ -24,7 +24,7 @@ from ..continuum.methods import STEP_BUDGET, Flags, automatic, may_be_too_slow
 from ..core.compiling import bounded_jit
 from ..core.types import Values
 from ..ensemble.runner import usable_cores
-from .individuals import summed
+from .individuals import Individuals, summed
 from .likelihood import Likelihood, Problem, Solution
 from .reading import ArrayT
 from .space import Space
@@ -154,6 +154,17 @@ class Searcher(abc.ABC):
             return (yield z)
 
         return self.run([visit()])[0]
+
+
+class AgentsObjective(Searcher):
+    """That of tracks and exit times without a table."""
+
+    def __init__(self, parts: Sequence[Individuals], space: Space) -> None:
+        self.parts, self.space = parts, space
+
+    def _points(self, zs: list[np.ndarray], width: int, pool: ThreadPoolExecutor) -> list[Point]:
+        found = pool.map(lambda z: summed(self.parts, self.space.bounded(z)), zs)
+        return [Point(z, *self._in_space(z, *terms), *[np.zeros(0)] * 5) for z, terms in zip(zs, found, strict=True)]
 
 
 class Objective(Searcher):

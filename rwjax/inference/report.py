@@ -11,6 +11,7 @@ from ..core.layout import tidy
 from .experiments import Bound
 from .individuals import counts_of
 from .likelihood import MOST_PERSISTENCE, Problem, Unknown, shape_of
+from .maximum import best_of
 from .noise import Multinomial, Poisson
 from .objective import Point
 from .profiles import Side
@@ -61,13 +62,12 @@ def report(
     of_start: StartNoise | None,
 ) -> tuple[xr.Dataset, list[str]]:
     """The result and all warnings. `outcomes` has an entry for each search, and `sides` for each profile."""
-    outcome = min(outcomes, key=lambda outcome: outcome.point.cost)
-    best, noise = outcome.point, problem.likelihood.noise
+    best, noise = best_of(outcomes).point, problem.likelihood.noise
     spread, undetermined = covariance(space, best, sure.inflation)
     whole = spread if of_start is None else spread + of_start.covariance
     by_parameter, notes = estimates(problem.unknowns, space, best.z, sides, sure, whole, undetermined)
     of_agents, of_tracks = counts_of(problem.individuals)
-    count = len(problem.unknowns) + len(noise.groups) + len(best.persistence) + of_tracks
+    count = len(problem.unknowns) + problem.of_noise + of_tracks
     mean, slopes = problem.likelihood.reading(best.solution), problem.likelihood.reading(best.sensitivity)
     variables: dict[str, object] = {
         **by_parameter,
@@ -76,9 +76,7 @@ def report(
         "fitted_slope": (("parameter", "observation"), noise.expected_changes(slopes, mean)),
         "noise_size": ("observation", noise.sizes(best.sd)),
         "residual": ("observation", best.residual),
-        **scores(-best.cost, count, len(problem.rows) + of_agents),
-        "converged": outcome.status == "converged",
-        "search_log_likelihood": ("search", [-each.point.cost for each in outcomes]),
+        **searched(outcomes, count, len(problem.rows) + of_agents),
     }
     labels = [item.label for item in problem.unknowns]
     coords: dict[str, object] = {"parameter": labels, "other_parameter": labels}
@@ -110,8 +108,22 @@ def report(
         result.attrs["start"] = NOISY_START
     elif any(bound.earliest for bound in problem.experiments):
         result.attrs["start"] = EXACT_START
-    stopped = [STOPPED[outcome.status]] if outcome.status in STOPPED else []
-    return result, [*stopped, *notes, *faults_of(problem, best), *earlier]
+    return result, [*stopped(outcomes), *notes, *faults_of(problem, best), *earlier]
+
+
+def searched(outcomes: Sequence[Outcome], estimated: int, values: int) -> dict[str, object]:
+    """The entries that say how high the searches got, with the `scores` of the best."""
+    best = best_of(outcomes)
+    return {
+        **scores(-best.point.cost, estimated, values),
+        "converged": best.status == "converged",
+        "search_log_likelihood": ("search", [-each.point.cost for each in outcomes]),
+    }
+
+
+def stopped(outcomes: Sequence[Outcome]) -> list[str]:
+    """A warning if the best search did not converge."""
+    return [STOPPED[status]] if (status := best_of(outcomes).status) in STOPPED else []
 
 
 def scores(log_likelihood: float, estimated: int, values: int) -> dict[str, float]:

@@ -162,6 +162,5 @@ class Wells:
     def _scores(self, each: xr.Dataset, covariance: np.ndarray, cost: float) -> dict[str, float]:
         """Laplace's approximation, which is exact where the wells' log-likelihoods are parabolas."""
         height = float(each["log_likelihood"]) + np.linalg.slogdet(covariance)[1] / 2 - cost
-        before = round(float(each["aic"] / 2 + each["log_likelihood"]))
-        count = before - len(self.apart.unknowns) + len(self.together.unknowns) + len(self.names)
+        count = len(self.together.unknowns) + len(self.names) + self.apart.of_noise
         return scores(height, count, len(self.apart.rows))

@@ -17,7 +17,6 @@ from ...core.frozen import Frozen
 from ...core.functions import as_of_now
 from ...core.memory import host_memory
 from ...core.parameters import parameters
-from ...core.schedule import counted_from
 from ...ensemble.batches import Stacked, Traced
 from ...ensemble.chunks import Batch
 from ...ensemble.options import Options, choose_executor
@@ -28,8 +27,7 @@ from ...ensemble.slowing import warn_afresh
 from ...ensemble.streams import choose_generator
 from ...starts import Uniform
 from ..cases import Case, cases_of
-from ..data import require
-from ..experiments import Setup, above_ceiling, ceiling_of, densities_at, is_start, range_of, require_places, varied
+from ..experiments import Setup, beginning_of, ceiling_of, densities_at, is_start, range_of, require_places, varied
 from ..likelihood import Unknown
 from ..reading import Reading, reading
 from ..statement import ByExperiment, Statement
@@ -112,24 +110,13 @@ class Replica:
         keep_earliest: bool = False,
     ) -> None:
         self._case, self.label, start, frames = case, case.label, case.start, case.frames
-        timed = {name: rows for name, rows in frames.items() if _is_snapshot(name, rows)} or frames
-        origin = min(float(rows["time"].min()) for rows in timed.values()) if start is None else 0.0
-        model = counted_from(case.subject, origin)
+        origin, model, snapshots, later, notes = beginning_of(case)
         if start is None:
-            later = _later(frames, origin)
-            start, notes = _measured_start(model, timed, origin)
-            frames = frames if keep_earliest else later
-        else:
-            notes = [note for name, own in frames.items() for note in above_ceiling(own, name, ceiling_of(model))]
-            for own in frames.values():
-                require(own, own["time"] >= 0, "time", "The start is at time 0, so times cannot be negative.")
+            start, filled = _measured_start(model, snapshots, origin)
+            frames, notes = frames if keep_earliest else later, notes + filled
         self.model, self.start, self.frames, self.observe, self.machine = model, start, frames, observe, machine
-        self.rows, self.notes, self.origin = _joined(frames), [*case.notes, *notes], origin
-        self.gave_start = (
-            (self.rows["time"] == origin).to_numpy()
-            & self.rows["quantity"].isin(timed).to_numpy()
-            & (case.start is None)
-        )
+        self.rows, self.notes, self.origin = _joined(frames), notes, origin
+        self.gave_start = ((self.rows["time"] == origin) & self.rows["quantity"].isin(snapshots)).to_numpy()
         self.film = next((Film(rows, origin) for name, rows in frames.items() if has_tracks(name, rows)), None)
         self.notes += self.film.notes if self.film else []
         times = [rows["time"].to_numpy() for name, rows in frames.items() if not has_tracks(name, rows)]
@@ -352,20 +339,6 @@ def replicas_of(
 
 def _joined(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([own.assign(quantity=name) for name, own in frames.items()], ignore_index=True)
-
-
-def _is_snapshot(name: str, rows: pd.DataFrame) -> bool:
-    """Whether the earliest rows may give the start. Lags and exit times say nothing of when the experiment began."""
-    return not (has_exits(name, rows) or (has_tracks(name, rows) and "pairs" in rows))
-
-
-def _later(frames: Mapping[str, pd.DataFrame], origin: float) -> dict[str, pd.DataFrame]:
-    """The rows that are left to predict, once those at the earliest time have given the start."""
-    later = {name: rows[rows["time"] > origin] if _is_snapshot(name, rows) else rows for name, rows in frames.items()}
-    later = {name: rows for name, rows in later.items() if len(rows)}
-    if not later:
-        raise InputError(f"The only time in the data, {origin:g}, gives the start. Add later times, or pass start.")
-    return later
 
 
 def _measured_start(model: Model, frames: Mapping[str, pd.DataFrame], origin: float) -> tuple[object, list[str]]:
