@@ -182,6 +182,7 @@ class DesignSection(RunsSection):
     trials: Whole | None = None
     scale: Number | None = None
     width: Number | None = None
+    correlated: dict[str, Number] | None = None
     choose: Whole | None = None
     precision: Number | None = None
     simulations: Whole | None = None

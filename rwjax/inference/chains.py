@@ -18,7 +18,7 @@ from ..core.compiling import bounded_jit
 from ..core.progress import progress_bar
 from ..core.types import Values
 from ..ensemble.runner import usable_cores
-from .likelihood import Likelihood
+from .joint import Joint
 from .priors import SCORES
 from .reading import ArrayT
 
@@ -30,10 +30,10 @@ _DEEPEST_TREE = 8
 class Target(eqx.Module):
     """The posterior at a position w, whose scores are `centre` + `root` @ w. It is then nearly a unit Gaussian.
 
-    `tables` has the values of each prior at `SCORES`: those of the free parameters, and then of each sd.
+    `tables` has the values of each prior at `SCORES`: those of the free parameters, and then of the noise.
     """
 
-    likelihood: Likelihood
+    likelihood: Joint
     tables: Values
     centre: Values
     root: Values
@@ -41,30 +41,13 @@ class Target(eqx.Module):
     def scores(self, position: Array) -> Array:
         return jnp.matmul(self.root, position) + self.centre
 
-    def split(self, scores: Array) -> tuple[Array, Array]:
-        """The parameters, and the sd of each group."""
-        values = jnp.stack([jnp.interp(scores[k], SCORES, self.tables[k]) for k in range(len(self.tables))])
-        count = len(scores) - len(self.likelihood.noise.groups)
-        return values[:count], values[count:]
+    def numbers(self, scores: Array) -> Array:
+        return jnp.stack([jnp.interp(scores[k], SCORES, self.tables[k]) for k in range(len(self.tables))])
 
     def log_density(self, position: Array) -> Array:
         scores = self.scores(position)
-        values, sd = self.split(scores)
-        mean = _by_forward_mode(lambda values: self.likelihood.predict(values))(values)
-        height = self.likelihood.given(mean, sd) - 0.5 * scores @ scores
+        height = self.likelihood(self.numbers(scores)) - 0.5 * scores @ scores
         return jnp.where(jnp.isnan(height), -jnp.inf, height)
-
-
-def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The function with a gradient from its forward Jacobian, which for few parameters is the faster way."""
-    wrapped = jax.custom_jvp(function)
-
-    @wrapped.defjvp
-    def _(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
-        slopes, found = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(values[0])
-        return found, slopes @ changes[0]
-
-    return wrapped
 
 
 class Chain(NamedTuple):
@@ -106,7 +89,7 @@ def _advance(target: Target, keys: Values, chain: Chain) -> tuple[Chain, Draws[A
         def draw(state: HMCState, key: Values) -> tuple[HMCState, Draws[Array]]:
             state, about = sampler.step(_typed(key), state)
             scores = target.scores(state.position)
-            values, _ = target.split(scores)
+            values = target.numbers(scores)[: target.likelihood.count]
             return state, Draws(scores, about.is_divergent, about.energy, target.likelihood.predict(values))
 
         state, draws = jax.lax.scan(draw, chain.state, keys)

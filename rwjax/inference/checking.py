@@ -8,7 +8,8 @@ import xarray as xr
 from ..core.errors import InputError
 from ..core.parameters import parameters, with_parameters
 from ..ensemble.process import Model
-from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
+from .abc.replicas import are_models
+from .ensembles.fit import EnsembleOptions, fit_ensembles
 from .fitted import Recipe, with_own_data
 from .kept import Kept, kept_in
 from .posterior import with_warnings

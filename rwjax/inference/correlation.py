@@ -8,8 +8,10 @@ for one axis, and for both if the places are measured at the same times. Otherwi
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -83,6 +85,11 @@ class Correlation(eqx.Module):
         xp = numpy_for(persistence)
         each = [xp.log1p(-(along.carried(persistence[k]) ** 2)).sum() for k, along in enumerate(self.neighbours)]
         return xp.stack(each).sum()
+
+    def persistence(self, lengths: Array) -> Array:
+        """Undo `lengths`. A length is at least a hundredth of the usual distance, so that the slope is finite."""
+        usual = jnp.stack([along.usual for along in self.neighbours])
+        return jnp.exp(-usual / jnp.maximum(lengths, usual / 100))
 
     def lengths(self, persistence: np.ndarray) -> dict[str, float]:
         """By axis, the distance over which the correlation falls by a factor of e."""

@@ -17,7 +17,7 @@ from ..core.functions import as_of_now
 from ..core.parameters import is_traced
 from ..core.types import Numeric
 from .likelihood import Likelihood, problem_of
-from .statement import ByExperiment, Statement, Table
+from .statement import ByExperiment, Statement, Table, refuse_fits_own
 
 Pair = tuple[jax.Array, jax.Array]
 Function = Callable[[jax.Array], jax.Array]
@@ -79,6 +79,7 @@ def log_likelihood(
         >>> print(f"{f({'growth_rate': 0.3}):.0f} {f([0.4]):.0f}")
         -50 -19
     """
+    refuse_fits_own("log_likelihood", options)
     statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate, width)
     with jax.enable_x64(True):
         problem = problem_of(equation, statement, options, differentiate)

@@ -65,6 +65,14 @@ class ExitLikelihood(eqx.Module):
         first, last = (jnp.interp(ends, self.times, survival) for ends in (self.after, self.before))
         return jnp.maximum(first - jnp.where(self.censored, 0, last), 0) + LEAST_CHANCE
 
+    def cost(self, chances: Array) -> Array:
+        """Minus the log-likelihood. An exact time has a density, and not a chance."""
+        widths = jnp.where(self.censored, 1, self.before - self.after) if self.exact else 1.0
+        return -jnp.log(chances / widths).sum()
+
+    def height(self, values: Array, noise: Array) -> Array:
+        return -self.cost(self.chances(self.crowd.survival(values, self.times)))
+
 
 class ExitTerms(NamedTuple):
     """The score, S at the likelihood's `times`, and the chance of what each agent did."""
@@ -82,9 +90,8 @@ def _terms(likelihood: ExitLikelihood, values: np.ndarray) -> ExitTerms:
         return (jnp.log(chances), bounded[1:] / bounded[:-1]), (survival, chances)
 
     (scores, of_staying), (survival, chances) = jax.jacfwd(solved, has_aux=True)(jnp.asarray(values))
-    cost, information = -jnp.log(chances).sum(), scores.T @ scores
+    cost, information = likelihood.cost(chances), scores.T @ scores
     if likelihood.exact:
-        cost += jnp.log(jnp.where(likelihood.censored, 1, likelihood.before - likelihood.after)).sum()
         # In each interval, each agent that is at risk makes a Bernoulli trial. That is steadier than squared scores.
         staying = jnp.clip(survival[1:] / jnp.maximum(survival[:-1], LEAST_CHANCE), 0, 1)
         at_risk = len(likelihood.after) - jnp.searchsorted(jnp.sort(likelihood.after), likelihood.times[:-1])

@@ -12,8 +12,9 @@ from ..continuum.equation import Equation
 from ..core.errors import InputError
 from ..core.types import Keywords
 from ..ensemble.process import Model
+from .abc.replicas import are_models
 from .checking import checkable
-from .ensembles.fit import EnsembleOptions, are_models, fit_ensembles
+from .ensembles.fit import EnsembleOptions, fit_ensembles
 from .fitted import Fitted, Recipe
 from .individual_fit import agents_of, fit_individuals, split_individuals, with_checks, with_individuals
 from .likelihood import Problem, problem_of, require_enough

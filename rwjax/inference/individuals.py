@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..core.types import Values
 
@@ -20,6 +21,11 @@ class Score(NamedTuple):
     information: Values
 
 
+class AgentsLikelihood(Protocol):
+    def height(self, values: Array, noise: Array) -> Array:
+        """The log-likelihood in plain JAX, from its own parameters and the sizes of noise that are to be estimated."""
+
+
 class Individuals(Protocol):
     """One kind of such data from one experiment. Methods take the values of all the unknowns of a fit."""
 
@@ -28,6 +34,9 @@ class Individuals(Protocol):
     @property
     def label(self) -> Hashable:
         """That of the experiment."""
+
+    @property
+    def likelihood(self) -> AgentsLikelihood: ...
 
     @property
     def positions(self) -> np.ndarray:

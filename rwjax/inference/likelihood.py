@@ -247,8 +247,8 @@ def problem_of(
     stepping, _ = split_options(first, options, differentiate)
     if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
         raise InputError(
-            "An equation is fitted to one table of one quantity, to which only fit can add tracks and exit times. For "
-            "several, fit the stochastic model."
+            "An equation is fitted to one table of one quantity, to which only fit and fit_mcmc can add tracks and "
+            "exit times. For several, fit the stochastic model."
         )
     free, separate = statement.free_names(first), names_in("separate", statement.separate)
     kind = noise_named("gaussian" if statement.noise is None else statement.noise)

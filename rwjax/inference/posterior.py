@@ -37,23 +37,19 @@ class Predicted(NamedTuple):
     measured: np.ndarray
 
 
-def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted, level: float) -> xr.Dataset:
-    """`scores` has the axes (chain, draw, parameter)."""
+def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted | None, level: float) -> xr.Dataset:
+    """`scores` has the axes (chain, draw, parameter). Nothing is `predicted` if the data have no table."""
     sample, ends = values_at(priors, scores), [(1 - level) / 2, (1 + level) / 2]
     flat = sample.reshape(-1, len(priors))
-    limits, rows = np.quantile(flat, ends, axis=0), predicted.rows
+    limits = np.quantile(flat, ends, axis=0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
-        band, fitted = np.nanquantile(predicted.measured, ends, axis=0), np.nanmean(predicted.means, axis=0)
-        gap = rows["value"].to_numpy() - fitted
-        residual = np.where(np.abs(gap) <= 1e-9 * np.abs(fitted), 0, gap / np.nanstd(predicted.measured, axis=0))
+        by_row = {} if predicted is None else _by_row(predicted, ends)
         correlation = np.atleast_2d(np.corrcoef(flat.T))
         grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), 101)
         slopes = np.stack([prior.slope(at) for prior, at in zip(priors, grid.T, strict=True)])
         density = np.exp(-(grid.T**2) / 2) / np.sqrt(2 * np.pi) / slopes
     by_parameter = {"estimate": np.median(flat, axis=0), "se": flat.std(axis=0), "lower": limits[0], "upper": limits[1]}
-    by_row = {"observed": rows["value"].to_numpy(), "fitted": fitted, "residual": residual}
-    by_row |= {"prediction_lower": band[0], "prediction_upper": band[1]}
     labels = [prior.label for prior in priors]
     result = xr.Dataset(
         {name: ("parameter", values) for name, values in by_parameter.items()}
@@ -64,14 +60,24 @@ def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted,
             "prior": ("parameter", [prior.text for prior in priors]),
             "prior_value": (("parameter", "point"), values_at(priors, grid).T),
             "prior_density": (("parameter", "point"), density),
-            "prediction": (("repeat", "observation"), predicted.measured),
         },
-        {"parameter": labels, "other_parameter": labels} | row_coordinates(rows),
+        {"parameter": labels, "other_parameter": labels},
         {"level": level},
     )
-    for name, about in _ABOUT.items():
-        result[name].attrs["long_name"] = about
+    if predicted is not None:
+        result["prediction"] = ("repeat", "observation"), predicted.measured
+        result = result.assign_coords(row_coordinates(predicted.rows))
+    for name in _ABOUT.keys() & set(result):
+        result[name].attrs["long_name"] = _ABOUT[name]
     return result
+
+
+def _by_row(predicted: Predicted, ends: Sequence[float]) -> dict[str, np.ndarray]:
+    observed, fitted = predicted.rows["value"].to_numpy(), np.nanmean(predicted.means, axis=0)
+    gap, (lower, upper) = observed - fitted, np.nanquantile(predicted.measured, ends, axis=0)
+    residual = np.where(np.abs(gap) <= 1e-9 * np.abs(fitted), 0, gap / np.nanstd(predicted.measured, axis=0))
+    columns = {"observed": observed, "fitted": fitted, "residual": residual}
+    return columns | {"prediction_lower": lower, "prediction_upper": upper}
 
 
 def row_coordinates(rows: pd.DataFrame) -> dict[str, tuple[str, np.ndarray]]:
@@ -106,16 +112,14 @@ def with_warnings(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
 
 def groups_of(result: object) -> xr.DataTree:
     """A posterior in the groups of ArviZ's schema."""
-    if isinstance(result, xr.Dataset) and any(
-        name in result for name in ("fitted_slope", "move_residual", "survival_fitted")
-    ):
+    marks = {"fitted_slope", "move_residual", "survival_fitted"}
+    if isinstance(result, xr.Dataset) and marks & set(result) and result.attrs.get("method") != "mcmc":
         result = with_normal_draws(result)
     if not isinstance(result, xr.Dataset) or "sample" not in result:
         raise InputError("Only a result of fit_abc or fit_mcmc has a posterior. Run one of them, or fit afresh.")
     index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
     drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
-    if "noise_sd_sample" in result:
-        drawn["noise_sd"] = result["noise_sd_sample"]
+    drawn |= {name.removesuffix("_sample"): result[name] for name in map(str, result) if name.endswith("_sample")}
     names = netcdf_names(drawn, taken=index)
     groups = {
         "posterior": xr.Dataset({names.get(name, name): draws for name, draws in drawn.items()}, index),
@@ -142,8 +146,8 @@ def to_arviz(result: xr.Dataset) -> xr.DataTree:
 
     Returns:
         A DataTree or, with an ArviZ before 1.0, an InferenceData. It has the groups posterior, with a variable for
-            each parameter, and observed_data. ABC and MCMC add posterior_predictive, and MCMC sample_stats. MCMC and
-            the fit of an equation with plain, independent errors add the log_likelihood that `arviz.loo` needs.
+            each parameter, and observed_data. ABC and MCMC add posterior_predictive, and MCMC sample_stats. For a table
+            with independent errors, MCMC and the fit of an equation add the log_likelihood that `arviz.loo` needs.
 
     Examples:
         >>> import pandas as pd

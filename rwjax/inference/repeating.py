@@ -11,7 +11,7 @@ from jax import Array
 from ..core.compiling import bounded_jit
 from ..core.errors import InputError, RunError
 from ..core.functions import as_of_now
-from .correlation import correlation_for
+from .correlation import Correlation, correlation_for
 from .individuals import KINDS, Individuals
 from .likelihood import Likelihood, Problem
 from .noise import Noise, noise_for
@@ -57,11 +57,23 @@ class EquationSource:
         earliest = [bound.earliest.rows for bound in problem.experiments if bound.earliest]
         rows, mean = pd.concat([problem.rows, *earliest]), np.concatenate([mean, *map(_levels, earliest)])
         noise = noise_for(type(problem.likelihood.noise), rows)
-        size = sizes_of(noise, self.sd)
-        if (correlation := correlation_for(rows, list(self.lengths))) is None:
-            return pd.Series(noise.sample(random, mean, size), rows.index, float)
-        errors = size * correlation.correlated(random.standard_normal(len(rows)), self.lengths)
-        return pd.Series(mean * np.exp(errors) if noise.relative else mean + errors, rows.index)
+        size, correlation = sizes_of(noise, self.sd), correlation_for(rows, list(self.lengths))
+        return pd.Series(measured(noise, correlation, mean, size, self.lengths, random), rows.index, float)
+
+
+def measured(
+    noise: Noise,
+    correlation: Correlation | None,
+    mean: np.ndarray,
+    size: np.ndarray,
+    lengths: Mapping[str, float],
+    random: np.random.Generator,
+) -> np.ndarray:
+    """A new value for each row, with errors of these sizes and lengths of correlation."""
+    if correlation is None:
+        return noise.sample(random, mean, size)
+    errors = size * correlation.correlated(random.standard_normal(len(mean)), lengths)
+    return mean * np.exp(errors) if noise.relative else mean + errors
 
 
 def _levels(earliest: pd.DataFrame) -> np.ndarray:

@@ -76,6 +76,13 @@ def updated(record: Record, given: Keywords) -> Record:
     return record._make(given.get(name, value) for name, value in record._asdict().items())
 
 
+def refuse_fits_own(method: str, options: Keywords) -> None:
+    """Refuse, among the further options of a method, an argument of `fit` that the method cannot allow for."""
+    for name in ("correlated", "noisy_start", "varying", "separate", "location_sd"):
+        if name in options:
+            raise InputError(f"{method} cannot allow for {name}, though fit does. Remove it, or use fit.")
+
+
 def check_level(level: object) -> None:
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

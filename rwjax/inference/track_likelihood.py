@@ -90,6 +90,12 @@ class TrackLikelihood(eqx.Module):
     def cost(self, expected: Array, variance: Array) -> Array:
         return ((self.steps.moved - expected) ** 2 / variance + jnp.log(2 * np.pi * variance)).sum() / 2
 
+    def height(self, values: Array, noise: Array) -> Array:
+        time, duration, position = map(jnp.asarray, self.steps[:3])
+        transitions = jax.vmap(self.motion(values).transition)(time, duration, position)
+        sd = noise[0] if self.location_sd is None else jnp.asarray(self.location_sd)
+        return jnp.where((transitions.variance >= 0).all(), -self.cost(*self.filtered(transitions, sd**2)), -jnp.inf)
+
 
 @bounded_jit
 def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:

@@ -30,8 +30,8 @@ DEATHS = {
 SURVIVORS = table([71, 47, 30], [1.0, 2.0, 3.0])
 
 
-def require_death_posterior(result):
-    rates, counts = np.linspace(0.01, 2, 20_000), np.c_[[100, *SURVIVORS.value]]
+def require_death_posterior(result, survivors=SURVIVORS):
+    rates, counts = np.linspace(0.01, 2, 20_000), np.c_[[100, *survivors.value]]
     weights = stats.binom.pmf(counts[1:], counts[:-1], np.exp(-rates)).prod(axis=0) * stats.gamma.pdf(rates, 2, 0, 0.1)
     mean = np.average(rates, weights=weights)
     require_match(result, [mean], [np.sqrt(np.average((rates - mean) ** 2, weights=weights))])
@@ -45,6 +45,18 @@ def test_the_posterior_of_a_death_rate_is_the_exact_one(family):
     result = rw.fit_abc(model, data, name, start=start, priors={name: ("gamma", 2, 0.1)}, simulations=6000)
     require_death_posterior(result)
     assert ((result.prediction_lower < result.observed) & (result.observed < result.prediction_upper)).all()
+
+
+@slow
+def test_a_separate_parameter_has_the_exact_posterior_of_each_experiment():
+    quicker = SURVIVORS.assign(value=[63, 40, 24])
+    data = pd.concat([SURVIVORS.assign(experiment="A"), quicker.assign(experiment="B")])
+    models, priors = {"A": DYING, "B": DYING}, {"death.p": ("gamma", 2, 0.1)}
+    result = rw.fit_abc(models, data, "death.p", start=FULL, priors=priors, separate="death.p")
+    require_death_posterior(result.sel(parameter=["death.p[A]"]))
+    require_death_posterior(result.sel(parameter=["death.p[B]"]), quicker)
+    rates = rw.predict(result, lambda model: model.death.p)
+    np.testing.assert_allclose(rates.estimate.sel(experiment=["A", "B"]), result.estimate, rtol=0.03)
 
 
 @slow

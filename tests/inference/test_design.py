@@ -39,6 +39,34 @@ def test_an_equation_gives_the_fisher_information():
     assert found.chosen.all() and found.sizes["combination"] == 0
 
 
+def test_correlated_errors_give_the_information_of_generalised_least_squares():
+    nudges = [((0.4 + 1e-6, 200), 1e-6), ((0.4, 200 + 1e-4), 1e-4)]
+    slopes = np.stack([(logistic(*at) - logistic()) / size for at, size in nudges], axis=1)
+    exact = slopes.T @ np.linalg.solve(5**2 * np.exp(-abs(TIMES[:, None] - TIMES) / 4) / 3, slopes)
+    found = rw.design(GROWTH, 10, TIMES, BOTH, sd=5, replicates=3, correlated={"time": 4})
+    np.testing.assert_allclose(found.se, np.sqrt(np.linalg.inv(exact).diagonal()), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_correlated_errors_spread_the_best_times():
+    plain, spread = (rw.design(GROWTH, 10, TIMES, BOTH, sd=5, choose=3, correlated=own) for own in (None, {"time": 4}))
+    assert np.diff(TIMES[plain.chosen]).min() == 1 < np.diff(TIMES[spread.chosen]).min()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"correlated": "time"}, "must give the length along each axis"),
+        ({"correlated": {"time": 0}}, "correlated\\['time'\\]"),
+        ({"correlated": {"y": 1}}, "axis in correlated"),
+        ({"varying": "growth_rate"}, "design cannot allow for varying, though fit does"),
+    ],
+)
+def test_what_a_design_cannot_allow_for_is_refused(options, cause):
+    with pytest.raises(rw.InputError, match=cause):
+        rw.design(GROWTH, 10, TIMES, BOTH, sd=5, **options)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 4])
 def test_the_chosen_times_are_the_best(count):

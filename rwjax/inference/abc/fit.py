@@ -9,14 +9,14 @@ from ...ensemble.process import Model, Observable
 from ..fitted import Recipe
 from ..posterior import with_warnings
 from ..priors import Priors
-from ..statement import Data, Statement
+from ..statement import ByExperiment, Data, Statement
 from ..units import in_units
 from .study import Study
 from .summaries import SummaryFunction
 
 
 def fit_abc(
-    model: Model | Equation,
+    model: ByExperiment[Model | Equation],
     data: Data,
     free: str | Sequence[str],
     *,
@@ -34,6 +34,7 @@ def fit_abc(
     noise: str | None = None,
     sd: float | None = None,
     trials: int | None = None,
+    separate: str | Sequence[str] = (),
     adjust: bool = True,
     level: float = 0.95,
     seed: int = 0,
@@ -48,8 +49,8 @@ def fit_abc(
     with the seed.
 
     Args:
-        model: A model that [`simulate`][rwjax.simulate] takes. An equation serves too, and then has Gaussian noise
-            by default.
+        model: A model that [`simulate`][rwjax.simulate] takes, or a dict of them by experiment. An equation serves
+            too, and then has Gaussian noise by default.
         data: A table of measurements, or a dict of them by quantity, as for [`fit`][rwjax.fit].
         free: The names of the parameters to infer, as for `fit`.
         start: The state at time 0, or a dict of them by experiment. By default the earliest data give it.
@@ -74,6 +75,7 @@ def fit_abc(
             "binomial". By default there are none, unless `sd` is given.
         sd: The standard deviation of those errors. By default it is estimated from the scatter beyond the model's own.
         trials: For binomial noise, the most that a count can be.
+        separate: Free parameters that have their own value in each experiment, as for `fit`.
         adjust: Whether to correct each particle by regression for its distance from the data.
         level: The probability within the credible limits, between 0 and 1.
         seed: That of all draws and simulations. The machine's cores do not change the result.

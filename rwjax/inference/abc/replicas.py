@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ from ..cases import Case, cases_of
 from ..experiments import Setup, beginning_of, ceiling_of, densities_at, is_start, range_of, require_places, varied
 from ..likelihood import Unknown
 from ..reading import Reading, reading
-from ..statement import ByExperiment, Statement
+from ..statement import ByExperiment, Statement, each_of
 from .readers import Reader, at_rows, places_of, reaching, read_chunk
 from .survival import SURVIVAL, Cohort, Staying, has_exits
 from .targets import is_tracked, observables_for, quantities_of
@@ -319,6 +319,10 @@ class Replica:
             return Staying(tracks=int(self.cohort.followed.max()))
         assert self.film is not None
         return Followed(tracks=self.film.tracks)
+
+
+def are_models(given: object) -> TypeGuard[ByExperiment[Model]]:
+    return all(isinstance(own, Model) for own in each_of(given))
 
 
 def replicas_of(

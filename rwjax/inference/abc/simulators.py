@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ...core.compiling import bounded_jit
 from ...ensemble.runner import usable_cores
 from ..experiments import Setup
 from ..fitted import Source
-from ..likelihood import Likelihood, Problem, Unknown
+from ..likelihood import Likelihood, Problem, Unknown, pooled
 from ..noise import Noise
 from ..repeating import EquationSource
 from .repeating import ModelSource
@@ -57,18 +57,18 @@ class ModelSimulator(Simulator):
 
     failure = "outgrew their storage a thousandfold or so, and were counted as far from the data"
 
-    def __init__(self, replicas: Iterable[Replica]) -> None:
+    def __init__(self, replicas: Iterable[Replica], separate: Sequence[str] = ()) -> None:
         self.replicas = list(replicas)
-        self.unknowns = self.replicas[0].unknowns
-        self.setups = [replica.setup(np.arange(len(self.unknowns))) for replica in self.replicas]
+        self.unknowns, self.positions = pooled({own.label: own.unknowns for own in self.replicas}, separate)
+        self.setups = [replica.setup(own) for replica, own in zip(self.replicas, self.positions, strict=True)]
         self.notes = [note for replica in self.replicas for note in replica.notes]
         self.rows = pd.concat([replica.rows for replica in self.replicas], ignore_index=True)
 
     def run(self, values: np.ndarray, report: Progress) -> Simulated:
         accepted, predictions = np.ones(len(values), bool), np.zeros((len(values), 0))
-        for replica in self.replicas:
+        for replica, positions in zip(self.replicas, self.positions, strict=True):
             last = replica is self.replicas[-1]
-            own, found = replica.run(values[accepted], report if last else lambda _: None)
+            own, found = replica.run(values[accepted][:, positions], report if last else lambda _: None)
             accepted[accepted] = own
             predictions = np.hstack([predictions[own], found])
             self.refusal = replica.refusal or self.refusal

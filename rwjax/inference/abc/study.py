@@ -1,7 +1,7 @@
 """From the arguments of `fit_abc` to pools of simulations, and from a pool to its posterior."""
 
 from collections.abc import Sequence
-from typing import TypedDict, Unpack
+from typing import TypeAlias, TypedDict, Unpack, cast
 
 import jax
 import numpy as np
@@ -18,15 +18,17 @@ from ..likelihood import problem_of
 from ..noise import NegativeBinomial, Noise, check_sizes, noise_named
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
 from ..priors import Priors, checked_names, priors_of, values_at
-from ..statement import Names, Statement, check_level, updated
+from ..statement import ByExperiment, Names, Statement, check_level, each_of, names_in, updated
 from .adjustment import adjusted
-from .replicas import Machine, replicas_of
+from .replicas import Machine, are_models, replicas_of
 from .simulators import EquationSimulator, ModelSimulator, Simulator
 from .smc import Pool, Schedule, sample
 from .summaries import Summaries, SummaryFunction
 from .targets import realisations_in, tables
 
 _GENERATIONS = 10
+
+Subject: TypeAlias = ByExperiment[Model | Equation]
 
 
 class Settings(TypedDict, total=False):
@@ -43,6 +45,7 @@ class Settings(TypedDict, total=False):
     realisations: int | None
     scale: float | None
     width: float | None
+    separate: Names
     noise: str | None
     sd: float | None
     trials: int | None
@@ -60,7 +63,7 @@ class Study:
     its free parameters. The `settings` complete it.
     """
 
-    def __init__(self, candidates: Sequence[tuple[Model | Equation, Statement]], **settings: Unpack[Settings]) -> None:
+    def __init__(self, candidates: Sequence[tuple[Subject, Statement]], **settings: Unpack[Settings]) -> None:
         check_level(settings["level"])
         self.settings, self.level = settings, settings["level"]
         self.seed = whole_number("seed", settings["seed"])
@@ -98,28 +101,30 @@ class Study:
             )
         return kind
 
-    def _simulator(self, number: int, model: Model | Equation, statement: Statement) -> Simulator:
+    def _simulator(self, number: int, model: Subject, statement: Statement) -> Simulator:
         settings = self.settings
         statement, data = updated(statement, settings), statement.data
         threads = (
             settings["threads"] if settings["threads"] is None else whole_number("threads", settings["threads"], 1)
         )
-        if isinstance(model, Equation):
+        if all(isinstance(own, Equation) for own in each_of(model)):
             for name in ("observe", "realisations", "executor"):
                 if settings[name] is not None:
                     raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
             with jax.enable_x64(True):
-                problem = problem_of(model, statement, {"breaks": settings["breaks"]})
+                problem = problem_of(cast("ByExperiment[Equation]", model), statement, {"breaks": settings["breaks"]})
             return EquationSimulator(problem, threads)
-        if not isinstance(model, Model):
-            raise InputError(f"fit_abc takes a model or an equation, not a {type(model).__name__}.")
+        if not are_models(model):
+            kinds = " and a ".join(dict.fromkeys(type(own).__name__ for own in each_of(model)))
+            raise InputError(f"fit_abc takes a model or an equation, not a {kinds}. Give one kind for all experiments.")
         if settings["breaks"] is not None:
             raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
         each = realisations_in(data) if settings["realisations"] is None else settings["realisations"]
         machine = Machine.of((self.seed, number), each, settings["executor"], threads)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
         frames = tables(data, settings["quantity"], observe, model)
-        return ModelSimulator(replicas_of(model, statement, frames, observe, machine).values())
+        replicas = replicas_of(model, statement, frames, observe, machine)
+        return ModelSimulator(replicas.values(), names_in("separate", statement.separate))
 
     def posterior(self, pool: Pool) -> tuple[xr.Dataset, list[str]]:
         """The result for one pool, and the warnings about it."""

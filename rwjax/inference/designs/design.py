@@ -9,14 +9,14 @@ import xarray as xr
 from scipy import linalg
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, whole_number
+from ...core.errors import InputError, positive_number, whole_number
 from ...core.parameters import as_leaf
 from ...core.times import saved_times
 from ...core.types import Keywords
 from ...ensemble.process import Model
 from ..ensembles.fit import EnsembleOptions
 from ..posterior import with_warnings
-from ..statement import Statement, names_in
+from ..statement import Statement, names_in, refuse_fits_own
 from .forecasts import Forecast, Plan, of_equation, of_model
 
 # Every subset of the times is tried if there are no more than this many.
@@ -44,6 +44,7 @@ def design(
     trials: int | None = None,
     scale: float | None = None,
     width: float | None = None,
+    correlated: Mapping[str, float] | None = None,
     choose: int | None = None,
     starts: Mapping[str, object] | None = None,
     seed: int = 0,
@@ -70,6 +71,8 @@ def design(
         trials: For binomial noise, the most that a count can be.
         scale: The expected value is `scale` × the model's result. By default it is 1.
         width: Each value is the mean over a bin this wide about its x. By default it is read at x.
+        correlated: For an equation with Gaussian or log-normal noise: the length over which errors stay alike, by
+            axis, such as `{"time": 12, "x": 100}`. Those of a pilot are its fit's noise_length_time and noise_length_x.
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
             By default all are kept.
         starts: Several starts by name, such as seeding densities, to compare. Each has its own best times.
@@ -101,8 +104,14 @@ def design(
     if any(own is None for own in ([start] if starts is None else starts.values())):
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
     replicates = whole_number("replicates", replicates, 1)
-    statement = Statement({}, free, start, noise, sd, trials, scale, width=width)
-    plan = Plan(statement, names_in("quantity", quantity), replicates, None if x is None else np.asarray(places))
+    refuse_fits_own("design", options)
+    if not isinstance(correlated, Mapping | None) or "both" in (correlated or ()):
+        raise InputError('Without data, correlated must give the length along each axis, as in {"time": 12}.')
+    lengths = {axis: positive_number(f"correlated[{axis!r}]", length) for axis, length in (correlated or {}).items()}
+    statement = Statement({}, free, start, noise, sd, trials, scale, width=width, correlated=tuple(lengths))
+    plan = Plan(
+        statement, names_in("quantity", quantity), replicates, None if x is None else np.asarray(places), lengths
+    )
     if starts is None:
         return with_warnings(*_designed(model, plan, times, choose, seed, options))
     results, notes = {}, []

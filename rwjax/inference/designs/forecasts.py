@@ -13,6 +13,7 @@ from ...continuum.equation import Equation
 from ...continuum.solve import split_options
 from ...core.errors import InputError, RunError, choice, whole_number
 from ...core.layout import Layout
+from ...core.memory import require_memory
 from ...core.progress import progress_bar
 from ...core.types import Keywords
 from ...ensemble import scheduled
@@ -21,6 +22,7 @@ from ...ensemble.options import Options
 from ...ensemble.process import Model, Observable, watched_among
 from ..abc.replicas import Machine
 from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
+from ..correlation import correlations_between
 from ..ensembles.approach import first_arms, spot_at
 from ..ensembles.fit import EnsembleOptions, assay_of
 from ..ensembles.guides import guide_for
@@ -38,15 +40,21 @@ from ..uncertainty import covariance, unseen_directions
 
 # The errors of this many fits are averaged. One larger ensemble would have better weights than a fit, and promise more.
 _REPEATS = 4
+# For each entry of a covariance, with the copies that making and factoring it take.
+_COVARIANCE_BYTES = 40
 
 
 class Plan(NamedTuple):
-    """The arguments of `design` that do not change as times are chosen. The statement has no data yet."""
+    """The arguments of `design` that do not change as times are chosen. The statement has no data yet.
+
+    `lengths` are those of any correlation of the errors, by axis.
+    """
 
     statement: Statement
     quantities: tuple[str, ...]
     replicates: int
     x: np.ndarray | None
+    lengths: dict[str, float]
 
 
 class Forecast(NamedTuple):
@@ -97,9 +105,16 @@ def of_equation(equation: Equation, times: np.ndarray, plan: Plan, options: Keyw
             raise InputError('Without data, the totals of multinomial noise are not known. Use noise="poisson".')
         values = np.array([item.guess for item in problem.unknowns])
         point = search(Objective(problem, space), [space.coordinates(values)], 0)[0].point
-    point = point._replace(information=plan.replicates * point.information)
+    sds = np.asarray(likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known))
+    slopes, noise, information = likelihood.reading(point.sensitivity).T, sds**2, point.information
+    if plan.lengths:
+        what = f"The covariance of {len(sds):,} correlated values"
+        require_memory(_COVARIANCE_BYTES * len(sds) ** 2, what, "Plan fewer times or places.")
+        noise = correlations_between(problem.rows, problem.rows, plan.lengths) * np.outer(sds, sds)
+        by_z = slopes * space.slopes(point.z)
+        information = by_z.T @ linalg.cho_solve(linalg.cho_factor(noise), by_z)
+    point = point._replace(information=plan.replicates * information)
     spread, undetermined = covariance(space, point, 1.0)
-    variances = likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known) ** 2
     return Forecast(
         values=values,
         sizes=sizes(space, values),
@@ -107,8 +122,8 @@ def of_equation(equation: Equation, times: np.ndarray, plan: Plan, options: Keyw
         unseen=unseen_directions(space, point),
         undetermined=undetermined,
         rows=problem.rows.assign(quantity=name),
-        slopes=likelihood.reading(point.sensitivity).T,
-        noise=np.asarray(variances) / plan.replicates,
+        slopes=slopes,
+        noise=noise / plan.replicates,
         notes=problem.notes,
     )
 

@@ -1,7 +1,7 @@
 """From the arguments of `fit` to the fit of a stochastic model."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from ..abc.targets import realisations_in, tables
 from ..likelihood import require_enough
 from ..noise import check_sizes, noise_named
 from ..space import Space, space_of
-from ..statement import ByExperiment, SearchOptions, Statement, each_of, names_in, updated
+from ..statement import ByExperiment, SearchOptions, Statement, names_in, updated
 from .approach import approach, gap_of, spot_at, weights_of
 from .assay import Assay
 from .guides import Guide, guide_for
@@ -65,10 +65,6 @@ class EnsembleOptions(NamedTuple):
             )
         repeat = sum(replica.each for replica in assay.replicas)
         return Aim(self.precision, whole_number("simulations", self.simulations, 1) * repeat, moves)
-
-
-def are_models(given: object) -> TypeGuard[ByExperiment[Model]]:
-    return all(isinstance(own, Model) for own in each_of(given))
 
 
 def fit_ensembles(
