@@ -90,7 +90,7 @@ def review_columns(
         piece: A table that has been read.
         marks: The cells of its `mark_columns`.
         usual_times: The names by which the reader knows a time.
-        values: The columns of measured values, of which a table of coordinates has none.
+        values: The columns of measured values, of which a table of coordinates or of exit times has none.
         are_replicates: Whether the user has said that repeated rows are replicates.
     """
     table, account = piece.table, piece.account
@@ -123,6 +123,7 @@ class _Review:
     def __init__(self, piece: Piece, values: Sequence[int], are_replicates: bool) -> None:
         self.piece, self.table, self.values = piece, piece.table, values
         self.roles = set(piece.frame.columns)
+        self.is_of_exits = "censored" in self.roles and not values
         self.has_time = "time" in self.roles or piece.part.when is not None or bool(values)
         self.sample = spread_sample(piece)
         # Rows that nothing tells apart, although one measurement, or one point of a track, has only one.
@@ -163,6 +164,9 @@ class _Review:
         missing = [axis for axis in AXES if axis not in self.roles]
         if not missing or not self._has_numbers(column):
             return ""
+        if self.is_of_exits:
+            advice = "may say where the agents began, and all were given one start. Give experiment = {}"
+            return advice if any(self._is_named_as(column, axis) for axis in AXES) else ""
         if self.values:
             is_like_one = any(self._is_named_as(column, axis) for axis in AXES) and self.sample.has_few_values(column)
             if is_like_one or stem(self.table.heading(column)) in AXES:
@@ -213,7 +217,8 @@ class _Review:
             return ""
         if not self.values:
             others = [word for word in heading - ERRORS - _OF_POSITIONS if not known_unit(word, LENGTHS)]
-            return "" if others else "may be the error of the positions, which were taken as exact. Allow for it"
+            what = "times" if self.is_of_exits else "positions"
+            return "" if others else f"may be the error of the {what}, which were taken as exact. Allow for it"
         # Beside replicates it is their scatter, which a fit finds for itself.
         if "sd" in self.roles or len(self.values) > 1:
             return ""
@@ -234,8 +239,9 @@ class _Review:
         sample, cells = self.sample, self.sample.cells[column]
         if self.repeats and (doubt := self._as_cause_of_repeats(self.repeats, column)):
             return doubt
-        lacks_tracks = not self.values and self.has_time and "track" not in self.roles
-        if lacks_tracks and len(set(cells)) < len(cells) and self._is_named(column, _AGENTS):
+        has_points = not (self.values or self.is_of_exits)
+        lacks_tracks = has_points and "track" not in self.roles
+        if lacks_tracks and self.has_time and len(set(cells)) < len(cells) and self._is_named(column, _AGENTS):
             return "may name the tracks. Give track = {}"
         # Images and replicates are pooled later, so only species, experiments and parameters keep a group apart.
         parameters = self.roles - {*RESERVED, "track", "image"}
@@ -249,8 +255,8 @@ class _Review:
         if self._describes_what_was_read(column, units) or not is_few:
             return ""
         if self._is_named(column, _PLACES) or not self._has_numbers(column) or self._is_factor(column, bool(units)):
-            roles = ["species", "experiment", "replicate"] if self.values else ["species", "experiment", "image"]
-            more = ["time"] * (not self.has_time) + ["track"] * (not self.values and "track" not in self.roles)
+            roles = ["species", "experiment", "image" if has_points else "replicate"]
+            more = ["time"] * (not self.has_time) + ["track"] * lacks_tracks
             return (
                 f"parts the rows into groups, which were pooled. Name it as {', '.join([*more, *roles[:-1]])} or "
                 f"{roles[-1]}, as in {roles[-1]} = {{}}, choose rows with `where`"

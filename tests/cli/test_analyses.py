@@ -176,6 +176,16 @@ def test_a_design_has_the_errors_of_the_closed_form(command):
 
 
 @slow
+def test_a_design_allows_for_correlated_errors(command):
+    table = '[design]\ntimes = [2, 4, 6]\nfree = "growth_rate"\nsd = 5\ncorrelated = { time = 3 }'
+    assert command("design", "mine.toml", scenario=GROWTH + table).exit_code == 0
+    times = np.array([2.0, 4, 6])
+    slopes, alike = np.imag(logistic(0.5 + 1e-20j, 100, times)) * 1e20, np.exp(-abs(times[:, None] - times) / 3)
+    exact = 5 / np.sqrt(slopes @ np.linalg.solve(alike, slopes))
+    np.testing.assert_allclose(pd.read_csv("results/errors.csv")["se"], exact, rtol=1e-3)
+
+
+@slow
 def test_a_stochastic_model_is_designed_for(command):
     table = '[design]\ntimes = [10, 20]\nfree = "birth.p"\nquantity = "population"\nreplicates = 3'
     outcome = command("design", "mine.toml", "--seed", 2, scenario=COLONY + table)

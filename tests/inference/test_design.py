@@ -39,6 +39,7 @@ def test_an_equation_gives_the_fisher_information():
     assert found.chosen.all() and found.sizes["combination"] == 0
 
 
+@pytest.mark.slow
 def test_correlated_errors_give_the_information_of_generalised_least_squares():
     nudges = [((0.4 + 1e-6, 200), 1e-6), ((0.4, 200 + 1e-4), 1e-4)]
     slopes = np.stack([(logistic(*at) - logistic()) / size for at, size in nudges], axis=1)

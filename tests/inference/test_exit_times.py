@@ -1,5 +1,6 @@
 """Exit times as data, against the closed forms of first passage and of decay."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +101,21 @@ def test_a_column_that_may_mark_censoring_is_not_passed_over(tmp_path):
     assert found["censored"].tolist() == [False, False, True] and found.attrs["reading"]["units"]["time"] == "h"
     with pytest.raises(rw.InputError, match="must be 1 or 0"):
         rw.read_exit_times(path, censored="Cell")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "advice"),
+    [
+        ("Area", [3.5, 4.2, 7.1, 2.2, 5.3, 6.4], None),
+        ("Well", ["A1"] * 3 + ["B2"] * 3, 'as in replicate = "Well"'),
+        ("Start x", [10, 10, 10, 50, 50, 50], 'where the agents began.*experiment = "Start x"'),
+    ],
+)
+def test_a_further_column_of_exit_times_is_judged_by_the_readers_own_arguments(tmp_path, heading, cells, advice):
+    columns = {"Exit time": [3.0, 5, 8, 2, 9, 4], "Censored": [0, 0, 1, 0, 1, 0], heading: cells}
+    pd.DataFrame(columns).to_csv(path := tmp_path / "exits.csv", index=False)
+    with pytest.warns(UserWarning, match=advice) if advice else contextlib.nullcontext():
+        assert rw.read_exit_times(path)["time"].tolist() == columns["Exit time"]
 
 
 @pytest.mark.slow

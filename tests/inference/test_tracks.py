@@ -12,7 +12,7 @@ import rwjax as rw
 from rwjax.inference.track_fit import _faults
 from rwjax.inference.track_likelihood import TrackLikelihood, Tracks
 from rwjax.inference.track_steps import steps_of
-from tests.inference.cases import LOGISTIC, table
+from tests.inference.cases import LOGISTIC, require_match, table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -198,3 +198,20 @@ def test_from_a_file_of_tracks_to_a_diffusivity_in_its_units(command):
     expected = (steps["x"] ** 2 / (2 * steps["time"])).groupby(points["Condition"].to_numpy()).mean()
     np.testing.assert_allclose(pd.read_csv("results/estimates.csv")["estimate"], expected, 1e-3)
     assert Path("results/figure.png").exists()
+
+
+@pytest.mark.slow
+def test_from_a_file_of_tracks_to_the_inverse_gamma_posterior(command):
+    points = walks(4, 10)
+    points.to_csv("cells.csv", header=["Track", "Time (h)", "X (µm)"], index=False)
+    scenario = """
+        model = { kind = "continuum", equation = "diffusion", x = [-100, 100], diffusivity = 1 }
+        fit = { free = "diffusivity", method = "mcmc", location_sd = 0, tracks = "cells.csv", calibrate = 10 }
+    """
+    outcome = command("fit", "mine.toml", scenario=scenario)
+    assert (outcome.exit_code, outcome.stderr) == (0, "") and "µm²/h" in outcome.stdout
+    steps = points.groupby("track")[["time", "x"]].diff().dropna()
+    # The default prior is log-uniform.
+    exact = stats.invgamma(len(steps) / 2, scale=(steps["x"] ** 2 / (4 * steps["time"])).sum())
+    require_match(rw.load("results/result.nc"), [exact.mean()], [exact.std()])
+    assert all(Path("results", name).exists() for name in ("figure.png", "posterior.nc", "calibration.csv"))
