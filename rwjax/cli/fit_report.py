@@ -41,7 +41,8 @@ class FitReport:
             wells = result[["well_estimate", "well_se"]].to_dataframe().reset_index()
             self.files["wells.csv"] = csv_bytes(wells.set_axis(["well", "parameter", "estimate", "se"], axis=1))
         if "sample" in result:
-            self.files["posterior.nc"] = groups_of(result).to_netcdf(engine="h5netcdf")
+            # Python prints an error if it collects the view that xarray returns together with the report.
+            self.files["posterior.nc"] = bytes(groups_of(result).to_netcdf(engine="h5netcdf"))
             self.figures["posterior.png"] = lambda: rw.plot.posterior(result)
 
     def _drawn(self, fits: xr.Dataset | dict[str, xr.Dataset]) -> "Figure":
