@@ -78,8 +78,11 @@ class Faces:
         self.left = [self._join(self._beyond(v, 0), v) for v in u]
         self.right = [self._join(v, self._beyond(v, 1)) for v in u]
 
-    def flux(self) -> list[Array]:
-        """The flux of each species through each face."""
+    def flux(self, *, is_hopping: bool = False) -> list[Array]:
+        """The flux of each species through each face.
+
+        If diffusion `is_hopping` from filled sites to empty ones, it keeps the densities' bounds by itself.
+        """
         matrix = self._conductance()
         jumps = [right - left for left, right in zip(self.left, self.right, strict=True)]
         flux = [
@@ -88,7 +91,7 @@ class Faces:
         ]
         if drifts := not all(map(absent, self._drift(self.left))):
             flux = [a + b for a, b in zip(flux, self._drift_flux(matrix), strict=True)]
-        if drifts or len(flux) > 1:
+        if drifts or (len(flux) > 1 and not is_hopping):
             flux = self._bounded(flux)
         if "reflecting" in self.sides:
             flux = [jnp.where(self._walls("reflecting"), 0, f) for f in flux]

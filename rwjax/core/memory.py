@@ -14,6 +14,8 @@ _LIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}
 # NumPy makes a Python object of each number in a range.
 _LISTED_BYTES = 48
 _BIN_BYTES = 64
+# It takes a millisecond or two to find the free memory, and Python could not run with less than this.
+_TRIFLE = 2**21
 
 
 def host_memory() -> int:
@@ -31,6 +33,8 @@ def _free_within_limits() -> float:
 
 def require_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:
     """Refuse `what` if it needs more bytes than are available (on the host, unless given)."""
+    if available is None and needed < _TRIFLE:
+        return
     available = host_memory() if available is None else available
     if needed > available:
         # A whole number may be too large for a float.

@@ -33,6 +33,7 @@ from ..vocabulary import JUMPS
 from .cells import Carrier, Cells
 from .conditions import NEVER, Conditions, conditions_of
 from .draws import AT_FIRST
+from .gauss import GaussAxis
 from .reading import Drawn, Moment, Setting, State
 from .refusals import ADVICE
 from .structure import AGE, Structure
@@ -128,7 +129,9 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
     return Space(Cells(carrier, frame.grid, fine, frame.axes), frame.start, frame)
 
 
-def setting_of(model: Statement, structure: Structure, cells: Cells | None, axes: Sequence[TraitAxis]) -> Setting:
+def setting_of(
+    model: Statement, structure: Structure, cells: Cells | None, axes: Sequence[TraitAxis | GaussAxis]
+) -> Setting:
     first, rasters, spectra = at_time(model, 0), {}, {}
     if cells is not None:
         for name, field in first.fields.items():
@@ -187,7 +190,10 @@ def first_ranges(setting: Setting, densities: Values) -> dict[str, tuple[Array, 
 def first_state(setting: Setting, densities: Values, watches: tuple[FirstTime, ...]) -> State:
     model, structure, state = setting.model, setting.structure, _before_traits(setting, densities)
     records = {"time": jnp.zeros(())} if is_timed(model, structure) else {}
-    if structure.traits:
+    if structure.traits and isinstance(axis := setting.traits.axes[0], GaussAxis):
+        shares = setting.traits.along(setting.traits.positions[0], axis.shares)
+        state = state._replace(agents=tuple(own * shares for own in state.agents))
+    elif structure.traits:
         values, weights = _first_traits(setting, state)
         placed = [setting.traits.placed(own, weights, {k: values[k] for k in structure.traits}) for own in state.agents]
         everyone = sum(own.sum() for own in state.agents)

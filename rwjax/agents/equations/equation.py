@@ -13,17 +13,20 @@ from ...continuum.equation import Equation, Typeset
 from ...core.errors import InputError
 from ...core.memory import require_memory
 from ...core.parameters import Range, as_tuple, is_traced
+from ...core.schedule import at_time
 from ...core.types import Keywords
 from ...ensemble.process import Observable
 from ...starts import StartLike
 from ..observables import FirstTime, OfFormula
 from ..statement import AgentStart, Statement
 from ..vocabulary import Reads
-from . import printing, ranges, refusals
+from . import gauss, printing, ranges, refusals
 from .binding import carrier_of, first_ranges, first_state, setting_of, space_of
+from .gauss import GaussAxis
 from .ranges import Planned
 from .structure import Structure
 from .system import AgentSystem, is_timed
+from .traits import TraitAxis
 
 # Copies of the state that a step holds, with the arrays of its terms.
 _WORKING_COPIES = 100
@@ -38,27 +41,34 @@ class _Solving(eqx.Module):
 
     model: Statement = eqx.field(metadata={"inline": True})
     observables: tuple[OfFormula, ...] = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True, repr=False)
 
     spatial: ClassVar[bool]
 
-    @property
-    def structure(self) -> Structure:
-        observed = [observable.stated(self.model.vocabulary) for observable in self.observables]
-        return Structure.of(self.model, self.spatial, observed)
+    def _has_gauss_nodes(self, options: Keywords) -> bool:
+        """Either option asks for even cells."""
+        is_open = options.get("ranges") is None and options.get("trait_cells") is None
+        return is_open and gauss.suits(self.model, self.structure, self.observables)
+
+    def _trait_axes(self, start: AgentStart, times: np.ndarray, options: Keywords) -> Sequence[TraitAxis | GaussAxis]:
+        if self._has_gauss_nodes(options):
+            return [GaussAxis.of(self.model, self.structure.traits[0], at_time(self.model, 0).parameters)]
+        planned = options["ranges"]
+        ends = planned.ranges if isinstance(planned, Planned) else self._first_ranges(start, times, options)
+        return ranges.axes_of(self.structure, ends)
 
     def _system(self, start: AgentStart, times: np.ndarray, options: Keywords) -> AgentSystem:
-        model, structure = self.model, self.structure
-        if not isinstance(planned := options["ranges"], Planned):
-            planned = Planned(self._first_ranges(start, times, options))
+        model, structure, axes = self.model, self.structure, self._trait_axes(start, times, options)
         cells, densities, frame = space_of(model, structure, start, self._of_space(options))
-        nodes = math.prod(own.cells for own in planned.ranges.values())
+        nodes = math.prod(axis.cells for axis in axes)
         pairs = any(stated.tree.uses("other") for stated in structure.formulas)
         needed = 8.0 * nodes * math.prod(densities.shape) * (_WORKING_COPIES + nodes * pairs)
         require_memory(needed, "The equation's grid", "Lower trait_cells, cells or refine.")
-        setting = setting_of(model, structure, cells, ranges.axes_of(structure, planned.ranges))
+        setting = setting_of(model, structure, cells, axes)
         watches = tuple(own for own in self.observables if isinstance(own, FirstTime))
         state = first_state(setting, densities, watches)
-        return AgentSystem(setting, state, frame, self.observables, np.asarray(planned.doubt))
+        doubt = planned.doubt if isinstance(planned := options["ranges"], Planned) else 0.0
+        return AgentSystem(setting, state, frame, self.observables, np.asarray(doubt))
 
     def _of_space(self, options: Keywords) -> Keywords:
         """The options of a PDE. A trait leaves no time for cells finer than those of the result."""
@@ -88,7 +98,7 @@ class _Solving(eqx.Module):
         if self.spatial:
             carrier = carrier_of(self.model, structure)
             options = {**options, **planning.plan(carrier, cast(StartLike, start), [carrier], self._of_space(options))}
-        if isinstance(given := options.get("ranges"), Planned):
+        if isinstance(given := options.get("ranges"), Planned) or self._has_gauss_nodes(options):
             return options
         each = [variant._first_ranges(start, times, options) for variant in variants]
         if not structure.traits:
@@ -147,6 +157,7 @@ class AgentEquation(_Solving, Equation[AgentStart], Typeset):
         names = ["population", "profile", "density", *model.substances, *(own.quantity for own in self.observables)]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two results of the equation would be named {twice[0]!r}. Rename one.")
+        self.structure = Structure.of(model, self.spatial, [own.stated(model.vocabulary) for own in self.observables])
         refusals.check(model, self.structure)
 
     @property

@@ -25,7 +25,7 @@ class Ledger:
         self.moment = moment
         self.local = [jnp.zeros_like(density) for density in moment.state.agents]
         self.carried = list(self.local)
-        self.beyond = jnp.zeros((len(moment.traits.axes), 2))
+        self.beyond = jnp.zeros((len(moment.traits.even), 2))
         self.invalid: dict[str, Array] = {}
         self.diffusivities: list[tuple[int, Array, Array]] = []
 

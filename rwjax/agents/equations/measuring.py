@@ -49,7 +49,7 @@ def _within_cells(moment: Moment) -> dict[str, Numeric]:
     """Traits and coordinates at some points around each node. Whole numbers and a lattice's sites are kept."""
     traits, found = moment.traits, dict[str, Numeric]()
     offsets = (traits.along(DRAW, (np.arange(_POINTS) * order % _POINTS + 0.5) / _POINTS - 0.5) for order in _ORDERS)
-    for axis, offset in zip(traits.axes, offsets, strict=False):
+    for axis, offset in zip(traits.even, offsets, strict=False):
         if axis.name not in moment.structure.whole:
             found[axis.name] = jnp.clip(traits.own()[axis.name] + offset * axis.spacing, axis.low, axis.high)
     if moment.structure.spatial and not moment.model.exclusion:

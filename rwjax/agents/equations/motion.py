@@ -43,7 +43,7 @@ def add_motion(ledger: Ledger, species: int) -> None:
     for axis in moment.setting.cells.solved if moment.setting.cells else ():
         if parts := [part for number in numbers if (part := _spreading(ledger, number, species, axis))]:
             _add_in_space(ledger, species, axis, parts)
-    for k, trait in enumerate(moment.traits.axes):
+    for k, trait in enumerate(moment.traits.even):
         if trait.flows:
             _add_along_a_trait(ledger, species, k, numbers)
 
@@ -197,13 +197,13 @@ def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading
     law, densities = Excluding(parts, offset, species=species) if moment.model.exclusion else Free(parts), [own]
     if moment.model.exclusion and (len(moment.totals) > 1 or moment.traits.axes):
         others = [total - own * (k == species) for k, total in enumerate(moment.totals)]
-        densities += others if any(part.counts and part.counts.numbers for part in parts) else [moment.everyone - own]
+        densities += others if law.has_counts else [moment.everyone - own]
     ledger.carried[species] += change(law, cells.grid, axis, moment.t, densities)
 
     # The diffusivity of the agents as a whole, which adhesion can make negative.
     sides = [cells.beside_faces(density, axis) for density in densities]
     found = []
-    for share in _BETWEEN if any(part.counts and part.counts.numbers for part in parts) else [0.5]:
+    for share in _BETWEEN if law.has_counts else [0.5]:
         between = [jnp.maximum(below + share * (above - below), 0) for below, above in sides]
         row = law.diffusion(between, (), moment.t, axis)[0]
         weighted = sum(entry * density for entry, density in zip(row, between, strict=True))
@@ -214,7 +214,7 @@ def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading
 def _add_along_a_trait(ledger: Ledger, species: int, k: int, numbers: list[int]) -> None:
     """By Itô's rule the flux is drift × n − ∂(D n). Nothing passes the ends of the range, but what would is noted."""
     moment, traits = ledger.moment, ledger.moment.traits
-    trait, position, own = traits.axes[k], traits.positions[k], moment.state.agents[species]
+    trait, position, own = traits.even[k], traits.positions[k], moment.state.agents[species]
     index = np.arange(-1, trait.cells + 1).clip(0, trait.cells - 1)
 
     def on_faces(values: Numeric) -> Numeric:

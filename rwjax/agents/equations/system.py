@@ -23,6 +23,7 @@ from ..observables import FirstTime, OfFormula
 from ..statement import Statement, key_of
 from .conditions import Conditions, conditions_of
 from .events import add_event
+from .gauss import GaussAxis
 from .ledger import Ledger
 from .measuring import measured
 from .motion import add_motion
@@ -181,7 +182,14 @@ class AgentSystem(Eventful[State]):
                 )
 
     def _of_traits(self, states: State) -> list[str]:
-        notes, axes = [], self.setting.traits.axes
+        if self.setting.traits.axes and isinstance(only := self.setting.traits.axes[0], GaussAxis):
+            amounts = np.concatenate([np.reshape(own, (len(own), only.cells, -1)) for own in states.agents])
+            note = (
+                f"Selection on {only.name} is too strong for its {only.cells} Gauss nodes, so results may be off by "
+                f"over {_MOST_DOUBT:.0%}. Give it even cells instead, as with trait_cells=64."
+            )
+            return [note] if only.doubt(amounts) > _MOST_DOUBT else []
+        notes, axes = [], self.setting.traits.even
         for axis, shares in zip(axes, np.asarray(states.records.get("beyond", np.zeros((1, 0))))[-1], strict=False):
             if shares.max() > MOST_BEYOND:
                 notes.append(

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...core.types import Numeric, Values
+from .gauss import GaussAxis
 
 # The leading axes of every array.
 COUNT, DRAW, PARTNER = SUMMED = (0, 1, 2)
@@ -64,8 +65,13 @@ class Placed(NamedTuple):
 class Traits(eqx.Module):
     """The layout of all arrays, for some `axes` of traits and `ndim` of space."""
 
-    axes: tuple[TraitAxis, ...]
+    axes: tuple[TraitAxis | GaussAxis, ...]
     ndim: int = eqx.field(static=True)
+
+    @property
+    def even(self) -> list[TraitAxis]:
+        """The axes with evenly spaced nodes. A `GaussAxis` is only ever alone, so they are all the axes or none."""
+        return [axis for axis in self.axes if isinstance(axis, TraitAxis)]
 
     @property
     def rank(self) -> int:
@@ -114,7 +120,7 @@ class Traits(eqx.Module):
         space, nodes = amount.shape[self.rank - self.ndim :], math.prod(self.shape)
         places = math.prod(space)
         shape = jnp.broadcast_shapes((1,) * self.rank, jnp.shape(weights), *map(jnp.shape, values.values()))
-        ends = [is_beyond for axis in self.axes for is_beyond in axis.beyond(values[axis.name])]
+        ends = [is_beyond for axis in self.even for is_beyond in axis.beyond(values[axis.name])]
         shares = [jnp.broadcast_to(weights * end, shape).sum(DRAW, keepdims=True) for end in ends]
         beyond = jnp.stack([(share * amount).sum() for share in shares]).reshape(-1, 2)
         if places > 1 and shape == (1, shape[DRAW], 1, nodes, *[1] * self.ndim) and amount.shape[-self.ndim - 1] > 1:
@@ -133,7 +139,7 @@ class Traits(eqx.Module):
 
     def _corners(self, values: Mapping[str, Numeric]) -> Iterator[tuple[Array, Numeric]]:
         """The flat index and the share of each node around the values."""
-        for corner in itertools.product(*(axis.between(values[axis.name]) for axis in self.axes)):
+        for corner in itertools.product(*(axis.between(values[axis.name]) for axis in self.even)):
             index = jnp.zeros((), int)
             for axis, (node, _) in zip(self.axes, corner, strict=True):
                 index = index * axis.cells + node

@@ -47,6 +47,11 @@ class Free:
         velocity = sum(part.velocity for part in self.parts)
         return [0 if isinstance(velocity, int) else velocity * u[0]]
 
+    @property
+    def has_counts(self) -> bool:
+        """Whether some rate depends on the number of an agent's neighbours."""
+        return any(part.counts and part.counts.numbers for part in self.parts)
+
     def wall_offset(self, axis: int) -> float:
         return self.offset
 
@@ -97,5 +102,5 @@ class Excluding(Free):
 
 def change(law: Free, grid: Grid, axis: int, t: Array, densities: Sequence[Array]) -> Array:
     """The rate of change of the first of some densities, by its flux along one axis of a grid."""
-    flux = Faces(law, grid, axis, t, densities).flux()[0]
+    flux = Faces(law, grid, axis, t, densities).flux(is_hopping=not law.has_counts)[0]
     return jnp.diff(flux, axis=axis - len(grid.shape)) * (-1 / grid.spacing[axis])
