@@ -11,7 +11,7 @@ from scipy import special
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Force, Meet, Move, Substance
 from rwjax.observe import Mean
-from rwjax.points import Gaussian, TopHat
+from rwjax.points import Gaussian
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -74,17 +74,61 @@ def test_a_nonlinear_rate_is_averaged_over_the_numbers_of_neighbours():
 
 
 @slow
-def test_a_point_models_mean_field_with_competition():
-    domain, start = rw.Domain(x=(0, 20), y=(0, 4), boundary="periodic"), rw.Block(x=(5, 10), density=2.0)
-    crowds = {"near": Crowd(TopHat(1.5))}
-    ours = rw.AgentModel(domain, [Birth(1.0, Gaussian(0.2)), Death("0.2 + 0.1 * near")], crowds=crowds)
-    birth = rw.points.Birth(1.0, dispersal=Gaussian(0.2))
+@pytest.mark.parametrize(
+    "lattice",
+    [
+        rw.Lattice((60, 1)),
+        rw.Lattice((60, 1), boundary="periodic"),
+        rw.Lattice((60, 2)),
+        rw.Lattice((60, 2), boundary="periodic"),
+        rw.Lattice((60, 8), obstacles=[rw.Block(x=(38, 41), y=(0, 5)), rw.Block(x=(15, 16))]),
+    ],
+)
+def test_that_on_thin_axes_and_among_obstacles(lattice):
+    ours = rw.AgentModel(lattice, [Move(1.0, bias=[0.2, 0]), Birth(0.02)])
+    same_drift = 2 * math.sinh(0.2) / (math.cosh(0.2) + 1)
+    theirs = rw.LatticeModel(lattice, move=rw.Move(1.0, bias=[same_drift, 0]), birth=rw.Birth(0.02))
+    assert_same(ours.continuum(), theirs.continuum(), BLOCK, [0, 100], 1e-5, refine=2)
+
+
+@slow
+def test_a_substance_goes_round_obstacles_as_in_a_realisation():
+    lattice = rw.Lattice((12, 8), obstacles=rw.Block(x=(4, 6), y=(0, 5)))
+    food = Substance("x / 10", 2.0, reaction=0.01, sides={"x_low": 1})
+    model, start = rw.AgentModel(lattice, [], fields={"food": food}, time_step=0.002), rw.Block(x=(7, 8), density=1.0)
+    observe = [Mean("slope", "d_dx(food)"), rw.observe.Concentration("food")]
+    runs = rw.simulate(model, start, [0, 3], observe=observe, realisations=2)
+    found = rw.solve(model.continuum(observe), start, [0, 3], refine=1)
+    np.testing.assert_allclose(found.food, runs.food, atol=1e-3)
+    np.testing.assert_allclose(found.slope, runs.slope, atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("boundary", ["periodic", "reflecting"])
+def test_a_point_models_mean_field_with_competition(boundary):
+    domain, start = rw.Domain(x=(0, 8), y=(0, 8), boundary=boundary), rw.Block(x=(0, 3), density=2.0)
+    crowds = {"near": Crowd(Gaussian(0.8))}
+    ours = rw.AgentModel(domain, [Birth(1.0, Gaussian(0.7)), Death("0.2 + 0.1 * near")], crowds=crowds)
+    birth = rw.points.Birth(1.0, dispersal=Gaussian(0.7))
     theirs = rw.PointModel(
-        domain, birth=birth, death=rw.points.Death(0.2, competition=rw.points.Interaction(0.1, TopHat(1.5)))
+        domain, birth=birth, death=rw.points.Death(0.2, competition=rw.points.Interaction(0.1, Gaussian(0.8)))
     )
-    found = rw.solve(ours.continuum(), start, [0, 3], cells=(160, 32))
-    expected = rw.solve(theirs.mean_field(), start, [0, 3], cells=32, refine=5)
-    np.testing.assert_allclose(found.population, expected.population, rtol=1e-3)
+    assert_same(ours.continuum(), theirs.mean_field(), start, [0, 3], 1e-5, cells=32, refine=1)
+    if boundary == "periodic":
+        found, expected = (rw.solve(own.mean_field(), rw.Uniform(density=2.0), [3]) for own in (ours, theirs))
+        np.testing.assert_allclose(found.population, expected.population, rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("scale", [0.05, 2.0, rw.Schedule({0: 2.0, 0.25: 0.5})])
+def test_seeds_of_another_species_land_by_their_kernel_however_wide(scale):
+    sowing = Birth(1.0, Gaussian(scale), species="tree", to="seed")
+    model = rw.AgentModel(rw.Domain(x=(-20, 20)), [sowing], species=["tree", "seed"])
+    observe = [Mean(name, "x^2", species=name) for name in model.species]
+    found = rw.solve(model.continuum(observe), {"tree": rw.Block(x=(-1, 1), count=3)}, [1], cells=80)
+    variance = 0.25 * 4 + 0.75 * 0.25 if isinstance(scale, rw.Schedule) else scale**2
+    assert found.seed.item() - found.tree.item() == pytest.approx(variance, rel=1e-4)
+    np.testing.assert_allclose(found.population, 3, rtol=1e-6)
 
 
 @slow
@@ -203,5 +247,7 @@ def test_strong_adhesion_is_refused_as_ill_posed():
 def test_what_the_limit_leaves_out_or_cannot_resolve_is_said():
     with pytest.warns(UserWarning, match="daughters of mechanisms.0 stay where their mothers are"):
         rw.solve(rw.AgentModel(STRIP, [Birth(0.1)]).continuum(), BLOCK, [1], refine=1)
+    with pytest.warns(UserWarning, match="varies along y, which has under 3 sites"):
+        rw.solve(rw.AgentModel(rw.Lattice((60, 2)), [Move(1, bias=[0, 1])]).continuum(), BLOCK, [1], refine=1)
     with pytest.warns(UserWarning, match="fronts move at the wrong speed"):
         rw.solve(rw.AgentModel(STRIP, [Move(0.1), Birth(1.0)]).continuum(), BLOCK, [1], refine=1)

@@ -90,3 +90,11 @@ def test_keller_and_segels_growth_rates_and_fishers_speed():
     model = rw.AgentModel(ring, [Move(1.0, step=2), Birth(0.5), Death("near")], crowds=crowds)
     found = rw.dispersion(model.continuum())
     assert found.spreading_speed.sel(state=0) == pytest.approx(2 * math.sqrt(2 * 0.5), rel=5e-3)
+
+
+def test_the_spreading_speed_of_plants_is_that_of_their_kernel():
+    """It is the least of exp(λ²/2) / λ, where the diffusion limit would give √2."""
+    mechanisms, crowds = [Birth(1.0, Gaussian(1.0)), Death("near")], {"near": Crowd(Gaussian(0.5))}
+    model = rw.AgentModel(rw.Domain(x=(0, 40), boundary="periodic"), mechanisms, crowds=crowds)
+    found = rw.dispersion(model.continuum())
+    assert found.spreading_speed.sel(state=0) == pytest.approx(math.exp(0.5), rel=5e-3)

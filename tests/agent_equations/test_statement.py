@@ -41,7 +41,10 @@ REFUSED = [
     ("cannot be averaged there", on_a_line(Move(1, accept="n / 2")).continuum),
     ("no smooth gradient", on_a_line(Death("d_dx(n)^2")).continuum),
     ("a weight of its own", on_a_line(Death("n"), weight="other(a)").continuum),
-    ("under 3 sites", model(rw.Lattice((9, 2))).continuum),
+    ("under 3 sites", model(rw.Lattice((9, 2)), Death("n"), crowds={"n": Crowd()}).continuum),
+    ("under 3 sites", model(rw.Lattice((9, 1)), Meet(1, kills=True)).mean_field),
+    ("how often the event finds room", model(rw.Lattice((9, 1)), Birth(1, bias=[1, 0])).mean_field),
+    ("hexagons with under 3 sites", model(rw.Lattice((10, 2), geometry="hexagonal")).continuum),
     ("no single agent", lambda: model(None).mean_field(FirstTime("big", "a > 2"))),
 ]
 
@@ -57,6 +60,7 @@ def test_what_cannot_be_derived_is_refused_with_the_advice_to_use_ensembles(word
     [
         ("Use mean_field()", model(None).continuum),
         ("Use continuum()", model(rw.Domain(x=(0, 1), boundary="absorbing")).mean_field),
+        ("Use continuum()", model(rw.Lattice(9, obstacles=rw.Block(x=(3, 4)))).mean_field),
         ("observe takes observables", lambda: model(None).mean_field("a")),
         ("would be named 'population'", lambda: model(None).mean_field(Mean("population", "a"))),
         ("Unknown name 'd'", lambda: model(None).mean_field(Mean("m", "d"))),
@@ -71,6 +75,11 @@ def test_what_cannot_be_derived_is_refused_with_the_advice_to_use_ensembles(word
 def test_a_bad_request_names_its_remedy(words, call):
     with pytest.raises(rw.InputError, match=re.escape(words)):
         call()
+
+
+def test_a_dispersal_kernel_and_a_thin_axis_show_in_the_text():
+    assert "∂u/∂t = J1 ∗ (2 u)\n  Birth: J1 is Gaussian" in str(model(BOX, Birth(2, Gaussian(1))).continuum())
+    assert "du/dt = 2 0.75 (1 − U) u" in str(model(rw.Lattice((9, 2)), Birth(2)).mean_field())
 
 
 def test_the_equation_prints_each_term_that_it_solves():

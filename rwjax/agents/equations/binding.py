@@ -17,16 +17,18 @@ from ...core.compiling import bounded_jit
 from ...core.domain import AXES
 from ...core.errors import InputError
 from ...core.parameters import as_tuple, numpy_for
-from ...core.schedule import at_time
+from ...core.schedule import at_time, stages_of
 from ...core.types import Numeric, Values
 from ...formulas.evaluation import value_of
 from ...formulas.formula import Formula
 from ...formulas.nodes import number
+from ...space.boxes.kernels import Kernel
 from ...space.sites.arrays import called
 from ...space.sites.fields import Field
+from ...space.sites.geometry import Lattice
 from ...starts import Positions, StartLike, named_starts
 from ..continuous import Flow, Force, When
-from ..mechanisms import Jump
+from ..mechanisms import Birth, Jump
 from ..observables import FirstTime
 from ..statement import AgentStart, Statement, key_of
 from ..vocabulary import JUMPS
@@ -65,6 +67,8 @@ def _varies_along(model: Statement, structure: Structure, axis: int) -> bool:
     fields = [own for own in (*starts, *(model.fields.get(name) for name in names)) if isinstance(own, Field)]
     held = [side for substance in model.substances.values() for side, _ in substance.held_sides(model.box)]
     if AXES[axis] in names or axis in held or any(_field_varies(model, field, axis) for field in fields):
+        return True
+    if isinstance(model.space, Lattice) and model.space.open.shape[axis] > 1:
         return True
     if model.box.periodic[axis]:
         return False
@@ -142,12 +146,16 @@ def setting_of(
                 rasters[name] = rebinned(_raster(f"fields.{name}", source, on), cells.grid)
         kernels = {name: model.all_crowds()[name].kernel for name in _crowds_read(model, structure)}
         spectra = {name: _spectrum(cells, kernel) for name, kernel in kernels.items() if kernel is not None}
+        for k in structure.mechanisms if cells.solved else ():
+            if isinstance(birth := model.mechanisms[k], Birth) and structure.scatters(model, birth):
+                stages = [cast(Kernel, stage.plain) for stage in stages_of(birth.dispersal)]
+                spectra[key_of(k)] = jnp.stack([_jump_spectrum(cells, kernel) for kernel in stages])
     given = [(name, formula) for name, formula in model.traits if name in structure.constant] + list(model.variables)
     constants = {name: jnp.asarray(value_of(formula.tree, first.parameters), float) for name, formula in given}
     return Setting(model, structure, Traits(tuple(axes), model.ndim), cells, rasters, spectra, {**constants})
 
 
-_spectrum = bounded_jit(Cells.spectrum)
+_spectrum, _jump_spectrum = bounded_jit(Cells.spectrum), bounded_jit(Cells.jump_spectrum)
 
 
 def _before_traits(setting: Setting, densities: Values) -> State:
@@ -156,11 +164,12 @@ def _before_traits(setting: Setting, densities: Values) -> State:
     agents = tuple(traits.in_space(jnp.asarray(own, float)) for own in densities)
     switched = {name for when in model.numbered(When).values() for name, _ in when.variables}
     state = State(agents, {}, {name: jnp.asarray(setting.constants[name]) for name in sorted(switched)}, {})
-    reader, substances = Moment(setting, jnp.zeros(()), state).reader(), {}
+    moment, substances = Moment(setting, jnp.zeros(()), state), {}
+    reader = moment.reader()
     for name, substance in model.substances.items():
         start = substance.start
         values = reader(start.tree) if isinstance(start, Formula) else start.scale * jnp.asarray(setting.rasters[name])
-        substances[name] = jnp.broadcast_to(traits.in_space(values), agents[0].shape)
+        substances[name] = moment.outside_obstacles(jnp.broadcast_to(traits.in_space(values), agents[0].shape))
     return state._replace(substances=substances)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...continuum.balance import BalanceLaw
-from ...continuum.grid import Grid
+from ...continuum.grid import Grid, rebinned
 from ...core.domain import Domain
 from ...core.types import Numeric, Values
 from ...space.boxes.convolution import Convolution
@@ -21,6 +21,8 @@ from ...starts import StartLike
 
 # An FFT leaves about this many roundings of the largest value everywhere. Growth would turn them into agents.
 _FFT_ROUNDING = 100
+# Samples of a Gaussian have its variance to 0.1% if its standard deviation is at least this share of their spacing.
+_NARROW = 0.75
 
 
 class Carrier(BalanceLaw):
@@ -90,31 +92,52 @@ class Cells(eqx.Module):
     def convolution(self) -> Convolution:
         return Convolution(self.fine, self.solved)
 
+    @property
+    def open(self) -> np.ndarray | None:
+        """Whether each cell is free of obstacles, if there are any."""
+        if not self.carrier.exclusion or self.carrier.lattice.obstacles is None:
+            return None
+        return np.broadcast_to(rebinned(self.carrier.lattice.open * 1.0, self.grid), self.grid.shape) > 0
+
+    def passable(self, axis: int) -> np.ndarray | None:
+        """Whether the cells on both sides of each face across an axis are `open`."""
+        if (is_open := self.open) is None:
+            return None
+        index = self._within(np.arange(-1, self.grid.shape[axis] + 1), axis)
+        return is_open.take(index[:-1], axis) & is_open.take(index[1:], axis)
+
+    def _within(self, index: np.ndarray, axis: int) -> np.ndarray:
+        """Indices of cells along an axis: wrapped if it is periodic, and otherwise the nearest."""
+        cells = self.grid.shape[axis]
+        return index % cells if self.grid.domain.periodic[axis] else index.clip(0, cells - 1)
+
+    def _has_next(self, axis: int, way: int) -> np.ndarray:
+        """Whether each cell has a free one beside it, up an axis (`way` = 1) or down it (−1)."""
+        index = np.arange(self.grid.shape[axis]) + way
+        within = self._within(index, axis)
+        is_inside = self.grid.along(axis, (within == index) | self.grid.domain.periodic[axis])
+        return np.asarray(is_inside if (is_open := self.open) is None else is_inside & is_open.take(within, axis))
+
     def shifted(self, values: Numeric, axis: int, way: int) -> Numeric:
-        """For each cell, the value in the next one up (`way` = 1) or down (−1). Beyond a wall it is its own."""
-        if not jnp.ndim(values):
-            return values
+        """For each cell, the value in the next one along an axis. Beside a wall or an obstacle it is its own."""
         position = axis - len(self.grid.shape)
-        cells = jnp.shape(values)[position]
-        index = np.arange(cells) + way
-        return jnp.take(
-            values, index % cells if self.grid.domain.periodic[axis] else index.clip(0, cells - 1), position
-        )
+        if not jnp.ndim(values) or jnp.shape(values)[position] == 1:
+            return values
+        has_next = self._has_next(axis, way)[(None,) * (jnp.ndim(values) - len(self.grid.shape))]
+        return jnp.where(has_next, jnp.roll(values, -way, position), values)
 
     def beside_faces(self, values: Numeric, axis: int) -> tuple[Numeric, Numeric]:
         """For each face across an axis, the values in the cells below it and above it."""
         position, cells = axis - len(self.grid.shape), self.grid.shape[axis]
         if not jnp.ndim(values) or jnp.shape(values)[position] < cells:
             return values, values
-        index = np.arange(-1, cells + 1)
-        index = index % cells if self.grid.domain.periodic[axis] else index.clip(0, cells - 1)
+        index = self._within(np.arange(-1, cells + 1), axis)
         return jnp.take(values, index[:-1], position), jnp.take(values, index[1:], position)
 
     def slope(self, values: Array, axis: int) -> Array:
-        """The derivative along an axis: a central difference, or a one-sided one beside a wall."""
-        run = np.full(self.grid.shape[axis], 2.0)
-        run[[0, -1]] = 2.0 if self.grid.domain.periodic[axis] else 1.0
-        run = self.grid.along(axis, run)[(None,) * (values.ndim - len(self.grid.shape))]
+        """The derivative along an axis: a central difference, or a one-sided one beside a wall or an obstacle."""
+        run = np.maximum(1.0 * self._has_next(axis, 1) + self._has_next(axis, -1), 1)
+        run = run[(None,) * (values.ndim - len(self.grid.shape))]
         rise = jnp.subtract(self.shifted(values, axis, 1), self.shifted(values, axis, -1))
         return rise / (run * self.grid.spacing[axis])
 
@@ -125,12 +148,31 @@ class Cells(eqx.Module):
             weights = weights * _sum_over_sites(kernel, self.carrier.lattice) / weights.sum()
         return self.convolution.transformed(weights).real if self.solved else jnp.sum(weights, keepdims=True)
 
-    def convolved(self, spectrum: Array, values: Array) -> Array:
+    def jump_spectrum(self, kernel: Kernel) -> Array:
+        """What `convolved` needs to turn the places from which agents jump into those at which they land.
+
+        Samples of a kernel that is narrower than the cells would hardly spread them. It is replaced by hops between
+        neighbouring cells, with the same variance.
+        """
+        convolution, ndim = self.convolution, len(self.grid.shape)
+        variance = kernel.scale**2 * kernel.moment(2, ndim) / ndim
+        at_home = (sum(np.abs(offset) for offset in convolution.offsets()) == 0) * 1.0
+        laplacian = sum(
+            (np.roll(at_home, 1, axis) - 2 * at_home + np.roll(at_home, -1, axis)) / self.grid.spacing[axis] ** 2
+            for axis in self.solved
+        )
+        hopping = jnp.exp(variance / 2 * convolution.transformed(np.asarray(laplacian)).real)
+        is_narrow = variance < (_NARROW * max(self.fine.spacing)) ** 2
+        return jnp.where(is_narrow, hopping, convolution.transformed(convolution.jump(kernel)).real)
+
+    def convolved(self, spectrum: Array, values: Array, *, folded: bool = False) -> Array:
+        """What passes a wall is dropped or, if `folded`, reflected."""
         if not self.solved:
             return values * spectrum.reshape(())
         spectrum = spectrum[(None,) * (values.ndim - spectrum.ndim)]
-        found = self.convolution.inverse(self.convolution.forward(values) * spectrum)
-        return jnp.where(abs(found) > _FFT_ROUNDING * jnp.finfo(found.dtype).eps * abs(found).max(), found, 0)
+        found = self.convolution.inverse(self.convolution.forward(values) * spectrum, folded=folded)
+        # Where there is nobody at all, nothing is cut off, so that a few newcomers have their derivatives.
+        return jnp.where(abs(found) < _FFT_ROUNDING * jnp.finfo(found.dtype).eps * abs(found).max(), 0, found)
 
 
 def _sum_over_sites(kernel: Kernel, lattice: Lattice) -> Array:

@@ -65,7 +65,9 @@ def add_event(ledger: Ledger, number: int) -> None:
         if isinstance(event, Death) or any(outcome.who == "agent" for outcome in outcomes):
             ledger.local[species] -= flux.sum(SUMMED, keepdims=True)
         for outcome in outcomes:
-            _add_gain(ledger, rate.reader, species, flux, outcome, moment.traits.own())
+            target, gain = _add_gain(ledger, rate.reader, species, flux, outcome, moment.traits.own())
+            if outcome.who == "daughter" and moment.structure.scatters(moment.model, event) and moment.cells.solved:
+                ledger.carried[target] += moment.scattered(number, gain) - gain
 
 
 def _add_meeting(ledger: Ledger, number: int, species: int, acting: Array, outcomes: list[Outcome]) -> None:
@@ -97,16 +99,17 @@ def _add_meeting(ledger: Ledger, number: int, species: int, acting: Array, outco
 
 def _add_gain(
     ledger: Ledger, reader: Reader, species: int, flux: Array, outcome: Outcome, old: Mapping[str, Numeric]
-) -> None:
-    """Add the agents that an event leaves. Any trait that it does not set keeps its `old` value."""
+) -> tuple[int, Array]:
+    """Add the agents that an event leaves, and give their species and density. Other traits keep their `old` values."""
     moment = ledger.moment
     target = species if outcome.to is None else moment.model.species.index(outcome.to)
-    if not outcome.traits:
-        ledger.local[target] += flux.sum(SUMMED, keepdims=True)
-        return
-    new, weights = reader.drawn({name: stated.tree for name, stated in outcome.traits.items()})
-    for name, stated in outcome.traits.items():
-        ledger.checked(stated.key, new[name], jnp.multiply(weights, flux))
-    placed = moment.traits.placed(flux, weights, {**old, **new})
-    ledger.local[target] += placed.density
-    ledger.beyond += placed.beyond
+    if outcome.traits:
+        new, weights = reader.drawn({name: stated.tree for name, stated in outcome.traits.items()})
+        for name, stated in outcome.traits.items():
+            ledger.checked(stated.key, new[name], jnp.multiply(weights, flux))
+        gain, beyond = moment.traits.placed(flux, weights, {**old, **new})
+        ledger.beyond += beyond
+    else:
+        gain = flux.sum(SUMMED, keepdims=True)
+    ledger.local[target] += gain
+    return target, gain

@@ -198,7 +198,7 @@ def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading
     if moment.model.exclusion and (len(moment.totals) > 1 or moment.traits.axes):
         others = [total - own * (k == species) for k, total in enumerate(moment.totals)]
         densities += others if law.has_counts else [moment.everyone - own]
-    ledger.carried[species] += change(law, cells.grid, axis, moment.t, densities)
+    ledger.carried[species] += change(law, cells.grid, axis, moment.t, densities, cells.passable(axis))
 
     # The diffusivity of the agents as a whole, which adhesion can make negative.
     sides = [cells.beside_faces(density, axis) for density in densities]

@@ -6,7 +6,9 @@ from ...core.domain import AXES
 from ...formulas.formula import Formula
 from ...formulas.nodes import Node, name, number
 from ...formulas.writing import as_latex
+from ...space.boxes.kernels import Kernel
 from ...space.sites.geometry import Lattice
+from ...space.sites.thin import share_of_steps
 from .. import printing
 from ..continuous import Flow, Force, When
 from ..mechanisms import Death, Event, Jump, Meet
@@ -19,6 +21,7 @@ from .structure import AGE, Outcome, Structure
 _PLUS, _MINUS, _TIMES = Sign(" + ", " + "), Sign(" − ", " - "), Sign(" ", r"\,")
 _OPEN, _CLOSE = Sign("(", "("), Sign(")", ")")
 _DIVERGENCE, _GRADIENT, _LAPLACIAN = Sign("∇·", r"\nabla \cdot "), Sign("∇", r"\nabla "), Sign("∇²", r"\nabla^2 ")
+_CONVOLVED = Sign(" ∗ ", " * ")
 _VACANCY, _ALL = Sign("(1 − U) ", r"(1 - U)\,"), Sign("U", "U")
 
 # A term: its sign, and the rest of it.
@@ -73,6 +76,12 @@ class _Writer:
             self.definitions.append(Line("Force", [push]))
         if isinstance(mechanism, Jump) and self.structure.spreads(self.model, mechanism):
             self.definitions.append(Line(type(mechanism).__name__, list(self._of_a_jump(k, mechanism))))
+        if (
+            isinstance(mechanism, Jump)
+            and isinstance(law := mechanism.law, Kernel)
+            and self.structure.scatters(self.model, mechanism)
+        ):
+            self.definitions.append(Line("Birth", [[_indexed("J", k), f" is {printing.kernel_text(law)}"]]))
         for outcome in (own for own in self.structure.outcomes(self.model, k) if own.traits):
             new: list[Phrase] = [[name(trait), BECOMES, stated.tree] for trait, stated in outcome.traits.items()]
             self.definitions.append(Line("New traits", [[self._kernel(k, outcome), " gives ", *new[0]], *new[1:]]))
@@ -111,7 +120,7 @@ class _Writer:
     def _moving(self, k: int, u: Node) -> Iterator[Term]:
         mechanism = self.model.mechanisms[k]
         if isinstance(mechanism, Force):
-            pushed = [_indexed("F", k), Sign(" ∗ ", " * "), *self._sum(mechanism.partner)]
+            pushed = [_indexed("F", k), _CONVOLVED, *self._sum(mechanism.partner)]
             yield _MINUS, [_DIVERGENCE, _OPEN, u, _TIMES, *pushed, _CLOSE]
         if isinstance(mechanism, Flow):
             for by, drift in (own for own in mechanism.drifts if self.structure.follows(self.model, own[0])):
@@ -141,7 +150,8 @@ class _Writer:
         )
         if isinstance(event, Jump):
             rate += [*bracketed(event.accept.tree), _TIMES] if event.accept else []
-            rate += [_VACANCY] * self.model.exclusion
+            if isinstance(lattice := self.model.space, Lattice):
+                rate += [_VACANCY] if (share := share_of_steps(lattice)) == 1 else [number(share), _TIMES, _VACANCY]
         fluxes: list[tuple[str, str, Phrase]] = [("agent", species, [*rate, u]), ("daughter", species, [*rate, u])]
         if isinstance(event, Meet):
             gathered = [_indexed("K", k), Sign("[", "[")]
@@ -162,6 +172,8 @@ class _Writer:
                 self.terms[whose].append((_MINUS, flux))
             if outcome:
                 gain = [self._kernel(k, outcome), Sign("[", "["), *flux, Sign("]", "]")] if outcome.traits else flux
+                if who == "daughter" and self.structure.scatters(self.model, event):
+                    gain = [_indexed("J", k), _CONVOLVED, _OPEN, *gain, _CLOSE]
                 self.terms[outcome.to or whose].append((_PLUS, gain))
 
     def of_a_substance(self, own: str) -> list[Term]:
@@ -201,6 +213,8 @@ def _lines(model: Statement, structure: Structure, symbols: bool) -> Iterator[Li
     yield from writer.definitions
     read = {own for stated in structure.formulas for own in stated.tree.names}
     yield from (printing.crowd_line(model, own) for own in model.crowds if own in read)
+    if isinstance(model.space, Lattice) and model.space.obstacles is not None:
+        yield Line("Obstacles", [["nothing flows into them"]])
     if model.parameters and not symbols:
         yield printing.parameters_line(model)
 

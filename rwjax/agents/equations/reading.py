@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 
 from ...core.domain import AXES
-from ...core.schedule import Schedule
+from ...core.schedule import Schedule, stages_of
 from ...core.trees import replaced
 from ...core.types import Numeric, Values
 from ...formulas.evaluation import evaluate, exactly
 from ...formulas.nodes import DRAWS, GRADIENTS, Node
 from ...space.sites.fields import Field
 from ...space.sites.geometry import Lattice
+from ...space.sites.thin import share_of_steps
 from ..channels import crowd_of
-from ..statement import Statement
+from ..mechanisms import Birth
+from ..statement import Statement, key_of
 from ..vocabulary import JUMPS
 from .cells import Cells
 from .counts import Counts, sites_within
@@ -43,7 +45,7 @@ class Setting(eqx.Module):
     Attributes:
         cells: None for a well-mixed population.
         rasters: Each fixed field on the cells, before its scale.
-        spectra: Those of the kernels of crowds and of Meets.
+        spectra: Those of the kernels of crowds and of Meets, and of births by the stages of any schedule.
         constants: The traits and the variables that never change.
     """
 
@@ -83,8 +85,14 @@ class Moment:
 
     @property
     def vacancy(self) -> Numeric:
-        """The chance that a jump finds its site empty."""
-        return 1 - self.everyone if self.model.exclusion else 1.0
+        """The chance that a jump finds an empty site."""
+        lattice = self.model.space
+        return share_of_steps(lattice) * (1 - self.everyone) if isinstance(lattice, Lattice) else 1.0
+
+    def outside_obstacles(self, values: Array) -> Array:
+        """The values, with 0 on any obstacles."""
+        is_open = None if self.setting.cells is None else self.cells.open
+        return values if is_open is None else jnp.where(self.traits.in_space(is_open), values, 0)
 
     def among(self, names: Sequence[str] | None) -> list[int]:
         """The indices of some species, or with None of all."""
@@ -105,6 +113,12 @@ class Moment:
         if isinstance(lattice := self.model.space, Lattice):
             return sites_within(lattice, self.crowds[crowd].radius) * density
         return self.agents_in_a_cell * density.sum(tuple(range(-self.traits.ndim, 0)), keepdims=True)
+
+    def scattered(self, number: int, born: Array) -> Array:
+        """Where the daughters of a birth land, from their density at the mothers' places."""
+        changes = [stage.begins for stage in stages_of(cast(Birth, self.setting.model.mechanisms[number]).dispersal)]
+        stage = (self.t >= jnp.asarray(changes[1:], self.t.dtype)).sum()
+        return self.cells.convolved(self.setting.spectra[key_of(number)][stage], born, folded=True)
 
     def partners(self, crowd: str, by_traits: bool) -> Array:
         """Those in a crowd, by their strengths: all together, or along the partners' axis."""

@@ -4,19 +4,18 @@ from ...core.errors import InputError
 from ...formulas.formula import Formula
 from ...formulas.nodes import COMPARISONS, DRAWS, GRADIENTS, Node
 from ...space.sites.geometry import Lattice
+from ...space.sites.thin import thin_axes
 from ..continuous import Force
-from ..mechanisms import Meet
+from ..mechanisms import Jump, Meet
 from ..statement import Statement, key_of
 from ..vocabulary import Reads, Stated
 from .counts import counted_crowds
 from .draws import MOST_DRAWS, continuous_draws, threshold_of
-from .structure import Structure
+from .structure import Structure, absorbs
 
 ADVICE = "Use ensembles of the model instead, with rw.simulate."
 # By whether space is resolved too.
 _MOST_TRAITS = {False: 2, True: 1}
-# Along a shorter axis a site lacks neighbours, or has the same one twice.
-_FEWEST_SITES = 3
 # The arguments that are read at a jump's destination, and those that give new traits.
 _AT_DESTINATION, _NEW_TRAITS = ("weight", "accept"), ("traits", "daughter", "parent", "partner_traits")
 
@@ -45,20 +44,32 @@ def check(model: Statement, structure: Structure) -> None:
 
 def _check_space(model: Statement, structure: Structure) -> None:
     space, box = model.space, model.box
-    if isinstance(space, Lattice) and (space.obstacles is not None or min(space.shape) < _FEWEST_SITES):
-        raise InputError(
-            f"No equation can be derived for a lattice with obstacles, or with under {_FEWEST_SITES} sites along an "
-            f"axis. {ADVICE}"
-        )
     if box is None:
         return
-    leaks = any("absorbing" in sides for sides in box.boundary) or any(own.sides for own in model.substances.values())
-    if leaks and not structure.spatial:
-        raise InputError("Sides that absorb, or that hold a substance, have no mean field. Use continuum().")
+    leaks = absorbs(model) or any(own.sides for own in model.substances.values())
+    if not structure.spatial and (leaks or (isinstance(space, Lattice) and space.obstacles is not None)):
+        raise InputError("Obstacles, and sides that absorb or hold a substance, have no mean field. Use continuum().")
+    if isinstance(space, Lattice) and thin_axes(space):
+        if space.hexagonal:
+            raise InputError(f"No equation can be derived for hexagons with under 3 sites along an axis. {ADVICE}")
+        _check_thin_lattice(model, structure)
     for number, force in model.numbered(Force).items():
         if structure.spatial and 2 * force.reach > box.size.min():
             stated = next(force.stated()).under(key_of(number))
             raise refusal(stated, "Its reach is more than half the length of the domain.")
+
+
+def _check_thin_lattice(model: Statement, structure: Structure) -> None:
+    """Along an axis of one or two sites, a site lacks neighbours or has the same one twice."""
+    for stated in structure.formulas:
+        mechanism, _ = _argument(model, stated)
+        if counted_crowds(model, [stated.tree]) or (isinstance(mechanism, Meet) and mechanism.kernel is None):
+            raise refusal(stated, "Neighbours cannot be counted along an axis of under 3 sites.")
+    for number in structure.mechanisms:
+        jump = model.mechanisms[number]
+        if isinstance(jump, Jump) and jump.bias is not None and structure.outcomes(model, number):
+            stated = next(own for own in jump.stated() if own.key.startswith("bias")).under(key_of(number))
+            raise refusal(stated, "Along an axis of under 3 sites, a bias changes how often the event finds room.")
 
 
 def _check_traits(structure: Structure) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ...formulas.formula import Formula, as_formula
 from ...formulas.nodes import COMPARISONS, Node
+from ...space.boxes.kernels import Kernel
 from ..continuous import Flow, Force, When
 from ..mechanisms import Birth, Change, Death, Jump, Mechanism, Meet, Move
 from ..statement import Statement, key_of
@@ -91,9 +92,16 @@ class Structure:
         if not self.spatial or not isinstance(mechanism, Jump):
             return False
         if isinstance(mechanism, Birth):
-            acting = mechanism.species or model.species
-            return mechanism.dispersal is not None and (mechanism.to is None or set(acting) == {mechanism.to})
+            is_alike = mechanism.to is None or set(mechanism.species or model.species) == {mechanism.to}
+            return mechanism.dispersal is not None and is_alike and not self.scatters(model, mechanism)
         return True
+
+    def scatters(self, model: Statement, mechanism: Mechanism) -> bool:
+        """Whether a birth's daughters are placed by a convolution, which is right however far they go."""
+        if not (self.spatial and isinstance(mechanism, Birth) and isinstance(mechanism.dispersal, Kernel)):
+            return False
+        is_steered = any(own is not None for own in (mechanism.bias, mechanism.weight, mechanism.accept))
+        return not is_steered and not absorbs(model)
 
     def follows(self, model: Statement, name: str) -> bool:
         """Whether a trait or a coordinate is one of the equation's axes."""
@@ -133,6 +141,10 @@ class Structure:
                 needed |= formula.tree.names
                 found[name] = Stated(f"traits.{name}", formula, Reads.AGENT)
         return dict(reversed(found.items()))
+
+
+def absorbs(model: Statement) -> bool:
+    return model.box is not None and any("absorbing" in sides for sides in model.box.boundary)
 
 
 def _weights_of_crowds(model: Statement, formulas: Sequence[Stated]) -> list[Stated]:

@@ -29,7 +29,7 @@ def substance_change(ledger: Ledger, name: str) -> Array:
     # As in a realisation, no cell loses more than it holds and is given.
     assert moment.model.time_step is not None
     available = _FASTEST_LOSS / moment.model.time_step * values + jnp.maximum(diffused, 0)
-    return diffused + jnp.where(made < -available, -available, made)
+    return moment.outside_obstacles(diffused + jnp.where(made < -available, -available, made))
 
 
 def _diffused(ledger: Ledger, name: str) -> Array:
@@ -47,7 +47,7 @@ def _diffused(ledger: Ledger, name: str) -> Array:
     total = jnp.zeros_like(values)
     for axis in cells.solved:
         spacing, offset = grid.spacing[axis], cells.carrier.wall_offset(axis)
-        total += change(Free([Spreading(diffusivity, 0)], offset), grid, axis, moment.t, [values])
+        total += change(Free([Spreading(diffusivity, 0)], offset), grid, axis, moment.t, [values], cells.passable(axis))
         for end in (end for end in range(2) if (axis, end) in held):
             level = reader(dict(substance.sides)[held[axis, end]].tree)
             level = ledger.checked(f"{key}.sides.{held[axis, end]}", level, everyone, low=0)

@@ -12,12 +12,15 @@ from ...continuum.diagnosis import CELLS_PER_FRONT
 from ...continuum.events import Eventful
 from ...continuum.volumes import FiniteVolumes
 from ...core.compiling import bounded_jit
+from ...core.domain import AXES
 from ...core.errors import RunError
 from ...core.layout import Layout
 from ...core.schedule import is_scheduled, schedules_in
 from ...core.types import Numeric, Values
 from ...formulas.evaluation import evaluate
 from ...formulas.nodes import Node
+from ...space.sites.geometry import Lattice
+from ...space.sites.thin import thin_axes
 from ..mechanisms import Birth, Event
 from ..observables import FirstTime, OfFormula
 from ..statement import Statement, key_of
@@ -168,7 +171,7 @@ class AgentSystem(Eventful[State]):
                 f"The equation is ill-posed: its diffusivity is negative ({least.min():.3g}) at densities that the "
                 "solution reaches. Strong adhesion does this. Use ensembles of the model instead, with rw.simulate."
             )
-        notes = self._of_traits(states) + self._of_dispersal()
+        notes = self._of_traits(states) + self._of_dispersal() + self._of_thin_axes()
         return notes + self._of_fronts(states, largest, signs.growth.max(axis=0)) if times[-1] > 0 else notes
 
     def _refuse_invalid(self, times: np.ndarray, invalid: Mapping[str, Values]) -> None:
@@ -210,12 +213,21 @@ class AgentSystem(Eventful[State]):
             return []
         if model.exclusion and any(structure.spreads(model, mechanism) for mechanism in model.mechanisms):
             return []
-        births = {k: birth for k, birth in model.numbered(Birth).items() if not structure.spreads(model, birth)}
         return [
             f"In the equation the daughters of {key_of(number)} stay where their mothers are, so it spreads less than "
             "the model does. Compare it with an ensemble."
-            for number, birth in births.items()
+            for number, birth in model.numbered(Birth).items()
             if model.exclusion or birth.dispersal is not None
+            if not structure.spreads(model, birth) and not structure.scatters(model, birth)
+        ]
+
+    def _of_thin_axes(self) -> list[str]:
+        space, solved = self.setting.model.space, () if self.frame is None else self.frame.axes
+        return [
+            f"The solution varies along {AXES[axis]}, which has under 3 sites, so it has no diffusion limit there. "
+            "Compare it with an ensemble."
+            for axis in solved
+            if isinstance(space, Lattice) and axis in thin_axes(space)
         ]
 
     def _of_fronts(self, states: State, diffusivities: np.ndarray, growths: np.ndarray) -> list[str]:

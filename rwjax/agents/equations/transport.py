@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...continuum.fluxes import Faces
@@ -100,7 +101,11 @@ class Excluding(Free):
         return [0 if isinstance(velocity, int) else velocity * arrays[0] * (1 - sum(arrays)), *[0] * len(u[1:])]
 
 
-def change(law: Free, grid: Grid, axis: int, t: Array, densities: Sequence[Array]) -> Array:
-    """The rate of change of the first of some densities, by its flux along one axis of a grid."""
+def change(
+    law: Free, grid: Grid, axis: int, t: Array, densities: Sequence[Array], passable: np.ndarray | None = None
+) -> Array:
+    """The rate of change of the first of some densities, by its flux through the `passable` faces across one axis."""
     flux = Faces(law, grid, axis, t, densities).flux(is_hopping=not law.has_counts)[0]
+    if passable is not None:
+        flux = jnp.where(passable[(None,) * (flux.ndim - passable.ndim)], flux, 0)
     return jnp.diff(flux, axis=axis - len(grid.shape)) * (-1 / grid.spacing[axis])

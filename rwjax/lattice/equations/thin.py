@@ -14,9 +14,9 @@ import numpy as np
 from ...core.domain import AXES
 from ...space.sites.geometry import Lattice
 from ...space.sites.neighbourhoods import Neighbourhood
+from ...space.sites.thin import share_with_room, thin_axes
 from ..patterns import Entry, Pattern
 
-_MOST_SITES = 2
 # Densities that differ by less than this share of the largest count as equal.
 _EVEN = 0.01
 
@@ -29,7 +29,7 @@ class ThinAxes:
     @classmethod
     def of(cls, lattice: Lattice, growing: bool) -> "ThinAxes":
         """The x axis of a lattice that is `growing` does not stay thin."""
-        return cls(lattice, tuple(k for k, n in enumerate(lattice.shape) if n <= _MOST_SITES and (k or not growing)))
+        return cls(lattice, tuple(k for k in thin_axes(lattice) if k or not growing))
 
     def share(self, pattern: Pattern, step: Sequence[int], flux_along: int | None = None) -> Fraction:
         """Of the sites, those that have all the sites ahead which a rule needs along a step.
@@ -38,12 +38,9 @@ class ThinAxes:
         """
         share = Fraction(1)
         for k in self.axes:
-            n, sides = self.lattice.shape[k], self.lattice.boundary[k]
-            leaves = pattern.only_moves and "absorbing" in sides
-            if not (leaves or (n > 1 and ("periodic" in sides or k == flux_along))):
-                # On a hexagonal lattice a step along y is in half rows.
-                span = Fraction(abs(step[k]) * (len(pattern.before) - 1), 2 if self.lattice.hexagonal and k else 1)
-                share *= max(1 - span / n, Fraction(0))
+            leaves = pattern.only_moves and "absorbing" in self.lattice.boundary[k]
+            if not (leaves or (self.lattice.shape[k] > 1 and k == flux_along)):
+                share *= share_with_room(self.lattice, k, step[k] * (len(pattern.before) - 1))
         return share
 
     def counted(self, neighbourhood: Neighbourhood) -> set[tuple[int, ...]]:
