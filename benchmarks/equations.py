@@ -1,5 +1,6 @@
 """The continuum limit of the agent model `nutrient`, beside a SciPy version that is at least as accurate."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -10,10 +11,11 @@ from .agents.models import nutrient
 from .harness import Row, first_calls, race
 from .peers import nutrient_scipy
 
-# The peer's Gauss points and tolerance for a solution that counts as exact, and the tolerances that it may choose from.
-_FINEST, _TOLERANCES = (16, 1e-9), (1e-3, 1e-4, 1e-5, 1e-6)
+# The peer's Gauss points, method and tolerance for a solution that counts as exact, and those that it may choose from.
+_FINEST = 16, "RK45", 1e-10
+_POINTS, _METHODS, _TOLERANCES = range(6, 11), ("RK23", "RK45", "DOP853"), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 # The two solve the same equation if their profiles are this close.
-_AGREEMENT = 0.02
+_AGREEMENT = 1e-3
 
 _FIRST_SOLVE = """
 import sys, time, pandas, sympy, xarray, rwjax as rw
@@ -40,13 +42,17 @@ def run(quick: bool) -> list[Row]:
 
     if (own := error(ours())) > _AGREEMENT:
         raise SystemExit(f"nutrient: the derived equation and the peer disagree, by up to {own:.4g}.")
-    choices = itertools.product(range(1, _FINEST[0]), _TOLERANCES)
-    cheapest = next(choice for choice in choices if error(nutrient_scipy.profile(times, *choice)) <= own)
-    timed = race({"ours": ours, "scipy": lambda: nutrient_scipy.profile(times, *cheapest)}, 1 if quick else 5)
-    peer = f"SciPy, {cheapest[0]} Gauss points"
+    jobs = {"ours": ours}
+    for method in _METHODS:
+        choices = itertools.product(_POINTS, [method], _TOLERANCES)
+        points, _, rtol = next(choice for choice in choices if error(nutrient_scipy.profile(times, *choice)) <= own)
+        name = f"SciPy's {method}, {points} Gauss points"
+        jobs[name] = functools.partial(nutrient_scipy.profile, times, points, method, rtol)
+    timed = race(jobs, 1 if quick else 7)
+    peer = min(jobs.keys() - {"ours"}, key=lambda name: timed[name].seconds)
     first = first_calls(_FIRST_SOLVE, ["nutrient", "Fisher-KPP"], 1 if quick else 2)
     return [
-        Row("The equation of `nutrient`, warm", timed["ours"].seconds, "s", peer, timed["scipy"].seconds),
-        Row("Largest error of its profile", 100 * own, "%", peer, 100 * error(timed["scipy"].result)),
+        Row("The equation of `nutrient`, warm", timed["ours"].seconds, "s", peer, timed[peer].seconds),
+        Row("Largest error of its profile", 100 * own, "%", peer, 100 * error(timed[peer].result)),
         Row("Its first solve", first["nutrient"], "s", "that of Fisher-KPP", first["Fisher-KPP"]),
     ]

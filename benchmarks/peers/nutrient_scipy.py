@@ -1,7 +1,6 @@
 """The continuum limit of `nutrient`, derived by hand and solved with SciPy.
 
-Vigour never changes, so a few Gauss points stand for all its values. Diffusion limits the step, so RK23 is
-quicker than RK45.
+Vigour never changes, so a few Gauss points stand for all its values.
 """
 
 import numpy as np
@@ -11,7 +10,7 @@ SITES, FILLED = 151, 11
 CELL_DIFFUSIVITY, FOOD_DIFFUSIVITY, GROWTH, HALF, UPTAKE = 0.25, 1.0, 0.1, 0.3, 0.02
 
 
-def profile(times: np.ndarray, points: int, rtol: float) -> np.ndarray:
+def profile(times: np.ndarray, points: int, method: str, rtol: float) -> np.ndarray:
     """The share of each column that is occupied, by time."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     growth = GROWTH * (1 + nodes[:, None] / 2)
@@ -31,5 +30,5 @@ def profile(times: np.ndarray, points: int, rtol: float) -> np.ndarray:
         change[-1] -= UPTAKE * food * everyone
         return change.ravel()
 
-    solution = solve_ivp(rate, (0, times[-1]), start.ravel(), "RK23", times, rtol=rtol, atol=1e-4 * rtol)
+    solution = solve_ivp(rate, (0, times[-1]), start.ravel(), method, times, rtol=rtol, atol=1e-4 * rtol)
     return solution.y.T.reshape(len(times), *start.shape)[:, :-1].sum(axis=1)

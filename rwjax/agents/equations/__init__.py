@@ -2,6 +2,7 @@
 
 Read `structure.py` for what an equation resolves and what it refuses, `reading.py` for the values of formulas, and then
 `system.py`, which adds up the terms of `events.py`, `motion.py` and `substances.py`. A user holds `equation.py`.
+A trait has even cells (`traits.py`, `ranges.py`) or Gauss nodes (`gauss.py`).
 
 All arrays have the same axes, with length 1 wherever nothing varies:
 
