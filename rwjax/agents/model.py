@@ -165,8 +165,8 @@ class AgentModel(Statement):
         Returns:
             An equation with the model's parameters and starts. [`solve`][rwjax.solve] gives its `population`, `profile`
                 and `density`, and each substance. Its options are `cells`, `refine` and `axes` as for a PDE, and those
-                of `mean_field`. Unless they are given, a trait makes `refine` 1 and has 32 cells. One that never changes
-                may have 8 Gauss nodes instead.
+                of `mean_field`. Unless they are given, a trait makes `refine` 1 and has 32 cells. One that never
+                changes may have 8 Gauss nodes instead.
 
         Raises:
             InputError: If none can be derived, as for a second trait. It quotes the formula at fault.

@@ -24,6 +24,7 @@ from ..core.schedule import is_scheduled
 from ..core.trees import replaced
 from ..core.types import Keywords, Values
 from ..space.sites.geometry import Lattice
+from ..space.sites.thin import thin_axes
 from ..starts import Uniform
 
 Tree = TypeVar("Tree")
@@ -37,16 +38,14 @@ _MOST_UNKNOWNS = 1500
 _MOST_AMOUNTS = 32
 # States are evaluated in batches of one size, so that there is one compilation.
 _BATCH = 256
-# Along an axis of so few sites every site touches a wall, so the walls are part of the model.
-_THIN = 2
 
 
 def without_walls(equation: Tree) -> Tree:
-    """The equation with periodic sides."""
+    """The equation with periodic sides. Along a thin axis every site touches a wall, so those walls stay."""
 
     def periodic(box: Box) -> Box:
-        sites = box.shape if isinstance(box, Lattice) else (np.inf,) * box.ndim
-        sides = (own if n <= _THIN else ("periodic", "periodic") for own, n in zip(box.boundary, sites, strict=True))
+        thin = thin_axes(box) if isinstance(box, Lattice) else ()
+        sides = (own if axis in thin else ("periodic", "periodic") for axis, own in enumerate(box.boundary))
         # A constructor would refuse a periodic hexagonal lattice of an odd length, which is harmless here.
         box = copy.copy(box)
         object.__setattr__(box, "boundary", tuple(sides))
