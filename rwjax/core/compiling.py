@@ -18,7 +18,7 @@ from . import quotas
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# How many programs are kept. An ensemble has two, and a solve about five.
+# How many programs are kept. An ensemble has one, and a solve about five.
 KEPT = 64
 # While the process has fewer mappings than this to spare, only the programs of a job or two are kept.
 _SPARE_MAPPINGS, _FEWEST_KEPT = 5000, 10
@@ -26,6 +26,7 @@ _SPARE_MAPPINGS, _FEWEST_KEPT = 5000, 10
 _lock = threading.Lock()
 # A jitted function for each function and form of its arguments. The one that was used last comes last.
 _programs: OrderedDict[Hashable, Callable[..., object]] = OrderedDict()
+_shapes: OrderedDict[Hashable, object] = OrderedDict()
 
 
 class bounded_jit(Generic[Arguments, Result]):
@@ -42,9 +43,28 @@ class bounded_jit(Generic[Arguments, Result]):
         return cast(jax.stages.Wrapped, _jitted(self._function, (args, kwargs))).lower(*args, **kwargs)
 
 
-def _jitted(function: Callable[..., object], arguments: object) -> Callable[..., object]:
+def shapes_from(function: Callable[..., Result], *args: object) -> Result:
+    """As `equinox.filter_eval_shape`, which takes milliseconds. The answers for the last `KEPT` forms are kept."""
+    form = (function, jax.config.values["jax_enable_x64"], *_form_of(args))
+    with _lock:
+        found = _shapes.pop(form, None)
+    if found is None:
+        found = eqx.filter_eval_shape(function, *args)
+    with _lock:
+        _shapes[form] = found
+        if len(_shapes) > KEPT:
+            _shapes.popitem(last=False)
+    return cast(Result, found)
+
+
+def _form_of(arguments: object) -> tuple[Hashable, ...]:
+    """All that a trace can depend on."""
     leaves, structure = jax.tree.flatten(arguments)
-    form = (function, structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves))
+    return structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+
+def _jitted(function: Callable[..., object], arguments: object) -> Callable[..., object]:
+    form = (function, *_form_of(arguments))
     with _lock:
         _programs[form] = program = _programs.pop(form, None) or _new_program(function)
     return program

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core.compiling import bounded_jit
+from ..core.compiling import bounded_jit, shapes_from
 from ..core.errors import InputError
 from ..core.types import StateT, Values
 from .process import Observable, Process, StopT
@@ -80,7 +80,6 @@ def realise(process: Process[StateT, StopT], observables: Sequence[Observable], 
     return Realised(measured, process.overflowed(state), process.remarks(state))
 
 
-@bounded_jit  # Only for its cache of traces.
 def _first_look(process: Process[StateT, StopT], observables: Sequence[Observable], key: Array) -> Shapes[StateT]:
     state = process.init(key)
     return Shapes(state, [_measured(observable, process, state) for observable in observables])
@@ -88,7 +87,7 @@ def _first_look(process: Process[StateT, StopT], observables: Sequence[Observabl
 
 def shapes_of(process: Process[StateT, StopT], observables: Sequence[Observable] = ()) -> Shapes[StateT]:
     """The shapes and types of a state, and of its measurements."""
-    return eqx.filter_eval_shape(_first_look, process, tuple(observables), np.zeros(2, np.uint32))
+    return shapes_from(_first_look, process, tuple(observables), np.zeros(2, np.uint32))
 
 
 def measured_bytes(process: Process, observables: Sequence[Observable]) -> int:

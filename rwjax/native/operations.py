@@ -20,6 +20,8 @@ RULES: dict[str, Rule] = {}
 _UNROLLED = 64
 # A term of more statements than this, as with an exponential, is worked out in a loop of its own.
 _COSTLY = 24
+# That loop makes so many at once. Each is a long chain of operations, so one vector would leave the processor idle.
+_TERMS_AT_ONCE = 32
 # A longer sum of float32 values is kept in float64. Up to here its terms, added in turn, are off by 10⁻⁵ at most or so.
 _SHORT_SUM = 1024
 
@@ -272,7 +274,7 @@ def _tabulated(
         builder.store(table, k, term(unravel(k, shape))[0])
         return []
 
-    builder.repeat(table.size, fill)
+    builder.repeat(table.size, fill, width=_TERMS_AT_ONCE)
     stored = Stored(builder, shape, table)
     return lambda index: [stored.at(index)]
 

@@ -345,9 +345,13 @@ class Builder:
         return list(results)
 
     def repeat(
-        self, count: Value | int, body: Callable[[Value, list[Value]], Sequence[Value]], initial: Sequence[Value] = ()
+        self,
+        count: Value | int,
+        body: Callable[[Value, list[Value]], Sequence[Value]],
+        initial: Sequence[Value] = (),
+        width: int = 0,
     ) -> list[Value]:
-        """The values after `body(k, values)` for each k below `count`."""
+        """The values after `body(k, values)` for each k below `count`. `width` is that of a `Loop`."""
         k, *carried = (self.variable(dtype) for dtype in (INDEX, *(value.dtype for value in initial)))
         with self.within() as test:
             test.yields = [k < count]
@@ -355,7 +359,7 @@ class Builder:
             if isinstance(count, int):
                 k.most = max(count - 1, 0)  # It is used nowhere after the loop.
             block.yields = [k + 1, *body(k, carried)]
-        self.block.statements.append(Loop([self.constant(0), *initial], [k, *carried], test, block))
+        self.block.statements.append(Loop([self.constant(0), *initial], [k, *carried], test, block, width))
         return carried
 
 

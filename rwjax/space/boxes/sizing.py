@@ -43,6 +43,8 @@ def cheapest_cells(
         spanned = math.prod(min(n, 2 * reach * n / size + 2) for n, size in zip(shape, domain.size, strict=True))
         if costs and (not reach or cells > min(max(4 * agents, spare_cells), 2**23) or spanned > _WIDEST_STENCIL):
             break
+        if shape in costs:
+            continue
         volume = domain.volume / cells
         mean = max(agents / cells, sum(float(p.expected * volume / max(p.volume, volume)) for p in parts))
         fullest = mean if cells == 1 else max(1.0, float(np.nan_to_num(special.pdtrik(1 - 1 / cells, mean))) + 0.5)
