@@ -7,19 +7,18 @@ switch, and a solver that stops wherever a switch changes cannot step over the d
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-# Primitives that only call the jaxpr among their parameters.
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
-# Those whose results may have a sign, or a whole value, that none of their arguments has.
-# Newer JAX makes `searchsorted` a "call_hi_primitive".
-_OTHERS = {"log", "scan", "while", "argmax", "argmin", "call_hi_primitive"}
+from ..native.jax_internals import Interpreter, JaxprEqn, applied, called_jaxpr, type_of
+
+# The primitives, beside those that `_switches_of` names, whose results may have a sign or a whole value of their own.
+_OTHERS = {"log", "scan", "while", "argmax", "argmin"}
 
 
 class Switch(NamedTuple):
@@ -32,54 +31,44 @@ class Switch(NamedTuple):
 def switches(function: Callable[[Array], object], t: Array) -> Switch:
     """All the switches of `function` at time t, as vectors, in the order in which it computes them."""
     traced = jax.make_jaxpr(lambda t: jax.tree.leaves(function(t)))(jax.ShapeDtypeStruct((), t.dtype))
-    found = [Switch(jnp.zeros(1), jnp.zeros(1))]
-    _evaluate(traced, [_Value(t, timed=True)], found)
-    return Switch(*(jnp.concatenate([jnp.ravel(v).astype(t.dtype) for v in part]) for part in zip(*found, strict=True)))
+    finder = _Finder()
+    finder.call(traced, [_Value(t, timed=True)])
+    positions, levels = (
+        jnp.concatenate([jnp.ravel(own).astype(t.dtype) for own in part]) for part in zip(*finder.found, strict=True)
+    )
+    return Switch(positions, levels)
 
 
 class _Value(NamedTuple):
+    """An array, and whether it depends on the time."""
+
     array: Array
     timed: bool
 
 
-def _evaluate(code: Jaxpr | ClosedJaxpr, arguments: Sequence[_Value], found: list[Switch]) -> list[_Value]:
-    """Run a jaxpr, and add to `found` the switches of each step that depends on the time."""
-    jaxpr = getattr(code, "jaxpr", code)
-    constants = map(_constant, jaxpr.constvars, getattr(code, "consts", ()))
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
+class _Finder(Interpreter[_Value]):
+    """It runs a function, and adds to `found` the switches of each step that depends on the time."""
 
-    def read(atom: Var | Literal) -> _Value:
-        return _constant(atom, atom.val) if isinstance(atom, Literal) else known[atom]
+    def __init__(self) -> None:
+        self.found = [Switch(jnp.zeros(1), jnp.zeros(1))]
 
-    for step in jaxpr.eqns:
-        known.update(zip(step.outvars, _step(step, [read(atom) for atom in step.invars], found), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    def constant(self, value: object, dtype: np.dtype) -> _Value:
+        return _Value(jnp.asarray(cast(ArrayLike, value), dtype), timed=False)
 
-
-def _constant(atom: Var | Literal, value: ArrayLike) -> _Value:
-    return _Value(jnp.asarray(value, _shaped(atom).dtype), False)
-
-
-def _shaped(atom: Var | Literal) -> jax.core.ShapedArray:
-    assert isinstance(atom.aval, jax.core.ShapedArray)
-    return atom.aval
-
-
-def _step(step: JaxprEqn, inputs: list[_Value], found: list[Switch]) -> list[_Value]:
-    name, timed = step.primitive.name, any(value.timed for value in inputs)
-    if name in _CALLS:
-        return _evaluate(step.params.get("jaxpr") or step.params["call_jaxpr"], inputs, found)
-    if "callback" in name or name == "debug_print":
-        return [_Value(jnp.zeros(own.shape, own.dtype), False) for own in map(_shaped, step.outvars)]
-    if name == "cond" and timed:
-        for branch in step.params["branches"]:
-            _evaluate(branch, inputs[1:], found)
-    arrays = [value.array for value in inputs]
-    results = step.primitive.bind(*arrays, **step.params)
-    results = results if step.primitive.multiple_results else [results]
-    if any(value.timed and _is_real(value.array) for value in inputs):
-        found += _switches_of(name, arrays, results)
-    return [_Value(result, timed) for result in results]
+    def equation(self, eqn: JaxprEqn, arguments: list[_Value], position: int) -> Sequence[_Value]:
+        name, timed = eqn.primitive.name, any(value.timed for value in arguments)
+        if (called := called_jaxpr(eqn)) is not None:
+            return self.call(called, arguments)
+        if "callback" in name or name == "debug_print":
+            return [_Value(jnp.zeros(own.shape, own.dtype), timed=False) for own in map(type_of, eqn.outvars)]
+        if name == "cond" and timed:
+            for branch in eqn.params["branches"]:
+                self.call(branch, arguments[1:])
+        arrays = [value.array for value in arguments]
+        results = applied(eqn, arrays)
+        if any(value.timed and _is_real(value.array) for value in arguments):
+            self.found += _switches_of(name, arrays, results)
+        return [_Value(result, timed) for result in results]
 
 
 def _is_real(array: Array) -> bool:

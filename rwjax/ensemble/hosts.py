@@ -10,11 +10,12 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, Unpack
+from typing import NamedTuple, Protocol, Unpack, cast
 
 import jax
 
 from ..core.errors import InputError, RunError
+from ..native.jax_internals import store_of_hosts
 from .checkpoint import Header, pack, unpack
 from .groups import Piece, Share
 from .identity import Identity, difference
@@ -78,10 +79,7 @@ class Team:
     """This process's part in one call of `simulate`, which every process of the job must make."""
 
     def __init__(self, identity: Identity, local: Worker) -> None:
-        from jax._src.distributed import global_state  # JAX has no public handle on its store.
-
-        assert global_state.client is not None
-        self.store: _Store = global_state.client
+        self.store = cast(_Store, store_of_hosts())
         self.index, self.size = jax.process_index(), jax.process_count()
         self.identity, self.local = identity, local
         self.prefix, self.round = f"rwjax/{next(_calls)}", 0

@@ -7,16 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.typing import ArrayLike
 
 from ..core.errors import InputError
-from ..native.jaxprs import called_jaxpr, opened, type_of
+from ..native.jax_internals import (
+    ClosedJaxpr,
+    Interpreter,
+    JaxprEqn,
+    Primitive,
+    ShapedArray,
+    called_jaxpr,
+    is_tracer,
+    type_of,
+)
 from .nodes import DRAWS, ELSEWHERE, Node, number, operation
 from .parsing import called
 
 _reading = Primitive("reading")
-_reading.def_abstract_eval(lambda *arguments, op, label: jax.core.ShapedArray((), np.float64))
+_reading.def_abstract_eval(lambda *arguments, op, label: ShapedArray((), np.float64))
 
 _ONE = number(1)
 _SAME = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**", "lt": "<", "le": "<=", "gt": ">"}
@@ -81,7 +89,7 @@ def traced(function: Callable[[Names], ArrayLike]) -> Node:
             raise first from first.__cause__
     if len(closed.out_avals) != 1 or closed.out_avals[0].shape:
         raise InputError("It must return one number.")
-    return _nodes(closed, [])[0]
+    return _Nodes().call(closed, [])[0]
 
 
 def _jaxpr(function: Callable[[Names], ArrayLike], values: frozenset[str]) -> ClosedJaxpr:
@@ -97,24 +105,15 @@ def _jaxpr(function: Callable[[Names], ArrayLike], values: frozenset[str]) -> Cl
         ) from error
 
 
-def _constant(value: object) -> Node:
-    if isinstance(value, jax.core.Tracer) or np.size(np.asarray(value)) != 1:
-        raise InputError("It uses an array, but a formula works on single numbers. Give a raster as a Field.")
-    return number(np.asarray(value).item())
+class _Nodes(Interpreter[Node]):
+    def constant(self, value: object, dtype: np.dtype) -> Node:
+        if is_tracer(value) or np.size(np.asarray(value)) != 1:
+            raise InputError("It uses an array, but a formula works on single numbers. Give a raster as a Field.")
+        return number(np.asarray(value).item())
 
-
-def _nodes(closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Node]) -> list[Node]:
-    jaxpr, constants = opened(closed)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_constant, constants), *arguments], strict=True))
-
-    def read(var: Var | Literal) -> Node:
-        return _constant(var.val) if isinstance(var, Literal) else known[var]
-
-    for eqn in jaxpr.eqns:
-        args = [*map(read, eqn.invars)]
+    def equation(self, eqn: JaxprEqn, arguments: list[Node], position: int) -> Sequence[Node]:
         inner = called_jaxpr(eqn)
-        known.update(zip(eqn.outvars, [_node(eqn, args)] if inner is None else _nodes(inner, args), strict=True))
-    return [*map(read, jaxpr.outvars)]
+        return [_node(eqn, arguments)] if inner is None else self.call(inner, arguments)
 
 
 def _node(eqn: JaxprEqn, args: list[Node]) -> Node:

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from .jaxprs import Traced
+from .jax_internals import Traced
 from .llvm import Signature, module_of, signature_of
 from .program import Buffer, Unsupported, Value, faults_as_unsupported
 from .targets import register

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+
+from .jax_internals import Primitive, ShapedArray, compile_as, map_by
 
 _load, _store = Primitive("load_entries"), Primitive("store_entries")
 
@@ -64,12 +64,12 @@ def _store_rows(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[
 
 def _define(primitive: Primitive, function: Callable[..., Array]) -> None:
     primitive.def_impl(functools.partial(jax.jit(function)))
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    compile_as(primitive, function)
 
 
 _define(_load, _loaded)
 _define(_store, _stored)
-_load.def_abstract_eval(lambda contents, places: jax.core.ShapedArray(places.shape, contents.dtype))
+_load.def_abstract_eval(lambda contents, places: ShapedArray(places.shape, contents.dtype))
 _store.def_abstract_eval(lambda contents, places, values: contents)
-batching.primitive_batchers[_load] = _load_rows
-batching.primitive_batchers[_store] = _store_rows
+map_by(_load, _load_rows)
+map_by(_store, _store_rows)

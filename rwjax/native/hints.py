@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import batching, mlir
 
 from .arrays import Array, Filled, Formula, Stored
 from .indexing import start_of
+from .jax_internals import JaxprEqn, Primitive, ShapedArray, compile_as, map_by
 from .operations import rule
 from .program import INDEX, Builder, Value
 
@@ -21,8 +20,8 @@ _written = Primitive("written")
 _prefetch.multiple_results = True
 _prefetch.def_abstract_eval(lambda array, place: [])
 _seldom.def_abstract_eval(lambda condition: condition)
-_first_few.def_abstract_eval(lambda wanted, length: jax.core.ShapedArray((length,), INDEX))
-_scratch.def_abstract_eval(lambda length: jax.core.ShapedArray((length,), INDEX))
+_first_few.def_abstract_eval(lambda wanted, length: ShapedArray((length,), INDEX))
+_scratch.def_abstract_eval(lambda length: ShapedArray((length,), INDEX))
 _written.def_abstract_eval(lambda array: array)
 
 
@@ -34,8 +33,8 @@ def without_compiler(hint: Primitive, plain: Callable[..., object]) -> None:
         return found, jax.tree.map(lambda _: 0, found)
 
     hint.def_impl(plain)
-    mlir.register_lowering(hint, mlir.lower_fun(plain, multiple_results=hint.multiple_results))
-    batching.primitive_batchers[hint] = batched
+    compile_as(hint, plain)
+    map_by(hint, batched)
 
 
 without_compiler(_prefetch, lambda array, place: [])

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 
 from .arrays import Array, Index, one_of, ravel, unravel, written
+from .jax_internals import JaxprEqn
 from .operations import ENTRYWISE, interleaved, result, rule
 from .program import INDEX, Builder, Unsupported, Value
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import jax
-from jax.extend.core import JaxprEqn, Primitive
 
 from .arrays import Array, Filled
 from .hints import without_compiler
+from .jax_internals import JaxprEqn, Primitive
 from .operations import rule
 from .program import Builder, Loop, Statement, Value
 

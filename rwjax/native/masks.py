@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .entries import load, store
-from .jaxprs import Traced
+from .jax_internals import Traced
 from .loops import times, while_any
 from .platforms import platform
 from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, fixed_turns, walk

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 
 from . import elementary, subnormals
 from .arrays import SMALL, Array, Filled, Index, Stored, chosen, computed, mapped, one_of, reshaped, unravel
-from .jaxprs import type_of
+from .jax_internals import JaxprEqn, type_of
 from .program import BOOL, Buffer, Builder, Statement, Unsupported, Value
 
 Rule = Callable[[Builder, JaxprEqn, Sequence[Array]], Array | Sequence[Array]]

@@ -14,11 +14,9 @@ from typing import ClassVar, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
-from jax.interpreters import batching, mlir
 
 from .calls import Call, called, cpu_target
-from .jaxprs import opened
+from .jax_internals import ClosedJaxpr, Jaxpr, Primitive, ShapedArray, compile_as, map_by, opened
 from .llvm import module_of
 from .machines import ptx
 from .program import Buffer, Loop, Store, Value, counters, walk
@@ -237,9 +235,9 @@ def _batched(operands: Sequence[Array], axes: Sequence[int | None], launch: Laun
 
 
 _in_threads.def_abstract_eval(
-    lambda *_, launch: [jax.core.ShapedArray(launch.shape + shape.shape, shape.dtype) for shape in launch.call.shapes]
+    lambda *_, launch: [ShapedArray(launch.shape + shape.shape, shape.dtype) for shape in launch.call.shapes]
 )
 _in_threads.def_impl(lambda *operands, launch: jax.jit(functools.partial(_in_threads.bind, launch=launch))(*operands))
-mlir.register_lowering(_in_threads, mlir.lower_fun(functools.partial(_launched, on_gpu=False)), platform="cpu")
-mlir.register_lowering(_in_threads, mlir.lower_fun(functools.partial(_launched, on_gpu=True)), platform="cuda")
-batching.primitive_batchers[_in_threads] = _batched
+compile_as(_in_threads, functools.partial(_launched, on_gpu=False), "cpu")
+compile_as(_in_threads, functools.partial(_launched, on_gpu=True), "cuda")
+map_by(_in_threads, _batched)

@@ -11,12 +11,21 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .arrays import SMALL, Array, Filled, Listed, Overwritten, Stored, chosen, common_length, computed, reshaped
 from .hints import WIDTH, FirstFew
-from .jaxprs import called_jaxpr, is_of_jax, is_tracer, opened, scan_counts, type_of
+from .jax_internals import (
+    ClosedJaxpr,
+    Interpreter,
+    Jaxpr,
+    JaxprEqn,
+    called_jaxpr,
+    is_of_jax,
+    is_tracer,
+    line_of,
+    scan_counts,
+    type_of,
+)
 from .operations import RULES
 from .overlays import Overlay
 from .program import (
@@ -94,7 +103,7 @@ def translate(closed: ClosedJaxpr, states: int, guesses: bool = True) -> Program
             raise Unsupported("a very long calculation on a large array") from None
 
 
-class _Translator:
+class _Translator(Interpreter[Array]):
     def __init__(self, copies: set[_Carry], guesses: bool) -> None:
         self.builder, self.copies, self.depth = Builder(guesses), copies, 0
         self.path: _Path = ()
@@ -108,8 +117,11 @@ class _Translator:
         builder, jaxpr = self.builder, closed.jaxpr
         arrays = [self._fresh(type_of(var).shape, type_of(var).dtype) for var in jaxpr.invars]
         self.owned = {array.buffer for array in arrays[:states] if isinstance(array, Stored)}
-        consts = [self._fresh(c.shape, c.dtype) if is_tracer(c) else self._constant(c) for c in closed.consts]
-        found = self._run(jaxpr, consts, arrays)
+        consts = [
+            self._fresh(own.shape, own.dtype) if is_tracer(own) else self.constant(own, type_of(var).dtype)
+            for var, own in zip(jaxpr.constvars, closed.consts, strict=True)
+        ]
+        found = self.call(closed, arrays, consts)
         homes = arrays[:states] + [self._fresh(array.shape, array.dtype) for array in found[states:]]
         pairs = list(zip(homes, found, strict=True))
         results = [home.buffer if isinstance(home, Stored) else array.at(()) for home, array in pairs]
@@ -125,35 +137,24 @@ class _Translator:
             return Filled(self.builder.variable(dtype))
         return Stored(self.builder, shape, Buffer(dtype, int(np.prod(shape))))
 
-    def _constant(self, given: object, dtype: np.dtype | None = None) -> Array:
-        if not isinstance(getattr(given, "dtype", np.dtype(int)), np.dtype):
+    def constant(self, value: object, dtype: np.dtype) -> Array:
+        if not isinstance(dtype, np.dtype):
             raise Unsupported("a JAX key")
-        values = np.asarray(given).astype(dtype) if dtype else np.asarray(given)
+        values = np.asarray(value).astype(dtype, copy=False)
         if values.size == 1 and values.dtype.kind in "biuf":
             return Filled(self.builder.constant(values.item(), values.dtype), values.shape)
-        _, buffer = self.tables.setdefault(id(given), (given, Buffer(values.dtype, values.size, values.ravel())))
+        _, buffer = self.tables.setdefault(id(value), (value, Buffer(values.dtype, values.size, values.ravel())))
         return Stored(self.builder, values.shape, buffer)
 
-    def _call(self, closed: ClosedJaxpr | Jaxpr, arrays: Sequence[Array]) -> list[Array]:
-        jaxpr, consts = opened(closed)
-        return self._run(jaxpr, [*map(self._constant, consts)], arrays)
-
-    def _run(self, jaxpr: Jaxpr, consts: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arrays], strict=True))
-
-        def read(var: Var | Literal) -> Array:
-            return self._constant(var.val, type_of(var).dtype) if isinstance(var, Literal) else known[var]
-
-        for position, eqn in enumerate(jaxpr.eqns):
-            try:
-                with self._within(position):
-                    found = self._equation(eqn, [*map(read, eqn.invars)])
-            except Unsupported as error:
-                if not error.place or is_of_jax(eqn):
-                    error.place = source_info_util.summarize(eqn.source_info)
-                raise
-            known.update(zip(eqn.outvars, [found] if isinstance(found, Array) else found, strict=True))
-        return [*map(read, jaxpr.outvars)]
+    def equation(self, eqn: JaxprEqn, arguments: list[Array], position: int) -> Sequence[Array]:
+        try:
+            with self._within(position):
+                found = self._equation(eqn, arguments)
+        except Unsupported as error:
+            if not error.place or is_of_jax(eqn):
+                error.place = line_of(eqn)
+            raise
+        return [found] if isinstance(found, Array) else found
 
     @contextlib.contextmanager
     def _within(self, step: int) -> Iterator[None]:
@@ -177,7 +178,7 @@ class _Translator:
         if name in ("while", "scan"):
             return self._while(eqn, arrays) if name == "while" else self._scan(eqn, arrays)
         if (called := called_jaxpr(eqn)) is not None:
-            return self._call(called, arrays)
+            return self.call(called, arrays)
         raise Unsupported(name)
 
     # Buffers.
@@ -249,11 +250,11 @@ class _Translator:
 
     def _switch(self, which: Value, branches: list[ClosedJaxpr], first: int, arrays: list[Array]) -> list[Array]:
         if len(branches) == 1:
-            return self._call(branches[0], arrays)
+            return self.call(branches[0], arrays)
         with self._within(first):
             return self._either(
                 which.args[0] if which.op == "convert" and which.args[0].dtype == BOOL and not first else which > first,
-                lambda: self._call(branches[0], arrays),
+                lambda: self.call(branches[0], arrays),
                 lambda: self._switch(which, branches[1:], first + 1, arrays),
             )
 
@@ -423,8 +424,8 @@ class _Translator:
             raise Unsupported("a while_loop under vmap")
         return self._loop(
             arrays[last:],
-            lambda carry: self._call(test, arrays[:first] + carry)[0].at(()),
-            lambda carry: self._call(body, arrays[first:last] + carry),
+            lambda carry: self.call(test, arrays[:first] + carry)[0].at(()),
+            lambda carry: self.call(body, arrays[first:last] + carry),
             _unchanged(body.jaxpr, last - first, len(arrays) - last),
         )
 
@@ -435,9 +436,7 @@ class _Translator:
         if length <= _FEW_TURNS and not avals and any(carry.path == self.path for carry in self.copies):
             carried, sliced = arrays[first : first + carries], arrays[first + carries :]
             for k in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-                carried = self._call(
-                    step, arrays[:first] + carried + [_row(own, builder.constant(k)) for own in sliced]
-                )
+                carried = self.call(step, arrays[:first] + carried + [_row(own, builder.constant(k)) for own in sliced])
             return carried
         rows, bounds = [Buffer(aval.dtype, aval.size) for aval in avals], dict[Buffer, list[int | None]]()
         wanted = [array.wanted for array in arrays[first + carries :] if isinstance(array, FirstFew)]
@@ -447,7 +446,7 @@ class _Translator:
             count = carry[0].at(())
             k = length - 1 - count if eqn.params["reverse"] else count
             slices = [_row(array, k) for array in arrays[first + carries :]]
-            found = self._call(step, arrays[:first] + carry[1:] + slices)
+            found = self.call(step, arrays[:first] + carry[1:] + slices)
             for buffer, row in zip(rows, found[carries:], strict=True):
                 if row.size > SMALL:
                     raise Unsupported(f"a scan that gives more than {SMALL} numbers at a time")

@@ -10,10 +10,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
 
-from .jaxprs import Traced
+from .jax_internals import ClosedJaxpr, Primitive, Traced, compile_as, jaxpr_as_fun, map_by
 
 State = TypeVar("State")
 
@@ -39,11 +37,6 @@ class _Opaque:
         self.closed, self.run, self.avals = closed, jaxpr_as_fun(closed), closed.out_avals
 
 
-def _lowered(context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, closed: _Opaque) -> Sequence[mlir.ir.Value]:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(closed.run)(context, *operands)
-
-
 def _batched(operands: Sequence[Array], axes: Sequence[int | None], closed: _Opaque) -> tuple[list[Array], list[int]]:
     with jax.enable_x64(True):
         mapped = jax.make_jaxpr(jax.vmap(closed.run, tuple(axes)))(*operands)
@@ -52,5 +45,5 @@ def _batched(operands: Sequence[Array], axes: Sequence[int | None], closed: _Opa
 
 _wide.def_abstract_eval(lambda *operands, closed: closed.avals)
 _wide.def_impl(lambda *operands, closed: jax.jit(lambda *given: _wide.bind(*given, closed=closed))(*operands))
-mlir.register_lowering(_wide, _lowered)
-batching.primitive_batchers[_wide] = _batched
+compile_as(_wide, lambda *operands, closed: closed.run(*operands), wide=True)
+map_by(_wide, _batched)

@@ -11,14 +11,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from ..core.errors import InputError
 from ..core.parameters import is_traced
-from ..native.jaxprs import Traced, called_jaxpr, is_of_jax, opened, scan_counts, type_of
+from ..native.jax_internals import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Traced,
+    Var,
+    applied,
+    called_jaxpr,
+    is_of_jax,
+    line_of,
+    opened,
+    scan_counts,
+    type_of,
+    within,
+)
 from .intent import may_be_out_of_range
-from .rewriting import Rewriter, bound, can_enter, within
+from .rewriting import Rewriter, can_enter
 from .variates import DRAW, LOOPING, MOST, are_weights, is_argument_of
 
 State = TypeVar("State")
@@ -166,7 +178,7 @@ class Checks(Rewriter[Array]):
         return is_float or eqn.params["law"] in LOOPING or (self.everything and bool(eqn.invars))
 
     def replaced(self, eqn: JaxprEqn, arguments: list[Array]) -> Sequence[Array]:
-        place = source_info_util.summarize(eqn.source_info)
+        place = line_of(eqn)
         if eqn.primitive is not DRAW:
             array = eqn.invars[0]
             name = self.names.get(array, "an array") if isinstance(array, Var) else "an array"
@@ -186,7 +198,7 @@ class Checks(Rewriter[Array]):
         elif (law := eqn.params["law"]) in LOOPING:
             message = f"the argument of random.{law} at {place} was not from 0 to {LOOPING[law]:g}. Mend it."
             self.require(is_argument_of(law, arguments[0]), message)
-        return bound(eqn, arguments)
+        return applied(eqn, arguments)
 
     def applied(self, traced: Traced[State], arguments: object, fault: Array) -> tuple[State, Array]:
         """The function's result, and the record after it."""

@@ -3,10 +3,7 @@
 import warnings
 from collections.abc import Iterator
 
-from jax.extend import source_info_util
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
-
-from ..native.jaxprs import called_jaxpr, is_of_jax, opened, type_of
+from ..native.jax_internals import Jaxpr, JaxprEqn, Literal, Var, called_jaxpr, is_of_jax, line_of, opened, type_of
 from ..native.operations import ENTRYWISE
 from .events import Event
 from .variates import DRAW
@@ -28,13 +25,13 @@ def _costs(event: Event) -> Iterator[str]:
         is_choice = eqn.primitive is DRAW and eqn.params["law"] == "choice"
         if is_choice and (size := type_of(eqn.invars[0]).size) >= _LARGE:
             yield (
-                f"adds up {size:,} weights, for the choice at {source_info_util.summarize(eqn.source_info)}. Pick with "
+                f"adds up {size:,} weights, for the choice at {line_of(eqn)}. Pick with "
                 "random.integer instead, and act only if random.uniform() × (a bound on all weights) < weights[i]"
             )
     for result in event.jaxpr.outvars:
         if (size := type_of(result).size) >= _LARGE and isinstance(origin := _origin(event.jaxpr, result), JaxprEqn):
             yield (
-                f"rewrites all {size:,} entries of an array, at {source_info_util.summarize(origin.source_info)}. If "
+                f"rewrites all {size:,} entries of an array, at {line_of(origin)}. If "
                 "few change, write those alone, as with array.at[i].set(value)"
             )
 

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
 from ..ensemble.attempts import Attempts
 from ..ensemble.streams import U32, Stream
-from ..native.jaxprs import type_of
+from ..native.jax_internals import ClosedJaxpr, Evaluator, JaxprEqn, Var, type_of, variables
 from ..native.operations import ENTRYWISE
-from .rewriting import Known, Rewriter, bound, read, variables
+from .rewriting import Known, Rewriter
 from .variates import DRAW, FEW_WEIGHTS, LOOPING, draws, running_totals, variate
 
 # A calculation from a constant array larger than this is made once, and not in each attempt.
@@ -51,8 +50,7 @@ class Event:
         weights = {eqn.invars[0] for eqn in drawn if eqn.primitive is DRAW and eqn.params["law"] == "choice"}
         many = {var for var in weights if isinstance(var, Var) and type_of(var).size > FEW_WEIGHTS}
         self.known: Known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-        for eqn in _leading_to(steady, early | many, self.known):
-            self.known.update(zip(eqn.outvars, bound(eqn, [read(self.known, var) for var in eqn.invars]), strict=True))
+        Evaluator().run(_leading_to(steady, early | many, self.known), self.known)
         self.totals = {var: running_totals(jnp.asarray(self.known[var])) for var in many}
 
         results = [var for var in jaxpr.outvars if isinstance(var, Var)]
@@ -118,5 +116,6 @@ class Repeats(Attempts[list[Array], Drawn]):
     def event(self, state: list[Array], draw: Drawn, spent: Array) -> tuple[list[Array], bool]:
         jaxpr = self.parts.jaxpr
         known = self.parts.known | dict(zip([*jaxpr.invars, *self.parts.passed], [*state, *draw.values], strict=True))
-        _Drawing(self.parts, self.stream, draw.attempt).run(self.parts.rest, known)
-        return [read(known, var) for var in jaxpr.outvars], False
+        drawing = _Drawing(self.parts, self.stream, draw.attempt)
+        drawing.run(self.parts.rest, known)
+        return [drawing.read(known, var) for var in jaxpr.outvars], False

@@ -9,8 +9,9 @@ from pathlib import Path
 from types import CodeType
 
 import jax
-from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode as Mode
+
+from ..native.jax_internals import JaxprEqn
 
 _JAX = Path(jax.__file__).parent
 # JAX's functions of arrays, whose own indices are right. Two of their files only pass on the caller's indices.

@@ -23,7 +23,7 @@ from ..ensemble.observables import Custom, Snapshots
 from ..ensemble.options import Options
 from ..ensemble.process import Model, Observable, Process, Quantity
 from ..ensemble.streams import U32, substream
-from ..native.jaxprs import Traced
+from ..native.jax_internals import Traced
 from ..starts import Start
 from .checks import Checks, as_arrays, failing, failure_in, naming_keys, same_form
 from .sequence import Settings, settings

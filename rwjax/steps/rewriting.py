@@ -2,39 +2,16 @@
 
 import abc
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from ..native.jaxprs import called_jaxpr, opened, scan_counts, type_of
+from ..native.jax_internals import ClosedJaxpr, Evaluator, JaxprEqn, Var, applied, called_jaxpr, on_line_of, scan_counts
 
 Record = TypeVar("Record")
 Known = dict[Var, Array]
-
-
-def read(known: Known, var: Var | Literal) -> Array:
-    return jnp.asarray(np.asarray(var.val, type_of(var).dtype)) if isinstance(var, Literal) else known[var]
-
-
-def variables(eqn: JaxprEqn) -> list[Var]:
-    return [var for var in eqn.invars if isinstance(var, Var)]
-
-
-def bound(eqn: JaxprEqn, arguments: Sequence[Array]) -> Sequence[Array]:
-    """An equation's results, with its line of source kept."""
-    with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
-        found = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
-    return found if eqn.primitive.multiple_results else [found]
-
-
-def within(eqn: JaxprEqn) -> list[JaxprEqn]:
-    """The equations of the jaxprs that an equation holds."""
-    return [inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns]
 
 
 def can_enter(eqn: JaxprEqn) -> bool:
@@ -50,7 +27,7 @@ class _Turn(NamedTuple, Generic[Record]):
     record: Record
 
 
-class Rewriter(abc.ABC, Generic[Record]):
+class Rewriter(Evaluator, Generic[Record]):
     """`record` is a pytree of scalars, which `replaced` may read and set."""
 
     record: Record
@@ -63,18 +40,8 @@ class Rewriter(abc.ABC, Generic[Record]):
     def replaced(self, eqn: JaxprEqn, arguments: list[Array]) -> Sequence[Array]:
         """The results of an equation that it `concerns`, and that holds no others."""
 
-    def run(self, equations: Iterable[JaxprEqn], known: Known) -> None:
-        """Add the results of some equations to what is known."""
-        for eqn in equations:
-            arguments = [read(known, var) for var in eqn.invars]
-            found = self._entered(eqn, arguments) if self.concerns(eqn) else bound(eqn, arguments)
-            known.update(zip(eqn.outvars, found, strict=True))
-
-    def call(self, closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Array]) -> list[Array]:
-        jaxpr, consts = opened(closed)
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
-        self.run(jaxpr.eqns, known)
-        return [read(known, var) for var in jaxpr.outvars]
+    def equation(self, eqn: JaxprEqn, arguments: list[Array], position: int) -> Sequence[Array]:
+        return self._entered(eqn, arguments) if self.concerns(eqn) else applied(eqn, arguments)
 
     def _from(self, record: Record, closed: ClosedJaxpr, arguments: Sequence[Array]) -> tuple[list[Array], Record]:
         self.record = record
@@ -86,7 +53,7 @@ class Rewriter(abc.ABC, Generic[Record]):
             return self.call(called, arguments)
         if name not in ("cond", "while", "scan"):
             return self.replaced(eqn, arguments)
-        with source_info_util.user_context(eqn.source_info.traceback):
+        with on_line_of(eqn):
             found, self.record = {"cond": self._cond, "while": self._while, "scan": self._scan}[name](eqn, arguments)
         return found
 

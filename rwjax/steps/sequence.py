@@ -19,7 +19,7 @@ from ..ensemble.executors import executor_named
 from ..ensemble.options import choose_executor
 from ..ensemble.slowing import warn_afresh
 from ..ensemble.streams import U32, Stream, choose_generator, key_words, substream
-from ..native.jaxprs import Traced
+from ..native.jax_internals import Traced
 from ..native.program import Unsupported
 from .checks import UNCHECKED, Checks, as_arrays, failing, is_count, same_form
 from .costs import warn_of_whole_arrays

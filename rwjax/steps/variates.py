@@ -14,16 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import batching
 from jax.typing import ArrayLike
 
 from ..core.errors import InputError, whole_number
 from ..core.parameters import as_tuple, is_traced
 from ..ensemble import variates
 from ..ensemble.streams import U32, Stream, joined, pick
-from .rewriting import within
+from ..native.jax_internals import JaxprEqn, Primitive, ShapedArray, hide_lines_of, map_by, within
 
 MOST = 2**31 - 1
 # Among more weights than this, a choice is made by bisection.
@@ -36,7 +33,7 @@ Shape: TypeAlias = int | Sequence[int]
 
 DRAW = Primitive("draw")
 # So that a fault in a draw is placed in the line that asked for it.
-source_info_util.register_exclusion(__file__)
+hide_lines_of(__file__)
 
 
 @jax.tree_util.register_static
@@ -272,8 +269,8 @@ def _batched(
 
 
 # A float is weakly typed, as Python's are, so that it takes the type of the array that it meets.
-DRAW.def_abstract_eval(lambda *_, law, dtype, shape: jax.core.ShapedArray(shape, dtype, weak_type=dtype.kind == "f"))
-batching.fancy_primitive_batchers[DRAW] = _batched
+DRAW.def_abstract_eval(lambda *_, law, dtype, shape: ShapedArray(shape, dtype, weak_type=dtype.kind == "f"))
+map_by(DRAW, _batched, needs_size=True)
 
 
 def draws(eqn: JaxprEqn) -> bool:

@@ -15,7 +15,7 @@ from rwjax.ensemble import executors, job
 from rwjax.ensemble.chunks import run_chunk
 from rwjax.ensemble.probe import probe
 from rwjax.native import loops, threads
-from rwjax.native.jaxprs import Traced
+from rwjax.native.jax_internals import Traced
 from rwjax.native.platforms import compiling_for
 from rwjax.native.translate import translate
 from tests.accelerator.families import FAMILIES
