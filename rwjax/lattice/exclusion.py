@@ -76,9 +76,10 @@ class PickingPhase(Phase):
         return self.picks(self, streams, epoch.step, budget, epoch.bounds.agents, len(memory["at"]), continuous=True)
 
 
-class ExclusionPhase(PickingPhase):
+class NearPhase(PickingPhase):
+    """Rules that change the agent's site and one beside it at most, so that a table holds all their outcomes."""
+
     choices: Choices = eqx.field(static=True)
-    chances: Chances
 
     @property
     def most_born(self) -> int:
@@ -96,9 +97,15 @@ class ExclusionPhase(PickingPhase):
     def arrays(self) -> frozenset[str]:
         return frozenset({"owner"} if self.choices.flags & DROPS_THERE else ())
 
+
+class ExclusionPhase(NearPhase):
+    """Such rules with `chances` that are the same at all sites."""
+
+    chances: Chances
+
     @property
     def picks(self) -> type["Picking"]:
-        return Picks
+        return _EvenPicks
 
 
 def lookup(table: np.ndarray, indices: Sequence[Array | int]) -> Array:
@@ -201,19 +208,13 @@ class Picking(Attempts[Memory, Draw]):
 
 @dataclass
 class Picks(Picking):
-    phase: ExclusionPhase
+    """The attempts of a `NearPhase`."""
 
-    def _alternative(self, word: Array, odds: Odds, row: Array | int) -> Array:
-        """The one that a random word falls in, among those of a row of a table."""
-        coarse, fine = (jnp.asarray(part).reshape(-1, part.shape[-1])[row] for part in odds)
-        return passed(word, Odds(coarse, fine).rounded(self.dither))
+    phase: NearPhase
 
-    def choices(self, word: Array, index: Array) -> Draw:
-        directions = self.phase.chances.directions
-        draw = {"neighbour": self._alternative(word, directions, 0)} if len(directions.coarse) == 1 else {"word": word}
-        if not self.phase.choices.certain:
-            draw["chance"] = self.streams.chance.words(index, self.step)[0]
-        return draw
+    @abc.abstractmethod
+    def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
+        """What the `agent` in the cell `here` does, given the state of all `cells`."""
 
     def foresee(self, state: Memory, draw: Draw) -> Iterator[tuple[Array, Array]]:
         if len(state["cells"]) > CACHED:
@@ -227,20 +228,6 @@ class Picks(Picking):
         storage = self.phase.storage
         target = storage.neighbour(here, direction)
         return target, storage.neighbour(here, direction ^ 1) if self.phase.choices.reads_behind else here
-
-    def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
-        choices, chances = self.phase.choices, self.phase.chances
-        direction = (
-            draw["neighbour"] if "neighbour" in draw else self._alternative(draw["word"], chances.directions, agent - 1)
-        )
-        target, opposite = self.neighbours(here, direction)
-        ahead = cells[target].astype(U32)
-        behind = cells[opposite].astype(U32) if choices.reads_behind else 0
-        case: list[Array | int] = [agent - 1, direction, ahead, behind]
-        if chances.options is None:
-            return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes[..., 0], case))
-        option = self._alternative(draw["chance"], chances.options, _flat_index(choices.outcomes.shape[:-1], case))
-        return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes, [*case, option]))
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
         choices, cells = self.phase.choices, state["cells"]
@@ -278,6 +265,39 @@ class Picks(Picking):
         if "exits" not in memory:
             return memory
         return where(has(EXITS), with_exit(memory, (agent - 1) * storage.size + target, own, self.step, within), memory)
+
+
+@dataclass
+class _EvenPicks(Picks):
+    """One draw gives the direction and, unless that settles it, another the option; see `choices.py`."""
+
+    phase: ExclusionPhase
+
+    def _alternative(self, word: Array, odds: Odds, row: Array | int) -> Array:
+        """The one that a random word falls in, among those of a row of a table."""
+        coarse, fine = (jnp.asarray(part).reshape(-1, part.shape[-1])[row] for part in odds)
+        return passed(word, Odds(coarse, fine).rounded(self.dither))
+
+    def choices(self, word: Array, index: Array) -> Draw:
+        directions = self.phase.chances.directions
+        draw = {"neighbour": self._alternative(word, directions, 0)} if len(directions.coarse) == 1 else {"word": word}
+        if not self.phase.choices.certain:
+            draw["chance"] = self.streams.chance.words(index, self.step)[0]
+        return draw
+
+    def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
+        choices, chances = self.phase.choices, self.phase.chances
+        direction = (
+            draw["neighbour"] if "neighbour" in draw else self._alternative(draw["word"], chances.directions, agent - 1)
+        )
+        target, opposite = self.neighbours(here, direction)
+        ahead = cells[target].astype(U32)
+        behind = cells[opposite].astype(U32) if choices.reads_behind else 0
+        case: list[Array | int] = [agent - 1, direction, ahead, behind]
+        if chances.options is None:
+            return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes[..., 0], case))
+        option = self._alternative(draw["chance"], chances.options, _flat_index(choices.outcomes.shape[:-1], case))
+        return Chosen(direction, target, opposite, ahead, lookup(choices.outcomes, [*case, option]))
 
 
 def _relisted(memory: Memory, slot: Array, here: Array, target: Array, outcome: Outcome) -> Memory:

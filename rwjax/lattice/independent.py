@@ -66,7 +66,7 @@ class IndependentPhase(Phase):
     outcomes: tuple[tuple[Outcome[int], ...], ...] = eqx.field(static=True)
     sweeps: bool = eqx.field(static=True)
     totals: Values
-    alternatives: Odds
+    alternatives: Odds | None  # by species, or None if they vary from site to site
     crowding: Values | None
 
     @classmethod
@@ -157,7 +157,8 @@ class Acts(Attempts[Memory, Draw]):
         self.independent = self.uniform
         self.rate = jnp.float32(0) if self.bounds is None else self.phase.rate(self.bounds)
         self.dither = self.streams.dither(self.step)
-        self.thresholds = self.phase.alternatives.rounded(self.dither)
+        alternatives = self.phase.alternatives
+        self.thresholds = jnp.zeros((0, 0), U32) if alternatives is None else alternatives.rounded(self.dither)
 
     def draw(self, index: Array) -> Draw:
         a, b = self.streams.pick.words(index, self.step)
@@ -168,6 +169,7 @@ class Acts(Attempts[Memory, Draw]):
             draw = {"slot": index}
         else:
             draw = {"cost": gaps(*self.streams.wait.words(index, self.step), self.total, self.budget + 1)}
+        # If all agents have the same thresholds, the alternative is found here, where many are drawn at once.
         draw["option"] = passed(a, self.thresholds[0]) if len(self.thresholds) == 1 else a
         if self.phase.crowding is not None:
             draw["level"] = fine_uniform(*self.streams.chance.words(index, self.step)) * self.total

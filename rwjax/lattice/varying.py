@@ -17,12 +17,12 @@ from jax import Array
 
 from ..core.parameters import is_traced, numpy_for
 from ..core.types import Numeric, Values
-from ..ensemble.odds import ONE, ROUND_OFF, Odds
+from ..ensemble.odds import ONE, ROUND_OFF
 from ..ensemble.streams import U32
 from ..space.sites.frame import ValuesT
 from ..space.sites.storage import Storage
-from .choices import THERE_SHIFT, Chances, Choices, share
-from .exclusion import Chosen, ExclusionPhase, Picking, Picks, lookup
+from .choices import THERE_SHIFT, Choices, share
+from .exclusion import Chosen, NearPhase, Picking, Picks, lookup
 from .independent import Acts, IndependentPhase, alternatives_of
 from .patterns import Entry
 from .phases import Draw
@@ -90,7 +90,7 @@ def _written_out(row: Sequence[Values | None]) -> list[Values]:
     return tables
 
 
-class VaryingExclusion(ExclusionPhase):
+class VaryingExclusion(NearPhase):
     # For each entry and each of its weights: the width, given that a pick goes on.
     # None stands for the one before it.
     widths: tuple[tuple[Values | None, ...], ...]
@@ -110,20 +110,20 @@ class VaryingExclusion(ExclusionPhase):
         xp = numpy_for(total)
         total = xp.where(xp.abs(total - 1) < ROUND_OFF, 1, total).astype(xp.float32)
         widths = tuple(tuple(by_cell(share(w, total, xp) * ONE, storage) for w in entry.weights) for entry in entries)
-        return cls(storage, total, choices, Chances(_NO_TABLE, None), widths)
+        return cls(storage, total, choices, widths)
 
     @property
     def picks(self) -> type[Picking]:
         return _SitePicks
 
 
-# Thresholds with several rows, so that a draw leaves its word for the attempt to read.
-_NO_TABLE = Odds.of(np.zeros((2, 0)))
-
-
 @dataclass
 class _SitePicks(Picks):
     phase: VaryingExclusion
+
+    def choices(self, word: Array, index: Array) -> Draw:
+        # What the word means depends on the agent's site, which is not yet known.
+        return {"word": word}
 
     def choose(self, cells: Array, here: Array, agent: Array, draw: Draw) -> Chosen:
         choices = self.phase.choices
@@ -179,7 +179,7 @@ class VaryingIndependent(IndependentPhase):
             for row, whole in zip(rows, wholes, strict=True)
         )
         site_totals = () if even.crowding is None else tuple(by_cell(total, storage) for total in sums)
-        return cls(even.storage, even.outcomes, even.sweeps, totals, _NO_TABLE, even.crowding, widths, site_totals)
+        return cls(even.storage, even.outcomes, even.sweeps, totals, None, even.crowding, widths, site_totals)
 
     @property
     def acts(self) -> type[Acts]:

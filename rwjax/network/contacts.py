@@ -63,7 +63,7 @@ def arranged(graph: Graph, table: Table, states: np.ndarray) -> tuple[Contacts, 
     widths = np.zeros(len(members), np.uint32 if graph.weights is None else np.float64)
     np.maximum.at(widths, group, graph.strengths.astype(widths.dtype))
 
-    status, acts = group << table.bits | states, np.isin(np.arange(1 << table.bits), list(table.acting))
+    status, acts = table.status(group, states), np.isin(np.arange(1 << table.bits), list(table.acting))
     sizes, rooms = np.bincount(status, minlength=len(members) << table.bits), np.outer(members, acts).ravel()
     offsets, slot = np.where(rooms > 0, rooms.cumsum() - rooms, 0), np.empty(graph.nodes, np.uint32)
     status = status.astype(np.uint8 if len(sizes) <= 256 else np.uint16)

@@ -133,7 +133,7 @@ class NetworkProcess(Process[State, Values]):
         return form(realisations=observable.realisations) if form else observable
 
     def view(self, state: State) -> Array:
-        return (state.memory["status"][: self.nodes.count] & (1 << self.table.bits) - 1).astype(jnp.int8)
+        return self.table.state_of(state.memory["status"][: self.nodes.count]).astype(jnp.int8)
 
     def population(self, state: State) -> Array:
         return jnp.stack([self.sizes(state.memory, k).sum(dtype=jnp.int32) for k in range(len(self.species))])

@@ -3,15 +3,20 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import equinox as eqx
+import numpy as np
+from jax import Array
 
 from ..core.errors import InputError, choice
 from ..core.parameters import Parametrised, Scalar, parameter
 from ..core.rules import Sides, sides_of
 from ..core.types import Values
 from .graph import Graph
+
+# Whole numbers, on the host or traced.
+Whole = TypeVar("Whole", np.ndarray, Array)
 
 
 class Change(NamedTuple):
@@ -33,7 +38,7 @@ class Row(NamedTuple):
 
     @property
     def main(self) -> Change:
-        """That of the node which is sure to change."""
+        """The change of the node that is sure to change: the target, or else the only node."""
         return self.target or self.source
 
 
@@ -95,13 +100,22 @@ class Table:
 
     @cached_property
     def spreading(self) -> frozenset[int]:
-        """Those in which it is the source of a rule of two nodes."""
+        """The states in which a node is the source of a rule of two nodes."""
         return frozenset(row.source.before for row in self.rows if row.target)
 
     @property
     def bits(self) -> int:
-        """How many hold a state."""
+        """How many of the lowest bits of a node's status hold its state. The others hold its group of degrees."""
         return max(2, (len(self.species) - 1).bit_length())
+
+    def status(self, group: Whole, state: Whole) -> Whole:
+        return (group << self.bits) | state
+
+    def state_of(self, status: Whole) -> Whole:
+        return status & (2**self.bits - 1)
+
+    def group_of(self, status: Whole) -> Whole:
+        return status >> self.bits
 
 
 @runtime_checkable
@@ -116,4 +130,4 @@ class Statement(Protocol):
 
     @property
     def rates(self) -> Mapping[str, Values]:
-        """That of each row of the table, by the name of its parameter."""
+        """The rate of each row of the table, by the name of its parameter."""
