@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # The public names are listed in __init__.pyi, and each is imported on first use, so that the command
 # line starts without JAX.

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import rwjax as rw
 from rwjax.cli import catalogue
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -75,3 +76,7 @@ def test_the_gallery_is_what_its_script_makes():
     script = runpy.run_path(str(ROOT / "docs/scripts/gallery.py"))
     assert (ROOT / "docs/gallery.md").read_text(encoding="utf-8") == script["page"]()
     assert {path.stem for path in (ROOT / "docs/images/gallery").iterdir()} == set(catalogue.examples())
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {rw.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

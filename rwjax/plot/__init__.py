@@ -1,4 +1,7 @@
-"""Figures of results. They change no global style or backend of matplotlib."""
+"""Figures of results. They change no global style or backend of Matplotlib.
+
+Read `style.py` first. Each other file draws one kind of figure, of which `curves.py` is the most used.
+"""
 
 import lazy_loader
 

@@ -1,1 +1,5 @@
-"""Continuous space: positions, kernels, the list of agents by cell, starts and pair statistics."""
+"""Continuous space, for every model that has it.
+
+Read `positions.py`, then `kernels.py`, and then `cells.py`, which files agents by place so that neighbours are found
+quickly.
+"""
