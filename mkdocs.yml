@@ -2,7 +2,7 @@ site_name: rwjax
 site_description: Exact ensembles of interacting random walks, their continuum limits, and fits to data, on JAX
 strict: true
 use_directory_urls: false  # So that the pages also open from a folder.
-hooks: [docs/scripts/site_pages.py]
+hooks: [docs/scripts/site_pages.py, docs/scripts/site_formulas.py]
 watch: [rwjax, README.md, notebooks]
 exclude_docs: __pycache__
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
@@ -11,6 +11,7 @@ theme: {name: readthedocs, highlightjs: false, navigation_depth: 3}
 extra_css: [site.css]
 
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
   - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
   - toc:
@@ -40,9 +41,10 @@ plugins:
 # site_pages.py adds the home page, the notebooks and the entries of the reference.
 nav:
   - index.md
+  - tutorial.md
   - gallery.md
   - Notebooks: []
-  - Models:
+  - Guides to models:
       - models.md
       - lattice.md
       - lattice-rules.md
@@ -54,21 +56,18 @@ nav:
       - agents.md
       - own-models.md
       - schedules.md
-  - Running:
+  - Guides to running:
       - ensembles.md
       - plots.md
       - command-line.md
-      - scenarios.md
       - gpus-and-clusters.md
-      - platforms.md
-      - formats.md
-  - Equations:
+  - Guides to equations:
       - approximations.md
       - lattice-equations.md
       - agent-equations.md
       - equations.md
       - analysis.md
-  - Data and fits:
+  - Guides to data and fits:
       - data.md
       - fitting.md
       - errors.md
@@ -79,7 +78,22 @@ nav:
       - prediction.md
       - calibration.md
       - design.md
-  - Reference: [reference.md]
+  - Mathematics:
+      - mathematics/processes.md
+      - mathematics/lattices.md
+      - mathematics/growing-domains.md
+      - mathematics/points.md
+      - mathematics/walkers.md
+      - mathematics/networks.md
+      - mathematics/agents.md
+      - mathematics/solvers.md
+      - mathematics/likelihoods.md
+      - bibliography.md
+  - Reference:
+      - scenarios.md
+      - formats.md
+      - platforms.md
+      - reference.md
   - Project:
       - benchmarks.md
       - architecture.md

@@ -1,5 +1,6 @@
 """A MkDocs hook for the pages that follow from other files: the README, the notebooks and the reference."""
 
+import html
 import json
 import re
 from collections.abc import Iterator
@@ -60,11 +61,24 @@ def reference_pages() -> Iterator[tuple[str, str]]:
         yield f"reference/{row.title.lower().replace(' ', '-')}.md", "\n".join([f"# {row.title}\n", *entries])
 
 
+def stored_output(output: dict) -> str:
+    """An output that notebook_outputs.py has stored, as Markdown."""
+    data = output.get("data", {})
+    if "image/png" in data:
+        return f'<img alt="The figure that this code draws" src="data:image/png;base64,{data["image/png"]}">'
+    text = "".join(output.get("text") or data["text/plain"]).rstrip()
+    return f'<pre class="output">{html.escape(text)}</pre>'
+
+
 def notebook_page(notebook: Path) -> str:
-    cells = [(cell["cell_type"], "".join(cell["source"])) for cell in json.loads(notebook.read_bytes())["cells"]]
-    text = "\n\n".join(f"```python\n{source}\n```" if kind == "code" else source for kind, source in cells)
-    text = re.sub(r"\]\(([\w-]+)\.ipynb", r"](\1.md", text.replace("](../docs/", "](../"))
-    return f"{text}\n\n[Download this notebook]({notebook.name}) to run it and see its figures.\n"
+    parts = []
+    for cell in json.loads(notebook.read_bytes())["cells"]:
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "code":
+            parts += [f"```python\n{source}\n```", *map(stored_output, cell["outputs"])]
+        else:
+            parts.append(re.sub(r"\]\(([\w-]+)\.ipynb", r"](\1.md", source.replace("](../docs/", "](../")))
+    return "\n\n".join([*parts, f"[Download this notebook]({notebook.name}) to run it.\n"])
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
