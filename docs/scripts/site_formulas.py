@@ -19,6 +19,14 @@ CODE = re.compile(r"<code.*?</code>", re.S)
 # Git hosts read Markdown before formulas. They drop a backslash before punctuation, take a star or an underscore after
 # a bracket for emphasis, and end a table's cell at a bar.
 SPOILED_BY_MARKDOWN = re.compile(r"\\[^A-Za-z ]|[*|]|[})\]]_")
+# Where a browser would set the converter's MathML otherwise than TeX does: each pattern, and what replaces it.
+TIGHT = '<mo lspace="0" rspace="0" stretchy="false">'
+AS_TEX_SETS_IT = {
+    r"<mi>(exp|ln|sin|cos|tanh|coth)</mi>": r'<mo lspace="0.17em" rspace="0.1em">\1</mo>',
+    r"<mo>(&#x0002F;|&#x0007C;)</mo>": rf"{TIGHT}\1</mo>",  # A slash or a bar
+    r"((?:&#x00028;|&#x0003D;)</mo>)<mo>(&#x02212;)": rf"\1{TIGHT}\2",  # A minus after a bracket or an equals sign
+    r"<mo>&#x0002A;</mo>": "<mo>&#x02217;</mo>",  # The star of a convolution
+}
 
 
 def mathml(latex: str, display: str) -> str:
@@ -27,9 +35,12 @@ def mathml(latex: str, display: str) -> str:
         raise ValueError(f"git hosts would misread {found[0]}")
     if latex.count("{") != latex.count("}"):
         raise ValueError("its braces do not match")
-    converted = convert(latex, display=display)
+    # A font's prime is already raised, so it is not made a superscript.
+    converted = convert(latex.replace("'", r"\prime "), display=display)
     if found := re.search(r"\\\w*", converted):
         raise ValueError(f"the command {found[0]} is unknown")
+    for pattern, replacement in AS_TEX_SETS_IT.items():
+        converted = re.sub(pattern, replacement, converted)
     ElementTree.fromstring(converted)
     return converted
 
