@@ -41,7 +41,8 @@ def mathml(latex: str, display: str) -> str:
         raise ValueError(f"the command {found[0]} is unknown")
     for pattern, replacement in AS_TEX_SETS_IT.items():
         converted = re.sub(pattern, replacement, converted)
-    ElementTree.fromstring(converted)
+    if any(len(fraction) != 2 for fraction in ElementTree.fromstring(converted).findall(".//{*}mfrac")):
+        raise ValueError("a fraction lacks a part")
     return converted
 
 
