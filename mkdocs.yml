@@ -97,3 +97,4 @@ nav:
   - Project:
       - benchmarks.md
       - architecture.md
+      - CONTRIBUTING.md

@@ -92,7 +92,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
             item[title] += sections[title]
     home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     home = home.replace("](notebooks)", f"](notebooks/{notebooks[0].stem}.md)")
-    for name, text in {"index.md": home, **sections["Notebooks"], **sections["Reference"]}.items():
+    contributing = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    own = {"index.md": home, "CONTRIBUTING.md": contributing.replace("](README.md", "](index.md")}
+    for name, text in {**own, **sections["Notebooks"], **sections["Reference"]}.items():
         files.append(File.generated(config, name, content=text))
     for path in (*notebooks, ROOT / "LICENSE"):
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
