@@ -17,22 +17,25 @@ from ...core.compiling import bounded_jit
 from ...core.domain import AXES
 from ...core.errors import InputError
 from ...core.parameters import as_tuple, numpy_for
-from ...core.schedule import at_time
+from ...core.schedule import at_time, stages_of
 from ...core.types import Numeric, Values
 from ...formulas.evaluation import value_of
 from ...formulas.formula import Formula
 from ...formulas.nodes import number
+from ...space.boxes.kernels import Kernel
 from ...space.sites.arrays import called
 from ...space.sites.fields import Field
+from ...space.sites.geometry import Lattice
 from ...starts import Positions, StartLike, named_starts
 from ..continuous import Flow, Force, When
-from ..mechanisms import Jump
+from ..mechanisms import Birth, Jump
 from ..observables import FirstTime
 from ..statement import AgentStart, Statement, key_of
 from ..vocabulary import JUMPS
 from .cells import Carrier, Cells
 from .conditions import NEVER, Conditions, conditions_of
 from .draws import AT_FIRST
+from .gauss import GaussAxis
 from .reading import Drawn, Moment, Setting, State
 from .refusals import ADVICE
 from .structure import AGE, Structure
@@ -64,6 +67,8 @@ def _varies_along(model: Statement, structure: Structure, axis: int) -> bool:
     fields = [own for own in (*starts, *(model.fields.get(name) for name in names)) if isinstance(own, Field)]
     held = [side for substance in model.substances.values() for side, _ in substance.held_sides(model.box)]
     if AXES[axis] in names or axis in held or any(_field_varies(model, field, axis) for field in fields):
+        return True
+    if isinstance(model.space, Lattice) and model.space.open.shape[axis] > 1:
         return True
     if model.box.periodic[axis]:
         return False
@@ -128,7 +133,9 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
     return Space(Cells(carrier, frame.grid, fine, frame.axes), frame.start, frame)
 
 
-def setting_of(model: Statement, structure: Structure, cells: Cells | None, axes: Sequence[TraitAxis]) -> Setting:
+def setting_of(
+    model: Statement, structure: Structure, cells: Cells | None, axes: Sequence[TraitAxis | GaussAxis]
+) -> Setting:
     first, rasters, spectra = at_time(model, 0), {}, {}
     if cells is not None:
         for name, field in first.fields.items():
@@ -139,12 +146,16 @@ def setting_of(model: Statement, structure: Structure, cells: Cells | None, axes
                 rasters[name] = rebinned(_raster(f"fields.{name}", source, on), cells.grid)
         kernels = {name: model.all_crowds()[name].kernel for name in _crowds_read(model, structure)}
         spectra = {name: _spectrum(cells, kernel) for name, kernel in kernels.items() if kernel is not None}
+        for k in structure.mechanisms if cells.solved else ():
+            if isinstance(birth := model.mechanisms[k], Birth) and structure.scatters(model, birth):
+                stages = [cast(Kernel, stage.plain) for stage in stages_of(birth.dispersal)]
+                spectra[key_of(k)] = jnp.stack([_jump_spectrum(cells, kernel) for kernel in stages])
     given = [(name, formula) for name, formula in model.traits if name in structure.constant] + list(model.variables)
     constants = {name: jnp.asarray(value_of(formula.tree, first.parameters), float) for name, formula in given}
     return Setting(model, structure, Traits(tuple(axes), model.ndim), cells, rasters, spectra, {**constants})
 
 
-_spectrum = bounded_jit(Cells.spectrum)
+_spectrum, _jump_spectrum = bounded_jit(Cells.spectrum), bounded_jit(Cells.jump_spectrum)
 
 
 def _before_traits(setting: Setting, densities: Values) -> State:
@@ -153,11 +164,12 @@ def _before_traits(setting: Setting, densities: Values) -> State:
     agents = tuple(traits.in_space(jnp.asarray(own, float)) for own in densities)
     switched = {name for when in model.numbered(When).values() for name, _ in when.variables}
     state = State(agents, {}, {name: jnp.asarray(setting.constants[name]) for name in sorted(switched)}, {})
-    reader, substances = Moment(setting, jnp.zeros(()), state).reader(), {}
+    moment, substances = Moment(setting, jnp.zeros(()), state), {}
+    reader = moment.reader()
     for name, substance in model.substances.items():
         start = substance.start
         values = reader(start.tree) if isinstance(start, Formula) else start.scale * jnp.asarray(setting.rasters[name])
-        substances[name] = jnp.broadcast_to(traits.in_space(values), agents[0].shape)
+        substances[name] = moment.outside_obstacles(jnp.broadcast_to(traits.in_space(values), agents[0].shape))
     return state._replace(substances=substances)
 
 
@@ -187,7 +199,10 @@ def first_ranges(setting: Setting, densities: Values) -> dict[str, tuple[Array, 
 def first_state(setting: Setting, densities: Values, watches: tuple[FirstTime, ...]) -> State:
     model, structure, state = setting.model, setting.structure, _before_traits(setting, densities)
     records = {"time": jnp.zeros(())} if is_timed(model, structure) else {}
-    if structure.traits:
+    if structure.traits and isinstance(axis := setting.traits.axes[0], GaussAxis):
+        shares = setting.traits.along(setting.traits.positions[0], axis.shares)
+        state = state._replace(agents=tuple(own * shares for own in state.agents))
+    elif structure.traits:
         values, weights = _first_traits(setting, state)
         placed = [setting.traits.placed(own, weights, {k: values[k] for k in structure.traits}) for own in state.agents]
         everyone = sum(own.sum() for own in state.agents)

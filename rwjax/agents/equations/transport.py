@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...continuum.fluxes import Faces
@@ -46,6 +47,11 @@ class Free:
     def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> list[Term]:
         velocity = sum(part.velocity for part in self.parts)
         return [0 if isinstance(velocity, int) else velocity * u[0]]
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether some rate depends on the number of an agent's neighbours."""
+        return any(part.counts and part.counts.numbers for part in self.parts)
 
     def wall_offset(self, axis: int) -> float:
         return self.offset
@@ -95,7 +101,11 @@ class Excluding(Free):
         return [0 if isinstance(velocity, int) else velocity * arrays[0] * (1 - sum(arrays)), *[0] * len(u[1:])]
 
 
-def change(law: Free, grid: Grid, axis: int, t: Array, densities: Sequence[Array]) -> Array:
-    """The rate of change of the first of some densities, by its flux along one axis of a grid."""
-    flux = Faces(law, grid, axis, t, densities).flux()[0]
+def change(
+    law: Free, grid: Grid, axis: int, t: Array, densities: Sequence[Array], passable: np.ndarray | None = None
+) -> Array:
+    """The rate of change of the first of some densities, by its flux through the `passable` faces across one axis."""
+    flux = Faces(law, grid, axis, t, densities).flux(is_hopping=not law.has_counts)[0]
+    if passable is not None:
+        flux = jnp.where(passable[(None,) * (flux.ndim - passable.ndim)], flux, 0)
     return jnp.diff(flux, axis=axis - len(grid.shape)) * (-1 / grid.spacing[axis])
