@@ -32,6 +32,7 @@ def model(first, *mechanisms, **parts):
         (model("uniform()", Death("a")).continuum(Histogram("h", "a", bins=[0, 0.5, 1])), False),
         (model("uniform()", Death("a")).mean_field(), False),
         (model("x * uniform()", Death("a")).continuum(), False),
+        (model("exp(-100 * (uniform() - 0.3)^2)", Death("a")).continuum(), False),
         (model("sqrt(uniform())", Death("a")).continuum(), False),
         (model("uniform() + uniform()", Death("a")).continuum(), False),
         (model("exponential()", Death("a")).continuum(), False),

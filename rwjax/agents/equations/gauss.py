@@ -93,16 +93,14 @@ def suits(model: Statement, structure: Structure, observables: Sequence[OfFormul
     degrees = [
         _degree(own.tree, lambda node: node.op == "name" and node.label in varying) for own in structure.formulas
     ]
-    return max(*degrees, _degree(_without_exp(first), draws.__contains__)) <= _HIGHEST_DEGREE
+    return max(*degrees, _degree(_without_exp(first, draws), draws.__contains__)) <= _HIGHEST_DEGREE
 
 
-def _without_exp(tree: Node) -> Node:
-    """A lognormal trait is as smooth in its draw as a normal one is."""
-    return (
-        _without_exp(tree.args[0])
-        if tree.op == "exp"
-        else Node(tree.op, tuple(map(_without_exp, tree.args)), tree.label)
-    )
+def _without_exp(tree: Node, draws: set[Node]) -> Node:
+    """The tree without the exponentials of what is linear in a draw. A lognormal trait is as smooth as a normal one."""
+    if tree.op == "exp" and _degree(tree.args[0], draws.__contains__) == 1:
+        return tree.args[0]
+    return Node(tree.op, tuple(_without_exp(arg, draws) for arg in tree.args), tree.label)
 
 
 def _degree(tree: Node, is_variable: Callable[[Node], bool]) -> float:
