@@ -15,8 +15,9 @@ from jax import Array
 
 from ..core.layout import Layout
 from ..core.types import Numeric, StateT, Values
+from .adapters import Adapted, Step, Wrapping
 from .equation import Stiffness, System
-from .steppers import Adapted, Step, Wrapping, constant
+from .steppers import constant
 from .switches import Switch, switches
 
 # A step is searched at this many times, then the first gap with a change, and so on down to rounding.

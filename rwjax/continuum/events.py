@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.types import Numeric, StateT, Values
-from .steppers import Inner, Step, Wrapping, constant
+from .adapters import Inner, Step, Wrapping
+from .steppers import constant
 from .system import System
 
 # The shares of a step at which its conditions are asked, since one may hold only for a while.
@@ -24,11 +25,6 @@ _INSIDE = 1e-6
 
 class Eventful(System[StateT]):
     """A system with conditions. Its state remembers which of them held, so that each acts only as it becomes true."""
-
-    @property
-    @abc.abstractmethod
-    def has_events(self) -> bool:
-        """Never traced."""
 
     @abc.abstractmethod
     def is_due(self, t: Array, y: StateT) -> Array:

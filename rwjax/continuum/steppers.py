@@ -1,13 +1,11 @@
-"""Two explicit diffrax solvers for densities, and the controller that sizes their steps.
+"""Two explicit methods for densities, and the controller that sizes their steps.
 
-Neither forms a Jacobian, and each traces the vector field in one loop, so they compile quickly. Both expect
-the `System` as diffrax's `args`.
+Neither forms a Jacobian, and each traces the vector field in one loop, so they compile quickly. `marching.py` runs
+them in a plain loop, and `adapters.py` gives them to diffrax.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,12 +18,6 @@ from ..core.types import Numeric, StateT, Values
 from .equation import Stiffness, System
 
 Tree = TypeVar("Tree")
-# The state of a solver that is wrapped.
-Inner = TypeVar("Inner")
-# What diffrax asks of a step: the next state, its error, what interpolation needs, the solver's state and the outcome.
-Step: TypeAlias = tuple[StateT, StateT | None, dict[str, StateT], Tree, diffrax.RESULTS]
-# And of a controller: whether to keep the step, the next one's two ends, whether it follows a jump, and so on.
-Adapted: TypeAlias = tuple[bool | Values, Numeric, Numeric, bool | Values, Tree, diffrax.RESULTS]
 
 _map = jax.tree.map
 
@@ -57,50 +49,10 @@ def constant(tree: Tree) -> Tree:
     return _map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-class Wrapping(diffrax.AbstractAdaptiveSolver[Inner], Generic[StateT, Inner]):
-    """A solver that leaves all but its `step` to another."""
+class Stepper(eqx.Module):
+    """A method whose estimate of a step's error falls as the power `error_order` of the step's length."""
 
-    solver: diffrax.AbstractSolver[Inner]
-
-    if not TYPE_CHECKING:
-        # Diffrax declares these as class variables, and reads them from the instance.
-        term_structure = property(lambda self: self.solver.term_structure)
-        interpolation_cls = property(lambda self: self.solver.interpolation_cls)
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> Numeric | None:
-        return self.solver.error_order(terms)
-
-    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: System[StateT]) -> Inner:
-        return self.solver.init(terms, t0, t1, y0, args)
-
-    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: System[StateT]) -> StateT:
-        return self.solver.func(terms, t0, y0, args)
-
-
-class _Stepper(diffrax.AbstractAdaptiveSolver[None]):
-    """Steps end on the saved times, so nothing is read from the interpolation between them."""
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = diffrax.LocalLinearInterpolation
-
-    def init(self, terms: diffrax.AbstractTerm, t0: Numeric, t1: Numeric, y0: StateT, args: System[StateT]) -> None:
-        return None
-
-    def func(self, terms: diffrax.AbstractTerm, t0: Numeric, y0: StateT, args: System[StateT]) -> StateT:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Numeric,
-        t1: Numeric,
-        y0: StateT,
-        args: System[StateT],
-        solver_state: None,
-        made_jump: bool | Values,
-    ) -> "Step[StateT, None]":
-        y1, error = _advance(self, args, jnp.asarray(t0), jnp.asarray(t1 - t0), y0)
-        return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
+    error_order: ClassVar[int]
 
     def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
         """The next state, and an estimate of its error."""
@@ -113,26 +65,22 @@ class _Stepper(diffrax.AbstractAdaptiveSolver[None]):
 
 # Diffrax traces its loop three times, and these are traced once.
 @bounded_jit
-def _advance(stepper: _Stepper, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
+def one_step(stepper: Stepper, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
     return stepper.advance(system, t, dt, y0)
 
 
 @bounded_jit
-def _longest(stepper: _Stepper, system: System[StateT], t: Array, y: StateT) -> Numeric:
+def _longest(stepper: Stepper, system: System[StateT], t: Array, y: StateT) -> Numeric:
     return stepper.longest(system, t, y)
 
 
-class Explicit(_Stepper):
+class Explicit(Stepper):
     """Ketcheson's ten-stage, fourth-order SSP Runge-Kutta method, with an embedded one of third order.
 
     A step is a convex combination of Euler steps of a sixth of its length, so it keeps any bound that they keep.
     """
 
-    def order(self, terms: diffrax.AbstractTerm) -> int:
-        return 4
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> int:
-        return 4
+    error_order: ClassVar[int] = 4
 
     def longest(self, system: System[StateT], t: Array, y: StateT) -> Numeric:
         rates = system.stiffness(t, y)
@@ -166,7 +114,7 @@ class _Changes(NamedTuple, Generic[StateT]):
     before: StateT
 
 
-class Stabilised(_Stepper):
+class Stabilised(Stepper):
     """The second-order Runge-Kutta-Chebyshev method of Sommeijer, Shampine and Verwer.
 
     With s stages it is stable for decay rates up to 0.65 s² / dt, and each step takes as many as it needs.
@@ -174,12 +122,7 @@ class Stabilised(_Stepper):
     """
 
     reverse: bool = eqx.field(static=True)
-
-    def order(self, terms: diffrax.AbstractTerm) -> int:
-        return 2
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> int:
-        return 3
+    error_order: ClassVar[int] = 3
 
     @property
     def most_stages(self) -> int:
@@ -239,78 +182,63 @@ def _chebyshev_table(most: int) -> np.ndarray:
     return table.T
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     """The length of step that the error asks for, and the steps tried so far."""
 
-    wanted: Numeric
+    wanted: Array
     steps: Array
 
 
-class Controller(diffrax.AbstractStepSizeController[_Progress, None]):
-    """Steps within the tolerance and the solver's stable length, which end on each of `times`.
+class Verdict(NamedTuple):
+    """Whether to keep a step, the time and the longest length of the next, and whether the solve can go on."""
+
+    keep: Array
+    t: Array
+    dt: Array
+    progress: Progress
+    moves: Array
+
+
+class Controller(eqx.Module):
+    """Steps within the tolerance and the stepper's stable length, in a run to the time `end`.
 
     It gives up once the steps have had time to lengthen, if more than `step_budget` of them would still be needed.
     """
 
-    solver: _Stepper
-    times: Values
+    stepper: Stepper
+    end: Values
     rtol: Numeric
     atol: Numeric
     step_budget: Values
 
-    def wrap(self, direction: int | Values) -> "Controller":
-        return self
+    def first(self) -> tuple[Array, Progress]:
+        """A first step too short to matter finds the stable length, so that it is traced only once."""
+        end = jnp.asarray(self.end)
+        return 1e-9 * end, Progress(1e-4 * end, jnp.zeros((), int))
 
-    def init(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Numeric,
-        t1: Numeric,
-        y0: StateT,
-        dt0: None,
-        args: System[StateT],
-        func: object,
-        error_order: Numeric | None,
-    ) -> tuple[Array, _Progress]:
-        # A first step too short to matter finds the stable length, so that it is traced only once.
-        dt = 1e-9 * self.times[-1]
-        return self._end(t0, dt), _Progress(1e-4 * self.times[-1], jnp.zeros((), int))
-
-    def adapt_step_size(
-        self,
-        t0: Numeric,
-        t1: Numeric,
-        y0: StateT,
-        y1_candidate: StateT,
-        args: System[StateT],
-        y_error: StateT | None,
-        error_order: Numeric,
-        controller_state: _Progress,
-    ) -> "Adapted[_Progress]":
-        t0, t1, y0, y1, system, error, (wanted, count) = constant(
-            (t0, t1, y0, y1_candidate, args, y_error, controller_state)
-        )
+    def judged(
+        self, system: System[StateT], t0: Array, t1: Array, y0: StateT, y1: StateT, error: StateT, progress: Progress
+    ) -> Verdict:
+        """The verdict on a step from the state `y0` at `t0` to `y1` at `t1`."""
+        system, t0, t1, y0, y1, error, (wanted, count) = constant((system, t0, t1, y0, y1, error, progress))
         scaled = _map(lambda e, a, b: e / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b))), error, y0, y1)
         leaves = jax.tree.leaves(scaled)
         size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in leaves) / sum(leaf.size for leaf in leaves))
         keep = size <= 1
-        factor = jnp.clip(0.85 * jnp.nan_to_num(size, nan=jnp.inf) ** (-1 / error_order), 0.1, 5)
+        factor = jnp.clip(0.85 * jnp.nan_to_num(size, nan=jnp.inf) ** (-1 / self.stepper.error_order), 0.1, 5)
         # A step that was cut short says nothing against the longer one that was wanted.
         wanted = jnp.maximum((t1 - t0) * factor, jnp.where(factor == 5, wanted, 0))
         t = jnp.where(keep, t1, t0)
-        stable = _longest(self.solver, system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
-        dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.times[-1])
-        moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.times[-1])
+        stable = _longest(self.stepper, system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
+        dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.end)
+        moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.end)
         # A kink in the solution shortens a few steps a lot, so the outlook rests on the stable or the usual length.
         usual = jnp.where(jnp.isfinite(stable) & (count < self.step_budget), stable, jnp.maximum(dt, t / (count + 1)))
-        moves &= (count < SETTLING_STEPS) | (self.times[-1] - t <= self.step_budget * usual)
-        result = diffrax.RESULTS.where(
-            moves | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
-        )
-        return keep, t, self._end(t, jnp.where(moves, dt, wanted)), False, _Progress(wanted, count + 1), result
+        moves &= (count < SETTLING_STEPS) | (self.end - t <= self.step_budget * usual)
+        return Verdict(keep, t, jnp.where(moves, dt, wanted), Progress(wanted, count + 1), moves)
 
-    def _end(self, t: Numeric, dt: Numeric) -> Array:
-        """The end of the next of equal steps, none longer than `dt`, to the next saved time."""
-        goal = jnp.min(jnp.where(self.times > t, self.times, self.times[-1]))
-        steps = jnp.ceil((goal - t) / dt)
-        return jnp.where(steps > 1, t + (goal - t) / steps, goal)
+
+def end_of_step(t: Numeric, dt: Array, goal: Array) -> Array:
+    """The end of the first of equal steps from `t` to `goal`, none longer than `dt`."""
+    steps = jnp.ceil((goal - t) / dt)
+    return jnp.where(steps > 1, t + (goal - t) / steps, goal)

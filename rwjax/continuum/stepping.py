@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from typing import Generic, NamedTuple, cast
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +14,8 @@ from ..core.compiling import bounded_jit
 from ..core.errors import InputError, choice, positive_number, whole_number
 from ..core.parameters import as_leaf, is_traced
 from ..core.types import Keywords, Numeric, StateT, Values
-from .breaks import Breaking, Breaks, Inside
 from .equation import System
-from .events import Eventful, WithEvents
+from .marching import march
 from .methods import METHODS, MOST_IMPLICIT_UNKNOWNS, Flags, automatic, is_stiff, unknowns
 from .steppers import Controller, Explicit, Stabilised, constant
 
@@ -113,26 +111,51 @@ def _advance(system: System[StateT], times: Values, stepping: Stepping, step_bud
     y0, reverse = initial(system), stepping.differentiate == "reverse"
     rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
     atol: Numeric = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), 1e-4 * rtol)
+    controller = None
+    if stepping.method != "implicit":
+        stepper = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
+        controller = Controller(stepper, jnp.asarray(times[-1], float), rtol, atol, step_budget)
+        if not (reverse or system.timed or stepping.breaks or system.has_events):
+            return Path(*march(system, y0, times, controller, stepping.max_steps))
+    return _by_diffrax(system, y0, times, stepping, controller, rtol, atol)
+
+
+def _by_diffrax(
+    system: System[StateT],
+    y0: StateT,
+    times: Values,
+    stepping: Stepping,
+    explicit: Controller | None,
+    rtol: Numeric,
+    atol: Numeric,
+) -> Path[StateT]:
+    """With the controller of an `explicit` method, or else by the implicit one."""
+    import diffrax
+
+    from .adapters import AsController, AsSolver
+    from .breaks import Breaking, Breaks, Inside
+    from .events import WithEvents
+
+    reverse = stepping.differentiate == "reverse"
     solver: diffrax.AbstractSolver
     controller: diffrax.AbstractStepSizeController
-    if stepping.method == "implicit":
+    if explicit is None:
         if unknowns(system) > MOST_IMPLICIT_UNKNOWNS:
             raise InputError(
                 f"The implicit method takes at most {MOST_IMPLICIT_UNKNOWNS:,} unknowns, and this equation has "
                 f'{unknowns(system):,}. Use method="stabilised".'
             )
-        # Diffrax declares the tolerance a float, and takes a traced one too.
-        newton = diffrax.VeryChord(rtol=rtol, atol=cast(float, atol), norm=_correction)
+        # Diffrax declares the tolerances floats, and takes traced ones too.
+        newton = diffrax.VeryChord(rtol=cast(float, rtol), atol=cast(float, atol), norm=_correction)
         solver = diffrax.Kvaerno5(root_finder=newton, scan_kind=None if reverse else "lax")
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
     else:
-        solver = stepper = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
-        controller = Controller(stepper, times, rtol, atol, step_budget)
+        solver, controller = AsSolver(explicit.stepper), AsController(explicit, times)
     if system.timed or stepping.breaks:
         breaks = Breaks(system, stepping.breaks, times[-1])
         saved = times if stepping.method == "implicit" else None
         solver, controller = Inside(solver, breaks), Breaking(controller, breaks, saved)
-    if isinstance(system, Eventful) and system.has_events:
+    if system.has_events:
         solver = WithEvents(solver)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),

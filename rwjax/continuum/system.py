@@ -76,6 +76,11 @@ class System(eqx.Module, Generic[StateT]):
         """Whether a term may change abruptly in time, so that the solver must look for breaks. Never traced."""
         return False
 
+    @property
+    def has_events(self) -> bool:
+        """Whether it is `Eventful`, and has conditions at which its state jumps. Never traced."""
+        return False
+
     def timed_terms(self, t: jax.Array) -> object:
         """If `timed`, the terms at time t, for any fixed state and a few places. Only how they use t matters."""
         return ()
