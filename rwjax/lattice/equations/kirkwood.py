@@ -1,42 +1,59 @@
 """The ODEs for mean occupancies and their covariances, closed by Kirkwood's superposition."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...continuum.equation import Stiffness, System
 from ...core.layout import Layout
-from ...core.types import Numeric, Values
+from ...core.types import Values
 from ...space.sites.distances import pair_layout
-from ...space.sites.frame import Offset
-from .monomials import Polynomial
-from .separations import Partners, Separations
+from .separations import Lookup, Partners, Separations
+from .terms import Products, Terms
 
 # The unit of covariances in the state. Most are tiny, and resolving each to the solver's tolerance wastes steps.
 UNIT = 1024.0
 # Kirkwood's closure does not keep probabilities in range. Less than this much is not worth a warning.
 _OVERSHOOT = 1e-3
+# Up to this many products of one degree, counting each choice of species, are added in one pass over the pair field.
+# More would be slow to compile, and get a loop.
+_FEW_PRODUCTS = 6
 
 
-def superposed(group: Values, members: Sequence[Values], pairs: Sequence[Values], newcomer: Values) -> Array:
+def superposed(group: Array, pairs: Sequence[Array], members: Sequence[Array], newcomer: Array) -> Array:
     """The chance that a group of sites and one more are all occupied.
 
     It is the group's chance, times the newcomer's, times the correlation F = pair / (member × newcomer) with
     each member. At the thin edge of an invasion F is huge, and this can exceed the chance of a pair or of the
-    group itself. No probability can, so it is held to those.
+    group itself. No probability can, so it is held to those. `members` and `newcomer` are each an `_inverse`.
     """
-    tiny = float(jnp.finfo(newcomer.dtype).eps) ** 0.75
-    pairs, group = [jnp.maximum(pair, 0) for pair in pairs], jnp.maximum(group, 0)
+    pairs, group = [_not_negative(pair) for pair in pairs], _not_negative(group)
     joint = group
     for k, (member, pair) in enumerate(zip(members, pairs, strict=True)):
-        joint = joint * (pair * (1 / jnp.maximum(member, tiny)))
-        joint = joint * (1 / jnp.maximum(newcomer, tiny)) if k else joint
-    return functools.reduce(jnp.minimum, [group, *pairs], joint)
+        joint = joint * (pair * member)
+        joint = joint * newcomer if k else joint
+    return functools.reduce(_lesser, [group, *pairs], joint)
+
+
+def _inverse(mean: Array) -> Array:
+    """1 / mean, which stays finite where there are no agents."""
+    return 1 / jnp.maximum(mean, float(jnp.finfo(mean.dtype).eps) ** 0.75)
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    """One instruction, where `jnp.minimum` takes several in case `b` is not a number."""
+    return jnp.where(b < a, b, a)
+
+
+def _not_negative(a: Array) -> Array:
+    return jnp.where(a < 0, 0, a)
 
 
 def _spread(array: Values, axes: Sequence[int], count: int) -> Array:
@@ -58,8 +75,7 @@ class Kirkwood(System[Correlated]):
     separations: Separations = eqx.field(static=True)
     partners: Partners
     start: Values
-    gains: Polynomial
-    joint_changes: dict[Offset, Polynomial]
+    terms: Terms
     fastest_exit: Array
     species: tuple[str, ...] = eqx.field(static=True)
     max_distance: float = eqx.field(static=True)
@@ -72,23 +88,27 @@ class Kirkwood(System[Correlated]):
 
     def rate(self, t: Array, y: Correlated) -> Correlated:
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
-        separations, moments = self.separations, _Moments(self.separations, u, covariance, self._partner(u))
-        seen = separations.seen_from(covariance, sorted({site for sites in self.gains for site in sites}))
+        separations, terms, species = self.separations, self.terms, len(u)
+        near = _Means.of(_looked_up(u.reshape(species, -1), terms.sites))
+        links = _looked_up(covariance.reshape(species, species, -1), terms.pairs)
+        means = [_computed(_mean_products(products, near, links)) for products in terms.products]
+        columns = jnp.concatenate([own.reshape(-1, *u.shape[1:]) for own in means])
+        rows = _computed((terms.coefficients * columns[None]).sum(axis=1))
+        gains, joint = rows[:species], rows[species:].reshape(-1, species, *u.shape)
+
         change = jnp.zeros_like(covariance)
-        # A constant, as from a source, has no covariance with anything.
-        for sites in filter(None, self.gains):
-            # Axes: a, a species for each site, b, and those of a pair field.
-            weight = jnp.expand_dims(self.gains[sites], range(1 + len(sites), 2 + len(sites) + separations.ndim))
-            change += (weight * moments.with_partner(sites, seen)[None]).sum(range(1, 1 + len(sites)))
-        for offset, polynomial in self.joint_changes.items():
-            if polynomial:
-                both = jnp.expand_dims(moments.of(polynomial, 2), range(2, 2 + separations.ndim))
-                change += jnp.where(separations.at(offset)[None, None], both, 0)
+        for offset, both in zip(terms.joint_offsets, joint, strict=True):
+            change += jnp.where(separations.at(offset)[None, None], _as_pairs(both, separations.ndim), 0)
+        pairs = _Pairs(self, near, _Means.of(self._partner(u)), separations.seen_from(covariance, terms.offsets))
+        for products, own in zip(terms.products, means, strict=True):
+            # A constant, as from a source, has no covariance with anything.
+            if products.degree and products.degree in terms.gains:
+                change = pairs.added(change, products, own)
         # The other half of each pair's equation is the same, seen from the partner.
         change = _computed(change)
         mirrored = _taken(change.reshape(len(u), len(u), -1).swapaxes(0, 1), self.partners.mirror)
         change = _computed(jnp.where(self.partners.followed[None, None], (change + mirrored) / UNIT, 0))
-        return Correlated(jnp.zeros_like(u) + moments.of(self.gains, 1), change)
+        return Correlated(gains, change)
 
     def _partner(self, u: Values) -> Array:
         """u at x + r, as a pair field."""
@@ -147,53 +167,106 @@ def _as_pairs(field: Values, ndim: int) -> Array:
     return jnp.expand_dims(field, range(field.ndim - ndim, field.ndim))
 
 
-class _Moments:
-    """The means of products of occupancies in one state, with an axis for the species at each site."""
+def _looked_up(flat: Array, lookup: Lookup) -> Array:
+    """The entries along the last axis of an array, with the rows of the lookup as the first axis."""
+    found = jnp.where(lookup.exists[(None,) * (flat.ndim - 1)], _taken(flat, lookup.place), 0)
+    return _computed(jnp.moveaxis(found, flat.ndim - 1, 0))
 
-    def __init__(self, separations: Separations, u: Array, covariance: Array, partner: Array) -> None:
-        self.separations, self.u, self.covariance, self.partner = separations, u, covariance, partner
-        self.mean = functools.cache(lambda sites: _computed(self._mean(sites)))
 
-    def of(self, polynomial: Polynomial, results: int) -> Numeric:
-        """The mean of a polynomial whose coefficients have `results` leading axes."""
-        return sum(
-            (self.mean(sites)[(None,) * results] * coefficient).sum(range(results, results + len(sites)))
-            for sites, coefficient in polynomial.items()
-        )
+class _Means(NamedTuple):
+    """Mean occupancies, and the `_inverse` of each."""
 
-    def _mean(self, sites: tuple[Offset, ...]) -> Values:
-        shifted, count = self.separations.frame.shifted, len(sites)
-        if count == 0:
-            return jnp.ones_like(self.u[0])
-        if count == 1:
-            return shifted(self.u, sites[0])
-        *group, last = sites
-        if count == 2:
-            independent = self.mean((group[0],))[:, None] * self.mean((last,))[None]
-            index = self.separations.index(tuple(np.subtract(last, group[0]).tolist()))
-            return independent if index is None else independent + shifted(self.covariance[:, :, *index], group[0])
-        return superposed(
-            _spread(self.mean(tuple(group)), range(count - 1), count),
-            [_spread(self.mean((site,)), [k], count) for k, site in enumerate(group)],
-            [_spread(self.mean((site, last)), [k, count - 1], count) for k, site in enumerate(group)],
-            _spread(self.mean((last,)), [count - 1], count),
-        )
+    value: Array
+    inverse: Array
 
-    def with_partner(self, sites: tuple[Offset, ...], seen: dict[Offset, Array]) -> Array:
-        """The covariance of the product at `sites` with the occupancy at r, whose species is one more axis."""
-        ndim, last, count = self.separations.ndim, len(sites), len(sites) + 1
-        group = _spread(_as_pairs(self.mean(sites), ndim), range(last), count)
-        partner = _spread(self.partner, [last], count)
-        linked = [_spread(seen[site], [k, last], count) for k, site in enumerate(sites)]
-        if len(sites) == 1:
+    @classmethod
+    def of(cls, value: Array) -> "_Means":
+        return cls(value, _computed(_inverse(value)))
+
+    def rows(self, index: int | Values) -> "_Means":
+        return _Means(self.value[index], self.inverse[index])
+
+    def spread(self, axis: int, count: int) -> "_Means":
+        return _Means(_spread(self.value, [axis], count), _spread(self.inverse, [axis], count))
+
+    def as_pairs(self, ndim: int) -> "_Means":
+        return _Means(_as_pairs(self.value, ndim), _as_pairs(self.inverse, ndim))
+
+
+def _mean_products(products: Products, near: _Means, links: Array) -> Array:
+    """The mean of each product, with an axis for the species at each of its sites."""
+    if products.degree == 0:
+        return jnp.ones((1, *near.value.shape[2:]), near.value.dtype)
+
+    def mean(members: _Means, links: Array) -> Array:
+        """Its sites join one after another."""
+        link = dict(zip(itertools.combinations(range(products.degree), 2), links, strict=True))
+        product = members.value[0]
+        for last in range(1, products.degree):
+            count = last + 1
+            *earlier, newcomer = (members.rows(k).spread(k, count) for k in range(count))
+            linked = [_spread(link[k, last], [k, last], count) for k in range(last)]
+            pairs = [member.value * newcomer.value + own for member, own in zip(earlier, linked, strict=True)]
+            group, inverses = _spread(product, range(last), count), [member.inverse for member in earlier]
+            product = pairs[0] if last == 1 else superposed(group, pairs, inverses, newcomer.inverse)
+        return product
+
+    return jax.vmap(mean)(near.rows(np.array(products.members)), links[np.array(products.links, int)])
+
+
+class _Term(NamedTuple):
+    """A term of F. The first three have a row for each of its sites."""
+
+    offsets: Values
+    is_partner: Values  # a pair field: whether r is that site
+    rows: Values  # of `Terms.sites`
+    mean: Array
+    coefficient: Values
+
+
+class _Pairs(NamedTuple):
+    """In one state: the means `near` x and at its `partner` x + r, and the covariance as `seen_from` an offset."""
+
+    system: Kirkwood
+    near: _Means
+    partner: _Means
+    seen_from: Callable[[Values], Array]
+
+    def added(self, change: Array, products: Products, means: Array) -> Array:
+        """`change`, plus the covariance of F's terms of one degree with the occupancy at r."""
+        separations, terms, degree = self.system.separations, self.system.terms, products.degree
+        coefficients = terms.gains[degree]
+        rows = np.array(products.members[: len(coefficients)])
+        is_partner = np.array([separations.at(offset) for offset in terms.offsets])
+        each = _Term(np.array(terms.offsets)[rows], is_partner[rows], rows, means[: len(rows)], coefficients)
+
+        def add(change: Array, term: _Term) -> Array:
+            # Axes: a, a species for each site, b, and those of a pair field.
+            weight = jnp.expand_dims(term.coefficient, range(1 + degree, 2 + degree + separations.ndim))
+            return change + (weight * self._with_partner(term)[None]).sum(range(1, 1 + degree))
+
+        if len(rows) * len(change) ** degree <= _FEW_PRODUCTS:
+            return functools.reduce(add, (_Term(*(part[k] for part in each)) for k in range(len(rows))), change)
+        return lax.scan(lambda change, term: (add(change, term), None), change, each)[0]
+
+    def _with_partner(self, term: _Term) -> Array:
+        """The covariance of a product with the occupancy at r, whose species is one more axis."""
+        ndim, last = self.system.separations.ndim, len(term.rows)
+        count = last + 1
+        group = _spread(_as_pairs(term.mean, ndim), range(last), count)
+        partner = self.partner.spread(last, count)
+        linked = [_spread(self.seen_from(offset), [k, last], count) for k, offset in enumerate(term.offsets)]
+        if last == 1:
             result = linked[0]
         else:
-            members = [_spread(_as_pairs(self.mean((site,)), ndim), [k], count) for k, site in enumerate(sites)]
-            pairs = [member * partner + link for member, link in zip(members, linked, strict=True)]
-            result = superposed(group, members, pairs, partner) - group * partner
+            members = [self.near.rows(row).as_pairs(ndim).spread(k, count) for k, row in enumerate(term.rows)]
+            pairs = [member.value * partner.value + link for member, link in zip(members, linked, strict=True)]
+            joint = superposed(group, pairs, [member.inverse for member in members], partner.inverse)
+            result = joint - group * partner.value
         # Where the partner is one of the sites, there is nothing to approximate.
-        same = np.eye(len(self.u)).reshape(len(self.u), -1, *(1,) * 2 * ndim)
-        for k, site in enumerate(sites):
-            exact = group * (_spread(same, [k, last], count) - partner)
-            result = jnp.where(self.separations.at(site)[(None,) * count], exact, result)
+        species = len(self.partner.value)
+        same = np.eye(species).reshape(species, species, *(1,) * 2 * ndim)
+        for k, is_partner in enumerate(term.is_partner):
+            exact = group * (_spread(same, [k, last], count) - partner.value)
+            result = jnp.where(is_partner[(None,) * count], exact, result)
         return result

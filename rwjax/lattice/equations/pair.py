@@ -27,7 +27,8 @@ from .events import Event, drifting_axes, events, fastest_exit, generic_table, v
 from .kirkwood import Correlated, Kirkwood
 from .mean_field import WORKING_COPIES
 from .monomials import gains, joint_changes, without_zeros
-from .separations import Separations
+from .separations import Partners, Separations
+from .terms import Terms
 
 # The default cutoff, in sites, is the widest that needs at most `_UNKNOWNS` covariances, within these limits.
 _UNKNOWNS = 60_000
@@ -100,15 +101,13 @@ class PairClosure(Equation[StartLike]):
         fastest = fastest_exit(found)
         found, known = ([part for event in some for part in event.multiplied_out()] for some in (found, known))
         known_changes = joint_changes(known, frame)
-        closure = functools.partial(
-            Kirkwood,
-            start=u,
-            gains=without_zeros(gains(found, frame), gains(known, frame)),
-            joint_changes={r: without_zeros(p, known_changes[r]) for r, p in joint_changes(found, frame).items()},
-            fastest_exit=fastest,
-            species=tuple(model.species),
-            max_distance=max_distance,
-        )
+        gain = without_zeros(gains(found, frame), gains(known, frame))
+        joint = {r: without_zeros(p, known_changes[r]) for r, p in joint_changes(found, frame).items()}
+
+        def closure(separations: Separations, partners: Partners, notes: tuple[str, ...] = ()) -> Kirkwood:
+            terms = Terms.of(gain, joint, separations, len(model.species))
+            return Kirkwood(separations, partners, u, terms, fastest, tuple(model.species), max_distance, notes)
+
         whole = cutoff > 0 and within(cutoff).whole
         system = closure(separations, separations.partners(math.inf if whole else cutoff), notes=notes)
         if whole or cutoff == 0 or is_traced((model, start)):

@@ -1,7 +1,7 @@
 """The pairs of sites whose correlation is followed: each site x of a frame, with the site at x + r."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +12,14 @@ from jax import Array, lax
 
 from ...core.types import Values
 from ...space.sites.distances import separations
-from ...space.sites.frame import Frame, Offset, opposite
+from ...space.sites.frame import Frame, Offset
+
+
+class Lookup(NamedTuple):
+    """Flat indices into an array, and whether each entry exists."""
+
+    place: Values
+    exists: Values
 
 
 class Partners(NamedTuple):
@@ -104,8 +111,32 @@ class Separations:
             np.ravel_multi_index((*back, *there), self.shape, "wrap").astype(np.int32),
         )
 
-    def seen_from(self, pairs: Values, offsets: Sequence[Offset]) -> dict[Offset, Array]:
-        """For each offset o, the pair field at (x + o, r − o): the same partner, from another site. 0 if not kept."""
+    def sites_at(self, offsets: Sequence[Offset]) -> Lookup:
+        """For each offset o, where a field has its entry for x + o."""
+        return self._lookup([self._place(offset) for offset in offsets])
+
+    def pairs_at(self, pairs: Sequence[tuple[Offset, Offset]]) -> Lookup:
+        """For each two offsets from x, where a pair field has its entry for those two sites."""
+        places = []
+        for first, second in pairs:
+            site, apart = self._place(first), self.at(tuple(np.subtract(second, first).tolist()))
+            places.append(np.where((site >= 0) & apart.any(), apart.argmax() * site.size + site, -1))
+        return self._lookup(places)
+
+    def _place(self, offset: Offset) -> np.ndarray:
+        """A field: the flat index of x + offset, or −1 beyond a wall."""
+        counted_from_one = np.arange(1, math.prod(self.frame.shape) + 1).reshape(self.frame.shape)
+        return self.frame.shifted(counted_from_one, offset) - 1
+
+    def _lookup(self, places: Sequence[np.ndarray]) -> Lookup:
+        index = np.array(places, np.int32).reshape(len(places), *self.frame.shape)
+        return Lookup(np.maximum(index, 0), index >= 0)
+
+    def seen_from(self, pairs: Values, offsets: Sequence[Offset]) -> Callable[[Values], Array]:
+        """For one of these offsets o, which may be traced, the pair field at (x + o, r − o).
+
+        That is the same partner, from another site. It is 0 if not kept.
+        """
         margins = np.abs([(0,) * self.ndim, *offsets]).max(axis=0).tolist()
         widths = [*margins, *(m * (k in self.frame.axes) for k, m in enumerate(margins))]
         wraps = [*map(self.is_ring, range(self.ndim)), *map(self.frame.wraps, range(self.ndim))]
@@ -114,11 +145,12 @@ class Separations:
             pairs = jnp.pad(pairs, [(0, 0), (0, 0), *padding], mode)
         padded = lax.optimization_barrier(jnp.asarray(pairs))
 
-        def window(offset: Offset) -> Array:
-            firsts = (w + step if w else 0 for w, step in zip(widths, (*opposite(offset), *offset), strict=True))
-            return padded[:, :, *(slice(first, first + n) for first, n in zip(firsts, self.shape, strict=True))]
+        def window(offset: Values) -> Array:
+            firsts = [w + step if w else 0 for w, step in zip(widths, (*-offset, *offset), strict=True)]
+            sizes = (*padded.shape[:2], *self.shape)
+            return lax.dynamic_slice(padded, [0, 0, *firsts], sizes, allow_negative_indices=False)
 
-        return {offset: window(offset) for offset in offsets}
+        return window
 
     @property
     def multiplicity(self) -> np.ndarray:

@@ -1,0 +1,79 @@
+"""The polynomials of a pair closure as a few arrays, so that many terms compile as quickly as few."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ...core.parameters import numpy_for
+from ...core.types import Values
+from ...space.sites.frame import Offset
+from .monomials import Polynomial
+from .separations import Lookup, Separations
+
+
+class Products(NamedTuple):
+    """All the products of one number of sites, beginning with those of F. Each has an entry in both lists."""
+
+    members: tuple[tuple[int, ...], ...]  # its sites, as rows of `Terms.sites`
+    links: tuple[tuple[int, ...], ...]  # each two of them, as rows of `Terms.pairs`
+
+    @property
+    def degree(self) -> int:
+        return len(self.members[0])
+
+
+class Terms(eqx.Module):
+    """F and Γ, as `monomials.py` defines them.
+
+    `coefficients` is a matrix of fields. It has a column for each of the `products` and each choice of a species at
+    its sites. Its rows are F_a, and then Γ_ab for each of the `joint_offsets`. `gains` repeats F's coefficients for
+    each degree, with the axes (product, a, a species for each site, *field).
+    """
+
+    offsets: tuple[Offset, ...] = eqx.field(static=True)
+    joint_offsets: tuple[Offset, ...] = eqx.field(static=True)
+    products: tuple[Products, ...] = eqx.field(static=True)
+    sites: Lookup  # a row for the site at each of the `offsets`
+    pairs: Lookup  # a row for each two sites that share a product
+    coefficients: Values
+    gains: dict[int, Values]
+
+    @classmethod
+    def of(
+        cls, gains: Polynomial, joint: Mapping[Offset, Polynomial], separations: Separations, species: int
+    ) -> "Terms":
+        joint = {offset: polynomial for offset, polynomial in joint.items() if polynomial}
+        # The product of no sites is always there, so that there is something to stack.
+        terms = sorted(dict.fromkeys(itertools.chain(gains, *joint.values(), [()])), key=len)
+        offsets = sorted({site for sites in terms for site in sites})
+        pairs = sorted({pair for sites in terms for pair in itertools.combinations(sites, 2)})
+
+        def products(alike: Sequence[tuple[Offset, ...]]) -> Products:
+            members = tuple(tuple(map(offsets.index, sites)) for sites in alike)
+            return Products(members, tuple(tuple(map(pairs.index, itertools.combinations(s, 2))) for s in alike))
+
+        every = [*gains.values(), *(c for polynomial in joint.values() for c in polynomial.values())]
+        xp, ndim = numpy_for(every), separations.ndim
+        field = np.broadcast_shapes((1,) * ndim, *(c.shape[-ndim:] for c in every))
+
+        def block(polynomial: Polynomial, results: int, sites: tuple[Offset, ...]) -> Values:
+            shape = (species,) * (results + len(sites))
+            whole = xp.broadcast_to(polynomial.get(sites, 0.0), (*shape, *field))
+            return whole.reshape(math.prod(shape[:results]), -1, *field)
+
+        parts = [(gains, 1), *((polynomial, 2) for polynomial in joint.values())]
+        rows = [xp.concatenate([block(*part, sites) for sites in terms], axis=1) for part in parts]
+        by_degree = {k: [c for sites, c in gains.items() if len(sites) == k] for k in sorted(set(map(len, gains)))}
+        return cls(
+            offsets=tuple(offsets),
+            joint_offsets=tuple(joint),
+            products=tuple(products(list(alike)) for _, alike in itertools.groupby(terms, len)),
+            sites=separations.sites_at(offsets),
+            pairs=separations.pairs_at(pairs),
+            coefficients=xp.concatenate(rows),
+            gains={degree: xp.stack(xp.broadcast_arrays(*own)) for degree, own in by_degree.items()},
+        )
