@@ -8,7 +8,6 @@ import rwjax as rw
 
 from ..core.errors import InputError, whole_number
 from ..plot.animation import MOST_FRAMES
-from .illustrating import even_steps
 from .running import experiment_of
 from .scenario import Scenario
 from .schema import located
@@ -22,7 +21,7 @@ def animate_scenario(scenario: Scenario, out: Path, *, frames: int, fps: float) 
     with located("run.times"):
         if not (last := experiment.run.times[-1]):
             raise InputError("There is nothing to animate at time 0. Add a later time.")
-    times = even_steps(experiment, last, whole_number("--frames", frames, 2, MOST_FRAMES))
+    times = experiment.even_steps(last, whole_number("--frames", frames, 2, MOST_FRAMES))
     tracks = [each for each in experiment.observables if isinstance(each, rw.observe.Tracks)]
     one = experiment.simulate(times, 1, [rw.observe.Snapshots(), *tracks])
     path = rw.plot.animate(one, out / f"{scenario.name}.gif", fps=fps).path

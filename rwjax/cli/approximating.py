@@ -1,16 +1,12 @@
-"""The entries of `compare`, solved on a thread of their own while the ensemble runs."""
+"""The entries of `compare`, each solved once for both the files and the figure."""
 
-import importlib
-import threading
-import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-import rwjax as rw
-
+from ..core.domain import AXES
 from ..core.errors import InputError, RunError, choice
 from ..core.sweep import in_words, points_of, stack, variants
 from ..ensemble.process import Model
@@ -21,13 +17,17 @@ from .sections import Approximation
 if TYPE_CHECKING:
     import xarray
 
-Result = TypeVar("Result")
+    from ..continuum.equation import Equation
 
 
 class Solved(NamedTuple):
-    """Each approximation by its column's name, and a sentence for each failure or warning."""
+    """Each approximation by its column's name, and a sentence for each failure or warning.
+
+    `courses` has those that were also solved between the saved times, without their fields in space.
+    """
 
     results: dict[str, "xarray.Dataset"]
+    courses: dict[str, "xarray.Dataset"]
     notes: list[str]
 
 
@@ -44,72 +44,56 @@ def check_approximation(known: Sequence[str], model: Model[object], entry: Appro
             split_options(call(method, entry.options), entry.solver)
 
 
-def _meanwhile(work: Callable[[], Result]) -> "Future[Result]":
-    """On a thread that, unlike a pool's, does not hold up the end of an interrupted command."""
-    future: Future[Result] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="rwjax-solve", daemon=True).start()
-    return future
-
-
-def _prepare_writers() -> None:
-    """A first file and a first figure take seconds to import, which are better spent while XLA compiles."""
+def solve_entries(
+    experiment: Experiment, entries: Sequence[Approximation], times: np.ndarray, between: np.ndarray
+) -> Solved:
+    """Solve at the saved `times`, and on the way at those `between` them. Nothing is raised or warned of."""
     import xarray
 
-    from ..io.results import netcdf_bytes
+    solved = Solved({}, {}, [])
 
-    netcdf_bytes(xarray.Dataset({"population": ("time", np.zeros(1))}))
-    for module in ("matplotlib.backends.backend_agg", "rwjax.plot.overviews"):
-        importlib.import_module(module)
+    def stacked(parts: Sequence[xarray.Dataset | None]) -> xarray.Dataset:
+        """With no values where the equation could not be solved."""
+        some = next((part for part in parts if part is not None), None)
+        if some is None:
+            return xarray.Dataset()
+        return stack([some * float("nan") if part is None else part for part in parts], experiment.sweep)
 
-
-def solve_meanwhile(
-    experiment: Experiment, times: Sequence[float] | np.ndarray, entries: Sequence[Approximation]
-) -> "Future[Solved]":
-    """Begin to solve, and to import what writes the results."""
-    # The warnings of `solve` are returned as notes, since warning filters are not safe across threads.
-    warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-
-    def work() -> Solved:
-        # Threads that import one package at once can each find it half made, so what both need comes first.
-        importlib.import_module("rwjax.cli.output")
-        writers = _meanwhile(_prepare_writers)
-        notes: list[str] = []
-        results = {entry.column: _solved(entry, experiment, times, notes) for entry in entries}
-        writers.result()
-        importlib.import_module("rwjax.cli.summary")
-        return Solved(results, list(dict.fromkeys(notes)))
-
-    return _meanwhile(work)
+    for entry in entries:
+        results, courses = [], []
+        for solution in _solutions(entry, experiment, times, between, solved.notes):
+            results.append(None if solution is None else solution.sel(time=times))
+            courses.append(None if solution is None else solution.drop_dims([*AXES, "node"], errors="ignore"))
+        solved.results[entry.column] = stacked(results)
+        if all(course is None or np.isin(between, course["time"]).all() for course in courses):
+            solved.courses[entry.column] = stacked(courses)
+    return solved._replace(notes=list(dict.fromkeys(solved.notes)))
 
 
-def _solved(
-    entry: Approximation, experiment: Experiment, times: Sequence[float] | np.ndarray, notes: list[str]
-) -> "xarray.Dataset":
-    """An approximation at each point of the sweep. Where it cannot be solved, a note and no values."""
-    import xarray
+def _solutions(
+    entry: Approximation, experiment: Experiment, times: np.ndarray, between: np.ndarray, notes: list[str]
+) -> Iterator["xarray.Dataset | None"]:
+    """An approximation at each point of the sweep. Where it cannot be solved, a note and None."""
+    from ..continuum.solve import solved
 
-    results: list[xarray.Dataset | None] = []
+    def solve(equation: "Equation") -> "xarray.Dataset":
+        if len(between):
+            # More times take more steps. That must not cost the saved ones, nor change what is said of a failure.
+            with contextlib.suppress(RunError):
+                return solved(equation, experiment.start, times, None, entry.solver, between)
+        return solved(equation, experiment.start, times, None, entry.solver)
+
     sweep = experiment.sweep
     for point, model in zip(points_of(sweep), variants(experiment.model, sweep), strict=True):
         at = f" at {in_words(point)}" if point else ""
         try:
             equation = observing(getattr(model, entry.name), experiment.observables)(**entry.options)
-            solution = rw.solve(equation, experiment.start, times, sweep=None, **entry.solver)
-            notes += [f"{entry.column}{at}: {line}" for line in solution.attrs.get("warnings", "").splitlines()]
-            results.append(solution)
+            solution = solve(equation).assign_attrs(equation=str(equation))
         # Whatever went wrong in an approximation, the ensemble's files are still wanted.
         except Exception as error:
             cause = error if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
             notes.append(f"{entry.column} was not solved{at}, so its column is empty. {cause}")
-            results.append(None)
-    solved = next((result for result in results if result is not None), None)
-    if solved is None:
-        return xarray.Dataset()
-    return stack([solved * float("nan") if result is None else result for result in results], sweep)
+            yield None
+        else:
+            notes += [f"{entry.column}{at}: {line}" for line in solution.attrs.get("warnings", "").splitlines()]
+            yield solution

@@ -16,6 +16,9 @@ from .sections import RunSection
 if TYPE_CHECKING:
     import xarray
 
+# A curve against time is smooth enough with the first of these numbers of times, and is otherwise given the second.
+_ENOUGH_TIMES, _CURVE_TIMES = 15, 41
+
 
 class Experiment(NamedTuple):
     """The library's objects for a scenario, and its [run] table."""
@@ -30,6 +33,21 @@ class Experiment(NamedTuple):
         """Up to `count` times from 0 to `last`. On a discrete clock they are whole steps."""
         times, step = np.linspace(0, last, count), at_time(self.model, 0).clock_step
         return np.unique(times if step is None else np.round(times / step) * step)
+
+    def even_steps(self, last: float, count: int) -> np.ndarray:
+        """As `even_times`. If substances or flows advance by a step, they are whole steps of that too."""
+        times = self.even_times(last, count)
+        if (step := at_time(self.model, 0).attributes.get("time_step")) is None:
+            return times
+        whole = np.round(times / step) * step
+        return np.union1d(whole[whole < last - step / 2], last)
+
+    def curve_times(self, saved: np.ndarray) -> np.ndarray:
+        """The saved times, with more between them if they are too few for a smooth curve."""
+        if len(saved) >= _ENOUGH_TIMES or saved[-1] == 0:
+            return saved
+        even = self.even_steps(saved[-1], _CURVE_TIMES)
+        return np.union1d(even[~np.isclose(even[:, None], saved, atol=0).any(axis=1)], saved)
 
     def simulate(
         self,

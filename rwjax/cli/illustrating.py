@@ -4,9 +4,7 @@ Stopping at more times changes no realisation. So realisation 0 is run again for
 realisations again for curves that have too few saved times. Neither touches the result or the checkpoint.
 """
 
-import contextlib
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,58 +14,71 @@ from matplotlib.figure import Figure
 import rwjax as rw
 
 from ..core.errors import InputError, RunError
-from ..core.schedule import at_time
 from ..core.sweep import is_table, swept_values
 from ..io.combined import approximations_of, combine
 from ..plot import style
 from ..plot.overviews import MOST_FRAMES, draw_overview, frame_times, time_courses
-from .approximating import solve_meanwhile
+from .approximating import Solved, solve_entries
 from .experiment import Experiment
 
-# A curve against time is smooth enough with the first of these numbers of times, and is otherwise given the second.
-_ENOUGH_TIMES, _CURVE_TIMES = 15, 41
 _MOST_REALISATIONS = 256
 # The rows of a picture of one dimension against time.
 _HISTORY_TIMES = 151
+_MORE_TIMES = "more than the saved times"
 
 
 class Illustration(NamedTuple):
-    """A combined result, and what was run again for its figure."""
+    """A result, what was run again for its figure, and a sentence for each thing that could not be."""
 
     result: xr.Dataset
     agents: xr.Dataset | None = None
     courses: xr.Dataset | None = None
+    notes: tuple[str, ...] = ()
 
     def figure(self) -> Figure:
-        return draw_overview(*self)
+        for note in self.notes:
+            warnings.warn(note, stacklevel=1)
+        return draw_overview(self.result, self.agents, self.courses)
+
+    def lacking(self, what: str, error: Exception) -> "Illustration":
+        return self._replace(notes=(*self.notes, f"figure.png does not show {what}. {error}"))
 
 
-def illustrate(experiment: Experiment, result: xr.Dataset, *, curves: bool) -> Illustration:
+def illustrate(experiment: Experiment, ensemble: xr.Dataset, *, curves: bool) -> Illustration:
     """Add the agents and, with `curves`, more times. What cannot be had costs only its own panel."""
-    made = Illustration(result)
-    with _optional("its agents"):
-        made = made._replace(agents=_agents(experiment, result))
-    if curves and result["time"][-1] > 0 and result.sizes["time"] < _ENOUGH_TIMES and time_courses(result):
-        with _optional("more than the saved times"):
-            made = made._replace(courses=_courses(experiment, result))
+    made = Illustration(ensemble)
+    try:
+        made = made._replace(agents=_agents(experiment, ensemble))
+    except (InputError, RunError) as error:
+        made = made.lacking("its agents", error)
+    times = experiment.curve_times(ensemble["time"].values)
+    if curves and len(times) > ensemble.sizes["time"] and time_courses(ensemble):
+        try:
+            made = made._replace(courses=_courses(experiment, ensemble, times))
+        except (InputError, RunError) as error:
+            made = made.lacking(_MORE_TIMES, error)
     return made
 
 
-def even_steps(experiment: Experiment, last: float, count: int) -> np.ndarray:
-    """Up to `count` even times from 0 to `last`. If substances or flows advance by a step, they are whole steps."""
-    times = experiment.even_times(last, count)
-    if (step := at_time(experiment.model, 0).attributes.get("time_step")) is None:
-        return times
-    whole = np.round(times / step) * step
-    return np.union1d(whole[whole < last - step / 2], last)
-
-
-@contextlib.contextmanager
-def _optional(what: str) -> Iterator[None]:
+def with_approximations(
+    made: Illustration, experiment: Experiment, result: xr.Dataset, solved: Solved, *, may_solve: bool
+) -> Illustration:
+    """The illustration of a combined `result`. An equation that lacks the curves' times is solved again, if it may."""
+    if (runs := made.courses) is None:
+        return made._replace(result=result)
+    made, names = made._replace(result=result, courses=None), time_courses(result)
+    drawn = [e for e in experiment.run.compare if any(e.column in approximations_of(result, name) for name in names)]
+    courses = solved.courses
+    if missing := [entry for entry in drawn if entry.column not in courses]:
+        if not may_solve:
+            return made
+        courses = courses | solve_entries(experiment, missing, runs["time"].values, np.zeros(0)).results
     try:
-        yield
+        if failed := [entry.column for entry in drawn if not courses[entry.column]]:
+            raise RunError(f"Between them, {' and '.join(failed)} could not be solved.")
+        return made._replace(courses=combine(runs, {entry.column: courses[entry.column] for entry in drawn}))
     except (InputError, RunError) as error:
-        warnings.warn(f"figure.png does not show {what}. {error}", stacklevel=1)
+        return made.lacking(_MORE_TIMES, error)
 
 
 def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
@@ -77,9 +88,9 @@ def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
     times = saved = result["time"].values
     # Tracks are known only at the saved times.
     if "track" not in result and domain.ndim == 1:
-        times = even_steps(experiment, saved[-1], _HISTORY_TIMES)
+        times = experiment.even_steps(saved[-1], _HISTORY_TIMES)
     elif "track" not in result and len(saved) < MOST_FRAMES:
-        times = even_steps(experiment, saved[-1], 5)
+        times = experiment.even_steps(saved[-1], 5)
     if len(times) <= len(saved) and ("snapshot" in result or "snapshot_position" in result):
         return None
     sweep = experiment.sweep
@@ -91,21 +102,11 @@ def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
     return experiment.simulate(times, 1, [rw.observe.Snapshots()], sweep, progress=False)
 
 
-def _courses(experiment: Experiment, result: xr.Dataset) -> xr.Dataset:
-    """The quantities that are drawn against time, and their approximations, at more times."""
-    saved, run = result["time"].values, experiment.run
-    even = even_steps(experiment, saved[-1], _CURVE_TIMES)
-    times = np.union1d(even[~np.isclose(even[:, None], saved, atol=0).any(axis=1)], saved)
-    names = time_courses(result)
-    useful = [entry for entry in run.compare if any(entry.column in approximations_of(result, name) for name in names)]
-    solving = solve_meanwhile(experiment, times, useful)
+def _courses(experiment: Experiment, result: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+    """The quantities that are drawn against time, at more times."""
     kinds = rw.observe.Population, rw.observe.MSD, rw.observe.Exits
     formulas = rw.observe.Total, rw.observe.Mean, rw.observe.Value, rw.observe.FirstTime
     # Only in a well-mixed population is a concentration a curve against time.
     mixed = () if hasattr(experiment.model, "domain") else (rw.observe.Concentration,)
     observe = [each for each in experiment.observables if isinstance(each, kinds + formulas + mixed)]
-    runs = experiment.simulate(times, min(result.attrs["realisations"], _MOST_REALISATIONS), observe, experiment.sweep)
-    solved = solving.result()
-    if failed := [label for label, solution in solved.results.items() if not solution]:
-        raise RunError(f"Between them, {' and '.join(failed)} could not be solved.")
-    return combine(runs, solved.results)
+    return experiment.simulate(times, min(result.attrs["realisations"], _MOST_REALISATIONS), observe, experiment.sweep)

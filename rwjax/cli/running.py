@@ -1,5 +1,7 @@
 """`rwjax run`: the ensemble beside its approximations, then the files and the summary."""
 
+import functools
+import importlib
 import time
 import warnings
 from concurrent.futures import Future, wait
@@ -8,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 import jax
+import numpy as np
 
 from ..core.errors import InputError
 from ..core.schedule import at_time
@@ -16,7 +19,8 @@ from ..ensemble.hosts import Team
 from ..ensemble.job import Job
 from ..ensemble.process import Model, Observable
 from ..ensemble.runner import awaited
-from .approximating import Solved, check_approximation, solve_meanwhile
+from .approximating import Solved, check_approximation, solve_entries
+from .background import meanwhile
 from .experiment import Experiment, with_run_units
 from .folder import CHECKPOINT, claimed, digest
 from .fronts import check_front, front_of, kept_singly
@@ -26,6 +30,8 @@ from .sweeps import sweep_of
 
 if TYPE_CHECKING:
     import xarray
+
+    from .illustrating import Illustration
 
 # The seconds for which a finished ensemble waits for its approximations, before it is written without them.
 _PATIENCE = 10
@@ -53,15 +59,50 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         return
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
         resumed = (out / CHECKPOINT).exists()
-        solving = job.beside = solve_meanwhile(experiment, run.times, run.compare)
+        # Threads that import one package at once can each find it half made, so what both need comes first.
+        common = meanwhile(lambda: importlib.import_module("rwjax.cli.output"))
+        writers = meanwhile(_import_writers, after=common)
+        solving = job.beside = meanwhile(lambda: _solve(experiment, job.times, writers), after=common)
         try:
             ensemble = with_run_units(job.run(out / CHECKPOINT), run)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
             raise SystemExit(130) from None
         ensemble.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(job.identity)}
+
+        def is_short() -> bool:
+            return not resumed and time.perf_counter() - began < _SHORT_RUN
+
+        rerun = meanwhile(functools.partial(_rerun, experiment, ensemble, curves=is_short()), after=writers)
         result = _joined(ensemble, solving, out)
-        _report(experiment, result, out, began, short=not resumed and time.perf_counter() - began < _SHORT_RUN)
+        _report(experiment, result, solving.result(), rerun, out, began, short=is_short())
+
+
+def _import_writers() -> None:
+    """A first file and a first figure take seconds to import, which are better spent while the ensemble runs."""
+    import xarray
+
+    from ..io.results import netcdf_bytes
+
+    netcdf_bytes(xarray.Dataset({"population": ("time", np.zeros(1))}))
+    for module in ("matplotlib.backends.backend_agg", "rwjax.cli.illustrating"):
+        importlib.import_module(module)
+
+
+def _solve(experiment: Experiment, times: np.ndarray, writers: "Future[None]") -> Solved:
+    """The approximations, also at the times of the figure's curves. Then all that the report needs is imported."""
+    between = np.setdiff1d(experiment.curve_times(times), times)
+    solved = solve_entries(experiment, experiment.run.compare, times, between)
+    writers.result()
+    importlib.import_module("rwjax.cli.summary")
+    return solved
+
+
+def _rerun(experiment: Experiment, ensemble: "xarray.Dataset", curves: bool) -> "Illustration":
+    from .illustrating import Illustration, illustrate
+
+    # The other hosts of a shared run have left, and a further run would wait for them.
+    return Illustration(ensemble) if Team.exists() else illustrate(experiment, ensemble, curves=curves)
 
 
 def _joined(ensemble: "xarray.Dataset", solving: "Future[Solved]", out: Path) -> "xarray.Dataset":
@@ -72,7 +113,7 @@ def _joined(ensemble: "xarray.Dataset", solving: "Future[Solved]", out: Path) ->
     if not wait([solving], _PATIENCE).done:
         # The ensemble is safe on disk if a long solve is interrupted or runs out of memory.
         write_result(ensemble, out)
-    solved, notes = awaited(solving)
+    solved, _, notes = awaited(solving)
     result = combine(ensemble, solved)
     result.attrs |= {f"equation_{k}": one.attrs["equation"] for k, one in solved.items() if "equation" in one.attrs}
     result.attrs |= {"warnings": "\n".join(notes)} if notes else {}
@@ -81,14 +122,22 @@ def _joined(ensemble: "xarray.Dataset", solving: "Future[Solved]", out: Path) ->
     return result
 
 
-def _report(experiment: Experiment, result: "xarray.Dataset", out: Path, began: float, *, short: bool) -> None:
-    from .illustrating import Illustration, illustrate
+def _report(
+    experiment: Experiment,
+    result: "xarray.Dataset",
+    solved: Solved,
+    rerun: "Future[Illustration]",
+    out: Path,
+    began: float,
+    *,
+    short: bool,
+) -> None:
+    from .illustrating import with_approximations
     from .output import run_files, write_with_figures
     from .summary import summary
 
-    def illustration() -> Illustration:
-        # The other hosts of a shared run have left, and a further run would wait for them.
-        return Illustration(result) if Team.exists() else illustrate(experiment, result, curves=short)
+    def illustration() -> "Illustration":
+        return with_approximations(awaited(rerun), experiment, result, solved, may_solve=short)
 
     front = front_of(result, experiment.run.front)
     files, figures = (

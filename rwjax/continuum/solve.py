@@ -30,6 +30,9 @@ from .stepping import STEPPING_OPTIONS, Path, Stepping, advance, observe
 if TYPE_CHECKING:
     import xarray as xr
 
+# The most memory for a solution with times that nobody asked for. It is fixed, so that results are the same anywhere.
+_SPARE_BYTES = 2**28
+
 
 def solve(
     equation: Equation[StartT], start: StartT, times: ArrayLike, *, sweep: sweeps.Sweep | None = None, **options: object
@@ -105,9 +108,18 @@ def solve(
 
 
 def solved(
-    equation: Equation[StartT], start: StartT, times: ArrayLike, sweep: sweeps.Sweep | None, options: Keywords
+    equation: Equation[StartT],
+    start: StartT,
+    times: ArrayLike,
+    sweep: sweeps.Sweep | None,
+    options: Keywords,
+    between: ArrayLike = (),
 ) -> "xr.Dataset":
-    """The result of `solve` without the equation's text, which is slow to write. Its warnings are only kept."""
+    """The result of `solve` without the equation's text, which is slow to write. Its warnings are only kept.
+
+    It also has the times `between` the others, unless they would take much memory. They change neither the grid nor
+    what is checked.
+    """
     stepping, own = split_options(equation, options)
     times = saved_times(times)
     if is_traced((equation, start)):
@@ -118,22 +130,23 @@ def solved(
             _require_room(first.discretise(start, times, **own), len(times), points)
         variants = sweeps.variants(equation, sweep)
         own = equation.plan(start, times, variants, own)
-        results, notes = [], []
+        results, notes, stops = [], [], np.union1d(times, between)
         layouts: Mapping[str, Layout] = {}
         for point, variant in zip(sweeps.points_of(sweep), variants, strict=True):
             system = variant.discretise(start, times, **own)
             if not layouts:
                 _require_room(system, len(times), points)
                 sweeps.check_names(sweep, system.layouts())
+                stops = stops if _bytes_needed(system, len(stops), points) <= _SPARE_BYTES else times
             layouts = _same_layouts(layouts, system.layouts())
             try:
-                solution = checked_solution(system, times, stepping)
+                solution = checked_solution(system, stops, stepping, np.isin(stops, times))
             except RunError as error:
                 at = sweeps.in_words(point)
                 raise RunError(f"At {at} of the sweep: {error}" if at else str(error)) from None
             results.append(jax.device_get(observe(system, solution.states)))
             notes += solution.warnings
-    dataset = sweeps.with_columns(_dataset(results, layouts, times, sweeps.dimensions(sweep)), sweep)
+    dataset = sweeps.with_columns(_dataset(results, layouts, stops, sweeps.dimensions(sweep)), sweep)
     if notes := list(dict.fromkeys(notes)):
         dataset.attrs["warnings"] = "\n".join(notes)
     return dataset
@@ -219,15 +232,19 @@ class Solution(NamedTuple, Generic[StateT]):
     method: str
 
 
-def checked_solution(system: System[StateT], times: np.ndarray, stepping: Stepping) -> Solution[StateT]:
-    """The solution of an untraced system. A failure raises RunError."""
+def checked_solution(
+    system: System[StateT], times: np.ndarray, stepping: Stepping, checked: np.ndarray | None = None
+) -> Solution[StateT]:
+    """The solution of an untraced system, which is `checked` at some of the times or all. A failure raises RunError."""
     method, path = _solved(system, times, stepping)
     if not path.finished:
         raise _failure(system, times, path, stepping.using(method))
+    rows = slice(len(times)) if checked is None or checked.all() else np.flatnonzero(checked)
+    states = path.rows(rows)
     # An empty start says nothing of the units, so a solution that proves small is found again.
-    if stepping.atol is None and not _largest(system.initial()) and 0 < (size := _largest(path.saved)) < 1e-4:
-        return checked_solution(system, times, dataclasses.replace(stepping, atol=1e-10 * size))
-    return Solution(path.saved, system.check(*_with_start(system, times, path.saved)), method)
+    if stepping.atol is None and not _largest(system.initial()) and 0 < (size := _largest(states)) < 1e-4:
+        return checked_solution(system, times, dataclasses.replace(stepping, atol=1e-10 * size), checked)
+    return Solution(path.saved, system.check(*_with_start(system, times[rows], states)), method)
 
 
 def _solved(system: System[StateT], times: np.ndarray, stepping: Stepping) -> tuple[str, Path[StateT]]:
@@ -281,11 +298,15 @@ def _failure(system: System[StateT], times: np.ndarray, path: Path[StateT], step
     )
 
 
-def _require_room(system: System[StateT], times: int, variants: int) -> None:
+def _bytes_needed(system: System[StateT], times: int, variants: int) -> float:
     results = sum(
         math.prod(np.asarray(labels).size for labels in layout.coords.values()) for layout in system.layouts().values()
     )
-    needed = 8.0 * times * (3 * unknowns(system) + 2 * variants * results)
+    return 8.0 * times * (3 * unknowns(system) + 2 * variants * results)
+
+
+def _require_room(system: System[StateT], times: int, variants: int) -> None:
+    needed = _bytes_needed(system, times, variants)
     what = f"A sweep of {variants:,} solutions" if variants > 1 else "A solution"
     fewer = "Sweep fewer values, save" if variants > 1 else "Save"
     require_memory(needed, f"{what} at {times:,} times", f"{fewer} fewer times, or use a coarser grid.")
