@@ -19,8 +19,11 @@ LENGTH, CAPACITY, CELLS = 1900.0, 121.55, 152
 GUESS = {"diffusivity": 500.0, "growth_rate": 0.03}
 EQUATION = rw.equations.FisherKPP(rw.Domain((0, LENGTH)), capacity=CAPACITY, **GUESS)
 _READ = "import sys, pandas; data = pandas.read_csv(sys.argv[1])"
+# Each imports only what its own fit needs.
 _SCRIPTS = (
-    f"{_READ}; from benchmarks import fit; fit.ours(data, cells={CELLS})",
+    f"{_READ}; import rwjax as rw; "
+    f"equation = rw.equations.FisherKPP(rw.Domain((0, {LENGTH})), capacity={CAPACITY}, **{GUESS}); "
+    f"rw.fit(equation, data, {[*GUESS]}, cells={CELLS})",
     f"{_READ}; from benchmarks.peers.scipy_fit import fit; fit(data, *{LENGTH, CAPACITY, [*GUESS.values()], CELLS})",
 )
 

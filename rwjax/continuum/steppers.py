@@ -74,6 +74,14 @@ def _longest(stepper: Stepper, system: System[StateT], t: Array, y: StateT) -> N
     return stepper.longest(system, t, y)
 
 
+class _Sums(NamedTuple, Generic[StateT]):
+    """Where the next stage begins, and the step's error and change so far."""
+
+    y: StateT
+    error: StateT
+    change: StateT
+
+
 class Explicit(Stepper):
     """Ketcheson's ten-stage, fourth-order SSP Runge-Kutta method, with an embedded one of third order.
 
@@ -89,22 +97,26 @@ class Explicit(Stepper):
     def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
         nodes = np.array([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]]) / 6
         weights = 1 / 10 - np.array([[0, 4, 0, 0, 5], [6, 0, 0, 0, 3]]) / 18
+        shares = np.array([0.36, 0.6])  # of the change in each five stages, in that of the step
 
         def euler(carry: tuple[StateT, StateT], stage: tuple[Array, Array]) -> tuple[tuple[StateT, StateT], None]:
             (y, error), (node, weight) = carry, stage
-            rate = system.rate(t + node * dt, y)
+            # Without the barrier XLA would compile the rate, and work it out, for each of its two uses.
+            rate = jax.lax.optimization_barrier(system.rate(t + node * dt, y))
             return (
                 _map(lambda v, f: v + dt / 6 * f, y, rate),
                 _map(lambda e, f: e + weight * dt * f, error, rate),
             ), None
 
-        def five(carry: tuple[StateT, StateT], stages: tuple[Array, Array]) -> tuple[tuple[StateT, StateT], StateT]:
-            (y, error), _ = jax.lax.scan(euler, carry, stages)
-            return (_map(lambda a, b: a + 0.4 * (b - a), y0, y), error), y
+        def five(sums: _Sums[StateT], stages: tuple[Array, ...]) -> tuple[_Sums[StateT], None]:
+            nodes, weights, share = stages
+            (y, error), _ = jax.lax.scan(euler, (sums.y, sums.error), (nodes, weights))
+            change = _map(lambda total, a, b: total + share * (b - a), sums.change, y0, y)
+            return _Sums(_map(lambda a, b: a + 0.4 * (b - a), y0, y), error, change), None
 
-        stages = jnp.asarray(nodes, dt.dtype), jnp.asarray(weights, dt.dtype)
-        (_, error), ends = jax.lax.scan(five, (y0, _map(jnp.zeros_like, y0)), stages)
-        return _map(lambda a, b: a + (0.36 * (b[0] - a) + 0.6 * (b[1] - a)), y0, ends), error
+        zeros, stages = _map(jnp.zeros_like, y0), tuple(jnp.asarray(v, dt.dtype) for v in (nodes, weights, shares))
+        (_, error, change), _ = jax.lax.scan(five, _Sums(y0, zeros, zeros), stages)
+        return _map(jnp.add, y0, change), error
 
 
 class _Changes(NamedTuple, Generic[StateT]):
