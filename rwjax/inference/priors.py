@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from scipy import special, stats
-from scipy.stats.distributions import rv_frozen
+import scipy  # It loads `scipy.stats` on first use, which takes a third of a second that most fits are spared.
+from scipy import special
 
 from ..core.errors import InputError, choice
 from .likelihood import Unknown, require_known
@@ -38,13 +38,13 @@ GivenPrior: TypeAlias = Sequence[object] | Distribution
 Priors: TypeAlias = Mapping[str, GivenPrior]
 
 _FAMILIES: dict[str, tuple[str, Callable[..., Distribution]]] = {
-    "uniform": ("low, high", lambda low, high: stats.uniform(low, high - low)),
-    "log-uniform": ("low, high", stats.loguniform),
-    "normal": ("mean, sd", stats.norm),
-    "log-normal": ("median, sd of the logarithm", lambda median, sd: stats.lognorm(sd, scale=median)),
-    "exponential": ("mean", lambda mean: stats.expon(scale=mean)),
-    "gamma": ("shape, scale", lambda shape, scale: stats.gamma(shape, scale=scale)),
-    "beta": ("a, b", stats.beta),
+    "uniform": ("low, high", lambda low, high: scipy.stats.uniform(low, high - low)),
+    "log-uniform": ("low, high", lambda low, high: scipy.stats.loguniform(low, high)),
+    "normal": ("mean, sd", lambda mean, sd: scipy.stats.norm(mean, sd)),
+    "log-normal": ("median, sd of the logarithm", lambda median, sd: scipy.stats.lognorm(sd, scale=median)),
+    "exponential": ("mean", lambda mean: scipy.stats.expon(scale=mean)),
+    "gamma": ("shape, scale", lambda shape, scale: scipy.stats.gamma(shape, scale=scale)),
+    "beta": ("a, b", lambda a, b: scipy.stats.beta(a, b)),
 }
 
 
@@ -100,7 +100,7 @@ def _default(item: Unknown) -> tuple[str, float, float]:
 
 
 def _distribution(label: str, given: GivenPrior) -> tuple[Distribution, str]:
-    if isinstance(given, rv_frozen) and isinstance(given.dist, stats.rv_continuous):
+    if isinstance(given, scipy.stats.distributions.rv_frozen) and isinstance(given.dist, scipy.stats.rv_continuous):
         arguments = [*(f"{v:g}" for v in given.args), *(f"{key}={v:g}" for key, v in given.kwds.items())]
         return given, f"{given.dist.name}({', '.join(arguments)})"
     if not isinstance(given, tuple | list) or not given:
