@@ -236,7 +236,7 @@ def checked_solution(
     system: System[StateT], times: np.ndarray, stepping: Stepping, checked: np.ndarray | None = None
 ) -> Solution[StateT]:
     """The solution of an untraced system, which is `checked` at some of the times or all. A failure raises RunError."""
-    method, path = _solved(system, times, stepping)
+    method, path = _solved(system.for_stepping(), times, stepping)
     if not path.finished:
         raise _failure(system, times, path, stepping.using(method))
     rows = slice(len(times)) if checked is None or checked.all() else np.flatnonzero(checked)

@@ -58,6 +58,16 @@ class Staged(System[StateT]):
     def observe(self, y: StateT) -> Mapping[str, Values]:
         return self.stages.first.observe(y)
 
+    def observe_each(self, states: StateT) -> Mapping[str, Values]:
+        return self.stages.first.observe_each(states)
+
+    def for_stepping(self) -> "Staged[StateT]":
+        def is_system(part: object) -> bool:
+            return isinstance(part, System)
+
+        stages = jax.tree.map(lambda own: own.for_stepping() if is_system(own) else own, self.stages, is_leaf=is_system)
+        return Staged(stages, self.changes)
+
     def layouts(self) -> dict[str, Layout]:
         return self.stages.first.layouts()
 

@@ -195,7 +195,6 @@ def _rate(t: Numeric, y: StateT, system: System[StateT]) -> StateT:
     return system.rate(jnp.asarray(t), y)
 
 
-@bounded_jit
 def observe(system: System[StateT], states: StateT) -> Mapping[str, Values]:
     """The results at each saved time."""
-    return jax.vmap(system.observe)(states)
+    return system.observe_each(states)

@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.compiling import bounded_jit
 from ..core.layout import Layout
 from ..core.types import Numeric, StateT, Values
 
@@ -59,6 +60,10 @@ class System(eqx.Module, Generic[StateT]):
     def observe(self, y: StateT) -> Mapping[str, Values]:
         """The results for one state, such as `population`, `profile` and `density`, shaped as in `layouts`."""
 
+    def observe_each(self, states: StateT) -> Mapping[str, Values]:
+        """The results for states with a leading axis of time."""
+        return _observe(self, states)
+
     @abc.abstractmethod
     def layouts(self) -> dict[str, Layout]:
         """The dimensions and coordinates of each result. Keep `species` even if there is only one."""
@@ -92,6 +97,10 @@ class System(eqx.Module, Generic[StateT]):
         """
         return None
 
+    def for_stepping(self) -> Self:
+        """The same ODEs without what only their results depend on, so that a change of that compiles no solver."""
+        return self
+
     def staged(self) -> "System":
         """The form that can be a stage of a schedule: its state means the same whatever the parameters are."""
         return self
@@ -103,3 +112,8 @@ class System(eqx.Module, Generic[StateT]):
         what was reached, ending with the last good state, so that the error can name the cause.
         """
         return []
+
+
+@bounded_jit
+def _observe(system: System[StateT], states: StateT) -> Mapping[str, Values]:
+    return jax.vmap(system.observe)(states)

@@ -56,3 +56,19 @@ def test_the_ensemble_approaches_the_pde_as_the_spacing_shrinks(exclusion):
         gaps.append(np.abs((runs - limit).reshape(10, -1).mean(axis=1)).max() / limit.max())
     print(f"The largest gaps are {gaps[0]:.1%} and {gaps[1]:.1%} of the peak.")
     assert gaps[1] < gaps[0] / 2 and gaps[1] < 0.03
+
+
+@pytest.mark.parametrize("birth", [0.0, pytest.param(rw.Schedule({0: 0.0, 7: 0.0}), marks=slow)])
+def test_another_schedule_compiles_nothing(birth, compiled):
+    fixed = rw.LatticeModel(rw.Lattice(20), move=rw.Move(), birth=rw.Birth(birth))
+
+    def solve(rates, length):
+        model = rw.GrowingModel(fixed, growth_rate=rw.Schedule(rates), law="linear")
+        found = rw.solve(model.continuum(), rw.Uniform(density=0.6), [0, 30]).sel(time=30)
+        np.testing.assert_allclose(found.profile, np.full(length, 0.6 * 20 / length), rtol=1e-9)
+
+    solve({0: 0.01, 10: 0.02}, length=30)
+    before = len(compiled)
+    solve({0: 0.01, 20: 0.08}, length=40)
+    solve({0: 0.0, 5: 0.1, 10: 0.0, 15: 0.1, 25: 0.0}, length=50)
+    assert before and len(compiled) == before

@@ -219,3 +219,15 @@ def test_invasion_is_closer_to_an_independent_ensemble_than_the_pde_is():
     assert "warnings" not in result.attrs
     assert abs(result.population.sel(time=500) - 2765) < 0.7 * (2790 - 2765)
     np.testing.assert_allclose(result.profile.sel(time=500, x=[0, 20]), [0.769, 0.669], atol=3e-3)
+
+
+def test_more_terms_of_one_degree_make_no_longer_program():
+    def size(radius):
+        model = rw.LatticeModel(rw.Lattice((40, 40), boundary="periodic"), move=rw.Move(bias=(0.5, 0.5), radius=radius))
+        system = model.pair(cutoff=0).discretise(rw.Uniform(density=0.1), np.ones(1))
+        program = jax.make_jaxpr(lambda y: system.rate(0.0, y))(system.initial())
+        return len(system.terms.joint_offsets), len(program.eqns)
+
+    (few, short), (many, long) = size(2), size(4)
+    # Each offset between two sites that change at once costs one selection, and no term costs anything.
+    assert many > 3 * few and long - short <= 8 * (many - few)

@@ -1,6 +1,7 @@
 """The statement of a lattice model that grows: its rules, and the law of its length."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -20,6 +21,16 @@ from ..signals import Signal
 # The length L(t) of each law as it is printed, from L₀ at the rate r towards K.
 LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-|r| t))"}
 MOST_COLUMNS = 2**24
+# Schedules of up to this many rates share one compilation of the equation, and longer ones up to each power of two.
+_USUAL_SPANS = 8
+
+
+def stretch_by(law: str, grown: Values, final: Values | None) -> Values:
+    """L / L₀ once the growth rate has added up to `grown`. Under the logistic law it tends to `final`."""
+    xp = numpy_for((grown, final))
+    if final is not None:
+        return final / (1 + (final - 1) * xp.exp(-xp.abs(grown)))
+    return 1 + grown if law == "linear" else xp.exp(grown)
 
 
 def _tied_to_places(model: LatticeModel) -> list[str]:
@@ -33,6 +44,43 @@ def _tied_to_places(model: LatticeModel) -> list[str]:
         "every Field": any(isinstance(part, Field) and part is not model.signal for part in parts),
     }
     return [name for name, present in found.items() if present]
+
+
+class Stretch(eqx.Module):
+    """L(t) / L₀ with the times of a schedule as arrays, so that another schedule needs no other compilation.
+
+    Each of the `rates` holds in a span of time. Empty spans fill the arrays to a usual length.
+    """
+
+    law: str = eqx.field(static=True)
+    final: Values | None
+    rates: Values
+    begins: Values
+    ends: Values
+
+    @classmethod
+    def of(cls, growth: "Growth") -> "Stretch":
+        rate = growth.growth_rate
+        times, rates = (rate.times, rate.values) if isinstance(rate, Schedule) else ((0.0,), (rate,))
+        room = max(_USUAL_SPANS, 2 ** math.ceil(math.log2(len(times)))) if isinstance(rate, Schedule) else 1
+        xp, spare = numpy_for(rates), (room - len(times), 0)
+        edges = np.pad(np.maximum([*times, math.inf], 0), spare)
+        return cls(growth.law, growth._final_stretch, xp.pad(xp.stack(rates), spare), edges[:-1], edges[1:])
+
+    @property
+    def is_scheduled(self) -> bool:
+        return len(self.rates) > 1
+
+    def __call__(self, times: Numeric) -> Values:
+        xp = numpy_for((self, times))
+        times = xp.asarray(times)
+        if not self.is_scheduled:
+            return stretch_by(self.law, self.rates[0] * times, self.final)
+        rates, begins, ends = (
+            xp.expand_dims(v, tuple(range(times.ndim))) for v in (self.rates, self.begins, self.ends)
+        )
+        grown = (rates * (xp.clip(times[..., None], begins, ends) - begins)).sum(axis=-1)
+        return stretch_by(self.law, grown, self.final)
 
 
 class Growth(Parametrised):
@@ -95,12 +143,12 @@ class Growth(Parametrised):
 
     def stretch(self, times: Numeric | Sequence[float]) -> Values:
         """L(t) / L₀."""
-        xp = numpy_for((self, times))
-        grown = integral(self.growth_rate, xp.asarray(times))
-        if self.final_length is not None:
-            final = self.final_length / self._first_length
-            return final / (1 + (final - 1) * xp.exp(-xp.abs(grown)))
-        return 1 + grown if self.law == "linear" else xp.exp(grown)
+        grown = integral(self.growth_rate, numpy_for((self, times)).asarray(times))
+        return stretch_by(self.law, grown, self._final_stretch)
+
+    @property
+    def _final_stretch(self) -> Values | None:
+        return None if self.final_length is None else self.final_length / self._first_length
 
     def length(self, times: Numeric | Sequence[float]) -> Values:
         """The length L(t) along x that the law gives. The lattice has the nearest whole number of sites.

@@ -27,13 +27,12 @@ from ...continuum.volumes import Densities, FiniteVolumes
 from ...core.domain import Domain
 from ...core.errors import InputError, whole_number
 from ...core.layout import Layout
-from ...core.parameters import as_tuple, is_traced
-from ...core.schedule import Schedule
+from ...core.parameters import as_tuple, is_traced, numpy_for
 from ...core.types import Keywords, Numeric, Term, Values
 from ...space.sites.geometry import Lattice
 from ...starts import SLACK, StartLike
 from ..equations.limit import ContinuumLimit
-from .growth import LAWS, MOST_COLUMNS, Growth
+from .growth import LAWS, MOST_COLUMNS, Growth, Stretch
 
 
 class GrowingLimit(Equation[StartLike]):
@@ -68,7 +67,8 @@ class GrowingLimit(Equation[StartLike]):
         assert isinstance(volumes, FiniteVolumes)
         # Along x the solver's own cells are kept, to be shared out among the sites once they have been stretched.
         output = Grid(volumes.grid.domain, (volumes.grid.shape[0], *volumes.output.shape[1:]))
-        return Stretching(self.model, dataclasses.replace(volumes, output=output), self.model.lattice_of(columns))
+        volumes, first = dataclasses.replace(volumes, output=output), self.model.model.lattice
+        return Stretching(Stretch.of(self.model), volumes, first, self.model.lattice_of(columns))
 
     def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
         fixed = [variant._fixed for variant in variants]
@@ -152,15 +152,21 @@ class _Instant(NamedTuple):
 
 
 class Stretching(System[Amounts]):
-    model: Growth
+    """Results are given on the sites of the `last` lattice. Nothing that `solve` compiles depends on its length."""
+
+    stretch: Stretch
     volumes: FiniteVolumes
+    first: Lattice = eqx.field(static=True)
     last: Lattice = eqx.field(static=True)
+
+    def for_stepping(self) -> "Stretching":
+        return dataclasses.replace(self, last=self.first)
 
     def initial(self) -> Amounts:
         return Amounts(self.volumes.initial(), np.zeros(()))
 
     def _at(self, t: Array, y: Amounts) -> _Instant:
-        stretch = self.model.stretch(t)
+        stretch = self.stretch(t)
         fixed = (self.volumes.pde, *self.volumes.sampled)
         pde, *sampled = (_Stretched(fixed=own, stretch=stretch) for own in fixed)
         volumes = dataclasses.replace(self.volumes, pde=pde, sampled=tuple(sampled))
@@ -168,37 +174,45 @@ class Stretching(System[Amounts]):
 
     def rate(self, t: Array, y: Amounts) -> Amounts:
         volumes, u, stretch = self._at(t, y)
-        _, stretching = jax.jvp(self.model.stretch, (jnp.asarray(t, y.time.dtype),), (jnp.ones_like(y.time),))
+        _, stretching = jax.jvp(self.stretch.__call__, (jnp.asarray(t, y.time.dtype),), (jnp.ones_like(y.time),))
         lost = jnp.minimum(stretching, 0)
         rates = zip(volumes.rate(t, u), u, strict=True)
         return Amounts(tuple(rate * stretch + lost * density for rate, density in rates), jnp.ones_like(y.time))
 
     @property
     def timed(self) -> bool:
-        return isinstance(self.model.growth_rate, Schedule)
+        return self.stretch.is_scheduled
 
     def timed_terms(self, t: Array) -> Values:
-        return self.model.stretch(t)
+        return self.stretch(t)
 
     def stiffness(self, t: Array, y: Amounts) -> Stiffness:
         volumes, u, _ = self._at(t, y)
         return volumes.stiffness(t, u)
 
-    def observe(self, y: Amounts) -> dict[str, Array]:
-        found, cells = self.volumes.observe(y.amounts), self.volumes.grid.shape[0]
-        per_site = cells / self.model.model.lattice.shape[0]
+    def observe(self, y: Amounts) -> dict[str, Values]:
+        one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], y)
+        return {name: values[0] for name, values in self.observe_each(one).items()}
+
+    def observe_each(self, states: Amounts) -> dict[str, Values]:
+        found, cells = self.volumes.observe_each(states.amounts), self.volumes.grid.shape[0]
+        xp, per_site = numpy_for((self, states, found)), cells / self.first.shape[0]
+        # Axes: time, species, the other axes of space, and x.
+        amounts = xp.moveaxis(xp.asarray(found["density"]), 2, -1)
+        stretch = self.stretch(xp.asarray(states.time)).reshape(-1, *[1] * (amounts.ndim - 1))
         # The edges of the sites, counted in the solver's cells, and the mass below each.
-        edges = jnp.minimum(np.arange(self.last.shape[0] + 1) * per_site / self.model.stretch(y.time), cells)
-        whole = jnp.minimum(edges.astype(jnp.int32), cells - 1)
-        amounts = jnp.moveaxis(found["density"], 1, -1)
-        part = jnp.broadcast_to(edges - whole - 1, (*amounts.shape[:-1], len(edges)))
-        below = jnp.cumsum(amounts, axis=-1)[..., whole] + part * amounts[..., whole]
-        density = jnp.moveaxis(jnp.maximum(jnp.diff(below, axis=-1), 0), -1, 1) / per_site
-        return {"population": found["population"], "profile": density.mean(range(2, density.ndim)), "density": density}
+        sites = np.arange(self.last.shape[0] + 1).reshape(*[1] * (amounts.ndim - 1), -1)
+        edges = xp.minimum(sites * per_site / stretch, cells)
+        whole = xp.minimum(edges.astype(np.int32), cells - 1)
+        below = xp.take_along_axis(xp.cumsum(amounts, axis=-1), whole, axis=-1)
+        below = below + (edges - whole - 1) * xp.take_along_axis(amounts, whole, axis=-1)
+        density = xp.moveaxis(xp.maximum(xp.diff(below, axis=-1), 0), -1, 2) / per_site
+        profile = density.mean(tuple(range(3, density.ndim)))
+        return {"population": found["population"], "profile": profile, "density": density}
 
     def layouts(self) -> dict[str, Layout]:
         return dataclasses.replace(self.volumes, output=Grid(self.last.domain, self.last.shape)).layouts()
 
     def check(self, times: np.ndarray, states: Amounts) -> list[str]:
-        stretch = np.reshape(self.model.stretch(times), (-1, *[1] * self.last.ndim))
+        stretch = np.reshape(self.stretch(times), (-1, *[1] * self.last.ndim))
         return self.volumes.check(times, tuple(amount / stretch for amount in states.amounts))
