@@ -122,4 +122,5 @@ def run(quick: bool) -> list[Row]:
         if not np.array_equal(last, same):
             raise SystemExit(f"{case}: the two forms disagree.")
         rows.append(Row(case, natural, "ns", "its quickest form", quickest))
-    return [*rows, _gaussians(quick), _compiling(30 if quick else 300, "sequential")]
+    compiling = [_compiling(30 if quick else 300, "sequential"), _compiling(4 if quick else 64, "masked")]
+    return [*rows, _gaussians(quick), *compiling]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..native.arrays import FEW_WRITES
 from ..native.entries import load
 from ..native.loops import times
 from ..native.masks import Compiled, Evaluation, Read, Watch, Write, stored, stored_buffers
@@ -79,11 +80,14 @@ class _Outcome(NamedTuple, Generic[State]):
 
 
 class _Changes(NamedTuple):
-    """An attempt's writes to one array, of which no two share a place, and the places that it read there."""
+    """An attempt's writes to one array, of which no two share a place, and the places that it read there.
 
-    places: list[Array]
-    values: list[Array]
-    reads: list[Array]
+    A few are listed, and many lie along the first axis of an array.
+    """
+
+    places: list[Array] | Array
+    values: list[Array] | Array
+    reads: list[Array] | Array
 
 
 class _Decision(NamedTuple):
@@ -102,6 +106,8 @@ def _differs(a: Array, b: Array) -> Array:
 
 
 def _changes(run: Evaluation, buffer: Buffer) -> _Changes:
+    if len(run.writes_to(buffer)) > FEW_WRITES:
+        return _many_changes(run, buffer)
     places, values = [], []
     for write in run.lasting(buffer):
         # This counts as a read, so a write conflicts with an earlier attempt's at the same place.
@@ -109,14 +115,26 @@ def _changes(run: Evaluation, buffer: Buffer) -> _Changes:
         real = write.wanted & _differs(write.value, old)
         places.append(jnp.where(real, write.place, _UNCHANGED))
         values.append(jnp.where(real, write.value, old))  # A vector of constants would need a kernel of its own.
-    return _Changes(places, values, _distinct(run.reads[buffer]))
+    reads = [jnp.where(made, place, _UNREAD) for place, made in _distinct(run.reads[buffer])]
+    return _Changes(places, values, reads)
 
 
-def _distinct(reads: Sequence[Read]) -> list[Array]:
+def _many_changes(run: Evaluation, buffer: Buffer) -> _Changes:
+    """The same in vectors, so that no write needs kernels of its own."""
+    _, places, values, wanted = run.lasting_together(buffer)
+    always_read = {id(place) for place, made in run.reads[buffer] if made is run.active}
+    if unread := [k for k, write in enumerate(run.writes_to(buffer)) if id(write.place) not in always_read]:
+        run.note(buffer, places[np.array(unread)], wanted[np.array(unread)])
+    real = wanted & _differs(values, run.entries(buffer, places))
+    read, made = map(jnp.hstack, zip(*_distinct(run.reads[buffer]), strict=True))
+    return _Changes(jnp.where(real, places, _UNCHANGED), values, jnp.where(made, read, _UNREAD))
+
+
+def _distinct(reads: Sequence[Read]) -> list[Read]:
     merged: dict[int, Read] = {}
     for place, made in reads:
         merged[id(place)] = Read(place, made | merged[id(place)].made if id(place) in merged else made)
-    return [jnp.where(made, place, _UNREAD) for place, made in merged.values()]
+    return list(merged.values())
 
 
 def _meetings(changes: _Changes) -> Array:
@@ -228,9 +246,8 @@ class Windows(Generic[State, Draw]):
 
     def _together(self, now: _Round[State], window: _Window[Draw]) -> _Outcome[State]:
         leaves, structure = jax.tree.flatten(now.state)
-        scalars, changes, halts, _ = jax.vmap(functools.partial(self._decided, now.state, window.active))(
-            window.attempts
-        )
+        decide = functools.partial(self._decided, now.state, window.active)
+        scalars, changes, halts, _ = jax.vmap(decide, out_axes=-1)(window.attempts)
         ends = functools.reduce(operator.or_, (_differs(new, leaves[k]) for k, new in scalars.items()), halts)
         # Without a barrier, each later kernel would work out its own share of the decisions again.
         if self.attempts.uniform:

@@ -19,6 +19,8 @@ Index = tuple[Value, ...]
 
 # Up to this size, a formula's entries are all worked out at once and held in registers.
 SMALL = 16
+# With more writes than this, each of which is compared with all others, care is taken to keep XLA's work down.
+FEW_WRITES = 12
 
 
 class Overwritten(Exception):
@@ -166,6 +168,11 @@ def written(array: Array, place: Value, value: Value, wanted: Value) -> Array:
 
 
 def corrected(value: Value, place: Value, log: Sequence[Store]) -> Value:
+    """The entry at a place after the writes of a log, given its `value` before them."""
+    # Two places that are both constants are compared now.
+    if place.builder.searches and sum(None in (place.number, write.place.number) for write in log) > FEW_WRITES:
+        entries = (part for write in log for part in (write.place, write.value, write.taken & write.wanted))
+        return place.builder.emit("latest", value.dtype, (value, place, *entries))
     for write in log:
         value = (write.taken & write.wanted & write.place.equals(place)).select(write.value, value)
     return value

@@ -5,6 +5,7 @@ So under `vmap` no loop has a batched predicate, and nothing selects between who
 """
 
 import collections
+import functools
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .arrays import FEW_WRITES
 from .entries import load, store
 from .jaxprs import Traced
+from .logs import Log
 from .loops import times, while_any
 from .platforms import platform
 from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, fixed_turns, walk
@@ -22,9 +25,6 @@ from .subnormals import flush_everywhere
 from .translate import Program, translate
 
 Result = TypeVar("Result")
-
-# With more writes than this, each of which is compared with all others, care is taken to keep XLA's work down.
-_FEW_WRITES = 12
 
 # Whether a read of a buffer, at a place, met something that it should not have.
 Watch = Callable[[Buffer, Array], Array | bool]
@@ -80,7 +80,10 @@ class Evaluation:
         self.zero = _zero(unknown)
         self.watch, self.alarmed = watch, jnp.asarray(False)
         self.overwritten = set(stored_buffers(program.block.statements)) & set(program.arguments)
-        self.popular = _popular(program) if len(program.writes) > _FEW_WRITES else set()
+        self.popular = _popular(program) if len(program.writes) > FEW_WRITES else set()
+        self.active, self.longest_log = active, _longest_log(program)
+        # By its first write, each log that was searched last, with the arguments that it was made from.
+        self.logs: dict[tuple[Value, ...], tuple[tuple[Value, ...], Log]] = {}
         self.values: dict[Value, Array] = {}
         self.memory: dict[Buffer, Array] = {}
         self.reads: dict[Buffer, list[Read]] = collections.defaultdict(list)
@@ -103,20 +106,35 @@ class Evaluation:
         return jnp.zeros(buffer.size, buffer.dtype) if buffer.table is None else jnp.asarray(buffer.table)
 
     def read(self, buffer: Buffer, place: Array, active: Array) -> Array:
-        if self.watch:
+        self.note(buffer, place, active)
+        return self.entries(buffer, place)
+
+    def note(self, buffer: Buffer, place: Array, active: Array) -> None:
+        """Count a place as read, or a vector of places."""
+        if self.watch and np.ndim(place):
+            self.alarmed |= (active & jax.vmap(functools.partial(self.watch, buffer))(place)).any()
+        elif self.watch:
             self.alarmed |= active & self.watch(buffer, place)
         self.reads[buffer].append(Read(jnp.asarray(place), active))
+
+    def entries(self, buffer: Buffer, place: Array) -> Array:
         value = load(self.contents(buffer), place)
         return lax.optimization_barrier(value) if buffer in self.overwritten else value
 
+    def writes_to(self, buffer: Buffer) -> list[Write]:
+        return [write for write in self.writes if write.buffer is buffer]
+
+    def lasting_together(self, buffer: Buffer) -> Write:
+        """The same as `lasting`, as vectors."""
+        writes = self.writes_to(buffer)
+        places, values, wanted = map(jnp.stack, zip(*(write[1:] for write in writes), strict=True))
+        is_later = np.tri(len(writes), k=-1, dtype=bool).T
+        replaced = (is_later & wanted[None] & (places[:, None] == places[None])).any(axis=1)
+        return Write(buffer, places, values, wanted & ~replaced)
+
     def lasting(self, buffer: Buffer) -> list[Write]:
         """The last writes to a buffer, of which none is wanted if a later one replaces it."""
-        writes, lasting = [write for write in self.writes if write.buffer is buffer], []
-        if len(writes) > _FEW_WRITES:
-            places, wanted = jnp.stack([w.place for w in writes]), jnp.stack([w.wanted for w in writes])
-            is_later = np.tri(len(writes), k=-1, dtype=bool).T
-            lasts = wanted & ~(is_later & wanted[None] & (places[:, None] == places[None])).any(axis=1)
-            return [write._replace(wanted=own) for write, own in zip(writes, jnp.unstack(lasts), strict=True)]
+        writes, lasting = self.writes_to(buffer), []
         for k, write in enumerate(writes):
             lasts = write.wanted
             for later in writes[k + 1 :]:
@@ -142,6 +160,7 @@ class Evaluation:
         return Write(statement.buffer, place, value, active & wanted & taken)
 
     def _run(self, block: Block, active: Array) -> list[Array]:
+        outer_logs, self.logs = self.logs, dict(self.logs)
         for statement in block.statements:
             if isinstance(statement, Value):
                 found = self._operation(statement, active)
@@ -156,9 +175,22 @@ class Evaluation:
                 )
             else:
                 self._loop(statement, active)
+        self.logs = outer_logs
         return [*map(self.value, block.yields)]
 
+    def _latest(self, old: Value, place: Value, *writes: Value) -> Array:
+        """A log usually begins as the one that was searched last, and only the rest is added to that."""
+        known, log = self.logs.get(writes[:3], ((), None))
+        if log is None or writes[: len(known)] != known:
+            known, log = (), Log.empty(self.longest_log, old.dtype)
+        if rest := [*map(self.value, writes[len(known) :])]:
+            log = log.extended(rest[0::3], rest[1::3], rest[2::3])
+        self.logs[writes[:3]] = writes, log
+        return self._rounded(log.latest(self.value(place), self.value(old)))
+
     def _operation(self, value: Value, active: Array) -> Array:
+        if value.op == "latest":
+            return self._latest(*value.args)
         args = [*map(self.value, value.args)]
         if value.buffer is not None:
             return self._rounded(self.read(value.buffer, args[0], active)) if value.op == "load" else args[0]
@@ -212,8 +244,14 @@ class Evaluation:
 
 def _popular(program: Program) -> set[Value]:
     """The values that many operations use, such as the place and the value of a write that later reads must see."""
-    uses = collections.Counter(arg for s in walk(program.statements) if isinstance(s, Value) for arg in s.args)
-    return {value for value, count in uses.items() if count > _FEW_WRITES // 2}
+    operations = (s for s in walk(program.statements) if isinstance(s, Value) and s.op != "latest")
+    uses = collections.Counter(arg for operation in operations for arg in operation.args)
+    return {value for value, count in uses.items() if count > FEW_WRITES // 2}
+
+
+def _longest_log(program: Program) -> int:
+    searches = (s for s in walk(program.statements) if isinstance(s, Value) and s.op == "latest")
+    return max((len(search.args[2:]) // 3 for search in searches), default=0)
 
 
 class _Turn(NamedTuple):
@@ -228,7 +266,7 @@ class Compiled(Generic[Result]):
 
     def __init__(self, function: Callable[..., Result], *arguments: object, states: int = 0) -> None:
         self.traced = Traced.of(function, *arguments)
-        self.program = translate(self.traced.closed, states, guesses=False)
+        self.program = translate(self.traced.closed, states, guesses=False, searches=True)
         if platform() != "cpu":
             flush_everywhere(self.program.block)
 
@@ -244,13 +282,16 @@ class Compiled(Generic[Result]):
     def finished(self, run: Evaluation) -> Result:
         """The result of a run, once its last writes are made."""
         scalars = {x: jnp.asarray(run.value(x)) for x in self.program.results if isinstance(x, Value)}
-        writes = {buffer: run.lasting(buffer) for buffer in dict.fromkeys(write.buffer for write in run.writes)}
+        writes = {
+            buffer: [run.lasting_together(buffer)] if len(run.writes_to(buffer)) > FEW_WRITES else run.lasting(buffer)
+            for buffer in dict.fromkeys(write.buffer for write in run.writes)
+        }
         if writes:  # If XLA put a read off until after a write, it would copy the array.
             pending = [[write[1:] for write in own] for own in writes.values()]
             found, pending = lax.optimization_barrier((list(scalars.values()), pending))
             scalars = dict(zip(scalars, found, strict=True))
             for buffer, own in zip(writes, pending, strict=True):
-                write = Write(buffer, *map(jnp.stack, zip(*own, strict=True)))
+                write = Write(buffer, *(jnp.stack(part).ravel() for part in zip(*own, strict=True)))
                 run.memory[buffer] = stored(run.contents(buffer), write)
         pairs = zip(self.program.results, self.traced.closed.out_avals, strict=True)
         return self.traced.result(

@@ -101,7 +101,9 @@ class Value:
     """The result of an operation. A "constant" has a `number`, and a "load" or a "prefetch" has a `buffer`.
 
     A "variable" is set by a branch, a loop or the caller. "likely" and "seldom" mark a condition as such.
-    A whole number that has a `most` is known to lie between 0 and that.
+    Only a builder that `searches` makes a "latest", whose arguments are an old value, a place, and for each of some
+    writes its place, its value and whether it is wanted. A whole number that has a `most` is known to lie between 0
+    and that.
     """
 
     builder: "Builder"
@@ -233,8 +235,8 @@ def has_effect(statement: Statement) -> bool:
 class Builder:
     """Appends statements to the current block. It folds integer constants, and computes nothing twice."""
 
-    def __init__(self, guesses: bool) -> None:
-        self.block, self.guesses = Block(), guesses
+    def __init__(self, guesses: bool, searches: bool = False) -> None:
+        self.block, self.guesses, self.searches = Block(), guesses, searches
         self._known: dict[tuple[object, ...], Value] = {}
         self.true, self.false = self.constant(1, BOOL), self.constant(0, BOOL)
 

@@ -76,14 +76,15 @@ class Program:
 
 
 @faults_as_unsupported()
-def translate(closed: ClosedJaxpr, states: int, guesses: bool = True) -> Program:
+def translate(closed: ClosedJaxpr, states: int, guesses: bool = True, searches: bool = False) -> Program:
     """The program of a jaxpr whose first `states` arguments it may change, into its first results.
 
     The traced values that the jaxpr closed over are further arguments. Without `guesses`, no condition is "likely".
+    With `searches`, a read after many writes is one operation, which only `masks.py` can run.
     """
     copies: set[_Carry] = set()
     while True:
-        translator = _Translator(copies, guesses)
+        translator = _Translator(copies, Builder(guesses, searches))
         try:
             return translator.program(closed, states)
         except Overwritten as error:
@@ -95,8 +96,8 @@ def translate(closed: ClosedJaxpr, states: int, guesses: bool = True) -> Program
 
 
 class _Translator:
-    def __init__(self, copies: set[_Carry], guesses: bool) -> None:
-        self.builder, self.copies, self.depth = Builder(guesses), copies, 0
+    def __init__(self, copies: set[_Carry], builder: Builder) -> None:
+        self.builder, self.copies, self.depth = builder, copies, 0
         self.path: _Path = ()
         # The buffers that may be changed here: those that the innermost loop carries, or that were made inside it.
         self.owned: set[Buffer] = set()

@@ -74,8 +74,22 @@ def scattering(writes):
     return lambda x, random: x.at[(random.integer(90) + jnp.arange(writes) ** 2) % 110].add(x[:writes] % 7 + 1)
 
 
-def test_the_masked_program_grows_only_in_proportion_to_the_writes():
-    few, many = (masked_text(scattering(n), jnp.zeros(100, jnp.int32)).count("\n") for n in (20, 60))
+def chained(writes):
+    """Each write reads an entry that an earlier one may have changed. Some places repeat, and some are out of range."""
+
+    def event(x, random):
+        first = random.integer(len(x))
+        for k in range(writes):
+            place = first + k * k % 23
+            x = x.at[place].set(x[place - 1] ^ (k % 3 > 0) if x.dtype == bool else x[place - 1] + k)
+        return x
+
+    return event
+
+
+@pytest.mark.parametrize("event", [scattering, chained])
+def test_the_masked_program_grows_only_in_proportion_to_the_writes(event):
+    few, many = (masked_text(event(n), jnp.zeros(100, jnp.int32)).count("\n") for n in (20, 60))
     assert many < 3 * few
 
 
@@ -90,6 +104,41 @@ def test_many_writes_at_once_or_in_turn_are_those_of_a_plain_loop(executor):
 
     for event in (scattering(24), in_turn):
         assert_same(run(event, jnp.arange(100), 40, executor=executor), plain_loop(event, jnp.arange(100), 40))
+
+
+def rejected(x, random):
+    after = chained(16)(x, random)
+    return jnp.where(after[random.integer(len(x))] % 3 > 0, after, x)
+
+
+def in_either_arm(x, random):
+    x, place = chained(14)(x, random), random.integer(len(x))
+    x = lax.cond(x[place] % 2 == 0, lambda: x.at[place].add(x[place + 1]), lambda: x.at[place + 2].add(x[place]))
+    return x.at[place + 1].add(x[place] - x[place + 2])
+
+
+def read_in_a_loop(x, random):
+    x, place = chained(14)(x, random), random.integer(len(x))
+    return x.at[place].set(lax.fori_loop(0, x[place] % 9, lambda k, total: total + x[place + k] % 5, 0))
+
+
+def blind(x, random):
+    """Only its writes can conflict with another attempt's."""
+    first, value = random.integer(len(x)), random.integer(1000)
+    return x.at[first + jnp.arange(14) * 3].set(value)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("event", "state"),
+    [
+        (chained(18), jnp.linspace(-1, 1, 300)),
+        (chained(18), jnp.arange(300) % 5 == 0),
+        *((event, jnp.arange(300)) for event in (rejected, in_either_arm, read_in_a_loop, blind)),
+    ],
+)
+def test_masks_search_a_long_log_for_what_a_plain_loop_reads(event, state):
+    assert_same(run(event, state, 60, executor="masked"), plain_loop(event, state, 60))
 
 
 def checked(change):
