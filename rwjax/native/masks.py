@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .arrays import FEW_WRITES
 from .entries import load, store
-from .jaxprs import Traced
+from .jax_internals import Traced
 from .logs import Log
 from .loops import times, while_any
 from .platforms import platform
