@@ -1,7 +1,10 @@
 """A first `rwjax run`, from the start of Python to its last file."""
 
+import compileall
 import os
 import tempfile
+
+import rwjax
 
 from .harness import Row, in_fresh_process
 
@@ -15,6 +18,8 @@ def command(name: str, repeats: int) -> list[Row]:
             return in_fresh_process(arguments, {"XDG_CACHE_HOME": f"{folder}/cache", **env})
 
     other = os.environ.get("RWJAX_OTHER")
+    for package in [*rwjax.__path__, *([f"{other}/rwjax"] if other else [])]:
+        compileall.compile_dir(package, quiet=2)  # As pip does when it installs.
     runs = [(cold(), cold(PYTHONPATH=other) if other else (None, None)) for _ in range(repeats)]
     own, theirs, label = min(run[0] for run in runs), min(run[1] for run in runs), "the other checkout" * bool(other)
     return [

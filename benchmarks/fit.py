@@ -4,6 +4,7 @@ Set RWJAX_JIN_DATA to CellDensity_20.csv of Jin et al. (see docs/fitting.md) to 
 data are synthetic, of the same design.
 """
 
+import compileall
 import os
 import tempfile
 
@@ -67,6 +68,7 @@ def run(quick: bool) -> list[Row]:
         Row("Largest error of an estimate or a limit", errors["fixed"], "%", peer, errors["scipy"]),
     ]
     if not quick:
+        compileall.compile_dir(rw.__path__[0], quiet=2)  # As pip has done for SciPy.
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(path := f"{folder}/data.csv", index=False)
             own, other = (min(in_fresh_process(["-c", code, path])[0] for _ in range(2)) for code in _SCRIPTS)

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-import rwjax as rw
-
 from ..core.domain import AXES
 from ..core.schedule import at_time
 from ..core.sweep import Sweep, columns_in
+from ..ensemble.job import Job
 from ..ensemble.process import Model, Observable
 from .sections import RunSection
 
@@ -49,6 +48,11 @@ class Experiment(NamedTuple):
         even = self.even_steps(saved[-1], _CURVE_TIMES)
         return np.union1d(even[~np.isclose(even[:, None], saved, atol=0).any(axis=1)], saved)
 
+    def job(self, times: np.ndarray, realisations: int, observe: Sequence[Observable], sweep: Sweep | None) -> Job:
+        """The first realisations of the scenario's own ensemble, seen in another way."""
+        own = self.run.given("times", "realisations", "standard_error", "sweep", "front", "compare", "observe")
+        return Job(self.model, self.start, times, realisations=realisations, observe=observe, sweep=sweep, **own)
+
     def simulate(
         self,
         times: np.ndarray,
@@ -57,19 +61,8 @@ class Experiment(NamedTuple):
         sweep: Sweep | None = None,
         progress: bool | None = None,
     ) -> "xarray.Dataset":
-        """The first realisations of the scenario's own ensemble, seen in another way."""
-        own = self.run.given("times", "realisations", "standard_error", "sweep", "front", "compare", "observe")
-        runs = rw.simulate(
-            self.model,
-            self.start,
-            times,
-            realisations=realisations,
-            observe=observe,
-            sweep=sweep,
-            progress=progress,
-            **own,
-        )
-        return with_run_units(runs, self.run)
+        """The result of that `job`."""
+        return with_run_units(self.job(times, realisations, observe, sweep).run(progress=progress), self.run)
 
 
 def with_run_units(result: "xarray.Dataset", run: RunSection) -> "xarray.Dataset":

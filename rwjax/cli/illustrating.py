@@ -4,7 +4,9 @@ Stopping at more times changes no realisation. So realisation 0 is run again for
 realisations again for curves that have too few saved times. Neither touches the result or the checkpoint.
 """
 
+import contextlib
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +17,12 @@ import rwjax as rw
 
 from ..core.errors import InputError, RunError
 from ..core.sweep import is_table, swept_values
+from ..ensemble.job import Job
 from ..io.combined import approximations_of, combine
 from ..plot import style
 from ..plot.overviews import MOST_FRAMES, draw_overview, frame_times, time_courses
 from .approximating import Solved, solve_entries
-from .experiment import Experiment
+from .experiment import Experiment, with_run_units
 
 _MOST_REALISATIONS = 256
 # The rows of a picture of one dimension against time.
@@ -81,7 +84,19 @@ def with_approximations(
         return made.lacking(_MORE_TIMES, error)
 
 
+def prepare_agents(experiment: Experiment, times: np.ndarray, names: Iterable[str]) -> None:
+    """Compile ahead what `illustrate` will run for the agents, if the ensemble has these times and quantities."""
+    with contextlib.suppress(Exception):  # It is tried again there.
+        if job := _agents_job(experiment, xr.Dataset(dict.fromkeys(names, 0), {"time": times})):
+            job.prepare(compiled=True)
+
+
 def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
+    job = _agents_job(experiment, result)
+    return None if job is None else with_run_units(job.run(progress=False), experiment.run)
+
+
+def _agents_job(experiment: Experiment, result: xr.Dataset) -> Job | None:
     """Realisation 0 at the times that the figure shows, or None if the result serves or there are no positions."""
     if (domain := getattr(experiment.model, "domain", None)) is None:
         return None
@@ -99,7 +114,7 @@ def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
     else:
         sweep = {name: values[style.spread(len(values), MOST_FRAMES)] for name, values in swept_values(sweep).items()}
     times = times if domain.ndim == 1 else frame_times(result, times)
-    return experiment.simulate(times, 1, [rw.observe.Snapshots()], sweep, progress=False)
+    return experiment.job(times, 1, [rw.observe.Snapshots()], sweep)
 
 
 def _courses(experiment: Experiment, result: xr.Dataset, times: np.ndarray) -> xr.Dataset:

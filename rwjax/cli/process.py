@@ -30,7 +30,9 @@ def own_process() -> Iterator[None]:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.default_int_handler)
     # Importing and tracing make millions of objects that stay, and the collector would visit them again and again.
-    gc.set_threshold(50_000, 20, 100)
+    # A short command ends before its first visit.
+    gc.set_threshold(1_000_000)
+    gc.callbacks.append(lambda *_: gc.set_threshold(50_000, 20, 100))
     # Between its chunks an ensemble needs the interpreter briefly but often, while another thread imports or traces.
     # Each time it would wait 5 ms. Windows has no shorter wait than this one.
     sys.setswitchinterval(0.001)

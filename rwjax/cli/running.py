@@ -53,17 +53,18 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
     observe = experiment.observables if run.front is None else kept_singly(experiment.observables, run.front)
     options = run.given("compare", "observe", "sweep", "front")
     job = Job(experiment.model, experiment.start, observe=observe, sweep=experiment.sweep, **options)
-    check_front(run.front, [name for group in job.quantities[0] for name in group], run.times)
+    check_front(run.front, _names(job), run.times)
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
         resumed = (out / CHECKPOINT).exists()
-        # Threads that import one package at once can each find it half made, so what both need comes first.
-        common = meanwhile(lambda: importlib.import_module("rwjax.cli.output"))
-        writers = meanwhile(_import_writers, after=common)
-        solving = job.beside = meanwhile(lambda: _solve(experiment, job.times, writers), after=common)
         try:
+            # Only one thread can trace or import at a time. This comes first, so that the other cores get work.
+            if not resumed:
+                job.prepare(compiled=False)
+            solving, ready_to_draw = _begin_beside(experiment, job)
+            job.beside = solving
             ensemble = with_run_units(job.run(out / CHECKPOINT), run)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
@@ -73,9 +74,29 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         def is_short() -> bool:
             return not resumed and time.perf_counter() - began < _SHORT_RUN
 
-        rerun = meanwhile(functools.partial(_rerun, experiment, ensemble, curves=is_short()), after=writers)
+        rerun = meanwhile(functools.partial(_rerun, experiment, ensemble, curves=is_short()), after=ready_to_draw)
         result = _joined(ensemble, solving, out)
         _report(experiment, result, solving.result(), rerun, out, began, short=is_short())
+
+
+def _names(job: Job) -> list[str]:
+    return [name for group in job.quantities[0] for name in group]
+
+
+def _begin_beside(experiment: Experiment, job: Job) -> tuple["Future[Solved]", "Future[None]"]:
+    """Begin to solve the approximations, and to prepare the figure."""
+
+    def prepare_figure() -> None:
+        from .illustrating import prepare_agents
+
+        if not Team.exists():
+            prepare_agents(experiment, job.times, _names(job))
+
+    # Threads that import one package at once can each find it half made, so what both need comes first.
+    common = meanwhile(lambda: importlib.import_module("rwjax.cli.output"))
+    writers = meanwhile(_import_writers, after=common)
+    solving = meanwhile(lambda: _solve(experiment, job.times, writers), after=common)
+    return solving, meanwhile(prepare_figure, after=writers)
 
 
 def _import_writers() -> None:

@@ -37,6 +37,10 @@ _EXPLODED = (
 
 
 Result = TypeVar("Result")
+# Those of `run_chunk`.
+_Arguments = tuple[
+    Process, Sequence[Observable], np.ndarray, np.ndarray, np.ndarray, int, str, Mesh | None, Batch | None
+]
 
 
 class Beside(Protocol):
@@ -161,6 +165,13 @@ class Runner:
             here, there = (batch and dataclasses.replace(batch, **layout) for batch in batches)
             self.loaded = self.loaded._replace(batch=here, batch_there=there)
 
+    def prepare(self, *, compiled: bool) -> None:
+        """Trace the program of a chunk, and perhaps compile it. JAX keeps both for the first chunk that is run."""
+        with jax.enable_x64(True):
+            program = run_chunk.lower(*self._arguments(self.loaded, 0, 1, self.size))
+            if compiled:
+                program.compile()
+
     def reduced(self, first: int, last: int, reduce: Callable[[Rows], Result]) -> Iterator[Result]:
         """`reduce` of each chunk of the realisations from `first` up to `last`, in order."""
         pending: deque[Future[list[Result]]] = deque()
@@ -218,12 +229,15 @@ class Runner:
             raise RunError(_EXPLODED) from None
         self.growths, self.has_grown = self.growths - 1, True
 
+    def _arguments(self, loaded: _Loaded, first: int, count: int, size: int) -> _Arguments:
+        firsts, counts = shares(first, count, len(self.devices))
+        given = (loaded.process_there, self.observables, self.seed, firsts, counts)
+        return (*given, size, self.executor, self.mesh, loaded.batch_there)
+
     def _measure(
         self, loaded: _Loaded, first: int, count: int, size: int
     ) -> tuple[list[dict[str, np.ndarray]], np.ndarray, dict[str, np.ndarray]]:
-        firsts, counts = shares(first, count, len(self.devices))
-        given = (loaded.process_there, self.observables, self.seed, firsts, counts)
-        arguments = (*given, size, self.executor, self.mesh, loaded.batch_there)
+        arguments = self._arguments(loaded, first, count, size)
         with self.slots, jax.enable_x64(True):
             with self.lock:  # Compile once, while the other threads wait.
                 if size not in self.compiling:
@@ -239,6 +253,7 @@ class Runner:
             if self.sizing and size in self.compiling:
                 self.sizing.record(size, seconds, self.compiling[size], self.threads)
                 self.size = self.sizing.size
+        _, counts = shares(first, count, len(self.devices))
         wanted = slice(count) if self.mesh is None else (np.arange(size)[None] < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: leaf[wanted], rows)
 
