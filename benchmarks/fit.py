@@ -4,6 +4,7 @@ Set RWJAX_JIN_DATA to CellDensity_20.csv of Jin et al. (see docs/fitting.md) to 
 data are synthetic, of the same design.
 """
 
+import compileall
 import os
 import tempfile
 
@@ -19,8 +20,11 @@ LENGTH, CAPACITY, CELLS = 1900.0, 121.55, 152
 GUESS = {"diffusivity": 500.0, "growth_rate": 0.03}
 EQUATION = rw.equations.FisherKPP(rw.Domain((0, LENGTH)), capacity=CAPACITY, **GUESS)
 _READ = "import sys, pandas; data = pandas.read_csv(sys.argv[1])"
+# Each imports only what its own fit needs.
 _SCRIPTS = (
-    f"{_READ}; from benchmarks import fit; fit.ours(data, cells={CELLS})",
+    f"{_READ}; import rwjax as rw; "
+    f"equation = rw.equations.FisherKPP(rw.Domain((0, {LENGTH})), capacity={CAPACITY}, **{GUESS}); "
+    f"rw.fit(equation, data, {[*GUESS]}, cells={CELLS})",
     f"{_READ}; from benchmarks.peers.scipy_fit import fit; fit(data, *{LENGTH, CAPACITY, [*GUESS.values()], CELLS})",
 )
 
@@ -64,6 +68,7 @@ def run(quick: bool) -> list[Row]:
         Row("Largest error of an estimate or a limit", errors["fixed"], "%", peer, errors["scipy"]),
     ]
     if not quick:
+        compileall.compile_dir(rw.__path__[0], quiet=2)  # As pip has done for SciPy.
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(path := f"{folder}/data.csv", index=False)
             own, other = (min(in_fresh_process(["-c", code, path])[0] for _ in range(2)) for code in _SCRIPTS)
