@@ -27,6 +27,8 @@ from .inference.designs.design import design as design
 from .inference.fit import fit as fit
 from .inference.learning import learn_equation as learn_equation
 from .inference.mcmc import fit_mcmc as fit_mcmc
+from .inference.neural.posterior import NeuralPosterior as NeuralPosterior
+from .inference.neural.posterior import train_posterior as train_posterior
 from .inference.posterior import to_arviz as to_arviz
 from .inference.prediction import predict as predict
 from .inference.stepping import check_step as check_step

@@ -120,7 +120,8 @@ def _with_physical(result: xr.Dataset, subjects: Sequence[object], units: Mappin
         return result
     scaled = {f"physical_{entry}": result[entry].values * factors for entry in ("estimate", "se", "lower", "upper")}
     named = {"physical": np.array(names), "physical_unit": np.array([_unit(name, units) for name in names])}
-    return result.assign({entry: ("parameter", values) for entry, values in (named | scaled).items()})
+    result = result.assign({entry: ("parameter", values) for entry, values in named.items()})
+    return result.assign({entry: (result["estimate"].dims, values) for entry, values in scaled.items()})
 
 
 def _physical(subject: object, name: str, free: Sequence[str]) -> tuple[str, float]:
