@@ -21,7 +21,7 @@ import rwjax as rw
 from rwjax.cli.figures import fig4
 from rwjax.starts import StartLike
 
-from . import intervals
+from . import intervals, neural
 from .harness import Row
 
 WELLS = 3
@@ -121,6 +121,8 @@ def study(name: str, experiments: int, folder: Path | None = None) -> pd.DataFra
     """The table of `judged` and, for a fit by ensembles, how the predicted standard errors fare."""
     if name in intervals.TRIALS:
         return judged(gathered(name, experiments, folder, functools.partial(intervals.records, name)))
+    if name in neural.CASES:
+        return judged(gathered(name, experiments, folder, functools.partial(neural.records, name)))
     case = CASES[name]
     rows = gathered(name, experiments, folder, functools.partial(fits, case))
     table = judged(rows.assign(truth=rows["parameter"].map(rw.parameters(case.truth))))
@@ -150,18 +152,21 @@ def run(quick: bool) -> list[Row]:
             rows.append(
                 Row(f"{name}, {parameter}: limits that hold", held, "%", "A plain fit" if plain else "", plain or None)
             )
+    for name in ["neural"] if quick else neural.CASES:
+        for parameter, held in study(name, 2 if quick else 200)["held %"]["neural"].items():
+            rows.append(Row(f"{name}, {parameter}: limits that hold", held, "%"))
     return rows
 
 
 @click.command()
-@click.argument("cases", nargs=-1, type=click.Choice([*CASES, *intervals.TRIALS]))
+@click.argument("cases", nargs=-1, type=click.Choice([*CASES, *intervals.TRIALS, *neural.CASES]))
 @click.option("--experiments", type=click.IntRange(2), default=200, show_default=True)
 @click.option("--folder", type=click.Path(file_okay=False, path_type=Path), help="Where fits are saved as they end.")
 def main(cases: tuple[str, ...], experiments: int, folder: Path | None) -> None:
     """Print the table of each case. By default every case runs."""
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    for name in cases or (*CASES, *intervals.TRIALS):
+    for name in cases or (*CASES, *intervals.TRIALS, *neural.CASES):
         click.echo(f"\n{name}\n{study(name, experiments, folder).round(2).to_string(na_rep='')}")
 
 

@@ -57,7 +57,9 @@ def profiles(case: Case, model: rw.LatticeModel, wells: int, seed: int) -> pd.Da
 
 def snapshots(case: Case, model: rw.LatticeModel, wells: int, seed: int) -> pd.DataFrame:
     observe = rw.observe.Snapshots(wells)
-    return _table(rw.simulate(model, case.start, case.times, realisations=wells, seed=seed, observe=observe)["snapshot"])
+    return _table(
+        rw.simulate(model, case.start, case.times, realisations=wells, seed=seed, observe=observe)["snapshot"]
+    )
 
 
 def tracks(case: Case, model: rw.LatticeModel, wells: int, seed: int) -> dict[str, pd.DataFrame]:
@@ -78,7 +80,7 @@ CASES = {
         {"move.p": ("log-uniform", 0.05, 1), "birth.p": ("log-uniform", 0.001, 0.05)},
         profiles,
         {"width": BIN},
-        rw.LatticeModel(_STRIP, move=rw.Move(0.4, bias=(0.1, 0)), birth=rw.Birth(0.01)),
+        rw.LatticeModel(_STRIP, move=rw.Move(0.4, bias=(0.3, 0)), birth=rw.Birth(0.01)),
     ),
     "neural-snapshots": Case(
         rw.LatticeModel(_FIELD, move=rw.Move(0.1), birth=rw.Birth(0.06)),
@@ -102,7 +104,7 @@ CASES = {
 
 
 @functools.cache
-def trained(name: str, simulations: int = SIMULATIONS) -> tuple[rw.NeuralPosterior, float]:
+def trained(name: str, simulations: int) -> tuple[rw.NeuralPosterior, float]:
     """The posterior of a case, and the processor seconds of its training."""
     case = CASES[name]
     well, began = case.plate(1, 0), time.process_time()
@@ -112,7 +114,7 @@ def trained(name: str, simulations: int = SIMULATIONS) -> tuple[rw.NeuralPosteri
 def records(name: str, number: int) -> list[dict[str, str | float]]:
     """For `coverage.py`: one for each parameter of a new well."""
     case = CASES[name]
-    result = trained(name)[0].fit(case.plate(1, 1000 + number), seed=number).isel(well=0)
+    result = trained(name, SIMULATIONS)[0].fit(case.plate(1, 1000 + number), seed=number).isel(well=0)
     table = result[["estimate", "se", "lower", "upper"]].to_dataframe().reset_index().drop(columns="well")
     return table.assign(method="neural", truth=table["parameter"].map(rw.parameters(case.truth))).to_dict("records")
 

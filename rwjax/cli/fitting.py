@@ -22,13 +22,13 @@ from ..ensemble.process import Model
 from ..inference.data import observations
 from ..inference.ensembles.fit import EnsembleOptions
 from ..io.account import joined
-from .fit_report import FitReport
+from . import neural
 from .folder import claimed, digest
 from .scenario import Scenario, read_scenario
 from .schema import call, keyword, located, option_names
 from .sections import DataSection, FitSection
 
-_METHODS = {"likelihood": "fit", "ensemble": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc"}
+_METHODS = {"likelihood": "fit", "ensemble": "fit", "abc": "fit_abc", "mcmc": "fit_mcmc", "neural": "train_posterior"}
 _FOR_EQUATIONS = ("optimiser", "varying", "correlated", "noisy_start", "location_sd")
 # Keys of [fit] that are no arguments of its method.
 _OF_THE_COMMAND = ("predict", "tracks", "exit_times", "calibrate", "rivals", "means", "labels")
@@ -72,7 +72,7 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
     with claimed(out, identity, overwrite=overwrite):
         result = job.fitted()
         result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
-        report = FitReport(result.assign_attrs(identity=digest(identity)), section.means, section.labels)
+        report = neural.report_of(result.assign_attrs(identity=digest(identity)), section)
         if section.predict is not None:
             with located("fit.predict"):
                 report.add_prediction(rw.predict(result, times=section.predict))
@@ -80,7 +80,9 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
             report.add_rivals({name: _rival(name, own) for name, own in rivals.items()})
         if section.calibrate is not None:
             with located("fit.calibrate"):
-                report.add_calibration(rw.calibrate(result, section.calibrate, seed=section.seed or 0))
+                report.add_calibration(
+                    rw.calibrate(neural.first_well(result), section.calibrate, seed=section.seed or 0)
+                )
         report.write(out, time.perf_counter() - began)
 
 
@@ -105,7 +107,7 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     if individuals:
         data = ({} if table is None else {observations(table, section.quantity)[1]: table}) | dict(individuals)
     model, start = scenario.build()
-    simulated = method == "ensemble" or (method == "abc" and section.equation is None)
+    simulated = method == "ensemble" or (method in ("abc", "neural") and section.equation is None)
     observe = scenario.observables("fit.observe", section.observe or ())
     subject = model if simulated else scenario.equation("fit.equation", section.equation, model, observe)
     arguments = _arguments(section, subject)
@@ -133,13 +135,15 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     contents = digest({name: own.to_csv() for name, own in tables.items()})
     identity = identify(equation=subject, start=start, fit=repr(section.given()), data=contents)
     run = functools.partial(getattr(rw, _METHODS[method]), subject, data, start=start, **arguments)
+    if method == "neural":
+        run = neural.job(subject, data, start, arguments, section, scenario.folder)
     return _Job(run, table, identity)
 
 
 def _arguments(section: FitSection, subject: Parametrised) -> dict[str, object]:
     """The keys of [fit] as arguments of its method. For a posterior, bounds are uniform priors."""
     given = section.given("method", "equation", "solver", *_OF_THE_COMMAND)
-    if section.method in ("abc", "mcmc") and "bounds" in given:
+    if section.method in ("abc", "mcmc", "neural") and "bounds" in given:
         bounds, priors = given.pop("bounds"), given.get("priors", {})
         if both := [name for name in bounds if name in priors]:
             raise InputError(f"{both[0]!r} is in both fit.bounds and fit.priors. Keep one of them.")
@@ -160,7 +164,7 @@ def _keys(method: str) -> list[str]:
     names = option_names(getattr(rw, _METHODS[method]))
     if method == "ensemble":
         return [*(name for name in names if name not in _FOR_EQUATIONS), *EnsembleOptions._fields]
-    return names
+    return [*names, *neural.FURTHER_KEYS] if method == "neural" else names
 
 
 def _measurements(files: Sequence[str], section: DataSection) -> pd.DataFrame:

@@ -224,12 +224,12 @@ class DataSection(Section):
 
 
 class FitSection(Section):
-    """The arguments of `fit`, `fit_abc` or `fit_mcmc`, as `method` says.
+    """The arguments of `fit`, `fit_abc`, `fit_mcmc` or `train_posterior`, as `method` says.
 
     `equation` names an approximation of the model, `solver` holds the options of `solve`, and `predict` has times at
     which to predict the fitted quantity. `tracks` is a file of coordinates, or the arguments of `read_coordinates`,
     and `exit_times` likewise. `calibrate` is a number of repeats, and `rivals` are other scenarios to fit to the same
-    data. `means` and `labels` are those of `plot.fit`.
+    data. `means` and `labels` are those of `plot.fit`. `trained` is the file of a neural posterior.
     """
 
     free: Names
@@ -268,6 +268,9 @@ class FitSection(Section):
     chains: Whole | None = None
     draws: Whole | None = None
     warmup: Whole | None = None
+    by: Names | None = None
+    epochs: Whole | None = None
+    trained: str | None = None
     predict: Numbers | None = None
     profiles: bool | None = None
     calibrate: Annotated[Whole, Field(ge=10)] | None = None

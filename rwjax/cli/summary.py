@@ -50,7 +50,7 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
     if not sampled:
         work = "converged" if result["converged"] else "DID NOT CONVERGE"
         work += f", {attrs['realisations']:,} realisations" if "p_value" in result else ""
-    elif attrs["method"] == "abc":
+    elif attrs["method"] in ("abc", "neural"):
         work = f"{attrs['simulations']:,} simulations"
     else:
         work = f"{result.sizes['chain']} chains of {result.sizes['draw']:,} draws"

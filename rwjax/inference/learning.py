@@ -1,7 +1,8 @@
 """`learn_equation`: the sparsest polynomial equation that explains some densities, by regression in weak form.
 
 Multiplying ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u) by a smooth bump and integrating over x and a span of time moves
-every derivative off the noisy data. Each bump and span gives one linear equation in the coefficients.
+every derivative off the noisy data. Each bump and span gives one linear equation in the coefficients. The same
+regression gives `smoothing.py` its first guess of smooth terms.
 """
 
 import itertools
@@ -16,12 +17,12 @@ from scipy.interpolate import CubicSpline
 
 from ..continuum.equation import Equation
 from ..continuum.polynomial import PolynomialODE, PolynomialPDE
+from ..continuum.smooth import SIZE, SmoothODE, SmoothPDE
 from ..core.domain import Domain
 from ..core.errors import InputError, choice, whole_number
 from .data import observations, with_constants
-from .statement import (
-    Table,
-)
+from .smoothing import Guess, coefficients_of, trained
+from .statement import Names, Statement, Table
 
 # The lowest power of u in each kind of term.
 _LOWEST = {"diffusivity": 0, "flux": 1, "reaction": 1}
@@ -41,28 +42,40 @@ def learn_equation(
     domain: Domain | None = None,
     scale: float | None = None,
     quantity: str | None = None,
+    smooth: bool = False,
+    start: object = None,
+    noise: str | None = None,
+    correlated: Names | None = None,
 ) -> Equation:
-    """The equation with the fewest polynomial terms that explains some profiles or populations.
+    """The equation that explains some profiles or populations, with the fewest polynomial terms or with smooth ones.
 
         ∂u/∂t = ∂/∂x (D(u) ∂u/∂x − f(u)) + R(u)
 
-    Populations, which have no x, give du/dt = R(u). It is found by regression in weak form, without a solve. A term is
-    kept only if it halves the squared error.
+    Populations, which have no x, give du/dt = R(u). Polynomials are found by regression in weak form, without a solve,
+    and a term is kept only if it halves the squared error. Smooth terms are splines of u, which are trained through
+    the solver and come with bands.
 
     Args:
         data: One species' profiles or populations, as for [`fit`][rwjax.fit], at 4 or more times and, along x, 12 or
             more places. Replicates are averaged, and experiments share the equation. Times must be close enough for a
             spline to follow the densities between them.
         terms: Which of "diffusivity" (D), "flux" (f) and "reaction" (R) may appear.
-        degree: The highest power of u in f and R, from 1 to 4. In D it is one less.
-        tolerance: An error that is not worth another term, as a share of the change in the data.
+        degree: The highest power of u in f and R, from 1 to 4. In D it is one less. Not for smooth terms.
+        tolerance: An error that is not worth another term, as a share of the change in the data. Not for smooth terms.
         domain: That of the result. By default it spans the data, and reflects.
         scale: The data are `scale` × u. By default it is 1.
         quantity: The variable of a Dataset to learn from. By default its profile, if it has one.
+        smooth: Whether the terms are any smooth functions with D > 0 and f(0) = R(0) = 0, in place of polynomials.
+        start: For smooth terms, the state at time 0, as for `fit`. By default the earliest data give it, and the bands
+            allow for their noise.
+        noise: For smooth terms, the errors of measurement, as for `fit`. By default they are Gaussian.
+        correlated: For smooth terms, "time", "x" or "both", if the errors are alike along those.
 
     Returns:
         An equation for [`solve`][rwjax.solve] and `fit`, in the data's units. Its parameters are the coefficients
-            that are kept: "diffusivity_0" multiplies u⁰ in D, "flux_1" u in f, and "reaction_2" u² in R.
+            that are kept: "diffusivity_0" multiplies u⁰ in D, "flux_1" u in f, and "reaction_2" u² in R. With smooth
+            terms they are those of the splines, and the method `bands(u, level=0.95)` gives a Dataset by `u` with
+            diffusivity, flux and reaction, each also with _lower and _upper.
 
     Examples:
         >>> import pandas as pd
@@ -75,6 +88,7 @@ def learn_equation(
     degree = whole_number("degree", degree, 1, 4)
     if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not 0 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 0 and below 1, such as 0.02, not {tolerance!r}.")
+    _require_one_kind(smooth, (degree, tolerance) != (3, 0.02), start=start, noise=noise, correlated=correlated)
     frame = with_constants(observations(data, quantity)[0], scale=scale)
     for name in ("species", "y", "z"):
         if name in frame and frame[name].nunique() > 1:
@@ -83,14 +97,74 @@ def learn_equation(
     library = [(kind, _LOWEST[kind] + k) for kind in _LOWEST if kind in kinds for k in range(degree)]
     if not (library := [term for term in library if spatial or term[0] == "reaction"]):
         raise InputError('terms must name something to learn. Without x, that can only be "reaction".')
-    experiments = [rows for _, rows in frame.groupby("experiment")] if "experiment" in frame else [frame]
-    parts = [_weak_form(_gridded(rows), library) for rows in experiments]
-    features, changes = map(np.concatenate, zip(*parts, strict=True))
+    if smooth:
+        guesses = _guesses(frame, list(dict.fromkeys(kind for kind, _ in library)))
+        first = coefficients_of(list(guesses), np.concatenate([guess.coefficients for guess in guesses.values()]))
+        guess = (
+            SmoothPDE(first, _top(frame), None, domain or _span(frame))
+            if spatial
+            else SmoothODE(first, _top(frame), None)
+        )
+        statement = Statement(data, (), start, noise, scale=scale, quantity=quantity, correlated=correlated)
+        return trained(guess, guesses, statement, frame["x"].nunique() if spatial else 0)
+    features, changes = _regression(frame, library)
     found = {library[k]: value for k, value in _sparsest(features, changes, tolerance).items()}
-    if not spatial:
-        return PolynomialODE.of(found)
+    return PolynomialPDE.of(found, domain or _span(frame)) if spatial else PolynomialODE.of(found)
+
+
+def _require_one_kind(smooth: object, has_polynomial_options: bool, **of_smooth: object) -> None:
+    if not isinstance(smooth, bool):
+        raise InputError(f"smooth must be True or False, not {smooth!r}.")
+    if smooth and has_polynomial_options:
+        raise InputError("degree and tolerance are for polynomial terms. Remove them, or smooth.")
+    for name, value in of_smooth.items():
+        if value is not None and not smooth:
+            raise InputError(f"{name} is for smooth terms. Remove it, or add smooth=True.")
+
+
+def _span(frame: pd.DataFrame) -> Domain:
     x = np.unique(frame["x"])
-    return PolynomialPDE.of(found, domain or Domain((1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2])))
+    return Domain((1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2]))
+
+
+def _top(frame: pd.DataFrame) -> float:
+    """The greatest density, as a mean over any replicates."""
+    places = [frame[name] for name in ("experiment", "time", "x") if name in frame]
+    if not (top := float((frame["value"] / frame["scale"]).groupby(places, observed=True).mean().max())) > 0:
+        raise InputError("Smooth terms are functions of a density, but no value is above 0.")
+    return top
+
+
+def _regression(frame: pd.DataFrame, library: Sequence[tuple[str, int]]) -> tuple[np.ndarray, np.ndarray]:
+    """The weak forms of all experiments, one below the other."""
+    experiments = [rows for _, rows in frame.groupby("experiment")] if "experiment" in frame else [frame]
+    features, changes = map(
+        np.concatenate, zip(*(_weak_form(_gridded(rows), library) for rows in experiments), strict=True)
+    )
+    if not np.linalg.norm(changes):
+        raise InputError("The data do not change in time, so there is no equation to learn.")
+    return features, changes
+
+
+def _guesses(frame: pd.DataFrame, kinds: Sequence[str]) -> dict[str, Guess]:
+    """The splines of a constant diffusivity, a constant velocity and logistic growth that suit the weak form."""
+    library = [(kind, _LOWEST[kind]) for kind in kinds] + [("reaction", 2)] * ("reaction" in kinds)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The training itself skips any gaps.
+        features, changes = _regression(frame, library)
+    norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
+    found = dict(zip(library, np.linalg.lstsq(features / norms, changes)[0] / norms, strict=True))
+    duration, guesses = float(np.ptp(frame["time"])), {}
+    if "diffusivity" in kinds:
+        # Noise can make the regression's negative. This one spreads agents over about one gap between places.
+        least = np.diff(np.unique(frame["x"])).min() ** 2 / duration / 2
+        guesses["diffusivity"] = Guess(np.full(SIZE, np.log(max(found["diffusivity", 0], least))), 1.0)
+    if "flux" in kinds:
+        guesses["flux"] = Guess(np.full(SIZE, found["flux", 1]), np.ptp(frame["x"]) / duration / 4)
+    if "reaction" in kinds:
+        # A spline is straight if each coefficient is the line's value at its knot.
+        growth = found["reaction", 1] + found["reaction", 2] * _top(frame) * (np.arange(SIZE) - 1) / (SIZE - 3)
+        guesses["reaction"] = Guess(growth, max(np.abs(growth).max(), 1 / duration))
+    return guesses
 
 
 class _Densities(NamedTuple):
@@ -151,8 +225,7 @@ def _weak_form(densities: _Densities, library: Sequence[tuple[str, int]]) -> tup
 
 def _sparsest(features: np.ndarray, changes: np.ndarray, tolerance: float) -> dict[int, float]:
     """The coefficients of the best subset of columns, out of all subsets, when each must earn its place."""
-    if not (size := np.linalg.norm(changes)):
-        raise InputError("The data do not change in time, so there is no equation to learn.")
+    size = np.linalg.norm(changes)
     norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
     basis, square = np.linalg.qr(features / norms)
     aim = basis.T @ changes / size

@@ -112,6 +112,8 @@ def groups_of(result: object) -> xr.DataTree:
         result = with_normal_draws(result)
     if not isinstance(result, xr.Dataset) or "sample" not in result:
         raise InputError("Only a result of fit_abc or fit_mcmc has a posterior. Run one of them, or fit afresh.")
+    if "well" in result["sample"].dims:
+        raise InputError("ArviZ takes one well of a plate. Select it, as in result.isel(well=0).")
     index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
     drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
     if "noise_sd_sample" in result:

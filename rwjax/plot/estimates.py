@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from . import style
+from .plates import draw_plate
 from .style import Canvas, Part
 
 PROFILE_COLUMNS = 4
@@ -66,7 +67,7 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
     """Draw each parameter's posterior beside its prior, with its median and credible limits, and draws of each pair.
 
     A parameter whose draws are positive and span more than a factor of 30 has a logarithmic axis, and the densities
-    are then those of its logarithm.
+    are then those of its logarithm. A plate of a [`NeuralPosterior`][rwjax.NeuralPosterior] has each well's limits.
 
     Args:
         result: A result of [`fit_abc`][rwjax.fit_abc] or [`fit_mcmc`][rwjax.fit_mcmc], with at most 8 parameters.
@@ -89,6 +90,8 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
     result = result if "parameter" in result.dims else result.sel(parameter=[result["parameter"].item()])
     if (count := result.sizes["parameter"]) > _MOST_PARAMETERS:
         raise InputError(f"The posterior has {count} parameters. Select fewer, as in .sel(parameter=[...]).")
+    if "well" in result["sample"].dims:
+        return draw_plate(result, figure)
     draws = result["sample"].transpose("parameter", ...).values.reshape(count, -1)
     figure = style.canvas(figure, max(3.0 * count, 6.5), max(2.7 * count, 3.6))
     grid = figure.add_gridspec(count, count)

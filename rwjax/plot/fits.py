@@ -90,6 +90,8 @@ def _named(result: xr.Dataset | Mapping[str, xr.Dataset]) -> dict[str, xr.Datase
     checked = {name: own for name, own in fits.items() if isinstance(own, xr.Dataset) and set(_MARKS) & set(own)}
     if not fits or len(checked) < len(fits):
         raise InputError("plot.fit takes a result of fit, fit_abc or fit_mcmc. For an ensemble, use plot.compare.")
+    if any("well" in own["estimate"].dims for own in checked.values() if "estimate" in own):
+        raise InputError("plot.fit takes one well of a plate. Select it, as in result.isel(well=0).")
     if len(checked) == 1:
         return {style.literal(name): own for name, own in checked.items()}
     if len(checked) > _MOST_MODELS:

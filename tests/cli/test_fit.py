@@ -136,7 +136,10 @@ def test_the_stochastic_model_is_fitted_where_its_equation_fails(command):
 @pytest.mark.parametrize(
     ("scenario", "words"),
     [
-        (ENSEMBLE + "priors = { birth.p = [0, 1] }", 'fit.priors is for method = "abc" or "mcmc", not "ensemble"'),
+        (
+            ENSEMBLE + "priors = { birth.p = [0, 1] }",
+            'fit.priors is for method = "abc" or "mcmc" or "neural", not "ensemble"',
+        ),
         (ENSEMBLE + "solver = { cells = 9 }", 'fit.solver is not for method = "ensemble"'),
         (SCENARIO + "precision = 0.1", 'fit.precision is for method = "ensemble", not "likelihood"'),
         (SCENARIO + 'method = "ensemble"', "has no ensembles to fit"),

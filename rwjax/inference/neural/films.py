@@ -51,7 +51,9 @@ class Film(NamedTuple):
 
     def rows(self) -> pd.DataFrame:
         """A row for each entry of a well's positions, from which a simulator reads `Displacements`."""
-        entries = pd.MultiIndex.from_product([range(self.tracks), self.times, self.axes], names=["track", "time", "axis"])
+        entries = pd.MultiIndex.from_product(
+            [range(self.tracks), self.times, self.axes], names=["track", "time", "axis"]
+        )
         return entries.to_frame(index=False).assign(quantity=TRACKS, scale=1.0, **self.labels)
 
     def msd_rows(self) -> pd.DataFrame:

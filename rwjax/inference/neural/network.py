@@ -34,7 +34,9 @@ _WELLS_AT_ONCE, _DRAWS_AT_ONCE = 32, 2000
 
 def require_flowjax() -> None:
     if importlib.util.find_spec("flowjax") is None:
-        raise InputError('A neural posterior needs FlowJAX. Install the extra that has it: pip install "rwjax[neural]".')
+        raise InputError(
+            'A neural posterior needs FlowJAX. Install the extra that has it: pip install "rwjax[neural]".'
+        )
 
 
 @functools.cache
@@ -148,6 +150,9 @@ def shapes_of(network: Network, wells: Inputs) -> tuple[np.ndarray, Shape]:
 
 def drawn(network: Network, shapes: Shape, normals: np.ndarray) -> np.ndarray:
     """Scores by (well, draw, parameter), from as many standard normal numbers."""
-    pairs = normals.reshape(-1, normals.shape[2]).astype(np.float32), np.repeat(shapes.context, normals.shape[1], axis=0)
+    pairs = (
+        normals.reshape(-1, normals.shape[2]).astype(np.float32),
+        np.repeat(shapes.context, normals.shape[1], axis=0),
+    )
     z = np.asarray(_in_batches(_reshaped, network, pairs, _DRAWS_AT_ONCE), float).reshape(normals.shape)
     return np.asarray(shapes.mean)[:, None] + z @ np.swapaxes(shapes.root, 1, 2)

@@ -95,7 +95,12 @@ class NeuralPosterior:
         entries = len(plate.wells) * draws * len(trained.priors) + PREDICTIONS * wells.values.size
         require_memory(_ENTRY_BYTES * entries, f"Fitting {len(plate.wells):,} wells", "Fit fewer, or lower draws.")
         result, fits = fitted(trained, wells, level, draws, seed)
-        notes = [*trained.notes, *plate.notes, *notes, *faults_of(trained, plate, fits.scores, result["p_value"].values)]
+        notes = [
+            *trained.notes,
+            *plate.notes,
+            *notes,
+            *faults_of(trained, plate, fits.scores, result["p_value"].values),
+        ]
         result = result.isel(well=0) if plate.wells == [None] else result.assign_coords(well=np.array(plate.wells))
         result = in_units(result, subject.model, data, subject.statement.scale)
         keep_wells(result, trained, plate, wells, draws)
@@ -149,6 +154,11 @@ class NeuralPosterior:
         """
         require_flowjax()
         return NeuralPosterior(loaded(path, _checked(model), start, _listed(observe)))
+
+
+def trained_in(posterior: NeuralPosterior) -> Trained:
+    """For the command line, which writes its files together."""
+    return posterior._trained
 
 
 def train_posterior(

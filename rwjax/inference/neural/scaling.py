@@ -12,7 +12,7 @@ from .design import Wells
 # The combinations are sought among this many principal components, and at most one for so many simulations. With
 # more, they would fit the noise of the training's wells, and promise too much of new ones.
 _COMPONENTS, _SIMULATIONS_PER_COMPONENT = 128, 50
-_COMBINATIONS = 24
+_COMBINATIONS, _BEYOND_CHANCE = 24, 2.0
 
 
 class Inputs(NamedTuple):
@@ -38,7 +38,9 @@ class Scaling(NamedTuple):
     usual_count: np.ndarray
 
     @classmethod
-    def of(cls, wells: Wells, scores: np.ndarray, grids: Sequence[np.ndarray], random: np.random.Generator) -> "Scaling":
+    def of(
+        cls, wells: Wells, scores: np.ndarray, grids: Sequence[np.ndarray], random: np.random.Generator
+    ) -> "Scaling":
         """All the places of a channel are scaled alike, so that a pattern looks the same wherever it lies."""
         size, centre, spread = np.ones((3, wells.values.shape[1]), np.float32)
         for grid in grids:
@@ -93,4 +95,8 @@ def _combinations(values: np.ndarray, scores: np.ndarray, random: np.random.Gene
     whitening = directions @ turn[varying].T / sizes[varying] * np.sqrt(len(values))
     smooth = np.linalg.qr(polynomials(np.tanh(scores / 2), 4 if scores.shape[1] <= 4 else 2))[0]
     explained = smooth.T @ components[:, varying]
-    return whitening @ np.linalg.eigh(explained.T @ explained)[1][:, ::-1][:, :_COMBINATIONS]
+    shares, turn = np.linalg.eigh(explained.T @ explained)
+    # Pure noise is explained up to about this share. Such combinations would only help to learn wells by heart.
+    by_chance = np.sqrt(explained.shape).sum() ** 2 / len(values)
+    kept = np.clip((shares > _BEYOND_CHANCE * by_chance).sum(), scores.shape[1], _COMBINATIONS)
+    return whitening @ turn[:, ::-1][:, :kept]

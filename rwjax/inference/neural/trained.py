@@ -94,7 +94,9 @@ def train(subject: Subject, plate: Plate, priors: Priors | None, running: Runnin
     tests = max(round(_HELD_BACK * len(scores)), _FEWEST_TESTS)
     testing, checking, learning = slice(tests), slice(tests, 2 * tests), slice(2 * tests, None)
     scaling = Scaling.of(wells.select(learning), scores[learning], design.grids, random)
-    examples, checks = (Examples(scores[k], scaling.inputs(wells.select(k), design.grids)) for k in (learning, checking))
+    examples, checks = (
+        Examples(scores[k], scaling.inputs(wells.select(k), design.grids)) for k in (learning, checking)
+    )
     with progress_bar(" epochs", budget.progress, total=budget.epochs) as bar:
         network = trained_network(examples, checks, budget.epochs, random, bar.update)
     recall = Recall.of(scores[learning], wells.values[learning], shapes_of(network, examples.inputs)[0])

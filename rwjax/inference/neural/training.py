@@ -20,7 +20,9 @@ _BATCH = 128
 _PEAK_RATE, _WEIGHT_DECAY = 4e-3, 0.05
 # The rate rises over this share of the steps, and then falls to 0 along a cosine.
 _WARMING = 0.03
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(), optax.add_decayed_weights(_WEIGHT_DECAY))
+_OPTIMISER = optax.chain(
+    optax.clip_by_global_norm(1.0), optax.scale_by_adam(), optax.add_decayed_weights(_WEIGHT_DECAY)
+)
 
 
 class Examples(NamedTuple):
