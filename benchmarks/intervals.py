@@ -19,6 +19,9 @@ BOTH = {"growth_rate": RATE, "capacity": CAPACITY}
 SCRATCH = rw.equations.FisherKPP(rw.Domain(x=(0, 1900)), diffusivity=1000, growth_rate=0.05, capacity=120)
 WOUND = rw.Density("35 + 25 * tanh((abs(x - 950) - 250) / 100)")
 SPREAD = {"diffusivity": 1000.0, "growth_rate": 0.05}
+FRONT = rw.equations.CustomPDE(
+    rw.Domain(x=(0, 40)), diffusivity="0.2 + 2 * u**2", reaction="0.4 * u * (1 - u) * (u + 0.2)"
+)
 
 
 class Trial(NamedTuple):
@@ -175,6 +178,21 @@ def prediction(random: np.random.Generator) -> Trial:
     return Trial({"time to 170": time_to_170(RATE, CAPACITY)}, {"allowed for": found})
 
 
+def smooth_terms(random: np.random.Generator) -> Trial:
+    """A front whose diffusivity and growth depend on the density, learned as smooth functions from a known start."""
+    start, densities = rw.Density("0.05 + 0.85 * exp(-(x / 8)**4)"), np.array([0.2, 0.5, 0.8])
+    truth = {"diffusivity": 0.2 + 2 * densities**2, "reaction": 0.4 * densities * (1 - densities) * (densities + 0.2)}
+    front = rw.solve(FRONT, start, np.arange(0, 21, 4), cells=40, refine=8)["profile"]
+    bands = rw.learn_equation(front + random.normal(0, 0.01, front.shape), smooth=True, start=start).bands(densities)
+    ends = {"estimate": "", "lower": "_lower", "upper": "_upper"}
+    found = xr.Dataset(
+        {name: ("parameter", np.ravel([bands[term + end] for term in truth])) for name, end in ends.items()}
+    )
+    names = [f"{term} at {u}" for term in truth for u in densities]
+    found = found.assign(se=(found["upper"] - found["lower"]) / 4).assign_coords(parameter=names)
+    return Trial(dict(zip(names, np.ravel(list(truth.values())), strict=True)), {"allowed for": found})
+
+
 TRIALS: dict[str, Callable[[np.random.Generator], Trial]] = {
     trial.__name__.replace("_", "-"): trial
     for trial in (
@@ -189,6 +207,7 @@ TRIALS: dict[str, Callable[[np.random.Generator], Trial]] = {
         noisy_runs,
         varying,
         prediction,
+        smooth_terms,
     )
 }
 

@@ -89,7 +89,7 @@ CASES = {
         {"move.p": ("log-uniform", 0.01, 1), "birth.p": ("log-uniform", 0.02, 0.15)},
         snapshots,
         {},
-        rw.LatticeModel(_FIELD, move=rw.Move(0.5, bias=(0.9, 0)), birth=rw.Birth(0.06)),
+        rw.LatticeModel(_FIELD, move=rw.Move(1.0, adhesion=-1.0), birth=rw.Birth(0.08)),
     ),
     "neural-tracks": Case(
         rw.LatticeModel(_FIELD, move=rw.Move(0.4, bias=(0.2, 0))),

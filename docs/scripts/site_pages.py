@@ -16,6 +16,7 @@ RETURNED = {
     "An ODE": ("rwjax.continuum.ode.ODE", "Equations"),
     "A PDE": ("rwjax.continuum.pde.PDE", "Equations"),
     "A PDE's `terms()`": ("rwjax.continuum.symbolic.Terms", "Equations"),
+    "A smooth learned equation": ("rwjax.continuum.smooth.Smooth", "Inference"),
     "An event's `random`": ("rwjax.steps.variates.Random", "Models of your own"),
     "An item of `compare`": ("rwjax.io.comparison.Gap", "Running"),
     "The result of `plot.animate`": ("rwjax.plot.animation.Animation", "Figures"),

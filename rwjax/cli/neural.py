@@ -1,7 +1,7 @@
 """`rwjax fit` with `method = "neural"`: train a posterior or load one, and report each well."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import click
@@ -51,7 +51,7 @@ class _NewlyTrained(Kept):
 
 def job(
     model: Parametrised, data: object, start: object, arguments: Keywords, section: FitSection, folder: Path
-) -> Callable[[], xr.Dataset]:
+) -> functools.partial[xr.Dataset]:
     """The fit, ready to run. `arguments` are the section's keys, and a file of `trained` lies in the `folder`."""
     for key in ("predict", "rivals", "exit_times", "solver"):
         if getattr(section, key):

@@ -1,4 +1,4 @@
-"""Equations for one species whose terms are cubic splines of its density, with the bands that they were learned with."""
+"""Equations for one species whose terms are cubic splines of its density, with the bands of their learning."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar
@@ -15,6 +15,7 @@ from ..core.domain import Domain
 from ..core.errors import InputError
 from ..core.frozen import Frozen
 from ..core.layout import AGENT
+from ..core.parameters import as_leaf
 from ..core.types import Term, Values
 from .ode import ODE
 from .pde import PDE, checked_domain
@@ -28,7 +29,7 @@ SPLINES = {"diffusivity": "log_diffusivity", "flux": "velocity", "reaction": "gr
 SIZE = 8
 
 
-def basis(u: Term, top: float) -> list[Array]:
+def basis(u: Term, top: Values) -> list[Array]:
     """The cubic B-splines with even knots from 0 to `top`. Beyond those ends they keep their values."""
     place = jnp.clip(jnp.asarray(u) / top, 0, 1) * (SIZE - 3)
     distances = [jnp.abs(place + 1 - k) for k in range(SIZE)]
@@ -41,10 +42,13 @@ def names_of(terms: Sequence[str]) -> list[str]:
 
 
 class Smooth(eqx.Module):
-    """What the two equations share. `learned` has the "terms", and the "mean" and "covariance" of their parameters."""
+    """What the two equations share. `top` is the density at which the splines end.
+
+    `learned` has the "terms", and the "mean" and the "covariance" of their parameters.
+    """
 
     coefficients: dict[str, Values] = eqx.field(metadata={"inline": True})
-    top: float = eqx.field(static=True)
+    top: Values = eqx.field(converter=as_leaf)
     learned: Frozen | None = eqx.field(static=True)
 
     def _term(self, term: str, u: Term) -> Term:
@@ -91,9 +95,9 @@ class Smooth(eqx.Module):
         return result.assign_coords(u=at)
 
     def _densities(self, u: ArrayLike | None) -> np.ndarray:
-        at = np.atleast_1d(np.linspace(0, self.top, 101) if u is None else u)
+        at = np.atleast_1d(np.linspace(0, float(self.top), 101) if u is None else u)
         if at.ndim > 1 or at.dtype.kind not in "fiu" or not ((at >= 0) & (at <= self.top)).all():
-            raise InputError(f"u must be a list of densities from 0 to {self.top:g}, the greatest in the data.")
+            raise InputError(f"u must be a list of densities from 0 to {float(self.top):g}, the greatest in the data.")
         return at.astype(float)
 
 

@@ -20,6 +20,7 @@ from ..continuum.polynomial import PolynomialODE, PolynomialPDE
 from ..continuum.smooth import SIZE, SmoothODE, SmoothPDE
 from ..core.domain import Domain
 from ..core.errors import InputError, choice, whole_number
+from ..core.parameters import as_leaf
 from .data import observations, with_constants
 from .smoothing import Guess, coefficients_of, trained
 from .statement import Names, Statement, Table
@@ -100,11 +101,8 @@ def learn_equation(
     if smooth:
         guesses = _guesses(frame, list(dict.fromkeys(kind for kind, _ in library)))
         first = coefficients_of(list(guesses), np.concatenate([guess.coefficients for guess in guesses.values()]))
-        guess = (
-            SmoothPDE(first, _top(frame), None, domain or _span(frame))
-            if spatial
-            else SmoothODE(first, _top(frame), None)
-        )
+        top = as_leaf(_top(frame))
+        guess = SmoothPDE(first, top, None, domain or _span(frame)) if spatial else SmoothODE(first, top, None)
         statement = Statement(data, (), start, noise, scale=scale, quantity=quantity, correlated=correlated)
         return trained(guess, guesses, statement, frame["x"].nunique() if spatial else 0)
     features, changes = _regression(frame, library)

@@ -22,7 +22,7 @@ from ..core.compiling import bounded_jit
 from ..core.errors import RunError
 from ..core.frozen import Frozen
 from ..core.parameters import as_leaf
-from ..core.types import Keywords
+from ..core.types import Keywords, Values
 from .likelihood import Likelihood, Problem, problem_of, require_enough
 from .objective import Objective, Point
 from .residuals import faults_of
@@ -146,7 +146,7 @@ class _Training:
         return point._replace(information=point.information + added)
 
     def covariance(self, w: np.ndarray, point: Point) -> np.ndarray:
-        """The mean square of the coefficients' errors, over all strengths of the penalty and the noise of the starts."""
+        """The mean square of the coefficients' errors, over the strengths of the penalty and the starts' noise."""
         each, information = self.penalised(w, point), self.information(point)
         weights = special.softmax([-own.cost for own in each])
         squares = [np.linalg.inv(information + own.precision) + np.outer(own.best - w, own.best - w) for own in each]
@@ -220,8 +220,8 @@ def _precision(of_bends: float) -> np.ndarray:
     return rows.T @ rows
 
 
-def coefficients_of(terms: Sequence[str], values: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: np.asarray(as_leaf(value)) for name, value in zip(names_of(terms), values.tolist(), strict=True)}
+def coefficients_of(terms: Sequence[str], values: np.ndarray) -> dict[str, Values]:
+    return {name: as_leaf(value) for name, value in zip(names_of(terms), values.tolist(), strict=True)}
 
 
 def trained(

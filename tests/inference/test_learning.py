@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import rwjax as rw
-from tests.inference.cases import TIMES, logistic, table
+from tests.inference.cases import TIMES, logistic, noisy, table
 
 
 def coefficients(equation):
@@ -38,6 +39,58 @@ def test_a_slowly_proliferating_ensemble_gives_fisher_kpp_which_can_be_solved_an
     assert fitted.estimate.to_series().to_dict() == pytest.approx(truth, rel=0.1)
 
 
+def errors_of(bands, name, truth):
+    """In units of a quarter of the band, which is about a standard error."""
+    return ((bands[name] - truth) / (bands[f"{name}_upper"] - bands[f"{name}_lower"]) * 3.92).values
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [10.0, None])
+@pytest.mark.filterwarnings("ignore:The residuals come in runs")
+def test_the_bands_of_a_smooth_growth_law_hold_it_as_often_as_they_say(start):
+    def gompertz(u):
+        return 0.2 * u * np.log(200 / u)
+
+    times, u = np.arange(0, 20.1, 0.5), np.array([50.0, 100.0, 150.0])
+    curve = 200 * (10 / 200) ** np.exp(-0.2 * times)
+    learned = [rw.learn_equation(table(noisy(curve, 2, seed), times), smooth=True, start=start) for seed in range(60)]
+    errors = np.array([errors_of(own.bands(u), "reaction", gompertz(u)) for own in learned])
+    assert (np.abs(errors) < 1.96).mean() > 0.95 - 4 * np.sqrt(0.0475 / 60) and np.sqrt(np.mean(errors**2)) > 0.5
+    assert np.abs(rw.solve(learned[0], 10, times).population - curve).max() < 8
+    with pytest.raises(rw.InputError, match="the greatest in the data"):
+        learned[0].bands(300)
+
+
+@pytest.mark.slow
+def test_a_smooth_diffusivity_and_reaction_are_found_from_an_independent_solution():
+    def rate(t, u):
+        # D = 0.2 + 2u², by central differences of its integral.
+        potential = np.pad(0.2 * u + 2 * u**3 / 3, 1, mode="edge")
+        return np.diff(potential, 2) / 0.2**2 + 0.4 * u * (1 - u) * (u + 0.2)
+
+    x, times, u = np.arange(0.1, 40, 0.2), np.arange(0.0, 21, 4), np.array([0.2, 0.4, 0.6, 0.8])
+    solved = solve_ivp(rate, (0, 20), 0.05 + 0.85 * np.exp(-((x / 8) ** 4)), "LSODA", times, rtol=1e-8).y
+    places, when = (own.ravel() for own in np.meshgrid(x[2::5], times, indexing="ij"))
+    data, start = table(noisy(solved[2::5].ravel(), 0.01), when, x=places), rw.Density("0.05 + 0.85 * exp(-(x / 8)**4)")
+    learned = rw.learn_equation(data, smooth=True, start=start)
+    bands = learned.bands(u)
+    np.testing.assert_array_less(np.abs(errors_of(bands, "diffusivity", 0.2 + 2 * u**2)), 4)
+    np.testing.assert_array_less(np.abs(errors_of(bands, "reaction", 0.4 * u * (1 - u) * (u + 0.2))), 4)
+    assert (bands.diffusivity_upper / bands.diffusivity_lower).max() < 1.5
+    assert str(learned) == "∂u/∂t = ∂/∂x(D(u) ∂u/∂x) + R(u)"
+
+
+@pytest.mark.slow
+def test_a_smooth_flux_is_found_and_a_noisy_start_is_reported():
+    time, x = (v.ravel() for v in np.meshgrid(np.arange(0.0, 17, 4), np.linspace(-14, 22, 37)))
+    spread = 4 + 2 * 0.7 * time
+    data = table(noisy(np.exp(-((x - 0.4 * time) ** 2) / (2 * spread)) / np.sqrt(spread), 0.002), time, x=x)
+    with pytest.warns(UserWarning, match="give the start, with their noise"):
+        bands = rw.learn_equation(data, terms=["diffusivity", "flux"], smooth=True).bands([0.1, 0.2])
+    np.testing.assert_array_less(np.abs(errors_of(bands, "flux", 0.4 * bands.u)), 4)
+    assert "reaction" not in bands and bands.diffusivity.values == pytest.approx(0.7, rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [
@@ -46,6 +99,11 @@ def test_a_slowly_proliferating_ensemble_gives_fisher_kpp_which_can_be_solved_an
         (table(logistic()), {"terms": "difusion"}, "Did you mean 'diffusivity'"),
         (table(logistic()), {"terms": "diffusivity"}, 'can only be "reaction"'),
         (table(logistic(), species=["a", "b"] * 10), {}, "one species"),
+        (table(logistic()), {"start": 10}, "add smooth=True"),
+        (table(logistic()), {"smooth": True, "degree": 2}, "for polynomial terms"),
+        (table(logistic()), {"smooth": "yes"}, "True or False"),
+        (table(-logistic()), {"smooth": True}, "no value is above 0"),
+        (table([1, 2, 3, 4], [0, 1, 2, 3]), {"smooth": True}, "only 3 values"),
     ],
 )
 def test_bad_input_is_refused(data, options, words):

@@ -14,6 +14,7 @@ import rwjax as rw
 from rwjax.cli import catalogue, main, rasters, sections
 from rwjax.continuum.ode import ODE
 from rwjax.continuum.pde import PDE
+from rwjax.continuum.smooth import Smooth
 from rwjax.continuum.symbolic import Terms
 from rwjax.io.comparison import Gap
 from rwjax.plot.animation import Animation
@@ -26,7 +27,11 @@ MODULES = {"rw": rw} | {
 }
 # The rows of the table of members that are no public class.
 RETURNED = {"A PDE": PDE, "An ODE": ODE, "A PDE's `terms()`": Terms, "An event's `random`": Random}
-RETURNED |= {"An item of `compare`": Gap, "The result of `plot.animate`": Animation}
+RETURNED |= {
+    "An item of `compare`": Gap,
+    "The result of `plot.animate`": Animation,
+    "A smooth learned equation": Smooth,
+}
 
 
 def signature(function):

@@ -12,9 +12,8 @@ from ...core.domain import AXES
 from ...core.errors import InputError
 from ...io.names import OF_BINS, OF_FRAMES, PER_VALUE
 from ..abc.targets import USUAL
-from ..statement import parameter_names
 from .films import Film, count_gaps, count_steps, films_of, groups_of, msd_of
-from .plates import WELL, Plate, Subject
+from .plates import WELL, Plate
 
 _SPACE = (*AXES, "r")
 # Columns that say what a row measures, in the order by which the rows are sorted.
@@ -60,12 +59,11 @@ class Design:
     units: dict[str, str]
 
     @classmethod
-    def of(cls, plate: Plate, subject: Subject) -> "Design":
+    def of(cls, plate: Plate) -> "Design":
         """That of a plate's first well."""
         rows = _with_ranks(plate.rows)
         rows = rows[rows[WELL] == 0]
-        conditions = [name for name in parameter_names(subject.model) if name not in (*_PLACES, *_MANNER, "value")]
-        columns = [name for name in (*_PLACES, *_MANNER, *conditions) if name in rows]
+        columns = [name for name in dict.fromkeys([*_PLACES, *_MANNER, *plate.conditions]) if name in rows]
         if len(rows):
             # The axes of a user's own observable may have any names.
             own = rows[~rows["quantity"].isin([*USUAL, "density", "displacement"])].dropna(axis=1, how="all")
@@ -150,7 +148,7 @@ class Design:
             )
         if not len(rows):
             return np.zeros((count, 0))
-        for name in (*self.rows, *_PLACES, *_MANNER):
+        for name in (*plate.conditions, *self.rows, *_PLACES, *_MANNER):
             if (name in rows) != (name in self.rows):
                 having = "the data have" if name in rows else "the data of the training had"
                 raise InputError(f"Only {having} a column {name!r}, so they were not measured alike. {_AGAIN}")

@@ -28,8 +28,8 @@ class Displacements(Followed):
         return {TRACKS: super().values(process, measured)["followed"]}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
-        coords = {"species": process.species, "track": np.arange(self.tracks), "axis": process.domain.axes}
-        return {TRACKS: Quantity(Layout(coords, "displacement"))}
+        layout = Layout({"species": process.species, "track": np.arange(self.tracks), "axis": process.domain.axes})
+        return {TRACKS: Quantity(layout)}
 
 
 class Film(NamedTuple):

@@ -3,7 +3,7 @@
 import functools
 import importlib.util
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -43,13 +43,15 @@ def require_flowjax() -> None:
 def _new_flow(count: int) -> "Transformed":
     """For so many parameters. Each flow has functions of its own, so a second would compile everything again."""
     from flowjax.bijections import RationalQuadraticSpline
-    from flowjax.distributions import StandardNormal
+    from flowjax.distributions import AbstractDistribution, StandardNormal
     from flowjax.flows import masked_autoregressive_flow
 
+    # Type checkers take its class variable for a second argument.
+    standard_normal = cast(Callable[[tuple[int]], AbstractDistribution], StandardNormal)
     with jax.enable_x64(False):
         return masked_autoregressive_flow(
             jax.random.key(0, impl="unsafe_rbg"),  # The quickest to compile.
-            base_dist=StandardNormal((count,)),
+            base_dist=standard_normal((count,)),
             transformer=RationalQuadraticSpline(knots=6, interval=_REACH),
             cond_dim=_CONTEXT,
             flow_layers=2,
@@ -85,8 +87,9 @@ class Network(eqx.Module):
         self.flow = flow
 
     def summaries(self, well: Inputs) -> Array:
-        parts = zip((*self.of_grids, *self.of_tracks), (*well.grids, *well.steps), strict=True)
-        return jnp.concatenate([well.numbers, *(summary(jnp.asarray(own)) for summary, own in parts)])
+        of_grids = [summary(jnp.asarray(grid)) for summary, grid in zip(self.of_grids, well.grids, strict=True)]
+        of_tracks = [summary(jnp.asarray(steps)) for summary, steps in zip(self.of_tracks, well.steps, strict=True)]
+        return jnp.concatenate([well.numbers, *of_grids, *of_tracks])
 
     def shape(self, summaries: Array) -> Shape:
         direct, found = self.direct(summaries), self.head(summaries)

@@ -1,22 +1,24 @@
 """From a user's tables to the wells of a plate, each of which gets a posterior of its own."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError
+from ...core.errors import InputError, choice
 from ...ensemble.observables import Custom
 from ...ensemble.process import Model, Observable
 from ...io.labels import named_apart
 from ...io.measuring import axes_of, without_unassigned
 from ..abc.targets import tables
 from ..cases import cases_of
+from ..data import conditions_in
 from ..individuals import EXIT_TIMES
-from ..statement import Data, Statement, names_in
+from ..statement import Data, Statement, names_in, parameter_names
 from ..units import require_like_units, shared_units
 
 TRACKS = "tracks"
@@ -39,16 +41,18 @@ class Plate(NamedTuple):
     """The measured `rows` of all quantities and the `points` of any tracks, each with the column `WELL`.
 
     The columns `by` gave the labels of the `wells`. Without any, there is one well, whose label is None.
+    The columns `conditions` set parameters of the model.
     """
 
     wells: list[object]
     by: list[str]
     rows: pd.DataFrame
     points: pd.DataFrame | None
+    conditions: list[str]
     units: dict[str, str]
     notes: list[str]
 
-    def name(self, well: int) -> str:
+    def name(self, well: int | np.integer) -> str:
         """A well, as a message begins with it."""
         return "The well" if self.wells[well] is None else f"Well {self.wells[well]}"
 
@@ -69,26 +73,31 @@ def plate_of(subject: Subject, data: Data) -> Plate:
             notes += case.notes
     rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({WELL: np.zeros(0, int), "value": 0.0})
     rows.attrs = {}  # pandas would copy them at every step.
-    return Plate(wells, by, rows, points, shared_units(data), notes)
+    return Plate(
+        wells, by, rows, points, conditions_in(rows, parameter_names(subject.model)), shared_units(data), notes
+    )
 
 
 def _tables(subject: Subject, data: Data) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """The checked rows of each quantity, and the points of any tracks, which ABC would reduce to their MSD."""
-    quantity, model, observe = subject.statement.quantity, subject.model, subject.observe
+    # An equation serves too: only exit times, which are refused, need more of a model than its parameters' names.
+    read = functools.partial(tables, observe=subject.observe, model=cast(Model, subject.model))
+    quantity = subject.statement.quantity
     if not isinstance(data, Mapping) or isinstance(data, xr.Dataset):
-        return tables(data, quantity, observe, model), None
-    own = [each.name for each in observe if isinstance(each, Custom)]
-    asked = list(data) if quantity is None else list(names_in("quantity", quantity))
+        return read(data, quantity), None
+    given = {str(name): table for name, table in data.items()}
+    asked = list(given) if quantity is None else list(names_in("quantity", quantity))
+    own = [each.name for each in subject.observe if isinstance(each, Custom)]
     if EXIT_TIMES in asked and EXIT_TIMES not in own:
         raise InputError("A neural posterior does not take exit times. Fit them with fit or fit_abc.")
-    if TRACKS not in asked or TRACKS not in data or TRACKS in own:
-        return tables({name: data[name] for name in data if name != TRACKS or name in own}, asked, observe, model), None
-    if "msd" in asked:
+    given = {name: given[choice("quantity in the data", name, given)] for name in asked}
+    if TRACKS not in given or TRACKS in own:
+        return read(given, None), None
+    if "msd" in given:
         raise InputError("The data have both tracks and an MSD, which would count them twice. Give one of the two.")
-    require_like_units({name: data[name] for name in data if name in asked})
-    others = {name: table for name, table in data.items() if name != TRACKS}
-    asked.remove(TRACKS)
-    return tables(others, asked, observe, model) if asked else {}, _points(data[TRACKS])
+    require_like_units(given)
+    points = _points(given.pop(TRACKS))
+    return read(given, None) if given else {}, points
 
 
 def _points(table: pd.DataFrame) -> pd.DataFrame:

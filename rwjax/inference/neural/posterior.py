@@ -92,6 +92,11 @@ class NeuralPosterior:
         subject = trained.simulation.subject
         plate = plate_of(subject, data)
         wells, notes = trained.design.measured(plate)
+        if (recorded := realisations_in(data)) not in (1, each := trained.simulation.running.realisations):
+            notes.append(
+                f"The data are means of {recorded:,} realisations, but the posterior is for means of {each:,}, so its "
+                "limits do not suit them. Train again on these data."
+            )
         entries = len(plate.wells) * draws * len(trained.priors) + PREDICTIONS * wells.values.size
         require_memory(_ENTRY_BYTES * entries, f"Fitting {len(plate.wells):,} wells", "Fit fewer, or lower draws.")
         result, fits = fitted(trained, wells, level, draws, seed)

@@ -79,7 +79,7 @@ class Budget(NamedTuple):
 
 def train(subject: Subject, plate: Plate, priors: Priors | None, running: Running, budget: Budget) -> Trained:
     """A posterior for wells like those of a plate."""
-    design, random = Design.of(plate, subject), np.random.default_rng(budget.seed)
+    design, random = Design.of(plate), np.random.default_rng(budget.seed)
     real, _ = design.measured(plate)
     size = real.values[0].size + sum(steps[0].size for steps in real.steps)
     what = f"Training on {budget.simulations:,} simulations of {size:,} values"
@@ -124,7 +124,8 @@ def _simulated(
     lost = f"{len(scores) - len(complete):,} of {len(scores):,} simulations lacked a value, as when all agents die"
     if len(complete) < 3 * _FEWEST_TESTS:
         raise RunError(f"{lost}, which leaves too few to train on. Narrow the priors, or raise simulations.")
-    notes = [note for simulator in simulators for note in simulator.notes]
+    # What is said of one well's start would be said again, with other numbers, of the next.
+    notes = list(next((simulator.notes for simulator in simulators if simulator.notes), []))
     if failures := sum(simulator.failures for simulator in simulators):
         notes.append(f"{failures:,} simulations {simulators[0].failure}. Narrower priors would avoid them.")
     if len(complete) < (1 - _MOST_LOST) * len(scores):
