@@ -34,7 +34,9 @@ from .uncertainty import shifts_from
 # In a term's own unit: the prior sd of a spline's level and of its rise from end to end, which leave both to the data,
 _OF_LEVEL, _OF_RISE = 5.0, 5.0
 # and those of its second differences that are weighed, from a straight line to a free curve.
-_OF_BENDS = np.geomspace(0.005, 2, 8)
+_EVEN_BENDS = [np.full(SIZE - 2, sd) for sd in np.geomspace(0.005, 2, 7)]
+# Many laws bend most at low densities, as the logarithm in Gompertz growth or in log D for D ∝ u does.
+_OF_BENDS = _EVEN_BENDS + [sd / np.arange(1, SIZE - 1) ** 2 for sd in np.geomspace(0.2, 5, 4)]
 # The information and the penalty are renewed after so many steps, at most so many times.
 _STEPS, _ROUNDS = 3, 40
 # The training ends when a step to the top of the parabola would gain less log-likelihood than this.
@@ -162,8 +164,8 @@ class _Training:
     def penalised(self, w: np.ndarray, point: Point) -> list[_Penalised]:
         """For every combination of strengths, from the parabola about a point."""
         information, gradient, found = self.information(point), self.gradient(point), []
-        for bends in itertools.product(_OF_BENDS, repeat=self.terms):
-            precision = linalg.block_diag(*map(_precision, bends))
+        for blocks in itertools.product(map(_precision, _OF_BENDS), repeat=self.terms):
+            precision = linalg.block_diag(*blocks)
             step = -np.linalg.solve(information + precision, gradient + precision @ w)
             cost = gradient @ step + step @ information @ step / 2 + (w + step) @ precision @ (w + step) / 2
             cost += (np.linalg.slogdet(information + precision)[1] - np.linalg.slogdet(precision)[1]) / 2
@@ -209,13 +211,13 @@ def _solver(terms: Sequence[str], places: int, fineness: int) -> Keywords:
     if not places:
         return {}
     cells = min(places * max(2, math.ceil(_FEWEST_CELLS / places)), _MOST_CELLS)
-    method = "stabilised" if "diffusivity" in terms and "flux" not in terms else "auto"
+    method = "stabilised" if "diffusivity" in terms else "auto"
     return {"cells": fineness * cells, "method": method, "rtol": 1e-4 / fineness**3}
 
 
-def _precision(of_bends: float) -> np.ndarray:
+def _precision(of_bends: np.ndarray) -> np.ndarray:
     """That of one spline's prior."""
-    bends, line = np.diff(np.eye(SIZE), 2, axis=0) / of_bends, np.linspace(-0.5, 0.5, SIZE)
+    bends, line = np.diff(np.eye(SIZE), 2, axis=0) / of_bends[:, None], np.linspace(-0.5, 0.5, SIZE)
     rows = np.vstack([bends, np.full(SIZE, 1 / SIZE / _OF_LEVEL), line / (line @ line) / _OF_RISE])
     return rows.T @ rows
 
