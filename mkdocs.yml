@@ -76,6 +76,7 @@ nav:
       - tracks.md
       - exit-times.md
       - posteriors.md
+      - neural.md
       - prediction.md
       - calibration.md
       - design.md
