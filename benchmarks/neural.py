@@ -22,6 +22,9 @@ SIMULATIONS, QUICK_SIMULATIONS = 20_000, 1000
 WELLS = 96
 # Bins are this many sites wide, and so many cells are tracked.
 BIN, TRACKS = 2, 20
+_LIMITS = ["estimate", "lower", "upper"]
+
+Plate = pd.DataFrame | dict[str, pd.DataFrame]
 
 
 class Case(NamedTuple):
@@ -31,12 +34,12 @@ class Case(NamedTuple):
     start: StartLike
     times: list[float]
     priors: dict[str, tuple]
-    measure: Callable[["Case", rw.LatticeModel, int, int], pd.DataFrame | dict[str, pd.DataFrame]]
+    measure: Callable[["Case", rw.LatticeModel, int, int], Plate]
     options: dict[str, float]
     # A model of another kind, whose wells should be called unlike the simulations.
     other: rw.LatticeModel
 
-    def plate(self, wells: int, seed: int, model: rw.LatticeModel | None = None):  # noqa: ANN201
+    def plate(self, wells: int, seed: int, model: rw.LatticeModel | None = None) -> Plate:
         return self.measure(self, model or self.truth, wells, 10**6 + seed)
 
     @property
@@ -119,7 +122,7 @@ def records(name: str, number: int) -> list[dict[str, str | float]]:
     return table.assign(method="neural", truth=table["parameter"].map(rw.parameters(case.truth))).to_dict("records")
 
 
-def _well(plate: pd.DataFrame | dict[str, pd.DataFrame], number: int) -> pd.DataFrame | dict[str, pd.DataFrame]:
+def _well(plate: Plate, number: int) -> Plate:
     if isinstance(plate, dict):
         return {name: _well(table, number) for name, table in plate.items()}
     return plate[plate["replicate"] == number]
@@ -141,11 +144,15 @@ def rows_of(name: str, quick: bool, compared: int) -> list[Row]:
         Row(f"Fitting {WELLS} wells, on the clock", on_clock, "s"),
     ]
     # More draws take the noise out of the limits.
-    ours = posterior.fit(plate, draws=10_000).sel(well=wells)
-    ours, theirs = ours["upper"] - ours["lower"], xr.concat([own["upper"] - own["lower"] for own in by_abc], "well")
-    for parameter in case.priors:
-        widths = [float(own.sel(parameter=parameter).mean()) for own in (ours, theirs)]
-        rows.append(Row(f"{parameter}: mean width of the 95% limits", widths[0], "", "ABC", widths[1]))
+    both = posterior.fit(plate, draws=10_000).sel(well=wells), xr.concat([own[_LIMITS] for own in by_abc], "well")
+    for parameter, prior in case.priors.items():
+        limits = [own.sel(parameter=parameter) for own in both]
+        measures = {"mean width of the 95% limits": [own["upper"] - own["lower"] for own in limits]}
+        if prior[0] == "log-uniform":
+            measures["the same of its logarithm"] = [np.log(own["upper"] / own["lower"]) for own in limits]
+        measures["mean estimate"] = [own["estimate"] for own in limits]
+        for label, (ours, theirs) in measures.items():
+            rows.append(Row(f"{parameter}: {label}", float(ours.mean()), "", "ABC", float(theirs.mean())))
     for label, model in (("the same model", case.truth), ("another model", case.other)):
         fits = posterior.fit(case.plate(WELLS if quick else 500, 2, model), draws=100)
         rows.append(Row(f"Wells of {label} that are called unlike", 100 * float((fits["p_value"] <= 0.01).mean()), "%"))

@@ -222,6 +222,7 @@ def test_a_well_that_the_model_cannot_give_is_named(stored):
     plate.loc[3:5, "value"] = [50, 80, 20]
     with pytest.warns(UserWarning, match=r"In 1 of 3 wells \(W1\): The data are unlike"):
         assert stored.fit(plate).p_value.values.argmin() == 1
+    assert stored.fit(plate.assign(value=[0, 0, 0, 1e30, 1e30, 1e30, -1e9, 1e9, 0])).p_value.max() <= 0.01
     plate.attrs["realisations"] = 3
     with pytest.warns(UserWarning, match="means of 3 realisations, but the posterior is for means of 1"):
         stored.fit(plate[:3])

@@ -26,6 +26,8 @@ Found = TypeVar("Found")
 _HIDDEN = 96
 # The numbers that tell the flow a posterior's shape.
 _CONTEXT = 8
+# The range of the logarithm of a score's sd, whose prior has 0. It keeps the draws for absurd data finite.
+_LOG_SDS = (-12.0, 3.0)
 # The flow's splines bend a standard normal within this many standard deviations.
 _REACH = 4.0
 # Wells and draws are taken so many at a time, so that a plate of any size compiles nothing new.
@@ -95,7 +97,7 @@ class Network(eqx.Module):
         direct, found = self.direct(summaries), self.head(summaries)
         mean, square, context = jnp.split(found, [len(direct), len(found) - _CONTEXT])
         square = square.reshape(len(direct), -1)
-        root = jnp.exp(square.diagonal())[:, None] * (jnp.tril(square, -1) + jnp.eye(len(direct)))
+        root = jnp.exp(jnp.clip(square.diagonal(), *_LOG_SDS))[:, None] * (jnp.tril(square, -1) + jnp.eye(len(direct)))
         return Shape(direct + mean, root, jnp.tanh(context))
 
     def log_density(self, scores: Values, well: Inputs) -> Array:

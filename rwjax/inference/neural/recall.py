@@ -53,7 +53,8 @@ class Recall(NamedTuple):
     def predicted(self, draws: np.ndarray) -> np.ndarray:
         """The entries of a new well for each of one posterior's first draws."""
         draws = draws[:PREDICTIONS]
-        centre, unit = draws.mean(axis=0), np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))).T
+        centre, (variances, axes) = draws.mean(axis=0), np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+        unit = axes / np.sqrt(np.maximum(variances, 1e-12))
         # Each draw chooses from a share of its own, so that no simulation serves twice.
         shares = (self.scores.reshape(PREDICTIONS, -1, len(centre)) - draws[:, None].astype(np.float32)) @ unit
         chosen = np.einsum("ijk,ijk->ij", shares, shares).argmin(axis=1) + shares.shape[1] * np.arange(PREDICTIONS)

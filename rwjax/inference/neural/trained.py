@@ -127,7 +127,10 @@ def _simulated(
     # What is said of one well's start would be said again, with other numbers, of the next.
     notes = list(next((simulator.notes for simulator in simulators if simulator.notes), []))
     if failures := sum(simulator.failures for simulator in simulators):
-        notes.append(f"{failures:,} simulations {simulators[0].failure}. Narrower priors would avoid them.")
+        notes.append(
+            f"{failures:,} simulations outgrew their storage or could not be solved, and were left out. Narrower "
+            "priors would avoid them."
+        )
     if len(complete) < (1 - _MOST_LOST) * len(scores):
         notes.append(f"{lost}, and were left out. Narrower priors would use them better.")
     return scores[complete], wells.select(complete), list(dict.fromkeys(notes))
