@@ -76,19 +76,21 @@ def test_a_smooth_diffusivity_and_reaction_are_found_from_an_independent_solutio
     bands = learned.bands(u)
     np.testing.assert_array_less(np.abs(errors_of(bands, "diffusivity", 0.2 + 2 * u**2)), 4)
     np.testing.assert_array_less(np.abs(errors_of(bands, "reaction", 0.4 * u * (1 - u) * (u + 0.2))), 4)
-    assert (bands.diffusivity_upper / bands.diffusivity_lower).max() < 1.5
+    # The bands are narrow enough to show each rise of D.
+    np.testing.assert_array_less(bands.diffusivity_upper[:-1].values, bands.diffusivity_lower[1:].values)
     assert str(learned) == "∂u/∂t = ∂/∂x(D(u) ∂u/∂x) + R(u)"
 
 
 @pytest.mark.slow
 def test_a_smooth_flux_is_found_and_a_noisy_start_is_reported():
-    time, x = (v.ravel() for v in np.meshgrid(np.arange(0.0, 17, 4), np.linspace(-14, 22, 37)))
+    time, x = (v.ravel() for v in np.meshgrid(np.arange(0.0, 17, 4), np.linspace(-10, 18, 22)))
     spread = 4 + 2 * 0.7 * time
-    data = table(noisy(np.exp(-((x - 0.4 * time) ** 2) / (2 * spread)) / np.sqrt(spread), 0.002), time, x=x)
+    data = table(noisy(np.exp(-((x - 0.4 * time) ** 2) / (2 * spread)) / np.sqrt(spread), 0.008), time, x=x)
     with pytest.warns(UserWarning, match="give the start, with their noise"):
         bands = rw.learn_equation(data, terms=["diffusivity", "flux"], smooth=True).bands([0.1, 0.2])
     np.testing.assert_array_less(np.abs(errors_of(bands, "flux", 0.4 * bands.u)), 4)
-    assert "reaction" not in bands and bands.diffusivity.values == pytest.approx(0.7, rel=0.1)
+    np.testing.assert_array_less(np.abs(errors_of(bands, "diffusivity", 0.7)), 4)
+    assert "reaction" not in bands and (bands.flux_lower > 0).all()
 
 
 @pytest.mark.parametrize(
