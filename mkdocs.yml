@@ -75,6 +75,7 @@ nav:
       - tracks.md
       - exit-times.md
       - posteriors.md
+      - neural.md
       - prediction.md
       - calibration.md
       - design.md
