@@ -88,7 +88,7 @@ def prepare_agents(experiment: Experiment, times: np.ndarray, names: Iterable[st
     """Compile ahead what `illustrate` will run for the agents, if the ensemble has these times and quantities."""
     with contextlib.suppress(Exception):  # It is tried again there.
         if job := _agents_job(experiment, xr.Dataset(dict.fromkeys(names, 0), {"time": times})):
-            job.prepare(compiled=True)
+            job.prepare()
 
 
 def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:

@@ -37,6 +37,9 @@ if TYPE_CHECKING:
 _PATIENCE = 10
 # A run of more seconds than this is not repeated for the sake of its figure's curves.
 _SHORT_RUN = 60
+# Only one thread can trace or import at a time. The ensemble has these seconds to itself, in which a small model is
+# traced, so that the compilers can use another core sooner.
+_HEAD_START = 0.25
 
 
 def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool, equation: str | None = None) -> None:
@@ -59,12 +62,9 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         return
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
         resumed = (out / CHECKPOINT).exists()
+        solving, ready_to_draw = _begin_beside(experiment, job)
+        job.beside = solving
         try:
-            # Only one thread can trace or import at a time. This comes first, so that the other cores get work.
-            if not resumed:
-                job.prepare(compiled=False)
-            solving, ready_to_draw = _begin_beside(experiment, job)
-            job.beside = solving
             ensemble = with_run_units(job.run(out / CHECKPOINT), run)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
@@ -93,28 +93,27 @@ def _begin_beside(experiment: Experiment, job: Job) -> tuple["Future[Solved]", "
             prepare_agents(experiment, job.times, _names(job))
 
     # Threads that import one package at once can each find it half made, so what both need comes first.
-    common = meanwhile(lambda: importlib.import_module("rwjax.cli.output"))
-    writers = meanwhile(_import_writers, after=common)
-    solving = meanwhile(lambda: _solve(experiment, job.times, writers), after=common)
+    writers = meanwhile(_import_writers)
+    solving = meanwhile(lambda: _solve(experiment, job.times), after=writers)
     return solving, meanwhile(prepare_figure, after=writers)
 
 
 def _import_writers() -> None:
     """A first file and a first figure take seconds to import, which are better spent while the ensemble runs."""
+    time.sleep(_HEAD_START)
     import xarray
 
     from ..io.results import netcdf_bytes
 
     netcdf_bytes(xarray.Dataset({"population": ("time", np.zeros(1))}))
-    for module in ("matplotlib.backends.backend_agg", "rwjax.cli.illustrating"):
+    for module in ("rwjax.cli.output", "matplotlib.backends.backend_agg", "rwjax.cli.illustrating"):
         importlib.import_module(module)
 
 
-def _solve(experiment: Experiment, times: np.ndarray, writers: "Future[None]") -> Solved:
+def _solve(experiment: Experiment, times: np.ndarray) -> Solved:
     """The approximations, also at the times of the figure's curves. Then all that the report needs is imported."""
     between = np.setdiff1d(experiment.curve_times(times), times)
     solved = solve_entries(experiment, experiment.run.compare, times, between)
-    writers.result()
     importlib.import_module("rwjax.cli.summary")
     return solved
 

@@ -1,6 +1,5 @@
 """An ensemble from its checked arguments to its Dataset."""
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -130,10 +129,9 @@ class Job:
         """Everything that decides the statistics of the first n realisations."""
         return identify(**self.settings, sweep=settings(self.sweep))
 
-    def prepare(self, *, compiled: bool) -> None:
-        """Trace, and perhaps compile, what `run` begins with. If that fails, it is left to `run` to say why."""
-        with contextlib.suppress(Exception):
-            self.group(0).runner.prepare(compiled=compiled)
+    def prepare(self) -> None:
+        """Compile what `run` begins with."""
+        self.group(0).runner.prepare()
 
     def pieces(self, share: Share) -> Iterator[Piece]:
         group = self.group(share.group)

@@ -165,12 +165,10 @@ class Runner:
             here, there = (batch and dataclasses.replace(batch, **layout) for batch in batches)
             self.loaded = self.loaded._replace(batch=here, batch_there=there)
 
-    def prepare(self, *, compiled: bool) -> None:
-        """Trace the program of a chunk, and perhaps compile it. JAX keeps both for the first chunk that is run."""
+    def prepare(self) -> None:
+        """Compile the program of a chunk, which JAX keeps for the first that is run."""
         with jax.enable_x64(True):
-            program = run_chunk.lower(*self._arguments(self.loaded, 0, 1, self.size))
-            if compiled:
-                program.compile()
+            run_chunk.lower(*self._arguments(self.loaded, 0, 1, self.size)).compile()
 
     def reduced(self, first: int, last: int, reduce: Callable[[Rows], Result]) -> Iterator[Result]:
         """`reduce` of each chunk of the realisations from `first` up to `last`, in order."""
