@@ -247,6 +247,13 @@ def checked_solution(
     return Solution(path.saved, system.check(*_with_start(system, times[rows], states)), method)
 
 
+def compile_solver(system: System[StateT], times: np.ndarray, stepping: Stepping) -> None:
+    """Compile the method that `checked_solution` tries first, by a solve that has no time to cover."""
+    with jax.enable_x64(True):
+        first = stepping.using("explicit") if stepping.method == "auto" else stepping
+        advance(system.for_stepping(), np.zeros_like(times), first)
+
+
 def _solved(system: System[StateT], times: np.ndarray, stepping: Stepping) -> tuple[str, Path[StateT]]:
     """The last method tried, and its path. With "auto", a short explicit trial shows whether the system is stiff."""
 

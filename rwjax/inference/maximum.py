@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..continuum.equation import System
-from ..continuum.solve import checked_solution
+from ..continuum.solve import checked_solution, compile_solver
 from ..continuum.stepping import observe
 from ..core.errors import InputError, RunError
 from .likelihood import Problem, Unknown
@@ -35,9 +37,12 @@ class Maximum(NamedTuple):
 def maximise(problem: Problem, space: Space, points: np.ndarray, iterations: int, inflation: float) -> Maximum:
     """Search from each row of `points`, and again on a finer grid if that would move the estimates."""
     objective = Objective(problem, space)
-    outcomes = search(objective, points, iterations)
-
     adjustable = any(is_adjustable(bound.experiment.equation, problem.options) for bound in problem.experiments)
+    with ThreadPoolExecutor(1) as pool:
+        if not adjustable:
+            pool.submit(_compile_check, problem, space.bounded(points[0]))
+        outcomes = search(objective, points, iterations)
+
     fineness = 1
     while True:
         finer = problem.refined(2 * fineness) if adjustable else objective.problem
@@ -96,6 +101,14 @@ def _solve(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, list[str]]
         parts.append(np.ravel(observe(system, states)[likelihood.quantity]))
         notes += warned
     return np.concatenate(parts), notes
+
+
+def _compile_check(problem: Problem, values: np.ndarray) -> None:
+    """Compile the solve of `_verify` while the likelihood is compiled. Any error is left for that to meet."""
+    with jax.enable_x64(True):
+        system = problem.systems(values)[0]
+    if type(system).check is not System.check:
+        compile_solver(system, np.array(problem.experiments[0].experiment.times), problem.likelihood.stepping)
 
 
 def _verify(objective: Objective, finer: Problem, best: Point, inflation: float) -> tuple[float, list[str]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize
+import scipy  # It loads `scipy.optimize` on first use.
 
 from .objective import Point, Searcher
 from .profiles import far_end
@@ -63,7 +63,7 @@ class Region(NamedTuple):
         if len(walls):
             constraints.append({"type": "ineq", "fun": lambda steps: margins + walls @ steps, "jac": lambda _: walls})
         first = np.linalg.lstsq(self.root, self.at(direction * math.sqrt(2 * self.threshold)) - self.centre)[0]
-        steps = optimize.minimize(
+        steps = scipy.optimize.minimize(
             lambda steps: (-direction @ steps, -direction),
             first,
             jac=True,

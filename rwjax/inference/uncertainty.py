@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+import scipy  # It loads `scipy.optimize` on first use.
+from scipy import linalg, special
 
 from .correlation import Correlation
 from .likelihood import MOST_PERSISTENCE, Likelihood, Problem
@@ -70,7 +71,7 @@ def _understatement(likelihood: Likelihood, correlation: Correlation, best: Poin
         return spare * squares + information + float(correlation.log_determinant(persistence))
 
     bounds = [(0, MOST_PERSISTENCE)] * len(best.persistence)
-    squares, information = regression(optimize.minimize(cost, best.persistence, bounds=bounds).x)
+    squares, information = regression(scipy.optimize.minimize(cost, best.persistence, bounds=bounds).x)
     return math.exp(squares + (regression(best.persistence)[1] - information) / max(rank, 1)) / spare
 
 

@@ -13,8 +13,9 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # It loads `scipy.optimize` on first use.
 import xarray as xr
-from scipy import linalg, optimize, special
+from scipy import linalg, special
 
 from ..core.errors import InputError
 from .cases import POOLED_IN
@@ -65,7 +66,7 @@ def best_spreads(z: np.ndarray, covariance: np.ndarray, design: np.ndarray, memb
     def cost(shares: np.ndarray) -> float:
         return pooling(z, covariance + np.diag(member @ (shares * usual)), design).restricted_cost
 
-    shares = optimize.minimize(cost, np.ones(len(usual)), method="L-BFGS-B", bounds=[(0, None)] * len(usual)).x
+    shares = scipy.optimize.minimize(cost, np.ones(len(usual)), method="L-BFGS-B", bounds=[(0, None)] * len(usual)).x
     return np.sqrt(shares * usual)
 
 

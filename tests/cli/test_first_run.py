@@ -63,7 +63,7 @@ def test_the_times_of_the_figure_cost_no_saved_value(command, watched):
         (
             "import pandas, rwjax as rw; data = pandas.DataFrame({'time': [2, 4, 6, 8], 'value': [22, 39, 75, 111]}); "
             "rw.fit(rw.equations.Logistic(growth_rate=0.3, capacity=200), data, 'growth_rate', start=10)",
-            "sympy matplotlib scipy.stats diffrax",
+            "sympy matplotlib scipy.stats scipy.optimize diffrax",
         ),
     ],
     ids=["before an ensemble", "a fit"],

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy  # It loads `scipy.optimize` on first use.
 
 from ..space import Space
 from .assay import Assay, Sample
@@ -114,7 +114,9 @@ def _step(
         return np.vstack([-weights[:, None] * columns, pull * np.eye(len(u))])
 
     box = 1 + np.clip((np.stack([space.low, space.high]) - here) / unit, -radius, radius)
-    found = optimize.least_squares(residuals, np.ones(len(here)), jacobian, box, xtol=5e-3, ftol=1e-3, max_nfev=20)
+    found = scipy.optimize.least_squares(
+        residuals, np.ones(len(here)), jacobian, box, xtol=5e-3, ftol=1e-3, max_nfev=20
+    )
     for move in np.outer([1, 0.5, 0.25], found.x - 1):
         if np.abs(move).max() < _SHORT:
             break

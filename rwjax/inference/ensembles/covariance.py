@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy  # It loads `scipy.optimize` on first use.
+from scipy import linalg
 
 from .assay import Assay
 
@@ -77,5 +78,5 @@ class Excess(NamedTuple):
         size = np.sqrt(np.maximum(self.information.diagonal(), 1e-300))
         scaled = self.information / np.outer(size, size) + 1e-9 * np.eye(len(size))
         root = np.linalg.cholesky(scaled)
-        variance = optimize.nnls(root.T, np.linalg.solve(root, self.score / size))[0] / size
+        variance = scipy.optimize.nnls(root.T, np.linalg.solve(root, self.score / size))[0] / size
         return variance, 2 * np.linalg.inv(scaled) / np.outer(size, size)

@@ -7,7 +7,7 @@ shrinkage can only widen the limits.
 """
 
 import numpy as np
-from scipy import optimize
+import scipy  # It loads `scipy.optimize` on first use.
 
 from ..space import Space
 from .assay import Assay
@@ -90,7 +90,9 @@ class Local:
         low = within(self.space, values - radius * sizes(self.space, values))
         high = within(self.space, values + radius * self.sizes)
         box = (low - values) / self.sizes, (high - values) / self.sizes
-        found = optimize.lsq_linear(np.linalg.inv(self.directions) * self.sizes, self.score * self.seen, box, "bvls")
+        found = scipy.optimize.lsq_linear(
+            np.linalg.inv(self.directions) * self.sizes, self.score * self.seen, box, "bvls"
+        )
         return np.select([found.active_mask < 0, found.active_mask > 0], [low, high], values + found.x * self.sizes)
 
     def distance(self, values: np.ndarray) -> float:
