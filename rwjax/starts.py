@@ -12,7 +12,17 @@ from numpy.typing import ArrayLike
 
 from .core.domain import AXES, Domain, interval
 from .core.errors import InputError, unknown, whole_number
-from .core.parameters import OptionalScalar, Parametrised, Scalar, as_leaf, as_tuple, is_traced, numpy_for, parameter
+from .core.parameters import (
+    OptionalScalar,
+    Parametrised,
+    Scalar,
+    as_leaf,
+    as_tuple,
+    is_traced,
+    may_be_finite,
+    numpy_for,
+    parameter,
+)
 from .core.types import Converted, Numeric, Values, is_array
 from .formulas.functions import check_axes, text_as_function
 
@@ -241,14 +251,14 @@ class Density(Start):
 
 
 def _check_densities(values: Values) -> Values:
-    if not is_traced(values) and not np.all(np.isfinite(values) & (values >= 0)):
+    if not may_be_finite(values) or (not is_traced(values) and np.any(values < 0)):
         raise InputError("The start's densities must be finite and at least 0. Mend the negative or missing ones.")
     return values
 
 
 def _rows(value: object) -> Values:
     points = as_leaf(value)
-    if not is_array(points) or points.ndim not in (1, 2) or not (is_traced(points) or np.isfinite(points).all()):
+    if not is_array(points) or points.ndim not in (1, 2) or not may_be_finite(points):
         raise InputError("Positions takes a row of finite coordinates for each agent, such as [[0, 1], [4, 2]].")
     return points[:, None] if points.ndim == 1 else points
 

@@ -5,12 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
-import numpy as np
 
 from ..core.domain import AXES, Domain
 from ..core.errors import InputError, choice, positive_number
 from ..core.layout import AGENT
-from ..core.parameters import as_leaf, as_tuple, is_traced
+from ..core.parameters import as_leaf, as_tuple, may_be_finite
 from ..core.schedule import Schedule
 from ..core.types import Converted, Numeric, Values, is_array
 from ..ensemble.process import Model
@@ -151,7 +150,7 @@ class Statement(Model[AgentStart]):
                 kind = f"{type(mechanism).__module__}.{type(mechanism).__name__}"
                 raise InputError(f"{key_of(k)} is a {kind}. Use those of rw.agents, such as rw.agents.Move(1.0).")
         for name, value in self.parameters.items():
-            if not (is_array(value) and not value.ndim and (is_traced(value) or np.isfinite(value))):
+            if not (is_array(value) and not value.ndim and may_be_finite(value)):
                 raise InputError(f"parameters.{name} must be one finite number, not {repr(value)[:80]}.")
         for name, crowd in self.crowds.items():
             if not isinstance(crowd, Crowd):

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.domain import AXES, Domain
 from ..core.errors import InputError, positive_number, unknown
 from ..core.functions import as_user_function
-from ..core.parameters import as_leaf, is_traced
+from ..core.parameters import as_leaf, may_be_finite
 from ..core.schedule import Schedule
 from ..core.types import Numeric, Term, Values, is_array
 from ..formulas.formula import as_formula
@@ -89,7 +89,7 @@ def _check(
 ) -> None:
     """Refuse parameters that are no numbers, names used twice, and arguments that name nothing."""
     for name, value in parameters.items():
-        if not is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+        if not is_array(value) or value.ndim or not may_be_finite(value):
             raise InputError(f"Parameter {name!r} must be a single finite number, not {value}.")
     known = [*variables, *parameters]
     if repeated := [name for name in known if known.count(name) > 1]:

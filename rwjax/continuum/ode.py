@@ -11,7 +11,7 @@ from jax import Array
 
 from ..core.errors import InputError
 from ..core.layout import Layout
-from ..core.parameters import as_leaf, is_traced, numpy_for
+from ..core.parameters import as_leaf, may_be_finite, numpy_for
 from ..core.types import Numeric, Term, Values, is_array
 from ..starts import Uniform, named_starts
 from .equation import Equation, System, Typeset, any_state
@@ -81,7 +81,7 @@ def amount_of(start: object) -> Values:
     if isinstance(start, Uniform):
         start = start.level if start.count is None else start.count
     amount = as_leaf(start)
-    if not is_array(amount) or amount.ndim or not (is_traced(amount) or np.isfinite(amount)):
+    if not is_array(amount) or amount.ndim or not may_be_finite(amount):
         raise InputError(f"An equation without space starts from a finite number, such as 10, not {start!r}.")
     return amount
 

@@ -91,7 +91,7 @@ class _Boxes:
         """The integral over each cell of a domain of volume 1, and the error that may be left in their sum."""
         each = np.array([math.ceil(_FIRST_BOXES[len(cells)] / n) for n in cells])
         counts, halves = each * cells, np.array(list(itertools.product((0, 1), repeat=len(cells))))
-        corners = np.indices(counts).reshape(len(cells), -1).T
+        corners = np.indices(tuple(counts)).reshape(len(cells), -1).T
         # The tops of each box's grandparent and parent: one halving need not bring a place nearer to a peak.
         masses, uncertainty, heights = np.zeros(math.prod(cells)), 0.0, np.zeros((2, len(corners)))
         for left in reversed(range(_MOST_HALVINGS)):

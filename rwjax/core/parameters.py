@@ -53,6 +53,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def may_be_finite(values: Values) -> bool:
+    """Whether all the values are finite, or are traced and so cannot be checked."""
+    return is_traced(values) or bool(np.isfinite(np.asarray(values)).all())
+
+
 def numpy_for(values: object) -> ModuleType:
     """NumPy for concrete values, which spares a compilation, and `jax.numpy` for traced ones."""
     return jnp if is_traced(values) else np

@@ -233,7 +233,7 @@ class Windows(Generic[State, Draw]):
         if self.attempts.independent or not changes:
             return jnp.zeros((self.width, 1), bool)
         if not self.runs_twice:
-            return earlier & functools.reduce(operator.or_, map(_meetings, changes))
+            return jnp.asarray(earlier) & functools.reduce(operator.or_, map(_meetings, changes))
         changed = {buffer: jnp.stack(own.places) for buffer, own in zip(self.written, changes, strict=True)}
 
         def again(before: Array, own: _Attempt[Draw]) -> Array:

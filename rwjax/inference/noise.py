@@ -119,7 +119,7 @@ class Gaussian(Noise):
     name, column = "gaussian", "sd"
 
     def log_density(self, mean: Values, size: Numeric) -> Array:
-        return -0.5 * self.residual(mean, size) ** 2 - jnp.log(size * (2 * np.pi) ** 0.5)
+        return -0.5 * jnp.asarray(self.residual(mean, size)) ** 2 - jnp.log(size * (2 * np.pi) ** 0.5)
 
     def spread(self, mean: Values, size: Numeric) -> Values:
         return size + 0 * mean

@@ -135,7 +135,7 @@ def _elapsed(texts: pd.Series, time_format: str) -> np.ndarray:
     fields = texts.str.extract(f"^{pattern}$", flags=re.IGNORECASE)
     seconds = sum(size * fields[code].to_numpy(float) for code, size in _FIELDS.items() if code in fields)
     fraction = ("0." + fields["f"].dropna()).astype(float).reindex(fields.index).to_numpy() if "f" in fields else 0
-    return _SECOND * seconds + np.rint(_SECOND * fraction)
+    return np.asarray(_SECOND * seconds) + np.rint(_SECOND * fraction)
 
 
 def _by_format(texts: pd.Series, time_format: str) -> Moments:

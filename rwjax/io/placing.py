@@ -107,7 +107,7 @@ def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.nda
     if exclusion:
         if len(points) > shape.prod():
             raise InputError(f"{len(points):,} agents do not fit on {shape.prod():,} sites. Use a smaller spacing.")
-        free = np.ones(shape, bool)
+        free = np.ones(lattice.shape, bool)
         free[tuple(sites.T)] = False
         nearest_first = np.argsort(((exact - sites) ** 2).sum(axis=1), kind="stable")
         _, winners = np.unique(sites[nearest_first], axis=0, return_index=True)

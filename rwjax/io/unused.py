@@ -143,7 +143,7 @@ class _Review:
     def _has_numbers(self, column: int) -> bool:
         """Whether most of the cells that are filled hold numbers."""
         filled = sum(cell is not None for cell in self.sample.cells[column])
-        return 2 * np.isfinite(self.sample.numbers(column)).sum() > filled
+        return 2 * int(np.isfinite(self.sample.numbers(column)).sum()) > filled
 
     def as_values(self, column: int) -> str:
         if not self.values or not self.table.header or not self._has_numbers(column):

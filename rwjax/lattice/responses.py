@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.errors import InputError, choice
 from ..core.functions import UserFunction
-from ..core.parameters import Parametrised, Range, Scalar, as_leaf, as_tuple, is_traced
+from ..core.parameters import Parametrised, Range, Scalar, as_leaf, as_tuple, is_traced, may_be_finite
 from ..core.schedule import Schedule
 from ..core.types import Numeric, Term, Values, is_array
 from ..formulas.functions import text_as_function
@@ -92,7 +92,7 @@ class Neighbours(Parametrised):
 
     def __check_init__(self) -> None:
         for name, value in self.parameters.items():
-            if not is_array(value) or value.ndim or not (is_traced(value) or np.isfinite(value)):
+            if not is_array(value) or value.ndim or not may_be_finite(value):
                 raise InputError(f"Neighbours.parameters must hold finite numbers, but {name!r} is {value!r}.")
 
     def on(self, lattice: Lattice, species: Sequence[str], label: str) -> Response:

@@ -60,7 +60,7 @@ def arranged(graph: Graph, table: Table, states: np.ndarray) -> tuple[Contacts, 
     require_memory(16.0 * slots, "Listing the nodes in each state", "Use a smaller graph or fewer species.")
     group = _groups(graph.strengths)
     members = np.bincount(group)
-    widths = np.zeros(len(members), np.uint32 if graph.weights is None else np.float64)
+    widths: np.ndarray = np.zeros(len(members), np.uint32 if graph.weights is None else np.float64)
     np.maximum.at(widths, group, graph.strengths.astype(widths.dtype))
 
     status, acts = table.status(group, states), np.isin(np.arange(1 << table.bits), list(table.acting))

@@ -58,7 +58,7 @@ def seeds_of(start: NetworkStart, graph: Graph, species: Sequence[str]) -> Seeds
         state = species.index(name)
         for part in _parts(entry):
             if not isinstance(part, Start):
-                if (other := named[node := graph.index(part)]) not in (0, state):
+                if (other := int(named[node := graph.index(part)])) not in (0, state):
                     raise InputError(
                         f"The start names the node {part!r} under both {species[other]} and {name}. Remove it from one."
                     )

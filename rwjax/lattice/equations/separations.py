@@ -74,7 +74,7 @@ class Separations:
     @property
     def steps(self) -> np.ndarray:
         """A pair field: the largest component of r."""
-        return np.abs(np.broadcast_arrays(*self.offsets)).max(axis=0)
+        return np.abs(np.stack(np.broadcast_arrays(*self.offsets))).max(axis=0)
 
     @property
     def whole(self) -> bool:

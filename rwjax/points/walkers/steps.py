@@ -14,7 +14,7 @@ from jax import Array
 
 from ...core.domain import Domain
 from ...core.errors import InputError
-from ...core.parameters import Parametrised, Scalar, as_leaf, is_traced, numpy_for, parameter
+from ...core.parameters import Parametrised, Scalar, as_leaf, is_traced, may_be_finite, numpy_for, parameter
 from ...core.schedule import Schedule
 from ...core.types import Converted, Numeric, Values
 from ...space.boxes.directions import any_direction, on_cone
@@ -59,7 +59,7 @@ def as_step(step: StepLike) -> Step:
     if isinstance(lengths, Schedule) or (is_traced(lengths) and not lengths.ndim):
         return Lengths(lengths)
     listed = isinstance(lengths, np.ndarray) and lengths.ndim <= 1 and lengths.size
-    if not (listed and np.isfinite(lengths).all() and lengths.min() >= 0 and lengths.max() > 0):
+    if not (listed and may_be_finite(lengths) and lengths.min() >= 0 and lengths.max() > 0):
         raise InputError(
             "step must be a length above 0, a list of finite lengths that are at least 0 and not all 0, or a kernel "
             f"such as rw.points.Gaussian(0.1), not {str(step)[:60]}."

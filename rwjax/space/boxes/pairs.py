@@ -83,7 +83,7 @@ def cumulative(points: np.ndarray, species: np.ndarray, kinds: int, domain: Doma
     size, bins = domain.size, len(radii) + 1
     sums = np.zeros(kinds * kinds * bins)
     for i, j, gaps in close_pairs(points, domain, radii[-1]) if len(points) > 1 else ():
-        index = _bin(np.sqrt(sum(gap**2 for gap in gaps)) * (1 - _SLACK), radii)
+        index = _bin(np.sqrt(np.asarray(sum(gap**2 for gap in gaps))) * (1 - _SLACK), radii)
         walled = [size[k] / (size[k] - gap) for k, gap in enumerate(gaps) if not domain.periodic[k]]
         index = index + (species[i] * kinds + species[j]) * bins if kinds > 1 else index
         sums += np.bincount(index, math.prod(walled) if walled else None, len(sums))
