@@ -144,7 +144,8 @@ class Section(BaseModel):
             return validate(table)
         section = validate(table | {key: own.first for key, own in found.items()})
         for key in map(snake, found):
-            if key in _UNSCHEDULED or not all(type(number) is float for number in listed(getattr(section, key))):
+            value = getattr(section, key, None)  # A key may be part of another, as a kernel's scale is.
+            if key in _UNSCHEDULED or not all(type(number) is float for number in listed(value)):
                 raise InputError(f"{key} cannot follow a schedule. Give one value.")
         return section.model_copy(update={snake(key): own.schedule for key, own in found.items()})
 

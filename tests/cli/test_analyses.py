@@ -116,8 +116,9 @@ sweep = [{{ birth.p = 0.1, move.p = 1 }}, {{ birth.p = 0.2, move.p = 0.5 }}]
 
     alone = command("run", "mine.toml", "--equation", "mean_field", "--out", "alone")
     assert (alone.exit_code, alone.stderr) == (0, "")
-    np.testing.assert_allclose(rw.load("alone/result.nc").profile, result.profile_mean_field, atol=1e-9)
-    np.testing.assert_allclose(pd.read_csv("alone/speed.csv")["speed"], speeds["speed_mean_field"])
+    # Beside an ensemble the solver also stops at the figure's times, so the two agree only to its tolerance.
+    np.testing.assert_allclose(rw.load("alone/result.nc").profile, result.profile_mean_field, rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(pd.read_csv("alone/speed.csv")["speed"], speeds["speed_mean_field"], rtol=1e-5)
 
 
 @slow

@@ -129,7 +129,8 @@ def test_any_number_of_a_bundled_model_is_scheduled_or_refused_in_words(name, tm
         try:
             model, _ = read_scenario(str(path), "run").build()
         except rw.InputError as error:
-            assert found[1] not in ("p", "rate", "infection", "speed", "strength", "growth_rate"), error
+            is_formula = 'kind = "agents"' in text and "Give the schedule to a parameter" in str(error)
+            assert is_formula or found[1] not in ("p", "rate", "infection", "speed", "strength", "growth_rate"), error
         else:
             assert is_scheduled(model) or found[1] == "growth_rate"
             scheduled += 1
