@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..core.types import Values
 from ..ensemble.attempts import Memory, where, with_entry
 from ..ensemble.streams import U32
+from ..native.lanes import independently
 from .grids import Medium
 from .loops import Carry, as_size, each, real, size_bits, when
 
@@ -75,9 +76,12 @@ class Diffusion:
         return memory | {self.field: field if values is None else field.at[:size].set(values)}
 
     def for_cells(self, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-        """`carry = body(cell, carry)` for each inner cell, and for those that lie between them in the flat array."""
+        """`carry = body(cell, carry)` for each inner cell, and for those that lie between them in the flat array.
+
+        No cell may read or write an entry that another writes, since a GPU takes several cells at once.
+        """
         span = self.grid.span
-        return each(len(span), lambda k, carry: body(k + U32(span.start), carry), carry)
+        return each(len(span), lambda k, carry: body(independently(k) + U32(span.start), carry), carry)
 
     def is_inner(self, cell: Array) -> Array:
         return jnp.asarray(self.medium.leaving)[cell] >= 0
@@ -89,6 +93,7 @@ class Diffusion:
         images, originals = self.grid.images, self.grid.originals
 
         def copy(k: Array, memory: Memory) -> Memory:
+            k = independently(k)
             return with_entry(memory, self.field, half + images[k], memory[self.field][half + originals[k]])
 
         return each(len(images), copy, memory) if len(images) else memory

@@ -37,7 +37,7 @@ def bound_of(value: Operation) -> int | None:
         return min(known, default=None)
     if len(known) < len(value.args):
         return None
-    if op == "convert":
+    if op in ("convert", "independently"):
         return known[0]
     if op == "select":
         condition, yes, no = value.args

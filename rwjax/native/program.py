@@ -210,6 +210,28 @@ def walk(statements: Iterable[Statement]) -> Iterator[Statement]:
             yield from walk(block.statements)
 
 
+def results_of(statement: Statement) -> list[Value]:
+    """The values that a branch or a loop leaves."""
+    if isinstance(statement, Branch):
+        return statement.results
+    return statement.carried if isinstance(statement, Loop) else []
+
+
+def defined_in(statements: Iterable[Statement]) -> Iterator[Value]:
+    for statement in walk(statements):
+        yield from [statement] if isinstance(statement, Value) else results_of(statement)
+
+
+def used_in(statements: Iterable[Statement]) -> Iterator[Value]:
+    """A value for each of its uses."""
+    for statement in walk(statements):
+        if isinstance(statement, Value | Store):
+            yield from statement.args if isinstance(statement, Value) else statement[1:]
+        else:
+            yield from [statement.condition] if isinstance(statement, Branch) else statement.initial
+            yield from (value for block in blocks_of(statement) for value in block.yields)
+
+
 def counters(loop: Loop) -> dict[Value, int]:
     """The carried values that go up by 1 in each turn from a constant, and those constants."""
     found = {}

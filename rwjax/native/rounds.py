@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 from .arrays import corrected
 from .copying import Copier, effect
-from .lanes import LANES
+from .lanes import LANES, SPANS, from_lane
 from .program import INDEX, Block, Branch, Buffer, Builder, Loop, Statement, Store, Value, fixed_turns, joined, walk
 
 # With fewer claims, rounds end early. With more, fewer warps share a multiprocessor. An array has one for each entry up
@@ -202,13 +202,9 @@ def _sum_before(step: Value, lane: Value) -> Value:
     if step.number is not None:
         return lane.to(step.dtype) * step
     total = step
-    for span in (1 << k for k in range(LANES.bit_length() - 1)):
-        total += (lane >= span).select(_from_lane(total, (lane - span) & (LANES - 1)), 0)
+    for span in SPANS:
+        total += (lane >= span).select(from_lane(total, (lane - span) & (LANES - 1)), 0)
     return total - step
-
-
-def _from_lane(value: Value, lane: Value) -> Value:
-    return value if value.number is not None else value.builder.emit("from_lane", value.dtype, (value, lane))
 
 
 def _ballot(flag: Value) -> Value:
@@ -267,4 +263,4 @@ def _one_round(loop: Loop, known: Mapping[Value, Value], claims: _Claims, lane: 
         alone = Copier(builder, {**known, **counters})
         following = _only_if(blocked & lane.equals(last), lambda: alone.block(loop.body), following)
         effect(builder, "barrier")
-    return [_from_lane(value, last) for value in following]
+    return [from_lane(value, last) for value in following]

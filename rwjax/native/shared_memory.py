@@ -1,5 +1,6 @@
 """Which of a realisation's arrays a warp keeps in shared memory. The rest stay in global memory."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ from .lanes import runs_in_rounds
 from .llvm import signature_of
 from .program import INDEX, Block, Buffer, Loop, Statement, Store, Value, blocks_of, walk
 from .rounds import Round, round_of
+from .spreading import Spread, spread_of
 from .translate import Program
 
 # Every GPU that has the warp's instructions lets a block ask for this much.
@@ -22,13 +24,15 @@ def bytes_of(buffer: Buffer) -> int:
 
 @dataclass(frozen=True)
 class WarpPlan:
-    """The `rounds` of a program, by the body of their loop, and the `offsets` of the arrays in shared memory.
+    """A program's `rounds` and the loops that are `spread` over the lanes, each by the body of its loop.
 
-    All loops use one table of `claims`. `left_out` are the arrays that rounds write in global memory.
+    The arrays in shared memory have `offsets`. All rounds use one table of `claims`.
+    `left_out` are the arrays that rounds write in global memory.
     """
 
     program: Program
     rounds: dict[Block, Round]
+    spread: dict[Block, Spread]
     claims: Buffer
     offsets: dict[Buffer, int]
     left_out: list[Buffer]
@@ -47,11 +51,23 @@ class WarpPlan:
             if has_contents and sum(map(bytes_of, [*chosen, buffer])) <= SHARED_BYTES:
                 chosen.append(buffer)
         offsets = {buffer: sum(map(bytes_of, chosen[:k])) for k, buffer in enumerate(chosen)}
-        return cls(program, rounds, claims, offsets, [buffer for buffer in written if buffer not in offsets])
+        left_out = [buffer for buffer in written if buffer not in offsets]
+        return cls(program, rounds, dict(_spread_among(program.statements)), claims, offsets, left_out)
 
     @property
     def shared_bytes(self) -> int:
         return sum(map(bytes_of, self.offsets))
+
+
+def _spread_among(statements: Sequence[Statement]) -> Iterator[tuple[Block, Spread]]:
+    """The outermost loops that can be spread, outside the rounds."""
+    for statement in itertools.filterfalse(runs_in_rounds, statements):
+        has_no_rounds = isinstance(statement, Loop) and not any(map(runs_in_rounds, walk([statement])))
+        if isinstance(statement, Loop) and has_no_rounds and (spread := spread_of(statement)):
+            yield statement.body, spread
+        else:
+            for block in blocks_of(statement):
+                yield from _spread_among(block.statements)
 
 
 def _outermost(statements: Sequence[Statement]) -> Iterator[Loop]:

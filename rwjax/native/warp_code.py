@@ -7,9 +7,23 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .lanes import LANES, runs_in_rounds
+from .lanes import LANES
 from .llvm import Signature, Writer, llvm_type, stored_type
-from .program import BOOL, INDEX, Block, Branch, Buffer, Builder, Loop, Statement, Store, Value, blocks_of, walk
+from .program import (
+    BOOL,
+    INDEX,
+    Block,
+    Buffer,
+    Builder,
+    Loop,
+    Statement,
+    Store,
+    Value,
+    defined_in,
+    results_of,
+    used_in,
+    walk,
+)
 from .shared_memory import WarpPlan
 
 _ALL_LANES = "i32 -1"
@@ -39,6 +53,9 @@ class _RoundWriter(Writer, abc.ABC):
         self.program([*self.plan.program.statements, *builder.block.statements], local)
         head = f"define internal void @run({', '.join(f'ptr {p}' for p in pointers.values())}) convergent nounwind {{"
         return "\n".join([*self.globals, head, "entry:", *self.allocations, *self.lines, "ret void\n}"])
+
+    def operation(self, value: Value) -> str:
+        return self.name(value.args[0]) if value.op == "independently" else super().operation(value)
 
     @abc.abstractmethod
     def program(self, statements: Sequence[Statement], local: Sequence[Buffer]) -> None:
@@ -74,7 +91,7 @@ class LoopOverLanes(_RoundWriter):
             return super().yielded(block, then)
         pieces = list(_pieces(block.statements))
         for k, piece in enumerate(pieces):
-            self._in_each_lane(piece, {*block.yields, *_used(s for later in pieces[k + 1 :] for s in later)})
+            self._in_each_lane(piece, {*block.yields, *used_in(s for later in pieces[k + 1 :] for s in later)})
         self._recall(block.yields, "0")
         return super().yielded(Block(yields=block.yields), then)
 
@@ -92,9 +109,9 @@ class LoopOverLanes(_RoundWriter):
         self.begin(head)
         phi = len(self.lines)
         self.lines.append(f"{self.lane} = phi i32 [{LANES - 1}, %{entered}]")
-        self._recall(dict.fromkeys(_used(piece)), self.lane)
+        self._recall(dict.fromkeys(used_in(piece)), self.lane)
         self.run(piece)
-        for value in _defined(piece):
+        for value in defined_in(piece):
             if value in used_later:
                 self.kept[value] = f"%kept{len(self.kept)}"
                 self.allocations.append(f"{self.kept[value]} = alloca [{LANES} x {stored_type(value.dtype)}], align 32")
@@ -131,32 +148,12 @@ def _pieces(statements: Sequence[Statement]) -> Iterator[list[Statement]]:
             yield piece
             piece, fresh = [], set()
         piece.append(s)
-        fresh.update(_defined([s]))
+        fresh.update(defined_in([s]))
     yield piece
 
 
-def _defined(statements: Iterable[Statement]) -> Iterator[Value]:
-    for statement in walk(statements):
-        yield from [statement] if isinstance(statement, Value) else _results(statement)
-
-
-def _results(statement: Statement) -> list[Value]:
-    if isinstance(statement, Branch):
-        return statement.results
-    return statement.carried if isinstance(statement, Loop) else []
-
-
-def _used(statements: Iterable[Statement]) -> Iterator[Value]:
-    for statement in walk(statements):
-        if isinstance(statement, Value | Store):
-            yield from statement.args if isinstance(statement, Value) else statement[1:]
-        else:
-            yield from [statement.condition] if isinstance(statement, Branch) else statement.initial
-            yield from (value for block in blocks_of(statement) for value in block.yields)
-
-
 class LanesOfAWarp(_RoundWriter):
-    """Outside a round all lanes work out the same numbers, and the first alone runs whatever stores."""
+    """Outside rounds and shared loops all lanes work out the same numbers, and the first alone runs whatever stores."""
 
     def program(self, statements: Sequence[Statement], local: Sequence[Buffer]) -> None:
         self.in_step = False
@@ -213,13 +210,19 @@ class LanesOfAWarp(_RoundWriter):
         if not self.in_step:
             super().run(statements)
             return
-        for is_serial, group in itertools.groupby(statements, _is_serial):
+        for is_serial, group in itertools.groupby(statements, self._is_serial):
             (self._in_first_lane if is_serial else super().run)(list(group))
+
+    def _is_serial(self, statement: Statement) -> bool:
+        inside = list(walk([statement]))
+        bodies = (s.body for s in inside if isinstance(s, Loop))
+        needs_all_lanes = any(body in self.plan.rounds or body in self.plan.spread for body in bodies)
+        return not needs_all_lanes and any(isinstance(s, Store) for s in inside)
 
     def _in_first_lane(self, statements: Sequence[Statement]) -> None:
         self.barrier()
         work, end = self.labels(2)
-        others, results = self.label, [value for statement in statements for value in _results(statement)]
+        others, results = self.label, [value for statement in statements for value in results_of(statement)]
         self.fork(self.let(f"icmp eq i32 {self.lane}, 0"), work, end)
         with self._stepping(False):
             found = self.yielded(Block(list(statements), results), end)
@@ -230,12 +233,18 @@ class LanesOfAWarp(_RoundWriter):
         self.names |= {x: self.from_lane(name, x.dtype, "0") for x, name in zip(results, own, strict=True)}
 
     def loop(self, loop: Loop) -> None:
-        if (own := self.plan.rounds.get(loop.body)) is None:
+        if (own := self.plan.rounds.get(loop.body)) is not None:
+            with self._stepping(False):
+                self.run(own.preamble)
+                super().loop(own.loop)
+        elif (spread := self.plan.spread.get(loop.body)) is not None:
+            self.barrier()
+            with self._stepping(False):
+                self.run(spread.statements)
+            self.barrier()
+            self.names |= {old: self.name(new) for old, new in spread.results.items()}
+        else:
             super().loop(loop)
-            return
-        with self._stepping(False):
-            self.run(own.preamble)
-            super().loop(own.loop)
 
     def operation(self, value: Value) -> str:
         args = [*map(self.name, value.args)]
@@ -252,11 +261,6 @@ class LanesOfAWarp(_RoundWriter):
             pointer = self.address(value.buffer, value.args[0])
             return self.let(f'atomicrmw {change} ptr {pointer}, i32 {ticket} syncscope("block") monotonic')
         return super().operation(value)
-
-
-def _is_serial(statement: Statement) -> bool:
-    inside = list(walk([statement]))
-    return any(isinstance(s, Store) for s in inside) and not any(map(runs_in_rounds, inside))
 
 
 def _copy(source: Buffer | None, target: Buffer) -> list[Statement]:

@@ -1,7 +1,6 @@
 """The very text that a GPU would be given, run by an interpreter."""
 
 import re
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from rwjax.ensemble import executors
 from rwjax.ensemble.probe import probe
 from rwjax.native import shared_memory, threads, warps
 from tests.accelerator.families import FAMILIES
-from tests.accelerator.ptx.device import Device
 from tests.accelerator.ptx.kernel import Kernel
 from tests.accelerator.ptx.memory import Fault, Region
 from tests.accelerator.test_rounding import assert_subnormals_are_zeros
@@ -26,18 +24,6 @@ from tests.steps.test_events import assert_same, run
 
 slow = pytest.mark.slow
 both = pytest.mark.parametrize("executor", ["kernel", "warp"])
-
-
-@pytest.fixture
-def device(monkeypatch):
-    """Kernels are launched as on a GPU, on an interpreter. The test must launch one, and clear any fault."""
-    with ThreadPoolExecutor(1) as pool:
-        own = Device(pool)
-        monkeypatch.setattr(jax.ffi, "ffi_call", own.ffi_call)
-        monkeypatch.setattr(threads, "_on_cpu", threads._on_gpu)
-        monkeypatch.setattr(executors, "_fault_of", lambda name: None)
-        yield own
-    assert own.texts and not own.faults
 
 
 @pytest.fixture
@@ -73,7 +59,14 @@ ON_SITES = rw.AgentModel(
     [rw.agents.Move("1 + near"), rw.agents.Birth(0.2), rw.agents.Death(0.1)],
     crowds={"near": rw.agents.Crowd()},
 )
+FEEDING = rw.AgentModel(
+    rw.Lattice((10, 6), boundary=("reflecting", "periodic")),
+    [rw.agents.Move(1.0), rw.agents.Birth("food")],
+    fields={"food": rw.agents.Substance(diffusivity=2.0, start=1.0, source="-food")},
+    time_step=0.25,
+)
 MODELS = {
+    "agents with a substance": (FEEDING, rw.Uniform(count=10), 0.5),
     "Figure 2d": (*figure_2d(), 2),
     "agents on a lattice": (ON_SITES, rw.Uniform(count=30), 1),
     "colony": (COLONY, rw.Uniform(count=8), 0.3),
