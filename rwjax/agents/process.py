@@ -92,7 +92,8 @@ class AgentProcess(Process[State, Values]):
         return state._replace(memory=state.memory | {"horizon": real(stop), "quota": jnp.uint64(0)})
 
     def memory(self) -> int:
-        grids = sum(field.grid.storage.size for field in self.world.fields.values())
+        # All realisations share the fixed fields.
+        grids = sum(self.world.fields[name].grid.storage.size for name in self.world.model.substances)
         # The tree of excesses and the scratch arrays take about as much again as the agents.
         return 4 * self.world.habitat.nbytes + 64 * self.world.habitat.capacity + 100 * grids
 

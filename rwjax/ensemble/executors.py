@@ -249,12 +249,6 @@ def executor_named(name: str, slowed: Slowed = warn_of_plain_loop) -> Executor:
         return _KERNELS[name](slowed)
     if name == "masked":
         return Masked(slowed=slowed)
-    if platform() != "cpu":
-        warn_once(
-            'executor="sequential" is a loop for a CPU. On this device it runs one realisation at a time under masks, '
-            "which is very slow. Leave the executor out, or set JAX_PLATFORMS=cpu to use the CPU."
-        )
-        return Masked(slowed=slowed)
     if obstacle := native_obstacle():
         warn_once(f"{obstacle}, so events run through XLA, many times slower. {REMEDY if has_llvm() else ''}".strip())
         return Masked(slowed=slowed)

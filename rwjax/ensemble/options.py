@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Hashable
 
 from ..core.errors import choice
+from ..native.platforms import platform
 from .executors import default_executor
+from .slowing import warn_once
 
 EXECUTORS = ("sequential", "masked", "kernel", "warp")
 
@@ -12,6 +14,19 @@ EXECUTORS = ("sequential", "masked", "kernel", "warp")
 def choose_executor(executor: str | None) -> str:
     """The executor that was asked for or, by default, the one that suits the device."""
     return default_executor() if executor is None else choice("executor", executor, EXECUTORS)
+
+
+def executor_in_place(executor: str | None) -> str:
+    """As `choose_executor`, for a call within a user's own JAX code. That stays on its device."""
+    chosen = choose_executor(executor)
+    if chosen != "sequential" or platform() == "cpu":
+        return chosen
+    usual = default_executor()
+    warn_once(
+        f'executor="sequential" is a loop for a CPU, and this call is on an accelerator. "{usual}" runs in its place, '
+        'with the same bits. To use the CPU, give executor="sequential" to simulate, or set JAX_PLATFORMS=cpu.'
+    )
+    return usual
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
+import operator
 import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -22,6 +23,7 @@ from ..native.targets import finish_compiling
 from .chunks import Batch, measured_bytes, run_chunk, shares
 from .process import Observable, Process
 from .sizing import ON_A_CPU, ON_AN_ACCELERATOR, Sizing
+from .slowing import warn_if_idle
 
 # A chunk should last about this long: enough to hide the call, and little enough to stop soon when asked.
 _CHUNK_SECONDS = 0.1
@@ -30,6 +32,8 @@ _CPU_CHUNK_BYTES = {False: 2**21, True: 2**24}
 _LARGEST_CHUNK = {False: 2**11, True: 2**17}
 # The sums and the statistics of a measurement take this many times its own size.
 _SUMMING = 12
+# Measurements of this size stay in a core's cache while they are summed.
+_PART_BYTES = 2**21
 _EXPLODED = (
     "The population exploded: the agents of one realisation no longer fit in memory. Stop at an earlier time, lower "
     "the rate of births, or limit growth with deaths from crowding."
@@ -58,6 +62,17 @@ class Rows(NamedTuple):
     measured: list[dict[str, np.ndarray]]
     overflowed: np.ndarray
     batch: Batch | None = None
+
+    def parts(self) -> Iterator["Rows"]:
+        """The same rows, a few at a time."""
+        row_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self.measured)) // self.size
+        step = max(1, _PART_BYTES // max(row_bytes, 1))
+        for begin in range(0, self.size, step):
+            own = operator.itemgetter(slice(begin, begin + step))
+            measured, overflowed = jax.tree.map(own, (self.measured, self.overflowed))
+            yield self._replace(
+                first=self.first + begin, size=len(overflowed), measured=measured, overflowed=overflowed
+            )
 
 
 class _Loaded(NamedTuple):
@@ -88,6 +103,18 @@ def device_memory(device: jax.Device) -> int:
     return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else host_memory()
 
 
+def devices_for(executor: str) -> list[jax.Device]:
+    """The sequential executor is a CPU's, even on a machine with an accelerator."""
+    if executor != "sequential":
+        return jax.local_devices()
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise InputError(
+            'executor="sequential" runs on the CPU, which JAX_PLATFORMS leaves out. Add ",cpu" to it, or unset it.'
+        ) from None
+
+
 class Runner:
     """Runs one process, or a `batch` of its variants.
 
@@ -108,7 +135,7 @@ class Runner:
     ) -> None:
         self.growths, self.side_by_side = growths, executor != "sequential"
         self.observables, self.seed, self.executor = tuple(observables), seed, executor
-        self.devices = jax.local_devices()
+        self.devices = devices_for(executor)
         self.mesh = Mesh(np.array(self.devices), ("realisation",)) if len(self.devices) > 1 else None
         self.on_cpu = self.devices[0].platform == "cpu"
         # One compiled call uses one core, and releases the GIL.
@@ -145,7 +172,9 @@ class Runner:
             self.size = max(1, min(self.chunk, self.realisations, 2 * fitting) if self.chunk else most)
             self.size = self.sizing.size if self.sizing else self.size
             arrays, static = eqx.partition((process, batch), eqx.is_array)
-            self.loaded = _Loaded(process, batch, *eqx.combine(jax.device_put(arrays), static))
+            # A call runs where its arrays are, unless a mesh says otherwise.
+            arrays = jax.device_put(arrays, self.devices[0] if self.mesh is None else None)
+            self.loaded = _Loaded(process, batch, *eqx.combine(arrays, static))
         self.compiling: dict[int, float] = {}
 
     @property
@@ -171,17 +200,25 @@ class Runner:
             run_chunk.lower(*self._arguments(self.loaded, 0, 1, self.size)).compile()
 
     def reduced(self, first: int, last: int, reduce: Callable[[Rows], Result]) -> Iterator[Result]:
-        """`reduce` of each chunk of the realisations from `first` up to `last`, in order."""
-        pending: deque[Future[list[Result]]] = deque()
+        """`reduce` of the realisations from `first` up to `last`, some rows at a time and in order."""
+        pending: deque[Future[list[Iterable[Result]]]] = deque()
         pool = ThreadPoolExecutor(self.threads, thread_name_prefix="rwjax")
+        summing = ThreadPoolExecutor(usable_cores(), thread_name_prefix="rwjax-summing")
+
+        def hand_on(rows: Rows) -> Iterable[Result]:
+            # A GPU makes rows faster than one core can reduce them, so all cores do while it goes on to the next chunk.
+            return summing.map(reduce, rows.parts()) if self.side_by_side else [reduce(rows)]
+
         try:
             while first < last or pending:
                 while first < last and len(pending) < self._most_pending():
                     count = self._next_count(last - first)
-                    pending.append(pool.submit(self._run, first, count, reduce))
+                    pending.append(pool.submit(self._run, first, count, hand_on))
                     first += count
-                yield from awaited(pending.popleft())
+                for results in awaited(pending.popleft()):
+                    yield from results
         finally:
+            summing.shutdown(wait=False, cancel_futures=True)
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _most_pending(self) -> int:
@@ -247,6 +284,8 @@ class Runner:
             rows = jax.device_get(run_chunk(*arguments))
             seconds = time.perf_counter() - began
         self.per_second = count / seconds
+        if not self.on_cpu:
+            warn_if_idle(count // len(self.devices), seconds)
         with self.lock:
             if self.sizing and size in self.compiling:
                 self.sizing.record(size, seconds, self.compiling[size], self.threads)

@@ -1,4 +1,4 @@
-"""The warning that events run slowly, because something keeps them from being compiled. A job gives it once."""
+"""The warning that events run slowly, because they cannot be compiled or leave a GPU idle. A job gives it once."""
 
 import os
 import threading
@@ -14,6 +14,10 @@ Slowed = Callable[[Unsupported], None]
 
 REMEDY = f"Upgrade rwjax, or install an earlier JAX than {metadata.version('jax')}."
 
+# A warp of a GPU is several times slower than a core of a CPU, and a GPU runs hundreds of warps at once.
+_FEW_FOR_A_GPU = 128
+_NOTICEABLE_SECONDS = 3.0
+
 _LIBRARY = f"{Path(__file__).parents[1]}{os.sep}"
 _warned = threading.Event()
 
@@ -28,6 +32,15 @@ def warn_once(message: str) -> None:
 def warn_afresh() -> None:
     """Begin a job."""
     _warned.clear()
+
+
+def warn_if_idle(rows: int, seconds: float) -> None:
+    """An accelerator took some seconds over a chunk of so many realisations."""
+    if rows < _FEW_FOR_A_GPU and seconds > _NOTICEABLE_SECONDS:
+        warn_once(
+            f"The accelerator took {seconds:.0f} s with only {rows} of the realisations side by side, which leaves "
+            'most of it idle. For so few, executor="sequential" is likely to be quicker. It runs them on the CPU.'
+        )
 
 
 def warn_of_plain_loop(error: Unsupported) -> None:

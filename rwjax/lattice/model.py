@@ -18,7 +18,7 @@ from ..core.rules import can_name_a_species
 from ..core.types import Converted
 from ..ensemble.observables import Concentration, Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
-from ..ensemble.options import Options, choose_executor
+from ..ensemble.options import Options, executor_in_place
 from ..ensemble.process import Model, Observable
 from ..ensemble.streams import key_words, substream
 from ..space.sites.fields import Field, check_fields, check_range
@@ -430,7 +430,7 @@ class LatticeModel(Model[StartLike]):
             >>> model.counts(state).tolist()
             [0, 0, 0, 1, 0]
         """
-        dynamics = dynamics_of(self.table(specialise=True), Options(choose_executor(executor)))
+        dynamics = dynamics_of(self.table(specialise=True), Options(executor_in_place(executor)))
         state = dynamics.advance(state, state.step + 1, jnp.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state

@@ -16,7 +16,7 @@ from ..core.forks import require_own_process
 from ..core.parameters import is_traced
 from ..ensemble.attempts import Cursor, window_for
 from ..ensemble.executors import executor_named
-from ..ensemble.options import choose_executor
+from ..ensemble.options import executor_in_place
 from ..ensemble.slowing import warn_afresh
 from ..ensemble.streams import U32, Stream, choose_generator, key_words, substream
 from ..native.jax_internals import Traced
@@ -101,7 +101,9 @@ def sequentially(
     if usual.executor is None:  # Outside a model, this call is a job of its own.
         warn_afresh()
     slowed = functools.partial(_warn_of_plain_loop, event)
-    runner = executor_named(choose_executor(usual.executor if executor is None else executor), slowed)
+    # The job that runs a model has put it on the device of its executor.
+    name = usual.executor if usual.executor and executor in (None, usual.executor) else executor_in_place(executor)
+    runner = executor_named(name, slowed)
     generator, check = choose_generator(generator or usual.generator), usual.check if check is None else check
     state, words = as_arrays("The second argument of sequentially", state), key_words(key)
     size = max(leaf.size for leaf in jax.tree.leaves(state))

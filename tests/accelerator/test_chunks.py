@@ -12,9 +12,12 @@ from hypothesis import strategies as st
 import rwjax as rw
 from rwjax.core import quotas
 from rwjax.core.memory import host_memory
-from rwjax.ensemble import checkpoint, runner, sizing
+from rwjax.ensemble import checkpoint, options, runner, sizing, slowing
+from rwjax.ensemble import groups as groups_of_rows
 from rwjax.ensemble.hosts import Report, portions
+from rwjax.native.platforms import compiling_for
 from tests.accelerator.families import FAMILIES
+from tests.lowering import native_calls_in_place
 
 OWN = FAMILIES["own"]
 
@@ -51,6 +54,53 @@ def test_a_batch_continues_points_that_have_got_unequally_far(tmp_path):
     (further, header), (nearer, _) = parts
     path.write_bytes(checkpoint.pack([nearer[0], further[1], nearer[2]], identity=header["identity"]))
     xarray.testing.assert_identical(OWN.run(checkpoint=path, sweep=sweep, executor="kernel"), OWN.run(sweep=sweep))
+
+
+def test_a_chunk_that_is_summed_in_parts_gives_the_same_result(monkeypatch):
+    whole = OWN.run(threads=1)
+    monkeypatch.setattr(runner, "_PART_BYTES", 3000)
+    parts, cut = [], groups_of_rows.Group._cut
+    monkeypatch.setattr(groups_of_rows.Group, "_cut", lambda self, *own: parts.append(own[-1].size) or cut(self, *own))
+    xarray.testing.assert_identical(OWN.run(executor="kernel", threads=1), whole)
+    assert sum(parts) == 42 and 1 < max(parts) < 21
+
+
+@pytest.mark.parametrize(("rows", "seconds", "warns"), [(4, 30.0, True), (4, 0.5, False), (4096, 30.0, False)])
+def test_a_long_chunk_of_few_realisations_on_a_gpu_brings_advice(rows, seconds, warns, recwarn):
+    slowing.warn_afresh()
+    slowing.warn_if_idle(rows, seconds)
+    assert ['executor="sequential"' in str(warning.message) for warning in recwarn] == [True] * warns
+
+
+def test_a_sequential_ensemble_stays_native_beside_a_gpu(recwarn):
+    with compiling_for("gpu"):
+        assert native_calls_in_place(*FAMILIES["lattice"][:2]) > 0
+    assert not recwarn
+
+
+def test_a_sequential_call_in_a_users_own_code_on_a_gpu_says_what_runs(monkeypatch):
+    monkeypatch.setattr(options, "default_executor", lambda: "kernel")
+    slowing.warn_afresh()
+    with compiling_for("gpu"), pytest.warns(UserWarning, match='"kernel" runs in its place.*JAX_PLATFORMS=cpu'):
+        assert options.executor_in_place("sequential") == "kernel"
+
+
+def test_a_sequential_ensemble_is_refused_where_jax_has_no_cpu(monkeypatch):
+    def none(backend):
+        raise RuntimeError("Unknown backend cpu")
+
+    monkeypatch.setattr(runner.jax, "local_devices", none)
+    with pytest.raises(rw.InputError, match="JAX_PLATFORMS leaves out"):
+        runner.devices_for("sequential")
+
+
+def test_fixed_fields_take_no_room_in_a_realisation():
+    def room(cells):
+        land = rw.Field(np.ones((cells, cells)))
+        model = rw.AgentModel(rw.Domain(x=(0, 1), y=(0, 1)), [rw.agents.Death("land")], fields={"land": land})
+        return model.plan(rw.Uniform(count=5), np.ones(1), options.Options()).memory()
+
+    assert room(300) == room(3)
 
 
 def sizes_under(seconds_for, share=10**9, chunks=60):

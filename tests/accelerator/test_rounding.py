@@ -10,7 +10,6 @@ import pytest
 from jax import lax
 
 import rwjax as rw
-from rwjax.ensemble import executors, slowing
 from rwjax.native.platforms import compiling_for
 from tests.accelerator.families import KERNEL, SQUARE
 
@@ -52,12 +51,6 @@ def test_masks_flush_subnormal_floats_themselves_only_for_a_gpu():
     assert tests_of_an_exponent("gpu") > 0 == tests_of_an_exponent("cpu")
     with compiling_for("gpu"):
         assert_subnormals_are_zeros("masked", np.float32)
-
-
-def test_the_sequential_executor_says_what_it_does_on_a_gpu():
-    slowing.warn_afresh()
-    with compiling_for("gpu"), pytest.warns(UserWarning, match="one realisation at a time.*JAX_PLATFORMS=cpu"):
-        assert isinstance(executors.executor_named("sequential"), executors.Masked)
 
 
 PLANTS = rw.PointModel(SQUARE, birth=rw.points.Birth(0.4, KERNEL), death=rw.points.Death(0.1))

@@ -141,7 +141,7 @@ class Replica:
         # This also refuses bad data before anything runs.
         process = plan(model, start, self.times - origin, self.options)
         exits = next((rows for name, rows in frames.items() if has_exits(name, rows)), None)
-        self.cohort = None if exits is None else Cohort(exits, process, origin, machine.realisations)
+        self.cohort = None if exits is None else Cohort(exits, process, origin, machine.realisations, machine.executor)
         self.place = places_of(self._reader(process).readings)
         self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
         self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from ...core.errors import InputError
 from ...ensemble.process import Process
+from ...ensemble.runner import devices_for
 from ..exit_times import checked_exits, kaplan_meier
 from .tracking import Followed, species_of_rows
 
@@ -90,13 +91,13 @@ class Cohort:
     Any counts beside them are means of `realisations`, among which the agents are then shared.
     """
 
-    def __init__(self, rows: pd.DataFrame, process: Process, origin: float, realisations: int) -> None:
+    def __init__(self, rows: pd.DataFrame, process: Process, origin: float, realisations: int, executor: str) -> None:
         if rows["first_exit"].min() <= origin:
             raise InputError(
                 f"The counts give the start at time {origin:g}, but an exit time is {rows['first_exit'].min():g}. The "
                 "agents must be there at the start. Pass start."
             )
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.default_device(devices_for(executor)[0]):
             founders = np.asarray(jax.jit(lambda key: process.population(process.init(key)))(np.zeros(2, np.uint32)))
         self.times, self.species = rows["time"].to_numpy(), species_of_rows(rows, process.species)
         agents = np.maximum(rows["agents"].to_numpy().round(), 1)
