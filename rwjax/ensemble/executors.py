@@ -105,6 +105,7 @@ def _drawn(attempts: Attempts[State, Draw], state: State, cursor: Cursor, end: A
 
 
 def _uniform_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor) -> tuple[tuple[State, Cursor], Array]:
+    """Make a block of attempts that each cost 1. Returns also whether a next block is due."""
     end = jnp.minimum(attempts.budget - cursor.spent, attempts.block)
     drawn = _drawn(attempts, state, cursor, end)
     state = lax.fori_loop(jnp.uint32(0), end, lambda k, s: attempts.event(s, drawn(k), cursor.spent + k + 1)[0], state)
@@ -113,6 +114,7 @@ def _uniform_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor
 
 
 def _priced_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor) -> tuple[tuple[State, Cursor], Array]:
+    """Make a block's attempts until one halts or would pass the limit. Returns also whether a next block is due."""
     drawn = _drawn(attempts, state, cursor, jnp.uint32(attempts.block))
 
     def spending(now: _Within[State]) -> Array:
@@ -146,6 +148,8 @@ class Kernel(Sequential):
         return cursor
 
     def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
+        """One loop over the attempts. A warp makes rounds of it, by way of `_reached` and `_counted`."""
+
         def one_attempt(carry: tuple[State, Cursor], _: Array) -> tuple[tuple[State, Cursor], Array]:
             state, cursor = carry
             cursor = cursor._replace(done=self._reached(cursor.done, jnp.uint32(1)))

@@ -31,6 +31,7 @@ class Goal:
         observables: Sequence[Observable],
         quantities: Sequence[dict[str, Quantity]],
     ) -> "Goal":
+        """From the arguments of `simulate`, which are checked. Errors are put into the units of the sums."""
         if realisations is None:
             realisations = DEFAULT_REALISATIONS if errors is None else DEFAULT_LIMIT
         realisations = whole_number("realisations", realisations, 1, MOST_REALISATIONS)

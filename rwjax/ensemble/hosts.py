@@ -25,7 +25,9 @@ Source = Callable[[Share], Iterator[Piece]]
 
 # Seconds without a sign of life after which a process counts as lost.
 PATIENCE = 30.0
+# A round is long beside its messages, and short enough for the shares to follow a change of speed.
 _ROUND_SECONDS = 2.0
+# The bytes in a piece of a message, well within the 4 MB that gRPC usually allows.
 _PIECE = 2**20
 _calls = itertools.count()
 
@@ -99,6 +101,7 @@ class Team:
                 return
 
     def _send(self, to: int, tallies: Sequence[Tally] = (), **header: Unpack[Header]) -> None:
+        """A message goes in pieces, and then their number, which tells the receiver that all are there."""
         content, key = pack(tallies, **header), f"{self.prefix}/{self.round}/{self.index}/{to}"
         starts = range(0, len(content), _PIECE)
         for k, start in enumerate(starts):
@@ -112,6 +115,7 @@ class Team:
             return None
 
     def _receive(self, sender: int) -> tuple[list[Tally], Header]:
+        """Wait for a process's message of this round. Its error is raised here, and so is its falling silent."""
         key = f"{self.prefix}/{self.round}/{sender}/{self.index}"
         beat, heard, pause = None, time.monotonic(), 0.001
         while (pieces := self._peek(f"{key}/pieces")) is None:
@@ -135,7 +139,8 @@ class Team:
         """The pieces of a share. Its speed counts the rows that were computed, and leaves out compiling."""
         before, began = self.local.capacity(share.group), time.perf_counter()
         pieces = self.local.joined(share)
-        after, rows = self.local.capacity(share.group), -((share.begin - share.end) // before.width) * before.width
+        after = self.local.capacity(share.group)
+        rows = math.ceil((share.end - share.begin) / before.width) * before.width
         seconds = time.perf_counter() - began - max(after.compiling - before.compiling, 0)
         return pieces, Report(after.width, after.threads, rows / max(seconds, 1e-3))
 
@@ -181,6 +186,7 @@ class Team:
             self.ended.set()
 
     def _follow(self) -> list[Tally]:
+        """For all but the leader: work on each share that it orders, until it sends the totals."""
         while True:
             self.round += 1
             totals, header = self._receive(0)

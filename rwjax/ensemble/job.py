@@ -41,6 +41,7 @@ from .tally import Tally
 if TYPE_CHECKING:
     import xarray
 
+# With fewer realisations of a variant for each core, some cores would wait for the last of them.
 _FEW_FOR_A_CORE = 4
 
 
@@ -76,6 +77,7 @@ class Job:
         generator: str = "threefry",
         specialise: bool = True,
     ) -> None:
+        """Plan a process for each point of the sweep, and group those that can run as one batch."""
         if not isinstance(model, Model):
             raise InputError(
                 f"simulate takes a stochastic model, not {type(model).__name__}. Use solve for an equation."
@@ -139,6 +141,7 @@ class Job:
         return group.pieces(share)
 
     def joined(self, share: Share) -> list[Piece]:
+        """The pieces of a share, added up wherever no check of the goal falls between them."""
         checks, pieces = set(self.goal.checks(0)), list[Piece]()
         for piece in self.pieces(share):
             if pieces and pieces[-1].variant == piece.variant and piece.first not in checks:
@@ -152,6 +155,8 @@ class Job:
         return Capacity(runner.width, runner.threads, sum(runner.compiling.values()))
 
     def run(self, checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None) -> "xarray.Dataset":
+        """Run to the goal, with the other hosts if there are any, and return the statistics."""
+
         def lead(source: Source) -> list[Tally]:
             file = None if checkpoint is None else Checkpoint(checkpoint, self.identity)
             return self._complete(source, file, progress)

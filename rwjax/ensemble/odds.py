@@ -12,6 +12,7 @@ from ..core.parameters import numpy_for
 from ..core.types import Numeric, Values
 from .streams import U32
 
+# A probability of 1 in fixed point, and how many further bits a threshold has beyond those 30.
 ONE = 2**30
 _FINE = 24
 # What float32 round-off may leave of a total probability of 1.
@@ -42,11 +43,15 @@ class Odds(NamedTuple):
         rest = 1 - widths.sum(axis=-1, keepdims=True)
         widths = xp.concatenate([widths, xp.where(rest > ROUND_OFF, rest, 0)], axis=-1)
         # The widest takes up the round-off, so that the total is exactly 1 and a tiny width keeps its size.
-        widest = xp.arange(widths.shape[-1]).reshape((1,) * (widths.ndim - 1) + (-1,)) == widths.argmax(-1)[..., None]
-        coarse, fine = (
-            xp.cumsum(part + widest * (whole - part.sum(-1, xp.int32, keepdims=True)), -1, xp.int32)[..., :-1]
-            for part, whole in zip(cls.of(widths), (ONE, 0), strict=True)
-        )
+        position = xp.arange(widths.shape[-1]).reshape((1,) * (widths.ndim - 1) + (-1,))
+        is_widest = position == widths.argmax(-1)[..., None]
+
+        def thresholds(part: Values, total: int) -> Values:
+            round_off = total - part.sum(-1, xp.int32, keepdims=True)
+            return xp.cumsum(part + is_widest * round_off, -1, xp.int32)[..., :-1]
+
+        each = cls.of(widths)
+        coarse, fine = thresholds(each.coarse, ONE), thresholds(each.fine, 0)
         return cls(coarse + (fine >> _FINE), fine & (2**_FINE - 1))
 
     def rounded(self, word: Array) -> Array:

@@ -156,6 +156,7 @@ class Runner:
             remedy = "Use a smaller model, fewer saved times or fewer observables."
             require_memory(running + (summed if self.on_cpu else measured), "One realisation", remedy, free)
             require_memory(summed, "Summing one realisation", remedy)
+            # Threads take up to half of the free memory, and chunks a quarter.
             threads = max(1, min(self.threads, free // (2 * (running + summed))))
             each = max(1, measured + running * self.side_by_side)
             fitting = min(free // (4 * threads * each), host_memory() // (2 * threads * devices * max(summed, 1)))
@@ -225,6 +226,7 @@ class Runner:
         return 2 * self.threads if self.beside is None or self.beside.done() else max(1, self.threads - 1)
 
     def _next_count(self, left: int) -> int:
+        """How many realisations to hand to a thread next, of those that are `left`."""
         most = self.size * len(self.devices)
         if self.chunk or self.side_by_side:
             return min(most, left)
@@ -272,6 +274,10 @@ class Runner:
     def _measure(
         self, loaded: _Loaded, first: int, count: int, size: int
     ) -> tuple[list[dict[str, np.ndarray]], np.ndarray, dict[str, np.ndarray]]:
+        """Run `count` realisations from `first` in a chunk of some `size` on each device, and time it.
+
+        Returns the fields of `Realised`, on the host, without the spare rows.
+        """
         arguments = self._arguments(loaded, first, count, size)
         with self.slots, jax.enable_x64(True):
             with self.lock:  # Compile once, while the other threads wait.
@@ -295,6 +301,7 @@ class Runner:
         return jax.tree.map(lambda leaf: leaf[wanted], rows)
 
     def _shrink(self, size: int, error: Exception) -> None:
+        """Halve the chunk after an error for lack of memory. Any other error is raised again."""
         text = str(error)
         if not (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text or "out of memory" in text.lower()):
             raise error

@@ -58,6 +58,7 @@ def _together(processes: Sequence[Process], begins: Sequence[float]) -> Alternat
 
 
 def _check_steps(model: Model, steps: set[float | None]) -> None:
+    """On the discrete clock all stages must have one length of step, and change only between steps."""
     if len(steps) > 1:
         raise InputError(
             "On the discrete clock, rate sets the length of a step, and cannot follow a schedule. Give one rate, or "
@@ -105,6 +106,7 @@ class ScheduledProcess(Process[StateT, Legs]):
         return self.stages.first.memory()
 
     def advance(self, state: StateT, stop: Legs) -> StateT:
+        """Run the legs up to a saved time, each under its stage. A stage that takes over restarts the clock."""
         stage_of_leg = jnp.asarray(self.stage_of_leg)
 
         def one_leg(now: _Progress[StateT]) -> _Progress[StateT]:

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from ..core.errors import InputError, choice, whole_number
 
 U32 = jnp.uint32
+# The constants of Threefry-2x32 (Salmon et al. 2011), and then those of wyrand.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _WY_STEP, _WY_MASK = 0xA0761D6478BD642F, np.uint64(0xE7037ED1A0B428DB)
@@ -32,6 +33,7 @@ _Generator = Callable[[Key, Word, Word], tuple[Array, Array]]
 
 
 def _traced_once(generator: _Generator) -> _Generator:
+    """`jax.jit`, with the generator's own type."""
     return jax.jit(generator)
 
 
@@ -44,7 +46,7 @@ def threefry(key: Key, x0: Word, x1: Word) -> tuple[Array, Array]:
         turn = _ROTATIONS[i % 8]
         x0 = x0 + x1
         x1 = ((x1 << turn) | (x1 >> (32 - turn))) ^ x0
-        if i % 4 == 3:
+        if i % 4 == 3:  # After every fourth round, the key is added again.
             j = i // 4 + 1
             x0, x1 = x0 + schedule[j % 3], x1 + (schedule[(j + 1) % 3] + np.uint32(j))
     return x0, x1

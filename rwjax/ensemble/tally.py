@@ -75,6 +75,7 @@ class Sums:
 
     @classmethod
     def of(cls, name: str, values: np.ndarray) -> "Sums":
+        """The exact sums over the first axis of some values. `name` is the quantity's, for an error."""
         if values.dtype.kind in "biu":
             if np.can_cast(values.dtype, np.int32):
                 return cls(np.array(len(values)), _digit_sums(values), _digit_sums(_squares(values)))

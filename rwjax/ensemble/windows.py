@@ -106,6 +106,7 @@ def _differs(a: Array, b: Array) -> Array:
 
 
 def _changes(run: Evaluation, buffer: Buffer) -> _Changes:
+    """What a run of the event changes in a buffer, and what it read there."""
     if len(run.writes_to(buffer)) > FEW_WRITES:
         return _many_changes(run, buffer)
     places, values = [], []
@@ -148,6 +149,8 @@ class Windows(Generic[State, Draw]):
     """Rounds of `width` attempts, some `rounds` at a time."""
 
     def __init__(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, width: int, rounds: int) -> None:
+        """Compile the draw, the cost and the event of an attempt, and see what the event reads and writes."""
+
         def priced(state: State, draw: Draw) -> tuple[Array, Array | None]:
             return attempts.cost(state, draw).astype(cursor.spent.dtype), attempts.may_act(state, draw)
 
@@ -186,6 +189,7 @@ class Windows(Generic[State, Draw]):
         return Progress(state, Cursor(cursor.done + done, spent, halted, rounds), going & ~halted & fits)
 
     def _round(self, drawn: Draw, going: Array, now: _Round[State]) -> _Round[State]:
+        """One round, whose window begins at the first of the `drawn` attempts that is not yet done."""
         order, uniform = lax.iota(np.uint32, self.width), self.attempts.uniform
         draws = drawn if self.rounds == 1 else _rows(drawn, now.done + order)
         costs, acts = jax.vmap(lambda draw: self.priced.result((now.state, draw), now.spent))(draws)
@@ -245,6 +249,7 @@ class Windows(Generic[State, Draw]):
         return jax.vmap(again)(jnp.asarray(earlier), window.attempts)[:, None]
 
     def _together(self, now: _Round[State], window: _Window[Draw]) -> _Outcome[State]:
+        """Decide all attempts of a window against one state, and commit those before the first conflict or stop."""
         leaves, structure = jax.tree.flatten(now.state)
         decide = functools.partial(self._decided, now.state, window.active)
         scalars, changes, halts, _ = jax.vmap(decide, out_axes=-1)(window.attempts)

@@ -19,6 +19,8 @@ Index = tuple[Value, ...]
 
 # Up to this size, a formula's entries are all worked out at once and held in registers.
 SMALL = 16
+# Up to this size, loops and branches carry an array in registers even if it was in memory.
+TINY = 4
 # With more writes than this, each of which is compared with all others, care is taken to keep XLA's work down.
 FEW_WRITES = 12
 
@@ -67,6 +69,8 @@ class Filled(Array):
 
 
 class Listed(Array):
+    """A small array, with a value for each entry in the order of its flat places."""
+
     def __init__(self, builder: Builder, shape: Sequence[int], dtype: np.dtype, values: Sequence[Value]) -> None:
         super().__init__(builder, shape, dtype)
         self.values = values
@@ -79,6 +83,8 @@ class Listed(Array):
 
 
 class Formula(Array):
+    """An array whose entries are worked out where they are read. Each is kept while its block is open."""
+
     def __init__(
         self, builder: Builder, shape: Sequence[int], dtype: np.dtype, entry: Callable[[Index], Value]
     ) -> None:
@@ -140,6 +146,7 @@ def mapped(function: Callable[..., Value], shape: Sequence[int], dtype: np.dtype
 
 
 def reshaped(array: Array, shape: Sequence[int]) -> Array:
+    """The same entries in another shape. If only axes of length 1 come or go, no index is divided."""
     builder = array.builder
     if isinstance(array, Stored):
         return Stored(builder, shape, array.buffer, array.log, array.version)
@@ -153,6 +160,13 @@ def reshaped(array: Array, shape: Sequence[int]) -> Array:
         return array.at(tuple(builder.constant(0) if n == 1 else next(along) for n in array.shape))
 
     return computed(builder, shape, array.dtype, entry)
+
+
+def listed_like(like: Array, values: Sequence[Value]) -> Array:
+    """The array of another's shape and type that has these entries."""
+    if len(values) == 1:
+        return reshaped(Filled(values[0]), like.shape)
+    return Listed(like.builder, like.shape, like.dtype, values)
 
 
 def written(array: Array, place: Value, value: Value, wanted: Value) -> Array:
@@ -206,6 +220,7 @@ def one_of(place: Value, values: Sequence[Value]) -> Value:
 
 
 def ravel(builder: Builder, index: Sequence[Value], shape: Sequence[int]) -> Value:
+    """The flat place of an index, as `numpy.ravel_multi_index` gives it."""
     place = builder.constant(0)
     for k, n in zip(index, shape, strict=True):
         place = place * n + k if n != 1 else place
@@ -213,6 +228,7 @@ def ravel(builder: Builder, index: Sequence[Value], shape: Sequence[int]) -> Val
 
 
 def unravel(place: Value, shape: Sequence[int]) -> Index:
+    """The index of a flat place. The first axis that is longer than 1 needs no remainder."""
     index = []
     for axis in reversed(range(len(shape))):
         n = shape[axis]

@@ -67,7 +67,11 @@ def natively(function: Callable[[State], State], state: State) -> State:
 def called(
     function: Callable[[State], State], state: State, run: Callable[..., Sequence[jax.Array]], guesses: bool
 ) -> State:
-    """`function(state)`, whose program is run by `run(call, *operands)`."""
+    """`function(state)`, whose program is run by `run(call, *operands)`.
+
+    The operands are what the program only reads, and then the arrays that it changes, whose memory their results take
+    over. Within another such function it is only traced, and so becomes part of that.
+    """
     if _inside.value:
         return function(state)
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]

@@ -55,6 +55,7 @@ class Copier:
         self.builder.block.statements.append(store)
 
     def branch(self, old: Branch) -> None:
+        """Copy a branch. If an arm raises the flag, that is one more of its results."""
         condition, before, arms, flags = self.value(old.condition), self.flag, [], []
         for arm in old.arms:
             self.flag = before
@@ -78,6 +79,7 @@ class Copier:
         return test
 
     def loop(self, old: Loop) -> None:
+        """Copy a loop. If it may raise the flag, that is one more value that it carries."""
         builder, raises = self.builder, self.may_raise(old)
         initial, carried = [*map(self.value, old.initial)], [builder.variable(x.dtype) for x in old.carried]
         self.values.update(zip(old.carried, carried, strict=True))

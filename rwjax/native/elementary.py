@@ -16,6 +16,15 @@ from .program import Value
 _F32, _F64, _I64 = np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int64)
 # In two parts, the first of which is short enough that its product with a whole number is exact.
 _LN2 = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
+_LN2_SINGLE = (0.693359375, -2.12194440e-4)
+# A float64 holds its exponent plus this bias, above this many bits of its fraction.
+_BIAS, _FRACTION_BITS = 1023, 52
+# Beyond this argument, an exponential is 0 or infinite in double precision.
+_LARGEST_EXPONENT = 750
+# Up to here, just over ½ log 2, the series of exp(x) − 1 is right to the last place.
+_SERIES_REACH = 0.35
+# A whole exponent of so many binary digits is applied by repeated squaring.
+_EXPONENT_DIGITS = 6
 
 # The approximations of Moshier's Cephes library to log(1 + x), highest power first.
 _LOG_TERMS = (
@@ -28,14 +37,19 @@ _LOG1P_BELOW = (1.0, 15.062909083, 83.047565968, 221.76239824, 309.09872225, 216
 
 
 def _in_double(function: Callable[..., Value]) -> Callable[..., Value]:
+    """The function worked out in float64, whatever the type of its arguments."""
     return functools.wraps(function)(lambda *args: function(*(x.to(_F64) for x in args)).to(args[0].dtype))
 
 
 def _series(x: Value, coefficients: Sequence[float]) -> Value:
     """A polynomial, lowest power first, as two chains that the processor can overlap."""
-    square, (even, odd) = x * x, (x.builder.alike(x, *coefficients[k::2])[:0:-1] for k in range(2))
-    even_sum, odd_sum = (functools.reduce(lambda total, c: total * square + c, part) for part in (even, odd))
-    return even_sum + x * odd_sum
+    square = x * x
+
+    def by_horner(own: Sequence[float]) -> Value:
+        highest, *rest = (x.builder.constant(c, x.dtype) for c in reversed(own))
+        return functools.reduce(lambda total, c: total * square + c, rest, highest)
+
+    return by_horner(coefficients[0::2]) + x * by_horner(coefficients[1::2])
 
 
 def _fused(x: Value, coefficients: Sequence[Value | float]) -> Value:
@@ -53,12 +67,13 @@ def _near_one(x: Value) -> tuple[Value, Value]:
 
 
 def log(x: Value) -> Value:
+    """As e log 2 + log(1 + f), with the parts from `_near_one`."""
     f, e = _near_one(x)
     if x.dtype == _F32:
         square = f * f
         cube = square * f
-        tail = cube.then("fma", _fused(cube, [_fused(f, terms) for terms in _LOG_TERMS]), e * -2.12194440e-4)
-        result = e.then("fma", 0.693359375, square.then("fma", -0.5, f) + tail)
+        tail = cube.then("fma", _fused(cube, [_fused(f, terms) for terms in _LOG_TERMS]), e * _LN2_SINGLE[1])
+        result = e.then("fma", _LN2_SINGLE[0], square.then("fma", -0.5, f) + tail)
     else:
         # log(1 + f) = 2 atanh(s), arranged so that its largest terms are exact.
         s, half = f / (2 + f), 0.5 * f * f
@@ -71,6 +86,7 @@ def log(x: Value) -> Value:
 
 
 def log1p(x: Value) -> Value:
+    """In double precision, log(1 + x) with a correction for the rounding of that sum."""
     total = 1 + x
     if x.dtype == _F64:
         return ((total > 0) & (total < math.inf)).select(log(total) + (x - (total - 1)) / total, log(total))
@@ -80,22 +96,28 @@ def log1p(x: Value) -> Value:
 
 
 def _small_expm1(r: Value) -> Value:
+    """exp(r) − 1 by its Taylor series."""
     return r + r * r * _series(r, [1 / math.factorial(k) for k in range(2, 14)])
 
 
 @_in_double
 def exp(x: Value) -> Value:
-    bounded = (x < -750).select(-750, (x > 750).select(750, x))
+    """As 2ᵏ exp(r), where x = k log 2 + r and |r| is at most ½ log 2."""
+    bounded = (x < -_LARGEST_EXPONENT).select(-_LARGEST_EXPONENT, (x > _LARGEST_EXPONENT).select(_LARGEST_EXPONENT, x))
     k = (bounded * (1 / math.log(2))).then("rint")
     result, power = 1 + _small_expm1(bounded - k * _LN2[0] - k * _LN2[1]), k.to(np.int32).to(_I64)
     # In two halves, each of which is a normal number.
     half = power.then("shift_right_arithmetic", 1)
-    return result * ((half + 1023) << 52).view(_F64) * ((power - half + 1023) << 52).view(_F64)
+    return result * _two_to_the(half) * _two_to_the(power - half)
+
+
+def _two_to_the(power: Value) -> Value:
+    return ((power + _BIAS) << _FRACTION_BITS).view(_F64)
 
 
 @_in_double
 def expm1(x: Value) -> Value:
-    return (abs(x) < 0.35).select(_small_expm1(x), exp(x) - 1)
+    return (abs(x) < _SERIES_REACH).select(_small_expm1(x), exp(x) - 1)
 
 
 @_in_double
@@ -136,6 +158,7 @@ def tan(x: Value) -> Value:
 
 @_in_double
 def atan2(y: Value, x: Value) -> Value:
+    """By the series of the arctangent in the first octant, which reflections then take to the right one."""
     steep = abs(y) > abs(x)
     low, high = steep.select(abs(x), abs(y)), steep.select(abs(y), abs(x))
     t = low.equals(high).select(high.differs(0).to(_F64), low / high)
@@ -153,11 +176,12 @@ def power(x: Value, y: Value) -> Value:
     """Square roots and small whole powers are exact where they can be. Others may be off by |y log x| last places."""
     whole, times = y.equals(y.then("floor")), abs(y).to(np.int32)
     product, factor = x.builder.constant(1, _F64), x
-    for bit in range(6):
+    for bit in range(_EXPONENT_DIGITS):
         product, factor = (times & 2**bit).equals(0).select(product, product * factor), factor * factor
     size = abs(x).equals(1).select(1, exp(y * log(abs(x))))
+    # For x below 0: an even power is positive, an odd one negative, and any other NaN unless x is infinite.
     signed = whole.select(
         (y * 0.5).equals((y * 0.5).then("floor")).select(size, -size), (x > -math.inf).select(math.nan, size)
     )
     general = (y.equals(0.5) & (x > 0)).select(x.then("sqrt"), (x < 0).select(signed, size))
-    return (whole & (times < 64)).select((y < 0).select(1 / product, product), general)
+    return (whole & (times < 2**_EXPONENT_DIGITS)).select((y < 0).select(1 / product, product), general)

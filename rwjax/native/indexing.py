@@ -127,6 +127,7 @@ _UPDATES = {f"scatter{mark}{name}": ENTRYWISE[name] for name in ("add", "sub", "
 
 @rule("scatter", *_UPDATES)
 def _scatter(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    """`array.at[indices].set(updates)`, or `add` and the like, as a pending write for each update in turn."""
     (array, indices, updates), windows = arrays, _Windows(*eqn.params["dimension_numbers"])
     combine, clips = _UPDATES.get(eqn.primitive.name), eqn.params["mode"] == lax.GatherScatterMode.CLIP
     if combine is None and eqn.params["update_jaxpr"] is not None:

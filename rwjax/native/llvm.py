@@ -121,6 +121,12 @@ def module_of(program: Program, strides: Mapping[Buffer, int] | None = None) -> 
 
 
 class Writer:
+    """Writes statements as LLVM's text. `names` holds the name there of each value and buffer.
+
+    With `strides` the text is `portable` to a GPU. It goes into `lines`, and what must stand outside the function into
+    `globals`.
+    """
+
     def __init__(self, strides: Mapping[Buffer, int] | None) -> None:
         self.portable, self.strides = strides is not None, strides or {}
         self.lines: list[str] = []
@@ -137,6 +143,7 @@ class Writer:
         return f"{llvm_type(value.dtype)} {self.name(value)}"
 
     def let(self, instruction: str) -> str:
+        """Append an instruction, and return the name of its result."""
         name = f"%v{next(self.numbers)}"
         self.lines.append(f"{name} = {instruction}")
         return name
@@ -194,6 +201,7 @@ class Writer:
         self.lines.append(f"store {stored_type(dtype)} {value}, ptr {pointer}")
 
     def writes(self, taken: Value, stores: Iterable[Store]) -> None:
+        """Write a branch on `taken`, within which the stores are made."""
         self.careful = None
         body, end = self.labels(2)
         self.fork(self.name(taken), body, end)
@@ -239,6 +247,7 @@ class Writer:
             self.names[result] = self.let(f"phi {llvm_type(result.dtype)} {', '.join(sources)}")
 
     def loop(self, loop: Loop) -> None:
+        """An innermost loop that checks indices is written twice. The careful copy goes on where the first gave up."""
         initial = [*map(self.name, loop.initial)]
         if _stores(loop):
             self.careful = None
@@ -259,6 +268,11 @@ class Writer:
             self.names[value] = self.let(f"phi {llvm_type(value.dtype)} {', '.join(own)}")
 
     def turns(self, loop: Loop, initial: Sequence[str], careful: str | None) -> None:
+        """Write a loop from its `initial` values. A failed likely condition jumps to the label `careful`, if given.
+
+        Each carried value is a phi at the head of the loop. Its line is left open until the body has given the next
+        turn's value.
+        """
         head, body, end = self.labels(3)
         entered = [f"[{name}, %{self.label}]" for name in initial]
         self.jump(head)
@@ -280,6 +294,7 @@ class Writer:
     # Operations.
 
     def operation(self, value: Value) -> str:
+        """Write one operation, with XLA's meaning for every argument, and return the name of its result."""
         op, dtype, args = value.op, value.args[-1].dtype, [*map(self.name, value.args)]
         kind, is_float = llvm_type(dtype), dtype.kind == "f"
         if value.buffer is not None:
@@ -322,6 +337,7 @@ class Writer:
         return self.intrinsic(_INTRINSICS[op], dtype, args)
 
     def shifted(self, instruction: str, dtype: np.dtype, x: str, by: str) -> str:
+        """A shift by the whole width or more leaves 0, or only the sign. In LLVM it would be undefined."""
         kind, bits = llvm_type(dtype), 8 * dtype.itemsize
         beyond = self.let(f"ashr {kind} {x}, {bits - 1}") if instruction == "ashr" else "0"
         within = self.let(f"icmp ult {kind} {by}, {bits}")
@@ -338,6 +354,11 @@ class Writer:
         return self.select(by_zero, kind, "-1" if op == "div" else x, result)
 
     def converted(self, x: str, old: np.dtype, new: np.dtype, op: str) -> str:
+        """x in a `new` type: the same bits if `op` is "bitcast", and otherwise the same number.
+
+        A float beyond an integer type's range gives the nearer end of it, and NaN gives 0.
+        """
+
         def cast(instruction: str) -> str:
             return self.let(f"{instruction} {llvm_type(old)} {x} to {llvm_type(new)}")
 

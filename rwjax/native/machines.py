@@ -24,6 +24,7 @@ def has_llvm() -> bool:
 
 @contextlib.contextmanager
 def _optimised(text: str, machine: "TargetMachine", vectorises: bool) -> Iterator["ModuleRef"]:
+    """A module's text, parsed, checked and optimised for a machine. It is freed afterwards."""
     import llvmlite.binding as llvm
 
     # LLVM's global context would keep every module's constants for good.
@@ -45,6 +46,7 @@ def _optimised(text: str, machine: "TargetMachine", vectorises: bool) -> Iterato
 
 
 def this_machine() -> "TargetMachine":
+    """LLVM's description of this CPU, with all the instructions that it has."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()

@@ -160,6 +160,7 @@ class Evaluation:
         return Write(statement.buffer, place, value, active & wanted & taken)
 
     def _run(self, block: Block, active: Array) -> list[Array]:
+        """Evaluate a block for the rows that are `active`, and return its yields."""
         outer_logs, self.logs = self.logs, dict(self.logs)
         for statement in block.statements:
             if isinstance(statement, Value):
@@ -189,6 +190,7 @@ class Evaluation:
         return self._rounded(log.latest(self.value(place), self.value(old)))
 
     def _operation(self, value: Value, active: Array) -> Array:
+        """One value as a JAX operation. A float is hidden from XLA afterwards, so that its rounding stays."""
         if value.op == "latest":
             return self._latest(*value.args)
         args = [*map(self.value, value.args)]
@@ -218,6 +220,11 @@ class Evaluation:
         return self._rounded(first / divisor.view(jnp.float64))
 
     def _loop(self, loop: Loop, active: Array) -> None:
+        """Run a loop until no row is going. A row that has ended keeps its values, and stores nothing.
+
+        JAX's loop must carry all that changes: the values, the buffers that are stored in, and the alarm. Reads within
+        it are left out of `reads`.
+        """
         changed, outside, self.reads = stored_buffers([loop]), self.reads, collections.defaultdict(list)
 
         def enter(carried: Sequence[Array], contents: Sequence[Array], alarmed: Array) -> None:

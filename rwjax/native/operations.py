@@ -26,6 +26,8 @@ _SHORT_SUM = 1024
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
+    """Make a function the translation of the primitives with these names."""
+
     def register(function: Rule) -> Rule:
         RULES.update(dict.fromkeys(names, function))
         return function
@@ -39,6 +41,7 @@ def result(builder: Builder, eqn: JaxprEqn, entry: Callable[[Index], Value], k: 
 
 
 def _least(a: Value, b: Value) -> Value:
+    """The smaller of two values, or NaN if either is. Only NaN differs from itself."""
     return ((a < b) | a.differs(a)).select(a, b)
 
 
@@ -68,6 +71,7 @@ def _ordered(x: Value) -> Value:
 
 
 def _other_side(x: Value) -> Value:
+    """√(1 − x²), which takes a sine to the cosine, and back."""
     return ((1 - x) * (1 + x)).then("sqrt")
 
 
@@ -228,6 +232,7 @@ def _split(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Sequence
 
 @rule("concatenate", "stack")
 def _concatenate(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    """An entry is read from every array, and taken from the one within which its index lies."""
     axis = eqn.params["axis" if eqn.primitive.name == "stack" else "dimension"]
     if eqn.primitive.name == "stack":
         arrays = [reshaped(array, (*array.shape[:axis], 1, *array.shape[axis:])) for array in arrays]
@@ -328,6 +333,7 @@ def _reduce(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
 
 @rule("argmax", "argmin")
 def _place_of_extreme(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    """The index of the first greatest or least entry along an axis, or of the first NaN."""
     (array,), axes = arrays, eqn.params["axes"]
 
     def combine(best: Value, place: Value, value: Value, k: Value) -> list[Value]:
@@ -346,6 +352,7 @@ def _place_of_extreme(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) 
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _running(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    """Running totals along an axis. A long vector's are stored by a loop, and others are formulas."""
     (array,), axis, name = arrays, eqn.params["axis"], eqn.primitive.name
     length, way = array.shape[axis], -1 if eqn.params["reverse"] else 1
     combine = ENTRYWISE[_COMBINED[name.removeprefix("cum")]]
@@ -379,6 +386,10 @@ def _running(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
 
 @rule("dot_general")
 def _dot(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
+    """A product of two arrays, which is summed over some axes of each, and taken apart along their batched axes.
+
+    The result has the batched axes, then the other axes of the first array, and then those of the second.
+    """
     (summed, batched), dtype = eqn.params["dimension_numbers"], type_of(eqn.outvars[0]).dtype
     first_end = len(arrays[0].shape) - len(summed[0])
     lengths = [arrays[0].shape[k] for k in summed[0]]
@@ -386,11 +397,14 @@ def _dot(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
 
     def entry(index: Index) -> Value:
         batch = index[: len(batched[0])]
-        parts = list(zip(arrays, summed, batched, (index[len(batch) : first_end], index[first_end:]), strict=True))
+        free = (index[len(batch) : first_end], index[first_end:])
+
+        def factor(k: int, own: Index) -> Value:
+            place = interleaved(len(arrays[k].shape), (*summed[k], *batched[k]), (*own, *batch), free[k])
+            return arrays[k].at(place).to(dtype)
 
         def term(own: Index) -> list[Value]:
-            factors = (x.at(interleaved(len(x.shape), (*a, *b), (*own, *batch), free)) for x, a, b, free in parts)
-            return [ENTRYWISE["mul"](*(factor.to(dtype) for factor in factors)).to(kept)]
+            return [ENTRYWISE["mul"](factor(0, own), factor(1, own)).to(kept)]
 
         return _fold(builder, lengths, term, lambda a, b: [ENTRYWISE["add"](a, b)])[0].to(dtype)
 

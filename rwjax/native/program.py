@@ -263,6 +263,7 @@ class Builder:
         self.true, self.false = self.constant(1, BOOL), self.constant(0, BOOL)
 
     def constant(self, number: int | float, dtype: np.dtype = INDEX) -> Value:
+        """A number in some type. A whole one wraps around into that type's range."""
         if dtype.kind == "f":
             number = float(dtype.type(number))
         else:
@@ -285,6 +286,7 @@ class Builder:
         return tuple(x if isinstance(x, Value) else self.constant(x, dtype) for x in operands)
 
     def emit(self, op: str, dtype: np.dtype, args: tuple[Value, ...], buffer: Buffer | None = None) -> Value:
+        """Append an operation, unless the same one is already at hand."""
         key = (op, dtype, buffer and buffer.version, *args)
         value = self._known.get(key)
         if value is None or not is_visible(value):
@@ -294,6 +296,7 @@ class Builder:
         return value
 
     def apply(self, op: str, *operands: Operand) -> Value:
+        """As `emit`, for an operation whose result has its operands' type or is a comparison. It may be folded."""
         args = self.alike(*operands)
         dtype = BOOL if op in COMPARISONS else args[0].dtype
         if op in ("likely", "seldom") and args[0].number is not None:
@@ -303,18 +306,14 @@ class Builder:
         return self._folded(op, dtype, *args) or self.emit(op, dtype, args)
 
     def _folded(self, op: str, dtype: np.dtype, a: Value, b: Value) -> Value | None:
+        """The result of an operation on two whole numbers, if constants or bounds give it more cheaply."""
         if a.number is not None and b.number is not None:
             if op in _FOLDS:
                 return self.constant(_FOLDS[op](a.number, b.number), dtype)
             if op in ("div", "rem") and a.number >= 0 < b.number:
                 return self.constant(divmod(a.number, b.number)[op == "rem"], dtype)
-        if op == "mul" and a.op == "convert" and (b.number or 0) > 2**32 and (total := a.args[0]).op == "add":
-            # Vectors multiply 64 bits slowly, so the multiples of a short counter come from a table.
-            first, count = total.args
-            if count.dtype == INDEX and (most := count.most) and most < _TABULATED and (first.most or 0) + most < 2**32:
-                return first.to(dtype) * b + self.looked_up(
-                    np.arange(most + 1, dtype=dtype) * dtype.type(b.number), count
-                )
+        if op == "mul" and (product := self._product_by_table(a, b)):
+            return product
         if op == "sub" and b.number == 0:
             return a
         if op == "sub" and a.op == "add" and a.args[1] is b:
@@ -332,7 +331,19 @@ class Builder:
                 return fixed if op == "or" else other
         return None
 
+    def _product_by_table(self, a: Value, factor: Value) -> Value | None:
+        """(first + count) × a 64-bit constant. Vectors multiply those slowly, so the count's part is looked up."""
+        if not (a.op == "convert" and a.args[0].op == "add" and (factor.number or 0) > 2**32):
+            return None
+        first, count = a.args[0].args
+        most = count.most or 0
+        if count.dtype != INDEX or not 0 < most < _TABULATED or (first.most or 0) + most >= 2**32:
+            return None
+        multiples = np.arange(most + 1, dtype=a.dtype) * a.dtype.type(factor.number)
+        return first.to(a.dtype) * factor + self.looked_up(multiples, count)
+
     def load(self, buffer: Buffer, place: Value) -> Value:
+        """An entry of a buffer. A constant table is read now if it can be, and a table of a table becomes one."""
         if buffer.table is not None and place.number is not None:
             return self.constant(buffer.table[int(place.number)].item(), buffer.dtype)
         inner = place.buffer.table if place.op == "load" and place.buffer else None
@@ -419,6 +430,8 @@ def prune(top: Block) -> None:
 
 
 def _keep(block: Block, live: set[Value]) -> None:
+    """Leave in a block only its stores, its `live` values, and the branches and loops that lead to either."""
+
     def is_kept(statement: Statement) -> bool:
         if isinstance(statement, Value | Store):
             return isinstance(statement, Store) or statement in live

@@ -110,6 +110,7 @@ class _Trial(Copier):
         return corrected(self._in_memory(buffer, place), place, [w for w in self.log if w.buffer is buffer])
 
     def store(self, store: Store) -> None:
+        """Claim a write's place if it changes what is there, and log it. Within an inner loop, block the lane."""
         builder, wanted = self.builder, store.wanted & store.taken
         if self.depth:
             self.flag |= wanted
@@ -134,6 +135,7 @@ class _Trial(Copier):
         return yields
 
     def branch(self, old: Branch) -> None:
+        """Copy a branch, and hand on the writes that its arms logged as further results."""
         super().branch(old)
         branch, yes, no = self.builder.block.statements[-1], self.logs_of_arms.pop(), self.logs_of_arms.pop()
         assert isinstance(branch, Branch)
@@ -159,6 +161,7 @@ class _Trial(Copier):
         self.depth -= 1
 
     def turn(self, old: Loop, new: Loop) -> None:
+        """A loop of unknown length also counts its turns, and blocks the lane after too many."""
         if fixed_turns(old) is not None:
             super().turn(old, new)
             return
@@ -237,6 +240,10 @@ def round_of(loop: Loop) -> Round:
 
 
 def _one_round(loop: Loop, known: Mapping[Value, Value], claims: _Claims, lane: Value) -> list[Value]:
+    """Emit the three steps of the module's docstring, and return the carried values of the last lane to commit.
+
+    `known` holds the loads that are made before all rounds.
+    """
     builder, counters = claims.builder, dict[Value, Value]()
     trial = _Trial(builder, known, claims)
     for statement in loop.body.statements:

@@ -65,6 +65,7 @@ def _combining(old: Value, new: Value, uses: collections.Counter[Value]) -> Comb
 
 
 def _has_independent_turns(loop: Loop, counter: Value) -> bool:
+    """Whether the loop says so, or else each array that it writes is touched only at the counter's own place."""
     inside = list(walk(loop.body.statements))
     if any(isinstance(s, Store) for inner in inside if isinstance(inner, Loop) for s in walk([inner])):
         return False  # It may be filling scratch space, which the lanes would share.

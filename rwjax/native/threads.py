@@ -139,6 +139,7 @@ def _pointers(name: str, count: int, kind: str = "ptr") -> str:
 
 
 def _on_cpu(launch: Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[..., Sequence[Array]]:
+    """The call that stands in for a launch: a native loop over the threads."""
     signature = launch.call.signature
     pointers = _pointers("p", len(signature.inputs) + len(signature.outputs))
     # A call of memcpy needs writable memory for its address, which llvmlite reserves only if a module has data.
@@ -160,6 +161,7 @@ ret void
 
 
 def _on_gpu(launch: Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[..., Sequence[Array]]:
+    """The call by which XLA launches the kernel. Each thread finds its row, and does nothing if that is spare."""
     (inputs, outputs, _), module = launch.call.signature, launch.module(on_gpu=True)
     name = f"rwjax_{hashlib.sha256(f'{module} {launch.threads}'.encode()).hexdigest()[:32]}"
     read, written = _pointers("in", len(inputs)), _pointers("out", len(outputs))
@@ -201,6 +203,7 @@ ret void
 
 
 def _launched(*operands: Array, launch: Launch, on_gpu: bool) -> list[Array]:
+    """Run a launch. Interleaved arrays are transposed before and after it, so that their threads' axis is last."""
     target = _on_gpu if on_gpu else _on_cpu
     call, threads, interleaved = launch.call, launch.threads, launch.interleaved()
     inputs, outputs, _ = call.signature
@@ -218,6 +221,7 @@ def _launched(*operands: Array, launch: Launch, on_gpu: bool) -> list[Array]:
 
 
 def _batched(operands: Sequence[Array], axes: Sequence[int | None], launch: Launch) -> tuple[list[Array], list[int]]:
+    """The rule for `vmap`: the launch gains a leading axis of rows. An operand that all rows share stays single."""
     rows = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
 
     def spread(operand: Array, axis: int | None, own: bool) -> Array:

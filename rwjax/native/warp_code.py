@@ -121,6 +121,7 @@ class LoopOverLanes(_RoundWriter):
         self.fork(self.let(f"icmp eq i32 {self.lane}, 0"), end, head)
 
     def operation(self, value: Value) -> str:
+        """A warp's operations, for the lane in hand. Other lanes' values are read from the arrays that keep them."""
         if value.op in ("lane", "barrier"):
             return self.lane
         if value.op == "from_lane" and value.args[0] in self.kept:
@@ -156,6 +157,7 @@ class LanesOfAWarp(_RoundWriter):
     """Outside rounds and shared loops all lanes work out the same numbers, and the first alone runs whatever stores."""
 
     def program(self, statements: Sequence[Statement], local: Sequence[Buffer]) -> None:
+        """Copy the chosen arrays into shared memory, run the statements, and copy back those that they changed."""
         self.in_step = False
         self.lane = self.nvvm("i32", "read.ptx.sreg.laneid")
         self.local([buffer for buffer in local if buffer.table is not None])
@@ -220,6 +222,7 @@ class LanesOfAWarp(_RoundWriter):
         return not needs_all_lanes and any(isinstance(s, Store) for s in inside)
 
     def _in_first_lane(self, statements: Sequence[Statement]) -> None:
+        """The other lanes wait, and are then given the results of its branches and loops."""
         self.barrier()
         work, end = self.labels(2)
         others, results = self.label, [value for statement in statements for value in results_of(statement)]
@@ -247,6 +250,7 @@ class LanesOfAWarp(_RoundWriter):
             super().loop(loop)
 
     def operation(self, value: Value) -> str:
+        """A warp's operations, as NVIDIA's intrinsics."""
         args = [*map(self.name, value.args)]
         if value.op == "lane":
             return self.lane

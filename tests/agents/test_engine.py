@@ -10,7 +10,7 @@ import rwjax as rw
 from rwjax.agents import Birth, Crowd, Death, Flow, Force, Move, Substance, habitats, planning
 from rwjax.agents.habitats.box import Box
 from rwjax.core.parameters import parameter_range
-from rwjax.native import translate
+from rwjax.native.workspace import Workspace
 from rwjax.observe import MSD, FirstTime, Mean, Moments, PairCorrelation, Population, Profile, Snapshots, Total
 from rwjax.points import Gaussian
 from tests.agents.cases import CASES, LONGER
@@ -58,10 +58,8 @@ def test_every_executor_gives_the_same_bits_for_every_mechanism(name, executor):
 
 
 def test_saved_times_and_storage_change_no_realisation_and_no_event_copies_an_array(monkeypatch):
-    copies, copy = [], translate._Translator._copy
-    monkeypatch.setattr(
-        translate._Translator, "_copy", lambda self, array, *a: copies.append(array) or copy(self, array, *a)
-    )
+    copies, copy = [], Workspace.copy
+    monkeypatch.setattr(Workspace, "copy", lambda self, array, *a: copies.append(array) or copy(self, array, *a))
     start, options = (
         rw.Uniform(count=50),
         {"realisations": 3, "observe": [Population(realisations=3), Total("mass", "size * food", realisations=3)]},
