@@ -48,6 +48,17 @@ class _Mixing(Attempts[Memory, tuple[Array, Array]]):
         return state | {"bytes": swept, "total": state["total"] + (word % _SELDOM == 0)}, False
 
 
+def _tidied(state: Memory) -> Memory:
+    """The state after a loop with independent turns and a sum, which the lanes of a warp share."""
+
+    def turn(now: tuple[Array, Memory]) -> tuple[Array, Memory]:
+        site, state = now
+        byte = state["bytes"][site]
+        return site + 1, with_entry(state, "bytes", site, byte + site) | {"total": state["total"] + byte}
+
+    return lax.while_loop(lambda now: now[0] < _SITES, turn, (U32(0), state))[1]
+
+
 def probe(executor: Executor, realisations: int = _REALISATIONS) -> dict[str, bytes]:
     """The arrays that a job leaves which uses all that a kernel can get wrong.
 
@@ -63,7 +74,10 @@ def probe(executor: Executor, realisations: int = _REALISATIONS) -> dict[str, by
             "many": jnp.arange(_MANY, dtype=U32),
             "total": index,
         }
-        return executor.whole(lambda state: executor.run(attempts, state, Cursor.first(), index != 7)[0], state)
+        # One realisation makes no attempt.
+        return executor.whole(
+            lambda state: _tidied(executor.run(attempts, state, Cursor.first(), index != 7)[0]), state
+        )
 
     with jax.enable_x64(True):
         shared = np.linspace(0.1, 1, _SITES, dtype=np.float32)

@@ -53,6 +53,7 @@ def simulate(
         checkpoint: A file in which progress is saved. If it exists, the run continues from it.
         executor: "sequential", "warp", "kernel" or "masked", which give the same bits. By default the first on a CPU,
             and on an accelerator the first of the others that works there. `rwjax info --check` tells which is fastest.
+            "sequential" always runs on the CPU, which suits a few large realisations.
         chunk: Realisations for each call to a device. By default it follows from the device's memory.
         threads: Chunks that run at once. By default one for each core.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from rwjax.ensemble.executors import Warp
+from rwjax.ensemble.probe import probe
+from rwjax.native import shared_memory
 from rwjax.native.lanes import ahead, independently
 from rwjax.native.threads import launches_in
 from rwjax.native.warps import in_warps
@@ -98,3 +101,10 @@ def test_a_shared_loop_has_the_plain_result(body, is_fixed, device):
 def test_a_false_promise_would_be_seen(device):
     jax.block_until_ready(in_warps(looped(lambda k, state: running_on(independently(k), state)), START))
     assert "a race" in device.faults.pop()
+
+
+def test_the_probe_of_a_device_has_a_shared_loop(monkeypatch):
+    found, spread_of = [], shared_memory.spread_of
+    monkeypatch.setattr(shared_memory, "spread_of", lambda loop: found.append(own := spread_of(loop)) or own)
+    probe(Warp(), 2)
+    assert any(spread and len(spread.results) == 2 for spread in found)
