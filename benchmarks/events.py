@@ -11,10 +11,11 @@ from jax import Array, lax
 import rwjax as rw
 from rwjax.steps.variates import Random
 
-from .harness import Row
+from .harness import Row, race
 
 Event = Callable[[Array, Random], Array]
 ENTRIES, AGENTS, WRITES = 10_000, 2_048, 4
+_REPEATS = 5
 
 
 def _spread(values: Array, site: Array, read: Callable[[Array, Array], Array]) -> Array:
@@ -67,17 +68,12 @@ CASES = {
 }
 
 
-def _timed(event: Event, state: np.ndarray, attempts: int) -> tuple[float, np.ndarray]:
-    """The nanoseconds for an attempt on one core, without compiling, and the last state."""
+def _job(event: Event, state: np.ndarray, attempts: int) -> Callable[[], np.ndarray]:
+    """Some attempts on one core, which give the last state."""
     run = jax.jit(
         lambda state: rw.sequentially(event, state, attempts=attempts, key=jax.random.key(0), generator="wyrand")
     )
-    last, seconds = np.asarray(run(state)), []
-    for _ in range(5):
-        began = time.perf_counter()
-        run(state).block_until_ready()
-        seconds.append(time.perf_counter() - began)
-    return 1e9 * min(seconds) / attempts, last
+    return lambda: np.asarray(run(state))
 
 
 def _crowded_step(places: Array, random: Random) -> Array:
@@ -90,14 +86,9 @@ def _gaussians(quick: bool) -> Row:
     from .peers.gaussians import steps
 
     attempts, places = 1_000 if quick else 10_000, np.linspace(0, 10, AGENTS, dtype=np.float32)
-    steps(places.copy(), 1)
-    seconds = []
-    for _ in range(5):
-        began = time.perf_counter()
-        steps(places.copy(), attempts)
-        seconds.append(time.perf_counter() - began)
-    ours = _timed(_crowded_step, places, attempts)[0]
-    return Row(f"A sum of Gaussians over {AGENTS:,} agents", ours, "ns", "Numba", 1e9 * min(seconds) / attempts)
+    jobs = {"ours": _job(_crowded_step, places, attempts), "Numba": lambda: steps(places.copy(), attempts)}
+    ours, theirs = (1e9 * timed.seconds / attempts for timed in race(jobs, _REPEATS).values())
+    return Row(f"A sum of Gaussians over {AGENTS:,} agents", ours, "ns", "Numba", theirs)
 
 
 def _compiling(writes: int, executor: str) -> Row:
@@ -118,9 +109,12 @@ def _compiling(writes: int, executor: str) -> Row:
 def run(quick: bool) -> list[Row]:
     rows, attempts = [], 100_000 if quick else 3_000_000
     for case, events in CASES.items():
-        (natural, last), (quickest, same) = (_timed(own, np.zeros(ENTRIES, np.int32), attempts) for own in events)
-        if not np.array_equal(last, same):
+        jobs = (_job(event, np.zeros(ENTRIES, np.int32), attempts) for event in events)
+        natural, quickest = race(dict(zip(("natural", "quickest"), jobs, strict=True)), _REPEATS).values()
+        if not np.array_equal(natural.result, quickest.result):
             raise SystemExit(f"{case}: the two forms disagree.")
-        rows.append(Row(case, natural, "ns", "its quickest form", quickest))
+        rows.append(
+            Row(case, 1e9 * natural.seconds / attempts, "ns", "its quickest form", 1e9 * quickest.seconds / attempts)
+        )
     compiling = [_compiling(30 if quick else 300, "sequential"), _compiling(4 if quick else 64, "masked")]
     return [*rows, _gaussians(quick), *compiling]

@@ -14,6 +14,8 @@ from rwjax.cli import main
 pytest_plugins = ["pytester", "tests.rotation"]
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Some tests read a CPU's native code, and small jobs are slow on a GPU. JAX_PLATFORMS=cuda,cpu runs them there even so.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")

@@ -45,6 +45,7 @@ def all_quantities(process: Process, observables: Sequence[Observable]) -> list[
 def to_dataset(
     tally: Tally, observables: Sequence[Observable], quantities: Sequence[dict[str, Quantity]], times: np.ndarray
 ) -> "xarray.Dataset":
+    """Each quantity's mean, standard deviation and standard error, and any realisations that were kept singly."""
     import xarray
 
     coords: dict[str, np.ndarray] = {"time": times}
