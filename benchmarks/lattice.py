@@ -1,10 +1,11 @@
-"""Lattice ensembles beside Numba and Mesa, each on every core."""
+"""Lattice ensembles beside Numba and Mesa, each on every core, and the special attempts beside the general ones."""
 
 import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ import xarray as xr
 
 import rwjax as rw
 from rwjax.ensemble.runner import usable_cores
+from rwjax.lattice import selection
 from rwjax.steps.variates import Random
 
 from .harness import (
+    ERRORS,
     GENERATORS,
     Row,
     Timed,
@@ -27,7 +30,6 @@ from .harness import (
     with_each_generator,
 )
 from .peers import lattice as peer
-from .peers import lattice_mesa
 from .peers.lattice import Strip
 
 State = tuple[jax.Array, jax.Array]
@@ -72,6 +74,8 @@ def raced(name: str, strip: Strip, realisations: int, repeats: int, **more: Call
 
 
 def figure_2d(realisations: int, repeats: int) -> list[Row]:
+    from .peers import lattice_mesa  # No other case needs Mesa.
+
     strip, few, cores = FIGURE_2D, realisations // 16, usable_cores()
     timed = raced(
         "Figure 2d",
@@ -156,8 +160,61 @@ def size(side: int, attempts: int, repeats: int) -> list[Row]:
     return beside(f"An attempt on {side} × {side}, half full", timed, "tuned Numba", "ns", each)
 
 
-def run(quick: bool) -> list[Row]:
+def special_models() -> dict[str, rw.LatticeModel]:
+    """Models that `rwjax/lattice/selection.py` gives to a special attempt, under the name of its file."""
+    strip = rw.Lattice((201, 51), boundary=("reflecting", "periodic"))
+    drift, uneven = rw.Move(1.0, bias=(0.5, 0)), rw.Field("0.6 + 0.4 * sin(x / 10) * cos(y / 10)")
+    growth = {"move": rw.Move(1.0), "birth": rw.Birth(0.01), "death": rw.Death(0.002)}
+    models = {
+        "`tabulated`, biased moves": {"move": drift},
+        "`tabulated`, adhesion": {"move": rw.Move(1.0, adhesion=0.5)},
+        "`tabulated`, invasion": growth,
+        "`tabulated`, invasion in continuous time": growth | {"clock": "continuous"},
+        "`varying`, an uneven p": {"move": rw.Move(uneven)},
+        "`varying`, an uneven p with adhesion": {"move": rw.Move(uneven, adhesion=0.5)},
+        "`varying`, chemotaxis": {"move": rw.Move(0.5, chemotaxis=1.0), "signal": uneven},
+        "`independent`, biased moves": {"move": drift, "exclusion": False},
+        "`independent`, invasion": growth | {"death": rw.Death(0.002, crowding=0.008), "exclusion": False},
+    }
+    return {name: rw.LatticeModel(strip, **parts) for name, parts in models.items()}
+
+
+def _in_general(job: Callable[[], xr.Dataset], exclusion: bool) -> xr.Dataset:
+    """The result of a job when every phase is given to the general attempt."""
+    with mock.patch.object(selection, "is_wide" if exclusion else "varies", return_value=True):
+        return job()
+
+
+def special_attempts(quick: bool) -> list[Row]:
+    """The processor time of each special attempt, beside that of the general one on the same model."""
+    rows, options = [], {"realisations": 32 if quick else 128, "threads": 1, "progress": False}
+    for name, model in special_models().items():
+        job = partial(rw.simulate, model, rw.Block(x=(90, 110)), [200], **options)
+        jobs = {"special": job, "general": partial(_in_general, job, model.exclusion)}
+        special, general = (job() for job in jobs.values())
+        for quantity in ("population", "position_mean", "position_variance"):
+            se = np.hypot(special[f"{quantity}_se"], general[f"{quantity}_se"])
+            if (abs(special[quantity] - general[quantity]) > ERRORS * se).any():
+                raise SystemExit(f"{name}: the special and the general attempt disagree in {quantity}.")
+        seconds = dict.fromkeys(jobs, np.inf)
+        for which in [*jobs] * (1 if quick else 5):
+            began = time.process_time()
+            jobs[which]()
+            seconds[which] = min(seconds[which], time.process_time() - began)
+        peer = f"the general attempt, with {'the same' if special.equals(general) else 'other'} results"
+        rows.append(Row(name, seconds["special"], "s", peer, seconds["general"]))
+    return rows
+
+
+def against_peers(quick: bool) -> list[Row]:
     if quick:
         return figure_2d(256, 1) + invasion(32, 1) + own_model(256, 1) + size(64, 2**24, 1) + size(2048, 2**24, 1)
     rows = figure_2d(1024, 5) + invasion(256, 5) + own_model(1024, 5)
     return rows + size(64, 2**27, 3) + size(512, 2**26, 3) + size(2048, 2**25, 2)
+
+
+PARTS = {"peers": against_peers, "attempts": special_attempts}
+
+
+def run(quick: bool) -> list[Row]:
+    return [row for part in PARTS.values() for row in part(quick)]

@@ -13,9 +13,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
 from ..core.parameters import numpy_for
 from ..core.types import Numeric, Values
@@ -23,14 +24,29 @@ from ..ensemble.odds import Odds
 from ..space.sites.storage import Storage
 from .patterns import EMPTY, Entry, Fate, Pattern
 
-# An outcome is one word: the new state here, a `Fate` with these flags, and the new state at the target.
+# An outcome is one word. Its lowest byte is the new state of the agent's cell, and its highest that of the target.
+# Between them lie the flags of a `Fate`, and those that follow here.
 FATE_SHIFT, THERE_SHIFT = 8, 24
+# The agent crosses an absorbing side, and the rule acts opposite to the direction that was drawn.
 EXITS, BACKWARDS = 32, 64
 # What happens to the list of occupied cells: the agent's or the target's entry is dropped, or it goes to the target.
 DROPS_HERE, DROPS_THERE, RELOCATES = 128, 256, 512
 
 
+# A total within two float32 steps of 1 is taken to be 1, so that round-off does not turn a certainty into a draw.
+_NEARLY_ONE = 2e-7
+
+States = TypeVar("States", int, Array, np.ndarray)
+
+
+def unchanged(here: States | int, there: States) -> States:
+    """The outcome that leaves two cells in these states."""
+    return here | (there << THERE_SHIFT)
+
+
 class Option(NamedTuple):
+    """A rule that matches: the index of its `entry`, whether it acts `backwards`, and its `outcome`."""
+
     entry: int
     backwards: bool
     outcome: int
@@ -45,7 +61,7 @@ class _Options(NamedTuple):
 
 
 class Probabilities(NamedTuple):
-    """Those of a phase, in float32."""
+    """The probabilities of a phase, in float32."""
 
     totals: Values  # for each species
     directions: Values  # the width of each, for each species
@@ -54,7 +70,12 @@ class Probabilities(NamedTuple):
 
 @dataclass(frozen=True)
 class Choices:
-    """What is fixed about a phase, whatever its probabilities are. Axes: agent, direction, ahead, behind, option."""
+    """What is fixed about a phase, whatever its probabilities are.
+
+    Its tables have five axes: the agent's species, the direction, the state ahead, the state behind, and the option.
+    The directions are those of the lattice, then the agent's own site, then none. With `borrows`, a direction also has
+    the options of the opposite one.
+    """
 
     storage: Storage
     patterns: tuple[Pattern, ...]
@@ -80,6 +101,7 @@ class Choices:
 
     @property
     def actors(self) -> list[int]:
+        """The states of the species that have a rule."""
         return sorted({pattern.agent for pattern in self.patterns})
 
     @property
@@ -91,50 +113,61 @@ class Choices:
     @cached_property
     def flags(self) -> int:
         """Every flag that some outcome has."""
-        return int(np.bitwise_or.reduce(self.outcomes.ravel())) % 2**THERE_SHIFT >> FATE_SHIFT
+        any_outcome = int(np.bitwise_or.reduce(self.outcomes.ravel()))
+        return (any_outcome % 2**THERE_SHIFT) >> FATE_SHIFT
 
     def matches(self, agent: int, ahead: int | None, behind: int, backwards: bool = False) -> list[Option]:
-        options = []
-        for k, pattern in enumerate(self.patterns):
-            seen = behind if behind <= self.storage.species else EMPTY
-            if pattern.agent != agent or (pattern.behind is not None and seen not in pattern.behind):
+        """The rules that match these states. With None `ahead`, they are those of the agent's own site."""
+        storage, options = self.storage, []
+        seen_behind = behind if behind <= storage.species else EMPTY  # What lies beyond a side counts as empty.
+        for entry, pattern in enumerate(self.patterns):
+            if pattern.agent != agent or (pattern.behind is not None and seen_behind not in pattern.behind):
                 continue
             if pattern.ahead == ahead:
-                there, fate = pattern.becomes if ahead is None else pattern.after[1], int(pattern.fate)
-            elif ahead == self.storage.sink and self.storage.absorbs and pattern.fate == Fate.MOVES:
-                there, fate = ahead, int(Fate.MOVES | Fate.DIES) | EXITS
+                # A rule of one site has the agent's own cell as its target.
+                there = pattern.becomes if ahead is None else pattern.after[1]
+                flags = int(pattern.fate)
+            elif ahead == storage.sink and storage.absorbs and pattern.fate == Fate.MOVES:
+                there, flags = ahead, int(Fate.MOVES | Fate.DIES) | EXITS
             else:
                 continue
             if pattern.becomes == EMPTY:
-                fate |= RELOCATES if ahead == EMPTY != there else DROPS_HERE
+                fills_target = ahead == EMPTY and there != EMPTY
+                flags |= RELOCATES if fills_target else DROPS_HERE
             if there == EMPTY and ahead not in (None, EMPTY):
-                fate |= DROPS_THERE
-            outcome = pattern.becomes | there << THERE_SHIFT | (fate | BACKWARDS * backwards) << FATE_SHIFT
-            options.append(Option(k, backwards, outcome))
+                flags |= DROPS_THERE
+            if backwards:
+                flags |= BACKWARDS
+            options.append(Option(entry, backwards, pattern.becomes | (flags << FATE_SHIFT) | (there << THERE_SHIFT)))
         return options
 
     @cached_property
     def _options(self) -> _Options:
+        """The options for each case: a species, a direction, a state ahead and a state behind."""
         states = self.storage.sink + 1
         shape = (self.storage.species, self.idle + 1, states, states if self.reads_behind else 1)
-        found = {}
-        for index, ahead, behind in np.ndindex(shape[0], *shape[2:]):
-            along = self.matches(index + 1, ahead, behind)
-            along += self.matches(index + 1, behind, ahead, True) if self.borrows else []
+        by_case = {}
+        for species, ahead, behind in np.ndindex(shape[0], *shape[2:]):
+            agent = species + 1
+            along = self.matches(agent, ahead, behind)
+            if self.borrows:
+                along += self.matches(agent, behind, ahead, backwards=True)
             for direction in range(self.idle + 1):
-                # The last two directions have the agent itself as their target. Copying what cannot occur from the
-                # others lets `lookup` drop the direction from its index.
-                possible = direction >= self.directions and ahead == index + 1
-                own = self.matches(index + 1, None, behind) if direction == self.directions else []
-                found[index, direction, ahead, behind] = own if possible else along
-        width = max(map(len, found.values()))
-        entry = np.full((*shape, width + 1), len(self.patterns))
+                by_case[species, direction, ahead, behind] = along
+            # The last two directions have the agent itself ahead, so no other state can occur there. Those cases stay
+            # as in the other directions, which often lets `lookup` drop the direction from its index.
+            if ahead == agent:
+                by_case[species, self.directions, ahead, behind] = self.matches(agent, None, behind)
+                by_case[species, self.idle, ahead, behind] = []
+
+        # One more column than any case needs, for doing nothing.
+        entry = np.full((*shape, max(map(len, by_case.values())) + 1), len(self.patterns))
         backwards, outcome = np.zeros(entry.shape, bool), np.zeros(entry.shape, np.uint32)
-        for at, options in found.items():
-            index, _, ahead, _ = at
-            outcome[at] = (index + 1) | ahead << THERE_SHIFT
-            for j, option in enumerate(options):
-                entry[(*at, j)], backwards[(*at, j)], outcome[(*at, j)] = option
+        for case, options in by_case.items():
+            species, _, ahead, _ = case
+            outcome[case] = unchanged(species + 1, ahead)
+            for k, option in enumerate(options):
+                entry[(*case, k)], backwards[(*case, k)], outcome[(*case, k)] = option
         return _Options(entry[..., :-1], backwards[..., :-1], outcome)
 
     @property
@@ -142,25 +175,36 @@ class Choices:
         """The outcome of each option, and after them that of doing nothing."""
         return self._options.outcome
 
-    def probabilities(self, entries: Sequence[Entry]) -> Probabilities:
+    def _weights(self, entries: Sequence[Entry]) -> Values:
+        """A table of the weights by entry and direction, with a last row of zeros that stands for no entry."""
         xp, n = numpy_for([entry.weights for entry in entries]), self.directions
-        rows: list[list[Numeric]] = [
-            [*e.weights, 0, 0] if e.pattern.ahead is not None else [*[0] * n, *e.weights, 0] for e in entries
-        ]
+        rows: list[list[Numeric]] = []
+        for entry in entries:
+            is_on_own_site = entry.pattern.ahead is None
+            rows.append([*[0] * n, *entry.weights, 0] if is_on_own_site else [*entry.weights, 0, 0])
         rows.append([0] * (n + 2))
-        weights = xp.stack([xp.stack([xp.asarray(w, xp.float32) for w in row]) for row in rows])
-        entry, backwards = self._options.entry, self._options.backwards
+        return xp.stack([xp.stack([xp.asarray(weight, xp.float32) for weight in row]) for row in rows])
+
+    def probabilities(self, entries: Sequence[Entry]) -> Probabilities:
+        """The width of each direction and the chance of each option in it, whose product is a rule's weight."""
+        weights, backwards = self._weights(entries), self._options.backwards
+        xp, n = numpy_for(weights), self.directions
         direction = np.arange(n + 2).reshape(1, -1, 1, 1, 1)
         opposite = np.where(direction < n, direction ^ 1, direction)
-        wanted = weights[entry, np.where(backwards, opposite, direction)]
+        wanted = weights[self._options.entry, np.where(backwards, opposite, direction)]
+        # For each case: the total weight of the rules that act in the direction drawn, and of those against it.
         forward, backward = (xp.where(backwards == side, wanted, 0).sum(-1, keepdims=True) for side in (False, True))
-        widths = forward.max(axis=(2, 3), keepdims=True)
+        cases = (2, 3)  # The axes of the states ahead and behind.
+        widths = forward.max(axis=cases, keepdims=True)
         if self.borrows:
+            # Two opposite directions shrink alike, until together they are as wide as the neediest case.
             both = widths + widths[:, opposite.ravel()]
-            needed = (forward + backward).max(axis=(2, 3), keepdims=True)
+            needed = (forward + backward).max(axis=cases, keepdims=True)
             widths = widths * xp.where(direction < n, share(needed, both, xp), 1)
-            lent = 1 - xp.minimum(1, share(widths[:, opposite.ravel()], backward, xp))
-            wanted = wanted * xp.where(backwards, lent, xp.minimum(1, share(widths, forward, xp)))
+            # The share of a rule's weight that fits its own direction. It gets the rest when the opposite is drawn.
+            fitting = xp.minimum(1, share(widths, forward, xp))
+            borrowed = 1 - xp.minimum(1, share(widths[:, opposite.ravel()], backward, xp))
+            wanted = wanted * xp.where(backwards, borrowed, fitting)
         directions = widths[:, :-1, 0, 0, 0]
         return Probabilities(directions.sum(axis=1), directions, xp.minimum(1, share(wanted, widths, xp)))
 
@@ -170,6 +214,7 @@ _choices = lru_cache(maxsize=64)(Choices)
 
 
 def share(part: Numeric, whole: Numeric, xp: ModuleType) -> Values:
+    """`part / whole`, for a part that is 0 wherever the whole is. The share is then 0."""
     return part / xp.where(whole > 0, whole, np.float32(1))
 
 
@@ -184,10 +229,9 @@ class Chances(NamedTuple):
         """The largest total probability of any species, and the chances of a pick that goes on with it."""
         totals, directions, options = choices.probabilities(entries)
         xp = numpy_for(totals)
-        directions = directions[choices.actors[0] - 1][None] if len(choices.actors) == 1 else directions
+        if len(choices.actors) == 1:
+            directions = directions[choices.actors[0] - 1][None]
         total = xp.asarray(totals.max())
-        # Round-off must not turn a certainty into a draw.
-        total = xp.where(xp.abs(total - 1) < 2e-7, np.float32(1), total)
-        return total, cls(
-            Odds.cumulative(share(directions, total, xp)), None if choices.certain else Odds.cumulative(options)
-        )
+        total = xp.where(xp.abs(total - 1) < _NEARLY_ONE, np.float32(1), total)
+        among_directions = Odds.cumulative(share(directions, total, xp))
+        return total, cls(among_directions, None if choices.certain else Odds.cumulative(options))

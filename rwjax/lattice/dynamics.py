@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.memory import padded_length
-from ..core.types import Values
 from ..ensemble.attempts import Attempts, Cursor, Memory, where
 from ..ensemble.clocks import Clock, Epochs, flow, take_steps
 from ..ensemble.executors import Executor, executor_named
@@ -17,44 +16,11 @@ from ..ensemble.options import Options
 from ..ensemble.streams import U32, Stream
 from ..space.sites.placement import Placing
 from ..space.sites.storage import Storage
-from .choices import Chances, Choices
-from .exclusion import ExclusionPhase, PickingPhase
-from .independent import IndependentPhase
 from .inflow import Inflow
-from .patterns import EMPTY, Entry
 from .phases import Draw, Phase, Streams
-from .signals import at_strongest
-from .state import Bounds, Epoch, Origin, State
+from .selection import phase_of
+from .state import Bounds, Epoch, Origin, State, crowds_of, has_exclusion
 from .table import RuleTable
-from .varying import VaryingExclusion, VaryingIndependent, varies
-from .wide import WideExclusion, is_wide
-
-
-def largest_total(table: RuleTable, entries: Sequence[Entry]) -> Values:
-    """The largest sum of some entries' probabilities for an agent, or else for a site with sources.
-
-    It holds in any configuration and signal, and leaves out crowding.
-    """
-    phase = phase_of(at_strongest(entries), table)
-    return phase.totals.max() if isinstance(phase, IndependentPhase) else phase.total
-
-
-def phase_of(group: Sequence[Entry], table: RuleTable) -> PickingPhase | IndependentPhase | Inflow:
-    """The quickest kind of phase that can run some of a table's entries."""
-    storage = Storage(table.lattice, len(table.species))
-    if sources := [entry for entry in group if entry.pattern.agent == EMPTY]:
-        others = [entry for entry in group if entry.pattern.agent != EMPTY]
-        return Inflow.of(sources, storage, table.exclusion, phase_of(others, table) if others else None)
-    if not table.exclusion:
-        plain = table.discrete and all(entry.crowding is None for entry in table.entries)
-        return (VaryingIndependent if varies(group) else IndependentPhase).of(group, storage, plain)
-    if is_wide(group):
-        return WideExclusion.of(group, storage, table.discrete)
-    if varies(group):
-        return VaryingExclusion.of(group, storage)
-    choices = Choices.of(group, storage, table.discrete)
-    total, chances = Chances.of(choices, group)
-    return ExclusionPhase(storage, total, choices, chances)
 
 
 class Dynamics(eqx.Module):
@@ -76,38 +42,47 @@ class Dynamics(eqx.Module):
         return any(phase.grows for phase in self.phases)
 
     def begin(self, placement: Placing, key: Array) -> State:
-        """The state at time 0, with the arrays that the rules and the tracking need."""
+        """The state at time 0, with the arrays of `state.py` that the rules and the tracking need."""
         memory = placement.place(key, self.options.executor)
-        state = State(memory, Clock(Epoch(U32(0), Bounds(U32(0), U32(0))), Cursor.first()), key, None)
-        size, slots = self.storage.size, jnp.arange(len(memory["at"]), dtype=U32)
-        cell = jnp.where(state.alive, memory["at"], size)
-
-        def by_cell(values: Array, otherwise: int) -> Array:
-            return jnp.full(size, otherwise, U32).at[cell].set(values, mode="drop")
-
+        unset = Bounds(U32(0), U32(0))
+        state = State(memory, Clock(Epoch(U32(0), unset), Cursor.first()), key, None)
         if any("owner" in phase.arrays for phase in self.phases):
-            memory["owner"] = by_cell(slots, 0)
+            memory["owner"] = self._by_cell(state, jnp.arange(len(memory["at"]), dtype=U32), 0)
         if any("crowd" in phase.arrays for phase in self.phases):
-            memory["crowd"] = jnp.zeros(size, U32).at[cell].add(U32(1), mode="drop")
-        if not self.options.tracked:
-            return state
-        founders, length = placement.founders, padded_length(placement.founders + 1)
-        own = jnp.where(state.alive, slots, length - 1)
-        memory["founder"] = own if "kind" in memory else by_cell(own, length - 1)
-        memory |= {f"moved{k}": jnp.zeros(length, jnp.int32) for k in range(self.storage.lattice.ndim)}
-        if self.storage.absorbs:
-            memory["exits"] = jnp.zeros(self.storage.species * size, jnp.int32)
-            memory["jumps_out"] = jnp.zeros(self.storage.species * 2 * self.storage.lattice.ndim, jnp.int32)
+            memory["crowd"] = crowds_of(state, self.storage)
+        return self._with_tracking(state, placement.founders) if self.options.tracked else state
+
+    def _by_cell(self, state: State, by_slot: Array, otherwise: int) -> Array:
+        """Each agent's value in its cell, and `otherwise` in the cells that hold none."""
+        size = self.storage.size
+        cell = jnp.where(state.alive, state.memory["at"], size)  # An empty slot points past the end.
+        return jnp.full(size, otherwise, U32).at[cell].set(by_slot, mode="drop")
+
+    def _with_tracking(self, state: State, founders: int) -> State:
+        """The state at time 0 with a blank record for each of at most so many `founders`, numbered by their slots."""
+        memory, storage = dict(state.memory), self.storage
+        # The last entry of the records is a spare one, which all agents share that are born later.
+        length = padded_length(founders + 1)
+        nobody = length - 1
+        by_slot = jnp.where(state.alive, jnp.arange(len(memory["at"]), dtype=U32), nobody)
+        memory["founder"] = self._by_cell(state, by_slot, nobody) if has_exclusion(memory) else by_slot
+        memory |= {f"moved{k}": jnp.zeros(length, jnp.int32) for k in range(storage.lattice.ndim)}
+        if storage.absorbs:
+            memory["exits"] = jnp.zeros(storage.species * storage.size, jnp.int32)
+            memory["jumps_out"] = jnp.zeros(storage.species * 2 * storage.lattice.ndim, jnp.int32)
             memory |= {name: jnp.zeros(length, U32) for name in ("left_step", "left_at")}
-        return state._replace(origin=Origin(memory["at"][:founders], state.species[:founders], memory["count"]))
+        origin = Origin(memory["at"][:founders], state.species[:founders], memory["count"])
+        return state._replace(memory=memory, origin=origin)
 
     def is_full(self, memory: Memory) -> Array:
         """Whether the agents have filled their list. The realisation then stands still, to be run again."""
-        return jnp.asarray("kind" in memory and self.grows and memory["count"] >= len(memory["at"]) - 1)
+        can_fill = self.grows and not has_exclusion(memory)  # With exclusion, the list has a slot for every site.
+        return jnp.asarray(can_fill and memory["count"] >= len(memory["at"]) - 1)
 
     def can_go_on(self, memory: Memory) -> Array:
-        fed = any(isinstance(phase, Inflow) for phase in self.phases)
-        return (fed or memory["count"] > 0) & ~self.is_full(memory)
+        """False once the list is full, or the agents have died out and no source can bring more."""
+        has_sources = any(isinstance(phase, Inflow) for phase in self.phases)
+        return (has_sources or memory["count"] > 0) & ~self.is_full(memory)
 
     def advance(self, state: State, step: Array, within: Array, executor: Executor | None = None) -> State:
         """The state after `step` whole steps and, on the continuous clock, `within` × 2⁻³⁰ of another."""
@@ -119,18 +94,22 @@ class Dynamics(eqx.Module):
             streams = [Streams.of(stream, k) for k in range(len(self.phases))]
             if not self.continuous:
                 return self._take_steps(executor, memory, clock, streams, step)
-            bounds = where(clock.epoch.bounds.agents == 0, self.phases[0].bounds(memory), clock.epoch.bounds)
+            # The continuous clock has one phase. An epoch that an earlier stop cut short keeps its bounds.
+            are_unset = clock.epoch.bounds.agents == 0
+            bounds = where(are_unset, self.phases[0].bounds(memory), clock.epoch.bounds)
             clock = Clock(Epoch(clock.epoch.step, bounds), clock.cursor)
             return flow(executor, _Epochs(self, streams[0], step, within), memory, clock)
 
         memory, clock = executor.whole(run, (state.memory, state.clock)) if self.phases else (state.memory, state.clock)
-        return state._replace(
-            memory=memory, clock=Clock(Epoch(jnp.asarray(step, U32), clock.epoch.bounds), clock.cursor)
-        )
+        # A realisation that could not go on has left its loop early, and is at the time `step` all the same.
+        epoch = Epoch(jnp.asarray(step, U32), clock.epoch.bounds)
+        return state._replace(memory=memory, clock=Clock(epoch, clock.cursor))
 
     def _take_steps(
         self, executor: Executor, memory: Memory, clock: Clock[Epoch], streams: Sequence[Streams], last: Array
     ) -> tuple[Memory, Clock[Epoch]]:
+        """The discrete clock: each phase in turn, in every step from the clock's up to `last`."""
+
         def one_step(carry: tuple[Memory, Cursor], step: Array, going: Array) -> tuple[tuple[Memory, Cursor], Array]:
             memory, cursor = carry
             for phase, own in zip(self.phases, streams, strict=True):
@@ -144,7 +123,11 @@ class Dynamics(eqx.Module):
 
 @dataclass
 class _Epochs(Epochs[Memory, Epoch, Draw]):
-    """An epoch is a time step. One that reaches its bounds goes on through the same draws with higher ones."""
+    """The continuous clock up to the stop, which is `within` × 2⁻³⁰ steps after the start of the step `last`.
+
+    An epoch is a time step. If the agents reach its bounds, it halts, and goes on through the same draws with higher
+    ones.
+    """
 
     dynamics: Dynamics
     streams: Streams

@@ -2,7 +2,8 @@
 
 On the discrete clock each agent acts once in a phase. The agents that do anything are found by geometric
 gaps, from the last slot down, so that filling a dead agent's slot from the end skips nobody. A phase of plain
-movement visits every slot in turn. On the continuous clock, picks are thinned as under exclusion.
+movement *sweeps*: it visits every slot in turn. On the continuous clock, picks come at a fixed rate among a bound of
+slots, and are thinned.
 """
 
 from collections.abc import Sequence
@@ -24,15 +25,33 @@ from ..space.sites.storage import Storage
 from .choices import share
 from .patterns import EMPTY, Entry, Fate, Pattern
 from .phases import Draw, Phase, Streams, headroom
-from .state import Bounds, Epoch, displaced, nobody, with_exit, with_jump_out
+from .state import (
+    Bounds,
+    Epoch,
+    displaced,
+    keeps_crowds,
+    nobody,
+    records_exits,
+    tracks_founders,
+    with_exit,
+    with_jump_out,
+)
 
+# The acts of a sweep cannot conflict, so the masked executor makes many at once. This limits its memory.
 _WIDEST_WINDOW = 2**12
+# How many acts a CPU draws at a time. Those beyond the last are wasted, and a phase without moves has few.
+_BUSY_BLOCK, _SPARSE_BLOCK = 128, 32
+# An outcome is looked up as one word: a byte for the species, two for the direction, and one for the fate.
+_DIRECTION_SHIFT, _FATE_SHIFT = 8, 24
+_SPECIES_MASK, _DIRECTION_MASK = 2**8 - 1, 2**16 - 1
 
 
 Whole = TypeVar("Whole", int, Array)
 
 
 class Alternative(NamedTuple):
+    """One thing that an agent can do: a rule in one direction."""
+
     pattern: Pattern
     direction: int
     weight: Numeric
@@ -44,6 +63,13 @@ class Outcome(NamedTuple, Generic[Whole]):
     species: Whole  # the index of its own, afterwards
     direction: Whole
     fate: Whole
+
+
+def _outcome_of(alternative: Alternative) -> Outcome[int]:
+    pattern = alternative.pattern
+    # The agent's new state is ahead of it after a move. If it dies it has none, and any species will do.
+    state = max(pattern.ahead_becomes or pattern.becomes, 1)
+    return Outcome(state - 1, alternative.direction, int(pattern.fate))
 
 
 def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[Alternative]]:
@@ -61,40 +87,53 @@ def alternatives_of(entries: Sequence[Entry], storage: Storage) -> list[list[Alt
 
 
 class IndependentPhase(Phase):
+    """Agents without exclusion, whose weights are the same at all sites.
+
+    Attributes:
+        outcomes: For each species, that of each alternative, and last that of doing nothing.
+        sweeps: Whether every slot is visited in turn.
+        totals: The total weight of each species, without crowding.
+        alternatives: For each species, the thresholds among its alternatives. None if they vary from site to site.
+        crowding: For each species, what each agent on its site adds to its probability of dying, if any compete.
+    """
+
     storage: Storage = eqx.field(static=True)
-    # For each species and alternative, and last for doing nothing.
     outcomes: tuple[tuple[Outcome[int], ...], ...] = eqx.field(static=True)
     sweeps: bool = eqx.field(static=True)
     totals: Values
-    alternatives: Odds | None  # by species, or None if they vary from site to site
+    alternatives: Odds | None
     crowding: Values | None
 
     @classmethod
-    def of(cls, entries: Sequence[Entry], storage: Storage, plain: bool) -> "IndependentPhase":
-        """`plain` allows a phase that only moves agents to visit every slot."""
-        storage, idle = storage.reaching(entry.pattern for entry in entries), storage.in_place
+    def of(cls, entries: Sequence[Entry], storage: Storage, may_sweep: bool) -> "IndependentPhase":
+        """With `may_sweep`, a phase that only moves agents visits every slot."""
+        storage = storage.reaching(entry.pattern for entry in entries)
         rows, xp = alternatives_of(entries, storage), numpy_for([(entry.weights, entry.crowding) for entry in entries])
-        width = max(map(len, rows))
-        outcomes = tuple(
-            tuple(Outcome(max(p.ahead_becomes or p.becomes, 1) - 1, direction, int(p.fate)) for p, direction, _ in row)
-            + (Outcome(kind, idle, 0),) * (width + 1 - len(row))
-            for kind, row in enumerate(rows)
-        )
 
         def floats(values: Sequence[Numeric]) -> Values:
             return xp.stack([xp.asarray(value, xp.float32) for value in values])
 
-        weights = xp.stack(
-            [floats([alternative.weight for alternative in row] + [0] * (width - len(row))) for row in rows]
-        )
+        # All rows are filled to one length with alternatives that have no weight and do nothing.
+        longest = max(map(len, rows))
+        outcomes, padded = [], []
+        for kind, row in enumerate(rows):
+            spare, nothing = longest - len(row), Outcome(kind, storage.in_place, 0)
+            outcomes.append((*map(_outcome_of, row), *[nothing] * (spare + 1)))
+            padded.append(floats([alternative.weight for alternative in row] + [0] * spare))
+        weights = xp.stack(padded)
         totals = weights.sum(axis=1)
+
         competing = [(entry.pattern.agent, entry.crowding) for entry in entries if entry.crowding is not None]
         crowding = [sum(own for agent, own in competing if agent == k + 1) for k in range(storage.species)]
-        sweeps = plain and not storage.absorbs and all(entry.pattern.fate == Fate.MOVES for entry in entries)
-        scaled = weights if sweeps else share(weights, totals[:, None] if competing else totals.max(), xp)
-        return cls(storage, outcomes, sweeps, totals, Odds.cumulative(scaled), floats(crowding) if competing else None)
+        sweeps = may_sweep and not storage.absorbs and all(entry.pattern.fate == Fate.MOVES for entry in entries)
+        if not sweeps:
+            # Only agents that act are visited. With crowding, a draw of its own has held each to its species' total.
+            weights = share(weights, totals[:, None] if competing else totals.max(), xp)
+        alternatives = Odds.cumulative(weights)
+        return cls(storage, tuple(outcomes), sweeps, totals, alternatives, floats(crowding) if competing else None)
 
     def does(self, fate: Fate) -> bool:
+        """Whether any alternative has this fate. It is known while tracing."""
         return any(outcome.fate & fate for row in self.outcomes for outcome in row)
 
     @property
@@ -120,6 +159,7 @@ class IndependentPhase(Phase):
 
     @property
     def acts(self) -> type["Acts"]:
+        """The class of its attempts."""
         return Acts
 
     def step(self, memory: Memory, streams: Streams, step: Array, executor: Executor) -> "Acts":
@@ -130,6 +170,7 @@ class IndependentPhase(Phase):
 
     def bounds(self, memory: Memory) -> Bounds:
         count, crowd = memory["count"], U32(1) if self.crowding is None else memory["crowd"].max()
+        # The fullest site may gain a quarter, and two agents besides, before the rate of picks must be raised.
         return Bounds(headroom(count) if self.grows else count, crowd + (crowd >> 2) + 2)
 
     def rate(self, bounds: Bounds) -> Array:
@@ -140,8 +181,27 @@ class IndependentPhase(Phase):
         return self.acts(self, streams, epoch.step, budget, len(memory["at"]), total, epoch.bounds, None)
 
 
+class _Change(NamedTuple):
+    """What an agent in the cell `here` does. A condition is plain False if the phase never meets it."""
+
+    here: Array
+    target: Array  # its cell afterwards
+    birthplace: Array
+    moves: Array | bool
+    exits: Array | bool  # whether it moves across an absorbing side
+    bears: Array | bool
+    leaves: Array | bool  # whether it dies or exits
+
+
 @dataclass
 class Acts(Attempts[Memory, Draw]):
+    """The acts of one step, in a list that has `slots` in all.
+
+    `total` bounds any agent's probability or rate. On the discrete clock the `budget` is the number of agents, an act
+    costs the slots that it passes over, and `frozen_crowd` has the agents in each cell as the phase began. On the
+    continuous clock the budget and the costs are times, in 2⁻³⁰ steps.
+    """
+
     phase: IndependentPhase
     streams: Streams
     step: Array
@@ -152,7 +212,8 @@ class Acts(Attempts[Memory, Draw]):
     frozen_crowd: Array | None
 
     def __post_init__(self) -> None:
-        self.uniform, self.block = self.phase.sweeps, 128 if self.phase.does(Fate.MOVES) else 32
+        self.uniform = self.phase.sweeps
+        self.block = _BUSY_BLOCK if self.phase.does(Fate.MOVES) else _SPARSE_BLOCK
         self.window = min(self.slots, _WIDEST_WINDOW) if self.uniform else window_for(self.slots // 2)
         self.independent = self.uniform
         self.rate = jnp.float32(0) if self.bounds is None else self.phase.rate(self.bounds)
@@ -160,17 +221,21 @@ class Acts(Attempts[Memory, Draw]):
         alternatives = self.phase.alternatives
         self.thresholds = jnp.zeros((0, 0), U32) if alternatives is None else alternatives.rounded(self.dither)
 
+    @property
+    def draws_option(self) -> bool:
+        """Whether all agents have the same thresholds. The alternative is then found with the draws, many at once."""
+        return len(self.thresholds) == 1
+
     def draw(self, index: Array) -> Draw:
-        a, b = self.streams.pick.words(index, self.step)
+        word, second_word = self.streams.pick.words(index, self.step)
         if self.bounds is not None:
-            slot, a = pick(a, b, self.bounds.agents)
+            slot, word = pick(word, second_word, self.bounds.agents)
             draw = {"slot": slot, "cost": self.streams.waits(index, self.step, self.rate)}
-        elif self.uniform:
+        elif self.phase.sweeps:
             draw = {"slot": index}
         else:
             draw = {"cost": gaps(*self.streams.wait.words(index, self.step), self.total, self.budget + 1)}
-        # If all agents have the same thresholds, the alternative is found here, where many are drawn at once.
-        draw["option"] = passed(a, self.thresholds[0]) if len(self.thresholds) == 1 else a
+        draw["option"] = passed(word, self.thresholds[0]) if self.draws_option else word
         if self.phase.crowding is not None:
             draw["level"] = fine_uniform(*self.streams.chance.words(index, self.step)) * self.total
         return draw
@@ -180,72 +245,106 @@ class Acts(Attempts[Memory, Draw]):
 
     def option(self, draw: Draw, kind: Array, here: Array) -> Array:
         """The index of the alternative that an agent takes if it acts."""
-        return draw["option"] if len(self.thresholds) == 1 else passed(draw["option"], self.thresholds[kind])
+        return draw["option"] if self.draws_option else passed(draw["option"], self.thresholds[kind])
 
     def own_total(self, kind: Array, here: Array) -> Values:
         """An agent's total weight, without crowding."""
         return jnp.asarray(self.phase.totals)[kind]
 
-    def _outcome(self, memory: Memory, draw: Draw, kind: Array, here: Array, real: Array | bool) -> Outcome[Array]:
-        phase, acts, crowded = self.phase, real, real & False
+    def _outcome(self, memory: Memory, draw: Draw, kind: Array, here: Array, is_real: Array | bool) -> Outcome[Array]:
+        """What the agent in the cell `here` does. A pick that is not real, since its slot is empty, does nothing."""
+        phase, acts, dies_of_crowding = self.phase, is_real, is_real & False
         if phase.crowding is not None:
+            # The uniform level lies within the agent's own total, within what crowding adds to that, or beyond both.
             crowd = (memory["crowd"] if self.frozen_crowd is None else self.frozen_crowd)[here].astype(jnp.float32)
             excess = draw["level"] - self.own_total(kind, here)
-            acts = real & (excess < 0)
-            crowded = real & (excess >= 0) & (excess < crowd * jnp.asarray(phase.crowding)[kind])
-        table = np.array(phase.outcomes, np.uint32) @ np.array([1, 2**8, 2**24], np.uint32)
-        word = jnp.asarray(table)[kind, where(acts, self.option(draw, kind, here), U32(table.shape[1] - 1))]
-        return Outcome(word & 255, word >> 8 & 65535, where(crowded, U32(Fate.DIES), word >> 24))
+            acts = is_real & (excess < 0)
+            dies_of_crowding = is_real & (excess >= 0) & (excess < crowd * jnp.asarray(phase.crowding)[kind])
+        place_values = np.array([1, 2**_DIRECTION_SHIFT, 2**_FATE_SHIFT], np.uint32)
+        table = np.array(phase.outcomes, np.uint32) @ place_values
+        nothing = U32(table.shape[1] - 1)
+        word = jnp.asarray(table)[kind, where(acts, self.option(draw, kind, here), nothing)]
+        species, direction = word & _SPECIES_MASK, (word >> _DIRECTION_SHIFT) & _DIRECTION_MASK
+        return Outcome(species, direction, where(dies_of_crowding, U32(Fate.DIES), word >> _FATE_SHIFT))
 
-    def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
-        phase, storage, count = self.phase, self.phase.storage, state["count"]
-        slot = draw["slot"] if "slot" in draw else self.budget - spent
-        real = self.uniform or slot < count
-        slot = where(real, slot, U32(0))
-        here = state["at"][slot]
-        kind = state["kind"][slot].astype(U32) if storage.species > 1 else U32(0)
-        becomes, direction, fate = self._outcome(state, draw, kind, here, real)
+    def _change(self, memory: Memory, here: Array, outcome: Outcome[Array]) -> _Change:
+        """What an outcome comes to, given that walls and obstacles stop moves and daughters."""
+        phase, storage, cells = self.phase, self.phase.storage, memory["cells"]
 
-        def does(what: Fate) -> Array | bool:
-            return (phase.does(what) or (what == Fate.DIES and phase.crowding is not None)) and fate == int(what)
+        def has(fate: Fate) -> Array | bool:
+            is_possible = phase.does(fate) or (fate == Fate.DIES and phase.crowding is not None)
+            return is_possible and outcome.fate == int(fate)
 
-        beyond = storage.neighbour(here, direction)
-        exits = storage.absorbs and does(Fate.MOVES) & (state["cells"][beyond] == storage.sink)
-        moves = (does(Fate.MOVES) & (state["cells"][beyond] == EMPTY)) | exits
-        target, bears, leaves = where(moves, beyond, here), does(Fate.BEARS), does(Fate.DIES) | exits
+        beyond = storage.neighbour(here, outcome.direction)
+        exits = storage.absorbs and has(Fate.MOVES) & (cells[beyond] == storage.sink)
+        moves = (has(Fate.MOVES) & (cells[beyond] == EMPTY)) | exits
+        target, bears, leaves = where(moves, beyond, here), has(Fate.BEARS), has(Fate.DIES) | exits
         birthplace = here
         if phase.disperses:
-            bears &= state["cells"][beyond] == EMPTY
+            bears &= cells[beyond] == EMPTY
             birthplace = where(bears, beyond, here)
+        return _Change(here, target, birthplace, moves, exits, bears, leaves)
 
-        # For each list: what the agent's slot holds afterwards, and what a daughter's would.
-        values = {"at": (target, birthplace)} | ({"kind": (becomes, kind)} if storage.species > 1 else {})
-        if "founder" in state:
+    def _tracked(
+        self, memory: Memory, founder: Array, kind: Array, direction: Array, change: _Change, spent: Array
+    ) -> Memory:
+        """The memory with a founder's displacement, and with the place and the time of any exit."""
+        storage = self.phase.storage
+        memory = displaced(memory, storage, founder, direction, change.moves)
+        if not records_exits(memory):
+            return memory
+        within = U32(ONE) if self.bounds is None else spent
+        if storage.reaches:
+            left = with_jump_out(memory, storage, kind, change.here, change.target, founder, self.step, within)
+        else:
+            left = with_exit(memory, kind * storage.size + change.target, founder, self.step, within)
+        return where(change.exits, left, memory)
+
+    def _recounted(self, crowd: Array, change: _Change) -> tuple[Array, Array]:
+        """The agents in each cell after a change, and the cell that may have gained one from elsewhere."""
+        born_here, born_away = (False, change.bears) if self.phase.disperses else (change.bears, False)
+        gaining = where(born_away, change.birthplace, change.target)
+        crowd = crowd.at[change.here].set(crowd[change.here] + born_here - (change.leaves | change.moves))
+        moves_inside = change.moves ^ change.exits  # Every exit is a move.
+        return where(moves_inside | born_away, crowd.at[gaining].add(U32(1)), crowd), gaining
+
+    def _halts(self, count: Array) -> Array | bool:
+        """Whether this many agents have died out, have filled their list, or have reached the epoch's bound."""
+        halts = not self.phase.sweeps and count == 0
+        if self.phase.grows:
+            most = self.slots - 1 if self.bounds is None else jnp.minimum(self.bounds.agents, self.slots - 1)
+            halts |= count >= most
+        return halts
+
+    def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        storage, count = self.phase.storage, state["count"]
+        goes_by_gaps = self.bounds is None and not self.phase.sweeps
+        slot = self.budget - spent if goes_by_gaps else draw["slot"]
+        is_real = self.phase.sweeps or slot < count
+        slot = where(is_real, slot, U32(0))
+        here = state["at"][slot]
+        kind = state["kind"][slot].astype(U32) if storage.species > 1 else U32(0)
+        outcome = self._outcome(state, draw, kind, here, is_real)
+        change = self._change(state, here, outcome)
+
+        # For each column of the list: what the agent's slot holds afterwards, and what a daughter's would.
+        columns = {"at": (change.target, change.birthplace)}
+        if storage.species > 1:
+            columns["kind"] = (outcome.species, kind)
+        if tracks_founders(state):
             founder = state["founder"][slot]
-            values["founder"] = (founder, nobody(state))
-            state = displaced(state, storage, founder, direction, moves)
-            if "exits" in state:
-                within = U32(ONE) if self.bounds is None else spent
-                if storage.reaches:
-                    left = with_jump_out(state, storage, kind, here, target, founder, self.step, within)
-                else:
-                    left = with_exit(state, kind * storage.size + target, founder, self.step, within)
-                state = where(exits, left, state)
-        for name, (own, daughter) in values.items():
-            state = with_entry(state, name, slot, where(leaves, state[name][count - 1], own))
-            state = where(bears, with_entry(state, name, count, daughter), state)
-        count = count + bears - leaves
+            columns["founder"] = (founder, nobody(state))
+            state = self._tracked(state, founder, kind, outcome.direction, change, spent)
+        for name, (own, daughter) in columns.items():
+            # The last agent of the list takes the slot of one that leaves, and a daughter comes after the last.
+            state = with_entry(state, name, slot, where(change.leaves, state[name][count - 1], own))
+            state = where(change.bears, with_entry(state, name, count, daughter), state)
+        count = count + change.bears - change.leaves
 
-        halts = not self.uniform and count == 0
-        if phase.grows:
-            halts |= count >= (
-                self.slots - 1 if self.bounds is None else jnp.minimum(self.bounds.agents, self.slots - 1)
-            )
-        if "crowd" in state:
-            born_here, born_away = (False, bears) if phase.disperses else (bears, False)
-            target = where(born_away, birthplace, target)
-            crowd = state["crowd"].at[here].set(state["crowd"][here] + born_here - (leaves | moves))
-            state = state | {"crowd": where((moves ^ exits) | born_away, crowd.at[target].add(U32(1)), crowd)}
+        halts = self._halts(count)
+        if keeps_crowds(state):
+            crowd, gaining = self._recounted(state["crowd"], change)
+            state = state | {"crowd": crowd}
             if self.bounds is not None:
-                halts |= real & (jnp.maximum(state["crowd"][here], state["crowd"][target]) >= self.bounds.crowd)
+                halts |= is_real & (jnp.maximum(crowd[here], crowd[gaining]) >= self.bounds.crowd)
         return state | {"count": count}, halts

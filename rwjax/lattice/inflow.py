@@ -24,15 +24,20 @@ from ..space.sites.storage import Storage, listing
 from .choices import share
 from .patterns import EMPTY, Entry
 from .phases import Draw, Phase, Streams, headroom
-from .state import Bounds, Epoch, nobody
+from .state import Bounds, Epoch, keeps_crowds, nobody, tracks_founders
+
+# How many attempts are drawn at a time, and decided at once under masks. Sources act seldom, so both are small.
+_BLOCK, _WINDOW = 16, 4
 
 
 class Inflow(Phase):
+    """The sources of a model. Each site of their regions is picked with the probability or rate `total`."""
+
     storage: Storage = eqx.field(static=True)
     exclusion: bool = eqx.field(static=True)
-    states: tuple[int, ...] = eqx.field(static=True)  # what each source adds
-    cells: Values  # those of all regions
-    total: Values  # the largest total probability of any of them
+    states: tuple[int, ...] = eqx.field(static=True)  # the state of the agent that each source adds
+    cells: Values  # the cells of all regions
+    total: Values  # the largest total probability of the sources in any cell
     # The thresholds among the sources, given that a cell's pick goes on; a single row if all cells have the same.
     sources: Odds
     others: Phase | None  # on the continuous clock, what the agents do
@@ -41,11 +46,12 @@ class Inflow(Phase):
     def of(cls, entries: Sequence[Entry], storage: Storage, exclusion: bool, others: Phase | None) -> "Inflow":
         lattice, xp = storage.lattice, numpy_for(entries)
         masks = [entry.pattern.region.mask for entry in entries if entry.pattern.region]
-        sites = np.nonzero(np.broadcast_to(functools.reduce(np.logical_or, masks) & lattice.open, lattice.shape))
-        alike = len({entry.pattern.region for entry in entries}) == 1 and not any(
-            np.ndim(e.weights[0]) for e in entries
-        )
-        rows = tuple(index[:1] for index in sites) if alike else sites
+        covered = functools.reduce(np.logical_or, masks) & lattice.open
+        sites = np.nonzero(np.broadcast_to(covered, lattice.shape))
+        has_one_region = len({entry.pattern.region for entry in entries}) == 1
+        are_alike = has_one_region and not any(np.ndim(entry.weights[0]) for entry in entries)
+        # A table of the weights, with a column for each source. Where all sites are alike, the first stands for them.
+        rows = tuple(index[:1] for index in sites) if are_alike else sites
         fields = (xp.broadcast_to(e.weights[0] * mask, lattice.shape) for e, mask in zip(entries, masks, strict=True))
         weights = xp.stack([field[rows] for field in fields], axis=-1).astype(xp.float32)
         total = xp.asarray(weights.sum(axis=-1).max())
@@ -83,18 +89,18 @@ class Inflow(Phase):
     def fed(self, memory: Memory, site: Array, word: Array, dither: Array) -> Memory:
         """The memory once the site with this index in `cells` has had its chance, which a random word decides."""
         row = site if len(self.sources.coarse) > 1 else 0
-        source = passed(word, Odds(*(jnp.asarray(part)[row] for part in self.sources)).rounded(dither))
-        cell, state = jnp.asarray(self.cells)[site], jnp.asarray([*self.states, EMPTY], U32)[source]
-        slot = memory["count"]
+        thresholds = Odds(*(jnp.asarray(part)[row] for part in self.sources)).rounded(dither)
+        # A word beyond the last threshold belongs to no source, and adds nobody.
+        state = jnp.asarray([*self.states, EMPTY], U32)[passed(word, thresholds)]
+        cell, slot = jnp.asarray(self.cells)[site], memory["count"]
         more = listing(memory, cell)
         if self.exclusion:
-            return where(
-                (state != EMPTY) & (memory["cells"][cell] == EMPTY), with_entry(more, "cells", cell, state), memory
-            )
+            arrives = (state != EMPTY) & (memory["cells"][cell] == EMPTY)
+            return where(arrives, with_entry(more, "cells", cell, state), memory)
         more = with_entry(more, "kind", slot, state - 1)
-        if "founder" in memory:
+        if tracks_founders(memory):
             more = with_entry(more, "founder", slot, nobody(memory))
-        if "crowd" in memory:
+        if keeps_crowds(memory):
             more = with_entry(more, "crowd", cell, memory["crowd"][cell] + 1)
         return where(state != EMPTY, more, memory)
 
@@ -105,13 +111,15 @@ class Inflow(Phase):
 
 @dataclass
 class _Visits(Attempts[Memory, Draw]):
+    """A step of the discrete clock. The `budget` is the number of sites, and an attempt costs those that it passes."""
+
     phase: Inflow
     streams: Streams
     step: Array
     budget: Array
 
     def __post_init__(self) -> None:
-        self.block, self.window, self.dither = 16, 4, self.streams.dither(self.step)
+        self.block, self.window, self.dither = _BLOCK, _WINDOW, self.streams.dither(self.step)
 
     def draw(self, index: Array) -> Draw:
         gap = gaps(*self.streams.wait.words(index, self.step), jnp.minimum(self.phase.total, 1), self.budget + 1)
@@ -127,6 +135,8 @@ class _Visits(Attempts[Memory, Draw]):
 
 @dataclass
 class _Mixed(Attempts[Memory, Draw]):
+    """The continuous clock. An attempt *feeds* a site or is one of the `others`, in proportion to their rates."""
+
     phase: Inflow
     streams: Streams
     epoch: Epoch
@@ -135,7 +145,8 @@ class _Mixed(Attempts[Memory, Draw]):
     others_rate: Array
 
     def __post_init__(self) -> None:
-        self.block, self.window = (16, 4) if self.others is None else (self.others.block, self.others.window)
+        others = self.others
+        self.block, self.window = (_BLOCK, _WINDOW) if others is None else (others.block, others.window)
         self.dither = self.streams.dither(self.epoch.step)
 
     def draw(self, index: Array) -> Draw:
@@ -145,8 +156,9 @@ class _Mixed(Attempts[Memory, Draw]):
         if self.others is None:
             return draw
         # The rarer of the two is compared with the variate, which keeps its precision near 0.
-        rarer = fine_uniform(*self.streams.chance.words(index, step)) * (own + others) < jnp.minimum(own, others)
-        return self.others.draw(index) | draw | {"feeds": rarer == (own < others)}
+        level = fine_uniform(*self.streams.chance.words(index, step)) * (own + others)
+        is_the_rarer, sources_are_rarer = level < jnp.minimum(own, others), own < others
+        return self.others.draw(index) | draw | {"feeds": is_the_rarer == sources_are_rarer}
 
     def cost(self, state: Memory, draw: Draw) -> Array:
         return draw["either_wait"]
@@ -157,8 +169,10 @@ class _Mixed(Attempts[Memory, Draw]):
         halts = phase.fills(fed)
         if self.others is None:
             return fed, halts
-        halts |= (fed["count"] >= bounds.agents) & (not phase.exclusion or bounds.agents < phase.storage.lattice.sites)
-        if "crowd" in state:
+        # A newcomer may reach the bounds of the agents' phase. One on the agents need never exceed the sites.
+        can_be_raised = not phase.exclusion or bounds.agents < phase.storage.lattice.sites
+        halts |= (fed["count"] >= bounds.agents) & can_be_raised
+        if keeps_crowds(state):
             halts |= fed["crowd"][jnp.asarray(phase.cells)[draw["site"]]] >= bounds.crowd
         # The agents' phase may take it for granted that every slot which it picks holds one.
         acted, stops = self.others.event(state, draw, spent)

@@ -17,9 +17,9 @@ from ..space.sites.obstacles import Mask, RegionsLike, as_regions, covered
 from ..starts import Block, Disc
 from .patterns import EMPTY, Entry, Pattern, Response
 from .responses import Neighbours, neighbours_field
-from .rules import direction_weights
+from .rules import Rule, direction_weights
 
-# Each is a row of a table, and a term of the site-by-site equations.
+# The most sites that a long step can reach. Each is a row of a table, and a term of the site-by-site equations.
 MOST_REACHED = 512
 
 
@@ -34,6 +34,7 @@ class Setting(NamedTuple):
 
 
 def _is_zero(value: object) -> bool:
+    """Whether a parameter is known to be 0. One that is traced, or a symbol, is not."""
     return isinstance(value, np.ndarray) and value.dtype.kind == "f" and not value.any()
 
 
@@ -47,7 +48,7 @@ def _response(neighbours: Neighbours | None, setting: Setting) -> Response | Non
 
 
 def _reach(within: Neighbourhood, setting: Setting) -> Neighbourhood | None:
-    """As a pattern holds it."""
+    """The `reach` of a pattern: the neighbourhood, or None if that holds only the nearest neighbours."""
     within.check(setting.lattice, setting.label, MOST_REACHED)
     nearest = within.radius == 1 and (within.shape == SHAPES[0] or setting.lattice.ndim == 1)
     return None if nearest else within
@@ -83,7 +84,7 @@ class Move(Mechanism):
         radius: Above 1, a jump goes to any of the n ≤ 512 sites within this many steps, with probability
             p(1 + ρ·e)/n for the unit vector e towards it. It passes over whatever lies between, and takes no
             `adhesion`.
-        shape: That of those sites: "von-neumann", or "moore" to count a diagonal as one step.
+        shape: How `radius` counts steps: "von-neumann" along the axes, or "moore" with a diagonal as one step.
 
     Examples:
         >>> print(rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(1.0, adhesion=0.5)).continuum())
@@ -119,8 +120,10 @@ class Move(Mechanism):
                 )
         if not setting.exclusion or reach is not None or (setting.specialise and _is_zero(self.adhesion)):
             return [step(None, weights)]
-        held = tuple(weight * (1 - self.adhesion) for weight in weights)
-        return [step(frozenset({EMPTY}), weights), step(frozenset(range(1, len(setting.species) + 1)), held)]
+        # Adhesion makes two rules of a move: one with an empty site behind, and a slower one with any agent there.
+        occupied = frozenset(range(1, len(setting.species) + 1))
+        held_back = tuple(weight * (1 - self.adhesion) for weight in weights)
+        return [step(frozenset({EMPTY}), weights), step(occupied, held_back)]
 
 
 class Birth(Mechanism):
@@ -135,7 +138,7 @@ class Birth(Mechanism):
         neighbours: A factor on p for the number of occupied sites near the parent; see
             [`Neighbours`][rwjax.Neighbours].
         radius: She goes to any other site within this many steps, with equal chance. There can be 512 at most.
-        shape: That of those sites: "von-neumann", or "moore" to count a diagonal as one step.
+        shape: How `radius` counts steps: "von-neumann" along the axes, or "moore" with a diagonal as one step.
 
     Examples:
         >>> model = rw.LatticeModel(rw.Lattice((20, 20)), move=rw.Move(1.0), birth=rw.Birth(0.01))
@@ -251,3 +254,15 @@ class Source(Mechanism):
         if not (sites & lattice.open).any():
             raise InputError(f"{what} covers only obstacles. Widen it or move it.")
         return [Entry(Pattern(EMPTY, agent, region=Mask.holding(sites)), _own(self.p, setting), None)]
+
+
+# The class that each argument of `LatticeModel` takes, in the order of the rule table.
+MECHANISMS = {"move": Move, "birth": Birth, "death": Death, "source": Source}
+
+
+class Part(NamedTuple):
+    """A rule of a model, or the mechanism of one of its species."""
+
+    label: str  # what the names of its parameters begin with
+    agent: int  # the state of a mechanism's species
+    given: Mechanism | Rule

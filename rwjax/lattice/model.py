@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,54 +11,44 @@ import numpy as np
 from jax import Array
 
 from ..core.domain import Domain
-from ..core.errors import InputError, choice, positive_number, unknown
+from ..core.errors import InputError, choice, positive_number
 from ..core.layout import AGENT
-from ..core.parameters import Range, as_dict, as_tuple, is_traced
-from ..core.rules import can_name_a_species
+from ..core.parameters import as_dict, as_tuple, is_traced
 from ..core.types import Converted
 from ..ensemble.observables import Concentration, Moments, Population, Profile
 from ..ensemble.odds import ROUND_OFF
 from ..ensemble.options import Options, executor_in_place
 from ..ensemble.process import Model, Observable
 from ..ensemble.streams import key_words, substream
-from ..space.sites.fields import Field, check_fields, check_range
+from ..space.sites.fields import Field
 from ..space.sites.geometry import Lattice
 from ..space.sites.observables import as_seen
 from ..space.sites.placement import Placement
 from ..space.sites.storage import Storage
 from ..starts import StartLike
-from .dynamics import largest_total
+from . import checks
 from .equations.chemotaxis import SignalLimit
 from .equations.limit import ContinuumLimit
 from .equations.mean_field import MeanField
 from .equations.pair import PairClosure
 from .equations.tagged import Points, TaggedAgents
-from .mechanisms import Birth, Death, Mechanism, Move, Setting, Source
-from .patterns import EMPTY_NAME, PHASES, Entry, by_phase
+from .mechanisms import MECHANISMS, Birth, Death, Mechanism, Move, Part, Setting, Source
+from .patterns import Entry
 from .process import LatticeProcess, Stop
 from .rules import Rule
 from .secretion import dynamics_of
+from .selection import largest_total
 from .signals import Signal, steered
 from .state import State
 from .table import RuleTable
 
 CLOCKS = ("discrete", "continuous")
-MOST_SPECIES = 16
-_MECHANISMS = {"move": Move, "birth": Birth, "death": Death, "source": Source}
 
 
 MechanismT = TypeVar("MechanismT", bound=Mechanism)
 _BySpecies: TypeAlias = Converted[
     MechanismT | dict[str, MechanismT] | None, MechanismT | Mapping[str, MechanismT] | None
 ]
-
-
-class _Part(NamedTuple):
-    """A rule, or the mechanism of one species."""
-
-    label: str  # what the names of its parameters begin with
-    agent: int  # the state of a mechanism's species
-    given: Mechanism | Rule
 
 
 def _mechanisms() -> _BySpecies[MechanismT]:
@@ -124,103 +114,19 @@ class LatticeModel(Model[StartLike]):
             raise InputError(f"exclusion must be true or false, not {self.exclusion!r}.")
         positive_number("time_step", self.time_step)
         choice("clock", self.clock, CLOCKS)
-        self._check_species()
-        self._check_rules()
-        self._check_space()
-        self._check_neighbours()
-        table = self.table(specialise=True)
+        mechanisms = {field: getattr(self, field) for field in MECHANISMS}
+        checks.check_species(self.species)
+        checks.check_mechanisms(mechanisms, self.species)
+        checks.check_rules(self.rules, self.species, self.lattice, self.exclusion)
+        parts = self._parts()
+        checks.check_space(parts, self.signal, self.species, self.lattice)
+        checks.check_neighbours(parts, self.species, self.lattice, self.exclusion)
+        table = self.table(specialise=True)  # Each mechanism makes checks of its own as it gives its entries.
         if is_traced(self):
             return
-        slanting = [e for e in table.entries if self.lattice.hexagonal or e.pattern.reach is not None]
-        if any(np.min(weight) < 0 for entry in slanting for weight in entry.weights):
-            raise InputError(
-                "bias makes a step's probability negative. On a hexagonal lattice or with a radius, keep its length "
-                "below 1."
-            )
+        checks.check_biases(table)
         if table.discrete:
-            self._check_totals(table)
-
-    def _check_species(self) -> None:
-        names = self.species
-        if not 0 < len(names) <= MOST_SPECIES or len(set(map(str, names))) < len(names):
-            raise InputError(f"species must list from 1 to {MOST_SPECIES} different names, not {list(names)}.")
-        for name in names:
-            if not can_name_a_species(name) or name == EMPTY_NAME:
-                raise InputError(
-                    f"{name!r} cannot name a species, because rules and parameters could not refer to it. "
-                    f"Choose a name other than {EMPTY_NAME!r}, without '+', '->' or '.'."
-                )
-        for field, kind in _MECHANISMS.items():
-            given = getattr(self, field)
-            for name, mechanism in given.items() if isinstance(given, dict) else [(names[0], given)]:
-                if name not in names:
-                    raise unknown(f"species under {field}:", name, names)
-                if not isinstance(mechanism, kind | None):
-                    raise InputError(f"{field} takes {kind.__name__}(p=...), or a dict of them, not {mechanism!r}.")
-
-    def _check_rules(self) -> None:
-        for rule in self.rules:
-            if not isinstance(rule, Rule):
-                raise InputError(f"rules takes a list of Rule, such as [Rule('a -> b', p=0.1)], not {rule!r}.")
-            if not self.exclusion and rule.entries(self.species, self.lattice)[0].pattern.ahead is not None:
-                raise InputError(
-                    f"The rule {rule.text!r} reads a neighbouring site, which needs exclusion. Set exclusion to "
-                    "true, or use Move, Birth, Death and rules of one site."
-                )
-        names = [rule.name or str(k) for k, rule in enumerate(self.rules)]
-        if len(set(names)) < len(names):
-            raise InputError("Two rules have the same name. Give each its own.")
-
-    def _check_space(self) -> None:
-        signal, parts = self.signal, self._parts()
-        for part in parts:
-            check_fields(part.given, self.lattice, part.label)
-        if not isinstance(signal, Field | Signal | None):
-            raise InputError(f"signal takes a Field, or a Signal if it diffuses, not {signal!r}.")
-        if signal is None and any(getattr(part.given, "chemotaxis", None) is not None for part in parts):
-            raise InputError("chemotaxis needs a signal to follow. Give the model one: a Field, or a Signal.")
-        if isinstance(signal, Field):
-            check_range(signal.on(self.lattice, "signal"), Range(), "signal")
-        if isinstance(signal, Signal):
-            check_fields(signal, self.lattice, "signal")
-            for name in signal.species or ():
-                choice("species under signal:", name, self.species)
-            if "signal" in self.species:
-                raise InputError("A model with a Signal cannot have a species named 'signal'. Rename the species.")
-
-    def _check_neighbours(self) -> None:
-        for label, _, part in self._parts():
-            if (neighbours := getattr(part, "neighbours", None)) is None:
-                continue
-            if not self.exclusion:
-                raise InputError(
-                    f"{label}.neighbours counts occupied sites, which needs exclusion. Set exclusion to true, or "
-                    "let agents compete by Death(crowding=...)."
-                )
-            neighbours.check(self.lattice, self.species, label)
-
-    def _check_totals(self, table: RuleTable) -> None:
-        for phase, group in by_phase(table.entries).items():
-            if (total := largest_total(table, group)) <= 1 + ROUND_OFF:
-                continue
-            name = "source" if phase is None else phase
-            keys = [f"{name}.p"] if phase in (*PHASES, None) and getattr(self, name) is not None else []
-            keys += [f"the p of {rule.text!r}" for rule in self.rules if rule.phase == phase]
-            if any(entry.pattern.behind for entry in group):
-                keys.append("the repulsion")
-            if any(entry.response for entry in group):
-                keys.append("neighbours.response")
-            also = " (chemotaxis can double it)" if phase == "move" and self.signal is not None else ""
-            what = (
-                "a site's probability of gaining an agent"
-                if phase is None
-                else f"an agent's probability of acting in the {phase!r} phase"
-            )
-            raise InputError(
-                f"In one step {what} can reach {total:.6g}, but a probability cannot exceed 1. "
-                f"Lower {' or '.join(keys)}{also}. To keep the rates, shorten time_step and every p alike, or set "
-                "clock to 'continuous', where p may exceed 1."
-            )
+            checks.check_totals(table, mechanisms, self.rules)
 
     @property
     def domain(self) -> Domain:
@@ -241,16 +147,16 @@ class LatticeModel(Model[StartLike]):
         groups = table.groups if table.discrete else ()
         return jnp.asarray([largest_total(table, group) <= 1 + ROUND_OFF for group in groups]).all()
 
-    def _parts(self) -> list[_Part]:
+    def _parts(self) -> list[Part]:
         """Each species' mechanisms, and then the rules."""
         parts = []
-        for field in _MECHANISMS:
+        for field in MECHANISMS:
             given = getattr(self, field)
             for agent, name in enumerate(self.species, 1):
                 label, mechanism = (f"{field}.{name}", given.get(name)) if isinstance(given, dict) else (field, given)
                 if mechanism:
-                    parts.append(_Part(label, agent, mechanism))
-        return parts + [_Part(f"rules.{rule.name or k}", 0, rule) for k, rule in enumerate(self.rules)]
+                    parts.append(Part(label, agent, mechanism))
+        return parts + [Part(f"rules.{rule.name or k}", 0, rule) for k, rule in enumerate(self.rules)]
 
     def entries(self, specialise: bool = False) -> list[Entry]:
         """The rows of the rule table. With `specialise`, a parameter that is 0 may leave out the entries it governs."""

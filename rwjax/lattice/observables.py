@@ -64,6 +64,7 @@ class Exits(Observable[State]):
 
     @staticmethod
     def _sides(process: Process) -> dict[str, tuple[int, int]]:
+        """By name, the axis of each absorbing side, and 0 if it is the low one or 1 if the high."""
         boundary = process.domain.boundary if hasattr(process, "dynamics") else ()
         sides = {
             f"{process.domain.axes[k]}_{name}": (k, end)
@@ -79,14 +80,17 @@ class Exits(Observable[State]):
 
     def measure(self, process: Process, state: State) -> dict[str, Array]:
         storage, memory = _sited(process).dynamics.storage, state.memory
-        shape = storage.lattice.shape
+        shape, interior = storage.lattice.shape, storage.interior
+        # An exit by a single step is counted in the cell beyond the side. One by a long step is counted at the site
+        # that it left, and in `jumps_out` by its side.
         tally = memory["exits"].reshape(-1, *storage.widths)
         jumps = memory["jumps_out"].reshape(storage.species, -1, 2)
-        by_side, by_site = [], tally[:, *storage.interior]
+        by_side, by_site = [], tally[:, *interior]
         for k, end in self._sides(process).values():
-            beyond = tally[(slice(None), *storage.interior[:k], end * (shape[k] + 1), *storage.interior[k + 1 :])]
+            layer_beyond, last_layer = end * (shape[k] + 1), end * (shape[k] - 1)
+            beyond = tally[:, *interior[:k], layer_beyond, *interior[k + 1 :]]
             by_side.append(beyond.reshape(storage.species, -1).sum(axis=1) + jumps[:, k, end])
-            by_site = by_site.at[(*[slice(None)] * (k + 1), end * (shape[k] - 1))].add(beyond)
+            by_site = by_site.at[:, *[slice(None)] * k, last_layer].add(beyond)
         founders = process.founders(state)
         when = {name: memory[name][: len(founders.alive)] for name in ("left_step", "left_at")}
         where = founders.origin + founders.displacement
@@ -94,6 +98,7 @@ class Exits(Observable[State]):
 
     def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         (offset, scale), left = process.units, measured["left_step"] > 0
+        # `left_step` counts from 1, and `left_at` is the time within that step in units of 2⁻³⁰.
         steps = measured["left_step"] - 1.0 + measured["left_at"] / ONE
         site = np.where(process.domain.periodic, measured["where"] % _sited(process).lattice.shape, measured["where"])
         found = measured | {

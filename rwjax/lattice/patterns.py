@@ -61,6 +61,7 @@ class Pattern:
 
     @property
     def after(self) -> tuple[int, ...]:
+        """The state at each place once the rule has fired."""
         if self.ahead_becomes is None:
             return (self.becomes,)
         return (self.becomes, self.ahead_becomes, *(new for _, new in self.further))
@@ -78,16 +79,20 @@ class Pattern:
 
     @property
     def fate(self) -> Fate:
-        leaves = Fate.DIES if self.becomes == EMPTY else Fate(0)
+        """What becomes of the agents on the first two places, as far as the states before and after tell."""
+        vacates = self.becomes == EMPTY
+        own = Fate.DIES if vacates else Fate(0)
         if self.ahead is None:
-            return Fate.BEARS if self.splits else leaves
+            return Fate.BEARS if self.splits else own
         if self.ahead == EMPTY:
-            return leaves if self.ahead_becomes == EMPTY else Fate.MOVES if leaves else Fate.BEARS
+            if self.ahead_becomes == EMPTY:
+                return own
+            return Fate.MOVES if vacates else Fate.BEARS
         if (self.becomes, self.ahead_becomes) == (self.ahead, self.agent):
             return Fate.MOVES | Fate.SWAPS
-        if leaves and self.ahead_becomes == self.agent != self.ahead:
+        if vacates and self.ahead_becomes == self.agent and self.ahead != self.agent:
             return Fate.MOVES | Fate.KILLS
-        return leaves | (Fate.KILLS if self.ahead_becomes == EMPTY else Fate(0))
+        return (own | Fate.KILLS) if self.ahead_becomes == EMPTY else own
 
     @functools.cached_property
     def journeys(self) -> dict[int, int | None]:
@@ -95,10 +100,11 @@ class Pattern:
         if any(old != new for old, new in self.further):
             return _in_order(self.before, self.after)
         fate = self.fate
-        ends = {
-            0: 1 if fate & Fate.MOVES else None if fate & Fate.DIES else 0,
-            1: 0 if fate & Fate.SWAPS else None if fate & Fate.KILLS else 1,
-        }
+        ends: dict[int, int | None] = {}
+        if fate & (Fate.MOVES | Fate.DIES):
+            ends[0] = 1 if fate & Fate.MOVES else None
+        if fate & (Fate.SWAPS | Fate.KILLS):
+            ends[1] = 0 if fate & Fate.SWAPS else None
         return {place: ends.get(place, place) for place, state in enumerate(self.before) if state}
 
     @property
@@ -125,12 +131,17 @@ def _in_order(before: Sequence[int], after: Sequence[int]) -> dict[int, int | No
     ends: dict[int, int] = {}
 
     def join(starts: Sequence[int], places: Sequence[int]) -> None:
+        """Pair as many starts with places as can be, in order, over the least total distance."""
         size = min(len(starts), len(places))
-        choices = itertools.product(itertools.combinations(starts, size), itertools.combinations(places, size))
-        ends.update(zip(*min(choices, key=lambda ways: np.abs(np.subtract(*ways)).sum()), strict=True))
+        pairings = itertools.product(itertools.combinations(starts, size), itertools.combinations(places, size))
+        origins, destinations = min(pairings, key=lambda pairing: np.abs(np.subtract(*pairing)).sum())
+        ends.update(zip(origins, destinations, strict=True))
 
     for species in set(before) - {EMPTY}:
-        join(*([place for place, state in enumerate(side) if state == species] for side in (before, after)))
+        join(
+            [place for place, state in enumerate(before) if state == species],
+            [place for place, state in enumerate(after) if state == species],
+        )
     # Those who are left over change their species.
     join(
         [place for place, state in enumerate(before) if state and place not in ends],
@@ -173,5 +184,7 @@ class Entry(NamedTuple):
 
 def by_phase(entries: Sequence[Entry]) -> dict[str | None, list[Entry]]:
     """The entries of each phase that has any, in the order of a step."""
-    names = sorted(dict.fromkeys([*PHASES, *(entry.phase for entry in entries)]), key=lambda name: name is None)
-    return {name: group for name in names if (group := [entry for entry in entries if entry.phase == name])}
+    names: list[str | None] = list(dict.fromkeys([*PHASES, *(entry.phase for entry in entries)]))
+    names.sort(key=lambda name: name is None)  # Sources come last.
+    groups = {name: [entry for entry in entries if entry.phase == name] for name in names}
+    return {name: group for name, group in groups.items() if group}

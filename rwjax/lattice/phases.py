@@ -14,23 +14,27 @@ from .state import Bounds, Epoch
 
 # What is random about an attempt, by name.
 Draw = dict[str, Array]
+# The births that even a small population may have before its bound is raised.
+LEAST_HEADROOM = 8
 
 
 class Streams(NamedTuple):
-    """Those of one phase. A draw's counter is the index of the attempt, and the step."""
+    """The independent random streams of one phase. A draw's counter is the index of the attempt, and the step."""
 
-    pick: Stream
-    chance: Stream
-    wait: Stream
-    number: Stream
+    pick: Stream  # which agent or site, and what it tries
+    chance: Stream  # any second decision of an attempt
+    wait: Stream  # the time or the gap between attempts
+    number: Stream  # how many picks a step has
     shared: Stream  # the same in every phase
 
     @classmethod
     def of(cls, stream: Stream, phase: int) -> "Streams":
-        return cls._make([*(stream.beside(2 + 4 * phase + k) for k in range(4)), stream.beside(1)])
+        """Stream 1 is shared, and each phase has four of its own from stream 2 on."""
+        first = 2 + 4 * phase
+        return cls._make([*(stream.beside(first + k) for k in range(4)), stream.beside(1)])
 
     def dither(self, step: Array) -> Array:
-        """The word that rounds a step's thresholds; see `Odds`."""
+        """A random word for each step, by which all its thresholds are rounded to 30 bits without bias."""
         return self.shared.words(0, step)[0]
 
     def waits(self, index: Array, step: Array, rate: Array) -> Array:
@@ -61,7 +65,7 @@ class Phase(eqx.Module):
 
     @abc.abstractmethod
     def bounds(self, memory: Memory) -> Bounds:
-        """Those of an epoch that begins now."""
+        """The bounds on the agents for an epoch of the continuous clock that begins now."""
 
     @abc.abstractmethod
     def rate(self, bounds: Bounds) -> Array:
@@ -73,5 +77,8 @@ class Phase(eqx.Module):
 
 
 def headroom(count: Array) -> Array:
-    """A bound that wastes few picks on empty slots, and is seldom reached within a step."""
-    return count + (count >> 3) + 8
+    """A bound on a growing number of agents: an eighth more, and `LEAST_HEADROOM` besides.
+
+    That wastes few picks on empty slots, and is seldom reached within a step.
+    """
+    return count + (count >> 3) + LEAST_HEADROOM

@@ -21,10 +21,11 @@ from ..space.sites.observables import SitedProcess
 from ..space.sites.placement import Placement, Placing
 from ..space.sites.starts import sites_in
 from ..starts import StartLike
-from .dynamics import Dynamics, largest_total
+from .dynamics import Dynamics
 from .observables import SignalConcentration
 from .patterns import EMPTY
 from .secretion import SignalDynamics, dynamics_of
+from .selection import largest_total
 from .state import State, afresh
 from .table import RuleTable, Statement
 
@@ -33,7 +34,7 @@ _MOST_EVENTS = 2**29
 
 
 def _most_events(table: RuleTable, slots: int) -> float:
-    """Those of the agents and of each source, in one step."""
+    """A bound on the mean number of events in one step, of the sources and of the agents in so many `slots`."""
     acts = [entry for entry in table.entries if entry.pattern.agent != EMPTY]
     fed = [(entry, entry.pattern.region.mask) for entry in table.entries if entry.pattern.region]
     inflow = sum(float(largest_total(table, [entry])) * sites_in(mask, table.lattice) for entry, mask in fed)
@@ -60,6 +61,8 @@ StopT = TypeVar("StopT", bound=Timed)
 
 
 class LatticeProcess(SitedProcess[State, StopT]):
+    """The rules as `dynamics`, the start as a `placement`, and the saved times as `stops`."""
+
     dynamics: Dynamics
     placement: Placing
     stops: StopT
@@ -132,8 +135,9 @@ class LatticeProcess(SitedProcess[State, StopT]):
     def founders(self, state: State) -> Founders:
         assert state.origin is not None
         memory, number = state.memory, self.placement.founders
-        held = state.founder
-        alive = jnp.zeros(number, bool).at[jnp.where(state.alive, held, number)].set(True, mode="drop")
+        # Empty slots and agents that were born later point past the last founder, and are dropped.
+        living = jnp.where(state.alive, state.founder, number)
+        alive = jnp.zeros(number, bool).at[living].set(True, mode="drop")
         moved = jnp.stack([memory[f"moved{k}"][:number] for k in range(self.lattice.ndim)], axis=1)
         present = jnp.arange(number, dtype=jnp.uint32) < state.origin.number
         return Founders(

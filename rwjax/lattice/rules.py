@@ -18,22 +18,28 @@ from ..space.sites.neighbourhoods import require_room
 from .patterns import EMPTY_NAME, Entry, Pattern
 from .responses import Neighbours, neighbours_field
 
+# The most sites that a rule can read. Each is a load in every attempt, and a factor in each term of the equations.
 LONGEST_LINE = 5
 
 
 def direction_weights(
     p: SpatialVector, bias: SpatialVector | None, lattice: Lattice, label: str, steps: np.ndarray
 ) -> tuple[Term, ...]:
-    """p(1 + ρ·e)/n for each of n steps, whose unit vectors are e. With one p for each axis, p is Σ p_k e_k²."""
+    """The probability of each of n `steps`: p(1 + ρ·e)/n, where e is its unit vector and ρ the `bias`.
+
+    With one p for each axis, p stands for Σ p_k e_k². `label` begins the parameters' names in errors.
+    """
     vectors = [
         vector if math.isclose(length := math.hypot(*vector), 1) else [part / length for part in vector]
         for vector in lattice.vectors(steps)
     ]
 
     def each(value: Spatial, name: str) -> list[Term]:
+        """A number or a Field, for each step."""
         return value.by_step(lattice, f"{label}.{name}", steps) if isinstance(value, Field) else [value] * len(steps)
 
     def along(given: SpatialVector, name: str, power: int) -> list[Term]:
+        """Σ v_k e_k^power for each step, where v is the vector that is given."""
         if len(vector := _components(given)) != lattice.ndim:
             raise InputError(
                 f"{name} has {len(vector)} numbers, but the lattice has {lattice.ndim} axes. Give one for each."
@@ -41,7 +47,10 @@ def direction_weights(
         parts = [each(vector[k], f"{name}.{AXES[k]}") for k in range(lattice.ndim)]
         return [sum(e**power * parts[k][j] for k, e in enumerate(step) if e) for j, step in enumerate(vectors)]
 
-    by_step = along(p, "p", 2) if isinstance(p, dict) or getattr(p, "ndim", 0) > 0 else each(p, "p")
+    if isinstance(p, dict) or getattr(p, "ndim", 0) > 0:  # One for each axis.
+        by_step = along(p, "p", 2)
+    else:
+        by_step = each(p, "p")
     shares = [part / len(vectors) for part in by_step]
     if bias is None:
         return tuple(shares)
@@ -60,7 +69,9 @@ Names: TypeAlias = Converted[tuple[str, ...] | None, str | Sequence[str] | set[s
 
 
 def as_names(names: str | tuple[str, ...] | list[str] | set[str] | None) -> tuple[str, ...] | None:
-    return tuple(names) if isinstance(names, tuple | list | set) else None if names is None else (names,)
+    if names is None:
+        return None
+    return tuple(names) if isinstance(names, tuple | list | set) else (names,)
 
 
 class Rule(Parametrised):
@@ -114,6 +125,7 @@ class Rule(Parametrised):
         return sides_of(self.text, LONGEST_LINE, f"{remedy}, as in 'I -> R' or 'A + empty -> A + A'.")
 
     def entries(self, species: Sequence[str], lattice: Lattice, label: str = "rule") -> list[Entry]:
+        """The rule's one row of the rule table, in a list. `label` begins the names of its parameters."""
         names = [EMPTY_NAME, *species]
 
         def state(name: str) -> int:

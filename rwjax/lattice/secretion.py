@@ -17,7 +17,8 @@ from ..ensemble.streams import U32
 from ..native.loops import while_any
 from ..space.sites.fields import rises
 from ..space.sites.placement import Placing
-from .dynamics import Dynamics, phase_of
+from .dynamics import Dynamics
+from .selection import phase_of
 from .signals import Signal, steered
 from .state import State
 from .table import RuleTable
@@ -57,6 +58,7 @@ class SignalDynamics(Dynamics):
         )
 
     def _in_signal(self, c: Array) -> Dynamics:
+        """The agents' rules for one step, with the pull of the concentration c in their weights."""
         lattice = self.storage.lattice
         phases = tuple(
             phase_of(steered(group, lattice, partial(rises, c, lattice)), self.table)
@@ -67,11 +69,13 @@ class SignalDynamics(Dynamics):
         return Dynamics(phases, self.storage, self.continuous, self.options)
 
     def advance(self, state: State, step: Array, within: Array, executor: Executor | None = None) -> State:
+        """The state after `step` whole steps and `within` × 2⁻³⁰ of another. The signal follows whole steps only."""
         last, memory = jnp.asarray(step, U32), dict(state.memory)
         c = memory.pop("signal")
 
         def one_step(now: _Progress) -> _Progress:
             state, c = now.state, now.concentration
+            # On the continuous clock a last turn takes the part of a step that is left.
             whole = state.step < last
             state = self._in_signal(c).advance(state, state.step + whole, jnp.where(whole, U32(0), within), executor)
             counts = state.counts(self.storage).astype(jnp.float32)

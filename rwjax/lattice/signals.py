@@ -100,7 +100,11 @@ class Signal(Parametrised):
         return jnp.where(frame.lattice.open, net, 0) * (self.leaving(frame.lattice) / len(steps))
 
     def after(self, duration: float, c: Array, counts: Array, species: Sequence[str], lattice: Lattice) -> Array:
-        """c a while later, among agents that stay where they are. The steps taken keep it smooth and positive."""
+        """c a `duration` later, among agents that stay where they are. `counts` has those by species and site.
+
+        It takes Euler steps, explicit in diffusion and gain and implicit in loss. No more than half of a site's signal
+        leaves it in one, which keeps c smooth and positive.
+        """
         frame, (gain, loss) = Frame.along(lattice, range(lattice.ndim)), self.exchange(list(counts), species)
         steps = jnp.maximum(jnp.ceil(2 * duration * self.leaving(lattice)), 1)
         h = duration / steps

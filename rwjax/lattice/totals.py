@@ -1,20 +1,29 @@
-"""The largest total probability of an agent, where rules read a line of sites or count their neighbours.
+"""The largest total probability of an agent under exclusion, whatever its neighbours are.
 
-It is exact if an agent's rules in a phase share one census, and neither jump nor look past the nearest neighbours
-into its neighbourhood. Otherwise it is an upper bound.
+Opposite directions come in pairs, and each pair is a *line* through the agent. Which rules match along a line depends
+on the states of its sites, so each line is taken at its worst. A response to a *census*, which is a count of
+neighbours, ties the lines together: a neighbour that raises the response may also block a step.
+
+The total is exact if an agent's rules in a phase share one census, and neither jump nor look past the nearest
+neighbours into its neighbourhood. Otherwise it is an upper bound.
 """
 
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..core.parameters import numpy_for
 from ..core.types import Numeric
 from ..space.sites.geometry import Lattice
 from .patterns import EMPTY, Entry
 
-# Entries that can match at once, each with the side of a line that it looks to.
-Together = tuple[tuple[int, int], ...]
+
+class _Line(NamedTuple):
+    """One state of a line through an agent."""
+
+    counted: int  # how many of its two nearest sites the census counts
+    matching: tuple[tuple[int, int], ...]  # the index of each entry that matches, and 0 or 1 for the way that it looks
 
 
 def largest(values: Sequence[Numeric]) -> Numeric:
@@ -30,7 +39,7 @@ def total_in_any_configuration(entries: Sequence[Entry], lattice: Lattice, speci
 
 
 def _total(entries: Sequence[Entry], lattice: Lattice, species: int) -> Numeric:
-    """A neighbour that raises a response may also block a step, so go through each number of nearest neighbours."""
+    """The largest total of one species' entries at each site, over every number of counted nearest neighbours."""
     directions = len(lattice.directions)
     counted = next((entry.response.census.states for entry in entries if entry.response), frozenset[int]())
     near = [entry for entry in entries if entry.pattern.is_near]
@@ -38,38 +47,52 @@ def _total(entries: Sequence[Entry], lattice: Lattice, species: int) -> Numeric:
     lines = sorted(_lines(near, species, counted))
 
     def with_nearest(count: int) -> Numeric:
-        def factor(entry: Entry) -> Numeric:
-            if entry.response is None:
-                return 1
-            census, factors = entry.response
-            return largest(factors[count : count + len(factors) - directions] if census.states == counted else factors)
-
-        factors = [factor(entry) for entry in near]
-        # The largest total so far, by the number of counted neighbours on the lines so far.
-        best = {0: sum((sum(entry.weights) * factor(entry) for entry in others), 0.0)}
+        """The largest total with `count` counted neighbours, by dynamic programming over the lines."""
+        factors = [_largest_factor(entry, counted, count, directions) for entry in near]
+        on_no_line = (sum(entry.weights) * _largest_factor(entry, counted, count, directions) for entry in others)
+        # The largest total so far, for each number of counted neighbours on the lines so far.
+        best = {0: sum(on_no_line, 0.0)}
         for first in range(0, directions, 2):
-            sums: dict[int, list[Numeric]] = {}
-            for more, together in lines:
-                gain = sum(near[k].weights[first + side] * factors[k] for k, side in together)
-                for held, total in best.items():
-                    sums.setdefault(held + more, []).append(total + gain)
-            best = {held: largest(totals) for held, totals in sums.items() if held <= count}
+            candidates: dict[int, list[Numeric]] = {}
+            for line in lines:
+                gain = sum(near[k].weights[first + way] * factors[k] for k, way in line.matching)
+                for so_far, total in best.items():
+                    candidates.setdefault(so_far + line.counted, []).append(total + gain)
+            best = {so_far: largest(totals) for so_far, totals in candidates.items() if so_far <= count}
         return best[count]
 
     return largest([with_nearest(count) for count in range(directions + 1 if counted else 1)])
 
 
-def _lines(entries: Sequence[Entry], species: int, counted: frozenset[int]) -> set[tuple[int, Together]]:
-    """For each state of a line through an agent: how many of its two nearest sites count, and what matches."""
+def _largest_factor(entry: Entry, counted: frozenset[int], count: int, nearest: int) -> Numeric:
+    """The largest response of an entry, if `count` of the `nearest` neighbours are in the `counted` states."""
+    if entry.response is None:
+        return 1
+    census, factors = entry.response
+    if census.states != counted:
+        return largest(factors)
+    # There is a factor for each count from 0 to all sites, and any of the further sites may add to the count.
+    further_sites = len(factors) - 1 - nearest
+    return largest(factors[count : count + further_sites + 1])
+
+
+def _lines(entries: Sequence[Entry], species: int, counted: frozenset[int]) -> set[_Line]:
+    """The states of a line that differ in what is counted or in what matches."""
 
     def matching(ahead: int, behind: int) -> list[list[int]]:
-        """Entries match at once if what one reads is the beginning of what the other reads."""
-        patterns = {k: e.pattern for k, e in enumerate(entries) if e.pattern.ahead == ahead}
-        lines = {k: p.before for k, p in patterns.items() if p.behind is None or behind in p.behind}
-        return [[k for k, line in lines.items() if whole[: len(line)] == line] for whole in lines.values()] or [[]]
+        """Each set of entries that can match at once in one direction, given its two nearest states."""
+        reads = {
+            k: entry.pattern.before
+            for k, entry in enumerate(entries)
+            if entry.pattern.ahead == ahead and (entry.pattern.behind is None or behind in entry.pattern.behind)
+        }
+        # Wherever an entry matches, so do all that read only the beginning of its line.
+        together = [[k for k, own in reads.items() if whole[: len(own)] == own] for whole in reads.values()]
+        return together or [[]]
 
-    return {
-        ((a in counted) + (b in counted), (*((k, 0) for k in forwards), *((k, 1) for k in backwards)))
-        for a, b in itertools.product(range(EMPTY, species + 1), repeat=2)
-        for forwards, backwards in itertools.product(matching(a, b), matching(b, a))
-    }
+    lines = set()
+    for one, other in itertools.product(range(EMPTY, species + 1), repeat=2):
+        for forwards, backwards in itertools.product(matching(one, other), matching(other, one)):
+            both_ways = (*((k, 0) for k in forwards), *((k, 1) for k in backwards))
+            lines.add(_Line((one in counted) + (other in counted), both_ways))
+    return lines

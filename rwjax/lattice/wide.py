@@ -37,6 +37,7 @@ from .looking import Line, count_around
 from .patterns import Census, Entry, Pattern
 from .phases import Draw
 from .rewriting import Rewriting, filled, vacated
+from .state import tracks_founders
 from .totals import largest, total_in_any_configuration
 from .varying import by_cell, rounding_of
 
@@ -44,11 +45,6 @@ from .varying import by_cell, rounding_of
 _FEW_SITES = 8
 # The memory that it takes to make the thresholds of one step from one site.
 _BYTES_FOR_A_STEP = 40.0
-
-
-def is_wide(entries: Sequence[Entry]) -> bool:
-    """Whether some rules need this attempt, and not the quicker one of `exclusion.py`."""
-    return any(entry.response or entry.pattern.further or entry.pattern.reach for entry in entries)
 
 
 def _exclude_each_other(a: Pattern, b: Pattern) -> bool:
@@ -212,6 +208,12 @@ class _WidePicks(Picking):
         """Whether only one species acts in this phase."""
         return len({pattern.agent for pattern in self.phase.patterns}) == 1
 
+    @property
+    def draws_band(self) -> bool:
+        """Whether all agents have the same bands. The one that is hit is then found with the draws, many at once."""
+        are_alike = self.has_one_species and all(table.ndim == 1 for table in self.phase.widths)
+        return are_alike and self.phase.surveys is not True
+
     # The band that an attempt falls in.
 
     def _hit(self, word: Array, widths: Sequence[Array]) -> _Hit:
@@ -256,9 +258,7 @@ class _WidePicks(Picking):
 
     def choices(self, word: Array, index: Array) -> Draw:
         phase, draw = self.phase, {"word": word}
-        # If the bands are the same for all agents, the one that is hit is found here, where many are drawn at once.
-        are_alike = self.has_one_species and all(table.ndim == 1 for table in phase.widths)
-        if are_alike and phase.surveys is not True:
+        if self.draws_band:
             hit = self._hit(word, self._largest_widths(None, None))._asdict()
             draw = hit if phase.surveys is False else draw | hit
         if phase.storage.reaches:
@@ -267,7 +267,7 @@ class _WidePicks(Picking):
 
     def _band_hit(self, cells: Array, here: Array, agent: Array, draw: Draw) -> _Hit:
         def without_survey() -> _Hit:
-            if "band" in draw:
+            if self.draws_band:
                 return _Hit(draw["band"], draw["depth"])
             return self._hit(draw["word"], self._largest_widths(here, agent))
 
@@ -359,6 +359,6 @@ class _WidePicks(Picking):
             states=[state_here, *(line.states[place] for place in ahead)],
         )
         state = rewriting.applied(state, slot)
-        if "founder" in state:
+        if tracks_founders(state):
             state = rewriting.tracked(state, direction, self.step, spent if self.continuous else U32(ONE))
         return state, self.halts(state)

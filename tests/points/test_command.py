@@ -49,14 +49,40 @@ def test_a_mistake_names_its_key(command, tmp_path, old, new, message):
     assert result.exit_code == 2 and message in result.stderr
 
 
+CLUSTERS = """
+[model]
+kind = "points"
+size = [1, 1]
+boundary = "periodic"
+birth = { rate = 0.4, dispersal = { kernel = "gaussian", scale = 0.015 } }
+death = { rate = 0.2, competition = { strength = 0.001, kernel = "gaussian", scale = 0.15 } }
+[start]
+count = 20
+[run]
+times = [20, 100]
+realisations = 256
+compare = ["pair"]
+"""
+
+
 @pytest.mark.slow
 def test_the_reference_scenario(command, shared, tmp_path):
     assert command("run", shared / "scenarios/spatial-logistic.toml", "--out", tmp_path).exit_code == 0
+    assert_has_the_clusters_of_figure_4(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_scenario_of_short_dispersal(command, tmp_path):
+    assert command("run", "mine.toml", "--out", tmp_path / "out", scenario=CLUSTERS).exit_code == 0
+    assert_has_the_clusters_of_figure_4(tmp_path / "out")
+
+
+def assert_has_the_clusters_of_figure_4(folder):
     mean, se, closure, contact, _ = FIGURE_4[0.015, 0.15]
-    population = pd.read_csv(tmp_path / "population.csv").set_index("time").loc[[20, 100]]
+    population = pd.read_csv(folder / "population.csv").set_index("time").loc[[20, 100]]
     assert_within(population["mean"], mean, (population["se"] ** 2 + se[0] ** 2) ** 0.5)
     assert population["pair"].tolist() == pytest.approx(closure, rel=5e-3)
-    nearest = pd.read_csv(tmp_path / "pair_correlation.csv").query("time == 100").iloc[0]
+    nearest = pd.read_csv(folder / "pair_correlation.csv").query("time == 100").iloc[0]
     assert nearest["pair"] == pytest.approx(contact, rel=0.02) and nearest["mean"] > 10
 
 

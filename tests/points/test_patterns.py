@@ -16,6 +16,24 @@ def test_the_swedish_pines(shared):
     assert float((g * 2 * np.pi * g["r"]).sum()) == pytest.approx(130.4998, abs=5e-5)
 
 
+def test_a_file_of_whole_coordinates_equals_a_sum_over_pairs(tmp_path):
+    """An invented stand in the format of the pines, with many distances on the edges of bins."""
+    width, height, count = 40, 50, 120
+    places = np.random.default_rng(0).choice(width * height, count, replace=False)
+    points = np.stack(np.divmod(places, height), axis=1)
+    rows = "".join(f"{x} {y}\n" for x, y in points)
+    (tmp_path / "stand.dat").write_text(f"{count}\nSTAND\n0 {width} 0 {height} 1\n{rows}")
+    stand, window = rw.read_coordinates(tmp_path / "stand.dat"), rw.Domain(x=(0, width), y=(0, height))
+
+    dx, dy = np.abs(points[:, None] - points[None])[~np.eye(count, dtype=bool)].T
+    translation_weights = width * height / ((width - dx) * (height - dy))
+    expected = width * height / (count * (count - 1)) * translation_weights[dx**2 + dy**2 <= 5**2].sum()
+    assert (dx**2 + dy**2 == 5**2).any()
+    assert float(rw.ripley_k(stand, window, 5)) == pytest.approx(expected, rel=1e-9)
+    g = rw.pair_correlation(stand, window, 5, bins=5)
+    assert float((g * 2 * np.pi * g["r"]).sum()) == pytest.approx(expected, rel=1e-9)
+
+
 def test_two_points_by_hand():
     points = [[0.1, 0.5], [0.9, 0.5]]
     np.testing.assert_allclose(rw.ripley_k(points, box(), [0.19, 0.2]), [0, 1])

@@ -1,6 +1,7 @@
 """`sequentially` against a plain loop over the same event."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,25 @@ def test_random_events_agree_on_all_executors(seed, depth):
     assert any((expected[name] != state[name]).any() for name in state)
     for executor in ("sequential", "masked", "kernel", "warp"):
         assert_same(run(event, state, 150, executor=executor), expected)
+
+
+def unoptimised(function, state):
+    """XLA's optimisation is most of the time that a random event takes. It has no part in the native code."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})(state)
+
+
+@pytest.mark.slow("hundreds of random events")
+@pytest.mark.parametrize("first", range(100, 300, 10))
+def test_hundreds_of_random_events_agree_with_a_plain_loop(first):
+    """All ten of a group run as native code. The other executors take longer to compile, and get one each."""
+    others = {first: "masked", first + 1: "kernel", first + 3: "warp"}
+    for seed in range(first, first + 10):
+        event, state = random_event(seed, depth=1 + seed % 2), first_state(seed)
+        expected = unoptimised(partial(plain_loop, event, attempts=150), state)
+        for executor in filter(None, ("sequential", others.get(seed))):
+            found = unoptimised(partial(run, event, attempts=150, executor=executor), state)
+            for name in state:
+                np.testing.assert_array_equal(found[name], expected[name], f"seed {seed}, {executor}", strict=True)
 
 
 def sweep(cells, random):

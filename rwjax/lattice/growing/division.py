@@ -12,11 +12,13 @@ from ...ensemble.streams import U32, Stream, pick
 from ...space.sites.storage import Storage
 from ...starts import SLACK
 from ..patterns import EMPTY
-from ..state import State, nobody
+from ..state import State, crowds_of, has_exclusion, keeps_crowds, keeps_owners, nobody, tracks_founders
 from .growth import Growth
 
-# Streams far from those of the phases.
+# The random streams that choose a column, and each agent's daughter site. They are far from those of the phases.
 _PLACE, _SIDE = 2**16, 2**16 + 1
+# A time is a whole number of 2⁻³⁰ steps: 30 bits within a step, below 32 bits for the steps.
+_BITS_WITHIN_A_STEP, _TIME_BITS = 30, 62
 
 
 def division_times(growing: Growth, last: float) -> np.ndarray:
@@ -26,16 +28,18 @@ def division_times(growing: Growth, last: float) -> np.ndarray:
     less. It is found by bisection over all times, so that it does not depend on `last`.
     """
     model, first = growing.model, growing.model.lattice.shape[0]
-    sign = -1 if growing.shrinks else 1
+    is_discrete, sign = model.clock == "discrete", -1 if growing.shrinks else 1
     changes = np.arange(math.ceil(sign * (growing.columns(last) - first)) + 1)
+    # L/L₀ at each change, which is where the length passes half a site.
     wanted = (first + sign * (changes + 0.5)) / first * (1 - SLACK)
-    early = np.zeros(len(wanted), np.int64)
+    # The last moment before each change, found bit by bit from the highest.
+    before = np.zeros(len(wanted), np.int64)
     with np.errstate(over="ignore"):
-        for bit in range(61, 29 if model.clock == "discrete" else -1, -1):
-            later = early + 2**bit
-            short = growing.stretch(later / ONE * model.time_step) < wanted
-            early = np.where(short != growing.shrinks, later, early)
-    return early + (ONE if model.clock == "discrete" else 1)
+        for bit in reversed(range(_BITS_WITHIN_A_STEP if is_discrete else 0, _TIME_BITS)):
+            trial = before + 2**bit
+            is_shorter = growing.stretch(trial / ONE * model.time_step) < wanted
+            before = np.where(is_shorter != growing.shrinks, trial, before)
+    return before + (ONE if is_discrete else 1)
 
 
 class Division(NamedTuple):
@@ -55,62 +59,73 @@ class Division(NamedTuple):
 
 
 def chosen_column(stream: Stream, number: Array, columns: Array) -> Array:
-    """The one that divides or is deleted. Columns of cells count from the side, which is column 0."""
+    """The column that the change with this `number` divides or deletes. The low side's cells are column 0."""
     return pick(*stream.beside(_PLACE).words(number, 0), columns)[0] + 1
 
 
 def _goes_up(stream: Stream, number: Array, index: Array) -> Array:
-    return stream.beside(_SIDE).words(index, number)[0] >> 31 == 1
+    """A fair coin for each index: whether that row's or slot's agent takes the higher of the two daughter sites."""
+    return (stream.beside(_SIDE).words(index, number)[0] >> 31) == 1
 
 
 def divide(state: State, storage: Storage, stream: Stream, division: Division, happens: Array) -> State:
-    """The state after a division, if it `happens`."""
-    memory, stride = dict(state.memory), storage.strides[0]
+    """The state after a division, if it `happens`. All beyond the column moves up, and so may each agent on it."""
+    memory, stride = dict(state.memory), storage.strides[0]  # A column of cells is `stride` long.
+    # A division that does not happen is that of a column beyond all cells.
     chosen = jnp.where(happens, division.column, storage.widths[0])
-    at, exclusion = memory["at"], "kind" not in memory
-    if exclusion:
+    at, exclusion = memory["at"], has_exclusion(memory)
+    if exclusion:  # The cells must move as the list does, so the coins belong to the rows.
         row_goes_up = division.row_goes_up
-        up = row_goes_up.at[lax.rem(at, U32(stride))].get(mode="promise_in_bounds")
+        goes_up = row_goes_up.at[lax.rem(at, U32(stride))].get(mode="promise_in_bounds")
     else:
-        row_goes_up, up = jnp.zeros(stride, bool), _goes_up(stream, division.number, jnp.arange(len(at), dtype=U32))
-    shifts = state.alive & (at >= (chosen + ~up) * stride)
-    memory["at"] = jnp.where(shifts, at + stride, at)
+        row_goes_up = jnp.zeros(stride, bool)
+        goes_up = _goes_up(stream, division.number, jnp.arange(len(at), dtype=U32))
+    first_to_shift = chosen + ~goes_up
+    memory["at"] = jnp.where(state.alive & (at >= first_to_shift * stride), at + stride, at)
 
     def spread(name: str, blank: Array) -> Array:
+        """An array over the cells, with `blank` put into each row at the daughter site that stays empty."""
         cells = memory[name].reshape(-1, stride)
         column, gap = jnp.arange(len(cells), dtype=U32)[:, None], (chosen + ~row_goes_up)[None]
-        below = jnp.concatenate([cells[:1], cells[:-1]])
-        return jnp.where(column < gap, cells, jnp.where(column > gap, below, blank)).astype(cells.dtype).ravel()
+        shifted = jnp.concatenate([cells[:1], cells[:-1]])
+        return jnp.where(column < gap, cells, jnp.where(column > gap, shifted, blank)).astype(cells.dtype).ravel()
 
     # A new column has the sides of the other axes, as the first one does.
-    sides = memory["cells"][stride : 2 * stride]
-    memory["cells"] = spread("cells", jnp.where(sides > storage.species, sides, EMPTY)[None])
-    if "owner" in memory:
+    first_column = memory["cells"][stride : 2 * stride]
+    memory["cells"] = spread("cells", jnp.where(first_column > storage.species, first_column, EMPTY)[None])
+    if keeps_owners(memory):
         memory["owner"] = spread("owner", U32(0))
-    if "founder" in memory and exclusion:
+    if tracks_founders(memory) and exclusion:
         memory["founder"] = spread("founder", nobody(memory))
-    if "crowd" in memory:
-        cell = jnp.where(state.alive, memory["at"], storage.size)
-        memory["crowd"] = jnp.zeros(storage.size, U32).at[cell].add(U32(1), mode="drop")
+    if keeps_crowds(memory):
+        memory["crowd"] = crowds_of(state._replace(memory=memory), storage)
     return state._replace(memory=memory)
 
 
 def delete(state: State, storage: Storage, column: Array, happens: Array) -> State:
     """The state without a column of cells and the agents on it, if that `happens`. All beyond it moves down."""
-    memory, stride = dict(state.memory), storage.strides[0]
-    chosen, exclusion = jnp.where(happens, column, storage.widths[0]), "kind" not in memory
-    own, slots = lax.div(memory["at"], U32(stride)), jnp.arange(len(memory["at"]), dtype=U32)
-    memory["at"] = jnp.where(own > chosen, memory["at"] - stride, memory["at"])
-    stays = state.alive & (own != chosen)
-    slot = jnp.where(stays, jnp.cumsum(stays, dtype=U32) - 1, len(slots))
+    memory, stride = dict(state.memory), storage.strides[0]  # A column of cells is `stride` long.
+    # A deletion that does not happen is that of a column beyond all cells.
+    chosen = jnp.where(happens, column, storage.widths[0])
+    if has_exclusion(memory):
+        by_slot, by_cell = {"at"}, {"cells", "founder"}
+    else:
+        by_slot, by_cell = {"at", "kind", "founder"}, {"cells", "crowd"}
+
+    # The agents that stay close ranks in the list. The others get a slot past its end, and are dropped.
+    own_column, slots = lax.div(memory["at"], U32(stride)), jnp.arange(len(memory["at"]), dtype=U32)
+    memory["at"] = jnp.where(own_column > chosen, memory["at"] - stride, memory["at"])
+    stays = state.alive & (own_column != chosen)
+    new_slot = jnp.where(stays, jnp.cumsum(stays, dtype=U32) - 1, len(slots))
     memory["count"] = stays.sum(dtype=U32)
-    for name in memory.keys() & ({"at"} if exclusion else {"at", "kind", "founder"}):
-        memory[name] = memory[name].at[slot].set(memory[name], mode="drop")
-    for name in memory.keys() & ({"cells", "founder"} if exclusion else {"cells", "crowd"}):
+    for name in memory.keys() & by_slot:
+        memory[name] = memory[name].at[new_slot].set(memory[name], mode="drop")
+
+    for name in memory.keys() & by_cell:
         cells = memory[name].reshape(-1, stride)
-        below = jnp.arange(len(cells), dtype=U32)[:, None] < chosen
-        memory[name] = jnp.where(below, cells, jnp.concatenate([cells[1:], cells[-1:]])).ravel()
-    if "owner" in memory:
+        is_below = jnp.arange(len(cells), dtype=U32)[:, None] < chosen
+        memory[name] = jnp.where(is_below, cells, jnp.concatenate([cells[1:], cells[-1:]])).ravel()
+    if keeps_owners(memory):
         cell = jnp.where(slots < memory["count"], memory["at"], storage.size)
         memory["owner"] = memory["owner"].at[cell].set(slots, mode="drop")
     return state._replace(memory=memory)

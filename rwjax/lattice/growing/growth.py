@@ -20,6 +20,7 @@ from ..signals import Signal
 
 # The length L(t) of each law as it is printed, from L₀ at the rate r towards K.
 LAWS = {"exponential": "L₀ exp(r t)", "linear": "L₀ (1 + r t)", "logistic": "K / (1 + (K/L₀ - 1) exp(-|r| t))"}
+# The longest lattice. The time of every division is worked out and stored beforehand.
 MOST_COLUMNS = 2**24
 # Schedules of up to this many rates share one compilation of the equation, and longer ones up to each power of two.
 _USUAL_SPANS = 8
@@ -62,8 +63,8 @@ class Stretch(eqx.Module):
     def of(cls, growth: "Growth") -> "Stretch":
         rate = growth.growth_rate
         times, rates = (rate.times, rate.values) if isinstance(rate, Schedule) else ((0.0,), (rate,))
-        room = max(_USUAL_SPANS, 2 ** math.ceil(math.log2(len(times)))) if isinstance(rate, Schedule) else 1
-        xp, spare = numpy_for(rates), (room - len(times), 0)
+        spans = max(_USUAL_SPANS, 2 ** math.ceil(math.log2(len(times)))) if isinstance(rate, Schedule) else 1
+        xp, spare = numpy_for(rates), (spans - len(times), 0)  # The empty spans come first, at time 0.
         edges = np.pad(np.maximum([*times, math.inf], 0), spare)
         return cls(growth.law, growth._final_stretch, xp.pad(xp.stack(rates), spare), edges[:-1], edges[1:])
 
@@ -167,7 +168,7 @@ class Growth(Parametrised):
         return self._first_length * self.stretch(times)
 
     def columns(self, time: float) -> float:
-        """The length in spacings, unless it is more than can be held or less than a site."""
+        """The length at a time, in spacings. One that is too long to hold, or is less than a site, is refused."""
         with np.errstate(over="ignore"):
             columns = float(self.model.lattice.shape[0] * self.stretch(time))
         if columns > MOST_COLUMNS:
@@ -188,5 +189,5 @@ class Growth(Parametrised):
         return Lattice((columns, *first.shape[1:]), origin=first.origin, spacing=first.spacing, boundary=first.boundary)
 
     def model_of(self, columns: int) -> LatticeModel:
-        """The rules on that lattice."""
+        """The rules on the lattice when it has this many sites along x."""
         return dataclasses.replace(self.model, lattice=self.lattice_of(columns))

@@ -31,8 +31,9 @@ from ...space.sites.storage import Storage
 from ...starts import StartLike
 from ..exclusion import PickingPhase
 from ..observables import Exits
+from ..phases import LEAST_HEADROOM
 from ..process import LatticeProcess, Stop
-from ..state import State, afresh
+from ..state import State, afresh, keeps_crowds
 from .division import Division, chosen_column, delete, divide, division_times
 from .growth import Growth
 
@@ -79,6 +80,8 @@ class _Reached(NamedTuple):
 
 
 class GrowingProcess(LatticeProcess[GrowingStop]):
+    """A lattice process with divisions. The lattice has `first_columns` at time 0, and `last` is its longest form."""
+
     divisions: Stop  # the time of each
     first_columns: int = eqx.field(static=True)
     last: Lattice = eqx.field(static=True)
@@ -88,6 +91,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         model = growing.model
         short, first = model.plan(start, times, options), model.lattice.shape[0]
         step, within = short.stops
+        # Times are in 2⁻³⁰ steps. `due` is the number of divisions up to each saved one.
         instants = division_times(growing, times[-1])
         due = np.searchsorted(instants, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
         divisions = Stop(*(padded(part.astype(np.uint32)) for part in np.divmod(instants[: int(due[-1]) + 1], ONE)))
@@ -105,11 +109,12 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         last, placement = growing.lattice_of(first + int(due[-1])), short.placement
         assert isinstance(placement, Placement)
         columns = last.shape[0]
-        if fills := model.exclusion and short.dynamics.grows:
-            # Picks are among at most as many slots as there are sites. With this many that limit is never met,
-            # so a realisation does not depend on the last saved time.
+        fills = model.exclusion and short.dynamics.grows
+        if fills:
+            # A phase with births picks among more slots than there are agents, but never more than there are sites.
+            # With this many columns that limit is never met, so a realisation does not depend on the last saved time.
             born = max(phase.most_born for phase in short.dynamics.phases if isinstance(phase, PickingPhase))
-            columns = (1 + born) * columns + 9
+            columns = (1 + born) * columns + LEAST_HEADROOM + 1
         dynamics = growing.model_of(columns).plan({}, times, options).dynamics
         if fills:
             placement = dataclasses.replace(placement, slots=padded_length(last.sites + 1))
@@ -121,7 +126,10 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         return self.last
 
     def _until(self, state: State, number: Array, stop: GrowingStop) -> _Reached:
-        """The last turn of a loop only runs on to the stop, which spares compiling the rules twice."""
+        """The realisation at the time of the division with this `number`, or at the stop if that comes first.
+
+        So one loop serves for both, and the rules are compiled once.
+        """
         ends = zip(self.divisions, (stop.step, stop.within), strict=True)
         step, within = (jnp.where(number < stop.due, jnp.asarray(at)[number], end) for at, end in ends)
         return _Reached(self.dynamics.advance(state, step, within), number < stop.due, within)
@@ -143,9 +151,9 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
             return counting(done, due + 1, one_division, (state, drawn(done)))[0]
 
         # Counting a crowd afresh is a large scatter, which is XLA's work.
-        return (
-            run(state) if "crowd" in state.memory else executor_named(self.dynamics.options.executor).whole(run, state)
-        )
+        if keeps_crowds(state.memory):
+            return run(state)
+        return executor_named(self.dynamics.options.executor).whole(run, state)
 
     def adapt(self, observable: Observable) -> Observable:
         if isinstance(observable, PairCorrelation | Exits):
@@ -155,7 +163,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         return super().adapt(observable)
 
     def founders(self, state: State) -> Founders:
-        """Divisions move agents too, so along x a displacement is read from the position."""
+        """The founders, whose displacement along x is read from their position, since divisions move them too."""
         founders, held = super().founders(state), state.founder
         x = self.agents(state).position[:, 0]
         now = founders.origin[:, 0].at[jnp.where(state.alive, held, len(founders.alive))].set(x, mode="drop")
@@ -166,7 +174,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
 
 
 class ShrinkingProcess(GrowingProcess):
-    """Its `divisions` are deletions."""
+    """A lattice that shortens. Its `divisions` hold the times of the deletions."""
 
     def advance(self, state: State, stop: GrowingStop) -> State:
         done, due = jnp.asarray(stop.done), jnp.asarray(stop.due)
