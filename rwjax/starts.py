@@ -28,6 +28,11 @@ from .formulas.functions import check_axes, text_as_function
 
 # Positions are compared with this relative slack, so that a site at 0.1 * 3 lies within [0, 0.3].
 SLACK = 1e-9
+# Far from the origin that could be much of an interval. So it is held to a share of the width, plus what the rounding
+# of the positions themselves needs.
+_SHARE_OF_WIDTH, _ROUNDING_OF_POSITIONS = 1e-6, 1e-12
+# A disc's radius gains this share of its centre's coordinates, which is a few roundings of them.
+_ROUNDING_OF_CENTRE = 1e-15
 
 Own = TypeVar("Own")
 Meaning = TypeVar("Meaning")
@@ -113,7 +118,7 @@ def _ends(axis: str, ends: Sequence[float] | None) -> tuple[float, ...] | None:
 def slack(low: float, high: float) -> float:
     """How far beyond an interval a position still counts as inside: its rounding, but little of a far-off interval."""
     size, width = max(abs(low), abs(high)), high - low
-    return max(SLACK * width, min(SLACK * size, 1e-6 * width + 1e-12 * size))
+    return max(SLACK * width, min(SLACK * size, _SHARE_OF_WIDTH * width + _ROUNDING_OF_POSITIONS * size))
 
 
 class Block(Region):
@@ -184,7 +189,7 @@ class Disc(Region):
     radius: Scalar = parameter(0)
 
     def covers(self, coordinates: Sequence[Values]) -> Values:
-        reach = self.radius + 1e-15 * max(map(abs, self.centre))
+        reach = self.radius + _ROUNDING_OF_CENTRE * max(map(abs, self.centre))
         return sum((x - c) ** 2 for x, c in zip(coordinates, self.centre, strict=True)) <= reach**2 * (1 + SLACK)
 
     def check_inside(self, domain: Domain) -> None:
@@ -235,6 +240,7 @@ class Density(Start):
         if callable(self.values):
             return _check_densities(self._call(self.values, coordinates))
         xp = numpy_for((self.values, coordinates))
+        # The array divides the domain evenly. This is the part along each axis in which a point lies.
         index = [
             xp.clip(xp.floor((x - low) / size * n), 0, n - 1).astype(int) if n > 1 else 0
             for x, low, size, n in zip(coordinates, domain.lower, domain.size, self.values.shape, strict=False)

@@ -47,10 +47,8 @@ def direction_weights(
         parts = [each(vector[k], f"{name}.{AXES[k]}") for k in range(lattice.ndim)]
         return [sum(e**power * parts[k][j] for k, e in enumerate(step) if e) for j, step in enumerate(vectors)]
 
-    if isinstance(p, dict) or getattr(p, "ndim", 0) > 0:  # One for each axis.
-        by_step = along(p, "p", 2)
-    else:
-        by_step = each(p, "p")
+    # A dict or a vector has one p for each axis.
+    by_step = along(p, "p", 2) if isinstance(p, dict) or getattr(p, "ndim", 0) > 0 else each(p, "p")
     shares = [part / len(vectors) for part in by_step]
     if bias is None:
         return tuple(shares)

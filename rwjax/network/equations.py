@@ -50,6 +50,7 @@ class _Initial(NamedTuple):
 
 
 def _means(kind: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The mean of some values in each class, given the class of each."""
     return np.bincount(kind, values, 1) / np.maximum(np.bincount(kind, minlength=1), 1)
 
 
@@ -64,9 +65,9 @@ class _Approximation(Equation[NetworkStart]):
     def _initial(self, start: NetworkStart) -> _Initial:
         seeds = seeds_of(start, self.model.graph, self.model.table.species)
         xp = numpy_for(seeds.densities)
-        return _Initial(
-            seeds.named, xp.concatenate([xp.stack(seeds.chances())[None], np.eye(len(seeds.counts) + 1)[1:]])
-        )
+        # A node that is not named has chances of each state. One that is named has its own for certain.
+        unnamed, named = xp.stack(seeds.chances())[None], np.eye(len(seeds.counts) + 1)[1:]
+        return _Initial(seeds.named, xp.concatenate([unnamed, named]))
 
     def _classes(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The class of each node: one for each pair of whole numbers, or one for all."""
@@ -82,6 +83,7 @@ class MeanField(_Approximation):
 
     def discretise(self, start: NetworkStart, times: np.ndarray) -> System[_State]:
         model, graph = self.model, self.model.graph
+        # Each node's strength inwards and outwards. Nodes that are alike in both make a class.
         both = np.bincount(graph.neighbours, graph.weights, graph.nodes), graph.strengths
         kind = self._classes(*(own.astype(np.int64) if graph.weights is None else classes(own) for own in both))
         inward, outward = (_means(kind, own) for own in both)
@@ -108,7 +110,8 @@ class PairClosure(_Approximation):
         kind, edge_kind = self._classes(graph.degrees, graph.degrees), np.zeros(len(graph.neighbours), np.int64)
         weights = np.ones(1)
         if graph.weights is not None:
-            weights = _means(edge_kind := classes(graph.weights), graph.weights)
+            edge_kind = classes(graph.weights)
+            weights = _means(edge_kind, graph.weights)
         state = {"nodes": initial.nodes(kind), "pairs": initial.pairs(graph, edge_kind, len(weights))}
         return _Paired(model.table, tuple(model.rates.values()), state, _means(kind, graph.degrees), weights)
 
@@ -166,13 +169,15 @@ class _Paired(_Compartments):
 
     def rate(self, t: Array, y: _State) -> _State:
         nodes, pairs, k = y["nodes"], y["pairs"], self.degrees
+        # For each state: the ends of edges at its nodes, and the mean number of other edges at such an end.
+        # Once a state is almost empty that and θ are ratios of round-off, so they are held to their ranges.
         ends = jnp.maximum(nodes @ k, _FEW)
-        # Once a state is almost empty these are ratios of round-off, so they are held to their ranges.
         others = jnp.clip(nodes @ (k * (k - 1)) / ends, 0, k.max())
         # `half` has the changes at the first end of each pair, and half of those along its own edge.
         gain, half = jnp.zeros_like(nodes), jnp.zeros_like(pairs)
 
         def changing(change: Change, for_nodes: Values, for_pairs: Values) -> tuple[Array, Array]:
+            """`gain` and `half`, if nodes make a change at one rate, and the first ends of pairs at another."""
             at_first_end = self._flow(change, for_pairs * pairs[:, change.before]).swapaxes(0, 1)
             return gain + self._flow(change, for_nodes * nodes[change.before]), half + at_first_end
 
@@ -180,6 +185,7 @@ class _Paired(_Compartments):
             if target is None:
                 gain, half = changing(source, rate, rate)
                 continue
+            # The rule changes the edge along which it acts, and the other edges of each node that changes.
             along = self.weights * pairs[:, source.before, target.before]
             half = half.at[:, source.before, target.before].add(-along * rate)
             half = half.at[:, source.after, target.after].add(rate * along)

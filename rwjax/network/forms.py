@@ -1,6 +1,7 @@
 """The forms in which a graph may be given."""
 
 import collections
+import math
 import numbers
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -48,7 +49,7 @@ def graph_of(
     *,
     weighs: bool,
 ) -> Graph:
-    """The graph of the arguments of `NetworkModel`. If `weight` is None, it has any weights if the model `weighs`."""
+    """The graph that the arguments of `NetworkModel` describe. Where `weight` is None, `weighs` stands for it."""
     if not isinstance(weight, bool | np.bool_ | str | None):
         raise InputError(f"weight must be true, false, or the name of an attribute or a column, not {weight!r}.")
     if directed is not None and not isinstance(directed, bool | np.bool_):
@@ -59,7 +60,8 @@ def graph_of(
         return given
     name = weight if isinstance(weight, str) else None
     if _is_networkx(given):
-        edges, directed = _from_networkx(given, name), given.is_directed() and (directed is None or directed)
+        edges = _from_networkx(given, name)
+        directed = given.is_directed() and (directed is None or directed)
     elif _is_matrix(given):
         edges = _from_matrix(given, directed)
     else:
@@ -87,7 +89,7 @@ def graph_of(
 
 
 def _without_keys(edges: Edges) -> Edges:
-    """A multigraph lists its edges as triples too. Their last item is a key, which counts from 0 for each pair."""
+    """The edges without their third items, if those are the keys of a multigraph, which count from 0 for each pair."""
     if edges.weights is None or not isinstance(edges.weights[0], numbers.Integral) or edges.weights[0] != 0:
         return edges
     seen: collections.Counter[tuple[int, int]] = collections.Counter()
@@ -171,14 +173,17 @@ def _plain(label: Hashable) -> Hashable:
     """A NumPy scalar as Python's, a whole float as an int, and NaN as None."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, float):
-        return int(label) if label.is_integer() else label if label == label else None
+        if math.isnan(label):
+            return None
+        return int(label) if label.is_integer() else label
     return label
 
 
 def _from_list(given: _EdgeList, labels: Sequence[Hashable] | None, name: str | None) -> Edges:
+    """The edges of a table, an array or a list, among the nodes with these `labels`. `name` is that of the weights."""
     if _is_table(given):
         return _from_list(_ends_of_table(given), labels, None)._replace(weights=_weights_of_table(given, name))
-    if isinstance(given, np.ndarray) and given.dtype.kind in "iu" and given.ndim == 2:
+    if isinstance(given, np.ndarray) and given.dtype.kind in "iu" and given.ndim == 2:  # This needs no loop.
         if labels is None:
             found, ends = np.unique(given.ravel(), return_inverse=True)
             return Edges(found.tolist(), *ends.reshape(-1, 2).T)
@@ -196,6 +201,7 @@ def _from_list(given: _EdgeList, labels: Sequence[Hashable] | None, name: str | 
         raise InputError("Some edges have a weight and some have none. Give one to each.")
     if any(source is None for source, _ in pairs):
         raise InputError("An edge lacks its first node. Fill it in; only the second may be missing, for a lone node.")
+    # A lone node is listed as an edge to itself, which the graph drops.
     edges = _from_pairs([(a, a if b is None else b) for a, b in pairs], labels)
     return edges._replace(weights=np.fromiter(weights, object)) if weights else edges
 
@@ -221,12 +227,17 @@ def _weights_of_table(frame: "pd.DataFrame", name: str | None) -> np.ndarray | N
     return column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else column.to_numpy(object)
 
 
+def _numbers_first(label: Hashable) -> tuple[int, numbers.Real | int, str]:
+    """A key that sorts labels of any types: numbers by their value, and then the others by their text."""
+    return (0, label, "") if isinstance(label, numbers.Real) else (1, 0, repr(label))
+
+
 def _from_pairs(pairs: Iterable[tuple[Hashable, Hashable]], labels: Sequence[Hashable] | None) -> Edges:
     ends = [end for pair in pairs for end in pair]
     try:
         if labels is None:
             # Sorted, so that the order of the edges does not change a realisation.
-            labels = sorted(set(ends), key=lambda x: (0, x, "") if isinstance(x, numbers.Real) else (1, 0, repr(x)))
+            labels = sorted(set(ends), key=_numbers_first)
         index = {label: k for k, label in enumerate(labels)}
         found = np.array([index[end] for end in ends], np.int64)
     except KeyError as error:

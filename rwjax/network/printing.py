@@ -26,16 +26,19 @@ class _Terms:
         return f"[{self.joint.join(self.species[state] for state in sorted(states))}]"
 
     def move_nodes(self, change: Change, rate: str) -> None:
+        """Add the terms of nodes that make a change at a rate."""
         self.sums[self.node(change.before)][f"{rate} {self.node(change.before)}"] -= 1
         self.sums[self.node(change.after)][f"{rate} {self.node(change.before)}"] += 1
 
     def move_pairs(self, one: Change, other: Change, rate: str) -> None:
-        """An edge counts as two ordered pairs, which are of one kind if its nodes are alike."""
+        """Add the terms of edges whose nodes make these changes. An edge between like nodes is two pairs of its kind."""
         before, after = (one.before, other.before), (one.after, other.after)
-        self.sums[self.pair(*before)][f"{rate} {self.pair(*before)}"] -= 3 - len(set(before))
-        self.sums[self.pair(*after)][f"{rate} {self.pair(*before)}"] += 3 - len(set(after))
+        term = f"{rate} {self.pair(*before)}"
+        self.sums[self.pair(*before)][term] -= 2 if one.before == other.before else 1
+        self.sums[self.pair(*after)][term] += 2 if one.after == other.after else 1
 
     def move_ends(self, change: Change, rate: str) -> None:
+        """Add the terms of all pairs of which one end makes a change, while the other stays as it is."""
         for state in range(len(self.species)):
             self.move_pairs(change, Change(state, state), rate)
 

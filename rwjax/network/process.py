@@ -1,7 +1,10 @@
 """A network model bound to a start and to saved times, as `simulate` runs it.
 
-Time passes in *epochs*. An epoch fixes the bounds of the picks, and so their total rate, and lasts for some
-number of mean waits or until a bound is passed. Waits are memoryless, so the next one may begin afresh.
+Nodes are in *groups* of like degree or strength, whose largest is the group's *width*. A node's *status* is its group
+and its state. Each status whose nodes act has a list of them, and an attempt picks among a *bound* of its slots.
+
+Time passes in *epochs*. An epoch fixes those bounds, and so the total rate of attempts, and lasts for some number of
+mean waits or until a bound is passed. Waits are memoryless, so the next one may begin afresh.
 """
 
 import dataclasses
@@ -34,6 +37,8 @@ from .starts import NetworkStart, seeds_of
 
 # The attempts that an epoch is expected to hold: enough to spread its cost, and few beside 2³⁰ units of time.
 _SHORTEST, _LONGEST = 64, 2**14
+# Widths that are sums of weights become whole numbers up to this, which is above 1 for all but the weakest.
+_WHOLE_WIDTH = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +49,14 @@ class Nodes:
     labels: Sequence[Hashable] = dataclasses.field(compare=False)
 
     def coordinate(self) -> np.ndarray:
+        """The labels as a coordinate: integers if all are, and otherwise text."""
         plain = all(isinstance(label, int | np.integer) and abs(int(label)) < 2**63 for label in self.labels)
         return np.array(self.labels if plain else list(map(str, self.labels)))
 
 
 class Epoch(NamedTuple):
+    """An epoch's number, the time at which it `began`, and the bound of each status's list."""
+
     number: Array
     began: Array
     bounds: Array
@@ -77,6 +85,7 @@ class NetworkProcess(Process[State, Values]):
         graph, table = model.graph, model.table
         seeds = seeds_of(start, graph, table.species)
         densities = np.array(seeds.densities, float)
+        # States are drawn one after another, so each takes its share of the nodes that the earlier ones left.
         left = 1 - np.append(0, densities.cumsum()[:-1])
         chances = np.divide(densities, left, out=0 * left, where=left > 0).astype(np.float32).clip(0, 1)
         contacts, named = arranged(graph, table, seeds.named)
@@ -106,6 +115,7 @@ class NetworkProcess(Process[State, Values]):
         return State(memory, Clock(epoch, Cursor.first()), key)
 
     def _seeded(self, executor: Executor, memory: Memory, stream: Stream) -> Memory:
+        """The memory with the random part of the start: the counts, and a binomial number for each density."""
         wanted, contacts = list(jnp.asarray(self.counts_wanted)), jax.tree.map(jnp.asarray, self.contacts)
         free = self.sizes(memory, 0).sum(dtype=U32)
         for k, chance in enumerate(() if self.chances is None else jnp.asarray(self.chances)):
@@ -143,30 +153,32 @@ class NetworkProcess(Process[State, Values]):
         return self.by_group(memory["sizes"], state)
 
     def by_group(self, by_status: Array, state: int) -> Array:
+        """Of an array with an entry for each status, those of one state."""
         return by_status[: len(self.contacts.members) << self.table.bits].reshape(-1, 1 << self.table.bits)[:, state]
 
     def bounds(self, memory: Memory) -> Array:
-        """Room for each list to grow, which adds at most three eighths to the rate of attempts."""
+        """For each status, the size of its list with room to grow. That adds at most 3/8 to the rate of attempts."""
         members, widths = jnp.asarray(self.contacts.members), jnp.asarray(self.contacts.widths)
         if self.contacts.weighting is not None:
-            # Whole numbers in proportion to the widths, and above 1 but for the weakest.
-            widths = widths / widths.max() * 2**20
+            widths = widths / widths.max() * _WHOLE_WIDTH
 
         def of_state(state: int) -> Array:
             if state not in self.table.acting:
                 return jnp.zeros_like(members)
+            # A list gains an eighth of itself. So that a short one can grow too, the groups share a quarter of all.
             sizes = self.sizes(memory, state)
             share = jnp.broadcast_to(sizes.sum(dtype=U32), sizes.shape)
             if state in self.table.spreading:
-                reach = widths.astype(U32).astype(jnp.uint64) + 1
-                share = jnp.minimum(share, (sizes.astype(jnp.uint64) * reach).sum() // reach).astype(U32)
+                # A slot of a wide group costs more attempts, so it gets as many as cost the same.
+                cost = widths.astype(U32).astype(jnp.uint64) + 1
+                share = jnp.minimum(share, (sizes.astype(jnp.uint64) * cost).sum() // cost).astype(U32)
             return jnp.minimum(sizes + (sizes >> 3) + share // (4 * len(members)), members)
 
         return jnp.stack([of_state(state) for state in range(1 << self.table.bits)], axis=1).ravel()
 
 
 class _Settings(NamedTuple):
-    """What the rates decide of an epoch's `Events`."""
+    """The 2⁻³⁰ parts of an epoch that lie before the stop, its `expected` attempts, and the thresholds of their kinds."""
 
     budget: Array
     expected: Array
@@ -181,7 +193,10 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
     stop: Array
 
     def _rates(self, epoch: Epoch) -> tuple[Array, Array]:
-        """The running total of the rates of each kind of attempt, and how many attempts a whole epoch should hold."""
+        """The running total of the rates of the kinds of attempt, and how many attempts a whole epoch should hold.
+
+        A kind is a group and a rule. An epoch holds half as many attempts as there are slots, within limits.
+        """
         process, rates = self.process, []
         for row, rate in zip(process.table.rows, process.rates, strict=True):
             slots = process.by_group(epoch.bounds, row.source.before).astype(jnp.float64)
@@ -197,7 +212,7 @@ class _Epochs(Epochs[Memory, Epoch, Pick]):
             # Rounding up or down at random keeps a tiny probability unbiased.
             dither = self.stream.beside(DITHER).words(0, epoch.number)[0] * 2.0**-32
             thresholds = (ends[:-1] / jnp.where(ends[-1] > 0, ends[-1], 1) * ONE + dither).astype(U32)
-            ahead = (self.stop - epoch.began) * ends[-1] / expected
+            ahead = (self.stop - epoch.began) * ends[-1] / expected  # The epochs until the stop.
             return _Settings((jnp.clip(ahead, 0, 1) * ONE).astype(U32), expected, thresholds)
 
         budget, expected, thresholds = self.executor.exactly(settings, self.stream.key[0])

@@ -79,6 +79,8 @@ def _sides(text: str) -> Sides:
 
 
 def row_of(text: str, species: Sequence[str]) -> Row:
+    """The row of a rule's text. Of two nodes, one that stays as it is becomes the source."""
+
     def state(name: str) -> int:
         return species.index(choice(f"state in the rule {text!r}:", name, species))
 

@@ -47,26 +47,28 @@ class _RandomNodes(StartReader[tuple[int, Numeric]]):
 
 
 def seeds_of(start: NetworkStart, graph: Graph, species: Sequence[str]) -> Seeds:
-    """The nodes that a start leaves out are in the first state."""
+    """A start on a graph, checked. The nodes that it leaves out are in the first state."""
     named, counts = np.zeros(graph.nodes, np.uint8), [0] * (len(species) - 1)
     densities: list[Numeric] = [0.0] * len(counts)
-    for name, entry in (start if isinstance(start, Mapping) else {_implied(species): start}).items():
+    by_state = start if isinstance(start, Mapping) else {_implied(species): start}
+    for name, entry in by_state.items():
         if name == species[0]:
             raise InputError(f"The start gives {name}, but so is every node that it leaves out. Remove {name}.")
         if name not in species:
             raise unknown("state in the start", name, species[1:])
         state = species.index(name)
         for part in _parts(entry):
-            if not isinstance(part, Start):
-                if (other := int(named[node := graph.index(part)])) not in (0, state):
-                    raise InputError(
-                        f"The start names the node {part!r} under both {species[other]} and {name}. Remove it from one."
-                    )
-                named[node] = state
-            else:
+            if isinstance(part, Start):
                 count, density = _RandomNodes().read(part)
                 counts[state - 1] += count
                 densities[state - 1] = densities[state - 1] + density
+                continue
+            node = graph.index(part)
+            if (other := int(named[node])) not in (0, state):
+                raise InputError(
+                    f"The start names the node {part!r} under both {species[other]} and {name}. Remove it from one."
+                )
+            named[node] = state
     seeds = Seeds(named, tuple(counts), tuple(densities))
     if sum(counts) > seeds.free:
         raise InputError(f"The start asks for {sum(counts):,} nodes, but only {seeds.free:,} are free. Lower count.")

@@ -1,4 +1,9 @@
-"""What follows from an event that a trial has proposed: inhibition, the jump, and the edit of the store."""
+"""What follows from an event that a trial has proposed: inhibition, the jump, and the edit of the store.
+
+An event's rate is its own, plus a *term* for each kind of neighbour. A term is linear in a kernel's sum over the
+neighbours, which is their *crowd*, or is a response to that. An agent that `leaves` dies, moves or changes its species,
+and the event's `product` is the species of the agent that appears, if one does.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -21,6 +26,8 @@ from .thinning import among
 
 # The label of an agent that is not one of the start.
 NEWCOMER = np.uint32(2**32 - 1)
+# A proposal has 2¹⁶ counters of its stream. The first three are for the draws that any may need.
+_COUNTER_BITS, _FIRST_SPARE_COUNTER = 16, 3
 
 
 def is_inhibited(event: Event) -> bool:
@@ -44,14 +51,16 @@ class _Sums(NamedTuple):
 
 
 class Outcomes(eqx.Module):
-    """Trials propose an event at the rate that it would have without its negative terms, and with each response at its
-    bound. It is then kept with the probability (true rate) / (that rate), for which, as for a bias, the agent's
+    """The second thinning of a proposed event, and its effect.
+
+    Trials propose an event at the rate that it would have without its negative terms, and with each response at its
+    bound. It is then kept with the probability (true rate) / (that rate). For that, as for a bias, the agent's
     neighbours are summed over.
 
     Attributes:
         inhibited: The indices of the events with negative terms or responses.
-        offsets: A stencil, nearest cells first.
-        rows: How much of it each event needs.
+        offsets: The offsets of the cells around an agent, nearest first.
+        rows: How many of those each event needs.
     """
 
     species: int = eqx.field(static=True)
@@ -91,7 +100,8 @@ class Outcomes(eqx.Module):
                 for term in event.bias:
                     kernel, r = term.kernel, jnp.sqrt(squared)
                     slope = term.strength * kernel.height(ndim) / kernel.scale * kernel.slope(r / kernel.scale)
-                    push = jnp.where((chosen == e) & among(species, term, self.species) & (r > 0), slope / r, 0)
+                    counts = (chosen == e) & among(species, term, self.species) & (r > 0)
+                    push = jnp.where(counts, slope / r, 0)
                     bias = tuple(part + push * along for part, along in zip(bias, gap, strict=True))
             weights = (contribution(e, term, term.kernel.height(ndim)) for e, term in responsive)
             return _Sums(raised, lowered, bias, tuple(map(jnp.add, crowds, weights)))
@@ -100,6 +110,7 @@ class Outcomes(eqx.Module):
         rows = _of_chosen(chosen, {e: self.rows[e] for e in range(len(events))}, U32(0))
         nothing = _Sums(zero, zero, (zero,) * ndim, (zero,) * len(responsive))
         raised, lowered, bias, crowds = store.fold_neighbours(memory, agent, self.offsets, rows, add, nothing)
+        # A response was proposed at its ceiling, so it takes away what it falls short of that.
         for (e, term), crowd in zip(responsive, crowds, strict=True):
             lowered = lowered + jnp.where(chosen == e, term.ceiling - term.effect(crowd), 0)
         return _Sums(raised, lowered, bias, crowds)
@@ -116,18 +127,25 @@ class Outcomes(eqx.Module):
     ) -> Memory:
         """The memory after the event `chosen`. Its draws are those of the proposal with this uint64 index."""
         ndim, biased = store.space.domain.ndim, any(event.bias for event in events)
-        low, high = index.astype(U32), (index >> 32).astype(U32) << 16
+        low, high = index.astype(U32), (index >> 32).astype(U32) << _COUNTER_BITS
+        # Each counter gives two uniform variates. They decide a jump's direction, its length, and the thinning.
         *draws, keep = stream.uniforms(low, high, 3 if ndim == 3 else 2)
         turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
         direction = any_direction(turns, ndim)
+
+        def more(attempt: Array) -> list[Array]:
+            return stream.uniforms(low, high + _FIRST_SPARE_COUNTER + attempt)
+
         if self.inhibited or biased:
             sums = self.sums(events, store, memory, agent, chosen)
             rate = _of_chosen(chosen, {e: events[e].own_rate for e in self.inhibited}, 0.0)
+            # An event that is not kept gets the index after the last, and does nothing.
             chosen = jnp.where(keep * (rate + sums.raised) >= sums.lowered, chosen, len(events))
             if biased:
-                direction = biased_direction(sums.bias, turns, lambda attempt: stream.uniforms(low, high + 3 + attempt))
+                direction = biased_direction(sums.bias, turns, more)
 
         def happen(event: Event) -> Memory:
+            """The memory after a death, a birth, or else a move or a change, which put the agent back anew."""
             here = store.position(memory, agent)
             after = store.vacated(memory, agent) if event.leaves else memory
             if event.product is None:
@@ -151,12 +169,12 @@ def travelled(memory: Memory, founder: Array, displacement: Vector) -> Memory:
     if "travel" not in memory:
         return memory
     travel, moved = memory["travel"], jnp.stack(displacement)
-    return where(
-        founder < len(travel), memory | {"travel": travel.at[jnp.minimum(founder, len(travel) - 1)].add(moved)}, memory
-    )
+    further = travel.at[jnp.minimum(founder, len(travel) - 1)].add(moved)
+    return where(founder < len(travel), memory | {"travel": further}, memory)
 
 
 def _of_chosen(chosen: Array, values: dict[int, Values], otherwise: Numeric) -> Array:
+    """`values[chosen]` for a traced index, or `otherwise` if there is no such entry."""
     result = jnp.asarray(otherwise)
     for index, value in values.items():
         result = jnp.where(chosen == index, value, result)

@@ -108,6 +108,7 @@ def _check_domain(domain: object) -> None:
 
 
 def _cumulative(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, radii: np.ndarray) -> "xarray.DataArray":
+    """Ripley's K at some radii, for each two species and each separate pattern of a table."""
     import pandas
     import xarray
 
@@ -124,6 +125,7 @@ def _cumulative(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, rad
     coords = {key: np.asarray(labels) for key, (_, labels) in factors.items()}
     coords |= {"species": np.array(list(names)), "other_species": np.array(list(names)), "r": radii}
     values = np.full([len(labels) for labels in coords.values()], np.nan)
+    # Each row's index along each dimension of the patterns. The rows of a group have the same.
     codes = [codes for codes, _ in factors.values()]
     groups = table.groupby(codes).indices.values() if keys else [np.arange(len(points))]
     for rows in groups:

@@ -24,6 +24,16 @@ from .thinning import Thinning, proposals, raising
 
 # A forecast beyond this is not trusted with memory; the buffers grow if it comes true.
 _LARGEST_FORECAST = 2**18
+# A population that is forecast to pass the first of these grows without limit. The forecast stops at the second.
+_UNBOUNDED, _HOPELESS = 1e10, 1e12
+# The forecast takes at most so many of Euler's steps, each of half the mean time between an agent's events.
+_FORECAST_STEPS, _STEP = 150, 0.5
+# A population has settled if births and deaths cancel to this share of their rate.
+_SETTLED = 1e-3
+# The list has room for twice the forecast and so many standard deviations, and is never shorter than this.
+_SPARE_DEVIATIONS, _SHORTEST_LIST = 8, 64
+# A cell has room for twice the fullest that is expected, and so many more.
+_SPARE_IN_A_CELL = 8
 
 
 def plan(
@@ -34,20 +44,24 @@ def plan(
     times: np.ndarray,
     options: Options,
 ) -> PointProcess:
+    """The process of some events from a start, with cells and buffers that suit the population which is foreseen."""
     events, parts = jax.tree.map(np.asarray, events), scatters(start, species, domain)
     first = np.array([sum(float(p.expected) for p in parts if p.species == s) for s in range(len(species))], float)
     slots = slots_for(parts)
 
-    # Without a limit to growth there is no typical number, and the start's has to serve.
+    # The cells suit the long run. Without a limit to growth there is no typical number, and the start's has to serve.
     settled = _forecast(events, first, domain, math.inf)
-    typical = max(first.sum(), 1.0, min(settled, _LARGEST_FORECAST) if settled < 1e10 else 0.0)
+    typical = max(first.sum(), 1.0, min(settled, _LARGEST_FORECAST) if settled < _UNBOUNDED else 0.0)
     shape, fullest = _cells(events, domain, typical, parts)
-    foreseen = min(_forecast(events, first, domain, times[-1]), _LARGEST_FORECAST)
-    capacity = power_of_two(max(slots + 2, 2 * foreseen + 8 * math.sqrt(foreseen), 64))
     cells = power_of_two(math.prod(shape) + 1) if math.prod(shape) > 1 else 0
+
+    # The buffers suit the last saved time.
+    foreseen = min(_forecast(events, first, domain, times[-1]), _LARGEST_FORECAST)
+    capacity = power_of_two(max(slots + 2, 2 * foreseen + _SPARE_DEVIATIONS * math.sqrt(foreseen), _SHORTEST_LIST))
+    depth = min(power_of_two(2 * fullest + _SPARE_IN_A_CELL), capacity) if cells else 1
     labels = tuple(name for name, kept in (("species", len(species) > 1), ("founder", options.tracked)) if kept)
-    depth = min(power_of_two(2 * fullest + 8), capacity) if cells else 1
     store = Store(Space(domain), labels, capacity, cells, depth, np.array(shape, np.uint32))
+
     thinning = Thinning.of(events, len(species), domain, shape)
     outcomes = Outcomes.of(events, len(species), domain, shape)
     distances = PairBins.suiting(kernels_of(events) if options.specialise else (), domain)
@@ -57,18 +71,22 @@ def plan(
 def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end: float) -> float:
     """Roughly the largest population up to the time `end`, or in the long run, if agents were well mixed."""
     time, most = 0.0, numbers.sum()
-    for _ in range(150):
+    for _ in range(_FORECAST_STEPS):
         change, fastest = np.zeros_like(numbers), 0.0
         for event in events:
             effects = [float(term.effect(numbers[list(term.partners)].sum() / domain.volume)) for term in event.terms]
             flow = max(float(event.rate) + sum(effects), 0.0) * numbers[event.actor]
-            change[event.actor] -= flow * event.leaves
-            change[event.product or 0] += flow * (event.product is not None)
-            if not (event.leaves and event.product == event.actor):
+            if event.leaves:
+                change[event.actor] -= flow
+            if event.product is not None:
+                change[event.product] += flow
+            is_a_move = event.leaves and event.product == event.actor
+            if not is_a_move:
                 fastest = max(fastest, float(event.rate) + sum(map(abs, effects)))
-        if not fastest or time >= end or most > 1e12 or np.all(np.abs(change) <= 1e-3 * fastest * numbers):
+        has_settled = not fastest or np.all(np.abs(change) <= _SETTLED * fastest * numbers)
+        if has_settled or time >= end or most > _HOPELESS:
             return most
-        step = min(0.5 / fastest, end - time)
+        step = min(_STEP / fastest, end - time)
         time, numbers = time + step, np.maximum(numbers + step * change, 0)
         most = max(most, numbers.sum())
     return most
@@ -83,6 +101,7 @@ def _cells(
     reach = max([float(term.kernel.reach) for term in terms] + [summed_reach(event) for event in summed], default=0)
 
     def work(shape: tuple[int, ...], mean: float, fullest: float) -> float:
+        """An agent's trials in unit time, plus the cells and the neighbours that its events must sum over."""
         total = sum(float(event.own_rate) for event in events)
         total += fullest * sum(float(proposals(term, domain, shape).rates.sum()) for term in terms)
         for event in summed:

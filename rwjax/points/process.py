@@ -1,4 +1,8 @@
-"""One realisation of a `PointModel`: its start, its trials and its clock."""
+"""One realisation of a `PointModel`: its start, its trials and its clock.
+
+Trials come at a rate that bounds that of all events, and most propose none. Time is counted in *ticks*: a trial waits a
+random number of them, and their length follows the rate of trials. So the waits can be drawn before the state is known.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -29,7 +33,12 @@ from .outcomes import Outcomes
 from .rules import PointRules
 from .thinning import Thinning, Trial
 
+# The random streams of a realisation.
 _START, _TRIALS, _OUTCOMES = range(3)
+# A buffer that has overflowed grows by this factor.
+_GROWTH = 4
+# A run holds about so many copies of the store, and needs so many bytes to place each agent of the start.
+STORE_COPIES, BYTES_TO_PLACE = 3, 96
 
 
 class State(NamedTuple):
@@ -94,14 +103,14 @@ class PointProcess(Process[State, Values]):
         return state._replace(memory=memory, timing=timing, cursor=cursor)
 
     def memory(self) -> int:
-        return 3 * self.store.nbytes + 96 * sum(part.slots for part in self.parts)
+        return STORE_COPIES * self.store.nbytes + BYTES_TO_PLACE * sum(part.slots for part in self.parts)
 
     def overflowed(self, state: State) -> Array:
         return state.memory["full"]
 
     def grown(self) -> "PointProcess":
         old = self.store
-        store = dataclasses.replace(old, capacity=4 * old.capacity, depth=min(4 * old.depth, 4 * old.capacity))
+        store = dataclasses.replace(old, capacity=_GROWTH * old.capacity, depth=_GROWTH * min(old.depth, old.capacity))
         if not store.fits():
             crowded = f", or {old.depth:,} in one spot," if old.cells else ""
             raise RunError(
@@ -121,15 +130,16 @@ class PointProcess(Process[State, Values]):
 
     @classmethod
     def sharing(cls, stages: Sequence["PointProcess"]) -> list["PointProcess"]:
-        """All take the finest cells, the largest buffers and the longest tables."""
+        """The stages of a schedule, which all take the finest cells, the largest buffers and the longest tables."""
         finest = max(stages, key=lambda stage: stage.store.shape.prod())
         store = dataclasses.replace(finest.store, capacity=max(stage.store.capacity for stage in stages))
         shared = dataclasses.replace(finest, store=store)
-        for stage in stages:
+        for stage in stages:  # Tables never get shorter, so this leaves the longest.
             shared = shared._with_events(stage.events)
         return [shared._with_events(stage.events) for stage in stages]
 
     def _with_events(self, events: tuple[Event, ...]) -> "PointProcess":
+        """The process with other events, on the same cells and with tables that are at least as long."""
         kinds = len(self.species)
         setting = (events, kinds, self.domain, tuple(self.store.shape.tolist()))
         thinning = Thinning.of(*setting, len(self.thinning.keep) // kinds)
@@ -152,11 +162,11 @@ class PointProcess(Process[State, Values]):
     def founders(self, state: State) -> Founders:
         assert state.start is not None
         origin, species, count = state.start
+        # Empty slots and agents that were born later point past the last founder, and are dropped.
         living = jnp.where(self.agents(state).alive, state.memory["founder"], len(origin))
         alive = jnp.zeros(len(origin), bool).at[jnp.minimum(living, len(origin))].set(True, mode="drop")
-        return Founders(
-            origin, state.memory["travel"], species.astype(jnp.int32), jnp.arange(len(origin)) < count, alive
-        )
+        present = jnp.arange(len(origin)) < count
+        return Founders(origin, state.memory["travel"], species.astype(jnp.int32), present, alive)
 
 
 @dataclasses.dataclass

@@ -30,7 +30,9 @@ class PointRules(BoxModel):
         events = []
         for key, kind in (("birth", Birth), ("death", Death), ("move", Move)):
             given = getattr(self, key)
-            each = given if isinstance(given, dict) else dict.fromkeys(() if given is None else self.species, given)
+            if given is None:
+                continue
+            each = given if isinstance(given, dict) else dict.fromkeys(self.species, given)
             for name in sorted(each, key=lambda name: species_index(f"species in {key}", name, self.species)):
                 if not isinstance(each[name], kind):
                     raise InputError(f"{key} takes a rw.points.{kind.__name__}, or a dict of them by species.")

@@ -24,6 +24,11 @@ from ..space.boxes.cells import Store, power_of_two, stencil
 from ..space.boxes.positions import dot
 from .mechanisms import Event, Term
 
+# The bits of a float64's fraction.
+_FLOAT_BITS = 53
+# A species without proposals by neighbours is given this rate of them, to keep a division finite.
+_TINY_RATE = 1e-200
+
 
 class Trial(NamedTuple):
     """All that is random about a trial."""
@@ -35,6 +40,7 @@ class Trial(NamedTuple):
 
     @classmethod
     def drawn(cls, stream: Stream, index: Array) -> "Trial":
+        """The trial with this 64-bit number, which has two counters of the stream."""
         low, high = index.astype(U32), (index >> 32).astype(U32) * 2
         wait, keep = stream.words(low, high + 1)
         return cls(index, joined(*stream.words(low, high)), ticks_to_wait(wait), exponential(keep))
@@ -55,6 +61,7 @@ class Proposals(NamedTuple):
 
 
 def proposals(term: Term, domain: Domain, shape: Sequence[int]) -> Proposals:
+    """The proposals of a term by one neighbour in each cell around an agent, on a grid of this `shape`."""
     offsets, distance = stencil(domain, shape, float(term.kernel.reach))
     ceiling = term.kernel.log_ceiling(distance / term.kernel.scale)
     return Proposals(offsets, ceiling, term.strength * term.kernel.height(domain.ndim) * np.exp(ceiling))
@@ -94,37 +101,38 @@ class Thinning(eqx.Module):
         """The tables for cells of this `shape`, with at `least` so many entries for each species."""
         sources = raising(events)
         found = [proposals(events[e].terms[t], domain, shape) for e, t in sources]
-        mine = [[k for k, (e, _) in enumerate(sources) if events[e].actor == s] for s in range(species)]
-        length = max(least, power_of_two(max(sum(len(found[k].offsets) for k in own) for own in mine)))
+        by_species = [[k for k, (e, _) in enumerate(sources) if events[e].actor == s] for s in range(species)]
+        length = max(least, power_of_two(max(sum(len(found[k].offsets) for k in own) for own in by_species)))
+
+        # A row for each species, with an entry for each cell that each of its sources reaches.
         size = (species, length)
         weight, ceiling, source = np.zeros(size), np.zeros(size), np.zeros(size, np.uint32)
         offset = np.zeros((*size, domain.ndim), np.int32)
-        for s, own in enumerate(mine):
+        for s, own in enumerate(by_species):
             first = 0
             for k in own:
-                rows = slice(first, first := first + len(found[k].offsets))
-                (offset[s, rows], ceiling[s, rows], weight[s, rows]), source[s, rows] = found[k], k
+                entries = slice(first, first + len(found[k].offsets))
+                offset[s, entries], ceiling[s, entries], weight[s, entries] = found[k]
+                source[s, entries], first = k, entries.stop
         keep, alias = (np.array(part) for part in zip(*map(alias_table, weight), strict=True))
-        alias = (alias + length * np.arange(species)[:, None]).astype(np.uint32)
-        rates = np.array(
-            [sum(float(event.own_rate) for event in events if event.actor == s) for s in range(species)], float
-        )
-        offsets = tuple(offset[..., k].ravel() for k in range(domain.ndim))
+        alias = (alias + length * np.arange(species)[:, None]).astype(np.uint32)  # The rows are flattened.
+
+        own_rates = [sum(float(event.own_rate) for event in events if event.actor == s) for s in range(species)]
         paired = weight.sum(axis=1)
         return cls(
             sources=tuple(sources),
-            own=rates,
+            own=np.array(own_rates, float),
             paired=paired,
-            per_rate=length / np.maximum(paired, 1e-200),
+            per_rate=length / np.maximum(paired, _TINY_RATE),
             keep=keep.ravel(),
             alias=alias.ravel(),
             source=source.ravel(),
-            offset=offsets,
+            offset=tuple(offset[..., k].ravel() for k in range(domain.ndim)),
             ceiling=ceiling.ravel(),
         )
 
     def rate(self, memory: Memory) -> Array:
-        """That of trials, for each agent."""
+        """The rate of trials for each agent. It allows for neighbours of every rank up to that of the fullest cell."""
         return (self.own + self.paired * memory["fullest"].astype(jnp.float64)).max()
 
     def proposal(
@@ -133,16 +141,18 @@ class Thinning(eqx.Module):
         """The agent of a trial, and the index of its event, which is len(events) if there is none."""
         count = memory["agents"]
         agent, _ = pick((trial.choice >> 32).astype(U32), trial.choice.astype(U32), count)
-        # What the pick left of the 64 bits is uniform too.
-        level = ((trial.choice * count.astype(jnp.uint64)) >> 11).astype(jnp.int64) * (rate * 2.0**-53)
+        # What the pick left of the 64 bits is uniform too, and gives a level from 0 to the rate of trials.
+        left_over = (trial.choice * count.astype(jnp.uint64)) >> (64 - _FLOAT_BITS)
+        level = left_over.astype(jnp.int64) * (rate * 2.0**-_FLOAT_BITS)
+        # The agent's own events take up the lowest levels, one after another. Proposals by neighbours lie beyond them.
         species, event = store.label(memory, "species", agent), U32(len(events))
         if self.sources:
             event = self._by_neighbour(events, store, memory, agent, species, level - self.own[species], trial)
-        tops: list[Numeric] = [0.0] * len(self.own)
+        taken: list[Numeric] = [0.0] * len(self.own)
         for e, candidate in enumerate(events):
-            low = tops[candidate.actor]
-            top = tops[candidate.actor] = low + candidate.own_rate
-            event = jnp.where((species == candidate.actor) & (level >= low) & (level < top), e, event)
+            low = taken[candidate.actor]
+            high = taken[candidate.actor] = low + candidate.own_rate
+            event = jnp.where((species == candidate.actor) & (level >= low) & (level < high), e, event)
         return agent, event
 
     def _by_neighbour(
@@ -155,22 +165,27 @@ class Thinning(eqx.Module):
         beyond: Array,
         trial: Trial,
     ) -> Array:
-        length = len(self.keep) // len(self.own)
-        # The whole part of `spot` holds the rank and the entry, and the rest chooses between the entry and its alias.
+        """The event that a neighbour causes, or else len(events). The level lies so far `beyond` the own events."""
+        length = len(self.keep) // len(self.own)  # That of a species' table, a power of two.
+        # `spot` runs through the table once for each rank. Its fraction chooses between an entry and its alias.
         spot = beyond * self.per_rate[species]
         possible = (beyond >= 0) & (spot < length * memory["fullest"].astype(jnp.float64))
         whole = spot.astype(jnp.int64)
-        rank, entry = (whole >> (length.bit_length() - 1)).astype(U32), whole.astype(U32) % length + species * length
+        rank = (whole >> (length.bit_length() - 1)).astype(U32)
+        entry = whole.astype(U32) % length + species * length
         if length > 1:
             entry = jnp.where(spot - whole < self.keep[entry], entry, self.alias[entry])
+
         here = store.position(memory, agent)
         other, exists = store.ranked(memory, here, [along[entry] for along in self.offset], rank, possible)
         gap = store.space.gap(here, store.position(memory, other))
+        # The log of a uniform variate is minus an exponential one. So the chance to exceed this is shape / ceiling.
         needed = self.ceiling[entry] - trial.keep.astype(jnp.float64)
         event, partner = U32(len(events)), store.label(memory, "species", other)
         for k, (e, t) in enumerate(self.sources):
             term = events[e].terms[t]
             kept = exists & (other != agent) & among(partner, term, len(self.own))
             kept &= term.kernel.log_shape(dot(gap, gap) * (1 / term.kernel.scale**2)) > needed
-            event = jnp.where(kept & (self.source[entry] == k if len(self.sources) > 1 else True), e, event)
+            is_its_entry = self.source[entry] == k if len(self.sources) > 1 else True
+            event = jnp.where(kept & is_its_entry, e, event)
         return event

@@ -1,4 +1,8 @@
-"""What is checked in users' functions: the form of the state that they return and, on request, their indices."""
+"""What is checked in users' functions: the form of the state that they return and, on request, their indices.
+
+A function is traced to a *jaxpr*, which is JAX's list of its operations, or *equations*. `Checks` evaluates that again,
+with a test before each operation that could go wrong.
+"""
 
 import contextlib
 import inspect
@@ -36,12 +40,14 @@ from .variates import DRAW, LOOPING, MOST, are_weights, is_argument_of
 State = TypeVar("State")
 
 _KINDS_OF_STATE = (jnp.number, jnp.bool_, jax.dtypes.prng_key)
+# What marks a check's own message within the long error that JAX raises.
 _FOUND = "A check failed: "
 # The name of a scope whose indices are the library's own.
 UNCHECKED = "rwjax_unchecked"
 
 
 def state_names(state: object, root: str = "state") -> list[str]:
+    """The name of each array of a state, as a user would index it: `state['cells']`."""
     return [f"{root}{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(state)]
 
 
@@ -122,10 +128,10 @@ def _captured_names(function: Callable[..., object]) -> dict[int, str]:
 
 
 class Checks(Rewriter[Array]):
-    """The record is 0, or the number of the first of the `messages` whose check failed.
+    """Adds tests to a traced function. Its `record` is 0, or the number of the first of the `messages` that failed.
 
     Unless `everything` is checked, only a float that was given for a whole number is, and the argument of a law that
-    loops.
+    loops. `names` says which array of the user's each variable of the jaxpr stands for.
     """
 
     def __init__(self, function: Callable[..., object], closed: ClosedJaxpr, state: object, everything: bool) -> None:
@@ -138,30 +144,30 @@ class Checks(Rewriter[Array]):
         """Follow names through a jaxpr. An array keeps its name when it is written to, chosen or reshaped."""
         jaxpr, consts = opened(closed)
 
-        def call(variables: Sequence[Var], names: Sequence[str | None]) -> None:
+        def give_names(variables: Sequence[Var], names: Sequence[str | None]) -> None:
             self.names |= {var: name for var, name in zip(variables, names, strict=False) if name}
 
         def known(variables: Sequence[object]) -> list[str | None]:
             return [self.names.get(var) if isinstance(var, Var) else None for var in variables]
 
-        call(jaxpr.constvars, [self.captured.get(id(const)) for const in consts])
-        call(jaxpr.invars, given)
+        give_names(jaxpr.constvars, [self.captured.get(id(const)) for const in consts])
+        give_names(jaxpr.invars, given)
         for eqn in jaxpr.eqns:
             names, kind, params = known(eqn.invars), eqn.primitive.name, eqn.params
             if (called := called_jaxpr(eqn)) is not None:
-                call(eqn.outvars, self._name(called, names))
-            elif kind == "cond":
+                give_names(eqn.outvars, self._name(called, names))
+            elif kind == "cond":  # Its first argument chooses the branch, and so does that of `select_n` below.
                 for arm in params["branches"]:
-                    call(eqn.outvars, self._name(arm, names[1:]))
-            elif kind == "while":
+                    give_names(eqn.outvars, self._name(arm, names[1:]))
+            elif kind == "while":  # Its arguments are the test's constants, the body's, and what it carries.
                 first, carried = params["cond_nconsts"], names[-len(eqn.outvars) :]
                 self._name(params["cond_jaxpr"], names[:first] + carried)
-                call(eqn.outvars, self._name(params["body_jaxpr"], names[first:]))
+                give_names(eqn.outvars, self._name(params["body_jaxpr"], names[first:]))
             elif kind == "scan":
                 _, carries = scan_counts(eqn)
-                call(eqn.outvars, self._name(params["jaxpr"], names)[:carries])
+                give_names(eqn.outvars, self._name(params["jaxpr"], names)[:carries])
             elif kind.startswith(("scatter", "dynamic_update_slice", "select_n", "reshape", "convert", "device_put")):
-                call(eqn.outvars, names[1:] if kind == "select_n" else names)
+                give_names(eqn.outvars, names[1:] if kind == "select_n" else names)
         return known(jaxpr.outvars)
 
     def concerns(self, eqn: JaxprEqn) -> bool:
@@ -178,6 +184,7 @@ class Checks(Rewriter[Array]):
         return is_float or eqn.params["law"] in LOOPING or (self.everything and bool(eqn.invars))
 
     def replaced(self, eqn: JaxprEqn, arguments: list[Array]) -> Sequence[Array]:
+        """The results of a read, a write or a draw, once its arguments have been tested."""
         place = line_of(eqn)
         if eqn.primitive is not DRAW:
             array = eqn.invars[0]
@@ -206,13 +213,16 @@ class Checks(Rewriter[Array]):
         return traced.result(self.call(traced.closed, jax.tree.leaves(arguments))), self.record
 
     def require(self, holds: Array | np.bool_, message: str) -> None:
+        """Record a message unless a condition holds, or an earlier test has failed."""
         if message not in self.messages:
             self.messages.append(message)
         self.record = jnp.where((self.record == 0) & ~holds, np.int32(self.messages.index(message) + 1), self.record)
 
 
 def is_count(number: Array, least: int) -> Array:
-    fits = number < 2.0**31 if number.dtype.itemsize >= 4 and number.dtype != np.int32 else True
+    """Whether a number of any type is whole, at least `least`, and small enough for an int32."""
+    may_be_too_large = number.dtype.itemsize >= 4 and number.dtype != np.int32
+    fits = number < 2.0**31 if may_be_too_large else True
     return (number >= least) & fits & (number == jnp.floor(number))
 
 
@@ -220,7 +230,8 @@ def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
     """Whether every window of a read or a write lies within its array."""
     array, *operands = arguments
     shape, kind = array.shape, eqn.primitive.name
-    if kind.startswith("dynamic"):
+    # For each axis: the size of the window, and for those that are indexed, where it starts.
+    if kind.startswith("dynamic"):  # A slice, whose last arguments are its start along each axis.
         sizes = operands[0].shape if kind == "dynamic_update_slice" else eqn.params["slice_sizes"]
         starts = dict(enumerate(operands[len(operands) - len(shape) :]))
     else:
@@ -228,6 +239,7 @@ def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
         indices, updates = operands[0], operands[-1]  # A gather has no updates, but gives its sizes.
         starts = {axis: indices[..., k] for k, axis in enumerate(indexed)}
         if (sizes := eqn.params.get("slice_sizes")) is None:
+            # A scatter's window has the sizes of its updates, and 1 along the axes that those lack.
             spans = (updates.shape[axis] for axis in window_axes)
             sizes = [1 if axis in (*collapsed, *batched) else next(spans) for axis in range(len(shape))]
     holds = jnp.asarray(True)

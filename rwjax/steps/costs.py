@@ -15,12 +15,13 @@ _SPARING = ("scatter", "dynamic_update_slice", "reshape")
 
 
 def warn_of_whole_arrays(name: str, event: Event) -> None:
-    """Only what happens in every attempt is looked at, so nothing within a branch or a loop."""
+    """Warn if an event passes over a large array in every attempt. Nothing within a branch or a loop is looked at."""
     if cost := next(_costs(event), None):
         warnings.warn(f"The event {name} is slow: in every attempt it {cost}.", stacklevel=3)
 
 
 def _costs(event: Event) -> Iterator[str]:
+    """For each pass over a large array, the end of a sentence that names it and gives the remedy."""
     for eqn in event.rest:
         is_choice = eqn.primitive is DRAW and eqn.params["law"] == "choice"
         if is_choice and (size := type_of(eqn.invars[0]).size) >= _LARGE:
@@ -37,13 +38,16 @@ def _costs(event: Event) -> Iterator[str]:
 
 
 def _origin(jaxpr: Jaxpr, array: Var | Literal) -> JaxprEqn | int | None:
-    """The equation that surely works out all of an array, or the position of the argument that it comes from."""
+    """The equation that surely works out all of an array, or the position of the argument that it comes from.
+
+    It follows the array back through writes of a few entries and through calls. None means that it cannot tell.
+    """
     makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
     while isinstance(array, Var) and array in makers:
         eqn, name = makers[array], makers[array].primitive.name
         if name.startswith(_SPARING):
             array = eqn.invars[0]
-        elif name == "select_n":
+        elif name == "select_n":  # A choice between whole arrays is cheap, but one for each entry is not.
             which = eqn.invars[0]
             while isinstance(which, Var) and which in makers and makers[which].primitive.name == "broadcast_in_dim":
                 which = makers[which].invars[0]

@@ -73,10 +73,11 @@ class _Placed(StepProcess):
         return position
 
     def slots(self, own: object) -> Agents:
-        """The agents as the state holds them."""
+        """The agents as the user's `own` state holds them."""
         arrays, ndim = self.arrays, self.domain.ndim
         slots = (arrays.read("positions", own).shape or (1,))[0]
-        position = arrays.read("positions", own, [(slots, ndim), *[(slots,)] * (ndim == 1)]).reshape(slots, ndim)
+        shapes = [(slots, ndim), (slots,)] if ndim == 1 else [(slots, ndim)]
+        position = arrays.read("positions", own, shapes).reshape(slots, ndim)
         alive = jnp.ones(slots, bool) if arrays.alive is None else arrays.read("alive", own, [(slots,)]) != 0
         species = jnp.zeros(slots, jnp.int32)
         if arrays.species_index is not None:
@@ -98,6 +99,7 @@ class _Placed(StepProcess):
             return None
         now = self.slots(own)
         alive, wraps = trail.alive & now.alive, np.array(self.domain.periodic) & (not self.arrays.unwrapped)
+        # The step in lengths of the side. One that is nearer to ±1 than to 0 has crossed the side the other way.
         sides = jnp.where(alive[:, None] & wraps[None], (now.position - trail.latest) / self.periods[None], 0)
         crossed = jnp.round(sides)
         leapt = trail.leapt | (jnp.abs(sides - crossed) > _LONGEST_STEP).any()
@@ -190,6 +192,7 @@ class OnLattice(_Placed, SitedProcess[State, np.ndarray | Array]):
         return counts
 
     def _counted(self, own: object) -> Array:
+        """The agents of each species at each site, from their positions."""
         position, species, alive = self.slots(own)
         index = self.wrapped(position)
         message = (
@@ -200,6 +203,7 @@ class OnLattice(_Placed, SitedProcess[State, np.ndarray | Array]):
         return empty.at[(species, *index.T)].add(alive.astype(jnp.int32))
 
     def _occupancy(self, own: object) -> Array:
+        """The agents of each species at each site, from an array of counts, or of labels that are 0 where empty."""
         shape, kinds = self.lattice.shape, len(self.species)
         given = self.arrays.read("occupancy", own, [shape, (kinds, *shape)]).astype(jnp.float64)
         are_labels = kinds > 1 and given.shape == shape

@@ -29,7 +29,10 @@ from .checks import Checks, as_arrays, failing, failure_in, naming_keys, same_fo
 from .sequence import Settings, settings
 
 Parameters: TypeAlias = dict[str, "Values | Parameters"]
+# The random streams of a realisation.
 _START, _STEPS = range(2)
+# What a user's step holds at once is not known. It is taken to be this many copies of the state.
+_COPIES = 4
 
 
 @runtime_checkable
@@ -39,6 +42,8 @@ class _HasParameters(Protocol):
 
 
 class State(NamedTuple):
+    """The user's `own` state, after so many `steps`."""
+
     own: object
     steps: Array
     key: Array
@@ -50,7 +55,10 @@ def _jax_key(words: Array) -> Array:
 
 
 def _given(parameters: Parameters) -> Parameters:
-    """In the types now in force. A number is weakly typed, as Python's are, and takes the type of what it meets."""
+    """The parameters as a user's function gets them, in the precision that is now in force.
+
+    A single number is weakly typed, as Python's are, and takes the type of what it meets.
+    """
 
     def one(value: Array) -> Array:
         value = jnp.asarray(value).astype(jax.dtypes.canonicalize_dtype(value.dtype))
@@ -60,6 +68,7 @@ def _given(parameters: Parameters) -> Parameters:
 
 
 def _is_wide(state: object) -> bool:
+    """Whether any array of a state has a 64-bit type."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(state) if isinstance(getattr(leaf, "dtype", None), np.dtype)]
     return any(dtype.itemsize == (16 if dtype.kind == "c" else 8) for dtype in dtypes)
 
@@ -92,7 +101,7 @@ class StepProcess(Process[State, Values]):
     wide: bool = eqx.field(static=True)
 
     def _called(self, function: Callable[..., object], state: object, words: Array, of_step: bool) -> object:
-        """A user's function, with the model's types and settings."""
+        """The result of the user's step or start, with the model's types, settings and checks. `words` are its key."""
 
         def call(state: object) -> object:
             with naming_keys("step" if of_step else "start", state, self.parameters):
@@ -141,7 +150,7 @@ class StepProcess(Process[State, Values]):
     def memory(self) -> int:
         state = shapes_of(self)[0]
         leaves = jax.tree.leaves((state.own, state.trail))
-        return 4 * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+        return _COPIES * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
     def retuned(self, model: Model[StartT], options: Options) -> "StepProcess":
         assert isinstance(model, _HasParameters)
@@ -167,6 +176,7 @@ class StepProcess(Process[State, Values]):
 
 
 def _strong(leaf: Array) -> Array:
+    """An array without a weak type."""
     return lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else jnp.asarray(leaf)
 
 

@@ -62,7 +62,8 @@ class Rewriter(Evaluator, Generic[Record]):
         return lax.switch(arguments[0], arms)
 
     def _while(self, eqn: JaxprEqn, arguments: list[Array]) -> tuple[list[Array], Record]:
-        """The test moves to the end of the body, where it can add to the record."""
+        """A `while` loop with the record. Its test moves to the end of the body, where it can add to the record."""
+        # The arguments are the constants of the test, those of the body, and what the loop carries.
         first = eqn.params["cond_nconsts"]
         last = first + eqn.params["body_nconsts"]
 
@@ -82,6 +83,7 @@ class Rewriter(Evaluator, Generic[Record]):
         return end.carry, end.record
 
     def _scan(self, eqn: JaxprEqn, arguments: list[Array]) -> tuple[list[Array], Record]:
+        """A `scan` with the record. Its arguments are constants, what it carries, and the arrays that it goes through."""
         first, carries = scan_counts(eqn)
 
         def one_turn(

@@ -104,10 +104,13 @@ def sequentially(
     # The job that runs a model has put it on the device of its executor.
     name = usual.executor if usual.executor and executor in (None, usual.executor) else executor_in_place(executor)
     runner = executor_named(name, slowed)
-    generator, check = choose_generator(generator or usual.generator), usual.check if check is None else check
+    generator = choose_generator(generator or usual.generator)
+    check = usual.check if check is None else check
     state, words = as_arrays("The second argument of sequentially", state), key_words(key)
+    # The masked executor decides a window of attempts at once. The larger the state, the less they conflict.
     size = max(leaf.size for leaf in jax.tree.leaves(state))
-    window, count = window_for(size if is_traced(attempts) else min(size, _count(attempts))), _counted(attempts, check)
+    window = window_for(size if is_traced(attempts) else min(size, _count(attempts)))
+    count = _counted(attempts, check)
 
     def once(state: State) -> State:
         after = event(state, Random())
@@ -119,7 +122,8 @@ def sequentially(
     with jax.named_scope(UNCHECKED):
         with jax.enable_x64(True):
             closed = traced.closed
-            if checked := any(map(checks.concerns, closed.jaxpr.eqns)):
+            checked = any(map(checks.concerns, closed.jaxpr.eqns))
+            if checked:  # The state gains a last leaf: 0, or the number of the first check that has failed.
                 leaves.append(jnp.int32(0))
                 closed = jax.make_jaxpr(lambda *given: checks.applied(traced, given[:-1], given[-1]))(*leaves)
             parts = Event(closed)
@@ -143,11 +147,12 @@ def _warn_of_plain_loop(event: object, error: Unsupported) -> None:
 
 
 def _count(attempts: ArrayLike) -> int:
+    """A number of attempts that is not traced, checked."""
     return whole_number("attempts", np.asarray(attempts).tolist(), 0, MOST)
 
 
 def _counted(attempts: ArrayLike, check: bool) -> Array:
-    """A traced number is checked as the run goes, on request or if its type could hide a fault."""
+    """The attempts as a uint32. A traced number is checked as the run goes, on request or if it is a float."""
     if not is_traced(attempts):
         return U32(_count(attempts))
     number = jnp.asarray(attempts)

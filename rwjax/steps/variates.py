@@ -22,6 +22,7 @@ from ..ensemble import variates
 from ..ensemble.streams import U32, Stream, joined, pick
 from ..native.jax_internals import JaxprEqn, Primitive, ShapedArray, hide_lines_of, map_by, within
 
+# The largest whole number that a draw or a count can be, since those are int32.
 MOST = 2**31 - 1
 # Among more weights than this, a choice is made by bisection.
 FEW_WEIGHTS = 16
@@ -215,11 +216,8 @@ def _whole(name: str, given: ArrayLike, lowest: int) -> Array | np.int32:
     if is_traced(given):
         # The width of a range could overflow a narrow type.
         number = jnp.asarray(given)
-        return (
-            number.astype(np.int32)
-            if lowest < 0 and number.dtype.itemsize < 4 and number.dtype.kind in "iub"
-            else number
-        )
+        is_narrow = number.dtype.itemsize < 4 and number.dtype.kind in "iub"
+        return number.astype(np.int32) if lowest < 0 and is_narrow else number
     return np.int32(whole_number(f"The {name} of random.integer", np.asarray(given).item(), lowest, MOST))
 
 
@@ -237,6 +235,7 @@ def _shape_for(law: str, shape: Shape, *arguments: ArrayLike) -> tuple[int, ...]
 
 
 def _looped(law: str, dtype: type, shape: Shape, argument: ArrayLike) -> Array:
+    """Draws of one of the `LOOPING` laws, each with its own entry of the argument."""
     if not is_traced(argument) and not is_argument_of(law, np.asarray(argument, float)):
         raise InputError(f"The argument of random.{law} must be from 0 to {LOOPING[law]:g}, not {argument}.")
     shape = _shape_for(law, shape, argument)
@@ -263,6 +262,7 @@ def _batched(
     dtype: np.dtype,
     shape: tuple[int, ...],
 ) -> tuple[Array, int]:
+    """A draw under `vmap`: one with a new first axis, so that each row has numbers of its own."""
     pairs = zip(arguments, axes, strict=True)
     rows = [lax.broadcast(given, (axis.size,)) if k is None else jnp.moveaxis(given, k, 0) for given, k in pairs]
     return DRAW.bind(*rows, law=law, dtype=dtype, shape=(axis.size, *shape)), 0
@@ -279,14 +279,21 @@ def draws(eqn: JaxprEqn) -> bool:
 
 
 def _uniform(a: Array, b: Array) -> Array:
-    """The middle of one of 2⁵² equal parts of (0, 1)."""
-    return ((joined(a, b) >> 12) | np.float64(1).view(np.uint64)).view(jnp.float64) - (1 - 2.0**-53)
+    """The middle of one of 2⁵² equal parts of (0, 1), from two random words."""
+    # With the sign and the exponent of 1.0, 52 random bits make a float from 1 up to 2.
+    fraction_bits = joined(a, b) >> 12
+    from_one_to_two = (fraction_bits | np.float64(1).view(np.uint64)).view(jnp.float64)
+    return from_one_to_two - (1 - 2.0**-53)
 
 
 def _normal(a: Array, b: Array) -> Array:
     """By Box and Muller, with 40 bits for the radius, which reaches 7.5, and 24 for the angle."""
-    radius, turn = jnp.sqrt(-2 * jnp.log(_uniform(a, (b >> 24 << 24) | 2**23))), (b << 8 >> 8).astype(jnp.int32)
-    return radius * jnp.cos((turn.astype(jnp.float64) + 0.5) * (math.pi / 2**24))
+    highest_byte = b >> 24 << 24
+    for_radius = highest_byte | 2**23  # The middle of what the bits that go to the angle could have been.
+    for_angle = (b << 8 >> 8).astype(jnp.int32)
+    radius = jnp.sqrt(-2 * jnp.log(_uniform(a, for_radius)))
+    # Half a turn gives every cosine.
+    return radius * jnp.cos((for_angle.astype(jnp.float64) + 0.5) * (math.pi / 2**24))
 
 
 def running_totals(weights: Array) -> Array:
@@ -298,6 +305,7 @@ def _choice(a: Array, b: Array, totals: Array) -> Array:
     level = _uniform(a, b) * totals[-1]
     if len(totals) <= FEW_WEIGHTS:
         return (totals[:-1] <= level).sum(dtype=U32) if len(totals) > 1 else U32(0)
+    # Bisection: the answer is one of `left` numbers from `count` on.
     count, left = U32(0), len(totals)
     while (half := left // 2) > 0:
         count, left = count + jnp.where(totals[count + (half - 1)] <= level, U32(half), U32(0)), left - half
@@ -338,6 +346,7 @@ def variate(eqn: JaxprEqn, arguments: Sequence[Array], stream: Stream, attempt: 
         if law in LOOPING:
             return _by_loop(law, Stream(words, stream.generator), *arguments).astype(dtype)
         value = _LAWS[law](*words, *arguments).astype(dtype)
+        # In single precision a uniform variate could be rounded up to 1.
         return jnp.minimum(value, np.float32(1 - 2**-24)) if law == "uniform" and dtype == np.float32 else value
 
     for _ in shape:

@@ -46,7 +46,11 @@ class Around(NamedTuple):
     factors: tuple[Numeric, ...]
 
     def mean(self, chance: Callable[[Offset], Values]) -> Numeric:
-        """Where the site at each offset counts with this chance. One site after another is averaged out."""
+        """The mean response, where the site at each offset is counted with this `chance`.
+
+        Sites are averaged out one after another. `means[k]` is the mean over those so far, if the others add k to the
+        count.
+        """
         if len(self.sites) <= _FEW:
             means = list(self.factors)
             for offset, times in self.sites.items():
@@ -66,8 +70,12 @@ class Around(NamedTuple):
             return itertools.chain.from_iterable(itertools.combinations(sites, k) for k in range(len(sites) + 1))
 
         for chosen in subsets(list(self.sites)):
-            terms = ((len(chosen) - len(some), sum(self.sites[site] for site in some)) for some in subsets(chosen))
-            yield chosen, sum((-1) ** left * self.factors[count] for left, count in terms)
+            # By inclusion and exclusion, over the responses when only some of the chosen sites are counted.
+            coefficient: Numeric = 0
+            for some in subsets(chosen):
+                count = sum(self.sites[site] for site in some)
+                coefficient = coefficient + (-1) ** (len(chosen) - len(some)) * self.factors[count]
+            yield chosen, coefficient
 
 
 class Smooth(NamedTuple):
@@ -82,6 +90,7 @@ class Smooth(NamedTuple):
     factors: tuple[Term, ...]
 
     def chance(self, u: Sequence[Term]) -> Term:
+        """The mean response at the densities `u`. It multiplies a rule's rate, as the chance of a condition does."""
         return _binomial_mean(self.factors, self._counted(u))
 
     def slope(self, u: Sequence[Term], species: int) -> Term:
@@ -93,5 +102,7 @@ class Smooth(NamedTuple):
 
 
 def _binomial_mean(values: Sequence[Term], chance: Term) -> Term:
+    """The mean of `values[k]`, where k counts the successes in n = len(values) − 1 trials of this chance."""
+    # Symbols keep whole coefficients. Among arrays, a large one would overflow an integer.
     n, number = len(values) - 1, float if eqx.is_array(chance) else int
     return sum(number(math.comb(n, k)) * chance**k * (1 - chance) ** (n - k) * value for k, value in enumerate(values))

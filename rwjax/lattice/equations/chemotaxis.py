@@ -37,17 +37,19 @@ class SignalLimit(ContinuumLimit):
         return xp.stack(xp.broadcast_arrays(*fields))
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
+        """The agents' matrix, with a column for their flux down the signal's gradient, and a row for the signal."""
         agents = u[:-1]
-        uphill: list[Term] = [0] * len(agents)
+        by_signal: list[Term] = [0] * len(agents)
         for piece, moment in self._weights(x).moments(axis, 2):
             if (taxis := piece.entry.taxis) is None:
                 continue
-            for s, (count, _) in self._carried(piece).items():
-                spread = moment * self._spacing**2 / 4
-                uphill[s] = uphill[s] - count * spread * taxis * all_match(self._conditions(piece), agents)
+            for s, carried in self._carried(piece).items():
+                scale, chance = moment * self._spacing**2 / 4, all_match(self._conditions(piece), agents)
+                by_signal[s] = by_signal[s] - carried.twice_m1 * scale * taxis * chance
         rows = super().diffusion(agents, x, t, axis)
-        own = [*[0] * len(agents), self._signal.diffusivity * self._weights(x).passable(axis)]
-        return [*([*row, self._per_time(term)] for row, term in zip(rows, uphill, strict=True)), own]
+        agents_rows = [[*row, self._per_time(term)] for row, term in zip(rows, by_signal, strict=True)]
+        signal_row = [*[0] * len(agents), self._signal.diffusivity * self._weights(x).passable(axis)]
+        return [*agents_rows, signal_row]
 
     def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return [*super().drift(u[:-1], x, t, axis), 0]

@@ -1,4 +1,14 @@
-"""The ODEs for mean occupancies and their covariances, closed by Kirkwood's superposition."""
+"""The ODEs for mean occupancies and their covariances, closed by Kirkwood's superposition.
+
+Let n_a(x) be 1 if site x holds species a, u_a its mean, and C_ab(x, r) its covariance with n_b(x + r). The site x + r
+is the *partner* of x. `Terms` holds two polynomials in the occupancies near x: the rate F_a at which x gains species a,
+and that of events which change x and its partner at once, Γ_ab(r). Then
+
+    du_a/dt = ⟨F_a⟩,    dC_ab/dt = Cov(F_a, n_b(x + r)) + ⟨Γ_ab(r)⟩ + the same as seen from the partner.
+
+The mean of a product of three or more occupancies is `superposed` from those of its pairs. A *field* is an array over
+the sites x, and a *pair field* one over the offsets r and then the sites.
+"""
 
 import functools
 import itertools
@@ -25,26 +35,29 @@ _OVERSHOOT = 1e-3
 # Up to this many products of one degree, counting each choice of species, are added in one pass over the pair field.
 # More would be slow to compile, and get a loop.
 _FEW_PRODUCTS = 6
+# A mean is divided by as if it were at least the machine's precision to this power, which keeps it above round-off.
+_LEAST_MEAN_POWER = 0.75
 
 
 def superposed(group: Array, pairs: Sequence[Array], members: Sequence[Array], newcomer: Array) -> Array:
     """The chance that a group of sites and one more are all occupied.
 
-    It is the group's chance, times the newcomer's, times the correlation F = pair / (member × newcomer) with
-    each member. At the thin edge of an invasion F is huge, and this can exceed the chance of a pair or of the
+    It is the group's chance, times the newcomer's, times the correlation pair / (member × newcomer) with
+    each member. At the thin edge of an invasion that is huge, and this can exceed the chance of a pair or of the
     group itself. No probability can, so it is held to those. `members` and `newcomer` are each an `_inverse`.
     """
     pairs, group = [_not_negative(pair) for pair in pairs], _not_negative(group)
     joint = group
     for k, (member, pair) in enumerate(zip(members, pairs, strict=True)):
         joint = joint * (pair * member)
-        joint = joint * newcomer if k else joint
+        if k > 0:  # The newcomer's own chance cancels its inverse in the first correlation.
+            joint = joint * newcomer
     return functools.reduce(_lesser, [group, *pairs], joint)
 
 
 def _inverse(mean: Array) -> Array:
     """1 / mean, which stays finite where there are no agents."""
-    return 1 / jnp.maximum(mean, float(jnp.finfo(mean.dtype).eps) ** 0.75)
+    return 1 / jnp.maximum(mean, float(jnp.finfo(mean.dtype).eps) ** _LEAST_MEAN_POWER)
 
 
 def _lesser(a: Array, b: Array) -> Array:
@@ -62,9 +75,9 @@ def _spread(array: Values, axes: Sequence[int], count: int) -> Array:
 
 
 class Correlated(NamedTuple):
-    """The means u (a, *frame), and the pair field C_ab(x, r) = u_a(x) u_b(x + r) (F_ab − 1) in units of `UNIT`.
+    """The means u (a, *frame), and the pair field of covariances C (a, b, *offsets, *frame) in units of `UNIT`.
 
-    C is 0 for the pairs that are not followed. Unlike F, it stays finite where there are no agents.
+    C is 0 for the pairs that are not followed. Unlike a correlation, it stays finite where there are no agents.
     """
 
     u: Values
@@ -72,6 +85,8 @@ class Correlated(NamedTuple):
 
 
 class Kirkwood(System[Correlated]):
+    """The closure for the pairs that `partners` follows, among those of `separations`. `notes` are its warnings."""
+
     separations: Separations = eqx.field(static=True)
     partners: Partners
     start: Values
@@ -89,6 +104,8 @@ class Kirkwood(System[Correlated]):
     def rate(self, t: Array, y: Correlated) -> Correlated:
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, terms, species = self.separations, self.terms, len(u)
+
+        # ⟨F⟩ and ⟨Γ⟩, from the mean of every product of the sites near x.
         near = _Means.of(_looked_up(u.reshape(species, -1), terms.sites))
         links = _looked_up(covariance.reshape(species, species, -1), terms.pairs)
         means = [_computed(_mean_products(products, near, links)) for products in terms.products]
@@ -96,6 +113,7 @@ class Kirkwood(System[Correlated]):
         rows = _computed((terms.coefficients * columns[None]).sum(axis=1))
         gains, joint = rows[:species], rows[species:].reshape(-1, species, *u.shape)
 
+        # The half of dC/dt that events at x make: ⟨Γ⟩, and the covariance of F with the partner.
         change = jnp.zeros_like(covariance)
         for offset, both in zip(terms.joint_offsets, joint, strict=True):
             change += jnp.where(separations.at(offset)[None, None], _as_pairs(both, separations.ndim), 0)
@@ -104,9 +122,10 @@ class Kirkwood(System[Correlated]):
             # A constant, as from a source, has no covariance with anything.
             if products.degree and products.degree in terms.gains:
                 change = pairs.added(change, products, own)
-        # The other half of each pair's equation is the same, seen from the partner.
+
+        # The other half is the same, seen from the partner.
         change = _computed(change)
-        mirrored = _taken(change.reshape(len(u), len(u), -1).swapaxes(0, 1), self.partners.mirror)
+        mirrored = _taken(change.reshape(species, species, -1).swapaxes(0, 1), self.partners.mirror)
         change = _computed(jnp.where(self.partners.followed[None, None], (change + mirrored) / UNIT, 0))
         return Correlated(gains, change)
 
@@ -116,26 +135,29 @@ class Kirkwood(System[Correlated]):
         return _computed(jnp.where(exists[None], _taken(u.reshape(len(u), -1), index), 0))
 
     def stiffness(self, t: Array, y: Correlated) -> Stiffness:
-        # Either site of a pair can change.
+        # A site's modes decay at up to twice its fastest exit, and either site of a pair can change.
         return Stiffness(4 * self.fastest_exit)
 
     def observe(self, y: Correlated) -> dict[str, Values]:
+        """The densities, and the pair correlation: the pairs at each distance, over their number by chance."""
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, sites = self.separations, self.separations.frame.lattice.sites
-        results, (_, rings) = separations.frame.densities(u), separations.rings(self.max_distance)
+        results = separations.frame.densities(u)
+        _, rings = separations.rings(self.max_distance)  # It sums the offsets at each distance.
 
         def totals(pairs: Values) -> Array:
-            """The sum over the lattice's sites, for each offset."""
+            """The sum over the lattice's sites, for each two species and each offset."""
             weighted = jnp.broadcast_to(pairs * separations.multiplicity[None, None], covariance.shape)
             return weighted.sum(range(-separations.ndim, 0)).reshape(len(u), len(u), -1)
 
-        products = totals(_as_pairs(u, separations.ndim)[:, None] * self._partner(u)[None])
+        independent = totals(_as_pairs(u, separations.ndim)[:, None] * self._partner(u)[None])
         excess, population = totals(covariance), jnp.asarray(results["population"])
-        available = totals(self.partners.exists[None, None].astype(u.dtype))
-        on_one_site = products[..., separations.at((0,) * separations.ndim).argmax()]
-        everywhere = jnp.outer(population, population) - on_one_site + excess.sum(-1)
-        at_random = (available @ rings.T) * everywhere[..., None] / max(sites * (sites - 1.0), 1.0)
-        found = (products + excess) @ rings.T
+        pairs_of_sites = totals(self.partners.exists[None, None].astype(u.dtype))
+        # The mean number of pairs of agents at any distance, which leaves out a site with itself.
+        on_one_site = independent[..., separations.at((0,) * separations.ndim).argmax()]
+        all_pairs = jnp.outer(population, population) - on_one_site + excess.sum(-1)
+        at_random = (pairs_of_sites @ rings.T) * all_pairs[..., None] / max(sites * (sites - 1.0), 1.0)
+        found = (independent + excess) @ rings.T
         ratio = jnp.where(at_random > 0, found / jnp.where(at_random > 0, at_random, 1), jnp.nan)
         return results | {"pair_correlation": ratio}
 
@@ -159,6 +181,7 @@ def _computed(array: Values) -> Array:
 
 
 def _taken(array: Values, index: Values) -> Array:
+    """`array[..., index]`, for indices that are known to be in range."""
     return jnp.asarray(array).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -194,12 +217,15 @@ class _Means(NamedTuple):
 
 
 def _mean_products(products: Products, near: _Means, links: Array) -> Array:
-    """The mean of each product, with an axis for the species at each of its sites."""
+    """The mean of each product, with an axis for the species at each of its sites.
+
+    `near` has the means of all sites that any product reads, and `links` the covariances of all their pairs.
+    """
     if products.degree == 0:
         return jnp.ones((1, *near.value.shape[2:]), near.value.dtype)
 
     def mean(members: _Means, links: Array) -> Array:
-        """Its sites join one after another."""
+        """The mean of one product. The first two sites are a pair, and each further one is superposed on them."""
         link = dict(zip(itertools.combinations(range(products.degree), 2), links, strict=True))
         product = members.value[0]
         for last in range(1, products.degree):
@@ -215,11 +241,11 @@ def _mean_products(products: Products, near: _Means, links: Array) -> Array:
 
 
 class _Term(NamedTuple):
-    """A term of F. The first three have a row for each of its sites."""
+    """A term of F: a coefficient times the product of some sites. The first three have a row for each site."""
 
     offsets: Values
     is_partner: Values  # a pair field: whether r is that site
-    rows: Values  # of `Terms.sites`
+    rows: Values  # its index in `Terms.sites`
     mean: Array
     coefficient: Values
 
@@ -233,10 +259,10 @@ class _Pairs(NamedTuple):
     seen_from: Callable[[Values], Array]
 
     def added(self, change: Array, products: Products, means: Array) -> Array:
-        """`change`, plus the covariance of F's terms of one degree with the occupancy at r."""
+        """`change`, plus the covariance of F's terms of one degree with the partner. `means` are their products'."""
         separations, terms, degree = self.system.separations, self.system.terms, products.degree
         coefficients = terms.gains[degree]
-        rows = np.array(products.members[: len(coefficients)])
+        rows = np.array(products.members[: len(coefficients)])  # The products of F come before those of Γ.
         is_partner = np.array([separations.at(offset) for offset in terms.offsets])
         each = _Term(np.array(terms.offsets)[rows], is_partner[rows], rows, means[: len(rows)], coefficients)
 
@@ -256,14 +282,14 @@ class _Pairs(NamedTuple):
         group = _spread(_as_pairs(term.mean, ndim), range(last), count)
         partner = self.partner.spread(last, count)
         linked = [_spread(self.seen_from(offset), [k, last], count) for k, offset in enumerate(term.offsets)]
-        if last == 1:
+        if last == 1:  # The covariance of two sites is in the state.
             result = linked[0]
         else:
             members = [self.near.rows(row).as_pairs(ndim).spread(k, count) for k, row in enumerate(term.rows)]
             pairs = [member.value * partner.value + link for member, link in zip(members, linked, strict=True)]
             joint = superposed(group, pairs, [member.inverse for member in members], partner.inverse)
             result = joint - group * partner.value
-        # Where the partner is one of the sites, there is nothing to approximate.
+        # Where the partner is one of the sites, n_a n_b is n_a for a = b and otherwise 0. So nothing is approximated.
         species = len(self.partner.value)
         same = np.eye(species).reshape(species, species, *(1,) * 2 * ndim)
         for k, is_partner in enumerate(term.is_partner):

@@ -16,7 +16,7 @@ more factor of r, which depends on each of its sites in the same way.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -38,6 +38,13 @@ if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
 
 
+class _Carried(NamedTuple):
+    """How a rule moves one species, in the terms of this file's docstring."""
+
+    twice_m1: int
+    m2_less_m1: int  # 0 for a rule across one bond
+
+
 class ContinuumLimit(PDE):
     """The PDE that a lattice model tends to as its spacing δ and time step τ shrink. u is agents per site.
 
@@ -54,7 +61,9 @@ class ContinuumLimit(PDE):
     spacing: OptionalScalar = parameter(positive=True, default=None)
     # The axes along which some values of the parameters give a drift.
     _drifting: tuple[int, ...] = eqx.field(static=True, repr=False, default=())
+    # The axes along which a weight, a source or the obstacles vary.
     _varying: tuple[int, ...] = eqx.field(static=True, repr=False, default=())
+    # The sums of the weights on a solver's grid, once they have been worked out.
     _table: Tabulated | None = eqx.field(repr=False, default=None)
     _growing: bool = eqx.field(static=True, repr=False, default=False)
 
@@ -122,34 +131,40 @@ class ContinuumLimit(PDE):
         )
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
+        """D_sr, the flux of species s down a unit gradient of species r: Σ w h² (M₂/2 − i M₁) ∂a_i/∂u_r Π_{j≠i} a_j."""
         matrix: list[list[Term]] = [[0] * len(u) for _ in u]
         for piece, moment in self._weights(x).moments(axis, 2):
             scale, sites = moment * self._spacing**2 / 4, self._conditions(piece)
-            for s, (count, spread) in self._carried(piece).items():
+            for s, (twice_m1, m2_less_m1) in self._carried(piece).items():
+                twice_m2 = twice_m1 + 2 * m2_less_m1
                 for site in sites:
-                    # It is 2M₂ − 4iM₁, summed over the sites that the condition reads.
-                    factor = (count + 2 * spread) * site.number - 2 * count * site.places
-                    for r in np.flatnonzero(site.slopes).tolist() if factor else ():
-                        slope = site.slope(u, r) * all_match([other for other in sites if other is not site], u)
-                        matrix[s][r] = matrix[s][r] + factor * scale * slope
+                    # 2M₂ − 4iM₁, summed over the sites that the condition reads.
+                    factor = twice_m2 * site.number - 2 * twice_m1 * site.places
+                    if not factor:
+                        continue
+                    others = [other for other in sites if other is not site]
+                    for r in np.flatnonzero(site.slopes).tolist():
+                        matrix[s][r] = matrix[s][r] + factor * scale * (site.slope(u, r) * all_match(others, u))
         return [[self._per_time(term) for term in row] for row in matrix]
 
     def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
+        """The flux of each species that needs no gradient of a density: Σ h (M₁ w − M₂ h·∇w / 2) Π a."""
         flux: list[Term] = [0] * len(u)
         if axis not in self._drifting:
             return flux
         weights = self._weights(x)
         for piece, moment in weights.moments(axis, 1):
             flow = moment * self._spacing / 2 * all_match(self._conditions(piece), u)
-            for s, (count, _) in self._carried(piece).items():
-                flux[s] = flux[s] + count * flow
-        # That moment is read half a step back, which is all of M₂ h·∇w / 2 for a rule across one bond.
-        for piece, slope in weights.slopes(axis):
-            for s, (_, spread) in self._carried(piece).items():
-                flux[s] = flux[s] + spread * slope * self._spacing * all_match(self._conditions(piece), u)
+            for s, carried in self._carried(piece).items():
+                flux[s] = flux[s] + carried.twice_m1 * flow
+        # That moment is read half a step back, which gives M₁ h·∇w / 2. Only a rule across several bonds needs more.
+        for piece, gain in weights.gradients(axis):
+            for s, carried in self._carried(piece).items():
+                flux[s] = flux[s] + carried.m2_less_m1 * gain * self._spacing * all_match(self._conditions(piece), u)
         return [self._per_time(term) for term in flux]
 
     def reaction(self, u: Sequence[Term], x: Sequence[Term], t: Term) -> Sequence[Term]:
+        """The rate at which each species grows: Σ w Π a Σ c_i, where crowding adds to w."""
         growth: list[Term] = [0] * len(u)
         for piece, weight in self._weights(x).totals():
             entry = piece.entry
@@ -161,7 +176,7 @@ class ContinuumLimit(PDE):
         return [self._per_time(term) for term in growth]
 
     def self_diffusivity(self, u: Term, x: Sequence[Term], axis: int) -> Term:
-        """That of one agent, at long times, among a single species of density u > 0.
+        """The diffusivity of one agent, at long times, among a single species of density u > 0.
 
         Mean field gives half the rate at which its squared steps add up. Any known `correlation_factor` lowers that.
         """
@@ -173,7 +188,7 @@ class ContinuumLimit(PDE):
         return self._per_time(total / u) * (1.0 if factor is None else factor)
 
     def death_rate(self, u: Term, x: Sequence[Term]) -> Term:
-        """That of one agent among a single species of density u > 0."""
+        """The death rate of one agent among a single species of density u > 0."""
         total: Term = 0.0
         for piece, weight in self._weights(x).totals():
             if piece.entry.crowding is not None:
@@ -183,17 +198,20 @@ class ContinuumLimit(PDE):
         return self._per_time(total / u)
 
     def warnings(self, u: np.ndarray) -> list[str]:
+        """Those about thin axes, and one for each uneven species that has births but cannot move."""
         entries = [entry for entry in self.model.table(specialise=True).entries if any(map(np.any, entry.weights))]
         patterns = [entry.pattern for entry in entries if entry.pattern.ahead is not None]
+        # An agent is born at a place where no other's journey ends.
         born = {new for p in patterns for place, new in enumerate(p.after) if place not in p.journeys.values()}
-        moving = [p for p in patterns if moves_an_agent(p)]
-        moved = {state for p in moving for state in (*p.before, *p.after)}
-        return self._thin.warnings(entries, u) + [
-            f"In the continuum limit, {name!r} does not spread: it has births but no moves, and births only add "
-            "agents where there are some. On the lattice its daughters advance. Use mean_field() for that."
-            for s, name in enumerate(self.model.species)
-            if s + 1 in born - moved and np.ptp(u[s].reshape(len(u[s]), -1), axis=1).any()
-        ]
+        moved = {state for p in patterns if moves_an_agent(p) for state in (*p.before, *p.after)}
+        notes = self._thin.warnings(entries, u)
+        for s, name in enumerate(self.model.species):
+            if s + 1 in born - moved and np.ptp(u[s].reshape(len(u[s]), -1), axis=1).any():
+                notes.append(
+                    f"In the continuum limit, {name!r} does not spread: it has births but no moves, and births only "
+                    "add agents where there are some. On the lattice its daughters advance. Use mean_field() for that."
+                )
+        return notes
 
     def text(self, *, symbols: bool = False) -> str:
         text = super().text(symbols=symbols)
@@ -209,25 +227,33 @@ class ContinuumLimit(PDE):
     def _weights(self, x: Sequence[Term]) -> Weights | Tabulated:
         return self._table or Weights(self.model, self._spacing, x, self._thin)
 
-    def _carried(self, piece: Piece) -> dict[int, tuple[int, int]]:
-        """For each species that a rule moves, 2M₁ and M₂ − M₁. The first is taken about the first bond's midpoint."""
-        pattern, states = piece.entry.pattern, range(1, len(self.model.species) + 1)
-        counts = {s: sum(c * (2 * place - 1) for place, c in enumerate(pattern.change(s))) for s in states}
-        return {s - 1: (count, spread_of(pattern, s)) for s, count in counts.items() if count or spread_of(pattern, s)}
+    def _carried(self, piece: Piece) -> dict[int, _Carried]:
+        """By the index of each species that a rule moves, the moments of its changes."""
+        pattern, found = piece.entry.pattern, {}
+        for s in range(len(self.model.species)):
+            # Places count from the midpoint of the first bond. That matters only if the agents change their species.
+            twice_m1 = sum(c * (2 * place - 1) for place, c in enumerate(pattern.change(s + 1)))
+            carried = _Carried(twice_m1, spread_of(pattern, s + 1))
+            if any(carried):
+                found[s] = carried
+        return found
 
     def _conditions(self, piece: Piece) -> list[Condition | Smooth]:
+        """The factors a_i of a rule's rate: one for each site that it reads, and one for the mean of any response."""
         species, response = len(self.model.species), piece.entry.response
         sites = conditions(piece.entry.pattern, species, self.model.exclusion)
         if response is None:
             return [*sites]
+        # The rule has fixed the states of its places `inside` the census. The other sites are free.
         states = response.census.states
         free = len(self._thin.counted(response.census.neighbourhood)) - len(piece.inside)
-        fixed = sum(site.allows(states) for site in sites if site.place in piece.inside)
-        # The offsets of a whole neighbourhood add up to 0.
-        counted = tuple(int(s + 1 in states) for s in range(species))
-        return [*sites, Smooth(counted, free, -sum(piece.inside), response.factors[fixed : fixed + free + 1])]
+        surely_counted = sum(site.allows(states) for site in sites if site.place in piece.inside)
+        counts = tuple(int(s + 1 in states) for s in range(species))
+        places = -sum(piece.inside)  # The offsets of a whole neighbourhood add up to 0.
+        return [*sites, Smooth(counts, free, places, response.factors[surely_counted : surely_counted + free + 1])]
 
     def _per_time(self, term: Term) -> Term:
+        """A term for one time step, as a rate. The integer 0 marks an absent term, and stays as it is."""
         return term if type(term) is int else term / self.model.time_step
 
 

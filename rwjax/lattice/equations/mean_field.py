@@ -20,8 +20,8 @@ from ..signals import Signal
 from ..table import Statement
 from .events import Event, events, fastest_exit, rates_among, varying_axes
 
-# Copies of the state that a step holds.
-WORKING_COPIES = 24
+# The memory for each unknown: a step of the solver holds about 24 copies of the state, in float64.
+BYTES_FOR_AN_UNKNOWN = 24 * 8.0
 
 
 class MeanField(Equation[StartLike]):
@@ -36,8 +36,9 @@ class MeanField(Equation[StartLike]):
         lattice, u = self.model.lattice, compact(mean_occupancy(self.model, start))
         walled = {k for k, sides in enumerate(lattice.boundary) if "periodic" not in sides}
         c = self.model.signal.initial(lattice) if isinstance(self.model.signal, Signal) else None
+        # Along a periodic axis on which nothing varies, one site stands for all.
         frame = Frame.along(lattice, walled | varying_axes(self.model.table(), u if c is None else u + c[None]))
-        needed = 8.0 * WORKING_COPIES * len(u) * math.prod(frame.shape)
+        needed = BYTES_FOR_AN_UNKNOWN * len(u) * math.prod(frame.shape)
         require_memory(needed, "Mean field on this lattice", "Use a smaller lattice, or continuum().")
         return Occupancies(self.model, Means(u, c), frame)
 
@@ -49,10 +50,12 @@ class Means(NamedTuple):
     """The state of mean field."""
 
     u: Values  # a field for each species
-    c: Values | None = None  # that of a diffusing signal
+    c: Values | None = None  # the concentration of a diffusing signal
 
 
 class Occupancies(System[Means]):
+    """The ODEs of mean field, on the sites of a `frame`."""
+
     model: Statement
     start: Means
     frame: Frame = eqx.field(static=True)
@@ -70,6 +73,7 @@ class Occupancies(System[Means]):
         return events(self.model.table(specialise=True), self.frame, c)
 
     def rate(self, t: Array, y: Means) -> Means:
+        """An event's flow is its rate times the chances that its sites match. It changes each of them by its rule."""
         rates = list(jnp.zeros_like(y.u))
         for event, flow in rates_among(self.events(y.c), y.u, self.frame):
             for offset, site in event.sites.items():
@@ -83,6 +87,7 @@ class Occupancies(System[Means]):
         return Means(jnp.stack(rates), self._signal.spread(y.c, self.frame) + gain - loss * y.c)
 
     def stiffness(self, t: Array, y: Means) -> Stiffness:
+        """By Gershgorin's theorem, no mode decays faster than twice the rate at which a site can leave its state."""
         found = self.events(None)
         crowding = sum(event.crowding for event in found if event.crowding is not None)
         decay = 2 * (fastest_exit(found) + crowding * y.u.sum(axis=0).max())

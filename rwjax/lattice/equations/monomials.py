@@ -21,6 +21,8 @@ from .events import Event
 
 # For sites at sorted offsets, the coefficients (*result, a species for each site, *field) of their product.
 Polynomial = dict[tuple[Offset, ...], Values]
+# A coefficient below this share of the largest is the round-off of terms that cancel.
+_ROUND_OFF = 1e-14
 
 
 def gains(found: Sequence[Event], frame: Frame) -> Polynomial:
@@ -47,7 +49,7 @@ def joint_changes(found: Sequence[Event], frame: Frame) -> dict[Offset, Polynomi
 def without_zeros(polynomial: Polynomial, generic: Polynomial) -> Polynomial:
     """The terms that are not 0 in `generic`, the same polynomial with numbers in place of traced coefficients."""
     largest = max((np.abs(c).max() for c in generic.values()), default=0)
-    return {sites: c for sites, c in polynomial.items() if np.abs(generic[sites]).max() > 1e-14 * largest}
+    return {sites: c for sites, c in polynomial.items() if np.abs(generic[sites]).max() > _ROUND_OFF * largest}
 
 
 def _add(total: Polynomial, event: Event, frame: Frame, origin: Offset, change: np.ndarray) -> None:
@@ -56,20 +58,20 @@ def _add(total: Polynomial, event: Event, frame: Frame, origin: Offset, change: 
     for offsets, factors in _products(event):
         sites = tuple(tuple(np.subtract(offset, origin).tolist()) for offset in offsets)
         exist = functools.reduce(np.logical_and, map(frame.reaches, sites), np.ones((1,) * len(origin), bool))
-        total[sites] = total.get(sites, 0) + np.multiply.outer(np.multiply.outer(change, factors), exist) * _led(
-            rate, change.ndim + factors.ndim
-        )
+        by_species = np.multiply.outer(change, factors)
+        coefficients = np.multiply.outer(by_species, exist) * rate[(None,) * by_species.ndim]
+        total[sites] = total.get(sites, 0) + coefficients
 
 
 def _products(event: Event) -> Iterator[tuple[tuple[Offset, ...], np.ndarray]]:
-    """The product of the event's conditions, multiplied out."""
+    """The product of the event's conditions, multiplied out: each set of sites, with its coefficients by species.
+
+    A condition is a constant of 0 or 1, plus a slope for each species. A term takes the slopes at some sites, and the
+    constants at the rest.
+    """
     offsets = sorted(event.sites)
     for size in range(len(offsets) + 1):
         for chosen in itertools.combinations(offsets, size):
             if all(event.sites[offset].constant for offset in offsets if offset not in chosen):
                 slopes = (np.array(event.sites[offset].slopes) for offset in chosen)
                 yield chosen, functools.reduce(np.multiply.outer, slopes, np.ones((), int))
-
-
-def _led(field: Values, axes: int) -> Values:
-    return field[(None,) * axes]

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,20 +26,22 @@ from ..signals import Signal
 from ..table import RuleTable, Statement
 from .events import Event, drifting_axes, events, fastest_exit, generic_table, varying_axes
 from .kirkwood import Correlated, Kirkwood
-from .mean_field import WORKING_COPIES
-from .monomials import gains, joint_changes, without_zeros
+from .mean_field import BYTES_FOR_AN_UNKNOWN
+from .monomials import Polynomial, gains, joint_changes, without_zeros
 from .separations import Partners, Separations
 from .terms import Terms
 
 # The default cutoff, in sites, is the widest that needs at most `_UNKNOWNS` covariances, within these limits.
 _UNKNOWNS = 60_000
-_NARROWEST, _WIDEST = 5, {1: 200, 2: 32, 3: 12}
+_NARROWEST, _WIDEST = 5, {1: 200, 2: 32, 3: 12}  # The widest is by the number of axes.
 # The cutoff is wide enough if halving it changes no density by more than this share of the largest.
 _CUTOFF_TOLERANCE = 5e-3
 # Leaving out the walls of an axis of fewer sites than this is worth a warning.
 _SHORT_AXIS = 40
 # The most sites that a rule may read, and the most combinations of species on them.
 _MOST_SITES, _MOST_PRODUCTS = 6, 4096
+# A distance that round-off leaves this far below a whole number of spacings still reaches that site.
+_ROUND_OFF = 1e-9
 
 
 class PairClosure(Equation[StartLike]):
@@ -64,62 +67,73 @@ class PairClosure(Equation[StartLike]):
         }
         if causes := " or ".join(cause for cause, found in unsupported.items() if found):
             raise InputError(f"The pair closure is not available with {causes}. Use mean_field() or continuum().")
-        sites = max(
-            (len(_read(e)) for e in events(generic_table(self.model), Frame(self.model.lattice, ()))), default=0
-        )
+        all_events = events(generic_table(self.model), Frame(self.model.lattice, ()))
+        sites = max((len(_read(event)) for event in all_events), default=0)
         if sites > _MOST_SITES or len(self.model.species) ** sites > _MOST_PRODUCTS:
             raise InputError(
                 f"A rule reads {sites} sites with its neighbours. The pair closure would have to close the product "
                 f"of every set of them, and does so for {_MOST_SITES} sites at most, or fewer with many species. "
                 "Use mean_field() or continuum()."
             )
-        spacing = self.model.lattice.spacing
-        for name, value, zero in (("cutoff", self.cutoff, "0 or "), ("max_distance", self.max_distance, "")):
-            number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-            if value is not None and not (number and (self._sites(value) >= 1 or (zero and value == 0))):
-                raise InputError(
-                    f"{name} must be {zero}a distance of at least the spacing, {spacing:g}, not {value!r}."
-                )
+        self._check_distance("cutoff", self.cutoff, may_be_zero=True)
+        self._check_distance("max_distance", self.max_distance, may_be_zero=False)
+
+    def _check_distance(self, name: str, value: float | None, *, may_be_zero: bool) -> None:
+        if value is None:
+            return
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+        if not (is_number and (self._sites(value) >= 1 or (may_be_zero and value == 0))):
+            raise InputError(
+                f"{name} must be {'0 or ' if may_be_zero else ''}a distance of at least the spacing, "
+                f"{self.model.lattice.spacing:g}, not {value!r}."
+            )
 
     def _sites(self, distance: float) -> int:
-        return math.floor(distance / self.model.lattice.spacing + 1e-9)
+        """The whole spacings in a distance."""
+        return math.floor(distance / self.model.lattice.spacing + _ROUND_OFF)
 
     def discretise(self, start: StartLike, times: np.ndarray) -> "Kirkwood | _Checked":
+        """The closure. If its cutoff leaves out some pairs, one with half that cutoff is solved too, as a test."""
+        # The generic table has arbitrary numbers for traced parameters, and shows which terms are always 0.
         model, generic = self.model, generic_table(self.model)
         u = compact(mean_occupancy(model, start))
         frame, notes = self._frame(varying_axes(generic, u) | _axes_with_gradients(generic))
         cutoff = self._default_cutoff(frame) if self.cutoff is None else self._sites(self.cutoff)
         max_distance = self.max_distance or DEFAULT_REACH * model.lattice.spacing
-        found, known = events(model.table(), frame), events(generic, frame)
-        within = functools.partial(Separations, frame, span=max([2, *(np.ptp(_read(e), axis=0).max() for e in known)]))
+        own_events, generic_events = events(model.table(), frame), events(generic, frame)
+
+        span = max([2, *(np.ptp(_read(event), axis=0).max() for event in generic_events)])
+        within = functools.partial(Separations, frame, span=span)
         separations = within(max(cutoff, self._sites(max_distance)))
         require_memory(
-            8.0 * WORKING_COPIES * self._unknowns(separations),
+            BYTES_FOR_AN_UNKNOWN * self._unknowns(separations),
             f"A pair closure with {self._unknowns(separations):,} correlations",
             "Lower cutoff and max_distance, or use a start that varies only in x.",
         )
-        fastest = fastest_exit(found)
-        found, known = ([part for event in some for part in event.multiplied_out()] for some in (found, known))
-        known_changes = joint_changes(known, frame)
-        gain = without_zeros(gains(found, frame), gains(known, frame))
-        joint = {r: without_zeros(p, known_changes[r]) for r, p in joint_changes(found, frame).items()}
+        fastest = fastest_exit(own_events)
+        gain, joint = _exact_rates(own_events, generic_events, frame)
 
         def closure(separations: Separations, partners: Partners, notes: tuple[str, ...] = ()) -> Kirkwood:
             terms = Terms.of(gain, joint, separations, len(model.species))
             return Kirkwood(separations, partners, u, terms, fastest, tuple(model.species), max_distance, notes)
 
-        whole = cutoff > 0 and within(cutoff).whole
-        system = closure(separations, separations.partners(math.inf if whole else cutoff), notes=notes)
-        if whole or cutoff == 0 or is_traced((model, start)):
+        has_all_pairs = cutoff > 0 and within(cutoff).whole
+        system = closure(separations, separations.partners(math.inf if has_all_pairs else cutoff), notes=notes)
+        if has_all_pairs or cutoff == 0 or is_traced((model, start)):
             return system
         narrow = within(cutoff // 2)
         return _Checked(system, closure(narrow, narrow.partners(cutoff // 2)), cutoff * model.lattice.spacing)
 
     def _unknowns(self, separations: Separations) -> int:
+        """The number of covariances in the state."""
         return len(self.model.species) ** 2 * separations.size
 
     def _frame(self, needed: set[int]) -> tuple[Frame, tuple[str, ...]]:
-        """Other walls only change the rates beside them. They are kept if that is cheap, as on a small lattice."""
+        """The sites to keep apart, which are those along the `needed` axes at least, and any warnings about that.
+
+        The walls of another axis only change the rates beside them. They are kept if that is cheap, as on a small
+        lattice.
+        """
         lattice = self.model.lattice
         walled = {k for k, sides in enumerate(lattice.boundary) if "periodic" not in sides}
         full, frame = Frame.along(lattice, needed | walled), Frame.along(lattice, needed)
@@ -174,6 +188,16 @@ class _Checked(System[_Both]):
                 f"by {change:.2g}. To see how much is still missed, try pair(cutoff={2 * self.cutoff:g})."
             )
         return notes
+
+
+def _exact_rates(
+    own: Sequence[Event], generic: Sequence[Event], frame: Frame
+) -> tuple[Polynomial, dict[Offset, Polynomial]]:
+    """The polynomials F and Γ of `monomials.py`, without the terms that are 0 for the `generic` events."""
+    own, generic = ([part for event in some for part in event.multiplied_out()] for some in (own, generic))
+    gain = without_zeros(gains(own, frame), gains(generic, frame))
+    generic_joint = joint_changes(generic, frame)
+    return gain, {r: without_zeros(joint, generic_joint[r]) for r, joint in joint_changes(own, frame).items()}
 
 
 def _read(event: Event) -> list[Offset]:

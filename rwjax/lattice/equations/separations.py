@@ -33,7 +33,10 @@ class Partners(NamedTuple):
 
 @dataclass(frozen=True)
 class Separations:
-    """Offsets r of up to `radius` sites along each axis. A *pair field* has axes (..., *offsets, *frame)."""
+    """Offsets r of up to `radius` sites along each axis.
+
+    A *field* is an array over the sites x of the `frame`. A *pair field* has the axes (..., *offsets, *frame).
+    """
 
     frame: Frame
     radius: int
@@ -49,12 +52,12 @@ class Separations:
 
     @cached_property
     def ranges(self) -> tuple[range, ...]:
-        return tuple(
-            range(-((n - 1) // 2), n // 2 + 1)
-            if self.is_ring(k)
-            else range(-min(self.radius, n - 1), min(self.radius, n - 1) + 1)
-            for k, n in enumerate(self.frame.lattice.shape)
-        )
+        """The components of r along each axis. On a ring, each site is reached by the shorter way."""
+        ranges = []
+        for axis, n in enumerate(self.frame.lattice.shape):
+            furthest = min(self.radius, n - 1)
+            ranges.append(range(-((n - 1) // 2), n // 2 + 1) if self.is_ring(axis) else range(-furthest, furthest + 1))
+        return tuple(ranges)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,18 +100,19 @@ class Separations:
         return found
 
     def partners(self, cutoff: float) -> Partners:
+        """Where the site x + r is. Its correlation with x is followed if no component of r exceeds the `cutoff`."""
         sites = np.indices(self.shape, sparse=True)[self.ndim :]
         exists, there = np.ones((1,) * 2 * self.ndim, bool), []
         for k, (x, r) in enumerate(zip(sites, self.offsets, strict=True)):
-            there.append(x + r if k in self.frame.axes else x)
+            there.append(x + r if k in self.frame.axes else x)  # Along any other axis, one site stands for all.
             if not self.frame.wraps(k):
                 exists = exists & (there[k] >= 0) & (there[k] < self.frame.shape[k])
-        back = [-r - span.start for r, span in zip(self.offsets, self.ranges, strict=True)]
+        index_of_minus_r = [-r - span.start for r, span in zip(self.offsets, self.ranges, strict=True)]
         return Partners(
             exists,
             exists & (self.steps > 0) & (self.steps <= cutoff),
             np.ravel_multi_index(tuple(there), self.frame.shape, "wrap").astype(np.int32),
-            np.ravel_multi_index((*back, *there), self.shape, "wrap").astype(np.int32),
+            np.ravel_multi_index((*index_of_minus_r, *there), self.shape, "wrap").astype(np.int32),
         )
 
     def sites_at(self, offsets: Sequence[Offset]) -> Lookup:
@@ -120,7 +124,8 @@ class Separations:
         places = []
         for first, second in pairs:
             site, apart = self._place(first), self.at(tuple(np.subtract(second, first).tolist()))
-            places.append(np.where((site >= 0) & apart.any(), apart.argmax() * site.size + site, -1))
+            is_kept = (site >= 0) & apart.any()
+            places.append(np.where(is_kept, apart.argmax() * site.size + site, -1))
         return self._lookup(places)
 
     def _place(self, offset: Offset) -> np.ndarray:
@@ -137,6 +142,7 @@ class Separations:
 
         That is the same partner, from another site. It is 0 if not kept.
         """
+        # The field is padded once, along the axes of r and of x. Each shift of it is then a window.
         margins = np.abs([(0,) * self.ndim, *offsets]).max(axis=0).tolist()
         widths = [*margins, *(m * (k in self.frame.axes) for k, m in enumerate(margins))]
         wraps = [*map(self.is_ring, range(self.ndim)), *map(self.frame.wraps, range(self.ndim))]

@@ -24,7 +24,7 @@ from ...starts import Positions, StartLike
 from ..patterns import EMPTY, Pattern
 from ..table import Statement
 from .events import rates_among
-from .mean_field import WORKING_COPIES, MeanField, Means, Occupancies
+from .mean_field import BYTES_FOR_AN_UNKNOWN, MeanField, Means, Occupancies
 
 Points: TypeAlias = Values | Sequence[float] | Sequence[Sequence[float]]
 
@@ -49,32 +49,32 @@ class TaggedAgents(Equation[StartLike]):
         if self.at:
             Positions(self.at).check_inside(self.model.lattice.domain)
 
-    def discretise(self, start: StartLike, times: np.ndarray) -> "_Walkers":
+    def discretise(self, start: StartLike, times: np.ndarray) -> "_TaggedSystem":
         crowd = MeanField(self.model).discretise(start, times)
-        lattice, count, shape = self.model.lattice, len(self.model.species), crowd.frame.shape
-        unknowns = (lattice.ndim + 2) * (count + len(self.at)) * count * math.prod(shape)
-        require_memory(
-            8.0 * WORKING_COPIES * unknowns, "Following these agents", "Tag fewer, or use a smaller lattice."
-        )
-        marked, origins = np.zeros((len(self.at), count, *shape)), np.zeros((len(self.at), lattice.ndim))
+        lattice, species, shape = self.model.lattice, len(self.model.species), crowd.frame.shape
+        moments, groups = lattice.ndim + 2, species + len(self.at)
+        needed = BYTES_FOR_AN_UNKNOWN * moments * groups * species * math.prod(shape)
+        require_memory(needed, "Following these agents", "Tag fewer, or use a smaller lattice.")
+        marked, origins = np.zeros((len(self.at), species, *shape)), np.zeros((len(self.at), lattice.ndim))
         for k, point in enumerate(self.at):
             if is_traced(crowd.start.u) or not np.any(crowd.start.u):
                 raise InputError("Tagging agents with `at` needs a start that has agents and is not traced. Remove it.")
-            u = np.broadcast_to(crowd.start.u, (count, *lattice.shape))
-            gaps = sum((x - at) ** 2 for x, at in zip(lattice.positions, point, strict=True))
-            site = np.unravel_index(np.where(u.any(axis=0), gaps, np.inf).argmin(), lattice.shape)
-            kept = tuple(index % n for index, n in zip(site, shape, strict=True))
-            own = np.moveaxis(u, 0, -1)[site]
-            np.moveaxis(marked[k], 0, -1)[kept] = own / own.sum()
+            # The nearest site that may hold an agent. That is of each species in proportion to its density there.
+            u = np.broadcast_to(crowd.start.u, (species, *lattice.shape))
+            squared_distances = sum((x - at) ** 2 for x, at in zip(lattice.positions, point, strict=True))
+            site = np.unravel_index(np.where(u.any(axis=0), squared_distances, np.inf).argmin(), lattice.shape)
+            site_in_frame = tuple(index % n for index, n in zip(site, shape, strict=True))
+            densities = np.moveaxis(u, 0, -1)[site]
+            np.moveaxis(marked[k], 0, -1)[site_in_frame] = densities / densities.sum()
             origins[k] = [np.broadcast_to(x, lattice.shape)[site] for x in lattice.positions]
-        return _Walkers(crowd, marked, origins)
+        return _TaggedSystem(crowd, marked, origins)
 
     def __str__(self) -> str:
         return "Tagged agents: the moments of their displacement in the mean field of the crowd"
 
 
 class _Journey(NamedTuple):
-    """What a rule makes of the agent at one of its places."""
+    """A rule takes the agent in a `state` at one of its places to the place `end`, where it `becomes` a state."""
 
     place: int
     state: int
@@ -83,7 +83,7 @@ class _Journey(NamedTuple):
 
 
 def _journeys(pattern: Pattern) -> Iterator[_Journey]:
-    """Those of the agents that a rule changes."""
+    """The journey of each agent that a rule moves, changes or removes. One that is removed becomes EMPTY."""
     for place, end in pattern.journeys.items():
         if end is None:
             yield _Journey(place, pattern.before[place], place, EMPTY)
@@ -102,7 +102,9 @@ class _Tagged(NamedTuple):
     moments: Values
 
 
-class _Walkers(System[_Tagged]):
+class _TaggedSystem(System[_Tagged]):
+    """The crowd's ODEs, and those of the moments. Each agent of `at` starts as `marked`, at a row of `origins`."""
+
     crowd: Occupancies
     marked: Values
     origins: Values
@@ -121,10 +123,13 @@ class _Walkers(System[_Tagged]):
         for event, rate in rates_among(self.crowd.events(y.crowd.c), u, frame):
             places = [tuple(place * part for part in event.step) for place in range(len(event.pattern.before))]
             for place, state, end, becomes in _journeys(event.pattern):
+                # The tagged agent is at this place for certain, and the other sites match by chance.
                 here = places[place]
                 chance = rate * event.sites[here].chance(np.eye(len(u))[state - 1].tolist())
                 for offset, site in event.sites.items():
-                    chance = chance if offset == here else chance * site.chance(frame.shifted(u, offset))
+                    if offset != here:
+                        chance = chance * site.chance(frame.shifted(u, offset))
+                # The moments leave the agent's site, and arrive at its end with the jump added.
                 flow = chance[None, None] * frame.shifted(moments[state - 1], here)
                 rates[state - 1] -= frame.shifted(flow, opposite(here))
                 if becomes != EMPTY:
@@ -136,12 +141,14 @@ class _Walkers(System[_Tagged]):
         return self.crowd.stiffness(t, y.crowd)
 
     def observe(self, y: _Tagged) -> dict[str, Values]:
-        sums, spacing = y.moments.sum(tuple(range(2, y.moments.ndim))), self.crowd.frame.lattice.spacing
-        alive, count = sums[:1] > 0, len(self.crowd.model.species)
-        means = jnp.where(alive, sums[1:] / jnp.where(alive, sums[:1], 1), jnp.nan)
+        spacing, species = self.crowd.frame.lattice.spacing, len(self.crowd.model.species)
+        sums = y.moments.sum(tuple(range(2, y.moments.ndim)))  # By moment and group.
+        number = sums[:1]
+        has_survivors = number > 0
+        means = jnp.where(has_survivors, sums[1:] / jnp.where(has_survivors, number, 1), jnp.nan)
         moved = means[:-1].T * spacing
-        results = {"displacement": moved[:count], "msd": means[-1, :count] * spacing**2}
-        marked = {"tagged_position": self.origins + moved[count:]} if len(self.origins) else {}
+        results = {"displacement": moved[:species], "msd": means[-1, :species] * spacing**2}
+        marked = {"tagged_position": self.origins + moved[species:]} if len(self.origins) else {}
         return self.crowd.observe(y.crowd) | results | marked
 
     def layouts(self) -> dict[str, Layout]:
@@ -158,7 +165,7 @@ class _Walkers(System[_Tagged]):
 def _after(jump: list[float], moments: Values) -> Array:
     """The moments of some agents once each has made a jump."""
     number, *first, second = moments
-    across = sum(2 * step * moved + step**2 * number for step, moved in zip(jump, first, strict=True))
-    return jnp.stack(
-        [number, *(moved + step * number for step, moved in zip(jump, first, strict=True)), second + across]
-    )
+    # For a displacement x and a jump j, |x + j|² = |x|² + 2 j·x + |j|².
+    gain = sum(2 * step * moved + step**2 * number for step, moved in zip(jump, first, strict=True))
+    first_after = [moved + step * number for step, moved in zip(jump, first, strict=True)]
+    return jnp.stack([number, *first_after, second + gain])

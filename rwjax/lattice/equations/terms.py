@@ -1,7 +1,10 @@
-"""The polynomials of a pair closure as a few arrays, so that many terms compile as quickly as few."""
+"""The polynomials of a pair closure as a few arrays, so that many terms compile as quickly as few.
+
+F_a is the rate at which a site gains species a. Γ_ab(r) is that of events which at once change species a there, and
+species b at the offset r. Each is a sum of products of the occupancies at a few sites, as `monomials.py` finds them.
+"""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -27,7 +30,7 @@ class Products(NamedTuple):
 
 
 class Terms(eqx.Module):
-    """F and Γ, as `monomials.py` defines them.
+    """F and Γ.
 
     `coefficients` is a matrix of fields. It has a column for each of the `products` and each choice of a species at
     its sites. Its rows are F_a, and then Γ_ab for each of the `joint_offsets`. `gains` repeats F's coefficients for
@@ -46,27 +49,32 @@ class Terms(eqx.Module):
     def of(
         cls, gains: Polynomial, joint: Mapping[Offset, Polynomial], separations: Separations, species: int
     ) -> "Terms":
+        """`gains` is F, and `joint` is Γ for each offset. `separations` says where the state keeps sites and pairs."""
         joint = {offset: polynomial for offset, polynomial in joint.items() if polynomial}
-        # The product of no sites is always there, so that there is something to stack.
+        # The sites of each product, by degree. That of no sites is always there, so that there is something to stack.
         terms = sorted(dict.fromkeys(itertools.chain(gains, *joint.values(), [()])), key=len)
         offsets = sorted({site for sites in terms for site in sites})
         pairs = sorted({pair for sites in terms for pair in itertools.combinations(sites, 2)})
 
-        def products(alike: Sequence[tuple[Offset, ...]]) -> Products:
-            members = tuple(tuple(map(offsets.index, sites)) for sites in alike)
-            return Products(members, tuple(tuple(map(pairs.index, itertools.combinations(s, 2))) for s in alike))
+        def products(of_one_degree: Sequence[tuple[Offset, ...]]) -> Products:
+            members = tuple(tuple(map(offsets.index, sites)) for sites in of_one_degree)
+            links = tuple(tuple(map(pairs.index, itertools.combinations(sites, 2))) for sites in of_one_degree)
+            return Products(members, links)
 
         every = [*gains.values(), *(c for polynomial in joint.values() for c in polynomial.values())]
         xp, ndim = numpy_for(every), separations.ndim
         field = np.broadcast_shapes((1,) * ndim, *(c.shape[-ndim:] for c in every))
 
-        def block(polynomial: Polynomial, results: int, sites: tuple[Offset, ...]) -> Values:
-            shape = (species,) * (results + len(sites))
-            whole = xp.broadcast_to(polynomial.get(sites, 0.0), (*shape, *field))
-            return whole.reshape(math.prod(shape[:results]), -1, *field)
+        def rows_of(polynomial: Polynomial, result_axes: int) -> Values:
+            """Its rows of the matrix. F has one axis of species for its result, and Γ has two."""
+            blocks = []
+            for sites in terms:
+                shape = (species,) * (result_axes + len(sites))
+                coefficients = xp.broadcast_to(polynomial.get(sites, 0.0), (*shape, *field))
+                blocks.append(coefficients.reshape(species**result_axes, -1, *field))
+            return xp.concatenate(blocks, axis=1)
 
-        parts = [(gains, 1), *((polynomial, 2) for polynomial in joint.values())]
-        rows = [xp.concatenate([block(*part, sites) for sites in terms], axis=1) for part in parts]
+        rows = [rows_of(gains, 1), *(rows_of(polynomial, 2) for polynomial in joint.values())]
         by_degree = {k: [c for sites, c in gains.items() if len(sites) == k] for k in sorted(set(map(len, gains)))}
         return cls(
             offsets=tuple(offsets),

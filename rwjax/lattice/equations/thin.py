@@ -32,14 +32,15 @@ class ThinAxes:
         return cls(lattice, tuple(k for k in thin_axes(lattice) if k or not growing))
 
     def share(self, pattern: Pattern, step: Sequence[int], flux_along: int | None = None) -> Fraction:
-        """Of the sites, those that have all the sites ahead which a rule needs along a step.
+        """The share of the sites that have all the sites ahead which a rule needs along a step.
 
         A flux along an axis of two sites is left alone, and so is a way out, since the PDE has those walls itself.
         """
         share = Fraction(1)
         for k in self.axes:
             leaves = pattern.only_moves and "absorbing" in self.lattice.boundary[k]
-            if not (leaves or (self.lattice.shape[k] > 1 and k == flux_along)):
+            carries_the_flux = self.lattice.shape[k] > 1 and k == flux_along
+            if not (leaves or carries_the_flux):
                 share *= share_with_room(self.lattice, k, step[k] * (len(pattern.before) - 1))
         return share
 
@@ -49,7 +50,7 @@ class ThinAxes:
         return set(map(tuple, steps[~steps[:, single].any(axis=1)].tolist()))
 
     def warnings(self, entries: Iterable[Entry], u: np.ndarray) -> list[str]:
-        """What a share cannot put right, given the rules in force and the densities (species, time, *cells)."""
+        """A warning for each thin axis that a share cannot put right. `u` has the densities (species, time, *cells)."""
         reads_several = any(
             entry.response or (len(entry.pattern.other_places) > 1 and not self._only_along_axes(entry.pattern))
             for entry in entries

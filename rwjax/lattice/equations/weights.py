@@ -1,4 +1,8 @@
-"""What the continuum limit takes from a rule table: sums of each rule's weights over directions, at any points."""
+"""What the continuum limit takes from a rule table: sums of each rule's weights over directions, at any points.
+
+A rule's *places* count the steps from its agent. Its *census* is the count of neighbours to which it responds, if it
+has one. The weight of a step is read half a step before the point x, so that x is the step's midpoint.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -35,15 +39,18 @@ def _pieces(table: RuleTable, thin: ThinAxes, flux_along: int | None = None) -> 
     """Each piece, with the vector and the weight of each of its steps that the lattice has room for."""
     lattice = table.lattice
     for entry in decided(table.entries):
-        pattern, groups = entry.pattern, dict[frozenset[int], _Steps]()
-        near = thin.counted(entry.response.census.neighbourhood) if entry.response else ()
+        pattern, steps_by_inside = entry.pattern, dict[frozenset[int], _Steps]()
+        counted = thin.counted(entry.response.census.neighbourhood) if entry.response else ()
         places, steps = pattern.other_places, pattern.steps(lattice)
         for step, vector, weight in zip(steps, lattice.vectors(steps), entry.weights, strict=True):
-            if share := thin.share(pattern, step.tolist(), flux_along):
-                inside = frozenset(place for place in places if tuple((place * step).tolist()) in near)
+            # Along an axis of one or two sites, only a share of the sites can take a step.
+            share = thin.share(pattern, step.tolist(), flux_along)
+            if share:
+                inside = frozenset(place for place in places if tuple((place * step).tolist()) in counted)
                 shared = weight if share == 1 else weight * share.numerator / share.denominator
-                groups.setdefault(inside, []).append((vector, shared))
-        yield from ((Piece(entry._replace(weights=()), inside), own) for inside, own in groups.items())
+                steps_by_inside.setdefault(inside, []).append((vector, shared))
+        for inside, own_steps in steps_by_inside.items():
+            yield Piece(entry._replace(weights=()), inside), own_steps
 
 
 def spread_of(pattern: Pattern, state: int) -> int:
@@ -59,12 +66,12 @@ class Weights:
 
     def totals(self) -> Sums:
         """For each rule that changes a species' number, its weight in all directions together."""
-        states = range(1, len(self.model.species) + 1)
-        return [
-            (piece, to_first_order(self._at(sum(w for _, w in steps), [0] * len(self.x)), 0) * self._fed(piece.entry))
-            for piece, steps in _pieces(self.model.table(), self.thin)
-            if any(sum(piece.entry.pattern.change(state)) for state in states)
-        ]
+        found, states = [], range(1, len(self.model.species) + 1)
+        for piece, steps in _pieces(self.model.table(), self.thin):
+            if any(sum(piece.entry.pattern.change(state)) for state in states):
+                total = self._at(sum(weight for _, weight in steps), [0] * len(self.x))
+                found.append((piece, to_first_order(total, 0) * self._fed(piece.entry)))
+        return found
 
     def moments(self, axis: int, power: int) -> Sums:
         """For each rule that only moves agents, the sum of the weight times a power of the step along `axis`."""
@@ -72,26 +79,28 @@ class Weights:
         for piece, steps in _pieces(self.model.table(), self.thin, axis):
             if piece.entry.pattern.only_moves:
                 total = sum(step[axis] ** power * self._at(weight, step) for step, weight in steps if step[axis])
+                # How a symbolic field changes over a step adds to the drift, but is too small to matter in diffusion.
                 found.append((piece, to_first_order(total, self.spacing if power == 1 else 0) * passable))
         return found
 
-    def slopes(self, axis: int) -> Sums:
-        """For each such rule that spans several bonds, what its first moment gains over half a step backwards."""
+    def gradients(self, axis: int) -> Sums:
+        """For each rule that moves agents across several bonds, what its first moment gains half a step backwards."""
         found, passable, states = [], self.passable(axis), range(1, len(self.model.species) + 1)
         for piece, steps in _pieces(self.model.table(), self.thin, axis):
-            if piece.entry.pattern.only_moves and any(spread_of(piece.entry.pattern, state) for state in states):
-                found.append(
-                    (piece, sum(step[axis] * self._gain_behind(w, step) for step, w in steps if step[axis]) * passable)
-                )
+            pattern = piece.entry.pattern
+            if pattern.only_moves and any(spread_of(pattern, state) for state in states):
+                gain = sum(step[axis] * self._gain_behind(weight, step) for step, weight in steps if step[axis])
+                found.append((piece, gain * passable))
         return found
 
     def _gain_behind(self, weight: Term, step: Sequence[float]) -> Term:
+        """The weight half a step before x, less that at x."""
         if is_symbolic(weight):
             return -self.spacing * slope_along(to_first_order(weight, 0), step) / 2
         return self._at(weight, step) - self._at(weight, [0] * len(step))
 
     def _fed(self, entry: Entry) -> Term:
-        """For a source, whether x lies in the cell of one of its sites."""
+        """For a source, whether x lies in the cell of one of its sites. For any other rule it is 1."""
         if entry.pattern.region is None:
             return 1
         if not is_symbolic(self.x[0]):
@@ -131,14 +140,14 @@ class Tabulated(NamedTuple):
     reacting: Sums
     moving: dict[tuple[int, int], Sums]
     sloping: dict[int, Sums]
-    free: dict[int, int | Values]
+    free: dict[int, int | Values]  # of obstacles
 
     @classmethod
     def of(cls, weights: Weights, axis: int | None) -> "Tabulated":
-        """What moves agents along an axis or, without one, everything."""
+        """The sums that move agents along an axis or, without one, all sums."""
         axes = range(weights.lattice.ndim) if axis is None else [axis]
         moving = {(k, power): weights.moments(k, power) for k in axes for power in (1, 2)}
-        sloping, free = {k: weights.slopes(k) for k in axes}, {k: weights.passable(k) for k in axes}
+        sloping, free = {k: weights.gradients(k) for k in axes}, {k: weights.passable(k) for k in axes}
         return cls(weights.totals() if axis is None else [], moving, sloping, free)
 
     def totals(self) -> Sums:
@@ -147,7 +156,7 @@ class Tabulated(NamedTuple):
     def moments(self, axis: int, power: int) -> Sums:
         return self.moving[axis, power]
 
-    def slopes(self, axis: int) -> Sums:
+    def gradients(self, axis: int) -> Sums:
         return self.sloping[axis]
 
     def passable(self, axis: int) -> int | Values:

@@ -71,6 +71,7 @@ class GrowingLimit(Equation[StartLike]):
         return Stretching(Stretch.of(self.model), volumes, first, self.model.lattice_of(columns))
 
     def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
+        """The options that serve all `variants`: those of the fixed lattice, refined for the longest that any grows."""
         fixed = [variant._fixed for variant in variants]
         planned = fixed[0].plan(start, times, fixed, {k: v for k, v in options.items() if k != "columns"})
         longest = _columns(variants, times)
@@ -82,6 +83,7 @@ class GrowingLimit(Equation[StartLike]):
         return {"refine": refine, "axes": axes, "columns": columns}
 
     def reaching(self, x: float, options: Keywords) -> Keywords:
+        """The options with enough `columns` for the results to reach the position x."""
         needed = math.ceil((x - self.model.domain.lower[0]) / self.model.model.lattice.spacing)
         return {**options, "columns": max(whole_number("columns", options["columns"], 1), needed)}
 
@@ -97,6 +99,7 @@ class GrowingLimit(Equation[StartLike]):
 
 
 def _columns(variants: Sequence[GrowingLimit], times: np.ndarray) -> int:
+    """The most sites along x that any of the variants has, at time 0 or at the last time."""
     if is_traced([(variant.model.growth_rate, variant.model.final_length) for variant in variants]):
         raise InputError("With traced growth the last length is not known. Give columns, the result's sites along x.")
     return math.ceil(max(v.model.columns(time) for v in variants for time in (0, times[-1])) * (1 - SLACK))
@@ -133,6 +136,7 @@ class _Stretched(PDE):
         return self.fixed.reaction(u, x, t)
 
     def _shrunk(self, term: Term, axis: int, power: int) -> Term:
+        """A term in the stretched coordinates, if it has this `power` of a length along an axis."""
         return term if axis or absent(term) else term / self.stretch**power
 
 
@@ -175,7 +179,7 @@ class Stretching(System[Amounts]):
     def rate(self, t: Array, y: Amounts) -> Amounts:
         volumes, u, stretch = self._at(t, y)
         _, stretching = jax.jvp(self.stretch.__call__, (jnp.asarray(t, y.time.dtype),), (jnp.ones_like(y.time),))
-        lost = jnp.minimum(stretching, 0)
+        lost = jnp.minimum(stretching, 0)  # ds/dt, if the domain shrinks and so loses agents.
         rates = zip(volumes.rate(t, u), u, strict=True)
         return Amounts(tuple(rate * stretch + lost * density for rate, density in rates), jnp.ones_like(y.time))
 
@@ -195,18 +199,20 @@ class Stretching(System[Amounts]):
         return {name: values[0] for name, values in self.observe_each(one).items()}
 
     def observe_each(self, states: Amounts) -> dict[str, Values]:
+        """The results on the sites of the last lattice, each of which gets the mass of the cells that it covers."""
         found, cells = self.volumes.observe_each(states.amounts), self.volumes.grid.shape[0]
-        xp, per_site = numpy_for((self, states, found)), cells / self.first.shape[0]
+        xp, cells_per_site = numpy_for((self, states, found)), cells / self.first.shape[0]
         # Axes: time, species, the other axes of space, and x.
         amounts = xp.moveaxis(xp.asarray(found["density"]), 2, -1)
         stretch = self.stretch(xp.asarray(states.time)).reshape(-1, *[1] * (amounts.ndim - 1))
-        # The edges of the sites, counted in the solver's cells, and the mass below each.
+        # The edges of the sites, counted in the solver's cells, and the cell in which each lies.
         sites = np.arange(self.last.shape[0] + 1).reshape(*[1] * (amounts.ndim - 1), -1)
-        edges = xp.minimum(sites * per_site / stretch, cells)
-        whole = xp.minimum(edges.astype(np.int32), cells - 1)
-        below = xp.take_along_axis(xp.cumsum(amounts, axis=-1), whole, axis=-1)
-        below = below + (edges - whole - 1) * xp.take_along_axis(amounts, whole, axis=-1)
-        density = xp.moveaxis(xp.maximum(xp.diff(below, axis=-1), 0), -1, 2) / per_site
+        edges = xp.minimum(sites * cells_per_site / stretch, cells)
+        cell = xp.minimum(edges.astype(np.int32), cells - 1)
+        # The mass below an edge is that up to the end of its cell, less the part of the cell beyond it.
+        below = xp.take_along_axis(xp.cumsum(amounts, axis=-1), cell, axis=-1)
+        below = below + (edges - cell - 1) * xp.take_along_axis(amounts, cell, axis=-1)
+        density = xp.moveaxis(xp.maximum(xp.diff(below, axis=-1), 0), -1, 2) / cells_per_site
         profile = density.mean(tuple(range(3, density.ndim)))
         return {"population": found["population"], "profile": profile, "density": density}
 

@@ -28,10 +28,12 @@ from ..walkers.steps import Jump
 
 # Up to this capacity a store stays in a CPU's cache.
 _CACHED = 2**14
+# An attempt has so many counters of its stream: one for its pick, and the rest for pairs of uniform variates.
+_COUNTERS = 5
 
 
 def _own(values: Sequence[Values] | Values, species: Array) -> Values:
-    """That of a species, from one value for each, or one for all."""
+    """The value for a traced species, from one value for each, or one for all."""
     value = values[0]
     for k in range(1, len(values)):
         value = jnp.where(species == k, values[k], value)
@@ -52,6 +54,7 @@ class Packing(eqx.Module):
         """The memory for discs at some rows of coordinates."""
         store, labels = self.store, {"species": species}
         memory = store.fill(store.space.encode(points), labels, U32(len(points))) if len(points) else store.empty()
+        # Discs need no record of the fullest cell, which would cost time in every move.
         return {name: values for name, values in memory.items() if name not in ("at_least", "fullest")}
 
     def blocked(self, memory: Memory, there: Position, species: Array, ignored: Array) -> Array:
@@ -63,12 +66,13 @@ class Packing(eqx.Module):
 
         # One loop over the members of all the cells has one hard branch, where a loop for each would have 2^d.
         def one_neighbour(k: Array, hit: Array) -> Array:
-            cell, rank = cells[0], k
+            cell, rank = cells[0], k  # The k-th disc of them all lies in the last cell that begins at or before k.
             for following, end in zip(cells[1:], ends, strict=False):
                 cell, rank = jnp.where(k >= end, following, cell), jnp.where(k >= end, k - end, rank)
             other = store.member(memory, cell, rank)
             gap = store.space.gap(there, store.position(memory, other))
-            return hit | (dot(gap, gap) < _own(closest, store.label(memory, "species", other))) & (other != ignored)
+            overlaps = dot(gap, gap) < _own(closest, store.label(memory, "species", other))
+            return hit | (overlaps & (other != ignored))
 
         return lax.fori_loop(U32(0), ends[-1], one_neighbour, jnp.asarray(False))
 
@@ -92,6 +96,7 @@ class Insertions(Attempts[Memory, Position]):
         return tuple(x[0] for x in space.encode(points))
 
     def may_act(self, state: Memory, draw: Position) -> Array:
+        # No disc has the index `agents`, so none is ignored.
         return ~self.packing.blocked(state, draw, U32(self.part.species), state["agents"])
 
     def event(self, state: Memory, draw: Position, spent: Array) -> tuple[Memory, Array]:
@@ -117,7 +122,11 @@ class Motion(eqx.Module):
 
 
 class Attempt(NamedTuple):
-    """An attempt's draws. The rest say what a disc of each species would do, or one of any."""
+    """An attempt's draws: the words that `pick` a disc, and the `wait` in ticks if there were only one.
+
+    The others say what a disc of each species would do, or one of any: its step, whether that is a birth, and whether
+    it acts at all.
+    """
 
     pick: tuple[Array, Array]
     wait: Array
@@ -151,10 +160,10 @@ class Moves(Attempts[Memory, Attempt]):
 
     def draw(self, index: Array) -> Attempt:
         motion, space = self.motion, self.packing.store.space
-        # An attempt takes at most five pairs.
+        # The variates are the wait, those of a jump, and last one that chooses what to try, if there is a choice.
         chooses = motion.births is not None or motion.active is not None
         pairs = (max(jump.variates for jump in motion.jumps) + chooses) // 2 + 1
-        wait, *draws = self.stream.uniforms(index, 5 * self.epoch + 1, pairs)
+        wait, *draws = self.stream.uniforms(index, _COUNTERS * self.epoch + 1, pairs)
         steps = [jump.draw(draws) for jump in motion.jumps]
         births, acts = (
             None if shares is None else tuple(draws[-1] < share for share in shares)
@@ -162,15 +171,16 @@ class Moves(Attempts[Memory, Attempt]):
         )
         if births is not None:
             # A daughter lies just far enough away that rounding cannot make her overlap her parent.
-            reaches, side = 2 * self.packing.radii + 2 * max(space.unit), any_direction(draws, space.domain.ndim)
+            distances, direction = 2 * self.packing.radii + 2 * max(space.unit), any_direction(draws, space.domain.ndim)
             steps = [
-                tuple(jnp.where(birth, reach * e, part) for e, part in zip(side, step, strict=True))
-                for birth, reach, step in zip(births, reaches, itertools.cycle(steps), strict=False)
+                tuple(jnp.where(birth, distance * e, part) for e, part in zip(direction, step, strict=True))
+                for birth, distance, step in zip(births, distances, itertools.cycle(steps), strict=False)
             ]
-        words = self.stream.words(index, 5 * self.epoch)
+        words = self.stream.words(index, _COUNTERS * self.epoch)
         return Attempt(words, exponential_wait(wait) * motion.wait, tuple(steps), births, acts)
 
     def cost(self, state: Memory, draw: Attempt) -> Array:
+        """The wait among all discs, rounded to whole ticks. Any that is longer than an epoch ends it alike."""
         ticks = draw.wait / state["agents"].astype(jnp.float64) + 0.5
         return jnp.minimum(ticks, np.float64(ONE + 1)).astype(jnp.int32).astype(U32)
 
@@ -193,6 +203,7 @@ class Moves(Attempts[Memory, Attempt]):
             return lax.cond(birth, lambda: store.added(state, there, {"species": species}), move)
 
         def attempt() -> Memory:
+            # A disc is no obstacle to its own move, but is one to its daughter. No disc has the index `agents`.
             ignored = agent if birth is None else jnp.where(birth, state["agents"], agent)
             return lax.cond(self.packing.blocked(state, there, species, ignored), lambda: state, succeed)
 
@@ -200,6 +211,7 @@ class Moves(Attempts[Memory, Attempt]):
         return after, after["full"]
 
     def foresee(self, state: Memory, draw: Attempt) -> Iterator[tuple[Array, Array] | None]:
+        """What to fetch into the cache, in three stages: the disc, the cells at its target, and their first members."""
         store = self.packing.store
         if store.capacity <= _CACHED:
             return

@@ -59,7 +59,10 @@ class _Crowded(Diffusion):
 
 
 class _Mixed(PDE):
-    """The same for named species. `excluded` is V_ij, and `drag` is V_ij D_i / ((d − 1)(D_i + D_j)) for j ≠ i."""
+    """The terms of a `DiscLimit` for named species.
+
+    `excluded` is V_ij, and `drag` is V_ij D_i / ((d − 1)(D_i + D_j)) for j ≠ i.
+    """
 
     domain: Domain = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
@@ -97,12 +100,13 @@ class _Mixed(PDE):
         return [self.birth_rate[i] * own * self._chance(i, u) if i in self.birth_rate else 0 for i, own in named]
 
     def _chance(self, name: str, u: Sequence[Term]) -> Term:
-        """That a daughter of this species has room."""
+        """The chance that a daughter of this species has room."""
         ndim, volumes = self.domain.ndim, [self.agent_volume[j] for j in self.species]
         fractions = [volume * own for volume, own in zip(volumes, u, strict=True)]
         total = sum(fractions[1:], fractions[0])
         if not self.crowding:
             return 1 - total / DENSEST[ndim]
+        # The means of the powers of her radius over another's, with the others weighted by their volume.
         weights = [array_module(part).maximum(part, _TRACE) for part in fractions]
         sizes = [(self.agent_volume[name] / volume) ** (1 / ndim) for volume in volumes]
         ratios = [sum(w * s**k for w, s in zip(weights, sizes, strict=True)) / sum(weights) for k in range(1, ndim + 1)]
@@ -183,7 +187,7 @@ class DiscLimit(ModelPDE):
         return f"{text}{laws} where P is the chance that a daughter has room"
 
     def _growth(self, name: str, kind: Kind, symbols: bool) -> str:
-        """A reaction, which SymPy cannot follow through `room`."""
+        """The text of a species' reaction, since SymPy cannot follow it through `room`."""
         if kind.birth_rate is None:
             return f"R_{name} = 0"
         rate, volume = f"{kind.birth_rate:.6g}", f"{kind.volume:.6g}"

@@ -31,6 +31,7 @@ from ...space.boxes.pairs import close_pairs
 from ...space.boxes.positions import Space
 from ...space.boxes.starts import Ball, Box, Given, Scatter, scatters
 from ...starts import StartLike
+from ..process import BYTES_TO_PLACE, STORE_COPIES
 from ..walkers.process import BoxProcess, check_duration
 from .attempts import Attempt, Insertions, Motion, Moves, Packing
 from .rules import DiscRules
@@ -42,7 +43,20 @@ _FULLEST_START = {1: 0.7, 2: 0.5, 3: 0.32}
 _MOST_TRIES = 4096
 # An epoch should hold about this many attempts, unless that is under one for each disc.
 _EPOCH = 4096
+# The random streams of a realisation. Each part of the start has one for its insertions.
 _COUNTS, _MOVES, _INSERTIONS = range(3)
+# The memory that it takes to plan and to place each disc of a start.
+_BYTES_FOR_A_DISC = 1000.0
+# A forecast beyond this is not trusted with memory; the buffers grow by `_GROWTH` if it comes true.
+_LARGEST_FORECAST, _GROWTH = 2**18, 4
+# Growth by more than e³⁰ is beyond any forecast, and a larger exponent could overflow.
+_LARGEST_EXPONENT = 30
+# A cell has room for twice the start's crowd and so many more, which is ample if births can add to it.
+_SPARE_IN_A_CELL, _SPARE_WITH_BIRTHS = 8, 64
+# Cells are widened in steps of this factor, until there are at most so many for each disc, or else so many in all.
+_WIDENING, _CELLS_FOR_A_DISC, _FEW_CELLS = 1.1, 8, 1024
+# Given discs that touch but for this share of their distance do not overlap.
+_ROUND_OFF = 1e-9
 
 
 class Stop(NamedTuple):
@@ -104,27 +118,19 @@ class DiscProcess(BoxProcess[State, Stop]):
     def of(cls, model: DiscRules, start: StartLike, times: np.ndarray, options: Options) -> "DiscProcess":
         model = jax.tree.map(np.asarray, model)
         domain, kinds, parts = model.domain, model.kinds, scatters(start, model.species, model.domain)
-        radii, several = np.array([kind.radius for kind in kinds]), len(kinds) > 1
+        radii = np.array([kind.radius for kind in kinds])
         slots, first = sum(part.slots for part in parts), sum(float(part.expected) for part in parts)
-        require_memory(1000.0 * slots, f"A start of {first:,.0f} discs", "Lower its density or its count.")
+        require_memory(_BYTES_FOR_A_DISC * slots, f"A start of {first:,.0f} discs", "Lower its density or its count.")
         _check_start(parts, domain, radii)
 
+        # The most discs that there can ever be, and those that are foreseen: twice what unchecked growth gives.
         births = max(map(_birth_rate, kinds))
         most = max(slots, kinds[radii.argmin()].fitting(domain.size)) if births else slots
-        foreseen = min(most, max(slots, min(2 * first * math.exp(min(births * times[-1], 30)), 2**18)))
-        shape = _cells(domain, 2 * radii.max(), foreseen)
-        sides, capacity = domain.size / shape, power_of_two(foreseen + 2)
-        crowd = max((float(part.expected / part.volume) for part in parts if part.volume), default=0) * sides.prod()
-        deepest = power_of_two(min(kinds[radii.argmin()].fitting(sides), most + 1))
-        # Among sizes that differ much, a cell that is full of the smallest is too deep to provide for at once.
-        usual = power_of_two(2 * crowd * len(kinds) + (64 if births else 8))
-        depth = min(deepest, capacity, deepest if births and not several else usual)
-        cells = power_of_two(shape.prod() + 1)
-        labels = ("species",) if several else ()
-        store = Store(Space(domain), labels, capacity, cells, depth, shape.astype(np.uint32))
-        if not store.fits():
-            raise InputError(f"{foreseen:,.0f} discs do not fit in memory. Use fewer, or a smaller domain.")
+        unchecked = first * math.exp(min(births * times[-1], _LARGEST_EXPONENT))
+        foreseen = min(most, max(slots, min(2 * unchecked, _LARGEST_FORECAST)))
+        store, limits = _store_for(kinds, parts, domain, foreseen, most)
 
+        # All discs make attempts at the rate of the busiest species, and an epoch holds so many `attempts` of each.
         rates = np.array([float(kind.rate) + _birth_rate(kind) for kind in kinds])
         rate = rates.max()
         check_duration(rate * times[-1])
@@ -139,7 +145,6 @@ class DiscProcess(BoxProcess[State, Stop]):
             active=rates / (rate or 1) if own_rates else None,
             wait=np.array(ONE / attempts),
         )
-        limits = Limits(np.array(most + 2, float), np.array(deepest, float))
         return cls(stops, Packing(store, radii), motion, parts, options, limits, species=model.species)
 
     @property
@@ -156,6 +161,7 @@ class DiscProcess(BoxProcess[State, Stop]):
         return super().adapt(observable)
 
     def init(self, key: Array) -> State:
+        """The state at time 0: the given discs, and then each random part by random sequential addition."""
         (packing, parts), stream = jax.tree.map(jnp.asarray, (self.packing, self.parts)), Stream(key)
         store, executor = packing.store, executor_named(self.options.executor)
         memory, start = packing.fill(*map(jnp.asarray, _given(self.parts, self.domain))), None
@@ -185,7 +191,7 @@ class DiscProcess(BoxProcess[State, Stop]):
 
     @classmethod
     def sharing(cls, stages: Sequence["DiscProcess"]) -> list["DiscProcess"]:
-        """All take the store of the stage that can have the most discs, and its epochs, whose ticks suit that many."""
+        """The stages of a schedule, which all take the store and the epochs of the one that can have the most discs."""
         roomiest = max(stages, key=lambda stage: (float(stage.limits.capacity), stage.packing.store.capacity))
 
         def shared(stage: DiscProcess) -> DiscProcess:
@@ -196,15 +202,15 @@ class DiscProcess(BoxProcess[State, Stop]):
         return list(map(shared, stages))
 
     def memory(self) -> int:
-        return 3 * self.packing.store.nbytes + 96 * sum(part.slots for part in self.parts)
+        return STORE_COPIES * self.packing.store.nbytes + BYTES_TO_PLACE * sum(part.slots for part in self.parts)
 
     def overflowed(self, state: State) -> Array:
         return state.memory["full"]
 
     def grown(self) -> "DiscProcess":
         old = self.packing.store
-        capacity = min(4 * old.capacity, power_of_two(float(self.limits.capacity)))
-        depth = min(4 * old.depth, power_of_two(float(self.limits.depth)))
+        capacity = min(_GROWTH * old.capacity, power_of_two(float(self.limits.capacity)))
+        depth = min(_GROWTH * old.depth, power_of_two(float(self.limits.depth)))
         store = dataclasses.replace(old, capacity=capacity, depth=min(depth, capacity))
         if (store.capacity, store.depth) == (old.capacity, old.depth):
             order = "list the largest species first, " if len(self.species) > 1 else ""
@@ -248,6 +254,7 @@ def _given(parts: Sequence[Scatter], domain: Domain) -> tuple[Values, np.ndarray
 
 
 def _placed(executor: Executor, insertions: Insertions, memory: Memory) -> Memory:
+    """The memory after some insertions. If they did not all find room it counts as full, and the run is repeated."""
     memory, _ = executor.run(insertions, memory, Cursor.first(), ~memory["full"])
     return memory | {"full": memory["full"] | (memory["agents"] < insertions.target)}
 
@@ -273,11 +280,33 @@ class _Epochs(Epochs[Memory, Array, Attempt]):
         return (state["agents"] > 0) & ~state["full"]
 
 
+def _store_for(
+    kinds: Sequence[Kind], parts: Sequence[Scatter], domain: Domain, foreseen: float, most: float
+) -> tuple[Store, Limits]:
+    """A store for the discs that are `foreseen`, and its limits if it grows to hold the `most` that there can be."""
+    radii = np.array([kind.radius for kind in kinds])
+    several, has_births = len(kinds) > 1, any(map(_birth_rate, kinds))
+    shape = _cells(domain, 2 * radii.max(), foreseen)
+    sides, capacity = domain.size / shape, power_of_two(foreseen + 2)
+
+    crowd = max((float(part.expected / part.volume) for part in parts if part.volume), default=0) * sides.prod()
+    usual = power_of_two(2 * crowd * len(kinds) + (_SPARE_WITH_BIRTHS if has_births else _SPARE_IN_A_CELL))
+    deepest = power_of_two(min(kinds[radii.argmin()].fitting(sides), most + 1))
+    # Births may fill a cell. But among sizes that differ much, one that is full of the smallest is too deep for now.
+    depth = min(deepest, capacity, deepest if has_births and not several else usual)
+
+    labels, cells = ("species",) if several else (), power_of_two(shape.prod() + 1)
+    store = Store(Space(domain), labels, capacity, cells, depth, shape.astype(np.uint32))
+    if not store.fits():
+        raise InputError(f"{foreseen:,.0f} discs do not fit in memory. Use fewer, or a smaller domain.")
+    return store, Limits(np.array(most + 2, float), np.array(deepest, float))
+
+
 def _cells(domain: Domain, diameter: float, agents: float) -> np.ndarray:
     """The cells along each axis: two diameters wide, or wider if there would be many for each disc."""
-    width = 2 * diameter + 8 * max(Space(domain).unit)
-    while (shape := np.maximum(domain.size // width, 1)).prod() > max(8 * agents, 1024):
-        width *= 1.1
+    width = 2 * diameter + 8 * max(Space(domain).unit)  # A few units more allow for the rounding of positions.
+    while (shape := np.maximum(domain.size // width, 1)).prod() > max(_CELLS_FOR_A_DISC * agents, _FEW_CELLS):
+        width *= _WIDENING
     return shape.astype(int)
 
 
@@ -286,7 +315,7 @@ def _check_start(parts: Sequence[Scatter], domain: Domain, radii: np.ndarray) ->
     ndim, (given, species) = domain.ndim, map(np.asarray, _given(parts, domain))
     for i, j, gaps in close_pairs(given, domain, 2 * radii.max()) if len(given) > 1 else ():
         closest = radii[species[i]] + radii[species[j]]
-        for k in np.flatnonzero(np.linalg.norm(gaps, axis=0) <= closest * (1 - 1e-9)):
+        for k in np.flatnonzero(np.linalg.norm(gaps, axis=0) <= closest * (1 - _ROUND_OFF)):
             raise InputError(
                 f"The discs at {given[i[k]].tolist()} and {given[j[k]].tolist()} overlap: their centres are under the "
                 f"sum of their radii, {closest[k]:g}, apart. Move them apart, or lower the radius."

@@ -6,6 +6,9 @@ from typing import NamedTuple
 from ...core.types import Values
 from ...space.boxes.kernels import array_module
 
+# The equations of state diverge at a volume fraction of 1, which a solver's trial step may reach.
+_FULLEST = 0.999
+
 
 class Fluid(NamedTuple):
     """The pair correlation at contact, and the excess free energy of one agent."""
@@ -36,7 +39,7 @@ def room(fraction: Values, ndim: int, ratios: Sequence[Values | float] = (1.0, 1
     Args:
         ratios: The means of the powers 1 to d of her radius over another's, with others weighted by their volume.
     """
-    fraction = array_module(fraction).minimum(fraction, 0.999)
+    fraction = array_module(fraction).minimum(fraction, _FULLEST)
     point, alike = Fluid.at(fraction, 1), Fluid.at(fraction, ndim)
     # The free energy of a unit volume is n (a f_point + b f_alike). Here are n a and n b, in units of φ over her
     # volume, and their derivatives by her density.

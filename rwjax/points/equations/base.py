@@ -8,10 +8,21 @@ from ...continuum.equation import Equation
 from ...core.errors import whole_number
 from ...core.types import Keywords
 from ...ensemble.process import DEFAULT_BINS
-from ...space.boxes.kernels import Kernel
+from ...space.boxes.kernels import BULK, Kernel
 from ...starts import StartLike
 from ..mechanisms import kernels_of
 from ..rules import PointRules
+
+# A scaled density below this is lost in the solver's absolute tolerance, so even its sign means nothing.
+NEGLIGIBLE = 1e-7
+# A density counts as negative once it falls below 0 by this share of its peak. Less is the ringing of a transform.
+UNDERSHOOT = 1e-3
+# Pairs count as still correlated where they differ from their far value by this share of their peak.
+STILL_CORRELATED = 0.01
+# A grid gets a warning if its spacing is this many times a kernel's `resolution`, or this many times its `coarsest`.
+TOO_COARSE, JUST_TOO_COARSE = 2, 1.001
+# No default extent of the pairs is less than this many times the width of the widest kernel.
+LEAST_EXTENT = 3
 
 
 class PointEquation(Equation[StartLike]):
@@ -21,8 +32,13 @@ class PointEquation(Equation[StartLike]):
 
 
 def kernels_in(variants: Sequence[PointEquation]) -> list[Kernel]:
-    """All that a grid for these equations must suit."""
+    """The kernels of some variants of an equation, as in a sweep. One grid must suit them all."""
     return [kernel for variant in variants for kernel in kernels_of(variant.model.events())]
+
+
+def widest_of(kernels: Sequence[Kernel], ndim: int) -> float:
+    """The width of the widest kernel: the radius that holds the bulk of it."""
+    return max(kernel.radius(BULK, ndim) for kernel in kernels)
 
 
 def chosen(options: Keywords, name: str, default: object) -> object:

@@ -21,12 +21,17 @@ from ...core.types import Numeric, Values
 
 def quotient(numerator: Numeric, denominator: Numeric) -> Array:
     """The quotient, or 0 where the denominator vanishes, as it does for a species that is absent."""
+    # The fourth root keeps a product of several such quotients from overflowing.
     present = denominator > jnp.finfo(jnp.result_type(float)).tiny ** 0.25
     return jnp.where(present, numerator / jnp.where(present, denominator, 1), 0)
 
 
 class Triples(NamedTuple):
-    """A, B, G and K. Those that are None are 0."""
+    """The coefficients A, B, G and K of a closure, in that order. Those that are None are 0.
+
+    A closure's `triples` gives them from C_ij, and the densities of the `focal` agent i, its `partner` j and the
+    `third`, l.
+    """
 
     at_focus: Values | None
     at_partner: Values | None
@@ -72,6 +77,7 @@ Closure = PowerOne | PowerTwo | Kirkwood
 
 
 def closure_named(name: str, weights: Sequence[float] | None) -> Closure:
+    """The closure that a user names. The power-2 one has the weights (4, 1, 1) unless others are given."""
     name = name.strip().lower() if isinstance(name, str) else name
     if choice("closure", name, ("power-2", "kirkwood")) == "kirkwood":
         if weights is not None:

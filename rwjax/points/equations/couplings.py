@@ -1,4 +1,9 @@
-"""The kernels of a model's events as matrices on a strip, and the jumps that a bias steers."""
+"""The kernels of a model's events as matrices on a strip, and the jumps that a bias steers.
+
+A function of two points is an array (node, x₁, x₂), where a node is their separation across the strip. It is even or
+odd in that. A biased jump has the direction e with a chance ∝ exp(bias·e). So the jump's kernel is split into *sectors*
+of directions, and each takes its share of a flux.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -39,6 +44,7 @@ class Sectors(eqx.Module):
     @classmethod
     def of(cls, strip: Strip, kernel: Kernel) -> "Sectors":
         directions = sector_directions(strip.domain.ndim)
+        # A direction and its mirror image in y make one sector. Rounding keeps those along x from seeming to have one.
         across = directions[:, 1:].sum(axis=1).round(12)
         kept = np.flatnonzero(across >= 0)
         parts = strip.convolution.sectors(kernel)[kept]
@@ -47,7 +53,9 @@ class Sectors(eqx.Module):
             part = part.reshape(len(part), -1) / part.sum()
             mirrored = jnp.roll(part[:, ::-1], 1, axis=1)
             even = strip.coupling((part + mirrored) / 2, bounces=True).spectrum
-            return even, strip.coupling((part - mirrored) / 2, odd=True, bounces=True).spectrum if strip.nodes else None
+            if not strip.nodes:
+                return even, None
+            return even, strip.coupling((part - mirrored) / 2, odd=True, bounces=True).spectrum
 
         shares = parts.reshape(len(kept), -1).sum(axis=1) * np.where(across[kept] > 0, 2, 1)
         return cls(Sector(directions[kept], shares, *jax.vmap(row)(parts)))
@@ -59,15 +67,17 @@ class Sectors(eqx.Module):
         return jnp.einsum("eab,eb->a", rows.even[:, 0], chances * flux[None], precision="highest")
 
     def of_pairs(self, strip: Strip, flux: Array, bias: Sequence[Array]) -> Array:
-        """The same for the first agent of a pair. The bias has a component for each axis, and that along y is odd."""
+        """A flux of pairs after the first agent's jump. The bias has a part for each axis, and that along y is odd."""
 
         def exponents(direction: Values, share: Values) -> tuple[Values, Values]:
+            """The logarithms of the weights of a sector's two halves, upwards and downwards in y."""
             along, across = direction[0] * bias[0] + jnp.log(share / 2), direction[-1] * sum(bias[1:])
             return along + across, along - across
 
         def count(total: Array, row: tuple[Values, Values]) -> tuple[Array, None]:
             return jnp.logaddexp(total, jnp.logaddexp(*exponents(*row))), None
 
+        # One pass finds the logarithm of all the weights together, and a second adds up the sectors' jumps.
         directions, shares = self.rows.direction, self.rows.share
         first = jnp.logaddexp(*exponents(directions[0], shares[0]))
         total, _ = lax.scan(count, first, (directions[1:], shares[1:]))
@@ -77,7 +87,9 @@ class Sectors(eqx.Module):
             direction, share, even, odd = row
             up, down = (flux * jnp.exp(exponent - total) for exponent in exponents(direction, share))
             spectrum = spectrum + product(even, strip.forward(up + down))
-            return spectrum if odd is None else spectrum - product(odd, strip.forward(up - down, odd=True)), None
+            if odd is not None:
+                spectrum = spectrum - product(odd, strip.forward(up - down, odd=True))
+            return spectrum, None
 
         spectrum, _ = lax.scan(add, jnp.zeros_like(flux), self.rows)
         return strip.inverse(spectrum)
@@ -94,6 +106,7 @@ class Couplings(eqx.Module):
 
 @bounded_jit
 def couplings_of(strip: Strip, events: Sequence[Event]) -> tuple[Couplings, ...]:
+    """The kernels of each event, on a strip."""
     sampled = strip.convolution
 
     def of(event: Event) -> Couplings:

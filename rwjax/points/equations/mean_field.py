@@ -24,19 +24,23 @@ from ...core.memory import require_memory
 from ...core.parameters import numpy_for
 from ...core.types import Keywords, Values
 from ...space.boxes.convolution import Convolution, sector_directions
-from ...starts import StartLike, by_species
+from ...starts import SLACK, StartLike, by_species
 from ..mechanisms import Event, kernels_of
-from .base import PointEquation, chosen, kernels_in, result_cells
+from .base import TOO_COARSE, PointEquation, chosen, kernels_in, result_cells
 from .crowds import mean_effect, response_note, uneven_crowds
 from .stationary import wide_kernels
 
 # By the number of dimensions: the solver's cells in all, as a rule and at most unasked.
 _USUAL = {1: 800, 2: 10_000, 3: 125_000}
 _MOST = {1: 100_000, 2: 1_000_000, 3: 1_000_000}
+# The memory for each species in each cell, with the solver's copies and the transforms. Each walled axis doubles it.
+_BYTES_FOR_A_CELL = 200.0
+# The round-off of an FFT is up to about this many times the precision of its largest value.
+_FFT_NOISE = 8
 
 
 class MeanField(PointEquation):
-    """What `PointModel.mean_field` returns."""
+    """The mean field of a `PointModel`. Make one with `model.mean_field()`."""
 
     def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
         domain, cells = self.model.domain, result_cells(options.get("cells"))
@@ -48,10 +52,11 @@ class MeanField(PointEquation):
     def discretise(
         self, start: StartLike, times: np.ndarray, *, cells: int | None = None, refine: int | None = None
     ) -> System:
+        """Results are given on `cells` along each axis, and the solver divides each of those `refine` times."""
         model, domain, cells = self.model, self.model.domain, result_cells(cells)
         refine = whole_number("refine", _refinement(_USUAL, domain, cells) if refine is None else refine, 1)
         output, grid = (Grid(domain, (n,) * domain.ndim) for n in (cells, cells * refine))
-        needed = 200.0 * len(model.species) * math.prod(grid.shape) * 2 ** domain.periodic.count(False)
+        needed = _BYTES_FOR_A_CELL * len(model.species) * math.prod(grid.shape) * 2 ** domain.periodic.count(False)
         require_memory(needed, f"A grid of {cells * refine:,} cells along each axis", "Lower cells or refine.")
         zero = np.zeros((1,) * domain.ndim)
         groups = by_species(start, model.species, domain)
@@ -69,8 +74,9 @@ class MeanField(PointEquation):
         return f"Mean field of the {self.model}{response_note(self.model.events())}"
 
 
-def _refinement(budget: dict[int, int], domain: Domain, cells: int) -> int:
-    return max(1, int(budget[domain.ndim] ** (1 / domain.ndim) / cells + 1e-9))
+def _refinement(total_cells: dict[int, int], domain: Domain, cells: int) -> int:
+    """The largest `refine` that keeps the solver within a total of cells, which is given by the number of axes."""
+    return max(1, int(total_cells[domain.ndim] ** (1 / domain.ndim) / cells + SLACK))
 
 
 class Spectra(eqx.Module):
@@ -99,9 +105,9 @@ def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra
 
 
 def _above_round_off(arrivals: Array) -> Array:
-    """An FFT leaves noise of either sign in empty space, which births would raise into a population of its own."""
+    """The arrivals without the noise that an FFT leaves in empty space, which births would raise into a population."""
     size = jnp.abs(arrivals)
-    return jnp.where(size < 8 * jnp.finfo(size.dtype).eps * size.max(), 0, arrivals)
+    return jnp.where(size < _FFT_NOISE * jnp.finfo(size.dtype).eps * size.max(), 0, arrivals)
 
 
 class Fields(System[Values]):
@@ -119,6 +125,7 @@ class Fields(System[Values]):
 
     def rate(self, t: Array, y: Values) -> Values:
         change = [jnp.zeros_like(u) for u in y]
+        # The densities, as the transforms that convolutions take unless they are uniform.
         source = y if self.spectra is None else self.convolution.forward(y)
         for e, event in enumerate(self.events):
             own = None if self.spectra is None else jax.tree.map(lambda z: jax.lax.complex(*z), self.spectra[e])
@@ -143,6 +150,12 @@ class Fields(System[Values]):
         return [inverse(sum(linear[1:], linear[0])), *others] if linear else others
 
     def _jumped(self, flux: Values, own: Spectra | None, steering: Sequence[Values]) -> Values:
+        """A flux after its jump. `steering` has the transform of strength × density for each term of a bias.
+
+        The bias vector b is minus the gradient of those, convolved with their kernels. A jump then has the direction e
+        with a chance ∝ exp(b·e). So the flux is shared among sectors of directions, and each makes its own part of the
+        jump.
+        """
         fft = self.convolution
         if own is None or own.jump is None:
             return flux
@@ -158,6 +171,7 @@ class Fields(System[Values]):
 
     def observe(self, y: Values) -> dict[str, Values]:
         cells, space = self.output.shape[0], tuple(range(1, y.ndim))
+        # Each axis becomes two, for the result's cells and the solver's within each. The second is averaged out.
         blocks = [n for length in y.shape[1:] for n in ((cells, length // cells) if length > 1 else (1, 1))]
         coarse = y.reshape(len(y), *blocks).mean(axis=tuple(2 * k for k in space))
         density = jnp.broadcast_to(coarse, (len(y), *self.output.shape))
@@ -179,7 +193,7 @@ class Fields(System[Values]):
         if self.spectra is None:
             return wide_kernels(self.events, grid.domain) + notes
         coarse = max((max(grid.spacing) / float(k.resolution * k.scale) for k in kernels_of(self.events)), default=0)
-        if coarse > 2:
+        if coarse > TOO_COARSE:
             notes.append(
                 f"The solver's cells are too wide for a kernel. Make `refine` {math.ceil(coarse)} times as large."
             )

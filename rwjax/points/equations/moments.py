@@ -22,10 +22,14 @@ from ...core.layout import Layout
 from ...core.types import Numeric, Values
 from ...space.boxes.pairs import as_distances, labelled, pair_coordinates
 from ..mechanisms import Event
+from .base import NEGLIGIBLE, UNDERSHOOT
 from .closures import Closure, PowerTwo
 from .crowds import flux_of, uneven_crowds
 
+# The distances at which the pair correlation is reported unless others are given.
 _DISTANCES = 401
+# Pairs have diverged at this many times their density without correlations, which counts as at least the second.
+_DIVERGED, _FEWEST_PAIRS = 1e12, 1e-3
 
 Distances: TypeAlias = Numeric | Sequence[float] | None
 
@@ -47,7 +51,7 @@ def ratio(numerator: Values, denominator: Values, defined: Values) -> Array:
 
 
 def floored(event: Event, flux: Values) -> Array:
-    """Inhibition stops at a rate of 0. Without it, a negative flux is the closure's failure and must show."""
+    """An event's flux, held at 0 if it is inhibited. Otherwise a negative one is the closure's failure, and shows."""
     inhibited = jnp.any(jnp.array([term.inhibits for term in event.terms], bool))
     return jnp.where(inhibited & (flux < 0), 0, flux)
 
@@ -55,20 +59,22 @@ def floored(event: Event, flux: Values) -> Array:
 def refuse_failure(closure: object, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> None:
     """Raise RunError if densities (time, species, ...) and (time, species, species, ...) have lost their meaning."""
     singles, pairs = singles.reshape(*singles.shape[:2], -1), pairs.reshape(*pairs.shape[:3], -1)
-    size, most = np.abs(pairs).max(axis=-1, keepdims=True), singles.max(axis=-1)
-    product = (most[:, :, None] * most[:, None])[..., None]
-    # Below the solver's absolute tolerance, signs mean nothing.
+    peak, most = np.abs(pairs).max(axis=-1, keepdims=True), singles.max(axis=-1)
+    independent = (most[:, :, None] * most[:, None])[..., None]
+    has_diverged = ~np.isfinite(peak) | (peak > _DIVERGED * np.maximum(independent, _FEWEST_PAIRS))
+    # For each kind of failure, whether it holds at each time. The earliest is reported.
     failures = {
-        "diverges": (~np.isfinite(size) | (size > 1e12 * np.maximum(product, 1e-3))).any(axis=(1, 2, 3)),
-        "makes a density negative": (singles < -1e-7).any(axis=(1, 2)),
-        "makes the density of pairs negative": (pairs < -1e-3 * size - 1e-7).any(axis=(1, 2, 3)),
+        "diverges": has_diverged.any(axis=(1, 2, 3)),
+        "makes a density negative": (singles < -NEGLIGIBLE).any(axis=(1, 2)),
+        "makes the density of pairs negative": (pairs < -UNDERSHOOT * peak - NEGLIGIBLE).any(axis=(1, 2, 3)),
     }
-    for what, failed in sorted(failures.items(), key=lambda item: np.argmax([*item[1], True])):
-        if failed.any():
-            raise RunError(
-                f"The {closure} {what} by time {times[failed.argmax()]:.4g}, so it does not describe this "
-                "model. Try other weights or another closure, or rely on the ensemble."
-            )
+    first_times = {what: failed.argmax() for what, failed in failures.items() if failed.any()}
+    if first_times:
+        what, first = min(first_times.items(), key=lambda item: int(item[1]))
+        raise RunError(
+            f"The {closure} {what} by time {times[first]:.4g}, so it does not describe this "
+            "model. Try other weights or another closure, or rely on the ensemble."
+        )
 
 
 def correlation_layouts(species: tuple[str, ...], distances: tuple[float, ...]) -> dict[str, Layout]:
@@ -86,7 +92,7 @@ class State(NamedTuple):
 
 
 class Flux(NamedTuple):
-    """An event's f and F."""
+    """An event's flux of agents f, and its flux F_j of agents with a partner of each species."""
 
     single: Array
     paired: Array
@@ -103,7 +109,8 @@ class Densities(NamedTuple):
 class Moments(System[State]):
     """The state is n / unit and C / unit², where `unit` is the start's density, so that tolerances suit both.
 
-    A subclass says where in space these are held, and does the integrals. Events are given to it by their number.
+    A subclass says where in space these are held, and does the integrals. It is given an event by its index e,
+    and a term of that event's rate by its index t. A term's *crowd* is its kernel summed over an agent's neighbours.
 
     Attributes:
         discreteness: The weight of the terms that one agent makes: a partner's own effect, and a parent with her
@@ -136,7 +143,7 @@ class Moments(System[State]):
 
     @abc.abstractmethod
     def crowded_pairs(self, e: int, t: int, state: Densities) -> Array:
-        """The same for its pairs with each species."""
+        """The density of the actor's pairs with each species, times the actor's mean crowd in such a pair."""
 
     @abc.abstractmethod
     def jumped(self, e: int, flux: Flux, state: Densities) -> Flux:
@@ -157,6 +164,7 @@ class Moments(System[State]):
 
     def changes(self, state: Densities, fluxes: Sequence[Flux]) -> State:
         """The rates of change of agents and of pairs, given f and F for each event."""
+        # `half` is what the events of a pair's first agent do. Those of the second are its transpose.
         change, half = [jnp.zeros_like(n) for n in state.singles], [jnp.zeros_like(row) for row in state.pairs]
         for e, (event, (flux, paired)) in enumerate(zip(self.events, fluxes, strict=True)):
             i, k = event.actor, event.product
@@ -167,12 +175,13 @@ class Moments(System[State]):
             if event.jump is not None:
                 before = flux
                 flux, paired = self.jumped(e, Flux(flux, paired), state)
-                if not event.leaves:
+                if not event.leaves:  # A birth also makes a pair of the daughter and her parent.
                     paired = paired.at[i].add(self.parent_pairs(e, before * (self.discreteness / self.unit)))
             change[k], half[k] = change[k] + flux, half[k] + paired
         return State(jnp.stack(change), jnp.stack(half) + self.swapped(jnp.stack(half)))
 
     def _fluxes(self, e: int, state: Densities) -> Flux:
+        """An event's f and F, before any jump."""
         event = self.events[e]
         singles, pairs = state.singles[event.actor], state.pairs[event.actor]
         flux, paired = event.rate * singles, event.rate * pairs

@@ -18,6 +18,7 @@ from ...continuum.equation import System
 from ...core.errors import InputError
 from ...core.layout import Layout
 from ...core.types import Values
+from .base import NEGLIGIBLE, UNDERSHOOT
 from .moments import Moments, State
 from .pair import PairEquation
 from .varying import Varying
@@ -85,7 +86,7 @@ class Corrected(System[Expansion]):
         mean, (singles, pairs) = states
         notes = self.moments.warnings(mean[-1] + singles[-1], self.moments.independent(mean[-1]) + pairs[-1])
         peak, correction = (np.abs(n).reshape(*n.shape[:2], -1).max(axis=2) for n in (mean, singles))
-        if (large := (correction > _LARGE * peak + 1e-7).any(axis=1)).any():
+        if (large := (correction > _LARGE * peak + NEGLIGIBLE).any(axis=1)).any():
             notes.append(
                 f"The correction exceeds {_LARGE:.0%} of the mean field by time {times[large.argmax()]:.4g}, so the "
                 "terms that are left out matter too. Use pair, or rely on the ensemble."
@@ -98,5 +99,7 @@ class Corrected(System[Expansion]):
     def _is_negative(self, mean: Values, singles: Values, pairs: Values) -> bool:
         """Whether the corrected density is negative anywhere, or the mean field's pairs times the corrected g."""
         independent = self.moments.independent
+        # The part of the pairs' correction that only follows that of the agents, and so leaves g as it is.
         shift = (independent(mean + singles) - independent(mean - singles)) / 2
-        return any(f.min() < -1e-3 * f.max() - 1e-7 for f in (mean + singles, independent(mean) + pairs - shift))
+        densities = (mean + singles, independent(mean) + pairs - shift)
+        return any(f.min() < -UNDERSHOOT * f.max() - NEGLIGIBLE for f in densities)

@@ -21,6 +21,9 @@ from ...space.boxes.kernels import BALL, Kernel
 
 Kept = TypeVar("Kept", bound=Values)
 
+# A continued fraction starts this many orders beyond the highest that is wanted, which lets its first guess die out.
+_SPARE_ORDERS = 6
+
 
 def wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
     """The radial part of a plane wave's harmonic of this order."""
@@ -32,10 +35,11 @@ def wave(order: int, x: np.ndarray, ndim: int) -> np.ndarray:
 
 
 class Radial(eqx.Module):
-    """Nodes out to some extent. A function has one more value than there are nodes: its limit far away.
+    """Nodes at the distances `r`, out to some extent. A function has one more value: its limit far away.
 
     Attributes:
-        volume: The share of space that each node stands for. `dual` is the same for the wave numbers.
+        spacing: The distance between the nodes, at each.
+        volume: The volume of the shell that each node stands for. `dual` is the same for the wave numbers, over (2π)ᵈ.
         waves: The harmonics of each order at (node, wave number), which are symmetric matrices.
     """
 
@@ -87,7 +91,7 @@ class Radial(eqx.Module):
         orders = len(self.waves)
         total: Numeric = 0.0
         for order, moment in enumerate(_direction_moments(strength, self.ndim, orders), 1):
-            harmonics = {1: 1, 2: 2, 3: 2 * order + 1}[self.ndim]
+            harmonics = {1: 1, 2: 2, 3: 2 * order + 1}[self.ndim]  # How many there are of this order.
             total = total + harmonics * times(self.forward(f * moment, order), steps[order])
         return total
 
@@ -103,6 +107,7 @@ class Radial(eqx.Module):
 @functools.lru_cache(maxsize=4)
 def _unit_radial(ndim: int, nodes: int, orders: int) -> Radial:
     """The nodes for an extent of 1."""
+    # The zeros of the Bessel function J_(d/2 − 1). All but the last are the wave numbers, and over it, the nodes.
     zeros = special.jn_zeros(0, nodes + 1) if ndim == 2 else math.pi * (np.arange(nodes + 1) + (1 + ndim) / 4)
     k, top = zeros[:-1], zeros[-1]
     step, surface = 2 / (k * special.jv(ndim / 2, k) ** 2), ndim * BALL[ndim]
@@ -124,6 +129,7 @@ def times(rows: Values, vector: Values) -> Values:
 
 
 def _and_far(values: Kept) -> Kept:
+    """Values at the nodes, followed by a far value of 0."""
     xp = np if isinstance(values, np.ndarray) else jnp
     return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
 
@@ -133,9 +139,10 @@ def _direction_moments(strength: Values, ndim: int, orders: int) -> list[Array]:
     if ndim == 1:
         return [jnp.tanh(strength)]
     # Ratios of consecutive Bessel functions by their continued fraction, from an estimate far enough out.
-    far = orders + 6 + ndim / 2
+    far = orders + _SPARE_ORDERS + ndim / 2
     ratio, ratios = strength / (far - 0.5 + jnp.sqrt((far + 0.5) ** 2 + strength**2)), []
-    for order in range(orders + 6, 0, -1):
+    for order in range(orders + _SPARE_ORDERS, 0, -1):
         ratio = strength / (2 * order + ndim - 2 + strength * ratio)
         ratios.append(ratio)
-    return list(jnp.cumprod(jnp.stack(ratios[:-orders:-1]), axis=0))
+    lowest_first = ratios[::-1][: orders - 1]
+    return list(jnp.cumprod(jnp.stack(lowest_first), axis=0))

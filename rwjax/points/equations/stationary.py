@@ -15,7 +15,7 @@ from ...space.boxes.kernels import Kernel
 from ...starts import StartLike, Uniform, by_species
 from ..mechanisms import Event, Term, kernels_of
 from ..rules import PointRules
-from .base import chosen
+from .base import LEAST_EXTENT, NEGLIGIBLE, STILL_CORRELATED, TOO_COARSE, chosen, widest_of
 from .closures import Closure, quotient
 from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
 from .radial import Radial, times
@@ -24,6 +24,12 @@ from .radial import Radial, times
 _FEWEST, _USUAL, _MOST, _LIMIT = 32, 512, 1536, 8192
 # Harmonics of a biased step. They resolve the steering of a bias vector up to about this long.
 _ORDERS, _STRONGEST_BIAS = 12, 20.0
+# The default extent is the domain's side, but at most this many times the width of the widest kernel.
+_MOST_EXTENT = 32
+# An interaction fits in the domain if this share of it lies within half a side.
+_FITTING = 0.97
+# Correlations should have died out by this share of the extent.
+_NEAR_THE_END = 0.8
 
 
 def is_stationary(model: PointRules, start: StartLike) -> bool:
@@ -46,7 +52,7 @@ def uniform_densities(model: PointRules, start: StartLike) -> tuple[Values, Valu
 def wide_kernels(events: Sequence[Event], domain: Domain) -> list[str]:
     """A warning about equations for unbounded space, if an interaction does not fit in the domain."""
     terms = [term for event in events for term in (*event.terms, *event.bias)]
-    if any(term.kernel.radius(0.97, domain.ndim) > domain.size.min() / 2 for term in terms):
+    if any(term.kernel.radius(_FITTING, domain.ndim) > domain.size.min() / 2 for term in terms):
         return [
             "An interaction reaches beyond half the domain, where the ensemble cuts it off and these equations do "
             "not. Use a larger domain to compare them."
@@ -56,8 +62,9 @@ def wide_kernels(events: Sequence[Event], domain: Domain) -> list[str]:
 
 def short_extent(pairs: Values, radial: Radial) -> list[str]:
     """A warning, if pairs (..., node) have not reached their far value well within the nodes."""
-    size = np.abs(pairs).max(axis=-1, keepdims=True)
-    if np.any(np.abs(pairs[..., [int(0.8 * len(radial.r))]] - pairs[..., -1:]) > 0.01 * size + 1e-7):
+    peak = np.abs(pairs).max(axis=-1, keepdims=True)
+    near_the_end, far = pairs[..., [int(_NEAR_THE_END * len(radial.r))]], pairs[..., -1:]
+    if np.any(np.abs(near_the_end - far) > STILL_CORRELATED * peak + NEGLIGIBLE):
         return [f"Pairs are still correlated near the extent of {radial.r[-1]:.3g}. Raise `extent`."]
     return []
 
@@ -70,16 +77,20 @@ def plan(domain: Domain, kernels: Sequence[Kernel], options: Keywords) -> Keywor
     """The `extent` and `nodes` that suit the kernels."""
     if not kernels:
         return {"nodes": _FEWEST, **options}
-    widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
-    usual = min(max(domain.size.max(), 3 * widest), 32 * widest)
+    widest = widest_of(kernels, domain.ndim)
+    usual = min(max(domain.size.max(), LEAST_EXTENT * widest), _MOST_EXTENT * widest)
     extent = positive_number("extent", chosen(options, "extent", usual))
     needed = extent / min(float(kernel.resolution * kernel.scale) for kernel in kernels)
-    nodes = min(_FEWEST * math.ceil(needed / _FEWEST), _MOST)
+    nodes = min(_FEWEST * math.ceil(needed / _FEWEST), _MOST)  # Round numbers share their compilations.
     return {**options, "extent": extent, "nodes": chosen(options, "nodes", nodes)}
 
 
 class Stationary(Moments):
-    """Pairs are (species, species, node), with their value far apart last."""
+    """The moments by distance. Pairs are (species, species, node), with their value far apart last.
+
+    The densities start as `first`, in the `unit` of their total. `reading` interpolates pairs to the reported
+    distances.
+    """
 
     radial: Radial
     reading: Values
@@ -124,8 +135,9 @@ class Stationary(Moments):
         return self._effect(term, self.radial.sample(term.kernel), 0, self.events[e].actor, state)
 
     def _effect(self, term: Term, weight: Values, order: int, i: int, state: Densities) -> Array:
-        """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijl(ξ, ξ′) dξ′ over the term's partners, for each species j.
+        """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijl(ξ, ξ′) dξ′, summed over the term's partners l, for each species j.
 
+        The closure gives the triples as T = A C_il + B C_jl + G C_il C_jl + K, where C_il is at ξ′ and C_jl at ξ′ − ξ.
         With order 1, the weight and the result are vectors along their arguments.
         """
         radial, (singles, pairs, spectra) = self.radial, state
@@ -133,10 +145,11 @@ class Stationary(Moments):
         for k in term.partners:
             near = weight * pairs[i, k]
             form = self.closure.triples(pairs[i], singles[i], singles[:, None], singles[k])
+            # G needs the convolution of weight × C_il with C_jl, and B that of the weight alone.
             sources = jnp.stack([near] if form.at_partner is None else [near, weight])
             convolved = radial.inverse(radial.forward(sources, order)[:, None] * spectra[None, :, k], order)
             thirds: Numeric = 0.0
-            if order == 0:
+            if order == 0:  # A vector's integral is 0. Otherwise the far value of C_jl adds to the convolutions.
                 masses = radial.integral(sources)
                 convolved = convolved + masses[:, None, None] * pairs[None, :, k, -1:]
                 if form.at_focus is not None and form.constant is not None:
@@ -145,6 +158,7 @@ class Stationary(Moments):
                 thirds = thirds + form.at_both * convolved[0]
             if form.at_partner is not None:
                 thirds = thirds + form.at_partner * convolved[1]
+            # The partner's own effect counts if it is of the species k.
             total = (total + self.unit * thirds).at[k].add(self.discreteness * near)
         return total
 
@@ -180,7 +194,7 @@ class Stationary(Moments):
         radial = self.radial
         notes = wide_kernels(self.events, self.domain) + short_extent(pairs, radial)
         coarse = max((float(radial.spacing[-1] / (k.resolution * k.scale)) for k in kernels_of(self.events)), default=0)
-        if coarse > 2:
+        if coarse > TOO_COARSE:
             notes.append(more_nodes(radial, coarse))
         for event in (event for event in self.events if event.bias and self.domain.ndim > 1):
             state = Densities(jnp.asarray(singles), jnp.asarray(pairs), radial.forward(pairs))

@@ -81,13 +81,19 @@ class Strip:
         return jnp.einsum("j,...ja->...a", jnp.asarray(self._copies, f.dtype), f.sum(axis=-1), precision="highest")
 
     def coupling(self, weights: Values, *, odd: bool = False, bounces: bool = False) -> Coupling:
-        """From weights at the convolution's offsets. If it `bounces`, what goes beyond a wall comes back mirrored."""
+        """A kernel as matrices, from its weights at the convolution's offsets.
+
+        If it `bounces`, what goes beyond a wall comes back mirrored.
+        """
         rows = weights.reshape(len(weights), -1).T[: self.nodes + 1]
         first, second = jnp.arange(self.cells)[:, None], jnp.arange(self.cells)[None]
 
         def matrix(rows: Values) -> Values:
             direct = rows[:, (first - second) % len(weights)]
-            return direct + rows[:, -1 - first - second] if bounces and not self.domain.periodic[0] else direct
+            if not bounces or self.domain.periodic[0]:
+                return direct
+            # The mirror image of the cell `first` is −1 − first. A walled axis is doubled, so that serves both walls.
+            return direct + rows[:, -1 - first - second]
 
         return Coupling(matrix(rows), matrix(self.forward(rows[..., None], odd)[..., 0]))
 
@@ -102,9 +108,11 @@ class Strip:
         # Beyond the extent, which may be less than half the domain, nothing changes with the separation.
         across = np.minimum(r * np.sin(angle), self.extent) / spacing[-1]
         weights, which = np.zeros((self.nodes + 1, 2 * reach + 1, len(r))), np.arange(len(r))[:, None]
+        # Each point of the circle is read from the cells around it, by Lagrange's interpolation along both axes.
         sideways = _stencil(across) if self.nodes else [(np.array(0), 1.0)]
         for shift, along_share in _stencil(r * np.cos(angle) / spacing[0]):
             for node, across_share in sideways:
+                # The function is even and periodic across the strip, so any node has its like from 0 to `nodes`.
                 folded = self.nodes - np.abs(self.nodes - node % max(2 * self.nodes, 1))
                 np.add.at(weights, (folded, shift + reach, which), along_share * across_share / len(angle))
         return weights

@@ -39,6 +39,7 @@ def _harmonics(ndim: int, angles: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _third_side(lengths: Values, cosines: np.ndarray) -> np.ndarray:
+    """By the law of cosines, the third side of each triangle (angle, first length, second length)."""
     a, b = lengths[None, :, None], lengths[None, None]
     return np.sqrt(np.maximum(a**2 + b**2 - 2 * a * b * cosines[:, None, None], 0))
 
@@ -69,7 +70,14 @@ class Convolver(NamedTuple):
 
 
 class Triangles(eqx.Module):
-    """The nodes of `radial` for both distances, and some angles. Functions vanish when any side is long."""
+    """The nodes of `radial` for both distances, and some angles. Functions vanish when any side is long.
+
+    Attributes:
+        fine: Finer nodes, on which a kernel is transformed.
+        synthesis: The matrix from harmonics of the angle to values at the angles. `analysis` is its inverse.
+        sides: From the transform of a function of distance, to its value on each triangle's third side.
+        wave_numbers: From a kernel on the fine nodes, to its transform at each triangle's third wave number.
+    """
 
     radial: Radial
     fine: Radial
@@ -115,9 +123,11 @@ class Triangles(eqx.Module):
         return self._transform(kernel.spectrum * self._transform(f, self.radial.volume), self.radial.dual)
 
     def _transform(self, f: Values, volume: Values) -> Array:
+        """The Fourier transform in both distances, given the nodes' `volume`. Given their dual, it is the inverse."""
         waves, weighted = self.radial.waves, f * (volume[:, None] * volume[None])[None]
         return _mixed(self.synthesis, product(product(waves, _mixed(self.analysis, weighted)), waves))
 
 
 def _mixed(matrix: Values, f: Values) -> Array:
+    """A matrix applied along the first axis, which is that of the angles or of their harmonics."""
     return product(matrix, f.reshape(len(f), -1)).reshape(f.shape)

@@ -24,7 +24,7 @@ from ...core.types import Keywords, Values
 from ...space.boxes.kernels import Kernel
 from ...starts import StartLike
 from ..mechanisms import Event, Term, kernels_of
-from .base import PointEquation, kernels_in
+from .base import JUST_TOO_COARSE, LEAST_EXTENT, PointEquation, kernels_in, widest_of
 from .closures import PowerOne, quotient
 from .crowds import flux_of, mean_effect, response_note
 from .moments import Densities, Distances, Flux, State, floored, refuse_failure
@@ -39,10 +39,17 @@ _USUAL_ANGLES, _MOST_ANGLES = 16, 48
 _WORKING_COPIES = 40
 # For an actor at the corners 0 and 1, the other two corners.
 _OTHERS = ((1, 2), (0, 2))
+# The default extent is at most this many times the width of the widest kernel.
+_MOST_EXTENT = 24
+# The steps in which a response is searched for its steepest slope.
+_SLOPE_STEPS = 32
+# A solve stops once pairs are negative by this share of their peak, and by this much. Both are beyond the limits of
+# `refuse_failure`, so that the error then names the cause.
+_FAILED_SHARE, _FAILED_DENSITY = 2e-3, 1e-6
 
 
 class TripleClosure(PointEquation):
-    """What `PointModel.triple` returns: the first three spatial moments, closed at the fourth."""
+    """The first three spatial moments of a `PointModel`, closed at the fourth. Make one with `model.triple()`."""
 
     closure: str = eqx.field(static=True)
 
@@ -56,9 +63,9 @@ class TripleClosure(PointEquation):
         kernels = kernels_in(variants)
         if not kernels:
             return {"nodes": 8, "angles": 2, **options}
-        widest, spacing = max(kernel.radius(0.9, ndim) for kernel in kernels), min(k.coarsest for k in kernels)
+        widest, spacing = widest_of(kernels, ndim), min(k.coarsest for k in kernels)
         given = {name: value for name, value in options.items() if value is not None}
-        usual = min(max(3 * widest, _USUAL_NODES[ndim] * spacing / 2), 24 * widest)
+        usual = min(max(LEAST_EXTENT * widest, _USUAL_NODES[ndim] * spacing / 2), _MOST_EXTENT * widest)
         extent = positive_number("extent", given.get("extent", usual))
         nodes = min(max(math.ceil(extent / spacing) + 1, _USUAL_NODES[ndim]), _MOST_NODES[ndim])
         angles = min(max(_angles(kernels, ndim), _USUAL_ANGLES), _MOST_ANGLES)
@@ -92,21 +99,20 @@ class TripleClosure(PointEquation):
 
 
 def _angles(kernels: Sequence[Kernel], ndim: int) -> int:
-    """The angles that tell the finest kernel's scale, at the distance of the widest."""
-    widest = max(kernel.radius(0.9, ndim) for kernel in kernels)
-    return math.ceil(widest / min(float(kernel.scale) for kernel in kernels))
+    """The number of angles that resolves the finest kernel's scale, at the distance of the widest."""
+    return math.ceil(widest_of(kernels, ndim) / min(float(kernel.scale) for kernel in kernels))
 
 
 def _fastest(term: Term, crowd: Values) -> Values:
     """About the fastest rate that a term brings among crowds up to this one. A response adds that of its slope."""
     if term.response is None:
         return jnp.abs(term.strength) * crowd
-    effects = mean_effect(term, crowd * jnp.linspace(0, 1, 33, dtype=crowd.dtype))
-    return jnp.abs(effects).max() + 32 * jnp.abs(jnp.diff(effects)).max()
+    effects = mean_effect(term, crowd * jnp.linspace(0, 1, _SLOPE_STEPS + 1, dtype=crowd.dtype))
+    return jnp.abs(effects).max() + _SLOPE_STEPS * jnp.abs(jnp.diff(effects)).max()
 
 
 class Convolvers(NamedTuple):
-    """Those of one event's kernels."""
+    """The convolutions with one event's kernels."""
 
     terms: tuple[Convolver, ...]
     jump: Convolver | None
@@ -167,10 +173,10 @@ class ThirdMoment(System[ThreeMoments]):
         density = self._densities(state, cumulant)
         fluxes = [self._fluxes(e, state, cumulant, density) for e in range(len(self.convolvers))]
         change = self.pairs.changes(state, [Flux(flux.single, flux.paired[None]) for flux in fluxes])
-        gains = [jnp.zeros_like(cumulant)] * 2
+        gains = [jnp.zeros_like(cumulant)] * 2  # What the events at the corners 0 and 1 add to U.
         for e, flux in enumerate(fluxes):
             gains = [gain + self._gain(e, flux, corner) for corner, gain in enumerate(gains)]
-        rise = 3 * singles[0] ** 2 * change.singles[0]
+        rise = 3 * singles[0] ** 2 * change.singles[0]  # That of the level n³.
         # Corner 2 is the mirror image of corner 1.
         return ThreeMoments(*change, rise + gains[0] + gains[1] + gains[1].swapaxes(1, 2), rise)
 
@@ -179,17 +185,24 @@ class ThirdMoment(System[ThreeMoments]):
         return State(y.singles, y.pairs - y.pairs[..., -1:] + y.singles[0] ** 2)
 
     def _densities(self, state: Densities, cumulant: Values) -> Corners:
+        """The density of agents, that of pairs on the side opposite each corner, and that of triples, given U."""
         n, sides = state.singles[0], self.triangles.on_sides(state.pairs[0, 0])
         return Corners(n, sides, cumulant + n * sum(sides) - 2 * n**3)
 
     def _fluxes(self, e: int, state: Densities, cumulant: Values, density: Corners) -> Fluxes:
+        """An event's fluxes: each is a density times the actor's mean rate, given the other agents of its group.
+
+        That rate needs the actor's mean *crowd*, which is a term's kernel summed over one more agent. For agents and
+        pairs the triples give it exactly. For a triple it takes a closure of `quadruples.py`.
+        """
         grid, radial, unit, event = self.triangles, self.pairs.radial, self.pairs.unit, self.pairs.events[e]
         (n, sides, triple), pair = density, state.pairs[0, 0]
         single, paired = event.rate * n, event.rate * pair
         on_sides, at_corners = [event.rate * side for side in sides], [event.rate * triple] * 2
         for term, convolver in zip(event.terms, self.convolvers[e].terms, strict=True):
             weight = radial.sample(term.kernel)
-            # ∫ w₀₃ over the density of agent 3: with agent 0, with another at some distance, and with both.
+            # The kernel around the actor, integrated over the density of one more agent: together with the actor,
+            # together with another agent at some distance from it, and together with both.
             own = radial.integral(weight * pair)
             other = n**2 + radial.inverse(radial.forward(weight) * state.spectra[0, 0])
             both = n * (own + other + pair - 2 * n**2) + grid.integral(weight, cumulant)
@@ -201,6 +214,7 @@ class ThirdMoment(System[ThreeMoments]):
                 f + flux_of(term, sides[k], weights[k] * sides[k] + unit * joint[k]) for k, f in enumerate(on_sides)
             ]
             for a, (b, c) in enumerate(_OTHERS):
+                # The actor is at the corner a. This is the same integral, together with the other two corners.
                 opposite = n * (others[b] + others[c] + sides[a] - 2 * n**2) + grid.convolved(convolver, cumulant, a)
                 crowds = Crowds(
                     n,
@@ -211,6 +225,7 @@ class ThirdMoment(System[ThreeMoments]):
                 crowded = (weights[b] + weights[c]) * triple + unit * closed
                 at_corners[a] = at_corners[a] + flux_of(term, triple, crowded)
         single, paired = floored(event, single), floored(event, paired)
+        # From fluxes to their cumulants: take away all that products of smaller groups account for.
         linked = tuple(floored(event, flux) - single * n for flux in on_sides)
         corners = tuple(
             floored(event, at_corners[a]) - n * (linked[b] + linked[c]) - single * sides[a]
@@ -227,6 +242,7 @@ class ThirdMoment(System[ThreeMoments]):
         gain = gain + self.triangles.convolved(jump, own, corner)
         if event.leaves:
             return gain
+        # A daughter at this corner makes a triple with her parent at either other, and the parent's partner.
         steps, (b, c) = self.triangles.on_sides(self.pairs.radial.sample(event.jump)), _OTHERS[corner]
         return gain + (steps[b] + steps[c]) * flux.sides[corner] / self.pairs.unit
 
@@ -236,7 +252,8 @@ class ThirdMoment(System[ThreeMoments]):
         for event in self.pairs.events:
             effects = (_fastest(term, term.kernel.height(ndim) + self.pairs.unit * singles[0]) for term in event.terms)
             rates = rates + (event.rate + 2 * sum(effects)) * (event.leaves + (event.product is not None))
-        return Stiffness(jnp.where(pairs.min() < -2e-3 * pairs.max() - 1e-6, jnp.nan, 3 * rates))
+        has_failed = pairs.min() < -_FAILED_SHARE * pairs.max() - _FAILED_DENSITY
+        return Stiffness(jnp.where(has_failed, jnp.nan, 3 * rates))
 
     def observe(self, y: ThreeMoments) -> dict[str, Values]:
         return self.pairs.observe(self._lower(y))
@@ -250,7 +267,8 @@ class ThirdMoment(System[ThreeMoments]):
         events, domain, radial = self.pairs.events, self.pairs.domain, self.pairs.radial
         notes, kernels = wide_kernels(events, domain) + short_extent(pairs[-1], radial), kernels_of(events)
         notes += self.pairs.response_warnings(times, singles, pairs)
-        if (coarse := max((float(radial.spacing[-1]) / kernel.coarsest for kernel in kernels), default=0)) > 1.001:
+        coarse = max((float(radial.spacing[-1]) / kernel.coarsest for kernel in kernels), default=0)
+        if coarse > JUST_TOO_COARSE:
             notes.append(more_nodes(radial, coarse))
         if kernels and domain.ndim > 1 and self.triangles.shape[0] < (needed := _angles(kernels, domain.ndim)):
             notes.append(f"The angles are too far apart for a kernel. Make `angles` {needed}.")

@@ -18,10 +18,10 @@ from ...core.parameters import is_traced, numpy_for
 from ...core.types import Keywords, Numeric, Values
 from ...space.boxes.kernels import Kernel
 from ...space.boxes.pairs import check_distance, pair_coordinates
-from ...starts import Density, Positions, Region, Start, StartLike, StartReader, by_species
+from ...starts import SLACK, Density, Positions, Region, Start, StartLike, StartReader, by_species
 from ..mechanisms import Term, kernels_of
 from ..rules import PointRules
-from .base import chosen, result_cells
+from .base import JUST_TOO_COARSE, NEGLIGIBLE, STILL_CORRELATED, chosen, result_cells, widest_of
 from .closures import Closure, Kirkwood, quotient
 from .couplings import Couplings, couplings_of
 from .moments import Densities, Distances, Flux, Moments, State, ratio, reported_distances
@@ -33,6 +33,14 @@ _USUAL_WORK, _MOST_WORK = 7e7, 1.1e9
 _USUAL_CELLS, _USUAL_NODES = {1: 400, 2: 100}, 32
 # Arrays the size of the state that a step holds, and how many times as costly a bias makes it in the plane.
 _WORKING_COPIES, _STEERING = 30, 4
+# The default extent across the strip, in widths of the widest kernel. Correlations should die out by this share of it.
+_USUAL_EXTENT, _NEAR_THE_END = 12, 0.6
+# The cells along y on which a start is checked for being even that way.
+_CELLS_ACROSS = 64
+# A start is nearly empty where its density is below this share of its peak.
+_NEARLY_EMPTY = 1e-4
+# Below this scaled density of pairs, which is far within the solver's tolerance, their ratio means nothing.
+_FEWEST_PAIRS = 1e-9
 
 
 def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Keywords:
@@ -40,31 +48,34 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
     domain, cells = model.domain, result_cells(options.get("cells"))
     if not kernels:
         return {"refine": 1, "nodes": 2, **options}
-    widest = max(kernel.radius(0.9, domain.ndim) for kernel in kernels)
-    extent = _extent(domain, chosen(options, "extent", 12 * widest))
+    extent = _extent(domain, chosen(options, "extent", _USUAL_EXTENT * widest_of(kernels, domain.ndim)))
     coarsest = min(kernel.coarsest for kernel in kernels)
 
     def nodes(refine: int) -> object:
+        """Nodes across the strip as far apart as the cells along it, unless that is finer than the kernels need."""
         spacing = max(domain.size[0] / cells / refine, coarsest / 2)
         return chosen(options, "nodes", max(2, math.ceil(extent / spacing)))
 
     def within(budget: float) -> int:
+        """The largest `refine` whose work is within a budget, and at least 1."""
         refine, each = 2, _relative_cost(model) * cells**3
         while each * refine**3 * (1 if domain.ndim == 1 else whole_number("nodes", nodes(refine), 2) + 1) <= budget:
             refine += 1
         return refine - 1
 
-    needed = math.ceil(domain.size[0] / cells / coarsest - 1e-9)
+    needed = math.ceil(domain.size[0] / cells / coarsest - SLACK)
     refine = chosen(options, "refine", max(within(_USUAL_WORK), min(needed, within(_MOST_WORK))))
     return {**options, "refine": refine, "extent": extent, "nodes": nodes(whole_number("refine", refine, 1))}
 
 
 def _relative_cost(model: PointRules) -> int:
+    """The work of a model, beside that of one species without a bias."""
     steers = model.domain.ndim == 2 and any(event.bias for event in model.events())
     return len(model.species) ** 2 * (_STEERING if steers else 1)
 
 
 def _extent(domain: Domain, extent: object) -> float:
+    """How far across the strip pairs are followed: as far as is asked, but at most half the domain."""
     half = float(domain.size[-1]) / 2
     return half if extent is None else min(positive_number("extent", extent), half)
 
@@ -73,7 +84,7 @@ def _profile(part: Start, grid: Grid) -> Values:
     """The density of one part of a start in each cell along x."""
     u = cell_averages(part, grid)
     u = u.reshape(len(u), -1)
-    if u.shape[1] > 1 and (is_traced(u) or np.ptp(u, axis=1).max() > 1e-9 * u.max()):
+    if u.shape[1] > 1 and (is_traced(u) or np.ptp(u, axis=1).max() > SLACK * u.max()):
         raise InputError(
             "The start varies along y, and correlations can be followed only along x. Give it no limits in y, or use "
             "mean_field."
@@ -99,7 +110,7 @@ class _SelfPairs(StartReader[list[Values]]):
 
 def _start(model: PointRules, start: StartLike, strip: Strip) -> tuple[Values, Values]:
     """n(x), and the pairs (species, x₁, x₂) that are missing since no agent of a fixed number pairs with itself."""
-    grid = Grid(model.domain, (strip.cells, 64)[: model.domain.ndim])
+    grid = Grid(model.domain, (strip.cells, _CELLS_ACROSS)[: model.domain.ndim])
     singles, missing = [], []
     for parts in by_species(start, model.species, model.domain):
         singles.append(sum((_profile(part, grid) for part in parts), np.zeros(strip.cells)))
@@ -112,7 +123,11 @@ def _start(model: PointRules, start: StartLike, strip: Strip) -> tuple[Values, V
 
 
 class Varying(Moments):
-    """Agents are (species, x), and pairs (species, species, node, x₁, x₂)."""
+    """The moments on a strip. Agents are (species, x), and pairs (species, species, node, x₁, x₂).
+
+    A node is a separation along y. The start has the densities `first`, and lacks the pairs `missing` of independent
+    agents. Results are on `cells` along x, and `rings` averages pairs round a circle of each reported distance.
+    """
 
     strip: Strip = eqx.field(static=True)
     cells: int = eqx.field(static=True)
@@ -140,9 +155,13 @@ class Varying(Moments):
         needed = 8.0 * _WORKING_COPIES * _relative_cost(model) * strip.cells**2 * (nodes + 1)
         require_memory(needed, f"The density of pairs among {strip.cells:,} cells", "Lower cells, refine or nodes.")
         reported = reported_distances(distances, domain)
-        check_distance("distances", max(reported) * (1 - 1e-9), domain)
+        check_distance("distances", max(reported) * (1 - SLACK), domain)
         first, missing = _start(model, start, strip)
-        if isinstance(closure, Kirkwood) and not is_traced(first) and np.any(first.min(1) < 1e-4 * first.max(1)):
+        if (
+            isinstance(closure, Kirkwood)
+            and not is_traced(first)
+            and np.any(first.min(1) < _NEARLY_EMPTY * first.max(1))
+        ):
             raise InputError(
                 "The Kirkwood closure divides by three densities, so its rates have no bound where a start is empty "
                 'or nearly so. Use the closure "power-2".'
@@ -187,7 +206,11 @@ class Varying(Moments):
         return self._effects([event.terms[t]], [self.couplings[e].terms[t]], False, event.actor, state).paired
 
     def _effects(self, terms: Sequence[Term], weights: Sequence[Coupling], odd: bool, i: int, state: Densities) -> Flux:
-        """∫ w₁₃ C_il over the third point, and for each species j, w₁₂ C_ij + ∫ w₁₃ T_ijl, summed over partners l."""
+        """∫ w₁₃ C_il over the third point, and for each species j, w₁₂ C_ij + ∫ w₁₃ T_ijl, summed over partners l.
+
+        The closure gives the triples as T = A C_il + B C_jl + G C_il C_jl + K. A weight w that is `odd` across the
+        strip has no integral of its own, and so nothing from A and K.
+        """
         strip, (singles, pairs, spectra) = self.strip, state
         flux, paired = jnp.zeros_like(singles[i]), jnp.zeros_like(pairs[i])
         # The third agent's density varies, so it stays inside the integrals.
@@ -233,16 +256,19 @@ class Varying(Moments):
         (singles, pairs), strip, shifts = y, self.strip, self.rings.shape[1]
 
         def binned(f: Values) -> Values:
+            """A function of (x₁, x₂), by the result's cell of x₁ and the shift to x₂."""
             f = strip.shifted(f, shifts)
             return f.reshape(*f.shape[:-2], self.cells, -1, shifts).mean(axis=-2)
 
+        # The local pair correlation: the pairs on a circle round x, over those of independent agents.
         found, expected = binned(pairs), binned(self.independent(singles)[:, :, 0])
         ring = self.rings.sum(axis=0)
         at_random = expected @ ring
-        # Beside an empty stretch interpolation overshoots, and below the solver's tolerance a ratio means nothing.
-        defined = at_random > jnp.maximum(expected @ jnp.abs(ring) / 2, 1e-9)
+        # Beside an empty stretch the interpolation overshoots, and its terms nearly cancel.
+        defined = at_random > jnp.maximum(expected @ jnp.abs(ring) / 2, _FEWEST_PAIRS)
         local = ratio(jnp.einsum("...jas,jsr->...ar", found, self.rings), at_random, defined)
-        # The ensemble's estimate makes up for the pairs that a wall cuts off.
+
+        # The overall one. As the ensemble's estimate does, it makes up for the pairs that a wall cuts off.
         lost = 0 if self.domain.periodic[0] else np.abs(np.arange(shifts) - shifts // 2)
         weights = self.rings * (strip.cells / np.maximum(strip.cells - lost * np.ones(shifts), 1))[None, :, None]
         mean = singles.mean(axis=1)
@@ -266,16 +292,17 @@ class Varying(Moments):
         strip, notes = self.strip, []
         coarsest = min((kernel.coarsest for kernel in kernels_of(self.events)), default=math.inf)
         for spacing, name, now in zip(strip.grid.spacing, ("refine", "nodes"), self._fineness, strict=False):
-            if spacing > 1.001 * coarsest:
+            if spacing > JUST_TOO_COARSE * coarsest:
                 enough = math.ceil(now * spacing / coarsest)
                 notes.append(f"The solver's cells are too wide for a kernel. Make `{name}` {enough}.")
         if strip.nodes and strip.extent < self.domain.size[1] / 2:
             size = np.abs(pairs).max(axis=(2, 3, 4))
-            change = np.abs(pairs[:, :, int(0.6 * strip.nodes)] - pairs[:, :, -1]).max(axis=(2, 3))
-            if np.any(change > 0.01 * size + 1e-7):
+            change = np.abs(pairs[:, :, int(_NEAR_THE_END * strip.nodes)] - pairs[:, :, -1]).max(axis=(2, 3))
+            if np.any(change > STILL_CORRELATED * size + NEGLIGIBLE):
                 notes.append(f"Pairs are still correlated near the extent of {strip.extent:.3g}. Raise `extent`.")
         return notes
 
     @property
     def _fineness(self) -> tuple[int, int]:
+        """The options `refine` and `nodes`, as they are."""
         return self.strip.cells // self.cells, self.strip.nodes

@@ -22,7 +22,7 @@ from ...starts import StartLike
 from .limits import DiffusionLimit, ModelPDE
 from .rules import VelocityJumpRules
 from .steps import Turn
-from .streaming import streamed
+from .streaming import FASTEST_MODE, LEVEL, UNDERSHOOT, streamed
 
 # The usual number of directions, by the number of axes along which the density varies.
 _DIRECTIONS = {0: 4, 1: 128, 2: 48}
@@ -30,6 +30,8 @@ _DIRECTIONS = {0: 4, 1: 128, 2: 48}
 _WORKING_COPIES = 16
 # Leaving out every other direction may change a density by this share of its peak. The error is several times less.
 _RAYS = 0.05
+# Turns favour neither side if the mean sines of so many multiples of their angle are no more than round-off.
+_HARMONICS, _ROUND_OFF = 64, 1e-9
 
 
 class Kinetic(ModelPDE):
@@ -54,7 +56,9 @@ class Kinetic(ModelPDE):
     def varying_axes(self) -> tuple[int, ...]:
         """Walkers whose turns favour one side flow across a gradient, and pile up at any wall in their way."""
         angles = self.model.angles
-        if angles is None or not (is_traced(angles) or np.abs(_harmonics(self.model.turn, 64).imag).max() > 1e-9):
+        if angles is None:
+            return ()
+        if not is_traced(angles) and np.abs(_harmonics(self.model.turn, _HARMONICS).imag).max() <= _ROUND_OFF:
             return ()
         return tuple(axis for axis, periodic in enumerate(self.domain.periodic) if not periodic)
 
@@ -81,7 +85,7 @@ class Kinetic(ModelPDE):
             raise InputError(f"directions must be a multiple of 4, for walls to mirror them. Use {count + -count % 4}.")
         needed = 8.0 * _WORKING_COPIES * count * math.prod(volumes.grid.shape)
         require_memory(needed, f"A grid with {count:,} directions", "Lower cells, refine or directions.")
-        (cosine, _), level = model.turn.means(), 10 * volumes.start.max()
+        (cosine, _), level = model.turn.means(), LEVEL * volumes.start.max()
         return _Directions(volumes, model.speed, model.rate, cosine, _turning(model.turn, count), level)
 
     def terms(self, *, symbols: bool = False) -> NoReturn:
@@ -120,6 +124,7 @@ class _Directions(System[Values]):
     """The state is p (direction, x, y), whose mean over the directions is the density.
 
     It is stored plus a `level`, so that errors are judged against the peak, not against the foot of a sharp front.
+    Walkers turn at the rate `turns`, by the matrix `turning`, whose mean cosine is the `persistence`.
     """
 
     volumes: FiniteVolumes
@@ -138,13 +143,14 @@ class _Directions(System[Values]):
         change = turns * (jnp.tensordot(turning, p, 1, precision="highest") - p)
         for axis in self.volumes.axes:
             heading = (np.cos, np.sin)[axis](2 * np.pi * index / len(y))
+            # A wall across x turns the heading θ into π − θ, and one across y into −θ.
             mirrors = ((1 - axis) * len(y) // 2 - index) % len(y)
             change += speed * streamed(p, heading, mirrors, self.volumes.grid, axis)
         return change
 
     def stiffness(self, t: Array, y: Values) -> Stiffness:
         crossings = math.hypot(*(1 / self.volumes.grid.spacing[axis] for axis in self.volumes.axes))
-        return Stiffness(2 * self.turns, 4 * self.speed * crossings)
+        return Stiffness(2 * self.turns, FASTEST_MODE * self.speed * crossings)
 
     def observe(self, y: Values) -> Mapping[str, Values]:
         return self.volumes.observe([jnp.asarray(y.mean(axis=0)) - jnp.asarray(self.level, y.dtype)])
@@ -161,7 +167,8 @@ class _Directions(System[Values]):
             )
         for time, state in zip(times, states, strict=True):
             density, coarse = (np.asarray(self.observe(some)["density"]) for some in (state, state[::2]))
-            if np.abs(coarse - density).max() > _RAYS * density.max() or density.min() < -1e-3 * density.max():
+            has_rays = np.abs(coarse - density).max() > _RAYS * density.max()
+            if has_rays or density.min() < -UNDERSHOOT * density.max():
                 notes.append(f"Single directions show as rays at time {time:.4g}. Make `directions` {2 * len(state)}.")
                 break
         return notes

@@ -23,6 +23,9 @@ from .rules import MovingModel, PositionJumpRules, WalkerRules
 if TYPE_CHECKING:
     from ...continuum.symbolic import Terms
 
+# A coefficient below this share of the largest is the round-off of sines and cosines that should cancel.
+_ROUND_OFF = 1e-14
+
 
 class ModelPDE(PDE):
     """A PDE for the number of a model's agents in unit volume. Its parameters are the model's."""
@@ -65,12 +68,12 @@ class DiffusionLimit(ModelPDE):
         return isinstance(model, PositionJumpRules) and (model.bias is not None or model.angles is not None)
 
     def _coefficients(self) -> tuple[Values, Values]:
+        """The velocity and the matrix of diffusivities, with round-off set to 0."""
         velocity, matrix = self.model.transport()
         if is_traced((velocity, matrix)):
             return velocity, matrix
-        # The means of sines and cosines leave round-off where they should cancel.
         size = np.abs(matrix).max() + np.abs(velocity).max()
-        velocity, matrix = (np.where(np.abs(part) < 1e-14 * size, 0, part) for part in (velocity, matrix))
+        velocity, matrix = (np.where(np.abs(part) < _ROUND_OFF * size, 0, part) for part in (velocity, matrix))
         return velocity, matrix
 
     def plain(self) -> PDE:
@@ -120,6 +123,7 @@ class _Sheared(FiniteVolumes):
         return (rate,)
 
     def _slope(self, u: Array, axis: int) -> Array:
+        """The derivative along an axis, from the means of u on each cell's two faces."""
         upper = (u + jnp.roll(u, -1, axis)) / 2
         if not self.grid.domain.periodic[axis]:
             upper = jnp.where(self.grid.along(axis, np.arange(u.shape[axis]) == u.shape[axis] - 1), 0, upper)

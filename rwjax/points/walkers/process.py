@@ -1,6 +1,8 @@
 """One realisation of independent walkers. They cannot conflict, so many move at once: all, or a block on a CPU.
 
-Time is counted in mean waits. Positions are those of `Space`, with the turns round a periodic axis in 32 more bits.
+Time is counted in mean waits. A position along an axis is a 64-bit whole number. Its lower half is as in `Space`: a
+periodic axis spans all 2³² values, and a walled one spans half of them, with the rest as its mirror image. The upper
+half counts the turns round a periodic axis.
 """
 
 from collections.abc import Sequence
@@ -29,9 +31,12 @@ from ...space.boxes.starts import Scatter, place, scatters
 from ...starts import StartLike
 from .steps import Jump, Turn
 
-# Each jump owns four counters of a 32-bit stream.
-MOST_JUMPS = 2**29
+# Each jump owns so many counters of a 32-bit stream. The mean number of jumps leaves half of them to spare.
+_COUNTERS = 4
+MOST_JUMPS = 2**31 // _COUNTERS
+# The random streams of a realisation.
 _START, _HEADINGS, _JUMPS = range(3)
+# The memory for each walker, with its draws and a loop's copies of it.
 _BYTES_EACH = 300
 # XLA splits a longer loop among threads, and then does not vectorise it.
 _BLOCK = 128
@@ -49,7 +54,7 @@ def _moved(space: Space, at: Position, step: Sequence[Values]) -> tuple[Position
     after, mirrored = [], []
     for x, length, finest, periodic in zip(at, step, space.unit, space.domain.periodic, strict=True):
         x = x + jnp.floor(length * (1 / finest) + 0.5).astype(jnp.int64)
-        low = x.astype(U32)
+        low = x.astype(U32)  # Its mirror image is ~low, and the lesser of the two lies between the walls.
         after.append(x if periodic else jnp.minimum(low, ~low).astype(jnp.int64))
         mirrored.append(False if periodic else ~low < low)
     return tuple(after), tuple(mirrored)
@@ -80,6 +85,7 @@ class Hops(eqx.Module):
         return ()
 
     def event(self, space: Space, walkers: Walkers, draws: Sequence[Array], acts: Array) -> Walkers:
+        """The walkers after their next jump. `acts` is 1 for each that makes it now, and 0 for the others."""
         # The event at time 0 only draws the first wait.
         step = [part * (acts * jnp.minimum(walkers.events, 1)) for part in self.law.draw(draws[1:])]
         wait = 1.0 if self.regular else exponential_wait(draws[0])
@@ -97,6 +103,7 @@ class Runs(eqx.Module):
         return any_direction(Stream(key).uniforms(index, 0), self.law.ndim)
 
     def event(self, space: Space, walkers: Walkers, draws: Sequence[Array], acts: Array) -> Walkers:
+        """The walkers at the end of their next run. `acts` is 1 for each that turns now, and 0 for the others."""
         heading, wait = self.law.draw(walkers.heading, draws[1:]), exponential_wait(draws[0])
         heading = tuple(new * acts + old * (1 - acts) for new, old in zip(heading, walkers.heading, strict=True))
         at, heading = _run(space, walkers.at, heading, [self.length * wait * acts * part for part in heading])
@@ -104,6 +111,8 @@ class Runs(eqx.Module):
 
 
 class State(NamedTuple):
+    """The walkers at the time `now`, with where each began, and whether its slot is `present` in the start."""
+
     walkers: Walkers
     now: Values
     key: Array
@@ -112,7 +121,10 @@ class State(NamedTuple):
     length: Array | None  # that of the mean run, at which the walkers' next positions were found
 
     def taken(self, space: Space, length: Array | float) -> Walkers:
-        """The walkers where the rest of their runs would take them if the mean run had this length."""
+        """The walkers where the rest of their runs would take them if the mean run had this length.
+
+        A walker is stored at the end of its run. So a length of 0 gives where it is now.
+        """
         walkers = self.walkers
         if self.length is None:
             return walkers
@@ -176,6 +188,7 @@ class WalkerProcess(BoxProcess[State, Values]):
 
     def init(self, key: Array) -> State:
         points, _, count = place(self.parts, substream(key, _START), self.domain)
+        # Whole blocks, filled up with walkers that are never due.
         points = jnp.pad(points, [(0, -len(points) % min(len(points), _BLOCK)), (0, 0)])
         index = jnp.arange(len(points), dtype=U32)
         at = tuple(x.astype(jnp.int64) for x in self.space.encode(points))
@@ -197,7 +210,8 @@ class WalkerProcess(BoxProcess[State, Values]):
         return state._replace(walkers=jax.tree.map(jnp.ravel, walkers), now=jnp.asarray(stop, jnp.float64))
 
     def _until(self, walkers: Walkers, index: Array, key: Array, stop: Values) -> Walkers:
-        pairs = self.motion.law.variates // 2 + 1
+        """The walkers with these indices, once none has an event that is due by the stop."""
+        pairs = self.motion.law.variates // 2 + 1  # Of variates: those of the law, and one for the wait.
 
         # Each round draws for the next, since XLA would repeat Threefry for every array that depends on it.
         def one_event_each(last: _Round) -> _Round:
@@ -205,9 +219,10 @@ class WalkerProcess(BoxProcess[State, Values]):
             # A factor of 0 or 1 vectorises, where a choice would become a branch.
             draws = [unit(half.astype(U32)) for row in words for half in (row >> 32, row)]
             walkers = self.motion.event(self.space, walkers, draws, (walkers.due <= until).astype(U32))
-            counters = 4 * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
+            counters = _COUNTERS * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
             return _Round(walkers, joined(*Stream(key, self.options.generator).words(index[None], counters)), stop)
 
+        # In the first round nothing is due, so it only draws.
         first = _Round(walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
         return while_any(one_event_each, lambda last: (last.walkers.due <= stop).any(), first).walkers
 

@@ -15,6 +15,9 @@ from ...ensemble.process import Observable
 from ..box import BoxModel
 from .steps import Jump, OptionalVector, Step, Turn, as_angles, as_step
 
+# Below this |z|², four terms of the series of (z − 1 + exp(−z)) / z² are right to about ten digits.
+_SMALL = 1e-4
+
 
 class MovingModel(BoxModel):
     """Agents whose spreading is of most interest."""
@@ -128,10 +131,11 @@ class VelocityJumpRules(WalkerRules):
         return np.zeros(ndim), self.speed**2 * self.correlation_time() / ndim * np.eye(ndim)
 
     def free_msd(self, time: Values) -> Values:
+        """2 (speed × t)² Re (z − 1 + exp(−z)) / z², for z = (a + ib) t and the a and b of `decay`."""
         a, b = self.decay()
         z = (a + 1j * b) * time
         # The series takes over where the closed form would lose its digits, or divide by 0.
-        small = (a**2 + b**2) * time**2 < 1e-4
+        small = (a**2 + b**2) * time**2 < _SMALL
         safe = jnp.where(small, 1, z)
         shape = jnp.where(small, 1 / 2 - z / 6 + z**2 / 24 - z**3 / 120, (safe + jnp.expm1(-safe)) / safe**2)
         return 2 * (self.speed * time) ** 2 * shape.real

@@ -20,9 +20,12 @@ from ...core.types import Converted, Numeric, Values
 from ...space.boxes.directions import any_direction, on_cone
 from ...space.boxes.kernels import Kernel
 from ...space.boxes.positions import Space, Vector, dot
+from ...starts import SLACK
 
 # A length must span this many of the smallest distances between positions, so that rounding cannot be seen.
 _FINEST = 256
+# An angle may exceed a whole turn by this share, as 6.284 does.
+_ROUNDED_TURN = 1e-3
 
 # The type of a `parameter` field with a value for each axis, or none.
 OptionalVector: TypeAlias = Converted[Values | None, Numeric | Sequence[Numeric] | Schedule | None]
@@ -74,7 +77,7 @@ def as_angles(angles: Values | Sequence[float] | None) -> Values | None:
     values = as_leaf(angles)
     if not (isinstance(values, np.ndarray) and values.ndim == 1 and values.size):
         raise InputError(f"angles must be a list of numbers in radians, such as [-0.5, 0.5], not {str(angles)[:60]}.")
-    if not np.all(np.abs(values) <= 2 * np.pi * (1 + 1e-3)):
+    if not np.all(np.abs(values) <= 2 * np.pi * (1 + _ROUNDED_TURN)):
         raise InputError("angles must be in radians, from −2π to 2π. Convert degrees, and remove missing values.")
     return values
 
@@ -99,6 +102,7 @@ def scattered(heading: Vector, rho: Values, draws: Sequence[Array]) -> Vector:
         # Half the angle has the tangent of a uniform one, shrunk by (1 − ρ)/(1 + ρ).
         a, b = (factor * part for factor, part in zip((1 + rho, 1 - rho), any_direction(draws, 2), strict=True))
         return rotated(heading, (a * a - b * b) / (a * a + b * b), 2 * a * b / (a * a + b * b))
+    # The inverse of the Henyey-Greenstein law of the cosine, in a form that does not divide by ρ.
     x = 2 * draws[1] - 1
     along = (x + rho) / (1 + rho * x) + rho * (1 - rho**2) * (1 - x**2) / (2 * (1 + rho * x) ** 2)
     return on_cone(heading, jnp.clip(along, -1, 1), draws[0])
@@ -117,14 +121,16 @@ class Jump(eqx.Module):
             raise InputError("The angles of jumps need two dimensions, and take the place of bias. Remove one.")
         if self.bias is not None and self.bias.size != self.ndim:
             raise InputError(f"bias has {self.bias.size} numbers for {self.ndim} axes. Give one for each.")
-        if self.bias is not None and not is_traced(self.bias) and np.linalg.norm(self.bias) > 1 + 1e-9:
+        if self.bias is not None and not is_traced(self.bias) and np.linalg.norm(self.bias) > 1 + SLACK:
             raise InputError("bias is the mean of a jump's direction, so its length cannot exceed 1. Shorten it.")
 
     @property
     def variates(self) -> int:
         """How many uniform variates a draw takes."""
-        sizes = max(2, self.ndim) if isinstance(self.step, Kernel) else self.step.values is not None
-        return max(1, self.ndim - 1) + sizes
+        for_direction = max(1, self.ndim - 1)
+        if isinstance(self.step, Kernel):
+            return for_direction + max(2, self.ndim)
+        return for_direction if self.step.values is None else for_direction + 1
 
     def draw(self, draws: Sequence[Array]) -> Vector:
         length = self.step.scale * self.step.length(draws[max(1, self.ndim - 1) :], self.ndim)
@@ -167,6 +173,7 @@ class Turn(eqx.Module):
     def draw(self, heading: Vector, draws: Sequence[Array]) -> Vector:
         if self.angles is None:
             return scattered(heading, self.persistence, draws)
+        # In the plane one variate chooses the angle. In space the second does, and the first a place on its cone.
         cosine = one_of(jnp.cos(self.angles), draws[self.ndim - 2])
         if self.ndim == 3:
             return on_cone(heading, cosine, draws[0])

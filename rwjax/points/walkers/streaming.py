@@ -7,6 +7,14 @@ from jax import Array, lax
 from ...continuum.fluxes import half_slope
 from ...continuum.grid import Grid
 
+# The waves are stored plus this many times the start's peak. The solver's relative tolerance then judges errors against
+# the peak, and not against the foot of a sharp front.
+LEVEL = 10
+# The fastest oscillation of these volumes, for a wave that crosses one cell in unit time.
+FASTEST_MODE = 4
+# A density counts as negative once it falls below 0 by this share of its peak.
+UNDERSHOOT = 1e-3
+
 
 def streamed(waves: Array, velocities: np.ndarray, mirrors: np.ndarray, grid: Grid, axis: int) -> Array:
     """The rate of change of `waves` (wave, *cells) as they travel along one axis.
@@ -18,13 +26,14 @@ def streamed(waves: Array, velocities: np.ndarray, mirrors: np.ndarray, grid: Gr
     def cut(values: Array, first: int, last: int | None) -> Array:
         return lax.slice_in_dim(values, first, last, axis=along)
 
+    # Two ghost cells lie beyond each side. At a wall they hold the mirror images of the opposite waves.
     widths = [(2, 2) if k == along else (0, 0) for k in range(waves.ndim)]
     padded = jnp.pad(waves, widths, mode="wrap" if periodic else "symmetric")
     if not periodic:
         padded = jnp.concatenate([cut(padded, 0, 2)[mirrors], waves, cut(padded, -2, None)[mirrors]], along)
     middle = cut(padded, 1, -1)
     rise = half_slope(middle - cut(padded, 0, -2), cut(padded, 2, None) - middle)
-    # Cells in unit time.
+    # The cells that each wave crosses in unit time. The flux through a face is that of the cell upwind of it.
     crossings = jnp.asarray(velocities / grid.spacing[axis], waves.dtype).reshape(-1, *[1] * len(grid.shape))
     flux = crossings * jnp.where(crossings > 0, cut(middle + rise, 0, -1), cut(middle - rise, 1, None))
     return -jnp.diff(flux, axis=along)

@@ -15,7 +15,7 @@ from ...core.layout import Layout
 from ...core.types import Values
 from .limits import ModelPDE
 from .rules import VelocityJumpRules
-from .streaming import streamed
+from .streaming import FASTEST_MODE, LEVEL, UNDERSHOOT, streamed
 
 
 class Telegraph(ModelPDE):
@@ -32,7 +32,7 @@ class Telegraph(ModelPDE):
 
     def extended(self, volumes: FiniteVolumes) -> System:
         speed = self.model.speed / self.domain.ndim**0.5
-        return _Waves(volumes, speed, 1 / self.model.correlation_time(), 10 * volumes.start.max())
+        return _Waves(volumes, speed, 1 / self.model.correlation_time(), LEVEL * volumes.start.max())
 
     def text(self, *, symbols: bool = False) -> str:
         values = "" if symbols else f"\n  T = {self.model.correlation_time():.6g}"
@@ -75,7 +75,7 @@ class _Waves(System[Sequence[Values]]):
 
     def stiffness(self, t: Array, y: Sequence[Values]) -> Stiffness:
         crossings = sum(1 / self.volumes.grid.spacing[axis] for axis in self.volumes.axes)
-        return Stiffness(self.decay, 4 * self.speed * crossings)
+        return Stiffness(self.decay, FASTEST_MODE * self.speed * crossings)
 
     def observe(self, y: Sequence[Values]) -> Mapping[str, Values]:
         return self.volumes.observe(self._fields(y[:1]))
@@ -85,7 +85,7 @@ class _Waves(System[Sequence[Values]]):
 
     def check(self, times: np.ndarray, states: Sequence[Values]) -> list[str]:
         u, *_ = states
-        if (lowest := u.min() - self.level) < -1e-3 * (u.max() - self.level):
+        if (lowest := u.min() - self.level) < -UNDERSHOOT * (u.max() - self.level):
             return [
                 f"A density fell to {lowest:.3g}. In more than one dimension the telegraph equation is an "
                 "approximation that can turn negative. Use a wider start, later times, or continuum()."

@@ -1,7 +1,17 @@
-"""Agents in a list, and filed by cell, so that picking, adding, removing and finding neighbours take O(1).
+"""A cell list: agents are listed, and filed by place, so that picking, adding, removing and finding neighbours take
+O(1).
 
-Beside its arrays, a memory holds the number of `agents`, the most in any one cell (`fullest`), and whether a buffer is
-`full`. Without the array `at_least`, `fullest` is only the most since the agents were last filed.
+A grid divides the box into *cells*. An agent is known by its index in the list, and has a *rank* among those of its
+cell. A realisation's memory holds:
+
+- `position`: the coordinates of each agent, as 32-bit whole numbers, `stride` to an agent. Each label has an array too.
+- `count`: the number of agents in each cell.
+- `member`: the agent at each *place*, which is a rank × the number of cells + a cell.
+- `place`: the place of each agent.
+- `at_least`: entry n is the number of cells with at least n agents. A model may leave this array out.
+- `agents`: their number.
+- `fullest`: the most in any one cell. Without `at_least`, it is only the most since the agents were last filed.
+- `full`: whether the list or a cell has overflowed. The realisation is then run again with more room.
 """
 
 import math
@@ -26,9 +36,12 @@ Total = TypeVar("Total")
 
 # Indices into a store's arrays have 32 bits.
 LARGEST_ARRAY = 2**29
+# A run holds about this many copies of a store's arrays at once.
+_COPIES = 4
 
 
 def power_of_two(least: float) -> int:
+    """The smallest power of two that is at least this number."""
     return 1 << max(math.ceil(least) - 1, 0).bit_length()
 
 
@@ -37,6 +50,11 @@ class Stencil(NamedTuple):
 
     offsets: np.ndarray
     distances: np.ndarray
+
+
+def _wrapped(index: Array, n: Values) -> Array:
+    """An unsigned index from −n to below 2n, brought into 0 to n − 1. One below 0 is huge, so the least is right."""
+    return jnp.minimum(jnp.minimum(index, index + n), index - n)
 
 
 def stencil(domain: Domain, shape: Sequence[int], reach: float) -> Stencil:
@@ -48,11 +66,13 @@ def stencil(domain: Domain, shape: Sequence[int], reach: float) -> Stencil:
     for size, n, periodic in zip(domain.size, shape, domain.periodic, strict=True):
         width = size / n
         most = int(min(reach / width + 2, n))
-        low, high = ((n - 1) // 2, n // 2) if periodic else (n - 1, n - 1)
-        along = np.arange(-min(most, low), min(most, high) + 1)
+        backwards, forwards = ((n - 1) // 2, n // 2) if periodic else (n - 1, n - 1)
+        along = np.arange(-min(most, backwards), min(most, forwards) + 1)
         images = along + np.array([[-n], [0], [n]]) * periodic
+        # The agent may touch the nearer side of its cell, and is at least half a cell from the other.
+        cells_between = np.where(images > 0, images - 1, np.maximum(-images - 0.5, 0))
         offsets.append(along)
-        gaps.append(width * np.where(images > 0, images - 1, np.maximum(-images - 0.5, 0)).min(axis=0))
+        gaps.append(width * cells_between.min(axis=0))
     distance = np.sqrt(sum(gap**2 for gap in np.meshgrid(*gaps, indexing="ij"))).ravel()
     rows = np.stack([along.ravel() for along in np.meshgrid(*offsets, indexing="ij")], axis=1)
     return Stencil(rows[distance <= reach].astype(np.int32), distance[distance <= reach])
@@ -82,6 +102,7 @@ class Store(eqx.Module):
 
     @property
     def stride(self) -> int:
+        """The entries of `position` for each agent: one for each axis, and in three dimensions a spare one."""
         return power_of_two(self.space.domain.ndim)
 
     @property
@@ -90,34 +111,35 @@ class Store(eqx.Module):
 
     def fits(self) -> bool:
         """Whether its indices fit in 32 bits, and its arrays in memory."""
-        return max(4 * self.capacity, self.cells * self.depth) <= LARGEST_ARRAY and 4 * self.nbytes <= host_memory()
+        longest = max(4 * self.capacity, self.cells * self.depth)  # An agent has up to four entries in `position`.
+        return longest <= LARGEST_ARRAY and _COPIES * self.nbytes <= host_memory()
 
     def fill(self, position: Position, labels: Memory, count: Array) -> Memory:
-        """The arrays for the first `count` of some agents."""
+        """The memory for the first `count` of some agents."""
 
         def lengthened(values: Array) -> Array:
-            return (
-                jnp.zeros((self.capacity, *values.shape[1:]), values.dtype)
-                .at[: len(values)]
-                .set(values[: self.capacity])
-            )
+            blank = jnp.zeros((self.capacity, *values.shape[1:]), values.dtype)
+            return blank.at[: len(values)].set(values[: self.capacity])
 
-        rows = jnp.stack([*position, *position[: self.stride - len(position)]], axis=1)
+        spare = position[: self.stride - len(position)]
+        rows = jnp.stack([*position, *spare], axis=1)
         memory = {"position": lengthened(rows).ravel()} | {name: lengthened(labels[name]) for name in self.labels}
         if not self.cells:
             return memory | {"agents": count, "fullest": count, "full": count >= self.capacity}
+
+        # Sort the agents by cell. Unused rows go to the last cell, which is a spare one and counts as empty.
         index = jnp.arange(len(rows), dtype=U32)
         cell, agent = lax.sort((jnp.where(index < count, self.cell(position), self.cells - 1), index), num_keys=1)
         counts = jnp.zeros(self.cells, U32).at[cell].add(1).at[-1].set(0)
-        rank = jnp.where(agent < count, index - (jnp.cumsum(counts, dtype=U32) - counts)[cell], 0)
+        first_of_cell = jnp.cumsum(counts, dtype=U32) - counts
+        rank = jnp.where(agent < count, index - first_of_cell[cell], 0)
         place = rank * self.cells + cell
-        exactly = jnp.zeros(2 * self.depth, U32).at[counts].add(1, mode="drop")
+        cells_with_exactly = jnp.zeros(2 * self.depth, U32).at[counts].add(1, mode="drop")
         return memory | {
             "count": counts,
             "member": jnp.zeros(self.depth * self.cells, U32).at[place].set(agent, mode="drop"),
             "place": jnp.zeros(self.capacity, U32).at[agent].set(place, mode="drop"),
-            # Entry n is the number of cells with at least n agents.
-            "at_least": lax.cumsum(exactly, reverse=True),
+            "at_least": lax.cumsum(cells_with_exactly, reverse=True),
             "agents": count,
             "fullest": counts.max(),
             "full": (count >= self.capacity) | (counts.max() > self.depth),
@@ -140,14 +162,18 @@ class Store(eqx.Module):
         return memory[name][agent] if name in self.labels else U32(0)
 
     def _halves(self, position: Position) -> list[Array]:
-        """The index of the half cell along each axis."""
-        along = enumerate(zip(position, self.space.bits, strict=True))
-        return [
-            ((x.astype(jnp.uint64) * self.shape[k].astype(jnp.uint64)) >> (bits - 1)).astype(U32)
-            for k, (x, bits) in along
-        ]
+        """The index of the half cell along each axis: twice that of the cell, plus 1 in its upper half."""
+        halves = []
+        for k, (x, bits) in enumerate(zip(position, self.space.bits, strict=True)):
+            # An axis spans 2^bits positions, so this is ⌊2 n x / length⌋.
+            halves.append(((x.astype(jnp.uint64) * self.shape[k].astype(jnp.uint64)) >> (bits - 1)).astype(U32))
+        return halves
+
+    def _cell_of(self, place: Array) -> Array:
+        return place & (self.cells - 1)
 
     def cell(self, position: Position) -> Array:
+        """The flat index of the cell that holds a position."""
         cell = U32(0)
         for k, half in enumerate(self._halves(position)):
             cell = cell * self.shape[k] + (half >> 1)
@@ -159,13 +185,13 @@ class Store(eqx.Module):
             return U32(0), memory["agents"]
         cell, inside = U32(0), jnp.asarray(True)
         for k, (half, periodic) in enumerate(zip(self._halves(position), self.space.domain.periodic, strict=True)):
-            # Unsigned arithmetic: `flip` is all ones in a lower half, and an index below 0 is huge.
+            # In a lower half the offset counts downwards. `flip` is then all ones, and (x ^ flip) − flip is −x.
             n, flip = self.shape[k], (half & 1) - 1
             index = (half >> 1) + ((offset[k].astype(U32) ^ flip) - flip)
             if periodic:
-                index = jnp.minimum(jnp.minimum(index, index + n), index - n)
+                index = _wrapped(index, n)
             else:
-                inside &= index < n
+                inside &= index < n  # An index below 0 is huge.
             cell = cell * n + index
         cell = jnp.where(inside, cell, 0)
         return cell, jnp.where(inside, memory["count"][cell], 0)
@@ -175,10 +201,8 @@ class Store(eqx.Module):
         cells = [U32(0)]
         for k, (half, periodic) in enumerate(zip(self._halves(position), self.space.domain.periodic, strict=True)):
             n, own = self.shape[k], half >> 1
-            other = own + 2 * (half & 1) - 1
-            other = (
-                jnp.minimum(jnp.minimum(other, other + n), other - n) if periodic else jnp.where(other < n, other, own)
-            )
+            other = own + 2 * (half & 1) - 1  # The cell above from an upper half, and else the one below.
+            other = _wrapped(other, n) if periodic else jnp.where(other < n, other, own)
             cells = [cell * n + index for cell in cells for index in (own, other)]
         return cells
 
@@ -211,52 +235,55 @@ class Store(eqx.Module):
             cell, count = self.beside(memory, here, list(offsets[row]))
             # The agent's own rank is passed over.
             place = memory["place"][agent] if self.cells else agent
-            mine = (place & (self.cells - 1) == cell) & (count > 0) if self.cells else jnp.asarray(True)
-            own = jnp.where(mine, place // max(self.cells, 1), count)
+            is_own_cell = (self._cell_of(place) == cell) & (count > 0) if self.cells else jnp.asarray(True)
+            own_rank = jnp.where(is_own_cell, place // max(self.cells, 1), count)
 
             def one_agent(rank: Array, total: Total) -> Total:
-                other = self.member(memory, cell, rank + (rank >= own).astype(U32))
+                other = self.member(memory, cell, rank + (rank >= own_rank).astype(U32))
                 return add(total, other, self.space.gap(here, self.position(memory, other)))
 
-            return lax.fori_loop(U32(0), count - mine.astype(U32), one_agent, total)
+            return lax.fori_loop(U32(0), count - is_own_cell.astype(U32), one_agent, total)
 
         return lax.fori_loop(U32(0), rows.astype(U32), one_cell, total)
 
     def unfiled(self, memory: Memory, agent: Array) -> Memory:
-        """With an agent's cell emptied. Once that is so for all, they may be `relocated` and then `refiled`."""
-        return with_entry(memory, "count", memory["place"][agent] & (self.cells - 1), 0) | {"fullest": U32(0)}
+        """The memory with an agent's cell emptied. Once all are, agents may be `relocated` and then `refiled`."""
+        return with_entry(memory, "count", self._cell_of(memory["place"][agent]), 0) | {"fullest": U32(0)}
 
     def relocated(self, memory: Memory, agent: Array, position: Position) -> Memory:
+        """The memory with an agent at another position, which is not yet filed."""
         return self._listed(memory, agent, position, {})
 
     def refiled(self, memory: Memory, agent: Array) -> Memory:
+        """The memory with an agent filed in the cell of its position."""
         return self._filed(memory, agent, self.cell(self.position(memory, agent)))
 
     def added(self, memory: Memory, position: Position, labels: Row) -> Memory:
-        """With a new agent at the end of the list."""
+        """The memory with a new agent at the end of the list."""
         return self._counted(self.inserted(memory, memory["agents"], position, labels), memory["agents"] + 1)
 
     def inserted(self, memory: Memory, agent: Array, position: Position, labels: Row) -> Memory:
-        """With an agent at a free index of the list."""
+        """The memory with an agent at a free index of the list."""
         memory = self._listed(memory, agent, position, labels)
         return self._filed(memory, agent, self.cell(position)) if self.cells else memory
 
     def vacated(self, memory: Memory, agent: Array) -> Memory:
-        """Without an agent, whose index is free. The top agent of its cell drops into the hole there."""
+        """The memory without an agent, whose index is free. The top agent of its cell drops into the hole there."""
         if not self.cells:
             return memory
         hole = memory["place"][agent]
-        cell = hole & (self.cells - 1)
+        cell = self._cell_of(hole)
         before = memory["count"][cell]
         top = self.member(memory, cell, before - 1)
         memory = with_entry(self._placed(memory, top, hole), "count", cell, before - 1)
         if "at_least" not in memory:
             return memory
+        # If no cell is left with as many agents as this one had, the fullest has one less.
         fewer = memory["at_least"][before] - 1
         return with_entry(memory, "at_least", before, fewer) | {"fullest": memory["fullest"] - (fewer == 0)}
 
     def closed(self, memory: Memory, agent: Array) -> Memory:
-        """With the last agent of the list moved to an index that was `vacated`."""
+        """The memory with the last agent of the list moved to an index that was `vacated`."""
         last = memory["agents"] - 1
         moved = self._listed(memory, agent, self.position(memory, last), self.listed.row(memory, last))
         if self.cells:
@@ -264,14 +291,15 @@ class Store(eqx.Module):
         return self._counted(moved, last)
 
     def moved(self, memory: Memory, agent: Array, position: Position) -> Memory:
-        """With an agent elsewhere. Within its cell it keeps its rank."""
+        """The memory with an agent elsewhere. Within its cell it keeps its rank."""
         memory, cell = self._listed(memory, agent, position, {}), self.cell(position)
         if not self.cells:
             return memory
-        stays = memory["place"][agent] & (self.cells - 1) == cell
+        stays = self._cell_of(memory["place"][agent]) == cell
         return lax.cond(stays, lambda: memory, lambda: self._filed(self.vacated(memory, agent), agent, cell))
 
     def _listed(self, memory: Memory, agent: Array, position: Position, labels: Row) -> Memory:
+        """The memory with an agent's position and labels written into the list."""
         for k, x in enumerate(position):
             memory = with_entry(memory, "position", agent * self.stride + k, x)
         return self.listed.written(memory, agent, labels)
@@ -280,6 +308,7 @@ class Store(eqx.Module):
         return with_entry(with_entry(memory, "member", place, agent), "place", agent, place)
 
     def _filed(self, memory: Memory, agent: Array, cell: Array) -> Memory:
+        """The memory with an agent on top of those in a cell."""
         rank = memory["count"][cell]
         memory = with_entry(self._placed(memory, agent, rank * self.cells + cell), "count", cell, rank + 1)
         memory |= {"full": memory["full"] | (rank >= self.depth)}
@@ -288,5 +317,6 @@ class Store(eqx.Module):
         return memory | {"fullest": jnp.maximum(memory["fullest"], rank + 1)} if "fullest" in memory else memory
 
     def _counted(self, memory: Memory, agents: Array) -> Memory:
+        """The memory with this number of agents."""
         memory = memory | {"agents": agents, "full": memory["full"] | (agents >= self.capacity)}
         return memory if self.cells else memory | {"fullest": agents}

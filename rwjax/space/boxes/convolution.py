@@ -21,16 +21,19 @@ from .kernels import Kernel
 _IMAGES = {1: 8, 2: 2, 3: 1}
 # A displacement between two directions is shared by them, over an angle of about 1 / √this.
 _SHARPNESS = 200.0
+# The directions in half a circle and on half a sphere, which are about 11° and 20° apart.
+_IN_A_PLANE, _IN_SPACE = 16, 48
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def sector_directions(ndim: int) -> np.ndarray:
     """Evenly spread unit vectors, with the opposite of each, among which a biased jump chooses."""
-    if ndim == 3:
-        height = (np.arange(48) + 0.5) / 48
-        angle, across = math.pi * (3 - math.sqrt(5)) * np.arange(48), np.sqrt(1 - height**2)
+    if ndim == 3:  # A Fibonacci spiral.
+        height = (np.arange(_IN_SPACE) + 0.5) / _IN_SPACE
+        angle, across = _GOLDEN_ANGLE * np.arange(_IN_SPACE), np.sqrt(1 - height**2)
         half = np.stack([across * np.cos(angle), across * np.sin(angle), height], axis=1)
     else:
-        angle = np.arange(16 if ndim == 2 else 1) * math.pi / 16
+        angle = np.arange(_IN_A_PLANE if ndim == 2 else 1) * math.pi / _IN_A_PLANE
         half = np.stack([np.cos(angle), np.sin(angle)][:ndim], axis=1)
     return np.concatenate([half, -half])
 
@@ -51,7 +54,7 @@ class Convolution:
         return [n * (2 if k in self.walls else 1) for k, n in enumerate(self.grid.shape)]
 
     def offsets(self, image: Iterable[Numeric] = (0, 0, 0)) -> list[Values]:
-        """The displacement along each axis that each entry of a sampled kernel stands for."""
+        """The displacement along each axis that each entry of a sampled kernel stands for, in a periodic `image`."""
         along = enumerate(zip(self._lengths, self.grid.spacing, image, strict=False))
         return [self.grid.along(k, (np.fft.fftfreq(n) + shift) * n * h) for k, (n, h, shift) in along]
 
@@ -92,7 +95,7 @@ class Convolution:
         return self._sampled(kernel, self.offsets()) * self._scale(kernel)
 
     def gradient(self, kernel: Kernel, axis: int) -> Values:
-        """The same for a kernel's derivative along an axis."""
+        """A kernel's derivative along an axis at the nearest image, times the volume of the cell at each offset."""
         offsets, ndim = self.offsets(), len(self.grid.shape)
         r = np.sqrt(sum(x**2 for x in offsets))
         # Half a period away, the two images pull equally.

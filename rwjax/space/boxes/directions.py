@@ -32,12 +32,15 @@ def biased_direction(bias: Vector, draws: Sequence[Array], more: More) -> Vector
         return (jnp.where(2 * draws[0] - 1 < jnp.tanh(bias[0]), 1.0, -1.0),)
     size = jnp.sqrt(dot(bias, bias))
     strength = jnp.maximum(size, _WEAKEST)
+    # The mean direction. Without a bias any will do, and x is taken.
     mean = [jnp.where(size > _WEAKEST, part / strength, float(k == 0)) for k, part in enumerate(bias)]
     if len(bias) == 2:
         along = _von_mises_cosine(jnp.minimum(strength, _STRONGEST), more)
         across = jnp.sqrt(jnp.maximum(1 - along**2, 0)) * jnp.where(draws[0] < 0.5, 1.0, -1.0)
         return along * mean[0] - across * mean[1], along * mean[1] + across * mean[0]
-    return on_cone(mean, 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength, draws[0])
+    # In space the cosine c has a density ∝ exp(strength × c) from −1 to 1, which can be inverted.
+    cosine = 1 + jnp.log1p(draws[1] * jnp.expm1(-2 * strength)) / strength
+    return on_cone(mean, cosine, draws[0])
 
 
 def on_cone(mean: Sequence[Array], along: Array, draw: Array) -> Vector:
@@ -57,7 +60,10 @@ class _Rejection(NamedTuple):
 
 
 def _von_mises_cosine(strength: Array, more: More) -> Array:
-    """By the rejection method of Best and Fisher (1979), which keeps at least 65% of its draws."""
+    """The cosine of an angle with a density ∝ exp(strength × cosine).
+
+    It is the rejection method of Best and Fisher (1979), with their letters, which keeps at least 65% of its draws.
+    """
     r = (1 + jnp.sqrt(1 + 4 * strength**2)) / (2 * strength)
 
     def attempt(last: _Rejection) -> _Rejection:

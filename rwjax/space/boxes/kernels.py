@@ -21,7 +21,14 @@ from ...formulas.functions import text_as_function
 
 # The volume of a ball of radius 1, by the number of dimensions.
 BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
+# Default grids and bins are sized by a kernel's width, which is the `radius` that holds this share of it.
+BULK = 0.9
+# A function is read at so many distances, which make 2¹⁰ straight pieces.
 _TABLE_POINTS = 1025
+# The shells in which `Kernel.radius` adds up a kernel. It only sets defaults, so it need not be precise.
+_SHELLS = 2048
+# Bisection finds a random length to 2⁻³⁶ of the scale, which is finer than the 32 bits of a position.
+_BISECTIONS = 36
 
 Tree = TypeVar("Tree")
 # Values at even steps, or a formula or a function that gives them.
@@ -80,6 +87,7 @@ class Kernel(Parametrised):
 
     @property
     def reach(self) -> Values:
+        """The distance beyond which the kernel is taken to be 0."""
         return self.support * self.scale
 
     @property
@@ -104,14 +112,15 @@ class Kernel(Parametrised):
     def moment(self, power: int, ndim: int) -> Values:
         """The mean of a power of a displacement's length, in scales, by two-point Gauss quadrature."""
         pieces = _TABLE_POINTS - 1
-        r = (np.arange(pieces)[:, None] + 0.5 + np.array([-1, 1]) * 12**-0.5).ravel() * (self.support / pieces)
+        gauss_points = np.array([-1, 1]) * 12**-0.5  # About the middle of a piece of length 1.
+        r = (np.arange(pieces)[:, None] + 0.5 + gauss_points).ravel() * (self.support / pieces)
         logs = self.log_shape(r**2)
         weights = array_module(logs).exp(logs) * r ** (ndim - 1)
         return (weights * r**power).sum() / weights.sum()
 
     def radius(self, share: float, ndim: int) -> float:
         """About the distance within which lies this share of the kernel."""
-        r = (np.arange(2048) + 0.5) / 2048 * self.reach
+        r = (np.arange(_SHELLS) + 0.5) / _SHELLS * self.reach
         within = np.cumsum(self.density(r, ndim) * r ** (ndim - 1))
         return float(r[np.searchsorted(within, share * within[-1])])
 
@@ -249,7 +258,7 @@ class _Piece(NamedTuple):
     slope: Values
 
     def integral(self, low: Values, high: Values, ndim: int) -> Values:
-        """Over the shell between two radii."""
+        """The integral of the shape over the shell between two radii."""
         rising = self.slope * ndim / (ndim + 1) * (high ** (ndim + 1) - low ** (ndim + 1))
         return BALL[ndim] * (self.level * (high**ndim - low**ndim) + rising)
 
@@ -285,7 +294,7 @@ class Tabulated(Kernel):
         self.values = table / table.max()
 
     def _piece(self, scaled: Values) -> _Piece:
-        """The one at r / scale."""
+        """The straight piece in which r / scale lies."""
         xp, pieces = array_module(self, scaled), len(self.values) - 1
         k, values = xp.minimum(scaled * pieces, pieces - 1).astype(np.int32), xp.asarray(self.values)
         slope = (values[k + 1] - values[k]) * pieces
@@ -329,6 +338,7 @@ class Tabulated(Kernel):
         return self._within(ndim)[-1]
 
     def length(self, uniforms: Sequence[Array], ndim: int) -> Array:
+        """By inversion: the radius within which the shape has a uniform share of its integral."""
         within, pieces = jnp.asarray(self._within(ndim)), len(self.values) - 1
         wanted = uniforms[0] * within[-1]
 
@@ -338,10 +348,12 @@ class Tabulated(Kernel):
             below = within[piece.number] + piece.integral(piece.number / pieces, middle, ndim)
             return jnp.where(below < wanted, middle, low)
 
-        return lax.fori_loop(0, 36, halve, jnp.zeros_like(wanted))
+        return lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(wanted))
 
 
 class _Summed(Tabulated):
+    """A tabulated kernel whose integrals out to each node have been worked out for one number of dimensions."""
+
     within: Values = eqx.field(kw_only=True)
 
     def __init__(self, kernel: Tabulated, ndim: int) -> None:

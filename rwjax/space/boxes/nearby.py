@@ -1,5 +1,8 @@
 """The agents within a radius: of one place, or of each other.
 
+A `Store` files its agents in the cells of a grid. An agent's `place` is its rank in its cell × the number of cells +
+the cell, and that number is a power of two. A store with 0 `cells` has only its list.
+
 Only the cells that the radius reaches are visited, and no branch depends on a neighbour's distance. The order differs
 from that of `Store.fold_neighbours`, which decides the rounding in released point models. Indices are masked by
 their arrays' lengths, which changes none, and costs less than the compiler's check.
@@ -28,6 +31,7 @@ class Found(NamedTuple):
     length: Array
 
     def offered(self, entry: Array, is_wanted: Array) -> "Found":
+        """The list with an entry added if it is wanted. It is written in any case, which needs no branch."""
         return Found(self.listed.at[self.length & (len(self.listed) - 1)].set(entry), self.length + is_wanted)
 
 
@@ -39,6 +43,7 @@ def _is_near(store: Store, here: Position, there: Position, radius: Values) -> A
 def _span(store: Store, k: int, x: Array, radius: Values) -> tuple[Array, Array]:
     """The first and the last cell in reach along an axis. If it is periodic, the last may be a period further."""
     bits, n = store.space.bits[k], store.shape[k].astype(jnp.int64)
+    # Positions are whole numbers, of which the axis spans 2^bits. The radius is rounded up to those.
     reach = jnp.minimum(radius * (1 / store.space.unit[k]) + 1, 2.0**bits).astype(jnp.int64)
     first, last = (((x.astype(jnp.int64) + way * reach) * n) >> bits for way in (-1, 1))
     if not store.space.domain.periodic[k]:
@@ -54,8 +59,13 @@ def _for_cells(store: Store, spans: list[tuple[Array, Array]], visit: Callable[[
         if k == len(spans):
             return visit(cell, found)
         (first, last), n = spans[k], store.shape[k]
-        wrapped = (lambda i: jnp.minimum(i, i - n)) if store.space.domain.periodic[k] else (lambda i: i)
-        return lax.fori_loop(first, last + 1, lambda i, found: along(k + 1, cell * n + wrapped(i), found), found)
+
+        def one_layer(index: Array, found: Found) -> Found:
+            # Unsigned, index − n is huge unless the index has gone round.
+            wrapped = jnp.minimum(index, index - n) if store.space.domain.periodic[k] else index
+            return along(k + 1, cell * n + wrapped, found)
+
+        return lax.fori_loop(first, last + 1, one_layer, found)
 
     return along(0, U32(0), Found(scratch(store.capacity), U32(0)))
 
@@ -85,8 +95,11 @@ class Lined:
             self._count(memory)
 
         def stand(slot: Array, line: tuple[Array, ...]) -> tuple[Array, ...]:
-            filed = memory["place"][slot] if store.cells else slot
-            k = self._begins[filed & (store.cells - 1)] + filed // store.cells if store.cells else slot
+            """Put an agent's slot and coordinates into the line, at the beginning of its cell plus its rank."""
+            k = slot
+            if store.cells:
+                place = memory["place"][slot]
+                k = self._begins[place & (store.cells - 1)] + place // store.cells
             entries = zip(line, (slot, *store.position(memory, slot)), strict=True)
             return tuple(column.at[k & (store.capacity - 1)].set(entry) for column, entry in entries)
 
@@ -102,13 +115,15 @@ class Lined:
             return jnp.minimum(ends[0], cell), jnp.maximum(ends[1], cell + 1)
 
         def begun(cell: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            return now[0].at[cell & (cells - 1)].set(now[1]), now[1] + memory["count"][cell & (cells - 1)]
+            begins, so_far = now
+            return begins.at[cell & (cells - 1)].set(so_far), so_far + memory["count"][cell & (cells - 1)]
 
         first, self._end = lax.fori_loop(U32(0), self.agents, widened, (U32(cells), U32(0)))
         self._first = jnp.minimum(first, self._end)
         self._begins, _ = lax.fori_loop(self._first, self._end + 1, begun, (scratch(cells), U32(0)))
 
     def _begin(self, cell: Array) -> Array:
+        """Where the agents of a cell begin in the line."""
         return self._begins[jnp.clip(cell, self._first, self._end) & (self.store.cells - 1)]
 
     def _position(self, k: Array) -> Position:
@@ -130,6 +145,7 @@ class Lined:
         n = store.shape[-1]
 
         def in_row(row: Array, found: Found) -> Found:
+            """The cells of a row along the last axis are one stretch of the line, or two if they go round."""
             found = among(self._begin(row * n + first), self._begin(row * n + jnp.minimum(last + 1, n)), found)
             if not store.space.domain.periodic[-1]:
                 return found

@@ -13,7 +13,10 @@ from ...core.layout import Layout
 from ...ensemble.observables import PairCorrelation
 from ...ensemble.process import DEFAULT_BINS, Observable, Process, Quantity
 from . import pairs
-from .kernels import Kernel
+from .kernels import BULK, Kernel
+
+# Fewer bins hide the shape of a pair correlation, and more are too noisy.
+_FEWEST_BINS, _MOST_BINS = 20, 100
 
 
 class PairBins(NamedTuple):
@@ -28,9 +31,14 @@ class PairBins(NamedTuple):
         side = float(domain.size.min())
         if not kernels:
             return cls(side / 4, DEFAULT_BINS)
-        radii = [kernel.radius(0.9, domain.ndim) for kernel in kernels]
-        farthest = min(side / 2, float(f"{min(3 * max(radii), max(max(radii), side / 4)):.1g}"))
-        return cls(farthest, int(np.clip(10 * round(0.4 * farthest / min(radii)), 20, 100)))
+        radii = [kernel.radius(BULK, domain.ndim) for kernel in kernels]
+        widest = max(radii)
+        # Three times the widest radius, cut down towards a quarter of the side. It is rounded to one digit.
+        wanted = min(3 * widest, max(widest, side / 4))
+        farthest = min(side / 2, float(f"{wanted:.1g}"))
+        # About four bins to the narrowest radius, in tens.
+        bins = 10 * round(0.4 * farthest / min(radii))
+        return cls(farthest, int(np.clip(bins, _FEWEST_BINS, _MOST_BINS)))
 
 
 class _Pairs(PairCorrelation):
@@ -45,6 +53,7 @@ class _Pairs(PairCorrelation):
         return process.agents(state)._asdict()
 
     def cumulative(self, process: Process, measured: dict[str, np.ndarray]) -> np.ndarray:
+        """Ripley's K of each realisation at each time."""
         kinds, radii, position, species = len(process.species), self.radii, measured["position"], measured["species"]
         result = np.empty((*species.shape[:2], kinds, kinds, len(radii)))
         for at in np.ndindex(species.shape[:2]):

@@ -12,12 +12,15 @@ from .kernels import BALL
 
 # A distance that equals the edge of a bin but for rounding counts as within it.
 _SLACK = 1e-12
-_PAIRS_AT_ONCE = 2**21
+# Pairs are listed in batches of about this many, which limits the memory. So many points show how many each has.
+_PAIRS_AT_ONCE, _SAMPLE = 2**21, 256
+# The translation weight is infinite across a whole walled side, so distances end this share short of it.
+_SHORT_OF_A_SIDE = 1e-9
 
 
 def farthest(domain: Domain) -> float:
     """The limit of the distances at which pairs can be counted: half a periodic side, or a whole walled one."""
-    return float(np.where(domain.periodic, domain.size / 2, domain.size * (1 - 1e-9)).min())
+    return float(np.where(domain.periodic, domain.size / 2, domain.size * (1 - _SHORT_OF_A_SIDE)).min())
 
 
 def as_distances(given: object) -> np.ndarray:
@@ -46,7 +49,7 @@ class Batch(NamedTuple):
 
 
 def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[Batch]:
-    """Each pair within `reach`."""
+    """Each pair of some rows of coordinates that lies within `reach`, once, in batches."""
     from scipy.spatial import cKDTree
 
     size, periodic = domain.size, np.array(domain.periodic)
@@ -60,7 +63,7 @@ def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[Ba
         if len(points) ** 2 <= 4 * _PAIRS_AT_ONCE:
             yield tuple(tree.query_pairs(reach, output_type="ndarray").T)
             return
-        sample = points[:: len(points) // 256]
+        sample = points[:: len(points) // _SAMPLE]
         rows = max(1, int(_PAIRS_AT_ONCE / tree.query_ball_point(sample, reach, return_length=True).max()))
         for first in range(0, len(points), rows):
             # The tree's own order keeps each batch compact.
@@ -82,11 +85,15 @@ def cumulative(points: np.ndarray, species: np.ndarray, kinds: int, domain: Doma
     """
     size, bins = domain.size, len(radii) + 1
     sums = np.zeros(kinds * kinds * bins)
-    for i, j, gaps in close_pairs(points, domain, radii[-1]) if len(points) > 1 else ():
-        index = _bin(np.sqrt(np.asarray(sum(gap**2 for gap in gaps))) * (1 - _SLACK), radii)
-        walled = [size[k] / (size[k] - gap) for k, gap in enumerate(gaps) if not domain.periodic[k]]
-        index = index + (species[i] * kinds + species[j]) * bins if kinds > 1 else index
-        sums += np.bincount(index, math.prod(walled) if walled else None, len(sums))
+    batches = close_pairs(points, domain, radii[-1]) if len(points) > 1 else ()
+    for i, j, gaps in batches:
+        distance = np.sqrt(np.asarray(sum(gap**2 for gap in gaps)))
+        # A flat index of the two species and the bin. The last bin takes what lies beyond all radii.
+        index = _bin(distance * (1 - _SLACK), radii)
+        if kinds > 1:
+            index = index + (species[i] * kinds + species[j]) * bins
+        weights = [size[k] / (size[k] - gap) for k, gap in enumerate(gaps) if not domain.periodic[k]]
+        sums += np.bincount(index, math.prod(weights) if weights else None, len(sums))
     within = np.cumsum(sums.reshape(kinds, kinds, bins)[..., :-1], axis=-1)
     numbers = np.bincount(species, minlength=kinds).astype(float)
     pairs = np.outer(numbers, numbers) - np.diag(numbers)
@@ -96,7 +103,8 @@ def cumulative(points: np.ndarray, species: np.ndarray, kinds: int, domain: Doma
 def _bin(distance: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """The index of the first radius that is at least the distance."""
     width = radii[0]
-    if width > 0 and np.abs(radii / width - np.arange(1, len(radii) + 1)).max() < _SLACK:
+    are_even = width > 0 and np.abs(radii / width - np.arange(1, len(radii) + 1)).max() < _SLACK
+    if are_even:  # A division is quicker than a search.
         return np.minimum(distance * (1 / width), len(radii)).astype(np.intp)
     return np.searchsorted(radii, distance)
 
@@ -112,11 +120,12 @@ def labelled(radii: np.ndarray) -> np.ndarray:
 
 
 def centres(radii: np.ndarray) -> np.ndarray:
+    """The middle of each of some even bins, given their outer radii."""
     return labelled(radii - radii[0] / 2)
 
 
 def pair_coordinates(species: Sequence[str], r: np.ndarray, **between: np.ndarray) -> dict[str, list[str] | np.ndarray]:
-    """Those of a pair statistic."""
+    """The coordinates of a pair statistic, with any further ones `between` the species and r."""
     return {"species": list(species), "other_species": list(species), **between, "r": r}
 
 

@@ -52,11 +52,11 @@ class Space:
         after = []
         for x, length, unit, periodic in zip(position, step, self.unit, self.domain.periodic, strict=True):
             x = x + jnp.floor(length * (1 / unit) + dither).astype(jnp.int64).astype(U32)
-            after.append(x if periodic else jnp.minimum(x, ~x))
+            after.append(x if periodic else jnp.minimum(x, ~x))  # The mirror image of x is 2³² − 1 − x, or ~x.
         return tuple(after)
 
     def gap(self, start: Position, end: Position) -> Vector:
-        """The shortest displacement from one position to another."""
+        """The shortest displacement from one position to another. Read as signed, their difference is that."""
         along = zip(start, end, self.unit, strict=True)
         return tuple(lax.bitcast_convert_type(b - a, jnp.int32).astype(jnp.float64) * unit for a, b, unit in along)
 

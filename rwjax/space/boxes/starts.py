@@ -22,6 +22,10 @@ from .kernels import BALL
 
 # A density that is a function is averaged over this many cells along each axis, by the number of dimensions.
 _FUNCTION_CELLS = {1: 16384, 2: 512, 3: 64}
+# A Poisson number has room for its mean, so many standard deviations, and some more. It exceeds that once in over 10³⁰.
+_SPARE_DEVIATIONS, _SPARE_SLOTS = 12, 50
+# Given positions are taken to span at least this share of each side, so that a row of them has a volume.
+_THINNEST = 1e-3
 
 
 class Given(NamedTuple):
@@ -57,7 +61,7 @@ class Scatter(eqx.Module):
     shape: Given | Box | Ball | Shares
 
     def draw(self, key: Key, part: int, domain: Domain) -> tuple[Array, Array]:
-        """The coordinates in each slot, and whether it is used."""
+        """The coordinates in each slot, and whether it is used. Each `part` of a start has counters of its own."""
         wait, *draws = Stream(key).uniforms(jnp.arange(self.slots, dtype=U32), 3 * part, 3)
         # The arrivals of a unit Poisson process before the time `expected`.
         used = jnp.cumsum(-jnp.log(wait)) < self.expected if self.poisson else jnp.ones(self.slots, bool)
@@ -86,6 +90,7 @@ def scatters(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[
 
 
 def _scatter(part: Start, species: int, domain: Domain) -> Scatter:
+    """One part of a species' start, with its fixed count or else with room for a Poisson number."""
     shape, volume, expected = _Spreads(domain).read(part)
     if (count := part.fixed_count) is not None:
         return Scatter(species, int(count), False, np.array(float(count)), np.array(volume), shape)
@@ -94,8 +99,8 @@ def _scatter(part: Start, species: int, domain: Domain) -> Scatter:
     mean = float(expected)
     if not math.isfinite(mean):
         raise InputError("The start has too many agents to count. Lower its density.")
-    # The chance of more is below 10⁻³⁰. Few different sizes keep the compilations few.
-    most = int(mean + 12 * math.sqrt(mean) + 50)
+    most = int(mean + _SPARE_DEVIATIONS * math.sqrt(mean) + _SPARE_SLOTS)
+    # It is rounded up to three significant bits, since each different size needs a compilation.
     step = 1 << max(most.bit_length() - 3, 0)
     return Scatter(species, (most // step + 1) * step, True, np.array(mean), np.array(volume), shape)
 
@@ -133,12 +138,15 @@ class _Spreads(StartReader[_Spread]):
         xp, total = numpy_for(masses), masses.sum()
         running = xp.cumsum(masses).reshape(masses.shape)
         shape = Shares(running / xp.where(total > 0, running.max(), 1.0))
+        # The agents crowd as if they filled the share mean / peak of the domain evenly.
         evenness = xp.where(total > 0, masses.mean() / xp.where(total > 0, masses.max(), 1.0), 1.0)
         return _Spread(shape, self.domain.volume * evenness, total)
 
     def positions(self, part: Positions) -> _Spread:
         domain, points = self.domain, np.asarray(part.points).reshape(-1, self.domain.ndim)
-        volume = np.maximum(np.ptp(points, axis=0), 1e-3 * domain.size).prod() if len(points) > 1 else domain.volume
+        volume = domain.volume
+        if len(points) > 1:
+            volume = np.maximum(np.ptp(points, axis=0), _THINNEST * domain.size).prod()
         return _Spread(Given(points), volume, len(points))
 
     def _boxed(self, part: Region, extent: Sequence[tuple[float, float]]) -> _Spread:
@@ -173,7 +181,7 @@ def place(parts: Sequence[Scatter], key: Key, domain: Domain) -> Placed:
     points = jnp.concatenate([*(points for points, _ in drawn), jnp.zeros((1, domain.ndim))])
     used = jnp.concatenate([*(used for _, used in drawn), jnp.zeros(1, bool)])
     species = jnp.concatenate([*(jnp.full(part.slots, part.species, U32) for part in parts), jnp.zeros(1, U32)])
-    if any(part.poisson for part in parts[:-1]):
+    if any(part.poisson for part in parts[:-1]):  # Its unused slots would leave a gap.
         order = jnp.argsort(~used, stable=True)
         points, species = points[order], species[order]
     return Placed(points, species, used.sum(dtype=U32))

@@ -18,8 +18,11 @@ OfPosition: TypeAlias = Callable[..., ArrayLike]
 
 def compact(u: Values, first: int = 1) -> Values:
     """An array with length 1 along each axis, from `first` on, on which it is known to be constant."""
-    for axis in () if is_traced(u) else range(first, u.ndim):
-        if np.all(u == (layer := np.take(u, [0], axis))):
+    if is_traced(u):
+        return u
+    for axis in range(first, u.ndim):
+        layer = np.take(u, [0], axis)
+        if np.all(u == layer):
             u = layer
     return u
 

@@ -12,8 +12,12 @@ from ...core.layout import Layout
 from ...core.memory import require_memory
 from .geometry import Lattice
 
+# The largest distance of a pair correlation, in spacings, unless one is given.
 DEFAULT_REACH = 5
+# The memory that it takes to list one offset, which is at first a tuple of Python's.
 _OFFSET_BYTES = 200
+# A distance that round-off leaves short by this share still reaches its sites.
+_ROUND_OFF = 1e-9
 
 
 class Distances(NamedTuple):
@@ -23,14 +27,15 @@ class Distances(NamedTuple):
 
 
 def separations(lattice: Lattice, max_distance: float | None) -> Distances:
-    """Those of up to `max_distance`, or of `DEFAULT_REACH` spacings."""
+    """The offsets between sites, and their distances, up to `max_distance` or else `DEFAULT_REACH` spacings."""
     if lattice.hexagonal or lattice.obstacles is not None:
         raise InputError("The pair correlation is not available with obstacles or on a hexagonal lattice. Remove it.")
-    reach = DEFAULT_REACH if max_distance is None else max_distance / lattice.spacing * (1 + 1e-9)
-    spans = [
-        range(-min(int(reach), (n - 1) // 2 if periodic else n - 1), min(int(reach), n // 2 if periodic else n - 1) + 1)
-        for n, periodic in zip(lattice.shape, lattice.domain.periodic, strict=True)
-    ]
+    reach = DEFAULT_REACH if max_distance is None else max_distance / lattice.spacing * (1 + _ROUND_OFF)
+    spans = []
+    for n, periodic in zip(lattice.shape, lattice.domain.periodic, strict=True):
+        # Along a periodic axis each site is reached once, by the shorter way round.
+        backwards, forwards = ((n - 1) // 2, n // 2) if periodic else (n - 1, n - 1)
+        spans.append(range(-min(int(reach), backwards), min(int(reach), forwards) + 1))
     count = math.prod(map(len, spans))
     require_memory(_OFFSET_BYTES * count, f"A pair correlation over {count:,} offsets", "Lower max_distance.")
     offsets = np.array(list(itertools.product(*spans)))

@@ -1,4 +1,8 @@
-"""Probabilities, biases and signals that vary in space."""
+"""Probabilities, biases and signals that vary in space.
+
+To print an equation, every parameter is replaced by a SymPy symbol. A field whose `scale` is such a symbol then gives
+symbols too, such as `move.p(x)` and its derivatives, in place of arrays.
+"""
 
 import dataclasses
 import functools
@@ -89,6 +93,7 @@ class Field(Parametrised):
             raise InputError(f"Field takes a formula, a function of position or an array of numbers, not {values!r}.")
 
     def _pattern(self, lattice: Lattice, name: str) -> Values:
+        """The values at the sites before scaling, with length 1 along the axes where they are constant."""
         if self.values is not None:
             values = fitted(f"The Field of {name}", self.values, lattice.shape)
         else:
@@ -144,6 +149,7 @@ def slope_along(term: "sympy.Expr", vector: Sequence[float]) -> "sympy.Expr":
     """The derivative of a symbolic term along a vector, from those of the fields in it."""
     import sympy
 
+    # A field is a symbol with a name such as "move.p(x,y)".
     fields = [(symbol, *symbol.name[:-1].rsplit("(", 1)) for symbol in term.free_symbols if symbol.name.endswith(")")]
     return sum(
         term.diff(symbol) * vector[AXES.index(axis)] * sympy.Symbol(f"∂{name}/∂{axis}")
@@ -163,18 +169,20 @@ def to_first_order(term: Term, spacing: Term) -> Term:
 def between_sites(values: Values, lattice: Lattice, points: Sequence[Numeric]) -> Values:
     """Values on the sites, interpolated linearly to points whose coordinates broadcast."""
     xp = numpy_for((values, points))
+    # The sites around each point, with their weights. Each axis along which the values vary doubles their number.
     corners: list[tuple[tuple[int | Values, ...], Numeric]] = [((), 1.0)]
     for k, x in enumerate(points):
-        grown: list[tuple[tuple[int | Values, ...], Numeric]] = []
+        with_this_axis: list[tuple[tuple[int | Values, ...], Numeric]] = []
         for index, weight in corners:
             if values.shape[k] == 1:
-                grown.append(((*index, 0), weight))
+                with_this_axis.append(((*index, 0), weight))
                 continue
-            place = (x - lattice.origin[k]) / lattice.pitch[k] - (index[0] % 2 / 2 if lattice.hexagonal and k else 0)
+            raised = (index[0] % 2) / 2 if lattice.hexagonal and k else 0  # An odd column is half a row higher.
+            place = (x - lattice.origin[k]) / lattice.pitch[k] - raised
             low = numpy_for(place).floor(place)
             for site, share in ((low, 1 - (place - low)), (low + 1, place - low)):
-                grown.append(((*index, lattice.folded(site, k)), weight * share))
-        corners = grown
+                with_this_axis.append(((*index, lattice.folded(site, k)), weight * share))
+        corners = with_this_axis
     return functools.reduce(operator.add, (weight * xp.asarray(values)[index] for index, weight in corners))
 
 
@@ -225,6 +233,7 @@ def check_fields(owner: eqx.Module, lattice: Lattice, label: str) -> None:
 
 
 def check_range(values: object, valid: Range, name: str) -> None:
+    """Refuse values at the sites that are no numbers, or that leave the `valid` range."""
     if not is_array(values):
         raise InputError(f"{name} takes a number or a Field for each axis, not {values!r}.")
     if not is_traced(values) and not valid.holds(np.asarray(values)):

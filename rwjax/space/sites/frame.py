@@ -26,9 +26,10 @@ class Frame:
 
     @classmethod
     def along(cls, lattice: Lattice, axes: Iterable[int]) -> "Frame":
-        """An axis of one site is always kept, because nothing has a neighbour along it.
+        """The frame that keeps the sites along some axes apart, and along any others that need it.
 
-        So is one along which obstacles vary, and x if a hexagonal lattice's zigzag rows are.
+        Those are an axis along which obstacles vary, and one of a single site, because nothing has a neighbour along
+        it. If a hexagonal lattice keeps any axis it keeps x, since its rows zigzag.
         """
         kept = {*axes, *(k for k, n in enumerate(lattice.shape) if n == 1 or lattice.open.shape[k] > 1)}
         return cls(lattice, tuple(sorted(kept | ({0} if lattice.hexagonal and kept else set()))))
@@ -41,8 +42,8 @@ class Frame:
         return self.lattice.boundary[axis][0] == "periodic" and self.lattice.shape[axis] > 1
 
     def site_at(self, offset: Offset) -> Offset:
-        """The same for all offsets that lead to one site, as on a short periodic axis."""
-        periods = np.multiply(self.lattice.shape, (1, 2) if self.lattice.hexagonal else 1).tolist()
+        """A name for the site at an offset. Two offsets that lead to one site, on a short periodic axis, share it."""
+        periods = np.multiply(self.lattice.shape, (1, 2) if self.lattice.hexagonal else 1).tolist()  # In half rows.
         return tuple(step % periods[k] if self.wraps(k) else step for k, step in enumerate(offset))
 
     def _by_column(self, function: Callable[[Offset], ValuesT], offset: Offset) -> ValuesT:
@@ -62,13 +63,11 @@ class Frame:
         return found & ~self._by_column(lambda offset: self._rolled(mask, offset) & self._within(offset, False), offset)
 
     def _within(self, offset: Offset, exits: bool) -> np.ndarray:
+        """A field: whether the site at an offset is inside the lattice or, with `exits`, beyond an absorbing side."""
         found = np.ones((1,) * len(offset), bool)
         for k in self.axes:
-            if (
-                offset[k]
-                and not self.wraps(k)
-                and not (exits and self.lattice.boundary[k][offset[k] > 0] == "absorbing")
-            ):
+            is_a_way_out = exits and self.lattice.boundary[k][offset[k] > 0] == "absorbing"
+            if offset[k] and not self.wraps(k) and not is_a_way_out:
                 target = np.indices([n if j == k else 1 for j, n in enumerate(self.shape)])[k] + offset[k]
                 found = found & (target >= 0) & (target < self.shape[k])
         return found
@@ -79,6 +78,7 @@ class Frame:
         return field if inside.all() else numpy_for(field).where(inside, field, 0)
 
     def _rolled(self, field: ValuesT, offset: Offset) -> ValuesT:
+        """At each site, the field's value at an offset from it, as if all sides were periodic."""
         xp = numpy_for(field)
         for k in self.axes:
             if offset[k] and field.shape[k - len(offset)] > 1:

@@ -18,6 +18,7 @@ GEOMETRIES = ("square", "hexagonal")
 # On a hexagonal lattice: the distance between columns in spacings, and the steps in columns and half rows.
 _COLUMN = math.sqrt(3) / 2
 _HEXAGON = ((-1, -1), (1, 1), (-1, 1), (1, -1), (0, -2), (0, 2))
+# Up to this many sites, it is not worth asking how much memory the machine has.
 _SURELY_FITTING = 10**7
 
 Whole = TypeVar("Whole", int, np.ndarray)
@@ -114,6 +115,7 @@ class Lattice:
 
     @property
     def _first_centre(self) -> tuple[float, ...]:
+        """The centre of the first site's cell. On hexagons that is the middle of a row's zigzag."""
         return (self.origin[0], self.origin[1] + self.spacing / 4) if self.hexagonal else self.origin
 
     @property
@@ -138,7 +140,7 @@ class Lattice:
         if not self.hexagonal:
             return np.ix_(*self.centres)
         column, row = np.indices(self.shape, sparse=True)
-        return self.centres[0][:, None], self.origin[1] + self.spacing * (row + column % 2 / 2)
+        return self.centres[0][:, None], self.origin[1] + self.spacing * (row + (column % 2) / 2)
 
     @property
     def directions(self) -> np.ndarray:
@@ -174,6 +176,7 @@ class Lattice:
 
 
 def _finite(what: str, value: object, length: int) -> tuple[float, ...]:
+    """So many finite numbers, for which one may stand. `what` names the argument in an error."""
     try:
         values = np.broadcast_to(np.asarray(value, float), (length,))
     except (TypeError, ValueError):

@@ -54,6 +54,7 @@ def _steps(neighbourhood: Neighbourhood, ndim: int, hexagonal: bool) -> np.ndarr
     widest = 2 * radius if hexagonal else radius
     steps = np.array(list(itertools.product(range(-widest, widest + 1), repeat=ndim)))
     if hexagonal:
+        # Offsets are in columns and half rows, and a step to the next column also goes half a row up or down.
         steps = steps[steps.sum(axis=1) % 2 == 0]
         across, along = np.abs(steps).T
         distance = np.maximum(across, (across + along) // 2)

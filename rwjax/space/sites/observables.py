@@ -23,6 +23,9 @@ from .obstacles import Obstacles
 if TYPE_CHECKING:
     import xarray as xr
 
+# Along a longer axis than this, a sum of squared positions could outgrow int64, so it is made in floats.
+_LONGEST_EXACT_AXIS = 2**18
+
 
 class SitedProcess(Process[StateT, StopT]):
     """A process whose agents are on the sites of a lattice."""
@@ -83,13 +86,15 @@ def by_site(process: Process) -> dict[str, tuple[str, ...] | np.ndarray]:
 
 
 class _Moments(Moments):
+    """The moments of the agents' positions, from their number in each layer of sites along each axis."""
+
     def measure(self, process: Process, state: PyTree) -> dict[str, Array]:
         return {axis: process.counts(state, (k,), None) for k, axis in enumerate(process.domain.axes)}
 
     def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         rows = [measured[axis] for axis in process.domain.axes]
-        # Along a very long axis the squares could outgrow int64.
-        index = [np.arange(row.shape[-1], dtype=np.int64 if row.shape[-1] < 2**18 else np.float64) for row in rows]
+        lengths = [row.shape[-1] for row in rows]
+        index = [np.arange(n, dtype=np.int64 if n < _LONGEST_EXACT_AXIS else np.float64) for n in lengths]
         sums = {
             name: np.stack([(row * at**power).sum(axis=-1) for row, at in zip(rows, index, strict=True)], axis=-1)
             for power, name in enumerate(("number", "first", "second"))
@@ -124,31 +129,37 @@ class _Snapshots(_Mapped, Snapshots):
 
 
 class _PairCorrelation(PairCorrelation):
+    """The ordered pairs of agents at each distance, over their mean number if the agents were placed at random."""
+
     def measure(self, process: Process, state: PyTree) -> dict[str, Array]:
         lattice, counts = sited(process).lattice, sited(process).sites(state)
-        offsets, distances, index = separations(lattice, self.max_distance)
-        margins, around = np.abs(offsets).max(axis=0), counts
+        offsets, distances, distance_of = separations(lattice, self.max_distance)
+        # The counts are padded once, so that each shift of them is a window.
+        margins, padded = np.abs(offsets).max(axis=0), counts
         for k, (margin, periodic) in enumerate(zip(margins, lattice.domain.periodic, strict=True)):
             widths = [(margin, margin) if axis == k + 1 else (0, 0) for axis in range(counts.ndim)]
-            around = jnp.pad(around, widths, mode="wrap" if periodic else "constant")
-        wide = jnp.int32 if sited(process).exclusion else jnp.int64
+            padded = jnp.pad(padded, widths, mode="wrap" if periodic else "constant")
+        species, dtype = len(counts), jnp.int32 if sited(process).exclusion else jnp.int64
 
         def pairs_at(corner: Array) -> Array:
-            shifted = lax.dynamic_slice(around, [0, *corner], counts.shape).astype(wide)
-            return (counts[:, None].astype(wide) * shifted[None]).reshape(*counts.shape[:1] * 2, -1).sum(-1, wide)
+            """For each two species, the pairs at the offset whose window begins at this corner."""
+            shifted = lax.dynamic_slice(padded, [0, *corner], counts.shape).astype(dtype)
+            return (counts[:, None].astype(dtype) * shifted[None]).reshape(species, species, -1).sum(-1, dtype)
 
         pairs = lax.map(pairs_at, jnp.asarray(offsets + margins)).astype(jnp.int64)
-        pooled = jnp.zeros((len(distances), *pairs.shape[1:]), jnp.int64).at[index].add(pairs)
+        pooled = jnp.zeros((len(distances), *pairs.shape[1:]), jnp.int64).at[distance_of].add(pairs)
         return {"pairs": jnp.moveaxis(pooled, 0, -1), "number": process.population(state)}
 
     def values(self, process: Process, measured: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         lattice, number = sited(process).lattice, measured["number"].astype(float)
-        offsets, _, index = separations(lattice, self.max_distance)
-        places = np.bincount(
-            index, np.prod(lattice.shape - np.abs(offsets) * ~np.array(lattice.domain.periodic), axis=1)
-        )
-        couples = number[..., None] * (number[..., None, :] - np.eye(number.shape[-1]))
-        expected = couples[..., None] * places / (lattice.sites * (lattice.sites - sited(process).exclusion))
+        offsets, _, distance_of = separations(lattice, self.max_distance)
+        # Along an axis with walls, an offset of k leaves k layers of sites without a partner.
+        with_partners = lattice.shape - np.abs(offsets) * ~np.array(lattice.domain.periodic)
+        pairs_of_sites = np.bincount(distance_of, np.prod(with_partners, axis=1))
+        pairs_of_agents = number[..., None] * (number[..., None, :] - np.eye(number.shape[-1]))
+        # Without exclusion, two agents may also share a site.
+        placings = lattice.sites * (lattice.sites - sited(process).exclusion)
+        expected = pairs_of_agents[..., None] * pairs_of_sites / placings
         return {"pair_correlation": ratio(measured["pairs"], expected)}
 
     def quantities(self, process: Process) -> dict[str, Quantity]:
@@ -159,6 +170,7 @@ class _PairCorrelation(PairCorrelation):
 
 
 def lattice_form(observable: Observable, lattice: Lattice) -> Observable:
+    """The form of a general observable that measures a lattice's sites, or the observable itself if it has none."""
     kept = observable.realisations
     if type(observable) is Moments and lattice.hexagonal:
         return observable

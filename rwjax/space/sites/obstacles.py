@@ -36,6 +36,7 @@ class Mask:
 class Obstacles(Mask):
     @classmethod
     def of(cls, given: ObstaclesLike, shape: Sequence[int], positions: Sequence[np.ndarray]) -> "Obstacles | None":
+        """The obstacles that a user gave, on sites of this shape and at these positions. None if no site is blocked."""
         mask = _mask(given, shape, positions)
         if mask.all():
             raise InputError("obstacles covers every site. Leave some free: true marks a site that is blocked.")
@@ -50,6 +51,7 @@ def as_regions(given: object) -> tuple[Block | Disc, ...] | None:
 
 
 def _mask(given: ObstaclesLike, shape: Sequence[int], positions: Sequence[np.ndarray]) -> np.ndarray:
+    """Whether each site is blocked, from regions, a formula, a function or an array."""
     if (regions := as_regions(given)) is not None:
         remedy = "For scattered obstacles, give an array such as np.random.default_rng(0).random(shape) < 0.1."
         return covered(regions, positions, "obstacles", remedy)
@@ -77,7 +79,8 @@ def covered(regions: Sequence[Block | Disc], positions: Sequence[np.ndarray], wh
         name = f"A {type(region).__name__} of {what}"
         if region.density is not None or region.count is not None:
             raise InputError(f"{name} takes no density or count. {remedy}")
-        if len(region.centre) != ndim if isinstance(region, Disc) else max(region.limits, default=0) >= ndim:
+        has_the_axes = len(region.centre) == ndim if isinstance(region, Disc) else max(region.limits, default=0) < ndim
+        if not has_the_axes:
             raise InputError(f"{name} does not have the lattice's axes, {', '.join(AXES[:ndim])}. Mend it.")
         if not (mask := region.covers(positions)).any():
             raise InputError(f"{name} covers no site of the lattice. Widen it or move it.")

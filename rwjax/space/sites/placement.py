@@ -1,4 +1,8 @@
-"""Placing the agents of a start: once on the host where it is certain, and for each realisation where not."""
+"""Placing the agents of a start: once on the host where it is certain, and for each realisation where not.
+
+Agents are placed in three rounds: those that are certain, then each *quota* of an exact number at random among some
+sites, and then one more at each site with its *chance*.
+"""
 
 import dataclasses
 import math
@@ -21,9 +25,11 @@ from ...starts import StartLike
 from .starts import Populated, filling, sites_in
 from .storage import MOST_CELLS, Storage
 
+# The list of a realisation with this many agents takes over half a gigabyte.
 MOST_AGENTS = 2**27
-_GROWTH = 4
-_SMALLEST_GROWING = 1000
+# Without exclusion, a list that can grow has room for so many times the start, and at least for so many agents. If it
+# fills, the realisation is run again with `_GROWTH` times as much.
+_GROWTH, _SMALLEST_GROWING = 4, 1000
 # Bytes for each site, on the host and in one realisation, at the least.
 _SITE_BYTES = 12
 
@@ -58,6 +64,7 @@ class Placement(eqx.Module):
     def of(
         cls, model: Populated, start: StartLike, grows: bool, max_agents: int | None = None, tight: bool = False
     ) -> "Placement":
+        """The list has room for more agents if the model `grows`: `max_agents`, or one for each site with exclusion."""
         lattice = model.lattice
         storage = Storage(lattice, len(model.species), tight=tight)
         size = f"A lattice of {' × '.join(f'{n:,}' for n in lattice.shape)} sites"
@@ -67,6 +74,7 @@ class Placement(eqx.Module):
         if is_traced(start):
             raise InputError("A lattice model's start cannot be traced. Close over it instead of passing it to jit.")
         certain, quotas, chances = filling(model, start)
+        # With exclusion a site gains one agent at most, whatever the number of species that have a chance there.
         possible = (chances > 0).any(axis=0) if model.exclusion else chances > 0
         founders = int(sites_in(certain, lattice) + sites_in(possible, lattice)) + sum(quota.agents for quota in quotas)
         if model.exclusion:
@@ -76,11 +84,8 @@ class Placement(eqx.Module):
             masks = [quota.mask for quota in quotas]
             odds = Odds.cumulative(np.moveaxis(np.asarray(chances), 0, -1)) if possible.any() else None
         else:
-            wanted = (
-                max(_GROWTH * founders, _SMALLEST_GROWING)
-                if max_agents is None
-                else whole_number("max_agents", max_agents)
-            )
+            usual = max(_GROWTH * founders, _SMALLEST_GROWING)
+            wanted = usual if max_agents is None else whole_number("max_agents", max_agents)
             room = max(founders, min(wanted, MOST_AGENTS)) + 1 if grows else founders
             masks = [np.flatnonzero(np.broadcast_to(quota.mask, lattice.shape)).astype(np.uint32) for quota in quotas]
             odds = Odds.of(chances) if possible.any() else None
@@ -98,6 +103,7 @@ class Placement(eqx.Module):
         return placement
 
     def grown(self) -> "Placement":
+        """The same start, with a longer list for its agents."""
         if self.slots > MOST_AGENTS:
             raise RunError(
                 f"The population exploded, and outgrew the limit of {MOST_AGENTS:,} agents. Without exclusion births "
@@ -106,6 +112,7 @@ class Placement(eqx.Module):
         return dataclasses.replace(self, slots=padded_length(min(_GROWTH * self.slots, MOST_AGENTS + 2)))
 
     def _list_on_host(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each certain agent and, without exclusion, its species."""
         shape = self.storage.lattice.shape
         if self.exclusion:
             cells = np.flatnonzero(self.storage.occupied(self.storage.embed(np.broadcast_to(self.certain, shape), np)))
@@ -129,6 +136,7 @@ class Placement(eqx.Module):
         return {"cells": cells, "at": at, "count": count} | ({} if self.exclusion else {"kind": kind})
 
     def _states(self, key: Array) -> Array:
+        """With exclusion, the state of each site. A quota takes the free sites that draw the smallest random words."""
         shape = self.storage.lattice.shape
         states, site = jnp.broadcast_to(self.certain, shape), jnp.arange(math.prod(shape), dtype=U32).reshape(shape)
         for k, (mask, (species, count)) in enumerate(zip(self.quotas, self.amounts, strict=True)):
@@ -138,6 +146,7 @@ class Placement(eqx.Module):
             return states
         word, dither = threefry(key, site, 0)
         layers = (Odds(*(part[..., k] for part in self.chances)) for k in range(self.storage.species))
+        # The index of the species that a site draws, or the number of species if it draws none.
         drawn = passed(word, [odds.rounded(dither) for odds in layers]).astype(jnp.uint8)
         return jnp.where((states == 0) & (drawn < self.storage.species), drawn + 1, states)
 
@@ -147,11 +156,12 @@ class Placement(eqx.Module):
         counts, entry = jnp.broadcast_to(self.certain, shape).astype(jnp.int32), jnp.arange(math.prod(shape), dtype=U32)
         if self.chances is not None:
             word, dither = threefry(key, entry.reshape(shape), 0)
-            counts += word >> 2 < self.chances.rounded(dither)
+            counts += (word >> 2) < self.chances.rounded(dither)
         counts = counts.reshape(shape[0], -1)
         for k, (sites, (species, count)) in enumerate(zip(self.quotas, self.amounts, strict=True)):
             chosen, _ = pick(*threefry(key, jnp.arange(count, dtype=U32), k + 1), len(sites))
             counts = counts.at[species, jnp.asarray(sites)[chosen]].add(1)
+        # An entry stands for a species and a site, and is listed once for each of its agents.
         listed = jnp.repeat(entry, counts.ravel(), total_repeat_length=max(self.founders, 1))
         kind, *site = jnp.unravel_index(listed.astype(jnp.int32), shape)
         at, kind = (jnp.pad(values, (0, self.slots - len(listed))) for values in (self.storage.cell(site), kind))
@@ -168,12 +178,13 @@ class _Limit(NamedTuple):
 
 
 def _smallest(high: Array, low: Array, among: Values, count: int) -> Values:
-    """A mask of the `count` smallest 64-bit words. Threefry is a bijection, so no two are equal."""
+    """A mask of the `count` smallest 64-bit words `among` some. Threefry is a bijection, so no two are equal."""
 
     def below(limit_high: Array, limit_low: Array) -> Values:
         return among & ((high < limit_high) | ((high == limit_high) & (low < limit_low)))
 
     def refine(last: _Limit) -> _Limit:
+        """Set the next bit of the limit, unless too many words would then lie below it."""
         bit = U32(2**31) >> (last.bits % 32)
         trial = last.high | jnp.where(last.bits < 32, bit, 0), last.low | jnp.where(last.bits < 32, 0, bit)
         found = jnp.sum(below(*trial), dtype=jnp.int32)
@@ -186,10 +197,12 @@ def _smallest(high: Array, low: Array, among: Values, count: int) -> Values:
 
 
 def _list_occupied(occupied: Array, slots: int, name: str) -> tuple[Array, Array]:
+    """A list of the occupied cells, and their number. The executor of this `name` makes it in a loop if it can."""
     if not isinstance(executor := executor_named(name), Sequential):
         return jnp.nonzero(occupied, size=slots)[0].astype(U32), occupied.sum(dtype=jnp.int32).astype(U32)
 
     def note(cell: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Every cell is written to the next slot, and stays there only if it is occupied. That needs no branch.
         at, count = listed
         return at.at[count].set(cell), count + occupied[cell]
 

@@ -12,7 +12,8 @@ from .geometry import Lattice
 
 # How far from a site, in spacings, a position may lie and still mean that site.
 _NEAR = 1e-4
-_MOST_ON_A_SITE = 2.0**62
+# The whole agents on a site are counted in 64 bits, or in 32 while that leaves room to add to them.
+_MOST_ON_A_SITE, _MOST_IN_32_BITS = 2.0**62, 2**30
 
 
 class Populated(Protocol):
@@ -35,9 +36,10 @@ class Quota(NamedTuple):
 
 
 class Filling(NamedTuple):
-    """A start in the order of placing. Arrays are (species, *shape), with length 1 where nothing varies.
+    """A start in the order of placing: the agents that are `certain`, the `quotas`, and the `chances` of one more.
 
-    With exclusion, quotas and chances apply to the sites that are still free.
+    Arrays are (species, *shape), with length 1 where nothing varies. With exclusion, quotas and chances apply to the
+    sites that are still free.
     """
 
     certain: np.ndarray
@@ -69,6 +71,7 @@ class _Gathered(StartReader[None]):
 
 
 def filling(model: Populated, start: StartLike) -> Filling:
+    """How a start is placed, unless it cannot fit. A density's whole part is certain, and the rest is a chance."""
     lattice, xp = model.lattice, numpy_for(start)
     nothing = np.zeros((1,) * lattice.ndim, np.int32)
     placed, densities, quotas = [], [], []
@@ -80,18 +83,18 @@ def filling(model: Populated, start: StartLike) -> Filling:
         quotas += gathered.quotas
         densities.append(sum(gathered.densities, nothing * 0.0))
     certain, density = np.stack(np.broadcast_arrays(*placed)), xp.stack(xp.broadcast_arrays(*densities))
-    if is_traced(density):
+    if is_traced(density):  # Only an equation takes this, and needs no more than the mean.
         return Filling(certain, tuple(quotas), density)
     if density.max() > _MOST_ON_A_SITE:
         raise InputError(f"The start's density reaches {density.max():g}, too many agents to count. Lower it.")
-    whole = np.floor(density + SLACK).astype(np.int64 if density.max() > 2**30 else np.int32)
+    whole = np.floor(density + SLACK).astype(np.int64 if density.max() > _MOST_IN_32_BITS else np.int32)
     chances = np.maximum(density - whole, 0)
-    if model.exclusion:
-        _check_room(certain, density)
-        whole = whole * (certain.sum(axis=0, keepdims=True) == 0)
-    result = Filling(certain + whole, tuple(quotas), chances)
-    if model.exclusion:
-        _check_quotas(result, lattice)
+    if not model.exclusion:
+        return Filling(certain + whole, tuple(quotas), chances)
+    _check_room(certain, density)
+    is_free = certain.sum(axis=0, keepdims=True) == 0
+    result = Filling(certain + whole * is_free, tuple(quotas), chances)
+    _check_quotas(result, lattice)
     return result
 
 
@@ -104,9 +107,10 @@ def mean_occupancy(model: Populated, start: StartLike) -> Values:
         return 1 - mean.sum(axis=0) if model.exclusion else 1.0
 
     for species, mask, count in quotas:
+        # A quota is spread over its sites in proportion to the chance that each is still free.
         room = free() * mask
-        own = (np.arange(len(mean)) == species).reshape(-1, *[1] * room.ndim)
-        mean = mean + own * (room * count / sites_in(room, model.lattice))[None]
+        is_its_species = (np.arange(len(mean)) == species).reshape(-1, *[1] * room.ndim)
+        mean = mean + is_its_species * (room * count / sites_in(room, model.lattice))[None]
     return mean + chances * np.expand_dims(free() * np.ones(mean.shape[1:]), 0)
 
 
@@ -116,6 +120,7 @@ def sites_in(values: Values, lattice: Lattice) -> float:
 
 
 def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """The number of some points at each site."""
     lattice.require_room()
     counts = np.zeros(lattice.shape, np.int32)
     np.add.at(counts, sites_at(points, lattice), 1)
@@ -125,19 +130,21 @@ def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
 def sites_at(points: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, ...]:
     """The indices along each axis of the sites at some rows of coordinates."""
     steps = (points - np.array(lattice.origin)) / lattice.spacing
-    if lattice.hexagonal:
+    if lattice.hexagonal:  # Columns are closer than a spacing, and every second one is half a row higher.
         steps[:, 0] /= lattice.unit[0]
-        steps[:, 1] -= np.rint(steps[:, 0]) % 2 / 2
+        steps[:, 1] -= (np.rint(steps[:, 0]) % 2) / 2
     index = np.rint(steps).astype(np.int64)
-    if (
-        off := np.flatnonzero(((np.abs(steps - index) > _NEAR) | (index < 0) | (index >= lattice.shape)).any(axis=1))
-    ).size:
+    is_no_site = ((np.abs(steps - index) > _NEAR) | (index < 0) | (index >= lattice.shape)).any(axis=1)
+    if is_no_site.any():
         raise InputError(
-            f"The start's position {points[off[0]].tolist()} is not a site of the lattice. Give the positions of "
-            "sites, or let rwjax.start_from move measured ones to the nearest free site."
+            f"The start's position {points[is_no_site][0].tolist()} is not a site of the lattice. Give the positions "
+            "of sites, or let rwjax.start_from move measured ones to the nearest free site."
         )
-    if (blocked := np.flatnonzero(~np.broadcast_to(lattice.open, lattice.shape)[tuple(index.T)])).size:
-        raise InputError(f"The start's position {points[blocked[0]].tolist()} is on an obstacle. Move it or remove it.")
+    is_blocked = ~np.broadcast_to(lattice.open, lattice.shape)[tuple(index.T)]
+    if is_blocked.any():
+        raise InputError(
+            f"The start's position {points[is_blocked][0].tolist()} is on an obstacle. Move it or remove it."
+        )
     return tuple(index.T)
 
 
@@ -174,6 +181,7 @@ def _check_room(placed: np.ndarray, density: np.ndarray) -> None:
 
 
 def _check_quotas(start: Filling, lattice: Lattice) -> None:
+    """Refuse a quota that might not fit, if the earlier ones took as many of its sites as they can."""
     free = start.certain.sum(axis=0) == 0
     for k, (_, mask, count) in enumerate(start.quotas):
         taken = sum(min(other.agents, sites_in(free & mask & other.mask, lattice)) for other in start.quotas[:k])

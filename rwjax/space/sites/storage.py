@@ -1,4 +1,8 @@
-"""How a lattice lies in memory: one flat array, with a layer of extra cells beyond every side."""
+"""How a lattice lies in memory: one flat array of *cells*, with a layer of extra ones beyond every side.
+
+So a step to a neighbour is one addition, and needs no test for a wall. Beside the cells is a list of the agents, whose
+*slots* hold the cell of each.
+"""
 
 import math
 import operator
@@ -22,6 +26,7 @@ from .frame import ValuesT
 from .geometry import Lattice
 from .neighbourhoods import Neighbourhood
 
+# A cell is indexed by a 32-bit integer.
 MOST_CELLS = 2**31 - 1
 # Along an axis of this many sites, a branch for crossing its side is well predicted.
 _SELDOM_CROSSED = 16
@@ -75,7 +80,9 @@ class Storage:
         """Cells along each axis: powers of two where that is cheap, so that coordinates are bit fields."""
         tight = tuple(n + 2 for n in self.lattice.shape)
         rounded = tuple(1 << (n - 1).bit_length() for n in tight)
-        return rounded if not self.tight and padded_length(math.prod(rounded) - 1) == math.prod(rounded) else tight
+        # Large arrays are not padded up to a power of two, and neither is a large lattice.
+        is_cheap = padded_length(math.prod(rounded) - 1) == math.prod(rounded)
+        return rounded if is_cheap and not self.tight else tight
 
     @property
     def size(self) -> int:
@@ -117,6 +124,7 @@ class Storage:
         return reduce(operator.add, parts)
 
     def _along(self, cell: Array, k: int) -> Array:
+        """A cell's index along axis k. The sites have the indices from 1 to n, and 0 lies beyond the low side."""
         return lax.rem(lax.div(cell, U32(self.strides[k])), U32(self.widths[k]))
 
     def coordinates(self, cell: Array) -> Array:
@@ -130,6 +138,7 @@ class Storage:
 
     @cached_property
     def offsets(self) -> np.ndarray:
+        """A row for each direction: its step, in the units of the lattice's directions."""
         steps = [reach.steps(self.lattice) for reach in self.reaches]
         return np.concatenate([self.lattice.directions, np.zeros((2, self.lattice.ndim), int), *steps])
 
@@ -155,25 +164,33 @@ class Storage:
         return jnp.asarray(self.offsets[:, axis], jnp.int32)[direction]
 
     def side(self, cell: Array) -> Array:
-        """For a cell beyond the sides, 2k if it lies below axis k and 2k + 1 if above. The first axis counts."""
+        """For a cell beyond the sides, 2k if it lies below axis k and 2k + 1 if above. A corner takes its first axis."""
         side = U32(0)
         for k, n in reversed(list(enumerate(self.lattice.shape))):
-            side = jnp.where(self._along(cell, k) == 0, 2 * k, jnp.where(self._along(cell, k) > n, 2 * k + 1, side))
+            index = self._along(cell, k)
+            side = jnp.where(index == 0, 2 * k, jnp.where(index > n, 2 * k + 1, side))
         return side
 
     def around(self, cell: Array, radius: int, find: Callable[[Toward], Found]) -> Found:
-        """`find(toward)`, for offsets from a cell of up to `radius` steps. Far from the sides each is one addition."""
-        # One step beyond a side that does not wrap is a cell of its own.
-        margins = [radius - (not wraps) for wraps in self.wraps]
+        """`find(toward)`, where `toward` gives the cell at an offset of up to `radius` steps from this `cell`.
+
+        Far from the sides that is one addition. The code that wraps or stops at a side runs only for a cell near one.
+        """
+        # How near a side a cell must be to cross it. One step beyond a side that does not wrap is a cell too.
+        margins = [radius if wraps else radius - 1 for wraps in self.wraps]
         crossed = [k for k, margin in enumerate(margins) if margin]
-        often = [k for k in crossed if self.lattice.shape[k] < _SELDOM_CROSSED * margins[k]]
-        edges = [
+        # Along a short axis a branch would often be mispredicted, so its sides are always allowed for.
+        short = [k for k in crossed if self.lattice.shape[k] < _SELDOM_CROSSED * margins[k]]
+        # An unsigned index wraps round below the low margin, so one comparison tests both sides.
+        is_near_a_side = [
             self._along(cell, k) - (1 + margins[k]) >= self.lattice.shape[k] - 2 * margins[k]
             for k in crossed
-            if k not in often
+            if k not in short
         ]
-        careful, quick = (partial(find, partial(self._toward, cell, axes)) for axes in (crossed, often))
-        return lax.cond(seldom(reduce(jnp.logical_or, edges)), careful, quick) if edges else careful()
+        careful, quick = (partial(find, partial(self._toward, cell, axes)) for axes in (crossed, short))
+        if not is_near_a_side:
+            return careful()
+        return lax.cond(seldom(reduce(jnp.logical_or, is_near_a_side)), careful, quick)
 
     @property
     def wraps(self) -> list[bool]:
@@ -183,23 +200,34 @@ class Storage:
         ]
 
     def _toward(self, cell: Array, crossed: Sequence[int], steps: np.ndarray, row: Array | int) -> Array:
-        """Along the axes `crossed` a step may pass a side. It then wraps, or ends in the first cell beyond."""
-        # The first row of cells lies beyond the side, so it counts as odd.
+        """The cell at one `row` of some `steps` from a cell.
+
+        Along the axes `crossed` the step may pass a side. It then wraps, or ends in the first cell beyond.
+        """
+        # On hexagons a step depends on whether the site's column is odd or even. Elsewhere the two are the same.
         odd, even = (np.array([self.lattice.in_sites(step, column) for step in steps]) for column in (1, 0))
 
-        def chosen(odd: np.ndarray, even: np.ndarray) -> Array:
-            one, other = (
-                jnp.int32(v[row]) if isinstance(row, int) else jnp.asarray(v, jnp.int32)[row] for v in (odd, even)
-            )
-            return one if (odd == even).all() else jnp.where(lax.div(cell, U32(self.strides[0])) & 1 == 0, one, other)
+        def entry(values: np.ndarray) -> Array:
+            return jnp.int32(values[row]) if isinstance(row, int) else jnp.asarray(values, jnp.int32)[row]
 
-        target = cell + chosen(odd @ self.strides, even @ self.strides).astype(U32)
+        def for_column(if_odd: np.ndarray, if_even: np.ndarray) -> Array:
+            one, other = entry(if_odd), entry(if_even)
+            if (if_odd == if_even).all():
+                return one
+            # The first column of cells lies beyond the side, so an even one holds an odd column of sites.
+            return jnp.where((lax.div(cell, U32(self.strides[0])) & 1) == 0, one, other)
+
+        target = cell + for_column(odd @ self.strides, even @ self.strides).astype(U32)
         for k in crossed:
             if isinstance(row, int) and not (odd[row, k] or even[row, k]):
                 continue
-            n, index = self.lattice.shape[k], self._along(cell, k).astype(jnp.int32) + chosen(odd[:, k], even[:, k])
-            wrapped = jnp.where(index < 1, index + n, jnp.where(index > n, index - n, index))
-            target += ((wrapped if self.wraps[k] else jnp.clip(index, 0, n + 1)) - index).astype(U32) * self.strides[k]
+            n = self.lattice.shape[k]
+            index = self._along(cell, k).astype(jnp.int32) + for_column(odd[:, k], even[:, k])
+            if self.wraps[k]:
+                mended = jnp.where(index < 1, index + n, jnp.where(index > n, index - n, index))
+            else:
+                mended = jnp.clip(index, 0, n + 1)
+            target += (mended - index).astype(U32) * self.strides[k]
         return target
 
     def neighbour(self, cell: Array, direction: Array) -> Array:
@@ -209,12 +237,13 @@ class Storage:
         if self.lattice.hexagonal and self.size <= _TABULATED:
             # A step depends on the column, so it is looked up anyway. This table takes it across the sides too.
             return jnp.asarray(self._neighbours)[cell * len(self.offsets) + direction].astype(U32)
+        # What each direction adds to a cell, in an even and in an odd column of sites. They differ only on hexagons.
         even, odd = (
             np.array([self.lattice.in_sites(step, column) for step in self.offsets]) @ self.strides
             for column in range(2)
         )
         if self.lattice.hexagonal:
-            # The first row of cells lies beyond the side, so it counts as odd.
+            # The first column of cells lies beyond the side, so an even one holds an odd column of sites.
             parity = lax.div(cell, U32(self.strides[0])) & 1
             target = cell + jnp.asarray(np.concatenate([odd, even]).astype(np.uint32))[parity * len(odd) + direction]
         else:
@@ -233,7 +262,8 @@ class Storage:
         return np.ravel(self.cell(ends)).astype(np.uint16)
 
     def _wrapped(self, cell: Array, k: int, n: int) -> Array:
-        """A cell beyond a periodic side is the site opposite."""
+        """The cell itself or, if it lies beyond a side of the periodic axis k of n sites, the site opposite."""
+        # The site's index along the axis. Adding a whole width less one takes the cell below the low side to the top.
         span, index = n * self.strides[k], self._along(cell + (self.widths[k] - 1) * self.strides[k], k)
         beyond = seldom(index >= n) if n >= _SELDOM_CROSSED else index >= n
         return lax.cond(beyond, lambda: jnp.where(self._along(cell, k) == 0, cell + span, cell - span), lambda: cell)

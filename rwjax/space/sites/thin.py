@@ -13,7 +13,7 @@ def thin_axes(lattice: Lattice) -> tuple[int, ...]:
 
 
 def share_with_room(lattice: Lattice, axis: int, step: int) -> Fraction:
-    """Of the sites, those from which a step along an axis leads to another site. It is in the units of `directions`."""
+    """The share of the sites from which a step along an axis, in the units of `directions`, leads to another."""
     sites = lattice.shape[axis]
     if sites > 1 and lattice.domain.periodic[axis]:
         return Fraction(1)
@@ -23,7 +23,7 @@ def share_with_room(lattice: Lattice, axis: int, step: int) -> Fraction:
 
 
 def share_of_steps(lattice: Lattice) -> float:
-    """Of the steps in all directions, those that no thin axis stops."""
+    """The share of the steps, from all sites and in all directions, that no thin axis stops."""
     shares = [
         math.prod(share_with_room(lattice, axis, step[axis]) for axis in thin_axes(lattice))
         for step in lattice.directions.tolist()
