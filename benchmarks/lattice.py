@@ -161,20 +161,20 @@ def size(side: int, attempts: int, repeats: int) -> list[Row]:
 
 
 def special_models() -> dict[str, rw.LatticeModel]:
-    """Models that `rwjax/lattice/selection.py` gives to a special attempt, under the name of its file."""
+    """Models that `rwjax/lattice/selection.py` gives to a special attempt, under its name."""
     strip = rw.Lattice((201, 51), boundary=("reflecting", "periodic"))
     drift, uneven = rw.Move(1.0, bias=(0.5, 0)), rw.Field("0.6 + 0.4 * sin(x / 10) * cos(y / 10)")
     growth = {"move": rw.Move(1.0), "birth": rw.Birth(0.01), "death": rw.Death(0.002)}
     models = {
-        "`tabulated`, biased moves": {"move": drift},
-        "`tabulated`, adhesion": {"move": rw.Move(1.0, adhesion=0.5)},
-        "`tabulated`, invasion": growth,
-        "`tabulated`, invasion in continuous time": growth | {"clock": "continuous"},
-        "`varying`, an uneven p": {"move": rw.Move(uneven)},
-        "`varying`, an uneven p with adhesion": {"move": rw.Move(uneven, adhesion=0.5)},
-        "`varying`, chemotaxis": {"move": rw.Move(0.5, chemotaxis=1.0), "signal": uneven},
-        "`independent`, biased moves": {"move": drift, "exclusion": False},
-        "`independent`, invasion": growth | {"death": rw.Death(0.002, crowding=0.008), "exclusion": False},
+        "`TabulatedExclusion`, biased moves": {"move": drift},
+        "`TabulatedExclusion`, adhesion": {"move": rw.Move(1.0, adhesion=0.5)},
+        "`TabulatedExclusion`, invasion": growth,
+        "`TabulatedExclusion`, invasion in continuous time": growth | {"clock": "continuous"},
+        "`VaryingExclusion`, an uneven p": {"move": rw.Move(uneven)},
+        "`VaryingExclusion`, an uneven p with adhesion": {"move": rw.Move(uneven, adhesion=0.5)},
+        "`VaryingExclusion`, chemotaxis": {"move": rw.Move(0.5, chemotaxis=1.0), "signal": uneven},
+        "`IndependentPhase`, biased moves": {"move": drift, "exclusion": False},
+        "`IndependentPhase`, invasion": growth | {"death": rw.Death(0.002, crowding=0.008), "exclusion": False},
     }
     return {name: rw.LatticeModel(strip, **parts) for name, parts in models.items()}
 

@@ -8,9 +8,12 @@
     Sources               `Inflow`               picks a site and not an agent, so no other kind can stand in for it
 
 A special kind and the general one give the same distribution, but turn a seed's random words into events in different
-ways. Released seeds must keep their realisations, so a model cannot be moved from one kind to another. That alone is
-why `TabulatedExclusion` is kept, since it is no quicker than the general attempt. The other two special kinds also save
-time; `python -m benchmarks lattice --part attempts` measures all three. Add any new kind of rule to the general ones.
+ways. They order their alternatives differently, or round their thresholds differently, which changes a rare event.
+Released seeds must keep their realisations, so a model cannot be moved from one kind to another.
+
+That is why `TabulatedExclusion` and `IndependentPhase` are kept, although they save little time or none. Only
+`VaryingExclusion` is much quicker; `python -m benchmarks lattice --part attempts` measures all three. Add any new kind
+of rule to the general attempts alone.
 """
 
 from collections.abc import Sequence

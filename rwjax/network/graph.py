@@ -13,9 +13,12 @@ import numpy as np
 
 from ..core.errors import InputError
 
+# Nodes and contacts are indexed by 32-bit integers, and each node may have a slot in a list for each of 16 states.
 MOST_NODES, MOST_CONTACTS = 2**27, 2**31 - 1
 # Beyond these, a weight times a rate could leave the range of a float.
 _LIGHTEST, _HEAVIEST = 1e-100, 1e100
+# Two weights of one edge agree if they differ by no more than this share.
+_ROUND_OFF = 1e-9
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -47,11 +50,12 @@ class Graph:
     digest: str
 
     def __init__(self, edges: Edges, directed: bool) -> None:
-        labels, nodes, real = edges.labels, len(edges.labels), edges.sources != edges.targets
+        labels, nodes, is_no_loop = edges.labels, len(edges.labels), edges.sources != edges.targets
         if not 0 < nodes <= MOST_NODES:
             raise InputError(f"The graph has {nodes:,} nodes. Give one with 1 to {MOST_NODES:,}.")
-        sources, targets = (ends[real].astype(np.int64) for ends in (edges.sources, edges.targets))
-        codes, weights = sources * nodes + targets, _weights(edges, real)
+        sources, targets = (ends[is_no_loop].astype(np.int64) for ends in (edges.sources, edges.targets))
+        # Each contact is coded as one number. In their order, the neighbours of each node stand together.
+        codes, weights = sources * nodes + targets, _weights(edges, is_no_loop)
         codes = codes if directed else np.concatenate([codes, targets * nodes + sources])
         if weights is None:
             codes = np.sort(codes)
@@ -85,7 +89,7 @@ class Graph:
 
     @property
     def weights(self) -> np.ndarray | None:
-        """None if all are 1."""
+        """The weight of each contact, or None if all are 1."""
         return self._adjacency.weights
 
     @cached_property
@@ -119,19 +123,21 @@ def _fits_a_float(weight: object) -> bool:
     return isinstance(weight, numbers.Real) and not (isinstance(weight, int) and abs(weight) > _HEAVIEST)
 
 
-def _weights(edges: Edges, real: np.ndarray) -> np.ndarray | None:
-    """Those of the edges that are no loops, if each is a number in range."""
+def _weights(edges: Edges, is_no_loop: np.ndarray) -> np.ndarray | None:
+    """The weights of the edges that are no loops, or None if all are 1. One that is no number in range is refused."""
     if edges.weights is None:
         return None
-    given = edges.weights[real]
+    given = edges.weights[is_no_loop]
     if given.dtype.kind in "biuf":
         weights = given.astype("<f8")
     else:
         weights = np.array([w if _fits_a_float(w) else -1 for w in given], "<f8")
-    if (bad := np.flatnonzero(~((weights == 0) | (weights >= _LIGHTEST) & (weights <= _HEAVIEST)))).size:
+    is_in_range = (weights == 0) | ((weights >= _LIGHTEST) & (weights <= _HEAVIEST))
+    bad = np.flatnonzero(~is_in_range)
+    if bad.size:
         # One word makes pandas read a whole column as text, so the one to name is that which is no number.
         k = next((k for k in bad if isinstance(given[k], str) and not _NUMBER.fullmatch(given[k].strip())), bad[0])
-        a, b = (edges.labels[ends[real][k]] for ends in (edges.sources, edges.targets))
+        a, b = (edges.labels[ends[is_no_loop][k]] for ends in (edges.sources, edges.targets))
         # A number that is cut short would be another number. The error itself shortens a long one.
         shown = str(given[k]) if isinstance(given[k], numbers.Real) else str(given[k])[:60]
         shown += ", which is text" if isinstance(given[k], str) else ""
@@ -145,11 +151,15 @@ def _weights(edges: Edges, real: np.ndarray) -> np.ndarray | None:
 def _merged(
     labels: Sequence[Hashable], codes: np.ndarray, weights: np.ndarray, given: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each edge once and in order, without those of weight 0. The first `given` are as the user listed them."""
+    """Each contact once and in order, without those of weight 0. A code is its source × the nodes + its target.
+
+    The first `given` are as the user listed them, and any others are their reverses.
+    """
     order = np.argsort(codes, kind="stable")
     codes, weights = codes[order], weights[order]
     again = np.diff(codes, prepend=-1) == 0
-    if (clashes := np.flatnonzero(again & ~np.isclose(weights, np.roll(weights, 1), rtol=1e-9, atol=0))).size:
+    clashes = np.flatnonzero(again & ~np.isclose(weights, np.roll(weights, 1), rtol=_ROUND_OFF, atol=0))
+    if clashes.size:
         a, b = (labels[k] for k in divmod(int(codes[clashes[0]]), len(labels)))
         raise InputError(
             f"The edge between {a!r} and {b!r} has two weights, {weights[clashes[0] - 1]:g} and "

@@ -21,6 +21,7 @@ from .process import NetworkProcess
 from .rules import NetworkRule, Table, row_of
 from .starts import NetworkStart
 
+# Each state has its lists of nodes, and each rule its share of every attempt's code.
 MOST_SPECIES, MOST_RULES = 16, 64
 
 
@@ -95,10 +96,13 @@ class NetworkModel(Model[NetworkStart]):
     ) -> None:
         self.infection, self.recovery, self.states, self.rules = infection, recovery, as_tuple(species), as_tuple(rules)
         name = choice("epidemic", epidemic.lower() if isinstance(epidemic, str) else epidemic, _EPIDEMICS).upper()
-        ruled, rates = bool(self.states or self.rules), [rate is not None for rate in (infection, recovery)]
-        if (any(rates) or name != "SIR" or not (self.states and self.rules)) if ruled else not all(rates):
+        # A model is stated either by its rules or as a named epidemic, and takes no argument of the other form.
+        by_rules, has_rates = bool(self.states or self.rules), [rate is not None for rate in (infection, recovery)]
+        is_whole_by_rules = bool(self.states and self.rules) and not any(has_rates) and name == "SIR"
+        if not (is_whole_by_rules if by_rules else all(has_rates)):
             raise InputError("Give species and rules, or else infection and recovery, with epidemic if that is SIS.")
-        self.epidemic, self.graph = None if ruled else name, graph_of(graph, nodes, directed, weight, weighs=ruled)
+        self.epidemic = None if by_rules else name
+        self.graph = graph_of(graph, nodes, directed, weight, weighs=by_rules)
 
     def __check_init__(self) -> None:
         names = self.species

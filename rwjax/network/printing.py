@@ -31,7 +31,7 @@ class _Terms:
         self.sums[self.node(change.after)][f"{rate} {self.node(change.before)}"] += 1
 
     def move_pairs(self, one: Change, other: Change, rate: str) -> None:
-        """Add the terms of edges whose nodes make these changes. An edge between like nodes is two pairs of its kind."""
+        """Add the terms of edges whose nodes make these changes. One between like nodes is two pairs of its kind."""
         before, after = (one.before, other.before), (one.after, other.after)
         term = f"{rate} {self.pair(*before)}"
         self.sums[self.pair(*before)][term] -= 2 if one.before == other.before else 1

@@ -178,7 +178,7 @@ class NetworkProcess(Process[State, Values]):
 
 
 class _Settings(NamedTuple):
-    """The 2⁻³⁰ parts of an epoch that lie before the stop, its `expected` attempts, and the thresholds of their kinds."""
+    """The 2⁻³⁰ parts of an epoch before the stop, its `expected` attempts, and the thresholds of their kinds."""
 
     budget: Array
     expected: Array

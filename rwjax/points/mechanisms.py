@@ -133,11 +133,13 @@ class Event(eqx.Module):
 
 
 def kernels_of(events: Sequence[Event]) -> list[Kernel]:
+    """Every kernel of some events: those of their jumps, their interactions and their biases."""
     jumps = [event.jump for event in events if event.jump is not None]
     return jumps + [term.kernel for event in events for term in (*event.terms, *event.bias)]
 
 
 def _terms(name: str, given: Interactions, species: Sequence[str]) -> tuple[Term, ...]:
+    """The terms of an argument that takes interactions, in the order of the species. `name` is for its errors."""
     if given is None:
         return ()
     if isinstance(given, Interaction):

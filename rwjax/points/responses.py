@@ -10,6 +10,7 @@ from ..core.parameters import Parametrised, Scalar, as_leaf, parameter
 from ..core.schedule import Schedule
 from ..core.types import Numeric, Values
 from ..space.boxes.kernels import Table, array_module, read_table
+from ..starts import SLACK
 
 # The power of the Hill function that stands for a threshold in equations. It rises from 0.1 to 0.9 within ±3.5%.
 _SHARPEST = 64.0
@@ -33,6 +34,7 @@ class Response(Parametrised):
 
 
 def _hill(crowd: Values, half: Values, power: Numeric) -> Values:
+    """Hill's function, cⁿ / (halfⁿ + cⁿ)."""
     # Neither power can overflow, and the slope at a crowd of 0 is right.
     larger = array_module(crowd, half).maximum(crowd, half)
     rising, falling = (crowd / larger) ** power, (half / larger) ** power
@@ -85,7 +87,7 @@ class Threshold(Response):
 
     def __call__(self, crowd: Values) -> Values:
         # Rounding must not decide whether a whole number of neighbours reaches a level that is meant to equal it.
-        return array_module(self, crowd).where(crowd >= self.level * (1 - 1e-9), 1.0, 0.0)
+        return array_module(self, crowd).where(crowd >= self.level * (1 - SLACK), 1.0, 0.0)
 
     def continuous(self, crowd: Values) -> Values:
         return _hill(crowd, self.level, _SHARPEST)

@@ -83,7 +83,7 @@ class Rewriter(Evaluator, Generic[Record]):
         return end.carry, end.record
 
     def _scan(self, eqn: JaxprEqn, arguments: list[Array]) -> tuple[list[Array], Record]:
-        """A `scan` with the record. Its arguments are constants, what it carries, and the arrays that it goes through."""
+        """A `scan` with the record. Its arguments are constants, what it carries, and the arrays that it scans."""
         first, carries = scan_counts(eqn)
 
         def one_turn(

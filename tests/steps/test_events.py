@@ -65,14 +65,14 @@ def unoptimised(function, state):
 
 
 @pytest.mark.slow("hundreds of random events")
-@pytest.mark.parametrize("first", range(100, 300, 10))
+@pytest.mark.parametrize("first", range(100, 300, 4))
 def test_hundreds_of_random_events_agree_with_a_plain_loop(first):
-    """All ten of a group run as native code. The other executors take longer to compile, and get one each."""
-    others = {first: "masked", first + 1: "kernel", first + 3: "warp"}
-    for seed in range(first, first + 10):
+    """All run as native code. The other executors take longer to compile, and get one event in ten each."""
+    others = {0: "masked", 1: "kernel", 3: "warp"}
+    for seed in range(first, first + 4):
         event, state = random_event(seed, depth=1 + seed % 2), first_state(seed)
         expected = unoptimised(partial(plain_loop, event, attempts=150), state)
-        for executor in filter(None, ("sequential", others.get(seed))):
+        for executor in filter(None, ("sequential", others.get(seed % 10))):
             found = unoptimised(partial(run, event, attempts=150, executor=executor), state)
             for name in state:
                 np.testing.assert_array_equal(found[name], expected[name], f"seed {seed}, {executor}", strict=True)

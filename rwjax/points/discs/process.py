@@ -291,7 +291,7 @@ def _store_for(
 
     crowd = max((float(part.expected / part.volume) for part in parts if part.volume), default=0) * sides.prod()
     usual = power_of_two(2 * crowd * len(kinds) + (_SPARE_WITH_BIRTHS if has_births else _SPARE_IN_A_CELL))
-    deepest = power_of_two(min(kinds[radii.argmin()].fitting(sides), most + 1))
+    deepest = power_of_two(min(kinds[int(radii.argmin())].fitting(sides), most + 1))
     # Births may fill a cell. But among sizes that differ much, one that is full of the smallest is too deep for now.
     depth = min(deepest, capacity, deepest if has_births and not several else usual)
 

@@ -15,6 +15,9 @@ from .rules import PositionJumpRules, VelocityJumpRules
 from .steps import check_resolved
 from .telegraph import Telegraph
 
+# A run is a 64-bit whole number, with 2³² for each side of the domain. A much longer one could overflow.
+_MOST_CROSSINGS = 1e6
+
 
 class PositionJumpModel(PositionJumpRules):
     """Independent walkers that jump through continuous space.
@@ -130,7 +133,7 @@ class VelocityJumpModel(VelocityJumpRules):
         self.refuse_traced(start)
         run = np.asarray(self.speed / self.rate)
         check_resolved("The mean run, speed / rate,", run, self.domain)
-        if run > 1e6 * self.domain.size.min():
+        if run > _MOST_CROSSINGS * self.domain.size.min():
             raise InputError("The mean run, speed / rate, crosses the domain over a million times. Raise the rate.")
         return WalkerProcess.of(self.domain, Runs(self.turn, run), start, np.asarray(times * self.rate), options)
 

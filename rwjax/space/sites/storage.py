@@ -164,7 +164,7 @@ class Storage:
         return jnp.asarray(self.offsets[:, axis], jnp.int32)[direction]
 
     def side(self, cell: Array) -> Array:
-        """For a cell beyond the sides, 2k if it lies below axis k and 2k + 1 if above. A corner takes its first axis."""
+        """For a cell beyond the sides, 2k if it lies below axis k and 2k + 1 if above. At a corner k is the first."""
         side = U32(0)
         for k, n in reversed(list(enumerate(self.lattice.shape))):
             index = self._along(cell, k)

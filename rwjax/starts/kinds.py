@@ -1,30 +1,29 @@
-"""Where the agents are at time 0. The same starts serve every model family and every equation."""
+"""The kinds of start that a user can state, each with its own checks."""
 
 import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import ClassVar, Generic, TypeAlias, TypeVar, cast
+from typing import ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .core.domain import AXES, Domain, interval
-from .core.errors import InputError, unknown, whole_number
-from .core.parameters import (
+from ..core.domain import AXES, Domain, interval
+from ..core.errors import InputError, whole_number
+from ..core.parameters import (
     OptionalScalar,
     Parametrised,
     Scalar,
     as_leaf,
-    as_tuple,
     is_traced,
     may_be_finite,
     numpy_for,
     parameter,
 )
-from .core.types import Converted, Numeric, Values, is_array
-from .formulas.functions import check_axes, text_as_function
+from ..core.types import Converted, Numeric, Values, is_array
+from ..formulas.functions import check_axes, text_as_function
 
 # Positions are compared with this relative slack, so that a site at 0.1 * 3 lies within [0, 0.3].
 SLACK = 1e-9
@@ -34,8 +33,6 @@ _SHARE_OF_WIDTH, _ROUNDING_OF_POSITIONS = 1e-6, 1e-12
 # A disc's radius gains this share of its centre's coordinates, which is a few roundings of them.
 _ROUNDING_OF_CENTRE = 1e-15
 
-Own = TypeVar("Own")
-Meaning = TypeVar("Meaning")
 # A function of an array for each axis.
 DensityFunction: TypeAlias = Callable[..., Numeric]
 _Ends: TypeAlias = Converted[tuple[float, float] | None, Sequence[float] | Values | None]
@@ -108,6 +105,7 @@ class Uniform(Region):
 
 
 def _ends(axis: str, ends: Sequence[float] | None) -> tuple[float, ...] | None:
+    """A Block's ends along an axis, checked, or None if it has none."""
     if ends is None:
         return None
     checked = interval(f"Block.{axis}", ends)
@@ -334,83 +332,3 @@ def _check_span(domain: Domain, k: int, low: float, high: float) -> None:
             f"The start spans {AXES[k]} = [{low:g}, {high:g}], which reaches outside the model's "
             f"{AXES[k]} = [{first:g}, {last:g}]. Move the start inside, or enlarge the model's domain."
         )
-
-
-class StartReader(Generic[Meaning]):
-    """What each kind of start means in one setting, such as a grid, a lattice or a graph.
-
-    A subclass defines a method for each kind that it takes, and `read` calls the right one. The three shapes go to
-    `region`, unless the subclass tells them apart. A kind that it leaves out gets the `refusal`.
-    """
-
-    def read(self, part: Start) -> Meaning:
-        """The meaning of one part of a start."""
-        match part:
-            case Uniform():
-                return self.uniform(part)
-            case Block():
-                return self.block(part)
-            case Disc():
-                return self.disc(part)
-            case Region():
-                return self.region(part)
-            case Density():
-                return self.density(part)
-            case Positions():
-                return self.positions(part)
-        raise self.refusal(part)
-
-    def uniform(self, part: Uniform) -> Meaning:
-        return self.region(part)
-
-    def block(self, part: Block) -> Meaning:
-        return self.region(part)
-
-    def disc(self, part: Disc) -> Meaning:
-        return self.region(part)
-
-    def region(self, part: Region) -> Meaning:
-        raise self.refusal(part)
-
-    def density(self, part: Density) -> Meaning:
-        raise self.refusal(part)
-
-    def positions(self, part: Positions) -> Meaning:
-        raise self.refusal(part)
-
-    def refusal(self, part: Start) -> InputError:
-        return _no_start(part)
-
-
-def _no_start(given: object) -> InputError:
-    return InputError(f"A start is a Block, Disc, Uniform, Density or Positions, not {type(given).__name__}.")
-
-
-StartLike: TypeAlias = Start | Sequence[Start] | Mapping[str, Start | Sequence[Start]]
-
-
-def named_starts(start: Own | Mapping[str, Own], species: Sequence[str], example: str) -> Mapping[str, Own]:
-    """The start by species. One that names none is that of the only species. An error shows the `example`."""
-    if not isinstance(start, Mapping):
-        if len(species) > 1:
-            raise InputError(
-                f"The model has the species {', '.join(species)}, so the start must say whose it is, "
-                f"such as {{{species[0]!r}: {example}}}."
-            )
-        return {species[0]: start}
-    for name in start:
-        if name not in species:
-            raise unknown("species in the start", name, species)
-    return start
-
-
-def by_species(start: StartLike, species: Sequence[str], domain: Domain) -> tuple[tuple[Start, ...], ...]:
-    """The parts of each species' start, checked against the domain. Parts add up; no part means no agents."""
-    named: Mapping[str, Start | Sequence[Start]] = named_starts(start, species, "Uniform(density=0.1)")
-    listed = (named.get(name, ()) for name in species)
-    parts = tuple(map(as_tuple, listed))
-    for part in (part for group in parts for part in group):
-        if not isinstance(part, Start):
-            raise _no_start(part)
-        part.check_inside(domain)
-    return parts
