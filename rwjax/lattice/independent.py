@@ -317,6 +317,7 @@ class Acts(Attempts[Memory, Draw]):
         return halts
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        """One agent's act: its outcome, the edit of the list, and the count of agents in the cells that it touches."""
         storage, count = self.phase.storage, state["count"]
         goes_by_gaps = self.bounds is None and not self.phase.sweeps
         slot = self.budget - spent if goes_by_gaps else draw["slot"]

@@ -104,6 +104,7 @@ class Move(Mechanism):
         Neighbourhood.of("Move", self.radius, self.shape)
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
+        """One row for a step to an empty site, or two with adhesion. `reach` is None for steps to the nearest sites."""
         reach, lattice = _reach(Neighbourhood.of("Move", self.radius, self.shape), setting), setting.lattice
         move, response = Pattern(agent, EMPTY, EMPTY, agent, reach=reach), _response(self.neighbours, setting)
         weights = direction_weights(self.p, self.bias, lattice, setting.label, move.steps(lattice))

@@ -79,6 +79,7 @@ class Exits(Observable[State]):
         return sides
 
     def measure(self, process: Process, state: State) -> dict[str, Array]:
+        """The exits so far by side and by last site, and each founder's time of exit and present place."""
         storage, memory = _sited(process).dynamics.storage, state.memory
         shape, interior = storage.lattice.shape, storage.interior
         # An exit by a single step is counted in the cell beyond the side. One by a long step is counted at the site

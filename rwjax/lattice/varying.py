@@ -185,6 +185,7 @@ class VaryingIndependent(IndependentPhase):
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, may_sweep: bool) -> "VaryingIndependent":
+        """The phase of some entries. With `may_sweep`, one that only moves agents visits each of them in turn."""
         # All that does not depend on the weights is as in a phase where they are 0.
         weightless = [entry._replace(weights=(0.0,) * len(entry.weights)) for entry in entries]
         base = IndependentPhase.of(weightless, storage, may_sweep)

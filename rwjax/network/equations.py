@@ -168,6 +168,7 @@ class _Paired(_Compartments):
     weights: Values
 
     def rate(self, t: Array, y: _State) -> _State:
+        """The rates of change of the nodes in each state and class, and of the ordered pairs of neighbours."""
         nodes, pairs, k = y["nodes"], y["pairs"], self.degrees
         # For each state: the ends of edges at its nodes, and the mean number of other edges at such an end.
         # Once a state is almost empty that and θ are ratios of round-off, so they are held to their ranges.

@@ -141,6 +141,7 @@ def _from_networkx(given: "networkx.Graph", name: str | None) -> Edges:
 
 
 def _from_matrix(given: _Matrix, directed: bool | None) -> Edges:
+    """An edge for each positive entry off the diagonal, with that weight. Asymmetry needs `directed` to be given."""
     from scipy import sparse
 
     if len(given.shape) != 2 or given.shape[0] != given.shape[1] or given.dtype.kind not in "biuf":

@@ -82,6 +82,7 @@ class NetworkProcess(Process[State, Values]):
 
     @classmethod
     def of(cls, model: Statement, start: NetworkStart, times: np.ndarray, options: Options) -> "NetworkProcess":
+        """The process of a model, with the named nodes of its start in place, and the rest left to each realisation."""
         graph, table = model.graph, model.table
         seeds = seeds_of(start, graph, table.species)
         densities = np.array(seeds.densities, float)

@@ -102,6 +102,7 @@ class Kirkwood(System[Correlated]):
         return Correlated(u, np.zeros((count, count, *self.separations.shape)))
 
     def rate(self, t: Array, y: Correlated) -> Correlated:
+        """du/dt and dC/dt, as this file's docstring gives them."""
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, terms, species = self.separations, self.terms, len(u)
 

@@ -198,7 +198,7 @@ class ContinuumLimit(PDE):
         return self._per_time(total / u)
 
     def warnings(self, u: np.ndarray) -> list[str]:
-        """Those about thin axes, and one for each uneven species that has births but cannot move."""
+        """The warnings about thin axes, and one for each uneven species that has births but cannot move."""
         entries = [entry for entry in self.model.table(specialise=True).entries if any(map(np.any, entry.weights))]
         patterns = [entry.pattern for entry in entries if entry.pattern.ahead is not None]
         # An agent is born at a place where no other's journey ends.

@@ -50,6 +50,7 @@ class TaggedAgents(Equation[StartLike]):
             Positions(self.at).check_inside(self.model.lattice.domain)
 
     def discretise(self, start: StartLike, times: np.ndarray) -> "_TaggedSystem":
+        """The ODEs of mean field, with a marked agent at the site that is nearest to each point of `at`."""
         crowd = MeanField(self.model).discretise(start, times)
         lattice, species, shape = self.model.lattice, len(self.model.species), crowd.frame.shape
         moments, groups = lattice.ndim + 2, species + len(self.at)
@@ -117,6 +118,7 @@ class _TaggedSystem(System[_Tagged]):
         return _Tagged(y, xp.stack([number, *[0 * number] * (ndim + 1)]))
 
     def rate(self, t: Array, y: _Tagged) -> _Tagged:
+        """The crowd's rates, and those of the moments, which each rule carries along with the agents that it changes."""
         frame, u = self.crowd.frame, y.crowd.u
         moments = list(jnp.moveaxis(y.moments, 2, 0))
         rates = [jnp.zeros_like(m) for m in moments]

@@ -66,7 +66,7 @@ class Terms(eqx.Module):
         field = np.broadcast_shapes((1,) * ndim, *(c.shape[-ndim:] for c in every))
 
         def rows_of(polynomial: Polynomial, result_axes: int) -> Values:
-            """Its rows of the matrix. F has one axis of species for its result, and Γ has two."""
+            """A polynomial's rows of the matrix. F has one axis of species for its result, and Γ has two."""
             blocks = []
             for sites in terms:
                 shape = (species,) * (result_axes + len(sites))

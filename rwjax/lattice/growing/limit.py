@@ -62,6 +62,7 @@ class GrowingLimit(Equation[StartLike]):
         axes: Sequence[str] | None = None,
         columns: int | None = None,
     ) -> "Stretching":
+        """The finite volumes of the fixed lattice, to be stretched along x. The options are those of the class."""
         columns = _columns([self], times) if columns is None else whole_number("columns", columns, 1, MOST_COLUMNS)
         volumes = self._fixed.discretise(start, times, refine=refine, axes=axes)
         assert isinstance(volumes, FiniteVolumes)

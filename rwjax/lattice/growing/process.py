@@ -88,6 +88,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
 
     @classmethod
     def planned(cls, growing: Growth, start: StartLike, times: np.ndarray, options: Options) -> "GrowingProcess":
+        """The model's process on the lattice of time 0, moved to one that is long enough for the last saved time."""
         model = growing.model
         short, first = model.plan(start, times, options), model.lattice.shape[0]
         step, within = short.stops
@@ -135,6 +136,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         return _Reached(self.dynamics.advance(state, step, within), number < stop.due, within)
 
     def advance(self, state: State, stop: GrowingStop) -> State:
+        """The state at a stop. The rules run up to each division that is due, and then on to the stop."""
         done, due = jnp.asarray(stop.done), jnp.asarray(stop.due)
         storage, stream = self.dynamics.storage, Stream(state.key, self.dynamics.options.generator)
 

@@ -159,6 +159,7 @@ class Moves(Attempts[Memory, Attempt]):
         self.window = self.packing.window
 
     def draw(self, index: Array) -> Attempt:
+        """The draws of an attempt, before it is known which disc, and so which species, makes it."""
         motion, space = self.motion, self.packing.store.space
         # The variates are the wait, those of a jump, and last one that chooses what to try, if there is a choice.
         chooses = motion.births is not None or motion.active is not None
@@ -191,6 +192,7 @@ class Moves(Attempts[Memory, Attempt]):
         return Proposal(agent, species, here, step, store.space.moved(here, step))
 
     def event(self, state: Memory, draw: Attempt, spent: Array) -> tuple[Memory, Array]:
+        """A disc moves or has a daughter, unless its species is idle this time, or the place is taken."""
         store, (agent, species, here, step, there) = self.packing.store, self._proposal(state, draw)
         birth = None if draw.births is None else _own(draw.births, species)
 

@@ -155,6 +155,7 @@ class DiscLimit(ModelPDE):
         )
 
     def _mixed(self) -> _Mixed:
+        """The coefficients of the flux in this file's docstring, for each species and each two."""
         kinds, ndim = dict(zip(self.species, self.model.kinds, strict=True)), self.domain.ndim
         xp = numpy_for(self.model)
         free = {i: xp.asarray(kind.diffusivity) for i, kind in kinds.items()}

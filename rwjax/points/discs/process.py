@@ -116,6 +116,7 @@ class DiscProcess(BoxProcess[State, Stop]):
 
     @classmethod
     def of(cls, model: DiscRules, start: StartLike, times: np.ndarray, options: Options) -> "DiscProcess":
+        """The process of a model from a start, with a store that suits it, and the saved times in epochs and ticks."""
         model = jax.tree.map(np.asarray, model)
         domain, kinds, parts = model.domain, model.kinds, scatters(start, model.species, model.domain)
         radii = np.array([kind.radius for kind in kinds])
@@ -208,6 +209,7 @@ class DiscProcess(BoxProcess[State, Stop]):
         return state.memory["full"]
 
     def grown(self) -> "DiscProcess":
+        """The process with a larger store, after an overflow. If that cannot help, the start has found no room."""
         old = self.packing.store
         capacity = min(_GROWTH * old.capacity, power_of_two(float(self.limits.capacity)))
         depth = min(_GROWTH * old.depth, power_of_two(float(self.limits.depth)))

@@ -28,7 +28,7 @@ class Kind(NamedTuple):
 
     @property
     def diffusivity(self) -> Values:
-        """That of a lone disc."""
+        """The diffusivity of a lone disc."""
         return self.rate * self.jump.moments()[1].trace() / (2 * self.jump.ndim)
 
     @property

@@ -43,6 +43,7 @@ class Sectors(eqx.Module):
 
     @classmethod
     def of(cls, strip: Strip, kernel: Kernel) -> "Sectors":
+        """A jump's kernel, split by direction. Each part is normalised, and then split into its even and odd halves."""
         directions = sector_directions(strip.domain.ndim)
         # A direction and its mirror image in y make one sector. Rounding keeps those along x from seeming to have one.
         across = directions[:, 1:].sum(axis=1).round(12)

@@ -55,6 +55,11 @@ class PairEquation(PointEquation):
         cells: int | None = None,
         refine: int | None = None,
     ) -> System:
+        """The ODEs by distance for a uniform population, and otherwise those on a strip along x.
+
+        Pairs are followed on so many `nodes` out to an `extent`, and reported at the `distances`. On a strip, results
+        have `cells` along x, which the solver divides `refine` times.
+        """
         if not self._is_stationary(start):
             return self.extended(
                 varying.Varying.of(self.model, self.closure, start, extent, nodes, distances, cells, refine)

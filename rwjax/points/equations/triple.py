@@ -81,6 +81,7 @@ class TripleClosure(PointEquation):
         angles: int | None = None,
         distances: Distances = None,
     ) -> System:
+        """The ODEs on triangles: two sides on so many `nodes` out to an `extent`, and the `angles` between them."""
         if not is_stationary(self.model, start):
             raise InputError("Triples can be followed only from a Uniform start on a periodic domain. Use pair.")
         domain = self.model.domain

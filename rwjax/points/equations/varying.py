@@ -148,6 +148,11 @@ class Varying(Moments):
         cells: int | None,
         refine: int | None,
     ) -> "Varying":
+        """The moments of a model from a start. An option that is None gets a default that needs no kernel's width.
+
+        The solver has `cells` × `refine` cells along x, and so many `nodes` across it out to the `extent`. Densities
+        are scaled by the start's peak.
+        """
         domain, events, cells = model.domain, model.events(), result_cells(cells)
         refine = whole_number("refine", max(1, _USUAL_CELLS[domain.ndim] // cells) if refine is None else refine, 1)
         nodes = whole_number("nodes", _USUAL_NODES if nodes is None else nodes, 2) if domain.ndim == 2 else 0
@@ -253,6 +258,7 @@ class Varying(Moments):
         return self._jump(e).values * flux[None, None] / self.strip.cell_volume
 
     def observe(self, y: State) -> dict[str, Values]:
+        """The population, the density profile, and the pair correlation, both overall and round each place x."""
         (singles, pairs), strip, shifts = y, self.strip, self.rings.shape[1]
 
         def binned(f: Values) -> Values:

@@ -75,6 +75,7 @@ class Kinetic(ModelPDE):
         axes: Sequence[str] | None = None,
         directions: int | None = None,
     ) -> System:
+        """The ODEs on the grid of the diffusion limit, with any further axis that one-sided turns make uneven."""
         model, volumes = self.model, planning.discretise(self.plain(), start, cells, refine, axes)
         if not set(self.varying_axes) <= set(volumes.axes):
             axes = [self.domain.axes[k] for k in (*volumes.axes, *self.varying_axes)]
