@@ -118,7 +118,7 @@ class _TaggedSystem(System[_Tagged]):
         return _Tagged(y, xp.stack([number, *[0 * number] * (ndim + 1)]))
 
     def rate(self, t: Array, y: _Tagged) -> _Tagged:
-        """The crowd's rates, and those of the moments, which each rule carries along with the agents that it changes."""
+        """The crowd's rates, and those of the moments, which each rule carries with the agents that it changes."""
         frame, u = self.crowd.frame, y.crowd.u
         moments = list(jnp.moveaxis(y.moments, 2, 0))
         rates = [jnp.zeros_like(m) for m in moments]
