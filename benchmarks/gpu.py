@@ -24,6 +24,7 @@ import numpy as np
 
 import rwjax as rw
 from rwjax.ensemble.process import Model
+from rwjax.ensemble.runner import usable_cores
 
 from . import fit
 from .cuda.cases import figure_2d, own_model
@@ -133,8 +134,8 @@ _QUICK = ("Figure 2d", "A lattice's continuum limit, in one dimension")
 def outcome(job: Job, executor: str, realisations: int) -> Outcome:
     """The digest is of the whole last states of the first realisations."""
     options = {"realisations": realisations, "executor": executor, "progress": False}
-    if executor != "sequential":
-        options["chunk"] = realisations
+    # The quickest chunks: one for a GPU, and two for each core of a CPU.
+    options["chunk"] = math.ceil(realisations / (2 * usable_cores())) if executor == "sequential" else realisations
     snapshots = rw.observe.Snapshots(_COMPARED)
     simulate = functools.partial(rw.simulate, job.model, job.start, [job.end], observe=snapshots, **options)
     timed = race({executor: simulate}, repeats=1 if executor == "masked" else 3)[executor]

@@ -27,6 +27,8 @@ from .slowing import warn_if_idle
 
 # A chunk should last about this long: enough to hide the call, and little enough to stop soon when asked.
 _CHUNK_SECONDS = 0.1
+# About twice what Python takes to call a chunk and to sum it.
+_TURN_SECONDS = 0.004
 # By whether realisations run side by side. On a CPU a larger chunk only costs memory.
 _CPU_CHUNK_BYTES = {False: 2**21, True: 2**24}
 _LARGEST_CHUNK = {False: 2**11, True: 2**17}
@@ -142,7 +144,8 @@ class Runner:
         self.threads = threads or (usable_cores() if self.on_cpu and self.mesh is None else 1)
         self.realisations, self.chunk = realisations, chunk
         self.has_grown = False
-        self.per_second: float | None = None
+        # A thread's realisations a second in the latest chunk, and in the quickest, which waited least for Python.
+        self.per_second, self.most_per_second = 0.0, 0.0
         self.beside: Beside | None = None
         self.lock = threading.Lock()
         self._adopt(process, batch)
@@ -223,16 +226,21 @@ class Runner:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _most_pending(self) -> int:
-        return 2 * self.threads if self.beside is None or self.beside.done() else max(1, self.threads - 1)
+        if self.beside is not None and not self.beside.done():
+            return max(1, self.threads - 1)
+        # Until the speed is known a chunk may be far too small, so none waits in line.
+        return self.threads if not (self.per_second or self.side_by_side) else 2 * self.threads
 
     def _next_count(self, left: int) -> int:
         """How many realisations to hand to a thread next, of those that are `left`."""
         most = self.size * len(self.devices)
         if self.chunk or self.side_by_side:
             return min(most, left)
-        timed = int(self.per_second * _CHUNK_SECONDS) if self.per_second else 0
-        # Chunks shrink towards the end, so that the threads finish together, but stay dearer than their calls.
-        wanted = max(min(timed, left // (2 * self.threads - 1)), timed // 12)
+        timed = int(self.per_second * _CHUNK_SECONDS)
+        # Chunks shrink towards the end, so that the threads finish together. But each also needs Python, which runs one
+        # thread at a time, so it must last while all the others have their turns.
+        least = int(self.most_per_second * self.threads * _TURN_SECONDS)
+        wanted = max(min(timed, left // (2 * self.threads - 1)), min(least, self.realisations // self.threads))
         return min(max(len(self.devices), min(wanted, most)), left)
 
     def _run(self, first: int, count: int, reduce: Callable[[Rows], Result]) -> list[Result]:
@@ -289,7 +297,7 @@ class Runner:
             began = time.perf_counter()
             rows = jax.device_get(run_chunk(*arguments))
             seconds = time.perf_counter() - began
-        self.per_second = count / seconds
+        self.per_second, self.most_per_second = count / seconds, max(count / seconds, self.most_per_second)
         if not self.on_cpu:
             warn_if_idle(count // len(self.devices), seconds)
         with self.lock:

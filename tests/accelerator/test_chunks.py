@@ -15,6 +15,7 @@ from rwjax.core.memory import host_memory
 from rwjax.ensemble import checkpoint, options, runner, sizing, slowing
 from rwjax.ensemble import groups as groups_of_rows
 from rwjax.ensemble.hosts import Report, portions
+from rwjax.ensemble.job import Job
 from rwjax.native.platforms import compiling_for
 from tests.accelerator.families import FAMILIES
 from tests.lowering import native_calls_in_place
@@ -101,6 +102,16 @@ def test_fixed_fields_take_no_room_in_a_realisation():
         return model.plan(rw.Uniform(count=5), np.ones(1), options.Options()).memory()
 
     assert room(300) == room(3)
+
+
+def test_many_threads_that_wait_for_python_do_not_shrink_their_chunks():
+    def count(threads, realisations=10**5):
+        own = Job(OWN.model, OWN.start, [1], realisations=realisations, threads=threads).group(0).runner
+        own.per_second, own.most_per_second = 10.0, 1000.0
+        return own._next_count(realisations)
+
+    assert count(64) == 32 * count(2) > 32
+    assert count(64, realisations=640) == 10
 
 
 def sizes_under(seconds_for, share=10**9, chunks=60):
