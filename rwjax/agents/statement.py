@@ -7,11 +7,11 @@ from typing import TypeAlias, TypeVar
 import equinox as eqx
 
 from ..core.domain import AXES, Domain
-from ..core.errors import InputError, choice, positive_number
+from ..core.errors import InputError, choice, finite_number, positive_number
 from ..core.layout import AGENT
-from ..core.parameters import as_leaf, as_tuple, may_be_finite
+from ..core.parameters import as_leaf, as_tuple
 from ..core.schedule import Schedule
-from ..core.types import Converted, Numeric, Values, is_array
+from ..core.types import Converted, Numeric, Values
 from ..ensemble.process import Model
 from ..formulas.nodes import GRADIENTS
 from ..space.boxes.kernels import TopHat
@@ -150,8 +150,7 @@ class Statement(Model[AgentStart]):
                 kind = f"{type(mechanism).__module__}.{type(mechanism).__name__}"
                 raise InputError(f"{key_of(k)} is a {kind}. Use those of rw.agents, such as rw.agents.Move(1.0).")
         for name, value in self.parameters.items():
-            if not (is_array(value) and not value.ndim and may_be_finite(value)):
-                raise InputError(f"parameters.{name} must be one finite number, not {repr(value)[:80]}.")
+            finite_number(f"parameters.{name}", value)
         for name, crowd in self.crowds.items():
             if not isinstance(crowd, Crowd):
                 raise InputError(f"crowds.{name} must be a rw.agents.Crowd, such as Crowd(Gaussian(2.0)).")

@@ -10,11 +10,11 @@ import equinox as eqx
 import numpy as np
 
 from ..core.domain import AXES, Domain
-from ..core.errors import InputError, positive_number, unknown
+from ..core.errors import InputError, finite_number, positive_number, unknown
 from ..core.functions import as_user_function
-from ..core.parameters import as_leaf, may_be_finite
+from ..core.parameters import as_leaf
 from ..core.schedule import Schedule
-from ..core.types import Numeric, Term, Values, is_array
+from ..core.types import Numeric, Term, Values
 from ..formulas.formula import as_formula
 from ..formulas.functions import FormulaFunction, Formulas, check_names
 from .fluxes import absent
@@ -89,8 +89,7 @@ def _check(
 ) -> None:
     """Refuse parameters that are no numbers, names used twice, and arguments that name nothing."""
     for name, value in parameters.items():
-        if not is_array(value) or value.ndim or not may_be_finite(value):
-            raise InputError(f"Parameter {name!r} must be a single finite number, not {value}.")
+        finite_number(f"parameters.{name}", value)
     known = [*variables, *parameters]
     if repeated := [name for name in known if known.count(name) > 1]:
         raise InputError(f"{repeated[0]!r} names two of the species, parameters, axes and time t. Rename one.")

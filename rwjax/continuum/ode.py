@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.errors import InputError
+from ..core.errors import finite_number
 from ..core.layout import Layout
-from ..core.parameters import as_leaf, may_be_finite, numpy_for
-from ..core.types import Numeric, Term, Values, is_array
+from ..core.parameters import as_leaf, numpy_for
+from ..core.types import Numeric, Term, Values
 from ..starts import Uniform, named_starts
 from .equation import Equation, System, Typeset, any_state
 
@@ -78,12 +78,10 @@ class ODE(Equation[Amounts], Typeset):
 
 
 def amount_of(start: object) -> Values:
+    """The amount of one species at time 0, from a number or from a `Uniform` start."""
     if isinstance(start, Uniform):
         start = start.level if start.count is None else start.count
-    amount = as_leaf(start)
-    if not is_array(amount) or amount.ndim or not may_be_finite(amount):
-        raise InputError(f"An equation without space starts from a finite number, such as 10, not {start!r}.")
-    return amount
+    return finite_number("The start of an equation without space", as_leaf(start))
 
 
 class WellMixed(System[Values]):

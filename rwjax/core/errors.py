@@ -7,6 +7,10 @@ import re
 import sys
 from collections.abc import Iterable
 from decimal import Decimal
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:
+    from .types import Values
 
 # An absurd size in a message is written as a power of ten: one of over 21 digits, with or without commas.
 _LONG_NUMBER = re.compile(r"(?<= )(\d{1,3}(,\d{3}){7,}|[1-9]\d{21,})(\.\d+)?(?![\w/\\])")
@@ -72,6 +76,20 @@ def whole_number(what: str, value: object, lowest: int = 0, highest: int | None 
     if whole > sys.float_info.max:
         raise InputError(f"{what} is {whole}, which is too large to compute with. Lower it.")
     return whole
+
+
+def finite_number(what: str, value: object) -> "Values":
+    """Return `value`, which has been through `as_leaf`, if it is an array of one finite number or a traced one."""
+    is_one_number = getattr(value, "ndim", None) == 0 and getattr(value, "dtype", None) in ("float32", "float64")
+    number = cast("Values", value)
+    try:
+        is_valid = is_one_number and math.isfinite(number)
+    except TypeError:  # JAX raises one for a traced number, whose value is not known yet.
+        is_valid = True
+    if not is_valid:
+        shown = str(value) if hasattr(value, "ndim") else repr(value)
+        raise InputError(f"{what} must be one finite number, not {shown:.80}.")
+    return number
 
 
 def positive_number(what: str, value: object) -> float:

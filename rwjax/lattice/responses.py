@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.errors import InputError, choice
+from ..core.errors import InputError, choice, finite_number
 from ..core.functions import UserFunction
-from ..core.parameters import Parametrised, Range, Scalar, as_leaf, as_tuple, is_traced, may_be_finite
+from ..core.parameters import Parametrised, Range, Scalar, as_leaf, as_tuple, is_traced
 from ..core.schedule import Schedule
 from ..core.types import Numeric, Term, Values, is_array
 from ..formulas.functions import text_as_function
@@ -92,8 +92,7 @@ class Neighbours(Parametrised):
 
     def __check_init__(self) -> None:
         for name, value in self.parameters.items():
-            if not is_array(value) or value.ndim or not may_be_finite(value):
-                raise InputError(f"Neighbours.parameters must hold finite numbers, but {name!r} is {value!r}.")
+            finite_number(f"Neighbours.parameters.{name}", value)
 
     def on(self, lattice: Lattice, species: Sequence[str], label: str) -> Response:
         """The response as the rule table holds it, for the mechanism or rule whose parameters begin with `label`."""
