@@ -158,6 +158,7 @@ class AgentModel(Statement):
         """The diffusion limit in space, with up to one trait, coupled to the substances.
 
         Trust it where densities change little over one jump, and agents have many neighbours or mix quickly.
+        A jump by a kernel that nothing steers is kept as a convolution, so it may be of any length.
 
         Args:
             observe: As for [`mean_field`][rwjax.AgentModel.mean_field].

@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..core.errors import InputError, RunError, choice
-from ..core.layout import Layout
+from ..core.layout import TAKES, WHOLE_NUMBERS, ZERO_OR_ONE, Layout
 from ..core.types import Converted
 from ..ensemble.attempts import where
 from ..ensemble.executors import executor_named
 from ..ensemble.process import Observable, Process, Quantity, ratio
 from ..formulas.formula import Formula, FormulaLike, as_formula
-from ..formulas.nodes import Node, name
+from ..formulas.nodes import COMPARISONS, Node, name
 from .faults import is_finite
 from .loops import real
 from .reading import Reader
@@ -218,10 +218,9 @@ class Histogram(_OfAgents):
     def layouts(self) -> dict[str, Quantity]:
         edges, text = np.array(self.bins), self.formula.text
         coords = {f"{self.quantity}_bin": (edges[1:] + edges[:-1]) / 2}
-        return {
-            self.quantity: Quantity(Layout(coords, f"agents by {text}", {"formula": text, "edges": edges})),
-            f"{self.quantity}_outside": Quantity(Layout({}, f"agents whose {text} lies in no bin")),
-        }
+        inside = Layout(coords, f"agents by {text}", {"formula": text, "edges": edges, TAKES: WHOLE_NUMBERS})
+        outside = Layout({}, f"agents whose {text} lies in no bin", {TAKES: WHOLE_NUMBERS})
+        return {self.quantity: Quantity(inside), f"{self.quantity}_outside": Quantity(outside)}
 
 
 class Value(OfFormula):
@@ -256,7 +255,8 @@ class Value(OfFormula):
         return measured
 
     def layouts(self) -> dict[str, Quantity]:
-        return {self.quantity: Quantity(Layout({}, self.formula.text))}
+        is_condition = self.formula.tree.op in (*COMPARISONS, "and", "or", "not")
+        return {self.quantity: Quantity(Layout({}, self.formula.text, {TAKES: ZERO_OR_ONE} if is_condition else {}))}
 
 
 class FirstTime(OfFormula):
@@ -296,7 +296,6 @@ class FirstTime(OfFormula):
         return measured | {f"{self.quantity}_reached": ~np.isnan(measured[self.quantity])}
 
     def layouts(self) -> dict[str, Quantity]:
-        return {
-            self.quantity: Quantity(Layout({}, f"first time when {self.formula.text}")),
-            f"{self.quantity}_reached": Quantity(Layout({}, f"share that have had {self.formula.text}")),
-        }
+        time = Layout({}, f"first time when {self.formula.text}")
+        reached = Layout({}, f"share that have had {self.formula.text}", {TAKES: ZERO_OR_ONE})
+        return {self.quantity: Quantity(time), f"{self.quantity}_reached": Quantity(reached)}

@@ -87,7 +87,7 @@ def finite_number(what: str, value: object) -> "Values":
     except TypeError:  # JAX raises one for a traced number, whose value is not known yet.
         is_valid = True
     if not is_valid:
-        shown = str(value) if hasattr(value, "ndim") else repr(value)
+        shown = repr(value) if isinstance(value, str) else str(value)
         raise InputError(f"{what} must be one finite number, not {shown:.80}.")
     return number
 

@@ -15,6 +15,8 @@ Labelled = TypeVar("Labelled", "xarray.Dataset", "xarray.DataArray")
 
 # The name of the only species of a model that names none.
 AGENT = "agent"
+# A quantity's attribute TAKES may say which values one realisation can give it. `compare` chooses its test by that.
+TAKES, ZERO_OR_ONE, WHOLE_NUMBERS = "takes", "0 or 1", "whole numbers"
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import special
 
 from ..core.errors import InputError
+from ..core.layout import TAKES, WHOLE_NUMBERS, ZERO_OR_ONE
 from .combined import Approximations, approximations_of, combine, labels, quantities, statistics
 
 # Gaps below this fraction of a quantity's largest value are put down to the solver.
@@ -67,7 +68,8 @@ def compare(ensemble: xr.Dataset, approximations: Approximations = None, *, leve
     """Whether approximations differ from an ensemble by more than sampling error, by how much, and where.
 
     Every quantity that they share is compared at every shared time and place. The test allows for the number of
-    points, for tails that few realisations reach, and for a solver's error of 10⁻⁴ of the largest value.
+    points, for tails that few realisations reach, and for a solver's error of 10⁻⁴ of the largest value. The
+    share of realisations in which a condition holds has the exact binomial test.
 
     Args:
         ensemble: A result of [`simulate`][rwjax.simulate], or of `rwjax run`, which holds its approximations already.
@@ -110,8 +112,12 @@ def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndar
     points = int(np.isfinite(gap).sum())
     if not points:
         return None
-    least_jump = 1.0 if name == "population" else 0.0
-    differs = gap > _allowance(mean, sd, se, int(result.attrs.get("realisations", 0)), chance / points, least_jump)
+    realisations, takes = int(result.attrs.get("realisations", 0)), result[name].attrs.get(TAKES)
+    if takes == ZERO_OR_ONE and realisations > 1:
+        differs = _binomial_tail(mean, approximate, realisations) < chance / points / 2
+    else:
+        least_jump = 1.0 if name == "population" or takes == WHOLE_NUMBERS else 0.0
+        differs = gap > _allowance(mean, sd, se, realisations, chance / points, least_jump)
     index = np.unravel_index(np.nanargmax(np.where(differs, gap, np.nan) if differs.any() else gap), gap.shape)
     where = {str(dim): result[dim].values.tolist()[k] for dim, k in zip(result[name].dims, index, strict=True)}
     return Gap(
@@ -124,6 +130,17 @@ def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndar
         differing=int(differs.sum()),
         points=points,
     )
+
+
+def _binomial_tail(share: np.ndarray, expected: np.ndarray, realisations: int) -> np.ndarray:
+    """The chance of a share of ones that lies this far or further to its side of the expected share.
+
+    The expected share is first moved towards the observed one by the solver's error.
+    """
+    ones = np.round(np.nan_to_num(share) * realisations).astype(int)
+    lowest, highest = (np.clip(expected + error, 0, 1) for error in (-_SOLVER_ERROR, _SOLVER_ERROR))
+    so_few, so_many = special.bdtr(ones, realisations, lowest), special.bdtrc(ones - 1, realisations, highest)
+    return np.where(np.isnan(share), np.nan, np.minimum(so_few, so_many))
 
 
 def _allowance(

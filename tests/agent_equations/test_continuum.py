@@ -105,14 +105,14 @@ def test_a_substance_goes_round_obstacles_as_in_a_realisation():
 
 @slow
 @pytest.mark.parametrize("boundary", ["periodic", "reflecting"])
-def test_a_point_models_mean_field_with_competition(boundary):
+def test_a_point_models_mean_field_with_moves_and_competition(boundary):
     domain, start = rw.Domain(x=(0, 8), y=(0, 8), boundary=boundary), rw.Block(x=(0, 3), density=2.0)
     crowds = {"near": Crowd(Gaussian(0.8))}
-    ours = rw.AgentModel(domain, [Birth(1.0, Gaussian(0.7)), Death("0.2 + 0.1 * near")], crowds=crowds)
+    mechanisms = [Birth(1.0, Gaussian(0.7)), Death("0.2 + 0.1 * near"), Move(0.6, Gaussian(1.5))]
+    ours = rw.AgentModel(domain, mechanisms, crowds=crowds)
     birth = rw.points.Birth(1.0, dispersal=Gaussian(0.7))
-    theirs = rw.PointModel(
-        domain, birth=birth, death=rw.points.Death(0.2, competition=rw.points.Interaction(0.1, Gaussian(0.8)))
-    )
+    death = rw.points.Death(0.2, competition=rw.points.Interaction(0.1, Gaussian(0.8)))
+    theirs = rw.PointModel(domain, birth=birth, death=death, move=rw.points.Move(0.6, step=Gaussian(1.5)))
     assert_same(ours.continuum(), theirs.mean_field(), start, [0, 3], 1e-5, cells=32, refine=1)
     if boundary == "periodic":
         found, expected = (rw.solve(own.mean_field(), rw.Uniform(density=2.0), [3]) for own in (ours, theirs))
@@ -129,6 +129,26 @@ def test_seeds_of_another_species_land_by_their_kernel_however_wide(scale):
     variance = 0.25 * 4 + 0.75 * 0.25 if isinstance(scale, rw.Schedule) else scale**2
     assert found.seed.item() - found.tree.item() == pytest.approx(variance, rel=1e-4)
     np.testing.assert_allclose(found.population, 3, rtol=1e-6)
+
+
+@slow
+def test_a_move_by_a_kernel_carries_its_new_traits_and_leaves_those_who_wait():
+    """The number of hops is Poisson with the mean 2, and each adds 1 to the variance."""
+    move = Move(1.0, Gaussian(1.0), traits={"hops": "hops + 1"})
+    model = rw.AgentModel(rw.Domain(x=(-20, 20)), [move], traits={"hops": 0})
+    observe = [Mean("second", "x^2"), Mean("weighted", "hops * x^2"), Mean("waiting", "(hops == 0) * (abs(x) < 1)")]
+    found = rw.solve(model.continuum(observe), rw.Block(x=(-1, 1), count=3), [0, 2], cells=80)
+    first = found.second.values[0]
+    assert found.second.values[1] == pytest.approx(first + 2, rel=1e-4)
+    assert found.weighted.values[1] == pytest.approx(2 * first + 6, rel=1e-4)
+    assert found.waiting.values[1] == pytest.approx(math.exp(-2), rel=1e-4)
+
+
+@slow
+def test_short_moves_by_a_kernel_still_warn_of_fronts_that_the_cells_miss():
+    model = rw.AgentModel(rw.Domain(x=(0, 60)), [Move(1.0, Gaussian(0.1)), Birth(1.0)])
+    with pytest.warns(UserWarning, match="Fronts are about 0.07.* wide"):
+        rw.solve(model.continuum(), BLOCK, [1], cells=60, refine=1)
 
 
 @slow
@@ -172,7 +192,7 @@ def test_a_barrier_lets_nobody_through():
 
 @slow
 def test_a_front_advances_at_fishers_speed():
-    mechanisms = [Move(1.0, step=Gaussian(2**0.5)), Birth(0.25), Death("0.25 * near")]
+    mechanisms = [Move(1.0, step=2**0.5), Birth(0.25), Death("0.25 * near")]
     model = rw.AgentModel(rw.Domain(x=(0, 300)), mechanisms, crowds={"near": Crowd(Gaussian(0.5))})
     found = rw.solve(model.continuum(), rw.Block(x=(0, 6), density=1.0), [160, 220], atol=1e-16)
     # Bramson's correction: the front lags by 3/(2λ) ln t, where λ = √(r/D).

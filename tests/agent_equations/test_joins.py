@@ -63,6 +63,21 @@ def test_a_substance_on_cells_of_its_own_is_compared():
     assert abs(gap.size) < 1e-3
 
 
+def test_few_realisations_tell_a_wrong_share_of_first_times_and_excuse_an_empty_bin():
+    model = rw.AgentModel(None, [Death(1.0)], traits={"size": "exponential()"})
+    observe = [rw.observe.FirstTime("end", "population == 0"), rw.observe.Histogram("sizes", "size", [0, 8])]
+    runs = rw.simulate(model, 1, np.linspace(0.1, 3, 30), realisations=16, observe=observe)
+
+    def differs(quantity, values):
+        (gap,) = rw.compare(runs, runs[[quantity]].copy(data={quantity: np.asarray(values, float)}))
+        return gap.significant
+
+    assert not differs("end_reached", 1 - np.exp(-runs.time))
+    assert differs("end_reached", np.ones(30))
+    assert not differs("sizes_outside", np.exp(-8 - runs.time))
+    assert differs("sizes_outside", np.full(30, 3))
+
+
 def test_a_design_has_the_error_of_the_closed_form():
     equation = rw.AgentModel(None, [Birth("b")], parameters={"b": 0.5}).mean_field()
     plan = rw.design(equation, 10, [1, 2], ["b"], quantity="population", sd=1.0)

@@ -111,12 +111,9 @@ def test_a_count_of_events_is_poisson_at_each_whole_number():
 def test_two_traits_are_resolved_together():
     mechanisms = [Flow({"a": "1 - a"}, {"a": 0.5}), Flow({"b": "a - b"})]
     model = rw.AgentModel(None, mechanisms, traits={"a": "normal() / 2", "b": "uniform()"}, time_step=0.01)
-    equation = model.mean_field([Mean("mean", "b"), Mean("product", "a * b")])
-    with pytest.warns(UserWarning, match="Raise `trait_cells`"):
-        assert rw.solve(equation, 1, [12]).product.item() == pytest.approx(1 + 0.5**2 / 4, rel=0.01)
-    found = rw.solve(equation, 1, [12], trait_cells=96)
+    found = rw.solve(model.mean_field([Mean("mean", "b"), Mean("product", "a * b")]), 1, [12])
     assert found["mean"].item() == pytest.approx(1, rel=3e-3)
-    assert found.product.item() - 1 == pytest.approx(0.5**2 / 4, rel=0.05)
+    assert found.product.item() - 1 == pytest.approx(0.5**2 / 4, rel=0.02)
 
 
 def test_a_trait_that_nothing_reads_costs_nothing():

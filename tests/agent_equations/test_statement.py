@@ -79,6 +79,7 @@ def test_a_bad_request_names_its_remedy(words, call):
 
 def test_a_dispersal_kernel_and_a_thin_axis_show_in_the_text():
     assert "∂u/∂t = J1 ∗ (2 u)\n  Birth: J1 is Gaussian" in str(model(BOX, Birth(2, Gaussian(1))).continuum())
+    assert "∂u/∂t = −2 u + J1 ∗ (2 u)\n  Move: J1 is Gaussian" in str(model(BOX, Move(2, Gaussian(1))).continuum())
     assert "du/dt = 2 0.75 (1 − U) u" in str(model(rw.Lattice((9, 2)), Birth(2)).mean_field())
 
 

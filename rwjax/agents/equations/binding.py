@@ -28,7 +28,7 @@ from ...space.sites.fields import Field
 from ...space.sites.geometry import Lattice
 from ...starts import Positions, StartLike, named_starts
 from ..continuous import Flow, Force, When
-from ..mechanisms import Birth, Jump
+from ..mechanisms import Jump
 from ..observables import FirstTime
 from ..statement import AgentStart, Statement, key_of
 from ..vocabulary import JUMPS
@@ -147,8 +147,8 @@ def setting_of(
         kernels = {name: model.all_crowds()[name].kernel for name in _crowds_read(model, structure)}
         spectra = {name: _spectrum(cells, kernel) for name, kernel in kernels.items() if kernel is not None}
         for k in structure.mechanisms if cells.solved else ():
-            if isinstance(birth := model.mechanisms[k], Birth) and structure.scatters(model, birth):
-                stages = [cast(Kernel, stage.plain) for stage in stages_of(birth.dispersal)]
+            if isinstance(jump := model.mechanisms[k], Jump) and structure.scatters(model, jump):
+                stages = [cast(Kernel, stage.plain) for stage in stages_of(jump.law)]
                 spectra[key_of(k)] = jnp.stack([_jump_spectrum(cells, kernel) for kernel in stages])
     given = [(name, formula) for name, formula in model.traits if name in structure.constant] + list(model.variables)
     constants = {name: jnp.asarray(value_of(formula.tree, first.parameters), float) for name, formula in given}

@@ -66,7 +66,7 @@ def add_event(ledger: Ledger, number: int) -> None:
             ledger.local[species] -= flux.sum(SUMMED, keepdims=True)
         for outcome in outcomes:
             target, gain = _add_gain(ledger, rate.reader, species, flux, outcome, moment.traits.own())
-            if outcome.who == "daughter" and moment.structure.scatters(moment.model, event) and moment.cells.solved:
+            if moment.structure.lands_by_kernel(moment.model, event, outcome) and moment.cells.solved:
                 ledger.carried[target] += moment.scattered(number, gain) - gain
 
 

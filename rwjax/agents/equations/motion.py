@@ -18,7 +18,7 @@ from ...formulas.nodes import Node
 from ...space.boxes.kernels import BALL
 from ...space.sites.geometry import Lattice
 from ..continuous import Flow, Force
-from ..mechanisms import Jump
+from ..mechanisms import Jump, Move
 from ..statement import key_of
 from ..vocabulary import Reads
 from .events import accepted, rate_of
@@ -43,9 +43,21 @@ def add_motion(ledger: Ledger, species: int) -> None:
     for axis in moment.setting.cells.solved if moment.setting.cells else ():
         if parts := [part for number in numbers if (part := _spreading(ledger, number, species, axis))]:
             _add_in_space(ledger, species, axis, parts)
+    for number in numbers:
+        _note_kernel_move(ledger, number, species)
     for k, trait in enumerate(moment.traits.even):
         if trait.flows:
             _add_along_a_trait(ledger, species, k, numbers)
+
+
+def _note_kernel_move(ledger: Ledger, number: int, species: int) -> None:
+    """A move by a convolution is added as an event. The check of a front's width still needs its diffusivity."""
+    model = ledger.moment.model
+    move = model.mechanisms[number]
+    if isinstance(move, Move) and ledger.moment.structure.scatters(model, move):
+        _, mean_square = _lengths(ledger, number, species)
+        diffusivity = rate_of(ledger, number, species).values * mean_square / (2 * model.ndim)
+        ledger.diffusivities.append((species, diffusivity.min(), diffusivity.max()))
 
 
 def _spreading(ledger: Ledger, number: int, species: int, axis: int) -> Spreading | None:

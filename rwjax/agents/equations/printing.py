@@ -81,7 +81,9 @@ class _Writer:
             and isinstance(law := mechanism.law, Kernel)
             and self.structure.scatters(self.model, mechanism)
         ):
-            self.definitions.append(Line("Birth", [[_indexed("J", k), f" is {printing.kernel_text(law)}"]]))
+            self.definitions.append(
+                Line(type(mechanism).__name__, [[_indexed("J", k), f" is {printing.kernel_text(law)}"]])
+            )
         for outcome in (own for own in self.structure.outcomes(self.model, k) if own.traits):
             new: list[Phrase] = [[name(trait), BECOMES, stated.tree] for trait, stated in outcome.traits.items()]
             self.definitions.append(Line("New traits", [[self._kernel(k, outcome), " gives ", *new[0]], *new[1:]]))
@@ -172,7 +174,7 @@ class _Writer:
                 self.terms[whose].append((_MINUS, flux))
             if outcome:
                 gain = [self._kernel(k, outcome), Sign("[", "["), *flux, Sign("]", "]")] if outcome.traits else flux
-                if who == "daughter" and self.structure.scatters(self.model, event):
+                if self.structure.lands_by_kernel(self.model, event, outcome):
                     gain = [_indexed("J", k), _CONVOLVED, _OPEN, *gain, _CLOSE]
                 self.terms[outcome.to or whose].append((_PLUS, gain))
 

@@ -1,6 +1,7 @@
 """The choice of each trait's range, by trial solves. A new range with as many cells compiles nothing."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -21,15 +22,20 @@ from ..statement import Statement
 from .reading import State
 from .structure import AGE, Structure, changes
 from .system import MOST_BEYOND, AgentSystem
-from .traits import TraitAxis
+from .traits import SUMMED, TraitAxis
 
 # The cells of each trait: by the number of traits, and beside space.
 _CELLS, _CELLS_IN_SPACE = {1: 256, 2: 64}, 32
 # A trait of whole numbers has a node at each, up to so many.
 _MOST_WHOLE = 4096
-_MOST_TRIALS, _MOST_NARROWINGS = 40, 3
-# A range is narrowed if all but this share of the agents stay within this share of it.
-_STRAGGLERS, _WASTEFUL = 1e-8, 0.75
+# Each trial can double a range, so these find one that is 10¹² times as wide as the first.
+_MOST_TRIALS = 40
+# Finer cells show a narrower range, but each narrowing costs a solve.
+_MOST_NARROWINGS = 3
+# A node counts as unused if it never holds this share of the agents. It lies well below `MOST_BEYOND`.
+_STRAGGLERS = 1e-8
+# A range is narrowed only to less than this share of its width, since a smaller gain is not worth a solve.
+_WASTEFUL = 0.75
 
 
 class Range(NamedTuple):
@@ -119,17 +125,25 @@ def chosen(
     times: np.ndarray,
 ) -> Planned:
     """Ranges that hold the agents of all the `systems` and waste few cells. Only the `free` ones are changed."""
-    narrowings, trials = 0, _trials(systems(Planned(ranges)), times)
-    for _ in range(_MOST_TRIALS):
-        beyond = np.max([states.records["beyond"][-1] for states in trials], axis=0) > MOST_BEYOND
-        leaking = {name: beyond[k] for k, name in enumerate(structure.traits) if name in free and beyond[k].any()}
-        changed = {name: _widened(structure, name, ranges[name], *ends) for name, ends in leaking.items()}
+    narrowings = 0
+    held: dict[str, Range] = {}  # the last ranges that no agents left
+    for attempt in itertools.count():
+        tried = systems(Planned(ranges))
+        trials = _trials(tried, times)
+        # By trait, whether too many agents have met its lower end and its upper end.
+        leaks = np.max([states.records["beyond"][-1] for states in trials], axis=0) > MOST_BEYOND
+        changed = {
+            name: _widened(structure, name, ranges[name], held.get(name), *ends)
+            for name, ends in zip(structure.traits, leaks, strict=True)
+            if name in free and ends.any()
+        }
         if not changed and narrowings < _MOST_NARROWINGS:
-            changed, narrowings = _narrowed(structure, ranges, free, trials), narrowings + 1
-        if not changed:
+            held, narrowings = ranges, narrowings + 1
+            starts = [jax.tree.map(lambda leaf: np.asarray(leaf)[None], system.initial()) for system in tried]
+            changed = _narrowed(structure, ranges, free, [*starts, *trials])
+        if not changed or attempt == _MOST_TRIALS:
             break
         ranges = ranges | changed
-        trials = _trials(systems(Planned(ranges)), times)
     return Planned(ranges, _doubt(structure, ranges, systems, times, trials))
 
 
@@ -145,24 +159,38 @@ def _trials(systems: Sequence[AgentSystem], times: np.ndarray) -> list[State]:
     return found
 
 
-def _widened(structure: Structure, name: str, old: Range, below: bool, above: bool) -> Range:
-    """Twice as wide at either end. Many traits cannot be negative, so an end stops at 0 before it passes it."""
-    width = old.high - old.low
-    low = old.low if not below else max(old.low - width, 0.0) if old.low > 0 else old.low - width
-    return _range(structure, name, low, old.high + width * bool(above), old.cells)
+def _widened(structure: Structure, name: str, old: Range, held: Range | None, below: bool, above: bool) -> Range:
+    """A range that agents have left `below` or `above`, with each such end moved out by the whole width.
+
+    An end stops at that of a wider range which has `held` the agents. It also stops at 0 before it passes it, since
+    many traits cannot be negative.
+    """
+    low, high, width = old.low, old.high, old.high - old.low
+    if below:
+        stops = [0.0] if held is None else [0.0, held.low]
+        low = max([old.low - width, *(stop for stop in stops if stop < old.low)])
+    if above:
+        high = old.high + width
+        if held is not None and held.high > old.high:
+            high = min(high, held.high)
+    return _range(structure, name, low, high, old.cells)
 
 
 def _narrowed(
     structure: Structure, ranges: dict[str, Range], free: Sequence[str], trials: list[State]
 ) -> dict[str, Range]:
+    """Narrower ranges for those `free` traits whose agents use little of theirs in all the `trials`."""
     found = {}
     for k, axis in enumerate(axes_of(structure, ranges)):
         # By time and node. The first axes of a solution are the time and those that are summed.
-        amounts = [np.moveaxis(np.abs(np.asarray(own)), 4 + k, 1) for states in trials for own in states.agents]
+        amounts = [
+            np.moveaxis(np.abs(np.asarray(own)), 1 + len(SUMMED) + k, 1) for states in trials for own in states.agents
+        ]
         amounts = [own.reshape(len(own), axis.cells, -1).sum(axis=2) for own in amounts]
         is_used = np.any([(own > _STRAGGLERS * own.sum(axis=1, keepdims=True)).any(axis=0) for own in amounts], axis=0)
         if axis.name in free and axis.name not in structure.whole and is_used.any():
             old, used = ranges[axis.name], np.asarray(axis.nodes)[is_used]
+            # The margin is for tails that the coarser cells hid, and for states between the saved times.
             margin = float(2 * axis.spacing + np.ptp(used) / 16)
             low, high = max(old.low, float(used[0]) - margin), min(old.high, float(used[-1]) + margin)
             if high - low < _WASTEFUL * (old.high - old.low):

@@ -20,7 +20,7 @@ from ...space.sites.fields import Field
 from ...space.sites.geometry import Lattice
 from ...space.sites.thin import share_of_steps
 from ..channels import crowd_of
-from ..mechanisms import Birth
+from ..mechanisms import Jump
 from ..statement import Statement, key_of
 from ..vocabulary import JUMPS
 from .cells import Cells
@@ -45,7 +45,7 @@ class Setting(eqx.Module):
     Attributes:
         cells: None for a well-mixed population.
         rasters: Each fixed field on the cells, before its scale.
-        spectra: Those of the kernels of crowds and of Meets, and of births by the stages of any schedule.
+        spectra: Those of the kernels of crowds and of Meets, and of jumps by the stages of any schedule.
         constants: The traits and the variables that never change.
     """
 
@@ -114,11 +114,11 @@ class Moment:
             return sites_within(lattice, self.crowds[crowd].radius) * density
         return self.agents_in_a_cell * density.sum(tuple(range(-self.traits.ndim, 0)), keepdims=True)
 
-    def scattered(self, number: int, born: Array) -> Array:
-        """Where the daughters of a birth land, from their density at the mothers' places."""
-        changes = [stage.begins for stage in stages_of(cast(Birth, self.setting.model.mechanisms[number]).dispersal)]
+    def scattered(self, number: int, leaving: Array) -> Array:
+        """The density of agents where the jumps of one mechanism land, from that at the places which they leave."""
+        changes = [stage.begins for stage in stages_of(cast(Jump, self.setting.model.mechanisms[number]).law)]
         stage = (self.t >= jnp.asarray(changes[1:], self.t.dtype)).sum()
-        return self.cells.convolved(self.setting.spectra[key_of(number)][stage], born, folded=True)
+        return self.cells.convolved(self.setting.spectra[key_of(number)][stage], leaving, folded=True)
 
     def partners(self, crowd: str, by_traits: bool) -> Array:
         """Those in a crowd, by their strengths: all together, or along the partners' axis."""

@@ -85,20 +85,26 @@ class Structure:
             found = [Outcome("agent", event.to if isinstance(event, Change) else None, new("traits"))]
         else:
             found = []
+        if isinstance(event, Move) and self.scatters(model, event):
+            return found  # The mover leaves one place and lands in another, even if nothing else about it changes.
         return [outcome for outcome in found if outcome.who == "daughter" or outcome.to or outcome.traits]
+
+    def lands_by_kernel(self, model: Statement, event: Mechanism, outcome: Outcome) -> bool:
+        """Whether an outcome is the mover or the daughter of a jump that `scatters`. A mother stays where she is."""
+        return self.scatters(model, event) and (isinstance(event, Move) or outcome.who == "daughter")
 
     def spreads(self, model: Statement, mechanism: Mechanism) -> bool:
         """Whether a jump is a term of diffusion. On a lattice that of a birth is too slight beside its growth."""
-        if not self.spatial or not isinstance(mechanism, Jump):
+        if not self.spatial or not isinstance(mechanism, Jump) or self.scatters(model, mechanism):
             return False
         if isinstance(mechanism, Birth):
             is_alike = mechanism.to is None or set(mechanism.species or model.species) == {mechanism.to}
-            return mechanism.dispersal is not None and is_alike and not self.scatters(model, mechanism)
+            return mechanism.dispersal is not None and is_alike
         return True
 
     def scatters(self, model: Statement, mechanism: Mechanism) -> bool:
-        """Whether a birth's daughters are placed by a convolution, which is right however far they go."""
-        if not (self.spatial and isinstance(mechanism, Birth) and isinstance(mechanism.dispersal, Kernel)):
+        """Whether a jump is a convolution with its kernel, which is right however long the jump is."""
+        if not (self.spatial and isinstance(mechanism, Jump) and isinstance(mechanism.law, Kernel)):
             return False
         is_steered = any(own is not None for own in (mechanism.bias, mechanism.weight, mechanism.accept))
         return not is_steered and not absorbs(model)
