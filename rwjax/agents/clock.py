@@ -1,11 +1,22 @@
-"""One realisation through time, in epochs within each of which the agents' bounds hold.
+"""One realisation through time, in *epochs* within each of which the upper bounds on the agents' rates hold.
 
-An epoch ends at its `horizon`, or when its trials halt: after their `quota`, when the census leaves the ranges that
-the bounds allow for, or when a When must act. What is due then happens, and the bounds are found anew. None of that
-depends on the saved times.
+An epoch ends at its `horizon`, or when its trials halt: after their `quota`, when the counts of agents (the *census*)
+leave the ranges that the bounds allow for, or when a When must act. What is due then happens, and the bounds are found
+anew. None of that depends on the saved times.
 
 The span of time and the ranges of the census adapt. They widen when they end an epoch, and narrow when its quota does,
 since loose bounds waste trials. So a brief pulse is met by ever shorter spans, and cannot be stepped over.
+
+| In the memory | Holds |
+|---|---|
+| `began`, `horizon` | The times between which the bounds hold |
+| `stop` | The next saved time |
+| `limit`, `quota` | The ticks up to the horizon or the stop, and those that the epoch may use. A trial takes 1 / TICK |
+| `span` | The longest epoch, if rates or conditions read the time |
+| `spread`, `least`, `most` | The share by which a count may change, and the ends of each count's range |
+| `stalls` | The epochs in a row in which no time has passed |
+| `steps` | The time steps of flows and substances so far |
+| `failed`, `note` | Whether a formula has had an invalid value, and which |
 """
 
 import math
@@ -29,19 +40,22 @@ from .habitats.base import trait_column
 from .loops import rarely, real, when
 from .reading import Reader
 from .steps import end_of, has_reached
-from .substances import Reacting
+from .substances import SubstanceStepper
 from .trials import Trial, Trials
 from .world import Scene
 
+# The labels of a realisation's independent random streams.
 START, _TRIALS, _NOISE, _WHENS, _TRAITS, _VARIABLES, _SUBSTANCES = range(7)
 # The trials of an epoch for each agent: few if bounds can be loose, and otherwise enough to spread the cost of renewal.
 _FEW_TRIALS, _MANY_TRIALS = 4, 64
-# Renewing costs as much as for so many agents more, and this is all that it costs if they have one bound.
+# The fixed cost of renewing the bounds, as a number of agents. It is the whole cost if they all have one bound.
 _OVERHEAD = 16
 # The census may change by this share before the bounds are renewed: at first, and at most.
 _FIRST_SPREAD, _WIDEST_SPREAD = 1 / 16, 1 / 2
 # After so many epochs in which no time could pass, the ranges are as narrow as floats allow.
 _MOST_STALLS = 100
+# At this spread a count of 32 bits has a range of one value, from which the spread can soon double back.
+_NARROWEST_SPREAD = 2.0**-32
 
 
 class Handover(NamedTuple):
@@ -51,16 +65,21 @@ class Handover(NamedTuple):
     settings: dict[str, Values]
 
 
-class Course(Epochs[Memory, None, Trial]):
-    """The realisation with some key."""
+class Realisation(Epochs[Memory, None, Trial]):
+    """The realisation with some random key. The engine's `flow` runs it, through the methods of `Epochs`.
+
+    `switches` are its Whens, and `firsts` its FirstTime observables.
+    """
 
     def __init__(self, scene: Scene, key: Array, handover: Handover | None = None) -> None:
-        self.scene, self.key, self.handover, generator = scene, key, handover, scene.world.options.generator
+        self.scene, self.key, self.handover = scene, key, handover
+        generator = scene.world.options.generator
         self.switches, self.firsts = Switches(scene), FirstTimes(scene)
         self.trials = Trials(scene, self.switches, self.firsts, Stream(substream(key, _TRIALS), generator))
         self.flows = Flows(scene, Stream(substream(key, _NOISE), generator))
-        self.substances = [Reacting(scene, name) for name in scene.model.substances]
-        self.ranged = [] if scene.needs.is_even else scene.needs.counts
+        self.substances = [SubstanceStepper(scene, name) for name in scene.model.substances]
+        # The entries of the census for which the bounds allow a range.
+        self.ranged = [] if scene.needs.has_one_bound else scene.needs.counts
         self.is_timed = scene.needs.is_timed or bool(self.switches.timed)
 
     def at_first(self) -> Memory:
@@ -73,7 +92,7 @@ class Course(Epochs[Memory, None, Trial]):
         memory |= {f"variable {name}": real(0) for name, _ in self.scene.model.variables}
         if self.scene.needs.may_roam:
             memory |= {"roaming": jnp.asarray(False)} | {f"most {n}": real(0) for n in self.scene.needs.substances}
-        if not self.scene.needs.is_even:
+        if not self.scene.needs.has_one_bound:
             memory |= excess.no_excess(capacity) | {"bound": jnp.zeros(capacity, jnp.uint64)}
         memory |= self.switches.at_first() | self.firsts.at_first() | self.flows.at_first()
         memory |= leeway.at_first(self.scene.needs)
@@ -82,7 +101,10 @@ class Course(Epochs[Memory, None, Trial]):
         return memory
 
     def started(self, memory: Memory) -> Memory:
-        """The memory with the variables, the substances and the traits of time 0."""
+        """The memory with the variables, the substances and the traits of time 0, which are set in that order.
+
+        A trait that the start gives is kept. Any other is NaN until its formula is worked out here.
+        """
         scene = self.scene
         reader = Reader(scene, memory, real(0), draws=Draws(substream(self.key, _VARIABLES)))
         for name, formula in scene.model.variables:
@@ -123,8 +145,11 @@ class Course(Epochs[Memory, None, Trial]):
         return when(ends & self.can_go_on(state), lambda: self._next_epoch(state, clock), state)
 
     def _next_step(self, memory: Memory) -> Array:
+        """The time at which the next time step ends. It is infinite if nothing changes continuously."""
         step = self.scene.model.time_step
-        return real(end_of(real(memory["steps"]) + 1, step) if step and self.scene.model.is_stepped else math.inf)
+        if not (step and self.scene.model.is_stepped):
+            return real(math.inf)
+        return real(end_of(real(memory["steps"]) + 1, step))
 
     def _next_due(self, memory: Memory, time: Array) -> Array:
         """The next time step, or the change of a schedule if that comes sooner."""
@@ -134,21 +159,28 @@ class Course(Epochs[Memory, None, Trial]):
         return jnp.where(time < self.handover.time, jnp.minimum(due, self.handover.time), due)
 
     def _next_epoch(self, memory: Memory, clock: Clock[None]) -> Memory:
+        """The memory with which the next epoch begins, at the moment when the last one has ended.
+
+        A time step that is due is taken, a schedule's new values come into force, and Whens act. The bounds are then
+        found anew, unless the epoch has ended only for a time step that leaves them valid.
+        """
         halted = clock.cursor.halted
         time = jnp.where(halted, jnp.minimum(time_at(memory, clock.cursor.spent), memory["horizon"]), memory["horizon"])
+        # An event that halts the trials sets the quota to 0. Otherwise it has been used up.
         is_spent = halted & (memory["quota"] > 0)
         stalls = jnp.where(time > memory["began"], 0, memory["stalls"] + is_spent)
         memory = self._adapted(self.firsts.passed(memory, time), time, is_spent) | {"stalls": stalls}
-        rounds = memory["rounds"]
-        if self.flows.absorbing and not self.scene.needs.is_even:  # Agents will change their slots.
-            memory = excess.all_cooled(memory)
+        rounds = memory["rounds"]  # It changes if a When acts.
+        if self.flows.absorbing and not self.scene.needs.has_one_bound:  # Agents will change their slots.
+            memory = excess.without_leaves(memory)
         if self.scene.model.is_stepped:
             is_due = has_reached(time, self._next_step(memory))
             memory = when(jnp.asarray(is_due), lambda: self._stepped(memory, time), memory)
         if self.handover is not None:
             settings = {name: real(value) for name, value in self.handover.settings.items()}
             memory = where(time >= self.handover.time, memory | settings, memory)
-        memory = self.firsts.after_any_change(self.switches.fired(memory, time, substream(self.key, _WHENS)), time)
+        memory = self.switches.fired(memory, time, substream(self.key, _WHENS))
+        memory = self.firsts.after_any_change(memory, time)
         if not self._may_outlast_a_step():
             return self._bounded(memory, time)
         # The quota is 0 at first, and at a change of a schedule.
@@ -162,10 +194,14 @@ class Course(Epochs[Memory, None, Trial]):
         """Whether there are bounds of single agents, which a time step need not spoil."""
         needs = self.scene.needs
         is_spoilt = self.is_timed or needs.watched or self.flows.absorbing
-        return self.scene.model.is_stepped and not needs.is_even and not is_spoilt
+        return self.scene.model.is_stepped and not needs.has_one_bound and not is_spoilt
 
     def _is_still_bounded(self, memory: Memory) -> Array:
-        """Whether the bounds hold after a time step."""
+        """Whether the bounds hold after a time step.
+
+        Counts and flowing traits must lie within their ranges. If the step changes places or substances that rates
+        read, the agents must be `roaming`, with one bound for all places, and no substance may have passed its `most`.
+        """
         needs = self.scene.needs
         holds = is_within(self.scene, memory, self.ranged) & leeway.is_within(needs, memory)
         if not needs.substances and not (needs.may_roam and self.flows.axes):
@@ -182,7 +218,10 @@ class Course(Epochs[Memory, None, Trial]):
         return with_timing(memory, Timing(time, jnp.uint64(0), memory["total"]))
 
     def _adapted(self, memory: Memory, time: Array, is_spent: Array) -> Memory:
-        """The memory with the span and the spread that suit how an epoch has ended."""
+        """The memory with the span and the spread that suit how an epoch has ended.
+
+        Each doubles if it was reached. Both halve instead if the quota `is_spent`.
+        """
         span, spread, began = memory["span"], memory["spread"], memory["began"]
         span = jnp.where((time >= began + span) & (time > began), 2 * span, span)
         spread = jnp.where(is_within(self.scene, memory, self.ranged), spread, jnp.minimum(2 * spread, _WIDEST_SPREAD))
@@ -190,7 +229,10 @@ class Course(Epochs[Memory, None, Trial]):
         return where(is_spent, _narrowed(memory), memory)
 
     def _stepped(self, memory: Memory, time: Array) -> Memory:
-        """The memory after the time step that ends at a time. Formulas read the time of its middle."""
+        """The memory after the time step that ends at a time. Formulas read the time of its middle.
+
+        All rates of change are prepared before anything advances, so that each reads the state before the step.
+        """
         step = self.scene.model.time_step or 0.0
         middle = time - step / 2
         memory, steps = self.flows.prepared(memory, middle), []
@@ -203,37 +245,48 @@ class Course(Epochs[Memory, None, Trial]):
         return memory | {"steps": memory["steps"] + 1}
 
     def _bounded(self, memory: Memory, time: Array) -> Memory:
-        """The memory with the horizon, the ranges, the bounds and the quota of an epoch that begins at a time."""
+        """The memory with the horizon, the ranges, the bounds and the quota of an epoch that begins at a time.
+
+        If a bound is not finite, the epoch ends at once and the next tries narrower ranges. After many such stalls the
+        rate itself is at fault, and is reported.
+        """
         scene, horizon = self.scene, self._next_due(memory, time)
         if self.is_timed:
             horizon = jnp.minimum(horizon, jnp.maximum(time + memory["span"], just_after(time)))
         memory = self.switches.until_a_turn(memory | {"began": time, "horizon": horizon}, time)
         memory = leeway.renewed(scene, memory)
         for entry in self.ranged:
-            count = scene.count(memory, entry)
-            width = (memory["spread"] * (real(count) + 2)).astype(U32)
-            # Only the most in a cell enters a bound, and it changes by one all the time.
-            least, most = (
-                (U32(0), count + 1) if entry == "fullest" else (count - jnp.minimum(width, count), count + width)
-            )
-            memory = memory | {f"least {entry}": least, f"most {entry}": most}
-        memory, top = bounds.renewed(scene, memory if scene.needs.is_even else excess.all_cooled(memory))
+            memory = self._with_range(memory, entry)
+        memory, top = bounds.renewed(scene, memory if scene.needs.has_one_bound else excess.without_leaves(memory))
         total = bounds.total_rate(scene, memory)
         usable, stalls = is_finite(top) & is_finite(total), memory["stalls"]
-        memory = rarely(stalls >= _MOST_STALLS, lambda: bounds.blamed(scene, memory, top), memory)
+        memory = rarely(stalls >= _MOST_STALLS, lambda: bounds.with_culprit_noted(scene, memory, top), memory)
         memory = where(usable, memory, _narrowed(memory) | {"horizon": time, "stalls": stalls + 1})
         memory = memory | {"quota": jnp.where(usable, self._quota(memory), 0)}
         return with_timing(memory, Timing(time, jnp.uint64(0), jnp.where(usable, total, 0.0)))
 
+    def _with_range(self, memory: Memory, entry: str) -> Memory:
+        """The memory with the range of an entry of the census that new bounds are to allow for."""
+        count = self.scene.count(memory, entry)
+        # With the 2, the widest spread lets even a count of 0 change by one.
+        width = (memory["spread"] * (real(count) + 2)).astype(U32)
+        if entry == "fullest":  # Only the most in a cell enters a bound, and it changes by one all the time.
+            least, most = U32(0), count + 1
+        else:
+            least, most = count - jnp.minimum(width, count), count + width
+        return memory | {f"least {entry}": least, f"most {entry}": most}
+
     def _quota(self, memory: Memory) -> Array:
+        """The ticks that an epoch may use: some trials for each agent. One bound that lasts needs no limit."""
         needs = self.scene.needs
-        if needs.is_even and not needs.is_timed:
+        if needs.has_one_bound and not needs.is_timed:
             return jnp.uint64(MOST_TICKS // 2)
-        agents = jnp.uint64(0) if needs.is_even else self.scene.habitat.population(memory).astype(jnp.uint64)
+        agents = jnp.uint64(0) if needs.has_one_bound else self.scene.habitat.population(memory).astype(jnp.uint64)
         is_loose = needs.is_timed or bool(needs.drifting or set(self.ranged) - {"fullest"})
         return (agents + _OVERHEAD) * int((_FEW_TRIALS if is_loose else _MANY_TRIALS) / TICK)
 
 
 def _narrowed(memory: Memory) -> Memory:
+    """The memory with half the spread, and with half the span or half the epoch's length, whichever is less."""
     span = jnp.minimum(memory["span"], jnp.maximum(memory["horizon"], just_after(memory["began"])) - memory["began"])
-    return memory | {"span": span / 2, "spread": jnp.maximum(memory["spread"] / 2, 2.0**-32)}
+    return memory | {"span": span / 2, "spread": jnp.maximum(memory["spread"] / 2, _NARROWEST_SPREAD)}

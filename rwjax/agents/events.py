@@ -1,4 +1,9 @@
-"""What each kind of event does. All its formulas read the state before it."""
+"""What each kind of event does. All its formulas read the state before it.
+
+A *row* holds new entries of one agent by column, such as its traits and its species. The `Editor` writes rows, and adds
+and removes agents. An event that changes the counts of agents calls its `before_a_count` first, and every event ends
+with its `settled`.
+"""
 
 import dataclasses
 
@@ -21,8 +26,11 @@ from .vocabulary import Assignments
 
 
 @dataclasses.dataclass(frozen=True)
-class Happening:
-    """The event with some `key`, for the reader's agent. `word` is a random one."""
+class Occurrence:
+    """One event of the mechanism with some `key`, which happens to the reader's agent.
+
+    `draws` gives the variates of its formulas, and `word` has 32 random bits for a direction on a lattice.
+    """
 
     editor: Editor
     key: str
@@ -31,6 +39,7 @@ class Happening:
     word: Array
 
     def of(self, event: Event, memory: Memory, partner: Array | None) -> Memory:
+        """The memory after an event of any kind. Only a Meet needs the slot of a `partner`."""
         if isinstance(event, Move):
             return self._move(event, memory)
         if isinstance(event, Birth):
@@ -45,15 +54,20 @@ class Happening:
     def _row(
         self, memory: Memory, reader: Reader, argument: str, traits: Assignments, to: str | None = None
     ) -> tuple[Memory, Row]:
-        """The new entries that an argument gives, and the memory with any fault."""
-        reader, row = reader.knowing(*(formula.tree for _, formula in traits)), {}
+        """The memory with any fault, and the row of an agent that takes new `traits` and the species `to`.
+
+        `argument` is the mechanism's name for those traits, by which a value that is not finite is reported.
+        """
+        reader, row = reader.with_crowds_summed(*(formula.tree for _, formula in traits)), {}
         for trait, formula in traits:
             value = row[trait_column(trait)] = reader(formula.tree)
             memory = require(
                 is_finite(value), memory, reader, f"{self.key}.{argument}.{trait}", Problem.INFINITE, value
             )
         species = reader.scene.model.species
-        return memory, row if to is None or len(species) == 1 else row | {"species": U32(species.index(to))}
+        if to is not None and len(species) > 1:
+            row["species"] = U32(species.index(to))
+        return memory, row
 
     def _jumped(self, jump: Jump, memory: Memory) -> tuple[Memory, Destination, Reader]:
         """The memory with any fault, the destination, and the reader of new traits."""
@@ -62,6 +76,7 @@ class Happening:
         return jumping.memory, end, jumping.reader.drawing(self.draws, end.names)
 
     def _move(self, move: Move, memory: Memory) -> Memory:
+        """The memory after a move. The agent lands, or stays as it was, or leaves by an absorbing side."""
         editor, slot = self.editor, self.reader.agent
         memory, end, reader = self._jumped(move, memory)
 
@@ -77,11 +92,12 @@ class Happening:
             displacement = tuple(jnp.where(end.lands, part, 0.0) for part in end.displacement)
             return made(end._replace(place=where(end.lands, end.place, reader.place), displacement=displacement))
 
-        if end.leaves is False:
+        if end.leaves is False:  # No side absorbs.
             return unless_aborted()
         return lax.cond(end.leaves, lambda: self._death(memory), unless_aborted)
 
     def _birth(self, birth: Birth, memory: Memory) -> Memory:
+        """The memory after a birth. If the daughter finds no place, the mother does not change either."""
         editor, mother = self.editor, self.reader.agent
         memory, end, reader = self._jumped(birth, memory)
 
@@ -90,13 +106,15 @@ class Happening:
             after, parent = self._row(after, reader, "parent", birth.parent, birth.parent_to)
             daughter = {**editor.inherited(after, mother), **daughter}
             after = editor.altered(editor.before_a_count(after), mother, parent)
-            return editor.settled(editor.added(after, end.place, daughter), counts=True)
+            after = editor.added(after, end.place, daughter)
+            return editor.settled(after, counts=True)
 
         return when(end.lands, made, memory)
 
     def _death(self, memory: Memory) -> Memory:
         editor = self.editor
-        return editor.settled(editor.removed(editor.before_a_count(memory), self.reader.agent), counts=True)
+        memory = editor.removed(editor.before_a_count(memory), self.reader.agent)
+        return editor.settled(memory, counts=True)
 
     def _change(self, change: Change, memory: Memory) -> Memory:
         memory, row = self._row(memory, self.reader.drawing(self.draws), "traits", change.traits, change.to)
@@ -105,12 +123,15 @@ class Happening:
         return self.editor.settled(self.editor.altered(memory, self.reader.agent, row), counts=counts)
 
     def meet(self, meet: Meet, memory: Memory, partner: Array) -> Memory:
+        """The memory after the reader's agent has met the one in the slot `partner`."""
         editor, habitat = self.editor, self.reader.scene.habitat
         gap = habitat.gap(self.reader.place, habitat.place(memory, partner))
-        reader = self.reader.beside(partner, jnp.sqrt(dot(gap, gap)) if gap else 0.0).drawing(self.draws)
+        distance = jnp.sqrt(dot(gap, gap)) if gap else 0.0
+        reader = self.reader.beside(partner, distance).drawing(self.draws)
         memory, own = self._row(memory, reader, "traits", meet.traits, meet.to)
         memory, others = self._row(memory, reader, "partner_traits", meet.partner_traits, meet.partner_to)
-        if counts := meet.kills or "species" in own or "species" in others:
+        counts = meet.kills or "species" in own or "species" in others
+        if counts:
             memory = editor.before_a_count(memory)
         memory = editor.altered(memory, self.reader.agent, own)
         memory = editor.removed(memory, partner) if meet.kills else editor.altered(memory, partner, others)

@@ -1,11 +1,19 @@
-"""The few agents whose bounds exceed the base rate of trials, in a tree of sums that picks one by its excess.
+"""The few agents whose bounds exceed the base rate of trials, in a binary tree of sums that picks one by its excess.
 
-An agent's column `hot` is 0, or else one more than its leaf. A leaf stays until the bounds are renewed, with the excess
-0 once its agent has cooled or died. Each sum is found anew from its two parts, so none drifts. Only as many levels are
-used as the leaves need.
+| In the memory | Holds |
+|---|---|
+| `tree` | Node n is the sum of the nodes 2n and 2n + 1. The second half holds the leaves, which are the excesses |
+| `leaves`, `leaves allowed` | How many leaves are in use, and how many may be before the bounds must be renewed |
+| `leaf agent` | The slot of each leaf's agent |
+| `hot` | For each agent, one more than its leaf, or 0 if it has none |
+| `excess` | The rate of all trials by excess |
+| `tallest`, `alike` | A bound on the largest excess, and whether every leaf has trials at that rate |
 
-If the excesses are much alike, as those of a species often are, the tree is not climbed down. Every leaf then has
-trials at the `tallest` excess, and those beyond its own come to nothing.
+A leaf stays until the bounds are renewed, with the excess 0 once its agent has fallen below the base or died. Each sum
+is found anew from its two parts, so no rounding builds up. Only as many levels are used as the leaves need.
+
+If the excesses are much `alike`, as those of a species often are, the tree is not searched. Every leaf then has trials
+at the `tallest` excess, and those beyond its own come to nothing.
 """
 
 from typing import NamedTuple, TypeVar
@@ -16,25 +24,25 @@ from jax import Array, lax
 from ..ensemble.attempts import Memory, with_entry
 from ..ensemble.streams import U32
 from ..space.boxes.cells import power_of_two
-from .draws import fairly, fraction
-from .loops import each, real
+from .draws import fraction, index_and_fraction
+from .loops import for_each, real
 
 Count = TypeVar("Count", int, Array)
-# Beside one for every second agent, so many leaves may be taken before the bounds must be renewed.
+# Every second agent and so many more may take a leaf. By then the base is too low, and the bounds are renewed.
 _SPARE_LEAVES = 16
-# Leaves are taken as alike while that makes no more than so many times the trials.
-_ALIKE = 2.0
+# Leaves are taken as alike while that gives at most so many times the trials, which costs less than the tree.
+_MOST_WASTE = 2.0
 
 
 def no_excess(capacity: int) -> Memory:
-    """Node n of the `tree` has the parts 2n and 2n + 1, and its second half holds the leaves."""
+    """The memory of an empty tree, for up to `capacity` agents."""
     leaves = power_of_two(most_leaves(capacity) + 2)
-    counts = {"leaves": U32(0), "leaves allowed": U32(0), **_none()}
+    counts = {"leaves": U32(0), "leaves allowed": U32(0), **_no_trials()}
     return {"tree": jnp.zeros(2 * leaves, jnp.float64), "leaf agent": jnp.zeros(leaves, U32), **counts}
 
 
-def _none() -> Memory:
-    """`excess` is the rate of all trials by excess. The leaves are `alike`, or else that is the sum of theirs."""
+def _no_trials() -> Memory:
+    """The totals of a tree without leaves."""
     return {"excess": real(0), "tallest": real(0), "alike": jnp.asarray(True)}
 
 
@@ -43,6 +51,7 @@ def most_leaves(agents: Count) -> Count:
 
 
 def _levels(memory: Memory) -> Array:
+    """The height of the least subtree that holds all leaves in use, ⌈log₂ leaves⌉. `clz` counts leading zero bits."""
     return 32 - lax.clz(jnp.maximum(memory["leaves"], 1) - 1)
 
 
@@ -51,26 +60,30 @@ def _first_leaf(memory: Memory) -> Array:
 
 
 def _sum_at(memory: Memory, node: Array, level: Array) -> Array:
-    """That of a node so many levels above the leaves. One with no leaf in use may hold an old number."""
-    return jnp.where((node << level) - _first_leaf(memory) < memory["leaves"], memory["tree"][node], 0.0)
+    """The sum in a node so many levels above the leaves. It is 0 if none of its leaves is in use, whatever it holds."""
+    leftmost_leaf = (node << level) - _first_leaf(memory)
+    return jnp.where(leftmost_leaf < memory["leaves"], memory["tree"][node], 0.0)
 
 
 def with_excess(memory: Memory, slot: Array, excess: Array) -> Memory:
     """The memory with an agent's excess, for which it is given a leaf if it has none."""
     is_new = memory["hot"][slot] == 0
     leaf = jnp.where(is_new, memory["leaves"], memory["hot"][slot] - 1)
-    memory = with_entry(with_entry(memory, "hot", slot, leaf + 1), "leaf agent", leaf, slot)
+    memory = with_entry(memory, "hot", slot, leaf + 1)
+    memory = with_entry(memory, "leaf agent", leaf, slot)
     memory = with_entry(memory, "tree", _first_leaf(memory) + leaf, excess)
     memory |= {"leaves": memory["leaves"] + is_new, "excess": real(excess)}
 
     def upwards(level: Array, memory: Memory) -> Memory:
+        """Add a node's sum, which "excess" carries, to that of its sibling `node ^ 1`, and store it in their parent."""
         node = (_first_leaf(memory) + leaf) >> level
         total = memory["excess"] + _sum_at(memory, node ^ 1, level)
         return with_entry(memory, "tree", node >> 1, total) | {"excess": total}
 
-    memory = each(_levels(memory), upwards, memory)
+    memory = for_each(_levels(memory), upwards, memory)
+    # The tallest is only a bound: it does not fall when its leaf does, unless that is the only one.
     tallest = jnp.where((memory["leaves"] > 1) & (memory["tallest"] > excess), memory["tallest"], excess)
-    alike = tallest * real(memory["leaves"]) <= _ALIKE * memory["excess"]
+    alike = tallest * real(memory["leaves"]) <= _MOST_WASTE * memory["excess"]
     total = jnp.where(alike, tallest * real(memory["leaves"]), memory["excess"])
     return memory | {"excess": total, "tallest": tallest, "alike": alike}
 
@@ -82,23 +95,25 @@ def relisted(memory: Memory, slot: Array) -> Memory:
     return with_entry(memory, "leaf agent", leaf, jnp.where(hot > 0, slot, memory["leaf agent"][leaf]))
 
 
-def all_cooled(memory: Memory) -> Memory:
+def without_leaves(memory: Memory) -> Memory:
+    """The memory with an empty tree, in which no agent has a leaf."""
+
     def cool(leaf: Array, memory: Memory) -> Memory:
         return with_entry(memory, "hot", memory["leaf agent"][leaf], 0)
 
-    return each(memory["leaves"], cool, memory) | {"leaves": U32(0), **_none()}
+    return for_each(memory["leaves"], cool, memory) | {"leaves": U32(0), **_no_trials()}
 
 
 class Picked(NamedTuple):
-    """An agent, and a level below its excess. That is infinite if the trial comes to nothing."""
+    """An agent's slot, and a level that is uniform below its excess. It is infinite if the trial comes to nothing."""
 
     slot: Array
     level: Array
 
 
 def picked_evenly(memory: Memory, choice: Array, agents: Array) -> Picked:
-    """From 64 random bits, if the leaves are alike."""
-    leaf, within = fairly(choice, memory["leaves"])
+    """A leaf taken with equal chances by the 64 random bits of `choice`, for leaves that are alike."""
+    leaf, within = index_and_fraction(choice, memory["leaves"])
     level = within * memory["tallest"]
     is_within = level < memory["tree"][_first_leaf(memory) + leaf]
     # The leaf of an agent that has died may name a slot that is no longer in use.
@@ -106,7 +121,10 @@ def picked_evenly(memory: Memory, choice: Array, agents: Array) -> Picked:
 
 
 def picked(memory: Memory, choice: Array, spot: Array) -> Picked:
-    """The agent in whose share of the whole excess a spot lies."""
+    """The agent in whose share of the whole excess a `spot` lies, found from the root down.
+
+    `choice` has the random bits of the level.
+    """
     levels = _levels(memory)
 
     def downwards(k: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,5 +134,5 @@ def picked(memory: Memory, choice: Array, spot: Array) -> Picked:
         right = (spot >= left) & (_sum_at(memory, 2 * node + 1, levels - k - 1) > 0)
         return 2 * node + right, spot - left * real(right)
 
-    node, _ = each(levels, downwards, (_first_leaf(memory) >> levels, spot))
+    node, _ = for_each(levels, downwards, (_first_leaf(memory) >> levels, spot))
     return Picked(memory["leaf agent"][node - _first_leaf(memory)], fraction(choice) * memory["tree"][node])

@@ -1,4 +1,4 @@
-"""Why a realisation broke off. It notes the formula and its values, and the host makes an error of them."""
+"""Why a realisation failed. Compiled code cannot raise, so it notes numbers of which the host makes an error."""
 
 import enum
 from collections.abc import Mapping
@@ -17,9 +17,12 @@ from .reading import Reader
 from .vocabulary import Reads, Stated, Vocabulary
 from .world import World
 
-# A note has the formula's number, the problem, the time, and the two ends of the formula's value and of its readings.
+# A message shows the values of so many of a formula's names at most.
 _SHOWN = 12
-NOTE_LENGTH = 5 + 2 * _SHOWN
+# A note begins with the formula's number, the problem's number, the time, and the two ends of the formula's range.
+_HEAD = 5
+# The two ends of each name's range follow.
+NOTE_LENGTH = _HEAD + 2 * _SHOWN
 
 
 class Problem(enum.Enum):
@@ -39,33 +42,38 @@ class Problem(enum.Enum):
     UNSOLVED = "The step of its substance gave no finite values. Use smaller rates, or a shorter time_step."
 
 
-def broken_off(memory: Memory) -> Memory:
-    """The memory of a realisation whose trials are to halt now."""
+def with_trials_halted(memory: Memory) -> Memory:
+    """The memory of a realisation whose trials are to halt now, since their quota is 0."""
     return memory | {"quota": jnp.uint64(0)}
 
 
 def _shown(stated: Stated) -> list[Node]:
+    """The names, gradients and the like whose values a message about a formula shows. A draw cannot be repeated."""
     return [node for node in stated.tree.readings if node.op not in DRAWS][:_SHOWN]
 
 
 def require(holds: Array, memory: Memory, reader: Reader, key: str, problem: Problem, value: Value) -> Memory:
-    """The memory, which has failed unless something `holds` of a formula's `value`. Only the first fault counts."""
+    """The memory as it is if something `holds`, and otherwise that of a realisation which has failed.
+
+    It then has a note of the formula with the `key`, its `value`, the `problem`, and the values that the `reader` gives
+    to the formula's names. Only the first fault of a realisation counts.
+    """
 
     def noted() -> Memory:
         stated, after = reader.scene.stated[key], memory
         numbers = [list(reader.scene.stated).index(key), list(Problem).index(problem), as_interval(reader.now).low]
         numbers += as_interval(value)
         for node in _shown(stated):
-            numbers += as_interval(reader.value(node) if _is_known(node, reader) else np.inf * 0)
+            numbers += as_interval(reader.value(node) if _is_known(node, reader) else np.nan)
         for k, number in enumerate(numbers):
             after = with_entry(after, "note", k, real(number))
-        return broken_off(committed(memory, after)) | {"failed": jnp.asarray(True)}
+        return with_trials_halted(committed(memory, after)) | {"failed": jnp.asarray(True)}
 
     return rarely(~holds, lambda: when(~memory["failed"], noted, memory), memory)
 
 
 def _is_known(node: Node, reader: Reader) -> bool:
-    """A sum over neighbours has no one neighbour, and a choice among destinations no one jump."""
+    """Whether a reader can give a node's value. A sum has no one neighbour, and a choice of places no one jump."""
     vocabulary: Vocabulary = reader.scene.vocabulary
     reads = vocabulary.read_by(node)
     lacks_pair = Reads.NEIGHBOUR in reads and reader.other is None
@@ -85,13 +93,15 @@ def _range(low: float, high: float) -> str:
 
 
 def raise_first(world: World, remarks: Mapping[str, np.ndarray]) -> None:
-    """Raise the fault of the first realisation that has one."""
+    """Raise a RunError for the first realisation that has "failed", from its "note"."""
     if not remarks["failed"].any():
         return
     number, problem, time, *ends = remarks["note"][remarks["failed"].argmax()].tolist()
     stated, value, ranges = list(world.stated().values())[int(number)], ends[:2], np.reshape(ends[2:], (-1, 2))
-    group, index, *_ = *stated.key.split("."), ""
-    whose = f" (a {type(world.model.mechanisms[int(index)]).__name__})" if group == "mechanisms" else ""
+    whose = ""
+    if stated.key.startswith("mechanisms."):
+        mechanism = world.model.mechanisms[int(stated.key.split(".")[1])]
+        whose = f" (a {type(mechanism).__name__})"
     pairs = zip(_shown(stated), ranges.tolist(), strict=False)
     known = [f"{as_text(node)} = {_range(*own)}" for node, own in pairs if not np.isnan(own).all()]
     where = f", where {', '.join(known)}" if known else ""

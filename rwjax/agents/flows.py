@@ -1,6 +1,7 @@
-"""One time step of the Flows and the Forces. All that they read is the state before it.
+"""One time step of the Flows and the Forces, by Euler and Maruyama's method: X gains velocity × dt + noise × √dt × ξ.
 
-For each quantity that changes, the memory has scratch arrays with each agent's `velocity` and its `kick` by noise.
+All that they read is the state before the step. So it is first `prepared` for all agents, and then `advanced`. For each
+quantity that changes, the memory has scratch arrays with each agent's `velocity` and its `kick` by noise.
 """
 
 import functools
@@ -27,18 +28,23 @@ from .faults import Problem, is_finite, require
 from .forces import Forces
 from .habitats.base import trait_column
 from .habitats.box import Box
-from .loops import as_size, each, rarely, real, size_bits
+from .loops import for_each, from_ordered_bits, ordered_bits, rarely, real
 from .reading import Reader
 from .statement import Statement, key_of
 from .world import Scene
 
-# In each of the first steps so many agents are asked how much one step changes their velocities, and later one.
-_ASKED, _FIRST_STEPS = 16, 16
-# A prime, by which the agents that are asked are spread over the list.
+# The length of the step is checked on so many agents in each of the first steps, which short runs need. Later on one.
+_SAMPLED, _FIRST_STEPS = 16, 16
+# A prime, by which the agents that are sampled are spread over the list.
 _STRIDE = 7919
 # The golden ratio's fraction, in 32 bits. Its multiples vary the rounding of positions from step to step, and so evenly
 # that the errors do not add up. Otherwise a slow drift would be rounded the same way each time.
 _GOLDEN = 0x9E3779B9
+# The first label of the streams that decide whether a path touched a side. Those of the noise come before.
+_BRIDGES = 2**16
+# A step is too long if it changes the velocities by over this share, since Euler's method then goes far astray.
+_MOST_CHANGE = 0.5
+# The name under which all axes are checked together.
 PLACE = "place"
 
 
@@ -47,23 +53,30 @@ def changing(model: Statement) -> list[str]:
     names = model.flowing
     axes = list(AXES[: model.ndim])
     moves = bool(model.numbered(Force) or names.intersection(axes))
-    return axes * moves + sorted(names.difference(axes))
+    return (axes if moves else []) + sorted(names.difference(axes))
 
 
-def gauged(model: Statement) -> dict[str, list[str]]:
-    """What is gauged for the length of the step: the axes together, and each trait."""
+def step_check_groups(model: Statement) -> dict[str, list[str]]:
+    """The quantities that are checked together for the length of the step: all the axes, and each trait alone."""
     groups = itertools.groupby(changing(model), lambda name: PLACE if name in AXES[: model.ndim] else name)
     return {group: list(names) for group, names in groups}
 
 
 class _Noted(NamedTuple):
+    """What the loop that prepares a step carries from one agent to the next."""
+
     memory: Memory
-    unsound: Array  # how many agents would leave the finite numbers
-    strides: dict[str, Array]  # the `size_bits` of the largest change in each trait that the bounds read
+    not_finite: Array  # how many agents would leave the finite numbers
+    strides: dict[str, Array]  # the `ordered_bits` of the largest change in each trait that the bounds read
 
 
 class Flows:
-    """`stream` has the key of the noise, which is not itself used for draws."""
+    """The time steps of a realisation's coordinates and traits. The noise comes from streams beside `stream`.
+
+    Attributes:
+        names: The quantities that change. The `axes` among them come first, and those with noise are `noisy`.
+        absorbing: The axis and the end (0 or 1) of each side that removes agents.
+    """
 
     def __init__(self, scene: Scene, stream: Stream) -> None:
         self.scene, self.habitat, self.stream = scene, scene.habitat, stream
@@ -75,16 +88,22 @@ class Flows:
         self.absorbing = [(k, end) for k, pair in enumerate(sides) for end in range(2) if pair[end] == "absorbing"]
 
     def at_first(self) -> Memory:
+        """The scratch arrays and the sums for the check of the step, all 0."""
         arrays = [*(f"velocity {name}" for name in self.names), *(f"kick {name}" for name in self.noisy)]
         arrays += [f"variance {AXES[k]}" for k, _ in self.absorbing if AXES[k] in self.noisy]
         gauges = {
-            f"{part} {group}": real(0) for group in gauged(self.scene.model) for part in ("speed", "speed change")
+            f"{part} {group}": real(0)
+            for group in step_check_groups(self.scene.model)
+            for part in ("speed", "speed change")
         }
         leaving = {"has left": jnp.zeros(self.habitat.capacity, bool)} if self.absorbing else {}
         return {name: jnp.zeros(self.habitat.capacity, jnp.float64) for name in arrays} | leaving | gauges
 
     def prepared(self, memory: Memory, time: Array) -> Memory:
-        """The memory with each agent's velocities and kicks."""
+        """The memory with each agent's velocities and kicks, and with a fault if any result would not be finite.
+
+        It also notes the largest change in each trait that the rates read, by which `leeway` judges their bounds.
+        """
         if not self.names:
             return memory
 
@@ -97,19 +116,20 @@ class Flows:
             row, strides = self._outcome(memory, slot)[1], {}
             for name, longest in noted.strides.items():
                 change = row[trait_column(name)] - memory[trait_column(name)][slot]
-                strides[name] = jnp.maximum(longest, size_bits(change))
-            return _Noted(memory, noted.unsound + ~is_finite(self._size(memory, slot)), strides)
+                strides[name] = jnp.maximum(longest, ordered_bits(change))
+            return _Noted(memory, noted.not_finite + ~is_finite(self._size(memory, slot)), strides)
 
         memory = self.forces.on_all(memory, time)
-        first = _Noted(memory, jnp.uint64(0), dict.fromkeys(self.scene.needs.drifting, size_bits(real(0))))
-        memory, unsound, strides = self.habitat.for_agents(memory, note, first)
-        memory = leeway.after_a_step(memory, {name: as_size(bits) for name, bits in strides.items()})
+        first = _Noted(memory, jnp.uint64(0), dict.fromkeys(self.scene.needs.drifting, ordered_bits(real(0))))
+        memory, not_finite, strides = self.habitat.for_agents(memory, note, first)
+        memory = leeway.after_a_step(memory, {name: from_ordered_bits(bits) for name, bits in strides.items()})
         # Apart, so that the loop over the agents has no branch.
-        blame = functools.partial(self._blamed, time)
-        return self._gauged(rarely(unsound > 0, lambda: self.habitat.for_agents(memory, blame, memory), memory), time)
+        blame = functools.partial(self._with_fault_noted, time)
+        memory = rarely(not_finite > 0, lambda: self.habitat.for_agents(memory, blame, memory), memory)
+        return self._with_step_checked(memory, time)
 
     def _outcome(self, memory: Memory, slot: Array) -> tuple[list[Array], dict[str, Array]]:
-        """An agent's step, and its new traits."""
+        """An agent's displacement along each axis, and its new traits by column."""
         changes = {name: self.step * memory[f"velocity {name}"][slot] for name in self.names}
         changes |= {name: changes[name] + memory[f"kick {name}"][slot] for name in self.noisy}
         step = [changes.pop(axis) for axis in self.axes]
@@ -128,19 +148,23 @@ class Flows:
                 yield f"{key_of(k)}.{argument}.{name}", name, formula, where(acts, reader(formula.tree), real(0))
 
     def _velocities(self, reader: Reader, pushes: Vector) -> dict[str, Array]:
-        """Those of the flows, with the `pushes` of any forces."""
+        """The velocity of each quantity for the reader's agent: the drifts of its Flows, and the `pushes` of forces."""
         velocities = dict.fromkeys(self.names, real(0)) | dict(zip(AXES, pushes, strict=False))
-        reader = reader.knowing(*(formula.tree for flow in self.flows.values() for _, formula in flow.drifts))
+        reader = reader.with_crowds_summed(
+            *(formula.tree for flow in self.flows.values() for _, formula in flow.drifts)
+        )
         for _, name, _, value in self._parts(reader, "drifts"):
             velocities[name] += value
         return velocities
 
     def _normals(self, memory: Memory, slot: Array) -> Iterator[Array]:
+        """Standard normal variates without end, which are fixed by the agent's slot and the number of the step."""
         for label in itertools.count(1):
             size, turn = self.stream.beside(label).words(slot, memory["steps"])
             yield from normal_pair(real(exponential(size)), unit(turn))
 
     def _kicks(self, reader: Reader) -> dict[str, Array]:
+        """The random change of each noisy quantity for the reader's agent, and its variance where a side absorbs."""
         kicks = {f"{part} {name}": real(0) for name in self.noisy for part in ("kick", "variance")}
         normals = self._normals(reader.memory, reader.agent)
         for _, name, _, value in self._parts(reader, "noise"):
@@ -148,12 +172,16 @@ class Flows:
             kicks[f"variance {name}"] += value**2 * self.step
         return {column: value for column, value in kicks.items() if column in reader.memory}
 
-    def _gauged(self, memory: Memory, time: Array) -> Memory:
-        """The memory with the velocities of a few agents summed, and how much their own step would change those."""
+    def _with_step_checked(self, memory: Memory, time: Array) -> Memory:
+        """The memory with evidence of whether the time step is too long, from a few agents.
+
+        Each is moved by its velocities alone, which are then worked out again. Their sizes are added to "speed", and
+        the sizes of their changes to "speed change".
+        """
         agents = self.habitat.population(memory)
 
-        def ask(k: Array, memory: Memory) -> Memory:
-            slot = (memory["steps"] * _ASKED + k) * _STRIDE % agents
+        def sample(k: Array, memory: Memory) -> Memory:
+            slot = (memory["steps"] * _SAMPLED + k) * _STRIDE % agents
             reader = Reader(self.scene, memory, time).of_agent(slot)
             before = {name: memory[f"velocity {name}"][slot] for name in self.names}
             traits = {
@@ -165,16 +193,20 @@ class Flows:
                 place = self.habitat.stepped(place, [self.step * before[axis] for axis in self.axes])[0]
             moved = reader.at(place, traits)
             after = self._velocities(moved, self.forces.on_one(moved))
-            for group, names in gauged(self.scene.model).items():
+            for group, names in step_check_groups(self.scene.model).items():
                 speed, change = f"speed {group}", f"speed change {group}"
                 memory = memory | {speed: memory[speed] + sum(abs(before[name]) for name in names)}
                 memory = memory | {change: memory[change] + sum(abs(after[name] - before[name]) for name in names)}
             return memory
 
-        return each(jnp.minimum(agents, jnp.where(memory["steps"] < _FIRST_STEPS, U32(_ASKED), U32(1))), ask, memory)
+        wanted = jnp.where(memory["steps"] < _FIRST_STEPS, U32(_SAMPLED), U32(1))
+        return for_each(jnp.minimum(agents, wanted), sample, memory)
 
     def advanced(self, memory: Memory) -> Memory:
-        """The memory after the step that was `prepared`. Filing all agents anew costs less than moving each."""
+        """The memory after the step that was `prepared`, without the agents that have left by an absorbing side.
+
+        In a box, all agents are taken out of the cell list and filed anew, which costs less than moving each in it.
+        """
         habitat = self.habitat
         if not self.names:
             return memory
@@ -193,24 +225,28 @@ class Flows:
             species = habitat.species(memory, slot)
             return rarely(memory["has left"][slot], lambda: habitat.removed(counted(memory, species, -1), slot), memory)
 
-        return each(agents, remove, memory) if self.absorbing else memory
+        return for_each(agents, remove, memory) if self.absorbing else memory
 
     def _moved(self, habitat: Box, slot: Array, memory: Memory) -> Memory:
+        """The memory with one agent's new place and traits, and with whether it "has left" by an absorbing side.
+
+        Positions are whole numbers. `dither` lies between 0 and 1, and decides which way a step is rounded to one.
+        """
         start, (step, row) = habitat.place(memory, slot), self._outcome(memory, slot)
         dither = (real(memory["steps"] * U32(_GOLDEN)) + 0.5) * 2.0**-32
         end, displacement, leaves = habitat.stepped(start, step, dither)
         for label, (k, side) in enumerate(self.absorbing):
             if AXES[k] in self.noisy:
-                # A path between two points inside may have touched the side, with the chance of a Brownian bridge.
+                # A path between two points at the distances g₀ and g₁ from the side has touched it with the chance
+                # exp(−2 g₀ g₁ / variance), as a Brownian bridge does. An exponential variate decides that.
                 gaps = [habitat.coordinates(place)[k] - habitat.domain.extent[k][side] for place in (start, end)]
                 wait = exponential(self.stream.beside(_BRIDGES + label).words(slot, memory["steps"])[0])
                 leaves = leaves | (wait * memory[f"variance {AXES[k]}"][slot] > 2 * gaps[0] * gaps[1])
-        memory = habitat.store.relocated(
-            habitat.written(memory, slot, {**row, **travelled(memory, slot, displacement)}), slot, end
-        )
+        memory = habitat.written(memory, slot, {**row, **travelled(memory, slot, displacement)})
+        memory = habitat.store.relocated(memory, slot, end)
         return with_entry(memory, "has left", slot, leaves) if self.absorbing else memory
 
-    def _blamed(self, time: Array, slot: Array, memory: Memory) -> Memory:
+    def _with_fault_noted(self, time: Array, slot: Array, memory: Memory) -> Memory:
         """The memory with a note of any formula that would take an agent beyond the finite numbers."""
         reader, size = Reader(self.scene, memory, time).of_agent(slot), self._size(memory, slot)
         parts = [(key, value) for argument in ("drifts", "noise") for key, *_, value in self._parts(reader, argument)]
@@ -221,10 +257,7 @@ class Flows:
         return require(is_finite(size), memory, reader, key, Problem.DIVERGED, value)
 
 
-# The first label of the streams that decide whether a path touched a side. Those of the noise come before.
-_BRIDGES = 2**16
-
-
 def too_long(model: Statement, remarks: dict[str, np.ndarray]) -> list[str]:
     """The quantities whose velocities one step changed by more than half, on average over some realisation."""
-    return [g for g in gauged(model) if (remarks[f"speed change {g}"] > 0.5 * remarks[f"speed {g}"]).any()]
+    groups = step_check_groups(model)
+    return [own for own in groups if (remarks[f"speed change {own}"] > _MOST_CHANGE * remarks[f"speed {own}"]).any()]

@@ -21,14 +21,14 @@ from .world import Scene
 
 
 class _Line(NamedTuple):
-    """From one agent to another."""
+    """The line of centres from one agent to another: its length, and its unit vector."""
 
     length: Array
     direction: Vector
 
 
 class Forces:
-    """`key` is that of the directions in which agents at one place part."""
+    """All the Forces of a model. `key` decides the random directions in which agents at one place part."""
 
     def __init__(self, scene: Scene, key: Key) -> None:
         self.scene, self.key = scene, key
@@ -52,13 +52,21 @@ class Forces:
         return memory | pushed
 
     def _pair_by_pair(self, key: str, lined: Lined, whole: Reader, pushed: Memory) -> Memory:
+        """The velocities `pushed`, with those of one force added. `lined` has the agents in the order of their cells.
+
+        Each pair within reach is visited once. Its two agents may be pushed unequally, so the formula is read for each.
+        """
+
         def visit(slot: Array, other: Array, pushed: Memory) -> Memory:
-            readers = whole.of_agent(slot), whole.of_agent(other)
-            line = self._line(readers[0], other, self.scene.habitat.gap(readers[0].place, readers[1].place))
-            sizes = -self._size(key, readers[0], other, line.length), self._size(key, readers[1], slot, line.length)
+            first, second = whole.of_agent(slot), whole.of_agent(other)
+            line = self._line(first, other, self.scene.habitat.gap(first.place, second.place))
+            # A positive force repels, so it drives the first agent backwards along the line.
+            on_first = -self._size(key, first, other, line.length)
+            on_second = self._size(key, second, slot, line.length)
             for name, along in zip(self.columns, line.direction, strict=True):
-                after = [pushed[name][own] + size * along for own, size in zip((slot, other), sizes, strict=True)]
-                pushed = with_entry(with_entry(pushed, name, slot, after[0]), name, other, after[1])
+                of_first, of_second = pushed[name][slot] + on_first * along, pushed[name][other] + on_second * along
+                pushed = with_entry(pushed, name, slot, of_first)
+                pushed = with_entry(pushed, name, other, of_second)
             return pushed
 
         reach = self.scene.reaches[key]

@@ -22,6 +22,9 @@ from .loops import real
 INNER, IMAGE, WALL, SIDE = range(4)
 # Bytes for each cell while a grid is planned, and while its substance runs.
 _CELL_BYTES = 150
+# A step multiplies a chequered pattern by 1 − 2 D dt Σ conductances. With so many times the steps that keep values
+# from turning negative, that is −1/3 at worst, so the pattern dies away.
+_DAMPING = 1.5
 
 
 class Grid(eqx.Module):
@@ -41,7 +44,10 @@ class Grid(eqx.Module):
 
     @classmethod
     def of(cls, space: Lattice | Domain | None, shape: Sequence[int], tight: bool) -> "Grid":
-        """`shape` counts the cells of a domain. On a lattice the storage must be as `tight` as that of its agents."""
+        """The grid of a field in some space. `shape` counts the cells of a domain.
+
+        On a lattice, the storage must be as `tight` as that of the agents, so that a site has the same index in both.
+        """
         if isinstance(space, Lattice):
             storage = Storage(space, 1, tight=tight)
         else:
@@ -50,11 +56,13 @@ class Grid(eqx.Module):
         lattice, cells = storage.lattice, f"A field of {' × '.join(f'{n:,}' for n in storage.lattice.shape)} cells"
         require_memory(_CELL_BYTES * float(storage.size), cells, "Give it fewer.")
         kinds = np.where(np.broadcast_to(lattice.open, lattice.shape), INNER, WALL).astype(np.uint8)
+        # For each cell, the index of the one whose value it holds. That is its own, unless it is an image.
         source = np.asarray(storage.cell(np.indices(lattice.shape)))
         for k, wraps in enumerate(storage.wraps):
             margins = [(int(axis == k),) * 2 for axis in range(lattice.ndim)]
             kinds = np.pad(kinds, margins, "wrap") if wraps else np.pad(kinds, margins, constant_values=SIDE)
             source = np.pad(source, margins, "wrap")
+        # The storage may have spare cells at the end of each axis.
         unused = [(0, width - n) for width, n in zip(storage.widths, kinds.shape, strict=True)]
         kinds, source = np.pad(kinds, unused, constant_values=WALL).ravel(), np.pad(source, unused).ravel()
         images = np.flatnonzero((kinds == INNER) & (source != np.arange(len(source))))
@@ -74,7 +82,7 @@ class Grid(eqx.Module):
 
     @property
     def volume(self) -> float:
-        """That of one cell."""
+        """The volume of one cell."""
         return math.prod(self.pitch) if isinstance(self.space, Domain) else self.storage.lattice.site_volume
 
     @property
@@ -88,9 +96,8 @@ class Grid(eqx.Module):
     @property
     def span(self) -> range:
         """The part of the flat array from the first inner cell to the last."""
-        first, last = (
-            int(self.storage.cell(np.array(corner))) for corner in ([0] * len(self.shape), np.add(self.shape, -1))
-        )
+        first = int(self.storage.cell(np.zeros(len(self.shape), int)))
+        last = int(self.storage.cell(np.subtract(self.shape, 1)))
         return range(first, last + 1)
 
     def embedded(self, values: np.ndarray) -> np.ndarray:
@@ -102,16 +109,17 @@ class Grid(eqx.Module):
         return flat
 
     def cell(self, place: Place) -> Array:
-        """The one that holds an agent's place."""
+        """The index of the cell that holds an agent's place."""
         if not isinstance(self.space, Domain):
             # It is never more, but the compiler must know that, to read a field for several agents at once.
             return jnp.minimum(place[0], self.span[-1]) if place else U32(self.span.start)
+        # A position is a whole number x of so many bits, so it lies in the cell ⌊x n / 2^bits⌋ of n.
         along = zip(place, self.shape, Space(self.space).bits, strict=True)
         cell = self.storage.cell(((x.astype(jnp.uint64) * n) >> bits).astype(U32) for x, n, bits in along)
         return jnp.minimum(cell, self.span[-1])
 
     def place(self, cell: Array) -> Place:
-        """That of a cell's centre."""
+        """The place of a cell's centre, in the form that an agent's has."""
         if not isinstance(self.space, Domain):
             return () if self.space is None else (cell,)
         along = zip(self.storage.coordinates(cell), self.shape, Space(self.space).bits, strict=True)
@@ -123,13 +131,14 @@ class Grid(eqx.Module):
         return self.storage.lattice.directions * self.pitch
 
     def _offsets(self, column: int) -> np.ndarray:
+        """The change of the flat index for a step in each direction. On hexagons it depends on the column's parity."""
         lattice = self.storage.lattice
         return np.array([lattice.in_sites(step, column) for step in lattice.directions]) @ self.storage.strides
 
     def around(self, values: Values, cell: Array, half: Array | int = 0) -> list[Array]:
         """The entries in each neighbour of an inner cell, of a flat array that begins at `half` of `values`."""
         # The first row of cells lies beyond the side, so it counts as odd.
-        odd, first = cell // self.storage.strides[0] & 1 == 0, self.span.start
+        odd, first = ((cell // self.storage.strides[0]) & 1) == 0, self.span.start
         # Only sums of positive numbers, of which the compiler knows the range.
         beyond_first = cell - U32(first)
 
@@ -140,7 +149,11 @@ class Grid(eqx.Module):
         return [at(even) if even == other else jnp.where(odd, at(other), at(even)) for even, other in pairs]
 
     def slope(self, values: Values, cell: Array, axis: int, half: Array | int = 0) -> Array:
-        """The derivative along an axis: a central difference, or a one-sided one beside a wall or a side."""
+        """The derivative along an axis: a central difference, or a one-sided one beside a wall or a side.
+
+        It is the slope of least squares through the cell's own value, over the neighbours that are inner cells or
+        images.
+        """
         rise, run, own = real(0), real(0), jnp.asarray(values)[half + cell]
         neighbours = zip(
             self.vectors[:, axis], self.around(values, cell, half), self.around(self.kinds, cell), strict=True
@@ -157,12 +170,16 @@ class Grid(eqx.Module):
 
     @property
     def conductances(self) -> np.ndarray:
-        """What each neighbour's excess adds to the Laplacian."""
+        """For each direction, the c in the discrete Laplacian Σ c × (the neighbour's value − the cell's own)."""
         squares = (self.vectors**2).sum(axis=1)
         return 2 * len(self.shape) / len(squares) / squares
 
     def exchanges(self, held: Mapping[tuple[int, int], str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """For each cell: the sum of its conductances, and the part of it that leads to each entry of `held` sides."""
+        """Each cell's conductances: the sum of all by which it loses, and those to each side that is held at a value.
+
+        `held` names those sides by their axis and end. A cell loses to its open neighbours, and to sides that are held
+        or absorb. Walls and obstacles conduct nothing.
+        """
         kinds, lattice = np.asarray(self.kinds), self.storage.lattice
         inner = np.flatnonzero(kinds == INNER)
         # A domain's side lies half a cell away, and a lattice's a whole site.
@@ -171,6 +188,7 @@ class Grid(eqx.Module):
         for even, odd, conductance in zip(self._offsets(0), self._offsets(1), self.conductances, strict=True):
             beside = inner + np.where(inner // self.storage.strides[0] % 2 == 0, odd, even)
             leaving[inner] += conductance * (kinds[beside] <= IMAGE)
+            # A step between hexagons can cross two sides at once. It counts for the first that is not closed.
             index, undecided = np.unravel_index(beside, self.storage.widths), kinds[beside] == SIDE
             for k, end in np.ndindex(lattice.ndim, 2):
                 beyond = undecided & (index[k] == end * (lattice.shape[k] + 1)) & (not self.storage.wraps[k])
@@ -215,6 +233,6 @@ class Medium(eqx.Module):
     def of(cls, grid: Grid, start: np.ndarray | None, held: Mapping[tuple[int, int], str]) -> "Medium":
         leaving, fed = grid.exchanges(held)
         # No cell may lose more than it holds, and a chequered pattern must shrink to a third at least.
-        stiffness = max(leaving.max(), 1.5 * grid.conductances.sum() * (leaving.max() > 0))
+        stiffness = max(leaving.max(), _DAMPING * grid.conductances.sum() * (leaving.max() > 0))
         leaving = np.where(np.asarray(grid.kinds) == INNER, leaving, -1.0)
         return cls(grid, None if start is None else grid.embedded(start), leaving, {**fed}, np.asarray(stiffness))

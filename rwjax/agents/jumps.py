@@ -1,4 +1,9 @@
-"""Where a move or a birth leads."""
+"""Where a move or a birth leads.
+
+A displacement z has a density proportional to J(z) × weight(x + z) × exp(bias · z / |z|), where J is the jump's `law`:
+a kernel or a length in a box, and the nearest sites on a lattice. The end is then taken with the chance `accept`.
+`require(holds, memory, ...)` notes a fault in the memory unless `holds`.
+"""
 
 import dataclasses
 import functools
@@ -24,11 +29,12 @@ from .faults import Problem, is_finite, is_rate, require
 from .habitats.base import Place
 from .habitats.box import Box
 from .habitats.sites import Sites
-from .loops import each, real
+from .loops import for_each, real
 from .mechanisms import Jump
 from .reading import DestinationReader, Reader
 from .vocabulary import JUMPS
 
+# A search for a destination gives up after so many tries, which take about a second.
 _MOST_TRIES = 10**7
 
 
@@ -42,15 +48,21 @@ class Destination(NamedTuple):
 
     @property
     def names(self) -> dict[str, Value]:
+        """The values of `dx`, `dy` and `dz` in a formula."""
         return dict(zip(JUMPS, self.displacement, strict=False))
 
     def only_if(self, taken: Array) -> "Destination":
+        """The same jump, which is aborted unless it is `taken`. `leaves` stays False where no side absorbs."""
         return self._replace(lands=self.lands & taken, leaves=self.leaves is not False and self.leaves & taken)
 
 
 @dataclasses.dataclass
 class Jumping:
-    """One jump of the reader's agent. `word` is a random one, and `memory` notes any fault on the way."""
+    """One jump of the reader's agent, by the mechanism with some `key`.
+
+    `word` has 32 random bits for a direction on a lattice, and `draws` gives all other variates. `memory` notes any
+    fault on the way.
+    """
 
     jump: Jump
     key: str
@@ -60,27 +72,31 @@ class Jumping:
     memory: Memory
 
     def destination(self) -> Destination:
+        """Draw the end of the jump. A daughter without a dispersal, or without a space, is where her mother is."""
         habitat = self.reader.scene.habitat
         if isinstance(habitat, Sites):
             end = self._on_lattice(habitat)
         elif isinstance(habitat, Box) and self.jump.law is not None:
             end = self._in_box(habitat)
         else:
-            end = Destination(self.reader.place, (real(0),) * len(self.reader.place), True, False)
+            no_step = (real(0),) * len(self.reader.place)
+            end = Destination(self.reader.place, no_step, lands=True, leaves=False)
         return end if self.jump.accept is None else self._if_accepted(end, self.jump.accept)
 
     def _check(self, holds: Array, reader: Reader, argument: str, problem: Problem, value: Value) -> None:
         self.memory = require(holds, self.memory, reader, f"{self.key}.{argument}", problem, value)
 
     def _bias(self) -> Vector:
+        """The bias vector at the origin, which is empty if the jump has none."""
         trees = [part.tree for part in self.jump.bias or ()]
-        self.reader = self.reader.knowing(*trees)
+        self.reader = self.reader.with_crowds_summed(*trees)
         bias = tuple(map(self.reader, trees))
         for axis, part in zip(AXES, bias, strict=False):
             self._check(is_finite(len(bias) * part**2), self.reader, f"bias.{axis}", Problem.BIAS, part)
         return bias
 
     def _reader_at(self, end: Destination) -> Reader:
+        """A reader for the `weight` and the `accept`, which read places, fields and crowds at the end of the jump."""
         names = end.names
         if isinstance(habitat := self.reader.scene.habitat, Sites):
             # Where there is no site, fields and crowds are those of the origin, but the coordinates go on.
@@ -97,21 +113,24 @@ class Jumping:
         return self.reader.at(end.place, names)
 
     def _if_accepted(self, end: Destination, accept: Formula) -> Destination:
-        reader = self._reader_at(end).knowing(accept.tree)
+        reader = self._reader_at(end).with_crowds_summed(accept.tree)
         chance, is_asked = reader(accept.tree), jnp.asarray(end.lands | end.leaves)
-        self._check(~is_asked | (chance >= 0) & (chance <= 1), reader, "accept", Problem.CHANCE, chance)
+        self._check(~is_asked | ((chance >= 0) & (chance <= 1)), reader, "accept", Problem.CHANCE, chance)
         return end.only_if(self.draws.uniform() < chance)
 
     def _toward(self, habitat: Sites, direction: Array) -> Destination:
+        """The jump to the nearest site in one of the lattice's directions. Beyond a side its place is the origin."""
         storage, (here,) = habitat.storage, self.reader.place
         there = storage.neighbour(here, direction)
+        # It is 0 if the site is empty, then come the species, and from `wall` on the marks of places that are no sites.
         state = self.reader.memory["cells"][there]
         steps = habitat.lattice.directions * habitat.pitch
         displacement = tuple(jnp.asarray(along)[direction] for along in steps.T)
         place = (jnp.where(state < storage.wall, there, here),)
-        return Destination(place, displacement, state == 0, storage.absorbs and state == storage.sink)
+        return Destination(place, displacement, lands=state == 0, leaves=storage.absorbs and state == storage.sink)
 
     def _on_lattice(self, habitat: Sites) -> Destination:
+        """Draw a direction e with odds of exp(bias · e) × the weight of its site. If all odds are 0, nobody jumps."""
         units = habitat.lattice.vectors(habitat.lattice.directions)
         if self.jump.bias is None and self.jump.weight is None:
             return self._toward(habitat, high_product(self.word, len(units)))
@@ -122,25 +141,26 @@ class Jumping:
             odds = [jnp.exp(pull - functools.reduce(jnp.maximum, pulls)) for pull in pulls]
         if self.jump.weight is not None:
             odds = [own * weight for own, weight in zip(odds, self._weights(habitat, self.jump.weight), strict=True)]
-        *ends, total = itertools.accumulate(odds)
+        *cumulative, total = itertools.accumulate(odds)
         level = self.draws.uniform() * total
-        return self._toward(habitat, sum(((level >= own).astype(U32) for own in ends), U32(0))).only_if(total > 0)
+        direction = sum(((level >= own).astype(U32) for own in cumulative), U32(0))
+        return self._toward(habitat, direction).only_if(total > 0)
 
     def _weights(self, habitat: Sites, weight: Formula) -> Sequence[Array]:
-        """That of the site in each direction."""
+        """The weight of the nearest site in each direction."""
 
         def weigh(direction: Array, found: tuple[Memory, Array]) -> tuple[Memory, Array]:
-            reader = self._reader_at(self._toward(habitat, direction)).knowing(weight.tree)
+            reader = self._reader_at(self._toward(habitat, direction)).with_crowds_summed(weight.tree)
             value = reader(weight.tree)
             memory = require(is_rate(value), found[0], reader, f"{self.key}.weight", Problem.NEGATIVE, value)
             return memory, found[1].at[direction].set(value)
 
         directions = len(habitat.lattice.directions)
-        self.memory, weights = each(directions, weigh, (self.memory, jnp.zeros(directions, jnp.float64)))
+        self.memory, weights = for_each(directions, weigh, (self.memory, jnp.zeros(directions, jnp.float64)))
         return list(weights)
 
     def _step(self, habitat: Box, bias: Vector, draws: Draws, memory: Memory) -> tuple[Destination, Memory]:
-        """A jump without regard to the weight."""
+        """A jump by its law and its bias alone, without regard to the weight, and the memory with any fault."""
         ndim, law = habitat.domain.ndim, self.jump.law
         assert law is not None
         if isinstance(law, Formula):
@@ -158,7 +178,11 @@ class Jumping:
         return Destination(place, displacement, leaves is False or ~jnp.asarray(leaves), leaves), memory
 
     def _in_box(self, habitat: Box) -> Destination:
-        """With a weight, jumps are drawn until one is kept, with the chance weight / (a bound on all weights)."""
+        """Draw a jump in a box. A weight is met by rejection sampling.
+
+        Jumps are drawn until one is kept, with the chance weight / (a bound on the weight of all destinations). If that
+        bound is 0, nobody jumps.
+        """
         bias, weight = self._bias(), self.jump.weight
         if weight is None:
             end, self.memory = self._step(habitat, bias, self.draws, self.memory)
@@ -171,7 +195,7 @@ class Jumping:
         def attempt(last: _Search) -> _Search:
             draws = self.draws.fork(last.tries)
             end, memory = self._step(habitat, bias, draws, last.memory)
-            reader = self._reader_at(end).knowing(weight.tree)
+            reader = self._reader_at(end).with_crowds_summed(weight.tree)
             value = reader(weight.tree)
             memory = require(is_rate(value), memory, reader, f"{self.key}.weight", Problem.NEGATIVE, value)
             kept = draws.uniform() * weights.high < value
@@ -186,9 +210,11 @@ class Jumping:
         self.memory = found.memory
         self._check(found.kept | (weights.high == 0), anywhere, "weight", Problem.HOPELESS, weights)
         absorbs = any("absorbing" in sides for sides in habitat.domain.boundary)
-        return Destination(found.place, found.displacement, ~found.leaves, absorbs and found.leaves).only_if(found.kept)
+        end = Destination(found.place, found.displacement, lands=~found.leaves, leaves=absorbs and found.leaves)
+        return end.only_if(found.kept)
 
     def _longest(self) -> Numeric:
+        """The most that the jump's length can be."""
         law = self.jump.law
         assert law is not None
         if not isinstance(law, Formula):
@@ -196,18 +222,25 @@ class Jumping:
         return math.inf if law.tree.uses(*DRAWS) else self.reader(law.tree)
 
     def _anywhere(self, habitat: Box) -> DestinationReader:
+        """A reader of ranges that hold for every place which the jump can reach, and every displacement.
+
+        Along an axis on which the jump may cross a periodic side, the coordinate can be anything.
+        """
         reader, longest, names = self.reader, self._longest(), dict[str, Value]()
         along = zip(habitat.coordinates(reader.place), habitat.domain.extent, habitat.domain.periodic, strict=True)
         for k, (x, (low, high), wraps) in enumerate(along):
             near = Interval(jnp.maximum(x - longest, low), jnp.minimum(x + longest, high))
-            crosses = wraps and (x - longest < low) | (x + longest > high)
+            crosses = wraps and ((x - longest < low) | (x + longest > high))
             names[AXES[k]] = where(crosses, Interval(real(low), real(high)), near)
             names[JUMPS[k]] = Interval(-longest, longest) if wraps else Interval(near.low - x, near.high - x)
-        given = (reader.scene, reader.memory, reader.time, reader.slot, reader.place, names)
-        return DestinationReader(*given, origin=reader)
+        return DestinationReader(
+            reader.scene, reader.memory, reader.time, reader.slot, reader.place, names, origin=reader
+        )
 
 
 class _Search(NamedTuple):
+    """The progress of drawing destinations until one is `kept`, with the last of them."""
+
     memory: Memory
     tries: Array
     kept: Array

@@ -12,13 +12,16 @@ from ..ensemble.attempts import Memory
 from .loops import real
 from .world import Needs, Scene
 
-# The lead grows until it lasts for so many trials of each agent. Below one stride it gives no leeway.
-_TRIALS, _SHORTEST, _LONGEST = 2.0, 1 / 16, 32.0
-# Strides and their sums are rounded.
+# The lead grows until it lasts for so many trials of each agent, which then share the cost of a renewal.
+_TRIALS = 2.0
+# Its limits, in strides. Below 1 it gives no leeway, and from the shortest it takes four renewals to double to 1.
+_SHORTEST, _LONGEST = 1 / 16, 32.0
+# The sum of the strides is raised by this factor, to allow for its rounding.
 _ROUNDING = 1 + 2.0**-30
 
 
 def at_first(needs: Needs) -> Memory:
+    """The memory of the leeway at time 0, which is none. It is empty if no rate reads a trait that flows."""
     memory = {f"{word} {name}": real(0) for name in needs.drifting for word in ("leeway", "stride", "drifted")}
     return memory | {"lead": real(1)} if memory else {}
 
@@ -31,6 +34,7 @@ def after_a_step(memory: Memory, strides: dict[str, Array]) -> Memory:
 
 
 def is_within(needs: Needs, memory: Memory) -> Array:
+    """Whether every trait that flows is still within the leeway that the bounds allow for."""
     holds = jnp.asarray(True)
     for name in needs.drifting:
         holds &= memory[f"drifted {name}"] * _ROUNDING <= memory[f"leeway {name}"]
@@ -38,7 +42,10 @@ def is_within(needs: Needs, memory: Memory) -> Array:
 
 
 def renewed(scene: Scene, memory: Memory) -> Memory:
-    """The memory with the leeway of new bounds. If the last ones let no time pass, there is none."""
+    """The memory with the leeway of new bounds. The lead doubles each time, up to what the rate of trials calls for.
+
+    If the last bounds were too loose for any time to pass, which `stalls` counts, there is no leeway.
+    """
     if not scene.needs.drifting:
         return memory
     trials_in_a_step = memory["total"] * (scene.model.time_step or 0.0) / real(scene.habitat.population(memory) + 1)

@@ -13,7 +13,7 @@ from ..native.hints import seldom, written
 Carry = TypeVar("Carry")
 
 
-def each(count: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+def for_each(count: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """`carry = body(k, carry)` for each k below `count`.
 
     If the compiler knows how large the count can be, it checks no index, and may take several turns at once.
@@ -23,6 +23,7 @@ def each(count: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry
 
 
 def when(condition: Array | bool, change: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """`change()` if a condition holds, and else `otherwise`. A Python bool is decided while the code is traced."""
     if isinstance(condition, bool):
         return change() if condition else otherwise
     return lax.cond(condition, change, lambda: otherwise)
@@ -34,16 +35,23 @@ def rarely(condition: Array | bool, change: Callable[[], Carry], otherwise: Carr
 
 
 def committed(before: Memory, after: Memory) -> Memory:
-    """The memory at the end of a branch. Storing its writes there spares all other branches from passing them on."""
+    """The memory `after` a branch, with a hint to the compiler to store at once the arrays that it has changed.
+
+    The compiler otherwise keeps a list of pending writes, which all the other branches would have to pass on.
+    """
     return {name: written(own) if own.ndim and own is not before[name] else own for name, own in after.items()}
 
 
-def size_bits(value: Array) -> Array:
-    """Whole numbers in the order of floats' sizes, with NaN last. Their maximum vectorises."""
+def ordered_bits(value: Array) -> Array:
+    """The bits of |value| as a whole number. These are in the order of the floats' sizes, with NaN last.
+
+    So their maximum finds the largest size, or any NaN, in a loop that vectorises.
+    """
     return lax.bitcast_convert_type(abs(value), jnp.int64)
 
 
-def as_size(bits: Array) -> Array:
+def from_ordered_bits(bits: Array) -> Array:
+    """The float64 that has these bits."""
     return lax.bitcast_convert_type(bits, jnp.float64)
 
 

@@ -1,4 +1,8 @@
-"""Binding a model to a start: its habitat, the tables of its crowds, and the grids of its fields."""
+"""Binding a model to a start: its habitat, the tables of its crowds, and the grids of its fields.
+
+This is NumPy on the host, before a run. The sizes that are chosen here are a matter of speed, and storage grows if it
+fills.
+"""
 
 import math
 import numbers
@@ -35,21 +39,30 @@ from .statement import AgentStart, Statement, key_of
 from .surroundings import Substance
 from .world import Needs, Watch, World
 
-# A population with births is given room to grow by this factor, and to so many agents, before it is compiled again.
-_ROOM, _LEAST_ROOM, _MOST_ROOM = 16, 2**13, 2**20
-# Cells are chosen for a population that has grown by this factor, and there may be so many of them.
-_TYPICAL_GROWTH, _SPARE_CELLS = 8, 2**16
+# A population with births gets room to grow by this factor, since more room means a new compilation.
+_ROOM = 16
+# That room is at least so many slots, which cost next to nothing. Beyond the second number it is only twice the start.
+_LEAST_ROOM, _MOST_ROOM = 2**13, 2**20
+# Small starts all get so many slots, so that they share one compilation.
+_FEWEST_SLOTS = 64
+# The cells of a cell list are chosen for a population that has grown by this factor, if it has births.
+_TYPICAL_GROWTH = 8
+# However few the agents are, a cell list may have so many cells.
+_SPARE_CELLS = 2**16
+# A cell has room for twice the agents that the fullest is expected to hold, and so many more for chance.
+_SPARE_DEPTH = 8
 # A force, or a watched crowd, is taken to be summed so many times for each event.
 _OFTEN = 10
 # The time that a sum takes for each cell, and for each agent in it, where a trial takes 1.
 _VISIT, _CANDIDATE = 0.8, 0.2
-# And the time for each cell when the agents are lined up for a force.
+# In the same unit, the time for each cell when the agents are lined up for a force.
 _LINING = 0.02
 # Along each axis, by the number of dimensions: the cells of a substance, and those of a Field that is a function.
 _SUBSTANCE_CELLS, _FUNCTION_CELLS = {1: 50, 2: 50, 3: 25}, {1: 4096, 2: 512, 3: 64}
 
 
 def world_for(model: Statement, start: AgentStart, options: Options, watches: tuple[Watch, ...]) -> World:
+    """All that a run of a model from a start needs. `watches` are its FirstTime observables."""
     channels = Channels.of(model)
     needs = Needs(model, channels)
     columns = needs.columns(options.tracked)
@@ -65,6 +78,7 @@ def world_for(model: Statement, start: AgentStart, options: Options, watches: tu
 
 
 def _placed(model: Statement, start: AgentStart) -> StartLike:
+    """The start of a model that has a space, which cannot be a number alone."""
     parts: Mapping[str, object] = named_starts(start, model.species, "Uniform(count=100)")
     if any(isinstance(part, numbers.Real) for part in parts.values()):
         raise InputError("A number alone starts a well-mixed population. Give places, such as Uniform(count=100).")
@@ -83,8 +97,9 @@ def _counts(model: Statement, start: AgentStart) -> StartLike:
 
 
 def _capacity(model: Statement, slots: int) -> int:
+    """The slots to provide for agents, if the start needs so many."""
     room = min(max(_ROOM * slots, _LEAST_ROOM), max(_MOST_ROOM, 2 * slots)) if model.numbered(Birth) else 0
-    return power_of_two(max(room, slots + 2, 64))
+    return power_of_two(max(room, slots + 2, _FEWEST_SLOTS))
 
 
 def _given_traits(model: Statement, start: StartLike, domain: Domain) -> tuple[list[Positions], dict[str, np.ndarray]]:
@@ -107,6 +122,7 @@ class _OnLattice(NamedTuple):
 
 
 def _sites(model: Statement, lattice: Lattice, start: StartLike, columns: Columns) -> Sites:
+    """The habitat on a lattice. Any traits that the start gives are stored by site, for its agents to pick up."""
     grows, tight = bool(model.numbered(Birth)), bool(model.substances)
     placement = Placement.of(_OnLattice(lattice, model.species), start, grows, tight=tight)
     parts, given = _given_traits(model, start, lattice.domain)
@@ -124,16 +140,16 @@ def _reaching(model: Statement) -> dict[str, Kernel | float]:
 
 
 def _box(model: Statement, domain: Domain, start: StartLike, columns: Columns, needs: Needs) -> Box:
+    """The habitat in a domain, with a cell list of some `cells` that each have room for `depth` agents."""
     # The agents whose traits are given come first in every realisation, since no slot before theirs is left unused.
     listed = [part for own in by_species(start, model.species, domain) for part in own]
-    pairs = sorted(
-        zip(listed, scatters(start, model.species, domain), strict=True), key=lambda p: not isinstance(p[0], Positions)
-    )
+    pairs = list(zip(listed, scatters(start, model.species, domain), strict=True))
+    pairs.sort(key=lambda pair: not isinstance(pair[0], Positions))
     parts = tuple(scatter for _, scatter in pairs)
     capacity = _capacity(model, slots_for(parts))
     shape, fullest = _cells(model, domain, parts, needs)
     cells = power_of_two(math.prod(shape) + 1) if math.prod(shape) > 1 else 0
-    depth = min(power_of_two(2 * fullest + 8), capacity) if cells else 1
+    depth = min(power_of_two(2 * fullest + _SPARE_DEPTH), capacity) if cells else 1
     has_kernels = any(crowd.kernel is not None for crowd in model.all_crowds().values())
     counts_fullest = has_kernels and not set(domain.axes) & set(changing(model))
     given = _given_traits(model, start, domain)[1]
@@ -141,7 +157,10 @@ def _box(model: Statement, domain: Domain, start: StartLike, columns: Columns, n
 
 
 def _cells(model: Statement, domain: Domain, parts: Sequence[Scatter], needs: Needs) -> tuple[tuple[int, ...], float]:
-    """The cells of a box. Rates are not known before a run, so each crowd is taken to matter as much as the rest."""
+    """The number of cells along each axis with which a run should be quickest, and the agents in the fullest.
+
+    Rates are not known before a run, so each crowd is taken to matter as much as the rest.
+    """
     reaching, grows = _reaching(model), bool(model.numbered(Birth))
     reaches = {name: float(own.reach if isinstance(own, Kernel) else own) for name, own in reaching.items()}
     agents = max(float(sum(part.expected for part in parts)), 1.0) * (_TYPICAL_GROWTH if grows else 1)
@@ -151,13 +170,16 @@ def _cells(model: Statement, domain: Domain, parts: Sequence[Scatter], needs: Ne
     summed = needs.summed.union(*(stated.tree.names for stated in model.stated() if stated.key not in rates))
 
     def work(shape: tuple[int, ...], mean: float, fullest: float) -> float:
+        """The time for one event, in trials, if cells of this shape hold so many agents on average and at most."""
         total, density = 1.0, mean * math.prod(shape) / domain.volume
         for name, own in reaching.items():
             if name in needs.paired and isinstance(own, Kernel):
                 distances = stencil(domain, shape, reaches[name]).distances
                 largest = own.height(domain.ndim) * np.exp(own.log_ceiling(distances / own.scale))
+                # The trials for each neighbour that is kept, since all cells are tried as if they were the fullest.
                 total += fullest * float(largest.sum()) / density
             if name in summed or name not in needs.paired:
+                # The cells that a sum visits along each axis.
                 spans = np.minimum(shape, 2 * reaches[name] * np.array(shape) / domain.size + 1)
                 if isinstance(own, Kernel):
                     total += (_OFTEN if name in needs.watched else 1) * spans.prod() * (_VISIT + mean * _CANDIDATE)
@@ -171,6 +193,7 @@ def _cells(model: Statement, domain: Domain, parts: Sequence[Scatter], needs: Ne
 
 
 def reaches_in(model: Statement, habitat: Habitat) -> dict[str, Reach]:
+    """For each crowd, Meet and Force, the tables by which its neighbours are found in this habitat."""
     crowds = model.all_crowds()
     if isinstance(habitat, Sites):
         keys = {name: f"crowds.{name}" if name in model.crowds else name for name in crowds}
@@ -182,9 +205,11 @@ def reaches_in(model: Statement, habitat: Habitat) -> dict[str, Reach]:
 
 
 def _field(model: Statement, name: str, field: Field | Substance) -> Raster | Medium:
+    """A fixed field as a `Raster`, or a substance as a `Medium` with its values at time 0."""
     if isinstance(field, Field):
         return Raster.of(*_on_grid(model, f"fields.{name}", field, None))
     key, held = f"fields.{name}.start", {} if model.box is None else field.held_sides(model.box)
+    # One number of cells stands for every axis.
     cells = field.cells and field.cells * (model.ndim // len(field.cells))
     if isinstance(field.start, Formula):
         shape = cells or (_SUBSTANCE_CELLS.get(model.ndim, 1),) * model.ndim
@@ -198,7 +223,10 @@ def _field(model: Statement, name: str, field: Field | Substance) -> Raster | Me
 def _on_grid(
     model: Statement, key: str, field: Field, cells: Sequence[int] | None, usual: Mapping[int, int] = _FUNCTION_CELLS
 ) -> tuple[Grid, np.ndarray]:
-    """A grid for a Field, with these `cells` if they are given, and its values there before its scale."""
+    """A grid for a Field, with these `cells` if they are given, and its values there before its scale.
+
+    A lattice's grid is its sites. In a domain an array keeps its own cells, and a function has the `usual` number.
+    """
     space, tight = model.space, bool(model.substances)
     if space is None:
         raise InputError(f"{key} is a Field, but a well-mixed population has no places. Use a number or a parameter.")

@@ -1,4 +1,7 @@
-"""An `AgentModel` bound to a start and to saved times, as `simulate` runs it."""
+"""An `AgentModel` bound to a start and to saved times, as `simulate` runs it.
+
+These classes give the engine the methods of `Process`, which are documented there.
+"""
 
 import dataclasses
 import functools
@@ -25,9 +28,9 @@ from ..space.boxes.observables import PairBins, adapted
 from ..space.sites.geometry import Lattice
 from ..space.sites.observables import SitedProcess, lattice_form
 from .channels import Channels
-from .clock import START, Course, Handover
+from .clock import START, Handover, Realisation
 from .faults import raise_first
-from .flows import PLACE, gauged, too_long
+from .flows import PLACE, step_check_groups, too_long
 from .habitats.box import Box
 from .habitats.sites import Sites
 from .loops import real
@@ -38,10 +41,19 @@ from .world import Needs, Scene, State, World
 
 # The census has at least so many entries, so that the compiler leaves it in memory.
 _CENSUS = 32
+# For the estimate of memory: the copies of the agents' arrays that a run may hold,
+_COPIES = 4
+# the bytes for each slot in the tree of excesses and in the scratch arrays, and those for each cell of a substance.
+_SLOT_BYTES, _CELL_BYTES = 64, 100
 
 
 class AgentProcess(Process[State, Values]):
-    """That of a well-mixed population, and the base of those with a space."""
+    """The process of a well-mixed population, and the base of those with a space.
+
+    Attributes:
+        stops: The saved times.
+        handover: If this is one stage of a schedule, the time and the parameters of the next.
+    """
 
     stops: Values
     species: tuple[str, ...] = eqx.field(static=True)
@@ -58,26 +70,27 @@ class AgentProcess(Process[State, Values]):
         return {name: real(value) for name, value in self.world.settings.items()}
 
     def init(self, key: Array) -> State:
+        """The state at time 0: the start's agents, their census, and the first values of all formulas."""
         scene = Scene(self.world)
-        habitat, course = scene.habitat, Course(scene, key)
+        habitat, realisation = scene.habitat, Realisation(scene, key)
         memory = habitat.begin(substream(key, START), self.world.options.executor)
-        memory |= course.at_first() | self._settings()
+        memory |= realisation.at_first() | self._settings()
         if len(self.species) > 1:
             alive = habitat.listed.alive(memory, habitat.capacity).astype(U32)
             memory["census"] = jnp.zeros(max(len(self.species), _CENSUS), U32).at[memory["species"]].add(alive)
         if "founder" in memory:
             memory["founder"] = jnp.arange(habitat.capacity, dtype=U32)
         if scene.model.traits or scene.model.variables or scene.model.substances:
-            memory = self.executor.serially(lambda _, memory: course.started(memory), memory, key[0])
+            memory = self.executor.serially(lambda _, memory: realisation.started(memory), memory, key[0])
         state = State(memory, Cursor.first(jnp.uint64), key, None)
         return state._replace(start=self.agents(state)) if "founder" in memory and scene.model.ndim else state
 
     def advance(self, state: State, stop: Values) -> State:
-        course, end = Course(Scene(self.world), state.key, self.handover), real(stop)
+        realisation, end = Realisation(Scene(self.world), state.key, self.handover), real(stop)
 
         def run(executor: Executor, now: tuple[Memory, Cursor]) -> tuple[Memory, Cursor]:
-            memory, clock = flow(executor, course, course.toward(now[0], end), Clock(None, now[1]))
-            return course.firsts.passed(memory, end, is_stop=True), clock.cursor
+            memory, clock = flow(executor, realisation, realisation.toward(now[0], end), Clock(None, now[1]))
+            return realisation.firsts.passed(memory, end, is_stop=True), clock.cursor
 
         memory, cursor = self.executor.serially(run, (state.memory | self._settings(), state.cursor), state.key[0])
         return state._replace(memory=memory, cursor=cursor)
@@ -92,10 +105,11 @@ class AgentProcess(Process[State, Values]):
         return state._replace(memory=state.memory | {"horizon": real(stop), "quota": jnp.uint64(0)})
 
     def memory(self) -> int:
+        """An upper estimate of the bytes that one realisation takes."""
         # All realisations share the fixed fields.
         grids = sum(self.world.fields[name].grid.storage.size for name in self.world.model.substances)
-        # The tree of excesses and the scratch arrays take about as much again as the agents.
-        return 4 * self.world.habitat.nbytes + 64 * self.world.habitat.capacity + 100 * grids
+        habitat = self.world.habitat
+        return _COPIES * habitat.nbytes + _SLOT_BYTES * habitat.capacity + _CELL_BYTES * grids
 
     def overflowed(self, state: State) -> Array:
         return jnp.asarray(self.world.habitat.is_full(state.memory))
@@ -111,7 +125,9 @@ class AgentProcess(Process[State, Values]):
         return dataclasses.replace(self, world=world)
 
     def remarks(self, state: State) -> Mapping[str, Array]:
-        gauges = [f"{part} {group}" for group in gauged(self.world.model) for part in ("speed", "speed change")]
+        gauges = [
+            f"{part} {group}" for group in step_check_groups(self.world.model) for part in ("speed", "speed change")
+        ]
         remarks = {name: state.memory[name] for name in ("failed", "note", *gauges)}
         remarks["agents"] = self.world.habitat.population(state.memory)
         # What follows a full buffer means nothing, and is run again.
@@ -171,6 +187,11 @@ class AgentProcess(Process[State, Values]):
         return jnp.where(alive, state.memory.get("species", U32(0)), 0).astype(jnp.int32), alive
 
     def founders(self, state: State) -> Founders:
+        """Where each agent of the start began, how far it has travelled, and whether it is still alive.
+
+        The column "founder" has each agent's slot at time 0. Agents that were born later have a larger number, and drop
+        out.
+        """
         if state.start is None:
             return super().founders(state)
         memory, (origin, species, present), slots = state.memory, state.start, len(state.start.alive)

@@ -1,4 +1,8 @@
-"""What the names of a formula are worth: exactly, or as ranges that hold for a while or for any destination."""
+"""What the names of a formula are worth: exactly, or as ranges that hold for a while or for any destination.
+
+`evaluate(tree, read)` works out a formula, and asks `read` for each name, gradient, draw and the like. A `Value` is a
+number or an `Interval`, and `applied` does arithmetic on either. `scene.reaches[crowd]` finds a crowd's neighbours.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -16,7 +20,7 @@ from ..formulas.intervals import POSITIVE, Interval, Value, as_interval
 from ..formulas.nodes import DRAWS, GRADIENTS, Node, name
 from ..space.boxes.positions import dot
 from ..space.sites.storage import Storage
-from .channels import crowd_of, is_census, is_of_pairs, readings_of
+from .channels import crowd_of, is_census, readings_of, weighs_each_neighbour
 from .diffusion import half_of
 from .draws import Draws
 from .grids import Raster
@@ -55,7 +59,8 @@ class Reader:
         return real(exactly(self.value(tree)))
 
     def value(self, tree: Node) -> Value:
-        return evaluate(tree, self.knowing(tree).read)
+        """The value of a formula, which is a range if anything that it reads is."""
+        return evaluate(tree, self.with_crowds_summed(tree).read)
 
     def of_agent(self, slot: Array) -> Self:
         """A reader of the same state, for an agent where it is."""
@@ -66,6 +71,7 @@ class Reader:
         return dataclasses.replace(self, place=place, names=names, sums={}, origin=self)
 
     def drawing(self, draws: Draws, names: Mapping[str, Value] | None = None) -> Self:
+        """A reader for formulas that may draw, with some further `names`."""
         return dataclasses.replace(self, draws=draws, names={**self.names, **(names or {})})
 
     def beside(self, slot: Array, distance: Value) -> Self:
@@ -86,6 +92,10 @@ class Reader:
         return self.slot
 
     def read(self, node: Node) -> Value:
+        """The value of one node that arithmetic cannot give: a name, a gradient, a count, a draw, `other` or `here`.
+
+        A crowd that needs a sum must be in `sums` already, as `with_crowds_summed` leaves it.
+        """
         if node.op in ("other", "here"):
             reader = self.other if node.op == "other" else self.origin
             assert reader is not None
@@ -120,13 +130,15 @@ class Reader:
         return self.memory[trait_column(trait)][self.agent]
 
     def census(self, entry: str) -> Value:
+        """The "population", the "count" of a species, or the number in the "fullest" cell."""
         return real(self.scene.count(self.memory, entry))
 
     def largest(self, entry: str) -> Numeric:
+        """The most that an entry of the census can be."""
         return as_interval(self.census(entry)).high
 
     def field(self, field: str, axis: int | None) -> Value:
-        """Its value at the place, or its derivative along an axis."""
+        """A field's value in the cell that holds the place, or its derivative along an axis."""
         held, grid = self.scene.world.fields[field], self.scene.grid(field)
         cell = self.cell[1] if self.cell and self.cell[0] == grid.storage else grid.cell(self.place)
         if isinstance(held, Raster):
@@ -138,6 +150,7 @@ class Reader:
     def counted(self, crowd: str) -> Value:
         """A crowd of all the others of some species, which needs no sum."""
         stated = self.scene.crowds[crowd]
+        # An agent is never in its own crowd.
         others: Value = -real(self.scene.acts(self.memory, self.agent, stated.species))
         for entry in entries_of(stated.species):
             others = applied("+", others, self.census(entry))
@@ -146,7 +159,7 @@ class Reader:
     def crowd(self, reading: Node) -> Value:
         return self.sums[reading]
 
-    def knowing(self, *trees: Node) -> Self:
+    def with_crowds_summed(self, *trees: Node) -> Self:
         """This reader, with the sums of the crowds that some formulas read at its place.
 
         A crowd's gradient is summed with it, if the model reads that anywhere. The compiler drops what is not used.
@@ -161,13 +174,15 @@ class Reader:
         return reader
 
     def _summed(self, crowd: str, readings: list[Node]) -> dict[Node, Value]:
+        """The value and some gradients of a crowd at the reader's place, each summed over the neighbours."""
+        scene, slopes = self.scene, any(node.op in GRADIENTS for node in readings)
+        reach, stated = scene.reaches[crowd], scene.crowds[crowd]
+
         def terms(neighbour: Neighbour) -> list[Array]:
             counts = scene.among(neighbour.species, scene.crowds[crowd].species)
             return [where(counts, real(exactly(term)), real(0)) for term in self.terms(crowd, readings, neighbour)]
 
-        scene, slopes = self.scene, any(node.op in GRADIENTS for node in readings)
-        reach, stated = scene.reaches[crowd], scene.crowds[crowd]
-        if stated.kernel is None and not slopes and not is_of_pairs(scene.model, crowd):
+        if stated.kernel is None and not slopes and not weighs_each_neighbour(scene.model, crowd):
             # All add the same. They are counted in whole numbers, since a CPU adds or omits a float by a branch.
             def count(others: Array, neighbour: Neighbour) -> Array:
                 return others + jnp.asarray(scene.among(neighbour.species, stated.species))
@@ -178,7 +193,7 @@ class Reader:
         return dict(zip(readings, totals, strict=True))
 
     def terms(self, crowd: str, readings: list[Node], neighbour: Neighbour) -> list[Value]:
-        """What a neighbour adds to some readings of a crowd."""
+        """What a neighbour adds to some readings of a crowd: its weight, times the kernel or the kernel's slope."""
         weight = self.with_neighbour(neighbour).value(self.scene.crowds[crowd].weight.tree)
         factors = (
             neighbour.slopes[GRADIENTS.index(n.op)] if n.op in GRADIENTS else neighbour.strength for n in readings
@@ -193,7 +208,7 @@ class BoundReader(Reader):
     def of(cls, scene: Scene, memory: Memory) -> "BoundReader":
         return cls(scene, memory, Interval(memory["began"], memory["horizon"]))
 
-    def knowing(self, *trees: Node) -> Self:
+    def with_crowds_summed(self, *trees: Node) -> Self:
         return self
 
     def trait(self, trait: str) -> Value:
@@ -203,15 +218,15 @@ class BoundReader(Reader):
         return Interval(value - self.memory[f"leeway {trait}"], value + self.memory[f"leeway {trait}"])
 
     def census(self, entry: str) -> Value:
-        if self.scene.needs.is_even:  # The one bound is found anew after each event.
+        if self.scene.needs.has_one_bound:  # The one bound is found anew after each event.
             return super().census(entry)
         return Interval(real(self.memory[f"least {entry}"]), real(self.memory[f"most {entry}"]))
 
     def crowd(self, reading: Node) -> Value:
+        """The range that the agent keeps for a watched crowd. Any other crowd may be anything from empty to full."""
         if reading in (watched := self.scene.channels.watched):
-            return Interval(
-                *(self.memory[f"sum {watched.index(reading)} {end}"][self.agent] for end in Interval._fields)
-            )
+            column = f"sum {watched.index(reading)}"
+            return Interval(self.memory[f"{column} low"][self.agent], self.memory[f"{column} high"][self.agent])
         crowd = crowd_of(reading)
         fullest = Interval(0.0, self.scene.reaches[crowd].ceiling(self.largest))
         return applied("*", self.value(self.scene.crowds[crowd].weight.tree), fullest)
@@ -234,13 +249,18 @@ class RoamingReader(BoundReader):
 class DestinationReader(Reader):
     """It gives ranges that hold wherever a jump in a box may end. Its `names` have those of the coordinates."""
 
-    def knowing(self, *trees: Node) -> Self:
+    def with_crowds_summed(self, *trees: Node) -> Self:
         return self
 
     def field(self, field: str, axis: int | None) -> Value:
         return _anywhere(self, field, axis, "peak")
 
     def crowd(self, reading: Node) -> Value:
+        """The range of a crowd, or of its gradient, at any place.
+
+        It is the range of the weights, times that of the kernel's sum from an empty crowd to the fullest. For a
+        gradient, every agent is taken to lie where the kernel is steepest.
+        """
         crowd, scene = crowd_of(reading), self.scene
         reach, weight = scene.reaches[crowd], scene.crowds[crowd].weight.tree
 
@@ -251,7 +271,7 @@ class DestinationReader(Reader):
 
             return when(scene.among(neighbour.species, scene.crowds[crowd].species), with_neighbour, weights)
 
-        if is_of_pairs(scene.model, crowd):
+        if weighs_each_neighbour(scene.model, crowd):
             none = Interval(real(0), real(0))
             weights: Value = Everyone().fold(scene.habitat, self.memory, self.agent, self.place, widened, none)
         else:
@@ -262,7 +282,10 @@ class DestinationReader(Reader):
 
 
 def _anywhere(reader: Reader, field: str, axis: int | None, highest: str) -> Interval:
-    """The range of a field, or of its derivative. The memory has a substance's under the word `highest`."""
+    """The range of a field over all places, or that of its derivative along an axis.
+
+    A substance lies between 0 and its entry in the memory under the word `highest`, which is "peak" or "most".
+    """
     held = reader.scene.world.fields[field]
     if isinstance(held, Raster):
         values = as_interval(applied("*", reader.memory[f"scale {field}"], Interval(held.least, held.most)))

@@ -14,7 +14,7 @@ _ROUNDING = 1e-12
 
 
 def end_of(steps: Values, time_step: float) -> Values:
-    """That of some steps. Three of 0.1 end at 0.3, which 3 × 0.1 is not."""
+    """The time at which so many steps end. Three of 0.1 end at 0.3, which 3 × 0.1 is not."""
     fraction = Fraction(time_step).limit_denominator(_FINEST)
     if float(fraction) != time_step:
         return steps * time_step

@@ -1,4 +1,8 @@
-"""The formulas of a substance. Its reaction and its sources are worked out once in a step, from the state before it."""
+"""The formulas of a substance f, which obeys ∂f/∂t = D ∇²f + reaction + Σ source δ(x − xᵢ).
+
+Its reaction and its sources are worked out once in a step, from the state before it. `diffusion.py` then takes the
+step. `require(holds, memory, ...)` notes a fault in the memory unless `holds`.
+"""
 
 import functools
 from typing import NamedTuple
@@ -22,29 +26,39 @@ from .reading import Reader
 from .vocabulary import Reads
 from .world import Scene
 
-# A peak that can only fall is found anew after so many steps.
+# A peak that can only fall is found anew after so many steps. Meanwhile the old one is a bound, and costs nothing.
 _STEPS_OF_A_PEAK = 16
 
 
 def _factor(growth: Array) -> Array:
-    """What a step does to a value, given its length times the relative rate. It is finite if that is."""
+    """The factor by which a step changes a value, from growth = dt × the relative rate. It is finite if that is.
+
+    A gain is explicit and a loss implicit, so the factor is never negative.
+    """
     return jnp.where((growth < 0) & is_finite(growth), 1 / (1 - growth), 1 + growth)
 
 
 class Step(NamedTuple):
-    """The `time` that a step's formulas read. Each side that is held gives a cell the product of two `inflows`."""
+    """What one time step of a substance reads, beside the memory.
+
+    Attributes:
+        time: That at which its formulas are read.
+        inflows: For each side that is held at a value: D × that value, and each cell's conductance to the side.
+    """
 
     time: Array
     diffusivity: Array
     inflows: list[tuple[Array, Values]]
 
 
-class Reacting:
-    """The substance with some name.
+class SubstanceStepper:
+    """The start and the time steps of the substance with some name.
 
-    Its source `is_sited` if a lattice's site tells all about it. If its rates then read no other substance, they
-    `can_wait` until diffusion comes to their cell, and the whole step is one pass over the cells. If they are also
-    fixed multiples of its value, it `is_proportional`, and that pass needs no division.
+    Attributes:
+        has_source_by_site: Whether the source follows from a lattice's site alone, with no loop over the agents.
+        is_one_pass: Whether the rates need no such loop and read no other substance. They are then worked out as
+            diffusion comes to each cell, and the whole step is one pass over the cells.
+        is_proportional: Whether they are also fixed multiples of the substance, so that the pass needs no division.
     """
 
     def __init__(self, scene: Scene, name: str) -> None:
@@ -55,9 +69,11 @@ class Reacting:
         source, others = self.substance.source, scene.model.substances.keys() - {name}
         rates = [formula.tree for formula in (source, self.substance.reaction) if formula is not None]
         is_local = source is not None and scene.vocabulary.read_by(source.tree) in Reads.REALISATION | Reads.PLACE
-        self.is_sited = is_local and isinstance(scene.habitat, Sites)
-        self.can_wait = (source is None or self.is_sited) and not any(rate.names & others for rate in rates)
-        self.is_proportional = self.can_wait and not self.substance.sides and all(map(self._is_multiple, rates))
+        self.has_source_by_site = is_local and isinstance(scene.habitat, Sites)
+        self.is_one_pass = (source is None or self.has_source_by_site) and not any(
+            rate.names & others for rate in rates
+        )
+        self.is_proportional = self.is_one_pass and not self.substance.sides and all(map(self._is_multiple, rates))
 
     def _is_multiple(self, node: Node) -> bool:
         """Whether a formula is the substance times a factor that is the same everywhere."""
@@ -76,6 +92,7 @@ class Reacting:
         )
 
     def _reader(self, memory: Memory, time: Array, cell: Array) -> Reader:
+        """A reader of formulas at the centre of a cell."""
         return Reader(self.scene, memory, time, place=self.grid.place(cell), cell=(self.grid.storage, cell))
 
     def started(self, memory: Memory, key: Key) -> Memory:
@@ -111,33 +128,40 @@ class Reacting:
         return self._source(reader, self.scene.acts(reader.memory, reader.agent, self.substance.species))
 
     def _has_source(self, memory: Memory, cell: Array) -> Array:
+        """Whether a lattice's site holds an agent of a species that has the source. Its state is that species + 1."""
         habitat, state = self.scene.habitat, memory["cells"][cell].astype(U32)
         assert isinstance(habitat, Sites)
         return jnp.asarray(habitat.storage.occupied(state) & self.scene.among(state - 1, self.substance.species))
 
     def _local_rate(self, step: Step, memory: Memory, cell: Array) -> Array:
-        """All that needs no pass over the agents."""
+        """A cell's rate of change by held sides, by the reaction, and by a source that its site tells."""
         terms = [rate * fed[cell] for rate, fed in step.inflows]
         if self.substance.reaction is not None:
             terms.append(self._reaction(memory, step.time, cell))
-        if self.is_sited:
+        if self.has_source_by_site:
             source = self._source(self._reader(memory, step.time, cell), self._has_source(memory, cell))
             terms.append(source * (1 / self.grid.volume))
         return sum(terms[1:], terms[0]) if terms else real(0)
 
-    def _growths(self, memory: Memory, time: Array) -> tuple[Array, Array]:
+    def _relative_rates(self, memory: Memory, time: Array) -> tuple[Array, Array]:
         """If it `is_proportional`: its relative rate of growth in an empty site, and in one with a source."""
         unit, reaction = Reader(self.scene, memory, time, names={self.name: real(1)}), self.substance.reaction
         rate = real(0) if reaction is None else unit(reaction.tree)
-        return rate, rate + self._source(unit, True) * (1 / self.grid.volume) if self.is_sited else rate
+        if not self.has_source_by_site:
+            return rate, rate
+        return rate, rate + self._source(unit, True) * (1 / self.grid.volume)
 
-    def _shares(self, step: Step, memory: Memory, cell: Array, length: Array, reach: Array) -> Shares:
+    def _shares(self, step: Step, memory: Memory, cell: Array, length: Array, d_dt: Array) -> Shares:
+        """The share of a cell's value that a step of some `length` keeps, and the amount that it adds.
+
+        `d_dt` is the diffusivity times that length.
+        """
         diffusion = self.diffusion
         if not self.is_proportional:
-            rate = self._local_rate(step, memory, cell) if self.can_wait else memory[diffusion.net][cell]
-            return diffusion.shares(memory, cell, length * rate, reach)
-        empty, taken = (_factor(length * rate) for rate in self._growths(memory, step.time))
-        kept = jnp.where(self._has_source(memory, cell), taken, empty) if self.is_sited else empty
+            rate = self._local_rate(step, memory, cell) if self.is_one_pass else memory[diffusion.net][cell]
+            return diffusion.shares(memory, cell, length * rate, d_dt)
+        empty, taken = (_factor(length * rate) for rate in self._relative_rates(memory, step.time))
+        kept = jnp.where(self._has_source(memory, cell), taken, empty) if self.has_source_by_site else empty
         return jnp.where(diffusion.is_inner(cell), kept, 0.0), real(-0.0)  # Adding this zero takes no instruction.
 
     def _steers(self) -> bool:
@@ -145,7 +169,7 @@ class Reacting:
         model = self.scene.model
         return not model.exclusion and any(jump.weight is not None for jump in model.numbered(Jump).values())
 
-    def _blamed(self, memory: Memory, time: Array) -> Memory:
+    def _with_fault_noted(self, memory: Memory, time: Array) -> Memory:
         """The memory with a note of any formula that is not finite. It is apart, so that no other loop has a branch."""
 
         def blame_cell(cell: Array, memory: Memory) -> Memory:
@@ -161,41 +185,46 @@ class Reacting:
         return memory if self.substance.source is None else self.scene.habitat.for_agents(memory, blame_agent, memory)
 
     def prepared(self, memory: Memory, time: Array) -> tuple[Memory, Step]:
-        """The memory with the net rate in each cell, unless that can wait, and all else that the step reads."""
+        """The memory with the `net` rate of change in each cell, unless that can wait for the one pass, and the `Step`.
+
+        The loops only count rates that are not finite. If there are any, a second pass finds the formula at fault.
+        """
         substance, net, inflows = self.substance, self.diffusion.net, []
         memory, diffusivity = self._whole(memory, time, "diffusivity", substance.diffusivity)
         for side, formula in substance.sides:
             memory, value = self._whole(memory, time, f"sides.{side}", formula)
             inflows.append((diffusivity * value, self.medium.fed[side]))
         step = Step(time, diffusivity, inflows)
-        if self.can_wait:
+        if self.is_one_pass:
             return memory, step
 
         def react(cell: Array, now: tuple[Memory, Array]) -> tuple[Memory, Array]:
-            rate = self._local_rate(step, now[0], cell)
-            return with_entry(now[0], net, cell, rate), now[1] + ~is_finite(rate)
+            memory, not_finite = now
+            rate = self._local_rate(step, memory, cell)
+            return with_entry(memory, net, cell, rate), not_finite + ~is_finite(rate)
 
         def secrete(slot: Array, now: tuple[Memory, Array]) -> tuple[Memory, Array]:
-            reader = Reader(self.scene, now[0], time).of_agent(slot)
+            memory, not_finite = now
+            reader = Reader(self.scene, memory, time).of_agent(slot)
             cell, amount = self.grid.cell(reader.place), self._source_of(reader)
-            rate = now[0][net][cell] + amount * (1 / self.grid.volume)
-            return with_entry(now[0], net, cell, rate), now[1] + ~is_finite(amount)
+            rate = memory[net][cell] + amount * (1 / self.grid.volume)
+            return with_entry(memory, net, cell, rate), not_finite + ~is_finite(amount)
 
-        memory, unsound = self.diffusion.for_cells(react, (memory, jnp.uint64(0)))
-        if substance.source is not None and not self.is_sited:
-            memory, unsound = self.scene.habitat.for_agents(memory, secrete, (memory, unsound))
-        return rarely(unsound > 0, lambda: self._blamed(memory, time), memory), step
+        memory, not_finite = self.diffusion.for_cells(react, (memory, jnp.uint64(0)))
+        if substance.source is not None and not self.has_source_by_site:
+            memory, not_finite = self.scene.habitat.for_agents(memory, secrete, (memory, not_finite))
+        return rarely(not_finite > 0, lambda: self._with_fault_noted(memory, time), memory), step
 
     def advanced(self, memory: Memory, step: Step, duration: float) -> Memory:
         """The memory after the step that was `prepared`."""
-        falls = jnp.asarray(False)
+        falls = jnp.asarray(False)  # whether the peak surely does, so that it need not be sought
         if self.is_proportional and not self._steers():
-            is_lost = [is_rate(-rate) for rate in self._growths(memory, step.time)]
+            is_lost = [is_rate(-rate) for rate in self._relative_rates(memory, step.time)]
             falls = is_lost[0] & is_lost[1] & (memory["steps"] % _STEPS_OF_A_PEAK > 0)
         sharing = functools.partial(self._shares, step)
         memory = self.diffusion.advanced(memory, duration, step.diffusivity, sharing, falls)
         is_sound = is_finite(memory[self.diffusion.peak])
-        if self.can_wait:
-            memory = rarely(~is_sound, functools.partial(self._blamed, memory, step.time), memory)
+        if self.is_one_pass:
+            memory = rarely(~is_sound, functools.partial(self._with_fault_noted, memory, step.time), memory)
         reader = Reader(self.scene, memory, step.time)
         return require(is_sound, memory, reader, f"{self.key}.diffusivity", Problem.UNSOLVED, step.diffusivity)

@@ -1,4 +1,10 @@
-"""A trial: an agent, and a level below its bound. The event within whose rate the level lies happens, if any does."""
+"""One trial of thinning: a random agent, and a level that is uniform below the bound on its total rate.
+
+The true rates of the agent's events, or *channels*, are laid end to end from 0. The event within whose span the level
+lies happens. If it lies beyond them all, nothing does.
+
+A `Reader` gives the values of formulas for one agent. `require(holds, memory, ...)` notes a fault unless `holds`.
+"""
 
 import dataclasses
 import functools
@@ -15,9 +21,9 @@ from ..formulas.nodes import Node, name
 from . import excess
 from .channels import Channel
 from .conditions import FirstTimes, Switches
-from .draws import Draws, fairly
+from .draws import Draws, index_and_fraction
 from .edits import Editor, time_at
-from .events import Happening
+from .events import Occurrence
 from .faults import Problem, require
 from .habitats.base import Neighbour
 from .loops import committed, rarely, real, when
@@ -31,7 +37,7 @@ from .world import Scene
 class Trial(NamedTuple):
     """All that is random about a trial. What its model does not need is None."""
 
-    ticks: Array  # the wait
+    ticks: Array  # the wait since the last trial, in small parts of the mean wait
     choice: Array  # 64 bits: the agent, and the level
     word: Array  # a direction on a lattice. With `other_word`, the key of the event's draws
     other_word: Array
@@ -40,7 +46,10 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass
 class Trials(Attempts[Memory, Trial]):
-    """One list of trials serves a whole realisation. It halts at the tick `quota`, which an event may set to 0."""
+    """The endless list of a realisation's trials, each of which costs its wait in ticks.
+
+    They run up to the tick `limit` in the memory, and halt at the tick `quota`, which an event may set to 0.
+    """
 
     scene: Scene
     switches: Switches
@@ -48,10 +57,13 @@ class Trials(Attempts[Memory, Trial]):
     stream: Stream
 
     def draw(self, index: Array) -> Trial:
-        choice, (wait, word) = self.stream.far_words(index, False), self.stream.far_words(index, True)
-        key, needs = (word, wait ^ choice[1]), self.scene.needs
-        keep = exponential(word) if needs.paired and not self.scene.model.exclusion else None
-        return Trial(ticks_to_wait(wait), joined(*choice), *key, keep)
+        """The trial with some number, from four random words of 32 bits."""
+        choice = self.stream.far_words(index, False)
+        wait, word = self.stream.far_words(index, True)
+        other_word = wait ^ choice[1]
+        has_pairs_in_a_box = self.scene.needs.paired and not self.scene.model.exclusion
+        keep = exponential(word) if has_pairs_in_a_box else None
+        return Trial(ticks_to_wait(wait), joined(*choice), word, other_word, keep)
 
     def cost(self, state: Memory, draw: Trial) -> Array:
         return draw.ticks.astype(jnp.uint64)
@@ -60,6 +72,7 @@ class Trials(Attempts[Memory, Trial]):
         return state["limit"]
 
     def event(self, state: Memory, draw: Trial, spent: Array) -> tuple[Memory, Array]:
+        """The memory after one trial at the tick `spent`, and whether the trials halt there."""
         slot, level = self._proposal(state, draw)
         reader = Reader(self.scene, state, lambda: time_at(state, spent)).of_agent(slot)
         editor = Editor(self.scene, self.switches, self.firsts, spent)
@@ -67,12 +80,16 @@ class Trials(Attempts[Memory, Trial]):
         return after, spent >= after["quota"]
 
     def _proposal(self, memory: Memory, draw: Trial) -> tuple[Array, Array]:
-        """The agent and the level."""
+        """The slot of a trial's agent, and its level.
+
+        All agents have trials with levels below the `base` rate. Those whose bounds exceed it have `leaves` in a tree,
+        and further trials with levels above it. These make up the part `excess` of the `total` rate.
+        """
         agents = self.scene.habitat.population(memory)
-        slot, within = fairly(draw.choice, agents)
-        even = slot, within * memory["base"]
-        if self.scene.needs.is_even:
-            return even
+        slot, within = index_and_fraction(draw.choice, agents)
+        at_base = slot, within * memory["base"]
+        if self.scene.needs.has_one_bound:
+            return at_base
 
         def by_excess(hot: excess.Picked) -> tuple[Array, Array]:
             return hot.slot, memory["base"] + hot.level
@@ -80,11 +97,12 @@ class Trials(Attempts[Memory, Trial]):
         def either() -> tuple[Array, Array]:
             # Whether a trial is one by excess cannot be predicted. If the leaves are alike, no branch is needed.
             spot = Draws((draw.word, draw.other_word)).aside() * memory["total"]
-            likely = where(spot < memory["excess"], by_excess(excess.picked_evenly(memory, draw.choice, agents)), even)
+            is_by_excess = spot < memory["excess"]
+            likely = where(is_by_excess, by_excess(excess.picked_evenly(memory, draw.choice, agents)), at_base)
             is_in_tree = spot < jnp.where(memory["alike"], 0.0, memory["excess"])
             return rarely(is_in_tree, lambda: by_excess(excess.picked(memory, draw.choice, spot)), likely)
 
-        return when(memory["leaves"] > 0, either, even)
+        return when(memory["leaves"] > 0, either, at_base)
 
 
 class _Thinning(NamedTuple):
@@ -94,7 +112,10 @@ class _Thinning(NamedTuple):
     trial: Trial
 
     def from_channel(self, k: int, memory: Memory, reader: Reader, level: Array) -> Memory:
-        """The memory after the trial, whose level has passed the channels before the k-th by `level`."""
+        """The memory after the trial, if none of the channels before the k-th has happened.
+
+        `level` is what is left of the trial's level after their spans.
+        """
         scene = reader.scene
         if k == len(scene.channels.each):
             return memory
@@ -103,22 +124,27 @@ class _Thinning(NamedTuple):
         assert isinstance(event, Event)
         acts = scene.acts(memory, reader.agent, event.species)
         if acts is True:  # Later channels, and the event itself, may then use the same sums.
-            reader = reader.knowing(*channel.trees)
+            reader = reader.with_crowds_summed(*channel.trees)
         memory, happens, partner, passed = self._tried(channel, acts, memory, reader, level)
 
         def happen() -> Memory:
             draws = Draws((self.trial.word, self.trial.other_word))
-            happening = Happening(self.editor, key_of(channel.number), reader, draws, self.trial.word)
-            if isinstance(event, Meet) and partner is None:
-                return committed(memory, happening.meet(event, *_partner(memory, reader, happening.key, level)))
-            return committed(memory, happening.of(event, memory, partner))
+            occurrence = Occurrence(self.editor, key_of(channel.number), reader, draws, self.trial.word)
+            if isinstance(event, Meet) and partner is None:  # Its rate was a sum, so no partner has been proposed.
+                return committed(memory, occurrence.meet(event, *_partner(memory, reader, occurrence.key, level)))
+            return committed(memory, occurrence.of(event, memory, partner))
 
         return lax.cond(happens, happen, lambda: self.from_channel(k + 1, memory, reader, level - passed))
 
     def _tried(
         self, channel: Channel, acts: Array | bool, memory: Memory, reader: Reader, level: Array
     ) -> tuple[Memory, Array, Array | None, Array]:
-        """The memory with any fault, whether the event happens, its neighbour if any, and the channel's width."""
+        """The memory with any fault, whether the event happens, its neighbour if any, and the width of its span.
+
+        The span begins with the agent's own rate, within which the event happens. Each rate by pairs follows, as its
+        factor times the most that the crowd could be. There one neighbour is proposed, and is kept with a chance that
+        follows the kernel. Unless the agent `acts` in this channel, the width is 0.
+        """
         scene, width, happens, partner = reader.scene, real(0), jnp.asarray(False), None
         values = [when(acts, functools.partial(reader, tree), real(0)) for tree in channel.trees]
         if any(_is_unchecked(scene, tree) for tree in channel.trees):
@@ -131,6 +157,7 @@ class _Thinning(NamedTuple):
             reach, beyond = scene.reaches[crowd], level - width
             width += factor * reach.ceiling(reader.largest)
             proposed = (beyond >= 0) & (level < width)
+            # Within the pair's span the level is uniform again, so it also chooses the neighbour.
             keep = real(0 if self.trial.keep is None else self.trial.keep)
             spot = jnp.where(proposed, beyond * (1 / factor), 0.0)
             partner, kept = reach.candidate(scene.habitat, memory, reader.agent, spot, keep)
@@ -140,18 +167,23 @@ class _Thinning(NamedTuple):
 
 def _is_unchecked(scene: Scene, rate: Node) -> bool:
     """Whether a rate's bound may come from a range. Otherwise it is its own bound, and has been checked as that."""
-    ranged = Reads.TIME | Reads.AGE | Reads.CENSUS | (Reads.PLACE if scene.needs.may_roam else Reads.PARAMETERS)
-    return bool(rate.names & {*scene.crowds, *scene.needs.drifting} or scene.vocabulary.read_by(rate) & ranged)
+    ranged = Reads.TIME | Reads.AGE | Reads.CENSUS
+    if scene.needs.may_roam:
+        ranged |= Reads.PLACE
+    has_ranged_names = rate.names & {*scene.crowds, *scene.needs.drifting}
+    return bool(has_ranged_names or scene.vocabulary.read_by(rate) & ranged)
 
 
 class _Choice(NamedTuple):
-    slot: Array
-    level: Array
-    least: Array
+    """The progress of a search through a Meet's partners."""
+
+    slot: Array  # the last partner so far whose rate is above 0, and whose share does not begin above the level
+    level: Array  # what is left of it after the rates so far
+    least: Array  # the least of those rates, to report a negative one
 
 
 def _partner(memory: Memory, reader: Reader, key: str, level: Array) -> tuple[Memory, Array]:
-    """The neighbour in whose share of a Meet's whole rate a level lies, and the memory with any fault."""
+    """The memory with any fault, and the neighbour in whose share of a Meet's whole rate a level lies."""
     scene = reader.scene
 
     def offer(choice: _Choice, neighbour: Neighbour) -> _Choice:

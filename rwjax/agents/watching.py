@@ -2,6 +2,9 @@
 
 A sum is a range, widened at each change by more than its rounding, and it is exactly 0 when it has no terms. Only
 bounds read it. A rate is always worked out from the neighbours themselves, so no error can build up in one.
+
+A *reading* is a crowd's value or one of its gradients, and each has its own sum. `reach.fold(..., add, first)` calls
+`add(total, neighbour)` for each neighbour of a place.
 """
 
 from collections.abc import Callable
@@ -25,12 +28,14 @@ _ROUNDING = 2.0**-50
 
 
 class _Sum(NamedTuple):
+    """A range from `low` to `high` that holds a sum of so many `terms`."""
+
     low: Array
     high: Array
     terms: Array
 
     def changed(self, term: Value, sign: int, is_whole: bool) -> "_Sum":
-        """With one term more or less. Sums of whole numbers have no rounding."""
+        """The sum with a term added (`sign` = 1) or taken away (−1). Sums of whole numbers have no rounding."""
         (low, high), terms = as_interval(term), self.terms + sign
 
         def moved(end: Array, by: Numeric, outwards: int) -> Array:
@@ -49,9 +54,11 @@ class _Watched(NamedTuple):
 
     @property
     def slopes(self) -> bool:
+        """Whether the kernel's gradient is needed."""
         return any(reading.op in GRADIENTS for reading in self.readings)
 
     def counts(self, species: Array) -> Array | bool:
+        """Whether agents of a species are part of the crowd."""
         return self.scene.among(species, self.scene.crowds[self.crowd].species)
 
     def _columns(self, reading: Node) -> list[str]:
@@ -66,7 +73,7 @@ class _Watched(NamedTuple):
         return self.scene.habitat.written(memory, slot, row)
 
     def changed(self, sums: list[_Sum], reader: BoundReader, neighbour: Neighbour, sign: int) -> list[_Sum]:
-        """The sums of the reader's agent, with or without a neighbour."""
+        """The sums of the reader's agent, with a neighbour added (`sign` = 1) or taken away (−1)."""
         stated = self.scene.crowds[self.crowd]
         is_count = stated.kernel is None and stated.weight.tree == number(1)
         parts = zip(sums, reader.terms(self.crowd, self.readings, neighbour), self.readings, strict=True)
@@ -79,7 +86,7 @@ def _all_watched(scene: Scene) -> list[_Watched]:
     return [_Watched(scene, crowd, [node for node in readings if crowd_of(node) == crowd]) for crowd in crowds]
 
 
-def summed_afresh(scene: Scene, memory: Memory, slot: Array) -> Memory:
+def with_own_sums(scene: Scene, memory: Memory, slot: Array) -> Memory:
     """The memory with an agent's sums found from its neighbours."""
     for watched in _all_watched(scene):
         reader = BoundReader.of(scene, memory).of_agent(slot)
@@ -97,18 +104,27 @@ def summed_afresh(scene: Scene, memory: Memory, slot: Array) -> Memory:
     return memory
 
 
-def told(scene: Scene, memory: Memory, slot: Array, sign: int, then: Callable[[Memory, Array], Memory]) -> Memory:
-    """The memory with an agent added to its neighbours' sums, or taken from them. `then` follows for each neighbour."""
+def with_neighbours_sums(
+    scene: Scene, memory: Memory, slot: Array, sign: int, then: Callable[[Memory, Array], Memory]
+) -> Memory:
+    """The memory with an agent added to its neighbours' sums (`sign` = 1), or taken from them (−1).
+
+    `memory = then(memory, neighbour's slot)` follows for each neighbour, to renew its bound.
+    """
     for watched in _all_watched(scene):
-        memory = _told(watched, memory, slot, sign, then)
+        memory = _updated_for_one_crowd(watched, memory, slot, sign, then)
     return memory
 
 
-def _told(watched: _Watched, memory: Memory, slot: Array, sign: int, then: Callable[[Memory, Array], Memory]) -> Memory:
+def _updated_for_one_crowd(
+    watched: _Watched, memory: Memory, slot: Array, sign: int, then: Callable[[Memory, Array], Memory]
+) -> Memory:
+    """As `with_neighbours_sums`, for one crowd. An agent of a species that it does not count changes nothing."""
     scene, habitat = watched.scene, watched.scene.habitat
     species, place = habitat.species(memory, slot), habitat.place(memory, slot)
 
     def tell(memory: Memory, other: Neighbour) -> Memory:
+        # The neighbour sees the agent in the opposite direction.
         gap, slopes = tuple(-along for along in other.gap), [-slope for slope in other.slopes]
         seen, reader = Neighbour(slot, species, gap, other.strength, slopes), BoundReader.of(scene, memory)
         sums = watched.changed(watched.read(memory, other.slot), reader.of_agent(other.slot), seen, sign)

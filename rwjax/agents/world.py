@@ -1,6 +1,9 @@
 """A model bound to a space and a start, and what follows from it for the code of a realisation.
 
-A realisation's memory holds the arrays of its habitat, and these, each under a word and a name:
+A realisation's *memory* is a dict of arrays and numbers. Each agent has a *slot*, which is its index in the arrays that
+are called *columns*. The *census* has the counts that formulas and bounds read: the "population", the "count" of each
+species, and the number in the "fullest" cell of a box. Beside the arrays of its habitat, the memory has these, each
+under a word and a name, as in "trait size":
 
 | Word | Holds |
 |---|---|
@@ -34,6 +37,8 @@ from .vocabulary import Reads, Stated, Vocabulary
 
 
 class State(NamedTuple):
+    """One realisation: its `memory`, the `cursor` that says how many trials are done, and its random `key`."""
+
     memory: Memory
     cursor: Cursor
     key: Array
@@ -51,7 +56,10 @@ class Watch(Protocol):
 
 
 class World(eqx.Module):
-    """`reaches` find the neighbours of each crowd by its name, and of each Meet and Force by its key."""
+    """A model with the storage of its agents and the grids of its fields.
+
+    `reaches` find the neighbours of each crowd by its name, and of each Meet and Force by its key.
+    """
 
     model: Statement
     channels: Channels = eqx.field(static=True)
@@ -74,7 +82,17 @@ class World(eqx.Module):
 
 
 class Needs:
-    """What the bounds on a model's rates depend on, and so what a realisation must keep."""
+    """What the upper bounds on a model's rates depend on, and so what a realisation must keep.
+
+    Attributes:
+        crowds: Those that some rate reads.
+        watched: Those of them whose sums each agent keeps up to date. `weights` has the formulas of their weights.
+        summed: Those that a trial sums over all neighbours.
+        paired: Those of which a trial proposes one neighbour.
+        trees: The formulas of the rates and of their crowds' weights.
+        reads: The kinds of thing that those read.
+        traits: The traits that they read.
+    """
 
     def __init__(self, model: Statement, channels: Channels) -> None:
         self.model, self.channels, vocabulary, crowds = model, channels, model.vocabulary, model.all_crowds()
@@ -91,13 +109,14 @@ class Needs:
         self.paired = {pair.crowd for channel in channels.each for pair in channel.pairs}
 
     @property
-    def is_even(self) -> bool:
+    def has_one_bound(self) -> bool:
         """Whether all agents have the same bound."""
         own = Reads.PLACE | Reads.TRAITS | Reads.AGE
         return len(self.model.species) == 1 and not self.watched and not self.reads & own
 
     @property
     def is_timed(self) -> bool:
+        """Whether a rate changes between events, since it reads the time or an age."""
         return bool(self.reads & (Reads.TIME | Reads.AGE))
 
     @property
@@ -112,14 +131,16 @@ class Needs:
 
     @property
     def substances(self) -> list[str]:
-        """Those that the bounds read."""
+        """The substances that the bounds read."""
         return [name for name in self.model.substances if any(name in tree.names for tree in self.trees)]
 
     @property
     def counts(self) -> list[str]:
         """The entries of the census that the bounds read."""
         found = {entry for tree in self.trees for entry in census_in(tree)}
-        for name in (self.crowds - self.watched | self.paired) if not self.model.exclusion else ():
+        # On a lattice the fullest crowd is that of a full lattice, which depends on no count.
+        bounded_by_counts = set() if self.model.exclusion else (self.crowds - self.watched) | self.paired
+        for name in bounded_by_counts:
             crowd = self.model.all_crowds()[name]
             if name in self.crowds and is_census(self.model, name):
                 found.update(entries_of(crowd.species))
@@ -128,11 +149,15 @@ class Needs:
         return sorted(found)
 
     def columns(self, tracked: bool) -> Columns:
-        """Those that go with each agent."""
+        """The name and the type of each array that has an entry for each agent.
+
+        `born` is the time of birth, `hot` the agent's leaf in `excess.py`, and `sum` a watched crowd of `watching.py`.
+        If agents are `tracked`, `founder` is their slot at time 0, and `travel` their displacement since.
+        """
         columns = {trait_column(name): "f8" for name, _ in self.model.traits}
         columns |= {"species": "u4"} if len(self.model.species) > 1 else {}
         columns |= {"born": "f8"} if self.model.numbered(Birth) else {}
-        columns |= {} if self.is_even else {"hot": "u4"}
+        columns |= {} if self.has_one_bound else {"hot": "u4"}
         for k in range(len(self.channels.watched)):
             columns |= {f"sum {k} low": "f8", f"sum {k} high": "f8", f"sum {k} terms": "i4"}
         if tracked:
@@ -150,7 +175,7 @@ def census_in(tree: Node) -> Iterable[str]:
 
 
 def entries_of(species: tuple[str, ...] | None) -> list[str]:
-    """Those of the census that add up to the agents of some species."""
+    """The entries of the census that add up to the agents of some species, or with None of all."""
     return ["population"] if species is None else [f"count {name}" for name in dict.fromkeys(species)]
 
 
@@ -165,7 +190,7 @@ class Scene:
         self.kinds = self.vocabulary.kinds | dict.fromkeys(self.crowds, "crowd")
 
     def readings_of(self, crowd: str) -> list[Node]:
-        """Those of a crowd that the model has anywhere: its value, and some of its gradients."""
+        """The nodes of all the model's formulas that read a crowd's value or one of its gradients."""
         nodes = (node for stated in self.stated.values() for node in stated.tree.walk())
         return [node for node in nodes if node.op in ("name", *GRADIENTS) and crowd_of(node) == crowd]
 
@@ -176,6 +201,7 @@ class Scene:
         return functools.reduce(jnp.logical_or, (species == self.model.species.index(name) for name in names))
 
     def acts(self, memory: Memory, slot: Array, names: tuple[str, ...] | None) -> Array | bool:
+        """Whether the agent in a slot is of one of the species named. None names all."""
         return self.among(self.habitat.species(memory, slot), names)
 
     def count(self, memory: Memory, entry: str) -> Array:

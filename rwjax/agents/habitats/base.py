@@ -1,4 +1,4 @@
-"""What a space does for the simulator of an `AgentModel`."""
+"""What a space does for the simulator: a `Habitat` keeps the agents, and a `Reach` finds their neighbours."""
 
 import abc
 import dataclasses
@@ -15,7 +15,7 @@ from ...core.types import Numeric
 from ...ensemble.attempts import Memory
 from ...space.boxes.positions import Vector
 from ...space.lists import AgentList, Row
-from ..loops import Carry, each, real
+from ..loops import Carry, for_each, real
 
 # A lattice's cell, or a position along each axis of a box. A well-mixed population has the empty place.
 Place = tuple[Array, ...]
@@ -89,7 +89,7 @@ class Habitat(eqx.Module):
 
     def for_agents(self, memory: Memory, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
         """`carry = body(slot, carry)` for each agent."""
-        return each(jnp.minimum(self.population(memory), self.capacity), body, carry)
+        return for_each(jnp.minimum(self.population(memory), self.capacity), body, carry)
 
     def is_full(self, memory: Memory) -> Array | bool:
         return False
@@ -106,7 +106,7 @@ class Habitat(eqx.Module):
         return dataclasses.replace(self, columns=columns)
 
     def _blank(self, slots: int, known: Row) -> Memory:
-        """The columns for some slots, as `begin` gives them. Those that are `known` may be shorter."""
+        """The columns at time 0: NaN for traits, and otherwise 0. `known` gives the first entries of some."""
         blank = {name: jnp.full(slots, np.nan if is_trait(name) else 0, dtype) for name, dtype in self.columns}
         return {k: v.at[: len(known[k])].set(known[k].astype(v.dtype)) if k in known else v for k, v in blank.items()}
 
@@ -130,7 +130,7 @@ class Reach(eqx.Module, Generic[HabitatT]):
     def sums(
         self, habitat: HabitatT, memory: Memory, slot: Array, place: Place, terms: Terms, count: int, slopes: bool
     ) -> list[Array]:
-        """Those of `count` terms, over the neighbours of `fold`."""
+        """The sums of `count` terms over the neighbours of `fold`."""
 
         def add(totals: list[Array], neighbour: Neighbour) -> list[Array]:
             return [total + term for total, term in zip(totals, terms(neighbour), strict=True)]

@@ -23,16 +23,25 @@ from ...space.boxes.nearby import within
 from ...space.boxes.positions import Space, Vector, dot
 from ...space.boxes.starts import Scatter, place
 from ...space.lists import AgentList, Row
-from ..loops import each, real
+from ..loops import for_each, real
 from .base import Census, Habitat, Neighbour, Place, Reach, Terms, Total
 from .mixed import has_room, with_more_slots
 
-# A cell that fills is given this many times the room.
+# When a cell fills, all are given this many times the room. Each size must be compiled, so it grows fast.
 _DEEPER = 4
+# Along an axis that is not periodic, a position is a whole number from 0 to this.
+_LAST_POSITION = 2**31 - 1
 
 
 class Box(Habitat):
-    """`cells`, `depth` and `shape` are a `Store`'s. `given` has the columns of the start's first agents."""
+    """Agents in a domain, in a cell list.
+
+    Attributes:
+        cells: The cells that there is room for, or 0 if no list is needed. `shape` has their number along each axis.
+        depth: The most agents that one cell can hold.
+        parts: The parts of the start.
+        given: The traits that the start gives its first agents, by column.
+    """
 
     domain: Domain = eqx.field(static=True)
     cells: int = eqx.field(static=True)
@@ -75,13 +84,16 @@ class Box(Habitat):
     def stepped(
         self, place: Place, step: Sequence[Numeric], dither: Numeric = 0.5
     ) -> tuple[Place, Vector, Array | bool]:
-        """Where a step ends, the displacement with any reflection, and whether it has left by an absorbing side."""
+        """Where a step ends, the displacement with any reflection, and whether it has left by an absorbing side.
+
+        `dither` lies between 0 and 1, and decides which way the end is rounded to a whole position.
+        """
         end, leaves = self.space.moved(place, step, dither), []
         along = zip(
             self.coordinates(place), step, self.domain.extent, self.domain.boundary, self.space.unit, strict=True
         )
         for x, length, (low, high), sides, unit in along:
-            last = low + (2**31 - 1) * unit  # No position lies beyond this one, so the least step from it leaves.
+            last = low + _LAST_POSITION * unit  # No position lies beyond this one, so the least step from it leaves.
             # A step that one side reflects may still reach the other.
             lowest = low if sides[0] == "absorbing" else 2 * low - high
             highest = last if sides[1] == "absorbing" else 2 * high - low
@@ -125,8 +137,10 @@ class CellReach(Reach[Box]):
     Attributes:
         offsets: The cells that the radius can reach, as a `stencil` gives them.
         ceilings: The logarithm of the kernel's largest shape in each cell.
-        per_rank: The sum of the kernel's largest values, over those cells.
-        keep: With `alias`, the table that takes a cell in proportion to that value.
+        sum_of_ceilings: The sum of the kernel's largest values, over those cells.
+        keep: With `alias`, Walker's alias table, which takes a cell in proportion to that value.
+        height: The kernel's value where its shape is 1.
+        steepest: The largest size of its slope.
     """
 
     kernel: Kernel | None
@@ -134,13 +148,17 @@ class CellReach(Reach[Box]):
     radius: Values
     offsets: Values
     ceilings: Values
-    per_rank: Values
+    sum_of_ceilings: Values
     keep: Values
     alias: Values
     steepest: Values
 
     @classmethod
     def of(cls, extent: Kernel | float, domain: Domain, shape: Sequence[int]) -> "CellReach":
+        """The tables for a kernel or a radius, among cells of some shape.
+
+        They are padded to a power of two with rows that are never taken, so that kernels of like size share their code.
+        """
         kernel, radius = (extent, float(extent.reach)) if isinstance(extent, Kernel) else (None, extent)
         offsets, distances = stencil(domain, shape, radius)
         rows, spare = len(offsets), power_of_two(len(offsets)) - len(offsets)
@@ -148,16 +166,17 @@ class CellReach(Reach[Box]):
         ceilings = np.zeros(rows) if kernel is None else np.asarray(kernel.log_ceiling(distances / kernel.scale))
         largest = np.pad(height * np.exp(ceilings), (0, spare))
         keep, alias = alias_table(largest)
-        tables = np.pad(offsets, ((0, spare), (0, 0))), np.pad(ceilings, (0, spare)), np.asarray(largest.sum())
         steepest = np.asarray(0.0 if kernel is None else height * kernel.steepest / kernel.scale)
         return cls(
-            kernel,
-            height,
-            np.asarray(radius),
-            *tables,
-            keep,
-            alias.astype(np.uint32),
-            steepest,
+            kernel=kernel,
+            height=height,
+            radius=np.asarray(radius),
+            offsets=np.pad(offsets, ((0, spare), (0, 0))),
+            ceilings=np.pad(ceilings, (0, spare)),
+            sum_of_ceilings=np.asarray(largest.sum()),
+            keep=keep,
+            alias=alias.astype(np.uint32),
+            steepest=steepest,
         )
 
     def fold(
@@ -175,12 +194,12 @@ class CellReach(Reach[Box]):
         def one(k: Array, total: Total) -> Total:
             return add(total, self._neighbour(habitat, memory, place, listed[k], slopes))
 
-        return each(jnp.minimum(length, habitat.capacity), one, total)
+        return for_each(jnp.minimum(length, habitat.capacity), one, total)
 
     def sums(
         self, habitat: Box, memory: Memory, slot: Array, place: Place, terms: Terms, count: int, slopes: bool
     ) -> list[Array]:
-        """The terms are worked out apart from their sums, since that vectorises."""
+        """The sums of `count` terms over the neighbours. All terms are worked out first, since that vectorises."""
         listed, length = within(habitat.store, memory, slot, place, self.radius)
 
         def of_one(k: Array) -> list[Array]:
@@ -190,7 +209,7 @@ class CellReach(Reach[Box]):
             return [total + own[k] for total, own in zip(totals, found, strict=True)]
 
         found = lax.map(of_one, first_few(length, habitat.capacity))
-        return each(jnp.minimum(length, habitat.capacity), add, [real(0)] * count)
+        return for_each(jnp.minimum(length, habitat.capacity), add, [real(0)] * count)
 
     def _neighbour(self, habitat: Box, memory: Memory, place: Place, entry: Array, slopes: bool) -> Neighbour:
         other = entry & (habitat.capacity - 1)  # Beyond its length, a list may hold any number.
@@ -198,6 +217,7 @@ class CellReach(Reach[Box]):
         return Neighbour(other, habitat.species(memory, other), gap, *self._weighed(gap, slopes))
 
     def _weighed(self, gap: Vector, slopes: bool) -> tuple[Numeric, Sequence[Numeric]]:
+        """The kernel at a neighbour's displacement and, if `slopes` are asked for, its gradient there."""
         if self.kernel is None:
             return 1.0, ()
         per_area = 1 / self.kernel.scale**2
@@ -210,13 +230,18 @@ class CellReach(Reach[Box]):
         return strength, [pull * along for along in gap]
 
     def ceiling(self, census: Census) -> Numeric:
-        return self.per_rank * census("fullest")
+        return self.sum_of_ceilings * census("fullest")
 
     def candidate(self, habitat: Box, memory: Memory, slot: Array, level: Array, keep: Array) -> tuple[Array, Array]:
+        """Propose a neighbour without visiting the others, and say whether it is kept.
+
+        A nearby cell is taken in proportion to the kernel's largest value in it, and a *rank* in that cell's list, up
+        to the number in the fullest cell. If an agent has that rank, it is kept by the kernel at its true distance.
+        """
         assert self.kernel is not None
         # The whole part of `spot` holds a rank and a row, and the rest chooses between the row and its alias.
         length, store = len(self.keep), habitat.store
-        spot = level * (length / self.per_rank)
+        spot = level * (length / self.sum_of_ceilings)
         whole = spot.astype(jnp.int64)
         rank, row = (whole >> int(math.log2(length))).astype(U32), whole.astype(U32) % length
         if length > 1:
@@ -225,6 +250,7 @@ class CellReach(Reach[Box]):
         other, exists = store.ranked(memory, here, list(self.offsets[row]), rank, jnp.asarray(True))
         gap = habitat.gap(here, store.position(memory, other))
         shape = self.kernel.log_shape(dot(gap, gap) * (1 / self.kernel.scale**2))
+        # `keep` is exponential, so this holds with the chance kernel / (its largest value in that cell).
         return other, exists & (other != slot) & (shape > self.ceilings[row] - keep)
 
     def steepness(self) -> Numeric:

@@ -16,18 +16,22 @@ from ...ensemble.streams import U32
 from ...space.boxes.positions import Vector
 from ...space.boxes.starts import Scatter, place
 from ...space.lists import AgentList, Row
-from ..loops import each
+from ..loops import for_each
 from .base import Census, Habitat, HabitatT, Neighbour, Place, Reach, Total
 
 # A start is drawn as if in this box, whose volume is that of a well-mixed population.
 UNIT_BOX = Domain(x=(0, 1))
-# Storage grows by this factor, since each size must be compiled. A population beyond the limit is taken to explode.
-GROWTH, MOST_AGENTS = 8, 2**25
+# Storage grows by this factor, since each size must be compiled.
+GROWTH = 8
+# A population beyond this is taken to explode.
+MOST_AGENTS = 2**25
+# A loop and its measurements may hold so many copies of the agents' arrays.
+_COPIES = 8
 
 
 def has_room(habitat: Habitat) -> bool:
-    """Whether a run could hold its arrays, of which a loop and its measurements may make a few copies."""
-    return habitat.capacity <= MOST_AGENTS and 8 * habitat.nbytes <= host_memory()
+    """Whether a run could hold a habitat's arrays in the host's memory."""
+    return habitat.capacity <= MOST_AGENTS and _COPIES * habitat.nbytes <= host_memory()
 
 
 def with_more_slots(habitat: HabitatT) -> HabitatT:
@@ -92,11 +96,11 @@ class Everyone(Reach[Habitat]):
         slopes: bool = False,
     ) -> Total:
         def one(k: Array, total: Total) -> Total:
-            other = k + (k >= slot).astype(U32)
+            other = k + (k >= slot).astype(U32)  # It skips the agent itself.
             gap = habitat.gap(place, habitat.place(memory, other))
             return add(total, Neighbour(other, habitat.species(memory, other), gap, 1.0, ()))
 
-        return each(habitat.listed.last(memory), one, total)
+        return for_each(habitat.listed.last(memory), one, total)
 
     def ceiling(self, census: Census) -> Numeric:
         return census("population")

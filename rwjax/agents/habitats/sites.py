@@ -21,16 +21,24 @@ from ...space.sites.geometry import Lattice
 from ...space.sites.neighbourhoods import Neighbourhood
 from ...space.sites.placement import Placement
 from ...space.sites.storage import Storage, listing, relocated, unlisting
-from ..loops import each, real, when
+from ..loops import for_each, real, when
 from ..surroundings import Crowd
 from .base import Census, Habitat, Neighbour, Place, Reach, Total
 
-# The most sites that a crowd may cover.
+# The most sites that a crowd may cover, since each sum visits them all.
 _WIDEST = 40_000
+# The box around a kernel has under so many times the sites that the kernel covers.
+_BOX_OVER_BALL = 4
+# Distances are compared with a kernel's reach to within these factors, so that a site on its very rim is inside.
+_JUST_OVER, _JUST_UNDER = 1 + 1e-12, 1 - 1e-15
 
 
 class Sites(Habitat):
-    """The memory has the `cells` and the list `at` of a `Storage`. `given` has some columns' values in each cell."""
+    """Agents on a lattice, in the flat array of a `Storage`.
+
+    In the memory, `cells` has the state of each site: 0 if it is empty, and else its agent's species + 1. `at` has each
+    agent's cell, and `owner` each cell's agent. `given` has the traits that the start gives, by column and cell.
+    """
 
     placement: Placement
     # Whether to keep the slot of each cell's agent, without which a neighbour has only a species.
@@ -79,7 +87,7 @@ class Sites(Habitat):
     def shifted(self, cell: Array, step: Array) -> Array:
         """The cell at any step from another, in the units of the lattice's directions, or else one beyond a side."""
         lattice, index = self.lattice, list(self.storage.coordinates(cell) + step)
-        if lattice.hexagonal:
+        if lattice.hexagonal:  # From half steps along y to rows. Odd columns lie half a row higher.
             index[1] = (index[1] - (index[0] & 1)) >> 1
         for k, (n, wraps) in enumerate(zip(lattice.shape, self.storage.wraps, strict=True)):
             index[k] = index[k] % n if wraps else jnp.clip(index[k], -1, n)
@@ -105,6 +113,7 @@ class Sites(Habitat):
 
     @property
     def nbytes(self) -> int:
+        # Each agent has 4 bytes in `at`. Each cell has 1 for its state, and 4 for its `owner`.
         return super().nbytes + 4 * self.capacity + 5 * self.storage.size
 
 
@@ -127,19 +136,31 @@ class SiteReach(Reach[Sites]):
 
     @classmethod
     def of(cls, crowd: Crowd, lattice: Lattice, key: str) -> "SiteReach":
+        """The tables of a crowd. They are padded to a power of two, so that crowds of like size share their code."""
         if crowd.kernel is None:
-            (around := Neighbourhood(crowd.radius)).check(lattice, key, _WIDEST)
-            steps = lattice.directions if crowd.radius == 1 else around.steps(lattice)
-            rows, (steps, strengths, slopes) = len(steps), _counting(steps, lattice)
+            around = Neighbourhood(crowd.radius)
+            around.check(lattice, key, _WIDEST)
+            counted = lattice.directions if crowd.radius == 1 else around.steps(lattice)
+            steps, strengths, slopes = _counting(counted, lattice)
+            rows = len(counted)
         else:
             steps, strengths, slopes = _weighing(crowd.kernel, lattice, key)
             rows = len(steps)
-        sloping, nearest = len(steps), crowd.kernel is None and crowd.radius == 1
-        spare = power_of_two(sloping) - sloping
-        steps, slopes = (np.pad(table, ((0, spare), (0, 0))) for table in (steps.astype(np.int32), slopes))
-        keep, alias = alias_table((strengths := np.pad(strengths, (0, spare)))[: rows if nearest else None])
-        counts = np.array(rows, np.uint32), np.array(sloping, np.uint32)
-        return cls(nearest, steps, *counts, strengths, slopes, np.asarray(strengths.sum()), keep, alias.astype("u4"))
+        nearest = crowd.kernel is None and crowd.radius == 1
+        spare = power_of_two(len(steps)) - len(steps)
+        strengths = np.pad(strengths, (0, spare))
+        keep, alias = alias_table(strengths[:rows] if nearest else strengths)
+        return cls(
+            nearest=nearest,
+            steps=np.pad(steps.astype(np.int32), ((0, spare), (0, 0))),
+            rows=np.array(rows, np.uint32),
+            sloping=np.array(len(steps), np.uint32),
+            strengths=strengths,
+            slopes=np.pad(slopes, ((0, spare), (0, 0))),
+            total=np.asarray(strengths.sum()),
+            keep=keep,
+            alias=alias.astype(np.uint32),
+        )
 
     def _neighbour(self, habitat: Sites, memory: Memory, cell: Array, row: Array, near: bool) -> tuple[Array, Array]:
         """The slot and the cell at one of the steps from a cell."""
@@ -156,6 +177,7 @@ class SiteReach(Reach[Sites]):
         total: Total,
         slopes: bool = False,
     ) -> Total:
+        """`total = add(total, neighbour)` for each agent at one of the steps from a place, but that in `slot`."""
         near, own = self.nearest and not slopes, memory["at"][slot]
 
         def one(row: Array, total: Total) -> Total:
@@ -167,12 +189,13 @@ class SiteReach(Reach[Sites]):
             return when(jnp.asarray(habitat.storage.occupied(state) & (cell != own)), lambda: add(total, found), total)
 
         rows = len(habitat.lattice.directions) if near else jnp.asarray(self.sloping if slopes else self.rows)
-        return each(rows, one, total)
+        return for_each(rows, one, total)
 
     def ceiling(self, census: Census) -> Numeric:
         return self.total
 
     def candidate(self, habitat: Sites, memory: Memory, slot: Array, level: Array, keep: Array) -> tuple[Array, Array]:
+        """Take a step in proportion to its strength. Give the slot there, and whether it is another agent's."""
         spot = level * (len(self.keep) / self.total)
         row = jnp.minimum(spot.astype(U32), len(self.keep) - 1)
         if not self.nearest:
@@ -183,22 +206,27 @@ class SiteReach(Reach[Sites]):
 
 def _counting(steps: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The steps, strengths and slopes of a plain count. Its gradient is the central difference between sites."""
+    # The sites that the count covers, and those that it would also cover from a nearest site.
     within = {*map(tuple, steps.tolist()), (0,) * lattice.ndim}
     beyond = {tuple(np.add(step, way).tolist()) for step in within for way in lattice.directions} - within
     listed = np.array([*steps.tolist(), *sorted(beyond)])
+    # By site and direction, whether the site would be counted after a step that way.
     counted = np.array([[tuple(step - way) in within for way in lattice.directions] for step in listed], float)
     vectors = lattice.directions * np.multiply(lattice.unit, lattice.spacing)
-    return listed, (np.arange(len(listed)) < len(steps)).astype(float), counted @ vectors / (vectors**2).sum(axis=0)
+    strengths = (np.arange(len(listed)) < len(steps)).astype(float)
+    return listed, strengths, counted @ vectors / (vectors**2).sum(axis=0)
 
 
 def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The steps, strengths and slopes of a kernel. Across a periodic side, each site counts at its nearest image."""
-    pitch, reach, spans = np.multiply(lattice.unit, lattice.spacing), float(kernel.reach) * (1 + 1e-12), []
+    pitch, reach, spans = np.multiply(lattice.unit, lattice.spacing), float(kernel.reach) * _JUST_OVER, []
+    # Hexagons are counted in half steps along y, and only steps whose two parts have an even sum lead to a site.
     periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1)
     for n, length, wraps in zip(periods.tolist(), pitch, lattice.domain.periodic, strict=True):
         most = int(min(reach / length, n))
-        spans.append(range(-min(most, (n - 1) // 2 if wraps else n), min(most, n // 2 if wraps else n) + 1))
-    if np.prod([float(len(span)) for span in spans]) > 4 * _WIDEST:
+        back, ahead = ((n - 1) // 2, n // 2) if wraps else (n, n)
+        spans.append(range(-min(most, back), min(most, ahead) + 1))
+    if np.prod([float(len(span)) for span in spans]) > _BOX_OVER_BALL * _WIDEST:
         raise InputError(f"The kernel of {key} covers more than the limit of {_WIDEST:,} sites. Narrow it.")
     steps = np.array(list(itertools.product(*spans)))
     steps = steps[steps.sum(axis=1) % 2 == 0] if lattice.hexagonal else steps
@@ -206,8 +234,7 @@ def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, n
     steps, distances = (values[(distances > 0) & (distances <= reach)] for values in (steps, distances))
     if not len(steps):
         raise InputError(f"The kernel of {key} reaches no other site. Widen it to the lattice's spacing or more.")
-    # A site on the very rim of a kernel is within it, however the two were rounded.
-    distances = np.minimum(distances, float(kernel.reach) * (1 - 1e-15))
+    distances = np.minimum(distances, float(kernel.reach) * _JUST_UNDER)
     slope = 0 * distances if isinstance(kernel, TopHat) else np.asarray(kernel.slope(distances / kernel.scale))
     pull = -np.asarray(kernel.height(lattice.ndim) / kernel.scale) * slope / distances
     # Half a period away a site's two images pull opposite ways.
