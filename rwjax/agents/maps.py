@@ -80,6 +80,7 @@ class AgentSnapshots(Observable[State]):
         return cls(plain, realisations=observable.realisations)
 
     def measure(self, process: Process, state: State) -> Mapping[str, Array]:
+        """Each trait by slot, or on a lattice by site, with NaN where there is no agent; and each field on its grid."""
         world, memory = world_of(process, self), state.memory
         habitat = world.habitat
         alive = habitat.listed.alive(memory, habitat.capacity)

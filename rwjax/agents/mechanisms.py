@@ -37,7 +37,7 @@ class Mechanism(Parametrised):
 
     @abc.abstractmethod
     def stated(self) -> Iterator[Stated]:
-        """Its formulas."""
+        """The mechanism's formulas, each with its key and with what it may read."""
 
 
 class Event(Mechanism):

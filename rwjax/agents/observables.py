@@ -30,7 +30,7 @@ Sums = TypeVar("Sums")
 
 
 def world_of(process: Process, observable: Observable) -> World:
-    """That of an agent model's process. It may be a scheduled one, which forwards to its first stage."""
+    """The world of an agent model's process. A scheduled process forwards to its first stage."""
     if not isinstance(world := getattr(process, "world", None), World):
         raise InputError(f"{type(observable).__name__} needs an AgentModel. For this model, use a Custom observable.")
     return world
@@ -77,7 +77,7 @@ class OfFormula(Observable[State]):
 
     @abc.abstractmethod
     def layouts(self) -> dict[str, Quantity]:
-        """Its quantities, which are the same for any model."""
+        """The observable's quantities, which are the same for any model."""
 
     def _worked_out(self, process: Process, state: State, work: Callable[[Reader, Sums], Sums], empty: Sums) -> Sums:
         """`work(reader, empty)` as a serial program, so that every executor rounds it alike."""
@@ -105,6 +105,8 @@ class _OfAgents(OfFormula):
         return sums | {"total": sums["total"] + value}
 
     def measure(self, process: Process, state: State) -> Mapping[str, Array]:
+        """Add the formula's value for each agent of the species to the sums, with their number and any undefined value."""
+
         def work(whole: Reader, sums: dict[str, Array]) -> dict[str, Array]:
             def add(slot: Array, sums: dict[str, Array]) -> dict[str, Array]:
                 value = whole.of_agent(slot)(self.formula.tree)
@@ -204,7 +206,8 @@ class Histogram(_OfAgents):
     def _added(self, sums: dict[str, Array], value: Array) -> dict[str, Array]:
         edges, last = jnp.asarray(self.bins), len(self.bins) - 2
         below = jnp.uint32(0)
-        for bit in reversed(range(last.bit_length())):  # The last bin whose lower edge the value has reached.
+        # A binary search for the last bin whose lower edge the value has reached.
+        for bit in reversed(range(last.bit_length())):
             further = jnp.minimum(below + 2**bit, last)
             below = jnp.where(edges[further] <= value, further, below)
         inside = (value >= self.bins[0]) & (value <= self.bins[-1])

@@ -23,6 +23,8 @@ from .vocabulary import Assignments
 
 
 class Sign(NamedTuple):
+    """A symbol that is written one way in text, and another in LaTeX."""
+
     text: str
     latex: str
 
@@ -34,6 +36,8 @@ _LAPLACIAN = Sign(" ∇²", r"\, \nabla^2 ")
 
 
 class Line(NamedTuple):
+    """One row of the print: a label such as "Birth", and clauses that are set apart by semicolons."""
+
     label: str
     clauses: list[Phrase]
 
@@ -74,17 +78,23 @@ def _after_a_comma(tree: Node) -> Phrase:
 
 
 def _event(event: Event) -> Iterator[Phrase]:
+    """The clauses of an event: its rate, its jump, and all that it changes."""
     yield ["at rate ", event.rate.tree]
     if isinstance(event, Meet):
         yield [f"for each {neighbour_text(event.partners)}"]
         yield from _assigned("", event.partner_traits, lambda own: Node("other", (name(own),)))
-        yield from [["kills it"]] * event.kills + [[f"makes it {event.partner_to}"]] * bool(event.partner_to)
+        if event.kills:
+            yield ["kills it"]
+        if event.partner_to:
+            yield [f"makes it {event.partner_to}"]
     if isinstance(event, Jump):
         yield from _jump(event)
     if isinstance(event, Birth):
         yield from _assigned("daughter's ", event.daughter) + _assigned("parent's ", event.parent)
-        yield from [[f"the daughter is {event.to}"]] * bool(event.to)
-        yield from [[f"the parent becomes {event.parent_to}"]] * bool(event.parent_to)
+        if event.to:
+            yield [f"the daughter is {event.to}"]
+        if event.parent_to:
+            yield [f"the parent becomes {event.parent_to}"]
     if isinstance(event, Move | Change | Meet):
         yield from _assigned("", event.traits)
     if isinstance(event, Change | Meet) and event.to:
@@ -96,7 +106,8 @@ def _flow(flow: Flow) -> Iterator[Phrase]:
     for own in drifts | noise:
         drift: Phrase = [*bracketed(drifts[own].tree), " dt"] if own in drifts else []
         kick: Phrase = [*bracketed(noise[own].tree), " dW"] if own in noise else []
-        yield ["d(", name(own), ")", EQUALS, *drift, *[" + "] * bool(drift and kick), *kick]
+        plus = [" + "] if drift and kick else []
+        yield ["d(", name(own), ")", EQUALS, *drift, *plus, *kick]
 
 
 def line_of(mechanism: Mechanism) -> Line:
@@ -130,6 +141,7 @@ def _raster(field: Field) -> str:
 
 
 def _substance(own: str, substance: Substance) -> Iterator[Phrase]:
+    """The clauses of a substance: its equation, its start, and any sides that are held."""
     terms: list[Phrase] = []
     if substance.diffusivity.tree != number(0):
         terms.append([*bracketed(substance.diffusivity.tree), _LAPLACIAN, name(own)])
@@ -160,7 +172,7 @@ def heading(model: Statement) -> str:
 def crowd_line(model: Statement, own: str) -> Line:
     crowd = model.crowds[own]
     weight: Phrase = [] if crowd.weight.tree == number(1) else [*bracketed(crowd.weight.tree), " for "]
-    nearby = " on a nearest site" * (model.exclusion and crowd.kernel is None and crowd.radius == 1)
+    nearby = " on a nearest site" if model.exclusion and crowd.kernel is None and crowd.radius == 1 else ""
     return Line("Crowd", [[name(own), " counts ", *weight, f"each {neighbour_text(crowd)}{nearby}"]])
 
 
@@ -187,11 +199,14 @@ def as_lines(heading: str, lines: Iterable[Line]) -> str:
     """A heading and some lines, as text."""
 
     def written(piece: str | Node | Sign) -> str:
-        return piece if isinstance(piece, str) else piece.text if isinstance(piece, Sign) else as_text(piece)
+        if isinstance(piece, str):
+            return piece
+        return piece.text if isinstance(piece, Sign) else as_text(piece)
 
     rows = [heading]
     for label, clauses in lines:
-        rows.append(("  " + f"{label}: " * bool(label)) + "; ".join("".join(map(written, own)) for own in clauses))
+        opening = f"  {label}: " if label else "  "
+        rows.append(opening + "; ".join("".join(map(written, own)) for own in clauses))
     return "\n".join(rows)
 
 

@@ -111,7 +111,7 @@ class Statement(Model[AgentStart]):
         return bool(self.substances or self.numbered(Flow) or self.numbered(Force))
 
     def all_crowds(self) -> dict[str, Crowd]:
-        """Those with names, and the partners of each Meet by its key."""
+        """The crowds that have names, and the partners of each Meet by its key."""
         return self.crowds | {key_of(k): meet.partners for k, meet in self.numbered(Meet).items()}
 
     def stated(self) -> Iterator[Stated]:
@@ -140,6 +140,7 @@ class Statement(Model[AgentStart]):
             raise InputError("A Flow, a Force or a Substance changes continuously, so the model needs a time_step.")
 
     def _check_parts(self) -> None:
+        """Refuse a space, a species, a mechanism, a parameter, a crowd or a field that is of the wrong type."""
         if not isinstance(self.space, Lattice | Domain | None):
             raise InputError(f"The first argument is a Lattice, a Domain or None, not {repr(self.space)[:80]}.")
         names = self.species
@@ -193,6 +194,7 @@ class Statement(Model[AgentStart]):
             raise InputError(f"{key}.sides has no meaning in a well-mixed population. Put inflows in its reaction.")
 
     def _check_names(self, key: str, mechanism: Mechanism) -> None:
+        """Refuse a mechanism that names a species, a trait, an axis or a variable which the model lacks."""
         traits = list(dict(self.traits))
         for field in mechanism.naming:
             self._check_species(f"{key}.{field}", getattr(mechanism, field))
@@ -210,6 +212,7 @@ class Statement(Model[AgentStart]):
                 choice(f"variable in {key}:", name, dict(self.variables))
 
     def _check_space(self, key: str, mechanism: Mechanism) -> None:
+        """Refuse a force or a jump that does not suit the model's space, such as a step's length on a lattice."""
         in_domain = isinstance(self.space, Domain)
         if isinstance(mechanism, Force):
             if not in_domain:

@@ -132,7 +132,7 @@ class Vocabulary:
         return vars(self)["_kinds"]
 
     def names_in(self, tree: Node, *kinds: str) -> set[str]:
-        """Those of some kinds that a formula reads."""
+        """The names of some kinds, such as "trait", that a formula reads."""
         return {name for name in tree.names if self.kinds.get(name) in kinds}
 
     def needs(self, node: Node) -> Reads:
@@ -158,6 +158,7 @@ class Vocabulary:
             raise stated.refusal(error) from None
 
     def _check(self, node: Node, reads: Reads) -> None:
+        """Refuse a node, or any within it, that is unknown or needs more than `reads` allows."""
         if node.op == "name" and node.label not in self.kinds:
             usable = [name for name in self.kinds if self.needs(Node("name", label=name)) in reads]
             raise unknown("name", node.label, usable)

@@ -15,6 +15,9 @@ _ABOVE_NOISE = 1e3
 _ROUND_OFF = 1e-13
 # A state is moved by multiples of this share of itself, which changes a rate's round-off and little else.
 _JITTER, _JITTERS = 1e-10, 6
+# Rates are sampled at twice as many states as there are unknowns, and so many more. Of those, at least the number of
+# unknowns and the second number are kept, so that no sum of rates vanishes at them all by chance.
+_SPARE_STATES, _SPARE_KEPT = 64, 16
 
 
 class Totals(NamedTuple):
@@ -33,6 +36,7 @@ class Totals(NamedTuple):
 
 
 def conserved_totals(odes: UniformODEs) -> Totals:
+    """The weights w for which w · rates = 0 at every state: the null space of a table of sampled rates."""
     rates, tolerance = _sampled_rates(odes)
     # Entries may have different units, and states very different sizes.
     units = np.array([np.median(np.abs(own[own != 0])) if own.any() else 1.0 for own in rates.T])
@@ -41,6 +45,7 @@ def conserved_totals(odes: UniformODEs) -> Totals:
     weights = linalg.null_space(rates, tolerance).T if len(rates) else np.eye(odes.size)
     if not len(weights):
         return Totals(weights, np.zeros(0, int))
+    # Pivoting chooses one entry for each total, such that the totals determine those entries well.
     fixed = linalg.qr(weights, pivoting=True, mode="r")[1][: len(weights)]
     weights = np.linalg.solve(weights[:, fixed], weights)
     weights[np.abs(weights) < _ROUND_OFF] = 0
@@ -53,7 +58,7 @@ def _sampled_rates(odes: UniformODEs) -> tuple[np.ndarray, float]:
     In a uniform population the large terms of moves cancel, and what they leave must not pass for growth.
     """
     random = np.random.default_rng(0)
-    states = random.uniform(0.05, 1, (2 * odes.size + 64, odes.size))
+    states = random.uniform(0.05, 1, (2 * odes.size + _SPARE_STATES, odes.size))
     if odes.is_plain:
         # Most could be occupancies. Every third looks for terms that act only on very large or small amounts.
         states /= odes.size
@@ -62,6 +67,7 @@ def _sampled_rates(odes: UniformODEs) -> tuple[np.ndarray, float]:
         states = odes.start * (0.5 + states / 2) + 0.01 * np.abs(odes.start).max() * states
     rates = odes.rates(states)
     with np.errstate(invalid="ignore"):
+        # A second difference over so short a step shows nothing but round-off.
         steps = _JITTER * np.arange(1, _JITTERS + 1)
         bends = [odes.rates(states * (1 + step)) + odes.rates(states * (1 - step)) - 2 * rates for step in steps]
         noise = np.abs(bends).max(axis=0)
@@ -73,5 +79,5 @@ def _sampled_rates(odes: UniformODEs) -> tuple[np.ndarray, float]:
         return rates, _CONSERVED
     errors = np.divide(noise, np.abs(rates), out=np.where(noise > 0, np.inf, 0), where=rates != 0).max(axis=1)
     # States that round-off has spoilt are left out, unless too few would remain.
-    worst = max(0.1 * _CONSERVED, np.sort(errors[np.isfinite(errors)])[: odes.size + 16].max(initial=0))
+    worst = max(0.1 * _CONSERVED, np.sort(errors[np.isfinite(errors)])[: odes.size + _SPARE_KEPT].max(initial=0))
     return rates[errors <= worst], 10 * worst

@@ -15,8 +15,13 @@ from .responses import Response
 
 # A model's realisations come in this many batches, whose spread gives the errors.
 BATCHES = 32
-# The steps in ln p, and the weights of ln y there and at p itself: to both sides, or to one at the end of a range.
-_STENCILS = (((-1, 1), (-0.5, 0.5, 0)), ((-1, -2), (-2, 0.5, 1.5)), ((1, 2), (2, -0.5, -1.5)))
+# Each stencil has two steps in ln p, and the weights of ln y at those and at p itself. The first that stays within
+# the parameter's range is used.
+_STENCILS = (
+    ((-1, 1), (-0.5, 0.5, 0)),  # central
+    ((-1, -2), (-2, 0.5, 1.5)),  # backward
+    ((1, 2), (2, -0.5, -1.5)),  # forward
+)
 
 
 def elasticities(
@@ -30,7 +35,7 @@ def elasticities(
         for own in seeds:
             means.append(response.at(rows, realisations // BATCHES, int(own)).mean)
             bar.update()
-    values = np.array(means)
+    values = np.array(means)  # by batch, row of parameters, and entry of the quantity
     mean = values.mean(axis=0)
     # A logarithm needs a quantity that keeps its sign, and is not lost in the solver's error.
     defined = (mean * mean[0] > 0).all(axis=0) & ~response.is_faint(mean[0])

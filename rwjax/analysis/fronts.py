@@ -25,6 +25,8 @@ _MOST_LOST = 0.05
 _UNSETTLED, _SIGNIFICANT = 0.05, 4
 # A front feels the end of the domain once the density there has risen by this share of the way to the level.
 _NEAR_THE_END = 0.1
+# A front stands still if it moves by less than this share of its position in the whole run.
+_STANDING = 1e-6
 _ABOUT = {
     "position": "place at which the profile falls through the level",
     "position_se": "standard error of the position",
@@ -204,6 +206,7 @@ class _Errors(NamedTuple):
 
 
 def _errors(result: xr.Dataset, quantity: str, position: xr.DataArray, reader: _Reader) -> _Errors:
+    """The errors of an ensemble's front: by the bootstrap if it has kept single realisations, and else rough bounds."""
     kept = result[f"{quantity}_each"].dropna("realisation", how="all") if f"{quantity}_each" in result else None
     if kept is None or kept.sizes["realisation"] < 2:
         return _bounds(result[quantity], result[f"{quantity}_se"], position, reader)
@@ -212,6 +215,7 @@ def _errors(result: xr.Dataset, quantity: str, position: xr.DataArray, reader: _
     resampled = resampled.where(position.notnull())
 
     def spread(values: xr.DataArray) -> xr.DataArray:
+        """The standard deviation over the resamples. The largest is taken off, so that equal values give exactly 0."""
         known = values.isnull().mean("resample") <= _MOST_LOST
         return (values - values.max("resample")).where(known, 0).std("resample").where(known)
 
@@ -272,9 +276,10 @@ def _missing(position: xr.DataArray, reader: _Reader) -> list[str]:
 
 
 def _unsettled(position: xr.DataArray, change_se: xr.DataArray, reader: _Reader) -> list[str]:
+    """A warning if the speed differs between the two halves of the fitted times, by much and beyond chance."""
     change, speed = abs(reader.change(position)), abs(reader.speed(position))
     # A front that stands still has a speed of round-off, whose changes mean nothing.
-    moves = speed * np.ptp(position["time"].values) > 1e-6 * abs(position).max("time")
+    moves = speed * np.ptp(position["time"].values) > _STANDING * abs(position).max("time")
     changing = moves & (change > _UNSETTLED * speed) & (change > _SIGNIFICANT * change_se)
     if not changing.any():
         return []

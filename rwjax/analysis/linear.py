@@ -45,7 +45,7 @@ class Linearised(abc.ABC):
     @property
     @abc.abstractmethod
     def wavenumbers(self) -> np.ndarray:
-        """Those among which to search for a peak, from 0 up."""
+        """The wavenumbers among which to search for a peak, from 0 up."""
 
     @property
     @abc.abstractmethod
@@ -126,6 +126,8 @@ def _local_terms(system: System[object], y: Values, axis: int) -> LocalTerms | N
 
 @bounded_jit
 def _responses(system: System[object], state: object, disturbances: object) -> object:
+    """The derivative of the rates at a state, in the direction of each of some disturbances."""
+
     def response(disturbance: object) -> object:
         return jax.jvp(lambda y: system.rate(jnp.zeros(()), y), (state,), (disturbance,))[1]
 
@@ -147,7 +149,11 @@ def uneven_start(odes: UniformODEs, domain: Domain, axis: int) -> dict[str, Bloc
 def linearised(
     odes: UniformODEs, y: np.ndarray, domain: Domain, axis: int, options: Keywords
 ) -> tuple[Linearised, list[str]]:
-    """A(k) about the state y for waves along an axis, and any warnings. `options` are planned for `uneven_start`."""
+    """A(k) about the state y for waves along an axis, and any warnings. `options` are planned for `uneven_start`.
+
+    Unless the equation has local terms, it is set on cells along the axis, with y in each. Each entry of y is disturbed
+    in the first cell, and the derivative of all rates gives the responses by distance.
+    """
     length = float(domain.size[axis])
     if (terms := _local_terms(odes.system, y, axis)) is not None:
         return Local(jax.device_get(terms), length), []

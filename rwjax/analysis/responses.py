@@ -62,7 +62,7 @@ class Response:
         return isinstance(self.model, Model)
 
     def at(self, rows: pd.DataFrame, realisations: int, seed: int) -> Values:
-        """All rows of a model share the seed, so that chance mostly cancels in their differences."""
+        """The quantity for each row of parameters. All rows share the seed, so chance mostly cancels between them."""
         if isinstance(self.model, Model):
             run = functools.partial(simulate, self.model, self.start, self.times, sweep=rows, progress=False)
             result = cast("Callable[..., xr.Dataset]", run)(realisations=realisations, seed=seed, **self.options)

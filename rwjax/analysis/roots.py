@@ -2,6 +2,10 @@
 
 SciPy's solvers take one guess at a time, and a bifurcation diagram needs tens of thousands. No step or test here
 depends on the units, so amounts of 10⁹ cells and of 10⁻⁹ mol may stand side by side.
+
+A state is a vector y. The ODEs are *plain* if y has only the amounts of the species, so that any vector is a fair
+guess. If y also has pairs or the like, guesses are taken from a solution instead. For each total that the ODEs
+conserve, the rate of one entry is replaced by the condition that the total is that of the start.
 """
 
 import contextlib
@@ -18,6 +22,7 @@ from ..core.errors import RunError
 from .conservation import Totals
 from .uniform import UniformODEs, flat
 
+# Newton's method only halves its error at a double root, where it needs most of these iterations.
 _ITERATIONS = 60
 # A state is steady if changing its entries by this share could cancel each rate. Where two steady states merge,
 # round-off allows no less than 10⁻⁸. Others are refined until they change by `_SETTLED`.
@@ -32,6 +37,18 @@ _ROUNDS = 3
 _DURATIONS = np.geomspace(1, 3000, 6)
 # A steady state that is pushed by this share and stays there lies on a line of them.
 _PUSH = 1e-2
+# It is pushed along at most so many of the directions in which its Jacobian is singular.
+_MOST_DIRECTIONS = 8
+# In an equation that follows pairs, an entry below this share of the start's largest need not be accurate.
+_FADED = 1e-4
+# An entry that one step lowers to this share of itself is set to 0.
+_CANCELLED = 1e-9
+# New guesses are made among at most so many known states, since their pairs grow as the square.
+_MOST_KNOWN = 16
+# Each set of guesses has 2^(this + the number of unknowns) points, and no more than 2 to the second number.
+_FEWEST_BITS, _MOST_BITS = 6, 11
+# A singular value below this share of the largest counts as 0 in a step.
+_SINGULAR = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +62,7 @@ class Search:
     @property
     def _floor(self) -> float:
         """The size below which an entry need not be accurate. Correlations fade into round-off with distance."""
-        return 0.0 if self.odes.is_plain else 1e-4 * float(np.abs(self.odes.start).max())
+        return 0.0 if self.odes.is_plain else _FADED * float(np.abs(self.odes.start).max())
 
     def roots(self, guesses: np.ndarray) -> np.ndarray:
         """A row for each different state that is found. The `guesses` are tried beside the search's own."""
@@ -62,14 +79,19 @@ class Search:
         return bool(self._same(y, self.odes.start))
 
     def is_isolated(self, y: np.ndarray) -> bool:
-        """Whether a root with a singular Jacobian is alone, as where two merge, or lies on a whole line of roots."""
+        """Whether a root with a singular Jacobian is alone, as where two merge, or lies on a whole line of roots.
+
+        It is pushed along each direction in which the rates do not change, and refined again. On a line it stays about
+        as far away as it was pushed.
+        """
         sizes = np.abs(y) + self._floor
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        matrix = _rows_scaled(self._equations(y[None])[1] * sizes)[0][0]
+        _, jacobians = self._equations(y[None])
+        (matrix,), _ = _rows_scaled(jacobians * sizes)
         if not np.isfinite(matrix).all():
             return True
         _, singular, directions = np.linalg.svd(matrix)
-        neutral = directions[singular <= max(singular[-1], _STEADY)][-8:]
+        neutral = directions[singular <= max(singular[-1], _STEADY)][-_MOST_DIRECTIONS:]
         pushed = self._newton(y + _PUSH * sizes * np.concatenate([neutral, -neutral]), sizes)
         moved = np.linalg.norm((pushed - y) / sizes, axis=1)
         return not np.any((moved > _PUSH / 2) & (moved < 2 * _PUSH))
@@ -95,8 +117,9 @@ class Search:
             jacobians = np.where(held[:, None, :] | held[:, :, None], np.eye(self.odes.size), jacobians)
             new = old - _steps(jacobians, values, sizes)
             # What is left of an entry that cancels is round-off. If its root is not quite 0, the next step finds it.
-            new[held | (np.abs(new) < 1e-9 * np.abs(old))] = 0
+            new[held | (np.abs(new) < _CANCELLED * np.abs(old))] = 0
             states[moving] = new
+            # Where there is a floor, a change counts only against the size of the start.
             changed = (np.abs(new - old) > _SETTLED * (np.abs(old) + 1e4 * self._floor)).any(axis=1)
             moving = moving[changed & (np.abs(new) < _RUNAWAY).all(axis=1)]
         states = states[(np.abs(states) < _RUNAWAY).all(axis=1)]
@@ -128,7 +151,7 @@ class Search:
 
     def _cube(self) -> np.ndarray:
         """Points that fill a unit cube evenly. They have two coordinates for each entry of a state, and one more."""
-        power = min(6 + self.odes.size, 11)
+        power = min(_FEWEST_BITS + self.odes.size, _MOST_BITS)
         return stats.qmc.Sobol(2 * self.odes.size + 1, seed=0).random_base2(power)
 
     def _signed(self, sizes: np.ndarray, choices: np.ndarray) -> np.ndarray:
@@ -151,7 +174,7 @@ class Search:
 
     def _among(self, found: np.ndarray) -> np.ndarray:
         """Guesses around the known states and between them, where an unstable state parts two stable ones."""
-        found = found[:16]
+        found = found[:_MOST_KNOWN]
         own, choices, _ = np.split(self._cube(), [self.odes.size, 2 * self.odes.size], axis=1)
         sizes = np.abs(found).max(axis=0)
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
@@ -188,5 +211,5 @@ def _steps(jacobians: np.ndarray, values: np.ndarray, sizes: np.ndarray | None) 
     regular = finite & (sizes is None) & (np.linalg.slogdet(np.where(finite[:, None, None], matrices, 0))[0] != 0)
     steps[regular] = np.linalg.solve(matrices[regular], right[regular])[..., 0]
     if (singular := finite & ~regular).any():
-        steps[singular] = (np.linalg.pinv(matrices[singular], 1e-10) @ right[singular])[..., 0]
+        steps[singular] = (np.linalg.pinv(matrices[singular], _SINGULAR) @ right[singular])[..., 0]
     return steps * units

@@ -24,8 +24,10 @@ from ..inference.likelihood import Unknown
 from ..inference.priors import Prior, Priors, priors_of, values_at
 from .responses import Response
 
-BATCHES = 32
-_RESAMPLES = 400
+# Enough batches for their spread to tell an error, and enough resamples to give that to about 4% of itself.
+BATCHES, _RESAMPLES = 32, 400
+# A model's mean that varies by less than this share of its size does so by round-off.
+_ROUND_OFF = 1e-12
 # An equation's quantity that varies by less than this share of its size may vary by the solver's error alone.
 _SOLVER_ERROR = 1e-5
 # A model's mean is known to vary with the parameters if that variance is this many standard errors above 0.
@@ -41,7 +43,7 @@ class _Shares(NamedTuple):
 
 
 def distributions(model: object, ranges: Priors) -> list[Prior]:
-    """That of each parameter. Ranges are written as priors are."""
+    """The distribution of each parameter. Ranges are written as priors are."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError(f'ranges must be a dict by parameter, such as {{"birth.p": (0.01, 0.05)}}, not {ranges!r}.')
     valid = {name: parameter_range(model, name) for name in ranges}
@@ -55,10 +57,15 @@ def distributions(model: object, ranges: Priors) -> list[Prior]:
 def sobol_indices(
     response: Response, priors: list[Prior], samples: int, realisations: int, level: float, seed: int, show: bool | None
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result of `sensitivity` with ranges, and its warnings."""
+    """The result of `sensitivity` with ranges, and its warnings.
+
+    An *entry* is one value of the quantity, at one time and place. An index is given only for entries that are defined
+    at every point, and that clearly vary with the parameters.
+    """
     names, random = [prior.label for prior in priors], np.random.default_rng(seed)
     cube = stats.qmc.Sobol(2 * len(names), seed=random).random(samples)
     a, b = (values_at(priors, special.ndtri(half)) for half in np.split(cube, 2, axis=1))
+    # By point, sample and parameter: A, B, and for each parameter A with that one from B.
     points = np.stack([a, b, *(np.where(own, b, a) for own in np.eye(len(names), dtype=bool))])
     ensembles = 2 if response.is_random else 1
     seeds, means, chance = random.integers(2**62, size=(BATCHES, ensembles)), [], []
@@ -67,6 +74,7 @@ def sobol_indices(
             rows = pd.DataFrame(batch.reshape(-1, len(names)), columns=names)
             runs = [response.at(rows, realisations // 2, int(own)) for own in own_seeds]
             means.append(np.reshape([run.mean for run in runs], (ensembles, *batch.shape[:2], -1)))
+            # The variance between realisations, at the points A and B.
             chance += [run.variance[: 2 * batch.shape[1]].mean(axis=0) for run in runs]
             bar.update()
     # The axes are the batch, the ensemble, the point of a sample, the sample and the entry.
@@ -79,16 +87,16 @@ def sobol_indices(
     variances, mean = np.array([own.variance for own in resampled]), values[:, :, :2].mean(axis=(0, 1, 2, 3))
     noise = np.mean(chance, axis=0)
     if response.is_random:
-        varies = (found.variance > _SIGNIFICANT * variances.std(axis=0)) & (found.variance > (1e-12 * mean) ** 2)
+        varies = (found.variance > _SIGNIFICANT * variances.std(axis=0)) & (found.variance > (_ROUND_OFF * mean) ** 2)
     else:
-        varies = (found.variance > (_SOLVER_ERROR * mean) ** 2) & ~response.is_faint(
-            np.hypot(mean, found.variance**0.5)
-        )
+        typical_size = np.hypot(mean, found.variance**0.5)
+        varies = (found.variance > (_SOLVER_ERROR * mean) ** 2) & ~response.is_faint(typical_size)
     varies &= defined
 
     variance = np.where(defined, np.maximum(found.variance, 0), np.nan)
     result = xr.Dataset({"mean": response.labelled(np.where(defined, mean, np.nan))})
     result["variance"] = response.labelled(variance)
+    # Student's factor, with that by which a bootstrap of few batches understates the spread.
     width = stats.t.ppf((1 + level) / 2, BATCHES - 1) * math.sqrt(BATCHES / (BATCHES - 1))
     with np.errstate(invalid="ignore", divide="ignore"):
         for order in ("first_order", "total_order"):
@@ -105,6 +113,7 @@ def sobol_indices(
 
 
 def _shares(values: np.ndarray) -> _Shares:
+    """The variance and its parts, from values (batch, ensemble, point, sample, entry), without the part of chance."""
     ensembles = np.concatenate(list(values), axis=2)
     found = _estimated(ensembles.mean(axis=0))
     if len(ensembles) == 1:
@@ -127,6 +136,7 @@ def _estimated(values: np.ndarray) -> _Shares:
 def _warnings(
     response: Response, priors: list[Prior], defined: np.ndarray, varies: np.ndarray, variance: np.ndarray
 ) -> list[str]:
+    """Sentences about ranges that were cut, and about entries that are undefined or that nothing changes."""
     notes = [
         f"The range of {p.label} was cut to the values that it may take: {p.text}."
         for p in priors

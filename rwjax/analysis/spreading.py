@@ -22,7 +22,10 @@ class Spreading(NamedTuple):
 
 
 def spreading(linear: Linearised, absent: np.ndarray) -> Spreading:
-    """That of the fastest invaders, where `absent` marks the entries of the state that are 0."""
+    """The speeds of the fastest invaders, where `absent` marks the entries of the state that are 0.
+
+    Invaders are groups of absent species that give rise to each other, and whose number grows while they are rare.
+    """
     uniform, long_wave = linear.matrices(np.array([0, 1j * linear.steepnesses[0]])).real
     if not np.isfinite(uniform + long_wave).all():
         return Spreading()
@@ -59,10 +62,17 @@ class _Front(NamedTuple):
 
 
 def _growth(matrices: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For each matrix, the largest real part of the eigenvalues of its rows and columns in one group of species."""
     return np.linalg.eigvals(matrices[:, group[:, None], group].real).real.max(axis=1)
 
 
 def _slowest(linear: Linearised, group: np.ndarray, sign: int) -> _Front:
+    """The least speed σ(λ) / λ of a group's leading edges, towards larger x if `sign` is 1 and smaller x if it is −1.
+
+    It is sought on a grid of λ, and refined between the neighbours of the best. If that is the steepest, the slope of σ
+    there is the speed that ever steeper edges tend to.
+    """
+
     def growth(steepness: np.ndarray) -> np.ndarray:
         return _growth(linear.matrices(1j * sign * steepness), group)
 

@@ -1,4 +1,8 @@
-"""`steady_states`: the uniform states at which nothing changes, and whether a small disturbance dies away."""
+"""`steady_states`: the uniform states at which nothing changes, and whether a small disturbance dies away.
+
+An equation becomes `UniformODEs` for a vector y. They are *plain* if y has only the amounts of the species, and no
+pairs or classes of nodes. A `Search` finds their roots, with the `Totals` that they conserve held fixed.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, cast
@@ -27,6 +31,13 @@ _UNCERTAINTY = 1e-7
 _JUMP = 1e-3
 # Once this many states have proved to lie on lines, all others with a singular Jacobian are taken to do so.
 _ENOUGH_ON_LINES = 8
+# An eigenvalue below this share of the largest is round-off.
+_ROUND_OFF = 1e-12
+# An amount may lie outside `within` by this share of the largest, so that rounding loses no state at an end.
+_SLACK = 1e-9
+# In an equation that follows pairs: a population below this share of the start's has died out, and a pair correlation
+# below the second number is truly negative.
+_EXTINCT, _NEGATIVE_PAIRS = 1e-6, -1e-3
 _ABOUT = {
     "stable": "whether every small uniform disturbance dies away",
     "eigenvalue": "largest real part of the Jacobian's eigenvalues",
@@ -123,8 +134,10 @@ def find_states(
 ) -> list[Found]:
     """The steady states at each point of a sweep, as for `steady_states`. `check` may refuse the equation first."""
     _, own = split_options(equation, options)
-    for name in options.keys() - own.keys():
-        raise InputError(f"{name} is an option of the steps in time, and a steady state takes none. Remove it.")
+    if of_stepping := options.keys() - own.keys():
+        raise InputError(
+            f"{min(of_stepping)} is an option of the steps in time, and a steady state takes none. Remove it."
+        )
     if is_traced((equation, start)):
         raise InputError("Steady states are a Dataset, so they cannot be found under jit, vmap or grad. Use sweep.")
     general = cast("Equation[object]", equation)
@@ -163,6 +176,7 @@ def _needs_start(odes: UniformODEs) -> InputError:
 
 
 def _states_of(search: Search, guesses: Sequence[np.ndarray], *, has_start: bool) -> Found:
+    """The steady states of one equation, in order, without those that lie on lines or overfill a lattice."""
     odes, states, notes = search.odes, list[SteadyState](), list[str]()
     roots = search.roots(np.reshape(guesses, (-1, odes.size)))
     for y in roots:
@@ -183,18 +197,22 @@ def _states_of(search: Search, guesses: Sequence[np.ndarray], *, has_start: bool
         low, high = search.within
         remedy = "Widen within, if a variable may be negative" if odes.is_plain else "Try another start"
         notes.append(f"No steady state was found with amounts from {low:g} to {high:g}. {remedy}.")
+    # By total population, rounded so that equal ones tie, and then by their first entries.
     states.sort(key=lambda state: (float(f"{odes.results(state.y)['population'].sum():.8g}"), *state.y[:8]))
     return Found(odes, states, notes)
 
 
 def _is_wanted(odes: UniformODEs, y: np.ndarray, within: tuple[float, float]) -> bool:
+    """Whether a root is a state that agents could have, with its amounts within the range."""
     results = odes.results(y)
     amounts = results.get("density", results["population"])
-    slack = 1e-9 * np.abs(amounts).max()
+    slack = _SLACK * np.abs(amounts).max()
     if not odes.is_plain:
         # The correlations of no agents mean nothing, and negative numbers of pairs cannot be.
         start = odes.results(odes.start)["population"].sum()
-        if results["population"].sum() <= 1e-6 * start or np.any(results.get("pair_correlation", 0) < -1e-3):
+        if results["population"].sum() <= _EXTINCT * start or np.any(
+            results.get("pair_correlation", 0) < _NEGATIVE_PAIRS
+        ):
             return False
     return bool(within[0] - slack <= amounts.min() and amounts.max() <= within[1] + slack)
 
@@ -207,6 +225,11 @@ class _Spectrum(NamedTuple):
 
     @classmethod
     def at(cls, odes: UniformODEs, totals: Totals, y: np.ndarray) -> "_Spectrum":
+        """The spectrum at a root, for disturbances that keep the totals.
+
+        The root is known only roughly, so the eigenvalues are also found at a state beside it. One that is no larger
+        than its change between the two cannot be told from 0.
+        """
         towards = y * np.linspace(1, 2, odes.size) if odes.is_plain else odes.start - y
         jacobians = odes.jacobians(np.stack([y, y + _UNCERTAINTY * towards]))
         if len(totals.fixed) == odes.size:
@@ -216,12 +239,11 @@ class _Spectrum(NamedTuple):
         here, nearby = (np.linalg.eigvals(totals.reduced(jacobian)) for jacobian in jacobians)
         largest, smallest = np.abs(here).max(), np.abs(here).min()
         leading, change = here[here.real.argmax()], abs(here.real.max() - nearby.real.max())
-        is_singular = bool(smallest <= abs(smallest - np.abs(nearby).min()) + 1e-12 * largest)
+        is_singular = bool(smallest <= abs(smallest - np.abs(nearby).min()) + _ROUND_OFF * largest)
         if not odes.is_plain and change > _JUMP * largest:
             return cls(complex(np.nan, np.nan), is_singular)
-        return cls(
-            complex(leading.real if abs(leading.real) > change + 1e-12 * largest else 0, leading.imag), is_singular
-        )
+        has_a_sign = abs(leading.real) > change + _ROUND_OFF * largest
+        return cls(complex(leading.real if has_a_sign else 0, leading.imag), is_singular)
 
 
 def joined(parts: Sequence[xr.Dataset], sweep: sweeps.Sweep | None, about: Mapping[str, str] = {}) -> xr.Dataset:

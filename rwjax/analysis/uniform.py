@@ -6,6 +6,7 @@ given a uniform start, and what it discretises to is flattened into a vector.
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -124,7 +125,8 @@ def _observed(system: System[object], y: Values) -> Mapping[str, Values]:
 
 
 def _in_batches(function: Callable[[np.ndarray], Array], states: np.ndarray, size: int) -> np.ndarray:
-    padded = np.resize(states, (-(-len(states) // size) * size, states.shape[1]))
+    """A function of the rows of `states`, taken `size` rows at a time. Repeats fill up the last batch."""
+    padded = np.resize(states, (math.ceil(len(states) / size) * size, states.shape[1]))
     return np.concatenate([function(padded[k : k + size]) for k in range(0, len(padded), size)])[: len(states)]
 
 
@@ -139,6 +141,7 @@ class UniformODEs:
     """
 
     def __init__(self, equation: Equation[object], start: object, options: Keywords) -> None:
+        """Discretise the equation, and refuse one that follows single agents, varies in space or is too large."""
         self.equation, self.options = equation, options
         self.system = equation.discretise(start, ANY_TIMES, **options)
         self._layouts = self.system.layouts()
@@ -173,7 +176,7 @@ class UniformODEs:
         return _in_batches(functools.partial(_jacobians, self.system), states, _BATCH if self.is_plain else 1)
 
     def results(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        """Those of one state, shaped as in `layouts`."""
+        """The results of one state, shaped as in `layouts`."""
         observed = _observed(self.system, y)
         first_cell = {
             name: tuple(0 if dim in AXES else slice(None) for dim in self._layouts[name].dims) for name in self.layouts
@@ -208,6 +211,7 @@ class UniformODEs:
                 )
 
     def _amounts_tell_all(self, y: np.ndarray) -> bool:
+        """Whether the amounts in the results determine the state y, which is so if their Jacobian has full rank."""
         here = self.amounts(y)
         changes = np.array([self.amounts(y + step) - here for step in 0.1 * np.eye(self.size)])
         sizes = np.abs(changes).max(axis=0)

@@ -1,4 +1,8 @@
-"""`dispersion`: how fast each wave grows on a uniform steady state, and what follows for patterns and invasions."""
+"""`dispersion`: how fast each wave grows on a uniform steady state, and what follows for patterns and invasions.
+
+A small wave v exp(ikx) obeys dv/dt = A(k) v, and its *growth* is the largest real part of the eigenvalues of A(k). A
+`Linearised` gives A: exactly if it is `Local`, as for a PDE, or else `OnCells`, up to the shortest wave they hold.
+"""
 
 import math
 from collections.abc import Sequence
@@ -34,6 +38,15 @@ _MOST_PEAKS = 4
 _MOST_MODES = 100_000
 # A result that a kernel's far tail changes by more than this share has a warning.
 _TAIL_MATTERS = 0.01
+# A growth rate below this share of the equation's largest term is round-off.
+_ROUND_OFF = 1e-11
+# A peak's wavenumber is located to this share of itself.
+_PRECISION = 1e-9
+# A wavenumber within this factor of a limit is taken to lie at it.
+_JUST_OVER = 1 + 1e-9
+# The growth counts as level where it changes by less than this share, and as rising without end if the last step of
+# the search raises it by the second factor.
+_LEVEL, _STILL_RISING = 1e-6, 1.01
 _ABOUT = {
     "growth": "growth rate of a wave",
     "wave_frequency": "angular frequency of a wave",
@@ -107,7 +120,7 @@ def dispersion(
     shortest = min(one.linear.wavenumbers[-1] for one in every)
     if given is None:
         given = np.linspace(0, min(_MARGIN * _of_interest(every, domain.size[along]), shortest), _WAVENUMBERS)
-    elif isinstance(every[0].linear, OnCells) and given.max() > shortest * (1 + 1e-9):
+    elif isinstance(every[0].linear, OnCells) and given.max() > shortest * _JUST_OVER:
         raise InputError(
             f"The shortest wave that this equation's sites or cells can hold has the wavenumber {shortest:.4g}. "
             "Ask for no larger one or, for a kernel, raise refine."
@@ -145,16 +158,22 @@ class _Waves(NamedTuple):
 
     @classmethod
     def of(cls, linear: Linearised, notes: Sequence[str], y: np.ndarray) -> "_Waves":
+        """Search the waves on the state y for their peak, and for the speed at which its absent species invade."""
         searched, invasion = linear.growth(linear.wavenumbers), spreading(linear, y == 0)
         if np.isnan(searched).any():
             return cls(linear, searched, 0.0, np.nan, np.nan, invasion, list(notes))
         # On cells, even the growth at k = 0 is what is left of large terms that cancel.
-        round_off = 1e-11 * float(np.abs(linear.matrices(np.array([0.0]))).max())
-        round_off += 1e-11 * float(np.abs(searched).max()) if isinstance(linear, OnCells) else 0
+        round_off = _ROUND_OFF * float(np.abs(linear.matrices(np.array([0.0]))).max())
+        round_off += _ROUND_OFF * float(np.abs(searched).max()) if isinstance(linear, OnCells) else 0
         wavenumber, growth = _peak(linear, searched, round_off)
         notes = [*notes, *invasion.notes]
-        if isinstance(linear, Local) and growth > round_off and searched[-1] >= growth * (1 - 1e-6) and wavenumber > 0:
-            wavenumber, growth = np.inf, np.inf if searched[-1] > 1.01 * searched[-2] else growth
+        if (
+            isinstance(linear, Local)
+            and growth > round_off
+            and searched[-1] >= growth * (1 - _LEVEL)
+            and wavenumber > 0
+        ):
+            wavenumber, growth = np.inf, np.inf if searched[-1] > _STILL_RISING * searched[-2] else growth
             notes.append(
                 "On one state the shortest waves grow fastest, so the equation gives a pattern no scale. That is so "
                 "where a diffusivity is negative or 0. A lattice's mean_field() has a shortest wave."
@@ -180,7 +199,7 @@ def _peak(linear: Linearised, searched: np.ndarray, round_off: float) -> tuple[f
         top = optimize.minimize_scalar(
             lambda wavenumber: -linear.growth(np.array([wavenumber]))[0],
             bounds=bounds,
-            options={"xatol": 1e-9 * bounds[1]},
+            options={"xatol": _PRECISION * bounds[1]},
         )
         wavenumber, growth = (top.x, -top.fun) if -top.fun > searched[k] else (tried[k], searched[k])
         if growth > best[1] + round_off:
@@ -196,6 +215,7 @@ def _peaks(searched: np.ndarray) -> np.ndarray:
 
 
 def _tail_matters(linear: OnCells, searched: np.ndarray, y: np.ndarray, invasion: Spreading) -> bool:
+    """Whether the growth or the speeds change if a kernel's faintest and farthest parts are left out."""
     shorter = linear.shortened()
     speeds, others = np.array(invasion[:2]), np.array(spreading(shorter, y == 0)[:2])
     in_growth = np.abs(shorter.growth(linear.wavenumbers) - searched).max() > _TAIL_MATTERS * np.abs(searched).max()
@@ -203,7 +223,11 @@ def _tail_matters(linear: OnCells, searched: np.ndarray, y: np.ndarray, invasion
 
 
 def _of_interest(waves: Sequence[_Waves], length: float) -> float:
-    """The largest wavenumber worth showing: beyond any peak, or the last that grows, or where the growth changes."""
+    """The largest wavenumber worth showing, over all states.
+
+    It lies beyond any hump of the growth at k > 0. Without one it is that of the last wave that grows, and without any
+    such that at which the growth has clearly changed.
+    """
     humped, growing, changed = [], [], []
     for one in waves:
         tried, growth = one.linear.wavenumbers, one.searched
@@ -215,9 +239,10 @@ def _of_interest(waves: Sequence[_Waves], length: float) -> float:
         humps = [k for k in _peaks(growth) if k < len(tried) - 1 and growth[k] > growth[0] + one.round_off]
         humped += [_MARGIN * tried[humps[0]], *last] if humps else []
         growing += last
+        # The scale on which the growth has moved by the state's own fastest rate, or by most of all that it does.
         size = np.abs(np.linalg.eigvals(one.linear.matrices(np.array([0.0])))).max()
         moved = np.abs(growth - growth[0])
-        if size > one.round_off and moved.max() > 1e-6 * size:
+        if size > one.round_off and moved.max() > _LEVEL * size:
             changed.append(tried[(moved >= min(size, 0.9 * moved.max())).argmax()])
     # Without any scale of its own, such as for plain diffusion, the domain's first ten waves are shown.
     return float(max(humped or growing or changed or [10 * 2 * math.pi / length]))
@@ -228,10 +253,12 @@ def _modes(domain: Domain, axis: int, highest: float) -> np.ndarray:
     low, high = domain.boundary[axis]
     step = (2 if low == "periodic" else 1) * math.pi / domain.size[axis]
     modes = step * (np.arange(1, _MOST_MODES + 1) - (0 if low == high else 0.5))
-    return modes[modes <= highest * (1 + 1e-9)]
+    return modes[modes <= highest * _JUST_OVER]
 
 
 def _dataset(point: Found, waves: Sequence[_Waves], wavenumbers: np.ndarray, domain: Domain, axis: int) -> xr.Dataset:
+    """The steady states at one point of a sweep, with the growth of their waves and all that follows from it."""
+
     def growing_modes(one: _Waves) -> float:
         if not one.peak_growth > one.round_off:
             return np.nan if np.isnan(one.peak_growth) else 0

@@ -104,12 +104,13 @@ class AsController(diffrax.AbstractStepSizeController[Progress, None]):
         error_order: Numeric,
         controller_state: Progress,
     ) -> "Adapted[Progress]":
+        """The controller's verdict on a step, in the form that diffrax asks for. `args` is the system."""
         assert y_error is not None
-        keep, t, dt, progress, moves = self.controller.judged(
+        keep, t, dt, progress, can_go_on = self.controller.judged(
             args, jnp.asarray(t0), jnp.asarray(t1), y0, y1_candidate, y_error, controller_state
         )
         result = diffrax.RESULTS.where(
-            moves | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
+            can_go_on | (t >= self.times[-1]), diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached
         )
         return keep, t, self._end(t, dt), False, progress, result
 

@@ -1,6 +1,9 @@
 """Steps that end where an equation changes abruptly in time.
 
 The breaks are found as the solve goes, so they may depend on traced parameters, and derivatives see them move.
+
+A *switch* is a comparison or the like that the equation's terms make of the time, as `switches.py` finds them. Its
+`position` changes at a break, and its `level` is a smooth function that has a root there. `constant` stops derivatives.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +20,7 @@ from ..core.layout import Layout
 from ..core.types import Numeric, StateT, Values
 from .adapters import Adapted, Step, Wrapping
 from .equation import Stiffness, System
-from .steppers import constant
+from .steppers import FIRST_STEP, constant
 from .switches import Switch, switches
 
 # A step is searched at this many times, then the first gap with a change, and so on down to rounding.
@@ -45,14 +48,18 @@ class Breaks(eqx.Module, Generic[StateT]):
     end: Array
 
     def margin(self, t: Array) -> Array:
-        """A little more than the rounding of a time."""
+        """A few roundings of a time. Near 0 it is that of a millionth of the run, so that it never vanishes."""
         return 4 * jnp.finfo(t.dtype).eps * (t + 1e-6 * self.end)
 
     def switches(self, t: Array) -> Switch:
         return switches(lambda t: (self.system.timed_terms(t), t > jnp.asarray(self.given, t.dtype)), t)
 
     def cut(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The end of a step from `start`, which is `stop` unless a break comes first, and whether it is a break."""
+        """The end of a step from `start`, which is `stop` unless a break comes first, and whether it is a break.
+
+        Newton's step towards the root of the level, −level / slope, is added with its value taken off again. What
+        remains is its derivative, which is that of the break's time.
+        """
         fixed, margin = constant(self), self.margin(stop)
         after, changed = fixed._first_change(start + self.margin(start), stop + margin)
         # The root of a switch's level moves with the parameters. That changes no value, only derivatives.
@@ -64,7 +71,11 @@ class Breaks(eqx.Module, Generic[StateT]):
         return jnp.where(changed.any() & (after < stop - margin), after, stop) + shift, changed.any()
 
     def _first_change(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The first time at which switches have changed, to rounding, and which have, if any."""
+        """The first time at which switches have changed, to rounding, and which have, if any.
+
+        The span is sampled evenly, and narrowed to the first gap at whose end any switch differs from that at its
+        start.
+        """
         shares = jnp.asarray(np.linspace(0, 1, _SAMPLES + 1), start.dtype)
 
         def narrow(gap: _Gap) -> _Gap:
@@ -117,7 +128,7 @@ class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[St
     ) -> tuple[Array, _Cut[Inner]]:
         t1, inner = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
         # A first step too short to hold a break, so that the search is traced only once.
-        stop = jnp.minimum(t1, 1e-9 * self.breaks.end)
+        stop = jnp.minimum(t1, FIRST_STEP * self.breaks.end)
         return stop, _Cut(inner, jnp.ones((), bool), constant(stop))
 
     def adapt_step_size(
@@ -131,6 +142,7 @@ class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[St
         error_order: Numeric,
         controller_state: _Cut[Inner],
     ) -> "Adapted[_Cut[Inner]]":
+        """The inner controller's verdict on a step, with the next step cut short at the first break within it."""
         inner, at_break, uncut = controller_state
         keep, _, wanted, _, inner, result = self.inner.adapt_step_size(
             constant(t0), constant(t1), y0, y1_candidate, args, y_error, error_order, inner
@@ -159,6 +171,7 @@ class Inside(Wrapping[StateT, Inner]):
         solver_state: Inner,
         made_jump: bool | Values,
     ) -> "Step[StateT, Inner]":
+        """The wrapped solver's step, with the times at which it reads the system kept a margin inside the step."""
         breaks, start, stop = constant((self.breaks, jnp.asarray(t0), jnp.asarray(t1)))
         margin = jnp.minimum(2 * breaks.margin(stop), (stop - start) / 2)
         first, last = start + margin, stop - margin

@@ -51,7 +51,11 @@ def _arguments(function: Function) -> dict[str, bool]:
 
 
 def _as_function(what: str, given: object, species: Sequence[str], known: Sequence[str]) -> Function:
-    """A term of an equation, such as "CustomPDE.flux", as a function of some `known` names."""
+    """A term of an equation, such as "CustomPDE.flux", as a function of some `known` names.
+
+    It is given as a function, as one formula, or as a dict of formulas by species. For cross-diffusion an entry of that
+    dict is a dict again, by the species whose gradient it multiplies.
+    """
     if callable(given):
         return as_user_function(given)
 
@@ -199,12 +203,13 @@ class CustomPDE(PDE):
         _check(functions, self.parameters, (*self.species, *self.domain.axes, "t"))
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
-        return [
-            _each("diffusivity", row, self.species)
-            if isinstance(row, tuple | list)
-            else [row if r == s else 0 for r in range(len(u))]
-            for s, row in enumerate(self._terms("diffusivity", axis, u, x, t))
-        ]
+        matrix = []
+        for s, row in enumerate(self._terms("diffusivity", axis, u, x, t)):
+            if isinstance(row, tuple | list):
+                matrix.append(_each("diffusivity", row, self.species))
+            else:  # One term is the species' own diffusivity, on the diagonal.
+                matrix.append([row if r == s else 0 for r in range(len(u))])
+        return matrix
 
     def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return self._terms("flux", axis, u, x, t)

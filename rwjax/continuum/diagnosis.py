@@ -20,6 +20,18 @@ CELLS_PER_FRONT = 4
 # The places at which a term that varies in space is read, to see whether the cells resolve it.
 _PROBES = 2**18
 _METHODS = {"diffusivity": "diffusion", "flux": "drift"}
+# Paths are taken from so many of the saved times.
+_TIMES = 16
+# A density counts as negative below this share of the largest, which is beyond the solver's error.
+_BELOW_ZERO = 1e-4
+# A species may have a front if its density somewhere is below this share of its largest.
+NEARLY_EMPTY = 0.01
+# The shares of the largest density at which a front's growth and diffusion are read, from its far edge to its back.
+_LEVELS = np.geomspace(1e-6, 1, 64)
+# Any share of the largest density at which a term is unlikely to vanish.
+_ANY_SHARE = 0.37
+# The cells misread a term if its mean over them is off by this share of how much it varies.
+_MISREAD = 0.1
 
 
 def refuse_ill_posed(pde: BalanceLaw, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:
@@ -46,8 +58,12 @@ def _table(matrix: Sequence[Sequence[Term]], shape: tuple[int, ...]) -> np.ndarr
 
 
 def _reached(grid: Grid, times: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-    """States, positions and times on the paths between neighbours in time or space: the steepest, and a spread."""
-    kept = np.unique(np.linspace(0, len(times) - 1, 16).round().astype(int))
+    """Some states that the solution passes through, as (species, point), with their coordinates and their times.
+
+    A solution takes every value between those of neighbours in time or in space. So points are laid on straight paths
+    between such neighbours: those that differ most, and an even spread of the rest.
+    """
+    kept = np.unique(np.linspace(0, len(times) - 1, _TIMES).round().astype(int))
     times, u = times[kept], u[:, kept]
     weights = np.linspace(0, 1, _SAMPLES)
     states, where = [], []
@@ -65,7 +81,7 @@ def _reached(grid: Grid, times: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, 
 
 def front_width(pde: BalanceLaw, axis: int, top: float) -> float:
     """√(D/r) for the species with the thinnest invasion front, at densities up to `top`; infinite if none has one."""
-    levels = top * np.geomspace(1e-6, 1, 64)
+    levels = top * _LEVELS
     x = [np.full_like(levels, (low + high) / 2) for low, high in pde.domain.extent]
     widths = [np.inf]
     for s in range(len(pde.species)):
@@ -80,9 +96,9 @@ def front_width(pde: BalanceLaw, axis: int, top: float) -> float:
 def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
     """Sentences about a solution that went negative, or whose fronts are thinner than its cells."""
     notes, top = [], float(np.abs(u).max())
-    if u.min() < -1e-4 * top:
+    if u.min() < -_BELOW_ZERO * top:
         notes.append(f"A density fell to {u.min():.3g}. Check that no term removes agents where there are none.")
-    invading = u.min(axis=tuple(range(1, u.ndim))) < 0.01 * u.max(axis=tuple(range(1, u.ndim)))
+    invading = u.min(axis=tuple(range(1, u.ndim))) < NEARLY_EMPTY * u.max(axis=tuple(range(1, u.ndim)))
     for axis in axes if invading.any() and times[-1] > 0 else ():
         h, width = grid.spacing[axis], front_width(pde, axis, top)
         if h > width:
@@ -98,11 +114,12 @@ def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.n
 
 def _too_narrow(pde: BalanceLaw, grid: Grid, t: float, u: np.ndarray) -> str | None:
     """A term whose mean over the places where the solver reads it is far from its mean over a much finer grid."""
-    varying, state = pde.varying_axes, [0.37 * (own.max() or 1.0) * np.ones((1,) * (u.ndim - 2)) for own in u]
+    varying, state = pde.varying_axes, [_ANY_SHARE * (own.max() or 1.0) * np.ones((1,) * (u.ndim - 2)) for own in u]
     each = round(_PROBES ** (1 / len(varying)))
     fine = Grid(grid.domain, tuple(n * max(each // n, 1) if k in varying else 1 for k, n in enumerate(grid.shape)))
 
     def values(term: str, axis: int | None, on: Grid) -> np.ndarray:
+        """Each entry of a term, in a row, where a grid reads it. Values on faces are averaged to the cells."""
         x = on.points(faces=axis if axis in varying else None)
         found = pde.reaction(state, x, t) if axis is None else getattr(pde, _METHODS[term])(state, x, t, axis)
         table = np.array(np.broadcast_arrays(*jax.tree.leaves(found), *x)[: -len(x)], float)
@@ -113,7 +130,8 @@ def _too_narrow(pde: BalanceLaw, grid: Grid, t: float, u: np.ndarray) -> str | N
     with np.errstate(all="ignore"):
         for term, axis in [("reaction", None), *itertools.product(_METHODS, range(grid.domain.ndim))]:
             close, read = values(term, axis, fine), values(term, axis, grid)
+            # The last term keeps the rounding of a constant from counting.
             variation = np.abs(close - np.median(close, axis=1)[:, None]).mean(axis=1) + 1e-6 * np.abs(close).mean(1)
-            if (np.abs(read.mean(axis=1) - close.mean(axis=1)) > 0.1 * variation).any():
+            if (np.abs(read.mean(axis=1) - close.mean(axis=1)) > _MISREAD * variation).any():
                 return term
     return None

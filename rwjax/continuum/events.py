@@ -21,6 +21,8 @@ from .system import System
 _ASKED = np.linspace(0, 1, 9)[1:]
 # The share of a step that lies just inside either end, whatever breaks there.
 _INSIDE = 1e-6
+# After an event, at least this share of the step is left to take.
+_LEAST_LEFT = 1e-9
 
 
 class Eventful(System[StateT]):
@@ -56,10 +58,16 @@ class WithEvents(Wrapping[StateT, Inner]):
         solver_state: Inner,
         made_jump: bool | Values,
     ) -> "Step[StateT, Inner]":
+        """One step of the wrapped solver, with any event that becomes due within it. `args` is the system.
+
+        The step is first taken as if there were none, and its conditions are asked along the way. If one is due, its
+        moment is found, the event is fired, and the rest of the step is taken again from there.
+        """
         start, stop = jnp.asarray(t0), jnp.asarray(t1)
         y0 = args.released(start + _INSIDE * (stop - start), y0)
         plain = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
-        path = _between(args, start, stop, y0, plain[0])
+        plain_end, plain_error, _, plain_state, _ = plain
+        path = _between(args, start, stop, y0, plain_end)
         asked = constant(stop - (1 - jnp.asarray(_ASKED, start.dtype)) * (stop - start))
         is_due = jax.vmap(lambda t: args.is_due(t, path(t)))(asked)
 
@@ -67,10 +75,10 @@ class WithEvents(Wrapping[StateT, Inner]):
             moment = _moment(args, path, constant(start), asked[is_due.argmax()])
             after = args.fired(moment, path(moment))
             # A step of no length has no meaning for an implicit method.
-            resumed = moment + constant(jnp.minimum(moment, stop - 1e-9 * (stop - start)) - moment)
-            y1, error, dense, state, result = self.solver.step(terms, resumed, t1, after, args, plain[3], True)
+            resumed = moment + constant(jnp.minimum(moment, stop - _LEAST_LEFT * (stop - start)) - moment)
+            y1, error, dense, state, result = self.solver.step(terms, resumed, t1, after, args, plain_state, True)
             again = jnp.where(args.is_due(stop, y1), jnp.inf, 0)
-            error = jax.tree.map(lambda first, second: abs(first) + abs(second) + again, plain[1], error)
+            error = jax.tree.map(lambda first, second: abs(first) + abs(second) + again, plain_error, error)
             return y1, error, dense | {"y0": y0}, state, result
 
         y1, error, dense, state, result = lax.cond(is_due.any(), with_event, lambda: plain)
@@ -96,7 +104,11 @@ def _between(system: System[StateT], start: Array, stop: Array, y0: StateT, y1: 
 
 
 def _moment(system: Eventful[StateT], path: Callable[[Array], StateT], before: Array, due: Array) -> Array:
-    """The time at which an event becomes due, between one `before` that and one at which it is `due`."""
+    """The time at which an event becomes due, between one `before` that and one at which it is `due`.
+
+    It is found by bisection. Newton's step towards the root of the level that has turned is then added with its value
+    taken off again, which leaves the derivative of the moment with respect to the parameters.
+    """
 
     def halved(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (span[0] + span[1]) / 2

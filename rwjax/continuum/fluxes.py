@@ -22,6 +22,9 @@ Fields = Sequence[Array]
 
 # Two-point Gauss quadrature averages a cubic D(u) exactly.
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+# A flux is scaled back only if the cell that takes has over so many times the density of the one that gives. No
+# smooth solution is so steep uphill, so those keep their second order.
+_STEEP = 3
 
 
 def absent(term: object) -> bool:
@@ -117,6 +120,10 @@ class Faces:
         return self.pde.drift(u, self.x, self.t, self.axis)
 
     def _drift_flux(self, conductance: list[list[Numeric]]) -> list[Array]:
+        """The local Lax-Friedrichs flux of each species: the mean of its drift on both sides, less speed × jump / 2.
+
+        The speed is the fastest at which the drift carries any disturbance.
+        """
         left, right = self._reconstructed()
         speed, flux = jnp.maximum(jacobian_norm(self._drift, left), jacobian_norm(self._drift, right)), []
         for s, (f_left, f_right) in enumerate(zip(self._drift(left), self._drift(right), strict=True)):
@@ -128,7 +135,11 @@ class Faces:
         return flux
 
     def _reconstructed(self) -> tuple[Fields, Fields]:
-        """The densities just left and right of each face, from monotonised central slopes."""
+        """The densities just left and right of each face, from monotonised central slopes.
+
+        If several species share a ceiling, their slopes are reduced so that their total stays below it at each face. At
+        an absorbing wall the cells' own averages are used.
+        """
         halves = []
         for left, right in zip(self.left, self.right, strict=True):
             halves.append(half_slope(self._cut(right - left, 0, -1), self._cut(right - left, 1, None)))
@@ -159,6 +170,7 @@ class Faces:
         return _reduced(flux, (1 - allowed) * jnp.abs(net))
 
     def _walls(self, kind: str) -> np.ndarray:
+        """Whether each face is a side of the domain of this kind."""
         mask = np.zeros(self.grid.shape[self.axis] + 1, bool)
         mask[[0, -1]] = [side == kind for side in self.sides]
         return self.grid.along(self.axis, mask)[(None,) * self.leading]
@@ -179,6 +191,7 @@ class Faces:
 
 def _at_most_one(numerator: Array, denominator: Array) -> Array:
     """min(1, numerator / denominator), with finite derivatives where either is 0."""
+    # The square of a denominator, which a derivative divides by, must not underflow.
     tiny = 100 * float(jnp.finfo(denominator.dtype).tiny) ** 0.5
     numerator = jnp.maximum(numerator, 0)
     below = denominator > numerator + tiny
@@ -198,4 +211,4 @@ def _reduced(parts: list[Array], excess: Array) -> list[Array]:
 def _allowed(flux: Array, left: Numeric, right: Numeric) -> Array:
     """1 unless the cell that gives has under a third of what the other has, and 0 if it has nothing."""
     donor, acceptor = jnp.where(flux > 0, left, right), jnp.where(flux > 0, right, left)
-    return _at_most_one(3 * donor, acceptor)
+    return _at_most_one(_STEEP * donor, acceptor)

@@ -94,9 +94,10 @@ def _overlap(edges: np.ndarray, low: float | np.ndarray, high: float | np.ndarra
 
 
 def _disc(disc: Disc, grid: Grid) -> Values:
-    """Exact chords along x, at sample points across it, which is differentiable in the radius.
+    """The share of each cell that a disc or a ball covers, in a form that is differentiable in the radius.
 
-    The points lie in the part of each cell that the disc can reach, so that none misses a small one.
+    It is the mean of exact chords along x, at sample points across it. The points lie in the part of each cell that the
+    disc can reach, so that none misses a small one.
     """
     xp, ndim = numpy_for(disc.radius), len(grid.shape)
     spans = [xp.clip(grid.edges(k) - disc.centre[k], -disc.radius, disc.radius) for k in range(1, ndim)]

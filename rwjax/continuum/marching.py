@@ -22,7 +22,7 @@ class _Place(NamedTuple, Generic[StateT]):
     y: StateT
     dt: Array
     progress: Progress
-    moves: Array
+    can_go_on: Array
 
 
 class _Stop(NamedTuple, Generic[StateT]):
@@ -35,17 +35,28 @@ class _Stop(NamedTuple, Generic[StateT]):
 def march(
     system: System[StateT], y0: StateT, times: Values, controller: Controller, max_steps: int
 ) -> tuple[Array, StateT, Array, Array]:
-    """The fields of a `Path` from the state `y0` at time 0."""
+    """Solve from the state `y0` at time 0, with steps that end on each of the `times`.
+
+    Returns:
+        The fields of a `Path`: the times reached, their states, whether the solve finished, and its steps. If it
+        fails, the time of stopping takes the place of the next saved time, and the rest are infinite.
+    """
 
     def to_goal(before: _Stop[StateT], goal: Array) -> tuple[_Stop[StateT], tuple[Array, StateT]]:
+        """Step on to the next saved time, and give the time that was reached with its state."""
+
         def is_going(place: _Place[StateT]) -> Array:
-            return (place.t < goal) & place.moves & (place.progress.steps < max_steps)
+            return (place.t < goal) & place.can_go_on & (place.progress.steps < max_steps)
 
         def step(place: _Place[StateT]) -> _Place[StateT]:
             t1 = end_of_step(place.t, place.dt, goal)
             y1, error = controller.stepper.advance(system, place.t, t1 - place.t, place.y)
-            keep, t, dt, progress, moves = controller.judged(system, place.t, t1, place.y, y1, error, place.progress)
-            return _Place(t, jax.tree.map(lambda old, new: jnp.where(keep, new, old), place.y, y1), dt, progress, moves)
+            keep, t, dt, progress, can_go_on = controller.judged(
+                system, place.t, t1, place.y, y1, error, place.progress
+            )
+            return _Place(
+                t, jax.tree.map(lambda old, new: jnp.where(keep, new, old), place.y, y1), dt, progress, can_go_on
+            )
 
         place = lax.while_loop(is_going, step, before.place)
         return _Stop(place, place.t >= goal), (jnp.where(before.arrived, place.t, jnp.inf), place.y)

@@ -24,6 +24,10 @@ METHODS = ("auto", "explicit", "stabilised", "implicit")
 FEW_UNKNOWNS, MOST_IMPLICIT_UNKNOWNS = 32, 4096
 # The number of explicit steps beyond which a method for stiff equations is faster.
 STEP_BUDGET = 4000.0
+# An explicit step is about this long, in units of the fastest decay time.
+_DECAY_PER_STEP = 8
+# Transport limits the stabilised method too. So that pays only if decay is so many times as fast.
+_DOMINANT = 30
 
 # True or false for each of some solves.
 Flags: TypeAlias = Values
@@ -41,7 +45,9 @@ def stiff_method(system: System[StateT]) -> str:
 def is_stiff(system: System[StateT], t: Values, y: StateT, end: Values) -> Array:
     """Whether fast decay, not transport or accuracy, holds the explicit method to many short steps."""
     rates = stiffness(system, t, y)
-    return jnp.logical_and(rates.decay * (end - t) > 8 * STEP_BUDGET, rates.decay > 30 * rates.transport)
+    return jnp.logical_and(
+        rates.decay * (end - t) > _DECAY_PER_STEP * STEP_BUDGET, rates.decay > _DOMINANT * rates.transport
+    )
 
 
 def may_be_too_slow(steps: Values) -> Flags:

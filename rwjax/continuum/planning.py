@@ -1,4 +1,8 @@
-"""The choice of a PDE's grid: which axes to solve along, and how finely."""
+"""The choice of a PDE's grid: which axes to solve along, and how finely.
+
+Results are averages over an *output* grid of some `cells`. The solver cuts each into `refine` parts along each axis on
+which the solution can vary, and keeps one cell along any other.
+"""
 
 import math
 import warnings
@@ -16,11 +20,13 @@ from .diagnosis import CELLS_PER_FRONT, front_width
 from .grid import Grid, cell_averages
 from .volumes import FiniteVolumes
 
-# By the number of dimensions: the result's cells along the longest axis, the solver's cells in all, and
-# the most that it takes unasked to resolve a thin front or a short spread.
-_CELLS = {1: 200, 2: 100, 3: 32}
+# By the number of dimensions: the result's cells along the longest axis. A short axis has the fewest.
+_CELLS, _FEWEST_CELLS = {1: 200, 2: 100, 3: 32}, 8
+# By the number of axes that are solved along: the solver's cells in all, as a rule.
 _USUAL = {1: 850, 2: 45_000, 3: 120_000}
+# The most that it takes unasked, to resolve a thin front.
 _MOST = {1: 20_000, 2: 400_000, 3: 1_000_000}
+# Without a thin front, each cell of the result is cut into at most so many along an axis.
 _USUAL_REFINEMENT = 8
 # Copies of the state that a step holds.
 _WORKING_COPIES = 24
@@ -42,7 +48,10 @@ def discretise(pde: BalanceLaw, start: StartLike, cells: object, refine: object,
 
 
 def plan(pde: BalanceLaw, start: StartLike, variants: Sequence[BalanceLaw], options: Keywords) -> Keywords:
-    """The options of `discretise` that suit every variant."""
+    """The options of `discretise` that suit every variant, such as the points of a sweep.
+
+    Unless the user has chosen the cells, they are refined until the thinnest front of any variant is resolved.
+    """
     cells, refine, axes = options.get("cells"), options.get("refine"), options.get("axes")
     output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
@@ -73,7 +82,9 @@ def output_grid(pde: BalanceLaw, cells: object) -> Grid:
             raise InputError("This equation's results are averages over its lattice's sites. Use refine, not cells.")
         return Grid(domain, tuple(pde.sites))
     if cells is None:
-        return Grid(domain, tuple(max(8, round(_CELLS[domain.ndim] * s / domain.size.max())) for s in domain.size))
+        return Grid(
+            domain, tuple(max(_FEWEST_CELLS, round(_CELLS[domain.ndim] * s / domain.size.max())) for s in domain.size)
+        )
     counts = list(cells) if isinstance(cells, tuple | list | np.ndarray) else [cells] * domain.ndim
     if len(counts) != domain.ndim:
         raise InputError(f"cells has {len(counts)} entries for {domain.ndim} axes. Give one number, or one for each.")

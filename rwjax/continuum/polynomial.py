@@ -20,6 +20,7 @@ def _named(terms: Terms) -> dict[str, Values]:
 
 
 def _sum(coefficients: Mapping[str, Values], kind: str, u: Term) -> Term:
+    """The polynomial in u of one kind of term, such as "flux", from the coefficients that are named after it."""
     powers = {int(name.rpartition("_")[2]): value for name, value in coefficients.items() if name.startswith(kind)}
     return sum(value * u**power if power else value for power, value in powers.items())
 

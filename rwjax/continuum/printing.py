@@ -66,13 +66,9 @@ class _Notation:
         listed = ",".join(self.expression(label) for label in labels)
         if not labels:
             return letter
-        return (
-            f"{letter}_{{{listed}}}"
-            if self.latex
-            else f"{letter}_{listed}"
-            if len(labels) == 1
-            else f"{letter}[{listed}]"
-        )
+        if self.latex:
+            return f"{letter}_{{{listed}}}"
+        return f"{letter}_{listed}" if len(labels) == 1 else f"{letter}[{listed}]"
 
     def bracket(self, inside: str) -> str:
         return rf"\left({inside}\right)" if self.latex else f"({inside})"
@@ -114,6 +110,7 @@ def factored(expr: sympy.Expr, variables: Sequence[sympy.Expr]) -> sympy.Expr:
         if not factor.has(*variables):
             scale *= factor
             continue
+        # A sum is divided by its value where all variables are 0, which goes into the scale.
         origin = base.subs(dict.fromkeys(variables, 0)) if base.is_Add and power.is_Integer else sympy.S.Zero
         if origin.is_finite is not False and origin != 0 and not origin.is_Add:
             base = sympy.collect(sympy.expand(base / origin), variables, sympy.factor)
@@ -143,6 +140,9 @@ class _Writer:
         return marks.lines(equations, list(self.definitions.items()))
 
     def _side(self, s: int) -> str:
+        """The right-hand side for the species s: diffusion, as ∇· if it is alike along all axes, then drift and
+        reaction.
+        """
         terms, marks = self.terms, self.marks
         isotropic = len(terms.x) > 1 and all(matrix[s] == terms.diffusivity[0][s] for matrix in terms.diffusivity)
         parts = []
@@ -159,6 +159,7 @@ class _Writer:
         return " ".join(parts).removeprefix("+ ") or "0"
 
     def _diffusion(self, s: int, axis: int | None) -> str:
+        """Σ D ∇u for the species s, along one axis or with None along all. It is "" if there is no diffusion."""
         marks, parts = self.marks, []
         for r, term in enumerate(self.terms.diffusivity[axis or 0][s]):
             if not _is_zero(term):
@@ -184,6 +185,7 @@ class _Writer:
         return across + ([self.terms.u[s] for s in species] if len(self.terms.u) > 1 else [])
 
     def _define(self, letter: str, labels: Sequence[sympy.Expr], term: sympy.Expr, factor: bool = True) -> str:
+        """The name of a term, such as D(u). What it stands for is added to the `definitions`."""
         name = self.marks.name(letter, labels)
         arguments = [self.marks.expression(v) for v in self.variables if term.has(v)]
         if arguments and len(self.terms.u) == 1:

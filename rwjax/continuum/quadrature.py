@@ -16,7 +16,19 @@ from ..core.domain import Domain
 
 # By the number of axes along which the function varies: the boxes along each at first.
 _FIRST_BOXES = {1: 16384, 2: 200, 3: 32}
+# To bound the work, only so many boxes are halved in a round, and there are only so many rounds.
 _MOST_HALVED, _MOST_HALVINGS = 2048, 30
+# The two rules agree on a box if they differ by under this share of its largest value.
+_AGREEMENT = 1e-3
+# Their difference matters if it is over this share of the whole mass,
+_MATTERS = 1e-6
+# and a box leads uphill if its largest value is this many times that of its grandparent.
+_UPHILL = 1.5
+# A box whose values differ by over the first factor holds a peak. The rules are then taken to differ by at least its
+# largest value over the second.
+_PEAKED, _DOUBT_ON_A_PEAK = 4, 50
+# A mass that is uncertain by more than this share has a warning.
+_MOST_UNCERTAINTY = 0.01
 # Gauss's rule and Simpson's, as places in a box and weights. Simpson's keeps just clear of a jump at the box's edge.
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5), (1 / 2, 1 / 2)
 _SIMPSON = (1e-7, 0.5, 1 - 1e-7), (1 / 6, 4 / 6, 1 / 6)
@@ -38,7 +50,7 @@ def averages(function: Function, domain: Domain, shape: Sequence[int], varying: 
         boxes = _Boxes(function, domain, axes)
         cells = [shape[k] for k in axes]
         masses, uncertainty = boxes.masses(cells)
-    if uncertainty > 0.01 * masses.sum():
+    if uncertainty > _MOST_UNCERTAINTY * masses.sum():
         warnings.warn(
             f"The start's function is too rough to be averaged over the cells: its mass is uncertain by "
             f"{uncertainty / masses.sum():.0%}. Smooth it, or give the start as an array.",
@@ -59,6 +71,7 @@ def _column(values: np.ndarray, ndim: int) -> np.ndarray:
 
 
 def _is_pointwise(function: Function, domain: Domain) -> bool:
+    """Whether the function's value at a point is the same on a whole grid as among a few other points."""
     line, subsets = np.linspace(0.01, 0.99, 15), (np.arange(2, 7).repeat(2), np.arange(7, 12).repeat(2))
     try:
         whole = _values(function, domain, np.ix_(*[line] * domain.ndim))
@@ -89,6 +102,7 @@ class _Boxes:
 
     def masses(self, cells: Sequence[int]) -> tuple[np.ndarray, float]:
         """The integral over each cell of a domain of volume 1, and the error that may be left in their sum."""
+        # Along each axis: the boxes in each cell, and their number in all.
         each = np.array([math.ceil(_FIRST_BOXES[len(cells)] / n) for n in cells])
         counts, halves = each * cells, np.array(list(itertools.product((0, 1), repeat=len(cells))))
         corners = np.indices(tuple(counts)).reshape(len(cells), -1).T
@@ -99,19 +113,20 @@ class _Boxes:
             (gauss, inner), (simpson, outer) = (self._rule(corners, counts, *rule) for rule in (_GAUSS, _SIMPSON))
             top, gap = np.maximum(inner.max(axis=0), outer.max(axis=0)), np.abs(gauss - simpson)
             # On a peak the rules can agree by chance.
-            gap = np.where(outer.min(axis=0) < top / 4, np.maximum(gap, top / 50), gap)
-            matters = gap * volume > 1e-6 * (masses.sum() + gauss.sum() * volume)
-            halved = (gap > 1e-3 * top) & (matters | (top > 1.5 * heights[0])) & (left > 0)
+            gap = np.where(outer.min(axis=0) < top / _PEAKED, np.maximum(gap, top / _DOUBT_ON_A_PEAK), gap)
+            matters = gap * volume > _MATTERS * (masses.sum() + gauss.sum() * volume)
+            halved = (gap > _AGREEMENT * top) & (matters | (top > _UPHILL * heights[0])) & (left > 0)
             if halved.sum() > _MOST_HALVED:
                 halved &= gap > np.sort(gap[halved])[-_MOST_HALVED - 1]
-            # The blend of the two rules is of sixth order.
+            # The other boxes are done, and add to their cells. This blend of the two rules is of sixth order.
             done = np.ravel_multi_index(tuple((corners[~halved] // each).T), tuple(cells))
             masses += np.bincount(done, (0.6 * gauss + 0.4 * simpson)[~halved], len(masses)) * volume
             uncertainty += float((gauss - simpson)[~halved].sum()) * volume
             if not halved.any():
                 break
             corners = (2 * corners[halved, None] + halves[None]).reshape(-1, len(cells))
-            counts, each, heights = 2 * counts, 2 * each, np.stack([heights[1], top])[:, halved].repeat(len(halves), 1)
+            counts, each = 2 * counts, 2 * each
+            heights = np.stack([heights[1], top])[:, halved].repeat(len(halves), 1)
         return masses, abs(uncertainty)
 
     def _rule(

@@ -32,6 +32,10 @@ if TYPE_CHECKING:
 
 # The most memory for a solution with times that nobody asked for. It is fixed, so that results are the same anywhere.
 _SPARE_BYTES = 2**28
+# From an empty start, a solution that stays below this size is found again, with this share of its size as `atol`.
+_SMALL, _RELATIVE_ATOL = 1e-4, 1e-10
+# A solution that has grown by this factor is taken to be blowing up.
+_BLOWN_UP = 1e9
 
 
 def solve(
@@ -242,8 +246,8 @@ def checked_solution(
     rows = slice(len(times)) if checked is None or checked.all() else np.flatnonzero(checked)
     states = path.rows(rows)
     # An empty start says nothing of the units, so a solution that proves small is found again.
-    if stepping.atol is None and not _largest(system.initial()) and 0 < (size := _largest(states)) < 1e-4:
-        return checked_solution(system, times, dataclasses.replace(stepping, atol=1e-10 * size), checked)
+    if stepping.atol is None and not _largest(system.initial()) and 0 < (size := _largest(states)) < _SMALL:
+        return checked_solution(system, times, dataclasses.replace(stepping, atol=_RELATIVE_ATOL * size), checked)
     return Solution(path.saved, system.check(*_with_start(system, times[rows], states)), method)
 
 
@@ -293,7 +297,7 @@ def _failure(system: System[StateT], times: np.ndarray, path: Path[StateT], step
     stopped = f"The solve stopped at time {path.times[reached[-1]]:.6g} of {times[-1]:g}"
     first, size = _largest(system.initial()), _largest(path.rows(reached[-1]))
     # Close to a blow-up the steps shrink without end, and more of them would not help.
-    if path.ran_out_of_steps(stepping) and size < 1e9 * (first or 1):
+    if path.ran_out_of_steps(stepping) and size < _BLOWN_UP * (first or 1):
         other = f', use method="{stiff_method(system)}"' if stepping.method == "explicit" else ""
         return RunError(
             f"{stopped}, after {stepping.max_steps:,} steps of the {stepping.method} method. "
@@ -309,6 +313,7 @@ def _bytes_needed(system: System[StateT], times: int, variants: int) -> float:
     results = sum(
         math.prod(np.asarray(labels).size for labels in layout.coords.values()) for layout in system.layouts().values()
     )
+    # The solver holds about three copies of each saved state, and a Dataset is made from one copy of the results.
     return 8.0 * times * (3 * unknowns(system) + 2 * variants * results)
 
 

@@ -1,4 +1,8 @@
-"""An equation with schedules: the system of each stage takes up the state that the last one left."""
+"""An equation with schedules: the system of each stage takes up the state that the last one left.
+
+The functions at the end stand in for the methods of the same names, in an equation that has a schedule. Each is given
+the plain `method`, and calls it for each stage.
+"""
 
 import itertools
 import math
@@ -82,6 +86,8 @@ class Staged(System[StateT]):
 def discretise(
     method: Callable[..., System[StateT]], equation: object, start: object, times: np.ndarray, **options: object
 ) -> System[StateT]:
+    """One system for all the stages that begin before the last of the times."""
+
     def systems(equation: object) -> list[System[StateT]]:
         stages = [stage for stage in stages_of(equation) if stage.begins < times[-1] or not stage.begins]
         return [method(stage.plain, start, times, **options).staged() for stage in stages]
@@ -107,6 +113,7 @@ def plan(
 
 
 def text(method: Callable[..., str], equation: object, **options: bool) -> str:
+    """The first stage's text, and then the lines that each later one changes."""
     texts = {begins: method(plain, **options) for begins, plain in stages_of(equation)}
     if len(set(texts.values())) == 1:
         return texts[0]

@@ -27,6 +27,20 @@ _LONGEST_STEP = 1 / 32
 # The steps in which a rough start is smoothed, so that their length says nothing about the rest.
 SETTLING_STEPS = 60
 
+# Power iteration takes so many turns. It nears the spectral radius from below, so the result is raised by the margin.
+_POWER_ITERATIONS, _RADIUS_MARGIN = 16, 1.25
+# An explicit step is six Euler steps long, and each is stable up to 2 / (the fastest rate). This is just under 6 × 2.
+_EXPLICIT_LIMIT = 11.5
+# Chebyshev's method with s stages is stable up to 0.653 s² / (the fastest rate). These are a little under that
+# factor, and its inverse. They follow from the published damping, which keeps a strip about the real axis stable.
+_CHEBYSHEV_LIMIT, _STAGES_SQUARED, _DAMPING = 0.64, 1.54, 2 / 13
+# That strip is narrow, so a step of that method is also at most this over the rate of transport.
+_CHEBYSHEV_TRANSPORT = 4
+# The usual control of a step's length: a safety factor, and the least and the most by which one step changes it.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.1, 5
+# As shares of the run: the very first step, the second, and a step so short that the solve has stalled.
+FIRST_STEP, _SECOND_STEP, _STALLED = 1e-9, 1e-4, 1e-30
+
 
 def stiffness(system: System[StateT], t: Values, y: StateT) -> Stiffness:
     """The system's own bounds, or else its spectral radius by power iteration, with a margin."""
@@ -39,9 +53,10 @@ def stiffness(system: System[StateT], t: Values, y: StateT) -> Stiffness:
         unit = v / jnp.maximum(jnp.linalg.norm(v), jnp.finfo(v.dtype).tiny)
         return ravel_pytree(jax.jvp(lambda y: system.rate(time, y), (y,), (restore(unit),))[1])[0]
 
+    # Any fixed vector without a pattern serves as the first.
     scattered = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype) ** 2)
-    radius = jnp.linalg.norm(jax.lax.fori_loop(0, 16, iterate, scattered))
-    return Stiffness(1.25 * jnp.where(jnp.isfinite(radius), radius, 0))
+    radius = jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, scattered))
+    return Stiffness(_RADIUS_MARGIN * jnp.where(jnp.isfinite(radius), radius, 0))
 
 
 def constant(tree: Tree) -> Tree:
@@ -92,9 +107,11 @@ class Explicit(Stepper):
 
     def longest(self, system: System[StateT], t: Array, y: StateT) -> Numeric:
         rates = system.stiffness(t, y)
-        return jnp.inf if rates is None else 11.5 / jnp.asarray(rates.decay + rates.transport, float)
+        return jnp.inf if rates is None else _EXPLICIT_LIMIT / jnp.asarray(rates.decay + rates.transport, float)
 
     def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
+        """Two runs of five Euler steps, each of the length dt / 6. The second begins 2/5 of the way along the first."""
+        # For each stage: its time as a share of the step, and its weight in the method less that in the embedded one.
         nodes = np.array([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]]) / 6
         weights = 1 / 10 - np.array([[0, 4, 0, 0, 5], [6, 0, 0, 0, 3]]) / 18
         shares = np.array([0.36, 0.6])  # of the change in each five stages, in that of the step
@@ -103,10 +120,9 @@ class Explicit(Stepper):
             (y, error), (node, weight) = carry, stage
             # Without the barrier XLA would compile the rate, and work it out, for each of its two uses.
             rate = jax.lax.optimization_barrier(system.rate(t + node * dt, y))
-            return (
-                _map(lambda v, f: v + dt / 6 * f, y, rate),
-                _map(lambda e, f: e + weight * dt * f, error, rate),
-            ), None
+            y = _map(lambda v, f: v + dt / 6 * f, y, rate)
+            error = _map(lambda e, f: e + weight * dt * f, error, rate)
+            return (y, error), None
 
         def five(sums: _Sums[StateT], stages: tuple[Array, ...]) -> tuple[_Sums[StateT], None]:
             nodes, weights, share = stages
@@ -143,13 +159,17 @@ class Stabilised(Stepper):
 
     def longest(self, system: System[StateT], t: Array, y: StateT) -> Numeric:
         rates = stiffness(system, t, y)
-        return 1 / jnp.maximum((rates.decay + rates.transport) / (0.64 * self.most_stages**2), rates.transport / 4)
+        by_stages = (rates.decay + rates.transport) / (_CHEBYSHEV_LIMIT * self.most_stages**2)
+        return 1 / jnp.maximum(by_stages, rates.transport / _CHEBYSHEV_TRANSPORT)
 
     def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
-        reach = jnp.nan_to_num(constant(dt) * sum(stiffness(system, t, y0)))
-        stages = jnp.clip(1 + jnp.floor(jnp.sqrt(1 + 1.54 * reach)), 2, self.most_stages).astype(int)
+        """The next state and an estimate of its error, with the fewest stages that are stable for this step."""
+        stiffness_of_step = jnp.nan_to_num(constant(dt) * sum(stiffness(system, t, y0)))
+        stages = jnp.clip(1 + jnp.floor(jnp.sqrt(1 + _STAGES_SQUARED * stiffness_of_step)), 2, self.most_stages).astype(
+            int
+        )
         table = jnp.asarray(_chebyshev_table(self.most_stages), dt.dtype)[stages]
-        f0 = system.rate(t, y0)
+        f0 = system.rate(t, y0)  # `table` has a row of coefficients for each stage.
 
         # The recurrence is on changes from y0, which keeps a steady state and the total mass to round-off.
         def stage(j: Array, changes: _Changes[StateT]) -> _Changes[StateT]:
@@ -169,13 +189,19 @@ class Stabilised(Stepper):
         else:
             change, _ = jax.lax.fori_loop(2, stages + 1, stage, changes)
         y1 = _map(jnp.add, y0, change)
+        # The published estimate of the error: 4/5 of the gap between the trapezoidal rule and this step.
         return y1, _map(lambda d, f, g: 0.4 * dt * (f + g) - 0.8 * d, change, f0, system.rate(t + dt, y1))
 
 
 def _chebyshev_table(most: int) -> np.ndarray:
-    """For s stages, stage j's weights of the last two changes and of two slopes, and its time: (s, j, 5)."""
+    """The coefficients of the Runge-Kutta-Chebyshev method: five for each number of stages s and each stage j.
+
+    The change from the start of the step after stage j is dⱼ = μ dⱼ₋₁ + ν dⱼ₋₂ + dt (μ̃ f + γ̃ f₀). Here f is the rate
+    after stage j − 1, at the time t + c dt, and f₀ that at the start. `w0`, `w1` and `b` are named as in the paper.
+    """
     s = np.maximum(np.arange(most + 1), 2)
-    w0 = 1 + 2 / 13 / s**2
+    w0 = 1 + _DAMPING / s**2
+    # Chebyshev's polynomial Tⱼ and its first two derivatives at w0, by j and s.
     value, slope, curve = np.zeros((3, most + 1, most + 1))
     value[0], value[1], slope[1] = 1, w0, 1
     for j in range(2, most + 1):
@@ -189,8 +215,11 @@ def _chebyshev_table(most: int) -> np.ndarray:
     nodes = w1 * b * slope
     table = np.zeros((5, most + 1, most + 1))
     table[2, 1] = b[1] * w1
-    table[0, 2:], table[1, 2:], table[2, 2:] = 2 * w0 * b[2:] / b[1:-1], -b[2:] / b[:-2], 2 * w1 * b[2:] / b[1:-1]
-    table[3, 2:], table[4, 2:] = -(1 - b[1:-1] * value[1:-1]) * table[2, 2:], nodes[1:-1]
+    table[0, 2:] = 2 * w0 * b[2:] / b[1:-1]  # μ
+    table[1, 2:] = -b[2:] / b[:-2]  # ν
+    table[2, 2:] = 2 * w1 * b[2:] / b[1:-1]  # μ̃
+    table[3, 2:] = -(1 - b[1:-1] * value[1:-1]) * table[2, 2:]  # γ̃
+    table[4, 2:] = nodes[1:-1]  # c
     return table.T
 
 
@@ -208,7 +237,7 @@ class Verdict(NamedTuple):
     t: Array
     dt: Array
     progress: Progress
-    moves: Array
+    can_go_on: Array
 
 
 class Controller(eqx.Module):
@@ -226,28 +255,33 @@ class Controller(eqx.Module):
     def first(self) -> tuple[Array, Progress]:
         """A first step too short to matter finds the stable length, so that it is traced only once."""
         end = jnp.asarray(self.end)
-        return 1e-9 * end, Progress(1e-4 * end, jnp.zeros((), int))
+        return FIRST_STEP * end, Progress(_SECOND_STEP * end, jnp.zeros((), int))
 
     def judged(
         self, system: System[StateT], t0: Array, t1: Array, y0: StateT, y1: StateT, error: StateT, progress: Progress
     ) -> Verdict:
-        """The verdict on a step from the state `y0` at `t0` to `y1` at `t1`."""
+        """The verdict on a step from the state `y0` at `t0` to `y1` at `t1`.
+
+        The step is kept if the root mean square of its errors, each over its tolerance, is at most 1.
+        """
         system, t0, t1, y0, y1, error, (wanted, count) = constant((system, t0, t1, y0, y1, error, progress))
         scaled = _map(lambda e, a, b: e / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b))), error, y0, y1)
         leaves = jax.tree.leaves(scaled)
         size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in leaves) / sum(leaf.size for leaf in leaves))
         keep = size <= 1
-        factor = jnp.clip(0.85 * jnp.nan_to_num(size, nan=jnp.inf) ** (-1 / self.stepper.error_order), 0.1, 5)
+        factor = _SAFETY * jnp.nan_to_num(size, nan=jnp.inf) ** (-1 / self.stepper.error_order)
+        factor = jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one that was wanted.
-        wanted = jnp.maximum((t1 - t0) * factor, jnp.where(factor == 5, wanted, 0))
+        wanted = jnp.maximum((t1 - t0) * factor, jnp.where(factor == _MOST_GROWTH, wanted, 0))
         t = jnp.where(keep, t1, t0)
         stable = _longest(self.stepper, system, t, _map(lambda a, b: jnp.where(keep, b, a), y0, y1))
         dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.end)
-        moves = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > 1e-30 * self.end)
+        # A step must be longer than a few roundings of the time.
+        can_go_on = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > _STALLED * self.end)
         # A kink in the solution shortens a few steps a lot, so the outlook rests on the stable or the usual length.
         usual = jnp.where(jnp.isfinite(stable) & (count < self.step_budget), stable, jnp.maximum(dt, t / (count + 1)))
-        moves &= (count < SETTLING_STEPS) | (self.end - t <= self.step_budget * usual)
-        return Verdict(keep, t, jnp.where(moves, dt, wanted), Progress(wanted, count + 1), moves)
+        can_go_on &= (count < SETTLING_STEPS) | (self.end - t <= self.step_budget * usual)
+        return Verdict(keep, t, jnp.where(can_go_on, dt, wanted), Progress(wanted, count + 1), can_go_on)
 
 
 def end_of_step(t: Numeric, dt: Array, goal: Array) -> Array:

@@ -20,6 +20,14 @@ from .methods import METHODS, MOST_IMPLICIT_UNKNOWNS, Flags, automatic, is_stiff
 from .steppers import Controller, Explicit, Stabilised, constant
 
 STEPPING_OPTIONS = ("method", "rtol", "atol", "max_steps", "breaks")
+# The usual relative tolerances, in double and in single precision.
+_RTOL_DOUBLE, _RTOL_SINGLE = 1e-6, 1e-4
+# That tolerance holds for densities down to this share of the start's, so that the tail of a front is followed.
+_SMALLEST_FOLLOWED = 1e-4
+# The states that reverse differentiation stores. It works out those between them again.
+_CHECKPOINTS = 64
+# A Newton step below this share of the tolerance is taken for rounding.
+_NEGLIGIBLE_CORRECTION = 5e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,9 +116,10 @@ def _advance_by_either(system: System[StateT], times: Values, stepping: Stepping
 
 @bounded_jit
 def _advance(system: System[StateT], times: Values, stepping: Stepping, step_budget: Values) -> Path[StateT]:
+    """Solve by one named method: in the plain loop of `march` if that will do, and otherwise by diffrax."""
     y0, reverse = initial(system), stepping.differentiate == "reverse"
-    rtol = stepping.rtol or (1e-6 if times.dtype == jnp.float64 else 1e-4)
-    atol: Numeric = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), 1e-4 * rtol)
+    rtol = stepping.rtol or (_RTOL_DOUBLE if times.dtype == jnp.float64 else _RTOL_SINGLE)
+    atol: Numeric = stepping.atol or _usual_atol(jnp.stack(system.sizes(constant(y0))), _SMALLEST_FOLLOWED * rtol)
     controller = None
     if stepping.method != "implicit":
         stepper = Explicit() if stepping.method == "explicit" else Stabilised(reverse)
@@ -129,7 +138,10 @@ def _by_diffrax(
     rtol: Numeric,
     atol: Numeric,
 ) -> Path[StateT]:
-    """With the controller of an `explicit` method, or else by the implicit one."""
+    """Solve by diffrax: with the controller of an `explicit` method, or else by Kvaerno's implicit one.
+
+    The solver and the controller are wrapped to stop at the system's breaks in time, and at its events, if it has any.
+    """
     import diffrax
 
     from .adapters import AsController, AsSolver
@@ -167,7 +179,7 @@ def _by_diffrax(
         system,
         saveat=diffrax.SaveAt(ts=jnp.asarray(times), t1=True),
         stepsize_controller=controller,
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=64) if reverse else diffrax.ForwardMode(),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_CHECKPOINTS) if reverse else diffrax.ForwardMode(),
         max_steps=stepping.max_steps,
         throw=False,
     )
@@ -188,7 +200,7 @@ def _correction(scaled: object) -> jax.Array:
     """
     flat = ravel_pytree(constant(scaled))[0]
     size = jnp.sqrt(jnp.mean(flat**2))
-    return jnp.where(size < 5e-3, 0, size)
+    return jnp.where(size < _NEGLIGIBLE_CORRECTION, 0, size)
 
 
 def _rate(t: Numeric, y: StateT, system: System[StateT]) -> StateT:

@@ -19,6 +19,8 @@ from ..native.jax_internals import Interpreter, JaxprEqn, applied, called_jaxpr,
 
 # The primitives, beside those that `_switches_of` names, whose results may have a sign or a whole value of their own.
 _OTHERS = {"log", "scan", "while", "argmax", "argmin"}
+# A sum counts as above 0 only beyond so many roundings of its terms.
+_ROUNDINGS = 256
 
 
 class Switch(NamedTuple):
@@ -56,6 +58,7 @@ class _Finder(Interpreter[_Value]):
         return _Value(jnp.asarray(cast(ArrayLike, value), dtype), timed=False)
 
     def equation(self, eqn: JaxprEqn, arguments: list[_Value], position: int) -> Sequence[_Value]:
+        """Apply one primitive, and note its switches. Both arms of a branch are searched, and no callback is run."""
         name, timed = eqn.primitive.name, any(value.timed for value in arguments)
         if (called := called_jaxpr(eqn)) is not None:
             return self.call(called, arguments)
@@ -76,6 +79,7 @@ def _is_real(array: Array) -> bool:
 
 
 def _switches_of(name: str, inputs: Sequence[Array], results: Sequence[Array]) -> Iterator[Switch]:
+    """The switches of one JAX primitive with some name, whose inputs depend on the time."""
     if name in ("lt", "ge", "eq", "ne", "min", "max"):
         yield Switch(inputs[0] < inputs[1], inputs[0] - inputs[1])
     elif name in ("gt", "le"):
@@ -91,7 +95,7 @@ def _switches_of(name: str, inputs: Sequence[Array], results: Sequence[Array]) -
         yield Switch(jnp.nan_to_num(jnp.floor(inputs[0] * (2 / math.pi))), inputs[0])
     elif name in ("add", "sub"):
         # Terms that cancel leave rounding, whose sign changes at random.
-        rounding = 256 * jnp.finfo(results[0].dtype).eps * jnp.abs(inputs[0])
+        rounding = _ROUNDINGS * jnp.finfo(results[0].dtype).eps * jnp.abs(inputs[0])
         yield Switch(results[0] > rounding, results[0])
     elif name in _OTHERS:
         for result in results:

@@ -16,6 +16,10 @@ from ..core.types import Term
 from .balance import BalanceLaw
 
 Tree = TypeVar("Tree")
+# A float is printed as a fraction if one with at most this denominator equals it to rounding.
+_LARGEST_DENOMINATOR = 10_000
+# A parameter is a number, or one entry of a vector with one for each axis.
+_MOST_ENTRIES = 3
 
 
 class Terms(NamedTuple):
@@ -78,22 +82,29 @@ def evaluated(
 def fraction(value: Term) -> sympy.Rational:
     """The simple fraction that a float stands for, so that polynomials factor."""
     number = float(value)
-    simple = Fraction(number).limit_denominator(10_000)
+    simple = Fraction(number).limit_denominator(_LARGEST_DENOMINATOR)
     return sympy.Rational(simple if abs(simple - number) <= 1e-15 * abs(number) else Fraction(f"{number:.15g}"))
 
 
 def symbolic_copy(equation: Tree, symbols: bool) -> tuple[Tree, dict[str, sympy.Expr]]:
-    """A copy whose parameters are symbols or fractions, and those by name. Traced values are always symbols."""
+    """A copy whose parameters are symbols or fractions, and those by name. Traced values are always symbols.
+
+    Parameters are known by name, and JAX's leaves by position. So a first copy holds each entry's own position, and its
+    parameters then tell which entry each name reaches.
+    """
     values = parameters(equation)
     leaves, structure = jax.tree.flatten(equation)
-    # Numbering the entries of every small leaf shows which of them each name reaches.
-    small = [k for k, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and leaf.ndim <= 1 and leaf.size <= 3]
+    small = [
+        k
+        for k, leaf in enumerate(leaves)
+        if eqx.is_inexact_array(leaf) and leaf.ndim <= 1 and leaf.size <= _MOST_ENTRIES
+    ]
     numbered = list(leaves)
     for k in small:
-        numbered[k] = 3.0 * k + np.arange(leaves[k].size).reshape(leaves[k].shape)
+        numbered[k] = float(_MOST_ENTRIES * k) + np.arange(leaves[k].size).reshape(leaves[k].shape)
     stand_ins = {}
     for name, number in parameters(jax.tree.unflatten(structure, numbered)).items():
-        k, entry = divmod(int(number), 3)
+        k, entry = divmod(int(number), _MOST_ENTRIES)
         stand_ins[name] = sympy.Symbol(name) if symbols or is_traced(values[name]) else fraction(values[name])
         if numbered[k].ndim == 0:
             leaves[k] = stand_ins[name]

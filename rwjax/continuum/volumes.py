@@ -21,6 +21,10 @@ from .system import LocalTerms
 
 # The places at which terms are searched for breaks in time. Error control follows a break that travels between them.
 _PLACES = 17
+# A single density's terms are bounded at so many values between its extremes.
+_LEVELS = 32
+# A solve stops once the trace of D is negative by this share of D's size, which rounding never causes.
+_BACKWARDS = 1e-4
 
 # Each species' average over each cell.
 Densities: TypeAlias = Sequence[Array]
@@ -50,6 +54,11 @@ class FiniteVolumes(System[Densities]):
         return tuple(rates)
 
     def stiffness(self, t: Array, y: Densities) -> Stiffness:
+        """Bounds on the fastest rates in a state, which limit the length of a stable step.
+
+        Decay is that of the reactions and of diffusion, whose shortest wave has the rate 4D / h² along each axis.
+        Transport is in proportion to the drift's speed over the cells' width h.
+        """
         pde, (u, x) = self._local()[-1], self._probes(y)
         decay, transport = 2 * jacobian_norm(lambda u: pde.reaction(u, x, t), u), jnp.zeros_like(u[0])
         lowest, size = jnp.zeros_like(u[0]), jnp.zeros_like(u[0])
@@ -67,7 +76,7 @@ class FiniteVolumes(System[Densities]):
                 transport += 4 / h * jacobian_norm(functools.partial(drift, axis), u)
         decay, transport, backwards, size = _maxima(decay, transport, -lowest, size)
         # A negative trace of D stops the solve at once. `check` looks more closely, at its eigenvalues.
-        return Stiffness(jnp.where(backwards > 1e-4 * size, jnp.nan, decay), transport)
+        return Stiffness(jnp.where(backwards > _BACKWARDS * size, jnp.nan, decay), transport)
 
     def sizes(self, y: Densities) -> list[Array]:
         return [jnp.abs(u).max() for u in y]
@@ -77,6 +86,7 @@ class FiniteVolumes(System[Densities]):
         return self.pde.timed
 
     def timed_terms(self, t: Array) -> object:
+        """The terms at time t, for some state and some places. They are searched for abrupt changes in time."""
         if not self.timed:
             return ()
         shape = (_PLACES,) + (1,) * (self.grid.domain.ndim - 1)
@@ -85,6 +95,7 @@ class FiniteVolumes(System[Densities]):
         return pde.reaction(u, x, t), [(pde.diffusion(u, x, t, k), pde.drift(u, x, t, k)) for k in self.axes]
 
     def local_terms(self, y: Densities, axis: int) -> LocalTerms | None:
+        """The equation linearised about a uniform state: the Jacobians of its reaction and its drift, and its D."""
         if type(self).rate is not FiniteVolumes.rate:
             return None  # The subclass has terms that `pde` does not state.
         uniform, x, t = jnp.stack([u.reshape(()) for u in y]), self._centres(), jnp.zeros(())
@@ -102,6 +113,7 @@ class FiniteVolumes(System[Densities]):
         )
 
     def _local(self) -> tuple[BalanceLaw, ...]:
+        """The PDE as it is read on the faces across each solved axis, and last at the cells' centres."""
         return self.sampled or (self.pde,) * (len(self.axes) + 1)
 
     def _probes(self, y: Densities) -> tuple[Sequence[Array], Sequence[Numeric]]:
@@ -111,12 +123,12 @@ class FiniteVolumes(System[Densities]):
         # A single density takes every value between its extremes, also where it jumps from cell to cell.
         top, bottom = _maxima(y[0], -y[0])
         low = 0 if any("absorbing" in sides for sides in self.grid.domain.boundary) else jnp.maximum(-bottom, 0)
-        return [low + (top - low) * jnp.asarray(np.linspace(0, 1, 32), top.dtype)], list(
-            self.grid.domain.lower.tolist()
-        )
+        levels = low + (top - low) * jnp.asarray(np.linspace(0, 1, _LEVELS), top.dtype)
+        return [levels], list(self.grid.domain.lower.tolist())
 
     def observe(self, y: Densities) -> dict[str, Array]:
         u = jnp.stack(y)
+        # Each axis is split in two: the result's cells, and the solver's cells within one of them.
         split = [len(u)]
         for fine, coarse in zip(self.grid.shape, self.output.shape, strict=True):
             split += [min(fine, coarse), max(fine // coarse, 1)]

@@ -29,6 +29,7 @@ def _factors(node: Node) -> list[Node]:
 
 
 def _saturating(node: Node) -> _Saturating | None:
+    """The parts of a node that has the form of Michaelis and Menten's law, or None if it has not."""
     if node.op == "/" and node.args[1].op == "+":
         factors = _factors(node.args[0])
         for level, half in itertools.permutations(node.args[1].args):
@@ -39,7 +40,10 @@ def _saturating(node: Node) -> _Saturating | None:
 
 
 def evaluate(tree: Node, read: Read) -> Value:
-    """The value of a tree. It is an interval if it depends on a reading that is one."""
+    """The value of a tree. It is an interval if it depends on a reading that is one.
+
+    `read` gives each name, draw and the like. Equal nodes are worked out once.
+    """
     known: dict[Node, Value] = {}
 
     def value(node: Node) -> Value:

@@ -28,6 +28,7 @@ def as_interval(value: Value) -> Interval:
 
 
 def _is_point(a: Interval) -> bool:
+    """Whether both ends are the very same object, which is known even while they are traced."""
     return a.low is a.high
 
 
@@ -44,6 +45,7 @@ def _ends(a: Interval) -> tuple[Numeric, ...]:
 
 
 def _spanning(values: list[Numeric]) -> Interval:
+    """The least interval that holds some numbers."""
     low = high = values[0]
     for value in values[1:]:
         low, high = least(low, value), greatest(high, value)
@@ -69,8 +71,10 @@ def _multiply(a: Interval, b: Interval) -> Interval:
 
 
 def _inverse(a: Interval) -> Interval:
+    """The range of 1 / a. It is unbounded on each side from which a can reach 0."""
     low = _choose((a.low < 0) & (a.high >= 0), -math.inf, divide(1.0, a.high))
-    return Interval(low, _choose((a.low <= 0) & (a.high > 0) | (a.low == 0), math.inf, divide(1.0, a.low)))
+    high = _choose(((a.low <= 0) & (a.high > 0)) | (a.low == 0), math.inf, divide(1.0, a.low))
+    return Interval(low, high)
 
 
 def _divide(a: Interval, b: Interval) -> Interval:
@@ -84,6 +88,7 @@ def _divide(a: Interval, b: Interval) -> Interval:
 
 
 def _size(a: Interval) -> Interval:
+    """The range of |a|."""
     return Interval(greatest(greatest(a.low, -a.high), 0.0), greatest(-a.low, a.high))
 
 
@@ -92,12 +97,14 @@ def _not_negative(a: Interval) -> Interval:
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
+    """The range of base ** exponent. A known whole exponent gives a power that follows the base, or its size."""
     whole = whole_exponent(exponent.low) if _is_point(exponent) else None
     if whole is not None:
         raised = _rising("**")(base if whole % 2 else _size(base), as_interval(float(abs(whole))))
         return raised if whole >= 0 else _inverse(raised)
     # For a base that is not negative, the extremes lie at the corners. A negative one may give either sign.
     sizes = _spanning([power(p, q) for p in _ends(_size(base)) for q in _ends(exponent)])
+    # A negative base has a power only at a whole exponent.
     signed = (base.low < 0) & (floor(exponent.high) >= exponent.low)
     is_even = (exponent.low == exponent.high) & (floor(exponent.low / 2) == exponent.low / 2)
     is_negative = signed & (exponent.low == exponent.high) & (base.high < 0)
@@ -132,6 +139,7 @@ def _angle(y: Interval, x: Interval) -> Interval:
 
 
 def _remainder(a: Interval, b: Interval) -> Interval:
+    """The range of mod(a, b). If a may pass a multiple of b, it is anything between 0 and b."""
     turns = _rising("floor")(_divide(a, b))
     within = _add(a, _negative(_multiply(b, turns)))
     return _either(turns.low == turns.high, within, Interval(least(b.low, 0.0), greatest(b.high, 0.0)))
@@ -160,13 +168,14 @@ def truth(a: Interval) -> Interval:
 
 def _where(test: Interval, yes: Interval, no: Interval) -> Interval:
     surely, maybe = truth(test)
-    # An arm that is no number throughout is left out.
+    # If either arm may be taken, the range covers both. An arm that is no number throughout is left out.
     xp = module_for(*yes, *no)
-    low, high = (_choose(pick(p, q) | xp.isnan(q), p, q) for pick, p, q in zip(_BEYOND, yes, no, strict=True))
+    low = _choose((yes.low < no.low) | xp.isnan(no.low), yes.low, no.low)
+    high = _choose((yes.high > no.high) | xp.isnan(no.high), yes.high, no.high)
     return _either(surely == 1, yes, _either(maybe == 0, no, Interval(low, high)))
 
 
-_BEYOND: tuple[Callable[[Numeric, Numeric], Numeric], ...] = (lambda p, q: p < q, lambda p, q: p > q)
+# The rule of each operation. A comparison's range is from 1 if it surely holds, up to 1 if it may.
 RANGED: dict[str, Callable[..., Interval]] = {
     "+": _add,
     "-": lambda a, b: _add(a, _negative(b)),

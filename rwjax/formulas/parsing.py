@@ -9,6 +9,7 @@ import re
 from ..core.errors import InputError, unknown
 from .nodes import CALLS, DEEPEST, DRAWS, GRADIENTS, Node, name, number, operation, too_deep
 
+# The most characters in a text. No person writes more, and a limit keeps a hostile one from taking long.
 LONGEST = 2000
 
 _TOKEN = re.compile(
@@ -71,7 +72,8 @@ def _disguised(text: str) -> tuple[str, dict[str, Node]]:
         if (token := _TOKEN.match(text, place)) is None:
             raise InputError(f"A formula cannot hold {text[place]!r}. {_ADVICE.get(text[place], 'Remove it.')}")
         piece, kind, place = token.group(), token.lastgroup, token.end()
-        if (brackets := brackets + (piece == "(") - (piece == ")")) > DEEPEST:
+        brackets += (piece == "(") - (piece == ")")
+        if brackets > DEEPEST:
             raise too_deep()
         if kind == "sign" or piece in _LOGIC:
             pieces.append("**" if piece == "^" else piece)
@@ -94,10 +96,13 @@ def _atom(piece: str, kind: str | None) -> Node:
 
 
 class _Reader:
+    """It turns Python's syntax tree into nodes. `atoms` has the name, number or quotation behind each stand-in."""
+
     def __init__(self, atoms: dict[str, Node]) -> None:
         self.atoms, self.draws = atoms, itertools.count()
 
     def node(self, tree: ast.expr, depth: int) -> Node:
+        """The node of an expression at some depth, if it is allowed. `a < b < c` becomes `a < b and b < c`."""
         if depth > DEEPEST:
             raise too_deep()
         inner = functools.partial(self.node, depth=depth + 1)
@@ -124,6 +129,7 @@ class _Reader:
         raise InputError("It is not one expression. Write decimals with a point, and commas only between arguments.")
 
     def _call(self, function: str, arguments: list[ast.expr], depth: int) -> Node:
+        """The node of a call. Each draw gets a number of its own, so that two mentions of `normal()` differ."""
         if function not in CALLS:
             raise InputError(f"{unknown('function', function, CALLS)} For a product, write *.")
         if function in ("min", "max") and len(arguments) > 2:
@@ -146,4 +152,5 @@ def called(function: str, args: list[Node], label: float | None = None) -> Node:
 
 
 def _chained(op: str, args: list[Node]) -> Node:
+    """An operation of two arguments, applied to several from the left."""
     return functools.reduce(functools.partial(operation, op), args)

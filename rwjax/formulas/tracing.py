@@ -23,10 +23,13 @@ from ..native.jax_internals import (
 from .nodes import DRAWS, ELSEWHERE, Node, number, operation
 from .parsing import called
 
+# A primitive that does nothing but mark, in the trace, where the function reads a name or makes one of our calls.
 _reading = Primitive("reading")
 _reading.def_abstract_eval(lambda *arguments, op, label: ShapedArray((), np.float64))
 
 _ONE = number(1)
+# JAX's primitives: those that are one of a formula's operations, those that are made of several, and those that leave
+# a single number as it is.
 _SAME = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**", "lt": "<", "le": "<=", "gt": ">"}
 _SAME |= {"ge": ">=", "eq": "==", "ne": "!="}
 _SAME |= {op: op for op in ("neg", "and", "or", "not", "exp", "log", "sqrt", "abs", "tanh", "sin", "cos", "floor")}
@@ -93,6 +96,7 @@ def traced(function: Callable[[Names], ArrayLike]) -> Node:
 
 
 def _jaxpr(function: Callable[[Names], ArrayLike], values: frozenset[str]) -> ClosedJaxpr:
+    """The trace of a function, for which the spellings in `values` are names and not calls."""
     names = Names()
     names._values = values
     try:
@@ -117,6 +121,7 @@ class _Nodes(Interpreter[Node]):
 
 
 def _node(eqn: JaxprEqn, args: list[Node]) -> Node:
+    """The node for one primitive of the trace, given those of its arguments. One that no formula has is refused."""
     primitive, result = eqn.primitive.name, type_of(eqn.outvars[0])
     if result.size != 1:
         raise InputError("It makes an array, but a formula works on single numbers. Write out each term.")

@@ -4,8 +4,8 @@ import re
 
 from .nodes import COMPARISONS, GRADIENTS, Node
 
-# How tightly each operator holds its operands. Anything else holds them tighter still.
-_GRIP = {
+# The precedence of each operator. A name, a number or a call has the highest.
+_PRECEDENCE = {
     "or": 1,
     "and": 2,
     "not": 3,
@@ -17,7 +17,7 @@ _GRIP = {
     "neg": 7,
     "**": 8,
 }
-_TIGHTEST = 9
+_HIGHEST = 9
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega "
     "Gamma Delta Theta Lambda Sigma Phi Psi Omega"
@@ -25,14 +25,14 @@ _GREEK = (
 _SIGNS = {"*": r"\,", "<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\wedge", "or": r"\vee"}
 
 
-def _grip(node: Node) -> int:
+def _precedence(node: Node) -> int:
     is_negative = node.op == "number" and str(node.label).startswith("-")
-    return _GRIP["neg"] if is_negative else _GRIP.get(node.op, _TIGHTEST)
+    return _PRECEDENCE["neg"] if is_negative else _PRECEDENCE.get(node.op, _HIGHEST)
 
 
 def _needs_brackets(node: Node, k: int) -> bool:
-    """Whether the k-th operand of an operator does."""
-    own, inner = _grip(node), _grip(node.args[k])
+    """Whether the k-th operand of an operator must be put in brackets."""
+    own, inner = _precedence(node), _precedence(node.args[k])
     # Among equals, powers group from the right, comparisons not at all, and the rest from the left.
     leads = node.op not in COMPARISONS and (k == 1 if node.op == "**" else k == 0)
     return inner < own or (inner == own and not leads)
@@ -49,7 +49,7 @@ def as_text(node: Node) -> str:
     if node.op == "count":
         return f"count({node.label if str(node.label).isidentifier() else repr(node.label)})"
     parts = [as_text(arg) for arg in node.args]
-    if node.op not in _GRIP:
+    if node.op not in _PRECEDENCE:
         return f"{node.op}({', '.join(parts)})"
     parts = [f"({part})" if _needs_brackets(node, k) else part for k, part in enumerate(parts)]
     if len(parts) == 1:
@@ -63,7 +63,7 @@ def latex_words(words: str) -> str:
 
 
 def latex_name(spelling: str) -> str:
-    """What follows the first underscore is a subscript."""
+    """A name as LaTeX, with Greek letters spelt out as such. What follows the first underscore is a subscript."""
     main, _, subscript = spelling.strip("_").partition("_")
     symbol = f"\\{main}" if main in _GREEK.split() else main if len(main) == 1 else rf"\mathrm{{{main}}}"
     return f"{symbol}_{{{latex_name(subscript)}}}" if subscript else symbol
@@ -74,9 +74,11 @@ def _in_brackets(latex: str) -> str:
 
 
 def as_latex(node: Node) -> str:
+    """A tree as LaTeX, for math mode. A product has a thin space, or a dot before a number."""
     parts = [as_latex(arg) for arg in node.args]
     match node.op:
         case "number":
+            # 1e-05 becomes 1 × 10⁻⁵.
             return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _number(node.label))
         case "name":
             return latex_name(str(node.label))
@@ -93,7 +95,7 @@ def as_latex(node: Node) -> str:
             return rf"\left|{parts[0]}\right|"
         case op if op in GRADIENTS:
             return rf"\partial_{op[-1]} {parts[0]}"
-        case op if op not in _GRIP:
+        case op if op not in _PRECEDENCE:
             return rf"\operatorname{{{op}}}" + _in_brackets(", ".join(parts))
     parts = [_in_brackets(part) if _needs_brackets(node, k) else part for k, part in enumerate(parts)]
     if len(parts) == 1:

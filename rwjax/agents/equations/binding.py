@@ -86,7 +86,7 @@ def _drifts(mechanism: object, axis: int) -> bool:
 
 
 def _crowds_read(model: Statement, structure: Structure) -> list[str]:
-    """Those that some formula names, and the partners of each Meet that matters."""
+    """The crowds that some formula names, and the partners of each Meet that matters."""
     names = {name for stated in structure.formulas for name in stated.tree.names}
     return [name for name in model.all_crowds() if name in names or name in map(key_of, structure.mechanisms)]
 
@@ -113,7 +113,10 @@ def _raster(key: str, field: Field, grid: Grid) -> Values:
 
 
 def space_of(model: Statement, structure: Structure, start: AgentStart, options: Mapping[str, object]) -> Space:
-    """`options` are the `cells`, `refine` and `axes` of a PDE."""
+    """The cells of space, and each species' density on them at time 0.
+
+    A mean field has one cell, with the start's mean density. `options` are the `cells`, `refine` and `axes` of a PDE.
+    """
     if model.space is None:
         named = named_starts(cast(Amounts, start), model.species, "100")
         amounts = [amount_of(named.get(name, 0.0)) for name in model.species]
@@ -136,6 +139,7 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
 def setting_of(
     model: Statement, structure: Structure, cells: Cells | None, axes: Sequence[TraitAxis | GaussAxis]
 ) -> Setting:
+    """A model on its cells and its traits' axes, with all that is worked out once: fields, kernels and constants."""
     first, rasters, spectra = at_time(model, 0), {}, {}
     if cells is not None:
         for name, field in first.fields.items():
@@ -174,6 +178,7 @@ def _before_traits(setting: Setting, densities: Values) -> State:
 
 
 def _first_traits(setting: Setting, state: State) -> Drawn:
+    """The values of the resolved traits at time 0, for all values of their draws."""
     trees = {name: stated.tree for name, stated in setting.structure.first_values(setting.model).items()}
     reader = Moment(setting, jnp.zeros(()), state).reader().given({AGE: 0.0})
     values, weights = reader.drawn(trees, in_turn=True, points=AT_FIRST)
@@ -197,6 +202,7 @@ def first_ranges(setting: Setting, densities: Values) -> dict[str, tuple[Array, 
 
 @bounded_jit
 def first_state(setting: Setting, densities: Values, watches: tuple[FirstTime, ...]) -> State:
+    """The state at time 0, with the agents shared among their traits' nodes, and after any When that holds then."""
     model, structure, state = setting.model, setting.structure, _before_traits(setting, densities)
     records = {"time": jnp.zeros(())} if is_timed(model, structure) else {}
     if structure.traits and isinstance(axis := setting.traits.axes[0], GaussAxis):

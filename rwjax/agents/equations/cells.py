@@ -153,6 +153,9 @@ class Cells(eqx.Module):
 
         Samples of a kernel that is narrower than the cells would hardly spread them. It is replaced by hops between
         neighbouring cells, with the same variance.
+
+        Those hops are diffusion on the cells for a while, so their transform is exp(variance / 2 × that of the
+        Laplacian).
         """
         convolution, ndim = self.convolution, len(self.grid.shape)
         variance = kernel.scale**2 * kernel.moment(2, ndim) / ndim
@@ -166,7 +169,7 @@ class Cells(eqx.Module):
         return jnp.where(is_narrow, hopping, convolution.transformed(convolution.jump(kernel)).real)
 
     def convolved(self, spectrum: Array, values: Array, *, folded: bool = False) -> Array:
-        """What passes a wall is dropped or, if `folded`, reflected."""
+        """Values convolved with the kernel of a spectrum. What passes a wall is dropped or, if `folded`, reflected."""
         if not self.solved:
             return values * spectrum.reshape(())
         spectrum = spectrum[(None,) * (values.ndim - spectrum.ndim)]

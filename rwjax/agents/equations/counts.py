@@ -15,6 +15,7 @@ from ...space.sites.geometry import Lattice
 from ...space.sites.neighbourhoods import Neighbourhood
 from ..statement import Statement
 
+# Each way to fill the sites costs a copy of every term, so an equation with more would be too slow.
 _MOST_COMBINATIONS = 2000
 
 
@@ -53,13 +54,14 @@ class Counts:
                 f"No equation can be derived for what reads the crowds {', '.join(crowds)}. They must have one radius, "
                 f"and at most {_MOST_COMBINATIONS:,} combinations of values. Give them kernels, or use ensembles."
             )
+        # A way gives each site one of the classes or none, without regard to the order of the sites.
         filled = itertools.combinations_with_replacement(range(len(classes) + 1), self.sites)
         # For each way: the sites with each class, and last those with none.
         self._ways = np.array([np.bincount(np.array(way, int), minlength=len(classes) + 1) for way in filled])
         self.numbers = {name: self._ways[:, :-1] @ [float(name in own) for own in classes] for name in crowds}
 
     def chances(self, occupancies: Sequence[Array]) -> Numeric:
-        """That of each way, along the first axis, given the occupancy of each species."""
+        """The multinomial chance of each way, along the first axis, given the occupancy of each species."""
         if not self.numbers:
             return 1.0
         shares = [sum(occupancies[k] for k in members) for members in self._classes]

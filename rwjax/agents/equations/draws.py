@@ -9,6 +9,7 @@ import numpy as np
 from ...core.types import Numeric
 from ...formulas.nodes import COMPARISONS, DRAWS, Node
 
+# The values of the draws multiply, so more would leave too few for each.
 MOST_DRAWS = 3
 # The values of each continuous draw, by how many there are: in an event, and at time 0, which is worked out only once.
 # They have many divisors, so that floor(3 * uniform()) and the like come out exactly.
@@ -54,7 +55,11 @@ class Quadrature:
         self.weights: Numeric = 1.0
 
     def values(self, tree: int, draw: Node, value_of: Callable[[Node], Numeric]) -> Numeric:
-        """Those of a draw in the tree with some number."""
+        """The values of one draw in the tree with some number. The `weights` are multiplied by their chances.
+
+        A draw that is only compared with a chance has one value below it and one above. Any other has evenly spaced
+        values, weighted by its density. An exponential draw is a gamma draw of shape 1.
+        """
         index, size = self._index[tree, draw], self._sizes[tree, draw]
         if draw in self._chances[tree]:
             chance = jnp.clip(value_of(self._chances[tree][draw]), 0, 1)
@@ -70,7 +75,10 @@ class Quadrature:
         return self._gamma(value_of(draw.args[0]) if draw.args else 1.0, even, size)
 
     def _gamma(self, shape: Numeric, even: np.ndarray, size: int) -> Numeric:
-        """Its root is nearly normal, so that is spaced evenly. A last factor makes the mean exact."""
+        """The values of a gamma draw. Its root is nearly normal, so that is spaced evenly.
+
+        A last factor makes the mean exact.
+        """
         low = jnp.maximum(jnp.sqrt(shape) - _TAIL, 0)
         root = low + even * (jnp.sqrt(shape) + _TAIL - low)
         log_density = (2 * shape - 1) * jnp.log(root) - root**2

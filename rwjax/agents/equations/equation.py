@@ -58,6 +58,7 @@ class _Solving(eqx.Module):
         return ranges.axes_of(self.structure, ends)
 
     def _system(self, start: AgentStart, times: np.ndarray, options: Keywords) -> AgentSystem:
+        """The ODEs from a start, on the grids that the options describe, if those fit in memory."""
         model, structure, axes = self.model, self.structure, self._trait_axes(start, times, options)
         cells, densities, frame = space_of(model, structure, start, self._of_space(options))
         nodes = math.prod(axis.cells for axis in axes)
@@ -76,7 +77,7 @@ class _Solving(eqx.Module):
         return own | {"refine": 1} if own["refine"] is None and self.structure.traits else own
 
     def _first_ranges(self, start: AgentStart, times: np.ndarray, options: Keywords) -> dict[str, ranges.Range]:
-        """Those that are given, and for other traits those of a first trial."""
+        """The range of each trait: that which is given, or else a first guess from its values at time 0."""
         model, structure = self.model, self.structure
         number = ranges.cells_of(structure, options.get("trait_cells"))
         found = ranges.given_ranges(structure, options.get("ranges"), number)
@@ -94,6 +95,7 @@ class _Solving(eqx.Module):
         return found
 
     def plan(self, start: AgentStart, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
+        """Options that suit all the `variants`, such as a sweep's points: one grid, and a range for each trait."""
         structure = self.structure
         if self.spatial:
             carrier = carrier_of(self.model, structure)
@@ -143,6 +145,7 @@ class AgentEquation(_Solving, Equation[AgentStart], Typeset):
     """An equation whose parameters are those of its model."""
 
     def __init__(self, model: Statement, observe: Observable | Sequence[Observable] = ()) -> None:
+        """Work out what the equation must follow, and refuse a model or an observable for which there is none."""
         listed = as_tuple(observe)
         if not all(isinstance(observable, Observable) for observable in listed):
             raise InputError(f'observe takes observables, such as [rw.observe.Mean("m", "size")], not {observe!r}.')

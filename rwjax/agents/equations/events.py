@@ -1,4 +1,9 @@
-"""What events take from a density, and what they add to it. The spreading by jumps is in `motion.py`."""
+"""What events take from a density, and what they add to it. The spreading by jumps is in `motion.py`.
+
+A mechanism is known by its `number` in the model's list. A *flux* is how often it happens, in unit time and volume.
+Arrays have three leading axes that are `SUMMED` over: for counts of neighbours, for draws and for a partner's traits.
+An `Outcome` is an agent that the event leaves: the one that acts, a daughter or a partner.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -28,6 +33,7 @@ class Rate(NamedTuple):
 
 
 def rate_of(ledger: Ledger, number: int, species: int) -> Rate:
+    """An event's rate for one agent of a species. For a jump on a lattice, one nearby site is known to be empty."""
     moment, key = ledger.moment, key_of(number)
     event = moment.model.mechanisms[number]
     assert isinstance(event, Event)
@@ -51,6 +57,11 @@ def accepted(ledger: Ledger, number: int, species: int, toward: tuple[int, int] 
 
 
 def add_event(ledger: Ledger, number: int) -> None:
+    """Add one mechanism's losses and gains to the ledger, for each species that has it.
+
+    An agent that dies or changes is lost where it was, and each outcome is a gain. One that lands by a kernel is then
+    carried from the place of the event to where it lands.
+    """
     moment = ledger.moment
     event, outcomes = moment.model.mechanisms[number], moment.structure.outcomes(moment.model, number)
     for species in moment.among(event.species):
@@ -71,7 +82,10 @@ def add_event(ledger: Ledger, number: int) -> None:
 
 
 def _add_meeting(ledger: Ledger, number: int, species: int, acting: Array, outcomes: list[Outcome]) -> None:
-    """`acting` is the density of the agents that act, times their rate for each partner."""
+    """Add a Meet's losses and gains: first of the agents that act, and then of their partners.
+
+    `acting` is the density of the agents that act, times their rate for each partner.
+    """
     moment, key, traits = ledger.moment, key_of(number), ledger.moment.traits
     meet, reader = moment.model.mechanisms[number], moment.reader()
     assert isinstance(meet, Meet)

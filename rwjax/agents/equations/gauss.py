@@ -79,7 +79,11 @@ def _draws_in(tree: Node) -> set[Node]:
 
 
 def suits(model: Statement, structure: Structure, observables: Sequence[OfFormula]) -> bool:
-    """Whether the trait of an equation in space can have Gauss nodes. Without space, many even cells cost little."""
+    """Whether the trait of an equation in space can have Gauss nodes. Without space, many even cells cost little.
+
+    The trait must never change, must come from one uniform or normal draw, and must enter every formula as a polynomial
+    of low degree. No histogram may read it, since a few nodes cannot fill its bins.
+    """
     if not structure.spatial or len(structure.traits) != 1 or changes(model, trait := structure.traits[0]):
         return False
     first = dict(model.traits)[trait].tree
@@ -104,7 +108,7 @@ def _without_exp(tree: Node, draws: set[Node]) -> Node:
 
 
 def _degree(tree: Node, is_variable: Callable[[Node], bool]) -> float:
-    """That of a formula as a polynomial in some of its nodes. It is infinite if the formula is no polynomial."""
+    """The degree of a formula as a polynomial in some of its nodes. It is infinite if the formula is no polynomial."""
     if is_variable(tree):
         return 1
     degrees = [_degree(arg, is_variable) for arg in tree.args]

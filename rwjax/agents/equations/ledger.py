@@ -11,7 +11,7 @@ _NOBODY = 1e-30
 
 
 class Ledger:
-    """The compiler drops whatever is noted here and is not used.
+    """The rates of change of one `moment`, to which each mechanism adds. The compiler drops notes that are not used.
 
     Attributes:
         local: Each species' rate of change by events.

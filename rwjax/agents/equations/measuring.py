@@ -11,12 +11,14 @@ from .counts import Counts
 from .reading import Moment
 from .traits import DRAW
 
-# A histogram reads so many points in each cell. Along each axis they are spread evenly, each time in another order.
-_POINTS, _ORDERS = 32, (1, 7, 11, 13)
+# A histogram reads so many points in each cell, since a bin's edge may cut through it.
+_POINTS = 32
+# Along each axis they are spread evenly, in steps of one of these. All are odd, so that each visits every place.
+_ORDERS = (1, 7, 11, 13)
 
 
 def measured(moment: Moment, observable: OfFormula) -> dict[str, Array]:
-    """Its quantities, as an ensemble names them."""
+    """The quantities of one observable in a state, by the names that an ensemble gives them."""
     name, tree = observable.quantity, observable.stated(moment.model.vocabulary).tree
     if isinstance(observable, FirstTime):
         first = moment.state.records[f"first {name}"]
@@ -34,6 +36,7 @@ def measured(moment: Moment, observable: OfFormula) -> dict[str, Array]:
 
 
 def _histogram(moment: Moment, histogram: Histogram, agents: Array) -> dict[str, Array]:
+    """The agents in each bin, and those in none. The agents of a cell are taken to be spread evenly over it."""
     tree, edges = histogram.formula.tree, jnp.asarray(histogram.bins)
     counts = Counts(moment.model, [tree])
     values = moment.reader().counting(counts).given(_within_cells(moment))(tree)

@@ -3,6 +3,9 @@
 A jump whose displacement has the variance σ² along an axis is replaced by hops between neighbouring cells. If their
 rates across a face are f forward and b backward, before a factor σ²/(2h²), the face has the diffusivity σ² f/2 ≈ σ² b/2
 and the velocity σ² (f − b)/(2h). As h shrinks, that gives the drifts of a varying rate, of `accept` and of `weight`.
+
+A `Spreading` is one mechanism's diffusivity and velocity on the faces. A mechanism is known by its `number` in the
+model's list, and `ledger.checked` gives a formula's values with 0 for any that is invalid.
 """
 
 import jax.numpy as jnp
@@ -61,6 +64,10 @@ def _note_kernel_move(ledger: Ledger, number: int, species: int) -> None:
 
 
 def _spreading(ledger: Ledger, number: int, species: int, axis: int) -> Spreading | None:
+    """The diffusion and the drift that one mechanism gives a species along an axis, or None if it gives none.
+
+    A Flow's noise is in Itô's sense, so one that varies in space acts as hops at the rate of the cell that is left.
+    """
     moment = ledger.moment
     mechanism = moment.model.mechanisms[number]
     if isinstance(mechanism, Force):
@@ -87,12 +94,13 @@ def _varies(ledger: Ledger, tree: Node) -> bool:
 
 
 def _of_hops(forward: Numeric, backward: Numeric, spacing: float) -> Spreading:
-    """From σ² f/2 and σ² b/2. Their harmonic mean lets nothing diffuse across a face that is closed one way."""
+    """The spreading by hops, from σ² f/2 and σ² b/2. Their harmonic mean closes a face that is closed one way."""
     both = jnp.add(forward, backward)
     return Spreading(2 * forward * backward / jnp.where(both > 0, both, 1), (forward - backward) / spacing)
 
 
 def _by_a_jump(ledger: Ledger, number: int, species: int, axis: int) -> Spreading:
+    """The diffusion limit of a jump along an axis: hops at its rate × `accept` × `weight`, and a bias's drift."""
     moment, cells = ledger.moment, ledger.moment.cells
     jump, rate = moment.model.mechanisms[number], rate_of(ledger, number, species)
     assert isinstance(jump, Jump)
@@ -153,7 +161,11 @@ def _selected(ledger: Ledger, number: int, species: int, toward: tuple[int, int]
 
 
 def _mean_direction(bias: list[Array], axis: int, space: Lattice | Domain | None) -> Array:
-    """The mean along an axis of a unit vector e with a density proportional to exp(bias · e)."""
+    """The mean along an axis of a unit vector e with a density proportional to exp(bias · e).
+
+    On a lattice e is one of the nearest steps. Elsewhere the mean lies along the bias. For the strength β its length is
+    tanh β on a line, I₁(β) / I₀(β) in a plane, and coth β − 1/β in space.
+    """
     if isinstance(space, Lattice):
         units = space.vectors(space.directions)
         pulls = jnp.stack([sum(part * e for part, e in zip(bias, unit, strict=True)) for unit in units])
@@ -170,7 +182,7 @@ def _mean_direction(bias: list[Array], axis: int, space: Lattice | Domain | None
 
 
 def _by_a_force(ledger: Ledger, number: int, axis: int) -> Spreading:
-    """Its velocity is −∇(W ∗ n), where the potential W(r) is the integral of the force from r to its reach."""
+    """The drift by a force: −∇(W ∗ n), where the potential W(r) is the integral of the force from r to its reach."""
     moment, cells, ndim = ledger.moment, ledger.moment.cells, ledger.moment.model.ndim
     force = moment.model.mechanisms[number]
     assert isinstance(force, Force)
@@ -204,6 +216,11 @@ def _flow(ledger: Ledger, reader: Reader, numbers: list[int], name: str, agents:
 
 
 def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading]) -> None:
+    """Add the flux of a species along one axis, from all the `parts` that spread it, and note its diffusivity.
+
+    With exclusion the flux also depends on all the other agents: by species if a rate counts neighbours, and otherwise
+    on their sum.
+    """
     moment, cells = ledger.moment, ledger.moment.cells
     own, offset = moment.state.agents[species], cells.carrier.wall_offset(axis)
     law, densities = Excluding(parts, offset, species=species) if moment.model.exclusion else Free(parts), [own]
@@ -224,7 +241,12 @@ def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading
 
 
 def _add_along_a_trait(ledger: Ledger, species: int, k: int, numbers: list[int]) -> None:
-    """By Itô's rule the flux is drift × n − ∂(D n). Nothing passes the ends of the range, but what would is noted."""
+    """Add the flux of a species along the k-th trait, from the Flows among the mechanisms with these `numbers`.
+
+    By Itô's rule the flux is drift × n − ∂(D n), which is (drift − ∂D) n − D ∂n. Lengths are counted in the trait's
+    cells. A drift or a diffusivity that is the int 0 is absent. Nothing passes the ends of the range, but what would is
+    noted in `ledger.beyond`.
+    """
     moment, traits = ledger.moment, ledger.moment.traits
     trait, position, own = traits.even[k], traits.positions[k], moment.state.agents[species]
     index = np.arange(-1, trait.cells + 1).clip(0, trait.cells - 1)

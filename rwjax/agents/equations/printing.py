@@ -1,4 +1,7 @@
-"""An agent model's equation as lines of text, or of LaTeX."""
+"""An agent model's equation as lines of text, or of LaTeX.
+
+A `Phrase` is a list of pieces: plain words, formulas, and `Sign`s, each of which has its text and its LaTeX.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -63,6 +66,7 @@ class _Writer:
         return [Sign("⟨", r"\langle "), tree, Sign("⟩", r" \rangle")] if counts else bracketed(tree)
 
     def _add(self, k: int) -> None:
+        """Add the terms of the k-th mechanism to each species that has it, and the lines that define their symbols."""
         mechanism = self.model.mechanisms[k]
         if isinstance(mechanism, When):
             self.definitions.append(printing.line_of(mechanism))
@@ -93,9 +97,11 @@ class _Writer:
                 self._add_event(k, mechanism, species)
 
     def _kernel(self, k: int, outcome: Outcome) -> Sign:
+        """The symbol for an outcome's new traits: T for the agent's own, B for a daughter's and P for a partner's."""
         return _indexed({"agent": "T", "daughter": "B", "partner": "P"}[outcome.who], k)
 
     def _of_a_jump(self, k: int, jump: Jump) -> Iterator[Phrase]:
+        """The definitions of a jump's diffusivity D, of its length ℓ and of any drift v."""
         ndim, diffusivity, space = self.model.ndim, _indexed("D", k), self.model.space
         made: Phrase = [
             *self.averaged(jump.rate.tree),
@@ -120,6 +126,7 @@ class _Writer:
             yield [_indexed("v", k), EQUALS, *[piece for drift in drifts for piece in (_PLUS, *drift)][1:]]
 
     def _moving(self, k: int, u: Node) -> Iterator[Term]:
+        """The terms by which the k-th mechanism moves the density u, as a force, a flow or a jump."""
         mechanism = self.model.mechanisms[k]
         if isinstance(mechanism, Force):
             pushed = [_indexed("F", k), _CONVOLVED, *self._sum(mechanism.partner)]
@@ -133,7 +140,7 @@ class _Writer:
         if not (isinstance(mechanism, Jump) and self.structure.spreads(self.model, mechanism)):
             return
         spread: Phrase = [_indexed("D", k), _TIMES, u]
-        vacancy = [_VACANCY] * self.model.exclusion
+        vacancy = [_VACANCY] if self.model.exclusion else []
         if self.model.exclusion:
             flux: Phrase = [_VACANCY, _GRADIENT, _OPEN, *spread, _CLOSE, _PLUS, *spread, _TIMES, _GRADIENT, _ALL]
             if counted_crowds(self.model, [mechanism.rate.tree]):
@@ -146,6 +153,10 @@ class _Writer:
             yield _MINUS, [_DIVERGENCE, _OPEN, *vacancy, _indexed("v", k), _TIMES, u, _CLOSE]
 
     def _add_event(self, k: int, event: Event, species: str) -> None:
+        """Add the terms of an event of one species: a loss for whoever dies or changes, and a gain for each outcome.
+
+        `fluxes` says how often it happens to the agent, to a daughter and to a partner, each with its species.
+        """
         outcomes, u = self.structure.outcomes(self.model, k), self.density(species)
         rate: list[str | Node | Sign] = (
             [] if event.rate.tree == number(1) else [*self.averaged(event.rate.tree), _TIMES]
@@ -164,13 +175,13 @@ class _Writer:
                 )
             anyone = Crowd(event.kernel, radius=event.radius)
             sums = Line("Meet", [[_indexed("K", k), f" sums over each {printing.neighbour_text(anyone)}"]])
-            self.definitions += [sums] * (sums not in self.definitions)
+            if sums not in self.definitions:
+                self.definitions.append(sums)
         for who, whose, flux in fluxes:
             outcome = next((own for own in outcomes if own.who == who), None)
-            is_removed = (
-                isinstance(event, Death) if who == "agent" else who == "partner" and getattr(event, "kills", False)
-            )
-            if is_removed or (outcome and who != "daughter"):
+            dies = who == "agent" and isinstance(event, Death)
+            is_killed = who == "partner" and isinstance(event, Meet) and event.kills
+            if dies or is_killed or (outcome and who != "daughter"):
                 self.terms[whose].append((_MINUS, flux))
             if outcome:
                 gain = [self._kernel(k, outcome), Sign("[", "["), *flux, Sign("]", "]")] if outcome.traits else flux
@@ -179,16 +190,17 @@ class _Writer:
                 self.terms[outcome.to or whose].append((_PLUS, gain))
 
     def of_a_substance(self, own: str) -> list[Term]:
+        """The terms of a substance's equation: its diffusion, its reaction and its source."""
         substance, terms = self.model.substances[own], list[Term]()
         if self.structure.spatial and substance.diffusivity.tree != number(0):
             terms.append((_PLUS, [*bracketed(substance.diffusivity.tree), _TIMES, _LAPLACIAN, name(own)]))
         if substance.reaction is not None:
             terms.append((_PLUS, bracketed(substance.reaction.tree)))
         if substance.source is not None:
-            over = [Sign("∫ ", r"\int ")] * bool(self.structure.traits)
+            over = [Sign("∫ ", r"\int ")] if self.structure.traits else []
             space = self.model.space
             volume = space.site_volume if isinstance(space, Lattice) else 1
-            per = [Sign(f" / {volume:g}", f" / {volume:g}")] * (volume != 1)
+            per = [Sign(f" / {volume:g}", f" / {volume:g}")] if volume != 1 else []
             terms.append(
                 (_PLUS, [*over, *self.averaged(substance.source.tree), _TIMES, *self._sum(substance.species), *per])
             )
@@ -198,7 +210,8 @@ class _Writer:
         d, typeset = ("∂", r"\partial ") if self.structure.spatial or self.structure.traits else ("d", "d")
         change = Sign(f"{d}{unknown.label}/{d}t", rf"\frac{{{typeset}{as_latex(unknown)}}}{{{typeset}t}}")
         pieces = [piece for sign, phrase in terms for piece in (sign, *phrase)] or [_PLUS, number(0)]
-        return Line("", [[change, EQUALS, *[Sign("−", "-")] * (pieces[0] == _MINUS), *pieces[1:]]])
+        first_sign = [Sign("−", "-")] if pieces[0] == _MINUS else []
+        return Line("", [[change, EQUALS, *first_sign, *pieces[1:]]])
 
 
 def _heading(model: Statement, structure: Structure) -> str:

@@ -1,4 +1,7 @@
-"""The choice of each trait's range, by trial solves. A new range with as many cells compiles nothing."""
+"""The choice of each trait's range, by trial solves. A new range with as many cells compiles nothing.
+
+A trial solve records in "beyond" the share of the agents that has met either end of each trait's range.
+"""
 
 import dataclasses
 import itertools
@@ -39,7 +42,7 @@ _WASTEFUL = 0.75
 
 
 class Range(NamedTuple):
-    """That of one trait, with its number of `cells`."""
+    """The range of one trait, with its number of `cells`."""
 
     low: float
     high: float
@@ -83,6 +86,7 @@ def given_ranges(structure: Structure, given: object, cells: int) -> dict[str, R
 
 
 def _range(structure: Structure, name: str, low: float, high: float, cells: int) -> Range:
+    """A range with so many cells. A trait of whole numbers has a node at each of them instead."""
     if name not in structure.whole:
         return Range(low, high, cells)
     low, high = math.floor(low), math.ceil(high)
@@ -102,7 +106,10 @@ def covering(structure: Structure, name: str, ranges: Sequence[Range]) -> Range:
 def first_range(
     model: Statement, structure: Structure, name: str, ends: Sequence[float], end: float, cells: int
 ) -> Range:
-    """That of the first trial, from the least and the largest value at time 0, for a solve up to the time `end`."""
+    """A trait's range for the first trial, from its least and largest value at time 0, for a solve until `end`.
+
+    It is only a guess, which later trials widen or narrow.
+    """
     low, high = ends
     if not math.isfinite(high - low):
         raise InputError(
@@ -124,7 +131,10 @@ def chosen(
     systems: Callable[[Planned], list[AgentSystem]],
     times: np.ndarray,
 ) -> Planned:
-    """Ranges that hold the agents of all the `systems` and waste few cells. Only the `free` ones are changed."""
+    """Ranges that hold the agents of all the `systems` and waste few cells. Only the `free` ones are changed.
+
+    A range that agents leave is widened. Once none is left, those that are mostly empty are narrowed and tried again.
+    """
     narrowings = 0
     held: dict[str, Range] = {}  # the last ranges that no agents left
     for attempt in itertools.count():
@@ -148,7 +158,7 @@ def chosen(
 
 
 def _trials(systems: Sequence[AgentSystem], times: np.ndarray) -> list[State]:
-    """The states of each at the times. A solve that has left its range is not finished, since it may be very slow."""
+    """Each system's states at the times. One that has left its range is not finished, since it may be slow."""
     found = []
     for system in systems:
         path = jax.device_get(advance(system, times, Stepping("explicit"), STEP_BUDGET))
@@ -205,7 +215,10 @@ def _doubt(
     times: np.ndarray,
     trials: list[State],
 ) -> float:
-    """The largest relative change in a result of the first system, if ranges twice as wide have as many cells."""
+    """The largest relative change in a total or a mean of the first system, if the traits' cells are twice as wide.
+
+    Each range is doubled, with as many cells, so that nothing is compiled again.
+    """
     wider = {
         name: own._replace(high=2 * own.high - own.low) for name, own in ranges.items() if name not in structure.whole
     }
@@ -225,6 +238,6 @@ def _doubt(
 
 
 def _size_of(observable: OfFormula) -> OfFormula:
-    """That of the absolute value of its formula. A mean that is 0 by symmetry would have no relative change."""
+    """The same observable of its formula's absolute value. A mean that is 0 by symmetry has no relative change."""
     tree = Node("abs", (observable.formula.tree,))
     return dataclasses.replace(observable, formula=Formula(as_text(tree), tree))

@@ -1,4 +1,8 @@
-"""What the names of a formula are worth in an equation: arrays over traits and space."""
+"""What the names of a formula are worth in an equation: arrays over traits and space.
+
+Every array has the axes (counts of neighbours, values of draws, partner's traits, *own traits, *space), with length 1
+wherever nothing varies. So a formula is worked out once, by broadcasting.
+"""
 
 import dataclasses
 import functools
@@ -121,7 +125,7 @@ class Moment:
         return self.cells.convolved(self.setting.spectra[key_of(number)][stage], leaving, folded=True)
 
     def partners(self, crowd: str, by_traits: bool) -> Array:
-        """Those in a crowd, by their strengths: all together, or along the partners' axis."""
+        """The kernel's sum over a crowd's species: for all together, or `by_traits` along the partners' axis."""
         each = [self.traits.as_partners(own) for own in self.state.agents] if by_traits else self.totals
         return self.gathered(crowd, self.summed(each, self.crowds[crowd].species))
 
@@ -183,6 +187,7 @@ class Reader:
         return dataclasses.replace(self.given(jumps), toward=toward)
 
     def _read(self, node: Node) -> Numeric:
+        """The value of one node that arithmetic cannot give: a name, a gradient, a count, a draw, `other` or `here`."""
         moment = self.moment
         if node.op == "other":
             return self.given(moment.traits.of_partners())(node.args[0])
@@ -201,7 +206,7 @@ class Reader:
         return moment.cells.shifted(self.at_the_end()._at_the_place(node), *self.toward)
 
     def _number(self, name: str) -> Numeric:
-        """That of a name which does not depend on the place."""
+        """The value of a name that does not depend on the place."""
         moment = self.moment
         for known in (self.names, moment.state.variables, moment.setting.constants, moment.model.parameters):
             if name in known:
@@ -212,6 +217,7 @@ class Reader:
         return moment.t if name in ("t", AGE) else np.float64(np.pi)
 
     def _at_the_place(self, node: Node) -> Numeric:
+        """The value of a coordinate, a field or a crowd in each cell, or the gradient of a field or a crowd."""
         moment, name = self.moment, crowd_of(node)
 
         def read(values: Array) -> Array:

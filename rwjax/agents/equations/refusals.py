@@ -43,6 +43,7 @@ def check(model: Statement, structure: Structure) -> None:
 
 
 def _check_space(model: Statement, structure: Structure) -> None:
+    """Refuse sides and obstacles in a mean field, and lattices and forces that no equation here can hold."""
     space, box = model.space, model.box
     if box is None:
         return
@@ -88,6 +89,7 @@ def _argument(model: Statement, stated: Stated) -> tuple[object, str]:
 
 
 def _fault_in(model: Statement, structure: Structure, stated: Stated) -> str | None:
+    """The reason why no equation can be derived with one formula, or None if there is none."""
     (mechanism, argument), tree, vocabulary = _argument(model, stated), stated.tree, model.vocabulary
     reads, nodes = vocabulary.read_by(tree), list(tree.walk())
     places = vocabulary.names_in(tree, "axis", "field") - model.substances.keys()
@@ -113,6 +115,7 @@ def _fault_in(model: Statement, structure: Structure, stated: Stated) -> str | N
 
 
 def _fault_in_comparison(model: Statement, structure: Structure, node: Node) -> str | None:
+    """The reason why one comparison in a formula cannot be averaged, or None if it can."""
     reads = model.vocabulary.read_by(node)
     if node.uses(*DRAWS) and threshold_of(node) is None:
         return "Of comparisons with a draw, only uniform() < chance can be averaged exactly."

@@ -67,7 +67,10 @@ class Structure:
         return dataclasses.replace(structure, whole=frozenset(structure.traits) & _whole(model), flowing=flowing)
 
     def outcomes(self, model: Statement, number: int) -> list[Outcome]:
-        """Those of an event that the equation can tell from no change. A death or a kill leaves none."""
+        """The agents that an event leaves, as far as the equation can tell them from no change. A death leaves none.
+
+        Only the new traits that the equation resolves are kept. A daughter's age is 0.
+        """
         event, key = model.mechanisms[number], key_of(number)
 
         def new(argument: str) -> dict[str, Stated]:
@@ -114,6 +117,7 @@ class Structure:
         return name in self.traits or (self.spatial and model.vocabulary.kinds[name] == "axis")
 
     def _matters(self, model: Statement, number: int) -> bool:
+        """Whether a mechanism changes anything that the equation follows."""
         mechanism = model.mechanisms[number]
         if isinstance(mechanism, Flow):
             return any(self.follows(model, name) for name, _ in (*mechanism.drifts, *mechanism.noise))
@@ -174,7 +178,10 @@ def _is_constant(model: Statement, trait: str) -> bool:
 
 
 def _whole(model: Statement) -> set[str]:
-    """The traits that begin as whole numbers and stay so, such as a count of divisions or a state of 0 or 1."""
+    """The traits that begin as whole numbers and stay so, such as a count of divisions or a state of 0 or 1.
+
+    All that do not flow are supposed to. Those with a formula that then need not be whole are dropped, and so on.
+    """
 
     def is_whole(node: Node) -> bool:
         if node.op in ("number", "name"):

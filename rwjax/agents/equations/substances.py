@@ -15,6 +15,7 @@ _FASTEST_LOSS = 20.0
 
 
 def substance_change(ledger: Ledger, name: str) -> Array:
+    """The rate of change of one substance in each cell. A loss is limited so that the value stays at least 0."""
     moment, key = ledger.moment, f"fields.{name}"
     substance, values, reader = moment.model.substances[name], moment.state.substances[name], moment.reader()
     made = jnp.zeros_like(values)
@@ -33,7 +34,11 @@ def substance_change(ledger: Ledger, name: str) -> Array:
 
 
 def _diffused(ledger: Ledger, name: str) -> Array:
-    """A side that is held at a value absorbs, and also feeds the cells beside it."""
+    """The rate of change of a substance by diffusion.
+
+    A side that is held at a value is taken as one that absorbs, and that also feeds the cells beside it at the rate D ×
+    value / (the cells' width × the distance to the side).
+    """
     moment, cells, key = ledger.moment, ledger.moment.cells, f"fields.{name}"
     substance, values, reader = moment.model.substances[name], moment.state.substances[name], moment.reader()
     domain, everyone = cells.grid.domain, moment.traits.in_space(moment.everyone.sum())

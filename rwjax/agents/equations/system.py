@@ -1,4 +1,8 @@
-"""The ODEs of an agent model's equation."""
+"""The ODEs of an agent model's equation.
+
+Each rate is added up in a `Ledger`, from the events, the motion and the substances of one `Moment`. After a solve,
+`check` goes over the saved states for whatever would make them wrong.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...continuum.diagnosis import CELLS_PER_FRONT
+from ...continuum.diagnosis import CELLS_PER_FRONT, NEARLY_EMPTY
 from ...continuum.events import Eventful
 from ...continuum.volumes import FiniteVolumes
 from ...core.compiling import bounded_jit
@@ -91,6 +95,7 @@ class AgentSystem(Eventful[State]):
         return ledger
 
     def rate(self, t: Array, y: State) -> State:
+        """The rate of change of a state. Variables change only at events, and of the records only two ever run."""
         ledger, still = self._ledger(t, y), jax.tree.map(jnp.zeros_like, y)
         agents = tuple(local + carried for local, carried in zip(ledger.local, ledger.carried, strict=True))
         running = {"time": jnp.ones_like(t), "beyond": ledger.share(ledger.beyond)}
@@ -105,6 +110,10 @@ class AgentSystem(Eventful[State]):
         return is_timed(self.setting.model, self.setting.structure)
 
     def timed_terms(self, t: Array) -> object:
+        """All that changes with time alone: the stage of each schedule, and each formula that reads the time.
+
+        The solver searches them for abrupt changes, so any value will do for their other names.
+        """
         model, structure = self.setting.at(t), self.setting.structure
         known: dict[str, Numeric] = {**model.parameters, **self.setting.constants, "t": t, "pi": np.pi}
         known |= {} if AGE in structure.traits else {AGE: t}
@@ -140,6 +149,7 @@ class AgentSystem(Eventful[State]):
         return self._conditions(t, y).released()
 
     def observe(self, y: State) -> Mapping[str, Values]:
+        """The results of one state: the populations, any profiles and densities, the substances and the observables."""
         moment = Moment(self.setting, y.records.get("time", jnp.zeros(())), y)
         found: dict[str, Values]
         if self.frame is None:
@@ -163,6 +173,7 @@ class AgentSystem(Eventful[State]):
         return found | {name: own.layout for each in self.observables for name, own in each.layouts().items()}
 
     def check(self, times: np.ndarray, states: State) -> list[str]:
+        """Raise if a solution has an invalid rate or a negative diffusivity, and give a sentence for each warning."""
         signs = jax.device_get(_signs(self, times, states))
         self._refuse_invalid(times, signs.invalid)
         least, largest = signs.diffusivities[..., 0].min(axis=0), signs.diffusivities[..., 1].max(axis=0)
@@ -185,6 +196,7 @@ class AgentSystem(Eventful[State]):
                 )
 
     def _of_traits(self, states: State) -> list[str]:
+        """Sentences about a trait whose range is too short, or whose cells or Gauss nodes are too few."""
         if self.setting.traits.axes and isinstance(only := self.setting.traits.axes[0], GaussAxis):
             amounts = np.concatenate([np.reshape(own, (len(own), only.cells, -1)) for own in states.agents])
             note = (
@@ -222,6 +234,7 @@ class AgentSystem(Eventful[State]):
         ]
 
     def _of_thin_axes(self) -> list[str]:
+        """Sentences about a solution that varies along an axis of one or two sites."""
         space, solved = self.setting.model.space, () if self.frame is None else self.frame.axes
         return [
             f"The solution varies along {AXES[axis]}, which has under 3 sites, so it has no diffusion limit there. "
@@ -231,12 +244,13 @@ class AgentSystem(Eventful[State]):
         ]
 
     def _of_fronts(self, states: State, diffusivities: np.ndarray, growths: np.ndarray) -> list[str]:
+        """A sentence if a species has a front at the last time whose width √(D / growth) is less than a cell's."""
         if self.frame is None or not self.frame.axes:
             return []
         spacing, traits = max(self.frame.grid.spacing[axis] for axis in self.frame.axes), self.setting.traits
         for agents, diffusivity, growth in zip(states.agents, diffusivities, growths, strict=True):
             last = np.asarray(agents)[-1].sum(traits.positions)
-            if last.min() < 0.01 * last.max() and 0 < diffusivity < growth * spacing**2:
+            if last.min() < NEARLY_EMPTY * last.max() and 0 < diffusivity < growth * spacing**2:
                 width = np.sqrt(diffusivity / growth)
                 return [
                     f"Fronts are about {width:.3g} wide and the solver's cells {spacing:.3g}, so fronts move at the "
@@ -247,6 +261,8 @@ class AgentSystem(Eventful[State]):
 
 @bounded_jit
 def _signs(system: AgentSystem, times: Values, states: State) -> _Signs:
+    """What the states at the saved times show of invalid values, of diffusivities and of growth."""
+
     def at_one_time(now: tuple[Array, State]) -> _Signs:
         ledger = system._ledger(*now)
         for name in now[1].substances:

@@ -1,4 +1,8 @@
-"""The axes of the resolved traits, and how agents with new values are shared among their nodes."""
+"""The axes of the resolved traits, and how agents with new values are shared among their nodes.
+
+Every array has the axes (counts of neighbours, values of draws, partner's traits, *own traits, *space), with length 1
+wherever nothing varies. The first three are `SUMMED` over.
+"""
 
 import itertools
 import math
@@ -116,15 +120,20 @@ class Traits(eqx.Module):
         return density.sum((*SUMMED, *self.positions), keepdims=True)
 
     def placed(self, amount: Array, weights: Numeric, values: Mapping[str, Numeric]) -> Placed:
-        """An `amount` of agents at the `values` of all their traits, which draws take with some `weights`."""
+        """The density of an `amount` of agents that take new `values` of all their traits.
+
+        Draws give the values with some `weights`. Each agent is shared among the nodes around its value. One beyond a
+        range is put at its end, and is counted in `beyond`.
+        """
         space, nodes = amount.shape[self.rank - self.ndim :], math.prod(self.shape)
         places = math.prod(space)
         shape = jnp.broadcast_shapes((1,) * self.rank, jnp.shape(weights), *map(jnp.shape, values.values()))
         ends = [is_beyond for axis in self.even for is_beyond in axis.beyond(values[axis.name])]
         shares = [jnp.broadcast_to(weights * end, shape).sum(DRAW, keepdims=True) for end in ends]
         beyond = jnp.stack([(share * amount).sum() for share in shares]).reshape(-1, 2)
-        if places > 1 and shape == (1, shape[DRAW], 1, nodes, *[1] * self.ndim) and amount.shape[-self.ndim - 1] > 1:
-            # The new trait follows from the old one alone, so one matrix serves every place.
+        follows_from_old_trait = shape == (1, shape[DRAW], 1, nodes, *[1] * self.ndim)
+        if places > 1 and follows_from_old_trait and amount.shape[-self.ndim - 1] > 1:
+            # One matrix from the old nodes to the new ones then serves every place.
             matrix, old = jnp.zeros((nodes, nodes)), self.along(self.positions[0], np.arange(nodes))
             for new, share in self._corners(values):
                 new, source, share = jnp.broadcast_arrays(new, old, share * weights)

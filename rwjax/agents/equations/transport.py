@@ -28,6 +28,7 @@ class Spreading(NamedTuple):
 
 
 def _mean(values: Numeric, counts: Counts | None, occupancies: Sequence[Array]) -> Numeric:
+    """The mean of some values over the counts of neighbours, given each species' occupancy."""
     if counts is None or not counts.numbers or isinstance(values, int):
         return values
     return jnp.sum(values * counts.chances(occupancies), COUNT, keepdims=True)
@@ -76,9 +77,11 @@ class Excluding(Free):
     species: int = 0
 
     def _occupancies(self, u: Sequence[Array]) -> list[Array]:
+        """The occupancy of each species, from n and the others."""
         return [others + u[0] if k == self.species else others for k, others in enumerate(u[1:])] or [u[0]]
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> list[list[Term]]:
+        """The matrix that multiplies the gradients of the densities in −J. Only its first row, that of n, is not 0."""
         arrays = [jnp.asarray(density) for density in u]
         own, vacancy, row = arrays[0], 1 - sum(arrays), list[Term]([0] * len(u))
         for part in self.parts:

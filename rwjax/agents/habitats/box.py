@@ -189,6 +189,7 @@ class CellReach(Reach[Box]):
         total: Total,
         slopes: bool = False,
     ) -> Total:
+        """`total = add(total, neighbour)` for each agent within the radius of a place, but that in `slot`."""
         listed, length = within(habitat.store, memory, slot, place, self.radius)
 
         def one(k: Array, total: Total) -> Total:

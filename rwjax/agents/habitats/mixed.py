@@ -95,6 +95,8 @@ class Everyone(Reach[Habitat]):
         total: Total,
         slopes: bool = False,
     ) -> Total:
+        """`total = add(total, neighbour)` for every agent but that in `slot`."""
+
         def one(k: Array, total: Total) -> Total:
             other = k + (k >= slot).astype(U32)  # It skips the agent itself.
             gap = habitat.gap(place, habitat.place(memory, other))
