@@ -105,7 +105,7 @@ class _OfAgents(OfFormula):
         return sums | {"total": sums["total"] + value}
 
     def measure(self, process: Process, state: State) -> Mapping[str, Array]:
-        """Add the formula's value for each agent of the species to the sums, with their number and any undefined value."""
+        """The sums of the formula over the agents of the species, their number, and whether any value is undefined."""
 
         def work(whole: Reader, sums: dict[str, Array]) -> dict[str, Array]:
             def add(slot: Array, sums: dict[str, Array]) -> dict[str, Array]:

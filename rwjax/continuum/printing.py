@@ -140,9 +140,7 @@ class _Writer:
         return marks.lines(equations, list(self.definitions.items()))
 
     def _side(self, s: int) -> str:
-        """The right-hand side for the species s: diffusion, as ∇· if it is alike along all axes, then drift and
-        reaction.
-        """
+        """The right-hand side for the species s: its diffusion, its drift and its reaction."""
         terms, marks = self.terms, self.marks
         isotropic = len(terms.x) > 1 and all(matrix[s] == terms.diffusivity[0][s] for matrix in terms.diffusivity)
         parts = []
