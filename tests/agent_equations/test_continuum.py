@@ -136,11 +136,11 @@ def test_a_move_by_a_kernel_carries_its_new_traits_and_leaves_those_who_wait():
     """The number of hops is Poisson with the mean 2, and each adds 1 to the variance."""
     move = Move(1.0, Gaussian(1.0), traits={"hops": "hops + 1"})
     model = rw.AgentModel(rw.Domain(x=(-20, 20)), [move], traits={"hops": 0})
-    observe = [Mean("second", "x^2"), Mean("weighted", "hops * x^2"), Mean("waiting", "(hops == 0) * (abs(x) < 1)")]
+    observe = [Mean("second", "x^2"), Mean("product", "hops * x^2"), Mean("waiting", "(hops == 0) * (abs(x) < 1)")]
     found = rw.solve(model.continuum(observe), rw.Block(x=(-1, 1), count=3), [0, 2], cells=80)
     first = found.second.values[0]
     assert found.second.values[1] == pytest.approx(first + 2, rel=1e-4)
-    assert found.weighted.values[1] == pytest.approx(2 * first + 6, rel=1e-4)
+    assert found["product"].values[1] == pytest.approx(2 * first + 6, rel=1e-4)
     assert found.waiting.values[1] == pytest.approx(math.exp(-2), rel=1e-4)
 
 
