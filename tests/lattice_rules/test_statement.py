@@ -105,7 +105,7 @@ REFUSALS = {
         birth=rw.Birth(0.1, neighbours=rw.Neighbours(lambda c: 1 / c))
     ),
     "for a response that is a function": lambda: rw.Neighbours([1, 1], parameters={"q": 1}),
-    "but 'q' is 'x'": lambda: rw.Neighbours(abs, parameters={"q": "x"}),
+    "parameters.q must be one finite number, not 'x'": lambda: rw.Neighbours(abs, parameters={"q": "x"}),
     "neighbours takes Neighbours": lambda: rw.Move(neighbours=[1, 0.5]),
     "Did you mean 'agent'": lambda: model(move=rw.Move(neighbours=rw.Neighbours(abs, species="agnet"))),
     "Did you mean 'moore'": lambda: rw.Neighbours(abs, shape="more"),
