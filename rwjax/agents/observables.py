@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..core.errors import InputError, RunError, choice
-from ..core.layout import Layout
+from ..core.layout import TAKES, WHOLE_NUMBERS, ZERO_OR_ONE, Layout
 from ..core.types import Converted
 from ..ensemble.attempts import where
 from ..ensemble.executors import executor_named
 from ..ensemble.process import Observable, Process, Quantity, ratio
 from ..formulas.formula import Formula, FormulaLike, as_formula
-from ..formulas.nodes import Node, name
+from ..formulas.nodes import COMPARISONS, Node, name
 from .faults import is_finite
 from .loops import real
 from .reading import Reader
@@ -30,7 +30,7 @@ Sums = TypeVar("Sums")
 
 
 def world_of(process: Process, observable: Observable) -> World:
-    """That of an agent model's process. It may be a scheduled one, which forwards to its first stage."""
+    """The world of an agent model's process. A scheduled process forwards to its first stage."""
     if not isinstance(world := getattr(process, "world", None), World):
         raise InputError(f"{type(observable).__name__} needs an AgentModel. For this model, use a Custom observable.")
     return world
@@ -77,7 +77,7 @@ class OfFormula(Observable[State]):
 
     @abc.abstractmethod
     def layouts(self) -> dict[str, Quantity]:
-        """Its quantities, which are the same for any model."""
+        """The observable's quantities, which are the same for any model."""
 
     def _worked_out(self, process: Process, state: State, work: Callable[[Reader, Sums], Sums], empty: Sums) -> Sums:
         """`work(reader, empty)` as a serial program, so that every executor rounds it alike."""
@@ -105,6 +105,8 @@ class _OfAgents(OfFormula):
         return sums | {"total": sums["total"] + value}
 
     def measure(self, process: Process, state: State) -> Mapping[str, Array]:
+        """The sums of the formula over the agents of the species, their number, and whether any value is undefined."""
+
         def work(whole: Reader, sums: dict[str, Array]) -> dict[str, Array]:
             def add(slot: Array, sums: dict[str, Array]) -> dict[str, Array]:
                 value = whole.of_agent(slot)(self.formula.tree)
@@ -204,7 +206,8 @@ class Histogram(_OfAgents):
     def _added(self, sums: dict[str, Array], value: Array) -> dict[str, Array]:
         edges, last = jnp.asarray(self.bins), len(self.bins) - 2
         below = jnp.uint32(0)
-        for bit in reversed(range(last.bit_length())):  # The last bin whose lower edge the value has reached.
+        # A binary search for the last bin whose lower edge the value has reached.
+        for bit in reversed(range(last.bit_length())):
             further = jnp.minimum(below + 2**bit, last)
             below = jnp.where(edges[further] <= value, further, below)
         inside = (value >= self.bins[0]) & (value <= self.bins[-1])
@@ -218,10 +221,9 @@ class Histogram(_OfAgents):
     def layouts(self) -> dict[str, Quantity]:
         edges, text = np.array(self.bins), self.formula.text
         coords = {f"{self.quantity}_bin": (edges[1:] + edges[:-1]) / 2}
-        return {
-            self.quantity: Quantity(Layout(coords, f"agents by {text}", {"formula": text, "edges": edges})),
-            f"{self.quantity}_outside": Quantity(Layout({}, f"agents whose {text} lies in no bin")),
-        }
+        inside = Layout(coords, f"agents by {text}", {"formula": text, "edges": edges, TAKES: WHOLE_NUMBERS})
+        outside = Layout({}, f"agents whose {text} lies in no bin", {TAKES: WHOLE_NUMBERS})
+        return {self.quantity: Quantity(inside), f"{self.quantity}_outside": Quantity(outside)}
 
 
 class Value(OfFormula):
@@ -256,7 +258,8 @@ class Value(OfFormula):
         return measured
 
     def layouts(self) -> dict[str, Quantity]:
-        return {self.quantity: Quantity(Layout({}, self.formula.text))}
+        is_condition = self.formula.tree.op in (*COMPARISONS, "and", "or", "not")
+        return {self.quantity: Quantity(Layout({}, self.formula.text, {TAKES: ZERO_OR_ONE} if is_condition else {}))}
 
 
 class FirstTime(OfFormula):
@@ -296,7 +299,6 @@ class FirstTime(OfFormula):
         return measured | {f"{self.quantity}_reached": ~np.isnan(measured[self.quantity])}
 
     def layouts(self) -> dict[str, Quantity]:
-        return {
-            self.quantity: Quantity(Layout({}, f"first time when {self.formula.text}")),
-            f"{self.quantity}_reached": Quantity(Layout({}, f"share that have had {self.formula.text}")),
-        }
+        time = Layout({}, f"first time when {self.formula.text}")
+        reached = Layout({}, f"share that have had {self.formula.text}", {TAKES: ZERO_OR_ONE})
+        return {self.quantity: Quantity(time), f"{self.quantity}_reached": Quantity(reached)}

@@ -10,11 +10,11 @@ import equinox as eqx
 import numpy as np
 
 from ..core.domain import AXES, Domain
-from ..core.errors import InputError, positive_number, unknown
+from ..core.errors import InputError, finite_number, positive_number, unknown
 from ..core.functions import as_user_function
-from ..core.parameters import as_leaf, may_be_finite
+from ..core.parameters import as_leaf
 from ..core.schedule import Schedule
-from ..core.types import Numeric, Term, Values, is_array
+from ..core.types import Numeric, Term, Values
 from ..formulas.formula import as_formula
 from ..formulas.functions import FormulaFunction, Formulas, check_names
 from .fluxes import absent
@@ -51,7 +51,11 @@ def _arguments(function: Function) -> dict[str, bool]:
 
 
 def _as_function(what: str, given: object, species: Sequence[str], known: Sequence[str]) -> Function:
-    """A term of an equation, such as "CustomPDE.flux", as a function of some `known` names."""
+    """A term of an equation, such as "CustomPDE.flux", as a function of some `known` names.
+
+    It is given as a function, as one formula, or as a dict of formulas by species. For cross-diffusion an entry of that
+    dict is a dict again, by the species whose gradient it multiplies.
+    """
     if callable(given):
         return as_user_function(given)
 
@@ -89,8 +93,7 @@ def _check(
 ) -> None:
     """Refuse parameters that are no numbers, names used twice, and arguments that name nothing."""
     for name, value in parameters.items():
-        if not is_array(value) or value.ndim or not may_be_finite(value):
-            raise InputError(f"Parameter {name!r} must be a single finite number, not {value}.")
+        finite_number(f"parameters.{name}", value)
     known = [*variables, *parameters]
     if repeated := [name for name in known if known.count(name) > 1]:
         raise InputError(f"{repeated[0]!r} names two of the species, parameters, axes and time t. Rename one.")
@@ -200,12 +203,13 @@ class CustomPDE(PDE):
         _check(functions, self.parameters, (*self.species, *self.domain.axes, "t"))
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Sequence[Term]]:
-        return [
-            _each("diffusivity", row, self.species)
-            if isinstance(row, tuple | list)
-            else [row if r == s else 0 for r in range(len(u))]
-            for s, row in enumerate(self._terms("diffusivity", axis, u, x, t))
-        ]
+        matrix = []
+        for s, row in enumerate(self._terms("diffusivity", axis, u, x, t)):
+            if isinstance(row, tuple | list):
+                matrix.append(_each("diffusivity", row, self.species))
+            else:  # One term is the species' own diffusivity, on the diagonal.
+                matrix.append([row if r == s else 0 for r in range(len(u))])
+        return matrix
 
     def drift(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> Sequence[Term]:
         return self._terms("flux", axis, u, x, t)

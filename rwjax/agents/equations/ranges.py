@@ -1,6 +1,10 @@
-"""The choice of each trait's range, by trial solves. A new range with as many cells compiles nothing."""
+"""The choice of each trait's range, by trial solves. A new range with as many cells compiles nothing.
+
+A trial solve records in "beyond" the share of the agents that has met either end of each trait's range.
+"""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -21,19 +25,24 @@ from ..statement import Statement
 from .reading import State
 from .structure import AGE, Structure, changes
 from .system import MOST_BEYOND, AgentSystem
-from .traits import TraitAxis
+from .traits import SUMMED, TraitAxis
 
 # The cells of each trait: by the number of traits, and beside space.
 _CELLS, _CELLS_IN_SPACE = {1: 256, 2: 64}, 32
 # A trait of whole numbers has a node at each, up to so many.
 _MOST_WHOLE = 4096
-_MOST_TRIALS, _MOST_NARROWINGS = 40, 3
-# A range is narrowed if all but this share of the agents stay within this share of it.
-_STRAGGLERS, _WASTEFUL = 1e-8, 0.75
+# Each trial can double a range, so these find one that is 10¹² times as wide as the first.
+_MOST_TRIALS = 40
+# Finer cells show a narrower range, but each narrowing costs a solve.
+_MOST_NARROWINGS = 3
+# A node counts as unused if it never holds this share of the agents. It lies well below `MOST_BEYOND`.
+_STRAGGLERS = 1e-8
+# A range is narrowed only to less than this share of its width, since a smaller gain is not worth a solve.
+_WASTEFUL = 0.75
 
 
 class Range(NamedTuple):
-    """That of one trait, with its number of `cells`."""
+    """The range of one trait, with its number of `cells`."""
 
     low: float
     high: float
@@ -77,6 +86,7 @@ def given_ranges(structure: Structure, given: object, cells: int) -> dict[str, R
 
 
 def _range(structure: Structure, name: str, low: float, high: float, cells: int) -> Range:
+    """A range with so many cells. A trait of whole numbers has a node at each of them instead."""
     if name not in structure.whole:
         return Range(low, high, cells)
     low, high = math.floor(low), math.ceil(high)
@@ -96,7 +106,10 @@ def covering(structure: Structure, name: str, ranges: Sequence[Range]) -> Range:
 def first_range(
     model: Statement, structure: Structure, name: str, ends: Sequence[float], end: float, cells: int
 ) -> Range:
-    """That of the first trial, from the least and the largest value at time 0, for a solve up to the time `end`."""
+    """A trait's range for the first trial, from its least and largest value at time 0, for a solve until `end`.
+
+    It is only a guess, which later trials widen or narrow.
+    """
     low, high = ends
     if not math.isfinite(high - low):
         raise InputError(
@@ -118,23 +131,34 @@ def chosen(
     systems: Callable[[Planned], list[AgentSystem]],
     times: np.ndarray,
 ) -> Planned:
-    """Ranges that hold the agents of all the `systems` and waste few cells. Only the `free` ones are changed."""
-    narrowings, trials = 0, _trials(systems(Planned(ranges)), times)
-    for _ in range(_MOST_TRIALS):
-        beyond = np.max([states.records["beyond"][-1] for states in trials], axis=0) > MOST_BEYOND
-        leaking = {name: beyond[k] for k, name in enumerate(structure.traits) if name in free and beyond[k].any()}
-        changed = {name: _widened(structure, name, ranges[name], *ends) for name, ends in leaking.items()}
+    """Ranges that hold the agents of all the `systems` and waste few cells. Only the `free` ones are changed.
+
+    A range that agents leave is widened. Once none is left, those that are mostly empty are narrowed and tried again.
+    """
+    narrowings = 0
+    held: dict[str, Range] = {}  # the last ranges that no agents left
+    for attempt in itertools.count():
+        tried = systems(Planned(ranges))
+        trials = _trials(tried, times)
+        # By trait, whether too many agents have met its lower end and its upper end.
+        leaks = np.max([states.records["beyond"][-1] for states in trials], axis=0) > MOST_BEYOND
+        changed = {
+            name: _widened(structure, name, ranges[name], held.get(name), *ends)
+            for name, ends in zip(structure.traits, leaks, strict=True)
+            if name in free and ends.any()
+        }
         if not changed and narrowings < _MOST_NARROWINGS:
-            changed, narrowings = _narrowed(structure, ranges, free, trials), narrowings + 1
-        if not changed:
+            held, narrowings = ranges, narrowings + 1
+            starts = [jax.tree.map(lambda leaf: np.asarray(leaf)[None], system.initial()) for system in tried]
+            changed = _narrowed(structure, ranges, free, [*starts, *trials])
+        if not changed or attempt == _MOST_TRIALS:
             break
         ranges = ranges | changed
-        trials = _trials(systems(Planned(ranges)), times)
     return Planned(ranges, _doubt(structure, ranges, systems, times, trials))
 
 
 def _trials(systems: Sequence[AgentSystem], times: np.ndarray) -> list[State]:
-    """The states of each at the times. A solve that has left its range is not finished, since it may be very slow."""
+    """Each system's states at the times. One that has left its range is not finished, since it may be slow."""
     found = []
     for system in systems:
         path = jax.device_get(advance(system, times, Stepping("explicit"), STEP_BUDGET))
@@ -145,24 +169,38 @@ def _trials(systems: Sequence[AgentSystem], times: np.ndarray) -> list[State]:
     return found
 
 
-def _widened(structure: Structure, name: str, old: Range, below: bool, above: bool) -> Range:
-    """Twice as wide at either end. Many traits cannot be negative, so an end stops at 0 before it passes it."""
-    width = old.high - old.low
-    low = old.low if not below else max(old.low - width, 0.0) if old.low > 0 else old.low - width
-    return _range(structure, name, low, old.high + width * bool(above), old.cells)
+def _widened(structure: Structure, name: str, old: Range, held: Range | None, below: bool, above: bool) -> Range:
+    """A range that agents have left `below` or `above`, with each such end moved out by the whole width.
+
+    An end stops at that of a wider range which has `held` the agents. It also stops at 0 before it passes it, since
+    many traits cannot be negative.
+    """
+    low, high, width = old.low, old.high, old.high - old.low
+    if below:
+        stops = [0.0] if held is None else [0.0, held.low]
+        low = max([old.low - width, *(stop for stop in stops if stop < old.low)])
+    if above:
+        high = old.high + width
+        if held is not None and held.high > old.high:
+            high = min(high, held.high)
+    return _range(structure, name, low, high, old.cells)
 
 
 def _narrowed(
     structure: Structure, ranges: dict[str, Range], free: Sequence[str], trials: list[State]
 ) -> dict[str, Range]:
+    """Narrower ranges for those `free` traits whose agents use little of theirs in all the `trials`."""
     found = {}
     for k, axis in enumerate(axes_of(structure, ranges)):
         # By time and node. The first axes of a solution are the time and those that are summed.
-        amounts = [np.moveaxis(np.abs(np.asarray(own)), 4 + k, 1) for states in trials for own in states.agents]
+        amounts = [
+            np.moveaxis(np.abs(np.asarray(own)), 1 + len(SUMMED) + k, 1) for states in trials for own in states.agents
+        ]
         amounts = [own.reshape(len(own), axis.cells, -1).sum(axis=2) for own in amounts]
         is_used = np.any([(own > _STRAGGLERS * own.sum(axis=1, keepdims=True)).any(axis=0) for own in amounts], axis=0)
         if axis.name in free and axis.name not in structure.whole and is_used.any():
             old, used = ranges[axis.name], np.asarray(axis.nodes)[is_used]
+            # The margin is for tails that the coarser cells hid, and for states between the saved times.
             margin = float(2 * axis.spacing + np.ptp(used) / 16)
             low, high = max(old.low, float(used[0]) - margin), min(old.high, float(used[-1]) + margin)
             if high - low < _WASTEFUL * (old.high - old.low):
@@ -177,7 +215,10 @@ def _doubt(
     times: np.ndarray,
     trials: list[State],
 ) -> float:
-    """The largest relative change in a result of the first system, if ranges twice as wide have as many cells."""
+    """The largest relative change in a total or a mean of the first system, if the traits' cells are twice as wide.
+
+    Each range is doubled, with as many cells, so that nothing is compiled again.
+    """
     wider = {
         name: own._replace(high=2 * own.high - own.low) for name, own in ranges.items() if name not in structure.whole
     }
@@ -197,6 +238,6 @@ def _doubt(
 
 
 def _size_of(observable: OfFormula) -> OfFormula:
-    """That of the absolute value of its formula. A mean that is 0 by symmetry would have no relative change."""
+    """The same observable of its formula's absolute value. A mean that is 0 by symmetry has no relative change."""
     tree = Node("abs", (observable.formula.tree,))
     return dataclasses.replace(observable, formula=Formula(as_text(tree), tree))

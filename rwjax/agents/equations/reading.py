@@ -1,4 +1,8 @@
-"""What the names of a formula are worth in an equation: arrays over traits and space."""
+"""What the names of a formula are worth in an equation: arrays over traits and space.
+
+Every array has the axes (counts of neighbours, values of draws, partner's traits, *own traits, *space), with length 1
+wherever nothing varies. So a formula is worked out once, by broadcasting.
+"""
 
 import dataclasses
 import functools
@@ -20,7 +24,7 @@ from ...space.sites.fields import Field
 from ...space.sites.geometry import Lattice
 from ...space.sites.thin import share_of_steps
 from ..channels import crowd_of
-from ..mechanisms import Birth
+from ..mechanisms import Jump
 from ..statement import Statement, key_of
 from ..vocabulary import JUMPS
 from .cells import Cells
@@ -45,7 +49,7 @@ class Setting(eqx.Module):
     Attributes:
         cells: None for a well-mixed population.
         rasters: Each fixed field on the cells, before its scale.
-        spectra: Those of the kernels of crowds and of Meets, and of births by the stages of any schedule.
+        spectra: Those of the kernels of crowds and of Meets, and of jumps by the stages of any schedule.
         constants: The traits and the variables that never change.
     """
 
@@ -114,14 +118,14 @@ class Moment:
             return sites_within(lattice, self.crowds[crowd].radius) * density
         return self.agents_in_a_cell * density.sum(tuple(range(-self.traits.ndim, 0)), keepdims=True)
 
-    def scattered(self, number: int, born: Array) -> Array:
-        """Where the daughters of a birth land, from their density at the mothers' places."""
-        changes = [stage.begins for stage in stages_of(cast(Birth, self.setting.model.mechanisms[number]).dispersal)]
+    def scattered(self, number: int, leaving: Array) -> Array:
+        """The density of agents where the jumps of one mechanism land, from that at the places which they leave."""
+        changes = [stage.begins for stage in stages_of(cast(Jump, self.setting.model.mechanisms[number]).law)]
         stage = (self.t >= jnp.asarray(changes[1:], self.t.dtype)).sum()
-        return self.cells.convolved(self.setting.spectra[key_of(number)][stage], born, folded=True)
+        return self.cells.convolved(self.setting.spectra[key_of(number)][stage], leaving, folded=True)
 
     def partners(self, crowd: str, by_traits: bool) -> Array:
-        """Those in a crowd, by their strengths: all together, or along the partners' axis."""
+        """The kernel's sum over a crowd's species: for all together, or `by_traits` along the partners' axis."""
         each = [self.traits.as_partners(own) for own in self.state.agents] if by_traits else self.totals
         return self.gathered(crowd, self.summed(each, self.crowds[crowd].species))
 
@@ -183,6 +187,7 @@ class Reader:
         return dataclasses.replace(self.given(jumps), toward=toward)
 
     def _read(self, node: Node) -> Numeric:
+        """The value of one node that arithmetic cannot give: a name, a gradient, a count, a draw, `other` or `here`."""
         moment = self.moment
         if node.op == "other":
             return self.given(moment.traits.of_partners())(node.args[0])
@@ -201,7 +206,7 @@ class Reader:
         return moment.cells.shifted(self.at_the_end()._at_the_place(node), *self.toward)
 
     def _number(self, name: str) -> Numeric:
-        """That of a name which does not depend on the place."""
+        """The value of a name that does not depend on the place."""
         moment = self.moment
         for known in (self.names, moment.state.variables, moment.setting.constants, moment.model.parameters):
             if name in known:
@@ -212,6 +217,7 @@ class Reader:
         return moment.t if name in ("t", AGE) else np.float64(np.pi)
 
     def _at_the_place(self, node: Node) -> Numeric:
+        """The value of a coordinate, a field or a crowd in each cell, or the gradient of a field or a crowd."""
         moment, name = self.moment, crowd_of(node)
 
         def read(values: Array) -> Array:

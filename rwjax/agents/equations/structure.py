@@ -67,7 +67,10 @@ class Structure:
         return dataclasses.replace(structure, whole=frozenset(structure.traits) & _whole(model), flowing=flowing)
 
     def outcomes(self, model: Statement, number: int) -> list[Outcome]:
-        """Those of an event that the equation can tell from no change. A death or a kill leaves none."""
+        """The agents that an event leaves, as far as the equation can tell them from no change. A death leaves none.
+
+        Only the new traits that the equation resolves are kept. A daughter's age is 0.
+        """
         event, key = model.mechanisms[number], key_of(number)
 
         def new(argument: str) -> dict[str, Stated]:
@@ -85,20 +88,26 @@ class Structure:
             found = [Outcome("agent", event.to if isinstance(event, Change) else None, new("traits"))]
         else:
             found = []
+        if isinstance(event, Move) and self.scatters(model, event):
+            return found  # The mover leaves one place and lands in another, even if nothing else about it changes.
         return [outcome for outcome in found if outcome.who == "daughter" or outcome.to or outcome.traits]
+
+    def lands_by_kernel(self, model: Statement, event: Mechanism, outcome: Outcome) -> bool:
+        """Whether an outcome is the mover or the daughter of a jump that `scatters`. A mother stays where she is."""
+        return self.scatters(model, event) and (isinstance(event, Move) or outcome.who == "daughter")
 
     def spreads(self, model: Statement, mechanism: Mechanism) -> bool:
         """Whether a jump is a term of diffusion. On a lattice that of a birth is too slight beside its growth."""
-        if not self.spatial or not isinstance(mechanism, Jump):
+        if not self.spatial or not isinstance(mechanism, Jump) or self.scatters(model, mechanism):
             return False
         if isinstance(mechanism, Birth):
             is_alike = mechanism.to is None or set(mechanism.species or model.species) == {mechanism.to}
-            return mechanism.dispersal is not None and is_alike and not self.scatters(model, mechanism)
+            return mechanism.dispersal is not None and is_alike
         return True
 
     def scatters(self, model: Statement, mechanism: Mechanism) -> bool:
-        """Whether a birth's daughters are placed by a convolution, which is right however far they go."""
-        if not (self.spatial and isinstance(mechanism, Birth) and isinstance(mechanism.dispersal, Kernel)):
+        """Whether a jump is a convolution with its kernel, which is right however long the jump is."""
+        if not (self.spatial and isinstance(mechanism, Jump) and isinstance(mechanism.law, Kernel)):
             return False
         is_steered = any(own is not None for own in (mechanism.bias, mechanism.weight, mechanism.accept))
         return not is_steered and not absorbs(model)
@@ -108,6 +117,7 @@ class Structure:
         return name in self.traits or (self.spatial and model.vocabulary.kinds[name] == "axis")
 
     def _matters(self, model: Statement, number: int) -> bool:
+        """Whether a mechanism changes anything that the equation follows."""
         mechanism = model.mechanisms[number]
         if isinstance(mechanism, Flow):
             return any(self.follows(model, name) for name, _ in (*mechanism.drifts, *mechanism.noise))
@@ -168,7 +178,10 @@ def _is_constant(model: Statement, trait: str) -> bool:
 
 
 def _whole(model: Statement) -> set[str]:
-    """The traits that begin as whole numbers and stay so, such as a count of divisions or a state of 0 or 1."""
+    """The traits that begin as whole numbers and stay so, such as a count of divisions or a state of 0 or 1.
+
+    All that do not flow are supposed to. Those with a formula that then need not be whole are dropped, and so on.
+    """
 
     def is_whole(node: Node) -> bool:
         if node.op in ("number", "name"):
