@@ -10,7 +10,7 @@ import os
 import time
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypedDict, Unpack
 
@@ -18,12 +18,18 @@ import numpy as np
 
 from ..core.atomic import check_folder, write_files
 from ..core.errors import InputError
-from .identity import Identity, difference, unconfirmed, unknowable
+from .earlier_identity import has_bytecode, identify_like
+from .identity import Identity, difference, identify, unknowable
 from .tally import Sums, Tally
 
 FORMAT_VERSION = 1
-# Seconds between saves, unless a save takes more than a twentieth of that.
-_INTERVAL = 1.0
+# The least seconds between saves. Slow saves come more seldom, so that they take at most this share of the time.
+_INTERVAL, _SHARE_OF_TIME = 1.0, 0.05
+_EARLIER_FUNCTIONS = (
+    " An earlier rwjax wrote it, and knew functions by their bytecode. If only Python's version has changed, add a "
+    "realisation under the old Python with this rwjax, after which any Python continues it."
+)
+# What reading a damaged archive may raise.
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
@@ -42,6 +48,7 @@ class Header(TypedDict, total=False):
 
 
 def pack(tallies: Sequence[Tally], **header: Unpack[Header]) -> bytes:
+    """An archive of the tallies of each point of a sweep, and a header. An entry's name is POINT/KIND/NAME/PLACE."""
     arrays: dict[str, np.ndarray] = {}
     for k, tally in enumerate(tallies):
         for name, sums in tally.sums.items():
@@ -86,16 +93,16 @@ def stored_identity(path: Path) -> Identity | None:
 
 
 class Checkpoint:
-    """The file of one run."""
+    """The file of the run that has these `settings`, which are all that decides its results."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: Identity) -> None:
+    def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, object]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a file, such as 'run.npz', not {path!r}.")
-        self.path, self.identity = Path(path), identity
+        self.path, self.settings, self.identity = Path(path), settings, identify(**settings)
         if self.path.is_dir():
             raise InputError(f"The checkpoint {self.path} is a folder. Give the path of a file in it.")
         check_folder(self.path.parent)
-        if (reason := unknowable(identity)) and not self.path.exists():
+        if (reason := unknowable(self.identity)) and not self.path.exists():
             warnings.warn(
                 f"This run cannot be continued from {self.path}: {reason}, which cannot be compared. Let the function "
                 "use only numbers, arrays, tables and the like.",
@@ -107,7 +114,7 @@ class Checkpoint:
         """What the file holds, or None if there is none yet."""
         try:
             tallies, header = unpack(self.path.read_bytes())
-            changed = difference(self.identity, header["identity"])
+            stored = {name: str(text) for name, text in dict(header["identity"]).items()}
         except FileNotFoundError:
             return None
         except InputError:
@@ -117,28 +124,35 @@ class Checkpoint:
                 f"{self.path} is damaged, or is no checkpoint. Restore it from a copy, or remove it to start from "
                 "the beginning."
             ) from error
-        if changed:
+        self._require_same_run(stored)
+        self.saved = sum(tally.realisations for tally in tallies)
+        return tallies
+
+    def _require_same_run(self, stored: Identity) -> None:
+        """Refuse the file unless its description of its run, from whichever release, fits this one."""
+        here, unconfirmed = identify_like(stored, self.settings)
+        if changed := difference(here, stored):
+            advice = _EARLIER_FUNCTIONS if has_bytecode(stored) else ""
             raise InputError(
                 f"The checkpoint {self.path} belongs to another run: {changed}. Undo the change to continue that "
-                "run, or save this one elsewhere."
+                f"run, or save this one elsewhere.{advice}"
             )
         if reason := unknowable(self.identity):
             raise InputError(
                 f"The checkpoint {self.path} may belong to another run: {reason}, which cannot be compared. Let the "
                 "function use only numbers, arrays, tables and the like, and save this run elsewhere."
             )
-        if names := unconfirmed(self.identity, header["identity"]):
+        if unconfirmed:
             warnings.warn(
                 f"The checkpoint {self.path} is from an earlier rwjax, which did not record the tables and objects "
-                f"that functions use. It is continued as if {', '.join(names)} had not changed.",
+                f"that functions use. It is continued as if {', '.join(unconfirmed)} had not changed.",
                 stacklevel=1,
             )
-        self.saved = sum(tally.realisations for tally in tallies)
-        return tallies
 
     def save(self, tallies: Sequence[Tally], if_due: bool = False) -> None:
+        """Write the tallies if they hold new realisations. With `if_due`, skip that if the last save was just now."""
         finished, began = sum(tally.realisations for tally in tallies), time.monotonic()
         if finished > self.saved and (began >= self.due or not if_due):
             write_files({self.path: pack(tallies, identity=self.identity)})
             ended = time.monotonic()
-            self.saved, self.due = finished, ended + max(_INTERVAL, 20 * (ended - began))
+            self.saved, self.due = finished, ended + max(_INTERVAL, (ended - began) / _SHARE_OF_TIME)

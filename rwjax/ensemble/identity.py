@@ -1,149 +1,178 @@
 """A description of a run, by which a checkpoint or another host knows whether it is the same run.
 
-Checkpoints store it, so its form is part of their format. A field at its default is left out: a class may gain
-such a field, and its old descriptions still match. A function, or an object of no known kind, has a further entry
-with its fingerprint. Checkpoints of rwjax 0.1.0 lack those entries, and are known by the rest.
+It is a short text for each setting, by the setting's dotted name, such as {"model.move.p": "0.5"}. Checkpoints store
+it, so its form is part of their format. A field at its default is left out: a class may gain such a field, and its old
+descriptions still match.
+
+A function, or an object of no known kind, has a further entry with two digests (`core/fingerprint.py`). That of its
+source outlasts a new Python. That of its bytecode serves where the source is not to be had. Either proves it the same.
 """
 
 import dataclasses
 import functools
 import hashlib
 import numbers
+import re
+import sys
 import types
 from collections.abc import Iterator, Mapping
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..core.fingerprint import enclosed, fingerprint, is_installed
+from ..core.fingerprint import DIGITS, fingerprint, is_defined_in_library, lasting_fingerprint
 from ..core.functions import UserFunction
+from ..core.libraries import is_installed
+from ..core.mentions import enclosed_values, global_values
 
 Identity = dict[str, str]
+Entry = tuple[str, str]
+Children = Mapping[str, object] | Mapping[int, object]
+
+# Arrays with more entries than this are given by a digest.
 _LISTED = 4
-_DEEPEST = 24
-_WHOLE = " (with all that it uses)"
-_UNKNOWN, _PLAIN = "unknown because of ", "a plain one"
+# Parts that lie deeper than this are not listed. A part of a function counts as several levels, so that the list ends
+# soon among functions that call each other.
+_DEEPEST, _LEVELS_OF_A_FUNCTION = 24, 8
+# Double precision holds whole numbers up to here.
+_LARGEST_EXACT = 2**53
+
+# How the name of an entry with digests ends, and how its text begins if the digests would leave something out.
+_DIGESTS = " (its code and all that it uses)"
+UNKNOWN = "unknown because of "
+_DIGEST = re.compile(r"(?:source|bytecode) digest \w+")
+_PYTHON = re.compile(r"under Python ([\d.]+)")
 
 
-def identify(**parts: object) -> Identity:
-    """A short text for each setting, by its dotted name."""
-    return dict(entry for name, part in parts.items() for entry in _entries(name, part, 0, whole=True))
+def identify(**settings: object) -> Identity:
+    """A short text for each setting and each of its parts, by their dotted names."""
+    return Describer().identify(settings)
 
 
 def difference(here: Identity, there: Identity) -> str | None:
     """The first setting in which two runs differ, in words."""
-    if _without_fingerprints(there) == there:
-        here = _without_fingerprints(here)
     for name in {**here, **there}:
-        if here.get(name) != there.get(name):
-            return f"{name} is {there.get(name, 'not set')} there, and {here.get(name, 'not set')} here"
+        ours, theirs = here.get(name, "not set"), there.get(name, "not set")
+        if name.endswith(_DIGESTS) and _DIGEST.search(ours) and _DIGEST.search(theirs):
+            if set(_DIGEST.findall(ours)).isdisjoint(_DIGEST.findall(theirs)):
+                return _changed_function(name.removesuffix(_DIGESTS), ours, theirs)
+        elif ours != theirs:
+            return f"{name} is {theirs} there, and {ours} here"
     return None
+
+
+def _changed_function(name: str, ours: str, theirs: str) -> str:
+    """In words, why two entries have no digest in common."""
+    our_python, their_python = _PYTHON.findall(ours), _PYTHON.findall(theirs)
+    if our_python != their_python and not ("source" in ours and "source" in theirs):
+        return (
+            f"{name} ran under Python {their_python[0]} there, and cannot be compared under {our_python[0]}, since "
+            "not all of its source is in a file or a notebook"
+        )
+    return f"{name} has other code there, or uses other values or another version of a library's object"
 
 
 def unknowable(identity: Identity) -> str | None:
     """A setting that could change without changing the description, and why, in words."""
     for name, text in identity.items():
-        if name.endswith(_WHOLE) and text.startswith(_UNKNOWN):
-            return f"{name.removesuffix(_WHOLE)} depends on {text.removeprefix(_UNKNOWN)}"
+        if text.startswith(UNKNOWN):
+            return f"{name.rpartition(' (')[0]} depends on {text.removeprefix(UNKNOWN)}"
     return None
 
 
-def unconfirmed(here: Identity, there: Identity) -> list[str]:
-    """The settings that an older description, which has no fingerprints, says too little of."""
-    lacking = [name for name in here if name.endswith(_WHOLE) and name not in there]
-    return [name.removesuffix(_WHOLE) for name in lacking if not here[name].startswith(_PLAIN)]
+def has_digests(identity: Identity) -> bool:
+    """Whether a description has a function, or an object of no known kind, in the form of this file."""
+    return any(name.endswith(_DIGESTS) for name in identity)
 
 
-def _without_fingerprints(identity: Identity) -> Identity:
-    return {name: text for name, text in identity.items() if not name.endswith(_WHOLE)}
+class Describer:
+    """The walk through a run's settings that lists them."""
+
+    def identify(self, settings: Mapping[str, object]) -> Identity:
+        return dict(entry for name, value in settings.items() for entry in self.entries(name, value, 0, True))
+
+    def entries(self, name: str, value: object, depth: int, with_digests: bool) -> Iterator[Entry]:
+        """The entry of a value, those of its parts, and last its digests, which cover the parts too."""
+        if depth > _DEEPEST:
+            return
+        value = value.__wrapped__ if isinstance(value, UserFunction) else value
+        text = _plain_text(value)
+        if text is not None:
+            yield name, text
+            return
+        text, children = self.text_and_children(value)
+        if text is not None:
+            yield name, text
+        is_digested = with_digests and self.needs_digests(value)
+        below = depth + (_LEVELS_OF_A_FUNCTION if callable(value) else 1)
+        for key, child in children.items():
+            yield from self.entries(f"{name}.{key}", child, below, with_digests and not is_digested)
+        if is_digested:
+            yield self.digests(name, value)
+
+    def text_and_children(self, value: object) -> tuple[str | None, Children]:
+        """The text of a value that is no number, array or string, if it has one, and its parts by name or number."""
+        if isinstance(value, Mapping):
+            return None, value
+        if isinstance(value, tuple | list | range):
+            return None, dict(enumerate(value))
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            fields = [field for field in dataclasses.fields(value) if not self.is_at_default(value, field)]
+            return type(value).__name__, {field.name: getattr(value, field.name) for field in fields}
+        if isinstance(value, functools.partial):
+            return None, {"function": value.func, "arguments": value.args, "keywords": value.keywords}
+        return self.function_or_object(value)
+
+    def function_or_object(self, value: object) -> tuple[str, Children]:
+        """The numbers that a user's function takes from outside are listed, so that an error can name one."""
+        if not callable(value):
+            return type(value).__name__, {}
+        if not isinstance(value, types.FunctionType) or is_defined_in_library(value):
+            return "a function", {}
+        used = global_values(value) | enclosed_values(value)
+        return "a function", {name: own for name, own in used.items() if _plain_text(own) is not None}
+
+    def needs_digests(self, value: object) -> bool:
+        """Whether the entries of a value and of its parts may leave something out."""
+        if not is_container(value) or isinstance(value, functools.partial):
+            return True
+        # A user's own class may have methods.
+        return not is_installed(type(value))
+
+    def digests(self, name: str, value: object) -> Entry:
+        by_bytecode = fingerprint(value)
+        if by_bytecode.omission:
+            return name + _DIGESTS, UNKNOWN + by_bytecode.omission
+        text = f"bytecode digest {by_bytecode.digest} under Python {sys.version_info.major}.{sys.version_info.minor}"
+        by_source = lasting_fingerprint(value)
+        return name + _DIGESTS, text if by_source.omission else f"source digest {by_source.digest}, {text}"
+
+    def is_at_default(self, owner: object, field: dataclasses.Field[object]) -> bool:
+        if field.default is dataclasses.MISSING:
+            return False
+        return self.identify({"": getattr(owner, field.name)}) == self.identify({"": field.default})
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+def is_container(value: object) -> bool:
+    """Whether a value is described by listing its parts."""
+    is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
+    return is_record or isinstance(value, Mapping | tuple | list | range | functools.partial)
 
 
-def _holds_numbers(value: object) -> bool:
-    return isinstance(value, np.ndarray | np.generic | Array) and getattr(value.dtype, "kind", "O") in "biuf"
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:DIGITS]
 
 
-def _numbers(value: object) -> str:
-    values = np.asarray(value, np.float64) + 0.0
+def _plain_text(value: object) -> str | None:
+    """The text of a string, a number or an array of numbers, and otherwise None. 1 and 1.0 have the same text."""
+    if value is None or isinstance(value, str | bool):
+        return repr(value)
+    if isinstance(value, numbers.Integral) and abs(int(value)) > _LARGEST_EXACT:
+        return str(value)
+    is_numeric = isinstance(value, np.ndarray | np.generic | Array) and getattr(value.dtype, "kind", "O") in "biuf"
+    if not (is_numeric or isinstance(value, numbers.Real)):
+        return None
+    values = np.asarray(value, np.float64) + 0.0  # Adding zero turns −0 into 0.
     if values.size <= _LISTED:
         return repr(values.tolist())
-    return f"an array of shape {values.shape} with the digest {_digest(values.astype('<f8').tobytes())}"
-
-
-def _entries(name: str, value: object, depth: int, whole: bool = False) -> Iterator[tuple[str, str]]:
-    """With `whole`, the outermost functions and unknown objects are followed by their fingerprints."""
-    children: Mapping[str, object] | Mapping[int, object] = {}
-    value = value.__wrapped__ if isinstance(value, UserFunction) else value
-    opaque = callable(value) and not is_installed(type(value) if dataclasses.is_dataclass(value) else value)
-    if depth > _DEEPEST:
-        return
-    if value is None or isinstance(value, str | bool):
-        yield name, repr(value)
-    elif isinstance(value, numbers.Integral) and abs(int(value)) > 2**53:
-        yield name, str(value)
-    elif isinstance(value, numbers.Real) or _holds_numbers(value):
-        yield name, _numbers(value)
-    elif isinstance(value, Mapping):
-        children = value
-    elif isinstance(value, tuple | list | range):
-        children = dict(enumerate(value))
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield name, type(value).__name__
-        children = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if not _at_default(value, f)}
-    elif isinstance(value, functools.partial):
-        children = {"function": value.func, "arguments": value.args, "keywords": value.keywords}
-    elif isinstance(value, types.FunctionType):
-        yield name, f"a function with the digest {_digest(repr(_code(value.__code__)).encode())}"
-        children = _captured(value)
-    else:
-        yield name, getattr(value, "__name__", type(value).__name__)
-        opaque = not is_installed(value)
-    for key, child in children.items():
-        yield from _entries(f"{name}.{key}", child, depth + (8 if callable(value) else 1), whole and not opaque)
-    if whole and opaque:
-        digest, obstacle = fingerprint(value)
-        yield (
-            name + _WHOLE,
-            _UNKNOWN + obstacle if obstacle else f"{_PLAIN if _is_plain(value) else 'one'} with the digest {digest}",
-        )
-
-
-def _is_plain(value: object) -> bool:
-    """Whether it is a function of numbers, arrays and libraries alone, which its other entries describe."""
-    if not isinstance(value, types.FunctionType):
-        return False
-    code = value.__code__
-    used = [*_captured(value).values(), *(value.__globals__.get(name) for name in code.co_names)]
-    return not any(isinstance(constant, types.CodeType) for constant in code.co_consts) and all(
-        leaf is None or isinstance(leaf, str | numbers.Real) or eqx.is_array(leaf) or is_installed(leaf)
-        for item in used
-        for leaf in (item if isinstance(item, tuple | list) else [item])
-    )
-
-
-def _at_default(owner: object, field: dataclasses.Field[object]) -> bool:
-    if field.default is dataclasses.MISSING:
-        return False
-    return list(_entries("", getattr(owner, field.name), 0)) == list(_entries("", field.default, 0))
-
-
-def _code(code: object) -> object:
-    if isinstance(code, types.CodeType):
-        return code.co_code, code.co_names, [_code(constant) for constant in code.co_consts]
-    return sorted(map(repr, code)) if isinstance(code, frozenset) else code
-
-
-def _captured(function: types.FunctionType) -> dict[str, object]:
-    """What a function takes from outside itself: defaults, enclosing variables, and global numbers and functions."""
-    code = function.__code__
-    used = {name: function.__globals__[name] for name in code.co_names if name in function.__globals__}
-    own = {
-        name: value
-        for name, value in used.items()
-        if not callable(value) or getattr(value, "__module__", None) == function.__module__
-    }
-    return own | enclosed(function) | {"defaults": function.__defaults__ or ()} | (function.__kwdefaults__ or {})
+    return f"an array of shape {values.shape} with the digest {digest(values.astype('<f8').tobytes())}"

@@ -123,11 +123,12 @@ class Job:
         self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}
         if generator != Options.generator:  # A setting at its default is no part of an identity.
             self.settings["generator"] = generator
+        self.settings["sweep"] = settings(sweep)
 
     @functools.cached_property
     def identity(self) -> Identity:
         """Everything that decides the statistics of the first n realisations."""
-        return identify(**self.settings, sweep=settings(self.sweep))
+        return identify(**self.settings)
 
     def prepare(self) -> None:
         """Compile what `run` begins with."""
@@ -153,7 +154,7 @@ class Job:
 
     def run(self, checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None) -> "xarray.Dataset":
         def lead(source: Source) -> list[Tally]:
-            file = None if checkpoint is None else Checkpoint(checkpoint, self.identity)
+            file = None if checkpoint is None else Checkpoint(checkpoint, self.settings)
             return self._complete(source, file, progress)
 
         totals = Team(self.identity, self).run(lead) if Team.exists() else lead(self.pieces)

@@ -1,7 +1,6 @@
 """What has changed is never taken for the same, by a compilation or by a checkpoint."""
 
 import functools
-import json
 import subprocess
 import sys
 import threading
@@ -20,9 +19,11 @@ from scipy import interpolate, stats
 
 import rwjax as rw
 from rwjax.continuum import stepping
-from rwjax.core.fingerprint import fingerprint, is_installed
+from rwjax.core.fingerprint import fingerprint, lasting_fingerprint
 from rwjax.core.functions import UserFunction, as_of_now
+from rwjax.core.libraries import is_installed
 from rwjax.ensemble import checkpoint
+from rwjax.ensemble.earlier_identity import identify_like
 
 WALK = rw.LatticeModel(rw.Lattice((20, 4)), move=rw.Move(1.0))
 LEVEL = 0.1
@@ -103,6 +104,7 @@ def test_a_fingerprint_follows_what_a_function_uses_and_not_its_use(make):
     used(np.arange(3.0))
     assert fingerprint(used).omission is None
     assert fingerprint(make(0.1)) == fingerprint(used) != fingerprint(make(0.9))
+    assert lasting_fingerprint(make(0.1)) == lasting_fingerprint(used) != lasting_fingerprint(make(0.9))
 
 
 @pytest.mark.slow
@@ -185,9 +187,12 @@ def test_one_observable_sees_a_changed_array():
         assert rw.simulate(WALK, rw.Uniform(density=1), [0], realisations=2, observe=observable).n == 80 * weight
 
 
+def start_of(function):
+    return lambda x, y: function(x) + 0 * y
+
+
 def run(function, realisations, path):
-    start = rw.Density(lambda x, y: function(x) + 0 * y)
-    return rw.simulate(WALK, start, [0], realisations=realisations, checkpoint=path)
+    return rw.simulate(WALK, rw.Density(start_of(function)), [0], realisations=realisations, checkpoint=path)
 
 
 @pytest.mark.parametrize("holder", ["table", "interp1d", "method", "nested"])
@@ -211,8 +216,10 @@ def test_a_checkpoint_in_doubt_is_not_continued(tmp_path):
 def test_a_checkpoint_without_fingerprints_is_continued_and_says_so(tmp_path):
     run(HOLDERS["table"](0.1), 4, path := tmp_path / "run.npz")
     tallies, header = checkpoint.unpack(path.read_bytes())
-    identity = {name: text for name, text in header["identity"].items() if "all that it uses" not in name}
-    assert json.dumps(identity) != json.dumps(header["identity"])
+    # The description of the first release is what `identify_like` gives for a stored one without digests.
+    identity = {name: text for name, text in header["identity"].items() if not name.startswith("start")}
+    identity |= identify_like({}, {"start": rw.Density(start_of(HOLDERS["table"](0.1)))})[0]
+    assert not any("all that it uses" in name for name in identity)
     path.write_bytes(checkpoint.pack(tallies, identity=identity))
     with pytest.warns(UserWarning, match=r"as if start\.values had not changed"):
         assert run(HOLDERS["table"](0.1), 8, path).realisations == 8

@@ -13,6 +13,7 @@ import xarray as xr
 from ... import __version__
 from ...continuum.equation import Equation
 from ...core.errors import InputError
+from ...ensemble.earlier_identity import identify_like
 from ...ensemble.identity import Identity, difference, identify
 from ...ensemble.process import Model, Observable
 from ...io.results import load
@@ -56,7 +57,7 @@ def stored(trained: Trained) -> xr.Dataset:
         "simulations": trained.simulations,
         "coverage": trained.coverage,
         "notes": trained.notes,
-        "identity": _identity(trained),
+        "identity": identify(**_subject(trained)),
     }
     attrs = {"neural_format": NEURAL_FORMAT, "flowjax_version": metadata.version("flowjax"), "settings": settings}
     variables = {name: (f"{name}_entry", array.ravel()) for name, array in arrays.items() if array.size}
@@ -141,26 +142,27 @@ def _probe(trained: Trained) -> np.ndarray:
     return drawn(trained.network, shapes_of(trained.network, inputs)[1], trained.recall.scores[None, :8])
 
 
-def _identity(trained: Trained) -> Identity:
+def _subject(trained: Trained) -> dict[str, object]:
     """The free parameters take the values of one simulation, since their own do not matter."""
     model, statement, observe, _ = trained.simulation.subject
     values = values_at(trained.priors, trained.recall.scores[0].astype(float)).tolist()
     model, start = varied(model, statement.start, dict(zip(statement.free_names(model), values, strict=False)))
-    return identify(model=model, start=start, observe=list(observe))
+    return {"model": model, "start": start, "observe": list(observe)}
 
 
 def _require_same_subject(path: PathLike, trained: Trained, there: Identity) -> None:
     other = f"{path} was trained for another model, start or observables"
     try:
-        here = _identity(trained)
+        here, _ = identify_like(there, _subject(trained))
     except InputError as error:
         raise InputError(f"{other}. {error}") from None
-    # The digest of a function changes with the version of Python.
+    # The digest of a function may change with the version of Python, so a change there is only warned of.
     functions = {name for name, text in (here | there).items() if "digest" in text and "array" not in text}
     plain = ({name: text for name, text in own.items() if name not in functions} for own in (here, there))
     if found := difference(*plain):
         raise InputError(f"{other}: {found}. Pass those of the training, or train again.")
-    if changed := [name for name in sorted(functions) if here.get(name) != there.get(name)]:
+    pairs = {name: ({name: here.get(name, "")}, {name: there.get(name, "")}) for name in sorted(functions)}
+    if changed := [name for name, pair in pairs.items() if difference(*pair)]:
         warnings.warn(
             f"The function {changed[0]} is not the one that {path} was trained with, or Python's version differs. If "
             "the function has changed, train again.",
