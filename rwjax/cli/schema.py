@@ -1,4 +1,13 @@
-"""The parts from which the tables of a scenario are declared. Nothing here imports JAX, but to read a schedule."""
+"""The parts from which the tables of a scenario are declared.
+
+A table is a `Section`, whose fields give the names and the TOML types of its keys. Those two cannot be derived from the
+library's constructors. To read a signature is to import JAX, and a misspelt key is refused before that. And a
+constructor takes arrays, functions and objects, where a file has lists, formulas and tables.
+
+All the rest is derived, once the library is loaded: defaults (`Section.given`), which object a key belongs to
+(`Section.given_for`), valid ranges (`located`), and all the options of observables and equations (`call`).
+tests/cli/test_schema.py holds each table to its constructor. Nothing here imports JAX, but to read a schedule.
+"""
 
 import contextlib
 import dataclasses
@@ -7,18 +16,20 @@ import inspect
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    GetCoreSchemaHandler,
     PlainValidator,
     TypeAdapter,
     ValidationError,
     model_validator,
 )
+from pydantic_core import CoreSchema, core_schema
 
 from ..core.errors import InputError, unknown
 
@@ -53,13 +64,18 @@ def _not_boolean(value: object) -> object:
 
 
 def _keywords(value: object) -> object:
-    return [_keywords(v) for v in value] if isinstance(value, list) else keyword(value) if type(value) is str else value
+    """Each text as a `keyword`, however deep in lists it lies."""
+    if isinstance(value, list):
+        return [_keywords(item) for item in value]
+    return keyword(value) if type(value) is str else value
 
 
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Numbers = Annotated[list[Number], BeforeValidator(listed)]
-Names = Annotated[list[str], BeforeValidator(listed)]
+# A list, for which one item may stand alone.
+ListOf = Annotated[list[Read], BeforeValidator(listed)]
+Numbers = ListOf[Number]
+Names = ListOf[str]
 Keyword = Annotated[str, AfterValidator(keyword)]
 # The library checks its form.
 Boundary = Annotated[str | list[str | list[str]], PlainValidator(_keywords)]
@@ -70,6 +86,7 @@ def _one_or_each(value: object) -> float | tuple[float, ...]:
     return values[0] if len(values) == 1 else tuple(values)
 
 
+# One number for all axes, or one for each.
 OneOrEach = Annotated[float | tuple[float, ...], PlainValidator(_one_or_each)]
 
 
@@ -107,14 +124,15 @@ Parameters = dict[str, Annotated[object, PlainValidator(_number_or_schedule)]]
 
 
 def with_schedules(key: str, value: object) -> object:
-    """A table of a scenario, with a `Scheduled` for each schedule in it. Only those import the library."""
+    """The value of a scenario's `key`, with a `Scheduled` for each schedule in it. Only those import the library."""
     if isinstance(value, list):
-        return [with_schedules(f"{key}[{k}]", v) if isinstance(v, dict) else v for k, v in enumerate(value, 1)]
+        numbered = enumerate(value, 1)
+        return [with_schedules(f"{key}[{k}]", item) if isinstance(item, dict) else item for k, item in numbered]
     if not isinstance(value, dict):
         return value
-    # A species may have that name too, and then holds a table.
-    rows = next((v for name, v in value.items() if keyword(name) == "schedule" and not isinstance(v, dict)), None)
-    if rows is None:
+    # A species may be named "schedule" too, and then holds a table.
+    schedules = [own for name, own in value.items() if keyword(name) == "schedule" and not isinstance(own, dict)]
+    if not schedules:
         return {name: with_schedules(f"{key}.{name}", own) for name, own in value.items()}
     from ..core.schedule import Schedule
 
@@ -122,7 +140,7 @@ def with_schedules(key: str, value: object) -> object:
         if len(value) > 1 or key == "model":
             raise InputError("A schedule stands alone, as a key's value: p = { schedule = [[0, 0.05], [24, 0.0]] }.")
         try:
-            pairs = TypeAdapter(list[tuple[Number, Number | list[Number]]]).validate_python(rows)
+            pairs = TypeAdapter(list[tuple[Number, Number | list[Number]]]).validate_python(schedules[0])
         except ValidationError:
             raise InputError("A schedule lists pairs of a time and a value, such as [[0, 0.05], [24, 0.0]].") from None
         return Scheduled(Schedule(pairs), pairs[0][1])
@@ -138,9 +156,14 @@ class Section(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _with_schedules(cls, table: object, validate: Callable[[object], "Section"]) -> "Section":
-        """A key that takes numbers may hold a schedule, and the library says whether that parameter can change."""
-        found = {k: v for k, v in table.items() if isinstance(v, Scheduled)} if isinstance(table, dict) else {}
-        if not found or not isinstance(table, dict):
+        """A key that takes numbers may hold a schedule, and the library says whether that parameter can change.
+
+        The table is validated with each schedule's first value in its place, and the schedules are then put back.
+        """
+        if not isinstance(table, dict):
+            return validate(table)
+        found = {key: own for key, own in table.items() if isinstance(own, Scheduled)}
+        if not found:
             return validate(table)
         section = validate(table | {key: own.first for key, own in found.items()})
         for key in map(snake, found):
@@ -152,6 +175,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: object) -> object:
+        """The table with its keys spelt as the fields are."""
         if not isinstance(table, dict):
             return table
         found: dict[str, object] = {}
@@ -170,6 +194,11 @@ class Section(BaseModel):
         """
         wanted = self.model_fields_set - {*omit, *self.only_labels}
         return {key: value for key, value in self if key in wanted}
+
+    def given_for(self, function: Callable[..., object]) -> dict[str, Any]:
+        """Those of the `given` keys that are arguments of a class or function of the library."""
+        arguments = option_names(function)
+        return {key: value for key, value in self.given().items() if key in arguments}
 
 
 class Entry(Section):
@@ -201,10 +230,15 @@ def table_of(read: Callable[[object], Read], value: object) -> dict[str, Read]:
 def once_or_by_species(
     read: Callable[[object], Read], value: object, keys: Collection[str] = ()
 ) -> Read | dict[str, Read]:
-    """Validate a table with these `keys` that is given once, or as one sub-table for each species."""
+    """Validate a table with these `keys` that is given once, or as one sub-table for each species.
+
+    `read` validates one table. If neither reading works, the errors are those of the likelier one.
+    """
 
     def is_table(value: object) -> bool:
-        return bool(value == {} or (value and all(isinstance(item, dict) for item in listed(value))))
+        """Whether it is a table or a list of tables."""
+        items = listed(value)
+        return len(items) > 0 and all(isinstance(item, dict) for item in items)
 
     try:
         return read(value)
@@ -221,15 +255,23 @@ def once_or_by_species(
         raise
 
 
-def per_species(section: type[Section]) -> PlainValidator:
-    """For a field such as `Annotated[MoveSection | dict[str, MoveSection] | None, per_species(MoveSection)]`."""
-    return PlainValidator(lambda value: once_or_by_species(section.model_validate, value, section.model_fields))
+class _OnceOrBySpecies:
+    """Tells pydantic how to validate a `PerSpecies[...]`, whose first alternative is the table's class."""
+
+    def __get_pydantic_core_schema__(self, alternatives: object, handler: GetCoreSchemaHandler) -> CoreSchema:
+        section: type[Section] = get_args(alternatives)[0]
+        validate = functools.partial(once_or_by_species, section.model_validate, keys=section.model_fields)
+        return core_schema.no_info_plain_validator_function(validate)
+
+
+# A table that is given once, or for each species by name, or not at all.
+PerSpecies = Annotated[Read | dict[str, Read] | None, _OnceOrBySpecies()]
 
 
 def build_each(
     key: str, value: Read | dict[str, Read] | None, build: Callable[[Read], Built]
 ) -> Built | dict[str, Built] | None:
-    """Build a table that `per_species` validated: one object, or a dict of them by species. None stays None."""
+    """Build the value of a `PerSpecies` key: one object, or a dict of them by species. None stays None."""
 
     def built(key: str, section: Read) -> Built:
         with located(key):
@@ -277,7 +319,10 @@ def observing(method: Callable[..., Built], observe: Sequence[object]) -> Callab
 
 
 def call(function: Callable[..., Built], options: Mapping[str, object], *args: object) -> Built:
-    """Call the library with options that the schema leaves open, refusing unknown, missing and mistyped ones."""
+    """`function(*args, **options)`, for options that the schema leaves open.
+
+    Its signature says which there are. Unknown, missing and mistyped ones are refused in a scenario's words.
+    """
     known = option_names(function)[len(args) :]
     for name in options:
         if name not in known:
@@ -287,5 +332,6 @@ def call(function: Callable[..., Built], options: Mapping[str, object], *args: o
     except InputError:
         raise
     except (TypeError, ValueError) as error:
+        # Python's message begins with the function's name, which a scenario does not have.
         cause = re.sub(r"^[\w.]+\(\) ", "", str(error).partition("\n")[0])
         raise InputError(f"A value is missing or of the wrong type ({cause}). The keys: {', '.join(known)}.") from None

@@ -6,8 +6,9 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter
 
 from ..core.errors import InputError
-from .schema import Entry, Keyword, Names, Number, Numbers, Section, Whole, keyword, listed
+from .schema import Entry, Keyword, ListOf, Names, Number, Numbers, Section, Whole, keyword
 
+# A range of more times is surely a slip, and would fill the memory before it could be refused.
 MOST_TIMES = 1_000_000
 
 
@@ -20,12 +21,14 @@ class TimeRange(Section):
 
 
 def _times(value: object) -> list[float]:
+    """A list of times, or a `TimeRange` written out."""
     if not isinstance(value, dict):
         return TypeAdapter(Numbers).validate_python(value)
     span = TimeRange.model_validate(value)
     steps = (span.stop - span.start) / span.step
     if not 0 <= steps <= MOST_TIMES or not math.isclose(steps, round(steps), rel_tol=1e-9):
         raise InputError(f"stop must lie a whole number of steps after start, at most {MOST_TIMES:,}. Change the step.")
+    # Rounding to 15 digits makes 3 × 0.1 the 0.3 that was meant.
     return [float(f"{span.start + k * span.step:.15g}") for k in range(round(steps) + 1)]
 
 
@@ -36,14 +39,17 @@ def dotted(table: object) -> object:
     flat: dict[str, object] = {}
     for key, value in table.items():
         inner = dotted(value)
-        flat |= {f"{key}.{k}": v for k, v in inner.items()} if isinstance(inner, dict) else {key: value}
+        if isinstance(inner, dict):
+            flat |= {f"{key}.{name}": own for name, own in inner.items()}
+        else:
+            flat[key] = value
     return flat
 
 
 class Approximation(Entry):
     """An entry of `compare`. `label` names its column, and `solver` holds the options of `solve`."""
 
-    solver: dict[str, object] = {}  # noqa: RUF012
+    solver: dict[str, object] = {}
     label: Annotated[str, Field(pattern=r"^\w+$")] | None = None
 
     @property
@@ -52,6 +58,7 @@ class Approximation(Entry):
 
 
 def _distinct(entries: list[Approximation]) -> list[Approximation]:
+    """Refuse an entry of `compare` whose column in the CSV files would have the name of another."""
     taken = ["mean", "sd", "se", "each", "time", "x", "y", "z", "r", "species"]
     for entry in entries:
         if entry.column in taken:
@@ -66,7 +73,7 @@ def _with_edges(entry: Entry) -> Entry:
     return entry.model_copy(update={"bins": _times(bins)}) if isinstance(bins, dict) else entry
 
 
-Observed = Annotated[list[Annotated[Entry, AfterValidator(_with_edges)]], BeforeValidator(listed)]
+Observed = ListOf[Annotated[Entry, AfterValidator(_with_edges)]]
 
 
 Times = Annotated[list[float], PlainValidator(_times)]
@@ -76,7 +83,7 @@ class SweepFileSection(Section):
     """A file with a column for each parameter and a row for each run. The other keys say how it is written."""
 
     file: str
-    ignore: Names = []  # noqa: RUF012
+    ignore: Names = []
     sheet: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -110,17 +117,19 @@ class FrontSection(Section):
 
 
 class RunSection(Section):
+    """The arguments of `simulate`, and what the command adds: equations to `compare`, a `front` to follow and units."""
+
     times: Times
     realisations: Whole | None = None
     standard_error: dict[str, Number] | None = None
     seed: Whole | None = None
-    compare: Annotated[list[Approximation], BeforeValidator(listed), AfterValidator(_distinct)] = []  # noqa: RUF012
-    observe: Observed = []  # noqa: RUF012
+    compare: Annotated[ListOf[Approximation], AfterValidator(_distinct)] = []
+    observe: Observed = []
     sweep: Swept = None
     front: FrontSection | None = None
     executor: Keyword | None = None
     generator: Keyword | None = None
-    solver: dict[str, object] = {}  # noqa: RUF012
+    solver: dict[str, object] = {}
     time_unit: str | None = None
     length_unit: str | None = None
 
@@ -131,7 +140,7 @@ class AnalysisSection(Section):
     """`equation` names an approximation of the model, and `solver` holds its options for `solve`."""
 
     equation: Entry | None = None
-    solver: dict[str, object] = {}  # noqa: RUF012
+    solver: dict[str, object] = {}
 
 
 class SteadyStatesSection(AnalysisSection):
@@ -152,7 +161,7 @@ class RunsSection(AnalysisSection):
     """An analysis that runs the model itself, unless it names an `equation`."""
 
     times: Times
-    observe: Observed = []  # noqa: RUF012
+    observe: Observed = []
     seed: Whole | None = None
     executor: Keyword | None = None
     generator: Keyword | None = None
@@ -241,7 +250,7 @@ class FitSection(Section):
     trials: Whole | None = None
     scale: Number | None = None
     quantity: Keyword | None = None
-    observe: Observed = []  # noqa: RUF012
+    observe: Observed = []
     level: Number | None = None
     separate: Names | None = None
     varying: Names | None = None
@@ -275,7 +284,7 @@ class FitSection(Section):
     predict: Numbers | None = None
     profiles: bool | None = None
     calibrate: Annotated[Whole, Field(ge=10)] | None = None
-    rivals: Annotated[list[str], BeforeValidator(listed)] = []  # noqa: RUF012
+    rivals: Names = []
     means: bool = False
     labels: dict[str, str] | None = None
-    solver: dict[str, object] = {}  # noqa: RUF012
+    solver: dict[str, object] = {}

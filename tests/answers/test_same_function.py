@@ -88,9 +88,9 @@ DIFFERENT = {
     "imported name": ("def f(x):\n from math import pi as a\n ? = 1\n return a", "a", "b"),
     "reach of a try": ("def f(x):\n try: 1 / x; ?\n except Exception: pass\n return 1", "x[0]", "0"),
     "format": ("f = lambda x: f'{x:?}'", ".1f", ".2f"),
-    "namesakes of two libraries": ("from ? import convolve\nf = lambda x: convolve(x, x)", "scipy.signal", "scipy.ndimage"),
+    "namesakes of two libraries": ("from scipy.? import convolve\nf = lambda x: convolve(x, x)", "signal", "ndimage"),
     "namesakes in one library": ("from ? import round as f", "jax.numpy", "jax.lax"),
-    "wrapped partial": ("f = functools.update_wrapper(functools.partial(round, ndigits=?), round)\nf = (lambda g: lambda x: g(x))(f)", "1", "2"),
+    "wrapped partial": ("g = functools.wraps(round)(functools.partial(round, ndigits=?))\nf = lambda: g", "1", "2"),
     "axis of a vmap": ("f = jax.vmap(lambda x: x.sum(), ?)", "0", "1"),
     "option of vectorize": ("f = np.vectorize(lambda a, b: np.sum(b), excluded={?})", "0", "1"),
     "decorator": ("def twice(g): return functools.wraps(g)(lambda x: ? * g(x))\n@twice\ndef f(x): return x", "2", "3"),
@@ -98,12 +98,12 @@ DIFFERENT = {
     "either module": ("m, n = map(types.ModuleType, 'mn')\nm.a, n.a = ?, 0\nf = lambda x: (m if x else n).a", "1", "2"),
     "method of a dataclass": ("@dataclasses.dataclass\nclass C:\n def rate(self): return ?\nf = C()", "1", "2"),
     "own __init__": ("@dataclasses.dataclass\nclass C:\n def __init__(self): self.a = ?\nf = lambda: C().a", "1", "2"),
-    "factory": ("@dataclasses.dataclass\nclass C:\n a: int = dataclasses.field(default_factory=lambda: ?)\nf = lambda: C().a", "1", "2"),
+    "factory": ("@dataclasses.dataclass\nclass f:\n a: int = dataclasses.field(default_factory=lambda: ?)", "1", "2"),
     "order of fields": ("class C(typing.NamedTuple):\n ?\nf = lambda: C(1, 2).a", "a: int; b: int", "b: int; a: int"),
     "default of a field": ("class C(typing.NamedTuple):\n a: int = ?\nf = lambda: C().a", "1", "2"),
     "method of a named tuple": ("class C(typing.NamedTuple):\n a: int\n def rate(self): return ?\nf = C(1)", "1", "2"),
     "private name": ("class ?:\n def f(self): return self.__a\nf = ?.f", "A", "B"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(("source", "one", "other"), DIFFERENT.values(), ids=DIFFERENT)

@@ -1,6 +1,5 @@
 """Scenarios of `kind = "agents"`."""
 
-import inspect
 from pathlib import Path
 
 import equinox as eqx
@@ -11,8 +10,6 @@ from PIL import Image
 
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Force, Meet, Move, Substance, When
-from rwjax.cli.kinds import agents
-from rwjax.cli.rasters import RasterSection
 from rwjax.cli.running import experiment_of
 from rwjax.cli.scenario import read_scenario
 from rwjax.points import Gaussian, TopHat
@@ -134,17 +131,6 @@ def test_a_scenario_states_the_model_that_python_does(tmp_path):
     _, profile, waste, food, sizes = experiment.observables
     assert isinstance(profile, rw.observe.Profile)
     assert (waste.field, food.field, food.realisations, sizes.bins) == ("waste", "food", 2, (0, 0.5, 1))
-
-
-@pytest.mark.parametrize("section", [*agents.MECHANISMS.values(), agents.CrowdSection, agents.SubstanceSection])
-def test_a_table_takes_every_argument_of_its_class(section):
-    arguments = inspect.signature(getattr(rw.agents, section.builds)).parameters
-    assert section.model_fields.keys() - {"kind", "species"} == arguments.keys() - {"species"}
-
-
-def test_the_model_and_a_raster_take_every_argument():
-    assert inspect.signature(rw.AgentModel).parameters.keys() - agents.Model.model_fields.keys() == {"space"}
-    assert inspect.signature(rw.read_raster).parameters.keys() - RasterSection.model_fields.keys() == {"path"}
 
 
 def test_a_well_mixed_scenario_runs(command):

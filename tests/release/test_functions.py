@@ -15,7 +15,6 @@ import xarray as xr
 import rwjax as rw
 from rwjax.ensemble.checkpoint import stored_identity
 from rwjax.ensemble.identity import has_digests
-
 from tests.release import functions
 from tests.release.functions import PLAIN, WRAPPED, run
 

@@ -33,8 +33,9 @@ class MovingSection(BoxSection):
     def build(self) -> "Parametrised":
         import rwjax as rw
 
-        keys, domain = self.given("kind", "size", "origin", "boundary"), self._domain()
+        make = getattr(rw, self.builds)
+        keys, domain = self.given_for(make), self._domain()
         if "step" in keys:
             keys["step"] = build_each("model.step", keys["step"], _built)
         with located("model"):
-            return getattr(rw, self.builds)(domain, **keys)
+            return make(domain, **keys)

@@ -3,30 +3,27 @@
 import re
 from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
-from pydantic import BeforeValidator, PlainValidator, TypeAdapter, model_validator
+from pydantic import PlainValidator, TypeAdapter, model_validator
 
 from ...core.errors import InputError, choice
 from ..rasters import Raster, names_a_file, read_values
 from ..schema import (
-    Boundary,
     Entry,
     Keyword,
+    ListOf,
     Names,
     Number,
     Numbers,
-    OneOrEach,
     Parameters,
     Section,
     Whole,
     keyword,
-    listed,
     located,
     or_formula,
     table_of,
 )
 from ..start import varies_in_x
-from . import ModelSection
-from .lattice import LATTICE_KEYS, FieldSection, Obstacles, lattice_of
+from .lattice import FieldSection, LatticeSection
 from .points import KernelSection, domain_of
 
 if TYPE_CHECKING:
@@ -78,7 +75,7 @@ def _substance_start(value: object) -> float | Raster | FieldSection:
 Formula = Annotated[float | str, or_formula(Number)]
 # A formula by each of the user's names, whose letter case is kept.
 Formulas = dict[str, Formula]
-Vector = Annotated[list[Formula], BeforeValidator(listed)]
+Vector = ListOf[Formula]
 # A formula for a length, or the table of a kernel.
 Step = Annotated[float | str | KernelSection, PlainValidator(_step)]
 
@@ -90,7 +87,7 @@ def _built(key: str, value: object) -> object:
     if isinstance(value, PartOfModel):
         arguments = {name: _built(f"{key}.{name}", own) for name, own in value.given("kind").items()}
         with located(key):
-            return getattr(rw.agents, value.builds)(**arguments)
+            return getattr(rw.agents, value.class_name())(**arguments)
     with located(key):
         if isinstance(value, KernelSection):
             return value.build()
@@ -98,11 +95,13 @@ def _built(key: str, value: object) -> object:
 
 
 class PartOfModel(Section):
-    """A table whose keys are the arguments of the class in `rw.agents` that it `builds`."""
-
-    builds: ClassVar[str]
+    """A table whose keys are the arguments of a class: those of `MoveSection` are those of `rw.agents.Move`."""
 
     species: Names | None = None
+
+    @classmethod
+    def class_name(cls) -> str:
+        return cls.__name__.removesuffix("Section")
 
 
 class Reaching(PartOfModel):
@@ -124,19 +123,15 @@ class Reaching(PartOfModel):
 
 
 class CrowdSection(Reaching):
-    builds: ClassVar[str] = "Crowd"
-
     weight: Formula | None = None
 
 
 class SubstanceSection(PartOfModel):
-    builds: ClassVar[str] = "Substance"
-
     start: Annotated[float | Raster | FieldSection | None, PlainValidator(_substance_start)] = None
     diffusivity: Formula | None = None
     reaction: Formula | None = None
     source: Formula | None = None
-    cells: Annotated[list[Whole] | None, BeforeValidator(listed)] = None
+    cells: ListOf[Whole] | None = None
     sides: Annotated[float | str | Formulas | None, PlainValidator(_sides)] = None
 
 
@@ -152,15 +147,11 @@ class JumpSection(MechanismSection):
 
 
 class MoveSection(JumpSection):
-    builds: ClassVar[str] = "Move"
-
     step: Step | None = None
     traits: Formulas | None = None
 
 
 class BirthSection(JumpSection):
-    builds: ClassVar[str] = "Birth"
-
     dispersal: Step | None = None
     daughter: Formulas | None = None
     parent: Formulas | None = None
@@ -169,22 +160,16 @@ class BirthSection(JumpSection):
 
 
 class DeathSection(MechanismSection):
-    builds: ClassVar[str] = "Death"
-
     rate: Formula
 
 
 class ChangeSection(MechanismSection):
-    builds: ClassVar[str] = "Change"
-
     rate: Formula
     traits: Formulas | None = None
     to: str | None = None
 
 
 class MeetSection(MechanismSection, Reaching):
-    builds: ClassVar[str] = "Meet"
-
     rate: Formula
     partner: Names | None = None
     traits: Formulas | None = None
@@ -195,23 +180,17 @@ class MeetSection(MechanismSection, Reaching):
 
 
 class FlowSection(MechanismSection):
-    builds: ClassVar[str] = "Flow"
-
     drifts: Formulas | None = None
     noise: Formulas | None = None
 
 
 class ForceSection(MechanismSection):
-    builds: ClassVar[str] = "Force"
-
     formula: Formula
     reach: Number
     partner: Names | None = None
 
 
 class WhenSection(MechanismSection):
-    builds: ClassVar[str] = "When"
-
     condition: Formula
     variables: Formulas
 
@@ -224,16 +203,9 @@ class WhenSection(MechanismSection):
         return self
 
 
-MECHANISMS: dict[str, type[MechanismSection]] = {
-    "move": MoveSection,
-    "birth": BirthSection,
-    "death": DeathSection,
-    "change": ChangeSection,
-    "meet": MeetSection,
-    "flow": FlowSection,
-    "force": ForceSection,
-    "when": WhenSection,
-}
+_TABLES = (MoveSection, BirthSection, DeathSection, ChangeSection, MeetSection, FlowSection, ForceSection, WhenSection)
+# The table of each `kind` of mechanism.
+MECHANISMS: dict[str, type[MechanismSection]] = {table.class_name().lower(): table for table in _TABLES}
 
 
 def _mechanism(table: object) -> MechanismSection:
@@ -248,6 +220,7 @@ def _field(table: object) -> FieldSection | SubstanceSection:
 
 
 def _scenario_key(found: re.Match[str]) -> str:
+    """The scenario's key for a match of `_LIBRARY_KEY`. The library counts mechanisms from 0, and a scenario from 1."""
     if found["group"] is None or _PARAMETER.search(found[0]):
         return found[0]
     if found["group"] != "mechanisms":
@@ -256,22 +229,18 @@ def _scenario_key(found: re.Match[str]) -> str:
     return f"model.mechanisms[{int(index) + 1}]{point}{rest}" if index.isdecimal() else found[0]
 
 
-class Model(ModelSection):
-    shape: Annotated[list[Whole] | None, BeforeValidator(listed)] = None
+class Model(LatticeSection):
+    """The space is a lattice if `shape` is given, a domain if `size` is, and otherwise none."""
+
     size: Numbers | None = None
-    origin: OneOrEach | None = None
-    spacing: Number | None = None
-    boundary: Boundary | None = None
-    geometry: Keyword | None = None
-    obstacles: Obstacles = []  # noqa: RUF012
     time_step: Number | None = None
     species: Names | None = None
     parameters: Parameters | None = None
     traits: Formulas | None = None
     variables: Formulas | None = None
-    crowds: dict[str, CrowdSection] = {}  # noqa: RUF012
-    fields: dict[str, Annotated[FieldSection | SubstanceSection, PlainValidator(_field)]] = {}  # noqa: RUF012
-    mechanisms: Annotated[list[Annotated[MechanismSection, PlainValidator(_mechanism)]], BeforeValidator(listed)] = []  # noqa: RUF012
+    crowds: dict[str, CrowdSection] = {}
+    fields: dict[str, Annotated[FieldSection | SubstanceSection, PlainValidator(_field)]] = {}
+    mechanisms: ListOf[Annotated[MechanismSection, PlainValidator(_mechanism)]] = []
 
     approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field")
     # The model itself is fitted, since an equation can be far from it, and some models have none.
@@ -279,7 +248,7 @@ class Model(ModelSection):
 
     @model_validator(mode="after")
     def _one_space(self) -> Self:
-        given = [key for key in LATTICE_KEYS if key in self.model_fields_set]
+        given = [key for key in self.given("kind") if key in LatticeSection.model_fields]
         if self.shape is not None and self.size is not None:
             raise InputError("shape gives a lattice, and size a domain. Remove one.")
         if self.size is not None and (stray := [key for key in given if key not in ("origin", "boundary")]):
@@ -305,12 +274,12 @@ class Model(ModelSection):
     def _space(self) -> "Lattice | Domain | None":
         if self.size is not None:
             return domain_of(self.size, self._corner(len(self.size)), self.boundary)
-        return None if self.shape is None else lattice_of(self)
+        return None if self.shape is None else self._lattice()
 
     def build(self) -> "AgentModel":
         import rwjax as rw
 
-        space, keys = self._space(), self.given("kind", "size", "mechanisms", *LATTICE_KEYS)
+        space, keys = self._space(), self.given_for(rw.AgentModel)
         keys["crowds"] = {name: _built(f"model.crowds.{name}", own) for name, own in self.crowds.items()}
         keys["fields"] = {name: _built(f"model.fields.{name}", own) for name, own in self.fields.items()}
         keys["mechanisms"] = [_built(f"model.mechanisms[{k}]", own) for k, own in enumerate(self.mechanisms, 1)]

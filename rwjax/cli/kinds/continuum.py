@@ -30,8 +30,8 @@ class Model(ModelSection):
 
         with located("model.equation"):
             make = BY_NAME[choice("equation", hyphenated(self.equation), BY_NAME)]
-        values = self.given("kind", "equation", "x", "y", "z", "boundary")
-        box = self.given("kind", "equation", *values)
+        box = self.given_for(Domain)
+        values = self.given("kind", "equation", *box)
         if not issubclass(make, PDE):
             return call(make, box | values)
         if self.x is None:

@@ -11,8 +11,6 @@ if TYPE_CHECKING:
     from ...core.parameters import Parametrised
     from ...starts import StartLike
 
-_GROWTH = ("growth_rate", "law", "final_length")
-
 
 def _at_first(model: "Parametrised") -> "Parametrised":
     """The lattice model of time 0."""
@@ -32,8 +30,7 @@ class Model(lattice.Model):
     def build(self) -> "Parametrised":
         import rwjax as rw
 
-        growth = {key: getattr(self, key) for key in _GROWTH if key in self.model_fields_set}
-        return rw.GrowingModel(self._lattice_model(*_GROWTH), **growth)
+        return rw.GrowingModel(self._lattice_model(), **self.given_for(rw.GrowingModel))
 
     def place(self, coordinates: "pd.DataFrame", model: "Parametrised") -> "StartLike":
         return super().place(coordinates, _at_first(model))

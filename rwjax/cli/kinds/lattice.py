@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
-from pydantic import AfterValidator, BeforeValidator, PlainValidator, TypeAdapter
+from pydantic import AfterValidator, PlainValidator, TypeAdapter
 
 from ...core.errors import InputError
 from ..rasters import Raster, names_a_file, read_values
@@ -13,11 +13,13 @@ from ..schema import (
     Boundary,
     Built,
     Keyword,
+    ListOf,
     Names,
     Number,
     Numbers,
     OneOrEach,
     Parameters,
+    PerSpecies,
     Section,
     Table,
     Whole,
@@ -27,7 +29,6 @@ from ..schema import (
     keyword,
     listed,
     located,
-    per_species,
 )
 from ..start import StartSection
 from . import ModelSection
@@ -38,8 +39,6 @@ if TYPE_CHECKING:
     from ... import Lattice, LatticeModel, Rule, Source
     from ...core.parameters import Parametrised
     from ...starts import StartLike
-
-LATTICE_KEYS = ("shape", "origin", "spacing", "boundary", "geometry", "obstacles")
 
 
 class FieldSection(Section):
@@ -58,7 +57,7 @@ def _one_or_each(value: object) -> float | FieldSection | list[float | FieldSect
 
 Varying = Annotated[float | FieldSection, PlainValidator(_number_or_field)]
 ByAxis = Annotated[float | FieldSection | list[float | FieldSection], PlainValidator(_one_or_each)]
-Vector = Annotated[list[Varying], BeforeValidator(listed)]
+Vector = ListOf[Varying]
 Shape = Annotated[str, AfterValidator(hyphenated)]
 
 
@@ -86,6 +85,7 @@ def _with_fields(key: str, value: object) -> object:
 
 
 def _built(make: Callable[..., Built], section: Section, *omit: str) -> Built:
+    """Call the library's class `make` with the keys of a table."""
     return make(**{key: _with_fields(key, value) for key, value in section.given(*omit).items()})
 
 
@@ -169,46 +169,50 @@ def _obstacles(value: object) -> list[StartSection] | Raster:
 Obstacles = Annotated[list[StartSection] | Raster, PlainValidator(_obstacles)]
 
 
-def lattice_of(section: ModelSection) -> "Lattice":
-    """The lattice that the `LATTICE_KEYS` of a [model] table describe."""
-    import rwjax as rw
+class LatticeSection(ModelSection):
+    """A [model] table that has the arguments of `Lattice` among its keys."""
 
-    keys = {key: value for key, value in section.given().items() if key in LATTICE_KEYS}
-    if isinstance(parts := keys.get("obstacles"), list):
-        with located("model.obstacles"):
-            if any(part.model_fields_set & {"values", "positions", "file"} for part in parts):
-                raise InputError("An obstacle is a block, with x, y or z, or a disc, with centre and radius.")
-            keys["obstacles"] = [part.region() for part in parts]
-    return rw.Lattice(**keys)
-
-
-class Model(ModelSection):
-    approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field", "pair", "tagged")
-
-    shape: Annotated[list[Whole], BeforeValidator(listed)]
+    shape: ListOf[Whole] | None = None
     origin: OneOrEach | None = None
     spacing: Number | None = None
     boundary: Boundary | None = None
     geometry: Keyword | None = None
-    obstacles: Obstacles = []  # noqa: RUF012
+    obstacles: Obstacles = []
+
+    def _lattice(self) -> "Lattice":
+        import rwjax as rw
+
+        keys = self.given_for(rw.Lattice)
+        if isinstance(parts := keys.get("obstacles"), list):
+            with located("model.obstacles"):
+                if any(part.model_fields_set & {"values", "positions", "file"} for part in parts):
+                    raise InputError("An obstacle is a block, with x, y or z, or a disc, with centre and radius.")
+                keys["obstacles"] = [part.region() for part in parts]
+        return rw.Lattice(**keys)
+
+
+class Model(LatticeSection):
+    approximations: ClassVar[tuple[str, ...]] = ("continuum", "mean_field", "pair", "tagged")
+
+    shape: ListOf[Whole]
     signal: Annotated[FieldSection | SignalSection | None, PlainValidator(_signal)] = None
     exclusion: bool | None = None
     clock: Keyword | None = None
     time_step: Number | None = None
     species: Names | None = None
-    move: Annotated[MoveSection | dict[str, MoveSection] | None, per_species(MoveSection)] = None
-    birth: Annotated[BirthSection | dict[str, BirthSection] | None, per_species(BirthSection)] = None
-    death: Annotated[DeathSection | dict[str, DeathSection] | None, per_species(DeathSection)] = None
-    source: Annotated[SourceSection | dict[str, SourceSection] | None, per_species(SourceSection)] = None
-    rules: Annotated[list[RuleSection], BeforeValidator(listed)] = []  # noqa: RUF012
+    move: PerSpecies[MoveSection] = None
+    birth: PerSpecies[BirthSection] = None
+    death: PerSpecies[DeathSection] = None
+    source: PerSpecies[SourceSection] = None
+    rules: ListOf[RuleSection] = []
 
     def build(self) -> "Parametrised":
         return self._lattice_model()
 
-    def _lattice_model(self, *omit: str) -> "LatticeModel":
+    def _lattice_model(self) -> "LatticeModel":
         import rwjax as rw
 
-        lattice, keys = lattice_of(self), self.given("kind", "rules", *LATTICE_KEYS, *omit)
+        lattice, keys = self._lattice(), self.given_for(rw.LatticeModel)
         with located("model.signal"):
             if self.signal is not None:
                 keys["signal"] = _built(rw.Signal if isinstance(self.signal, SignalSection) else rw.Field, self.signal)
@@ -216,8 +220,8 @@ class Model(ModelSection):
             if key in keys:
                 keys[key] = build_each(f"model.{key}", keys[key], partial(_built, mechanism))
         keys["source"] = build_each("model.source", self.source, SourceSection.build)
-        rules = build_numbered("model.rules", self.rules, RuleSection.build)
-        return rw.LatticeModel(lattice, rules=rules, **keys)
+        keys["rules"] = build_numbered("model.rules", self.rules, RuleSection.build)
+        return rw.LatticeModel(lattice, **keys)
 
     def place(self, coordinates: "pd.DataFrame", model: "Parametrised") -> "StartLike":
         import rwjax as rw
@@ -232,6 +236,7 @@ class Model(ModelSection):
         from ..start import varies_in_x
 
         assert isinstance(model, rw.LatticeModel)
+        # A density profile along x is flat unless the sides, the start, the rules, obstacles or a signal shape it.
         patchy = 0 in varying_axes(model.table(), model.lattice.open[None]) or self.signal is not None
         uniform = model.lattice.domain.periodic[0] and not varies_in_x(start) and not patchy
         names = ["population"] if uniform else ["population", "profile", "moments"]

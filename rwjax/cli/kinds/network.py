@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 from pydantic import BeforeValidator, model_validator
 
 from ...core.errors import InputError, choice, whole_number
-from ..schema import Keyword, Names, Number, Numbers, Section, Whole, build_numbered, hyphenated, listed, located
+from ..schema import (
+    Keyword,
+    ListOf,
+    Names,
+    Number,
+    Numbers,
+    Section,
+    Whole,
+    build_numbered,
+    hyphenated,
+    located,
+)
 from ..start import PartSection, Place
 from . import ModelSection
 
@@ -20,6 +31,7 @@ if TYPE_CHECKING:
 
 _GENERATORS = ("erdos-renyi", "regular", "barabasi-albert", "watts-strogatz")
 _READING = ("source", "target", "header", "sheet", "encoding", "separator", "decimal", "ignore")
+# The keys that go with each way of giving a graph.
 _KEYS = {
     "file": (*_READING, "nodes", "directed", "weight"),
     "edges": ("nodes", "directed", "weight"),
@@ -90,6 +102,7 @@ class GraphSection(Section):
         return graph
 
     def _generated(self, generator: str, nodes: int, degree: float) -> "networkx.Graph":
+        """A random graph whose nodes have `degree` neighbours on average."""
         import networkx
 
         from ...core.memory import require_memory
@@ -116,7 +129,7 @@ class GraphSection(Section):
 class SeedSection(PartSection):
     """One part of a start: some nodes by name, a number of them, or a share."""
 
-    nodes: Annotated[list[object], BeforeValidator(listed)] | None = None
+    nodes: ListOf[object] | None = None
     count: Whole | None = None
     density: Number | None = None
 
@@ -147,7 +160,7 @@ class Model(ModelSection):
     infection: Number | None = None
     recovery: Number | None = None
     species: Names | None = None
-    rules: Annotated[list[RuleSection], BeforeValidator(listed)] = []  # noqa: RUF012
+    rules: ListOf[RuleSection] = []
 
     def build_in(self, folder: Path) -> "Parametrised":
         import rwjax as rw

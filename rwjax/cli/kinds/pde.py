@@ -28,7 +28,6 @@ class Model(CustomSection):
     def build(self) -> "Parametrised":
         import rwjax as rw
 
-        keys = self.given("kind", "species")
-        domain = rw.Domain(**{key: keys.pop(key) for key in ("x", "y", "z", "boundary") if key in keys})
-        species = self._species(self.reaction, *listed(self.diffusivity), *listed(self.flux))
-        return rw.equations.CustomPDE(domain, species=species, **keys)
+        domain, keys = rw.Domain(**self.given_for(rw.Domain)), self.given_for(rw.equations.CustomPDE)
+        keys["species"] = self._species(self.reaction, *listed(self.diffusivity), *listed(self.flux))
+        return rw.equations.CustomPDE(domain, **keys)

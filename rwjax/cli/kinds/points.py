@@ -2,24 +2,22 @@
 
 from collections.abc import Callable
 from operator import methodcaller
-from typing import TYPE_CHECKING, Annotated, ClassVar
-
-from pydantic import BeforeValidator
+from typing import TYPE_CHECKING, ClassVar
 
 from ...core.errors import InputError, choice
 from ..schema import (
     Boundary,
     Keyword,
+    ListOf,
     Names,
     Number,
     Numbers,
+    PerSpecies,
     Section,
     Table,
     build_each,
     call,
-    listed,
     located,
-    per_species,
     snake,
 )
 from ..start import varies_in_x
@@ -50,7 +48,8 @@ class KernelSection(Section):
         name = choice("kernel", snake(self.kernel).replace("tophat", "top_hat"), _KERNELS)
         if (name == "tabulated") != (self.values is not None):
             raise InputError('values and kernel = "tabulated" go together. Give both, or neither.')
-        return getattr(rw.points, _KERNELS[name])(**self.given("kernel", "strength", "response"))
+        make = getattr(rw.points, _KERNELS[name])
+        return make(**self.given_for(make))
 
 
 class ResponseSection(Section):
@@ -84,7 +83,7 @@ class InteractionSection(KernelSection):
 
 
 # One table for all neighbours, or one for each of their species.
-Interactions = Annotated[InteractionSection | dict[str, InteractionSection] | None, per_species(InteractionSection)]
+Interactions = PerSpecies[InteractionSection]
 
 
 class BirthSection(Section):
@@ -159,15 +158,15 @@ class Model(BoxSection):
     approximations: ClassVar[tuple[str, ...]] = ("mean_field", "pair", "perturbation", "triple")
 
     species: Names | None = None
-    birth: Annotated[BirthSection | dict[str, BirthSection] | None, per_species(BirthSection)] = None
-    death: Annotated[DeathSection | dict[str, DeathSection] | None, per_species(DeathSection)] = None
-    move: Annotated[MoveSection | dict[str, MoveSection] | None, per_species(MoveSection)] = None
-    changes: Annotated[list[ChangeSection], BeforeValidator(listed)] = []  # noqa: RUF012
+    birth: PerSpecies[BirthSection] = None
+    death: PerSpecies[DeathSection] = None
+    move: PerSpecies[MoveSection] = None
+    changes: ListOf[ChangeSection] = []
 
     def build(self) -> "Parametrised":
         import rwjax as rw
 
-        keys = self.given("kind", "size", "origin", "boundary")
+        keys = self.given_for(rw.PointModel)
         for key, make in (("birth", rw.points.Birth), ("death", rw.points.Death), ("move", rw.points.Move)):
             if key in keys:
                 keys[key] = _mechanism(f"model.{key}", keys[key], make)
