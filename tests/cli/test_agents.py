@@ -150,6 +150,30 @@ def test_the_reference_scenario_runs_as_it_stands(command, shared):
     assert runs.food[-1, 0].mean() < runs.food[-1, -1].mean()
 
 
+GRAZERS = """
+start = { x = [0, 5] }
+[model]
+kind = "agents"
+shape = [60, 12]
+time_step = 0.1
+traits = { appetite = "2 * uniform()" }
+fields.grass = { start = 1.0, diffusivity = 0.5, source = "-0.05 * grass" }
+mechanisms = [{ kind = "move", rate = 1 }, { kind = "birth", rate = "0.2 * appetite * grass" }]
+[run]
+times = [0, 40]
+observe = [{ name = "mean", quantity = "mean_appetite", formula = "appetite" }]
+"""
+
+
+@pytest.mark.slow
+def test_a_trait_is_selected_and_a_substance_is_eaten_where_the_agents_are(command):
+    outcome = command("run", "mine.toml", "--realisations", 16, scenario=GRAZERS)
+    assert (outcome.exit_code, outcome.stderr) == (0, "")
+    runs = rw.load("results/result.nc")
+    assert runs.mean_appetite[-1] - 1 > 4 * runs.mean_appetite_se[-1]
+    assert runs.grass[-1, 0].mean() < runs.grass[-1, -1].mean()
+
+
 @pytest.mark.slow
 def test_a_fit_finds_a_parameter_from_a_formula_of_the_population(command):
     times = np.arange(1, 9) / 2

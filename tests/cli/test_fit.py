@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import rwjax as rw
 
@@ -103,6 +104,40 @@ def test_the_scratch_assays(command, shared, seeded, estimates, limits):
     found = pd.read_csv("results/estimates.csv")
     np.testing.assert_allclose(found["estimate"], estimates, rtol=0.015)
     np.testing.assert_allclose(found.loc[0, ["lower", "upper"]].astype(float), limits, rtol=0.03)
+
+
+SCRATCH = """
+data = { time = "Time", x = "Position", value = ["Well1", "Well2", "Well3"], replicates = "mean" }
+fit = { free = ["diffusivity", "growth_rate"], noise = "gaussian" }
+[model]
+kind = "continuum"
+equation = "fisher-kpp"
+x = [0, 1000]
+diffusivity = 200.0
+growth_rate = 0.02
+capacity = 100
+"""
+
+
+@pytest.mark.slow
+def test_an_invented_scratch_assay(command):
+    """The counts are those of Fisher-KPP by plain finite differences, from the line through the first counts."""
+    places, grid, times = np.arange(25, 1000, 50), np.arange(2.5, 1000, 5), [0, 12, 24, 36, 48]
+    first = 40 - 40 * np.exp(-(((places - 500) / 150) ** 4))
+
+    def rate(_, u):
+        return 600 * np.diff(np.pad(u, 1, "edge"), 2) / 5**2 + 0.05 * u * (1 - u / 100)
+
+    solution = solve_ivp(rate, (0, 48), np.interp(grid, places, first), "LSODA", times, rtol=1e-8).y.T
+    counts = np.concatenate([first, *(np.interp(places, grid, u) for u in solution[1:])])
+    table = pd.DataFrame({"Position": np.tile(places, 5), "Time": np.repeat(times, len(places))})
+    noise = np.random.default_rng(0).normal(0, 2, (3, len(table))) * (table["Time"].to_numpy() > 0)
+    table.assign(**{f"Well{k + 1}": counts + noise[k] for k in range(3)}).to_csv("counts.csv", index=False)
+    assert command("fit", "mine.toml", "--data", "counts.csv", scenario=SCRATCH).exit_code == 0
+    found = pd.read_csv("results/estimates.csv")
+    # A 95% confidence interval is about four standard errors wide.
+    width = found["upper"] - found["lower"]
+    assert (abs(found["estimate"] - [600, 0.05]) < width).all() and (width < [300, 0.005]).all()
 
 
 ENSEMBLE = """

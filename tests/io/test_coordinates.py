@@ -59,6 +59,16 @@ def test_exports_read_as_they_are(shared, name, plain, columns):
     np.testing.assert_allclose(sorted(rw.read_coordinates(path).values.tolist()), sorted(expected.values.tolist()))
 
 
+def test_invented_exports_read_as_they_are(export):
+    path, expected = export
+    np.testing.assert_allclose(sorted(rw.read_coordinates(path).values.tolist()), sorted(expected.values.tolist()))
+
+
+def test_an_invented_point_pattern_keeps_its_window(saved):
+    trees = rw.read_coordinates(saved("3\nOAKS\n0 40 0 50 10\n1 49\n20 7\n39 30\n", "oaks.dat"))
+    assert (trees.values.tolist(), trees.attrs["window"]) == ([[1, 49], [20, 7], [39, 30]], ((0, 40), (0, 50)))
+
+
 def test_a_point_pattern_keeps_its_window(shared):
     pines = rw.read_coordinates(shared / "data/points/pines.dat")
     assert (len(pines), pines.attrs["window"]) == (71, ((0, 96), (0, 100)))

@@ -73,6 +73,12 @@ def test_real_exports_account_for_every_column_without_a_warning(shared, name):
     assert len(reading["columns"]) + len(reading["left_out"]) == headings.shape[1]
 
 
+def test_invented_exports_account_for_every_column_without_a_warning(export):
+    path, _ = export
+    reading, headings = COORDINATES(path).attrs["reading"], pd.read_csv(path, sep=None, engine="python", nrows=1)
+    assert len(reading["columns"]) + len(reading["left_out"]) == headings.shape[1]
+
+
 def test_the_sd_scale_and_trials_of_values_are_read(saved):
     data = MEASUREMENTS(saved("t,N,SD,Scale,trials\n1,7,2,40,9\n0,5,0.5,50,8\n2,,,,\n"))
     expected = {"time": [0, 1], "value": [5, 7], "sd": [0.5, 2], "scale": [50, 40], "trials": [8, 9]}

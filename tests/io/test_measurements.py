@@ -169,6 +169,19 @@ def test_the_scratch_assays_equal_a_plain_reading(shared, seeded):
     np.testing.assert_allclose(found, np.c_[plain["Time"], plain["Position"], plain[columns].mean(axis=1)])
 
 
+def test_an_invented_scratch_assay_equals_a_plain_reading(saved):
+    """As such files come: a byte-order mark, densities among the counts, the time last, and empty rows at the end."""
+    columns, places = ["Num_Cells1", "Num_Cells2", "Num_Cells3"], np.arange(25, 400, 50)
+    counts = np.random.default_rng(0).integers(0, 90, (3, len(places), 3))
+    rows = ["\ufeffColumn,Position,Num_Cells1,Dens1,Num_Cells2,Dens2,Num_Cells3,Dens3,AvgCell,DensSD,Time"]
+    for k, j in np.ndindex(counts.shape[:2]):
+        cells = ",".join(f"{n},{n / 7e4:.2E}" for n in counts[k, j])
+        rows.append(f"{j + 1},{places[j]},{cells},{counts[k, j].mean():.0f},{counts[k, j].std() / 7e4:.2E},{12 * k}")
+    found = rw.read_measurements(saved("\n".join([*rows, "," * 10, "," * 10])), value=columns, replicates="mean")
+    expected = np.c_[np.repeat([0, 12, 24], len(places)), np.tile(places, 3), counts.mean(axis=2).ravel()]
+    np.testing.assert_allclose(found, expected)
+
+
 def test_columns_of_parameters_are_kept_and_tell_rows_apart(saved):
     path = saved("dose (1/h);0 h;12 h\n0,5;10;30\n0,25;11;20\n")
     data = rw.read_measurements(path, parameters={"birth.rate": 1})

@@ -1,4 +1,4 @@
-"""Released seeds keep their realisations. realisations.json has a digest of four of each scenario of rwjax 0.1.0."""
+"""Released seeds keep their realisations. realisations.json has digests of four of each bundled scenario."""
 
 import hashlib
 import json
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import rwjax as rw
+from rwjax.cli import catalogue
 from rwjax.cli.running import observables_of
 from rwjax.cli.scenario import read_scenario
 
@@ -15,11 +16,15 @@ DIGESTS = json.loads((Path(__file__).parent / "realisations.json").read_bytes())
 QUICK = {"invasion", "network-sir", "clustering", "hard-discs"}
 
 
+def test_every_bundled_scenario_has_digests():
+    assert DIGESTS.keys() == catalogue.examples().keys()
+
+
 @pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in DIGESTS])
 def test_a_bundled_scenario_has_its_released_realisations(name):
     scenario = read_scenario(name, "run")
     model, start = scenario.build()
-    options = scenario.run.given("compare", "observe", "standard_error") | {"realisations": 4}
+    options = scenario.run.given("compare", "observe", "standard_error", "front") | {"realisations": 4}
     runs = rw.simulate(model, start, observe=observables_of(scenario, model, start), **options)
     for quantity, digest in DIGESTS[name].items():
         # Single precision leaves out the rounding of a mean, and keeps the change that one agent makes.
