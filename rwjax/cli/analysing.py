@@ -72,15 +72,17 @@ def _call(
         if section.solver:
             raise InputError(f"{name}.solver is for an equation. Remove it, or name one as {name}.equation.")
     else:
-        for key in (key for key in _FOR_ENSEMBLES if key in arguments):
-            raise InputError(f"{name}.{key} is for an ensemble, and an equation has none. Remove it.")
+        if strays := [key for key in _FOR_ENSEMBLES if key in arguments]:
+            raise InputError(f"{name}.{strays[0]} is for an ensemble, and an equation has none. Remove it.")
         with located(f"{name}.solver"):
             split_options(subject, section.solver)
     if isinstance(section, SteadyStatesSection):
         arguments["sweep"] = sweep_of(f"{name}.sweep", section.sweep, subject, scenario.folder)
     if isinstance(section, RunsSection):
-        arguments |= {"observe": scenario.observables(f"{name}.observe", section.observe)} if section.observe else {}
-        arguments |= {} if seed is None else {"seed": seed}
+        if section.observe:
+            arguments["observe"] = scenario.observables(f"{name}.observe", section.observe)
+        if seed is not None:
+            arguments["seed"] = seed
     return subject, arguments | section.solver
 
 
@@ -91,6 +93,7 @@ def _by_state(result: xr.Dataset) -> list[str]:
 
 
 def _states(result: xr.Dataset) -> _Report:
+    """The tables of `steady_states` or `dispersion`, and a line for each state or, in a sweep, their counts."""
     frame = frame_of(result, _by_state(result), first=["state"]).dropna(subset="population")
     tables = {"states.csv": csv_bytes(frame)}
     if "growth" in result:
@@ -110,7 +113,8 @@ def _state_line(state: xr.Dataset) -> str:
     amounts = state["density" if "density" in state else "population"]
     names = amounts["species"].values if amounts.ndim else [amounts.name]
     words = [", ".join(f"{name} {value:.5g}" for name, value in zip(names, amounts.values.flat, strict=True))]
-    kind = "stable" if state["stable"] else "unstable" if state["eigenvalue"] > 0 else "undecided"
+    not_stable = "unstable" if state["eigenvalue"] > 0 else "undecided"
+    kind = "stable" if state["stable"] else not_stable
     turning = f" ± {float(state['frequency']):.4g}i" if state["frequency"] > 0 else ""
     scope = " to uniform disturbances" if "growth" in state else ""
     words.append(f"{kind}{scope} (eigenvalue {float(state['eigenvalue']):.4g}{turning})")
@@ -123,6 +127,7 @@ def _state_line(state: xr.Dataset) -> str:
 
 
 def _sensitivity(result: xr.Dataset) -> _Report:
+    """The table of a sensitivity analysis at all times, and a line for each parameter at the last."""
     indices = [str(name) for name in result if "parameter" in result[name].dims and name != "range"]
     others = [name for name in ("mean", "variance", "chance") if name in result]
     tables = {"sensitivity.csv": table_bytes(result, [*indices, *others], first=["time", "parameter"])}
@@ -143,6 +148,7 @@ def _sensitivity(result: xr.Dataset) -> _Report:
 
 
 def _design(result: xr.Dataset) -> _Report:
+    """The tables of a design, and a line for the standard error that each parameter would have."""
     columns = ["value", "se", "relative_se", "identifiable"]
     tables = {
         "errors.csv": table_bytes(result, columns, first=["parameter"]),

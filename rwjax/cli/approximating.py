@@ -47,7 +47,10 @@ def check_approximation(known: Sequence[str], model: Model[object], entry: Appro
 def solve_entries(
     experiment: Experiment, entries: Sequence[Approximation], times: np.ndarray, between: np.ndarray
 ) -> Solved:
-    """Solve at the saved `times`, and on the way at those `between` them. Nothing is raised or warned of."""
+    """Solve each entry of `compare` at the saved `times`, and on the way at those `between` them, for the figure.
+
+    A failure or a warning becomes one of the result's notes, and is not raised.
+    """
     import xarray
 
     solved = Solved({}, {}, [])

@@ -19,7 +19,10 @@ _PORTS = range(2**16 - 2**12, 2**16)
 
 
 def join(coordinator: str | None, processes: int | None, index: int | None) -> None:
-    """Connect to the job. What is not given comes from Slurm or MPI."""
+    """Connect to the job, whose `coordinator` is a host and a port, as number `index` of so many `processes`.
+
+    What is None comes from Slurm or MPI.
+    """
     env = os.environ
     if None in (coordinator, processes, index) and not any(name in env for name in _LAUNCHERS):
         raise InputError(f"--distributed found no Slurm or MPI job. Start it with srun or mpirun, or give {_BY_HAND}.")
@@ -34,7 +37,7 @@ def join(coordinator: str | None, processes: int | None, index: int | None) -> N
         coordinator, detection = coordinator or env.get("JAX_COORDINATOR_ADDRESS") or _of_mpirun(env), "deactivate"
         processes = int(env["OMPI_COMM_WORLD_SIZE"]) if processes is None else processes
         index = int(env["OMPI_COMM_WORLD_RANK"]) if index is None else index
-    leads = (env.get("OMPI_COMM_WORLD_RANK", env.get("SLURM_PROCID", "0")) if index is None else str(index)) == "0"
+    rank = env.get("OMPI_COMM_WORLD_RANK", env.get("SLURM_PROCID", "0")) if index is None else str(index)
     # Collectives would open a port in every process, and the preemption service would swallow SIGTERM.
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)
@@ -45,7 +48,7 @@ def join(coordinator: str | None, processes: int | None, index: int | None) -> N
             index,
             local_device_ids=own_devices(env),
             cluster_detection_method=detection,
-            coordinator_bind_address=listening_at(named) if named and leads else named,
+            coordinator_bind_address=listening_at(named) if named and rank == "0" else named,
         )
     except (ValueError, RuntimeError) as error:
         raise RunError(f"Could not join the job: {str(error).rstrip('.')}. Give {_BY_HAND}.") from None
@@ -75,25 +78,34 @@ def own_devices(env: Mapping[str, str]) -> list[int] | None:
     sharing = _tasks_on_host(env)
     if not seen:
         return [int(rank)] if sharing != 1 else None
+    # Slurm shows a task only its own GPUs if they were asked for by task, and are bound to it.
     own = "SLURM_GPUS_PER_TASK" in env or "gpu" in env.get("SLURM_TRES_PER_TASK", "")
     if own and "OMPI_COMM_WORLD_LOCAL_RANK" not in env and "none" not in env.get("SLURM_GPU_BIND", ""):
         return list(seen)
-    return list(seen[int(rank) % len(seen) :: sharing or len(seen)])
+    # The tasks of a host take its GPUs in turn. If their number is unknown, each takes one.
+    first, stride = int(rank) % len(seen), sharing or len(seen)
+    return list(seen[first::stride])
 
 
 def _tasks_on_host(env: Mapping[str, str]) -> int | None:
+    """How many of the job's processes run on this host, or None if that is not known."""
     if "OMPI_COMM_WORLD_LOCAL_SIZE" in env:
         return int(env["OMPI_COMM_WORLD_LOCAL_SIZE"])
     node = int(env.get("SLURM_NODEID", 0))
     # "2(x3),1" stands for three nodes with two tasks each, and one with one.
     for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", env.get("SLURM_STEP_TASKS_PER_NODE", "")):
-        if (node := node - int(nodes or 1)) < 0:
+        node -= int(nodes or 1)
+        if node < 0:
             return int(tasks)
     return None
 
 
 def listening_at(coordinator: str) -> str:
-    """The address that was named, unless it is a host's own name and that host takes it for a loopback address."""
+    """The address at which the coordinator listens: the one that was named, as a rule.
+
+    If that is the host's own name, and the host takes it for a loopback address, no other could reach it. Then it
+    listens on all its addresses, with a warning.
+    """
     host, _, port = coordinator.rpartition(":")
     if host.partition(".")[0].lower() != socket.gethostname().partition(".")[0].lower() or host.startswith("localhost"):
         return coordinator

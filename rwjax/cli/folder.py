@@ -27,7 +27,10 @@ def digest(identity: Identity) -> str:
 
 @contextlib.contextmanager
 def claimed(out: Path, identity: Identity, *, overwrite: bool, resume: bool = False) -> Iterator[None]:
-    """Hold the folder for one command. Unless it resumes, it finds no checkpoint there."""
+    """Hold the folder `out` for one command, whose settings have this `identity`.
+
+    Results of other settings are replaced only with `overwrite`. Unless it is to `resume`, it finds no checkpoint.
+    """
     made = not out.exists()
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -77,6 +80,10 @@ def _result_digest(path: Path) -> str | None:
 
 
 def _clear(out: Path, identity: Identity, overwrite: bool, resume: bool) -> None:
+    """Make the folder ready for the run that has this `identity`, or refuse to touch another run's results.
+
+    Unless the command is to `resume`, a checkpoint is removed. That of this very run, if unfinished, is only set aside.
+    """
     result, checkpoint = out / "result.nc", out / CHECKPOINT
     saved = stored_identity(checkpoint)
     finished = result.exists() and _result_digest(result) == digest(identity)

@@ -24,6 +24,7 @@ from ..plot.overviews import MOST_FRAMES, draw_overview, frame_times, time_cours
 from .approximating import Solved, solve_entries
 from .experiment import Experiment, with_run_units
 
+# So many realisations are run again for a curve. Their mean is within a sixteenth of an s.d., about a line's width.
 _MOST_REALISATIONS = 256
 # The rows of a picture of one dimension against time.
 _HISTORY_TIMES = 151
@@ -31,7 +32,10 @@ _MORE_TIMES = "more than the saved times"
 
 
 class Illustration(NamedTuple):
-    """A result, what was run again for its figure, and a sentence for each thing that could not be."""
+    """A result, what was run again for its figure, and a sentence for each thing that could not be.
+
+    `agents` has the snapshots of realisation 0, and `courses` the curves against time at more than the saved times.
+    """
 
     result: xr.Dataset
     agents: xr.Dataset | None = None
@@ -66,8 +70,13 @@ def illustrate(experiment: Experiment, ensemble: xr.Dataset, *, curves: bool) ->
 def with_approximations(
     made: Illustration, experiment: Experiment, result: xr.Dataset, solved: Solved, *, may_solve: bool
 ) -> Illustration:
-    """The illustration of a combined `result`. An equation that lacks the curves' times is solved again, if it may."""
-    if (runs := made.courses) is None:
+    """The illustration for a `result` that has its approximations, with those added to the curves too.
+
+    An equation that was not `solved` at the curves' times is solved again if it `may_solve`. Otherwise the curves fall
+    back to the saved times.
+    """
+    runs = made.courses
+    if runs is None:
         return made._replace(result=result)
     made, names = made._replace(result=result, courses=None), time_courses(result)
     drawn = [e for e in experiment.run.compare if any(e.column in approximations_of(result, name) for name in names)]
@@ -97,7 +106,10 @@ def _agents(experiment: Experiment, result: xr.Dataset) -> xr.Dataset | None:
 
 
 def _agents_job(experiment: Experiment, result: xr.Dataset) -> Job | None:
-    """Realisation 0 at the times that the figure shows, or None if the result serves or there are no positions."""
+    """The job that runs realisation 0 again at the times and points of a sweep that the figure shows.
+
+    It is None if the result's own snapshots serve, or the agents have no positions.
+    """
     if (domain := getattr(experiment.model, "domain", None)) is None:
         return None
     times = saved = result["time"].values

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Whole fields and single realisations are only in result.nc.
 _NO_TABLE = ("density",)
+# If one of these is in the folder and was not just written, it is left from another command, and could mislead.
 _USUAL_FILES = (
     *("profile.csv", "pair_correlation.csv", "msd.csv", "figure.png"),
     *("front.nc", "front.csv", "speed.csv", "front.png"),
@@ -40,7 +41,10 @@ def write_result(result: xr.Dataset, out: Path) -> None:
 def write_with_figures(
     files: Mapping[str, bytes | memoryview], figures: Mapping[str, Callable[[], "Figure"]], out: Path
 ) -> list[str]:
-    """Write the numbers and then the figures, whose failure costs nothing else. Returns the files' names."""
+    """Write the `files`, and then draw and write the `figures`, each by its name in `out`. Returns those names.
+
+    A figure that fails costs nothing else. A file that another program holds open is reported after all are written.
+    """
     written: list[str] = []
     held = []
 
@@ -77,6 +81,7 @@ def write_reproduction(name: str, made: Reproduction, out: Path) -> None:
     tables = {f"{name}.csv": made.numbers} | {f"{name}_{key}.csv": frame for key, frame in made.tables.items()}
     files = {f"{name}.png": png_bytes(made.figure)} | {file: csv_bytes(frame) for file, frame in tables.items()}
     write_files({out / file: content for file, content in files.items()})
+    # Adding 0 turns −0 into 0.
     click.echo(made.numbers.to_string(index=False, float_format=lambda value: f"{round(value, 4) + 0:g}", na_rep=""))
     for note in made.notes:
         click.echo(note)

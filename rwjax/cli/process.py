@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 from . import cache
 
+# The number by which glibc's `mallopt` knows the most heaps that it may make.
 _M_ARENA_MAX = -8
 
 
@@ -30,7 +31,7 @@ def own_process() -> Iterator[None]:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.default_int_handler)
     # Importing and tracing make millions of objects that stay, and the collector would visit them again and again.
-    # A short command ends before its first visit.
+    # So it first comes after a million new objects, which a short command never makes, and then after each 50,000.
     gc.set_threshold(1_000_000)
     gc.callbacks.append(lambda *_: gc.set_threshold(50_000, 20, 100))
     # Between its chunks an ensemble needs the interpreter briefly but often, while another thread imports or traces.
@@ -47,7 +48,7 @@ def own_process() -> Iterator[None]:
             os._exit(stop.code)
         raise
     finally:
-        gc.freeze()
+        gc.freeze()  # Python's last collection at exit would visit every object.
 
 
 def _share_heaps() -> None:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 KINDS = ("measurements", "coordinates", "edges")
+# The options, by the form of their values. Each is an argument of some reader, under the same name.
 _COLUMNS = ("x", "y", "z", "track", "species", "image", "replicate", "experiment", "source", "target", "weight")
 _LISTS = {
     "time": "The column of times. Repeat it for columns that add up.",
@@ -46,6 +47,8 @@ _FLAGS = {
 
 
 def _options() -> list[click.Parameter]:
+    """The command's arguments and options, from the tables above."""
+
     def flag(name: str) -> str:
         return "--" + name.replace("_", "-")
 
@@ -81,10 +84,12 @@ def read(files: tuple[str, ...], kind: str | None, rows: int, **given: object) -
 
 
 def _column(text: str) -> str | int:
+    """A column as the readers take it: its position if the text is a number, and otherwise its name."""
     return int(text) if text.isdecimal() and len(text) < 10 else text
 
 
 def _argument(name: str, value: object) -> object:
+    """The value of an option as the reader's argument. Click gives a tuple for an option that may be repeated."""
     if isinstance(value, str) and name in _COLUMNS:
         return _column(value)
     if not isinstance(value, tuple):
@@ -113,7 +118,7 @@ def _named_columns(entries: Sequence[str], usage: str) -> dict[str, str | int]:
 def _first_reading(
     path: str | Sequence[str], kinds: Sequence[str], options: Mapping[str, object]
 ) -> tuple[str, "pd.DataFrame"]:
-    """The table from the reader that takes these options, and knows the most of the file's columns."""
+    """The kind of data and its table, from the one reader among `kinds` that takes the options and suits the file."""
     import rwjax as rw
 
     readers: dict[str, Callable[..., pd.DataFrame]] = {kind: getattr(rw, f"read_{kind}") for kind in kinds}
@@ -126,27 +131,33 @@ def _first_reading(
     try:
         return kind, readers[kind](path, **options)
     except InputError as error:
-        raise (
-            InputError(f"{error}\nIt was read as {kind}; --as names another reader.") if kinds[1:] else error
-        ) from None
+        if len(kinds) == 1:
+            raise
+        raise InputError(f"{error}\nIt was read as {kind}; --as names another reader.") from None
 
 
 def _suggested(path: str | Sequence[str], kinds: Sequence[str], options: Mapping[str, object]) -> str:
+    """Which of the `kinds` the first file's headings suggest, and otherwise the first of them.
+
+    A table without a header is a list of edges if its cells are plain names or whole numbers, and else coordinates.
+    """
     from ..io import coordinates, edges, graphs, measurements, series, values
     from ..io.sheets import Layout, open_sheets
     from ..io.tables import table_of
 
     layout = Layout._make(options.get(name) for name in Layout._fields)._replace(exports=graphs.from_graph_file)
     usual = [*coordinates.USUAL_NAMES.values(), *measurements.USUAL_NAMES.values(), *edges.USUAL_NAMES.values()]
+    # The first names are those by which a table that lies on its side is known.
     usual = [measurements.USUAL_NAMES["time"], *usual, values.USUAL_VALUES]
     sheets = open_sheets(series.files_of(path)[0], series.each(options.get("sheet")), layout, usual)
     found = set()
     for table in (table_of(sheet, usual, layout) for sheet in sheets):
-        has = {
-            role for role, names in (coordinates.USUAL_NAMES | edges.USUAL_NAMES).items() if table.index.likely(names)
-        }
-        is_matrix = len(table.header) > 2 and table.header[1:21] == table.first_cells(0)
-        if {"source", "target"} <= has or [name.lower() for name in table.header[1:3]] == ["i", "j"] or is_matrix:
+        roles = coordinates.USUAL_NAMES | edges.USUAL_NAMES
+        has = {role for role, names in roles.items() if table.index.likely(names)}
+        # A matrix has the same names across and down, of which the first 20 are compared. Contacts are `t i j`.
+        is_matrix = len(table.header) > 2 and table.header[1:21] == table.first_cells(0, 20)
+        is_of_contacts = [name.lower() for name in table.header[1:3]] == ["i", "j"]
+        if {"source", "target"} <= has or is_of_contacts or is_matrix:
             found.add("edges")
         elif {"x", "y"} <= has or "track" in has or coordinates.spatial_header(table):
             found.add("coordinates")

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 Table = TypeVar("Table")
 
+# In bytes. Long data belong in files of their own.
 SIZE_LIMIT = 20_000_000
 # The most parts of one dotted key, and the most brackets that may be open at once.
 DEPTH_LIMIT = 16
@@ -40,10 +41,12 @@ _COMMANDS = {
     "analyse": ("steady_states", "dispersion", "sensitivity"),
     "design": ("design",),
 }
+# An error lists only the first few problems, since later ones often follow from them.
 _MOST_PROBLEMS = 5
 
 # What word processors and web pages put in place of TOML's own signs.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f\u3000\u2212\u2013＝", '"""\'\'   --=', "\u200b\ufeff")
+# TOML's four kinds of string, and a comment, whose sign is captured.
 _QUOTED_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|'
     r"'''(?:[^']++|'(?!''))*+'{0,5}|"
@@ -51,8 +54,12 @@ _QUOTED_OR_COMMENT = re.compile(
     r"'[^'\n]*+'?|(#)[^\n]*",
     re.DOTALL,
 )
+# In a text without strings, comments and spaces: a key before =, or a table's name in a heading.
 _KEY = re.compile(r"(?<![\w.-])[\w.-]++(?==|\]++$(?!\n*+[],]))", re.MULTILINE)
+# A value that is true or false in any letter case.
+_TRUTH = re.compile(r"(?im)(=\s*)(true|false)(?=\s*(?:[#,}]|$))")
 _LONG_KEY = re.compile(rf"(?:\.[\w-]++){{{DEPTH_LIMIT}}}")
+# For a line that is not valid TOML, the advice of the first pattern that it matches.
 _SYNTAX_HINTS = (
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no thousands separator."),
     (r"=\s*(#|$)", "Give the key a value, or remove the line."),
@@ -62,6 +69,7 @@ _SYNTAX_HINTS = (
     (r"=\s*\(", "Write lists in square brackets."),
     (r"^[^=\[]*$", "Write key = value, or begin a comment with #."),
 )
+# What a key must be, by the first word of pydantic's name for the error.
 _WANTED = {
     "float": "a number",
     "finite": "a finite number",
@@ -154,7 +162,10 @@ class Scenario:
 
 
 def read_scenario(source: str, needs: str) -> Scenario:
-    """Read a file or a bundled scenario for the command `needs`, such as "run"."""
+    """Read a file or a bundled scenario for the command `needs`, such as "run".
+
+    Every table is validated, and the problems of all are reported together, in the file's order.
+    """
     path = _locate(source)
     text, guessed = decode(read_bytes(path, SIZE_LIMIT), source)
     document = _parse(text, source)
@@ -186,7 +197,7 @@ def read_scenario(source: str, needs: str) -> Scenario:
 
 
 def _schema_of(model: object) -> type[ModelSection]:
-    """That of the kind which the [model] table names."""
+    """The schema of the kind of model that the [model] table names."""
     assert isinstance(model, dict)
     kind = next((value for key, value in model.items() if keyword(key) == "kind"), None)
     if kind is None:
@@ -207,12 +218,14 @@ def _locate(source: str) -> Path:
 
 
 def _parse(text: str, source: str) -> dict[str, object]:
+    """The TOML in a text. If it is invalid, curly quotes and a capital True are mended and it is tried again.
+
+    If that fails too, the error shows the line, with advice. `source` is the file's name.
+    """
     try:
         return _load(text, source)
     except tomllib.TOMLDecodeError:
-        mended = re.sub(
-            r"(?im)(=\s*)(true|false)(?=\s*(?:[#,}]|$))", lambda m: m[0].lower(), text.translate(_TYPOGRAPHY)
-        )
+        mended = _TRUTH.sub(lambda found: found[0].lower(), text.translate(_TYPOGRAPHY))
     try:
         return _load(mended, source)
     except tomllib.TOMLDecodeError as error:
@@ -227,6 +240,7 @@ def _parse(text: str, source: str) -> dict[str, object]:
 
 def _load(text: str, source: str) -> dict[str, object]:
     """Parse TOML within the limits. They come first, since the parser's memory grows as the square of a key's depth."""
+    # The text without comments and spaces, and with the letter s for each string.
     bare = _QUOTED_OR_COMMENT.sub(lambda found: "" if found[1] else "s", text).replace(" ", "").replace("\t", "")
     depths = itertools.accumulate(1 if found[0] in "[{" else -1 for found in re.finditer(r"[][{}]", bare))
     if _LONG_KEY.search(bare) or any(depth > DEPTH_LIMIT for depth in depths):
@@ -245,6 +259,7 @@ def _load(text: str, source: str) -> dict[str, object]:
 
 
 def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str, object]:
+    """The top-level tables by their names in lower case. All must be known, and the command's own must be there."""
     tables = {snake(name): table for name, table in document.items()}
     if len(tables) < len(document):
         raise InputError(f"{source} has a table twice, in different letter cases. Spell them alike.")
@@ -253,18 +268,22 @@ def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str
             raise InputError(f"The key {name!r} stands outside the tables. Move it under a heading such as [model].")
         if name not in _TABLES:
             raise unknown("table", name, _TABLES)
-    runs = needs in ("run", "design") or (needs == "analyse" and "sensitivity" in tables)
-    for names in (("model",), _COMMANDS[needs], *[("start",)] * runs):
+
+    def require_one_of(names: Sequence[str], remedy: str = "") -> None:
         if tables.keys().isdisjoint(names):
-            others = [
-                command for command, own in _COMMANDS.items() if tables.keys() & own and names == _COMMANDS[needs]
-            ]
-            remedy = f"Add one, or use `rwjax {others[0]}`." if others else "See `rwjax examples` for whole files."
-            raise InputError(f"{source} has no {' or '.join(f'[{name}]' for name in names)} table. {remedy}")
+            wanted = " or ".join(f"[{name}]" for name in names)
+            raise InputError(f"{source} has no {wanted} table. {remedy or 'See `rwjax examples` for whole files.'}")
+
+    require_one_of(["model"])
+    served = [command for command, own in _COMMANDS.items() if tables.keys() & own]
+    require_one_of(_COMMANDS[needs], f"Add one, or use `rwjax {served[0]}`." if served else "")
+    if needs in ("run", "design") or (needs == "analyse" and "sensitivity" in tables):
+        require_one_of(["start"])
     return tables
 
 
 def _problems(name: str, table: object, error: ValidationError) -> Iterator[str]:
+    """A sentence for each of pydantic's complaints about the table `name`."""
     for problem in error.errors():
         key, given, kind = _key(name, table, problem["loc"]), repr(problem["input"])[:60], problem["type"]
         if kind == "missing":

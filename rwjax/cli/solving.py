@@ -47,8 +47,9 @@ def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite
     equation = scenario.equation("--equation", entry, model, observe)
     assert isinstance(equation, Equation)
     solver = run.solver | (entry.solver if entry else {})
-    for key in run.given(*_KEYS) if name is None else ():
-        raise InputError(f'run.{key} is for an ensemble, and model.kind = "{scenario.model.kind}" has none. Remove it.')
+    if name is None and (others := list(run.given(*_KEYS))):
+        kind = scenario.model.kind
+        raise InputError(f'run.{others[0]} is for an ensemble, and model.kind = "{kind}" has none. Remove it.')
     with located("run.times"):
         saved_times(run.times)
     sweep = sweep_of("run.sweep", run.sweep, equation, scenario.folder)

@@ -94,7 +94,7 @@ class StartSection(PartSection):
         return Uniform(**keys) if not self._shapes else Disc(**keys) if self.radius is not None else Block(**keys)
 
     def _coordinates(self, folder: Path, traits: Sequence[str]) -> "pd.DataFrame":
-        """The file's table. Unless the scenario says which columns give traits, those of the traits' names do."""
+        """The coordinates in the start's file. Unless the scenario says which columns give traits, their names do."""
         from ..io.coordinates import read_coordinates
         from ..io.traits import unread_traits
 

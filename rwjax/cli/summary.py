@@ -8,6 +8,7 @@ from ..core.sweep import ROW, columns_in
 from ..io.combined import labels
 from ..io.comparison import compare
 
+# With more species or points of a sweep than this, their populations are left to the files.
 _MOST_POPULATIONS = 8
 
 
@@ -39,50 +40,24 @@ def _final_populations(last: xr.Dataset) -> list[str]:
     names = [name for name in ("population", "population_se") if name in last]
     for row in last[names].expand_dims("line").to_dataframe().reset_index().to_dict("records"):
         whose = "".join(f", {row[dim]}" if dim == "species" else f", {dim} = {row[dim]:g}" for dim in dims)
-        error = "" if math.isnan(se := row.get("population_se", math.nan)) else f" (standard error {se:.2g})"
+        se = row.get("population_se", math.nan)
+        error = "" if math.isnan(se) else f" (standard error {se:.2g})"
         lines.append(f"  final population{whose}: {row['population']:,.6g}{error}")
     return lines
 
 
 def fit_summary(result: xr.Dataset, seconds: float) -> str:
-    """The estimates with their limits, the noise, and the priors or the scores for comparing models."""
-    attrs, sampled = result.attrs, "sample" in result
-    if not sampled:
-        work = "converged" if result["converged"] else "DID NOT CONVERGE"
-        work += f", {attrs['realisations']:,} realisations" if "p_value" in result else ""
-    elif attrs["method"] in ("abc", "neural"):
-        work = f"{attrs['simulations']:,} simulations"
-    else:
-        work = f"{result.sizes['chain']} chains of {result.sizes['draw']:,} draws"
+    """The estimates with their intervals, the noise, and the priors or the scores for comparing models."""
+    attrs = result.attrs
     kinds = {"observation": "measurements", "move": "moves of tracks", "agent": "exit times"}
     fitted = " and ".join(f"{result.sizes[dim]:,} {name}" for dim, name in kinds.items() if dim in result.sizes)
-    lines = [f"{attrs['scenario_name']}: {fitted}, {work}, in {seconds:.1f} s"]
-    limits = f"{100 * attrs['level']:g}% {'credible ' * sampled}limits"
-    more = ["prior"] if sampled else ["identifiable", "on_bound"]
-    for row in result[["estimate", "lower", "upper", *more]].to_dataframe().itertuples():
-        if sampled:
-            note = f", prior {row.prior}"
-        else:
-            note = ", not identifiable" if not row.identifiable else ", on a bound" if row.on_bound else ""
-        unit = f" {result['unit'].sel(parameter=row.Index).item()}".rstrip() if "unit" in result else ""
-        lines.append(f"  {row.Index} = {row.estimate:.5g}{unit} ({limits} {row.lower:.4g} to {row.upper:.4g}){note}")
-        if "spread" in result and row.Index.partition("[")[0] in result["varying"]:
-            lines.append(f"    sd between wells: {result['spread'].sel(parameter=row.Index).item():.3g}{unit}")
-        if "physical" in result and (own := result.sel(parameter=row.Index))["physical"].item():
-            value, low, high = (own[f"physical_{entry}"].item() for entry in ("estimate", "lower", "upper"))
-            unit = f" {own['physical_unit'].item()}".rstrip()
-            lines.append(f"    as a {own['physical'].item()}: {value:.5g}{unit} ({low:.4g} to {high:.4g})")
-    if "noise_sd" in result:
-        lines.append(f"  {attrs['noise']} noise, sd {', '.join(f'{sd:.3g}' for sd in result['noise_sd'].values.flat)}")
-    if "location_sd" in result:
-        sds = ", ".join(f"{sd:.3g}" for sd in result["location_sd"].values.flat)
-        lines.append(f"  error of location, sd {sds} {result['location_sd'].attrs.get('units', '')}".rstrip())
-    for axis in (axis for axis in ("time", "x") if f"noise_length_{axis}" in result):
-        length = result[f"noise_length_{axis}"]
-        lines.append(f"  errors correlated in {axis} over {float(length):.3g} {length.attrs.get('units', '')}".rstrip())
-    if not sampled:
+    lines = [f"{attrs['scenario_name']}: {fitted}, {_work_done(result)}, in {seconds:.1f} s"]
+    for name in result["parameter"].values.tolist():
+        lines += _estimate_lines(result.sel(parameter=name), name)
+    lines += _noise_lines(result)
+    if not _is_posterior(result):
         scores = {"log-likelihood": "log_likelihood", "AIC": "aic", "BIC": "bic"}
-        lines.append("  " + ", ".join(f"{k} {float(result[name]):.2f}" for k, name in scores.items()))
+        lines.append("  " + ", ".join(f"{label} {float(result[name]):.2f}" for label, name in scores.items()))
     if "p_value" in result:
         lines.append(f"  test against simulated experiments: p = {float(result['p_value']):.2g}")
     if "start" in attrs:
@@ -90,3 +65,53 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
     if "check" in attrs:
         lines.append('  An approximation was fitted. method = "ensemble" fits the stochastic model itself.')
     return "\n".join(lines)
+
+
+def _is_posterior(result: xr.Dataset) -> bool:
+    return "sample" in result
+
+
+def _work_done(result: xr.Dataset) -> str:
+    """Whether a search converged, or how large a posterior's sample is."""
+    if not _is_posterior(result):
+        outcome = "converged" if result["converged"] else "DID NOT CONVERGE"
+        return f"{outcome}, {result.attrs['realisations']:,} realisations" if "p_value" in result else outcome
+    if result.attrs["method"] in ("abc", "neural"):
+        return f"{result.attrs['simulations']:,} simulations"
+    return f"{result.sizes['chain']} chains of {result.sizes['draw']:,} draws"
+
+
+def _estimate_lines(own: xr.Dataset, name: str) -> list[str]:
+    """The estimate and interval of one parameter, then any spread between wells, and its value in physical units."""
+    limits = f"{100 * own.attrs['level']:g}% {'credible limits' if _is_posterior(own) else 'limits'}"
+    if _is_posterior(own):
+        note = f", prior {own['prior'].item()}"
+    elif not own["identifiable"]:
+        note = ", not identifiable"
+    else:
+        note = ", on a bound" if own["on_bound"] else ""
+    value, low, high = (own[entry].item() for entry in ("estimate", "lower", "upper"))
+    unit = f" {own['unit'].item()}".rstrip() if "unit" in own else ""
+    lines = [f"  {name} = {value:.5g}{unit} ({limits} {low:.4g} to {high:.4g}){note}"]
+    if "spread" in own and name.partition("[")[0] in own["varying"]:
+        lines.append(f"    sd between wells: {own['spread'].item():.3g}{unit}")
+    if "physical" in own and own["physical"].item():
+        value, low, high = (own[f"physical_{entry}"].item() for entry in ("estimate", "lower", "upper"))
+        unit = f" {own['physical_unit'].item()}".rstrip()
+        lines.append(f"    as a {own['physical'].item()}: {value:.5g}{unit} ({low:.4g} to {high:.4g})")
+    return lines
+
+
+def _noise_lines(result: xr.Dataset) -> list[str]:
+    """The size of the errors of measurements and of locations, and the lengths over which errors are correlated."""
+    lines = []
+    if "noise_sd" in result:
+        sds = ", ".join(f"{sd:.3g}" for sd in result["noise_sd"].values.flat)
+        lines.append(f"  {result.attrs['noise']} noise, sd {sds}")
+    if "location_sd" in result:
+        sds = ", ".join(f"{sd:.3g}" for sd in result["location_sd"].values.flat)
+        lines.append(f"  error of location, sd {sds} {result['location_sd'].attrs.get('units', '')}".rstrip())
+    for axis in (axis for axis in ("time", "x") if f"noise_length_{axis}" in result):
+        length = result[f"noise_length_{axis}"]
+        lines.append(f"  errors correlated in {axis} over {float(length):.3g} {length.attrs.get('units', '')}".rstrip())
+    return lines

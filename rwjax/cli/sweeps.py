@@ -58,7 +58,8 @@ def _read(section: SweepFileSection, known: Sequence[str], folder: Path) -> "pan
         )
     if body.totals:
         warnings.warn(f"{table.name}: row {body.totals[0]} is a total or a mean, and is not run.", stacklevel=1)
-    for row, column in np.argwhere(rows.isna().to_numpy()):
+    if len(empty := np.argwhere(rows.isna().to_numpy())):
+        row, column = empty[0]
         raise InputError(f"{table.place(rows.index[row], rows.columns[column])}: it has no value. Give it one.")
     return rows.rename(columns=columns).set_axis(range(1, len(rows) + 1))
 

@@ -17,7 +17,10 @@ from .scenario import read_scenario
 
 
 def warp_memory(source: str) -> str:
-    """It is for the storage with which a run begins, and leaves out what observables need to track agents."""
+    """In words, which memory of a GPU would hold a realisation of a scenario under the warp executor.
+
+    It is for the storage with which a run begins, and leaves out what observables need to track agents.
+    """
     scenario = read_scenario(source, needs="run")
     with scenario.naming_keys():
         model, start = scenario.build()

@@ -1,4 +1,4 @@
-"""Some pytrees, of which compiled code takes one by a traced number."""
+"""Some pytrees, such as the stages of a schedule, of which compiled code takes one by a traced number."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple, TypeVar
@@ -32,20 +32,23 @@ def stacked_leaves(trees: Sequence[object], small: int = 1024) -> tuple[Values |
         if not eqx.is_array(leaves[0]):
             return None
         xp = numpy_for(leaves)
-        shared = (leaf is leaves[0] or (xp is np and np.array_equal(leaf, leaves[0])) for leaf in leaves)
-        return None if leaves[0].size >= small and all(shared) else xp.stack(leaves)
+        # Traced values cannot be compared, so they are shared only if they are one object.
+        are_first = (leaf is leaves[0] or (xp is np and np.array_equal(leaf, leaves[0])) for leaf in leaves)
+        return None if leaves[0].size >= small and all(are_first) else xp.stack(leaves)
 
     return tuple(map(stacked, *map(jax.tree.leaves, trees)))
 
 
 def with_row(tree: Tree, leaves: Sequence[Values | None], row: Array | int) -> Tree:
-    """One of the trees of `stacked_leaves`, given any of them."""
+    """The tree in one row of some `stacked_leaves`. `tree` is any of the trees, and gives the leaves that all share."""
     shared, structure = jax.tree.flatten(tree)
     pairs = zip(shared, leaves, strict=True)
     return jax.tree.unflatten(structure, [leaf if rows is None else rows[row, ...] for leaf, rows in pairs])
 
 
 class _Stack(NamedTuple, Generic[Tree]):
+    """The trees of one form: the first of them, and their `stacked_leaves`."""
+
     first: Tree
     leaves: tuple[Values | None, ...] | None  # None if there is no other
 
@@ -65,15 +68,18 @@ class Alternatives(eqx.Module, Generic[Tree]):
             if (own := form(tree)) not in forms:
                 forms.append(own)
                 groups.append([])
-            places.append((k := forms.index(own), len(groups[k])))
-            groups[k].append(tree)
-        return cls(tuple(_Stack(g[0], stacked_leaves(g) if len(g) > 1 else None) for g in groups), tuple(places))
+            stack = forms.index(own)
+            places.append((stack, len(groups[stack])))
+            groups[stack].append(tree)
+        stacks = (_Stack(group[0], stacked_leaves(group) if len(group) > 1 else None) for group in groups)
+        return cls(tuple(stacks), tuple(places))
 
     @property
     def first(self) -> Tree:
         return self.stacks[0].first
 
     def each(self) -> list[Tree]:
+        """The trees again, in their order."""
         stacks = [(self.stacks[k], row) for k, row in self.places]
         return [with_row(first, leaves, row) if leaves and row else first for (first, leaves), row in stacks]
 

@@ -23,7 +23,11 @@ class FileHeld(RunError):
 
 
 def write_files(files: Mapping[Path, bytes | memoryview]) -> None:
-    """Write every file beside its target, and only then rename them, so that a full disk changes none."""
+    """Write every file beside its target, and only then rename them, so that a full disk changes none.
+
+    A target that another program holds open keeps its old content, and the new goes under a spare name. The other files
+    are written, and then `FileHeld` is raised.
+    """
     staged: dict[Path, Path] = {}
     try:
         for path, content in files.items():

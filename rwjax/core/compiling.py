@@ -64,6 +64,7 @@ def _form_of(arguments: object) -> tuple[Hashable, ...]:
 
 
 def _jitted(function: Callable[..., object], arguments: object) -> Callable[..., object]:
+    """The jitted function for this form of arguments, which now counts as the one used last."""
     form = (function, *_form_of(arguments))
     with _lock:
         _programs[form] = program = _programs.pop(form, None) or _new_program(function)
@@ -71,6 +72,7 @@ def _jitted(function: Callable[..., object], arguments: object) -> Callable[...,
 
 
 def _new_program(function: Callable[..., object]) -> Callable[..., object]:
+    """A jitted copy of a function, after freeing the oldest programs to make room for it."""
     most = KEPT if quotas.spare_mappings() > _SPARE_MAPPINGS else _FEWEST_KEPT
     while len(_programs) >= most:
         _, oldest = _programs.popitem(last=False)
@@ -85,5 +87,8 @@ def _new_program(function: Callable[..., object]) -> Callable[..., object]:
 
 
 def _free(program: Callable[..., object]) -> None:
-    """That cache keeps itself alive, and has no public name. If its private one goes, all of JAX's are cleared."""
+    """Clear a program's cache, which would keep itself alive.
+
+    Equinox has no public name for that cache. If its private one goes, all of JAX's caches are cleared.
+    """
     getattr(getattr(program, "_cached", None), "clear_cache", jax.clear_caches)()

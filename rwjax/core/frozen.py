@@ -12,6 +12,7 @@ Tree = TypeVar("Tree")
 
 
 def _key(leaf: object) -> object:
+    """A leaf in a form that can be hashed and compared."""
     if eqx.is_array(leaf):
         array = np.asarray(leaf)
         return array.shape, array.dtype, array.tobytes()

@@ -13,9 +13,12 @@ from .errors import InputError
 _LIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}
 # NumPy makes a Python object of each number in a range.
 _LISTED_BYTES = 48
+# A bin of a histogram has an edge, a count and their statistics, each of 8 bytes.
 _BIN_BYTES = 64
 # It takes a millisecond or two to find the free memory, and Python could not run with less than this.
 _TRIFLE = 2**21
+# Padding a longer array would waste more memory than a compilation is worth.
+_LONGEST_PADDED = 2**18
 
 
 def host_memory() -> int:
@@ -24,9 +27,13 @@ def host_memory() -> int:
 
 
 def _free_within_limits() -> float:
+    """The bytes that `ulimit` still allows this process."""
     process, least = psutil.Process(), math.inf
     for name, entry in _LIMITS.items():
-        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+        if not hasattr(psutil, name):  # Windows and macOS have no such limits.
+            continue
+        limit, _ = process.rlimit(getattr(psutil, name))
+        if limit != psutil.RLIM_INFINITY:
             least = min(least, max(limit - getattr(process.memory_info(), entry), 0))
     return least
 
@@ -57,8 +64,8 @@ def require_room_for_bins(bins: int) -> None:
 
 
 def padded_length(length: int) -> int:
-    """A power of two, unless it is large. Arrays of few different lengths need few compilations."""
-    return 1 << (length - 1).bit_length() if length <= 2**18 else length
+    """A length rounded up to a power of two, unless it is large. Arrays of few lengths need few compilations."""
+    return 2 ** (length - 1).bit_length() if length <= _LONGEST_PADDED else length
 
 
 def padded(table: np.ndarray) -> np.ndarray:

@@ -153,7 +153,7 @@ class Parametrised(eqx.Module):
     accumulated: ClassVar[tuple[str, ...]] = ()
 
     def range_of(self, name: str) -> Range:
-        """That of a parameter which declares none."""
+        """The range of a parameter that declares none, such as one that a user has named."""
         return Range()
 
     def __init_subclass__(cls, **options: bool) -> None:
@@ -161,6 +161,10 @@ class Parametrised(eqx.Module):
         by_stage(cls, "__check_init__", check_stages)
 
     def __check_init__(self) -> None:
+        """Equinox calls this after each constructor.
+
+        The metadata "also" of a field lists classes that may stand for a number.
+        """
         for field in dataclasses.fields(self):
             for label, value in _labelled(field, getattr(self, field.name)).items():
                 name = f"{type(self).__name__}.{label}"
@@ -176,8 +180,10 @@ class Parametrised(eqx.Module):
 
 
 def _check_value(name: str, value: object, field: dataclasses.Field[object], when: str = "") -> None:
+    """Refuse a value of a field that has the wrong shape or is out of range. `when` names a schedule's time."""
     metadata = field.metadata
-    if not is_array(value) or value.ndim > metadata["per_axis"]:
+    most_dimensions = 1 if metadata["per_axis"] else 0
+    if not is_array(value) or value.ndim > most_dimensions:
         wanted = "a number, or one number for each axis" if metadata["per_axis"] else "a single number"
         hint = " To vary it in space, give a Field." if "also" in metadata else ""
         hint = " Give one schedule, whose values are lists." if is_scheduled(value) else hint
@@ -220,7 +226,11 @@ class _Slot(NamedTuple):
 
 
 class _Child(NamedTuple):
-    """A part of a node. `declared` is the range of a `parameter` field."""
+    """A part of a node.
+
+    `declared` is the range of a `parameter` field. A field that `stays_positive` declares none, but is kept from going
+    below 0 if it begins at 0 or above.
+    """
 
     name: str
     route: _Route
@@ -229,7 +239,11 @@ class _Child(NamedTuple):
 
 
 def _children(node: object) -> Iterator[_Child]:
-    """A field marked `inline` adds nothing to the name."""
+    """The parts of a module, a dict or a list that may hold parameters.
+
+    Static fields hold none. A field marked `inline` adds nothing to the name, and an item of a list is called by its
+    own `name` if it has one, and otherwise by its index.
+    """
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
             marked = field.metadata.get
@@ -249,10 +263,16 @@ def _dotted(prefix: str, name: str) -> str:
 
 
 def _slots(node: object, prefix: str = "", above: _Route = ()) -> dict[str, _Slot]:
+    """Every parameter within a node, by its dotted name.
+
+    The node has the name `prefix`, and the route `above` leads to it.
+    """
     slots: dict[str, _Slot] = {}
     for child in _children(node):
         value, name, route = _follow(node, child.route), _dotted(prefix, child.name), above + child.route
-        valid, by_axis = Range() if isinstance(node, dict) else child.declared, child.declared is not None
+        # Any number in a dict is a user's own parameter. An array is a parameter only in a declared field.
+        valid = Range() if isinstance(node, dict) else child.declared
+        by_axis = child.declared is not None
         if child.stays_positive and not is_traced(value) and np.min(jax.tree.leaves(value)) >= 0:
             valid = Range(0.0)
         if isinstance(value, Schedule):
@@ -266,6 +286,7 @@ def _slots(node: object, prefix: str = "", above: _Route = ()) -> dict[str, _Slo
 
 
 def _entries(name: str, leaf: Values, route: _Route, valid: Range | None, by_axis: bool) -> dict[str, _Slot]:
+    """The parameters in one array: itself if it is one number, or else one for each axis. None without a range."""
     if valid is None or (leaf.ndim and not by_axis):
         return {}
     if not leaf.ndim:
@@ -284,11 +305,12 @@ def named_schedules(node: object, prefix: str = "") -> dict[str, Schedule]:
 
 
 def _slot(slots: dict[str, _Slot], name: str) -> _Slot:
-    if name not in slots and (parts := [known for known in slots if re.match(rf"{re.escape(str(name))}\.\d", known)]):
+    """The slot of a name, or an error that suggests others."""
+    if name in slots:
+        return slots[name]
+    if parts := [known for known in slots if re.match(rf"{re.escape(str(name))}\.\d", known)]:
         raise InputError(f"{name!r} is not a single number. Name one of its parts: {', '.join(parts[:12])}.")
-    if name not in slots:
-        raise unknown("parameter", name, slots)
-    return slots[name]
+    raise unknown("parameter", name, slots)
 
 
 def parameters(model: object) -> dict[str, Numeric]:
@@ -348,7 +370,8 @@ def with_parameters(model: Tree, values: Mapping[str, Numeric]) -> Tree:
         if not eqx.is_array(new) or new.ndim:
             raise InputError(f"Parameter {name!r} takes a single number, not {_shown(new)}.")
         if slot.entry is not None:
-            new = as_leaf([new if k == slot.entry else old for k, old in enumerate(changed.get(slot.route, slot.leaf))])
+            vector = changed.get(slot.route, slot.leaf)  # Another of its entries may have been changed already.
+            new = as_leaf([new if k == slot.entry else old for k, old in enumerate(vector)])
         changed[slot.route] = new
     for route, new in changed.items():
         model = eqx.tree_at(functools.partial(_follow, route=route), model, new)

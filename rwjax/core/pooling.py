@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 # Words in the name of a column that gives the conditions of an experiment.
 SETTINGS = frozenset({"condition", "treatment", "experiment", "group", "dose", "drug", "concentration", "conc", "line"})
+# And of one that says from which picture or population a row comes.
 _PICTURES = frozenset({"well", "plate", "dish", "plot", "fov", "movie", "video", "image", "replicate", "species"})
 
 
@@ -25,11 +26,14 @@ def mention_pooled(table: "pd.DataFrame", apart: Sequence[str], known: Sequence[
         if name in (*AXES, "time", "track", *apart, *known):
             continue
         is_named = not (SETTINGS | _PICTURES).isdisjoint(re.findall("[a-z]+", str(name).lower()))
-        if not is_named and column.dtype.kind not in "OUb":
+        holds_words = column.dtype.kind in "OUb"
+        if not (is_named or holds_words):
             continue
         labels = table[keys].assign(label=column.astype(str).to_numpy()).drop_duplicates()
         varies = labels.duplicated(keys).any() if keys else len(labels) > 1
-        if varies and 2 * labels["label"].nunique() <= len(table):
+        # A column with nearly a value for each row names the rows, and makes no groups.
+        makes_groups = 2 * labels["label"].nunique() <= len(table)
+        if varies and makes_groups:
             warnings.warn(
                 f"The column {name!r} parts the rows into groups, which were pooled. Rename it as experiment to keep "
                 "them apart, or drop it to agree.",

@@ -26,12 +26,15 @@ def _words(path: Path) -> list[str]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """No limit is written as "max" or as −1."""
+    """The whole numbers in a file. "max" and −1, which stand for no limit, are left out."""
     return [int(word) for word in _words(path) if word.isdecimal()]
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """In a container only the last few exist, since its own group is mounted as the root."""
+    """The folders of this process's group and of those above it, for a `controller` such as "memory".
+
+    In a container only the last few exist, since its own group is mounted as the root.
+    """
     with contextlib.suppress(OSError, ValueError):
         for line in MEMBERSHIP.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -54,7 +57,7 @@ def free_bytes() -> float:
 
 
 def cores() -> float:
-    """The least quota of processor time."""
+    """How many cores' worth of processor time the strictest quota allows."""
     least = math.inf
     for folder in _folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):

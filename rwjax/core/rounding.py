@@ -22,7 +22,9 @@ def rounding(values: "ArrayLike") -> float:
     largest = np.abs(array).max()
     if array.dtype == np.float64 and largest < np.finfo(np.float32).max:
         single = array.astype(np.float32)
-        fills_its_bits = (single.view(np.uint32) & _LAST_BITS != 0) & (array * 16 % 1 != 0)
-        if fills_its_bits.any() and (single == array).all():
+        uses_last_bits = (single.view(np.uint32) & _LAST_BITS) != 0
+        # Large whole numbers use those bits too, but are exact all the same. So are multiples of a sixteenth.
+        is_round = (array * 16) % 1 == 0
+        if (uses_last_bits & ~is_round).any() and (single == array).all():
             largest = np.float32(largest)
     return float(np.spacing(largest))

@@ -11,7 +11,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Generic, NamedTuple, NoReturn, TypeVar
+from typing import Generic, NamedTuple, NoReturn, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -26,7 +26,10 @@ from .types import Values
 Tree = TypeVar("Tree")
 _Given = ArrayLike | Sequence[float]
 
+# Each time begins a stage, which is checked and planned on its own.
 MOST_TIMES = 1000
+# A time beyond this is as good as infinite, and sums of such times would overflow.
+_LATEST = 1e300
 _FORM = "A schedule maps times to values, such as Schedule({0: 0.05, 24: 0.0}), or lists such pairs"
 
 
@@ -78,11 +81,13 @@ class Schedule(eqx.Module):
             "equation, take that as it is at one time: rw.at_time(model, time)."
         )
 
+    # Whatever would treat a schedule as a number gets that error.
     __float__ = __array__ = __neg__ = __abs__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __pow__ = _refuse
 
 
 def _pairs(given: object) -> list[Sequence[object]]:
+    """The pairs of a time and a value in a dict or a list."""
     rows = given.items() if hasattr(given, "items") else given
     pairs = list(itertools.islice(rows, MOST_TIMES + 1)) if isinstance(rows, Iterable) else []
     if not pairs or not all(isinstance(p, tuple | list | np.ndarray) and _is_pair(p) for p in pairs):
@@ -97,17 +102,14 @@ def _is_pair(row: Sequence[object] | np.ndarray) -> bool:
 
 
 def _time(time: object) -> float:
-    if (
-        isinstance(time, bool | np.timedelta64)
-        or not isinstance(time, numbers.Real)
-        or not time < 1e300
-        or time < -1e300
-    ):
+    is_number = isinstance(time, numbers.Real) and not isinstance(time, bool | np.timedelta64)
+    if not is_number or not -_LATEST <= cast(float, time) < _LATEST:
         raise InputError(f"A time in a schedule must be a finite number, and not traced. It is {repr(time)[:60]}.")
-    return float(time)
+    return float(cast(float, time))
 
 
 def _value(value: object) -> Values:
+    """A value of a schedule as an array of float64, or of JAX if it is traced."""
     leaves = jax.tree.leaves(value)
     if leaves and all(eqx.is_array(leaf) or type(leaf) in (int, float) for leaf in leaves):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
@@ -126,7 +128,7 @@ def _is_staged(owner: eqx.Module, field: dataclasses.Field[object]) -> bool:
 
 
 def schedules_in(tree: object) -> Iterator[Schedule]:
-    """Those that divide a model or an equation into stages."""
+    """The schedules that divide a model or an equation into stages."""
     if isinstance(tree, Schedule):
         yield tree
     else:
@@ -168,6 +170,7 @@ class Stage(NamedTuple, Generic[Tree]):
 
 
 def stages_of(tree: Tree) -> list[Stage[Tree]]:
+    """The stages of a model or an equation, in order. Without a schedule there is one."""
     times = {0.0, *(time for schedule in schedules_in(tree) for time in schedule.times if time > 0)}
     return [Stage(time, at_time(tree, time)) for time in sorted(times)]
 
@@ -183,11 +186,13 @@ def counted_from(tree: Tree, origin: float) -> Tree:
 
 
 def integral(rate: Values | Schedule, times: Values) -> Values:
-    """∫ rate dt from 0 to each of the times, for a parameter that is `accumulated`."""
+    """∫ rate dt from 0 to each of the times, for a parameter that may follow a schedule."""
     if not isinstance(rate, Schedule):
         return rate * times
     spans = itertools.pairwise([*(max(time, 0.0) for time in rate.times), math.inf])
-    first, *rest = (value * (times.clip(a, b) - a) for value, (a, b) in zip(rate.values, spans, strict=True))
+    # Each value counts for as much of its span as has passed.
+    pairs = zip(rate.values, spans, strict=True)
+    first, *rest = (value * (times.clip(begins, ends) - begins) for value, (begins, ends) in pairs)
     return sum(rest, first)
 
 
@@ -213,6 +218,8 @@ def check_stages(check: Callable[[Tree], None], tree: Tree) -> None:
             check(plain)
         except InputError as error:
             errors[begins] = error
-    for begins, found in errors.items():
-        always = len(errors) == len(stages) and len(set(map(str, errors.values()))) == 1
-        raise found if always else InputError(f"{found} This is so from time {begins:g} of the schedule.")
+    if not errors:
+        return
+    begins, first = next(iter(errors.items()))
+    always = len(errors) == len(stages) and len(set(map(str, errors.values()))) == 1
+    raise first if always else InputError(f"{first} This is so from time {begins:g} of the schedule.")

@@ -61,6 +61,7 @@ def swept_values(sweep: Sweep | None) -> dict[str, np.ndarray]:
 
 
 def _columns(table: "pandas.DataFrame") -> dict[str, np.ndarray]:
+    """The values of each parameter in a table of a sweep, which must all be numbers."""
     if table.empty:
         raise InputError("The table of the sweep is empty. Give a column for each parameter, and a row for each run.")
     if not all(isinstance(name, str) for name in table.columns) or not table.columns.is_unique:
@@ -98,6 +99,7 @@ def count_points(sweep: Sweep | None) -> int:
 
 
 def first_point(sweep: Sweep | None) -> Sweep:
+    """The sweep cut down to its first point."""
     return sweep.iloc[:1] if is_table(sweep) else {name: values[:1] for name, values in swept_values(sweep).items()}
 
 
@@ -163,6 +165,7 @@ def stack(results: Sequence["xarray.Dataset"], sweep: Sweep | None) -> "xarray.D
     """Join the results of `variants` along the `dimensions` of the sweep."""
     import xarray
 
+    # The last parameter varies fastest, so each round joins runs of neighbours along one more dimension.
     for name, values in reversed(dimensions(sweep).items()):
         along = xarray.DataArray(values, dims=name, name=name)
         groups = (results[k : k + len(values)] for k in range(0, len(results), len(values)))
@@ -176,5 +179,8 @@ def _padded(results: Sequence["xarray.Dataset"]) -> list["xarray.Dataset"]:
     """Lengthen unlabelled dimensions, such as storage slots, to the longest among the results."""
     loose = [dim for dim in results[0].dims if dim not in results[0].coords]
     longest = {dim: max(result.sizes[dim] for result in results) for dim in loose}
-    gaps = [{dim: (0, size - r.sizes[dim]) for dim, size in longest.items() if size > r.sizes[dim]} for r in results]
-    return [result.pad(gap) if gap else result for result, gap in zip(results, gaps, strict=True)]
+    padded = []
+    for result in results:
+        gaps = {dim: (0, size - result.sizes[dim]) for dim, size in longest.items() if size > result.sizes[dim]}
+        padded.append(result.pad(gaps) if gaps else result)
+    return padded

@@ -8,10 +8,16 @@ from numpy.typing import ArrayLike
 from .errors import InputError
 from .memory import require_room_to_list
 
+# A time, a step and their ratio may each have been rounded, and this allows for a few such roundings.
+_ROUNDINGS = 4
+# In steps. The first serves near time 0, and the second keeps a real part of a step from passing in a very long run.
+_LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-9, 0.05
+
 
 def is_whole(steps: np.ndarray) -> np.ndarray:
     """Whether each number of steps is whole, to the rounding of times and steps that were in single precision."""
-    return np.abs(steps - np.rint(steps)) <= np.clip(4 * np.finfo(np.float32).eps * steps, 1e-9, 0.05)
+    tolerance = np.clip(_ROUNDINGS * np.finfo(np.float32).eps * steps, _LEAST_TOLERANCE, _MOST_TOLERANCE)
+    return np.abs(steps - np.rint(steps)) <= tolerance
 
 
 def saved_times(times: ArrayLike) -> np.ndarray:

@@ -14,18 +14,23 @@ Enters = Callable[[eqx.Module, dataclasses.Field[object]], bool]
 
 
 def children_of(node: object, enters: Enters) -> Mapping[Hashable, object]:
+    """The parts of a module, a dict, a tuple or a list, by field, key or index. Anything else has none."""
     if isinstance(node, eqx.Module):
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node) if enters(node, field)}
-    return node if isinstance(node, dict) else dict(enumerate(node)) if isinstance(node, tuple | list) else {}
+    if isinstance(node, tuple | list):
+        return dict(enumerate(node))
+    return node if isinstance(node, dict) else {}
 
 
 def with_children(node: Tree, changed: Mapping[Hashable, object]) -> Tree:
+    """A copy of a node with some of its `children_of` replaced."""
     if not changed:
         return node
     if isinstance(node, dict):
         return cast(Tree, {**node, **changed})
     if isinstance(node, tuple | list):
-        return getattr(node, "_make", type(node))(changed.get(k, old) for k, old in enumerate(node))
+        rebuild = getattr(node, "_make", type(node))  # A named tuple is made from its items by `_make`.
+        return rebuild(changed.get(k, old) for k, old in enumerate(node))
     node = copy.copy(node)
     for name, value in changed.items():
         object.__setattr__(node, str(name), value)
@@ -38,7 +43,9 @@ def replaced(
     """The tree with `function` applied to each part of a kind. What holds no such part is not copied."""
     if isinstance(tree, kind):
         return cast(Tree, function(tree))
-    children = children_of(tree, enters).items()
-    return with_children(
-        tree, {key: new for key, old in children if (new := replaced(old, kind, function, enters)) is not old}
-    )
+    changed = {}
+    for key, old in children_of(tree, enters).items():
+        new = replaced(old, kind, function, enters)
+        if new is not old:
+            changed[key] = new
+    return with_children(tree, changed)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 def extent(values: "ArrayLike") -> list[float]:
     """The span of some numbers, and the least gap between two. Selecting rows cannot widen one or narrow the other."""
     ordered = np.sort(np.asarray(values, float))
+    # The finite ones. NaN is sorted last.
     ordered = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
     if not ordered.size or ordered[0] == ordered[-1]:
         return [0.0, 0.0]
@@ -34,16 +35,17 @@ def units_of(table: object) -> dict[str, str]:
     columns, units = dict(table.items()), {}
     for name, unit in reading.get("units", {}).items():
         if name in columns and columns[name].dtype.kind in "fiu":
-            then = reading.get("extents", {}).get(name)
-            if then is None or _same_scale(columns[name].to_numpy(float), then, reading["rows"]):
+            as_read = reading.get("extents", {}).get(name)
+            if as_read is None or _same_scale(columns[name].to_numpy(float), as_read, reading["rows"]):
                 units[name] = unit
     lengths = {units.get(axis) for axis in AXES if axis in columns}
     return units | ({"length": units["x"]} if "x" in units and len(lengths) == 1 else {})
 
 
-def _same_scale(values: np.ndarray, then: list[float], rows: int) -> bool:
-    (span, gap), (old_span, old_gap) = extent(values), then
-    slack = 1e-9 * old_span
+def _same_scale(values: np.ndarray, as_read: list[float], rows: int) -> bool:
+    """Whether a column may be unscaled since it was read, when it had so many `rows` and the `extent` `as_read`."""
+    (span, gap), (old_span, old_gap) = extent(values), as_read
+    slack = 1e-9 * old_span  # A shift of the origin rounds the span.
     if len(values) == rows:
         return abs(span - old_span) <= slack
     return span <= old_span + slack and (not span or gap >= old_gap - slack)

@@ -39,7 +39,8 @@ class Reading(dict[str, Any]):
     def __str__(self) -> str:
         lines = [f"{listing(self['files'], 3)}: {self['format']}; {self['rows']:,} rows"]
         for role, origin in self["columns"].items():
-            lines.append(f"  {role:<10} from {origin}{f', in {unit}' if (unit := self['units'].get(role)) else ''}")
+            unit = self["units"].get(role)
+            lines.append(f"  {role:<10} from {origin}, in {unit}" if unit else f"  {role:<10} from {origin}")
         for reason in dict.fromkeys(self["left_out"].values()):
             lines.append(f"Left out, {reason}: {listing([k for k, why in self['left_out'].items() if why == reason])}")
         return "\n".join([*lines, *self["notes"], *(f"Warning: {warning}" for warning in self["warnings"])])
@@ -53,6 +54,7 @@ def unread_columns(data: object) -> list[str]:
 
 
 def listing(names: Sequence[str], most: int = _MOST_PRINTED) -> str:
+    """The first few names, and how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
@@ -68,6 +70,7 @@ class Account:
         self._warnings: dict[str, str] = {}
 
     def note(self, text: str, topic: str = "") -> None:
+        """A fact about the reading that needs no warning. Only the first on each `topic` is kept."""
         self._notes.setdefault(topic or text, text)
 
     def warn(self, text: str, topic: str = "") -> None:
@@ -88,14 +91,20 @@ class Account:
         self.warn(f"{file}: {called} was left out, but {advice}", name)
 
     def attach(self, table: pd.DataFrame, units: Mapping[str, str | None]) -> pd.DataFrame:
-        """Put the account into the finished table, and issue its warnings."""
+        """Put the account into the finished table as `attrs["reading"]`, and issue its warnings.
+
+        `units` has the unit of each column. Long lists are cut short, with a last entry that says so.
+        """
         left_out, warned = list(self.left_out.items()), list(self._warnings.values())
         if len(left_out) > _MOST_LISTED:
             left_out[_MOST_LISTED:] = [(f"{len(left_out) - _MOST_LISTED:,} further columns", "without a listing")]
         if len(warned) > _MOST_PRINTED:
             warned[_MOST_PRINTED:] = [f"{self.files[0]}: {len(warned) - _MOST_PRINTED:,} further warnings await these."]
+        files = self.files[:_MOST_LISTED]
+        if len(self.files) > _MOST_LISTED:
+            files.append(f"{len(self.files):,} in all")
         table.attrs["reading"] = Reading(
-            files=self.files[:_MOST_LISTED] + [f"{len(self.files):,} in all"] * (len(self.files) > _MOST_LISTED),
+            files=files,
             format=self.format,
             columns={role: self.columns[role] for role in table.columns if role in self.columns},
             **_measured(table, units),
@@ -109,6 +118,7 @@ class Account:
 
 
 def _measured(table: pd.DataFrame, units: Mapping[str, str | None]) -> dict[str, object]:
+    """The entries of a `Reading` by which `core/units.py` later tells whether a column is still in its unit."""
     known = {name: unit for name, unit in units.items() if unit and name in table}
     return {"units": known, "rows": len(table), "extents": {name: extent(table[name]) for name in known}}
 
@@ -129,7 +139,7 @@ def with_msd_units(msd: pd.DataFrame, coordinates: pd.DataFrame) -> pd.DataFrame
 def _derived(table: pd.DataFrame, source: pd.DataFrame, **units: str | None) -> pd.DataFrame:
     """A table that was computed from `source`, with the source's account and its own units."""
     if isinstance(reading := source.attrs.get("reading"), Reading):
-        columns = dict.fromkeys(filter(table.__contains__, units), "the coordinates")
+        columns = {name: "the coordinates" for name in units if name in table}
         table.attrs["reading"] = Reading(reading, columns=columns, **_measured(table, units))
     return table
 
@@ -139,7 +149,11 @@ def lacks_column(file: str, name: str) -> str:
 
 
 def joined(table: pd.DataFrame, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """A table that stacks several which were read, with one account. Times and positions must have one unit."""
+    """Give one account to a `table` that stacks several `parts`, each of which was read from a file.
+
+    Times and positions must have one unit, and values in different units bring a warning. A column that goes with each
+    value, such as its sd, is dropped unless all parts have it.
+    """
     readings, units = [part.attrs["reading"] for part in parts], [units_of(part) for part in parts]
     for name in (name for name in PER_VALUE if name in table):
         if lacking := [own["files"][0] for own, part in zip(readings, parts, strict=True) if name not in part]:

@@ -1,4 +1,8 @@
-"""Blocks of rows that repeated headers, comments or empty rows part, and whether they are tables of their own."""
+"""Blocks of rows that repeated headers, comments or empty rows part, and whether they are tables of their own.
+
+A `piece` is one file or sheet, and its `frame` has a column for each role, such as time or x. Throughout, `block` has
+the number of the block of each row of that frame.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +19,7 @@ from .series import is_time, times_in
 from .tables import is_blank, text_of
 
 HEADERS, COMMENTS, GAPS = "a repeated header", "a comment", "a row without data"
+# The roles whose values name groups of rows.
 _LABELS = ("experiment", "image", "species", "replicate")
 # What the titles of tables may say that they are, if the reader has that role.
 _TITLE_WORDS = {"track": {"track", "trajectory", "particle"}, "replicate": {"replicate", "rep", "repeat", "well"}}
@@ -35,9 +40,11 @@ def has_timed_title(piece: Piece) -> bool:
 
 
 def separate_blocks(piece: Piece, apart: str, are_replicates: bool = False) -> None:
-    """Give stacked tables a label in the column `apart`, or their times, and report blocks that are read as one.
+    """Give stacked tables a label or their times, and report blocks that are read as one table.
 
-    `are_replicates` says that the user expects repeated rows, so that they alone show no second table.
+    The option `stacked` says whether blocks are separate tables, and None leaves that to be guessed. Separate ones are
+    labelled in the column `apart`: "image" for coordinates and "experiment" for measurements. `are_replicates` says
+    that the user expects repeated rows, so that they alone show no second table.
     """
     if (blocks := _blocks(piece)) is None:
         return
@@ -48,9 +55,8 @@ def separate_blocks(piece: Piece, apart: str, are_replicates: bool = False) -> N
     said += f" ({listing([repr(title) for title in blocks.titles], 3)})." if blocks.titles else "."
     if stacked is not False and "time" not in frame and _take_times(piece, blocks, block):
         return
-    if stacked is False or (
-        not stacked and (_are_stray(blocks, block, apart) or _are_told_apart(frame, blocks, block))
-    ):
+    needs_no_labels = not stacked and (_are_stray(blocks, block, apart) or _are_told_apart(frame, blocks, block))
+    if stacked is False or needs_no_labels:
         piece.account.note(f"{said} They were read as one table.", "blocks")
         return
     is_sure = stacked or (_are_titled_alike(blocks) and not _follow_in_time(frame, block))
@@ -70,14 +76,14 @@ def separate_blocks(piece: Piece, apart: str, are_replicates: bool = False) -> N
 
 
 def _lines_above(piece: Piece) -> list[str]:
-    table = piece.table
-    return [line for row in table.head[: table.header_row - bool(table.header)] if (line := text_of(row))]
+    """The text of each row above the header that is not empty."""
+    return [line for row in piece.table.above if (line := text_of(row))]
 
 
 def _blocks(piece: Piece) -> Blocks | None:
     """The blocks that the plainest kind of break makes, or None if the rows follow each other without one."""
     rows, body = piece.rows.to_numpy(), piece.body
-    if rows[-1] - rows[0] < len(rows):
+    if rows[-1] - rows[0] < len(rows):  # No number of a row is skipped.
         return None
     # A break is known by the place of the first row of data after it.
     lines: dict[int, list[str]] = {0: _lines_above(piece)}
@@ -85,7 +91,8 @@ def _blocks(piece: Piece) -> Blocks | None:
     for place, row in zip(np.searchsorted(rows, remarks).tolist(), remarks, strict=True):
         lines.setdefault(place, []).append(body.remarks[row])
     for parts, breaks in ((HEADERS, np.searchsorted(rows, body.headers).tolist()), (COMMENTS, list(lines))):
-        if len(places := sorted({0, *breaks} - {len(rows)})) > 1:
+        places = sorted({0, *breaks} - {len(rows)})
+        if len(places) > 1:
             return Blocks(parts, rows[places], _titles([lines.get(place, []) for place in places]))
     return Blocks(GAPS, rows[np.append(True, np.diff(rows) > 1)], [])
 
@@ -95,7 +102,10 @@ def _titles(lines: Sequence[list[str]]) -> list[str]:
     # The first block also has the title of the whole file above it. Its own is worded like the second's, or is last.
     patterns = set(map(pattern_of, lines[1]))
     first = [line for line in lines[0] if pattern_of(line) in patterns]
-    lines = [first if 0 < len(first) == len(lines[1]) else lines[0][-max(map(len, lines[1:])) :], *lines[1:]]
+    if not 0 < len(first) == len(lines[1]):
+        most_lines = max(map(len, lines[1:]))
+        first = lines[0][-most_lines:]
+    lines = [first, *lines[1:]]
     common = set(lines[0]).intersection(*lines[1:])
     titles = [", ".join(line for line in own if line not in common) for own in lines]
     titles = [clean(title[:_LONGEST_TITLE]) or "" for title in titles]
@@ -134,7 +144,7 @@ def _shared(frame: pd.DataFrame, keys: Sequence[str], block: np.ndarray) -> int:
 
 
 def _are_told_apart(frame: pd.DataFrame, blocks: Blocks, block: np.ndarray) -> bool:
-    """Whether the table's own columns say all that the breaks do."""
+    """Whether the table's own columns, of labels, times or tracks, say all that the breaks do."""
     labels = [key for key in _LABELS if key in frame]
     if labels and not _shared(frame, labels, block):
         return True
@@ -149,6 +159,7 @@ def _are_told_apart(frame: pd.DataFrame, blocks: Blocks, block: np.ndarray) -> b
 
 
 def _follow_in_time(frame: pd.DataFrame, block: np.ndarray) -> bool:
+    """Whether each block covers a span of time that no other overlaps, as the pages of one table would."""
     if "time" not in frame:
         return False
     spans = frame["time"].groupby(block).agg(["min", "max"]).sort_values("min").to_numpy()
@@ -166,7 +177,10 @@ def _repeat_each_other(frame: pd.DataFrame, block: np.ndarray, apart: str) -> bo
 
 
 def _are_stray(blocks: Blocks, block: np.ndarray, apart: str) -> bool:
-    """Whether bare comments or empty rows part single points, or measurements, whose repeats are reported anyway."""
+    """Whether the breaks are bare comments or empty rows that mean nothing.
+
+    That is so among measurements, whose repeats are reported anyway, and among points if half the blocks have only one.
+    """
     is_bare = blocks.parts != HEADERS and not blocks.titles
     return is_bare and (apart != "image" or 2 * int((np.bincount(block) < 2).sum()) >= len(blocks.starts))
 
@@ -185,7 +199,7 @@ def _label(piece: Piece, blocks: Blocks, block: np.ndarray, apart: str) -> str:
 def mention_skipped_rows(piece: Piece) -> None:
     """Name the rows that hold something and no data. Those that look like another table's bring a warning."""
     table, body, account = piece.table, piece.body, piece.account
-    above = {k: row for k, row in enumerate(table.head[: table.header_row - bool(table.header)], 1) if text_of(row)}
+    above = {k: row for k, row in enumerate(table.above, 1) if text_of(row)}
     skipped = {
         "Rows above the table were skipped": list(above),
         "Rows below the header that hold no numbers were skipped": [k for k, row in body.unit_rows.items() if any(row)],

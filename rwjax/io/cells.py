@@ -26,10 +26,15 @@ from .numbers import (
 from .sheets import HEAD
 from .tables import Table, is_blank, text_of
 
+# Cells are turned into numbers so many at a time, so that a long table is never all in memory as text.
 _CELLS_IN_CHUNK = 50_000
+# The most rows of words that may stand below a header. TrackMate writes three, of other names and of units.
 _MOST_UNIT_ROWS = 4
+# The most rows of titles that may stand above a repeated header.
 _MOST_TITLE_ROWS = 30
+# The first cell of a row that sums up the others.
 TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "median", "sd", "sem"}
+# A cell such as "12:30" or "5 h", which is meant as data though it is no plain number.
 _DATUM = re.compile(r"\d[:/-]\d|^\s*-?\d[\d.,]*\s*\w*\s*$")
 
 # The number of a row in the file, and its cells.
@@ -41,6 +46,7 @@ class Body:
 
     def __init__(self, table: Table) -> None:
         self.table = table
+        # The decimal marks in the first rows, also in the columns that are not read.
         self._nearby = decimal_marks(cell for row in table.below for cell in row[:100])
         self._keys: Sequence[int] = ()
         # The word before each number of a column, which the reader of the table sets.
@@ -48,6 +54,7 @@ class Body:
         self._forget()
 
     def _forget(self) -> None:
+        """Begin afresh, as if no row had been read."""
         self._marks: set[str] = set()
         # The rows of words below the header, by number, and the unit after each number of a column.
         self.unit_rows: dict[int, list[str]] = {}
@@ -78,7 +85,7 @@ class Body:
         return frame
 
     def _quickly(self, numeric: Sequence[int], texts: Sequence[int], dated: Sequence[int]) -> pd.DataFrame | None:
-        """The head cell by cell and the rest by pandas, or None if any cell needs a closer look."""
+        """As `read`, but pandas reads all except the first rows. None if any cell needs a closer look."""
         if self._rest is None or not numeric or any(map(self._is_total, self._rest.last_rows(_MOST_UNIT_ROWS))):
             return None
         try:
@@ -95,7 +102,12 @@ class Body:
         return None if rest is None else _stacked([head, rest], texts)
 
     def _parsed(self, chunk: Sequence[Row], numeric: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
-        index, every = np.array([k for k, _ in chunk]), list(zip(*(row for _, row in chunk), strict=True))
+        """A chunk of rows as a frame: the `numeric` columns as floats, and the `texts` as categories.
+
+        A word before the numbers of a column, as in "day 3", and a unit after them, as in "3 h", are taken off first.
+        """
+        index = np.array([k for k, _ in chunk])
+        every = list(zip(*(row for _, row in chunk), strict=True))  # The cells of each column.
         cells: dict[int, Sequence[str]] = {column: every[column] for column in numeric}
         cells |= {k: [cell.strip().removeprefix(word) for cell in cells[k]] for k, word in self.prefixes.items()}
         if self.suffixes is None:
@@ -113,16 +125,23 @@ class Body:
         return frame
 
     def _refusal(self, row: Row, column: int, error: BadNumber) -> InputError:
+        """The error for a cell that is no number, with its place."""
         said, cells = f"{self.table.place(row[0], column)}: {error}", row[1]
         if not any(map(is_number, cells)) and (not any(cells[1:]) or self.table.index.named(cells[column])):
             said += " If another table begins there, give it the very same header, or save it in a file of its own."
         return InputError(said)
 
     def _chunks(self, source: Iterable[list[str]], numeric: Sequence[int]) -> Iterator[list[Row]]:
-        """Lists of the numbered rows of data, padded to the header's width. Any other row with text is recorded."""
+        """The rows of data in `source`, with their numbers and at the table's width, a list at a time.
+
+        Repeated headers, their titles, rows of units, comments and totals are recorded and left out. They are known by
+        having no number in the `numeric` columns.
+        """
         table = self.table
         header = table.head[table.header_row - 1] if table.header else []
-        width, units = table.width, _MOST_UNIT_ROWS if header else 0
+        width = table.width
+        # How many more rows may be rows of units. The first row of data ends that.
+        units = _MOST_UNIT_ROWS if header else 0
         size = max(HEAD, _CELLS_IN_CHUNK // max(1, width))
         names, beginnings = _folded(header), _beginnings(header)
         rows: list[Row] = []
@@ -171,11 +190,13 @@ class Body:
         return bool(self.headers) and row in self.unit_rows.values()
 
     def _is_total(self, row: Sequence[str]) -> bool:
+        """Whether a row begins with a word such as Total, and lacks a time or a position."""
         if not row or row[0].strip(" :").casefold() not in TOTALS:
             return False
         return not all(k < len(row) and (is_number(row[k]) or is_moment(row[k])) for k in self._keys)
 
     def _fitted(self, k: int, row: tuple[str, ...]) -> Row:
+        """Row `k` padded or cut to the table's width. It is refused if that would lose or misplace a cell."""
         sheet, width = self.table.sheet, self.table.width
         if sheet.separator and (sheet.spaced or any(cell.strip() for cell in row[width:])):
             remedy = "Write NA for a missing value, and quote names that have spaces."
@@ -197,6 +218,7 @@ class Body:
         return Decimal(next(iter(marks)), True) if len(marks) == 1 else Decimal(custom, False)
 
     def header_number(self, column: int, text: str) -> float:
+        """The number that is part of a column's heading, such as the time in a wide table."""
         try:
             return number(text, self._decimal([[text]]))
         except BadNumber as error:
@@ -242,6 +264,7 @@ def _is_title(row: Sequence[str], numeric: Sequence[int]) -> bool:
 
 
 def _stacked(frames: Sequence[pd.DataFrame], texts: Sequence[int]) -> pd.DataFrame:
+    """The frames of some chunks as one."""
     if len(frames) < 2:
         return frames[0] if frames else pd.DataFrame()
     frame = pd.concat([part.drop(columns=list(texts)) for part in frames])
@@ -255,5 +278,6 @@ def joined_text(parts: Sequence[pd.Series]) -> pd.Categorical:
     names = [part.cat.categories.to_numpy(object) for part in parts]
     places, distinct = pd.factorize(np.concatenate(names))
     pieces = np.split(places, np.cumsum([len(own) for own in names])[:-1])
+    # A missing cell has the code −1, which picks the −1 that is appended.
     codes = [np.append(own, -1)[part.cat.codes.to_numpy()] for own, part in zip(pieces, parts, strict=True)]
     return pd.Categorical.from_codes(np.concatenate(codes), pd.Index(distinct, dtype=object), validate=False)

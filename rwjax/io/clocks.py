@@ -41,7 +41,10 @@ class Moments(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    """Dates as a count of steps, of so many seconds, whose value was `in_1970` at the start of that year."""
+    """Dates as a count of steps, each of `step` seconds, which stood at `in_1970` when that year began.
+
+    `likely` is the range of counts that would be dates within some decades of today.
+    """
 
     meaning: str
     step: float
@@ -64,8 +67,11 @@ EPOCHS = {
 def likely_epoch(counts: np.ndarray, named_as_dates: bool) -> str:
     """The key of EPOCHS under which all counts are dates of our times, or "". Those of days need their name too."""
     known = counts[~np.isnan(counts)]
-    fitting = (k for k, e in EPOCHS.items() if known.size and e.likely[0] < known.min() <= known.max() < e.likely[1])
-    return next((name for name in fitting if named_as_dates or name != "excel"), "")
+    for name, epoch in EPOCHS.items():
+        earliest, latest = epoch.likely
+        if known.size and earliest < known.min() and known.max() < latest and (named_as_dates or name != "excel"):
+            return name
+    return ""
 
 
 def _plain(cell: str) -> str:
@@ -90,7 +96,10 @@ def shown(moment: float, kind: str) -> str:
 
 
 def moments(cells: Sequence[str], time_format: str | None) -> Moments:
-    """Read cells that are all dates or all clock times. Times with a zone become UTC."""
+    """Read cells that are all dates or all clock times, by `time_format` or else by their usual forms.
+
+    Times with a zone become UTC. A cell that cannot be read raises `BadNumber`, with its index.
+    """
     texts = pd.Series(cells, dtype=object)
     if time_format is not None and time_format not in ("%H:%M", "%M:%S"):
         return _by_format(texts, time_format)
@@ -114,6 +123,7 @@ def moments(cells: Sequence[str], time_format: str | None) -> Moments:
 
 
 def _refuse(texts: pd.Series, bad: np.ndarray, why: str) -> None:
+    """Raise an error for the first text that is `bad`, with its index."""
     if bad.any():
         error = BadNumber(f"{texts.iloc[bad.argmax()].strip()[:60]!r} {why}")
         error.index = int(texts.index[bad.argmax()])
@@ -139,6 +149,7 @@ def _elapsed(texts: pd.Series, time_format: str) -> np.ndarray:
 
 
 def _by_format(texts: pd.Series, time_format: str) -> Moments:
+    """Read texts by the user's format, in the codes of strptime. Without a day, month or year they are clock times."""
     codes = set(re.findall("%(.)", time_format))
     is_elapsed = codes <= {*_FIELDS, "f"} and not codes.isdisjoint(_FIELDS)
     try:
@@ -154,13 +165,16 @@ def _by_format(texts: pd.Series, time_format: str) -> Moments:
         return Moments(values, CLOCK)
     if re.search("%[djYybBm]", time_format):
         return Moments(values, DATES)
+    # Without a date, pandas takes the first day of 1900.
     return Moments(values - np.datetime64("1900-01-01", "us").astype(np.int64), CLOCK)
 
 
 def _clock(parts: pd.DataFrame, time_format: str | None, dated: bool) -> tuple[np.ndarray, str]:
+    """The microseconds since midnight, from the groups of `_MOMENT` in each cell, and a warning of any guess."""
     days, hours, minutes, seconds = (parts[key].astype(float).fillna(0).to_numpy() for key in ("days", "h", "m", "s"))
     half = parts["half"].notna().to_numpy()
     hours = np.where(half, hours % 12 + 12 * (parts["half"] == "p").to_numpy(), hours)
+    # Times of two fields, such as 12:30, which may be hours and minutes or minutes and seconds.
     short = (parts["h"].notna() & parts["s"].isna()).to_numpy() & ~half & (not dated)
     # In 12:30.5 only seconds can have the fraction.
     in_minutes = time_format == "%M:%S" or (time_format is None and parts["part"][short].notna().any())
@@ -174,8 +188,12 @@ def _clock(parts: pd.DataFrame, time_format: str | None, dated: bool) -> tuple[n
 
 
 def _offset(zone: str) -> int:
+    """The seconds by which a time zone is ahead of UTC."""
     found = re.search(r"([-+])(\d\d):?(\d\d)?", zone)
-    return int(f"{found[1]}1") * (3600 * int(found[2]) + 60 * int(found[3] or 0)) if found else 0
+    if not found:
+        return 0
+    seconds = 3600 * int(found[2]) + 60 * int(found[3] or 0)
+    return -seconds if found[1] == "-" else seconds
 
 
 def _days(days: pd.Series, texts: pd.Series) -> np.ndarray:

@@ -48,6 +48,7 @@ def _require_same_rows(ensemble: xr.Dataset, other: xr.Dataset, label: str) -> N
 
 
 def _with_moments(solution: xr.Dataset) -> xr.Dataset:
+    """A solution with the mean and the variance of an agent's position, from its density."""
     if "density" not in solution or not (axes := [axis for axis in AXES if axis in solution["density"].dims]):
         return solution
     share = solution["density"] / solution["density"].sum(axes)
@@ -87,7 +88,10 @@ def swept(array: xr.DataArray) -> list[str]:
 
 
 def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray:
-    """`array` at the coordinates of `target`, and NaN where it has none."""
+    """An approximation's `array` at the coordinates of the ensemble's `target`, and NaN where it has none.
+
+    It is interpolated along space, and matched to within rounding along anything else. `label` names it in errors.
+    """
     # A field whose cells are not those of the ensemble's other results has axes of its own, such as `food_x`.
     own_axes = {axis: f"{target.name}_{axis}" for axis in AXES if f"{target.name}_{axis}" in target.dims}
     array = array.rename({axis: own for axis, own in own_axes.items() if axis in array.dims})

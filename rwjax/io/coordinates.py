@@ -1,4 +1,8 @@
-"""Reading the positions of cells, plants or animals, with their times and tracks."""
+"""Reading the positions of cells, plants or animals, with their times and tracks.
+
+Each file or sheet is a `Piece`, whose `roles` say which column is read as x, time, track and so on, and whose `frame`
+has those columns. Its `given` roles are those whose columns the user named, and all others are guesses.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -23,6 +27,7 @@ from .traits import Traits, columns_by_trait, named_traits, note_units
 from .units import LENGTHS, TIMES, ratio, rescaled, size_of
 from .unused import mark_columns, review_columns
 
+# Headings of a coordinate, with {} for the axis: those that leave no doubt, and those that are only likely.
 _SURE_AXES = (
     *("{}", "position {}", "location center {}", "areashape center {}", "centroid {}"),
     *("center {}", "centre {}", "pos {}", "{} position", "{} coordinate", "{}m"),
@@ -58,7 +63,10 @@ USUAL_NAMES = {
 }
 # QuPath's own name for the detections that it has given no class.
 _UNCLASSIFIED = "Unclassified"
+# The mean radius of the Earth, in metres.
 _EARTH = 6_371_008.8
+# A projection that stretches distances by more than 1% brings a warning.
+_MOST_STRETCH = 1.01
 
 
 def read_coordinates(
@@ -169,7 +177,11 @@ def read_coordinates(
 
 
 def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] | None:
-    """Read one table into the piece's frame. Returns the window of a point pattern."""
+    """Read one table into the piece's frame, and account for its other columns and for the rows that are dropped.
+
+    `given` has the user's column for each role, or None. Returns the window, if the file is a point pattern that has
+    one.
+    """
     table = piece.table
     pattern = spatial_header(table)
     if not table.header and table.width <= 2 and all(column is None for column in given.values()):
@@ -207,21 +219,17 @@ def _is_likely(piece: Piece, role: str) -> bool:
 
 
 def _settle(piece: Piece) -> None:
-    """Take back the guesses that the cells speak against, and add the axes that are named like x."""
+    """Take back the guessed columns that their cells speak against, and add the axes that are named like x."""
     table, roles = piece.table, piece.roles
     for axis in AXES:
-        if _is_likely(piece, axis) and (
-            not table.holds_numbers(roles[axis]) or (_on_globe(piece, "y") > _on_globe(piece, "x") and axis == "y")
-        ):
+        is_lone_latitude = axis == "y" and _on_globe(piece, "y") and not _on_globe(piece, "x")
+        if _is_likely(piece, axis) and (not table.holds_numbers(roles[axis]) or is_lone_latitude):
             del roles[axis]
     if "x" not in roles:
         table.need("x", None)
     for axis in ("y", "z"):
-        name = table.heading(roles["x"])
-        swapped = [
-            name[:k] + {"x": axis, "X": axis.upper()}[c] + name[k + 1 :] for k, c in enumerate(name) if c in "xX"
-        ]
-        twins = [k for twin in swapped[:9] for k in table.index.named(twin) if k in piece.unused]
+        headings = _with_x_as(axis, table.heading(roles["x"]))
+        twins = [k for heading in headings for k in table.index.named(heading) if k in piece.unused]
         if (axis not in roles or _is_likely(piece, axis)) and twins and table.holds_numbers(twins[0]):
             roles[axis] = twins[0]
     if "z" in roles and "y" not in roles:
@@ -237,12 +245,18 @@ def _settle(piece: Piece) -> None:
             piece.set_times([])
 
 
+def _with_x_as(axis: str, heading: str) -> list[str]:
+    """The heading with each of its first few x's in turn as another axis: "Box X" gives "Boy X" and "Box Y"."""
+    letters = {"x": axis, "X": axis.upper()}
+    return [heading[:k] + letters[old] + heading[k + 1 :] for k, old in enumerate(heading) if old in letters][:9]
+
+
 def _third_numbered_axis(piece: Piece) -> int | None:
     """The centroid-0 beside an x and a y that are centroid-2 and centroid-1, unless it may as well count frames."""
     table = piece.table
     axes = [table.heading(piece.roles[axis]) for axis in "xy"]
     numbered = [k for k in piece.unused if differ_in_one_part([*axes, table.heading(k)]) and table.holds_numbers(k)]
-    if len(numbered) != 1 or len({*map(tuple, map(words, [*axes, table.heading(numbered[0])]))}) > 1:
+    if len(numbered) != 1 or any(words(heading) != words(table.heading(numbered[0])) for heading in axes):
         return None
     may_be_frames = not piece.times and not (rough_numbers(table.first_cells(numbered[0], HEAD)) % 1).any()
     return None if may_be_frames else numbered[0]
@@ -290,7 +304,11 @@ def _is_constant(column: pd.Series) -> bool:
 
 
 def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dict[str, str]:
-    """Bring all axes to one unit, as far as theirs are known."""
+    """Bring all axes of the frame to one unit, as far as theirs are known, and return the unit of each.
+
+    Degrees are projected, a map's coordinates are in metres, and an axis without a unit takes that of another. Last
+    comes the scale or the unit that the user asked for.
+    """
     account, axes = piece.account, [axis for axis in AXES if axis in frame]
     own = {axis: units.get(axis, "") for axis in axes}
     if _is_geographic(piece) and not size_of(own["x"], LENGTHS):
@@ -329,19 +347,22 @@ def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
             )
         return "degree"
     lon, lat = np.radians(frame["x"].to_numpy()), np.radians(frame["y"].to_numpy())
+    # Unit vectors from the Earth's centre. The map touches the sphere in the direction of their mean.
     points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
     mean = points.mean(axis=0)
     lon0, lat0 = np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))
     eastward = np.array([-np.sin(lon0), np.cos(lon0), 0])
     upward = np.array([np.cos(lat0) * np.cos(lon0), np.cos(lat0) * np.sin(lon0), np.sin(lat0)])
     east, north = points @ eastward, points @ np.cross(upward, eastward)
-    stretch = 1 / np.sinc(np.arctan2(np.hypot(east, north), points @ upward) / np.pi)
+    # A point at the angle θ from there lies sin θ from the axis, and belongs at θ on the map.
+    angle = np.arctan2(np.hypot(east, north), points @ upward)
+    stretch = 1 / np.sinc(angle / np.pi)
     frame["x"], frame["y"] = _EARTH * stretch * east, _EARTH * stretch * north
     said = (
         f"Degrees were projected about longitude {np.degrees(lon0):.5f} and latitude {np.degrees(lat0):.5f}, which "
         f"stretches distances by up to {stretch.max() - 1:.2%}."
     )
-    if stretch.max() > 1.01:
+    if stretch.max() > _MOST_STRETCH:
         piece.account.warn(
             f"{name}: {said} Choose a smaller region with `where`, or name projected columns as x and y."
         )
@@ -351,7 +372,10 @@ def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
 
 
 def spatial_header(table: Table) -> tuple[int, list[str]] | None:
-    """The count and window from three lines (count; name; window and scale), which the table then skips."""
+    """The count and the window's ends of a point pattern of R's package spatial, or None for any other file.
+
+    It begins with three lines, which the table then skips: the count, a name, and the window with a scale.
+    """
     rows = [(k, row) for k, row in enumerate(table.head, 1) if any(cell.strip() for cell in row)][:3]
     if len(rows) < 3 or table.sure_matches or not table.sheet.spaced:
         return None

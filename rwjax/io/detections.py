@@ -15,6 +15,7 @@ _TRUE = {"1", "1.0", "true", "t", "yes", "y"}
 _PLACEHOLDERS = (0, -1, 999, -999, 9999, -9999)
 # On a plane, a placeholder is known by lying this many widths away from all other points.
 _FAR = 10
+# On the globe, by lying this far from them. (0, 0) is in the ocean, and (−1, −1) is never taken for a placeholder.
 _DEGREES_FROM_ORIGIN = 1
 
 
@@ -41,7 +42,9 @@ def drop_failed_fixes(piece: Piece, on_globe: bool, on_map: bool) -> None:
         return
     x, y = piece.frame["x"].to_numpy(), piece.frame["y"].to_numpy()
     failed = _placeholders(x, y, on_globe)
-    if on_globe and not (beyond := (np.abs(y) > 90) | (np.abs(x) > 360))[~failed].all():
+    beyond = (np.abs(y) > 90) | (np.abs(x) > 360) if on_globe else None
+    # A few points off the globe are failed fixes. If most are, the numbers are more likely not in degrees.
+    if beyond is not None and not beyond[~failed].all():
         failed |= beyond & ((x == y) | (beyond.mean() < 0.5))
     if not failed.any():
         return
@@ -69,6 +72,7 @@ def _placeholders(x: np.ndarray, y: np.ndarray, on_globe: bool) -> np.ndarray:
         if on_globe:
             is_far = value != -1 and distance > _DEGREES_FROM_ORIGIN
         else:
+            # 999 is suspect as soon as it lies well outside the others, and 0 or −1 only when very far.
             is_far = (abs(value) > 1 and distance > width) or (len(others) > 1 and distance > _FAR * width > 0)
         found &= (x != value) | is_far
     return found

@@ -16,6 +16,7 @@ from .units import TIMES
 
 _USUAL_NAMES = Names(("weight", "weights", "edge weight"))
 _TIMES = Names(LIKELY_TIMES, (), tuple(TIMES))
+# A row of names is sought among so many first rows.
 _MOST_TITLES = 5
 # Whether an edge is directed, by the words of Gephi and, under the heading "directed", by truth values.
 _DIRECTIONS = {"directed": True, "undirected": False, "mutual": False}
@@ -47,7 +48,7 @@ def weight_column(table: Table, given: Column | bool, nodes: Sequence[int]) -> i
 
 
 def weights_in(table: Table, column: int, rows: Mapping[int, bool]) -> np.ndarray:
-    """The weights in some rows, given by their numbers and by whether each is an edge. A lone node has NaN."""
+    """The weights in a column. `rows` says, by its number, whether each row is an edge. A lone node has NaN."""
     found = {number: row for number, row in enumerate(table.sheet.rows(), 1) if number in rows}
     for number, row in found.items():
         if table.header and any(cell.strip() for cell in row[table.width :]):
@@ -112,19 +113,22 @@ def review_columns(table: Table, used: Sequence[int], has_weights: bool, skipped
 def _spread(table: Table) -> list[list[str]]:
     """The first rows of edges and, in a text file, some from all through it."""
     data, separator = table.sheet.data, table.sheet.separator
+    # About `HEAD` lines at even distances. Those with quotes would need a parser, and are passed over.
     starts = [data.find(b"\n", place) + 1 for place in range(0, len(data), len(data) // HEAD + 1)]
     lines = [data[start : data.find(b"\n", start) + 1] for start in dict.fromkeys(starts) if start]
     plain = [line.decode() for line in lines if b'"' not in line] if len(table.head) == HEAD else []
     later = [line.split(None if table.sheet.spaced else separator) for line in plain]
     rows = [row for row in itertools.chain(table.below, later) if sum(bool(cell.strip()) for cell in row) > 1]
     header = [name.strip() for name in table.header]
-    return [
-        row for row in rows if not is_blank(row) and row[0][:1] not in ("#", "%") and [*map(str.strip, row)] != header
-    ]
+    rows = [row for row in rows if not is_blank(row) and not row[0].startswith(("#", "%"))]
+    return [row for row in rows if [cell.strip() for cell in row] != header]
 
 
 def _doubt(table: Table, column: int, cells: Sequence[str], stands_first: bool, has_weights: bool) -> str:
-    """What an unused column may be and how to say so, or "" if it changes nothing."""
+    """What an unused column may be and how to say so, with {} for the column, or "" if it changes nothing.
+
+    `cells` are a sample of it, and `stands_first` says that it comes before the nodes.
+    """
     heading, distinct = words(table.heading(column)), set(cells)
     filled = [cell for cell in cells if cell]
     is_numeric = 2 * sum(map(is_number, filled)) > len(filled)

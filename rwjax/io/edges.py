@@ -1,4 +1,8 @@
-"""Reading the edges of a graph."""
+"""Reading the edges of a graph.
+
+Matrices and the files of graph programs are first turned into rows of a table. What is left to settle is which two
+columns hold the nodes, whether the first rows are titles or edges, and whether the nodes are numbers or names.
+"""
 
 import collections
 import itertools
@@ -33,12 +37,18 @@ USUAL_NAMES = {
     "source": Names(("source", "from", "node1", "node a", "id1", "src", "ego")),
     "target": Names(("target", "to", "node2", "node b", "id2", "dst", "alter")),
 }
+# The name of a node as a whole number that fits 64 bits, with or without the ".0" of a spreadsheet.
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d{0,17}))(?:[.,]0{1,2})?")
+# Whole numbers as a spreadsheet may show them: "1 200", "1,200" and "1.2E+03".
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?: \d{3})+")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,'’])\d{3}(?:\1\d{3}){0,4}")
 _ROUNDED = re.compile(r"([1-9])(?:[.,](\d+))?E\+(\d\d)")
+# What a spreadsheet writes where a formula fails.
 _FAILED = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+# The most rows of words that may stand above a list of edges.
 _MOST_TITLES = 4
+# Two columns of nodes share more than the first of these shares of their names. Times share at most the second.
+_NODES_OVERLAP, _CHANCE_OVERLAP = 0.2, 0.1
 # The comments by which SNAP, KONECT and Matrix Market mark a graph that may be directed.
 _SAYS_DIRECTED = re.compile(r"(?i)\b(directed|asym|matrixmarket.*general)\b")
 
@@ -112,6 +122,7 @@ def read_edges(
     wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
     layout = Layout(separator, decimal, encoding, transpose=False, exports=from_graph_file)
     (table,) = tables_of(path, each(sheet), layout, wanted, account, series=False)
+    # Neither the user nor a header says where the nodes stand.
     is_open = source is None and target is None and table.matches < 2
     if is_open and type(weight) is not int and (matrix := matrix_in(table, _label, account)):
         table = _as_table(matrix, table, wanted, account)
@@ -124,6 +135,7 @@ def read_edges(
     weighing = weight_column(table, weight, columns)
     further = {"weight": weighing, "directed": direction_column(table, [*columns, *each(weighing)])}
     used = dict(zip(given, columns, strict=True)) | {role: k for role, k in further.items() if k is not None}
+    # A long list of plain numbers is read by pandas, as `rest`, and only its first rows one by one.
     rest = _plain_rest(table, columns) if len(used) == 2 else None
     rows = _rows(table, table.sheet.rows() if rest is None else table.head, columns[0], columns[1], account)
     titles: list[Row] = []
@@ -153,7 +165,11 @@ def _as_table(matrix: Export, table: Table, wanted: Sequence[Names], account: Ac
 
 
 def _without_titles(table: Table, rows: list[Row], count: int, account: Account) -> tuple[list[Row], list[Row]]:
-    """The first `count` rows, and the edges. The last of those rows names the columns, and may come again."""
+    """The first `count` rows, which are titles, and the rows of edges after them.
+
+    The last title names the columns, and is dropped wherever it comes again. With no titles, a first row of words that
+    comes again, and whose nodes have no other edge, brings a warning.
+    """
     if not rows:
         return [], []
     if not count:
@@ -182,7 +198,9 @@ def _mention_repeats(table: Table, repeats: Sequence[int], account: Account) -> 
 def _mention_further_cells(table: Table, rows: list[Row], used: Mapping[str, int], account: Account) -> None:
     """Where the nodes were taken by their place, any other cell may show that they stand elsewhere."""
     source, target = used["source"], used["target"]
-    known = (any(map(is_time, table.header)) if table.header else source == 1) + len(used) - 2 + len(table.ignored)
+    has_time = any(map(is_time, table.header)) if table.header else source == 1
+    # How many cells beside the two nodes are accounted for.
+    known = int(has_time) + (len(used) - 2) + len(table.ignored)
     if extra := next((row.number for row in rows if row.further > known), None):
         weights = f"with weights in {used['weight'] + 1}" if "weight" in used else "and no weights"
         account.warn(
@@ -194,7 +212,10 @@ def _mention_further_cells(table: Table, rows: list[Row], used: Mapping[str, int
 
 
 def _columns(table: Table, given: Mapping[str, Column | None], header: bool | None, account: Account) -> list[int]:
-    """The columns of the two nodes. The table keeps a header only if that shows which they are."""
+    """The columns of the two nodes, from 0. The table keeps a header only if that shows which they are.
+
+    Without names they are the first two, unless the table is a list of contacts with a column of times.
+    """
     if header is not False and (table.matches == 2 or any(isinstance(column, str) for column in given.values())):
         return [table.need(role, column, USUAL_NAMES[role]) for role, column in given.items()]
     table.head_by(0, max(2, *map(len, table.head)))
@@ -204,7 +225,8 @@ def _columns(table: Table, given: Mapping[str, Column | None], header: bool | No
         heading, of_times = named
         table.head_by(heading)
         nodes = (k for k in range(3) if k != of_times)
-        usual = [k + 1 for k in sorted(nodes, key=lambda k: table.header[k:][:1] == ["j"])]
+        # A column headed "j" is the target, even if it comes first.
+        usual = [k + 1 for k in sorted(nodes, key=lambda k: table.header[k : k + 1] == ["j"])]
     elif unnamed and _times_come_first([row for _, row in rows if not row[0].lstrip().startswith(("#", "%"))]):
         account.warn(
             f"{table.name}: column 1 was taken for a time, and columns 2 and 3 for the nodes in contact. "
@@ -227,7 +249,11 @@ def _heading_of_times(rows: list[tuple[int, list[str]]]) -> tuple[int, int] | No
 
 
 def _times_come_first(rows: list[list[str]]) -> bool:
-    """Whether rows are `t i j` and not `i j weight`: their first cells are in order, and are not among the nodes."""
+    """Whether rows are `t i j` and not `i j weight`.
+
+    The first cells must be dates, or numbers in order that are not among the nodes. If they are whole numbers, they
+    must also come at fixed steps, or else the other two columns must share their names as nodes do.
+    """
     rows = rows[1:] if rows and not is_number(rows[0][0]) and not is_moment(rows[0][0]) else rows
     if len(rows) < 2:
         return False
@@ -235,33 +261,38 @@ def _times_come_first(rows: list[list[str]]) -> bool:
     if all(map(is_moment, first)):
         return True
     times = rough_numbers(first)
-    if not (np.diff(times) >= 0).all() or _overlap(first, second) > 0.1 or len(set(first)) < 2:
+    if not (np.diff(times) >= 0).all() or _overlap(first, second) > _CHANCE_OVERLAP or len(set(first)) < 2:
         return False
     if all(map(_WHOLE.fullmatch, second)) != all(map(_WHOLE.fullmatch, third)):
         return False
     whole = bool((times % 1 == 0).all())
+    # Sensors record contacts at fixed steps, such as 20 s. Four or fewer values could share a divisor by chance.
     on_a_grid = whole and len(set(first)) > 4 and math.gcd(*map(int, np.diff(times))) > 1
-    return not whole or on_a_grid or _overlap(second, third) > 0.2
+    return not whole or on_a_grid or _overlap(second, third) > _NODES_OVERLAP
 
 
 def _overlap(one: Iterable[str], other: Iterable[str]) -> float:
+    """The share of all the names in two columns that are in both."""
     return len(set(one) & set(other)) / len({*one, *other})
 
 
 def _plain_rest(table: Table, columns: list[int]) -> pd.DataFrame | None:
     """The two columns below the head, if every cell there is a whole number that is written in only one way."""
     rest, sign = rest_of(table), (table.sheet.separator or "").encode()
-    if rest is None or rest.data.translate(None, b"0123456789\n" + sign + b"\t" * table.sheet.spaced):
+    allowed = b"0123456789\n" + sign + (b"\t" if table.sheet.spaced else b"")
+    if rest is None or rest.data.translate(None, allowed):
         return None
     codes = np.frombuffer(b"\n" + rest.data, np.uint8)
-    digit = codes - ord("0") < 10
-    if (~digit[:-2] & (codes[1:-1] == ord("0")) & digit[2:]).any():
+    digit = (codes >= ord("0")) & (codes <= ord("9"))
+    has_leading_zero = (~digit[:-2] & (codes[1:-1] == ord("0")) & digit[2:]).any()
+    if has_leading_zero:  # 007 and 7 may be two nodes.
         return None
     ends = rest.read(dict.fromkeys(columns, "int64"))
     return None if ends is None or ends.max(axis=None) >= 10**18 else ends[columns].set_axis(list(USUAL_NAMES), axis=1)
 
 
 def _label(cell: str) -> str:
+    """A cell as the name of a node, without stray spaces and invisible signs."""
     if cell.isascii() and cell.isalnum():
         return cell
     if not cell.isascii():
@@ -271,7 +302,11 @@ def _label(cell: str) -> str:
 
 
 def _rows(table: Table, lines: Iterable[list[str]], source: int, target: int, account: Account) -> list[Row]:
-    """The rows that name nodes. The others that are not empty are reported."""
+    """The rows that name nodes, in the columns `source` and `target`.
+
+    Comments, repeated headers and totals are skipped and reported. So is a comment that says that the graph is
+    directed, and a row that may have lost a node.
+    """
     rows, repeats, totals, halves = [], [], [], []
     header = [_label(table.heading(column)).lower() for column in (source, target)] if table.header else []
     skipped = {k: text_of(row) for k, row in enumerate(table.head[: max(0, table.header_row - 1)], 1) if any(row)}
@@ -318,13 +353,17 @@ def _rows(table: Table, lines: Iterable[list[str]], source: int, target: int, ac
 
 
 def _titles(table: Table, rows: list[Row], rest: pd.DataFrame | None) -> int:
-    """How many rows stand above the edges, in a file whose columns have no usual names."""
+    """How many rows stand above the edges, in a file whose columns have no usual names.
+
+    A few rows of words above rows of numbers are titles. A first row whose nodes come again is an edge. Any other case
+    is refused. `rest` has the later rows of a long file, if they were read apart.
+    """
     if rest is not None:
         # The rows below the head are all numbers, and matter only if the first row names one of their nodes.
         named = [cell for row in rows[:1] for cell in row.nodes if cell.isdecimal() and len(cell) < 19]
         rows = [*rows, Row(0, "0"), *(Row(0, cell) for cell in named if (rest == int(cell)).any(axis=None))]
     numeric = [all(_WHOLE.fullmatch(cell) for cell in row.nodes if cell) for row in rows]
-    words = numeric.index(True) if True in numeric else len(rows)
+    words = numeric.index(True) if True in numeric else len(rows)  # How many rows come before the first of numbers.
     if not words:
         return 0
     only_numbers = all(numeric[k] or rows[k].nodes == rows[words - 1].nodes for k in range(words, len(rows)))
@@ -343,13 +382,18 @@ def _titles(table: Table, rows: list[Row], rest: pd.DataFrame | None) -> int:
 
 
 def _reformatted(table: Table, names: Matches, more_numbers: bool, account: Account) -> Matches:
-    """Numbers that a spreadsheet wrote as 1,200 or 1.200E+03, if all names are numbers. Strays are reported."""
+    """Matches as whole numbers for the names that a spreadsheet wrote as 1,200 or 1.200E+03.
+
+    There are none unless that makes all names numbers, and a few that are left over bring a warning. `more_numbers`
+    says that the file has further rows, all of plain numbers.
+    """
     others = sorted(name for name, match in names.items() if not match)
     numbers = more_numbers or len(others) < len(names)
     found = {name: _WHOLE.fullmatch(_digits(name, numbers)) for name in others}
     if found and all(found.values()):
         account.note(f"Nodes such as {others[0]} were read as whole numbers.")
         return found
+    # A few words among many numbers are more likely slips than names.
     few = more_numbers or 4 * len(others) <= len(names)
     stray = [name for name in others if few or _ROUNDED.fullmatch(name)]
     if stray:
@@ -371,6 +415,7 @@ def _digits(name: str, beside_numbers: bool) -> str:
 
 
 def _frame(table: Table, rows: list[Row], rest: pd.DataFrame | None, account: Account) -> pd.DataFrame:
+    """The table of source and target, from the `rows` and any `rest`. They are whole numbers if all nodes are."""
     matches = {label: _WHOLE.fullmatch(label) for label in {cell for row in rows for cell in row.nodes if cell}}
     matches |= _reformatted(table, matches, rest is not None, account)
     whole = all(matches.values())

@@ -97,7 +97,11 @@ def read_exit_times(
 
 
 def _read(piece: Piece, given: dict[str, Column | None]) -> None:
-    """Read one table into the piece's frame. last_seen is a share of the time, which no change of unit alters."""
+    """Read one file or sheet into the piece's frame. `given` has the user's column for each role, or None.
+
+    last_seen is kept as a share of the time, which no later change of unit alters. If no column says who is censored,
+    any column with just two values brings a warning.
+    """
     table = piece.table
     piece.choose(given, USUAL_NAMES)
     if not piece.times:
@@ -116,7 +120,10 @@ def _read(piece: Piece, given: dict[str, Column | None]) -> None:
         if piece.unit_of(piece.roles["last_seen"], TIMES) not in ("", piece.units["time"]):
             raise InputError(f"{table.name}: last_seen and the time are in different units. Write them in one.")
         frame["last_seen"] /= frame["time"]
-    frame["censored"] = _truths(piece, flags[0]) == (flags[0] == "censored") if flags else False
+    if "exited" in flags:
+        frame["censored"] = ~_truths(piece, "exited")
+    else:
+        frame["censored"] = _truths(piece, "censored") if flags else False
     piece.account.columns["censored"] = table.called(piece.roles[flags[0]]) if flags else "no column, so none is"
     for column in () if flags else piece.unused:
         if len(set(table.first_cells(column, len(frame)))) == 2:

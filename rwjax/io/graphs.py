@@ -20,11 +20,13 @@ from .trackers import Export
 if TYPE_CHECKING:
     import networkx
 
+# A file's format is known by so many first characters.
 _SEARCHED = 100_000
 _COMMENTS = r"(?:\s*+(?:[%#][^\n]*+\n))*+\s*+"
 _PAJEK = re.compile(rf"(?i){_COMMENTS}\*(network|vertices)\b")
 _GML = re.compile(r"(?m)^\s*+graph\s*+\[")
 _GRAPHML = re.compile(r"\s*+<(?s:.*?)(?<=<)graphml\b")
+# Formats that are recognised only to be refused by name.
 _UNREAD = {
     "GEXF": re.compile(r"\s*+<(?s:.*?)(?<=<)gexf\b"),
     "Graphviz's DOT": re.compile(rf'(?i){_COMMENTS}(strict\s++)?(di)?graph\b[\w" ]*+\s*+\{{'),
@@ -33,6 +35,7 @@ _UNREAD = {
 }
 _PAJEK_SECTION = re.compile(r"(?m)^[ \t]*+\*([A-Za-z]++)([^\n]*+)")
 _COLUMNS = ("source", "target", "directed")
+# About what NetworkX and the rows take for a node.
 _BYTES_FOR_NODE = 1000
 
 
@@ -92,6 +95,7 @@ def _names_of(labels: dict[str, str]) -> tuple[dict[str, str], list[str]]:
 
 
 def _gml(text: str) -> tuple[list["networkx.Graph"], list[str]]:
+    """The graph of a GML file, with its nodes named by their labels, and notes for the user."""
     import networkx
 
     # Other programs repeat an edge without saying so. NetworkX wants letters beyond ASCII as character references.
@@ -103,6 +107,7 @@ def _gml(text: str) -> tuple[list["networkx.Graph"], list[str]]:
 
 
 def _graphml(text: str) -> tuple[list["networkx.Graph"], list[str]]:
+    """The one graph of a GraphML file, with its repeated edges and the defaults of their attributes, and no notes."""
     import networkx
     from defusedxml import DefusedXmlException, ElementTree
 
@@ -134,7 +139,10 @@ def _pajek_sections(text: str) -> Iterator[tuple[str, str, list[str]]]:
 
 
 def _pajek(text: str) -> tuple[list["networkx.Graph"], list[str]]:
-    """NetworkX reads the first section of edges to the end of the file, so it is given one section at a time."""
+    """A graph for each section of edges in a Pajek file, one more with all the vertices, and notes for the user.
+
+    NetworkX reads the first section of edges to the end of the file, so it is given one section at a time.
+    """
     import networkx
 
     labels: dict[str, str] = {}
@@ -160,7 +168,8 @@ def _pajek(text: str) -> tuple[list["networkx.Graph"], list[str]]:
     if strays := [node for graph in graphs for node in graph if node not in labels]:
         raise ValueError(f"an edge has the node {strays[0]!r}, and the vertices are numbered 1 to {len(labels):,}")
     names, notes = _names_of(labels)
-    notes += [f"These sections were left out: {listing(unread)}."] * bool(unread)
+    if unread:
+        notes.append(f"These sections were left out: {listing(unread)}.")
     return [networkx.relabel_nodes(graph, names) for graph in (*graphs, networkx.empty_graph(labels))], notes
 
 
@@ -197,6 +206,7 @@ def from_matrix(matrix: np.ndarray, names: Sequence[str], directed: bool) -> "ne
     """The graph in which the entry (i, j) leads from i to j. Entries are weights unless all are 0 or 1."""
     import networkx
 
-    kind, weight = networkx.DiGraph if directed else networkx.Graph, None if np.isin(matrix, (0, 1)).all() else "weight"
+    kind = networkx.DiGraph if directed else networkx.Graph
+    weight = None if np.isin(matrix, (0, 1)).all() else "weight"
     graph = networkx.from_numpy_array(matrix, create_using=kind, edge_attr=weight)
     return networkx.relabel_nodes(graph, dict(enumerate(names)))

@@ -71,7 +71,8 @@ def grid_of_table(
         index = True
         doubts.append("the first column was left out, as it holds words. To agree, give index = true.")
     _refuse_likely_labels(sheet.name, list(inner.values()), titles, header, index)
-    if titles and _filled_width(titles[-1]) < len(top := next(iter(inner.values()))) - 1 and _counts(top):
+    top = next(iter(inner.values()))
+    if titles and _filled_width(titles[-1]) < len(top) - 1 and _counts(top):
         doubts.append("the row below its title counts upwards, and was read as values. If it is a header, delete it.")
     values = _numbers(sheet, rows, int(bool(index)), layout.decimal)
     marks = [found[1] for row in titles if (found := _DECLARED_MARK.fullmatch(text_of(row)))]
@@ -109,6 +110,7 @@ def _is_empty(row: Sequence[str]) -> bool:
 
 
 def _filled_width(row: Sequence[str]) -> int:
+    """The number of cells in a row, up to the last that is not empty."""
     return next((len(row) - k for k, cell in enumerate(reversed(row)) if cell.strip()), 0)
 
 
@@ -120,7 +122,10 @@ def _trimmed(rows: Rows) -> Rows:
 
 
 def _take_titles(rows: Rows, header: bool | None) -> list[list[str]]:
-    """Remove the titles and the header from the top of the rows, and return them."""
+    """Remove the titles and the header from the top of the rows, and return them.
+
+    `header` is what the user said: False for none, True for at least one row, and None to go by the words.
+    """
     width = max(map(_filled_width, rows.values()))
 
     def is_title(row: list[str]) -> bool:
@@ -132,7 +137,9 @@ def _take_titles(rows: Rows, header: bool | None) -> list[list[str]]:
     if header is False:
         return []
     filled = [number for number, row in rows.items() if not _is_empty(row)]
-    numbers = list(itertools.takewhile(lambda number: is_title(rows[number]), filled)) or filled[: bool(header)]
+    numbers = list(itertools.takewhile(lambda number: is_title(rows[number]), filled))
+    if header and not numbers:
+        numbers = filled[:1]
     titles = [rows[number] for number in numbers]
     for number in [number for number in rows if numbers and number <= numbers[-1]]:
         del rows[number]

@@ -1,6 +1,7 @@
 """The numbers that a PNG or a TIFF image stores.
 
-Pillow decodes them, but for display: it stretches, inverts or shortens some kinds. That is undone here, or refused.
+Pillow decodes them, but for display: it stretches, inverts or shortens some kinds. That is undone here, or refused. The
+result is a `Grid`: the values, where there are gaps, the value that marks further gaps, and doubts to warn of.
 """
 
 import io
@@ -100,6 +101,7 @@ def _frames(image: "Image", name: str, page: int | str | None) -> list[int]:
 
 
 def _stacked(image: "Image", data: bytes, name: str, channel: str | None, frames: list[int]) -> Grid:
+    """These pages of an image, stacked if there are several."""
     pages = []
     for frame in frames:
         image.seek(frame)
@@ -115,6 +117,7 @@ def _stacked(image: "Image", data: bytes, name: str, channel: str | None, frames
 
 
 def _page(image: "Image", data: bytes, name: str, channel: str | None) -> Grid:
+    """The current page of an open image, upright. `data` is the whole file, and `name` is for messages."""
     from PIL import ImageOps
 
     tags = dict(_tags(image))
@@ -133,10 +136,12 @@ def _page(image: "Image", data: bytes, name: str, channel: str | None) -> Grid:
 
 
 def _grey(image: "Image", name: str, channel: str | None, bits: int, tags: Mapping[int, object]) -> Grid:
+    """The numbers that a grey image of so many `bits` stores. A value that is transparent marks gaps."""
     if channel not in (None, "grey"):
         raise InputError(f"{name} is grey, and has no channel {channel!r}. Remove channel.")
     values, doubts = np.asarray(image.convert("L") if image.mode == "1" else image), []
     is_signed = _first(tags.get(_SAMPLE_FORMAT)) == _SIGNED
+    # Pillow inverts an image of up to 8 bits whose 0 is white, and stretches one of under 8 bits to 255.
     if tags.get(_PHOTOMETRIC) == _WHITE_IS_ZERO:
         values = 255 - values if bits <= 8 else values
         if channel is None:
@@ -192,7 +197,8 @@ def _doubts_of_map(tags: Mapping[int, object]) -> list[str]:
     """What a GeoTIFF says of its values or of their places, and is not followed."""
     doubts, pixel = [], tags.get(_PIXEL_SCALE)
     factors = re.findall(r'role="(scale|offset)"[^>]*>([^<]*)<', str(tags.get(_GDAL_METADATA)))
-    if said := [f"{role} {text}" for role, text in factors if rough_numbers([text])[0] != (role == "scale")]:
+    neutral = {"scale": 1, "offset": 0}
+    if said := [f"{role} {text}" for role, text in factors if rough_numbers([text])[0] != neutral[role]]:
         doubts.append(f"its values were read as stored, without its {' and '.join(said)}. Apply that yourself.")
     if _TRANSFORMATION in tags or (isinstance(pixel, tuple) and min(pixel[:2]) < 0):
         doubts.append("its map is turned or mirrored, which was not followed. Check that its first row is the north.")

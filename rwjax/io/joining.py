@@ -1,4 +1,4 @@
-"""The pieces of a reading as one table, in one unit of time and one of length."""
+"""The pieces of a reading, each a file or a sheet, as one table in one unit of time and one of length."""
 
 import itertools
 import math
@@ -18,6 +18,7 @@ from .numbers import BadNumber
 from .pieces import Piece, ReadOptions, Where
 from .units import LENGTHS, TIMES, asked_unit, ratio, rescaled, size_of
 
+# In microseconds, as all dates and clock times are.
 _HALF_A_DAY = 12 * 3600e6
 
 
@@ -33,7 +34,7 @@ def read_options(
     scale: float = 1.0,
     time_scale: float = 1.0,
 ) -> ReadOptions:
-    """The shared arguments, checked."""
+    """The arguments that the readers share, checked. A `time_format` such as "excel" names an epoch, not a format."""
     require_flags(drop_missing=drop_missing, match_case=match_case, stacked=stacked)
     epoch = "" if time_scale == 1 else "number"
     if isinstance(time_format, str) and time_format.lower() in (*EPOCHS, "number"):
@@ -73,7 +74,10 @@ def join(pieces: Sequence[Piece], apart: str) -> tuple[pd.DataFrame, dict[str, s
 
 
 def _outside_times(pieces: Sequence[Piece]) -> None:
-    """Give each piece the time of its key or its name. A name yields to a column of times that says something."""
+    """Give each piece the time of its key in the user's dict, or of its name.
+
+    A name yields to a column of times that says something. A key beside times that vary is refused.
+    """
     account, given = pieces[0].account, pieces[0].part.given
     own = [piece for piece in pieces if "time" in piece.frame]
     if given and (varying := next((piece for piece in own if piece.frame["time"].nunique() > 1), None)):
@@ -97,13 +101,17 @@ def _outside_times(pieces: Sequence[Piece]) -> None:
 
 
 def _common_unit(pieces: Sequence[Piece], role: str) -> str:
-    """Bring a column of all pieces to the finest of their units."""
+    """Bring the column `role` of all pieces to the finest of their units, which is returned.
+
+    A piece without a unit takes that of the others, if they have only one. Values are never converted.
+    """
     known = {piece.units[role]: piece for piece in pieces if piece.units.get(role) and role in piece.frame}
-    sizes = TIMES if role == "time" else LENGTHS if role in AXES else {}
+    sizes = {"time": TIMES, **dict.fromkeys(AXES, LENGTHS)}.get(role, {})
     unit = min(known, key=lambda unit: (size_of(unit, sizes) if sizes else None) or 0, default="")
     for piece in (piece for piece in pieces if role in piece.frame and known):
         own = piece.units.get(role) or ("no unit" if unit in (DATES, CLOCK) or len(known) > 1 else unit)
-        if (factor := ratio(own, unit) if sizes or own == unit else None) is None:
+        factor = ratio(own, unit) if sizes or own == unit else None
+        if factor is None:
             names = f"{unit} in {known[unit].table.name} and {own} in {piece.table.name}"
             raise InputError(f"The {role} has {names}. Give all the same unit.")
         if not piece.units.get(role):
@@ -117,6 +125,7 @@ def _common_unit(pieces: Sequence[Piece], role: str) -> str:
 
 
 def _name_apart(pieces: Sequence[Piece], apart: str) -> None:
+    """Put each piece's name into the column `apart`, unless the pieces follow each other in time."""
     account = pieces[0].account
     timed = all("time" in piece.frame for piece in pieces)
     named = account.columns.get("time") in ("the keys", "the names")
@@ -131,6 +140,7 @@ def _name_apart(pieces: Sequence[Piece], apart: str) -> None:
 
 
 def _stacked(pieces: Sequence[Piece]) -> pd.DataFrame:
+    """The rows of all pieces, with the number of each one's piece. All must have the same columns."""
     for role in dict.fromkeys(role for piece in pieces for role in piece.frame):
         having = [piece for piece in pieces if role in piece.frame]
         for piece in (piece for piece in pieces if role not in piece.frame):
@@ -146,7 +156,10 @@ def _stacked(pieces: Sequence[Piece]) -> pd.DataFrame:
 
 
 def timed(frame: pd.DataFrame, unit: str, piece: Piece) -> str:
-    """Bring the time to the unit that was asked for, which is returned."""
+    """Bring the frame's time from `unit` to the one that was asked for, which is returned.
+
+    Dates and clock times are counted from the earliest. `piece` is any piece, and gives the options and the account.
+    """
     asked, account, origin = piece.options.time_unit, piece.account, piece.account.columns["time"]
     scale = piece.options.time_scale
     if unit not in (DATES, CLOCK):
@@ -156,7 +169,7 @@ def timed(frame: pd.DataFrame, unit: str, piece: Piece) -> str:
         place = piece.table.place(frame.index[0], piece.times[0]) if piece.times else piece.table.name
         raise InputError(
             f'{place}: the times are {unit}, not plain numbers. Give time_unit = "h", "d" or the like'
-            f"{', and no time_scale,' * (scale != 1)} to count them from the first."
+            f"{', and no time_scale,' if scale != 1 else ''} to count them from the first."
         )
     values = frame["time"].to_numpy()
     if unit == CLOCK and len(piece.times) == 1 and values.max() < 2 * _HALF_A_DAY and _wraps(frame):
@@ -180,7 +193,12 @@ def _wraps(frame: pd.DataFrame) -> bool:
 
 
 def converted(frame: pd.DataFrame, role: str, unit: str, piece: Piece, calibrated: bool) -> str:
-    """Scale a column, or else bring it to the unit that was asked for. Returns its unit, or "" if that is unknown."""
+    """Multiply the column `role` by the user's scale, or else convert it from `unit` to the unit that was asked for.
+
+    Returns its unit, or "" if that is unknown. A column is `calibrated` if it is in seconds or microns already, and not
+    in frames or pixels. To scale such a one brings a warning, unless the user named it or the scale is just the
+    conversion.
+    """
     account, is_time = piece.account, role == "time"
     asked = piece.options.time_unit if is_time else piece.options.length_unit
     scale = piece.options.time_scale if is_time else piece.options.scale

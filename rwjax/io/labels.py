@@ -1,6 +1,5 @@
 """Columns of names, such as species and tracks, and the order of a table's rows."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -12,8 +11,11 @@ from .account import Account
 from .names import unescaped
 from .numbers import is_missing
 
+# A whole number of more digits may not fit 64 bits.
+_MOST_DIGITS = 18
 _WHOLE = re.compile(r"(-?\d{1,18})([.,]0*)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*")
+# What trackers write as the track of a detection that has none.
 _NO_TRACK = {"none", "-", "-1", "unassigned", "untracked"}
 
 
@@ -50,6 +52,7 @@ def labels(column: pd.Series, role: str, match_case: bool | None, account: Accou
     codes = column.cat.codes.to_numpy()
     counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
     names = column.cat.categories.to_numpy(object)[counts > 0].tolist()
+    # Renumber the categories that occur. A missing cell has the code −1, which picks the −1 that is appended.
     codes = np.append(np.cumsum(counts > 0) - 1, -1)[codes]
     if (whole := _whole_numbers(names, role)) is not None:
         values = pd.array(whole, dtype="Int64")
@@ -60,8 +63,9 @@ def labels(column: pd.Series, role: str, match_case: bool | None, account: Accou
 
 def _whole_numbers(names: Sequence[str], role: str) -> list[int] | None:
     """None unless each name is a whole number, and nothing that tells two of them apart would be lost."""
-    if (digits := "".join(names)).isascii() and digits.isdigit() and all(n[0] != "0" or n == "0" for n in names):
-        return list(map(int, names)) if max(map(len, names)) < 19 else None
+    digits = "".join(names)
+    if digits.isascii() and digits.isdigit() and all(name[0] != "0" or name == "0" for name in names):
+        return list(map(int, names)) if max(map(len, names)) <= _MOST_DIGITS else None
     # Beside a plain 999, the 1,000 and 1,001 of a spreadsheet are thousands. An experiment's 2.500 may be a dose.
     is_counted = role in ("track", "image", "replicate") or any(re.fullmatch(r"\d+[., '’]000", name) for name in names)
     if is_counted and any(name.isdigit() for name in names):
@@ -75,7 +79,11 @@ def _whole_numbers(names: Sequence[str], role: str) -> list[int] | None:
 
 
 def _spelled(names: list[str], counts: np.ndarray, role: str, match_case: bool | None, account: Account) -> list[str]:
-    """Names that differ only in how they were typed take the commonest spelling. In a track's name, case counts."""
+    """Each name in its commonest spelling, among those that differ only in how they were typed.
+
+    `counts` has the rows of each name. Letter case counts if `match_case` is true. If that is None, it counts only in
+    the names of tracks and in very short names, and a warning says what was done.
+    """
     if match_case:
         return names
     plain = [unicodedata.normalize("NFKC", name).removesuffix(".") for name in names]
@@ -85,8 +93,11 @@ def _spelled(names: list[str], counts: np.ndarray, role: str, match_case: bool |
         return names
     loose = _commonest(names, counts, folded)
     merged = _commonest(names, counts, plain) if match_case is None and role == "track" else loose
+    # Report a pair that was merged, and a pair that was kept apart though it might have been merged.
     for outcome, firsts, seconds in (("one", merged, names), ("two", loose, merged)):
-        for one, other in itertools.islice(((a, b) for a, b in zip(firsts, seconds, strict=True) if a != b), 1):
+        differing = [(one, other) for one, other in zip(firsts, seconds, strict=True) if one != other]
+        if differing:
+            one, other = differing[0]
             how = "case" if one.casefold() == other.casefold() else "how they were typed"
             said = f"The {role} names {one!r} and {other!r} differ only in {how}, and were read as {outcome}."
             if match_case is None:
@@ -97,6 +108,7 @@ def _spelled(names: list[str], counts: np.ndarray, role: str, match_case: bool |
 
 
 def _commonest(names: Sequence[str], counts: np.ndarray, keys: Sequence[str]) -> list[str]:
+    """For each name, the commonest of those that have the same key."""
     spelling: dict[str, str] = {}
     for _, name, key in sorted(zip(-counts, names, keys, strict=True)):
         spelling.setdefault(key, name)
@@ -121,9 +133,10 @@ def unassigned(frame: pd.DataFrame) -> list[int | str]:
         return []
     # A track that splits begins as one point.
     again = frame.loc[is_lowest, keys].sort_values(keys).duplicated(keep=False)
-    return (
-        [0] if again.iloc[0] and not frame[~is_lowest].dropna(subset="track").duplicated([*keys, "track"]).any() else []
-    )
+    if not again.iloc[0]:
+        return []
+    others_repeat_too = frame[~is_lowest].dropna(subset="track").duplicated([*keys, "track"]).any()
+    return [] if others_repeat_too else [0]
 
 
 def ordering(frame: pd.DataFrame, keys: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -145,6 +158,7 @@ def _ranks(column: pd.Series) -> np.ndarray:
 
 
 def _ties_if_sorted(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray | None:
+    """Which rows equal the one before in these columns, or None unless the rows are plainly sorted by them already."""
     same = np.ones(len(frame) - 1, bool)
     for key in keys:
         if not same.any():
@@ -163,15 +177,22 @@ def _ties_if_sorted(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray | No
 
 
 def _packed_order(ranks: Iterable[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's ranks and its place become one integer, since NumPy sorts those far faster than it orders rows."""
+    """As `ordering`, from the rank of each row in each column.
+
+    A row's ranks and its place become the digits of one integer, since NumPy sorts those far faster than it orders
+    rows.
+    """
     bits = max(1, rows - 1).bit_length()
     packed, size = np.zeros(rows, np.int64), 1
     for rank in ranks:
-        packed *= (count := int(rank.max()) + 1)
+        count = int(rank.max()) + 1
+        packed *= count
         packed += rank
-        if (size := size * count) >> (62 - bits):
+        size *= count
+        if size >= 2 ** (62 - bits):  # Renumber the values that occur, to leave room in 64 bits for what follows.
             distinct, packed = np.unique(packed, return_inverse=True)
             size = len(distinct)
+    # The low bits hold the row's place, which keeps the sort stable and tells afterwards where each row was.
     packed <<= bits
     packed |= np.arange(rows)
     packed.sort()
@@ -184,7 +205,8 @@ def in_order(frame: pd.DataFrame, keys: Sequence[str], further: Sequence[str]) -
     """The rows sorted by `keys` and then by `further` columns of floats, which are ranked only where rows tie."""
     order, same = ordering(frame, keys)
     for key in further:
-        if not (tied := same | np.roll(same, -1)).any():
+        tied = same | np.roll(same, -1)  # The rows that equal the one before or the one after.
+        if not tied.any():
             break
         ranks = np.unique(frame[key].to_numpy()[order[tied]], return_inverse=True)[1]
         within, same[tied] = _packed_order([np.cumsum(~same[tied]), ranks], len(ranks))

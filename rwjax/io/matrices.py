@@ -15,6 +15,7 @@ from .trackers import Export
 
 # Two columns are always a list of edges.
 _SMALLEST = 3
+# A table with this many more rows than columns is no matrix, whatever titles it has.
 _MOST_TITLES = 10
 
 
@@ -52,10 +53,8 @@ def matrix_in(table: Table, label: Callable[[str], str], account: Account) -> Ex
         nodes = "" if grid.rows or grid.columns else f" of the nodes 0 to {size - 1}"
         said = f"{table.name} was read as an adjacency matrix{nodes}. To agree, name both its rows and its columns."
         account.warn(f"{said} If it lists edges, give source and target.")
-    is_symmetric, is_half = (
-        np.array_equal(matrix, matrix.T),
-        not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()),
-    )
+    is_symmetric = np.array_equal(matrix, matrix.T)
+    is_half = not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any())
     if not is_symmetric:
         how = (
             "only one half is filled, so its edges lead both ways" if is_half else "each edge leads from row to column"
@@ -69,7 +68,11 @@ def matrix_in(table: Table, label: Callable[[str], str], account: Account) -> Ex
 
 
 def _grid(table: Table, label: Callable[[str], str]) -> _Grid | None:
-    """The parts of a table that has as many rows as columns, under names or of entries that a matrix would have."""
+    """A table as a square matrix, or None if it is more likely a list of edges.
+
+    It is a matrix if its rows and its columns have the same names. If either lacks names, its entries must look like a
+    matrix's.
+    """
     widths = [max((k + 1 for k, cell in enumerate(row) if cell.strip()), default=0) for row in table.head]
     if (width := max(widths)) < _SMALLEST:
         return None
@@ -77,6 +80,7 @@ def _grid(table: Table, label: Callable[[str], str]) -> _Grid | None:
     rows = list(itertools.islice(filled, width + _MOST_TITLES))
     if len(rows) == width + _MOST_TITLES:
         return None
+    # A title is a lone word.
     rows = list(itertools.dropwhile(lambda row: sum(map(bool, row[1])) < 2 and not is_number(row[1][0]), rows))
     cells = {k: [cell.strip() for cell in row[:width]] + [""] * (width - len(row)) for k, row in rows}
     if len(cells) < 2:
@@ -95,6 +99,7 @@ def _grid(table: Table, label: Callable[[str], str]) -> _Grid | None:
             f"{table.name} looks like a matrix, but its rows and its columns have different names. Give both the "
             "same nodes or, if it lists edges, give source and target."
         )
+    # Without names, with names only above the columns, and with names only before the rows.
     candidates = [_Grid([], [], cells), _Grid(top, [], dict(below))]
     candidates.append(_Grid([], [top[0], *firsts], {k: row[1:] for k, row in cells.items()}))
     return next(filter(_is_matrix, candidates), None)

@@ -1,4 +1,8 @@
-"""Reading counts or densities over time and space into the tidy table that `fit` takes."""
+"""Reading counts or densities over time and space into the tidy table that `fit` takes.
+
+Each file or sheet is a `Piece`, whose `roles` say which column is read as time, x, species and so on, and whose `frame`
+has those columns. A `Value` is a column of values, with what they have in common, such as the time that heads it.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -131,11 +135,13 @@ def read_measurements(
     require_flags(transpose=transpose)
     options = read_options(time_unit, length_unit, time_format, ignore, where, drop_missing, match_case, stacked)
     given = {"time": time, "x": x, "species": species, "replicate": replicate, "experiment": experiment}
-    given |= (columns := _parameter_columns(parameters))
+    columns = _parameter_columns(parameters)
+    given |= columns
     settings = [name for name in columns if name not in PER_VALUE]
     if replicates == "mean" and (errors := columns.keys() & {"sd", "trials"}):
         raise InputError(f'The {min(errors)} of single values is not that of their mean. Give replicates = "keep".')
-    wanted, account = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()], Account()
+    account = Account()
+    wanted = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()]
     wanted += [names_for(column, Names(())) for column, _ in asked_values(value)[:HEAD]] or [USUAL_VALUES]
     layout = Layout(separator, decimal, encoding, False if wide in ("time", "x") and transpose is None else transpose)
     pieces = [Piece(part, options, account) for part in open_parts(path, sheet, layout, wanted, account)]
@@ -152,7 +158,9 @@ def read_measurements(
 
 def _parameter_columns(given: str | Sequence[str] | Mapping[str, Column] | None) -> dict[str, Column]:
     """The column of each parameter that the file sets."""
-    names = [] if given is None else list(given) if isinstance(given, Mapping | list | tuple) else [given]
+    if given is None:
+        return {}
+    names = list(given) if isinstance(given, Mapping | list | tuple) else [given]
     columns: dict[str, Column] = {}
     for name in names:
         if not isinstance(name, str) or (isinstance(given, Mapping) and given[name] is None):
@@ -169,14 +177,19 @@ def _parameter_columns(given: str | Sequence[str] | Mapping[str, Column] | None)
 def _read(
     piece: Piece, given: Mapping[str, object], value: object, wide: str | None, replicates: str | None, several: bool
 ) -> None:
-    """Read one table into the piece's frame, with a row for each cell of its value columns."""
+    """Read one table into the piece's frame, with a row for each cell of its value columns.
+
+    First the columns are chosen, then they are read, and last all that was left out is reported. `given` has the user's
+    column for each role, or None. `value`, `wide` and `replicates` are as for `read_measurements`, and `several` says
+    that there are other pieces.
+    """
     table, pool = piece.table, bool(replicates)
     if wide in ("time", "x"):
         find_numbered_header(table)
     values = [Value(table.need("value", column), fixed) for column, fixed in asked_values(value)]
     piece.choose(given, USUAL_NAMES, taken={column for column, _ in values})
     _settle(piece, wide, bool(values))
-    outside = piece.part.when is not None
+    outside = piece.part.when is not None  # The time comes from the name of the file or the sheet, or from a key.
     if wide or (not piece.times and not piece.part.given and headed_by_times(table, free_columns(piece))):
         values = wide_values(piece, wide or "time", [column for column, _ in values], asked=bool(wide))
         _corner(piece, values, pool)
@@ -222,24 +235,17 @@ def _read(
 def _settle(piece: Piece, wide: str | None, has_values: bool) -> None:
     """Take back a time or an x whose name is only a likely one, where the table speaks against it."""
     table, roles = piece.table, piece.roles
-    guessed = [
-        r for r in ("time", "x") if r in roles.keys() - piece.given and not table.is_surely(roles[r], USUAL_NAMES[r])
-    ]
+    found = {"time", "x"} & (roles.keys() - piece.given)
+    guessed = {role for role in found if not table.is_surely(roles[role], USUAL_NAMES[role])}
     if "time" in guessed and (wide == "time" or (not wide and headed_by_times(table, free_columns(piece)))):
         piece.set_times([])
     if "x" in guessed:
         # Positions come again at each time. A distance that does not is itself a measurement.
-        places, times = (
-            table.first_cells(roles["x"], HEAD),
-            table.first_cells(piece.times[0], HEAD) if piece.times else [],
-        )
+        places = table.first_cells(roles["x"], HEAD)
+        times = table.first_cells(piece.times[0], HEAD) if piece.times else []
         repeated = len(set(places)) < len(places) or len(set(times)) < 2
-        if (
-            wide == "x"
-            or not repeated
-            or not table.holds_numbers(roles["x"])
-            or not (has_values or free_columns(piece))
-        ):
+        leaves_values = has_values or bool(free_columns(piece))
+        if wide == "x" or not (repeated and leaves_values and table.holds_numbers(roles["x"])):
             del piece.roles["x"]
 
 
@@ -259,6 +265,7 @@ def _corner(piece: Piece, values: Sequence[Value], pool: bool) -> None:
 
 
 def _stacked(frame: pd.DataFrame, cells: pd.DataFrame, values: Sequence[Value]) -> pd.DataFrame:
+    """The frame once for each of the `values`, with that column of `cells` as `value`, and what they have in common."""
     rows = len(frame)
     frame = frame.iloc[np.tile(np.arange(rows), len(values))] if len(values) > 1 else frame
     fixed = pd.DataFrame([own for _, own in values])
@@ -270,6 +277,7 @@ def _stacked(frame: pd.DataFrame, cells: pd.DataFrame, values: Sequence[Value]) 
 
 
 def _named(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
+    """The frame with its final labels. The "repeat" that numbers several value columns becomes the replicate."""
     if "repeat" in frame:
         repeat = frame.pop("repeat").fillna(1).astype(int)
         account.columns.setdefault("replicate", "the order of the value columns")
@@ -283,11 +291,16 @@ def _named(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
 
 
 def _in_order(frame: pd.DataFrame, by: Sequence[str], pieces: Sequence[Piece], accept: bool) -> pd.DataFrame:
-    """Sort, and number the rows that repeat a time and place, unless an unused column may be what tells them apart."""
+    """The frame sorted `by` some columns, with the rows that agree in all of them numbered as replicates.
+
+    Such rows are refused if replicates are named already, or if an unused column may be what tells them apart. With
+    `accept`, the user has said that they are replicates.
+    """
     keys = [key for key in by if key in frame]
     order, same = ordering(frame, keys)
     if not same.any():
         return frame.take(order)
+    # The message names the first row in the file that repeats another, and that other.
     second = int(np.flatnonzero(same)[order[same].argmin()])
     pair = order[[second - 1, second]]
     piece, rows = pieces[frame["piece"].iloc[pair[1]] if "piece" in frame else 0], frame.index[pair].tolist()
@@ -295,7 +308,8 @@ def _in_order(frame: pd.DataFrame, by: Sequence[str], pieces: Sequence[Piece], a
     differing = [k for k in piece.unused if len({row[k] for row in cells.values()}) > 1]
     said = f"{table.name}: rows {rows[0]} and {rows[1]} have the same {' and '.join(keys)}"
     said += f", but differ in {listing([table.called(k) for k in differing], 4)}." if differing else "."
-    if "replicate" in frame or not (accept or not any(map(free_columns, pieces))):
+    may_be_told_apart = not accept and any(map(free_columns, pieces))
+    if "replicate" in frame or may_be_told_apart:
         other = "" if "replicate" in frame else ' If they are replicates, say so with replicates = "keep" or "mean".'
         if (rival := next((k for k in table.index.likely(USUAL_NAMES["time"]) if k in differing), None)) is not None:
             other += f" To add up times, give time = [{', '.join(map(table.argument, [rival, *piece.times]))}]."
@@ -312,6 +326,10 @@ def _in_order(frame: pd.DataFrame, by: Sequence[str], pieces: Sequence[Piece], a
 
 
 def _tidy(frame: pd.DataFrame, settings: Sequence[str], average: bool, account: Account) -> pd.DataFrame:
+    """The frame with its columns in order and, with `average`, the mean of replicates in their place.
+
+    `settings` are the columns of parameters.
+    """
     frame = frame.reset_index(drop=True)
     if missing := frame["value"].isna().sum():
         account.note(f"Values that are missing: {missing:,} of {len(frame):,}.")

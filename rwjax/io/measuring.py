@@ -20,6 +20,8 @@ from .names import OF_FRAMES, pattern_of
 _APART, _PICTURES = ("experiment", "species"), ("replicate", "image")
 # Rounding that adds more than this share to a mean squared displacement is reported.
 _MOST_ROUNDING = 0.01
+# Lags that are not near a whole number of frames are pooled in steps of this ratio, so to within 5%.
+_LAG_RATIO = 1.1
 # How the columns of pairs of points are gathered: their squares, number and lags, and the times at which they begin.
 _GATHERED = {"total": "sum", "pairs": "sum", "time": "sum", "begins": "sum", "first": "min", "last": "max"}
 
@@ -193,16 +195,18 @@ def _mention_unlike_images(coordinates: pd.DataFrame) -> None:
 
 
 def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) -> pd.DataFrame:
+    """The mean squared displacement at each lag, pooled over all the tracks of one species and experiment."""
     frame, track = numbered_tracks(coordinates)
     time, position = frame["time"].to_numpy(float), frame[axes].to_numpy(float)
     steps = np.diff(time)[np.diff(track) == 0]
     if not steps.size:
         raise InputError("No track has two points. Check the track column.")
-    # The typical interval between frames.
+    # The typical interval between frames. Steps of 1.5 times the shortest or more span a gap.
     interval = float(np.median(steps[steps < 1.5 * np.quantile(steps, 0.05)]))
     # The interval is as uncertain as the rounding of the times.
     slack_of_lags = 1e-6 + min(rounding(frame["time"]) / interval, _MOST_ROUNDING)
     longest = np.inf if max_lag is None else max_lag / interval * (1 + slack_of_lags)
+    # Each round pairs the points `first` with those `shift` rows later, while they share a track and are near in time.
     sums, first, shift = [], np.arange(len(track)), 0
     while first.size:
         shift += 1
@@ -216,7 +220,7 @@ def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) 
         pairs = pairs.assign(begins=time[first], first=time[first], last=time[first])
         sums.append(pairs.groupby(["lag", "track"]).agg(_GATHERED))
     msd = _by_lag(pd.concat(sums).groupby(["lag", "track"]).agg(_GATHERED), interval)
-    # Each of two positions is off by a uniform error of one step between floats.
+    # Each of two positions is off by a uniform error of one step between floats, whose variance is step² / 12.
     added = sum(rounding(frame[axis]) ** 2 / 6 for axis in axes)
     if len(msd) and added > _MOST_ROUNDING * msd["value"].iloc[0] > 0:
         warnings.warn(
@@ -230,7 +234,7 @@ def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) 
 def _pooled(lags: np.ndarray) -> np.ndarray:
     """Lags in frames, each as the nearest whole number if that is within 5%, and else in steps of 10% from it."""
     whole = np.maximum(np.rint(lags), 1)
-    return whole * 1.1 ** np.rint(np.log(lags / whole) / np.log(1.1))
+    return whole * _LAG_RATIO ** np.rint(np.log(lags / whole) / np.log(_LAG_RATIO))
 
 
 def _unbranched(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -247,7 +251,11 @@ def _unbranched(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 
 def _by_lag(sums: pd.DataFrame, interval: float) -> pd.DataFrame:
-    """The ratio of sums over tracks, with the standard error of a ratio estimator."""
+    """The mean squared displacement at each lag, from the sums of squares and of pairs by lag and track.
+
+    It is a ratio of sums over tracks. Pairs within a track overlap, so its standard error is that of a ratio estimator
+    with tracks as the independent units. `interval` is the time between frames.
+    """
     totals, tracks = sums.groupby("lag").agg(_GATHERED), sums.groupby("lag").size()
     value = totals["total"] / totals["pairs"]
     scatter = ((sums["total"] - sums["pairs"].mul(value, level="lag")) ** 2).groupby("lag").sum()

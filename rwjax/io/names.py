@@ -32,6 +32,7 @@ ERRORS = frozenset(
 
 BRACKETS = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])\s*$")
 _LAST_WORD = re.compile(r"(.*?[^\W_])(?:[\s_]in)?[\s_.,/-]+([^\W\d_]+)\.?")
+# Only so many characters of a name are looked at, which keeps patterns quick on a cell that holds a whole text.
 _LONGEST = 200
 
 
@@ -90,7 +91,8 @@ def differ_in_one_part(names: Sequence[str]) -> bool:
     parts = [parts_of(BRACKETS.sub("", name)) for name in names]
     if len({len(own) for own in parts}) > 1 or len(parts[0]) < 2:
         return False
-    return [len(set(place)) for place in zip(*parts, strict=True) if len(set(place)) > 1] == [len(names)]
+    varying = [set(place) for place in zip(*parts, strict=True) if len(set(place)) > 1]
+    return len(varying) == 1 and len(varying[0]) == len(names)
 
 
 def in_brackets(name: str) -> str:
@@ -107,6 +109,7 @@ def last_word(name: str) -> str:
 def unit_in(name: str, sizes: Sizes) -> str:
     """The unit of "Time (h)", "x_um", "Hours" or "Frame Number"."""
     parts = words(BRACKETS.sub("", name[:_LONGEST]))
+    # A word of time anywhere in the name gives its unit, but not in "Day of week" or "Cells per hour".
     spelled_out = [word for word in parts if len(word) > 2] if sizes is TIMES and not {"of", "per"} & {*parts} else []
     found = (known_unit(text, sizes) for text in (in_brackets(name), last_word(name), *spelled_out))
     return next(filter(None, found), "")
@@ -124,6 +127,7 @@ class Header:
         self.names = list(names)
         # By the name as it is, folded, and folded without its brackets. The nearer match wins.
         self._levels: list[dict[str, list[int]]] = [collections.defaultdict(list) for _ in range(3)]
+        # By its folded name without the last word: each column, and the unit that this word is, if any.
         self._with_unit: dict[str, list[tuple[int, str]]] = collections.defaultdict(list)
         for column, name in enumerate(self.names):
             if not name:
@@ -136,7 +140,7 @@ class Header:
 
     def named(self, name: str) -> list[int]:
         """The columns that match a name most nearly."""
-        spellings = (name.strip(), *[fold(name)] * 2)
+        spellings = (name.strip(), fold(name), fold(name))
         return next((level[key] for level, key in zip(self._levels, spellings, strict=True) if key in level), [])
 
     def likely(self, names: Names) -> list[int]:

@@ -17,6 +17,7 @@ AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ANY_AMBIGUOUS = re.compile(rf"(?m)^\s*{AMBIGUOUS.pattern}\s*$")
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]{1,12}|%)")
 _AFTER_WORD = re.compile(r"(?i)((?:t|tp|time ?point|time|d|day|week|hour|year|frame)[ _=]*)-?\d[\d.,]*")
+# For each decimal mark, the numbers that are written with it. The other sign, a space or ' may group thousands.
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '’])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -82,7 +83,10 @@ def has_ambiguous(cells: Sequence[str]) -> bool:
 
 
 def number(cell: str, decimal: Decimal) -> float:
-    """One cell, or NaN if it is missing."""
+    """The number in a cell, or NaN if it is missing.
+
+    A cell such as 1,5 or 1,234.5 shows its own decimal mark. `decimal` is needed only for one such as 1,234.
+    """
     text = _plain(cell)
     if text.lower() in MISSING:
         return math.nan
@@ -93,7 +97,8 @@ def number(cell: str, decimal: Decimal) -> float:
     mark = fitting[0]
     if AMBIGUOUS.fullmatch(text):
         mark = decimal.mark
-        if text[-4] != mark and not decimal.certain:
+        written = text[-4]  # The sign before the last three digits.
+        if written != mark and not decimal.certain:
             raise BadNumber(
                 f"{text!r} may be {text.replace(',', '.')} or {re.sub('[.,]', '', text)}. "
                 'Say which sign is the decimal mark, with decimal = "." or decimal = ",".'
@@ -120,14 +125,15 @@ def rough_numbers(cells: Iterable[str]) -> np.ndarray:
 def column_of_numbers(cells: Sequence[str], mark: str | None, separator: str | None) -> np.ndarray:
     """`numbers` with the decimal `mark` that was given, or that these cells show, or else the separator's custom."""
     marks = {mark} if mark else decimal_marks(set(cells))
-    return numbers(
-        cells, Decimal(marks.pop(), True) if len(marks) == 1 else Decimal("," if separator == ";" else ".", False)
-    )
+    if len(marks) == 1:
+        return numbers(cells, Decimal(marks.pop(), certain=True))
+    return numbers(cells, Decimal("," if separator == ";" else ".", certain=False))
 
 
 def numbers(cells: Sequence[str], decimal: Decimal) -> np.ndarray:
     """`number` for a column of cells, at the speed of `float` where they are plain."""
     joined, other = "\n".join(cells), "," if decimal.mark == "." else "."
+    # `float` would take 1_000, and would read a separator of thousands as a decimal mark.
     if "_" not in joined and joined.count("\n") == len(cells) - 1 and not (other in joined and has_ambiguous(cells)):
         with contextlib.suppress(ValueError):
             pointed = joined.replace(",", ".").split("\n") if "," in joined else cells

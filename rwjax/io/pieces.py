@@ -20,7 +20,9 @@ from .units import LENGTHS, TIMES, Sizes, any_unit, known_unit, ratio, rescaled,
 
 Where = Mapping[Column, str | int | Sequence[str | int]]
 
+# The units of the columns that together make a date.
 _CALENDAR = ("year", "month", "d")
+# So many seemingly empty rows are read again as text, to see what else they hold.
 _MOST_LOOKED_AT = 1000
 # The headings of a column that gives a unit. A plain "Unit", as Imaris writes it, is that of any values.
 _TIME_UNITS, _LENGTH_UNITS = ("time unit", "time units"), ("length unit", "spatial unit", "x unit")
@@ -45,7 +47,12 @@ class ReadOptions(NamedTuple):
 
 
 class Piece:
-    """`roles` has the column of each role, and `times` all the columns that add up to the time."""
+    """One file or sheet while it is read. A reader calls `choose`, and then `read`.
+
+    A *role* is what a column is read as, such as "time", "x" or "track". `roles` has the column of each, and `times`
+    all the columns that add up to the time. `used` are other columns that are accounted for. `frame` is the result so
+    far: a column for each role, indexed by the numbers of the rows in the file.
+    """
 
     def __init__(self, part: Part, options: ReadOptions, account: Account) -> None:
         self.part, self.table, self.options, self.account = part, part.table, options, account
@@ -62,7 +69,11 @@ class Piece:
         self.calibrated: bool | None = None
 
     def choose(self, given: Mapping[str, object], usual: Mapping[str, Names], taken: Collection[int] = ()) -> None:
-        """Find the columns. The table's header must be settled."""
+        """Find the column of each role. The table's header must be settled.
+
+        `given` has the user's column for each role, or None, and `usual` the names by which it is otherwise found. The
+        columns `taken` serve something else.
+        """
         table, self.given = self.table, {role for role, column in given.items() if column is not None}
         self.body, self._usual = Body(table), usual
         table.ignored = {table.need("ignore", column) for column in each(self.options.ignore)}
@@ -71,6 +82,7 @@ class Piece:
         self.roles = table.roles({**given, "time": times[0] + 1 if times else None}, usual, {*taken, *times[1:]})
         if not times and (found := self.roles.get("time")) is not None:
             times = self._with_date(found, usual["time"])
+            # A column whose name only suggests a time must hold times, and gives way to times that the user gave.
             if not table.is_surely(found, usual["time"]) and (self.part.given or not self._holds_times(found)):
                 times = []
         self.set_times(times)
@@ -82,6 +94,7 @@ class Piece:
             self.roles["time"] = columns[0]
 
     def _holds_times(self, column: int) -> bool:
+        """Whether a column has numbers, dates, or texts such as "day 3" or "3 h"."""
         cells = self.table.first_cells(column)
         worded = shared_prefix(cells) or known_unit(shared_unit(cells), TIMES)
         return bool(worded) or not self.table.below or self.table.holds_numbers(column) or self.is_dated(column)
@@ -104,7 +117,12 @@ class Piece:
         return self.table.unused({*self.roles.values(), *self.times, *self.used, *self.filters})
 
     def read(self, numeric: Sequence[str], values: Sequence[int] = (), watched: Sequence[int] = ()) -> pd.DataFrame:
-        """Set `frame` to a column for each role, and return the `values` and `watched` columns for the same rows."""
+        """Set `frame` to a column for each role, and return the columns `values` and `watched` for the same rows.
+
+        The roles in `numeric` and the `values` are read as numbers. The other roles, but for the time, are names.
+        `watched` columns are read as text, for the caller to judge. Empty rows, and those that `where` rejects, are
+        left out.
+        """
         table, self.used, self._has_values = self.table, {*self.used, *values}, bool(values)
         formatted = self.times if self.options.time_format and len(self.times) == 1 else []
         keys = [*self.times, *(self.roles[role] for role in numeric if role in self.roles)]
@@ -131,7 +149,10 @@ class Piece:
         return cells[[*values, *watched]]
 
     def _filled(self, cells: pd.DataFrame, floats: Sequence[int], texts: Sequence[int], agents: bool) -> pd.DataFrame:
-        """Clean the names, and leave out the rows in which all the chosen columns are empty."""
+        """Clean the names, and leave out the rows in which all the `floats` and `texts` are empty.
+
+        `agents` says that the rows are agents, and not measurements.
+        """
         kinds = [self.roles.get(role) for role in ("species", "experiment")]
         for column in dict.fromkeys(texts):
             cells[column] = cells[column] if column in self.times else cleaned(cells[column], column in kinds)
@@ -141,17 +162,20 @@ class Piece:
                 empty[empty] = [pd.isna(cell) or not clean(cell) for cell in cells[column][empty]]
             rows = self.body.rows_at(cells.index[empty][:_MOST_LOOKED_AT])
             # An agent that was never located is no empty row. It stays, to be reported with those that lack an axis.
-            if agents and (lost := [k for k, row in rows.items() if sum(map(bool, row)) > 1 and not is_blank(row)]):
-                empty &= cells.index.isin(rows.keys() - set(lost))
-                rows = {k: rows[k] for k in rows.keys() - set(lost)}
+            lost = {k for k, row in rows.items() if sum(map(bool, row)) > 1 and not is_blank(row)}
+            if agents and lost:
+                rows = {k: row for k, row in rows.items() if k not in lost}
+                empty &= cells.index.isin(set(rows))
             if others := [str(k) for k, row in sorted(rows.items()) if not is_blank(row)]:
                 self.account.note(f"Rows with nothing in these columns were left out: {listing(others)}.", "empty")
             cells = cells[~empty]
         return cells
 
     def _selected(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """The rows that the option `where` keeps."""
         for column, wanted in self.filters.items():
             names, kept = cleaned(cells[column], of_kinds=True), {str(name).strip() for name in wanted}
+            # A scenario's true is Python's True, whatever the letter case in the file.
             kept |= {name for name in names.cat.categories for own in wanted if str(own) == name.capitalize()}
             if not (chosen := names.isin(kept)).any():
                 present = listing([repr(name) for name in names.cat.categories])
@@ -180,10 +204,14 @@ class Piece:
         return next(filter(None, written), "") or prefix or unit_in(self.table.heading(column), sizes)
 
     def _unit(self, role: str, column: int) -> str:
-        """The unit of the time or of an axis, from wherever the file gives it. One that is unknown is reported."""
+        """The unit of the time or of an axis, or "". One that is unknown is reported.
+
+        It is sought with the column itself, then in a column of units, and then in the last word of the heading.
+        """
         table, sizes = self.table, TIMES if role == "time" else LENGTHS
         written, unit = self._written_units(column), self.unit_of(column, sizes)
-        headings = _TIME_UNITS if role == "time" else _LENGTH_UNITS if self._has_values else (*_LENGTH_UNITS, *_UNITS)
+        length_headings = _LENGTH_UNITS if self._has_values else (*_LENGTH_UNITS, *_UNITS)
+        headings = _TIME_UNITS if role == "time" else length_headings
         beside = [cell for name in headings for k in table.index.named(name) for cell in table.first_cells(k, 1)]
         if not unit and not written:
             written = beside
@@ -212,6 +240,7 @@ class Piece:
             self.account.warn(f"{said} To agree, name the column as {role}.", f"unit {text}")
 
     def moments_of(self, column: int, cells: pd.Series, time_format: str | None) -> tuple[np.ndarray, str]:
+        """A column of dates or clock times in microseconds, and which they are: DATES or CLOCK."""
         cells = cells.cat.remove_unused_categories() if self.filters else cells
         texts, codes = cells.cat.categories.tolist(), cells.cat.codes.to_numpy()
         compact = any(map(is_compact_date, self.table.first_cells(column, 1)))
@@ -231,6 +260,7 @@ class Piece:
         if len(terms) == 1 and not dated and (counted := self._counted_dates(*terms[0])) is not None:
             return counted, DATES
         if len(terms) == 1:
+            # An Incucyte writes the hours under "Elapsed", without their unit, beside "Date Time".
             is_incucyte = stem(self.table.heading(self.times[0])) == "elapsed" and self.table.index.named("date time")
             return terms[0][0], terms[0][1] or ("h" if is_incucyte else "")
         by_unit = {unit: values for values, unit in terms}
@@ -261,6 +291,7 @@ class Piece:
         return EPOCHS[name].microseconds(values) if name in EPOCHS else None
 
     def _calendar(self, rows: pd.Index, *fields: np.ndarray | float) -> np.ndarray:
+        """Columns of the year, the month and the day as dates in microseconds."""
         parts = pd.DataFrame(dict(zip(("year", "month", "day"), fields, strict=True)), rows)
         dates = pd.to_datetime(parts, errors="coerce").to_numpy("datetime64[us]")
         if (bad := np.isnat(dates)).any():
@@ -268,6 +299,7 @@ class Piece:
         return dates.astype(np.int64).astype(float)
 
     def _record(self, names: Mapping[str, int]) -> None:
+        """Put into the account which column gave each role, a decimal comma, and any names of doubtful encoding."""
         table, account = self.table, self.account
         for role, column in self.roles.items():
             account.columns.setdefault(role, " + ".join(map(table.called, self.times if role == "time" else [column])))

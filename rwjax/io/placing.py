@@ -58,6 +58,7 @@ def start_from(
         times = frame["time"].to_numpy(float)
         wanted = times.min() if time is None else time
         nearest = times[np.abs(times - wanted).argmin()]
+        # The rows of one frame, whose times differ by no more than rounding in double precision.
         same = np.abs(times - nearest) <= 1e-13 * abs(nearest) + SLACK * np.ptp(times)
         # A time may have been in single precision, but must still be much nearer to one frame than to another.
         apart = np.abs(times[~same] - nearest).min(initial=np.inf)
@@ -96,13 +97,14 @@ def start_from(
 
 
 def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.ndarray:
+    """Each point moved to the centre of the nearest site. With `exclusion`, no two share a site."""
     Positions(points).check_inside(lattice.domain)
     if lattice.hexagonal or lattice.obstacles is not None:
         sites = np.stack(np.broadcast_arrays(*lattice.positions), -1)[np.broadcast_to(lattice.open, lattice.shape)]
         return _among(points, sites, exclusion)
     shape, lower = np.array(lattice.shape), lattice.domain.lower
     spacing = lattice.domain.size / shape
-    exact = (points - lower) / spacing - 0.5
+    exact = (points - lower) / spacing - 0.5  # In units of sites, whose centres are the whole numbers.
     sites = np.clip(np.rint(exact), 0, shape - 1).astype(int)
     if exclusion:
         if len(points) > shape.prod():
@@ -110,6 +112,7 @@ def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.nda
         free = np.ones(lattice.shape, bool)
         free[tuple(sites.T)] = False
         nearest_first = np.argsort(((exact - sites) ** 2).sum(axis=1), kind="stable")
+        # Of the agents that want one site, the nearest keeps it. The others then take the nearest free ones.
         _, winners = np.unique(sites[nearest_first], axis=0, return_index=True)
         for agent in np.delete(nearest_first, winners):
             sites[agent] = _nearest_free(free, exact[agent], sites[agent])
@@ -118,7 +121,7 @@ def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.nda
 
 
 def _among(points: np.ndarray, sites: np.ndarray, exclusion: bool) -> np.ndarray:
-    """The nearest of any set of sites. With exclusion, those that lie closest to theirs choose first."""
+    """Each point moved to the nearest of any set of sites. With exclusion, the closest to theirs choose first."""
     from scipy.spatial import KDTree
 
     if exclusion and len(points) > len(sites):
@@ -128,6 +131,7 @@ def _among(points: np.ndarray, sites: np.ndarray, exclusion: bool) -> np.ndarray
     for agent in np.argsort(distances, kind="stable") if exclusion else ():
         tried = 1
         while not free[chosen[agent]]:
+            # Look among four times as many of the nearest sites, until one is free.
             tried = min(4 * tried, len(sites))
             near = tree.query(points[agent], tried)[1]
             chosen[agent] = near[free[near].argmax()]
@@ -136,6 +140,7 @@ def _among(points: np.ndarray, sites: np.ndarray, exclusion: bool) -> np.ndarray
 
 
 def _nearest_free(free: np.ndarray, exact: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """The index of the free site nearest to the position `exact`, sought in ever larger boxes around its `site`."""
     reach = 1
     while True:
         low = np.maximum(site - reach, 0)

@@ -129,6 +129,8 @@ def _holders(result: xr.Dataset) -> list[xr.Dataset | xr.Variable]:
 
 
 def _storable(attrs: Mapping[str, object]) -> dict[str, object]:
+    """Attributes that netCDF can hold. Any other is turned into JSON, and named in a further attribute."""
+
     def plain(value: object) -> bool:
         if isinstance(value, numbers.Integral):
             return not isinstance(value, bool) and -(2**63) <= int(value) < 2**64

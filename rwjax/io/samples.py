@@ -14,6 +14,7 @@ from .numbers import rough_numbers
 from .pieces import Piece
 from .sheets import HEAD
 
+# The most rows and cells in a sample, which keep the judging of a large table to a small part of its reading.
 _SAMPLED_ROWS = 800
 _SAMPLED_CELLS = 200_000
 # A column with more distinct values than this share of its rows names or measures them, and makes no groups.
@@ -55,6 +56,7 @@ class Sample:
 
 
 def _sample(piece: Piece, places: np.ndarray) -> Sample:
+    """The sample of the rows at these places in the piece's frame."""
     frame = piece.frame.iloc[places]
     rows = piece.body.rows_at(frame.index)
     texts = {column: [rows[k][column] for k in frame.index.tolist()] for column in piece.unused}
@@ -63,6 +65,7 @@ def _sample(piece: Piece, places: np.ndarray) -> Sample:
 
 
 def _budget(piece: Piece) -> int:
+    """How many rows a sample may have."""
     return int(np.clip(_SAMPLED_CELLS // len(piece.unused), 8, _SAMPLED_ROWS))
 
 
@@ -77,6 +80,7 @@ def spread_sample(piece: Piece) -> Sample:
 def repeated_rows(piece: Piece, roles: Iterable[str]) -> Sample | None:
     """The first groups of rows that agree in these roles, numbered in `group`."""
     order, same = ordering(piece.frame, [role for role in roles if role in piece.frame])
+    # `same` marks the rows that equal the one before them, and this adds the first row of each group.
     tied = same | np.roll(same, -1)
     if "track" in piece.frame:
         tied &= piece.frame["track"].notna().to_numpy()[order]
@@ -101,6 +105,7 @@ def separates(repeats: Sample, column: int) -> bool:
 
 
 def rises(repeats: Sample, column: int) -> bool:
+    """Whether a column's numbers increase within each group of repeated rows."""
     within = np.diff(repeats.frame["group"].to_numpy()) == 0
     return bool((np.diff(repeats.numbers(column))[within] > 0).all())
 

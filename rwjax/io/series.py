@@ -25,9 +25,11 @@ Time = float | str | datetime.date
 Paths = PathLike | Sequence[PathLike] | Mapping[Time, PathLike]
 Sheets = str | int | Sequence[str | int] | Mapping[Time, str | int]
 
+# A date and a number within the name of a file or a sheet.
 _DATE = re.compile(r"(?<!\d)\d{4}-\d\d-\d\d(?!\d)|(?<![\d.])\d\d\.\d\d\.\d{4}(?!\d)")
 _NUMBER = re.compile(r"(?<![\d.])((?:(?<![^ =])-)?\d+(?:[.,]\d+)?)")
 _TIME_WORDS = ("t", "tp", "time", "timepoint")
+# Before a number, these say that it is no time. Of single letters, only d and t may mean one.
 _OTHER_WORDS = re.compile(
     r"[a-ce-su-z]|well|plate|rep|replicate|sample|exp|experiment|plot|pos|position|field|fov|site|sheet|track|animal"
 )
@@ -63,7 +65,11 @@ class Part(NamedTuple):
 def open_parts(
     path: Paths, sheet: Sheets | None, layout: Layout, wanted: Sequence[Names], account: Account
 ) -> list[Part]:
-    """The tables of a file, a list, a glob pattern or a dict by time, or of several sheets of one workbook."""
+    """The tables of a file, a list, a glob pattern or a dict by time, or of several sheets of one workbook.
+
+    Each has the time of its key in a dict, or else the time in its name if the names show one. `wanted` has the
+    possible names of each column that is sought.
+    """
     files = files_of(path)
     sheets = each(sheet)
     several_files = not isinstance(path, str | os.PathLike) or len(files) > 1
@@ -74,7 +80,8 @@ def open_parts(
     if len({table.name for table in tables}) < len(tables):
         raise InputError("One sheet is named twice, which would count its rows double. Remove one.")
     labels = _labels(files) if several_files else [table.sheet.title for table in tables]
-    if isinstance(keyed := path if several_files else sheet, Mapping):
+    keyed = path if several_files else sheet
+    if isinstance(keyed, Mapping):
         return [Part(tables[k], labels[k], _when(key), given=True) for k, key in enumerate(keyed)]
     found = times_in(labels) if several_files or len(tables) > 1 else None
     if found is None:
@@ -89,7 +96,10 @@ def open_parts(
 def tables_of(
     path: PathLike, sheets: Sequence[str | int], layout: Layout, wanted: Sequence[Names], account: Account, series: bool
 ) -> list[Table]:
-    """The tables of the named sheets, or else of the one with the most wanted columns, or of a `series` of times."""
+    """The tables of one file: those of the named `sheets`, or else that with the most wanted columns.
+
+    If several sheets tie, the file is refused, unless a `series` is allowed and their titles are all times.
+    """
     every = [table_of(sheet, wanted, layout) for sheet in open_sheets(path, sheets, layout, wanted)]
     tables = [table for table in every if not table.is_empty]
     if not tables or (sheets and len(tables) < len(every)):
@@ -100,7 +110,7 @@ def tables_of(
     if len(best) > 1 and not sheets:
         titles = [table.sheet.title for table in best]
         if not series or times_in(titles) is None or not all(is_time(title) for title in titles):
-            several = ', or several with their times, as in sheet = {0: "NAME", 12: "NAME"}' * series
+            several = ', or several with their times, as in sheet = {0: "NAME", 12: "NAME"}' if series else ""
             names = listing([repr(title) for title in titles])
             raise InputError(f"{path} has several sheets that could be meant: {names}. Name one with `sheet`{several}.")
         best = [table for table in tables if table in best or is_time(table.sheet.title)]
@@ -118,10 +128,13 @@ def each(items: object) -> list:
     """The items of a list or a dict, one item alone, or none for None."""
     if items is None:
         return []
-    return list(items.values() if isinstance(items, Mapping) else items if isinstance(items, list | tuple) else [items])
+    if isinstance(items, Mapping):
+        return list(items.values())
+    return list(items) if isinstance(items, list | tuple) else [items]
 
 
 def files_of(path: Paths) -> list[PathLike]:
+    """The files that a path, a glob pattern, a list or a dict names, each once."""
     if isinstance(path, str | os.PathLike):
         if os.path.exists(path) or not re.search(r"[*?[]", str(path)):
             return [path]
@@ -172,6 +185,7 @@ class _Field(NamedTuple):
 
 
 def _fields(name: str) -> list[_Field]:
+    """Each date and each number in a name, with its unit if a word beside it gives one."""
     fields = [_Field(When(m[0]), name[: m.start()] + name[m.end() :], "", True) for m in _DATE.finditer(name)]
     for found in _NUMBER.finditer(_DATE.sub(lambda date: "#" * len(date[0]), name)):
         head, tail = name[: found.start()], name[found.end() :]
@@ -191,10 +205,14 @@ def is_time(name: str) -> bool:
 
 
 def times_in(names: Sequence[str]) -> NamedTimes | None:
-    """The times of files, sheets or tables, if one number in their names varies and could be a time."""
+    """The times in the names of files, sheets or tables, or None unless just one number varies and could be a time.
+
+    Numbers with a word of time beside them are tried first, and then all numbers.
+    """
     fields = [_fields(name) for name in names]
     worded = [[field for field in own if field.is_time] for own in fields]
     for choices in (worded, fields):
+        # A place is the first number of every name, or the second, and so on.
         places = zip(*choices, strict=True) if len(set(map(len, choices))) == 1 else ()
         varying = [place for place in places if len({field.when for field in place}) > 1 or len(names) == 1]
         if len(varying) == 1 and (varying[0][0].is_time or not _OTHER_WORDS.fullmatch(varying[0][0].word)):
@@ -203,6 +221,7 @@ def times_in(names: Sequence[str]) -> NamedTimes | None:
                 return None
             rests = [field.rest.strip(" _-") for field in place]
             alike = len(set(rests)) == 1
+            # "d3" may be a dish as well as a day.
             sure = choices is worded and alike and len(choices[0]) == 1 and place[0].word != "d"
             return NamedTimes([field.when for field in place], [""] * len(names) if alike else rests, sure)
     return None

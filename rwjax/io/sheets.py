@@ -25,8 +25,14 @@ WHITESPACE = " "
 _SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": WHITESPACE}
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
 _SEVERAL_NUMBERS = re.compile(r"[-\d.,eE+]+([;\t ]+[-\d.,eE+]+)+\s*")
+# The separator is judged by so many characters of the file, and so many cells of a row, at the most.
 _SAMPLED_CHARACTERS = 1_000_000
 _SAMPLED_CELLS = 50
+# A separator scores 1 for each line that it cuts. Whitespace loses a little, so that it wins no tie. A line whose cells
+# still hold several numbers loses nearly all.
+_WHITESPACE_PENALTY, _MIXED_PENALTY = 0.75, 0.9
+# A tab or a semicolon is preferred if it has this share of the best score.
+_MOST_LINES = 0.6
 
 
 class Sheet(NamedTuple):
@@ -74,9 +80,8 @@ def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wan
         every = workbooks.pages(data, name, SIZE_LIMIT)
         pages = _chosen(every, sheets, name)
         unread = listing([repr(page.title) for page in every if page not in pages])
-        notes = (f"Sheets that are {'not asked for' if sheets else 'hidden'} were passed over: {unread}.",) * bool(
-            unread
-        )
+        why = "not asked for" if sheets else "hidden"
+        notes: tuple[str, ...] = (f"Sheets that are {why} were passed over: {unread}.",) if unread else ()
         return [
             Sheet(f"{name}, sheet {page.title!r}", page.rows, "workbook", title=page.title, notes=notes)
             for page in pages
@@ -88,6 +93,7 @@ def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wan
     if export or trackers.is_xml(text):
         tool, rows, notes = export or trackers.from_xml(text, name)
         return [Sheet(name, lambda: iter(rows), tool, guessed=guessed, notes=notes, exported=True)]
+    # Unless decoding changed nothing, the rows are read from the text as UTF-8.
     if not (text.isascii() and len(text) == len(data) and b"\r" not in data):
         data = text.encode(errors="replace")
     separator = _given(layout.separator) or _separator(_sample(data, name), wanted)
@@ -97,6 +103,7 @@ def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wan
 
 
 def _chosen(pages: Sequence[workbooks.Page], sheets: Sequence[str | int], name: str) -> list[workbooks.Page]:
+    """The sheets that are named by title or by position, or else all that are visible."""
     by_name = {str(number): page for number, page in enumerate(pages, 1)}
     by_name |= {page.title.strip().casefold(): page for page in pages}
     for sheet in sheets:
@@ -127,9 +134,12 @@ def _narrow(lines: Iterable[str], separator: str, name: str) -> Iterator[str]:
 
 
 def split(lines: Iterable[str], separator: str, name: str) -> Iterator[list[str]]:
+    """The cells of each line. `name` is the file's, for errors."""
     lines = _narrow(lines, separator, name)
     if separator == WHITESPACE:
-        yield from ([a or b for a, b in _WORDS.findall(line)] if '"' in line else line.split() for line in lines)
+        yield from (
+            [quoted or bare for quoted, bare in _WORDS.findall(line)] if '"' in line else line.split() for line in lines
+        )
         return
     number = 0
     try:
@@ -173,7 +183,7 @@ def _separator(lines: list[str], wanted: Sequence[Names]) -> str:
     scores = {separator: _score(rows, separator) for separator, rows in cut.items()}
     # Decimal commas cut a line too, so a tab or a semicolon on most lines settles it, unless it is within text.
     for separator in "\t;":
-        if scores[separator] > 0.6 * max(scores.values()) > 0:
+        if scores[separator] > _MOST_LINES * max(scores.values()) > 0:
             return "," if scores[","] > 0 and _cuts_better(cut[","], cut[separator], wanted) else separator
     best = max(scores, key=lambda separator: scores[separator])
     return best if scores[best] > 0 else ","
@@ -187,6 +197,7 @@ def _cut(lines: list[str], separator: str) -> list[list[str]]:
 
 
 def _score(rows: list[list[str]], separator: str) -> float:
+    """How well a separator has cut some lines into these rows: about the number of lines that it cuts cleanly."""
     widths = collections.Counter(len(row) for row in rows if len(row) > 1 and any(row[1:]))
     if not widths or (separator != WHITESPACE and sum(widths.values()) < min(2, len(rows))):
         return 0
@@ -194,7 +205,9 @@ def _score(rows: list[list[str]], separator: str) -> float:
     mixed = sum(any(map(_SEVERAL_NUMBERS.fullmatch, row[:_SAMPLED_CELLS])) for row in rows)
     if separator == WHITESPACE:
         mixed += sum(any(cell.strip(",;") != cell for cell in row[:_SAMPLED_CELLS]) for row in rows)
-    return (sum(widths.values()) if separator != WHITESPACE else max(widths.values()) - 0.75) - 0.9 * mixed
+        # Any sentence has spaces, so only the lines of the commonest width count.
+        return max(widths.values()) - _WHITESPACE_PENALTY - _MIXED_PENALTY * mixed
+    return sum(widths.values()) - _MIXED_PENALTY * mixed
 
 
 def _cuts_better(rows: list[list[str]], other: list[list[str]], wanted: Sequence[Names]) -> bool:

@@ -11,10 +11,14 @@ from .names import BRACKETS, Header, Names, unescaped
 from .numbers import is_missing, is_number
 from .sheets import COLUMN_LIMIT, HEAD, Layout, Sheet, too_wide
 
-# Rows times columns.
+# Rows times columns. As floats they would take 1.6 GB.
 CELL_LIMIT = 200_000_000
+# The header is sought among so many filled cells at the most, which keeps a very wide table quick.
 _SEARCHED_CELLS = 50_000
+# How many headings an error lists.
 _MOST_SHOWN = 20
+# A remark counts for less than half a header, so that one with two usual names loses to a header with one.
+_REMARK_WEIGHT = 0.4
 
 
 def is_blank(row: Sequence[str]) -> bool:
@@ -33,11 +37,17 @@ def text_of(row: Sequence[str]) -> str:
 
 
 def _is_datum(cell: str) -> bool:
+    """Whether a cell is a number, a date or a clock time."""
     return is_number(cell) or is_moment(cell)
 
 
 class Table:
-    """A sheet with its header found. Rows are numbered from 1 as in the file, and columns from 0."""
+    """A sheet with its header found. Rows are numbered from 1 as in the file, and columns from 0.
+
+    `head` has the sheet's first rows as text, and `below` those of them that follow the header and are not blank.
+    `header` has the names of the columns, and `index` finds columns by them. `ignored` are the columns that the user
+    has set aside.
+    """
 
     def __init__(self, sheet: Sheet, wanted: Sequence[Names], decimal: str | None) -> None:
         """`wanted` has the possible names of each column that is sought. The header is the row with the most."""
@@ -45,26 +55,40 @@ class Table:
         self.decimal = decimal and choice("decimal mark", decimal, ".,")
         self.head = list(itertools.islice(sheet.rows(), HEAD))
         self.ignored: set[int] = set()
+        matched = self._matched_header(wanted)
+        self.head_by(matched or self._unmatched_header())
+        # How many of the wanted columns the header has, and how many of those beyond doubt.
+        self.matches, self.sure_matches = self.index.matches(wanted) if matched else (0, 0)
+        self.is_empty = not self.below and not self.header
+
+    def _matched_header(self, wanted: Sequence[Names]) -> int:
+        """The number of the first row with the best `_score`, or 0 if no row has a wanted name."""
         sizes = itertools.accumulate((len(_filled(row)) for row in self.head), initial=0)
         searched = [row for row, before in zip(self.head, sizes, strict=False) if before < _SEARCHED_CELLS]
         numbered = any(name.lstrip("-")[:1].isdigit() for options in wanted for name in options.sure)
-        scores = [(self._score(self._names(row), wanted, numbered), -k) for k, row in enumerate(searched, 1)]
-        (weight, _, _), first = max(scores, default=((0, 0, 0), 0))
-        self.head_by(-first if weight else self._unmatched_header())
-        self.matches, self.sure_matches = self.index.matches(wanted) if weight else (0, 0)
-        self.is_empty = not self.below and not self.header
+        scores = [self._score(self._names(row), wanted, numbered) for row in searched]
+        best = max(scores, default=(0, 0, 0))
+        return scores.index(best) + 1 if best[0] else 0
+
+    @property
+    def above(self) -> list[list[str]]:
+        """The rows above the header or, without one, above the data."""
+        return self.head[: self.header_row - 1 if self.header else self.header_row]
 
     def head_by(self, row: int, width: int = 0) -> None:
         """Take a row for the header or, given a `width`, treat what follows the row as a table without one."""
-        self.header_row, header = row, self._names(self.head[row - 1]) if row and not width else []
+        self.header_row = row
+        header = self._names(self.head[row - 1]) if row and not width else []
         self.below = below = [cells for cells in self.head[row:] if not is_blank(cells)]
         # R's write.table numbers the rows, and leaves that column out of the header.
         if below and all(len(cells) == len(header) + 1 and cells[0] == str(k) for k, cells in enumerate(below, 1)):
             header = ["", *header] if header and self.sheet.separator != "," else header
         self.header, self.index = header, Header(header)
+        # In a table that whitespace separates, the unit that follows a name as a cell of its own.
         pairs = itertools.pairwise(self.head[row - 1] if header and self.sheet.spaced else [])
         self._parted = {name: unit for name, unit in pairs if BRACKETS.fullmatch(unit)}
         self.width = width or len(header) or max(map(len, below), default=0)
+        # The lines are counted only in a file that is long enough to pass the limit.
         self.check_size(self.sheet.data.count(b"\n") if len(self.sheet.data) * self.width > CELL_LIMIT else 0)
 
     def check_size(self, rows: int) -> None:
@@ -72,6 +96,7 @@ class Table:
             raise InputError(f"{self.name} has more than the limit of {CELL_LIMIT:,} cells. Split it.")
 
     def _names(self, row: Sequence[str]) -> list[str]:
+        """The names that a row would give the columns, if it were the header."""
         names = [unescaped(cell.strip()) for cell in row]
         if self.sheet.spaced:
             # In a whitespace table, "#" before the names and a unit after one are no columns.
@@ -87,14 +112,20 @@ class Table:
 
     @staticmethod
     def _score(names: Sequence[str], wanted: Sequence[Names], numbered: bool) -> tuple[float, int, int]:
+        """How well a row of names would do as the header.
+
+        Rows are ranked by their wanted names, then by those that are beyond doubt, and then by their filled cells.
+        `numbered` says that some wanted name begins with a digit.
+        """
         filled = _filled(names)
         # Rows of numbers are many, and hold no usual name.
         text = [name for name in filled if numbered or not name.lstrip("-")[:1].isdigit()]
         matches, sure = Header(text).matches(wanted) if text else (0, 0)
         # "Cell Type:" or "Date, 2021-03-01" above a table is a remark.
-        is_remark = len(filled) == 1 or (matches and (filled[0].endswith(":") > filled[-1].endswith(":")))
-        is_remark = is_remark or (matches > sure and any(map(is_moment, filled[:10])))
-        return matches * (0.4 if is_remark else 1), sure, len(filled)
+        is_key_and_value = matches > 0 and filled[0].endswith(":") and not filled[-1].endswith(":")
+        is_dated = matches > sure and any(map(is_moment, filled[:10]))
+        is_remark = len(filled) == 1 or is_key_and_value or is_dated
+        return matches * (_REMARK_WEIGHT if is_remark else 1), sure, len(filled)
 
     def _unmatched_header(self) -> int:
         """With no known name to go by: the last row of words before the first that has a number, or 0."""
@@ -135,6 +166,7 @@ class Table:
         return found
 
     def need(self, role: str, given: object, usual: Names = Names(()), hint: str = "") -> int:  # noqa: B008
+        """As `find`, but a missing column is refused. A `hint` adds to the error."""
         if (found := self.find(role, given, usual)) is None:
             raise InputError(
                 f'{self.name} has no column that is plainly the {role}. Name it, as in {role} = "NAME", or give its '
@@ -160,6 +192,7 @@ class Table:
         return column < len(self.header) and bool(self.header[column])
 
     def is_surely(self, column: int, names: Names) -> bool:
+        """Whether a column has one of the names that leave no doubt."""
         return any(column in self.index.named(name) for name in names.sure)
 
     def first_cells(self, column: int, most: int = 20) -> list[str]:
@@ -178,6 +211,7 @@ class Table:
 
     @property
     def advice(self) -> str:
+        """What to add to an error about names, if the file's encoding was guessed."""
         guessed = self.sheet.guessed
         return f" The file was read as {guessed}; `encoding` names another code page." if guessed else ""
 
@@ -209,7 +243,7 @@ class Table:
 
 
 def table_of(sheet: Sheet, wanted: Sequence[Names], layout: Layout) -> Table:
-    """The table of a sheet, turned if it lies on its side."""
+    """The table of a sheet, turned if it lies on its side, with a row for each variable. `wanted` is as for `Table`."""
     table = Table(sheet, wanted, layout.decimal)
     if trackers.has_track_blocks(table.head):
         flat = sheet._replace(rows=lambda: trackers.from_track_blocks(sheet.rows()), data=b"", format="Icy tracks")

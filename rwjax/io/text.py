@@ -23,7 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gbk", "cp932", "cp949", "cp950"]
+# The bytes that are not UTF-8, as the error handler "surrogateescape" leaves them.
 _STRAY = re.compile("[\udc80-\udcff]")
+# A table that was copied with the ``` of Markdown around it.
 _FENCED = re.compile(r"\A(\s*)```[^\n]*(\n.*\n)```\s*\Z", re.DOTALL)
 
 
@@ -93,6 +95,7 @@ def decode(data: bytes, name: str, *, encoding: str | None = None, expected: Ite
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
+    """The codec of UTF-16 without a byte-order mark, or None. In Latin text, nearly every high byte is 0."""
     head = data[:1024]
     for codec, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
         if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
@@ -105,6 +108,10 @@ def _western(stray: re.Match[str]) -> str:
 
 
 def _by_code_page(data: bytes, expected: Iterable[str]) -> Text:
+    """Decode bytes that are not UTF-8, judging by a sample of the lines that are not ASCII.
+
+    A code page in which an `expected` word appears is certain. Any other choice is marked as a guess.
+    """
     sample = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())[:20_000]
     for word in (word.casefold() for word in expected if not word.isascii()):
         for page in _CODE_PAGES:

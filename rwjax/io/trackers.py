@@ -9,7 +9,9 @@ from .names import fold
 from .numbers import is_number
 
 _XML = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|(\w+:)?(Tracks|TrackMate|root|CellCounter_Marker_File)\b)")
+# Real exports nest a few elements deep, so more than this is damage.
 _DEPTH_LIMIT = 100
+# The elements that are needed, each with its attributes that are.
 _KEPT = {
     "Tracks": ("spaceUnits", "timeUnits", "frameInterval"),
     "detection": ("x", "y", "z", "t", "type"),
@@ -20,6 +22,7 @@ _KEPT = {
     "TrackID": ("TRACK_ID",),
     **dict.fromkeys(("particle", "track", "trackgroup", "FilteredTracks", "Marker_Type", "Marker"), ()),
 }
+# The elements of Cell Counter, whose values are their text.
 _WITH_TEXT = ("Type", "Name", "MarkerX", "MarkerY", "MarkerZ")
 
 # The tag of an element, with the attributes that are kept, or with its text.
@@ -27,6 +30,8 @@ Element = tuple[str, list[str]]
 
 
 class Export(NamedTuple):
+    """A file that is no table, as rows under a header, with the `tool` that wrote it and notes for the user."""
+
     tool: str
     rows: list[list[str]]
     notes: tuple[str, ...] = ()
@@ -42,7 +47,9 @@ class _Elements:
 
     def start(self, tag: str, attributes: Mapping[str, str]) -> None:
         tag = tag.rpartition("}")[2]
-        self.root, self.depth, self._text = self.root or tag, self.depth + 1, [] if tag in _WITH_TEXT else None
+        self.root = self.root or tag
+        self.depth += 1
+        self._text = [] if tag in _WITH_TEXT else None
         if self.depth > _DEPTH_LIMIT:
             raise ValueError(f"it nests more than {_DEPTH_LIMIT} elements")
         if tag in _KEPT:
@@ -104,6 +111,7 @@ def _tracks(elements: Sequence[Element]) -> Export:
 
 
 def _session(elements: Sequence[Element]) -> Export:
+    """The visible spots of a TrackMate session. A spot has the track of its edges, unless that track is hidden."""
     filtered = any(tag == "FilteredTracks" for tag, _ in elements)
     passed = {values[0] for tag, values in elements if tag == "TrackID"}
     track, hidden_tracks = "", 0
@@ -115,11 +123,12 @@ def _session(elements: Sequence[Element]) -> Export:
         elif tag == "Edge":
             track_of |= dict.fromkeys(values, track)
     spots = [values for tag, values in elements if tag == "Spot"]
-    rows = [[*spot[:5], track_of.get(spot[5], "")] for spot in spots if spot[6] not in ("0", "0.0")]
-    notes = [f"Spots that TrackMate's filters hide are left out: {len(spots) - len(rows):,}."] * (
-        len(rows) < len(spots)
-    )
-    notes += [f"Tracks that its filters hide give spots without a track: {hidden_tracks:,}."] * bool(hidden_tracks)
+    rows = [[*place, track_of.get(spot, "")] for *place, spot, visible in spots if visible not in ("0", "0.0")]
+    notes = []
+    if len(rows) < len(spots):
+        notes.append(f"Spots that TrackMate's filters hide are left out: {len(spots) - len(rows):,}.")
+    if hidden_tracks:
+        notes.append(f"Tracks that its filters hide give spots without a track: {hidden_tracks:,}.")
     units = next((values for tag, values in elements if tag == "Model"), ["", ""])
     return Export("TrackMate session (XML)", [_spot_header(*units), *rows], tuple(notes))
 
@@ -129,7 +138,9 @@ def _icy(elements: Sequence[Element]) -> Export:
     for tag, values in elements:
         track, group = track + (tag == "track"), group + (tag == "trackgroup")
         if tag == "detection":
-            rows.append([*values[:4], str(track), str(int(values[4] == "2")), str(group)])
+            *place, kind = values
+            is_virtual = kind == "2"  # Icy interpolated it.
+            rows.append([*place, str(track), str(int(is_virtual)), str(group)])
     return Export("Icy tracks (XML)", rows)
 
 

@@ -77,11 +77,15 @@ def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip(" ()[].")
 
 
+def _forms(word: str) -> tuple[str, ...]:
+    """A spelling and its plural. A symbol has none: "ms" are not metres."""
+    has_plural = len(word) > 2 or word in ("hr", "yr", "wk")
+    return (_plain(word), _plain(word) + "s") if has_plural else (_plain(word),)
+
+
+# The symbol for each way of writing a usual unit.
 _UNITS = {
-    _plain(word) + plural: unit
-    for unit, others in _SPELLINGS.items()
-    for word in (unit, *others.split())
-    for plural in ("", "s" * (len(word) > 2 or word in ("hr", "yr", "wk")))
+    form: unit for unit, others in _SPELLINGS.items() for word in (unit, *others.split()) for form in _forms(word)
 }
 
 

@@ -35,11 +35,16 @@ from .samples import (
 from .sheets import HEAD
 from .units import LENGTHS, TIMES, known_unit, size_of
 
-# Of the columns that may be a mark, or a second time.
+# The most columns that are judged as marks, or as second times, each of which takes a pass through many rows.
 _MOST_JUDGED = 20
-# Of a factor, such as the doses of a drug.
+# The most levels that a factor, such as the dose of a drug, is taken to have.
 _MOST_LEVELS = 12
+# Two clocks agree if they drift apart by less than this share of the shortest gap between times.
+_HARMLESS_DRIFT = 0.25
+# Dates and clock times are held in microseconds, and are seldom written to better than a minute or a day.
+_MICROSECOND, _MINUTE, _DAY = 1e-6, 60, 86_400
 
+# Words in a heading that suggest what its column holds.
 _MARKS = re.compile(r"(df|life|tree|fix)?status|visible|visibility|alive|dead|(in)?valid|excluded?|.*(outlier|flag)")
 _TRUTHS = {"true", "false", "yes", "no"}
 _TIME = {"time", "timepoint", "timestamp", "frame", "date", "hour", "day", "week", "month", "year", "census", "visit"}
@@ -118,7 +123,12 @@ def review_columns(
 
 
 class _Review:
-    """The judges of the columns of one piece."""
+    """The judges of the unused columns of one piece, which is one file or sheet.
+
+    `values` are the columns of measured values. Without any, the table has coordinates or exit times. `roles` are what
+    has been read, such as time and x. The judges look at a `sample` of the rows, and at `repeats`, which are rows that
+    nothing read tells apart.
+    """
 
     def __init__(self, piece: Piece, values: Sequence[int], are_replicates: bool) -> None:
         self.piece, self.table, self.values = piece, piece.table, values
@@ -133,6 +143,7 @@ class _Review:
         self.repeats = repeated_rows(piece, keys) if are_replicates or "track" in self.roles else None
 
     def doubt(self, column: int) -> str:
+        """What the first judge with a doubt says of a column, or ""."""
         judges = (self.as_values, self.as_axis, self.as_time, self.as_error, self.as_weight, self.as_group)
         return next(filter(None, (judge(column) for judge in judges)), "")
 
@@ -146,6 +157,7 @@ class _Review:
         return 2 * int(np.isfinite(self.sample.numbers(column)).sum()) > filled
 
     def as_values(self, column: int) -> str:
+        """Doubt a column of numbers that stands among the values without a heading like theirs."""
         if not self.values or not self.table.header or not self._has_numbers(column):
             return ""
         if self.table.is_named(column):
@@ -161,6 +173,7 @@ class _Review:
         )
 
     def as_axis(self, column: int) -> str:
+        """Doubt a column of numbers that may be a coordinate along an axis that was not read."""
         missing = [axis for axis in AXES if axis not in self.roles]
         if not missing or not self._has_numbers(column):
             return ""
@@ -178,6 +191,7 @@ class _Review:
         return ""
 
     def _is_named_as(self, column: int, axis: str) -> bool:
+        """Whether a word of the heading is such as "x", "gx", "posx" or "xum", for the axis x."""
         pattern = f"(?:[gpc]|pos|loc|coord)?{axis}(?:pos|loc|coord|c|(.*))"
         found = (re.fullmatch(pattern, word) for word in words(self.table.heading(column)))
         return any(match and (not match[1] or known_unit(match[1], LENGTHS)) for match in found)
@@ -200,6 +214,7 @@ class _Review:
         return is_next and not counts_rows and (axis == "y" or is_in_their_unit or not table.is_named(column))
 
     def as_time(self, column: int) -> str:
+        """Where no time was read, doubt a column of dates, one named as a time, or one that orders repeated rows."""
         if self.has_time:
             return ""
         advice = "may be the time, and all times were pooled. Give time = {}"
@@ -211,6 +226,7 @@ class _Review:
         return advice if self._is_named(column, _TIME) else ""
 
     def as_error(self, column: int) -> str:
+        """Doubt a column that is named as an error or a bound of the values, positions or exit times."""
         heading = set(words(self.table.heading(column)))
         is_bound = bool(self.values) and stem(self.table.heading(column)) in _BOUNDS
         if (heading.isdisjoint(ERRORS) and not is_bound) or not self._has_numbers(column):
@@ -225,6 +241,7 @@ class _Review:
         return 'may be the error of the values, by which a fit would weigh them. Give parameters = {"sd": {}}'
 
     def as_weight(self, column: int) -> str:
+        """Doubt a column that is named as a count of agents, or as a weight or scale of the values."""
         name = stem(self.table.heading(column))
         if not self._has_numbers(column):
             return ""
@@ -236,6 +253,11 @@ class _Review:
         return ""
 
     def as_group(self, column: int) -> str:
+        """Doubt a column that parts the rows into groups, such as tracks, species or conditions, that were pooled.
+
+        Its name decides if it can. Otherwise the column must have few values, laid out as a factor's levels are, and
+        must say more than the roles that were read.
+        """
         sample, cells = self.sample, self.sample.cells[column]
         if self.repeats and (doubt := self._as_cause_of_repeats(self.repeats, column)):
             return doubt
@@ -247,6 +269,7 @@ class _Review:
         parameters = self.roles - {*RESERVED, "track", "image"}
         if not sample.varies_within(column, ["species", "experiment", *parameters]):
             return ""
+        # The images, replicates or tracks of which each has just one value in this column.
         units = [role for role in ("image", "replicate", "track") if sample.follows(column, role, self._pictures(role))]
         is_few = sample.has_few_values(column)
         for role, vocabulary in (("species", _SPECIES), ("experiment", SETTINGS)):
@@ -256,7 +279,7 @@ class _Review:
             return ""
         if self._is_named(column, _PLACES) or not self._has_numbers(column) or self._is_factor(column, bool(units)):
             roles = ["species", "experiment", "image" if has_points else "replicate"]
-            more = ["time"] * (not self.has_time) + ["track"] * lacks_tracks
+            more = [role for role, lacks in (("time", not self.has_time), ("track", lacks_tracks)) if lacks]
             return (
                 f"parts the rows into groups, which were pooled. Name it as {', '.join([*more, *roles[:-1]])} or "
                 f"{roles[-1]}, as in {roles[-1]} = {{}}, choose rows with `where`"
@@ -283,7 +306,10 @@ class _Review:
         return sample.follows(column, "time") or (bool(self.values) and sample.follows(column, "x"))
 
     def _is_factor(self, column: int, groups_units: bool) -> bool:
-        """Whether numbers are laid out as the levels of a factor are, and as measurements are not."""
+        """Whether numbers are laid out as the levels of a factor are, and as measurements are not.
+
+        `groups_units` says that each image, replicate or track has just one of them.
+        """
         sample, numbers = self.sample, self.sample.numbers(column)
         known = numbers[np.isfinite(numbers)]
         if groups_units or (not self.values and separates_revisits(sample, column)):
@@ -301,6 +327,7 @@ class _Review:
         return is_counter or (is_telling and is_even(numbers))
 
     def _as_cause_of_repeats(self, repeats: Sample, column: int) -> str:
+        """Doubt a column that tells apart the rows that seemed to be repeats."""
         if self.values:
             is_cause = not self._is_named(column, _REPEATS) and is_crossed(repeats, column)
             advice = "tells apart rows that were taken for replicates. Name it as x, species, experiment or replicate"
@@ -310,18 +337,26 @@ class _Review:
         return advice if is_cause else ""
 
     def as_second_time(self, column: int) -> str:
-        """A second column of times is harmless if it says nothing that the first does not."""
+        """Doubt a second column of times, unless it says nothing that the first does not.
+
+        The two are compared within each group of labels, such as a track. A column of frames also settles
+        `piece.calibrated`: whether the times are more than the frames' numbers.
+        """
         piece, sample = self.piece, self.sample
         other, unit = sample.numbers(column), unit_in(self.table.heading(column), TIMES)
         size = step = _seconds(unit)
         if piece.is_dated(column) and not np.isfinite(other).any():
             try:
-                other, size = moments([cell or "" for cell in sample.cells[column]], piece.options.time_format)[0], 1e-6
+                other, size = (
+                    moments([cell or "" for cell in sample.cells[column]], piece.options.time_format)[0],
+                    _MICROSECOND,
+                )
             except BadNumber:
                 # Dates that are in doubt still show whether rows of one time were taken on one day.
                 other = pd.factorize(np.array(sample.cells[column], object))[0].astype(float)
-            step = 60 if any(":" in (cell or "") for cell in sample.cells[column]) else 86_400
+            step = _MINUTE if any(":" in (cell or "") for cell in sample.cells[column]) else _DAY
         own, own_size = sample.frame["time"].to_numpy(), _seconds(piece.units["time"])
+        # Some trackers fill the column of times with the frames, counted from 0 or 1, and still call them seconds.
         if unit == "frame" and piece.units["time"] != "frame":
             piece.calibrated = not np.isin(np.unique(own - other), (-1, 0, 1)).all()
         if "time" in piece.given:
@@ -329,13 +364,8 @@ class _Review:
         keys = list(sample.frame.select_dtypes("category"))
         groups = sample.frame.groupby(keys, observed=True, dropna=False).indices.values() if keys else [slice(None)]
         for rows in groups:
-            a, b = (values[rows][np.isfinite(other[rows])] for values in (own, other))
-            order = np.lexsort((b, a))
-            gaps, steps = np.diff(a[order]), np.diff(b[order])
-            drift = np.ptp(a * own_size - b * size) if len(a) else 0
-            if drift < 0.25 * own_size * np.min(gaps[gaps > 0], initial=np.inf):
-                continue
-            if (steps < 0).any() or (steps[gaps == 0] != 0).any() or drift >= max(step, own_size):
+            known = np.isfinite(other[rows])
+            if _disagree(own[rows][known], own_size, other[rows][known], size, step):
                 first = self.table.argument(piece.times[0])
                 return (
                     f"does not agree with the time in {first}. Name one as time, add them with time = [{{}}, {first}]"
@@ -343,5 +373,21 @@ class _Review:
         return ""
 
 
+def _disagree(own: np.ndarray, own_size: float, other: np.ndarray, other_size: float, resolution: float) -> bool:
+    """Whether two columns of times tell different stories.
+
+    Each has a unit of that size in seconds, or NaN if it is unknown. The other was written to this `resolution`.
+    """
+    order = np.lexsort((other, own))
+    own_steps, other_steps = np.diff(own[order]), np.diff(other[order])
+    drift = np.ptp(own * own_size - other * other_size) if len(own) else 0
+    if drift < _HARMLESS_DRIFT * own_size * np.min(own_steps[own_steps > 0], initial=np.inf):
+        return False
+    runs_backwards = (other_steps < 0).any()
+    parts_equal_times = (other_steps[own_steps == 0] != 0).any()
+    return bool(runs_backwards or parts_equal_times or drift >= max(resolution, own_size))
+
+
 def _seconds(unit: str) -> float:
-    return 1e-6 if unit in (DATES, CLOCK) else float(size_of(unit, TIMES) or "nan")
+    """The size of a unit of time, or NaN if it has none."""
+    return _MICROSECOND if unit in (DATES, CLOCK) else float(size_of(unit, TIMES) or "nan")

@@ -1,4 +1,8 @@
-"""Which columns of a table of measurements hold its values, and what their headings say."""
+"""Which columns of a table of measurements hold its values, and what their headings say.
+
+A *long* table has one column of values. A *wide* one has several, each headed by its time, its position, or the name of
+a replicate, species or experiment. A `piece` is one file or sheet, and its `account` takes the warnings.
+"""
 
 import collections
 import re
@@ -16,8 +20,13 @@ from .units import LENGTHS, TIMES, any_unit, known_unit
 
 USUAL_VALUES = Names(("value", "count", "counts", "density", "population", "cells", "cell count", "number", "mean"))
 
+# A longer cell is a sentence and no heading, and patterns would be slow on it.
+_LONGEST_HEADING = 200
+# A heading with one number in it, such as "12" or "t = 12 h".
 _NUMBERED = re.compile(r"(?P<before>\D*?)(?P<number>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(?P<after>\D*)")
+# What may stand around that number if it is a time, with spaces and signs removed.
 _TIME_WORDS = re.compile(r"(t|time|d|days?|h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?|weeks?|years?){0,4}")
+# The heading of a column of row numbers, which may be empty.
 _INDEX = re.compile(r"|id|index|idx|no|nr|n°|num|number|row|sample|image|obs")
 # What a plate reader records beside its wells, and what a spreadsheet works out from them.
 _INSTRUMENT = re.compile(
@@ -49,6 +58,7 @@ def free_columns(piece: Piece) -> list[int]:
 
 
 def counts_rows(table: Table, column: int) -> bool:
+    """Whether a column begins 0, 1, 2, ... or 1, 2, 3, ...."""
     cells = table.first_cells(column, 50)
     return len(cells) > 1 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
 
@@ -59,18 +69,26 @@ def _is_index(table: Table, column: int) -> bool:
     return (column == 0 or bool(named)) and counts_rows(table, column)
 
 
+def _is_of_instrument(name: str) -> bool:
+    return bool(_INSTRUMENT.fullmatch(name[:_LONGEST_HEADING]))
+
+
 def _measured(piece: Piece) -> list[int]:
-    """The free columns of numbers that are no times, errors or scales, nor the temperature beside others."""
+    """The free columns of numbers that could be values: no times, errors or scales, nor an instrument's own records."""
     table = piece.table
     times = set(table.index.likely(Names((), LIKELY_TIMES, tuple(TIMES))))
     numeric = (column for column in free_columns(piece) if column not in times and table.holds_numbers(column))
     measured = [k for k in numeric if ERRORS.isdisjoint(words(table.heading(k)))]
     measured = [k for k in measured if stem(table.heading(k)) not in PER_VALUE]
-    return [k for k in measured if not _INSTRUMENT.fullmatch(table.heading(k)[:200])] or measured
+    return [k for k in measured if not _is_of_instrument(table.heading(k))] or measured
 
 
 def value_column(piece: Piece) -> int:
-    """The column with a usual name, or else the only one that could be meant."""
+    """The one column of values of a long table: that with a usual name, or else the only one that could be meant.
+
+    It warns if the choice may be wrong. A column "Number" that only counts the rows gives way to the one other column
+    of numbers.
+    """
     table, free, measured = piece.table, free_columns(piece), _measured(piece)
     found = table.find("value", None, USUAL_VALUES)
     others = [column for column in measured if column != found and not _is_index(table, column)]
@@ -88,6 +106,7 @@ def value_column(piece: Piece) -> int:
         why = f"{'it' if chosen == found else table.called(found)} looks like a row number"
         piece.account.warn(_about_value(table, chosen, others[0], why), "value")
         return chosen
+    # "Number" is so weak a name that any other column of numbers could be meant.
     rivals = others if stem(table.heading(found)) == "number" else set(table.index.likely(USUAL_VALUES)) & set(others)
     if rivals:
         piece.account.warn(
@@ -113,6 +132,7 @@ def _named_alike(table: Table, columns: Sequence[int]) -> list[int]:
 
 
 def _about_value(table: Table, chosen: int, suggested: int, why: str) -> str:
+    """The warning that the column `chosen` may not be the values."""
     return (
         f"{table.name}: {table.called(chosen)} was read as the value; {why}. "
         f"Settle it as in value = {table.argument(suggested)}."
@@ -120,7 +140,7 @@ def _about_value(table: Table, chosen: int, suggested: int, why: str) -> str:
 
 
 def _is_numbered(heading: str) -> bool:
-    return bool(_NUMBERED.fullmatch(heading[:200])) or is_moment(heading)
+    return bool(_NUMBERED.fullmatch(heading[:_LONGEST_HEADING])) or is_moment(heading)
 
 
 def find_numbered_header(table: Table) -> None:
@@ -135,14 +155,18 @@ def find_numbered_header(table: Table) -> None:
 
 
 def _wording(heading: re.Match[str]) -> str:
+    """The letters around the number of a heading: "th" for "t = 12 h"."""
     return re.sub(r"[\W_]", "", heading["before"] + heading["after"]).casefold()
 
 
 def _headings(table: Table, columns: Sequence[int]) -> dict[int, re.Match[str]]:
-    return {k: found for k in columns if table.is_named(k) and (found := _NUMBERED.fullmatch(table.header[k][:200]))}
+    """Of some columns, those whose headings have a number, each with its match of `_NUMBERED`."""
+    matches = {k: _NUMBERED.fullmatch(table.header[k][:_LONGEST_HEADING]) for k in columns if table.is_named(k)}
+    return {column: found for column, found in matches.items() if found}
 
 
 def headed_by_times(table: Table, columns: Sequence[int]) -> bool:
+    """Whether several of these columns are headed by dates, or all their numbered headings read as times."""
     if sum(table.is_named(k) and is_moment(table.header[k]) for k in columns) > 1:
         return True
     headings = _headings(table, columns).values()
@@ -150,7 +174,11 @@ def headed_by_times(table: Table, columns: Sequence[int]) -> bool:
 
 
 def wide_values(piece: Piece, role: str, named: Sequence[int], asked: bool) -> list[Value]:
-    """The columns that are headed by their time, position or name, each with that."""
+    """The columns of values of a wide table, each with the time, position or name that heads it.
+
+    `role` is what the headings give. `named` are the columns that the user listed, if any, and `asked` says whether the
+    user gave the role. Columns under the same time or position are numbered as repeats.
+    """
     table, columns = piece.table, named or free_columns(piece)
     piece.account.columns[role], piece.headed_by = "the headings", role
     if role not in ("time", "x"):
@@ -175,7 +203,10 @@ def wide_values(piece: Piece, role: str, named: Sequence[int], asked: bool) -> l
 
 
 def _series(piece: Piece, role: str) -> list[int]:
-    """The columns that each hold a replicate, a species or an experiment. Any other of numbers is accounted for."""
+    """The columns of a wide table that each hold a replicate, a species or an experiment, as `role` says.
+
+    Other columns of numbers are left out and reported: row numbers, means, errors, and an instrument's own records.
+    """
     table, account, measured = piece.table, piece.account, _measured(piece)
     doubts = {k: "may be a row number" for k in measured if _is_index(table, k)}
     doubts |= {k: "may be worked out from the others" for k in measured if _is_summary(table.heading(k))}
@@ -187,7 +218,7 @@ def _series(piece: Piece, role: str) -> list[int]:
         piece.used.add(column)
         advice = f"{doubts[column]}, or one more {role}. List all those as value"
         account.leave_out(table.name, table.called(column), table.argument(column), "", advice)
-    for column in (k for k in free_columns(piece) if k not in series and _INSTRUMENT.fullmatch(table.heading(k)[:200])):
+    for column in (k for k in free_columns(piece) if k not in series and _is_of_instrument(table.heading(k))):
         piece.used.add(column)
         # Without a unit, it may name a treatment.
         is_sure = role == "replicate" or re.search(r"(?i)[(\[°%]|cycle", table.heading(column))
@@ -215,7 +246,7 @@ def drop_other_rows(piece: Piece) -> None:
         return
     column = piece.frame["replicate"]
     names = column.dropna().unique().tolist()
-    others = [name for name in names if _INSTRUMENT.fullmatch(name[:200]) or stem(name) in {*_SUMMARIES, "sd", "sem"}]
+    others = [name for name in names if _is_of_instrument(name) or stem(name) in {*_SUMMARIES, "sd", "sem"}]
     if others and len({pattern_of(name) for name in others}) == len(others) < len(names):
         piece.frame = piece.frame[~column.isin(others)]
         shown = listing([repr(name) for name in others])
@@ -224,6 +255,7 @@ def drop_other_rows(piece: Piece) -> None:
 
 
 def _dates(piece: Piece, columns: Sequence[int]) -> dict[int, float]:
+    """The time of each of some columns that are headed by dates or clock times."""
     table = piece.table
     try:
         times, piece.units["time"], warning = moments([table.header[k] for k in columns], piece.options.time_format)
@@ -235,6 +267,10 @@ def _dates(piece: Piece, columns: Sequence[int]) -> dict[int, float]:
 
 
 def _numbers(piece: Piece, role: str, columns: Sequence[int], asked: bool) -> dict[int, float]:
+    """The time or the position, as `role` says, of each column whose heading has a number. All must be worded alike.
+
+    Unless the user has `asked` for that role, headings that merely count from 1 bring a warning.
+    """
     table, found = piece.table, {}
     headings = _headings(table, columns)
     if not headings:
@@ -249,6 +285,22 @@ def _numbers(piece: Piece, role: str, columns: Sequence[int], asked: bool) -> di
         # In "day-3" the hyphen is no minus sign.
         text = heading["number"].lstrip("-") if heading["before"][-1:].isalpha() else heading["number"]
         found[column] = piece.body.header_number(column, text)
+    _find_unit(piece, role, first, next(iter(headings)))
+    # Headings such as "1, 2, 3" or "S1, S2, S3" say nothing of a time.
+    is_bare = not first["after"] and len(_wording(first)) < 2
+    if not asked and is_bare and list(found.values()) == list(range(1, len(found) + 1)):
+        piece.account.warn(
+            f"{table.name}: the headings from {first[0]!r} on were read as times, but may number wells or samples. "
+            'Settle it with wide = "time" or wide = "replicate".',
+            "wide",
+        )
+    return found
+
+
+def _find_unit(piece: Piece, role: str, first: re.Match[str], column: int) -> None:
+    """Set the unit of the times or positions that head a wide table, from the `first` such heading, in `column`."""
+    table = piece.table
+    # A letter or two before the number, as in "t=12" or "s3", name a variable or a sample. Only "d3" is a day.
     around = [*words(first["after"]), *(word for word in words(first["before"]) if len(word) > 2 or word == "d")]
     sizes = TIMES if role == "time" else LENGTHS
     piece.units[role] = next(filter(None, (known_unit(word, sizes) for word in around)), "")
@@ -258,16 +310,4 @@ def _numbers(piece: Piece, role: str, columns: Sequence[int], asked: bool) -> di
     if not piece.units[role] and words(first["after"]):
         piece.units[role] = any_unit(first["after"], sizes)
         if not piece.units[role] and (piece.options.time_unit if role == "time" else piece.options.length_unit):
-            piece.unknown_unit(role, table.called(next(iter(headings))), first["after"].strip())
-    if (
-        not asked
-        and not first["after"]
-        and len(_wording(first)) < 2
-        and [*found.values()] == [*range(1, len(found) + 1)]
-    ):
-        piece.account.warn(
-            f"{table.name}: the headings from {first[0]!r} on were read as times, but may number wells or samples. "
-            'Settle it with wide = "time" or wide = "replicate".',
-            "wide",
-        )
-    return found
+            piece.unknown_unit(role, table.called(column), first["after"].strip())

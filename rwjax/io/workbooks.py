@@ -1,6 +1,6 @@
 """The sheets of Excel workbooks, new and old, as rows of text.
 
-calamine reads both kinds, but gives a cell that holds an error, such as #REF!, as an empty one.
+openpyxl and xlrd read them. calamine reads both kinds, but gives a cell that holds an error, such as #REF!, as empty.
 """
 
 import datetime
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from xlrd.sheet import Cell, Sheet
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# Excel's own limit.
 _MOST_ROWS = 1_048_576
 # A workbook stores a date as the days since its epoch, and an elapsed time as its days. Only their sizes differ.
 _EPOCH_1900, _EPOCH_1904 = datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)
@@ -55,6 +56,7 @@ def pages(data: bytes, name: str, limit: int) -> list[Page]:
 
 
 def _new_pages(data: bytes, name: str, limit: int) -> list[Page]:
+    """The sheets of an .xlsx file, whose rows are read only when they are asked for."""
     from openpyxl.reader.excel import ExcelReader
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -118,6 +120,7 @@ def _filled_down(rows: Iterable[Sequence[object]], sheet: bytes) -> Iterator[Seq
 
 
 def _old_pages(data: bytes, name: str) -> list[Page]:
+    """The sheets of an .xls file. Its dates are first counted from 1904, as `_dated` expects."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)

@@ -17,8 +17,9 @@ from PIL import Image
 from ..core.atomic import check_folder, write_files
 from ..core.errors import InputError, positive_number
 from .colouring import Colouring, colouring_of
+from .realisations import in_view, one_realisation
 from .slices import Slice
-from .snapshots import draw_panel, in_view, one_realisation, snapshot_size
+from .snapshots import draw_panel, snapshot_size
 
 MOST_FRAMES = 1000
 # A GIF counts hundredths of a second, and browsers slow down any frame shorter than two.

@@ -17,8 +17,9 @@ from . import style
 from .colouring import ColourBar, add_colour_bars, colouring_of
 from .curves import MOST_PANELS, Curves, curves_of, draw_panel, is_first_time
 from .fields import Map, aspect, is_field, maps_of, show_map
+from .realisations import arrays_of_a_state, dimensions, in_view, snapshot_aspect, species_of, variables
 from .sheets import Cell, Drawn, draw_sheet, set_title
-from .snapshots import arrays_of_a_state, dimensions, draw_snapshot, in_view, snapshot_aspect, species_of, variables
+from .snapshots import draw_snapshot
 
 MOST_FRAMES = 3
 # These have a panel only if the run has nothing else to show.

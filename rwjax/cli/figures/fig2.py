@@ -25,6 +25,7 @@ CASES = {
 
 
 def reproduce(realisations: int | None, seed: int) -> Reproduction:
+    """A panel for each walk: its column densities and their continuum limit, above their difference."""
     figure = style.new_figure(11, 11)
     grid = figure.subplots(6, 2, height_ratios=[2.4, 1] * 3)
     rows, profiles, notes = [], [], []

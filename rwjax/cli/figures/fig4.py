@@ -48,8 +48,10 @@ def model(dispersal: float, competition: float) -> rw.PointModel:
 
 
 def reproduce(realisations: int | None, seed: int) -> Reproduction:
+    """The three populations against time in (a), and a column for each case: its points, and its pair correlation."""
     figure = style.new_figure(11, 11.5)
     axes = figure.subplot_mosaic("aaa;bcd;efg", height_ratios=[1.2, 1, 0.9])
+    # `look` is a case's colour and marker, in all its panels.
     rows, populations, correlations, handles = [], [], [], []
     for k, (name, widths) in enumerate(CASES.items()):
         growth, last = _run(model(*widths), realisations or REALISATIONS, seed)
@@ -97,6 +99,7 @@ def _run(case: rw.PointModel, realisations: int, seed: int) -> tuple[xr.Dataset,
 
 
 def _draw(axes: Axes, result: xr.Dataset, name: str, along: str, look: Look) -> Artist:
+    """Draw an ensemble's mean with a band of one s.d., and the pair closure. Returns the line of the mean."""
     x, mean, sd = result[along], result[name], result[f"{name}_sd"]
     axes.fill_between(x, mean - sd, mean + sd, color=look["color"], alpha=0.25, linewidth=0)
     axes.plot(x, result[f"{name}_pair"], zorder=3, **_CLOSURE)
