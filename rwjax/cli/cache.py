@@ -14,7 +14,10 @@ FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'
 
 
 def enable() -> None:
-    """JAX runs what it finds in its cache, so the folder is the user's own."""
+    """Have JAX keep its programs in the user's cache folder, unless the user has set that up or turned it off.
+
+    JAX runs what it finds there, so no one else may write to the folder.
+    """
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and "JAX_ENABLE_COMPILATION_CACHE" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError, metadata.PackageNotFoundError):
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rwjax"

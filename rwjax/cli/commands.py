@@ -17,10 +17,14 @@ from .reading import read
 
 
 class _BadInput(click.ClickException):
+    """An error in what the user gave. Its exit status is that of a wrong option."""
+
     exit_code = 2
 
 
 class _Commands(click.Group):
+    """The group of commands, each run with the process's own settings and with errors as plain sentences."""
+
     def __call__(self, *args: object, **kwargs: object) -> object:
         with own_process():
             return super().__call__(*args, **kwargs)
@@ -79,6 +83,7 @@ _overwrite = click.option("--overwrite", is_flag=True, help="Replace another sce
 
 
 def _sizes(_context: click.Context, _option: click.Parameter, entries: tuple[str, ...]) -> dict[str, float] | None:
+    """The values of --standard-error, such as profile=0.002, as a dict."""
     try:
         return {name.strip(): float(size) for name, size in (entry.split("=") for entry in entries)} or None
     except ValueError:

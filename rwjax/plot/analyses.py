@@ -1,4 +1,7 @@
-"""The figures of `front`, `steady_states`, `dispersion` and `sensitivity`."""
+"""The figures of `front`, `steady_states`, `dispersion` and `sensitivity`.
+
+In each, `places` has the coordinates of each panel, and `series` those of each curve within a panel.
+"""
 
 from collections.abc import Sequence
 
@@ -20,7 +23,9 @@ from .style import Look, Part, Place
 
 # Of more curves than this in one panel, an even choice is drawn.
 _MOST_CURVES = 7
+# In inches.
 _PANEL_WIDTH, _PANEL_HEIGHT = 4.4, 3.5
+# The Sobol indices, and what a legend calls each.
 _SOBOL = {"first_order": "by itself (first order)", "total_order": "with interactions (total order)"}
 
 
@@ -49,9 +54,8 @@ def front(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure 
         for k, (at, colour) in enumerate(zip(series, style.shades(len(series)), strict=True)):
             own = result.sel({**place, **at})
             speed = f"speed {own['speed'].item():.3g}" if own["speed"].notnull() else "no speed"
-            speed += (
-                f" ± {own['speed_se'].item():.2g} (s.e.)" if "speed_se" in own and own["speed_se"].notnull() else ""
-            )
+            if "speed_se" in own and own["speed_se"].notnull():
+                speed += f" ± {own['speed_se'].item():.2g} (s.e.)"
             label = ": ".join(filter(None, [style.place_label(result, at), speed]))
             look = Look(color=colour, marker=style.cycled(style.MARKERS, k), label=label)
             _draw_front(own, axes, look, "black" if len(series) == 1 else colour)
@@ -106,6 +110,7 @@ def steady_states(
         ['stable', 'unstable']
     """
     _require(result, "steady_states", "steady_states", "dispersion")
+    # `states` counts the states at each point of a sweep, so its dimensions are the sweep's.
     sweeps = {*result["states"].dims}
     known = [str(name) for name, array in result.items() if {*array.dims} - sweeps - {"species"} == {"state"}]
     quantity = choice("quantity", quantity or ("density" if "density" in result else "population"), known)
@@ -171,7 +176,8 @@ def dispersion(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fi
             if (own := result.sel({**place, **at}))["growth"].isnull().all():
                 continue
             told = [f"wavelength {own['wavelength'].item():.3g}"] if own["pattern"] else []
-            told += [f"spreading speed {own['spreading_speed'].item():.3g}"] if own["spreading_speed"].notnull() else []
+            if own["spreading_speed"].notnull():
+                told.append(f"spreading speed {own['spreading_speed'].item():.3g}")
             label = ": ".join(filter(None, [style.place_label(result, at), ", ".join(told)]))
             axes.plot(own["wavenumber"].values, own["growth"].values, color=colour, linewidth=2, label=label)
             if own["pattern"] and own["peak_wavenumber"] <= own["wavenumber"].max():
@@ -223,7 +229,7 @@ def sensitivity(result: xr.Dataset, *, time: float | None = None, figure: Figure
         result = style.at_times(result, result["time"].values[-1] if time is None else time)
     along = "time" if "time" in result.dims else next(iter(space), None)
     places = _places(result, [dim for dim in result["mean"].dims if dim != along])
-    each = len(names) if along else 1
+    each = len(names) if along else 1  # Curves have a panel for each kind of index, and bars share one.
     figure, panels = _panels(figure, len(places) * each, legend=2.0)
     handles: list[Artist] = []
     for k, place in enumerate(places):
@@ -238,7 +244,7 @@ def sensitivity(result: xr.Dataset, *, time: float | None = None, figure: Figure
 
 
 def _draw_indices(own: xr.Dataset, names: Sequence[str], along: str, panels: Sequence[Axes]) -> list[Artist]:
-    """A panel for each kind of index, with a curve for each parameter."""
+    """A panel for each of the indices `names`, with a curve for each parameter `along` time or an axis."""
     handles: list[Artist] = []
     places = own[along].values
     for axes, name in zip(panels, names, strict=True):
@@ -251,7 +257,7 @@ def _draw_indices(own: xr.Dataset, names: Sequence[str], along: str, panels: Seq
                 low, high = one[f"{name}_lower"].values, one[f"{name}_upper"].values
                 axes.fill_between(places, low, high, color=colour, alpha=0.25, linewidth=0)
         axes.axhline(0, color="0.4", linewidth=0.6)
-        axes.set(xlabel=style.axis_label(own, along), ylabel=style.words(name) + " index" * (name in _SOBOL))
+        axes.set(xlabel=style.axis_label(own, along), ylabel=style.words(f"{name} index" if name in _SOBOL else name))
         if name in _SOBOL:
             axes.set_ylim(-0.15, 1.15)
     if "chance" in own:
@@ -260,6 +266,7 @@ def _draw_indices(own: xr.Dataset, names: Sequence[str], along: str, panels: Seq
 
 
 def _draw_bars(own: xr.Dataset, names: Sequence[str], axes: Axes) -> list[Artist]:
+    """A bar for each parameter and each of the indices `names`, with any confidence interval."""
     rows, height = np.arange(own.sizes["parameter"]), 0.7 / len(names)
     handles: list[Artist] = []
     for k, name in enumerate(names):
@@ -300,6 +307,7 @@ def _places(result: xr.Dataset, dims: Sequence[object]) -> list[Place]:
 
 
 def _chosen(series: Sequence[Place]) -> list[Place]:
+    """An even choice of the curves, if they are too many."""
     return [series[k] for k in style.spread(len(series), _MOST_CURVES)]
 
 

@@ -21,6 +21,7 @@ from .realisations import in_view, one_realisation
 from .slices import Slice
 from .snapshots import draw_panel, snapshot_size
 
+# Pillow holds all frames in memory until it writes them.
 MOST_FRAMES = 1000
 # A GIF counts hundredths of a second, and browsers slow down any frame shorter than two.
 _FASTEST = 50
@@ -88,7 +89,7 @@ def animate(
 
 
 def _frames(whole: xr.Dataset, realisation: int, colouring: Colouring) -> Iterator[Image.Image]:
-    """Every frame has the limits, the colours and the layout that suit the whole run."""
+    """An image for each saved time. All have the limits, the colours and the layout that suit the whole run."""
     figure = Figure(figsize=snapshot_size(whole, colouring), dpi=90, layout="constrained")
     canvas = FigureCanvasAgg(figure)
     axes = draw_panel(whole, realisation, figure, colouring)
@@ -105,7 +106,7 @@ def _frames(whole: xr.Dataset, realisation: int, colouring: Colouring) -> Iterat
 
 
 def _limits(whole: xr.Dataset, axes: Axes) -> dict[str, tuple[float, float]]:
-    """Those of the last frame, widened to wherever an agent has been."""
+    """The limits of the last frame's axes, widened to wherever an agent has been."""
     limits = {f"{axis}lim": getattr(axes, f"get_{axis}lim")() for axis in "xyz" if hasattr(axes, f"get_{axis}lim")}
     if "snapshot_position" in whole and whole["snapshot_position"].notnull().any():
         margin = float(whole["snapshot_radius"].max()) if "snapshot_radius" in whole else 0.0

@@ -53,8 +53,10 @@ def calibration(result: xr.Dataset, *, figure: Figure | Part | None = None) -> F
 
 
 def _draw_limits(own: xr.Dataset, axes: Axes) -> None:
+    """Each repeat's interval less the truth, coloured by whether it holds the truth."""
     estimate, lower, upper = ((own[f"repeat_{name}"] - own["truth"]).values for name in ("estimate", "lower", "upper"))
-    place, held = np.argsort(np.argsort(estimate)) + 1, (lower <= 0) & (upper >= 0)
+    place = np.argsort(np.argsort(estimate)) + 1  # The rank of each repeat's error.
+    held = (lower <= 0) & (upper >= 0)
     # An open interval runs off the panel, and a few that are very wide must not squeeze the rest.
     ends = np.abs(np.r_[lower, upper, estimate])
     reach = max(1.05 * np.abs(estimate).max(), 1.4 * np.quantile(ends[np.isfinite(ends)], 0.95)) or 1.0
@@ -70,6 +72,7 @@ def _draw_limits(own: xr.Dataset, axes: Axes) -> None:
 
 
 def _draw_errors(own: xr.Dataset, axes: Axes) -> None:
+    """A histogram of the estimates' errors, beside the normal density that their standard error predicts."""
     errors, se = (own["repeat_estimate"] - own["truth"]).values, float(own["se"])
     axes.hist(errors, "sqrt", density=True, color=_HELD, label="errors")
     if 0 < se < np.inf:
@@ -82,8 +85,9 @@ def _draw_errors(own: xr.Dataset, axes: Axes) -> None:
 
 
 def _draw_ranks(own: xr.Dataset, axes: Axes) -> None:
+    """A histogram of the truth's rank among the draws, with the band in which 95% of a flat one's bars would end."""
     count = own.sizes["repeat"]
-    bins = int(np.clip(count // 10, 3, 20))
+    bins = int(np.clip(count // 10, 3, 20))  # About ten repeats in each.
     axes.hist(own["rank"].values, bins, range=(0, 1), color=_HELD, label="ranks")
     low, high = stats.binom.interval(0.95, count, 1 / bins)
     axes.axhspan(low, high, color="0.5", alpha=0.25, linewidth=0, label="95% of flat bars")

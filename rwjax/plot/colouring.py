@@ -86,7 +86,7 @@ def _varies(arrays: Sequence[xr.DataArray]) -> bool:
 def add_colour_bars(panels: Sequence[Axes], bars: Sequence[ColourBar]) -> float:
     """Put bars one above another, to the right of a column of panels. Returns the inches that they take there."""
     first, figure = panels[0], panels[0].figure
-    gap = _BAR_GAP + _THIRD_AXIS * (first.name == "3d")
+    gap = _BAR_GAP + (_THIRD_AXIS if first.name == "3d" else 0.0)
 
     def place(number: int, *_: object) -> Bbox:
         """Where a bar lies in the figure. That is known only when it is drawn, since a map shrinks to its aspect."""

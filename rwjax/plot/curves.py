@@ -25,9 +25,8 @@ from .style import Look, Part, Place, Times
 
 # Dimensions whose values have no order, and so have distinct colours in place of shades.
 _KINDS = ("species", "agent", "side")
-_MOST_TIMES = 4
-_MOST_APART = 3
-_MOST_MARKERS = 12
+# The most times of a profile that are drawn unasked, species that get a panel each, and markers along a curve.
+_MOST_TIMES, _MOST_APART, _MOST_MARKERS = 4, 3, 12
 # Of more curves in shades of one scale, the legend names only this many.
 _MOST_NAMED = 10
 MOST_PANELS = 12
@@ -37,10 +36,11 @@ _ROOM_FOR_NOTE = 0.12
 
 
 class Curves(NamedTuple):
-    """What to draw: `data` has mean, se and each approximation. Other dimensions than these get a panel each.
+    """What to draw: `data` has the mean, se and each approximation of one `quantity`.
 
-    `order` lists every approximation of the result, so that each keeps its dashes in all quantities. `note` says
-    what the curves leave out.
+    The dimension `axis` runs across, those in `hue` are told apart by colour, and any others get a panel each. `order`
+    lists every approximation of the result, so that each keeps its dashes in all quantities. `note` says what the
+    curves leave out.
     """
 
     data: xr.Dataset
@@ -55,22 +55,25 @@ class Curves(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
+        """The names of the approximations."""
         return [str(name) for name in self.data.data_vars if name not in ("mean", "se")]
 
     @property
     def panels(self) -> list[Place]:
+        """The coordinates of each panel."""
         found = style.points(self.data, [str(d) for d in self.data["mean"].dims if d not in (self.axis, *self.hue)])
         # The correlation of a with b is that of b with a.
-        order = self.data["species"].values.tolist().index if "other_species" in found[0] else None
-        return [
-            at for at in found if not order or "species" not in at or order(at["species"]) <= order(at["other_species"])
-        ]
+        if not {"species", "other_species"} <= found[0].keys():
+            return found
+        species = self.data["species"].values.tolist()
+        return [at for at in found if species.index(at["species"]) <= species.index(at["other_species"])]
 
     def panel(self, at: Place) -> "Curves":
         return self._replace(data=self.data.sel(at))
 
     @property
     def size(self) -> tuple[float, float]:
+        """The width and height of the figure, in inches."""
         rows, columns = style.grid_shape(len(self.panels))
         return 1.9 + _PANEL_WIDTH * columns, rows * (4.6 if self.labels else 3.4)
 
@@ -246,9 +249,10 @@ def _left_out(result: xr.Dataset, quantity: str, shown: xr.Dataset) -> str:
 
 
 def curves_of(result: xr.Dataset, quantity: str, times: Times | None = None, *, together: bool = False) -> Curves:
-    """Choose the horizontal axis, the colours and the times for one quantity of a combined result.
+    """Choose the horizontal axis, the colours and the times for one quantity of an ensemble with its approximations.
 
-    With `together`, curves against time have one panel for all species.
+    The axis is space if the quantity has any, and otherwise time. Colour goes to a sweep, or else to the times or the
+    species. With `together`, curves against time have one panel for all species.
     """
     data = _data(result, quantity)
     dims, sweeps = [str(dim) for dim in data["mean"].dims], swept(data["mean"])
@@ -298,7 +302,10 @@ def _draw_mean(
 
 
 def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
-    """Draw one panel and, unless `below` is None, its residuals. Returns the handles for a legend."""
+    """Draw the ensemble and its approximations into `main`, and their differences `below` unless that is None.
+
+    Each value of the `hue` dimensions has a colour and a marker. Returns the handles for a legend.
+    """
     series, along = style.points(curves.data, curves.hue), curves.data[curves.axis].values
     ordered = set(_KINDS).isdisjoint(curves.hue)
     colours = style.shades(len(series)) if ordered else style.species_colours([at[curves.hue[0]] for at in series])
@@ -311,18 +318,33 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
         marks = Look(color=colour, marker=style.cycled(style.MARKERS, k), markevery=max(1, len(along) // _MOST_MARKERS))
         name = style.place_label(curves.data, at) or data["mean"].attrs.get("source", "ensemble")
         line = _draw_mean(main, along, edges, mean, band, marks | Look(label=name))
-        handles += [line] if k in named and any(np.isfinite(curve.values).any() for curve in data.values()) else []
+        if k in named and any(np.isfinite(curve.values).any() for curve in data.values()):
+            handles.append(line)
         if below is not None:
             below.fill_between(along, -band, band, color=colour, alpha=0.2, linewidth=0)
         for label in curves.labels:
             dashes = Look(linestyle=curves.dashes(label), linewidth=1.2)
+            # An approximation lies over its ensemble, in a darker shade of the same colour.
             dark = "black" if len(series) == 1 else 0.4 * np.array(to_rgb(colour))
             main.plot(along, data[label].values, color=dark, zorder=3, marker="_" if len(along) == 1 else "", **dashes)
             if below is not None:
                 below.plot(along, mean - data[label].values, markersize=2.5, **dashes | marks)
+    _label_panel(curves, main, below, is_histogram=edges is not None)
+    if curves.quantity == "pair_correlation":
+        handles.append(main.axhline(1, color="0.5", linewidth=0.8, zorder=1, label="at random"))
+    if curves.data["se"].notnull().any():
+        handles.append(Patch(color="0.5", alpha=0.3, linewidth=0, label=f"ensemble ± {style.BAND:g} s.e."))
+    return handles + [
+        Line2D([], [], color="black", linestyle=curves.dashes(label), label=style.words(label))
+        for label in curves.labels
+    ]
+
+
+def _label_panel(curves: Curves, main: Axes, below: Axes | None, *, is_histogram: bool) -> None:
+    """Name the axes of a panel and of its residuals, set any limits that they need, and write its note."""
     label = curves.data.attrs.get("label") or style.quantity_label(curves.quantity)
     main.set_ylabel(style.with_unit(label, curves.data["mean"]))
-    across = style.axis_label(curves.data, curves.axis) if edges is None else curves.data["mean"].attrs["formula"]
+    across = curves.data["mean"].attrs["formula"] if is_histogram else style.axis_label(curves.data, curves.axis)
     (main if below is None else below).set_xlabel(across)
     if curves.data.attrs.get("is_share"):
         main.set_ylim(-0.04, 1.04)
@@ -334,13 +356,6 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
         below.axhline(0, color="0.4", linewidth=0.6)
         below.set_ylabel("residual")
         # Round-off, blown up to fill the panel, would look like a trend.
-        if np.ptp(below.get_ylim()) < (least := 1e-6 * float(abs(curves.data["mean"]).max())):
+        least = 1e-6 * float(abs(curves.data["mean"]).max())
+        if np.ptp(below.get_ylim()) < least:
             below.set_ylim(-least, least)
-    if curves.quantity == "pair_correlation":
-        handles.append(main.axhline(1, color="0.5", linewidth=0.8, zorder=1, label="at random"))
-    if curves.data["se"].notnull().any():
-        handles.append(Patch(color="0.5", alpha=0.3, linewidth=0, label=f"ensemble ± {style.BAND:g} s.e."))
-    return handles + [
-        Line2D([], [], color="black", linestyle=curves.dashes(label), label=style.words(label))
-        for label in curves.labels
-    ]

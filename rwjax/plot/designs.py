@@ -37,20 +37,21 @@ def design(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure
     errors, times = figure.subplots(1, 2, width_ratios=[1, 1.5])
     _draw_errors(result, errors)
     if "start" in result.dims:
+        # The best start is that with the smallest confidence region.
         result = result.isel(start=int(np.argmin(result["region"].values)))
     _draw_signal(result, times)
     return figure
 
 
 def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
-    """A bar for each parameter and each start."""
-    rows = result[["value", "se", "relative_se"]].to_dataframe(["parameter", *["start"] * ("start" in result.dims)])
-    which = np.arange(len(rows)) // result.sizes.get("start", 1)
+    """A bar for each parameter and each start, as long as the standard error relative to the value."""
+    has_starts = "start" in result.dims
+    rows = result[["value", "se", "relative_se"]].to_dataframe(["parameter", "start"] if has_starts else ["parameter"])
+    which = np.arange(len(rows)) // result.sizes.get("start", 1)  # The number of each bar's parameter.
     shares = 100 * rows["relative_se"].to_numpy()
-    lengths, places = (
-        np.where(np.isfinite(shares), shares, 0),
-        np.arange(len(rows)) + 0.5 * which * ("start" in result.dims),
-    )
+    lengths = np.where(np.isfinite(shares), shares, 0)
+    # The bars of one parameter stand together, half a bar apart from the next one's.
+    places = np.arange(len(rows)) + (0.5 if has_starts else 0.0) * which
     bars = axes.barh(places, lengths, 0.6, color=[style.cycled(style.COLOURS, k) for k in which.tolist()])
     axes.set_yticks(places, [style.literal(", ".join(np.ravel(name))) for name in rows.index])
     texts = [
@@ -65,6 +66,7 @@ def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
 
 
 def _draw_signal(result: xr.Dataset, axes: Axes) -> None:
+    """For each parameter and quantity, how many standard errors the value would be if one time alone were measured."""
     handles: list[Artist] = []
     dashes, times = ("-", *style.DASHES), result["time"].values
     for k, name in enumerate(result["parameter"].values):

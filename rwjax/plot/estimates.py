@@ -1,6 +1,7 @@
 """How well a fit knows its parameters: profile likelihoods, and posteriors."""
 
 import itertools
+import math
 
 import numpy as np
 import xarray as xr
@@ -14,17 +15,15 @@ from .plates import draw_plate
 from .style import Canvas, Part
 
 PROFILE_COLUMNS = 4
+# A posterior has a panel for each pair of parameters, and more would be too small to read.
 _MOST_PARAMETERS = 8
+# More draws in one panel would merge into a blot.
 _MOST_DOTS = 1000
 
 
 def level(result: xr.Dataset) -> str:
+    """The level of a result's intervals, such as "95%"."""
     return f"{100 * result.attrs['level']:g}%"
-
-
-def _is_wide(values: np.ndarray) -> bool:
-    """Whether values are better seen on a logarithmic axis."""
-    return bool(len(values) > 1 and values.min() > 0 and values.max() > 30 * values.min())
 
 
 def _title(own: xr.Dataset) -> str:
@@ -32,35 +31,44 @@ def _title(own: xr.Dataset) -> str:
 
 
 def draw_profiles(result: xr.Dataset, figure: Canvas) -> None:
-    from scipy.interpolate import PchipInterpolator
-
-    names, threshold = result["parameter"].values.tolist(), result.attrs["profile_threshold"]
+    """A panel for the profile likelihood of each parameter of a fit."""
+    names = result["parameter"].values.tolist()
     columns = min(len(names), PROFILE_COLUMNS)
-    grid = figure.add_gridspec(-(-len(names) // columns), columns)
+    grid = figure.add_gridspec(math.ceil(len(names) / columns), columns)
     for number, name in enumerate(names):
-        own, axes = result.sel(parameter=name), figure.add_subplot(grid[divmod(number, columns)])
-        found = np.isfinite(own["profile_value"].values + own["profile_log_likelihood"].values)
-        values, first = np.unique(own["profile_value"].values[found], return_index=True)
-        heights, estimate = own["profile_log_likelihood"].values[found][first], float(own["estimate"])
-        wide = _is_wide(values)
-        if len(values) > 1:
-            # The signed root of a profile is nearly straight, so a few points give its curve.
-            root = np.sign(values - estimate) * np.sqrt(np.maximum(-heights, 0))
-            fine = (np.geomspace if wide else np.linspace)(values[0], values[-1], 200)
-            scale = np.log if wide else np.asarray
-            axes.plot(fine, -(PchipInterpolator(scale(values), root)(scale(fine)) ** 2), color=style.COLOURS[0])
-        handles = axes.plot(values, heights, "o", color=style.COLOURS[0], markersize=3, label="profile")
-        handles.append(axes.axvline(estimate, color="black", linewidth=0.8, label="estimate"))
-        handles.append(axes.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label=level(result)))
-        axes.set_title(_title(own) if own["identifiable"] else f"{estimate:.4g} (not identifiable)", fontsize="medium")
-        axes.set_xlabel(style.parameter_label(own))
-        axes.set(xscale="log" if wide else "linear", ylim=(1.8 * threshold, -0.1 * threshold))
-        if not wide:
-            axes.locator_params(axis="x", nbins=5 if np.abs(values).max(initial=0) > 0.1 else 3)
+        axes = figure.add_subplot(grid[divmod(number, columns)])
+        handles = _draw_profile(result.sel(parameter=name), axes)
         if number % columns == 0:
             axes.set_ylabel("log-likelihood − maximum")
         if number == columns - 1:
             style.side_legend(axes, handles)
+
+
+def _draw_profile(own: xr.Dataset, axes: Axes) -> list[Artist]:
+    """One parameter's profile likelihood, whose crossings of the dashed threshold end its confidence interval."""
+    from scipy.interpolate import PchipInterpolator
+
+    estimate, threshold = float(own["estimate"]), own.attrs["profile_threshold"]
+    found = np.isfinite(own["profile_value"].values + own["profile_log_likelihood"].values)
+    values, first = np.unique(own["profile_value"].values[found], return_index=True)
+    heights = own["profile_log_likelihood"].values[found][first]
+    wide = style.is_wide(values)
+    if len(values) > 1:
+        # The signed root of a profile is nearly straight, so a few points give its curve.
+        root = np.sign(values - estimate) * np.sqrt(np.maximum(-heights, 0))
+        fine = (np.geomspace if wide else np.linspace)(values[0], values[-1], 200)
+        scale = np.log if wide else np.asarray
+        axes.plot(fine, -(PchipInterpolator(scale(values), root)(scale(fine)) ** 2), color=style.COLOURS[0])
+    handles: list[Artist] = [*axes.plot(values, heights, "o", color=style.COLOURS[0], markersize=3, label="profile")]
+    handles.append(axes.axvline(estimate, color="black", linewidth=0.8, label="estimate"))
+    handles.append(axes.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label=level(own)))
+    axes.set_title(_title(own) if own["identifiable"] else f"{estimate:.4g} (not identifiable)", fontsize="medium")
+    axes.set_xlabel(style.parameter_label(own))
+    axes.set(xscale="log" if wide else "linear", ylim=(1.8 * threshold, -0.1 * threshold))
+    if not wide:
+        # Small numbers have long labels, so fewer fit.
+        axes.locator_params(axis="x", nbins=5 if np.abs(values).max(initial=0) > 0.1 else 3)
+    return handles
 
 
 def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
@@ -96,7 +104,7 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
     figure = style.canvas(figure, max(3.0 * count, 6.5), max(2.7 * count, 3.6))
     grid = figure.add_gridspec(count, count)
     names = [style.parameter_label(result.isel(parameter=k)) for k in range(count)]
-    scales = ["log" if _is_wide(own) else "linear" for own in draws]
+    scales = ["log" if style.is_wide(own) else "linear" for own in draws]
     diagonal = [figure.add_subplot(grid[k, k], xscale=scales[k], xlabel=names[k]) for k in range(count)]
     for k, axes in enumerate(diagonal):
         handles = _draw_marginal(result.isel(parameter=k), draws[k], axes)
@@ -104,7 +112,8 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
             axes.locator_params(axis="x", nbins=4)
     for column, row in itertools.combinations(range(count), 2):
         axes = figure.add_subplot(grid[row, column], sharex=diagonal[column], yscale=scales[row])
-        some = draws[[column, row], :: -(-draws.shape[1] // _MOST_DOTS)]
+        stride = math.ceil(draws.shape[1] / _MOST_DOTS)
+        some = draws[[column, row], ::stride]
         axes.plot(*some, ".", color=style.COLOURS[0], markersize=3, alpha=0.35, markeredgewidth=0)
         axes.set(xlabel=names[column], ylabel=names[row])
     if count == 1:
@@ -117,8 +126,11 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
 
 
 def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Axes) -> list[Artist]:
-    """On a logarithmic axis the densities are those of the logarithm, so that areas are still probabilities."""
-    wide, at, prior = _is_wide(draws), own["prior_value"].values, own["prior_density"].values
+    """A histogram of one parameter's draws, with its prior, its median and its credible interval.
+
+    On a logarithmic axis the densities are those of the logarithm, so that areas are still probabilities.
+    """
+    wide, at, prior = style.is_wide(draws), own["prior_value"].values, own["prior_density"].values
     bins = int(np.clip(np.sqrt(np.nan_to_num(float(own["effective_size"]))), 8, 30))
     heights, edges = np.histogram(np.log(draws) if wide else draws, bins=bins, density=True)
     bars = axes.stairs(heights, np.exp(edges) if wide else edges, fill=True, color=style.COLOURS[4], label="posterior")

@@ -17,6 +17,7 @@ from .views import Deriving, Views
 if TYPE_CHECKING:
     import ipywidgets
 
+# The steps of a slider whose step is not given.
 _STEPS = 100
 
 

@@ -17,6 +17,7 @@ from ..io.combined import approximations_of
 from . import style
 from .style import Part, Times
 
+# More rows of maps would make a figure too tall to read.
 _MOST_ROWS = 12
 # Values that differ by less than this share of their size are one value.
 _ROUND_OFF = 1e-9
@@ -44,6 +45,7 @@ class Map(NamedTuple):
 
 
 def is_field(array: xr.DataArray) -> bool:
+    """Whether a quantity lies over x and y, and so is drawn as maps."""
     return {"x", "y"} <= set(style.spatial(style.on_axes(array, str(array.name))))
 
 
@@ -100,6 +102,7 @@ def show_map(axes: Axes, array: xr.DataArray, scale: Scale) -> AxesImage:
 
 def cover(axes: Axes, blocked: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Hatch the blocked cells of a grid with the edges x and y, with a rectangle for each unbroken run along y."""
+    # Where a column changes between open and blocked. These come in pairs: a run's start, and its end.
     column, row = np.nonzero(np.diff(blocked, axis=1, prepend=False, append=False))
     left, right, bottom, top = x[column[::2]], x[column[::2] + 1], y[row[::2]], y[row[1::2]]
     corners = np.transpose([(left, bottom), (right, bottom), (right, top), (left, top)], (2, 0, 1))
@@ -138,6 +141,7 @@ def maps_of(result: xr.Dataset, quantity: str, times: Times | None = None) -> li
 
 
 def _row(fields: xr.Dataset, place: str, label: str, scale: Scale | None) -> list[Map]:
+    """The map of the ensemble, and then that of each approximation and of its residual."""
     scale, row = scale or Scale("viridis", 0, float(fields.to_dataarray().max()) or 1.0), []
     source = fields["ensemble"].attrs.get("source", "ensemble")
     for name, field in fields.items():
@@ -151,6 +155,7 @@ def _row(fields: xr.Dataset, place: str, label: str, scale: Scale | None) -> lis
 
 
 def draw_fields(result: xr.Dataset, quantity: str, times: Times | None, figure: Figure | Part | None) -> Figure | Part:
+    """Draw the rows of `maps_of`, each map with its own colour bar."""
     rows = maps_of(result, quantity, times)
     if len(rows) > _MOST_ROWS:
         raise InputError(f"{quantity} would need {len(rows)} rows of maps. Select part of the result with .sel().")

@@ -16,6 +16,7 @@ from . import style
 from .estimates import level
 from .style import Look, Place
 
+# More profiles than this in one panel could not be told apart.
 _MOST_TIMES = 6
 _SPACE = ("x", "y", "z", "r")
 _LINES: tuple[LineStyleType, ...] = ("-", *style.DASHES)
@@ -44,6 +45,7 @@ class Drawing(NamedTuple):
 
 
 def line_of(model: int) -> LineStyleType:
+    """The dashes of the model with this number."""
     return style.cycled(_LINES, model)
 
 
@@ -76,12 +78,13 @@ def _curves(result: xr.Dataset, at: Place) -> xr.Dataset:
 
 
 def draw_panel(drawing: Drawing, at: Place, main: Axes, below: Axes) -> list[Artist]:
-    """Returns the entries of its legend."""
+    """Draw the measurements and fits of the panel `at` some coordinates into `main`, and their residuals `below`.
+
+    Returns the handles for a legend.
+    """
     result = drawing.first
-    rows, curves = (
-        [rows_at(fit, at) for fit in drawing.fits.values()],
-        [_curves(fit, at) for fit in drawing.fits.values()],
-    )
+    rows = [rows_at(fit, at) for fit in drawing.fits.values()]
+    curves = [_curves(fit, at) for fit in drawing.fits.values()]
     space = [str(dim) for dim in curves[0]["curve"].dims if dim != "time"]
     main.set_ylabel(_value_label(drawing, rows[0]))
     main.tick_params(labelbottom=False)
@@ -93,31 +96,7 @@ def draw_panel(drawing: Drawing, at: Place, main: Axes, below: Axes) -> list[Art
     along = result[f"observation_{axis}"]
     named = axis in drawing.labels or "heading" in along.attrs
     below.set_xlabel(drawing.label(axis, along, axis) if named else style.axis_label(result, axis))
-
-    times = np.unique(rows[0]["time"])
-    shown: list[float | None] = times[style.spread(len(times), _MOST_TIMES)].tolist() if space else [None]
-    handles: list[Artist] = []
-    for k, (time, colour) in enumerate(zip(shown, style.shades(len(shown)), strict=True)):
-        own = rows if time is None else [each[each["time"] == time] for each in rows]
-        for model, whole in enumerate(curves):
-            curve = (whole if time is None else whole.sel(time=time, method="nearest")).dropna(axis, subset=["curve"])
-            main.plot(curve[axis], curve["curve"], color=colour, linewidth=1.5, linestyle=line_of(model))
-            if len(curves) == 1:
-                limits, alpha = (curve["curve_lower"], curve["curve_upper"]), 0.18 if "sample" in result else 0.3
-                main.fill_between(curve[axis], *limits, color=colour, alpha=alpha, linewidth=0)
-            else:
-                below.plot(
-                    own[model].groupby(axis)["residual"].mean(), color=colour, linewidth=1, linestyle=line_of(model)
-                )
-        label = "measured" if time is None else style.place_label(result, {"time": time})
-        handles.append(
-            _draw_points(
-                own[0], axis, drawing.means, main, below if len(curves) == 1 else None, _marks(k, colour, label)
-            )
-        )
-    if space and (first := curves[0]["curve"].dropna("time", how="all")[0].dropna(axis))["time"] < times[0]:
-        look = Look(linestyle=":") if len(curves) == 1 else Look(linewidth=0.7)
-        handles += main.plot(first[axis], first, color="0.4", label=f"start, t = {float(first['time']):g}", **look)
+    handles = _draw_along(drawing, axis, rows, curves, main, below)
     if drawing.means:
         handles.append(Line2D([], [], color="0.3", marker="|", markersize=10, linestyle="", label="mean ± sd"))
     if len(curves) > 1:
@@ -126,7 +105,43 @@ def draw_panel(drawing: Drawing, at: Place, main: Axes, below: Axes) -> list[Art
     return [*handles, *drawing.lines(), Patch(color="0.5", alpha=0.3, linewidth=0, label=f"{level(result)} {meaning}")]
 
 
+def _draw_along(
+    drawing: Drawing, axis: str, rows: list[pd.DataFrame], curves: list[xr.Dataset], main: Axes, below: Axes
+) -> list[Artist]:
+    """Draw the measurements and each model's `curves` along time, or along space with a colour for each time.
+
+    `rows` has each model's fitted rows. One model has a band and its single residuals, and several have a line of mean
+    residuals each. Returns the handles for a legend.
+    """
+    result, is_alone, in_space = drawing.first, len(curves) == 1, axis != "time"
+    times = np.unique(rows[0]["time"])
+    shown: list[float | None] = times[style.spread(len(times), _MOST_TIMES)].tolist() if in_space else [None]
+    handles: list[Artist] = []
+    for k, (time, colour) in enumerate(zip(shown, style.shades(len(shown)), strict=True)):
+        own = rows if time is None else [each[each["time"] == time] for each in rows]
+        for model, whole in enumerate(curves):
+            curve = (whole if time is None else whole.sel(time=time, method="nearest")).dropna(axis, subset=["curve"])
+            main.plot(curve[axis], curve["curve"], color=colour, linewidth=1.5, linestyle=line_of(model))
+            if is_alone:
+                band = curve["curve_lower"], curve["curve_upper"]
+                alpha = 0.18 if "sample" in result else 0.3  # A posterior's bands are wide, and overlap.
+                main.fill_between(curve[axis], *band, color=colour, alpha=alpha, linewidth=0)
+            else:
+                residuals = own[model].groupby(axis)["residual"].mean()
+                below.plot(residuals, color=colour, linewidth=1, linestyle=line_of(model))
+        marks = _marks(k, colour, "measured" if time is None else style.place_label(result, {"time": time}))
+        handles.append(_draw_points(own[0], axis, drawing.means, main, below if is_alone else None, marks))
+    if in_space:
+        # A curve from before the first fitted time is the start.
+        first = curves[0]["curve"].dropna("time", how="all")[0].dropna(axis)
+        if first["time"] < times[0]:
+            look = Look(linestyle=":") if is_alone else Look(linewidth=0.7)
+            handles += main.plot(first[axis], first, color="0.4", label=f"start, t = {float(first['time']):g}", **look)
+    return handles
+
+
 def _value_label(drawing: Drawing, rows: pd.DataFrame) -> str:
+    """The label of the vertical axis: the user's, or the data's own heading, or the quantity's usual one."""
     observed = drawing.first["observed"]
     quantity = str(rows["quantity"].iloc[0] if "quantity" in rows else drawing.first.attrs["quantity"])
     if quantity == "survival" or len(np.unique(drawing.first.coords.get("observation_quantity", 0))) > 1:
@@ -139,7 +154,7 @@ def _value_label(drawing: Drawing, rows: pd.DataFrame) -> str:
 
 
 def _draw_against_fitted(drawing: Drawing, rows: list[pd.DataFrame], main: Axes, below: Axes) -> list[Artist]:
-    """For densities in two or three dimensions."""
+    """Draw measured against fitted values, for densities in two or three dimensions."""
     below.set_xlabel("fitted value")
     handles = []
     for k, (name, own) in enumerate(zip(drawing.fits, rows, strict=True)):
@@ -154,6 +169,7 @@ def _marks(index: int, colour: ColorType, label: str) -> Look:
 
 
 def _draw_points(rows: pd.DataFrame, along: str, means: bool, main: Axes, below: Axes | None, marks: Look) -> Artist:
+    """Draw the measurements and their residuals. With `means`, replicates are drawn as their mean ± sd."""
     if means:
         places = rows.groupby([dim for dim in ("time", *_SPACE) if dim in rows], dropna=False)
         rows = places[list(dict.fromkeys([along, "observed", "residual"]))].mean().assign(sd=places["observed"].std())

@@ -1,5 +1,6 @@
 """A fit beside its measurements: the fitted curves or the posterior predictions, and the residuals."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -65,7 +66,9 @@ def fit(
     profiles = first.sizes["parameter"] if "profile_value" in first and len(drawing.fits) == 1 else 0
     of_agents = [draw for name, draw in _OF_AGENTS.items() if name in first]
     rows, columns = style.grid_shape(len(panels)) if panels else (0, 1)
-    heights = [own for own in (5.0 * rows, *[3.0] * len(of_agents), 2.7 * -(-profiles // PROFILE_COLUMNS)) if own]
+    # The inches of the figure's parts from the top: the measurements, each panel of single agents, and the profiles.
+    heights = [5.0 * rows, *(3.0 for _ in of_agents), 2.7 * math.ceil(profiles / PROFILE_COLUMNS)]
+    heights = [height for height in heights if height]
     figure = style.canvas(figure, max(9.0, 2.2 + 4.8 * columns, 3.0 * min(profiles, PROFILE_COLUMNS)), sum(heights))
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     for number, (main, below) in enumerate(style.panel_axes(parts[0], len(panels), residuals=True) if panels else ()):
@@ -75,7 +78,7 @@ def fit(
         main.set_title(style.place_label(first, place), fontsize="medium")
         if number == columns - 1 or "quantity" in panels[number]:
             style.side_legend(main, handles)
-    for number, draw in enumerate(of_agents, int(bool(panels))):
+    for number, draw in enumerate(of_agents, 1 if panels else 0):
         draw(drawing, parts[number].add_subplot())
     if profiles:
         draw_profiles(first, parts[-1])
@@ -85,7 +88,7 @@ def fit(
 
 
 def _named(result: xr.Dataset | Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """The fits by their names in the legend."""
+    """The fits by their names in the legend. Several must be of the same data, and their names gain their ΔAIC."""
     fits = dict(result) if isinstance(result, dict) else {"fit": result}
     checked = {name: own for name, own in fits.items() if isinstance(own, xr.Dataset) and set(_MARKS) & set(own)}
     if not fits or len(checked) < len(fits):
@@ -128,11 +131,14 @@ def _checked_labels(labels: Mapping[str, str] | None, result: xr.Dataset) -> Map
     if not isinstance(labels, Mapping | None) or not all(isinstance(text, str) for text in (labels or {}).values()):
         raise InputError(f'labels must be a dict of texts, such as {{"value": "Cells in a column"}}, not {labels!r}.')
     quantities = np.unique(result.coords.get("observation_quantity", result.attrs.get("quantity", "value"))).tolist()
-    known = dict.fromkeys(["time", "x", "r", "value", *quantities, *["survival"] * ("survival_fitted" in result)])
+    known = dict.fromkeys(
+        ["time", "x", "r", "value", *quantities, *(["survival"] if "survival_fitted" in result else [])]
+    )
     return {choice("axis in labels", name, known): text for name, text in (labels or {}).items()}
 
 
 def _panels(result: xr.Dataset) -> list[Place]:
+    """The coordinates of each panel of measurements, such as its experiment and species."""
     if "observed" not in result:
         return []
     if is_solved(result):

@@ -21,6 +21,7 @@ from .realisations import arrays_of_a_state, dimensions, in_view, snapshot_aspec
 from .sheets import Cell, Drawn, draw_sheet, set_title
 from .snapshots import draw_snapshot
 
+# The most pictures of the agents, which then fill one row.
 MOST_FRAMES = 3
 # These have a panel only if the run has nothing else to show.
 _MINOR = (
@@ -67,7 +68,10 @@ def overview(ensemble: xr.Dataset, approximations: Approximations = None) -> Fig
 
 
 def draw_overview(result: xr.Dataset, agents: xr.Dataset | None = None, courses: xr.Dataset | None = None) -> Figure:
-    """The overview of a combined result. `agents` replaces its snapshots, and `courses` its `time_courses`."""
+    """The overview of an ensemble with its approximations: cells of agents, then of curves, then of maps.
+
+    `agents` replaces its snapshots, and `courses` its curves against time, if those were run again at more times.
+    """
     result = result.drop_dims("node", errors="ignore")
     names = _main_quantities(result) or quantities(result)[:1]
     sources = {name: courses if courses is not None and name in courses else result for name in names}
@@ -76,10 +80,13 @@ def draw_overview(result: xr.Dataset, agents: xr.Dataset | None = None, courses:
     cells = [cell for group in groups for cell in group]
     cells += [cell for name in names if is_field(result[name]) for cell in _map_cells(result, name)]
     # The agents take the cells that complete the rows.
-    frames = _agent_cells(result, result if agents is None else agents, 1 if len(cells) == 3 else -len(cells) % 3 or 3)
+    # Rows have three, except that four cells make a square.
+    room = 1 if len(cells) == 3 else 3 - len(cells) % 3
+    frames = _agent_cells(result, result if agents is None else agents, room)
     if not frames + cells:
         raise InputError("The result has nothing to draw. Give a result of simulate.")
     figure, drawn = draw_sheet(frames + cells)
+    # The panels of one quantity share a vertical scale, and so do their residuals.
     panels = iter(drawn[len(frames) :])
     for group in groups:
         for level in zip(*(next(panels).axes for _ in group), strict=True):
@@ -101,6 +108,7 @@ def frame_times(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
 
 
 def _main_quantities(result: xr.Dataset) -> list[str]:
+    """The quantities that get panels, with profiles first."""
     names = sorted(quantities(result), key=lambda name: not name.startswith("profile"))
     # A histogram's panel notes the agents outside its bins. A first time has the panel of its `NAME_reached`.
     told = [f"{name}_outside" for name in names if "edges" in result[name].attrs]
@@ -114,6 +122,7 @@ def _constant(result: xr.Dataset, name: str) -> bool:
 
 
 def _curve_cells(result: xr.Dataset, name: str) -> list[Cell]:
+    """A cell for each panel of a quantity's curves."""
     curves = curves_of(result, name, together=True)
     if name == "pair_correlation" and curves.data.sizes.get("time", 0) > 1:
         # A random start has none, and its noise would hide the rest.
@@ -133,8 +142,10 @@ def _draw_curves(curves: Curves, title: str, figure: Figure, place: SubplotSpec)
 
 
 def _map_cells(result: xr.Dataset, name: str) -> list[Cell]:
+    """The cells for a quantity over x and y. Maps share a colour bar if they share a scale."""
     ratio = aspect(style.on_axes(result[name], name))
-    high, times = 3 if ratio <= _THREE_HIGH else 1, None
+    high = 3 if ratio <= _THREE_HIGH else 1  # How many maps are stacked in a cell.
+    times = None
     if "field" in result[name].attrs and "time" in result.dims and not swept(result[name]) and high > 1:
         times = frame_times(result, result["time"].values)  # Strips leave room for those of the agents.
     maps: list[Map] = [picture for row in maps_of(result, name, times)[:_MOST_ROWS_OF_MAPS] for picture in row]
@@ -157,23 +168,32 @@ def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell
     one = agents[names or ["track"]].isel(realisation=0, missing_dims="ignore")
     one = one.assign_coords(species_of(agents))
     ratio, ndim = snapshot_aspect(in_view(one)), dimensions(in_view(one))
-    high = 3 if ratio <= _THREE_HIGH else 2 if ratio <= _TWO_HIGH else 1
-    times, places = one["time"].values, style.points(one, swept(one[next(iter(one))]))
-    if places != [{}]:
-        frames = [{**places[k], "time": times[-1]} for k in style.spread(len(places), MOST_FRAMES)]
-    else:
-        times = frame_times(result, times)[::-1] if ndim > 1 else times[-1:]
-        frames = [{"time": time} for time in times[style.spread(len(times), room if high == 1 else high)][::-1]]
+    high = 3 if ratio <= _THREE_HIGH else 2 if ratio <= _TWO_HIGH else 1  # How many pictures are stacked in a cell.
+    frames = _frames_to_show(result, one, ndim, most_times=room if high == 1 else high)
     views = [in_view(_frame(one, result, at)) for at in frames]
     colouring, pictures = colouring_of(views), []
     for number, (at, view) in enumerate(zip(frames, views, strict=True)):
         where = style.place_label(result, {dim: value for dim, value in at.items() if dim != "time" or ndim > 1})
         where = ", ".join(filter(None, (where, view.attrs.get("slice"))))
+        # Only the top picture of a cell names the realisation, and only if the title has room for it.
         title = f"realisation 0, {where}".rstrip(", ") if number % high == 0 and len(where) < 26 else where
         draw = partial(draw_snapshot, view, colouring=colouring)
         pictures.append(_Picture(title, draw, "3d" if ndim == 3 else None))
     crowded = "species" not in one.dims and (colouring.most or 0) > 1
     return _stacked(pictures, high, ratio, has_colour_bar=crowded or bool(colouring.bars), bars=colouring.bars)
+
+
+def _frames_to_show(result: xr.Dataset, one: xr.Dataset, ndim: int, most_times: int) -> list[style.Place]:
+    """The coordinates of each picture of the agents: a few points of a sweep at the last time, or else a few times."""
+    times = one["time"].values
+    if sweeps := swept(next(iter(one.values()))):
+        places = style.points(one, sweeps)
+        return [{**places[k], "time": times[-1]} for k in style.spread(len(places), MOST_FRAMES)]
+    if ndim == 1:  # One picture shows all times.
+        return [{"time": times[-1]}]
+    # They are chosen from the end, so that a single one is the last.
+    latest_first = frame_times(result, times)[::-1]
+    return [{"time": time} for time in latest_first[style.spread(len(latest_first), most_times)][::-1]]
 
 
 def _frame(one: xr.Dataset, result: xr.Dataset, at: style.Place) -> xr.Dataset:

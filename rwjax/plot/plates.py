@@ -1,5 +1,7 @@
 """The posteriors of a plate, well by well."""
 
+import math
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -7,6 +9,7 @@ from matplotlib.figure import Figure
 from . import style
 from .style import Part
 
+# So many names of wells fit along the axis.
 _MOST_LABELS = 24
 # A well whose p-value is no more than this has been called unlike the simulations.
 _UNLIKE = 0.01
@@ -29,11 +32,11 @@ def draw_plate(result: xr.Dataset, figure: Figure | Part | None) -> Figure | Par
             if which.any():
                 axes.vlines(wells[which], lower[which], upper[which], color=colour, linewidth=1)
                 axes.plot(wells[which], estimate[which], marker, color=colour, markersize=4, label=label)
-        is_wide = lower.min() > 0 and upper.max() > 30 * lower.min()
+        is_wide = style.is_wide(np.concatenate([lower, upper]))
         axes.set(ylabel=style.parameter_label(own), yscale="log" if is_wide else "linear")
-    named = wells[:: -(-len(wells) // _MOST_LABELS)]
+    named = wells[:: math.ceil(len(wells) / _MOST_LABELS)]
     labels = [style.literal(label) for label in result["well"].values[named]]
-    panels[-1].set_xticks(named, labels, rotation=90 * (max(map(len, labels)) > 3))
+    panels[-1].set_xticks(named, labels, rotation=90 if max(map(len, labels)) > 3 else 0)
     panels[-1].set_xlabel("well")
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return figure

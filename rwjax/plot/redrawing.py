@@ -24,6 +24,7 @@ class _Sheet(Figure):
     spare: list[Axes] | None = None
 
     def emptied(self) -> "_Sheet":
+        """The figure with all that was drawn removed, and its axes ready to be handed out again."""
         self.spare = list(self.axes)
         for axes in self.spare:
             if axes.child_axes or axes.name == "3d":  # A colour bar, or a third axis, needs the slow way.
@@ -47,7 +48,7 @@ class _Sheet(Figure):
 
 
 class Redrawing:
-    """Its pictures keep the layout of the first, and a scale for as long as it suits."""
+    """Draws one kind of figure again and again. It keeps the first layout, and a scale for as long as it suits."""
 
     def __init__(self, draw: Callable[..., Figure]) -> None:
         self.draw, self.sheet, self.kept = draw, _Sheet(), list[_Kept]()
@@ -65,12 +66,14 @@ class Redrawing:
         self.draw(*results, figure=self.sheet.emptied())
         if self.sheet.spare:
             raise _Misfit
+        # The last scale is kept if it holds the new curves and they fill half of it, so that it does not jump about.
         for axes, (bottom, top) in self.kept:
             low, high = axes.get_ylim()
             if axes.get_autoscaley_on() and bottom <= low and high <= top and 2 * (high - low) > top - bottom:
                 axes.set_ylim(bottom, top)
 
     def _lay_out(self, *results: object) -> None:
+        """Make a new sheet. The picture is drawn once on a figure of its own, only to learn its size."""
         own = self.draw(*results)
         if own.canvas.manager:  # pyplot would show it too.
             import matplotlib.pyplot

@@ -14,7 +14,10 @@ _APPROXIMATION_MARKERS = ("x", "+", "1", "2")
 
 
 def draw_rows(data: xr.Dataset, parameter: str | None, figure: Figure | Part | None) -> Figure | Part:
-    """`data` has mean, se and each approximation at one time. No line joins rows, since all parameters vary."""
+    """A panel for each parameter of the table, or for the one `parameter`, with a mark for each row.
+
+    `data` has mean, se and each approximation at one time. No line joins rows, since all parameters vary among them.
+    """
     names = columns_in(data) if parameter is None else [choice("swept parameter", parameter, columns_in(data))]
     approximations = [str(name) for name in data.data_vars if name not in ("mean", "se")]
     series = style.points(data, [str(dim) for dim in data["mean"].dims if dim not in (ROW, "time")])

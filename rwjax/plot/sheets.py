@@ -15,7 +15,9 @@ from . import style
 
 # Lengths are in inches. The width and height of a cell depend on how many share a row.
 _CELLS = {1: (6.4, 4.8), 2: (5.0, 4.2), 3: (4.0, 3.8)}
+# The margins of a cell, and the further room on its right for a colour bar.
 _LEFT, _RIGHT, _BOTTOM, _TOP, _COLOUR_BAR = 0.85, 0.2, 0.55, 0.35, 0.7
+# The height of a row of the legend, and the widths of an entry's symbol and of a letter of its label.
 _LEGEND_ROW, _LEGEND_KEY, _LEGEND_LETTER = 0.24, 0.65, 0.07
 
 
@@ -38,9 +40,11 @@ class Cell(NamedTuple):
 
 
 def draw_sheet(cells: Sequence[Cell]) -> tuple[Figure, list[Drawn]]:
+    """A new figure with the cells in rows of up to three, lettered, above their legend. Also what each cell drew."""
     rows, columns = style.grid_shape(len(cells))
     width, height = _CELLS[columns]
     needs = [min(height, _TOP + _BOTTOM + cell.aspect * (width - _LEFT - _RIGHT)) for cell in cells]
+    # The inches from the top to each row's upper edge, and last to the bottom of them all.
     edges = np.cumsum([0, *(max(needs[row * columns : (row + 1) * columns]) for row in range(rows))])
     figure = style.new_figure(columns * width, edges[-1], "none")
     # The legend's height is known only once the cells are drawn, and then they are moved up.
@@ -58,7 +62,7 @@ def draw_sheet(cells: Sequence[Cell]) -> tuple[Figure, list[Drawn]]:
         )
         for axes in own.axes:
             if place := axes.get_subplotspec():
-                axes.set_subplotspec(place)
+                axes.set_subplotspec(place)  # This moves the axes to where their grid now is.
         if len(cells) > 1:
             letter = style.cycled(string.ascii_lowercase, number)
             set_title(own.axes[0], f"({letter}) {own.axes[0].get_title('left')}")
@@ -83,7 +87,7 @@ def _add_legend(figure: Figure, handles: Sequence[Artist]) -> float:
     figure.legend(
         handles=[handle for _, handle in entries],
         loc="lower center",
-        ncols=-(-len(entries) // rows),
+        ncols=math.ceil(len(entries) / rows),
         frameon=False,
         columnspacing=1.5,
     )

@@ -77,13 +77,14 @@ def _slab(one: xr.Dataset, where: Slice) -> tuple[str, float, float]:
 
 
 def _renamed(flat: xr.Dataset, across: Sequence[str], prefix: str = "") -> xr.Dataset:
+    """A slice with the two axes `across` it, after any prefix, renamed as x and y."""
     for old, new in zip(across, AXES, strict=False):
         flat = flat if old == new else flat.rename({prefix + old: prefix + new})
     return flat
 
 
 def _of_sites(one: xr.Dataset, axis: str, low: float, high: float) -> xr.Dataset:
-    """Through several layers, agents are counted and their traits are averaged."""
+    """The slab of a lattice from `low` to `high` as one layer. Agents are counted, and their traits are averaged."""
     slab = one.sel({axis: slice(low, high)})
     flat = slab.isel({axis: slab.sizes[axis] // 2}, drop=True).drop_vars("obstacle", errors="ignore")
     layers = slab.drop_vars("obstacle", errors="ignore")
@@ -96,7 +97,7 @@ def _of_sites(one: xr.Dataset, axis: str, low: float, high: float) -> xr.Dataset
 
 
 def _of_points(one: xr.Dataset, axis: str, low: float, high: float) -> xr.Dataset:
-    """Spheres lose their radius, since those at different depths would seem to overlap."""
+    """The agents in a slab, without their radius, since spheres at different depths would seem to overlap."""
     depth = one["snapshot_position"].sel(axis=axis, drop=True)
     flat = one.drop_vars("snapshot_radius", errors="ignore")
     for name in ("snapshot_position", "snapshot_species", *(TRAIT + trait for trait in held(one, TRAIT))):

@@ -39,13 +39,16 @@ def draw_solution(solution: xr.Dataset) -> Figure:
 
 
 def _map_cell(density: xr.DataArray, at: style.Place) -> Cell:
+    """The cell with a map of the density at the last time, `at` one species and point of a sweep."""
     at = {**at, "time": float(density["time"][-1])}
     field = density.sel(at).mean("z") if "z" in density.dims else density.sel(at)
     scale = Scale("viridis", min(float(field.min()), 0), float(field.max()) or 1.0)
-    picture = Map(field, scale, style.place_label(density, at), "density" + ", averaged over z" * ("z" in density.dims))
+    label = "density, averaged over z" if "z" in density.dims else "density"
+    picture = Map(field, scale, style.place_label(density, at), label)
 
     def draw(figure: Figure, place: SubplotSpec) -> Drawn:
-        picture.draw(axes := figure.add_subplot(place))
+        axes = figure.add_subplot(place)
+        picture.draw(axes)
         set_title(axes, picture.title)
         return Drawn([axes], [])
 

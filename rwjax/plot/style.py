@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, TypeAlias, TypedDict, TypeVar
@@ -53,6 +54,8 @@ DASHES: tuple[LineStyleType, ...] = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.
 # Half the width of an error band, in standard errors.
 BAND = 2.0
 
+# Positive values that span more than this factor get a logarithmic axis.
+_WIDE = 30
 # The heights of a panel and of its residuals.
 _HEIGHTS = (2.6, 1.0)
 # A row of a sweep is called by the values of its parameters if it has no more than this many, and else by its label.
@@ -80,7 +83,7 @@ def canvas(figure: Figure | Part | None, width: float, height: float) -> Figure 
 
 
 def new_figure(width: float, height: float, layout: Literal["constrained", "none"] = "constrained") -> Figure:
-    """It is pyplot's if the user has imported that, for `plt.show()`."""
+    """A figure of this size in inches. It is pyplot's if the user has imported that, so that `plt.show()` shows it."""
     pyplot = sys.modules.get("matplotlib.pyplot")
     figure: Figure = (pyplot.figure if pyplot else _Figure)(figsize=(width, height))
     figure.set_layout_engine(layout)
@@ -90,12 +93,13 @@ def new_figure(width: float, height: float, layout: Literal["constrained", "none
 def grid_shape(panels: int) -> tuple[int, int]:
     """The rows and columns for this many panels."""
     columns = 2 if panels == 4 else min(panels, 3)
-    return -(-panels // columns), columns
+    return math.ceil(panels / columns), columns
 
 
 def panel_axes(figure: Canvas, panels: int, residuals: bool) -> Iterator[tuple[Axes, Axes | None]]:
     """The main axes of each panel, and those of its residuals below it, or None."""
-    (rows, columns), heights = grid_shape(panels), _HEIGHTS if residuals else _HEIGHTS[:1]
+    rows, columns = grid_shape(panels)
+    heights = _HEIGHTS if residuals else _HEIGHTS[:1]
     grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
     for row, column in (divmod(number, columns) for number in range(panels)):
         main = figure.add_subplot(grid[row * len(heights), column])
@@ -103,7 +107,7 @@ def panel_axes(figure: Canvas, panels: int, residuals: bool) -> Iterator[tuple[A
 
 
 def split_axes(figure: Canvas, place: SubplotSpec, residuals: bool) -> tuple[Axes, Axes | None]:
-    """The same for one panel, at a place in a grid."""
+    """The main axes of one panel at a place in a grid, and those of its residuals below it, or None."""
     if not residuals:
         return figure.add_subplot(place), None
     grid = place.subgridspec(2, 1, height_ratios=_HEIGHTS, hspace=0.08)
@@ -140,6 +144,7 @@ def species_colours(names: Sequence[object]) -> list[str]:
 
 
 def cycled(options: Sequence[Option], index: int) -> Option:
+    """The option with this index, beginning again when they run out."""
     return options[index % len(options)]
 
 
@@ -151,6 +156,11 @@ def shades(number: int) -> list[ColorType]:
 def spread(length: int, most: int) -> np.ndarray:
     """Up to `most` indices, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, length - 1, most).round().astype(int))
+
+
+def is_wide(values: np.ndarray) -> bool:
+    """Whether values are better seen on a logarithmic axis."""
+    return bool(len(values) > 1 and values.min() > 0 and values.max() > _WIDE * values.min())
 
 
 def literal(text: object) -> str:

@@ -26,12 +26,18 @@ _METHODS = ("continuum", "mean_field", "pair", "triple", "perturbation", "kineti
 
 
 class View(NamedTuple):
+    """The pictures as PNG files, and the warnings and errors that came with them."""
+
     pictures: list[bytes]
     notes: list[str]
 
 
 class Views(Generic[StartT]):
-    """The arguments are those of `explore`."""
+    """A model's ensemble and equations, which `at` runs, solves and draws for any values of its parameters.
+
+    The arguments are those of `explore`. `approximations` names the equations, or gives a function of the model for
+    each.
+    """
 
     def __init__(
         self,
@@ -56,6 +62,7 @@ class Views(Generic[StartT]):
         self.agents, self.curves = Redrawing(snapshot), Redrawing(functools.partial(compare, quantity=quantity))
 
     def at(self, values: Mapping[str, float]) -> View:
+        """The agents and the curves at these values of the parameters. Another thread solves the equations."""
         model, pictures = with_parameters(self.model, values), []
         catching = warnings.catch_warnings(record=True, action="always", category=UserWarning)
         with catching as caught, ThreadPoolExecutor(1) as pool:
