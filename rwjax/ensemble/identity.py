@@ -22,7 +22,7 @@ from jax import Array
 
 from ..core.fingerprint import DIGITS, fingerprint, is_defined_in_library, lasting_fingerprint
 from ..core.functions import UserFunction
-from ..core.libraries import is_installed
+from ..core.libraries import is_installed, public_name
 from ..core.mentions import enclosed_values, global_values
 
 Identity = dict[str, str]
@@ -124,9 +124,14 @@ class Describer:
         return self.function_or_object(value)
 
     def function_or_object(self, value: object) -> tuple[str, Children]:
-        """The numbers that a user's function takes from outside are listed, so that an error can name one."""
+        """The text of a function or of an unknown object, and the numbers that a user's function takes from outside.
+
+        The digests cover those numbers too. They are listed so that an error can name the one that has changed.
+        """
         if not callable(value):
             return type(value).__name__, {}
+        if is_installed(value):
+            return public_name(value), {}
         if not isinstance(value, types.FunctionType) or is_defined_in_library(value):
             return "a function", {}
         used = global_values(value) | enclosed_values(value)

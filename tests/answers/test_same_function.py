@@ -148,6 +148,7 @@ def test_a_function_without_source_is_refused_under_another_python_with_the_caus
 def test_a_changed_number_is_named(from_file):
     first, second = (from_file(f"RATE = {rate}\nf = lambda x: RATE * x") for rate in (1, 2))
     assert changed(first, second) == "f.RATE is 2.0 there, and 1.0 here"
+    assert changed(from_file("f = np.sin"), from_file("f = np.cos")) == "f is numpy.cos there, and numpy.sin here"
 
 
 def test_the_draws_of_jax_are_not_taken_for_those_of_numpy(from_file):
