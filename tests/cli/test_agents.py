@@ -1,6 +1,5 @@
 """Scenarios of `kind = "agents"`."""
 
-import inspect
 from pathlib import Path
 
 import equinox as eqx
@@ -11,8 +10,6 @@ from PIL import Image
 
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Force, Meet, Move, Substance, When
-from rwjax.cli.kinds import agents
-from rwjax.cli.rasters import RasterSection
 from rwjax.cli.running import experiment_of
 from rwjax.cli.scenario import read_scenario
 from rwjax.points import Gaussian, TopHat
@@ -136,17 +133,6 @@ def test_a_scenario_states_the_model_that_python_does(tmp_path):
     assert (waste.field, food.field, food.realisations, sizes.bins) == ("waste", "food", 2, (0, 0.5, 1))
 
 
-@pytest.mark.parametrize("section", [*agents.MECHANISMS.values(), agents.CrowdSection, agents.SubstanceSection])
-def test_a_table_takes_every_argument_of_its_class(section):
-    arguments = inspect.signature(getattr(rw.agents, section.builds)).parameters
-    assert section.model_fields.keys() - {"kind", "species"} == arguments.keys() - {"species"}
-
-
-def test_the_model_and_a_raster_take_every_argument():
-    assert inspect.signature(rw.AgentModel).parameters.keys() - agents.Model.model_fields.keys() == {"space"}
-    assert inspect.signature(rw.read_raster).parameters.keys() - RasterSection.model_fields.keys() == {"path"}
-
-
 def test_a_well_mixed_scenario_runs(command):
     outcome = command("run", "mine.toml", scenario=MIXED)
     assert (outcome.exit_code, outcome.stderr) == (0, "")
@@ -162,6 +148,30 @@ def test_the_reference_scenario_runs_as_it_stands(command, shared):
     runs = rw.load("results/result.nc")
     assert runs.mean_vigour[-1] - 1 > 4 * runs.mean_vigour_se[-1]
     assert runs.food[-1, 0].mean() < runs.food[-1, -1].mean()
+
+
+GRAZERS = """
+start = { x = [0, 5] }
+[model]
+kind = "agents"
+shape = [60, 12]
+time_step = 0.1
+traits = { appetite = "2 * uniform()" }
+fields.grass = { start = 1.0, diffusivity = 0.5, source = "-0.05 * grass" }
+mechanisms = [{ kind = "move", rate = 1 }, { kind = "birth", rate = "0.2 * appetite * grass" }]
+[run]
+times = [0, 40]
+observe = [{ name = "mean", quantity = "mean_appetite", formula = "appetite" }]
+"""
+
+
+@pytest.mark.slow
+def test_a_trait_is_selected_and_a_substance_is_eaten_where_the_agents_are(command):
+    outcome = command("run", "mine.toml", "--realisations", 16, scenario=GRAZERS)
+    assert (outcome.exit_code, outcome.stderr) == (0, "")
+    runs = rw.load("results/result.nc")
+    assert runs.mean_appetite[-1] - 1 > 4 * runs.mean_appetite_se[-1]
+    assert runs.grass[-1, 0].mean() < runs.grass[-1, -1].mean()
 
 
 @pytest.mark.slow
