@@ -186,7 +186,7 @@ class Warp(Kernel):
         return cursor._replace(rounds=ahead(cursor.rounds, jnp.uint32(0)) + 1)
 
 
-# The executors that launch a kernel of their own, in the order of their estimated speeds.
+# The executors that launch a kernel of their own, the one that is usually quicker first.
 _KERNELS: dict[str, type[Kernel]] = {"warp": Warp, "kernel": Kernel}
 
 
