@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..continuum.equation import Equation
-from ..core.errors import InputError, choice, positive_number, whole_number
+from ..core.errors import InputError, choice, confidence_level, positive_number, whole_number
 from ..core.parameters import parameters
 from ..core.times import saved_times
 from ..core.types import StartT
@@ -104,8 +104,7 @@ def sensitivity(
     """
     general = cast("Model[object] | Equation[object]", model)
     response = Response(general, start, saved_times(times), quantity, options)
-    if not 0 < positive_number("level", level) < 1:
-        raise InputError(f"level must be a probability above 0 and below 1, not {level!r}.")
+    level = confidence_level(level)
     if realisations is not None and not response.is_random:
         raise InputError("An equation has no realisations. Remove that argument, or give the stochastic model.")
     seed = whole_number("seed", seed)

@@ -9,14 +9,14 @@ import xarray as xr
 
 import rwjax as rw
 
-from ..core.errors import InputError, whole_number
+from ..core.errors import InputError, confidence_level, whole_number
 from ..core.parameters import Parametrised
 from ..core.types import Keywords
 from ..inference.kept import Kept, kept_in
 from ..inference.neural.files import stored
 from ..inference.neural.posterior import NeuralPosterior, trained_in
 from ..inference.neural.recall import FALSE_ALARMS, PREDICTIONS
-from ..inference.statement import check_level, names_in
+from ..inference.statement import names_in
 from ..io.export import csv_bytes
 from ..io.results import netcdf_bytes
 from .fit_report import FitReport
@@ -64,7 +64,7 @@ def job(
 def _fitted(
     model: Parametrised, data: object, start: object, arguments: Keywords, section: FitSection, folder: Path
 ) -> xr.Dataset:
-    check_level(arguments.get("level", 0.95))  # A slip should not cost the training.
+    confidence_level(arguments.get("level", 0.95))  # A slip should not cost the training.
     whole_number("draws", arguments.get("draws", PREDICTIONS), PREDICTIONS)
     if section.trained is None:
         of_training = {name: value for name, value in arguments.items() if name not in FURTHER_KEYS}

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..core.domain import Domain
-from ..core.errors import InputError
+from ..core.errors import InputError, confidence_level
 from ..core.frozen import Frozen
 from ..core.layout import AGENT
 from ..core.parameters import as_leaf
@@ -78,8 +78,7 @@ class Smooth(eqx.Module):
         """
         import xarray as xr
 
-        if not isinstance(level, float) or not 0 < level < 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        level = confidence_level(level)
         assert self.learned is not None
         learned: Mapping[str, np.ndarray] = self.learned.tree
         at, result = self._densities(u), xr.Dataset(attrs={"level": level})

@@ -79,3 +79,10 @@ def positive_number(what: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} must be a number above 0, not {value!r}.")
     return float(value)
+
+
+def confidence_level(level: object) -> float:
+    """Return the `level` of a confidence or credible interval as a float, if it lies between 0 and 1."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)

@@ -17,6 +17,7 @@ from ..continuum.equation import Equation, System
 from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
 from ..core.alternatives import form
+from ..core.compiling import bounded_jit
 from ..core.errors import InputError, choice, unknown
 from ..core.parameters import Range
 from ..core.types import Keywords, Values
@@ -147,6 +148,14 @@ class Likelihood(eqx.Module):
     def using(self, stepping: Stepping) -> "Likelihood":
         """The same likelihood, solved in another way."""
         return dataclasses.replace(self, stepping=stepping)
+
+
+@bounded_jit
+def predictions(likelihood: Likelihood, values: np.ndarray, step_budget: float = math.inf) -> Array:
+    """`likelihood.predict`, compiled. `values` is one vector of the free parameters, or has one in each row."""
+    if values.ndim == 1:
+        return likelihood.predict(values, step_budget)
+    return jax.vmap(lambda row: likelihood.predict(row, step_budget))(values)
 
 
 class Unknown(NamedTuple):

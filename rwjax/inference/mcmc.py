@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..continuum.equation import Equation
-from ..core.errors import InputError, whole_number
+from ..core.errors import InputError, confidence_level, whole_number
 from ..core.memory import require_memory
 from ..core.types import Keywords
 from .experiments import Setup
@@ -25,7 +25,7 @@ from .posterior import PREDICTIONS, Predicted, posterior, prior_warnings, with_w
 from .priors import Prior, Priors, priors_of, values_at
 from .repeating import EquationSource, measured
 from .space import Space, space_of
-from .statement import ByExperiment, Data, Statement, check_level, refuse_fits_own
+from .statement import ByExperiment, Data, Statement, refuse_fits_own
 from .units import in_units
 
 # The search for a place to begin stays within this many standard deviations of each prior's median.
@@ -106,7 +106,7 @@ def fit_mcmc(
     """
     if importlib.util.find_spec("blackjax") is None:
         raise InputError('MCMC needs BlackJAX. Install the extra that has it: pip install "rwjax[bayes]".')
-    check_level(level)
+    level = confidence_level(level)
     lengths = whole_number("chains", chains, 1), whole_number("warmup", warmup, 20), whole_number("draws", draws, 10)
     refuse_fits_own("fit_mcmc", options)
     # Gaussian noise is the default, and no statement about tracks or exit times.

@@ -6,21 +6,14 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from ..core.compiling import bounded_jit
 from ..core.errors import InputError, RunError
 from ..core.functions import as_of_now
 from .correlation import Correlation, correlation_for
 from .individuals import KINDS, Individuals
-from .likelihood import Likelihood, Problem
+from .likelihood import Problem, predictions
 from .noise import Noise, noise_for
 from .statement import Statement
-
-
-@bounded_jit
-def _predicted(likelihood: Likelihood, values: np.ndarray) -> Array:
-    return likelihood.predict(values)
 
 
 @dataclass(frozen=True)
@@ -51,7 +44,7 @@ class EquationSource:
     def _table(self, problem: Problem, values: np.ndarray, random: np.random.Generator) -> pd.Series:
         """A new value for each row, also for those that gave the start."""
         with jax.enable_x64(True):
-            mean = np.asarray(_predicted(as_of_now(problem.likelihood), values))
+            mean = np.asarray(predictions(as_of_now(problem.likelihood), values))
         if not np.isfinite(mean).all():
             raise RunError("The equation cannot be solved at the true values.")
         earliest = [bound.earliest.rows for bound in problem.experiments if bound.earliest]

@@ -23,7 +23,7 @@ from ..core.errors import RunError
 from ..core.frozen import Frozen
 from ..core.parameters import as_leaf
 from ..core.types import Keywords, Values
-from .likelihood import Likelihood, Problem, problem_of, require_enough
+from .likelihood import Problem, predictions, problem_of, require_enough
 from .objective import Objective, Point
 from .residuals import faults_of
 from .space import space_of
@@ -123,7 +123,7 @@ class _Training:
         """Whether the same problem on a finer grid would give much the same terms."""
         likelihood = self.problem.likelihood
         mean = likelihood.reading(point.solution)
-        change = np.asarray(_predicted(finer.likelihood, self.first + self.units * w)) - mean
+        change = np.asarray(predictions(finer.likelihood, self.first + self.units * w)) - mean
         held = self._held(w, point)
         shift = shifts_from(change[None], likelihood, self.objective.space, held)[0] / self.units * self.slopes
         is_slight = np.linalg.norm(change) < _SLIGHT * np.linalg.norm(mean)
@@ -199,11 +199,6 @@ class _Training:
 @bounded_jit
 def _direction(gradient: np.ndarray, state: optax.OptState, place: np.ndarray) -> tuple[optax.Updates, optax.OptState]:
     return _LBFGS.update(gradient, state, place)
-
-
-@bounded_jit
-def _predicted(likelihood: Likelihood, values: np.ndarray) -> jax.Array:
-    return likelihood.predict(values)
 
 
 def _solver(terms: Sequence[str], places: int, fineness: int) -> Keywords:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import pandas as pd
 import xarray as xr
 
-from ..core.errors import InputError, whole_number
+from ..core.errors import InputError, confidence_level, whole_number
 from ..core.parameters import parameters
 from ..core.types import Keywords
 
@@ -63,8 +63,8 @@ class SearchOptions(NamedTuple):
     level: float
 
     def checked(self) -> "SearchOptions":
-        check_level(self.level)
         return self._replace(
+            level=confidence_level(self.level),
             searches=whole_number("searches", self.searches, 1, 10_000),
             seed=whole_number("seed", self.seed),
             iterations=whole_number("iterations", self.iterations, 1),
@@ -81,11 +81,6 @@ def refuse_fits_own(method: str, options: Keywords) -> None:
     for name in ("correlated", "noisy_start", "varying", "separate", "location_sd"):
         if name in options:
             raise InputError(f"{method} cannot allow for {name}, though fit does. Remove it, or use fit.")
-
-
-def check_level(level: object) -> None:
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def names_in(what: str, given: object) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ..core.errors import InputError
+from ..core.errors import InputError, confidence_level
 from .combined import Approximations, approximations_of, combine, labels, quantities, statistics
 
 # Gaps below this fraction of a quantity's largest value are put down to the solver.
@@ -88,8 +88,7 @@ def compare(ensemble: xr.Dataset, approximations: Approximations = None, *, leve
         >>> gap.quantity, gap.significant, gap.where, gap.size < 0
         ('population', True, {'time': 50.0}, True)
     """
-    if not 0 < level < 1:
-        raise InputError(f"level must be a probability above 0 and below 1, not {level!r}.")
+    level = confidence_level(level)
     result = combine(ensemble, approximations)
     if not labels(result):
         raise InputError("There is nothing to compare with. Give a result of solve after the ensemble.")

@@ -38,7 +38,7 @@ def test_a_step_solves_bounded_least_squares(seed, size):
     slopes, residual = random.normal(size=(size + 1, size)), 3 * random.normal(size=size + 1)
     low, high = -random.choice([0, 0.3, 5], size), random.choice([0.3, 5], size)
     step, gain = box_step(point(np.zeros(size), residual, slopes), low, high)
-    expected = optimize.lsq_linear(slopes, -residual, (low, high), method="bvls")
+    expected = optimize.lsq_linear(slopes, -residual, (low, high), method="trf", tol=1e-14)
     np.testing.assert_allclose(step, expected.x, atol=1e-6)
     assert gain == pytest.approx(residual @ residual / 2 - expected.cost, abs=1e-7)
 

@@ -9,13 +9,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from ...core.compiling import bounded_jit
 from ...ensemble.runner import usable_cores
 from ..experiments import Setup
 from ..fitted import Source
-from ..likelihood import Likelihood, Problem, Unknown, pooled
+from ..likelihood import Problem, Unknown, pooled, predictions
 from ..noise import Noise
 from ..repeating import EquationSource
 from .repeating import ModelSource
@@ -65,23 +63,18 @@ class ModelSimulator(Simulator):
         self.rows = pd.concat([replica.rows for replica in self.replicas], ignore_index=True)
 
     def run(self, values: np.ndarray, report: Progress) -> Simulated:
-        accepted, predictions = np.ones(len(values), bool), np.zeros((len(values), 0))
+        accepted, predicted = np.ones(len(values), bool), np.zeros((len(values), 0))
         for replica, positions in zip(self.replicas, self.positions, strict=True):
             last = replica is self.replicas[-1]
             own, found = replica.run(values[accepted][:, positions], report if last else lambda _: None)
             accepted[accepted] = own
-            predictions = np.hstack([predictions[own], found])
+            predicted = np.hstack([predicted[own], found])
             self.refusal = replica.refusal or self.refusal
         self.failures = max(replica.runaways for replica in self.replicas)
-        return Simulated(accepted, predictions)
+        return Simulated(accepted, predicted)
 
     def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
         return ModelSource(self.replicas, [setup.positions for setup in self.setups], noise, sd)
-
-
-@bounded_jit
-def _predict(likelihood: Likelihood, values: np.ndarray) -> Array:
-    return likelihood.predict(values) if values.ndim == 1 else jax.vmap(likelihood.predict)(values)
 
 
 class EquationSimulator(Simulator):
@@ -101,7 +94,7 @@ class EquationSimulator(Simulator):
     def _solve(self, values: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             padded = values[0] if self.width == 1 else np.resize(values, (self.width, values.shape[1]))
-            return np.atleast_2d(_predict(self.likelihood, padded))[: len(values)]
+            return np.atleast_2d(predictions(self.likelihood, padded))[: len(values)]
 
     def run(self, values: np.ndarray, report: Progress) -> Simulated:
         shares = np.array_split(values, math.ceil(len(values) / self.width))
@@ -113,6 +106,6 @@ class EquationSimulator(Simulator):
         finally:
             pool.shutdown(cancel_futures=True)
         report(len(parts[0]))
-        predictions = np.concatenate(parts)
-        self.failures += int(np.isnan(predictions).any(axis=1).sum())
-        return Simulated(np.ones(len(values), bool), predictions)
+        solved = np.concatenate(parts)
+        self.failures += int(np.isnan(solved).any(axis=1).sum())
+        return Simulated(np.ones(len(values), bool), solved)

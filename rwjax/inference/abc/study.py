@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, whole_number
+from ...core.errors import InputError, confidence_level, whole_number
 from ...core.memory import require_memory
 from ...core.progress import progress_bar
 from ...ensemble.job import listed_observables
@@ -18,7 +18,7 @@ from ..likelihood import problem_of
 from ..noise import NegativeBinomial, Noise, check_sizes, noise_named
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
 from ..priors import Priors, checked_names, priors_of, values_at
-from ..statement import ByExperiment, Names, Statement, check_level, each_of, names_in, updated
+from ..statement import ByExperiment, Names, Statement, each_of, names_in, updated
 from .adjustment import adjusted
 from .replicas import Machine, are_models, replicas_of
 from .simulators import EquationSimulator, ModelSimulator, Simulator
@@ -64,8 +64,7 @@ class Study:
     """
 
     def __init__(self, candidates: Sequence[tuple[Subject, Statement]], **settings: Unpack[Settings]) -> None:
-        check_level(settings["level"])
-        self.settings, self.level = settings, settings["level"]
+        self.settings, self.level = settings, confidence_level(settings["level"])
         self.seed = whole_number("seed", settings["seed"])
         self.random = np.random.default_rng(self.seed)
         budget = whole_number("simulations", settings["simulations"], 100 * len(candidates)) // len(candidates)

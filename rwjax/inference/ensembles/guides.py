@@ -7,16 +7,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from ...continuum.equation import Equation
 from ...continuum.methods import STEP_BUDGET, unknowns
-from ...core.compiling import bounded_jit
 from ...core.errors import InputError, RunError
 from ...core.parameters import parameters, with_parameters
 from ...core.schedule import counted_from
 from ..abc.replicas import Replica
-from ..likelihood import Likelihood, problem_of
+from ..likelihood import Likelihood, predictions, problem_of
 from ..space import Space
 from ..statement import Statement
 from .assay import Assay
@@ -26,11 +24,6 @@ from .stars import reached, sizes
 _APPROXIMATIONS = {"mean_field": 20_000, "telegraph": 20_000, "continuum": 20_000, "tagged": 20_000, "pair": 5000}
 # Slopes come from differences over this share of a parameter's size, which spares compiling the solver's derivative.
 _NUDGE = 3e-3
-
-
-@bounded_jit
-def _solved(likelihood: Likelihood, values: np.ndarray) -> Array:
-    return likelihood.predict(values, STEP_BUDGET)
 
 
 class Part(NamedTuple):
@@ -61,7 +54,7 @@ class Guide:
         found = np.zeros(len(self.covered))
         with jax.enable_x64(True):
             for part in self.parts:
-                found[part.places] = _solved(part.likelihood, values[part.positions])
+                found[part.places] = predictions(part.likelihood, values[part.positions], STEP_BUDGET)
         return found
 
     def slopes(self, values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, positive_number, whole_number
+from ...core.errors import InputError, confidence_level, positive_number, whole_number
 from ...core.functions import as_of_now
 from ...core.memory import require_memory
 from ...ensemble.job import listed_observables
@@ -18,7 +18,7 @@ from ..abc.targets import realisations_in
 from ..noise import check_sizes, noise_named
 from ..posterior import with_warnings
 from ..priors import Priors
-from ..statement import Data, Statement, check_level, names_in
+from ..statement import Data, Statement, names_in
 from ..units import in_units
 from .files import loaded, stored
 from .network import require_flowjax
@@ -87,7 +87,7 @@ class NeuralPosterior:
             >>> print(posterior.fit(plate).estimate.values.round(2).ravel())
             [0.1  0.05]
         """
-        check_level(level)
+        level = confidence_level(level)
         draws, seed, trained = whole_number("draws", draws, PREDICTIONS), whole_number("seed", seed), self._trained
         subject = trained.simulation.subject
         plate = plate_of(subject, data)
