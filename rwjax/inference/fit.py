@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import jax
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -17,15 +16,15 @@ from .checking import checkable
 from .ensembles.fit import EnsembleOptions, fit_ensembles
 from .fitted import Fitted, Recipe
 from .individual_fit import agents_of, fit_individuals, split_individuals, with_checks, with_individuals
+from .intervals import intervals_of
 from .likelihood import Problem, problem_of, require_enough
-from .maximum import best_of, first_points, maximise, profiled
+from .maximum import best_of, first_points, maximise
 from .posterior import with_warnings
-from .regions import of_likelihood
 from .repeating import EquationSource
 from .report import report
-from .start_noise import require_measured_start, start_noise
+from .start_noise import is_start_noisy
 from .statement import ByExperiment, Data, SearchOptions, Statement, each_of
-from .uncertainty import confidence, covariance
+from .uncertainty import confidence
 from .units import in_units
 from .varying import Wells
 
@@ -250,30 +249,21 @@ def _maximum(
     problem: Problem, options: SearchOptions, optimiser: "str | optax.GradientTransformation", profiles: bool
 ) -> tuple[xr.Dataset, list[str]]:
     """The fit of an equation, and the warnings about it."""
-    correlation, noisy = problem.likelihood.correlation, problem.statement.noisy_start
     require_enough(len(problem.unknowns) + problem.of_noise, len(problem.rows))
-    if not isinstance(noisy, bool):
-        raise InputError(f"noisy_start must be True or False, not {noisy!r}.")
-    if noisy:
-        require_measured_start(problem)
-    (space, points), iterations = first_points(problem.unknowns, options), options.iterations
-    sure = confidence(problem, options.level)
+    noisy_start, iterations = is_start_noisy(problem), options.iterations
+    space, points = first_points(problem.unknowns, options)
     if optimiser != "scoring":
         from .descent import descend, optax_optimiser
 
         points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
-    objective, outcomes, notes = maximise(problem, space, points, iterations, sure.inflation)
-    sure = confidence(objective.problem, options.level, best_of(outcomes).point)
-    of_start = start_noise(objective, best_of(outcomes).point, sure.inflation) if noisy else None
-    widening = np.ones(len(problem.unknowns))
-    if of_start is not None:
-        variances = covariance(space, best_of(outcomes).point, sure.inflation)[0].diagonal()
-        widening += np.divide(of_start.covariance.diagonal(), variances, out=0 * variances, where=variances > 0)
-    sides = profiled(objective, outcomes, sure.threshold, widening, iterations) if profiles else []
-    result, notes = report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *notes], of_start)
-    region = of_likelihood(objective, best_of(outcomes).point, sure)
+    inflation = confidence(problem, options.level).inflation
+    objective, outcomes, of_grid = maximise(problem, space, points, iterations, inflation)
+    problem = objective.problem  # Its grid may be finer now.
+    found = intervals_of(objective, outcomes, options.level, noisy_start, profiles, iterations)
+    result, notes = report(problem, space, outcomes, found)
+
     best = best_of(outcomes).point
-    lengths = correlation.lengths(best.persistence) if correlation else {}
-    source = EquationSource(objective.problem, best.sd, lengths, problem.individuals)
-    fitted = Fitted(objective.problem.setups, source, region, nudges=of_start.nudges if of_start else [], sure=sure)
-    return fitted.keep_in(result), notes
+    source = EquationSource(problem, best.sd, problem.lengths_at(best.persistence), problem.individuals)
+    nudges = found.of_start.nudges if found.of_start else []
+    Fitted(problem.setups, source, found.region, found.sure, nudges=nudges).keep_in(result)
+    return result, [*notes, *problem.notes, *of_grid]

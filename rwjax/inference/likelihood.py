@@ -211,6 +211,11 @@ class Problem(NamedTuple):
         correlation = self.likelihood.correlation
         return len(self.likelihood.noise.groups) + (len(correlation.axes) if correlation else 0)
 
+    def lengths_at(self, persistence: np.ndarray) -> dict[str, float]:
+        """By axis, the length over which the errors stay alike. It is empty if they are independent."""
+        correlation = self.likelihood.correlation
+        return correlation.lengths(persistence) if correlation else {}
+
     def with_starts(self, starts: Mapping[int, object]) -> "Problem":
         """The same problem, with other starts for the experiments at these positions."""
         bounds = list(self.experiments)

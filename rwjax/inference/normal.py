@@ -17,7 +17,7 @@ def _has_plain_errors(fit: xr.Dataset) -> bool:
     """Whether the values have a likelihood one by one, and any sd that is estimated is that of normal errors."""
     marks = "fitted_se", "spread", "move_residual", "survival_fitted", "noise_length_time", "noise_length_x"
     correlated = any(name in fit for name in marks)
-    if correlated or fit.attrs.get("start") == NOISY_START:
+    if correlated or fit.attrs.get("start") == NOISY_START or "wells" in fit.attrs:
         return False
     return fit.attrs["noise"] not in ("multinomial", "negative-binomial")
 

@@ -1,6 +1,10 @@
-"""Whether the residuals of an equation's fit are as its noise promises and, if not, what would allow for them."""
+"""Whether the residuals of an equation's fit are as its noise promises and, if not, what would allow for them.
+
+There are three tests: of the residuals' size, of runs among them, and of whether the wells agree about the parameters.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,87 +14,133 @@ from .correlation import ALONG, neighbours_along
 from .likelihood import Problem
 from .objective import Point
 
-# A fault is reported if chance would give it this seldom.
+# A fault is reported if chance would give it this seldom, so that a sound fit hardly ever warns.
 _UNLIKELY = 1e-4
-# Below this correlation of neighbours, runs narrow the limits by under a quarter.
-_SLIGHT = 0.25
+# Below this correlation of neighbours, runs narrow a confidence interval by under a quarter.
+_SLIGHT_CORRELATION = 0.25
+# The same holds of a variance that is under this many times that of the noise.
+_SLIGHT_SCATTER = 1.5
 # Residuals under this share of the values, or of the noise, may be the solver's own error, and are not judged.
 _OF_VALUES, _OF_NOISE = 5e-3, 0.5
+# Within one well, a combination of parameters whose effect is under this share of the largest has none.
+_NO_EFFECT = 1e-8
 
 
-def faults_of(problem: Problem, best: Point) -> list[str]:
-    """A sentence for each thing about the residuals that makes the limits too narrow."""
+class Linearised(NamedTuple):
+    """A fit as a regression of `errors` on a `jacobian` (row, parameter), both scaled so that the noise has sd 1."""
+
+    errors: np.ndarray
+    jacobian: np.ndarray
+
+
+def linearised(problem: Problem, best: Point) -> Linearised:
+    """The regression that the fit is near its best point, with any correlation of the errors taken out."""
     likelihood = problem.likelihood
-    noise, mean = likelihood.noise, likelihood.reading(best.solution)
-    misses = np.linalg.norm(noise.value - noise.expected(mean)) > _OF_VALUES * np.linalg.norm(noise.value)
-    notes = _scatter(problem, best)
-    if misses and np.mean(best.residual**2) > _OF_NOISE**2:
-        errors = np.asarray(likelihood.decorrelated(best.residual, best.persistence))
-        slopes = likelihood.whitened(likelihood.reading(best.sensitivity), mean, best.sd, best.persistence)
-        # Wells that differ make runs, and long runs make wells differ, so either remedy may be the right one.
-        notes += _wells(problem.rows, errors, np.asarray(slopes).T) + _runs(problem, errors)
+    mean, derivatives = likelihood.reading(best.solution), likelihood.reading(best.sensitivity)
+    jacobian = likelihood.whitened(derivatives, mean, best.sd, best.persistence)
+    return Linearised(np.asarray(likelihood.decorrelated(best.residual, best.persistence)), np.asarray(jacobian).T)
+
+
+def faults_of(problem: Problem, best: Point, widened: bool = False) -> list[str]:
+    """A warning for each thing about the residuals that makes the intervals too narrow, unless they were `widened`."""
+    consequence = "" if widened else " So the intervals are too narrow."
+    errors = linearised(problem, best).errors
+    notes = _scatter(problem, errors, consequence)
+    # Wells that differ make runs, and long runs make wells differ, so either remedy may be the right one.
+    if (ratio := disagreement(problem, best)) is not None:
+        if widened:
+            consequence_of_wells = " So the confidence intervals come from the scatter between the wells."
+        else:
+            consequence_of_wells = consequence
+        notes.append(
+            f"The replicates disagree about the parameters {ratio:.2g} times as much as the noise allows."
+            f"{consequence_of_wells} Name the parameters that differ between wells in varying."
+        )
+    if _are_above_solver_error(problem, best):
+        notes += _runs(problem, errors, consequence)
     return notes
 
 
-def _scatter(problem: Problem, best: Point) -> list[str]:
-    """Noise of a known size promises residuals of about 1."""
-    noise, spare = problem.likelihood.noise, len(problem.rows) - len(problem.unknowns)
-    total = float(best.residual @ best.residual)
-    if noise.groups or spare < 1 or total < 1.5 * spare or special.chdtrc(spare, total) > _UNLIKELY:
+def _are_above_solver_error(problem: Problem, best: Point) -> bool:
+    """Whether the residuals are large enough for their pattern to be that of the data."""
+    noise, mean = problem.likelihood.noise, problem.likelihood.reading(best.solution)
+    misses = np.linalg.norm(noise.value - noise.expected(mean)) > _OF_VALUES * np.linalg.norm(noise.value)
+    return bool(misses and np.mean(best.residual**2) > _OF_NOISE**2)
+
+
+def _scatter(problem: Problem, errors: np.ndarray, consequence: str) -> list[str]:
+    """A chi-squared test of the errors, which should be about 1 if the size of the noise is known."""
+    noise, freedom = problem.likelihood.noise, len(problem.rows) - len(problem.unknowns)
+    squares = float(errors @ errors)
+    if noise.groups or freedom < 1:
+        return []
+    if squares < _SLIGHT_SCATTER * freedom or special.chdtrc(freedom, squares) > _UNLIKELY:
         return []
     remedy = 'use noise="negative-binomial"' if noise.name == "poisson" else "let Gaussian noise find its sd"
     return [
-        f"The data scatter {math.sqrt(total / spare):.3g} times as widely as this {noise.name} noise allows, so the "
-        f"limits are too narrow. Check the equation and scale, or {remedy}."
+        f"The data scatter {math.sqrt(squares / freedom):.3g} times as widely as this {noise.name} noise allows."
+        f"{consequence} Check the equation and the data's scale, or {remedy}."
     ]
 
 
-def _runs(problem: Problem, errors: np.ndarray) -> list[str]:
-    """The correlation of neighbouring errors, along each axis for which the fit has allowed none."""
+def _runs(problem: Problem, errors: np.ndarray, consequence: str) -> list[str]:
+    """A test of the correlation of neighbouring errors, along each axis for which the fit has allowed none."""
     correlation, found = problem.likelihood.correlation, {}
     allowed = correlation.axes if correlation else ()
-    for axis in (axis for axis in ALONG if axis not in allowed):
-        if (along := neighbours_along(problem.rows, axis)) is not None:
-            later, earlier = errors[along.gap > 0], errors[along.previous[along.gap > 0]]
-            alike = later @ earlier / max(np.linalg.norm(later) * np.linalg.norm(earlier), 1e-300)
-            if alike > _SLIGHT and special.ndtr(-alike * math.sqrt(len(later))) < _UNLIKELY:
-                found[axis] = alike
+    for axis in ALONG:
+        if axis in allowed or (along := neighbours_along(problem.rows, axis)) is None:
+            continue
+        has_neighbour = along.gap > 0
+        later, earlier = errors[has_neighbour], errors[along.previous[has_neighbour]]
+        alike = later @ earlier / max(np.linalg.norm(later) * np.linalg.norm(earlier), 1e-300)
+        # Among n independent errors, the correlation is normal with the variance 1 / n.
+        if alike > _SLIGHT_CORRELATION and special.ndtr(-alike * math.sqrt(len(later))) < _UNLIKELY:
+            found[axis] = alike
     if not found:
         return []
     sizes = " and ".join(f"{alike:.2f} along {axis}" for axis, alike in found.items())
-    remedy = f'correlated="{"both" if len(found) + len(allowed) > 1 else next(iter(found))}"'
+    axes = [*allowed, *found]
+    remedy = 'correlated="both"' if len(axes) > 1 else f'correlated="{axes[0]}"'
     if problem.likelihood.noise.name not in ("gaussian", "lognormal"):
         remedy = f'noise="gaussian" with {remedy}'
     return [
-        f"The residuals come in runs: neighbours have a correlation of {sizes}. So the limits are too narrow. Check "
-        f"the equation, or allow for them with {remedy}."
+        f"The residuals come in runs: neighbours have a correlation of {sizes}.{consequence} Check the equation, or "
+        f"allow for them with {remedy}."
     ]
 
 
-def _wells(rows: pd.DataFrame, errors: np.ndarray, slopes: np.ndarray) -> list[str]:
-    """An F test of whether parameters for each well explain more of the errors than those for each experiment."""
-    if "replicate" not in rows:
-        return []
+def disagreement(problem: Problem, best: Point) -> float | None:
+    """How many times as much as the noise allows the wells disagree about the parameters, or None if they agree.
+
+    This is an F test of whether parameters for each well explain more of the errors than those for each experiment.
+    """
+    rows = problem.rows
+    if "replicate" not in rows or not _are_above_solver_error(problem, best):
+        return None
+    errors, jacobian = linearised(problem, best)
+    jacobian = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
     experiment = pd.factorize(rows["experiment"])[0] if "experiment" in rows else np.zeros(len(rows), int)
-    well = experiment * (len(rows) + 1) + pd.factorize(rows["replicate"], use_na_sentinel=False)[0]
-    slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
-    (together, fewer), (apart, more) = _explained(errors, slopes, experiment), _explained(errors, slopes, well)
-    between, within = more - fewer, len(errors) - more
+    by_experiments, of_experiments = _explained(errors, jacobian, experiment)
+    by_wells, of_wells = _explained(errors, jacobian, well_numbers(rows))
+    between, within = of_wells - of_experiments, len(errors) - of_wells
     if between < 1 or within < 1:
-        return []
-    ratio = (apart - together) / between / max((errors @ errors - apart) / within, 1e-300)
-    if not special.fdtrc(between, within, ratio) < _UNLIKELY:
-        return []
-    return [
-        f"The replicates disagree about the parameters {math.sqrt(ratio):.2g} times as much as the noise allows, so "
-        "the limits are too narrow. Name the parameters that differ between wells in varying."
-    ]
+        return None
+    ratio = (by_wells - by_experiments) / between / max((errors @ errors - by_wells) / within, 1e-300)
+    return math.sqrt(ratio) if special.fdtrc(between, within, ratio) < _UNLIKELY else None
 
 
-def _explained(errors: np.ndarray, slopes: np.ndarray, group: np.ndarray) -> tuple[float, int]:
-    """The sum of squares that a regression within each group explains, and its degrees of freedom."""
+def well_numbers(rows: pd.DataFrame) -> np.ndarray:
+    """For each row, a number from 0 that stands for its replicate within its experiment."""
+    keys = [name for name in ("experiment", "replicate") if name in rows]
+    return rows.groupby(keys, dropna=False, observed=True).ngroup().to_numpy()
+
+
+def _explained(errors: np.ndarray, jacobian: np.ndarray, group: np.ndarray) -> tuple[float, int]:
+    """The sum of squares that a regression within each group of rows explains, and its degrees of freedom."""
     squares, freedom = 0.0, 0
-    for own in (group == label for label in np.unique(group)):
-        steps, _, rank, _ = np.linalg.lstsq(slopes[own], errors[own], rcond=1e-8)
-        squares, freedom = squares + float(np.sum((slopes[own] @ steps) ** 2)), freedom + int(rank)
+    for label in np.unique(group):
+        own = group == label
+        coefficients, _, rank, _ = np.linalg.lstsq(jacobian[own], errors[own], rcond=_NO_EFFECT)
+        squares += float(np.sum((jacobian[own] @ coefficients) ** 2))
+        freedom += int(rank)
     return squares, freedom

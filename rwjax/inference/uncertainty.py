@@ -1,4 +1,4 @@
-"""Standard errors and bands from the Fisher information, and the threshold of a profile."""
+"""Standard errors and confidence bands from the Fisher information, and the threshold of a profile likelihood."""
 
 import math
 from typing import NamedTuple
@@ -15,12 +15,23 @@ from .space import Space
 
 # A combination of parameters is undetermined if its information is under this share of each one's own.
 _SINGULAR = 1e-9
+# A parameter is undetermined if its squared share of such combinations is over this: a share of 1%.
+_PART_OF_SINGULAR = 1e-4
+# A parameter has no effect if a unit of its search coordinate changes the data by under this many sd.
+_NO_EFFECT = 1e-9
+# A curve counts as never negative unless it is so by over this share of its size, which rounding cannot explain.
+_ROUNDING = 1e-9
+# Beyond this tail, one less it would round to 1, whose quantile is infinite.
+_LEAST_TAIL = 1e-15
 
 
 class Confidence(NamedTuple):
-    """For a level: the half-width in standard errors, the fall of a profile, and the factor on variances.
+    """How a confidence `level` becomes an interval. If the noise's sd is estimated, it is exact for a linear model.
 
-    Where the noise's sd is estimated they allow for that, and are exact for a linear model.
+    Attributes:
+        quantile: The half-width of the interval, in standard errors.
+        threshold: How far a profile log-likelihood has fallen at the ends of the interval.
+        inflation: The factor on variances, since maximum likelihood finds the sd of the noise too small.
     """
 
     level: float
@@ -30,23 +41,25 @@ class Confidence(NamedTuple):
 
 
 def with_known_noise(level: float) -> Confidence:
+    """The confidence of normal estimates, whose variance is known."""
     quantile = float(special.ndtri((1 + level) / 2))
     return Confidence(level, quantile, quantile**2 / 2, 1.0)
 
 
 def confidence(problem: Problem, level: float, best: Point | None = None) -> Confidence:
-    """Given the `best` point, correlated errors count as fewer independent ones."""
+    """The confidence of a problem's estimates. Given the `best` point, correlated errors count as fewer values."""
     if not problem.likelihood.noise.groups:
         return with_known_noise(level)
-    count: float = len(problem.rows)
+    values: float = len(problem.rows)
+    unknowns = len(problem.unknowns)
     if best is not None and problem.likelihood.correlation is not None:
-        # Independent errors of this number would make maximum likelihood understate the variances as much.
+        # From n independent values, maximum likelihood understates a variance by n / (n − unknowns). Solve for n.
         understated = _understatement(problem.likelihood, problem.likelihood.correlation, best)
-        fewer = len(problem.unknowns) * understated / max(understated - 1, 1e-9)
-        count = min(count, max(fewer, len(problem.unknowns) + 1))
-    spare = count - len(problem.unknowns)
-    quantile = float(special.stdtrit(spare, (1 + level) / 2))
-    return Confidence(level, quantile, count / 2 * math.log1p(quantile**2 / spare), count / spare)
+        independent = unknowns * understated / max(understated - 1, 1e-9)
+        values = min(values, max(independent, unknowns + 1))
+    freedom = values - unknowns
+    quantile = float(special.stdtrit(freedom, (1 + level) / 2))
+    return Confidence(level, quantile, values / 2 * math.log1p(quantile**2 / freedom), values / freedom)
 
 
 def _understatement(likelihood: Likelihood, correlation: Correlation, best: Point) -> float:
@@ -56,9 +69,11 @@ def _understatement(likelihood: Likelihood, correlation: Correlation, best: Poin
     for. The ratio is a geometric mean over the parameters, of the model linearised about the best point.
     """
     noise, mean = likelihood.noise, likelihood.reading(best.solution)
-    slopes = likelihood.reading(best.sensitivity) / noise.spread(mean, noise.sizes(best.sd))
-    basis = linalg.orth((slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)).T, 1e-6).T
-    rank, spare = len(basis), len(mean) - len(basis)
+    jacobian = likelihood.reading(best.sensitivity) / noise.spread(mean, noise.sizes(best.sd))
+    jacobian = jacobian / np.maximum(np.linalg.norm(jacobian, axis=1, keepdims=True), 1e-300)
+    # As rows, orthonormal changes of the prediction that the parameters can make.
+    basis = linalg.orth(jacobian.T, rcond=1e-6).T
+    rank, freedom = len(basis), len(mean) - len(basis)
 
     def regression(persistence: np.ndarray) -> tuple[float, float]:
         """The logarithms of the sum of squares that is left, and of the determinant of the information."""
@@ -66,61 +81,73 @@ def _understatement(likelihood: Likelihood, correlation: Correlation, best: Poin
         left = errors - columns @ np.linalg.lstsq(columns, errors)[0]
         return math.log(left @ left + 1e-300), float(np.linalg.slogdet(columns.T @ columns)[1])
 
-    def cost(persistence: np.ndarray) -> float:
-        squares, information = regression(persistence)
-        return spare * squares + information + float(correlation.log_determinant(persistence))
+    def restricted_deviance(persistence: np.ndarray) -> float:
+        log_squares, log_information = regression(persistence)
+        return freedom * log_squares + log_information + float(correlation.log_determinant(persistence))
 
     bounds = [(0, MOST_PERSISTENCE)] * len(best.persistence)
-    squares, information = regression(scipy.optimize.minimize(cost, best.persistence, bounds=bounds).x)
-    return math.exp(squares + (regression(best.persistence)[1] - information) / max(rank, 1)) / spare
+    restricted = scipy.optimize.minimize(restricted_deviance, best.persistence, bounds=bounds).x
+    log_squares, log_information = regression(restricted)
+    log_information_lost = regression(best.persistence)[1] - log_information
+    # The residuals are in units of the most likely sd, so their mean square is already the ratio of the variances.
+    return math.exp(log_squares + log_information_lost / max(rank, 1)) / freedom
 
 
 def covariance(space: Space, best: Point, inflation: float) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the parameters within the determined directions, and which parameters are undetermined."""
-    own, strengths, directions = _principal(best)
+    sizes, strengths, directions = _principal(best)
+    part_of_singular = (directions[:, strengths <= _SINGULAR] ** 2).sum(axis=1)
+    root = covariance_root(space, best)
+    return inflation * root @ root.T, np.isinf(sizes) | (part_of_singular > _PART_OF_SINGULAR)
+
+
+def covariance_root(space: Space, best: Point) -> np.ndarray:
+    """As columns, independent changes of the parameters, each one standard error long, that the data determine."""
+    sizes, strengths, directions = _principal(best)
     kept = strengths > _SINGULAR
-    undetermined = np.isinf(own) | ((directions[:, ~kept] ** 2).sum(axis=1) > 1e-4)
-    factor = (space.slopes(best.z) / own)[:, None] * directions[:, kept] / np.sqrt(strengths[kept])
-    return inflation * factor @ factor.T, undetermined
+    return (space.slopes(best.z) / sizes)[:, None] * directions[:, kept] / np.sqrt(strengths[kept])
 
 
 def shifts_from(changes: np.ndarray, likelihood: Likelihood, space: Space, best: Point) -> np.ndarray:
-    """By (change, parameter), how far some changes of the data would move the estimates, to first order."""
+    """By (change, parameter), how far some changes of the data, by (change, row), move the estimates to first order."""
     noise = likelihood.reading(best.solution), best.sd, best.persistence
-    slopes = likelihood.whitened(likelihood.reading(best.sensitivity), *noise)
-    return np.asarray(likelihood.whitened(changes, *noise) @ slopes.T @ covariance(space, best, 1.0)[0])
+    jacobian = likelihood.whitened(likelihood.reading(best.sensitivity), *noise).T
+    return np.asarray(likelihood.whitened(changes, *noise) @ jacobian @ covariance(space, best, 1.0)[0])
 
 
 def unseen_directions(space: Space, best: Point) -> np.ndarray:
     """As columns, the changes of the parameters that the information says nothing of."""
-    own, strengths, directions = _principal(best)
-    return (space.slopes(best.z) / np.where(np.isinf(own), 1, own))[:, None] * directions[:, strengths <= _SINGULAR]
+    sizes, strengths, directions = _principal(best)
+    return (space.slopes(best.z) / np.where(np.isinf(sizes), 1, sizes))[:, None] * directions[:, strengths <= _SINGULAR]
 
 
 class _Principal(NamedTuple):
-    """The root of each parameter's `own` information (∞ for none), and the eigenpairs of the whole in those units."""
+    """The eigenvalues and eigenvectors of the information, once it has been scaled to a diagonal of ones.
 
-    own: np.ndarray
+    `sizes` are the roots of the diagonal before that, and ∞ for a parameter without any effect.
+    """
+
+    sizes: np.ndarray
     strengths: np.ndarray
     directions: np.ndarray
 
 
 def _principal(best: Point) -> _Principal:
-    own = np.sqrt(best.information.diagonal())
-    own = np.where(own < 1e-9, np.inf, own)
-    strengths, directions = np.linalg.eigh(best.information / np.outer(own, own))
-    return _Principal(own, strengths, directions)
+    sizes = np.sqrt(best.information.diagonal())
+    sizes = np.where(sizes < _NO_EFFECT, np.inf, sizes)
+    strengths, directions = np.linalg.eigh(best.information / np.outer(sizes, sizes))
+    return _Principal(sizes, strengths, directions)
 
 
 def bands(
     noise: Noise, mean: np.ndarray, se: np.ndarray, size: float | np.ndarray, sure: Confidence
 ) -> dict[str, np.ndarray]:
-    """Pointwise limits for a curve with this standard error, and for a new measurement of it."""
+    """Pointwise intervals for a curve with this standard error, and for a new measurement with noise of this size."""
     spread = np.asarray(noise.spread(mean, size))
     # The noise's quantile about a shifted mean adds the two variances, and keeps counts whole and in range.
     shift = sure.quantile * (np.hypot(spread, se) - spread)
-    tail, floor = float(special.ndtr(-sure.quantile)), np.where(mean >= -1e-9 * np.abs(mean).max(), 0, -np.inf)
-    tail = max(tail, 1e-15)
+    tail = max(float(special.ndtr(-sure.quantile)), _LEAST_TAIL)
+    floor = np.where(mean >= -_ROUNDING * np.abs(mean).max(), 0, -np.inf)
     return {
         "curve": mean,
         "curve_lower": np.minimum(np.maximum(mean - sure.quantile * se, floor), mean),

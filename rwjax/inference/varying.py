@@ -24,7 +24,7 @@ from .kept import kept_in
 from .likelihood import Problem, problem_of
 from .regions import of_normal
 from .repeating import EquationSource
-from .report import describe, scores
+from .report import describe, information_criteria
 from .space import Space, space_of
 from .statement import SearchOptions, names_in
 
@@ -164,4 +164,4 @@ class Wells:
         """Laplace's approximation, which is exact where the wells' log-likelihoods are parabolas."""
         height = float(each["log_likelihood"]) + np.linalg.slogdet(covariance)[1] / 2 - cost
         count = len(self.together.unknowns) + len(self.names) + self.apart.of_noise
-        return scores(height, count, len(self.apart.rows))
+        return information_criteria(height, count, len(self.apart.rows))

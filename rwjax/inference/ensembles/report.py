@@ -11,7 +11,7 @@ from ..abc.repeating import ModelSource
 from ..fitted import Fitted
 from ..posterior import row_coordinates
 from ..regions import of_normal
-from ..report import STOPPED, Entries, describe, estimates, scores
+from ..report import STOPPED, Entries, describe, estimates, information_criteria
 from ..uncertainty import Confidence
 from .adequacy import Adequacy, adequacy
 from .assay import Assay
@@ -70,7 +70,7 @@ def report(
         **{name: ("observation", values) for name, values in by_row.items()},
         "sampling_se": ("parameter", np.where(np.isfinite(se), local.sampling_se, np.nan)),
         "fitted_slope": (("parameter", "observation"), slopes.T),
-        **scores(-cost, count, len(gap)),
+        **information_criteria(-cost, count, len(gap)),
         "converged": status == "converged",
         "p_value": test.p_value,
     }

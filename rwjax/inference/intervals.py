@@ -1,0 +1,96 @@
+"""From the maximum of a table's likelihood to the confidence intervals of its parameters.
+
+They come from the profile likelihood, or from the standard errors. Two things can make them wider than the likelihood
+alone does: the noise of a start that the data give, and wells that were pooled although they disagree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .maximum import best_of, profiled
+from .objective import Objective
+from .pooled_wells import between_wells
+from .profiles import Side
+from .regions import Region, of_likelihood, of_normal
+from .residuals import disagreement
+from .scoring import Outcome
+from .space import Space
+from .start_noise import StartNoise, start_noise
+from .uncertainty import Confidence, confidence, covariance
+
+
+class Intervals(NamedTuple):
+    """How sure the estimates are.
+
+    Attributes:
+        covariance: That of the estimates, without what the noise `of_start` adds.
+        undetermined: Whether the information says nothing of each parameter.
+        sides: The two halves of each parameter's profile likelihood, if those were wanted.
+        region: The joint confidence region, for predictions.
+        between_wells: If the wells disagree, the (parameter, 2) ends of the intervals that their scatter gives.
+    """
+
+    sure: Confidence
+    covariance: np.ndarray
+    undetermined: np.ndarray
+    of_start: StartNoise | None
+    sides: list[tuple[Side, Side]]
+    region: Region | None
+    between_wells: np.ndarray | None = None
+
+    @property
+    def whole_covariance(self) -> np.ndarray:
+        return self.covariance if self.of_start is None else self.covariance + self.of_start.covariance
+
+
+def intervals_of(
+    objective: Objective, outcomes: list[Outcome], level: float, noisy_start: bool, profiles: bool, iterations: int
+) -> Intervals:
+    """Those about the best of the searches' `outcomes`, which is replaced if a profile meets a better fit."""
+    space, best = objective.space, best_of(outcomes).point
+    sure = confidence(objective.problem, level, best)
+    of_start = start_noise(objective, best, sure.inflation) if noisy_start else None
+    widening = np.ones(len(best.z))
+    if of_start is not None:
+        variances = covariance(space, best, sure.inflation)[0].diagonal()
+        widening += _ratio(of_start.covariance.diagonal(), variances)
+    sides = profiled(objective, outcomes, sure.threshold, widening, iterations) if profiles else []
+
+    best = best_of(outcomes).point
+    spread, undetermined = covariance(space, best, sure.inflation)
+    found = Intervals(sure, spread, undetermined, of_start, sides, of_likelihood(objective, best, sure))
+    if disagreement(objective.problem, best) is None:
+        return found
+    added, quantiles = between_wells(objective, best, sure, found.whole_covariance)
+    return _widened(found, space, best.z, added, quantiles)
+
+
+def _widened(found: Intervals, space: Space, z: np.ndarray, added: np.ndarray, quantiles: np.ndarray) -> Intervals:
+    """The intervals about the coordinates z, with more covariance and with these quantiles of Student's t.
+
+    They may now span a factor of ten, so they are widened on the scale of the search, which keeps a rate above 0.
+    """
+    slopes = space.slopes(z)
+    half_width_before = found.sure.quantile * np.sqrt(found.whole_covariance.diagonal())
+    half_width = quantiles * np.sqrt((found.whole_covariance + added).diagonal())
+    factors = np.maximum(_ratio(half_width, half_width_before), 1)
+    sides = [
+        (down.stretched(space, k, factors[k]), up.stretched(space, k, factors[k]))
+        for k, (down, up) in enumerate(found.sides)
+    ]
+    reach = np.where(found.undetermined, np.inf, half_width / slopes)
+    lower = np.where(z - reach > space.low, space.bounded(np.maximum(z - reach, space.low)), space.lower)
+    upper = np.where(z + reach < space.high, space.bounded(np.minimum(z + reach, space.high)), space.upper)
+
+    # A curve or a prediction depends on all the parameters, so it takes the widest quantile.
+    sure, spread = found.sure._replace(quantile=float(quantiles.max())), found.covariance + added
+    region = None
+    if not found.undetermined.any():
+        region = of_normal(z, spread / np.outer(slopes, slopes), (space.low, space.high), sure.quantile, space)
+    return Intervals(sure, spread, found.undetermined, found.of_start, sides, region, np.stack([lower, upper], 1))
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """The quotient, and 0 where `below` is 0, as for a parameter without any effect."""
+    return np.divide(above, below, out=np.zeros_like(below), where=below > 0)
