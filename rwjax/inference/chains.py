@@ -24,13 +24,15 @@ from .reading import ArrayT
 
 # Draws for each call to the device, between which the bar moves and the user can interrupt.
 _STRIDE = 10
+# A draw takes at most 2⁸ solves. The posterior is nearly a unit Gaussian here, so more would mean that it is stuck.
 _DEEPEST_TREE = 8
 
 
 class Target(eqx.Module):
-    """The posterior at a position w, whose scores are `centre` + `root` @ w. It is then nearly a unit Gaussian.
+    """The posterior at a position w, in which it is nearly a unit Gaussian.
 
-    `tables` has the values of each prior at `SCORES`: those of the free parameters, and then of the noise.
+    The normal scores of the priors are `centre` + `root` @ w. `tables` has the values of each prior at `SCORES`, which
+    turn those into the numbers that the likelihood takes: the free parameters, and then those of the noise.
     """
 
     likelihood: Joint
@@ -59,11 +61,12 @@ class Chain(NamedTuple):
 
 
 class Draws(NamedTuple, Generic[ArrayT]):
-    """By chain and draw. `means` has the prediction of each row."""
+    """By chain and draw. `values` are the unknowns of the likelihood, and `means` its prediction of each row."""
 
     scores: ArrayT
     diverging: ArrayT
     energy: ArrayT
+    values: ArrayT
     means: ArrayT
 
 
@@ -89,8 +92,8 @@ def _advance(target: Target, keys: Values, chain: Chain) -> tuple[Chain, Draws[A
         def draw(state: HMCState, key: Values) -> tuple[HMCState, Draws[Array]]:
             state, about = sampler.step(_typed(key), state)
             scores = target.scores(state.position)
-            values = target.numbers(scores)[: target.likelihood.count]
-            return state, Draws(scores, about.is_divergent, about.energy, target.likelihood.predict(values))
+            values, _ = target.likelihood.values_in(target.numbers(scores))
+            return state, Draws(scores, about.is_divergent, about.energy, values, target.likelihood.predict(values))
 
         state, draws = jax.lax.scan(draw, chain.state, keys)
         return chain._replace(state=state), draws

@@ -73,11 +73,13 @@ class Correlation(eqx.Module):
 
     def correlated(self, errors: np.ndarray, lengths: Mapping[str, float]) -> np.ndarray:
         """Undo `whitened`: from independent errors to ones that are correlated over these lengths, by axis."""
-        rows = np.arange(len(errors))
-        for axis, along in reversed(list(zip(self.axes, self.neighbours, strict=True))):
-            carried = along.carried(np.exp(-along.usual / lengths[axis]) if lengths[axis] else np.zeros(()))
+        rows = np.arange(errors.shape[-1])
+        for along, persistence in reversed(list(zip(self.neighbours, self.persistence_over(lengths), strict=True))):
+            carried = along.carried(persistence)
             before = sparse.csc_array((carried, (rows, along.previous)), (len(rows), len(rows)))
-            errors = spsolve(sparse.eye_array(len(rows), format="csc") - before, errors * (1 - carried**2) ** 0.5)
+            # Each error is its fresh part, plus what is carried from the one before.
+            fresh = errors * (1 - carried**2) ** 0.5
+            errors = spsolve(sparse.eye_array(len(rows), format="csc") - before, fresh.T).T.reshape(errors.shape)
         return errors
 
     def log_determinant(self, persistence: Values) -> Values:
@@ -90,6 +92,11 @@ class Correlation(eqx.Module):
         """Undo `lengths`. A length is at least a hundredth of the usual distance, so that the slope is finite."""
         usual = jnp.stack([along.usual for along in self.neighbours])
         return jnp.exp(-usual / jnp.maximum(lengths, usual / 100))
+
+    def persistence_over(self, lengths: Mapping[str, float]) -> np.ndarray:
+        """Undo `lengths` exactly, for lengths by axis that are not traced. A length of 0 leaves errors independent."""
+        pairs = zip(self.axes, self.neighbours, strict=True)
+        return np.array([np.exp(-along.usual / lengths[axis]) if lengths[axis] else 0.0 for axis, along in pairs])
 
     def lengths(self, persistence: np.ndarray) -> dict[str, float]:
         """By axis, the distance over which the correlation falls by a factor of e."""

@@ -17,7 +17,7 @@ from ..core.functions import as_of_now
 from ..core.parameters import is_traced
 from ..core.types import Numeric
 from .likelihood import Likelihood, problem_of
-from .statement import ByExperiment, Statement, Table, refuse_fits_own
+from .statement import ByExperiment, Statement, Table, without_unsuited
 
 Pair = tuple[jax.Array, jax.Array]
 Function = Callable[[jax.Array], jax.Array]
@@ -40,6 +40,7 @@ def log_likelihood(
     width: float | None = None,
     quantity: str | None = None,
     separate: str | Sequence[str] = (),
+    correlated: str | Sequence[str] | None = None,
     differentiate: str = "reverse",
     **options: object,
 ) -> LogLikelihood:
@@ -62,6 +63,8 @@ def log_likelihood(
             and without one the value is read at x.
         quantity: The result that the values measure. By default the data's columns decide, as for `fit`.
         separate: Free parameters that have their own value in each experiment.
+        correlated: "time", "x" or "both", as for `fit`. The function takes the most likely lengths, which its `hessian`
+            holds fixed.
         differentiate: How the gradient is found: "reverse" suits many parameters, and "forward" a few.
         **options: Those of [`solve`][rwjax.solve]. A PDE's grid is chosen from the data and not checked; `cells`
             or `refine` sets it.
@@ -79,8 +82,8 @@ def log_likelihood(
         >>> print(f"{f({'growth_rate': 0.3}):.0f} {f([0.4]):.0f}")
         -50 -19
     """
-    refuse_fits_own("log_likelihood", options)
-    statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate, width)
+    options = dict(without_unsuited("log_likelihood", options))
+    statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate, width, correlated)
     with jax.enable_x64(True):
         problem = problem_of(equation, statement, options, differentiate)
     if problem.notes:

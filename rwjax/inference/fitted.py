@@ -23,12 +23,23 @@ class Source(Protocol):
         """The statement with the data of a new experiment, at these values of the unknowns."""
 
 
+@dataclass(frozen=True)
+class WellsSource:
+    """New data from wells that differ. `draw` gives the unknowns of new wells, which the source `of_wells` takes."""
+
+    of_wells: Source
+    draw: Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+    def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
+        return self.of_wells.repeated(statement, self.draw(values, random), random)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(Kept):
     """Each experiment's setup, with the confidence `region` of a fit or the `draws` (draw, unknown) of a posterior.
 
-    `sure` says how an equation's errors were widened, `nudges` stand for the noise of the starts, and
-    `notes` are warnings that hold for any prediction.
+    Both take a measured start as exact, and the `nudges` stand for its noise. `sure` says how an equation's standard
+    errors became intervals, and `notes` are warnings that hold for any prediction.
     """
 
     setups: list[Setup]

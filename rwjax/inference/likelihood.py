@@ -18,10 +18,10 @@ from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
 from ..core.alternatives import form
 from ..core.compiling import bounded_jit
-from ..core.errors import InputError, choice, unknown
+from ..core.errors import InputError, unknown
 from ..core.parameters import Range
 from ..core.types import Keywords, Values
-from .cases import Case, cases_of, wells_of
+from .cases import Case, cases_of
 from .correlation import Correlation, axes_named, correlation_for
 from .data import observations
 from .experiments import Bound, Curve, Experiment, Setup, bind
@@ -34,7 +34,6 @@ from .statement import (
     Item,
     Statement,
     each_of,
-    names_in,
     parameter_names,
 )
 from .zooming import least
@@ -264,17 +263,13 @@ def problem_of(
             "An equation is fitted to one table of one quantity, to which only fit and fit_mcmc can add tracks and "
             "exit times. For several, fit the stochastic model."
         )
-    free, separate = statement.free_names(first), names_in("separate", statement.separate)
+    free = statement.free_names(first)
     kind = noise_named("gaussian" if statement.noise is None else statement.noise)
     check_sizes(kind, sd=statement.sd, trials=statement.trials)
     if (axes := axes_named(statement.correlated)) and not issubclass(kind, Gaussian):
         raise InputError(f"correlated is for Gaussian or log-normal noise, not {kind.name}. Change one of the two.")
     frame, quantity = observations(statement.data, statement.quantity, parameter_names(equation))
     cases = cases_of("equation", equation, statement, {quantity: frame})
-    if varying := names_in("varying", statement.varying):
-        for name in varying:
-            choice("free parameter in varying", name, free)
-        cases, separate = [well for case in cases for well in wells_of(case, quantity)], (*separate, *varying)
     experiments = _bound(cases, frame, quantity, free, options, fineness=1)
     labels = [bound.label for bound in experiments]
     each = [bound.experiment for bound in experiments]
@@ -283,7 +278,7 @@ def problem_of(
             label: [Unknown(name, name, valid=own.valid(name), guess=float(own.parameters()[name])) for name in free]
             for label, own in zip(labels, each, strict=True)
         },
-        separate,
+        statement.separate_names(),
     )
     rows = pd.concat([bound.rows for bound in experiments])
     stacks, noise = _stacks(experiments, positions), noise_for(kind, rows)

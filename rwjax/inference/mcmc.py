@@ -2,34 +2,36 @@
 
 import functools
 import importlib.util
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
+from scipy import linalg
 
 from ..continuum.equation import Equation
 from ..core.errors import InputError, confidence_level, whole_number
 from ..core.memory import require_memory
 from ..core.types import Keywords
-from .experiments import Setup
-from .fitted import Fitted, Recipe
-from .individual_fit import agents_of, attributes_of, split_individuals, with_checks, with_individuals
-from .individuals import Individuals
-from .joint import LOCATION_SD, NOISE_SD, Joint, Nuisance, nuisances
-from .likelihood import Problem, Unknown, problem_of
-from .maximum import best_of, maximise, search
-from .objective import AgentsObjective, Point
+from .fitted import Fitted, Recipe, Source
+from .hierarchy import WELL_SD, Hierarchy, WellSampler
+from .individual_fit import attributes_of, with_checks
+from .joint import DEVIATE, LOCATION_SD, NOISE_SD, Beginning, Joint, Nuisance, beginning_with_wells, nuisances
+from .likelihood import Problem, Unknown
+from .peak import FURTHEST_SCORE, Peak, peak_of, with_start_noise
 from .posterior import PREDICTIONS, Predicted, posterior, prior_warnings, with_warnings
 from .priors import Prior, Priors, priors_of, values_at
 from .repeating import EquationSource, measured
-from .space import Space, space_of
-from .statement import ByExperiment, Data, Statement, refuse_fits_own
+from .report import about_start
+from .residuals import faults_of
+from .start_noise import Nudge
+from .statement import ByExperiment, Data, Statement
 from .units import in_units
+from .varying import nested, start_caveats
 
-# The search for a place to begin stays within this many standard deviations of each prior's median.
-_SEARCH, _ITERATIONS = 5.0, 100
+# The usual signs that chains have not mixed: an R-hat above the first, or fewer independent draws than the second.
+_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 # For each parameter in each step of a chain: its key, its position and the copies of that in the result.
 _STEP_BYTES = 48
 
@@ -51,7 +53,9 @@ def fit_mcmc(
     width: float | None = None,
     quantity: str | None = None,
     separate: str | Sequence[str] = (),
+    varying: str | Sequence[str] = (),
     correlated: str | Sequence[str] | None = None,
+    noisy_start: bool = False,
     location_sd: float | None = None,
     level: float = 0.95,
     seed: int = 0,
@@ -83,7 +87,11 @@ def fit_mcmc(
             and without one the value is read at x.
         quantity: The result that the values measure. By default the data's columns decide, as for `fit`.
         separate: Free parameters that have their own value in each experiment.
+        varying: Free parameters that differ between replicates, as for `fit`. Each well's value is sampled too, and so
+            is their sd, "well_sd". For what cannot be negative that is the sd of the logarithm, and its default prior
+            is exponential with a mean of 1. For the rest the mean is the size of the guess, or a quarter of the range.
         correlated: "time", "x" or "both", as for `fit`. The lengths are sampled too.
+        noisy_start: If the earliest data give the start: whether to spread the draws for their noise, as `fit` does.
         location_sd: For tracks: the standard deviation of the error of a point. By default it is sampled too.
         level: The probability within the credible limits, between 0 and 1.
         seed: That of the chains.
@@ -94,7 +102,8 @@ def fit_mcmc(
         A Dataset like that of `fit_abc`, with r_hat by `parameter`; diverging and energy by `chain` and `draw`; and,
             for a table alone with independent errors, each draw's pointwise_log_likelihood by `observation`. Each
             number of the noise that was sampled has its median, such as noise_sd, and its draws, such as
-            noise_sd_sample. Tracks and exit times add what they do for `fit`, at the posterior's median.
+            noise_sd_sample. Tracks and exit times add what they do for `fit`, at the posterior's median. `varying`
+            adds spread, well_estimate and well_se, as it does for `fit`, and well_sd with well_sd_sample.
 
     Examples:
         >>> import pandas as pd
@@ -107,104 +116,136 @@ def fit_mcmc(
     if importlib.util.find_spec("blackjax") is None:
         raise InputError('MCMC needs BlackJAX. Install the extra that has it: pip install "rwjax[bayes]".')
     level = confidence_level(level)
-    lengths = whole_number("chains", chains, 1), whole_number("warmup", warmup, 20), whole_number("draws", draws, 10)
-    refuse_fits_own("fit_mcmc", options)
-    # Gaussian noise is the default, and no statement about tracks or exit times.
-    stated = None if noise == "gaussian" else noise
-    statement = Statement(
-        data, free, start, stated, sd, trials, scale, quantity, separate, width, correlated, location_sd=location_sd
+    length = _Length(
+        whole_number("chains", chains, 1), whole_number("warmup", warmup, 20), whole_number("draws", draws, 10)
     )
-    sampled = functools.partial(_sampled, equation, priors, lengths, level, options)
+    statement = Statement(
+        data,
+        free,
+        start=start,
+        # Gaussian noise is the default, and says nothing of tracks or exit times.
+        noise=None if noise == "gaussian" else noise,
+        sd=sd,
+        trials=trials,
+        scale=scale,
+        quantity=quantity,
+        separate=separate,
+        width=width,
+        correlated=correlated,
+        noisy_start=noisy_start,
+        varying=varying,
+        location_sd=location_sd,
+    )
+    sampled = functools.partial(_sampled, equation, priors, length, level, options)
     result, notes = sampled(statement, whole_number("seed", seed), progress)
     Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed, False)[0]).keep_in(result)
     return with_warnings(in_units(result, equation, data, scale), notes)
 
 
-class _Peak(NamedTuple):
-    """An equation bound to its data, with the best fit. There is no `problem` without a table."""
+class _Length(NamedTuple):
+    """How much to sample."""
 
-    problem: Problem | None
-    individuals: Sequence[Individuals]
-    unknowns: list[Unknown]
-    setups: list[Setup]
-    space: Space
-    best: Point
-    notes: list[str]
+    chains: int
+    warmup: int
+    draws: int
 
 
-def _peak(equation: ByExperiment[Equation], statement: Statement, priors: Priors | None, options: Keywords) -> _Peak:
-    tables, counts = split_individuals(statement)
-    if counts is None:
-        unknowns, setups, parts, assumed = agents_of(equation, tables, statement, options)
-        space, guess = _space(unknowns, priors)
-        best = best_of(search(AgentsObjective(parts, space), guess[None], _ITERATIONS)).point
-        return _Peak(None, parts, unknowns, setups, space, best, assumed)
-    problem, assumed = with_individuals(problem_of(equation, counts, options, "forward"), tables)
-    space, guess = _space(problem.unknowns, priors)
-    objective, outcomes, notes = maximise(problem, space, guess[None], _ITERATIONS, inflation=1.0)
-    problem, likelihood = objective.problem, objective.problem.likelihood
-    solved = problem._replace(likelihood=likelihood.using(likelihood.stepping.using(objective.last_method)))
-    notes += problem.notes + assumed
-    return _Peak(solved, problem.individuals, problem.unknowns, problem.setups, space, best_of(outcomes).point, notes)
+class _Posterior:
+    """What is sampled: the `joint` likelihood, the `priors` of all its numbers, and where the chains begin.
 
+    The first `count` numbers are the free parameters of the experiments in `setups`, and the rest are `nuisances`.
+    """
 
-def _space(unknowns: list[Unknown], given: Priors | None) -> tuple[Space, np.ndarray]:
-    """The space in which the best fit is sought, and the guess in it."""
-    if isinstance(given, Mapping):
-        names = {name for item in unknowns for name in (item.name, item.label)}
-        given = {name: prior for name, prior in given.items() if name in names}
-    bounds = {prior.label: prior.value(np.array([-_SEARCH, _SEARCH])).tolist() for prior in priors_of(unknowns, given)}
-    space = space_of(unknowns, bounds, None)
-    return space, space.coordinates(np.array([item.guess for item in unknowns]))
+    def __init__(self, peak: Peak, given: Priors | None) -> None:
+        problem, unknowns, wells = peak.problem, peak.unknowns, None
+        self.peak, self.setups, self.caveats = peak, peak.setups, list[str]()
+        self.hierarchy: Hierarchy | None = None
+        of_noise = nuisances(problem, peak.individuals, peak.best, peak.values)
+        self.beginning = Beginning(peak.values, peak.information, of_noise)
+        if problem is not None and problem.statement.varying:
+            together, nesting = nested(problem)
+            unknowns, self.setups, self.caveats = together.unknowns, together.setups, start_caveats(together)
+            self.hierarchy = Hierarchy(nesting, unknowns)
+            wells = WellSampler.of(self.hierarchy, peak.values, peak.information.diagonal())
+            self.beginning = beginning_with_wells(self.hierarchy, wells, self.beginning)
+        self.count, self.priors = len(unknowns), _priors(unknowns, self.beginning.nuisances, given)
+        table = None if problem is None else problem.likelihood
+        self.joint = Joint.of(table, peak.individuals, wells, self.count, len(self.priors))
+
+    def named(self, name: str) -> np.ndarray:
+        """The positions among all the numbers of the nuisances that have this name."""
+        return self.count + np.flatnonzero([own.unknown.name == name for own in self.beginning.nuisances])
 
 
 def _sampled(
     equation: ByExperiment[Equation],
     priors: Priors | None,
-    lengths: tuple[int, int, int],
+    length: _Length,
     level: float,
     options: Keywords,
     statement: Statement,
     seed: int,
     progress: bool | None,
 ) -> tuple[xr.Dataset, list[str]]:
-    """The posterior and the warnings about it. `lengths` are the numbers of chains, warmup draws and draws."""
+    """The posterior and the warnings about it. `options` are those of `solve`."""
     from .chains import Target, diagnose, run_chains
 
     random = np.random.default_rng(seed)
     with jax.enable_x64(True):
-        problem, individuals, unknowns, setups, space, best, notes = _peak(equation, statement, priors, options)
-        of_noise = nuisances(problem, individuals, best, space.bounded(best.z))
-        count, every, steps = len(unknowns), _priors(unknowns, of_noise, priors), lengths[0] * sum(lengths[1:])
+        peak = peak_of(equation, statement, priors, options)
+        sampled = _Posterior(peak, priors)
+        count, every, steps = sampled.count, sampled.priors, length.chains * (length.warmup + length.draws)
         require_memory(_STEP_BYTES * len(every) * steps, f"Keeping {steps:,} draws", "Lower chains, warmup or draws.")
-        joint = Joint.of(None if problem is None else problem.likelihood, individuals, count, len(every))
-        target = Target(joint, np.stack([prior.values for prior in every]), *_laplace(every, space, best, of_noise))
-        found = run_chains(target, *lengths, random, progress)
+        tables = np.stack([prior.values for prior in every])
+        found = run_chains(
+            Target(sampled.joint, tables, *_laplace(every, sampled.beginning)), *length, random, progress
+        )
         r_hat, effective = diagnose(found.scores)
+        scores, nudges = found.scores[..., :count], list[Nudge]()
+        if statement.noisy_start:
+            scores, nudges = with_start_noise(peak, every[:count], scores)
+        faults = [] if peak.problem is None else faults_of(peak.problem, peak.best)
 
-    numbers, scores = values_at(every, found.scores), found.scores[..., :count]
-    predicted = None if problem is None else _predicted(problem, joint, found.means, numbers, random)
+    problem, numbers = peak.problem, values_at(every, found.scores)
+    predicted = None if problem is None else _predicted(problem, sampled.joint, found.means, numbers, random)
     result = posterior(every[:count], scores, predicted, level)
     result = result.assign(r_hat=("parameter", r_hat[:count]), effective_size=("parameter", effective[:count]))
     result = result.assign(diverging=(("chain", "draw"), found.diverging), energy=(("chain", "draw"), found.energy))
     result.attrs |= {"method": "mcmc", "seed": seed}
+    result, source = _with_table(result, sampled, numbers, found.means)
+    result, of_individuals = with_checks(result, peak.individuals)
+    result = _with_noise(result, sampled, numbers)
+    if (hierarchy := sampled.hierarchy) is not None:
+        sds, wells = numbers[..., sampled.named(WELL_SD)], found.values.reshape(-1, len(peak.unknowns))
+        by_well = hierarchy.nesting.by_well(peak.setups, well_estimate=np.median(wells, 0), well_se=wells.std(0))
+        result = hierarchy.described(result, sds).assign(by_well)
+        source = hierarchy.source(source, result)
+    draws = numbers[..., :count].reshape(-1, count)
+    Fitted(sampled.setups, source, draws=draws, nudges=nudges, notes=sampled.caveats).keep_in(result)
+    of_chains = prior_warnings(every[:count], scores) + _mixing(r_hat, effective, found.diverging)
+    return result, [*peak.notes, *of_chains, *faults, *of_individuals]
+
+
+def _with_table(
+    result: xr.Dataset, sampled: _Posterior, numbers: np.ndarray, means: np.ndarray
+) -> tuple[xr.Dataset, Source]:
+    """A result with what it says of the noise of any table, and the source of new data with the median noise.
+
+    `numbers` are all that were sampled and `means` the predictions of the rows, both by (chain, draw, ...).
+    """
+    problem, individuals = sampled.peak.problem, sampled.peak.individuals
     if problem is None:
-        result.attrs |= attributes_of(individuals)
-        source = EquationSource(None, individuals=individuals)
-    else:
-        noise, (sds, ranges) = problem.likelihood.noise, joint.noise_in(numbers)
-        result.attrs["noise"] = noise.name
-        if problem.likelihood.correlation is None and not individuals:
-            result["pointwise_log_likelihood"] = (("chain", "draw", "observation"), noise.pointwise(found.means, sds))
-        usual = _by_axis(problem, np.median(ranges, axis=(0, 1)))
-        source = EquationSource(problem, np.median(sds, axis=(0, 1)), usual, individuals)
-    result, faults = with_checks(result, individuals)
-    result = _with_noise(result, problem, of_noise, numbers[..., count:])
-    notes += prior_warnings(every[:count], scores) + _mixing(r_hat, effective, found.diverging) + faults
-    return Fitted(setups, source, draws=result["sample"].values.reshape(-1, count)).keep_in(result), notes
+        return result.assign_attrs(attributes_of(individuals)), EquationSource(None, individuals=individuals)
+    noise, (sds, _) = problem.likelihood.noise, sampled.joint.noise_in(numbers)
+    result = result.assign_attrs(noise=noise.name, **about_start(problem))
+    if problem.likelihood.correlation is None and not individuals and not problem.statement.noisy_start:
+        result["pointwise_log_likelihood"] = (("chain", "draw", "observation"), noise.pointwise(means, sds))
+    usual_sds, usual_lengths = sampled.joint.noise_in(np.median(numbers, axis=(0, 1)))
+    return result, EquationSource(problem, usual_sds, _by_axis(problem, usual_lengths), individuals)
 
 
 def _by_axis(problem: Problem, lengths: np.ndarray) -> dict[str, float]:
+    """Some lengths of correlation, by the name of their axis."""
     correlation = problem.likelihood.correlation
     return dict(zip(correlation.axes if correlation else (), lengths.tolist(), strict=True))
 
@@ -225,13 +266,13 @@ def _predicted(
     return Predicted(problem.rows.assign(quantity=problem.likelihood.quantity), np.asarray(noise.expected(means)), new)
 
 
-def _with_noise(
-    result: xr.Dataset, problem: Problem | None, of_noise: Sequence[Nuisance], draws: np.ndarray
-) -> xr.Dataset:
-    """A result with the draws and the median of each number of the noise."""
-    names = np.array([own.unknown.name for own in of_noise])
-    for name in dict.fromkeys(names.tolist()):
-        own = draws[..., names == name]
+def _with_noise(result: xr.Dataset, sampled: _Posterior, numbers: np.ndarray) -> xr.Dataset:
+    """A result with the draws and the median of each number of the noise, among all `numbers` by (chain, draw, ...)."""
+    problem = sampled.peak.problem
+    for name in dict.fromkeys(own.unknown.name for own in sampled.beginning.nuisances):
+        if name in (WELL_SD, DEVIATE):
+            continue
+        own = numbers[..., sampled.named(name)]
         if own.shape[-1] == 1:
             drawn = xr.DataArray(own[..., 0], dims=("chain", "draw"))
         elif name == NOISE_SD and problem is not None:
@@ -243,8 +284,9 @@ def _with_noise(
 
 
 def _mixing(r_hat: np.ndarray, effective: np.ndarray, diverging: np.ndarray) -> list[str]:
+    """A warning for chains that disagree or are worth few independent draws, and one for any draws that diverged."""
     notes = []
-    if not r_hat.max() < 1.05 or effective.min() < 100:
+    if not r_hat.max() < _MOST_R_HAT or effective.min() < _FEWEST_EFFECTIVE:
         notes.append(
             f"The chains have not mixed: R-hat reaches {r_hat.max():.3g}, and the effective size falls to "
             f"{effective.min():.0f}. Raise draws and warmup, or fix a parameter that trades against another."
@@ -258,7 +300,7 @@ def _mixing(r_hat: np.ndarray, effective: np.ndarray, diverging: np.ndarray) -> 
 
 
 def _priors(unknowns: list[Unknown], of_noise: Sequence[Nuisance], given: Priors | None) -> list[Prior]:
-    """Those of the free parameters, and then of the noise."""
+    """The priors of the free parameters, and then of the nuisances."""
     for name in {own.unknown.name for own in of_noise} & {item.name for item in unknowns}:
         remedy = "Rename it, or give sd." if name == NOISE_SD else "Rename it."
         raise InputError(f"A free parameter is named {name!r}, as a number of the noise is. {remedy}")
@@ -267,15 +309,16 @@ def _priors(unknowns: list[Unknown], of_noise: Sequence[Nuisance], given: Priors
     return priors_of([*unknowns, *(own.unknown for own in of_noise)], given, usual)
 
 
-def _laplace(
-    priors: Sequence[Prior], space: Space, best: Point, of_noise: Sequence[Nuisance]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and a root of the covariance of a Gaussian near the posterior, in scores."""
-    values, count = np.r_[space.bounded(best.z), [own.unknown.guess for own in of_noise]], len(best.z)
-    centre = np.clip([prior.score(value) for prior, value in zip(priors, values, strict=True)], -_SEARCH, _SEARCH)
-    information = np.diag(np.r_[np.zeros(count), [own.information for own in of_noise]])
-    information[:count, :count] = best.information / np.outer(space.slopes(best.z), space.slopes(best.z))
+def _laplace(priors: Sequence[Prior], beginning: Beginning) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and a root of the covariance of a Gaussian near the posterior, in the normal scores of the priors.
+
+    There each prior is a unit Gaussian about 0, and the likelihood is taken as a Gaussian about its maximum.
+    """
+    values = np.r_[beginning.values, [own.unknown.guess for own in beginning.nuisances]]
+    scores = [prior.score(value) for prior, value in zip(priors, values, strict=True)]
+    centre = np.clip(scores, -FURTHEST_SCORE, FURTHEST_SCORE)
     slopes = np.array([prior.slope(score) for prior, score in zip(priors, centre, strict=True)])
+    information = linalg.block_diag(beginning.information, *(own.information for own in beginning.nuisances))
     information *= np.outer(slopes, slopes)
     covariance = np.linalg.inv(information + np.eye(len(priors)))
     return covariance @ information @ centre, np.linalg.cholesky((covariance + covariance.T) / 2)

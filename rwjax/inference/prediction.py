@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,7 +19,6 @@ from .extremes import Extremes, extremes
 from .fitted import Fitted
 from .kept import kept_in
 from .posterior import with_warnings
-from .regions import Region
 from .start_noise import added_variance
 
 _ABOUT = {"estimate": "predicted value", "lower": "lower limit", "upper": "upper limit"}
@@ -178,26 +178,44 @@ def _arguments_of(function: Callable[..., ArrayLike]) -> int:
 
 
 def _limits(fitted: Fitted, call: _Call, level: float) -> Extremes:
+    """The estimate and the ends of the interval of each entry of the function, for a fit or for a posterior."""
+    own = call.setup.positions
     if (region := fitted.region) is not None:
-        found = extremes(region, lambda z: call(region.values(z)), call.setup.positions)
-        return _with_start_noise(found, fitted, region, call, level) if fitted.nudges else found
-    assert fitted.draws is not None
-    drawn = [call(values) for values in fitted.draws[:: -(-len(fitted.draws) // _DRAWS)]]
-    shares: Sequence[float] = 0.5, (1 - level) / 2, (1 + level) / 2
-    # Interpolating between draws would turn an infinite one into NaN.
-    median, lower, upper = np.quantile(drawn, shares, axis=0, method="inverted_cdf")
-    return Extremes(median, lower, upper, settled=True, slopes=np.zeros(0))
+        found = extremes(region, lambda z: call(region.values(z)), own)
+        values, slopes = region.values(region.centre), found.slopes / region.slopes[own]
+    else:
+        assert fitted.draws is not None
+        draws = fitted.draws[:: math.ceil(len(fitted.draws) / _DRAWS)]
+        drawn = np.array([call(values) for values in draws])
+        shares: Sequence[float] = 0.5, (1 - level) / 2, (1 + level) / 2
+        # Interpolating between draws would turn an infinite one into NaN.
+        median, lower, upper = np.quantile(drawn, shares, axis=0, method="inverted_cdf")
+        found = Extremes(median, lower, upper, settled=True, slopes=np.zeros(0))
+        values, slopes = np.median(draws, axis=0), _regression(draws[:, own], drawn)
+    return _with_start_noise(found, fitted, call, values, slopes, level) if fitted.nudges else found
 
 
-def _with_start_noise(found: Extremes, fitted: Fitted, region: Region, call: _Call, level: float) -> Extremes:
-    """Limits that are widened in quadrature by what the noise of the starts does to the estimates and the function."""
-    values, own = region.values(region.centre), call.setup.positions
-    slopes = found.slopes / region.slopes[own]
+def _regression(draws: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """By (entry, parameter), the slopes of a function's values on the draws, and 0 for an entry that is not finite."""
+    centred = draws - draws.mean(axis=0)
+    sds = np.maximum(centred.std(axis=0), 1e-300)
+    return np.linalg.lstsq(centred / sds, np.where(np.isfinite(drawn).all(axis=0), drawn, 0))[0].T / sds
+
+
+def _with_start_noise(
+    found: Extremes, fitted: Fitted, call: _Call, values: np.ndarray, slopes: np.ndarray, level: float
+) -> Extremes:
+    """Intervals that are widened in quadrature by what the noise of the starts does to the estimates and the function.
+
+    `slopes` are the function's by (entry, parameter), at the estimated `values`.
+    """
+    own, centre = call.setup.positions, call(values)
     by_start, by_later = [], []
     with np.errstate(invalid="ignore"):
         for nudge in fitted.nudges:
-            is_own = fitted.setups[nudge.experiment] is call.setup
-            direct = np.where(np.isinf(found.estimate), 0, call(values, nudge.start) - found.estimate) if is_own else 0
+            # Another experiment's start acts only through the parameters that the two share.
+            is_own = fitted.setups[nudge.experiment].label == call.setup.label
+            direct = np.where(np.isinf(centre), 0, call(values, nudge.start) - centre) if is_own else 0
             by_start.append(direct + slopes @ nudge.by_start[own])
             by_later.append(slopes @ nudge.by_later[own])
         added = np.maximum(added_variance(np.array(by_start), np.array(by_later)), 0)

@@ -1,6 +1,6 @@
 """New data like those that an equation was fitted to, for `calibrate`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -20,21 +20,19 @@ from .statement import Statement
 class EquationSource:
     """The `problem` of a table, with the `sd` of each group of its noise and the `lengths` of any correlation.
 
-    `individuals` are repeated beside the table, or alone. If wells differ, `wells` draws the values of each.
+    `individuals` are repeated beside the table, or alone.
     """
 
     problem: Problem | None
     sd: np.ndarray = field(default_factory=lambda: np.zeros(0))
     lengths: Mapping[str, float] = field(default_factory=dict)
     individuals: Sequence[Individuals] = ()
-    wells: Callable[[np.ndarray, np.random.Generator], np.ndarray] | None = None
 
     def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
+        """The statement with the data of a new experiment, at these values of the unknowns."""
         if self.problem is not None:
-            own = values if self.wells is None else self.wells(values, random)
-            statement = statement._replace(
-                repeated={self.problem.likelihood.quantity: self._table(self.problem, own, random)}
-            )
+            new = self._table(self.problem, values, random)
+            statement = statement._replace(repeated={self.problem.likelihood.quantity: new})
         for kind in KINDS:
             if tables := [own.repeated(values, random) for own in self.individuals if own.kind == kind]:
                 assert isinstance(statement.data, dict)
@@ -62,10 +60,10 @@ def measured(
     lengths: Mapping[str, float],
     random: np.random.Generator,
 ) -> np.ndarray:
-    """A new value for each row, with errors of these sizes and lengths of correlation."""
+    """New values about a `mean` by (..., row), with errors of these sizes and lengths of correlation."""
     if correlation is None:
         return noise.sample(random, mean, size)
-    errors = size * correlation.correlated(random.standard_normal(len(mean)), lengths)
+    errors = size * correlation.correlated(random.standard_normal(mean.shape), lengths)
     return mean * np.exp(errors) if noise.relative else mean + errors
 
 

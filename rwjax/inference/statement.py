@@ -1,4 +1,4 @@
-"""What is to be fitted to what: the arguments that the functions of inference share."""
+"""What is to be fitted to what: the arguments that all the methods of inference share, and what each must refuse."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -51,9 +51,13 @@ class Statement(NamedTuple):
             raise InputError(f"free must name a parameter to fit. Choose from: {', '.join(parameters(subject))}.")
         return free
 
+    def separate_names(self) -> tuple[str, ...]:
+        """The parameters that have their own value in each case. If wells vary, each of those is a case."""
+        return *names_in("separate", self.separate), *names_in("varying", self.varying)
+
 
 class SearchOptions(NamedTuple):
-    """How the estimates are sought, and the confidence of their limits. `fit` describes each."""
+    """How the estimates are sought, and the level of their confidence intervals. `fit` describes each."""
 
     bounds: Bounds | None
     transforms: Mapping[str, str] | None
@@ -76,11 +80,53 @@ def updated(record: Record, given: Keywords) -> Record:
     return record._make(given.get(name, value) for name, value in record._asdict().items())
 
 
-def refuse_fits_own(method: str, options: Keywords) -> None:
-    """Refuse, among the further options of a method, an argument of `fit` that the method cannot allow for."""
-    for name in ("correlated", "noisy_start", "varying", "separate", "location_sd"):
-        if name in options:
-            raise InputError(f"{method} cannot allow for {name}, though fit does. Remove it, or use fit.")
+# For each method, the parts of a statement that it cannot allow for, each with the reason and the remedy.
+_TAKES_NO_TRACKS = "It takes no tracks for an equation. Remove it, or use fit or fit_mcmc."
+_CANNOT_ALLOW_FOR = {
+    "A stochastic model": {
+        "correlated": (
+            "Its values are correlated by its own dynamics, which every method allows for. Remove it, or fit an "
+            "equation, such as model.continuum()."
+        ),
+        "noisy_start": (
+            "Each realisation draws its agents from the measured start, which is taken as their true density. Remove "
+            "it, pass a start with a free density, or fit an equation, such as model.continuum()."
+        ),
+        "location_sd": (
+            "Its tracks are fitted through their MSD, as if the points were exact. Remove it, use train_posterior, or "
+            "fit an equation, such as model.continuum()."
+        ),
+    },
+    "fit of a stochastic model": {
+        "varying": "It matches the mean of the wells only. Use fit_abc, or fit an equation, such as model.continuum().",
+    },
+    "fit_abc": {"location_sd": _TAKES_NO_TRACKS},
+    "design": {
+        "separate": "It plans one experiment. Remove it, and call design for each.",
+        "location_sd": "It does not plan tracks. Remove it, and try fit and calibrate on simulated ones.",
+    },
+    "log_likelihood": {
+        "varying": (
+            "The wells' values would have to be integrated out. Use fit_mcmc, or make each well an experiment and name "
+            "those parameters in separate."
+        ),
+        "noisy_start": "That widens intervals, and leaves the likelihood as it is. Use fit or fit_mcmc.",
+        "location_sd": _TAKES_NO_TRACKS,
+    },
+}
+
+
+def refuse_unsuited(method: str, given: Keywords) -> None:
+    """Refuse any of the `given` arguments that asks for what a method cannot allow for. 0, False and () ask nothing."""
+    for name, why in _CANNOT_ALLOW_FOR[method].items():
+        if given.get(name):
+            raise InputError(f"{method} cannot allow for {name}. {why}")
+
+
+def without_unsuited(method: str, options: Keywords) -> Keywords:
+    """The further options of a method, less those that it cannot allow for, which are refused unless they are off."""
+    refuse_unsuited(method, options)
+    return {name: value for name, value in options.items() if name not in _CANNOT_ALLOW_FOR[method]}
 
 
 def names_in(what: str, given: object) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Wells that differ: from each well's own estimates to the distribution that they were drawn from.
+"""`fit` with wells that differ: from each well's own estimates to the distribution that they were drawn from.
 
 On the scale on which it is sought, a varying parameter is normal across the wells. Their estimates z are then
 
@@ -9,7 +9,7 @@ wells' fit, and T has the square of each parameter's spread on its diagonal. Res
 generalised least squares β. This is known as the global two-stage method.
 """
 
-import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +18,11 @@ import xarray as xr
 from scipy import linalg, special
 
 from ..core.errors import InputError
-from .cases import POOLED_IN
-from .fitted import Fitted
+from .fitted import Fitted, WellsSource
+from .hierarchy import Nesting
 from .kept import kept_in
 from .likelihood import Problem, problem_of
 from .regions import of_normal
-from .repeating import EquationSource
 from .report import describe, information_criteria
 from .space import Space, space_of
 from .statement import SearchOptions, names_in
@@ -37,6 +36,7 @@ _ABOUT = {
     "well_se": "standard error of a well's estimate",
     "log_likelihood": "log-likelihood with the wells' values integrated out",
 }
+_MEAN_START = "The start is the mean of the wells', and is taken as exact. The intervals leave out how it varies."
 
 
 class Pooling(NamedTuple):
@@ -49,7 +49,7 @@ class Pooling(NamedTuple):
 
 
 def pooling(z: np.ndarray, covariance: np.ndarray, design: np.ndarray) -> Pooling:
-    """Generalised least squares, for the whole `covariance` of z."""
+    """Generalised least squares of z on the matrix X, `design`, for the whole `covariance` C + T."""
     root = np.linalg.cholesky(covariance)
     white, columns = (linalg.solve_triangular(root, part, lower=True) for part in (z, design))
     information = columns.T @ columns
@@ -60,38 +60,38 @@ def pooling(z: np.ndarray, covariance: np.ndarray, design: np.ndarray) -> Poolin
 
 def best_spreads(z: np.ndarray, covariance: np.ndarray, design: np.ndarray, member: np.ndarray) -> np.ndarray:
     """The sd between wells of each varying parameter. `member` is 1 where (entry of z, parameter) match."""
-    left = z - design @ np.linalg.lstsq(design, z)[0]
-    usual = (left**2 + covariance.diagonal()) @ member / member.sum(axis=0)
+    # The search is in shares of a rough variance, so that its numbers are near 1.
+    residuals = z - design @ np.linalg.lstsq(design, z)[0]
+    rough = (residuals**2 + covariance.diagonal()) @ member / member.sum(axis=0)
 
     def cost(shares: np.ndarray) -> float:
-        return pooling(z, covariance + np.diag(member @ (shares * usual)), design).restricted_cost
+        return pooling(z, covariance + np.diag(member @ (shares * rough)), design).restricted_cost
 
-    shares = scipy.optimize.minimize(cost, np.ones(len(usual)), method="L-BFGS-B", bounds=[(0, None)] * len(usual)).x
-    return np.sqrt(shares * usual)
+    shares = scipy.optimize.minimize(cost, np.ones(len(rough)), method="L-BFGS-B", bounds=[(0, None)] * len(rough)).x
+    return np.sqrt(shares * rough)
+
+
+def nested(apart: Problem) -> tuple[Problem, Nesting]:
+    """Given a problem whose experiments are single wells, the same with the wells together, and how the two relate."""
+    together = problem_of(apart.equation, apart.statement._replace(varying=()), apart.options, "forward")
+    names = names_in("varying", apart.statement.varying)
+    return together, Nesting.of(names, apart.setups, apart.rows, together.setups)
+
+
+def start_caveats(together: Problem) -> list[str]:
+    """A warning for any prediction of the median well, if each well began from its own earliest values."""
+    return [_MEAN_START] if any(bound.earliest for bound in together.experiments) else []
 
 
 class Wells:
-    """A problem whose experiments are single wells, beside the same with the wells of each experiment together."""
+    """The second stage of the fit of a problem whose wells are `apart`, each as an experiment of its own."""
 
     def __init__(self, apart: Problem, search: SearchOptions) -> None:
         self.apart, self.level = apart, search.level
-        self.names = names_in("varying", apart.statement.varying)
-        self.together = problem_of(apart.equation, apart.statement._replace(varying=()), apart.options, "forward")
+        self.together, self.nesting = nested(apart)
+        # The coordinates of β, and those of z, in which each well is on the scale of its experiment.
         self.space = space_of(self.together.unknowns, search.bounds, search.transforms)
-        labels = [str(bound.label) for bound in self.together.experiments]
-        # For each unknown of the wells, its position among those of the experiments.
-        self.owner = np.zeros(len(apart.unknowns), int)
-        for bound, positions in zip(apart.experiments, apart.positions, strict=True):
-            self.owner[positions] = self.together.positions[labels.index(bound.rows[POOLED_IN].iloc[0])]
-        self.design = (self.owner[:, None] == np.arange(len(self.together.unknowns))).astype(float)
-        self.member = np.array([[item.name == name for name in self.names] for item in apart.unknowns], float)
-        # The wells beyond those that the means of each parameter use up.
-        self.spare = self.member.sum(axis=0) - (self.design.T @ self.member > 0).sum(axis=0)
-        if self.spare.min() < 1:
-            raise InputError(
-                f"The spread of {self.names[self.spare.argmin()]} needs an experiment with two or more replicates. "
-                "Remove it from varying, or add wells."
-            )
+        self.space_of_wells = Space(*(field[self.nesting.owner] for field in self.space))
 
     def pooled(self, each: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         """From the result for the single wells to that for their distribution, and any further warnings."""
@@ -100,68 +100,69 @@ class Wells:
                 f"varying needs each well to determine its own values, but {label} is not identifiable. Let fewer "
                 "parameters vary, or leave that well out."
             )
-        own = Space(*(field[self.owner] for field in self.space))
-        z = own.coordinates(each["estimate"].values)
-        fitted = kept_in(each, Fitted)
+        fitted, nesting = kept_in(each, Fitted), self.nesting
         assert fitted is not None and fitted.sure is not None
-        se, sure = each["se"].values / own.slopes(z), fitted.sure
+        z = self.space_of_wells.coordinates(each["estimate"].values)
+        se = each["se"].values / self.space_of_wells.slopes(z)
         covariance = each["correlation"].values * np.outer(se, se)
-        spreads = best_spreads(z, covariance, self.design, self.member)
-        found = pooling(z, covariance + np.diag(self.member @ spreads**2), self.design)
-        means = np.clip(found.means, self.space.low, self.space.high)
+        spreads = best_spreads(z, covariance, nesting.design, nesting.member)
+        found = pooling(z, covariance + np.diag(nesting.member @ spreads**2), nesting.design)
+        found = found._replace(means=np.clip(found.means, self.space.low, self.space.high))
 
-        # By (mean, varying parameter). Few wells give a spread only roughly, which Student's t allows for.
-        is_mean = self.design.T @ self.member > 0
-        quantiles = np.where(
-            is_mean.any(axis=1), is_mean @ special.stdtrit(self.spare, (1 + self.level) / 2), sure.quantile
-        )
-        slopes, errors = self.space.slopes(means), np.sqrt(found.covariance.diagonal())
-        ends = (np.clip(means + way * quantiles * errors, self.space.low, self.space.high) for way in (-1, 1))
-        by_parameter = {"estimate": self.space.bounded(means), "se": slopes * errors}
-        by_parameter |= dict(zip(("lower", "upper"), map(self.space.bounded, ends), strict=True))
-        by_parameter |= {"spread": slopes * (is_mean @ spreads), "identifiable": np.ones(len(means), bool)}
-        by_parameter["on_bound"] = self.design.T @ ~each["on_bound"].values == 0
-        labels = [item.label for item in self.together.unknowns]
-        result = each.drop_dims(["parameter", "other_parameter"]).assign_coords(
-            parameter=labels, other_parameter=labels
-        )
-        result = result.assign({name: ("parameter", column) for name, column in by_parameter.items()})
-        result["correlation"] = ("parameter", "other_parameter"), found.covariance / np.outer(errors, errors)
-        chain = self.design.T * own.slopes(z) / slopes[:, None]
-        result["fitted_slope"] = ("parameter", "observation"), chain @ each["fitted_slope"].values
-        result = result.assign(self._by_well(each)).assign(self._scores(each, covariance / sure.inflation, found.cost))
+        # Few wells give a spread only roughly, which Student's t allows for in the interval of a median.
+        student = nesting.is_median @ special.stdtrit(nesting.freedom, (1 + self.level) / 2)
+        quantiles = np.where(nesting.is_median.any(axis=1), student, fitted.sure.quantile)
+        result = self._by_parameter(each, z, found, spreads, quantiles)
+        by_well = nesting.by_well(self.apart.setups, well_estimate=each["estimate"].values, well_se=each["se"].values)
+        result = result.assign(by_well).assign(self._criteria(each, covariance / fitted.sure.inflation, found.cost))
         describe(result, **_ABOUT)
 
-        region = of_normal(means, found.covariance, (self.space.low, self.space.high), quantiles.max(), self.space)
-        measured = any(bound.earliest for bound in self.together.experiments)
-        caveat = "The start is the mean of the wells', and is taken as exact. The limits leave out how it varies."
-
-        def wells(values: np.ndarray, random: np.random.Generator) -> np.ndarray:
-            z = self.space.coordinates(values)[self.owner] + self.member @ spreads * random.standard_normal(
-                len(self.owner)
-            )
-            return own.bounded(np.clip(z, own.low, own.high))
-
-        assert isinstance(fitted.source, EquationSource)
-        source = dataclasses.replace(fitted.source, wells=wells)
-        Fitted(self.together.setups, source, region, notes=[caveat] if measured else []).keep_in(result)
-        vague = self.member.any(axis=1) & ~own.linear & (se > _VAGUE)
+        box = self.space.low, self.space.high
+        region = of_normal(found.means, found.covariance, box, quantiles.max(), self.space)
+        source = WellsSource(fitted.source, functools.partial(self._new_wells, spreads))
+        Fitted(self.together.setups, source, region, notes=start_caveats(self.together)).keep_in(result)
+        is_vague = nesting.member.any(axis=1) & ~self.space_of_wells.linear & (se > _VAGUE)
         notes = [
             f"{label} is known only roughly, so the mean and the spread of the wells may be biased. Let fewer "
             "parameters vary."
-            for label in each["parameter"].values[vague][:1]
+            for label in each["parameter"].values[is_vague][:1]
         ]
         return result, notes
 
-    def _by_well(self, each: xr.Dataset) -> xr.Dataset:
-        positions = self.apart.positions[:, [self.apart.likelihood.free.index(name) for name in self.names]]
-        entries = {f"well_{name}": (("well", "varying"), each[name].values[positions]) for name in ("estimate", "se")}
-        return xr.Dataset(
-            entries, {"well": [bound.label for bound in self.apart.experiments], "varying": list(self.names)}
-        )
+    def _by_parameter(
+        self, each: xr.Dataset, z: np.ndarray, found: Pooling, spreads: np.ndarray, quantiles: np.ndarray
+    ) -> xr.Dataset:
+        """The result for the single wells, with the experiments' parameters in place of the wells'."""
+        space, design = self.space, self.nesting.design
+        slopes, errors = space.slopes(found.means), np.sqrt(found.covariance.diagonal())
+        columns = {
+            "estimate": space.bounded(found.means),
+            "se": slopes * errors,
+            "lower": space.bounded(np.maximum(found.means - quantiles * errors, space.low)),
+            "upper": space.bounded(np.minimum(found.means + quantiles * errors, space.high)),
+            "spread": slopes * (self.nesting.is_median @ spreads),
+            "identifiable": np.ones(len(slopes), bool),
+            # A median is on a bound only if none of its wells is off it.
+            "on_bound": design.T @ ~each["on_bound"].values == 0,
+        }
+        labels = [item.label for item in self.together.unknowns]
+        result = each.drop_dims(["parameter", "other_parameter"])
+        result = result.assign_coords(parameter=labels, other_parameter=labels)
+        result = result.assign({name: ("parameter", column) for name, column in columns.items()})
+        result["correlation"] = ("parameter", "other_parameter"), found.covariance / np.outer(errors, errors)
+        # The derivative of each well's value by its experiment's, when their coordinates move together.
+        chain = design.T * self.space_of_wells.slopes(z) / slopes[:, None]
+        result["fitted_slope"] = ("parameter", "observation"), chain @ each["fitted_slope"].values
+        return result
 
-    def _scores(self, each: xr.Dataset, covariance: np.ndarray, cost: float) -> dict[str, float]:
-        """Laplace's approximation, which is exact where the wells' log-likelihoods are parabolas."""
-        height = float(each["log_likelihood"]) + np.linalg.slogdet(covariance)[1] / 2 - cost
-        count = len(self.together.unknowns) + len(self.names) + self.apart.of_noise
-        return information_criteria(height, count, len(self.apart.rows))
+    def _criteria(self, each: xr.Dataset, covariance: np.ndarray, cost: float) -> dict[str, float]:
+        """The log-likelihood, AIC and BIC with the wells' values integrated out, by Laplace's approximation."""
+        log_likelihood = float(each["log_likelihood"]) + np.linalg.slogdet(covariance)[1] / 2 - cost
+        estimated = len(self.together.unknowns) + len(self.nesting.names) + self.apart.of_noise
+        return information_criteria(log_likelihood, estimated, len(self.apart.rows))
+
+    def _new_wells(self, spreads: np.ndarray, values: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """The unknowns of new wells, drawn with these spreads about the `values` of the experiments' unknowns."""
+        owner, own = self.nesting.owner, self.space_of_wells
+        z = self.space.coordinates(values)[owner] + self.nesting.member @ spreads * random.standard_normal(len(owner))
+        return own.bounded(np.clip(z, own.low, own.high))

@@ -60,7 +60,6 @@ def test_correlated_errors_spread_the_best_times():
         ({"correlated": "time"}, "must give the length along each axis"),
         ({"correlated": {"time": 0}}, "correlated\\['time'\\]"),
         ({"correlated": {"y": 1}}, "axis in correlated"),
-        ({"varying": "growth_rate"}, "design cannot allow for varying, though fit does"),
     ],
 )
 def test_what_a_design_cannot_allow_for_is_refused(options, cause):

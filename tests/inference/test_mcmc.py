@@ -133,12 +133,6 @@ def test_exit_times_and_counts_add_their_log_likelihoods():
     assert result.sizes["agent"] == 40 and result.sizes["observation"] == 3
 
 
-@pytest.mark.parametrize("method", ["fit_mcmc", "log_likelihood"])
-def test_what_only_fit_allows_for_is_refused_by_name(method):
-    with pytest.raises(rw.InputError, match=f"{method} cannot allow for noisy_start, though fit does"):
-        getattr(rw, method)(LINE, line_data(), "b", noisy_start=True)
-
-
 @slow
 @pytest.mark.parametrize("double", [False, True])
 def test_the_log_likelihood_is_a_plain_jax_function(double):

@@ -35,6 +35,10 @@ def fit_abc(
     sd: float | None = None,
     trials: int | None = None,
     separate: str | Sequence[str] = (),
+    varying: str | Sequence[str] = (),
+    correlated: str | Sequence[str] | None = None,
+    noisy_start: bool = False,
+    location_sd: float | None = None,
     adjust: bool = True,
     level: float = 0.95,
     seed: int = 0,
@@ -65,8 +69,8 @@ def fit_abc(
         quantity: What is compared, as a name or a list. By default the population, profile, pair correlation, MSD and
             `Custom` observables that the data hold.
         observe: Observables for quantities of your own, or with other bins than the data suggest.
-        summaries: A function from a table like the data to the numbers to compare. By default these are the values,
-            averaged over replicates.
+        summaries: A function from a table like the data to its summary statistics, the numbers that are compared. By
+            default these are the values, averaged over replicates.
         realisations: How many realisations each value is the mean of. By default what the data record, or else 1.
         scale: The expected value is `scale` × the model's result. By default it is 1.
         width: Each value is the mean over a column this wide about its x, in the model's lengths. By default it is
@@ -76,6 +80,11 @@ def fit_abc(
         sd: The standard deviation of those errors. By default it is estimated from the scatter beyond the model's own.
         trials: For binomial noise, the most that a count can be.
         separate: Free parameters that have their own value in each experiment, as for `fit`.
+        varying: Free parameters that differ between replicates, as for [`fit_mcmc`][rwjax.fit_mcmc], with their sd
+            "well_sd". Each simulation draws new wells, and the sd between their values is compared too.
+        correlated: For an equation: "time", "x" or "both", as for `fit`. The lengths are those of the best fit.
+        noisy_start: For an equation whose start the earliest data give: whether to spread the draws for their noise.
+        location_sd: It must be None or 0, since ABC takes the points of tracks as exact.
         adjust: Whether to correct each particle by regression for its distance from the data.
         level: The probability within the credible limits, between 0 and 1.
         seed: That of all draws and simulations. The machine's cores do not change the result.
@@ -92,7 +101,8 @@ def fit_abc(
             - sample, the draws of equal weight, by `chain`, `draw` and `parameter`.
             - by `observation`: observed, fitted, residual, prediction_lower and prediction_upper, and prediction,
               which has new experiments by `repeat`.
-            - noise_sd, if it was estimated.
+            - noise_sd, if it was estimated, and noise_length_time and noise_length_x if `correlated`.
+            - with `varying`: spread by `parameter`, as for `fit`, and well_sd with its draws well_sd_sample.
 
     Examples:
         >>> import pandas as pd

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -18,6 +18,9 @@ from ..noise import Noise
 from ..repeating import EquationSource
 from .repeating import ModelSource
 from .replicas import Progress, Replica
+
+# An accelerator solves so many equations at once.
+_SIDE_BY_SIDE = 256
 
 
 class Simulated(NamedTuple):
@@ -82,14 +85,17 @@ class EquationSimulator(Simulator):
 
     failure = "could not be solved, and were counted as far from the data"
 
-    def __init__(self, problem: Problem, threads: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, threads: int | None = None, lengths: Mapping[str, float] | None = None
+    ) -> None:
+        """`lengths` are those of any correlation of the errors, by axis."""
         self.likelihood, self.unknowns, self.threads = problem.likelihood, problem.unknowns, threads or usable_cores()
         self.rows = problem.rows.assign(quantity=problem.likelihood.quantity).reset_index(drop=True)
-        self.width, self.notes = 1 if jax.default_backend() == "cpu" else 256, problem.notes
-        self.problem, self.setups = problem, problem.setups
+        self.width, self.notes = 1 if jax.default_backend() == "cpu" else _SIDE_BY_SIDE, problem.notes
+        self.problem, self.setups, self.lengths = problem, problem.setups, lengths or {}
 
     def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
-        return EquationSource(self.problem, sd)
+        return EquationSource(self.problem, sd, self.lengths)
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):

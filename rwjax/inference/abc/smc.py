@@ -135,7 +135,7 @@ def sample(
 
 def _measure(pools: Sequence[Pool], summaries: Summaries, first: int, kept: int, random: np.random.Generator) -> None:
     """Summarise the simulations from `first` on, take the scales from them, and find every distance anew."""
-    if estimating := bool(len(summaries.sd)):
+    if estimating := summaries.is_estimating:
         _estimate_noise(pools, summaries, first, kept)
     for pool in pools:
         fresh = summaries.of(summaries.noisy(pool.predictions[0 if estimating else first :], random))

@@ -1,7 +1,7 @@
 """From the arguments of `fit_abc` to pools of simulations, and from a pool to its posterior."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, TypedDict, Unpack, cast
+from typing import NamedTuple, TypeAlias, TypedDict, Unpack, cast
 
 import jax
 import numpy as np
@@ -16,17 +16,33 @@ from ...ensemble.process import Model, Observable
 from ..fitted import Fitted
 from ..likelihood import problem_of
 from ..noise import NegativeBinomial, Noise, check_sizes, noise_named
+from ..peak import Peak, peak_of, with_start_noise
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
-from ..priors import Priors, checked_names, priors_of, values_at
-from ..statement import ByExperiment, Names, Statement, each_of, names_in, updated
+from ..priors import Prior, Priors, checked_names, priors_of, values_at
+from ..report import about_start
+from ..start_noise import Nudge
+from ..statement import ByExperiment, Names, Statement, each_of, names_in, refuse_unsuited, updated
+from ..varying import start_caveats
 from .adjustment import adjusted
 from .replicas import Machine, are_models, replicas_of
 from .simulators import EquationSimulator, ModelSimulator, Simulator
 from .smc import Pool, Schedule, sample
 from .summaries import Summaries, SummaryFunction
 from .targets import realisations_in, tables
+from .wells import WellsSimulator
 
-_GENERATIONS = 10
+# By default there are this many generations, or fewer if each would have under so many simulations.
+_GENERATIONS, _USUAL_GENERATION = 10, 250
+# A generation, or a posterior, of fewer simulations than this is rough.
+_FEWEST = 50
+# By default one simulation in so many is a particle of the posterior.
+_SIMULATIONS_PER_PARTICLE = 20
+# The particles are resampled to at least this many draws, which give smooth quantiles.
+_DRAWS = 1000
+# The bytes that a simulated value takes in all its copies.
+_VALUE_BYTES = 40.0
+# To estimate an sd of the noise, there must be this many values for it beyond one for each parameter.
+_VALUES_FOR_AN_SD = 4
 
 Subject: TypeAlias = ByExperiment[Model | Equation]
 
@@ -46,6 +62,10 @@ class Settings(TypedDict, total=False):
     scale: float | None
     width: float | None
     separate: Names
+    varying: Names
+    correlated: Names | None
+    noisy_start: bool
+    location_sd: float | None
     noise: str | None
     sd: float | None
     trials: int | None
@@ -58,9 +78,22 @@ class Settings(TypedDict, total=False):
     breaks: Sequence[float] | None
 
 
+class _Candidate(NamedTuple):
+    """One model, ready to simulate.
+
+    An equation whose errors are not independent also has its best fit, the `peak`, which gives their size and lengths.
+    `caveats` are warnings for any prediction.
+    """
+
+    simulator: Simulator
+    peak: Peak | None = None
+    caveats: Sequence[str] = ()
+
+
 class Study:
-    """The pools of some models, sampled against the same data. Each comes with a statement of those, and of
-    its free parameters. The `settings` complete it.
+    """A pool of simulations for each of some models, all sampled against the same data.
+
+    Each model comes with a statement of the data and of its free parameters, which the `settings` complete.
     """
 
     def __init__(self, candidates: Sequence[tuple[Subject, Statement]], **settings: Unpack[Settings]) -> None:
@@ -68,28 +101,98 @@ class Study:
         self.seed = whole_number("seed", settings["seed"])
         self.random = np.random.default_rng(self.seed)
         budget = whole_number("simulations", settings["simulations"], 100 * len(candidates)) // len(candidates)
+        # These are kept from the budget, for predictions from the posterior.
         self.repeats = min(PREDICTIONS, budget // 10)
         self.schedule = _schedule(budget, self.repeats, settings["generations"], settings["particles"])
-        simulators = [self._simulator(k, *candidate) for k, candidate in enumerate(candidates)]
-        rows, given = simulators[0].rows, settings["priors"]
-        needed = 40.0 * budget * len(candidates) * len(rows)
-        require_memory(needed, f"Keeping {budget:,} simulations of {len(rows):,} values", "Lower simulations.")
-        given = checked_names(given, [item for simulator in simulators for item in simulator.unknowns])
-        self.pools = []
-        for simulator in simulators:
-            own = {name for item in simulator.unknowns for name in (item.name, item.label)}
-            self.pools.append(Pool(simulator, priors_of(simulator.unknowns, {k: given[k] for k in own & set(given)})))
-        self.summaries = Summaries(rows, self._noise(simulators[0]), settings["summaries"])
-        most = max(len(pool.priors) for pool in self.pools)
-        if len(self.summaries.sd) and len(self.summaries.counts) < most + 4 * len(self.summaries.sd):
-            raise InputError("There are too few values to estimate the noise from. Give its sd.")
+        self.candidates = [
+            self._candidate(number, model, updated(statement, settings))
+            for number, (model, statement) in enumerate(candidates)
+        ]
+        simulators = [own.simulator for own in self.candidates]
+        values = len(simulators[0].rows)
+        needed = _VALUE_BYTES * budget * len(candidates) * values
+        require_memory(needed, f"Keeping {budget:,} simulations of {values:,} values", "Lower simulations.")
+        given = checked_names(settings["priors"], [item for own in simulators for item in own.unknowns])
+        self.pools = [Pool(own, _priors(own, given)) for own in simulators]
+        self.summaries = self._summaries()
         total = self.schedule.simulations * len(self.pools)
         with progress_bar(" simulations", settings["progress"], total=total) as bar:
             sample(self.pools, self.summaries, self.schedule, self.random, bar.update)
 
+    def _candidate(self, number: int, model: Subject, statement: Statement) -> _Candidate:
+        """The model or the equation bound to the data. Its `number` gives it random numbers of its own."""
+        threads = self.settings["threads"]
+        threads = None if threads is None else whole_number("threads", threads, 1)
+        if all(isinstance(own, Equation) for own in each_of(model)):
+            with jax.enable_x64(True):
+                return self._of_equation(cast("ByExperiment[Equation]", model), statement, threads)
+        if not are_models(model):
+            kinds = " and a ".join(dict.fromkeys(type(own).__name__ for own in each_of(model)))
+            raise InputError(f"fit_abc takes a model or an equation, not a {kinds}. Give one kind for all experiments.")
+        return self._of_model(number, model, statement, threads)
+
+    def _of_equation(self, equation: ByExperiment[Equation], statement: Statement, threads: int | None) -> _Candidate:
+        for name in ("observe", "realisations", "executor"):
+            if self.settings[name] is not None:
+                raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
+        refuse_unsuited("fit_abc", statement._asdict())
+        options = {"breaks": self.settings["breaks"]}
+        problem, peak = problem_of(equation, statement, options), None
+        if statement.varying or statement.correlated or statement.noisy_start:
+            peak = peak_of(equation, statement, self.settings["priors"], options)
+            assert peak.problem is not None
+            problem = peak.problem
+        simulator = EquationSimulator(problem, threads, problem.lengths_at(peak.best.persistence) if peak else {})
+        if not (names := names_in("varying", statement.varying)):
+            return _Candidate(simulator, peak)
+        together = problem_of(equation, statement._replace(varying=()), options)
+        wells = WellsSimulator(simulator, names, together.unknowns, together.setups, self.random)
+        return _Candidate(wells, peak, start_caveats(together))
+
+    def _of_model(
+        self, number: int, model: ByExperiment[Model], statement: Statement, threads: int | None
+    ) -> _Candidate:
+        settings = self.settings
+        if settings["breaks"] is not None:
+            raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
+        refuse_unsuited("A stochastic model", statement._asdict())
+        each = realisations_in(statement.data) if settings["realisations"] is None else settings["realisations"]
+        machine = Machine.of((self.seed, number), each, settings["executor"], threads)
+        observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
+        frames = tables(statement.data, settings["quantity"], observe, model)
+
+        def simulator_of(statement: Statement) -> Simulator:
+            replicas = replicas_of(model, statement, frames, observe, machine)
+            return ModelSimulator(replicas.values(), statement.separate_names())
+
+        simulator = simulator_of(statement)
+        if not (names := names_in("varying", statement.varying)):
+            return _Candidate(simulator)
+        together = simulator_of(statement._replace(varying=()))
+        return _Candidate(WellsSimulator(simulator, names, together.unknowns, together.setups, self.random))
+
+    def _summaries(self) -> Summaries:
+        """What is compared, with the noise of measurement that is added to each simulation."""
+        simulator, varying = self.candidates[0].simulator, bool(self.settings["varying"])
+        summaries = Summaries(simulator.rows, self._noise(simulator), self.settings["summaries"], with_scatter=varying)
+        # The noise is that of the equation that fits best, so that a worse one cannot excuse itself by it.
+        if peaks := [own.peak for own in self.candidates if own.peak is not None]:
+            summaries.take_noise_of(min(peaks, key=lambda peak: peak.best.cost))
+        if summaries.is_estimating and varying:
+            raise InputError(
+                "ABC cannot tell a stochastic model's noise of measurement from the scatter between its wells. Give "
+                "sd, or remove noise or varying."
+            )
+        parameters = max(len(pool.priors) for pool in self.pools)
+        if summaries.is_estimating and len(summaries.counts) < parameters + _VALUES_FOR_AN_SD * len(summaries.sd):
+            raise InputError("There are too few values to estimate the noise from. Give its sd.")
+        return summaries
+
     def _noise(self, simulator: Simulator) -> type[Noise] | None:
+        """The kind of the errors of measurement. A stochastic model has none unless they are named or have an sd."""
         name = self.settings["noise"]
-        if name is None and "sd" not in simulator.rows and not isinstance(simulator, EquationSimulator):
+        inner = simulator.of_wells if isinstance(simulator, WellsSimulator) else simulator
+        if name is None and "sd" not in simulator.rows and not isinstance(inner, EquationSimulator):
             check_sizes(None, sd=None, trials=self.settings["trials"])
             return None
         kind = noise_named(name or "gaussian")
@@ -100,77 +203,86 @@ class Study:
             )
         return kind
 
-    def _simulator(self, number: int, model: Subject, statement: Statement) -> Simulator:
-        settings = self.settings
-        statement, data = updated(statement, settings), statement.data
-        threads = (
-            settings["threads"] if settings["threads"] is None else whole_number("threads", settings["threads"], 1)
-        )
-        if all(isinstance(own, Equation) for own in each_of(model)):
-            for name in ("observe", "realisations", "executor"):
-                if settings[name] is not None:
-                    raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
-            with jax.enable_x64(True):
-                problem = problem_of(cast("ByExperiment[Equation]", model), statement, {"breaks": settings["breaks"]})
-            return EquationSimulator(problem, threads)
-        if not are_models(model):
-            kinds = " and a ".join(dict.fromkeys(type(own).__name__ for own in each_of(model)))
-            raise InputError(f"fit_abc takes a model or an equation, not a {kinds}. Give one kind for all experiments.")
-        if settings["breaks"] is not None:
-            raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
-        each = realisations_in(data) if settings["realisations"] is None else settings["realisations"]
-        machine = Machine.of((self.seed, number), each, settings["executor"], threads)
-        observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
-        frames = tables(data, settings["quantity"], observe, model)
-        replicas = replicas_of(model, statement, frames, observe, machine)
-        return ModelSimulator(replicas.values(), names_in("separate", statement.separate))
-
     def posterior(self, pool: Pool) -> tuple[xr.Dataset, list[str]]:
         """The result for one pool, and the warnings about it."""
-        summaries, random, simulator = self.summaries, self.random, pool.simulator
+        summaries, (simulator, peak, caveats) = self.summaries, self.candidates[self.pools.index(pool)]
         chosen, weights = pool.nearest(self.schedule.particles)
-        scores, near = pool.scores[chosen], pool.summaries[chosen]
-        scatter, effective = summaries.scatter(scores, near), 1 / (weights @ weights)
+        scores = pool.scores[chosen]
         if self.settings["adjust"]:
-            scores = adjusted(scores, near - summaries.observed, weights)
-        # Systematic resampling gives equal weights, which ArviZ needs, with little added noise.
-        marks = (random.random() + np.arange(count := max(len(chosen), 1000))) / count
-        order = np.argsort(scores[:, 0])
-        drawn = order[np.minimum(np.searchsorted(weights[order].cumsum(), marks), len(order) - 1)]
-        scores = scores[random.permutation(drawn)]
-        means = simulator.run(values_at(pool.priors, scores[: self.repeats]), lambda _: None).predictions
-        predicted = Predicted(simulator.rows, means, summaries.noisy(means, random))
-        result = posterior(pool.priors, scores[None], predicted, self.level)
-        result["effective_size"] = ("parameter", np.full(len(pool.priors), effective))
+            scores = adjusted(scores, pool.summaries[chosen] - summaries.observed, weights)
+        scores = _resampled(scores, weights, self.random)
+        numbers = values_at(pool.priors, scores)
+        means = simulator.run(numbers[: self.repeats], lambda _: None).predictions
+        predicted = Predicted(simulator.rows, means, summaries.noisy(means, self.random))
+        notes = [*simulator.notes, *prior_warnings(pool.priors, scores), *self._faults(pool, chosen, weights)]
+
+        # Any sds between wells come after the free parameters.
+        hierarchy = simulator.hierarchy if isinstance(simulator, WellsSimulator) else None
+        count = len(hierarchy.unknowns if hierarchy else pool.priors)
+        scores, nudges = scores[:, :count], list[Nudge]()
+        if peak is not None and self.settings["noisy_start"]:
+            with jax.enable_x64(True):
+                scores, nudges = with_start_noise(peak, pool.priors, scores)
+        result = posterior(pool.priors[:count], scores[None], predicted, self.level)
+        result["effective_size"] = ("parameter", np.full(count, 1 / (weights @ weights)))
         result.attrs |= {"method": "abc", "seed": self.seed, "simulations": len(pool.scores) + self.repeats}
         result.attrs |= {"generations": len(pool.proposals), "tolerance": float(pool.distances[chosen].max())}
-        if summaries.noise is not None:
-            result.attrs["noise"] = summaries.noise.name
-            if groups := summaries.noise.groups:
-                result["noise_sd"] = xr.DataArray(summaries.sd, {"group": list(groups)}).squeeze(drop=True)
-        notes = [*simulator.notes, *prior_warnings(pool.priors, scores)]
+        if peak is not None and peak.problem is not None:
+            result.attrs |= about_start(peak.problem)
+        result = summaries.with_noise(result)
+        source = simulator.source(type(summaries.noise) if summaries.noise else None, summaries.sd)
+        if hierarchy is not None:
+            result = hierarchy.described(result, numbers[None, :, count:])
+            source = hierarchy.source(source, result)
+        fitted = Fitted(simulator.setups, source, draws=numbers[:, :count], nudges=nudges, notes=list(caveats))
+        return fitted.keep_in(result), notes
+
+    def _faults(self, pool: Pool, chosen: np.ndarray, weights: np.ndarray) -> list[str]:
+        """The warnings about a posterior of the `chosen` simulations of a pool, which have these weights."""
+        summaries, simulator, near, notes = self.summaries, pool.simulator, pool.summaries[chosen], []
         if unreached := summaries.unreached(near, pool.summaries):
             notes.append(unreached)
-        if effective < 50:
+        if (effective := 1 / (weights @ weights)) < _FEWEST:
             notes.append(
                 f"The posterior rests on about {effective:.0f} simulations, so it is rough. Raise simulations."
             )
-        if scatter and not len(summaries.sd):
+        if not len(summaries.sd) and (scatter := summaries.scatter(pool.scores[chosen], near)):
             notes.append(
-                f"The data scatter {scatter:.2g} times as widely as the model does, so the limits are too narrow. "
-                'Check the model and scale, or allow for errors of measurement with noise="gaussian".'
+                f"The data scatter {scatter:.2g} times as widely as the model does, so the intervals are too narrow. "
+                'Check the model and the data\'s scale, or allow for errors of measurement with noise="gaussian".'
             )
         if simulator.failures:
             notes.append(f"{simulator.failures:,} simulations {simulator.failure}. Narrower priors would avoid them.")
-        source = simulator.source(type(summaries.noise) if summaries.noise else None, summaries.sd)
-        return Fitted(simulator.setups, source, draws=result["sample"].values[0]).keep_in(result), notes
+        return notes
+
+
+def _priors(simulator: Simulator, given: Priors) -> list[Prior]:
+    """The prior of each of a simulator's unknowns. Those that are `given` may also name other models' parameters."""
+    names = {name for item in simulator.unknowns for name in (item.name, item.label)}
+    usual = {}
+    if isinstance(simulator, WellsSimulator):
+        # A prior that is given by name comes before a default by label.
+        hierarchy = simulator.hierarchy
+        usual = {sd.label: hierarchy.priors[sd.label] for sd in hierarchy.sds if sd.among(given) is None}
+    return priors_of(simulator.unknowns, {name: given[name] for name in names & set(given)}, usual)
+
+
+def _resampled(scores: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Draws of equal weight, which ArviZ needs, in a random order. Systematic resampling adds little noise."""
+    count, order = max(len(scores), _DRAWS), np.argsort(scores[:, 0])
+    marks = (random.random() + np.arange(count)) / count
+    drawn = order[np.minimum(np.searchsorted(weights[order].cumsum(), marks), len(order) - 1)]
+    return scores[random.permutation(drawn)]
 
 
 def _schedule(budget: int, repeats: int, generations: int | None, particles: int | None) -> Schedule:
-    """`repeats` of the budget are left for the predictions."""
-    usual = min(_GENERATIONS, max(1, budget // 250))
-    generations = usual if generations is None else whole_number("generations", generations, 1, budget // 50)
-    particles = (
-        max(budget // 20, 50) if particles is None else whole_number("particles", particles, 10, budget - repeats)
-    )
+    """How a budget of simulations is spent, from the user's choices or by default. `repeats` are left unspent."""
+    if generations is None:
+        generations = min(_GENERATIONS, max(1, budget // _USUAL_GENERATION))
+    else:
+        generations = whole_number("generations", generations, 1, budget // _FEWEST)
+    if particles is None:
+        particles = max(budget // _SIMULATIONS_PER_PARTICLE, _FEWEST)
+    else:
+        particles = whole_number("particles", particles, 10, budget - repeats)
     return Schedule(budget - repeats, generations, particles)

@@ -9,14 +9,14 @@ import xarray as xr
 from scipy import linalg
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, positive_number, whole_number
+from ...core.errors import InputError, choice, positive_number, whole_number
 from ...core.parameters import as_leaf
 from ...core.times import saved_times
 from ...core.types import Keywords
 from ...ensemble.process import Model
 from ..ensembles.fit import EnsembleOptions
 from ..posterior import with_warnings
-from ..statement import Statement, names_in, refuse_fits_own
+from ..statement import Statement, names_in, without_unsuited
 from .forecasts import Forecast, Plan, of_equation, of_model
 
 # Every subset of the times is tried if there are no more than this many.
@@ -45,6 +45,8 @@ def design(
     scale: float | None = None,
     width: float | None = None,
     correlated: Mapping[str, float] | None = None,
+    varying: Mapping[str, float] | None = None,
+    noisy_start: bool = False,
     choose: int | None = None,
     starts: Mapping[str, object] | None = None,
     seed: int = 0,
@@ -73,6 +75,10 @@ def design(
         width: Each value is the mean over a bin this wide about its x. By default it is read at x.
         correlated: For an equation with Gaussian or log-normal noise: the length over which errors stay alike, by
             axis, such as `{"time": 12, "x": 100}`. Those of a pilot are its fit's noise_length_time and noise_length_x.
+        varying: The standard deviation between wells of each free parameter that differs, in its own unit, such as
+            `{"growth_rate": 0.05}`. That of a pilot is its fit's spread. The errors are then those of the median well.
+        noisy_start: For an equation: whether the fit will take its start from the values at the first of the times,
+            and allow for their noise. `start` is then only the truth. It does not go with `choose`.
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
             By default all are kept.
         starts: Several starts by name, such as seeding densities, to compare. Each has its own best times.
@@ -104,14 +110,17 @@ def design(
     if any(own is None for own in ([start] if starts is None else starts.values())):
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
     replicates = whole_number("replicates", replicates, 1)
-    refuse_fits_own("design", options)
+    options = dict(without_unsuited("design", options))
+    if noisy_start and choose < len(times):
+        raise InputError("design cannot choose times for a noisy_start. Choose without it, and then pass those times.")
     if not isinstance(correlated, Mapping | None) or "both" in (correlated or ()):
         raise InputError('Without data, correlated must give the length along each axis, as in {"time": 12}.')
     lengths = {axis: positive_number(f"correlated[{axis!r}]", length) for axis, length in (correlated or {}).items()}
-    statement = Statement({}, free, start, noise, sd, trials, scale, width=width, correlated=tuple(lengths))
-    plan = Plan(
-        statement, names_in("quantity", quantity), replicates, None if x is None else np.asarray(places), lengths
+    statement = Statement(
+        {}, free, start, noise, sd, trials, scale, width=width, correlated=tuple(lengths), noisy_start=noisy_start
     )
+    positions = None if x is None else np.asarray(places)
+    plan = Plan(statement, names_in("quantity", quantity), replicates, positions, lengths, _spreads(varying, free))
     if starts is None:
         return with_warnings(*_designed(model, plan, times, choose, seed, options))
     results, notes = {}, []
@@ -120,6 +129,17 @@ def design(
         results[str(name)], said = _designed(model, own_plan, times, choose, seed, options)
         notes += [f"From the start {name!r}: {note}" for note in said]
     return with_warnings(_compared(results), notes)
+
+
+def _spreads(varying: Mapping[str, float] | None, free: Sequence[str]) -> np.ndarray:
+    """The standard deviation between wells of each free parameter, which is 0 for one that they share."""
+    if varying and not isinstance(varying, Mapping):
+        raise InputError('Without data, varying must give the sd between wells, as in {"growth_rate": 0.05}.')
+    spreads = np.zeros(len(free))
+    for name, spread in (varying or {}).items():
+        position = free.index(choice("free parameter in varying", name, free))
+        spreads[position] = positive_number(f"varying[{name!r}]", spread)
+    return spreads
 
 
 def _compared(results: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -145,10 +165,11 @@ def _designed(
 
     def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):
-            return of_equation(model, times, plan, options)
+            return of_equation(model, times, plan, options).with_wells_of(plan)
         if not isinstance(model, Model):
             raise InputError(f"design takes a model or an equation, not a {type(model).__name__}.")
-        return of_model(model, times, plan, seed, choosing, EnsembleOptions.of(options, without="realisations"))
+        of_ensembles = EnsembleOptions.of(options, without="realisations")
+        return of_model(model, times, plan, seed, choosing, of_ensembles).with_wells_of(plan)
 
     every = forecast(times, choose < len(times))
     if plan.x is not None and not every.rows.get("x", np.zeros(0)).size:

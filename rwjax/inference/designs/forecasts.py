@@ -30,11 +30,13 @@ from ..ensembles.plateaus import plateaus
 from ..ensembles.report import roughness, widening
 from ..ensembles.settling import settle
 from ..ensembles.stars import Star, sizes
-from ..likelihood import problem_of
+from ..experiments import is_start
+from ..likelihood import Problem, problem_of
 from ..maximum import search
-from ..objective import Objective
+from ..objective import Objective, Point
 from ..reading import coordinates_of
-from ..space import space_of
+from ..space import Space, space_of
+from ..start_noise import is_start_noisy, start_noise
 from ..statement import Statement
 from ..uncertainty import covariance, unseen_directions
 
@@ -47,7 +49,7 @@ _COVARIANCE_BYTES = 40
 class Plan(NamedTuple):
     """The arguments of `design` that do not change as times are chosen. The statement has no data yet.
 
-    `lengths` are those of any correlation of the errors, by axis.
+    `lengths` are those of any correlation of the errors, by axis, and `spreads` each parameter's sd between wells.
     """
 
     statement: Statement
@@ -55,6 +57,7 @@ class Plan(NamedTuple):
     replicates: int
     x: np.ndarray | None
     lengths: dict[str, float]
+    spreads: np.ndarray
 
 
 class Forecast(NamedTuple):
@@ -66,6 +69,7 @@ class Forecast(NamedTuple):
         rows: The time and the quantity of each value, or of each mean of values.
         slopes: By (row, parameter).
         noise: The covariance of the rows or, if they are independent, their variances.
+        between_wells: The variance of the mean of the wells' own values of each parameter, which no rows can lessen.
     """
 
     values: np.ndarray
@@ -77,55 +81,94 @@ class Forecast(NamedTuple):
     slopes: np.ndarray
     noise: np.ndarray
     notes: list[str]
+    between_wells: np.ndarray | float = 0.0
+
+    def with_wells_of(self, plan: Plan) -> "Forecast":
+        """The same for wells that differ as a plan says."""
+        between = plan.spreads**2 / plan.replicates
+        return self._replace(covariance=self.covariance + np.diag(between), between_wells=between)
 
     def information(self, chosen: np.ndarray) -> np.ndarray:
-        """Fisher's, from the rows that a mask selects, about changes in units of `sizes`."""
+        """The Fisher information in the rows that a mask selects, about changes in units of `sizes`."""
         slopes = self.slopes[chosen] * self.sizes
+        if not chosen.any():
+            return slopes.T @ slopes
         if self.noise.ndim == 1:
-            return slopes.T @ (slopes / self.noise[chosen, None])
-        return slopes.T @ linalg.cho_solve(linalg.cho_factor(self.noise[np.ix_(chosen, chosen)]), slopes)
+            of_rows = slopes.T @ (slopes / self.noise[chosen, None])
+        else:
+            of_rows = slopes.T @ linalg.cho_solve(linalg.cho_factor(self.noise[np.ix_(chosen, chosen)]), slopes)
+        # Variances add, so this is (I⁻¹ + T)⁻¹, written so that I need have no inverse.
+        return np.linalg.solve(np.eye(len(of_rows)) + of_rows * self.between_wells / self.sizes**2, of_rows)
 
 
 def of_equation(equation: Equation, times: np.ndarray, plan: Plan, options: Keywords) -> Forecast:
-    """From the Fisher information, as in `fit`."""
-    if len(plan.quantities) > 1:
-        raise InputError("An equation is fitted to one quantity. For several, give the stochastic model.")
+    """The forecast for an equation, from the Fisher information, as in `fit`. `options` are those of `solve`."""
     with jax.enable_x64(True):
-        planned = equation.plan(plan.statement.start, times, [equation], split_options(equation, options)[1])
-        layouts = equation.discretise(plan.statement.start, times, **planned).layouts()
-        usual = "profile" if "profile" in layouts else "population"
-        name = choice("quantity for this equation", plan.quantities[0] if plan.quantities else usual, layouts)
-        rows = _rows(times, layouts[name], plan.x)
-        if "x" in rows and plan.x is None and not hasattr(equation, "model"):
-            raise InputError("The errors depend on where the profile is measured. Give the positions as x.")
-        problem = problem_of(equation, plan.statement._replace(data=rows, quantity=name), options, "forward")
-        likelihood, space = problem.likelihood, space_of(problem.unknowns, None, None)
-        _require_size(likelihood.noise.groups)
-        if likelihood.noise.name == "multinomial":
-            raise InputError('Without data, the totals of multinomial noise are not known. Use noise="poisson".')
-        values = np.array([item.guess for item in problem.unknowns])
-        point = search(Objective(problem, space), [space.coordinates(values)], 0)[0].point
-    sds = np.asarray(likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known))
-    slopes, noise, information = likelihood.reading(point.sensitivity).T, sds**2, point.information
-    if plan.lengths:
-        what = f"The covariance of {len(sds):,} correlated values"
-        require_memory(_COVARIANCE_BYTES * len(sds) ** 2, what, "Plan fewer times or places.")
-        noise = correlations_between(problem.rows, problem.rows, plan.lengths) * np.outer(sds, sds)
-        by_z = slopes * space.slopes(point.z)
-        information = by_z.T @ linalg.cho_solve(linalg.cho_factor(noise), by_z)
-    point = point._replace(information=plan.replicates * information)
-    spread, undetermined = covariance(space, point, 1.0)
+        problem = _problem_of_one_well(equation, times, plan, options)
+        space, values = space_of(problem.unknowns, None, None), np.array([item.guess for item in problem.unknowns])
+        point = _point_at(problem, space, values)
+        if plan.statement.noisy_start:
+            problem = _starting_from_its_rows(problem, point)
+            point = _point_at(problem, space, values)
+        likelihood = problem.likelihood
+        sds = np.asarray(likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known))
+        slopes, noise = likelihood.reading(point.sensitivity).T, sds**2
+        if likelihood.correlation is not None:
+            # The lengths are the plan's, and not those that suit the rows' stand-in values.
+            what = f"The covariance of {len(sds):,} correlated values"
+            require_memory(_COVARIANCE_BYTES * len(sds) ** 2, what, "Plan fewer times or places.")
+            noise = correlations_between(problem.rows, problem.rows, plan.lengths) * np.outer(sds, sds)
+            by_z = slopes * space.slopes(point.z)
+            point = point._replace(
+                information=by_z.T @ linalg.cho_solve(linalg.cho_factor(noise), by_z),
+                persistence=likelihood.correlation.persistence_over(plan.lengths),
+            )
+        spread, undetermined = covariance(space, point, 1.0)
+        if is_start_noisy(problem):
+            spread = spread + start_noise(Objective(problem, space), point, 1.0).covariance
     return Forecast(
         values=values,
         sizes=sizes(space, values),
-        covariance=spread,
+        covariance=spread / plan.replicates,
         unseen=unseen_directions(space, point),
         undetermined=undetermined,
-        rows=problem.rows.assign(quantity=name),
+        rows=problem.rows.assign(quantity=likelihood.quantity),
         slopes=slopes,
         noise=noise / plan.replicates,
         notes=problem.notes,
     )
+
+
+def _problem_of_one_well(equation: Equation, times: np.ndarray, plan: Plan, options: Keywords) -> Problem:
+    """The equation bound to the planned rows of one well, whose values are stand-ins."""
+    if len(plan.quantities) > 1:
+        raise InputError("An equation is fitted to one quantity. For several, give the stochastic model.")
+    planned = equation.plan(plan.statement.start, times, [equation], split_options(equation, options)[1])
+    layouts = equation.discretise(plan.statement.start, times, **planned).layouts()
+    usual = "profile" if "profile" in layouts else "population"
+    name = choice("quantity for this equation", plan.quantities[0] if plan.quantities else usual, layouts)
+    rows = _rows(times, layouts[name], plan.x)
+    if "x" in rows and plan.x is None and not hasattr(equation, "model"):
+        raise InputError("The errors depend on where the density profile is measured. Give the positions as x.")
+    problem = problem_of(equation, plan.statement._replace(data=rows, quantity=name), options, "forward")
+    _require_size(problem.likelihood.noise.groups)
+    if problem.likelihood.noise.name == "multinomial":
+        raise InputError('Without data, the totals of multinomial noise are not known. Use noise="poisson".')
+    return problem
+
+
+def _point_at(problem: Problem, space: Space, values: np.ndarray) -> Point:
+    """The solution with its derivatives. A search of no steps gives it, and says why if it cannot be solved."""
+    return search(Objective(problem, space), [space.coordinates(values)], 0)[0].point
+
+
+def _starting_from_its_rows(problem: Problem, point: Point) -> Problem:
+    """The same problem without a start, which the true values at the first time then give, as in `fit`."""
+    if any(is_start(item.name, problem.equation) for item in problem.unknowns):
+        raise InputError("noisy_start is for a start that is measured, but this one is free. Remove one of the two.")
+    rows, true = problem.table, problem.likelihood.reading(point.solution)
+    rows = rows.assign(value=np.where(rows["time"] == rows["time"].min(), true, rows["value"]))
+    return problem_of(problem.equation, problem.statement._replace(data=rows, start=None), problem.options, "forward")
 
 
 def of_model(

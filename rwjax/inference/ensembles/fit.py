@@ -18,7 +18,7 @@ from ..abc.targets import realisations_in, tables
 from ..likelihood import require_enough
 from ..noise import check_sizes, noise_named
 from ..space import Space, space_of
-from ..statement import ByExperiment, SearchOptions, Statement, names_in, updated
+from ..statement import ByExperiment, SearchOptions, Statement, refuse_unsuited, updated
 from .approach import approach, gap_of, spot_at, weights_of
 from .assay import Assay
 from .guides import Guide, guide_for
@@ -100,16 +100,12 @@ def assay_of(
     """Bind a model, or one for each experiment, and the noise of measurement to the rows of each quantity."""
     if len({"experiment" in rows for rows in frames.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
-    for name in ("correlated", "noisy_start", "varying"):
-        if getattr(statement, name):
-            raise InputError(f"{name} applies to an equation, not to a stochastic model. Remove it.")
-    if statement.location_sd:
-        raise InputError("location_sd applies to an equation, not to a stochastic model. Remove it.")
+    refuse_unsuited("A stochastic model", statement._asdict())
+    refuse_unsuited("fit of a stochastic model", statement._asdict())
     has_sd = statement.sd is not None or any("sd" in rows for rows in frames.values())
     kind = noise_named(statement.noise or "gaussian") if statement.noise or has_sd else None
     check_sizes(kind, sd=statement.sd, trials=statement.trials)
-    separate = names_in("separate", statement.separate)
-    return Assay(replicas_of(model, statement, frames, observe, machine), kind, separate, planned)
+    return Assay(replicas_of(model, statement, frames, observe, machine), kind, statement.separate_names(), planned)
 
 
 def _nearest(assay: Assay, space: Space, guide: Guide, points: Sequence[np.ndarray], rounds: int) -> Star:
