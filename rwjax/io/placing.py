@@ -53,7 +53,12 @@ def start_from(
         # A profile serves if its rows have been repeated, once for each agent in their bin.
         bins = [name for name in ("time", "x", "species", "replicate", "experiment") if name in frame]
         if (frame.groupby(bins, dropna=False, observed=True)["x"].transform("size") != frame["bin_count"]).any():
-            raise InputError(f"The table is a profile, and has no row for each agent. Give the coordinates. {remedy}")
+            # Rows may have been picked or drawn from it on purpose, but an agent in an empty bin is surely a mistake.
+            if (frame["bin_count"] == 0).any():
+                raise InputError(f"The table is a density profile, and has no row for each agent. {remedy}")
+            warnings.warn(
+                f"Each row of a density profile was taken as one agent, whatever its bin_count. {remedy}", stacklevel=2
+            )
     if "time" in frame:
         times = frame["time"].to_numpy(float)
         wanted = times.min() if time is None else time

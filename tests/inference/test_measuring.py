@@ -92,7 +92,7 @@ def test_counts_are_no_coordinates():
     with pytest.warns(UserWarning, match="one agent"):
         rw.start_from(table([80, 5], [0, 0], x=[25.0, 75.0]))
     with pytest.raises(rw.InputError, match="profile"):
-        rw.start_from(rw.density_profile(BOARD, SITES.domain))
+        rw.start_from(rw.density_profile(BOARD[BOARD["x"] < 500], SITES.domain))
     counts = rw.density_profile(pd.DataFrame({"x": [1, 1, 3]}), rw.Domain(x=(-0.5, 4.5)), bins=5, counts=True)
     assert rw.start_from(counts.loc[counts.index.repeat(counts["bin_count"])]).points.ravel().tolist() == [1, 1, 3]
 
@@ -136,8 +136,8 @@ def test_a_film_gives_the_msd_that_the_same_tracks_gave(tmp_path):
     since = ((path[1:] - path[0]) ** 2).sum(axis=2).mean(axis=1)
     np.testing.assert_allclose(film.read(path[None, :, None], times, ("agent",))[0], since)
     assert "lack the column 'lag_frames'" in film.notes[0]
-    with pytest.raises(rw.InputError, match="before the start"):
-        Film(msd, 4.0)
+    late = Film(msd, 4.0)
+    assert late.times.tolist() == (times + 1).tolist() and "before the start" in late.notes[0]
 
 
 def test_a_film_of_short_tracks_has_as_many_pairs_as_late_in_it():

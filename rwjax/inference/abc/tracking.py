@@ -77,32 +77,62 @@ def has_tracks(name: str, rows: pd.DataFrame) -> bool:
 class Film:
     """The pairs of points behind each row of a table of MSDs. The model's start is at the time `origin`.
 
-    Without the columns of frames, a row is the MSD of its `tracks` since the start.
+    With a column pairs, a row's time is a lag, and the columns of frames say when its pairs of points were. Without it,
+    a row is the MSD of its `tracks` since the start. `notes` say what was assumed of a table that lacks something.
     """
 
     def __init__(self, rows: pd.DataFrame, origin: float) -> None:
-        by_lag, self.notes = "pairs" in rows, list[str]()
-        if by_lag and (lacking := [name for name in OF_FRAMES if name not in rows]):
-            by_lag, rows = False, rows.assign(time=rows["time"] + origin)
-            self.notes.append(
-                f"The MSDs are means over pairs of frames, but lack the column {lacking[0]!r}, which says when those "
-                "were. So they are taken as MSDs since the start, which is right only while the crowd is steady, and "
-                "makes the limits too wide. Work them out again with mean_squared_displacement."
-            )
-        rows = rows.assign(**{name: numbers(rows, name) for name in ("tracks", "pairs", *OF_FRAMES) if name in rows})
-        require(rows, (rows["tracks"] >= 1) & (rows["tracks"] % 1 == 0), "tracks", "It must be a whole number above 0.")
-        if by_lag:
-            require(rows, rows["pairs"] >= rows["tracks"], "pairs", "Each of the tracks has at least one.")
-            require(rows, rows["lag_frames"] > 0, "lag_frames", "It must be above 0.")
-            require(rows, rows["last_frame"] >= rows["first_frame"], "last_frame", "It cannot precede first_frame.")
-        self.rows, self.tracks = rows, int(rows["tracks"].max())
-        self.pairs = [_by_lag(row) if by_lag else _since(origin, row) for _, row in rows.iterrows()]
+        self.notes: list[str] = []
+        self.rows = rows = self._with_whole_tracks(rows)
+        self.tracks = int(rows["tracks"].max())
+        if "pairs" in rows:
+            self.pairs = self._of_lags(rows, origin)
+        else:
+            require(rows, rows["time"] >= origin, "time", f"That is before the start at {origin:g}. Drop the row.")
+            self.pairs = [_since(origin, row) for _, row in rows.iterrows()]
         self.times = np.unique(np.concatenate([np.union1d(own.begin, own.end) for own in self.pairs]))
-        if self.times[0] < origin:
-            raise InputError(
-                f"The tracks begin at time {self.times[0]:g}, before the start at {origin:g}. Count their times from "
-                "the start, or drop the earlier points."
+
+    def _with_whole_tracks(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A table that was averaged over wells has a mean number of tracks, and a row added by hand may have none."""
+        known = rows.dropna(subset="tracks")
+        if known.empty:
+            raise InputError("The column 'tracks' of the MSDs is empty. Fill it in, or drop it.")
+        tracks = numbers(known, "tracks")
+        require(known, tracks >= 1, "tracks", "It must be at least 1.")
+        whole = tracks.round().to_numpy()
+        if (tracks != whole).any():
+            self.notes.append(
+                "The MSDs' numbers of tracks are not whole, and were rounded. If the rows are means over wells, the "
+                "intervals are too wide: give the sums of tracks and pairs, or keep the wells apart."
             )
+        filled = np.full(len(rows), whole.min())
+        filled[rows["tracks"].notna()] = whole
+        if (rows["tracks"].isna() & (rows["time"] > 0)).any():
+            self.notes.append(
+                f"Some MSDs have no number of tracks, and are taken to be of {whole.min():g}. Fill it in."
+            )
+        return rows.assign(tracks=filled)
+
+    def _of_lags(self, rows: pd.DataFrame, origin: float) -> list[Pairs]:
+        """The pairs of each row of a table by lag. A row that does not say when they were begins at the start."""
+        columns = rows.reindex(columns=["pairs", *OF_FRAMES])
+        is_dated = columns.notna().all(axis=1).to_numpy()
+        if (lacking := columns[rows["time"].to_numpy() > 0].isna().any()).any():
+            self.notes.append(
+                f"The MSDs are means over pairs of frames, but lack the column {lacking.idxmax()!r}, which says when "
+                "those were. So they are taken as MSDs since the start, which is right only while the crowd is steady, "
+                "and makes the intervals too wide. Work them out again with mean_squared_displacement."
+            )
+        dated = [_by_lag(row) for _, row in _checked_frames(rows[is_dated]).iterrows()] if is_dated.any() else []
+        if (first := min((own.begin.min() for own in dated), default=origin)) < origin:
+            self.notes.append(
+                f"The tracks begin at time {first:g}, before the start at {origin:g}, and are taken to begin with it. "
+                "That is right only while the crowd is steady. Count their times from the start."
+            )
+            dated = [own._replace(begin=own.begin - first + origin, end=own.end - first + origin) for own in dated]
+        in_order = iter(dated)
+        undated = rows.assign(time=rows["time"] + origin).iterrows()
+        return [next(in_order) if own else _since(origin, row) for own, (_, row) in zip(is_dated, undated, strict=True)]
 
     def read(self, followed: np.ndarray, times: np.ndarray, species: tuple[str, ...]) -> np.ndarray:
         """The MSD by (realisation, row), from displacements by (realisation, time, species, track, axis)."""
@@ -123,23 +153,38 @@ def species_of_rows(rows: pd.DataFrame, species: tuple[str, ...]) -> np.ndarray:
     return label_positions(rows, "species", species)
 
 
+def _checked_frames(rows: pd.DataFrame) -> pd.DataFrame:
+    """Rows by lag, with the columns that describe their frames as numbers."""
+    rows = rows.assign(**{name: numbers(rows, name) for name in ("pairs", *OF_FRAMES)})
+    require(rows, rows["pairs"].round() >= rows["tracks"], "pairs", "Each of the tracks has at least one.")
+    require(rows, rows["lag_frames"] > 0, "lag_frames", "It must be above 0.")
+    require(rows, rows["last_frame"] >= rows["first_frame"], "last_frame", "It cannot precede first_frame.")
+    return rows
+
+
 def _since(origin: float, row: pd.Series) -> Pairs:
+    """A pair for each of a row's tracks, from the start to the row's time."""
     ones = np.ones(int(row["tracks"]))
     return Pairs(np.arange(len(ones)), origin * ones, row["time"] * ones, ones)
 
 
 def _by_lag(row: pd.Series) -> Pairs:
-    """Tracks of equal length, staggered through the film so that their pairs begin at the row's mean frame.
+    """Pairs like those behind a row by lag, which says only how many there were and in which frames they began.
 
-    This is exact for tracks that last through the film.
+    The tracks are taken to be of equal length, and are staggered through the film so that their pairs begin at the
+    row's mean frame. This is exact for tracks that last through the film.
     """
     tracks, lag, first = int(row["tracks"]), row["lag_frames"], round(row["first_frame"])
     frames = round(row["last_frame"]) - first + 1
-    lengths = np.minimum((int(row["pairs"]) + np.arange(tracks)[::-1]) // tracks, frames)
-    # The mean of uᵏ over the unit interval is 1 / (k + 1).
-    share = (row["mean_frame"] - first - (lengths.mean() - 1) / 2) / max(frames - lengths.mean(), 1)
-    places = ((np.arange(tracks) * _GOLDEN + 0.5) % 1) ** (1 / np.clip(share, 0.01, 0.99) - 1)
-    offsets = first + np.rint(places * (frames - lengths))
+    # The pairs are dealt out evenly, and each begins in one frame.
+    lengths = np.minimum((round(row["pairs"]) + np.arange(tracks)[::-1]) // tracks, frames)
+    # A track's lateness runs from 0, if it begins with the film, to 1, if it ends with it.
+    mean_lateness = (row["mean_frame"] - first - (lengths.mean() - 1) / 2) / max(frames - lengths.mean(), 1)
+    # The mean of uᵏ over the unit interval is 1 / (k + 1), so this power of evenly spread numbers has that mean.
+    evenly = (np.arange(tracks) * _GOLDEN + 0.5) % 1
+    lateness = evenly ** (1 / np.clip(mean_lateness, 0.01, 0.99) - 1)
+    offsets = first + np.rint(lateness * (frames - lengths))
+    # Every so many pairs are kept, placed about the middle of each track.
     stride = max(1, int(lag) // _PAIRS_IN_A_LAG)
     begins = [offset + np.arange((n - 1) % stride // 2, n, stride) for offset, n in zip(offsets, lengths, strict=True)]
     track, begin = np.repeat(np.arange(tracks), [len(own) for own in begins]), np.concatenate(begins)
