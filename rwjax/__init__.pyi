@@ -22,10 +22,10 @@ from .inference.abc.choice import choose_model as choose_model
 from .inference.abc.fit import fit_abc as fit_abc
 from .inference.calibration import calibrate as calibrate
 from .inference.checking import check_fit as check_fit
-from .inference.density import log_likelihood as log_likelihood
 from .inference.designs.design import design as design
 from .inference.fit import fit as fit
 from .inference.learning import learn_equation as learn_equation
+from .inference.log_likelihood import log_likelihood as log_likelihood
 from .inference.mcmc import fit_mcmc as fit_mcmc
 from .inference.neural.posterior import NeuralPosterior as NeuralPosterior
 from .inference.neural.posterior import train_posterior as train_posterior

@@ -73,7 +73,7 @@ class FitReport:
         self.lines.append(f"  In {calibration.sizes['repeat']:,} repeats of the experiment:")
         for row in table.itertuples():
             self.lines.append(
-                f"    {row.Index}: the limits hold in {row.coverage:.0%} ({row.coverage_lower:.0%} to "
+                f"    {row.Index}: the intervals hold in {row.coverage:.0%} ({row.coverage_lower:.0%} to "
                 f"{row.coverage_upper:.0%}), bias {row.bias:.2g} ± {row.bias_se:.2g}"
             )
 

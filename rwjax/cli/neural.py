@@ -95,7 +95,7 @@ def first_well(result: xr.Dataset) -> xr.Dataset:
 
 
 class _PlateReport(FitReport):
-    """Tables with a column for the well, and a figure of all the wells' limits."""
+    """Tables with a column for the well, and a figure of all the wells' credible intervals."""
 
     def __init__(self, result: xr.Dataset, means: bool, labels: Mapping[str, str] | None) -> None:
         self.result, self.lines = result, []

@@ -45,7 +45,7 @@ def _final_populations(last: xr.Dataset) -> list[str]:
 
 
 def fit_summary(result: xr.Dataset, seconds: float) -> str:
-    """The estimates with their limits, the noise, and the priors or the scores for comparing models."""
+    """The estimates with their intervals, the noise, and the priors or the scores for comparing models."""
     attrs, sampled = result.attrs, "sample" in result
     if not sampled:
         work = "converged" if result["converged"] else "DID NOT CONVERGE"
@@ -57,7 +57,7 @@ def fit_summary(result: xr.Dataset, seconds: float) -> str:
     kinds = {"observation": "measurements", "move": "moves of tracks", "agent": "exit times"}
     fitted = " and ".join(f"{result.sizes[dim]:,} {name}" for dim, name in kinds.items() if dim in result.sizes)
     lines = [f"{attrs['scenario_name']}: {fitted}, {work}, in {seconds:.1f} s"]
-    limits = f"{100 * attrs['level']:g}% {'credible ' * sampled}limits"
+    limits = f"{100 * attrs['level']:g}% {'credible' if sampled else 'confidence'} interval"
     more = ["prior"] if sampled else ["identifiable", "on_bound"]
     for row in result[["estimate", "lower", "upper", *more]].to_dataframe().itertuples():
         if sampled:

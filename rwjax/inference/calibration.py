@@ -15,13 +15,13 @@ from .posterior import with_warnings
 
 # A fault is reported if chance would give it this seldom, for any of the parameters.
 _UNLIKELY = 0.01
-# A smaller bias than this, in standard errors, costs 95% limits under one point of their coverage.
+# A smaller bias than this, in standard errors, costs 95% intervals under one point of their coverage.
 _SLIGHT_BIAS = 0.3
 _OF_REPEATS = ("estimate", "se", "lower", "upper")
 _ABOUT = {
-    "coverage": "share of the repeats whose limits hold the truth",
-    "coverage_lower": "lower 95% limit of the coverage",
-    "coverage_upper": "upper 95% limit of the coverage",
+    "coverage": "share of the repeats whose intervals hold the truth",
+    "coverage_lower": "lower end of the 95% interval of the coverage",
+    "coverage_upper": "upper end of the 95% interval of the coverage",
     "bias": "mean of the estimate less the truth",
     "bias_se": "standard error of the bias",
     "spread": "standard deviation of the estimate less the truth",
@@ -32,7 +32,7 @@ _ABOUT = {
 
 
 def calibrate(result: xr.Dataset, repeats: int = 100, *, seed: int = 0, progress: bool | None = None) -> xr.Dataset:
-    """Test the limits of a fit on your own design, by repeating the experiment on the fitted model.
+    """Test the confidence intervals of a fit on your own design, by repeating the experiment on the fitted model.
 
     Each repeat has the rows of your data with new values, and is fitted with the arguments of your fit. The truth is
     the estimate or, for a posterior, a new draw from it. This tests the method, and not whether the model is right.
@@ -41,14 +41,14 @@ def calibrate(result: xr.Dataset, repeats: int = 100, *, seed: int = 0, progress
         result: What [`fit`][rwjax.fit], [`fit_mcmc`][rwjax.fit_mcmc] or [`fit_abc`][rwjax.fit_abc] returned, and not a
             copy from a file.
         repeats: How many experiments to make and fit, at least 10. With 100, a coverage of 95% is known to ±4 points.
-        seed: That of the new data, and of their fits.
+        seed: The seed of the new data, and of their fits.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.
 
     Returns:
-        A Dataset. A warning names each parameter whose limits miss too often, or whose estimate is biased. It has
+        A Dataset. A warning names each parameter whose intervals miss too often, or whose estimate is biased. It has
 
-            - by `parameter`: coverage, the share of limits that hold the truth, with coverage_lower and coverage_upper;
-              bias and bias_se; spread, the sd of the errors; and se, the median of the fits' standard errors.
+            - by `parameter`: coverage, the share of intervals that hold the truth, with coverage_lower and
+              coverage_upper; bias and bias_se; spread, the sd of the errors; and se, the median of the fits' own.
             - by `repeat` and `parameter`: truth, repeat_estimate, repeat_se, repeat_lower and repeat_upper. A posterior
               adds rank, the share of its draws below the truth, which should be uniform.
             - by `repeat`: converged. Fits that fail are left out, with a warning.
@@ -98,6 +98,7 @@ def _judged(fit: xr.Dataset, truth: np.ndarray) -> xr.Dataset:
 
 
 def _summarised(repeats: xr.Dataset) -> xr.Dataset:
+    """The fits of the repeats, with the coverage of their intervals and the bias and spread of their estimates."""
     count, truth = repeats.sizes["repeat"], repeats["truth"]
     held = ((repeats["repeat_lower"] <= truth) & (truth <= repeats["repeat_upper"])).sum("repeat")
     limits = np.array([stats.binomtest(int(own), count).proportion_ci(method="wilson") for own in held])
@@ -140,7 +141,7 @@ def _faults(result: xr.Dataset) -> list[str]:
         coverage, bias, se = float(own["coverage"]), float(own["bias"]), float(own["se"])
         if special.bdtr(round(coverage * count), count, level) < unlikely:
             notes.append(
-                f"The {100 * level:g}% limits of {name} hold the truth in only {coverage:.0%} of {count:,} repeats. "
+                f"The {100 * level:g}% intervals of {name} hold the truth in only {coverage:.0%} of {count:,} repeats. "
                 f"Its estimates scatter by {float(own['spread']):.2g}, where their standard error is {se:.2g}."
             )
         if abs(bias) > max(_SLIGHT_BIAS * se, -special.stdtrit(count - 1, unlikely / 2) * float(own["bias_se"])):

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError
@@ -26,7 +25,7 @@ _OFFER = (
 )
 
 
-class _Recipe(Kept):
+class _Check(Kept):
     """The arguments of a fit, with models for its equations."""
 
     def __init__(self, model: ByExperiment[Model], statement: Statement, search: SearchOptions) -> None:
@@ -40,8 +39,23 @@ def checkable(result: xr.Dataset, equation: object, statement: Statement, search
         model = {label: getattr(own, "model", None) for label, own in equation.items()}
     if are_models(model) and not statement.varying:
         result.attrs["check"] = _OFFER
-        _Recipe(model, statement, search).keep_in(result)
+        _Check(model, statement, search).keep_in(result)
     return result
+
+
+def _shifts(of_equation: xr.Dataset, of_model: xr.Dataset) -> list[str]:
+    """A warning for each estimate of the stochastic model that lies beyond the equation's confidence interval."""
+    notes = []
+    for name in of_model["parameter"].values:
+        old, new = of_equation.sel(parameter=name), of_model.sel(parameter=name)
+        lower, upper, estimate = float(old["lower"]), float(old["upper"]), float(new["estimate"])
+        # The ensemble's estimate has a Monte Carlo error that the equation's interval knows nothing of.
+        if max(lower - estimate, estimate - upper) > 2 * new["sampling_se"]:
+            notes.append(
+                f"The stochastic model moves {name} from {float(old['estimate']):.4g} to {estimate:.4g}, beyond the "
+                f"equation's confidence interval ({lower:.4g} to {upper:.4g}). Use this result."
+            )
+    return notes
 
 
 def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
@@ -59,7 +73,7 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
 
     Returns:
         The result of `fit` for the model, with equation_estimate and shift = estimate − equation_estimate by
-            `parameter`. A warning names each estimate that moves beyond the equation's limits.
+            `parameter`. A warning names each estimate that moves beyond the equation's confidence interval.
 
     Examples:
         Agents that only die are independent, so their equation is exact and the estimate stays:
@@ -72,7 +86,7 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
         >>> print(f"{checked.equation_estimate.item():.2f} {checked.estimate.item():.2f}")
         0.10 0.10
     """
-    if (recipe := kept_in(result, _Recipe)) is None:
+    if (recipe := kept_in(result, _Check)) is None:
         raise InputError(
             "check_fit takes what fit returned for a model's own equation, such as model.continuum(). A stored result "
             "does not hold the model, so for that, call fit with the model itself. A fit with varying has no check."
@@ -98,18 +112,10 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
     before = result[["estimate", "lower", "upper"]].sel(parameter=found["parameter"])
     found["equation_estimate"] = before["estimate"].assign_attrs(long_name="estimate from the equation")
     found["shift"] = (found["estimate"] - before["estimate"]).assign_attrs(long_name="estimate, less the equation's")
-    # The ensemble's estimate has a sampling error that the equation's limits know nothing of.
-    beyond = (
-        np.maximum(before["lower"] - found["estimate"], found["estimate"] - before["upper"]) > 2 * found["sampling_se"]
-    )
-    for name in found["parameter"].values[np.asarray(beyond)]:
-        old, new = before.sel(parameter=name), found.sel(parameter=name)
-        notes.append(
-            f"The stochastic model moves {name} from {float(old['estimate']):.4g} to {float(new['estimate']):.4g}, "
-            f"beyond the equation's limits ({float(old['lower']):.4g} to {float(old['upper']):.4g}). Use this result."
-        )
-    quiet = further._replace(progress=False)
-    Recipe(found, statement, lambda own, seed: fit_ensembles(model, own, search._replace(seed=seed), quiet)[0]).keep_in(
-        found
-    )
+    notes += _shifts(before, found)
+
+    def again(repeat: Statement, seed: int) -> xr.Dataset:
+        return fit_ensembles(model, repeat, search._replace(seed=seed), further._replace(progress=False))[0]
+
+    Recipe(found, statement, again).keep_in(found)
     return with_warnings(in_units(found, model, statement.data, statement.scale), notes)

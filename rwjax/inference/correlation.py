@@ -42,11 +42,15 @@ class Neighbours(eqx.Module):
 
 
 def neighbours_along(rows: pd.DataFrame, axis: str) -> Neighbours | None:
-    """None if the rows do not vary along the axis within a well, or if two of them measure the same thing."""
+    """Each row's neighbour before it along an axis, among the rows that agree with it in all else.
+
+    None if the rows do not vary along the axis within a well, or if two of them measure the same thing.
+    """
     if axis not in rows:
         return None
     at = rows[axis].to_numpy(float)
     keys = np.array([pd.factorize(rows[name])[0] for name in _PLACES if name in rows and name != axis] or [0 * at])
+    # In this order each line of rows along the axis is together, so a row `follows` the last if their keys agree.
     order = np.lexsort([at, *keys])
     follows = (np.diff(keys[:, order]) == 0).all(axis=0)
     distances = np.diff(at[order])[follows]
@@ -83,7 +87,7 @@ class Correlation(eqx.Module):
         return errors
 
     def log_determinant(self, persistence: Values) -> Values:
-        """That of the matrix of correlations."""
+        """The logarithm of the determinant of the matrix of correlations."""
         xp = numpy_for(persistence)
         each = [xp.log1p(-(along.carried(persistence[k]) ** 2)).sum() for k, along in enumerate(self.neighbours)]
         return xp.stack(each).sum()
@@ -124,6 +128,7 @@ def axes_named(correlated: Names | None) -> tuple[str, ...]:
 
 
 def correlation_for(rows: pd.DataFrame, axes: Sequence[str]) -> Correlation | None:
+    """The correlation of the rows' errors along some axes, or None without any."""
     if not axes:
         return None
     if rows.duplicated([name for name in _PLACES if name in rows]).any():

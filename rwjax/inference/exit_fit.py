@@ -103,12 +103,17 @@ def _crowding(equation: Equation) -> list[str]:
 
 
 def _misfit(likelihood: ExitLikelihood, survival: np.ndarray) -> list[str]:
-    """On the clock −log S, agents should leave at the rate 1 (Cox and Snell's residuals)."""
+    """A warning if too many or too few agents leave in some span of time, given the fitted `survival` S.
+
+    On the clock −log S, agents should leave at the rate 1 (Cox and Snell's residuals). So the exits in a span of it are
+    a Poisson count, whose mean is the time that all the agents together spent in that span.
+    """
     censored = np.asarray(likelihood.censored)
     first, last = (np.interp(ends, likelihood.times, survival) for ends in (likelihood.after, likelihood.before))
     # Within its interval an agent left at an unknown moment, and any one rule for that would distort the counts.
     within = np.where(censored, 0, np.random.default_rng(_SEED).random(len(censored)))
     clock = -np.log(np.clip(first + within * (last - first), LEAST_CHANCE, 1))
+    # The spans have equal chances of an exit, up to the last agent's time.
     edges = np.r_[-np.log1p(np.expm1(-clock.max()) * np.arange(_SPANS) / _SPANS), clock.max()]
     expected = (np.clip(clock[:, None], edges[:-1], edges[1:]) - edges[:-1]).sum(axis=0)
     counted = np.histogram(clock[~censored], edges)[0]
@@ -119,6 +124,6 @@ def _misfit(likelihood: ExitLikelihood, survival: np.ndarray) -> list[str]:
     begin, end = np.interp(-np.exp(-edges[worst : worst + 2]), -survival, likelihood.times)
     return [
         f"The exit times do not follow the equation: {counted[worst]:,} agents left from {begin:.3g} to {end:.3g} "
-        f"after the start, where it expects {expected[worst]:.0f}. So the limits cannot be trusted. Check the start, "
-        "the drift, and whether the agents are alike."
+        f"after the start, where it expects {expected[worst]:.0f}. So the intervals cannot be trusted. Check the "
+        "start, the drift, and whether the agents are alike."
     ]

@@ -32,6 +32,7 @@ _HORIZON = 8.0
 
 
 def solved_times(first: float, last: float) -> np.ndarray:
+    """The times at which S is solved for: 0, and a geometric series from just before the first exit to the last."""
     return np.r_[0.0, np.geomspace(max(0.9 * first, last / _SPAN), last, _TIMES)]
 
 
@@ -61,7 +62,7 @@ class ExitLikelihood(eqx.Module):
         return cls(crowd, times, np.where(censored, time, times[interval - 1]), times[interval], censored, exact=True)
 
     def chances(self, survival: Array) -> Array:
-        """That of what each agent did, given S at `times`."""
+        """The chance of what each agent did, given S at `times`."""
         first, last = (jnp.interp(ends, self.times, survival) for ends in (self.after, self.before))
         return jnp.maximum(first - jnp.where(self.censored, 0, last), 0) + LEAST_CHANCE
 
@@ -84,6 +85,11 @@ class ExitTerms(NamedTuple):
 
 @bounded_jit
 def _terms(likelihood: ExitLikelihood, values: np.ndarray) -> ExitTerms:
+    """The cost at some values of the parameters, with its gradient and information.
+
+    For exits between frames the information is the sum of the squares of each agent's own gradient, its *score*.
+    """
+
     def solved(values: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         survival = likelihood.crowd.survival(values, likelihood.times)
         chances, bounded = likelihood.chances(survival), jnp.maximum(survival, LEAST_CHANCE)
@@ -133,6 +139,7 @@ class Exits:
         """As many agents, which are lost from sight as the measured ones were, and are seen in the same frames."""
         rows = self.rows
         times = solved_times(rows["time"].min() / _HORIZON, rows["time"].max() * _HORIZON)
+        # Each exit time is drawn by inverting the chance of having gone. One beyond the horizon is never seen.
         gone = np.maximum.accumulate(1 - self.terms(values, times).survival)
         time, lost = np.interp(random.random(len(rows)), gone, times, right=np.inf), censoring_times(rows, random)
         lost, table = np.minimum(lost, times[-1]), pd.DataFrame()

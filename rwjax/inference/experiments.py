@@ -29,6 +29,10 @@ from .reading import Reading, interpolated, reading, rows_by_species, unmeasured
 _NOISIEST = 1.5
 # A result without space is also solved at this many even times, so that its curve can be drawn.
 _CURVE_TIMES = 65
+# Such a time is left out if it lies within this share of the whole span from a measured one.
+_SAME_TIME = 1e-6
+# A warning says if cutting a measured start to the model's range of densities changes it by over this share.
+_NOTABLE_CUT = 0.01
 
 
 def is_start(name: str, model: object) -> bool:
@@ -149,7 +153,7 @@ class Beginning(NamedTuple, Generic[Tree]):
 
 
 def beginning_of(case: Case[Tree]) -> Beginning[Tree]:
-    """Equations and stochastic models both begin so."""
+    """When an experiment began: at time 0 if it has a start, and else at its earliest rows, which then give that."""
     if case.start is not None:
         notes = list(case.notes)
         for name, rows in case.frames.items():
@@ -165,19 +169,22 @@ def beginning_of(case: Case[Tree]) -> Beginning[Tree]:
 
 
 def _is_snapshot(name: str, rows: pd.DataFrame) -> bool:
-    """Lags and exit times say nothing of when the experiment began."""
+    """Whether the rows' times are moments of the experiment. Lags and exit times say nothing of when it began."""
     return "first_exit" not in rows and not (name == "msd" and "tracks" in rows and "pairs" in rows)
 
 
 def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keywords) -> Bound:
-    """Without a start, the earliest rows give it, and are fitted only if it has a free parameter."""
+    """An experiment's equation, ready to be solved at the times of its rows. `options` are those of `solve`.
+
+    Without a start, the earliest rows give it, and are fitted only if it has a free parameter.
+    """
     origin, equation, _, later, notes = beginning_of(case)
     label, start, rows, first = case.label, case.start, case.frames[quantity], None
     if quantity == "msd" and "pairs" in rows:
         notes.append(
             "An equation gives the MSD since the start, which is the MSD by lag only while the crowd is steady. The "
-            "lags also share their tracks, so the limits are too narrow. Fit the stochastic model, which is measured "
-            "as the data were."
+            "lags also share their tracks, so the intervals are too narrow. Fit the stochastic model, which is "
+            "measured as the data were."
         )
     if start is None:
         if origin and equation.timed:
@@ -197,9 +204,7 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
         notes.append(f"The free {name!r} is the equation's own parameter. To fit the state at time 0, rename that.")
     times = np.union1d(rows["time"], [origin])
     if quantity == "population":
-        even = np.linspace(origin, times[-1], _CURVE_TIMES)
-        apart = np.abs(even - times[np.searchsorted(times, even - 1e-6 * np.ptp(times))]) > 1e-6 * np.ptp(times)
-        times = np.union1d(times, even[apart])
+        times = _with_even_times(times)
     variants = [equation, *nudged(equation, free)]
     options = equation.plan(start, times - origin, variants, options)
     options = equation.reaching(float(rows["x"].max()), options) if "x" in rows else options
@@ -211,7 +216,15 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
     return Bound(label, experiment, rows, reading(rows, times, layout), times, layout, notes, first)
 
 
+def _with_even_times(times: np.ndarray) -> np.ndarray:
+    """Some sorted times, with evenly spaced ones between them."""
+    even, slack = np.linspace(times[0], times[-1], _CURVE_TIMES), _SAME_TIME * np.ptp(times)
+    following = times[np.searchsorted(times, even - slack)]
+    return np.union1d(times, even[np.abs(even - following) > slack])
+
+
 def _number(start: object) -> object:
+    """A start that is a plain number as an array, so that it can be free. Any other stays as it is."""
     return as_leaf(start) if isinstance(start, int | float | np.number) else start
 
 
@@ -281,7 +294,10 @@ def densities_at(
     periods: Mapping[str, float],
     ceiling: float | None,
 ) -> tuple[dict[str, Density], list[str]]:
-    """The start that the earliest rows give, on a grid with these points along each axis, and any warnings about it."""
+    """The start that the earliest rows give, on a grid with these points along each axis, and any warnings about it.
+
+    `periods` has the length of each periodic axis, and `ceiling` is the greatest density of all species together.
+    """
     points = {axis: at for axis, at in points.items() if axis in rows}
     first = rows_by_species(_earliest(rows), species)
     measured = {name: interpolated(part, points, periods) for name, part in first.items()}
@@ -297,7 +313,7 @@ def densities_at(
         whose = f"The earliest values{f' of {name}' if len(species) > 1 else ''} give the start, but"
         if gap := unmeasured(first[name], own, points):
             notes.append(f"{whose} there are none {gap}, so it is filled in from the nearest. Add them, or pass start.")
-        if np.abs(fields[name] - measured[name]).mean() > 0.01 * fields[name].mean():
+        if np.abs(fields[name] - measured[name]).mean() > _NOTABLE_CUT * fields[name].mean():
             notes.append(
                 f"{whose} some lie outside the model's range of densities, and are cut to it. That moves their mean "
                 f"from {measured[name].mean():.3g} to {fields[name].mean():.3g}. Check scale, or pass start."

@@ -1,4 +1,4 @@
-"""The least and the greatest value of a function over a confidence region: its profile-likelihood limits.
+"""The least and the greatest value of a function over a confidence region: its profile-likelihood interval.
 
 The function is a user's, so it has no derivatives and may come in steps. Its slopes over a whole standard error give a
 direction, the region gives its furthest point that way, and the slopes there give the next direction (the method of
@@ -15,6 +15,7 @@ from .regions import Region
 # A direction has been tried if its cosine with an earlier one is above this: for a few numbers, and for many. A limit
 # then falls short by about one less that, as a share of its distance from the estimate.
 _ALIGNED, _ROUGHLY_ALIGNED, _FEW = 0.9995, 0.99, 8
+# Each probe costs some solves and calls of the function, so the search is cut short after so many.
 _MOST_PROBES = 300
 # An entry is constant if a standard error changes it by under this share of its size, or of the largest entry's.
 _OF_ITSELF, _OF_LARGEST = 1e-5, 1e-9
@@ -36,7 +37,10 @@ class Extremes(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    """A point, the direction that led to it, the entries there, their slopes, and the way each rises or 0."""
+    """A point z of the region, the `direction` of steps that led to it, and the function's `value` there.
+
+    For each entry, `slopes` are by coordinate, and `rising` is the unit vector of steps in which it rises, or 0.
+    """
 
     z: np.ndarray
     direction: np.ndarray
@@ -46,10 +50,15 @@ class _Probe(NamedTuple):
 
 
 def extremes(region: Region, function: Callable[[np.ndarray], np.ndarray], own: np.ndarray) -> Extremes:
-    """`function` takes a point and gives a vector, and depends only on the coordinates at the positions `own`."""
+    """The least and the greatest of each entry of a function over a region.
+
+    `function` takes a point and gives a vector, and depends only on the coordinates at the positions `own`.
+    """
+    # The principal axes of the region in those coordinates, and the directions of steps that go along them.
     axes, lengths, across = np.linalg.svd(region.root[own], full_matrices=False)
 
     def probe(z: np.ndarray, direction: np.ndarray) -> _Probe:
+        """The function at z, with central differences over one standard error along each principal axis."""
         value, spans, rises = function(z), [], []
         for step in (axes * lengths).T:
             ends = np.stack([z, z])
@@ -68,6 +77,7 @@ def extremes(region: Region, function: Callable[[np.ndarray], np.ndarray], own: 
     probes += [probe(region.furthest(direction), direction) for direction in (*across, *-across)]
     aligned = _ALIGNED if len(probes[0].value) <= _FEW else _ROUGHLY_ALIGNED
     while True:
+        # The next probe goes in the wanted direction that is least like any that has been tried.
         best, wanted = _wanted(probes)
         cosines = wanted @ np.array([each.direction for each in probes]).T
         settled = not len(wanted) or bool(cosines.max(axis=1).min() > aligned)

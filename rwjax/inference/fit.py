@@ -1,4 +1,4 @@
-"""`fit`: maximum likelihood for any equation, with profile-likelihood limits, or a fit of a model by ensembles."""
+"""`fit`: maximum likelihood for any equation, with profile likelihoods, or the fit of a model by ensembles."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
@@ -33,7 +33,10 @@ if TYPE_CHECKING:
 
 
 class _Unsaid(str):
-    """A default that can be told from the same word when a caller gives it."""
+    """The default of `noise`, which must be told from "gaussian" as a caller gives it: a model has no noise unasked.
+
+    None would be plainer, and means the same. But the released signature has this word, and may not change.
+    """
 
 
 _GAUSSIAN = _Unsaid("gaussian")
@@ -72,7 +75,7 @@ def fit(
 
         Jᵀ Σ⁻¹ (data − mean(θ)) = 0,
 
-    where ensembles give the mean, its slopes J and the covariance Σ of the data.
+    where ensembles give the mean, its Jacobian J and the covariance Σ of the data.
 
     Args:
         equation: An equation that [`solve`][rwjax.solve] takes or a model that [`simulate`][rwjax.simulate]
@@ -94,8 +97,9 @@ def fit(
             Negative-binomial counts of mean m have the variance m + (sd × m)². By default one is estimated for each
             species.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the equation's result. By default it is 1, but a model's density is
-            turned into the unit that the data state. It, `sd` and `trials` may also be columns of the data.
+        scale: The data's scale, and not a kernel's length: the expected value is `scale` × the equation's result. By
+            default it is 1, but a model's density is turned into the unit that the data state. It, `sd` and `trials`
+            may also be columns of the data.
         width: Each value is the mean over a bin this wide about its x. By default the data's column bin_x gives it,
             and without one the value is read at x.
         quantity: The result that the values measure. By default "density", "profile" or "population", as the data
@@ -104,29 +108,31 @@ def fit(
             observable in the data.
         separate: Free parameters that have their own value in each experiment, which is labelled as in
             `growth_rate[A]`. The rest are shared.
-        varying: For an equation: free parameters that differ between replicates, normally on the scale on which they
-            are sought. The estimate is then that of the median well, and its limits allow for how few the wells are.
+        varying: For an equation: free parameters that differ between replicates, with a normal distribution after
+            their `transforms`. The estimate is that of the median well, and its interval allows for how few they are.
+            Without it, wells that plainly disagree give a warning, and intervals from the scatter between them.
         correlated: For an equation with Gaussian or log-normal noise: "time", "x" or "both". The errors of a
             replicate then have the correlation exp(−distance / length) along those axes, and the lengths are estimated.
-        noisy_start: For an equation whose start the earliest data give: whether the limits allow for their noise.
+        noisy_start: For an equation whose start the earliest data give: whether the intervals allow for their noise.
             It costs a solve for each of their places, and leaves the estimates as they are.
         location_sd: For an equation's tracks: the standard deviation of the error of a point, along one axis. It may be
             0. By default one is estimated for each experiment.
         bounds: (low, high) by name, within each parameter's own range. None leaves an end as it is.
         transforms: The scale on which a parameter is sought, by name: "linear", "log" or "logit". By default "log"
             for what cannot be negative and is guessed above 0, and else "linear".
-        searches: Their number: one from the guess, and the rest from scattered points.
-        seed: That of the scattered points, and of a model's ensembles. The machine's cores do not change the result.
-        optimiser: For an equation: "scoring" (Gauss-Newton steps), or "adam", "lbfgs" or any optax optimiser, which
-            scoring finishes.
+        searches: How many searches to run: one from the guess, and the rest from scattered points.
+        seed: The seed of the scattered points and of a model's ensembles. The number of cores does not matter.
+        optimiser: For an equation: "scoring", which is Fisher scoring (Gauss-Newton steps, for Gaussian noise); or
+            "adam", "lbfgs" or any optax optimiser, after which Fisher scoring finishes the search.
         iterations: The most steps of each optimiser. A fit of a model takes at most 40.
-        profiles: Whether the result has profile likelihoods, from which an equation's limits then come. If not,
-            the limits come from the standard errors.
-        level: The confidence of the limits and bands, between 0 and 1.
+        profiles: Whether the result has profile likelihoods, from which an equation's confidence intervals then come.
+            If not, they come from the standard errors.
+        level: The probability of the confidence intervals and bands, between 0 and 1.
         **options: For an equation, those of `solve`, such as `cells`, `rtol` and `breaks`. For a model:
 
             - `observe` and `realisations`, as for [`fit_abc`][rwjax.fit_abc].
-            - `guide`: an equation that leads the search, or False for none. By default one of the model's own.
+            - `guide`: an approximate equation that leads the search, to spare ensembles, or False for none. By default
+              it is one of the model's own.
             - `precision`: the ensembles' sampling error as a share of se, at most 0.5 and by default 0.2.
             - `simulations`: ensembles stop growing at this many repeats of the whole experiment, by default 20,000.
             - `generator`, `executor`, `threads` and `progress`, as for `simulate`.
@@ -136,7 +142,7 @@ def fit(
 
             - by `parameter`: estimate, se, lower, upper, identifiable and on_bound; correlation; and, by `point`,
               profile_value and profile_log_likelihood (padded with NaN), which crosses `attrs["profile_threshold"]`
-              at the limits. An open interval ends at the parameter's bound, which may be infinite.
+              at lower and upper. An open interval ends at the parameter's bound, which may be infinite.
             - by `observation`: observed, fitted, fitted_slope (by parameter too), noise_size and residual (in units
               of the noise), with the coordinates observation_time, observation_x, observation_species and so on.
             - by experiment, time, species and x, where these vary: curve, its confidence band curve_lower and
@@ -144,12 +150,12 @@ def fit(
             - log_likelihood, aic, bic, converged, noise_sd (if estimated) and, for an equation,
               search_log_likelihood by `search`, and noise_length_time and noise_length_x if `correlated`.
             - with `varying`: spread, the sd between wells, by `parameter`; well_estimate and well_se by `well` and
-              `varying`; and no profiles. Each well is an `experiment` of the curves.
+              `varying`; and no profile likelihoods. Each well is an `experiment` of the curves.
             - for an equation's tracks: location_sd, and move_residual by `move`. Tracks alone have no observations or
               curves.
             - for an equation's exit times: survival_observed and survival_fitted by `agent`, at its agent_time.
-            - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its limits and
-              profiles are those of the model linearised about the estimate, and its curves are at the measured places.
+            - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its intervals and
+              profile likelihoods are those of the linearised model, and its curves are at the measured places.
 
     Raises:
         RunError: If the equation cannot be solved, or the model run, at any first guess.
@@ -167,18 +173,18 @@ def fit(
     statement = Statement(
         data,
         free,
-        start,
-        noise,
-        sd,
-        trials,
-        scale,
-        quantity,
-        separate,
-        width,
-        correlated,
-        noisy_start,
-        varying,
-        location_sd,
+        start=start,
+        noise=noise,
+        sd=sd,
+        trials=trials,
+        scale=scale,
+        quantity=quantity,
+        separate=separate,
+        width=width,
+        correlated=correlated,
+        noisy_start=noisy_start,
+        varying=varying,
+        location_sd=location_sd,
     )
     result, notes = _fit(equation, statement, search, optimiser, profiles, options)
     quiet = options | {"progress": False} if are_models(equation) else options

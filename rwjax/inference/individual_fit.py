@@ -20,7 +20,7 @@ from .experiments import Setup, is_start, range_of
 from .fitted import Fitted
 from .individuals import EXIT_TIMES, KINDS, TRACKS, Individuals, counts_of, summed
 from .likelihood import Problem, Unknown, pooled, require_enough
-from .maximum import best_of, first_points, profiled, search
+from .maximum import RICHARDSON, best_of, first_points, profiled, search
 from .objective import AgentsObjective
 from .regions import of_likelihood
 from .repeating import EquationSource
@@ -103,13 +103,14 @@ class Agents(NamedTuple):
 def agents_of(
     equation: ByExperiment[Equation], tables: Mapping[str, pd.DataFrame], statement: Statement, options: Keywords
 ) -> Agents:
-    """`options` are those of `solve`."""
+    """Bind an equation to the checked `tables` of tracks and exit times, by kind. `options` are those of `solve`."""
     if len({"experiment" in rows for rows in tables.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
     experiments = by_experiment(tables)
     unknowns, setups = _setups(equation, list(experiments), statement)
     bound = [_bound(setup, experiments[setup.label], statement, options) for setup in setups]
     parts = [part for own, _ in bound for part in own]
+    # Only data for which an equation is solved have a grid to refine.
     if not any(part.refined() for part in parts):
         for name in options:
             raise InputError(f"{name} has no use in a fit to these tracks, which solves no equation. Remove it.")
@@ -149,6 +150,7 @@ def attributes_of(parts: Sequence[Individuals]) -> dict[str, str]:
 def _setups(
     equation: ByExperiment[Equation], labels: Sequence[Hashable], statement: Statement
 ) -> tuple[list[Unknown], list[Setup]]:
+    """The unknowns of all the experiments that have these labels, and the equation and start of each."""
     free = statement.free_names(each_of(equation)[0])
     equations, starts = as_of_now(for_each("equation", equation, labels)), starts_for(statement.start, labels)
     experiments = list(zip(labels, equations, starts, strict=True))
@@ -183,8 +185,8 @@ def _grid_errors(result: xr.Dataset, parts: Sequence[Individuals]) -> list[str]:
     if not pairs or not np.isfinite(se).all():
         return []
     coarse, fine = (summed(own, estimate)[1] for own in zip(*pairs, strict=True))
-    # The scheme is second order, so the whole error is 4/3 of the change on halving the cells.
-    shift = 4 / 3 * (result["correlation"].values * np.outer(se, se)) @ (coarse - fine)
+    # The covariance turns the change of the cost's gradient into one of the estimates.
+    shift = RICHARDSON * (result["correlation"].values * np.outer(se, se)) @ (coarse - fine)
     excess = np.abs(shift) / np.maximum(_OF_ERROR * se, _OF_SIZE * np.abs(estimate))
     if not excess.max() > 1:
         return []

@@ -33,7 +33,7 @@ class Individuals(Protocol):
 
     @property
     def label(self) -> Hashable:
-        """That of the experiment."""
+        """The label of the experiment."""
 
     @property
     def likelihood(self) -> AgentsLikelihood: ...
@@ -47,7 +47,7 @@ class Individuals(Protocol):
         """The number of values, and of the sizes of noise that are estimated from them."""
 
     def score(self, values: np.ndarray) -> Score:
-        """With derivatives by the parameters at `positions`."""
+        """Minus the log-likelihood, with derivatives by the parameters at `positions`."""
 
     def refined(self) -> "Individuals | None":
         """The same on a grid twice as fine, if an equation is solved for them."""
@@ -68,5 +68,5 @@ def summed(parts: Sequence[Individuals], values: np.ndarray) -> tuple[float, np.
 
 
 def counts_of(parts: Sequence[Individuals]) -> tuple[int, int]:
-    """The sums of their `counts`."""
+    """In all the parts together: the number of values, and of the sizes of noise that are estimated from them."""
     return sum(own.counts[0] for own in parts), sum(own.counts[1] for own in parts)

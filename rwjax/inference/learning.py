@@ -134,7 +134,7 @@ def _top(frame: pd.DataFrame) -> float:
 
 
 def _regression(frame: pd.DataFrame, library: Sequence[tuple[str, int]]) -> tuple[np.ndarray, np.ndarray]:
-    """The weak forms of all experiments, one below the other."""
+    """The weak forms of all experiments, one below the other. `library` has each term's kind and its power of u."""
     experiments = [rows for _, rows in frame.groupby("experiment")] if "experiment" in frame else [frame]
     features, changes = map(
         np.concatenate, zip(*(_weak_form(_gridded(rows), library) for rows in experiments), strict=True)
@@ -174,7 +174,7 @@ class _Densities(NamedTuple):
 
 
 def _gridded(rows: pd.DataFrame) -> _Densities:
-    """Gaps are filled along x."""
+    """The mean density at each time and place of one experiment. Gaps are filled along x, with a warning."""
     spatial = "x" in rows
     rows = rows.assign(u=rows["value"] / rows["scale"], x=rows["x"] if spatial else 0.0)
     table = rows.pivot_table("u", "time", "x")
@@ -202,6 +202,7 @@ def _bumps(x: np.ndarray) -> dict[str, np.ndarray]:
         return {"reaction": np.ones((1, 1))}
     columns = []
     for share in _WIDTHS:
+        # A bump is (1 − s²)⁴ over at least six gaps between places, and the bumps of one width overlap about sixfold.
         half = max(share * np.ptp(x[1:-1]) / 2, 3 * np.median(np.diff(x)))
         centres = np.linspace(x[1] + half, x[-2] - half, int(6 / share))
         columns.append(np.maximum(1 - ((x[:, None] - centres[None]) / half) ** 2, 0) ** 4 / np.sqrt(half))
@@ -217,6 +218,7 @@ def _weak_form(densities: _Densities, library: Sequence[tuple[str, int]]) -> tup
     # D(u) ∂u/∂x is the slope of the integral of D.
     rates = [(u ** (k + 1) / (k + 1) if kind == "diffusivity" else u**k) @ bumps[kind] for kind, k in library]
     totals = CubicSpline(times, np.stack(rates, axis=-1)).antiderivative()(times)
+    # Each span is a fifth of the times, which is long enough for the change to stand out from the noise.
     amounts, span = u @ bumps["reaction"], max(1, len(times) // 5)
     return (totals[span:] - totals[:-span]).reshape(-1, len(library)), (amounts[span:] - amounts[:-span]).ravel()
 
@@ -225,6 +227,7 @@ def _sparsest(features: np.ndarray, changes: np.ndarray, tolerance: float) -> di
     """The coefficients of the best subset of columns, out of all subsets, when each must earn its place."""
     size = np.linalg.norm(changes)
     norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
+    # After a QR decomposition each subset is a small square problem, beside an error that no term can explain.
     basis, square = np.linalg.qr(features / norms)
     aim = basis.T @ changes / size
     scored: list[tuple[float, dict[int, float]]] = []

@@ -85,11 +85,12 @@ class Likelihood(eqx.Module):
         return self.height(mean, *self.best_noise(mean, sd))
 
     def height(self, mean: Array, sd: Values, persistence: Values) -> Array:
-        """The log-likelihood of a prediction, with this noise."""
+        """The log-likelihood of a prediction, with this sd for each group and this correlation of neighbours."""
         size = self.noise.sizes(sd)
         independent = self.noise.log_density(mean, size).sum()
         if self.correlation is None:
             return independent
+        # Correlation replaces the errors' sum of squares by that of their independent parts, and adds a determinant.
         errors = self.noise.residual(mean, size)
         squares = (self.correlation.whitened(errors, persistence) ** 2 - errors**2).sum()
         return independent - (squares + self.correlation.log_determinant(persistence)) / 2
@@ -124,6 +125,7 @@ class Likelihood(eqx.Module):
         return jnp.where(solution.finished, self.reading(solution.flat), jnp.nan)
 
     def solution(self, values: Values, step_budget: float = math.inf) -> Solution:
+        """Solve every experiment. One that takes over `step_budget` steps is given up."""
         solved = []
         for stack in self.stacks:
             arrays, rest = eqx.partition(stack.experiments, eqx.is_array)
@@ -255,7 +257,10 @@ class Problem(NamedTuple):
 def problem_of(
     equation: ByExperiment[Equation], statement: Statement, options: Keywords, differentiate: str = "reverse"
 ) -> Problem:
-    """Bind an equation to data. `options` are those of `solve`."""
+    """Bind an equation, or one for each experiment, to a table. `options` are those of `solve`.
+
+    `differentiate` says whether the likelihood will be differentiated in "forward" or in "reverse" mode.
+    """
     first = each_of(equation)[0]
     stepping, _ = split_options(first, options, differentiate)
     if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
@@ -326,6 +331,8 @@ def pooled(each: Mapping[Hashable, list[Unknown]], separate: Sequence[str]) -> t
 
 
 def _stacks(experiments: list[Bound], positions: np.ndarray) -> tuple[Stack, ...]:
+    """The experiments in order, with each run of neighbours that have the same form as one stack."""
+
     def stacked(*leaves: Values) -> Values:
         return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
@@ -343,6 +350,7 @@ def shape_of(bound: Bound) -> tuple[int, ...]:
 
 
 def _joined(experiments: list[Bound]) -> Reading:
+    """How the rows of all the experiments are read from their solutions, which lie one after another in a vector."""
     if len({bound.layout.dims for bound in experiments}) > 1:
         raise InputError("The experiments' equations must have the same axes.")
     offsets = np.cumsum([0, *(math.prod(shape_of(bound)) for bound in experiments)])

@@ -23,7 +23,15 @@ from .uncertainty import covariance, shifts_from
 
 # A grid is fine enough if it moves each estimate by under this share of its standard error, or of its size.
 _OF_ERROR, _OF_SIZE = 0.1, 2e-3
-_FINEST = 4
+# The finest grid is this many times the first. The error falls fourfold as the cells halve, so an excess of over the
+# second number goes there at once.
+_FINEST, _GAIN_OF_HALVING = 4, 4
+# If even that leaves so many times the allowance, which is half a standard error, a warning says so.
+_MOST_EXCESS = 5
+# The scheme is second order, so a grid's whole error is this many times the change on halving its cells.
+RICHARDSON = 4 / 3
+# The profiles begin again at most so often, each time from a better fit that one of them has met.
+_MOST_RESTARTS = 3
 
 
 class Maximum(NamedTuple):
@@ -35,7 +43,10 @@ class Maximum(NamedTuple):
 
 
 def maximise(problem: Problem, space: Space, points: np.ndarray, iterations: int, inflation: float) -> Maximum:
-    """Search from each row of `points`, and again on a finer grid if that would move the estimates."""
+    """Search from each row of `points`, and again on a finer grid if that would move the estimates.
+
+    A grid is `adjustable` if it is a PDE's and the user has not set it. `inflation` is the factor on the variances.
+    """
     objective = Objective(problem, space)
     adjustable = any(is_adjustable(bound.experiment.equation, problem.options) for bound in problem.experiments)
     with ThreadPoolExecutor(1) as pool:
@@ -49,10 +60,10 @@ def maximise(problem: Problem, space: Space, points: np.ndarray, iterations: int
         excess, notes = _verify(objective, finer, best_of(outcomes).point, inflation)
         if not adjustable or excess <= 1 or fineness == _FINEST:
             break
-        fineness = _FINEST if excess > 4 else 2 * fineness
+        fineness = _FINEST if excess > _GAIN_OF_HALVING else 2 * fineness
         objective = Objective(problem.refined(fineness), space)
         outcomes = search(objective, [outcome.point.z for outcome in outcomes], iterations)
-    if adjustable and excess > 5:
+    if adjustable and excess > _MOST_EXCESS:
         notes.append("The estimates still depend on the solver's grid. Pass more cells, or a larger refine.")
     return Maximum(objective, outcomes, notes)
 
@@ -77,6 +88,7 @@ def search(objective: Searcher, points: np.ndarray | Sequence[np.ndarray], itera
 
 
 def _why_it_failed(objective: Searcher, z: np.ndarray) -> str:
+    """The message for searches that could not begin, with what `solve` has to say at the coordinates z."""
     if not isinstance(objective, Objective):
         return (
             "The data have no likelihood at the equation's values. Begin with a diffusivity above 0, at which solve "
@@ -112,16 +124,19 @@ def _compile_check(problem: Problem, values: np.ndarray) -> None:
 
 
 def _verify(objective: Objective, finer: Problem, best: Point, inflation: float) -> tuple[float, list[str]]:
-    """How many times its allowance the grid's error moves an estimate, to first order, and the solver's warnings."""
+    """How many times its allowance the grid's error moves an estimate, to first order, and the solver's warnings.
+
+    `finer` is the problem on a grid twice as fine or, if the grid is fixed, the problem itself.
+    """
     values, likelihood = objective.space.bounded(best.z), objective.problem.likelihood
     try:
+        # On a fixed grid only an equation with checks of its own has anything to say.
         if finer is objective.problem and all(type(each).check is System.check for each in finer.systems(values)):
             return 0.0, []
         solution, notes = _solve(finer, values)
     except (InputError, RunError) as error:
         return 0.0, [f"The estimates cannot be trusted. {error}"]
-    # The scheme is second order, so the whole error is 4/3 of the change on halving the cells.
-    gap = 4 / 3 * (finer.likelihood.reading(solution) - likelihood.reading(best.solution))
+    gap = RICHARDSON * (finer.likelihood.reading(solution) - likelihood.reading(best.solution))
     spread, undetermined = covariance(objective.space, best, inflation)
     (shift,) = shifts_from(gap[None], likelihood, objective.space, best)
     # A parameter that may change sign has the size of its range, not of a value that happens to be near 0.
@@ -139,7 +154,7 @@ def profiled(
     Each profile is flattened by its `widening`, the factor by which the variance exceeds that of the likelihood.
     """
     space = objective.space
-    for again in (True, True, True, False):
+    for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
         best = best_of(outcomes)
         if best.status == "iterations":
             return []
@@ -147,7 +162,7 @@ def profiled(
         climbs = [follow(space, best.point, k, way, threshold * widening[k]) for k, way in halves]
         sides: list[Side] = objective.run(climbs)
         better = [side.nodes[-1].z for side in sides if side.status == "better"]
-        if not better or not again:
+        if not better or not restarts_left:
             break
         position = next(k for k, outcome in enumerate(outcomes) if outcome is best)
         outcomes[position] = best_of(search(objective, better, iterations))

@@ -82,7 +82,7 @@ def fit_mcmc(
         sd: The noise's standard deviation, as for `fit`.
             By default it is sampled too, for each species.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the equation's result. By default it is 1.
+        scale: The data's scale: the expected value is `scale` × the equation's result. By default it is 1.
         width: Each value is the mean over a bin this wide about its x. By default the data's column bin_x gives it,
             and without one the value is read at x.
         quantity: The result that the values measure. By default the data's columns decide, as for `fit`.
@@ -93,8 +93,8 @@ def fit_mcmc(
         correlated: "time", "x" or "both", as for `fit`. The lengths are sampled too.
         noisy_start: If the earliest data give the start: whether to spread the draws for their noise, as `fit` does.
         location_sd: For tracks: the standard deviation of the error of a point. By default it is sampled too.
-        level: The probability within the credible limits, between 0 and 1.
-        seed: That of the chains.
+        level: The probability within the credible interval, between 0 and 1.
+        seed: The seed of the chains.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.
         **options: Those of [`solve`][rwjax.solve], such as `cells` and `rtol`.
 

@@ -110,6 +110,7 @@ class Noise(eqx.Module):
             return np.asarray(jax.jit(jax.vmap(one))(means, sds))
 
     def _typical(self) -> Numeric:
+        """The size that an estimated sd is at least a small share of."""
         return self.value
 
 
@@ -309,11 +310,12 @@ class Binomial(Noise):
 
 
 def _at_least(value: Values, floor: float) -> Values:
-    """For NumPy and JAX alike."""
+    """max(value, 0) + floor, written so that it serves NumPy and JAX alike."""
     return value * (value >= 0) + floor
 
 
 def _chance(mean: Values, trials: Numeric) -> Values:
+    """The chance of success in each trial, cut to lie just inside 0 and 1."""
     p = _at_least(mean / trials, 0.0)
     return _MARGIN + (1 - 2 * _MARGIN) * (p * (p <= 1) + 1.0 * (p > 1))
 

@@ -10,14 +10,15 @@ from ..core.errors import InputError
 from .noise import noise_named
 from .report import NOISY_START
 
+# As many as `fit_mcmc` gives by default.
 _CHAINS, _DRAWS = 4, 500
 
 
 def _has_plain_errors(fit: xr.Dataset) -> bool:
     """Whether the values have a likelihood one by one, and any sd that is estimated is that of normal errors."""
+    # These mark a fit by ensembles, wells that vary, tracks, exit times and correlated errors.
     marks = "fitted_se", "spread", "move_residual", "survival_fitted", "noise_length_time", "noise_length_x"
-    correlated = any(name in fit for name in marks)
-    if correlated or fit.attrs.get("start") == NOISY_START or "wells" in fit.attrs:
+    if any(name in fit for name in marks) or fit.attrs.get("start") == NOISY_START or "wells" in fit.attrs:
         return False
     return fit.attrs["noise"] not in ("multinomial", "negative-binomial")
 

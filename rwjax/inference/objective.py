@@ -36,7 +36,8 @@ class Point(NamedTuple):
     """Minus the log-likelihood at z, with its gradient and Fisher information in z. A failed solve costs ∞.
 
     `solution` is that of `Likelihood.solution`, and `sensitivity` has its derivative by each parameter as a row.
-    `sd` and `persistence` are those of the most likely noise.
+    `sd` and `persistence` are those of the most likely noise: its size in each group of rows, and the correlation of
+    neighbouring errors along each axis. `residual` has each row's error in units of that noise.
     """
 
     z: np.ndarray
@@ -80,7 +81,10 @@ class _Outline:
 
 
 def _expand(likelihood: Likelihood, values: Array, step_budget: float) -> Expansion[Array]:
-    """Forward derivatives through the solver give the gradient and the information together."""
+    """The cost at some values of the parameters, with its gradient and its Fisher information.
+
+    Forward derivatives through the solver give the Jacobian of the prediction, from which both follow.
+    """
 
     def solve(values: Array) -> tuple[Array, Solution]:
         solution = likelihood.solution(values, step_budget)
@@ -89,13 +93,14 @@ def _expand(likelihood: Likelihood, values: Array, step_budget: float) -> Expans
     sensitivity, solution = jax.jacfwd(solve, has_aux=True)(values)
     noise, mean = likelihood.noise, likelihood.reading(solution.flat)
     sd, persistence = likelihood.best_noise(mean)
-    height, score = jax.value_and_grad(likelihood.height)(mean, sd, persistence)
-    slopes = jax.vmap(likelihood.reading.__call__)(sensitivity.T)
-    scaled = jnp.asarray(likelihood.whitened(slopes, mean, sd, persistence))
+    log_likelihood, by_mean = jax.value_and_grad(likelihood.height)(mean, sd, persistence)
+    # By (parameter, row), and then the same in units of the noise.
+    jacobian = jax.vmap(likelihood.reading.__call__)(sensitivity.T)
+    scaled = jnp.asarray(likelihood.whitened(jacobian, mean, sd, persistence))
     return Expansion(
         steps=solution.steps,
-        cost=jnp.where(solution.finished, -height, jnp.inf),
-        gradient=-slopes @ score,
+        cost=jnp.where(solution.finished, -log_likelihood, jnp.inf),
+        gradient=-jacobian @ by_mean,
         information=scaled @ scaled.T,
         solution=solution.flat,
         sensitivity=sensitivity.T,
@@ -132,7 +137,7 @@ class Searcher(abc.ABC):
         return cost, gradient * slopes, information * np.outer(slopes, slopes)
 
     def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
-        """The result of each search."""
+        """The result of each search. In each round, all that are unfinished ask for one z, and are sent its point."""
         results: dict[int, Result] = {}
         answers: dict[int, Point | None] = dict.fromkeys(range(len(searches)))
         with ThreadPoolExecutor(usable_cores()) as pool:
@@ -157,7 +162,7 @@ class Searcher(abc.ABC):
 
 
 class AgentsObjective(Searcher):
-    """That of tracks and exit times without a table."""
+    """Evaluates points for tracks and exit times without a table. They have no solution, residuals or noise."""
 
     def __init__(self, parts: Sequence[Individuals], space: Space) -> None:
         self.parts, self.space = parts, space
@@ -187,6 +192,7 @@ class Objective(Searcher):
         if self.method != "auto":
             found = self._evaluate(self.method, math.inf, values, width, pool)
         else:
+            # `automatic` tries the solver's methods in turn, each on the points that the last found too slow.
             latest: dict[int, Expansion[np.ndarray]] = {}
 
             def attempt(method: str, wanted: Flags) -> Flags:
@@ -207,6 +213,10 @@ class Objective(Searcher):
     def _evaluate(
         self, method: str, step_budget: float, values: list[np.ndarray], width: int, pool: ThreadPoolExecutor
     ) -> list[Expansion[np.ndarray]]:
+        """The expansion at each of some values, by one of the solver's methods.
+
+        Under `vmap` they are padded to the `width` of the searches, so that each round has the same shape.
+        """
         self.last_method = method
         if method not in self._calls:
             likelihood = self.problem.likelihood

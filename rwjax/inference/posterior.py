@@ -16,12 +16,18 @@ from .priors import Prior, values_at
 
 # The draws from which predictions are made.
 PREDICTIONS = 200
+# A prior's density is given at this many points, for figures.
+PRIOR_POINTS = 101
+# A posterior presses against an end of its prior if over the second share of it lies in that outermost share.
+_EDGE_OF_PRIOR, _PRESSING = 0.01, 0.1
+# In normal scores a prior has mean 0 and sd 1. A posterior is much like it with an sd above, and a mean within, these.
+_LIKE_PRIOR_SD, _LIKE_PRIOR_MEAN = 0.85, 0.5
 _COLUMNS = ("quantity", "experiment", "replicate", "time", "species", "other_species", "x", "y", "z", "r", "axis")
 _ABOUT = {
     "estimate": "posterior median",
     "se": "posterior standard deviation",
-    "lower": "lower credible limit",
-    "upper": "upper credible limit",
+    "lower": "lower end of the credible interval",
+    "upper": "upper end of the credible interval",
     "sample": "draws from the posterior",
     "fitted": "mean of the posterior predictions",
     "residual": "residual in units of the predictions' spread",
@@ -38,7 +44,11 @@ class Predicted(NamedTuple):
 
 
 def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted | None, level: float) -> xr.Dataset:
-    """`scores` has the axes (chain, draw, parameter). Nothing is `predicted` if the data have no table."""
+    """Draws as a result, with their medians and credible intervals, the priors, and the fit to each row.
+
+    `scores` are the draws as normal scores of the priors, by (chain, draw, parameter). Nothing is `predicted` if the
+    data have no table.
+    """
     sample, ends = values_at(priors, scores), [(1 - level) / 2, (1 + level) / 2]
     flat = sample.reshape(-1, len(priors))
     limits = np.quantile(flat, ends, axis=0)
@@ -46,7 +56,7 @@ def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted 
         warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
         by_row = {} if predicted is None else _by_row(predicted, ends)
         correlation = np.atleast_2d(np.corrcoef(flat.T))
-        grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), 101)
+        grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), PRIOR_POINTS)
         slopes = np.stack([prior.slope(at) for prior, at in zip(priors, grid.T, strict=True)])
         density = np.exp(-(grid.T**2) / 2) / np.sqrt(2 * np.pi) / slopes
     by_parameter = {"estimate": np.median(flat, axis=0), "se": flat.std(axis=0), "lower": limits[0], "upper": limits[1]}
@@ -93,11 +103,11 @@ def prior_warnings(priors: Sequence[Prior], scores: np.ndarray) -> list[str]:
     """A sentence for each parameter whose posterior owes more to its prior than a user may think."""
     notes = []
     for prior, own in zip(priors, scores.reshape(-1, len(priors)).T, strict=True):
-        edge = special.ndtri(0.99)
+        edge = special.ndtri(1 - _EDGE_OF_PRIOR)
         for cut, side, share in zip(prior.cut, ("lower", "upper"), (own < -edge, own > edge), strict=True):
-            if cut and share.mean() > 0.1:
+            if cut and share.mean() > _PRESSING:
                 notes.append(f"{prior.label} presses against the {side} end of its prior, {prior.text}. Widen it.")
-        if own.std() > 0.85 and abs(own.mean()) < 0.5:
+        if own.std() > _LIKE_PRIOR_SD and abs(own.mean()) < _LIKE_PRIOR_MEAN:
             notes.append(f"The data say little about {prior.label}: its posterior is much like its prior.")
     return notes
 
@@ -112,6 +122,7 @@ def with_warnings(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
 
 def groups_of(result: object) -> xr.DataTree:
     """A posterior in the groups of ArviZ's schema."""
+    # A result of `fit` has one of these, and no draws of its own.
     marks = {"fitted_slope", "move_residual", "survival_fitted"}
     if isinstance(result, xr.Dataset) and marks & set(result) and result.attrs.get("method") != "mcmc":
         result = with_normal_draws(result)

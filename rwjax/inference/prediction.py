@@ -21,7 +21,7 @@ from .kept import kept_in
 from .posterior import with_warnings
 from .start_noise import added_variance
 
-_ABOUT = {"estimate": "predicted value", "lower": "lower limit", "upper": "upper limit"}
+_ABOUT = {"estimate": "predicted value", "lower": "lower end of the interval", "upper": "upper end of the interval"}
 # The most draws of a posterior that the function is called for.
 _DRAWS = 1000
 _NEEDS = "predict needs a function of the model, or of the model and the start"
@@ -33,9 +33,9 @@ def predict(
     *,
     times: Sequence[float] | np.ndarray | None = None,
 ) -> xr.Dataset:
-    """Any function of a fitted model or equation, with limits at the fit's `level`.
+    """Any function of a fitted model or equation, with intervals at the fit's `level`.
 
-    For a result of `fit` the limits are the least and the greatest value that the function takes within the
+    For a result of `fit` the ends are the least and the greatest value that the function takes within the
     confidence region of the parameters, which is its profile-likelihood interval. For a posterior they are quantiles
     over up to 1,000 draws, and the estimate is the median.
 
@@ -50,7 +50,7 @@ def predict(
 
     Returns:
         A Dataset with estimate, lower and upper. They have the dimensions of the function's result and, if the data
-            have experiments, `experiment`. The limits of a curve hold at each point singly.
+            have experiments, `experiment`. The intervals of a curve hold at each point singly.
 
     Examples:
         >>> import pandas as pd
@@ -79,8 +79,8 @@ def predict(
     notes = [] if result.get("converged", True) else ["The fit did not converge, so its predictions may be far off."]
     if not np.all(result.get("identifiable", True)):
         notes.append(
-            "A parameter is not identifiable. The limits span only a thousandfold change of it, so any that depend on "
-            "it are too narrow."
+            "A parameter is not identifiable. The intervals span only a thousandfold change of it, so any that depend "
+            "on it are too narrow."
         )
     if times is not None and result.attrs.get("noise") == "multinomial":
         notes.append("Multinomial noise fits only shares, so the prediction is not scaled to the totals of the data.")
@@ -91,12 +91,12 @@ def predict(
         parts.append(xr.Dataset({name: call.labelled(getattr(found, name)) for name in _ABOUT}))
         if not found.settled:
             notes.append(
-                "The search for the limits was cut short, so some may be narrow. Predict fewer values at once."
+                "The search for the intervals was cut short, so some may be narrow. Predict fewer values at once."
             )
         if missing := int(np.isnan(found.lower).sum()):
             notes.append(
                 f"The function gives NaN for some values of the parameters that fit the data, so {missing:,} of "
-                f"{found.lower.size:,} predictions have no limits. For something that never happens, return np.inf."
+                f"{found.lower.size:,} predictions have no intervals. For something that never happens, return np.inf."
             )
     predicted, labels = parts[0], [setup.label for setup in fitted.setups]
     if labels != [None]:

@@ -87,6 +87,7 @@ def checked_names(given: Priors | None, unknowns: Sequence[Unknown]) -> Priors:
 
 
 def _default(item: Unknown) -> tuple[str, float, float]:
+    """The prior of a parameter that has none: wide about its guess, or else over its range."""
     lower, upper, _ = item.valid
     if lower >= 0 and item.guess > 0:
         return "log-uniform", max(item.guess / REACH, lower), min(item.guess * REACH, upper)
@@ -100,6 +101,7 @@ def _default(item: Unknown) -> tuple[str, float, float]:
 
 
 def _distribution(label: str, given: GivenPrior) -> tuple[Distribution, str]:
+    """The distribution that a user's prior stands for, and its description."""
     if isinstance(given, scipy.stats.distributions.rv_frozen) and isinstance(given.dist, scipy.stats.rv_continuous):
         arguments = [*(f"{v:g}" for v in given.args), *(f"{key}={v:g}" for key, v in given.kwds.items())]
         return given, f"{given.dist.name}({', '.join(arguments)})"
@@ -112,6 +114,7 @@ def _distribution(label: str, given: GivenPrior) -> tuple[Distribution, str]:
     spelt = name.strip().lower().replace("_", "").replace("-", "").replace(" ", "").replace("log", "log-")
     name = choice("prior", spelt if spelt in _FAMILIES else name, _FAMILIES)
     meaning, make = _FAMILIES[name]
+    # SciPy gives a median of NaN for numbers that make no distribution, such as a negative sd.
     finite = all(isinstance(v, numbers.Real) and not isinstance(v, bool) and math.isfinite(v) for v in arguments)
     with np.errstate(all="ignore"):
         if finite and len(arguments) == meaning.count(",") + 1 and np.isfinite(make(*arguments).median()):
@@ -121,6 +124,7 @@ def _distribution(label: str, given: GivenPrior) -> tuple[Distribution, str]:
 
 
 def _prior(item: Unknown, given: GivenPrior | None) -> Prior:
+    """The given or the default prior of an unknown, cut to its range, as its quantiles at the normal `SCORES`."""
     law, text = _distribution(item.label, _default(item) if given is None else given)
     first, last = law.support()
     lower, upper = max(item.valid.lower, first), min(item.valid.upper, last)

@@ -12,7 +12,11 @@ from ..core.errors import InputError, unknown
 from ..core.layout import Layout
 from .data import numbers, require
 
+# A row lies on a coordinate, or within a bin, if it misses by under this share of the spacing, which is rounding.
 _ON = 1e-9
+# In usual spacings, the longest stretch without a measurement that is no gap: between two places, and before the first
+# or after the last. It is shorter if other times have a place within it.
+_BETWEEN, _BETWEEN_IF_SKIPPED, _AT_END, _AT_END_IF_SKIPPED = 4.0, 1.5, 1.5, 0.75
 
 ArrayT = TypeVar("ArrayT", np.ndarray, Array)
 
@@ -28,7 +32,7 @@ class Reading(NamedTuple):
 
 
 def coordinates_of(layout: Layout) -> dict[str, np.ndarray]:
-    """Those of a quantity that is fitted, which has them along every axis."""
+    """The coordinates along each axis of a quantity that is fitted."""
     return {dim: np.asarray(at) for dim, at in layout.coords.items()}
 
 
@@ -45,12 +49,14 @@ def reading(rows: pd.DataFrame, times: np.ndarray, layout: Layout) -> Reading:
         near, share = _along(rows, dim, coordinate)
         if dim == "x" and "bin_x" in rows and len(coordinate) > 1:
             near, share = _across(rows["x"].to_numpy(), coordinate, rows["bin_x"].to_numpy())
+        # Each entry so far is combined with each along this axis, whose position is the next digit of the flat index.
         index = (index[:, :, None] * len(coordinate) + near[:, None, :]).reshape(len(rows), -1)
         weight = (weight[:, :, None] * share[:, None, :]).reshape(len(rows), -1)
     return Reading(index, weight * rows["scale"].to_numpy()[:, None])
 
 
 def _along(rows: pd.DataFrame, dim: str, coordinate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By (row, neighbour), the positions along one axis that each row is read from, and their shares of it."""
     whole = np.ones((len(rows), 1))
     if len(coordinate) == 1 and (dim not in rows or rows[dim].nunique() == 1):
         return np.zeros((len(rows), 1), int), whole
@@ -59,6 +65,7 @@ def _along(rows: pd.DataFrame, dim: str, coordinate: np.ndarray) -> tuple[np.nda
     if coordinate.dtype.kind not in "fi" or len(coordinate) == 1:
         return label_positions(rows, dim, coordinate)[:, None], whole
     at = numbers(rows, dim).to_numpy()
+    # The coordinates are centres of cells, so the model reaches half a cell beyond the first and the last.
     low, high = 1.5 * coordinate[0] - 0.5 * coordinate[1], 1.5 * coordinate[-1] - 0.5 * coordinate[-2]
     shown = np.round([low, high], 6 - int(np.log10(high - low))) + 0.0
     remedy = f"The model spans {dim} = [{shown[0]:g}, {shown[1]:g}]. Enlarge its domain, or check the units."
@@ -155,8 +162,8 @@ def unmeasured(first: pd.DataFrame, rows: pd.DataFrame, points: Mapping[str, np.
         ends, known = np.r_[wanted[0], at, wanted[-1]], np.unique(places)
         skipped = np.searchsorted(known, ends[1:], "left") > np.searchsorted(known, ends[:-1], "right")
         lengths = np.diff(ends) / usual
-        allowed = np.where(skipped, 1.5, 4.0)
-        allowed[[0, -1]] = np.where(skipped[[0, -1]], 0.75, 1.5)
+        allowed = np.where(skipped, _BETWEEN_IF_SKIPPED, _BETWEEN)
+        allowed[[0, -1]] = np.where(skipped[[0, -1]], _AT_END_IF_SKIPPED, _AT_END)
         if (lengths > allowed).any():
             k = (lengths * (lengths > allowed)).argmax()
             return f"between {axis} = {ends[k]:.6g} and {ends[k + 1]:.6g}"

@@ -17,7 +17,10 @@ from .uncertainty import Confidence
 _SLACK = 0.01
 # The fall that stands for a point at which the equation cannot be solved.
 _UNSOLVED = 1e6
+# A point beyond the edge is brought back by so many bisections, which find the edge to 0.02% of its distance.
 _HALVINGS = 12
+# In standard errors, how exactly the furthest point is sought, and the most iterations for that.
+_SEARCH = {"ftol": 1e-4, "maxiter": 60}
 
 
 class Region(NamedTuple):
@@ -49,6 +52,7 @@ class Region(NamedTuple):
         known: dict[bytes, tuple[float, np.ndarray]] = {}
 
         def room(steps: np.ndarray) -> tuple[float, np.ndarray]:
+            """How much further the log-likelihood may fall, and the gradient of that. Each point costs a solve."""
             if (key := steps.tobytes()) not in known:
                 fall, gradient = self.fall(self.at(steps))
                 known[key] = self.threshold - min(fall, _UNSOLVED), -gradient @ self.root
@@ -62,6 +66,7 @@ class Region(NamedTuple):
         constraints = [{"type": "ineq", "fun": lambda steps: room(steps)[0], "jac": lambda steps: room(steps)[1]}]
         if len(walls):
             constraints.append({"type": "ineq", "fun": lambda steps: margins + walls @ steps, "jac": lambda _: walls})
+        # The search begins where the answer would be if the likelihood were normal.
         first = np.linalg.lstsq(self.root, self.at(direction * math.sqrt(2 * self.threshold)) - self.centre)[0]
         steps = scipy.optimize.minimize(
             lambda steps: (-direction @ steps, -direction),
@@ -69,7 +74,7 @@ class Region(NamedTuple):
             jac=True,
             method="SLSQP",
             constraints=constraints,
-            options={"ftol": 1e-4, "maxiter": 60},
+            options=_SEARCH,
         ).x
         if room(steps)[0] < -_SLACK * self.threshold:
             # The search ended outside, so the edge is sought on the way back to the centre.
@@ -105,7 +110,7 @@ def of_normal(
     quantile: float,
     space: Space | None = None,
 ) -> Region:
-    """The ellipsoid of estimates that are normal, and whose limits lie `quantile` standard errors away.
+    """The ellipsoid of estimates that are normal, and whose intervals end `quantile` standard errors away.
 
     Its points are the parameters themselves, or their coordinates in a `space`.
     """

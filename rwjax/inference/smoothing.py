@@ -211,7 +211,7 @@ def _solver(terms: Sequence[str], places: int, fineness: int) -> Keywords:
 
 
 def _precision(of_bends: np.ndarray) -> np.ndarray:
-    """That of one spline's prior."""
+    """The precision matrix of one spline's prior, given the sd of each of its second differences."""
     bends, line = np.diff(np.eye(SIZE), 2, axis=0) / of_bends[:, None], np.linspace(-0.5, 0.5, SIZE)
     rows = np.vstack([bends, np.full(SIZE, 1 / SIZE / _OF_LEVEL), line / (line @ line) / _OF_RISE])
     return rows.T @ rows

@@ -18,6 +18,8 @@ TRANSFORMS = ("linear", "log", "logit")
 _OVERHANG = 1e-5
 # A parameter without a bound is sought within this factor of its guess.
 _REACH = 1e9
+# Further searches for such a parameter begin within this factor of its guess, which is as far as a guess may be off.
+_SCATTER = 30
 
 
 class Space(NamedTuple):
@@ -70,11 +72,12 @@ class Space(NamedTuple):
     def scattered(self, guess: np.ndarray, count: int, seed: int) -> np.ndarray:
         """The guess, then a Latin hypercube in z: across given bounds, or within a factor of 30 of the guess."""
         random = np.random.default_rng(seed)
+        # Each parameter's range is cut into as many strata as there are points, and each point gets one of them.
         strata = random.permuted(np.tile(np.arange(count - 1), (len(guess), 1)), axis=1).T
         shares = (strata + random.random(strata.shape)) / max(count - 1, 1)
-        bounded = np.isfinite(self.lower) & (self.linear | (self.lower > 0)), np.isfinite(self.upper)
-        low = np.where(bounded[0], self.low, np.maximum(guess - math.log(30), self.low))
-        high = np.where(bounded[1], self.high, np.minimum(guess + math.log(30), self.high))
+        has_lower, has_upper = np.isfinite(self.lower) & (self.linear | (self.lower > 0)), np.isfinite(self.upper)
+        low = np.where(has_lower, self.low, np.maximum(guess - math.log(_SCATTER), self.low))
+        high = np.where(has_upper, self.high, np.minimum(guess + math.log(_SCATTER), self.high))
         return np.vstack([guess, low + shares * (high - low)])
 
 
@@ -110,6 +113,7 @@ def _filled(bounds: Sequence[float | None], lower: float, upper: float) -> list[
 
 
 def _axis(item: Unknown, bounds: Sequence[float | None] | None, transform: str | None) -> _Axis:
+    """How one unknown is sought, within its own range and any of the user's `bounds`."""
     lower, upper = float(item.valid.lower), float(item.valid.upper)
     if bounds is not None:
         low, high = interval(f"The bounds of {item.label!r}", _filled(bounds, lower, upper))
@@ -120,9 +124,11 @@ def _axis(item: Unknown, bounds: Sequence[float | None] | None, transform: str |
     size = abs(guess) or (upper - lower if math.isfinite(upper - lower) else 1.0)
     transform = choice("transform", transform or ("log" if lower >= 0 and guess > 0 else "linear"), TRANSFORMS)
     first, last = max(lower, -_REACH * size), upper if math.isfinite(upper) else _REACH * size
+    # A parameter that must be above 0 has 0 excluded from its range, so the search stops short of that.
     if excluded := item.valid.positive and lower == 0:
         first = size / _REACH
     if transform == "linear":
+        # A step of 1 in z is then large, but does not cross the whole range.
         shift, width = 0.0, (upper - lower) / 4 if math.isfinite(upper - lower) else size
         lower = first if excluded else lower
     elif transform == "log":

@@ -44,7 +44,7 @@ def check_step(
         start: As for [`simulate`][rwjax.simulate], like all that follows.
         times: When to observe.
         realisations: How many to run at each step: 100 unless given.
-        seed: That of both ensembles.
+        seed: The seed of both ensembles.
         observe: What to compare. By default, what suits the model.
         executor: How events are run.
         threads: Chunks that run at once.

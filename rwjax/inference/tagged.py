@@ -68,6 +68,7 @@ def tagged(equation: object, what: str) -> PDE:
 
 
 def _feels_density(pde: PDE) -> bool:
+    """Whether the diffusivity or the velocity of one agent changes with the density, at a few places inside."""
     x = [np.linspace(low, high, 9)[1:-1] for low, high in pde.domain.extent]
     for axis in range(pde.domain.ndim):
         terms = []
@@ -88,7 +89,9 @@ class _WithFounders(System[tuple[Array, Array]]):
         return (self.crowd.initial()[0],) * 2
 
     def rate(self, t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The derivatives of u and p by time: the reaction or the deaths in each cell, less the flux out of it."""
         (u, p), grid, axes = y, self.crowd.grid, self.crowd.axes
+        # The equation as it holds on the faces across each axis, and within the cells.
         *across, within = self.crowd.sampled or (self.crowd.pde,) * (len(axes) + 1)
         of_crowd = jnp.zeros_like(u) + within.reaction([u], [jnp.asarray(x) for x in grid.points()], t)[0]
         of_founders, least = -self._death_rate(within, u) * p, SPARSEST * u.max() + 1e-100

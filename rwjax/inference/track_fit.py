@@ -75,40 +75,53 @@ def with_moves(result: xr.Dataset, tracks: Sequence[Tracks]) -> tuple[xr.Dataset
 
 
 def _faults(errors: np.ndarray, fresh: np.ndarray) -> list[str]:
-    """Residuals by (step, axis) should be independent and standard normal."""
-    notes, follows = [], ~fresh[1:]
-    if (products := (errors[1:] * errors[:-1])[follows]).size:
-        alike = products.mean() / np.mean(errors**2)
-        if abs(alike) > _CORRELATION and 2 * special.ndtr(-abs(alike) * math.sqrt(products.size)) < _UNLIKELY:
-            remedy = (
-                "Fit a VelocityJumpModel, or keep only every few frames."
-                if alike > 0
-                else "Check location_sd and the drift."
-            )
-            notes.append(
-                f"Successive steps of a track have a correlation of {alike:.2f}, where the equation gives none. So the "
-                f"diffusivity depends on the time between frames, and its limits are too narrow. {remedy}"
-            )
+    """The warnings about residuals by (step, axis), which should be independent and standard normal.
+
+    `fresh` marks the first step of each track.
+    """
+    return _correlated_steps(errors, fresh) + _uneven_steps(errors, fresh)
+
+
+def _correlated_steps(errors: np.ndarray, fresh: np.ndarray) -> list[str]:
+    """A warning if each step of a track is like the one before it, or tends to undo it."""
+    products = (errors[1:] * errors[:-1])[~fresh[1:]]
+    if not products.size:
+        return []
+    alike = products.mean() / np.mean(errors**2)
+    if not (abs(alike) > _CORRELATION and 2 * special.ndtr(-abs(alike) * math.sqrt(products.size)) < _UNLIKELY):
+        return []
+    remedy = (
+        "Fit a VelocityJumpModel, or keep only every few frames." if alike > 0 else "Check location_sd and the drift."
+    )
+    return [
+        f"Successive steps of a track have a correlation of {alike:.2f}, where the equation gives none. So the "
+        f"diffusivity depends on the time between frames, and its confidence interval is too narrow. {remedy}"
+    ]
+
+
+def _uneven_steps(errors: np.ndarray, fresh: np.ndarray) -> list[str]:
+    """A warning if the squared steps vary more between the tracks than within them, or else more than normal ones."""
+    # The variance of a normal variate's square is 2, so `between` and `tails` should both be 1.
     excess, track = errors**2 / np.mean(errors**2) - 1, np.cumsum(fresh) - 1
     by_track = np.bincount(track, excess.sum(axis=1)) ** 2 / (2 * errors.shape[1] * np.bincount(track))
     freedom = max(len(by_track) - 1, 1)
-    between = by_track.sum() / freedom
-    # The variance of a normal variate's square is 2. In that unit, its estimate from n has the variance 6 / n.
-    tails = np.mean(excess**2) / 2
+    between, tails = by_track.sum() / freedom, np.mean(excess**2) / 2
     if between > _FACTOR * tails and special.chdtrc(freedom, by_track.sum() / tails) < _UNLIKELY:
-        notes.append(
-            f"The tracks differ in motility, so the limits should be about {math.sqrt(between):.2g} times as wide. Fit "
-            "groups of like tracks as experiments, with separate."
-        )
-    elif tails > _FACTOR and special.ndtr((1 - tails) * math.sqrt(errors.size / 6)) < _UNLIKELY:
-        notes.append(
-            f"Some steps are far longer than the equation allows, so the limits should be about {math.sqrt(tails):.2g} "
-            "times as wide. Check the tracks for wrong links."
-        )
-    return notes
+        return [
+            f"The tracks differ in motility, so the intervals should be about {math.sqrt(between):.2g} times as wide. "
+            "Fit groups of like tracks as experiments, with separate."
+        ]
+    # From n normal errors, `tails` has the variance 6 / n.
+    if tails > _FACTOR and special.ndtr((1 - tails) * math.sqrt(errors.size / 6)) < _UNLIKELY:
+        return [
+            "Some steps are far longer than the equation allows, so the intervals should be about "
+            f"{math.sqrt(tails):.2g} times as wide. Check the tracks for wrong links."
+        ]
+    return []
 
 
 def _walls(equation: PDE, position: Values, spread: Values) -> list[str]:
+    """A warning if many steps begin within their own `spread` of a wall. Both arrays are by (step, axis)."""
     low, high = np.array(equation.domain.extent).T
     near = ~np.array(equation.domain.periodic) & (np.minimum(position - low, high - position) < spread)
     if (share := near.any(axis=1).mean()) <= _NEAR_WALLS:
@@ -120,7 +133,11 @@ def _walls(equation: PDE, position: Values, spread: Values) -> list[str]:
 
 
 def _crowding(equation: PDE, terms: Terms) -> list[str]:
-    """What is left of the bias that comes from a step in a crowd tending to undo the last."""
+    """The warnings of a bias on a crowded lattice, where a step tends to undo the last.
+
+    The likelihood allows for that by a correlation factor f on the diffusivity, which holds only for plain exclusion on
+    a wide lattice, and only after many tries to move.
+    """
     if not isinstance(equation, ContinuumLimit) or not equation.model.exclusion or terms.density <= _CROWDED:
         return []
     model, density = equation.model, float(terms.density)

@@ -99,6 +99,11 @@ class TrackLikelihood(eqx.Module):
 
 @bounded_jit
 def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
+    """The cost at some values of the parameters and its derivatives, with the most likely error of location.
+
+    The derivatives come in two stages, so that any crowd is solved only once: those of the transitions by the
+    parameters, and then those of the filter by the transitions and by the variance of a location.
+    """
     time, duration, position = map(jnp.asarray, likelihood.steps[:3])
 
     def moves(values: Array) -> tuple[Transitions, tuple[Transitions, Array]]:
@@ -125,6 +130,7 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
     of_mean, of_variance = (own.reshape(-1, len(values) + 1) for own in slopes)
     cost, by_each = jax.value_and_grad(likelihood.cost, (0, 1))(expected, variance)
     gradient = by_each[0].ravel() @ of_mean + by_each[1].ravel() @ of_variance
+    # The Fisher information of normal values, through their means and through their variances.
     weight = 1 / variance.reshape(-1, 1)
     whole = of_mean.T @ (weight * of_mean) + of_variance.T @ (weight**2 * of_variance) / 2
     information = whole[:-1, :-1]

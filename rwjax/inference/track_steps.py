@@ -10,6 +10,9 @@ from ..core.errors import InputError
 from ..core.types import Values
 from ..io.measuring import axes_of, numbered_tracks, without_unassigned
 
+# An error of location can put a point beyond a wall, by up to this share of the domain's size.
+_BEYOND_WALL = 0.01
+
 
 class Steps(NamedTuple):
     """In order along each track. Positions are by (step, axis), and `fresh` marks the first step of a track."""
@@ -46,14 +49,15 @@ def steps_of(points: pd.DataFrame, domain: Domain, origin: float) -> tuple[Steps
     if not (within := np.diff(track) == 0).any():
         raise InputError("No track has two points. Check the track column.")
     periodic, (low, high) = np.array(domain.periodic), np.array(domain.extent).T
-    # An error of location can put a point a little beyond a wall.
-    outside = ~periodic & ((position < low - 0.01 * domain.size) | (position > high + 0.01 * domain.size))
+    slack = _BEYOND_WALL * domain.size
+    outside = ~periodic & ((position < low - slack) | (position > high + slack))
     if outside.any():
         row, k = np.argwhere(outside)[0]
         raise InputError(
             f"A track is at {domain.axes[k]} = {position[row, k]:g}, but the equation spans [{low[k]:g}, {high[k]:g}]. "
             "Enlarge its domain, or check the units."
         )
+    # Along a periodic axis a step goes the shorter way round. `within` leaves out those from one track to the next.
     moved = np.diff(position, axis=0)
     moved -= periodic * domain.size * np.rint(moved / domain.size)
     position = np.where(periodic, low + (position - low) % domain.size, position)

@@ -16,7 +16,7 @@ _HELD, _MISSED = style.COLOURS[4], style.COLOURS[5]
 
 
 def calibration(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
-    """Draw, for each parameter, the limits of every repeat beside the truth, and a histogram of the errors.
+    """Draw, for each parameter, the interval of every repeat beside the truth, and a histogram of the errors.
 
     For a posterior the histogram is of the ranks, which should be flat. A hump means that the posterior is too wide,
     a valley that it is too narrow, and a slope that it is biased.
@@ -66,7 +66,7 @@ def _draw_limits(own: xr.Dataset, axes: Axes) -> None:
     axes.set(xlabel="repeats, in the order of their errors", ylim=(-reach, reach))
     axes.set_ylabel(f"error of {style.parameter_label(own)}")
     coverage, low, high = (float(own[f"coverage{end}"]) for end in ("", "_lower", "_upper"))
-    axes.set_title(f"{level(own)} limits hold in {coverage:.0%} ({low:.0%} to {high:.0%})", fontsize="medium")
+    axes.set_title(f"{level(own)} intervals hold in {coverage:.0%} ({low:.0%} to {high:.0%})", fontsize="medium")
 
 
 def _draw_errors(own: xr.Dataset, axes: Axes) -> None:

@@ -64,7 +64,7 @@ def draw_profiles(result: xr.Dataset, figure: Canvas) -> None:
 
 
 def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure | Part:
-    """Draw each parameter's posterior beside its prior, with its median and credible limits, and draws of each pair.
+    """Draw each parameter's posterior beside its prior, with its median and credible interval, and draws of each pair.
 
     A parameter whose draws are positive and span more than a factor of 30 has a logarithmic axis, and the densities
     are then those of its logarithm. A plate of a [`NeuralPosterior`][rwjax.NeuralPosterior] has each well's limits.
@@ -126,7 +126,7 @@ def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Axes) -> list[Artis
     handles.append(axes.axvline(float(own["estimate"]), color="black", linewidth=1, label="median"))
     for end in ("lower", "upper"):
         limit = axes.axvline(float(own[end]), color="black", linestyle="--", linewidth=0.8)
-    limit.set_label(f"{level(own)} credible limits")
+    limit.set_label(f"{level(own)} credible interval")
     axes.set(ylabel="probability density", yticks=[], ylim=(0, 1.15 * heights.max()))
     axes.set_title(_title(own), fontsize="medium")
     return [*handles, limit]

@@ -13,13 +13,13 @@ _UNLIKE = 0.01
 
 
 def draw_plate(result: xr.Dataset, figure: Figure | Part | None) -> Figure | Part:
-    """A panel for each parameter, with the median and the credible limits of each well."""
+    """A panel for each parameter, with the median and the credible interval of each well."""
     count, wells = result.sizes["parameter"], np.arange(result.sizes["well"])
     figure = style.canvas(figure, 9.0, 0.8 + 2.2 * count)
     panels = figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0]
     unlike = result["p_value"].values <= _UNLIKE
     kinds = [
-        (~unlike, style.COLOURS[0], "o", f"median and {100 * result.attrs['level']:g}% limits"),
+        (~unlike, style.COLOURS[0], "o", f"median and {100 * result.attrs['level']:g}% credible interval"),
         (unlike, style.COLOURS[5], "x", "unlike the simulations"),
     ]
     for k, axes in enumerate(panels):

@@ -89,7 +89,7 @@ def test_a_lattice_model_is_fitted_to_the_profile_that_it_wrote(command):
     assert command("run", "mine.toml", "--out", "made", scenario=scenario).exit_code == 0
     outcome = command("fit", "mine.toml", "--data", "made/profile.csv", scenario=scenario.replace("0.6", "0.3"))
     assert outcome.exit_code == 0, outcome.stderr
-    # Neighbouring columns are correlated, so the fit's own limits are too narrow to test against.
+    # Neighbouring columns are correlated, so the fit's own intervals are too narrow to test against.
     assert pd.read_csv("results/estimates.csv")["estimate"][0] == pytest.approx(0.6, rel=0.05)
 
 

@@ -49,7 +49,7 @@ def test_one_well_has_the_files_of_abc(command):
     write_plate([0.3])
     shutil.copy(STORED, "own.nc")
     outcome = command("fit", "mine.toml", "--data", "plate.csv", scenario=DYING + 'trained = "own.nc"\nlevel = 0.9')
-    assert (outcome.exit_code, outcome.stderr) == (0, "") and "90% credible limits" in outcome.stdout
+    assert (outcome.exit_code, outcome.stderr) == (0, "") and "90% credible interval" in outcome.stdout
     assert {"figure.png", "posterior.png", "posterior.nc"} <= {path.name for path in Path("results").iterdir()}
 
 

@@ -28,7 +28,7 @@ def test_abc_writes_medians_credible_limits_and_plots(command):
     survivors()
     outcome = command("fit", "mine.toml", "--data", "counts.csv", scenario=DYING)
     assert (outcome.exit_code, outcome.stderr) == (0, "")
-    assert "credible limits" in outcome.stdout and "log-uniform(0.006667, 6)" in outcome.stdout
+    assert "credible interval" in outcome.stdout and "log-uniform(0.006667, 6)" in outcome.stdout
     rates, counts = np.geomspace(0.2 / 30, 6, 10**5), np.c_[[100, 71, 47, 30]]
     below = stats.binom.pmf(counts[1:], counts[:-1], np.exp(-rates)).prod(axis=0).cumsum()
     levels, size = np.array([0.5, 0.025, 0.975]), rw.load("results/result.nc").effective_size.item()

@@ -59,7 +59,7 @@ def test_repeats_of_a_straight_line_have_its_exact_errors(tmp_path):
     found = rw.calibrate(result, 30)
     require_calibrated(found)
     assert found.se.item() == pytest.approx(2 / np.linalg.norm(TIMES[:8]), rel=1e-4)
-    assert "limits hold in" in rw.plot.calibration(found).axes[0].get_title()
+    assert "intervals hold in" in rw.plot.calibration(found).axes[0].get_title()
     rw.save(found, tmp_path / "found.nc")
     assert rw.load(tmp_path / "found.nc").coverage == found.coverage
     rw.save(result, tmp_path / "fit.nc")
@@ -71,7 +71,7 @@ def test_repeats_of_a_straight_line_have_its_exact_errors(tmp_path):
 def test_a_start_that_is_wrongly_taken_as_exact_is_found_out():
     times = np.r_[0, TIMES]
     data = table(noisy(logistic(start=30, times=times), 4), times)
-    with pytest.warns(UserWarning, match="limits of growth_rate hold the truth in only"):
+    with pytest.warns(UserWarning, match="intervals of growth_rate hold the truth in only"):
         rw.calibrate(rw.fit(LOGISTIC, data, BOTH, profiles=False), 60)
     require_calibrated(rw.calibrate(rw.fit(LOGISTIC, data, BOTH, profiles=False, noisy_start=True), 60))
 

@@ -82,7 +82,7 @@ def test_noise_of_measurement_is_known_or_estimated_or_noticed():
 
 
 def test_wells_that_differ_in_a_parameter_are_noticed():
-    """Their mean is a perfect fit, so only the replicates show that the limits are too narrow."""
+    """Their mean is a perfect fit, so only the replicates show that the intervals are too narrow."""
     data = pd.concat([wells(1, k, boost).assign(replicate=k) for k, boost in enumerate([-1.5, 0, 1.5])])
     with pytest.warns(UserWarning, match="the replicates disagree about the parameters"):
         fit(data)
@@ -311,6 +311,26 @@ def test_pair_correlations_give_the_range_of_dispersal():
     found = rw.fit(model(0.04, 0.15), data, ["birth.rate", "birth.dispersal.scale"], start=start)
     np.testing.assert_array_less(np.abs(found.estimate - [0.4, 0.015]), 4 * found.se)
     assert found.se[1] < 0.002 and found.attrs["guide"] == "pair"
+
+
+@pytest.mark.slow
+def test_a_synthetic_assay_agrees_with_its_equation_and_its_runs_are_flagged():
+    """The twin of the test below. These cells move a hundred times for each division, so the mean field holds."""
+    truth = rw.equations.FisherKPP(rw.Domain((0, 1900)), diffusivity=1000, growth_rate=0.06, capacity=121.55)
+    wound = rw.Density("45 + 35 * tanh((abs(x - 950) - 250) / 100)")
+    counts = rw.solve(truth, wound, [0, 12, 24, 36, 48], cells=38, refine=4).profile
+    # The errors are sums over four neighbouring columns, with an sd of 8.
+    errors = np.lib.stride_tricks.sliding_window_view(np.random.default_rng(0).normal(0, 4, (5, 41)), 4, 1).sum(axis=2)
+    data = (counts + errors * (counts.time > 0).values[:, None]).to_dataframe("value").reset_index()
+    well = rw.Lattice((76, 61), spacing=25.0, origin=12.5, boundary=("reflecting", "periodic"))
+    model = rw.LatticeModel(well, move=rw.Move(0.2), birth=rw.Birth(0.002), time_step=0.05)
+    with pytest.warns(UserWarning, match="the residuals come in runs"):
+        found = rw.fit(model, data, ["move.p", "birth.p"], scale=121.55, noise="gaussian", realisations=3)
+    with pytest.warns(UserWarning, match="residuals come in runs"):
+        plain = rw.fit(truth, data, ["diffusivity", "growth_rate"], profiles=False)
+    # Both fits have the same data, so they differ by far less than their errors.
+    np.testing.assert_array_less(np.abs(found.physical_estimate.values - plain.estimate.values), 2 * plain.se.values)
+    assert found.observation_time.min() == 12 and found.attrs["realisations"] < 30_000 / 20
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ def test_other_noise_reaches_the_maximum_of_the_closed_form(options, law):
     result, best = fit(table(values), **options), optimize.minimize(cost, [0.4, 200], method="Nelder-Mead")
     np.testing.assert_allclose((result.estimate - best.x) / result.se, 0, atol=0.01)
     assert float(result.log_likelihood) == pytest.approx(-best.fun, abs=1e-3)
-    with pytest.warns(UserWarning, match="limits are too narrow"):
+    with pytest.warns(UserWarning, match="intervals are too narrow"):
         fit(table(np.ceil(values * np.tile([1, 0.4], 10))), **options)
 
 

@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 
 import rwjax as rw
+from benchmarks.peers import scipy_fit
 from tests.inference.cases import BOTH, LOGISTIC, logistic, noisy, problem_for, table
 
 FREE = ["diffusivity", "growth_rate"]
 GUESS = rw.equations.FisherKPP(rw.Domain((0, 1900)), diffusivity=500, growth_rate=0.03, capacity=121.55)
 TRUTH = {"diffusivity": 1000, "growth_rate": 0.06}
 WOUND = [rw.Block(x=(0, 700), density=85), rw.Block(x=(1200, 1900), density=85)]
+SLOPING = rw.Density("45 + 35 * tanh((abs(x - 950) - 250) / 100)")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -26,6 +28,15 @@ def test_jin_data_give_the_independent_estimates(shared, seeded, estimate, limit
     np.testing.assert_allclose(result.estimate, estimate, rtol=0.005)
     np.testing.assert_allclose([result.lower[0], result.upper[0]], limits, rtol=0.01)
     assert float(result.noise_sd) == pytest.approx(sd, abs=0.01)
+
+
+def test_a_synthetic_scratch_gives_scipys_estimates():
+    """The twin of the test above, against a fit that shares no code with ours."""
+    counts = rw.solve(rw.with_parameters(GUESS, TRUTH), SLOPING, [0, 12, 24, 36, 48], cells=38, refine=4).profile
+    data = (counts + noisy(0 * counts, 5) * (counts.time > 0)).to_dataframe("value").reset_index()
+    result, peer = rw.fit(GUESS, data, FREE), scipy_fit.fit(data, 1900.0, 121.55, np.array([500, 0.03]), 304)
+    np.testing.assert_allclose(result[["estimate", "lower", "upper"]].to_dataframe(), peer.table, rtol=0.01)
+    assert abs(result.noise_sd - 5) < 4 * 5 / np.sqrt(2 * 152)
 
 
 def cosine(diffusivity, growth_rate=0.0):

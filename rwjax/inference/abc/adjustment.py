@@ -6,13 +6,19 @@ hundreds of summaries. Residuals are left-one-out, so that fitting noise does no
 
 import numpy as np
 
+# The ridge penalties that are tried, from plain least squares to hardly any adjustment.
 _PENALTIES = np.logspace(-8, 3, 34)
+# A particle has at most this many times the mean weight, so that none is the whole of a fit that must leave it out.
+_HEAVIEST = 10
 
 
 def adjusted(scores: np.ndarray, gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`gaps` are each particle's summaries less those of the data. The weights add up to 1."""
-    # Tempered, so that no particle is the whole of a fit that must leave it out.
-    weights = np.minimum(weights, 10 / len(weights))
+    """The particles' parameters, as normal `scores`, less what a weighted regression puts down to their `gaps`.
+
+    The gaps are each particle's summary statistics less those of the data. The weights add up to 1. Each parameter
+    takes the penalty that predicts best.
+    """
+    weights = np.minimum(weights, _HEAVIEST / len(weights))
     weights = weights / weights.sum()
     centre, middle, root = weights @ gaps, weights @ scores, np.sqrt(weights)[:, None]
     spread = np.sqrt(weights @ (gaps - centre) ** 2)
@@ -21,6 +27,7 @@ def adjusted(scores: np.ndarray, gaps: np.ndarray, weights: np.ndarray) -> np.nd
         return scores
     centre, spread = centre[varying], spread[varying]
     features = (gaps[:, varying] - centre) / spread
+    # One singular value decomposition gives the ridge regression for every penalty.
     left, sizes, right = np.linalg.svd(root * features, full_matrices=False)
     loads = left.T @ (root * (scores - middle))
     result, least = scores.copy(), np.full(scores.shape[1], np.inf)
@@ -30,5 +37,6 @@ def adjusted(scores: np.ndarray, gaps: np.ndarray, weights: np.ndarray) -> np.nd
         residuals = (scores - middle - features @ slopes) / np.maximum(1 - leverage, 1e-9)[:, None]
         error = weights @ residuals**2
         better, least = error < least, np.minimum(error, least)
+        # The prediction at a gap of 0, plus each particle's own residual.
         result[:, better] = (middle - (centre / spread) @ slopes + residuals)[:, better]
     return result

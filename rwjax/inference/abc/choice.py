@@ -24,8 +24,8 @@ def choose_model(
 ) -> xr.Dataset:
     """The probability of each of some models given the data, by ABC, if they are equally likely beforehand.
 
-    The probabilities depend on the priors and on the summaries. Too small a budget favours the model with fewer
-    parameters.
+    The probabilities depend on the priors and on the numbers that are compared. Too small a budget favours the model
+    with fewer parameters.
 
     Args:
         models: Two or more stochastic models or equations, by name.
@@ -55,11 +55,13 @@ def choose_model(
     defaults.update(options)
     study = Study([(models[name], Statement(data, own)) for name, own in _free_of(models, free).items()], **defaults)
     pools = study.pools
+    # A model's probability is its share of the importance weights of all simulations within one tolerance.
     everywhere = np.concatenate([pool.distances for pool in pools])
     tolerance = everywhere[within(everywhere, study.schedule.particles * len(pools))].max()
     logs = [pool.log_weights(np.flatnonzero(pool.distances <= tolerance)) for pool in pools]
     weights = [np.exp(own - special.logsumexp(np.concatenate(logs))) for own in logs]
     chance, squares = (np.array([(own**power).sum() for own in weights]) for power in (1, 2))
+    # The Monte Carlo error of a ratio of weighted sums, by the delta method.
     se = np.sqrt(squares * (1 - chance) ** 2 + (squares.sum() - squares) * chance**2)
     fits = [study.posterior(pool) for pool in pools]
     labels = xr.DataArray([str(name) for name in models], dims="model", name="model")
@@ -72,6 +74,7 @@ def choose_model(
 
 
 def _free_of(models: Mapping[str, Model | Equation], free: Names | Mapping[str, Names]) -> dict[str, Names]:
+    """The free parameters of each model. Of one list, each takes those that it has, and those of the start."""
     if isinstance(free, Mapping):
         if set(free) != set(models):
             raise InputError(f"free must list the parameters of each of the models: {', '.join(map(str, models))}.")

@@ -49,7 +49,7 @@ def fit_abc(
 ) -> xr.Dataset:
     """The posterior of the `free` parameters of a stochastic model, by ABC with sequential Monte Carlo.
 
-    The simulations that come nearest to the data make the posterior. With too few, its limits are wide and it moves
+    The simulations that come nearest to the data make the posterior. With too few, its intervals are wide and it moves
     with the seed.
 
     Args:
@@ -72,7 +72,7 @@ def fit_abc(
         summaries: A function from a table like the data to its summary statistics, the numbers that are compared. By
             default these are the values, averaged over replicates.
         realisations: How many realisations each value is the mean of. By default what the data record, or else 1.
-        scale: The expected value is `scale` × the model's result. By default it is 1.
+        scale: The data's scale: the expected value is `scale` × the model's result. By default it is 1.
         width: Each value is the mean over a column this wide about its x, in the model's lengths. By default it is
             read at x.
         noise: Errors of measurement to add to the model's own randomness: "gaussian", "lognormal", "poisson" or
@@ -86,8 +86,8 @@ def fit_abc(
         noisy_start: For an equation whose start the earliest data give: whether to spread the draws for their noise.
         location_sd: It must be None or 0, since ABC takes the points of tracks as exact.
         adjust: Whether to correct each particle by regression for its distance from the data.
-        level: The probability within the credible limits, between 0 and 1.
-        seed: That of all draws and simulations. The machine's cores do not change the result.
+        level: The probability within the credible interval, between 0 and 1.
+        seed: The seed of all draws and simulations. The machine's cores do not change the result.
         executor: How a stochastic model is run, as for `simulate`.
         threads: The most cores to use. By default all.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.

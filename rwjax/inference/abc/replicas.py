@@ -42,6 +42,8 @@ _SETS, _SETS_SIDE_BY_SIDE = 1024, 8192
 _PLANNED = 128
 # Wide priors hold values at which a population explodes. Each growth of a buffer is fourfold.
 _GROWTHS = 4
+# A measured start of agents off a lattice is a density on so many cells along each axis, finer than any data's bins.
+_START_CELLS = 200
 
 # It is told how many more simulations or realisations have been finished.
 Progress: TypeAlias = Callable[[int], object]
@@ -99,6 +101,8 @@ class Replica:
     With `keep_earliest`, as for a repeat of the whole experiment, they stay in, and `gave_start` marks them.
 
     Rows that measure the same thing share a `place`. Each is `factor` times the first of them, which `firsts` lists.
+    A *set* is one vector of values of the free parameters. One simulation of a set takes `each` realisations, and row k
+    is the mean of the `runs[k]` of them that begin at number `offset[k]`. Rows of one `replicate` share theirs.
     """
 
     def __init__(
@@ -173,7 +177,10 @@ class Replica:
         return pd.factorize(labels * len(labels) + repeat)[0]
 
     def run(self, values: np.ndarray, report: Progress) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows of `values` the model accepts, and the predictions of those."""
+        """One simulation for each row of `values`: which of them the model accepts, and the predictions of those.
+
+        A prediction is NaN if no realisation gave a value, or if the population outgrew its storage.
+        """
         sums, counts = np.zeros((2, len(values), len(self.rows)))
         accepted, runaway = np.zeros((2, len(values)), bool)
         for own, turn, found, overflowed in self.chunks(values, self.each):
@@ -239,6 +246,7 @@ class Replica:
         return self.template
 
     def _traced(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
+        """The realisations of some sets, of a model whose rules the device works out from each set by itself."""
         assert self._batch is not None
         batch = dataclasses.replace(self._batch, each=np.uint32(each))
         with jax.enable_x64(True):
@@ -267,15 +275,23 @@ class Replica:
             yield from itertools.chain.from_iterable(groups.values())
 
     def _stacked(self, values: np.ndarray, each: int) -> Iterator[Chunk]:
+        """The realisations of some sets whose processes the host plans, stacked in batches of one compiled form."""
         for _, alike in itertools.groupby(self._planned(values), lambda planned: form(planned.process)):
+            # Each turn of this loop takes a whole batch from `alike`, of which `head` is the first.
             for head in alike:
-                held = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(head.process))
-                wide = self.machine.executor != "sequential" and held * self._room < host_memory() // 8
-                sets, members = zip(head, *itertools.islice(alike, (self._room if wide else _PLANNED) - 1), strict=True)  # noqa: B031
+                bytes_of_one = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(head.process))
+                # An accelerator takes a wide batch, if that needs under an eighth of the host's memory.
+                wide = self.machine.executor != "sequential" and bytes_of_one * self._room < host_memory() // 8
+                rest = itertools.islice(alike, (self._room if wide else _PLANNED) - 1)  # noqa: B031
+                sets, members = zip(head, *rest, strict=True)
                 room = _PLANNED if len(sets) <= _PLANNED else self._room
                 yield from self._realise(members[0], Stacked.of(members, room, self.used, each), np.array(sets), room)
 
     def _realise(self, process: Process, batch: Batch, sets: np.ndarray, room: int) -> Iterator[Chunk]:
+        """Run a batch that has `room` for so many sets, and holds those at the positions `sets`.
+
+        Realisations are numbered on from those `used` so far, so that none shares its random numbers.
+        """
         each = int(batch.each)
         first, self.used = self.used, self.used + len(sets) * each
         if self.used >= 2**32:
@@ -290,28 +306,32 @@ class Replica:
             yield Chunk(sets[own], turn, found, rows.overflowed)
 
     def _reader(self, process: Process) -> Reader:
+        """How the rows are read from the realisations of a process. Processes of one form share it."""
         if (key := form(process)) not in self._readers:
-            plain = {
-                name: rows
-                for name, rows in self.frames.items()
-                if not (has_tracks(name, rows) or has_exits(name, rows))
-            }
-            observables = observables_for(process, plain, self.observe)
-            quantities, readings, beyond = quantities_of(process, observables), {}, {}
-            for name, rows in self.frames.items():
-                if name not in plain:
-                    species_of_rows(rows, process.species)
-                    observables = [*observables, process.adapt(self._following(name))]
-                    self.dims[name] = ["species"] if "species" in rows else []
-                    readings[name] = Reading(np.arange(len(rows))[:, None], rows[["scale"]].to_numpy())
-                    continue
+            self._readers[key] = self._new_reader(process)
+        return self._readers[key]
+
+    def _new_reader(self, process: Process) -> Reader:
+        """Plain rows are read from the usual observables. Tracks and exit times need single agents to be followed."""
+        plain = {
+            name: rows for name, rows in self.frames.items() if not (has_tracks(name, rows) or has_exits(name, rows))
+        }
+        observables = observables_for(process, plain, self.observe)
+        quantities, readings, beyond = quantities_of(process, observables), {}, {}
+        for name, rows in self.frames.items():
+            if name in plain:
                 layout, scale = quantities[name]
                 if self.model.open_ended and "x" in layout.dims and "x" in rows:
                     layout, beyond[name] = reaching(layout, (rows["x"] + rows.get("bin_x", 0) / 2).max())
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]
                 readings[name] = reading(rows.assign(scale=rows["scale"] * scale), self.times, layout)
-            self._readers[key] = Reader(observables, readings, beyond, self.film, self.times, self.cohort)
-        return self._readers[key]
+            else:
+                species_of_rows(rows, process.species)  # It refuses a species that the model lacks.
+                observables = [*observables, process.adapt(self._following(name))]
+                self.dims[name] = ["species"] if "species" in rows else []
+                # The film or the cohort gives one value for each row already.
+                readings[name] = Reading(np.arange(len(rows))[:, None], rows[["scale"]].to_numpy())
+        return Reader(observables, readings, beyond, self.film, self.times, self.cohort)
 
     def _following(self, quantity: str) -> Observable:
         """What follows single agents for the rows of the survival, or else of the MSD."""
@@ -354,7 +374,7 @@ def _measured_start(model: Model, frames: Mapping[str, pd.DataFrame], origin: fl
         model, Uniform(density=0.0) if len(getattr(model, "species", " ")) == 1 else {}, np.zeros(1), Options()
     )
     domain = empty.domain
-    points = dict(zip(domain.axes, empty.cells(None if empty.has_sites else 200).centres, strict=True))
+    points = dict(zip(domain.axes, empty.cells(None if empty.has_sites else _START_CELLS).centres, strict=True))
     periods = {
         axis: size for axis, size, closes in zip(domain.axes, domain.size, domain.periodic, strict=True) if closes
     }

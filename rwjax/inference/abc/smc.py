@@ -20,6 +20,16 @@ from .summaries import Summaries
 
 # A model may refuse this many draws for each that it accepts.
 _MOST_REFUSALS = 1000
+# A Gaussian takes its shape from one in so many of the particles, and from at least so many for each dimension and one.
+_PARTICLES_PER_NEIGHBOUR, _NEIGHBOURS_PER_DIMENSION = 5, 4
+# It also has this share of the covariance of all of them, so that it is never flat.
+_OF_OVERALL = 1e-4
+# The next generation is drawn about at least so many particles for each dimension and one.
+_PARTICLES_PER_DIMENSION = 15
+# With fewer complete simulations than this there is no posterior at all.
+_FEWEST_COMPLETE = 10
+# Densities are worked out for about this many pairs of a score and a centre at a time, which bounds the memory.
+_PAIRS_AT_ONCE = 2**22
 
 
 class Mixture(NamedTuple):
@@ -35,10 +45,11 @@ class Mixture(NamedTuple):
         count, size = scores.shape
         overall = np.atleast_2d(np.cov(scores.T)) + 1e-14 * np.eye(size)
         even = linalg.solve_triangular(np.linalg.cholesky(overall), scores.T, lower=True).T
-        near = scores[KDTree(even).query(even, min(count, max(count // 5, 4 * (1 + size))))[1]]
+        neighbours = min(count, max(count // _PARTICLES_PER_NEIGHBOUR, _NEIGHBOURS_PER_DIMENSION * (1 + size)))
+        near = scores[KDTree(even).query(even, neighbours)[1]]
         near = near - near.mean(axis=1, keepdims=True)
         local = near.swapaxes(1, 2) @ near / near.shape[1]
-        return cls(scores, weights, np.linalg.cholesky(2 * local + 1e-4 * overall))
+        return cls(scores, weights, np.linalg.cholesky(2 * local + _OF_OVERALL * overall))
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         own = random.choice(len(self.centres), count, p=self.weights)
@@ -46,10 +57,10 @@ class Mixture(NamedTuple):
         return self.centres[own] + (self.roots[own] @ steps)[..., 0]
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
-        """Up to a constant that all mixtures share."""
+        """The logarithm of the density at each row of scores, up to a constant that all mixtures share."""
         inverses = np.linalg.inv(self.roots).swapaxes(1, 2)
         heights, sums = np.linalg.slogdet(inverses)[1][:, None], []
-        for part in np.array_split(scores, 1 + scores.size * len(self.centres) // 2**22):
+        for part in np.array_split(scores, 1 + scores.size * len(self.centres) // _PAIRS_AT_ONCE):
             squares = (((part[None] - self.centres[:, None]) @ inverses) ** 2).sum(axis=2)
             sums.append(special.logsumexp(heights - squares / 2, axis=0, b=self.weights[:, None]))
         return np.concatenate(sums)
@@ -96,7 +107,7 @@ class Pool:
 def within(distances: np.ndarray, count: int) -> np.ndarray:
     """The positions of the `count` smallest finite distances, and of any that tie with the last."""
     finite = np.sort(distances[np.isfinite(distances)])
-    if len(finite) < 10:
+    if len(finite) < _FEWEST_COMPLETE:
         raise RunError(
             f"Only {len(finite)} of {len(distances):,} simulations gave every value of the data; in the rest the "
             "agents died out or overflowed. Narrow the priors, or raise simulations."
@@ -115,7 +126,7 @@ class Schedule(NamedTuple):
 def sample(
     pools: Sequence[Pool], summaries: Summaries, schedule: Schedule, random: np.random.Generator, report: Progress
 ) -> None:
-    """Fill the pools. Their distances are on one scale, so that they can be compared."""
+    """Fill the pools, generation by generation. Their distances are in one unit, so that they can be compared."""
     edges = np.arange(schedule.generations + 1) * schedule.simulations // schedule.generations
     kept = 0
     for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
@@ -127,8 +138,8 @@ def sample(
                 some = random.permutation(len(chosen))[: 2 * kept]
                 proposal = Mixture.about(pool.scores[chosen[some]], weights[some] / weights[some].sum())
             pool.extend(last - first, proposal, random, report)
-        # The same share of the pool guides each generation.
-        fewest = min(15 * (1 + max(len(pool.priors) for pool in pools)), last // 2)
+        # The nearest `kept` lead the next generation. They are the share of the pool that will make the posterior.
+        fewest = min(_PARTICLES_PER_DIMENSION * (1 + max(len(pool.priors) for pool in pools)), last // 2)
         kept = max(schedule.particles * last // schedule.simulations, fewest)
         _measure(pools, summaries, first, kept, random)
 
@@ -146,7 +157,10 @@ def _measure(pools: Sequence[Pool], summaries: Summaries, first: int, kept: int,
 
 
 def _estimate_noise(pools: Sequence[Pool], summaries: Summaries, first: int, kept: int) -> None:
-    """From the model that needs the least, so that a worse one cannot excuse itself by noise."""
+    """Set the noise's sd to that of the model which needs the least, so that a worse one cannot excuse itself by noise.
+
+    It comes from each pool's `kept` nearest simulations. `first` is 0 in the first generation, which has no distances.
+    """
     estimates = []
     for pool in pools:
         if first:

@@ -53,6 +53,11 @@ def _groups(rows: pd.DataFrame, keys: list[str]) -> list[pd.DataFrame]:
 
 
 def _chosen_times(rows: pd.DataFrame, step: float | None) -> np.ndarray:
+    """The few times at which the share of agents still inside is compared, with about as many exits between each two.
+
+    They are times at which it is known of every agent whether it had left: frames, whole steps of a discrete clock, or
+    else the midpoints between exits.
+    """
     whole = kaplan_meier(rows["time"].to_numpy(), rows["censored"].to_numpy())
     if "last_seen" in rows:
         left = rows[~rows["censored"]]
@@ -71,7 +76,9 @@ def _chosen_times(rows: pd.DataFrame, step: float | None) -> np.ndarray:
             "that they have left. Add exit times, or fit an equation."
         )
     times, share = times[known], share[known]
-    levels = 1 - (1 - share[-1]) * np.arange(1, _TIMES + 1) / (_TIMES + (not rows["censored"].any()) / 2)
+    # Without censoring the last share would be nearly 0 and say little, so the levels stop half a part short of it.
+    parts = _TIMES if rows["censored"].any() else _TIMES + 0.5
+    levels = 1 - (1 - share[-1]) * np.arange(1, _TIMES + 1) / parts
     return times[np.unique(np.searchsorted(-share, -levels - 1e-12).clip(max=len(times) - 1))]
 
 

@@ -30,7 +30,11 @@ _CELLS_IN_A_BIN = 8
 def tables(
     data: Data, quantity: Names | None, observe: Sequence[Observable], model: ByExperiment[Model]
 ) -> dict[str, pd.DataFrame]:
-    """The checked rows of each quantity that is compared."""
+    """The checked rows of each quantity that is compared, from data in any of the forms that a user may give.
+
+    Those are a table of one quantity, a table with a column quantity, a Dataset, or a dict of tables. Tracks become
+    their MSD, and exit times the share of agents still inside. A user's `Custom` observable keeps its name.
+    """
     asked = None if quantity is None else names_in("quantity", quantity)
     conditions = parameter_names(model)
     own = [each.name for each in observe if isinstance(each, Custom)]
@@ -81,7 +85,7 @@ def realisations_in(data: object) -> int:
         if len(counts) > 1:
             warnings.warn(
                 f"The tables record from {min(counts):,} to {max(counts):,} realisations, and all are taken as means "
-                f"of {max(counts):,}. If some are of fewer, the limits are too narrow: pass realisations.",
+                f"of {max(counts):,}. If some are of fewer, the intervals are too narrow: pass realisations.",
                 stacklevel=1,
             )
         return max(counts)
@@ -122,6 +126,7 @@ def quantities_of(process: Process, observables: Sequence[Observable]) -> dict[s
 
 
 def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
+    """The usual observable of a quantity, with bins that suit its rows where the model has no sites."""
     choice("quantity (pass the observable of any other in observe)", name, (*USUAL, "density", "displacement"))
     if name in ("profile", "density"):
         kind: type[Profile | Density] = Profile if name == "profile" else Density
@@ -135,6 +140,7 @@ def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
         raise InputError("A pair correlation needs a column named 'r', for the distance. Rename one.")
     last = float(numbers(rows, "r").max())
     if process.has_sites:
+        # A little further, in case the last distance between sites was rounded down in a file.
         return PairCorrelation(last * (1 + 1e-4))
     gap = _gap(rows, "r") or 2 * last
     return PairCorrelation(float(f"{last + gap / 2:.12g}"), bins=round(last / gap + 0.5))

@@ -16,11 +16,16 @@ from ...core.types import Keywords
 from ...ensemble.process import Model
 from ..ensembles.fit import EnsembleOptions
 from ..posterior import with_warnings
+from ..report import correlations
 from ..statement import Statement, names_in, without_unsuited
 from .forecasts import Forecast, Plan, of_equation, of_model
 
 # Every subset of the times is tried if there are no more than this many.
 _SUBSETS = 2000
+# A subset of the times is credited with this share of the information in all of them.
+_SLIGHT = 1e-6
+# A change that the measurements would not show is described as one of this share of a parameter's size.
+_SHOWN_CHANGE = 0.1
 _REGION = "width of the joint confidence region, over that of the best start"
 _ABOUT = {
     "se": "standard error to expect",
@@ -71,7 +76,7 @@ def design(
             for an equation, and a stochastic model has none unless `sd` is given.
         sd: The standard deviation of Gaussian noise, or of the logarithm for log-normal noise. Both need it.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the model's result. By default it is 1.
+        scale: The data's scale: the expected value is `scale` × the model's result. By default it is 1.
         width: Each value is the mean over a bin this wide about its x. By default it is read at x.
         correlated: For an equation with Gaussian or log-normal noise: the length over which errors stay alike, by
             axis, such as `{"time": 12, "x": 100}`. Those of a pilot are its fit's noise_length_time and noise_length_x.
@@ -82,7 +87,7 @@ def design(
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
             By default all are kept.
         starts: Several starts by name, such as seeding densities, to compare. Each has its own best times.
-        seed: That of a model's ensembles.
+        seed: The seed of a model's ensembles.
         **options: The further options of `fit`, but without `realisations`.
 
     Returns:
@@ -182,10 +187,13 @@ def _designed(
 
 
 def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float]:
-    """By trying all subsets or, if they are too many, by adding times one by one and then exchanging them."""
+    """The `count` of the times whose information has the largest determinant.
+
+    All subsets are tried or, if they are too many, times are added one by one and then exchanged in turn.
+    """
     at = forecast.rows["time"].to_numpy()
     # This ranks subsets that leave something undetermined by what they do determine.
-    slight = 1e-6 * np.diag(forecast.information(np.ones(len(at), bool)).diagonal() + 1e-12)
+    slight = _SLIGHT * np.diag(forecast.information(np.ones(len(at), bool)).diagonal() + 1e-12)
 
     def worth(subset: Sequence[float]) -> float:
         return float(np.linalg.slogdet(forecast.information(np.isin(at, subset)) + slight)[1])
@@ -208,9 +216,10 @@ def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float
 
 
 def _report(found: Forecast, every: Forecast, free: Sequence[str], times: np.ndarray) -> xr.Dataset:
+    """The result, from the forecast that was `found` for the chosen times and the one for `every` time."""
     se, size = np.where(found.undetermined, np.inf, np.sqrt(found.covariance.diagonal())), np.abs(found.values)
+    correlation = correlations(found.covariance, se)
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = np.where(np.isfinite(np.outer(se, se)), found.covariance / np.outer(se, se), np.nan)
         columns = {"value": found.values, "se": se, "relative_se": se / size, "identifiable": ~found.undetermined}
     quantities, rows = every.rows["quantity"].unique().tolist(), every.rows
     masks = [[((rows["quantity"] == name) & (rows["time"] == t)).to_numpy() for t in times] for name in quantities]
@@ -237,11 +246,12 @@ def _plainest(found: Forecast) -> np.ndarray:
     if not len(changes):
         return changes
     own = linalg.qr(changes, pivoting=True)[2][: len(changes)]
-    changes = 0.1 * np.linalg.lstsq(changes[:, own], changes)[0]
+    changes = _SHOWN_CHANGE * np.linalg.lstsq(changes[:, own], changes)[0]
     return np.where(np.abs(changes) > 1e-9, changes, 0)
 
 
 def _undetected(change: np.ndarray, found: Forecast, free: Sequence[str]) -> str:
+    """The warning about one change of the parameters that the measurements would not show."""
     moved = [(name, step, value) for name, step, value in zip(free, change, found.values, strict=True) if step]
     if len(moved) == 1:
         return f"{moved[0][0]} cannot be identified: the measurements hardly depend on it. Fix it, or measure more."

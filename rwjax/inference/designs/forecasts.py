@@ -23,13 +23,13 @@ from ...ensemble.process import Model, Observable, watched_among
 from ..abc.replicas import Machine
 from ..abc.targets import USUAL, is_tracked, observables_for, quantities_of
 from ..correlation import correlations_between
-from ..ensembles.approach import first_arms, spot_at
-from ..ensembles.fit import EnsembleOptions, assay_of
+from ..ensembles.approach import first_differences, visit_at
+from ..ensembles.fit import EnsembleOptions, experiments_of
 from ..ensembles.guides import guide_for
 from ..ensembles.plateaus import plateaus
 from ..ensembles.report import roughness, widening
 from ..ensembles.settling import settle
-from ..ensembles.stars import Star, sizes
+from ..ensembles.stencils import Stencil, sizes
 from ..experiments import is_start
 from ..likelihood import Problem, problem_of
 from ..maximum import search
@@ -179,20 +179,23 @@ def of_model(
     if "pair_correlation" in plan.quantities and not any(isinstance(each, PairCorrelation) for each in given):
         given.append(PairCorrelation())
     frames = _frames(model, times, plan, given, machine)
-    assay = assay_of(model, plan.statement, frames, given, machine, planned=True)
-    _require_size(assay.errors.groups)
-    aim, space = options.aim(assay), space_of(assay.unknowns, None, None)
-    values = np.array([item.guess for item in assay.unknowns])
-    guide = guide_for(assay, space, values, options.guide)
+    experiments = experiments_of(model, plan.statement, frames, given, machine, planned=True)
+    _require_size(experiments.errors.groups)
+    aim, space = options.aim(experiments), space_of(experiments.unknowns, None, None)
+    values = np.array([item.guess for item in experiments.unknowns])
+    guide = guide_for(experiments, space, values, options.guide)
     aim, found = aim._replace(precision=aim.precision / 2) if choosing else aim, []
     with progress_bar(" realisations", options.progress) as bar:
-        assay.report = bar.update
+        experiments.report = bar.update
         for _ in range(1 if choosing else _REPEATS):
-            if not (spot := spot_at(assay, values)) or not (arms := first_arms(assay, space, values)):
-                raise RunError(f"The model cannot be run at its values and near them. {assay.failure}")
-            found.append(settle(assay, space, guide, Star(*spot, arms), aim, stay=True).local)
-            if assay.realisations >= aim.realisations:
+            if not (visit := visit_at(experiments, values)) or not (
+                differences := first_differences(experiments, space, values)
+            ):
+                raise RunError(f"The model cannot be run at its values and near them. {experiments.failure}")
+            found.append(settle(experiments, space, guide, Stencil(*visit, differences), aim, stay=True).local)
+            if experiments.realisations >= aim.realisations:
                 break
+        # The repeats may differ in how many directions they see. Those that agree with the median one are averaged.
         local = sorted(found, key=lambda own: own.seen.sum())[(len(found) - 1) // 2]
         flat = plateaus(local)
     covariance = np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0)
@@ -202,10 +205,11 @@ def of_model(
         covariance=covariance + flat @ flat.T,
         unseen=local.directions[:, ~local.seen],
         undetermined=local.undetermined,
-        rows=assay.heads,
-        slopes=np.mean([fold.expected for fold in local.folds], axis=0) @ np.linalg.inv(local.star.arms.spans),
+        rows=experiments.heads,
+        slopes=np.mean([fold.expected for fold in local.folds], axis=0)
+        @ np.linalg.inv(local.stencil.differences.spans),
         noise=np.mean([fold.metric.factor @ fold.metric.factor.T for fold in local.folds], axis=0),
-        notes=[*widening(assay, flat), *roughness(local, options.precision)],
+        notes=[*widening(experiments, flat), *roughness(local, options.precision)],
     )
 
 

@@ -1,6 +1,12 @@
-"""Fits of a stochastic model itself, by its ensembles, with an equation as a guide.
+"""Fits of a stochastic model itself: the mean of its ensembles is matched to the data.
 
-Read `fit.py` for the whole, and `assay.py` for what the realisations give. `approach.py` comes near the estimate. A
-*star* (`stars.py`) is a finite-difference stencil of ensembles, from which `local.py` makes a linear model.
-`settling.py` moves it to the estimate, and `adequacy.py` tests the fit.
+The data are first reduced to *summaries*, which are means of rows. A model's mean has a Monte Carlo error and no
+derivative, so the search of `scoring.py` cannot serve. Read the files in this order:
+
+- `fit.py` has the whole. `sampling.py` runs ensembles, and gives the mean and covariance of the summaries.
+- `approach.py` comes near the estimate, led by one of the model's equations, the *guide* of `guides.py`.
+- `stencils.py` has a finite-difference stencil of ensembles, which gives the Jacobian. From that `local.py` makes a
+  linear model, with weights from `folds.py` and `covariance.py`.
+- `settling.py` moves the stencil to the estimate, and enlarges its ensembles until they are precise enough.
+- `plateaus.py` tries the confidence intervals, `adequacy.py` tests the fit, and `report.py` makes the result.
 """

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ..abc.replicas import Replica
-from .assay import FOLDS, Assay
 from .folds import Fold
-from .local import Local
+from .local import LocalModel
+from .sampling import FOLDS, Experiments
 
 # The realisations of a fold that are used, and the simulated experiments for each.
 _MOST, _SHUFFLES = 256, 4
@@ -18,6 +18,10 @@ _GROUPS = 16
 _RUNS = 64
 # The model is said not to have produced the data below this chance.
 _UNLIKELY = 0.01
+# Simulated wells are different realisations if there are this many for each. Otherwise they are drawn independently.
+_RUNS_PER_WELL = 8
+# A statistic's sd is taken as at least this, and two that differ by under the second tie.
+_LEAST_SD, _TIE = 1e-3, 1e-6
 _FAULTS = (
     "the residuals are {:.2g} times as large as in",
     "the residuals come in runs, unlike those of",
@@ -33,45 +37,52 @@ class Adequacy(NamedTuple):
     fault: str | None
 
 
-def adequacy(local: Local, residuals: np.ndarray, loose: np.ndarray, random: np.random.Generator) -> Adequacy:
+def adequacy(local: LocalModel, residuals: np.ndarray, loose: np.ndarray, random: np.random.Generator) -> Adequacy:
     """Test the residuals of the rows. Each simulated experiment is refitted in the `loose` parameters.
 
     Experiments are put together from the realisations of one fold, and whitened by what the others have learnt.
     Each is judged by the worst of its statistics, so that one test looks for all the `_FAULTS`.
     """
-    deviations, data, simulated = local.star.centre.deviations[: FOLDS * _MOST], [], []
+    deviations, of_data, simulated = local.stencil.centre.deviations[: FOLDS * _MOST], [], []
     for k, fold in enumerate(local.folds):
-        data.append(_statistics(local, fold, residuals[:, None], loose))
+        of_data.append(_statistics(local, fold, residuals[:, None], loose))
         for _ in range(_SHUFFLES):
             simulated.append(_statistics(local, fold, _experiments(local, deviations[k::FOLDS], random), loose))
+    # Each statistic is counted in sds of its simulated values: by (fault, simulated experiment), and by (fault, fold).
     usual = np.hstack(simulated)
-    mean, sd = usual.mean(axis=1, keepdims=True), np.maximum(usual.std(axis=1, keepdims=True), 1e-3)
-    excess = np.hstack(data) - mean
-    share = (((usual - mean) / sd).max(axis=0)[:, None] >= (excess / sd).max(axis=0)[None] - 1e-6).mean()
+    mean, sd = usual.mean(axis=1, keepdims=True), np.maximum(usual.std(axis=1, keepdims=True), _LEAST_SD)
+    by_chance, observed = (usual - mean) / sd, (np.hstack(of_data) - mean) / sd
+    share = (by_chance.max(axis=0)[:, None] >= observed.max(axis=0)[None] - _TIE).mean()
     # The experiments share their realisations, so they resolve no chance below one in that many.
     p_value = float((1 + len(deviations) * share) / (1 + len(deviations)))
-    worst = int((excess / sd).mean(axis=1).argmax())
-    fault = _FAULTS[worst].format(np.abs(np.mean(data, axis=0)[worst, 0] / max(mean[worst, 0], 1e-9)) ** 1.5)
+    worst = int(observed.mean(axis=1).argmax())
+    # The power turns a ratio of cube roots of sums of squares into one of sds.
+    ratio = np.abs(np.mean(of_data, axis=0)[worst, 0] / max(mean[worst, 0], 1e-9)) ** 1.5
+    fault = _FAULTS[worst].format(ratio)
     return Adequacy(p_value, fault if p_value < _UNLIKELY or share == 0 else None)
 
 
-def _experiments(local: Local, deviations: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """By (row, repeat), the gaps of new experiments from the mean of a new ensemble."""
-    assay, centre, count = local.assay, local.star.centre, len(deviations)
+def _experiments(local: LocalModel, deviations: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """By (row, repeat), the gaps of new experiments from the mean of a new ensemble, with any noise of measurement.
+
+    Each well of a repeat is one of the realisations whose `deviations` from the mean are given, by (run, place).
+    """
+    experiments, centre, count = local.experiments, local.stencil.centre, len(deviations)
     deviations = (deviations - deviations.mean(axis=0)) * np.sqrt(count / (count - 1))
     order, parts = random.permutation(count), []
-    for replica, span in zip(assay.replicas, assay.places, strict=True):
+    for replica, span in zip(experiments.replicas, experiments.places, strict=True):
+        # One further well, scaled down, stands for the Monte Carlo error of the ensemble's mean.
         wells = replica.replicate.max() + 2
         # A few wells must not be copies of each other. Many cannot all differ, and must then be independent.
         turns = np.add.outer(np.arange(wells), np.arange(count)) % count
-        drawn = order[turns] if 8 * wells <= count else random.integers(count, size=turns.shape)
+        drawn = order[turns] if _RUNS_PER_WELL * wells <= count else random.integers(count, size=turns.shape)
         place = span.start + replica.place[:, None]
         own = deviations[drawn[replica.replicate], place] / np.sqrt(replica.runs[:, None])
         if replica.cohort is not None and replica.runs.max() > 1:
             own = _means_of_runs(replica, deviations[:, place[:, 0]], random)
         parts.append(replica.factor[:, None] * (own - deviations[drawn[-1:], place] / np.sqrt(centre.size)))
-    means = np.tile(assay.to_rows @ centre.mean, (count, 1))
-    return np.concatenate(parts) + assay.errors.drawn(random, means, local.measurement.variance).T
+    means = np.tile(experiments.to_rows @ centre.mean, (count, 1))
+    return np.concatenate(parts) + experiments.errors.drawn(random, means, local.measurement.variance).T
 
 
 def _means_of_runs(replica: Replica, deviations: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -87,27 +98,32 @@ def _means_of_runs(replica: Replica, deviations: np.ndarray, random: np.random.G
     return total / np.sqrt(taken * replica.runs)[:, None]
 
 
-def _statistics(local: Local, fold: Fold, residuals: np.ndarray, loose: np.ndarray) -> np.ndarray:
-    """By (fault, repeat), for (row, repeat) residuals. Cube roots make sums of squares nearly normal."""
-    assay, star, whitened = local.assay, local.star, fold.metric.whitened
-    columns = whitened(fold.expected @ np.linalg.inv(star.arms.spans))[:, loose] * local.sizes[loose]
-    white = whitened(assay.averaging @ residuals)
+def _statistics(local: LocalModel, fold: Fold, residuals: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """A statistic for each of the `_FAULTS`, by (fault, repeat), from (row, repeat) residuals after a linear refit.
+
+    They are the whitened summaries' sum of squares and their correlation with their neighbours and, given replicates,
+    the sum of squares of each one's own part and of what the `loose` parameters could explain of that. Cube roots make
+    sums of squares nearly normal.
+    """
+    experiments, stencil, whitened = local.experiments, local.stencil, fold.metric.whitened
+    columns = whitened(fold.expected @ np.linalg.inv(stencil.differences.spans))[:, loose] * local.sizes[loose]
+    white = whitened(experiments.averaging @ residuals)
     steps = np.linalg.lstsq(columns, white)[0]
     white -= columns @ steps
 
     # The constant makes ties of residuals that are all rounding, as when there are no values to spare.
     def squares(values: np.ndarray) -> np.ndarray:
-        return (values**2).reshape(-1, residuals.shape[1]).sum(axis=0) + 1e-6
+        return (values**2).reshape(-1, residuals.shape[1]).sum(axis=0) + _TIE
 
     found = [np.cbrt(squares(white)), (white[1:] * white[:-1]).sum(axis=0) / squares(white)]
-    if len(groups := _by_replicate(assay)) > 1:
-        left = residuals - assay.to_rows @ (star.slopes[:, loose] * local.sizes[loose]) @ steps
+    if len(groups := _by_replicate(experiments)) > 1:
+        left = residuals - experiments.to_rows @ (stencil.jacobian[:, loose] * local.sizes[loose]) @ steps
         own = np.stack([whitened(group @ left) for group in groups])
         found += [np.cbrt(squares(own)), np.cbrt(squares(np.linalg.qr(columns)[0].T @ own))]
     return np.array(found)
 
 
-def _by_replicate(assay: Assay) -> list[sparse.csr_array]:
+def _by_replicate(experiments: Experiments) -> list[sparse.csr_array]:
     """What the rows of each replicate add to the summaries."""
-    group = np.concatenate([replica.replicate for replica in assay.replicas]) % _GROUPS
-    return [assay.averaging.multiply((group == k)[None]).tocsr() for k in np.unique(group)]
+    group = np.concatenate([replica.replicate for replica in experiments.replicas]) % _GROUPS
+    return [experiments.averaging.multiply((group == k)[None]).tocsr() for k in np.unique(group)]

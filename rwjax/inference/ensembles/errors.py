@@ -20,7 +20,7 @@ class Errors:
         self.lognormal, self.overdispersed = kind is LogNormal, kind is NegativeBinomial
 
     def sd(self, variance: np.ndarray) -> np.ndarray:
-        """Of each group."""
+        """The sd of each group's noise, as a user would give it, from its `variance`."""
         return np.sqrt(np.log1p(variance) if self.lognormal else variance)
 
     def lift(self, variance: np.ndarray) -> np.ndarray:
@@ -32,6 +32,7 @@ class Errors:
     def known(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The variance of each row's error, over lift², if it is known. `spread` is the model's own variance."""
         if self.noise is None or self.groups:
+            # Negative-binomial counts have the Poisson variance whatever their sd is.
             return np.maximum(mean, 0) * self.overdispersed
         if self.overdispersed:
             return np.maximum(mean, 0) / self.repeats + (mean**2 / self.repeats + spread) * self.noise.known**2

@@ -16,17 +16,20 @@ from ...ensemble.process import Model, Observable
 from ..abc.replicas import Machine, replicas_of
 from ..abc.targets import realisations_in, tables
 from ..likelihood import require_enough
+from ..maximum import first_points
 from ..noise import check_sizes, noise_named
-from ..space import Space, space_of
+from ..space import Space
 from ..statement import ByExperiment, SearchOptions, Statement, refuse_unsuited, updated
-from .approach import approach, gap_of, spot_at, weights_of
-from .assay import Assay
+from .approach import approach, gap_of, visit_at, weights_of
 from .guides import Guide, guide_for
 from .plateaus import plateaus
 from .report import report
+from .sampling import Experiments
 from .settling import Aim, settle
-from .stars import Star
+from .stencils import Stencil
 
+# Beyond this, the ensembles' Monte Carlo error would be a large part of the standard errors themselves.
+_ROUGHEST_PRECISION = 0.5
 # Each move takes new ensembles, so no more than this are made, whatever `iterations` allows.
 _MOST_MOVES = 40
 
@@ -58,45 +61,52 @@ class EnsembleOptions(NamedTuple):
     def machine(self, seed: int, realisations: int) -> Machine:
         return Machine.of((seed,), realisations, self.executor, self.threads, self.generator)
 
-    def aim(self, assay: Assay, moves: int = 0) -> Aim:
-        if positive_number("precision", self.precision) > 0.5:
+    def aim(self, experiments: Experiments, moves: int = 0) -> Aim:
+        """How precise the ensembles must be, and the most that may be spent on them."""
+        if positive_number("precision", self.precision) > _ROUGHEST_PRECISION:
             raise InputError(
                 f"precision is the sampling error as a share of se. Give at most 0.5, not {self.precision!r}."
             )
-        repeat = sum(replica.each for replica in assay.replicas)
+        repeat = sum(replica.each for replica in experiments.replicas)
         return Aim(self.precision, whole_number("simulations", self.simulations, 1) * repeat, moves)
 
 
 def fit_ensembles(
     model: ByExperiment[Model], statement: Statement, search: SearchOptions, options: EnsembleOptions
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result and the warnings about it."""
+    """The fit of a stochastic model by its ensembles, and the warnings about it."""
     each = realisations_in(statement.data) if options.realisations is None else options.realisations
     machine = options.machine(search.seed, each)
     frames = tables(statement.data, statement.quantity, options.observables, model)
-    assay = assay_of(model, statement, frames, options.observables, machine)
-    require_enough(len(assay.unknowns) + len(assay.errors.groups), len(assay.heads), "distinct values")
-    aim = options.aim(assay, min(search.iterations, _MOST_MOVES))
-    space = space_of(assay.unknowns, search.bounds, search.transforms)
-    guess = np.clip([item.guess for item in assay.unknowns], space.lower, space.upper)
-    points = [guess, *map(space.bounded, space.scattered(space.coordinates(guess), search.searches, search.seed)[1:])]
-    guide = guide_for(assay, space, guess, options.guide)
+    experiments = experiments_of(model, statement, frames, options.observables, machine)
+    require_enough(
+        len(experiments.unknowns) + len(experiments.errors.groups), len(experiments.heads), "distinct values"
+    )
+    aim = options.aim(experiments, min(search.iterations, _MOST_MOVES))
+    space, coordinates = first_points(experiments.unknowns, search)
+    # The guess itself is kept free of the rounding in its coordinates.
+    guess = np.clip([item.guess for item in experiments.unknowns], space.lower, space.upper)
+    points = [guess, *map(space.bounded, coordinates[1:])]
+    guide = guide_for(experiments, space, guess, options.guide)
     with progress_bar(" realisations", options.progress) as bar:
-        assay.report = bar.update
-        settled = settle(assay, space, guide, _nearest(assay, space, guide, points, aim.moves), aim)
+        experiments.report = bar.update
+        settled = settle(experiments, space, guide, _nearest(experiments, space, guide, points, aim.moves), aim)
         flat = plateaus(settled.local)
     result, notes = report(settled, flat, search.level, aim.precision, np.random.default_rng(search.seed))
-    return result.assign_attrs(guide=str(guide), seed=search.seed, generator=options.generator), [*notes, *assay.notes]
+    return result.assign_attrs(guide=str(guide), seed=search.seed, generator=options.generator), [
+        *notes,
+        *experiments.notes,
+    ]
 
 
-def assay_of(
+def experiments_of(
     model: ByExperiment[Model],
     statement: Statement,
     frames: Mapping[str, pd.DataFrame],
     observe: Sequence[Observable],
     machine: Machine,
     planned: bool = False,
-) -> Assay:
+) -> Experiments:
     """Bind a model, or one for each experiment, and the noise of measurement to the rows of each quantity."""
     if len({"experiment" in rows for rows in frames.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
@@ -105,14 +115,22 @@ def assay_of(
     has_sd = statement.sd is not None or any("sd" in rows for rows in frames.values())
     kind = noise_named(statement.noise or "gaussian") if statement.noise or has_sd else None
     check_sizes(kind, sd=statement.sd, trials=statement.trials)
-    return Assay(replicas_of(model, statement, frames, observe, machine), kind, statement.separate_names(), planned)
+    return Experiments(
+        replicas_of(model, statement, frames, observe, machine), kind, statement.separate_names(), planned
+    )
 
 
-def _nearest(assay: Assay, space: Space, guide: Guide, points: Sequence[np.ndarray], rounds: int) -> Star:
+def _nearest(
+    experiments: Experiments, space: Space, guide: Guide, points: Sequence[np.ndarray], rounds: int
+) -> Stencil:
     """Approach the data from each point, and keep the search that comes nearest."""
-    spots = (spot_at(assay, values) for values in points)
-    stars = [star for spot in spots if spot and (star := approach(assay, space, guide, spot, rounds))]
-    if not stars:
-        raise RunError(f"The fit cannot begin from the model's values. Change them, or raise searches. {assay.failure}")
-    weights = np.max([weights_of(assay, star.centre) for star in stars], axis=0)
-    return min(stars, key=lambda star: float(np.linalg.norm(weights * gap_of(assay, star.centre.mean))))
+    visits = (visit_at(experiments, values) for values in points)
+    stencils = [
+        stencil for visit in visits if visit and (stencil := approach(experiments, space, guide, visit, rounds))
+    ]
+    if not stencils:
+        raise RunError(
+            f"The fit cannot begin from the model's values. Change them, or raise searches. {experiments.failure}"
+        )
+    weights = np.max([weights_of(experiments, stencil.centre) for stencil in stencils], axis=0)
+    return min(stencils, key=lambda stencil: float(np.linalg.norm(weights * gap_of(experiments, stencil.centre.mean))))

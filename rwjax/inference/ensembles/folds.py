@@ -1,20 +1,34 @@
-"""Weights for the summaries that are learnt from some realisations, each beside others that can judge them."""
+"""Weights for the summaries, by cross-validation: they are learnt from some realisations, and judged by others.
+
+The realisations of each ensemble are dealt into *folds*. Weights that were fitted to the same realisations that then
+measured their variance would promise too much, most of all when there are many summaries.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .assay import FOLDS, Assay
 from .covariance import Excess, Metric, shrunk
-from .stars import Star
+from .sampling import FOLDS, Experiments
+from .stencils import Stencil
+
+# The noise's variances and the weights depend on each other. They are found in turn at most so often, until the
+# variances change by under this share of their standard errors.
+_MOST_ROUNDS, _SETTLED = 8, 0.1
+# At least this share of the ensembles' own changes is kept, so that a parameter which the guide ignores has a weight.
+_LEAST_KEPT = 0.05
 
 
 class Fold(NamedTuple):
-    """All is by summary. A change is that along each arm, as a column.
+    """One fold, by summary. The first two are learnt from the other folds, and the rest are independent of them.
 
-    `metric` and `expected` are learnt from the other folds. The rest is this fold's own, and so independent of them:
-    the `gap` from its mean to the data, its `changes`, the `covariance` of the data with the noise of measurement,
-    and that of the whole ensemble's mean, `sampling`.
+    Attributes:
+        metric: The covariance that weighs the summaries.
+        expected: The change of the summaries along each difference of the stencil, as a column.
+        gap: The data less this fold's mean.
+        changes: Like `expected`, from this fold's own realisations.
+        covariance: That of the data, with the noise of measurement.
+        sampling: The Monte Carlo covariance of the whole ensemble's mean.
     """
 
     metric: Metric
@@ -26,7 +40,7 @@ class Fold(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """The noise: its `variance` by group, the `covariance` of that estimate, and its effects.
+    """The noise of measurement that is estimated: its `variance` in each group, and the `covariance` of that estimate.
 
     `units` is what a variance of 1 adds to each summary's. `by_row` is each row's variance, the model's included.
     """
@@ -37,55 +51,73 @@ class Measurement(NamedTuple):
     by_row: np.ndarray
 
 
-def folds_of(assay: Assay, star: Star, guided: np.ndarray) -> tuple[list[Fold], Measurement]:
-    """`guided` has the guide's slopes by (place, parameter)."""
-    centre, errors, summarise = star.centre, assay.errors, assay.to_summaries
-    deviations, mean = centre.deviations, summarise @ centre.mean
-    own = [assay.covariance(deviations[k::FOLDS]) for k in range(FOLDS)]
-    sampling = [assay.sampling(deviations[k::FOLDS], centre.size) for k in range(FOLDS)]
-    whole = [a + b for a, b in zip(own, sampling, strict=True)]
-    learnt = [shrunk(assay, whole[:k] + whole[k + 1 :], mean) for k in range(FOLDS)]
-    changes, leads = [summarise @ part for part in np.subtract(*star.arms.means)], summarise @ guided @ star.arms.spans
+def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -> tuple[list[Fold], Measurement]:
+    """The folds of a stencil, and the noise of measurement. `of_guide` is an equation's Jacobian, or zeros."""
+    centre, errors, to_summaries = stencil.centre, experiments.errors, experiments.to_summaries
+    deviations = centre.deviations
 
-    each = np.concatenate([replica.runs for replica in assay.replicas])
-    rows = assay.to_rows @ centre.mean, assay.to_rows.power(2) @ (deviations**2).mean(axis=0) / each
-    known_rows, unit_rows, squared = errors.known(*rows), errors.units(*rows), assay.averaging.power(2)
-    known, units = squared @ known_rows, squared @ unit_rows
+    # The model's own randomness, in the data and in the ensemble's mean.
+    of_data = [experiments.covariance(deviations[k::FOLDS]) for k in range(FOLDS)]
+    of_mean = [experiments.sampling(deviations[k::FOLDS], centre.size) for k in range(FOLDS)]
+    of_gap = [data + mean for data, mean in zip(of_data, of_mean, strict=True)]
+    learnt = [shrunk(experiments, _others(of_gap, k), to_summaries @ centre.mean) for k in range(FOLDS)]
+    high, low = stencil.differences.means
+    changes = [to_summaries @ part for part in high - low]
+    guided_changes = to_summaries @ of_guide @ stencil.differences.spans
+
+    # The noise of measurement adds a known variance to each row, and `units` times any that are estimated.
+    runs = np.concatenate([replica.runs for replica in experiments.replicas])
+    row_means = experiments.to_rows @ centre.mean
+    row_variances = experiments.to_rows.power(2) @ (deviations**2).mean(axis=0) / runs
+    known_by_row, units_by_row = errors.known(row_means, row_variances), errors.units(row_means, row_variances)
+    known, units = experiments.averaging.power(2) @ known_by_row, experiments.averaging.power(2) @ units_by_row
 
     def folds_with(variance: np.ndarray) -> list[Fold]:
-        noise, observed = np.diag(known + units @ variance), assay.averaging @ (errors.value / errors.lift(variance))
+        noise = np.diag(known + units @ variance)
+        observed = experiments.averaging @ (errors.value / errors.lift(variance))
         found = []
-        for k, part in enumerate(centre.fold_means):
+        for k, mean in enumerate(centre.fold_means):
             metric = Metric(np.linalg.cholesky(learnt[k] + noise))
-            expected = _denoised(assay, metric, np.stack(changes[:k] + changes[k + 1 :]), leads)
-            found.append(Fold(metric, expected, observed - summarise @ part, changes[k], own[k] + noise, sampling[k]))
+            expected = _denoised(experiments, metric, np.stack(_others(changes, k)), guided_changes)
+            gap = observed - to_summaries @ mean
+            found.append(Fold(metric, expected, gap, changes[k], of_data[k] + noise, of_mean[k]))
         return found
 
-    variance, covariance = np.zeros(len(errors.groups)), np.zeros((len(errors.groups),) * 2)
-    for _ in range(8 if errors.groups else 0):
-        folds = folds_with(variance)
-        gap = np.mean([fold.gap for fold in folds], axis=0)
-        parts = [Excess.of(f.metric, f.expected, gap, part, units) for f, part in zip(folds, whole, strict=True)]
-        earlier, (variance, covariance) = (
-            variance,
-            Excess(*(np.mean(x, axis=0) for x in zip(*parts, strict=True))).solved(),
-        )
-        if (np.abs(variance - earlier) <= 0.1 * np.sqrt(covariance.diagonal())).all():
+    groups = len(errors.groups)
+    variance, covariance = np.zeros(groups), np.zeros((groups, groups))
+    for _ in range(_MOST_ROUNDS if groups else 0):
+        earlier = variance
+        variance, covariance = _noise_beyond(folds_with(variance), of_gap, units)
+        if (np.abs(variance - earlier) <= _SETTLED * np.sqrt(covariance.diagonal())).all():
             break
-    return folds_with(variance), Measurement(variance, covariance, units, rows[1] + known_rows + unit_rows @ variance)
+    by_row = row_variances + known_by_row + units_by_row @ variance
+    return folds_with(variance), Measurement(variance, covariance, units, by_row)
 
 
-def _denoised(assay: Assay, metric: Metric, changes: np.ndarray, leads: np.ndarray) -> np.ndarray:
-    """The mean of some folds' changes, drawn towards the guide's as far as their difference is mere noise.
+def _others(by_fold: list[np.ndarray], fold: int) -> list[np.ndarray]:
+    return by_fold[:fold] + by_fold[fold + 1 :]
+
+
+def _noise_beyond(folds: list[Fold], of_gap: list[np.ndarray], units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variances of the noise, with their covariance, from the gap's scatter beyond its own in each fold."""
+    gap = np.mean([fold.gap for fold in folds], axis=0)
+    each = [Excess.of(fold.metric, fold.expected, gap, own, units) for fold, own in zip(folds, of_gap, strict=True)]
+    information, score = (np.mean(parts, axis=0) for parts in zip(*each, strict=True))
+    return Excess(information, score).solved()
+
+
+def _denoised(experiments: Experiments, metric: Metric, changes: np.ndarray, guided: np.ndarray) -> np.ndarray:
+    """The mean of some folds' `changes`, drawn towards the `guided` ones as far as their difference is mere noise.
 
     This is James and Stein's shrinkage, for each quantity. With many summaries, noisy weights would waste the data.
     """
-    white, leads = np.stack([metric.whitened(own) for own in changes]), metric.whitened(leads)
-    mean, noise = white.mean(axis=0), white.var(axis=0, ddof=1) / len(white)
-    for k in np.unique(assay.quantity):
-        own = assay.quantity == k
-        led = leads[own] @ np.linalg.lstsq(leads[own], mean[own])[0]
-        rest, spare = mean[own] - led, max(own.sum() - leads.any(axis=0).sum() - 2, 0)
-        kept = 1 - spare * noise[own].mean(axis=0) / np.maximum((rest**2).sum(axis=0), 1e-300)
-        mean[own] = led + np.maximum(kept, 0.05) * rest
+    white, guided = np.stack([metric.whitened(own) for own in changes]), metric.whitened(guided)
+    mean, variance = white.mean(axis=0), white.var(axis=0, ddof=1) / len(white)
+    for number in np.unique(experiments.quantity):
+        own = experiments.quantity == number
+        explained = guided[own] @ np.linalg.lstsq(guided[own], mean[own])[0]
+        rest = mean[own] - explained
+        freedom = max(own.sum() - guided.any(axis=0).sum() - 2, 0)
+        kept = 1 - freedom * variance[own].mean(axis=0) / np.maximum((rest**2).sum(axis=0), 1e-300)
+        mean[own] = explained + np.maximum(kept, _LEAST_KEPT) * rest
     return metric.factor @ mean

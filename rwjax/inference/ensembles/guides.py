@@ -1,4 +1,8 @@
-"""A model's equations as a guide: nearly right, free of sampling error, and far cheaper than an ensemble."""
+"""The *guide*: one of a model's own equations, which leads the search and steadies the weights.
+
+It is nearly right, free of Monte Carlo error, and far cheaper than an ensemble. The estimate does not depend on its
+being right, since ensembles have the last word.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -17,13 +21,15 @@ from ..abc.replicas import Replica
 from ..likelihood import Likelihood, predictions, problem_of
 from ..space import Space
 from ..statement import Statement
-from .assay import Assay
-from .stars import reached, sizes
+from .sampling import Experiments
+from .stencils import reached, sizes
 
 # The methods by which models give equations, simplest first, and the most unknowns at which each is worth solving.
 _APPROXIMATIONS = {"mean_field": 20_000, "telegraph": 20_000, "continuum": 20_000, "tagged": 20_000, "pair": 5000}
 # Slopes come from differences over this share of a parameter's size, which spares compiling the solver's derivative.
 _NUDGE = 3e-3
+# An equation ignores a parameter if a large change of it moves the prediction by under this share.
+_IGNORED = 1e-3
 
 
 class Part(NamedTuple):
@@ -38,11 +44,11 @@ class Part(NamedTuple):
 class Guide:
     """Predicts the places that some equation gives, which are `covered`. The others are left at 0."""
 
-    def __init__(self, assay: Assay, space: Space, parts: list[Part]) -> None:
-        self.assay, self.space, self.parts = assay, space, parts
-        self.covered = np.zeros(assay.places[-1].stop, bool)
-        # The latest, since a growing star asks for them again.
-        self._slopes: dict[bytes, np.ndarray] = {}
+    def __init__(self, experiments: Experiments, space: Space, parts: list[Part]) -> None:
+        self.experiments, self.space, self.parts = experiments, space, parts
+        self.covered = np.zeros(experiments.places[-1].stop, bool)
+        # The latest, since a growing stencil asks for them again.
+        self._latest: dict[bytes, np.ndarray] = {}
         for part in parts:
             self.covered[part.places] = True
 
@@ -57,22 +63,23 @@ class Guide:
                 found[part.places] = predictions(part.likelihood, values[part.positions], STEP_BUDGET)
         return found
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
-        """By (place, parameter), and 0 where there are none."""
-        if (key := values.tobytes()) not in self._slopes:
-            self._slopes = {key: self._differences(values)}
-        return self._slopes[key]
+    def jacobian(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of the prediction by (place, parameter), and 0 where there is none."""
+        if (key := values.tobytes()) not in self._latest:
+            self._latest = {key: self._differences(values)}
+        return self._latest[key]
 
     def _differences(self, values: np.ndarray) -> np.ndarray:
-        here, slopes = self(values), np.zeros((len(self.covered), len(values)))
+        """One-sided differences: upwards, or downwards from an upper bound."""
+        here, jacobian = self(values), np.zeros((len(self.covered), len(values)))
         for k, nudge in enumerate(np.diag(_NUDGE * sizes(self.space, values)) if self.parts else ()):
-            ends = (reached(self.assay, self.space, values, way * nudge) for way in (1, -1))
+            ends = (reached(self.experiments, self.space, values, way * nudge) for way in (1, -1))
             if (end := next((end for end in ends if end[k] != values[k]), None)) is not None:
-                slopes[:, k] = (self(end) - here) / (end[k] - values[k])
-        return np.nan_to_num(slopes, posinf=0, neginf=0)
+                jacobian[:, k] = (self(end) - here) / (end[k] - values[k])
+        return np.nan_to_num(jacobian, posinf=0, neginf=0)
 
 
-def guide_for(assay: Assay, space: Space, guess: np.ndarray, given: Equation | bool) -> Guide:
+def guide_for(experiments: Experiments, space: Space, guess: np.ndarray, given: Equation | bool) -> Guide:
     """For each quantity, the simplest equation that gives it and that responds to the most free parameters.
 
     `given` may instead be the equation to use, or False for none.
@@ -80,14 +87,14 @@ def guide_for(assay: Assay, space: Space, guess: np.ndarray, given: Equation | b
     if not isinstance(given, Equation | bool):
         raise InputError(f"guide must be an equation, such as model.pair(), or True or False, not {given!r}.")
     parts, refusals = [], []
-    for replica, positions, span in zip(assay.replicas, assay.positions, assay.places, strict=True):
+    for replica, positions, span in zip(experiments.replicas, experiments.positions, experiments.places, strict=True):
         for quantity, rows in replica.rows.iloc[replica.firsts].reset_index(drop=True).groupby("quantity"):
             best, most = None, 0
             for name in _names(replica, given):
                 try:
                     likelihood = _likelihood_of(replica, name, given, rows, str(quantity))
                     part = Part(name, likelihood, span.start + rows.index.to_numpy(), positions)
-                    felt = _felt(Guide(assay, space, [part]), guess)
+                    felt = _felt(Guide(experiments, space, [part]), guess)
                 except (InputError, RunError) as error:
                     refusals.append(str(error))
                     continue
@@ -99,10 +106,11 @@ def guide_for(assay: Assay, space: Space, guess: np.ndarray, given: Equation | b
     if isinstance(given, Equation) and not parts:
         why = refusals[0] if refusals else "It cannot be solved quickly at the guess, or ignores the free parameters."
         raise InputError(f"The guide does not serve. {why} Choose another, or pass guide=False.")
-    return Guide(assay, space, parts)
+    return Guide(experiments, space, parts)
 
 
 def _names(replica: Replica, given: Equation | bool) -> Iterator[str]:
+    """The name of the given equation, or those of the model's methods that give one."""
     if isinstance(given, Equation):
         yield type(given).__name__
     elif given:
@@ -112,6 +120,7 @@ def _names(replica: Replica, given: Equation | bool) -> Iterator[str]:
 def _likelihood_of(
     replica: Replica, name: str, given: Equation | bool, rows: pd.DataFrame, quantity: str
 ) -> Likelihood:
+    """The given equation, or the model's of this name, bound to the rows of one quantity only to predict them."""
     rows = rows[["time", "value", "scale", *replica.dims[quantity]]].assign(time=rows["time"] - replica.origin)
     # The ensembles remove the equation's error, so warnings about it are no concern of the user's.
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
@@ -129,5 +138,5 @@ def _likelihood_of(
 
 def _felt(guide: Guide, guess: np.ndarray) -> int:
     """How many of the parameters change the prediction."""
-    change = np.abs(guide.slopes(guess)).max(axis=0) * sizes(guide.space, guess)
-    return int((change > 1e-3 * np.abs(guide(guess)).max()).sum())
+    change = np.abs(guide.jacobian(guess)).max(axis=0) * sizes(guide.space, guess)
+    return int((change > _IGNORED * np.abs(guide(guess)).max()).sum())

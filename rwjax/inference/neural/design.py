@@ -60,7 +60,7 @@ class Design:
 
     @classmethod
     def of(cls, plate: Plate) -> "Design":
-        """That of a plate's first well."""
+        """The design of a plate's first well."""
         rows = _with_ranks(plate.rows)
         rows = rows[rows[WELL] == 0]
         columns = [name for name in dict.fromkeys([*_PLACES, *_MANNER, *plate.conditions]) if name in rows]
@@ -120,8 +120,8 @@ class Design:
             if (unlike := (counts < fewest / _STEPS_WITHIN) | (counts > most * _STEPS_WITHIN)).any():
                 notes.append(
                     f"{plate.name(unlike.argmax())} has {counts[unlike.argmax()]:,} steps in its tracks, where those "
-                    f"of the training had {fewest:,} to {most:,}. So the limits of {unlike.sum():,} of the wells may "
-                    "be too narrow or too wide. Train again on these data."
+                    f"of the training had {fewest:,} to {most:,}. So the intervals of {unlike.sum():,} of the wells "
+                    "may be too narrow or too wide. Train again on these data."
                 )
         return wells, notes
 
@@ -137,7 +137,7 @@ class Design:
         return [film.positions(plate) for film in self.films]
 
     def _values(self, plate: Plate) -> np.ndarray:
-        """By (well, row)."""
+        """The measured values by (well, row). Wells that were not measured as the design says are refused."""
         rows, count = _with_ranks(plate.rows), len(plate.wells)
         sizes = np.bincount(rows[WELL], minlength=count)
         if (sizes != len(self.rows)).any():
@@ -189,6 +189,7 @@ def _differing(column: pd.Series, wanted: pd.Series) -> np.ndarray:
 
 
 def _grid(rows: pd.DataFrame) -> np.ndarray:
+    """The index of one quantity's rows, arranged by (replicate, *axes, channel). All else that varies is a channel."""
     varying = [name for name in rows if name not in _MANNER and rows[name].nunique() > 1]
     axes = [name for name in _SPACE if name in varying] or [name for name in varying if name == "time"]
     channels = [name for name in varying if name not in ("replicate", *axes)]

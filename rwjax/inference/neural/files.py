@@ -37,7 +37,7 @@ _ROUNDING = 0.01
 
 
 def stored(trained: Trained) -> xr.Dataset:
-    """What is saved."""
+    """A trained posterior as a Dataset: its arrays as flat variables, and all else among the attributes."""
     (_, statement, _, by), design = trained.simulation.subject, trained.design
     arrays = {f"scaling_{name}": array for name, array in trained.scaling._asdict().items()}
     arrays |= {f"recall_{name}": array for name, array in trained.recall._asdict().items()}
@@ -92,6 +92,7 @@ def _remedy(file: xr.Dataset) -> str:
 
 
 def _rebuilt(file: xr.Dataset, model: Model | Equation, start: object, observe: Sequence[Observable]) -> Trained:
+    """Undo `stored`. The model, the start and the observables are the user's, since a file holds no code."""
     settings = file.attrs["settings"]
     arrays = {
         name: file[name].values.reshape(shape) if np.prod(shape) else np.zeros(shape, np.float32)

@@ -36,7 +36,7 @@ class NeuralPosterior:
     """A posterior that has been learned from simulations, for any wells that are measured like those of its training.
 
     Get one from [`train_posterior`][rwjax.train_posterior] or [`load`][rwjax.NeuralPosterior.load]. Printing it shows
-    how often its 95% limits held the truth in simulated wells that were kept from the training.
+    how often its 95% intervals held the truth in simulated wells that were kept from the training.
 
     Args:
         trained: What those two make. It is internal.
@@ -58,7 +58,7 @@ class NeuralPosterior:
         lines = [f"A neural posterior from {trained.simulations:,} simulations"]
         for prior, coverage in zip(trained.priors, trained.coverage, strict=True):
             tests = f"{coverage:.0%} of {len(trained.recall.misfits):,} tests"
-            lines.append(f"  {prior.label}: prior {prior.text}, 95% limits held in {tests}")
+            lines.append(f"  {prior.label}: prior {prior.text}, 95% intervals held in {tests}")
         return "\n".join(lines)
 
     def fit(self, data: Data, *, level: float = 0.95, draws: int = 1000, seed: int = 0) -> xr.Dataset:
@@ -66,9 +66,9 @@ class NeuralPosterior:
 
         Args:
             data: Tables like those of the training, for any number of wells.
-            level: The probability within the credible limits, between 0 and 1.
+            level: The probability within the credible interval, between 0 and 1.
             draws: How many to take from each posterior, at least 100.
-            seed: That of the draws.
+            seed: The seed of the draws.
 
         Returns:
             A Dataset with the entries of [`fit_abc`][rwjax.fit_abc] along the further dimension `well`, unless the
@@ -95,7 +95,7 @@ class NeuralPosterior:
         if (recorded := realisations_in(data)) not in (1, each := trained.simulation.running.realisations):
             notes.append(
                 f"The data are means of {recorded:,} realisations, but the posterior is for means of {each:,}, so its "
-                "limits do not suit them. Train again on these data."
+                "intervals do not suit them. Train again on these data."
             )
         entries = len(plate.wells) * draws * len(trained.priors) + PREDICTIONS * wells.values.size
         require_memory(_ENTRY_BYTES * entries, f"Fitting {len(plate.wells):,} wells", "Fit fewer, or lower draws.")
@@ -193,8 +193,8 @@ def train_posterior(
 ) -> NeuralPosterior:
     """Learn the posterior of the `free` parameters from simulated wells, so that real ones fit in milliseconds.
 
-    Small networks learn summaries of the curves, profiles, snapshots or tracks, and a normalising flow learns the
-    posterior given those. It needs the extra `neural`.
+    Small networks learn a few summary statistics of the curves, density profiles, snapshots or tracks, and a
+    normalising flow learns the posterior given those. It needs the extra `neural`.
 
     Args:
         model: A model that [`simulate`][rwjax.simulate] takes. An equation with a `start` serves too, and then has
@@ -213,7 +213,7 @@ def train_posterior(
         quantity: What is fitted, as for `fit_abc`.
         observe: Observables for quantities of your own, or with other bins than the data suggest.
         realisations: How many realisations each value is the mean of. By default what the data record, or else 1.
-        scale: The expected value is `scale` × the model's result. By default it is 1.
+        scale: The data's scale: the expected value is `scale` × the model's result. By default it is 1.
         width: Each value is the mean over a column this wide about its x. By default it is read at x.
         noise: Errors of measurement to add to the model's own randomness: "gaussian", "lognormal", "poisson",
             "binomial" or "negative-binomial". By default there are none, unless `sd` is given.
@@ -221,7 +221,7 @@ def train_posterior(
             log-uniform from 0.003 to 1 times the largest value or, if it is relative, from 0.003 to 1.
         trials: For binomial noise, the most that a count can be.
         location_sd: The standard deviation of the error in each coordinate of a track. By default there is none.
-        seed: That of the simulations and of the training.
+        seed: The seed of the simulations and of the training.
         executor: How a stochastic model is run, as for `simulate`.
         threads: The most cores to simulate on. By default all.
         progress: Whether to show progress bars. By default only in a terminal or a notebook.

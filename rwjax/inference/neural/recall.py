@@ -39,7 +39,7 @@ class Recall(NamedTuple):
 
     @classmethod
     def of(cls, scores: np.ndarray, values: np.ndarray, summaries: np.ndarray) -> "Recall":
-        """Without its `misfits`."""
+        """Store simulations, with their values and the networks' summaries of those. The `misfits` are added later."""
         count = min(len(scores), _STORED) // PREDICTIONS * PREDICTIONS
         _, sizes, axes = np.linalg.svd(summaries - summaries.mean(axis=0, dtype=float), full_matrices=False)
         whitening = axes.T / np.maximum(sizes, _FAINTEST * sizes[0] or 1) * np.sqrt(len(summaries))

@@ -10,7 +10,7 @@ import xarray as xr
 from ...core.errors import InputError, RunError
 from ..fitted import Fitted, Recipe
 from ..kept import Deferred
-from ..posterior import Predicted, posterior, prior_warnings
+from ..posterior import PRIOR_POINTS, Predicted, posterior, prior_warnings
 from ..priors import Prior, values_at
 from ..statement import Statement
 from .design import Wells
@@ -42,9 +42,10 @@ def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) 
 
 
 def _of_parameters(priors: Sequence[Prior], scores: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The entries by well and parameter, from draws as normal scores of the priors, by (well, draw, parameter)."""
     sample = values_at(priors, scores)
     lower, estimate, upper = np.quantile(sample, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
-    grid = np.linspace(scores.min(axis=1), scores.max(axis=1), 101, axis=1)
+    grid = np.linspace(scores.min(axis=1), scores.max(axis=1), PRIOR_POINTS, axis=1)
     slopes = np.stack([prior.slope(grid[..., k]) for k, prior in enumerate(priors)], axis=-1)
     with np.errstate(all="ignore"):
         correlation = np.stack([np.atleast_2d(np.corrcoef(own.T)) for own in sample])

@@ -41,7 +41,11 @@ class Scaling(NamedTuple):
     def of(
         cls, wells: Wells, scores: np.ndarray, grids: Sequence[np.ndarray], random: np.random.Generator
     ) -> "Scaling":
-        """All the places of a channel are scaled alike, so that a pattern looks the same wherever it lies."""
+        """The scaling that suits some simulated wells, whose parameters have these normal `scores` in their priors.
+
+        Each of the `grids` has the positions of one quantity's values, by (replicate, *axes, channel). All the places
+        of a channel are scaled alike, so that a pattern looks the same wherever it lies.
+        """
         size, centre, spread = np.ones((3, wells.values.shape[1]), np.float32)
         for grid in grids:
             for rows in grid.reshape(-1, grid.shape[-1]).T:

@@ -48,7 +48,7 @@ class Simulation:
             self.noise = noise_of_quantities(noise_named(subject.statement.noise), design.rows.assign(value=1.0))
 
     def simulator(self, values: np.ndarray, random: np.random.Generator) -> Simulator:
-        """That of a well with these values, which predicts its earliest rows too."""
+        """The simulator of a real well with these values. It predicts any rows that gave the start too."""
         (model, stated, observe, _), design, running = self.subject, self.design, self.running
         # The design's rows already have their scale, width, sd and trials.
         statement = stated._replace(scale=None, width=None, sd=None, trials=None)
@@ -84,7 +84,7 @@ class Simulation:
         return {str(name): own.drop(columns="quantity").dropna(axis=1, how="all") for name, own in groups}
 
     def priors(self, simulator: Simulator, given: Priors | None, real: Wells) -> list[Prior]:
-        """Those of the free parameters, and then of each unknown sd of the noise."""
+        """The priors of the free parameters, and then of each unknown sd of the noise."""
         sds, usual = [], {}
         for k, group in enumerate(self.noise.groups if self.noise else ()):
             assert self.noise is not None

@@ -25,7 +25,7 @@ _HELD_BACK = 0.05
 _FEWEST_TESTS = round(2 / FALSE_ALARMS)
 FEWEST_SIMULATIONS = 5 * _FEWEST_TESTS
 _DRAWS_IN_A_TEST = 400
-# A warning is given if 95% limits surely hold less often than this in the test.
+# A warning is given if 95% intervals surely hold less often than this in the test.
 _LEAST_COVERAGE = 0.92
 # A warning is given if more than this share of the simulations lack a value.
 _MOST_LOST = 0.25
@@ -42,7 +42,7 @@ class Fits(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """`coverage` is that of each parameter's 95% limits in the test, and `notes` hold for every fit."""
+    """`coverage` is that of each parameter's 95% intervals in the test, and `notes` hold for every fit."""
 
     simulation: Simulation
     priors: list[Prior]
@@ -146,8 +146,8 @@ def _tested(trained: Trained, truths: np.ndarray, wells: Wells, random: np.rando
         held += ((lower <= truths[some]) & (truths[some] <= upper)).sum(axis=0)
         misfits.append(fits.misfits)
     notes = [
-        f"The 95% limits of {prior.label} hold the truth in only {own / len(truths):.0%} of {len(truths):,} simulated "
-        "wells that were kept from the training. Raise simulations, or narrow the priors."
+        f"The 95% intervals of {prior.label} hold the truth in only {own / len(truths):.0%} of {len(truths):,} "
+        "simulated wells that were kept from the training. Raise simulations, or narrow the priors."
         for prior, own in zip(trained.priors, held, strict=True)
         if special.bdtr(own, len(truths), _LEAST_COVERAGE) < 0.01
     ]

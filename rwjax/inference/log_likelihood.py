@@ -58,7 +58,7 @@ def log_likelihood(
         sd: The noise's standard deviation, as for `fit`.
             By default the function takes it.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the equation's result. By default it is 1.
+        scale: The data's scale: the expected value is `scale` × the equation's result. By default it is 1.
         width: Each value is the mean over a bin this wide about its x. By default the data's column bin_x gives it,
             and without one the value is read at x.
         quantity: The result that the values measure. By default the data's columns decide, as for `fit`.

@@ -6,6 +6,7 @@ the summaries, however many replicates the data have and whichever values they l
 """
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -22,14 +23,21 @@ from .reduction import summary_of_rows
 
 # Realisations are dealt into folds. Whatever is learnt from some folds is judged by another.
 FOLDS = 4
-# The most summaries of one experiment, and of all.
+# The most summaries of one experiment, and of all. A few hundred realisations give no useful covariance of more.
 _OF_ONE, _OF_ALL = 256, 1024
+# However many experiments there are, each may have this many.
+_FEWEST_OF_ONE = 8
 # Realisations beyond this many sharpen a mean, but not a covariance.
 _KEPT = 2048
+# The bytes of an entry of the summaries' covariance, and of a kept value, with all their copies in the folds.
+_COVARIANCE_BYTES, _VALUE_BYTES = 200.0, 32.0
 
 
 class Sample(NamedTuple):
-    """`size` realisations of each experiment: sums and counts by (fold, place), and the first few whole."""
+    """An ensemble of `size` realisations of each experiment.
+
+    `sums` and `counts` are of the finite values, by (fold, place). `kept` has the first few whole, by (run, place).
+    """
 
     size: int
     sums: np.ndarray
@@ -63,10 +71,17 @@ class Wells(NamedTuple):
     share: sparse.csr_array
 
 
-class Assay:
+class Experiments:
     """The `replicas` of some experiments by label, with the noise of measurement if there is any.
 
     If they are only `planned`, no summary mixes times, and each of the realisations in a row has its own error.
+
+    Attributes:
+        places, blocks: Where each experiment's places, and its summaries, lie among those of all.
+        to_rows, averaging, to_summaries: The matrices from places to rows, rows to summaries, and places to summaries.
+        heads: The first row of each summary.
+        quantity, curve: For each summary, a number for its quantity, and one for its quantity at its time.
+        failure: Why the model last refused some values, or could not be run.
     """
 
     def __init__(
@@ -86,36 +101,37 @@ class Assay:
         self.report: Progress = lambda count: None
         self.failure = ""
 
-        most = max(8, min(_OF_ONE, _OF_ALL // len(replicas)))
+        most = max(_FEWEST_OF_ONE, min(_OF_ONE, _OF_ALL // len(replicas)))
         summaries = [self._summaries(own, most, planned) for own in self.replicas]
-        self.places, self.blocks = (
-            _spans([len(own.firsts) for own in self.replicas]),
-            _spans([s.max() + 1 for s in summaries]),
-        )
+        self.places = _spans([len(own.firsts) for own in self.replicas])
+        self.blocks = _spans([own.max() + 1 for own in summaries])
+        # For each row, the number of its place and of its summary among all.
         place = np.concatenate([own.place + span.start for own, span in zip(self.replicas, self.places, strict=True)])
         summary = np.concatenate([own + span.start for own, span in zip(summaries, self.blocks, strict=True)])
         count, every = self.blocks[-1].stop, np.arange(len(self.rows))
-        require_memory(200.0 * count**2, f"The covariance of {count:,} summaries", "Use fewer experiments or times.")
-        # Rows from places, summaries from rows, and summaries from places.
+        what = f"The covariance of {count:,} means of the data"
+        require_memory(_COVARIANCE_BYTES * count**2, what, "Use fewer experiments or times.")
         self.to_rows = sparse.csr_array((np.concatenate([own.factor for own in self.replicas]), (every, place)))
         self.averaging = sparse.csr_array((1 / np.bincount(summary)[summary], (summary, every)))
         self.to_summaries = self.averaging @ self.to_rows
         self.wells = self._wells()
-        # The first row of each summary, and numbers for its quantity and for its curve at one time.
         self.heads = self.rows.iloc[np.unique(summary, return_index=True)[1]]
         self.quantity, self.curve = self._numbered("quantity"), self._numbered("quantity", "time")
 
     def _summaries(self, replica: Replica, most: int, planned: bool) -> np.ndarray:
+        """The number of the summary that each of an experiment's rows belongs to, of which there are up to `most`."""
         summary = summary_of_rows(replica.rows, replica.dims, most, across_times=not planned)
         apart = np.unique(replica.replicate * len(summary) + summary, return_inverse=True)[1]
         # The scatter between replicates tells of the noise, if its size is unknown.
         return apart if self.errors.groups and apart.max() < most else summary
 
     def _numbered(self, *columns: str) -> np.ndarray:
+        """A number for each summary, which is the same within one experiment, species and value of the columns."""
         keys = [name for name in ("experiment", "species", *columns) if name in self.heads]
         return self.heads.groupby(keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()
 
     def _wells(self) -> list[Wells]:
+        """The independent realisations of one repeat of the data, with those that are measured alike together."""
         found: dict[tuple[bytes, ...], Wells] = {}
         averaging = self.averaging.tocsc()
         for replica, span in zip(self.replicas, _spans([len(own.rows) for own in self.replicas]), strict=True):
@@ -139,13 +155,19 @@ class Assay:
         return True
 
     def sample(self, values: np.ndarray, size: int, keep: bool = True) -> list[Sample] | None:
-        """New realisations for each row of `values`, in equal folds. If any fails, `failure` says why."""
-        size, places = FOLDS * -(-size // FOLDS), self.places[-1].stop
+        """A new ensemble for each row of `values`, in equal folds, or None if any fails. `failure` then says why.
+
+        Unless it is to `keep` whole realisations, an ensemble gives a mean but no covariance.
+        """
+        size, places = FOLDS * math.ceil(size / FOLDS), self.places[-1].stop
         shape = len(values), min(size, _KEPT) if keep else 0, places
-        require_memory(32.0 * np.prod(shape), f"Keeping {shape[1]:,} realisations", "Average the data over space.")
+        require_memory(
+            _VALUE_BYTES * np.prod(shape), f"Keeping {shape[1]:,} realisations", "Average the data over space."
+        )
         (sums, counts), kept = np.zeros((2, len(values), FOLDS, places)), np.zeros(shape)
         for replica, positions, span in zip(self.replicas, self.positions, self.places, strict=True):
             done = 0
+            # Each realisation of a chunk is of the row `own` of the values, and has the number `turn` in its ensemble.
             for own, turn, found, overflowed in replica.chunks(values[:, positions], size):
                 self.realisations, done = self.realisations + len(own), done + len(own)
                 self.report(len(own))
@@ -166,7 +188,7 @@ class Assay:
         return [Sample(size, *parts) for parts in zip(sums, counts, kept, strict=True)]
 
     def covariance(self, deviations: np.ndarray) -> np.ndarray:
-        """That of the summaries of one repeat of the experiments, without the noise of measurement."""
+        """The covariance of the summaries of one repeat of the data, without the noise of measurement."""
         total = np.zeros((len(self.heads),) * 2)
         for number, share in self.wells:
             touched = np.flatnonzero(np.diff(share.indptr))
@@ -183,4 +205,5 @@ class Assay:
 
 
 def _spans(lengths: Sequence[int]) -> list[slice]:
+    """Slices of these lengths, one after another."""
     return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(map(int, lengths))])]
