@@ -116,8 +116,9 @@ def test_correlated_errors_give_the_maximum_of_the_whole_normal_likelihood():
         held = optimize.minimize(lambda rest, b=limit: cost(np.insert(rest, 1, b)), np.delete(best.x, 1))
         assert best.fun - held.fun == pytest.approx(found.attrs["profile_threshold"], abs=0.03)
     with pytest.warns(UserWarning, match='come in runs.*correlated="time"'):
-        plain = rw.fit(LINE, data, ["start", "b"], start=5)
-    assert found.se[1] > 1.5 * plain.se[1]
+        rw.fit(LINE, data, ["start", "b"], start=5)
+    # Without their labels, the wells cannot be seen to disagree, so all the values count as independent.
+    assert found.se[1] > 1.5 * rw.fit(LINE, data.drop(columns="replicate"), ["start", "b"], start=5).se[1]
 
 
 @pytest.mark.slow
