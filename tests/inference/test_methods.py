@@ -15,7 +15,7 @@ import rwjax as rw
 from rwjax.inference.fitted import Fitted, Recipe
 from rwjax.inference.kept import kept_in
 from rwjax.inference.statement import Statement
-from tests.inference.cases import LINE, TIMES, require_match
+from tests.inference.cases import BOTH, LINE, LOGISTIC, TIMES, logistic, noisy, require_match, table
 from tests.inference.test_errors import wells_with_runs
 from tests.inference.test_varying import lines
 from tests.inference.wells import DYING, FULL, survivors
@@ -108,6 +108,19 @@ def test_mcmc_gives_the_posterior_of_wells_that_differ(slopes, sd, tmp_path):
     rw.save(found, tmp_path / "fit.nc")
     assert "well_sd" in rw.to_arviz(rw.load(tmp_path / "fit.nc")).posterior
     assert rw.plot.posterior(found).axes and len(rw.plot.fit(found).axes) == 2 * 6
+
+
+@pytest.mark.slow
+def test_mcmc_takes_a_positive_rate_as_log_normal_beside_a_shared_parameter():
+    """The noise is so slight that each well's rate is as good as known."""
+    rates = np.array(SLOPES) / 4
+    values = noisy(logistic(rates[:, None]), 0.5).ravel()
+    data = table(values, np.tile(TIMES, 6), replicate=np.arange(6).repeat(len(TIMES)))
+    found = rw.fit_mcmc(LOGISTIC, data, BOTH, start=10, varying="growth_rate", **QUICK)
+    grids = np.linspace(np.log(0.2 / 30), np.log(0.2 * 30), 900), np.linspace(0.01, 4, 500)
+    means, sds = moments_of_wells(np.log(rates), 0, *grids, lambda sd: -sd)
+    require_match(found.assign(sample=np.log(found["sample"])).isel(parameter=[0]), means[:1], sds[:1])
+    assert abs(found.estimate[1] - 200) < 4 * found.se[1] and found.spread[1] == 0
 
 
 @pytest.mark.slow
