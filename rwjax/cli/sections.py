@@ -192,6 +192,8 @@ class DesignSection(RunsSection):
     scale: Number | None = None
     width: Number | None = None
     correlated: dict[str, Number] | None = None
+    varying: dict[str, Number] | None = None
+    noisy_start: bool | None = None
     choose: Whole | None = None
     precision: Number | None = None
     simulations: Whole | None = None

@@ -83,7 +83,7 @@ def _work_done(result: xr.Dataset) -> str:
 
 def _estimate_lines(own: xr.Dataset, name: str) -> list[str]:
     """The estimate and interval of one parameter, then any spread between wells, and its value in physical units."""
-    limits = f"{100 * own.attrs['level']:g}% {'credible limits' if _is_posterior(own) else 'limits'}"
+    interval = f"{100 * own.attrs['level']:g}% {'credible' if _is_posterior(own) else 'confidence'} interval"
     if _is_posterior(own):
         note = f", prior {own['prior'].item()}"
     elif not own["identifiable"]:
@@ -92,7 +92,7 @@ def _estimate_lines(own: xr.Dataset, name: str) -> list[str]:
         note = ", on a bound" if own["on_bound"] else ""
     value, low, high = (own[entry].item() for entry in ("estimate", "lower", "upper"))
     unit = f" {own['unit'].item()}".rstrip() if "unit" in own else ""
-    lines = [f"  {name} = {value:.5g}{unit} ({limits} {low:.4g} to {high:.4g}){note}"]
+    lines = [f"  {name} = {value:.5g}{unit} ({interval} {low:.4g} to {high:.4g}){note}"]
     if "spread" in own and name.partition("[")[0] in own["varying"]:
         lines.append(f"    sd between wells: {own['spread'].item():.3g}{unit}")
     if "physical" in own and own["physical"].item():

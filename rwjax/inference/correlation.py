@@ -42,11 +42,15 @@ class Neighbours(eqx.Module):
 
 
 def neighbours_along(rows: pd.DataFrame, axis: str) -> Neighbours | None:
-    """None if the rows do not vary along the axis within a well, or if two of them measure the same thing."""
+    """Each row's neighbour before it along an axis, among the rows that agree with it in all else.
+
+    None if the rows do not vary along the axis within a well, or if two of them measure the same thing.
+    """
     if axis not in rows:
         return None
     at = rows[axis].to_numpy(float)
     keys = np.array([pd.factorize(rows[name])[0] for name in _PLACES if name in rows and name != axis] or [0 * at])
+    # In this order each line of rows along the axis is together, so a row `follows` the last if their keys agree.
     order = np.lexsort([at, *keys])
     follows = (np.diff(keys[:, order]) == 0).all(axis=0)
     distances = np.diff(at[order])[follows]
@@ -73,15 +77,17 @@ class Correlation(eqx.Module):
 
     def correlated(self, errors: np.ndarray, lengths: Mapping[str, float]) -> np.ndarray:
         """Undo `whitened`: from independent errors to ones that are correlated over these lengths, by axis."""
-        rows = np.arange(len(errors))
-        for axis, along in reversed(list(zip(self.axes, self.neighbours, strict=True))):
-            carried = along.carried(np.exp(-along.usual / lengths[axis]) if lengths[axis] else np.zeros(()))
+        rows = np.arange(errors.shape[-1])
+        for along, persistence in reversed(list(zip(self.neighbours, self.persistence_over(lengths), strict=True))):
+            carried = along.carried(persistence)
             before = sparse.csc_array((carried, (rows, along.previous)), (len(rows), len(rows)))
-            errors = spsolve(sparse.eye_array(len(rows), format="csc") - before, errors * (1 - carried**2) ** 0.5)
+            # Each error is its fresh part, plus what is carried from the one before.
+            fresh = errors * (1 - carried**2) ** 0.5
+            errors = spsolve(sparse.eye_array(len(rows), format="csc") - before, fresh.T).T.reshape(errors.shape)
         return errors
 
     def log_determinant(self, persistence: Values) -> Values:
-        """That of the matrix of correlations."""
+        """The logarithm of the determinant of the matrix of correlations."""
         xp = numpy_for(persistence)
         each = [xp.log1p(-(along.carried(persistence[k]) ** 2)).sum() for k, along in enumerate(self.neighbours)]
         return xp.stack(each).sum()
@@ -90,6 +96,11 @@ class Correlation(eqx.Module):
         """Undo `lengths`. A length is at least a hundredth of the usual distance, so that the slope is finite."""
         usual = jnp.stack([along.usual for along in self.neighbours])
         return jnp.exp(-usual / jnp.maximum(lengths, usual / 100))
+
+    def persistence_over(self, lengths: Mapping[str, float]) -> np.ndarray:
+        """Undo `lengths` exactly, for lengths by axis that are not traced. A length of 0 leaves errors independent."""
+        pairs = zip(self.axes, self.neighbours, strict=True)
+        return np.array([np.exp(-along.usual / lengths[axis]) if lengths[axis] else 0.0 for axis, along in pairs])
 
     def lengths(self, persistence: np.ndarray) -> dict[str, float]:
         """By axis, the distance over which the correlation falls by a factor of e."""
@@ -117,6 +128,7 @@ def axes_named(correlated: Names | None) -> tuple[str, ...]:
 
 
 def correlation_for(rows: pd.DataFrame, axes: Sequence[str]) -> Correlation | None:
+    """The correlation of the rows' errors along some axes, or None without any."""
     if not axes:
         return None
     if rows.duplicated([name for name in _PLACES if name in rows]).any():

@@ -1,10 +1,9 @@
-"""`fit`: maximum likelihood for any equation, with profile-likelihood limits, or a fit of a model by ensembles."""
+"""`fit`: maximum likelihood for any equation, with profile likelihoods, or the fit of a model by ensembles."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import jax
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -17,15 +16,15 @@ from .checking import checkable
 from .ensembles.fit import EnsembleOptions, fit_ensembles
 from .fitted import Fitted, Recipe
 from .individual_fit import agents_of, fit_individuals, split_individuals, with_checks, with_individuals
+from .intervals import intervals_of
 from .likelihood import Problem, problem_of, require_enough
-from .maximum import best_of, first_points, maximise, profiled
+from .maximum import best_of, first_points, maximise
 from .posterior import with_warnings
-from .regions import of_likelihood
 from .repeating import EquationSource
 from .report import report
-from .start_noise import require_measured_start, start_noise
+from .start_noise import is_start_noisy
 from .statement import ByExperiment, Data, SearchOptions, Statement, each_of
-from .uncertainty import confidence, covariance
+from .uncertainty import confidence
 from .units import in_units
 from .varying import Wells
 
@@ -34,7 +33,10 @@ if TYPE_CHECKING:
 
 
 class _Unsaid(str):
-    """A default that can be told from the same word when a caller gives it."""
+    """The default of `noise`, which must be told from "gaussian" as a caller gives it: a model has no noise unasked.
+
+    None would be plainer, and means the same. But the released signature has this word, and may not change.
+    """
 
 
 _GAUSSIAN = _Unsaid("gaussian")
@@ -73,7 +75,7 @@ def fit(
 
         Jᵀ Σ⁻¹ (data − mean(θ)) = 0,
 
-    where ensembles give the mean, its slopes J and the covariance Σ of the data.
+    where ensembles give the mean, its Jacobian J and the covariance Σ of the data.
 
     Args:
         equation: An equation that [`solve`][rwjax.solve] takes or a model that [`simulate`][rwjax.simulate]
@@ -95,8 +97,9 @@ def fit(
             Negative-binomial counts of mean m have the variance m + (sd × m)². By default one is estimated for each
             species.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the equation's result. By default it is 1, but a model's density is
-            turned into the unit that the data state. It, `sd` and `trials` may also be columns of the data.
+        scale: The data's scale, and not a kernel's length: the expected value is `scale` × the equation's result. By
+            default it is 1, but a model's density is turned into the unit that the data state. It, `sd` and `trials`
+            may also be columns of the data.
         width: Each value is the mean over a bin this wide about its x. By default the data's column bin_x gives it,
             and without one the value is read at x.
         quantity: The result that the values measure. By default "density", "profile" or "population", as the data
@@ -105,29 +108,31 @@ def fit(
             observable in the data.
         separate: Free parameters that have their own value in each experiment, which is labelled as in
             `growth_rate[A]`. The rest are shared.
-        varying: For an equation: free parameters that differ between replicates, normally on the scale on which they
-            are sought. The estimate is then that of the median well, and its limits allow for how few the wells are.
+        varying: For an equation: free parameters that differ between replicates, with a normal distribution after
+            their `transforms`. The estimate is that of the median well, and its interval allows for how few they are.
+            Without it, wells that plainly disagree give a warning, and intervals from the scatter between them.
         correlated: For an equation with Gaussian or log-normal noise: "time", "x" or "both". The errors of a
             replicate then have the correlation exp(−distance / length) along those axes, and the lengths are estimated.
-        noisy_start: For an equation whose start the earliest data give: whether the limits allow for their noise.
+        noisy_start: For an equation whose start the earliest data give: whether the intervals allow for their noise.
             It costs a solve for each of their places, and leaves the estimates as they are.
         location_sd: For an equation's tracks: the standard deviation of the error of a point, along one axis. It may be
             0. By default one is estimated for each experiment.
         bounds: (low, high) by name, within each parameter's own range. None leaves an end as it is.
         transforms: The scale on which a parameter is sought, by name: "linear", "log" or "logit". By default "log"
             for what cannot be negative and is guessed above 0, and else "linear".
-        searches: Their number: one from the guess, and the rest from scattered points.
-        seed: That of the scattered points, and of a model's ensembles. The machine's cores do not change the result.
-        optimiser: For an equation: "scoring" (Gauss-Newton steps), or "adam", "lbfgs" or any optax optimiser, which
-            scoring finishes.
+        searches: How many searches to run: one from the guess, and the rest from scattered points.
+        seed: The seed of the scattered points and of a model's ensembles. The number of cores does not matter.
+        optimiser: For an equation: "scoring", which is Fisher scoring (Gauss-Newton steps, for Gaussian noise); or
+            "adam", "lbfgs" or any optax optimiser, after which Fisher scoring finishes the search.
         iterations: The most steps of each optimiser. A fit of a model takes at most 40.
-        profiles: Whether the result has profile likelihoods, from which an equation's limits then come. If not,
-            the limits come from the standard errors.
-        level: The confidence of the limits and bands, between 0 and 1.
+        profiles: Whether the result has profile likelihoods, from which an equation's confidence intervals then come.
+            If not, they come from the standard errors.
+        level: The probability of the confidence intervals and bands, between 0 and 1.
         **options: For an equation, those of `solve`, such as `cells`, `rtol` and `breaks`. For a model:
 
             - `observe` and `realisations`, as for [`fit_abc`][rwjax.fit_abc].
-            - `guide`: an equation that leads the search, or False for none. By default one of the model's own.
+            - `guide`: an approximate equation that leads the search, to spare ensembles, or False for none. By default
+              it is one of the model's own.
             - `precision`: the ensembles' sampling error as a share of se, at most 0.5 and by default 0.2.
             - `simulations`: ensembles stop growing at this many repeats of the whole experiment, by default 20,000.
             - `generator`, `executor`, `threads` and `progress`, as for `simulate`.
@@ -137,7 +142,7 @@ def fit(
 
             - by `parameter`: estimate, se, lower, upper, identifiable and on_bound; correlation; and, by `point`,
               profile_value and profile_log_likelihood (padded with NaN), which crosses `attrs["profile_threshold"]`
-              at the limits. An open interval ends at the parameter's bound, which may be infinite.
+              at lower and upper. An open interval ends at the parameter's bound, which may be infinite.
             - by `observation`: observed, fitted, fitted_slope (by parameter too), noise_size and residual (in units
               of the noise), with the coordinates observation_time, observation_x, observation_species and so on.
             - by experiment, time, species and x, where these vary: curve, its confidence band curve_lower and
@@ -145,12 +150,12 @@ def fit(
             - log_likelihood, aic, bic, converged, noise_sd (if estimated) and, for an equation,
               search_log_likelihood by `search`, and noise_length_time and noise_length_x if `correlated`.
             - with `varying`: spread, the sd between wells, by `parameter`; well_estimate and well_se by `well` and
-              `varying`; and no profiles. Each well is an `experiment` of the curves.
+              `varying`; and no profile likelihoods. Each well is an `experiment` of the curves.
             - for an equation's tracks: location_sd, and move_residual by `move`. Tracks alone have no observations or
               curves.
             - for an equation's exit times: survival_observed and survival_fitted by `agent`, at its agent_time.
-            - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its limits and
-              profiles are those of the model linearised about the estimate, and its curves are at the measured places.
+            - for a model: p_value, of a test that it produced the data; sampling_se; and fitted_se. Its intervals and
+              profile likelihoods are those of the linearised model, and its curves are at the measured places.
 
     Raises:
         RunError: If the equation cannot be solved, or the model run, at any first guess.
@@ -168,18 +173,18 @@ def fit(
     statement = Statement(
         data,
         free,
-        start,
-        noise,
-        sd,
-        trials,
-        scale,
-        quantity,
-        separate,
-        width,
-        correlated,
-        noisy_start,
-        varying,
-        location_sd,
+        start=start,
+        noise=noise,
+        sd=sd,
+        trials=trials,
+        scale=scale,
+        quantity=quantity,
+        separate=separate,
+        width=width,
+        correlated=correlated,
+        noisy_start=noisy_start,
+        varying=varying,
+        location_sd=location_sd,
     )
     result, notes = _fit(equation, statement, search, optimiser, profiles, options)
     quiet = options | {"progress": False} if are_models(equation) else options
@@ -250,30 +255,21 @@ def _maximum(
     problem: Problem, options: SearchOptions, optimiser: "str | optax.GradientTransformation", profiles: bool
 ) -> tuple[xr.Dataset, list[str]]:
     """The fit of an equation, and the warnings about it."""
-    correlation, noisy = problem.likelihood.correlation, problem.statement.noisy_start
     require_enough(len(problem.unknowns) + problem.of_noise, len(problem.rows))
-    if not isinstance(noisy, bool):
-        raise InputError(f"noisy_start must be True or False, not {noisy!r}.")
-    if noisy:
-        require_measured_start(problem)
-    (space, points), iterations = first_points(problem.unknowns, options), options.iterations
-    sure = confidence(problem, options.level)
+    noisy_start, iterations = is_start_noisy(problem), options.iterations
+    space, points = first_points(problem.unknowns, options)
     if optimiser != "scoring":
         from .descent import descend, optax_optimiser
 
         points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
-    objective, outcomes, notes = maximise(problem, space, points, iterations, sure.inflation)
-    sure = confidence(objective.problem, options.level, best_of(outcomes).point)
-    of_start = start_noise(objective, best_of(outcomes).point, sure.inflation) if noisy else None
-    widening = np.ones(len(problem.unknowns))
-    if of_start is not None:
-        variances = covariance(space, best_of(outcomes).point, sure.inflation)[0].diagonal()
-        widening += np.divide(of_start.covariance.diagonal(), variances, out=0 * variances, where=variances > 0)
-    sides = profiled(objective, outcomes, sure.threshold, widening, iterations) if profiles else []
-    result, notes = report(objective.problem, space, outcomes, sides, sure, [*problem.notes, *notes], of_start)
-    region = of_likelihood(objective, best_of(outcomes).point, sure)
+    inflation = confidence(problem, options.level).inflation
+    objective, outcomes, of_grid = maximise(problem, space, points, iterations, inflation)
+    problem = objective.problem  # Its grid may be finer now.
+    found = intervals_of(objective, outcomes, options.level, noisy_start, profiles, iterations)
+    result, notes = report(problem, space, outcomes, found)
+
     best = best_of(outcomes).point
-    lengths = correlation.lengths(best.persistence) if correlation else {}
-    source = EquationSource(objective.problem, best.sd, lengths, problem.individuals)
-    fitted = Fitted(objective.problem.setups, source, region, nudges=of_start.nudges if of_start else [], sure=sure)
-    return fitted.keep_in(result), notes
+    source = EquationSource(problem, best.sd, problem.lengths_at(best.persistence), problem.individuals)
+    nudges = found.of_start.nudges if found.of_start else []
+    Fitted(problem.setups, source, found.region, found.sure, nudges=nudges).keep_in(result)
+    return result, [*notes, *problem.notes, *of_grid]

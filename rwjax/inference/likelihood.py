@@ -17,10 +17,11 @@ from ..continuum.equation import Equation, System
 from ..continuum.solve import split_options
 from ..continuum.stepping import Stepping, advance, observe
 from ..core.alternatives import form
-from ..core.errors import InputError, choice, unknown
+from ..core.compiling import bounded_jit
+from ..core.errors import InputError, unknown
 from ..core.parameters import Range
 from ..core.types import Keywords, Values
-from .cases import Case, cases_of, wells_of
+from .cases import Case, cases_of
 from .correlation import Correlation, axes_named, correlation_for
 from .data import observations
 from .experiments import Bound, Curve, Experiment, Setup, bind
@@ -33,7 +34,6 @@ from .statement import (
     Item,
     Statement,
     each_of,
-    names_in,
     parameter_names,
 )
 from .zooming import least
@@ -85,11 +85,12 @@ class Likelihood(eqx.Module):
         return self.height(mean, *self.best_noise(mean, sd))
 
     def height(self, mean: Array, sd: Values, persistence: Values) -> Array:
-        """The log-likelihood of a prediction, with this noise."""
+        """The log-likelihood of a prediction, with this sd for each group and this correlation of neighbours."""
         size = self.noise.sizes(sd)
         independent = self.noise.log_density(mean, size).sum()
         if self.correlation is None:
             return independent
+        # Correlation replaces the errors' sum of squares by that of their independent parts, and adds a determinant.
         errors = self.noise.residual(mean, size)
         squares = (self.correlation.whitened(errors, persistence) ** 2 - errors**2).sum()
         return independent - (squares + self.correlation.log_determinant(persistence)) / 2
@@ -124,6 +125,7 @@ class Likelihood(eqx.Module):
         return jnp.where(solution.finished, self.reading(solution.flat), jnp.nan)
 
     def solution(self, values: Values, step_budget: float = math.inf) -> Solution:
+        """Solve every experiment. One that takes over `step_budget` steps is given up."""
         solved = []
         for stack in self.stacks:
             arrays, rest = eqx.partition(stack.experiments, eqx.is_array)
@@ -147,6 +149,14 @@ class Likelihood(eqx.Module):
     def using(self, stepping: Stepping) -> "Likelihood":
         """The same likelihood, solved in another way."""
         return dataclasses.replace(self, stepping=stepping)
+
+
+@bounded_jit
+def predictions(likelihood: Likelihood, values: np.ndarray, step_budget: float = math.inf) -> Array:
+    """`likelihood.predict`, compiled. `values` is one vector of the free parameters, or has one in each row."""
+    if values.ndim == 1:
+        return likelihood.predict(values, step_budget)
+    return jax.vmap(lambda row: likelihood.predict(row, step_budget))(values)
 
 
 class Unknown(NamedTuple):
@@ -202,6 +212,11 @@ class Problem(NamedTuple):
         correlation = self.likelihood.correlation
         return len(self.likelihood.noise.groups) + (len(correlation.axes) if correlation else 0)
 
+    def lengths_at(self, persistence: np.ndarray) -> dict[str, float]:
+        """By axis, the length over which the errors stay alike. It is empty if they are independent."""
+        correlation = self.likelihood.correlation
+        return correlation.lengths(persistence) if correlation else {}
+
     def with_starts(self, starts: Mapping[int, object]) -> "Problem":
         """The same problem, with other starts for the experiments at these positions."""
         bounds = list(self.experiments)
@@ -242,7 +257,10 @@ class Problem(NamedTuple):
 def problem_of(
     equation: ByExperiment[Equation], statement: Statement, options: Keywords, differentiate: str = "reverse"
 ) -> Problem:
-    """Bind an equation to data. `options` are those of `solve`."""
+    """Bind an equation, or one for each experiment, to a table. `options` are those of `solve`.
+
+    `differentiate` says whether the likelihood will be differentiated in "forward" or in "reverse" mode.
+    """
     first = each_of(equation)[0]
     stepping, _ = split_options(first, options, differentiate)
     if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
@@ -250,17 +268,13 @@ def problem_of(
             "An equation is fitted to one table of one quantity, to which only fit and fit_mcmc can add tracks and "
             "exit times. For several, fit the stochastic model."
         )
-    free, separate = statement.free_names(first), names_in("separate", statement.separate)
+    free = statement.free_names(first)
     kind = noise_named("gaussian" if statement.noise is None else statement.noise)
     check_sizes(kind, sd=statement.sd, trials=statement.trials)
     if (axes := axes_named(statement.correlated)) and not issubclass(kind, Gaussian):
         raise InputError(f"correlated is for Gaussian or log-normal noise, not {kind.name}. Change one of the two.")
     frame, quantity = observations(statement.data, statement.quantity, parameter_names(equation))
     cases = cases_of("equation", equation, statement, {quantity: frame})
-    if varying := names_in("varying", statement.varying):
-        for name in varying:
-            choice("free parameter in varying", name, free)
-        cases, separate = [well for case in cases for well in wells_of(case, quantity)], (*separate, *varying)
     experiments = _bound(cases, frame, quantity, free, options, fineness=1)
     labels = [bound.label for bound in experiments]
     each = [bound.experiment for bound in experiments]
@@ -269,7 +283,7 @@ def problem_of(
             label: [Unknown(name, name, valid=own.valid(name), guess=float(own.parameters()[name])) for name in free]
             for label, own in zip(labels, each, strict=True)
         },
-        separate,
+        statement.separate_names(),
     )
     rows = pd.concat([bound.rows for bound in experiments])
     stacks, noise = _stacks(experiments, positions), noise_for(kind, rows)
@@ -317,6 +331,8 @@ def pooled(each: Mapping[Hashable, list[Unknown]], separate: Sequence[str]) -> t
 
 
 def _stacks(experiments: list[Bound], positions: np.ndarray) -> tuple[Stack, ...]:
+    """The experiments in order, with each run of neighbours that have the same form as one stack."""
+
     def stacked(*leaves: Values) -> Values:
         return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
@@ -334,6 +350,7 @@ def shape_of(bound: Bound) -> tuple[int, ...]:
 
 
 def _joined(experiments: list[Bound]) -> Reading:
+    """How the rows of all the experiments are read from their solutions, which lie one after another in a vector."""
     if len({bound.layout.dims for bound in experiments}) > 1:
         raise InputError("The experiments' equations must have the same axes.")
     offsets = np.cumsum([0, *(math.prod(shape_of(bound)) for bound in experiments)])

@@ -1,47 +1,38 @@
 """New data like those that an equation was fitted to, for `calibrate`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from ..core.compiling import bounded_jit
 from ..core.errors import InputError, RunError
 from ..core.functions import as_of_now
 from .correlation import Correlation, correlation_for
 from .individuals import KINDS, Individuals
-from .likelihood import Likelihood, Problem
+from .likelihood import Problem, predictions
 from .noise import Noise, noise_for
 from .statement import Statement
-
-
-@bounded_jit
-def _predicted(likelihood: Likelihood, values: np.ndarray) -> Array:
-    return likelihood.predict(values)
 
 
 @dataclass(frozen=True)
 class EquationSource:
     """The `problem` of a table, with the `sd` of each group of its noise and the `lengths` of any correlation.
 
-    `individuals` are repeated beside the table, or alone. If wells differ, `wells` draws the values of each.
+    `individuals` are repeated beside the table, or alone.
     """
 
     problem: Problem | None
     sd: np.ndarray = field(default_factory=lambda: np.zeros(0))
     lengths: Mapping[str, float] = field(default_factory=dict)
     individuals: Sequence[Individuals] = ()
-    wells: Callable[[np.ndarray, np.random.Generator], np.ndarray] | None = None
 
     def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
+        """The statement with the data of a new experiment, at these values of the unknowns."""
         if self.problem is not None:
-            own = values if self.wells is None else self.wells(values, random)
-            statement = statement._replace(
-                repeated={self.problem.likelihood.quantity: self._table(self.problem, own, random)}
-            )
+            new = self._table(self.problem, values, random)
+            statement = statement._replace(repeated={self.problem.likelihood.quantity: new})
         for kind in KINDS:
             if tables := [own.repeated(values, random) for own in self.individuals if own.kind == kind]:
                 assert isinstance(statement.data, dict)
@@ -51,7 +42,7 @@ class EquationSource:
     def _table(self, problem: Problem, values: np.ndarray, random: np.random.Generator) -> pd.Series:
         """A new value for each row, also for those that gave the start."""
         with jax.enable_x64(True):
-            mean = np.asarray(_predicted(as_of_now(problem.likelihood), values))
+            mean = np.asarray(predictions(as_of_now(problem.likelihood), values))
         if not np.isfinite(mean).all():
             raise RunError("The equation cannot be solved at the true values.")
         earliest = [bound.earliest.rows for bound in problem.experiments if bound.earliest]
@@ -69,10 +60,10 @@ def measured(
     lengths: Mapping[str, float],
     random: np.random.Generator,
 ) -> np.ndarray:
-    """A new value for each row, with errors of these sizes and lengths of correlation."""
+    """New values about a `mean` by (..., row), with errors of these sizes and lengths of correlation."""
     if correlation is None:
         return noise.sample(random, mean, size)
-    errors = size * correlation.correlated(random.standard_normal(len(mean)), lengths)
+    errors = size * correlation.correlated(random.standard_normal(mean.shape), lengths)
     return mean * np.exp(errors) if noise.relative else mean + errors
 
 

@@ -23,7 +23,7 @@ from ..core.errors import RunError
 from ..core.frozen import Frozen
 from ..core.parameters import as_leaf
 from ..core.types import Keywords, Values
-from .likelihood import Likelihood, Problem, problem_of, require_enough
+from .likelihood import Problem, predictions, problem_of, require_enough
 from .objective import Objective, Point
 from .residuals import faults_of
 from .space import space_of
@@ -123,7 +123,7 @@ class _Training:
         """Whether the same problem on a finer grid would give much the same terms."""
         likelihood = self.problem.likelihood
         mean = likelihood.reading(point.solution)
-        change = np.asarray(_predicted(finer.likelihood, self.first + self.units * w)) - mean
+        change = np.asarray(predictions(finer.likelihood, self.first + self.units * w)) - mean
         held = self._held(w, point)
         shift = shifts_from(change[None], likelihood, self.objective.space, held)[0] / self.units * self.slopes
         is_slight = np.linalg.norm(change) < _SLIGHT * np.linalg.norm(mean)
@@ -201,11 +201,6 @@ def _direction(gradient: np.ndarray, state: optax.OptState, place: np.ndarray) -
     return _LBFGS.update(gradient, state, place)
 
 
-@bounded_jit
-def _predicted(likelihood: Likelihood, values: np.ndarray) -> jax.Array:
-    return likelihood.predict(values)
-
-
 def _solver(terms: Sequence[str], places: int, fineness: int) -> Keywords:
     """Options of `solve`. Every coefficient has its own derivative, so the grid begins coarser than a fit's."""
     if not places:
@@ -216,7 +211,7 @@ def _solver(terms: Sequence[str], places: int, fineness: int) -> Keywords:
 
 
 def _precision(of_bends: np.ndarray) -> np.ndarray:
-    """That of one spline's prior."""
+    """The precision matrix of one spline's prior, given the sd of each of its second differences."""
     bends, line = np.diff(np.eye(SIZE), 2, axis=0) / of_bends[:, None], np.linspace(-0.5, 0.5, SIZE)
     rows = np.vstack([bends, np.full(SIZE, 1 / SIZE / _OF_LEVEL), line / (line @ line) / _OF_RISE])
     return rows.T @ rows

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ..core.errors import InputError
+from ..core.errors import InputError, confidence_level
 from ..core.layout import TAKES, WHOLE_NUMBERS, ZERO_OR_ONE
 from .combined import Approximations, approximations_of, combine, labels, quantities, statistics
 
@@ -90,8 +90,7 @@ def compare(ensemble: xr.Dataset, approximations: Approximations = None, *, leve
         >>> gap.quantity, gap.significant, gap.where, gap.size < 0
         ('population', True, {'time': 50.0}, True)
     """
-    if not 0 < level < 1:
-        raise InputError(f"level must be a probability above 0 and below 1, not {level!r}.")
+    level = confidence_level(level)
     result = combine(ensemble, approximations)
     if not labels(result):
         raise InputError("There is nothing to compare with. Give a result of solve after the ensemble.")

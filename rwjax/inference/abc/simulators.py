@@ -2,24 +2,25 @@
 
 import abc
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from ...core.compiling import bounded_jit
 from ...ensemble.runner import usable_cores
 from ..experiments import Setup
 from ..fitted import Source
-from ..likelihood import Likelihood, Problem, Unknown, pooled
+from ..likelihood import Problem, Unknown, pooled, predictions
 from ..noise import Noise
 from ..repeating import EquationSource
 from .repeating import ModelSource
 from .replicas import Progress, Replica
+
+# An accelerator solves so many equations at once.
+_SIDE_BY_SIDE = 256
 
 
 class Simulated(NamedTuple):
@@ -65,23 +66,18 @@ class ModelSimulator(Simulator):
         self.rows = pd.concat([replica.rows for replica in self.replicas], ignore_index=True)
 
     def run(self, values: np.ndarray, report: Progress) -> Simulated:
-        accepted, predictions = np.ones(len(values), bool), np.zeros((len(values), 0))
+        accepted, predicted = np.ones(len(values), bool), np.zeros((len(values), 0))
         for replica, positions in zip(self.replicas, self.positions, strict=True):
             last = replica is self.replicas[-1]
             own, found = replica.run(values[accepted][:, positions], report if last else lambda _: None)
             accepted[accepted] = own
-            predictions = np.hstack([predictions[own], found])
+            predicted = np.hstack([predicted[own], found])
             self.refusal = replica.refusal or self.refusal
         self.failures = max(replica.runaways for replica in self.replicas)
-        return Simulated(accepted, predictions)
+        return Simulated(accepted, predicted)
 
     def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
         return ModelSource(self.replicas, [setup.positions for setup in self.setups], noise, sd)
-
-
-@bounded_jit
-def _predict(likelihood: Likelihood, values: np.ndarray) -> Array:
-    return likelihood.predict(values) if values.ndim == 1 else jax.vmap(likelihood.predict)(values)
 
 
 class EquationSimulator(Simulator):
@@ -89,19 +85,22 @@ class EquationSimulator(Simulator):
 
     failure = "could not be solved, and were counted as far from the data"
 
-    def __init__(self, problem: Problem, threads: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, threads: int | None = None, lengths: Mapping[str, float] | None = None
+    ) -> None:
+        """`lengths` are those of any correlation of the errors, by axis."""
         self.likelihood, self.unknowns, self.threads = problem.likelihood, problem.unknowns, threads or usable_cores()
         self.rows = problem.rows.assign(quantity=problem.likelihood.quantity).reset_index(drop=True)
-        self.width, self.notes = 1 if jax.default_backend() == "cpu" else 256, problem.notes
-        self.problem, self.setups = problem, problem.setups
+        self.width, self.notes = 1 if jax.default_backend() == "cpu" else _SIDE_BY_SIDE, problem.notes
+        self.problem, self.setups, self.lengths = problem, problem.setups, lengths or {}
 
     def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
-        return EquationSource(self.problem, sd)
+        return EquationSource(self.problem, sd, self.lengths)
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             padded = values[0] if self.width == 1 else np.resize(values, (self.width, values.shape[1]))
-            return np.atleast_2d(_predict(self.likelihood, padded))[: len(values)]
+            return np.atleast_2d(predictions(self.likelihood, padded))[: len(values)]
 
     def run(self, values: np.ndarray, report: Progress) -> Simulated:
         shares = np.array_split(values, math.ceil(len(values) / self.width))
@@ -113,6 +112,6 @@ class EquationSimulator(Simulator):
         finally:
             pool.shutdown(cancel_futures=True)
         report(len(parts[0]))
-        predictions = np.concatenate(parts)
-        self.failures += int(np.isnan(predictions).any(axis=1).sum())
-        return Simulated(np.ones(len(values), bool), predictions)
+        solved = np.concatenate(parts)
+        self.failures += int(np.isnan(solved).any(axis=1).sum())
+        return Simulated(np.ones(len(values), bool), solved)

@@ -9,18 +9,23 @@ import xarray as xr
 from scipy import linalg
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, positive_number, whole_number
+from ...core.errors import InputError, choice, positive_number, whole_number
 from ...core.parameters import as_leaf
 from ...core.times import saved_times
 from ...core.types import Keywords
 from ...ensemble.process import Model
 from ..ensembles.fit import EnsembleOptions
 from ..posterior import with_warnings
-from ..statement import Statement, names_in, refuse_fits_own
+from ..report import correlations
+from ..statement import Statement, names_in, without_unsuited
 from .forecasts import Forecast, Plan, of_equation, of_model
 
 # Every subset of the times is tried if there are no more than this many.
 _SUBSETS = 2000
+# A subset of the times is credited with this share of the information in all of them.
+_SLIGHT = 1e-6
+# A change that the measurements would not show is described as one of this share of a parameter's size.
+_SHOWN_CHANGE = 0.1
 _REGION = "width of the joint confidence region, over that of the best start"
 _ABOUT = {
     "se": "standard error to expect",
@@ -45,6 +50,8 @@ def design(
     scale: float | None = None,
     width: float | None = None,
     correlated: Mapping[str, float] | None = None,
+    varying: Mapping[str, float] | None = None,
+    noisy_start: bool = False,
     choose: int | None = None,
     starts: Mapping[str, object] | None = None,
     seed: int = 0,
@@ -69,14 +76,18 @@ def design(
             for an equation, and a stochastic model has none unless `sd` is given.
         sd: The standard deviation of Gaussian noise, or of the logarithm for log-normal noise. Both need it.
         trials: For binomial noise, the most that a count can be.
-        scale: The expected value is `scale` × the model's result. By default it is 1.
+        scale: The data's scale: the expected value is `scale` × the model's result. By default it is 1.
         width: Each value is the mean over a bin this wide about its x. By default it is read at x.
         correlated: For an equation with Gaussian or log-normal noise: the length over which errors stay alike, by
             axis, such as `{"time": 12, "x": 100}`. Those of a pilot are its fit's noise_length_time and noise_length_x.
+        varying: The standard deviation between wells of each free parameter that differs, in its own unit, such as
+            `{"growth_rate": 0.05}`. That of a pilot is its fit's spread. The errors are then those of the median well.
+        noisy_start: For an equation: whether the fit will take its start from the values at the first of the times,
+            and allow for their noise. `start` is then only the truth. It does not go with `choose`.
         choose: Keep only this many of the times: those that make the joint confidence region smallest (D-optimality).
             By default all are kept.
         starts: Several starts by name, such as seeding densities, to compare. Each has its own best times.
-        seed: That of a model's ensembles.
+        seed: The seed of a model's ensembles.
         **options: The further options of `fit`, but without `realisations`.
 
     Returns:
@@ -104,14 +115,17 @@ def design(
     if any(own is None for own in ([start] if starts is None else starts.values())):
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
     replicates = whole_number("replicates", replicates, 1)
-    refuse_fits_own("design", options)
+    options = dict(without_unsuited("design", options))
+    if noisy_start and choose < len(times):
+        raise InputError("design cannot choose times for a noisy_start. Choose without it, and then pass those times.")
     if not isinstance(correlated, Mapping | None) or "both" in (correlated or ()):
         raise InputError('Without data, correlated must give the length along each axis, as in {"time": 12}.')
     lengths = {axis: positive_number(f"correlated[{axis!r}]", length) for axis, length in (correlated or {}).items()}
-    statement = Statement({}, free, start, noise, sd, trials, scale, width=width, correlated=tuple(lengths))
-    plan = Plan(
-        statement, names_in("quantity", quantity), replicates, None if x is None else np.asarray(places), lengths
+    statement = Statement(
+        {}, free, start, noise, sd, trials, scale, width=width, correlated=tuple(lengths), noisy_start=noisy_start
     )
+    positions = None if x is None else np.asarray(places)
+    plan = Plan(statement, names_in("quantity", quantity), replicates, positions, lengths, _spreads(varying, free))
     if starts is None:
         return with_warnings(*_designed(model, plan, times, choose, seed, options))
     results, notes = {}, []
@@ -120,6 +134,17 @@ def design(
         results[str(name)], said = _designed(model, own_plan, times, choose, seed, options)
         notes += [f"From the start {name!r}: {note}" for note in said]
     return with_warnings(_compared(results), notes)
+
+
+def _spreads(varying: Mapping[str, float] | None, free: Sequence[str]) -> np.ndarray:
+    """The standard deviation between wells of each free parameter, which is 0 for one that they share."""
+    if varying and not isinstance(varying, Mapping):
+        raise InputError('Without data, varying must give the sd between wells, as in {"growth_rate": 0.05}.')
+    spreads = np.zeros(len(free))
+    for name, spread in (varying or {}).items():
+        position = free.index(choice("free parameter in varying", name, free))
+        spreads[position] = positive_number(f"varying[{name!r}]", spread)
+    return spreads
 
 
 def _compared(results: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -145,10 +170,11 @@ def _designed(
 
     def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):
-            return of_equation(model, times, plan, options)
+            return of_equation(model, times, plan, options).with_wells_of(plan)
         if not isinstance(model, Model):
             raise InputError(f"design takes a model or an equation, not a {type(model).__name__}.")
-        return of_model(model, times, plan, seed, choosing, EnsembleOptions.of(options, without="realisations"))
+        of_ensembles = EnsembleOptions.of(options, without="realisations")
+        return of_model(model, times, plan, seed, choosing, of_ensembles).with_wells_of(plan)
 
     every = forecast(times, choose < len(times))
     if plan.x is not None and not every.rows.get("x", np.zeros(0)).size:
@@ -161,10 +187,13 @@ def _designed(
 
 
 def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float]:
-    """By trying all subsets or, if they are too many, by adding times one by one and then exchanging them."""
+    """The `count` of the times whose information has the largest determinant.
+
+    All subsets are tried or, if they are too many, times are added one by one and then exchanged in turn.
+    """
     at = forecast.rows["time"].to_numpy()
     # This ranks subsets that leave something undetermined by what they do determine.
-    slight = 1e-6 * np.diag(forecast.information(np.ones(len(at), bool)).diagonal() + 1e-12)
+    slight = _SLIGHT * np.diag(forecast.information(np.ones(len(at), bool)).diagonal() + 1e-12)
 
     def worth(subset: Sequence[float]) -> float:
         return float(np.linalg.slogdet(forecast.information(np.isin(at, subset)) + slight)[1])
@@ -187,9 +216,10 @@ def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float
 
 
 def _report(found: Forecast, every: Forecast, free: Sequence[str], times: np.ndarray) -> xr.Dataset:
+    """The result, from the forecast that was `found` for the chosen times and the one for `every` time."""
     se, size = np.where(found.undetermined, np.inf, np.sqrt(found.covariance.diagonal())), np.abs(found.values)
+    correlation = correlations(found.covariance, se)
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = np.where(np.isfinite(np.outer(se, se)), found.covariance / np.outer(se, se), np.nan)
         columns = {"value": found.values, "se": se, "relative_se": se / size, "identifiable": ~found.undetermined}
     quantities, rows = every.rows["quantity"].unique().tolist(), every.rows
     masks = [[((rows["quantity"] == name) & (rows["time"] == t)).to_numpy() for t in times] for name in quantities]
@@ -216,11 +246,12 @@ def _plainest(found: Forecast) -> np.ndarray:
     if not len(changes):
         return changes
     own = linalg.qr(changes, pivoting=True)[2][: len(changes)]
-    changes = 0.1 * np.linalg.lstsq(changes[:, own], changes)[0]
+    changes = _SHOWN_CHANGE * np.linalg.lstsq(changes[:, own], changes)[0]
     return np.where(np.abs(changes) > 1e-9, changes, 0)
 
 
 def _undetected(change: np.ndarray, found: Forecast, free: Sequence[str]) -> str:
+    """The warning about one change of the parameters that the measurements would not show."""
     moved = [(name, step, value) for name, step, value in zip(free, change, found.values, strict=True) if step]
     if len(moved) == 1:
         return f"{moved[0][0]} cannot be identified: the measurements hardly depend on it. Fix it, or measure more."
