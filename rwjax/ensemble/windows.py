@@ -3,6 +3,9 @@
 It decides a window of attempts against one state, and commits those before the first that read something which an
 earlier one changed. Reads and writes come from the event's program. Every attempt reads every scalar of the state.
 
+Each attempt has a *cost*, which is 1 on the discrete clock and its wait on the continuous one. Attempts go on until one
+*halts*, or until what they have *spent* would pass their limit. They are *uniform* if each costs 1 and none halts.
+
 A round is written so that XLA makes few kernels of it for a GPU. After a change, run `python -m benchmarks cuda`.
 """
 
@@ -193,7 +196,8 @@ class Windows(Generic[State, Draw]):
         order, uniform = lax.iota(np.uint32, self.width), self.attempts.uniform
         draws = drawn if self.rounds == 1 else _rows(drawn, now.done + order)
         costs, acts = jax.vmap(lambda draw: self.priced.result((now.state, draw), now.spent))(draws)
-        # If a round changes only `done`, the kernel that finds its end can write that itself.
+        # The attempts are numbered from `origin`, and so is the one `reached`. If a round changes no scalar but `done`,
+        # that is the origin. The number reached is then the new `done`, which saves a kernel for adding them.
         origin = now.done if uniform and not self.scalars else jnp.uint32(0)
         spent = now.spent + (now.done + order + 1 if uniform else _running_totals(costs))
         window = _Window(origin, origin + order, draws, costs, spent, going & ~now.halted)

@@ -19,6 +19,8 @@ _CELLS = {1: (6.4, 4.8), 2: (5.0, 4.2), 3: (4.0, 3.8)}
 _LEFT, _RIGHT, _BOTTOM, _TOP, _COLOUR_BAR = 0.85, 0.2, 0.55, 0.35, 0.7
 # The height of a row of the legend, and the widths of an entry's symbol and of a letter of its label.
 _LEGEND_ROW, _LEGEND_KEY, _LEGEND_LETTER = 0.24, 0.65, 0.07
+# The room at each side of the legend, and below it.
+_LEGEND_MARGIN = 0.15
 
 
 class Drawn(NamedTuple):
@@ -81,7 +83,9 @@ def _add_legend(figure: Figure, handles: Sequence[Artist]) -> float:
     widths = [_LEGEND_KEY + _LEGEND_LETTER * len(label) for label, _ in entries]
 
     def fits(rows: int) -> bool:
-        return sum(max(widths[k : k + rows]) for k in range(0, len(widths), rows)) < figure.get_figwidth() - 0.3
+        # Matplotlib fills one column after another, and makes their lengths as even as it can.
+        columns = np.array_split(widths, math.ceil(len(widths) / rows))
+        return sum(map(max, columns)) < figure.get_figwidth() - 2 * _LEGEND_MARGIN
 
     rows = next((rows for rows in range(1, len(entries)) if fits(rows)), len(entries))
     figure.legend(
@@ -91,4 +95,4 @@ def _add_legend(figure: Figure, handles: Sequence[Artist]) -> float:
         frameon=False,
         columnspacing=1.5,
     )
-    return 0.15 + _LEGEND_ROW * rows
+    return _LEGEND_MARGIN + _LEGEND_ROW * rows

@@ -170,8 +170,14 @@ class PointModel(PointRules):
 
         They mend most of the error of [`pair`][rwjax.PointModel.pair] in tight clusters, and can be trusted while the
         population is well clear of dying out. They need one species without a bias, and a `Uniform` start on a
-        periodic domain. What they close is the mean crowd h(0, 1, 2) of agent 0, given that agents 0, 1 and 2 are
-        there. With A = h(0, 1) + h(0, 2) − h(0) and B = h(1, 2) − h(1) − h(2) + h(), it is
+        periodic domain.
+
+        A crowd is the sum of an interaction's kernel over the other agents. The equation for T needs the mean crowd
+        h(0, 1, 2) at the place of agent 0, given that agents 0, 1 and 2 are there and leaving those out. That would
+        need the density of quadruples, so it is built from the crowds at the same place given fewer of them, such as
+        h(1, 2) given only agents 1 and 2, and h() given none.
+
+        With A = h(0, 1) + h(0, 2) − h(0) and B = h(1, 2) − h(1) − h(2) + h(), it is
 
             damped:    A + B n³ / T
             additive:  A + B

@@ -1,7 +1,10 @@
 """The kernels of a model's events as matrices on a strip, and the jumps that a bias steers.
 
-A function of two points is an array (node, x₁, x₂), where a node is their separation across the strip. It is even or
-odd in that. A biased jump has the direction e with a chance ∝ exp(bias·e). So the jump's kernel is split into *sectors*
+A *strip* is a domain in which the population varies along x alone, so a cosine or sine transform deals with y. In one
+dimension it has no `nodes`. A function of two points is an array (node, x₁, x₂), where a node is their separation
+across the strip. It is even or odd in that.
+
+A biased jump has the direction e with a chance ∝ exp(bias·e). So the jump's kernel is split into *sectors*
 of directions, and each takes its share of a flux.
 """
 
@@ -43,7 +46,10 @@ class Sectors(eqx.Module):
 
     @classmethod
     def of(cls, strip: Strip, kernel: Kernel) -> "Sectors":
-        """A jump's kernel, split by direction. Each part is normalised, and then split into its even and odd halves."""
+        """A jump's kernel, split by direction. Each part is normalised, and then split into its even and odd halves.
+
+        A jump `bounces` off a wall, so none is lost there.
+        """
         directions = sector_directions(strip.domain.ndim)
         # A direction and its mirror image in y make one sector. Rounding keeps those along x from seeming to have one.
         across = directions[:, 1:].sum(axis=1).round(12)
@@ -52,6 +58,7 @@ class Sectors(eqx.Module):
 
         def row(part: Array) -> tuple[Values, Values | None]:
             part = part.reshape(len(part), -1) / part.sum()
+            # Offsets in y are in the order of an FFT, with 0 first, which the roll keeps in its place.
             mirrored = jnp.roll(part[:, ::-1], 1, axis=1)
             even = strip.coupling((part + mirrored) / 2, bounces=True).spectrum
             if not strip.nodes:
