@@ -5,6 +5,8 @@ from typing import NamedTuple
 # A checkpoint gets its turn only between chunks, so none should take longer than this.
 LONGEST_SECONDS = 10.0
 _GROWTH = 8
+# A smaller chunk that still takes this share of the time has gained too little.
+_NO_GAIN = 0.75
 
 
 class Habits(NamedTuple):
@@ -40,7 +42,7 @@ class Sizing:
         if size != self.size:
             return
         self.seconds += seconds / threads
-        if self.shrunk_from and seconds > 0.75 * self.shrunk_from[1]:
+        if self.shrunk_from and seconds > _NO_GAIN * self.shrunk_from[1]:
             # A device with room to spare takes as long for fewer realisations.
             self.size = self.least = min(self.shrunk_from[0], self.most)
         elif seconds > LONGEST_SECONDS and size > self.least:
@@ -48,7 +50,8 @@ class Sizing:
             self.shrunk_from, self.seconds = (size, seconds), 0.0
             return
         elif seconds < self.habits.brief and self.seconds > compiling:
-            # A run to a standard error may end at any time, so a new size is at most half of the rows so far.
+            # A new size must be compiled, which pays only once this one has run for longer than that took. It is at
+            # most half of the rows that are left, and of those so far, since a run to a standard error may end soon.
             larger = min(_GROWTH * size, self.most)
             if 2 * larger <= min(self.rows, self.share - self.rows):
                 self.size, self.seconds = larger, 0.0

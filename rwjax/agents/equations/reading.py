@@ -2,6 +2,9 @@
 
 Every array has the axes (counts of neighbours, values of draws, partner's traits, *own traits, *space), with length 1
 wherever nothing varies. So a formula is worked out once, by broadcasting.
+
+A *crowd* is a weighted sum over an agent's neighbours, its *partners*. A *field* is fixed, or else is a substance that
+the equation solves for.
 """
 
 import dataclasses
@@ -218,7 +221,7 @@ class Reader:
 
     def _at_the_place(self, node: Node) -> Numeric:
         """The value of a coordinate, a field or a crowd in each cell, or the gradient of a field or a crowd."""
-        moment, name = self.moment, crowd_of(node)
+        moment, name = self.moment, crowd_of(node)  # The node's own name, or that within its gradient.
 
         def read(values: Array) -> Array:
             """The values, or their slope if that is what the node asks for."""
@@ -234,7 +237,7 @@ class Reader:
             values = moment.state.substances[name]
             return read(jnp.where(values < 0, 0, values))
         weight = moment.crowds[name].weight.tree
-        if name in self.counts:
+        if name in self.counts:  # The neighbours on a lattice, which have no gradient.
             return self(weight) * self.counts[name]
         return (self(weight) * read(moment.partners(name, weight.uses("other")))).sum(PARTNER, keepdims=True)
 

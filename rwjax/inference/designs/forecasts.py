@@ -221,7 +221,12 @@ def _require_size(groups: Sequence[str]) -> None:
 def _frames(
     model: Model, times: np.ndarray, plan: Plan, given: Sequence[Observable], machine: Machine
 ) -> dict[str, pd.DataFrame]:
-    """The rows of each quantity: those that are named, or else those of the given or the usual observables."""
+    """For each quantity that will be measured, a table with a row for each time and place, and dummy values.
+
+    The quantities are those that the plan names, or else those of the `given` observables, or else the model's usual
+    one. To learn their places, the model is bound to its start as for a run, though nothing is run.
+    """
+    # Tables without values, which tell only where each named quantity is measured.
     named = dict.fromkeys(plan.quantities, pd.DataFrame({} if plan.x is None else {"x": plan.x}))
     options = Options(machine.executor, is_tracked(named, given), watched=watched_among(given))
     process = scheduled.plan(model, plan.statement.start, times, options)
@@ -233,6 +238,7 @@ def _frames(
         usual = [name for name in found if name in USUAL]
         # By default a profile is measured, which holds the population.
         default = ["profile"] if "profile" in usual else usual[:1]
+        # The observable `MSD` also gives the mean displacement, which tables of tracks do not have.
         named = dict.fromkeys([name for name in found if name != "displacement"] if given else default)
     if not named:
         raise InputError("Say what will be measured, in quantity or observe.")

@@ -135,9 +135,13 @@ class Stationary(Moments):
         return self._effect(term, self.radial.sample(term.kernel), 0, self.events[e].actor, state)
 
     def _effect(self, term: Term, weight: Values, order: int, i: int, state: Densities) -> Array:
-        """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijl(ξ, ξ′) dξ′, summed over the term's partners l, for each species j.
+        """weight(ξ) C_ij(ξ) + ∫ weight(ξ′) T_ijk(ξ, ξ′) dξ′, summed over the species k that a term counts, for each j.
 
-        The closure gives the triples as T = A C_il + B C_jl + G C_il C_jl + K, where C_il is at ξ′ and C_jl at ξ′ − ξ.
+        That is the effect on an agent of the species i, of its partner of the species j at ξ and of any third agent.
+        The first part counts only if j = k. Its factor `discreteness` is 0 for the mean field, and otherwise 1.
+
+        The closure gives the triples as T = A C_ik + B C_jk + G C_ik C_jk + K, where C_ik is at ξ′ and C_jk at ξ′ − ξ.
+        It calls the factors `at_focus`, `at_partner`, `at_both` and `constant`, and has A and K only if it has B.
         With order 1, the weight and the result are vectors along their arguments.
         """
         radial, (singles, pairs, spectra) = self.radial, state
@@ -145,11 +149,11 @@ class Stationary(Moments):
         for k in term.partners:
             near = weight * pairs[i, k]
             form = self.closure.triples(pairs[i], singles[i], singles[:, None], singles[k])
-            # G needs the convolution of weight × C_il with C_jl, and B that of the weight alone.
+            # G needs the convolution of weight × C_ik with C_jk, and B that of the weight alone.
             sources = jnp.stack([near] if form.at_partner is None else [near, weight])
             convolved = radial.inverse(radial.forward(sources, order)[:, None] * spectra[None, :, k], order)
             thirds: Numeric = 0.0
-            if order == 0:  # A vector's integral is 0. Otherwise the far value of C_jl adds to the convolutions.
+            if order == 0:  # A vector's integral is 0. Otherwise the far value of C_jk adds to the convolutions.
                 masses = radial.integral(sources)
                 convolved = convolved + masses[:, None, None] * pairs[None, :, k, -1:]
                 if form.at_focus is not None and form.constant is not None:
