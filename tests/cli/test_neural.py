@@ -58,7 +58,7 @@ def test_one_well_has_the_files_of_abc(command):
     [
         ("particles = 50", 'fit.particles is for method = "abc"'),
         ('rivals = ["mine.toml"]', 'fit.rivals is not for method = "neural"'),
-        ("level = 95", "level must be between"),
+        ("level = 95", "level must be a probability between"),
         ('trained = "own.nc"', "There is no file"),
         ('trained = "own.nc"\nsimulations = 2000', "fit.simulations was settled when own.nc was trained"),
     ],
