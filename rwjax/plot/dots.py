@@ -57,7 +57,9 @@ def draw_dots(
     for k, (dots, name, colour) in enumerate(zip(species, names, colours, strict=True)):
         marker, points = style.cycled(style.MARKERS, k), dots.positions.T
         if colouring.trait:
-            _draw_shaded(dots, colouring.trait.scale, axes, size, marker).set_rasterized(rasterized)
+            shaded = _draw_shaded(dots, colouring.trait.scale, axes, size, marker)
+            # Matplotlib cannot rasterize a scatter in three dimensions, and warns if it is asked to.
+            shaded.set_rasterized(rasterized and not isinstance(shaded, Path3DCollection))
             handles.append(Line2D([], [], **look | Look(color="0.3", marker=marker, label=name)))
         else:
             handles += axes.plot(*points, color=colour, marker=marker, label=name, rasterized=rasterized, **look)
