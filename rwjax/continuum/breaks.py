@@ -74,7 +74,8 @@ class Breaks(eqx.Module, Generic[StateT]):
         """The first time at which switches have changed, to rounding, and which have, if any.
 
         The span is sampled evenly, and narrowed to the first gap at whose end any switch differs from that at its
-        start.
+        start. A switch that only rounding moves may show a change once and not again. The step must then still end
+        there, or a true break further on would be passed.
         """
         shares = jnp.asarray(np.linspace(0, 1, _SAMPLES + 1), start.dtype)
 
@@ -83,7 +84,9 @@ class Breaks(eqx.Module, Generic[StateT]):
             positions = jax.vmap(self.switches)(times).position
             changes = positions[1:] != positions[:1]
             k = changes.any(axis=1).argmax()
-            return _Gap(times[k], times[k + 1], changes[k])
+            has_vanished = ~changes.any() & (gap.stop - gap.start < stop - start)
+            ends = jnp.where(has_vanished, gap.stop, jnp.stack([times[k], times[k + 1]]))
+            return _Gap(ends[0], ends[1], jnp.where(has_vanished, gap.changed, changes[k]))
 
         def is_wide(gap: _Gap) -> Array:
             return gap.changed.any() & (gap.stop - gap.start > self.margin(gap.stop) / 4)

@@ -42,10 +42,11 @@ def switches(function: Callable[[Array], object], t: Array) -> Switch:
 
 
 class _Value(NamedTuple):
-    """An array, and whether it depends on the time."""
+    """An array, and whether it depends on the time. If it comes from a sum, that may have left so much `rounding`."""
 
     array: Array
     timed: bool
+    rounding: Array | None = None
 
 
 class _Finder(Interpreter[_Value]):
@@ -69,16 +70,34 @@ class _Finder(Interpreter[_Value]):
                 self.call(branch, arguments[1:])
         arrays = [value.array for value in arguments]
         results = applied(eqn, arrays)
-        if any(value.timed and _is_real(value.array) for value in arguments):
-            self.found += _switches_of(name, arrays, results)
-        return [_Value(result, timed) for result in results]
+        if not any(value.timed and _is_real(value.array) for value in arguments):
+            return [_Value(result, timed) for result in results]
+        rounding = _rounding_after(name, arguments, results[0]) if results else None
+        self.found += _switches_of(name, arrays, results, rounding)
+        return [_Value(result, timed, rounding) for result in results]
 
 
 def _is_real(array: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(array), jnp.floating)
 
 
-def _switches_of(name: str, inputs: Sequence[Array], results: Sequence[Array]) -> Iterator[Switch]:
+def _rounding_after(name: str, arguments: Sequence[_Value], result: Array) -> Array | None:
+    """What terms that cancel may have left in a result. Its sign changes at random, also in later sums and products."""
+    parts = []
+    if name in ("add", "sub"):
+        parts = [_ROUNDINGS * jnp.finfo(result.dtype).eps * jnp.abs(arguments[0].array)]
+        parts += [own.rounding for own in arguments if own.rounding is not None]
+    elif name == "mul":
+        pairs = zip(arguments, reversed(arguments), strict=True)
+        parts = [own.rounding * jnp.abs(other.array) for own, other in pairs if own.rounding is not None]
+    elif name in ("neg", "div", "convert_element_type") and arguments[0].rounding is not None and _is_real(result):
+        parts = [arguments[0].rounding / jnp.abs(arguments[1].array) if name == "div" else arguments[0].rounding]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def _switches_of(
+    name: str, inputs: Sequence[Array], results: Sequence[Array], rounding: Array | None
+) -> Iterator[Switch]:
     """The switches of one JAX primitive with some name, whose inputs depend on the time."""
     if name in ("lt", "ge", "eq", "ne", "min", "max"):
         yield Switch(inputs[0] < inputs[1], inputs[0] - inputs[1])
@@ -93,9 +112,7 @@ def _switches_of(name: str, inputs: Sequence[Array], results: Sequence[Array]) -
     elif name in ("sin", "cos", "tan"):
         # Between quarter turns they are monotonic, so they cross any threshold once at most.
         yield Switch(jnp.nan_to_num(jnp.floor(inputs[0] * (2 / math.pi))), inputs[0])
-    elif name in ("add", "sub"):
-        # Terms that cancel leave rounding, whose sign changes at random.
-        rounding = _ROUNDINGS * jnp.finfo(results[0].dtype).eps * jnp.abs(inputs[0])
+    elif name in ("add", "sub") and rounding is not None:
         yield Switch(results[0] > rounding, results[0])
     elif name in _OTHERS:
         for result in results:
