@@ -37,9 +37,6 @@ if TYPE_CHECKING:
 _PATIENCE = 10
 # A run of more seconds than this is not repeated for the sake of its figure's curves.
 _SHORT_RUN = 60
-# Only one thread can trace or import at a time. The ensemble has these seconds to itself, in which a small model is
-# traced, so that the compilers can use another core sooner.
-_HEAD_START = 0.25
 
 
 def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool, equation: str | None = None) -> None:
@@ -62,9 +59,12 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         return
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
         resumed = (out / CHECKPOINT).exists()
-        solving, ready_to_draw = _begin_beside(experiment, job)
-        job.beside = solving
         try:
+            # Only one thread can trace or import at a time. The ensemble goes first, since it can then be compiled
+            # and run on another core while the rest is imported and traced.
+            job.prepare(only_trace=True)
+            solving, ready_to_draw = _begin_beside(experiment, job)
+            job.beside = solving
             ensemble = with_run_units(job.run(out / CHECKPOINT), run)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
@@ -100,7 +100,6 @@ def _begin_beside(experiment: Experiment, job: Job) -> tuple["Future[Solved]", "
 
 def _import_writers() -> None:
     """A first file and a first figure take seconds to import, which are better spent while the ensemble runs."""
-    time.sleep(_HEAD_START)
     import xarray
 
     from ..io.results import netcdf_bytes

@@ -1,5 +1,6 @@
 """An ensemble from its checked arguments to its Dataset."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -132,9 +133,10 @@ class Job:
         """Everything that decides the statistics of the first n realisations."""
         return identify(**self.settings)
 
-    def prepare(self) -> None:
-        """Compile what `run` begins with."""
-        self.group(0).runner.prepare()
+    def prepare(self, *, only_trace: bool = False) -> None:
+        """Trace and compile what `run` begins with. Any fault is left for `run`, which meets it again and reports it."""
+        with contextlib.suppress(Exception):
+            self.group(0).runner.prepare(only_trace=only_trace)
 
     def pieces(self, share: Share) -> Iterator[Piece]:
         group = self.group(share.group)

@@ -29,13 +29,14 @@ from .slowing import warn_if_idle
 _CHUNK_SECONDS = 0.1
 # About twice what Python takes to call a chunk and to sum it.
 _TURN_SECONDS = 0.004
-# By whether realisations run side by side. On a CPU a larger chunk only costs memory.
-_CPU_CHUNK_BYTES = {False: 2**21, True: 2**24}
-_LARGEST_CHUNK = {False: 2**11, True: 2**17}
-# The sums and the statistics of a measurement take this many times its own size.
-_SUMMING = 12
 # Measurements of this size stay in a core's cache while they are summed.
 _PART_BYTES = 2**21
+# On a CPU a chunk of realisations side by side, with their states, gains nothing from being larger than this.
+_CPU_BYTES_SIDE_BY_SIDE = 2**24
+# The most realisations in a chunk, if they run one after another, and if they run side by side.
+_MOST_IN_TURN, _MOST_SIDE_BY_SIDE = 2**11, 2**17
+# The sums and the statistics of a measurement take this many times its own size.
+_SUMMING = 12
 _EXPLODED = (
     "The population exploded: the agents of one realisation no longer fit in memory. Stop at an earlier time, lower "
     "the rate of births, or limit growth with deaths from crowding."
@@ -163,11 +164,7 @@ class Runner:
             threads = max(1, min(self.threads, free // (2 * (running + summed))))
             each = max(1, measured + running * self.side_by_side)
             fitting = min(free // (4 * threads * each), host_memory() // (2 * threads * devices * max(summed, 1)))
-            most = min(
-                fitting,
-                _CPU_CHUNK_BYTES[self.side_by_side] // each if self.on_cpu else _LARGEST_CHUNK[True],
-                _LARGEST_CHUNK[self.side_by_side],
-            )
+            most = min(fitting, self._largest_useful(each))
             share = -(-self.realisations // (threads * devices * jax.process_count()))
             self.slots, self.sizing = threading.Semaphore(threads), None
             if self.side_by_side and not self.chunk:
@@ -180,6 +177,12 @@ class Runner:
             arrays = jax.device_put(arrays, self.devices[0] if self.mesh is None else None)
             self.loaded = _Loaded(process, batch, *eqx.combine(arrays, static))
         self.compiling: dict[int, float] = {}
+
+    def _largest_useful(self, each: int) -> int:
+        """The most realisations that are worth having in a chunk, if one takes `each` bytes and memory is plentiful."""
+        if not self.side_by_side:
+            return min(_MOST_IN_TURN, _PART_BYTES // each)
+        return min(_MOST_SIDE_BY_SIDE, _CPU_BYTES_SIDE_BY_SIDE // each) if self.on_cpu else _MOST_SIDE_BY_SIDE
 
     @property
     def width(self) -> int:
@@ -198,10 +201,12 @@ class Runner:
             here, there = (batch and dataclasses.replace(batch, **layout) for batch in batches)
             self.loaded = self.loaded._replace(batch=here, batch_there=there)
 
-    def prepare(self) -> None:
-        """Compile the program of a chunk, which JAX keeps for the first that is run."""
+    def prepare(self, *, only_trace: bool = False) -> None:
+        """Trace and compile the program of a chunk. JAX keeps what was done for the first chunk that is run."""
         with jax.enable_x64(True):
-            run_chunk.lower(*self._arguments(self.loaded, 0, 1, self.size)).compile()
+            lowered = run_chunk.lower(*self._arguments(self.loaded, 0, 1, self.size))
+            if not only_trace:
+                lowered.compile()
 
     def reduced(self, first: int, last: int, reduce: Callable[[Rows], Result]) -> Iterator[Result]:
         """`reduce` of the realisations from `first` up to `last`, some rows at a time and in order."""

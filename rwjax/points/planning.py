@@ -70,11 +70,13 @@ def plan(
 
 def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end: float) -> float:
     """Roughly the largest population up to the time `end`, or in the long run, if agents were well mixed."""
-    time, most = 0.0, numbers.sum()
+    time, most, volume = 0.0, numbers.sum(), domain.volume
+    # Equinox takes far longer to look a method up than these take to run, so that is done once.
+    laws = [[(term.effect, list(term.partners)) for term in event.terms] for event in events]
     for _ in range(_FORECAST_STEPS):
         change, fastest = np.zeros_like(numbers), 0.0
-        for event in events:
-            effects = [float(term.effect(numbers[list(term.partners)].sum() / domain.volume)) for term in event.terms]
+        for event, own_laws in zip(events, laws, strict=True):
+            effects = [float(effect(numbers[partners].sum() / volume)) for effect, partners in own_laws]
             flow = max(float(event.rate) + sum(effects), 0.0) * numbers[event.actor]
             if event.leaves:
                 change[event.actor] -= flow
