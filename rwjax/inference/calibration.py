@@ -61,6 +61,7 @@ def calibrate(result: xr.Dataset, repeats: int = 100, *, seed: int = 0, progress
         >>> print(f"{found.coverage.item():.1f}", found.repeat_estimate.shape)
         0.9 (40, 1)
     """
+    # A result keeps in memory the fitted model, which makes new data, and the recipe by which it was fitted.
     fitted, recipe = kept_in(result, Fitted), kept_in(result, Recipe)
     if fitted is None or recipe is None:
         raise InputError(

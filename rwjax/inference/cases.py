@@ -1,6 +1,8 @@
 """From a statement to its experiments, each with its model or equation, its start and its rows.
 
-Equations and stochastic models are bound to data through these, so both read a table in the same way.
+Equations and stochastic models are bound to data through these, so both read a table in the same way. A *statement*
+holds the arguments of `fit`, and a *subject* is a model or an equation. A *quantity*, such as "profile", is the result
+that some rows measure, and a row's expected value is its `scale` times that result.
 """
 
 from collections.abc import Hashable, Mapping
@@ -80,10 +82,12 @@ def _as_measured(
     width = None if statement.width is None else positive_number("width", statement.width)
     if width is not None and "x" in rows:
         rows = rows.assign(bin_x=width)
+    # Without a scale, a density is converted to whatever unit the table states, such as cells/mm².
     if scale is None and "scale" not in rows and quantity in ("profile", "density"):
         rows, of_unit = with_density_scale(rows, frames[quantity], subject, statement.free_names(subject))
         notes += of_unit
     rows = rows.drop(columns="bin_count", errors="ignore")
+    # `calibrate` puts simulated values in place of the data's, once the data have settled the scale.
     if statement.repeated is not None:
         rows = rows.assign(value=statement.repeated[quantity]).dropna(subset="value")
     return with_constants(rows, sd=sd, trials=statement.trials, scale=scale), notes

@@ -1,4 +1,7 @@
-"""Running BlackJAX's sampler on a likelihood and its priors."""
+"""Running BlackJAX's sampler on a likelihood and its priors.
+
+A parameter's *score* is the standard normal number at the quantile that it has in its prior.
+"""
 
 import functools
 import threading
@@ -84,6 +87,8 @@ def _warm_up(target: Target, key: Values, position: Values, steps: int) -> Chain
 
 @bounded_jit
 def _advance(target: Target, keys: Values, chain: Chain) -> tuple[Chain, Draws[Array]]:
+    """The chain after one draw for each of the `keys`, and those draws. It may be several chains along a first axis."""
+
     def one(keys: Values, chain: Chain) -> tuple[Chain, Draws[Array]]:
         sampler = blackjax.nuts(
             target.log_density, chain.step_size, chain.inverse_mass, max_num_doublings=_DEEPEST_TREE
@@ -115,11 +120,13 @@ def run_chains(
 ) -> Draws[np.ndarray]:
     """Chains that begin scattered as the Gaussian about the `target` is: on threads, or together under `vmap`."""
     strides, stop = -(-draws // _STRIDE), threading.Event()
+    # By (chain, step, word of the key). The first key of a chain is for its warm-up.
     keys = random.integers(0, 2**32, (chains, 1 + strides * _STRIDE, 2), np.uint32)
     positions = random.standard_normal((chains, len(target.centre)))
     target = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, target)
 
     def run(report: Callable[[int], object], own: int | np.ndarray) -> list[np.ndarray]:
+        """The fields of `Draws` for the chain with the number `own`, or for an array of such numbers."""
         with jax.enable_x64(True):  # The precision is a setting of each thread.
             chain = jax.block_until_ready(_warm_up(target, keys[own, 0], positions[own], warmup))
             report(warmup * np.size(own))

@@ -95,6 +95,7 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
     statement = recipe.statement._replace(quantity=quantity, correlated=None, noisy_start=False, location_sd=None)
     if result.attrs["noise"] in ("poisson", "binomial", "negative-binomial") or "noise" in options:
         statement = statement._replace(noise="gaussian", sd=None, trials=None)
+    # These options replace arguments of the first fit. The `further` ones say how the ensembles are run.
     shared = {*Statement._fields, *SearchOptions._fields} - {"data", "free", "repeated"}
     further = EnsembleOptions.of({name: value for name, value in options.items() if name not in shared})
     statement, search = updated(statement, options), updated(recipe.search._replace(searches=1), options).checked()
@@ -114,6 +115,7 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
     found["shift"] = (found["estimate"] - before["estimate"]).assign_attrs(long_name="estimate, less the equation's")
     notes += _shifts(before, found)
 
+    # The result keeps this function, with which `calibrate` fits simulated repeats of the experiment.
     def again(repeat: Statement, seed: int) -> xr.Dataset:
         return fit_ensembles(model, repeat, search._replace(seed=seed), further._replace(progress=False))[0]
 

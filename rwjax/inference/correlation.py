@@ -57,6 +57,7 @@ def neighbours_along(rows: pd.DataFrame, axis: str) -> Neighbours | None:
     if not len(distances) or not distances.all():
         return None
     previous, gap, usual = np.arange(len(rows)), np.zeros(len(rows), int), np.median(distances)
+    # Each distinct distance is kept once. Entry 0 of `gaps` is a stand-in, for the rows that have no neighbour.
     gaps, which = np.unique((distances / usual).round(9), return_inverse=True)
     previous[order[1:][follows]], gap[order[1:][follows]] = order[:-1][follows], which + 1
     return Neighbours(previous, gap, np.r_[1.0, gaps], np.asarray(usual))

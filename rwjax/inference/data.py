@@ -24,7 +24,7 @@ def by_experiment(frames: Mapping[str, pd.DataFrame]) -> dict[Hashable, dict[str
 
 
 def conditions_in(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
-    """Those of the parameters' names whose values a column gives."""
+    """The `names` of parameters that are also columns of the table, which then gives their values."""
     return [name for name in names if name in frame and name not in RESERVED]
 
 
@@ -78,6 +78,7 @@ def observations(
                 stacklevel=1,
             )
     _mention_unread(data, [name for name in conditions if name not in frame and name not in RESERVED])
+    # Each combination of the parameters' values is an experiment, with a label such as "control, move.p=0.5".
     if swept := conditions_in(frame, conditions):
         labels = [frame["experiment"].astype(str)] if "experiment" in frame else []
         labels += [f"{name}=" + numbers(frame, name).astype(str) for name in swept]

@@ -1,4 +1,8 @@
-"""From a model's density to the data's: agents on a site, in unit volume, or in a bin."""
+"""From a model's density to the data's: agents on a site, in unit volume, or in a bin.
+
+The `scale` of a row is the value that would be measured at a model's density of 1. The `subject` is a stochastic model
+or an equation, and `free` names its parameters that are fitted.
+"""
 
 import re
 from collections.abc import Collection, Iterator
@@ -45,9 +49,10 @@ def space_of_agents(subject: object) -> Lattice | Domain | None:
 def with_density_scale(
     rows: pd.DataFrame, table: pd.DataFrame, subject: object, free: Collection[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Some rows of a table with the `scale` that the table implies, if it says what its values are, and any warnings.
+    """Some `rows` of a `table` with the `scale` that it implies, if it says what its values are, and any warnings.
 
-    The density of an equation without agents is in whatever unit the data have, and needs no scale.
+    It says so by the sides of each bin (bin_x, bin_y, bin_z) with the agents in it (bin_count), or by the unit that it
+    was read with. The density of an equation without agents is in whatever unit the data have, and needs no scale.
     """
     if (space := space_of_agents(subject)) is None:
         return rows, []
@@ -102,8 +107,10 @@ def _agents_per_volume(
     if "spacing" in free and "spacing" in parameters(subject):
         raise InputError(f"The size of a site turns the data into agents on a site, but spacing is free. {remedy}")
     spacing = float(parameters(subject).get("spacing", space.spacing))
+    # An equation has `spacing` as a parameter, which may differ from that of its lattice.
     site = space.site_volume * (spacing / space.spacing) ** space.ndim
     if dimensions == space.ndim:
         return 1 / site, []
+    # A site counts as one spacing long on each axis that only the data, or only the model, have.
     site *= spacing ** (dimensions - space.ndim)
     return 1 / site, [f"{differing}. A site is taken to measure {spacing:g} along every axis. {remedy}"]

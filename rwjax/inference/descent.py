@@ -1,4 +1,8 @@
-"""Gradient descent by optax from many starts at once, with reverse-mode gradients through the solver."""
+"""Gradient descent by optax from many starts at once, with reverse-mode gradients through the solver.
+
+The *cost* is minus the log-likelihood. z has the parameters on the scales of the search, such as logarithms. It stays
+between `space.low` and `space.high`, and `space.values` turns it into the parameters.
+"""
 
 import dataclasses
 import functools
@@ -82,7 +86,10 @@ def _descend(
     optimiser: optax.GradientTransformationExtraArgs,
     iterations: Values,
 ) -> Array:
+    """For each row of `starts`, the z of least cost that the optimiser meets in at most so many `iterations`."""
+
     def cost(z: Array) -> Array:
+        # Unlike `clip` alone, this keeps the whole gradient at a z that lies exactly on a bound.
         inside = jnp.where((z < space.low) | (z > space.high), jnp.clip(z, space.low, space.high), z)
         return -likelihood(space.values(inside, jnp))
 
@@ -90,6 +97,7 @@ def _descend(
         z, lowest = now.z, now.lowest
         value, gradient = jax.value_and_grad(cost)(z)
         usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        # On a bound, the part of the gradient that would lead out of the box is dropped.
         blocked = ((z <= space.low) & (gradient > 0)) | ((z >= space.high) & (gradient < 0))
         gradient = jnp.where(blocked, 0, gradient)
         update, following = optimiser.update(gradient, now.state, z, value=value, grad=gradient, value_fn=cost)

@@ -1,4 +1,9 @@
-"""Exit times in the fit of an equation: how they are bound to it, and what the result says of them."""
+"""Exit times in the fit of an equation: how they are bound to it, and what the result says of them.
+
+A row of exit times has an agent's `time`, whether it is `censored` (still inside then), and perhaps when it was
+`last_seen` inside. The *crowd* is the whole population, whose density the equation gives, and the *founders* are the
+agents of its start. `ContinuumLimit` is the PDE of a lattice model.
+"""
 
 from collections.abc import Sequence
 
@@ -28,7 +33,11 @@ _SEED = 7_305_218_641
 
 
 def bound_exits(setup: Setup, rows: pd.DataFrame, options: Keywords, measured: bool) -> tuple[Exits, list[str]]:
-    """The checked exit times of one experiment with its equation, and any warnings."""
+    """The checked exit times of one experiment with its equation, and any warnings.
+
+    `setup` has the equation (`subject`), the start, and the `curve` of any counts that are fitted too. `options` are
+    those of `solve`, and `measured` says whether the earliest counts gave the start.
+    """
     equation = tagged(setup.subject, "exit times")
     if "species" in rows and rows["species"].nunique() > 1:
         raise InputError("An equation is fitted to the exit times of one species. Rename that column as experiment.")
@@ -37,6 +46,7 @@ def bound_exits(setup: Setup, rows: pd.DataFrame, options: Keywords, measured: b
     absorbs = any("absorbing" in sides for sides in equation.domain.boundary)
     if not absorbs and not (isinstance(equation, ContinuumLimit) and _has_deaths(equation)):
         raise InputError('No agent can leave this domain. Give it a side with boundary="absorbing".')
+    # The time of the start, on the data's clock.
     origin = setup.curve.origin if setup.curve else 0.0
     remedy = f"The counts give the start at time {origin:g}, and the agents must be there then. Pass start."
     require(
@@ -66,6 +76,7 @@ def with_survival(result: xr.Dataset, exits: Sequence[Exits]) -> tuple[xr.Datase
     """A result with the measured and the fitted survival at each agent's time, and any warnings about them."""
     parts, notes = [], []
     for own in exits:
+        # At the estimates: the survival at `likelihood.times`, and the chance of what each agent did.
         terms, rows = own.terms(result["estimate"].values), own.rows
         time, censored = rows["time"].to_numpy(), rows["censored"].to_numpy()
         columns = {"agent_time": time + own.origin, "agent_censored": censored}
@@ -106,7 +117,8 @@ def _misfit(likelihood: ExitLikelihood, survival: np.ndarray) -> list[str]:
     """A warning if too many or too few agents leave in some span of time, given the fitted `survival` S.
 
     On the clock −log S, agents should leave at the rate 1 (Cox and Snell's residuals). So the exits in a span of it are
-    a Poisson count, whose mean is the time that all the agents together spent in that span.
+    a Poisson count, whose mean is the time that all the agents together spent in that span. Each agent left between
+    `likelihood.after` and `before`, or is censored, and S is given at `likelihood.times`.
     """
     censored = np.asarray(likelihood.censored)
     first, last = (np.interp(ends, likelihood.times, survival) for ends in (likelihood.after, likelihood.before))

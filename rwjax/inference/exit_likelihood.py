@@ -1,7 +1,8 @@
 """The likelihood of exit times, from the chance S(t) that an agent of the start is still there.
 
 An agent that is censored at t has the likelihood S(t), and one that left between a and b has S(a) − S(b). S is solved
-for at fixed times, and is taken as straight between them. So an exact time has the mean density of its interval.
+for at fixed times, and is taken as straight between them. So an exact time has the mean density of its interval. The
+*cost* is minus the log-likelihood. The *crowd* is the equation of the whole population, with its start.
 """
 
 import dataclasses
@@ -76,7 +77,7 @@ class ExitLikelihood(eqx.Module):
 
 
 class ExitTerms(NamedTuple):
-    """The score, S at the likelihood's `times`, and the chance of what each agent did."""
+    """The cost with its derivatives (`score`), S at the likelihood's `times`, and the chance of each agent's fate."""
 
     score: Score
     survival: Values
@@ -93,12 +94,14 @@ def _terms(likelihood: ExitLikelihood, values: np.ndarray) -> ExitTerms:
     def solved(values: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         survival = likelihood.crowd.survival(values, likelihood.times)
         chances, bounded = likelihood.chances(survival), jnp.maximum(survival, LEAST_CHANCE)
+        # Both are differentiated: each agent's log-likelihood, and the chance q of staying through each interval.
         return (jnp.log(chances), bounded[1:] / bounded[:-1]), (survival, chances)
 
     (scores, of_staying), (survival, chances) = jax.jacfwd(solved, has_aux=True)(jnp.asarray(values))
     cost, information = likelihood.cost(chances), scores.T @ scores
     if likelihood.exact:
-        # In each interval, each agent that is at risk makes a Bernoulli trial. That is steadier than squared scores.
+        # In each interval, each agent that is at risk makes a Bernoulli trial, with the information
+        # ∇q ∇qᵀ / (q (1 − q)). That is steadier than squared scores.
         staying = jnp.clip(survival[1:] / jnp.maximum(survival[:-1], LEAST_CHANCE), 0, 1)
         at_risk = len(likelihood.after) - jnp.searchsorted(jnp.sort(likelihood.after), likelihood.times[:-1])
         weight = at_risk * (survival[1:] > 1e3 * LEAST_CHANCE) / (staying * (1 - staying) + LEAST_CHANCE)
@@ -108,7 +111,10 @@ def _terms(likelihood: ExitLikelihood, values: np.ndarray) -> ExitTerms:
 
 @dataclass(frozen=True)
 class Exits:
-    """The exit times of one experiment, as `Individuals`. The times of its `rows` count from the data's `origin`."""
+    """The exit times of one experiment. The times of its `rows` count from the data's `origin`.
+
+    Methods take the `values` of all the unknowns of a fit, among which this experiment's lie at `positions`.
+    """
 
     kind: ClassVar[str] = EXIT_TIMES
 

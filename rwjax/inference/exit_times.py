@@ -16,7 +16,10 @@ _NAMES = ("agent", "track", "founder", "id")
 
 
 def checked_exits(table: object) -> pd.DataFrame:
-    """A row for each agent, with its time, whether that is censored, any last_seen, and its labels."""
+    """A row for each agent, with its time, whether that is censored, any last_seen, and its labels.
+
+    An agent is *censored* if it had not left by its time. One that left was `last_seen` inside at an earlier time.
+    """
     if not isinstance(table, pd.DataFrame) or "time" not in table or table.empty:
         raise InputError("exit_times must be a table with a column 'time', as read_exit_times returns it.")
     rows, known = table.reset_index(drop=True), ["time", "censored", "last_seen", *_LABELS]
@@ -51,9 +54,9 @@ def checked_exits(table: object) -> pd.DataFrame:
 
 
 class Survival(NamedTuple):
-    """Just after each of some `times`: the `share` of the agents that are left, and Peto's effective sample size.
+    """Just after each of some `times`: the `share` of the agents that are left, and the effective number of `agents`.
 
-    So many agents, none of them censored, would give the share as precisely.
+    So many agents, none of them censored, would give the share as precisely: share (1 − share) / its variance.
     """
 
     times: np.ndarray
@@ -66,7 +69,7 @@ class Survival(NamedTuple):
 
 
 def kaplan_meier(time: np.ndarray, censored: np.ndarray) -> Survival:
-    """At each distinct time. An agent that is censored at a time was still at risk then."""
+    """The survival at each distinct time, from each agent's. One that is censored at a time was still at risk then."""
     times, which = np.unique(time, return_inverse=True)
     left, at_risk = np.bincount(which, ~censored), np.bincount(which)[::-1].cumsum()[::-1]
     share = np.cumprod(1 - left / at_risk)

@@ -1,4 +1,9 @@
-"""An equation bound to the start, the times and the rows of one experiment."""
+"""An equation bound to the start, the times and the rows of one experiment.
+
+The *start* is the state at time 0, and a *row* is one measured value, whose expectation is its `scale` times the
+result. A `Case` is one experiment: its model or equation (`subject`), its start or None, and its rows by quantity
+(`frames`). The *unknowns* are the free parameters of all experiments, as one vector. *Notes* are warnings for the user.
+"""
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -126,7 +131,10 @@ class Earliest(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """An experiment with the rows that are fitted, and the times and layout of its solution."""
+    """An experiment with the rows that are fitted, and the times and axes (`layout`) of its solution.
+
+    `times` are on the data's clock, and `reading` turns the flattened solution into a prediction for each row.
+    """
 
     label: Hashable
     experiment: Experiment
@@ -176,7 +184,8 @@ def _is_snapshot(name: str, rows: pd.DataFrame) -> bool:
 def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keywords) -> Bound:
     """An experiment's equation, ready to be solved at the times of its rows. `options` are those of `solve`.
 
-    Without a start, the earliest rows give it, and are fitted only if it has a free parameter.
+    Without a start, the earliest rows give it, and are fitted only if it has a free parameter. `quantity` names the
+    result that the rows measure, and `free` the parameters that are fitted.
     """
     origin, equation, _, later, notes = beginning_of(case)
     label, start, rows, first = case.label, case.start, case.frames[quantity], None
@@ -199,12 +208,14 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
             first, rows = Earliest(_earliest(rows), lambda moved: measure(moved)[0]), later[quantity]
     else:
         start = {k: _number(v) for k, v in start.items()} if isinstance(start, Mapping) else _number(start)
-        held = Frozen(start)  # Some starts cannot be traced.
+        held = Frozen(start)  # Some starts cannot be traced, so `jit` takes this one as a constant.
     for name in set(free) & parameters(equation).keys() & parameters({"start": start}).keys():
         notes.append(f"The free {name!r} is the equation's own parameter. To fit the state at time 0, rename that.")
     times = np.union1d(rows["time"], [origin])
     if quantity == "population":
         times = _with_even_times(times)
+    # `plan` fixes the options that depend on the parameters' values, which a compiled solver cannot choose. `reaching`
+    # extends the results to the furthest row, if the domain has no fixed end.
     variants = [equation, *nudged(equation, free)]
     options = equation.plan(start, times - origin, variants, options)
     options = equation.reaching(float(rows["x"].max()), options) if "x" in rows else options

@@ -2,7 +2,10 @@
 
 The function is a user's, so it has no derivatives and may come in steps. Its slopes over a whole standard error give a
 direction, the region gives its furthest point that way, and the slopes there give the next direction (the method of
-Frank and Wolfe). All entries of the function share the points, so a curve costs little more than a few numbers.
+Frank and Wolfe). All entries of the function share the points, so a curve costs little more than a few numbers. A point
+z of the region has the parameters on the scales of the fit's search. The columns of `region.root` are independent
+*steps* in z, each about one standard error long, and a *direction* is a unit vector of such steps. `region.fall(z)`
+begins with how far the log-likelihood at z is below its maximum.
 """
 
 from collections.abc import Callable

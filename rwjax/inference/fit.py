@@ -189,6 +189,7 @@ def fit(
     result, notes = _fit(equation, statement, search, optimiser, profiles, options)
     quiet = options | {"progress": False} if are_models(equation) else options
 
+    # The result keeps this function, with which `calibrate` fits simulated repeats of the experiment.
     def again(repeat: Statement, seed: int) -> xr.Dataset:
         return _fit(equation, repeat, search._replace(seed=seed), optimiser, profiles, quiet)[0]
 
@@ -204,7 +205,10 @@ def _fit(
     profiles: bool,
     options: Keywords,
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result and the warnings about it, by the method that suits the subject and the data."""
+    """The result and the warnings about it, by the method that suits the model or equation and the data.
+
+    `statement` and `search` hold the arguments of `fit`, and `options` its further keywords.
+    """
     if are_models(equation):
         if optimiser != "scoring":
             raise InputError("optimiser applies to an equation, not to a stochastic model. Remove it.")
@@ -212,6 +216,7 @@ def _fit(
         return result if profiles else result.drop_dims("point"), notes
     if any(map(are_models, each_of(equation))):
         raise InputError("The experiments mix stochastic models with equations. Give one kind for all.")
+    # `tables` has any tracks and exit times. `counts` is the statement of the table of measured values, or None.
     tables, counts = split_individuals(statement)
     # Whatever else is no equation is refused as it is bound to the data.
     equations = cast("ByExperiment[Equation]", equation)
@@ -226,6 +231,7 @@ def _fit(
             raise InputError("optimiser has no use in a fit to tracks or exit times alone. Remove it.")
         else:
             result, notes = fit_individuals(agents_of(equations, tables, statement, options), search, profiles)
+    # If the equation was derived from a model, the result keeps that model for `check_fit`.
     return checkable(result, equation, statement, search), notes
 
 
@@ -244,6 +250,7 @@ def _fit_table(
         result, faults = with_checks(result, problem.individuals)
         return result, [*notes, *faults, *assumed]
     if statement.varying:
+        # Each well is first fitted with values of its own, and those estimates are then pooled.
         wells = Wells(problem, search)
         each, notes = _maximum(problem, search, optimiser, profiles=False)
         result, further = wells.pooled(each)
@@ -254,14 +261,16 @@ def _fit_table(
 def _maximum(
     problem: Problem, options: SearchOptions, optimiser: "str | optax.GradientTransformation", profiles: bool
 ) -> tuple[xr.Dataset, list[str]]:
-    """The fit of an equation, and the warnings about it."""
+    """The maximum-likelihood fit of a `problem`, which is an equation bound to its data, and the warnings about it."""
     require_enough(len(problem.unknowns) + problem.of_noise, len(problem.rows))
     noisy_start, iterations = is_start_noisy(problem), options.iterations
+    # `space` has the scales and bounds of the search, and each row of `points` begins one search.
     space, points = first_points(problem.unknowns, options)
     if optimiser != "scoring":
         from .descent import descend, optax_optimiser
 
         points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
+    # The factor on variances, since maximum likelihood finds the sd of the noise too small.
     inflation = confidence(problem, options.level).inflation
     objective, outcomes, of_grid = maximise(problem, space, points, iterations, inflation)
     problem = objective.problem  # Its grid may be finer now.
@@ -269,6 +278,7 @@ def _maximum(
     result, notes = report(problem, space, outcomes, found)
 
     best = best_of(outcomes).point
+    # For `predict` and `calibrate`, the result keeps what makes new data, and the effects of a noisy start (`nudges`).
     source = EquationSource(problem, best.sd, problem.lengths_at(best.persistence), problem.individuals)
     nudges = found.of_start.nudges if found.of_start else []
     Fitted(problem.setups, source, found.region, found.sure, nudges=nudges).keep_in(result)

@@ -13,8 +13,10 @@ def headings_of(table: object) -> dict[str, str]:
     """The name of the time, of x and of the values, without units. One that may mislead is left out."""
     columns, found = getattr(table, "attrs", {}).get("reading", {}).get("columns", {}), {}
     for role, sizes in (("time", TIMES), ("x", LENGTHS), ("value", {})):
+        # The reader's account of this role, which quotes the file's headings, as in "column 'Time (h)'".
         said = columns.get(role, "")
         names = [BRACKETS.sub("", name).strip() for name in re.findall(r"(?:column|row) '([^']*)'", said)]
+        # Headings such as "Count 1" and "Count 2" lose their numbers.
         if len(names) > 1 and role == "value" and len(set(map(pattern_of, names))) == 1:
             names = [re.sub(r"[\s_.-]*(\d+|(?<=[\s_])[A-Za-z]\d*)$", "", name) for name in names]
         if len(set(names)) != 1 or (role == "value" and not re.search(r"[^\W\d_]{2}", names[0])):

@@ -3,7 +3,8 @@
 With `varying`, every well is bound to the data as an experiment of its own, with its own value of each varying
 parameter. Those are the *wells' unknowns*. What the user wants are the *experiments' unknowns*: the value of the median
 well, or the value that all share. `varying.py` goes from the first to the second for `fit`. The posteriors go the other
-way, and draw each well's value about the median.
+way, and draw each well's value about the median. A `Setup` is one well or one experiment, whose `free` parameters lie
+at its `positions` among those unknowns.
 """
 
 from collections.abc import Sequence
@@ -95,6 +96,7 @@ class Hierarchy:
     """
 
     def __init__(self, nesting: Nesting, unknowns: Sequence[Unknown]) -> None:
+        """Give each varying parameter an sd between wells, as a further unknown with an exponential prior."""
         for item in unknowns:
             if item.name == WELL_SD:
                 raise InputError(f"A free parameter is named {WELL_SD!r}, as the sd between wells is. Rename it.")

@@ -1,4 +1,9 @@
-"""An equation fitted to tracks or exit times: alone, or beside a table of counts."""
+"""An equation fitted to tracks or exit times: alone, or beside a table of counts.
+
+A `Statement` holds the arguments of `fit`. A `Setup` is one experiment's equation and start, whose free parameters lie
+at its `positions` among the *unknowns* of all experiments. Each of the `Individuals`, or *parts*, is the tracks or the
+exit times of one experiment with their likelihood.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -37,7 +42,10 @@ _OF_ERROR, _OF_SIZE = 0.25, 2e-3
 
 
 def split_individuals(statement: Statement) -> tuple[dict[str, pd.DataFrame], Statement | None]:
-    """The checked tracks and exit times among the data of an equation, and the statement of any other table."""
+    """The checked tracks and exit times among the data of an equation, and the statement of any other table.
+
+    The first is a dict by kind. The second is None if there is no other table.
+    """
     data = statement.data if isinstance(statement.data, dict) else {}
     if statement.location_sd is not None and TRACKS not in data:
         raise InputError('location_sd is for tracks. Remove it, or give the data as {"tracks": table}.')
@@ -127,9 +135,11 @@ def fit_individuals(agents: Agents, options: SearchOptions, profiles: bool) -> t
     unknowns, setups, parts, assumed = agents
     values, of_noise = counts_of(parts)
     require_enough(len(unknowns) + of_noise, values)
+    # The scales of the search, the points at which it begins, and the quantile and threshold of the intervals.
     (space, points), sure = first_points(unknowns, options), with_known_noise(options.level)
     objective = AgentsObjective(parts, space)
     outcomes, as_they_are = search(objective, points, options.iterations), np.ones(len(unknowns))
+    # The two halves of each parameter's profile likelihood, none of which is widened.
     sides = profiled(objective, outcomes, sure.threshold, as_they_are, options.iterations) if profiles else []
     best, labels = best_of(outcomes).point, [item.label for item in unknowns]
     by_parameter, notes = estimates(unknowns, space, best.z, sides, sure, *covariance(space, best, 1.0))
@@ -137,6 +147,7 @@ def fit_individuals(agents: Agents, options: SearchOptions, profiles: bool) -> t
     result = xr.Dataset(variables, {"parameter": labels, "other_parameter": labels}, attributes_of(parts))
     describe(result)
     result, faults = with_checks(result.assign_attrs(level=sure.level, profile_threshold=-sure.threshold), parts)
+    # The result keeps the fitted equation and its confidence region, for `predict` and `calibrate`.
     Fitted(setups, EquationSource(None, individuals=parts), of_likelihood(objective, best, sure)).keep_in(result)
     return result, [*stopped(outcomes), *notes, *faults, *assumed]
 
@@ -184,8 +195,9 @@ def _grid_errors(result: xr.Dataset, parts: Sequence[Individuals]) -> list[str]:
     pairs = [(part, finer) for part in parts if (finer := part.refined())]
     if not pairs or not np.isfinite(se).all():
         return []
+    # The gradient of minus the log-likelihood at the estimates, on the grid and on one twice as fine.
     coarse, fine = (summed(own, estimate)[1] for own in zip(*pairs, strict=True))
-    # The covariance turns the change of the cost's gradient into one of the estimates.
+    # The covariance turns its change into one of the estimates, and Richardson's factor gives the grid's whole error.
     shift = RICHARDSON * (result["correlation"].values * np.outer(se, se)) @ (coarse - fine)
     excess = np.abs(shift) / np.maximum(_OF_ERROR * se, _OF_SIZE * np.abs(estimate))
     if not excess.max() > 1:

@@ -57,7 +57,7 @@ class Individuals(Protocol):
 
 
 def summed(parts: Sequence[Individuals], values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """The cost of them all, with its gradient and information by all the unknowns."""
+    """Minus the log-likelihood of all the parts, with its gradient and Fisher information by all the unknowns."""
     cost, gradient, information = 0.0, np.zeros(len(values)), np.zeros((len(values), len(values)))
     for own in parts:
         score = own.score(values)

@@ -1,7 +1,9 @@
 """From the maximum of a table's likelihood to the confidence intervals of its parameters.
 
 They come from the profile likelihood, or from the standard errors. Two things can make them wider than the likelihood
-alone does: the noise of a start that the data give, and wells that were pooled although they disagree.
+alone does: the noise of a start that the data give, and wells that were pooled although they disagree. z has the
+parameters on the scales of the search, such as logarithms. A `Space` turns it into their values (`bounded`), and gives
+their derivatives by it (`slopes`).
 """
 
 from typing import NamedTuple
@@ -24,7 +26,8 @@ class Intervals(NamedTuple):
     """How sure the estimates are.
 
     Attributes:
-        covariance: That of the estimates, without what the noise `of_start` adds.
+        sure: The level, with its `quantile`, the `threshold` of a profile, and the `inflation` of variances.
+        covariance: The covariance of the estimates, without what the noise `of_start` adds.
         undetermined: Whether the information says nothing of each parameter.
         sides: The two halves of each parameter's profile likelihood, if those were wanted.
         region: The joint confidence region, for predictions.
@@ -47,10 +50,14 @@ class Intervals(NamedTuple):
 def intervals_of(
     objective: Objective, outcomes: list[Outcome], level: float, noisy_start: bool, profiles: bool, iterations: int
 ) -> Intervals:
-    """Those about the best of the searches' `outcomes`, which is replaced if a profile meets a better fit."""
+    """The intervals about the best of the searches' `outcomes`, which is replaced if a profile meets a better fit.
+
+    `objective` gives the likelihood of the problem. The other arguments are those of `fit`.
+    """
     space, best = objective.space, best_of(outcomes).point
     sure = confidence(objective.problem, level, best)
     of_start = start_noise(objective, best, sure.inflation) if noisy_start else None
+    # For each parameter, the factor by which the noise of the start raises its variance.
     widening = np.ones(len(best.z))
     if of_start is not None:
         variances = covariance(space, best, sure.inflation)[0].diagonal()
@@ -79,6 +86,7 @@ def _widened(found: Intervals, space: Space, z: np.ndarray, added: np.ndarray, q
         (down.stretched(space, k, factors[k]), up.stretched(space, k, factors[k]))
         for k, (down, up) in enumerate(found.sides)
     ]
+    # The half-width in z. An interval that passes the end of the search ends at the parameter's bound.
     reach = np.where(found.undetermined, np.inf, half_width / slopes)
     lower = np.where(z - reach > space.low, space.bounded(np.maximum(z - reach, space.low)), space.lower)
     upper = np.where(z + reach < space.high, space.bounded(np.minimum(z + reach, space.high)), space.upper)

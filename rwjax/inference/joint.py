@@ -2,7 +2,9 @@
 
 The sampler's *numbers* are, in this order: the free parameters; the table's sds and lengths of correlation; and then
 either the errors of location of any tracks or, if wells vary, the sds between them and a deviate for each well's value.
-All but the first are *nuisances*.
+All but the first are *nuisances*. The *table* has the measured values, or *rows*, as against tracks and exit times. An
+`Unknown` is a number's label, name, guess and range. `best` is the fit at its maximum, with the sds and the
+correlations of its noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -122,7 +124,10 @@ class Nuisance(NamedTuple):
 def nuisances(
     problem: Problem | None, individuals: Sequence[Individuals], best: Point, values: np.ndarray
 ) -> list[Nuisance]:
-    """The sd of each group of rows, the length of each correlation, and each error of location that is not given."""
+    """The sd of each group of rows, the length of each correlation, and each error of location that is not given.
+
+    `problem` is the equation bound to the table, if there is one, and `values` are the parameters at `best`.
+    """
     found = [] if problem is None else _of_rows(problem, best)
     unsure = [own for own in individuals if isinstance(own, Tracks) and own.likelihood.location_sd is None]
     for own in unsure:
@@ -141,6 +146,7 @@ def _of_rows(problem: Problem, best: Point) -> list[Nuisance]:
     found = []
     for k, group in enumerate(noise.groups):
         unknown = Unknown(f"{NOISE_SD}[{group}]" if len(noise.groups) > 1 else NOISE_SD, NOISE_SD, best.sd[k], positive)
+        # n normal values have the information 2 n / sd² about their sd.
         information = 2 * np.count_nonzero(noise.group == k) / best.sd[k] ** 2
         found.append(Nuisance(unknown, ("log-uniform", _LEAST_SD * largest, _MOST_SD * largest), information))
     if correlation is not None:
@@ -161,7 +167,12 @@ class Beginning(NamedTuple):
 
 
 def beginning_with_wells(hierarchy: Hierarchy, wells: WellSampler, fit: Beginning) -> Beginning:
-    """From the `fit` of the single wells, the beginning for their medians, their sds and their deviates."""
+    """From the `fit` of the single wells, the beginning for their medians, their sds and their deviates.
+
+    `fit` has a value of each varying parameter for each well. `design`, by (value of the fit, free parameter), is 1
+    where the second is the median or the shared value of the first. `wells` has each well's own estimate and its
+    precision, on the scale on which the wells are normal. A *deviate* is a standard normal number that places a well.
+    """
     nesting, design = hierarchy.nesting, hierarchy.nesting.design
     values = np.array([np.median(fit.values[own > 0]) for own in design.T])
     information = np.diag(design.T @ fit.information.diagonal())
@@ -175,6 +186,7 @@ def beginning_with_wells(hierarchy: Hierarchy, wells: WellSampler, fit: Beginnin
         prior = hierarchy.priors[unknown.label]
         further.append(Nuisance(unknown._replace(guess=sd), prior, 2 * nesting.freedom[k] / sd**2))
         for median in np.flatnonzero(nesting.is_median[:, k]):
+            # n wells that scatter by σ, in the parameter's own unit, have the information n / σ² about their median.
             size = values[median] if hierarchy.is_log[median] else 1.0
             information[median, median] = design[:, median].sum() / max((size * sd) ** 2, 1e-300)
     for position in wells.varies:

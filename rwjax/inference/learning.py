@@ -95,6 +95,7 @@ def learn_equation(
         if name in frame and frame[name].nunique() > 1:
             raise InputError(f"An equation is learned for one species along x. Select or average over {name}.")
     spatial = "x" in frame
+    # Each candidate term, as its kind and its power of u.
     library = [(kind, _LOWEST[kind] + k) for kind in _LOWEST if kind in kinds for k in range(degree)]
     if not (library := [term for term in library if spatial or term[0] == "reaction"]):
         raise InputError('terms must name something to learn. Without x, that can only be "reaction".')
@@ -145,7 +146,11 @@ def _regression(frame: pd.DataFrame, library: Sequence[tuple[str, int]]) -> tupl
 
 
 def _guesses(frame: pd.DataFrame, kinds: Sequence[str]) -> dict[str, Guess]:
-    """The splines of a constant diffusivity, a constant velocity and logistic growth that suit the weak form."""
+    """For each kind of term, the spline of a constant diffusivity, a constant velocity or logistic growth.
+
+    The weak form gives their values. The splines are log D, f / u and R / u, each with `SIZE` coefficients. A `Guess`
+    has those, and the change of them that counts as large.
+    """
     library = [(kind, _LOWEST[kind]) for kind in kinds] + [("reaction", 2)] * ("reaction" in kinds)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The training itself skips any gaps.
         features, changes = _regression(frame, library)
@@ -224,7 +229,11 @@ def _weak_form(densities: _Densities, library: Sequence[tuple[str, int]]) -> tup
 
 
 def _sparsest(features: np.ndarray, changes: np.ndarray, tolerance: float) -> dict[int, float]:
-    """The coefficients of the best subset of columns, out of all subsets, when each must earn its place."""
+    """The coefficients of the best subset of columns, out of all subsets, when each must earn its place.
+
+    It regresses `changes` on `features`, by (equation, term), and gives each coefficient by the number of its column.
+    The best subset has the least (relative squared error + tolerance²) × 2^(its size).
+    """
     size = np.linalg.norm(changes)
     norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
     # After a QR decomposition each subset is a small square problem, beside an error that no term can explain.

@@ -1,4 +1,10 @@
-"""The log-likelihood of an equation's parameters, as a plain JAX function."""
+"""The log-likelihood of an equation's parameters, as a plain JAX function.
+
+A *row* is one measured value. An *unknown* is a free parameter or, if experiments have their own, one experiment's
+value of it. A `Statement` holds the arguments of `fit`, a `Case` is one experiment of it, and a `Bound` is a case that
+is ready to be solved. A `Reading` turns a flattened solution into a prediction, or `mean`, for each row. The noise has
+one sd for each *group* of rows, and *persistence* is the correlation of neighbouring errors along an axis.
+"""
 
 import dataclasses
 import itertools
@@ -45,7 +51,7 @@ MOST_PERSISTENCE = 0.999
 class Stack(NamedTuple):
     """Experiments that differ only in numbers, along a first axis, so that they share one compiled solver.
 
-    `positions` says where each finds its free parameters in the vector of values.
+    `positions`, by (experiment, free parameter), says where each finds its own in the vector of values.
     """
 
     experiments: Experiment
@@ -125,7 +131,7 @@ class Likelihood(eqx.Module):
         return jnp.where(solution.finished, self.reading(solution.flat), jnp.nan)
 
     def solution(self, values: Values, step_budget: float = math.inf) -> Solution:
-        """Solve every experiment. One that takes over `step_budget` steps is given up."""
+        """Solve every experiment at these values of the unknowns, giving up any that takes over `step_budget` steps."""
         solved = []
         for stack in self.stacks:
             arrays, rest = eqx.partition(stack.experiments, eqx.is_array)
@@ -135,11 +141,13 @@ class Likelihood(eqx.Module):
                 experiment = eqx.combine(own_arrays, rest)
                 system = experiment.system(dict(zip(self.free, own_values, strict=True)))
                 path = advance(system, jnp.asarray(experiment.times), self.stepping, step_budget)
+                # A failed solve gives zeros in place of whatever it reached, and `finished` tells the caller.
                 states = jax.tree.map(lambda leaf: jnp.where(path.finished, leaf, 0), path.saved)
                 steps = jnp.where(path.finished, 0, path.steps)
                 measured = jnp.asarray(observe(system, states)[self.quantity])
                 return Solution(measured, jnp.asarray(path.finished), steps)
 
+            # The arrays of a stack have a first axis of experiments, which are solved in turn.
             inputs = arrays, jnp.asarray(values)[stack.positions]
             single = len(stack.positions) == 1
             solved.append(one(jax.tree.map(lambda leaf: leaf[0], inputs)) if single else jax.lax.map(one, inputs))
@@ -313,7 +321,11 @@ def require_enough(unknowns: int, values: int, what: str = "values") -> None:
 
 
 def pooled(each: Mapping[Hashable, list[Unknown]], separate: Sequence[str]) -> tuple[list[Unknown], np.ndarray]:
-    """The unknowns of all experiments, given those of each by label, and where each experiment finds its own."""
+    """The unknowns of all experiments, and the position among them of each (experiment, free parameter).
+
+    `each` has the free parameters of each experiment, by its label. A parameter that is named in `separate` is an
+    unknown for each experiment. Any other is one shared unknown, with the first experiment's guess and range.
+    """
     free = [item.name for item in next(iter(each.values()))]
     for name in separate:
         if name not in free:

@@ -100,6 +100,7 @@ def log_likelihood(
         if sd is not None and not groups:
             raise InputError("The size of this noise is fixed already. Remove sd from the call.")
         sizes = None if sd is None else jnp.broadcast_to(jnp.asarray(sd, float), (groups,))
+        # The parameters and any sds become one vector, which `restore` splits again.
         inputs, restore = ravel_pytree((vector.ravel(), sizes))
         # The rules for derivatives run after an enclosing jit has been traced, so they may capture none of its values.
         with jax.ensure_compile_time_eval():
@@ -113,10 +114,16 @@ def log_likelihood(
 
 
 def _differentiable(likelihood: Likelihood, restore: Callable[[jax.Array], tuple[jax.Array, ...]]) -> Function:
-    """The likelihood of a vector, open to both modes of differentiation, though each solver allows only one."""
+    """The likelihood of a vector, open to both modes of differentiation, though each solver allows only one.
+
+    `restore` splits the vector into the parameters and any sds. The derivative of the result is a product with a
+    gradient that is worked out beforehand, so JAX never differentiates the solver in the caller's mode. Second
+    derivatives use forward mode twice.
+    """
     ahead = likelihood.using(dataclasses.replace(likelihood.stepping, differentiate="forward"))
 
     def by_forward(inputs: jax.Array) -> Pair:
+        """The log-likelihood and its gradient, by forward mode."""
         return jax.jacfwd(lambda inputs: (ahead(*restore(inputs)),) * 2, has_aux=True)(inputs)[::-1]
 
     @jax.custom_jvp

@@ -1,4 +1,9 @@
-"""The maximum of a likelihood, on a grid that is fine enough not to move it."""
+"""The maximum of a likelihood, on a grid that is fine enough not to move it.
+
+A `Problem` is an equation bound to its data, and an `Objective` gives its *cost*, minus the log-likelihood, at a point
+z. That has the parameters on the scales of the search, and `space.bounded(z)` gives their values. An `Outcome` has the
+point at which one search ended. `inflation` corrects variances for an sd of the noise that was estimated.
+"""
 
 import math
 from collections.abc import Sequence
@@ -57,6 +62,7 @@ def maximise(problem: Problem, space: Space, points: np.ndarray, iterations: int
     fineness = 1
     while True:
         finer = problem.refined(2 * fineness) if adjustable else objective.problem
+        # An `excess` above 1 means that the grid's error moves an estimate by more than is allowed.
         excess, notes = _verify(objective, finer, best_of(outcomes).point, inflation)
         if not adjustable or excess <= 1 or fineness == _FINEST:
             break
@@ -136,6 +142,7 @@ def _verify(objective: Objective, finer: Problem, best: Point, inflation: float)
         solution, notes = _solve(finer, values)
     except (InputError, RunError) as error:
         return 0.0, [f"The estimates cannot be trusted. {error}"]
+    # The grid's error in the prediction of each measured value, and then how far that moves each estimate.
     gap = RICHARDSON * (finer.likelihood.reading(solution) - likelihood.reading(best.solution))
     spread, undetermined = covariance(objective.space, best, inflation)
     (shift,) = shifts_from(gap[None], likelihood, objective.space, best)
@@ -151,7 +158,9 @@ def profiled(
 ) -> list[tuple[Side, Side]]:
     """Both sides of each parameter's profile. A better fit met on the way replaces the best of `outcomes`.
 
-    Each profile is flattened by its `widening`, the factor by which the variance exceeds that of the likelihood.
+    Each profile is flattened by its `widening`, the factor by which the variance exceeds that of the likelihood. It is
+    followed until the log-likelihood has fallen by `threshold` times that factor. The result is empty if the best
+    search ran out of `iterations`.
     """
     space = objective.space
     for restarts_left in reversed(range(_MOST_RESTARTS + 1)):

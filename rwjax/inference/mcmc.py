@@ -1,4 +1,10 @@
-"""`fit_mcmc`: the posterior of an equation's parameters, by BlackJAX's No-U-Turn sampler."""
+"""`fit_mcmc`: the posterior of an equation's parameters, by BlackJAX's No-U-Turn sampler.
+
+The sampler's *numbers* are the free parameters and then the *nuisances*, such as the sd of the noise. It moves in their
+*scores*: a score is the standard normal number that has the same quantile as the value has in its prior. The *peak* is
+the best fit, with its `problem` (the equation bound to a table of measured values, or *rows*) and its `individuals`
+(tracks and exit times). A `Statement` holds the arguments that say what is fitted.
+"""
 
 import functools
 import importlib.util
@@ -163,6 +169,7 @@ class _Posterior:
         of_noise = nuisances(problem, peak.individuals, peak.best, peak.values)
         self.beginning = Beginning(peak.values, peak.information, of_noise)
         if problem is not None and problem.statement.varying:
+            # The peak has a value for each well, but the free parameters are the medians of the wells `together`.
             together, nesting = nested(problem)
             unknowns, self.setups, self.caveats = together.unknowns, together.setups, start_caveats(together)
             self.hierarchy = Hierarchy(nesting, unknowns)
@@ -196,6 +203,7 @@ def _sampled(
         sampled = _Posterior(peak, priors)
         count, every, steps = sampled.count, sampled.priors, length.chains * (length.warmup + length.draws)
         require_memory(_STEP_BYTES * len(every) * steps, f"Keeping {steps:,} draws", "Lower chains, warmup or draws.")
+        # Each prior's values on a fixed grid of scores, between which the sampler interpolates.
         tables = np.stack([prior.values for prior in every])
         found = run_chains(
             Target(sampled.joint, tables, *_laplace(every, sampled.beginning)), *length, random, progress
@@ -203,6 +211,7 @@ def _sampled(
         r_hat, effective = diagnose(found.scores)
         scores, nudges = found.scores[..., :count], list[Nudge]()
         if statement.noisy_start:
+            # The draws are spread out, and `nudges` keeps the effect of each error of the start, for `predict`.
             scores, nudges = with_start_noise(peak, every[:count], scores)
         faults = [] if peak.problem is None else faults_of(peak.problem, peak.best)
 
@@ -215,12 +224,14 @@ def _sampled(
     result, source = _with_table(result, sampled, numbers, found.means)
     result, of_individuals = with_checks(result, peak.individuals)
     result = _with_noise(result, sampled, numbers)
+    # With `varying`, the result gains each well's own values and the sds between the wells.
     if (hierarchy := sampled.hierarchy) is not None:
         sds, wells = numbers[..., sampled.named(WELL_SD)], found.values.reshape(-1, len(peak.unknowns))
         by_well = hierarchy.nesting.by_well(peak.setups, well_estimate=np.median(wells, 0), well_se=wells.std(0))
         result = hierarchy.described(result, sds).assign(by_well)
         source = hierarchy.source(source, result)
     draws = numbers[..., :count].reshape(-1, count)
+    # The result keeps the draws and a source of new data, for `predict` and `calibrate`.
     Fitted(sampled.setups, source, draws=draws, nudges=nudges, notes=sampled.caveats).keep_in(result)
     of_chains = prior_warnings(every[:count], scores) + _mixing(r_hat, effective, found.diverging)
     return result, [*peak.notes, *of_chains, *faults, *of_individuals]

@@ -1,4 +1,8 @@
-"""How one agent moves, alone or through a crowd: its drift and diffusivity, and the normal step that they give."""
+"""How one agent moves, alone or through a crowd: its drift and diffusivity, and the normal step that they give.
+
+The *crowd* is the whole population, whose density u obeys ∂u/∂t = −∇·J + R with J = f − D ∇u. In a PDE, `drift` gives f
+and `diffusion` gives D. One *tagged* agent in it spreads with the self-diffusivity Dₛ.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -39,7 +43,7 @@ class Motion(NamedTuple):
     density: Field
 
     def transition(self, time: Array, duration: Array, position: Array, parts: int = _PARTS) -> Transitions:
-        """One step, for which the drift is linearised so many times."""
+        """The normal step from a position at a time. In each of its `parts` the drift is taken as linear in x."""
         part = duration / parts
 
         def advance(so_far: Transitions, number: Array) -> tuple[Transitions, None]:
@@ -74,9 +78,13 @@ def alone(pde: PDE) -> Motion:
 
 
 def in_crowd(crowd: Crowd, values: Array, last: Values) -> Motion:
-    """For a tagged agent until the time `last`. The terms are worked out on the solver's grid, and interpolated."""
+    """For a tagged agent until the time `last`. The terms are worked out on the solver's grid, and interpolated.
+
+    The agent drifts at (f − (D − Dₛ) ∇u) / u + ∇Dₛ. `values` are those of the free parameters.
+    """
     times = last * np.linspace(0, 1, _TIMES) ** 2
     volumes, densities = crowd.densities(values, times)
+    # The last of any `sampled` equations is the one that holds within the cells.
     grid, pde = volumes.grid, (volumes.sampled or (volumes.pde,))[-1]
 
     def terms(t: Array, u: Array) -> tuple[Array, Array, Array]:
@@ -96,6 +104,7 @@ def in_crowd(crowd: Crowd, values: Array, last: Values) -> Motion:
 
         def field(x: Array, t: Array) -> Array:
             domain, x = grid.domain, x - grid.domain.lower
+            # Fractional indices into the tables. With one cell of padding, the first cell's centre has the index 1.
             cell = jnp.where(np.array(domain.periodic), x % domain.size, x) / np.array(grid.spacing) + 0.5
             place = [(_TIMES - 1) * jnp.sqrt(t / last), *cell]
             return jnp.stack([map_coordinates(own, place, order=1, mode="nearest") for own in tables.swapaxes(0, 1)])

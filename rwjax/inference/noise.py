@@ -1,4 +1,7 @@
-"""How measured values scatter about a model's prediction."""
+"""How measured values scatter about a model's prediction.
+
+A *row* of the data is one measured value. A *group* is the rows that share an estimated sd, such as one species'.
+"""
 
 import abc
 import re
@@ -199,6 +202,7 @@ class NegativeBinomial(Noise):
 
     def log_density(self, mean: Values, size: Numeric) -> Array:
         mean, shape = _at_least(mean, _MARGIN), 1 / size**2
+        # The logarithm of Γ(value + shape) / (value! Γ(shape)).
         ways = -jnp.log(self.value + shape) - betaln(self.value + 1.0, shape)
         return ways + xlogy(self.value, mean / shape) - (self.value + shape) * jnp.log1p(mean / shape)
 
@@ -215,6 +219,8 @@ class NegativeBinomial(Noise):
         return nbinom.ppf(probability, 1 / size**2, 1 / (1 + size**2 * _at_least(mean, _MARGIN)))
 
     def best_sd(self, mean: Array) -> Array:
+        """The most likely sd of each group. It has no closed form, so a grid search finds it."""
+
         def of_group(group: Array) -> Array:
             def cost(log_sd: Array) -> Array:
                 return -jnp.where(self.group == group, self.log_density(fixed, jnp.exp(log_sd[0])), 0).sum()
@@ -237,6 +243,7 @@ class Multinomial(Poisson):
 
     @classmethod
     def of_rows(cls, frame: pd.DataFrame) -> Self:
+        """The noise of a checked table, in which the rows of one experiment, replicate and time share a total."""
         keys = [name for name in ("experiment", "replicate", "time") if name in frame]
         total = frame.groupby(keys, dropna=False, observed=True).ngroup().to_numpy()
         places = frame[[*keys, *(name for name in ("species", *AXES) if name in frame)]]

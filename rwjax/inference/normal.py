@@ -24,7 +24,11 @@ def _has_plain_errors(fit: xr.Dataset) -> bool:
 
 
 def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
-    """A result of `fit` with the draws that `fit_mcmc` would give if the model were linear in its parameters."""
+    """A result of `fit` with the draws that `fit_mcmc` would give if the model were linear in its parameters.
+
+    It gains `sample`, by (chain, draw, parameter). If `_has_plain_errors`, it also gains the draws of any estimated sd,
+    and each draw's log-likelihood of each value.
+    """
     if not fit["converged"] or not fit["identifiable"].all() or fit["on_bound"].any():
         raise InputError(
             "This fit has not converged, or has a parameter on a bound or not identifiable, so no normal "
@@ -40,6 +44,7 @@ def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
             0 * fit["se"].values, fit["correlation"], (_CHAINS, _DRAWS)
         )
         return fit.assign(sample=(("chain", "draw", "parameter"), fit["estimate"].values + fit["se"].values * steps))
+    # `size` is each value's sd or trials, and `slopes` is the Jacobian of the fitted values, by (parameter, value).
     random, size, slopes = np.random.default_rng(0), fit["noise_size"].values, fit["fitted_slope"].values
     value, fitted, kind = fit["observed"].values, fit["fitted"].values, noise_named(fit.attrs["noise"])
     noise, sds = kind.of_size(value, size), np.zeros((_CHAINS, _DRAWS, 0))

@@ -1,7 +1,9 @@
 """The cost of a point with its gradient and information, and many searches run in step on one compiled function.
 
-A search is a generator that yields the z it wants and is sent the `Point` there. Its arithmetic is NumPy's, so
-fits, profiles and restarts all share one compilation.
+The *cost* is minus the log-likelihood, and a *row* is one measured value. z has the parameters on the scales of the
+search, such as logarithms, and `space.bounded(z)` gives their values. A search is a generator that yields the z it
+wants and is sent the `Point` there. Its arithmetic is NumPy's, so fits, profiles and restarts all share one
+compilation.
 """
 
 import abc
@@ -91,6 +93,7 @@ def _expand(likelihood: Likelihood, values: Array, step_budget: float) -> Expans
         return solution.flat, solution
 
     sensitivity, solution = jax.jacfwd(solve, has_aux=True)(values)
+    # `reading` turns the solution into a prediction for each row, and `height` is the log-likelihood of that.
     noise, mean = likelihood.noise, likelihood.reading(solution.flat)
     sd, persistence = likelihood.best_noise(mean)
     log_likelihood, by_mean = jax.value_and_grad(likelihood.height)(mean, sd, persistence)
@@ -188,6 +191,7 @@ class Objective(Searcher):
         return self.problem.experiments[0].experiment.system({})
 
     def _points(self, zs: list[np.ndarray], width: int, pool: ThreadPoolExecutor) -> list[Point]:
+        """The point at each z, for some of `width` searches. The solver's method may be "auto"."""
         values = [self.space.bounded(z) for z in zs]
         if self.method != "auto":
             found = self._evaluate(self.method, math.inf, values, width, pool)

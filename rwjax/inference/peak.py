@@ -1,4 +1,9 @@
-"""The best fit that a posterior begins from, and what the noise of a measured start then adds to its draws."""
+"""The best fit that a posterior begins from, and what the noise of a measured start then adds to its draws.
+
+The *start* is the state at time 0. A parameter's *score* is the standard normal number at the quantile that it has in
+its prior. A `Problem` is an equation bound to a table of measured values, `individuals` are tracks and exit times, and
+the *unknowns* are the free parameters of all experiments.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -59,6 +64,7 @@ class Peak(NamedTuple):
 
 def peak_of(equation: ByExperiment[Equation], statement: Statement, priors: Priors | None, options: Keywords) -> Peak:
     """The maximum of the likelihood within the reach of the priors. `options` are those of `solve`."""
+    # `tables` has any tracks and exit times. `counts` is the statement of the table of measured values, or None.
     tables, counts = split_individuals(statement)
     if counts is None:
         unknowns, setups, parts, assumed = agents_of(equation, tables, statement, options)
@@ -94,7 +100,8 @@ def with_start_noise(peak: Peak, priors: Sequence[Prior], scores: np.ndarray) ->
     """Draws that took a measured start as exact, spread out to allow for its noise, and the nudges that stand for it.
 
     `scores` are the normal scores of the draws, by (..., parameter). Each error of the start would shift the whole
-    posterior. Over all of them the centre stays, and the covariance gains that of the shifts, as it does in `fit`.
+    posterior. Over all of them the centre stays, and the covariance gains that of the shifts, as it does in `fit`. A
+    *nudge* has the shifts of the estimates that go with one independent error of the start, `by_start` and `by_later`.
     """
     assert peak.problem is not None
     flat = scores.reshape(-1, len(priors))
@@ -107,6 +114,7 @@ def with_start_noise(peak: Peak, priors: Sequence[Prior], scores: np.ndarray) ->
 
     before = np.atleast_2d(np.cov(flat.T))
     after = before + to_scores @ of_start.covariance @ to_scores.T
+    # The linear map that turns draws with the covariance `before` into draws with the covariance `after`.
     stretch = _square_root(after) @ np.linalg.pinv(_square_root(before))
     nudges = [
         own._replace(by_start=slopes * (to_scores @ own.by_start), by_later=slopes * (to_scores @ own.by_later))

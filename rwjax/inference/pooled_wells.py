@@ -38,9 +38,11 @@ class BetweenWells(NamedTuple):
 def between_wells(objective: Objective, best: Point, sure: Confidence, so_far: np.ndarray) -> BetweenWells:
     """Raise the covariance `so_far` to the sandwich, in each direction in which that is the larger.
 
-    A few wells give the sandwich only roughly, so it never lowers a variance.
+    A few wells give the sandwich only roughly, so it never lowers a variance. `best` is the fit at its maximum, and
+    `sure` has the confidence level and the quantile that would otherwise serve.
     """
     problem = objective.problem
+    # By row of the data, and by (row, parameter), in units in which the noise is independent with an sd of 1.
     errors, jacobian = linearised(problem, best)
     errors = errors - _due_to_own_starts(objective, best)
     # From here on the parameters are counted along the columns of this root of H⁻¹, which makes H the identity.
@@ -51,8 +53,10 @@ def between_wells(objective: Objective, best: Point, sure: Confidence, so_far: n
         own = jacobian[well == number] @ root
         information = own.T @ own
         leverages, axes = np.linalg.eigh(information)
+        # CR2 divides each component of the gradient by √(1 − leverage).
         of_others = np.where(1 - leverages > _LEAST_OF_OTHERS, 1 - leverages, np.inf)
         gradients.append(axes @ (axes.T @ own.T @ errors[well == number] / np.sqrt(of_others)))
+        # What this well contributes to the variance of each estimate.
         shares.append((root @ information @ root.T).diagonal())
     sandwich, inverse = np.transpose(gradients) @ np.array(gradients), _left_inverse(root)
     excess, directions = np.linalg.eigh(sandwich - inverse @ so_far @ inverse.T)

@@ -1,4 +1,8 @@
-"""Draws from a posterior as a Dataset, and as ArviZ reads them."""
+"""Draws from a posterior as a Dataset, and as ArviZ reads them.
+
+A parameter's *score* is the standard normal number at the quantile that it has in its prior. A `Prior` gives the value
+at a score, and the `slope` of the value by the score. A *row* is one measured value.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -56,6 +60,7 @@ def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted 
         warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
         by_row = {} if predicted is None else _by_row(predicted, ends)
         correlation = np.atleast_2d(np.corrcoef(flat.T))
+        # For figures, each prior's density over the range of the draws: the normal density of the score over the slope.
         grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), PRIOR_POINTS)
         slopes = np.stack([prior.slope(at) for prior, at in zip(priors, grid.T, strict=True)])
         density = np.exp(-(grid.T**2) / 2) / np.sqrt(2 * np.pi) / slopes

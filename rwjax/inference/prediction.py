@@ -1,4 +1,10 @@
-"""`predict`: any function of a fitted model or equation, with its confidence or credible interval."""
+"""`predict`: any function of a fitted model or equation, with its confidence or credible interval.
+
+A result keeps a `Fitted`, which has a `Setup` (model and start) for each experiment, and either the confidence `region`
+of a fit or the `draws` of a posterior. An experiment's free parameters lie at its `positions` among the *unknowns* of
+all. A *nudge* is a measured start with one independent error of its values, and the shifts of the estimates that this
+causes (`by_start`) and that the errors of later values add to it (`by_later`).
+"""
 
 import contextlib
 import inspect
@@ -107,6 +113,7 @@ def predict(
 
 
 def _curve_at(times: np.ndarray, setup: Setup) -> Callable[[Equation, object], xr.DataArray]:
+    """A function of an equation and its start that gives the fitted quantity at these times, in the data's unit."""
     if (curve := setup.curve) is None:
         raise InputError(
             "times are for the fit of an equation to counts. Otherwise give a function, such as "
@@ -135,6 +142,7 @@ class _Call:
         self.like: xr.DataArray | None = None
 
     def __call__(self, values: np.ndarray, start: object = None) -> np.ndarray:
+        """The function's result, flattened. A `start` replaces the experiment's own."""
         setup = self.setup if start is None else self.setup._replace(start=start)
         try:
             found = self.function(*setup.at(values)[: self.arguments])
@@ -181,6 +189,7 @@ def _limits(fitted: Fitted, call: _Call, level: float) -> Extremes:
     """The estimate and the ends of the interval of each entry of the function, for a fit or for a posterior."""
     own = call.setup.positions
     if (region := fitted.region) is not None:
+        # The region's points z are on the scales of the search. `slopes` become those by the parameters themselves.
         found = extremes(region, lambda z: call(region.values(z)), own)
         values, slopes = region.values(region.centre), found.slopes / region.slopes[own]
     else:

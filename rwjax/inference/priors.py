@@ -1,6 +1,8 @@
 """Priors, each as the map from a standard normal score to the parameter.
 
-The samplers move in scores. There every prior is the same Gaussian, and has no edges.
+The samplers move in scores. There every prior is the same Gaussian, and has no edges. A parameter's score is
+Φ⁻¹(F(value)), for the prior's distribution function F and the normal one Φ. An *unknown* is one number to be estimated,
+with a `guess` and a `valid` range that its model allows.
 """
 
 import math
@@ -111,6 +113,7 @@ def _distribution(label: str, given: GivenPrior) -> tuple[Distribution, str]:
             f"distribution of scipy.stats, not {given!r}."
         )
     name, *arguments = given if isinstance(given[0], str) else ("uniform", *given)
+    # "LogUniform", "log_uniform" and "log uniform" all become "log-uniform".
     spelt = name.strip().lower().replace("_", "").replace("-", "").replace(" ", "").replace("log", "log-")
     name = choice("prior", spelt if spelt in _FAMILIES else name, _FAMILIES)
     meaning, make = _FAMILIES[name]
@@ -136,6 +139,7 @@ def _prior(item: Unknown, given: GivenPrior | None) -> Prior:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's search can give up at chances such as 10⁻¹⁰⁰.
         values = np.where(SCORES < 0, law.ppf(below + tail), law.isf(above + tail))
+    # Quantiles that SciPy could not find are filled in from their neighbours, and none may fall as the score rises.
     found = np.isfinite(values)
     values = np.interp(SCORES, SCORES[found], np.maximum.accumulate(values[found]))
     values = np.clip(values, max(lower, 1e-300) if item.valid.positive else lower, upper)

@@ -2,7 +2,10 @@
 
 The *fall* at a point is how far its log-likelihood is below the maximum, and its *root* is √(2 × fall). For a normal
 likelihood the root is the distance from the estimate in standard errors. It is nearly straight for others too, so steps
-are chosen, and crossings interpolated, in terms of it. All coordinates z are those of the search's `Space`.
+are chosen, and crossings interpolated, in terms of it. All coordinates z are those of the search's `Space`. They have
+the parameters on scales such as the logarithm, between `space.low` and `space.high`. A `Search` is a generator that
+yields each z that it needs, and is sent the `Point` there, with its `cost` (minus the log-likelihood) and the gradient
+and Fisher information of that.
 """
 
 import math
@@ -78,7 +81,11 @@ class Side(NamedTuple):
 
 
 def follow(space: Space, best: Point, k: int, direction: int, threshold: float) -> Search[Side]:
-    """Profile parameter k downwards (−1) or upwards (+1), until the log-likelihood has fallen by over `threshold`."""
+    """Profile parameter k downwards (−1) or upwards (+1), until the log-likelihood has fallen by over `threshold`.
+
+    `best` is the point of the estimate. Each step aims to add `_STRIDE` to the root, and one that fails or leaps is
+    tried again shorter.
+    """
     nodes = [_node(space, Outcome(best, 0 * best.z, 0.0, "converged"), best.cost, k)]
     end, goal = far_end(space, best.z, k, direction), math.sqrt(2 * threshold)
 
@@ -152,6 +159,7 @@ def _node(space: Space, outcome: Outcome, lowest: float, k: int) -> Node:
     """
     point, step = outcome.point, outcome.step
     z = point.z + np.clip(step, -_LONGEST_UNCHECKED, _LONGEST_UNCHECKED)
+    # Parameters off their bounds follow the ridge. Their trend is −I⁻¹ times column k of the information I.
     follows = (z > space.low) & (z < space.high)
     follows[k] = False
     trend = np.zeros_like(z)

@@ -1,4 +1,8 @@
-"""Between a table's rows and a model's arrays: where each value is read, and the start that the earliest give."""
+"""Between a table's rows and a model's arrays: where each value is read, and the start that the earliest give.
+
+A row is one measured value, whose expectation is its `scale` times the model's result. A `Layout` has the axes of that
+result at one time, such as species and x, with the coordinates along each.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -22,7 +26,10 @@ ArrayT = TypeVar("ArrayT", np.ndarray, Array)
 
 
 class Reading(NamedTuple):
-    """Each row's value as a weighted sum of entries of a flattened array (time, *layout.dims)."""
+    """Each row's value as a weighted sum of entries of a flattened array (time, *layout.dims).
+
+    `entries` has the flat indices and `weight` their weights, both by (row, term of the sum).
+    """
 
     entries: np.ndarray
     weight: np.ndarray
@@ -115,9 +122,10 @@ def rows_by_species(rows: pd.DataFrame, species: Sequence[str]) -> dict[str, pd.
 
 
 def interpolated(rows: pd.DataFrame, points: Mapping[str, np.ndarray], periods: Mapping[str, float]) -> np.ndarray:
-    """The mean of the rows at each place, interpolated linearly to a grid of points.
+    """The mean of the rows at each place, interpolated linearly to a grid of points, in the model's unit.
 
-    Means over bins keep their agents within each bin. An axis along which nothing varies has length 1.
+    `points` has the coordinates along each axis, and `periods` the length of each periodic axis. Means over bins keep
+    their agents within each bin. In the result, an axis along which nothing varies has length 1.
     """
     means = (rows["value"] / rows["scale"]).groupby([rows[axis] for axis in points]).mean().to_xarray()
     values = means.to_numpy()
@@ -137,7 +145,8 @@ def _within_bins(
 ) -> np.ndarray:
     """A straight line through each bin's mean, with van Leer's limit on its slope, which makes no new extremes.
 
-    Joining the centres would move agents into the neighbouring bins, as diffusion does.
+    Joining the centres would move agents into the neighbouring bins, as diffusion does. The result is at the positions
+    `wanted`, and is `elsewhere` for any that lie in no bin.
     """
     rises = np.pad(np.diff(means) / np.diff(centres), 1)
     product, total = rises[:-1] * rises[1:], rises[:-1] + rises[1:]
@@ -149,7 +158,10 @@ def _within_bins(
 
 
 def unmeasured(first: pd.DataFrame, rows: pd.DataFrame, points: Mapping[str, np.ndarray]) -> str | None:
-    """Where on a grid of points the `first` of the rows leave a gap, judged by the spacing that the rows have."""
+    """In words, where the rows of the earliest time, `first`, leave a gap on a grid of points, or None.
+
+    A gap is judged by the usual spacing of the positions in all the `rows`. `points` has the grid by axis.
+    """
     times = rows["time"].to_numpy()
     for axis, wanted in points.items():
         places = rows[axis].to_numpy()
@@ -167,6 +179,7 @@ def unmeasured(first: pd.DataFrame, rows: pd.DataFrame, points: Mapping[str, np.
         if (lengths > allowed).any():
             k = (lengths * (lengths > allowed)).argmax()
             return f"between {axis} = {ends[k]:.6g} and {ends[k + 1]:.6g}"
+    # With several axes, every combination of the measured coordinates needs a value too.
     if len(points) < 2:
         return None
     grid = first[list(points)].drop_duplicates()

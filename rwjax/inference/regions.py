@@ -1,4 +1,7 @@
-"""The confidence region of a fit, and the point of it that lies furthest in any direction."""
+"""The confidence region of a fit, and the point of it that lies furthest in any direction.
+
+A point z has the parameters on the scales of the fit's search, such as logarithms.
+"""
 
 import math
 from collections.abc import Callable
@@ -87,7 +90,10 @@ class Region(NamedTuple):
 
 
 def of_likelihood(objective: Searcher, best: Point, sure: Confidence) -> Region:
-    """The region whose extent along each parameter is its profile-likelihood interval."""
+    """The region whose extent along each parameter is its profile-likelihood interval.
+
+    `best` is the maximum, whose `cost` is minus the log-likelihood. `sure` has the threshold.
+    """
     space = objective.space
     strengths, directions = np.linalg.eigh(best.information / sure.inflation)
     # Along a direction that the data say little of, a step changes the parameters by about their own size.

@@ -1,4 +1,8 @@
-"""New data like those that an equation was fitted to, for `calibrate`."""
+"""New data like those that an equation was fitted to, for `calibrate`.
+
+A *row* is one measured value, and a `Problem` is an equation bound to its rows. `individuals` are tracks or exit times.
+A `Statement` holds the arguments of a fit, and the *unknowns* are its free parameters in all experiments.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,11 @@
-"""A finished fit as a Dataset, with its warnings."""
+"""A finished fit as a Dataset, with its warnings.
+
+A `Problem` is an equation bound to its data, with a `Bound` for each experiment and a *row* for each measured value.
+The search moves in z, between `space.low` and `space.high`, and `space.bounded(z)` gives the parameters, whose own
+bounds are `space.lower` and `space.upper`. `best` is the point of the maximum. Its `solution` has the results of all
+experiments in one vector, and its `sensitivity` their derivatives by (parameter, entry). `sure` has the confidence
+level with its quantile.
+"""
 
 import math
 from collections.abc import Sequence
@@ -56,7 +63,10 @@ _WELLS_DISAGREE = "The wells disagree, so the confidence intervals come from the
 def report(
     problem: Problem, space: Space, outcomes: Sequence[Outcome], found: Intervals
 ) -> tuple[xr.Dataset, list[str]]:
-    """The fit of an equation to a table as a Dataset, and its warnings. `outcomes` has an entry for each search."""
+    """The fit of an equation to a table as a Dataset, and its warnings. `outcomes` has an entry for each search.
+
+    `found` has the covariance, the profile likelihoods and any wider intervals from the scatter `between_wells`.
+    """
     best, sure, is_widened = best_of(outcomes).point, found.sure, found.between_wells is not None
     by_parameter, notes = estimates(
         problem.unknowns,
@@ -184,7 +194,9 @@ def estimates(
     """The entries of a result that are by parameter, and the warnings about them.
 
     The estimates are at the coordinates z, and `spread` is their covariance. The confidence intervals come from the
-    `sides` of their profiles. Without those they are the given `ends`, by (parameter, 2), or else symmetric.
+    `sides` of their profiles. Without those they are the given `ends`, by (parameter, 2), or else symmetric. A side is
+    "closed" if it crosses the threshold, at the coordinate `limit`. A parameter is `undetermined` if the Fisher
+    information says nothing of it.
     """
     estimate, bounds = space.bounded(z), np.stack([space.lower, space.upper], 1)
     se = np.where(undetermined, np.inf, np.sqrt(spread.diagonal()))
@@ -268,6 +280,7 @@ def _sd_of(problem: Problem, best: Point, species: object) -> float:
 def _curves(problem: Problem, best: Point, found: Intervals) -> xr.Dataset:
     """The fitted solution of each experiment with its bands, whose errors follow linearly from the estimates'."""
     noise, spread, sure = problem.likelihood.noise, found.covariance, found.sure
+    # The variance that the noise of a measured start adds to each entry of the solution.
     added = np.zeros_like(best.solution) if found.of_start is None else found.of_start.variance
     parts, first = [], 0
     for bound in problem.experiments:

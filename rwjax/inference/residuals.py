@@ -1,6 +1,8 @@
 """Whether the residuals of an equation's fit are as its noise promises and, if not, what would allow for them.
 
 There are three tests: of the residuals' size, of runs among them, and of whether the wells agree about the parameters.
+A `Problem` is an equation bound to its data, with a *row* for each measured value. `best` is the point of its maximum
+likelihood, whose `residual` has each row's error in units of the noise. A *well* is one replicate.
 """
 
 import math
@@ -91,6 +93,7 @@ def _runs(problem: Problem, errors: np.ndarray, consequence: str) -> list[str]:
     for axis in ALONG:
         if axis in allowed or (along := neighbours_along(problem.rows, axis)) is None:
             continue
+        # `along.previous` has the row before each along the axis, within the same well.
         has_neighbour = along.gap > 0
         later, earlier = errors[has_neighbour], errors[along.previous[has_neighbour]]
         alike = later @ earlier / max(np.linalg.norm(later) * np.linalg.norm(earlier), 1e-300)

@@ -21,6 +21,7 @@ def grid_options(equation: Equation, frame: pd.DataFrame, options: Keywords, fin
     """`options` with a grid that suits the data, made `fineness` times as fine."""
     if not (isinstance(equation, PDE) and is_adjustable(equation, options)):
         return options
+    # A lattice's equation has a cell for each site, which `refine` divides.
     if equation.sites is not None:
         return {**options, "refine": fineness * (1 if "y" in frame or equation.sites[0] > 256 else 2)}
     axes = equation.domain.axes

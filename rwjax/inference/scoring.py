@@ -76,7 +76,9 @@ def climb(
 ) -> Search[Outcome]:
     """Maximise the likelihood from the coordinates z, over all parameters but the one at position `fixed`.
 
-    This is a generator: it yields each z that it wants evaluated, and is sent the `Point` there.
+    This is a generator: it yields each z that it wants evaluated, and is sent the `Point` there. z has the parameters
+    on the scales of the search, such as logarithms, between `space.low` and `space.high`. The trust region is a box
+    that reaches `radius` along each of them. The search ends once it expects to gain under `tolerance`.
     """
     low, high = space.low.copy(), space.high.copy()
     if fixed is not None:

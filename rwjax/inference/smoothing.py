@@ -2,7 +2,9 @@
 
 The penalty is a normal prior on the second differences of each spline's coefficients. Near the best fit the
 log-likelihood is a parabola, which gives the evidence for each strength of the penalty in closed form. The fit takes
-the likeliest strength, and the bands allow for all of them.
+the likeliest strength, and the bands allow for all of them. Each term has `SIZE` coefficients. A `Problem` is the
+equation bound to its data, with a *row* for each measured value. A `Point` has the `cost`, minus the log-likelihood, at
+some coefficients, with its gradient and Fisher information.
 """
 
 import dataclasses
@@ -102,13 +104,17 @@ class _Training:
         return point.information * np.outer(self.slopes, self.slopes) / self.inflation
 
     def best(self, w: np.ndarray) -> tuple[np.ndarray, Point, list[str]]:
-        """From w, the best coefficients under the likeliest penalty, their point, and any warning."""
+        """From w, the best coefficients under the likeliest penalty, their point, and any warning.
+
+        Each round takes the penalty with the greatest evidence, and then a few steps towards its best coefficients.
+        """
         if not np.isfinite((point := self.at(w)).cost):
             raise RunError("The first guess of the smooth terms cannot be solved. Check start, scale and domain.")
         for _ in range(_ROUNDS):
             precision, best, _ = min(self.penalised(w, point), key=lambda own: own.cost)
             information = self.information(point)
             gain = (best - w) @ (information + precision) @ (best - w) / 2
+            # The effective number of coefficients, which is the trace of the hat matrix.
             used = np.linalg.solve(information + precision, information).trace()
             self.spare = max(len(self.problem.rows) - used, 1.0)
             if gain < _SETTLED:
@@ -173,7 +179,11 @@ class _Training:
         return found
 
     def descend(self, w: np.ndarray, point: Point, precision: np.ndarray) -> tuple[np.ndarray, Point]:
-        """A few steps of L-BFGS, along axes on which the penalised parabola is round. The first is Gauss-Newton's."""
+        """A few steps of L-BFGS, along axes on which the penalised parabola is round. The first is Gauss-Newton's.
+
+        `precision` is the matrix P of the penalty w P w / 2. The result is the new w with its point, or the same w if
+        no step is an improvement.
+        """
         axes = np.linalg.inv(np.linalg.cholesky(self.information(point) + precision)).T
         place = np.zeros(len(w))
         state = _LBFGS.init(place)

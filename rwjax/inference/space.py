@@ -1,4 +1,7 @@
-"""The coordinates that optimisers move in: a transform of each parameter, and a box."""
+"""The coordinates that optimisers move in: a transform of each parameter, and a box.
+
+An *unknown* is one number to be estimated. It has a `guess`, and a `valid` range that its model allows.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -70,7 +73,10 @@ class Space(NamedTuple):
             return np.clip(np.where(self.linear, share, np.log(np.maximum(odds, 0))), self.low, self.high)
 
     def scattered(self, guess: np.ndarray, count: int, seed: int) -> np.ndarray:
-        """The guess, then a Latin hypercube in z: across given bounds, or within a factor of 30 of the guess."""
+        """As `count` rows of z: the `guess`, and then a Latin hypercube within the bounds.
+
+        Where no bound limits z, it reaches log 30 from the guess, which on a logarithmic scale is a factor of 30.
+        """
         random = np.random.default_rng(seed)
         # Each parameter's range is cut into as many strata as there are points, and each point gets one of them.
         strata = random.permuted(np.tile(np.arange(count - 1), (len(guess), 1)), axis=1).T
@@ -113,7 +119,10 @@ def _filled(bounds: Sequence[float | None], lower: float, upper: float) -> list[
 
 
 def _axis(item: Unknown, bounds: Sequence[float | None] | None, transform: str | None) -> _Axis:
-    """How one unknown is sought, within its own range and any of the user's `bounds`."""
+    """How one unknown is sought, within its own range and any of the user's `bounds`.
+
+    The default transform is "log" for what cannot be negative and is guessed above 0, and else "linear".
+    """
     lower, upper = float(item.valid.lower), float(item.valid.upper)
     if bounds is not None:
         low, high = interval(f"The bounds of {item.label!r}", _filled(bounds, lower, upper))

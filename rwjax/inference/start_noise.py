@@ -2,7 +2,10 @@
 
 The estimates are a function of the earliest values too. So those are moved by one standard deviation in each
 independent way, and the variance of anything that follows from the fit gains the squares of its changes. Where errors
-are correlated in time, the later values move with the earliest, which takes back a part of each change.
+are correlated in time, the later values move with the earliest, which takes back a part of each change. The start is
+the state at time 0, and a *row* is one measured value. A `Bound` is one experiment, whose `earliest` rows gave its
+start. `best` is the fit at its maximum: its `solution` has the results of all experiments in one vector, `sensitivity`
+has the derivatives of that by (parameter, entry), and `likelihood.reading` turns either into rows.
 """
 
 import math
@@ -103,14 +106,20 @@ def start_noise(objective: Objective, best: Point, inflation: float) -> StartNoi
             of_data = np.stack([-likelihood.reading(direct), later])
             by_start, by_later = shifts_from(of_data, likelihood, objective.space, best)
             nudges.append(Nudge(position, move.start, by_start, by_later))
+            # The solution changes with the start itself, and with the estimates that the start has moved.
             refitted = direct + by_start @ best.sensitivity
             variance += added_variance(refitted[None], (by_later @ best.sensitivity)[None])
     by_start, by_later = np.array([own.by_start for own in nudges]), np.array([own.by_later for own in nudges])
+    # As in `added_variance`, the product of `by_later` with itself is left out.
     return StartNoise(nudges, by_start.T @ (by_start + by_later) + by_later.T @ by_start, variance)
 
 
 def _moves(problem: Problem, bound: Bound, best: Point, inflation: float) -> list[_Move]:
-    """A move for each place at which the earliest values of one experiment were measured."""
+    """A move for each place at which the earliest values of one experiment were measured.
+
+    Move k adds column k of the Cholesky factor of their covariance to those values. `inflation` multiplies any
+    estimated variance of the noise.
+    """
     if bound.earliest is None:
         return []
     first, correlation = bound.earliest.rows, problem.likelihood.correlation

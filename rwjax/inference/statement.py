@@ -76,7 +76,7 @@ class SearchOptions(NamedTuple):
 
 
 def updated(record: Record, given: Keywords) -> Record:
-    """The record with those of a user's keywords that name its fields. They are checked where they are used."""
+    """A copy of a NamedTuple, with any fields that a user's keywords name replaced. The values are not checked here."""
     return record._make(given.get(name, value) for name, value in record._asdict().items())
 
 
@@ -147,7 +147,7 @@ def each_of(given: ByExperiment[Item]) -> list[Item]:
 
 
 def parameter_names(given: object) -> list[str]:
-    """Those that the model or the equation of any experiment has."""
+    """The names of the parameters that the model or the equation of any experiment has."""
     return list({name: None for own in each_of(given) for name in parameters(own)})
 
 

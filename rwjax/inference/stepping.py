@@ -80,10 +80,12 @@ def check_step(
 
 
 def _largest_change(name: str, whole: xr.Dataset, halved: xr.Dataset) -> list[object]:
+    """The `_COLUMNS` for one quantity, from the ensembles at the `whole` time step and at the `halved` one."""
     before, after = whole[name].values, halved[name].values
     # The ensembles share their starts, so this overstates the error a little.
     change, se = after - before, np.hypot(whole[f"{name}_se"].values, halved[f"{name}_se"].values)
     size, largest = np.nan_to_num(np.abs(change)), np.nan_to_num(np.abs([before, after])).max()
+    # Student's t for a two-sided test, with Bonferroni's correction for the number of entries.
     limit = -special.stdtrit(max(whole.realisations - 1, 1), _FALSE_ALARMS / 2 / change.size)
     significant = (size > limit * se) & (size > _ROUNDING * largest)
     at = np.unravel_index((size * significant if significant.any() else size).argmax(), size.shape)

@@ -81,7 +81,7 @@ def _feels_density(pde: PDE) -> bool:
 
 
 class _WithFounders(System[tuple[Array, Array]]):
-    """The density u of a crowd, and p, that of the agents of its start."""
+    """The density u of a crowd, and p, that of its *founders*: the agents of its start, without their offspring."""
 
     crowd: FiniteVolumes
 
@@ -96,9 +96,11 @@ class _WithFounders(System[tuple[Array, Array]]):
         of_crowd = jnp.zeros_like(u) + within.reaction([u], [jnp.asarray(x) for x in grid.points()], t)[0]
         of_founders, least = -self._death_rate(within, u) * p, SPARSEST * u.max() + 1e-100
         for axis, pde in zip(axes, across, strict=True):
+            # `Faces` has the density on the `left` and on the `right` of each face between cells, by species.
             faces, spacing = Faces(pde, grid, axis, t, [u]), grid.spacing[axis]
             own = Faces(pde, grid, axis, t, [p])
             (flux,), (left,), (right,) = faces.flux(), faces.left, faces.right
+            # p / u on each face, so that `carried` is (p / u) J + Dₛ ((p / u) ∇u − ∇p), which is w p − Dₛ ∇p.
             share = (own.left[0] + own.right[0]) / (jnp.maximum(left + right, 0) + least)
             # The founders take their share of the crowd's flux, and mix with the other agents.
             mixing = (share * (right - left) - (own.right[0] - own.left[0])) / spacing
@@ -113,6 +115,7 @@ class _WithFounders(System[tuple[Array, Array]]):
         return jnp.zeros_like(u) + pde.death_rate(jnp.maximum(u, SPARSEST), self.crowd.grid.points())
 
     def stiffness(self, t: Array, y: tuple[Array, Array]) -> Stiffness:
+        """Bounds on the fastest rates of both densities, for the solver's steps."""
         grid, pde = self.crowd.grid, (self.crowd.sampled or (self.crowd.pde,))[-1]
         # Where agents adhere, one of them spreads faster than the crowd does.
         decay = 2 * self._death_rate(pde, y[0])

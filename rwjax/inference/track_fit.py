@@ -1,4 +1,8 @@
-"""Tracks in the fit of an equation: how they are bound to it, and what the result says of their residuals."""
+"""Tracks in the fit of an equation: how they are bound to it, and what the result says of their residuals.
+
+A *step* or *move* goes from one point of a track to the next. The *crowd* is the whole population, whose density u the
+equation gives, and `ContinuumLimit` is the PDE of a lattice model with the spacing δ.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,7 +36,12 @@ _BIASED = 0.03
 def bound_tracks(
     setup: Setup, points: pd.DataFrame, location_sd: float | None, options: Keywords, measured: bool
 ) -> tuple[Tracks, list[str]]:
-    """The checked tracks of one experiment with its equation, and any warnings."""
+    """The checked tracks of one experiment with its equation, and any warnings.
+
+    `setup` has the equation (`subject`), the start, and the `curve` of any counts that are fitted too. `location_sd` is
+    the error of a point, or None to estimate it. `options` are those of `solve`, and `measured` says whether the
+    earliest counts gave the start.
+    """
     equation, crowd = tagged(setup.subject, "tracks"), None
     origin = setup.curve.origin if setup.curve else 0.0
     steps, notes = steps_of(points, equation.domain, origin)
@@ -47,6 +56,7 @@ def bound_tracks(
                 "times from the start, or drop the earlier points."
             )
         crowd = Crowd.of(equation, setup, options, measured)
+    # The free parameters that the tracks depend on. Those of the start matter only through a crowd.
     own = [k for k, name in enumerate(setup.free) if crowd or not is_start(name, equation)]
     sd = None if location_sd is None else np.asarray(location_sd and positive_number("location_sd", location_sd), float)
     likelihood = TrackLikelihood(equation, steps, sd, tuple(setup.free[k] for k in own), crowd)
@@ -57,6 +67,7 @@ def with_moves(result: xr.Dataset, tracks: Sequence[Tracks]) -> tuple[xr.Dataset
     """A result with the error of location and each move's residual, and any warnings about those."""
     residuals, sds, notes, estimate = [], [], [], result["estimate"].values
     for own in tracks:
+        # `terms` has the `expected` value and the sd (`spread`) of each move, by (step, axis).
         terms, steps = own.terms(estimate), own.likelihood.steps
         errors = np.asarray((steps.moved - terms.expected) / terms.spread)
         notes += _faults(errors, np.asarray(steps.fresh)) + _walls(
@@ -103,6 +114,7 @@ def _uneven_steps(errors: np.ndarray, fresh: np.ndarray) -> list[str]:
     """A warning if the squared steps vary more between the tracks than within them, or else more than normal ones."""
     # The variance of a normal variate's square is 2, so `between` and `tails` should both be 1.
     excess, track = errors**2 / np.mean(errors**2) - 1, np.cumsum(fresh) - 1
+    # The square of each track's summed excess, over the variance that normal errors would give that sum.
     by_track = np.bincount(track, excess.sum(axis=1)) ** 2 / (2 * errors.shape[1] * np.bincount(track))
     freedom = max(len(by_track) - 1, 1)
     between, tails = by_track.sum() / freedom, np.mean(excess**2) / 2
@@ -136,7 +148,8 @@ def _crowding(equation: PDE, terms: Terms) -> list[str]:
     """The warnings of a bias on a crowded lattice, where a step tends to undo the last.
 
     The likelihood allows for that by a correlation factor f on the diffusivity, which holds only for plain exclusion on
-    a wide lattice, and only after many tries to move.
+    a wide lattice, and only after many tries to move. `terms` has the mean `density` along the tracks, and the
+    `squared_move` that spreading gives between two frames.
     """
     if not isinstance(equation, ContinuumLimit) or not equation.model.exclusion or terms.density <= _CROWDED:
         return []

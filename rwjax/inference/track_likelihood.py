@@ -1,8 +1,11 @@
 """The likelihood of tracks, for agents that move by dX = b dt + √(2D) dW, with the drift b and the D of their `Motion`.
 
-A step is taken as normal, with the drift linearised along the way. That is exact if D is constant and each component
-of b is linear in its own coordinate. Every point also has an independent normal error of location, which ties each
-step to the one before, and a Kalman filter takes that out.
+A step is taken as normal, with the drift linearised along the way. That is exact if D is constant and each component of
+b is linear in its own coordinate. Every point also has an independent normal error of location, which ties each step to
+the one before, and a Kalman filter takes that out. `Steps` has each step's `time`, `duration`, first `position` and
+measured displacement (`moved`), and `fresh` marks the first of a track. `Transitions` has the `mean` and `variance` of
+each true displacement, and the `gain` by which an error of its first position carries to its end. The *crowd* is the
+whole population, and the *cost* is minus the log-likelihood.
 """
 
 import dataclasses
@@ -91,6 +94,7 @@ class TrackLikelihood(eqx.Module):
         return ((self.steps.moved - expected) ** 2 / variance + jnp.log(2 * np.pi * variance)).sum() / 2
 
     def height(self, values: Array, noise: Array) -> Array:
+        """The log-likelihood at these values of the free parameters. `noise` has the sd of a location, if unknown."""
         time, duration, position = map(jnp.asarray, self.steps[:3])
         transitions = jax.vmap(self.motion(values).transition)(time, duration, position)
         sd = noise[0] if self.location_sd is None else jnp.asarray(self.location_sd)
@@ -115,6 +119,7 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
     if likelihood.location_sd is None:
         # The errors of two points cannot exceed the whole of a typical move.
         most = jnp.sqrt(jnp.mean(likelihood.steps.moved**2))
+        # A grid search for the sd, as a share of that most.
         share = least(lambda at: likelihood.cost(*likelihood.filtered(transitions, (most * at[0]) ** 2)), 0.0, 1.0, 1)
         sd = most * share[0]
     else:
@@ -127,6 +132,7 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
         return found, found
 
     slopes, (expected, variance) = jax.jacfwd(moved_by, has_aux=True)(jnp.zeros(len(values) + 1))
+    # By (step and axis, parameter), with the variance of a location as a last parameter.
     of_mean, of_variance = (own.reshape(-1, len(values) + 1) for own in slopes)
     cost, by_each = jax.value_and_grad(likelihood.cost, (0, 1))(expected, variance)
     gradient = by_each[0].ravel() @ of_mean + by_each[1].ravel() @ of_variance
@@ -154,6 +160,7 @@ def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray
         def short_step(x: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
             move = motion.transition(now[0] * part + own.time, jnp.asarray(part), x, parts=1)
             x = x + move.mean + jnp.sqrt(move.variance) * now[1] - low
+            # Wrap round a periodic axis, and fold back at a wall.
             return low + jnp.where(np.array(domain.periodic), x % size, size - jnp.abs(x % (2 * size) - size)), None
 
         first = jnp.where(own.fresh, own.position, position)
@@ -165,7 +172,10 @@ def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray
 
 @dataclass(frozen=True)
 class Tracks:
-    """The tracks of one experiment, as `Individuals`. The equation's time is 0 at the data's `origin`."""
+    """The tracks of one experiment. The equation's time is 0 at the data's `origin`.
+
+    Methods take the `values` of all the unknowns of a fit, among which this experiment's lie at `positions`.
+    """
 
     kind: ClassVar[str] = TRACKS
 

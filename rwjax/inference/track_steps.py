@@ -44,6 +44,7 @@ def steps_of(points: pd.DataFrame, domain: Domain, origin: float) -> tuple[Steps
     axes = axes_of(points)
     if lacking := [axis for axis in domain.axes if axis not in axes]:
         raise InputError(f"The equation has the axis {lacking[0]}, but the tracks do not. Remove it from the domain.")
+    # The points in order along each track, and the number of each point's track.
     points, track = numbered_tracks(points)
     time, position = points["time"].to_numpy(float) - origin, points[list(domain.axes)].to_numpy(float)
     if not (within := np.diff(track) == 0).any():

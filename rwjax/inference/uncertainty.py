@@ -1,4 +1,10 @@
-"""Standard errors and confidence bands from the Fisher information, and the threshold of a profile likelihood."""
+"""Standard errors and confidence bands from the Fisher information, and the threshold of a profile likelihood.
+
+`best` is the point of the maximum, with its `information` about z, the parameters on the scales of the search.
+`space.slopes` gives the derivatives of the parameters by z. A *row* is one measured value, `likelihood.reading` turns a
+solution or its `sensitivity` to the parameters into rows, and `whitened` makes their errors independent. *Persistence*
+is the correlation of neighbouring errors along an axis.
+"""
 
 import math
 from typing import NamedTuple
@@ -47,7 +53,11 @@ def with_known_noise(level: float) -> Confidence:
 
 
 def confidence(problem: Problem, level: float, best: Point | None = None) -> Confidence:
-    """The confidence of a problem's estimates. Given the `best` point, correlated errors count as fewer values."""
+    """The confidence of a problem's estimates. Given the `best` point, correlated errors count as fewer values.
+
+    For n values and p unknowns with an estimated sd, the quantile t is Student's on n − p degrees of freedom, the
+    threshold is (n / 2) log(1 + t² / (n − p)), and the inflation is n / (n − p).
+    """
     if not problem.likelihood.noise.groups:
         return with_known_noise(level)
     values: float = len(problem.rows)

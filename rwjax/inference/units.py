@@ -45,11 +45,13 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
     counted = [table for table in tables if "value" in getattr(table, "columns", ())]
     is_one = len(counted) == 1 and len(np.unique(result.coords.get("observation_quantity", 0))) == 1
     units = shared | ({"x": shared["length"]} if "length" in shared else {}) | (units_of(counted[0]) if is_one else {})
+    # The unit of each entry that the result may have, by the entry's name.
     named = {prefix + name: units.get(name) for name in ("time", *AXES) for prefix in ("", "observation_")}
     named |= {name + end: units.get("value") for name in _VALUES for end in ("", "_lower", "_upper", "_se")}
     named |= {f"noise_length_{axis}": units.get(axis) for axis in ("time", "x")}
     named |= {"location_sd": units.get("length"), "agent_time": units.get("time")}
     result = with_units(result, named).assign_attrs(reading="\n".join(map(str, readings)))
+    # The names that the file gave its columns, for the axes of figures.
     headings = headings_of(counted[0]) if is_one else {}
     for role, name in (("time", "observation_time"), ("x", "observation_x"), ("value", "observed")):
         if role in headings and name in result.variables:
@@ -57,6 +59,7 @@ def in_units(result: xr.Dataset, model: object, data: object, scale: float | Non
     # A name in the user's own equation may mean anything.
     if any(isinstance(own, CustomPDE | CustomODE) for own in each_of(model)):
         return result
+    # With a scale, a parameter such as the capacity is not in the unit of the values.
     if scale is not None or any("scale" in getattr(table, "columns", ()) for table in counted):
         units.pop("value", None)
     found = [_unit(str(name), units) for name in result["parameter"].values]
@@ -125,7 +128,10 @@ def _with_physical(result: xr.Dataset, subjects: Sequence[object], units: Mappin
 
 
 def _physical(subject: object, name: str, free: Sequence[str]) -> tuple[str, float]:
-    """What a parameter stands for, and the factor that turns it into that. The name is "" if there is nothing."""
+    """What a lattice's probability p stands for, and the factor that turns p into that. The name is "" if nothing.
+
+    For the time step τ and the spacing δ in d dimensions, a rate is p / τ and a diffusivity is p δ² / (2 d τ).
+    """
     model = next((part for part in parts_of(subject) if isinstance(part, LatticeModel)), None)
     mechanism, *species, last = name.split(".") if "." in name else ("", "")
     if model is None or last != "p" or mechanism not in ("move", "birth", "death"):

@@ -6,7 +6,9 @@ On the scale on which it is sought, a varying parameter is normal across the wel
 
 where β has the means and the shared parameters, X says which each entry of z belongs to, C is the covariance of the
 wells' fit, and T has the square of each parameter's spread on its diagonal. Restricted maximum likelihood gives T, and
-generalised least squares β. This is known as the global two-stage method.
+generalised least squares β. This is known as the global two-stage method. In the code `design` is X, `each` is the
+result of the fit to the single wells, and `nesting` says which median or shared parameter each entry of z belongs to. A
+`Space` goes between parameters and that scale: `coordinates` to it, `bounded` back, and `slopes` gives the derivatives.
 """
 
 import functools
@@ -117,6 +119,7 @@ class Wells:
         result = result.assign(by_well).assign(self._criteria(each, covariance / fitted.sure.inflation, found.cost))
         describe(result, **_ABOUT)
 
+        # For `predict` and `calibrate`, the result keeps the confidence region of β and a source of new wells.
         box = self.space.low, self.space.high
         region = of_normal(found.means, found.covariance, box, quantiles.max(), self.space)
         source = WellsSource(fitted.source, functools.partial(self._new_wells, spreads))
@@ -132,7 +135,11 @@ class Wells:
     def _by_parameter(
         self, each: xr.Dataset, z: np.ndarray, found: Pooling, spreads: np.ndarray, quantiles: np.ndarray
     ) -> xr.Dataset:
-        """The result for the single wells, with the experiments' parameters in place of the wells'."""
+        """The result for the single wells, with the experiments' parameters in place of the wells'.
+
+        `spreads` has the sd between wells of each varying parameter, on the scale of z, and `quantiles` the half-width
+        of each interval in standard errors.
+        """
         space, design = self.space, self.nesting.design
         slopes, errors = space.slopes(found.means), np.sqrt(found.covariance.diagonal())
         columns = {
