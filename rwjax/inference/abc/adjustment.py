@@ -16,7 +16,8 @@ def adjusted(scores: np.ndarray, gaps: np.ndarray, weights: np.ndarray) -> np.nd
     """The particles' parameters, as normal `scores`, less what a weighted regression puts down to their `gaps`.
 
     The gaps are each particle's summary statistics less those of the data. The weights add up to 1. Each parameter
-    takes the penalty that predicts best.
+    takes the penalty that predicts best. `scores` and the result are by (particle, parameter), and `gaps` is by
+    (particle, statistic). A parameter's score is the standard normal number at the quantile that it has in its prior.
     """
     weights = np.minimum(weights, _HEAVIEST / len(weights))
     weights = weights / weights.sum()
@@ -33,6 +34,7 @@ def adjusted(scores: np.ndarray, gaps: np.ndarray, weights: np.ndarray) -> np.nd
     result, least = scores.copy(), np.full(scores.shape[1], np.inf)
     for penalty in _PENALTIES:
         slopes = right.T @ (loads * (sizes / (sizes**2 + penalty))[:, None])
+        # A residual over one less its leverage is the residual from a fit that leaves its particle out.
         leverage = weights + left**2 @ (sizes**2 / (sizes**2 + penalty))
         residuals = (scores - middle - features @ slopes) / np.maximum(1 - leverage, 1e-9)[:, None]
         error = weights @ residuals**2

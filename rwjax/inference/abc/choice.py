@@ -53,6 +53,7 @@ def choose_model(
     for name in options:
         choice("option", name, defaults)
     defaults.update(options)
+    # A study runs all the simulations. Each model has a pool of them, with their distances from the data.
     study = Study([(models[name], Statement(data, own)) for name, own in _free_of(models, free).items()], **defaults)
     pools = study.pools
     # A model's probability is its share of the importance weights of all simulations within one tolerance.

@@ -113,6 +113,7 @@ def fit_abc(
         >>> print(f"{result.estimate.item():.2f} ± {result.se.item():.2f}")
         0.10 ± 0.01
     """
+    # All the keyword arguments, for the `Study`, which runs the simulations and keeps a pool of them for each model.
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
     statement = Statement(data, free)
 
@@ -121,5 +122,6 @@ def fit_abc(
         return study.posterior(study.pools[0])
 
     result, notes = sampled(statement, seed, progress)
+    # The result keeps this, with which `calibrate` fits simulated repeats of the experiment.
     Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed, False)[0]).keep_in(result)
     return with_warnings(in_units(result, model, data, scale), notes)

@@ -1,4 +1,9 @@
-"""What each realisation of a stochastic model gives for the rows of an experiment."""
+"""What each realisation of a stochastic model gives for the rows of an experiment.
+
+A *row* is one measured value, and a `Reading` gives rows as weighted sums of the entries of an observable's flattened
+result. A *process* is a model bound to its start and times. A `Film` has the frames of some tracks, and a `Cohort` the
+agents whose exits were timed.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -67,7 +72,7 @@ def at_rows(readings: Mapping[str, Reading], rows: np.ndarray) -> dict[str, Read
 
 
 def read_chunk(reader: Reader, rows: Rows) -> tuple[Rows, np.ndarray]:
-    """What each realisation of a chunk gives for every reading."""
+    """The chunk of realisations `rows` without its raw measurements, and its values by (realisation, row of data)."""
     values: dict[str, np.ndarray] = {}
     for observable, raw in zip(reader.observables, rows.measured, strict=True):
         values |= observable.values(rows.process, raw)

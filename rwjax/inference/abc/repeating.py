@@ -23,6 +23,10 @@ class ModelSource:
     sd: np.ndarray
 
     def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
+        """The arguments of the fit with the data of a new experiment, at these values of all its free parameters.
+
+        A `Replica` simulates the measured values, or rows, of one experiment, here with any that gave the start.
+        """
         parts = []
         for fitted, positions in zip(self.replicas, self.positions, strict=True):
             replica = fitted.with_earliest(stream=tuple(random.integers(2**32, size=2).tolist()))
@@ -31,6 +35,7 @@ class ModelSource:
                 raise RunError(f"The model cannot be run at the true values. {replica.refusal}".strip())
             labels = np.concatenate([rows.index for rows in replica.frames.values()])
             parts.append(replica.rows.assign(mean=found[0], earliest=replica.gave_start).set_axis(labels))
+        # The fitted rows come first, so that the groups of the noise keep the order that `sd` has.
         rows = pd.concat(parts).sort_values("earliest", kind="stable")
         if self.noise is not None:
             noise, mean = noise_of_quantities(self.noise, rows), rows["mean"].to_numpy()

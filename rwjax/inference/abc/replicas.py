@@ -1,4 +1,9 @@
-"""One experiment repeated by a stochastic model: its start, times and replicates, for many parameter values."""
+"""One experiment repeated by a stochastic model: its start, times and replicates, for many parameter values.
+
+A *row* is one measured value, and a `Case` is one experiment, with its rows by quantity (`frames`). A *process* is a
+model that has been *planned*: bound to its start and times. Processes of one `form` share compiled code. A `film` has
+the frames of any tracks, and a `cohort` the agents whose exits were timed.
+"""
 
 import dataclasses
 import functools
@@ -80,7 +85,10 @@ class Machine(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """For some realisations: each one's set of values, its number in that set, and what it gives at each place."""
+    """For some realisations: each one's set of values (`own`), its number in that set (`turn`), and its results.
+
+    `found` is by (realisation, place), and `overflowed` says whether the population outgrew its storage.
+    """
 
     own: np.ndarray
     turn: np.ndarray
@@ -96,7 +104,9 @@ class Planned(NamedTuple):
 
 
 class Replica:
-    """`rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out.
+    """The simulator of one experiment's rows.
+
+    `rows` are those that are predicted, in order. Without a start, the earliest rows give it and are left out.
 
     With `keep_earliest`, as for a repeat of the whole experiment, they stay in, and `gave_start` marks them.
 
@@ -114,6 +124,7 @@ class Replica:
         keep_earliest: bool = False,
     ) -> None:
         self._case, self.label, start, frames = case, case.label, case.start, case.frames
+        # When the experiment began, the model with time 0 there, the tables that may give a start, and later rows.
         origin, model, snapshots, later, notes = beginning_of(case)
         if start is None:
             start, filled = _measured_start(model, snapshots, origin)
@@ -137,7 +148,9 @@ class Replica:
         self.unknowns = [Unknown(name, name, float(guesses[name]), ranges[name]) for name in free]
 
         self.key = np.random.SeedSequence(machine.stream).generate_state(2, np.uint32)
+        # The realisations so far, the simulations that outgrew their storage, and why the model last refused a set.
         self.used, self.runaways, self.refusal = 0, 0, ""
+        # The latest process. `retuned` gives it another set's values, which spares planning afresh.
         self.template: Process | None = None
         # The columns that tell each quantity's values apart at one time.
         self.dims: dict[str, list[str]] = {}
@@ -179,12 +192,13 @@ class Replica:
     def run(self, values: np.ndarray, report: Progress) -> tuple[np.ndarray, np.ndarray]:
         """One simulation for each row of `values`: which of them the model accepts, and the predictions of those.
 
-        A prediction is NaN if no realisation gave a value, or if the population outgrew its storage.
+        Predictions are by (set, row), and NaN if no realisation gave a value or the population outgrew its storage.
         """
         sums, counts = np.zeros((2, len(values), len(self.rows)))
         accepted, runaway = np.zeros((2, len(values)), bool)
         for own, turn, found, overflowed in self.chunks(values, self.each):
             found = found[:, self.place] * self.factor
+            # By (realisation, row): whether the row's mean takes in this realisation.
             counted = (turn[:, None] >= self.offset) & (turn[:, None] < self.offset + self.runs) & ~np.isnan(found)
             np.add.at(sums, own, np.where(counted, found, 0))
             np.add.at(counts, own, counted)
@@ -301,6 +315,7 @@ class Replica:
             process, reader.observables, self.key, machine.executor, room * each, None, machine.threads, batch, _GROWTHS
         )
         read = functools.partial(read_chunk, reader._replace(readings=at_rows(reader.readings, self.firsts)))
+        # Here `rows` is a run of `rows.size` realisations, numbered from `rows.first`.
         for rows, found in runner.reduced(first, self.used, read):
             own, turn = np.divmod(rows.first - first + np.arange(rows.size), each)
             yield Chunk(sets[own], turn, found, rows.overflowed)
@@ -321,6 +336,7 @@ class Replica:
         for name, rows in self.frames.items():
             if name in plain:
                 layout, scale = quantities[name]
+                # If the domain's end depends on the parameters, rows beyond it are read from empty sites.
                 if self.model.open_ended and "x" in layout.dims and "x" in rows:
                     layout, beyond[name] = reaching(layout, (rows["x"] + rows.get("bin_x", 0) / 2).max())
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]
@@ -370,6 +386,7 @@ def _measured_start(model: Model, frames: Mapping[str, pd.DataFrame], origin: fl
     earliest = {name: own for name, rows in frames.items() if len(own := rows[rows["time"] == origin])}
     name = next((name for name in ("density", "profile") if name in earliest), next(iter(earliest)))
     require_places(earliest[name], name)
+    # A process without agents, which serves only to give the model's cells and species.
     empty = plan(
         model, Uniform(density=0.0) if len(getattr(model, "species", " ")) == 1 else {}, np.zeros(1), Options()
     )

@@ -1,4 +1,8 @@
-"""Predicting the rows of the data for many sets of parameter values, by a stochastic model or an equation."""
+"""Predicting the rows of the data for many sets of parameter values, by a stochastic model or an equation.
+
+A *row* is one measured value, and a *set* is one vector of values of the `unknowns`, the free parameters of all
+experiments.
+"""
 
 import abc
 import math
@@ -69,6 +73,7 @@ class ModelSimulator(Simulator):
         accepted, predicted = np.ones(len(values), bool), np.zeros((len(values), 0))
         for replica, positions in zip(self.replicas, self.positions, strict=True):
             last = replica is self.replicas[-1]
+            # A set that one experiment refuses is dropped, and is not run for the later ones.
             own, found = replica.run(values[accepted][:, positions], report if last else lambda _: None)
             accepted[accepted] = own
             predicted = np.hstack([predicted[own], found])

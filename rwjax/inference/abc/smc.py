@@ -1,8 +1,10 @@
 """Sequential Monte Carlo for ABC, in the normal scores of the priors.
 
-The first generation is drawn from the prior, and each later one from a Gaussian mixture about the simulations
-nearest to the data so far. None is thrown away: all count as draws from the mixture of all generations, which
-gives their importance weights. That mixture holds the prior, so the weights are bounded.
+The first generation is drawn from the prior, and each later one from a Gaussian mixture about the simulations nearest
+to the data so far. None is thrown away: all count as draws from the mixture of all generations, which gives their
+importance weights. That mixture holds the prior, so the weights are bounded. A parameter's *score* is the standard
+normal number at the quantile that it has in its prior. A simulation predicts each measured value, or *row*, and its
+*summaries* are the statistics of those that are compared.
 """
 
 from collections.abc import Sequence
@@ -127,6 +129,7 @@ def sample(
     pools: Sequence[Pool], summaries: Summaries, schedule: Schedule, random: np.random.Generator, report: Progress
 ) -> None:
     """Fill the pools, generation by generation. Their distances are in one unit, so that they can be compared."""
+    # Each generation has the simulations from one edge, `first`, up to the next, `last`.
     edges = np.arange(schedule.generations + 1) * schedule.simulations // schedule.generations
     kept = 0
     for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):

@@ -1,4 +1,10 @@
-"""From the arguments of `fit_abc` to pools of simulations, and from a pool to its posterior."""
+"""From the arguments of `fit_abc` to pools of simulations, and from a pool to its posterior.
+
+A *pool* has all the simulations of one model, each with its distance from the data, its *summaries* (the statistics
+that are compared) and its *scores* (the parameters, mapped so that each prior is a standard normal). The nearest are
+the *particles*. A *simulator* predicts the measured values, or `rows`, from the *unknowns*, which are the free
+parameters of all experiments. A `Statement` holds the arguments that say what is fitted.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias, TypedDict, Unpack, cast
@@ -132,6 +138,7 @@ class Study:
         return self._of_model(number, model, statement, threads)
 
     def _of_equation(self, equation: ByExperiment[Equation], statement: Statement, threads: int | None) -> _Candidate:
+        """An equation bound to the data. Its best fit is found first if the errors are not independent."""
         for name in ("observe", "realisations", "executor"):
             if self.settings[name] is not None:
                 raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
@@ -145,6 +152,7 @@ class Study:
         simulator = EquationSimulator(problem, threads, problem.lengths_at(peak.best.persistence) if peak else {})
         if not (names := names_in("varying", statement.varying)):
             return _Candidate(simulator, peak)
+        # With `varying`, `simulator` takes each well as an experiment. `together` has the unknowns of the median wells.
         together = problem_of(equation, statement._replace(varying=()), options)
         wells = WellsSimulator(simulator, names, together.unknowns, together.setups, self.random)
         return _Candidate(wells, peak, start_caveats(together))
@@ -152,6 +160,7 @@ class Study:
     def _of_model(
         self, number: int, model: ByExperiment[Model], statement: Statement, threads: int | None
     ) -> _Candidate:
+        """A stochastic model bound to the data, with the random stream of this `number`."""
         settings = self.settings
         if settings["breaks"] is not None:
             raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
@@ -168,6 +177,7 @@ class Study:
         simulator = simulator_of(statement)
         if not (names := names_in("varying", statement.varying)):
             return _Candidate(simulator)
+        # With `varying`, `simulator` takes each well as an experiment. `together` has the unknowns of the median wells.
         together = simulator_of(statement._replace(varying=()))
         return _Candidate(WellsSimulator(simulator, names, together.unknowns, together.setups, self.random))
 
@@ -209,9 +219,11 @@ class Study:
         chosen, weights = pool.nearest(self.schedule.particles)
         scores = pool.scores[chosen]
         if self.settings["adjust"]:
+            # A regression moves each particle to where it would be if its summaries were those of the data.
             scores = adjusted(scores, pool.summaries[chosen] - summaries.observed, weights)
         scores = _resampled(scores, weights, self.random)
         numbers = values_at(pool.priors, scores)
+        # New simulations at the first few draws give the posterior predictions.
         means = simulator.run(numbers[: self.repeats], lambda _: None).predictions
         predicted = Predicted(simulator.rows, means, summaries.noisy(means, self.random))
         notes = [*simulator.notes, *prior_warnings(pool.priors, scores), *self._faults(pool, chosen, weights)]
@@ -230,6 +242,7 @@ class Study:
         if peak is not None and peak.problem is not None:
             result.attrs |= about_start(peak.problem)
         result = summaries.with_noise(result)
+        # For `predict` and `calibrate`, the result keeps its draws and a source of new data.
         source = simulator.source(type(summaries.noise) if summaries.noise else None, summaries.sd)
         if hierarchy is not None:
             result = hierarchy.described(result, numbers[None, :, count:])

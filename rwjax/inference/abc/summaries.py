@@ -1,7 +1,8 @@
 """From predicted rows to the *summaries*, which are the numbers that ABC compares, and to their distance from the data.
 
 By default the summaries are the measured values, each as its mean over the replicates. A simulation gets any noise of
-measurement first. *Scores* are the parameters of the simulations, as normal scores of their priors.
+measurement first. *Scores* are the parameters of the simulations, as normal scores of their priors. A *row* is one
+measured value, and a *place* is what the rows of different replicates have in common.
 """
 
 import math
@@ -56,13 +57,13 @@ def _places(rows: pd.DataFrame) -> np.ndarray:
 
 
 class Summaries:
-    """Those of some `rows`, by the user's `function` or by default. `with_scatter` adds the sd between the replicates.
+    """The summaries of some `rows`, by the user's `function` or by default. `with_scatter` adds the replicates' sd.
 
     Attributes:
         observed: The summaries of the data.
         quantity: For each summary, a number for the quantity that it belongs to.
         counts: The replicates of each measurement.
-        sd: That of the noise in each of `noise.groups`. While `is_estimating`, it changes with each generation.
+        sd: The noise's sd in each of `noise.groups`. While `is_estimating`, it changes with each generation.
     """
 
     def __init__(
@@ -170,6 +171,7 @@ class Summaries:
         """A warning if some summary of the data lies far beyond those of the `near` simulations, among `every` one."""
         low, high, spread = near.min(axis=0), near.max(axis=0), near.std(axis=0)
         varies = spread > _ROUNDING * np.abs(near).max(axis=0)
+        # No summary's spread counts as less than the median spread of its quantity.
         for number in np.unique(self.quantity[varies]):
             own = self.quantity == number
             spread[own] = np.maximum(spread[own], np.median(spread[own & varies]))

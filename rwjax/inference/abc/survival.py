@@ -2,7 +2,8 @@
 
 The data give Kaplan and Meier's estimate, and for each time the number of uncensored agents that would be as precise.
 The model follows that many of the start's agents, which gives its shares the same variances and covariances. If the
-start has fewer, it takes several realisations.
+start has fewer, it takes several realisations. An agent is *censored* if it had not left by its time. One that left may
+have been `last_seen` inside at an earlier time.
 """
 
 import math
@@ -27,7 +28,11 @@ _SLACK = 0.25
 
 
 def survival_of(table: object, step: float | None, by_replicate: bool) -> pd.DataFrame:
-    """The summaries of a user's exit times. `step` is that of the model's clock, if it is discrete."""
+    """From a user's exit times, a row for each chosen time, with the share still inside as its value.
+
+    The column agents has the equivalent number of uncensored agents, and first_exit the earliest time in the data.
+    `step` is that of the model's clock, if it is discrete. `by_replicate` keeps the wells apart.
+    """
     rows, parts = checked_exits(table), []
     labels = [name for name in ("experiment", "species") if name in rows]
     wells = ["replicate"] if by_replicate and "replicate" in rows else []
@@ -61,6 +66,7 @@ def _chosen_times(rows: pd.DataFrame, step: float | None) -> np.ndarray:
     whole = kaplan_meier(rows["time"].to_numpy(), rows["censored"].to_numpy())
     if "last_seen" in rows:
         left = rows[~rows["censored"]]
+        # At each time, how many of the intervals in which an agent left have begun, and how many have ended.
         begun = np.searchsorted(np.sort(left["last_seen"]), whole.times, "left")
         ended = np.searchsorted(np.sort(left["time"]), whole.times, "right")
         # At the other times it is not known of every agent whether it had left.
@@ -105,6 +111,7 @@ class Cohort:
                 "agents must be there at the start. Pass start."
             )
         with jax.enable_x64(True), jax.default_device(devices_for(executor)[0]):
+            # The agents of each species in one draw of the start.
             founders = np.asarray(jax.jit(lambda key: process.population(process.init(key)))(np.zeros(2, np.uint32)))
         self.times, self.species = rows["time"].to_numpy(), species_of_rows(rows, process.species)
         agents = np.maximum(rows["agents"].to_numpy().round(), 1)

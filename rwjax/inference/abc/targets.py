@@ -1,4 +1,8 @@
-"""Data that simulations are to match: the rows of each quantity, and the observable that predicts them."""
+"""Data that simulations are to match: the rows of each quantity, and the observable that predicts them.
+
+A *row* is one measured value, and a *quantity* is the result that it measures, such as "profile". `frames` has the rows
+by quantity. A *process* is a model bound to its start and times, and `observe` has the user's observables.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -33,7 +37,8 @@ def tables(
     """The checked rows of each quantity that is compared, from data in any of the forms that a user may give.
 
     Those are a table of one quantity, a table with a column quantity, a Dataset, or a dict of tables. Tracks become
-    their MSD, and exit times the share of agents still inside. A user's `Custom` observable keeps its name.
+    their MSD, and exit times the share of agents still inside. A user's `Custom` observable keeps its name. `quantity`
+    selects among them, and a column that is named after a parameter of the `model` tells experiments apart.
     """
     asked = None if quantity is None else names_in("quantity", quantity)
     conditions = parameter_names(model)
@@ -65,6 +70,7 @@ def tables(
         asked = asked and tuple("msd" if name == "tracks" else name for name in asked)
     if EXIT_TIMES in data and EXIT_TIMES not in own:
         others = {name: table for name, table in data.items() if name != EXIT_TIMES}
+        # The longest step of any model's discrete clock, or None if all are continuous.
         step = max(at_time(own, 0).clock_step or 0 for own in each_of(model)) or None
         # The agents of a well that is also counted must be those of the same realisation.
         by_replicate = any("replicate" in getattr(table, "columns", ()) for table in others.values())
@@ -142,6 +148,7 @@ def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
     if process.has_sites:
         # A little further, in case the last distance between sites was rounded down in a file.
         return PairCorrelation(last * (1 + 1e-4))
+    # Bins of one width from 0, whose centres are the rows' distances.
     gap = _gap(rows, "r") or 2 * last
     return PairCorrelation(float(f"{last + gap / 2:.12g}"), bins=round(last / gap + 0.5))
 

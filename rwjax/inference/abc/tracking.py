@@ -1,4 +1,9 @@
-"""A mean squared displacement as it was measured: from as many tracks, over the same frames and lags."""
+"""A mean squared displacement as it was measured: from as many tracks, over the same frames and lags.
+
+A *row* is one MSD of a table. In a table by lag, it is the mean over `pairs` pairs of points from `tracks` tracks. The
+points are `lag_frames` apart, and the pairs begin from `first_frame` to `last_frame`, on average at `mean_frame`. Frame
+0 is at time 0. The *crowd* is the whole population, and its *founders* are the agents of the start.
+"""
 
 import math
 from typing import ClassVar, NamedTuple
@@ -44,11 +49,13 @@ class Followed(MSD):
     tracked: ClassVar[bool] = True
 
     def measure(self, process: Process, state: PyTree) -> dict[str, Array]:
+        """The displacements `moved`, by (species, track, axis), and the flags `alive`, by (species, track)."""
         founders = process.founders(state)
         # Long lags use the first tracks only, so those must not be neighbours in the start.
         order = np.argsort(np.argsort(np.arange(self.tracks) * _SILVER % 1))
         moved, alive = [], []
         for species in range(len(process.species)):
+            # Each track takes the founder of this species whose rank is that share of the way through them all.
             ranks = jnp.cumsum(founders.present & (founders.species == species))
             wanted = jnp.floor((order + 0.5) / self.tracks * ranks[-1].astype(float)).astype(ranks.dtype)
             chosen = jnp.minimum(jnp.searchsorted(ranks, wanted + 1), len(ranks) - 1)
@@ -191,6 +198,7 @@ def _by_lag(row: pd.Series) -> Pairs:
     # A lag between two whole numbers of frames is interpolated between them.
     below = math.floor(lag + _WHOLE)
     weights = {below: 1.0} if lag - below < _WHOLE else {below: below + 1 - lag, below + 1: lag - below}
+    # The time between frames.
     interval = float(f"{row['time'] / lag:.12g}")
     return Pairs(
         np.tile(track, len(weights)),

@@ -42,5 +42,5 @@ class WellsSimulator(Simulator):
         return found
 
     def source(self, noise: type[Noise] | None, sd: np.ndarray) -> Source:
-        """That of the single wells, which `Hierarchy.source` completes once their sds are known."""
+        """The source of new data for single wells, which `Hierarchy.source` completes once their sds are known."""
         return self.of_wells.source(noise, sd)

@@ -1,4 +1,10 @@
-"""`design`: the standard errors that an experiment will give, and the times that make them least."""
+"""`design`: the standard errors that an experiment will give, and the times that make them least.
+
+A `Plan` holds the arguments of `design`. A `Forecast` has the planned measurements (`rows`) and the covariance of the
+estimates that they would give, for the parameters' `values`. Its `sizes` are what counts as a large change of each
+parameter, `information(mask)` is the Fisher information of some rows in those units, and the columns of `unseen` are
+the changes that the rows would not show.
+"""
 
 import itertools
 import math
@@ -209,6 +215,7 @@ def _best_times(forecast: Forecast, times: np.ndarray, count: int) -> list[float
         best = extended(best)
     while True:
         before = worth(best)
+        # The oldest choice gives way to the best time for the rest, which may be the same one.
         for _ in range(count):
             best = extended(best[1:])
         if worth(best) <= before + 1e-9:

@@ -1,4 +1,9 @@
-"""What some planned measurements would tell of the parameters of an equation or of a stochastic model."""
+"""What some planned measurements would tell of the parameters of an equation or of a stochastic model.
+
+A *row* is one planned measurement, and a `Problem` is an equation bound to its rows. A `Point` has the solution at some
+values of the parameters, with its `sensitivity` to them and the Fisher information about z, their coordinates in a
+search's `Space`. `likelihood.reading` turns a solution into rows.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -65,7 +70,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         values, sizes: The parameters, and what counts as a large change of each.
-        covariance: That of the estimates, apart from the `unseen` changes, which are columns.
+        covariance: The covariance of the estimates, apart from the `unseen` changes, which are columns.
         rows: The time and the quantity of each value, or of each mean of values.
         slopes: By (row, parameter).
         noise: The covariance of the rows or, if they are independent, their variances.
@@ -143,6 +148,7 @@ def _problem_of_one_well(equation: Equation, times: np.ndarray, plan: Plan, opti
     """The equation bound to the planned rows of one well, whose values are stand-ins."""
     if len(plan.quantities) > 1:
         raise InputError("An equation is fitted to one quantity. For several, give the stochastic model.")
+    # The equation is discretised, but not solved, to learn its quantities and the places of each.
     planned = equation.plan(plan.statement.start, times, [equation], split_options(equation, options)[1])
     layouts = equation.discretise(plan.statement.start, times, **planned).layouts()
     usual = "profile" if "profile" in layouts else "population"
@@ -174,7 +180,14 @@ def _starting_from_its_rows(problem: Problem, point: Point) -> Problem:
 def of_model(
     model: Model, times: np.ndarray, plan: Plan, seed: int, choosing: bool, options: EnsembleOptions
 ) -> Forecast:
-    """From the ensembles that `fit` would take at the model's own values, or from one larger for `choosing` times."""
+    """The forecast for a stochastic model, from the ensembles that `fit` would take at the model's own values.
+
+    For `choosing` times, one larger set of ensembles is taken. A *stencil* is an ensemble at the values and a pair to
+    either side for each finite difference. `settle` enlarges them to the precision of the `aim`, and gives the `local`
+    linear model, with the `directions` in the parameters that are `seen` above Monte Carlo error. Its *folds* are
+    shares of the realisations, each with the `expected` change of the rows' means along each difference, and the
+    Cholesky factor of their covariance.
+    """
     machine, given = options.machine(whole_number("seed", seed), plan.replicates), options.observables
     if "pair_correlation" in plan.quantities and not any(isinstance(each, PairCorrelation) for each in given):
         given.append(PairCorrelation())
@@ -183,6 +196,7 @@ def of_model(
     _require_size(experiments.errors.groups)
     aim, space = options.aim(experiments), space_of(experiments.unknowns, None, None)
     values = np.array([item.guess for item in experiments.unknowns])
+    # One of the model's own equations, which steadies the weights.
     guide = guide_for(experiments, space, values, options.guide)
     aim, found = aim._replace(precision=aim.precision / 2) if choosing else aim, []
     with progress_bar(" realisations", options.progress) as bar:
@@ -197,6 +211,7 @@ def of_model(
                 break
         # The repeats may differ in how many directions they see. Those that agree with the median one are averaged.
         local = sorted(found, key=lambda own: own.seen.sum())[(len(found) - 1) // 2]
+        # As columns, changes that go unnoticed because the model rounds a parameter. They widen the errors.
         flat = plateaus(local)
     covariance = np.mean([own.covariance for own in found if own.seen.sum() == local.seen.sum()], axis=0)
     return Forecast(
