@@ -1,4 +1,11 @@
-"""Whether the model can have produced the data: their residuals beside those of simulated experiments."""
+"""Whether the model can have produced the data: their residuals beside those of simulated experiments.
+
+A *row* is one measured value, which is `factor` times what a realisation gives at a *place*, or a mean of `runs` of
+those. A *summary* is a mean of rows, and a *well* is one replicate. A `Replica` simulates one experiment. `to_rows` is
+the matrix from places to rows, and `averaging` from rows to summaries. `local` is the model, linearised by a
+finite-difference *stencil* of ensembles about the `centre`. Their realisations are dealt into *folds*. Each fold has a
+covariance of the summaries (`metric`) and their `expected` change along each difference, both learnt from the others.
+"""
 
 from typing import NamedTuple
 
@@ -38,7 +45,7 @@ class Adequacy(NamedTuple):
 
 
 def adequacy(local: LocalModel, residuals: np.ndarray, loose: np.ndarray, random: np.random.Generator) -> Adequacy:
-    """Test the residuals of the rows. Each simulated experiment is refitted in the `loose` parameters.
+    """Test the residuals of the rows. Each simulated experiment is refitted in the parameters that `loose` marks.
 
     Experiments are put together from the realisations of one fold, and whitened by what the others have learnt.
     Each is judged by the worst of its statistics, so that one test looks for all the `_FAULTS`.
@@ -78,6 +85,7 @@ def _experiments(local: LocalModel, deviations: np.ndarray, random: np.random.Ge
         drawn = order[turns] if _RUNS_PER_WELL * wells <= count else random.integers(count, size=turns.shape)
         place = span.start + replica.place[:, None]
         own = deviations[drawn[replica.replicate], place] / np.sqrt(replica.runs[:, None])
+        # An experiment with a cohort has exit times.
         if replica.cohort is not None and replica.runs.max() > 1:
             own = _means_of_runs(replica, deviations[:, place[:, 0]], random)
         parts.append(replica.factor[:, None] * (own - deviations[drawn[-1:], place] / np.sqrt(centre.size)))
@@ -106,6 +114,7 @@ def _statistics(local: LocalModel, fold: Fold, residuals: np.ndarray, loose: np.
     sums of squares nearly normal.
     """
     experiments, stencil, whitened = local.experiments, local.stencil, fold.metric.whitened
+    # The whitened Jacobian by (summary, loose parameter), in units of the parameters' sizes.
     columns = whitened(fold.expected @ np.linalg.inv(stencil.differences.spans))[:, loose] * local.sizes[loose]
     white = whitened(experiments.averaging @ residuals)
     steps = np.linalg.lstsq(columns, white)[0]

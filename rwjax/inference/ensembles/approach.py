@@ -1,7 +1,11 @@
 """From a guess to the neighbourhood of the estimate, by weighted least squares with small ensembles.
 
 Each step fits a cheap stand-in for the model's mean, by SciPy's bounded least squares, and is kept if an ensemble
-agrees that it is better. The stand-in is at first an equation, the guide, and then a line from finite differences.
+agrees that it is better. The stand-in is at first an equation, the guide, and then a line from finite differences. The
+data are compared as *summaries*, which are means of measured values. A model's mean is by *place*, each of which is one
+distinct thing that is measured, and the matrix `to_summaries` goes from places to summaries. A *stencil* has an
+ensemble at some values (its `centre`) and finite differences about them. A parameter's *size* is what counts as a large
+change of it. A `Space` has the coordinates z of the search, such as logarithms, and their bounds.
 """
 
 from collections.abc import Callable
@@ -122,8 +126,12 @@ def _linear_step(experiments: Experiments, space: Space, stencil: Stencil) -> Vi
 def _step(
     experiments: Experiments, space: Space, visit: Visit, weights: np.ndarray, stand_in: _StandIn
 ) -> Visit | None:
-    """The best fit of a stand-in within its radius, or part of the way there, if an ensemble agrees it is better."""
+    """The best fit of a stand-in within its radius, or part of the way there, if an ensemble agrees it is better.
+
+    `weights` multiply the gaps of the summaries. The result is None if the step is very short, or is no better.
+    """
     here = space.coordinates(visit.values)
+    # The change of z that is a relative change of 1 in each parameter.
     unit = np.where(space.linear, sizes(space, visit.values) / space.width, 1)
     misfit = float(np.linalg.norm(weights * gap_of(experiments, visit.sample.mean)))
     pull = _PULL * misfit + 1e-9

@@ -1,4 +1,9 @@
-"""The covariance of many summaries from few realisations, and the size of the noise beyond it."""
+"""The covariance of many summaries from few realisations, and the size of the noise beyond it.
+
+A *summary* is a mean of some measured values. A *curve* is the summaries of one quantity at one time, and
+`experiments.blocks` has a slice of the summaries for each experiment. The realisations are dealt into *folds*. A *gap*
+is the summaries of the data less the model's, and a *group* is the values that share an unknown variance of the noise.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -34,6 +39,7 @@ def shrunk(experiments: Experiments, parts: Sequence[np.ndarray], mean: np.ndarr
 
     A sample's largest eigenvalues are too large, and its smallest too small or 0. So the eigenvectors of the
     correlations come from all folds but one, and the variance along each from that one. The results are averaged.
+    `mean` has the model's summaries, which set the least variance.
     """
     total = sum(parts[1:], parts[0])
     floor = ridge(experiments, total.diagonal() / len(parts), mean)

@@ -1,4 +1,7 @@
-"""Errors of measurement, which add to a stochastic model's own randomness."""
+"""Errors of measurement, which add to a stochastic model's own randomness.
+
+A *row* is one measured value, and a *group* is the rows that share an unknown size of the noise.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,9 @@
-"""From the arguments of `fit` to the fit of a stochastic model."""
+"""From the arguments of `fit` to the fit of a stochastic model.
+
+A `Statement` holds the arguments that say what is fitted. `Experiments` runs the model's ensembles, and compares them
+with *summaries* of the data, which are means of measured values. The *guide* is one of the model's own equations, which
+leads the search. A *stencil* is an ensemble at some values of the parameters, with finite differences about them.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -79,6 +84,7 @@ def fit_ensembles(
     machine = options.machine(search.seed, each)
     frames = tables(statement.data, statement.quantity, options.observables, model)
     experiments = experiments_of(model, statement, frames, options.observables, machine)
+    # `heads` has a row for each summary, and each group of the errors has an sd to estimate.
     require_enough(
         len(experiments.unknowns) + len(experiments.errors.groups), len(experiments.heads), "distinct values"
     )
@@ -90,7 +96,9 @@ def fit_ensembles(
     guide = guide_for(experiments, space, guess, options.guide)
     with progress_bar(" realisations", options.progress) as bar:
         experiments.report = bar.update
+        # Come near the data with small ensembles, and then move the stencil to the estimate and enlarge it.
         settled = settle(experiments, space, guide, _nearest(experiments, space, guide, points, aim.moves), aim)
+        # Changes that go unnoticed because the model rounds a parameter. They widen the errors.
         flat = plateaus(settled.local)
     result, notes = report(settled, flat, search.level, aim.precision, np.random.default_rng(search.seed))
     return result.assign_attrs(guide=str(guide), seed=search.seed, generator=options.generator), [
@@ -107,7 +115,10 @@ def experiments_of(
     machine: Machine,
     planned: bool = False,
 ) -> Experiments:
-    """Bind a model, or one for each experiment, and the noise of measurement to the rows of each quantity."""
+    """Bind a model, or one for each experiment, and the noise of measurement to the rows of each quantity.
+
+    `frames` has those rows, and `machine` says how to simulate. The rows are only `planned` if they are a design's.
+    """
     if len({"experiment" in rows for rows in frames.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
     refuse_unsuited("A stochastic model", statement._asdict())

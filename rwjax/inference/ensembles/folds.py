@@ -1,7 +1,11 @@
 """Weights for the summaries, by cross-validation: they are learnt from some realisations, and judged by others.
 
 The realisations of each ensemble are dealt into *folds*. Weights that were fitted to the same realisations that then
-measured their variance would promise too much, most of all when there are many summaries.
+measured their variance would promise too much, most of all when there are many summaries. A *row* is one measured
+value, and a *summary* is a mean of rows. A realisation gives a value at each *place*, one distinct thing that is
+measured. The matrices `to_rows`, `averaging` and `to_summaries` go from places to rows, rows to summaries, and places
+to summaries. A *stencil* has an ensemble at its `centre`, and a pair of ensembles for each finite *difference*, whose
+`spans` are its changes of the parameters. The *guide* is an equation that approximates the model.
 """
 
 from typing import NamedTuple
@@ -27,7 +31,7 @@ class Fold(NamedTuple):
         expected: The change of the summaries along each difference of the stencil, as a column.
         gap: The data less this fold's mean.
         changes: Like `expected`, from this fold's own realisations.
-        covariance: That of the data, with the noise of measurement.
+        covariance: The covariance of the data, with the noise of measurement.
         sampling: The Monte Carlo covariance of the whole ensemble's mean.
     """
 
@@ -52,7 +56,10 @@ class Measurement(NamedTuple):
 
 
 def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -> tuple[list[Fold], Measurement]:
-    """The folds of a stencil, and the noise of measurement. `of_guide` is an equation's Jacobian, or zeros."""
+    """The folds of a stencil, and the noise of measurement.
+
+    `of_guide` is the guide's Jacobian by (place, parameter), or zeros.
+    """
     centre, errors, to_summaries = stencil.centre, experiments.errors, experiments.to_summaries
     deviations = centre.deviations
 
@@ -60,7 +67,9 @@ def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -
     of_data = [experiments.covariance(deviations[k::FOLDS]) for k in range(FOLDS)]
     of_mean = [experiments.sampling(deviations[k::FOLDS], centre.size) for k in range(FOLDS)]
     of_gap = [data + mean for data, mean in zip(of_data, of_mean, strict=True)]
+    # For each fold, a positive definite covariance of the gap from the other folds alone.
     learnt = [shrunk(experiments, _others(of_gap, k), to_summaries @ centre.mean) for k in range(FOLDS)]
+    # The means at the two ends, by (fold, place, difference).
     high, low = stencil.differences.means
     changes = [to_summaries @ part for part in high - low]
     guided_changes = to_summaries @ of_guide @ stencil.differences.spans
@@ -74,6 +83,7 @@ def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -
 
     def folds_with(variance: np.ndarray) -> list[Fold]:
         noise = np.diag(known + units @ variance)
+        # Log-normal noise raises the mean of a measurement by the factor `lift`.
         observed = experiments.averaging @ (errors.value / errors.lift(variance))
         found = []
         for k, mean in enumerate(centre.fold_means):
@@ -110,6 +120,7 @@ def _denoised(experiments: Experiments, metric: Metric, changes: np.ndarray, gui
     """The mean of some folds' `changes`, drawn towards the `guided` ones as far as their difference is mere noise.
 
     This is James and Stein's shrinkage, for each quantity. With many summaries, noisy weights would waste the data.
+    `changes` is by (fold, summary, difference). `guided` and the result are by (summary, difference).
     """
     white, guided = np.stack([metric.whitened(own) for own in changes]), metric.whitened(guided)
     mean, variance = white.mean(axis=0), white.var(axis=0, ddof=1) / len(white)

@@ -1,7 +1,9 @@
 """The *guide*: one of a model's own equations, which leads the search and steadies the weights.
 
 It is nearly right, free of Monte Carlo error, and far cheaper than an ensemble. The estimate does not depend on its
-being right, since ensembles have the last word.
+being right, since ensembles have the last word. It predicts *places*, the distinct things that are measured, such as
+the density at one time and x. A `Replica` simulates one experiment, and its `firsts` lists one row of the data for each
+place. A parameter's *size* is what counts as a large change of it.
 """
 
 import warnings
@@ -24,7 +26,7 @@ from ..statement import Statement
 from .sampling import Experiments
 from .stencils import reached, sizes
 
-# The methods by which models give equations, simplest first, and the most unknowns at which each is worth solving.
+# The methods by which models give equations, simplest first, and the most ODEs at which each is worth solving.
 _APPROXIMATIONS = {"mean_field": 20_000, "telegraph": 20_000, "continuum": 20_000, "tagged": 20_000, "pair": 5000}
 # Slopes come from differences over this share of a parameter's size, which spares compiling the solver's derivative.
 _NUDGE = 3e-3
@@ -87,6 +89,7 @@ def guide_for(experiments: Experiments, space: Space, guess: np.ndarray, given: 
     if not isinstance(given, Equation | bool):
         raise InputError(f"guide must be an equation, such as model.pair(), or True or False, not {given!r}.")
     parts, refusals = [], []
+    # For each experiment: where its parameters lie among all the free ones, and its places among all.
     for replica, positions, span in zip(experiments.replicas, experiments.positions, experiments.places, strict=True):
         for quantity, rows in replica.rows.iloc[replica.firsts].reset_index(drop=True).groupby("quantity"):
             best, most = None, 0

@@ -1,9 +1,13 @@
 """The model as a linear one about a stencil: the step to the estimate, its covariance, and how sure these are.
 
 Weights A turn the summaries y into one *score* for each parameter, and the estimate solves A (y − mean(θ)) = 0. Its
-covariance is (AJ)⁻¹ AΣAᵀ (AJ)⁻ᵀ for any A, where J is the Jacobian of the mean and Σ is the covariance of y − mean.
-AJ and AΣAᵀ are small, and are measured on realisations that had no part in A. So poor weights can only widen the
-confidence intervals.
+covariance is (AJ)⁻¹ AΣAᵀ (AJ)⁻ᵀ for any A, where J is the Jacobian of the mean and Σ is the covariance of y − mean. AJ
+and AΣAᵀ are small, and are measured on realisations that had no part in A. So poor weights can only widen the
+confidence intervals. The *summaries* are means of measured values. A *stencil* has an ensemble at its `centre`, and one
+at both *ends* of each finite *difference*, whose `spans` are its changes of the parameters, as columns. The
+realisations are dealt into *folds*. A fold has Σ (`metric`) and the `expected` changes of y along the differences, both
+learnt from the other folds. From its own realisations it has those `changes` again, the `gap` y − mean, the
+`covariance` of y, and that of the ensemble's mean (`sampling`). The *guide* is an equation that approximates the model.
 """
 
 import numpy as np
@@ -73,6 +77,7 @@ class LocalModel:
         self._monte_carlo = whitening @ monte_carlo @ whitening.T
         self.centre_error = float(np.sqrt(max(np.linalg.eigvalsh(self._monte_carlo).max(), 0)))
         self.difference_error = self.centre_error * np.sqrt(2 * stencil.centre.size / stencil.differences.size)
+        # `strengths` are the changes of the scores along each combination of the differences, in standard errors.
         least = max(_UNSEEN * self.difference_error, _LEAST_CHANGE)
         self.seen, strengths = strengths > least, np.maximum(strengths, least)
         self.directions = stencil.differences.spans @ combinations.T / strengths

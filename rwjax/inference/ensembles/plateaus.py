@@ -2,7 +2,10 @@
 
 The mean of such a model is a staircase. A finite difference across a step measures a slope that holds nowhere, and the
 standard error from it can be any number of times too small. So ensembles, or *probes*, are run at the ends of the
-confidence interval, and beyond, until the fit would tell them from the centre.
+confidence interval, and beyond, until the fit would tell them from the centre. `local` is the model, linearised about
+the *centre* of a stencil of ensembles. The columns of its `directions` are changes of the parameters that are one
+standard error long, and *scores* say how far along each a change of the mean moves the estimate. Its `sizes` are what
+counts as a large change of each parameter.
 """
 
 import numpy as np
@@ -34,7 +37,9 @@ def plateaus(local: LocalModel) -> np.ndarray:
 def _unnoticed(local: LocalModel, k: int, sign: int) -> np.ndarray:
     """The furthest change of parameter k on one side that its estimate misses, less what the others make up for.
 
-    It moves alone, since a step within a slanting difference spoils the slopes of all the parameters.
+    It moves alone, since a step within a slanting difference spoils the slopes of all the parameters. The step goes
+    down or up with `sign`, and doubles until a probe is noticed. The result is a change of all the parameters, which is
+    0 if the first probe is noticed.
     """
     experiments, stencil, se = local.experiments, local.stencil, np.sqrt(local.covariance[k, k])
     # With half the centre's realisations, a probe differs from it by √3 times the centre's sampling error.

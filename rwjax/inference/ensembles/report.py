@@ -1,4 +1,10 @@
-"""A fit by ensembles as a Dataset like that of an equation's, with its warnings."""
+"""A fit by ensembles as a Dataset like that of an equation's, with its warnings.
+
+A *row* is one measured value, and a *summary* is a mean of rows. The matrix `to_rows` turns what a realisation gives
+into rows, and `averaging` turns rows into summaries. `local` is the model, linearised by a finite-difference *stencil*
+of ensembles about the `centre`. Their realisations are dealt into *folds*, each with a covariance of the summaries
+(`metric`). `errors` and `measurement` are the noise of measurement and its estimated size.
+"""
 
 import math
 
@@ -47,7 +53,10 @@ _STOPPED = {
 def report(
     settled: Settled, flat: np.ndarray, level: float, precision: float, random: np.random.Generator
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result, and the warnings about it. `flat` has the `plateaus` about the estimate, which widen its errors."""
+    """The result, and the warnings about it. `precision` is the Monte Carlo error that was asked for, as a share of se.
+
+    The columns of `flat` are unnoticed changes of the parameters, as when a model rounds one. They widen the errors.
+    """
     local, estimate, status = settled
     experiments, space, errors = local.experiments, local.space, local.experiments.errors
     quantile = float(special.stdtrit(local.freedom, (1 + level) / 2))
@@ -86,6 +95,7 @@ def report(
         "summaries": len(experiments.heads),
     }
 
+    # For `predict` and `calibrate`, the result keeps each experiment, the confidence region and a source of new data.
     replicas, positions = experiments.replicas, list(experiments.positions)
     setups = [replica.setup(own) for replica, own in zip(replicas, positions, strict=True)]
     bounds = within(space, space.lower), space.upper

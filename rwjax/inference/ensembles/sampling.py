@@ -1,8 +1,10 @@
 """Experiments as a stochastic model repeats them, and what its realisations say of their summaries.
 
-A row of the data is a multiple of what one realisation gives at a *place*, or the mean of several realisations'.
-A *summary* is the mean of some rows. So one ensemble of single realisations gives the mean and the covariance of
-the summaries, however many replicates the data have and whichever values they lack.
+A row of the data is a multiple of what one realisation gives at a *place*, or the mean of several realisations'. A
+*summary* is the mean of some rows. So one ensemble of single realisations gives the mean and the covariance of the
+summaries, however many replicates the data have and whichever values they lack. A `Replica` simulates one experiment.
+For each of its rows it has the `place`, the multiple (`factor`), the `replicate`, and the number of realisations in the
+mean (`runs`). The *unknowns* are the free parameters of all experiments.
 """
 
 import itertools
@@ -157,7 +159,8 @@ class Experiments:
     def sample(self, values: np.ndarray, size: int, keep: bool = True) -> list[Sample] | None:
         """A new ensemble for each row of `values`, in equal folds, or None if any fails. `failure` then says why.
 
-        Unless it is to `keep` whole realisations, an ensemble gives a mean but no covariance.
+        Unless it is to `keep` whole realisations, an ensemble gives a mean but no covariance. `values` is by (ensemble,
+        unknown), and `size` is rounded up to a multiple of the folds.
         """
         size, places = FOLDS * math.ceil(size / FOLDS), self.places[-1].stop
         shape = len(values), min(size, _KEPT) if keep else 0, places
@@ -181,6 +184,7 @@ class Experiments:
             if done < len(values) * size:
                 self.failure = replica.refusal or "The model refuses these values."
                 return None
+        # A variance needs two finite values at each place.
         if (lacking := self.to_rows @ (counts.sum(axis=1) < 2).any(axis=0).astype(float)).any():
             row = self.rows.iloc[int(lacking.argmax())]
             self.failure = f"Hardly any realisation gives a finite {row['quantity']} at time {row['time']:g}."

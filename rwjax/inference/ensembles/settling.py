@@ -2,7 +2,10 @@
 
 Each round makes a linear model of the stencil. While its estimate is far from the centre, the stencil moves there,
 within a trust region. Once it is close, the differences are aligned with the confidence region, and then the ensembles
-grow.
+grow. A *stencil* has an ensemble at its `centre`, and one at both *ends* of each finite *difference*, whose `spans` are
+its changes of the parameters. `local` is the linear model. Its `centre_error` is the Monte Carlo error of the centre as
+a share of the standard errors, its `slope_error` is the relative error of each slope, and its `sizes` are what counts
+as a large change of each parameter. The *guide* is an equation that approximates the model.
 """
 
 import math

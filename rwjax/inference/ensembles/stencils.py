@@ -1,7 +1,9 @@
 """A finite-difference stencil: ensembles at some values of the parameters and to either side of them.
 
 The ensemble at the centre gives the model's mean and covariance. Each *difference* is a pair of ensembles, at the two
-*ends* of a line through the centre. There are as many differences as parameters, and together they give the Jacobian.
+*ends* of a line through the centre. There are as many differences as parameters, and together they give the Jacobian. A
+mean is by *place*, one distinct thing that is measured, and the realisations are dealt into *folds*. A `Space` has the
+bounds of the parameters and the scale on which each is sought, which is `linear` or else a logarithm or a logit.
 """
 
 from typing import NamedTuple
