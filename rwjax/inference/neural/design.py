@@ -1,4 +1,9 @@
-"""What all the wells of one posterior share: the times, bins and frames at which they were measured."""
+"""What all the wells of one posterior share: the times, bins and frames at which they were measured.
+
+A `Plate` has a user's wells: a *row* for each measured value, with the number of its well in the column `WELL`, and the
+`points` of any tracks. Its `conditions` are columns that set parameters. A `Film` says how the tracks of one experiment
+and species were recorded, and a *step* joins a track's points in successive frames.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""A trained posterior as a netCDF file of arrays and text. docs/formats.md describes it."""
+"""A trained posterior as a netCDF file of arrays and text. docs/formats.md describes it.
+
+A `Trained` has the `simulation` (the model, the user's `statement` of the fit, and the `design` by which wells are
+measured), the `priors`, the `scaling` of the network's inputs, the `network`, and some stored simulations (`recall`).
+*Scores* are parameters mapped so that each prior is a standard normal. An *identity* has a short text for each part of
+the model, the start and the observables, by which a file knows them again.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -109,6 +115,7 @@ def _rebuilt(file: xr.Dataset, model: Model | Equation, start: object, observe: 
     ]
     scaling = Scaling(*(arrays[f"scaling_{name}"] for name in Scaling._fields))
     recall = Recall(*(arrays[f"recall_{name}"] for name in Recall._fields))
+    # A new network of the right shapes, whose weights are then replaced by the stored ones.
     example = scaling.inputs(_example(design, scaling, recall), design.grids)
     blank = new_network(example, len(priors), np.random.default_rng(0))
     network = _with_leaves(blank, [array for name, array in arrays.items() if name.startswith("network_")])
@@ -152,6 +159,7 @@ def _subject(trained: Trained) -> dict[str, object]:
 
 
 def _require_same_subject(path: PathLike, trained: Trained, there: Identity) -> None:
+    """Refuse a model, start or observables whose identity differs from the one in the file, `there`."""
     other = f"{path} was trained for another model, start or observables"
     try:
         here, _ = identify_like(there, _subject(trained))

@@ -1,4 +1,8 @@
-"""Tracks as arrays of positions by frame, for real wells and for simulated ones."""
+"""Tracks as arrays of positions by frame, for real wells and for simulated ones.
+
+A `Plate` has a user's wells. Its `points` has a row for each point of a track, with the number of its well in the
+column `WELL`. A *step* joins a track's points in successive frames, and a *lag* is a number of frames.
+"""
 
 from typing import NamedTuple
 
@@ -69,6 +73,7 @@ class Film(NamedTuple):
             points = points[points[name].astype(str) == label]
         well, frame = points[WELL].to_numpy(), self._frames(points, plate)
         keys = [name for name in ("replicate", "track") if name in points]
+        # The tracks of each well are numbered from 0.
         number = points.groupby([WELL, *keys], dropna=False, observed=True).ngroup()
         track = (number - number.groupby(well).transform("min")).to_numpy()
         if len(track) and track.max() >= self.tracks:
@@ -108,7 +113,7 @@ def groups_of(points: pd.DataFrame | None) -> list[dict[str, str]]:
 
 
 def films_of(plate: Plate) -> list[Film]:
-    """How the tracks of a plate were recorded."""
+    """How the tracks of a plate were recorded: a film for each experiment and species."""
     films = []
     for labels in groups_of(plate.points):
         assert plate.points is not None
@@ -125,6 +130,7 @@ def films_of(plate: Plate) -> list[Film]:
                 "fit_abc."
             )
         tracks, axes = int(lengths.groupby(WELL).size().max()), [axis for axis in AXES if axis in points]
+        # A first film gives the positions. They then give its counts of steps, and the lags that every well has.
         film = Film(labels, times.tolist(), axes, tracks, [], list(range(1, min(_LAGS + 1, len(times)))))
         positions = film.positions(plate)
         known, steps = np.isfinite(msd_of(positions, film.lags)).all(axis=0), count_steps(positions)

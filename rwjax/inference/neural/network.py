@@ -1,4 +1,8 @@
-"""The posterior of the priors' scores given a well: summaries, a normal approximation, and a flow that reshapes it."""
+"""The posterior of the priors' scores given a well: summaries, a normal approximation, and a flow that reshapes it.
+
+A parameter's *score* is the standard normal number at the quantile that it has in its prior. A well's `Inputs` are a
+few `numbers`, its measured values arranged as `grids`, and the `steps` of its tracks.
+"""
 
 import functools
 import importlib.util
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 Batch = TypeVar("Batch")
 Found = TypeVar("Found")
 
+# The width of the hidden layers that turn the summaries into a `Shape`.
 _HIDDEN = 96
 # The numbers that tell the flow a posterior's shape.
 _CONTEXT = 8
@@ -70,7 +75,10 @@ class Shape(NamedTuple):
 
 
 class Network(eqx.Module):
-    """For inputs like those of the wells in `example`."""
+    """The posterior of one well, for inputs shaped like those of the wells in `example`.
+
+    `head` turns the summaries into a `Shape`, and `direct` adds a linear function of them to its mean.
+    """
 
     of_grids: tuple[GridSummary, ...]
     of_tracks: tuple[TrackSummary, ...]

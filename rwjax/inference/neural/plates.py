@@ -1,4 +1,7 @@
-"""From a user's tables to the wells of a plate, each of which gets a posterior of its own."""
+"""From a user's tables to the wells of a plate, each of which gets a posterior of its own.
+
+A *row* is one measured value, and a `Statement` holds the arguments that say what is fitted, such as the start.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -58,7 +61,7 @@ class Plate(NamedTuple):
 
 
 def plate_of(subject: Subject, data: Data) -> Plate:
-    """Check and split the tables. The columns of `subject.by` are used as far as the tables have them."""
+    """A user's tables, checked and split into wells by those of the columns `subject.by` that they have."""
     frames, points = _tables(subject, data)
     every = [*frames.values(), *([] if points is None else [points])]
     asked = _USUAL_LABELS if subject.by is None else subject.by
@@ -68,6 +71,7 @@ def plate_of(subject: Subject, data: Data) -> Plate:
     points = None if points is None else numbered.pop()
     parts, notes = [], []
     if frames:
+        # This gives the rows their scale, width, sd and trials, as for any other fit.
         for case in cases_of("model", subject.model, subject.statement, dict(zip(frames, numbered, strict=True))):
             parts += [rows.assign(quantity=name) for name, rows in case.frames.items()]
             notes += case.notes

@@ -91,6 +91,7 @@ class NeuralPosterior:
         draws, seed, trained = whole_number("draws", draws, PREDICTIONS), whole_number("seed", seed), self._trained
         subject = trained.simulation.subject
         plate = plate_of(subject, data)
+        # The plate's wells as arrays. Any that were not measured as in the training are refused.
         wells, notes = trained.design.measured(plate)
         if (recorded := realisations_in(data)) not in (1, each := trained.simulation.running.realisations):
             notes.append(
@@ -108,6 +109,7 @@ class NeuralPosterior:
         ]
         result = result.isel(well=0) if plate.wells == [None] else result.assign_coords(well=np.array(plate.wells))
         result = in_units(result, subject.model, data, subject.statement.scale)
+        # This lets `predict` and `calibrate` take any one well of the result.
         keep_wells(result, trained, plate, wells, draws)
         return with_warnings(result, notes)
 
@@ -248,6 +250,7 @@ def train_posterior(
         _refuse("an equation, not to a stochastic model", breaks=breaks)
     location_sd = None if location_sd is None else positive_number("location_sd", location_sd)
     statement = Statement({}, free, start, noise, sd, trials, scale, quantity, width=width, location_sd=location_sd)
+    # The subject says what is fitted, and the plate is the data, checked and split into wells.
     subject = Subject(model, statement, _listed(observe), _columns(by))
     plate = plate_of(subject, data)
     for name in subject.by or ():

@@ -1,7 +1,9 @@
 """What the simulations of the training predict for a well, and whether it is like them.
 
 New simulations would take far longer than the fit. So each of a posterior's first draws takes a stored one that lies
-near it, and a regression on their scores moves that to the draw itself, as ABC's moves particles to the data.
+near it, and a regression on their scores moves that to the draw itself, as ABC's moves particles to the data. *Scores*
+are parameters mapped so that each prior is a standard normal. A well's *values* are what is measured in it, and its
+*summaries* are the statistics that the networks make of those.
 """
 
 from typing import NamedTuple
@@ -51,9 +53,10 @@ class Recall(NamedTuple):
         return cls(scores[:count].astype(np.float32), entries, whitening, bounds, np.zeros((0, 2)))
 
     def predicted(self, draws: np.ndarray) -> np.ndarray:
-        """The entries of a new well for each of one posterior's first draws."""
+        """By (draw, entry), a new well for each of one posterior's first `draws`, which are by (draw, score)."""
         draws = draws[:PREDICTIONS]
         centre, (variances, axes) = draws.mean(axis=0), np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+        # Distances are counted in the posterior's own standard deviations.
         unit = axes / np.sqrt(np.maximum(variances, 1e-12))
         # Each draw chooses from a share of its own, so that no simulation serves twice.
         shares = (self.scores.reshape(PREDICTIONS, -1, len(centre)) - draws[:, None].astype(np.float32)) @ unit

@@ -1,4 +1,9 @@
-"""The posteriors of a plate as one Dataset, of which each well is a result like ABC's."""
+"""The posteriors of a plate as one Dataset, of which each well is a result like ABC's.
+
+A *plate* is a user's wells, and `Wells` has their measured `values` by (well, row) and the `steps` of their tracks.
+`Trained` is the trained posterior, whose `design` says how a well is measured. *Scores* are parameters mapped so that
+each prior is a standard normal. A *film* is the tracks of one experiment and species.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -23,7 +28,7 @@ _MOST_NAMED = 8
 
 
 def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) -> tuple[xr.Dataset, Fits]:
-    """The result for some wells, along the dimension `well`."""
+    """The result for some wells, along the dimension `well`, and the draws and predictions that it was made from."""
     fits = trained.fits(wells, draws, np.random.default_rng(seed))
     # The first well alone gives what all share, and the dimensions and descriptions of the rest.
     rows, predictions = trained.design.shown.assign(value=wells.values[0]), fits.predictions.astype(float)
@@ -113,7 +118,11 @@ class _Well:
 
 
 def keep_wells(result: xr.Dataset, trained: Trained, plate: Plate, wells: Wells, draws: int) -> None:
-    """Let `predict` and `calibrate` take any one well that is selected from the result."""
+    """Let `predict` and `calibrate` take any one well that is selected from the result.
+
+    Those need a `Fitted`, with the model and its draws, which is made only once the well is known. `calibrate` also
+    needs a `Recipe`, which fits a simulated well.
+    """
     sample, level = result["sample"].values.reshape(len(plate.wells), draws, -1).copy(), result.attrs["level"]
     labels = [None] if "well" not in result.coords else result["well"].values.tolist()
 

@@ -1,4 +1,8 @@
-"""Wells as numbers of about unit size, and the few linear combinations of their values that say most."""
+"""Wells as numbers of about unit size, and the few linear combinations of their values that say most.
+
+`Wells` has the measured `values` by (well, row) and, for each *film* (the tracks of one experiment and species), the
+`steps` between frames and their `counts`. *Scores* are parameters mapped so that each prior is a standard normal.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -12,6 +16,7 @@ from .design import Wells
 # The combinations are sought among this many principal components, and at most one for so many simulations. With
 # more, they would fit the noise of the training's wells, and promise too much of new ones.
 _COMPONENTS, _SIMULATIONS_PER_COMPONENT = 128, 50
+# At most so many are kept. Beyond one for each parameter, each must be explained this many times as well as noise is.
 _COMBINATIONS, _BEYOND_CHANCE = 24, 2.0
 
 
@@ -86,6 +91,7 @@ def _combinations(values: np.ndarray, scores: np.ndarray, random: np.random.Gene
     """Weights (value, combination) that give the combinations which a polynomial in the scores explains best.
 
     These are canonical variates, each with a variance of 1. A network would need many more simulations to find them.
+    `values` is by (well, value), and `scores` by (well, parameter).
     """
     values = values - values.mean(axis=0)
     count = min(_COMPONENTS, len(values) // _SIMULATIONS_PER_COMPONENT, values.shape[1])
@@ -97,6 +103,7 @@ def _combinations(values: np.ndarray, scores: np.ndarray, random: np.random.Gene
     if not (varying := sizes > 1e-4 * sizes[0]).any():
         return np.zeros((values.shape[1], 1))
     whitening = directions @ turn[varying].T / sizes[varying] * np.sqrt(len(values))
+    # An orthonormal basis of polynomials in the squashed scores. `shares` are the squared canonical correlations.
     smooth = np.linalg.qr(polynomials(np.tanh(scores / 2), 4 if scores.shape[1] <= 4 else 2))[0]
     explained = smooth.T @ components[:, varying]
     shares, turn = np.linalg.eigh(explained.T @ explained)

@@ -1,4 +1,10 @@
-"""Wells like a user's, from the simulators of ABC and the noise of measurement."""
+"""Wells like a user's, from the simulators of ABC and the noise of measurement.
+
+A `Design` says how a well is measured: a *row* for each value, and a *film* for the tracks of each experiment and
+species. A `Subject` has the model, the user's `statement` of the fit, and any observables. *Scores* are parameters
+mapped so that each prior is a standard normal. For each film, `seen` has real positions by (well, track, frame, axis),
+with NaN where no point was recorded.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -110,6 +116,7 @@ class Simulation:
         """The scores and the wells of `count` draws. Each has the points that a random well has in `seen`."""
         scores, parts, free = [], [], len(simulator.unknowns)
         for first in range(0, count, _AT_ONCE):
+            # A pool draws from the priors until the model has accepted enough. The scores of any sds are added after.
             pool, size = Pool(simulator, priors[:free]), min(_AT_ONCE, count - first)
             pool.extend(size, pool.prior, random, report)
             scores.append(np.hstack([pool.scores, random.standard_normal((size, len(priors) - free))]))
@@ -127,7 +134,10 @@ class Simulation:
         seen: Sequence[np.ndarray],
         random: np.random.Generator,
     ) -> Wells:
-        """A simulator's predictions with the errors of measurement, and with only the points that are `seen`."""
+        """A simulator's predictions with the errors of measurement, and with only the points that are `seen`.
+
+        `predictions` is by (well, row of the simulator), and `sds` by (well, group of rows with an unknown sd).
+        """
         films, location_sd = self.design.films, self.subject.statement.location_sd
         ordered = predictions[:, np.argsort(simulator.rows[_ORDER].to_numpy())]
         ends = np.cumsum([len(self.design.rows), *(np.prod(film.shape) for film in films)])

@@ -77,6 +77,7 @@ class TrackSummary(eqx.Module):
         self.of_track = eqx.nn.Linear(WIDTH + axes + 1, WIDTH, key=second)
 
     def __call__(self, steps: Array) -> Array:
+        """2 × `WIDTH` numbers: the means over all steps of their own features, and of those of their tracks."""
         seen = jnp.isfinite(steps[..., :1]).astype(steps.dtype)
         steps = jnp.nan_to_num(steps)
         now = jnp.arcsinh(steps)
@@ -84,6 +85,7 @@ class TrackSummary(eqx.Module):
         time = jnp.broadcast_to(jnp.linspace(-1, 1, steps.shape[1])[None, :, None], seen.shape)
         entries = [now, before, _log_length(steps), jnp.tanh((now * before).sum(axis=-1, keepdims=True)), time]
         sums, lengths = (layer_of(self.of_step, jnp.concatenate(entries, axis=-1)) * seen).sum(axis=1), seen.sum(axis=1)
+        # Each track's net displacement over the root of its steps, which for a random walk does not grow with them.
         net = steps.sum(axis=1) / jnp.sqrt(jnp.maximum(lengths, 1))
         entries = [sums / jnp.maximum(lengths, 1), jnp.arcsinh(net), _log_length(net)]
         by_track = layer_of(self.of_track, jnp.concatenate(entries, axis=-1)) * lengths

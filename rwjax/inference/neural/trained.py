@@ -1,4 +1,10 @@
-"""From simulated wells to everything that a fit needs, and from that to the draws for real wells."""
+"""From simulated wells to everything that a fit needs, and from that to the draws for real wells.
+
+A *plate* is a user's wells, and its `Design` says how each is measured. `Wells` has the measured `values` by (well,
+row) and the `steps` of any tracks. *Scores* are parameters mapped so that each prior is a standard normal. `Scaling`
+prepares the network's inputs, and `Recall` stores simulations, from which come a well's predictions and its *misfits*,
+the mean squares of its residuals.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -78,7 +84,11 @@ class Budget(NamedTuple):
 
 
 def train(subject: Subject, plate: Plate, priors: Priors | None, running: Running, budget: Budget) -> Trained:
-    """A posterior for wells like those of a plate."""
+    """A posterior for wells like those of a plate.
+
+    The simulations are split in three: for `learning` the weights, for `checking` which epoch is best, and for
+    `testing` the result. An epoch is one pass of the training through its simulations.
+    """
     design, random = Design.of(plate), np.random.default_rng(budget.seed)
     real, _ = design.measured(plate)
     size = real.values[0].size + sum(steps[0].size for steps in real.steps)
@@ -112,7 +122,10 @@ def _simulated(
     budget: Budget,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, Wells, list[str]]:
-    """In a random order, the scores and the wells of the simulations that gave every value, and any warnings."""
+    """In a random order, the scores and the wells of the simulations that gave every value, and any warnings.
+
+    The simulators share the budget equally. `seen` has the real tracks' positions, whose gaps the simulated ones copy.
+    """
     counts = np.diff(np.arange(len(simulators) + 1) * budget.simulations // len(simulators))
     with progress_bar(" simulations", budget.progress, total=budget.simulations) as bar:
         parts = [
@@ -137,7 +150,7 @@ def _simulated(
 
 
 def _tested(trained: Trained, truths: np.ndarray, wells: Wells, random: np.random.Generator) -> Trained:
-    """With the misfits and the coverage of simulated wells that it has not seen."""
+    """The trained posterior, with the misfits and the coverage of new simulated wells whose scores are the `truths`."""
     misfits, held = [], np.zeros(truths.shape[1], int)
     for first in range(0, len(truths), _FEWEST_TESTS):
         some = slice(first, first + _FEWEST_TESTS)

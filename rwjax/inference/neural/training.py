@@ -1,4 +1,8 @@
-"""Fit the network to simulated wells, so that it gives the greatest density to the scores that made them."""
+"""Fit the network to simulated wells, so that it gives the greatest density to the scores that made them.
+
+*Scores* are parameters mapped so that each prior is a standard normal. An *epoch* is one pass through the examples, in
+batches, and the *rate* is Adam's learning rate.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
