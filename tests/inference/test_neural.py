@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from types import MappingProxyType
 
 import equinox as eqx
 import jax
@@ -377,3 +378,15 @@ def test_without_flowjax_the_names_load_and_the_extra_is_named():
         'InputError: A neural posterior needs FlowJAX. Install the extra that has it: pip install "rwjax[neural]"'
         in ran.stderr
     )
+
+
+def test_a_prior_of_the_noise_in_any_mapping_serves_every_quantity():
+    counts = pd.DataFrame({"time": [5, 10], "value": [61, 35]})
+    data = {"population": counts, "profile": counts.assign(x=0.0, value=0.5)}
+    subject = Subject(STRIP, Statement({}, ["birth.p"], rw.Uniform(density=0.2), "gaussian"), [], None)
+    plate = plate_of(subject, data)
+    design = Design.of(plate)
+    simulation, (real, _) = Simulation(subject, design, Running(1)), design.measured(plate)
+    simulator = simulation.simulator(real.values[0], np.random.default_rng(0))
+    priors = simulation.priors(simulator, MappingProxyType({"noise_sd": (1, 2)}), real)
+    assert [prior.text for prior in priors[1:]] == ["uniform(1, 2)"] * 2

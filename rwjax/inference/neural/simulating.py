@@ -6,7 +6,7 @@ mapped so that each prior is a standard normal. For each film, `seen` has real p
 with NaN where no point was recorded.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -101,7 +101,7 @@ class Simulation:
             usual[label] = ("log-uniform", _LEAST_SD * size, size)
         if sds and any(item.name == "noise_sd" for item in simulator.unknowns):
             raise InputError("A free parameter is named 'noise_sd', as the sd of the noise is. Rename it, or give sd.")
-        has_own = isinstance(given, dict) and "noise_sd" in given
+        has_own = isinstance(given, Mapping) and "noise_sd" in given
         return priors_of([*simulator.unknowns, *sds], given, {} if has_own else usual)
 
     def from_priors(
