@@ -1,4 +1,9 @@
-"""Working out a formula, for numbers, arrays or intervals alike."""
+"""Working out a formula, for numbers, arrays or intervals alike.
+
+A formula is a tree of `Node`s, each an operation `op` on some `args`. The `READINGS` are the operations that arithmetic
+cannot work out: names, random draws and the like. `PLAIN` has each other operation for numbers, and `RANGED` for
+intervals.
+"""
 
 import functools
 import itertools
@@ -40,7 +45,7 @@ def _saturating(node: Node) -> _Saturating | None:
 
 
 def evaluate(tree: Node, read: Read) -> Value:
-    """The value of a tree. It is an interval if it depends on a reading that is one.
+    """The value of a tree. It is an interval if `read` gives an interval for any node.
 
     `read` gives each name, draw and the like. Equal nodes are worked out once.
     """
@@ -58,7 +63,8 @@ def evaluate(tree: Node, read: Read) -> Value:
             return read(node)
         args = [value(arg) for arg in node.args]
         if (parts := _saturating(node)) and isinstance(value(parts.level), Interval):
-            # An interval forgets that two mentions of a number move together, and this form has one.
+            # Interval arithmetic takes the two mentions of `level` as independent, which gives too wide a range.
+            # hill(level, half, 1) is the same fraction, level / (half + level), with one mention.
             level = applied("hill", value(parts.level), value(parts.half), 1.0)
             return functools.reduce(lambda product, factor: applied("*", product, value(factor)), parts.factors, level)
         return applied(node.op, *args)

@@ -1,4 +1,9 @@
-"""A user's formula, as the rest of rwjax holds it."""
+"""A user's formula, as the rest of rwjax holds it.
+
+A formula is a tree of `Node`s, which `parse` makes from a text and `traced` from a JAX function of one argument. The
+`READINGS` are the operations whose values must come from outside the formula: names, random draws and the like. `what`
+is always the argument that was given the formula, such as "Move.rate", with which an error begins.
+"""
 
 import dataclasses
 import hashlib
@@ -31,7 +36,7 @@ class Formula:
     def __init__(self, text: str, tree: Node) -> None:
         object.__setattr__(self, "text", text)
         object.__setattr__(self, "digest", hashlib.sha256(repr(tree).encode(errors="replace")).hexdigest()[:16])
-        object.__setattr__(self, "_tree", tree)
+        object.__setattr__(self, "_tree", tree)  # It is no field of the dataclass, so `==` and `hash` pass over it.
 
     @property
     def tree(self) -> Node:
@@ -66,7 +71,10 @@ def _refusal(what: str, shown: str, reason: object) -> InputError:
 
 
 def as_formula(what: str, given: object) -> Formula:
-    """A number, a text or a function as a formula. `what` names its place in an error."""
+    """A number, a text or a function as a `Formula`. Anything else, or an invalid formula, is an `InputError`.
+
+    A text is kept as it was typed, but for its spacing. The text of a number or a function is written from its tree.
+    """
     if isinstance(given, Formula):
         return given
     if isinstance(given, str) or callable(given):

@@ -80,7 +80,10 @@ def _each(formulas: Formulas) -> Iterator[Formula]:
 
 
 def _worked_out(formulas: Formulas, values: Mapping[str, Term]) -> Terms:
-    """The value of a formula, or of each in a tuple. It is a SymPy expression if any name that it reads is."""
+    """The value of a formula, or of each in a tuple. It is a SymPy expression if any name that it reads is.
+
+    `values` has a number, an array or a SymPy expression for each name.
+    """
     if not isinstance(formulas, Formula):
         return tuple(_worked_out(inner, values) for inner in formulas)
     numbers: dict[str, Numeric] = {}

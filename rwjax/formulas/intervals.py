@@ -1,7 +1,7 @@
 """Interval arithmetic: what each operation can give, if its arguments are only known to lie between two ends.
 
 The result holds every value that the operation can take, to within rounding, and may be wider. Values that are no
-number, such as the root of a negative one, are left out of it.
+number, such as the root of a negative one, are left out of it. `PLAIN[op]` is the same operation on numbers.
 """
 
 import math
@@ -113,7 +113,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _hill(u: Interval, half: Interval, n: Interval) -> Interval:
-    """In a form that has u once, since an interval forgets that two mentions of it move together."""
+    """The range of uⁿ / (halfⁿ + uⁿ), as 1 / (1 + (half / u)ⁿ). With two mentions of u it would be too wide."""
     one = as_interval(1.0)
     ratio = _power(_multiply(half, _inverse(u)), n)
     return _inverse(_add(one, ratio))
@@ -162,7 +162,7 @@ def _opposite(a: Interval) -> Interval:
 
 
 def truth(a: Interval) -> Interval:
-    """From 1 if it is surely true, up to 1 if it may be true."""
+    """The range of a's truth value: `low` is 1 if a is surely not 0, and `high` is 1 if a may be other than 0."""
     return _opposite(_untrue(a))
 
 

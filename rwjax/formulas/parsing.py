@@ -1,4 +1,8 @@
-"""From text to a tree. Python's parser finds the structure, and only what is listed here is taken from it."""
+"""From text to a tree. Python's parser finds the structure, and only what is listed here is taken from it.
+
+A `Node` of the tree is an operation `op` on some `args`, and its `label` is a number's value or a name's spelling.
+`CALLS` has the number of arguments of each function, and `DEEPEST` is the limit on nesting.
+"""
 
 import ast
 import functools
@@ -66,7 +70,10 @@ def parse(text: str) -> Node:
 
 
 def _disguised(text: str) -> tuple[str, dict[str, Node]]:
-    """The text with a stand-in for each name, number and quotation, so that words such as `lambda` are ordinary."""
+    """A text for Python's parser, with atom0, atom1, … for each name, number and quotation, and the node of each.
+
+    Words that Python keeps to itself, such as `lambda`, can thus be ordinary names.
+    """
     pieces, atoms, place, brackets = list[str](), dict[str, Node](), 0, 0
     while place < len(text):
         if (token := _TOKEN.match(text, place)) is None:

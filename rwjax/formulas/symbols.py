@@ -1,4 +1,7 @@
-"""A tree as a SymPy expression. It is built node by node, so SymPy never sees a user's text."""
+"""A tree as a SymPy expression. It is built node by node, so SymPy never sees a user's text.
+
+A `Node` of the tree is an operation `op` on some `args`. Its `label` is a number's value or a name's spelling.
+"""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -52,7 +55,11 @@ def _applied(op: str, *args: sympy.Expr) -> sympy.Expr:
 
 
 def as_expression(tree: Node, values: Mapping[str, Term]) -> sympy.Expr:
-    """The expression of a tree whose only readings are names. Their `values` are numbers or expressions."""
+    """The SymPy expression of a tree of arithmetic on names, whose `values` are numbers or expressions.
+
+    A formula takes a comparison as 0 or 1, and any number but 0 as true. SymPy keeps numbers and truth values apart, so
+    `expression` gives a node as a number, and `condition` as a truth value.
+    """
 
     def expression(node: Node) -> sympy.Expr:
         if node.op == "number":

@@ -1,4 +1,8 @@
-"""From a JAX function to a tree. The function is traced once, and each primitive becomes a node."""
+"""From a JAX function to a tree. The function is traced once, and each primitive becomes a node.
+
+The trace is a *jaxpr*: JAX's list of operations, or *equations*, each of which applies one *primitive* such as `add`.
+`operation(op, *args)` makes a `Node` of the tree.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -121,7 +125,7 @@ class _Nodes(Interpreter[Node]):
 
 
 def _node(eqn: JaxprEqn, args: list[Node]) -> Node:
-    """The node for one primitive of the trace, given those of its arguments. One that no formula has is refused."""
+    """The node for one equation of the trace, given the nodes of its arguments, or else an `InputError`."""
     primitive, result = eqn.primitive.name, type_of(eqn.outvars[0])
     if result.size != 1:
         raise InputError("It makes an array, but a formula works on single numbers. Write out each term.")
@@ -138,6 +142,7 @@ def _node(eqn: JaxprEqn, args: list[Node]) -> Node:
         return args[0]
     if primitive == "integer_pow":
         return operation("**", args[0], number(eqn.params["y"]))
+    # A formula has no division of integers, which rounds, and no choice among more than two values.
     if primitive in _SAME and not (primitive == "div" and result.dtype.kind != "f"):
         return operation(_SAME[primitive], *args)
     if primitive in _REWRITTEN and (primitive != "select_n" or len(args) == 3):

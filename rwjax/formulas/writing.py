@@ -1,4 +1,8 @@
-"""A tree as text, and as LaTeX."""
+"""A tree as text, and as LaTeX.
+
+A `Node` of the tree is an operation `op` on some `args`. Its `label` is a number's value, a name's spelling, or the
+species that `count` counts. The `GRADIENTS` are `d_dx`, `d_dy` and `d_dz`.
+"""
 
 import re
 
