@@ -1,4 +1,9 @@
-"""Binding a model to a start: the cells, the fields on them, and the state at time 0."""
+"""Binding a model to a start: the cells, the fields on them, and the state at time 0.
+
+The `structure` says what the equation follows: whether it is `spatial`, which `traits` it resolves on *nodes*, and
+which `mechanisms` and `formulas` matter. A *crowd* is a sum of a kernel over neighbours. A `Carrier` stands for the
+model where `planning` chooses a grid and reads a start.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -66,6 +71,7 @@ def _varies_along(model: Statement, structure: Structure, axis: int) -> bool:
     names = {name for formula in formulas for name in formula.tree.names}
     fields = [own for own in (*starts, *(model.fields.get(name) for name in names)) if isinstance(own, Field)]
     held = [side for substance in model.substances.values() for side, _ in substance.held_sides(model.box)]
+    # It varies if a formula reads the coordinate, a side holds a substance, or a field or the obstacles vary.
     if AXES[axis] in names or axis in held or any(_field_varies(model, field, axis) for field in fields):
         return True
     if isinstance(model.space, Lattice) and model.space.open.shape[axis] > 1:
@@ -116,11 +122,13 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
     """The cells of space, and each species' density on them at time 0.
 
     A mean field has one cell, with the start's mean density. `options` are the `cells`, `refine` and `axes` of a PDE.
+    Kernels are sampled on the second grid of `Cells`, which has cells along every axis.
     """
     if model.space is None:
         named = named_starts(cast(Amounts, start), model.species, "100")
         amounts = [amount_of(named.get(name, 0.0)) for name in model.species]
         return Space(None, numpy_for(amounts).stack(amounts), None)
+    # A start's table of traits is refused if the equation needs any of those traits.
     for part in (part for own in named_starts(start, model.species, "Block()").values() for part in as_tuple(own)):
         given = {*(part.traits or ())} if isinstance(part, Positions) else set()
         if read := given & {*structure.first_values(model), *structure.constant}:
@@ -139,7 +147,11 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
 def setting_of(
     model: Statement, structure: Structure, cells: Cells | None, axes: Sequence[TraitAxis | GaussAxis]
 ) -> Setting:
-    """A model on its cells and its traits' axes, with all that is worked out once: fields, kernels and constants."""
+    """A model on its cells and its traits' axes, with all that is worked out once: fields, kernels and constants.
+
+    `rasters` has each fixed field, and each substance's start that is a Field, on the cells. `spectra` has the Fourier
+    transform of each crowd's kernel, and of each jump's kernel with a row for each stage of its schedule.
+    """
     first, rasters, spectra = at_time(model, 0), {}, {}
     if cells is not None:
         for name, field in first.fields.items():
@@ -202,7 +214,12 @@ def first_ranges(setting: Setting, densities: Values) -> dict[str, tuple[Array, 
 
 @bounded_jit
 def first_state(setting: Setting, densities: Values, watches: tuple[FirstTime, ...]) -> State:
-    """The state at time 0, with the agents shared among their traits' nodes, and after any When that holds then."""
+    """The state at time 0, with the agents shared among their traits' nodes, and after any When that holds then.
+
+    `densities` has a row for each species. The state's `records` have the time, the share of the agents that lie
+    `beyond` each end of each trait's range, whether each condition has `held`, and the `first` time of each of the
+    `watches`.
+    """
     model, structure, state = setting.model, setting.structure, _before_traits(setting, densities)
     records = {"time": jnp.zeros(())} if is_timed(model, structure) else {}
     if structure.traits and isinstance(axis := setting.traits.axes[0], GaussAxis):

@@ -1,4 +1,8 @@
-"""The cells of space on which an equation is solved, with differences and convolutions on them."""
+"""The cells of space on which an equation is solved, with differences and convolutions on them.
+
+A *spectrum* is a kernel's Fourier transform on the cells, and a *crowd* is a density convolved with a kernel.
+`convolution.offsets()` has, for each axis, the displacement that each entry of a sampled kernel stands for.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -158,7 +162,7 @@ class Cells(eqx.Module):
         Laplacian).
         """
         convolution, ndim = self.convolution, len(self.grid.shape)
-        variance = kernel.scale**2 * kernel.moment(2, ndim) / ndim
+        variance = kernel.scale**2 * kernel.moment(2, ndim) / ndim  # That of one coordinate of the jump.
         at_home = (sum(np.abs(offset) for offset in convolution.offsets()) == 0) * 1.0
         laplacian = sum(
             (np.roll(at_home, 1, axis) - 2 * at_home + np.roll(at_home, -1, axis)) / self.grid.spacing[axis] ** 2
@@ -180,6 +184,7 @@ class Cells(eqx.Module):
 
 def _sum_over_sites(kernel: Kernel, lattice: Lattice) -> Array:
     """A kernel's sum over all sites but an agent's own, which is what a full lattice gives."""
+    # Hexagons are counted in half steps along y, and only steps whose two parts have an even sum lead to a site.
     periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1).tolist()
     spans: list[Sequence[int]] = [
         range(-((n - 1) // 2), n // 2 + 1) if wraps else range(1 - n, n)

@@ -16,13 +16,16 @@ NEVER = -1.0
 
 
 def conditions_of(model: Statement, watches: Sequence[FirstTime]) -> dict[str, Node]:
-    """Each by its key. A state's `records` have, under `held` and that key, 1 if it held when last asked, or else 0."""
+    """The condition of each When and of each FirstTime among the `watches`, by its key.
+
+    A state's `records` have, under `held` and that key, 1 if the condition held when last asked, or else 0.
+    """
     whens = {key_of(number): when.condition.tree for number, when in model.numbered(When).items()}
     return whens | {watch.quantity: watch.stated(model.vocabulary).tree for watch in watches}
 
 
 class Conditions:
-    """Those of a model, and of some `watches`, in one state at one time."""
+    """The conditions of a model and of some `watches`, in one state at one time. One that turns true is `rising`."""
 
     def __init__(self, setting: Setting, watches: Sequence[FirstTime], t: Array, state: State) -> None:
         self.setting, self.watches, self.t, self.state = setting, watches, t, state

@@ -1,4 +1,7 @@
-"""The numbers of agents on the sites around one agent, if each site is taken independently of the others."""
+"""The numbers of agents on the sites around one agent, if each site is taken independently of the others.
+
+A *crowd* here counts the agents of some species within a `radius` of steps. `trees` are formulas that may read crowds.
+"""
 
 import itertools
 import math
@@ -33,7 +36,7 @@ class Counts:
     """Every way to fill the sites that the crowds in some formulas count. Their law is multinomial.
 
     Attributes:
-        sites: How many may be filled. That at the end of a jump is `known` to be empty, or nothing happens.
+        sites: How many sites may be filled. The `known` ones are left out: a jump happens only if its end is empty.
         numbers: The agents in each of the crowds, for each way.
     """
 

@@ -1,4 +1,7 @@
-"""The draws of some formulas as a rule of quadrature: values along one axis, each with a weight."""
+"""The draws of some formulas as a rule of quadrature: values along one axis, each with a weight.
+
+A *draw* is a node of a formula's tree such as `uniform()` or `gamma(shape)`. Its values lie along axis 1 of all arrays.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -58,7 +61,9 @@ class Quadrature:
         """The values of one draw in the tree with some number. The `weights` are multiplied by their chances.
 
         A draw that is only compared with a chance has one value below it and one above. Any other has evenly spaced
-        values, weighted by its density. An exponential draw is a gamma draw of shape 1.
+        values, weighted by its density. An exponential draw is a gamma draw of shape 1. `value_of` works out a part of
+        the formula, such as the chance or the shape. `index` says which of the draw's `size` values each combination
+        takes.
         """
         index, size = self._index[tree, draw], self._sizes[tree, draw]
         if draw in self._chances[tree]:

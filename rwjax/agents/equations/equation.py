@@ -1,4 +1,8 @@
-"""`MeanField` and `Continuum`: the two equations of an agent model."""
+"""`MeanField` and `Continuum`: the two equations of an agent model.
+
+The `structure` says which traits an equation resolves, each on some *nodes* over a range. The option `ranges` is the
+user's dict at first, and a `Planned` once `plan` has chosen all the ranges by trial solves.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -63,6 +67,7 @@ class _Solving(eqx.Module):
         cells, densities, frame = space_of(model, structure, start, self._of_space(options))
         nodes = math.prod(axis.cells for axis in axes)
         pairs = any(stated.tree.uses("other") for stated in structure.formulas)
+        # In bytes. A formula that reads a partner's traits has a value for each pair of nodes.
         needed = 8.0 * nodes * math.prod(densities.shape) * (_WORKING_COPIES + nodes * pairs)
         require_memory(needed, "The equation's grid", "Lower trait_cells, cells or refine.")
         setting = setting_of(model, structure, cells, axes)
@@ -77,7 +82,7 @@ class _Solving(eqx.Module):
         return own | {"refine": 1} if own["refine"] is None and self.structure.traits else own
 
     def _first_ranges(self, start: AgentStart, times: np.ndarray, options: Keywords) -> dict[str, ranges.Range]:
-        """The range of each trait: that which is given, or else a first guess from its values at time 0."""
+        """The range of each trait: the user's, or else a first guess from its values at time 0."""
         model, structure = self.model, self.structure
         number = ranges.cells_of(structure, options.get("trait_cells"))
         found = ranges.given_ranges(structure, options.get("ranges"), number)
@@ -88,6 +93,7 @@ class _Solving(eqx.Module):
                 f"The range of {missing[0]} cannot be found under jit, vmap or grad. Give it, as in "
                 f"ranges={{{missing[0]!r}: (0, 5)}}, and check it with solve."
             )
+        # `ends` has each trait's least and largest value among the agents of the start.
         cells, densities, _ = space_of(model, structure, start, self._of_space(options))
         ends = jax.device_get(first_ranges(setting_of(model, structure, cells, ()), densities))
         for name in missing:
@@ -95,7 +101,11 @@ class _Solving(eqx.Module):
         return found
 
     def plan(self, start: AgentStart, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
-        """Options that suit all the `variants`, such as a sweep's points: one grid, and a range for each trait."""
+        """Options that suit all the `variants`, such as a sweep's points: one grid, and a range for each trait.
+
+        Each variant is this equation with other parameters. The `first` ranges cover the first guesses of all variants,
+        and trial solves then adjust the `free` ones, which the user did not give. Gauss nodes need no range.
+        """
         structure = self.structure
         if self.spatial:
             carrier = carrier_of(self.model, structure)
@@ -155,6 +165,7 @@ class AgentEquation(_Solving, Equation[AgentStart], Typeset):
         for observable in self.observables:
             observable.check(model)
             stated = observable.stated(model.vocabulary)
+            # A first time that does not read the whole realisation is a condition on one agent.
             if isinstance(observable, FirstTime) and stated.reads is not Reads.REALISATION:
                 raise refusals.refusal(stated, "An equation has no single agent that could be the first.")
         names = ["population", "profile", "density", *model.substances, *(own.quantity for own in self.observables)]

@@ -2,7 +2,9 @@
 
 A mechanism is known by its `number` in the model's list. A *flux* is how often it happens, in unit time and volume.
 Arrays have three leading axes that are `SUMMED` over: for counts of neighbours, for draws and for a partner's traits.
-An `Outcome` is an agent that the event leaves: the one that acts, a daughter or a partner.
+An `Outcome` is an agent that the event leaves: the one that acts, a daughter or a partner. The `ledger` adds up each
+species' rate of change, as `local` for events and `carried` for movement. Its `moment` is the state at one time, with
+each species' density of `agents` at each *node* of the traits and in each cell.
 """
 
 from collections.abc import Mapping
@@ -84,7 +86,10 @@ def add_event(ledger: Ledger, number: int) -> None:
 def _add_meeting(ledger: Ledger, number: int, species: int, acting: Array, outcomes: list[Outcome]) -> None:
     """Add a Meet's losses and gains: first of the agents that act, and then of their partners.
 
-    `acting` is the density of the agents that act, times their rate for each partner.
+    `acting` is the density of the agents that act, times their rate for each partner. `moment.partners` is the kernel's
+    sum over the partners around each place, and `gathered` is that sum for any density. `as_partners` moves a density's
+    traits to the partner's axis, `as_agents` moves them back, and `traits.positions` are the axes of an agent's own
+    traits.
     """
     moment, key, traits = ledger.moment, key_of(number), ledger.moment.traits
     meet, reader = moment.model.mechanisms[number], moment.reader()
@@ -114,7 +119,11 @@ def _add_meeting(ledger: Ledger, number: int, species: int, acting: Array, outco
 def _add_gain(
     ledger: Ledger, reader: Reader, species: int, flux: Array, outcome: Outcome, old: Mapping[str, Numeric]
 ) -> tuple[int, Array]:
-    """Add the agents that an event leaves, and give their species and density. Other traits keep their `old` values."""
+    """Add the agents that an event leaves, and give their species and density.
+
+    Traits that the outcome does not set keep their `old` values. `drawn` gives the new values for all values of their
+    draws, with weights, and `placed` shares the flux among the nodes around them.
+    """
     moment = ledger.moment
     target = species if outcome.to is None else moment.model.species.index(outcome.to)
     if outcome.traits:

@@ -88,9 +88,10 @@ def suits(model: Statement, structure: Structure, observables: Sequence[OfFormul
         return False
     first = dict(model.traits)[trait].tree
     draws = _draws_in(first)
+    # Its formula at time 0 may read only parameters beside the draw.
     if model.vocabulary.read_by(first) != Reads.DRAWS or len(draws) > 1 or first.uses("exponential", "gamma"):
         return False
-    # A crowd whose weight reads the trait may differ from agent to agent as the trait does.
+    # A crowd, or sum over neighbours, whose weight reads the trait may differ from agent to agent as the trait does.
     varying = {trait} | {crowd for crowd, own in model.crowds.items() if trait in own.weight.tree.names}
     if any(isinstance(own, Histogram) and own.formula.tree.names & varying for own in observables):
         return False

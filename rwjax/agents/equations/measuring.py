@@ -1,4 +1,9 @@
-"""The observables that are formulas, for a state of an equation."""
+"""The observables that are formulas, for a state of an equation.
+
+A `Moment` is the state at one time, with each species' density of `agents` at each *node* of the traits and in each
+cell of space. Its `reader` gives a formula's values there, and `averaged` their mean over the counts of neighbours on a
+lattice.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +26,7 @@ def measured(moment: Moment, observable: OfFormula) -> dict[str, Array]:
     """The quantities of one observable in a state, by the names that an ensemble gives them."""
     name, tree = observable.quantity, observable.stated(moment.model.vocabulary).tree
     if isinstance(observable, FirstTime):
-        first = moment.state.records[f"first {name}"]
+        first = moment.state.records[f"first {name}"]  # It is negative until the condition has held.
         return {name: jnp.where(first < 0, jnp.nan, first), f"{name}_reached": jnp.where(first < 0, 0.0, 1.0)}
     if isinstance(observable, Value):
         return {name: moment.reader()(tree).reshape(())}

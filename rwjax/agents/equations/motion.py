@@ -5,7 +5,10 @@ rates across a face are f forward and b backward, before a factor σ²/(2h²), t
 and the velocity σ² (f − b)/(2h). As h shrinks, that gives the drifts of a varying rate, of `accept` and of `weight`.
 
 A `Spreading` is one mechanism's diffusivity and velocity on the faces. A mechanism is known by its `number` in the
-model's list, and `ledger.checked` gives a formula's values with 0 for any that is invalid.
+model's list, and `ledger.checked` gives a formula's values with 0 for any that is invalid. The `ledger` adds up the
+rates of change, with movement under `carried`. Its `moment` is the state at one time: each species' density of `agents`
+by trait and cell, and their `totals` over the traits. A `reader` gives a formula's values in each cell, and
+`beside_faces` the values below and above each face.
 """
 
 import jax.numpy as jnp
@@ -100,7 +103,11 @@ def _of_hops(forward: Numeric, backward: Numeric, spacing: float) -> Spreading:
 
 
 def _by_a_jump(ledger: Ledger, number: int, species: int, axis: int) -> Spreading:
-    """The diffusion limit of a jump along an axis: hops at its rate × `accept` × `weight`, and a bias's drift."""
+    """The diffusion limit of a jump along an axis: hops at its rate × `accept` × `weight`, and a bias's drift.
+
+    With the jump's length ℓ, σ² is E[ℓ²] / ndim, and a bias adds the velocity rate × E[ℓ] × the mean direction.
+    `jump.law` is the kernel or the formula of ℓ. `counts` are the numbers of neighbours for which the rate is given.
+    """
     moment, cells = ledger.moment, ledger.moment.cells
     jump, rate = moment.model.mechanisms[number], rate_of(ledger, number, species)
     assert isinstance(jump, Jump)
@@ -141,6 +148,7 @@ def _lengths(ledger: Ledger, number: int, species: int) -> tuple[Numeric, Numeri
     values, weights = moment.reader().drawn({"length": law.tree})
     agents = weights * moment.state.agents[species]
     length = ledger.checked(f"{key_of(number)}.{jump.travel}", values["length"], agents, low=0)
+    # The values of the formula's draws lie along the axis DRAW, with the chances `weights`.
     return (weights * length).sum(DRAW, keepdims=True), (weights * length**2).sum(DRAW, keepdims=True)
 
 
@@ -177,12 +185,18 @@ def _mean_direction(bias: list[Array], axis: int, space: Lattice | Domain | None
         cosine = i1e(strength) / i0e(strength)
     else:
         cosine = jnp.tanh(strength) if ndim == 1 else 1 / jnp.tanh(strength) - 1 / strength
+    # The length over β, to second order in β.
     series = (1 - squared / (ndim * (ndim + 2))) / ndim
     return bias[axis] * jnp.where(squared > _WEAK_BIAS**2, cosine / strength, series)
 
 
 def _by_a_force(ledger: Ledger, number: int, axis: int) -> Spreading:
-    """The drift by a force: −∇(W ∗ n), where the potential W(r) is the integral of the force from r to its reach."""
+    """The drift by a force: −∇(W ∗ n), where the potential W(r) is the integral of the force from r to its reach.
+
+    n is the density of the partners. The force is read at the middle of each shell, and `work` is its integral over the
+    shell. `weights` is W at each offset between cells, times a cell's volume. By parts, the integral of W over space is
+    Σ work × the volume of the ball within the shell, where `BALL` is the volume at radius 1.
+    """
     moment, cells, ndim = ledger.moment, ledger.moment.cells, ledger.moment.model.ndim
     force = moment.model.mechanisms[number]
     assert isinstance(force, Force)
@@ -219,7 +233,8 @@ def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading
     """Add the flux of a species along one axis, from all the `parts` that spread it, and note its diffusivity.
 
     With exclusion the flux also depends on all the other agents: by species if a rate counts neighbours, and otherwise
-    on their sum.
+    on their sum. The `law` gives the flux, and its `diffusion` the matrix that multiplies the gradients of the
+    `densities`. `offset` is how far beyond an absorbing side the density is 0.
     """
     moment, cells = ledger.moment, ledger.moment.cells
     own, offset = moment.state.agents[species], cells.carrier.wall_offset(axis)
@@ -245,7 +260,8 @@ def _add_along_a_trait(ledger: Ledger, species: int, k: int, numbers: list[int])
 
     By Itô's rule the flux is drift × n − ∂(D n), which is (drift − ∂D) n − D ∂n. Lengths are counted in the trait's
     cells. A drift or a diffusivity that is the int 0 is absent. Nothing passes the ends of the range, but what would is
-    noted in `ledger.beyond`.
+    noted in `ledger.beyond`. `position` is the trait's axis in the arrays, and `index` has its cells with each end
+    repeated, so that every face has a cell on both sides. Age has the drift 1.
     """
     moment, traits = ledger.moment, ledger.moment.traits
     trait, position, own = traits.even[k], traits.positions[k], moment.state.agents[species]

@@ -1,6 +1,9 @@
 """An agent model's equation as lines of text, or of LaTeX.
 
-A `Phrase` is a list of pieces: plain words, formulas, and `Sign`s, each of which has its text and its LaTeX.
+A `Phrase` is a list of pieces: plain words, formulas, and `Sign`s, each of which has its text and its LaTeX. The
+`structure` says which mechanisms and traits the equation follows. In it a jump either `spreads`, as a term of
+diffusion, or `scatters`, as a convolution with its kernel. An `Outcome` is an agent that an event leaves: `who` it is,
+the species `to` which it changes, and its new `traits`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -62,6 +65,7 @@ class _Writer:
         return [_OPEN, first, *(piece for own in rest for piece in (_PLUS, own)), _CLOSE] if rest else [first]
 
     def averaged(self, tree: Node) -> Phrase:
+        """A formula in brackets: ⟨…⟩ for its mean, if it counts neighbours on a lattice."""
         counts = counted_crowds(self.model, [tree])
         return [Sign("⟨", r"\langle "), tree, Sign("⟩", r" \rangle")] if counts else bracketed(tree)
 
@@ -101,7 +105,11 @@ class _Writer:
         return _indexed({"agent": "T", "daughter": "B", "partner": "P"}[outcome.who], k)
 
     def _of_a_jump(self, k: int, jump: Jump) -> Iterator[Phrase]:
-        """The definitions of a jump's diffusivity D, of its length ℓ and of any drift v."""
+        """The definitions of a jump's diffusivity D, of its length ℓ and of any drift v.
+
+        D = rate × accept × E[ℓ²] / (2 ndim). A weight or an accept f gives the drift 2 D ∇′ln f, where ∇′ is the
+        gradient at the destination. A bias gives rate × accept × E[ℓ] m, where m is the mean direction.
+        """
         ndim, diffusivity, space = self.model.ndim, _indexed("D", k), self.model.space
         made: Phrase = [
             *self.averaged(jump.rate.tree),
@@ -126,7 +134,11 @@ class _Writer:
             yield [_indexed("v", k), EQUALS, *[piece for drift in drifts for piece in (_PLUS, *drift)][1:]]
 
     def _moving(self, k: int, u: Node) -> Iterator[Term]:
-        """The terms by which the k-th mechanism moves the density u, as a force, a flow or a jump."""
+        """The terms by which the k-th mechanism moves the density u, as a force, a flow or a jump.
+
+        On a lattice U is the occupancy of all agents. If the rate counts the k sites around an agent beside its
+        destination, the flux has a further term in ∇ₙD, the gradient of D through those counts.
+        """
         mechanism = self.model.mechanisms[k]
         if isinstance(mechanism, Force):
             pushed = [_indexed("F", k), _CONVOLVED, *self._sum(mechanism.partner)]
@@ -155,7 +167,9 @@ class _Writer:
     def _add_event(self, k: int, event: Event, species: str) -> None:
         """Add the terms of an event of one species: a loss for whoever dies or changes, and a gain for each outcome.
 
-        `fluxes` says how often it happens to the agent, to a daughter and to a partner, each with its species.
+        `fluxes` says how often it happens to the agent, to a daughter and to a partner, each with its species. On a
+        lattice a jump needs an empty site, and `share_of_steps` is below 1 only where an axis is too thin for some
+        steps.
         """
         outcomes, u = self.structure.outcomes(self.model, k), self.density(species)
         rate: list[str | Node | Sign] = (

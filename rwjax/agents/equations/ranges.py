@@ -1,6 +1,8 @@
 """The choice of each trait's range, by trial solves. A new range with as many cells compiles nothing.
 
-A trial solve records in "beyond" the share of the agents that has met either end of each trait's range.
+A trial solve records in "beyond" the share of the agents that has met either end of each trait's range. A trait's
+*nodes* are its values on the grid, one to a cell. `structure.whole` names the traits that are whole numbers.
+`systems(planned)` gives the ODEs on some ranges, one system for each set of parameters.
 """
 
 import dataclasses
@@ -108,7 +110,8 @@ def first_range(
 ) -> Range:
     """A trait's range for the first trial, from its least and largest value at time 0, for a solve until `end`.
 
-    It is only a guess, which later trials widen or narrow.
+    It is only a guess, which later trials widen or narrow. An age begins with an eighth of the time, and a trait that
+    has one value v with the range from 0 to 2v, or to 1 if v is 0.
     """
     low, high = ends
     if not math.isfinite(high - low):
@@ -172,8 +175,8 @@ def _trials(systems: Sequence[AgentSystem], times: np.ndarray) -> list[State]:
 def _widened(structure: Structure, name: str, old: Range, held: Range | None, below: bool, above: bool) -> Range:
     """A range that agents have left `below` or `above`, with each such end moved out by the whole width.
 
-    An end stops at that of a wider range which has `held` the agents. It also stops at 0 before it passes it, since
-    many traits cannot be negative.
+    An end stops at that of a wider range which has `held` the agents. The lower end also stops at 0 before it passes
+    it, since many traits cannot be negative.
     """
     low, high, width = old.low, old.high, old.high - old.low
     if below:
@@ -217,7 +220,9 @@ def _doubt(
 ) -> float:
     """The largest relative change in a total or a mean of the first system, if the traits' cells are twice as wide.
 
-    Each range is doubled, with as many cells, so that nothing is compiled again.
+    Each range is doubled, with as many cells, so that nothing is compiled again. `trials` has each system's states at
+    the `times` on the present ranges. A change is relative to the result's largest size over time. The answer is 0 if a
+    solve did not finish.
     """
     wider = {
         name: own._replace(high=2 * own.high - own.low) for name, own in ranges.items() if name not in structure.whole

@@ -52,7 +52,7 @@ class Setting(eqx.Module):
     Attributes:
         cells: None for a well-mixed population.
         rasters: Each fixed field on the cells, before its scale.
-        spectra: Those of the kernels of crowds and of Meets, and of jumps by the stages of any schedule.
+        spectra: The Fourier transforms of the kernels of crowds and of Meets, and of jumps by the stages of a schedule.
         constants: The traits and the variables that never change.
     """
 
@@ -190,7 +190,11 @@ class Reader:
         return dataclasses.replace(self.given(jumps), toward=toward)
 
     def _read(self, node: Node) -> Numeric:
-        """The value of one node that arithmetic cannot give: a name, a gradient, a count, a draw, `other` or `here`."""
+        """The value of one node that arithmetic cannot give: a name, a gradient, a count, a draw, `other` or `here`.
+
+        `other(f)` is the partner's f, and `here(f)` is f at the origin of a jump, where `at_the_end()` without an
+        argument reads. A value at a jump's destination is read from the next cell, by `shifted`.
+        """
         moment = self.moment
         if node.op == "other":
             return self.given(moment.traits.of_partners())(node.args[0])

@@ -1,4 +1,9 @@
-"""What no equation is derived for. Each refusal quotes the formula at fault, and advises ensembles."""
+"""What no equation is derived for. Each refusal quotes the formula at fault, and advises ensembles.
+
+A `Stated` is a formula with the `key` of its place, such as "mechanisms.0.rate". `vocabulary.read_by` gives the kinds
+of thing that a formula reads as flags of `Reads`, among which a *crowd* is a sum over neighbours. The `structure` has
+the `traits`, `mechanisms` and `formulas` that the equation follows, and whether it is `spatial`.
+"""
 
 from ...core.errors import InputError
 from ...formulas.formula import Formula
@@ -28,6 +33,7 @@ def check(model: Statement, structure: Structure) -> None:
     """Raise an InputError unless the equation with this structure is right for the model."""
     _check_space(model, structure)
     _check_traits(structure)
+    # The formulas at time 0: `starts` for the variables and the substances, and `first_values` for the traits.
     starts = [Stated(f"variables.{name}", formula, Reads.DRAWS) for name, formula in model.variables]
     for name, substance in model.substances.items():
         if isinstance(substance.start, Formula):
@@ -36,6 +42,7 @@ def check(model: Statement, structure: Structure) -> None:
     for stated in (*structure.formulas, *starts, *first_values):
         if reason := _fault_in(model, structure, stated):
             raise refusal(stated, reason)
+    # The draws of formulas that set one agent's traits at once are integrated together, so they share the limit.
     together = [[*own.traits.values()] for k in structure.mechanisms for own in structure.outcomes(model, k)]
     for group in (first_values, *together, *([stated] for stated in structure.formulas)):
         if sum(len(continuous_draws(stated.tree)) for stated in group) > MOST_DRAWS:
@@ -50,7 +57,7 @@ def _check_space(model: Statement, structure: Structure) -> None:
     leaks = absorbs(model) or any(own.sides for own in model.substances.values())
     if not structure.spatial and (leaks or (isinstance(space, Lattice) and space.obstacles is not None)):
         raise InputError("Obstacles, and sides that absorb or hold a substance, have no mean field. Use continuum().")
-    if isinstance(space, Lattice) and thin_axes(space):
+    if isinstance(space, Lattice) and thin_axes(space):  # Some axis has under 3 sites.
         if space.hexagonal:
             raise InputError(f"No equation can be derived for hexagons with under 3 sites along an axis. {ADVICE}")
         _check_thin_lattice(model, structure)

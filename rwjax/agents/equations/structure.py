@@ -1,4 +1,9 @@
-"""Which mechanisms and traits an equation must follow. It depends on the formulas alone."""
+"""Which mechanisms and traits an equation must follow. It depends on the formulas alone.
+
+A mechanism is known by its `number` in the model's list. A `Stated` is a formula with the `key` of its place, such as
+"daughter.size", before which `under` puts the mechanism's own key. A jump is a Move or a Birth, and its `law` is its
+kernel or its length.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -33,11 +38,11 @@ class Structure:
 
     Attributes:
         spatial: Whether it resolves space. If not, agents are taken to be spread evenly.
-        traits: Those over which the agents are distributed. `age` is one if it is read and agents are born.
-        whole: Those of them that are always whole numbers.
-        flowing: Those of them that change continuously.
+        traits: The traits over which the agents are distributed. `age` is one if it is read and agents are born.
+        whole: The `traits` that are always whole numbers.
+        flowing: The `traits` that change continuously.
         constant: The traits that are read, and are the same for all agents at all times.
-        mechanisms: The numbers of those that have an effect on any of this.
+        mechanisms: The numbers of the mechanisms that have an effect on any of this.
         formulas: All that those mechanisms, the substances and the observables read, after time 0.
     """
 
@@ -51,7 +56,11 @@ class Structure:
 
     @classmethod
     def of(cls, model: Statement, spatial: bool, observed: Sequence[Stated] = ()) -> "Structure":
-        """A trait that is read brings the mechanisms that change it, which may read further traits."""
+        """The structure of a model's equation, which must also give the `observed` formulas.
+
+        A trait that is read brings the mechanisms that change it, which may read further traits. So the search begins
+        with nothing, and is repeated until it finds no more.
+        """
         structure, last = cls(spatial), None
         while structure != last:
             last, formulas = structure, [*structure._read(model), *observed]
@@ -127,7 +136,11 @@ class Structure:
         return always or self.spreads(model, mechanism) or bool(self.outcomes(model, number))
 
     def _read(self, model: Statement) -> Iterator[Stated]:
-        """The formulas of the mechanisms that matter and of the substances."""
+        """The formulas of the mechanisms that matter and of the substances.
+
+        A new value, a drift or a noise counts only if the equation follows what it changes. The shape of a jump counts
+        only if the jump `spreads`.
+        """
         for number in self.mechanisms:
             mechanism = model.mechanisms[number]
             for stated in mechanism.stated():
@@ -180,7 +193,8 @@ def _is_constant(model: Statement, trait: str) -> bool:
 def _whole(model: Statement) -> set[str]:
     """The traits that begin as whole numbers and stay so, such as a count of divisions or a state of 0 or 1.
 
-    All that do not flow are supposed to. Those with a formula that then need not be whole are dropped, and so on.
+    Every trait that does not flow is first supposed to be whole. Any trait with a formula that then need not give a
+    whole number is dropped, and so on. Of `where(test, a, b)` only a and b count.
     """
 
     def is_whole(node: Node) -> bool:

@@ -1,4 +1,8 @@
-"""The rate of change of a substance: diffusion, its reaction, and the sources of the agents."""
+"""The rate of change of a substance: diffusion, its reaction, and the sources of the agents.
+
+The `ledger` has the `moment`, which is the state at one time, and a `reader` gives a formula's values in each cell.
+`ledger.checked` puts 0 for any invalid value, and notes the share of the agents that it affects.
+"""
 
 import dataclasses
 
@@ -37,7 +41,8 @@ def _diffused(ledger: Ledger, name: str) -> Array:
     """The rate of change of a substance by diffusion.
 
     A side that is held at a value is taken as one that absorbs, and that also feeds the cells beside it at the rate D ×
-    value / (the cells' width × the distance to the side).
+    value / (the cells' width × the distance to the side). `held` names those sides by (axis, end). On a lattice a side
+    lies an `offset` beyond the last cell's face. `change` is minus the divergence of the diffusive flux along one axis.
     """
     moment, cells, key = ledger.moment, ledger.moment.cells, f"fields.{name}"
     substance, values, reader = moment.model.substances[name], moment.state.substances[name], moment.reader()

@@ -1,7 +1,9 @@
 """The ODEs of an agent model's equation.
 
 Each rate is added up in a `Ledger`, from the events, the motion and the substances of one `Moment`. After a solve,
-`check` goes over the saved states for whatever would make them wrong.
+`check` goes over the saved states for whatever would make them wrong. A `Moment` is a state at one time. A `State` has
+each species' density of `agents` by trait and cell, the `substances`, the `variables`, and `records` such as the time
+and the share of the agents that have met the ends of a trait's range, which is "beyond".
 """
 
 from collections.abc import Mapping
@@ -156,7 +158,7 @@ class AgentSystem(Eventful[State]):
             found = {"population": jnp.stack([moment.census([name]) for name in moment.model.species])}
             found |= {name: values.reshape(()) for name, values in y.substances.items()}
         else:
-            shape = self.frame.grid.shape
+            shape = self.frame.grid.shape  # The frame turns densities on the solver's cells into results.
             found = {**self.frame.observe([total.reshape(shape) for total in moment.totals])}
             for name, values in y.substances.items():
                 found[name] = self.frame.observe([values.reshape(shape)])["density"][0]
@@ -196,7 +198,11 @@ class AgentSystem(Eventful[State]):
                 )
 
     def _of_traits(self, states: State) -> list[str]:
-        """Sentences about a trait whose range is too short, or whose cells or Gauss nodes are too few."""
+        """Sentences about a trait whose range is too short, or whose cells or Gauss nodes are too few.
+
+        A trait that never changes may have the few nodes of Gauss quadrature, whose `doubt` estimates their relative
+        error.
+        """
         if self.setting.traits.axes and isinstance(only := self.setting.traits.axes[0], GaussAxis):
             amounts = np.concatenate([np.reshape(own, (len(own), only.cells, -1)) for own in states.agents])
             note = (

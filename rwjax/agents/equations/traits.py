@@ -1,7 +1,7 @@
 """The axes of the resolved traits, and how agents with new values are shared among their nodes.
 
 Every array has the axes (counts of neighbours, values of draws, partner's traits, *own traits, *space), with length 1
-wherever nothing varies. The first three are `SUMMED` over.
+wherever nothing varies. The first three are `SUMMED` over. A *node* is a value of a trait at which the density is kept.
 """
 
 import itertools
@@ -123,7 +123,8 @@ class Traits(eqx.Module):
         """The density of an `amount` of agents that take new `values` of all their traits.
 
         Draws give the values with some `weights`. Each agent is shared among the nodes around its value. One beyond a
-        range is put at its end, and is counted in `beyond`.
+        range is put at its end, and is counted in `beyond`. `beyond` has a row for each trait, with the amounts below
+        and above its range.
         """
         space, nodes = amount.shape[self.rank - self.ndim :], math.prod(self.shape)
         places = math.prod(space)
@@ -131,6 +132,7 @@ class Traits(eqx.Module):
         ends = [is_beyond for axis in self.even for is_beyond in axis.beyond(values[axis.name])]
         shares = [jnp.broadcast_to(weights * end, shape).sum(DRAW, keepdims=True) for end in ends]
         beyond = jnp.stack([(share * amount).sum() for share in shares]).reshape(-1, 2)
+        # Whether the new values vary only with the draws and the old trait, and not with the place or a partner.
         follows_from_old_trait = shape == (1, shape[DRAW], 1, nodes, *[1] * self.ndim)
         if places > 1 and follows_from_old_trait and amount.shape[-self.ndim - 1] > 1:
             # One matrix from the old nodes to the new ones then serves every place.

@@ -1,4 +1,8 @@
-"""Diffusion and drift along one axis, by the finite volumes of `continuum.fluxes`."""
+"""Diffusion and drift along one axis, by the finite volumes of `continuum.fluxes`.
+
+A *law* tells `Faces` the `diffusion` and the `drift` of some densities u. `Counts` lists the ways to fill the lattice
+sites around an agent, and gives their `chances`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -81,7 +85,11 @@ class Excluding(Free):
         return [others + u[0] if k == self.species else others for k, others in enumerate(u[1:])] or [u[0]]
 
     def diffusion(self, u: Sequence[Term], x: Sequence[Term], t: Term, axis: int) -> list[list[Term]]:
-        """The matrix that multiplies the gradients of the densities in −J. Only its first row, that of n, is not 0."""
+        """The matrix that multiplies the gradients of the densities in −J. Only its first row, that of n, is not 0.
+
+        Its entry for the density u_k is D n, plus D (1 − U) if u_k is n itself, plus the last term of −J if the rate
+        counts neighbours. D is the mean over those counts, and `jax.jvp` gives its `slope` ∂D/∂u_k.
+        """
         arrays = [jnp.asarray(density) for density in u]
         own, vacancy, row = arrays[0], 1 - sum(arrays), list[Term]([0] * len(u))
         for part in self.parts:
