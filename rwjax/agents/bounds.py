@@ -7,7 +7,10 @@ column `hot` is 0 for an agent without one.
 If a slightly higher base covers every agent at every place, it is taken. The agents are then `roaming`: no bound needs
 to be found anew when one moves, or when a substance changes.
 
-Bounds come from interval arithmetic: a `BoundReader` gives a formula's range until the bounds are next renewed.
+Bounds come from interval arithmetic: a `BoundReader` gives a formula's range until the bounds are next renewed. The
+`memory` is a realisation's dict of arrays, in which an agent's index is its `slot`, and the `scene` is the model with
+its space. A *channel* is one kind of event. Its rate is an agent's `own` part plus, for each of its `pairs`, a factor
+times a *crowd*, which is a sum over neighbours.
 """
 
 import math
@@ -54,7 +57,7 @@ def _most(rate: Value) -> Numeric:
 
 
 def _of_channel(reader: BoundReader, channel: Channel) -> Array:
-    """The bound on one event's rate, for an agent that can have it."""
+    """The bound on one event's rate, for an agent that can have it. A `ceiling` is the most that a crowd can be."""
     bound = real(0) if channel.own is None else real(_most(reader.value(channel.own)))
     for crowd, factor in channel.pairs:
         bound += _most(reader.value(factor)) * reader.scene.reaches[crowd].ceiling(reader.largest)
@@ -106,7 +109,8 @@ class _Base(NamedTuple):
 def renewed(scene: Scene, memory: Memory) -> tuple[Memory, Array]:
     """The memory with every bound found anew, and the largest of them. If that is not finite, they cannot be used.
 
-    The tree of excesses must be empty. Each agent above the new base gets a leaf in it.
+    The tree of excesses must be empty. Each agent above the new base gets a leaf in it. If a crowd is `watched`, each
+    agent keeps its own sum of that crowd for its bound to read, so those sums are found anew first.
     """
     if scene.needs.has_one_bound:
         memory = with_common_bound(scene, memory)
@@ -142,7 +146,8 @@ def _as_bits(bound: Array) -> Array:
 def _cheapest_base(scene: Scene, memory: Memory, agents: Array, top: Array) -> Array:
     """A base for the bounds in the column "bound", of which the largest has the bits `top`.
 
-    It begins at the largest. While few agents lie above half of it, it falls to the largest bound that does not.
+    The base begins at the largest bound. While few of the `agents` lie above half of the base, it falls to the largest
+    bound that is at most that half.
     """
 
     def lowered(last: _Base) -> _Base:

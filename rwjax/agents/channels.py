@@ -1,8 +1,9 @@
 """How each rate is to be bounded for thinning. It depends on the formulas and on the signs of the parameters alone.
 
-A *channel* is one kind of event, as in Gillespie's method. A *reading* is a node of a formula that needs a value from
-outside, such as a crowd's name or its gradient. A crowd in a rate is treated in one of three ways. All are exact, and
-the choice decides only the speed.
+A *channel* is one kind of event, as in Gillespie's method. A *crowd* is a sum over an agent's neighbours, of a kernel
+of their distance times a weight. A *reading* is a node of a formula that needs a value from outside, such as a crowd's
+name or its gradient. A crowd in a rate is treated in one of three ways. All are exact, and the choice decides only the
+speed.
 
 - *By pairs.* A term b × crowd with b ≥ 0 is a rate for each neighbour. A trial proposes one neighbour, and keeps it
   with a chance that follows the kernel. Nothing is summed.
@@ -138,7 +139,8 @@ class _RateAnalysis:
     def _split(self, node: Node) -> tuple[Node | None, list[Pair]]:
         """A formula as rest + Σ factor × crowd: the rest, or None if there is none, and a `Pair` for each crowd.
 
-        It looks through sums, products and numerators. Whatever is not linear in a crowd stays in the rest.
+        A factor includes its crowd's weight. The search looks through sums, products and numerators. Whatever is not
+        linear in a crowd stays in the rest.
         """
         if (
             node.op == "name"

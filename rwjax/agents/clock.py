@@ -1,13 +1,14 @@
 """One realisation through time, in *epochs* within each of which the upper bounds on the agents' rates hold.
 
-An epoch ends at its `horizon`, or when its trials halt: after their `quota`, when the counts of agents (the *census*)
-leave the ranges that the bounds allow for, or when a When must act. What is due then happens, and the bounds are found
-anew. None of that depends on the saved times.
+Events come by thinning: *trials* are made at the rate of the bounds, and some become events. A *When* is a user's rule
+that sets variables once its condition holds. An epoch ends at its `horizon`, or when its trials halt: after their
+`quota`, when the counts of agents (the *census*) leave the ranges that the bounds allow for, or when a When must act.
+What is due then happens, and the bounds are found anew. None of that depends on the saved times.
 
 The span of time and the ranges of the census adapt. They widen when they end an epoch, and narrow when its quota does,
 since loose bounds waste trials. So a brief pulse is met by ever shorter spans, and cannot be stepped over.
 
-| In the memory | Holds |
+| In the memory (the realisation's dict of arrays) | Holds |
 |---|---|
 | `began`, `horizon` | The times between which the bounds hold |
 | `stop` | The next saved time |
@@ -83,7 +84,11 @@ class Realisation(Epochs[Memory, None, Trial]):
         self.is_timed = scene.needs.is_timed or bool(self.switches.timed)
 
     def at_first(self) -> Memory:
-        """All that the memory holds beside the agents and the settings. Its first epoch ends at once."""
+        """All that the memory holds beside the agents and the settings. Its first epoch ends at once.
+
+        Beside the table above, these are the `base` rate of trials for each agent, each agent's own `bound`, and the
+        entries that the bounds, the Whens, the flows and the substances keep for themselves.
+        """
         capacity = self.scene.habitat.capacity
         memory = {name: real(0) for name in ("began", "horizon", "stop", "base")} | Timing.at_rest()._asdict()
         memory |= {"span": real(1), "spread": real(_FIRST_SPREAD), "limit": jnp.uint64(0), "quota": jnp.uint64(0)}
@@ -103,7 +108,9 @@ class Realisation(Epochs[Memory, None, Trial]):
     def started(self, memory: Memory) -> Memory:
         """The memory with the variables, the substances and the traits of time 0, which are set in that order.
 
-        A trait that the start gives is kept. Any other is NaN until its formula is worked out here.
+        A trait that the start gives is kept. Any other is NaN until its formula is worked out here. A `Reader` gives a
+        formula's value, and `require` notes a fault unless that is finite. An agent's draws follow from its `slot`,
+        which is its index in the arrays.
         """
         scene = self.scene
         reader = Reader(scene, memory, real(0), draws=Draws(substream(self.key, _VARIABLES)))
@@ -162,7 +169,8 @@ class Realisation(Epochs[Memory, None, Trial]):
         """The memory with which the next epoch begins, at the moment when the last one has ended.
 
         A time step that is due is taken, a schedule's new values come into force, and Whens act. The bounds are then
-        found anew, unless the epoch has ended only for a time step that leaves them valid.
+        found anew, unless the epoch has ended only for a time step that leaves them valid. The clock's `cursor` says
+        whether the trials `halted` before the horizon, and how many ticks they have `spent`.
         """
         halted = clock.cursor.halted
         time = jnp.where(halted, jnp.minimum(time_at(memory, clock.cursor.spent), memory["horizon"]), memory["horizon"])
@@ -171,7 +179,7 @@ class Realisation(Epochs[Memory, None, Trial]):
         stalls = jnp.where(time > memory["began"], 0, memory["stalls"] + is_spent)
         memory = self._adapted(self.firsts.passed(memory, time), time, is_spent) | {"stalls": stalls}
         rounds = memory["rounds"]  # It changes if a When acts.
-        if self.flows.absorbing and not self.scene.needs.has_one_bound:  # Agents will change their slots.
+        if self.flows.absorbing and not self.scene.needs.has_one_bound:  # Removals will renumber the agents.
             memory = excess.without_leaves(memory)
         if self.scene.model.is_stepped:
             is_due = has_reached(time, self._next_step(memory))
@@ -200,7 +208,8 @@ class Realisation(Epochs[Memory, None, Trial]):
         """Whether the bounds hold after a time step.
 
         Counts and flowing traits must lie within their ranges. If the step changes places or substances that rates
-        read, the agents must be `roaming`, with one bound for all places, and no substance may have passed its `most`.
+        read, the agents must be `roaming`, with one bound for all places, and no substance's `peak` may have passed the
+        `most` that this bound allows for.
         """
         needs = self.scene.needs
         holds = is_within(self.scene, memory, self.ranged) & leeway.is_within(needs, memory)
@@ -247,8 +256,9 @@ class Realisation(Epochs[Memory, None, Trial]):
     def _bounded(self, memory: Memory, time: Array) -> Memory:
         """The memory with the horizon, the ranges, the bounds and the quota of an epoch that begins at a time.
 
-        If a bound is not finite, the epoch ends at once and the next tries narrower ranges. After many such stalls the
-        rate itself is at fault, and is reported.
+        `top` is the largest bound of any agent, and `total` the rate of all trials. `leeway` is the range that the
+        bounds allow for traits that flow. If a bound is not finite, the epoch ends at once and the next tries narrower
+        ranges. After many such stalls the rate itself is at fault, and is reported.
         """
         scene, horizon = self.scene, self._next_due(memory, time)
         if self.is_timed:

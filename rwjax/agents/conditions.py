@@ -3,8 +3,9 @@
 Between events nothing that a condition reads can change but the time. So the moment at which one turns is found to the
 last bit, by narrowing a span of time over which interval arithmetic cannot yet rule that out.
 
-A `Reader` gives the values of formulas at a time, or their ranges over an `Interval` of time. `require(holds, memory,
-...)` notes a fault in the memory unless `holds`.
+The `memory` is the realisation's dict of arrays, and its `horizon` is the time at which the bounds on the rates are
+next renewed. A `Reader` gives the values of formulas at a time, or their ranges over an `Interval` of time.
+`require(holds, memory, ...)` notes a fault in the memory unless `holds`.
 """
 
 import functools
@@ -63,7 +64,8 @@ class _Search(NamedTuple):
 def _first_turn(is_steady: Callable[[Interval], Array], begin: Array, end: Array) -> _Search:
     """The first time after `begin` at which something is not steady, or else `end`.
 
-    It steps on over each span that `is_steady` throughout, and doubles the next. A span that may not be is halved.
+    It steps on over each span that `is_steady` throughout, and doubles the next. A span that may not be is halved. The
+    result has `reached` that time, and says whether it `turned` there.
     """
 
     def narrow(last: _Search) -> _Search:
@@ -136,7 +138,8 @@ class Switches:
     def fired(self, memory: Memory, time: Array, key: Key) -> Memory:
         """The memory once every When that rises at this time has set its variables.
 
-        All those of one round read the state before it. What they set may make others rise, in a further round.
+        All the Whens of one round read the state before that round. What they set may make others rise, in a further
+        round. `key` is the random key of any draws, and `own` is a When's name in the model, such as "mechanisms.2".
         """
 
         def rising(memory: Memory) -> dict[str, Array]:
@@ -233,7 +236,10 @@ class FirstTimes:
         return memory | {"since": time} if self.of_whole else memory
 
     def _sought(self, watch: Watch, memory: Memory, end: Array, is_stop: bool) -> Memory:
-        """The memory with the first time at which a watch has held since the last change and until `end`, or NaN."""
+        """The memory with the first time at which a watch has held since the last change and until `end`, or NaN.
+
+        `is_stop` says that `end` is a saved time, so that the present state goes on beyond it.
+        """
         since, condition = memory["since"], self.stated[watch].tree
         reader = Reader(self.scene, memory, since)
         value = reader(condition)
@@ -262,7 +268,7 @@ class FirstTimes:
         return memory
 
     def after_any_change(self, memory: Memory, time: Array) -> Memory:
-        """The same for every agent, after something that may have changed them all."""
+        """The memory with `after_a_change` applied to every agent, since something may have changed them all."""
         if not self.of_agents:
             return memory
         return self.scene.habitat.for_agents(memory, lambda slot, now: self.after_a_change(now, time, slot), memory)

@@ -1,4 +1,8 @@
-"""The mechanisms of an `AgentModel` that have no rate: flows, forces and switches."""
+"""The mechanisms of an `AgentModel` that have no rate: flows, forces and switches.
+
+Each lists its formulas in `stated`, with the flags `Reads` for the kinds of name that a formula may use there.
+`Assignments` are pairs of a name and a formula.
+"""
 
 from collections.abc import Iterator
 
@@ -86,6 +90,7 @@ class Force(Mechanism):
         self.partner, self.species = as_species("Force.partner", partner), as_species("Force.species", species)
 
     def stated(self) -> Iterator[Stated]:
+        # It may read the agent, its neighbour and their distance, but no crowd, which is itself a sum over neighbours.
         yield Stated("formula", self.formula, Reads.AGENT & ~Reads.CROWDS | Reads.NEIGHBOUR)
 
 

@@ -7,7 +7,9 @@ the cells across the grid, it takes one implicit step by conjugate gradients, wh
 `d_dt` is always the diffusivity times the length of a step. A substance's array has two *halves*: a step reads the
 present one and writes the spare one, and `turn` then swaps them. The *images* are the cells just beyond a periodic
 side, which copy those opposite. `medium.leaving` is the sum of a cell's conductances to its neighbours, and
-`medium.stiffness` the fewest explicit steps that are stable for d_dt = 1.
+`medium.stiffness` the fewest explicit steps that are stable for d_dt = 1. The `memory` is a realisation's dict of
+arrays, `with_entry` sets one entry of one array, and a `cell` is an index into the flattened grid. `ordered_bits` gives
+a float's size as an integer, with NaN above all, whose maximum is quick.
 """
 
 import functools
@@ -47,7 +49,7 @@ _ROUNDING = 2.0**-46
 
 # The share of a cell's value that a step's loss leaves, and what its gain adds. Both are finite if the rates are.
 Shares = tuple[Array, Array]
-# It gives those from the memory before the step, the cell, the step's length, and that length times the diffusivity.
+# It gives the `Shares` from the memory before the step, the cell, the step's length, and `d_dt`.
 Sharing = Callable[[Memory, Array, Array, Array], Shares]
 
 
@@ -132,7 +134,7 @@ class Diffusion:
         return self._filled(memory, self._half(memory), lambda now, cell: jnp.maximum(self._value(now, cell), 0.0))
 
     def advanced(self, memory: Memory, duration: float, diffusivity: Array, sharing: Sharing, falls: Array) -> Memory:
-        """The memory a while later. If a rate is not finite, nor is the peak, and the values stay as they were.
+        """The memory a `duration` later. If a rate is not finite, the values stay, and the peak is NaN.
 
         If one explicit step is stable, `sharing` is worked out within it. Otherwise its results are stored first, for
         the `needed` explicit steps or for one implicit step. If the peak surely `falls`, the old one is kept as a

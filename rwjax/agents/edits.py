@@ -1,8 +1,11 @@
 """The changes that an event makes to the agents, with all that must follow: census, sums, bounds and clock.
 
-The clock counts *ticks*, each a small part of the mean wait between trials. The memory has the `time` and the `tick` at
-which the `total` rate of trials was last set. The *census* has the counts of agents that bounds read. The *sums* are
-those of watched crowds, which each agent keeps over its neighbours.
+The *memory* is a realisation's dict of arrays, a *slot* is an agent's index in them, and a *row* has some of one
+agent's entries by name. Events come by thinning: trials are made at a rate that *bounds* an agent's true one. The clock
+counts *ticks*, each a small part of the mean wait between trials. The memory has the `time` and the `tick` at which the
+`total` rate of trials was last set. The *census* has the counts of agents that bounds read. A *crowd* is a weighted sum
+over an agent's neighbours. If it is *watched*, each agent keeps that *sum* up to date, for its bound to read.
+`scene.needs` says what the bounds depend on.
 """
 
 import dataclasses
@@ -168,7 +171,8 @@ class Editor:
         bounds allow for. They also halt if a When must act, or if the storage is full.
         """
         scene = self.scene
-        # The entries of the census that the bounds read, and that the event may have changed.
+        # The entries of the census that the bounds read, and that the event may have changed. A move can change only
+        # "fullest", the number of agents in the fullest cell of a box.
         changed = [entry for entry in scene.needs.counts if counts or (moves and entry == "fullest")]
         if counts:
             memory = self.switches.after_a_count(memory, self.now(memory))

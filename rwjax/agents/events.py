@@ -1,8 +1,9 @@
 """What each kind of event does. All its formulas read the state before it.
 
-A *row* holds new entries of one agent by column, such as its traits and its species. The `Editor` writes rows, and adds
-and removes agents. An event that changes the counts of agents calls its `before_a_count` first, and every event ends
-with its `settled`.
+The *memory* is a realisation's dict of arrays, and a *slot* is an agent's index in them. A `Reader` gives the values of
+formulas for one agent. A *row* holds new entries of one agent by column, such as its traits and its species. The
+`Editor` writes rows, and adds and removes agents. An event that changes the counts of agents calls its `before_a_count`
+first, and every event ends with its `settled`.
 """
 
 import dataclasses
@@ -56,7 +57,8 @@ class Occurrence:
     ) -> tuple[Memory, Row]:
         """The memory with any fault, and the row of an agent that takes new `traits` and the species `to`.
 
-        `argument` is the mechanism's name for those traits, by which a value that is not finite is reported.
+        `traits` pairs names with formulas. `argument` is the mechanism's name for those traits, by which a value that
+        is not finite is reported.
         """
         reader, row = reader.with_crowds_summed(*(formula.tree for _, formula in traits)), {}
         for trait, formula in traits:
@@ -86,6 +88,7 @@ class Occurrence:
             return editor.settled(after, counts=False, moves=True)
 
         def unless_aborted() -> Memory:
+            # The shortcut below needs a lattice, and a move that changes no trait and no sum which neighbours keep.
             if move.traits or reader.scene.needs.watched or not reader.scene.model.exclusion:
                 return when(end.lands, lambda: made(end), memory)
             # Whether a site is free cannot be predicted. A jump to the agent's own site costs less than that branch.

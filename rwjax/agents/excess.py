@@ -9,8 +9,10 @@
 | `excess` | The rate of all trials by excess |
 | `tallest`, `alike` | A bound on the largest excess, and whether every leaf has trials at that rate |
 
-A leaf stays until the bounds are renewed, with the excess 0 once its agent has fallen below the base or died. Each sum
-is found anew from its two parts, so no rounding builds up. Only as many levels are used as the leaves need.
+Every agent has trials at the base rate, and its *excess* is how far the bound on its own rate lies above that. Its
+*slot* is its index in the arrays. A leaf stays until the bounds are renewed, with the excess 0 once its agent has
+fallen below the base or died. Each sum is found anew from its two parts, so no rounding builds up. Only as many levels
+are used as the leaves need.
 
 If the excesses are much `alike`, as those of a species often are, the tree is not searched. Every leaf then has trials
 at the `tallest` excess, and those beyond its own come to nothing.

@@ -1,4 +1,8 @@
-"""Why a realisation failed. Compiled code cannot raise, so it notes numbers of which the host makes an error."""
+"""Why a realisation failed. Compiled code cannot raise, so it notes numbers of which the host makes an error.
+
+The numbers go into the array "note" of the *memory*, which is the realisation's dict of arrays. A `Stated` is a formula
+with the `key` of its place in the model, such as "mechanisms.0.rate". A `Value` is a number or a range.
+"""
 
 import enum
 from collections.abc import Mapping
@@ -93,7 +97,10 @@ def _range(low: float, high: float) -> str:
 
 
 def raise_first(world: World, remarks: Mapping[str, np.ndarray]) -> None:
-    """Raise a RunError for the first realisation that has "failed", from its "note"."""
+    """Raise a RunError for the first realisation that has "failed", from its "note".
+
+    `remarks` has those two arrays, with a row for each realisation.
+    """
     if not remarks["failed"].any():
         return
     number, problem, time, *ends = remarks["note"][remarks["failed"].argmax()].tolist()

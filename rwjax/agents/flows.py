@@ -1,7 +1,9 @@
 """One time step of the Flows and the Forces, by Euler and Maruyama's method: X gains velocity × dt + noise × √dt × ξ.
 
 All that they read is the state before the step. So it is first `prepared` for all agents, and then `advanced`. For each
-quantity that changes, the memory has scratch arrays with each agent's `velocity` and its `kick` by noise.
+quantity that changes, the memory has scratch arrays with each agent's `velocity` and its `kick` by noise. The *memory*
+is a realisation's dict of arrays, a *slot* is an agent's index in them, and a *row* has some of one agent's entries by
+name. A `Reader` gives the values of formulas for one agent.
 """
 
 import functools
@@ -102,7 +104,8 @@ class Flows:
     def prepared(self, memory: Memory, time: Array) -> Memory:
         """The memory with each agent's velocities and kicks, and with a fault if any result would not be finite.
 
-        It also notes the largest change in each trait that the rates read, by which `leeway` judges their bounds.
+        It also notes the largest change in each trait that the rates read, by which `leeway` judges whether the upper
+        bounds on those rates still hold. Formulas are read at `time`.
         """
         if not self.names:
             return memory
@@ -230,7 +233,8 @@ class Flows:
     def _moved(self, habitat: Box, slot: Array, memory: Memory) -> Memory:
         """The memory with one agent's new place and traits, and with whether it "has left" by an absorbing side.
 
-        Positions are whole numbers. `dither` lies between 0 and 1, and decides which way a step is rounded to one.
+        Positions are stored as whole numbers. `dither` lies between 0 and 1, and decides which way a step is rounded.
+        `travelled` adds the step to the displacement of a tracked agent.
         """
         start, (step, row) = habitat.place(memory, slot), self._outcome(memory, slot)
         dither = (real(memory["steps"] * U32(_GOLDEN)) + 0.5) * 2.0**-32

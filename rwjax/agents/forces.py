@@ -1,4 +1,9 @@
-"""The velocities that the Forces give: to all agents pair by pair, or to one agent alone."""
+"""The velocities that the Forces give: to all agents pair by pair, or to one agent alone.
+
+The *memory* is a realisation's dict of arrays, and a *slot* is an agent's index in them. `pushed` has an array of
+velocities for each axis. A `Reader` gives the values of formulas for one agent, and a force's `key` is its name in the
+model, such as "mechanisms.2".
+"""
 
 from typing import NamedTuple
 
@@ -55,6 +60,7 @@ class Forces:
         """The velocities `pushed`, with those of one force added. `lined` has the agents in the order of their cells.
 
         Each pair within reach is visited once. Its two agents may be pushed unequally, so the formula is read for each.
+        `whole` is the reader of the whole realisation, from which each agent's is made.
         """
 
         def visit(slot: Array, other: Array, pushed: Memory) -> Memory:

@@ -1,4 +1,8 @@
-"""The cells on which a field has its values: a lattice's sites, equal cells of a domain, or one for all agents."""
+"""The cells on which a field has its values: a lattice's sites, equal cells of a domain, or one for all agents.
+
+A lattice's `directions` are the steps to a site's neighbours. A `Storage` flattens a lattice: `widths` is the shape
+before flattening, `cell` turns indices along the axes into the flat index, and `wraps` says which axes are periodic.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -46,7 +50,8 @@ class Grid(eqx.Module):
     def of(cls, space: Lattice | Domain | None, shape: Sequence[int], tight: bool) -> "Grid":
         """The grid of a field in some space. `shape` counts the cells of a domain.
 
-        On a lattice, the storage must be as `tight` as that of the agents, so that a site has the same index in both.
+        A `tight` storage has no spare cells. On a lattice that choice must be the same as for the agents, so that a
+        site has the same index in both.
         """
         if isinstance(space, Lattice):
             storage = Storage(space, 1, tight=tight)
@@ -178,13 +183,15 @@ class Grid(eqx.Module):
         """Each cell's conductances: the sum of all by which it loses, and those to each side that is held at a value.
 
         `held` names those sides by their axis and end. A cell loses to its open neighbours, and to sides that are held
-        or absorb. Walls and obstacles conduct nothing.
+        or absorb. Walls and obstacles conduct nothing. Both results are flat arrays in 1 / length², and the second has
+        one for each name in `held`.
         """
         kinds, lattice = np.asarray(self.kinds), self.storage.lattice
         inner = np.flatnonzero(kinds == INNER)
         # A domain's side lies half a cell away, and a lattice's a whole site.
         at_side = 2.0 if isinstance(self.space, Domain) else 1.0
         leaving, fed = np.zeros(len(kinds)), {name: np.zeros(len(kinds)) for name in held.values()}
+        # For each direction, `beside` is the neighbour of each inner cell. `kinds <= IMAGE` means inner or an image.
         for even, odd, conductance in zip(self._offsets(0), self._offsets(1), self.conductances, strict=True):
             beside = inner + np.where(inner // self.storage.strides[0] % 2 == 0, odd, even)
             leaving[inner] += conductance * (kinds[beside] <= IMAGE)

@@ -2,7 +2,9 @@
 
 A displacement z has a density proportional to J(z) × weight(x + z) × exp(bias · z / |z|), where J is the jump's `law`:
 a kernel or a length in a box, and the nearest sites on a lattice. The end is then taken with the chance `accept`.
-`require(holds, memory, ...)` notes a fault in the memory unless `holds`.
+`require(holds, memory, ...)` notes a fault in the memory, the realisation's dict of arrays, unless `holds`. A `Reader`
+gives the values of formulas for one agent, and the `habitat` is its space. A *crowd* is a sum over neighbours, which
+`with_crowds_summed` works out.
 """
 
 import dataclasses
@@ -130,7 +132,10 @@ class Jumping:
         return Destination(place, displacement, lands=state == 0, leaves=storage.absorbs and state == storage.sink)
 
     def _on_lattice(self, habitat: Sites) -> Destination:
-        """Draw a direction e with odds of exp(bias · e) × the weight of its site. If all odds are 0, nobody jumps."""
+        """Draw a direction e with odds of exp(bias · e) × the weight of its site. If all odds are 0, nobody jumps.
+
+        `units` has the unit vector of each direction. With even odds, ⌊word × their number / 2³²⌋ picks one.
+        """
         units = habitat.lattice.vectors(habitat.lattice.directions)
         if self.jump.bias is None and self.jump.weight is None:
             return self._toward(habitat, high_product(self.word, len(units)))
@@ -170,12 +175,13 @@ class Jumping:
             )
         else:
             length = law.length(draws.uniforms(max(2, ndim)), ndim) * law.scale
-        turns = draws.uniforms(2)
+        turns = draws.uniforms(2)  # The variates that decide the direction.
         # A bias that is not finite has been noted, and must not lead to a place that is none.
         sound = tuple(jnp.where(is_finite(dot(bias, bias)), part, 0.0) for part in bias)
         direction = biased_direction(sound, turns, draws.more(2)) if bias else any_direction(turns, ndim)
         place, displacement, leaves = habitat.stepped(self.reader.place, [length * part for part in direction])
-        return Destination(place, displacement, leaves is False or ~jnp.asarray(leaves), leaves), memory
+        lands = leaves is False or ~jnp.asarray(leaves)  # `leaves` is Python's False where no side absorbs.
+        return Destination(place, displacement, lands, leaves), memory
 
     def _in_box(self, habitat: Box) -> Destination:
         """Draw a jump in a box. A weight is met by rejection sampling.

@@ -1,8 +1,10 @@
 """The room that the bounds leave for traits that flow, so that they outlast some time steps.
 
-The bounds hold while each such trait stays within its `leeway` of where it was. No agent has gone further than the
-sum of the steps' longest `stride`s, which is how far the trait has `drifted`. The leeway allows for `lead` strides like
-the last. More would loosen the bounds and waste trials, and fewer would waste renewals.
+The bounds hold while each such trait stays within its `leeway` of where it was. No agent has gone further than the sum
+of the steps' longest `stride`s, which is how far the trait has `drifted`. The leeway allows for `lead` strides like the
+last. More would loosen the bounds and waste trials, and fewer would waste renewals. The *bounds* are upper bounds on
+the agents' rates, at which they are given the trials of thinning, and `needs.drifting` names the flowing traits that
+they read.
 """
 
 import jax.numpy as jnp

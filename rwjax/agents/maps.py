@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def _values(world: World, state: State, field: str) -> Array:
-    """A field's, in the shape of its grid."""
+    """The values of a field, in the shape of its grid. A substance's `turn` says which half of its array is current."""
     held, memory = world.fields[field], state.memory
     if isinstance(held, Raster):
         flat = memory[f"scale {field}"] * jnp.asarray(held.values)

@@ -1,4 +1,9 @@
-"""The events of an `AgentModel`: what happens to an agent at some rate."""
+"""The events of an `AgentModel`: what happens to an agent at some rate.
+
+Each lists its formulas in `stated`, with the flags `Reads` for the kinds of name that a formula may use there. The
+constructors only convert and check: `as_assignments` turns a dict into pairs of a name and a formula, and `as_species`
+turns names into a tuple, or keeps None for all species. Their first argument names the place in an error.
+"""
 
 import abc
 from collections.abc import Iterator, Sequence
@@ -23,6 +28,7 @@ from .vocabulary import (
     stated_each,
 )
 
+# A formula that gives a new value may read all that a rate may, and may also draw random numbers.
 _NEW_VALUE = Reads.AGENT | Reads.DRAWS
 
 
@@ -46,6 +52,7 @@ class Event(Mechanism):
     rate: Formula = eqx.field(static=True)
 
     def _set_rate(self, rate: FormulaLike, species: SpeciesLike) -> None:
+        """Store the rate as a formula, and the species that have the event."""
         self.rate = as_formula(self._key("rate"), rate)
         self.species = as_species(self._key("species"), species)
 
@@ -53,6 +60,7 @@ class Event(Mechanism):
         return f"{type(self).__name__}.{argument}"
 
     def _species(self, argument: str, given: str | None) -> str | None:
+        """An argument that names one species or is None, checked."""
         if not isinstance(given, str | None):
             raise InputError(f"{self._key(argument)} takes the name of one species, not {given!r}.")
         return given
@@ -73,11 +81,13 @@ class Jump(Event):
     def _steer(
         self, bias: FormulaLike | Sequence[FormulaLike] | None, weight: FormulaLike | None, accept: FormulaLike | None
     ) -> None:
+        """Store the arguments that shape the choice of a destination, as formulas. The bias has one for each axis."""
         self.bias = None if bias is None else tuple(as_formula(self._key("bias"), part) for part in as_tuple(bias))
         self.weight = None if weight is None else as_formula(self._key("weight"), weight)
         self.accept = None if accept is None else as_formula(self._key("accept"), accept)
 
     def _law(self, given: Kernel | FormulaLike | None) -> Kernel | Formula | None:
+        """A step or a dispersal as it is stored: a kernel, a formula for its length, or None."""
         return given if given is None or isinstance(given, Kernel) else as_formula(self._key(self.travel), given)
 
     @property
@@ -303,7 +313,7 @@ class Meet(Event):
 
     naming: ClassVar[tuple[str, ...]] = ("species", "partner", "to", "partner_to")
     assigning: ClassVar[tuple[str, ...]] = ("traits", "partner_traits")
-    unscheduled: ClassVar[tuple[str, ...]] = ("kernel",)
+    unscheduled: ClassVar[tuple[str, ...]] = ("kernel",)  # It cannot change with time by a schedule.
 
     def __init__(
         self,
@@ -328,10 +338,10 @@ class Meet(Event):
         self.to, self.partner_to = self._species("to", to), self._species("partner_to", partner_to)
         if not isinstance(kills, bool):
             raise InputError(f"Meet.kills must be true or false, not {kills!r}.")
-        self.kills, alters = kills, bool(self.partner_traits or partner_to)
-        if kills and alters:
+        self.kills, alters_partner = kills, bool(self.partner_traits or partner_to)
+        if kills and alters_partner:
             raise InputError("A Meet that kills its partner cannot change it too. Remove one or the other.")
-        if not (kills or alters or self.traits or to):
+        if not (kills or alters_partner or self.traits or to):
             raise InputError("This Meet changes nothing. Give it traits, partner_traits, to, partner_to or kills.")
 
     @property

@@ -1,4 +1,8 @@
-"""`AgentModel`: agents whose rates are formulas."""
+"""`AgentModel`: agents whose rates are formulas.
+
+Its fields and their checks are inherited from `Statement`. `AgentModel` adds the plan of a run, the equations and the
+printing. Each equation is built by its own class, which is imported on first use.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -83,22 +87,25 @@ class AgentModel(Statement):
         return self.space
 
     def plan(self, start: AgentStart, times: np.ndarray, options: Options) -> AgentProcess:
+        """The process that `simulate` runs: this model bound to a start and to the saved times."""
         if is_traced((self, start)):
             raise InputError(
                 "An AgentModel cannot be planned under jit, vmap or grad. Use sweep= to vary its parameters."
             )
+        # The observables that must be looked for between the saved times. The `world` has the storage and the grids.
         watches = cast(tuple[FirstTime, ...], options.watched)
         world, stops = world_for(self, start, options, watches), self._stops(times)
         for watch in watches:
             watch.check(self)
         if not isinstance(self.space, Domain):
             return (AgentProcess if self.space is None else LatticeAgents)(stops, self.species, world)
+        # The kernels set the default bins of pair statistics, if the code may depend on the parameters' values.
         leaves = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Kernel))
         kernels = [leaf for leaf in leaves if isinstance(leaf, Kernel) and options.specialise]
         return BoxAgents(stops, self.species, world, PairBins.suiting(kernels, self.space))
 
     def _stops(self, times: np.ndarray) -> np.ndarray:
-        """The times. One that is a whole number of steps but for rounding is made that very number."""
+        """The saved times. A time that is a whole number of steps but for rounding is made exactly that step's end."""
         if not self.is_stepped or self.time_step is None:
             return times
         stops, between = snapped(times, self.time_step)
@@ -111,7 +118,8 @@ class AgentModel(Statement):
         return stops
 
     def default_observables(self) -> Sequence[Observable]:
-        return [Population(), *[Profile()] * (self.space is not None), *map(Concentration, self.substances)]
+        profile = [] if self.space is None else [Profile()]
+        return [Population(), *profile, *map(Concentration, self.substances)]
 
     @property
     def attributes(self) -> dict[str, float]:

@@ -1,4 +1,9 @@
-"""The observables that are formulas: of the agents, and of a whole realisation."""
+"""The observables that are formulas: of the agents, and of a whole realisation.
+
+A `Reader` gives the values of formulas, and an agent's `slot` is its index in the arrays. `measure` runs on the device
+for one realisation. `values` then turns its results into the named quantities on the host, and `layouts` gives their
+dimensions and labels.
+"""
 
 import abc
 import functools

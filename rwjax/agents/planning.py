@@ -1,7 +1,8 @@
 """Binding a model to a start: its habitat, the tables of its crowds, and the grids of its fields.
 
-This is NumPy on the host, before a run. The sizes that are chosen here are a matter of speed, and storage grows if it
-fills.
+A *habitat* stores the agents, each in a *slot* of some arrays, the *columns*. A *crowd* is a sum over an agent's
+neighbours, and its *reach* has the tables that find them. A `Scatter` is one part of a start in a box. All of this file
+is NumPy on the host, before a run. The sizes that are chosen here are a matter of speed, and storage grows if it fills.
 """
 
 import math
@@ -140,7 +141,11 @@ def _reaching(model: Statement) -> dict[str, Kernel | float]:
 
 
 def _box(model: Statement, domain: Domain, start: StartLike, columns: Columns, needs: Needs) -> Box:
-    """The habitat in a domain, with a cell list of some `cells` that each have room for `depth` agents."""
+    """The habitat in a domain, with a cell list of some `cells` that each have room for `depth` agents.
+
+    A grid of one cell needs no list, and `cells` is then 0. The number in the fullest cell bounds a crowd with a
+    kernel, so it is kept exact as agents leave, unless coordinates flow and all agents are filed anew at each step.
+    """
     # The agents whose traits are given come first in every realisation, since no slot before theirs is left unused.
     listed = [part for own in by_species(start, model.species, domain) for part in own]
     pairs = list(zip(listed, scatters(start, model.species, domain), strict=True))
@@ -159,7 +164,9 @@ def _box(model: Statement, domain: Domain, start: StartLike, columns: Columns, n
 def _cells(model: Statement, domain: Domain, parts: Sequence[Scatter], needs: Needs) -> tuple[tuple[int, ...], float]:
     """The number of cells along each axis with which a run should be quickest, and the agents in the fullest.
 
-    Rates are not known before a run, so each crowd is taken to matter as much as the rest.
+    Rates are not known before a run, so each crowd is taken to matter as much as the rest. A *trial* is one proposal of
+    an event. For a crowd in `needs.paired`, a trial proposes one neighbour from the `stencil`, which is the cells
+    within reach. Any other crowd is summed: when it is read or, if it is `watched`, whenever a neighbour changes.
     """
     reaching, grows = _reaching(model), bool(model.numbered(Birth))
     reaches = {name: float(own.reach if isinstance(own, Kernel) else own) for name, own in reaching.items()}
@@ -226,6 +233,7 @@ def _on_grid(
     """A grid for a Field, with these `cells` if they are given, and its values there before its scale.
 
     A lattice's grid is its sites. In a domain an array keeps its own cells, and a function has the `usual` number.
+    `key` names the field in an error. The field's `at` says at which end of a jump a lattice model reads it.
     """
     space, tight = model.space, bool(model.substances)
     if space is None:

@@ -1,4 +1,8 @@
-"""An `AgentModel` as lines of text, or of LaTeX."""
+"""An `AgentModel` as lines of text, or of LaTeX.
+
+A `Node` is a formula's `tree`, or a part of one, and `name` makes the node of a name. A model's traits, and the new
+values that an event gives, are pairs of a name and a formula.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -59,6 +63,7 @@ def bracketed(tree: Node) -> Phrase:
 
 
 def _assigned(whose: str, assignments: Assignments, target: Callable[[str], Node] = name) -> list[Phrase]:
+    """A clause "whose name ← formula" for each assignment. `target` makes the node that stands left of the arrow."""
     return [[whose, target(own), BECOMES, formula.tree] for own, formula in assignments]
 
 

@@ -1,6 +1,9 @@
 """An `AgentModel` bound to a start and to saved times, as `simulate` runs it.
 
-These classes give the engine the methods of `Process`, which are documented there.
+These classes give the engine the methods of `Process`, which are documented there. A `State` has a realisation's
+*memory*, which is a dict of arrays with a *slot* for each agent, and a `cursor` that counts its trials. The `world` is
+the model with its `habitat`, which stores the agents. The *census* counts each species. *Founders* are the agents of
+the start.
 """
 
 import dataclasses
@@ -190,7 +193,8 @@ class AgentProcess(Process[State, Values]):
         """Where each agent of the start began, how far it has travelled, and whether it is still alive.
 
         The column "founder" has each agent's slot at time 0. Agents that were born later have a larger number, and drop
-        out.
+        out. "travel" has each agent's displacement, which `units[1]` scales to the units of the stored positions. The
+        result is in the order of the slots at time 0.
         """
         if state.start is None:
             return super().founders(state)

@@ -1,7 +1,10 @@
 """What the names of a formula are worth: exactly, or as ranges that hold for a while or for any destination.
 
 `evaluate(tree, read)` works out a formula, and asks `read` for each name, gradient, draw and the like. A `Value` is a
-number or an `Interval`, and `applied` does arithmetic on either. `scene.reaches[crowd]` finds a crowd's neighbours.
+number or an `Interval`, and `applied` does arithmetic on either. A *reading* is a node that `read` is asked for, and
+`crowd_of` gives the name in it. A *crowd* is a sum over an agent's neighbours, of a kernel times a weight.
+`scene.reaches[crowd]` finds those neighbours, and its `ceiling` is the most that the kernel can add up to. The *memory*
+is the realisation's dict of arrays, and a *slot* is an agent's index in them.
 """
 
 import dataclasses
@@ -35,7 +38,7 @@ class Reader:
     """It works out formulas for the agent in a `slot`, at a `place`, or without either for the whole realisation.
 
     Attributes:
-        time: Or a function that gives it, so that it is worked out only in the branches that read it.
+        time: The time, or a function that gives it, so that it is worked out only in the branches that read it.
         names: Values that stand in for those of the memory, or that the memory does not have, such as `dx`.
         sums: The readings of crowds that have been summed at this place already.
         other: The reader of `other(...)`, and `origin` that of `here(...)`.
@@ -174,7 +177,10 @@ class Reader:
         return reader
 
     def _summed(self, crowd: str, readings: list[Node]) -> dict[Node, Value]:
-        """The value and some gradients of a crowd at the reader's place, each summed over the neighbours."""
+        """The value and some gradients of a crowd at the reader's place, each summed over the neighbours.
+
+        The result has a sum for each of the `readings`. `slopes` says whether any of them is a gradient.
+        """
         scene, slopes = self.scene, any(node.op in GRADIENTS for node in readings)
         reach, stated = scene.reaches[crowd], scene.crowds[crowd]
 

@@ -1,4 +1,9 @@
-"""The statement of an `AgentModel`: its parts, and the checks that they fit together."""
+"""The statement of an `AgentModel`: its parts, and the checks that they fit together.
+
+A *crowd* is a sum over an agent's neighbours. A `Stated` is a formula with the `key` of its place, such as
+"mechanisms.0.rate", and with what it may read there. `choice(what, name, known)` raises an error unless the name is
+known. A mechanism's `naming` lists its fields that name species, and `assigning` those that set traits.
+"""
 
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -212,7 +217,10 @@ class Statement(Model[AgentStart]):
                 choice(f"variable in {key}:", name, dict(self.variables))
 
     def _check_space(self, key: str, mechanism: Mechanism) -> None:
-        """Refuse a force or a jump that does not suit the model's space, such as a step's length on a lattice."""
+        """Refuse a force or a jump that does not suit the model's space, such as a step's length on a lattice.
+
+        A jump is a Move or a Birth. Its `law` is its kernel or its length, which it takes as the argument `travel`.
+        """
         in_domain = isinstance(self.space, Domain)
         if isinstance(mechanism, Force):
             if not in_domain:

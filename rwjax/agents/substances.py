@@ -1,7 +1,9 @@
 """The formulas of a substance f, which obeys ∂f/∂t = D ∇²f + reaction + Σ source δ(x − xᵢ).
 
 Its reaction and its sources are worked out once in a step, from the state before it. `diffusion.py` then takes the
-step. `require(holds, memory, ...)` notes a fault in the memory unless `holds`.
+step. `require(holds, memory, ...)` notes a fault in the memory unless `holds`. The *memory* is a realisation's dict of
+arrays, in which an agent's index is its `slot`. A `Reader` gives the values of formulas, and a substance's `peak` is a
+bound on its largest value.
 """
 
 import functools

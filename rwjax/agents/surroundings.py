@@ -1,4 +1,8 @@
-"""What the agents of an `AgentModel` sense: crowds of others, and substances."""
+"""What the agents of an `AgentModel` sense: crowds of others, and substances.
+
+Each lists its formulas in `stated`, with the flags `Reads` for the kinds of name that a formula may use there. The
+fields in `unscheduled` cannot change with time by a schedule.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
@@ -114,18 +118,23 @@ class Substance(Parametrised):
         species: SpeciesLike = None,
     ) -> None:
         if isinstance(start, list | tuple) or (isinstance(start, np.ndarray | Array) and start.ndim):
-            start = Field(start)
+            start = Field(start)  # An array of values in space, rather than one number.
         self.start = start if isinstance(start, Field) else as_formula("Substance.start", start)
         self.diffusivity = as_formula("Substance.diffusivity", diffusivity)
         self.reaction = None if reaction is None else as_formula("Substance.reaction", reaction)
         self.source = None if source is None else as_formula("Substance.source", source)
         self.cells = None if cells is None else tuple(whole_number("Substance.cells", n, 1) for n in as_tuple(cells))
-        by_side = {} if sides is None else sides if isinstance(sides, Mapping) else {_EVERY_SIDE: sides}
+        if sides is None:
+            sides = {}
+        by_side = sides if isinstance(sides, Mapping) else {_EVERY_SIDE: sides}
         self.sides = tuple((choice("side", k, _SIDES), as_formula("Substance.sides", v)) for k, v in by_side.items())
         self.species = as_species("Substance.species", species)
 
     def held_sides(self, domain: Domain) -> dict[tuple[int, int], str]:
-        """The entry of `sides` that holds each (axis, end). The most particular name has the last word."""
+        """For each side that is held at a value, by (axis, end), the name under which `sides` gives that value.
+
+        The end is 0 for low and 1 for high. "x_low" overrides "x", and "x" overrides "all".
+        """
         given, held = dict(self.sides), {}
         for k, axis in enumerate(domain.axes):
             for end, word in enumerate(_ENDS):

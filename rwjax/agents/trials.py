@@ -3,7 +3,9 @@
 The true rates of the agent's events, or *channels*, are laid end to end from 0. The event within whose span the level
 lies happens. If it lies beyond them all, nothing does.
 
-A `Reader` gives the values of formulas for one agent. `require(holds, memory, ...)` notes a fault unless `holds`.
+The *memory* is a realisation's dict of arrays, and a *slot* is an agent's index in them. A *crowd* is a sum of a kernel
+over an agent's neighbours. A `Reader` gives the values of formulas for one agent. `require(holds, memory, ...)` notes a
+fault unless `holds`.
 """
 
 import dataclasses
@@ -114,7 +116,8 @@ class _Thinning(NamedTuple):
     def from_channel(self, k: int, memory: Memory, reader: Reader, level: Array) -> Memory:
         """The memory after the trial, if none of the channels before the k-th has happened.
 
-        `level` is what is left of the trial's level after their spans.
+        `level` is what is left of the trial's level after their spans. `acts` says whether the agent's species has the
+        event. `committed` is only a hint to the compiler.
         """
         scene = reader.scene
         if k == len(scene.channels.each):
@@ -143,7 +146,8 @@ class _Thinning(NamedTuple):
 
         The span begins with the agent's own rate, within which the event happens. Each rate by pairs follows, as its
         factor times the most that the crowd could be. There one neighbour is proposed, and is kept with a chance that
-        follows the kernel. Unless the agent `acts` in this channel, the width is 0.
+        follows the kernel. Unless the agent `acts` in this channel, the width is 0. `channel.trees` has the formula of
+        the own rate, if there is one, and then each pair's factor.
         """
         scene, width, happens, partner = reader.scene, real(0), jnp.asarray(False), None
         values = [when(acts, functools.partial(reader, tree), real(0)) for tree in channel.trees]

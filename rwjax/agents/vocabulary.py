@@ -158,7 +158,11 @@ class Vocabulary:
             raise stated.refusal(error) from None
 
     def _check(self, node: Node, reads: Reads) -> None:
-        """Refuse a node, or any within it, that is unknown or needs more than `reads` allows."""
+        """Refuse a node, or any within it, that is unknown or needs more than `reads` allows.
+
+        Within `other(...)` and `here(...)` only an agent's own names are allowed, so no draw, jump or further
+        neighbour.
+        """
         if node.op == "name" and node.label not in self.kinds:
             usable = [name for name in self.kinds if self.needs(Node("name", label=name)) in reads]
             raise unknown("name", node.label, usable)

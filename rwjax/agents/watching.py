@@ -3,8 +3,10 @@
 A sum is a range, widened at each change by more than its rounding, and it is exactly 0 when it has no terms. Only
 bounds read it. A rate is always worked out from the neighbours themselves, so no error can build up in one.
 
+A *crowd* is a weighted sum over an agent's neighbours, and a *slot* is an agent's index in the arrays of the `memory`.
 A *reading* is a crowd's value or one of its gradients, and each has its own sum. `reach.fold(..., add, first)` calls
-`add(total, neighbour)` for each neighbour of a place.
+`add(total, neighbour)` for each neighbour of a place. A `Neighbour` has the `gap` to it, and the kernel's `strength`
+and `slopes` there.
 """
 
 from collections.abc import Callable
@@ -119,7 +121,10 @@ def with_neighbours_sums(
 def _updated_for_one_crowd(
     watched: _Watched, memory: Memory, slot: Array, sign: int, then: Callable[[Memory, Array], Memory]
 ) -> Memory:
-    """As `with_neighbours_sums`, for one crowd. An agent of a species that it does not count changes nothing."""
+    """The memory with the agent in `slot` added to (`sign` = 1) or taken from (−1) its neighbours' sums of one crowd.
+
+    `then` renews each neighbour's bound. An agent of a species that the crowd does not count changes nothing.
+    """
     scene, habitat = watched.scene, watched.scene.habitat
     species, place = habitat.species(memory, slot), habitat.place(memory, slot)
 

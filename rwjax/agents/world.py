@@ -2,8 +2,9 @@
 
 A realisation's *memory* is a dict of arrays and numbers. Each agent has a *slot*, which is its index in the arrays that
 are called *columns*. The *census* has the counts that formulas and bounds read: the "population", the "count" of each
-species, and the number in the "fullest" cell of a box. Beside the arrays of its habitat, the memory has these, each
-under a word and a name, as in "trait size":
+species, and the number in the "fullest" cell of a box. A *crowd* is a weighted sum over an agent's neighbours, and a
+*channel* is one kind of event with its rate. Beside the arrays of its *habitat*, which stores the agents, the memory
+has these, each under a word and a name, as in "trait size":
 
 | Word | Holds |
 |---|---|
@@ -85,13 +86,13 @@ class Needs:
     """What the upper bounds on a model's rates depend on, and so what a realisation must keep.
 
     Attributes:
-        crowds: Those that some rate reads.
-        watched: Those of them whose sums each agent keeps up to date. `weights` has the formulas of their weights.
-        summed: Those that a trial sums over all neighbours.
-        paired: Those of which a trial proposes one neighbour.
+        crowds: The names of the crowds that some rate reads.
+        watched: The crowds whose sums each agent keeps up to date. `weights` has the formulas of their weights.
+        summed: The crowds that a trial of an event sums over all neighbours.
+        paired: The crowds of which a trial proposes one neighbour.
         trees: The formulas of the rates and of their crowds' weights.
-        reads: The kinds of thing that those read.
-        traits: The traits that they read.
+        reads: The kinds of thing that the `trees` read.
+        traits: The traits that the `trees` read.
     """
 
     def __init__(self, model: Statement, channels: Channels) -> None:

@@ -1,4 +1,8 @@
-"""What a space does for the simulator: a `Habitat` keeps the agents, and a `Reach` finds their neighbours."""
+"""What a space does for the simulator: a `Habitat` keeps the agents, and a `Reach` finds their neighbours.
+
+The *memory* is a realisation's dict of arrays, a *slot* is an agent's index in them, and a *row* has some of one
+agent's entries by name. A *crowd* is a sum of a kernel over neighbours.
+"""
 
 import abc
 import dataclasses

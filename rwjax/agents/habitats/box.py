@@ -1,4 +1,9 @@
-"""Agents with coordinates in a box, filed by cell."""
+"""Agents with coordinates in a box, filed by cell.
+
+The *memory* is a realisation's dict of arrays, and a *slot* is an agent's index in them. A `Place` has a whole number
+for each axis, in steps of `space.unit`. A kernel is its `height` times a *shape* of distance / `scale`, which is at
+most 1.
+"""
 
 import dataclasses
 import math
@@ -86,7 +91,8 @@ class Box(Habitat):
     ) -> tuple[Place, Vector, Array | bool]:
         """Where a step ends, the displacement with any reflection, and whether it has left by an absorbing side.
 
-        `dither` lies between 0 and 1, and decides which way the end is rounded to a whole position.
+        `step` has a length for each axis. `dither` lies between 0 and 1, and decides which way the end is rounded to a
+        whole position.
         """
         end, leaves = self.space.moved(place, step, dither), []
         along = zip(
@@ -135,7 +141,7 @@ class CellReach(Reach[Box]):
     """The agents within a `radius`. Without a kernel each has the strength 1.
 
     Attributes:
-        offsets: The cells that the radius can reach, as a `stencil` gives them.
+        offsets: The cells that the radius can reach, as offsets from an agent's own cell.
         ceilings: The logarithm of the kernel's largest shape in each cell.
         sum_of_ceilings: The sum of the kernel's largest values, over those cells.
         keep: With `alias`, Walker's alias table, which takes a cell in proportion to that value.
@@ -155,9 +161,10 @@ class CellReach(Reach[Box]):
 
     @classmethod
     def of(cls, extent: Kernel | float, domain: Domain, shape: Sequence[int]) -> "CellReach":
-        """The tables for a kernel or a radius, among cells of some shape.
+        """The tables for a kernel or a radius, in a domain with `shape` cells along its axes.
 
-        They are padded to a power of two with rows that are never taken, so that kernels of like size share their code.
+        `stencil` gives the cells within reach, and the least distance to each. The tables are padded to a power of two
+        with rows that are never taken, so that kernels of like size share their code.
         """
         kernel, radius = (extent, float(extent.reach)) if isinstance(extent, Kernel) else (None, extent)
         offsets, distances = stencil(domain, shape, radius)
@@ -237,7 +244,9 @@ class CellReach(Reach[Box]):
         """Propose a neighbour without visiting the others, and say whether it is kept.
 
         A nearby cell is taken in proportion to the kernel's largest value in it, and a *rank* in that cell's list, up
-        to the number in the fullest cell. If an agent has that rank, it is kept by the kernel at its true distance.
+        to the number in the fullest cell. If an agent has that rank, it is kept by the kernel at its true distance. The
+        result is that agent's slot, and whether it is kept. `level` is uniform below the `ceiling`, and makes both
+        choices.
         """
         assert self.kernel is not None
         # The whole part of `spot` holds a rank and a row, and the rest chooses between the row and its alias.

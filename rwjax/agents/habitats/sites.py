@@ -1,4 +1,9 @@
-"""Agents on a lattice, one to a site at most."""
+"""Agents on a lattice, one to a site at most.
+
+A *slot* is an agent's index in the arrays of the *memory*, and a *cell* is a site's index in the flattened lattice. A
+*crowd* is a sum over an agent's neighbours. Each adds a *strength* to it, and a *slope* to its gradient along each
+axis. A *step* is a displacement in sites, which on hexagons counts half rows along y.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -118,10 +123,11 @@ class Sites(Habitat):
 
 
 class SiteReach(Reach[Sites]):
-    """Some `steps` from a site, each with its strength and its slopes.
+    """The `steps` from a site to those that a crowd covers, each with its strength and its slopes.
 
-    The first `rows` have a strength. Those up to `sloping` have a slope too. If the former are the `nearest` sites,
-    they come in the order of the lattice's directions. `keep` and `alias` take a step in proportion to its strength.
+    The first `rows` steps have a strength, and the first `sloping` have a slope. If the former are the `nearest` sites,
+    they come in the order of the lattice's directions. `keep` and `alias` are Walker's alias table, which takes a step
+    in proportion to its strength.
     """
 
     nearest: bool = eqx.field(static=True)
@@ -136,7 +142,11 @@ class SiteReach(Reach[Sites]):
 
     @classmethod
     def of(cls, crowd: Crowd, lattice: Lattice, key: str) -> "SiteReach":
-        """The tables of a crowd. They are padded to a power of two, so that crowds of like size share their code."""
+        """The tables of a crowd, which `key` names in an error.
+
+        A crowd without a kernel counts the agents within its `radius` of steps. The tables are padded to a power of
+        two, so that crowds of like size share their compiled code.
+        """
         if crowd.kernel is None:
             around = Neighbourhood(crowd.radius)
             around.check(lattice, key, _WIDEST)
@@ -218,7 +228,11 @@ def _counting(steps: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np.ndarr
 
 
 def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The steps, strengths and slopes of a kernel. Across a periodic side, each site counts at its nearest image."""
+    """The steps, strengths and slopes of a kernel. Across a periodic side, each site counts at its nearest image.
+
+    There is a row for each other site within the kernel's reach. A slope is the derivative of the strength as the
+    central site moves, with a column for each axis. `key` names the crowd in an error.
+    """
     pitch, reach, spans = np.multiply(lattice.unit, lattice.spacing), float(kernel.reach) * _JUST_OVER, []
     # Hexagons are counted in half steps along y, and only steps whose two parts have an even sum lead to a site.
     periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1)
