@@ -1,4 +1,7 @@
-"""`AgentArrays`: where the state of a `StepModel` keeps its agents."""
+"""`AgentArrays`: where the state of a `StepModel` keeps its agents.
+
+A *slot* is a row of those arrays, which holds one agent or is empty.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias

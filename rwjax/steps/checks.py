@@ -1,7 +1,8 @@
 """What is checked in users' functions: the form of the state that they return and, on request, their indices.
 
 A function is traced to a *jaxpr*, which is JAX's list of its operations, or *equations*. `Checks` evaluates that again,
-with a test before each operation that could go wrong.
+with a test before each operation that could go wrong. `DRAW` is the operation behind each call of an event's `random`.
+Its `law` names the distribution, and `LOOPING` has the largest argument of each law that is sampled by rejection.
 """
 
 import contextlib
@@ -66,7 +67,7 @@ def as_arrays(what: str, state: State, convert: Callable[[object], object] = jnp
 
 
 def same_form(what: str, before: object, after: object) -> None:
-    """Refuse a state whose structure, shapes or types have changed."""
+    """Refuse a state whose structure, shapes or types have changed. `what` is "step" or "event", for the message."""
     if len({jax.tree.structure(after), jax.tree.structure(before)}) > 1:
         found = f"{', '.join(state_names(after))} in a {type(after).__name__}" if after is not None else "None"
         raise InputError(
@@ -141,7 +142,11 @@ class Checks(Rewriter[Array]):
             self._name(closed, state_names(state))
 
     def _name(self, closed: ClosedJaxpr | Jaxpr, given: Sequence[str | None]) -> list[str | None]:
-        """Follow names through a jaxpr. An array keeps its name when it is written to, chosen or reshaped."""
+        """Follow names through a jaxpr. An array keeps its name when it is written to, chosen or reshaped.
+
+        `given` has the name of each argument, or None, and the names of the results are returned. Every name that is
+        found on the way goes into `names`, so that an error can say which array was indexed.
+        """
         jaxpr, consts = opened(closed)
 
         def give_names(variables: Sequence[Var], names: Sequence[str | None]) -> None:
@@ -227,7 +232,11 @@ def is_count(number: Array, least: int) -> Array:
 
 
 def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
-    """Whether every window of a read or a write lies within its array."""
+    """Whether every window of a read or a write lies within its array.
+
+    A *window* is the block of entries that one index reads or writes. `arguments` are the equation's, with the array
+    first.
+    """
     array, *operands = arguments
     shape, kind = array.shape, eqn.primitive.name
     # For each axis: the size of the window, and for those that are indexed, where it starts.

@@ -1,4 +1,8 @@
-"""The warning that an event costs a whole array in every attempt, where a quicker form is likely to exist."""
+"""The warning that an event costs a whole array in every attempt, where a quicker form is likely to exist.
+
+The event has been traced to a *jaxpr*, which is JAX's list of its operations, or *equations*. `event.rest` has the
+equations that each attempt must work out, and the `ENTRYWISE` operations act on every entry of an array.
+"""
 
 import warnings
 from collections.abc import Iterator

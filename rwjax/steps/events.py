@@ -49,6 +49,7 @@ class Event:
                 self.count += math.prod(eqn.params["shape"])
         constant, from_draws = _without_the_state(jaxpr)
 
+        # Once for all attempts: the costly constants, and the running totals of long lists of weights.
         weights = {eqn.invars[0] for eqn in from_draws if eqn.primitive is DRAW and eqn.params["law"] == "choice"}
         many = {var for var in weights if isinstance(var, Var) and type_of(var).size > FEW_WEIGHTS}
         costly = {var for eqn in constant if _is_costly(eqn) for var in eqn.outvars}
@@ -56,6 +57,7 @@ class Event:
         Evaluator().run(_leading_to(constant, costly | many, self.known), self.known)
         self.totals = {var: running_totals(jnp.asarray(self.known[var])) for var in many}
 
+        # What the results then need is split between the blocks of draws and the single attempts.
         results = [var for var in jaxpr.outvars if isinstance(var, Var)]
         random = [var for eqn in from_draws for var in eqn.outvars]
         self.rest = _leading_to(jaxpr.eqns, results, {*self.known, *random})

@@ -22,7 +22,10 @@ _CLIPPING_UNASKED = {"_dynamic_slice_batching_rule", "_dynamic_update_slice_batc
 
 
 def may_be_out_of_range(eqn: JaxprEqn) -> bool:
-    """Whether a read or a write has a mode that its author chose, or belongs to a function such as `jnp.repeat`."""
+    """Whether a read or a write has a mode that its author chose, or belongs to a function such as `jnp.repeat`.
+
+    `eqn` is the traced read or write, and its *mode* says what JAX does with an index out of range.
+    """
     mode = eqn.params.get("mode")
     # Unless it is told otherwise, a write drops what is out of range, and a read takes it to be in range.
     is_chosen = mode == Mode.CLIP or (mode == Mode.FILL_OR_DROP and eqn.primitive.name == "gather")

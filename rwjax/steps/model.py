@@ -33,7 +33,10 @@ _Passed: TypeAlias = dict[str, PyTree]
 
 
 def _as_parameters(given: Mapping[str, _Given] | None) -> _Passed:
-    """Numbers become floats, so that a sweep or a fit changes no type. Arrays keep their own."""
+    """Numbers become floats, so that a sweep or a fit changes no type. Arrays keep their own.
+
+    A dict within is converted likewise, and a schedule or a boolean is kept. `as_leaf` makes an array of floats.
+    """
     if not isinstance(given, Mapping | None) or not all(isinstance(name, str) for name in given or ()):
         raise InputError(f'parameters must map names to numbers or arrays, such as {{"bias": 0.5}}, not {given!r}.')
 
@@ -115,7 +118,7 @@ class StepModel(Model[State | Callable[[Array, _Passed], State]]):
         self, start: State | Callable[[Array, _Passed], State], times: np.ndarray, options: Options
     ) -> StepProcess:
         stops, _ = steps_until(times, self.time_step, whole=True)
-        held, wide = start_of(start, self.parameters, self.x64)
+        held, wide = start_of(start, self.x64)
         common = (stops, UserFunction(self.step), held, self.parameters, options, self.check, wide)
         if self.agents is None:
             return StepProcess(*common)

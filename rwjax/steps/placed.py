@@ -1,7 +1,8 @@
 """The processes of a `StepModel` that has said where its agents are, which the general observables can measure.
 
 An array is checked against the description only where an observable reads it. So agents may leave the domain in a run
-that observes only their number or their displacements.
+that observes only their number or their displacements. `arrays` is that description, and `own` is always the user's
+state. A *slot* is a row of its arrays, which holds one agent or is empty.
 """
 
 import abc
@@ -73,7 +74,7 @@ class _Placed(StepProcess):
         return position
 
     def slots(self, own: object) -> Agents:
-        """The agents as the user's `own` state holds them."""
+        """The position (slots, axes), the species' index and whether it is alive, for each slot of the user's state."""
         arrays, ndim = self.arrays, self.domain.ndim
         slots = (arrays.read("positions", own).shape or (1,))[0]
         shapes = [(slots, ndim), (slots,)] if ndim == 1 else [(slots, ndim)]

@@ -73,7 +73,7 @@ def _is_wide(state: object) -> bool:
     return any(dtype.itemsize == (16 if dtype.kind == "c" else 8) for dtype in dtypes)
 
 
-def start_of(start: object, parameters: Parameters, x64: bool) -> tuple[object, bool]:
+def start_of(start: object, x64: bool) -> tuple[object, bool]:
     """A start as the process holds it, and whether the model has 64-bit types."""
     if callable(start):
         return UserFunction(start), x64
@@ -101,7 +101,11 @@ class StepProcess(Process[State, Values]):
     wide: bool = eqx.field(static=True)
 
     def _called(self, function: Callable[..., object], state: object, words: Array, of_step: bool) -> object:
-        """The result of the user's step or start, with the model's types, settings and checks. `words` are its key."""
+        """The result of the user's step or start, with the model's types, settings and checks. `words` are its key.
+
+        `of_step` says which of the two the function is. With `check`, it is traced, and run again with a test before
+        each index and draw. `fault` is then 0, or the number of the first test's message that failed.
+        """
 
         def call(state: object) -> object:
             with naming_keys("step" if of_step else "start", state, self.parameters):

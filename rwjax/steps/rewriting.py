@@ -1,4 +1,8 @@
-"""Evaluating a jaxpr with some of its equations replaced, while a record is carried through its branches and loops."""
+"""Evaluating a jaxpr with some of its equations replaced, while a record is carried through its branches and loops.
+
+A *jaxpr* is JAX's list of a function's operations, or *equations*. A branch or a loop holds further jaxprs in its
+`params`, and is built anew here, so that it carries the record too.
+"""
 
 import abc
 import functools
@@ -44,6 +48,7 @@ class Rewriter(Evaluator, Generic[Record]):
         return self._entered(eqn, arguments) if self.concerns(eqn) else applied(eqn, arguments)
 
     def _from(self, record: Record, closed: ClosedJaxpr, arguments: Sequence[Array]) -> tuple[list[Array], Record]:
+        """The results of an inner jaxpr that begins with this `record`, and the record after it."""
         self.record = record
         return self.call(closed, arguments), self.record
 

@@ -117,6 +117,8 @@ def sequentially(
         same_form("event", state, after)
         return after
 
+    # One attempt is traced to a list of operations. `Checks` may add tests to them, and `Event` splits off what can be
+    # worked out beforehand. The executor, or `runner`, then repeats the rest on the state's arrays, its `leaves`.
     traced = Traced.of(once, state)
     checks, leaves = Checks(event, traced.closed, state, check), jax.tree.leaves(state)
     with jax.named_scope(UNCHECKED):

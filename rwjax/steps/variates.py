@@ -1,7 +1,9 @@
 """The `random` of a user's event.
 
 Its methods leave a `draw` in the event's jaxpr, which gets its counter when that is evaluated. So each turn of a loop
-and each row of a `vmap` has numbers of its own, and they are worked out in 64 bits whatever the caller's types are.
+and each row of a `vmap` has numbers of its own, and they are worked out in 64 bits whatever the caller's types are. A
+*jaxpr* is JAX's list of the event's operations, or *equations*. A `Stream` gives two random words of 32 bits for each
+*counter*, which is a pair of numbers. `_drawn(law, dtype, shape, ...)` leaves the draw, and `variate` gives its value.
 """
 
 import contextlib
@@ -337,6 +339,7 @@ def _by_loop(law: str, stream: Stream, argument: Array) -> Array:
 def variate(eqn: JaxprEqn, arguments: Sequence[Array], stream: Stream, attempt: Array, first: Array | int) -> Array:
     """The result of a draw, from the counters (attempt, first), (attempt, first + 1) and so on.
 
+    Each entry of the draw's shape takes one counter. `arguments` are the law's, with that shape as their leading axes.
     A choice takes the `running_totals` of its weights.
     """
     law, dtype, shape = eqn.params["law"], eqn.params["dtype"], eqn.params["shape"]
