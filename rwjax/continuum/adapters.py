@@ -1,4 +1,8 @@
-"""The explicit steppers and their controller in diffrax's terms. They expect the `System` as its `args`."""
+"""The library's explicit Runge-Kutta methods and their choice of steps, in the form that diffrax asks for.
+
+A `Stepper` takes one step and estimates its error. A `Controller` keeps or rejects the step and sizes the next one, and
+`Progress` is what it remembers between steps. Diffrax's `args` is always the `System` of ODEs.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeAlias, TypeVar, cast
@@ -66,6 +70,7 @@ class AsSolver(diffrax.AbstractAdaptiveSolver[None]):
         solver_state: None,
         made_jump: bool | Values,
     ) -> "Step[StateT, None]":
+        """One step from the state `y0` at `t0` to `t1`, as a `Step`. The solver keeps no state, and cannot fail."""
         y1, error = one_step(self.stepper, args, jnp.asarray(t0), jnp.asarray(t1 - t0), y0)
         return y1, error, {"y0": y0, "y1": y1}, None, cast(diffrax.RESULTS, diffrax.RESULTS.successful)
 
@@ -90,6 +95,7 @@ class AsController(diffrax.AbstractStepSizeController[Progress, None]):
         func: object,
         error_order: Numeric | None,
     ) -> tuple[Array, Progress]:
+        """The time at which the first step ends, and the controller's first state."""
         dt, progress = self.controller.first()
         return self._end(t0, dt), progress
 
@@ -104,8 +110,9 @@ class AsController(diffrax.AbstractStepSizeController[Progress, None]):
         error_order: Numeric,
         controller_state: Progress,
     ) -> "Adapted[Progress]":
-        """The controller's verdict on a step, in the form that diffrax asks for. `args` is the system."""
+        """The verdict on the step from `y0` at `t0` to `y1_candidate` at `t1`, and the two ends of the next step."""
         assert y_error is not None
+        # The next step begins at t, and is at most dt long. `can_go_on` is false if the steps have become too short.
         keep, t, dt, progress, can_go_on = self.controller.judged(
             args, jnp.asarray(t0), jnp.asarray(t1), y0, y1_candidate, y_error, controller_state
         )
@@ -115,4 +122,5 @@ class AsController(diffrax.AbstractStepSizeController[Progress, None]):
         return keep, t, self._end(t, dt), False, progress, result
 
     def _end(self, t: Numeric, dt: Array) -> Array:
+        """The end of a step from t that is at most dt long, and that does not pass the next saved time."""
         return end_of_step(t, dt, jnp.min(jnp.where(self.times > t, self.times, self.times[-1])))

@@ -16,10 +16,10 @@ from .equation import Equation
 class BalanceLaw(Equation[StartLike]):
     """∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s, for each species s, on a box.
 
-    A subclass gives `domain` and `species` (as fields or properties), and any of `diffusion`, `drift` and
-    `reaction`. These get `u`, a value for each species, `x`, a coordinate for each axis, and the time `t`.
-    Values are arrays that broadcast, or SymPy symbols when the equation is printed; parameters are then SymPy
-    objects too. So write them in plain arithmetic. A term that is the Python number 0 costs nothing.
+    A subclass gives `domain` and `species` (as fields or properties), and any of `diffusion`, `drift` and `reaction`.
+    These get `u`, a density for each species, `x`, a coordinate for each axis, and the time `t`. Values are arrays that
+    broadcast, or SymPy symbols when the equation is printed; parameters are then SymPy objects too. So write them in
+    plain arithmetic. A term that is the Python number 0 costs nothing.
     """
 
     if TYPE_CHECKING:
@@ -46,11 +46,11 @@ class BalanceLaw(Equation[StartLike]):
 
     @property
     def sites(self) -> tuple[int, ...] | None:
-        """The number of cells along each axis that results are averaged over, if the equation fixes it."""
+        """For a lattice's equation, the sites along each axis. Results are averaged over them. Otherwise None."""
         return None
 
     def site_densities(self, start: StartLike) -> Values | None:
-        """The start as an array (species, *sites), for an equation with `sites`; None reads it as a continuum.
+        """The start as an array (species, *sites), or None to have the start averaged over the solver's cells.
 
         An axis of length 1 means that the start is constant along it.
         """
@@ -72,7 +72,8 @@ class BalanceLaw(Equation[StartLike]):
         return ()
 
     def drifts(self, axis: int) -> bool:
-        """Whether the drift along `axis` may be other than 0. It is probed at scattered states, places and times."""
+        """Whether the drift along `axis` may be other than 0, as it may if its parameters are traced by JAX."""
+        # The drift is read at 64 random states, places and times. The times range from 10⁻⁶ to 10⁶.
         probe = np.random.default_rng(0).random
         u = list(probe((len(self.species), 64)) * (self.ceiling or 1.0) / len(self.species))
         x = [low + probe(64) * (high - low) for low, high in self.domain.extent]
@@ -82,7 +83,7 @@ class BalanceLaw(Equation[StartLike]):
     def sampled(self, x: Sequence[np.ndarray], axis: int | None) -> "BalanceLaw":
         """The same equation for use at the points x alone, so that it can work out its coefficients once.
 
-        With an `axis`, only the diffusion and the drift along that one will be asked for.
+        With an `axis`, only the diffusion and the drift along that axis will be asked for.
         """
         return self
 

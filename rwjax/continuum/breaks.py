@@ -1,6 +1,7 @@
 """Steps that end where an equation changes abruptly in time.
 
-The breaks are found as the solve goes, so they may depend on traced parameters, and derivatives see them move.
+A *break* is a time at which a term jumps or has a kink. Breaks are found as the solve goes, so they may depend on
+traced parameters, and derivatives see them move.
 
 A *switch* is a comparison or the like that the equation's terms make of the time, as `switches.py` finds them. Its
 `position` changes at a break, and its `level` is a smooth function that has a root there. `constant` stops derivatives.
@@ -52,6 +53,7 @@ class Breaks(eqx.Module, Generic[StateT]):
         return 4 * jnp.finfo(t.dtype).eps * (t + 1e-6 * self.end)
 
     def switches(self, t: Array) -> Switch:
+        """The position and the level at time t of every switch, with one switch for each `given` time."""
         return switches(lambda t: (self.system.timed_terms(t), t > jnp.asarray(self.given, t.dtype)), t)
 
     def cut(self, start: Array, stop: Array) -> tuple[Array, Array]:
@@ -71,7 +73,7 @@ class Breaks(eqx.Module, Generic[StateT]):
         return jnp.where(changed.any() & (after < stop - margin), after, stop) + shift, changed.any()
 
     def _first_change(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The first time at which switches have changed, to rounding, and which have, if any.
+        """The first time in a span by which a switch has changed, and for each switch whether it has changed.
 
         The span is sampled evenly, and narrowed to the first gap at whose end any switch differs from that at its
         start. A switch that only rounding moves may show a change once and not again. The step must then still end
@@ -107,8 +109,9 @@ class _Cut(NamedTuple, Generic[Inner]):
 class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[StateT, Inner]):
     """Another controller's steps, cut short at each break.
 
-    One that scales each step from the last would let close breaks shrink its steps to nothing. Give it the `saved`
-    times, and a step after a break is then as long as the uncut one, or reaches the next of them.
+    A controller that scales each step from the last would let close breaks shrink its steps to nothing. For such a
+    controller give the `saved` times. A step after a break is then at least as long as the step that was cut, or
+    reaches the next saved time.
     """
 
     inner: diffrax.AbstractStepSizeController[Inner, None]
@@ -129,6 +132,7 @@ class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[St
         func: Callable[..., StateT],
         error_order: Numeric | None,
     ) -> tuple[Array, _Cut[Inner]]:
+        """The time at which the first step ends, and the controller's first state."""
         t1, inner = self.inner.init(terms, t0, t1, y0, dt0, args, func, error_order)
         # A first step too short to hold a break, so that the search is traced only once.
         stop = jnp.minimum(t1, FIRST_STEP * self.breaks.end)
@@ -145,7 +149,11 @@ class Breaking(diffrax.AbstractStepSizeController[_Cut[Inner], None], Generic[St
         error_order: Numeric,
         controller_state: _Cut[Inner],
     ) -> "Adapted[_Cut[Inner]]":
-        """The inner controller's verdict on a step, with the next step cut short at the first break within it."""
+        """The inner controller's verdict on a step, with the next step cut short at the first break within it.
+
+        The arguments are diffrax's, for a step from `t0` to `t1`. The result says whether to keep that step, where the
+        next one starts and stops, whether it follows a break, the new state, and whether the solve can go on.
+        """
         inner, at_break, uncut = controller_state
         keep, _, wanted, _, inner, result = self.inner.adapt_step_size(
             constant(t0), constant(t1), y0, y1_candidate, args, y_error, error_order, inner

@@ -53,8 +53,9 @@ def _arguments(function: Function) -> dict[str, bool]:
 def _as_function(what: str, given: object, species: Sequence[str], known: Sequence[str]) -> Function:
     """A term of an equation, such as "CustomPDE.flux", as a function of some `known` names.
 
-    It is given as a function, as one formula, or as a dict of formulas by species. For cross-diffusion an entry of that
-    dict is a dict again, by the species whose gradient it multiplies.
+    `what` names the term in errors. The term is `given` as a function, as one formula, or as a dict of formulas by
+    species. For cross-diffusion an entry of that dict is a dict again, by the species whose gradient it multiplies. A
+    `FormulaFunction` evaluates parsed formulas, and returns tuples that are nested as the dicts were.
     """
     if callable(given):
         return as_user_function(given)
@@ -91,7 +92,10 @@ def _as_function(what: str, given: object, species: Sequence[str], known: Sequen
 def _check(
     functions: Sequence[tuple[str, Function]], parameters: Mapping[str, object], variables: Sequence[str]
 ) -> None:
-    """Refuse parameters that are no numbers, names used twice, and arguments that name nothing."""
+    """Refuse parameters that are no numbers, names used twice, and arguments that name nothing.
+
+    `functions` has each term's name and function, and `variables` has the names of the species, the axes and the time.
+    """
     for name, value in parameters.items():
         finite_number(f"parameters.{name}", value)
     known = [*variables, *parameters]
@@ -181,6 +185,7 @@ class CustomPDE(PDE):
         ceiling: float | None = None,
     ) -> None:
         self.domain, self.species, self.parameters = checked_domain(domain), _names(species), _values(parameters or {})
+        # Terms are kept by name and axis. One diffusivity serves every axis, but one flux serves only a line.
         terms: dict[tuple[str, int], object] = {("reaction", 0): reaction}
         for what, given, copies in (("diffusivity", diffusivity, domain.ndim), ("flux", flux, 1)):
             per_axis = given if isinstance(given, Sequence) and not isinstance(given, str) else [given] * copies
@@ -190,6 +195,7 @@ class CustomPDE(PDE):
                     "axes."
                 )
             terms |= {(what, axis): term for axis, term in enumerate(per_axis)}
+        # The names that a term may read.
         known = (*self.species, *domain.axes, "t", *self.parameters)
         self.functions = tuple(
             ((what, axis), _as_function(f"CustomPDE.{what}", term, self.species, known))

@@ -1,4 +1,8 @@
-"""Whether a PDE is well posed at the densities that it reaches, and whether its grid resolves them."""
+"""Whether a PDE is well posed at the densities that it reaches, and whether its grid resolves them.
+
+The PDE is ∂u/∂t = ∇·(D ∇u − f) + R. Its methods `diffusion`, `drift` and `reaction` give the matrix D and the vectors f
+and R over the species, from lists of densities and of coordinates. A solution `u` has the axes (species, time, *space).
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -35,7 +39,7 @@ _MISREAD = 0.1
 
 
 def refuse_ill_posed(pde: BalanceLaw, grid: Grid, times: np.ndarray, u: np.ndarray) -> None:
-    """Raise if D has a negative eigenvalue at a density reached. `u` has the axes (species, time, *space)."""
+    """Raise if D has a negative eigenvalue at a density that `u` reaches, as diffusion then runs backwards."""
     states, x, t = _reached(grid, times, np.maximum(u, 0))
     for axis in range(grid.domain.ndim):
         matrix = _table(pde.diffusion(list(states), x, t, axis), t.shape)
@@ -84,6 +88,7 @@ def front_width(pde: BalanceLaw, axis: int, top: float) -> float:
     levels = top * _LEVELS
     x = [np.full_like(levels, (low + high) / 2) for low, high in pde.domain.extent]
     widths = [np.inf]
+    # Each species is taken alone, at the middle of the domain. r is its largest growth per head.
     for s in range(len(pde.species)):
         u = [levels * (r == s) for r in range(len(pde.species))]
         growth = np.max(np.asarray(pde.reaction(u, x, 0.0)[s]) / levels)
@@ -94,7 +99,7 @@ def front_width(pde: BalanceLaw, axis: int, top: float) -> float:
 
 
 def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
-    """Sentences about a solution that went negative, or whose fronts are thinner than its cells."""
+    """Sentences about a solution that went negative, or that the cells do not resolve along the solved `axes`."""
     notes, top = [], float(np.abs(u).max())
     if u.min() < -_BELOW_ZERO * top:
         notes.append(f"A density fell to {u.min():.3g}. Check that no term removes agents where there are none.")
@@ -113,7 +118,10 @@ def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.n
 
 
 def _too_narrow(pde: BalanceLaw, grid: Grid, t: float, u: np.ndarray) -> str | None:
-    """A term whose mean over the places where the solver reads it is far from its mean over a much finer grid."""
+    """The name of a term that varies in space too finely for the solver's `grid` at time t, or None.
+
+    The term is read at fixed densities. Its mean over the solver's cells is compared with that over a much finer grid.
+    """
     varying, state = pde.varying_axes, [_ANY_SHARE * (own.max() or 1.0) * np.ones((1,) * (u.ndim - 2)) for own in u]
     each = round(_PROBES ** (1 / len(varying)))
     fine = Grid(grid.domain, tuple(n * max(each // n, 1) if k in varying else 1 for k, n in enumerate(grid.shape)))

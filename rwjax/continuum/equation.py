@@ -1,7 +1,8 @@
 """The contract between an equation and the solver.
 
-An `Equation` holds parameters. Given a start, it makes a `System`: finitely many ODEs, with the quantities
-that can be read from their state. `solve`, `integrate` and `fit` use nothing else.
+An `Equation` holds parameters. Given a start, it makes a `System`: finitely many ODEs, with the quantities that can be
+read from their state. `solve`, `integrate` and `fit` use nothing else. The *start* is the initial condition. A value is
+*traced* while JAX compiles or differentiates, and Python cannot then test it.
 """
 
 import abc
@@ -18,7 +19,8 @@ from .system import Stiffness, System, any_state
 
 __all__ = ["Equation", "Stiffness", "System", "Typeset", "any_state"]
 
-# These methods of any equation are written for plain parameters. With schedules, they are called for each stage.
+# A `Schedule` changes a parameter at given times, and a *stage* is the equation between two changes. These methods are
+# written for constant parameters. With a schedule, the function beside each name calls the method for each stage.
 _BY_STAGE: dict[str, Callable[..., object]] = {
     "discretise": stages.discretise,
     "plan": stages.plan,

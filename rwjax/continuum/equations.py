@@ -1,4 +1,4 @@
-"""Named equations."""
+"""The named equations. `u` has a density for each species, and `x` a coordinate for each axis."""
 
 from collections.abc import Sequence
 
@@ -52,6 +52,7 @@ class Diffusion(PDE):
 
 
 def _along(value: Values, axis: int) -> Term:
+    """A parameter's value along one axis, whether it is one number or has an entry for each axis."""
     return value[axis] if getattr(value, "ndim", 0) else value
 
 

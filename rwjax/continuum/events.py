@@ -1,6 +1,6 @@
 """Events of a system: its state jumps at the moment when a condition on that state becomes true.
 
-The moment is found within a step, and derivatives see it move with the parameters.
+The moment is found within a step, and derivatives see it move with the parameters. `constant` stops derivatives.
 """
 
 import abc
@@ -46,7 +46,7 @@ class Eventful(System[StateT]):
 
 
 class WithEvents(Wrapping[StateT, Inner]):
-    """A solver that goes on from an event within its step. A step with a second one has an infinite error."""
+    """A solver that goes on from an event within its step. An infinite error rejects a step with two events."""
 
     def step(
         self,
@@ -60,8 +60,9 @@ class WithEvents(Wrapping[StateT, Inner]):
     ) -> "Step[StateT, Inner]":
         """One step of the wrapped solver, with any event that becomes due within it. `args` is the system.
 
-        The step is first taken as if there were none, and its conditions are asked along the way. If one is due, its
-        moment is found, the event is fired, and the rest of the step is taken again from there.
+        The step from `t0` to `t1` is first taken as if there were no event, and the conditions are asked along the way.
+        If one is due, its moment is found, the event is fired, and the rest of the step is taken again from there.
+        Diffrax gets the new state, its error, the data for interpolation, the solver's state and the outcome.
         """
         start, stop = jnp.asarray(t0), jnp.asarray(t1)
         y0 = args.released(start + _INSIDE * (stop - start), y0)
@@ -86,7 +87,7 @@ class WithEvents(Wrapping[StateT, Inner]):
 
 
 def _between(system: System[StateT], start: Array, stop: Array, y0: StateT, y1: StateT) -> Callable[[Array], StateT]:
-    """The state at any time of a step, by Hermite's cubic."""
+    """The state as a function of time within a step: Hermite's cubic through the states and the rates at both ends."""
     length = stop - start
     slopes = system.rate(start + _INSIDE * length, y0), system.rate(stop - _INSIDE * length, y1)
 
@@ -104,7 +105,7 @@ def _between(system: System[StateT], start: Array, stop: Array, y0: StateT, y1: 
 
 
 def _moment(system: Eventful[StateT], path: Callable[[Array], StateT], before: Array, due: Array) -> Array:
-    """The time at which an event becomes due, between one `before` that and one at which it is `due`.
+    """The time at which an event becomes due, between the times `before` and `due`. `path` gives the state at a time.
 
     It is found by bisection. Newton's step towards the root of the level that has turned is then added with its value
     taken off again, which leaves the derivative of the moment with respect to the parameters.

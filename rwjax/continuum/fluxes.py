@@ -1,9 +1,10 @@
 """The flux of each species through the faces across one axis.
 
-Diffusion uses D averaged along the straight path between two cells' densities, so a D that touches zero
-cannot pin a jump. Drift uses limited linear reconstruction with a local Lax-Friedrichs flux. Both are second
-order. Last, a flux that would drain an empty cell or overfill a full one is scaled back: densities keep
-their bounds, and nothing is lost, because the two cells of a face share one flux.
+The flux of species s is f_s − Σ_r D_sr ∂u_r/∂x, with the drift f and the matrix D. A `ceiling` is the largest total
+density that the equation admits. Diffusion uses D averaged along the straight path between two cells' densities, so a D
+that touches zero cannot pin a jump. Drift uses limited linear reconstruction with a local Lax-Friedrichs flux. Both are
+second order. Last, a flux that would drain an empty cell or overfill a full one is scaled back: densities keep their
+bounds, and nothing is lost, because the two cells of a face share one flux.
 """
 
 import functools
@@ -68,9 +69,10 @@ class FluxLaw(Protocol):
 
 
 class Faces:
-    """The faces across one axis, with the densities to their left and right. Beyond a wall the density is 0.
+    """The faces across one axis, with the densities of the cells to their left and right.
 
-    The grid's axes are the last of each density.
+    `u` has an array of cell averages for each species, whose last axes are the grid's. Along `axis`, n cells have n + 1
+    faces. The density is 0 beyond an absorbing side, and the last cell is repeated beyond a reflecting side.
     """
 
     def __init__(self, pde: FluxLaw, grid: Grid, axis: int, t: Array, u: Fields) -> None:
@@ -84,7 +86,8 @@ class Faces:
     def flux(self, *, is_hopping: bool = False) -> list[Array]:
         """The flux of each species through each face.
 
-        If diffusion `is_hopping` from filled sites to empty ones, it keeps the densities' bounds by itself.
+        Drift and cross-diffusion can take a density out of its bounds, so they are scaled back. Diffusion that
+        `is_hopping` from filled sites to empty ones keeps the bounds by itself.
         """
         matrix = self._conductance()
         jumps = [right - left for left, right in zip(self.left, self.right, strict=True)]
@@ -101,7 +104,7 @@ class Faces:
         return flux
 
     def _conductance(self) -> list[list[Numeric]]:
-        """The mean of D between the two densities, over the distance between them."""
+        """The matrix of the mean of D between the two cells' densities, over the distance between the cells."""
         distance: Numeric = self.grid.spacing[self.axis]
         if "absorbing" in self.sides:
             distance = jnp.where(self._walls("absorbing"), distance / 2 + self.pde.wall_offset(self.axis), distance)
@@ -140,6 +143,7 @@ class Faces:
         If several species share a ceiling, their slopes are reduced so that their total stays below it at each face. At
         an absorbing wall the cells' own averages are used.
         """
+        # For each species, the rise from each cell's centre to its upper face.
         halves = []
         for left, right in zip(self.left, self.right, strict=True):
             halves.append(half_slope(self._cut(right - left, 0, -1), self._cut(right - left, 1, None)))

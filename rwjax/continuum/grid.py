@@ -1,4 +1,7 @@
-"""The cells that a PDE is solved on, and starts averaged over them."""
+"""The cells that a PDE is solved on, and starts averaged over them.
+
+A start is a sum of *parts*, such as blocks and discs. A part has a `count` of agents, or else a density `level`.
+"""
 
 import itertools
 import math
@@ -96,10 +99,11 @@ def _overlap(edges: np.ndarray, low: float | np.ndarray, high: float | np.ndarra
 def _disc(disc: Disc, grid: Grid) -> Values:
     """The share of each cell that a disc or a ball covers, in a form that is differentiable in the radius.
 
-    It is the mean of exact chords along x, at sample points across it. The points lie in the part of each cell that the
-    disc can reach, so that none misses a small one.
+    A chord along x covers an exact share of each cell. That share is averaged over sample points on the other axes. The
+    points lie in the part of each cell that the disc can reach, so that none misses a small one.
     """
     xp, ndim = numpy_for(disc.radius), len(grid.shape)
+    # Along each axis but x: the cells' edges, measured from the centre and cut off at the radius.
     spans = [xp.clip(grid.edges(k) - disc.centre[k], -disc.radius, disc.radius) for k in range(1, ndim)]
     widths = [grid.along(k, xp.diff(span)) for k, span in enumerate(spans, 1)]
     middles = [grid.along(k, (span[1:] + span[:-1]) / 2) for k, span in enumerate(spans, 1)]
@@ -107,12 +111,13 @@ def _disc(disc: Disc, grid: Grid) -> Values:
     edges = grid.along(0, grid.edges(0)) - disc.centre[0]
     total = xp.zeros((1,) * ndim)
     for shift in itertools.product(offsets, repeat=ndim - 1):
+        # The squared distance of the chord from the centre, and then half of its length.
         across = sum((middle + s * width) ** 2 for middle, s, width in zip(middles, shift, widths, strict=True))
         inside = disc.radius**2 > across
         half = xp.where(inside, xp.sqrt(xp.where(inside, disc.radius**2 - across, 1.0)), 0.0)
         total = total + xp.diff(xp.clip(edges, -half, half), axis=0) / np.diff(edges, axis=0)
     share = total * math.prod(width / (n * h) for width, h in zip(widths, grid.spacing[1:], strict=True))
-    # The cells on the rim make up the exact volume, unless a traced radius has outgrown the domain.
+    # The partly covered cells on the rim make up the exact volume, unless the radius reaches beyond the nearest side.
     exact = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1) * disc.radius**ndim / math.prod(grid.spacing)
     room = min(min(c - low, high - c) for c, (low, high) in zip(disc.centre, grid.domain.extent, strict=True))
     rim = share * (1 - share)
@@ -122,7 +127,11 @@ def _disc(disc: Disc, grid: Grid) -> Values:
 
 @jax.ensure_compile_time_eval()
 def _sampled(density: Density, function: DensityFunction, grid: Grid) -> Values:
-    """Averages of a function by two-point Gauss quadrature along each axis, unless a closer look shows it to err."""
+    """The average over each cell of a start that is a `function` of position. `density.at` evaluates it with checks.
+
+    The `plain` rule is two-point Gauss quadrature along each axis. Unless JAX is tracing, the slower adaptive rule of
+    `averages` is tried too, and its `close` result is used if the plain rule misplaces or loses too much mass.
+    """
     ndim = len(grid.shape)
     total: Numeric = 0.0
     for shift in itertools.product((-(12**-0.5), 12**-0.5), repeat=ndim):
@@ -156,7 +165,7 @@ def rebinned(values: Values, grid: Grid) -> Values:
 
 
 def _deposited(points: Values, grid: Grid) -> np.ndarray:
-    """Each agent shared among the nearest cells, which keeps its mass and its position."""
+    """The density of agents at some rows of coordinates. Linear weights share each among the nearest cells."""
     if is_traced(points):
         raise InputError("An equation cannot start from traced Positions. Use a Density.")
     counts = np.zeros(grid.shape)

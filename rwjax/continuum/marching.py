@@ -37,9 +37,13 @@ def march(
 ) -> tuple[Array, StateT, Array, Array]:
     """Solve from the state `y0` at time 0, with steps that end on each of the `times`.
 
+    The `controller` keeps or rejects each step by its error, sizes the next, and gives up if the steps become too
+    short. Its `progress` counts the steps that were tried.
+
     Returns:
-        The fields of a `Path`: the times reached, their states, whether the solve finished, and its steps. If it
-        fails, the time of stopping takes the place of the next saved time, and the rest are infinite.
+        The times reached, their states, whether the solve finished, and the number of its steps. The first two have
+        one row more than `times`. If the solve fails, the time of stopping takes the place of the next saved time,
+        and the later times are infinite.
     """
 
     def to_goal(before: _Stop[StateT], goal: Array) -> tuple[_Stop[StateT], tuple[Array, StateT]]:

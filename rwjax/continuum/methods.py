@@ -56,10 +56,11 @@ def may_be_too_slow(steps: Values) -> Flags:
 
 
 def automatic(system: System[StateT], stiff: Flags, attempt: Callable[[str, Flags], Flags]) -> None:
-    """Solve explicitly all that is not known to be `stiff`, and by the stiff method that and whatever was too slow.
+    """Run some solves, each by the method that suits it. `stiff` says which are known to be stiff.
 
-    `attempt(method, wanted)` runs the wanted solves, keeps their outcomes, and returns which of them were too slow.
-    Unless the flags are traced, a method that nothing needs is not compiled.
+    The others are tried by the explicit method. A method for stiff equations then runs the stiff solves, and any that
+    were too slow. `attempt(method, wanted)` runs the wanted solves, keeps their outcomes, and returns which of them
+    were too slow. Unless the flags are traced, a method that nothing needs is not compiled.
     """
 
     def if_needed(method: str, wanted: Flags) -> Flags:

@@ -21,9 +21,10 @@ Amounts: TypeAlias = Numeric | Uniform | Mapping[str, Numeric | Uniform]
 
 
 class ODE(Equation[Amounts], Typeset):
-    """du_s/dt = R_s(u, t), with `reaction` in plain arithmetic as for a PDE.
+    """du_s/dt = R_s(u, t), for the amount u_s of each species s in a population without space.
 
-    The start is a number, or a number for each species by name. The result is `population`.
+    A subclass names its `species`. Its `reaction` gets arrays in a solve and SymPy symbols for printing, so write it in
+    plain arithmetic. The start is a number, or a number for each species by name. The result is `population`.
     """
 
     if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class ODE(Equation[Amounts], Typeset):
         """The growth R_s of each species."""
 
     def discretise(self, start: Amounts, times: np.ndarray) -> System:
+        # The "10" is the example of a start that an error shows.
         named: Mapping[str, Numeric | Uniform] = named_starts(start, self.species, "10")
         return WellMixed(self, tuple(amount_of(named.get(name, 0.0)) for name in self.species))
 
@@ -85,7 +87,7 @@ def amount_of(start: object) -> Values:
 
 
 class WellMixed(System[Values]):
-    """The state is a vector over species."""
+    """An `ODE` with its start, as the solver takes it. The state is a vector with the amount of each species."""
 
     ode: ODE
     start: tuple[Values, ...]

@@ -41,7 +41,11 @@ class PDE(BalanceLaw, Typeset):
         refine: int | None = None,
         axes: Sequence[str] | None = None,
     ) -> System:
-        """Finite volumes, `refine` to a side of each of the result's `cells`, solved along `axes` only."""
+        """The PDE as ODEs for its averages over the cells of a grid. An option that is None gets its default.
+
+        `cells` is the result's number of cells along each axis, and the solver cuts each cell into `refine` parts along
+        each of the named `axes`. Along any other axis the density is constant.
+        """
         return self.extended(planning.discretise(self.plain(), start, cells, refine, axes))
 
     def plain(self) -> "PDE":
@@ -49,7 +53,7 @@ class PDE(BalanceLaw, Typeset):
         return self
 
     def extended(self, volumes: FiniteVolumes) -> System:
-        """The system to solve, given the finite volumes of the `plain` equation."""
+        """The ODEs to solve, given the finite volumes of the `plain` equation. A subclass may add terms or results."""
         return volumes
 
     def plan(self, start: StartLike, times: np.ndarray, variants: Sequence[Self], options: Keywords) -> Keywords:
@@ -62,10 +66,10 @@ class PDE(BalanceLaw, Typeset):
             symbols: Whether each parameter is a symbol of its name, in place of an exact fraction.
 
         Returns:
-            The `Terms`. One that calls `jax.numpy` cannot take symbols, and is an undefined function such as R(u).
+            The `Terms`. A term that calls `jax.numpy` cannot take symbols, and is an undefined function such as R(u).
 
         Raises:
-            InputError: If they change with a schedule. Take those of [`at_time`][rwjax.at_time].
+            InputError: If the terms change with a schedule. Take the terms of [`at_time`][rwjax.at_time].
 
         Examples:
             >>> porous = rw.equations.PorousFisher(rw.Domain(x=(0, 100)), diffusivity=0.25, growth_rate=0.1)

@@ -1,7 +1,8 @@
 """The choice of a PDE's grid: which axes to solve along, and how finely.
 
 Results are averages over an *output* grid of some `cells`. The solver cuts each into `refine` parts along each axis on
-which the solution can vary, and keeps one cell along any other.
+which the solution can vary, and keeps one cell along any other. The options `cells`, `refine` and `axes` are those of
+`solve`. A lattice's equation has `sites`, which are its output cells. A `ceiling` is the largest total density.
 """
 
 import math
@@ -33,7 +34,7 @@ _WORKING_COPIES = 24
 
 
 def discretise(pde: BalanceLaw, start: StartLike, cells: object, refine: object, axes: object) -> FiniteVolumes:
-    """The finite volumes of `pde`, with defaults for the options that are None."""
+    """The PDE as ODEs for its averages over the solver's cells, with defaults for the options that are None."""
     output = output_grid(pde, cells)
     coarse = _start(pde, start, output)
     solved = _solved_axes([pde], coarse) if axes is None else _named_axes(pde, axes, coarse)
@@ -42,6 +43,7 @@ def discretise(pde: BalanceLaw, start: StartLike, cells: object, refine: object,
     refine = whole_number("refine", refine, 1)
     grid = Grid(pde.domain, tuple(n * refine if k in solved else 1 for k, n in enumerate(output.shape)))
     _require_room(pde, grid)
+    # The PDE may work out its coefficients in advance: on the faces across each solved axis, and at the centres.
     sampled = tuple(pde.sampled(grid.points(faces=k), k) for k in (*solved, None))
     sampled = () if all(own is pde for own in sampled) else sampled
     return FiniteVolumes(pde, _refined(pde, start, coarse, grid), grid, output, solved, sampled=sampled)
@@ -62,6 +64,7 @@ def plan(pde: BalanceLaw, start: StartLike, variants: Sequence[BalanceLaw], opti
             stacklevel=3,
         )
     if refine is None and cells is None and solved:
+        # A front is √(D/r) wide, for the growth per head r at densities up to `top`.
         top = pde.ceiling or float(coarse.max()) or 1.0
         thinnest = [min(front_width(variant, k, top) for variant in variants) for k in solved]
         wanted = max(CELLS_PER_FRONT * output.spacing[k] / width for k, width in zip(solved, thinnest, strict=True))
@@ -75,7 +78,7 @@ def _has_function(pde: BalanceLaw, start: StartLike) -> bool:
 
 
 def output_grid(pde: BalanceLaw, cells: object) -> Grid:
-    """The cells that results are averaged over."""
+    """The grid that results are averaged over: the lattice's sites, the user's `cells`, or else a default."""
     domain = pde.domain
     if pde.sites is not None:
         if cells is not None:
@@ -108,7 +111,7 @@ def _usual_refinement(output: Grid, solved: Sequence[int]) -> int:
 
 
 def _start(pde: BalanceLaw, start: StartLike, grid: Grid) -> Values:
-    """The start as (species, *cells), with length 1 along each axis on which it is known to be constant."""
+    """The start's mean density in each cell, as (species, *cells), with length 1 along any constant axis."""
     u = pde.site_densities(start)
     if u is None:
         zero = np.zeros((1,) * pde.domain.ndim)

@@ -100,7 +100,9 @@ def _is_zero(expr: sympy.Expr) -> bool:
 def factored(expr: sympy.Expr, variables: Sequence[sympy.Expr]) -> sympy.Expr:
     """`expr` as a product in which each factor starts from 1 where it can, as in r u (1 − u/K), with decimals.
 
-    One with functions such as exp, or with high powers, stays as it was written.
+    The factors that have none of the `variables`, such as parameters, are gathered into one scale. Its numerator is
+    written first and its denominator last. An expression with functions such as exp, or with high powers, stays as it
+    was written.
     """
     if _degree(expr) > _HIGHEST_DEGREE:
         return _decimal(expr)
@@ -127,7 +129,11 @@ def _decimal(expr: sympy.Expr) -> sympy.Expr:
 
 
 class _Writer:
-    """Writes a PDE with a letter for each term, and collects what the letters stand for."""
+    """Writes a PDE with a letter for each term, and collects what the letters stand for.
+
+    The PDE is ∂u_s/∂t = ∇·(Σ_r D_sr ∇u_r − f_s) + R_s. `terms` has the SymPy expressions `diffusivity[axis][s][r]`,
+    `flux[axis][s]` and `reaction[s]`, and the symbols `u`, `x` and `t`.
+    """
 
     def __init__(self, terms: Terms, latex: bool) -> None:
         self.terms, self.marks = terms, _Notation(latex)

@@ -37,9 +37,11 @@ Function = Callable[..., ArrayLike]
 
 
 def averages(function: Function, domain: Domain, shape: Sequence[int], varying: Sequence[int]) -> np.ndarray | None:
-    """The averages, with length 1 along each axis on which the function is constant, as it is not on `varying`.
+    """The average of a function of the coordinates over each cell of an even grid of this `shape`.
 
-    None if the function does not take each point by itself, as one that divides by its own sum.
+    The caller knows that the function varies along the axes `varying`, and the other axes are tested. The result has
+    length 1 along an axis where the function is constant. It is None if the function is constant everywhere, or if its
+    value at a point depends on the other points that it is given, as when it divides by its own sum.
     """
     with np.errstate(all="ignore"):
         if not _is_pointwise(function, domain):
@@ -95,13 +97,17 @@ def _varies(function: Function, domain: Domain, axis: int) -> bool:
 
 
 class _Boxes:
-    """Boxes along `axes`, each given by the index of its corner among `counts` equal ones, which double."""
+    """Adaptive quadrature along `axes`. A box is known by its indices, its `corners`, in a grid of `counts` boxes."""
 
     def __init__(self, function: Function, domain: Domain, axes: Sequence[int]) -> None:
         self.function, self.domain, self.axes = function, domain, list(axes)
 
     def masses(self, cells: Sequence[int]) -> tuple[np.ndarray, float]:
-        """The integral over each cell of a domain of volume 1, and the error that may be left in their sum."""
+        """The integral over each cell of a domain of volume 1, and the error that may be left in their sum.
+
+        `cells` has the number of cells along each of the `axes`, and the integrals are a flat array over the cells. In
+        each round, `top` is the largest value that was read in a box, and `gap` is the difference of the two rules.
+        """
         # Along each axis: the boxes in each cell, and their number in all.
         each = np.array([math.ceil(_FIRST_BOXES[len(cells)] / n) for n in cells])
         counts, halves = each * cells, np.array(list(itertools.product((0, 1), repeat=len(cells))))

@@ -44,7 +44,8 @@ def names_of(terms: Sequence[str]) -> list[str]:
 class Smooth(eqx.Module):
     """What the two equations share. `top` is the density at which the splines end.
 
-    `learned` has the "terms", and the "mean" and the "covariance" of their parameters.
+    `learned.tree` is a dict. It has the names of the learned "terms", and the "mean" and the "covariance" of their
+    splines' coefficients, `SIZE` for each term in turn.
     """
 
     coefficients: dict[str, Values] = eqx.field(metadata={"inline": True})
@@ -84,6 +85,7 @@ class Smooth(eqx.Module):
         at, result = self._densities(u), xr.Dataset(attrs={"level": level})
         with jax.enable_x64(True):
             splines = np.stack(basis(at, self.top), axis=1)
+        # A spline is linear in its coefficients, which are taken to be normal. So its value at a density is normal too.
         for k, term in enumerate(learned["terms"]):
             own = slice(k * SIZE, (k + 1) * SIZE)
             middle = splines @ learned["mean"][own]

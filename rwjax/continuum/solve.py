@@ -1,4 +1,9 @@
-"""`solve`, which checks and labels a solution, and `integrate`, the pure function beneath it."""
+"""`solve`, which checks and labels a solution, and `integrate`, the pure function beneath it.
+
+An equation's `plan` completes the options of its grid, and its `discretise` gives a `System` of ODEs. `advance`
+integrates those to a `Path`: the times reached, their states, and whether the solve finished. `observe` turns states
+into named results, whose dimensions and coordinates are the system's `layouts`.
+"""
 
 import dataclasses
 import inspect
@@ -119,16 +124,17 @@ def solved(
     options: Keywords,
     between: ArrayLike = (),
 ) -> "xr.Dataset":
-    """The result of `solve` without the equation's text, which is slow to write. Its warnings are only kept.
+    """The result of `solve` without the equation's text, which is slow to write. Warnings go only into its `attrs`.
 
-    It also has the times `between` the others, unless they would take much memory. They change neither the grid nor
-    what is checked.
+    The result also has the extra times `between`, unless they would take much memory. Those times change neither the
+    grid nor what is checked. Each point of the sweep is a *variant* of the equation, and all are solved on one grid.
     """
     stepping, own = split_options(equation, options)
     times = saved_times(times)
     if is_traced((equation, start)):
         raise InputError("solve returns a Dataset, so it cannot run under jit, vmap or grad. Use integrate there.")
     with jax.enable_x64(True):
+        # A long sweep whose result would not fit in memory is refused before all its variants are made.
         if (points := sweeps.count_points(sweep)) > sweeps.QUICKLY_PLANNED:
             (first,) = sweeps.variants(equation, sweeps.first_point(sweep))
             _require_room(first.discretise(start, times, **own), len(times), points)
@@ -259,7 +265,11 @@ def compile_solver(system: System[StateT], times: np.ndarray, stepping: Stepping
 
 
 def _solved(system: System[StateT], times: np.ndarray, stepping: Stepping) -> tuple[str, Path[StateT]]:
-    """The last method tried, and its path. With "auto", a short explicit trial shows whether the system is stiff."""
+    """The last method tried, and its path. With "auto", a short explicit trial shows whether the system is stiff.
+
+    If the trial gives up only for its many steps, `automatic` solves again through `attempt`. It uses a method for
+    stiff equations if the state reached is stiff. Otherwise it first tries the explicit method with all its steps.
+    """
 
     def run(method: str, step_budget: float = math.inf) -> tuple[str, Path[StateT]]:
         return method, jax.device_get(advance(system, times, stepping.using(method), step_budget))
@@ -338,6 +348,7 @@ def _dataset(
     times: np.ndarray,
     swept: dict[str, np.ndarray],
 ) -> "xr.Dataset":
+    """The results of each point of a sweep as one Dataset. `swept` has the coordinate of each swept dimension."""
     import xarray as xr
 
     coords, variables = {**swept, "time": times}, {}

@@ -1,7 +1,8 @@
 """An equation with schedules: the system of each stage takes up the state that the last one left.
 
-The functions at the end stand in for the methods of the same names, in an equation that has a schedule. Each is given
-the plain `method`, and calls it for each stage.
+A *schedule* changes a parameter at given times. A *stage* is the `plain` equation, with constant parameters, that holds
+from the time at which it `begins`. The functions at the end stand in for the methods of the same names, in an equation
+that has a schedule. Each is given the plain `method`, and calls it for each stage.
 """
 
 import itertools
@@ -28,7 +29,7 @@ Result = TypeVar("Result")
 
 
 class Staged(System[StateT]):
-    """The rate is that of the stage in force. States are begun and read by the first."""
+    """One system for each stage, with the times of the `changes`. The first stage gives the start and the results."""
 
     stages: Alternatives[System[StateT]]
     changes: Array | np.ndarray

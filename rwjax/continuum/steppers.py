@@ -1,7 +1,9 @@
 """Two explicit methods for densities, and the controller that sizes their steps.
 
-Neither forms a Jacobian, and each traces the vector field in one loop, so they compile quickly. `marching.py` runs
-them in a plain loop, and `adapters.py` gives them to diffrax.
+Neither forms a Jacobian, and each traces the vector field in one loop, so they compile quickly. `marching.py` runs them
+in a plain loop, and `adapters.py` gives them to diffrax. A `System` gives dy/dt as `rate(t, y)`, for a state y that is
+a pytree of arrays. Its `Stiffness` bounds the rates of `decay` and of `transport`, whose sum bounds the Jacobian's
+eigenvalues.
 """
 
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -110,7 +112,11 @@ class Explicit(Stepper):
         return jnp.inf if rates is None else _EXPLICIT_LIMIT / jnp.asarray(rates.decay + rates.transport, float)
 
     def advance(self, system: System[StateT], t: Array, dt: Array, y0: StateT) -> tuple[StateT, StateT]:
-        """Two runs of five Euler steps, each of the length dt / 6. The second begins 2/5 of the way along the first."""
+        """Two runs of five Euler steps, each of the length dt / 6. The second begins 2/5 of the way along the first.
+
+        The method adds 0.36 of the change from `y0` to the end of the first run, and 0.6 of that to the end of the
+        second. It returns the next state and, as its error, the difference from the embedded method.
+        """
         # For each stage: its time as a share of the step, and its weight in the method less that in the embedded one.
         nodes = np.array([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]]) / 6
         weights = 1 / 10 - np.array([[0, 4, 0, 0, 5], [6, 0, 0, 0, 3]]) / 18
@@ -178,6 +184,7 @@ class Stabilised(Stepper):
             new = _map(lambda a, b, f, g: mu * a + nu * b + dt * (slope * f + first_slope * g), *changes, rate, f0)
             return _Changes(new, changes.latest)
 
+        # The first stage is an Euler step. The loop then takes the stages from 2 on; see `_chebyshev_table`.
         changes = _Changes(_map(lambda f: dt * table[1, 2] * f, f0), _map(jnp.zeros_like, y0))
         if self.reverse:
 
@@ -197,7 +204,8 @@ def _chebyshev_table(most: int) -> np.ndarray:
     """The coefficients of the Runge-Kutta-Chebyshev method: five for each number of stages s and each stage j.
 
     The change from the start of the step after stage j is dⱼ = μ dⱼ₋₁ + ν dⱼ₋₂ + dt (μ̃ f + γ̃ f₀). Here f is the rate
-    after stage j − 1, at the time t + c dt, and f₀ that at the start. `w0`, `w1` and `b` are named as in the paper.
+    after stage j − 1, at the time t + c dt, and f₀ that at the start. `w0`, `w1` and `b` are named as in the paper. The
+    table has the axes (s, j, coefficient), for s and j up to `most`.
     """
     s = np.maximum(np.arange(most + 1), 2)
     w0 = 1 + _DAMPING / s**2
@@ -262,7 +270,8 @@ class Controller(eqx.Module):
     ) -> Verdict:
         """The verdict on a step from the state `y0` at `t0` to `y1` at `t1`.
 
-        The step is kept if the root mean square of its errors, each over its tolerance, is at most 1.
+        The step is kept if the root mean square of its errors, each over its tolerance, is at most 1. The next step is
+        scaled so that its error should be just within that limit, and is no longer than is stable.
         """
         system, t0, t1, y0, y1, error, (wanted, count) = constant((system, t0, t1, y0, y1, error, progress))
         scaled = _map(lambda e, a, b: e / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b))), error, y0, y1)

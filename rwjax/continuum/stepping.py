@@ -1,4 +1,8 @@
-"""Integrating a `System` in time."""
+"""Integrating a `System` in time.
+
+A `System` gives dy/dt as `rate(t, y)`. It is `timed` if a term may jump in time, and the time of a jump is a *break*.
+An *event* is a jump of the state when a condition becomes true. A `Controller` sizes the steps of an explicit method.
+"""
 
 import dataclasses
 import math
@@ -94,7 +98,10 @@ def initial(system: System[StateT]) -> StateT:
 
 
 def advance(system: System[StateT], times: Values, stepping: Stepping, step_budget: float = math.inf) -> Path[StateT]:
-    """Solve from time 0. A failure is reported, not raised."""
+    """Solve from time 0 to the saved `times`. A failure is reported, not raised.
+
+    An explicit method that was chosen by name gives up early if it foresees more than `step_budget` further steps.
+    """
     if stepping.method == "auto":
         return _advance_by_either(system, times, stepping)
     return _advance(system, times, stepping, np.asarray(step_budget))
@@ -140,7 +147,8 @@ def _by_diffrax(
 ) -> Path[StateT]:
     """Solve by diffrax: with the controller of an `explicit` method, or else by Kvaerno's implicit one.
 
-    The solver and the controller are wrapped to stop at the system's breaks in time, and at its events, if it has any.
+    `y0` is the state at time 0. If there are breaks, `Breaking` ends a step at each, and `Inside` keeps the solver from
+    reading a term on the far side. `WithEvents` fires any event within a step.
     """
     import diffrax
 

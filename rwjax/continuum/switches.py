@@ -1,8 +1,9 @@
 """The moments at which a function of time changes its behaviour, read from its traced arithmetic.
 
-A dose is written `(t > 300) & (t < 302)`, `abs(t - 301) < 1`, `t % 24 < 2` or `exp(-(t - 301) ** 2)`. However short
-it is, some value on the way to it changes sign, or passes a whole number, and stays so for long. Each such value is a
-switch, and a solver that stops wherever a switch changes cannot step over the dose.
+A dose is written `(t > 300) & (t < 302)`, `abs(t - 301) < 1`, `t % 24 < 2` or `exp(-(t - 301) ** 2)`. However short it
+is, some value on the way to it changes sign, or passes a whole number, and stays so for long. Each such value is a
+switch, and a solver that stops wherever a switch changes cannot step over the dose. The function is traced to a
+*jaxpr*, which is JAX's list of its primitive operations, and each `equation` of that list is run in turn.
 """
 
 import math
@@ -98,7 +99,10 @@ def _rounding_after(name: str, arguments: Sequence[_Value], result: Array) -> Ar
 def _switches_of(
     name: str, inputs: Sequence[Array], results: Sequence[Array], rounding: Array | None
 ) -> Iterator[Switch]:
-    """The switches of one JAX primitive with some name, whose inputs depend on the time."""
+    """The switches of one JAX primitive with some name, whose inputs depend on the time.
+
+    `inputs` and `results` are the primitive's arrays. A sum counts as positive only above its `rounding`.
+    """
     if name in ("lt", "ge", "eq", "ne", "min", "max"):
         yield Switch(inputs[0] < inputs[1], inputs[0] - inputs[1])
     elif name in ("gt", "le"):

@@ -64,7 +64,10 @@ def densities(species: Sequence[str]) -> tuple[sympy.Symbol, ...]:
 def evaluated(
     term: Callable[[], object], name: str, shape: tuple[int, ...], arguments: Sequence[sympy.Symbol]
 ) -> np.ndarray:
-    """The array of the expressions that `term` returns, or of undefined functions if it fails on symbols."""
+    """The expressions that `term` returns, as an array of this `shape`, with their floats turned into fractions.
+
+    If `term` fails on symbols, each entry is an undefined function of the `arguments` with this `name`, as in R(u).
+    """
     result = np.empty(shape, object)
     try:
         values = np.array(term(), object)
@@ -100,6 +103,7 @@ def symbolic_copy(equation: Tree, symbols: bool) -> tuple[Tree, dict[str, sympy.
         if eqx.is_inexact_array(leaf) and leaf.ndim <= 1 and leaf.size <= _MOST_ENTRIES
     ]
     numbered = list(leaves)
+    # Entry j of leaf k becomes the number `_MOST_ENTRIES` × k + j.
     for k in small:
         numbered[k] = float(_MOST_ENTRIES * k) + np.arange(leaves[k].size).reshape(leaves[k].shape)
     stand_ins = {}

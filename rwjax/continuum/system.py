@@ -17,9 +17,9 @@ from ..core.types import Numeric, StateT, Values
 class Stiffness(NamedTuple):
     """Bounds on a system's fastest rates, in units of 1/time. Their sum bounds the Jacobian's eigenvalues.
 
-    `decay` covers diffusion and reactions: 4D/h² on each axis, or twice the fastest rate of leaving a state.
-    `transport` covers waves and drift: 4|v|/h on each axis. If an Euler step of 2 / (decay + transport) keeps
-    the state within its bounds, the explicit method does too. NaN stops the solve, for `check` to explain.
+    `decay` covers diffusion and reactions: 4D/h² on each axis of cells of width h, or twice the fastest rate of leaving
+    a state. `transport` covers waves and drift: 4|v|/h on each axis. If an Euler step of 2 / (decay + transport) keeps
+    the state within its bounds, the explicit method does too. NaN stops the solve, for `System.check` to explain.
     """
 
     decay: Numeric
@@ -29,7 +29,7 @@ class Stiffness(NamedTuple):
 class LocalTerms(NamedTuple):
     """∂v/∂t = reaction v − drift ∂v/∂x + diffusion ∂²v/∂x², for a small disturbance v of a uniform state.
 
-    Each is a square matrix over the entries of that state.
+    Each field is a square matrix, with a row and a column for each unknown of one cell, such as each species.
     """
 
     reaction: Values
@@ -38,14 +38,15 @@ class LocalTerms(NamedTuple):
 
 
 def any_state(species: int) -> np.ndarray:
-    """Densities at which no terms are likely to cancel."""
+    """An arbitrary density for each species, at which no terms of an equation are likely to cancel."""
     return np.sqrt(np.arange(2, species + 2) / 7.3) / species
 
 
 class System(eqx.Module, Generic[StateT]):
     """The ODEs dy/dt = rate(t, y). Array fields are traced, so changing their values never recompiles.
 
-    A state is any pytree of real arrays. All methods but `layouts` and `check` run under `jit`.
+    A state is any pytree of real arrays: an array, or nested tuples and dicts of them. All methods but `layouts` and
+    `check` run under `jit`, where arrays are *traced*: they have shapes, but no values that Python can test.
     """
 
     @abc.abstractmethod
@@ -73,12 +74,12 @@ class System(eqx.Module, Generic[StateT]):
         return None
 
     def sizes(self, y: StateT) -> list[jax.Array]:
-        """The largest value in each part of a state that may have units of its own, as a species may."""
+        """The largest magnitude in each part of the state with units of its own. These set the default `atol`."""
         return [jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y)]).max()]
 
     @property
     def timed(self) -> bool:
-        """Whether a term may change abruptly in time, so that the solver must look for breaks. Never traced."""
+        """Whether a term may jump in time, so that the solver must find the jumps and stop at them. Never traced."""
         return False
 
     @property
@@ -87,22 +88,22 @@ class System(eqx.Module, Generic[StateT]):
         return False
 
     def timed_terms(self, t: jax.Array) -> object:
-        """If `timed`, the terms at time t, for any fixed state and a few places. Only how they use t matters."""
+        """If `timed`, the terms at time t for any fixed state and a few places. Their use of t shows the jumps."""
         return ()
 
     def local_terms(self, y: StateT, axis: int) -> LocalTerms | None:
         """The exact linearisation about a state of one cell, for waves along an axis, if the equation is a local PDE.
 
-        With None, `dispersion` reads it from the response of `rate` to a disturbance of one cell.
+        With None, `rwjax.dispersion` reads the linearisation from the response of `rate` to a disturbance of one cell.
         """
         return None
 
     def for_stepping(self) -> Self:
-        """The same ODEs without what only their results depend on, so that a change of that compiles no solver."""
+        """The same ODEs without the fields that only the results need, so that changing those compiles no solver."""
         return self
 
     def staged(self) -> "System":
-        """The form that can be a stage of a schedule: its state means the same whatever the parameters are."""
+        """The same ODEs with a state that means the same at all parameters, as a schedule of parameters needs."""
         return self
 
     def check(self, times: np.ndarray, states: StateT) -> list[str]:

@@ -1,4 +1,9 @@
-"""A PDE as conservative finite volumes."""
+"""A PDE as conservative finite volumes.
+
+The PDE is ∂u/∂t = ∇·(D ∇u − f) + R. Its methods `diffusion`, `drift` and `reaction` give the matrix D and the vectors f
+and R over the species. Results are averaged over the cells of the `output` grid, which may be coarser than the
+solver's.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -57,10 +62,12 @@ class FiniteVolumes(System[Densities]):
         """Bounds on the fastest rates in a state, which limit the length of a stable step.
 
         Decay is that of the reactions and of diffusion, whose shortest wave has the rate 4D / h² along each axis.
-        Transport is in proportion to the drift's speed over the cells' width h.
+        Transport is in proportion to the drift's speed over the cells' width h. `jacobian_norm` is the largest absolute
+        row sum of a term's Jacobian at each point, which bounds its eigenvalues.
         """
         pde, (u, x) = self._local()[-1], self._probes(y)
         decay, transport = 2 * jacobian_norm(lambda u: pde.reaction(u, x, t), u), jnp.zeros_like(u[0])
+        # The lowest trace of D and the largest norm of D, over the axes, show whether diffusion runs backwards.
         lowest, size = jnp.zeros_like(u[0]), jnp.zeros_like(u[0])
 
         def drift(axis: int, u: Sequence[Array]) -> Sequence[Term]:
@@ -95,7 +102,10 @@ class FiniteVolumes(System[Densities]):
         return pde.reaction(u, x, t), [(pde.diffusion(u, x, t, k), pde.drift(u, x, t, k)) for k in self.axes]
 
     def local_terms(self, y: Densities, axis: int) -> LocalTerms | None:
-        """The equation linearised about a uniform state: the Jacobians of its reaction and its drift, and its D."""
+        """The equation linearised about a uniform state: the Jacobians of its reaction and its drift, and its D.
+
+        `y` has one cell for each species. Each result is a matrix over the species, for waves along `axis`.
+        """
         if type(self).rate is not FiniteVolumes.rate:
             return None  # The subclass has terms that `pde` does not state.
         uniform, x, t = jnp.stack([u.reshape(()) for u in y]), self._centres(), jnp.zeros(())
