@@ -1,4 +1,9 @@
-"""What a `LatticeModel` refuses, beyond the range of each single number."""
+"""What a `LatticeModel` refuses, beyond the range of each single number.
+
+A `RuleTable` has an *entry* for each thing that an agent can do. Its `pattern` says which sites it reads, its `weights`
+are its probabilities in one step by direction, and its `response` is any factor for the number of neighbours. A step of
+the discrete clock has *phases*, such as "move" and "birth", whose entries are alternatives for an agent.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -64,6 +69,7 @@ def check_space(parts: Sequence[Part], signal: object, species: Sequence[str], l
     """Refuse a Field or a signal that does not suit the lattice, and chemotaxis without a signal."""
     for part in parts:
         check_fields(part.given, lattice, part.label)
+    # A Field is a number that varies in space, and so a fixed signal. A Signal diffuses.
     if not isinstance(signal, Field | Signal | None):
         raise InputError(f"signal takes a Field, or a Signal if it diffuses, not {signal!r}.")
     if signal is None and any(getattr(part.given, "chemotaxis", None) is not None for part in parts):
@@ -111,9 +117,11 @@ def check_totals(table: RuleTable, arguments: Mapping[str, object], rules: Seque
         total = largest_total(table, entries)
         if total <= 1 + ROUND_OFF:
             continue
+        # The phase None is that of the sources.
         name = "source" if phase is None else phase
         culprits = [f"{name}.p"] if phase in (*PHASES, None) and arguments[name] is not None else []
         culprits += [f"the p of {rule.text!r}" for rule in rules if rule.phase == phase]
+        # A negative adhesion raises the probability of a move that has an agent behind it.
         if any(entry.pattern.behind for entry in entries):
             culprits.append("the repulsion")
         if any(entry.response for entry in entries):

@@ -7,6 +7,10 @@ that way, and a second draw picks among the *options* that match them. Each dire
 
 A rule that reads the site behind can need more than its direction's width in some configurations (repulsion, when the
 agent behind blocks the opposite move). It then borrows what the opposite direction leaves unused.
+
+A rule is an *entry*: its `weights` are its probabilities in one step, by direction, and its `pattern` says that an
+`agent` with some states `ahead` and `behind` `becomes` another state. A site's state is EMPTY, 1 + the index of a
+species, or beyond a side the storage's `wall` (reflecting) or `sink` (absorbing). Direction k ^ 1 is opposite to k.
 """
 
 from collections.abc import Sequence
@@ -117,7 +121,10 @@ class Choices:
         return (any_outcome % 2**THERE_SHIFT) >> FATE_SHIFT
 
     def matches(self, agent: int, ahead: int | None, behind: int, backwards: bool = False) -> list[Option]:
-        """The rules that match these states. With None `ahead`, they are those of the agent's own site."""
+        """The rules that match these states. With None `ahead`, they are those of the agent's own site.
+
+        An outcome packs the two new states and the flags into one word. A move into a sink is an exit.
+        """
         storage, options = self.storage, []
         seen_behind = behind if behind <= storage.species else EMPTY  # What lies beyond a side counts as empty.
         for entry, pattern in enumerate(self.patterns):
@@ -186,7 +193,10 @@ class Choices:
         return xp.stack([xp.stack([xp.asarray(weight, xp.float32) for weight in row]) for row in rows])
 
     def probabilities(self, entries: Sequence[Entry]) -> Probabilities:
-        """The width of each direction and the chance of each option in it, whose product is a rule's weight."""
+        """The width of each direction and the chance of each option in it, whose product is a rule's weight.
+
+        A direction is as wide as the largest total weight of its rules, in any case of the states ahead and behind.
+        """
         weights, backwards = self._weights(entries), self._options.backwards
         xp, n = numpy_for(weights), self.directions
         direction = np.arange(n + 2).reshape(1, -1, 1, 1, 1)

@@ -1,4 +1,10 @@
-"""Taking one realisation of a lattice model from its start to a later time."""
+"""Taking one realisation of a lattice model from its start to a later time.
+
+A *phase* is a group of rules, and makes the *attempts* of a step, which an `Executor` runs one after another. The
+`memory` is a dict of arrays. Its list `at` has the cell of the agent in each of the first `count` *slots*, where a
+*cell* indexes the flattened lattice. A `Cursor` is the progress through a list of attempts. On the continuous clock,
+attempts come at a rate that is set by `Bounds` on the number of agents, in all and on one site.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -59,7 +65,11 @@ class Dynamics(eqx.Module):
         return jnp.full(size, otherwise, U32).at[cell].set(by_slot, mode="drop")
 
     def _with_tracking(self, state: State, founders: int) -> State:
-        """The state at time 0 with a blank record for each of at most so many `founders`, numbered by their slots."""
+        """The state at time 0 with a blank record for each of at most so many `founders`, numbered by their slots.
+
+        A *founder* is an agent of the start. Its record is its displacement along each axis, and the time of any exit
+        through an absorbing side. `exits` and `jumps_out` count exits by cell and by side.
+        """
         memory, storage = dict(state.memory), self.storage
         # The last entry of the records is a spare one, which all agents share that are born later.
         length = padded_length(founders + 1)
@@ -88,6 +98,7 @@ class Dynamics(eqx.Module):
         """The state after `step` whole steps and, on the continuous clock, `within` × 2⁻³⁰ of another."""
         executor = executor or executor_named(self.options.executor)
 
+        # The executor compiles this whole function. Each phase has its own streams of random numbers.
         def run(moment: tuple[Memory, Clock[Epoch]]) -> tuple[Memory, Clock[Epoch]]:
             memory, clock = moment
             stream = Stream(state.key, self.options.generator)

@@ -1,8 +1,8 @@
 """What all attempts under exclusion share: how many picks there are, and which agent each one takes.
 
-On the discrete clock, N agents make N picks, and each goes on to try a rule with the probability `total`. Only those
-that go on are made, so their number is Binomial(N, total). On the continuous clock they come at the rate `total` for
-each slot.
+The agents fill the first `count` *slots* of the list `at`, which holds the cell of each. On the discrete clock, N
+agents make N picks, and each goes on to try a rule with the probability `total`. Only those that go on are made, so
+their number is Binomial(N, total). On the continuous clock they come at the rate `total` for each slot.
 
 A pick is uniform among a fixed `bound` of slots, so that it can be drawn before the state is known. One that falls
 beyond the living agents is *void*: it costs no pick on the discrete clock, and is thinning on the continuous.

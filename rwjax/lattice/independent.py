@@ -1,9 +1,13 @@
 """Attempts without exclusion, where agents meet only by competing on a site.
 
-On the discrete clock each agent acts once in a phase. The agents that do anything are found by geometric
-gaps, from the last slot down, so that filling a dead agent's slot from the end skips nobody. A phase of plain
-movement *sweeps*: it visits every slot in turn. On the continuous clock, picks come at a fixed rate among a bound of
-slots, and are thinned.
+On the discrete clock each agent acts once in a phase. The agents that do anything are found by geometric gaps, from the
+last slot down, so that filling a dead agent's slot from the end skips nobody. A phase of plain movement *sweeps*: it
+visits every slot in turn. On the continuous clock, picks come at a fixed rate among a bound of slots, and are thinned.
+
+The memory is a dict of arrays. The agents fill the first `count` *slots* of a list, with the cell `at` which each is
+and the index of its species, or `kind`. `cells` marks walls, and the `sink` beyond an absorbing side. `crowd` counts
+the agents in each cell, and a *founder* is an agent of the start that is tracked. An *entry* is a rule: its `weights`
+are its probabilities in one step, by direction. A `Fate` says whether the agent moves, bears a daughter or dies.
 """
 
 from collections.abc import Sequence
@@ -106,7 +110,10 @@ class IndependentPhase(Phase):
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, may_sweep: bool) -> "IndependentPhase":
-        """With `may_sweep`, a phase that only moves agents visits every slot."""
+        """The phase that runs some entries. With `may_sweep`, a phase that only moves agents visits every slot.
+
+        `Odds.cumulative` turns a row of probabilities into the thresholds by which a random word chooses among them.
+        """
         storage = storage.reaching(entry.pattern for entry in entries)
         rows, xp = alternatives_of(entries, storage), numpy_for([(entry.weights, entry.crowding) for entry in entries])
 
@@ -227,6 +234,7 @@ class Acts(Attempts[Memory, Draw]):
         return len(self.thresholds) == 1
 
     def draw(self, index: Array) -> Draw:
+        """What is random about the act with this index: its slot or gap, its alternative, and a level for crowding."""
         word, second_word = self.streams.pick.words(index, self.step)
         if self.bounds is not None:
             slot, word = pick(word, second_word, self.bounds.agents)
@@ -260,6 +268,7 @@ class Acts(Attempts[Memory, Draw]):
             excess = draw["level"] - self.own_total(kind, here)
             acts = is_real & (excess < 0)
             dies_of_crowding = is_real & (excess >= 0) & (excess < crowd * jnp.asarray(phase.crowding)[kind])
+        # Each outcome is packed into one word, so that one read of the table finds all three of its parts.
         place_values = np.array([1, 2**_DIRECTION_SHIFT, 2**_FATE_SHIFT], np.uint32)
         table = np.array(phase.outcomes, np.uint32) @ place_values
         nothing = U32(table.shape[1] - 1)
@@ -317,7 +326,10 @@ class Acts(Attempts[Memory, Draw]):
         return halts
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
-        """One agent's act: its outcome, the edit of the list, and the count of agents in the cells that it touches."""
+        """One agent's act: its outcome, the edit of the list, and the count of agents in the cells that it touches.
+
+        `spent` is the total cost so far, with this act's. The result is the new memory, and whether the acts must halt.
+        """
         storage, count = self.phase.storage, state["count"]
         goes_by_gaps = self.bounds is None and not self.phase.sweeps
         slot = self.budget - spent if goes_by_gaps else draw["slot"]

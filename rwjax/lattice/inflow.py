@@ -2,6 +2,10 @@
 
 On the discrete clock they are a phase of their own. The sites that may gain an agent are found by geometric gaps, so
 each has one chance in a step. On the continuous clock an attempt is either a source's or one of the agents' phase.
+
+A *cell* indexes the flattened lattice. The memory is a dict of arrays: `cells` has each cell's state under exclusion,
+and the list `at` has the cells of `count` agents. Without exclusion `kind` lists their species, and `crowd` may count
+the agents in each cell. An attempt's `event` returns the new memory, and whether the attempts must halt.
 """
 
 import dataclasses
@@ -87,7 +91,10 @@ class Inflow(Phase):
         return np.float32(len(self.cells)) * jnp.asarray(self.total)
 
     def fed(self, memory: Memory, site: Array, word: Array, dither: Array) -> Memory:
-        """The memory once the site with this index in `cells` has had its chance, which a random word decides."""
+        """The memory once the site with this index in `cells` has had its chance, which a random word decides.
+
+        `dither` is the step's random word for rounding thresholds. Only the start's agents have a `founder`.
+        """
         row = site if len(self.sources.coarse) > 1 else 0
         thresholds = Odds(*(jnp.asarray(part)[row] for part in self.sources)).rounded(dither)
         # A word beyond the last threshold belongs to no source, and adds nobody.

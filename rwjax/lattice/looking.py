@@ -1,4 +1,10 @@
-"""What an agent sees of the lattice: the line of sites in one direction, and the number of agents around it."""
+"""What an agent sees of the lattice: the line of sites in one direction, and the number of agents around it.
+
+A *cell* indexes the flattened lattice. Its state is EMPTY, that of a species, or beyond a side a `wall` or an absorbing
+`sink`. A rule's `Pattern` has the states that it needs `before` it fires, from the agent's own site onwards, and may
+ask for a state `behind`. A *direction* is a row of `storage.offsets`: the nearest neighbours first, and any long steps
+last.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -38,6 +44,7 @@ class Line(NamedTuple):
         def find(toward: Toward) -> dict[int, Array]:
             return {place: toward(offsets_of(place), direction) for place in places}
 
+        # `around` gives `find` the function `toward(offsets, row)`: the cell at that offset, allowing for the sides.
         found = storage.around(here, max(storage.radius, *places), find)
         return cls(found, {place: cells[cell].astype(U32) for place, cell in found.items()})
 

@@ -1,4 +1,9 @@
-"""Movement, birth, death and sources: conveniences that emit rules."""
+"""Movement, birth, death and sources: conveniences that emit rules.
+
+A mechanism gives `Entry` rows of the rule table: a pattern, its probability in one step for each direction, and the
+name of its phase. `Pattern(agent, becomes, ahead, ahead_becomes)` has the states of the agent's site and of the target,
+before and after. A state is EMPTY, or 1 + the index of a species.
+"""
 
 import abc
 from dataclasses import dataclass, field, replace

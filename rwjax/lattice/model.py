@@ -114,6 +114,7 @@ class LatticeModel(Model[StartLike]):
             raise InputError(f"exclusion must be true or false, not {self.exclusion!r}.")
         positive_number("time_step", self.time_step)
         choice("clock", self.clock, CLOCKS)
+        # The arguments `move`, `birth`, `death` and `source`, by name.
         mechanisms = {field: getattr(self, field) for field in MECHANISMS}
         checks.check_species(self.species)
         checks.check_mechanisms(mechanisms, self.species)
@@ -122,6 +123,7 @@ class LatticeModel(Model[StartLike]):
         checks.check_space(parts, self.signal, self.species, self.lattice)
         checks.check_neighbours(parts, self.species, self.lattice, self.exclusion)
         table = self.table(specialise=True)  # Each mechanism makes checks of its own as it gives its entries.
+        # The remaining checks need the values of the probabilities, which are unknown under `jit` or `grad`.
         if is_traced(self):
             return
         checks.check_biases(table)
@@ -311,6 +313,7 @@ class LatticeModel(Model[StartLike]):
             >>> int(model.counts(state).sum())
             4
         """
+        # `dynamics` has the rules as the simulator runs them, and a `Placement` puts the start's agents on sites.
         dynamics = dynamics_of(self.table(), Options("masked", specialise=False))
         return dynamics.begin(Placement.of(self, start, dynamics.grows, max_agents), substream(key_words(key), 0))
 
@@ -337,6 +340,7 @@ class LatticeModel(Model[StartLike]):
             [0, 0, 0, 1, 0]
         """
         dynamics = dynamics_of(self.table(specialise=True), Options(executor_in_place(executor)))
+        # The last argument is the time beyond the whole steps. Only agents without exclusion can outgrow their list.
         state = dynamics.advance(state, state.step + 1, jnp.uint32(0))
         if self.exclusion or not dynamics.grows:
             return state

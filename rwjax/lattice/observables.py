@@ -79,7 +79,11 @@ class Exits(Observable[State]):
         return sides
 
     def measure(self, process: Process, state: State) -> dict[str, Array]:
-        """The exits so far by side and by last site, and each founder's time of exit and present place."""
+        """The exits so far by side and by last site, and each founder's time of exit and present place.
+
+        A *founder* is an agent of the start. The storage's cells are the lattice's sites, its `interior`, with a layer
+        beyond each side, so that the layers along an axis of n sites have the indices 0 and n + 1.
+        """
         storage, memory = _sited(process).dynamics.storage, state.memory
         shape, interior = storage.lattice.shape, storage.interior
         # An exit by a single step is counted in the cell beyond the side. One by a long step is counted at the site

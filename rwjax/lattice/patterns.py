@@ -127,7 +127,10 @@ class Pattern:
 
 
 def _in_order(before: Sequence[int], after: Sequence[int]) -> dict[int, int | None]:
-    """Journeys on which the agents of a species keep their order, and go as short a way as they can."""
+    """Journeys on which the agents of a species keep their order, and go as short a way as they can.
+
+    `before` and `after` have the state at each place. The result is as for `Pattern.journeys`.
+    """
     ends: dict[int, int] = {}
 
     def join(starts: Sequence[int], places: Sequence[int]) -> None:

@@ -79,6 +79,7 @@ class Neighbours(Parametrised):
             raise InputError(
                 "Neighbours.parameters takes a dict of numbers for a response that is a function or a formula."
             )
+        # A formula or a function is kept as `function`, and a list of factors as `response`. The other is None.
         if isinstance(response, str):
             self.function = text_as_function("Neighbours.response", response, ["c"], list(parameters or ()))
         else:
@@ -100,7 +101,7 @@ class Neighbours(Parametrised):
         self.neighbourhood.check(lattice, label, MOST_COUNTED)
         counted = (choice(f"species under {label}:", name, species) for name in self.species or species)
         census = Census(self.neighbourhood, frozenset(species.index(name) + 1 for name in counted))
-        sites = len(self.neighbourhood.steps(lattice))
+        sites = len(self.neighbourhood.steps(lattice))  # There is a factor for each count from 0 to this.
         if self.response is None:
             return Response(census, tuple(self._called(k / sites, label) for k in range(sites + 1)))
         if len(self.response) != sites + 1:
@@ -111,6 +112,7 @@ class Neighbours(Parametrised):
         return Response(census, tuple(factor.value for factor in self.response))
 
     def _called(self, fraction: float, label: str) -> Term:
+        """The factor that the user's function gives at an occupied fraction: a number, or in print a symbol."""
         assert self.function is not None
         try:
             with jax.ensure_compile_time_eval():

@@ -2,6 +2,10 @@
 
 A pattern rewrites a line of sites, whose *places* count from the agent that acts, at 0. Which pattern fires is known
 only as the run goes. So each write is made once, with a value that is selected among the patterns.
+
+A pattern has the state of each place `before` and `after`, with 0 for an empty site, and its `journeys` map each
+agent's place to its new place. The memory has the state of all `cells`, a list whose *slots* hold the occupied cells,
+and perhaps the slot that is each cell's `owner`. A *founder* is an agent of the start, whose number is kept by cell.
 """
 
 import functools
@@ -82,7 +86,8 @@ class Rewriting:
     def _relisted(self, memory: Memory, slot: Array, k: int) -> Memory:
         """The list of agents after the k-th cell that the pattern vacates has given its slot to the k-th that it fills.
 
-        If it only vacates so many, the slot is dropped. If it only fills so many, a slot is added.
+        If the pattern vacates a k-th cell but fills none, or its agent is absorbed, the slot is dropped. If it only
+        fills a k-th cell, a slot is added. `slot` is that of the agent that acts.
         """
 
         def kth_cell(places: Callable[[Pattern], list[int]]) -> Array:
@@ -108,7 +113,10 @@ class Rewriting:
         return where(adds, listing(memory, target), memory)
 
     def tracked(self, memory: Memory, direction: Array, step: Array, within: Array) -> Memory:
-        """The memory with each agent's founder, displacement and exit. `step` and `within` are the time."""
+        """The memory with each founder's new cell, its displacement `moved` along each axis, and any exit.
+
+        `direction` is that of the line. The time of an exit is `within` × 2⁻³⁰ steps after the start of `step`.
+        """
         storage, none = self.storage, nobody(memory)
         founders = [memory["founder"][cell] for cell in self.line]
         memory = self._with_founders_moved(memory, founders)

@@ -27,7 +27,8 @@ def direction_weights(
 ) -> tuple[Term, ...]:
     """The probability of each of n `steps`: p(1 + ρ·e)/n, where e is its unit vector and ρ the `bias`.
 
-    With one p for each axis, p stands for Σ p_k e_k². `label` begins the parameters' names in errors.
+    `steps` has a row for each offset. A `Field` is a number that varies from site to site, and makes the results arrays
+    over the sites. With one p for each axis, p stands for Σ p_k e_k². `label` begins the parameters' names in errors.
     """
     vectors = [
         vector if math.isclose(length := math.hypot(*vector), 1) else [part / length for part in vector]
@@ -123,7 +124,11 @@ class Rule(Parametrised):
         return sides_of(self.text, LONGEST_LINE, f"{remedy}, as in 'I -> R' or 'A + empty -> A + A'.")
 
     def entries(self, species: Sequence[str], lattice: Lattice, label: str = "rule") -> list[Entry]:
-        """The rule's one row of the rule table, in a list. `label` begins the names of its parameters."""
+        """The rule's one row of the rule table, in a list. `label` begins the names of its parameters.
+
+        The row has the pattern of states, its probability in each direction, and any factor for the number of
+        neighbours. A state is 0 for an empty site, and otherwise 1 + the index of a species.
+        """
         names = [EMPTY_NAME, *species]
 
         def state(name: str) -> int:

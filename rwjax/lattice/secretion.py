@@ -69,7 +69,11 @@ class SignalDynamics(Dynamics):
         return Dynamics(phases, self.storage, self.continuous, self.options)
 
     def advance(self, state: State, step: Array, within: Array, executor: Executor | None = None) -> State:
-        """The state after `step` whole steps and `within` × 2⁻³⁰ of another. The signal follows whole steps only."""
+        """The state at the time of `step` whole steps and `within` × 2⁻³⁰ of another.
+
+        In each turn the agents take one step in the fixed concentration c. Then c diffuses and reacts for one time step
+        among the agents where they now are. The signal follows whole steps only.
+        """
         last, memory = jnp.asarray(step, U32), dict(state.memory)
         c = memory.pop("signal")
 

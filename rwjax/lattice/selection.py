@@ -44,7 +44,10 @@ def varies(entries: Sequence[Entry]) -> bool:
 
 
 def phase_of(entries: Sequence[Entry], table: RuleTable) -> PickingPhase | IndependentPhase | Inflow:
-    """The phase that runs some of a table's entries."""
+    """The phase that runs some of a table's entries.
+
+    An *entry* is one rule, with its `weights`, which are its probabilities by direction. A source's `agent` is EMPTY.
+    """
     storage = Storage(table.lattice, len(table.species))
     sources = [entry for entry in entries if entry.pattern.agent == EMPTY]
     if sources:
@@ -52,6 +55,7 @@ def phase_of(entries: Sequence[Entry], table: RuleTable) -> PickingPhase | Indep
         others = [entry for entry in entries if entry.pattern.agent != EMPTY]
         return Inflow.of(sources, storage, table.exclusion, phase_of(others, table) if others else None)
     if not table.exclusion:
+        # To sweep is to visit every agent in turn, and not only those that act.
         may_sweep = table.discrete and all(entry.crowding is None for entry in table.entries)
         if varies(entries):
             return VaryingIndependent.of(entries, storage, may_sweep)

@@ -2,6 +2,9 @@
 
 An attempt picks an agent and a direction, reads the sites that way, and looks up the outcome in the tables of
 `choices.py`. `NearPicks` carries it out, and serves `varying.py` too. `selection.py` says why this kind is kept.
+
+A *cell* indexes the flattened lattice, and `cells` has the state of each: 0 if empty, or 1 + the index of a species. A
+*slot* is a place in the list of occupied cells. A *founder* is an agent of the start, whose number is kept by cell.
 """
 
 import abc
@@ -122,6 +125,8 @@ class NearPicks(Picking):
         return target, storage.neighbour(here, direction ^ 1) if self.phase.choices.reads_behind else here
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        """The memory after one attempt, and whether attempts must halt. `spent` is the continuous clock's time."""
+        # A pick is not real if its slot lies beyond the living agents. It then changes nothing.
         is_real, slot, here, agent = self.picked(state, draw)
         direction, target, opposite, ahead, word = self.choose(state["cells"], here, agent, draw)
         outcome = Outcome(where(is_real, word, unchanged(agent, ahead)), self.phase.choices.flags)
@@ -146,7 +151,10 @@ class NearPicks(Picking):
         outcome: Outcome,
         within: Array,
     ) -> Memory:
-        """The memory with the founders of the two cells, their displacements, and any exit at the time `within`."""
+        """The memory with the founders of the cells `here` and `target`, their displacements, and any exit.
+
+        An exit through an absorbing side is at `within` × 2⁻³⁰ of the step. `none` marks a cell without a founder.
+        """
         storage, none, founder, has = self.phase.storage, nobody(memory), memory["founder"], outcome.has
         own, other = founder[here], founder[target]
         # Who is in each cell afterwards. Each line overrides the one before it.

@@ -6,6 +6,10 @@ neighbours, ties the lines together: a neighbour that raises the response may al
 
 The total is exact if an agent's rules in a phase share one census, and neither jump nor look past the nearest
 neighbours into its neighbourhood. Otherwise it is an upper bound.
+
+An *entry* is a rule. Its `weights` are its probabilities by direction, where the directions 2k and 2k + 1 are opposite.
+Its `pattern` has the states that it needs `before` it fires, from the agent's site on, and `is_near` if it looks along
+one of those directions. A site's state is EMPTY, or from 1 to the number of `species`.
 """
 
 import functools
@@ -77,7 +81,7 @@ def _largest_factor(entry: Entry, counted: frozenset[int], count: int, nearest: 
 
 
 def _lines(entries: Sequence[Entry], species: int, counted: frozenset[int]) -> set[_Line]:
-    """The states of a line that differ in what is counted or in what matches."""
+    """The states of a line that differ in which entries match, or in how many nearest sites have a `counted` state."""
 
     def matching(ahead: int, behind: int) -> list[list[int]]:
         """Each set of entries that can match at once in one direction, given its two nearest states."""

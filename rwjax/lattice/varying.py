@@ -4,6 +4,9 @@ The interval from 0 to 1 is divided among an agent's *alternatives*, each a rule
 *widths* of those at its site, in units of 2⁻³⁰, and one random word picks among them. Under exclusion, where several
 rules share a direction, it first reads every neighbour and leaves out the rules that do not match. So a phase can run
 whenever no agent's total exceeds 1 in any configuration.
+
+A rule is an *entry*, whose `weights` are its probabilities in one step by direction, as numbers or arrays over the
+sites. A *cell* indexes the flattened lattice with its margins. An *outcome* is a word with the new states of two cells.
 """
 
 import dataclasses
@@ -141,7 +144,11 @@ class _VaryingPicks(NearPicks):
         return {"word": word}
 
     def _tried(self, cells: Array, here: Array, agent: Array, word: Array) -> tuple[Array, Array]:
-        """The entry and the direction that a random word chooses. If none, they are one past the last and idle."""
+        """The entry and the direction that a random word chooses. If none, they are one past the last and idle.
+
+        `cells` has the state of every cell, and the agent in the cell `here` has the state `agent`. Direction k ^ 1 is
+        opposite to k.
+        """
         choices = self.phase.choices
         storage, outcomes, directions = choices.storage, _outcomes(choices), range(choices.directions)
         # With one rule to a direction, a rule that does not match can keep its width, and then does nothing.
@@ -185,7 +192,11 @@ class VaryingIndependent(IndependentPhase):
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, may_sweep: bool) -> "VaryingIndependent":
-        """The phase of some entries. With `may_sweep`, one that only moves agents visits each of them in turn."""
+        """The phase of some entries. With `may_sweep`, a phase that only moves agents visits each agent in turn.
+
+        Otherwise an agent gets to choose an alternative with some probability: the largest total weight of any agent
+        or, with crowding, its own total. The widths are the weights over that probability.
+        """
         # All that does not depend on the weights is as in a phase where they are 0.
         weightless = [entry._replace(weights=(0.0,) * len(entry.weights)) for entry in entries]
         base = IndependentPhase.of(weightless, storage, may_sweep)

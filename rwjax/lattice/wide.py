@@ -10,6 +10,10 @@ Rules that can never match at once, such as a move with and without an agent beh
 
 On the discrete clock the widths may add up to more than 1, although no agent's probabilities do. An attempt then first
 *surveys* all directions, and makes each band only as wide as the rules that match there need.
+
+A rule is an *entry*. Its `weights` are its probabilities by direction, and its `pattern` has the states that it reads
+and writes. The pattern `is_near` if it looks towards a nearest neighbour, and has a `reach` if it takes long steps. A
+*census* counts neighbours, and a `response` has a factor on the weights for each count.
 """
 
 import dataclasses
@@ -114,6 +118,7 @@ class WideExclusion(PickingPhase):
 
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, discrete: bool) -> "WideExclusion":
+        """The phase that runs some entries. `total` is the probability or rate with which a pick tries a rule."""
         patterns, xp = tuple(entry.pattern for entry in entries), numpy_for(entries)
         groups = _groups(patterns)
         peaks = [largest(entry.response.factors) if entry.response else 1.0 for entry in entries]
@@ -329,7 +334,9 @@ class _WidePicks(Picking):
             yield from ((state["cells"], cell) for stride in strides for cell in (here - stride, here + stride))
 
     def event(self, state: Memory, draw: Draw, spent: Array) -> tuple[Memory, Array | bool]:
+        """The memory after one attempt, and whether attempts must halt. `spent` is the continuous clock's time."""
         phase, storage, cells = self.phase, self.phase.storage, state["cells"]
+        # A pick is void, and not real, if its slot of the list lies beyond the living agents.
         is_real, slot, here, agent = self.picked(state, draw)
         band, depth = self._band_hit(cells, here, agent, draw)
         group, column, direction = self._meaning(band, here, draw)
@@ -359,6 +366,7 @@ class _WidePicks(Picking):
             states=[state_here, *(line.states[place] for place in ahead)],
         )
         state = rewriting.applied(state, slot)
+        # The displacements and exits of the start's agents are recorded, if an observable needs them.
         if tracks_founders(state):
             state = rewriting.tracked(state, direction, self.step, spent if self.continuous else U32(ONE))
         return state, self.halts(state)

@@ -1,7 +1,8 @@
 """The mean of a response when the sites that it counts are independent.
 
-A rule fixes the states of the sites that it reads, such as the empty one that a daughter needs. Only the other sites
-of the neighbourhood are left to chance.
+A *response* multiplies a rule's rate by `factors[k]`, where its *census* counts k nearby sites in some `states`. A rule
+fixes the states of the sites that it reads, such as the empty one that a daughter needs. Only the other sites of the
+neighbourhood are left to chance.
 """
 
 import dataclasses

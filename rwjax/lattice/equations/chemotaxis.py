@@ -40,6 +40,8 @@ class SignalLimit(ContinuumLimit):
         """The agents' matrix, with a column for their flux down the signal's gradient, and a row for the signal."""
         agents = u[:-1]
         by_signal: list[Term] = [0] * len(agents)
+        # For each rule that moves agents, `moment` is Σ w e² over its steps e along the axis, and `taxis` is χ.
+        # `twice_m1` is twice the net number of steps by which the rule carries the species s.
         for piece, moment in self._weights(x).moments(axis, 2):
             if (taxis := piece.entry.taxis) is None:
                 continue

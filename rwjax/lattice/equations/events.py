@@ -1,7 +1,10 @@
 """The rule table in the form that equations need: what each rule reads and changes, and how fast, at each site.
 
 A *field* is an array over the sites, with length 1 along any axis on which it is constant. `u` has a field of mean
-occupancies for each species. A site's *state* is 0 if it is empty, and otherwise 1 + the index of its species.
+occupancies for each species. A site's *state* is 0 if it is empty, and otherwise 1 + the index of its species. A
+`Frame` has the sites that fields keep apart, and shifts fields by an offset. An entry of the table has a `pattern`,
+with the states `before` and `after` along a line, and its `weights` are its probabilities in one time step by
+direction. Its `response` is a factor for each count of neighbours.
 """
 
 import dataclasses
@@ -135,7 +138,8 @@ def conditions(pattern: Pattern, species: int, exclusion: bool) -> list[Conditio
 def events(table: RuleTable, frame: Frame, signal: Values | None = None) -> list[Event]:
     """Every rule in every direction. Beyond a wall all occupancies are 0, so it reads as empty.
 
-    `signal` is the field of a diffusing signal. Without it, chemotaxis is at its strongest.
+    `signal` is the field of a diffusing signal. Without it, chemotaxis is at its strongest, which serves to bound the
+    rates. `decided` splits a rule so that its response knows whether the site behind is counted.
     """
     found, lattice = [], table.lattice
     if signal is None:
@@ -211,7 +215,7 @@ def generic_table(model: Statement, everywhere: bool = False) -> RuleTable:
         return leaf
 
     def with_any_factors(entry: Entry) -> Entry:
-        """A user's function may have no value at such numbers, so a response is replaced whole."""
+        """A user's function may have no value at arbitrary numbers, so a response's factors are replaced too."""
         if entry.response is None:
             return entry
         factors = tuple(draw(0.1, 1, len(entry.response.factors)))

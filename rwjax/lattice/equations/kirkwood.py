@@ -7,7 +7,8 @@ and that of events which change x and its partner at once, Γ_ab(r). Then
     du_a/dt = ⟨F_a⟩,    dC_ab/dt = Cov(F_a, n_b(x + r)) + ⟨Γ_ab(r)⟩ + the same as seen from the partner.
 
 The mean of a product of three or more occupancies is `superposed` from those of its pairs. A *field* is an array over
-the sites x, and a *pair field* one over the offsets r and then the sites.
+the sites x, and a *pair field* one over the offsets r and then the sites. The *degree* of a product is its number of
+sites.
 """
 
 import functools
@@ -102,7 +103,12 @@ class Kirkwood(System[Correlated]):
         return Correlated(u, np.zeros((count, count, *self.separations.shape)))
 
     def rate(self, t: Array, y: Correlated) -> Correlated:
-        """du/dt and dC/dt, as this file's docstring gives them."""
+        """du/dt and dC/dt, as this file's docstring gives them.
+
+        `terms.sites` and `terms.pairs` index the sites near x that any product reads, and their pairs.
+        `terms.coefficients` is the matrix from the means of all products to the rows ⟨F_a⟩, and then ⟨Γ_ab⟩ at each of
+        the `joint_offsets`.
+        """
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, terms, species = self.separations, self.terms, len(u)
 
@@ -140,7 +146,11 @@ class Kirkwood(System[Correlated]):
         return Stiffness(4 * self.fastest_exit)
 
     def observe(self, y: Correlated) -> dict[str, Values]:
-        """The densities, and the pair correlation: the pairs at each distance, over their number by chance."""
+        """The densities, and the pair correlation: the pairs at each distance, over their number by chance.
+
+        `multiplicity` is the number of the lattice's pairs that an entry of a pair field stands for. The correlation
+        has the axes (species, other species, distance).
+        """
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, sites = self.separations, self.separations.frame.lattice.sites
         results = separations.frame.densities(u)
@@ -220,7 +230,8 @@ class _Means(NamedTuple):
 def _mean_products(products: Products, near: _Means, links: Array) -> Array:
     """The mean of each product, with an axis for the species at each of its sites.
 
-    `near` has the means of all sites that any product reads, and `links` the covariances of all their pairs.
+    `near` has the means of all sites that any product reads, and `links` the covariances of all their pairs. For each
+    product of one degree, `products.members` has its rows of `near`, and `products.links` its rows of `links`.
     """
     if products.degree == 0:
         return jnp.ones((1, *near.value.shape[2:]), near.value.dtype)
@@ -277,7 +288,7 @@ class _Pairs(NamedTuple):
         return lax.scan(lambda change, term: (add(change, term), None), change, each)[0]
 
     def _with_partner(self, term: _Term) -> Array:
-        """The covariance of a product with the occupancy at r, whose species is one more axis."""
+        """Cov(product, n_b(x + r)), with an axis for the species at each site of the product, and then one for b."""
         ndim, last = self.system.separations.ndim, len(term.rows)
         count = last + 1
         group = _spread(_as_pairs(term.mean, ndim), range(last), count)

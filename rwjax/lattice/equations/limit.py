@@ -10,8 +10,11 @@ agents, then with M₁ = Σ i c_i and M₂ = Σ i² c_i their flux along h is
 
     M₁ r − M₂ h·∇r / 2 = M₁ w Π a − w Σ_i (M₂/2 − i M₁) h·∇a_i Π_{j≠i} a_j − M₂ h·∇w Π a / 2 + ...
 
-These terms are drift, diffusion, and the drift from a weight that varies in space. The mean of a response is one
-more factor of r, which depends on each of its sites in the same way.
+These terms are drift, diffusion, and the drift from a weight that varies in space. The mean of a response is one more
+factor of r, which depends on each of its sites in the same way.
+
+In the code a *piece* is a rule, and its `moments` along an axis are Σ w e and Σ w e² over its directions e, in
+spacings. A *response* is a factor on the rate that depends on a count of neighbours, the *census*.
 """
 
 import math

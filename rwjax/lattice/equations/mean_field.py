@@ -1,4 +1,8 @@
-"""The site-by-site equations in which all sites are independent."""
+"""The site-by-site equations in which all sites are independent.
+
+An *event* is a rule in one direction. At each offset from its agent it asks for a state, and makes a `change` to each
+species. A *field* is an array over the sites of a `Frame`, which keeps one site along an axis where nothing varies.
+"""
 
 import math
 from typing import NamedTuple

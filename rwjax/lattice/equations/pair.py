@@ -1,4 +1,9 @@
-"""The pair closure of a rule table, and the choice of the pairs that it follows."""
+"""The pair closure of a rule table, and the choice of the pairs that it follows.
+
+The unknowns are the mean occupancies, and the covariances of each site with its *partners* up to `cutoff` sites away. A
+`Frame` has the sites that are kept apart: one site stands for all along an axis where nothing varies. `Separations`
+lays out the offsets to the partners. An *event* is a rule in one direction.
+"""
 
 import functools
 import math
@@ -67,6 +72,7 @@ class PairClosure(Equation[StartLike]):
         }
         if causes := " or ".join(cause for cause, found in unsupported.items() if found):
             raise InputError(f"The pair closure is not available with {causes}. Use mean_field() or continuum().")
+        # Which sites a rule reads does not depend on its numbers, so a table with arbitrary numbers serves.
         all_events = events(generic_table(self.model), Frame(self.model.lattice, ()))
         sites = max((len(_read(event)) for event in all_events), default=0)
         if sites > _MOST_SITES or len(self.model.species) ** sites > _MOST_PRODUCTS:
@@ -102,6 +108,7 @@ class PairClosure(Equation[StartLike]):
         max_distance = self.max_distance or DEFAULT_REACH * model.lattice.spacing
         own_events, generic_events = events(model.table(), frame), events(generic, frame)
 
+        # The most steps between two sites that one rule reads.
         span = max([2, *(np.ptp(_read(event), axis=0).max() for event in generic_events)])
         within = functools.partial(Separations, frame, span=span)
         separations = within(max(cutoff, self._sites(max_distance)))
@@ -111,6 +118,7 @@ class PairClosure(Equation[StartLike]):
             "Lower cutoff and max_distance, or use a start that varies only in x.",
         )
         fastest = fastest_exit(own_events)
+        # Polynomials in the occupancies: the rate at which one site gains a species, and at which two change at once.
         gain, joint = _exact_rates(own_events, generic_events, frame)
 
         def closure(separations: Separations, partners: Partners, notes: tuple[str, ...] = ()) -> Kirkwood:

@@ -138,9 +138,10 @@ class Separations:
         return Lookup(np.maximum(index, 0), index >= 0)
 
     def seen_from(self, pairs: Values, offsets: Sequence[Offset]) -> Callable[[Values], Array]:
-        """For one of these offsets o, which may be traced, the pair field at (x + o, r − o).
+        """A function that takes one of the `offsets` o, which may be traced, and gives `pairs` at (x + o, r − o).
 
-        That is the same partner, from another site. It is 0 if not kept.
+        That is the same partner x + r, seen from the site x + o. `pairs` is a pair field after two axes of species, and
+        entries that it does not keep are 0.
         """
         # The field is padded once, along the axes of r and of x. Each shift of it is then a window.
         margins = np.abs([(0,) * self.ndim, *offsets]).max(axis=0).tolist()

@@ -1,7 +1,11 @@
 """The mean displacement and MSD of tagged agents, which move through the mean field of the crowd.
 
-A tagged agent is a lone walker whose rules match its neighbours with their mean-field chances. For each group of
-such agents, the equations follow where they are, and the first two moments of their displacement there.
+A tagged agent is a lone walker whose rules match its neighbours with their mean-field chances. For each group of such
+agents, the equations follow where they are, and the first two moments of their displacement there.
+
+The `crowd` is the system of mean field, with the occupancies `u` by species and site. A *field* is an array over the
+sites of its `frame`, which keeps one site along an axis where nothing varies. An *event* is a rule in one direction,
+whose *places* count steps from its agent. A state is EMPTY, or 1 + the index of a species.
 """
 
 import math
@@ -119,6 +123,7 @@ class _TaggedSystem(System[_Tagged]):
 
     def rate(self, t: Array, y: _Tagged) -> _Tagged:
         """The crowd's rates, and those of the moments, which each rule carries with the agents that it changes."""
+        # `frame.shifted(field, offset)` has, at each site, the field's value at that offset from the site.
         frame, u = self.crowd.frame, y.crowd.u
         moments = list(jnp.moveaxis(y.moments, 2, 0))
         rates = [jnp.zeros_like(m) for m in moments]

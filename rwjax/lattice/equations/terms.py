@@ -1,7 +1,9 @@
 """The polynomials of a pair closure as a few arrays, so that many terms compile as quickly as few.
 
 F_a is the rate at which a site gains species a. Γ_ab(r) is that of events which at once change species a there, and
-species b at the offset r. Each is a sum of products of the occupancies at a few sites, as `monomials.py` finds them.
+species b at the offset r. Each is a sum of products of the occupancies at a few sites, as `monomials.py` finds them. A
+`Polynomial` maps the offsets of a product's sites to its coefficients, with the axes (a, in Γ also b, a species for
+each site, *field). A *field* is an array over the lattice's sites, and a product's *degree* is its number of sites.
 """
 
 import itertools

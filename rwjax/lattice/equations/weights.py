@@ -1,7 +1,8 @@
 """What the continuum limit takes from a rule table: sums of each rule's weights over directions, at any points.
 
 A rule's *places* count the steps from its agent. Its *census* is the count of neighbours to which it responds, if it
-has one. The weight of a step is read half a step before the point x, so that x is the step's midpoint.
+has one. The weight of a step is read half a step before the point x, so that x is the step's midpoint. An *entry* is a
+rule, and its *weights* are its probabilities in one time step for each of its steps.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,7 +37,10 @@ _Steps = list[tuple[list[float], Term]]
 
 
 def _pieces(table: RuleTable, thin: ThinAxes, flux_along: int | None = None) -> Iterator[tuple[Piece, _Steps]]:
-    """Each piece, with the vector and the weight of each of its steps that the lattice has room for."""
+    """Each piece, with the vector and the weight of each of its steps that the lattice has room for.
+
+    `flux_along` is the axis of the flux that the weights are for, if any. Vectors are in spacings.
+    """
     lattice = table.lattice
     for entry in decided(table.entries):
         pattern, steps_by_inside = entry.pattern, dict[frozenset[int], _Steps]()

@@ -1,4 +1,10 @@
-"""The division or the deletion of a column of sites: when it happens, and what it does to a realisation."""
+"""The division or the deletion of a column of sites: when it happens, and what it does to a realisation.
+
+A *cell* indexes the flattened lattice, which has a margin beyond each side. A *column* is all the cells at one x, and a
+*row* is a line along x. The memory has the state of all `cells`, and a list `at` with the cell of the agent in each
+*slot*. It may also have the slot that is each cell's `owner`, the `crowd` of agents in each cell, each slot's species
+as `kind`, and each agent's number in the start as `founder`.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,8 +30,9 @@ _BITS_WITHIN_A_STEP, _TIME_BITS = 30, 62
 def division_times(growing: Growth, last: float) -> np.ndarray:
     """The times of the divisions or deletions up to a little after `last`, in units of 2⁻³⁰ steps.
 
-    Each is the first moment, or the end of the first step, at which the law's length rounds to one site more or
-    less. It is found by bisection over all times, so that it does not depend on `last`.
+    Each is the first moment, or the end of the first step, at which the law's length rounds to one site more or less.
+    It is found by bisection over all times, so that it does not depend on `last`. `growing.stretch(t)` is L(t)/L₀, and
+    `growing.columns(t)` is L(t) in spacings.
     """
     model, first = growing.model, growing.model.lattice.shape[0]
     is_discrete, sign = model.clock == "discrete", -1 if growing.shrinks else 1
@@ -80,6 +87,7 @@ def divide(state: State, storage: Storage, stream: Stream, division: Division, h
     else:
         row_goes_up = jnp.zeros(stride, bool)
         goes_up = _goes_up(stream, division.number, jnp.arange(len(at), dtype=U32))
+    # An agent on the chosen column shifts only if it goes up. Agents on all later columns shift.
     first_to_shift = chosen + ~goes_up
     memory["at"] = jnp.where(state.alive & (at >= first_to_shift * stride), at + stride, at)
 

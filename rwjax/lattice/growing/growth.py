@@ -110,6 +110,7 @@ class Growth(Parametrised):
             )
         if (choice("law", self.law, LAWS) == "logistic") != (self.final_length is not None):
             raise InputError('final_length and law = "logistic" go together. Give both, or neither.')
+        # The remaining checks need the parameters' values, which are unknown under `jit` or `grad`.
         if is_traced(self):
             return
         if self._rates.min() < 0 < self._rates.max():

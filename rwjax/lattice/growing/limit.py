@@ -200,7 +200,7 @@ class Stretching(System[Amounts]):
         return {name: values[0] for name, values in self.observe_each(one).items()}
 
     def observe_each(self, states: Amounts) -> dict[str, Values]:
-        """The results on the sites of the last lattice, each of which gets the mass of the cells that it covers."""
+        """The results by time on the sites of the last lattice. Each site gets the mass of the cells that it covers."""
         found, cells = self.volumes.observe_each(states.amounts), self.volumes.grid.shape[0]
         xp, cells_per_site = numpy_for((self, states, found)), cells / self.first.shape[0]
         # Axes: time, species, the other axes of space, and x.

@@ -1,8 +1,10 @@
 """A growing lattice as `simulate` runs it.
 
-The rules run on a lattice that is long enough for the last saved time. Its cells beyond the present length hold
-the high side, which each division pushes up by one column. A lattice that shrinks keeps the cells of time 0, and each
-deletion pulls that side down.
+The rules run on a lattice that is long enough for the last saved time. Its cells beyond the present length hold the
+high side, which each division pushes up by one column. A lattice that shrinks keeps the cells of time 0, and each
+deletion pulls that side down. A *column* is all the sites at one x. A *stop* is a saved time, as whole steps and the
+2⁻³⁰ steps `within` the next. `dynamics` runs the rules, and a `placement` puts the start's agents into a list with some
+number of `slots`.
 """
 
 import dataclasses
@@ -118,6 +120,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
             columns = (1 + born) * columns + LEAST_HEADROOM + 1
         dynamics = growing.model_of(columns).plan({}, times, options).dynamics
         if fills:
+            # The list needs a slot for every site of the last lattice.
             placement = dataclasses.replace(placement, slots=padded_length(last.sites + 1))
         return process(dynamics=dynamics, placement=Embedded(placement, dynamics.storage), last=last)
 
@@ -149,6 +152,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
             reached = self._until(state, number, stop)
             return divide(reached.state, storage, stream, division, reached.happens), drawn(number + 1)
 
+        # `counting` is a loop over the divisions' numbers. Its last turn divides nothing, and goes on to the stop.
         def run(state: State) -> State:
             return counting(done, due + 1, one_division, (state, drawn(done)))[0]
 
