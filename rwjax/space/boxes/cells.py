@@ -60,7 +60,8 @@ def _wrapped(index: Array, n: Values) -> Array:
 def stencil(domain: Domain, shape: Sequence[int], reach: float) -> Stencil:
     """All cells within `reach` of an agent, each once.
 
-    A positive offset leads across the side of its own cell that the agent is nearer to.
+    A positive offset leads across the side of its own cell that the agent is nearer to. `shape` has the number of cells
+    along each axis. The distance to a cell is the least from anywhere in the agent's half of its own cell.
     """
     offsets, gaps = [], []
     for size, n, periodic in zip(domain.size, shape, domain.periodic, strict=True):
@@ -115,7 +116,7 @@ class Store(eqx.Module):
         return longest <= LARGEST_ARRAY and _COPIES * self.nbytes <= host_memory()
 
     def fill(self, position: Position, labels: Memory, count: Array) -> Memory:
-        """The memory for the first `count` of some agents."""
+        """The memory for the first `count` of some agents, from an array for each axis and for each label."""
 
         def lengthened(values: Array) -> Array:
             blank = jnp.zeros((self.capacity, *values.shape[1:]), values.dtype)
@@ -180,7 +181,10 @@ class Store(eqx.Module):
         return cell
 
     def beside(self, memory: Memory, position: Position, offset: Sequence[Values]) -> tuple[Array, Array]:
-        """The cell at an offset of the `stencil`, and how many agents it holds. Beyond a wall there are none."""
+        """The cell at an offset of the `stencil`, and how many agents it holds. Beyond a wall there are none.
+
+        A positive offset leads across the nearer side of the position's own cell.
+        """
         if not self.cells:
             return U32(0), memory["agents"]
         cell, inside = U32(0), jnp.asarray(True)
@@ -228,7 +232,10 @@ class Store(eqx.Module):
         add: Callable[[Total, Array, Vector], Total],
         total: Total,
     ) -> Total:
-        """Apply `add(total, neighbour, displacement to it)` for all others in the first `rows` cells of a stencil."""
+        """Apply `add(total, neighbour, displacement to it)` for all others in the first `rows` cells of a stencil.
+
+        `offsets` is the stencil, and the last `total` is returned. `agent` itself is left out.
+        """
         here = self.position(memory, agent)
 
         def one_cell(row: Array, total: Total) -> Total:

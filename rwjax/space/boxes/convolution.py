@@ -1,5 +1,6 @@
 """Convolutions with kernels on the cells of a periodic or reflecting box, by FFT.
 
+A *kernel* is a probability density of a displacement: a *shape* of distance / `scale`, times a `height`.
 A reflecting axis is doubled, with nobody in its second half. What jumps there is folded back inside.
 """
 

@@ -27,7 +27,10 @@ def any_direction(draws: Sequence[Array], ndim: int) -> Vector:
 
 
 def biased_direction(bias: Vector, draws: Sequence[Array], more: More) -> Vector:
-    """A unit vector e with a density proportional to exp(bias · e). It takes two uniform variates, or `more`."""
+    """A unit vector e with a density proportional to exp(bias · e). A vector has an array for each axis.
+
+    `draws` are two uniform variates. In a plane, rejection sampling needs two more for its n-th try, from `more(n)`.
+    """
     if len(bias) == 1:
         return (jnp.where(2 * draws[0] - 1 < jnp.tanh(bias[0]), 1.0, -1.0),)
     size = jnp.sqrt(dot(bias, bias))

@@ -233,7 +233,8 @@ class TopHat(Kernel):
 def read_table(owner: str, values: Table, scale: object, argument: str, letter: str) -> np.ndarray:
     """A list of numbers as an array, or the values of a function or a formula at even steps from 0 to `scale`.
 
-    `argument` says what a function is given, and `letter` is a formula's name for that.
+    Errors name the class `owner`. `argument` says what a function is given, such as "distance", and `letter` is a
+    formula's name for that.
     """
     is_formula, values = isinstance(values, str), text_as_function(f"{owner}.values", values, [letter])
     if callable(values):

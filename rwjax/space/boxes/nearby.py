@@ -1,7 +1,8 @@
 """The agents within a radius: of one place, or of each other.
 
-A `Store` files its agents in the cells of a grid. An agent's `place` is its rank in its cell × the number of cells +
-the cell, and that number is a power of two. A store with 0 `cells` has only its list.
+A `Store` lists its agents in up to `capacity` *slots*, and files them in the cells of a grid, with `count` in each
+cell. An agent's `place` is its rank in its cell × the number of cells + the cell, and that number is a power of two. A
+store with 0 `cells` has only its list.
 
 Only the cells that the radius reaches are visited, and no branch depends on a neighbour's distance. The order differs
 from that of `Store.fold_neighbours`, which decides the rounding in released point models. Indices are masked by
@@ -53,7 +54,10 @@ def _span(store: Store, k: int, x: Array, radius: Values) -> tuple[Array, Array]
 
 
 def _for_cells(store: Store, spans: list[tuple[Array, Array]], visit: Callable[[Array, Found], Found]) -> Found:
-    """What `visit` finds in each cell of some spans, which may be those of the first axes alone."""
+    """What `visit` finds in each cell of some spans, which may be those of the first axes alone.
+
+    A span is the first and the last cell along one axis. `visit` gets the flat index over the axes that have spans.
+    """
 
     def along(k: int, cell: Array, found: Found) -> Found:
         if k == len(spans):
@@ -104,6 +108,7 @@ class Lined:
             entries = zip(line, (slot, *store.position(memory, slot)), strict=True)
             return tuple(column.at[k & (store.capacity - 1)].set(entry) for column, entry in entries)
 
+        # `scratch` makes an array whose entries are unset until they are written.
         empty = tuple(scratch(store.capacity) for _ in range(1 + store.space.domain.ndim))
         self._slots, *self._positions = lax.fori_loop(U32(0), self.agents, stand, empty)
 
@@ -131,7 +136,7 @@ class Lined:
         return tuple(along[k & (self.store.capacity - 1)] for along in self._positions)
 
     def _later(self, k: Array, radius: Values) -> Found:
-        """The places in the line, after the k-th, of the agents within a radius of that one."""
+        """The indices in the line, above k, of the agents within a radius of the k-th agent."""
         store, here = self.store, self._position(k)
 
         def among(begin: Array, end: Array, found: Found) -> Found:

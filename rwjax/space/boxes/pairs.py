@@ -59,6 +59,7 @@ def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[Ba
     box = np.where(periodic, size, 0.0)
     tree, columns, reach = cKDTree(points, boxsize=box), np.ascontiguousarray(points.T), reach * (1 + 2 * _SLACK)
 
+    # Few points make one batch. Otherwise the most neighbours of a sampled point say how many points a batch takes.
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if len(points) ** 2 <= 4 * _PAIRS_AT_ONCE:
             yield tuple(tree.query_pairs(reach, output_type="ndarray").T)
@@ -81,7 +82,8 @@ def cumulative(points: np.ndarray, species: np.ndarray, kinds: int, domain: Doma
     """Ripley's K at increasing radii, as (species, other species, radius). It is NaN without a pair to count.
 
     K(r) = volume × Σ weight / (number of ordered pairs), over ordered pairs at most r apart. Along a walled axis of
-    length L, a separation s has the translation weight L / (L − s).
+    length L, a separation s has the translation weight L / (L − s). `points` has a row of coordinates for each agent,
+    and `species` has each agent's index among so many `kinds`.
     """
     size, bins = domain.size, len(radii) + 1
     sums = np.zeros(kinds * kinds * bins)

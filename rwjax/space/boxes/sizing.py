@@ -46,9 +46,11 @@ def _largest_of_poisson(mean: float, cells: int) -> float:
 def cheapest_cells(
     domain: Domain, agents: float, parts: Sequence[Scatter], reach: float, work: Work, spare_cells: int = 4096
 ) -> tuple[tuple[int, ...], float]:
-    """The grid that should need the least work among so many agents, and about the most agents in one of its cells.
+    """The cells along each axis that should need the least `work`, and about the most agents in one cell.
 
-    Grids are tried from one cell on, until they are too fine. However few the agents, `spare_cells` are allowed.
+    The cells file so many `agents` by place, to find their neighbours within `reach`. Each of the start's `parts` puts
+    an `expected` number of agents into a `volume`. Grids are tried from one cell on, until they are too fine. However
+    few the agents, `spare_cells` are allowed.
     """
     costs: dict[tuple[int, ...], float] = {}
     fullests: dict[tuple[int, ...], float] = {}

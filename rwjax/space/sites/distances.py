@@ -39,6 +39,7 @@ def separations(lattice: Lattice, max_distance: float | None) -> Distances:
     count = math.prod(map(len, spans))
     require_memory(_OFFSET_BYTES * count, f"A pair correlation over {count:,} offsets", "Lower max_distance.")
     offsets = np.array(list(itertools.product(*spans)))
+    # Squared distances in spacings are whole numbers, so equal distances are found exactly.
     squares = (offsets**2).sum(axis=1)
     within = (squares > 0) & (squares <= reach**2)
     if not within.any():

@@ -167,7 +167,10 @@ def to_first_order(term: Term, spacing: Term) -> Term:
 
 
 def between_sites(values: Values, lattice: Lattice, points: Sequence[Numeric]) -> Values:
-    """Values on the sites, interpolated linearly to points whose coordinates broadcast."""
+    """Values on the sites, interpolated linearly to some points, given as an array of coordinates for each axis.
+
+    `values` has length 1 along an axis where it is constant. Beyond a side that is not periodic, the last site is read.
+    """
     xp = numpy_for((values, points))
     # The sites around each point, with their weights. Each axis along which the values vary doubles their number.
     corners: list[tuple[tuple[int | Values, ...], Numeric]] = [((), 1.0)]

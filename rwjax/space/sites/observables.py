@@ -132,7 +132,10 @@ class _PairCorrelation(PairCorrelation):
     """The ordered pairs of agents at each distance, over their mean number if the agents were placed at random."""
 
     def measure(self, process: Process, state: PyTree) -> dict[str, Array]:
-        """The ordered pairs of agents by their two species and their distance, and the number of each species."""
+        """The ordered pairs of agents by their two species and their distance, and the number of each species.
+
+        `separations` lists the offsets between sites, the distinct distances, and each offset's index among those.
+        """
         lattice, counts = sited(process).lattice, sited(process).sites(state)
         offsets, distances, distance_of = separations(lattice, self.max_distance)
         # The counts are padded once, so that each shift of them is a window.

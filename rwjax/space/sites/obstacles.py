@@ -51,7 +51,11 @@ def as_regions(given: object) -> tuple[Block | Disc, ...] | None:
 
 
 def _mask(given: ObstaclesLike, shape: Sequence[int], positions: Sequence[np.ndarray]) -> np.ndarray:
-    """Whether each site is blocked, from regions, a formula, a function or an array."""
+    """Whether each site is blocked, from regions, a formula, a function or an array.
+
+    `shape` is the lattice's, and `positions` has the sites' coordinates along each axis. `fitted` repeats a coarser
+    array to that shape, and leaves length 1 along a constant axis.
+    """
     if (regions := as_regions(given)) is not None:
         remedy = "For scattered obstacles, give an array such as np.random.default_rng(0).random(shape) < 0.1."
         return covered(regions, positions, "obstacles", remedy)

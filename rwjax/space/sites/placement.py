@@ -2,6 +2,10 @@
 
 Agents are placed in three rounds: those that are certain, then each *quota* of an exact number at random among some
 sites, and then one more at each site with its *chance*.
+
+A site's *state* is 0 if it is empty, and otherwise 1 + the index of a species. A *cell* indexes the flattened lattice
+with its margins. The list `at` has an agent's cell in each of its first `count` *slots*, and `kind` its species. `Odds`
+are probabilities as thresholds for 30 random bits, and `threefry` gives two random words for each counter.
 """
 
 import dataclasses
@@ -64,7 +68,10 @@ class Placement(eqx.Module):
     def of(
         cls, model: Populated, start: StartLike, grows: bool, max_agents: int | None = None, tight: bool = False
     ) -> "Placement":
-        """The list has room for more agents if the model `grows`: `max_agents`, or one for each site with exclusion."""
+        """The placement of a start on the model's lattice. With `tight`, the margins of the lattice are one cell wide.
+
+        If the model `grows`, the list has room for an agent on each site with exclusion, and else for `max_agents`.
+        """
         lattice = model.lattice
         storage = Storage(lattice, len(model.species), tight=tight)
         size = f"A lattice of {' × '.join(f'{n:,}' for n in lattice.shape)} sites"
@@ -156,6 +163,7 @@ class Placement(eqx.Module):
         counts, entry = jnp.broadcast_to(self.certain, shape).astype(jnp.int32), jnp.arange(math.prod(shape), dtype=U32)
         if self.chances is not None:
             word, dither = threefry(key, entry.reshape(shape), 0)
+            # The highest 30 bits of a word decide whether a site gains one more agent.
             counts += (word >> 2) < self.chances.rounded(dither)
         counts = counts.reshape(shape[0], -1)
         for k, (sites, (species, count)) in enumerate(zip(self.quotas, self.amounts, strict=True)):
@@ -178,7 +186,10 @@ class _Limit(NamedTuple):
 
 
 def _smallest(high: Array, low: Array, among: Values, count: int) -> Values:
-    """A mask of the `count` smallest 64-bit words `among` some. Threefry is a bijection, so no two are equal."""
+    """A mask of the `count` smallest 64-bit words, with the halves `high` and `low`, where the mask `among` is true.
+
+    Threefry is a bijection, so no two words are equal.
+    """
 
     def below(limit_high: Array, limit_low: Array) -> Values:
         return among & ((high < limit_high) | ((high == limit_high) & (low < limit_low)))

@@ -71,7 +71,11 @@ class _Gathered(StartReader[None]):
 
 
 def filling(model: Populated, start: StartLike) -> Filling:
-    """How a start is placed, unless it cannot fit. A density's whole part is certain, and the rest is a chance."""
+    """How a start is placed, unless it cannot fit. A density's whole part is certain, and the rest is a chance.
+
+    A start has parts for each species. Given positions are certain, and a region with a count is a quota. `SLACK` lets
+    a density that rounding has left just below a whole number count as that number.
+    """
     lattice, xp = model.lattice, numpy_for(start)
     nothing = np.zeros((1,) * lattice.ndim, np.int32)
     placed, densities, quotas = [], [], []
@@ -128,7 +132,10 @@ def _at_sites(points: np.ndarray, lattice: Lattice) -> np.ndarray:
 
 
 def sites_at(points: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, ...]:
-    """The indices along each axis of the sites at some rows of coordinates."""
+    """The indices along each axis of the sites at some rows of coordinates.
+
+    A point that is on no site, or is on an obstacle, is refused.
+    """
     steps = (points - np.array(lattice.origin)) / lattice.spacing
     if lattice.hexagonal:  # Columns are closer than a spacing, and every second one is half a row higher.
         steps[:, 0] /= lattice.unit[0]

@@ -1,7 +1,8 @@
 """How a lattice lies in memory: one flat array of *cells*, with a layer of extra ones beyond every side.
 
 So a step to a neighbour is one addition, and needs no test for a wall. Beside the cells is a list of the agents, whose
-*slots* hold the cell of each.
+*slots* hold the cell of each. The *units of the lattice's directions* are sites, but half rows along y of a hexagonal
+lattice, whose odd columns are half a row higher. `lattice.in_sites` turns such a step into a change of indices.
 """
 
 import math
@@ -231,7 +232,7 @@ class Storage:
         return target
 
     def neighbour(self, cell: Array, direction: Array) -> Array:
-        """The cell that a direction leads to."""
+        """The cell that a direction, a row of `offsets`, leads to. It wraps round a periodic side."""
         if self.reaches:
             return self.around(cell, self.radius, lambda toward: toward(self.offsets, direction))
         if self.lattice.hexagonal and self.size <= _TABULATED:
