@@ -1,7 +1,9 @@
 """A graph as the attempts read it, and the memory of a realisation.
 
-Nodes are in *groups* whose strengths differ by less than a factor of two. A strength is the sum of a node's weights,
-or its degree. A node's *status* is its group and its state in one number. `memory` holds:
+Nodes are in *groups* whose strengths differ by less than a factor of two. A strength is the sum of a node's weights, or
+its degree. A node's *status* is its group and its state in one number, whose lowest `table.bits` bits are the state. A
+state *acts* if some rule picks a node in that state, which may then change a neighbour, the rule's `target`. `memory`
+holds:
 
 - `status`, for each node, and `sizes`, the number of nodes with each status.
 - `listed`: for each status whose nodes act, a list of them from its offset on.
@@ -61,7 +63,10 @@ def _weighting(graph: Graph, weights: np.ndarray, widths: np.ndarray) -> Weighti
 
 
 def arranged(graph: Graph, table: Table, states: np.ndarray) -> tuple[Contacts, dict[str, np.ndarray]]:
-    """The contacts of a graph, and the memory in which its nodes have these states."""
+    """The contacts of a graph, and the memory in which node n has the state `states[n]`.
+
+    `padded` lengthens an array to a usual size, so that graphs of like size share a compilation.
+    """
     slots = len(table.acting) * graph.nodes
     require_memory(
         _BYTES_FOR_A_SLOT * slots, "Listing the nodes in each state", "Use a smaller graph or fewer species."

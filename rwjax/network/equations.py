@@ -1,8 +1,11 @@
 """Mean field and the pair approximation, derived from a network's rule table.
 
 X_k counts the nodes of class k in the state X, and [XY] the ordered pairs of neighbours. A rule of two nodes changes
-each at its rate × k × θ, where k is the node's degree, and θ the chance that a neighbour is in the other's state,
-times the weight of their edge. The two approximations differ in θ.
+each at its rate × k × θ, where k is the node's degree, and θ the chance that a neighbour is in the other's state, times
+the weight of their edge. The two approximations differ in θ.
+
+Each row of the rule table has the `Change` of a `source` node, from a state `before` to one `after`. A rule of two
+nodes also has the change of the neighbour, its `target`. A node's *strength* is the sum of its edges' weights.
 """
 
 from typing import NamedTuple, TypeAlias

@@ -1,4 +1,8 @@
-"""The forms in which a graph may be given."""
+"""The forms in which a graph may be given.
+
+Each is read into `Edges`: the nodes' `labels`, the indices of each edge's ends as `sources` and `targets`, and any
+`weights`.
+"""
 
 import collections
 import math
@@ -49,7 +53,11 @@ def graph_of(
     *,
     weighs: bool,
 ) -> Graph:
-    """The graph that the arguments of `NetworkModel` describe. Where `weight` is None, `weighs` stands for it."""
+    """The graph that the arguments of `NetworkModel` describe.
+
+    `nodes` has the labels or the number of the nodes of a list of edges. `weight` says whether to use the edges'
+    weights, or names their attribute or column. Where it is None, `weighs` says whether the model uses weights.
+    """
     if not isinstance(weight, bool | np.bool_ | str | None):
         raise InputError(f"weight must be true, false, or the name of an attribute or a column, not {weight!r}.")
     if directed is not None and not isinstance(directed, bool | np.bool_):

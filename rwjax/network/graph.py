@@ -50,6 +50,7 @@ class Graph:
     digest: str
 
     def __init__(self, edges: Edges, directed: bool) -> None:
+        """The graph of some edges, without loops and repeats. An undirected edge is two *contacts*, one each way."""
         labels, nodes, is_no_loop = edges.labels, len(edges.labels), edges.sources != edges.targets
         if not 0 < nodes <= MOST_NODES:
             raise InputError(f"The graph has {nodes:,} nodes. Give one with 1 to {MOST_NODES:,}.")
@@ -68,6 +69,7 @@ class Graph:
         neighbours = (codes % nodes).astype("<u4")
         content = first.tobytes() + neighbours.tobytes() + repr(list(labels)).encode()
         digest = hashlib.sha256(content + (b"" if weights is None else weights.tobytes())).hexdigest()[:16]
+        # The class is frozen, so its attributes cannot be assigned in the usual way.
         vars(self).update(nodes=nodes, directed=directed, digest=digest, _parts=(labels, first, neighbours, weights))
 
     @property
@@ -153,7 +155,8 @@ def _merged(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Each contact once and in order, without those of weight 0. A code is its source × the nodes + its target.
 
-    The first `given` are as the user listed them, and any others are their reverses.
+    The first `given` codes are as the user listed them, and any others are their reverses. The result is the codes and
+    their weights, with None for weights that are all 1.
     """
     order = np.argsort(codes, kind="stable")
     codes, weights = codes[order], weights[order]

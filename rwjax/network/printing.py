@@ -52,7 +52,12 @@ class _Terms:
 
 
 def text_of(table: Table, rates: Mapping[str, Values], graph: Graph, *, paired: bool, by_degree: bool) -> str:
-    """The equations for nodes and, if `paired`, for pairs, and then the meaning of their symbols."""
+    """The equations for nodes and, if `paired`, for pairs, and then the meaning of their symbols.
+
+    Each row of the `table` has the change of a `source` node and, for a rule of two nodes, of its neighbour `target`.
+    X_k counts the nodes of degree k in the state X, and [XY] the ordered pairs of neighbours. θ is the chance that a
+    neighbour is in the state that a rule needs, and κ is the mean number of a node's other edges.
+    """
     terms, names, states = _Terms(table, graph.weights is not None), table.species, range(len(table.species))
     symbols = [f"r{k}".translate(_SUBSCRIPTS) for k in range(1, len(rates) + 1)]
     for (source, target), symbol in zip(table.rows, symbols, strict=True):

@@ -84,6 +84,7 @@ class NetworkProcess(Process[State, Values]):
     def of(cls, model: Statement, start: NetworkStart, times: np.ndarray, options: Options) -> "NetworkProcess":
         """The process of a model, with the named nodes of its start in place, and the rest left to each realisation."""
         graph, table = model.graph, model.table
+        # `seeds` has the `named` state of each node, and random `counts` and `densities` for each state but the first.
         seeds = seeds_of(start, graph, table.species)
         densities = np.array(seeds.densities, float)
         # States are drawn one after another, so each takes its share of the nodes that the earlier ones left.
@@ -158,7 +159,10 @@ class NetworkProcess(Process[State, Values]):
         return by_status[: len(self.contacts.members) << self.table.bits].reshape(-1, 1 << self.table.bits)[:, state]
 
     def bounds(self, memory: Memory) -> Array:
-        """For each status, the size of its list with room to grow. That adds at most 3/8 to the rate of attempts."""
+        """For each status, the size of its list with room to grow. That adds at most 3/8 to the rate of attempts.
+
+        A state is `acting` if some rule picks its nodes, and `spreading` if such a rule then picks a neighbour.
+        """
         members, widths = jnp.asarray(self.contacts.members), jnp.asarray(self.contacts.widths)
         if self.contacts.weighting is not None:
             widths = widths / widths.max() * _WHOLE_WIDTH

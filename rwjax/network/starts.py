@@ -47,7 +47,10 @@ class _RandomNodes(StartReader[tuple[int, Numeric]]):
 
 
 def seeds_of(start: NetworkStart, graph: Graph, species: Sequence[str]) -> Seeds:
-    """A start on a graph, checked. The nodes that it leaves out are in the first state."""
+    """A start on a graph, checked. The nodes that it leaves out are in the first state.
+
+    An entry of the start has labels of nodes, or a `Uniform` that takes a count or a density of nodes at random.
+    """
     named, counts = np.zeros(graph.nodes, np.uint8), [0] * (len(species) - 1)
     densities: list[Numeric] = [0.0] * len(counts)
     by_state = start if isinstance(start, Mapping) else {_implied(species): start}
