@@ -7,7 +7,6 @@ has those columns. Its `given` roles are those whose columns the user named, and
 import re
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from ..core.domain import AXES
@@ -15,6 +14,7 @@ from ..core.errors import InputError, positive_number
 from .account import Account
 from .blocks import mention_skipped_rows, separate_blocks
 from .detections import drop_failed_fixes, drop_made_up, made_up_columns
+from .globe import from_globe
 from .joining import converted, join, read_options, require_flags, timed
 from .labels import in_order, unassigned
 from .names import LIKELY_TIMES, TRAIT, Column, Names, differ_in_one_part, names_for, stem, words
@@ -63,10 +63,6 @@ USUAL_NAMES = {
 }
 # QuPath's own name for the detections that it has given no class.
 _UNCLASSIFIED = "Unclassified"
-# The mean radius of the Earth, in metres.
-_EARTH = 6_371_008.8
-# A projection that stretches distances by more than 1% brings a warning.
-_MOST_STRETCH = 1.01
 
 
 def read_coordinates(
@@ -163,6 +159,7 @@ def read_coordinates(
     pieces = [Piece(part, options, account) for part in parts]
     windows = [_read(piece, dict(given)) for piece in pieces]
     _drop_constants(pieces)
+    _mention_mixed_degrees(pieces)
     frame, units = join(pieces, apart="image")
     units |= _lengths(frame, units, pieces[0])
     if "time" in frame:
@@ -283,6 +280,17 @@ def _is_geographic(piece: Piece) -> bool:
     return _on_globe(piece, "x") and _on_globe(piece, "y")
 
 
+def _mention_mixed_degrees(pieces: Sequence[Piece]) -> None:
+    """Warn if only some files have longitudes and latitudes, since the joined table has one unit for all its rows."""
+    in_degrees = [_is_geographic(piece) and not size_of(piece.units["x"], LENGTHS) for piece in pieces]
+    if any(in_degrees) and not all(in_degrees):
+        geographic, other = pieces[in_degrees.index(True)], pieces[in_degrees.index(False)]
+        geographic.account.warn(
+            f"{geographic.table.name} has longitudes and latitudes and {other.table.name} has other coordinates, but "
+            "all were taken to be in one unit. If all are degrees, head them alike. If not, read the files apart."
+        )
+
+
 def _is_on_map(piece: Piece) -> bool:
     return bool(re.match("utm|easting", stem(piece.table.heading(piece.roles["x"]))))
 
@@ -312,7 +320,9 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
     account, axes = piece.account, [axis for axis in AXES if axis in frame]
     own = {axis: units.get(axis, "") for axis in axes}
     if _is_geographic(piece) and not size_of(own["x"], LENGTHS):
-        own |= dict.fromkeys("xy", _from_globe(frame, piece) if piece.options.scale == 1 else "degree")
+        is_scaled = piece.options.scale != 1
+        unit = "degree" if is_scaled else from_globe(frame, piece.options.length_unit, piece.table.name, account)
+        own |= dict.fromkeys("xy", unit)
     elif _is_on_map(piece) and not own["x"]:
         own |= {axis: own[axis] or "m" for axis in axes[:2]}
     known = next((unit for unit in own.values() if size_of(unit, LENGTHS)), "")
@@ -328,47 +338,6 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
             account.warn(f"{said}. Name columns of one unit as x and {axis}.")
     calibrated = bool(size_of(own["x"], LENGTHS))
     return {axis: converted(frame, axis, own[axis], piece, calibrated and axis == "x") for axis in axes}
-
-
-def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
-    """Project degrees to metres, if a length was asked for: azimuthal equidistant, on a sphere. Returns the unit."""
-    name, asked = piece.table.name, piece.options.length_unit
-    if frame["y"].abs().max() > 90 or frame["x"].abs().max() > 360:
-        piece.account.warn(
-            f"{name}: x and y are named as longitudes and latitudes, but pass 360 or 90, so they were not projected. "
-            "If they are swapped or are not in degrees, correct that. If they are lengths, give their unit in brackets."
-        )
-        return ""
-    if not size_of(asked, LENGTHS):
-        if not asked:
-            piece.account.warn(
-                f"{name}: x and y are longitudes and latitudes, so distances between them are not lengths. "
-                'Project them with length_unit = "km" or "m", or keep them with length_unit = "degree".'
-            )
-        return "degree"
-    lon, lat = np.radians(frame["x"].to_numpy()), np.radians(frame["y"].to_numpy())
-    # Unit vectors from the Earth's centre. The map touches the sphere in the direction of their mean.
-    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
-    mean = points.mean(axis=0)
-    lon0, lat0 = np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))
-    eastward = np.array([-np.sin(lon0), np.cos(lon0), 0])
-    upward = np.array([np.cos(lat0) * np.cos(lon0), np.cos(lat0) * np.sin(lon0), np.sin(lat0)])
-    east, north = points @ eastward, points @ np.cross(upward, eastward)
-    # A point at the angle θ from there lies sin θ from the axis, and belongs at θ on the map.
-    angle = np.arctan2(np.hypot(east, north), points @ upward)
-    stretch = 1 / np.sinc(angle / np.pi)
-    frame["x"], frame["y"] = _EARTH * stretch * east, _EARTH * stretch * north
-    said = (
-        f"Degrees were projected about longitude {np.degrees(lon0):.5f} and latitude {np.degrees(lat0):.5f}, which "
-        f"stretches distances by up to {stretch.max() - 1:.2%}."
-    )
-    if stretch.max() > _MOST_STRETCH:
-        piece.account.warn(
-            f"{name}: {said} Choose a smaller region with `where`, or name projected columns as x and y."
-        )
-    else:
-        piece.account.note(said)
-    return "m"
 
 
 def spatial_header(table: Table) -> tuple[int, list[str]] | None:

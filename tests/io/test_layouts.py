@@ -240,6 +240,17 @@ def test_animal_tags_are_projected_to_great_circle_distances(saved):
     np.testing.assert_allclose(msd[["time", "value"]], [[3, (6371.0088 * angle) ** 2]], rtol=1e-6)
 
 
+@pytest.mark.parametrize("header", ["x,y", "x (km),y (km)"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_degrees_are_not_joined_to_other_coordinates_in_silence(saved, header, order):
+    degrees = saved("longitude,latitude\n10,50\n10.2,50.2\n", "north.csv")
+    other = saved(f"{header}\n10,50\n10.1,50.1\n", "south.csv")
+    with pytest.warns(UserWarning, match="north.csv has longitudes and latitudes and .*south.csv has other"):
+        rw.read_coordinates([degrees, other][::order], length_unit="km")
+    alike = saved("lon,lat\n10,50\n10.1,50.1\n", "east.csv")
+    assert rw.read_coordinates([degrees, alike][::order], length_unit="km")["x"].abs().max() < 10
+
+
 def test_contacts(saved):
     expected = [[1101, 7], [7, 9], [9, 1101], [7, 1101], [9, 7]]
     rows = [[20 * k * k, *pair] for k, pair in enumerate(expected, 1)]
