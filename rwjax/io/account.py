@@ -154,6 +154,7 @@ def joined(table: pd.DataFrame, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     Times and positions must have one unit, and values in different units bring a warning. A column that goes with each
     value, such as its sd, is dropped unless all parts have it.
     """
+    # A part's `Reading` lists its files, notes and warnings. `units` has the known unit of each of its columns.
     readings, units = [part.attrs["reading"] for part in parts], [units_of(part) for part in parts]
     for name in (name for name in PER_VALUE if name in table):
         if lacking := [own["files"][0] for own, part in zip(readings, parts, strict=True) if name not in part]:

@@ -1,7 +1,8 @@
 """Blocks of rows that repeated headers, comments or empty rows part, and whether they are tables of their own.
 
 A `piece` is one file or sheet, and its `frame` has a column for each role, such as time or x. Throughout, `block` has
-the number of the block of each row of that frame.
+the number of the block of each row of that frame. The piece's `table` is the file's text, its `body` has recorded the
+rows that held no data, and its `account` keeps the first note or warning for the user on each topic, such as "blocks".
 """
 
 from collections.abc import Sequence
@@ -120,7 +121,11 @@ def _are_titled_alike(blocks: Blocks) -> bool:
 
 
 def _take_times(piece: Piece, blocks: Blocks, block: np.ndarray) -> bool:
-    """Give each block the time in its title, if the titles are times and nothing else."""
+    """Give each block the time in its title, if the titles are times and nothing else.
+
+    Returns whether it did so. It does not if the file has a time of its own, from its name or the user's key.
+    """
+    # `found` has each title's time as a value and a unit, what else the titles differ in, and whether that is sure.
     found = times_in(blocks.titles) if blocks.titles and all(map(is_time, blocks.titles)) else None
     if found is None or any(found.rests) or piece.part.when is not None:
         return False

@@ -1,4 +1,8 @@
-"""The quick way through a long text table: pandas' parser, wherever it must give what reading each cell would."""
+"""The quick way through a long text table: pandas' parser, wherever it must give what reading each cell would.
+
+A `Table` has its first `HEAD` rows already split into cells, as its `head`, and the whole file as UTF-8 in
+`sheet.data`. Its `width` is its number of columns.
+"""
 
 import io
 import itertools
@@ -145,9 +149,11 @@ def _has_even_words(data: bytes, width: int) -> bool:
     while start < len(data):
         end = data.find(b"\n", start + _BLOCK) + 1 or len(data)
         codes = np.frombuffer(data, np.uint8, end - start, start)
+        # Spaces, tabs and line breaks all have codes up to that of the space.
         space = codes <= ord(" ")
         ends = np.flatnonzero(codes == ord("\n"))
         word_ends = np.flatnonzero(space[1:] & ~space[:-1]) + 1
+        # The words that have ended by the end of each line, less those by the end of the line before.
         counts = np.diff(np.searchsorted(word_ends, ends, side="right"), prepend=0)
         if not ((counts == width) | (counts == 0)).all():
             return False

@@ -1,4 +1,8 @@
-"""The cells below a table's header, as columns of numbers or of text."""
+"""The cells below a table's header, as columns of numbers or of text.
+
+A `Table` has the file's first `HEAD` rows as its `head`, and the row of its header, counted from 1, as `header_row`.
+Columns are known by their positions from 0.
+"""
 
 import functools
 import itertools
@@ -85,7 +89,7 @@ class Body:
         return frame
 
     def _quickly(self, numeric: Sequence[int], texts: Sequence[int], dated: Sequence[int]) -> pd.DataFrame | None:
-        """As `read`, but pandas reads all except the first rows. None if any cell needs a closer look."""
+        """The frame of `read`, with the rows after the head read by pandas. None if a cell needs a closer look."""
         if self._rest is None or not numeric or any(map(self._is_total, self._rest.last_rows(_MOST_UNIT_ROWS))):
             return None
         try:

@@ -170,7 +170,12 @@ def _by_format(texts: pd.Series, time_format: str) -> Moments:
 
 
 def _clock(parts: pd.DataFrame, time_format: str | None, dated: bool) -> tuple[np.ndarray, str]:
-    """The microseconds since midnight, from the groups of `_MOMENT` in each cell, and a warning of any guess."""
+    """The microseconds since midnight in each cell, and a warning of any guess, or "".
+
+    `parts` has a row for each cell and a column for each group of `_MOMENT`: elapsed days, h, m, s, the `part` after
+    the decimal mark, the `half` of the day (a or p) and the zone, which is taken off. `dated` says that the cells have
+    dates.
+    """
     days, hours, minutes, seconds = (parts[key].astype(float).fillna(0).to_numpy() for key in ("days", "h", "m", "s"))
     half = parts["half"].notna().to_numpy()
     hours = np.where(half, hours % 12 + 12 * (parts["half"] == "p").to_numpy(), hours)

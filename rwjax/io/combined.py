@@ -20,7 +20,9 @@ _STATISTICS = ("sd", "se", "each")
 def combine(ensemble: xr.Dataset, approximations: Approximations = None, *, moments: bool = False) -> xr.Dataset:
     """Add each approximation's quantities to the ensemble's, at the ensemble's coordinates.
 
-    With `moments`, those of position are worked out from an approximation's density.
+    A quantity is a variable with a standard error, as `profile` has `profile_se`. An approximation's *label* is its key
+    in the dict, and the attribute `approximations` lists the labels. With `moments`, the mean and the variance of
+    position are worked out from an approximation's density.
     """
     given = {} if approximations is None else approximations
     named = {"approximation": given} if isinstance(given, xr.Dataset) else given

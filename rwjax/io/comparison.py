@@ -1,4 +1,9 @@
-"""Whether an approximation differs from an ensemble by more than sampling error, by how much, and where."""
+"""Whether an approximation differs from an ensemble by more than sampling error, by how much, and where.
+
+A *result* here is one Dataset from `combine`. For a quantity such as `profile` it has the ensemble's mean under that
+name, `profile_sd` and `profile_se` beside it, and each approximation at the same coordinates under its *label*, as in
+`profile_pair`. A *point* is one entry of such an array: one time, place and species.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +17,8 @@ from .combined import Approximations, approximations_of, combine, labels, quanti
 
 # Gaps below this fraction of a quantity's largest value are put down to the solver.
 _SOLVER_ERROR = 1e-4
-# A mean of this many standard errors has had about its square in arrivals.
+# An arrival is one contribution to a mean, such as one agent in a bin in one realisation. A mean of k rare arrivals is
+# about √k standard errors above 0, so a mean that is this many has had about this number squared.
 _MANY = 5
 
 
@@ -106,15 +112,23 @@ def compare(ensemble: xr.Dataset, approximations: Approximations = None, *, leve
 
 
 def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndarray, chance: float) -> Gap | None:
+    """Test the approximation `label` of the quantity `name` at every point. Returns None if they share no point.
+
+    `approximate` has the shape of the ensemble's mean, with NaN where the approximation has no value. `chance` is the
+    allowed probability of a false alarm anywhere, and is divided equally among the points (Bonferroni's correction).
+    The gap that is returned is the largest that is significant or, if none is, the largest of all.
+    """
     mean, sd, se = (array.values for array in statistics(result, name).values())
     gap = np.abs(mean - approximate)
     points = int(np.isfinite(gap).sum())
     if not points:
         return None
+    # The attribute TAKES says, where it is known, which values a single realisation can give the quantity.
     realisations, takes = int(result.attrs.get("realisations", 0)), result[name].attrs.get(TAKES)
     if takes == ZERO_OR_ONE and realisations > 1:
-        differs = _binomial_tail(mean, approximate, realisations) < chance / points / 2
+        differs = _binomial_tail(mean, approximate, realisations) < chance / points / 2  # Half for each tail.
     else:
+        # In a count of agents, one arrival adds at least 1.
         least_jump = 1.0 if name == "population" or takes == WHOLE_NUMBERS else 0.0
         differs = gap > _allowance(mean, sd, se, realisations, chance / points, least_jump)
     index = np.unravel_index(np.nanargmax(np.where(differs, gap, np.nan) if differs.any() else gap), gap.shape)
@@ -132,9 +146,10 @@ def _largest_gap(result: xr.Dataset, name: str, label: str, approximate: np.ndar
 
 
 def _binomial_tail(share: np.ndarray, expected: np.ndarray, realisations: int) -> np.ndarray:
-    """The chance of a share of ones that lies this far or further to its side of the expected share.
+    """At each point, the probability of a share of ones at least as far from `expected`, on the same side.
 
-    The expected share is first moved towards the observed one by the solver's error.
+    Each realisation gives 0 or 1, and `share` is their mean. The number of ones is taken as Binomial(realisations, p),
+    where p is the expected share, moved towards the observed share by the solver's error.
     """
     ones = np.round(np.nan_to_num(share) * realisations).astype(int)
     lowest, highest = (np.clip(expected + error, 0, 1) for error in (-_SOLVER_ERROR, _SOLVER_ERROR))
@@ -145,16 +160,26 @@ def _binomial_tail(share: np.ndarray, expected: np.ndarray, realisations: int) -
 def _allowance(
     mean: np.ndarray, sd: np.ndarray, se: np.ndarray, realisations: int, chance: float, least_jump: float
 ) -> np.ndarray:
-    """The gap at each point that sampling error exceeds with at most this chance.
+    """The gap at each point that sampling error exceeds with a probability of at most `chance`.
 
-    In a tail that few realisations reach, se is too small or zero. A count of k is consistent with a Poisson
-    mean of up to k + z√k + z², so z² more arrivals are allowed for, each as large as variance / mean suggests.
+        allowance = t × se + z² × jump / n + the solver's error
+
+    `mean`, `sd` and `se` have an entry for each point. n is the number of realisations behind a mean, and t and z are
+    the two-sided quantiles of Student's and of the normal distribution.
+
+    The second term is for a tail that few realisations reach, where se is too small or zero. A count of k is consistent
+    with a Poisson mean of up to k + z√k + z², so z² more arrivals are allowed for. `jump` is what one arrival adds to a
+    realisation's value: variance / mean, as for a Poisson count times a constant. Where a point's own arrivals are too
+    few to show it, it is at least `least_jump`.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
+        # n is (sd / se)², which is below `realisations` where some realisations gave no value.
         number = np.where(se > 0, np.round((sd / se) ** 2), max(realisations, 2))
-        own = np.where(mean > 0, sd**2 / mean, 0) * (np.nanmin(mean) >= 0)
+        # A quantity with a negative mean anywhere is no sum of arrivals.
+        own_jump = np.where(mean > 0, sd**2 / mean, 0) * (np.nanmin(mean) >= 0)
     # A point with many arrivals shows their size itself. For the others, the largest anywhere is assumed.
-    jump = np.where((se > 0) & (mean > _MANY * se) & (number > _MANY**2), own, np.nanmax(own, initial=least_jump))
-    sizes, which = np.unique(number, return_inverse=True)
+    has_many = (se > 0) & (mean > _MANY * se) & (number > _MANY**2)
+    jump = np.where(has_many, own_jump, np.nanmax(own_jump, initial=least_jump))
+    sizes, which = np.unique(number, return_inverse=True)  # Student's quantile is worked out once for each n.
     student, normal = -special.stdtrit(sizes - 1, chance / 2)[which], -special.ndtri(chance / 2)
     return student * se + normal**2 * jump / number + _SOLVER_ERROR * np.nanmax(np.abs(mean))

@@ -1,7 +1,9 @@
 """Reading the positions of cells, plants or animals, with their times and tracks.
 
 Each file or sheet is a `Piece`, whose `roles` say which column is read as x, time, track and so on, and whose `frame`
-has those columns. Its `given` roles are those whose columns the user named, and all others are guesses.
+has those columns. Its `given` roles are those whose columns the user named, and all others are guessed from headings,
+which are either *sure* or only *likely*. Its `table` is the file's text, and its `account` collects the notes and
+warnings for the user. A *trait* is a further number of each agent, such as its size.
 """
 
 import re
@@ -153,6 +155,7 @@ def read_coordinates(
     given["experiment"] = experiment
     by_trait = columns_by_trait(traits)
     given |= {TRAIT + name: column for name, column in by_trait.items()}
+    # The names that each column may have, by which the row of the header is found.
     wanted = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()]
     account = Account()
     parts = open_parts(path, sheet, Layout(separator, decimal, encoding, transpose), wanted, account)
@@ -160,6 +163,7 @@ def read_coordinates(
     windows = [_read(piece, dict(given)) for piece in pieces]
     _drop_constants(pieces)
     _mention_mixed_degrees(pieces)
+    # Files that time does not tell apart become separate images.
     frame, units = join(pieces, apart="image")
     units |= _lengths(frame, units, pieces[0])
     if "time" in frame:
@@ -176,8 +180,8 @@ def read_coordinates(
 def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] | None:
     """Read one table into the piece's frame, and account for its other columns and for the rows that are dropped.
 
-    `given` has the user's column for each role, or None. Returns the window, if the file is a point pattern that has
-    one.
+    `given` has the user's column for each role, or None. Returns the window, as (low, high) for x and for y, if the
+    file is a point pattern of R's package spatial, and otherwise None.
     """
     table = piece.table
     pattern = spatial_header(table)
@@ -185,6 +189,8 @@ def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] |
         given |= {axis: k for k, axis in enumerate(AXES[: table.width], 1)}
     piece.choose(given, USUAL_NAMES)
     _settle(piece)
+    # Columns in which a tracker flags the points that it interpolated. `marks` will have their text, and that of other
+    # columns that may flag rows, such as a status.
     made_up = made_up_columns(piece)
     traits = [role for role in given if role.startswith(TRAIT)]
     marks = piece.read([*AXES, *traits], watched=list(dict.fromkeys([*made_up, *mark_columns(piece)])))
@@ -225,6 +231,7 @@ def _settle(piece: Piece) -> None:
     if "x" not in roles:
         table.need("x", None)
     for axis in ("y", "z"):
+        # A twin is an unused column that is headed as x is, but for the letter: "Box Y" beside "Box X".
         headings = _with_x_as(axis, table.heading(roles["x"]))
         twins = [k for heading in headings for k in table.index.named(heading) if k in piece.unused]
         if (axis not in roles or _is_likely(piece, axis)) and twins and table.holds_numbers(twins[0]):
@@ -315,7 +322,9 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
     """Bring all axes of the frame to one unit, as far as theirs are known, and return the unit of each.
 
     Degrees are projected, a map's coordinates are in metres, and an axis without a unit takes that of another. Last
-    comes the scale or the unit that the user asked for.
+    comes the scale or the unit that the user asked for. `units` has the unit that the files gave each column, or "".
+    `piece` is the first file, whose headings stand for all. `size_of` gives a unit in metres, or None if it is no
+    fixed length.
     """
     account, axes = piece.account, [axis for axis in AXES if axis in frame]
     own = {axis: units.get(axis, "") for axis in axes}
@@ -336,6 +345,7 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
             account.note(f"{said}, which was converted.")
         elif not {"x", axis} <= piece.given:
             account.warn(f"{said}. Name columns of one unit as x and {axis}.")
+    # A scale on positions that are already in microns or the like is probably a slip, and may bring a warning.
     calibrated = bool(size_of(own["x"], LENGTHS))
     return {axis: converted(frame, axis, own[axis], piece, calibrated and axis == "x") for axis in axes}
 
@@ -358,6 +368,7 @@ def spatial_header(table: Table) -> tuple[int, list[str]] | None:
 
 
 def _tidy(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
+    """The table in sorted rows, with only its roles and traits. A track that stands for none, as −1 does, is NaN."""
     if "species" in frame:
         frame["species"] = frame["species"].astype(str)
     if "track" in frame and (marks := unassigned(frame)):

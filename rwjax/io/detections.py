@@ -1,4 +1,8 @@
-"""Rows of a table of coordinates that are no observations: failed fixes, and points that a tracker made up."""
+"""Rows of a table of coordinates that are no observations: failed fixes, and points that a tracker made up.
+
+A *fix* is one position from an instrument such as a GPS tag. A `piece` is one file or sheet. Its `frame` has x and y,
+indexed by the rows' numbers in the file, and its `account` collects the warnings for the user.
+"""
 
 import numpy as np
 import pandas as pd
@@ -37,7 +41,12 @@ def drop_made_up(piece: Piece, marks: pd.DataFrame) -> None:
 
 
 def drop_failed_fixes(piece: Piece, on_globe: bool, on_map: bool) -> None:
-    """Leave out placeholders among longitudes and latitudes or map coordinates. On any other plane, report them."""
+    """Leave out placeholders among longitudes and latitudes or map coordinates. On any other plane, report them.
+
+    `on_globe` says that x and y are headed as longitude and latitude, and `on_map` as eastings and northings. The
+    user's `drop_missing` is True to drop such rows on any plane, and None if it was not given. False keeps them on any
+    other plane, and refuses the file on the globe or a map.
+    """
     if "y" not in piece.frame:
         return
     x, y = piece.frame["x"].to_numpy(), piece.frame["y"].to_numpy()
@@ -60,7 +69,10 @@ def drop_failed_fixes(piece: Piece, on_globe: bool, on_map: bool) -> None:
 
 
 def _placeholders(x: np.ndarray, y: np.ndarray, on_globe: bool) -> np.ndarray:
-    """The rows in which x and y are one of the usual placeholders, and are far from the other points."""
+    """Whether each point has one of the usual placeholders for both x and y, and lies far from the other points.
+
+    Distances are the larger of those along x and y, and `width` is the longer side of the box around the other points.
+    """
     found = x == y
     found[found] = np.isin(x[found], _PLACEHOLDERS)
     if not found.any() or found.all():

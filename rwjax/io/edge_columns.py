@@ -1,4 +1,8 @@
-"""The columns of a table of edges beside its nodes: weights, directions, and those that are left out."""
+"""The columns of a table of edges beside its nodes: weights, directions, and those that are left out.
+
+A `Table` has the file's first rows as text in `head`, and the columns' names in `header`, which is empty if none were
+found. Columns count from 0 and rows from 1. A *sure* name is a heading that leaves no doubt.
+"""
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
@@ -30,7 +34,11 @@ def is_time(name: str) -> bool:
 
 
 def weight_column(table: Table, given: Column | bool, nodes: Sequence[int]) -> int | None:
-    """The column that was asked for or, with True, the one with a usual name if there is one."""
+    """The position of the column of weights, or None if there is none or none is wanted.
+
+    `given` is the user's name or position for it, True to look for a usual name, or False. `nodes` are the two columns
+    that hold the nodes.
+    """
     if given is False:
         return None
     if not table.header and isinstance(given, bool | str):
@@ -127,7 +135,8 @@ def _spread(table: Table) -> list[list[str]]:
 def _doubt(table: Table, column: int, cells: Sequence[str], stands_first: bool, has_weights: bool) -> str:
     """What an unused column may be and how to say so, with {} for the column, or "" if it changes nothing.
 
-    `cells` are a sample of it, and `stands_first` says that it comes before the nodes.
+    `cells` are a sample of it, with "" for an empty cell. `stands_first` says that it comes before the nodes, and
+    `has_weights` that another column was read as weights.
     """
     heading, distinct = words(table.heading(column)), set(cells)
     filled = [cell for cell in cells if cell]
@@ -143,6 +152,7 @@ def _doubt(table: Table, column: int, cells: Sequence[str], stands_first: bool, 
         # What rises down the file before the nodes is a time or a row number.
         rises = stands_first and not table.is_named(column) and (np.diff(rough_numbers(filled[: HEAD // 2])) >= 0).all()
         return "" if rises else as_weights
+    # Text that differs in every row names the edges, and dates say when. Any other text may be a kind of edge.
     if len(distinct) == len(cells) > 2 or any(map(is_moment, filled[:5])):
         return ""
     return "parts the edges into kinds, which were pooled. Save each kind in a file of its own"

@@ -2,6 +2,10 @@
 
 Matrices and the files of graph programs are first turned into rows of a table. What is left to settle is which two
 columns hold the nodes, whether the first rows are titles or edges, and whether the nodes are numbers or names.
+
+A `Table` has the file's first rows as text in `head`, and the columns' names in `header`, which may be empty. `matches`
+counts how many of source and target the header names, and `head_by` chooses another row as the header. A sheet is
+`exported` if its rows were made from a matrix or a graph file. The `account` collects notes and warnings.
 """
 
 import collections
@@ -214,11 +218,13 @@ def _mention_further_cells(table: Table, rows: list[Row], used: Mapping[str, int
 def _columns(table: Table, given: Mapping[str, Column | None], header: bool | None, account: Account) -> list[int]:
     """The columns of the two nodes, from 0. The table keeps a header only if that shows which they are.
 
-    Without names they are the first two, unless the table is a list of contacts with a column of times.
+    Without names they are the first two, unless the table is a list of contacts with a column of times. `given` has
+    the user's column for source and target, or None, and `header` says whether the first row has names, if known.
     """
     if header is not False and (table.matches == 2 or any(isinstance(column, str) for column in given.values())):
         return [table.need(role, column, USUAL_NAMES[role]) for role, column in given.items()]
     table.head_by(0, max(2, *map(len, table.head)))
+    # `usual` counts from 1, as a user would.
     usual, unnamed = [1, 2], all(column is None for column in given.values())
     rows = [(k, row) for k, row in enumerate(table.head, 1) if sum(bool(cell.strip()) for cell in row) > 2]
     if unnamed and header is not False and (named := _heading_of_times(rows)):
@@ -307,6 +313,7 @@ def _rows(table: Table, lines: Iterable[list[str]], source: int, target: int, ac
     Comments, repeated headers and totals are skipped and reported. So is a comment that says that the graph is
     directed, and a row that may have lost a node.
     """
+    # `halves` are the rows that seem to have lost one of their two nodes.
     rows, repeats, totals, halves = [], [], [], []
     header = [_label(table.heading(column)).lower() for column in (source, target)] if table.header else []
     skipped = {k: text_of(row) for k, row in enumerate(table.head[: max(0, table.header_row - 1)], 1) if any(row)}

@@ -1,4 +1,9 @@
-"""Reading the times at which single agents left, into the table that `fit` takes as exit times."""
+"""Reading the times at which single agents left, into the table that `fit` takes as exit times.
+
+Each file or sheet is a `Piece`, whose `roles` say which column is read as time, censored and so on, and whose `frame`
+has those columns. Its `table` is the file's text, and its `account` collects the warnings for the user. An agent is
+*censored* if it had not left when it was last observed.
+"""
 
 from collections.abc import Sequence
 
@@ -89,6 +94,7 @@ def read_exit_times(
     frame, units = join(pieces, apart="experiment")
     units["time"] = timed(frame, units["time"], pieces[0])
     if "last_seen" in frame:
+        # `_read` left last_seen as a share of the time, which is now in its final unit.
         # Rounding makes one agent's last frame the very time of another's first frame outside.
         frame["last_seen"] = (frame["last_seen"] * frame["time"]).map(lambda value: float(f"{value:.14g}"))
         frame["time"] = frame["time"].map(lambda value: float(f"{value:.14g}"))
@@ -113,6 +119,7 @@ def _read(piece: Piece, given: dict[str, Column | None]) -> None:
     flags = [role for role in ("censored", "exited") if role in piece.roles]
     if len(flags) > 1:
         raise InputError(f"{table.name} has a column for censored and one for exited. Leave one out with ignore.")
+    # `marks` has the text of columns that may flag rows, such as a status, for the report of unused columns.
     marks = piece.read(["last_seen"], watched=mark_columns(piece))
     piece.require([role for role in piece.roles if role != "last_seen"])
     frame = piece.frame

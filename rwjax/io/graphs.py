@@ -1,6 +1,8 @@
 """Graphs that are no lists of edges, as rows under a header: Pajek, GML, GraphML and adjacency matrices.
 
 NetworkX parses them. Where it would pass over a part of a file, that part is handed to it separately or is refused.
+
+An `Export` has the name of the format, the rows as text with the header first, and notes for the user.
 """
 
 import collections
@@ -40,7 +42,7 @@ _BYTES_FOR_NODE = 1000
 
 
 def from_graph_file(text: str, name: str) -> Export | None:
-    """The edges in a file of one of these formats, or None if the text is of none."""
+    """The edges in the `text` of a Pajek, GML or GraphML file, or None if it is none of these. `name` is for errors."""
     beginning = text[:_SEARCHED]
     for form, pattern in _UNREAD.items():
         if pattern.match(beginning):

@@ -51,6 +51,8 @@ def grid_of_table(
     """The numbers of a text file or a workbook, without the titles above them and the labels beside them.
 
     Empty rows and columns at the edge are gaps if the user `fills` gaps, and are otherwise stray separators.
+    `header` and `index` say whether the first row and the first column hold labels, and None leaves that to be guessed.
+    `layout` has the user's separator, decimal mark and encoding. A sheet without a separator is a workbook's.
     """
     sheet = _only_sheet(path, sheet_name, layout)
     rows, doubts = _rows_of(sheet), list(sheet.notes if sheet_name is None else ())
@@ -169,7 +171,11 @@ def _is_ordered(line: Sequence[str]) -> bool:
 def _refuse_likely_labels(
     name: str, rows: list[list[str]], titles: list[list[str]], header: bool | None, index: bool | None
 ) -> None:
-    """Refuse a table whose first row or column may be labels as well as values, unless the user has said which."""
+    """Refuse a table whose first row or column may be labels as well as values, unless the user has said which.
+
+    `rows` are the cells below the `titles`. `header` and `index` are the user's word on the first row and the first
+    column, or None. Labels are suspected if they count from 0 or 1, or run in order from a corner that has no number.
+    """
     top, left = rows[0], [row[0] for row in rows]
     beside = [row[1] for row in rows if len(row) > 1]
     are_coordinates = not is_number(top[0]) and _is_ordered(top[1:]) and _is_ordered(left[1:])
@@ -191,7 +197,7 @@ def _refuse_likely_labels(
 
 
 def _numbers(sheet: Sheet, rows: Rows, skipped: int, decimal: str | None) -> np.ndarray:
-    """The rows as an array, without the first `skipped` cells of each."""
+    """The rows as floats of shape (rows, columns), without the first `skipped` cells of each. Gaps are NaN."""
     width = max(map(len, rows.values()))
     if width <= skipped:
         raise InputError(f"{sheet.name} has no numbers beside its first column. Check its separator.")

@@ -43,7 +43,11 @@ _CONVERT = "Save one band of it as a TIFF of 8 or 16 bits or of 32-bit floats, o
 
 
 def grid_of_image(data: bytes, name: str, channel: str | None, page: int | str | None) -> Grid:
-    """One page of an image, or all of them, turned as its EXIF orientation says."""
+    """One page of an image, or all of them, turned as its EXIF orientation says.
+
+    `data` is the whole file, and `name` is for messages. `channel` is one of `_CHANNELS`, and `page` counts from 1 or
+    is "all". Either may be None if the image leaves no choice.
+    """
     from PIL import Image
 
     if channel is not None:
@@ -161,7 +165,11 @@ def _grey(image: "Image", name: str, channel: str | None, bits: int, tags: Mappi
 
 
 def _coloured(image: "Image", name: str, channel: str | None) -> Grid:
-    """One number for each pixel of an image with colours, a palette or transparency."""
+    """One number for each pixel of an image with colours, a palette or transparency.
+
+    `channel` is one of `_CHANNELS`. It may be None only if the image is grey in effect. Wholly transparent pixels are
+    gaps.
+    """
     if image.mode not in ("P", "LA", "RGB", "RGBA", "RGBX"):
         raise InputError(f"{name} has colours of the kind {image.mode}. Save it as grey or as RGB.")
     pixels, has_palette = np.asarray(image.convert("RGBA")), image.mode == "P"

@@ -1,4 +1,12 @@
-"""The pieces of a reading, each a file or a sheet, as one table in one unit of time and one of length."""
+"""The pieces of a reading, each a file or a sheet, as one table in one unit of time and one of length.
+
+A piece's `frame` has a column for each *role*, such as time or x, and its `units` has the unit of each, or "". `roles`
+are the columns of the file that they came from, and `given` the roles whose columns the user named. `part.when` is a
+time from outside the table: from the file's name or, if `part.given`, from its key in the user's dict. All pieces share
+the user's `options`, and one `account` of notes, warnings and where each column came from.
+
+Dates and clock times are held in microseconds, and have DATES or CLOCK for their unit.
+"""
 
 import itertools
 import math
@@ -34,7 +42,11 @@ def read_options(
     scale: float = 1.0,
     time_scale: float = 1.0,
 ) -> ReadOptions:
-    """The arguments that the readers share, checked. A `time_format` such as "excel" names an epoch, not a format."""
+    """The arguments that the readers share, checked, with each unit as its symbol or "".
+
+    The arguments are those of `read_coordinates`. A `time_format` such as "excel" is no format, but names an *epoch*:
+    the date from which plain numbers count. The epoch "number" says that they are no dates, as does a `time_scale`.
+    """
     require_flags(drop_missing=drop_missing, match_case=match_case, stacked=stacked)
     epoch = "" if time_scale == 1 else "number"
     if isinstance(time_format, str) and time_format.lower() in (*EPOCHS, "number"):
@@ -106,6 +118,7 @@ def _common_unit(pieces: Sequence[Piece], role: str) -> str:
     A piece without a unit takes that of the others, if they have only one. Values are never converted.
     """
     known = {piece.units[role]: piece for piece in pieces if piece.units.get(role) and role in piece.frame}
+    # The seconds or metres in each known unit. A column of any other role has none, so its units must agree.
     sizes = {"time": TIMES, **dict.fromkeys(AXES, LENGTHS)}.get(role, {})
     unit = min(known, key=lambda unit: (size_of(unit, sizes) if sizes else None) or 0, default="")
     for piece in (piece for piece in pieces if role in piece.frame and known):

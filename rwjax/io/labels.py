@@ -1,4 +1,7 @@
-"""Columns of names, such as species and tracks, and the order of a table's rows."""
+"""Columns of names, such as species and tracks, and the order of a table's rows.
+
+A *role* is what a column is read as, such as "species" or "track". The `account` collects notes and warnings.
+"""
 
 import re
 import unicodedata
@@ -159,6 +162,7 @@ def _ranks(column: pd.Series) -> np.ndarray:
 
 def _ties_if_sorted(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray | None:
     """Which rows equal the one before in these columns, or None unless the rows are plainly sorted by them already."""
+    # Whether each row equals the next in all keys so far. Only such rows must be in order by the next key.
     same = np.ones(len(frame) - 1, bool)
     for key in keys:
         if not same.any():
@@ -177,10 +181,10 @@ def _ties_if_sorted(frame: pd.DataFrame, keys: Sequence[str]) -> np.ndarray | No
 
 
 def _packed_order(ranks: Iterable[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `ordering`, from the rank of each row in each column.
+    """The stable order of some `rows`, and whether each row in that order equals the one before.
 
-    A row's ranks and its place become the digits of one integer, since NumPy sorts those far faster than it orders
-    rows.
+    `ranks` has an array for each column to sort by, the most important first, with an integer from 0 for each row. A
+    row's ranks and its place become the digits of one integer, since NumPy sorts those far faster than it orders rows.
     """
     bits = max(1, rows - 1).bit_length()
     packed, size = np.zeros(rows, np.int64), 1

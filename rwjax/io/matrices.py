@@ -1,4 +1,8 @@
-"""Telling an adjacency matrix from a list of edges, and reading it."""
+"""Telling an adjacency matrix from a list of edges, and reading it.
+
+A `Table` has a file's rows as text, of which `head` are the first. An `Export` has a row of text for each edge, under a
+header of source, target, directed and any weight. The `account` collects notes and warnings for the user.
+"""
 
 import itertools
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 Each file or sheet is a `Piece`, whose `roles` say which column is read as time, x, species and so on, and whose `frame`
 has those columns. A `Value` is a column of values, with what they have in common, such as the time that heads it.
+A piece's `table` is the file's text, and its `account` collects the notes and warnings for the user. A table is *wide*
+if it has a column of values for each time, position or replicate. `PER_VALUE` are a fit's sd, trials and scale.
 """
 
 from collections.abc import Mapping, Sequence
@@ -157,7 +159,10 @@ def read_measurements(
 
 
 def _parameter_columns(given: str | Sequence[str] | Mapping[str, Column] | None) -> dict[str, Column]:
-    """The column of each parameter that the file sets."""
+    """The column of each parameter that the file sets, from the argument `parameters` of `read_measurements`.
+
+    A parameter cannot have the name of one of the table's own columns, such as time or species.
+    """
     if given is None:
         return {}
     names = list(given) if isinstance(given, Mapping | list | tuple) else [given]
@@ -294,10 +299,11 @@ def _in_order(frame: pd.DataFrame, by: Sequence[str], pieces: Sequence[Piece], a
     """The frame sorted `by` some columns, with the rows that agree in all of them numbered as replicates.
 
     Such rows are refused if replicates are named already, or if an unused column may be what tells them apart. With
-    `accept`, the user has said that they are replicates.
+    `accept`, the user has said that they are replicates. The frame's index has the rows' numbers in their files, and
+    its column "piece", if any, says from which of the `pieces` each came.
     """
     keys = [key for key in by if key in frame]
-    order, same = ordering(frame, keys)
+    order, same = ordering(frame, keys)  # `same` marks each sorted row that equals the one before.
     if not same.any():
         return frame.take(order)
     # The message names the first row in the file that repeats another, and that other.
@@ -328,7 +334,8 @@ def _in_order(frame: pd.DataFrame, by: Sequence[str], pieces: Sequence[Piece], a
 def _tidy(frame: pd.DataFrame, settings: Sequence[str], average: bool, account: Account) -> pd.DataFrame:
     """The frame with its columns in order and, with `average`, the mean of replicates in their place.
 
-    `settings` are the columns of parameters.
+    `settings` are the columns of parameters. `OF_BINS` and `OF_MEASURING` name the columns that say how a value was
+    measured, such as the sides of its bin. After averaging, `attrs["realisations"]` is the median number of replicates.
     """
     frame = frame.reset_index(drop=True)
     if missing := frame["value"].isna().sum():

@@ -16,9 +16,11 @@ from .account import with_msd_units, with_profile_units
 from .labels import named_apart, unassigned
 from .names import OF_FRAMES, pattern_of
 
-# The columns of labels. No track passes from one picture to another, and no mean is taken across the first two.
+# The columns of labels. A picture is one field of view. No track passes from one picture to another, and no mean is
+# taken across experiments or species.
 _APART, _PICTURES = ("experiment", "species"), ("replicate", "image")
-# Rounding that adds more than this share to a mean squared displacement is reported.
+# Rounding that adds more than this share to a mean squared displacement is reported. It is also the most of a bin or of
+# a frame that is put down to rounding.
 _MOST_ROUNDING = 0.01
 # Lags that are not near a whole number of frames are pooled in steps of this ratio, so to within 5%.
 _LAG_RATIO = 1.1
@@ -80,6 +82,7 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
         raise InputError(
             f"Give the field of view as a Domain with the axes {', '.join(axes)}: Domain(x=(0, 900), ...)."
         )
+    # The step between floats at the largest coordinate on each axis, by which a position may be off.
     errors = {axis: rounding(coordinates[axis]) for axis in axes}
     coordinates = coordinates.astype(dict.fromkeys(axes, float))
     _mention_unlabelled(coordinates, (*_APART, *_PICTURES), "are counted as a group of their own")
@@ -195,7 +198,11 @@ def _mention_unlike_images(coordinates: pd.DataFrame) -> None:
 
 
 def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) -> pd.DataFrame:
-    """The mean squared displacement at each lag, pooled over all the tracks of one species and experiment."""
+    """The mean squared displacement at each lag, pooled over all the tracks of one species and experiment.
+
+    `axes` are the columns of position, and `max_lag` is in the units of the times. The result has a row for each lag,
+    with the columns that `mean_squared_displacement` lists. Within this function, lags are counted in frames.
+    """
     frame, track = numbered_tracks(coordinates)
     time, position = frame["time"].to_numpy(float), frame[axes].to_numpy(float)
     steps = np.diff(time)[np.diff(track) == 0]
@@ -254,7 +261,12 @@ def _by_lag(sums: pd.DataFrame, interval: float) -> pd.DataFrame:
     """The mean squared displacement at each lag, from the sums of squares and of pairs by lag and track.
 
     It is a ratio of sums over tracks. Pairs within a track overlap, so its standard error is that of a ratio estimator
-    with tracks as the independent units. `interval` is the time between frames.
+    with tracks as the independent units. `interval` is the time between frames. With n tracks, of which track i has
+    the `total` Sᵢ of squared displacements over Pᵢ `pairs`,
+
+        MSD = Σ Sᵢ / Σ Pᵢ,    se² = n / (n − 1) × Σ (Sᵢ − MSD × Pᵢ)² / (Σ Pᵢ)².
+
+    `sums` is indexed by the lag in frames and by the track, and has the columns of `_GATHERED`.
     """
     totals, tracks = sums.groupby("lag").agg(_GATHERED), sums.groupby("lag").size()
     value = totals["total"] / totals["pairs"]
@@ -264,6 +276,7 @@ def _by_lag(sums: pd.DataFrame, interval: float) -> pd.DataFrame:
     time, even = totals["time"] / totals["pairs"], totals.index * interval
     time = time.where((time - even).abs() > 1e-9 * time, even)
     columns = {"time": time, "value": value, "se": se, "pairs": totals["pairs"], "tracks": tracks}
+    # In frames: the lag, and the first, the mean and the last time at which its pairs begin.
     spans = time, totals["first"], totals["begins"] / totals["pairs"], totals["last"]
     columns |= {name: span / interval for name, span in zip(OF_FRAMES, spans, strict=True)}
     return pd.DataFrame(columns).sort_values("time", ignore_index=True)

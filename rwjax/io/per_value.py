@@ -1,4 +1,8 @@
-"""The columns that a fit takes for each value: sd, scale and trials, and those that say how it was measured."""
+"""The columns that a fit takes for each value: sd, scale and trials, and those that say how it was measured.
+
+A `piece` is one file or sheet, whose `roles` say which column is read as what. `values` are its measured columns, and
+`averaged` says that the user asked for the mean of replicates.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,10 @@
-"""One file or sheet on its way to a table: its columns by purpose, its times and its units."""
+"""One file or sheet on its way to a table: its columns by purpose, its times and its units.
+
+A piece's `table` has the file's header and its first rows as text, and its `body` parses the rows. Columns count from
+0, but a user's count from 1. Its `part` has any time from outside the table, which is `given` if it is a key in the
+user's dict. The `account` collects the notes and warnings. A unit is a symbol such as "h", or "" if it is unknown.
+Dates and clock times are held in microseconds, and have DATES or CLOCK for their unit.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -133,6 +139,7 @@ class Piece:
         if set(floats) & set(self.filters):
             raise InputError("`where` takes columns that are not read as numbers. Select those rows from the result.")
         texts = list(dict.fromkeys([*names.values(), *dated, *self.filters, *watched]))
+        # A word before each time, as in "Day 3", is taken off as the cells are parsed.
         prefixes = {k: shared_prefix(table.first_cells(k)) for k in self.times if k not in dated}
         self.body.prefixes = {column: word for column, word in prefixes.items() if word}
         cells = self.body.read(floats, texts, dated, keys)
@@ -151,7 +158,8 @@ class Piece:
     def _filled(self, cells: pd.DataFrame, floats: Sequence[int], texts: Sequence[int], agents: bool) -> pd.DataFrame:
         """Clean the names, and leave out the rows in which all the `floats` and `texts` are empty.
 
-        `agents` says that the rows are agents, and not measurements.
+        `cells` has the file's columns by position, indexed by row number. `floats` and `texts` are those that were read
+        as numbers and as text. `agents` says that the rows are agents, and not measurements.
         """
         kinds = [self.roles.get(role) for role in ("species", "experiment")]
         for column in dict.fromkeys(texts):
@@ -254,7 +262,11 @@ class Piece:
         return np.append(found.values, np.nan)[codes], found.kind
 
     def _time(self, cells: pd.DataFrame, dated: Sequence[int]) -> tuple[np.ndarray, str]:
-        """The sum of the time's columns, and its unit. With a date or a clock time, that is DATES or CLOCK."""
+        """The sum of the time's columns, and its unit. With a date or a clock time, that is DATES or CLOCK.
+
+        Several columns, such as "Day" and "Hour", are added in the finest of their units. `cells` has the file's
+        columns by position, and `dated` are the time's columns that hold dates or clock times.
+        """
         terms = [self.moments_of(k, cells[k], self.options.time_format if k == dated[0] else None) for k in dated]
         terms += [(cells[k].to_numpy(), self._unit("time", k)) for k in self.times if k not in dated]
         if len(terms) == 1 and not dated and (counted := self._counted_dates(*terms[0])) is not None:

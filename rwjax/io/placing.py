@@ -85,6 +85,7 @@ def start_from(
     rules = getattr(model, "model", model) if isinstance(model, Model) else model
     if (lattice := getattr(rules, "lattice", None)) is not None:
         points = _on_sites(points, lattice, getattr(rules, "exclusion", False))
+    # A trait is a number that each agent carries, such as its size. `values` has an array for each, by agent.
     known = None if model is None else list(dict(getattr(model, "traits", ())))
     values = trait_values(frame, trait_columns(coordinates, known, traits))
     if "value" in frame and "value" not in values and "bin_count" not in frame:
@@ -102,7 +103,11 @@ def start_from(
 
 
 def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.ndarray:
-    """Each point moved to the centre of the nearest site. With `exclusion`, no two share a site."""
+    """Each point moved to the centre of the nearest site. With `exclusion`, no two share a site.
+
+    `points` and the result have the shape (agents, axes), in the model's lengths. `lattice.open` marks the sites
+    without an obstacle, and `lattice.positions` has an array of the sites' coordinates for each axis.
+    """
     Positions(points).check_inside(lattice.domain)
     if lattice.hexagonal or lattice.obstacles is not None:
         sites = np.stack(np.broadcast_arrays(*lattice.positions), -1)[np.broadcast_to(lattice.open, lattice.shape)]
@@ -126,7 +131,10 @@ def _on_sites(points: np.ndarray, lattice: "Lattice", exclusion: bool) -> np.nda
 
 
 def _among(points: np.ndarray, sites: np.ndarray, exclusion: bool) -> np.ndarray:
-    """Each point moved to the nearest of any set of sites. With exclusion, the closest to theirs choose first."""
+    """Each point moved to the nearest of any set of sites. With exclusion, the closest to theirs choose first.
+
+    `points` and the result have the shape (agents, axes), and `sites` has (sites, axes).
+    """
     from scipy.spatial import KDTree
 
     if exclusion and len(points) > len(sites):

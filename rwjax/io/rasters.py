@@ -158,7 +158,11 @@ def _first_place(where: np.ndarray) -> str:
 
 
 def _filled(grid: Grid, name: str, no_data: float | None, fill: float | None) -> np.ndarray:
-    """The grid's values as floats, with `fill` in the gaps."""
+    """The grid's values as floats, with `fill` in the gaps. Without a `fill`, any gap is refused.
+
+    A gap is a NaN, a cell in the mask `grid.gaps`, or a cell that equals the file's own mark `grid.no_data` or the
+    user's `no_data`. `name` is the file's, for messages.
+    """
     values = grid.values.astype(float)
     gaps = np.isnan(values) | grid.gaps
     for mark in (grid.no_data, no_data):

@@ -1,4 +1,8 @@
-"""Samples of a table's unused columns, and the patterns in them that show what a column may be."""
+"""Samples of a table's unused columns, and the patterns in them that show what a column may be.
+
+A `piece` is one file or sheet. Its `frame` has a column for each *role* that was read, such as time or track, and its
+`unused` columns are known by their positions from 0.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,9 @@
-"""The tables of one or more files or sheets, and the times that their names or keys give."""
+"""The tables of one or more files or sheets, and the times that their names or keys give.
+
+A `Table` is a sheet with its header found. Its `matches` counts the wanted columns that the header names, and
+`sure_matches` counts those that it names beyond doubt. `layout` is what the user said of the separator and the like,
+and the `account` collects the names of the files and the notes for the user.
+"""
 
 import datetime
 import glob

@@ -73,7 +73,11 @@ class Layout(NamedTuple):
 
 
 def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wanted: Sequence[Names]) -> list[Sheet]:
-    """The sheets that are named, or else all that could hold the table. The content decides the format."""
+    """The `sheets` that are named, or else all that could hold the table. The content decides the format.
+
+    A text file gives one sheet. `wanted` has the possible names of each column that the reader seeks, which help to
+    guess the code page and the separator.
+    """
     name = str(path)
     data = unzipped(read_bytes(path, SIZE_LIMIT), name, SIZE_LIMIT)
     if data.startswith((workbooks.XLSX, workbooks.XLS)):

@@ -243,7 +243,11 @@ class Table:
 
 
 def table_of(sheet: Sheet, wanted: Sequence[Names], layout: Layout) -> Table:
-    """The table of a sheet, turned if it lies on its side, with a row for each variable. `wanted` is as for `Table`."""
+    """The table of a sheet, turned if it lies on its side, with a row for each variable.
+
+    `wanted` has the possible names of each column that is sought. `layout.transpose` is the user's word on turning it,
+    or None. An export of the tracker Icy, with a block of rows for each track, is first given a column of tracks.
+    """
     table = Table(sheet, wanted, layout.decimal)
     if trackers.has_track_blocks(table.head):
         flat = sheet._replace(rows=lambda: trackers.from_track_blocks(sheet.rows()), data=b"", format="Icy tracks")

@@ -111,7 +111,11 @@ def _tracks(elements: Sequence[Element]) -> Export:
 
 
 def _session(elements: Sequence[Element]) -> Export:
-    """The visible spots of a TrackMate session. A spot has the track of its edges, unless that track is hidden."""
+    """The visible spots of a TrackMate session. A spot has the track of its edges, unless that track is hidden.
+
+    Each element has the values of its attributes in the order of `_KEPT`. An Edge links two spots, and follows its
+    Track. The TrackIDs under FilteredTracks are the tracks that pass the user's filters, and any other is hidden.
+    """
     filtered = any(tag == "FilteredTracks" for tag, _ in elements)
     passed = {values[0] for tag, values in elements if tag == "TrackID"}
     track, hidden_tracks = "", 0

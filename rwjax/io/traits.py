@@ -58,7 +58,11 @@ def unread_traits(coordinates: pd.DataFrame, names: Collection[str]) -> dict[str
 
 
 def trait_columns(coordinates: pd.DataFrame, known: Collection[str] | None, traits: Traits | None) -> dict[str, str]:
-    """The column that gives each trait of a start. `known` are the model's traits, or None if there is no model."""
+    """The column that gives each trait of a start. `known` are the model's traits, or None if there is no model.
+
+    A trait is a number that each agent carries, such as its size. `traits` is the user's choice of columns. Without it,
+    they are the columns that the reader took as traits, and any others that are named as the model's traits are.
+    """
     reading = coordinates.attrs.get("reading")
     read = reading.get("traits", []) if isinstance(reading, Reading) else []
     if traits is not None:

@@ -2,6 +2,11 @@
 
 That is so if it varies, and could be a mark on rows, a second time, an axis, an error, a weight or a group. Each of
 those has one judge here, which returns what the column may be and how to say so, with {} for the column, or "".
+
+A `piece` is one file or sheet. Its `frame` has a column for each *role* that was read, such as time or track. Its
+`table` has the headings, and any `column` here is a position in that table from 0. `words` splits a heading, and `stem`
+is a heading in lower case without spaces or a unit in brackets. Rows are *pooled* if nothing that was read keeps them
+apart.
 """
 
 import itertools
@@ -104,6 +109,7 @@ def review_columns(
     if not piece.unused:
         return
     review = _Review(piece, values, are_replicates)
+    # Columns that are named as times, although another was read as the time.
     rivals = table.index.likely(usual_times)[:_MOST_JUDGED] if piece.times else []
     for column, cells in review.sample.cells.items():
         distinct = set(map(clean, marks[column].unique())) if column in marks else set(cells)
@@ -180,6 +186,7 @@ class _Review:
         if self.is_of_exits:
             advice = "may say where the agents began, and all were given one start. Give experiment = {}"
             return advice if any(self._is_named_as(column, axis) for axis in AXES) else ""
+        # Measurements are read along x alone, so a column that is named after any axis is in doubt.
         if self.values:
             is_like_one = any(self._is_named_as(column, axis) for axis in AXES) and self.sample.has_few_values(column)
             if is_like_one or stem(self.table.heading(column)) in AXES:
@@ -197,7 +204,7 @@ class _Review:
         return any(match and (not match[1] or known_unit(match[1], LENGTHS)) for match in found)
 
     def _continues_axes(self, column: int, axis: str) -> bool:
-        """Whether a column is headed like the axes that were read, or stands where the next one would."""
+        """Whether a column is headed like the axes that were read, or stands where the missing `axis` would."""
         table, read = self.table, [self.piece.roles[own] for own in AXES if own in self.roles]
         if self._is_named(column, _TIME | _AGENTS | _PLACES | _REPEATS | ERRORS):
             return False
@@ -308,7 +315,8 @@ class _Review:
     def _is_factor(self, column: int, groups_units: bool) -> bool:
         """Whether numbers are laid out as the levels of a factor are, and as measurements are not.
 
-        `groups_units` says that each image, replicate or track has just one of them.
+        `groups_units` says that each image, replicate or track has just one of the numbers. Other signs are that each
+        number fills a block of rows, that the numbers count up again and again, or that all are about equally common.
         """
         sample, numbers = self.sample, self.sample.numbers(column)
         known = numbers[np.isfinite(numbers)]
@@ -344,6 +352,7 @@ class _Review:
         """
         piece, sample = self.piece, self.sample
         other, unit = sample.numbers(column), unit_in(self.table.heading(column), TIMES)
+        # In seconds: the column's unit, and the resolution to which it is written.
         size = step = _seconds(unit)
         if piece.is_dated(column) and not np.isfinite(other).any():
             try:

@@ -1,7 +1,9 @@
 """Which columns of a table of measurements hold its values, and what their headings say.
 
 A *long* table has one column of values. A *wide* one has several, each headed by its time, its position, or the name of
-a replicate, species or experiment. A `piece` is one file or sheet, and its `account` takes the warnings.
+a replicate, species or experiment. A `piece` is one file or sheet, and its `account` takes the warnings. Its `table`
+has the headings, and columns are positions in that table from 0. A column is *free* if it has no role yet, such as time
+or x. `stem` is a heading in lower case without spaces or a unit in brackets, and `pattern_of` drops its numbers.
 """
 
 import collections
