@@ -1,6 +1,8 @@
 """The figures of `front`, `steady_states`, `dispersion` and `sensitivity`.
 
-In each, `places` has the coordinates of each panel, and `series` those of each curve within a panel.
+In each, `places` has the coordinates of each panel, and `series` those of each curve within a panel. Each
+entry is a dict such as {"species": "prey"}, and `own` is the result selected there. A *sweep* runs a model at several
+values of its parameters, which become dimensions of the result, or the one dimension ROW if they came as a table.
 """
 
 from collections.abc import Sequence
@@ -59,6 +61,7 @@ def front(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure 
             label = ": ".join(filter(None, [style.place_label(result, at), speed]))
             look = Look(color=colour, marker=style.cycled(style.MARKERS, k), label=label)
             _draw_front(own, axes, look, "black" if len(series) == 1 else colour)
+        # `labels` names the approximations beside an ensemble. Empty lines give them their entries in the legend.
         for j, name in enumerate(labels(result)):
             if f"speed_{name}" in result and (speeds := result[f"speed_{name}"].sel(place)).notnull().any():
                 label = style.words(name) + (f": speed {speeds.item():.3g}" if speeds.size == 1 else "")
@@ -120,6 +123,7 @@ def steady_states(
     places = _places(result[[quantity]], ["species"])
     figure, panels = _panels(figure, len(places), legend=1.6)
     colours = style.shades(len(series))
+    # Each kind of state has a mask and a marker. `eigenvalue` is the largest real part, and 0 if it cannot tell.
     kinds = {
         "stable": (result["stable"], "o"),
         "unstable": (result["eigenvalue"] > 0, "o"),
@@ -222,6 +226,7 @@ def sensitivity(result: xr.Dataset, *, time: float | None = None, figure: Figure
     """
     _require(result, "sensitivity", "sobol", "elasticity")
     names = list(_SOBOL) if result.attrs["method"] == "sobol" else ["elasticity"]
+    # Axes of space have floats for coordinates, and species have names.
     space = [str(dim) for dim in result["mean"].dims if dim != "time" and result[dim].dtype.kind == "f"]
     if len(space) > 1:
         raise InputError(f"The result varies along {' and '.join(space)}. Select a line: result.sel({space[-1]}=0).")
@@ -244,7 +249,12 @@ def sensitivity(result: xr.Dataset, *, time: float | None = None, figure: Figure
 
 
 def _draw_indices(own: xr.Dataset, names: Sequence[str], along: str, panels: Sequence[Axes]) -> list[Artist]:
-    """A panel for each of the indices `names`, with a curve for each parameter `along` time or an axis."""
+    """A panel for each of the indices `names`, with a curve for each parameter `along` time or an axis.
+
+    `own` has each index, such as `first_order`, by parameter and `along`, and any confidence interval as `NAME_lower`
+    and `NAME_upper`. `chance` is the share of the variance that is the model's own randomness. Returns the legend's
+    handles.
+    """
     handles: list[Artist] = []
     places = own[along].values
     for axes, name in zip(panels, names, strict=True):
@@ -266,7 +276,12 @@ def _draw_indices(own: xr.Dataset, names: Sequence[str], along: str, panels: Seq
 
 
 def _draw_bars(own: xr.Dataset, names: Sequence[str], axes: Axes) -> list[Artist]:
-    """A bar for each parameter and each of the indices `names`, with any confidence interval."""
+    """A bar for each parameter and each of the indices `names`, with any confidence interval.
+
+    `own` has each index, such as `first_order`, by parameter alone. Its interval is symmetric, and ends at
+    `NAME_upper`. `chance` is the share of the variance that is the model's own randomness. Returns the legend's
+    handles.
+    """
     rows, height = np.arange(own.sizes["parameter"]), 0.7 / len(names)
     handles: list[Artist] = []
     for k, name in enumerate(names):

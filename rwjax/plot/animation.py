@@ -76,6 +76,7 @@ def animate(
     check_folder(Path(path).parent)
     if not 0.01 <= positive_number("fps", fps) <= _FASTEST:
         raise InputError(f"A GIF shows from 0.01 to {_FASTEST} frames a second, not {fps:g}. Change fps.")
+    # The chosen realisation at all its saved times, cut to a slice if one is to be shown.
     whole = in_view(one_realisation(ensemble, None, realisation), field, slice)
     if not 2 <= whole.sizes["time"] <= MOST_FRAMES:
         raise InputError(
@@ -83,6 +84,7 @@ def animate(
             "Save more, or select fewer with .isel(time=...)."
         )
     frames, content = _frames(whole, realisation, colouring_of([whole], colour, field)), io.BytesIO()
+    # The duration of a frame is in milliseconds, rounded to whole hundredths of a second.
     next(frames).save(content, "GIF", save_all=True, append_images=frames, duration=10 * round(100 / fps), loop=0)
     write_files({Path(path): content.getvalue()})
     return Animation(Path(path))

@@ -1,4 +1,8 @@
-"""How the fits of repeated experiments fare: their limits beside the truth, and their errors or ranks."""
+"""How the fits of repeated experiments fare: their limits beside the truth, and their errors or ranks.
+
+Each *repeat* is a simulated experiment with known parameters, the truth, that was fitted again. `own` is the result of
+`calibrate` for one parameter, and its `coverage` is the share of the repeats whose intervals hold the truth.
+"""
 
 import numpy as np
 import xarray as xr

@@ -1,4 +1,7 @@
-"""What the colours of a snapshot stand for: a trait of its agents, and a field beneath them."""
+"""What the colours of a snapshot stand for: a trait of its agents, and a field beneath them.
+
+A *trait* is a number that each agent carries, such as its size. A *field* is a quantity over space, such as a nutrient.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -98,6 +101,7 @@ def add_colour_bars(panels: Sequence[Axes], bars: Sequence[ColourBar]) -> float:
         return pixels.transformed(figure.transSubfigure.inverted())
 
     for number, (name, scale) in enumerate(bars):
+        # These bounds are only a start. The locator moves the bar whenever the figure is drawn.
         strip = first.inset_axes((1, 0, 0.02, 1))
         strip.set_axes_locator(partial(place, number))
         colours = ScalarMappable(Normalize(scale.low, scale.high), scale.colours)

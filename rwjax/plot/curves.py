@@ -1,4 +1,9 @@
-"""An ensemble with its error band against each approximation, above the residual."""
+"""An ensemble with its error band against each approximation, above the residual.
+
+A *result* holds a quantity's mean under its name, with `NAME_se` and, for each approximation, `NAME_LABEL`. A *sweep*
+runs a model at several values of its parameters, which become dimensions before time, or the one dimension ROW if they
+came as a table. `at` is one value of each of some coordinates, such as {"species": "prey"}.
+"""
 
 import math
 import warnings
@@ -263,7 +268,8 @@ def curves_of(result: xr.Dataset, quantity: str, times: Times | None = None, *, 
         data = style.at_times(data if "time" in dims else data.expand_dims("time"), np.atleast_1d(times))
     elif axis != "time" and "time" in dims:
         data = data.isel(time=[-1] if sweeps else style.spread(data.sizes["time"], _MOST_TIMES))
-    # An approximation may lie far from its ensemble, so species that have one get a panel each.
+    # Variables beyond the mean and the se are approximations. They may lie far from the ensemble, so a few species
+    # then get a panel each.
     apart = ["species"] if len(data.data_vars) > 2 and data.sizes.get("species", 0) <= _MOST_APART else []
     taken = [axis] if together else [axis, *apart]
     hue = sweeps or [dim for dim in ("time", *_KINDS) if dim in data.dims and dim not in taken][:1]

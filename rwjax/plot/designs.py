@@ -1,4 +1,8 @@
-"""What a planned experiment will tell: the errors to expect, and which times carry the information."""
+"""What a planned experiment will tell: the errors to expect, and which times carry the information.
+
+A result of `design` has each parameter's `value`, and the `se` and `relative_se` that a fit would give it. `chosen`
+marks the times that are to be measured. It has the dimension `start` if it compares several initial conditions.
+"""
 
 import numpy as np
 import xarray as xr
@@ -66,7 +70,10 @@ def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
 
 
 def _draw_signal(result: xr.Dataset, axes: Axes) -> None:
-    """For each parameter and quantity, how many standard errors the value would be if one time alone were measured."""
+    """Draw `signal` against time: a parameter's value over its standard error, if that one time alone were measured.
+
+    Each parameter has a colour, and each measured quantity its dashes. Chosen times are shaded, unless all are chosen.
+    """
     handles: list[Artist] = []
     dashes, times = ("-", *style.DASHES), result["time"].values
     for k, name in enumerate(result["parameter"].values):

@@ -50,6 +50,8 @@ def draw_dots(
     """Draw each species with its own marker, and return their handles for a legend.
 
     The more dots there are, the smaller they are. Where colours have to be read against a bar, they are larger.
+    `names` and `colours` have an entry for each species. If `colouring.trait` is set, each dot is coloured instead by
+    that trait, which is a number that each agent carries, such as its size.
     """
     count, handles = sum(len(dots.positions) for dots in species), list[Artist]()
     size = float(np.clip(_DOT_SCALE / np.sqrt(count + 1), _SMALLEST_DOT, _LARGEST_DOT)) * (1.5 if colouring.bars else 1)

@@ -45,7 +45,12 @@ def draw_profiles(result: xr.Dataset, figure: Canvas) -> None:
 
 
 def _draw_profile(own: xr.Dataset, axes: Axes) -> list[Artist]:
-    """One parameter's profile likelihood, whose crossings of the dashed threshold end its confidence interval."""
+    """One parameter's profile likelihood, whose crossings of the dashed threshold end its confidence interval.
+
+    `own` is the fit for that parameter. `profile_log_likelihood` is the best log-likelihood with the parameter held at
+    each `profile_value`, less the overall maximum, and is padded with NaN. So it and the threshold are negative.
+    Returns the legend's handles.
+    """
     from scipy.interpolate import PchipInterpolator
 
     estimate, threshold = float(own["estimate"]), own.attrs["profile_threshold"]
@@ -98,6 +103,7 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
     result = result if "parameter" in result.dims else result.sel(parameter=[result["parameter"].item()])
     if (count := result.sizes["parameter"]) > _MOST_PARAMETERS:
         raise InputError(f"The posterior has {count} parameters. Select fewer, as in .sel(parameter=[...]).")
+    # A plate is many wells, each with a posterior of its own.
     if "well" in result["sample"].dims:
         return draw_plate(result, figure)
     draws = result["sample"].transpose("parameter", ...).values.reshape(count, -1)
@@ -128,9 +134,11 @@ def posterior(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fig
 def _draw_marginal(own: xr.Dataset, draws: np.ndarray, axes: Axes) -> list[Artist]:
     """A histogram of one parameter's draws, with its prior, its median and its credible interval.
 
-    On a logarithmic axis the densities are those of the logarithm, so that areas are still probabilities.
+    `own` is the posterior for that parameter, with the prior's density tabulated at `prior_value`. On a logarithmic
+    axis the densities are those of the logarithm, so that areas are still probabilities. Returns the legend's handles.
     """
     wide, at, prior = style.is_wide(draws), own["prior_value"].values, own["prior_density"].values
+    # The effective size is the number of independent draws that the sample is worth.
     bins = int(np.clip(np.sqrt(np.nan_to_num(float(own["effective_size"]))), 8, 30))
     heights, edges = np.histogram(np.log(draws) if wide else draws, bins=bins, density=True)
     bars = axes.stairs(heights, np.exp(edges) if wide else edges, fill=True, color=style.COLOURS[4], label="posterior")

@@ -74,6 +74,7 @@ def explore(
         raise InputError(
             "explore needs ipywidgets. Install rwjax with the extra `widgets`, or run `pip install ipywidgets`."
         ) from None
+    # `views.at(values)` runs the model, and gives its pictures as PNG bytes and its warnings as text.
     views = Views(model, start, times, realisations, seed, observe, quantity, approximations)
     look = {"style": {"description_width": "11em"}, "layout": {"width": "32em"}, "readout_format": ".3g"}
     controls = {

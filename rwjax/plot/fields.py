@@ -81,7 +81,11 @@ def to_scale(ratio: float) -> bool:
 
 
 def show_map(axes: Axes, array: xr.DataArray, scale: Scale) -> AxesImage:
-    """Draw a field over x and y, and any obstacles over it."""
+    """Draw a field over x and y, and any obstacles over it.
+
+    The coordinates x and y of `array` are the centres of its cells, and its coordinate `obstacle`, if it has one, is
+    true in the blocked cells. Returns the image, for a colour bar.
+    """
     left, right, bottom, top = extent(array)
     axes.set(xlabel=style.axis_label(array, "x"), ylabel=style.axis_label(array, "y"))
     image = axes.imshow(
@@ -123,8 +127,9 @@ def map_height(ratio: float, width: float) -> float:
 def maps_of(result: xr.Dataset, quantity: str, times: Times | None = None) -> list[list[Map]]:
     """A row of maps for each time, species and swept value.
 
-    In three dimensions a density is averaged over z. A model's field is cut at the middle of z, since the cells about
-    a spheroid would hide its core.
+    In three dimensions a density is averaged over z. A model's field is cut at the middle of z, since the cells about a
+    spheroid would hide its core. Such a field, of a nutrient for instance, has the attribute `field`. `result` holds an
+    ensemble with its approximations, and `times` are by default the last alone.
     """
     data = style.on_axes(xr.Dataset({"ensemble": result[quantity], **approximations_of(result, quantity)}), quantity)
     if "time" in data.dims:

@@ -1,4 +1,7 @@
-"""The panels of an equation's fit to single agents: the residuals of tracks, and the survival of timed agents."""
+"""The panels of an equation's fit to single agents: the residuals of tracks, and the survival of timed agents.
+
+A `Drawing` has the `fits` that are compared, by name, of which the `first` supplies the data, and the user's `labels`.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,7 +25,12 @@ def draw_moves(drawing: Drawing, axes: Axes) -> None:
 
 
 def draw_survival(drawing: Drawing, axes: Axes) -> None:
-    """Kaplan and Meier's steps, with a tick for each censored agent, and the fitted curves."""
+    """Kaplan and Meier's steps, with a tick for each censored agent, and the fitted curves.
+
+    Each timed agent has its `agent_time`, at which it left or, if it is censored, was last seen inside.
+    `survival_observed` and `survival_fitted` are the shares of agents still inside at that time. Each experiment has a
+    colour, and each fit its dashes.
+    """
     handles = []
     for model, fit in enumerate(drawing.fits.values()):
         agents = fit[["survival_observed", "survival_fitted"]].to_dataframe().sort_values("agent_time")

@@ -1,4 +1,9 @@
-"""One panel of the figure of a fit: measurements, the curves of one or several models, and their residuals."""
+"""One panel of the figure of a fit: measurements, the curves of one or several models, and their residuals.
+
+A fit has a *row* for each measurement, along its dimension `observation`, with the values observed and fitted and the
+residual in units of the noise. A fit that has a `sample` is a posterior. `at` picks a panel, as {"species": "prey"}
+does.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -90,6 +95,7 @@ def draw_panel(drawing: Drawing, at: Place, main: Axes, below: Axes) -> list[Art
     main.tick_params(labelbottom=False)
     below.axhline(0, color="0.4", linewidth=0.6)
     below.set_ylabel("residual /\nnoise")
+    # Over several axes of space, or along one that the rows lack, there is no curve to draw through the points.
     if len(space) > 1 or (space and space[0] not in rows[0]):
         return _draw_against_fitted(drawing, rows, main, below)
     axis = space[0] if space else "time"

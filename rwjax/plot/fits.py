@@ -63,6 +63,7 @@ def fit(
     drawing = Drawing(fits, means, _checked_labels(labels, first))
     if len(panels := _panels(first)) > _MOST_PANELS:
         raise InputError(f"The fit would need {len(panels)} panels. Select fewer, as in .sel(experiment=[...]).")
+    # How many profile likelihoods are drawn.
     profiles = first.sizes["parameter"] if "profile_value" in first and len(drawing.fits) == 1 else 0
     of_agents = [draw for name, draw in _OF_AGENTS.items() if name in first]
     rows, columns = style.grid_shape(len(panels)) if panels else (0, 1)
@@ -93,6 +94,7 @@ def _named(result: xr.Dataset | Mapping[str, xr.Dataset]) -> dict[str, xr.Datase
     checked = {name: own for name, own in fits.items() if isinstance(own, xr.Dataset) and set(_MARKS) & set(own)}
     if not fits or len(checked) < len(fits):
         raise InputError("plot.fit takes a result of fit, fit_abc or fit_mcmc. For an ensemble, use plot.compare.")
+    # A plate is many wells, each with a posterior of its own.
     if any("well" in own["estimate"].dims for own in checked.values() if "estimate" in own):
         raise InputError("plot.fit takes one well of a plate. Select it, as in result.isel(well=0).")
     if len(checked) == 1:

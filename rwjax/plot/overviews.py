@@ -1,4 +1,9 @@
-"""The figure of a whole run: which panels it has, and in which order."""
+"""The figure of a whole run: which panels it has, and in which order.
+
+The figure is a grid of *cells*. A `Cell` holds the function that will draw one place of it: curves above their
+residuals, or a stack of pictures. A *strip* is a picture so wide that two or three are stacked in a cell. A *frame* is
+the agents at one time and one point of any sweep of the parameters.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -161,12 +166,17 @@ def _draw_map_alone(picture: Map, axes: Axes) -> None:
 
 
 def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell]:
-    """Realisation 0 of `agents` with the tracks of `result`: as strips in one cell, or in up to `room` cells."""
+    """Realisation 0 of `agents` with the tracks of `result`: as strips in one cell, or in up to `room` cells.
+
+    `agents` has the snapshots, and may be `result` itself. There are no cells if it has no positions to draw, as when
+    it holds the raw arrays of a user's own model.
+    """
     names = [name for name in variables(agents) if name != "track"]
     if arrays_of_a_state(agents) or (not names and "track" not in result):
         return []
     one = agents[names or ["track"]].isel(realisation=0, missing_dims="ignore")
     one = one.assign_coords(species_of(agents))
+    # The height over the width, and the axes of space, of what is shown. `in_view` may cut a volume to a slice.
     ratio, ndim = snapshot_aspect(in_view(one)), dimensions(in_view(one))
     high = 3 if ratio <= _THREE_HIGH else 2 if ratio <= _TWO_HIGH else 1  # How many pictures are stacked in a cell.
     frames = _frames_to_show(result, one, ndim, most_times=room if high == 1 else high)
@@ -179,6 +189,7 @@ def _agent_cells(result: xr.Dataset, agents: xr.Dataset, room: int) -> list[Cell
         title = f"realisation 0, {where}".rstrip(", ") if number % high == 0 and len(where) < 26 else where
         draw = partial(draw_snapshot, view, colouring=colouring)
         pictures.append(_Picture(title, draw, "3d" if ndim == 3 else None))
+    # Where agents of one species share sites, the picture draws a colour bar for their number.
     crowded = "species" not in one.dims and (colouring.most or 0) > 1
     return _stacked(pictures, high, ratio, has_colour_bar=crowded or bool(colouring.bars), bars=colouring.bars)
 

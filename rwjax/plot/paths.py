@@ -20,7 +20,8 @@ _PATH_COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
 def draw_paths(one: xr.Dataset, axes: Axes) -> list[Artist]:
     """Draw each path with a hollow marker where it began and a full one where it ended. Returns a legend's handles.
 
-    In one dimension the second coordinate is the time.
+    `one` is one realisation, whose `track` has each tagged agent's position at each time, or NaN. It has a `snapshot`
+    only on a lattice. In one dimension the second coordinate is the time.
     """
     handles: list[Artist] = []
     for k, path in enumerate(one["track"].transpose("agent", "time", "axis").values):

@@ -1,4 +1,8 @@
-"""The posteriors of a plate, well by well."""
+"""The posteriors of a plate, well by well.
+
+A *plate* is many wells, each of which was fitted on its own by one trained neural posterior. Its result has `estimate`,
+`lower` and `upper` by well and parameter, and for each well a `p_value` against the simulations.
+"""
 
 import math
 
@@ -11,7 +15,8 @@ from .style import Part
 
 # So many names of wells fit along the axis.
 _MOST_LABELS = 24
-# A well whose p-value is no more than this has been called unlike the simulations.
+# A well whose p-value is no more than this has been called unlike the simulations. It is FALSE_ALARMS of
+# inference/neural/recall.py, which this package may not import.
 _UNLIKE = 0.01
 
 

@@ -19,7 +19,11 @@ _VARIABLES = ("snapshot", "snapshot_position", "snapshot_species", "snapshot_rad
 
 
 def one_realisation(result: xr.Dataset, time: float | None, realisation: int) -> xr.Dataset:
-    """The snapshots and tracks of one realisation at the saved times up to `time`. A result without any is refused."""
+    """The snapshots and tracks of one realisation at the saved times up to `time`. A result without any is refused.
+
+    `time` is a saved time, or None for the last, and `realisation` counts from 0 among those that were kept. What is
+    returned always has the dimension time.
+    """
     if not isinstance(result, xr.Dataset):
         raise InputError(f"Give a result of simulate, not a {type(result).__name__}.")
     if "node" in result.dims:

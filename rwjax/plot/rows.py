@@ -17,6 +17,7 @@ def draw_rows(data: xr.Dataset, parameter: str | None, figure: Figure | Part | N
     """A panel for each parameter of the table, or for the one `parameter`, with a mark for each row.
 
     `data` has mean, se and each approximation at one time. No line joins rows, since all parameters vary among them.
+    The rows lie along its dimension ROW, and `columns_in` names the parameters, which are coordinates along ROW.
     """
     names = columns_in(data) if parameter is None else [choice("swept parameter", parameter, columns_in(data))]
     approximations = [str(name) for name in data.data_vars if name not in ("mean", "se")]

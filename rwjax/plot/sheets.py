@@ -56,6 +56,7 @@ def draw_sheet(cells: Sequence[Cell]) -> tuple[Figure, list[Drawn]]:
     figure.set_figheight(whole)
     for number, (cell, grid, own) in enumerate(zip(cells, grids, drawn, strict=True)):
         row, column = divmod(number, columns)
+        # A grid's edges are shares of the figure's width and height, from its bottom left corner.
         grid.update(
             left=(column + _LEFT / width) / columns,
             right=(column + 1 - (_RIGHT + _COLOUR_BAR * cell.has_colour_bar) / width) / columns,
@@ -76,7 +77,7 @@ def set_title(axes: Axes, text: str) -> None:
 
 
 def _add_legend(figure: Figure, handles: Sequence[Artist]) -> float:
-    """Add a legend with each label once, in rows that fit the figure. Returns its height."""
+    """Add a legend with each label once, in rows that fit the figure. Returns its height in inches."""
     entries = list({str(handle.get_label()): handle for handle in handles}.items())
     if not entries:
         return 0.0

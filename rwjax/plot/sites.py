@@ -17,7 +17,9 @@ from .realisations import at_last_time
 def draw_sites(counts: xr.DataArray, axes: Axes, colours: list[str], colouring: Colouring) -> None:
     """Colour each site by its commonest species or, for one species that shares sites, by its number.
 
-    `colours` has one for each species. Over a field, empty sites stay clear.
+    `counts` has the agents at each site, by time and by any species. A plane is drawn at the last time, and a line at
+    every time. `colours` has one for each species. `colouring.most` is the count that is darkest, if pictures share
+    that scale. Over a `colouring.field`, such as a nutrient that is drawn beneath, empty sites stay clear.
     """
     counts = at_last_time(counts) if "y" in counts.dims else counts
     most = float(counts.max()) if colouring.most is None else colouring.most

@@ -1,4 +1,9 @@
-"""A slice of a realisation in three dimensions, as a realisation in a plane."""
+"""A slice of a realisation in three dimensions, as a realisation in a plane.
+
+`one` is one realisation. On a lattice its `snapshot` counts the agents at each site, and off a lattice it has their
+`snapshot_position`. A *field*, such as a nutrient, may have cells of its own, along `snapshot_NAME_x` and so on. A
+*trait* is a number that each agent carries. `held` lists the names of either.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias

@@ -1,6 +1,10 @@
 """The picture of one realisation. This file lays it out and stacks its layers.
 
 `realisations.py` picks what to draw, and `sites.py`, `dots.py` and `paths.py` each draw one kind of layer.
+
+`one` is one realisation. On a lattice its `snapshot` counts the agents at each site. Off a lattice it has their
+`snapshot_position`, and hard discs have a `snapshot_radius`. `track` has the paths of tagged agents. A `Colouring` has
+the name and the colour scale of any `trait`, which is a number that each agent carries, and of any `field` beneath.
 """
 
 import numpy as np

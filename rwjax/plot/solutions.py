@@ -19,6 +19,8 @@ _FEW_POINTS = 20
 
 def draw_solution(solution: xr.Dataset) -> Figure:
     """A result of `solve`: a panel for each of its final density, profiles, populations, pair correlation and MSD."""
+    # A cell is one place in the figure's grid, with the function that will draw it. `sweeps` are the dimensions of
+    # swept parameters. `species` has a selection such as {"species": "prey"} for each, or just {} if there is only one.
     sweeps, cells = swept(next(iter(solution.values()))), []
     species = style.points(solution, ["species"] if "species" in solution.dims else [])[:_MOST_SPECIES]
     if "density" in solution and is_field(solution["density"]):
@@ -56,7 +58,11 @@ def _map_cell(density: xr.DataArray, at: style.Place) -> Cell:
 
 
 def _draw_curves(quantity: xr.DataArray, along: str, at: style.Place, figure: Figure, place: SubplotSpec) -> Drawn:
-    """One panel, with a curve for each value of the dimensions that `along` and `at` leave."""
+    """One panel, with a curve for each value of the dimensions that `along` and `at` leave.
+
+    `along` is the horizontal axis, and `at` selects the panel, as {"species": "prey"} does. `place` is where it lies in
+    the figure. Returns its axes, and no handles for the figure's legend, since it has a legend of its own.
+    """
     axes, own = figure.add_subplot(place), quantity.sel(at)
     others = [str(dim) for dim in own.dims if dim != along]
     curves = style.points(own.to_dataset(), others)

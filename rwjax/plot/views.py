@@ -52,6 +52,7 @@ class Views(Generic[StartT]):
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"explore takes a stochastic model, not {type(model).__name__}.")
+        # A model whose agents have positions has a domain.
         spatial = hasattr(model, "domain")
         if observe is None:
             observe = [*model.default_observables(), *([Snapshots()] if spatial else [])]
@@ -59,6 +60,7 @@ class Views(Generic[StartT]):
         self.model, self.start, self.times, self.equations = model, start, times, _equations(model, approximations)
         # Code that is specialised on a value, such as a bias of 0, would be compiled again when a slider leaves it.
         self.job = functools.partial(Job, realisations=realisations, seed=seed, observe=observe, specialise=False)
+        # Each draws its figure again into the same axes, which is quicker than making a new one.
         self.agents, self.curves = Redrawing(snapshot), Redrawing(functools.partial(compare, quantity=quantity))
 
     def at(self, values: Mapping[str, float]) -> View:
