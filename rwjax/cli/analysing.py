@@ -1,4 +1,8 @@
-"""`rwjax analyse` and `rwjax design`: each table calls the function of its name, and its result is written out."""
+"""`rwjax analyse` and `rwjax design`: each table calls the function of its name, and its result is written out.
+
+A *table* is a section of the scenario's TOML file, such as [sensitivity], and `section.given()` has the keys that it
+gives, but for any that are named. Within `located(key)`, an error of the library names that key of the scenario.
+"""
 
 import functools
 import time
@@ -47,6 +51,8 @@ def analyse_scenario(scenario: Scenario, out: Path, seed: int | None, *, overwri
     calls = {name: _call(scenario, name, section, model, seed) for name, section in scenario.analyses.items()}
     for name, (subject, arguments) in calls.items():
         began, folder = time.perf_counter(), out if name == "design" else out / name
+        # The identity describes all the settings, so that `claimed` can lock the folder and refuse to replace other
+        # results. A sweep that is a DataFrame is first turned into plain arrays.
         known = {key: settings(value) if is_table(value) else value for key, value in arguments.items()}
         identity = identify(analysis=name, model=subject, start=start, arguments=known)
         with claimed(folder, identity, overwrite=overwrite):
@@ -64,7 +70,11 @@ def analyse_scenario(scenario: Scenario, out: Path, seed: int | None, *, overwri
 def _call(
     scenario: Scenario, name: str, section: AnalysisSection, model: Parametrised, seed: int | None
 ) -> tuple[Parametrised, dict[str, object]]:
-    """The model or the equation that a table is about, and its keys as arguments of the function."""
+    """The model or the equation that a table is about, and its keys as arguments of the function.
+
+    `name` is the table's, and `seed` that of --seed. A `RunsSection`, for a sensitivity or a design, may run the
+    stochastic model itself. Any other table needs an equation, by default the model's usual approximation.
+    """
     subject, arguments = model, section.given("equation", "solver")
     if section.equation is not None or not isinstance(section, RunsSection):
         subject = scenario.equation(f"{name}.equation", section.equation, model)
@@ -127,7 +137,11 @@ def _state_line(state: xr.Dataset) -> str:
 
 
 def _sensitivity(result: xr.Dataset) -> _Report:
-    """The table of a sensitivity analysis at all times, and a line for each parameter at the last."""
+    """The table of a sensitivity analysis at all times, and a line for each parameter at the last.
+
+    The `indices` are Sobol indices or elasticities, with the ends of their intervals. `chance` is the share of the
+    variance that is the model's own randomness. `lines_of` calls `sentence` with the numbers of each line by name.
+    """
     indices = [str(name) for name in result if "parameter" in result[name].dims and name != "range"]
     others = [name for name in ("mean", "variance", "chance") if name in result]
     tables = {"sensitivity.csv": table_bytes(result, [*indices, *others], first=["time", "parameter"])}

@@ -1,4 +1,9 @@
-"""The entries of `compare`, each solved once for both the files and the figure."""
+"""The entries of `compare`, each solved once for both the files and the figure.
+
+`compare` is a key of a scenario's [run]. Each *entry* names a method of the model that gives an equation, such as
+"continuum", with that method's `options`, the `solver`'s options, and the name of its `column` in the CSV files. An
+`Experiment` has the scenario's model, start and observables, and any *sweep* of values for its parameters.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -56,7 +61,7 @@ def solve_entries(
     solved = Solved({}, {}, [])
 
     def stacked(parts: Sequence[xarray.Dataset | None]) -> xarray.Dataset:
-        """With no values where the equation could not be solved."""
+        """The points of the sweep as one Dataset, with NaN where the equation could not be solved."""
         some = next((part for part in parts if part is not None), None)
         if some is None:
             return xarray.Dataset()
@@ -76,7 +81,7 @@ def solve_entries(
 def _solutions(
     entry: Approximation, experiment: Experiment, times: np.ndarray, between: np.ndarray, notes: list[str]
 ) -> Iterator["xarray.Dataset | None"]:
-    """An approximation at each point of the sweep. Where it cannot be solved, a note and None."""
+    """Yield the entry's solution at each point of the sweep, or None where it fails. Warnings go into `notes`."""
     from ..continuum.solve import solved
 
     def solve(equation: "Equation") -> "xarray.Dataset":

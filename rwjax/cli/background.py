@@ -9,9 +9,10 @@ Result = TypeVar("Result")
 
 
 def meanwhile(work: Callable[[], Result], after: Future | None = None) -> "Future[Result]":
-    """On a thread that, unlike a pool's, does not hold up the end of an interrupted command.
+    """Begin `work` on another thread, and return a future for its result or its error.
 
-    It begins once the work that it comes `after` is done, and fails if that does.
+    Unlike a pool's thread, this one does not hold up the end of an interrupted command. It waits for the work that it
+    comes `after`, and fails if that work does.
     """
     future: Future[Result] = Future()
 

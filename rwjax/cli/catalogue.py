@@ -1,4 +1,8 @@
-"""The kinds of model, figures and bundled scenarios, found by listing their folders."""
+"""The kinds of model, figures and bundled scenarios, found by listing their folders.
+
+`kinds` has a module for each `kind` that a scenario's [model] may name, and `figures` a module for each figure of
+`rwjax reproduce`. `examples` has the scenarios, as TOML files. So to add any of these is only to add its file.
+"""
 
 import importlib
 import pkgutil
@@ -11,17 +15,20 @@ _HERE = Path(__file__).parent
 
 
 def module_names(folder: str) -> list[str]:
-    """The names of the modules in "kinds" or "figures", without importing them."""
+    """The modules in the folder "kinds" or "figures", unimported. Helpers, whose names begin with _, are left out."""
     return sorted(module.name for module in pkgutil.iter_modules([str(_HERE / folder)]) if module.name[0] != "_")
 
 
 def module(folder: str, name: object, what: str) -> ModuleType:
-    """The named module of "kinds" or "figures"."""
+    """Import the module of the folder "kinds" or "figures" that the user has named.
+
+    Only a listed name is imported. Any other is refused, in an error that calls it `what`, such as "figure".
+    """
     return importlib.import_module(f"{__package__}.{folder}.{choice(what, name, module_names(folder))}")
 
 
 def examples() -> dict[str, Path]:
-    """The bundled scenarios by name."""
+    """The path of each bundled scenario, by its file's name without .toml."""
     return dict(sorted((path.stem, path) for path in (_HERE / "examples").glob("*.toml")))
 
 

@@ -1,4 +1,8 @@
-"""`rwjax info --check`: each executor in a process of its own, so that one that hangs or crashes spoils no other."""
+"""`rwjax info --check`: each executor in a process of its own, so that one that hangs or crashes spoils no other.
+
+An *executor* is one way to run a model's events, such as native code on a CPU or a kernel on a GPU. All must give the
+same bits. A `Trial` has an executor's device, a `digest` of its results, and its speed in attempted moves a second.
+"""
 
 import json
 import os
@@ -14,7 +18,7 @@ Outcome = Trial | str
 
 
 def tried(executor: str, seconds: float) -> Outcome:
-    """The sequential executor is a CPU's, and shows what the others should give."""
+    """Try an executor in a new process for at most so many `seconds`. The sequential one is run on the CPU."""
     env = os.environ | ({"JAX_PLATFORMS": "cpu"} if executor == "sequential" else {})
     command = [sys.executable, "-m", "rwjax.cli.trial", executor]
     try:
@@ -29,12 +33,15 @@ def tried(executor: str, seconds: float) -> Outcome:
 
 
 def outcomes(seconds: float) -> dict[str, Outcome]:
-    """Call it before JAX takes a device, since that reserves most of a GPU's memory."""
+    """Try every executor. Call it before JAX takes a device, since that reserves most of a GPU's memory."""
     return {executor: tried(executor, seconds) for executor in EXECUTORS}
 
 
 def verdict(found: Mapping[str, Outcome]) -> tuple[str, bool]:
-    """A table and its advice, and whether every executor ran and agreed."""
+    """A line of text for each executor with advice on which to use, and whether all ran and agreed.
+
+    The first that ran is the standard for the others. The advice is the fastest of those that agree with it.
+    """
     ran = {name: trial for name, trial in found.items() if isinstance(trial, Trial)}
     standard = next(iter(ran), None)
     agreeing = {name: trial for name, trial in ran.items() if standard and trial.digest == ran[standard].digest}

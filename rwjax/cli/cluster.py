@@ -21,7 +21,7 @@ _PORTS = range(2**16 - 2**12, 2**16)
 def join(coordinator: str | None, processes: int | None, index: int | None) -> None:
     """Connect to the job, whose `coordinator` is a host and a port, as number `index` of so many `processes`.
 
-    What is None comes from Slurm or MPI.
+    Any argument that is None comes from the variables that Slurm or MPI set. Process 0 is the coordinator, and listens.
     """
     env = os.environ
     if None in (coordinator, processes, index) and not any(name in env for name in _LAUNCHERS):
@@ -31,6 +31,7 @@ def join(coordinator: str | None, processes: int | None, index: int | None) -> N
         raise InputError(f"--coordinator must be a host and a port, such as node1:7000, not {coordinator!r}.")
     if processes is not None and index is not None and index >= processes:
         raise InputError(f"--process-id must be from 0 to {processes - 1} for {processes} processes, not {index}.")
+    # `named` stays the user's own address. Without one, JAX chooses where the coordinator listens.
     named, detection = coordinator, None
     # JAX knows Open MPI 5 only through mpi4py. Within a Slurm job it would take the batch step's variables instead.
     if "OMPI_COMM_WORLD_RANK" in env and "OMPI_MCA_orte_hnp_uri" not in env:

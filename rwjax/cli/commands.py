@@ -137,6 +137,7 @@ def run(
     if standard_error:
         from ..ensemble.goal import DEFAULT_LIMIT
 
+        # The file's number of realisations gives way to a limit, unless --realisations sets that below.
         job = job.overridden(realisations=DEFAULT_LIMIT)
     job = job.overridden(realisations=realisations, seed=seed, generator=generator, standard_error=standard_error)
     if distributed:
@@ -148,7 +149,7 @@ def run(
 
     from .running import run_scenario
 
-    with job.naming_keys():
+    with job.naming_keys():  # Errors of the library then name the scenario's keys.
         run_scenario(job, out, resume=resume, overwrite=overwrite, equation=equation)
 
 

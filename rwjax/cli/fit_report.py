@@ -25,6 +25,11 @@ class FitReport:
     """The files and figures of a fit, and the lines after its summary. `means` and `labels` are for `plot.fit`."""
 
     def __init__(self, result: xr.Dataset, means: bool, labels: Mapping[str, str] | None) -> None:
+        """Gather the contents of the files by name, and a function for each figure. Nothing is written yet.
+
+        What the fit holds decides which there are: `observed` for measurements, `survival_fitted` for exit times,
+        `well_estimate` for parameters that vary between wells, and `sample` for a posterior's draws.
+        """
         self.result, self.means, self.labels = result, means, labels
         self.lines: list[str] = []
         self.files: dict[str, bytes | memoryview] = {"result.nc": netcdf_bytes(result)}

@@ -1,4 +1,9 @@
-"""`rwjax fit`: read the measurements, fit, and write the estimates and the figure."""
+"""`rwjax fit`: read the measurements, fit, and write the estimates and the figure.
+
+`section` is the scenario's [fit] table, and `section.given()` has the keys that the file gives, but for any that are
+named. Within `located(key)`, an error of the library names that key. An *identity* describes all the settings of a fit,
+so that the results of another are not replaced unasked. *Rivals* are other scenarios, fitted to the same data.
+"""
 
 import functools
 import re
@@ -96,7 +101,12 @@ def _rival(name: str, job: _Job) -> xr.Dataset:
 
 
 def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[str, pd.DataFrame]) -> _Job:
-    """The fit of a scenario to a table, and to the tracks and exit times among `individuals`."""
+    """The fit of a scenario to a table, and to the tracks and exit times among `individuals`.
+
+    `table` has the measurements of --data, and `individuals` has tables of single agents under "tracks" and
+    "exit_times". The `subject` that is fitted is the stochastic model itself if the method simulates it, and otherwise
+    an equation.
+    """
     section = scenario.fit
     if "method" not in section.model_fields_set:
         section = section.model_copy(update={"method": scenario.model.usual_fit})
@@ -105,6 +115,7 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     tables = ({} if table is None else {"rows": table}) | dict(individuals)
     data: pd.DataFrame | dict[str, pd.DataFrame] | None = table
     if individuals:
+        # Several kinds of data go to the fit as a dict, with the measurements under the name of their quantity.
         data = ({} if table is None else {observations(table, section.quantity)[1]: table}) | dict(individuals)
     model, start = scenario.build()
     simulated = method == "ensemble" or (method in ("abc", "neural") and section.equation is None)
@@ -131,6 +142,7 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
         if not isinstance(model, Model):
             raise InputError(f'model.kind = "{scenario.model.kind}" has no ensembles to fit. Remove fit.method.')
         if section.equation is not None:
+            # The equation is not fitted here. It only leads the search, since it is far cheaper than an ensemble.
             arguments["guide"] = scenario.equation("fit.equation", section.equation, model, observe)
     contents = digest({name: own.to_csv() for name, own in tables.items()})
     identity = identify(equation=subject, start=start, fit=repr(section.given()), data=contents)
@@ -168,7 +180,10 @@ def _keys(method: str) -> list[str]:
 
 
 def _measurements(files: Sequence[str], section: DataSection) -> pd.DataFrame:
-    """The table of one file, or of several with each as an experiment."""
+    """The table of one file, or of several with each as an experiment.
+
+    `section` has the arguments of `read_measurements`. An experiment is named after its file.
+    """
     paths = [Path(file) for file in files]
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("--data names one file twice, which would count its measurements double. Remove one.")

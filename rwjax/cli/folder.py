@@ -1,4 +1,8 @@
-"""The output folder: one command at a time, and no results of another scenario replaced unasked."""
+"""The output folder: one command at a time, and no results of another scenario replaced unasked.
+
+An *identity* is a short text for each of a command's settings, such as its model and its seed. A checkpoint stores the
+identity of its run, and result.nc stores a digest of it.
+"""
 
 import contextlib
 import hashlib

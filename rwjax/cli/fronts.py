@@ -50,7 +50,11 @@ def check_front(section: FrontSection | None, quantities: Sequence[str] | None, 
 
 
 def front_of(result: "xarray.Dataset", section: FrontSection | None) -> Front:
-    """The front of a result. If there is none, the run's other files are still wanted."""
+    """Follow the front in a run's result, as the `section` asks, and give its files, figure and lines of summary.
+
+    A front is where a profile crosses a level. If none can be found, that is only a warning, since the run's other
+    files are still wanted. The speeds are `speed`, its `speed_se`, and `speed_NAME` for each approximation.
+    """
     from ..io.results import netcdf_bytes
     from .tabulating import lines_of, table_bytes
 

@@ -2,6 +2,9 @@
 
 Stopping at more times changes no realisation. So realisation 0 is run again for its agents, and the first
 realisations again for curves that have too few saved times. Neither touches the result or the checkpoint.
+
+An `Experiment` has the scenario's model, start, [run] table and any sweep of its parameters. Each entry of the table's
+`compare` is an equation to set beside the ensemble, under the name `column`.
 """
 
 import contextlib
@@ -73,7 +76,8 @@ def with_approximations(
     """The illustration for a `result` that has its approximations, with those added to the curves too.
 
     An equation that was not `solved` at the curves' times is solved again if it `may_solve`. Otherwise the curves fall
-    back to the saved times.
+    back to the saved times. `solved.courses` has the solutions at those times by name. An empty Dataset marks a
+    failure.
     """
     runs = made.courses
     if runs is None:
@@ -118,8 +122,10 @@ def _agents_job(experiment: Experiment, result: xr.Dataset) -> Job | None:
         times = experiment.even_steps(saved[-1], _HISTORY_TIMES)
     elif "track" not in result and len(saved) < MOST_FRAMES:
         times = experiment.even_steps(saved[-1], 5)
+    # A lattice has a `snapshot` and other spaces a `snapshot_position`, which serve if they have enough times.
     if len(times) <= len(saved) and ("snapshot" in result or "snapshot_position" in result):
         return None
+    # The figure shows at most MOST_FRAMES points of a sweep, evenly spread. A sweep is a table or a dict of lists.
     sweep = experiment.sweep
     if is_table(sweep):
         sweep = sweep.iloc[style.spread(len(sweep), MOST_FRAMES)]

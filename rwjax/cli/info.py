@@ -14,6 +14,10 @@ _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 
 
 def report(scenario: str | None = None) -> str:
+    """The text of `rwjax info`: versions, devices, and the executor, which is the way that events would be run.
+
+    With a `scenario`, a last line says where a GPU would keep a realisation if a warp of 32 threads shared its work.
+    """
     devices = [f"{d.device_kind} {d.id} ({device_memory(d) / 1e9:.1f} GB free)" for d in jax.local_devices()]
     cache = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
     lines = {

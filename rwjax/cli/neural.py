@@ -1,4 +1,8 @@
-"""`rwjax fit` with `method = "neural"`: train a posterior or load one, and report each well."""
+"""`rwjax fit` with `method = "neural"`: train a posterior or load one, and report each well.
+
+A neural posterior is a network, trained once on simulations, that then gives the parameters' posterior for any data of
+the same design. A *well* is one such set of data, and a *plate* is several.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -64,6 +68,12 @@ def job(
 def _fitted(
     model: Parametrised, data: object, start: object, arguments: Keywords, section: FitSection, folder: Path
 ) -> xr.Dataset:
+    """Train a posterior, or load the file `section.trained` from the scenario's `folder`, and apply it to the `data`.
+
+    `section` is the [fit] table, and `arguments` are its keys as options. `call(f, options, *args)` is `f(*args,
+    **options)` with errors in a scenario's words. A newly trained posterior travels with the result, for `report_of` to
+    save.
+    """
     confidence_level(arguments.get("level", 0.95))  # A slip should not cost the training.
     whole_number("draws", arguments.get("draws", PREDICTIONS), PREDICTIONS)
     if section.trained is None:
@@ -81,7 +91,7 @@ def _fitted(
 
 
 def report_of(result: xr.Dataset, section: FitSection) -> FitReport:
-    """That of any fit, or of a plate, with the file of a posterior that was trained for it."""
+    """The report of any fit or of a plate, with the file of any posterior that was trained for it."""
     kind = _PlateReport if "well" in result["estimate"].dims else FitReport
     report = kind(result, section.means, section.labels)
     if (new := kept_in(result, _NewlyTrained)) is not None:

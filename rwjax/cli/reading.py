@@ -98,6 +98,7 @@ def _argument(name: str, value: object) -> object:
         return _named_columns(value, _BY_NAME[name])
     if name != "where":
         return [_column(text) for text in value] if len(value) > 1 else _column(value[0])
+    # --where a=1 --where a=2 becomes {"a": ["1", "2"]}.
     kept: dict[str | int, list[str]] = {}
     for column, equals, wanted in (entry.partition("=") for entry in value):
         if not equals:
@@ -118,7 +119,10 @@ def _named_columns(entries: Sequence[str], usage: str) -> dict[str, str | int]:
 def _first_reading(
     path: str | Sequence[str], kinds: Sequence[str], options: Mapping[str, object]
 ) -> tuple[str, "pd.DataFrame"]:
-    """The kind of data and its table, from the one reader among `kinds` that takes the options and suits the file."""
+    """The kind of data and its table, from the one reader among `kinds` that takes the options and suits the file.
+
+    `options` are arguments for the readers, by name. `strays` has, for each reader, the options that it does not take.
+    """
     import rwjax as rw
 
     readers: dict[str, Callable[..., pd.DataFrame]] = {kind: getattr(rw, f"read_{kind}") for kind in kinds}
@@ -140,6 +144,8 @@ def _suggested(path: str | Sequence[str], kinds: Sequence[str], options: Mapping
     """Which of the `kinds` the first file's headings suggest, and otherwise the first of them.
 
     A table without a header is a list of edges if its cells are plain names or whole numbers, and else coordinates.
+    Each reader's `USUAL_NAMES` has the headings by which it knows its roles, such as x or source, and `index.likely`
+    gives the columns that have such a heading. `layout` is what the options say of the separator and the like.
     """
     from ..io import coordinates, edges, graphs, measurements, series, values
     from ..io.sheets import Layout, open_sheets

@@ -1,4 +1,8 @@
-"""Reading a scenario file, and saying in plain words what is wrong with it."""
+"""Reading a scenario file, and saying in plain words what is wrong with it.
+
+A *table* is a top-level section of the TOML file, such as [model]. Each has a pydantic class, which checks the names
+and types of its keys. The class of [model] depends on its `kind`.
+"""
 
 import contextlib
 import dataclasses
@@ -184,6 +188,8 @@ def read_scenario(source: str, needs: str) -> Scenario:
     def parts(value: object) -> Parts:
         return list_of(schema.start_section.model_validate, value)
 
+    # A parameter of the model may follow a schedule of values in time. A start has one part or several, and is given
+    # once or for each species.
     model = read("model", lambda table: schema.model_validate(with_schedules("model", table)))
     start = read("start", lambda table: once_or_by_species(parts, model.start_table(table) if model else table))
     data = read("data", DataSection.model_validate)

@@ -124,7 +124,11 @@ Parameters = dict[str, Annotated[object, PlainValidator(_number_or_schedule)]]
 
 
 def with_schedules(key: str, value: object) -> object:
-    """The value of a scenario's `key`, with a `Scheduled` for each schedule in it. Only those import the library."""
+    """The value of a scenario's `key`, with a `Scheduled` for each schedule in it. Only those import the library.
+
+    A *schedule* is a parameter that changes at given times. It is written as a table whose one key lists pairs of a
+    time and a value. `value` is searched through all its tables, and `key` is its dotted name, for errors.
+    """
     if isinstance(value, list):
         numbered = enumerate(value, 1)
         return [with_schedules(f"{key}[{k}]", item) if isinstance(item, dict) else item for k, item in numbered]

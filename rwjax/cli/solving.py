@@ -39,7 +39,12 @@ _NO_TABLE = ("density",)
 
 
 def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite: bool) -> None:
-    """Solve a scenario's equation or the approximation of this `name`, write the files and print the summary."""
+    """Solve a scenario's equation or the approximation of this `name`, write the files and print the summary.
+
+    `name` is the value of --equation, or None if the model is itself an equation. `run` is the [run] table, and within
+    `located(key)` an error names that key. The `identity` describes all the settings, so that `claimed` can lock the
+    folder `out`, and refuse to replace other results unless told to `overwrite`.
+    """
     began, run = time.perf_counter(), scenario.run
     model, start = scenario.build()
     entry = None if name is None else _approximation(name, run.compare)

@@ -94,7 +94,12 @@ class StartSection(PartSection):
         return Uniform(**keys) if not self._shapes else Disc(**keys) if self.radius is not None else Block(**keys)
 
     def _coordinates(self, folder: Path, traits: Sequence[str]) -> "pd.DataFrame":
-        """The coordinates in the start's file. Unless the scenario says which columns give traits, their names do."""
+        """The coordinates in the start's file. Unless the scenario says which columns give traits, their names do.
+
+        `traits` names the numbers that the model's agents carry, such as a size. The file lies in the scenario's
+        `folder`. It is read twice if the columns of traits have to be found: the first time only for the headings that
+        were left out.
+        """
         from ..io.coordinates import read_coordinates
         from ..io.traits import unread_traits
 

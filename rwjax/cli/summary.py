@@ -47,7 +47,11 @@ def _final_populations(last: xr.Dataset) -> list[str]:
 
 
 def fit_summary(result: xr.Dataset, seconds: float) -> str:
-    """The estimates with their intervals, the noise, and the priors or the scores for comparing models."""
+    """The estimates with their intervals, the noise, and the priors or the scores for comparing models.
+
+    `result` is a fit or a posterior, and `seconds` is how long it took. The attribute `start` says how a start from the
+    earliest data was treated, and `check` is there if a model's approximation was fitted in its place.
+    """
     attrs = result.attrs
     kinds = {"observation": "measurements", "move": "moves of tracks", "agent": "exit times"}
     fitted = " and ".join(f"{result.sizes[dim]:,} {name}" for dim, name in kinds.items() if dim in result.sizes)
@@ -82,7 +86,11 @@ def _work_done(result: xr.Dataset) -> str:
 
 
 def _estimate_lines(own: xr.Dataset, name: str) -> list[str]:
-    """The estimate and interval of one parameter, then any spread between wells, and its value in physical units."""
+    """The estimate and interval of one parameter, then any spread between wells, and its value in physical units.
+
+    `own` is the fit, selected at the parameter `name`, which may end in an experiment's name in brackets. `physical`
+    says what the parameter amounts to, such as a diffusivity, and is empty if nothing.
+    """
     interval = f"{100 * own.attrs['level']:g}% {'credible' if _is_posterior(own) else 'confidence'} interval"
     if _is_posterior(own):
         note = f", prior {own['prior'].item()}"

@@ -1,4 +1,8 @@
-"""The `sweep` of a scenario: lists of values, rows that are written out, or a file of rows."""
+"""The `sweep` of a scenario: lists of values, rows that are written out, or a file of rows.
+
+A sweep runs the model at several values of its parameters. A file is opened as a `Table`, which is a sheet with its
+header found. Its columns count from 0, and its `matches` says how many of the parameters its header names.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -51,6 +55,7 @@ def _read(section: SweepFileSection, known: Sequence[str], folder: Path) -> "pan
         raise InputError(f"{section.file} has several sheets of parameters. Name one, as in sheet = 1.")
     columns = _columns(table, known, section.ignore)
     body = Body(table)
+    # All columns are read as numbers. The body notes any units, after the numbers or below the header, and totals.
     rows = body.read(list(columns), [], [], list(columns))
     if body.suffixes or body.unit_rows:
         raise InputError(
@@ -65,7 +70,11 @@ def _read(section: SweepFileSection, known: Sequence[str], folder: Path) -> "pan
 
 
 def _columns(table: "Table", known: Sequence[str], ignore: Sequence[str]) -> dict[int, str]:
-    """The parameter of each column. Letter case and punctuation count only where they tell two parameters apart."""
+    """The parameter of each column, by its position. `known` are the model's parameters.
+
+    Letter case and punctuation, which `fold` removes, count only where they tell two parameters apart. A column that is
+    no parameter is refused, unless it is empty, only numbers the rows, or is named in `ignore`.
+    """
     from ..io.names import fold
     from ..io.values import counts_rows
 

@@ -20,6 +20,7 @@ from ..points.model import PointModel
 from ..space.sites.geometry import Lattice
 from ..starts import Block, Positions
 
+# So many single realisations of each model go into the digest, by which executors are compared.
 _COMPARED = 32
 # The speed is that of the first run to take this long.
 _SECONDS = 1.0
@@ -32,6 +33,11 @@ class Trial(NamedTuple):
 
 
 def _run(executor: str) -> Trial:
+    """Run two models on an executor, which is one way to run their events, such as "sequential" or "warp".
+
+    Returns the device, a digest of some realisations, which must be the same for all executors, and the speed of the
+    walk on a lattice. Each of its agents attempts one move in a step, on average.
+    """
     device, digest = jax.local_devices()[0], hashlib.sha256()
     # The review's Figure 2d, with as many realisations as fill the devices.
     lattice = Lattice((201, 51), boundary=("reflecting", "periodic"))

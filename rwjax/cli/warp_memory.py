@@ -20,6 +20,11 @@ def warp_memory(source: str) -> str:
     """In words, which memory of a GPU would hold a realisation of a scenario under the warp executor.
 
     It is for the storage with which a run begins, and leaves out what observables need to track agents.
+
+    A warp is 32 threads of a GPU, which here share one realisation and a small, fast *shared* memory. Nothing is run:
+    one realisation is only traced, and the kernels that it would launch are read from the trace. A kernel's plan has
+    the bytes that it keeps in shared memory, and the arrays that are `left_out` in the slower global memory. `source`
+    is the scenario's file or name.
     """
     scenario = read_scenario(source, needs="run")
     with scenario.naming_keys():

@@ -1,4 +1,8 @@
-"""Figure 1: single realisations with three tagged agents, without and with exclusion and bias."""
+"""Figure 1: single realisations with three tagged agents, without and with exclusion and bias.
+
+A full block of 21 columns of a lattice spreads for `STEPS` steps. A tagged agent has its path recorded, and `TAGGED`
+has the sites at which those begin. A `Reproduction` is a figure, a table to print, and further tables to write.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,8 @@
-"""Figure 2: column densities of six lattice walks against their continuum limits."""
+"""Figure 2: column densities of six lattice walks against their continuum limits.
+
+A full block of 21 columns spreads for `STEPS` steps. `profile` is the ensemble's mean density in each column, and
+`profile_continuum` is the PDE's. A `Reproduction` is a figure, a table to print, further tables to write, and notes.
+"""
 
 import pandas as pd
 import xarray as xr

@@ -1,4 +1,8 @@
-"""Figure 4: the spatial logistic model with long and short kernels, against its mean field and pair closure."""
+"""Figure 4: the spatial logistic model with long and short kernels, against its mean field and pair closure.
+
+In a result, `NAME_pair` and `NAME_mean_field` are those equations' values of a quantity, and `NAME_each` has single
+realisations. A `Reproduction` is a figure, a table to print, and further tables to write.
+"""
 
 from typing import NamedTuple
 

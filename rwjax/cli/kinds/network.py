@@ -102,7 +102,7 @@ class GraphSection(Section):
         return graph
 
     def _generated(self, generator: str, nodes: int, degree: float) -> "networkx.Graph":
-        """A random graph whose nodes have `degree` neighbours on average."""
+        """A random graph whose nodes have `degree` neighbours on average. `generator` is one of `_GENERATORS`."""
         import networkx
 
         from ...core.memory import require_memory
@@ -113,10 +113,12 @@ class GraphSection(Section):
             raise InputError(f"degree must be above 0 and below nodes, not {degree:g}.")
         if (name == "watts-strogatz") != (self.rewiring is not None) or not 0 <= (self.rewiring or 0) <= 1:
             raise InputError('generator = "watts-strogatz" needs rewiring, from 0 to 1, and no other takes it.')
+        # There are nodes × degree / 2 edges.
         require_memory(_BYTES_EACH * nodes * (1 + degree / 2), "This graph", "Lower nodes or degree.")
         if name == "erdos-renyi":
             return networkx.fast_gnp_random_graph(nodes, degree / (nodes - 1), seed)
         whole = whole_number("degree", degree)
+        # The degrees of a graph add up to an even number. The last two generators add degree / 2 edges for each node.
         if whole % 2 and (name != "regular" or nodes % 2):
             raise InputError(f"A {name} graph of {nodes:,} nodes needs an even degree, not {whole}.")
         if name == "regular":
