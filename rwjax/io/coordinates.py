@@ -1,13 +1,14 @@
 """Reading the positions of cells, plants or animals, with their times and tracks.
 
 Each file or sheet is a `Piece`, whose `roles` say which column is read as x, time, track and so on, and whose `frame`
-has those columns. Its `given` roles are those whose columns the user named, and all others are guesses.
+has those columns. Its `given` roles are those whose columns the user named, and all others are guessed from headings,
+which are either *sure* or only *likely*. Its `table` is the file's text, and its `account` collects the notes and
+warnings for the user. A *trait* is a further number of each agent, such as its size.
 """
 
 import re
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from ..core.domain import AXES
@@ -15,6 +16,7 @@ from ..core.errors import InputError, positive_number
 from .account import Account
 from .blocks import mention_skipped_rows, separate_blocks
 from .detections import drop_failed_fixes, drop_made_up, made_up_columns
+from .globe import from_globe
 from .joining import converted, join, read_options, require_flags, timed
 from .labels import in_order, unassigned
 from .names import LIKELY_TIMES, TRAIT, Column, Names, differ_in_one_part, names_for, stem, words
@@ -63,10 +65,6 @@ USUAL_NAMES = {
 }
 # QuPath's own name for the detections that it has given no class.
 _UNCLASSIFIED = "Unclassified"
-# The mean radius of the Earth, in metres.
-_EARTH = 6_371_008.8
-# A projection that stretches distances by more than 1% brings a warning.
-_MOST_STRETCH = 1.01
 
 
 def read_coordinates(
@@ -157,12 +155,15 @@ def read_coordinates(
     given["experiment"] = experiment
     by_trait = columns_by_trait(traits)
     given |= {TRAIT + name: column for name, column in by_trait.items()}
+    # The names that each column may have, by which the row of the header is found.
     wanted = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()]
     account = Account()
     parts = open_parts(path, sheet, Layout(separator, decimal, encoding, transpose), wanted, account)
     pieces = [Piece(part, options, account) for part in parts]
     windows = [_read(piece, dict(given)) for piece in pieces]
     _drop_constants(pieces)
+    _mention_mixed_degrees(pieces)
+    # Files that time does not tell apart become separate images.
     frame, units = join(pieces, apart="image")
     units |= _lengths(frame, units, pieces[0])
     if "time" in frame:
@@ -179,8 +180,8 @@ def read_coordinates(
 def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] | None:
     """Read one table into the piece's frame, and account for its other columns and for the rows that are dropped.
 
-    `given` has the user's column for each role, or None. Returns the window, if the file is a point pattern that has
-    one.
+    `given` has the user's column for each role, or None. Returns the window, as (low, high) for x and for y, if the
+    file is a point pattern of R's package spatial, and otherwise None.
     """
     table = piece.table
     pattern = spatial_header(table)
@@ -188,6 +189,8 @@ def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] |
         given |= {axis: k for k, axis in enumerate(AXES[: table.width], 1)}
     piece.choose(given, USUAL_NAMES)
     _settle(piece)
+    # Columns in which a tracker flags the points that it interpolated. `marks` will have their text, and that of other
+    # columns that may flag rows, such as a status.
     made_up = made_up_columns(piece)
     traits = [role for role in given if role.startswith(TRAIT)]
     marks = piece.read([*AXES, *traits], watched=list(dict.fromkeys([*made_up, *mark_columns(piece)])))
@@ -228,6 +231,7 @@ def _settle(piece: Piece) -> None:
     if "x" not in roles:
         table.need("x", None)
     for axis in ("y", "z"):
+        # A twin is an unused column that is headed as x is, but for the letter: "Box Y" beside "Box X".
         headings = _with_x_as(axis, table.heading(roles["x"]))
         twins = [k for heading in headings for k in table.index.named(heading) if k in piece.unused]
         if (axis not in roles or _is_likely(piece, axis)) and twins and table.holds_numbers(twins[0]):
@@ -283,6 +287,17 @@ def _is_geographic(piece: Piece) -> bool:
     return _on_globe(piece, "x") and _on_globe(piece, "y")
 
 
+def _mention_mixed_degrees(pieces: Sequence[Piece]) -> None:
+    """Warn if only some files have longitudes and latitudes, since the joined table has one unit for all its rows."""
+    in_degrees = [_is_geographic(piece) and not size_of(piece.units["x"], LENGTHS) for piece in pieces]
+    if any(in_degrees) and not all(in_degrees):
+        geographic, other = pieces[in_degrees.index(True)], pieces[in_degrees.index(False)]
+        geographic.account.warn(
+            f"{geographic.table.name} has longitudes and latitudes and {other.table.name} has other coordinates, but "
+            "all were taken to be in one unit. If all are degrees, head them alike. If not, read the files apart."
+        )
+
+
 def _is_on_map(piece: Piece) -> bool:
     return bool(re.match("utm|easting", stem(piece.table.heading(piece.roles["x"]))))
 
@@ -307,12 +322,16 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
     """Bring all axes of the frame to one unit, as far as theirs are known, and return the unit of each.
 
     Degrees are projected, a map's coordinates are in metres, and an axis without a unit takes that of another. Last
-    comes the scale or the unit that the user asked for.
+    comes the scale or the unit that the user asked for. `units` has the unit that the files gave each column, or "".
+    `piece` is the first file, whose headings stand for all. `size_of` gives a unit in metres, or None if it is no
+    fixed length.
     """
     account, axes = piece.account, [axis for axis in AXES if axis in frame]
     own = {axis: units.get(axis, "") for axis in axes}
     if _is_geographic(piece) and not size_of(own["x"], LENGTHS):
-        own |= dict.fromkeys("xy", _from_globe(frame, piece) if piece.options.scale == 1 else "degree")
+        is_scaled = piece.options.scale != 1
+        unit = "degree" if is_scaled else from_globe(frame, piece.options.length_unit, piece.table.name, account)
+        own |= dict.fromkeys("xy", unit)
     elif _is_on_map(piece) and not own["x"]:
         own |= {axis: own[axis] or "m" for axis in axes[:2]}
     known = next((unit for unit in own.values() if size_of(unit, LENGTHS)), "")
@@ -326,49 +345,9 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
             account.note(f"{said}, which was converted.")
         elif not {"x", axis} <= piece.given:
             account.warn(f"{said}. Name columns of one unit as x and {axis}.")
+    # A scale on positions that are already in microns or the like is probably a slip, and may bring a warning.
     calibrated = bool(size_of(own["x"], LENGTHS))
     return {axis: converted(frame, axis, own[axis], piece, calibrated and axis == "x") for axis in axes}
-
-
-def _from_globe(frame: pd.DataFrame, piece: Piece) -> str:
-    """Project degrees to metres, if a length was asked for: azimuthal equidistant, on a sphere. Returns the unit."""
-    name, asked = piece.table.name, piece.options.length_unit
-    if frame["y"].abs().max() > 90 or frame["x"].abs().max() > 360:
-        piece.account.warn(
-            f"{name}: x and y are named as longitudes and latitudes, but pass 360 or 90, so they were not projected. "
-            "If they are swapped or are not in degrees, correct that. If they are lengths, give their unit in brackets."
-        )
-        return ""
-    if not size_of(asked, LENGTHS):
-        if not asked:
-            piece.account.warn(
-                f"{name}: x and y are longitudes and latitudes, so distances between them are not lengths. "
-                'Project them with length_unit = "km" or "m", or keep them with length_unit = "degree".'
-            )
-        return "degree"
-    lon, lat = np.radians(frame["x"].to_numpy()), np.radians(frame["y"].to_numpy())
-    # Unit vectors from the Earth's centre. The map touches the sphere in the direction of their mean.
-    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
-    mean = points.mean(axis=0)
-    lon0, lat0 = np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))
-    eastward = np.array([-np.sin(lon0), np.cos(lon0), 0])
-    upward = np.array([np.cos(lat0) * np.cos(lon0), np.cos(lat0) * np.sin(lon0), np.sin(lat0)])
-    east, north = points @ eastward, points @ np.cross(upward, eastward)
-    # A point at the angle θ from there lies sin θ from the axis, and belongs at θ on the map.
-    angle = np.arctan2(np.hypot(east, north), points @ upward)
-    stretch = 1 / np.sinc(angle / np.pi)
-    frame["x"], frame["y"] = _EARTH * stretch * east, _EARTH * stretch * north
-    said = (
-        f"Degrees were projected about longitude {np.degrees(lon0):.5f} and latitude {np.degrees(lat0):.5f}, which "
-        f"stretches distances by up to {stretch.max() - 1:.2%}."
-    )
-    if stretch.max() > _MOST_STRETCH:
-        piece.account.warn(
-            f"{name}: {said} Choose a smaller region with `where`, or name projected columns as x and y."
-        )
-    else:
-        piece.account.note(said)
-    return "m"
 
 
 def spatial_header(table: Table) -> tuple[int, list[str]] | None:
@@ -389,6 +368,7 @@ def spatial_header(table: Table) -> tuple[int, list[str]] | None:
 
 
 def _tidy(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
+    """The table in sorted rows, with only its roles and traits. A track that stands for none, as −1 does, is NaN."""
     if "species" in frame:
         frame["species"] = frame["species"].astype(str)
     if "track" in frame and (marks := unassigned(frame)):
