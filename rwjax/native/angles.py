@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from .bounds import magnitude
+from .building import builder_of
 from .program import Value
 
 _F64, _U64 = np.dtype(np.float64), np.dtype(np.uint64)
@@ -27,7 +28,7 @@ def reduced(x: Value) -> tuple[Value, Value]:
     usual = [(k - 4 * (k * 0.25).then("floor")).to(np.int32), x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]]
     if not magnitude(x) <= _LARGE:
         is_large = (abs(x) > _LARGE) & (abs(x) < math.inf)
-        usual = x.builder.seldom(is_large, lambda: _large(is_large.select(x, _LARGE)), usual)
+        usual = builder_of(x).seldom(is_large, lambda: _large(is_large.select(x, _LARGE)), usual)
     return usual[0], usual[1]
 
 
@@ -37,7 +38,7 @@ def _large(x: Value) -> list[Value]:
     low, high = bits & _WORD, ((bits >> 32) & (2**20 - 1)) | 2**20
     # Earlier digits would only add multiples of 4.
     first = (bits >> 52) - (_EXPONENT_BIAS + 2 - _LEADING_ZEROS)
-    pairs = [x.builder.looked_up(_two_over_pi(), (first >> 5).to(np.uint32) + k) for k in range(_WORDS)]
+    pairs = [builder_of(x).looked_up(_two_over_pi(), (first >> 5).to(np.uint32) + k) for k in range(_WORDS)]
     words = [(pair << (first & 31)) >> 32 for pair in pairs]
 
     # Long multiplication, from the last word to the first, which begins with the two bits of n.

@@ -12,7 +12,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .program import Buffer, Builder, Store, Unsupported, Value, is_visible
+from .building import Builder, builder_of
+from .program import Buffer, Store, Unsupported, Value, is_visible
 
 Shape = tuple[int, ...]
 Index = tuple[Value, ...]
@@ -57,7 +58,7 @@ class Filled(Array):
     """One value everywhere. A scalar is one of these."""
 
     def __init__(self, value: Value, shape: Sequence[int] = ()) -> None:
-        super().__init__(value.builder, shape, value.dtype)
+        super().__init__(builder_of(value), shape, value.dtype)
         self.value = value
 
     def at(self, index: Index) -> Value:
@@ -184,7 +185,7 @@ def written(array: Array, place: Value, value: Value, wanted: Value) -> Array:
 def corrected(value: Value, place: Value, log: Sequence[Store]) -> Value:
     """The entry at a place after the writes of a log, given its `value` before them."""
     # Two places that are both constants are compared now.
-    if place.builder.searches and sum(None in (place.number, write.place.number) for write in log) > FEW_WRITES:
+    if builder_of(place).searches and sum(None in (place.number, write.place.number) for write in log) > FEW_WRITES:
         entries = (part for write in log for part in (write.place, write.value, write.taken & write.wanted))
         return place.builder.emit("latest", value.dtype, (value, place, *entries))
     for write in log:
@@ -211,11 +212,10 @@ def chosen(condition: Value, yes: Array, no: Array) -> Array:
 
 def one_of(place: Value, values: Sequence[Value]) -> Value:
     """`values[place]`."""
-    builder = place.builder
     if place.number is not None:
         return values[int(place.number)]
     if len(set(values)) > 2 and all(value.number is not None for value in values):
-        return builder.looked_up(np.array([value.number for value in values], values[0].dtype), place)
+        return builder_of(place).looked_up(np.array([value.number for value in values], values[0].dtype), place)
     return functools.reduce(lambda rest, k: place.equals(k).select(values[k], rest), range(1, len(values)), values[0])
 
 

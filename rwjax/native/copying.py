@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from .program import BOOL, Block, Branch, Buffer, Builder, Loop, Statement, Store, Value, joined
+from .building import Builder
+from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value, joined
 
 
 class Copier:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from .arrays import Array, Filled, Formula, Stored
+from .building import Builder, builder_of
 from .indexing import start_of
 from .jax_internals import JaxprEqn, Primitive, ShapedArray, compile_as, map_by
 from .operations import rule
-from .program import INDEX, Builder, Value
+from .program import INDEX, Value
 
 # Turns of a scan that are made at once. Several vectors are needed to hide each other's latency.
 WIDTH = 16
@@ -74,7 +75,7 @@ def written(array: jax.Array) -> jax.Array:
 
 class FirstFew(Formula):
     def __init__(self, wanted: Value, length: int) -> None:
-        super().__init__(wanted.builder, (length,), INDEX, lambda index: index[0])
+        super().__init__(builder_of(wanted), (length,), INDEX, lambda index: index[0])
         self.wanted = wanted
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import lax
 
 from .arrays import Array, Index, one_of, ravel, unravel, written
+from .building import Builder, builder_of
 from .jax_internals import JaxprEqn
 from .operations import ENTRYWISE, interleaved, result, rule
-from .program import INDEX, Builder, Unsupported, Value
+from .program import INDEX, Unsupported, Value
 
 # The most entries that one update may write.
 _MOST_WRITES = 64
@@ -48,7 +49,7 @@ def start_of(index: Value, last: int) -> Start:
 
     plain, inside = _unwrapped(index), within(index)
     place = inside.select(index.to(INDEX), (index < 0).select(0, last))
-    if not index.builder.guesses:
+    if not builder_of(index).guesses:
         return Start(place, inside)
     usual = within(plain).then("likely")
     return Start(usual.select(plain.to(INDEX), place), usual | inside)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import jax
 
 from .arrays import Array, Filled
+from .building import Builder
 from .hints import without_compiler
 from .jax_internals import JaxprEqn, Primitive
 from .operations import rule
-from .program import Builder, Loop, Statement, Value
+from .program import Loop, Statement, Value
 
 LANES = 32
 # Exchanges over these distances bring something of every lane to every other.

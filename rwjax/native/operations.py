@@ -10,8 +10,9 @@ from jax import lax
 
 from . import elementary, subnormals
 from .arrays import SMALL, Array, Filled, Index, Stored, chosen, computed, mapped, one_of, reshaped, unravel
+from .building import Builder
 from .jax_internals import JaxprEqn, type_of
-from .program import BOOL, Buffer, Builder, Statement, Unsupported, Value
+from .program import BOOL, Buffer, Statement, Unsupported, Value
 
 Rule = Callable[[Builder, JaxprEqn, Sequence[Array]], Array | Sequence[Array]]
 RULES: dict[str, Rule] = {}

@@ -6,7 +6,7 @@ memory to be cleared.
 """
 
 from .arrays import Stored
-from .program import INDEX, Buffer, Builder, Store, Value
+from .program import INDEX, Buffer, Emitter, Store, Value
 
 
 class Overlay(Buffer):
@@ -35,18 +35,18 @@ class Overlay(Buffer):
         rank = self._read(self._ranks, place)
         return (rank < self._length()) & self._read(self._places, self._in_range(rank)).equals(place)
 
-    def entry(self, builder: Builder, place: Value) -> Value:
+    def entry(self, builder: Emitter, place: Value) -> Value:
         return self._has(place).select(super().entry(builder, place), self.base.flat(place))
 
-    def write(self, builder: Builder, write: Store) -> None:
+    def write(self, builder: Emitter, write: Store) -> None:
         length, is_new = self._length(), write.taken & write.wanted & ~self._has(write.place)
         # Beyond its length the list is free, unless it is full.
         builder.block.statements += [
             write,
-            Store(self._places, self._in_range(length), write.place, length < self.size, builder.true),
-            Store(self._ranks, write.place, length, is_new, builder.true),
+            Store(self._places, self._in_range(length), write.place, length < self.size, self.builder.true),
+            Store(self._ranks, write.place, length, is_new, self.builder.true),
         ]
-        builder.store(self._count, builder.constant(0), length + is_new.to(INDEX))
+        self.builder.store(self._count, builder.constant(0), length + is_new.to(INDEX))
 
     def commit(self) -> None:
         """Make the base's buffer hold what this does."""

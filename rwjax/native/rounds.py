@@ -27,9 +27,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from .arrays import corrected
+from .building import Builder, builder_of
 from .copying import Copier, effect
 from .lanes import LANES, SPANS, from_lane
-from .program import INDEX, Block, Branch, Buffer, Builder, Loop, Statement, Store, Value, fixed_turns, joined, walk
+from .program import INDEX, Block, Branch, Buffer, Loop, Statement, Store, Value, fixed_turns, joined, walk
 
 # With fewer claims, rounds end early. With more, fewer warps share a multiprocessor. An array has one for each entry up
 # to the first number, and a long one has one for every few entries, up to the second.
@@ -84,14 +85,14 @@ def _differs(a: Value, b: Value) -> Value:
     """By their bits, so that a NaN equals itself and the two zeros differ."""
     if a.dtype.kind == "f" and a is not b:
         a, b = a.view(f"u{a.dtype.itemsize}"), b.view(f"u{a.dtype.itemsize}")
-    return a.builder.false if a is b else a.differs(b)
+    return builder_of(a).false if a is b else a.differs(b)
 
 
 def _only_if(condition: Value, work: Callable[[], Sequence[Value] | None], usual: Sequence[Value] = ()) -> list[Value]:
     """What `work` gives if the condition holds, and otherwise the `usual` values."""
     if condition.number is not None:
         return list((work() or ()) if condition.number else usual)
-    return condition.builder.seldom(condition, lambda: list(work() or ()), list(usual))
+    return builder_of(condition).seldom(condition, lambda: list(work() or ()), list(usual))
 
 
 class _Trial(Copier):

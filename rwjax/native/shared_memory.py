@@ -62,8 +62,8 @@ class WarpPlan:
 def _spread_among(statements: Sequence[Statement]) -> Iterator[tuple[Block, Spread]]:
     """The outermost loops that can be spread, outside the rounds."""
     for statement in itertools.filterfalse(runs_in_rounds, statements):
-        has_no_rounds = isinstance(statement, Loop) and not any(map(runs_in_rounds, walk([statement])))
-        if isinstance(statement, Loop) and has_no_rounds and (spread := spread_of(statement)):
+        has_rounds = any(map(runs_in_rounds, walk([statement])))
+        if isinstance(statement, Loop) and not has_rounds and (spread := spread_of(statement)):
             yield statement.body, spread
         else:
             for block in blocks_of(statement):

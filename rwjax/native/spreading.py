@@ -10,9 +10,10 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .building import Builder
 from .copying import Copier
 from .lanes import LANES, SPANS, from_lane
-from .program import INDEX, Builder, Loop, Statement, Store, Value, defined_in, used_in, walk
+from .program import INDEX, Loop, Statement, Store, Value, defined_in, used_in, walk
 
 # A loop whose length varies is worth sharing only if it can be this long. Those over an agent's neighbours are not.
 _LONG = 8 * LANES

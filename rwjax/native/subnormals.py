@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from .program import COMPARISONS, Block, Builder, Value, blocks_of
+from .building import Builder, builder_of
+from .program import COMPARISONS, Block, Value, blocks_of
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "fma", "convert", "sqrt", "floor", "ceil", "rint")
 # Stands for the least size of what can only be 0, infinite or NaN. Both types of float have it.
@@ -19,7 +20,7 @@ _HUGE = 1e30
 
 def flushed(x: Value, builder: Builder | None = None) -> Value:
     """A float, or a zero of its sign if it is subnormal."""
-    builder, kind = builder or x.builder, np.finfo(x.dtype)
+    builder, kind = builder or builder_of(x), np.finfo(x.dtype)
     if x.number is not None:
         return builder.constant(math.copysign(0, x.number), x.dtype) if 0 < abs(x.number) < kind.tiny else x
     bits = builder.emit("bitcast", np.dtype(f"u{x.dtype.itemsize}"), (x,))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import SMALL, Array, Filled, Overwritten, Stored, computed
 from .branching import either
+from .building import Builder
 from .carrying import carried_through
 from .hints import WIDTH, FirstFew
 from .jax_internals import (
@@ -25,20 +26,8 @@ from .jax_internals import (
     type_of,
 )
 from .operations import RULES
-from .program import (
-    BOOL,
-    INDEX,
-    Block,
-    Buffer,
-    Builder,
-    Statement,
-    Store,
-    Unsupported,
-    Value,
-    faults_as_unsupported,
-    prune,
-    used_in,
-)
+from .program import BOOL, INDEX, Block, Buffer, Statement, Store, Unsupported, Value, faults_as_unsupported, used_in
+from .pruning import prune
 from .workspace import Carry, Workspace
 
 # A loop of so few turns is written out rather than given an overlay. Its writes are then pending ones.

@@ -7,23 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from .building import Builder
 from .lanes import LANES
 from .llvm import Signature, Writer, llvm_type, stored_type
-from .program import (
-    BOOL,
-    INDEX,
-    Block,
-    Buffer,
-    Builder,
-    Loop,
-    Statement,
-    Store,
-    Value,
-    defined_in,
-    results_of,
-    used_in,
-    walk,
-)
+from .program import BOOL, INDEX, Block, Buffer, Loop, Statement, Store, Value, defined_in, results_of, used_in, walk
 from .shared_memory import WarpPlan
 
 _ALL_LANES = "i32 -1"

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import SMALL, Array, Stored
+from .building import Builder
 from .overlays import Overlay
-from .program import Buffer, Builder, Store, Value
+from .program import Buffer, Store, Value
 
 # The most entries that the inner loop of a copy takes. A short one keeps the rows of a reshaped array apart, so that it
 # can be vectorised.
