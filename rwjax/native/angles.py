@@ -1,4 +1,8 @@
-"""An angle of any size as a number of right angles and a remainder, which is what a sine is worked out from."""
+"""An angle of any size as a number of right angles and a remainder, which is what a sine is worked out from.
+
+A `Value` is one number of the program that is being compiled, and arithmetic on it adds operations to that program.
+`x.then(op)` applies a named operation, `to` converts, `view` reinterprets the bits, and `c.select(a, b)` is `np.where`.
+"""
 
 import functools
 import math
@@ -25,6 +29,7 @@ _EXPONENT_BIAS = 1075
 def reduced(x: Value) -> tuple[Value, Value]:
     """(n, r) with x = nπ/2 + r, give or take whole turns, where n is an int32 and |r| is at most about π/4."""
     k = (x * (2 / math.pi)).then("rint")
+    # Cody and Waite's reduction: n is k modulo 4, and kπ/2 is taken off in parts, so that r keeps its digits.
     usual = [(k - 4 * (k * 0.25).then("floor")).to(np.int32), x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]]
     if not magnitude(x) <= _LARGE:
         is_large = (abs(x) > _LARGE) & (abs(x) < math.inf)
@@ -33,11 +38,17 @@ def reduced(x: Value) -> tuple[Value, Value]:
 
 
 def _large(x: Value) -> list[Value]:
-    """By Payne and Hanek's method: x × 2/π modulo 4 needs only those digits of 2/π that lie near the last one of x."""
+    """`reduced` for a finite float64 of at least `_LARGE` in size, by Payne and Hanek's method.
+
+    x × 2/π modulo 4 needs only the digits of 2/π that lie near the last digit of x. That product is formed in words of
+    32 bits, from the `low` and `high` words of the 53 digits of x. Its nearest whole number is n, and the rest is
+    r/(π/2).
+    """
     bits = abs(x).view(_U64)
     low, high = bits & _WORD, ((bits >> 32) & (2**20 - 1)) | 2**20
     # Earlier digits would only add multiples of 4.
     first = (bits >> 52) - (_EXPONENT_BIAS + 2 - _LEADING_ZEROS)
+    # `first` counts bits, so it gives an entry of the table (first // 32) and a shift within it (first % 32).
     pairs = [builder_of(x).looked_up(_two_over_pi(), (first >> 5).to(np.uint32) + k) for k in range(_WORDS)]
     words = [(pair << (first & 31)) >> 32 for pair in pairs]
 
@@ -49,6 +60,7 @@ def _large(x: Value) -> list[Value]:
         product.insert(0, total & _WORD)
         carry = (total >> 32) + (own >> 32)
 
+    # The first word has 30 bits after the binary point. Adding a half there rounds n to the nearest.
     rounded = product[0] + 2**29
     fraction = (rounded & (2**30 - 1)).to(np.int32).to(_F64) - 2**29
     for k in range(1, _WORDS - 1):

@@ -3,6 +3,9 @@
 An array in memory is a buffer and a log of pending writes. A read is a load, corrected by the log, and a choice
 between two versions merges their logs. So an author needs no rule about the order of reads and writes. Any other
 array is a formula for its entries, which costs only those that are read.
+
+A `Value` is one number of the program, whose `number` is None unless it is a constant. A *place* is an index into a
+flattened array. A pending write is a `Store`, which counts only if its conditions `wanted` and `taken` both hold.
 """
 
 import abc

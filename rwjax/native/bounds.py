@@ -8,6 +8,11 @@ import numpy as np
 
 
 class Operation(Protocol):
+    """What this file reads of a `Value`: the result of the operation `op` on some `args`.
+
+    `number` is None unless it is a constant. If it has a `most`, it is a whole number from 0 to `most`.
+    """
+
     @property
     def op(self) -> str: ...
     @property
@@ -31,7 +36,10 @@ def within_type(most: int | None, dtype: np.dtype) -> int | None:
 
 
 def bound_of(value: Operation) -> int | None:
-    """That of a whole number that cannot be negative, if nothing wraps around."""
+    """The largest that a whole number can be if nothing wraps around, or None if that is unknown.
+
+    It follows from the bounds of the arguments. None is also the answer for a number that may be negative.
+    """
     op, known = value.op, [arg.most for arg in value.args if arg.most is not None]
     if op == "and":
         return min(known, default=None)
@@ -41,6 +49,7 @@ def bound_of(value: Operation) -> int | None:
         return known[0]
     if op == "select":
         condition, yes, no = value.args
+        # `select(a < b, a, b)` is how a minimum is written.
         is_least = condition.op == "lt" and condition.args[0] is yes and condition.args[1] is no
         return min(known[1:]) if is_least else max(known[1:])
     if op in ("add", "mul"):

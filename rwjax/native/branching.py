@@ -3,6 +3,10 @@
 Short arms are both worked out, and their results are chosen between. Others become a real branch. Out of that, a small
 array passes as scalars, and a large one as its buffer and the arms' pending writes. If that is not possible, each arm
 stores the array in one buffer, its *home*.
+
+A *buffer* is a flat array in memory, whose `version` changes whenever its contents do. A `Stored` array is a buffer
+with a `log` of writes that are not yet made. `space` is the state of the translation: its `builder` appends statements
+to the program, and `owned` holds the buffers that may be changed here.
 """
 
 import contextlib
@@ -33,6 +37,7 @@ def either(space: Workspace, condition: Value, *arms: Callable[[], list[Array]])
         after.append({buffer: buffer.version for buffer in before})
         _restore(before)  # The other arm finds the buffers as they were.
     statements = [statement for block in blocks for statement in block.statements]
+    # Both arms may run only if they merely calculate: neither stores, branches or loops.
     only_calculate = all(isinstance(statement, Value) for statement in statements)
     homes = _replaced(space, found, before)
     if len(statements) < _SHORT_ARMS and condition.op != "seldom" and only_calculate and not homes:
@@ -49,7 +54,11 @@ def _restore(versions: Versions) -> None:
 
 
 def _replaced(space: Workspace, found: list[list[Array]], owned: Versions) -> dict[int, Buffer]:
-    """By their positions, the buffers that one arm keeps and the other replaces. Only that one need write them."""
+    """By their positions among the results, the buffers that one arm keeps and the other replaces with a large array.
+
+    Such a buffer becomes the home of that result, so that only the replacing arm need write. `space.overwrote` notes
+    it. If the old contents are read later, the translation starts again with this result in `space.spared`.
+    """
     homes: dict[int, Buffer] = {}
     for k, pair in enumerate(zip(*found, strict=True)):
         buffers = [array.buffer for array in pair if isinstance(array, Stored)]
@@ -71,7 +80,12 @@ class _Join:
         self.passed: dict[tuple[Value, int], Value] = {}
 
     def arrays(self, found: list[list[Array]], homes: dict[int, Buffer]) -> list[Array]:
-        """Emit the branch, and return one array for each pair that the arms `found`. Some have `homes` already."""
+        """Emit the branch, and return one array for each pair that the arms `found`.
+
+        `homes` has the buffer of each position that has a home already, and gains the others that need one. Each arm
+        ends by storing its arrays in their homes. Arrays of up to `SMALL` entries, or `TINY` if they share a buffer,
+        pass as scalars.
+        """
         merged = list[Array]()
         for k, (no, yes) in enumerate(zip(*found, strict=True)):
             common = (

@@ -24,7 +24,12 @@ _FOLDS: dict[str, Callable[..., int]] = {
 
 
 class Builder:
-    """Appends statements to the current block. It folds integer constants, and computes nothing twice."""
+    """Appends statements to the current block. It folds integer constants, and computes nothing twice.
+
+    Attributes:
+        guesses: Whether conditions may be marked as "likely" or "seldom". It is set for a CPU's native code.
+        searches: Whether a read after many pending writes may be one operation, which only `masks.py` can run.
+    """
 
     def __init__(self, guesses: bool, searches: bool = False) -> None:
         self.block, self.guesses, self.searches = Block(), guesses, searches
@@ -47,6 +52,7 @@ class Builder:
         return self._known[key]
 
     def variable(self, dtype: np.dtype) -> Value:
+        """A value that a branch, a loop or the caller sets."""
         return Value(self, "variable", dtype, block=self.block, most=within_type(None, dtype))
 
     def alike(self, *operands: Operand) -> tuple[Value, ...]:
@@ -75,7 +81,7 @@ class Builder:
         return self._folded(op, dtype, *args) or self.emit(op, dtype, args)
 
     def _folded(self, op: str, dtype: np.dtype, a: Value, b: Value) -> Value | None:
-        """The result of an operation on two whole numbers, if constants or bounds give it more cheaply."""
+        """The result of an operation on two whole numbers if constants or bounds give it more cheaply, or else None."""
         if a.number is not None and b.number is not None:
             if op in _FOLDS:
                 return self.constant(_FOLDS[op](a.number, b.number), dtype)
@@ -89,10 +95,12 @@ class Builder:
             return a.args[0]
         if a is b and op in COMPARISONS:
             return self.constant(op in ("eq", "le"), BOOL)
+        # a lies from 0 to its `most`, which may decide a comparison with a constant.
         if op in ("lt", "le") and a.most is not None and b.number is not None:
             last = b.number - (op == "lt")
             if a.most <= last or last < 0:
                 return self.constant(last >= 0, BOOL)
+        # x + 0, x × 0, x × 1 and the like, in either order.
         for fixed, other in ((a, b), (b, a)) if op in ("add", "mul", "and", "or", "xor") else ():
             if fixed.number == 0:
                 return fixed if op in ("mul", "and") else other
@@ -155,7 +163,10 @@ class Builder:
         initial: Sequence[Value] = (),
         width: int = 0,
     ) -> list[Value]:
-        """The values after `body(k, values)` for each k below `count`. `width` is that of a `Loop`."""
+        """Emit a loop of `values = body(k, values)` for each k below `count`, and return the last values.
+
+        They begin as `initial`. If the turns are independent, a `width` above 0 asks for that many at once.
+        """
         k, *carried = (self.variable(dtype) for dtype in (INDEX, *(value.dtype for value in initial)))
         with self.within() as test:
             test.yields = [k < count]

@@ -1,4 +1,8 @@
-"""Running a function as native code on a CPU, called from inside `jit` through XLA's foreign function interface."""
+"""Running a function as native code on a CPU, called from inside `jit` through XLA's foreign function interface.
+
+The translated `Program` takes scalars (`Value`) and flat arrays (`Buffer`). Its `Signature` sorts those into the
+`inputs` that the native function only reads, which include constant tables, and the `outputs` that it writes.
+"""
 
 import hashlib
 import re
@@ -70,7 +74,8 @@ def called(
     """`function(state)`, whose program is run by `run(call, *operands)`.
 
     The operands are what the program only reads, and then the arrays that it changes, whose memory their results take
-    over. Within another such function it is only traced, and so becomes part of that.
+    over. Within another such function it is only traced, and so becomes part of that. With `guesses`, the program takes
+    indices to be in range until one is not, which is quicker on a CPU.
     """
     if _inside.value:
         return function(state)
@@ -78,6 +83,7 @@ def called(
     with jax.enable_x64(True), _inside(True):
         traced = Traced.of(function, jax.tree.unflatten(jax.tree.structure(state), leaves))
         program = translate(traced.closed, len(leaves), guesses)
+    # `given` has the JAX array for each argument of the program, and after the call for each output too.
     signature, given = signature_of(program), dict(zip(program.arguments, leaves + traced.captured, strict=True))
     inputs, outputs, _ = signature
     changed = [k for k, item in enumerate(outputs) if item in given]
@@ -115,7 +121,12 @@ def interface_version() -> tuple[int, int]:
 
 
 def _handler(signature: Signature, entry: str) -> str:
-    """A function of XLA's call frame. It answers the question about its version, or calls `entry`."""
+    """The LLVM text of the function that XLA calls, with a pointer to its call frame.
+
+    If the frame's extension asks for metadata, the function fills in its version and no traits. Otherwise it takes the
+    address of each argument's and result's data from the frame, and calls `entry` with them. Returning null means
+    success.
+    """
 
     def field(name: str, base: str, offset: int) -> str:
         return f"%{name}.at = getelementptr i8, ptr %{base}, i64 {offset}"

@@ -1,4 +1,9 @@
-"""The translation of a loop that carries arrays: small ones as scalars, and large ones in a buffer, their *home*."""
+"""The translation of a loop that carries arrays: small ones as scalars, and large ones in a buffer, their *home*.
+
+A *buffer* is a flat array in memory, and `renew` says that its contents have changed. A `Stored` array is a buffer with
+writes that are not yet made. `space` is the state of the translation: its `builder` appends statements, `owned` holds
+the buffers that may be changed here, and `depth` counts the loops around them.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -23,8 +28,8 @@ def carried_through(
 ) -> list[Array]:
     """Emit a loop that replaces some arrays by their `body` while their `test` holds, and return what they become.
 
-    The body hands on the `fixed` ones as they are. The loop is known to make so many `turns` at least, and `width` is
-    that of a `Loop`.
+    The body hands on the `fixed` ones as they are. The loop is known to make so many `turns` at least. If they are
+    independent, a `width` above 0 asks for that many at once, as a vector.
     """
     builder = space.builder
     scalars, homes = _placed(space, {k: array for k, array in enumerate(initial) if not fixed[k]}, turns)
@@ -38,6 +43,7 @@ def carried_through(
         arrays |= {k: Stored(builder, initial[k].shape, buffer) for k, buffer in homes.items()}
         return [arrays.get(k, array) for k, array in enumerate(initial)]
 
+    # The test may change no buffer from outside, and the body only the homes.
     outside, space.owned, space.depth = space.owned, set(), space.depth + 1
     with builder.within() as testing:
         testing.yields = [test(as_a_turn_finds_them())]
@@ -56,7 +62,10 @@ def _placed(space: Workspace, arrays: dict[int, Array], turns: int) -> tuple[dic
     """By their positions in the loop, the entries of the small arrays, and buffers that hold the large ones.
 
     A large array stays in its own buffer if the loop may change that. Otherwise an inner loop gets an overlay, if that
-    is cheaper than the copy which any other gets.
+    is cheaper than the copy which any other gets. An *overlay* holds only the entries that are written.
+
+    `space.overwrote` notes which `Carry`, an array of this loop, ends a buffer's contents. If those are read later, the
+    translation starts again with that carry in `space.spared`, and the array gets the next safer kind of home.
     """
     scalars, homes, in_place = {}, dict[int, Buffer](), []
     for k, array in arrays.items():
@@ -84,7 +93,7 @@ def _placed(space: Workspace, arrays: dict[int, Array], turns: int) -> tuple[dic
 
 @contextlib.contextmanager
 def _bounded_by(test: Value, variables: Sequence[Value]) -> Iterator[None]:
-    """Meanwhile, lower the `most` of the variables that a loop's test holds below some number."""
+    """Meanwhile, lower the upper bound `most` of each variable that a loop's test holds below some number."""
     before, terms = [variable.most for variable in variables], [test]
     for term in terms:
         if term.op == "and":

@@ -1,4 +1,8 @@
-"""Copying the statements of a scalar program, so that a subclass can change what its loads and stores do."""
+"""Copying the statements of a scalar program, so that a subclass can change what its loads and stores do.
+
+A statement is a `Value` (an operation), a `Store`, a `Branch` or a `Loop`. A branch's `results` are what the arm that
+ran `yields`. A loop's `carried` values begin as `initial`, and become the yields of its `body` while its `test` holds.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,8 +13,8 @@ from .program import BOOL, Block, Branch, Buffer, Loop, Statement, Store, Value,
 class Copier:
     """Appends copies to a builder's block. `values` holds the copy of each value so far.
 
-    A subclass may raise the `flag`, which is handed on through branches and loops. If it does so inside a loop, it
-    says so in `may_raise`.
+    The `flag` is a boolean of the new program, at first false, which is handed on through branches and loops. A
+    subclass may raise it, as when a read meets a conflict. If it does so inside a loop, it says so in `may_raise`.
     """
 
     def __init__(self, builder: Builder, values: Mapping[Value, Value] | None = None) -> None:

@@ -2,6 +2,9 @@
 
 They work in double precision, to a few units in the last place. Only the logarithms of float32 values have formulas of
 their own, whose every rounding decides the realisations of released seeds.
+
+A `Value` is one number of the program that is being compiled. `x.then(op)` applies a named operation, `to` converts,
+`view` reinterprets the bits, and `c.select(a, b)` is `np.where`. `a.then("fma", b, c)` is a b + c, rounded once.
 """
 
 import functools
@@ -72,6 +75,7 @@ def log(x: Value) -> Value:
     if x.dtype == _F32:
         square = f * f
         cube = square * f
+        # log(1 + f) = f − f²/2 + f³ P(f), where the nine terms of P are taken in three groups of three.
         tail = cube.then("fma", _fused(cube, [_fused(f, terms) for terms in _LOG_TERMS]), e * _LN2_SINGLE[1])
         result = e.then("fma", _LN2_SINGLE[0], square.then("fma", -0.5, f) + tail)
     else:

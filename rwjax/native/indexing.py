@@ -1,4 +1,9 @@
-"""The rules for indexing. As in JAX, a read out of range is clamped, and a write out of range is dropped."""
+"""The rules for indexing. As in JAX, a read out of range is clamped, and a write out of range is dropped.
+
+A *rule* translates one equation `eqn` of a jaxpr, from its operands `arrays` to its result. An `Array` gives the scalar
+`Value` of an entry by `at(index)`, and `written` returns it with one entry replaced if a condition holds. A *window* is
+the block of entries that one index selects, and a *place* is an index into a flattened array.
+"""
 
 import functools
 import math
@@ -41,7 +46,11 @@ def _unwrapped(index: Value) -> Value:
 
 
 def start_of(index: Value, last: int) -> Start:
-    """The usual case is one comparison of the index as it was written, which a loop can take for granted."""
+    """An index clamped to the range from 0 to `last`, and whether it lay there.
+
+    As an unsigned number a negative index is huge, so one comparison tests both ends. If the builder `guesses`, the
+    index as it was written is marked as "likely" to be in range, which a loop can then take for granted.
+    """
 
     def within(value: Value) -> Value:
         wide = value.to(value.dtype if value.dtype.itemsize >= 4 else np.int32)
@@ -128,11 +137,15 @@ _UPDATES = {f"scatter{mark}{name}": ENTRYWISE[name] for name in ("add", "sub", "
 
 @rule("scatter", *_UPDATES)
 def _scatter(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
-    """`array.at[indices].set(updates)`, or `add` and the like, as a pending write for each update in turn."""
+    """`array.at[indices].set(updates)`, or `add` and the like, as a pending write for each update in turn.
+
+    An update out of range is dropped, unless the mode clips it. `combine` is None for `set`.
+    """
     (array, indices, updates), windows = arrays, _Windows(*eqn.params["dimension_numbers"])
     combine, clips = _UPDATES.get(eqn.primitive.name), eqn.params["mode"] == lax.GatherScatterMode.CLIP
     if combine is None and eqn.params["update_jaxpr"] is not None:
         raise Unsupported(".at[].apply")
+    # The size of a window along each axis of the array.
     spans = (updates.shape[axis] for axis in windows.window_axes)
     sizes = [1 if axis in (*windows.collapsed, *windows.batched) else next(spans) for axis in range(len(array.shape))]
 

@@ -2,6 +2,10 @@
 
 Checking indices would slow the innermost loop. So it is written twice. The first takes every "likely" condition for
 granted, and hands over to the second if one fails, which it can do because it has not yet stored anything.
+
+The program's statements are operations (`Value`), stores, branches and loops. A value's `number` is None unless it is a
+constant, and only a load or a prefetch has a `buffer`, which is a flat array. A store happens if both `taken` and
+`wanted` hold. A loop's `carried` values begin as `initial`, and become what its `body` yields while its `test` holds.
 """
 
 import itertools
@@ -94,6 +98,7 @@ def _is_local(buffer: Buffer) -> bool:
 
 
 def signature_of(program: Program) -> Signature:
+    """Which scalars and buffers a program is passed, which it gives back, and which are small enough to be local."""
     accesses = [s for s in walk(program.statements) if isinstance(s, Store | Value) and s.buffer is not None]
     used = dict.fromkeys(s.buffer for s in accesses if s.buffer is not None)
     stored = {s.buffer for s in accesses if isinstance(s, Store)}
@@ -247,7 +252,10 @@ class Writer:
             self.names[result] = self.let(f"phi {llvm_type(result.dtype)} {', '.join(sources)}")
 
     def loop(self, loop: Loop) -> None:
-        """An innermost loop that checks indices is written twice. The careful copy goes on where the first gave up."""
+        """An innermost loop that checks indices is written twice. The careful copy goes on where the first gave up.
+
+        `reached` holds the carried values at the start of the turn in which the first copy ended or gave up.
+        """
         initial = [*map(self.name, loop.initial)]
         if _stores(loop):
             self.careful = None
@@ -304,6 +312,7 @@ class Writer:
             self.globals["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
             self.lines.append(f"call void @llvm.prefetch.p0(ptr {pointer}, i32 0, i32 3, i32 1)")
             return ""
+        # A likely condition counts as true from here on, since a failure leaves for the careful copy.
         if op in ("likely", "seldom"):
             if op == "seldom" or self.careful is None:
                 return args[0]

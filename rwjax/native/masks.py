@@ -2,6 +2,10 @@
 
 Both arms of a branch are worked out, a loop runs while any row is going, and a store that is not wanted is dropped.
 So under `vmap` no loop has a batched predicate, and nothing selects between whole arrays.
+
+A *row* is one element of that `vmap`, and its mask `active` says whether a statement counts for it. A program has
+operations (`Value`), stores, branches and loops. It reads and writes flat arrays (`Buffer`) at indices called *places*.
+A *log* is a list of writes not yet made, and the operation "latest" reads an entry as a log would leave it.
 """
 
 import collections
@@ -70,15 +74,17 @@ class Write(NamedTuple):
 class Evaluation:
     """One run of a program's block, if `active`. Its last writes are not made, but listed in `writes`.
 
-    `unknown` is any uint32 that XLA cannot foresee. `reads` lists those outside loops, and `alarmed` tells whether
-    `watch` was true of any read.
+    `unknown` is any uint32 that XLA cannot foresee. `reads` lists the reads outside loops, and `alarmed` tells
+    whether `watch` was true of any read. `values` and `memory` hold the JAX array of each value and buffer so far.
     """
 
     def __init__(
         self, program: Program, arguments: Sequence[Array], active: Array, unknown: Array, watch: Watch | None = None
     ) -> None:
+        """Run the program on its `arguments`, which are an array for each of its scalars and buffers, in order."""
         self.zero = _zero(unknown)
         self.watch, self.alarmed = watch, jnp.asarray(False)
+        # A barrier follows each read of these arguments, or XLA might put it off until after a write.
         self.overwritten = set(stored_buffers(program.block.statements)) & set(program.arguments)
         self.popular = _popular(program) if len(program.writes) > FEW_WRITES else set()
         self.active, self.longest_log = active, _longest_log(program)
@@ -180,7 +186,10 @@ class Evaluation:
         return [*map(self.value, block.yields)]
 
     def _latest(self, old: Value, place: Value, *writes: Value) -> Array:
-        """A log usually begins as the one that was searched last, and only the rest is added to that."""
+        """The value at a place after some `writes`, or else the `old` one. A write is its place, value and condition.
+
+        A log usually begins as the log that was searched last, and only the rest is added to it.
+        """
         known, log = self.logs.get(writes[:3], ((), None))
         if log is None or writes[: len(known)] != known:
             known, log = (), Log.empty(self.longest_log, old.dtype)
@@ -287,7 +296,10 @@ class Compiled(Generic[Result]):
         return Evaluation(self.program, leaves, active, unknown.astype(jnp.uint32), watch)
 
     def finished(self, run: Evaluation) -> Result:
-        """The result of a run, once its last writes are made."""
+        """The result of a run, once its last writes are made.
+
+        A write that a later one replaces is dropped first, so that each buffer takes all its writes in one scatter.
+        """
         scalars = {x: jnp.asarray(run.value(x)) for x in self.program.results if isinstance(x, Value)}
         writes = {
             buffer: [run.lasting_together(buffer)] if len(run.writes_to(buffer)) > FEW_WRITES else run.lasting(buffer)

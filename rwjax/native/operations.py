@@ -1,4 +1,10 @@
-"""The rules for JAX's primitives that act entry by entry, rearrange an array, or reduce it."""
+"""The rules for JAX's primitives that act entry by entry, rearrange an array, or reduce it.
+
+A *rule* translates one equation `eqn` of a jaxpr, from its operands `arrays` to its result. An `Array` gives the scalar
+`Value` of an entry by `at(index)`, so most rules only say how to work out the entry at an index. Arithmetic on values
+appends operations to the program, and `c.select(a, b)` is `np.where`. Indices are unsigned, so one below 0 is huge.
+`builder.repeat(n, step, values)` emits a loop of `values = step(k, values)` for each k below n.
+"""
 
 import functools
 import itertools
@@ -287,7 +293,11 @@ def _tabulated(
 def _fold(
     builder: Builder, shape: Sequence[int], term: Callable[[Index], list[Value]], combine: Callable[..., list[Value]]
 ) -> list[Value]:
-    """The terms at all indices of a shape, combined in order."""
+    """The terms at all indices of a shape, combined in order: written out if they are few, and otherwise by a loop.
+
+    `term(index)` is a list of values, such as an entry and its index, and `combine(*total, *term)` gives the next
+    total. Costly terms are tabulated first if the builder `guesses`, as it does for a CPU's native code.
+    """
     size = math.prod(shape)
     if not size:
         raise Unsupported("a reduction of no entries")
@@ -392,6 +402,7 @@ def _dot(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
     The result has the batched axes, then the other axes of the first array, and then those of the second.
     """
     (summed, batched), dtype = eqn.params["dimension_numbers"], type_of(eqn.outvars[0]).dtype
+    # The first array's axes that are not summed end here in an index of the result.
     first_end = len(arrays[0].shape) - len(summed[0])
     lengths = [arrays[0].shape[k] for k in summed[0]]
     kept = _summing_type(dtype, math.prod(lengths))

@@ -3,6 +3,9 @@
 A loop needs one if the array's old contents are still wanted afterwards, as when its result may be rejected. The
 places that were written form a sparse set, after Briggs and Torczon (1993), which is emptied in one step and needs no
 memory to be cleared.
+
+A `Buffer` is a flat array in memory, and a *place* is an index into it. The `base` is a buffer with a `log` of writes
+that are not yet made. A `Store` happens if its conditions `wanted` and `taken` both hold.
 """
 
 from .arrays import Stored

@@ -2,6 +2,9 @@
 
 Every operation is defined for all arguments, as in XLA, and floats are rounded after each. So all ways of running a
 program give the same bits. An index always lies within its buffer.
+
+A *buffer* is a flat array, and a *place* is an index into it. Python's operators on a `Value` do not calculate: they
+ask its builder to append an operation to the program.
 """
 
 import contextlib

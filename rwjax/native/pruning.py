@@ -12,7 +12,8 @@ def _has_effect(statement: Statement) -> bool:
 
 
 def prune(top: Block) -> None:
-    """Remove all that neither an effect nor a yield of the block depends on."""
+    """Remove all that neither a store, a prefetch nor a yield of the block depends on. The block is changed."""
+    # An operation needs its arguments. A result of a branch or a loop needs the condition, and each of its sources.
     needs: dict[Value, list[Value]] = {}
     pending = list(top.yields)
     for statement in walk(top.statements):
@@ -30,6 +31,7 @@ def prune(top: Block) -> None:
             pending += statement[1:]
         elif _has_effect(statement):
             pending.append(statement)
+    # Follow the needs back from the values that are wanted for their own sake.
     live: set[Value] = set()
     while pending:
         if (value := pending.pop()) not in live:
@@ -48,6 +50,7 @@ def _keep(block: Block, live: set[Value]) -> None:
             lists = [statement.results, *(arm.yields for arm in statement.arms)]
         else:
             lists = [statement.carried, statement.initial, statement.body.yields]
+        # The lists run in parallel, so a variable that is not live loses its entry in each.
         used = [variable in live for variable in lists[0]]
         for values in lists:
             values[:] = [value for value, is_used in zip(values, used, strict=True) if is_used]

@@ -9,6 +9,10 @@ Places share the entries of a table of claims. That can only end a round early, 
 A write inside an inner loop has no room in a log. A lane that meets one is *blocked*, and takes its turn alone once the
 lanes before it have written.
 
+A *warp* is a GPU's group of 32 threads, its *lanes*. A *place* is an index into a flat array, or `Buffer`, and a
+`Store` happens if both `wanted` and `taken` hold. A `Copier` appends a copy of some statements to a program. Its
+`values` map old values to new, and its `flag` is a boolean that is handed on through branches and loops.
+
 A round is a scalar program, which every lane runs, with these further operations:
 
 | Operation | Meaning |
@@ -247,26 +251,31 @@ def _one_round(loop: Loop, known: Mapping[Value, Value], claims: _Claims, lane: 
     """
     builder, counters = claims.builder, dict[Value, Value]()
     trial = _Trial(builder, known, claims)
+    # Step 1. A counter that is marked by `ahead` is advanced by the steps of the earlier lanes.
     for statement in loop.body.statements:
         if isinstance(statement, Value) and statement.op == "ahead":
             counter, step = map(trial.value, statement.args)
             trial.values[statement] = counters[statement] = counter + _sum_before(step, lane)
         trial.statement(statement)
     following, blocked, tried = [*map(trial.value, loop.body.yields)], trial.flag, list(builder.block.statements)
+    # A lane ends the round if it is blocked, or changes a carried value other than a counter.
     counting, ends = {marked.args[0] for marked in counters}, blocked
     for old, new in zip(loop.carried, following, strict=True):
         if old not in counting:
             ends |= _differs(trial.value(old), new)
     effect(builder, "barrier")
 
+    # Step 2, once every lane has made its claims.
     last = _last_to_commit(_Check(claims).is_stale(tried), ends)
     effect(builder, "barrier")
 
+    # Step 3, with the claims cleared for the next round.
     for write in trial.log:
         _only_if(write.taken, functools.partial(claims.release, write))
     _only_if((lane <= last) & ~blocked, lambda: builder.block.statements.extend(trial.log))
     effect(builder, "barrier")
 
+    # If the last lane is blocked, it now takes its turn with plain loads and stores.
     if blocked is not builder.false:
         alone = Copier(builder, {**known, **counters})
         following = _only_if(blocked & lane.equals(last), lambda: alone.block(loop.body), following)

@@ -1,4 +1,9 @@
-"""Which of a realisation's arrays a warp keeps in shared memory. The rest stay in global memory."""
+"""Which of a realisation's arrays a warp keeps in shared memory. The rest stay in global memory.
+
+A *warp* is a GPU's group of 32 threads, its *lanes*, and shared memory is its small, fast store. In a *round* each lane
+takes one turn of a loop, and marks what it would write in a table of *claims*. A loop is *spread* if its turns are
+independent, so that the lanes simply share them. A `Buffer` is a flat array, with a `table` if it is constant.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -39,7 +44,10 @@ class WarpPlan:
 
     @classmethod
     def of(cls, program: Program) -> "WarpPlan":
-        """The claims and the scratch space have no other home. Then come the smallest arrays, while there is room."""
+        """The plan for a program. The claims and the scratch space have no other home, so they get shared memory.
+
+        Then come the arrays that rounds write, and the short ones that they read, smallest first while there is room.
+        """
         rounds = {loop.body: round_of(loop) for loop in _outermost(program.statements)}
         claims = Buffer(INDEX, max((own.claims.size for own in rounds.values()), default=0))
         inside = [s for own in rounds.values() for s in walk([own.loop]) if isinstance(s, Store | Value)]

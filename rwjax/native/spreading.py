@@ -3,6 +3,10 @@
 Such a loop counts up by 1 to a fixed end. All else that it carries is a sum or a maximum of whole numbers, which is the
 same in any order. No turn touches a place that another writes: either that is plain from the places, or the loop says
 so with `independently`.
+
+A *warp* is a GPU's group of 32 threads, its *lanes*, and a *place* is an index into a flat array. A loop's `carried`
+values become what its `body` yields while its `test` holds. A `Value` is the result of an `op` on some `args`. Its
+`number` is None unless it is a constant, and `most` is an upper bound of it, if one is known.
 """
 
 import collections
@@ -31,7 +35,7 @@ class Spread(NamedTuple):
 
 
 def spread_of(loop: Loop) -> Spread | None:
-    """None unless the loop is long and its turns are independent."""
+    """The statements by which the lanes share a loop, or None unless the loop is long and its turns are independent."""
     test, following = loop.test.yields[0], dict(zip(loop.carried, loop.body.yields, strict=True))
     if test.op != "lt" or loop.test.statements != [test] or test.args[0] not in following:
         return None
@@ -70,6 +74,7 @@ def _has_independent_turns(loop: Loop, counter: Value) -> bool:
     inside = list(walk(loop.body.statements))
     if any(isinstance(s, Store) for inner in inside if isinstance(inner, Loop) for s in walk([inner])):
         return False  # It may be filling scratch space, which the lanes would share.
+    # The values that may differ from one turn to the next.
     varying = {counter}
     for value in defined_in(loop.body.statements):
         if value.op in ("variable", "load") or varying.intersection(value.args):
@@ -106,7 +111,12 @@ class _OwnWrites(Copier):
 
 
 def _shared_out(loop: Loop, counter: Value, totals: dict[Value, Combine]) -> Spread:
-    """Lane k takes the turns k, k + 32 and so on."""
+    """Lane k takes the turns k, k + 32 and so on. `totals` says how each other carried value is combined.
+
+    Only lane 0 keeps the initial value of a sum, so that it counts once. In the end the lanes exchange their totals
+    over distances that double, which leaves the whole in each. The counter's result is what the serial loop would
+    leave.
+    """
     builder = Builder(guesses=False)
     copier, lane = _OwnWrites(builder), builder.emit("lane", INDEX, ())
     initial = {old: copier.value(first) for old, first in zip(loop.carried, loop.initial, strict=True)}

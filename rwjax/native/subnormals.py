@@ -3,6 +3,8 @@
 XLA sets a CPU to read them as zeros, and to give zeros in their place. A GPU keeps them, and has no such setting for
 float64. So a program for a GPU is given operations that *flush* them. Copies, choices and changes of sign keep them
 everywhere.
+
+A `Value` of the program is the result of an `op` on some `args`, and its `number` is None unless it is a constant.
 """
 
 import dataclasses
@@ -80,7 +82,10 @@ class _Flushing:
         return abs(x.number) if 0 < abs(x.number) < math.inf else _HUGE
 
     def _least_result(self, value: Value) -> float:
-        """Each bound is halved where the operation rounds."""
+        """A lower bound on the size of an operation's result unless that is 0, from such bounds on its arguments.
+
+        Each bound is halved where the operation rounds. A bound of 0 says that nothing is known.
+        """
         op, sizes = value.op, [*map(self._least, value.args)]
         # If two floats nearly cancel, this share of either is still left.
         left = float(np.finfo(value.dtype).eps) / 4

@@ -2,6 +2,10 @@
 
 One LLVM module holds a thread's work. On an NVIDIA GPU it is launched as PTX, and on a CPU a loop takes the place of
 the threads.
+
+PTX is NVIDIA's portable assembly. A `Call` has the translated `program`, whose `signature` lists the scalars and flat
+arrays (`Buffer`) that it only reads, and those that it writes. `aliases` maps an operand's position to that of the
+output which takes over its memory, and `shapes` are those of one row's outputs.
 """
 
 import dataclasses
@@ -62,6 +66,7 @@ def read_in_step(program: Program) -> set[Buffer]:
     Those are interleaved, entry by entry. Any other is kept whole, so that a thread's nearby entries share a fetch.
     """
     statements = list(walk(program.statements))
+    # A value is regular if it follows from constants and loop counters alone, and so is alike in every thread.
     regular = {value for loop in statements if isinstance(loop, Loop) for value in counters(loop)}
     used, scattered = set[Buffer](), set[Buffer]()
     for statement in statements:
@@ -117,7 +122,12 @@ class Launch:
         return module_of(self.call.program, dict.fromkeys(self.interleaved(), self.threads))
 
     def module(self, on_gpu: bool) -> str:
-        """`thread` takes a thread's number, and then the pointers to the whole inputs and outputs."""
+        """The LLVM text of `run`, and of `thread`, which calls it for one thread.
+
+        `thread` takes a thread's number and the pointers to the whole inputs and outputs. It moves each pointer on to
+        that thread's part: by a whole array for each thread, by one entry if it is interleaved, and not at all if it is
+        shared.
+        """
         (inputs, outputs, _), interleaved, private = self.call.signature, self.interleaved(), set(self.private())
         items, lines = [*inputs, *outputs], []
         for k, item in enumerate(items):
@@ -188,6 +198,7 @@ end:
 ret void
 }}"""
     code = ptx(f"{module}\n{kernel}", launch.oldest_gpu)
+    # The PTX travels as a quoted string within the settings of the call.
     code = code.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n").replace("\t", " ")
     blocks = -(-launch.threads // launch.rows_in_block)
     sizes = f"grid_x = {blocks}, grid_y = 1, grid_z = 1, block_x = {_BLOCK}, block_y = 1, block_z = 1"
@@ -225,6 +236,7 @@ def _batched(operands: Sequence[Array], axes: Sequence[int | None], launch: Laun
     rows = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
 
     def spread(operand: Array, axis: int | None, own: bool) -> Array:
+        """An operand with the shape (rows, *launch.shape, ...), unless every thread still shares it."""
         if axis is None:
             return lax.broadcast(operand, (rows,)) if own else operand
         operand = jnp.moveaxis(operand, axis, 0)

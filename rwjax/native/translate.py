@@ -1,6 +1,10 @@
 """From a jaxpr to a scalar program, one equation after another.
 
 An operation has a rule in `RULES`. Here `cond`, `while` and `scan` are unpacked for `branching.py` and `carrying.py`.
+
+A *jaxpr* is JAX's list of the equations of a traced function. Each of its variables becomes an `Array`, which gives the
+scalar `Value` of an entry by `at(index)`. A `Filled` array has one value everywhere, and a `Stored` one lies in a flat
+`Buffer`, with writes that may still be pending. `space` knows which buffers may be changed in place.
 """
 
 from collections.abc import Sequence
@@ -54,6 +58,9 @@ def translate(closed: ClosedJaxpr, states: int, guesses: bool = True, searches: 
 
     The traced values that the jaxpr closed over are further arguments. Without `guesses`, no condition is "likely".
     With `searches`, a read after many writes is one operation, which only `masks.py` can run.
+
+    Loops and branches change buffers in place. If the old contents then prove to be needed, the translation starts
+    again, and the loop or branch that changed them is added to `spared`, so that it leaves them alone.
     """
     spared: set[Carry] = set()
     while True:
@@ -75,7 +82,7 @@ class _Translator(Interpreter[Array]):
         self.tables: dict[int, tuple[object, Buffer]] = {}
 
     def program(self, closed: ClosedJaxpr, states: int) -> Program:
-        """As for `translate`. A result that replaces no state gets a buffer of its own."""
+        """As for `translate`. Each result has a *home*: the state that it replaces, or else a buffer of its own."""
         builder, jaxpr = self.builder, closed.jaxpr
         given = [self._fresh(type_of(var).shape, type_of(var).dtype) for var in jaxpr.invars]
         self.space.owned = {array.buffer for array in given[:states] if isinstance(array, Stored)}
@@ -184,12 +191,14 @@ class _Translator(Interpreter[Array]):
         def one_turn(k: Value, carry: list[Array]) -> list[Array]:
             return self.call(step, constants + carry + [_row(array, k) for array in scanned])
 
+        # If an earlier try found that this loop must not change a buffer, a short loop is written out instead.
         must_spare = any(carry.path == self.space.path for carry in self.space.spared)
         if length <= _FEW_TURNS and not stacked and must_spare:
             for k in reversed(range(length)) if eqn.params["reverse"] else range(length):
                 initial = one_turn(builder.constant(k), initial)
             return initial
 
+        # A buffer for each array of rows that the scan gives, and upper bounds on the entries of a row.
         buffers, bounds = [Buffer(own.dtype, own.size) for own in stacked], dict[Buffer, list[int | None]]()
         # A scan over `first_few` ends after those that are wanted, and its turns are independent.
         wanted = [array.wanted for array in scanned if isinstance(array, FirstFew)]
@@ -207,6 +216,7 @@ class _Translator(Interpreter[Array]):
                 bounds[buffer] = [value.most for value in row.entries()]
             return [Filled(count + 1), *found[:carries]]
 
+        # The loop carries its count first.
         counted, fixed = [Filled(builder.constant(0)), *initial], [False, *_unchanged(step.jaxpr, first, carries)]
         # A loop that guesses at its indices may have to hand over to a careful copy, so it cannot be vectorised.
         guesses, builder.guesses = builder.guesses, builder.guesses and not wanted

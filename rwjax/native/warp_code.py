@@ -1,4 +1,12 @@
-"""The text of a program with rounds, as an LLVM function: for the lanes of a GPU, and for a loop over them on a CPU."""
+"""The text of a program with rounds, as an LLVM function: for the lanes of a GPU, and for a loop over them on a CPU.
+
+A *warp* is a GPU's group of 32 threads, its *lanes*. In a *round* each lane takes one turn of a loop, and marks what it
+would write in a table of *claims*. `ballot` gathers one bit from every lane, and `from_lane` reads another lane's
+value. The `plan` has each loop's round, and the `offsets` of the arrays (`Buffer`) that go into shared memory.
+
+A `Writer` appends LLVM's instructions to `lines`. `let` appends one and returns its result's name, `names` has the name
+of each value and buffer, and `run` writes statements.
+"""
 
 import abc
 import contextlib
@@ -89,7 +97,10 @@ class LoopOverLanes(_RoundWriter):
         self.names |= {x: self.load(self._entry(x, lane), x.dtype) for x in values if x in self.kept}
 
     def _in_each_lane(self, piece: Sequence[Statement], used_later: set[Value]) -> None:
-        """The last lane goes first, since their order must not matter."""
+        """Write a piece as a loop over the lanes, and keep each lane's copy of the values that are `used_later`.
+
+        The last lane goes first, since their order must not matter.
+        """
         head, end = self.labels(2)
         entered, self.lane = self.label, f"%{head}.lane"
         self.jump(head)
@@ -150,6 +161,7 @@ class LanesOfAWarp(_RoundWriter):
         self.local([buffer for buffer in local if buffer.table is not None])
         self.globals["@shared = external addrspace(3) global [0 x i8], align 16"] = None
         shared, homes = self.let("addrspacecast ptr addrspace(3) @shared to ptr"), {}
+        # An array that has contents keeps its address in global memory as its home. Others start as zeros.
         for buffer, offset in self.plan.offsets.items():
             if buffer in self.names:
                 homes[buffer] = Buffer(buffer.dtype, buffer.size)

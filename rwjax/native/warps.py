@@ -1,6 +1,8 @@
 """Running a function as a GPU kernel, with a warp for each row of a `vmap`.
 
 Its loops that use `ahead` run in rounds. On a CPU, loops take the place of the warps and of their lanes.
+
+A *warp* is a GPU's group of 32 threads, its *lanes*. In a *round* each lane takes one turn of a loop.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +27,10 @@ class _NoGain(Exception):
 
 
 def in_warps(function: Callable[[State], State], state: State) -> State:
-    """As `in_threads`, to which it leaves a function that a warp cannot help."""
+    """`function(state)` as one kernel, with a warp for each row of a `vmap`. It changes the state's arrays in place.
+
+    A function that a warp cannot help is left to `in_threads`, which gives each row one thread.
+    """
 
     def run(call: Call, *operands: Array) -> Sequence[Array]:
         with faults_as_unsupported():

@@ -3,6 +3,9 @@
 JAX's arrays never change, but a program changes buffers in place. That is safe unless the old contents are read later,
 which shows only when the translation gets there. So it is hopeful. It notes who overwrote each version of a buffer, and
 if that version is then read, it starts again, and that loop or branch spares the buffer.
+
+A *buffer* is a flat array in memory, and `renew` gives it a new `version`. A `Stored` array is a buffer with a `log` of
+writes that are not yet made. An `Overlay` is a buffer that holds only its differences from a `base`.
 """
 
 import contextlib
@@ -44,8 +47,8 @@ class Workspace:
 
     Attributes:
         spared: The carries that must leave their buffers as they are, as earlier attempts have shown.
-        path: That of the equation in hand.
-        depth: How many loops that lies within.
+        path: The `Path` of the equation in hand.
+        depth: How many loops the equation lies within.
         owned: The buffers that may be changed here: those that the innermost loop carries, or that were made inside it.
         overwrote: The loop or the branch that ended each version of a buffer.
     """
@@ -103,6 +106,7 @@ class Workspace:
                 entries = enumerate(array.entries())
                 writes += [Store(buffer, builder.constant(k), v, builder.true, builder.true) for k, v in entries]
             else:
+                # Through scratch space, since the array may be a formula that reads a buffer which is to be written.
                 copies.append((self.copy(array), buffer))
         for overlay in overlays:
             overlay.commit()
