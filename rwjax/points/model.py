@@ -1,4 +1,8 @@
-"""`PointModel`: births, deaths, moves and changes of species among agents in continuous space and time."""
+"""`PointModel`: births, deaths, moves and changes of species among agents in continuous space and time.
+
+The fields, such as `birth` and `death`, are those of the base `PointRules`, whose `events()` lists them in one form.
+The methods here only choose what reads that list: the simulator, or one of four equations.
+"""
 
 from collections.abc import Sequence
 
@@ -20,7 +24,10 @@ from .rules import PointRules
 class PointModel(PointRules):
     """Agents anywhere in a box, which are born, die, move and change species in continuous time.
 
-    The rate of each event depends on the agent's neighbours, as [`Interaction`][rwjax.points.Interaction] describes.
+    An agent's neighbours change the rate of each of its events to max(0, rate + Σ strength × response(c)), with a term
+    for each [`Interaction`][rwjax.points.Interaction]. Here c is the sum of that interaction's kernel over the other
+    agents, and without a response the term is strength × c.
+
     Distances are to the nearest periodic image, and no agent is its own neighbour. A jump wraps round a periodic side
     and bounces off a reflecting one. Densities are agents per unit volume.
 
@@ -49,6 +56,7 @@ class PointModel(PointRules):
     """
 
     def plan(self, start: StartLike, times: np.ndarray, options: Options) -> Process:
+        """The simulator for a start, saved at these times. Its buffers are sized from the values of the parameters."""
         self.refuse_traced(start)
         return plan(self.domain, self.species, self.events(), start, times, options)
 
@@ -58,14 +66,14 @@ class PointModel(PointRules):
     def mean_field(self) -> MeanField:
         """The equation for the density u that ignores correlations between agents.
 
-        Each event has the flux
+        Each kind of event happens, in unit volume and unit time, with the flux
 
             f(x) = u(x) max(0, rate + Σ strength × response((kernel ∗ u)(x))),
 
-        with the density of its actors in front, and that of their neighbours in the convolution. The actors' species
-        loses f unless the event is a birth, and the species that results gains f, spread by the jump. From a `Uniform`
-        start on a periodic domain this is an ODE. It takes any start and boundary, and can be trusted when dispersal
-        and interactions each reach many neighbours.
+        where the first u is the density of the species that acts, and the second is the density of the neighbours that
+        an interaction counts. The acting species loses f unless the event is a birth, and the species that results
+        gains f, spread by the jump. From a `Uniform` start on a periodic domain this is an ODE. It takes any start and
+        boundary, and can be trusted when dispersal and interactions each reach many neighbours.
 
         Option of `solve` | Meaning | Default
         ---|---|---
@@ -90,8 +98,9 @@ class PointModel(PointRules):
     def pair(self, closure: str = "power-2", *, weights: Sequence[float] | None = None) -> PairClosure:
         """The spatial moment equations for the densities n of agents and C of pairs, closed at triples.
 
-        Let C₁ and C₂ be the pairs of a triple that include the agent that acts, and C₃ the other. Triples have the
-        density
+        C is the density of two agents at given places, and is n² if they are independent. Its equation needs the
+        density of triples, which a *closure* builds from n and C. Let C₁ and C₂ be C for the two pairs of a triple that
+        include the agent that acts, and C₃ for the third pair. Triples then have the density
 
             power-2:   [α C₁C₂ + β C₁C₃ + γ C₂C₃ − β n⁴] / ((α + β) n)
             kirkwood:  C₁C₂C₃ / n³
@@ -107,7 +116,7 @@ class PointModel(PointRules):
 
         Option of `solve` | Meaning | Default
         ---|---|---
-        `extent` | The distance beyond which agents are uncorrelated. Along x, that across y | From the kernels
+        `extent` | The distance beyond which agents are uncorrelated. Along x, it lies across y | From the kernels
         `nodes` | The number of distances up to there | From the kernels
         `distances` | Where to report the pair correlation | 401, up to half the shortest side
         `cells` | Along x only: the number of the result's cells | 50, as in an ensemble
@@ -121,8 +130,8 @@ class PointModel(PointRules):
         Returns:
             An equation for [`solve`][rwjax.solve], whose results are `population` (time) and `pair_correlation`
                 (time, r). Along x it also gives `profile` (time, x), and `local_pair_correlation` (time, x, r), which
-                is that round an agent at x. With several species each also has the dimension `species`, and the
-                correlations `other_species`.
+                is the pair correlation round an agent at x. With several species each also has the dimension `species`,
+                and the correlations `other_species`.
 
         Examples:
             Daughters that stay near their parents compete more, so there are fewer than the mean field's 40:
@@ -163,6 +172,7 @@ class PointModel(PointRules):
             >>> round(result["population"].item(), 1)  # the mean field stays at 40
             37.6
         """
+        # To first order triples have no cumulant of their own, which is just what the power-1 closure says.
         return Perturbation(self, PowerOne())
 
     def triple(self, closure: str = "damped") -> TripleClosure:
@@ -173,11 +183,11 @@ class PointModel(PointRules):
         periodic domain.
 
         A crowd is the sum of an interaction's kernel over the other agents. The equation for T needs the mean crowd
-        h(0, 1, 2) at the place of agent 0, given that agents 0, 1 and 2 are there and leaving those out. That would
-        need the density of quadruples, so it is built from the crowds at the same place given fewer of them, such as
-        h(1, 2) given only agents 1 and 2, and h() given none.
+        h(0, 1, 2) at the place of agent 0, given that agents 0, 1 and 2 are present and not counting those three. That
+        would need the density of quadruples. So a *closure* builds it from the crowds at the same place given fewer
+        agents, such as h(1, 2) given only agents 1 and 2, and h() given none.
 
-        With A = h(0, 1) + h(0, 2) − h(0) and B = h(1, 2) − h(1) − h(2) + h(), it is
+        With A = h(0, 1) + h(0, 2) − h(0) and B = h(1, 2) − h(1) − h(2) + h(), the crowd h(0, 1, 2) is
 
             damped:    A + B n³ / T
             additive:  A + B

@@ -3,6 +3,10 @@
 An event's rate is its own, plus a *term* for each kind of neighbour. A term is linear in a kernel's sum over the
 neighbours, which is their *crowd*, or is a response to that. An agent that `leaves` dies, moves or changes its species,
 and the event's `product` is the species of the agent that appears, if one does.
+
+A *trial* proposes an event at a rate that is at least the true one. The `store` lays out a realisation's arrays, its
+`memory`: a list of agents with their positions and labels, filed by the cells of a grid. A kernel is its `height` times
+a shape of r / `scale`. A *founder* is an agent of the start, and its label is its number there.
 """
 
 import functools
@@ -72,7 +76,7 @@ class Outcomes(eqx.Module):
     def of(
         cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int], least: int = 1
     ) -> "Outcomes":
-        """The stencil for cells of this `shape`, with room for at `least` so many offsets."""
+        """The tables for a grid with `shape` cells along its axes, with room for at `least` so many offsets."""
         reaches = [summed_reach(event) for event in events]
         offsets, distance = stencil(domain, shape, max(reaches, default=0.0))
         rows = np.array([(distance <= reach).sum() * (reach > 0) for reach in reaches], np.uint32)
@@ -81,11 +85,16 @@ class Outcomes(eqx.Module):
         return cls(species, tuple(e for e, event in enumerate(events) if is_inhibited(event)), offsets, rows)
 
     def sums(self, events: Sequence[Event], store: Store, memory: Memory, agent: Array, chosen: Array) -> _Sums:
-        """For the chosen event: what neighbours add to its own rate, what they take from that, and the bias vector."""
+        """For the event with the index `chosen`, the sums over the neighbours of the agent with the index `agent`.
+
+        `raised` and `lowered` are the rates that they add and take away, both at least 0. `bias` is the vector −∇ Σ
+        strength × kernel, which steers a jump. `chosen` is traced, so every event's terms are worked out and masked.
+        """
         ndim = store.space.domain.ndim
         responsive = [(e, term) for e, event in enumerate(events) for term in event.responsive]
 
         def add(total: _Sums, other: Array, gap: Vector) -> _Sums:
+            # `gap` is the displacement from the agent to its neighbour `other`.
             (raised, lowered, bias, crowds), squared = total, dot(gap, gap)
             species = store.label(memory, "species", other)
 
@@ -134,8 +143,10 @@ class Outcomes(eqx.Module):
         direction = any_direction(turns, ndim)
 
         def more(attempt: Array) -> list[Array]:
+            """Two further uniform variates, for each try at a biased direction."""
             return stream.uniforms(low, high + _FIRST_SPARE_COUNTER + attempt)
 
+        # The event was proposed at rate + raised, and its true rate is less by `lowered`.
         if self.inhibited or biased:
             sums = self.sums(events, store, memory, agent, chosen)
             rate = _of_chosen(chosen, {e: events[e].own_rate for e in self.inhibited}, 0.0)

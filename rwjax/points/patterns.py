@@ -108,7 +108,10 @@ def _check_domain(domain: object) -> None:
 
 
 def _cumulative(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, radii: np.ndarray) -> "xarray.DataArray":
-    """Ripley's K at some radii, for each two species and each separate pattern of a table."""
+    """Ripley's K at some radii, for each two species and each separate pattern of a table.
+
+    The dimensions are those of `_PATTERNS` that vary, then `species` and `other_species` if there are several, and `r`.
+    """
     import pandas
     import xarray
 

@@ -1,6 +1,10 @@
 """Binding a model to a start: the size of the cells, of the buffers, and of the bins of pair statistics.
 
 The cells decide which draws become which events, so they depend on the model and the start alone. Buffers do not.
+
+A grid of *cells* divides the box, so that neighbours are found quickly. The buffers are the list of agents, with room
+for `capacity`, and the cells' own lists, each with room for `depth`. An event's rate is its `rate` plus the `effect` of
+each of its `terms` at the density of that term's `partners`. Its `actor` may leave, and a `product` appear.
 """
 
 import math
@@ -45,6 +49,7 @@ def plan(
     options: Options,
 ) -> PointProcess:
     """The process of some events from a start, with cells and buffers that suit the population which is foreseen."""
+    # Each part of the start places an `expected` number of one species, and all together at most `slots` agents.
     events, parts = jax.tree.map(np.asarray, events), scatters(start, species, domain)
     first = np.array([sum(float(p.expected) for p in parts if p.species == s) for s in range(len(species))], float)
     slots = slots_for(parts)
@@ -53,6 +58,7 @@ def plan(
     settled = _forecast(events, first, domain, math.inf)
     typical = max(first.sum(), 1.0, min(settled, _LARGEST_FORECAST) if settled < _UNBOUNDED else 0.0)
     shape, fullest = _cells(events, domain, typical, parts)
+    # The store keeps one spare cell. With a single cell the list itself serves, which 0 stands for.
     cells = power_of_two(math.prod(shape) + 1) if math.prod(shape) > 1 else 0
 
     # The buffers suit the last saved time.
@@ -69,7 +75,10 @@ def plan(
 
 
 def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end: float) -> float:
-    """Roughly the largest population up to the time `end`, or in the long run, if agents were well mixed."""
+    """Roughly the largest population up to the time `end`, or in the long run, if agents were well mixed.
+
+    `numbers` has the agents of each species at time 0. They are advanced by Euler's method.
+    """
     time, most = 0.0, numbers.sum()
     for _ in range(_FORECAST_STEPS):
         change, fastest = np.zeros_like(numbers), 0.0
@@ -95,7 +104,12 @@ def _forecast(events: Sequence[Event], numbers: np.ndarray, domain: Domain, end:
 def _cells(
     events: Sequence[Event], domain: Domain, agents: float, parts: Sequence[Scatter]
 ) -> tuple[tuple[int, ...], float]:
-    """The grid that should need the least work for each agent, and about the most agents in one of its cells."""
+    """The cells along each axis that should need the least work, and about the most agents in one of those cells.
+
+    `agents` is the typical population. A term that raises a rate is simulated by trials, which propose single
+    neighbours from nearby cells. An event with inhibition or a bias must instead sum over all neighbours within its
+    reach. `work` is given a grid's shape, and the mean and the largest number of agents in a cell.
+    """
     terms = [events[e].terms[t] for e, t in raising(events)]
     summed = [event for event in events if summed_reach(event)]
     reach = max([float(term.kernel.reach) for term in terms] + [summed_reach(event) for event in summed], default=0)

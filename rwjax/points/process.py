@@ -2,6 +2,10 @@
 
 Trials come at a rate that bounds that of all events, and most propose none. Time is counted in *ticks*: a trial waits a
 random number of them, and their length follows the rate of trials. So the waits can be drawn before the state is known.
+
+The `store` lays out a realisation's arrays, its `memory`. `thinning` finds the event that a trial proposes, and
+`outcomes` carries it out. A `Cursor` counts the trials `done` and the ticks `spent`, and a `Timing` turns ticks into
+time. A *founder* is an agent of the start.
 """
 
 import dataclasses

@@ -26,7 +26,11 @@ class PointRules(BoxModel):
         self.events()
 
     def events(self) -> tuple[Event, ...]:
-        """Everything that can happen, in a fixed order."""
+        """Everything that can happen: the births, deaths and moves, each in the order of the species, then the changes.
+
+        An `Event` is one mechanism for one species, with species given by their indices. A mechanism that is not in a
+        dict applies to every species. Making the list also checks the mechanisms.
+        """
         events = []
         for key, kind in (("birth", Birth), ("death", Death), ("move", Move)):
             given = getattr(self, key)

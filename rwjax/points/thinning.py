@@ -4,6 +4,11 @@ A trial picks an agent. It proposes either one of the agent's own events, which 
 neighbour with a random rank in a random cell nearby. That is kept if the neighbour exists, with the probability
 kernel(distance) / (the kernel's largest value in that cell). No rate is ever summed over neighbours. A term
 with a response counts among the agent's own events, at its largest effect, and `Outcomes` thins those further.
+
+*Cells* are those of a grid over the box, and an agent's *rank* is its position in its cell's list. An event's rate is
+its `own_rate` plus its linear *terms*, each a strength times a kernel summed over the neighbours. A kernel is its
+`height` times a *shape*, which is at most 1. A realisation's `memory` holds the number of `agents`, and the most in any
+cell, `fullest`.
 """
 
 from collections.abc import Sequence
@@ -98,7 +103,10 @@ class Thinning(eqx.Module):
     def of(
         cls, events: Sequence[Event], species: int, domain: Domain, shape: Sequence[int], least: int = 1
     ) -> "Thinning":
-        """The tables for cells of this `shape`, with at `least` so many entries for each species."""
+        """The tables for so many `species`, on a grid with `shape` cells along its axes.
+
+        Each species gets at `least` so many entries. Walker's alias method draws an entry in proportion to its weight.
+        """
         sources = raising(events)
         found = [proposals(events[e].terms[t], domain, shape) for e, t in sources]
         by_species = [[k for k, (e, _) in enumerate(sources) if events[e].actor == s] for s in range(species)]
@@ -138,7 +146,10 @@ class Thinning(eqx.Module):
     def proposal(
         self, events: Sequence[Event], store: Store, memory: Memory, rate: Array, trial: Trial
     ) -> tuple[Array, Array]:
-        """The agent of a trial, and the index of its event, which is len(events) if there is none."""
+        """The agent of a trial, and the index of its event, which is len(events) if there is none.
+
+        `rate` is the rate of trials for each agent, as `Thinning.rate` gives it.
+        """
         count = memory["agents"]
         agent, _ = pick((trial.choice >> 32).astype(U32), trial.choice.astype(U32), count)
         # What the pick left of the 64 bits is uniform too, and gives a level from 0 to the rate of trials.

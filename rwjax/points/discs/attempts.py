@@ -2,6 +2,11 @@
 
 Cells are at least two of the largest diameters wide, so a disc can only meet those in the 2^d cells around its nearest
 corner.
+
+An *attempt* has a `draw`, which is all that is random about it and needs no state, and an `event`, which returns the
+new state and whether the run halts. Time is counted in *ticks*, `ONE` = 2³⁰ to an *epoch*, and an attempt's `cost` is
+its wait. The state is a `Memory`: the arrays of a `Store`, which lists the discs and files them by the cells of a grid.
+A `Position` has a 32-bit whole number for each axis, in steps of `space.unit`.
 """
 
 import itertools
@@ -58,7 +63,7 @@ class Packing(eqx.Module):
         return {name: values for name, values in memory.items() if name not in ("at_least", "fullest")}
 
     def blocked(self, memory: Memory, there: Position, species: Array, ignored: Array) -> Array:
-        """Whether a disc of this species would overlap any there but the one `ignored`."""
+        """Whether a disc of this species, centred `there`, would overlap any disc but that with the index `ignored`."""
         store, cells, radius = self.store, self.store.corner(there), _own(self.radii, species)
         closest = [(radius + other) ** 2 for other in self.radii]
         counts = [memory["count"][cell] for cell in cells]
@@ -213,7 +218,11 @@ class Moves(Attempts[Memory, Attempt]):
         return after, after["full"]
 
     def foresee(self, state: Memory, draw: Attempt) -> Iterator[tuple[Array, Array] | None]:
-        """What to fetch into the cache, in three stages: the disc, the cells at its target, and their first members."""
+        """The (array, index) pairs that an attempt will read, so that a CPU can fetch them into its cache beforehand.
+
+        They come in three stages, parted by None, of which each needs the last: the disc, the cells at its target, and
+        the first members of those cells.
+        """
         store = self.packing.store
         if store.capacity <= _CACHED:
             return

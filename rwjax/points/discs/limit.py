@@ -155,7 +155,10 @@ class DiscLimit(ModelPDE):
         )
 
     def _mixed(self) -> _Mixed:
-        """The coefficients of the flux in this file's docstring, for each species and each two."""
+        """The coefficients of the flux in this file's docstring, for each species and each two.
+
+        `excluded` is V_ij, and `drag` is V_ij D_i / ((d − 1)(D_i + D_j)). `BALL` has the volume of a ball of radius 1.
+        """
         kinds, ndim = dict(zip(self.species, self.model.kinds, strict=True)), self.domain.ndim
         xp = numpy_for(self.model)
         free = {i: xp.asarray(kind.diffusivity) for i, kind in kinds.items()}

@@ -1,4 +1,10 @@
-"""One realisation of a `HardDiscModel`: the size of its cells and buffers, its start, and its clock."""
+"""One realisation of a `HardDiscModel`: the size of its cells and buffers, its start, and its clock.
+
+A `Store` lists up to `capacity` discs, and files them by the cells of a grid, up to `depth` in each. A realisation's
+arrays are its `memory`, which is marked "full" if either overflows, and the run is then repeated with a larger store.
+Time is counted in *ticks*, `ONE` = 2³⁰ to an *epoch*. A `Kind` is one species. A start has *parts*, each of which
+places an `expected` number of one species, and at most `slots`, in a region of some `volume`.
+"""
 
 import dataclasses
 import functools
@@ -51,7 +57,7 @@ _BYTES_FOR_A_DISC = 1000.0
 _LARGEST_FORECAST, _GROWTH = 2**18, 4
 # Growth by more than e³⁰ is beyond any forecast, and a larger exponent could overflow.
 _LARGEST_EXPONENT = 30
-# A cell has room for twice the start's crowd and so many more, which is ample if births can add to it.
+# A cell has room for twice what the start puts into it, and so many more: the second number if there are births.
 _SPARE_IN_A_CELL, _SPARE_WITH_BIRTHS = 8, 64
 # Cells are widened in steps of this factor, until there are at most so many for each disc, or else so many in all.
 _WIDENING, _CELLS_FOR_A_DISC, _FEW_CELLS = 1.1, 8, 1024
@@ -291,8 +297,10 @@ def _store_for(
     shape = _cells(domain, 2 * radii.max(), foreseen)
     sides, capacity = domain.size / shape, power_of_two(foreseen + 2)
 
+    # The mean number of discs in a cell, where the start is densest.
     crowd = max((float(part.expected / part.volume) for part in parts if part.volume), default=0) * sides.prod()
     usual = power_of_two(2 * crowd * len(kinds) + (_SPARE_WITH_BIRTHS if has_births else _SPARE_IN_A_CELL))
+    # No cell can hold more discs than `fitting` allows for the smallest species.
     deepest = power_of_two(min(kinds[int(radii.argmin())].fitting(sides), most + 1))
     # Births may fill a cell. But among sizes that differ much, one that is full of the smallest is too deep for now.
     depth = min(deepest, capacity, deepest if has_births and not several else usual)

@@ -37,6 +37,8 @@ def room(fraction: Values, ndim: int, ratios: Sequence[Values | float] = (1.0, 1
     points and that of one size for agents of the mean size. The pressure follows, and from that the free energy and μ.
 
     Args:
+        fraction: φ, of all species together.
+        ndim: The number of dimensions d.
         ratios: The means of the powers 1 to d of her radius over another's, with others weighted by their volume.
     """
     fraction = array_module(fraction).minimum(fraction, _FULLEST)

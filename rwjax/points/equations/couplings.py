@@ -6,6 +6,10 @@ across the strip. It is even or odd in that.
 
 A biased jump has the direction e with a chance ∝ exp(bias·e). So the jump's kernel is split into *sectors*
 of directions, and each takes its share of a flux.
+
+`strip.coupling` makes a kernel into matrices (node, x₁, x₂), of `values` and of their transform, the `spectrum`.
+`forward` and `inverse` are that transform, and `product` multiplies such matrices. A *flux* is the number of events in
+unit volume and time. An event's rate has `terms`, each a kernel summed over neighbours, and so has its `bias`.
 """
 
 from collections.abc import Sequence
@@ -75,7 +79,10 @@ class Sectors(eqx.Module):
         return jnp.einsum("eab,eb->a", rows.even[:, 0], chances * flux[None], precision="highest")
 
     def of_pairs(self, strip: Strip, flux: Array, bias: Sequence[Array]) -> Array:
-        """A flux of pairs after the first agent's jump. The bias has a part for each axis, and that along y is odd."""
+        """A flux of pairs (species, node, x₁, x₂) after the first agent's jump.
+
+        `bias` has an array of that shape for each axis, and the array for y is odd across the strip.
+        """
 
         def exponents(direction: Values, share: Values) -> tuple[Values, Values]:
             """The logarithms of the weights of a sector's two halves, upwards and downwards in y."""

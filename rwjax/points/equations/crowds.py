@@ -53,7 +53,8 @@ def uneven_crowds(
 ) -> list[str]:
     """A warning, if chance differences between crowds matter to a response.
 
-    Densities are (time, species, ...). Without `weighted`, an agent's mean crowd is the density around it.
+    Densities are (time, species, ...). Without `weighted`, an agent's mean crowd is the density around it. An event's
+    `actor` is the species that it happens to, and a term's `partners` are the species that its crowd counts.
     """
     terms = [
         (e, t) for e, event in enumerate(events) for t, term in enumerate(event.terms) if term.response is not None

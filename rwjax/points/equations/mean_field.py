@@ -2,6 +2,9 @@
 
 An event has the flux f(x) = u_i(x) max(0, rate + Σ strength response(kernel ∗ u_partners)(x)). It takes f from the
 actor's species if that leaves, and gives jump ∗ f to the product's.
+
+Each *term* of that sum has a kernel, and the species `partners` that it counts. Convolutions are done by FFT on the
+solver's cells, along the axes that are `solved`. Along any other axis nothing varies, and arrays have length 1.
 """
 
 import math
@@ -52,7 +55,10 @@ class MeanField(PointEquation):
     def discretise(
         self, start: StartLike, times: np.ndarray, *, cells: int | None = None, refine: int | None = None
     ) -> System:
-        """Results are given on `cells` along each axis, and the solver divides each of those `refine` times."""
+        """The ODEs for the density in each of the solver's cells, with the start averaged over those cells.
+
+        Results are given on `cells` along each axis, and the solver divides each of those `refine` times.
+        """
         model, domain, cells = self.model, self.model.domain, result_cells(cells)
         refine = whole_number("refine", _refinement(_USUAL, domain, cells) if refine is None else refine, 1)
         output, grid = (Grid(domain, (n,) * domain.ndim) for n in (cells, cells * refine))
@@ -89,6 +95,8 @@ class Spectra(eqx.Module):
 
 @bounded_jit
 def _spectra(convolution: Convolution, events: Sequence[Event]) -> tuple[Spectra, ...]:
+    """The FFTs of each event's kernels: those of its terms, the gradients of its bias by axis, and its jump."""
+
     def of(event: Event) -> Spectra:
         one, each = convolution.transformed, jax.vmap(convolution.transformed)
         terms = tuple(one(convolution.interaction(term.kernel)) for term in event.terms)
@@ -124,6 +132,7 @@ class Fields(System[Values]):
         return self.start
 
     def rate(self, t: Array, y: Values) -> Values:
+        """du/dt, with the shape (species, *cells) of the density y, by the fluxes in this file's docstring."""
         change = [jnp.zeros_like(u) for u in y]
         # The densities, as the transforms that convolutions take unless they are uniform.
         source = y if self.spectra is None else self.convolution.forward(y)
@@ -139,7 +148,10 @@ class Fields(System[Values]):
         return jnp.stack(change)
 
     def _effects(self, event: Event, own: Spectra | None, source: Values) -> list[Values]:
-        """What neighbours add to the rate. The linear terms share one inverse transform."""
+        """What neighbours add to the rate. The linear terms share one inverse transform.
+
+        `source` is the transform of the densities or, if the event has no spectra of its `own`, the densities.
+        """
         crowds = [sum((source[k] for k in term.partners[1:]), source[term.partners[0]]) for term in event.terms]
         if own is None:
             return list(map(mean_effect, event.terms, crowds))

@@ -4,6 +4,9 @@ Each event has a flux f, its mean rate times n_i, and a flux F_j for agents with
 the partner's own effect on the rate, and that of third agents through the closure. An event takes its fluxes from
 the actor's species if it leaves, and gives them, spread by its jump, to the product's. The same happens to the other
 end of a pair, which adds the transpose.
+
+The `actor` is the species that an event happens to. It `leaves` unless the event is a birth, and the `product` is the
+species that appears, which is None for a death. A *closure* builds the density of triples from n and C.
 """
 
 import abc
@@ -57,7 +60,11 @@ def floored(event: Event, flux: Values) -> Array:
 
 
 def refuse_failure(closure: object, times: np.ndarray, singles: np.ndarray, pairs: np.ndarray) -> None:
-    """Raise RunError if densities (time, species, ...) and (time, species, species, ...) have lost their meaning."""
+    """Raise RunError if the densities of agents or of pairs have diverged or turned negative.
+
+    They are (time, species, ...) and (time, species, species, ...), scaled so that the start's are about 1. `closure`
+    serves only to name the culprit.
+    """
     singles, pairs = singles.reshape(*singles.shape[:2], -1), pairs.reshape(*pairs.shape[:3], -1)
     peak, most = np.abs(pairs).max(axis=-1, keepdims=True), singles.max(axis=-1)
     independent = (most[:, :, None] * most[:, None])[..., None]

@@ -57,8 +57,9 @@ class PairEquation(PointEquation):
     ) -> System:
         """The ODEs by distance for a uniform population, and otherwise those on a strip along x.
 
-        Pairs are followed on so many `nodes` out to an `extent`, and reported at the `distances`. On a strip, results
-        have `cells` along x, which the solver divides `refine` times.
+        A *strip* is a box in which the population varies along x alone. Pairs are followed at so many separations, the
+        `nodes`, out to the length `extent`, and reported at the `distances`. On a strip, results have `cells` along x,
+        which the solver divides `refine` times. An option that is None gets a default.
         """
         if not self._is_stationary(start):
             return self.extended(

@@ -1,4 +1,10 @@
-"""The moments of a population that is the same everywhere in unbounded space: n_i, and C_ij(r) by distance."""
+"""The moments of a population that is the same everywhere in unbounded space: n_i, and C_ij(r) by distance.
+
+n_i is the density of the species i, and C_ij that of pairs, which is n_i n_j far apart. Both are scaled by the start's
+total density, the `unit`. A *closure* builds the density T of triples from them. A function of distance is held at the
+*nodes* of a `Radial`, out to an *extent*, and its `forward` and `inverse` are the Fourier transform. An event's rate
+has *terms*, each a kernel summed over the neighbours of the species `partners`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -106,6 +112,7 @@ class Stationary(Moments):
         nodes: int | None,
         distances: Distances,
     ) -> "Stationary":
+        """The moments of a model from a `Uniform` start, with pairs on so many `nodes` out to the length `extent`."""
         domain, events = model.domain, model.events()
         extent = positive_number("extent", domain.size.max() if extent is None else extent)
         nodes = whole_number("nodes", _USUAL if nodes is None else nodes, 8, _LIMIT)
@@ -142,7 +149,8 @@ class Stationary(Moments):
 
         The closure gives the triples as T = A C_ik + B C_jk + G C_ik C_jk + K, where C_ik is at ξ′ and C_jk at ξ′ − ξ.
         It calls the factors `at_focus`, `at_partner`, `at_both` and `constant`, and has A and K only if it has B.
-        With order 1, the weight and the result are vectors along their arguments.
+        The weight is given at the nodes, and the result is (j, node). With `order` 0 they are scalars, and with 1 they
+        are the lengths of vectors along their arguments, as for a bias.
         """
         radial, (singles, pairs, spectra) = self.radial, state
         total = jnp.zeros_like(pairs[i])

@@ -98,9 +98,10 @@ class Strip:
         return Coupling(matrix(rows), matrix(self.forward(rows[..., None], odd)[..., 0]))
 
     def rings(self, distances: tuple[float, ...]) -> np.ndarray:
-        """The weights (node, shift along x, distance) that average an even function round a circle.
+        """The weights (node, shift along x, distance) that average an even function round a circle of each distance.
 
-        The shifts are whole cells, as many to the left as to the right.
+        The shifts x₂ − x₁ are whole cells, as many to the left as to the right. Half the circle is enough, and on a
+        line it is two points.
         """
         r, spacing = np.array(distances)[:, None], self.grid.spacing
         angle = (np.arange(_ANGLES) + 0.5) * math.pi / _ANGLES if self.nodes else np.array([0, math.pi])

@@ -4,6 +4,11 @@ Triples have the density T = n³ + n Σ (C − n²) + U, with the sum over a tri
 when any side is long, so it fits on a grid. An event moves triples as it does pairs: it has a flux at each corner,
 which the corner loses if the actor leaves, and gains again after the jump. A daughter also makes a triple with her
 parent and each of the parent's partners. U changes by the cumulants of those fluxes.
+
+Here n and C are the densities of agents and of pairs, and all are scaled by the start's density, the `unit`. A function
+of a triangle is an array (angle, r₁, r₂), whose lengths r are the *nodes*. A *flux* is a density times the mean rate of
+an event for one of its agents, the *actor*, which `leaves` unless the event is a birth. `flux_of` gives what one term
+of the rate adds to a flux, and `floored` keeps an inhibited flux from falling below 0.
 """
 
 import math
@@ -88,6 +93,7 @@ class TripleClosure(PointEquation):
         extent = positive_number("extent", domain.size.max() if extent is None else extent)
         nodes = whole_number("nodes", _USUAL_NODES[domain.ndim] if nodes is None else nodes, 8, 1024)
         angles = whole_number("angles", _USUAL_ANGLES if angles is None else angles, 2, 1024)
+        # A number takes 8 bytes, and a line has only two angles.
         needed = 8.0 * _WORKING_COPIES * nodes**2 * (angles if domain.ndim > 1 else 2)
         require_memory(needed, f"The density of triples on {nodes:,} nodes", "Lower nodes or angles.")
         pairs = Stationary.of(self.model, PowerOne(), start, extent, nodes, distances)
@@ -217,6 +223,7 @@ class ThirdMoment(System[ThreeMoments]):
             for a, (b, c) in enumerate(_OTHERS):
                 # The actor is at the corner a. This is the same integral, together with the other two corners.
                 opposite = n * (others[b] + others[c] + sides[a] - 2 * n**2) + grid.convolved(convolver, cumulant, a)
+                # The actor's mean crowd given no agent, given each corner, and given the pair opposite each corner.
                 crowds = Crowds(
                     n,
                     tuple(quotient(f, n) for f in (own, others[c], others[b])),

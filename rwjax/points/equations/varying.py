@@ -1,4 +1,10 @@
-"""The moments of a population that varies along x: n_i(x), and C_ij(x₁, x₂, y₁ − y₂), in the model's own box."""
+"""The moments of a population that varies along x: n_i(x), and C_ij(x₁, x₂, y₁ − y₂), in the model's own box.
+
+n_i is the density of the species i, and C_ij that of pairs. A *closure* builds the density T of triples from them. The
+`Strip` is the grid: cells along x, and *nodes* for the separation across it, out to an *extent*. Its `forward` and
+`inverse` transform across the strip, `total` sums over the second point, and `product` over a third. An event's rate
+has *terms*, each a kernel summed over the neighbours of the species `partners`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -49,6 +55,7 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
     if not kernels:
         return {"refine": 1, "nodes": 2, **options}
     extent = _extent(domain, chosen(options, "extent", _USUAL_EXTENT * widest_of(kernels, domain.ndim)))
+    # The widest spacing that still resolves every kernel.
     coarsest = min(kernel.coarsest for kernel in kernels)
 
     def nodes(refine: int) -> object:
@@ -215,6 +222,9 @@ class Varying(Moments):
 
         The closure gives the triples as T = A C_il + B C_jl + G C_il C_jl + K. A weight w that is `odd` across the
         strip has no integral of its own, and so nothing from A and K.
+
+        The closure calls A, B, G and K `at_focus`, `at_partner`, `at_both` and `constant`. Each term's w is its kernel
+        in `weights`, and i is the species that acts. The two results have the shapes (x) and (j, node, x₁, x₂).
         """
         strip, (singles, pairs, spectra) = self.strip, state
         flux, paired = jnp.zeros_like(singles[i]), jnp.zeros_like(pairs[i])
