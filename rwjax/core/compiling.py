@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 
 from . import quotas
+from .alternatives import form
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,7 +25,8 @@ KEPT = 64
 _SPARE_MAPPINGS, _FEWEST_KEPT = 5000, 10
 
 _lock = threading.Lock()
-# A jitted function for each function and form of its arguments. The one that was used last comes last.
+# A jitted function for each function and `form` of its arguments, which is their structure, shapes, types and static
+# values. The one that was used last comes last.
 _programs: OrderedDict[Hashable, Callable[..., object]] = OrderedDict()
 _shapes: OrderedDict[Hashable, object] = OrderedDict()
 
@@ -45,29 +47,23 @@ class bounded_jit(Generic[Arguments, Result]):
 
 def shapes_from(function: Callable[..., Result], *args: object) -> Result:
     """As `equinox.filter_eval_shape`, which takes milliseconds. The answers for the last `KEPT` forms are kept."""
-    form = (function, jax.config.values["jax_enable_x64"], *_form_of(args))
+    key = (function, jax.config.values["jax_enable_x64"], form(args))
     with _lock:
-        found = _shapes.pop(form, None)
+        found = _shapes.pop(key, None)
     if found is None:
         found = eqx.filter_eval_shape(function, *args)
     with _lock:
-        _shapes[form] = found
+        _shapes[key] = found
         if len(_shapes) > KEPT:
             _shapes.popitem(last=False)
     return cast(Result, found)
 
 
-def _form_of(arguments: object) -> tuple[Hashable, ...]:
-    """All that a trace can depend on."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return structure, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-
-
 def _jitted(function: Callable[..., object], arguments: object) -> Callable[..., object]:
     """The jitted function for this form of arguments, which now counts as the one used last."""
-    form = (function, *_form_of(arguments))
+    key = (function, form(arguments))
     with _lock:
-        _programs[form] = program = _programs.pop(form, None) or _new_program(function)
+        _programs[key] = program = _programs.pop(key, None) or _new_program(function)
     return program
 
 

@@ -20,6 +20,7 @@ def sides(boundary: Boundary, ndim: int) -> Sides:
     if not isinstance(boundary, Sequence):
         raise InputError(f"boundary must be one of {', '.join(BOUNDARIES)}, or a list of them, not {boundary!r}.")
     per_axis: Sequence[object] = [boundary] * ndim if isinstance(boundary, str) else boundary
+    # On a line, two kinds are the (low, high) pair of its only axis.
     if ndim == 1 and len(per_axis) == 2 and all(isinstance(kind, str) for kind in per_axis):
         per_axis = [per_axis]
     if len(per_axis) != ndim:

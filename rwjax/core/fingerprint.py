@@ -141,7 +141,7 @@ class Walk:
         return type(value).__name__, []
 
     def parts(self, value: object) -> Iterable[object]:
-        """What a value is made of."""
+        """What a value is made of. A module or a library's function, for which `is_installed` holds, gives its name."""
         if type(value) is tuple or type(value) is list:
             return value
         if type(value) in (dict, types.MappingProxyType, type(os.environ)) and isinstance(value, Mapping):
@@ -197,7 +197,11 @@ class Walk:
                     yield setting
 
     def function(self, function: types.FunctionType) -> Iterable[object]:
-        """A function's code, its defaults, and the variables that it takes from outside."""
+        """A function's code, its defaults, and the variables that it takes from outside.
+
+        What the code mentions is noted on the way, so that the attributes of modules and the files that it reads are
+        hashed afterwards. `mentions` lists the names, strings and (variable, attribute) pairs in some bytecode.
+        """
         code = function.__code__
         held = [function.__defaults__, function.__kwdefaults__, enclosed_values(function), vars(function)]
         if is_defined_in_library(function) and code.co_name != "<lambda>":

@@ -1,4 +1,7 @@
-"""Parameters: array leaves with a valid range, which sweeps and fits reach by dotted names."""
+"""Parameters: array leaves with a valid range, which sweeps and fits reach by dotted names.
+
+A `Schedule` gives a parameter a value for each of some spans of time, and a *stage* is the model within one span.
+"""
 
 import dataclasses
 import functools

@@ -29,6 +29,7 @@ def mention_pooled(table: "pd.DataFrame", apart: Sequence[str], known: Sequence[
         holds_words = column.dtype.kind in "OUb"
         if not (is_named or holds_words):
             continue
+        # If two distinct rows of these share their keys, the column varies within a group that is kept apart.
         labels = table[keys].assign(label=column.astype(str).to_numpy()).drop_duplicates()
         varies = labels.duplicated(keys).any() if keys else len(labels) > 1
         # A column with nearly a value for each row names the rows, and makes no groups.

@@ -38,6 +38,7 @@ def syntax_of(function: types.FunctionType) -> str | None:
     linecache.checkcache(code.co_filename)
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
     try:
+        # The source is tried as a file, and then as the cell of a notebook.
         definition = _definitions(source).get(code) or _definitions(source, one_by_one=True).get(code)
         if definition is None or _has_private_names(code):
             return None

@@ -27,7 +27,8 @@ def extent(values: "ArrayLike") -> list[float]:
 def units_of(table: object) -> dict[str, str]:
     """The unit of each column in `attrs["reading"]`, and "length" if all axes share one.
 
-    pandas keeps attributes through arithmetic, so a column that has been rescaled since is left out.
+    pandas keeps attributes through arithmetic, so a column that has been rescaled since is left out. To tell,
+    the reader also recorded the number of `rows`, and in `extents` the `extent` of each column that has a unit.
     """
     reading = getattr(table, "attrs", {}).get("reading")
     if not isinstance(reading, Mapping) or not (hasattr(table, "columns") and hasattr(table, "items")):
