@@ -1,4 +1,8 @@
-"""The totals that an equation conserves, such as S + I + R. They are found from its rates at scattered states."""
+"""The totals that an equation conserves, such as S + I + R. They are found from its rates at scattered states.
+
+The equation is given as `UniformODEs`, dy/dt = F(y), for a vector y of some `size`. They are *plain* if y has only the
+amounts of the species. Otherwise it also has such things as pairs, and only states near their `start` make sense.
+"""
 
 from typing import NamedTuple
 
@@ -36,7 +40,7 @@ class Totals(NamedTuple):
 
 
 def conserved_totals(odes: UniformODEs) -> Totals:
-    """The weights w for which w · rates = 0 at every state: the null space of a table of sampled rates."""
+    """The weights w for which w · F(y) = 0 at every state: the null space of a table of sampled rates."""
     rates, tolerance = _sampled_rates(odes)
     # Entries may have different units, and states very different sizes.
     units = np.array([np.median(np.abs(own[own != 0])) if own.any() else 1.0 for own in rates.T])
@@ -77,6 +81,7 @@ def _sampled_rates(odes: UniformODEs) -> tuple[np.ndarray, float]:
     rates, noise = rates * is_real, noise * is_real
     if not odes.is_plain:
         return rates, _CONSERVED
+    # For each state, the largest share of round-off in any of its rates.
     errors = np.divide(noise, np.abs(rates), out=np.where(noise > 0, np.inf, 0), where=rates != 0).max(axis=1)
     # States that round-off has spoilt are left out, unless too few would remain.
     worst = max(0.1 * _CONSERVED, np.sort(errors[np.isfinite(errors)])[: odes.size + _SPARE_KEPT].max(initial=0))

@@ -1,4 +1,8 @@
-"""Elasticities ∂ ln y / ∂ ln p, by finite differences of second order in the logarithms."""
+"""Elasticities ∂ ln y / ∂ ln p, by finite differences of second order in the logarithms.
+
+A `Response` runs a model or an equation at each row of a table of parameters p, and gives the `mean` of a quantity y,
+as an array (row, entry). An *entry* is one value of the quantity, at one time and place.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +31,11 @@ _STENCILS = (
 def elasticities(
     response: Response, names: Sequence[str], step: float, realisations: int, level: float, seed: int, show: bool | None
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result of `sensitivity` without ranges, and its warnings."""
+    """A Dataset of the quantity's `mean` and its `elasticity` to each of the named parameters, and any warnings.
+
+    `step` is the change in ln p. A stochastic model's `realisations` are split into batches, which give standard errors
+    and intervals of the confidence `level`. `show` says whether to show a progress bar.
+    """
     rows, weights = _stencil(response.model, names, step)
     batches = BATCHES if response.is_random else 1
     seeds, means = np.random.default_rng(seed).integers(2**62, size=batches), []
@@ -40,6 +48,7 @@ def elasticities(
     # A logarithm needs a quantity that keeps its sign, and is not lost in the solver's error.
     defined = (mean * mean[0] > 0).all(axis=0) & ~response.is_faint(mean[0])
     safe = np.where(defined, mean, np.nan)
+    # (parameter, row) @ (row, entry). The first row is the model's own.
     slopes = weights @ np.log(safe / safe[0])
     result = xr.Dataset({"mean": response.labelled(mean[0]), "elasticity": response.labelled(slopes, list(names))})
     if response.is_random:

@@ -85,7 +85,7 @@ def front(
         raise InputError(f"level must be a number, such as half the density behind the front, not {level!r}.")
     if approximations is not None and not quantities(result):
         raise InputError("Approximations go beside an ensemble. For two solutions, call front on each.")
-    result = combine(result, approximations)
+    result = combine(result, approximations)  # An approximation's profile becomes `profile_NAME`, and so on.
     axis = _axis_of(result, quantity)
     result = result.rename(clear_of([str(name) for name in result.coords], _ABOUT))
     sign = _FACING[choice("facing", facing, _FACING)]
@@ -206,7 +206,11 @@ class _Errors(NamedTuple):
 
 
 def _errors(result: xr.Dataset, quantity: str, position: xr.DataArray, reader: _Reader) -> _Errors:
-    """The errors of an ensemble's front: by the bootstrap if it has kept single realisations, and else rough bounds."""
+    """The errors of an ensemble's front: by the bootstrap if it has kept single realisations, and else rough bounds.
+
+    `result` has the ensemble's mean of the quantity, its standard error `QUANTITY_se` and, if any realisations were
+    kept, `QUANTITY_each`. `position` is the front of the mean.
+    """
     kept = result[f"{quantity}_each"].dropna("realisation", how="all") if f"{quantity}_each" in result else None
     if kept is None or kept.sizes["realisation"] < 2:
         return _bounds(result[quantity], result[f"{quantity}_se"], position, reader)
@@ -239,6 +243,7 @@ def _resampled(mean: xr.DataArray, kept: xr.DataArray, realisations: int, reader
     count = kept.sizes["realisation"]
     # The seed is fixed so that one ensemble always gives the same errors.
     drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    # With these weights, a sum of the kept profiles has the variance s² / realisations of the ensemble's mean.
     shares = (drawn - 1) / math.sqrt((count - 1) * realisations)
     others = [dim for dim in mean.dims if dim != reader.axis]
     means = mean.transpose(*others, reader.axis).values

@@ -2,6 +2,9 @@
 
 A local PDE gives A from its terms. Any other equation, such as one on a lattice or with kernels, is disturbed in one
 cell, and A is the Fourier transform of its response.
+
+The state is a vector y of *entries*, such as the density of each species, and A is a square matrix over those.
+`UniformODEs` hold the `equation`, and its `system` of ODEs on one cell. They are *plain* if y has only such amounts.
 """
 
 import abc
@@ -170,6 +173,7 @@ def linearised(
         shaped = [part.reshape(*rows.shape[:-2], *np.shape(field)) for part, field in zip(parts, fields, strict=True)]
         return jax.tree.unflatten(structure, shaped)
 
+    # The uniform state, and for each entry a disturbance (entry, cell) that is 1 in its first cell alone.
     state, in_first_cell = (
         state_of(np.repeat(y[:, None], cells, axis=1)),
         np.eye(odes.size)[..., None] * np.eye(1, cells),
@@ -178,6 +182,7 @@ def linearised(
     # The axes are the cell, the entry that responds and the entry that was disturbed.
     responses = np.concatenate([np.reshape(change, (odes.size, -1, cells)) for change in changes], axis=1).T
     responses = np.where(np.abs(responses) <= _ROUND_OFF * np.abs(responses).max(axis=0), 0, responses)
+    # Only cells that respond are kept. `fftfreq` gives their signed distances, as shares of the length.
     felt = responses.any(axis=(1, 2))
     notes = system.check(ANY_TIMES, jax.tree.map(lambda field: field[None], state))
     return OnCells(np.fft.fftfreq(cells)[felt] * length, responses[felt], length / cells, length), notes

@@ -62,7 +62,10 @@ class Response:
         return isinstance(self.model, Model)
 
     def at(self, rows: pd.DataFrame, realisations: int, seed: int) -> Values:
-        """The quantity for each row of parameters. All rows share the seed, so chance mostly cancels between them."""
+        """The quantity for each row of a table with a column for each parameter that is changed.
+
+        A model runs so many `realisations` for each. All rows share the seed, so chance mostly cancels between them.
+        """
         if isinstance(self.model, Model):
             run = functools.partial(simulate, self.model, self.start, self.times, sweep=rows, progress=False)
             result = cast("Callable[..., xr.Dataset]", run)(realisations=realisations, seed=seed, **self.options)

@@ -5,7 +5,8 @@ depends on the units, so amounts of 10⁹ cells and of 10⁻⁹ mol may stand si
 
 A state is a vector y. The ODEs are *plain* if y has only the amounts of the species, so that any vector is a fair
 guess. If y also has pairs or the like, guesses are taken from a solution instead. For each total that the ODEs
-conserve, the rate of one entry is replaced by the condition that the total is that of the start.
+conserve, the rate of one entry is replaced by the condition that the total is that of the start. The totals are
+`totals.weights @ y`, and `totals.fixed` lists those entries. Arrays of states have the shape (state, entry).
 """
 
 import contextlib
@@ -90,6 +91,7 @@ class Search:
         (matrix,), _ = _rows_scaled(jacobians * sizes)
         if not np.isfinite(matrix).all():
             return True
+        # The neutral directions have a singular value of about 0, or else the least.
         _, singular, directions = np.linalg.svd(matrix)
         neutral = directions[singular <= max(singular[-1], _STEADY)][-_MOST_DIRECTIONS:]
         pushed = self._newton(y + _PUSH * sizes * np.concatenate([neutral, -neutral]), sizes)
@@ -105,7 +107,10 @@ class Search:
 
     @np.errstate(all="ignore")
     def _newton(self, guesses: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
-        """The roots that some guesses reach. With `sizes`, each step is the shortest in those units that will do."""
+        """The roots that some guesses reach, without the guesses that run away or never become steady.
+
+        `sizes` gives a unit for each entry. With it, each step is the shortest in those units that will do.
+        """
         states, moving = guesses.copy(), np.arange(len(guesses))
         for _ in range(_ITERATIONS):
             if not len(moving):

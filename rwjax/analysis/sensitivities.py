@@ -77,10 +77,10 @@ def sensitivity(
         realisations: For a model, the size of each run. With ranges it is even, at least 4, and by default 8. Without
             them it is a multiple of 32, and by default 1,024.
         level: The confidence of the intervals.
-        seed: That of the samples and of the ensembles.
+        seed: The seed of the samples and of the ensembles.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.
-        **options: Those of `solve` for an equation. For a model, `observe` and the options of `simulate` that say how
-            it runs, such as `executor`.
+        **options: The options of `solve` for an equation. For a model, `observe` and the options of `simulate` that say
+            how it runs, such as `executor`.
 
     Returns:
         A Dataset by `parameter`, `time` and the quantity's other dimensions. With ranges it has `first_order` and

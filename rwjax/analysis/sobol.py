@@ -57,13 +57,18 @@ def distributions(model: object, ranges: Priors) -> list[Prior]:
 def sobol_indices(
     response: Response, priors: list[Prior], samples: int, realisations: int, level: float, seed: int, show: bool | None
 ) -> tuple[xr.Dataset, list[str]]:
-    """The result of `sensitivity` with ranges, and its warnings.
+    """A Dataset of each parameter's first-order and total-order index, with intervals, and any warnings.
+
+    `priors` are the parameters' distributions. `response.at` runs the model at each row of a table of parameters, and
+    gives arrays (row, entry) of the quantity's mean and variance. A stochastic model has so many `realisations` at each
+    point. `level` is the confidence of the intervals, and `show` says whether to show a progress bar.
 
     An *entry* is one value of the quantity, at one time and place. An index is given only for entries that are defined
     at every point, and that clearly vary with the parameters.
     """
     names, random = [prior.label for prior in priors], np.random.default_rng(seed)
     cube = stats.qmc.Sobol(2 * len(names), seed=random).random(samples)
+    # `values_at` takes standard normal scores to the same quantiles of the priors.
     a, b = (values_at(priors, special.ndtri(half)) for half in np.split(cube, 2, axis=1))
     # By point, sample and parameter: A, B, and for each parameter A with that one from B.
     points = np.stack([a, b, *(np.where(own, b, a) for own in np.eye(len(names), dtype=bool))])

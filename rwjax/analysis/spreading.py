@@ -2,6 +2,9 @@
 
 A leading edge exp(−λx) grows at the largest eigenvalue σ(λ) of A(iλ), so it moves at σ/λ. An invasion from a bounded
 colony takes the least of these speeds. That holds if the invaders can only add to each other, as rare species do.
+
+A small disturbance v exp(ikx) of the state obeys dv/dt = A(k) v. `linear.matrices` gives A for some wavenumbers k, as
+an array (k, species, species), and `linear.steepnesses` are the values of λ to try, from a very small one up.
 """
 
 from typing import NamedTuple
@@ -36,6 +39,7 @@ def spreading(linear: Linearised, absent: np.ndarray) -> Spreading:
     invaders = [own for own in groups if absent[own].all() and _growth(uniform[None], own)[0] > 0]
     if not invaders:
         return Spreading()
+    # The least speed can be relied on only if no species of a group lowers the growth of another.
     if any((uniform[np.ix_(own, own)] < 0)[~np.eye(len(own), dtype=bool)].any() for own in invaders):
         return Spreading(notes=("One rare species lowers the growth of another, so no spreading speed is given.",))
     forward, backward = (max(_slowest(linear, own, sign) for own in invaders) for sign in (1, -1))

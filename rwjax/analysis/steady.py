@@ -132,7 +132,11 @@ def find_states(
     options: Keywords,
     check: Callable[[UniformODEs], None] = lambda odes: None,
 ) -> list[Found]:
-    """The steady states at each point of a sweep, as for `steady_states`. `check` may refuse the equation first."""
+    """The steady states at each point of a sweep, with the arguments of `steady_states`. `check` may refuse the ODEs.
+
+    The equation is given periodic sides, and the start is evened out to its mean densities. One grid is planned for all
+    the `variants`, which are the equation at each point.
+    """
     _, own = split_options(equation, options)
     if of_stepping := options.keys() - own.keys():
         raise InputError(
@@ -158,6 +162,7 @@ def find_states(
         # A branch that was found at the last point is followed to this one.
         guesses = [state.y for state in found[-1].states] if found and odes.is_plain else []
         if not odes.is_plain:
+            # An equation without a box, such as a network's, also tries the state of the empty start.
             guesses = [UniformODEs(variant, {}, own).start] if domain is None else []
         found.append(_states_of(Search(odes, totals, limits), guesses, has_start=start is not None))
         if domain is not None and any("absorbing" in sides for sides in domain.boundary):
@@ -176,7 +181,11 @@ def _needs_start(odes: UniformODEs) -> InputError:
 
 
 def _states_of(search: Search, guesses: Sequence[np.ndarray], *, has_start: bool) -> Found:
-    """The steady states of one equation, in order, without those that lie on lines or overfill a lattice."""
+    """The steady states of one equation, in order, without those that lie on lines or overfill a lattice.
+
+    A root whose Jacobian is singular may be one of a whole line of steady states, which `search.is_isolated` tests.
+    `has_start` says whether the user gave a start.
+    """
     odes, states, notes = search.odes, list[SteadyState](), list[str]()
     roots = search.roots(np.reshape(guesses, (-1, odes.size)))
     for y in roots:
@@ -230,6 +239,7 @@ class _Spectrum(NamedTuple):
         The root is known only roughly, so the eigenvalues are also found at a state beside it. One that is no larger
         than its change between the two cannot be told from 0.
         """
+        # The direction of the second state: by a different share of each amount, or else towards the start.
         towards = y * np.linspace(1, 2, odes.size) if odes.is_plain else odes.start - y
         jacobians = odes.jacobians(np.stack([y, y + _UNCERTAINTY * towards]))
         if len(totals.fixed) == odes.size:

@@ -157,6 +157,7 @@ class UniformODEs:
             for name, layout in self._layouts.items()
             if name != "profile" or "density" not in self._layouts
         }
+        # An arbitrary state, on which to test what the results show of y.
         somewhere = np.random.default_rng(0).uniform(0.1, 0.5, self.size)
         self._require_uniform(somewhere)
         if self.size > _MOST_UNKNOWNS:

@@ -1,7 +1,9 @@
 """`dispersion`: how fast each wave grows on a uniform steady state, and what follows for patterns and invasions.
 
 A small wave v exp(ikx) obeys dv/dt = A(k) v, and its *growth* is the largest real part of the eigenvalues of A(k). A
-`Linearised` gives A: exactly if it is `Local`, as for a PDE, or else `OnCells`, up to the shortest wave they hold.
+`Linearised` gives A: exactly if it is `Local`, as for a PDE, or else `OnCells`, up to the shortest wave they hold. Its
+`wavenumbers` are an increasing grid from 0, on which the growth is searched. A `Found` holds the steady `states` at one
+point of a sweep, each a vector y of amounts.
 """
 
 import math
@@ -158,7 +160,11 @@ class _Waves(NamedTuple):
 
     @classmethod
     def of(cls, linear: Linearised, notes: Sequence[str], y: np.ndarray) -> "_Waves":
-        """Search the waves on the state y for their peak, and for the speed at which its absent species invade."""
+        """Search the waves on the state y for their peak, and for the speed at which its absent species invade.
+
+        `notes` are the warnings so far. If a PDE's growth is largest at the end of the search, the peak's wavenumber is
+        infinite, and so is its growth if that is still rising.
+        """
         searched, invasion = linear.growth(linear.wavenumbers), spreading(linear, y == 0)
         if np.isnan(searched).any():
             return cls(linear, searched, 0.0, np.nan, np.nan, invasion, list(notes))
@@ -225,8 +231,8 @@ def _tail_matters(linear: OnCells, searched: np.ndarray, y: np.ndarray, invasion
 def _of_interest(waves: Sequence[_Waves], length: float) -> float:
     """The largest wavenumber worth showing, over all states.
 
-    It lies beyond any hump of the growth at k > 0. Without one it is that of the last wave that grows, and without any
-    such that at which the growth has clearly changed.
+    It lies beyond any hump of the growth at k > 0. Without a hump it is the wavenumber of the last wave that grows.
+    If no wave grows, it is the first at which the growth has clearly changed. `length` is that of the domain.
     """
     humped, growing, changed = [], [], []
     for one in waves:
