@@ -134,7 +134,7 @@ class Job:
         return identify(**self.settings)
 
     def prepare(self, *, only_trace: bool = False) -> None:
-        """Trace and compile what `run` begins with. Any fault is left for `run`, which meets it again and reports it."""
+        """Trace and compile what `run` begins with. A fault is left for `run` to meet again and report."""
         with contextlib.suppress(Exception):
             self.group(0).runner.prepare(only_trace=only_trace)
 

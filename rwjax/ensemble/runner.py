@@ -156,14 +156,15 @@ class Runner:
         with jax.enable_x64(True):
             measured, running = measured_bytes(process, self.observables), process.memory() + _row_bytes(batch)
             devices, summed = len(self.devices), _SUMMING * measured
-            free = device_memory(self.devices[0]) // (devices if self.on_cpu else 1)
+            on_host = host_memory()  # Asking takes a millisecond or two, so a CPU is asked only once.
+            free = on_host // devices if self.on_cpu else device_memory(self.devices[0])
             remedy = "Use a smaller model, fewer saved times or fewer observables."
             require_memory(running + (summed if self.on_cpu else measured), "One realisation", remedy, free)
             require_memory(summed, "Summing one realisation", remedy)
             # Threads take up to half of the free memory, and chunks a quarter.
             threads = max(1, min(self.threads, free // (2 * (running + summed))))
             each = max(1, measured + running * self.side_by_side)
-            fitting = min(free // (4 * threads * each), host_memory() // (2 * threads * devices * max(summed, 1)))
+            fitting = min(free // (4 * threads * each), on_host // (2 * threads * devices * max(summed, 1)))
             most = min(fitting, self._largest_useful(each))
             share = -(-self.realisations // (threads * devices * jax.process_count()))
             self.slots, self.sizing = threading.Semaphore(threads), None

@@ -3,10 +3,13 @@
 A loop needs one if the array's old contents are still wanted afterwards, as when its result may be rejected. The
 places that were written form a sparse set, after Briggs and Torczon (1993), which is emptied in one step and needs no
 memory to be cleared.
+
+A `Buffer` is a flat array in memory, and a *place* is an index into it. The `base` is a buffer with a `log` of writes
+that are not yet made. A `Store` happens if its conditions `wanted` and `taken` both hold.
 """
 
 from .arrays import Stored
-from .program import INDEX, Buffer, Builder, Store, Value
+from .program import INDEX, Buffer, Emitter, Store, Value
 
 
 class Overlay(Buffer):
@@ -35,18 +38,18 @@ class Overlay(Buffer):
         rank = self._read(self._ranks, place)
         return (rank < self._length()) & self._read(self._places, self._in_range(rank)).equals(place)
 
-    def entry(self, builder: Builder, place: Value) -> Value:
+    def entry(self, builder: Emitter, place: Value) -> Value:
         return self._has(place).select(super().entry(builder, place), self.base.flat(place))
 
-    def write(self, builder: Builder, write: Store) -> None:
+    def write(self, builder: Emitter, write: Store) -> None:
         length, is_new = self._length(), write.taken & write.wanted & ~self._has(write.place)
         # Beyond its length the list is free, unless it is full.
         builder.block.statements += [
             write,
-            Store(self._places, self._in_range(length), write.place, length < self.size, builder.true),
-            Store(self._ranks, write.place, length, is_new, builder.true),
+            Store(self._places, self._in_range(length), write.place, length < self.size, self.builder.true),
+            Store(self._ranks, write.place, length, is_new, self.builder.true),
         ]
-        builder.store(self._count, builder.constant(0), length + is_new.to(INDEX))
+        self.builder.store(self._count, builder.constant(0), length + is_new.to(INDEX))
 
     def commit(self) -> None:
         """Make the base's buffer hold what this does."""

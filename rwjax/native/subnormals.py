@@ -3,6 +3,8 @@
 XLA sets a CPU to read them as zeros, and to give zeros in their place. A GPU keeps them, and has no such setting for
 float64. So a program for a GPU is given operations that *flush* them. Copies, choices and changes of sign keep them
 everywhere.
+
+A `Value` of the program is the result of an `op` on some `args`, and its `number` is None unless it is a constant.
 """
 
 import dataclasses
@@ -10,7 +12,8 @@ import math
 
 import numpy as np
 
-from .program import COMPARISONS, Block, Builder, Value, blocks_of
+from .building import Builder, builder_of
+from .program import COMPARISONS, Block, Value, blocks_of
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "fma", "convert", "sqrt", "floor", "ceil", "rint")
 # Stands for the least size of what can only be 0, infinite or NaN. Both types of float have it.
@@ -19,7 +22,7 @@ _HUGE = 1e30
 
 def flushed(x: Value, builder: Builder | None = None) -> Value:
     """A float, or a zero of its sign if it is subnormal."""
-    builder, kind = builder or x.builder, np.finfo(x.dtype)
+    builder, kind = builder or builder_of(x), np.finfo(x.dtype)
     if x.number is not None:
         return builder.constant(math.copysign(0, x.number), x.dtype) if 0 < abs(x.number) < kind.tiny else x
     bits = builder.emit("bitcast", np.dtype(f"u{x.dtype.itemsize}"), (x,))
@@ -79,7 +82,10 @@ class _Flushing:
         return abs(x.number) if 0 < abs(x.number) < math.inf else _HUGE
 
     def _least_result(self, value: Value) -> float:
-        """Each bound is halved where the operation rounds."""
+        """A lower bound on the size of an operation's result unless that is 0, from such bounds on its arguments.
+
+        Each bound is halved where the operation rounds. A bound of 0 says that nothing is known.
+        """
         op, sizes = value.op, [*map(self._least, value.args)]
         # If two floats nearly cancel, this share of either is still left.
         left = float(np.finfo(value.dtype).eps) / 4
