@@ -1,4 +1,8 @@
-"""A serial list of attempts, each of which sees the result of the last. This is all that an `Executor` runs."""
+"""A serial list of attempts, each of which sees the result of the last. This is all that an `Executor` runs.
+
+An attempt is one try at an event, such as a move. Its *cost* is what it uses up of a budget: 1 if attempts are counted,
+or its wait on a continuous clock. The masked and warp executors decide several attempts in one *round*.
+"""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -23,7 +27,7 @@ class Cursor(NamedTuple):
     done: Array  # attempts
     spent: Array  # their total cost
     halted: Array  # whether the last of them ended the run
-    rounds: Array  # those of the masked and warp executors, modulo 2³²
+    rounds: Array  # made by the masked and warp executors, modulo 2³²
 
     @classmethod
     def first(cls, dtype: DTypeLike = jnp.uint32) -> "Cursor":

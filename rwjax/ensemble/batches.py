@@ -1,4 +1,8 @@
-"""Many sets of parameter values in one run: realisation i uses set (i − first) // each."""
+"""Many sets of parameter values in one run: realisation i uses set (i − first) // each.
+
+A `Process` is a model bound to a start and to saved times. A batch's `member` is the process for the set in a `row`.
+`leaves` has each array of the processes with a row for each set, or None for an array that all share.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,6 +1,10 @@
 """Checkpoints: the tallies of a run so far, in a file that survives the run being killed.
 
 The format is a NumPy `.npz` archive without pickles; `docs/formats.md` lists its entries.
+
+A run has a `Tally` for each point of its sweep. For each quantity, it holds the `number` of values, the exact sums of
+their `first` and `second` powers as digits by place, and any values `kept` singly by their first realisation. An
+`Identity` describes a run by a short text for each setting.
 """
 
 import contextlib
@@ -48,7 +52,7 @@ class Header(TypedDict, total=False):
 
 
 def pack(tallies: Sequence[Tally], **header: Unpack[Header]) -> bytes:
-    """An archive of the tallies of each point of a sweep, and a header. An entry's name is POINT/KIND/NAME/PLACE."""
+    """The bytes of an archive of some tallies and a header. An entry's name is POINT/KIND/QUANTITY/PLACE."""
     arrays: dict[str, np.ndarray] = {}
     for k, tally in enumerate(tallies):
         for name, sums in tally.sums.items():
@@ -65,7 +69,7 @@ def pack(tallies: Sequence[Tally], **header: Unpack[Header]) -> bytes:
 
 
 def unpack(content: bytes) -> tuple[list[Tally], Header]:
-    """The tallies and the header. The archive's checksums expose any damage."""
+    """The tallies and the header of an archive that `pack` made. The archive's checksums expose any damage."""
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         header = json.loads(archive["header"].tobytes())
         if header["format_version"] > FORMAT_VERSION:
@@ -111,7 +115,7 @@ class Checkpoint:
         self.saved, self.due = 0, time.monotonic() + _INTERVAL
 
     def load(self) -> list[Tally] | None:
-        """What the file holds, or None if there is none yet."""
+        """The tallies in the file, or None if there is no file yet. A damaged file or another run's is refused."""
         try:
             tallies, header = unpack(self.path.read_bytes())
             stored = {name: str(text) for name, text in dict(header["identity"]).items()}
@@ -130,6 +134,7 @@ class Checkpoint:
 
     def _require_same_run(self, stored: Identity) -> None:
         """Refuse the file unless its description of its run, from whichever release, fits this one."""
+        # This run in the form of the stored description, and the settings of which that form says too little.
         here, unconfirmed = identify_like(stored, self.settings)
         if changed := difference(here, stored):
             advice = _EARLIER_FUNCTIONS if has_bytecode(stored) else ""

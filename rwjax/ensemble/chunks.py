@@ -1,4 +1,7 @@
-"""Running a chunk of realisations on the devices of this process."""
+"""Running a chunk of realisations, which is as many as one compiled call computes, on the devices of this host.
+
+A `Process` is a model bound to a start and to its `stops`, the saved times. A realisation is known by its number.
+"""
 
 import abc
 import math
@@ -54,7 +57,7 @@ class Batch(eqx.Module):
 
 
 def _measured(observable: Observable, process: Process[StateT, StopT], state: StateT) -> Mapping[str, Array]:
-    """In types that NumPy knows and can sum."""
+    """An observable's measurements of one state, by name, in types that NumPy knows and can sum."""
 
     def usual(name: str, values: Array) -> Array:
         if observable.averaged and jnp.iscomplexobj(values):
@@ -72,6 +75,8 @@ def _measured(observable: Observable, process: Process[StateT, StopT], state: St
 
 
 def realise(process: Process[StateT, StopT], observables: Sequence[Observable], key: Array) -> Realised:
+    """Run the realisation that has this random key, and measure it at every stop."""
+
     def until(state: StateT, stop: StopT) -> tuple[StateT, list[Mapping[str, Array]]]:
         state = process.advance(state, stop)
         return state, [_measured(observable, process, state) for observable in observables]
@@ -120,7 +125,13 @@ def run_chunk(
     mesh: Mesh | None,
     batch: Batch | None = None,
 ) -> Realised:
-    """`realise` for `count[d]` realisations from `first[d]` on each device d, in `size` rows a device."""
+    """Run `count[d]` realisations, numbered from `first[d]`, on each device d of the `mesh`, or on one if it is None.
+
+    Every array of the result has `size` rows for each device, of which those beyond the count are spare. `size` is
+    fixed so that one compilation serves any count. `seed` is the ensemble's key, of two words. The "sequential"
+    executor runs realisations in turn, and the others side by side. A `batch` gives each row its own parameters.
+    """
+    # Only arrays can pass through `shard_map`, so the rest is put back on the other side.
     arrays, static = eqx.partition((process, observables, batch), eqx.is_array)
 
     def on_device(arrays: object, seed: Values, first: Values, count: Values) -> Realised:

@@ -1,4 +1,8 @@
-"""The two clocks. On both, stopping on the way does not change a realisation."""
+"""The discrete and the continuous clock. On both, stopping on the way does not change a realisation.
+
+An `Executor` runs loops, and lists of `Attempts` at events. A `Cursor` counts the attempts made and their total cost.
+Realisations may share a loop, so each has a flag `going`, and must not change once that is false.
+"""
 
 import abc
 from collections.abc import Callable
@@ -20,7 +24,10 @@ MOST_STEPS = 2**32 - 2
 
 
 def steps_until(times: np.ndarray, time_step: float, *, whole: bool, remedy: str = "") -> tuple[np.ndarray, np.ndarray]:
-    """The whole steps before each time, and the 2⁻³⁰ steps beyond them. If `whole`, there must be none of those."""
+    """The whole steps before each time, and the fraction of a step beyond them in units of 2⁻³⁰, both as uint32.
+
+    If `whole`, a time between steps is refused, and `remedy` ends the error's last sentence.
+    """
     steps = times / time_step
     if steps[-1] > MOST_STEPS:
         raise InputError(
@@ -89,12 +96,13 @@ class Epochs(abc.ABC, Generic[State, Epoch, Draw]):
 def flow(
     executor: Executor, epochs: Epochs[State, Epoch, Draw], state: State, clock: Clock[Epoch]
 ) -> tuple[State, Clock[Epoch]]:
-    """The continuous clock: the state at the stop."""
+    """The continuous clock: run one epoch after another, and return the state and the clock at the stop."""
 
     def one_epoch(carry: tuple[State, Clock[Epoch]], going: Array) -> tuple[tuple[State, Clock[Epoch]], Array]:
         state, clock = carry
         attempts, stops = epochs.attempts(state, clock)
         state, cursor = executor.run(attempts, state, clock.cursor, going)
+        # An epoch that is cut short by the stop does not end, so the next call goes on with its attempts.
         clock, ends = Clock(clock.epoch, cursor), going & (cursor.halted | ~stops)
         state = epochs.renewed(state, clock, ends)
         return (state, where(ends, epochs.following(state, clock), clock)), ends & epochs.can_go_on(state)

@@ -3,6 +3,9 @@
 They hashed bytecode, so their files with functions match only under the Python that wrote them. The second release
 added an entry with a fingerprint of all that a function uses. Every detail here decides a stored digest, so none may
 change: tests/release/test_functions.py holds them.
+
+A description has a short text for each of a run's settings, by its dotted name. A fingerprint is a digest made by a
+`Walk` through a value and its parts, and its `omission` names anything that it could not cover.
 """
 
 import dataclasses
@@ -78,6 +81,7 @@ class _EarlierWalk(Walk):
         return getattr(value, "__name__", "")
 
     def function(self, function: types.FunctionType) -> Iterable[object]:
+        """The parts of a function to hash. The names, modules and file readers in its code are noted for later."""
         code = function.__code__
         held = [function.__defaults__, function.__kwdefaults__, enclosed_values(function), vars(function)]
         if is_defined_in_library(function):

@@ -1,4 +1,10 @@
-"""The exact executors of `Attempts`, which give the same bits."""
+"""The exact executors of `Attempts`, which give the same bits.
+
+An attempt has a random `draw`, which needs no state, an `event`, which changes the state and may *halt* the run, and a
+`cost`. Attempts are made in order until one halts or their total cost would pass their `limit`. They are *uniform* if
+each costs 1 and none halts, and their limit is then their `budget`. A `Cursor` has the attempts `done` and the cost
+`spent`. Unless `going`, nothing is done. `attempts.py` says what each method of an executor must do.
+"""
 
 import functools
 import itertools
@@ -38,7 +44,7 @@ class _Within(NamedTuple, Generic[State]):
     """The progress through a block of draws."""
 
     state: State
-    k: Array
+    k: Array  # the place of the next attempt in the block
     spent: Array
     halted: Array
 
@@ -84,7 +90,11 @@ class Sequential(Executor):
 
 
 def _drawn(attempts: Attempts[State, Draw], state: State, cursor: Cursor, end: Array) -> Callable[[Array], Draw]:
-    """The draws of the next `end` attempts, by their place in the block."""
+    """Draw for the next `end` attempts, at most a block. Returns a function from a place in the block to its draw.
+
+    The entries that those attempts `foresee` reading are also fetched into the cache. A None among them separates
+    stages, and each stage is fetched for the whole block before the next, whose places may depend on it.
+    """
     done = jnp.minimum(cursor.done, jnp.uint32(2**31)) if attempts.uniform else cursor.done  # A bound for the compiler.
     draws = lax.map(lambda k: attempts.draw(done + k), first_few(end, attempts.block))
 
@@ -93,7 +103,7 @@ def _drawn(attempts: Attempts[State, Draw], state: State, cursor: Cursor, end: A
 
     def stages(k: Array) -> list[list[tuple[Array, Array]]]:
         groups = itertools.groupby(attempts.foresee(state, drawn(k)), lambda read: read is None)
-        return [list(filter(None, reads)) for parts, reads in groups if not parts]
+        return [list(filter(None, reads)) for is_separator, reads in groups if not is_separator]
 
     def fetch(stage: int, k: Array, _: None) -> None:
         for array, place in stages(k)[stage]:
@@ -118,6 +128,7 @@ def _priced_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor)
     drawn = _drawn(attempts, state, cursor, jnp.uint32(attempts.block))
 
     def spending(now: _Within[State]) -> Array:
+        # The total with the next attempt's cost. The mask keeps the place in range in the test that ends the block.
         return now.spent + attempts.cost(now.state, drawn(now.k & (attempts.block - 1)))
 
     def goes_on(now: _Within[State]) -> Array:
@@ -148,7 +159,10 @@ class Kernel(Sequential):
         return cursor
 
     def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
-        """One loop over the attempts. A warp makes rounds of it, by way of `_reached` and `_counted`."""
+        """Make attempts from the cursor on, in one loop, and return the state and the cursor after them.
+
+        `_reached` and `_counted` do nothing here. `Warp` uses them to mark the counters that its lanes share out.
+        """
 
         def one_attempt(carry: tuple[State, Cursor], _: Array) -> tuple[tuple[State, Cursor], Array]:
             state, cursor = carry
@@ -167,6 +181,7 @@ class Kernel(Sequential):
                 return made()
             return lax.cond(spent <= attempts.limit(state), made, lambda: ((state, cursor), jnp.asarray(False)))
 
+        # A uniform attempt is made without a test of the limit, so the loop may begin only if one is left.
         least = cursor.spent if attempts.uniform else 0
         start = (state, cursor._replace(halted=jnp.asarray(False)))
         return self.loop(one_attempt, start, going & (attempts.limit(state) > least))
@@ -206,7 +221,10 @@ class Masked(Executor):
         return widely(function, state)
 
     def serially(self, function: Callable[[Executor, State], State], state: State, unknown: Array) -> State:
-        """The program of one thread of `Kernel`, with every branch and loop under a mask."""
+        """The program of one thread of `Kernel`, with every branch and loop under a mask.
+
+        `unknown` is a random word that XLA cannot foresee, by which the program keeps XLA from regrouping its floats.
+        """
         one_thread = functools.partial(function, Kernel())
         try:
             program = Compiled(one_thread, state, states=len(jax.tree.leaves(state)))
@@ -315,7 +333,7 @@ def _expected_of_probe() -> dict[str, bytes]:
 
 @functools.cache
 def _fault_of(name: str) -> str | None:
-    """How a kernel differs from the masked executor on a small job, if it does."""
+    """How the executor of this name differs from the masked executor on a small job, if it does."""
     expected = _expected_of_probe()
     try:
         found = _outside_any_trace(lambda: probe(_KERNELS[name]()))

@@ -31,7 +31,11 @@ class Goal:
         observables: Sequence[Observable],
         quantities: Sequence[dict[str, Quantity]],
     ) -> "Goal":
-        """From the arguments of `simulate`, which are checked. Errors are put into the units of the sums."""
+        """The goal for the `realisations` and the `standard_error` (here `errors`) of `simulate`, which are checked.
+
+        `quantities` has each observable's results by name. A result is its summed values' mean times its `scale`, so
+        each error is divided by that scale.
+        """
         if realisations is None:
             realisations = DEFAULT_REALISATIONS if errors is None else DEFAULT_LIMIT
         realisations = whole_number("realisations", realisations, 1, MOST_REALISATIONS)
@@ -52,7 +56,7 @@ class Goal:
         return cls(realisations, {name: error / scales[name] for name, error in errors.items()})
 
     def checks(self, done: int) -> Iterator[int]:
-        """The sizes at which to look, from `done` on. They are fixed, so that the result does not depend on chunks."""
+        """The ensemble's sizes at which to test the goal, from `done` on. They are fixed, so chunks decide nothing."""
         size = _FIRST_CHECK if self.errors else self.realisations
         while size < self.realisations:
             if size >= done:
@@ -65,6 +69,7 @@ class Goal:
 
         def too_large(tally: Tally, name: str) -> bool:
             sums = tally.sums[name]
+            # The squared standard error is the variance over the number of values.
             return bool(np.any(sums.statistics()[1] > self.errors[name] ** 2 * sums.number))
 
         return [name for name in self.errors if any(too_large(tally, name) for tally in tallies)]

@@ -1,4 +1,9 @@
-"""Variants of a model that run as one batch, and the tallies of their realisations."""
+"""Variants of a model that run as one batch, and the tallies of their realisations.
+
+A *variant* is the model at one point of a sweep, known by its index. A *group* is the variants that share a
+compilation, and its *members* are those variants by their place in it. A *row* is one realisation of one member, and a
+`Tally` holds the sums of some realisations' measurements.
+"""
 
 import bisect
 import functools
@@ -49,7 +54,10 @@ def alike(processes: Sequence[Process], observables: Sequence[Sequence[Observabl
 
 
 class Group:
-    """`runner` is given the first process, the batch of all if there are several, and the most rows that are run."""
+    """Some variants, with a process for each, and the `Runner` that computes their rows.
+
+    `runner` makes it from the first process, the batch of all if there are several, and the most rows that are run.
+    """
 
     def __init__(
         self,
@@ -63,19 +71,25 @@ class Group:
         self.runner = runner(processes[0], batch, goal.realisations * len(processes))
 
     def next_share(self, number: int, reached: Sequence[int], size: int) -> Share | None:
-        """What to run next, until each variant has `reached` a size. It goes further where that costs nothing."""
+        """The rows to run next for this group, which has this `number`, or None if there are none.
+
+        Each member needs `size` realisations. `reached` counts those so far, for every variant of the sweep.
+        """
         own = [reached[k] for k in self.variants]
+        # The members from `low` up to `high` are the first that lag, and have all got equally far.
         low = next((k for k, done in enumerate(own) if done < size), None)
         if low is None:
             return None
         high = next((k for k in range(low, len(own)) if own[k] != own[low]), len(own))
         members, width = high - low, self.runner.width
+        # The runner computes `width` rows at a time in any case, so round up to a multiple of that.
         rows = -(-members * (size - own[low]) // width) * width
         each = min(rows // members, self.goal.realisations - own[low], MOST_REALISATIONS // len(own))
         return Share(number, own[low], each, low * each, high * each)
 
     def pieces(self, share: Share) -> Iterator[Piece]:
-        """In order. None reaches across a size at which the goal is checked."""
+        """Run a share, and yield its tallies in order. No piece reaches across a size at which the goal is checked."""
+        # Without a batch, the runner's rows are numbered as the realisations are.
         offset = share.first if self.runner.batch is None else 0
         self.runner.lay_out(share.first, share.each)
         cut = functools.partial(self._cut, share, offset)
@@ -83,6 +97,7 @@ class Group:
             yield from pieces
 
     def _cut(self, share: Share, offset: int, rows: Rows) -> list[Piece]:
+        """Tally some computed rows, with a new piece for each member and at each check of the goal."""
         pieces, begin = [], 0
         while begin < rows.size:
             member, turn = divmod(rows.first - offset + begin, share.each)
@@ -99,9 +114,10 @@ class Group:
 def _tally(
     process: Process, observables: Sequence[Observable], first: int, count: int, measured: list[dict[str, np.ndarray]]
 ) -> Tally:
+    """The tally of `count` realisations from `first`. `measured` has each observable's arrays, with a row for each."""
     tally = Tally(count)
     for observable, raw in zip(observables, measured, strict=True):
-        keep = observable.realisations - first
+        keep = observable.realisations - first  # how many from here on are to be kept singly
         if observable.averaged or keep > 0:
             for name, values in observable.values(process, raw).items():
                 if observable.averaged:

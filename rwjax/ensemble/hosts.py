@@ -2,6 +2,10 @@
 
 Process 0 leads: it hands out ranges, adds up the tallies and keeps the checkpoint. Messages go through the
 coordinator's key-value store, so no further port is opened, and a wait can be interrupted or given up.
+
+A `Share` is the rows from `begin` up to `end` of a `group` of variants, which are points of a sweep. A row is one
+realisation of one variant. A `Piece` is the `tally`, or sums, of a `variant`'s realisations from `first` on. In each
+*round* the leader sends every other process one message, and gets one back.
 """
 
 import contextlib
@@ -45,7 +49,7 @@ class Worker(Protocol):
         """The tallies of a share, in as few pieces as can be."""
 
     def capacity(self, number: int) -> Capacity:
-        """That for one group of variants."""
+        """The capacity for the group of variants that has this number."""
 
 
 class _Store(Protocol):
@@ -65,7 +69,7 @@ class Report(NamedTuple):
 
 
 def portions(reports: Sequence[Report], left: int) -> list[int]:
-    """The rows of each process in the next round: whole chunks, which all finish at about the same time."""
+    """How many of the rows `left` each process runs in the next round: whole chunks, which end nearly together."""
     if not all(report.speed for report in reports):
         wanted = [float(width * threads) for width, threads, _ in reports]
     else:
@@ -94,6 +98,7 @@ class Team:
         return jax.distributed.is_initialized() and jax.process_count() > 1
 
     def _beat(self) -> None:
+        """Until the call ends, keep changing this process's entry in the store, as a sign of life."""
         for beat in itertools.count():
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 self.store.key_value_set(f"rwjax/alive/{self.index}", f"{self.prefix}/{beat}", allow_overwrite=True)
@@ -145,7 +150,7 @@ class Team:
         return pieces, Report(after.width, after.threads, rows / max(seconds, 1e-3))
 
     def pieces(self, share: Share) -> Iterator[Piece]:
-        """For the leader: rounds of a few seconds, shared in proportion to each process's last speed."""
+        """For the leader: run a share in rounds, each divided by the processes' last speeds, and yield its pieces."""
         own = self.local.capacity(share.group)
         reports = self.reports.setdefault(share.group, [Report(own.width, own.threads, 0.0)] * self.size)
         while share.begin < share.end:
@@ -174,9 +179,10 @@ class Team:
             for k in others:
                 self._send(k, totals, identity=self.identity)
             for k in others:
-                self._receive(k)
+                self._receive(k)  # It confirms that it has the totals.
             return totals
         except BaseException as error:
+            # The others raise this error in place of their next message. The leader's next one begins a round.
             self.round += self.index == 0
             for k in others:
                 with contextlib.suppress(jax.errors.JaxRuntimeError):

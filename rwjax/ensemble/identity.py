@@ -50,7 +50,7 @@ def identify(**settings: object) -> Identity:
 
 
 def difference(here: Identity, there: Identity) -> str | None:
-    """The first setting in which two runs differ, in words."""
+    """The first setting in which two runs differ, in words, or None if they are the same run."""
     for name in {**here, **there}:
         ours, theirs = here.get(name, "not set"), there.get(name, "not set")
         if name.endswith(_DIGESTS) and _DIGEST.search(ours) and _DIGEST.search(theirs):
@@ -92,7 +92,10 @@ class Describer:
         return dict(entry for name, value in settings.items() for entry in self.entries(name, value, 0, True))
 
     def entries(self, name: str, value: object, depth: int, with_digests: bool) -> Iterator[Entry]:
-        """The entry of a value, those of its parts, and last its digests, which cover the parts too."""
+        """The (name, text) of a value, the entries of its parts, and last its digests, which cover the parts too.
+
+        `depth` is how far the value lies within a setting. `with_digests` is false within a value that has digests.
+        """
         if depth > _DEEPEST:
             return
         value = value.__wrapped__ if isinstance(value, UserFunction) else value

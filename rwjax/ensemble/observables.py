@@ -1,4 +1,10 @@
-"""The observables that serve every model family."""
+"""The observables that serve every model family.
+
+`measure` takes arrays from one state, on the device. `values` turns them into quantities on the host, with leading axes
+for realisation and time, and `quantities` gives their dimensions. A `Process` stores its agents in *slots*, of which
+only the `alive` count. Its *founders* are the agents of the start. A position x is offset + scale × x in physical
+lengths, for its `units`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -166,7 +172,7 @@ class Moments(Observable):
         }
 
     def summarise(self, dataset: "xarray.Dataset") -> "xarray.Dataset":
-        # The variance within realisations leaves out the variance of their centres.
+        # The variance within realisations leaves out that of their centres, which is sd² (n − 1)/n = sd² − se².
         sd, se = (dataset.variables[f"position_mean_{name}"].data for name in ("sd", "se"))
         dataset.variables["position_variance"].data += np.where(np.isnan(sd), 0, sd**2 - se**2)
         return dataset

@@ -38,7 +38,11 @@ class Odds(NamedTuple):
 
     @classmethod
     def cumulative(cls, widths: Values) -> "Odds":
-        """The thresholds that end each of some alternatives, along the last axis. The rest is left to none."""
+        """The running totals of `widths`, the probabilities of some alternatives along the last axis, as thresholds.
+
+        A random number takes the first alternative whose threshold it is below. If the widths add up to less than 1, it
+        may pass them all and take none.
+        """
         xp = numpy_for(widths)
         rest = 1 - widths.sum(axis=-1, keepdims=True)
         widths = xp.concatenate([widths, xp.where(rest > ROUND_OFF, rest, 0)], axis=-1)
@@ -52,6 +56,7 @@ class Odds(NamedTuple):
 
         each = cls.of(widths)
         coarse, fine = thresholds(each.coarse, ONE), thresholds(each.fine, 0)
+        # Carry what the fine sums hold beyond their 24 bits.
         return cls(coarse + (fine >> _FINE), fine & (2**_FINE - 1))
 
     def rounded(self, word: Array) -> Array:

@@ -23,6 +23,8 @@ _SELDOM = 32
 
 @dataclass
 class _Mixing(Attempts[Memory, tuple[Array, Array]]):
+    """Attempts that model nothing. Their arithmetic, reads and writes are a sample of what an executor must do."""
+
     stream: Stream
     shared: Array
     budget: Array
@@ -60,12 +62,14 @@ def _tidied(state: Memory) -> Memory:
 
 
 def probe(executor: Executor, realisations: int = _REALISATIONS) -> dict[str, bytes]:
-    """The arrays that a job leaves which uses all that a kernel can get wrong.
+    """Run a small job of meaningless events, and return the bytes of each array that it leaves, by name.
 
-    That is its launch, layouts, loops and conflicts, and its rounding of quotients, roots and subnormal floats.
+    The caller compares them with another executor's. The job uses all that a GPU kernel can get wrong: its launch,
+    layouts, loops and conflicts between attempts, and its rounding of quotients, roots and subnormal floats.
     """
 
     def one(index: Array, shared: Array) -> Memory:
+        # Realisation `index` has its own stream and its own budget of cost, so they end at different moments.
         attempts = _Mixing(Stream(substream(jnp.zeros(2, U32), index)), shared, 100 + index)
         state = {
             "narrow": shared,

@@ -30,7 +30,7 @@ StopT = TypeVar("StopT")
 
 
 class Agents(NamedTuple):
-    """Every slot of a realisation's storage. Positions are in the process's units; integers stay exact."""
+    """A row for each slot, a place in storage for one agent. Positions are in `Process.units`; integers stay exact."""
 
     position: Array  # (slots, axes)
     species: Array  # (slots,)

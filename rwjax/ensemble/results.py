@@ -1,4 +1,8 @@
-"""Turning a tally into a labelled Dataset."""
+"""Turning a tally, the sums of an ensemble's measurements, into a labelled Dataset.
+
+A `Quantity` is one variable of the result: a `layout`, which has its dimensions and their coordinates at one time, and
+a `scale`, by which its values are multiplied last.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -18,7 +22,10 @@ if TYPE_CHECKING:
 
 
 def all_quantities(process: Process, observables: Sequence[Observable]) -> list[dict[str, Quantity]]:
-    """The quantities of each observable, if no two share a name or disagree about a coordinate."""
+    """The quantities of each observable by name. Two that share a name or disagree about a coordinate are refused.
+
+    An observable that `gives_way` comes last, and if it disagrees its dimensions are renamed QUANTITY_DIMENSION.
+    """
     with jax.enable_x64(True):
         found = [observable.quantities(process) for observable in observables]
     coords: dict[str, ArrayLike] = {"time": (), "realisation": ()}
@@ -45,7 +52,10 @@ def all_quantities(process: Process, observables: Sequence[Observable]) -> list[
 def to_dataset(
     tally: Tally, observables: Sequence[Observable], quantities: Sequence[dict[str, Quantity]], times: np.ndarray
 ) -> "xarray.Dataset":
-    """Each quantity's mean, standard deviation and standard error, and any realisations that were kept singly."""
+    """Each quantity's mean, standard deviation and standard error, and any realisations that were kept singly.
+
+    `quantities` has a dict for each observable. An observable that is not `averaged` has only single realisations.
+    """
     import xarray
 
     coords: dict[str, np.ndarray] = {"time": times}
@@ -71,6 +81,7 @@ def to_dataset(
                 singles.append(xarray.DataArray(each, numbers, ("realisation", *dims), label, about))
     dataset = xarray.Dataset(variables, coords)
     if singles:
+        # Observables may keep different numbers of realisations, and the outer join fills the gaps with NaN.
         dataset = xarray.merge([dataset, *singles], join="outer", combine_attrs="drop_conflicts").drop_attrs(deep=False)
     for observable in observables:
         dataset = observable.summarise(dataset)

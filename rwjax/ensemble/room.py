@@ -19,12 +19,16 @@ _KEPT_COPIES = 3
 def require_room_for_result(
     process: Process, observables: Sequence[Observable], realisations: int, points: int
 ) -> None:
-    """For a sweep of so many `points`, each of which is like this process."""
+    """Raise an `InputError` if the statistics, or the realisations kept singly, would not fit in the host's memory.
+
+    The sweep has so many `points`, each with arrays like this process's and with so many `realisations`. An
+    observable's own `realisations` is how many of them it keeps singly.
+    """
     with jax.enable_x64(True):
         measured = shapes_of(process, observables).measured
     times = len(jax.tree.leaves(process.stops)[0])
     sweep = f" at each of the {points:,} points of a sweep" if points > 1 else ""
-    kept = averaged = 0
+    kept = averaged = 0  # bytes for each point
     for observable, shapes in zip(observables, measured, strict=True):
         number = min(observable.realisations, realisations)
         for shape in shapes.values():

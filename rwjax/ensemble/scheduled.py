@@ -1,7 +1,9 @@
 """A model with schedules as `simulate` runs it: the process of each stage takes up the state that the last one left.
 
-Every stage is planned for the same *moments*, which are the saved times and the times of change. A *leg* leads from
-one moment to the next, under one stage.
+A *stage* is the plain model that holds between two changes of the parameters, and its process is that model bound to
+the start. Every stage is planned for the same *moments*, which are the saved times and the times of change. A *leg*
+leads from one moment to the next, under one stage. `Alternatives` holds the processes in `stacks` of one structure,
+each of which needs its own compiled code.
 """
 
 import dataclasses
@@ -42,16 +44,18 @@ def plan(model: Model[StartT], start: StartT, times: np.ndarray, options: Option
         return _together([plain.plan(start, moments, options) for plain in models], begins)
 
     stages = planned(options)
+    # Code that is specialised on values, such as a rate of 0, may differ between stages where general code does not.
     if len(stages.stacks) > 1 and options.specialise:
         general = planned(dataclasses.replace(options, specialise=False))
         stages = general if len(general.stacks) < len(stages.stacks) else stages
+    # Leg k ends at moment k, and its stage is the number of changes before that moment.
     ends = np.searchsorted(moments, times).astype(np.uint32) + 1
     legs = Legs(np.append(np.uint32(0), ends[:-1]), ends)
     return ScheduledProcess(legs, stages.first.species, stages, np.searchsorted(changes, moments).astype(np.uint32))
 
 
 def _together(processes: Sequence[Process], begins: Sequence[float]) -> Alternatives[Process]:
-    """The last stage is followed by itself, and never."""
+    """The stages' processes, each told of the next and of when that begins. The last is told of itself, at time ∞."""
     successions = zip(processes, [*processes[1:], processes[-1]], [*begins[1:], np.inf], strict=True)
     told = [own.followed_by(following, time) for own, following, time in successions]
     return Alternatives.of(type(processes[0]).sharing(told))
@@ -87,7 +91,7 @@ class _Progress(NamedTuple, Generic[StateT]):
 
 
 class ScheduledProcess(Process[StateT, Legs]):
-    """All that it does not define is that of its first stage, by which states are begun and measured."""
+    """The stages as one process. All that it does not define, such as measuring, is left to the first stage."""
 
     stops: Legs
     species: tuple[str, ...] = eqx.field(static=True)

@@ -26,18 +26,22 @@ def _power_below(number: float) -> int:
 class Sizing:
     """`size` is a power of two, up to `most`. It grows while chunks are brief, and shrinks if they are too long.
 
-    `share` is how many rows fall to each thread or device, at most.
+    A chunk is one compiled call, and its size is its *rows*, or realisations. `share` is the most rows that fall to
+    each thread or device in the whole run.
     """
 
     def __init__(self, habits: Habits, most: int, share: int) -> None:
         self.habits, self.share = habits, share
         self.most, self.least = min(_power_below(most), _power_below(2 * share - 1)), 1
         self.size = min(habits.first, self.most)
-        self.rows, self.seconds = 0.0, 0.0
-        self.shrunk_from: tuple[int, float] | None = None
+        self.rows, self.seconds = 0.0, 0.0  # for each thread: its rows so far, and its time at this size
+        self.shrunk_from: tuple[int, float] | None = None  # the size and the seconds of a chunk that was too long
 
     def record(self, size: int, seconds: float, compiling: float, threads: int) -> None:
-        """A chunk of some size took some seconds on one of the threads, and compiling that size took some more."""
+        """Choose the next size, after a chunk of `size` took `seconds` on one of so many `threads`.
+
+        `compiling` is the seconds that compiling this size took. A chunk of an earlier size is only counted.
+        """
         self.rows += size / threads
         if size != self.size:
             return

@@ -1,7 +1,7 @@
 """Counter-based random numbers: any draw of any realisation can be computed without those before it.
 
 `jax.random` costs more on a CPU than a lattice update, and its results depend on the user's settings.
-These functions give the same bits on every device, with or without `jax_enable_x64`.
+These functions give the same bits on every device, with or without `jax_enable_x64`. A *word* is 32 random bits.
 """
 
 from collections.abc import Callable
@@ -61,7 +61,8 @@ def wyrand(key: Key, x0: Word, x1: Word) -> tuple[Array, Array]:
     first = joined(key[0], key[1]) + jnp.asarray(x1).astype(jnp.uint64) * np.uint64(_GOLDEN * _WY_STEP % 2**64)
     a = first + jnp.asarray(x0).astype(jnp.uint64) * np.uint64(_WY_STEP)
     b, half = a ^ _WY_MASK, np.uint64(2**32 - 1)
-    # The product of 128 bits, from those of its halves, since vectors have no wider one.
+    # The output is the upper 64 bits of a × b, xor the lower 64. That product is made from the products of 32-bit
+    # halves, since vectors have no wider one. Its lower 64 bits are the lower halves of `other` and `low`.
     low = (a & half) * (b & half)
     middle = (a >> 32) * (b & half) + (low >> 32)
     other = (a & half) * (b >> 32) + (middle & half)
@@ -157,6 +158,7 @@ def pick(a: Array, b: Array, count: ArrayLike) -> tuple[Array, Array]:
         wide = count.astype(jnp.uint64)
         product = a.astype(jnp.uint64) * wide + (b.astype(jnp.uint64) * wide >> 32)
         return (product >> 32).astype(U32), product.astype(U32)
+    # The same without 64-bit types. A sum that wraps round carries 1 into the whole part.
     low = a * count
     fraction = low + high_product(b, count)
     return high_product(a, count) + (fraction < low).astype(U32), fraction

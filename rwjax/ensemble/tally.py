@@ -30,6 +30,7 @@ def _digit_sums(values: np.ndarray) -> Digits:
             k + 1: digit for k, digit in _digit_sums(values >> _BITS).items()
         }
     digits: Digits = {}
+    # Floats give up their digits from the highest place down, until nothing is left. No step rounds.
     place = (int(np.frexp(largest)[1]) - 1) // _BITS
     while values.any() or not digits:
         digit = np.trunc(np.ldexp(values, -_BITS * place))
@@ -75,7 +76,7 @@ class Sums:
 
     @classmethod
     def of(cls, name: str, values: np.ndarray) -> "Sums":
-        """The exact sums over the first axis of some values. `name` is the quantity's, for an error."""
+        """The exact sums of `values` over their first axis, the realisations. `name` is for an error's message."""
         if values.dtype.kind in "biu":
             if np.can_cast(values.dtype, np.int32):
                 return cls(np.array(len(values)), _digit_sums(values), _digit_sums(_squares(values)))
@@ -97,11 +98,13 @@ class Sums:
     def statistics(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the unbiased variance, each rounded once from its exact value; NaN where undefined."""
         n = self.number
+        # Whole numbers that stay below 2⁵³ are exact as floats. Anything else needs Python's long integers.
         if self.first.keys() == self.second.keys() == {0} and float(n.max()) ** 2 < 2**53:
             total, squares = self.first[0], self.second[0]
             if float(squares.max(initial=0)) * float(n.max()) < 2**53:
                 with np.errstate(invalid="ignore", divide="ignore"):
                     return total / n, (n * squares - total**2) / (n * (n - 1))
+        # The total counts units of 1/`unit`, and the squares count units of 1/`unit`².
         lowest = min(0, *self.first, min(self.second) // 2)
         total, squares = _whole(self.first, lowest), _whole(self.second, 2 * lowest)
         unit, count = 2 ** (-_BITS * lowest), np.atleast_1d(n).astype(object)

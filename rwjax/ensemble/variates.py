@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..core.types import Numeric
 
-# Further uniform variates, for each number of an attempt.
+# `more(n)` gives fresh uniform variates for the n-th attempt of a method of rejection.
 More = Callable[[Array], Sequence[Array]]
 
 # A Poisson variate of this mean still fits in an int32.
@@ -33,7 +33,7 @@ def circle(u: Array) -> tuple[Array, Array]:
         cosine = cosine * square + (-1) ** k / math.factorial(2 * k)
         sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)
     c, s = jnp.asarray(cosine), jnp.asarray(sine) * x
-    for _ in range(2):
+    for _ in range(2):  # Double the angle twice.
         c, s = (c - s) * (c + s), 2 * c * s
     return c, s
 
@@ -55,7 +55,8 @@ class _Trial(NamedTuple):
 def gamma(shape: Array, more: More) -> Array:
     """A gamma variate of scale 1, by Marsaglia and Tsang's method. It is NaN unless the shape is finite and above 0.
 
-    Each attempt takes four uniform variates, and at least 95% succeed.
+    With d = shape − 1/3 and a normal z, it proposes d v for v = (1 + z/√(9d))³. Each attempt takes four uniform
+    variates: two for z, one to accept it, and one for a shape below 1. At least 95% succeed.
     """
     # A shape below 1 is reached from the one above it, by a power of a uniform variate.
     small, valid = shape < 1, (shape > 0) & (shape < math.inf)
@@ -107,7 +108,11 @@ def _by_inversion(mean: Array, uniform: Array) -> Array:
 
 
 def _by_rejection(mean: Array, more: More) -> Array:
-    """By the transformed rejection PTRS of Hörmann (1993), with his constants. Most attempts succeed."""
+    """A Poisson variate by the transformed rejection PTRS of Hörmann (1993), with his constants.
+
+    A uniform u is mapped to a count, whose density lies above the Poisson law once multiplied by `hat_area`. The count
+    is kept if a uniform height under that hat is below its Poisson probability, as it is in most attempts.
+    """
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
     hat_area = 1.1239 + 1.1328 / (b - 3.4)

@@ -3,6 +3,10 @@
 It decides a window of attempts against one state, and commits those before the first that read something which an
 earlier one changed. Reads and writes come from the event's program. Every attempt reads every scalar of the state.
 
+An attempt has a random *draw*, and an *event* that changes the state. `Compiled` turns a function into a program on
+scalars and on *buffers*, which are flat arrays indexed by *places*. Its `result` and `run` take, after the arguments,
+any number that XLA cannot foresee, by which they keep XLA from regrouping floats.
+
 Each attempt has a *cost*, which is 1 on the discrete clock and its wait on the continuous one. Attempts go on until one
 *halts*, or until what they have *spent* would pass their limit. They are *uniform* if each costs 1 and none halts.
 
@@ -124,8 +128,9 @@ def _changes(run: Evaluation, buffer: Buffer) -> _Changes:
 
 
 def _many_changes(run: Evaluation, buffer: Buffer) -> _Changes:
-    """The same in vectors, so that no write needs kernels of its own."""
+    """As `_changes`, but in vectors, so that no write needs kernels of its own."""
     _, places, values, wanted = run.lasting_together(buffer)
+    # A write counts as a read of its place, unless the event reads that place in any case.
     always_read = {id(place) for place, made in run.reads[buffer] if made is run.active}
     if unread := [k for k, write in enumerate(run.writes_to(buffer)) if id(write.place) not in always_read]:
         run.note(buffer, places[np.array(unread)], wanted[np.array(unread)])
@@ -152,7 +157,11 @@ class Windows(Generic[State, Draw]):
     """Rounds of `width` attempts, some `rounds` at a time."""
 
     def __init__(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, width: int, rounds: int) -> None:
-        """Compile the draw, the cost and the event of an attempt, and see what the event reads and writes."""
+        """Compile the draw, the cost and the event of an attempt, and see what the event reads and writes.
+
+        `state` and `cursor` give only shapes and types. `acts` is None unless the attempts have a quick test,
+        `may_act`, of whether an event can change anything.
+        """
 
         def priced(state: State, draw: Draw) -> tuple[Array, Array | None]:
             return attempts.cost(state, draw).astype(cursor.spent.dtype), attempts.may_act(state, draw)
@@ -164,20 +173,24 @@ class Windows(Generic[State, Draw]):
         self.event = Compiled(attempts.event, state, draw, cursor.spent, states=states)
         program = self.event.program
         self.written = list(dict.fromkeys(write.buffer for write in program.writes))
+        # The state's scalars that the event may change: the new value of each, by its place among the leaves.
         pairs = enumerate(zip(program.results[:states], program.arguments, strict=False))
         self.scalars = {k: new for k, (new, old) in pairs if isinstance(new, Value) and new is not old}
         self.halts = cast(Value, program.results[-1])
-        self.may_halt = self.halts.number != 0
+        self.may_halt = self.halts.number != 0  # A value has a `number` only if it is a constant.
         # An inner loop that writes to the state has no fixed list of writes. Such attempts are made singly.
         if acts is None and any(buffer in program.arguments for buffer in stored_buffers(program.block.statements)):
             width = 1
         self.width = width
-        # Nor has one that reads what attempts write a fixed list of reads. Those are compared in a second run.
+        # An inner loop that reads what attempts write has no fixed list of reads. They are compared in a second run.
         loops = [statement for statement in walk(program.block.statements) if isinstance(statement, Loop)]
         self.runs_twice = any(isinstance(s, Value) and s.buffer in self.written for s in walk(loops))
 
     def some_rounds(self, before: Progress[State]) -> Progress[State]:
-        """They cannot get further than a window each, so all their draws are made at once."""
+        """Make `rounds` rounds, and see whether a further attempt fits within the limit.
+
+        A round cannot get further than its window, so the draws for all of them are made at once.
+        """
         (state, cursor, going), most = before, self.rounds * self.width
         drawn = jax.vmap(lambda k: self.draw.result((cursor.done + k,), cursor.done))(lax.iota(np.uint32, most))
         first = _Round(state, jnp.uint32(0), cursor.spent, cursor.halted)
@@ -230,6 +243,7 @@ class Windows(Generic[State, Draw]):
         return _Outcome(state, reached, made & halts, _running_totals(window.costs))
 
     def _decided(self, state: State, active: Array, own: _Attempt[Draw], watch: Watch | None = None) -> _Decision:
+        """What one attempt would do to the state, with no write made. `watch` is asked about each of its reads."""
         run = self.event.run((state, own.draw, own.spent), own.number, active, watch)
         scalars = {k: jnp.asarray(run.value(value)) for k, value in self.scalars.items()}
         changes = [_changes(run, buffer) for buffer in self.written]
@@ -242,6 +256,7 @@ class Windows(Generic[State, Draw]):
             return jnp.zeros((self.width, 1), bool)
         if not self.runs_twice:
             return jnp.asarray(earlier) & functools.reduce(operator.or_, map(_meetings, changes))
+        # Run each event again, and hold every read against the places changed by the attempts `before` it.
         changed = {buffer: jnp.stack(own.places) for buffer, own in zip(self.written, changes, strict=True)}
 
         def again(before: Array, own: _Attempt[Draw]) -> Array:
@@ -257,6 +272,7 @@ class Windows(Generic[State, Draw]):
         leaves, structure = jax.tree.flatten(now.state)
         decide = functools.partial(self._decided, now.state, window.active)
         scalars, changes, halts, _ = jax.vmap(decide, out_axes=-1)(window.attempts)
+        # An attempt ends the round if it halts, or if it changes a scalar, which every later attempt has read.
         ends = functools.reduce(operator.or_, (_differs(new, leaves[k]) for k, new in scalars.items()), halts)
         # Without a barrier, each later kernel would work out its own share of the decisions again.
         if self.attempts.uniform:
@@ -267,8 +283,10 @@ class Windows(Generic[State, Draw]):
                 scalars, changes, ends, halts = lax.optimization_barrier((scalars, changes, ends, halts))
             number, totals = window.number, _running_totals(window.costs)
             stops = self._stops(now, window._replace(spent=now.spent + totals), ends)
+        # The number of the first attempt that is not committed.
         reached = jnp.where(self._conflicts(now, window, changes), number[:, None], stops[:, None]).min()
 
+        # Scalars come from the last attempt that is committed, and arrays take the writes of all of them.
         changed = dict(zip(self.written, changes, strict=True))
         for k, item in enumerate(self.event.program.results[: len(leaves)]):
             if k in scalars:

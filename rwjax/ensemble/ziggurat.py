@@ -23,7 +23,7 @@ _TAIL = 3.6554204190269415
 
 @functools.cache
 def _widths() -> np.ndarray:
-    """Those of the layers from the lowest up, and then 0."""
+    """The widths of the layers from the lowest up, and then 0."""
     widths = [_TAIL + 1 / _TAIL, _TAIL]
     area = widths[0] * math.exp(-(_TAIL**2) / 2)
     while len(widths) < _LAYERS:
@@ -39,15 +39,17 @@ class _Point(NamedTuple):
 
 
 def normal(more: More) -> Array:
-    """A standard normal variate. Each attempt takes three uniform ones, and nearly always reads only the first."""
+    """A standard normal variate. `more(n)` gives three uniform ones for attempt n, which seldom needs the last two."""
     widths, heights = jnp.asarray(_widths()), jnp.asarray(np.exp(-(_widths() ** 2) / 2))
 
     def attempt(last: _Point) -> _Point:
+        # The whole part of `place` chooses the layer, and its fraction a signed x within the layer's width.
         place = more(last.attempts)[0] * _LAYERS
         layer = place.astype(jnp.int32).astype(jnp.uint32) % _LAYERS
         x = (2 * (place - layer) - 1) * widths[layer]
 
         def near_the_curve() -> tuple[Array, Array]:
+            """The point's x, and whether it is rejected. At that x, the tail's height is `outward` × `heights[1]`."""
             _, upward, outward = more(last.attempts)
             in_tail = jnp.sign(x) * (_TAIL - jnp.log(outward) / _TAIL), upward * outward * heights[1]
             in_layer = x, heights[layer] + upward * (heights[layer + 1] - heights[layer])
