@@ -75,7 +75,11 @@ class Kinetic(ModelPDE):
         axes: Sequence[str] | None = None,
         directions: int | None = None,
     ) -> System:
-        """The ODEs on the grid of the diffusion limit, with any further axis that one-sided turns make uneven."""
+        """The ODEs on the grid of the diffusion limit, with any further axis that one-sided turns make uneven.
+
+        `cells` counts the result's cells, `refine` the solver's cells to a side of each, and `axes` names the axes to
+        solve along. `volumes` holds that grid, the numbers of those axes and the density of the start.
+        """
         model, volumes = self.model, planning.discretise(self.plain(), start, cells, refine, axes)
         if not set(self.varying_axes) <= set(volumes.axes):
             axes = [self.domain.axes[k] for k in (*volumes.axes, *self.varying_axes)]
@@ -124,8 +128,9 @@ def _turning(turn: Turn, count: int) -> Values:
 class _Directions(System[Values]):
     """The state is p (direction, x, y), whose mean over the directions is the density.
 
-    It is stored plus a `level`, so that errors are judged against the peak, not against the foot of a sharp front.
-    Walkers turn at the rate `turns`, by the matrix `turning`, whose mean cosine is the `persistence`.
+    `volumes` has the grid, the `axes` that are solved along and the density of the `start`. Direction k of n heads
+    along 2πk/n. The state is stored plus a `level`, so that errors are judged against the peak, not against the foot of
+    a sharp front. Walkers turn at the rate `turns`, by the matrix `turning`, whose mean cosine is the `persistence`.
     """
 
     volumes: FiniteVolumes
@@ -160,6 +165,7 @@ class _Directions(System[Values]):
         return self.volumes.layouts()
 
     def check(self, times: np.ndarray, states: Values) -> list[str]:
+        """Warnings of cells or directions that are too coarse. `states` has the state at each of the `times`."""
         notes, run = [], float(self.speed / self.turns / (1 - self.persistence))
         if (widest := max((self.volumes.grid.spacing[axis] for axis in self.volumes.axes), default=0)) > run:
             notes.append(
@@ -167,6 +173,7 @@ class _Directions(System[Values]):
                 f"to the spreading. Make `refine` {math.ceil(widest / run)} times as large, or use continuum."
             )
         for time, state in zip(times, states, strict=True):
+            # With enough directions, every other one of them gives nearly the same density.
             density, coarse = (np.asarray(self.observe(some)["density"]) for some in (state, state[::2]))
             has_rays = np.abs(coarse - density).max() > _RAYS * density.max()
             if has_rays or density.min() < -UNDERSHOOT * density.max():

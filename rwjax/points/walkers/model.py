@@ -49,6 +49,7 @@ class PositionJumpModel(PositionJumpRules):
     def plan(self, start: StartLike, times: np.ndarray, options: Options) -> Process:
         self.refuse_traced(start)
         check_resolved("The step", self.step.scale, self.domain)
+        # The simulator counts time in mean waits between jumps.
         stops, regular = np.asarray(times * self.rate), self.clock == "discrete"
         if regular and (between := times[~is_whole(stops)]).size:
             raise InputError(

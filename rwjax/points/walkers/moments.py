@@ -59,7 +59,7 @@ class _Free(System[StateT]):
 
 
 class _ClosedForms(_Free[Values]):
-    """The state is the time."""
+    """The moments as formulas in the time, which is all the state. With a schedule, `staged` takes its place."""
 
     def initial(self) -> Values:
         return np.zeros(1)
@@ -84,7 +84,11 @@ class _Spread(NamedTuple):
 
 
 class _MomentRates(_Free[_Spread]):
-    """Jumps add v to the mean and 2 tr D to the variance. Runs have w′ = speed − (a + ib) w, and add 2 speed Re w."""
+    """The ODEs of the moments, which hold also if a schedule changes the parameters.
+
+    Jumps add their drift v to the mean in unit time, and 2 tr D to the variance. Runs, whose velocity has the
+    autocorrelation exp(−a t) cos(b t), have w′ = speed − (a + ib) w, and add 2 speed Re w to the variance.
+    """
 
     def initial(self) -> _Spread:
         return _Spread(np.zeros(self.model.domain.ndim), np.zeros(1), np.zeros(2))

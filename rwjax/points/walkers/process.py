@@ -2,7 +2,8 @@
 
 Time is counted in mean waits. A position along an axis is a 64-bit whole number. Its lower half is as in `Space`: a
 periodic axis spans all 2³² values, and a walled one spans half of them, with the rest as its mirror image. The upper
-half counts the turns round a periodic axis.
+half counts the turns round a periodic axis. A `Position` or a `Vector` has an array over the walkers for each axis,
+and `space.unit` is the length between consecutive positions. A *stop* is a saved time.
 """
 
 from collections.abc import Sequence
@@ -160,7 +161,7 @@ class _Round(NamedTuple):
 
 
 class WalkerProcess(BoxProcess[State, Values]):
-    """Walkers with their start."""
+    """Walkers with their start, each of whose `parts` scatters up to `slots` of them, and `expected` on average."""
 
     stops: Values
     space: Space = eqx.field(static=True)
@@ -210,14 +211,18 @@ class WalkerProcess(BoxProcess[State, Values]):
         return state._replace(walkers=jax.tree.map(jnp.ravel, walkers), now=jnp.asarray(stop, jnp.float64))
 
     def _until(self, walkers: Walkers, index: Array, key: Array, stop: Values) -> Walkers:
-        """The walkers with these indices, once none has an event that is due by the stop."""
+        """The walkers with these indices, once none has an event that is due by the stop.
+
+        A walker's random words depend only on the `key`, its index and its count of events, so stopping changes none.
+        """
         pairs = self.motion.law.variates // 2 + 1  # Of variates: those of the law, and one for the wait.
 
         # Each round draws for the next, since XLA would repeat Threefry for every array that depends on it.
         def one_event_each(last: _Round) -> _Round:
             walkers, words, until = last
-            # A factor of 0 or 1 vectorises, where a choice would become a branch.
+            # Each 64-bit word gives two uniform variates.
             draws = [unit(half.astype(U32)) for row in words for half in (row >> 32, row)]
+            # A factor of 0 or 1 vectorises, where a choice would become a branch.
             walkers = self.motion.event(self.space, walkers, draws, (walkers.due <= until).astype(U32))
             counters = _COUNTERS * walkers.events[None] + jnp.arange(pairs, dtype=U32)[:, None]
             return _Round(walkers, joined(*Stream(key, self.options.generator).words(index[None], counters)), stop)
@@ -227,6 +232,7 @@ class WalkerProcess(BoxProcess[State, Values]):
         return while_any(one_event_each, lambda last: (last.walkers.due <= stop).any(), first).walkers
 
     def resumed(self, state: State, stop: Values) -> State:
+        """The state at a stop where a schedule changes the parameters, ready to go on with this process's."""
         # What is left of a wait is a fair one, in mean waits at any rate.
         walkers = state.taken(self.space, 0.0 if self._length is None else self._length)
         walkers = walkers._replace(due=walkers.due - state.now + stop)

@@ -2,6 +2,7 @@
 
 A preferred direction is given by a mean cosine ρ. In one dimension the direction is kept with probability (1 + ρ)/2.
 The angle to it has the wrapped Cauchy law in two dimensions, and the Henyey-Greenstein law in three.
+A `Vector` has an array for each axis, and `draws` are uniform variates. A `Kernel` is a law of lengths with a `scale`.
 """
 
 from collections.abc import Sequence
@@ -55,7 +56,7 @@ StepLike: TypeAlias = Step | Numeric | Sequence[float] | Schedule
 
 
 def as_step(step: StepLike) -> Step:
-    """The law of a step's length, from a kernel, a number or a list of numbers."""
+    """The law of a step's length, from a kernel, a number, a schedule or a list of equally likely lengths."""
     if isinstance(step, Kernel | Lengths):
         return step
     lengths = as_leaf(step)
@@ -154,6 +155,7 @@ class Jump(eqx.Module):
             mean, square = directions.mean(axis=1), directions @ directions.T / len(self.angles)
         else:
             mean = xp.zeros(self.ndim) if self.bias is None else self.bias.reshape(-1)
+            # In each of the three laws, a direction e of mean ρ has ⟨e eᵀ⟩ = (1 − |ρ|²) I / ndim + ρ ρᵀ.
             square = (1 - mean @ mean) / self.ndim * xp.eye(self.ndim) + xp.outer(mean, mean)
         first, second = (self.step.scale**power * self.step.moment(power, self.ndim) for power in (1, 2))
         return first * mean, second * square

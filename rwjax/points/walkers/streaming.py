@@ -19,7 +19,8 @@ UNDERSHOOT = 1e-3
 def streamed(waves: Array, velocities: np.ndarray, mirrors: np.ndarray, grid: Grid, axis: int) -> Array:
     """The rate of change of `waves` (wave, *cells) as they travel along one axis.
 
-    A wall turns each wave into the one that `mirrors` names, whose velocity is the opposite.
+    A wave is a density, and `velocities` has the velocity of each along that axis of the grid. A wall turns wave k
+    into wave `mirrors[k]`, whose velocity is the opposite.
     """
     along, periodic = axis + 1, grid.domain.periodic[axis]
 
@@ -31,6 +32,7 @@ def streamed(waves: Array, velocities: np.ndarray, mirrors: np.ndarray, grid: Gr
     padded = jnp.pad(waves, widths, mode="wrap" if periodic else "symmetric")
     if not periodic:
         padded = jnp.concatenate([cut(padded, 0, 2)[mirrors], waves, cut(padded, -2, None)[mirrors]], along)
+    # For each cell and one ghost on either side: its mean, and the limited rise from its centre to its upper face.
     middle = cut(padded, 1, -1)
     rise = half_slope(middle - cut(padded, 0, -2), cut(padded, 2, None) - middle)
     # The cells that each wave crosses in unit time. The flux through a face is that of the cell upwind of it.

@@ -47,7 +47,8 @@ class Telegraph(ModelPDE):
 class _Waves(System[Sequence[Values]]):
     """The state is u and, for each solved axis, its flux over the waves' `speed`, which fades at the rate `decay`.
 
-    Along an axis, half their sum travels up and half their difference down. A wall turns the one into the other.
+    With that flux J, ∂u/∂t = −speed ∇·J and ∂J/∂t = −speed ∇u − decay J, on the grid and the `axes` of `volumes`.
+    Along an axis, (u + J)/2 travels up and (u − J)/2 down. A wall turns the one into the other.
     All are stored plus a `level`, so that errors are judged against the peak, not against the foot of a sharp front.
     """
 
