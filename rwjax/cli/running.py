@@ -1,4 +1,9 @@
-"""`rwjax run`: the ensemble beside its approximations, then the files and the summary."""
+"""`rwjax run`: the ensemble beside its approximations, then the files and the summary.
+
+A `Scenario` is the user's file, and `run` is its [run] table. An `Experiment` holds the model, start and observables
+built from it, and a `Job` runs their ensemble. The *approximations* are the equations that `run.compare` names.
+`meanwhile` begins some work on another thread, and returns its future.
+"""
 
 import functools
 import importlib
@@ -40,7 +45,10 @@ _SHORT_RUN = 60
 
 
 def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool, equation: str | None = None) -> None:
-    """Run a scenario or only one `equation` of its model, write its files into `out` and print the summary."""
+    """Run a scenario or only one `equation` of its model, write its files into `out` and print the summary.
+
+    `resume` continues from the checkpoint in that folder, and `overwrite` replaces results of other settings there.
+    """
     if scenario.model.is_equation or equation is not None:
         from .solving import solve_scenario
 
@@ -50,10 +58,13 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
     experiment = experiment._replace(sweep=sweep_of("run.sweep", run.sweep, experiment.model, scenario.folder))
     for entry in run.compare:
         check_approximation(scenario.model.approximations, experiment.model, entry)
+    # Following a front takes the profiles of single realisations.
     observe = experiment.observables if run.front is None else kept_singly(experiment.observables, run.front)
+    # The keys that the file gives, other than these, are arguments of the job.
     options = run.given("compare", "observe", "sweep", "front")
     job = Job(experiment.model, experiment.start, observe=observe, sweep=experiment.sweep, **options)
     check_front(run.front, _names(job), run.times)
+    # In a run on several hosts, all but the first only compute.
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return
@@ -64,7 +75,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
             # and run on another core while the rest is imported and traced.
             job.prepare(only_trace=True)
             solving, ready_to_draw = _begin_beside(experiment, job)
-            job.beside = solving
+            job.beside = solving  # The ensemble leaves a core free until that is done.
             ensemble = with_run_units(job.run(out / CHECKPOINT), run)
         except KeyboardInterrupt:
             click.echo("\nStopped. What was finished is saved: add --resume to continue.", err=True)
@@ -74,6 +85,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
         def is_short() -> bool:
             return not resumed and time.perf_counter() - began < _SHORT_RUN
 
+        # The figure needs realisations to be run again: for its agents and, after a short run, for smoother curves.
         rerun = meanwhile(functools.partial(_rerun, experiment, ensemble, curves=is_short()), after=ready_to_draw)
         result = _joined(ensemble, solving, out)
         _report(experiment, result, solving.result(), rerun, out, began, short=is_short())
@@ -84,7 +96,7 @@ def _names(job: Job) -> list[str]:
 
 
 def _begin_beside(experiment: Experiment, job: Job) -> tuple["Future[Solved]", "Future[None]"]:
-    """Begin to solve the approximations, and to prepare the figure."""
+    """Begin to solve the approximations, and to compile what the figure will run. Returns a future for each."""
 
     def prepare_figure() -> None:
         from .illustrating import prepare_agents
@@ -125,7 +137,7 @@ def _rerun(experiment: Experiment, ensemble: "xarray.Dataset", curves: bool) -> 
 
 
 def _joined(ensemble: "xarray.Dataset", solving: "Future[Solved]", out: Path) -> "xarray.Dataset":
-    """The ensemble with its approximations, once they are solved."""
+    """The ensemble with its approximations, once they are solved. Their `notes` of failures become warnings."""
     from ..io.combined import combine
     from .output import write_result
 
@@ -151,6 +163,11 @@ def _report(
     *,
     short: bool,
 ) -> None:
+    """Write the result's files and figures into `out`, with those of any front, and print the summary.
+
+    `rerun` gives the further runs for the figure, and `began` is the `perf_counter` at the command's start. Only after
+    a `short` run may an equation be solved again for the figure's curves.
+    """
     from .illustrating import with_approximations
     from .output import run_files, write_with_figures
     from .summary import summary
@@ -181,7 +198,7 @@ def experiment_of(scenario: Scenario) -> Experiment:
 
 
 def observables_of(scenario: Scenario, model: Model[object], start: object) -> list[Observable]:
-    """Those that every run of the kind has, unless `observe` has them in another form, and then those of `observe`."""
+    """The observables that the kind of model always has, unless `observe` replaces them, and then those it names."""
     asked = scenario.run.observe
     always = map(Entry.model_validate, scenario.model.always_observe(at_time(model, 0), start))
     usual = [entry for entry in always if not any(_replaces(own, entry) for own in asked)]
