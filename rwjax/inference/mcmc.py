@@ -315,8 +315,7 @@ def _priors(unknowns: list[Unknown], of_noise: Sequence[Nuisance], given: Priors
     for name in {own.unknown.name for own in of_noise} & {item.name for item in unknowns}:
         remedy = "Rename it, or give sd." if name == NOISE_SD else "Rename it."
         raise InputError(f"A free parameter is named {name!r}, as a number of the noise is. {remedy}")
-    # A prior that is given by name comes before a default by label.
-    usual = {own.unknown.label: own.prior for own in of_noise if own.unknown.among(given) is None}
+    usual = {own.unknown.label: own.prior for own in of_noise}
     return priors_of([*unknowns, *(own.unknown for own in of_noise)], given, usual)
 
 

@@ -19,7 +19,7 @@ from .individuals import Individuals
 from .likelihood import Problem, Unknown, problem_of
 from .maximum import best_of, maximise, search
 from .objective import AgentsObjective, Objective, Point
-from .priors import Prior, Priors, priors_of
+from .priors import Prior, Priors, given_for, priors_of
 from .space import Space, space_of
 from .start_noise import Nudge, is_start_noisy, start_noise
 from .statement import ByExperiment, Statement
@@ -89,8 +89,7 @@ def peak_of(equation: ByExperiment[Equation], statement: Statement, priors: Prio
 def _space(unknowns: list[Unknown], given: Priors | None) -> tuple[Space, np.ndarray]:
     """The space in which the best fit is sought, and the coordinates of the guess in it."""
     if isinstance(given, Mapping):
-        names = {name for item in unknowns for name in (item.name, item.label)}
-        given = {name: prior for name, prior in given.items() if name in names}
+        given = given_for(unknowns, given)
     ends = np.array([-FURTHEST_SCORE, FURTHEST_SCORE])
     space = space_of(unknowns, {prior.label: prior.value(ends).tolist() for prior in priors_of(unknowns, given)}, None)
     return space, space.coordinates(np.array([item.guess for item in unknowns]))

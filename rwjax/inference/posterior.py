@@ -21,7 +21,7 @@ from .priors import Prior, values_at
 # The draws from which predictions are made.
 PREDICTIONS = 200
 # A prior's density is given at this many points, for figures.
-PRIOR_POINTS = 101
+_PRIOR_POINTS = 101
 # A posterior presses against an end of its prior if over the second share of it lies in that outermost share.
 _EDGE_OF_PRIOR, _PRESSING = 0.01, 0.1
 # In normal scores a prior has mean 0 and sd 1. A posterior is much like it with an sd above, and a mean within, these.
@@ -47,34 +47,45 @@ class Predicted(NamedTuple):
     measured: np.ndarray
 
 
+def of_parameters(priors: Sequence[Prior], scores: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """A result's entries about the parameters, for several posteriors at once, which lie along each first axis.
+
+    `scores` are the draws by (posterior, draw, parameter). Each `sample` is one chain.
+    """
+    sample = values_at(priors, scores)
+    lower, upper = np.quantile(sample, [(1 - level) / 2, (1 + level) / 2], axis=1)
+    # For figures, each prior's density over the range of the draws: the normal density of the score over the slope.
+    grid = np.linspace(scores.min(axis=1), scores.max(axis=1), _PRIOR_POINTS, axis=1)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # Draws that are all alike have no correlation.
+        correlation = np.stack([np.atleast_2d(np.corrcoef(own.T)) for own in sample])
+        slopes = np.stack([prior.slope(grid[..., k]) for k, prior in enumerate(priors)], axis=-1)
+        density = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi) / slopes
+    entries = {"estimate": np.median(sample, axis=1), "se": sample.std(axis=1), "lower": lower, "upper": upper}
+    entries |= {"sample": sample[:, None], "correlation": correlation}
+    return entries | {"prior_value": values_at(priors, grid).swapaxes(1, 2), "prior_density": density.swapaxes(1, 2)}
+
+
 def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted | None, level: float) -> xr.Dataset:
     """Draws as a result, with their medians and credible intervals, the priors, and the fit to each row.
 
     `scores` are the draws as normal scores of the priors, by (chain, draw, parameter). Nothing is `predicted` if the
     data have no table.
     """
-    sample, ends = values_at(priors, scores), [(1 - level) / 2, (1 + level) / 2]
-    flat = sample.reshape(-1, len(priors))
-    limits = np.quantile(flat, ends, axis=0)
+    found = {name: values[0] for name, values in of_parameters(priors, np.concatenate(scores)[None], level).items()}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
-        by_row = {} if predicted is None else _by_row(predicted, ends)
-        correlation = np.atleast_2d(np.corrcoef(flat.T))
-        # For figures, each prior's density over the range of the draws: the normal density of the score over the slope.
-        grid = np.linspace(scores.min(axis=(0, 1)), scores.max(axis=(0, 1)), PRIOR_POINTS)
-        slopes = np.stack([prior.slope(at) for prior, at in zip(priors, grid.T, strict=True)])
-        density = np.exp(-(grid.T**2) / 2) / np.sqrt(2 * np.pi) / slopes
-    by_parameter = {"estimate": np.median(flat, axis=0), "se": flat.std(axis=0), "lower": limits[0], "upper": limits[1]}
+        by_row = {} if predicted is None else _by_row(predicted, [(1 - level) / 2, (1 + level) / 2])
     labels = [prior.label for prior in priors]
     result = xr.Dataset(
-        {name: ("parameter", values) for name, values in by_parameter.items()}
+        {name: ("parameter", found[name]) for name in ("estimate", "se", "lower", "upper")}
         | {name: ("observation", values) for name, values in by_row.items()}
         | {
-            "sample": (("chain", "draw", "parameter"), sample),
-            "correlation": (("parameter", "other_parameter"), correlation),
+            "sample": (("chain", "draw", "parameter"), found["sample"].reshape(scores.shape)),
+            "correlation": (("parameter", "other_parameter"), found["correlation"]),
             "prior": ("parameter", [prior.text for prior in priors]),
-            "prior_value": (("parameter", "point"), values_at(priors, grid).T),
-            "prior_density": (("parameter", "point"), density),
+            "prior_value": (("parameter", "point"), found["prior_value"]),
+            "prior_density": (("parameter", "point"), found["prior_density"]),
         },
         {"parameter": labels, "other_parameter": labels},
         {"level": level},

@@ -76,9 +76,21 @@ def values_at(priors: Sequence[Prior], scores: np.ndarray) -> np.ndarray:
 
 
 def priors_of(unknowns: Sequence[Unknown], given: Priors | None, defaults: Priors | None = None) -> list[Prior]:
-    """A prior for each unknown: the one given by its name, or else a default."""
-    chosen = {**(defaults or {}), **checked_names(given, unknowns)}
-    return [_prior(item, item.among(chosen)) for item in unknowns]
+    """A prior for each unknown: the one given by its label or its name, or else that of its label in `defaults`.
+
+    One that has neither gets a wide prior about its guess.
+    """
+    given = checked_names(given, unknowns)
+    # A default by label must not hide a prior that is given by name.
+    covered = {item.label for item in unknowns if item.among(given) is not None}
+    usual = {label: prior for label, prior in (defaults or {}).items() if label not in covered}
+    return [_prior(item, item.among({**usual, **given})) for item in unknowns]
+
+
+def given_for(unknowns: Sequence[Unknown], given: Priors) -> Priors:
+    """The priors that name one of these unknowns, without those of any others."""
+    names = {name for item in unknowns for name in (item.name, item.label)}
+    return {name: prior for name, prior in given.items() if name in names}
 
 
 def checked_names(given: Priors | None, unknowns: Sequence[Unknown]) -> Priors:

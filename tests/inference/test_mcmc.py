@@ -1,5 +1,7 @@
 """MCMC and the log-likelihood against closed forms, and posteriors as others read them."""
 
+from types import MappingProxyType
+
 import jax
 import numpy as np
 import pandas as pd
@@ -163,3 +165,14 @@ def test_a_prior_is_its_distribution_within_the_parameters_range(given, law):
     scores = np.linspace(-4, 4, 33) + 0.001
     np.testing.assert_allclose(law.cdf(prior.value(scores)), stats.norm.cdf(scores), atol=1e-5)  # It is interpolated.
     assert (np.diff(prior.value(SCORES)) >= 0).all()
+
+
+@pytest.mark.parametrize("mapping", [dict, MappingProxyType])
+@pytest.mark.parametrize(
+    ("given", "medians"),
+    [({}, [1, 2]), ({"sd": (0, 6)}, [3, 3]), ({"sd[b]": (0, 8)}, [1, 4]), ({"sd": (0, 6), "sd[b]": (0, 8)}, [3, 4])],
+)
+def test_a_prior_by_label_comes_before_one_by_name_and_both_before_a_default(mapping, given, medians):
+    unknowns = [Unknown(label, "sd", 1.0, Range(0.0)) for label in ("sd[a]", "sd[b]")]
+    priors = priors_of(unknowns, mapping(given), {"sd[a]": (0, 2), "sd[b]": (0, 4)})
+    np.testing.assert_allclose([prior.value(0.0) for prior in priors], medians)

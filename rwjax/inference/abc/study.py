@@ -24,7 +24,7 @@ from ..likelihood import problem_of
 from ..noise import NegativeBinomial, Noise, check_sizes, noise_named
 from ..peak import Peak, peak_of, with_start_noise
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
-from ..priors import Prior, Priors, checked_names, priors_of, values_at
+from ..priors import Prior, Priors, checked_names, given_for, priors_of, values_at
 from ..report import about_start
 from ..start_noise import Nudge
 from ..statement import ByExperiment, Names, Statement, each_of, names_in, refuse_unsuited, updated
@@ -271,13 +271,8 @@ class Study:
 
 def _priors(simulator: Simulator, given: Priors) -> list[Prior]:
     """The prior of each of a simulator's unknowns. Those that are `given` may also name other models' parameters."""
-    names = {name for item in simulator.unknowns for name in (item.name, item.label)}
-    usual = {}
-    if isinstance(simulator, WellsSimulator):
-        # A prior that is given by name comes before a default by label.
-        hierarchy = simulator.hierarchy
-        usual = {sd.label: hierarchy.priors[sd.label] for sd in hierarchy.sds if sd.among(given) is None}
-    return priors_of(simulator.unknowns, {name: given[name] for name in names & set(given)}, usual)
+    usual = simulator.hierarchy.priors if isinstance(simulator, WellsSimulator) else None
+    return priors_of(simulator.unknowns, given_for(simulator.unknowns, given), usual)
 
 
 def _resampled(scores: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> np.ndarray:

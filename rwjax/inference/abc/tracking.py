@@ -30,7 +30,7 @@ _PAIRS_IN_A_LAG = 8
 # A number of frames that is this near to a whole one is that one.
 _WHOLE = 1e-6
 # Tracks are summarised by their MSD at lags of up to this many frames. Longer ones add little but their scatter.
-_LAGS = 8
+MOST_LAGS = 8
 
 
 class Pairs(NamedTuple):
@@ -73,7 +73,7 @@ def msd_of_tracks(points: pd.DataFrame) -> pd.DataFrame:
     keys = [name for name in ("experiment", "replicate", "image", "track") if name in points]
     gaps = points.sort_values("time").groupby(keys, dropna=False, observed=True)["time"].diff()
     frame = gaps[gaps > 0].median()
-    return mean_squared_displacement(points, max_lag=_LAGS * frame if frame > 0 else None)
+    return mean_squared_displacement(points, max_lag=MOST_LAGS * frame if frame > 0 else None)
 
 
 def has_tracks(name: str, rows: pd.DataFrame) -> bool:

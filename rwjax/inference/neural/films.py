@@ -13,11 +13,10 @@ from ...core.domain import AXES
 from ...core.errors import InputError
 from ...core.layout import Layout
 from ...ensemble.process import Process, Quantity, ratio
-from ..abc.tracking import Followed
-from .plates import TRACKS, WELL, Plate
+from ..abc.tracking import MOST_LAGS, Followed
+from ..individuals import TRACKS
+from .plates import WELL, Plate
 
-# The MSD is shown at lags of up to this many frames, as for ABC.
-_LAGS = 8
 # A point belongs to a frame if its time is within this share of the least interval between frames.
 _ON_FRAME = 1e-3
 # Tracks whose times jitter would each have frames of their own. So one track must be seen in this share of them.
@@ -131,7 +130,7 @@ def films_of(plate: Plate) -> list[Film]:
             )
         tracks, axes = int(lengths.groupby(WELL).size().max()), [axis for axis in AXES if axis in points]
         # A first film gives the positions. They then give its counts of steps, and the lags that every well has.
-        film = Film(labels, times.tolist(), axes, tracks, [], list(range(1, min(_LAGS + 1, len(times)))))
+        film = Film(labels, times.tolist(), axes, tracks, [], list(range(1, min(MOST_LAGS + 1, len(times)))))
         positions = film.positions(plate)
         known, steps = np.isfinite(msd_of(positions, film.lags)).all(axis=0), count_steps(positions)
         lags = [lag for lag, in_all in zip(film.lags, known, strict=True) if in_all or lag == 1]

@@ -20,11 +20,10 @@ from ...io.measuring import axes_of, without_unassigned
 from ..abc.targets import tables
 from ..cases import cases_of
 from ..data import conditions_in
-from ..individuals import EXIT_TIMES
+from ..individuals import EXIT_TIMES, TRACKS
 from ..statement import Data, Statement, names_in, parameter_names
 from ..units import require_like_units, shared_units
 
-TRACKS = "tracks"
 # The column that has the number of each row's well.
 WELL = "number of the well"
 # The columns that tell wells apart, unless a user names others.

@@ -6,7 +6,6 @@ each prior is a standard normal. A *film* is the tracks of one experiment and sp
 """
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +14,7 @@ import xarray as xr
 from ...core.errors import InputError, RunError
 from ..fitted import Fitted, Recipe
 from ..kept import Deferred
-from ..posterior import PRIOR_POINTS, Predicted, posterior, prior_warnings
-from ..priors import Prior, values_at
+from ..posterior import Predicted, of_parameters, posterior, prior_warnings
 from ..statement import Statement
 from .design import Wells
 from .plates import Plate
@@ -33,7 +31,7 @@ def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) 
     # The first well alone gives what all share, and the dimensions and descriptions of the rest.
     rows, predictions = trained.design.shown.assign(value=wells.values[0]), fits.predictions.astype(float)
     result = posterior(trained.priors, fits.scores[:1], Predicted(rows, predictions[0], predictions[0]), level)
-    entries = _of_parameters(trained.priors, fits.scores, level) | _of_rows(wells.values, predictions, level)
+    entries = of_parameters(trained.priors, fits.scores, level) | _of_rows(wells.values, predictions, level)
     result = result.assign(
         {name: (("well", *result[name].dims), values, result[name].attrs) for name, values in entries.items()}
     )
@@ -44,20 +42,6 @@ def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) 
     if trained.simulation.noise is not None:
         result.attrs["noise"] = trained.simulation.noise.name
     return result, fits
-
-
-def _of_parameters(priors: Sequence[Prior], scores: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The entries by well and parameter, from draws as normal scores of the priors, by (well, draw, parameter)."""
-    sample = values_at(priors, scores)
-    lower, estimate, upper = np.quantile(sample, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
-    grid = np.linspace(scores.min(axis=1), scores.max(axis=1), PRIOR_POINTS, axis=1)
-    slopes = np.stack([prior.slope(grid[..., k]) for k, prior in enumerate(priors)], axis=-1)
-    with np.errstate(all="ignore"):
-        correlation = np.stack([np.atleast_2d(np.corrcoef(own.T)) for own in sample])
-        density = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi) / slopes
-    entries = {"estimate": estimate, "se": sample.std(axis=1), "lower": lower, "upper": upper}
-    entries |= {"sample": sample[:, None], "correlation": correlation}
-    return entries | {"prior_value": values_at(priors, grid).swapaxes(1, 2), "prior_density": density.swapaxes(1, 2)}
 
 
 def _of_rows(observed: np.ndarray, predictions: np.ndarray, level: float) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ mapped so that each prior is a standard normal. For each film, `seen` has real p
 with NaN where no point was recorded.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,12 +20,13 @@ from ..abc.replicas import Machine, Progress, Replica
 from ..abc.simulators import EquationSimulator, ModelSimulator, Simulator
 from ..abc.smc import Pool
 from ..cases import cases_of
+from ..individuals import TRACKS
 from ..likelihood import Unknown, problem_of
 from ..noise import Noise, noise_named, noise_of_quantities
 from ..priors import Prior, Priors, priors_of, values_at
 from .design import Design, Wells
 from .films import Displacements, count_steps
-from .plates import TRACKS, Subject
+from .plates import Subject
 
 # The column that has the place of each row among those of the design, and then of its films.
 _ORDER = "place in the design"
@@ -101,8 +102,7 @@ class Simulation:
             usual[label] = ("log-uniform", _LEAST_SD * size, size)
         if sds and any(item.name == "noise_sd" for item in simulator.unknowns):
             raise InputError("A free parameter is named 'noise_sd', as the sd of the noise is. Rename it, or give sd.")
-        has_own = isinstance(given, Mapping) and "noise_sd" in given
-        return priors_of([*simulator.unknowns, *sds], given, {} if has_own else usual)
+        return priors_of([*simulator.unknowns, *sds], given, usual)
 
     def from_priors(
         self,
