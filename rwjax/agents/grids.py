@@ -79,24 +79,24 @@ class Grid(eqx.Module):
         return self.storage.lattice.shape
 
     @property
-    def pitch(self) -> np.ndarray:
+    def step_lengths(self) -> np.ndarray:
         """The length of a step of 1 along each axis of the `directions`."""
         if isinstance(self.space, Domain):
             return self.space.size / self.shape
-        return np.multiply(self.storage.lattice.unit, self.storage.lattice.spacing)
+        return self.storage.lattice.step_lengths
 
     @property
     def volume(self) -> float:
         """The volume of one cell."""
-        return math.prod(self.pitch) if isinstance(self.space, Domain) else self.storage.lattice.site_volume
+        return math.prod(self.step_lengths) if isinstance(self.space, Domain) else self.storage.lattice.site_volume
 
     @property
     def centres(self) -> tuple[np.ndarray, ...]:
         """The cells' coordinates along each axis."""
         if not isinstance(self.space, Domain):
             return () if self.space is None else self.space.centres
-        along = zip(self.space.lower, self.shape, self.pitch, strict=True)
-        return tuple(low + (np.arange(n) + 0.5) * pitch for low, n, pitch in along)
+        along = zip(self.space.lower, self.shape, self.step_lengths, strict=True)
+        return tuple(low + (np.arange(n) + 0.5) * width for low, n, width in along)
 
     @property
     def span(self) -> range:
@@ -133,7 +133,7 @@ class Grid(eqx.Module):
     @property
     def vectors(self) -> np.ndarray:
         """The displacement to each neighbour of a cell."""
-        return self.storage.lattice.directions * self.pitch
+        return self.storage.lattice.directions * self.step_lengths
 
     def _offsets(self, column: int) -> np.ndarray:
         """The change of the flat index for a step in each direction. On hexagons it depends on the column's parity."""

@@ -126,7 +126,7 @@ class Jumping:
         there = storage.neighbour(here, direction)
         # It is 0 if the site is empty, then come the species, and from `wall` on the marks of places that are no sites.
         state = self.reader.memory["cells"][there]
-        steps = habitat.lattice.directions * habitat.pitch
+        steps = habitat.lattice.directions * habitat.lattice.step_lengths
         displacement = tuple(jnp.asarray(along)[direction] for along in steps.T)
         place = (jnp.where(state < storage.wall, there, here),)
         return Destination(place, displacement, lands=state == 0, leaves=storage.absorbs and state == storage.sink)
@@ -215,8 +215,8 @@ class Jumping:
         found = lax.while_loop(goes_on, attempt, first)
         self.memory = found.memory
         self._check(found.kept | (weights.high == 0), anywhere, "weight", Problem.HOPELESS, weights)
-        absorbs = any("absorbing" in sides for sides in habitat.domain.boundary)
-        end = Destination(found.place, found.displacement, lands=~found.leaves, leaves=absorbs and found.leaves)
+        leaves = habitat.domain.absorbs and found.leaves
+        end = Destination(found.place, found.displacement, lands=~found.leaves, leaves=leaves)
         return end.only_if(found.kept)
 
     def _longest(self) -> Numeric:

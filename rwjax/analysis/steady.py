@@ -165,7 +165,7 @@ def find_states(
             # An equation without a box, such as a network's, also tries the state of the empty start.
             guesses = [UniformODEs(variant, {}, own).start] if domain is None else []
         found.append(_states_of(Search(odes, totals, limits), guesses, has_start=start is not None))
-        if domain is not None and any("absorbing" in sides for sides in domain.boundary):
+        if domain is not None and domain.absorbs:
             found[-1].notes.append("The domain has absorbing sides, so the states hold only far from those.")
     if not any(own.states for own in found) and found[0].notes:
         raise InputError(found[0].notes[0])

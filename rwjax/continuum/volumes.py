@@ -132,7 +132,7 @@ class FiniteVolumes(System[Densities]):
             return [jnp.maximum(u, 0) for u in y], self._centres()
         # A single density takes every value between its extremes, also where it jumps from cell to cell.
         top, bottom = _maxima(y[0], -y[0])
-        low = 0 if any("absorbing" in sides for sides in self.grid.domain.boundary) else jnp.maximum(-bottom, 0)
+        low = 0 if self.grid.domain.absorbs else jnp.maximum(-bottom, 0)
         levels = low + (top - low) * jnp.asarray(np.linspace(0, 1, _LEVELS), top.dtype)
         return [levels], list(self.grid.domain.lower.tolist())
 

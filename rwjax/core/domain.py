@@ -119,3 +119,8 @@ class Domain:
     @property
     def periodic(self) -> tuple[bool, ...]:
         return tuple(low == "periodic" for low, _ in self.boundary)
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether any side is absorbing."""
+        return any("absorbing" in pair for pair in self.boundary)

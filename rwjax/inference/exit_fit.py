@@ -43,8 +43,7 @@ def bound_exits(setup: Setup, rows: pd.DataFrame, options: Keywords, measured: b
         raise InputError("An equation is fitted to the exit times of one species. Rename that column as experiment.")
     if setup.start is None:
         raise InputError("Exit times depend on where the agents began. Pass start, such as Positions([[50]]).")
-    absorbs = any("absorbing" in sides for sides in equation.domain.boundary)
-    if not absorbs and not (isinstance(equation, ContinuumLimit) and _has_deaths(equation)):
+    if not equation.domain.absorbs and not (isinstance(equation, ContinuumLimit) and _has_deaths(equation)):
         raise InputError('No agent can leave this domain. Give it a side with boundary="absorbing".')
     # The time of the start, on the data's clock.
     origin = setup.curve.origin if setup.curve else 0.0

@@ -167,7 +167,7 @@ class Structure:
 
 
 def absorbs(model: Statement) -> bool:
-    return model.box is not None and any("absorbing" in sides for sides in model.box.boundary)
+    return model.box is not None and model.box.absorbs
 
 
 def _weights_of_crowds(model: Statement, formulas: Sequence[Stated]) -> list[Stated]:

@@ -62,11 +62,6 @@ class Sites(Habitat):
     def listed(self) -> AgentList:
         return AgentList("count", ("at", *dict(self.columns)))
 
-    @property
-    def pitch(self) -> np.ndarray:
-        """The length of a step of 1 along each axis of the lattice's directions."""
-        return np.multiply(self.lattice.unit, self.lattice.spacing)
-
     def begin(self, key: Array, executor: str) -> Memory:
         memory = self.placement.place(key, executor)
         at, alive = memory["at"], self.listed.alive(memory, self.capacity)
@@ -81,8 +76,8 @@ class Sites(Habitat):
         return (memory["at"][slot],)
 
     def coordinates(self, place: Place) -> Vector:
-        steps = self.storage.coordinates(place[0])
-        return tuple(origin + real(steps[k]) * self.pitch[k] for k, origin in enumerate(self.lattice.origin))
+        steps, lengths = self.storage.coordinates(place[0]), self.lattice.step_lengths
+        return tuple(origin + real(steps[k]) * lengths[k] for k, origin in enumerate(self.lattice.origin))
 
     def gap(self, start: Place, end: Place) -> Vector:
         domain = self.lattice.domain
@@ -188,12 +183,12 @@ class SiteReach(Reach[Sites]):
         slopes: bool = False,
     ) -> Total:
         """`total = add(total, neighbour)` for each agent at one of the steps from a place, but that in `slot`."""
-        near, own = self.nearest and not slopes, memory["at"][slot]
+        near, own, lengths = self.nearest and not slopes, memory["at"][slot], habitat.lattice.step_lengths
 
         def one(row: Array, total: Total) -> Total:
             other, cell = self._neighbour(habitat, memory, place[0], row, near)
             state = memory["cells"][cell]
-            gap = tuple(real(along) * pitch for along, pitch in zip(self.steps[row], habitat.pitch, strict=True))
+            gap = tuple(real(along) * length for along, length in zip(self.steps[row], lengths, strict=True))
             strength = 1.0 if near else self.strengths[row]
             found = Neighbour(other, state.astype(U32) - 1, gap, strength, list(self.slopes[row]) if slopes else ())
             return when(jnp.asarray(habitat.storage.occupied(state) & (cell != own)), lambda: add(total, found), total)
@@ -222,7 +217,7 @@ def _counting(steps: np.ndarray, lattice: Lattice) -> tuple[np.ndarray, np.ndarr
     listed = np.array([*steps.tolist(), *sorted(beyond)])
     # By site and direction, whether the site would be counted after a step that way.
     counted = np.array([[tuple(step - way) in within for way in lattice.directions] for step in listed], float)
-    vectors = lattice.directions * np.multiply(lattice.unit, lattice.spacing)
+    vectors = lattice.directions * lattice.step_lengths
     strengths = (np.arange(len(listed)) < len(steps)).astype(float)
     return listed, strengths, counted @ vectors / (vectors**2).sum(axis=0)
 
@@ -233,7 +228,7 @@ def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, n
     There is a row for each other site within the kernel's reach. A slope is the derivative of the strength as the
     central site moves, with a column for each axis. `key` names the crowd in an error.
     """
-    pitch, reach, spans = np.multiply(lattice.unit, lattice.spacing), float(kernel.reach) * _JUST_OVER, []
+    pitch, reach, spans = lattice.step_lengths, float(kernel.reach) * _JUST_OVER, []
     # Hexagons are counted in half steps along y, and only steps whose two parts have an even sum lead to a site.
     periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1)
     for n, length, wraps in zip(periods.tolist(), pitch, lattice.domain.periodic, strict=True):

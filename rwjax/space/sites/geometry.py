@@ -155,6 +155,11 @@ class Lattice:
         """The length in spacings of a step of 1 along each axis of `directions`."""
         return (_COLUMN, 0.5) if self.hexagonal else (1,) * self.ndim
 
+    @property
+    def step_lengths(self) -> np.ndarray:
+        """The length of a step of 1 along each axis of `directions`. On hexagons that along y is half the `pitch`."""
+        return np.multiply(self.unit, self.spacing)
+
     def require_room(self) -> None:
         """Refuse a lattice on which not even one array of floats would fit in memory."""
         if self.sites > _SURELY_FITTING:

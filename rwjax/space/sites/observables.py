@@ -54,7 +54,7 @@ class SitedProcess(Process[StateT, StopT]):
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array(self.lattice.origin), np.multiply(self.lattice.unit, self.lattice.spacing)
+        return np.array(self.lattice.origin), self.lattice.step_lengths
 
     def view(self, state: StateT) -> Array:
         return as_seen(self.sites(state))

@@ -74,7 +74,7 @@ class Storage:
 
     @property
     def absorbs(self) -> bool:
-        return any("absorbing" in pair for pair in self.lattice.boundary)
+        return self.lattice.domain.absorbs
 
     @cached_property
     def widths(self) -> tuple[int, ...]:
