@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Meet, Substance, When
+from rwjax.agents.equations.cells import _sum_over_sites
 from rwjax.observe import FirstTime, Histogram, Mean, Total, Value
 
 slow = pytest.mark.slow
@@ -229,3 +230,29 @@ def test_a_rate_need_have_no_value_at_traits_that_nobody_has():
     model = rw.AgentModel(None, [Meet("other(size) - 1", kills=True)], traits={"size": "3 + uniform()"})
     found = rw.solve(model.mean_field(), 10, [1e-4], ranges={"size": (0, 4)}, trait_cells=129)
     assert (10 - found.population.item()) / 1e-4 == pytest.approx(100 * 2.5, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "radius", "sites"),
+    [
+        ("hexagonal", 1.7320508, 6),
+        pytest.param("hexagonal", math.sqrt(3), 12, marks=slow),
+        pytest.param("square", 2 - 1e-9, 8, marks=slow),
+        pytest.param("square", 2 - 1e-13, 12, marks=slow),
+    ],
+)
+def test_a_kernel_covers_the_sites_at_its_rim_as_in_the_simulator(geometry, radius, sites):
+    lattice, seen = rw.Lattice((8, 8), geometry=geometry, boundary="periodic"), Mean("seen", "near")
+    model = rw.AgentModel(lattice, [Death("near")], crowds={"near": Crowd(rw.points.TopHat(radius))})
+    simulated = rw.simulate(model, rw.Block(), [0], observe=seen, realisations=1)
+    solved = rw.solve(model.mean_field(observe=seen), rw.Block(), [0])
+    np.testing.assert_allclose([simulated.seen.item(), solved.seen.item()], sites / (math.pi * radius**2))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_site_on_the_rim_is_covered_in_either_precision(x64):
+    with jax.enable_x64(x64):
+        for spacing in np.linspace(0.1, 3, 30):
+            lattice = rw.Lattice((8, 8), spacing=spacing, geometry="hexagonal", boundary="periodic")
+            kernel = jax.tree.map(jax.numpy.asarray, rw.points.TopHat(math.sqrt(3) * spacing))
+            assert _sum_over_sites(kernel, lattice) * 3 * math.pi * spacing**2 == pytest.approx(12, rel=1e-5)

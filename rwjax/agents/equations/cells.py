@@ -4,14 +4,12 @@ A *spectrum* is a kernel's Fourier transform on the cells, and a *crowd* is a de
 `convolution.offsets()` has, for each axis, the displacement that each entry of a sampled kernel stands for.
 """
 
-import itertools
-from collections.abc import Sequence
 from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...continuum.balance import BalanceLaw
 from ...continuum.grid import Grid, rebinned
@@ -22,6 +20,7 @@ from ...space.boxes.kernels import Kernel
 from ...space.sites.geometry import Lattice
 from ...space.sites.starts import mean_occupancy
 from ...starts import StartLike
+from ..covered import other_sites, periods_of, with_rim_inside
 
 # An FFT leaves about this many roundings of the largest value everywhere. Growth would turn them into agents.
 _FFT_ROUNDING = 100
@@ -184,14 +183,11 @@ class Cells(eqx.Module):
 
 def _sum_over_sites(kernel: Kernel, lattice: Lattice) -> Array:
     """A kernel's sum over all sites but an agent's own, which is what a full lattice gives."""
-    # Hexagons are counted in half steps along y, and only steps whose two parts have an even sum lead to a site.
-    periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1).tolist()
-    spans: list[Sequence[int]] = [
+    spans = [
         range(-((n - 1) // 2), n // 2 + 1) if wraps else range(1 - n, n)
-        for n, wraps in zip(periods, lattice.domain.periodic, strict=True)
+        for n, wraps in zip(periods_of(lattice), lattice.domain.periodic, strict=True)
     ]
-    steps = np.array(list(itertools.product(*spans)))
-    steps = steps[steps.any(axis=1) & ((steps.sum(axis=1) % 2 == 0) | (not lattice.hexagonal))]
-    # A site on the very rim of a kernel is within it, however the two were rounded.
-    distances = np.linalg.norm(steps * np.multiply(lattice.unit, lattice.spacing), axis=1) * (1 - 1e-7)
-    return jnp.sum(kernel.density(jnp.asarray(distances), lattice.ndim))
+    _, distances = other_sites(lattice, spans)
+    # A site on the rim stays where it is as the kernel widens.
+    read_at = with_rim_inside(jnp.asarray(distances), lax.stop_gradient(kernel.reach))
+    return jnp.sum(kernel.density(read_at, lattice.ndim))

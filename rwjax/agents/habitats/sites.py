@@ -5,7 +5,6 @@ A *slot* is an agent's index in the arrays of the *memory*, and a *cell* is a si
 axis. A *step* is a displacement in sites, which on hexagons counts half rows along y.
 """
 
-import itertools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -26,6 +25,7 @@ from ...space.sites.geometry import Lattice
 from ...space.sites.neighbourhoods import Neighbourhood
 from ...space.sites.placement import Placement
 from ...space.sites.storage import Storage, listing, relocated, unlisting
+from ..covered import RIM, other_sites, periods_of, with_rim_inside
 from ..loops import for_each, real, when
 from ..surroundings import Crowd
 from .base import Census, Habitat, Neighbour, Place, Reach, Total
@@ -34,8 +34,6 @@ from .base import Census, Habitat, Neighbour, Place, Reach, Total
 _WIDEST = 40_000
 # The box around a kernel has under so many times the sites that the kernel covers.
 _BOX_OVER_BALL = 4
-# Distances are compared with a kernel's reach to within these factors, so that a site on its very rim is inside.
-_JUST_OVER, _JUST_UNDER = 1 + 1e-12, 1 - 1e-15
 
 
 class Sites(Habitat):
@@ -228,24 +226,20 @@ def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, n
     There is a row for each other site within the kernel's reach. A slope is the derivative of the strength as the
     central site moves, with a column for each axis. `key` names the crowd in an error.
     """
-    pitch, reach, spans = lattice.step_lengths, float(kernel.reach) * _JUST_OVER, []
-    # Hexagons are counted in half steps along y, and only steps whose two parts have an even sum lead to a site.
-    periods = np.multiply(lattice.shape, (1, 2) if lattice.hexagonal else 1)
-    for n, length, wraps in zip(periods.tolist(), pitch, lattice.domain.periodic, strict=True):
-        most = int(min(reach / length, n))
+    lengths, periods, reach, spans = lattice.step_lengths, periods_of(lattice), float(kernel.reach), []
+    for n, length, wraps in zip(periods, lengths, lattice.domain.periodic, strict=True):
+        most = int(min(reach * (1 + RIM) / length, n))
         back, ahead = ((n - 1) // 2, n // 2) if wraps else (n, n)
         spans.append(range(-min(most, back), min(most, ahead) + 1))
     if np.prod([float(len(span)) for span in spans]) > _BOX_OVER_BALL * _WIDEST:
         raise InputError(f"The kernel of {key} covers more than the limit of {_WIDEST:,} sites. Narrow it.")
-    steps = np.array(list(itertools.product(*spans)))
-    steps = steps[steps.sum(axis=1) % 2 == 0] if lattice.hexagonal else steps
-    distances = np.linalg.norm(steps * pitch, axis=1)
-    steps, distances = (values[(distances > 0) & (distances <= reach)] for values in (steps, distances))
+    steps, distances = other_sites(lattice, spans)
+    distances = np.asarray(with_rim_inside(distances, reach))
+    steps, distances = steps[distances < reach], distances[distances < reach]
     if not len(steps):
         raise InputError(f"The kernel of {key} reaches no other site. Widen it to the lattice's spacing or more.")
-    distances = np.minimum(distances, float(kernel.reach) * _JUST_UNDER)
     slope = 0 * distances if isinstance(kernel, TopHat) else np.asarray(kernel.slope(distances / kernel.scale))
     pull = -np.asarray(kernel.height(lattice.ndim) / kernel.scale) * slope / distances
     # Half a period away a site's two images pull opposite ways.
     is_between = np.array(lattice.domain.periodic) & (2 * steps == periods)
-    return steps, np.asarray(kernel.density(distances, lattice.ndim)), pull[:, None] * steps * pitch * ~is_between
+    return steps, np.asarray(kernel.density(distances, lattice.ndim)), pull[:, None] * steps * lengths * ~is_between
