@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Whole fields and single realisations are only in result.nc.
-_NO_TABLE = ("density",)
+NO_TABLE = ("density",)
 # If one of these is in the folder and was not just written, it is left from another command, and could mislead.
 _USUAL_FILES = (
     *("profile.csv", "pair_correlation.csv", "msd.csv", "figure.png"),
@@ -72,7 +72,7 @@ def write_with_figures(
 
 def run_files(result: xr.Dataset) -> dict[str, bytes | memoryview]:
     """result.nc, and a table for each quantity."""
-    tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in _NO_TABLE}
+    tables = {f"{name}.csv": csv_bytes(table(result, name)) for name in quantities(result) if name not in NO_TABLE}
     return {"result.nc": netcdf_bytes(result), **tables}
 
 

@@ -6,26 +6,23 @@ from pathlib import Path
 
 import click
 import jax
-import pandas as pd
-import xarray as xr
 
 import rwjax as rw
 
 from ..continuum.equation import Equation
 from ..continuum.solve import split_options
 from ..core.errors import InputError
-from ..core.sweep import columns_in, is_table, settings
+from ..core.sweep import is_table, settings
 from ..core.times import saved_times
 from ..ensemble.hosts import Team
 from ..ensemble.identity import identify
-from ..io.combined import swept
-from ..io.export import csv_bytes
+from ..io.export import csv_bytes, solution_table
 from ..io.results import netcdf_bytes
 from ..plot.solutions import draw_solution
 from .experiment import with_run_units
 from .folder import claimed, digest
 from .fronts import check_front, front_of
-from .output import write_with_figures
+from .output import NO_TABLE, write_with_figures
 from .scenario import Scenario
 from .schema import located, snake
 from .sections import Approximation
@@ -34,8 +31,6 @@ from .sweeps import sweep_of
 
 # The keys of [run] that mean something without an ensemble.
 _KEYS = ("times", "sweep", "solver", "front")
-# A whole density is only in result.nc.
-_NO_TABLE = ("density",)
 
 
 def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite: bool) -> None:
@@ -68,7 +63,7 @@ def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite
     with claimed(out, identity, overwrite=overwrite):
         result = with_run_units(rw.solve(equation, start, run.times, sweep=sweep, **solver), run)
         result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "identity": digest(identity)}
-        tables = {f"{key}.csv": csv_bytes(_table(array)) for key, array in result.items() if key not in _NO_TABLE}
+        tables = {f"{key}.csv": csv_bytes(solution_table(own)) for key, own in result.items() if key not in NO_TABLE}
         front = front_of(result, run.front)
         files: dict[str, bytes | memoryview] = {"result.nc": netcdf_bytes(result), **tables, **front.files}
         written = write_with_figures(files, {"figure.png": lambda: draw_solution(result), **front.figures}, out)
@@ -80,10 +75,3 @@ def _approximation(name: str, compare: Sequence[Approximation]) -> Approximation
     """The entry of `compare` that has this label or name, with its options, or else the approximation as it comes."""
     known = {entry.name: entry for entry in reversed(compare)} | {entry.column: entry for entry in compare}
     return known.get(name) or known.get(snake(name)) or Approximation(name=name)
-
-
-def _table(quantity: xr.DataArray) -> pd.DataFrame:
-    """Time, any x and the value. As for an ensemble, species and swept parameters come last."""
-    last = [dim for dim in quantity.dims if dim in ("species", "other_species", *swept(quantity))]
-    first = [dim for dim in quantity.dims if dim not in last]
-    return quantity.to_dataframe("value").reset_index()[[*first, "value", *last, *columns_in(quantity)]]

@@ -7,7 +7,6 @@ second order. Last, a flux that would drain an empty cell or overfill a full one
 bounds, and nothing is lost, because the two cells of a face share one flux.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.parameters import largest
 from ..core.types import Numeric, Term
 from .grid import Grid
 
@@ -31,11 +31,6 @@ _STEEP = 3
 def absent(term: object) -> bool:
     """Whether a term is the Python number 0, and so is zero whatever the parameters are."""
     return type(term) in (int, float) and term == 0
-
-
-def largest(values: Sequence[Numeric]) -> Numeric:
-    """The elementwise maximum."""
-    return functools.reduce(jnp.maximum, values)
 
 
 def jacobian_norm(function: Callable[[Fields], Sequence[Term]], u: Fields) -> Array:

@@ -19,6 +19,7 @@ from ..starts import Density, StartLike, by_species
 from .balance import BalanceLaw
 from .diagnosis import CELLS_PER_FRONT, front_width
 from .grid import Grid, cell_averages
+from .system import BYTES_FOR_AN_UNKNOWN
 from .volumes import FiniteVolumes
 
 # By the number of dimensions: the result's cells along the longest axis. A short axis has the fewest.
@@ -29,8 +30,6 @@ _USUAL = {1: 850, 2: 45_000, 3: 120_000}
 _MOST = {1: 20_000, 2: 400_000, 3: 1_000_000}
 # Without a thin front, each cell of the result is cut into at most so many along an axis.
 _USUAL_REFINEMENT = 8
-# Copies of the state that a step holds.
-_WORKING_COPIES = 24
 
 
 def discretise(pde: BalanceLaw, start: StartLike, cells: object, refine: object, axes: object) -> FiniteVolumes:
@@ -97,7 +96,7 @@ def output_grid(pde: BalanceLaw, cells: object) -> Grid:
 
 
 def _require_room(pde: BalanceLaw, grid: Grid) -> None:
-    needed = 8.0 * _WORKING_COPIES * len(pde.species) * math.prod(grid.shape)
+    needed = BYTES_FOR_AN_UNKNOWN * len(pde.species) * math.prod(grid.shape)
     require_memory(needed, f"A grid of {' × '.join(map(str, grid.shape))} cells", "Lower cells or refine.")
 
 

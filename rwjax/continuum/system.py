@@ -13,6 +13,9 @@ from ..core.compiling import bounded_jit
 from ..core.layout import Layout
 from ..core.types import Numeric, StateT, Values
 
+# The memory for each unknown: a step of the solver holds about 24 copies of the state, in float64.
+BYTES_FOR_AN_UNKNOWN = 24 * 8.0
+
 
 class Stiffness(NamedTuple):
     """Bounds on a system's fastest rates, in units of 1/time. Their sum bounds the Jacobian's eigenvalues.

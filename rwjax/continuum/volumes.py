@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array
 
 from ..core.layout import Layout
+from ..core.parameters import largest
 from ..core.types import Numeric, Term, Values
 from . import diagnosis
 from .balance import BalanceLaw
 from .equation import Stiffness, System, any_state
-from .fluxes import Faces, jacobian_norm, largest
+from .fluxes import Faces, jacobian_norm
 from .grid import Grid
 from .system import LocalTerms
 

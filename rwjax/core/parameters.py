@@ -66,6 +66,11 @@ def numpy_for(values: object) -> ModuleType:
     return jnp if is_traced(values) else np
 
 
+def largest(values: Sequence[Numeric]) -> Numeric:
+    """The elementwise maximum."""
+    return functools.reduce(numpy_for(values).maximum, values)
+
+
 def as_tuple(value: Item | Sequence[Item]) -> tuple[Item, ...]:
     """One item where a list is expected stands for a list of it."""
     return tuple(value) if isinstance(value, tuple | list) else (cast(Item, value),)

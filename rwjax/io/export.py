@@ -13,17 +13,24 @@ _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def table(result: xr.Dataset, name: str) -> pd.DataFrame:
-    """One quantity of a combined result: its coordinates, then mean, sd, se and each approximation.
-
-    Species and swept parameters come last, so that the other columns are always in the same place.
-    """
+    """One quantity of a combined result: its coordinates, then mean, sd, se and each approximation."""
     columns = statistics(result, name)
     # An approximation that could not be solved keeps its column, empty.
     columns |= {label: result.get(f"{name}_{label}", result[name] * float("nan")) for label in labels(result)}
-    dims = [str(dim) for dim in result[name].dims]
-    leading = [dim for dim in dims if dim not in ("species", "other_species", *swept(result[name]))]
-    frame = xr.Dataset(columns).to_dataframe(dim_order=dims).reset_index()
-    return frame[[*leading, *columns, *(dim for dim in dims if dim not in leading), *columns_in(result[name])]]
+    frame = xr.Dataset(columns).to_dataframe(dim_order=result[name].dims).reset_index()
+    return frame[_column_order(result[name], list(columns))]
+
+
+def solution_table(quantity: xr.DataArray) -> pd.DataFrame:
+    """One quantity of an equation's solution: its coordinates, and then its value."""
+    return quantity.to_dataframe("value").reset_index()[_column_order(quantity, ["value"])]
+
+
+def _column_order(quantity: xr.DataArray, values: list[str]) -> list[str]:
+    """Species and swept parameters come after the `values`, so that the other columns are always in the same place."""
+    dims = [str(dim) for dim in quantity.dims]
+    last = [dim for dim in dims if dim in ("species", "other_species", *swept(quantity))]
+    return [*(dim for dim in dims if dim not in last), *values, *last, *columns_in(quantity)]
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:

@@ -12,12 +12,11 @@ Its `pattern` has the states that it needs `before` it fires, from the agent's s
 one of those directions. A site's state is EMPTY, or from 1 to the number of `species`.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..core.parameters import numpy_for
+from ..core.parameters import largest, numpy_for
 from ..core.types import Numeric
 from ..space.sites.geometry import Lattice
 from .patterns import EMPTY, Entry
@@ -28,11 +27,6 @@ class _Line(NamedTuple):
 
     counted: int  # how many of its two nearest sites the census counts
     matching: tuple[tuple[int, int], ...]  # the index of each entry that matches, and 0 or 1 for the way that it looks
-
-
-def largest(values: Sequence[Numeric]) -> Numeric:
-    """The elementwise maximum."""
-    return functools.reduce(numpy_for(values).maximum, values)
 
 
 def total_in_any_configuration(entries: Sequence[Entry], lattice: Lattice, species: int) -> Numeric:

@@ -28,7 +28,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.memory import require_memory
-from ..core.parameters import is_traced, numpy_for
+from ..core.parameters import is_traced, largest, numpy_for
 from ..core.types import Numeric, Values
 from ..ensemble.attempts import Memory, where
 from ..ensemble.odds import ONE, ROUND_OFF, Odds
@@ -42,7 +42,7 @@ from .patterns import Census, Entry, Pattern
 from .phases import Draw
 from .rewriting import Rewriting, filled, vacated
 from .state import tracks_founders
-from .totals import largest, total_in_any_configuration
+from .totals import total_in_any_configuration
 from .varying import by_cell, rounding_of
 
 # A census of more sites than this is worth a branch that skips it when no rule needs it.

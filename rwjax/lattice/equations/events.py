@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.parameters import is_traced
+from ...core.parameters import is_traced, largest
 from ...core.schedule import at_time
 from ...core.types import Numeric, Term, Values, is_array
 from ...space.sites.fields import rises
@@ -27,7 +27,6 @@ from ...space.sites.frame import Frame, Offset
 from ..patterns import EMPTY, Entry, Pattern, Response
 from ..signals import at_strongest, steered
 from ..table import RuleTable, Statement
-from ..totals import largest
 from .censuses import Around, decided
 
 # A drift below this share of a rule's largest weight is only the round-off of weights that cancel.

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ...continuum.equation import Equation, Stiffness, System
+from ...continuum.system import BYTES_FOR_AN_UNKNOWN
 from ...core.layout import Layout
 from ...core.memory import require_memory
 from ...core.types import Values
@@ -23,9 +24,6 @@ from ...starts import StartLike
 from ..signals import Signal
 from ..table import Statement
 from .events import Event, events, fastest_exit, rates_among, varying_axes
-
-# The memory for each unknown: a step of the solver holds about 24 copies of the state, in float64.
-BYTES_FOR_AN_UNKNOWN = 24 * 8.0
 
 
 class MeanField(Equation[StartLike]):

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from ...continuum.equation import Equation, Stiffness, System
+from ...continuum.system import BYTES_FOR_AN_UNKNOWN
 from ...core.domain import AXES
 from ...core.errors import InputError
 from ...core.layout import Layout
@@ -31,7 +32,6 @@ from ..signals import Signal
 from ..table import RuleTable, Statement
 from .events import Event, drifting_axes, events, fastest_exit, generic_table, varying_axes
 from .kirkwood import Correlated, Kirkwood
-from .mean_field import BYTES_FOR_AN_UNKNOWN
 from .monomials import Polynomial, gains, joint_changes, without_zeros
 from .separations import Partners, Separations
 from .terms import Terms

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from ...continuum.equation import Equation, Stiffness, System
+from ...continuum.system import BYTES_FOR_AN_UNKNOWN
 from ...core.errors import InputError
 from ...core.layout import Layout
 from ...core.memory import require_memory
@@ -28,7 +29,7 @@ from ...starts import Positions, StartLike
 from ..patterns import EMPTY, Pattern
 from ..table import Statement
 from .events import rates_among
-from .mean_field import BYTES_FOR_AN_UNKNOWN, MeanField, Means, Occupancies
+from .mean_field import MeanField, Means, Occupancies
 
 Points: TypeAlias = Values | Sequence[float] | Sequence[Sequence[float]]
 
