@@ -136,13 +136,23 @@ class Substance(Parametrised):
         The end is 0 for low and 1 for high. "x_low" overrides "x", and "x" overrides "all".
         """
         given, held = dict(self.sides), {}
+        overriding: dict[str, list[str]] = {}
         for k, axis in enumerate(domain.axes):
             for end, word in enumerate(_ENDS):
                 names = [name for name in (_EVERY_SIDE, axis, f"{axis}_{word}") if name in given]
                 if names and not domain.periodic[k]:
                     held[k, end] = names[-1]
-        for name in given.keys() - held.values():
-            raise InputError(f"Substance.sides has {name!r}, which holds no side that exists and is not periodic.")
+                    for name in names[:-1]:
+                        overriding.setdefault(name, []).append(names[-1])
+        for name in (name for name in given if name not in held.values()):
+            if name in overriding:
+                others = " and ".join(map(repr, dict.fromkeys(overriding[name])))
+                raise InputError(
+                    f"Substance.sides has {name!r}, which is overridden on every side by {others}. Remove it."
+                )
+            raise InputError(
+                f"Substance.sides has {name!r}, which holds no side that exists and is not periodic. Remove it."
+            )
         return held
 
     def stated(self) -> Iterator[Stated]:

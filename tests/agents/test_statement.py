@@ -64,6 +64,12 @@ REFUSED = {
     "parameters.growth must be one finite number": lambda: model(parameters={"growth": "1 + 1"}),
     "This Meet changes nothing": lambda: Meet(1),
     "holds no side": lambda: model(fields={"f": Substance(sides={"y": 1})}),
+    "'all', which is overridden on every side by 'x'. Remove it": lambda: model(
+        fields={"f": Substance(sides={"all": 1, "x": 0})}
+    ),
+    "'x', which is overridden on every side by 'x_low' and 'x_high'": lambda: model(
+        fields={"f": Substance(sides={"x": 1, "x_low": 0, "x_high": 2})}
+    ),
     "fields.f must be finite everywhere": lambda: run(fields={"f": rw.Field([1, np.nan])}),
     "fields.f.start must be at least 0": lambda: run(fields={"f": Substance([1, -1])}),
     "A field of 100,000,000,000 cells needs": lambda: run(fields={"f": Substance(cells=10**11)}),
