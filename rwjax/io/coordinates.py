@@ -162,7 +162,7 @@ def read_coordinates(
     pieces = [Piece(part, options, account) for part in parts]
     windows = [_read(piece, dict(given)) for piece in pieces]
     _drop_constants(pieces)
-    _mention_mixed_degrees(pieces)
+    _check_mixed_degrees(pieces)
     # Files that time does not tell apart become separate images.
     frame, units = join(pieces, apart="image")
     units |= _lengths(frame, units, pieces[0])
@@ -287,15 +287,27 @@ def _is_geographic(piece: Piece) -> bool:
     return _on_globe(piece, "x") and _on_globe(piece, "y")
 
 
-def _mention_mixed_degrees(pieces: Sequence[Piece]) -> None:
-    """Warn if only some files have longitudes and latitudes, since the joined table has one unit for all its rows."""
+def _check_mixed_degrees(pieces: Sequence[Piece]) -> None:
+    """Refuse longitudes and latitudes beside a file in a unit of length, and warn of them beside any other.
+
+    The joined table has one unit for all its rows.
+    """
     in_degrees = [_is_geographic(piece) and not size_of(piece.units["x"], LENGTHS) for piece in pieces]
-    if any(in_degrees) and not all(in_degrees):
-        geographic, other = pieces[in_degrees.index(True)], pieces[in_degrees.index(False)]
-        geographic.account.warn(
-            f"{geographic.table.name} has longitudes and latitudes and {other.table.name} has other coordinates, but "
-            "all were taken to be in one unit. If all are degrees, head them alike. If not, read the files apart."
-        )
+    if all(in_degrees) or not any(in_degrees):
+        return
+    geographic = pieces[in_degrees.index(True)]
+    others = [piece for piece, is_in_degrees in zip(pieces, in_degrees, strict=True) if not is_in_degrees]
+    for other in others:
+        for axis in "xy":
+            if (unit := other.units.get(axis, "")) == "pixel" or size_of(unit, LENGTHS):
+                raise InputError(
+                    f"{geographic.table.name} has longitudes and latitudes and {other.table.name} has {axis} in {unit}, "
+                    "so they cannot share one table. Read the files apart, or put all on one map first."
+                )
+    geographic.account.warn(
+        f"{geographic.table.name} has longitudes and latitudes and {others[0].table.name} has other coordinates, but "
+        "all were taken to be in one unit. If all are degrees, head them alike. If not, read the files apart."
+    )
 
 
 def _is_on_map(piece: Piece) -> bool:

@@ -240,7 +240,7 @@ def test_animal_tags_are_projected_to_great_circle_distances(saved):
     np.testing.assert_allclose(msd[["time", "value"]], [[3, (6371.0088 * angle) ** 2]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("header", ["x,y", "x (km),y (km)"])
+@pytest.mark.parametrize("header", ["x,y", "x (degree),y (degree)"])
 @pytest.mark.parametrize("order", [1, -1])
 def test_degrees_are_not_joined_to_other_coordinates_in_silence(saved, header, order):
     degrees = saved("longitude,latitude\n10,50\n10.2,50.2\n", "north.csv")
@@ -249,6 +249,17 @@ def test_degrees_are_not_joined_to_other_coordinates_in_silence(saved, header, o
         rw.read_coordinates([degrees, other][::order], length_unit="km")
     alike = saved("lon,lat\n10,50\n10.1,50.1\n", "east.csv")
     assert rw.read_coordinates([degrees, alike][::order], length_unit="km")["x"].abs().max() < 10
+
+
+@pytest.mark.parametrize(
+    ("header", "said"), [("x (km),y (km)", "x in km"), ("x,y (m)", "y in m"), ("x (px),y (px)", "x in pixel")]
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_degrees_are_refused_beside_a_unit_of_length(saved, header, said, order):
+    headers = {"north.csv": "longitude,latitude", "east.csv": "x,y", "south.csv": header}
+    files = [saved(f"{own}\n10,50\n10.2,50.2\n", name) for name, own in headers.items()]
+    with pytest.raises(rw.InputError, match=f"north.csv has longitudes .*south.csv has {said},.*Read the files apart"):
+        rw.read_coordinates(files[::order])
 
 
 def test_contacts(saved):
