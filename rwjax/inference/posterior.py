@@ -72,7 +72,8 @@ def posterior(priors: Sequence[Prior], scores: np.ndarray, predicted: Predicted 
     `scores` are the draws as normal scores of the priors, by (chain, draw, parameter). Nothing is `predicted` if the
     data have no table.
     """
-    found = {name: values[0] for name, values in of_parameters(priors, np.concatenate(scores)[None], level).items()}
+    pooled = scores.reshape(1, -1, len(priors))
+    found = {name: values[0] for name, values in of_parameters(priors, pooled, level).items()}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # Rows that no simulation could give stay missing.
         by_row = {} if predicted is None else _by_row(predicted, [(1 - level) / 2, (1 + level) / 2])

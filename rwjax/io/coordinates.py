@@ -301,8 +301,8 @@ def _check_mixed_degrees(pieces: Sequence[Piece]) -> None:
         for axis in "xy":
             if (unit := other.units.get(axis, "")) == "pixel" or size_of(unit, LENGTHS):
                 raise InputError(
-                    f"{geographic.table.name} has longitudes and latitudes and {other.table.name} has {axis} in {unit}, "
-                    "so they cannot share one table. Read the files apart, or put all on one map first."
+                    f"{geographic.table.name} has longitudes and latitudes and {other.table.name} has {axis} in "
+                    f"{unit}, so they cannot share one table. Read the files apart, or put all on one map first."
                 )
     geographic.account.warn(
         f"{geographic.table.name} has longitudes and latitudes and {others[0].table.name} has other coordinates, but "
