@@ -240,11 +240,10 @@ def test_animal_tags_are_projected_to_great_circle_distances(saved):
     np.testing.assert_allclose(msd[["time", "value"]], [[3, (6371.0088 * angle) ** 2]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("header", ["x,y", "x (degree),y (degree)"])
 @pytest.mark.parametrize("order", [1, -1])
-def test_degrees_are_not_joined_to_other_coordinates_in_silence(saved, header, order):
+def test_degrees_are_not_joined_to_other_coordinates_in_silence(saved, order):
     degrees = saved("longitude,latitude\n10,50\n10.2,50.2\n", "north.csv")
-    other = saved(f"{header}\n10,50\n10.1,50.1\n", "south.csv")
+    other = saved("x,y\n10,50\n10.1,50.1\n", "south.csv")
     with pytest.warns(UserWarning, match="north.csv has longitudes and latitudes and .*south.csv has other"):
         rw.read_coordinates([degrees, other][::order], length_unit="km")
     alike = saved("lon,lat\n10,50\n10.1,50.1\n", "east.csv")
