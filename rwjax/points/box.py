@@ -12,7 +12,7 @@ from ..starts import StartLike
 def as_box(domain: Domain) -> Domain:
     if not isinstance(domain, Domain):
         raise InputError(f"The first argument is a Domain, such as Domain(x=(0, 1), y=(0, 1)), not {domain!r}.")
-    if any("absorbing" in pair for pair in domain.boundary):
+    if domain.absorbs:
         raise InputError('This model has no absorbing sides. Make the boundary "periodic" or "reflecting".')
     return domain
 
