@@ -116,6 +116,7 @@ def renewed(scene: Scene, memory: Memory) -> tuple[Memory, Array]:
         memory = with_common_bound(scene, memory)
         return memory, memory["base"]
     habitat, agents = scene.habitat, scene.habitat.population(memory)
+    # `for_agents(memory, body, carry)` is the loop `carry = body(slot, carry)` over all agents.
     if scene.channels.watched:
         memory = habitat.for_agents(memory, lambda slot, memory: watching.with_own_sums(scene, memory, slot), memory)
 
@@ -130,8 +131,10 @@ def renewed(scene: Scene, memory: Memory) -> tuple[Memory, Array]:
 
     def cover(slot: Array, memory: Memory) -> Memory:
         bound = from_ordered_bits(memory["bound"][slot])
+        # `rarely` and `when` take a traced condition, a function to call if it holds, and the result otherwise.
         return rarely(bound > memory["base"], lambda: with_bound(memory, slot, bound), memory)
 
+    # It may if the bounds depend on the place, and one for all places could last a while.
     if scene.needs.may_roam:
         memory = _roaming_if_cheap(scene, memory)
     is_covered = from_ordered_bits(top) <= memory["base"]

@@ -82,8 +82,10 @@ class Occurrence:
         editor, slot = self.editor, self.reader.agent
         memory, end, reader = self._jumped(move, memory)
 
+        # `end` says whether the agent `lands` at its `place` or `leaves`. If it does neither, the jump is aborted.
         def made(end: Destination) -> Memory:
             after, row = self._row(memory, reader, "traits", move.traits)
+            # `travelled` adds the jump to the agent's total displacement, if agents are tracked.
             after = editor.altered(after, slot, {**row, **travelled(after, slot, end.displacement)}, end.place)
             return editor.settled(after, counts=False, moves=True)
 

@@ -87,11 +87,13 @@ def _event(event: Event) -> Iterator[Phrase]:
     yield ["at rate ", event.rate.tree]
     if isinstance(event, Meet):
         yield [f"for each {neighbour_text(event.partners)}"]
+        # A Meet also acts on a partner, whose traits are written as other(name).
         yield from _assigned("", event.partner_traits, lambda own: Node("other", (name(own),)))
         if event.kills:
             yield ["kills it"]
         if event.partner_to:
             yield [f"makes it {event.partner_to}"]
+    # A Move and a Birth are both Jumps. `to` and `parent_to` name new species, as `partner_to` does.
     if isinstance(event, Jump):
         yield from _jump(event)
     if isinstance(event, Birth):

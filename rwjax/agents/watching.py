@@ -138,4 +138,5 @@ def _updated_for_one_crowd(
     def tell_all() -> Memory:
         return scene.reaches[watched.crowd].fold(habitat, memory, slot, place, tell, memory, watched.slopes)
 
+    # `when` calls `tell_all` if the traced condition holds, and otherwise gives the memory as it is.
     return when(watched.counts(species), tell_all, memory)

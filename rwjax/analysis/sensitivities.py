@@ -103,6 +103,7 @@ def sensitivity(
                [0.02]])
     """
     general = cast("Model[object] | Equation[object]", model)
+    # It runs the model at any parameters, reads the quantity, and gathers the warnings of solves in its `notes`.
     response = Response(general, start, saved_times(times), quantity, options)
     level = confidence_level(level)
     if realisations is not None and not response.is_random:
@@ -111,6 +112,7 @@ def sensitivity(
     if ranges is None:
         if samples is not None:
             raise InputError("samples is for Sobol indices, which need ranges. Give ranges, or remove samples.")
+        # Either method splits its runs into `BATCHES`, whose spread gives the errors.
         usual = _MODEL_STEP if response.is_random else _EQUATION_STEP
         step = positive_number("step", usual if step is None else step)
         size = _multiple(realisations, _MANY_REALISATIONS, elasticities.BATCHES, elasticities.BATCHES)

@@ -71,8 +71,10 @@ def solve_entries(
         results, courses = [], []
         for solution in _solutions(entry, experiment, times, between, solved.notes):
             results.append(None if solution is None else solution.sel(time=times))
+            # All that lies over space, or over a network's nodes, is dropped.
             courses.append(None if solution is None else solution.drop_dims([*AXES, "node"], errors="ignore"))
         solved.results[entry.column] = stacked(results)
+        # A solution lacks the times between if they failed, or would have taken much memory.
         if all(course is None or np.isin(between, course["time"]).all() for course in courses):
             solved.courses[entry.column] = stacked(courses)
     return solved._replace(notes=list(dict.fromkeys(solved.notes)))
@@ -95,6 +97,7 @@ def _solutions(
     for point, model in zip(points_of(sweep), variants(experiment.model, sweep), strict=True):
         at = f" at {in_words(point)}" if point else ""
         try:
+            # `observing` passes the observables on, if the method takes any.
             equation = observing(getattr(model, entry.name), experiment.observables)(**entry.options)
             solution = solve(equation).assign_attrs(equation=str(equation))
         # Whatever went wrong in an approximation, the ensemble's files are still wanted.

@@ -46,6 +46,7 @@ class FitReport:
             wells = result[["well_estimate", "well_se"]].to_dataframe().reset_index()
             self.files["wells.csv"] = csv_bytes(wells.set_axis(["well", "parameter", "estimate", "se"], axis=1))
         if "sample" in result:
+            # `groups_of` arranges the draws for ArviZ.
             # Python prints an error if it collects the view that xarray returns together with the report.
             self.files["posterior.nc"] = bytes(groups_of(result).to_netcdf(engine="h5netcdf"))
             self.figures["posterior.png"] = lambda: rw.plot.posterior(result)

@@ -75,6 +75,7 @@ def _fitted(
     save.
     """
     confidence_level(arguments.get("level", 0.95))  # A slip should not cost the training.
+    # The first `PREDICTIONS` draws each give a prediction, so there must be at least so many.
     whole_number("draws", arguments.get("draws", PREDICTIONS), PREDICTIONS)
     if section.trained is None:
         of_training = {name: value for name, value in arguments.items() if name not in FURTHER_KEYS}
@@ -83,6 +84,7 @@ def _fitted(
         with located("trained"):
             options = {"start": start, "observe": arguments.get("observe")}
             posterior = call(NeuralPosterior.load, options, folder / section.trained, model)
+        # The parameters that were free in the training must be those that the scenario names.
         if set(free := names_in("free", trained_in(posterior).simulation.subject.statement.free)) != set(section.free):
             raise InputError(f"{section.trained} was trained for {', '.join(free)}. Name just those in free.")
     result = call(posterior.fit, {key: arguments[key] for key in ("level", "draws", "seed") if key in arguments}, data)

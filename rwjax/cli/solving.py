@@ -47,17 +47,20 @@ def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite
     equation = scenario.equation("--equation", entry, model, observe)
     assert isinstance(equation, Equation)
     solver = run.solver | (entry.solver if entry else {})
+    # `given` lists the keys that the file sets, apart from these.
     if name is None and (others := list(run.given(*_KEYS))):
         kind = scenario.model.kind
         raise InputError(f'run.{others[0]} is for an ensemble, and model.kind = "{kind}" has none. Remove it.')
     with located("run.times"):
         saved_times(run.times)
     sweep = sweep_of("run.sweep", run.sweep, equation, scenario.folder)
+    # `run.front` asks to follow the place where a profile crosses a level.
     check_front(run.front, None, run.times)
     with located("run.solver"):
-        split_options(equation, solver)
+        split_options(equation, solver)  # Called only to refuse bad options.
     if Team.exists() and jax.process_index() > 0:
         return  # The first host of a shared run does all of it.
+    # A table is described by its columns and rows, so that it differs from a dict of the same columns.
     points = settings(sweep) if is_table(sweep) else sweep
     identity = identify(equation=equation, start=start, times=run.times, sweep=points, solver=solver)
     with claimed(out, identity, overwrite=overwrite):

@@ -93,6 +93,7 @@ class Breaks(eqx.Module, Generic[StateT]):
         def is_wide(gap: _Gap) -> Array:
             return gap.changed.any() & (gap.stop - gap.start > self.margin(gap.stop) / 4)
 
+        # All count as changed until the span is first sampled. `eval_shape` finds their number without computing.
         unknown = jnp.ones(jax.eval_shape(lambda t: self.switches(t), start).position.shape, bool)
         gap = jax.lax.while_loop(is_wide, narrow, _Gap(start, stop, unknown & is_wide(_Gap(start, stop, unknown))))
         return gap.stop, gap.changed
@@ -188,6 +189,7 @@ class Inside(Wrapping[StateT, Inner]):
         first, last = start + margin, stop - margin
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):
             # Kvaerno's method has a stage beyond the end of the step, which is held back only if a break lies there.
+            # That stage lies at 1.23 times the step's length.
             beyond = stop + (stop - start) / 4
             here, there = jax.vmap(breaks.switches)(jnp.stack([last, beyond])).position
             last = jnp.where((here == there).all(), beyond, last)

@@ -111,6 +111,7 @@ def _usual_refinement(output: Grid, solved: Sequence[int]) -> int:
 
 def _start(pde: BalanceLaw, start: StartLike, grid: Grid) -> Values:
     """The start's mean density in each cell, as (species, *cells), with length 1 along any constant axis."""
+    # A lattice's equation may give the start site by site. With None, its parts are averaged over the cells.
     u = pde.site_densities(start)
     if u is None:
         zero = np.zeros((1,) * pde.domain.ndim)
@@ -118,6 +119,7 @@ def _start(pde: BalanceLaw, start: StartLike, grid: Grid) -> Values:
         fields = [sum((cell_averages(part, grid) for part in parts), zero) for parts in groups]
         xp = numpy_for(fields)
         u = xp.stack(xp.broadcast_arrays(*fields))
+    # Under `jit` or `grad` its values are not known yet, so they can be neither checked nor compared.
     if is_traced(u):
         return u
     u = np.asarray(u, float)

@@ -62,10 +62,12 @@ class _Finder(Interpreter[_Value]):
     def equation(self, eqn: JaxprEqn, arguments: list[_Value], position: int) -> Sequence[_Value]:
         """Apply one primitive, and note its switches. Both arms of a branch are searched, and no callback is run."""
         name, timed = eqn.primitive.name, any(value.timed for value in arguments)
+        # A call of another jaxpr, such as that of a `jit`, is followed inside.
         if (called := called_jaxpr(eqn)) is not None:
             return self.call(called, arguments)
         if "callback" in name or name == "debug_print":
             return [_Value(jnp.zeros(own.shape, own.dtype), timed=False) for own in map(type_of, eqn.outvars)]
+        # The first argument of a `cond` chooses the branch. The branches are run here only for their switches.
         if name == "cond" and timed:
             for branch in eqn.params["branches"]:
                 self.call(branch, arguments[1:])
@@ -103,15 +105,18 @@ def _switches_of(
 
     `inputs` and `results` are the primitive's arrays. A sum counts as positive only above its `rounding`.
     """
+    # a ≥ b is the opposite of a < b, and so changes with it. Likewise a ≤ b changes with a > b.
     if name in ("lt", "ge", "eq", "ne", "min", "max"):
         yield Switch(inputs[0] < inputs[1], inputs[0] - inputs[1])
     elif name in ("gt", "le"):
         yield Switch(inputs[0] > inputs[1], inputs[0] - inputs[1])
     elif name == "clamp":
+        # Its inputs are the lower end, the value and the upper end.
         yield from (Switch(inputs[1] > end, inputs[1] - end) for end in inputs[::2])
     elif name in ("floor", "ceil", "round", "sign") or (name == "convert_element_type" and not _is_real(results[0])):
         yield Switch(jnp.nan_to_num(results[0]), inputs[0])
     elif name == "rem":
+        # A remainder jumps whenever the whole quotient changes.
         yield Switch(jnp.nan_to_num(jnp.round((inputs[0] - results[0]) / inputs[1])), inputs[0] / inputs[1])
     elif name in ("sin", "cos", "tan"):
         # Between quarter turns they are monotonic, so they cross any threshold once at most.

@@ -26,6 +26,7 @@ def mention_pooled(table: "pd.DataFrame", apart: Sequence[str], known: Sequence[
         if name in (*AXES, "time", "track", *apart, *known):
             continue
         is_named = not (SETTINGS | _PICTURES).isdisjoint(re.findall("[a-z]+", str(name).lower()))
+        # These kinds of dtype are objects, text and booleans.
         holds_words = column.dtype.kind in "OUb"
         if not (is_named or holds_words):
             continue

@@ -140,6 +140,7 @@ def run_chunk(
             if batch is not None:
                 row, index = batch.located(index)
                 process = batch.member(process, row)
+            # The key depends only on the seed and the number, and so not on the chunk or the device.
             return realise(process, observables, substream(seed, index))
 
         if executor == "sequential":
@@ -149,6 +150,7 @@ def run_chunk(
 
     if mesh is None:
         return on_device(arrays, seed, first, count)
+    # `shard_map` runs `on_device` on every device. Each gets all that is `whole`, and its part of what is `split`.
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names[0])
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False

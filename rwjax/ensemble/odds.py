@@ -54,6 +54,7 @@ class Odds(NamedTuple):
             round_off = total - part.sum(-1, xp.int32, keepdims=True)
             return xp.cumsum(part + is_widest * round_off, -1, xp.int32)[..., :-1]
 
+        # A total of exactly 1 is `ONE` in the coarse parts and 0 in the fine ones.
         each = cls.of(widths)
         coarse, fine = thresholds(each.coarse, ONE), thresholds(each.fine, 0)
         # Carry what the fine sums hold beyond their 24 bits.

@@ -77,6 +77,7 @@ def calibrate(result: xr.Dataset, repeats: int = 100, *, seed: int = 0, progress
             try:
                 # The warnings of single fits would say nothing of the user's data.
                 with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    # A statement is a fit's data and settings. This one has new data, simulated at the truth.
                     statement = fitted.source.repeated(recipe.statement, truth, own)
                     found.append(_judged(recipe.fit(statement, int(own.integers(2**31))), truth))
             except (InputError, RunError) as error:
@@ -140,6 +141,7 @@ def _faults(result: xr.Dataset) -> list[str]:
     for name in result["parameter"].values:
         own, before = result.sel(parameter=name), len(notes)
         coverage, bias, se = float(own["coverage"]), float(own["bias"]), float(own["se"])
+        # `bdtr` is the binomial chance that so few intervals hold, or fewer. `stdtrit` is a quantile of Student's t.
         if special.bdtr(round(coverage * count), count, level) < unlikely:
             notes.append(
                 f"The {100 * level:g}% intervals of {name} hold the truth in only {coverage:.0%} of {count:,} repeats. "

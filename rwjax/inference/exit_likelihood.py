@@ -97,6 +97,7 @@ def _terms(likelihood: ExitLikelihood, values: np.ndarray) -> ExitTerms:
         # Both are differentiated: each agent's log-likelihood, and the chance q of staying through each interval.
         return (jnp.log(chances), bounded[1:] / bounded[:-1]), (survival, chances)
 
+    # With `has_aux`, the first pair comes back as Jacobians by (entry, parameter), and the second as it is.
     (scores, of_staying), (survival, chances) = jax.jacfwd(solved, has_aux=True)(jnp.asarray(values))
     cost, information = likelihood.cost(chances), scores.T @ scores
     if likelihood.exact:

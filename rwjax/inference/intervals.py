@@ -67,8 +67,10 @@ def intervals_of(
     best = best_of(outcomes).point
     spread, undetermined = covariance(space, best, sure.inflation)
     found = Intervals(sure, spread, undetermined, of_start, sides, of_likelihood(objective, best, sure))
+    # An F test of whether the wells, which are an experiment's replicates, differ by more than the noise allows.
     if disagreement(objective.problem, best) is None:
         return found
+    # The covariance that their scatter adds, and a quantile of Student's t for each parameter.
     added, quantiles = between_wells(objective, best, sure, found.whole_covariance)
     return _widened(found, space, best.z, added, quantiles)
 
@@ -88,6 +90,7 @@ def _widened(found: Intervals, space: Space, z: np.ndarray, added: np.ndarray, q
     ]
     # The half-width in z. An interval that passes the end of the search ends at the parameter's bound.
     reach = np.where(found.undetermined, np.inf, half_width / slopes)
+    # `low` and `high` are the ends of the search in z, and `lower` and `upper` the bounds of the parameters.
     lower = np.where(z - reach > space.low, space.bounded(np.maximum(z - reach, space.low)), space.lower)
     upper = np.where(z + reach < space.high, space.bounded(np.minimum(z + reach, space.high)), space.upper)
 

@@ -83,11 +83,13 @@ def in_crowd(crowd: Crowd, values: Array, last: Values) -> Motion:
     The agent drifts at (f − (D − Dₛ) ∇u) / u + ∇Dₛ. `values` are those of the free parameters.
     """
     times = last * np.linspace(0, 1, _TIMES) ** 2
+    # The discretised PDE, with its grid, and its solution by (time, *cells).
     volumes, densities = crowd.densities(values, times)
     # The last of any `sampled` equations is the one that holds within the cells.
     grid, pde = volumes.grid, (volumes.sampled or (volumes.pde,))[-1]
 
     def terms(t: Array, u: Array) -> tuple[Array, Array, Array]:
+        # The drift divides by u, which is therefore held above 0. A PDE's terms are by species, and here there is one.
         u, x, drifts, spreads = jnp.maximum(u, SPARSEST), grid.points(), [], []
         for axis in range(u.ndim):
             spread = self_diffusivity(pde, u, x, t, axis)

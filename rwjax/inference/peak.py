@@ -71,6 +71,7 @@ def peak_of(equation: ByExperiment[Equation], statement: Statement, priors: Prio
         space, guess = _space(unknowns, priors)
         best = best_of(search(AgentsObjective(parts, space), guess[None], _ITERATIONS)).point
         return Peak(None, parts, unknowns, setups, space, best, assumed)
+    # "forward" is the mode of differentiation, and `assumed` has the warnings about the tracks and exit times.
     problem, assumed = with_individuals(problem_of(equation, counts, options, "forward"), tables)
     if is_start_noisy(problem) and statement.varying:
         raise InputError(
@@ -78,6 +79,7 @@ def peak_of(equation: ByExperiment[Equation], statement: Statement, priors: Prio
             "wells already. Remove noisy_start or, to tell the two apart, use fit."
         )
     space, guess = _space(problem.unknowns, priors)
+    # It searches again on a finer grid if that would move the estimates.
     objective, outcomes, notes = maximise(problem, space, guess[None], _ITERATIONS, inflation=1.0)
     # A sampler cannot try one method of solving after another, so it keeps the one that served here.
     problem, likelihood = objective.problem, objective.problem.likelihood
@@ -105,6 +107,7 @@ def with_start_noise(peak: Peak, priors: Sequence[Prior], scores: np.ndarray) ->
     assert peak.problem is not None
     flat = scores.reshape(-1, len(priors))
     centre = flat.mean(axis=0)
+    # The derivative of each parameter by its score.
     slopes = np.array([prior.slope(score) for prior, score in zip(priors, centre, strict=True)])
     # A prior has the information 1 about its score, and holds the posterior back by its share of the whole.
     information = peak.information * np.outer(slopes, slopes)
@@ -115,6 +118,7 @@ def with_start_noise(peak: Peak, priors: Sequence[Prior], scores: np.ndarray) ->
     after = before + to_scores @ of_start.covariance @ to_scores.T
     # The linear map that turns draws with the covariance `before` into draws with the covariance `after`.
     stretch = _square_root(after) @ np.linalg.pinv(_square_root(before))
+    # `by_start` is the shift from the moved start, and `by_later` that from later errors that are correlated with it.
     nudges = [
         own._replace(by_start=slopes * (to_scores @ own.by_start), by_later=slopes * (to_scores @ own.by_later))
         for own in of_start.nudges

@@ -121,6 +121,7 @@ def of_normal(
     Its points are the parameters themselves, or their coordinates in a `space`.
     """
     se = np.sqrt(covariance.diagonal())
+    # root @ root.T is the covariance. It is found from the correlations, so that the parameters' units do not matter.
     strengths, directions = np.linalg.eigh(covariance / np.outer(se, se))
     root = se[:, None] * directions * np.sqrt(np.maximum(strengths, 1e-12))
 

@@ -67,6 +67,7 @@ def check_step(
     """
     if not isinstance(model, AgentModel) or not model.is_stepped or model.time_step is None:
         raise InputError("check_step takes an AgentModel with a Flow, a Force or a Substance. Events alone are exact.")
+    # `with_children` copies the model with another time step.
     runs = [
         simulate(
             with_children(model, {"time_step": step}), start, times, realisations=realisations, seed=seed,
@@ -74,6 +75,7 @@ def check_step(
         )
         for step in (model.time_step, model.time_step / 2)
     ]  # fmt: skip
+    # Only means over the realisations have standard errors, and only they are compared.
     averaged = [str(name) for name in runs[0].data_vars if f"{name}_se" in runs[0]]
     rows = {name: _largest_change(name, *runs) for name in averaged}
     return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("quantity")

@@ -102,6 +102,8 @@ class Wells:
                 f"varying needs each well to determine its own values, but {label} is not identifiable. Let fewer "
                 "parameters vary, or leave that well out."
             )
+        # `fitted` is what the first stage keeps in memory. Its `sure` has the half-width of an interval in standard
+        # errors (`quantile`), and the factor by which it raised the variances (`inflation`).
         fitted, nesting = kept_in(each, Fitted), self.nesting
         assert fitted is not None and fitted.sure is not None
         z = self.space_of_wells.coordinates(each["estimate"].values)
@@ -112,6 +114,7 @@ class Wells:
         found = found._replace(means=np.clip(found.means, self.space.low, self.space.high))
 
         # Few wells give a spread only roughly, which Student's t allows for in the interval of a median.
+        # `is_median` is true where (entry of β, varying parameter) match. `freedom` is the wells less the medians.
         student = nesting.is_median @ special.stdtrit(nesting.freedom, (1 + self.level) / 2)
         quantiles = np.where(nesting.is_median.any(axis=1), student, fitted.sure.quantile)
         result = self._by_parameter(each, z, found, spreads, quantiles)
@@ -159,6 +162,7 @@ class Wells:
         result["correlation"] = ("parameter", "other_parameter"), found.covariance / np.outer(errors, errors)
         # The derivative of each well's value by its experiment's, when their coordinates move together.
         chain = design.T * self.space_of_wells.slopes(z) / slopes[:, None]
+        # `fitted_slope` is the derivative of each fitted value by each parameter.
         result["fitted_slope"] = ("parameter", "observation"), chain @ each["fitted_slope"].values
         return result
 

@@ -160,10 +160,12 @@ def _pajek(text: str) -> tuple[list["networkx.Graph"], list[str]]:
             if matrix.shape != (len(labels), len(labels)):
                 raise ValueError(f"its matrix must have {len(labels):,} rows and columns")
             graphs.append(from_matrix(matrix, list(labels), directed=not np.array_equal(matrix, matrix.T)))
+        # Arcs are directed, and edges are not. A line of a "list" has one vertex and all its neighbours.
         elif section.removesuffix("list") in ("arcs", "edges"):
             graphs.append(_pajek_edges(section, lines))
         elif section not in ("network", "vertices"):
             unread.append(f"*{section.capitalize()}")
+        # A heading such as "*Arcs :2" numbers the relation, or kind of tie, that its section holds.
         relations.update(re.findall(r"^:\d+", rest) if lines else ())
     if len(relations) > 1:
         raise ValueError("it holds several relations, which would be pooled")

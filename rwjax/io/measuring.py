@@ -88,6 +88,7 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
     _mention_unlabelled(coordinates, (*_APART, *_PICTURES), "are counted as a group of their own")
     mention_pooled(coordinates, (*_APART, *_PICTURES, "time"))
     for axis, (low, high) in zip(axes, domain.extent, strict=False):
+        # A position may lie outside by the rounding of the domain's ends (`slack`), or by its own.
         margin = max(slack(low, high), errors[axis])
         if outside := int((~coordinates[axis].between(low - margin, high + margin)).sum()):
             raise InputError(
@@ -96,6 +97,7 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
             )
     width = domain.size[0] / bins
     if "image" in coordinates and "replicate" in coordinates:
+        # Images of different replicates may share a name, so the two labels are joined, as in "left: 2".
         coordinates["image"] = named_apart(pd.Categorical(coordinates.pop("replicate")), coordinates["image"])
     frame = coordinates.rename(columns={"image": "replicate"})
     # An agent on the edge between two bins is in the later one, however its position was rounded.
@@ -228,6 +230,7 @@ def _msd(coordinates: pd.DataFrame, axes: Sequence[str], max_lag: float | None) 
         sums.append(pairs.groupby(["lag", "track"]).agg(_GATHERED))
     msd = _by_lag(pd.concat(sums).groupby(["lag", "track"]).agg(_GATHERED), interval)
     # Each of two positions is off by a uniform error of one step between floats, whose variance is step² / 12.
+    # `rounding` gives that step, at the largest of some values.
     added = sum(rounding(frame[axis]) ** 2 / 6 for axis in axes)
     if len(msd) and added > _MOST_ROUNDING * msd["value"].iloc[0] > 0:
         warnings.warn(

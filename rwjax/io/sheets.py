@@ -80,6 +80,7 @@ def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wan
     """
     name = str(path)
     data = unzipped(read_bytes(path, SIZE_LIMIT), name, SIZE_LIMIT)
+    # These are the first bytes of the two kinds of Excel workbook.
     if data.startswith((workbooks.XLSX, workbooks.XLS)):
         every = workbooks.pages(data, name, SIZE_LIMIT)
         pages = _chosen(every, sheets, name)
@@ -92,6 +93,7 @@ def open_sheets(path: PathLike, sheets: Sequence[str | int], layout: Layout, wan
         ]
     if sheets:
         raise InputError(f"{path} is a text file, which has no sheets. Remove `sheet`.")
+    # `guessed` names the code page, if that had to be guessed.
     text, guessed = decode(data, name, encoding=layout.encoding, expected=[n for names in wanted for n in names.sure])
     export = layout.exports(text, name) if layout.exports else None
     if export or trackers.is_xml(text):

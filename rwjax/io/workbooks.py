@@ -73,6 +73,7 @@ def _new_pages(data: bytes, name: str, limit: int) -> list[Page]:
     reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True)
     reader.read()
     # With the epoch of 1900, openpyxl gives days 59 and 60 the same date.
+    # So it is told to count from 1904, and `_dated` goes back to the true epoch.
     epoch, reader.wb.epoch = reader.wb.epoch, _EPOCH_1904
     members = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
     return [

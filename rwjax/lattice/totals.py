@@ -39,6 +39,7 @@ def total_in_any_configuration(entries: Sequence[Entry], lattice: Lattice, speci
 def _total(entries: Sequence[Entry], lattice: Lattice, species: int) -> Numeric:
     """The largest total of one species' entries at each site, over every number of counted nearest neighbours."""
     directions = len(lattice.directions)
+    # The states that the first census counts. A weight may be an array over sites, so `largest` is elementwise.
     counted = next((entry.response.census.states for entry in entries if entry.response), frozenset[int]())
     near = [entry for entry in entries if entry.pattern.is_near]
     others = [entry for entry in entries if not entry.pattern.is_near]

@@ -81,6 +81,7 @@ def called(
         return function(state)
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
     with jax.enable_x64(True), _inside(True):
+        # It has the jaxpr (`closed`) and the traced values that the function closed over (`captured`).
         traced = Traced.of(function, jax.tree.unflatten(jax.tree.structure(state), leaves))
         program = translate(traced.closed, len(leaves), guesses)
     # `given` has the JAX array for each argument of the program, and after the call for each output too.
@@ -134,6 +135,7 @@ def _handler(signature: Signature, entry: str) -> str:
     def pointer(name: str, base: str, offset: int) -> str:
         return f"{field(name, base, offset)}\n%{name} = load ptr, ptr %{name}.at"
 
+    # `field` writes the address of a structure's member, and `pointer` also loads the pointer that lies there.
     extension, arguments, results, data, kind, metadata, major, minor, traits = OFFSETS.values()
     answers = (*interface_version(), 0)
     buffers = [("args", k) for k in range(len(signature.inputs))] + [("rets", k) for k in range(len(signature.outputs))]

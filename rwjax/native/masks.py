@@ -86,6 +86,7 @@ class Evaluation:
         self.watch, self.alarmed = watch, jnp.asarray(False)
         # A barrier follows each read of these arguments, or XLA might put it off until after a write.
         self.overwritten = set(stored_buffers(program.block.statements)) & set(program.arguments)
+        # These values are worked out only once. That is worth the trouble only in a program with many writes.
         self.popular = _popular(program) if len(program.writes) > FEW_WRITES else set()
         self.active, self.longest_log = active, _longest_log(program)
         # By its first write, each log that was searched last, with the arguments that it was made from.
@@ -167,6 +168,7 @@ class Evaluation:
 
     def _run(self, block: Block, active: Array) -> list[Array]:
         """Evaluate a block for the rows that are `active`, and return its yields."""
+        # Logs that are made within the block are forgotten at its end.
         outer_logs, self.logs = self.logs, dict(self.logs)
         for statement in block.statements:
             if isinstance(statement, Value):
@@ -203,6 +205,7 @@ class Evaluation:
         if value.op == "latest":
             return self._latest(*value.args)
         args = [*map(self.value, value.args)]
+        # It is a load or a prefetch. A prefetch does nothing here.
         if value.buffer is not None:
             return self._rounded(self.read(value.buffer, args[0], active)) if value.op == "load" else args[0]
         if value.op == "select":
@@ -252,6 +255,7 @@ class Evaluation:
             return tested([lax.select(turn.going, new, old) for new, old in pairs], turn.going)
 
         first = tested([*map(self.value, loop.initial)], active)
+        # It is None unless the loop only counts up to a constant, in which case no row need be asked whether to go on.
         turns = fixed_turns(loop)
         last = while_any(one_turn, lambda turn: turn.going, first) if turns is None else times(turns, one_turn, first)
         enter(*last[:-1])

@@ -97,6 +97,7 @@ class _Translator(Interpreter[Array]):
         homes = given[:states] + [self._fresh(array.shape, array.dtype) for array in found[states:]]
         pairs = list(zip(homes, found, strict=True))
         results = [home.buffer if isinstance(home, Stored) else array.at(()) for home, array in pairs]
+        # Each buffer is made to hold its result, but for these last writes.
         writes = self.space.assign([(home.buffer, array) for home, array in pairs if isinstance(home, Stored)])
         # All that the results do not need is pruned.
         builder.block.yields = [result for result in results if isinstance(result, Value)]
@@ -133,12 +134,15 @@ class _Translator(Interpreter[Array]):
     def _equation(self, eqn: JaxprEqn, arrays: list[Array]) -> Array | Sequence[Array]:
         """The results of an equation, by its rule, or by the translation of the jaxprs that it holds."""
         name, space = eqn.primitive.name, self.space
+        # `only` is the value that all of an array's entries are known to share, or None.
         if name == "select_n" and arrays[0].dtype == BOOL and arrays[1].size > SMALL and arrays[0].only is not None:
             # One condition chooses between whole arrays, as a `cond` would.
             return either(space, arrays[0].only, lambda: arrays[1:2], lambda: arrays[-1:])
         if name in RULES:
             found = RULES[name](self.builder, eqn, arrays)
+            # On a CPU, an array's pending writes are made once they are many.
             return space.with_short_log(found) if isinstance(found, Stored) else found
+        # Two primitives of `hints.py`: an array whose entries are unset, and one whose pending writes are made here.
         if name == "scratch":
             return Stored(self.builder, (eqn.params["length"],), space.scratch(INDEX, eqn.params["length"]))
         if name == "written":
@@ -220,6 +224,7 @@ class _Translator(Interpreter[Array]):
         counted, fixed = [Filled(builder.constant(0)), *initial], [False, *_unchanged(step.jaxpr, first, carries)]
         # A loop that guesses at its indices may have to hand over to a careful copy, so it cannot be vectorised.
         guesses, builder.guesses = builder.guesses, builder.guesses and not wanted
+        # This emits the loop. Independent turns are made `WIDTH` at a time, as a vector.
         _, *last = carried_through(
             self.space, counted, lambda carry: carry[0].at(()) < end, body, fixed, WIDTH * len(wanted), length
         )

@@ -133,6 +133,7 @@ def _weights(edges: Edges, is_no_loop: np.ndarray) -> np.ndarray | None:
     if given.dtype.kind in "biuf":
         weights = given.astype("<f8")
     else:
+        # −1 is out of range, so whatever is no number is refused below.
         weights = np.array([w if _fits_a_float(w) else -1 for w in given], "<f8")
     is_in_range = (weights == 0) | ((weights >= _LIGHTEST) & (weights <= _HEAVIEST))
     bad = np.flatnonzero(~is_in_range)

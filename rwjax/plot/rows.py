@@ -21,6 +21,7 @@ def draw_rows(data: xr.Dataset, parameter: str | None, figure: Figure | Part | N
     """
     names = columns_in(data) if parameter is None else [choice("swept parameter", parameter, columns_in(data))]
     approximations = [str(name) for name in data.data_vars if name not in ("mean", "se")]
+    # A series for each combination of the other coordinates, such as {"species": "A"}.
     series = style.points(data, [str(dim) for dim in data["mean"].dims if dim not in (ROW, "time")])
     colours = style.species_colours([at.get("species") for at in series])
     rows, columns = style.grid_shape(len(names))

@@ -65,11 +65,14 @@ def plan(
     foreseen = min(_forecast(events, first, domain, times[-1]), _LARGEST_FORECAST)
     capacity = power_of_two(max(slots + 2, 2 * foreseen + _SPARE_DEVIATIONS * math.sqrt(foreseen), _SHORTEST_LIST))
     depth = min(power_of_two(2 * fullest + _SPARE_IN_A_CELL), capacity) if cells else 1
+    # What each agent carries beside its position. A `founder` says which of the start's agents it is.
     labels = tuple(name for name, kept in (("species", len(species) > 1), ("founder", options.tracked)) if kept)
     store = Store(Space(domain), labels, capacity, cells, depth, np.array(shape, np.uint32))
 
+    # The tables by which events are proposed, and those by which a proposed event is kept and carried out.
     thinning = Thinning.of(events, len(species), domain, shape)
     outcomes = Outcomes.of(events, len(species), domain, shape)
+    # Without `specialise`, the process must have the same form for all values, so the bins ignore the kernels.
     distances = PairBins.suiting(kernels_of(events) if options.specialise else (), domain)
     return PointProcess(times, species, options.planned(), distances, events, parts, store, thinning, outcomes)
 
@@ -118,11 +121,13 @@ def _cells(
 
     def work(shape: tuple[int, ...], mean: float, fullest: float) -> float:
         """An agent's trials in unit time, plus the cells and the neighbours that its events must sum over."""
+        # `own_rate` bounds a rate without its `linear` terms, which are in proportion to the neighbours' density.
         total = sum(float(event.own_rate) for event in events)
         total += fullest * sum(float(proposals(term, domain, shape).rates.sum()) for term in terms)
         for event in summed:
             raised = sum(max(float(term.strength), 0) for term in event.linear)
             rate = float(event.own_rate) + raised * agents / domain.volume
+            # A stencil has the cells within reach of an agent.
             total += rate * len(stencil(domain, shape, summed_reach(event)).offsets) * (1 + mean)
         return total
 

@@ -47,6 +47,7 @@ class Event:
             if eqn.primitive is DRAW:
                 self.numbers[eqn.outvars[0]] = self.count
                 self.count += math.prod(eqn.params["shape"])
+        # Equations with `effects`, such as a print, are in neither list, and stay in each attempt.
         constant, from_draws = _without_the_state(jaxpr)
 
         # Once for all attempts: the costly constants, and the running totals of long lists of weights.

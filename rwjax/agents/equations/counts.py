@@ -41,6 +41,7 @@ class Counts:
     """
 
     def __init__(self, model: Statement, trees: Sequence[Node], known: int = 0) -> None:
+        # These have no kernel, and lie on a lattice with exclusion. One that names no species counts them all.
         crowds = {name: model.crowds[name] for name in counted_crowds(model, trees)}
         # Species that the same crowds count need not be told apart.
         classes: dict[tuple[str, ...], list[int]] = {}

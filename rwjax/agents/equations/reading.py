@@ -205,6 +205,7 @@ class Reader:
             return self.draw(node, self)
         if node.op == "count":
             return moment.census([str(node.label)])
+        # Any other node is a name, or the gradient of one. `crowd_of` gives that name, whether or not it is a crowd's.
         name = crowd_of(node)
         if moment.kinds[name] not in ("axis", "field", "crowd"):
             return self._number(name)
@@ -232,6 +233,7 @@ class Reader:
             return moment.cells.slope(values, GRADIENTS.index(node.op)) if node.op in GRADIENTS else values
 
         if moment.kinds[name] == "axis":
+            # `in_space` adds the leading axes. `names` may hold other points than the centres, as for a histogram.
             centres = moment.traits.in_space(moment.cells.grid.points()[AXES.index(name)])
             return self.names.get(name, centres)
         if isinstance(field := moment.model.fields.get(name), Field):

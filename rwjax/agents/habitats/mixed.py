@@ -100,8 +100,10 @@ class Everyone(Reach[Habitat]):
         def one(k: Array, total: Total) -> Total:
             other = k + (k >= slot).astype(U32)  # It skips the agent itself.
             gap = habitat.gap(place, habitat.place(memory, other))
+            # The strength is 1 at any gap, so no slopes are given.
             return add(total, Neighbour(other, habitat.species(memory, other), gap, 1.0, ()))
 
+        # N agents fill the slots 0 to N − 1, so the last slot's number is also the number of others.
         return for_each(habitat.listed.last(memory), one, total)
 
     def ceiling(self, census: Census) -> Numeric:

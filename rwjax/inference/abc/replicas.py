@@ -73,6 +73,7 @@ class Machine(NamedTuple):
         generator: str = Options.generator,
     ) -> "Machine":
         """From a user's settings, which are checked."""
+        # A process that was forked after JAX had run is refused. Warnings of slow code may be given again in this job.
         require_own_process()
         warn_afresh()
         return cls(
@@ -136,6 +137,7 @@ class Replica:
         self.notes += self.film.notes if self.film else []
         times = [rows["time"].to_numpy() for name, rows in frames.items() if not has_tracks(name, rows)]
         self.times = np.unique(np.concatenate([*times, self.film.times] if self.film else times))
+        # `tracked` is whether single agents must be followed. `watched` has what is looked for between saved times.
         self.options = Options(
             machine.executor,
             tracked=is_tracked(frames, observe),
@@ -159,6 +161,7 @@ class Replica:
         process = plan(model, start, self.times - origin, self.options)
         exits = next((rows for name, rows in frames.items() if has_exits(name, rows)), None)
         self.cohort = None if exits is None else Cohort(exits, process, origin, machine.realisations, machine.executor)
+        # A row's expected value is its `scale` times the model's result, so rows of one place differ by a factor.
         self.place = places_of(self._reader(process).readings)
         self.firsts, scale = np.unique(self.place, return_index=True)[1], self.rows["scale"].to_numpy()
         self.factor, self.replicate = scale / scale[self.firsts][self.place], self._replicates()
@@ -335,11 +338,13 @@ class Replica:
         quantities, readings, beyond = quantities_of(process, observables), {}, {}
         for name, rows in self.frames.items():
             if name in plain:
+                # `layout` has the quantity's axes, and `scale` turns the raw measurement into the quantity.
                 layout, scale = quantities[name]
                 # If the domain's end depends on the parameters, rows beyond it are read from empty sites.
                 if self.model.open_ended and "x" in layout.dims and "x" in rows:
                     layout, beyond[name] = reaching(layout, (rows["x"] + rows.get("bin_x", 0) / 2).max())
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]
+                # A `Reading` gives each row as a weighted sum of entries of what is measured.
                 readings[name] = reading(rows.assign(scale=rows["scale"] * scale), self.times, layout)
             else:
                 species_of_rows(rows, process.species)  # It refuses a species that the model lacks.

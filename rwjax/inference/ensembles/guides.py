@@ -97,6 +97,7 @@ def guide_for(experiments: Experiments, space: Space, guess: np.ndarray, given: 
                 try:
                     likelihood = _likelihood_of(replica, name, given, rows, str(quantity))
                     part = Part(name, likelihood, span.start + rows.index.to_numpy(), positions)
+                    # The number of free parameters that move this equation's prediction.
                     felt = _felt(Guide(experiments, space, [part]), guess)
                 except (InputError, RunError) as error:
                     refusals.append(str(error))
@@ -129,9 +130,11 @@ def _likelihood_of(
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         if isinstance(given, Equation):
             shared = {key: value for key, value in parameters(replica.model).items() if key in parameters(given)}
+            # It takes the model's values, and its schedules are shifted to count from the experiment's start.
             equation = counted_from(with_parameters(given, shared), replica.origin)
         else:
             equation = getattr(replica.model, name)()
+        # Only the predictions are used, so any sd of the noise will do.
         statement = Statement(rows, replica.free, replica.start, sd=1.0, quantity=quantity)
         problem = problem_of(equation, statement, {"method": "explicit"}, "forward")
         if given is True and unknowns(problem.experiments[0].experiment.system({})) > _APPROXIMATIONS[name]:

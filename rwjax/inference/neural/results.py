@@ -29,6 +29,7 @@ def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) 
     """The result for some wells, along the dimension `well`, and the draws and predictions that it was made from."""
     fits = trained.fits(wells, draws, np.random.default_rng(seed))
     # The first well alone gives what all share, and the dimensions and descriptions of the rest.
+    # `shown` has a row for each measured value. `fits` has scores and predictions by (well, draw, entry).
     rows, predictions = trained.design.shown.assign(value=wells.values[0]), fits.predictions.astype(float)
     result = posterior(trained.priors, fits.scores[:1], Predicted(rows, predictions[0], predictions[0]), level)
     entries = of_parameters(trained.priors, fits.scores, level) | _of_rows(wells.values, predictions, level)
@@ -36,6 +37,7 @@ def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) 
         {name: (("well", *result[name].dims), values, result[name].attrs) for name, values in entries.items()}
     )
     result["effective_size"] = ("parameter", np.full(len(trained.priors), float(draws)))
+    # `recall` holds the training's simulations, among which each well's misfit is ranked.
     about = "share of simulated wells that are as unlike the other simulations"
     result["p_value"] = ("well", [trained.recall.p_value(own) for own in fits.misfits], {"long_name": about})
     result.attrs |= {"method": "neural", "seed": seed, "simulations": trained.simulations}

@@ -145,11 +145,13 @@ class Separations:
         """
         # The field is padded once, along the axes of r and of x. Each shift of it is then a window.
         margins = np.abs([(0,) * self.ndim, *offsets]).max(axis=0).tolist()
+        # Along an axis that is not among `frame.axes`, one site stands for all, so x needs no shift.
         widths = [*margins, *(m * (k in self.frame.axes) for k, m in enumerate(margins))]
         wraps = [*map(self.is_ring, range(self.ndim)), *map(self.frame.wraps, range(self.ndim))]
         for mode, wanted in (("wrap", True), ("constant", False)):
             padding = [(w, w) if wrap == wanted else (0, 0) for w, wrap in zip(widths, wraps, strict=True)]
             pairs = jnp.pad(pairs, [(0, 0), (0, 0), *padding], mode)
+        # The barrier changes no value. It keeps XLA from padding anew within each window.
         padded = lax.optimization_barrier(jnp.asarray(pairs))
 
         def window(offset: Values) -> Array:

@@ -97,6 +97,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         # Times are in 2⁻³⁰ steps. `due` is the number of divisions up to each saved one.
         instants = division_times(growing, times[-1])
         due = np.searchsorted(instants, step.astype(np.int64) * ONE + within, side="right").astype(np.uint32)
+        # One division more is kept, which the last turn of `advance` reads. `padded` lengthens a table with zeros.
         divisions = Stop(*(padded(part.astype(np.uint32)) for part in np.divmod(instants[: int(due[-1]) + 1], ONE)))
         stops = GrowingStop(step, within, np.append(np.uint32(0), due[:-1]), due)
         process = functools.partial(
@@ -112,6 +113,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         last, placement = growing.lattice_of(first + int(due[-1])), short.placement
         assert isinstance(placement, Placement)
         columns = last.shape[0]
+        # `grows` says whether the rules can add agents, which may then fill every site.
         fills = model.exclusion and short.dynamics.grows
         if fills:
             # A phase with births picks among more slots than there are agents, but never more than there are sites.
@@ -143,6 +145,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         done, due = jnp.asarray(stop.done), jnp.asarray(stop.due)
         storage, stream = self.dynamics.storage, Stream(state.key, self.dynamics.options.generator)
 
+        # What is random about a division: its column, and which agents on that column move up.
         def drawn(number: Array) -> Division:
             return Division.drawn(stream, storage, number, self.first_columns)
 
@@ -156,7 +159,8 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
         def run(state: State) -> State:
             return counting(done, due + 1, one_division, (state, drawn(done)))[0]
 
-        # Counting a crowd afresh is a large scatter, which is XLA's work.
+        # Counting the agents in each cell afresh is a large scatter, which is XLA's work. Where no such counts are
+        # kept, `whole` can compile the loop as one native function.
         if keeps_crowds(state.memory):
             return run(state)
         return executor_named(self.dynamics.options.executor).whole(run, state)

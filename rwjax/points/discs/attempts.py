@@ -64,6 +64,7 @@ class Packing(eqx.Module):
 
     def blocked(self, memory: Memory, there: Position, species: Array, ignored: Array) -> Array:
         """Whether a disc of this species, centred `there`, would overlap any disc but that with the index `ignored`."""
+        # `corner` gives those 2^d cells, and `_own` picks a species' entry. A disc's `rank` is its number in its cell.
         store, cells, radius = self.store, self.store.corner(there), _own(self.radii, species)
         closest = [(radius + other) ** 2 for other in self.radii]
         counts = [memory["count"][cell] for cell in cells]
@@ -169,6 +170,7 @@ class Moves(Attempts[Memory, Attempt]):
         # The variates are the wait, those of a jump, and last one that chooses what to try, if there is a choice.
         chooses = motion.births is not None or motion.active is not None
         pairs = (max(jump.variates for jump in motion.jumps) + chooses) // 2 + 1
+        # Each counter of the stream gives a pair of uniform variates. An epoch's first counter is left for the pick.
         wait, *draws = self.stream.uniforms(index, _COUNTERS * self.epoch + 1, pairs)
         steps = [jump.draw(draws) for jump in motion.jumps]
         births, acts = (
@@ -202,6 +204,7 @@ class Moves(Attempts[Memory, Attempt]):
         birth = None if draw.births is None else _own(draw.births, species)
 
         def move() -> Memory:
+            # `travelled` adds the step to the disc's total displacement, if discs are tracked.
             return travelled(store.moved(state, agent, there), agent, store.space.displacement(here, there, step))
 
         def succeed() -> Memory:
@@ -215,7 +218,7 @@ class Moves(Attempts[Memory, Attempt]):
             return lax.cond(self.packing.blocked(state, there, species, ignored), lambda: state, succeed)
 
         after = attempt() if draw.acts is None else lax.cond(_own(draw.acts, species), attempt, lambda: state)
-        return after, after["full"]
+        return after, after["full"]  # The run halts if the store has overflowed.
 
     def foresee(self, state: Memory, draw: Attempt) -> Iterator[tuple[Array, Array] | None]:
         """The (array, index) pairs that an attempt will read, so that a CPU can fetch them into its cache beforehand.
@@ -228,6 +231,8 @@ class Moves(Attempts[Memory, Attempt]):
             return
         proposal = self._proposal(state, draw)
         agent, there = proposal.agent, proposal.there
+        # `position` has `stride` entries for each disc. `member` has the disc at each `place`, which is its rank in a
+        # cell × `store.cells` + the cell.
         yield from ((state["position"], agent * store.stride), (state["place"], agent))
         yield from ((state[name], agent) for name in store.labels)
         if "travel" in state:

@@ -70,6 +70,7 @@ def refuse_failure(closure: object, times: np.ndarray, singles: np.ndarray, pair
     independent = (most[:, :, None] * most[:, None])[..., None]
     has_diverged = ~np.isfinite(peak) | (peak > _DIVERGED * np.maximum(independent, _FEWEST_PAIRS))
     # For each kind of failure, whether it holds at each time. The earliest is reported.
+    # A density may lie below 0 by the solver's tolerance, and pairs also by the ringing of a transform.
     failures = {
         "diverges": has_diverged.any(axis=(1, 2, 3)),
         "makes a density negative": (singles < -NEGLIGIBLE).any(axis=(1, 2)),
@@ -183,6 +184,7 @@ class Moments(System[State]):
                 before = flux
                 flux, paired = self.jumped(e, Flux(flux, paired), state)
                 if not event.leaves:  # A birth also makes a pair of the daughter and her parent.
+                    # It is divided by `unit` because the flux is in units of n, and the pairs in those of C.
                     paired = paired.at[i].add(self.parent_pairs(e, before * (self.discreteness / self.unit)))
             change[k], half[k] = change[k] + flux, half[k] + paired
         return State(jnp.stack(change), jnp.stack(half) + self.swapped(jnp.stack(half)))

@@ -146,6 +146,7 @@ class Lined:
             return lax.fori_loop(jnp.maximum(begin, k + 1), end, one_agent, found)
 
         if not store.cells:
+            # With no spans, the visit is made once, to a new list.
             return _for_cells(store, [], lambda _, found: among(U32(0), self.agents, found))
         *spans, (first, last) = (_span(store, axis, x, radius) for axis, x in enumerate(here))
         n = store.shape[-1]

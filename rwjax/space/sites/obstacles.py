@@ -59,11 +59,13 @@ def _mask(given: ObstaclesLike, shape: Sequence[int], positions: Sequence[np.nda
     if (regions := as_regions(given)) is not None:
         remedy = "For scattered obstacles, give an array such as np.random.default_rng(0).random(shape) < 0.1."
         return covered(regions, positions, "obstacles", remedy)
+    # A formula becomes a function, and anything else passes through.
     given = text_as_function("Lattice.obstacles", given, AXES[: len(shape)])
     if callable(given):
         values = called("obstacles", given, positions)
     else:
         try:
+            # `in_axis_order` sorts a table or a DataArray whose axes are named, into x, y, z.
             values = np.asarray(given.mask if isinstance(given, Obstacles) else in_axis_order(given), float)
         except (TypeError, ValueError):
             values = np.array(np.nan)
