@@ -142,6 +142,7 @@ class _RateAnalysis:
         A factor includes its crowd's weight. The search looks through sums, products and numerators. Whatever is not
         linear in a crowd stays in the rest.
         """
+        # A `Node` applies its `op` to its `args`. A "name" has its spelling as `label`, and `names` has all within it.
         if (
             node.op == "name"
             and (crowd := str(node.label)) in self.summed

@@ -71,6 +71,7 @@ def with_excess(memory: Memory, slot: Array, excess: Array) -> Memory:
     """The memory with an agent's excess, for which it is given a leaf if it has none."""
     is_new = memory["hot"][slot] == 0
     leaf = jnp.where(is_new, memory["leaves"], memory["hot"][slot] - 1)
+    # `with_entry(memory, name, k, value)` is a copy of the memory in which `memory[name][k]` has that value.
     memory = with_entry(memory, "hot", slot, leaf + 1)
     memory = with_entry(memory, "leaf agent", leaf, slot)
     memory = with_entry(memory, "tree", _first_leaf(memory) + leaf, excess)
@@ -82,6 +83,7 @@ def with_excess(memory: Memory, slot: Array, excess: Array) -> Memory:
         total = memory["excess"] + _sum_at(memory, node ^ 1, level)
         return with_entry(memory, "tree", node >> 1, total) | {"excess": total}
 
+    # `upwards` runs for each level in turn, and leaves the sum of all excesses in "excess".
     memory = for_each(_levels(memory), upwards, memory)
     # The tallest is only a bound: it does not fall when its leaf does, unless that is the only one.
     tallest = jnp.where((memory["leaves"] > 1) & (memory["tallest"] > excess), memory["tallest"], excess)

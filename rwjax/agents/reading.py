@@ -99,6 +99,7 @@ class Reader:
 
         A crowd that needs a sum must be in `sums` already, as `with_crowds_summed` leaves it.
         """
+        # `other(f)` is f for the neighbour, and `here(f)` is f at the place from which the agent jumps.
         if node.op in ("other", "here"):
             reader = self.other if node.op == "other" else self.origin
             assert reader is not None
@@ -195,6 +196,7 @@ class Reader:
 
             others = reach.fold(scene.habitat, self.memory, self.agent, self.place, count, jnp.uint32(0))
             return {name(crowd): applied("*", self.value(stated.weight.tree), real(others))}
+        # `reach.sums` adds up each of the `terms` over the neighbours.
         totals = reach.sums(scene.habitat, self.memory, self.agent, self.place, terms, len(readings), slopes)
         return dict(zip(readings, totals, strict=True))
 
@@ -278,6 +280,7 @@ class DestinationReader(Reader):
             return when(scene.among(neighbour.species, scene.crowds[crowd].species), with_neighbour, weights)
 
         if weighs_each_neighbour(scene.model, crowd):
+            # Any agent could be a neighbour there, at any distance, so the range is widened by the weight of each.
             none = Interval(real(0), real(0))
             weights: Value = Everyone().fold(scene.habitat, self.memory, self.agent, self.place, widened, none)
         else:

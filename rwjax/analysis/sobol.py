@@ -95,6 +95,7 @@ def sobol_indices(
         varies = (found.variance > _SIGNIFICANT * variances.std(axis=0)) & (found.variance > (_ROUND_OFF * mean) ** 2)
     else:
         typical_size = np.hypot(mean, found.variance**0.5)
+        # A faint entry is so far below the largest value up to its time that it is mostly the solver's error.
         varies = (found.variance > (_SOLVER_ERROR * mean) ** 2) & ~response.is_faint(typical_size)
     varies &= defined
 
@@ -142,6 +143,7 @@ def _warnings(
     response: Response, priors: list[Prior], defined: np.ndarray, varies: np.ndarray, variance: np.ndarray
 ) -> list[str]:
     """Sentences about ranges that were cut, and about entries that are undefined or that nothing changes."""
+    # A prior's `text` describes it, and has "within [low, high]" if it was cut.
     notes = [
         f"The range of {p.label} was cut to the values that it may take: {p.text}."
         for p in priors

@@ -74,9 +74,11 @@ def fit_scenario(scenario: Scenario, files: Sequence[str], out: Path, *, overwri
                 raise InputError(f"Two scenarios are called {rival.name!r}. Rename one.")
             rivals[rival.name] = _job(rival, table, individuals)
     identity = job.identity | {f"rival {name}": digest(own.identity) for name, own in rivals.items()}
+    # `claimed` locks the folder, and refuses to replace the results of other settings without `overwrite`.
     with claimed(out, identity, overwrite=overwrite):
         result = job.fitted()
         result.attrs |= {"scenario": scenario.text, "scenario_name": scenario.name, "data": ", ".join(files)}
+        # `report_of` serves every method. Where a neural fit has estimates for each well, the first is calibrated.
         report = neural.report_of(result.assign_attrs(identity=digest(identity)), section)
         if section.predict is not None:
             with located("fit.predict"):
@@ -108,6 +110,7 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     an equation.
     """
     section = scenario.fit
+    # `model_fields_set` is pydantic's set of the keys that the file gave.
     if "method" not in section.model_fields_set:
         section = section.model_copy(update={"method": scenario.model.usual_fit})
     with located("fit.method"):
@@ -168,6 +171,7 @@ def _arguments(section: FitSection, subject: Parametrised) -> dict[str, object]:
         if section.method in ("abc", "ensemble"):
             raise InputError(f'fit.solver is not for method = "{section.method}". Remove it.')
         with located("fit.solver"):
+            # This is called only to refuse an option that the solver does not have.
             split_options(subject, section.solver)
     return given | section.solver
 

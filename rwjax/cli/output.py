@@ -50,6 +50,7 @@ def write_with_figures(
 
     def write(contents: Mapping[str, bytes | memoryview]) -> None:
         try:
+            # It raises `FileHeld` only after it has written the other files.
             write_files({out / name: content for name, content in contents.items()})
         except FileHeld as error:
             held.append(str(error))

@@ -108,6 +108,7 @@ class StartSection(PartSection):
             raise InputError('file must be a path in quotes, or a table such as { path = "cells.csv", scale = 0.65 }.')
         if traits and "traits" not in options:
             with warnings.catch_warnings(action="ignore"):
+                # `found` has, by trait, the heading of any unused column that is named like it.
                 options["traits"] = found = unread_traits(call(read_coordinates, options, folder / path), traits)
             if found:
                 pairs = ", ".join(f'{name} = "{heading}"' for name, heading in found.items())

@@ -58,6 +58,7 @@ def _as_function(what: str, given: object, species: Sequence[str], known: Sequen
     `FormulaFunction` evaluates parsed formulas, and returns tuples that are nested as the dicts were.
     """
     if callable(given):
+        # The wrapper notes what the function captures, so that compiled code is not reused once that has changed.
         return as_user_function(given)
 
     def formula(what: str, written: object) -> Formulas:

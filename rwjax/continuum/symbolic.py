@@ -96,6 +96,7 @@ def symbolic_copy(equation: Tree, symbols: bool) -> tuple[Tree, dict[str, sympy.
     parameters then tell which entry each name reaches.
     """
     values = parameters(equation)
+    # The *leaves* are the arrays within the equation, and `unflatten` builds a copy of it from others.
     leaves, structure = jax.tree.flatten(equation)
     small = [
         k
@@ -113,6 +114,7 @@ def symbolic_copy(equation: Tree, symbols: bool) -> tuple[Tree, dict[str, sympy.
         if numbered[k].ndim == 0:
             leaves[k] = stand_ins[name]
         else:
+            # A vector's entries come in order, and the first replaces it by an array that can hold symbols.
             leaves[k] = leaves[k] if entry else np.empty(numbered[k].shape, object)
             leaves[k][entry] = stand_ins[name]
     return jax.tree.unflatten(structure, leaves), stand_ins

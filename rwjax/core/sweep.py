@@ -50,6 +50,7 @@ def swept_values(sweep: Sweep | None) -> dict[str, np.ndarray]:
         )
     axes = {}
     for name, values in (sweep or {}).items():
+        # It refuses a `range` that is too long to become an array.
         require_room_to_list(values, f"The sweep of {name!r}")
         try:
             axes[name] = np.asarray(values, dtype=np.float64)

@@ -34,6 +34,7 @@ def steps_until(times: np.ndarray, time_step: float, *, whole: bool, remedy: str
             f"The last of the times is {steps[-1]:.3g} steps away, and the limit is {MOST_STEPS:,}. "
             "Use earlier times or a longer time_step."
         )
+    # `is_whole` is the looser test: it forgives the rounding of times that were in single precision.
     on_grid = is_whole(steps) if whole else np.isclose(steps, np.rint(steps), rtol=1e-12, atol=1e-9)
     if whole and not on_grid.all():
         time = times[~on_grid][0]

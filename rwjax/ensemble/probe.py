@@ -79,12 +79,14 @@ def probe(executor: Executor, realisations: int = _REALISATIONS) -> dict[str, by
             "total": index,
         }
         # One realisation makes no attempt.
+        # `whole` calls the function on the state, as one piece of compiled code if the executor makes such code.
         return executor.whole(
             lambda state: _tidied(executor.run(attempts, state, Cursor.first(), index != 7)[0]), state
         )
 
     with jax.enable_x64(True):
         shared = np.linspace(0.1, 1, _SITES, dtype=np.float32)
+        # `vmap` calls `one` for each index, with the same `shared`, and stacks the results.
         found = jax.jit(jax.vmap(one, (0, None)))(np.arange(realisations, dtype=np.uint32), shared)
         return {name: np.asarray(array).tobytes() for name, array in found.items()}
 

@@ -131,6 +131,7 @@ def _node(eqn: JaxprEqn, args: list[Node]) -> Node:
         raise InputError("It makes an array, but a formula works on single numbers. Write out each term.")
     if primitive == "reading":
         op, label = eqn.params["op"], eqn.params["label"]
+        # Any other reading is a call, such as a draw or `other(...)`, and `called` makes its node.
         return Node(op, label=label) if op in ("name", "count") else called(op, args, label)
     if primitive == "convert_element_type":
         if result.dtype.kind == "b":

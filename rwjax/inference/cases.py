@@ -47,16 +47,19 @@ def cases_of(
     """
     experiments = by_experiment(frames)
     labels, free = list(experiments), statement.free_names(each_of(subject)[0])
+    # A subject and a start for each experiment. Users' functions are taken with the values that they capture now.
     subjects, starts = as_of_now(for_each(what, subject, labels)), starts_for(statement.start, labels)
     cases = []
     for label, own, start in zip(labels, subjects, starts, strict=True):
         for rows in experiments[label].values():
+            # A column that is named like a parameter sets it for this experiment.
             own = under_conditions(own, rows, free)
         case = Case(label, own, start, {}, [])
         for quantity, rows in experiments[label].items():
             case.frames[quantity], notes = _as_measured(rows, quantity, frames, own, statement)
             case.notes.extend(notes)
         cases.append(case)
+    # A *well* is one replicate, and `varying` names the free parameters that have a value of their own in each.
     for name in (varying := names_in("varying", statement.varying)):
         choice("free parameter in varying", name, free)
     return [well for case in cases for well in _wells_of(case)] if varying else cases
@@ -90,6 +93,7 @@ def _as_measured(
     # `calibrate` puts simulated values in place of the data's, once the data have settled the scale.
     if statement.repeated is not None:
         rows = rows.assign(value=statement.repeated[quantity]).dropna(subset="value")
+    # Each number that is given becomes a column. Rows without a scale get 1.
     return with_constants(rows, sd=sd, trials=statement.trials, scale=scale), notes
 
 

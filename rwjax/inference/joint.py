@@ -142,6 +142,7 @@ def nuisances(
 def _of_rows(problem: Problem, best: Point) -> list[Nuisance]:
     """The table's sds that are not given, and then its lengths of correlation."""
     noise, correlation, positive = problem.likelihood.noise, problem.likelihood.correlation, Range(0.0, positive=True)
+    # A `relative` sd is a share of the value. Each of the `groups` of rows, such as a species, has an sd of its own.
     largest = 1.0 if noise.relative else float(np.abs(noise.value).max()) or 1.0
     found = []
     for k, group in enumerate(noise.groups):
@@ -150,6 +151,7 @@ def _of_rows(problem: Problem, best: Point) -> list[Nuisance]:
         information = 2 * np.count_nonzero(noise.group == k) / best.sd[k] ** 2
         found.append(Nuisance(unknown, ("log-uniform", _LEAST_SD * largest, _MOST_SD * largest), information))
     if correlation is not None:
+        # The persistence is the correlation of two errors that lie the `usual` gap apart, which is the median one.
         lengths = correlation.lengths(best.persistence)
         for (axis, length), along in zip(lengths.items(), correlation.neighbours, strict=True):
             name, gap, span = f"noise_length_{axis}", float(along.usual), float(np.ptp(problem.rows[axis]))
@@ -176,10 +178,12 @@ def beginning_with_wells(hierarchy: Hierarchy, wells: WellSampler, fit: Beginnin
     nesting, design = hierarchy.nesting, hierarchy.nesting.design
     values = np.array([np.median(fit.values[own > 0]) for own in design.T])
     information = np.diag(design.T @ fit.information.diagonal())
+    # Each well's distance from its median. `owner` gives each value's median, and `varies` lists those that vary.
     distances = wells.own_estimate - np.asarray(wells.scale.coordinates(values[nesting.owner]))[wells.varies]
     further = []
     for k, unknown in enumerate(hierarchy.sds):
         # The scatter of the wells' own estimates, and at least their error, but no more than the prior expects.
+        # `own` marks the values of the k-th varying parameter. `freedom` counts them, less their medians.
         own = wells.name == k
         precision = np.median(wells.own_precision[own]) + 1 / unknown.guess**2
         sd = min(max(float(np.sqrt(np.mean(distances[own] ** 2))), precision**-0.5), unknown.guess)

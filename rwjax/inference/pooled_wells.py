@@ -89,6 +89,7 @@ def _due_to_own_starts(objective: Objective, best: Point) -> np.ndarray:
     for label in replicate.dropna().unique():
         starts = {}
         for position, bound in enumerate(problem.experiments):
+            # `earliest` has the rows that gave this experiment's start, or is None if the data did not give it.
             if bound.earliest is None:
                 continue
             if len(own := bound.earliest.rows[bound.earliest.rows["replicate"] == label]):
@@ -97,6 +98,8 @@ def _due_to_own_starts(objective: Objective, best: Point) -> np.ndarray:
                     starts[position] = bound.earliest.start_from(own)
         if starts:
             is_own = replicate.isin([label]).to_numpy()
+            # The equation is solved again from the well's own starts, and `reading` gives the change at each row.
             shifts[is_own] = likelihood.reading(change_of_solution(objective, best, starts))[is_own]
     mean = likelihood.reading(best.solution)
+    # `whitened` divides by the noise's sd, and undoes any correlation between the rows.
     return np.asarray(likelihood.whitened(shifts[None], mean, best.sd, best.persistence))[0]

@@ -78,6 +78,7 @@ def report(
         found.undetermined,
         found.between_wells,
     )
+    # AIC and BIC count the values of any tracks and exit times too, and each number of the noise that was estimated.
     values_of_agents, sds_of_tracks = counts_of(problem.individuals)
     estimated = len(problem.unknowns) + problem.of_noise + sds_of_tracks
     curves = _curves(problem, best, found)
@@ -105,6 +106,7 @@ def report(
             "The errors are so smooth that their correlation has no end within the data. The equation may be "
             "wrong, or the wells may differ, so the confidence intervals are only rough."
         )
+    # `faults_of` warns of residuals that scatter too widely, come in runs, or differ between wells.
     return result, [*stopped(outcomes), *notes, *faults_of(problem, best, is_widened)]
 
 
@@ -290,11 +292,13 @@ def _curves(problem: Problem, best: Point, found: Intervals) -> xr.Dataset:
         first = own.stop
         mean, slopes = best.solution[own], best.sensitivity[:, own]
         if isinstance(noise, Multinomial):
+            # Multinomial counts only share out a measured total, so the curve is scaled to that.
             mean, slopes = _scaled_to_totals(bound, mean, slopes)
         se = np.sqrt(np.maximum((slopes * (spread @ slopes)).sum(axis=0) + added[own], 0))
         mean, se = (float(bound.rows["scale"].median()) * values.reshape(shape) for values in (mean, se))
         # A new multinomial count has a total of its own, which makes it a Poisson count.
         of_new = Poisson.of_size(mean, mean) if isinstance(noise, Multinomial) else noise
+        # The curve, its confidence band, and the wider band in which a new measurement should fall.
         curves = bands(of_new, mean, se, _size(problem, bound, best, sure), sure)
         coords = {"time": bound.times, **coordinates_of(bound.layout)}
         parts.append(tidy(xr.Dataset({name: (tuple(coords), v) for name, v in curves.items()}, coords)))

@@ -95,6 +95,7 @@ class _WithFounders(System[tuple[Array, Array]]):
         *across, within = self.crowd.sampled or (self.crowd.pde,) * (len(axes) + 1)
         of_crowd = jnp.zeros_like(u) + within.reaction([u], [jnp.asarray(x) for x in grid.points()], t)[0]
         of_founders, least = -self._death_rate(within, u) * p, SPARSEST * u.max() + 1e-100
+        # An axis of n cells has n + 1 faces, so the differences below include the flux through the domain's sides.
         for axis, pde in zip(axes, across, strict=True):
             # `Faces` has the density on the `left` and on the `right` of each face between cells, by species.
             faces, spacing = Faces(pde, grid, axis, t, [u]), grid.spacing[axis]

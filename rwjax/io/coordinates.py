@@ -158,6 +158,7 @@ def read_coordinates(
     # The names that each column may have, by which the row of the header is found.
     wanted = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()]
     account = Account()
+    # A part is the table of one file or sheet, with any time that its name or its key in a dict gives it.
     parts = open_parts(path, sheet, Layout(separator, decimal, encoding, transpose), wanted, account)
     pieces = [Piece(part, options, account) for part in parts]
     windows = [_read(piece, dict(given)) for piece in pieces]
@@ -167,6 +168,7 @@ def read_coordinates(
     frame, units = join(pieces, apart="image")
     units |= _lengths(frame, units, pieces[0])
     if "time" in frame:
+        # The times are converted in place, and dates are counted from the earliest.
         units["time"] = timed(frame, units["time"], pieces[0])
     frame = named_traits(_tidy(frame, account), units, pieces[0])
     if windows[0] and windows.count(windows[0]) == len(windows):
@@ -204,13 +206,16 @@ def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] |
         frame["z"] = frame["z"].min()
     _settle_labels(piece)
     mention_skipped_rows(piece)
+    # Tables that are stacked in one file may become separate images or times.
     separate_blocks(piece, "image")
     drop_made_up(piece, marks[made_up])
     piece.drop_unplaced(AXES)
+    # A failed fix is a placeholder where a position was not found. `require` then refuses any empty cell.
     drop_failed_fixes(piece, _is_geographic(piece), _is_on_map(piece))
     piece.require([role for role in piece.roles if role not in ("track", *traits)])
     if pattern and pattern[0] != rows:
         raise InputError(f"{table.name} announces {pattern[0]} points and has {rows}. Mend its first line.")
+    # The account is told why each other column was left out, with a warning if it may matter.
     review_columns(piece, piece.kept(marks), USUAL_NAMES["time"])
     ends = [piece.body.header_number(k, cell) for k, cell in enumerate(pattern[1])] if pattern else []
     return [(ends[0], ends[1]), (ends[2], ends[3])] if ends else None
@@ -229,6 +234,7 @@ def _settle(piece: Piece) -> None:
         if _is_likely(piece, axis) and (not table.holds_numbers(roles[axis]) or is_lone_latitude):
             del roles[axis]
     if "x" not in roles:
+        # With no column to look for, this raises the error that asks the user to name one.
         table.need("x", None)
     for axis in ("y", "z"):
         # A twin is an unused column that is headed as x is, but for the letter: "Box Y" beside "Box X".

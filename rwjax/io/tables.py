@@ -248,6 +248,7 @@ def table_of(sheet: Sheet, wanted: Sequence[Names], layout: Layout) -> Table:
     `wanted` has the possible names of each column that is sought. `layout.transpose` is the user's word on turning it,
     or None. An export of the tracker Icy, with a block of rows for each track, is first given a column of tracks.
     """
+    # A sheet's `data` are the file's own bytes. They are emptied below, where its rows are no longer those.
     table = Table(sheet, wanted, layout.decimal)
     if trackers.has_track_blocks(table.head):
         flat = sheet._replace(rows=lambda: trackers.from_track_blocks(sheet.rows()), data=b"", format="Icy tracks")
@@ -257,6 +258,7 @@ def table_of(sheet: Sheet, wanted: Sequence[Names], layout: Layout) -> Table:
     rows = list(itertools.islice((row for row in sheet.rows() if not is_blank(row)), COLUMN_LIMIT + 1))
     if len(rows) > COLUMN_LIMIT:
         raise too_wide(f"{sheet.name}, once transposed,")
+    # Leading rows with a single cell are titles, and would become columns.
     rows = list(itertools.dropwhile(lambda row: len(_filled(row)) < 2, rows))
 
     def columns() -> Iterator[list[str]]:

@@ -67,6 +67,7 @@ def check_rules(rules: Sequence[Rule], species: Sequence[str], lattice: Lattice,
 
 def check_space(parts: Sequence[Part], signal: object, species: Sequence[str], lattice: Lattice) -> None:
     """Refuse a Field or a signal that does not suit the lattice, and chemotaxis without a signal."""
+    # A part is one rule or mechanism, as it was `given`. Its Fields must stay within their parameters' ranges.
     for part in parts:
         check_fields(part.given, lattice, part.label)
     # A Field is a number that varies in space, and so a fixed signal. A Signal diffuses.

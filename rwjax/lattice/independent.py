@@ -114,6 +114,7 @@ class IndependentPhase(Phase):
 
         `Odds.cumulative` turns a row of probabilities into the thresholds by which a random word chooses among them.
         """
+        # `reaching` adds the directions of rules that go beyond the nearest sites. `xp` is NumPy or `jax.numpy`.
         storage = storage.reaching(entry.pattern for entry in entries)
         rows, xp = alternatives_of(entries, storage), numpy_for([(entry.weights, entry.crowding) for entry in entries])
 
@@ -130,6 +131,7 @@ class IndependentPhase(Phase):
         weights = xp.stack(padded)
         totals = weights.sum(axis=1)
 
+        # A pattern's `agent` is 1 + the index of its species.
         competing = [(entry.pattern.agent, entry.crowding) for entry in entries if entry.crowding is not None]
         crowding = [sum(own for agent, own in competing if agent == k + 1) for k in range(storage.species)]
         sweeps = may_sweep and not storage.absorbs and all(entry.pattern.fate == Fate.MOVES for entry in entries)
@@ -284,6 +286,7 @@ class Acts(Attempts[Memory, Draw]):
             is_possible = phase.does(fate) or (fate == Fate.DIES and phase.crowding is not None)
             return is_possible and outcome.fate == int(fate)
 
+        # `cells` does not show agents here, so EMPTY means only that a cell is no wall, obstacle or sink.
         beyond = storage.neighbour(here, outcome.direction)
         exits = storage.absorbs and has(Fate.MOVES) & (cells[beyond] == storage.sink)
         moves = (has(Fate.MOVES) & (cells[beyond] == EMPTY)) | exits

@@ -152,11 +152,13 @@ class _VaryingPicks(NearPicks):
         choices = self.phase.choices
         storage, outcomes, directions = choices.storage, _outcomes(choices), range(choices.directions)
         # With one rule to a direction, a rule that does not match can keep its width, and then does nothing.
+        # `certain` says that this is so. A rule that reads the site behind its agent always needs the look.
         looks_first = not choices.certain or choices.reads_behind
         around = [storage.neighbour(here, U32(direction)) for direction in directions] if looks_first else []
         states = [cells[cell].astype(U32) for cell in around]
         widths, meanings = [], []
         for entry, (pattern, row) in enumerate(zip(choices.patterns, self.phase.widths, strict=True)):
+            # A rule with nothing `ahead` reads no neighbour, and has only the direction of the agent's own site.
             own_directions = [storage.in_place] if pattern.ahead is None else directions
             for direction, width in zip(own_directions, _written_out(row), strict=True):
                 offered = True if storage.species == 1 else agent == pattern.agent
@@ -208,6 +210,7 @@ class VaryingIndependent(IndependentPhase):
             acting, site_totals = sums, tuple(by_cell(total, storage) for total in sums)
         else:
             acting, site_totals = [np.ones((), np.float32) if base.sweeps else totals.max()] * len(rows), ()
+        # `share` is a quotient that takes 0 / 0 as 0, and `ONE` is 2³⁰.
         widths = tuple(
             tuple(by_cell(share(weight, whole, xp) * ONE, storage) for weight in row)
             for row, whole in zip(rows, acting, strict=True)

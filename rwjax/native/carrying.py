@@ -32,6 +32,7 @@ def carried_through(
     independent, a `width` above 0 asks for that many at once, as a vector.
     """
     builder = space.builder
+    # A `Value` is a scalar of the program. Each entry of a small array becomes a variable of the loop.
     scalars, homes = _placed(space, {k: array for k, array in enumerate(initial) if not fixed[k]}, turns)
     variables = {k: [builder.variable(value.dtype) for value in values] for k, values in scalars.items()}
     all_variables = [variable for own in variables.values() for variable in own]
@@ -45,6 +46,7 @@ def carried_through(
 
     # The test may change no buffer from outside, and the body only the homes.
     outside, space.owned, space.depth = space.owned, set(), space.depth + 1
+    # `within` gathers the statements that follow into a block. The body's `yields` are the variables' next values.
     with builder.within() as testing:
         testing.yields = [test(as_a_turn_finds_them())]
     space.owned = set(homes.values())
@@ -71,6 +73,7 @@ def _placed(space: Workspace, arrays: dict[int, Array], turns: int) -> tuple[dic
     for k, array in arrays.items():
         itself, overlaid = Carry(space.path, k), Carry(space.path, k, overlay=True)
         is_worth_an_overlay = space.depth > 0 and array.size > max(SMALL, _OVERLAID * turns)
+        # An array that is in memory already must be smaller still to be worth carrying as scalars.
         if array.size <= (TINY if isinstance(array, Stored) else SMALL):
             scalars[k] = array.entries()
         elif (

@@ -390,6 +390,7 @@ def _running(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
     def entry(index: Index) -> Value:
         line = [array.at((*index[:axis], builder.constant(k), *index[axis + 1 :])) for k in range(length)]
         totals = itertools.accumulate(line[::way], combine)
+        # `one_of(k, values)` is `values[k]`, for an index that may be known only when the program runs.
         return one_of(index[axis], list(totals)[::way])
 
     return result(builder, eqn, entry)

@@ -105,6 +105,7 @@ class LoopOverLanes(_RoundWriter):
         entered, self.lane = self.label, f"%{head}.lane"
         self.jump(head)
         self.begin(head)
+        # LLVM's `phi` is the loop's counter: the last lane on entry, and then `following`, which is added to it below.
         phi = len(self.lines)
         self.lines.append(f"{self.lane} = phi i32 [{LANES - 1}, %{entered}]")
         self._recall(dict.fromkeys(used_in(piece)), self.lane)
@@ -131,6 +132,7 @@ class LoopOverLanes(_RoundWriter):
             bits = self.let(f"trunc <{LANES} x i8> {flags} to <{LANES} x i1>")
             return self.let(f"bitcast <{LANES} x i1> {bits} to i32")
         if value.op in ("claim", "release") and value.buffer is not None:
+            # A claim raises an entry to the lane's ticket, which is highest for the earliest lane. A release clears it.
             pointer, ticket = self.address(value.buffer, value.args[0]), "0"
             if value.op == "claim":
                 ticket = self.intrinsic("umax", INDEX, [self.load(pointer, INDEX), self.name(value.args[1])])
@@ -158,6 +160,7 @@ class LanesOfAWarp(_RoundWriter):
         """Copy the chosen arrays into shared memory, run the statements, and copy back those that they changed."""
         self.in_step = False
         self.lane = self.nvvm("i32", "read.ptx.sreg.laneid")
+        # A buffer with a `table` is a constant. `in_step` says that all lanes are working out the same numbers.
         self.local([buffer for buffer in local if buffer.table is not None])
         self.globals["@shared = external addrspace(3) global [0 x i8], align 16"] = None
         shared, homes = self.let("addrspacecast ptr addrspace(3) @shared to ptr"), {}

@@ -102,6 +102,7 @@ class NetworkModel(Model[NetworkStart]):
         if not (is_whole_by_rules if by_rules else all(has_rates)):
             raise InputError("Give species and rules, or else infection and recovery, with epidemic if that is SIS.")
         self.epidemic = None if by_rules else name
+        # Unless `weight` says otherwise, rules use the edges' weights, and a named epidemic does not.
         self.graph = graph_of(graph, nodes, directed, weight, weighs=by_rules)
 
     def __check_init__(self) -> None:

@@ -28,6 +28,7 @@ def may_be_out_of_range(eqn: JaxprEqn) -> bool:
     """
     mode = eqn.params.get("mode")
     # Unless it is told otherwise, a write drops what is out of range, and a read takes it to be in range.
+    # JAX calls a read at an array of indices a "gather".
     is_chosen = mode == Mode.CLIP or (mode == Mode.FILL_OR_DROP and eqn.primitive.name == "gather")
     if eqn.source_info.traceback is None:
         return is_chosen

@@ -84,6 +84,7 @@ class _Solving(eqx.Module):
     def _first_ranges(self, start: AgentStart, times: np.ndarray, options: Keywords) -> dict[str, ranges.Range]:
         """The range of each trait: the user's, or else a first guess from its values at time 0."""
         model, structure = self.model, self.structure
+        # The `number` of even cells into which each trait's range is divided.
         number = ranges.cells_of(structure, options.get("trait_cells"))
         found = ranges.given_ranges(structure, options.get("ranges"), number)
         if not (missing := [name for name in structure.traits if name not in found]):
@@ -94,6 +95,7 @@ class _Solving(eqx.Module):
                 f"ranges={{{missing[0]!r}: (0, 5)}}, and check it with solve."
             )
         # `ends` has each trait's least and largest value among the agents of the start.
+        # `cells` is the grid in space, and `densities` has each species' density on it at time 0.
         cells, densities, _ = space_of(model, structure, start, self._of_space(options))
         ends = jax.device_get(first_ranges(setting_of(model, structure, cells, ()), densities))
         for name in missing:
@@ -108,6 +110,7 @@ class _Solving(eqx.Module):
         """
         structure = self.structure
         if self.spatial:
+            # The carrier is a PDE without terms in the model's space, so that the grid is chosen as for any PDE.
             carrier = carrier_of(self.model, structure)
             options = {**options, **planning.plan(carrier, cast(StartLike, start), [carrier], self._of_space(options))}
         if isinstance(given := options.get("ranges"), Planned) or self._has_gauss_nodes(options):
@@ -161,6 +164,7 @@ class AgentEquation(_Solving, Equation[AgentStart], Typeset):
             raise InputError(f'observe takes observables, such as [rw.observe.Mean("m", "size")], not {observe!r}.')
         if self.spatial and model.space is None:
             raise InputError("A well-mixed population has no continuum limit in space. Use mean_field().")
+        # Only the observables of a formula are kept. `stated` is that formula, and its `reads` what it may read.
         self.model, self.observables = model, tuple(own for own in listed if isinstance(own, OfFormula))
         for observable in self.observables:
             observable.check(model)

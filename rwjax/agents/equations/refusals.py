@@ -43,6 +43,7 @@ def check(model: Statement, structure: Structure) -> None:
         if reason := _fault_in(model, structure, stated):
             raise refusal(stated, reason)
     # The draws of formulas that set one agent's traits at once are integrated together, so they share the limit.
+    # An outcome is an agent that an event leaves, such as a daughter, with the formulas of its new `traits`.
     together = [[*own.traits.values()] for k in structure.mechanisms for own in structure.outcomes(model, k)]
     for group in (first_values, *together, *([stated] for stated in structure.formulas)):
         if sum(len(continuous_draws(stated.tree)) for stated in group) > MOST_DRAWS:
@@ -108,9 +109,11 @@ def _fault_in(model: Statement, structure: Structure, stated: Stated) -> str | N
         return "A trait that remembers a jump has no diffusion limit."
     if argument == "partner_traits" and reads & (Reads.PLACE | Reads.CROWDS):
         return "A partner's new traits can read only traits, and what belongs to the whole realisation."
+    # `other(...)` reads its argument of a neighbour. `Reads.PLACE` stands for coordinates and fields.
     if any(node.op == "other" and vocabulary.read_by(node.args[0]) & (Reads.PLACE | Reads.CROWDS) for node in nodes):
         return "Of a neighbour, only the traits and the age can be read."
     if isinstance(mechanism, Force):
+        # With the distance r put at 1, only the variables, the time and the counts of agents may be left.
         if vocabulary.read_by(tree.replacing(Node("name", label="r"), Node("number", label=1.0))) & ~Reads.REALISATION:
             return "A force can read only the distance, and what belongs to the whole realisation."
     elif vocabulary.names_in(tree, "distance"):

@@ -152,6 +152,7 @@ class SiteReach(Reach[Sites]):
         nearest = crowd.kernel is None and crowd.radius == 1
         spare = power_of_two(len(steps)) - len(steps)
         strengths = np.pad(strengths, (0, spare))
+        # The nearest sites are all as strong, so `candidate` picks one by the table's length, which is left unpadded.
         keep, alias = alias_table(strengths[:rows] if nearest else strengths)
         return cls(
             nearest=nearest,
@@ -181,6 +182,7 @@ class SiteReach(Reach[Sites]):
         slopes: bool = False,
     ) -> Total:
         """`total = add(total, neighbour)` for each agent at one of the steps from a place, but that in `slot`."""
+        # If `near`, the loop runs over the lattice's own directions, and needs no table to find a cell or a strength.
         near, own, lengths = self.nearest and not slopes, memory["at"][slot], habitat.lattice.step_lengths
 
         def one(row: Array, total: Total) -> Total:
@@ -189,6 +191,7 @@ class SiteReach(Reach[Sites]):
             gap = tuple(real(along) * length for along, length in zip(self.steps[row], lengths, strict=True))
             strength = 1.0 if near else self.strengths[row]
             found = Neighbour(other, state.astype(U32) - 1, gap, strength, list(self.slopes[row]) if slopes else ())
+            # `when(condition, f, total)` is `f()` if the condition holds, and otherwise `total`.
             return when(jnp.asarray(habitat.storage.occupied(state) & (cell != own)), lambda: add(total, found), total)
 
         rows = len(habitat.lattice.directions) if near else jnp.asarray(self.sloping if slopes else self.rows)
@@ -226,6 +229,7 @@ def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, n
     There is a row for each other site within the kernel's reach. A slope is the derivative of the strength as the
     central site moves, with a column for each axis. `key` names the crowd in an error.
     """
+    # A period is the number of steps across the lattice. `RIM` is a tiny share that allows for rounding.
     lengths, periods, reach, spans = lattice.step_lengths, periods_of(lattice), float(kernel.reach), []
     for n, length, wraps in zip(periods, lengths, lattice.domain.periodic, strict=True):
         most = int(min(reach * (1 + RIM) / length, n))
@@ -234,6 +238,7 @@ def _weighing(kernel: Kernel, lattice: Lattice, key: str) -> tuple[np.ndarray, n
     if np.prod([float(len(span)) for span in spans]) > _BOX_OVER_BALL * _WIDEST:
         raise InputError(f"The kernel of {key} covers more than the limit of {_WIDEST:,} sites. Narrow it.")
     steps, distances = other_sites(lattice, spans)
+    # A site that lies exactly at the reach is moved just inside, and so counts.
     distances = np.asarray(with_rim_inside(distances, reach))
     steps, distances = steps[distances < reach], distances[distances < reach]
     if not len(steps):

@@ -130,6 +130,7 @@ def sample(
 ) -> None:
     """Fill the pools, generation by generation. Their distances are in one unit, so that they can be compared."""
     # Each generation has the simulations from one edge, `first`, up to the next, `last`.
+    # A *particle* is a simulation that is kept for being near the data. `report` is told of the progress.
     edges = np.arange(schedule.generations + 1) * schedule.simulations // schedule.generations
     kept = 0
     for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):

@@ -121,6 +121,7 @@ def design(
     if any(own is None for own in ([start] if starts is None else starts.values())):
         raise InputError("Without data, design needs the start. Pass one, such as Uniform(density=0.1).")
     replicates = whole_number("replicates", replicates, 1)
+    # The options of `fit` that a design cannot allow for are refused, or dropped if they are off.
     options = dict(without_unsuited("design", options))
     if noisy_start and choose < len(times):
         raise InputError("design cannot choose times for a noisy_start. Choose without it, and then pass those times.")
@@ -174,6 +175,7 @@ def _designed(
     """The result for one start, and the warnings about it."""
     free = names_in("free", plan.statement.free)
 
+    # `with_wells_of` adds the variance between wells to the covariance. For `choosing`, the ensembles are larger.
     def forecast(times: np.ndarray, choosing: bool = False) -> Forecast:
         if isinstance(model, Equation):
             return of_equation(model, times, plan, options).with_wells_of(plan)
@@ -230,6 +232,7 @@ def _report(found: Forecast, every: Forecast, free: Sequence[str], times: np.nda
         columns = {"value": found.values, "se": se, "relative_se": se / size, "identifiable": ~found.undetermined}
     quantities, rows = every.rows["quantity"].unique().tolist(), every.rows
     masks = [[((rows["quantity"] == name) & (rows["time"] == t)).to_numpy() for t in times] for name in quantities]
+    # The root of the information is a parameter's size over its standard error. Below, its value replaces the size.
     signal = np.sqrt([[every.information(mask).diagonal() for mask in own] for own in masks])
     result = xr.Dataset(
         {name: ("parameter", column) for name, column in columns.items()}

@@ -56,6 +56,8 @@ class LocalModel:
 
     def __init__(self, experiments: Experiments, space: Space, guide: Guide, stencil: Stencil) -> None:
         self.experiments, self.space, self.stencil = experiments, space, stencil
+        # `experiments` has the data and their simulator, and `space` the parameters' bounds and scales (`width`).
+        # `measurement` is the noise of measurement, as far as it had to be estimated.
         self.folds, self.measurement = folds_of(experiments, stencil, guide.jacobian(stencil.values))
 
         # Each fold has its own A = JᵀΣ⁻¹, learnt from the others. All else is the mean over the folds.
@@ -76,6 +78,7 @@ class LocalModel:
 
         self._monte_carlo = whitening @ monte_carlo @ whitening.T
         self.centre_error = float(np.sqrt(max(np.linalg.eigvalsh(self._monte_carlo).max(), 0)))
+        # A `size` counts realisations. The variance of a mean goes as 1 / size, and a difference has two means.
         self.difference_error = self.centre_error * np.sqrt(2 * stencil.centre.size / stencil.differences.size)
         # `strengths` are the changes of the scores along each combination of the differences, in standard errors.
         least = max(_UNSEEN * self.difference_error, _LEAST_CHANGE)
@@ -83,6 +86,7 @@ class LocalModel:
         self.directions = stencil.differences.spans @ combinations.T / strengths
         self.slope_error = self.difference_error / strengths
 
+        # The usual size is about the parameter's value. It is raised for one that the data determine only loosely.
         usual = sizes(space, stencil.values)
         se_if_others_known = 1 / np.linalg.norm(np.linalg.inv(self._likely_directions), axis=0)
         self.sizes = np.clip(_ERRORS * se_if_others_known / _LONGEST, usual, _STRETCH * np.maximum(usual, space.width))

@@ -121,6 +121,7 @@ class Design:
         if gaps := sum(map(count_gaps, positions)):
             notes.append(f"The tracks have {gaps:,} gaps. The moves across them count only through the MSD.")
         for film, counts in zip(self.films, wells.counts.T, strict=True):
+            # The network is only known to suit the numbers of steps that the wells of its training had.
             fewest, most = film.steps
             if (unlike := (counts < fewest / _STEPS_WITHIN) | (counts > most * _STEPS_WITHIN)).any():
                 notes.append(

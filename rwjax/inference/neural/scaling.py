@@ -51,6 +51,7 @@ class Scaling(NamedTuple):
         Each of the `grids` has the positions of one quantity's values, by (replicate, *axes, channel). All the places
         of a channel are scaled alike, so that a pattern looks the same wherever it lies.
         """
+        # A *well* is one simulated data set. A *channel* is one series of values over the axes, such as a species'.
         size, centre, spread = np.ones((3, wells.values.shape[1]), np.float32)
         for grid in grids:
             for rows in grid.reshape(-1, grid.shape[-1]).T:

@@ -58,6 +58,7 @@ class TaggedAgents(Equation[StartLike]):
         """The ODEs of mean field, with a marked agent at the site that is nearest to each point of `at`."""
         crowd = MeanField(self.model).discretise(start, times)
         lattice, species, shape = self.model.lattice, len(self.model.species), crowd.frame.shape
+        # The moments and the groups are those of `_Tagged`.
         moments, groups = lattice.ndim + 2, species + len(self.at)
         needed = BYTES_FOR_AN_UNKNOWN * moments * groups * species * math.prod(shape)
         require_memory(needed, "Following these agents", "Tag fewer, or use a smaller lattice.")
@@ -128,6 +129,7 @@ class _TaggedSystem(System[_Tagged]):
         frame, u = self.crowd.frame, y.crowd.u
         moments = list(jnp.moveaxis(y.moments, 2, 0))
         rates = [jnp.zeros_like(m) for m in moments]
+        # `c` is any diffusing signal. An event fires at its `rate` where all its `sites` match, each with its `chance`.
         for event, rate in rates_among(self.crowd.events(y.crowd.c), u, frame):
             places = [tuple(place * part for part in event.step) for place in range(len(event.pattern.before))]
             for place, state, end, becomes in _journeys(event.pattern):
@@ -141,6 +143,7 @@ class _TaggedSystem(System[_Tagged]):
                 flow = chance[None, None] * frame.shifted(moments[state - 1], here)
                 rates[state - 1] -= frame.shifted(flow, opposite(here))
                 if becomes != EMPTY:
+                    # `unit` turns steps into spacings, which differ on hexagons.
                     jump = (end - place) * np.multiply(event.step, frame.lattice.unit)
                     rates[becomes - 1] += frame.shifted(_after(jump.tolist(), flow), opposite(places[end]))
         return _Tagged(self.crowd.rate(t, y.crowd), jnp.stack(rates, 2))

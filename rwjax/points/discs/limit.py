@@ -160,6 +160,7 @@ class DiscLimit(ModelPDE):
         `excluded` is V_ij, and `drag` is V_ij D_i / ((d − 1)(D_i + D_j)). `BALL` has the volume of a ball of radius 1.
         """
         kinds, ndim = dict(zip(self.species, self.model.kinds, strict=True)), self.domain.ndim
+        # `xp` is NumPy, or `jax.numpy` for traced parameters. A kind's diffusivity is that of a lone disc.
         xp = numpy_for(self.model)
         free = {i: xp.asarray(kind.diffusivity) for i, kind in kinds.items()}
 

@@ -61,6 +61,7 @@ class PairEquation(PointEquation):
         `nodes`, out to the length `extent`, and reported at the `distances`. On a strip, results have `cells` along x,
         which the solver divides `refine` times. An option that is None gets a default.
         """
+        # The `closure` gives the density of triples from those of agents and pairs.
         if not self._is_stationary(start):
             return self.extended(
                 varying.Varying.of(self.model, self.closure, start, extent, nodes, distances, cells, refine)

@@ -56,6 +56,7 @@ def close_pairs(points: np.ndarray, domain: Domain, reach: float) -> Iterator[Ba
     points = points - domain.lower
     # The remainder of a tiny negative number rounds to the side itself, so it is taken twice.
     points = np.where(periodic, points % size % size, points)
+    # SciPy's tree wraps round each axis at its `boxsize`, unless that is 0.
     box = np.where(periodic, size, 0.0)
     tree, columns, reach = cKDTree(points, boxsize=box), np.ascontiguousarray(points.T), reach * (1 + 2 * _SLACK)
 

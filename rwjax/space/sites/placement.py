@@ -80,6 +80,7 @@ class Placement(eqx.Module):
             raise InputError(f"{size} is too large to index: the limit is about 2 × 10⁹. Make its shape smaller.")
         if is_traced(start):
             raise InputError("A lattice model's start cannot be traced. Close over it instead of passing it to jit.")
+        # The two arrays are (species, *shape), with length 1 where nothing varies. `sites_in` sums one over all sites.
         certain, quotas, chances = filling(model, start)
         # With exclusion a site gains one agent at most, whatever the number of species that have a chance there.
         possible = (chances > 0).any(axis=0) if model.exclusion else chances > 0
@@ -162,11 +163,13 @@ class Placement(eqx.Module):
         shape = (self.storage.species, *self.storage.lattice.shape)
         counts, entry = jnp.broadcast_to(self.certain, shape).astype(jnp.int32), jnp.arange(math.prod(shape), dtype=U32)
         if self.chances is not None:
+            # The `dither` rounds each threshold up or down at random, so that a chance can be finer than 2⁻³⁰.
             word, dither = threefry(key, entry.reshape(shape), 0)
             # The highest 30 bits of a word decide whether a site gains one more agent.
             counts += (word >> 2) < self.chances.rounded(dither)
         counts = counts.reshape(shape[0], -1)
         for k, (sites, (species, count)) in enumerate(zip(self.quotas, self.amounts, strict=True)):
+            # Each agent of the quota picks one of its sites, all with equal chances.
             chosen, _ = pick(*threefry(key, jnp.arange(count, dtype=U32), k + 1), len(sites))
             counts = counts.at[species, jnp.asarray(sites)[chosen]].add(1)
         # An entry stands for a species and a site, and is listed once for each of its agents.
