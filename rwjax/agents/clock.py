@@ -95,11 +95,14 @@ class Realisation(Epochs[Memory, None, Trial]):
         memory |= {"steps": U32(0), "stalls": U32(0), "failed": jnp.asarray(False), "note": jnp.zeros(NOTE_LENGTH)}
         memory |= {f"{end} {entry}": U32(0) for entry in self.ranged for end in ("least", "most")}
         memory |= {f"variable {name}": real(0) for name, _ in self.scene.model.variables}
+        # If rates depend on the place, one bound may serve for all places while no substance passes its `most`.
         if self.scene.needs.may_roam:
             memory |= {"roaming": jnp.asarray(False)} | {f"most {n}": real(0) for n in self.scene.needs.substances}
+        # If agents differ in their bounds, the *excess* of each is how far its own lies above the base.
         if not self.scene.needs.has_one_bound:
             memory |= excess.no_excess(capacity) | {"bound": jnp.zeros(capacity, jnp.uint64)}
         memory |= self.switches.at_first() | self.firsts.at_first() | self.flows.at_first()
+        # The *leeway* is how far a flowing trait may go before the bounds must be renewed.
         memory |= leeway.at_first(self.scene.needs)
         for substance in self.substances:
             memory |= substance.at_first()
@@ -120,6 +123,7 @@ class Realisation(Epochs[Memory, None, Trial]):
             memory |= {f"variable {name}": value}
         for k, substance in enumerate(self.substances):
             memory = substance.started(memory, substream(self.key, _SUBSTANCES, k))
+        # `wyrand` makes a key for each agent from this one, and `for_agents` calls `endow` with each agent's slot.
         key = substream(self.key, _TRAITS)
 
         def endow(slot: Array, memory: Memory) -> Memory:
@@ -177,9 +181,11 @@ class Realisation(Epochs[Memory, None, Trial]):
         # An event that halts the trials sets the quota to 0. Otherwise it has been used up.
         is_spent = halted & (memory["quota"] > 0)
         stalls = jnp.where(time > memory["began"], 0, memory["stalls"] + is_spent)
+        # FirstTimes of the whole realisation are sought in the time that has passed, and those of agents further down.
         memory = self._adapted(self.firsts.passed(memory, time), time, is_spent) | {"stalls": stalls}
         rounds = memory["rounds"]  # It changes if a When acts.
-        if self.flows.absorbing and not self.scene.needs.has_one_bound:  # Removals will renumber the agents.
+        if self.flows.absorbing and not self.scene.needs.has_one_bound:
+            # Removals will renumber the agents, so the tree that picks those with bounds above the base is emptied.
             memory = excess.without_leaves(memory)
         if self.scene.model.is_stepped:
             is_due = has_reached(time, self._next_step(memory))

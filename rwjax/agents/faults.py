@@ -104,6 +104,7 @@ def raise_first(world: World, remarks: Mapping[str, np.ndarray]) -> None:
     if not remarks["failed"].any():
         return
     number, problem, time, *ends = remarks["note"][remarks["failed"].argmax()].tolist()
+    # A formula's number is its place among all the world's. A name that had no value has NaN for its range.
     stated, value, ranges = list(world.stated().values())[int(number)], ends[:2], np.reshape(ends[2:], (-1, 2))
     whose = ""
     if stated.key.startswith("mechanisms."):

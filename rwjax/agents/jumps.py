@@ -179,6 +179,7 @@ class Jumping:
         # A bias that is not finite has been noted, and must not lead to a place that is none.
         sound = tuple(jnp.where(is_finite(dot(bias, bias)), part, 0.0) for part in bias)
         direction = biased_direction(sound, turns, draws.more(2)) if bias else any_direction(turns, ndim)
+        # `stepped` applies the box's sides, so the displacement includes any reflection.
         place, displacement, leaves = habitat.stepped(self.reader.place, [length * part for part in direction])
         lands = leaves is False or ~jnp.asarray(leaves)  # `leaves` is Python's False where no side absorbs.
         return Destination(place, displacement, lands, leaves), memory
@@ -199,6 +200,7 @@ class Jumping:
         self._check(real(weights.high) >= 0, anywhere, "weight", Problem.NEGATIVE, weights)
 
         def attempt(last: _Search) -> _Search:
+            # Each try has independent draws of its own.
             draws = self.draws.fork(last.tries)
             end, memory = self._step(habitat, bias, draws, last.memory)
             reader = self._reader_at(end).with_crowds_summed(weight.tree)

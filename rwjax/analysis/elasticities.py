@@ -50,6 +50,7 @@ def elasticities(
     safe = np.where(defined, mean, np.nan)
     # (parameter, row) @ (row, entry). The first row is the model's own.
     slopes = weights @ np.log(safe / safe[0])
+    # `labelled` gives flat entries the quantity's dimensions, after one for any parameters that are named.
     result = xr.Dataset({"mean": response.labelled(mean[0]), "elasticity": response.labelled(slopes, list(names))})
     if response.is_random:
         # To first order, the error of ln y is the relative error of y.
@@ -71,6 +72,7 @@ def _stencil(model: object, names: Sequence[str], step: float) -> tuple[pd.DataF
         for steps, own in _STENCILS:
             changed = [base | {name: base[name] * math.exp(n * step)} for n in steps]
             try:
+                # The copies are made only to see whether the model refuses these values.
                 for row in changed:
                     with_parameters(model, row)
             except InputError as error:

@@ -29,6 +29,7 @@ def spreading(linear: Linearised, absent: np.ndarray) -> Spreading:
 
     Invaders are groups of absent species that give rise to each other, and whose number grows while they are rare.
     """
+    # A(0) has only the reactions. A very shallow edge also shows the species that are coupled by movement alone.
     uniform, long_wave = linear.matrices(np.array([0, 1j * linear.steepnesses[0]])).real
     if not np.isfinite(uniform + long_wave).all():
         return Spreading()

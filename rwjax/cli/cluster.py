@@ -34,6 +34,7 @@ def join(coordinator: str | None, processes: int | None, index: int | None) -> N
     # `named` stays the user's own address. Without one, JAX chooses where the coordinator listens.
     named, detection = coordinator, None
     # JAX knows Open MPI 5 only through mpi4py. Within a Slurm job it would take the batch step's variables instead.
+    # So its own detection is turned off. Only earlier versions of Open MPI set the second of these variables.
     if "OMPI_COMM_WORLD_RANK" in env and "OMPI_MCA_orte_hnp_uri" not in env:
         coordinator, detection = coordinator or env.get("JAX_COORDINATOR_ADDRESS") or _of_mpirun(env), "deactivate"
         processes = int(env["OMPI_COMM_WORLD_SIZE"]) if processes is None else processes

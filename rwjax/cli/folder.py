@@ -89,7 +89,7 @@ def _clear(out: Path, identity: Identity, overwrite: bool, resume: bool) -> None
     Unless the command is to `resume`, a checkpoint is removed. That of this very run, if unfinished, is only set aside.
     """
     result, checkpoint = out / "result.nc", out / CHECKPOINT
-    saved = stored_identity(checkpoint)
+    saved = stored_identity(checkpoint)  # None if the checkpoint is missing or damaged.
     finished = result.exists() and _result_digest(result) == digest(identity)
     if resume and saved not in (None, identity):
         return  # The run refuses it, and names the difference.
@@ -100,6 +100,7 @@ def _clear(out: Path, identity: Identity, overwrite: bool, resume: bool) -> None
             f"{out} holds the results of another scenario, seed or data. Choose another --out, or add --overwrite "
             "to replace them."
         )
+    # `patiently` tries again for a moment if another program holds the file.
     if not resume and checkpoint.exists():
         if saved == identity and not finished and not overwrite:
             patiently(lambda: checkpoint.replace(out / _SET_ASIDE))

@@ -23,7 +23,7 @@ def own_process() -> Iterator[None]:
             # Windows would write a file or a pipe in a code page, which lacks the signs of equations.
             in_code_page = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ
             stream.reconfigure(encoding="utf-8" if in_code_page else None, errors="replace")
-    cache.enable()
+    cache.enable()  # JAX then keeps its compiled programs on disk, for later commands.
     _share_heaps()
     # A scheduler's request to stop is met like Ctrl-C, which a shell has turned off for its background jobs.
     # On Windows so is Ctrl-Break.

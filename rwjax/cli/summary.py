@@ -101,6 +101,7 @@ def _estimate_lines(own: xr.Dataset, name: str) -> list[str]:
     value, low, high = (own[entry].item() for entry in ("estimate", "lower", "upper"))
     unit = f" {own['unit'].item()}".rstrip() if "unit" in own else ""
     lines = [f"  {name} = {value:.5g}{unit} ({interval} {low:.4g} to {high:.4g}){note}"]
+    # A well is one replicate, and `varying` names the parameters that may differ between wells.
     if "spread" in own and name.partition("[")[0] in own["varying"]:
         lines.append(f"    sd between wells: {own['spread'].item():.3g}{unit}")
     if "physical" in own and own["physical"].item():

@@ -112,6 +112,7 @@ def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.n
                 f"speed. Make `refine` {np.ceil(CELLS_PER_FRONT * h / width):.0f} times as large."
             )
             break
+    # `varying_axes` are those whose coordinates the terms read. Only a lattice's equation has `sites`.
     if pde.varying_axes and pde.sites is None and (term := _too_narrow(pde, grid, times[-1] / 2, u)):
         notes.append(f"The {term} changes within the solver's cells, which misread it. Raise `cells` or `refine`.")
     return notes
@@ -130,6 +131,7 @@ def _too_narrow(pde: BalanceLaw, grid: Grid, t: float, u: np.ndarray) -> str | N
         """Each entry of a term, in a row, where a grid reads it. Values on faces are averaged to the cells."""
         x = on.points(faces=axis if axis in varying else None)
         found = pde.reaction(state, x, t) if axis is None else getattr(pde, _METHODS[term])(state, x, t, axis)
+        # `leaves` lists the entries of a vector or a matrix. `x` joins in only to give constants the grid's shape.
         table = np.array(np.broadcast_arrays(*jax.tree.leaves(found), *x)[: -len(x)], float)
         if axis in varying:
             table = (np.delete(table, 0, axis + 1) + np.delete(table, -1, axis + 1)) / 2

@@ -67,6 +67,7 @@ class FiniteVolumes(System[Densities]):
         row sum of a term's Jacobian at each point, which bounds its eigenvalues.
         """
         pde, (u, x) = self._local()[-1], self._probes(y)
+        # The factors are such that an Euler step of 2 / (decay + transport) keeps the densities within their bounds.
         decay, transport = 2 * jacobian_norm(lambda u: pde.reaction(u, x, t), u), jnp.zeros_like(u[0])
         # The lowest trace of D and the largest norm of D, over the axes, show whether diffusion runs backwards.
         lowest, size = jnp.zeros_like(u[0]), jnp.zeros_like(u[0])
@@ -117,6 +118,7 @@ class FiniteVolumes(System[Densities]):
         def vector(terms: Sequence[Term]) -> Array:
             return jnp.stack([(jnp.zeros_like(y[0]) + term).reshape(()) for term in terms])
 
+        # `jacfwd` gives a Jacobian by automatic differentiation, here with respect to the vector of densities.
         return LocalTerms(
             reaction=jax.jacfwd(lambda u: vector(self.pde.reaction(fields(u), x, t)))(uniform),
             drift=jax.jacfwd(lambda u: vector(self.pde.drift(fields(u), x, t, axis)))(uniform),

@@ -96,6 +96,7 @@ def _drawn(attempts: Attempts[State, Draw], state: State, cursor: Cursor, end: A
     stages, and each stage is fetched for the whole block before the next, whose places may depend on it.
     """
     done = jnp.minimum(cursor.done, jnp.uint32(2**31)) if attempts.uniform else cursor.done  # A bound for the compiler.
+    # `first_few` is 0, 1, ... for a whole block, with a hint that only the first `end` draws need be made.
     draws = lax.map(lambda k: attempts.draw(done + k), first_few(end, attempts.block))
 
     def drawn(k: Array) -> Draw:
@@ -128,7 +129,8 @@ def _priced_block(attempts: Attempts[State, Draw], state: State, cursor: Cursor)
     drawn = _drawn(attempts, state, cursor, jnp.uint32(attempts.block))
 
     def spending(now: _Within[State]) -> Array:
-        # The total with the next attempt's cost. The mask keeps the place in range in the test that ends the block.
+        # The total with the next attempt's cost. The mask keeps the place in range in the test that ends the block,
+        # whose length is a power of two.
         return now.spent + attempts.cost(now.state, drawn(now.k & (attempts.block - 1)))
 
     def goes_on(now: _Within[State]) -> Array:
@@ -161,7 +163,8 @@ class Kernel(Sequential):
     def run(self, attempts: Attempts[State, Draw], state: State, cursor: Cursor, going: Array) -> tuple[State, Cursor]:
         """Make attempts from the cursor on, in one loop, and return the state and the cursor after them.
 
-        `_reached` and `_counted` do nothing here. `Warp` uses them to mark the counters that its lanes share out.
+        `_reached` and `_counted` do nothing here. `Warp`, whose 32 threads or *lanes* each make an attempt at once,
+        uses them to add the steps of the earlier lanes to each counter.
         """
 
         def one_attempt(carry: tuple[State, Cursor], _: Array) -> tuple[tuple[State, Cursor], Array]:

@@ -70,6 +70,7 @@ def to_dataset(
                 sd = np.sqrt(variance, out=variance)
                 mean *= scale
                 sd *= scale
+                # `number` counts, for each entry, the realisations whose value was not NaN.
                 se = sd / np.sqrt(np.maximum(tally.sums[name].number, 1))
                 variables[name] = (dims, mean, about)
                 variables[f"{name}_sd"] = (dims, sd, {"long_name": "standard deviation across realisations"})
@@ -84,5 +85,6 @@ def to_dataset(
         # Observables may keep different numbers of realisations, and the outer join fills the gaps with NaN.
         dataset = xarray.merge([dataset, *singles], join="outer", combine_attrs="drop_conflicts").drop_attrs(deep=False)
     for observable in observables:
+        # An observable may add what can be derived only from the whole ensemble's statistics.
         dataset = observable.summarise(dataset)
     return dataset

@@ -10,7 +10,8 @@ any number that XLA cannot foresee, by which they keep XLA from regrouping float
 Each attempt has a *cost*, which is 1 on the discrete clock and its wait on the continuous one. Attempts go on until one
 *halts*, or until what they have *spent* would pass their limit. They are *uniform* if each costs 1 and none halts.
 
-A round is written so that XLA makes few kernels of it for a GPU. After a change, run `python -m benchmarks cuda`.
+A round is written so that XLA, JAX's compiler, makes few *kernels* of it, which are the separate programs that a GPU
+launches. After a change, run `python -m benchmarks cuda`.
 """
 
 import functools
@@ -166,6 +167,7 @@ class Windows(Generic[State, Draw]):
         def priced(state: State, draw: Draw) -> tuple[Array, Array | None]:
             return attempts.cost(state, draw).astype(cursor.spent.dtype), attempts.may_act(state, draw)
 
+        # `states` counts the state's arrays and scalars, its *leaves*. They come first among the event's results.
         self.attempts, self.rounds, states = attempts, rounds, len(jax.tree.leaves(state))
         self.draw = Compiled(attempts.draw, cursor.done)
         self.priced = Compiled(priced, state, draw := self.draw.shapes)
@@ -252,6 +254,7 @@ class Windows(Generic[State, Draw]):
     def _conflicts(self, now: _Round[State], window: _Window[Draw], changes: Sequence[_Changes]) -> Array:
         """A row for each attempt, in which something is true if it read what an earlier one changed."""
         earlier = np.tri(self.width, k=-1, dtype=bool)
+        # `independent` attempts promise that none depends on what another writes.
         if self.attempts.independent or not changes:
             return jnp.zeros((self.width, 1), bool)
         if not self.runs_twice:
@@ -271,10 +274,11 @@ class Windows(Generic[State, Draw]):
         """Decide all attempts of a window against one state, and commit those before the first conflict or stop."""
         leaves, structure = jax.tree.flatten(now.state)
         decide = functools.partial(self._decided, now.state, window.active)
+        # Each result has the attempts along its last axis.
         scalars, changes, halts, _ = jax.vmap(decide, out_axes=-1)(window.attempts)
         # An attempt ends the round if it halts, or if it changes a scalar, which every later attempt has read.
         ends = functools.reduce(operator.or_, (_differs(new, leaves[k]) for k, new in scalars.items()), halts)
-        # Without a barrier, each later kernel would work out its own share of the decisions again.
+        # A barrier changes no value. Without it, each later kernel would work out its own share of the decisions again.
         if self.attempts.uniform:
             decided = (scalars, changes, window.number, self._stops(now, window, ends))
             (scalars, changes, number, stops), totals = lax.optimization_barrier(decided), window.costs

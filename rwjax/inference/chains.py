@@ -97,9 +97,11 @@ def _advance(target: Target, keys: Values, chain: Chain) -> tuple[Chain, Draws[A
         def draw(state: HMCState, key: Values) -> tuple[HMCState, Draws[Array]]:
             state, about = sampler.step(_typed(key), state)
             scores = target.scores(state.position)
+            # `values_in` picks the unknowns from the numbers, which hold those of the noise too.
             values, _ = target.likelihood.values_in(target.numbers(scores))
             return state, Draws(scores, about.is_divergent, about.energy, values, target.likelihood.predict(values))
 
+        # `scan` is a compiled loop over the keys, which hands on the state and stacks the draws.
         state, draws = jax.lax.scan(draw, chain.state, keys)
         return chain._replace(state=state), draws
 
@@ -139,6 +141,7 @@ def run_chains(
         return [np.concatenate(each, axis=np.ndim(own)) for each in zip(*parts, strict=True)]
 
     with progress_bar(" draws", progress, total=chains * (warmup + strides * _STRIDE)) as bar:
+        # An accelerator runs all chains as one array. On a CPU they are shared among threads.
         if jax.default_backend() != "cpu":
             return Draws(*(part[:, :draws] for part in run(bar.update, np.arange(chains))))
         with ThreadPoolExecutor(usable_cores()) as pool:

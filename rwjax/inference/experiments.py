@@ -196,7 +196,7 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
             "measured as the data were."
         )
     if start is None:
-        if origin and equation.timed:
+        if origin and equation.timed:  # A timed equation has terms that read t.
             notes.append(
                 f"The data's earliest time, {origin:g}, gives the start, so the equation's t is 0 there, and "
                 f"{origin:g} less than the data's time. Allow for that in its functions, or pass start."
@@ -204,6 +204,7 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
         start, filled = _measured_start(equation, rows, quantity, options)
         held, notes = start, notes + filled
         if not any(is_start(name, equation) for name in free):
+            # `first` keeps the earliest rows, with a function that gives the start from other values of them.
             measure = functools.partial(_measured_start, equation, quantity=quantity, options=options)
             first, rows = Earliest(_earliest(rows), lambda moved: measure(moved)[0]), later[quantity]
     else:
@@ -311,6 +312,7 @@ def densities_at(
     """
     points = {axis: at for axis, at in points.items() if axis in rows}
     first = rows_by_species(_earliest(rows), species)
+    # The mean of the rows at each place, over their scale, interpolated linearly to the grid.
     measured = {name: interpolated(part, points, periods) for name, part in first.items()}
     fields = {name: np.maximum(field, 0) for name, field in measured.items()}
     if ceiling is not None:
@@ -322,6 +324,7 @@ def densities_at(
     notes = []
     for name, own in rows_by_species(rows, species).items():
         whose = f"The earliest values{f' of {name}' if len(species) > 1 else ''} give the start, but"
+        # In words, where the earliest rows leave a gap on the grid, if they do.
         if gap := unmeasured(first[name], own, points):
             notes.append(f"{whose} there are none {gap}, so it is filled in from the nearest. Add them, or pass start.")
         if np.abs(fields[name] - measured[name]).mean() > _NOTABLE_CUT * fields[name].mean():

@@ -90,6 +90,7 @@ def learn_equation(
     if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not 0 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 0 and below 1, such as 0.02, not {tolerance!r}.")
     _require_one_kind(smooth, (degree, tolerance) != (3, 0.02), start=start, noise=noise, correlated=correlated)
+    # A row for each measured value, with the columns time, value and scale, and any such as x and experiment.
     frame = with_constants(observations(data, quantity)[0], scale=scale)
     for name in ("species", "y", "z"):
         if name in frame and frame[name].nunique() > 1:
@@ -100,6 +101,7 @@ def learn_equation(
     if not (library := [term for term in library if spatial or term[0] == "reaction"]):
         raise InputError('terms must name something to learn. Without x, that can only be "reaction".')
     if smooth:
+        # The regression gives first guesses of splines over u from 0 to `top`. `trained` fits them through the solver.
         guesses = _guesses(frame, list(dict.fromkeys(kind for kind, _ in library)))
         first = coefficients_of(list(guesses), np.concatenate([guess.coefficients for guess in guesses.values()]))
         top = as_leaf(_top(frame))
@@ -164,7 +166,8 @@ def _guesses(frame: pd.DataFrame, kinds: Sequence[str]) -> dict[str, Guess]:
     if "flux" in kinds:
         guesses["flux"] = Guess(np.full(SIZE, found["flux", 1]), np.ptp(frame["x"]) / duration / 4)
     if "reaction" in kinds:
-        # A spline is straight if each coefficient is the line's value at its knot.
+        # A spline is straight if each coefficient is the line's value at its knot. The knots are evenly spaced, with
+        # the second at u = 0 and the last but one at the greatest density.
         growth = found["reaction", 1] + found["reaction", 2] * _top(frame) * (np.arange(SIZE) - 1) / (SIZE - 3)
         guesses["reaction"] = Guess(growth, max(np.abs(growth).max(), 1 / duration))
     return guesses

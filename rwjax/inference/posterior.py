@@ -139,7 +139,7 @@ def with_warnings(result: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
 
 def groups_of(result: object) -> xr.DataTree:
     """A posterior in the groups of ArviZ's schema."""
-    # A result of `fit` has one of these, and no draws of its own.
+    # A result of `fit` has one of these, and no draws of its own. It gets some from the normal approximation.
     marks = {"fitted_slope", "move_residual", "survival_fitted"}
     if isinstance(result, xr.Dataset) and marks & set(result) and result.attrs.get("method") != "mcmc":
         result = with_normal_draws(result)
@@ -150,6 +150,7 @@ def groups_of(result: object) -> xr.DataTree:
     index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
     drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
     drawn |= {name.removesuffix("_sample"): result[name] for name in map(str, result) if name.endswith("_sample")}
+    # New names for those that have a slash, or are "chain" or "draw".
     names = netcdf_names(drawn, taken=index)
     groups = {
         "posterior": xr.Dataset({names.get(name, name): draws for name, draws in drawn.items()}, index),

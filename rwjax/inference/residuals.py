@@ -44,7 +44,10 @@ def linearised(problem: Problem, best: Point) -> Linearised:
 
 
 def faults_of(problem: Problem, best: Point, widened: bool = False) -> list[str]:
-    """A warning for each thing about the residuals that makes the intervals too narrow, unless they were `widened`."""
+    """A warning for each thing about the residuals that makes the intervals too narrow, unless they were `widened`.
+
+    Widened intervals already allow for the scatter between wells. The warnings then do not call them too narrow.
+    """
     consequence = "" if widened else " So the intervals are too narrow."
     errors = linearised(problem, best).errors
     notes = _scatter(problem, errors, consequence)
@@ -93,7 +96,7 @@ def _runs(problem: Problem, errors: np.ndarray, consequence: str) -> list[str]:
     for axis in ALONG:
         if axis in allowed or (along := neighbours_along(problem.rows, axis)) is None:
             continue
-        # `along.previous` has the row before each along the axis, within the same well.
+        # `along.previous` has the row before each along the axis, within the same well. Without one, its `gap` is 0.
         has_neighbour = along.gap > 0
         later, earlier = errors[has_neighbour], errors[along.previous[has_neighbour]]
         alike = later @ earlier / max(np.linalg.norm(later) * np.linalg.norm(earlier), 1e-300)

@@ -42,6 +42,7 @@ def bound_tracks(
     the error of a point, or None to estimate it. `options` are those of `solve`, and `measured` says whether the
     earliest counts gave the start.
     """
+    # `tagged` refuses an equation that does not say how one agent moves. `origin` is its time 0 on the data's clock.
     equation, crowd = tagged(setup.subject, "tracks"), None
     origin = setup.curve.origin if setup.curve else 0.0
     steps, notes = steps_of(points, equation.domain, origin)
@@ -65,6 +66,7 @@ def bound_tracks(
 
 def with_moves(result: xr.Dataset, tracks: Sequence[Tracks]) -> tuple[xr.Dataset, list[str]]:
     """A result with the error of location and each move's residual, and any warnings about those."""
+    # Each of `tracks` is one experiment's, whose free parameters lie at its `positions` among all the estimates.
     residuals, sds, notes, estimate = [], [], [], result["estimate"].values
     for own in tracks:
         # `terms` has the `expected` value and the sd (`spread`) of each move, by (step, axis).
@@ -112,6 +114,7 @@ def _correlated_steps(errors: np.ndarray, fresh: np.ndarray) -> list[str]:
 
 def _uneven_steps(errors: np.ndarray, fresh: np.ndarray) -> list[str]:
     """A warning if the squared steps vary more between the tracks than within them, or else more than normal ones."""
+    # `errors` are the moves' residuals by (step, axis), and `fresh` marks the first step of each track.
     # The variance of a normal variate's square is 2, so `between` and `tails` should both be 1.
     excess, track = errors**2 / np.mean(errors**2) - 1, np.cumsum(fresh) - 1
     # The square of each track's summed excess, over the variance that normal errors would give that sum.
@@ -166,6 +169,7 @@ def _crowding(equation: PDE, terms: Terms) -> list[str]:
     notes, factor = [], float(factor)
     # In the long run, a try adds (1 − u) f δ² to the MSD.
     tries = float(terms.squared_move) / (model.lattice.spacing**2 * max(1 - density, SPARSEST) * factor)
+    # The share by which the MSD after so many tries exceeds that of the long-time diffusivity.
     if (excess := early_excess(factor, tries)) > _BIASED:
         notes.append(
             f"{crowd} With about {tries:.2g} tries to move between frames, that has not had its full effect, so the "

@@ -214,6 +214,7 @@ def mention_skipped_rows(piece: Piece) -> None:
     for what, rows in skipped.items():
         if rows:
             account.note(f"{what}: {listing([str(k) for k in rows])}.", what)
+    # `is_blank` is true of comments too, so numbers in a comment are not taken for data.
     data = [k for k, row in above.items() if not is_blank(row) and sum(map(is_number, row)) > 1]
     if len(data) > 1 and table.header:
         account.warn(

@@ -131,6 +131,7 @@ class Piece:
         """
         table, self.used, self._has_values = self.table, {*self.used, *values}, bool(values)
         formatted = self.times if self.options.time_format and len(self.times) == 1 else []
+        # The `keys` hold times and positions, by whose lack the body knows a row of totals.
         keys = [*self.times, *(self.roles[role] for role in numeric if role in self.roles)]
         dated = [column for column in self.times if column in formatted or self.is_dated(column)]
         numbers = {role: self.roles[role] for role in numeric if role in self.roles}
@@ -161,6 +162,7 @@ class Piece:
         `cells` has the file's columns by position, indexed by row number. `floats` and `texts` are those that were read
         as numbers and as text. `agents` says that the rows are agents, and not measurements.
         """
+        # In these columns, "null" and "ND" can be names, as of a genotype or a diet. Elsewhere they are missing values.
         kinds = [self.roles.get(role) for role in ("species", "experiment")]
         for column in dict.fromkeys(texts):
             cells[column] = cells[column] if column in self.times else cleaned(cells[column], column in kinds)
@@ -168,6 +170,7 @@ class Piece:
             empty = cells[list(floats)].isna().all(axis=1).to_numpy(copy=True)
             for column in texts:
                 empty[empty] = [pd.isna(cell) or not clean(cell) for cell in cells[column][empty]]
+            # All the cells of the seemingly empty rows, as text. A row `is_blank` if it is empty or a comment.
             rows = self.body.rows_at(cells.index[empty][:_MOST_LOOKED_AT])
             # An agent that was never located is no empty row. It stays, to be reported with those that lack an axis.
             lost = {k for k, row in rows.items() if sum(map(bool, row)) > 1 and not is_blank(row)}
@@ -218,11 +221,13 @@ class Piece:
         """
         table, sizes = self.table, TIMES if role == "time" else LENGTHS
         written, unit = self._written_units(column), self.unit_of(column, sizes)
+        # Where there are measured values, a plain "Unit" is theirs.
         length_headings = _LENGTH_UNITS if self._has_values else (*_LENGTH_UNITS, *_UNITS)
         headings = _TIME_UNITS if role == "time" else length_headings
         beside = [cell for name in headings for k in table.index.named(name) for cell in table.first_cells(k, 1)]
         if not unit and not written:
             written = beside
+            # If the heading is a usual name for the role, its last word is part of that name.
             ending = "" if column in table.index.likely(self._usual[role]) else last_word(table.heading(column))
             # A last letter alone names an axis or a replicate.
             ending = ending if len(ending) > 1 else ""
@@ -285,6 +290,7 @@ class Piece:
             by_unit[DATES] = self._calendar(cells.index, *(by_unit.pop(unit, 1.0) for unit in _CALENDAR))
         kind = next((kind for kind in (DATES, CLOCK) if kind in by_unit), "")
         finest = "µs" if kind else min(by_unit, key=lambda unit: size_of(unit, TIMES) or 0)
+        # DATES and CLOCK have no `ratio`, and are in microseconds already.
         total = sum(rescaled(values, ratio(unit, finest) or 1) for unit, values in by_unit.items())
         return np.asarray(total), kind or finest
 

@@ -123,7 +123,8 @@ class Choices:
     def matches(self, agent: int, ahead: int | None, behind: int, backwards: bool = False) -> list[Option]:
         """The rules that match these states. With None `ahead`, they are those of the agent's own site.
 
-        An outcome packs the two new states and the flags into one word. A move into a sink is an exit.
+        An outcome packs the two new states and the flags into one word. A move into a sink is an exit. `backwards` only
+        marks the options as acting opposite to the direction that was drawn.
         """
         storage, options = self.storage, []
         seen_behind = behind if behind <= storage.species else EMPTY  # What lies beyond a side counts as empty.
@@ -151,7 +152,7 @@ class Choices:
     @cached_property
     def _options(self) -> _Options:
         """The options for each case: a species, a direction, a state ahead and a state behind."""
-        states = self.storage.sink + 1
+        states = self.storage.sink + 1  # The sink is the highest state.
         shape = (self.storage.species, self.idle + 1, states, states if self.reads_behind else 1)
         by_case = {}
         for species, ahead, behind in np.ndindex(shape[0], *shape[2:]):
@@ -198,9 +199,11 @@ class Choices:
         A direction is as wide as the largest total weight of its rules, in any case of the states ahead and behind.
         """
         weights, backwards = self._weights(entries), self._options.backwards
+        # `xp` is NumPy, or JAX's NumPy if JAX is tracing the weights.
         xp, n = numpy_for(weights), self.directions
         direction = np.arange(n + 2).reshape(1, -1, 1, 1, 1)
         opposite = np.where(direction < n, direction ^ 1, direction)
+        # The weight of each option, on the five axes of the tables.
         wanted = weights[self._options.entry, np.where(backwards, opposite, direction)]
         # For each case: the total weight of the rules that act in the direction drawn, and of those against it.
         forward, backward = (xp.where(backwards == side, wanted, 0).sum(-1, keepdims=True) for side in (False, True))

@@ -97,9 +97,10 @@ class Inflow(Phase):
         """
         row = site if len(self.sources.coarse) > 1 else 0
         thresholds = Odds(*(jnp.asarray(part)[row] for part in self.sources)).rounded(dither)
-        # A word beyond the last threshold belongs to no source, and adds nobody.
+        # `passed` counts the thresholds that the word has reached. One beyond the last has no source, and adds nobody.
         state = jnp.asarray([*self.states, EMPTY], U32)[passed(word, thresholds)]
         cell, slot = jnp.asarray(self.cells)[site], memory["count"]
+        # The memory with the cell appended to `at`. It is kept only if an agent arrives.
         more = listing(memory, cell)
         if self.exclusion:
             arrives = (state != EMPTY) & (memory["cells"][cell] == EMPTY)

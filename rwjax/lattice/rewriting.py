@@ -107,6 +107,7 @@ class Rewriting:
         if self.storage.absorbs and any(map(has_both, self.patterns)):
             is_absorbed = self._by_pattern(goes_out, jnp.asarray(False))
             relocates, drops = relocates & ~is_absorbed, drops | is_absorbed
+        # `relocated` puts another cell into a slot, `unlisting` drops a slot, and `listing` appends one.
         memory = where(relocates, relocated(memory, slot, target), memory)
         memory = where(drops, unlisting(memory, slot), memory)
         adds = self._any(lambda p: len(vacated(p)) <= k < len(filled(p)))
@@ -117,6 +118,7 @@ class Rewriting:
 
         `direction` is that of the line. The time of an exit is `within` × 2⁻³⁰ steps after the start of `step`.
         """
+        # `none` is the founder of an agent that was born later.
         storage, none = self.storage, nobody(memory)
         founders = [memory["founder"][cell] for cell in self.line]
         memory = self._with_founders_moved(memory, founders)
@@ -127,6 +129,7 @@ class Rewriting:
             for k in range(storage.lattice.ndim):
                 moved = memory[f"moved{k}"].at[founder].add((end - place) * storage.offset(direction, k))
                 memory = where((end != place) & (founder != none), memory | {f"moved{k}": moved}, memory)
+            # An exit is counted by species, by side and by the cell that was left.
             if records_exits(memory):
                 target = jnp.stack(list(self.line))[end]
                 exits = (end != place) & (jnp.stack(list(self.states))[end] == storage.sink)

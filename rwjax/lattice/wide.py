@@ -119,6 +119,7 @@ class WideExclusion(PickingPhase):
     @classmethod
     def of(cls, entries: Sequence[Entry], storage: Storage, discrete: bool) -> "WideExclusion":
         """The phase that runs some entries. `total` is the probability or rate with which a pick tries a rule."""
+        # `xp` is NumPy, or JAX's NumPy if the weights are *traced*, so that Python cannot see their values.
         patterns, xp = tuple(entry.pattern for entry in entries), numpy_for(entries)
         groups = _groups(patterns)
         peaks = [largest(entry.response.factors) if entry.response else 1.0 for entry in entries]
@@ -133,6 +134,7 @@ class WideExclusion(PickingPhase):
             by_direction = zip(*(most[rule] for rule in group), strict=True)
             by_species[patterns[group[0]].agent] += sum(map(largest, by_direction))
         total = largest([xp.max(own) for own in by_species.values()])
+        # Only the `discrete` clock limits the total to 1. With a survey it is the most that any one agent's rules need.
         must_survey = xp.asarray(discrete and total > 1 + ROUND_OFF)
         if is_traced(must_survey) or must_survey:
             total = xp.where(must_survey, total_in_any_configuration(entries, storage.lattice, storage.species), total)
@@ -355,6 +357,7 @@ class _WidePicks(Picking):
                     own_column = column if phase.patterns[rule].is_near else 0
                     fires[rule] &= depth <= self._probability(rule, here, own_column, counts)
 
+        # The line's places count from the agent: 1 is the site ahead, and −1 the one behind, which is never written.
         ahead = [place for place in line.cells if place > 0]
         # A void pick may find no agent, and must leave its cell as it is.
         state_here = cells[here].astype(U32) if self.resizes else agent

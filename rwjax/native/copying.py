@@ -92,6 +92,7 @@ class Copier:
             initial.append(self.flag)
             self.flag = builder.variable(BOOL)
             carried.append(self.flag)
+        # `within` sends the statements that follow to a new block, or to the one that it is given.
         with builder.within() as test:
             test.yields = [self.goes_on(self.block(old.test)[0])]
         after = self.flag  # The last thing that a loop does is its test.

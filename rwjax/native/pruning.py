@@ -16,6 +16,7 @@ def prune(top: Block) -> None:
     # An operation needs its arguments. A result of a branch or a loop needs the condition, and each of its sources.
     needs: dict[Value, list[Value]] = {}
     pending = list(top.yields)
+    # `walk` gives the statements within branches and loops too.
     for statement in walk(top.statements):
         if isinstance(statement, Branch | Loop):
             if isinstance(statement, Branch):
@@ -28,7 +29,7 @@ def prune(top: Block) -> None:
             if any(map(_has_effect, walk([statement]))):
                 pending.append(condition)
         elif isinstance(statement, Store):
-            pending += statement[1:]
+            pending += statement[1:]  # Its place, its value and its two conditions.
         elif _has_effect(statement):
             pending.append(statement)
     # Follow the needs back from the values that are wanted for their own sake.

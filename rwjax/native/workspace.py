@@ -94,6 +94,7 @@ class Workspace:
         An array may read any of the buffers, so all are read before any is written.
         """
         builder, writes, copies, overlays = self.builder, list[Store](), [], []
+        # `check` raises if the array's buffer has been overwritten since, which makes the translation start again.
         for buffer, array in pairs:
             if isinstance(array, Stored) and array.buffer is buffer:  # Only its pending writes are missing.
                 array.check()
@@ -104,12 +105,13 @@ class Workspace:
                 writes += [write._replace(buffer=buffer) for write in array.log]
             elif array.size <= SMALL:
                 entries = enumerate(array.entries())
+                # A store has a place, a value, and two conditions, which here always hold.
                 writes += [Store(buffer, builder.constant(k), v, builder.true, builder.true) for k, v in entries]
             else:
                 # Through scratch space, since the array may be a formula that reads a buffer which is to be written.
                 copies.append((self.copy(array), buffer))
         for overlay in overlays:
-            overlay.commit()
+            overlay.commit()  # This writes its differences into the base.
         for copy, buffer in copies:
             self.copy(copy, buffer)
         return writes

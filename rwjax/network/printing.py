@@ -56,7 +56,8 @@ def text_of(table: Table, rates: Mapping[str, Values], graph: Graph, *, paired: 
 
     Each row of the `table` has the change of a `source` node and, for a rule of two nodes, of its neighbour `target`.
     X_k counts the nodes of degree k in the state X, and [XY] the ordered pairs of neighbours. θ is the chance that a
-    neighbour is in the state that a rule needs, and κ is the mean number of a node's other edges.
+    neighbour is in the state that a rule needs, and κ is the mean number of a node's other edges. `rates` has each
+    row's rate by name. Unless the equations are `by_degree`, all nodes have the mean degree.
     """
     terms, names, states = _Terms(table, graph.weights is not None), table.species, range(len(table.species))
     symbols = [f"r{k}".translate(_SUBSCRIPTS) for k in range(1, len(rates) + 1)]
@@ -67,7 +68,7 @@ def text_of(table: Table, rates: Mapping[str, Values], graph: Graph, *, paired: 
             continue
         terms.move_pairs(source, target, f"{symbol} {terms.weight}".strip())
         for own, other, side in ((target, source, "in"), (source, target, "out")):
-            if not own.happens:
+            if not own.happens:  # This node keeps its state.
                 continue
             theta = f"θ_{names[own.before] + terms.joint if paired else ''}{names[other.before]}"
             terms.move_nodes(own, f"{symbol} k_{side} {theta}" if graph.directed else f"{symbol} k {theta}")

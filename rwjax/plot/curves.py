@@ -163,12 +163,14 @@ def sweep(
     quantity = quantity or _affected(combine(ensemble))
     result = _combined(ensemble, approximations, quantity)
     data = _data(result, quantity)
+    # The dimensions of the swept parameters. The `spatial` ones are those of position, of distance and of bins.
     names = swept(data["mean"])
     if not names:
         raise InputError("The result has no sweep. Pass sweep= to simulate, or use plot.compare.")
     if style.spatial(data["mean"]):
         raise InputError(f"{quantity} is a curve at each value. Use plot.compare, or select a point: runs.sel(x=0).")
     data = style.at_times(data, [data["time"].values[-1] if time is None else time])
+    # `columns_in` gives the parameters of a sweep that came as a table.
     if names == [ROW] and columns_in(data):
         return draw_rows(data, parameter, figure)
     axis = choice("swept parameter", parameter or names[0], names)
@@ -267,6 +269,7 @@ def curves_of(result: xr.Dataset, quantity: str, times: Times | None = None, *, 
     if times is not None and "time" in data.coords:
         data = style.at_times(data if "time" in dims else data.expand_dims("time"), np.atleast_1d(times))
     elif axis != "time" and "time" in dims:
+        # `spread` gives up to so many indices, evenly spaced from the first to the last.
         data = data.isel(time=[-1] if sweeps else style.spread(data.sizes["time"], _MOST_TIMES))
     # Variables beyond the mean and the se are approximations. They may lie far from the ensemble, so a few species
     # then get a panel each.
@@ -312,6 +315,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
 
     Each value of the `hue` dimensions has a colour and a marker. Returns the handles for a legend.
     """
+    # A series is one combination of the `hue` coordinates. If many are shades, the legend names an even spread of them.
     series, along = style.points(curves.data, curves.hue), curves.data[curves.axis].values
     ordered = set(_KINDS).isdisjoint(curves.hue)
     colours = style.shades(len(series)) if ordered else style.species_colours([at[curves.hue[0]] for at in series])
@@ -320,6 +324,7 @@ def draw_panel(curves: Curves, main: Axes, below: Axes | None) -> list[Artist]:
     handles: list[Artist] = []
     for k, (at, colour) in enumerate(zip(series, colours, strict=True)):
         data = curves.data.sel(at)
+        # The band reaches `BAND` standard errors to either side.
         mean, band = data["mean"].values, style.BAND * data["se"].values
         marks = Look(color=colour, marker=style.cycled(style.MARKERS, k), markevery=max(1, len(along) // _MOST_MARKERS))
         name = style.place_label(curves.data, at) or data["mean"].attrs.get("source", "ensemble")
@@ -350,6 +355,7 @@ def _label_panel(curves: Curves, main: Axes, below: Axes | None, *, is_histogram
     """Name the axes of a panel and of its residuals, set any limits that they need, and write its note."""
     label = curves.data.attrs.get("label") or style.quantity_label(curves.quantity)
     main.set_ylabel(style.with_unit(label, curves.data["mean"]))
+    # A histogram's `formula` says what was sorted into its bins.
     across = curves.data["mean"].attrs["formula"] if is_histogram else style.axis_label(curves.data, curves.axis)
     (main if below is None else below).set_xlabel(across)
     if curves.data.attrs.get("is_share"):

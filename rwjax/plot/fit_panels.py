@@ -121,6 +121,7 @@ def _draw_along(
     """
     result, is_alone, in_space = drawing.first, len(curves) == 1, axis != "time"
     times = np.unique(rows[0]["time"])
+    # Up to `_MOST_TIMES` of the measured times, evenly spread from the first to the last.
     shown: list[float | None] = times[style.spread(len(times), _MOST_TIMES)].tolist() if in_space else [None]
     handles: list[Artist] = []
     for k, (time, colour) in enumerate(zip(shown, style.shades(len(shown)), strict=True)):

@@ -151,6 +151,7 @@ class Thinning(eqx.Module):
         `rate` is the rate of trials for each agent, as `Thinning.rate` gives it.
         """
         count = memory["agents"]
+        # The agent is the whole part of count × choice / 2⁶⁴.
         agent, _ = pick((trial.choice >> 32).astype(U32), trial.choice.astype(U32), count)
         # What the pick left of the 64 bits is uniform too, and gives a level from 0 to the rate of trials.
         left_over = (trial.choice * count.astype(jnp.uint64)) >> (64 - _FLOAT_BITS)
@@ -188,6 +189,7 @@ class Thinning(eqx.Module):
             entry = jnp.where(spot - whole < self.keep[entry], entry, self.alias[entry])
 
         here = store.position(memory, agent)
+        # The agent of that rank in the cell at the entry's offset. It `exists` if that cell holds so many.
         other, exists = store.ranked(memory, here, [along[entry] for along in self.offset], rank, possible)
         gap = store.space.gap(here, store.position(memory, other))
         # The log of a uniform variate is minus an exponential one. So the chance to exceed this is shape / ceiling.

@@ -45,6 +45,7 @@ def _as_parameters(given: Mapping[str, _Given] | None) -> _Passed:
             return _as_parameters(value)
         if isinstance(value, Schedule):
             return value
+        # Inside a JAX transformation a value is *traced*: it has a shape, but no numbers that NumPy could check.
         if is_traced(value):
             return traced if (traced := jnp.asarray(value)).ndim else as_leaf(traced)
         array = np.asarray(value)

@@ -71,6 +71,7 @@ def add_event(ledger: Ledger, number: int) -> None:
         # How often it happens: for each count of neighbours, at each node and in each cell.
         flux = rate.values * rate.counts.chances(moment.totals) * moment.state.agents[species]
         if isinstance(event, Jump):
+            # `vacancy` is the chance that the jump finds an empty site, which is 1 off a lattice.
             flux = flux * accepted(ledger, number, species) * moment.vacancy
         if isinstance(event, Meet):
             _add_meeting(ledger, number, species, flux, outcomes)
@@ -79,6 +80,7 @@ def add_event(ledger: Ledger, number: int) -> None:
             ledger.local[species] -= flux.sum(SUMMED, keepdims=True)
         for outcome in outcomes:
             target, gain = _add_gain(ledger, rate.reader, species, flux, outcome, moment.traits.own())
+            # `solved` are the axes along which densities may vary. Without any, scattering changes nothing.
             if moment.structure.lands_by_kernel(moment.model, event, outcome) and moment.cells.solved:
                 ledger.carried[target] += moment.scattered(number, gain) - gain
 
@@ -96,6 +98,7 @@ def _add_meeting(ledger: Ledger, number: int, species: int, acting: Array, outco
     assert isinstance(meet, Meet)
     by_whom = {outcome.who: outcome for outcome in outcomes}
     if own := by_whom.get("agent"):
+        # Partners are told apart by their traits only if a formula reads those, through `other`.
         trees = [meet.rate.tree, *(stated.tree for stated in own.traits.values())]
         flux = acting * moment.partners(key, by_traits=any(tree.uses("other") for tree in trees))
         ledger.local[species] -= flux.sum(SUMMED, keepdims=True)

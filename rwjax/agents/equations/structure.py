@@ -78,7 +78,8 @@ class Structure:
     def outcomes(self, model: Statement, number: int) -> list[Outcome]:
         """The agents that an event leaves, as far as the equation can tell them from no change. A death leaves none.
 
-        Only the new traits that the equation resolves are kept. A daughter's age is 0.
+        Only the new traits that the equation resolves are kept. A daughter's age is 0. `to` is None if the event names
+        no new species.
         """
         event, key = model.mechanisms[number], key_of(number)
 

@@ -3,7 +3,8 @@
 A *pool* has all the simulations of one model, each with its distance from the data, its *summaries* (the statistics
 that are compared) and its *scores* (the parameters, mapped so that each prior is a standard normal). The nearest are
 the *particles*. A *simulator* predicts the measured values, or `rows`, from the *unknowns*, which are the free
-parameters of all experiments. A `Statement` holds the arguments that say what is fitted.
+parameters of all experiments. A `Statement` holds the arguments that say what is fitted. Among them, `varying` names
+the parameters that differ between *wells*, the replicates of an experiment.
 """
 
 from collections.abc import Sequence
@@ -118,6 +119,7 @@ class Study:
         values = len(simulators[0].rows)
         needed = _VALUE_BYTES * budget * len(candidates) * values
         require_memory(needed, f"Keeping {budget:,} simulations of {values:,} values", "Lower simulations.")
+        # The user's priors may name the unknowns of any of the models.
         given = checked_names(settings["priors"], [item for own in simulators for item in own.unknowns])
         self.pools = [Pool(own, _priors(own, given)) for own in simulators]
         self.summaries = self._summaries()
@@ -142,6 +144,7 @@ class Study:
         for name in ("observe", "realisations", "executor"):
             if self.settings[name] is not None:
                 raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
+        # This refuses `location_sd`. A *problem* is an equation bound to the data.
         refuse_unsuited("fit_abc", statement._asdict())
         options = {"breaks": self.settings["breaks"]}
         problem, peak = problem_of(equation, statement, options), None
@@ -164,13 +167,17 @@ class Study:
         settings = self.settings
         if settings["breaks"] is not None:
             raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
+        # This refuses `correlated`, `noisy_start` and `location_sd`.
         refuse_unsuited("A stochastic model", statement._asdict())
+        # Each simulated value is the mean of `each` realisations, by default as many as the data record.
         each = realisations_in(statement.data) if settings["realisations"] is None else settings["realisations"]
+        # `machine` says how to simulate, and `frames` has the measured rows of each quantity.
         machine = Machine.of((self.seed, number), each, settings["executor"], threads)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
         frames = tables(statement.data, settings["quantity"], observe, model)
 
         def simulator_of(statement: Statement) -> Simulator:
+            # A *replica* simulates the rows of one experiment.
             replicas = replicas_of(model, statement, frames, observe, machine)
             return ModelSimulator(replicas.values(), statement.separate_names())
 
@@ -232,6 +239,8 @@ class Study:
         hierarchy = simulator.hierarchy if isinstance(simulator, WellsSimulator) else None
         count = len(hierarchy.unknowns if hierarchy else pool.priors)
         scores, nudges = scores[:, :count], list[Nudge]()
+        # The draws took the measured start as exact, so they are spread out to allow for its noise. Each *nudge* has
+        # the shifts of the estimates that go with one independent error of the start.
         if peak is not None and self.settings["noisy_start"]:
             with jax.enable_x64(True):
                 scores, nudges = with_start_noise(peak, pool.priors, scores)
@@ -253,12 +262,14 @@ class Study:
     def _faults(self, pool: Pool, chosen: np.ndarray, weights: np.ndarray) -> list[str]:
         """The warnings about a posterior of the `chosen` simulations of a pool, which have these weights."""
         summaries, simulator, near, notes = self.summaries, pool.simulator, pool.summaries[chosen], []
+        # A warning if some summary of the data lies far beyond those of the chosen simulations.
         if unreached := summaries.unreached(near, pool.summaries):
             notes.append(unreached)
         if (effective := 1 / (weights @ weights)) < _FEWEST:
             notes.append(
                 f"The posterior rests on about {effective:.0f} simulations, so it is rough. Raise simulations."
             )
+        # The scatter is judged only if no sd of the noise is estimated, and is None if chance explains it.
         if not len(summaries.sd) and (scatter := summaries.scatter(pool.scores[chosen], near)):
             notes.append(
                 f"The data scatter {scatter:.2g} times as widely as the model does, so the intervals are too narrow. "

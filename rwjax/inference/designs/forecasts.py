@@ -2,7 +2,7 @@
 
 A *row* is one planned measurement, and a `Problem` is an equation bound to its rows. A `Point` has the solution at some
 values of the parameters, with its `sensitivity` to them and the Fisher information about z, their coordinates in a
-search's `Space`. `likelihood.reading` turns a solution into rows.
+search's `Space`. `likelihood.reading` turns a solution into rows. A *well* is one replicate of the experiment.
 """
 
 import itertools
@@ -128,6 +128,7 @@ def of_equation(equation: Equation, times: np.ndarray, plan: Plan, options: Keyw
                 information=by_z.T @ linalg.cho_solve(linalg.cho_factor(noise), by_z),
                 persistence=likelihood.correlation.persistence_over(plan.lengths),
             )
+        # The 1 is a factor on the covariance, which is not inflated here. `undetermined` is a mask of the parameters.
         spread, undetermined = covariance(space, point, 1.0)
         if is_start_noisy(problem):
             spread = spread + start_noise(Objective(problem, space), point, 1.0).covariance
@@ -154,8 +155,10 @@ def _problem_of_one_well(equation: Equation, times: np.ndarray, plan: Plan, opti
     usual = "profile" if "profile" in layouts else "population"
     name = choice("quantity for this equation", plan.quantities[0] if plan.quantities else usual, layouts)
     rows = _rows(times, layouts[name], plan.x)
+    # An equation that has a `model` was derived from a stochastic one.
     if "x" in rows and plan.x is None and not hasattr(equation, "model"):
         raise InputError("The errors depend on where the density profile is measured. Give the positions as x.")
+    # "forward" is the mode of automatic differentiation. The noise has `groups` only if its size is to be estimated.
     problem = problem_of(equation, plan.statement._replace(data=rows, quantity=name), options, "forward")
     _require_size(problem.likelihood.noise.groups)
     if problem.likelihood.noise.name == "multinomial":
@@ -188,6 +191,7 @@ def of_model(
     shares of the realisations, each with the `expected` change of the rows' means along each difference, and the
     Cholesky factor of their covariance.
     """
+    # `machine` says how to simulate, and `experiments` is the model bound to the planned rows.
     machine, given = options.machine(whole_number("seed", seed), plan.replicates), options.observables
     if "pair_correlation" in plan.quantities and not any(isinstance(each, PairCorrelation) for each in given):
         given.append(PairCorrelation())
@@ -202,6 +206,7 @@ def of_model(
     with progress_bar(" realisations", options.progress) as bar:
         experiments.report = bar.update
         for _ in range(1 if choosing else _REPEATS):
+            # The stencil's ensembles at the values, and at the ends of its differences. Either is None if it fails.
             if not (visit := visit_at(experiments, values)) or not (
                 differences := first_differences(experiments, space, values)
             ):
@@ -220,6 +225,7 @@ def of_model(
         covariance=covariance + flat @ flat.T,
         unseen=local.directions[:, ~local.seen],
         undetermined=local.undetermined,
+        # `heads` has the first row of each mean of rows. `spans` has each difference's change of the parameters.
         rows=experiments.heads,
         slopes=np.mean([fold.expected for fold in local.folds], axis=0)
         @ np.linalg.inv(local.stencil.differences.spans),
@@ -243,11 +249,13 @@ def _frames(
     """
     # Tables without values, which tell only where each named quantity is measured.
     named = dict.fromkeys(plan.quantities, pd.DataFrame({} if plan.x is None else {"x": plan.x}))
+    # The options say whether single agents are followed, and which observables are watched between saved times.
     options = Options(machine.executor, is_tracked(named, given), watched=watched_among(given))
     process = scheduled.plan(model, plan.statement.start, times, options)
     if named:
         found = quantities_of(process, observables_for(process, named, given))
     else:
+        # Only `averaged` observables have a mean. `USUAL` are the population, profile, pair correlation and MSD.
         observables = [process.adapt(each) for each in given or model.default_observables() if each.averaged]
         found = quantities_of(process, observables)
         usual = [name for name in found if name in USUAL]

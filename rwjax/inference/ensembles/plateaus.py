@@ -43,6 +43,7 @@ def _unnoticed(local: LocalModel, k: int, sign: int) -> np.ndarray:
     """
     experiments, stencil, se = local.experiments, local.stencil, np.sqrt(local.covariance[k, k])
     # With half the centre's realisations, a probe differs from it by √3 times the centre's sampling error.
+    # `centre_error` is that error as a share of the standard errors.
     errors, alone = max(_ERRORS, _NOISES * np.sqrt(3) * local.centre_error), np.eye(len(stencil.values))[k]
     step, unnoticed = sign * max(errors * se, _SHORTEST * local.sizes[k]), np.zeros(len(alone))
     while abs(step) <= local.sizes[k]:
@@ -50,8 +51,10 @@ def _unnoticed(local: LocalModel, k: int, sign: int) -> np.ndarray:
         # A bound or the model's own range may have cut the step short.
         if change[k] / step < _LEAST_OF_STEP:
             break
+        # The probe is None if the model cannot be run there.
         if (probe := experiments.sample(stencil.values[None] + change, stencil.centre.size // 2, keep=False)) is None:
             break
+        # The scores that the probe shows, and those that the linear model expects of this change.
         scores, linear = local.scores_of(probe[0].mean - stencil.centre.mean), np.linalg.solve(local.directions, change)
         # The probe is noticed if it moves the estimate, or the scores, at least half as far as a line would.
         shift = local.directions @ scores

@@ -45,6 +45,7 @@ _ROUNDING = 0.01
 
 def stored(trained: Trained) -> xr.Dataset:
     """A trained posterior as a Dataset: its arrays as flat variables, and all else among the attributes."""
+    # `by` names the columns that tell wells (replicates) apart. A *film* is the layout of some tracks.
     (_, statement, _, by), design = trained.simulation.subject, trained.design
     arrays = {f"scaling_{name}": array for name, array in trained.scaling._asdict().items()}
     arrays |= {f"recall_{name}": array for name, array in trained.recall._asdict().items()}
@@ -82,6 +83,7 @@ def loaded(path: PathLike, model: Model | Equation, start: object, observe: Sequ
         )
     try:
         trained = _rebuilt(file, model, start, observe)
+        # The probe is a few of the network's draws, which were stored with it.
         is_same = np.allclose(_probe(trained).ravel(), file["probe"], rtol=0, atol=_ROUNDING)
         identity = dict(file.attrs["settings"]["identity"])
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
@@ -162,6 +164,7 @@ def _require_same_subject(path: PathLike, trained: Trained, there: Identity) -> 
     """Refuse a model, start or observables whose identity differs from the one in the file, `there`."""
     other = f"{path} was trained for another model, start or observables"
     try:
+        # The present identity, in the form of the release that wrote the file.
         here, _ = identify_like(there, _subject(trained))
     except InputError as error:
         raise InputError(f"{other}. {error}") from None

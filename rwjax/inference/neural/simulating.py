@@ -75,10 +75,11 @@ class Simulation:
         replicas = []
         for case in cases_of("model", model, statement, frames):
             stream = tuple(random.integers(2**32, size=2).tolist())
+            # A case is one experiment, `machine` says how to simulate it, and a *replica* simulates its rows.
             machine = Machine.of(stream, running.realisations, running.executor, running.threads)
             replica = Replica(case, statement.free_names(model), observe, machine, keep_earliest=True)
             if design.films:
-                # A track is one agent's, even beside counts that are means.
+                # `runs` are the realisations in each row's mean. A track is one agent's, even beside such means.
                 replica.runs[replica.rows["quantity"] == TRACKS] = 1
             replicas.append(replica)
         return ModelSimulator(replicas)
@@ -120,6 +121,7 @@ class Simulation:
             pool, size = Pool(simulator, priors[:free]), min(_AT_ONCE, count - first)
             pool.extend(size, pool.prior, random, report)
             scores.append(np.hstack([pool.scores, random.standard_normal((size, len(priors) - free))]))
+            # For each draw, the real well whose recorded points it is to have.
             like = random.integers(len(seen[0]) if seen else 1, size=size)
             sds = values_at(priors, scores[-1])[:, free:]
             wells = self.measured(simulator, pool.predictions, sds, [own[like] for own in seen], random)
@@ -143,6 +145,7 @@ class Simulation:
         ends = np.cumsum([len(self.design.rows), *(np.prod(film.shape) for film in films)])
         values, *moved = np.split(ordered, ends[:-1], axis=1)
         if (noise := self.noise) is not None:
+            # Each row's size of noise: the sd of its `group` if that is unknown, or else the one that the user gave.
             sizes = sds[:, noise.group] if noise.groups else noise.known
             values = np.where(np.isnan(values), np.nan, noise.sample(random, np.nan_to_num(values), sizes))
         positions = []

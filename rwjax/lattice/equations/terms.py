@@ -64,6 +64,7 @@ class Terms(eqx.Module):
             return Products(members, links)
 
         every = [*gains.values(), *(c for polynomial in joint.values() for c in polynomial.values())]
+        # `xp` is NumPy, or JAX's NumPy if JAX is tracing a coefficient. `field` is the fields' common shape.
         xp, ndim = numpy_for(every), separations.ndim
         field = np.broadcast_shapes((1,) * ndim, *(c.shape[-ndim:] for c in every))
 

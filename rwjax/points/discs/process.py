@@ -131,6 +131,7 @@ class DiscProcess(BoxProcess[State, Stop]):
         _check_start(parts, domain, radii)
 
         # The most discs that there can ever be, and those that are foreseen: twice what unchecked growth gives.
+        # `fitting` bounds how many discs of a kind have room in a box.
         births = max(map(_birth_rate, kinds))
         most = max(slots, kinds[radii.argmin()].fitting(domain.size)) if births else slots
         unchecked = first * math.exp(min(births * times[-1], _LARGEST_EXPONENT))
@@ -144,6 +145,8 @@ class DiscProcess(BoxProcess[State, Stop]):
         # The length of an epoch decides which draws become which events, so it must not depend on the times.
         attempts = max(1.0, _EPOCH / max(most, 1))
         stops = Stop.after(times * rate / attempts * ONE)
+        # An argument is a dict if it is given by species. `births` and `active` are the shares of a species' attempts
+        # that are births, and births or jumps. `wait` is the mean number of ticks between one disc's attempts.
         own_jumps = isinstance(model.step, dict) or isinstance(model.bias, dict)
         own_rates = isinstance(model.rate, dict) or isinstance(model.birth_rate, dict)
         motion = Motion(
@@ -225,7 +228,7 @@ class DiscProcess(BoxProcess[State, Stop]):
             raise RunError(
                 f"The discs of the start found no room. Lower its density or count, {order}or give their Positions."
             )
-        if not store.fits():
+        if not store.fits():  # Its arrays must fit in memory, and its indices in 32 bits.
             raise RunError(
                 f"The discs outgrew this memory, or those of the start found no room among {old.capacity:,} places. "
                 "Stop at an earlier time, or thin the start."
@@ -305,6 +308,7 @@ def _store_for(
     # Births may fill a cell. But among sizes that differ much, one that is full of the smallest is too deep for now.
     depth = min(deepest, capacity, deepest if has_births and not several else usual)
 
+    # `labels` are what a store keeps of each disc beside its position.
     labels, cells = ("species",) if several else (), power_of_two(shape.prod() + 1)
     store = Store(Space(domain), labels, capacity, cells, depth, shape.astype(np.uint32))
     if not store.fits():
@@ -323,6 +327,7 @@ def _cells(domain: Domain, diameter: float, agents: float) -> np.ndarray:
 def _check_start(parts: Sequence[Scatter], domain: Domain, radii: np.ndarray) -> None:
     """Refuse given positions that overlap, and random ones that are too dense to be placed one by one."""
     ndim, (given, species) = domain.ndim, map(np.asarray, _given(parts, domain))
+    # Near pairs come in batches: the indices of the two discs, and their `gaps` by (axis, pair).
     for i, j, gaps in close_pairs(given, domain, 2 * radii.max()) if len(given) > 1 else ():
         closest = radii[species[i]] + radii[species[j]]
         for k in np.flatnonzero(np.linalg.norm(gaps, axis=0) <= closest * (1 - _ROUND_OFF)):
@@ -330,6 +335,7 @@ def _check_start(parts: Sequence[Scatter], domain: Domain, radii: np.ndarray) ->
                 f"The discs at {given[i[k]].tolist()} and {given[j[k]].tolist()} overlap: their centres are under the "
                 f"sum of their radii, {closest[k]:g}, apart. Move them apart, or lower the radius."
             )
+    # A `poisson` part has a random number of discs. `BALL` has the volume of a ball of radius 1.
     for part in (part for part in parts if not isinstance(part.shape, Given) and (part.poisson or part.slots > 1)):
         # Discs reach beyond the region that holds their centres, except round a periodic axis.
         room, diameter = float(part.volume), 2 * radii[part.species]

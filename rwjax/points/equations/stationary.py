@@ -152,6 +152,7 @@ class Stationary(Moments):
         The weight is given at the nodes, and the result is (j, node). With `order` 0 they are scalars, and with 1 they
         are the lengths of vectors along their arguments, as for a bias.
         """
+        # `spectra` are the transforms of the pairs less their far value, which is their last entry.
         radial, (singles, pairs, spectra) = self.radial, state
         total = jnp.zeros_like(pairs[i])
         for k in term.partners:

@@ -57,6 +57,7 @@ def cheapest_cells(
     most_cells = min(max(_CELLS_FOR_AN_AGENT * agents, spare_cells), _MOST_CELLS)
     width = float(domain.size.max())
     while True:
+        # `SLACK` keeps rounding from losing a cell where the width divides a side exactly.
         shape = tuple(max(1, int(size / width + SLACK)) for size in domain.size)
         cells, width = math.prod(shape), width / _NARROWING
         in_reach = math.prod(min(n, 2 * reach * n / size + 2) for n, size in zip(shape, domain.size, strict=True))
@@ -69,6 +70,7 @@ def cheapest_cells(
         at_the_start = sum(float(part.expected * volume / max(part.volume, volume)) for part in parts)
         mean = max(agents / cells, at_the_start)
         fullest = _largest_of_poisson(mean, cells)
+        # Every cell is as deep as the fullest, and all lie in one array, whose length is limited.
         if costs and cells * fullest > LARGEST_ARRAY / _SPARE_DEPTH:
             break
         costs[shape], fullests[shape] = work(shape, mean, fullest) * (_CELL_COST if cells > 1 else 1), fullest

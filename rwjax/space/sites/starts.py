@@ -87,7 +87,9 @@ def filling(model: Populated, start: StartLike) -> Filling:
         quotas += gathered.quotas
         densities.append(sum(gathered.densities, nothing * 0.0))
     certain, density = np.stack(np.broadcast_arrays(*placed)), xp.stack(xp.broadcast_arrays(*densities))
-    if is_traced(density):  # Only an equation takes this, and needs no more than the mean.
+    # JAX traces a density that is being fitted, whose value Python then cannot see. Only an equation takes such a
+    # start, and needs no more than the mean.
+    if is_traced(density):
         return Filling(certain, tuple(quotas), density)
     if density.max() > _MOST_ON_A_SITE:
         raise InputError(f"The start's density reaches {density.max():g}, too many agents to count. Lower it.")
