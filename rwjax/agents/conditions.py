@@ -149,6 +149,7 @@ class Switches:
         def one_round(now: tuple[Memory, Array]) -> tuple[Memory, Array]:
             before, rounds = now
             memory = before
+            # The count of all rounds so far, at any time, gives each round draws of its own.
             reader = Reader(self.scene, before, time, draws=Draws(threefry(key, before["rounds"], 0)))
             for own, rises in rising(before).items():
                 memory = require(
@@ -161,6 +162,7 @@ class Switches:
         def goes_on(now: tuple[Memory, Array]) -> Array:
             memory, _ = now
             none_rises = _all([~rises for rises in rising(memory).values()])
+            # A realisation has "failed" once `require` has noted a fault.
             return ~none_rises & ~memory["failed"]
 
         if not self.whens:

@@ -122,6 +122,8 @@ class Flows:
                 strides[name] = jnp.maximum(longest, ordered_bits(change))
             return _Noted(memory, noted.not_finite + ~is_finite(self._size(memory, slot)), strides)
 
+        # The forces come first, and leave each agent's `pushes` in the memory. `ordered_bits` is |x| as an integer that
+        # sorts like it, so that a loop can take its maximum quickly.
         memory = self.forces.on_all(memory, time)
         first = _Noted(memory, jnp.uint64(0), dict.fromkeys(self.scene.needs.drifting, ordered_bits(real(0))))
         memory, not_finite, strides = self.habitat.for_agents(memory, note, first)
@@ -216,6 +218,7 @@ class Flows:
         if not (isinstance(habitat, Box) and self.axes):
             return habitat.for_agents(memory, lambda k, now: habitat.written(now, k, self._outcome(now, k)[1]), memory)
         store = habitat.store
+        # A cell list sorts the agents by the part of the box that they are in, to find neighbours. Not all need one.
         if store.cells:
             memory = habitat.for_agents(memory, lambda slot, now: store.unfiled(now, slot), memory)
         memory = habitat.for_agents(memory, functools.partial(self._moved, habitat), memory)
@@ -225,6 +228,7 @@ class Flows:
 
         def remove(k: Array, memory: Memory) -> Memory:
             slot = agents - 1 - k  # From the last, since that takes the slot of one that leaves.
+            # `rarely(condition, change, otherwise)` is a compiled `if`. `counted` keeps the species' totals right.
             species = habitat.species(memory, slot)
             return rarely(memory["has left"][slot], lambda: habitat.removed(counted(memory, species, -1), slot), memory)
 

@@ -88,6 +88,8 @@ class AgentSnapshots(Observable[State]):
         def shown(column: Array) -> Array:
             if not isinstance(habitat, Sites):
                 return jnp.where(alive, column, jnp.nan)
+            # A slot is an agent's index, and "at" has its cell in the flattened lattice. An empty slot points past the
+            # end and is dropped. `sites` then cuts off the cells beyond the sides, and restores the lattice's shape.
             size = habitat.storage.size
             by_cell = jnp.full(size, jnp.nan).at[jnp.where(alive, memory["at"], size)].set(column, mode="drop")
             return habitat.storage.sites(by_cell)

@@ -212,6 +212,7 @@ class SubstanceStepper:
             rate = memory[net][cell] + amount * (1 / self.grid.volume)
             return with_entry(memory, net, cell, rate), not_finite + ~is_finite(amount)
 
+        # Each loop hands `now` from one cell or agent to the next. `rarely` is a compiled `if`, here for that pass.
         memory, not_finite = self.diffusion.for_cells(react, (memory, jnp.uint64(0)))
         if substance.source is not None and not self.has_source_by_site:
             memory, not_finite = self.scene.habitat.for_agents(memory, secrete, (memory, not_finite))

@@ -83,10 +83,12 @@ def front(
         raise InputError(f"front takes a result of simulate or solve, not a {type(result).__name__}.")
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not math.isfinite(level):
         raise InputError(f"level must be a number, such as half the density behind the front, not {level!r}.")
+    # `quantities` lists an ensemble's means, and is empty for a solution.
     if approximations is not None and not quantities(result):
         raise InputError("Approximations go beside an ensemble. For two solutions, call front on each.")
     result = combine(result, approximations)  # An approximation's profile becomes `profile_NAME`, and so on.
     axis = _axis_of(result, quantity)
+    # A swept parameter that is named like one of the results, such as `speed`, becomes `swept_speed`.
     result = result.rename(clear_of([str(name) for name in result.coords], _ABOUT))
     sign = _FACING[choice("facing", facing, _FACING)]
     result = result.sortby("time").sortby(axis, ascending=sign > 0)

@@ -137,6 +137,7 @@ def find_states(
     The equation is given periodic sides, and the start is evened out to its mean densities. One grid is planned for all
     the `variants`, which are the equation at each point.
     """
+    # `own` are the options of the equation's grid, without those of the time stepping.
     _, own = split_options(equation, options)
     if of_stepping := options.keys() - own.keys():
         raise InputError(
@@ -153,6 +154,7 @@ def find_states(
     for variant in variants:
         check(odes := UniformODEs(variant, even, own))
         totals = conserved_totals(odes) if odes.is_plain or start is not None else None
+        # `totals.fixed` has one entry for each conserved total. Only a start can say how large those are.
         if totals is None or (start is None and len(totals.fixed) and sweep is None):
             raise _needs_start(odes)
         if start is None and len(totals.fixed):
@@ -242,6 +244,7 @@ class _Spectrum(NamedTuple):
         # The direction of the second state: by a different share of each amount, or else towards the start.
         towards = y * np.linspace(1, 2, odes.size) if odes.is_plain else odes.start - y
         jacobians = odes.jacobians(np.stack([y, y + _UNCERTAINTY * towards]))
+        # With as many conserved totals as entries, no disturbance keeps them all.
         if len(totals.fixed) == odes.size:
             return cls(0j, is_singular=False)
         if not np.isfinite(jacobians).all():

@@ -139,6 +139,7 @@ def run(
 
         # The file's number of realisations gives way to a limit, unless --realisations sets that below.
         job = job.overridden(realisations=DEFAULT_LIMIT)
+    # An option that is None leaves the file's value.
     job = job.overridden(realisations=realisations, seed=seed, generator=generator, standard_error=standard_error)
     if distributed:
         from .cluster import join

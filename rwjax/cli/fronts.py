@@ -79,5 +79,6 @@ def front_of(result: "xarray.Dataset", section: FrontSection | None) -> Front:
         ]
         return f"{own['speed']:.4g}{error}{''.join(others)}"
 
+    # A line for each species and each point of a sweep, if they are few. `sentence` gets its speeds by name.
     lines = lines_of(found, speeds, f"speed of the front from time {found.attrs['after']:g}", sentence)
     return Front(files, {"front.png": lambda: rw.plot.front(found)}, lines)

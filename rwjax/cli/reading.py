@@ -165,6 +165,7 @@ def _suggested(path: str | Sequence[str], kinds: Sequence[str], options: Mapping
         is_of_contacts = [name.lower() for name in table.header[1:3]] == ["i", "j"]
         if {"source", "target"} <= has or is_of_contacts or is_matrix:
             found.add("edges")
+        # A `spatial_header` is the three lines that begin a point pattern of R's package spatial.
         elif {"x", "y"} <= has or "track" in has or coordinates.spatial_header(table):
             found.add("coordinates")
         elif not table.header and not table.is_empty and not options.keys() & {"time", "x", "wide"}:

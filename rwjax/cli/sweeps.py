@@ -56,6 +56,7 @@ def _read(section: SweepFileSection, known: Sequence[str], folder: Path) -> "pan
     columns = _columns(table, known, section.ignore)
     body = Body(table)
     # All columns are read as numbers. The body notes any units, after the numbers or below the header, and totals.
+    # The arguments are the columns of numbers, of text, of dates, and those by which a row of totals is known.
     rows = body.read(list(columns), [], [], list(columns))
     if body.suffixes or body.unit_rows:
         raise InputError(
@@ -78,6 +79,7 @@ def _columns(table: "Table", known: Sequence[str], ignore: Sequence[str]) -> dic
     from ..io.names import fold
     from ..io.values import counts_rows
 
+    # `need` gives the position of the column with a name, and refuses a name that the table lacks.
     ignored, columns = {table.need("ignore", name) for name in ignore}, dict[int, str]()
     for column in table.unused(ignored):
         if not table.is_named(column):

@@ -77,6 +77,7 @@ class WithEvents(Wrapping[StateT, Inner]):
             after = args.fired(moment, path(moment))
             # A step of no length has no meaning for an implicit method.
             resumed = moment + constant(jnp.minimum(moment, stop - _LEAST_LEFT * (stop - start)) - moment)
+            # True is `made_jump`: the solver must not reuse the rate from before the event.
             y1, error, dense, state, result = self.solver.step(terms, resumed, t1, after, args, plain_state, True)
             again = jnp.where(args.is_due(stop, y1), jnp.inf, 0)
             error = jax.tree.map(lambda first, second: abs(first) + abs(second) + again, plain_error, error)
@@ -122,6 +123,7 @@ def _moment(system: Eventful[StateT], path: Callable[[Array], StateT], before: A
     # The search stops well short of the rounding, and one more span puts the moment safely on the far side.
     low, high = lax.fori_loop(0, jnp.finfo(due.dtype).nmant * 3 // 5, halved, (before, due))
     moment = constant(jnp.minimum(2 * high - low, due))
+    # Each level at the moment, and its derivative by time.
     level, slope = jax.jvp(levels, (moment,), (jnp.ones_like(moment),))
     # The root of the level that has turned moves with the parameters. That changes no value, only derivatives.
     turned = (jnp.sign(levels(constant(low))) != jnp.sign(level)) & jnp.isfinite(slope) & (slope != 0)

@@ -22,6 +22,7 @@ def is_whole(steps: np.ndarray) -> np.ndarray:
 
 def saved_times(times: ArrayLike) -> np.ndarray:
     """Return `times` as a float64 vector, if they are finite, at least 0 and increasing."""
+    # A `range` may be too long to fit in memory as an array.
     require_room_to_list(times, "times")
     try:
         values = np.atleast_1d(np.asarray(times, dtype=np.float64))

@@ -41,6 +41,7 @@ class Goal:
         realisations = whole_number("realisations", realisations, 1, MOST_REALISATIONS)
         if errors is None:
             return cls(realisations, {})
+        # Only an observable that is `averaged` over the realisations has a standard error. Snapshots have none.
         scales = {
             name: quantity.scale
             for observable, group in zip(observables, quantities, strict=True)

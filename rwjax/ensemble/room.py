@@ -24,8 +24,10 @@ def require_room_for_result(
     The sweep has so many `points`, each with arrays like this process's and with so many `realisations`. An
     observable's own `realisations` is how many of them it keeps singly.
     """
+    # For each observable, the shape and type of each array that it measures in one realisation at one time.
     with jax.enable_x64(True):
         measured = shapes_of(process, observables).measured
+    # The `stops` are the saved times. The `leaves` of an object are the arrays within it.
     times = len(jax.tree.leaves(process.stops)[0])
     sweep = f" at each of the {points:,} points of a sweep" if points > 1 else ""
     kept = averaged = 0  # bytes for each point

@@ -56,6 +56,7 @@ def normal(more: More) -> Array:
             across, height = (jnp.where(layer == 0, *pair) for pair in zip(in_tail, in_layer, strict=True))
             return across, height >= jnp.exp(-across * across / 2)
 
+        # `seldom` changes no value. It makes the `cond` a real branch, so that most draws skip `near_the_curve`.
         is_near = seldom(abs(x) >= widths[layer + 1])
         return _Point(last.attempts + 1, *lax.cond(is_near, near_the_curve, lambda: (x, jnp.asarray(False))))
 

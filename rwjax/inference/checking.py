@@ -86,11 +86,13 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
         >>> print(f"{checked.equation_estimate.item():.2f} {checked.estimate.item():.2f}")
         0.10 0.10
     """
+    # `checkable` left the first fit's model and arguments with its result, where no file stores them.
     if (recipe := kept_in(result, _Check)) is None:
         raise InputError(
             "check_fit takes what fit returned for a model's own equation, such as model.continuum(). A stored result "
             "does not hold the model, so for that, call fit with the model itself. A fit with varying has no check."
         )
+    # A dict of tables names its own quantities.
     quantity = None if isinstance(recipe.statement.data, dict) else result.attrs["quantity"]
     statement = recipe.statement._replace(quantity=quantity, correlated=None, noisy_start=False, location_sd=None)
     if result.attrs["noise"] in ("poisson", "binomial", "negative-binomial") or "noise" in options:

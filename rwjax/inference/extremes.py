@@ -76,6 +76,7 @@ def extremes(region: Region, function: Callable[[np.ndarray], np.ndarray], own: 
         varies = length > np.maximum(_OF_ITSELF * size, _OF_LARGEST * size.max())
         return _Probe(z, direction, value, slopes, rising / np.where(varies, length, np.inf)[:, None])
 
+    # The first probes are at the estimate, and at the region's edge both ways along each principal axis.
     probes = [probe(region.centre, np.zeros(len(region.centre)))]
     probes += [probe(region.furthest(direction), direction) for direction in (*across, *-across)]
     aligned = _ALIGNED if len(probes[0].value) <= _FEW else _ROUGHLY_ALIGNED

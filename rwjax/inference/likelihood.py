@@ -134,6 +134,7 @@ class Likelihood(eqx.Module):
         """Solve every experiment at these values of the unknowns, giving up any that takes over `step_budget` steps."""
         solved = []
         for stack in self.stacks:
+            # JAX can loop only over arrays. So they are split from the rest, and `combine` rebuilds each experiment.
             arrays, rest = eqx.partition(stack.experiments, eqx.is_array)
 
             def one(inputs: tuple[Experiment, Array], rest: Experiment = rest) -> Solution:
@@ -270,6 +271,7 @@ def problem_of(
     `differentiate` says whether the likelihood will be differentiated in "forward" or in "reverse" mode.
     """
     first = each_of(equation)[0]
+    # The options of the time stepping. Those of the grid are taken up in `_bound`.
     stepping, _ = split_options(first, options, differentiate)
     if not isinstance(statement.quantity, str | None) or isinstance(statement.data, dict):
         raise InputError(
@@ -281,6 +283,7 @@ def problem_of(
     check_sizes(kind, sd=statement.sd, trials=statement.trials)
     if (axes := axes_named(statement.correlated)) and not issubclass(kind, Gaussian):
         raise InputError(f"correlated is for Gaussian or log-normal noise, not {kind.name}. Change one of the two.")
+    # The rows that have a value, and the name of the result of `solve` that they measure.
     frame, quantity = observations(statement.data, statement.quantity, parameter_names(equation))
     cases = cases_of("equation", equation, statement, {quantity: frame})
     experiments = _bound(cases, frame, quantity, free, options, fineness=1)

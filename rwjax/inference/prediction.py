@@ -114,6 +114,7 @@ def predict(
 
 def _curve_at(times: np.ndarray, setup: Setup) -> Callable[[Equation, object], xr.DataArray]:
     """A function of an equation and its start that gives the fitted quantity at these times, in the data's unit."""
+    # `curve` says how the data follow from a solution: as `scale` times its `quantity`, with its time 0 at `origin`.
     if (curve := setup.curve) is None:
         raise InputError(
             "times are for the fit of an equation to counts. Otherwise give a function, such as "
@@ -145,6 +146,7 @@ class _Call:
         """The function's result, flattened. A `start` replaces the experiment's own."""
         setup = self.setup if start is None else self.setup._replace(start=start)
         try:
+            # `at` gives the model and the start with these values, and the function takes the first or both.
             found = self.function(*setup.at(values)[: self.arguments])
         except (InputError, RunError) as error:
             raise type(error)(f"The function fails at {self._described(values)}. {error}") from error
@@ -227,6 +229,7 @@ def _with_start_noise(
             direct = np.where(np.isinf(centre), 0, call(values, nudge.start) - centre) if is_own else 0
             by_start.append(direct + slopes @ nudge.by_start[own])
             by_later.append(slopes @ nudge.by_later[own])
+        # The sum over the nudges of (by_start + by_later)² − by_later², since the fit's interval has the last already.
         added = np.maximum(added_variance(np.array(by_start), np.array(by_later)), 0)
         reach = special.ndtri((1 + level) / 2) * np.sqrt(added)
         lower = found.estimate - np.hypot(found.estimate - found.lower, reach)

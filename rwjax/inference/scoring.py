@@ -83,6 +83,7 @@ def climb(
     low, high = space.low.copy(), space.high.copy()
     if fixed is not None:
         low[fixed] = high[fixed] = z[fixed]
+    # A `linear` parameter is searched on its own scale, with no logarithm or logit.
     longest = np.where(space.linear, np.inf, _LONGEST_STEP)
     point = yield np.clip(z, low, high)
     if not math.isfinite(point.cost):

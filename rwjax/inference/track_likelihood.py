@@ -115,6 +115,7 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
         found = jax.vmap(motion.transition)(time, duration, position)
         return found, (found, jax.vmap(motion.density)(position, time).mean())
 
+    # With `has_aux`, the first result of `moves` is differentiated, and the second comes back as it is.
     changes, (transitions, density) = jax.jacfwd(moves, has_aux=True)(jnp.asarray(values))
     if likelihood.location_sd is None:
         # The errors of two points cannot exceed the whole of a typical move.
@@ -167,6 +168,7 @@ def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray
         end = jax.lax.scan(short_step, first, (jnp.arange(float(_SHORT_STEPS)), inputs[1]))[0]
         return end, end
 
+    # `scan` calls `step` for each step in turn. It hands on the first result as `position`, and stacks the second.
     return jax.lax.scan(step, jnp.zeros(domain.ndim), (likelihood.steps, jnp.asarray(normals)))[1]
 
 

@@ -138,6 +138,7 @@ def _doubt(table: Table, column: int, cells: Sequence[str], stands_first: bool, 
     `cells` are a sample of it, with "" for an empty cell. `stands_first` says that it comes before the nodes, and
     `has_weights` that another column was read as weights.
     """
+    # `heading` is a list of the heading's words, in lower case.
     heading, distinct = words(table.heading(column)), set(cells)
     filled = [cell for cell in cells if cell]
     is_numeric = 2 * sum(map(is_number, filled)) > len(filled)

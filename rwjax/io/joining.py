@@ -103,6 +103,7 @@ def _outside_times(pieces: Sequence[Piece]) -> None:
         value, unit = piece.part.when
         if isinstance(value, str):
             try:
+                # A date or a clock time, as microseconds with the unit DATES or CLOCK.
                 (value,), unit, _ = moments([value], piece.options.time_format)
             except BadNumber as error:
                 raise InputError(f"The time of {piece.table.name}: {error}") from None
@@ -123,6 +124,7 @@ def _common_unit(pieces: Sequence[Piece], role: str) -> str:
     unit = min(known, key=lambda unit: (size_of(unit, sizes) if sizes else None) or 0, default="")
     for piece in (piece for piece in pieces if role in piece.frame and known):
         own = piece.units.get(role) or ("no unit" if unit in (DATES, CLOCK) or len(known) > 1 else unit)
+        # How many of `unit` make one `own`, or None if that is unknown, as for pixels and microns.
         factor = ratio(own, unit) if sizes or own == unit else None
         if factor is None:
             names = f"{unit} in {known[unit].table.name} and {own} in {piece.table.name}"
@@ -176,8 +178,10 @@ def timed(frame: pd.DataFrame, unit: str, piece: Piece) -> str:
     asked, account, origin = piece.options.time_unit, piece.account, piece.account.columns["time"]
     scale = piece.options.time_scale
     if unit not in (DATES, CLOCK):
+        # If the file also has frames, `piece.calibrated` says whether its times are more than their numbers.
         calibrated = bool(size_of(unit, TIMES)) if piece.calibrated is None else piece.calibrated
         return converted(frame, "time", unit, piece, calibrated)
+    # `piece.times` are the file's columns that add up to the time, such as a date and a clock time.
     if not size_of(asked, TIMES) or scale != 1:
         place = piece.table.place(frame.index[0], piece.times[0]) if piece.times else piece.table.name
         raise InputError(

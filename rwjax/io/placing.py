@@ -49,6 +49,7 @@ def start_from(
     """
     axes, frame = axes_of(coordinates), coordinates
     remedy = "To start a fit from measurements, give it the table and no start. To simulate, use Density."
+    # This column marks a density profile, which has a row for each bin with the number of its agents.
     if "bin_count" in frame:
         # A profile serves if its rows have been repeated, once for each agent in their bin.
         bins = [name for name in ("time", "x", "species", "replicate", "experiment") if name in frame]

@@ -109,6 +109,7 @@ class Dynamics(eqx.Module):
             are_unset = clock.epoch.bounds.agents == 0
             bounds = where(are_unset, self.phases[0].bounds(memory), clock.epoch.bounds)
             clock = Clock(Epoch(clock.epoch.step, bounds), clock.cursor)
+            # `flow` runs one epoch after another up to the stop. Here an *epoch* is a time step.
             return flow(executor, _Epochs(self, streams[0], step, within), memory, clock)
 
         memory, clock = executor.whole(run, (state.memory, state.clock)) if self.phases else (state.memory, state.clock)

@@ -30,6 +30,7 @@ def direction_weights(
     `steps` has a row for each offset. A `Field` is a number that varies from site to site, and makes the results arrays
     over the sites. With one p for each axis, p stands for Σ p_k e_k². `label` begins the parameters' names in errors.
     """
+    # Each step's unit vector e, from its true length in space. On hexagons that differs from its offset.
     vectors = [
         vector if math.isclose(length := math.hypot(*vector), 1) else [part / length for part in vector]
         for vector in lattice.vectors(steps)
@@ -139,9 +140,11 @@ class Rule(Parametrised):
         if len(before) == 1:
             weights = (on_sites(self.p, lattice, f"{label}.p"),)
             return [Entry(Pattern(before[0], after[0]), weights, self.phase, response=response)]
+        # The line must not reach round a periodic axis to the agent's own site.
         require_room(lattice, len(before) - 1, f"The rule {self.text!r}")
         behind = None if self.behind is None else frozenset(map(state, self.behind))
         further = tuple(zip(before[2:], after[2:], strict=True))
+        # The states before and after of the agent's site, then of the site ahead, and in `further` of the rest.
         pattern = Pattern(before[0], after[0], before[1], after[1], behind, further=further)
         shares = direction_weights(self.p, self.bias, lattice, label, lattice.directions)
         return [Entry(pattern, shares, self.phase, response=response)]

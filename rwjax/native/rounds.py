@@ -257,6 +257,7 @@ def _one_round(loop: Loop, known: Mapping[Value, Value], claims: _Claims, lane: 
             counter, step = map(trial.value, statement.args)
             trial.values[statement] = counters[statement] = counter + _sum_before(step, lane)
         trial.statement(statement)
+    # A loop hands its `carried` values from turn to turn, and its body `yields` the next ones.
     following, blocked, tried = [*map(trial.value, loop.body.yields)], trial.flag, list(builder.block.statements)
     # A lane ends the round if it is blocked, or changes a carried value other than a counter.
     counting, ends = {marked.args[0] for marked in counters}, blocked

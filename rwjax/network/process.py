@@ -163,6 +163,7 @@ class NetworkProcess(Process[State, Values]):
 
         A state is `acting` if some rule picks its nodes, and `spreading` if such a rule then picks a neighbour.
         """
+        # `members` is the number of nodes in each group, which no list can exceed.
         members, widths = jnp.asarray(self.contacts.members), jnp.asarray(self.contacts.widths)
         if self.contacts.weighting is not None:
             widths = widths / widths.max() * _WHOLE_WIDTH

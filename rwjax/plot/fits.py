@@ -98,6 +98,7 @@ def _named(result: xr.Dataset | Mapping[str, xr.Dataset]) -> dict[str, xr.Datase
     if any("well" in own["estimate"].dims for own in checked.values() if "estimate" in own):
         raise InputError("plot.fit takes one well of a plate. Select it, as in result.isel(well=0).")
     if len(checked) == 1:
+        # `literal` keeps matplotlib from reading a $ in a name as mathematics.
         return {style.literal(name): own for name, own in checked.items()}
     if len(checked) > _MOST_MODELS:
         raise InputError(f"Only {_MOST_MODELS} fits can be told apart in one figure. Give fewer.")

@@ -108,10 +108,12 @@ class StepProcess(Process[State, Values]):
         """
 
         def call(state: object) -> object:
+            # A KeyError becomes an error that lists the entries there are.
             with naming_keys("step" if of_step else "start", state, self.parameters):
                 if not of_step:
                     return as_arrays("The result of start", function(_jax_key(words), _given(self.parameters)))
                 after = function(state, _jax_key(words), _given(self.parameters))
+            # A compiled loop needs the state to keep its structure, shapes and types.
             same_form("step", state, after)
             return jax.tree.map(jnp.asarray, after)
 
@@ -121,6 +123,7 @@ class StepProcess(Process[State, Values]):
             traced = Traced.of(call, state)
             checks = Checks(function, traced.closed, state, True)
             after, fault = checks.applied(traced, state, jnp.int32(0))
+            # `failing` gives the state back, or ends the run with the fault's message.
             return failing(after, fault, checks.messages) if checks.messages else after
 
     def init(self, key: Array) -> State:

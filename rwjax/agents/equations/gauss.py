@@ -84,6 +84,7 @@ def suits(model: Statement, structure: Structure, observables: Sequence[OfFormul
     The trait must never change, must come from one uniform or normal draw, and must enter every formula as a polynomial
     of low degree. No histogram may read it, since a few nodes cannot fill its bins.
     """
+    # `structure` has the `traits` over which the agents are spread, and all `formulas` that are read after time 0.
     if not structure.spatial or len(structure.traits) != 1 or changes(model, trait := structure.traits[0]):
         return False
     first = dict(model.traits)[trait].tree

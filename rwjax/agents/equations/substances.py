@@ -26,8 +26,10 @@ def substance_change(ledger: Ledger, name: str) -> Array:
     if substance.reaction is not None:
         made += reader(substance.reaction.tree)
     if substance.source is not None:
+        # The density of the species that have the source, and its mean over an agent's possible numbers of neighbours.
         agents = moment.summed(moment.state.agents, substance.species)
         source = ledger.checked(f"{key}.source", reader.averaged(substance.source.tree), agents)
+        # With exclusion a density is a share of the sites, which this turns into agents. `total` sums over the traits.
         per_volume = 1.0 if moment.setting.cells is None else moment.cells.carrier.agents_per_volume
         made += moment.traits.total(source * agents) * per_volume
     diffused = _diffused(ledger, name) if moment.structure.spatial else jnp.zeros_like(values)
@@ -53,10 +55,13 @@ def _diffused(ledger: Ledger, name: str) -> Array:
         for axis, pair in enumerate(domain.boundary)
     )
     grid = dataclasses.replace(cells.grid, domain=Domain(*domain.extent, boundary=sides))
+    # An invalid value here affects `everyone`, the whole population.
     diffusivity = ledger.checked(f"{key}.diffusivity", reader(substance.diffusivity.tree), everyone, low=0)
     total = jnp.zeros_like(values)
+    # Along any other axis the grid has one cell.
     for axis in cells.solved:
         spacing, offset = grid.spacing[axis], cells.carrier.wall_offset(axis)
+        # The flux is −D ∂f/∂x with no drift, through the faces between cells that no obstacle blocks.
         total += change(Free([Spreading(diffusivity, 0)], offset), grid, axis, moment.t, [values], cells.passable(axis))
         for end in (end for end in range(2) if (axis, end) in held):
             level = reader(dict(substance.sides)[held[axis, end]].tree)

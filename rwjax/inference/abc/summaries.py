@@ -73,8 +73,10 @@ class Summaries:
             raise InputError(f"summaries must be a function of a table like the data, not {function!r}.")
         self.rows, self.function, self.places, self.with_scatter = rows, function, _places(rows), with_scatter
         self.counts = np.bincount(self.places)
+        # The first row of each place, and all rows in the order of their places.
         self._first = np.unique(self.places, return_index=True)[1]
         self._order = np.argsort(self.places, kind="stable")
+        # The noise has a *group* for each sd that must be estimated: one for each quantity and species, or none.
         self.noise = None if noise is None else noise_of_quantities(noise, rows)
         self.sd = np.zeros(len(self.noise.groups) if self.noise else 0)
         self.is_estimating = bool(len(self.sd))
@@ -169,6 +171,7 @@ class Summaries:
 
     def unreached(self, near: np.ndarray, every: np.ndarray) -> str | None:
         """A warning if some summary of the data lies far beyond those of the `near` simulations, among `every` one."""
+        # Both arrays are by (simulation, summary). `near` are the simulations nearest to the data.
         low, high, spread = near.min(axis=0), near.max(axis=0), near.std(axis=0)
         varies = spread > _ROUNDING * np.abs(near).max(axis=0)
         # No summary's spread counts as less than the median spread of its quantity.

@@ -50,6 +50,7 @@ def adequacy(local: LocalModel, residuals: np.ndarray, loose: np.ndarray, random
     Experiments are put together from the realisations of one fold, and whitened by what the others have learnt.
     Each is judged by the worst of its statistics, so that one test looks for all the `_FAULTS`.
     """
+    # By (realisation, place), departures from the mean at the centre. Realisation i belongs to the fold i % FOLDS.
     deviations, of_data, simulated = local.stencil.centre.deviations[: FOLDS * _MOST], [], []
     for k, fold in enumerate(local.folds):
         of_data.append(_statistics(local, fold, residuals[:, None], loose))
@@ -77,6 +78,7 @@ def _experiments(local: LocalModel, deviations: np.ndarray, random: np.random.Ge
     experiments, centre, count = local.experiments, local.stencil.centre, len(deviations)
     deviations = (deviations - deviations.mean(axis=0)) * np.sqrt(count / (count - 1))
     order, parts = random.permutation(count), []
+    # `span` is an experiment's slice of all places. `replica.replicate` and `replica.place` number each row's own.
     for replica, span in zip(experiments.replicas, experiments.places, strict=True):
         # One further well, scaled down, stands for the Monte Carlo error of the ensemble's mean.
         wells = replica.replicate.max() + 2
@@ -114,6 +116,7 @@ def _statistics(local: LocalModel, fold: Fold, residuals: np.ndarray, loose: np.
     sums of squares nearly normal.
     """
     experiments, stencil, whitened = local.experiments, local.stencil, fold.metric.whitened
+    # `spans` has the parameters' change along each difference. Their `sizes` are what counts as a large change.
     # The whitened Jacobian by (summary, loose parameter), in units of the parameters' sizes.
     columns = whitened(fold.expected @ np.linalg.inv(stencil.differences.spans))[:, loose] * local.sizes[loose]
     white = whitened(experiments.averaging @ residuals)

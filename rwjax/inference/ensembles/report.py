@@ -59,7 +59,10 @@ def report(
     """
     local, estimate, status = settled
     experiments, space, errors = local.experiments, local.space, local.experiments.errors
+    # Student's t, since the errors are themselves estimated, with `freedom` degrees of freedom.
     quantile = float(special.stdtrit(local.freedom, (1 + level) / 2))
+    # At the ends of an interval the log-likelihood has fallen by quantile² / 2, and no factor inflates the variances.
+    # With no profile likelihoods (the empty list), the intervals are symmetric.
     sure, covariance = Confidence(level, quantile, quantile**2 / 2, 1.0), local.covariance + flat @ flat.T
     by_parameter, notes = estimates(
         experiments.unknowns, space, space.coordinates(estimate), [], sure, covariance, local.undetermined

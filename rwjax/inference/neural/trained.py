@@ -89,6 +89,7 @@ def train(subject: Subject, plate: Plate, priors: Priors | None, running: Runnin
     The simulations are split in three: for `learning` the weights, for `checking` which epoch is best, and for
     `testing` the result. An epoch is one pass of the training through its simulations.
     """
+    # `subject` has the model and the arguments of its fit, and `running` says how simulations are run.
     design, random = Design.of(plate), np.random.default_rng(budget.seed)
     real, _ = design.measured(plate)
     size = real.values[0].size + sum(steps[0].size for steps in real.steps)
@@ -109,6 +110,7 @@ def train(subject: Subject, plate: Plate, priors: Priors | None, running: Runnin
     )
     with progress_bar(" epochs", budget.progress, total=budget.epochs) as bar:
         network = trained_network(examples, checks, budget.epochs, random, bar.update)
+    # `shapes_of` begins with the summaries: the numbers to which the network reduces each well.
     recall = Recall.of(scores[learning], wells.values[learning], shapes_of(network, examples.inputs)[0])
     trained = Trained(simulation, chosen, scaling, network, recall, budget.simulations, [], notes)
     return _tested(trained, scores[testing], wells.select(testing), random)
@@ -155,9 +157,11 @@ def _tested(trained: Trained, truths: np.ndarray, wells: Wells, random: np.rando
     for first in range(0, len(truths), _FEWEST_TESTS):
         some = slice(first, first + _FEWEST_TESTS)
         fits = trained.fits(wells.select(some), _DRAWS_IN_A_TEST, random)
+        # With Weibull's ranks, a further draw falls between these with a chance of 95%, and not a little less.
         lower, upper = np.quantile(fits.scores, [0.025, 0.975], axis=1, method="weibull")
         held += ((lower <= truths[some]) & (truths[some] <= upper)).sum(axis=0)
         misfits.append(fits.misfits)
+    # `bdtr` is the binomial chance of so few hits or fewer, if the true coverage were `_LEAST_COVERAGE`.
     notes = [
         f"The 95% intervals of {prior.label} hold the truth in only {own / len(truths):.0%} of {len(truths):,} "
         "simulated wells that were kept from the training. Raise simulations, or narrow the priors."

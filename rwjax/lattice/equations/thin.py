@@ -51,6 +51,7 @@ class ThinAxes:
 
     def warnings(self, entries: Iterable[Entry], u: np.ndarray) -> list[str]:
         """A warning for each thin axis that a share cannot put right. `u` has the densities (species, time, *cells)."""
+        # Each entry is a rule, and the `other_places` of its pattern are the sites that it reads beside the agent's.
         # Whether a rule responds to a count of neighbours, or reads two other sites in a way that does not cancel.
         reads_several = any(
             entry.response or (len(entry.pattern.other_places) > 1 and not self._only_along_axes(entry.pattern))

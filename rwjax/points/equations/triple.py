@@ -96,6 +96,7 @@ class TripleClosure(PointEquation):
         # A number takes 8 bytes, and a line has only two angles.
         needed = 8.0 * _WORKING_COPIES * nodes**2 * (angles if domain.ndim > 1 else 2)
         require_memory(needed, f"The density of triples on {nodes:,} nodes", "Lower nodes or angles.")
+        # The equations of agents and pairs. Their closure goes unused, since the triples give their fluxes.
         pairs = Stationary.of(self.model, PowerOne(), start, extent, nodes, distances)
         triangles = Triangles.of(domain.ndim, extent, nodes, angles)
         return ThirdMoment(pairs, self.closure, triangles, _convolvers(triangles, pairs.events))
@@ -202,6 +203,8 @@ class ThirdMoment(System[ThreeMoments]):
         That rate needs the actor's mean *crowd*, which is a term's kernel summed over one more agent. For agents and
         pairs the triples give it exactly. For a triple it takes a closure of `quadruples.py`.
         """
+        # `radial` samples, integrates and Fourier-transforms functions of distance, and `spectra` are the pairs'
+        # transforms. `on_sides` gives such a function on the side opposite each corner. Index 0 is the one species.
         grid, radial, unit, event = self.triangles, self.pairs.radial, self.pairs.unit, self.pairs.events[e]
         (n, sides, triple), pair = density, state.pairs[0, 0]
         single, paired = event.rate * n, event.rate * pair

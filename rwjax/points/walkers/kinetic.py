@@ -90,6 +90,7 @@ class Kinetic(ModelPDE):
             raise InputError(f"directions must be a multiple of 4, for walls to mirror them. Use {count + -count % 4}.")
         needed = 8.0 * _WORKING_COPIES * count * math.prod(volumes.grid.shape)
         require_memory(needed, f"A grid with {count:,} directions", "Lower cells, refine or directions.")
+        # The mean cosine of a turn, and a constant that is added to the stored densities; see `_Directions`.
         (cosine, _), level = model.turn.means(), LEVEL * volumes.start.max()
         return _Directions(volumes, model.speed, model.rate, cosine, _turning(model.turn, count), level)
 

@@ -191,6 +191,7 @@ class Storage:
         careful, quick = (partial(find, partial(self._toward, cell, axes)) for axes in (crossed, short))
         if not is_near_a_side:
             return careful()
+        # `cond` is a compiled `if`. `seldom` changes no value, and makes sure that only one of its arms is run.
         return lax.cond(seldom(reduce(jnp.logical_or, is_near_a_side)), careful, quick)
 
     @property
@@ -218,6 +219,7 @@ class Storage:
             # The first column of cells lies beyond the side, so an even one holds an odd column of sites.
             return jnp.where((lax.div(cell, U32(self.strides[0])) & 1) == 0, one, other)
 
+        # A negative step wraps round as an unsigned number, so adding it still subtracts.
         target = cell + for_column(odd @ self.strides, even @ self.strides).astype(U32)
         for k in crossed:
             if isinstance(row, int) and not (odd[row, k] or even[row, k]):
