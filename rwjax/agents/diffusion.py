@@ -167,6 +167,7 @@ class Diffusion:
 
         after, is_sound = lax.cond(needed > 1, in_more_steps, in_one_step)
         bounded = after | {self.peak: after[self.peak] * (1 + (needed + 1) * _ROUNDING)}
+        # `when` finds the peak anew only if it must. `where`, below, chooses between two whole memories.
         after = when(~falls | is_stiff, lambda: self.with_peak(after), bounded)
         is_sound &= after[self.peak] < np.inf
         return where(is_sound, after, after | {self.turn: turn, self.peak: real(np.nan)})

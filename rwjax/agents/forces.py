@@ -65,6 +65,7 @@ class Forces:
 
         def visit(slot: Array, other: Array, pushed: Memory) -> Memory:
             first, second = whole.of_agent(slot), whole.of_agent(other)
+            # The `gap` is the shortest displacement from the first agent to the second, also across a periodic side.
             line = self._line(first, other, self.scene.habitat.gap(first.place, second.place))
             # A positive force repels, so it drives the first agent backwards along the line.
             on_first = -self._size(key, first, other, line.length)

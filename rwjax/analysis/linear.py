@@ -160,6 +160,7 @@ def linearised(
     length = float(domain.size[axis])
     if (terms := _local_terms(odes.system, y, axis)) is not None:
         return Local(jax.device_get(terms), length), []
+    # `discretise` gives the ODEs on the cells. It asks for the times of a solve, which change nothing here.
     system = odes.equation.discretise(uneven_start(odes, domain, axis), ANY_TIMES, **options)
     fields, structure = jax.tree.flatten(system.initial())
     singles = jax.tree.leaves(odes.system.initial())
@@ -184,6 +185,7 @@ def linearised(
     responses = np.where(np.abs(responses) <= _ROUND_OFF * np.abs(responses).max(axis=0), 0, responses)
     # Only cells that respond are kept. `fftfreq` gives their signed distances, as shares of the length.
     felt = responses.any(axis=(1, 2))
+    # The equation's own warnings about a solution, for one that has this state at a single time.
     notes = system.check(ANY_TIMES, jax.tree.map(lambda field: field[None], state))
     return OnCells(np.fft.fftfreq(cells)[felt] * length, responses[felt], length / cells, length), notes
 

@@ -144,6 +144,7 @@ class UniformODEs:
         """Discretise the equation, and refuse one that follows single agents, varies in space or is too large."""
         self.equation, self.options = equation, options
         self.system = equation.discretise(start, ANY_TIMES, **options)
+        # Each result's name, with its dimensions and their coordinates. "msd" is a mean squared displacement.
         self._layouts = self.system.layouts()
         if "population" not in self._layouts or "msd" in self._layouts:
             raise InputError(
@@ -152,6 +153,7 @@ class UniformODEs:
             )
         self.start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.system.initial())], dtype=float)
         self.size = len(self.start)
+        # A profile is a density averaged over all axes but x, so beside a uniform density it says nothing new.
         self.layouts = {
             name: Layout({dim: at for dim, at in layout.coords.items() if dim not in AXES}, layout.description)
             for name, layout in self._layouts.items()

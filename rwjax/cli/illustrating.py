@@ -82,12 +82,14 @@ def with_approximations(
     runs = made.courses
     if runs is None:
         return made._replace(result=result)
+    # `names` are the quantities that are drawn against time, and `drawn` the equations that give any of them.
     made, names = made._replace(result=result, courses=None), time_courses(result)
     drawn = [e for e in experiment.run.compare if any(e.column in approximations_of(result, name) for name in names)]
     courses = solved.courses
     if missing := [entry for entry in drawn if entry.column not in courses]:
         if not may_solve:
             return made
+        # The curves' times are passed as the saved ones, with no others between them.
         courses = courses | solve_entries(experiment, missing, runs["time"].values, np.zeros(0)).results
     try:
         if failed := [entry.column for entry in drawn if not courses[entry.column]]:
@@ -116,6 +118,7 @@ def _agents_job(experiment: Experiment, result: xr.Dataset) -> Job | None:
     """
     if (domain := getattr(experiment.model, "domain", None)) is None:
         return None
+    # `even_steps` gives about so many even times from 0 to the last, rounded to whole steps of the model.
     times = saved = result["time"].values
     # Tracks are known only at the saved times.
     if "track" not in result and domain.ndim == 1:
@@ -131,6 +134,7 @@ def _agents_job(experiment: Experiment, result: xr.Dataset) -> Job | None:
         sweep = sweep.iloc[style.spread(len(sweep), MOST_FRAMES)]
     else:
         sweep = {name: values[style.spread(len(values), MOST_FRAMES)] for name, values in swept_values(sweep).items()}
+    # A line is drawn at all its times in one picture. Otherwise `frame_times` picks up to MOST_FRAMES.
     times = times if domain.ndim == 1 else frame_times(result, times)
     return experiment.job(times, 1, [rw.observe.Snapshots()], sweep)
 

@@ -68,6 +68,7 @@ def run_scenario(scenario: Scenario, out: Path, *, resume: bool, overwrite: bool
     if Team.exists() and jax.process_index() > 0:
         job.run(progress=False)
         return
+    # The folder is locked for this command. The `identity` describes the settings, to tell this run from another.
     with claimed(out, job.identity, overwrite=overwrite, resume=resume):
         resumed = (out / CHECKPOINT).exists()
         try:
@@ -175,6 +176,7 @@ def _report(
     def illustration() -> "Illustration":
         return with_approximations(awaited(rerun), experiment, result, solved, may_solve=short)
 
+    # A front is where a profile crosses a level. Unless the scenario asks for one, it has no files, figures or lines.
     front = front_of(result, experiment.run.front)
     files, figures = (
         {**run_files(result), **front.files},

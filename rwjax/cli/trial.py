@@ -43,6 +43,7 @@ def _run(executor: str) -> Trial:
     lattice = Lattice((201, 51), boundary=("reflecting", "periodic"))
     walk, start, agents = LatticeModel(lattice, move=Move(1.0, bias=(0.5, 0))), Block(x=(90, 110)), 21 * 51
     size = 256 if device.platform == "cpu" else 4096 * jax.local_device_count()
+    # Beside the mean, the result then has the first realisations singly, as "profile_each".
     profile = observe.Profile(realisations=_COMPARED)
 
     def walked(steps: int) -> np.ndarray:

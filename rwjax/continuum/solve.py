@@ -129,6 +129,7 @@ def solved(
     The result also has the extra times `between`, unless they would take much memory. Those times change neither the
     grid nor what is checked. Each point of the sweep is a *variant* of the equation, and all are solved on one grid.
     """
+    # `own` are the equation's own options, such as those of its grid.
     stepping, own = split_options(equation, options)
     times = saved_times(times)
     if is_traced((equation, start)):
@@ -193,8 +194,10 @@ def integrate(
     stepping, own = split_options(equation, options, differentiate)
     if is_traced(times):
         raise InputError("times cannot be traced. Pass them as a list or a NumPy array, from outside the jit.")
+    # `as_of_now` looks again at what a user's functions capture, so that a changed global reuses no old compilation.
     times, equation = saved_times(times), as_of_now(equation)
     if not is_traced((equation, start)):
+        # The plan needs real numbers, so it is worked out at once, even within a caller's `jit`.
         with jax.ensure_compile_time_eval():
             own = equation.plan(start, times, [equation], own)
     try:
@@ -202,6 +205,7 @@ def integrate(
         with jax.default_matmul_precision("highest"):
             return _integrate(equation.discretise(start, times, **own), times, stepping)
     except TypeError as error:
+        # JAX's error has this word if forward mode meets a solver that has a rule for reverse mode only.
         if differentiate != "reverse" or "custom_vjp" not in str(error):
             raise
         raise InputError(
@@ -278,12 +282,14 @@ def _solved(system: System[StateT], times: np.ndarray, stepping: Stepping) -> tu
         return run(stepping.method)
     method, path = run("explicit", STEP_BUDGET)
 
+    # `automatic` also serves batches, with a flag for each solve. Here there is one, and it is always `wanted`.
     def attempt(chosen: str, wanted: Flags) -> Flags:
         nonlocal method, path
         method, path = run(chosen)
         return path.ran_out_of_steps(stepping)
 
     if not path.finished and may_be_too_slow(path.steps):
+        # The last finite time is that at which the trial stopped.
         last = int(np.isfinite(path.times).sum()) - 1
         stiff = is_stiff(system, np.asarray(path.times[last]), path.rows(last), np.asarray(times[-1]))
         automatic(system, np.asarray(stiff), attempt)
@@ -302,6 +308,7 @@ def _with_start(system: System[StateT], times: np.ndarray, states: StateT) -> tu
 
 def _failure(system: System[StateT], times: np.ndarray, path: Path[StateT], stepping: Stepping) -> RunError:
     """The error for a solve that stopped early, unless the system's check raises a better one."""
+    # A path has the saved times that were reached, then the time of stopping, and then infinities.
     reached = np.flatnonzero(np.isfinite(path.times))
     system.check(*_with_start(system, np.asarray(path.times)[reached], path.rows(reached)))
     stopped = f"The solve stopped at time {path.times[reached[-1]]:.6g} of {times[-1]:g}"

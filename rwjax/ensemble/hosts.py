@@ -137,6 +137,7 @@ class Team:
         self.store.key_value_delete(key)
         tallies, header = unpack(content)
         if "error" in header:
+            # "refused" says that the sender's error was about the user's input.
             raise (InputError if header["refused"] else RunError)(f"Process {sender}: {header['error']}")
         return tallies, header
 
@@ -157,6 +158,7 @@ class Team:
             edges = list(itertools.accumulate(portions(reports, share.end - share.begin), initial=share.begin))
             shares = [share._replace(begin=begin, end=end) for begin, end in itertools.pairwise(edges)]
             self.round += 1
+            # The `identity` describes the run's settings, so that each process can check that it has the same run.
             for k in range(1, self.size):
                 self._send(k, order=shares[k], identity=self.identity)
             parts = [self._work(shares[0])]

@@ -1,4 +1,9 @@
-"""Working through a range of realisations in chunks, on every core or device of this process."""
+"""Working through a range of realisations in chunks, on every core or device of this process.
+
+A *chunk* is one compiled call, with a *row* for each realisation. A `Process` is a model bound to its start and saved
+times, and its *buffers* are arrays of fixed size, such as the list of agents. A `Batch` has its variants, which differ
+in their parameters. The executor "sequential" runs a chunk's rows one after another, and the others side by side.
+"""
 
 import dataclasses
 import math
@@ -139,10 +144,12 @@ class Runner:
         self.growths, self.side_by_side = growths, executor != "sequential"
         self.observables, self.seed, self.executor = tuple(observables), seed, executor
         self.devices = devices_for(executor)
+        # A mesh tells JAX to divide the realisations among several devices.
         self.mesh = Mesh(np.array(self.devices), ("realisation",)) if len(self.devices) > 1 else None
         self.on_cpu = self.devices[0].platform == "cpu"
         # One compiled call uses one core, and releases the GIL.
         self.threads = threads or (usable_cores() if self.on_cpu and self.mesh is None else 1)
+        # `chunk` is the size of a chunk, if the user has set one.
         self.realisations, self.chunk = realisations, chunk
         self.has_grown = False
         # A thread's realisations a second in the latest chunk, and in the quickest, which waited least for Python.
@@ -168,11 +175,13 @@ class Runner:
             most = min(fitting, self._largest_useful(each))
             share = -(-self.realisations // (threads * devices * jax.process_count()))
             self.slots, self.sizing = threading.Semaphore(threads), None
+            # `Sizing` then adjusts the size to how long chunks take. `share` is the rows that fall to a thread.
             if self.side_by_side and not self.chunk:
                 self.sizing = Sizing(ON_A_CPU if self.on_cpu else ON_AN_ACCELERATOR, most, share)
             # A chunk that was asked for may use the room that is otherwise left spare.
             self.size = max(1, min(self.chunk, self.realisations, 2 * fitting) if self.chunk else most)
             self.size = self.sizing.size if self.sizing else self.size
+            # Only the arrays are copied to the device. `combine` puts them back among the other fields.
             arrays, static = eqx.partition((process, batch), eqx.is_array)
             # A call runs where its arrays are, unless a mesh says otherwise.
             arrays = jax.device_put(arrays, self.devices[0] if self.mesh is None else None)
@@ -259,10 +268,13 @@ class Runner:
             try:
                 measured, overflowed, remarks = self._measure(loaded, first, count, size)
             except (RuntimeError, MemoryError, ValueError) as error:
+                # A check of the model's own that fails within compiled code comes out as one of these errors.
                 if fault := process.fault_in(error):
                     raise InputError(fault) from None
                 self._shrink(size, error)
                 continue
+            # Remarks are what realisations say of themselves, such as why one broke off. `heed` raises or warns of
+            # them, and `short_of` learns from them which buffers filled.
             process.heed(remarks)
             if growths and overflowed.any():
                 with self.lock:
@@ -298,6 +310,7 @@ class Runner:
                 if size not in self.compiling:
                     began = time.perf_counter()
                     run_chunk.lower(*arguments).compile()
+                    # Native code is compiled on another thread, whose time must count here too.
                     finish_compiling()
                     self.compiling[size] = time.perf_counter() - began
             began = time.perf_counter()
@@ -310,6 +323,7 @@ class Runner:
             if self.sizing and size in self.compiling:
                 self.sizing.record(size, seconds, self.compiling[size], self.threads)
                 self.size = self.sizing.size
+        # Each device computed `size` rows, of which the first `counts` were asked for.
         _, counts = shares(first, count, len(self.devices))
         wanted = slice(count) if self.mesh is None else (np.arange(size)[None] < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: leaf[wanted], rows)

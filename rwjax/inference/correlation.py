@@ -3,6 +3,8 @@
 Along each axis the correlation falls exponentially with the distance, so an error depends on the earlier ones only
 through the one before it. Taking that part out, along time and then along x, leaves independent errors. That is exact
 for one axis, and for both if the places are measured at the same times. Otherwise it is a valid model near to this one.
+
+A *well* is one replicate of one experiment, and a *row* is one measured value.
 """
 
 from collections.abc import Mapping, Sequence

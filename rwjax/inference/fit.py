@@ -193,6 +193,7 @@ def fit(
     def again(repeat: Statement, seed: int) -> xr.Dataset:
         return _fit(equation, repeat, search._replace(seed=seed), optimiser, profiles, quiet)[0]
 
+    # `in_units` labels the result with the units that the data were read with.
     result = Recipe(result, statement, again).keep_in(in_units(result, equation, data, scale))
     return with_warnings(result, notes)
 
@@ -223,6 +224,7 @@ def _fit(
     with jax.enable_x64(True):
         if counts is not None:
             counts = counts._replace(noise="gaussian" if counts.noise is None else counts.noise)
+            # It binds the equation to the table, for derivatives in forward mode.
             problem = problem_of(equations, counts, options, "forward")
             result, notes = _fit_table(problem, tables, search, optimiser, profiles)
             data = {problem.likelihood.quantity: counts.data, **tables} if tables else counts.data
@@ -245,6 +247,7 @@ def _fit_table(
     """The fit of an equation to a table and to the `tables` of any tracks and exit times, and the warnings about it."""
     statement = problem.statement
     if tables:
+        # The likelihood gains the terms of these tables. `assumed` and `faults` are warnings about them.
         problem, assumed = with_individuals(problem, tables)
         result, notes = _maximum(problem, search, optimiser, profiles)
         result, faults = with_checks(result, problem.individuals)
@@ -262,6 +265,7 @@ def _maximum(
     problem: Problem, options: SearchOptions, optimiser: "str | optax.GradientTransformation", profiles: bool
 ) -> tuple[xr.Dataset, list[str]]:
     """The maximum-likelihood fit of a `problem`, which is an equation bound to its data, and the warnings about it."""
+    # The data must have enough values for the free parameters, and for the sds and correlation lengths of the noise.
     require_enough(len(problem.unknowns) + problem.of_noise, len(problem.rows))
     noisy_start, iterations = is_start_noisy(problem), options.iterations
     # `space` has the scales and bounds of the search, and each row of `points` begins one search.
@@ -272,6 +276,7 @@ def _maximum(
         points = descend(problem.likelihood, space, points, optax_optimiser(optimiser, iterations), iterations)
     # The factor on variances, since maximum likelihood finds the sd of the noise too small.
     inflation = confidence(problem, options.level).inflation
+    # `outcomes` has the best point of each search, and `of_grid` the warnings about the solver's grid.
     objective, outcomes, of_grid = maximise(problem, space, points, iterations, inflation)
     problem = objective.problem  # Its grid may be finer now.
     found = intervals_of(objective, outcomes, options.level, noisy_start, profiles, iterations)

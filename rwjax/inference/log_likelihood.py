@@ -82,12 +82,14 @@ def log_likelihood(
         >>> print(f"{f({'growth_rate': 0.3}):.0f} {f([0.4]):.0f}")
         -50 -19
     """
+    # Options of `fit` that this likelihood cannot allow for are refused, or dropped if they are off.
     options = dict(without_unsuited("log_likelihood", options))
     statement = Statement(data, free, start, noise, sd, trials, scale, quantity, separate, width, correlated)
     with jax.enable_x64(True):
         problem = problem_of(equation, statement, options, differentiate)
     if problem.notes:
         warnings.warn("\n".join(problem.notes), stacklevel=2)
+    # `groups` counts the noise's sds that are not fixed.
     labels, groups = [item.label for item in problem.unknowns], len(problem.likelihood.noise.groups)
 
     def function(values: Mapping[str, Numeric] | ArrayLike, sd: ArrayLike | None = None) -> jax.Array:
@@ -103,6 +105,7 @@ def log_likelihood(
         # The parameters and any sds become one vector, which `restore` splits again.
         inputs, restore = ravel_pytree((vector.ravel(), sizes))
         # The rules for derivatives run after an enclosing jit has been traced, so they may capture none of its values.
+        # `as_of_now` looks again at what a user's functions capture, so that a changed global is noticed.
         with jax.ensure_compile_time_eval():
             likelihood = jax.tree.map(_on_device, as_of_now(problem.likelihood))
         # For the same reason an equation that captures a traced value keeps the solver's own rules.
@@ -124,8 +127,11 @@ def _differentiable(likelihood: Likelihood, restore: Callable[[jax.Array], tuple
 
     def by_forward(inputs: jax.Array) -> Pair:
         """The log-likelihood and its gradient, by forward mode."""
+        # With `has_aux`, the second copy comes back as it is, so one pass gives both.
         return jax.jacfwd(lambda inputs: (ahead(*restore(inputs)),) * 2, has_aux=True)(inputs)[::-1]
 
+    # `custom_jvp` makes JAX use the rule under `defjvp` for a function's derivative. That of `height` uses the
+    # gradient, and that of `with_gradient` the Hessian. `tangents` is the direction of the derivative.
     @jax.custom_jvp
     def with_gradient(inputs: jax.Array) -> Pair:
         if likelihood.stepping.differentiate == "forward":

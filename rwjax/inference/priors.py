@@ -154,6 +154,7 @@ def _prior(item: Unknown, given: GivenPrior | None) -> Prior:
     # Quantiles that SciPy could not find are filled in from their neighbours, and none may fall as the score rises.
     found = np.isfinite(values)
     values = np.interp(SCORES, SCORES[found], np.maximum.accumulate(values[found]))
+    # A `positive` range leaves out 0 itself.
     values = np.clip(values, max(lower, 1e-300) if item.valid.positive else lower, upper)
     if mass < 1 - 1e-6:
         text += f" within [{lower:g}, {upper:g}]"

@@ -185,6 +185,7 @@ class _Training:
         no step is an improvement.
         """
         axes = np.linalg.inv(np.linalg.cholesky(self.information(point) + precision)).T
+        # The sum of the steps along those axes. L-BFGS learns the curvature from how the gradient changes with it.
         place = np.zeros(len(w))
         state = _LBFGS.init(place)
         for _ in range(_STEPS):
@@ -256,6 +257,7 @@ def trained(
             )
         covariance = training.covariance(w, point) * np.outer(training.units, training.units)
         notes += training.rough_start(point) if "diffusivity" in terms else []
+        # `faults_of` warns of patterns in the residuals that make the bands too narrow.
         notes += training.problem.notes + faults_of(training.problem, point)
     if notes:
         warnings.warn("\n".join(notes), stacklevel=3)

@@ -41,6 +41,7 @@ def checked_tracks(table: object) -> pd.DataFrame:
 
 def steps_of(points: pd.DataFrame, domain: Domain, origin: float) -> tuple[Steps, list[str]]:
     """The steps along the domain's axes, with times counted from `origin`, and any warning."""
+    # Those of x, y and z that the table has. Missing coordinates and times are refused.
     axes = axes_of(points)
     if lacking := [axis for axis in domain.axes if axis not in axes]:
         raise InputError(f"The equation has the axis {lacking[0]}, but the tracks do not. Remove it from the domain.")

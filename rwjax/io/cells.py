@@ -120,6 +120,7 @@ class Body:
         self.decimal, values = self._decimal(list(cells.values())), np.empty((len(numeric), len(chunk)))
         for k, column in enumerate(numeric):
             try:
+                # A missing cell becomes NaN.
                 values[k] = numbers(cells[column], self.decimal)
             except BadNumber as error:
                 raise self._refusal(chunk[error.index], column, error) from None
@@ -169,6 +170,7 @@ class Body:
             rows.append((k, tuple(row)))
             # The last rows wait until it is known that they are not the titles of a table that follows.
             if len(rows) == size + _MOST_TITLE_ROWS:
+                # It refuses a table of too many cells.
                 table.check_size(k)
                 yield [row if len(row[1]) == width else self._fitted(*row) for row in rows[:size]]
                 del rows[:size]

@@ -124,6 +124,8 @@ def read_edges(
         raise InputError(f"Give the path of one file of edges, not a {type(path).__name__}.")
     given, account = {"source": source, "target": target}, Account()
     wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
+    # How the file is written. `exports` turns a Pajek, GML or GraphML file into rows. `each` makes a list of one item,
+    # of several, or of None.
     layout = Layout(separator, decimal, encoding, transpose=False, exports=from_graph_file)
     (table,) = tables_of(path, each(sheet), layout, wanted, account, series=False)
     # Neither the user nor a header says where the nodes stand.
@@ -150,6 +152,7 @@ def read_edges(
     account.columns = {role: table.called(column) for role, column in used.items()}
     if is_open and not table.sheet.exported:
         _mention_further_cells(table, rows, used, account)
+    # It names the columns that are left out, and warns of any that may hold weights or kinds of edge.
     review_columns(table, list(used.values()), "weight" in used, sum(bool(row.target) for row in titles), account)
     frame = _frame(table, rows, rest, account)
     is_edge = {row.number: bool(row.target) for row in rows} if len(used) > 2 else {}
@@ -221,8 +224,10 @@ def _columns(table: Table, given: Mapping[str, Column | None], header: bool | No
     Without names they are the first two, unless the table is a list of contacts with a column of times. `given` has
     the user's column for source and target, or None, and `header` says whether the first row has names, if known.
     """
+    # `need` finds a column by the given name or position, or by a usual name, and refuses if there is none.
     if header is not False and (table.matches == 2 or any(isinstance(column, str) for column in given.values())):
         return [table.need(role, column, USUAL_NAMES[role]) for role, column in given.items()]
+    # From here on the table has no header, and is as wide as the longest row of its head.
     table.head_by(0, max(2, *map(len, table.head)))
     # `usual` counts from 1, as a user would.
     usual, unnamed = [1, 2], all(column is None for column in given.values())
@@ -266,6 +271,7 @@ def _times_come_first(rows: list[list[str]]) -> bool:
     first, second, third = ([row[k].strip() for row in rows] for k in range(3))
     if all(map(is_moment, first)):
         return True
+    # A cell that is no number is NaN, and so fails the test of order.
     times = rough_numbers(first)
     if not (np.diff(times) >= 0).all() or _overlap(first, second) > _CHANCE_OVERLAP or len(set(first)) < 2:
         return False

@@ -89,6 +89,7 @@ def _spelled(names: list[str], counts: np.ndarray, role: str, match_case: bool |
     """
     if match_case:
         return names
+    # NFKC gives one form to signs that Unicode has twice, such as the micro sign and the Greek μ.
     plain = [unicodedata.normalize("NFKC", name).removesuffix(".") for name in names]
     # Names of one or two letters are left apart: genotypes A and a are not the same.
     folded = [name.casefold() if len(name) > 2 or match_case is False else name for name in plain]

@@ -96,6 +96,7 @@ def read_raster(
         _refuse_options(name, "a table", of_images)
         grid = grid_of_table(path, sheet, Layout(separator, decimal, encoding), header, index, fill is not None)
     values = _oriented(_filled(grid, name, no_data, fill), name, orientation or "y-up")
+    # Each is a sentence about something in the file that the reader could not be sure of.
     for doubt in grid.doubts:
         warnings.warn(f"{name}: {doubt}", stacklevel=2)
     return values

@@ -63,6 +63,7 @@ def trait_columns(coordinates: pd.DataFrame, known: Collection[str] | None, trai
     A trait is a number that each agent carries, such as its size. `traits` is the user's choice of columns. Without it,
     they are the columns that the reader took as traits, and any others that are named as the model's traits are.
     """
+    # A table from `read_coordinates` carries this account of how it was read.
     reading = coordinates.attrs.get("reading")
     read = reading.get("traits", []) if isinstance(reading, Reading) else []
     if traits is not None:
@@ -84,6 +85,7 @@ def trait_columns(coordinates: pd.DataFrame, known: Collection[str] | None, trai
                 stacklevel=3,
             )
     for name, column in columns.items():
+        # It refuses a column that the table lacks.
         choice("column of the coordinates", column, map(str, coordinates.columns))
         if known is not None and name not in known:
             raise InputError(

@@ -112,11 +112,13 @@ class Move(Mechanism):
         """One row for a step to an empty site, or two with adhesion. `reach` is None for steps to the nearest sites."""
         reach, lattice = _reach(Neighbourhood.of("Move", self.radius, self.shape), setting), setting.lattice
         move, response = Pattern(agent, EMPTY, EMPTY, agent, reach=reach), _response(self.neighbours, setting)
+        # For each of the n steps, p(1 + ρ·e)/n. `behind` has the states that the site behind may have, or None for any.
         weights = direction_weights(self.p, self.bias, lattice, setting.label, move.steps(lattice))
 
         def step(behind: frozenset[int] | None, weights: tuple[Term, ...]) -> Entry:
             return Entry(replace(move, behind=behind), weights, "move", taxis=self.chemotaxis, response=response)
 
+        # Only a NumPy array is a known number. An adhesion that JAX traces, or a symbol, cannot be checked.
         if isinstance(self.adhesion, np.ndarray) and not _is_zero(self.adhesion):
             if not setting.exclusion:
                 raise InputError("adhesion needs exclusion. Set exclusion to true, or adhesion to 0.")

@@ -87,5 +87,6 @@ class SignalDynamics(Dynamics):
             return _Progress(state, jnp.where(whole, later, c), whole if self.continuous else state.step < last)
 
         begun = _Progress(state._replace(memory=memory), c, jnp.asarray(True))
+        # It repeats until no realisation of a batch is `going`, so a turn must change nothing in one that has arrived.
         state, c, _ = while_any(one_step, lambda now: now.going, begun)
         return state._replace(memory=state.memory | {"signal": c})

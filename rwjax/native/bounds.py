@@ -45,6 +45,7 @@ def bound_of(value: Operation) -> int | None:
         return min(known, default=None)
     if len(known) < len(value.args):
         return None
+    # "independently" only marks a loop's counter, and returns it unchanged.
     if op in ("convert", "independently"):
         return known[0]
     if op == "select":

@@ -143,6 +143,7 @@ def _scatter(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
     """
     (array, indices, updates), windows = arrays, _Windows(*eqn.params["dimension_numbers"])
     combine, clips = _UPDATES.get(eqn.primitive.name), eqn.params["mode"] == lax.GatherScatterMode.CLIP
+    # Any other way of combining is a function of the user's own, which JAX keeps as `update_jaxpr`.
     if combine is None and eqn.params["update_jaxpr"] is not None:
         raise Unsupported(".at[].apply")
     # The size of a window along each axis of the array.
@@ -154,6 +155,7 @@ def _scatter(builder: Builder, eqn: JaxprEqn, arrays: Sequence[Array]) -> Array:
         return _Update(place, ravel(builder, place, array.shape), updates.at(index), builder.true if clips else inside)
 
     each = map(update, _all_indices(builder, updates.shape))
+    # A builder `guesses` only when it makes native code for a CPU.
     if combine and updates.size > _FEW_UPDATES and not builder.guesses:
         return _updated_in_a_loop(array, list(each), combine)
     after = array

@@ -71,12 +71,14 @@ def _combining(old: Value, new: Value, uses: collections.Counter[Value]) -> Comb
 
 def _has_independent_turns(loop: Loop, counter: Value) -> bool:
     """Whether the loop says so, or else each array that it writes is touched only at the counter's own place."""
+    # `walk` also enters branches and inner loops. A `Store` writes at a `place` of an array, its `buffer`.
     inside = list(walk(loop.body.statements))
     if any(isinstance(s, Store) for inner in inside if isinstance(inner, Loop) for s in walk([inner])):
         return False  # It may be filling scratch space, which the lanes would share.
     # The values that may differ from one turn to the next.
     varying = {counter}
     for value in defined_in(loop.body.statements):
+        # A "variable" is set by a branch or a loop, and a "load" reads an array, at the place that is its first arg.
         if value.op in ("variable", "load") or varying.intersection(value.args):
             varying.add(value)
     stores = [s for s in inside if isinstance(s, Store)]
@@ -117,6 +119,7 @@ def _shared_out(loop: Loop, counter: Value, totals: dict[Value, Combine]) -> Spr
     over distances that double, which leaves the whole in each. The counter's result is what the serial loop would
     leave.
     """
+    # The `builder` collects the new statements. The `copier` copies old ones into it, and gives each value's copy.
     builder = Builder(guesses=False)
     copier, lane = _OwnWrites(builder), builder.emit("lane", INDEX, ())
     initial = {old: copier.value(first) for old, first in zip(loop.carried, loop.initial, strict=True)}
@@ -125,6 +128,7 @@ def _shared_out(loop: Loop, counter: Value, totals: dict[Value, Combine]) -> Spr
     initial |= {old: lane.equals(0).select(initial[old], 0) for old in totals if totals[old] is operator.add}
 
     copier.loop(loop._replace(initial=list(initial.values())))
+    # The copy of the loop, whose counter is now made to step by the number of lanes.
     own = builder.block.statements[-1]
     assert isinstance(own, Loop)
     with builder.within(own.body):
@@ -132,6 +136,7 @@ def _shared_out(loop: Loop, counter: Value, totals: dict[Value, Combine]) -> Spr
 
     for old, combine in totals.items():
         results[old] = copier.value(old)
+        # `from_lane` reads another lane's value: here that of the lane whose number differs in the bit `span`.
         for span in SPANS:
             results[old] = combine(results[old], from_lane(results[old], lane ^ span))
     return Spread(builder.block.statements, results)

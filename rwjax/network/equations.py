@@ -193,6 +193,7 @@ class _Paired(_Compartments):
             along = self.weights * pairs[:, source.before, target.before]
             half = half.at[:, source.before, target.before].add(-along * rate)
             half = half.at[:, source.after, target.after].add(rate * along)
+            # A source's change `happens` unless its state stays the same, as that of an infecting node does.
             for change in (source, target) if source.happens else (target,):
                 theta = jnp.clip(along.sum() / ends[change.before], -self.weights.max(), 2 * self.weights.max())
                 gain, half = changing(change, rate * theta * k, rate * theta * others[change.before])

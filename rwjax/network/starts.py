@@ -75,6 +75,7 @@ def seeds_of(start: NetworkStart, graph: Graph, species: Sequence[str]) -> Seeds
     seeds = Seeds(named, tuple(counts), tuple(densities))
     if sum(counts) > seeds.free:
         raise InputError(f"The start asks for {sum(counts):,} nodes, but only {seeds.free:,} are free. Lower count.")
+    # Densities that JAX traces have no values to check. SLACK allows for round-off.
     if not is_traced(densities) and sum(densities) > 1 + SLACK:
         raise InputError(f"The start's densities add up to {sum(densities):g}, but the most is 1. Lower them.")
     return seeds

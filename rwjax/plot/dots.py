@@ -54,6 +54,7 @@ def draw_dots(
     that trait, which is a number that each agent carries, such as its size.
     """
     count, handles = sum(len(dots.positions) for dots in species), list[Artist]()
+    # `colouring.bars` are the colour bars: of the trait, and of any field beneath the dots.
     size = float(np.clip(_DOT_SCALE / np.sqrt(count + 1), _SMALLEST_DOT, _LARGEST_DOT)) * (1.5 if colouring.bars else 1)
     look, rasterized = Look(markersize=size, markeredgewidth=0, linestyle=""), count > _MOST_VECTOR_DOTS
     for k, (dots, name, colour) in enumerate(zip(species, names, colours, strict=True)):

@@ -77,9 +77,11 @@ def draw_overview(result: xr.Dataset, agents: xr.Dataset | None = None, courses:
 
     `agents` replaces its snapshots, and `courses` its curves against time, if those were run again at more times.
     """
+    # A network's results for single nodes are not drawn.
     result = result.drop_dims("node", errors="ignore")
     names = _main_quantities(result) or quantities(result)[:1]
     sources = {name: courses if courses is not None and name in courses else result for name in names}
+    # A quantity `is_field` if it lies over x and y. Those become maps, and each other a group of cells of curves.
     groups = [_curve_cells(source, name) for name, source in sources.items() if not is_field(result[name])]
     groups.sort(key=len)
     cells = [cell for group in groups for cell in group]

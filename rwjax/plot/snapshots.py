@@ -132,8 +132,10 @@ def draw_snapshot(one: xr.Dataset, axes: Axes, colouring: Colouring = _BY_SPECIE
         handles += draw_obstacles(one, axes)
     if "track" in one:
         handles += draw_paths(one, axes)
+    # A slice of a volume names its two remaining axes in `attrs`.
     shown = ("x", "time") if ndim == 1 else one.attrs.get("axes", AXES[:ndim])
     axes.set(**{f"{axis}label": style.axis_label(one, dim) for axis, dim in zip(AXES, shown, strict=False)})
+    # A picture is drawn `to_scale` unless it is a very thin strip.
     if ndim == 2 and "snapshot" not in one and to_scale(snapshot_aspect(one)):
         axes.set_aspect("equal")
     return handles

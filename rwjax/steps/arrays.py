@@ -98,6 +98,7 @@ class AgentArrays(eqx.Module):
         self.exclusion, self.tracked, self.unwrapped = bool(exclusion), bool(tracked), bool(unwrapped)
 
     def __check_init__(self) -> None:
+        # Equinox calls this method after `__init__`.
         if not isinstance(self.space, Domain | Lattice):
             raise InputError(f"AgentArrays takes a Domain or a Lattice first, not {self.space!r:.80}.")
         names = self.species

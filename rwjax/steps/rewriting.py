@@ -80,6 +80,7 @@ class Rewriter(Evaluator, Generic[Record]):
             going, before, record = turn
             after, record = self._from(record, eqn.params["body_jaxpr"], arguments[first:last] + before)
             if going.ndim:  # Under `vmap`, each row has a test of its own.
+                # The loop runs until all rows have ended, so one that has ended keeps its values.
                 pairs = zip(after, before, strict=True)
                 after = [jnp.where(lax.broadcast_in_dim(going, a.shape, range(going.ndim)), a, b) for a, b in pairs]
             return tested(after, record)

@@ -113,6 +113,7 @@ def _by_a_jump(ledger: Ledger, number: int, species: int, axis: int) -> Spreadin
     assert isinstance(jump, Jump)
     length, squared = _lengths(ledger, number, species)
     # The rates of hops out of each cell, up the axis and down it.
+    # `accepted` is the chance that the next cell is taken, and `_selected` the factor from the weight.
     up, down = (
         rate.values * accepted(ledger, number, species, (axis, way)) * _selected(ledger, number, species, (axis, way))
         for way in (1, -1)
@@ -202,10 +203,12 @@ def _by_a_force(ledger: Ledger, number: int, axis: int) -> Spreading:
     assert isinstance(force, Force)
     edges = np.linspace(0, force.reach, _SHELLS + 1)
     radii = (edges[1:] + edges[:-1]) / 2
+    # The radii lie along DRAW, the arrays' axis for a formula's random draws, which serves here for the shells.
     pushes = moment.reader().given({"r": moment.traits.along(DRAW, radii)})(force.formula.tree)
     pushes = ledger.checked(f"{key_of(number)}.formula", pushes, moment.traits.in_space(moment.everyone.sum()))
     work = jnp.broadcast_to(pushes.ravel(), radii.shape) * edges[1]
     potential = jnp.append(jnp.cumsum(work[::-1])[::-1], 0)
+    # The offsets are those of the grid `fine`, which has cells along every axis. The first is 0.
     distances = np.sqrt(sum(np.asarray(offset) ** 2 for offset in cells.convolution.offsets()))
     weights = jnp.interp(distances, edges, potential) * np.prod(cells.fine.spacing)
     # An agent's own cell makes up the potential's integral, so that a force within one cell still acts as a pressure.
@@ -242,6 +245,7 @@ def _add_in_space(ledger: Ledger, species: int, axis: int, parts: list[Spreading
     if moment.model.exclusion and (len(moment.totals) > 1 or moment.traits.axes):
         others = [total - own * (k == species) for k, total in enumerate(moment.totals)]
         densities += others if law.has_counts else [moment.everyone - own]
+    # `change` is minus the divergence of the first density's flux. A face beside an obstacle is not `passable`.
     ledger.carried[species] += change(law, cells.grid, axis, moment.t, densities, cells.passable(axis))
 
     # The diffusivity of the agents as a whole, which adhesion can make negative.
@@ -264,6 +268,7 @@ def _add_along_a_trait(ledger: Ledger, species: int, k: int, numbers: list[int])
     repeated, so that every face has a cell on both sides. Age has the drift 1.
     """
     moment, traits = ledger.moment, ledger.moment.traits
+    # `even` has the traits that are cut into equal cells. `in_space` pads an array's shape to all the axes.
     trait, position, own = traits.even[k], traits.positions[k], moment.state.agents[species]
     index = np.arange(-1, trait.cells + 1).clip(0, trait.cells - 1)
 

@@ -203,6 +203,7 @@ class AgentSystem(Eventful[State]):
         A trait that never changes may have the few nodes of Gauss quadrature, whose `doubt` estimates their relative
         error.
         """
+        # A trait on Gauss nodes is always the only one. Otherwise all are `even`: cut into equal cells.
         if self.setting.traits.axes and isinstance(only := self.setting.traits.axes[0], GaussAxis):
             amounts = np.concatenate([np.reshape(own, (len(own), only.cells, -1)) for own in states.agents])
             note = (
@@ -211,6 +212,7 @@ class AgentSystem(Eventful[State]):
             )
             return [note] if only.doubt(amounts) > _MOST_DOUBT else []
         notes, axes = [], self.setting.traits.even
+        # The record is by (time, trait, end), and only grows, so its last time tells all.
         for axis, shares in zip(axes, np.asarray(states.records.get("beyond", np.zeros((1, 0))))[-1], strict=False):
             if shares.max() > MOST_BEYOND:
                 notes.append(

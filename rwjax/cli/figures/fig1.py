@@ -35,6 +35,7 @@ def reproduce(realisations: int | None, seed: int) -> Reproduction:
         observe = [rw.observe.Tracks(at=TAGGED), rw.observe.Snapshots()]
         runs = rw.simulate(model, START, times, realisations=realisations or 1, seed=seed, observe=observe)
         one = runs[["snapshot", "track"]].isel(realisation=0)
+        # It draws the agents at the last time, and the paths that lead there.
         handles = draw_snapshot(one, grid[panel])
         grid[panel].set_title(f"({panel}) {walk.title}, t = {STEPS}", loc="left")
         if not walk.bias:

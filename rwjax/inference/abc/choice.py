@@ -58,6 +58,7 @@ def choose_model(
     pools = study.pools
     # A model's probability is its share of the importance weights of all simulations within one tolerance.
     everywhere = np.concatenate([pool.distances for pool in pools])
+    # It is the distance that admits, from all models together, as many as their fits keep as `particles`.
     tolerance = everywhere[within(everywhere, study.schedule.particles * len(pools))].max()
     logs = [pool.log_weights(np.flatnonzero(pool.distances <= tolerance)) for pool in pools]
     weights = [np.exp(own - special.logsumexp(np.concatenate(logs))) for own in logs]

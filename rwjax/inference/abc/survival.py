@@ -64,6 +64,7 @@ def _chosen_times(rows: pd.DataFrame, step: float | None) -> np.ndarray:
     else the midpoints between exits.
     """
     whole = kaplan_meier(rows["time"].to_numpy(), rows["censored"].to_numpy())
+    # `whole.times` are the distinct times of exits and of censoring, in order.
     if "last_seen" in rows:
         left = rows[~rows["censored"]]
         # At each time, how many of the intervals in which an agent left have begun, and how many have ended.

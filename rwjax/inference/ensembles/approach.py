@@ -132,6 +132,7 @@ def _step(
     """
     here = space.coordinates(visit.values)
     # The change of z that is a relative change of 1 in each parameter.
+    # A `linear` parameter is a shift plus `width` × z. `bounded` turns z into values, and `slopes` is its derivative.
     unit = np.where(space.linear, sizes(space, visit.values) / space.width, 1)
     misfit = float(np.linalg.norm(weights * gap_of(experiments, visit.sample.mean)))
     pull = _PULL * misfit + 1e-9
@@ -155,6 +156,7 @@ def _step(
         if np.abs(change).max() < _SHORTEST:
             break
         step = space.bounded(z_at(1 + change)) - visit.values
+        # `reached` cuts the step at the bounds, and shortens it until the model accepts it.
         ahead = visit_at(experiments, reached(experiments, space, visit.values, step))
         if ahead and np.linalg.norm(weights * gap_of(experiments, ahead.sample.mean)) < misfit:
             return ahead

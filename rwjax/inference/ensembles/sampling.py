@@ -94,6 +94,8 @@ class Experiments:
         planned: bool = False,
     ) -> None:
         self.replicas = list(replicas.values())
+        # A parameter in `separate` is an unknown for each experiment, and any other is shared. `positions` has the
+        # index among the unknowns of each (experiment, free parameter).
         self.unknowns, self.positions = pooled({label: own.unknowns for label, own in replicas.items()}, separate)
         self.rows = pd.concat([own.rows for own in self.replicas], ignore_index=True)
         self.errors = Errors(self.rows, noise, self.replicas[0].machine.realisations if planned else 1)
@@ -105,6 +107,7 @@ class Experiments:
 
         most = max(_FEWEST_OF_ONE, min(_OF_ONE, _OF_ALL // len(replicas)))
         summaries = [self._summaries(own, most, planned) for own in self.replicas]
+        # `firsts` has the first row at each of an experiment's places.
         self.places = _spans([len(own.firsts) for own in self.replicas])
         self.blocks = _spans([own.max() + 1 for own in summaries])
         # For each row, the number of its place and of its summary among all.

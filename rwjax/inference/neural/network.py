@@ -56,6 +56,8 @@ def _new_flow(count: int) -> "Transformed":
     # Type checkers take its class variable for a second argument.
     standard_normal = cast(Callable[[tuple[int]], AbstractDistribution], StandardNormal)
     with jax.enable_x64(False):
+        # A flow is a learnt, invertible map of standard normal numbers, whose density is therefore known. This one
+        # bends each number by a spline that depends on the earlier ones and on the context.
         return masked_autoregressive_flow(
             jax.random.key(0, impl="unsafe_rbg"),  # The quickest to compile.
             base_dist=standard_normal((count,)),

@@ -2,6 +2,8 @@
 
 *Scores* are parameters mapped so that each prior is a standard normal. An *epoch* is one pass through the examples, in
 batches, and the *rate* is Adam's learning rate.
+
+A *well* is the data of one run of the experiment. The `checks` are examples that are not trained on.
 """
 
 from collections.abc import Callable
@@ -72,6 +74,7 @@ def _epoch(
     network: Network, state: optax.OptState, examples: Examples, checks: Examples, order: np.ndarray, rates: np.ndarray
 ) -> tuple[Network, optax.OptState, Array]:
     """A step for each row of `order`, at each of the `rates`, and then the loss of the `checks`."""
+    # The network's arrays of floats are trained, and the rest is `fixed`. `combine` joins the two again.
     weights, fixed = eqx.partition(network, eqx.is_inexact_array)
 
     def step(
@@ -83,6 +86,7 @@ def _epoch(
         updates, state = _OPTIMISER.update(jax.tree.map(jnp.nan_to_num, gradient), state, weights)
         return (jax.tree.map(lambda weight, update: weight - rate * update, weights, updates), state), None
 
+    # `scan` is a compiled loop, which calls `step` for each batch and hands on the weights and Adam's state.
     (weights, state), _ = jax.lax.scan(step, (weights, state), (jnp.asarray(order), jnp.asarray(rates)))
     network = eqx.combine(weights, fixed)
     return network, state, _loss(network, checks)

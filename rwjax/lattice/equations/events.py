@@ -144,6 +144,7 @@ def events(table: RuleTable, frame: Frame, signal: Values | None = None) -> list
     if signal is None:
         entries = at_strongest(table.entries)
     else:
+        # Chemotaxis multiplies each weight by 1 + tanh(χ rise / 2), for the signal's rise over that step.
         entries = steered(table.entries, lattice, functools.partial(rises, signal, lattice))
     for entry in decided(entries):
         pattern = entry.pattern
@@ -159,6 +160,7 @@ def events(table: RuleTable, frame: Frame, signal: Values | None = None) -> list
                     sites[offset] = site
                 else:
                     sites[same] = sites[same].together(site)
+                # `reaches` is true where an open site is at the offset or, for a mere move, an absorbing side.
                 if site.place >= 0:  # A wall stops a rule if it lies ahead, but not if it lies behind.
                     allowed = allowed & frame.reaches(offset, exits=pattern.only_moves)
             around = _around(entry.response, sites, frame) if entry.response else None
@@ -208,6 +210,7 @@ def generic_table(model: Statement, everywhere: bool = False) -> RuleTable:
     """
     draw = np.random.default_rng(0).uniform
 
+    # A leaf is an array of the model, such as a parameter. It is traced if it has no value yet, as under `jit`.
     def replaced(leaf: object) -> object:
         if is_array(leaf) and eqx.is_inexact_array(leaf) and (everywhere or is_traced(leaf)):
             return draw(0.1, 0.3, leaf.shape)[()]  # These are in the range of every parameter.

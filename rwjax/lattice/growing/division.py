@@ -80,6 +80,7 @@ def divide(state: State, storage: Storage, stream: Stream, division: Division, h
     memory, stride = dict(state.memory), storage.strides[0]  # A column of cells is `stride` long.
     # A division that does not happen is that of a column beyond all cells.
     chosen = jnp.where(happens, division.column, storage.widths[0])
+    # With exclusion `founder` is an array over the cells, and otherwise over the slots.
     at, exclusion = memory["at"], has_exclusion(memory)
     if exclusion:  # The cells must move as the list does, so the coins belong to the rows.
         row_goes_up = division.row_goes_up
@@ -99,6 +100,7 @@ def divide(state: State, storage: Storage, stream: Stream, division: Division, h
         return jnp.where(column < gap, cells, jnp.where(column > gap, shifted, blank)).astype(cells.dtype).ravel()
 
     # A new column has the sides of the other axes, as the first one does.
+    # States above `storage.species`, the number of species, mark walls and absorbing sides.
     first_column = memory["cells"][stride : 2 * stride]
     memory["cells"] = spread("cells", jnp.where(first_column > storage.species, first_column, EMPTY)[None])
     if keeps_owners(memory):
@@ -115,6 +117,7 @@ def delete(state: State, storage: Storage, column: Array, happens: Array) -> Sta
     memory, stride = dict(state.memory), storage.strides[0]  # A column of cells is `stride` long.
     # A deletion that does not happen is that of a column beyond all cells.
     chosen = jnp.where(happens, column, storage.widths[0])
+    # Which arrays have an entry for each slot, and which for each cell.
     if has_exclusion(memory):
         by_slot, by_cell = {"at"}, {"cells", "founder"}
     else:

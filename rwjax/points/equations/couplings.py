@@ -97,12 +97,14 @@ class Sectors(eqx.Module):
         first = jnp.logaddexp(*exponents(directions[0], shares[0]))
         total, _ = lax.scan(count, first, (directions[1:], shares[1:]))
 
+        # For a gradient, `checkpoint` works out each sector's arrays again, which spares the memory to keep them all.
         @jax.checkpoint
         def add(spectrum: Array, row: Sector) -> tuple[Array, None]:
             direction, share, even, odd = row
             up, down = (flux * jnp.exp(exponent - total) for exponent in exponents(direction, share))
             spectrum = spectrum + product(even, strip.forward(up + down))
             if odd is not None:
+                # An odd function's Fourier transform is −i times its sine transform, so a product of two has a minus.
                 spectrum = spectrum - product(odd, strip.forward(up - down, odd=True))
             return spectrum, None
 
@@ -122,6 +124,7 @@ class Couplings(eqx.Module):
 @bounded_jit
 def couplings_of(strip: Strip, events: Sequence[Event]) -> tuple[Couplings, ...]:
     """The kernels of each event, on a strip."""
+    # It samples a kernel at each offset between cells: as an interaction, as the chances of a jump, or as a gradient.
     sampled = strip.convolution
 
     def of(event: Event) -> Couplings:
@@ -131,6 +134,7 @@ def couplings_of(strip: Strip, events: Sequence[Event]) -> tuple[Couplings, ...]
         jump = strip.coupling(sampled.jump(event.jump), bounces=True)
         if not event.bias:
             return Couplings(terms, jump)
+        # The bias is −∇ Σ strength × kernel, over the neighbours. Its part along y is odd across the strip.
         gradients = tuple(
             tuple(strip.coupling(-t.strength * sampled.gradient(t.kernel, k), odd=k == 1) for t in event.bias)
             for k in range(strip.domain.ndim)

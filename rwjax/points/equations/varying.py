@@ -54,6 +54,7 @@ def plan(model: PointRules, kernels: Sequence[Kernel], options: Keywords) -> Key
     domain, cells = model.domain, result_cells(options.get("cells"))
     if not kernels:
         return {"refine": 1, "nodes": 2, **options}
+    # `chosen` gives the user's option or else the default. `refine` is the solver's cells in each cell of the result.
     extent = _extent(domain, chosen(options, "extent", _USUAL_EXTENT * widest_of(kernels, domain.ndim)))
     # The widest spacing that still resolves every kernel.
     coarsest = min(kernel.coarsest for kernel in kernels)
@@ -227,6 +228,7 @@ class Varying(Moments):
         in `weights`, and i is the species that acts. The two results have the shapes (x) and (j, node, x₁, x₂).
         """
         strip, (singles, pairs, spectra) = self.strip, state
+        # The state has n / unit and C / unit², so each integral over a point gains a factor `unit`.
         flux, paired = jnp.zeros_like(singles[i]), jnp.zeros_like(pairs[i])
         # The third agent's density varies, so it stays inside the integrals.
         form = self.closure.triples(pairs[i], singles[i][None, None, :, None], singles[:, None, None, :], 1.0)
@@ -244,6 +246,7 @@ class Varying(Moments):
                 thirds = thirds + form.at_both * strip.inverse(product(spectrum, spectra[k]), odd)
             if form.at_partner is not None:
                 thirds = thirds + form.at_partner * strip.inverse(product(weight.spectrum, spectra[k]), odd)
+            # w₁₂ C_ij is the partner's own effect, whose `discreteness` is 1, or 0 in the mean field.
             paired = (paired + self.unit * thirds).at[k].add(near * (self.discreteness / strip.cell_volume))
         return Flux(flux, paired)
 
@@ -269,6 +272,7 @@ class Varying(Moments):
 
     def observe(self, y: State) -> dict[str, Values]:
         """The population, the density profile, and the pair correlation, both overall and round each place x."""
+        # `rings` is by (node, shift, distance). The shifts are x₂ − x₁ in whole cells, with 0 in the middle.
         (singles, pairs), strip, shifts = y, self.strip, self.rings.shape[1]
 
         def binned(f: Values) -> Values:
@@ -282,6 +286,7 @@ class Varying(Moments):
         at_random = expected @ ring
         # Beside an empty stretch the interpolation overshoots, and its terms nearly cancel.
         defined = at_random > jnp.maximum(expected @ jnp.abs(ring) / 2, _FEWEST_PAIRS)
+        # `ratio` is NaN where it is not `defined`.
         local = ratio(jnp.einsum("...jas,jsr->...ar", found, self.rings), at_random, defined)
 
         # The overall one. As the ensemble's estimate does, it makes up for the pairs that a wall cuts off.

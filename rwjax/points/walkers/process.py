@@ -215,6 +215,7 @@ class WalkerProcess(BoxProcess[State, Values]):
 
         A walker's random words depend only on the `key`, its index and its count of events, so stopping changes none.
         """
+        # A law's `variates` are the uniform numbers that one jump or turn needs. Threefry is a generator of them.
         pairs = self.motion.law.variates // 2 + 1  # Of variates: those of the law, and one for the wait.
 
         # Each round draws for the next, since XLA would repeat Threefry for every array that depends on it.
@@ -229,6 +230,7 @@ class WalkerProcess(BoxProcess[State, Values]):
 
         # In the first round nothing is due, so it only draws.
         first = _Round(walkers, jnp.zeros((pairs, len(index)), jnp.uint64), -jnp.ones_like(stop))
+        # `while_any` is a compiled loop that goes on while its test holds in any realisation of a batch.
         return while_any(one_event_each, lambda last: (last.walkers.due <= stop).any(), first).walkers
 
     def resumed(self, state: State, stop: Values) -> State:

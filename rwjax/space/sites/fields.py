@@ -86,6 +86,7 @@ class Field(Parametrised):
         if isinstance(values, str):
             self.function, self.values = text_as_function("Field.values", values, AXES), None
         elif callable(values):
+            # The wrapper notes what the function captures, so that a changed global reuses no old compilation.
             self.function, self.values = UserFunction(values), None
         elif is_array(array := as_leaf(values)) and array.size:
             self.function, self.values = None, array
@@ -181,6 +182,7 @@ def between_sites(values: Values, lattice: Lattice, points: Sequence[Numeric]) -
                 with_this_axis.append(((*index, 0), weight))
                 continue
             raised = (index[0] % 2) / 2 if lattice.hexagonal and k else 0  # An odd column is half a row higher.
+            # `pitch` is the distance between layers of sites, and `folded` wraps or clips an index into the lattice.
             place = (x - lattice.origin[k]) / lattice.pitch[k] - raised
             low = numpy_for(place).floor(place)
             for site, share in ((low, 1 - (place - low)), (low + 1, place - low)):
