@@ -90,6 +90,7 @@ class Editor:
         moves = place is not None
         if not row and not moves:
             return memory
+        # The `habitat` stores the agents. `needs.weights` are the formulas for what each adds to a watched crowd.
         read_by_weights = {"species", *(trait_column(name) for tree in needs.weights for name in tree.names)}
         read_by_bounds = {"species", *map(trait_column, needs.traits)}
         alters_sums = bool(needs.watched) and (moves or bool(row.keys() & read_by_weights))
@@ -148,12 +149,15 @@ class Editor:
         scene = self.scene
         if scene.needs.has_one_bound:
             return memory
+        # The `base` is the rate of trials that every agent has. `when(test, f, other)` is `f()` if the test holds, and
+        # else `other`. So is `rarely`, for a test that seldom holds.
         if scene.needs.may_roam and not only_moved:
             is_covered = bounds.bound_of(scene, memory, slot, roaming=True) <= memory["base"]
             memory = memory | {"roaming": memory["roaming"] & is_covered}
 
         def where_it_is() -> Memory:
             bound = bounds.bound_of(scene, memory, slot)
+            # It holds if the bound exceeds the base, or if the agent already has further trials to bring up to date.
             is_uncovered = bounds.is_uncovered(memory, slot, bound)
             return rarely(
                 is_uncovered, lambda: self._with_new_total_rate(bounds.with_bound(memory, slot, bound)), memory

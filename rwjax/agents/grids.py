@@ -53,6 +53,7 @@ class Grid(eqx.Module):
         A `tight` storage has no spare cells. On a lattice that choice must be the same as for the agents, so that a
         site has the same index in both.
         """
+        # The 1 is the storage's number of species, which is of no account to a field.
         if isinstance(space, Lattice):
             storage = Storage(space, 1, tight=tight)
         else:
@@ -60,6 +61,7 @@ class Grid(eqx.Module):
             storage = Storage(Lattice(shape or 1, boundary=boundary), 1, tight=True)
         lattice, cells = storage.lattice, f"A field of {' × '.join(f'{n:,}' for n in storage.lattice.shape)} cells"
         require_memory(_CELL_BYTES * float(storage.size), cells, "Give it fewer.")
+        # A site is `open` unless an obstacle covers it.
         kinds = np.where(np.broadcast_to(lattice.open, lattice.shape), INNER, WALL).astype(np.uint8)
         # For each cell, the index of the one whose value it holds. That is its own, unless it is an image.
         source = np.asarray(storage.cell(np.indices(lattice.shape)))
@@ -197,6 +199,7 @@ class Grid(eqx.Module):
             leaving[inner] += conductance * (kinds[beside] <= IMAGE)
             # A step between hexagons can cross two sides at once. It counts for the first that is not closed.
             index, undecided = np.unravel_index(beside, self.storage.widths), kinds[beside] == SIDE
+            # End 0 is the low side. The layers beyond the two sides have the indices 0 and n + 1.
             for k, end in np.ndindex(lattice.ndim, 2):
                 beyond = undecided & (index[k] == end * (lattice.shape[k] + 1)) & (not self.storage.wraps[k])
                 if (k, end) in held or lattice.boundary[k][end] == "absorbing":

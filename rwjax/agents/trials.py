@@ -88,6 +88,7 @@ class Trials(Attempts[Memory, Trial]):
         and further trials with levels above it. These make up the part `excess` of the `total` rate.
         """
         agents = self.scene.habitat.population(memory)
+        # A uniform choice among the agents, and a uniform fraction of 1 from the bits that are left.
         slot, within = index_and_fraction(draw.choice, agents)
         at_base = slot, within * memory["base"]
         if self.scene.needs.has_one_bound:
@@ -98,12 +99,15 @@ class Trials(Attempts[Memory, Trial]):
 
         def either() -> tuple[Array, Array]:
             # Whether a trial is one by excess cannot be predicted. If the leaves are alike, no branch is needed.
+            # `spot` is uniform below the total rate. Leaves are `alike` if they all have trials at one rate, so that
+            # any may be picked without a search of the tree.
             spot = Draws((draw.word, draw.other_word)).aside() * memory["total"]
             is_by_excess = spot < memory["excess"]
             likely = where(is_by_excess, by_excess(excess.picked_evenly(memory, draw.choice, agents)), at_base)
             is_in_tree = spot < jnp.where(memory["alike"], 0.0, memory["excess"])
             return rarely(is_in_tree, lambda: by_excess(excess.picked(memory, draw.choice, spot)), likely)
 
+        # `when(test, f, other)` is `f()` if the test holds, and else `other`. So is `rarely`, for a rare one.
         return when(memory["leaves"] > 0, either, at_base)
 
 
@@ -137,6 +141,7 @@ class _Thinning(NamedTuple):
                 return committed(memory, occurrence.meet(event, *_partner(memory, reader, occurrence.key, level)))
             return committed(memory, occurrence.of(event, memory, partner))
 
+        # `lax.cond` is JAX's if and else: only one of the two functions runs.
         return lax.cond(happens, happen, lambda: self.from_channel(k + 1, memory, reader, level - passed))
 
     def _tried(
@@ -158,6 +163,7 @@ class _Thinning(NamedTuple):
             width = values.pop(0)
             happens = (level >= 0) & (level < width)
         for (crowd, _), factor in zip(channel.pairs, values, strict=True):
+            # A crowd's `reach` finds its neighbours. Its `ceiling` is for the `largest` census allowed for.
             reach, beyond = scene.reaches[crowd], level - width
             width += factor * reach.ceiling(reader.largest)
             proposed = (beyond >= 0) & (level < width)

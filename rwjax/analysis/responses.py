@@ -69,6 +69,7 @@ class Response:
         if isinstance(self.model, Model):
             run = functools.partial(simulate, self.model, self.start, self.times, sweep=rows, progress=False)
             result = cast("Callable[..., xr.Dataset]", run)(realisations=realisations, seed=seed, **self.options)
+            # The ensemble means, without the variables for their spread.
             names = quantities(result)
         else:
             result = solved(self.model, self.start, self.times, rows, self.options)
@@ -78,6 +79,7 @@ class Response:
             self.quantity = "population" if "population" in names or not names else names[0]
         if self.quantity not in names:
             raise unknown("quantity", self.quantity, names)
+        # The result has a dimension ROW. The parameters' values along it are dropped, so that `like` has none.
         result = result.drop_vars(columns_in(result))
         first = result[self.quantity].isel({ROW: 0}, drop=True)
         if self.like is not None and not first.coords.equals(self.like.coords):

@@ -105,6 +105,7 @@ def dispersion(
         >>> empty.growth.values.round(3), round(empty.spreading_speed.item(), 6)  # r − Dk², and 2√(Dr)
         (array([ 0.04,  0.03, -0.05]), 0.2)
     """
+    # `own` has the options for the equation's grid, without those for its steps in time.
     _, own = split_options(equation, options)
     if (domain := domain_of(equation)) is None:
         raise InputError("This equation has no space, so it has no waves. For its stability, use steady_states.")
@@ -113,6 +114,7 @@ def dispersion(
     with jax.enable_x64(True):
         found = find_states(equation, start, within, sweep, options, check=require_waves)
         variants = [point.odes.equation for point in found]
+        # One grid must suit all points of the sweep. The uneven start makes it keep its cells along the waves' axis.
         own = variants[0].plan(uneven_start(found[0].odes, domain, along), ANY_TIMES, variants, own)
         waves = [
             [_Waves.of(*linearised(point.odes, state.y, domain, along, own), state.y) for state in point.states]
@@ -166,6 +168,7 @@ class _Waves(NamedTuple):
         infinite, and so is its growth if that is still rising.
         """
         searched, invasion = linear.growth(linear.wavenumbers), spreading(linear, y == 0)
+        # The growth is NaN if A(k) is not finite.
         if np.isnan(searched).any():
             return cls(linear, searched, 0.0, np.nan, np.nan, invasion, list(notes))
         # On cells, even the growth at k = 0 is what is left of large terms that cancel.
@@ -276,6 +279,7 @@ def _dataset(point: Found, waves: Sequence[_Waves], wavenumbers: np.ndarray, dom
         modes = _modes(domain, axis, tried[min(np.searchsorted(tried, last, "right"), len(tried) - 1)])
         return np.inf if len(modes) == _MOST_MODES else float(np.sum(one.linear.growth(modes) > one.round_off))
 
+    # By (state, wavenumber), the one eigenvalue with the largest real part.
     eigenvalues = np.reshape([one.linear.eigenvalues(wavenumbers) for one in waves], (len(waves), len(wavenumbers)))
     by_state = {
         "peak_growth": [one.peak_growth for one in waves],

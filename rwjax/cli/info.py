@@ -20,6 +20,7 @@ def report(scenario: str | None = None) -> str:
     """
     devices = [f"{d.device_kind} {d.id} ({device_memory(d) / 1e9:.1f} GB free)" for d in jax.local_devices()]
     cache = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
+    # The fast loop runs events as native code that llvmlite compiles. An `obstacle` is the reason why it cannot.
     lines = {
         "rwjax": __version__,
         "Python": platform.python_version(),

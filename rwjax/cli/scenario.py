@@ -171,6 +171,7 @@ def read_scenario(source: str, needs: str) -> Scenario:
     Every table is validated, and the problems of all are reported together, in the file's order.
     """
     path = _locate(source)
+    # `guessed` names the code page of a file whose encoding had to be guessed.
     text, guessed = decode(read_bytes(path, SIZE_LIMIT), source)
     document = _parse(text, source)
     if guessed and not repr(document).isascii():
@@ -191,6 +192,7 @@ def read_scenario(source: str, needs: str) -> Scenario:
     # A parameter of the model may follow a schedule of values in time. A start has one part or several, and is given
     # once or for each species.
     model = read("model", lambda table: schema.model_validate(with_schedules("model", table)))
+    # `start_table` writes out a short form, such as `prey = 100` for `prey.count = 100`.
     start = read("start", lambda table: once_or_by_species(parts, model.start_table(table) if model else table))
     data = read("data", DataSection.model_validate)
     run, fit = read("run", RunSection.model_validate), read("fit", FitSection.model_validate)
@@ -261,6 +263,7 @@ def _load(text: str, source: str) -> dict[str, object]:
     except tomllib.TOMLDecodeError:
         raise
     except ValueError:
+        # Python refuses to convert so long an integer, and tomllib lets that error through.
         raise InputError(f"{source} has a whole number with thousands of digits. Correct it.") from None
 
 
@@ -270,6 +273,7 @@ def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str
     if len(tables) < len(document):
         raise InputError(f"{source} has a table twice, in different letter cases. Spell them alike.")
     for name, table in tables.items():
+        # Only the start may be a list of tables, one [[start]] for each of its parts.
         if not all(isinstance(item, dict) for item in (listed(table) if name == "start" else [table])):
             raise InputError(f"The key {name!r} stands outside the tables. Move it under a heading such as [model].")
         if name not in _TABLES:

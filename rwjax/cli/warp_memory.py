@@ -34,6 +34,7 @@ def warp_memory(source: str) -> str:
         if obstacle := kernel_obstacle():
             return f"nothing can run: {obstacle}"
         with jax.enable_x64(True):
+            # A *process* is the model bound to its start and times. `realise` would run it once, with a key of zeros.
             process = scheduled.plan(model, start, saved_times(scenario.run.times), Options("warp"))
             traced, *_ = eqx.filter_make_jaxpr(realise)(process, (), jnp.zeros(2, jnp.uint32))
     launches = list(launches_in(traced.jaxpr))

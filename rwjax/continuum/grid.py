@@ -102,6 +102,7 @@ def _disc(disc: Disc, grid: Grid) -> Values:
     A chord along x covers an exact share of each cell. That share is averaged over sample points on the other axes. The
     points lie in the part of each cell that the disc can reach, so that none misses a small one.
     """
+    # `xp` is NumPy or, if JAX is tracing the radius for a derivative or a compilation, `jax.numpy`.
     xp, ndim = numpy_for(disc.radius), len(grid.shape)
     # Along each axis but x: the cells' edges, measured from the centre and cut off at the radius.
     spans = [xp.clip(grid.edges(k) - disc.centre[k], -disc.radius, disc.radius) for k in range(1, ndim)]
@@ -114,6 +115,7 @@ def _disc(disc: Disc, grid: Grid) -> Values:
         # The squared distance of the chord from the centre, and then half of its length.
         across = sum((middle + s * width) ** 2 for middle, s, width in zip(middles, shift, widths, strict=True))
         inside = disc.radius**2 > across
+        # The inner `where` keeps the root from 0 and below, where its derivative would turn the gradient into NaN.
         half = xp.where(inside, xp.sqrt(xp.where(inside, disc.radius**2 - across, 1.0)), 0.0)
         total = total + xp.diff(xp.clip(edges, -half, half), axis=0) / np.diff(edges, axis=0)
     share = total * math.prod(width / (n * h) for width, h in zip(widths, grid.spacing[1:], strict=True))
@@ -125,6 +127,7 @@ def _disc(disc: Disc, grid: Grid) -> Values:
     return share + rim * xp.where(corrected, (exact - share.sum()) / xp.where(corrected, rim.sum(), 1.0), 0.0)
 
 
+# With this, what depends on no traced value is worked out at once, even under `jit`, so that NumPy can read it.
 @jax.ensure_compile_time_eval()
 def _sampled(density: Density, function: DensityFunction, grid: Grid) -> Values:
     """The average over each cell of a start that is a `function` of position. `density.at` evaluates it with checks.
@@ -143,6 +146,8 @@ def _sampled(density: Density, function: DensityFunction, grid: Grid) -> Values:
     plain = numpy_for(total).reshape(total, shape) / 2**ndim
     if is_traced(plain):
         return plain
+    # The last argument has the axes along which the function is seen to vary. The result is None if the function is
+    # constant, or if its value at one point depends on the others that it is given.
     close = averages(function, grid.domain, grid.shape, [k for k in range(ndim) if np.ptp(plain, k).any()])
     if close is None:
         return plain

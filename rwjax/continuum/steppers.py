@@ -122,6 +122,8 @@ class Explicit(Stepper):
         weights = 1 / 10 - np.array([[0, 4, 0, 0, 5], [6, 0, 0, 0, 3]]) / 18
         shares = np.array([0.36, 0.6])  # of the change in each five stages, in that of the step
 
+        # `scan` is a compiled loop, which passes a `carry` through the rows of some arrays. `_map` applies a function
+        # to each array of the state.
         def euler(carry: tuple[StateT, StateT], stage: tuple[Array, Array]) -> tuple[tuple[StateT, StateT], None]:
             (y, error), (node, weight) = carry, stage
             # Without the barrier XLA would compile the rate, and work it out, for each of its two uses.
@@ -187,7 +189,7 @@ class Stabilised(Stepper):
         # The first stage is an Euler step. The loop then takes the stages from 2 on; see `_chebyshev_table`.
         changes = _Changes(_map(lambda f: dt * table[1, 2] * f, f0), _map(jnp.zeros_like, y0))
         if self.reverse:
-
+            # The gradient works each stage out again, which spares the memory for its intermediate arrays.
             @jax.checkpoint
             def if_needed(j: Array, changes: _Changes[StateT]) -> _Changes[StateT]:
                 return jax.lax.cond(j <= stages, stage, lambda _, same: same, j, changes)
@@ -213,6 +215,7 @@ def _chebyshev_table(most: int) -> np.ndarray:
     value, slope, curve = np.zeros((3, most + 1, most + 1))
     value[0], value[1], slope[1] = 1, w0, 1
     for j in range(2, most + 1):
+        # A method of s stages has none beyond j = s. Those entries get 1, so that nothing overflows.
         live = j <= s
         value[j] = np.where(live, 2 * w0 * value[j - 1] - value[j - 2], 1)
         slope[j] = np.where(live, 2 * value[j - 1] + 2 * w0 * slope[j - 1] - slope[j - 2], 1)

@@ -203,6 +203,7 @@ class Walk:
         hashed afterwards. `mentions` lists the names, strings and (variable, attribute) pairs in some bytecode.
         """
         code = function.__code__
+        # `enclosed_values` are the variables that it uses of enclosing functions, and `global_values` the global ones.
         held = [function.__defaults__, function.__kwdefaults__, enclosed_values(function), vars(function)]
         if is_defined_in_library(function) and code.co_name != "<lambda>":
             # A library's wrapper, such as that of `vmap`, holds the user's function. Its code changes with its version.
@@ -250,6 +251,7 @@ class Walk:
     def instance(self, value: object) -> Iterable[object]:
         """The parts of an object that is no container, array, module, function or class."""
         if isinstance(value, types.MethodType | types.BuiltinMethodType):
+            # A bound method is its function and its owner. That of a random generator depends on the owner's state too.
             owner = value.__self__
             state = owner.get_state() if isinstance(owner, np.random.RandomState) else None
             function = getattr(value, "__func__", None)

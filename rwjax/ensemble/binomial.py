@@ -88,4 +88,6 @@ def _by_coins(executor: Executor, stream: Stream, label: Array, trials: Array, p
     # A float32 of 1/16 or more has no digit past the 30th. `ONE` is 2³⁰, so the first digit lands in bit 31.
     digits = (probability * np.float32(ONE)).astype(jnp.int32).astype(U32) << 2
     first = _Tosses(U32(0), trials, digits, U32(0), trials.astype(jnp.int32), U32(0))
+    # The executor repeats `toss` while it asks for more. It may also call it when `going` is false, and then nothing
+    # must change. `brief` says that it has no loop of its own.
     return executor.loop(toss, first, (trials > 0) & (digits > 0), brief=True).hits

@@ -98,6 +98,7 @@ class Describer:
         """
         if depth > _DEEPEST:
             return
+        # A `UserFunction` is the library's wrapper about a user's function, and is described as that function.
         value = value.__wrapped__ if isinstance(value, UserFunction) else value
         text = _plain_text(value)
         if text is not None:

@@ -34,6 +34,7 @@ def plan(model: Model[StartT], start: StartT, times: np.ndarray, options: Option
     """`model.plan`, for a model that may have schedules."""
     if not is_scheduled(model):
         return model.plan(start, times, options)
+    # Each stage's first time, from 0, and its plain model. A `clock_step` is None on the continuous clock.
     begins, models = zip(*stages_of(model), strict=True)
     _check_steps(model, {plain.clock_step for plain in models})
     changes = np.array(begins[1:])
@@ -117,6 +118,8 @@ class ScheduledProcess(Process[StateT, Legs]):
             state, leg = now
             before = jnp.maximum(leg, 1) - 1
 
+            # A stage's `stops` have an entry for each moment, in the form that its `advance` takes. `resumed` drops or
+            # rescales a wait that was drawn at the old rates. `stages.apply` calls this with the leg's stage.
             def run(stage: Process) -> StateT:
                 began, ends = (jax.tree.map(operator.itemgetter(k), _on_device(stage.stops)) for k in (before, leg))
                 changes = stage_of_leg[leg] != stage_of_leg[before]

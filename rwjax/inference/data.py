@@ -62,6 +62,7 @@ def observations(
     frame = frame[frame["value"].notna()]
     if frame.empty:
         raise InputError("Every value in the data is missing.")
+    # PER_VALUE are the columns sd, trials and scale. OF_BINS are the sides of a value's bin, and the count in it.
     frame = frame.assign(
         **{name: numbers(frame, name) for name in ("time", "value", *AXES, *PER_VALUE, *OF_BINS) if name in frame}
     )

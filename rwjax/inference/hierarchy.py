@@ -51,6 +51,7 @@ class Nesting(NamedTuple):
         cls, names: tuple[str, ...], wells: Sequence[Setup], rows: pd.DataFrame, experiments: Sequence[Setup]
     ) -> "Nesting":
         """From the setups of the `wells`, whose `rows` say which of the `experiments` each is a replicate of."""
+        # In `rows`, "experiment" has the label of the well, and POOLED_IN that of the experiment which it belongs to.
         pooled_in = dict(zip(rows["experiment"], rows[POOLED_IN], strict=True))
         positions = {str(setup.label): setup.positions for setup in experiments}
         count = 1 + max(well.positions.max() for well in wells)

@@ -54,6 +54,7 @@ def maximise(problem: Problem, space: Space, points: np.ndarray, iterations: int
     """
     objective = Objective(problem, space)
     adjustable = any(is_adjustable(bound.experiment.equation, problem.options) for bound in problem.experiments)
+    # A fixed grid will be checked by one more solve. A second thread compiles that during the search.
     with ThreadPoolExecutor(1) as pool:
         if not adjustable:
             pool.submit(_compile_check, problem, space.bounded(points[0]))
@@ -144,6 +145,7 @@ def _verify(objective: Objective, finer: Problem, best: Point, inflation: float)
         return 0.0, [f"The estimates cannot be trusted. {error}"]
     # The grid's error in the prediction of each measured value, and then how far that moves each estimate.
     gap = RICHARDSON * (finer.likelihood.reading(solution) - likelihood.reading(best.solution))
+    # The estimates' covariance, and which parameters the data do not determine. Those are not judged.
     spread, undetermined = covariance(objective.space, best, inflation)
     (shift,) = shifts_from(gap[None], likelihood, objective.space, best)
     # A parameter that may change sign has the size of its range, not of a value that happens to be near 0.
@@ -167,6 +169,8 @@ def profiled(
         best = best_of(outcomes)
         if best.status == "iterations":
             return []
+        # Each parameter is followed down (−1) and up (+1). `follow` only makes a generator, and `run` solves at the
+        # points that all of them ask for. A side ends as "better" if its last node beats the best fit.
         halves = [(k, way) for k in range(len(best.step)) for way in (-1, 1)]
         climbs = [follow(space, best.point, k, way, threshold * widening[k]) for k, way in halves]
         sides: list[Side] = objective.run(climbs)

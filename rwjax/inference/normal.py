@@ -47,6 +47,8 @@ def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
     # `size` is each value's sd or trials, and `slopes` is the Jacobian of the fitted values, by (parameter, value).
     random, size, slopes = np.random.default_rng(0), fit["noise_size"].values, fit["fitted_slope"].values
     value, fitted, kind = fit["observed"].values, fit["fitted"].values, noise_named(fit.attrs["noise"])
+    # `noise` is the law of the errors. Its `spread` is each value's sd, given the mean and the size. If the sd was
+    # estimated, each species is a `group` with an sd of its own.
     noise, sds = kind.of_size(value, size), np.zeros((_CHAINS, _DRAWS, 0))
     if "noise_sd" in fit:
         group, names = pd.factorize(fit["observation_species"].values if "observation_species" in fit else 0 * value)

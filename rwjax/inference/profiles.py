@@ -86,6 +86,7 @@ def follow(space: Space, best: Point, k: int, direction: int, threshold: float) 
     `best` is the point of the estimate. Each step aims to add `_STRIDE` to the root, and one that fails or leaps is
     tried again shorter.
     """
+    # The first node is the estimate, as the outcome of a search with no step left to take and nothing to gain.
     nodes = [_node(space, Outcome(best, 0 * best.z, 0.0, "converged"), best.cost, k)]
     end, goal = far_end(space, best.z, k, direction), math.sqrt(2 * threshold)
 

@@ -79,6 +79,7 @@ def _understatement(likelihood: Likelihood, correlation: Correlation, best: Poin
     for. The ratio is a geometric mean over the parameters, of the model linearised about the best point.
     """
     noise, mean = likelihood.noise, likelihood.reading(best.solution)
+    # By (parameter, row), the derivative of the prediction. Like `best.residual`, it is in sds of that row's noise.
     jacobian = likelihood.reading(best.sensitivity) / noise.spread(mean, noise.sizes(best.sd))
     jacobian = jacobian / np.maximum(np.linalg.norm(jacobian, axis=1, keepdims=True), 1e-300)
     # As rows, orthonormal changes of the prediction that the parameters can make.

@@ -101,6 +101,7 @@ def moments(cells: Sequence[str], time_format: str | None) -> Moments:
     Times with a zone become UTC. A cell that cannot be read raises `BadNumber`, with its index.
     """
     texts = pd.Series(cells, dtype=object)
+    # These two formats only settle what a time such as 12:30 means, and `_clock` heeds them.
     if time_format is not None and time_format not in ("%H:%M", "%M:%S"):
         return _by_format(texts, time_format)
     # The commonest form, a date and time in ISO's order with no zone, is read without a look at each cell.

@@ -91,6 +91,7 @@ def read_exit_times(
     pieces = [Piece(part, options, account) for part in parts]
     for piece in pieces:
         _read(piece, given)
+    # Several files or sheets become experiments. `timed` converts the times to `time_unit`, and returns their unit.
     frame, units = join(pieces, apart="experiment")
     units["time"] = timed(frame, units["time"], pieces[0])
     if "last_seen" in frame:
@@ -110,6 +111,7 @@ def _read(piece: Piece, given: dict[str, Column | None]) -> None:
     """
     table = piece.table
     piece.choose(given, USUAL_NAMES)
+    # `times` has the columns that were chosen as the time. Without one, `need` raises the error.
     if not piece.times:
         table.need("time", None)
     if piece.is_dated(piece.times[0]):
@@ -121,6 +123,7 @@ def _read(piece: Piece, given: dict[str, Column | None]) -> None:
         raise InputError(f"{table.name} has a column for censored and one for exited. Leave one out with ignore.")
     # `marks` has the text of columns that may flag rows, such as a status, for the report of unused columns.
     marks = piece.read(["last_seen"], watched=mark_columns(piece))
+    # It refuses an empty cell in these columns.
     piece.require([role for role in piece.roles if role != "last_seen"])
     frame = piece.frame
     if "last_seen" in frame:

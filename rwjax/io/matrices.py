@@ -64,6 +64,7 @@ def matrix_in(table: Table, label: Callable[[str], str], account: Account) -> Ex
             "only one half is filled, so its edges lead both ways" if is_half else "each edge leads from row to column"
         )
         account.warn(f"{table.name}: the matrix is not symmetric, and {how}. The model's `directed` can say otherwise.")
+    # Entries become weights, unless all are 0 or 1.
     export = export_of([from_matrix(matrix, names, directed=not is_symmetric)], f"a matrix, as {table.sheet.format}")
     # The edges of half a matrix still run from row to column, in case the model asks for a direction.
     for edge in export.rows[1:] if is_half else ():

@@ -78,6 +78,7 @@ def load(path: PathLike) -> xr.Dataset:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a result of rwjax ({error}). Write it again.") from None
+    # Undo what netCDF asked of `save`: attributes that became JSON, and names that had to be changed.
     for holder in _holders(result):
         for key in json.loads(holder.attrs.pop(_JSON_ATTRIBUTES, "[]")):
             holder.attrs[key] = json.loads(holder.attrs[key])

@@ -188,6 +188,7 @@ class _Review:
             return advice if any(self._is_named_as(column, axis) for axis in AXES) else ""
         # Measurements are read along x alone, so a column that is named after any axis is in doubt.
         if self.values:
+            # A column `has_few_values` if its distinct values number at most the share FEW of the rows.
             is_like_one = any(self._is_named_as(column, axis) for axis in AXES) and self.sample.has_few_values(column)
             if is_like_one or stem(self.table.heading(column)) in AXES:
                 return "may be a position, and values are read along one axis. Give x = {}, choose rows with `where`"
@@ -273,6 +274,7 @@ class _Review:
         if lacks_tracks and self.has_time and len(set(cells)) < len(cells) and self._is_named(column, _AGENTS):
             return "may name the tracks. Give track = {}"
         # Images and replicates are pooled later, so only species, experiments and parameters keep a group apart.
+        # Any other role sets a parameter. `varies_within` says whether rows that agree in all these differ here.
         parameters = self.roles - {*RESERVED, "track", "image"}
         if not sample.varies_within(column, ["species", "experiment", *parameters]):
             return ""
@@ -320,6 +322,7 @@ class _Review:
         """
         sample, numbers = self.sample, self.sample.numbers(column)
         known = numbers[np.isfinite(numbers)]
+        # `separates_revisits`: no time was read, most positions come again, and this column tells such rows apart.
         if groups_units or (not self.values and separates_revisits(sample, column)):
             return True
         if len(set(known)) < 2 or (known % 1 != 0).any():
@@ -331,6 +334,7 @@ class _Review:
         is_counter = is_cyclic(numbers[:HEAD]) and "image" not in self.roles
         # Without a time, the column may be one, which has many levels.
         has_few_levels = len(set(known)) <= _MOST_LEVELS or not self.has_time
+        # `sample.cells` has an entry for each unused column.
         is_telling = not self.values and has_few_levels and len(sample.cells) <= _MOST_JUDGED
         return is_counter or (is_telling and is_even(numbers))
 
@@ -368,6 +372,7 @@ class _Review:
         # Some trackers fill the column of times with the frames, counted from 0 or 1, and still call them seconds.
         if unit == "frame" and piece.units["time"] != "frame":
             piece.calibrated = not np.isin(np.unique(own - other), (-1, 0, 1)).all()
+        # A time that the user has named is not doubted.
         if "time" in piece.given:
             return ""
         keys = list(sample.frame.select_dtypes("category"))

@@ -119,6 +119,8 @@ class LatticeModel(Model[StartLike]):
         checks.check_species(self.species)
         checks.check_mechanisms(mechanisms, self.species)
         checks.check_rules(self.rules, self.species, self.lattice, self.exclusion)
+        # The next two refuse a Field or a signal that does not suit the lattice, chemotaxis without a signal, and a
+        # response to neighbours without exclusion.
         parts = self._parts()
         checks.check_space(parts, self.signal, self.species, self.lattice)
         checks.check_neighbours(parts, self.species, self.lattice, self.exclusion)
@@ -126,6 +128,7 @@ class LatticeModel(Model[StartLike]):
         # The remaining checks need the values of the probabilities, which are unknown under `jit` or `grad`.
         if is_traced(self):
             return
+        # No step may have a negative probability, and on the discrete clock those of a phase may not add up to over 1.
         checks.check_biases(table)
         if table.discrete:
             checks.check_totals(table, mechanisms, self.rules)

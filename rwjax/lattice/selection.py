@@ -48,6 +48,7 @@ def phase_of(entries: Sequence[Entry], table: RuleTable) -> PickingPhase | Indep
 
     An *entry* is one rule, with its `weights`, which are its probabilities by direction. A source's `agent` is EMPTY.
     """
+    # A *phase* is one part of a time step, such as all moves. The `storage` lays the sites out in a flat array.
     storage = Storage(table.lattice, len(table.species))
     sources = [entry for entry in entries if entry.pattern.agent == EMPTY]
     if sources:

@@ -31,6 +31,7 @@ def either(space: Workspace, condition: Value, *arms: Callable[[], list[Array]])
     before = {buffer: buffer.version for buffer in space.owned}
     blocks, found, after = [], [], []
     for side, arm in enumerate(arms):
+        # Each arm is translated into a block of its own. Its side, 0 or 1, goes into the `path` that names its results.
         with builder.within() as block, space.within(side):
             found.append(arm())
         blocks.append(block)
@@ -40,6 +41,7 @@ def either(space: Workspace, condition: Value, *arms: Callable[[], list[Array]])
     # Both arms may run only if they merely calculate: neither stores, branches or loops.
     only_calculate = all(isinstance(statement, Value) for statement in statements)
     homes = _replaced(space, found, before)
+    # A condition that is marked as "seldom" true is easy to predict, so it keeps its branch.
     if len(statements) < _SHORT_ARMS and condition.op != "seldom" and only_calculate and not homes:
         for block in blocks:
             builder.merge(block)
@@ -87,6 +89,7 @@ class _Join:
         pass as scalars.
         """
         merged = list[Array]()
+        # For a position with a home, `merged` has only a stand-in, which gives the shape.
         for k, (no, yes) in enumerate(zip(*found, strict=True)):
             common = (
                 no.buffer if isinstance(no, Stored) and isinstance(yes, Stored) and no.buffer is yes.buffer else None
@@ -105,6 +108,7 @@ class _Join:
             with self._inside(side):
                 self.space.store([(buffer, found[side][k]) for k, buffer in homes.items()])
         self.builder.block.statements.append(self.branch)
+        # Each gets a new version, since its contents now depend on which arm ran.
         for buffer in self.changed | set(homes.values()):
             buffer.renew()
         return [Stored(self.builder, own.shape, homes[k]) if k in homes else own for k, own in enumerate(merged)]

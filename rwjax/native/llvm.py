@@ -272,6 +272,7 @@ class Writer:
         sources.append([f"[{self.names[value]}, %{self.label}]" for value in loop.carried])
         self.jump(end)
         self.begin(end)
+        # A *phi* is LLVM's choice among values by the block that ran last: here, by the copy that ended the loop.
         for value, *own in zip(loop.carried, *sources, strict=True):
             self.names[value] = self.let(f"phi {llvm_type(value.dtype)} {', '.join(own)}")
 
@@ -303,6 +304,7 @@ class Writer:
 
     def operation(self, value: Value) -> str:
         """Write one operation, with XLA's meaning for every argument, and return the name of its result."""
+        # The type is that of the last argument, since a select's first is its condition, and a comparison gives a bool.
         op, dtype, args = value.op, value.args[-1].dtype, [*map(self.name, value.args)]
         kind, is_float = llvm_type(dtype), dtype.kind == "f"
         if value.buffer is not None:
@@ -380,6 +382,7 @@ class Writer:
             return cast("trunc" if new.itemsize < old.itemsize else "sext" if old.kind == "i" else "zext")
         # LLVM's own saturating conversion does not vectorise.
         result, limits = cast("fptosi" if new.kind == "i" else "fptoui"), np.iinfo(new)
+        # The tests are x ≤ edge, x ≥ edge, and "unordered", which holds for NaN.
         for test, edge, number in (("ole", limits.min, limits.min), ("oge", limits.max + 1, limits.max), ("uno", 0, 0)):
             beyond = self.let(f"fcmp {test} {llvm_type(old)} {x}, {_literal(float(edge), old)}")
             result = self.select(beyond, llvm_type(new), str(number), result)

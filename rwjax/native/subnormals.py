@@ -100,8 +100,10 @@ class _Flushing:
             return (sizes[0] if op == "convert" else math.sqrt(sizes[0])) / 2
         if op == "mul":
             return min(sizes[0] * sizes[1] / 2, _HUGE)
+        # A sum is small only if its terms nearly cancel, so a constant term alone gives a bound.
         if op in ("add", "sub"):
             return max(constants) * left if constants else min(*sizes, max(sizes) * left)
+        # This is x y + a constant. The product is exact, with twice the digits, so far less may be left.
         if op == "fma" and value.args[2].number:
             return sizes[2] * left**2
         return 0.0

@@ -74,6 +74,8 @@ class Transition(NamedTuple):
     def applied(self, memory: Memory, contacts: Contacts) -> Memory:
         """The memory after the transition."""
 
+        # All lists lie in the array `listed`, each from its entry of `offsets`, and `sizes` has their lengths. `slot`,
+        # if it is kept, has each node's position in its list.
         def with_listed(memory: Memory, status: Array, slot: Array, node: Array) -> Memory:
             memory = with_entry(memory, "listed", contacts.offsets[status] + slot, node)
             return with_entry(memory, "slot", node, slot) if "slot" in memory else memory

@@ -58,6 +58,7 @@ def front(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Figure 
             speed = f"speed {own['speed'].item():.3g}" if own["speed"].notnull() else "no speed"
             if "speed_se" in own and own["speed_se"].notnull():
                 speed += f" ± {own['speed_se'].item():.2g} (s.e.)"
+            # `place_label` puts coordinates in words, and is empty for none. A `Look` has matplotlib's keywords.
             label = ": ".join(filter(None, [style.place_label(result, at), speed]))
             look = Look(color=colour, marker=style.cycled(style.MARKERS, k), label=label)
             _draw_front(own, axes, look, "black" if len(series) == 1 else colour)
@@ -117,6 +118,7 @@ def steady_states(
     sweeps = {*result["states"].dims}
     known = [str(name) for name, array in result.items() if {*array.dims} - sweeps - {"species"} == {"state"}]
     quantity = choice("quantity", quantity or ("density" if "density" in result else "population"), known)
+    # The horizontal axis is `across`. The sweep's other dimensions give the series, each of which has a colour.
     swept = _swept(result)
     across = choice("swept parameter", parameter or swept[0], swept) if swept or parameter else "state"
     series = _chosen(_places(result, [dim for dim in result["states"].dims if dim not in (across, ROW)]))
@@ -177,6 +179,7 @@ def dispersion(result: xr.Dataset, *, figure: Figure | Part | None = None) -> Fi
     figure, panels = _panels(figure, len(places), legend=0.6)
     for axes, place in zip(panels, places, strict=True):
         for at, colour in zip(series, style.shades(len(series)), strict=True):
+            # A point of a sweep that has fewer steady states than another has NaN for the rest.
             if (own := result.sel({**place, **at}))["growth"].isnull().all():
                 continue
             told = [f"wavelength {own['wavelength'].item():.3g}"] if own["pattern"] else []

@@ -57,6 +57,7 @@ def _draw_profile(own: xr.Dataset, axes: Axes) -> list[Artist]:
     found = np.isfinite(own["profile_value"].values + own["profile_log_likelihood"].values)
     values, first = np.unique(own["profile_value"].values[found], return_index=True)
     heights = own["profile_log_likelihood"].values[found][first]
+    # Positive values that span more than a factor of 30 get a logarithmic axis.
     wide = style.is_wide(values)
     if len(values) > 1:
         # The signed root of a profile is nearly straight, so a few points give its curve.

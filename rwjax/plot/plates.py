@@ -37,6 +37,7 @@ def draw_plate(result: xr.Dataset, figure: Figure | Part | None) -> Figure | Par
             if which.any():
                 axes.vlines(wells[which], lower[which], upper[which], color=colour, linewidth=1)
                 axes.plot(wells[which], estimate[which], marker, color=colour, markersize=4, label=label)
+        # Whether the limits are all positive, and span more than a factor of 30.
         is_wide = style.is_wide(np.concatenate([lower, upper]))
         axes.set(ylabel=style.parameter_label(own), yscale="log" if is_wide else "linear")
     named = wells[:: math.ceil(len(wells) / _MOST_LABELS)]

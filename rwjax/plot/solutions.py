@@ -23,9 +23,11 @@ def draw_solution(solution: xr.Dataset) -> Figure:
     # swept parameters. `species` has a selection such as {"species": "prey"} for each, or just {} if there is only one.
     sweeps, cells = swept(next(iter(solution.values()))), []
     species = style.points(solution, ["species"] if "species" in solution.dims else [])[:_MOST_SPECIES]
+    # A density over x and y gets a map, for the last point of any sweep.
     if "density" in solution and is_field(solution["density"]):
         cells += [_map_cell(solution["density"], {**style.points(solution, sweeps)[-1], **own}) for own in species]
     if "profile" in solution:
+        # `spread` picks at most so many indices, evenly from the first to the last.
         shown = [-1] if sweeps else style.spread(solution.sizes["time"], _MOST_TIMES)
         cells += [Cell(partial(_draw_curves, solution["profile"].isel(time=shown), "x", own)) for own in species]
     # The colours of a sweep leave none for the species.
@@ -65,6 +67,7 @@ def _draw_curves(quantity: xr.DataArray, along: str, at: style.Place, figure: Fi
     """
     axes, own = figure.add_subplot(place), quantity.sel(at)
     others = [str(dim) for dim in own.dims if dim != along]
+    # Every combination of their coordinates or, if those are too many, an even choice from the first to the last.
     curves = style.points(own.to_dataset(), others)
     curves = [curves[k] for k in style.spread(len(curves), _MOST_CURVES)]
     by_species = others == ["species"]

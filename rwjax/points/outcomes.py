@@ -98,6 +98,7 @@ class Outcomes(eqx.Module):
             (raised, lowered, bias, crowds), squared = total, dot(gap, gap)
             species = store.label(memory, "species", other)
 
+            # `among` says whether the neighbour's species takes part in the term.
             def contribution(e: int, term: Term, peak: Values) -> Array:
                 shape = jnp.exp(term.kernel.log_shape(squared * (1 / term.kernel.scale**2)))
                 return jnp.where((chosen == e) & among(species, term, self.species), peak * shape, 0)
@@ -136,6 +137,7 @@ class Outcomes(eqx.Module):
     ) -> Memory:
         """The memory after the event `chosen`. Its draws are those of the proposal with this uint64 index."""
         ndim, biased = store.space.domain.ndim, any(event.bias for event in events)
+        # The two 32-bit halves of the proposal's first counter. The lowest bits of `high` number its further counters.
         low, high = index.astype(U32), (index >> 32).astype(U32) << _COUNTER_BITS
         # Each counter gives two uniform variates. They decide a jump's direction, its length, and the thinning.
         *draws, keep = stream.uniforms(low, high, 3 if ndim == 3 else 2)
@@ -158,6 +160,7 @@ class Outcomes(eqx.Module):
         def happen(event: Event) -> Memory:
             """The memory after a death, a birth, or else a move or a change, which put the agent back anew."""
             here = store.position(memory, agent)
+            # `vacated` frees the agent's index in the list. After a death, `closed` moves the last agent into that gap.
             after = store.vacated(memory, agent) if event.leaves else memory
             if event.product is None:
                 return store.closed(after, agent)

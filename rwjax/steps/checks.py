@@ -159,6 +159,7 @@ class Checks(Rewriter[Array]):
         give_names(jaxpr.invars, given)
         for eqn in jaxpr.eqns:
             names, kind, params = known(eqn.invars), eqn.primitive.name, eqn.params
+            # A plain call, as of a jitted function, hands its arguments to a jaxpr of its own.
             if (called := called_jaxpr(eqn)) is not None:
                 give_names(eqn.outvars, self._name(called, names))
             elif kind == "cond":  # Its first argument chooses the branch, and so does that of `select_n` below.
@@ -169,6 +170,7 @@ class Checks(Rewriter[Array]):
                 self._name(params["cond_jaxpr"], names[:first] + carried)
                 give_names(eqn.outvars, self._name(params["body_jaxpr"], names[first:]))
             elif kind == "scan":
+                # A scan's first results are what it carries from turn to turn. The rest are new arrays.
                 _, carries = scan_counts(eqn)
                 give_names(eqn.outvars, self._name(params["jaxpr"], names)[:carries])
             elif kind.startswith(("scatter", "dynamic_update_slice", "select_n", "reshape", "convert", "device_put")):
@@ -210,6 +212,7 @@ class Checks(Rewriter[Array]):
         elif (law := eqn.params["law"]) in LOOPING:
             message = f"the argument of random.{law} at {place} was not from 0 to {LOOPING[law]:g}. Mend it."
             self.require(is_argument_of(law, arguments[0]), message)
+        # The operation itself is then made as JAX would make it.
         return applied(eqn, arguments)
 
     def applied(self, traced: Traced[State], arguments: object, fault: Array) -> tuple[State, Array]:
@@ -244,6 +247,7 @@ def _in_range(eqn: JaxprEqn, arguments: list[Array]) -> Array:
         sizes = operands[0].shape if kind == "dynamic_update_slice" else eqn.params["slice_sizes"]
         starts = dict(enumerate(operands[len(operands) - len(shape) :]))
     else:
+        # A gather reads at an array of indices, and a scatter writes there. Their last axis runs over those `indexed`.
         window_axes, collapsed, indexed, batched, _ = eqn.params["dimension_numbers"]
         indices, updates = operands[0], operands[-1]  # A gather has no updates, but gives its sizes.
         starts = {axis: indices[..., k] for k, axis in enumerate(indexed)}

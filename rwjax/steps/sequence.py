@@ -97,6 +97,7 @@ def sequentially(
     if not callable(event):
         raise InputError(f"sequentially takes a function event(state, random) first, not a {type(event).__name__}.")
     usual: Settings = settings.value
+    # It refuses a process that was forked after JAX had run, which would hang.
     require_own_process()
     if usual.executor is None:  # Outside a model, this call is a job of its own.
         warn_afresh()
@@ -135,6 +136,7 @@ def sequentially(
             repeats = Repeats(parts, Stream(substream(now.key, _LABEL), generator), now.attempts, window)
             return now._replace(leaves=runner.run(repeats, now.leaves, Cursor.first(), jnp.asarray(True))[0])
 
+        # `whole` calls `repeated` with 64-bit types, as native code if the executor compiles any.
         leaves = runner.whole(repeated, _Run(leaves, words, count)).leaves
         return failing(traced.result(leaves[:-1]), leaves[-1], checks.messages) if checked else traced.result(leaves)
 

@@ -72,6 +72,7 @@ class _Writer:
     def _add(self, k: int) -> None:
         """Add the terms of the k-th mechanism to each species that has it, and the lines that define their symbols."""
         mechanism = self.model.mechanisms[k]
+        # A `Line` is a label and its phrases. A When sets variables once a condition holds, and so has no term.
         if isinstance(mechanism, When):
             self.definitions.append(printing.line_of(mechanism))
         if isinstance(mechanism, Force):
@@ -144,6 +145,7 @@ class _Writer:
             pushed = [_indexed("F", k), _CONVOLVED, *self._sum(mechanism.partner)]
             yield _MINUS, [_DIVERGENCE, _OPEN, u, _TIMES, *pushed, _CLOSE]
         if isinstance(mechanism, Flow):
+            # A flow changes a trait or a coordinate, `by`. It has a term only if that is an axis of the equation.
             for by, drift in (own for own in mechanism.drifts if self.structure.follows(self.model, own[0])):
                 yield _MINUS, [_derivative(by), _OPEN, *self.averaged(drift.tree), _TIMES, u, _CLOSE]
             for by, noise in (own for own in mechanism.noise if self.structure.follows(self.model, own[0])):
@@ -155,6 +157,7 @@ class _Writer:
         vacancy = [_VACANCY] if self.model.exclusion else []
         if self.model.exclusion:
             flux: Phrase = [_VACANCY, _GRADIENT, _OPEN, *spread, _CLOSE, _PLUS, *spread, _TIMES, _GRADIENT, _ALL]
+            # Whether the rate counts nearby sites. The k that is printed is their number, and not the mechanism's.
             if counted_crowds(self.model, [mechanism.rate.tree]):
                 behind = Sign(" + (2/k) (1 − U) ", r" + \frac{2}{k} (1 - U)\,")
                 flux = [*flux, behind, u, _TIMES, Sign("∇ₙ", r"\nabla_n "), _indexed("D", k)]
@@ -181,6 +184,7 @@ class _Writer:
                 rate += [_VACANCY] if (share := share_of_steps(lattice)) == 1 else [number(share), _TIMES, _VACANCY]
         fluxes: list[tuple[str, str, Phrase]] = [("agent", species, [*rate, u]), ("daughter", species, [*rate, u])]
         if isinstance(event, Meet):
+            # A Meet happens between two neighbours, and K[…] sums over the other of the two. It has no daughter.
             gathered = [_indexed("K", k), Sign("[", "[")]
             fluxes = [("agent", species, [u, _TIMES, *gathered, *rate, *self._sum(event.partner), Sign("]", "]")])]
             for partner in event.partner or self.model.species:
@@ -199,6 +203,7 @@ class _Writer:
                 self.terms[whose].append((_MINUS, flux))
             if outcome:
                 gain = [self._kernel(k, outcome), Sign("[", "["), *flux, Sign("]", "]")] if outcome.traits else flux
+                # The mover or the daughter of a jump that scatters arrives elsewhere. A mother stays where she is.
                 if self.structure.lands_by_kernel(self.model, event, outcome):
                     gain = [_indexed("J", k), _CONVOLVED, _OPEN, *gain, _CLOSE]
                 self.terms[outcome.to or whose].append((_PLUS, gain))

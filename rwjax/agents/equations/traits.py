@@ -137,6 +137,7 @@ class Traits(eqx.Module):
         if places > 1 and follows_from_old_trait and amount.shape[-self.ndim - 1] > 1:
             # One matrix from the old nodes to the new ones then serves every place.
             matrix, old = jnp.zeros((nodes, nodes)), self.along(self.positions[0], np.arange(nodes))
+            # `.at[…].add` is `np.add.at` on a copy, so shares that land on one node add up.
             for new, share in self._corners(values):
                 new, source, share = jnp.broadcast_arrays(new, old, share * weights)
                 matrix = matrix.at[new, source].add(share)

@@ -43,6 +43,7 @@ def reproduce(realisations: int | None, seed: int) -> Reproduction:
         below.set(xlim=(-100, 100))
         rows.append({"panel": panel, "model": walk.title, **_numbers(result.isel(time=-1))})
         profiles.append(table(result, "profile").assign(panel=panel))
+        # `compare` gives each quantity's largest gap from the limit, as a sentence that says if it is significant.
         notes += [f"({panel}) {gap}" for gap in compare(result) if gap.quantity == "profile"]
     figure.suptitle(f"t = {STEPS}, {realisations or REALISATIONS:,} realisations")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)

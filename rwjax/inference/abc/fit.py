@@ -124,4 +124,5 @@ def fit_abc(
     result, notes = sampled(statement, seed, progress)
     # The result keeps this, with which `calibrate` fits simulated repeats of the experiment.
     Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed, False)[0]).keep_in(result)
+    # `in_units` labels the result with the units in which the data were read.
     return with_warnings(in_units(result, model, data, scale), notes)

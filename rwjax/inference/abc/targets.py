@@ -62,6 +62,7 @@ def tables(
         radial = "pair_correlation" if "r" in getattr(data, "columns", ()) else None
         frame, name = observations(data, asked[0] if asked else radial, conditions)
         return {name: frame}
+    # It refuses tables that are surely in different units of time or length, and warns of any that may be.
     require_like_units({str(name): table for name, table in data.items() if not asked or name in asked})
     if isinstance(points := data.get("tracks"), pd.DataFrame) and "tracks" not in own:
         if "msd" in data:
@@ -133,10 +134,12 @@ def quantities_of(process: Process, observables: Sequence[Observable]) -> dict[s
 
 def _observable(process: Process, name: str, rows: pd.DataFrame) -> Observable:
     """The usual observable of a quantity, with bins that suit its rows where the model has no sites."""
+    # Any other name is refused.
     choice("quantity (pass the observable of any other in observe)", name, (*USUAL, "density", "displacement"))
     if name in ("profile", "density"):
         kind: type[Profile | Density] = Profile if name == "profile" else Density
         gap = None if process.has_sites else _gap(rows, "x")
+        # `bin_x` is the width of the bin over which a row was measured.
         if gap and kind is Profile and "bin_x" in rows:
             gap = min(gap, rows["bin_x"].min()) / _CELLS_IN_A_BIN
         return kind(bins=max(2, round(process.domain.size[0] / gap)) if gap else None)

@@ -89,6 +89,8 @@ def fit_ensembles(
         len(experiments.unknowns) + len(experiments.errors.groups), len(experiments.heads), "distinct values"
     )
     aim = options.aim(experiments, min(search.iterations, _MOST_MOVES))
+    # The `space` has the parameters' bounds and the scales of the search. Each row of `coordinates` begins one search,
+    # and `space.bounded` turns it into values of the parameters.
     space, coordinates = first_points(experiments.unknowns, search)
     # The guess itself is kept free of the rounding in its coordinates.
     guess = np.clip([item.guess for item in experiments.unknowns], space.lower, space.upper)
@@ -121,11 +123,14 @@ def experiments_of(
     """
     if len({"experiment" in rows for rows in frames.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
+    # The first refuses `correlated`, `noisy_start` and `location_sd`, and the second refuses `varying`.
     refuse_unsuited("A stochastic model", statement._asdict())
     refuse_unsuited("fit of a stochastic model", statement._asdict())
     has_sd = statement.sd is not None or any("sd" in rows for rows in frames.values())
     kind = noise_named(statement.noise or "gaussian") if statement.noise or has_sd else None
+    # It refuses an sd or trials that this kind of noise does not use.
     check_sizes(kind, sd=statement.sd, trials=statement.trials)
+    # A *replica* is the simulator of one experiment's rows.
     return Experiments(
         replicas_of(model, statement, frames, observe, machine), kind, statement.separate_names(), planned
     )

@@ -71,6 +71,8 @@ def settle(
     radius, last_move, moves, alignments = _RADIUS, np.zeros(len(stencil.values)), 0, 0
     stencil = _grown(experiments, stencil, _CENTRE, _END) or stencil
     while True:
+        # `experiments` runs the ensembles, with one of its `replicas` for each experiment, and counts the realisations.
+        # `space` has the parameters' bounds, and `local.best()` is the linear model's estimate within them.
         local = LocalModel(experiments, space, guide, stencil)
         best = stencil.values if stay else local.best()
         # The realisations of each experiment that are left to spend.
@@ -84,6 +86,7 @@ def settle(
             elif must_grow and (larger := _grown(experiments, stencil, centre, end)):
                 stencil = larger
             else:
+                # The model may refuse values that are each in range, such as probabilities that add up to over 1.
                 estimate = best if experiments.accepts(best) else stencil.values
                 return Settled(local, estimate, "stuck" if must_grow else "converged")
             continue

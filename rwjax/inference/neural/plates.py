@@ -84,12 +84,14 @@ def plate_of(subject: Subject, data: Data) -> Plate:
 def _tables(subject: Subject, data: Data) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """The checked rows of each quantity, and the points of any tracks, which ABC would reduce to their MSD."""
     # An equation serves too: only exit times, which are refused, need more of a model than its parameters' names.
+    # `tables` gives the checked rows of each quantity, from data in any form.
     read = functools.partial(tables, observe=subject.observe, model=cast(Model, subject.model))
     quantity = subject.statement.quantity
     if not isinstance(data, Mapping) or isinstance(data, xr.Dataset):
         return read(data, quantity), None
     given = {str(name): table for name, table in data.items()}
     asked = list(given) if quantity is None else list(names_in("quantity", quantity))
+    # A user's own observable may be named like tracks or exit times, and is then an ordinary quantity.
     own = [each.name for each in subject.observe if isinstance(each, Custom)]
     if EXIT_TIMES in asked and EXIT_TIMES not in own:
         raise InputError("A neural posterior does not take exit times. Fit them with fit or fit_abc.")

@@ -121,6 +121,7 @@ class Kirkwood(System[Correlated]):
         gains, joint = rows[:species], rows[species:].reshape(-1, species, *u.shape)
 
         # The half of dC/dt that events at x make: ⟨Γ⟩, and the covariance of F with the partner.
+        # `separations.at(offset)` is a pair field that is true where r is that offset.
         change = jnp.zeros_like(covariance)
         for offset, both in zip(terms.joint_offsets, joint, strict=True):
             change += jnp.where(separations.at(offset)[None, None], _as_pairs(both, separations.ndim), 0)
@@ -132,6 +133,7 @@ class Kirkwood(System[Correlated]):
 
         # The other half is the same, seen from the partner.
         change = _computed(change)
+        # `mirror` has the index of (x + r, −r) for each (x, r). Only the pairs that are `followed` change.
         mirrored = _taken(change.reshape(species, species, -1).swapaxes(0, 1), self.partners.mirror)
         change = _computed(jnp.where(self.partners.followed[None, None], (change + mirrored) / UNIT, 0))
         return Correlated(gains, change)
@@ -153,6 +155,7 @@ class Kirkwood(System[Correlated]):
         """
         u, covariance = jnp.asarray(y.u), jnp.asarray(y.covariance) * UNIT
         separations, sites = self.separations, self.separations.frame.lattice.sites
+        # The `frame` has the sites x that are told apart. Its `densities` are the population, profile and density.
         results = separations.frame.densities(u)
         _, rings = separations.rings(self.max_distance)  # It sums the offsets at each distance.
 
@@ -165,6 +168,7 @@ class Kirkwood(System[Correlated]):
         excess, population = totals(covariance), jnp.asarray(results["population"])
         pairs_of_sites = totals(self.partners.exists[None, None].astype(u.dtype))
         # The mean number of pairs of agents at any distance, which leaves out a site with itself.
+        # C is 0 at the offset 0, so only the independent pairs hold that site twice.
         on_one_site = independent[..., separations.at((0,) * separations.ndim).argmax()]
         all_pairs = jnp.outer(population, population) - on_one_site + excess.sum(-1)
         at_random = (pairs_of_sites @ rings.T) * all_pairs[..., None] / max(sites * (sites - 1.0), 1.0)
@@ -249,6 +253,7 @@ def _mean_products(products: Products, near: _Means, links: Array) -> Array:
             product = pairs[0] if last == 1 else superposed(group, pairs, inverses, newcomer.inverse)
         return product
 
+    # `vmap` applies `mean` to each product at once, and stacks the results along a first axis.
     return jax.vmap(mean)(near.rows(np.array(products.members)), links[np.array(products.links, int)])
 
 
@@ -293,6 +298,7 @@ class _Pairs(NamedTuple):
         count = last + 1
         group = _spread(_as_pairs(term.mean, ndim), range(last), count)
         partner = self.partner.spread(last, count)
+        # The covariance of each site of the product with the partner: C at (x + offset, r − offset).
         linked = [_spread(self.seen_from(offset), [k, last], count) for k, offset in enumerate(term.offsets)]
         if last == 1:  # The covariance of two sites is in the state.
             result = linked[0]

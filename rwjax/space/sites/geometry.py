@@ -73,6 +73,7 @@ class Lattice:
         lengths = shape if isinstance(shape, tuple | list | np.ndarray) else (shape,)
         if not 1 <= len(lengths) <= len(AXES):
             raise InputError(f"shape must give the number of sites along 1, 2 or 3 axes, not {shape!r}.")
+        # The class is frozen, so its fields are set through `object`. `boundary` becomes a (low, high) pair by axis.
         object.__setattr__(self, "shape", tuple(whole_number("Each entry of shape", n, 1) for n in lengths))
         object.__setattr__(self, "origin", _finite("origin", origin, self.ndim))
         object.__setattr__(self, "spacing", _finite("spacing", spacing, 1)[0])
