@@ -196,6 +196,7 @@ def _cells(model: Statement, domain: Domain, parts: Sequence[Scatter], needs: Ne
         return total
 
     reach = max(reaches.values(), default=0.0)
+    # Ever finer grids are tried, and that with the least `work` is taken.
     return cheapest_cells(domain, agents, parts, reach, work, _SPARE_CELLS)
 
 
@@ -235,6 +236,7 @@ def _on_grid(
     A lattice's grid is its sites. In a domain an array keeps its own cells, and a function has the `usual` number.
     `key` names the field in an error. The field's `at` says at which end of a jump a lattice model reads it.
     """
+    # A `tight` grid has no spare cells. On a lattice it must be as `_sites` chose, so that a site has one index.
     space, tight = model.space, bool(model.substances)
     if space is None:
         raise InputError(f"{key} is a Field, but a well-mixed population has no places. Use a number or a parameter.")
@@ -257,6 +259,7 @@ def _on_grid(
             raise InputError(
                 f"{key} has the shape {values.shape}, which does not divide the cells {grid.shape}. Match them."
             )
+        # Each value is repeated over its block of cells.
         values = np.asarray(fitted(key, values, grid.shape))
     if not np.isfinite(values).all():
         raise InputError(f"{key} must be finite everywhere. Fill in its missing values, as with np.nan_to_num.")

@@ -163,6 +163,7 @@ class Vocabulary:
         Within `other(...)` and `here(...)` only an agent's own names are allowed, so no draw, jump or further
         neighbour.
         """
+        # A node is an operation `op` on some `args`. Its `label` is a name's spelling, or the species of a `count`.
         if node.op == "name" and node.label not in self.kinds:
             usable = [name for name in self.kinds if self.needs(Node("name", label=name)) in reads]
             raise unknown("name", node.label, usable)
@@ -171,6 +172,7 @@ class Vocabulary:
         if (needs := self.needs(node)) not in reads:
             what = repr(node.label) if node.op == "name" else f"{node.op}(...)"
             raise InputError(f"{what} {_WHY_NOT.get(needs, 'is not known here')}.")
+        # These are d_dx, d_dy and d_dz, in the order of the axes.
         if node.op in GRADIENTS:
             if GRADIENTS.index(node.op) >= self.ndim:
                 raise InputError(f"The model has no {node.op[-1]} axis for {node.op}. Remove it.")

@@ -85,6 +85,7 @@ def _call(
         if strays := [key for key in _FOR_ENSEMBLES if key in arguments]:
             raise InputError(f"{name}.{strays[0]} is for an ensemble, and an equation has none. Remove it.")
         with located(f"{name}.solver"):
+            # This only checks the options, so that a bad one is refused before any work.
             split_options(subject, section.solver)
     if isinstance(section, SteadyStatesSection):
         arguments["sweep"] = sweep_of(f"{name}.sweep", section.sweep, subject, scenario.folder)

@@ -69,5 +69,6 @@ def march(
     goals = jnp.append(times, times[-1]).astype(float)
     dt, progress = controller.first()
     start = _Place(jnp.zeros_like(goals[0]), y0, dt, progress, jnp.asarray(True))
+    # `scan` calls `to_goal` for each goal in turn. It hands on the stop, and stacks the times and states.
     (last, finished), (reached, states) = lax.scan(to_goal, _Stop(start, jnp.asarray(True)), goals)
     return reached, states, finished, last.progress.steps

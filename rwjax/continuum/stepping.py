@@ -173,6 +173,7 @@ def _by_diffrax(
         solver, controller = AsSolver(explicit.stepper), AsController(explicit, times)
     if system.timed or stepping.breaks:
         breaks = Breaks(system, stepping.breaks, times[-1])
+        # The implicit controller scales each step from the last. With the saved times, a cut does not shrink the next.
         saved = times if stepping.method == "implicit" else None
         solver, controller = Inside(solver, breaks), Breaking(controller, breaks, saved)
     if system.has_events:

@@ -142,6 +142,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another run: {changed}. Undo the change to continue that "
                 f"run, or save this one elsewhere.{advice}"
             )
+        # A setting is unknowable if it could change without changing its description.
         if reason := unknowable(self.identity):
             raise InputError(
                 f"The checkpoint {self.path} may belong to another run: {reason}, which cannot be compared. Let the "

@@ -1,4 +1,8 @@
-"""An ensemble from its checked arguments to its Dataset."""
+"""An ensemble from its checked arguments to its Dataset.
+
+A *variant* is the model at one point of the sweep, and its `Process` is that model bound to the start, ready to run.
+A `Tally` has the sums of the results of some realisations. The *hosts* are the members of a `jax.distributed` job.
+"""
 
 import contextlib
 import dataclasses
@@ -83,6 +87,7 @@ class Job:
             raise InputError(
                 f"simulate takes a stochastic model, not {type(model).__name__}. Use solve for an equation."
             )
+        # Refuse to run in a fork, where JAX would hang, and let a warning of slow events be given again.
         require_own_process()
         warn_afresh()
         self.times, key, executor = saved_times(times), seed_key(seed), choose_executor(executor)
@@ -90,6 +95,7 @@ class Job:
             v if v is None else whole_number(n, v, 1) for n, v in (("chunk", chunk), ("threads", threads))
         )
         requested = list(model.default_observables()) if observe is None else listed_observables(observe)
+        # A `tracked` observable follows the agents of the start. A watched one is looked for between the saved times.
         tracked = any(observable.tracked for observable in requested)
         options = Options(executor, tracked, specialise, choose_generator(generator), watched_among(requested))
 
@@ -102,6 +108,7 @@ class Job:
             require_room_for_result(processes[0], observables[0], next(goal.checks(0)), points)
             return _Planned(processes, observables, quantities, goal)
 
+        # For a long sweep, a result that is too large is refused before all the points are planned.
         if (points := count_points(sweep)) > QUICKLY_PLANNED:
             planned(first_point(sweep))
         processes, observables, quantities, goal = planned(sweep)
@@ -109,6 +116,7 @@ class Job:
         # Cores that take realisations in turn gain from a batch only if each variant has few.
         together = executor != "sequential" or goal.realisations < _FEW_FOR_A_CORE * (threads or usable_cores())
         together |= Team.exists()  # All hosts must choose alike.
+        # The variants of each group, by number. Those that are `alike` can run together in one compilation.
         members = alike(processes, observables) if together else [[k] for k in range(len(processes))]
 
         @functools.lru_cache(maxsize=4)
@@ -160,6 +168,7 @@ class Job:
     def run(self, checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None) -> "xarray.Dataset":
         """Run to the goal, with the other hosts if there are any, and return the statistics."""
 
+        # Only the first host runs this. A `source` computes a share of the realisations, here or with the other hosts.
         def lead(source: Source) -> list[Tally]:
             file = None if checkpoint is None else Checkpoint(checkpoint, self.settings)
             return self._complete(source, file, progress)
@@ -198,11 +207,13 @@ class Job:
 
         try:
             with progress_bar(" realisations", progress, initial=sum(reached)) as bar:
+                # The ensemble grows through fixed sizes, until at one of them no standard error is `unmet`.
                 for size in goal.checks(done):
                     bar.total = size * len(totals)
                     for k in range(len(totals)):
                         take(k, size)
                     for number in range(self.groups):
+                        # A share is a group's next realisations to run. They come back as tallies, each of a variant k.
                         while share := self.group(number).next_share(number, reached, size):
                             for k, _, tally in source(share):
                                 waiting[k].append(tally)

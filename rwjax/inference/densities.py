@@ -104,6 +104,7 @@ def _agents_per_volume(
         if dimensions == space.ndim:
             return 1.0, []
         return 1.0, [f"{differing}. They are taken as the model's densities all the same. {remedy}"]
+    # In a domain a density is agents in unit volume already. On a lattice it is agents on a site.
     if "spacing" in free and "spacing" in parameters(subject):
         raise InputError(f"The size of a site turns the data into agents on a site, but spacing is free. {remedy}")
     spacing = float(parameters(subject).get("spacing", space.spacing))

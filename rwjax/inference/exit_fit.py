@@ -38,6 +38,7 @@ def bound_exits(setup: Setup, rows: pd.DataFrame, options: Keywords, measured: b
     `setup` has the equation (`subject`), the start, and the `curve` of any counts that are fitted too. `options` are
     those of `solve`, and `measured` says whether the earliest counts gave the start.
     """
+    # This refuses any equation but a PDE of one species that says how a single agent moves.
     equation = tagged(setup.subject, "exit times")
     if "species" in rows and rows["species"].nunique() > 1:
         raise InputError("An equation is fitted to the exit times of one species. Rename that column as experiment.")

@@ -54,6 +54,7 @@ def split_individuals(statement: Statement) -> tuple[dict[str, pd.DataFrame], St
         return {}, statement
     require_like_units(data)
     what = _in_words(tables)
+    # `varying` names parameters that differ between the replicates, or wells, of an experiment.
     if statement.varying:
         raise InputError(f"varying is not for {what}. Make each well an experiment, and use separate.")
     others = {name: table for name, table in data.items() if name not in KINDS}
@@ -133,6 +134,7 @@ def agents_of(
 def fit_individuals(agents: Agents, options: SearchOptions, profiles: bool) -> tuple[xr.Dataset, list[str]]:
     """The fit to tracks or exit times without counts, and the warnings about it."""
     unknowns, setups, parts, assumed = agents
+    # The number of measured values, and of the sizes of noise that are estimated from them.
     values, of_noise = counts_of(parts)
     require_enough(len(unknowns) + of_noise, values)
     # The scales of the search, the points at which it begins, and the quantile and threshold of the intervals.

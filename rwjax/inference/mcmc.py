@@ -144,6 +144,7 @@ def fit_mcmc(
     )
     sampled = functools.partial(_sampled, equation, priors, length, level, options)
     result, notes = sampled(statement, whole_number("seed", seed), progress)
+    # The result keeps a way to repeat this fit on other data, for `calibrate`.
     Recipe(result, statement, lambda repeat, seed: sampled(repeat, seed, False)[0]).keep_in(result)
     return with_warnings(in_units(result, equation, data, scale), notes)
 
@@ -170,6 +171,7 @@ class _Posterior:
         self.beginning = Beginning(peak.values, peak.information, of_noise)
         if problem is not None and problem.statement.varying:
             # The peak has a value for each well, but the free parameters are the medians of the wells `together`.
+            # A well is a replicate. `wells` places each by a standard normal *deviate*, which is a nuisance too.
             together, nesting = nested(problem)
             unknowns, self.setups, self.caveats = together.unknowns, together.setups, start_caveats(together)
             self.hierarchy = Hierarchy(nesting, unknowns)
@@ -205,6 +207,7 @@ def _sampled(
         require_memory(_STEP_BYTES * len(every) * steps, f"Keeping {steps:,} draws", "Lower chains, warmup or draws.")
         # Each prior's values on a fixed grid of scores, between which the sampler interpolates.
         tables = np.stack([prior.values for prior in every])
+        # By (chain, draw): the `scores`, the `values` of the peak's unknowns, and the rows' predicted `means`.
         found = run_chains(
             Target(sampled.joint, tables, *_laplace(every, sampled.beginning)), *length, random, progress
         )
@@ -213,6 +216,7 @@ def _sampled(
         if statement.noisy_start:
             # The draws are spread out, and `nudges` keeps the effect of each error of the start, for `predict`.
             scores, nudges = with_start_noise(peak, every[:count], scores)
+        # Warnings of anything in the best fit's residuals that makes the intervals too narrow.
         faults = [] if peak.problem is None else faults_of(peak.problem, peak.best)
 
     problem, numbers = peak.problem, values_at(every, found.scores)

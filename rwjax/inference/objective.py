@@ -85,13 +85,15 @@ class _Outline:
 def _expand(likelihood: Likelihood, values: Array, step_budget: float) -> Expansion[Array]:
     """The cost at some values of the parameters, with its gradient and its Fisher information.
 
-    Forward derivatives through the solver give the Jacobian of the prediction, from which both follow.
+    Forward derivatives through the solver give the Jacobian of the prediction, from which both follow. An explicit
+    solve gives up if it foresees over `step_budget` further steps, and then costs ∞.
     """
 
     def solve(values: Array) -> tuple[Array, Solution]:
         solution = likelihood.solution(values, step_budget)
         return solution.flat, solution
 
+    # The Jacobian of the first result, by (entry, parameter). With `has_aux`, the second is passed out as it is.
     sensitivity, solution = jax.jacfwd(solve, has_aux=True)(values)
     # `reading` turns the solution into a prediction for each row, and `height` is the log-likelihood of that.
     noise, mean = likelihood.noise, likelihood.reading(solution.flat)
@@ -205,6 +207,7 @@ class Objective(Searcher):
                 latest.update(zip(rows, outcomes, strict=True))
                 return may_be_too_slow(np.array([row.steps for row in latest.values()]))
 
+            # No point is known beforehand to be stiff, so all begin with the explicit method.
             automatic(self._system, np.zeros(len(zs), bool), attempt)
             found = list(latest.values())
         return [self._point(z, row) for z, row in zip(zs, found, strict=True)]
@@ -222,6 +225,7 @@ class Objective(Searcher):
         Under `vmap` they are padded to the `width` of the searches, so that each round has the same shape.
         """
         self.last_method = method
+        # Once for each method, the likelihood is split into arrays, which go to the device, and a fixed outline.
         if method not in self._calls:
             likelihood = self.problem.likelihood
             arrays, rest = eqx.partition(likelihood.using(likelihood.stepping.using(method)), eqx.is_array)

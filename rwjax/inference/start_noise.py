@@ -104,6 +104,7 @@ def start_noise(objective: Objective, best: Point, inflation: float) -> StartNoi
             later[problem.rows_of(problem.experiments[position])] = move.later_errors
             # A higher prediction moves the estimates as lower data would.
             of_data = np.stack([-likelihood.reading(direct), later])
+            # How far each of those two changes of the data moves the estimates.
             by_start, by_later = shifts_from(of_data, likelihood, objective.space, best)
             nudges.append(Nudge(position, move.start, by_start, by_later))
             # The solution changes with the start itself, and with the estimates that the start has moved.
@@ -133,6 +134,7 @@ def _moves(problem: Problem, bound: Bound, best: Point, inflation: float) -> lis
 
     # Each column of the root of those means' covariance is one independent error of them.
     weights = averaging * _spreads(problem, first, means, best, inflation)
+    # By axis, such as time, the fitted length over which errors stay alike. Independent errors have none.
     lengths = problem.lengths_at(best.persistence)
     alike = correlations_between(first, first, lengths) if correlation else np.eye(len(first))
     covariance = weights @ alike @ weights.T

@@ -143,12 +143,15 @@ def read_measurements(
     if replicates == "mean" and (errors := columns.keys() & {"sd", "trials"}):
         raise InputError(f'The {min(errors)} of single values is not that of their mean. Give replicates = "keep".')
     account = Account()
+    # The names that each column may have, by which the header and the sheet are found.
     wanted = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()]
     wanted += [names_for(column, Names(())) for column, _ in asked_values(value)[:HEAD]] or [USUAL_VALUES]
     layout = Layout(separator, decimal, encoding, False if wide in ("time", "x") and transpose is None else transpose)
     pieces = [Piece(part, options, account) for part in open_parts(path, sheet, layout, wanted, account)]
     for piece in pieces:
         _read(piece, given, value, wide, replicates, several=len(pieces) > 1)
+    # An sd, trials or scale is dropped unless all pieces have it. Pieces that time does not tell apart become
+    # experiments. Then times and positions are converted to the units that were asked for.
     keep_shared(pieces)
     frame, units = join(pieces, apart="experiment")
     units["time"] = timed(frame, units["time"], pieces[0])
@@ -201,16 +204,19 @@ def _read(
     lacks_time = not piece.times and not outside and not (values and "time" in values[0].fixed)
     hint = " Or give the files as a dict by time." if several else ' If times head the columns, give wide = "time".'
     if lacks_time and not has_timed_title(piece):
+        # This raises the error for a missing column. Titles such as "Day 3" may yet give the times, further on.
         table.need("time", None, hint=hint)
     values = values or [Value(value_column(piece), {})]
     if clash := next((role for role in values[0].fixed if role in piece.roles), None):
         raise InputError(f"The {clash} is given both by a column of {table.name} and by the value columns. Use one.")
     columns = list(dict.fromkeys(column for column, _ in values))
     piece.used.update(columns)
+    # Unused columns may hold an sd, trials or scale, say how a value was measured, or mark rows that should not count.
     find_per_value(piece, columns, averaged=replicates == "mean")
     find_measuring(piece, averaged=replicates == "mean")
     marks = mark_columns(piece)
     settings = [role for role in piece.roles if role not in USUAL_NAMES]
+    # This sets `piece.frame`, and gives the cells of the values and of the marks for the same rows.
     cells = piece.read(["x", *settings], columns, marks)
     piece.units |= {name: piece.unit_of_values(piece.roles[name]) for name in settings if name not in PER_VALUE}
     if not cells[columns].notna().any(axis=None):
@@ -219,9 +225,12 @@ def _read(
     for role in [role for role in _LABELS if role in piece.roles and not piece.frame[role].notna().any()]:
         piece.forget(role, "as it is empty")
     mention_skipped_rows(piece)
+    # Tables that are stacked in one sheet get the times in their titles, or become experiments.
     separate_blocks(piece, "experiment", pool)
     if lacks_time and "time" not in piece.frame:
         table.need("time", None, hint=hint)
+    # Rows of means or temperatures go, and so do those without a position. An sd, trials or scale that is not above 0
+    # is dropped or refused, and an empty cell in any other role but "se" is refused.
     drop_other_rows(piece)
     piece.drop_unplaced(["x"])
     cells = piece.kept(cells)

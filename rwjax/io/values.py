@@ -92,6 +92,7 @@ def value_column(piece: Piece) -> int:
     of numbers.
     """
     table, free, measured = piece.table, free_columns(piece), _measured(piece)
+    # The first column with a usual name, or None. Where none can be chosen, `table.need` raises the error.
     found = table.find("value", None, USUAL_VALUES)
     others = [column for column in measured if column != found and not _is_index(table, column)]
     if found is None or found not in free:
@@ -219,6 +220,7 @@ def _series(piece: Piece, role: str) -> list[int]:
     for column in (k for k in doubts if k not in series):
         piece.used.add(column)
         advice = f"{doubts[column]}, or one more {role}. List all those as value"
+        # A column that is left out with a doubt, the last argument, brings a warning. Otherwise it is only recorded.
         account.leave_out(table.name, table.called(column), table.argument(column), "", advice)
     for column in (k for k in free_columns(piece) if k not in series and _is_of_instrument(table.heading(k))):
         piece.used.add(column)

@@ -170,6 +170,7 @@ class NearPicks(Picking):
             memory = displaced(memory, storage, own, direction, has(Fate.MOVES))
         if not records_exits(memory):
             return memory
+        # Exits are counted by species and cell, in one flat array. `agent` is the state of the cell `here`.
         place = (agent - 1) * storage.size + target
         return where(has(EXITS), with_exit(memory, place, own, self.step, within), memory)
 

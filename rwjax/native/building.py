@@ -168,6 +168,8 @@ class Builder:
         They begin as `initial`. If the turns are independent, a `width` above 0 asks for that many at once.
         """
         k, *carried = (self.variable(dtype) for dtype in (INDEX, *(value.dtype for value in initial)))
+        # Each block is written once, with variables. The loop runs while `test` yields true, and the yields of `block`
+        # are the next k and values.
         with self.within() as test:
             test.yields = [k < count]
         with self.within() as block:

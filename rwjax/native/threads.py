@@ -166,6 +166,7 @@ br i1 %more, label %turn, label %end
 end:
 ret void
 }}"""
+    # The module is compiled and registered under a name, by which `ffi_call` lets JAX call it.
     name = cpu_target(f"{launch.module(on_gpu=False)}\n{loop}", signature, "threads")
     return jax.ffi.ffi_call(name, shapes, input_output_aliases=launch.call.aliases)
 
@@ -175,6 +176,7 @@ def _on_gpu(launch: Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[
     (inputs, outputs, _), module = launch.call.signature, launch.module(on_gpu=True)
     name = f"rwjax_{hashlib.sha256(f'{module} {launch.threads}'.encode()).hexdigest()[:32]}"
     read, written = _pointers("in", len(inputs)), _pointers("out", len(outputs))
+    # XLA passes every operand. The `aliased` ones share the memory of outputs, so their own pointers go unused.
     parameters = (
         _pointers("in", len(inputs), "ptr noalias readonly"),
         _pointers("aliased", len(launch.call.aliases)),
@@ -233,6 +235,7 @@ def _launched(*operands: Array, launch: Launch, on_gpu: bool) -> list[Array]:
 
 def _batched(operands: Sequence[Array], axes: Sequence[int | None], launch: Launch) -> tuple[list[Array], list[int]]:
     """The rule for `vmap`: the launch gains a leading axis of rows. An operand that all rows share stays single."""
+    # `axes` has the axis of each operand that `vmap` maps over, or None. Those of the results are returned, all 0.
     rows = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
 
     def spread(operand: Array, axis: int | None, own: bool) -> Array:

@@ -47,6 +47,7 @@ def one_realisation(result: xr.Dataset, time: float | None, realisation: int) ->
         one = one.isel(realisation=whole_number("realisation", realisation, 0, one.sizes["realisation"] - 1))
     if "time" not in one.dims:
         return one.expand_dims("time")
+    # `at_times` finds the saved time to within rounding, and refuses any other.
     return one if time is None else one.sel(time=slice(None, float(style.at_times(one, time)["time"])))
 
 

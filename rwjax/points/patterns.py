@@ -117,6 +117,7 @@ def _cumulative(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, rad
 
     table = coordinates if isinstance(coordinates, pandas.DataFrame) else pandas.DataFrame()
     points, error = _points(coordinates, domain)
+    # Warn if some other column, such as a treatment, parts the rows into groups that are pooled here.
     mention_pooled(table, ("species", *_PATTERNS))
     reach = _with_ties(radii, error, domain)
     for key in ("species", *_PATTERNS):
@@ -135,6 +136,7 @@ def _cumulative(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain, rad
         at = tuple(code[rows[0]] for code in codes)
         values[at] = pairs.cumulative(points[rows], species[rows], len(names), domain, reach)
     units = units_of(table)
+    # `tidy` drops the dimensions of species if there is only one.
     result = tidy(xarray.DataArray(values, coords, tuple(coords)))
     return with_units(result, {"r": units.get("length"), "time": units.get("time")})
 
@@ -171,6 +173,7 @@ def _points(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain) -> tupl
     if len(points) < 2 or not np.isfinite(points).all():
         raise InputError("Pair statistics need at least two points, with no coordinate missing. Drop incomplete rows.")
     # A table whose columns differ in precision is widened to the finer.
+    # `rounding` is the step between floats at the largest number, in the precision that the numbers came from.
     error = max(rounding(np.asarray(coordinates)), *map(rounding, points.T))
     for axis, column, (low, high) in zip(AXES, points.T, domain.extent, strict=False):
         if outside := int((np.abs(column - (low + high) / 2) > (high - low) * (0.5 + SLACK) + error).sum()):

@@ -59,6 +59,7 @@ def _origin(jaxpr: Jaxpr, array: Var | Literal) -> JaxprEqn | int | None:
         elif (called := called_jaxpr(eqn)) is not None:
             inner = opened(called)[0]
             origin = _origin(inner, inner.outvars[eqn.outvars.index(array)])
+            # JAX's own functions keep the line of their first caller, so for those the call itself is named.
             if not isinstance(origin, int):
                 return eqn if origin is not None and is_of_jax(eqn) else origin
             array = eqn.invars[origin]

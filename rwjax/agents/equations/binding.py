@@ -74,11 +74,13 @@ def _varies_along(model: Statement, structure: Structure, axis: int) -> bool:
     # It varies if a formula reads the coordinate, a side holds a substance, or a field or the obstacles vary.
     if AXES[axis] in names or axis in held or any(_field_varies(model, field, axis) for field in fields):
         return True
+    # `open` marks the sites without obstacles, and has length 1 along an axis where that is constant.
     if isinstance(model.space, Lattice) and model.space.open.shape[axis] > 1:
         return True
     if model.box.periodic[axis]:
         return False
     # Beside a wall a crowd is thinner, and a drift piles agents up.
+    # `JUMPS` are dx, dy and dz, by which a formula may favour one direction of a jump.
     has_kernel = any(model.all_crowds()[name].kernel is not None for name in _crowds_read(model, structure))
     return has_kernel or JUMPS[axis] in names or any(_drifts(model.mechanisms[k], axis) for k in structure.mechanisms)
 
@@ -133,6 +135,8 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
         given = {*(part.traits or ())} if isinstance(part, Positions) else set()
         if read := given & {*structure.first_values(model), *structure.constant}:
             raise InputError(f"An equation cannot take {min(read)} from a table. Give it a formula. Or else: {ADVICE}")
+    # A frame has the solver's `grid`, the results' grid `output`, the solved `axes`, and the `start` on its grid by
+    # (species, *space).
     carrier = carrier_of(model, structure)
     if not structure.spatial:
         frame = planning.discretise(carrier, cast(StartLike, start), None, 1, None)
@@ -163,9 +167,12 @@ def setting_of(
         kernels = {name: model.all_crowds()[name].kernel for name in _crowds_read(model, structure)}
         spectra = {name: _spectrum(cells, kernel) for name, kernel in kernels.items() if kernel is not None}
         for k in structure.mechanisms if cells.solved else ():
+            # A jump `scatters` if it is a plain convolution: nothing steers it, and no side absorbs.
             if isinstance(jump := model.mechanisms[k], Jump) and structure.scatters(model, jump):
+                # A stage's `plain` is the kernel that holds in one span of time.
                 stages = [cast(Kernel, stage.plain) for stage in stages_of(jump.law)]
                 spectra[key_of(k)] = jnp.stack([_jump_spectrum(cells, kernel) for kernel in stages])
+    # The `constant` traits are the same for all agents at all times.
     given = [(name, formula) for name, formula in model.traits if name in structure.constant] + list(model.variables)
     constants = {name: jnp.asarray(value_of(formula.tree, first.parameters), float) for name, formula in given}
     return Setting(model, structure, Traits(tuple(axes), model.ndim), cells, rasters, spectra, {**constants})

@@ -195,7 +195,7 @@ def _narrowed(
     """Narrower ranges for those `free` traits whose agents use little of theirs in all the `trials`."""
     found = {}
     for k, axis in enumerate(axes_of(structure, ranges)):
-        # By time and node. The first axes of a solution are the time and those that are summed.
+        # By time and node. A solution's axes are the time, the `SUMMED` ones (of length 1), the traits and space.
         amounts = [
             np.moveaxis(np.abs(np.asarray(own)), 1 + len(SUMMED) + k, 1) for states in trials for own in states.agents
         ]
@@ -236,6 +236,7 @@ def _doubt(
     sizes = tuple(_size_of(own) for own in fine.observables if not isinstance(own, Histogram))
     fine, coarse = (dataclasses.replace(system, observables=sizes) for system in (fine, coarse))
     first, second = jax.device_get((observe(fine, trials[0]), observe(coarse, states)))
+    # The results that are one number for each species at each time, and so no maps of space.
     totals = [name for name, layout in fine.layouts().items() if set(layout.dims) <= {"species"}]
     with np.errstate(invalid="ignore", divide="ignore"):
         changed = [abs(first[name] - second[name]) / np.fmax.reduce(abs(first[name]), axis=0) for name in totals]

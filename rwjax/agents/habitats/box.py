@@ -197,6 +197,7 @@ class CellReach(Reach[Box]):
         slopes: bool = False,
     ) -> Total:
         """`total = add(total, neighbour)` for each agent within the radius of a place, but that in `slot`."""
+        # The neighbours' slots are the first `length` entries of `listed`.
         listed, length = within(habitat.store, memory, slot, place, self.radius)
 
         def one(k: Array, total: Total) -> Total:

@@ -30,6 +30,8 @@ class ModelSource:
         parts = []
         for fitted, positions in zip(self.replicas, self.positions, strict=True):
             replica = fitted.with_earliest(stream=tuple(random.integers(2**32, size=2).tolist()))
+            # One simulation, without reports of progress. It fails if the model refuses the values, or in a runaway,
+            # where the population outgrows its storage.
             accepted, found = replica.run(values[None, positions], lambda count: None)
             if not accepted[0] or replica.runaways:
                 raise RunError(f"The model cannot be run at the true values. {replica.refusal}".strip())

@@ -122,6 +122,7 @@ class Film:
 
     def _of_lags(self, rows: pd.DataFrame, origin: float) -> list[Pairs]:
         """The pairs of each row of a table by lag. A row that does not say when they were begins at the start."""
+        # `OF_FRAMES` are lag_frames, first_frame, mean_frame and last_frame. A row with all these is *dated*.
         columns = rows.reindex(columns=["pairs", *OF_FRAMES])
         is_dated = columns.notna().all(axis=1).to_numpy()
         if (lacking := columns[rows["time"].to_numpy() > 0].isna().any()).any():

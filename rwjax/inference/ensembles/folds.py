@@ -61,6 +61,7 @@ def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -
     `of_guide` is the guide's Jacobian by (place, parameter), or zeros.
     """
     centre, errors, to_summaries = stencil.centre, experiments.errors, experiments.to_summaries
+    # The kept realisations less their mean, by (realisation, place). Every `FOLDS`-th is of the same fold.
     deviations = centre.deviations
 
     # The model's own randomness, in the data and in the ensemble's mean.
@@ -75,6 +76,7 @@ def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -
     guided_changes = to_summaries @ of_guide @ stencil.differences.spans
 
     # The noise of measurement adds a known variance to each row, and `units` times any that are estimated.
+    # A replica simulates one experiment, and each of its rows is the mean of `runs` realisations.
     runs = np.concatenate([replica.runs for replica in experiments.replicas])
     row_means = experiments.to_rows @ centre.mean
     row_variances = experiments.to_rows.power(2) @ (deviations**2).mean(axis=0) / runs
@@ -93,6 +95,7 @@ def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -
             found.append(Fold(metric, expected, gap, changes[k], of_data[k] + noise, of_mean[k]))
         return found
 
+    # A group is a set of rows whose noise has one unknown variance.
     groups = len(errors.groups)
     variance, covariance = np.zeros(groups), np.zeros((groups, groups))
     for _ in range(_MOST_ROUNDS if groups else 0):

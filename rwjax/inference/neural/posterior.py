@@ -88,6 +88,7 @@ class NeuralPosterior:
             [0.1  0.05]
         """
         level = confidence_level(level)
+        # `PREDICTIONS` is the number of predictions that are made for each well.
         draws, seed, trained = whole_number("draws", draws, PREDICTIONS), whole_number("seed", seed), self._trained
         subject = trained.simulation.subject
         plate = plate_of(subject, data)
@@ -256,6 +257,7 @@ def train_posterior(
     for name in subject.by or ():
         if name not in plate.by:
             raise InputError(f"by names the column {name!r}, which the data lack. Add it, or remove it from by.")
+    # The `points` are those of any tracks.
     if plate.points is None:
         _refuse("tracks, and the data have none", location_sd=location_sd)
     each = realisations_in(data) if realisations is None else realisations

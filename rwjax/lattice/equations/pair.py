@@ -102,9 +102,11 @@ class PairClosure(Equation[StartLike]):
         """The closure. If its cutoff leaves out some pairs, one with half that cutoff is solved too, as a test."""
         # The generic table has arbitrary numbers for traced parameters, and shows which terms are always 0.
         model, generic = self.model, generic_table(self.model)
+        # The start's occupancies, with length 1 along each axis on which they are constant.
         u = compact(mean_occupancy(model, start))
         frame, notes = self._frame(varying_axes(generic, u) | _axes_with_gradients(generic))
         cutoff = self._default_cutoff(frame) if self.cutoff is None else self._sites(self.cutoff)
+        # The pair correlation is reported up to this distance, so the offsets must reach it even beyond the cutoff.
         max_distance = self.max_distance or DEFAULT_REACH * model.lattice.spacing
         own_events, generic_events = events(model.table(), frame), events(generic, frame)
 
@@ -117,6 +119,7 @@ class PairClosure(Equation[StartLike]):
             f"A pair closure with {self._unknowns(separations):,} correlations",
             "Lower cutoff and max_distance, or use a start that varies only in x.",
         )
+        # A bound on the rate at which a site changes, without crowding.
         fastest = fastest_exit(own_events)
         # Polynomials in the occupancies: the rate at which one site gains a species, and at which two change at once.
         gain, joint = _exact_rates(own_events, generic_events, frame)
@@ -125,6 +128,7 @@ class PairClosure(Equation[StartLike]):
             terms = Terms.of(gain, joint, separations, len(model.species))
             return Kirkwood(separations, partners, u, terms, fastest, tuple(model.species), max_distance, notes)
 
+        # The offsets are `whole` if they join every pair of the lattice's sites.
         has_all_pairs = cutoff > 0 and within(cutoff).whole
         system = closure(separations, separations.partners(math.inf if has_all_pairs else cutoff), notes=notes)
         if has_all_pairs or cutoff == 0 or is_traced((model, start)):

@@ -201,6 +201,7 @@ class Stretching(System[Amounts]):
 
     def observe_each(self, states: Amounts) -> dict[str, Values]:
         """The results by time on the sites of the last lattice. Each site gets the mass of the cells that it covers."""
+        # The "density" that is found is su on the solver's cells along x, which is their mass but for a fixed factor.
         found, cells = self.volumes.observe_each(states.amounts), self.volumes.grid.shape[0]
         xp, cells_per_site = numpy_for((self, states, found)), cells / self.first.shape[0]
         # Axes: time, species, the other axes of space, and x.

@@ -66,6 +66,7 @@ class MeanField(PointEquation):
         require_memory(needed, f"A grid of {cells * refine:,} cells along each axis", "Lower cells or refine.")
         zero = np.zeros((1,) * domain.ndim)
         groups = by_species(start, model.species, domain)
+        # Each species' density. Along an axis where it has length 1, it is uniform.
         fields = [sum((cell_averages(part, grid) for part in parts), zero) for parts in groups]
         xp = numpy_for(fields)
         u = xp.stack(xp.broadcast_arrays(*fields))

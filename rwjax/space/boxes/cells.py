@@ -122,6 +122,7 @@ class Store(eqx.Module):
             blank = jnp.zeros((self.capacity, *values.shape[1:]), values.dtype)
             return blank.at[: len(values)].set(values[: self.capacity])
 
+        # In three dimensions x is repeated, only to fill the fourth entry.
         spare = position[: self.stride - len(position)]
         rows = jnp.stack([*position, *spare], axis=1)
         memory = {"position": lengthened(rows).ravel()} | {name: lengthened(labels[name]) for name in self.labels}
@@ -135,6 +136,7 @@ class Store(eqx.Module):
         first_of_cell = jnp.cumsum(counts, dtype=U32) - counts
         rank = jnp.where(agent < count, index - first_of_cell[cell], 0)
         place = rank * self.cells + cell
+        # An index beyond an array is dropped. Where an agent is lost in that way, `full` says so.
         cells_with_exactly = jnp.zeros(2 * self.depth, U32).at[counts].add(1, mode="drop")
         return memory | {
             "count": counts,

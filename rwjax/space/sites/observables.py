@@ -137,6 +137,7 @@ class _PairCorrelation(PairCorrelation):
         `separations` lists the offsets between sites, the distinct distances, and each offset's index among those.
         """
         lattice, counts = sited(process).lattice, sited(process).sites(state)
+        # The offset 0 is not among them, so no agent is paired with itself.
         offsets, distances, distance_of = separations(lattice, self.max_distance)
         # The counts are padded once, so that each shift of them is a window.
         margins, padded = np.abs(offsets).max(axis=0), counts
