@@ -131,7 +131,10 @@ class Likelihood(eqx.Module):
         return jnp.where(solution.finished, self.reading(solution.flat), jnp.nan)
 
     def solution(self, values: Values, step_budget: float = math.inf) -> Solution:
-        """Solve every experiment at these values of the unknowns, giving up any that takes over `step_budget` steps."""
+        """Solve every experiment at these values of the unknowns.
+
+        An explicit method gives up as soon as it foresees more than `step_budget` further steps.
+        """
         solved = []
         for stack in self.stacks:
             # JAX can loop only over arrays. So they are split from the rest, and `combine` rebuilds each experiment.

@@ -123,14 +123,16 @@ def _raster(key: str, field: Field, grid: Grid) -> Values:
 def space_of(model: Statement, structure: Structure, start: AgentStart, options: Mapping[str, object]) -> Space:
     """The cells of space, and each species' density on them at time 0.
 
-    A mean field has one cell, with the start's mean density. `options` are the `cells`, `refine` and `axes` of a PDE.
+    A mean field has one cell, with the start's mean density. For a PDE the `options` are the `cells` of the results'
+    grid, the factor by which to `refine` that for the solver, and the `axes` to solve along.
     Kernels are sampled on the second grid of `Cells`, which has cells along every axis.
     """
+    # `named_starts` gives the start by species. Its last argument is an example for its error message.
     if model.space is None:
         named = named_starts(cast(Amounts, start), model.species, "100")
         amounts = [amount_of(named.get(name, 0.0)) for name in model.species]
         return Space(None, numpy_for(amounts).stack(amounts), None)
-    # A start's table of traits is refused if the equation needs any of those traits.
+    # An equation needs a trait's distribution, so a table of each agent's own value is refused if the trait is read.
     for part in (part for own in named_starts(start, model.species, "Block()").values() for part in as_tuple(own)):
         given = {*(part.traits or ())} if isinstance(part, Positions) else set()
         if read := given & {*structure.first_values(model), *structure.constant}:

@@ -25,7 +25,9 @@ class ModelSource:
     def repeated(self, statement: Statement, values: np.ndarray, random: np.random.Generator) -> Statement:
         """The arguments of the fit with the data of a new experiment, at these values of all its free parameters.
 
-        A `Replica` simulates the measured values, or rows, of one experiment, here with any that gave the start.
+        A `Replica` simulates the measured values, or rows, of one experiment. If the fit took its start from the
+        earliest rows, those are simulated and measured afresh too, and `gave_start` marks them. The new values go into
+        the field `repeated`, from which a fit takes them in place of the data's, by the rows' labels.
         """
         parts = []
         for fitted, positions in zip(self.replicas, self.positions, strict=True):
@@ -41,7 +43,7 @@ class ModelSource:
         rows = pd.concat(parts).sort_values("earliest", kind="stable")
         if self.noise is not None:
             noise, mean = noise_of_quantities(self.noise, rows), rows["mean"].to_numpy()
-            # The gamma distribution of negative-binomial noise needs an sd above 0.
+            # The gamma distribution of negative-binomial noise needs an sd above 0. `sizes_of` gives each row its own.
             sd = np.maximum(self.sd, 1e-6 * noise.relative)
             measured = noise.sample(random, np.nan_to_num(mean), sizes_of(noise, sd))
             rows["mean"] = np.where(np.isnan(mean), np.nan, measured)

@@ -150,12 +150,14 @@ def _problem_of_one_well(equation: Equation, times: np.ndarray, plan: Plan, opti
     if len(plan.quantities) > 1:
         raise InputError("An equation is fitted to one quantity. For several, give the stochastic model.")
     # The equation is discretised, but not solved, to learn its quantities and the places of each.
-    planned = equation.plan(plan.statement.start, times, [equation], split_options(equation, options)[1])
+    # `equation.plan` completes the options of the grid so that they suit a list of variants, of which here is one.
+    _, grid_options = split_options(equation, options)
+    planned = equation.plan(plan.statement.start, times, [equation], grid_options)
     layouts = equation.discretise(plan.statement.start, times, **planned).layouts()
     usual = "profile" if "profile" in layouts else "population"
     name = choice("quantity for this equation", plan.quantities[0] if plan.quantities else usual, layouts)
     rows = _rows(times, layouts[name], plan.x)
-    # An equation that has a `model` was derived from a stochastic one.
+    # An equation that has a `model` was derived from a stochastic one, whose own sites or bins serve as positions.
     if "x" in rows and plan.x is None and not hasattr(equation, "model"):
         raise InputError("The errors depend on where the density profile is measured. Give the positions as x.")
     # "forward" is the mode of automatic differentiation. The noise has `groups` only if its size is to be estimated.
