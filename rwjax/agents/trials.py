@@ -101,6 +101,7 @@ class Trials(Attempts[Memory, Trial]):
             # Whether a trial is one by excess cannot be predicted. If the leaves are alike, no branch is needed.
             # `spot` is uniform below the total rate. Leaves are `alike` if they all have trials at one rate, so that
             # any may be picked without a search of the tree.
+            # `aside` gives a uniform variate that the event's own draws never use.
             spot = Draws((draw.word, draw.other_word)).aside() * memory["total"]
             is_by_excess = spot < memory["excess"]
             likely = where(is_by_excess, by_excess(excess.picked_evenly(memory, draw.choice, agents)), at_base)
@@ -135,6 +136,7 @@ class _Thinning(NamedTuple):
         memory, happens, partner, passed = self._tried(channel, acts, memory, reader, level)
 
         def happen() -> Memory:
+            # The two words are the key of the event's draws, and the first also picks any direction on a lattice.
             draws = Draws((self.trial.word, self.trial.other_word))
             occurrence = Occurrence(self.editor, key_of(channel.number), reader, draws, self.trial.word)
             if isinstance(event, Meet) and partner is None:  # Its rate was a sum, so no partner has been proposed.
@@ -163,7 +165,8 @@ class _Thinning(NamedTuple):
             width = values.pop(0)
             happens = (level >= 0) & (level < width)
         for (crowd, _), factor in zip(channel.pairs, values, strict=True):
-            # A crowd's `reach` finds its neighbours. Its `ceiling` is for the `largest` census allowed for.
+            # A crowd's `reach` finds its neighbours. Its `ceiling` is the most that the crowd can be, given the
+            # `largest` counts of agents that the present bounds allow for.
             reach, beyond = scene.reaches[crowd], level - width
             width += factor * reach.ceiling(reader.largest)
             proposed = (beyond >= 0) & (level < width)

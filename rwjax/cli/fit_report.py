@@ -47,7 +47,8 @@ class FitReport:
             self.files["wells.csv"] = csv_bytes(wells.set_axis(["well", "parameter", "estimate", "se"], axis=1))
         if "sample" in result:
             # `groups_of` arranges the draws for ArviZ.
-            # Python prints an error if it collects the view that xarray returns together with the report.
+            # xarray returns a view of a buffer, which is copied to bytes. If the report held the view, Python would
+            # print an error when it frees the two together.
             self.files["posterior.nc"] = bytes(groups_of(result).to_netcdf(engine="h5netcdf"))
             self.figures["posterior.png"] = lambda: rw.plot.posterior(result)
 

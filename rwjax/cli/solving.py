@@ -54,7 +54,7 @@ def solve_scenario(scenario: Scenario, out: Path, name: str | None, *, overwrite
     with located("run.times"):
         saved_times(run.times)
     sweep = sweep_of("run.sweep", run.sweep, equation, scenario.folder)
-    # `run.front` asks to follow the place where a profile crosses a level.
+    # `run.front` asks to follow the place where a profile crosses a level. With None, its quantity is not checked.
     check_front(run.front, None, run.times)
     with located("run.solver"):
         split_options(equation, solver)  # Called only to refuse bad options.

@@ -84,7 +84,8 @@ def _columns(table: "Table", known: Sequence[str], ignore: Sequence[str]) -> dic
     for column in table.unused(ignored):
         if not table.is_named(column):
             # pandas and R write the numbers of the rows first, under no name.
-            if not table.first_cells(column) or (table.header and counts_rows(table, column)):
+            is_empty = not table.first_cells(column)
+            if is_empty or (table.header and counts_rows(table, column)):
                 continue
             raise InputError(f"{table.name}: {table.called(column)} has no name. Head it by a parameter's name.")
         heading = table.header[column]

@@ -138,8 +138,9 @@ def run_chunk(
         def one(index: Array) -> Realised:
             process, observables, batch = eqx.combine(arrays, static)
             if batch is not None:
-                row, index = batch.located(index)
-                process = batch.member(process, row)
+                # A batch has several variants of the process. Find this row's, and the number of its realisation.
+                variant, index = batch.located(index)
+                process = batch.member(process, variant)
             # The key depends only on the seed and the number, and so not on the chunk or the device.
             return realise(process, observables, substream(seed, index))
 
@@ -152,6 +153,7 @@ def run_chunk(
         return on_device(arrays, seed, first, count)
     # `shard_map` runs `on_device` on every device. Each gets all that is `whole`, and its part of what is `split`.
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names[0])
+    # `check_vma=False` turns off JAX's tracking of which values vary between the devices.
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, whole, split, split), out_specs=split, check_vma=False
     )

@@ -94,10 +94,12 @@ def check_fit(result: xr.Dataset, **options: object) -> xr.Dataset:
         )
     # A dict of tables names its own quantities.
     quantity = None if isinstance(recipe.statement.data, dict) else result.attrs["quantity"]
+    # A stochastic model refuses `correlated`, `noisy_start` and `location_sd`, the error of a track's points.
     statement = recipe.statement._replace(quantity=quantity, correlated=None, noisy_start=False, location_sd=None)
     if result.attrs["noise"] in ("poisson", "binomial", "negative-binomial") or "noise" in options:
         statement = statement._replace(noise="gaussian", sd=None, trials=None)
     # These options replace arguments of the first fit. The `further` ones say how the ensembles are run.
+    # The data and the free parameters must stay, and `repeated` only carries the simulated data of `calibrate`.
     shared = {*Statement._fields, *SearchOptions._fields} - {"data", "free", "repeated"}
     further = EnsembleOptions.of({name: value for name, value in options.items() if name not in shared})
     statement, search = updated(statement, options), updated(recipe.search._replace(searches=1), options).checked()

@@ -55,13 +55,14 @@ def intervals_of(
     `objective` gives the likelihood of the problem. The other arguments are those of `fit`.
     """
     space, best = objective.space, best_of(outcomes).point
+    # `inflation` scales up variances, as the fitted sd is too small. A profile ends once it falls by `threshold`.
     sure = confidence(objective.problem, level, best)
     of_start = start_noise(objective, best, sure.inflation) if noisy_start else None
     # For each parameter, the factor by which the noise of the start raises its variance.
     widening = np.ones(len(best.z))
     if of_start is not None:
-        variances = covariance(space, best, sure.inflation)[0].diagonal()
-        widening += _ratio(of_start.covariance.diagonal(), variances)
+        without_start, _ = covariance(space, best, sure.inflation)
+        widening += _ratio(of_start.covariance.diagonal(), without_start.diagonal())
     sides = profiled(objective, outcomes, sure.threshold, widening, iterations) if profiles else []
 
     best = best_of(outcomes).point

@@ -172,6 +172,7 @@ class _Posterior:
         if problem is not None and problem.statement.varying:
             # The peak has a value for each well, but the free parameters are the medians of the wells `together`.
             # A well is a replicate. `wells` places each by a standard normal *deviate*, which is a nuisance too.
+            # `nesting` says which median each well's value belongs to, and `caveats` are warnings for `predict`.
             together, nesting = nested(problem)
             unknowns, self.setups, self.caveats = together.unknowns, together.setups, start_caveats(together)
             self.hierarchy = Hierarchy(nesting, unknowns)
@@ -226,6 +227,7 @@ def _sampled(
     result = result.assign(diverging=(("chain", "draw"), found.diverging), energy=(("chain", "draw"), found.energy))
     result.attrs |= {"method": "mcmc", "seed": seed}
     result, source = _with_table(result, sampled, numbers, found.means)
+    # Add the residuals of any tracks and the survival of any exit times, with the warnings about them.
     result, of_individuals = with_checks(result, peak.individuals)
     result = _with_noise(result, sampled, numbers)
     # With `varying`, the result gains each well's own values and the sds between the wells.

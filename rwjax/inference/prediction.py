@@ -76,6 +76,8 @@ def predict(
         raise InputError(
             "predict takes what fit, fit_mcmc or fit_abc returned. A file does not hold the model, so fit again."
         )
+    # A region that comes from a covariance may be missing if a parameter is undetermined. One that comes from the
+    # likelihood itself is only cut off, which brings the warning below.
     if fitted.region is None and fitted.draws is None:
         raise InputError(
             "A parameter of this fit is not identifiable, so it gives no prediction. Fix it, and fit again."

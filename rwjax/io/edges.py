@@ -127,12 +127,14 @@ def read_edges(
     # How the file is written. `exports` turns a Pajek, GML or GraphML file into rows. `each` makes a list of one item,
     # of several, or of None.
     layout = Layout(separator, decimal, encoding, transpose=False, exports=from_graph_file)
+    # Without `series`, several sheets are never taken together as a series of times.
     (table,) = tables_of(path, each(sheet), layout, wanted, account, series=False)
     # Neither the user nor a header says where the nodes stand.
     is_open = source is None and target is None and table.matches < 2
+    # A weight that is given by its column's position shows a list of edges. `isinstance` would count True as an int.
     if is_open and type(weight) is not int and (matrix := matrix_in(table, _label, account)):
         table = _as_table(matrix, table, wanted, account)
-    if table.sheet.exported:
+    if table.sheet.exported:  # The user's decimal mark and header describe the file, and not the rows made from it.
         table.decimal, header = ".", None
     columns = _columns(table, given, header, account)
     if columns[0] == columns[1]:
@@ -162,7 +164,7 @@ def read_edges(
         frame["directed"] = directed
     elif "directed" in used:
         account.note("No edge is directed.")
-    return account.attach(frame, {})
+    return account.attach(frame, {})  # No column has a unit.
 
 
 def _as_table(matrix: Export, table: Table, wanted: Sequence[Names], account: Account) -> Table:
@@ -242,7 +244,7 @@ def _columns(table: Table, given: Mapping[str, Column | None], header: bool | No
         account.warn(
             f"{table.name}: column 1 was taken for a time, and columns 2 and 3 for the nodes in contact. "
             "Settle it with source = 2 and target = 3, or source = 1 and target = 2.",
-            "columns",
+            "columns",  # The topic. Only the first warning on each is given.
         )
         usual = [2, 3]
     return [table.need(role, k if given[role] is None else given[role]) for k, role in zip(usual, given, strict=True)]
@@ -373,6 +375,7 @@ def _titles(table: Table, rows: list[Row], rest: pd.DataFrame | None) -> int:
     """
     if rest is not None:
         # The rows below the head are all numbers, and matter only if the first row names one of their nodes.
+        # So they are stood in for by one row of a number, and a row for each such node.
         named = [cell for row in rows[:1] for cell in row.nodes if cell.isdecimal() and len(cell) < 19]
         rows = [*rows, Row(0, "0"), *(Row(0, cell) for cell in named if (rest == int(cell)).any(axis=None))]
     numeric = [all(_WHOLE.fullmatch(cell) for cell in row.nodes if cell) for row in rows]
@@ -395,10 +398,11 @@ def _titles(table: Table, rows: list[Row], rest: pd.DataFrame | None) -> int:
 
 
 def _reformatted(table: Table, names: Matches, more_numbers: bool, account: Account) -> Matches:
-    """Matches as whole numbers for the names that a spreadsheet wrote as 1,200 or 1.200E+03.
+    """For each name that a spreadsheet wrote as 1,200 or 1.200E+03, the match of its digits as a whole number.
 
-    There are none unless that makes all names numbers, and a few that are left over bring a warning. `more_numbers`
-    says that the file has further rows, all of plain numbers.
+    `names` has each node's match as it is written, or None. The result is empty unless all nodes then are numbers, and
+    a few words among many numbers bring a warning. `more_numbers` says that the file has further rows, all of plain
+    numbers.
     """
     others = sorted(name for name, match in names.items() if not match)
     numbers = more_numbers or len(others) < len(names)

@@ -55,6 +55,7 @@ def grid_of_table(
     `layout` has the user's separator, decimal mark and encoding. A sheet without a separator is a workbook's.
     """
     sheet = _only_sheet(path, sheet_name, layout)
+    # `doubts` are warnings. The sheet's notes name any sheets passed over, which is no news if the user chose one.
     rows, doubts = _rows_of(sheet), list(sheet.notes if sheet_name is None else ())
     titles = _take_titles(rows, header)
     inner = _trimmed(rows)
@@ -77,6 +78,7 @@ def grid_of_table(
     if titles and _filled_width(titles[-1]) < len(top) - 1 and _counts(top):
         doubts.append("the row below its title counts upwards, and was read as values. If it is a header, delete it.")
     values = _numbers(sheet, rows, int(bool(index)), layout.decimal)
+    # The header of an ESRI grid may declare the number that marks a gap, as in "NODATA_value -9999".
     marks = [found[1] for row in titles if (found := _DECLARED_MARK.fullmatch(text_of(row)))]
     return Grid(values, no_data=float(rough_numbers(marks)[0]) if marks else None, doubts=doubts)
 
@@ -181,7 +183,7 @@ def _refuse_likely_labels(
     are_coordinates = not is_number(top[0]) and _is_ordered(top[1:]) and _is_ordered(left[1:])
     # pandas and R give the column of the rows' names no name of its own.
     is_unnamed = bool(titles) and (not titles[-1][0].strip() or 1 < _filled_width(titles[-1]) == len(top) - 1)
-    # Values that only rise along one axis are the same in the next line.
+    # A line that counts upwards is not suspected if the next is the same: that is a gradient along one axis.
     top_counts = _counts(top) and len(rows) > 1 and rows[1] != top
     left_counts = _counts(left) and bool(beside) and beside != left
     if header is None and not titles and (are_coordinates or top_counts):

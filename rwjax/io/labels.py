@@ -135,7 +135,8 @@ def unassigned(frame: pd.DataFrame) -> list[int | str]:
     keys = [key for key in ("experiment", "replicate", "image", "time") if key in frame]
     if "time" not in keys or (is_lowest | track.isna()).all():
         return []
-    # A track that splits begins as one point.
+    # A real track 0 that splits also has several points at one time, but it begins as one. So 0 is a mark only if it
+    # has several at its first time already.
     again = frame.loc[is_lowest, keys].sort_values(keys).duplicated(keep=False)
     if not again.iloc[0]:
         return []

@@ -124,7 +124,9 @@ class LatticeModel(Model[StartLike]):
         parts = self._parts()
         checks.check_space(parts, self.signal, self.species, self.lattice)
         checks.check_neighbours(parts, self.species, self.lattice, self.exclusion)
-        table = self.table(specialise=True)  # Each mechanism makes checks of its own as it gives its entries.
+        # Each mechanism makes checks of its own as it gives its entries. `specialise` lets it leave out those whose
+        # parameter is 0.
+        table = self.table(specialise=True)
         # The remaining checks need the values of the probabilities, which are unknown under `jit` or `grad`.
         if is_traced(self):
             return

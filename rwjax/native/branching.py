@@ -26,7 +26,7 @@ Versions = dict[Buffer, object]
 def either(space: Workspace, condition: Value, *arms: Callable[[], list[Array]]) -> list[Array]:
     """The arrays of the first arm if the condition is false, and otherwise those of the second."""
     builder = space.builder
-    if condition.number is not None:
+    if condition.number is not None:  # It is a constant, so only one arm is needed.
         return arms[int(condition.number)]()
     before = {buffer: buffer.version for buffer in space.owned}
     blocks, found, after = [], [], []

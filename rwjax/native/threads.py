@@ -182,6 +182,8 @@ def _on_gpu(launch: Launch, shapes: Sequence[jax.ShapeDtypeStruct]) -> Callable[
         _pointers("aliased", len(launch.call.aliases)),
         _pointers("out", len(outputs), launch.written_pointer),
     )
+    # `ctaid` numbers the blocks of threads, and `tid` the threads within one. If `rows_in_block` is 1, as for a warp,
+    # all the threads of a block share one row.
     kernel = f"""declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
 define ptx_kernel void @{name}({", ".join(filter(None, parameters))}) convergent nounwind {{

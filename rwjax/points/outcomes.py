@@ -140,7 +140,8 @@ class Outcomes(eqx.Module):
         # The two 32-bit halves of the proposal's first counter. The lowest bits of `high` number its further counters.
         low, high = index.astype(U32), (index >> 32).astype(U32) << _COUNTER_BITS
         # Each counter gives two uniform variates. They decide a jump's direction, its length, and the thinning.
-        *draws, keep = stream.uniforms(low, high, 3 if ndim == 3 else 2)
+        counters = 3 if ndim == 3 else 2
+        *draws, keep = stream.uniforms(low, high, counters)
         turns, sizes = draws[: max(1, ndim - 1)], draws[max(1, ndim - 1) :]
         direction = any_direction(turns, ndim)
 

@@ -57,9 +57,10 @@ def _origin(jaxpr: Jaxpr, array: Var | Literal) -> JaxprEqn | int | None:
                 which = makers[which].invars[0]
             return eqn if type_of(which).size > 1 else None
         elif (called := called_jaxpr(eqn)) is not None:
-            inner = opened(called)[0]
+            inner, _constants = opened(called)
             origin = _origin(inner, inner.outvars[eqn.outvars.index(array)])
-            # JAX's own functions keep the line of their first caller, so for those the call itself is named.
+            # The warning quotes the equation's line of source. JAX traces its own functions once, so their equations
+            # have the line of whoever called them first. For those the call itself is returned.
             if not isinstance(origin, int):
                 return eqn if origin is not None and is_of_jax(eqn) else origin
             array = eqn.invars[origin]

@@ -75,7 +75,8 @@ def folds_of(experiments: Experiments, stencil: Stencil, of_guide: np.ndarray) -
     changes = [to_summaries @ part for part in high - low]
     guided_changes = to_summaries @ of_guide @ stencil.differences.spans
 
-    # The noise of measurement adds a known variance to each row, and `units` times any that are estimated.
+    # The variance of the noise of measurement is `known` + `units` @ `variance`, where the last is estimated for each
+    # group of rows. So `units` has what a variance of 1 in each group adds.
     # A replica simulates one experiment, and each of its rows is the mean of `runs` realisations.
     runs = np.concatenate([replica.runs for replica in experiments.replicas])
     row_means = experiments.to_rows @ centre.mean

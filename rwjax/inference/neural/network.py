@@ -48,7 +48,10 @@ def require_flowjax() -> None:
 
 @functools.cache
 def _new_flow(count: int) -> "Transformed":
-    """For so many parameters. Each flow has functions of its own, so a second would compile everything again."""
+    """An untrained flow for `count` parameters, in float32 like the rest of the network.
+
+    It is cached, since each flow has functions of its own, and a second would compile everything again.
+    """
     from flowjax.bijections import RationalQuadraticSpline
     from flowjax.distributions import AbstractDistribution, StandardNormal
     from flowjax.flows import masked_autoregressive_flow

@@ -91,12 +91,12 @@ def train(subject: Subject, plate: Plate, priors: Priors | None, running: Runnin
     """
     # `subject` has the model and the arguments of its fit, and `running` says how simulations are run.
     design, random = Design.of(plate), np.random.default_rng(budget.seed)
-    real, _ = design.measured(plate)
+    real, _warnings = design.measured(plate)
     size = real.values[0].size + sum(steps[0].size for steps in real.steps)
     what = f"Training on {budget.simulations:,} simulations of {size:,} values"
     require_memory(_VALUE_BYTES * size * budget.simulations, what, "Lower simulations, or use fewer times or bins.")
     simulation = Simulation(subject, design, running)
-    # Without a start, the earliest values of each real well give that of a share of the simulations.
+    # If no start is given, the real wells share out the simulations, which begin from their well's earliest values.
     givers = real.values if subject.statement.start is None else real.values[:1]
     simulators = [simulation.simulator(values, random) for values in givers[: budget.simulations]]
     chosen = simulation.priors(simulators[0], priors, real)

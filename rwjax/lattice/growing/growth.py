@@ -113,6 +113,7 @@ class Growth(Parametrised):
         # The remaining checks need the parameters' values, which are unknown under `jit` or `grad`.
         if is_traced(self):
             return
+        # A run either divides columns or deletes them, and never does both.
         if self._rates.min() < 0 < self._rates.max():
             raise InputError("A schedule of growth_rate cannot both grow and shrink. Give values of one sign, or 0.")
         if is_array(self.final_length) and (self._rates * (self.final_length - self._first_length) < 0).any():

@@ -94,6 +94,8 @@ class Placement(eqx.Module):
         else:
             usual = max(_GROWTH * founders, _SMALLEST_GROWING)
             wanted = usual if max_agents is None else whole_number("max_agents", max_agents)
+            # The list has one slot beyond its `room`, and counts as overflowed once all the others are filled.
+            # So `room` is one more than the agents that must fit.
             room = max(founders, min(wanted, MOST_AGENTS)) + 1 if grows else founders
             masks = [np.flatnonzero(np.broadcast_to(quota.mask, lattice.shape)).astype(np.uint32) for quota in quotas]
             odds = Odds.of(chances) if possible.any() else None
