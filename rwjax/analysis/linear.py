@@ -152,10 +152,11 @@ def uneven_start(odes: UniformODEs, domain: Domain, axis: int) -> dict[str, Bloc
 def linearised(
     odes: UniformODEs, y: np.ndarray, domain: Domain, axis: int, options: Keywords
 ) -> tuple[Linearised, list[str]]:
-    """A(k) about the state y for waves along an axis, and any warnings. `options` are planned for `uneven_start`.
+    """A(k) about the state y for waves along an axis, and any warnings.
 
     Unless the equation has local terms, it is set on cells along the axis, with y in each. Each entry of y is disturbed
-    in the first cell, and the derivative of all rates gives the responses by distance.
+    in the first cell, and the derivative of all rates gives the responses by distance. `options` set those cells, as
+    `equation.plan` chose them for an `uneven_start`.
     """
     length = float(domain.size[axis])
     if (terms := _local_terms(odes.system, y, axis)) is not None:

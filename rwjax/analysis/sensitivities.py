@@ -122,6 +122,7 @@ def sensitivity(
     else:
         if free is not None or step is not None:
             raise InputError("free and step are for elasticities. With ranges, those say what varies, so remove them.")
+        # Each point has two independent ensembles, which share its realisations and need at least 2 each.
         priors, size = sobol.distributions(model, ranges), _multiple(realisations, _FEW_REALISATIONS, 2, 4)
         samples = whole_number("samples", _SAMPLES if samples is None else samples, 2 * sobol.BATCHES, 2**20)
         if samples.bit_count() != 1:
@@ -131,6 +132,7 @@ def sensitivity(
         result.attrs = {"method": "sobol", "samples": samples}
     result.attrs |= {"quantity": response.quantity, "level": float(level), "seed": seed}
     result.attrs |= {"realisations": size} if response.is_random else {}
+    # Hundreds of solves may each warn, so only the first three distinct warnings are passed on.
     return with_warnings(described(result, _ABOUT), [*notes, *list(dict.fromkeys(response.notes))[:3]])
 
 

@@ -1,7 +1,7 @@
 """`rwjax analyse` and `rwjax design`: each table calls the function of its name, and its result is written out.
 
-A *table* is a section of the scenario's TOML file, such as [sensitivity], and `section.given()` has the keys that it
-gives, but for any that are named. Within `located(key)`, an error of the library names that key of the scenario.
+A *table* is a section of the scenario's TOML file, such as [sensitivity], and `section.given(*omit)` is a dict of its
+keys without those to `omit`. Within `located(key)`, an error of the library names that key of the scenario.
 """
 
 import functools
@@ -143,6 +143,7 @@ def _sensitivity(result: xr.Dataset) -> _Report:
     The `indices` are Sobol indices or elasticities, with the ends of their intervals. `chance` is the share of the
     variance that is the model's own randomness. `lines_of` calls `sentence` with the numbers of each line by name.
     """
+    # `range` is only the text of each parameter's distribution. The coordinates `first` are the leading columns.
     indices = [str(name) for name in result if "parameter" in result[name].dims and name != "range"]
     others = [name for name in ("mean", "variance", "chance") if name in result]
     tables = {"sensitivity.csv": table_bytes(result, [*indices, *others], first=["time", "parameter"])}

@@ -1,8 +1,8 @@
 """`rwjax fit`: read the measurements, fit, and write the estimates and the figure.
 
-`section` is the scenario's [fit] table, and `section.given()` has the keys that the file gives, but for any that are
-named. Within `located(key)`, an error of the library names that key. An *identity* describes all the settings of a fit,
-so that the results of another are not replaced unasked. *Rivals* are other scenarios, fitted to the same data.
+`section` is the scenario's [fit] table, and `section.given(*omit)` is a dict of its keys without those to `omit`.
+Within `located(key)`, an error of the library names that key. An *identity* describes all the settings of a fit, so
+that the results of another are not replaced unasked. *Rivals* are other scenarios, fitted to the same data.
 """
 
 import functools
@@ -119,6 +119,7 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     data: pd.DataFrame | dict[str, pd.DataFrame] | None = table
     if individuals:
         # Several kinds of data go to the fit as a dict, with the measurements under the name of their quantity.
+        # `observations` returns the rows that have a value, and that name.
         data = ({} if table is None else {observations(table, section.quantity)[1]: table}) | dict(individuals)
     model, start = scenario.build()
     simulated = method == "ensemble" or (method in ("abc", "neural") and section.equation is None)
@@ -151,6 +152,7 @@ def _job(scenario: Scenario, table: pd.DataFrame | None, individuals: Mapping[st
     identity = identify(equation=subject, start=start, fit=repr(section.given()), data=contents)
     run = functools.partial(getattr(rw, _METHODS[method]), subject, data, start=start, **arguments)
     if method == "neural":
+        # Training alone fits nothing. This trains a posterior or loads one, and then applies it to the data.
         run = neural.job(subject, data, start, arguments, section, scenario.folder)
     return _Job(run, table, identity)
 

@@ -89,10 +89,11 @@ def with_approximations(
     if missing := [entry for entry in drawn if entry.column not in courses]:
         if not may_solve:
             return made
-        # The curves' times are passed as the saved ones, with no others between them.
-        courses = courses | solve_entries(experiment, missing, runs["time"].values, np.zeros(0)).results
+        # Each is solved at just the curves' times.
+        courses = courses | solve_entries(experiment, missing, runs["time"].values, between=np.zeros(0)).results
     try:
         if failed := [entry.column for entry in drawn if not courses[entry.column]]:
+            # In the warning this follows `_MORE_TIMES`, so "them" is the saved times.
             raise RunError(f"Between them, {' and '.join(failed)} could not be solved.")
         return made._replace(courses=combine(runs, {entry.column: courses[entry.column] for entry in drawn}))
     except (InputError, RunError) as error:

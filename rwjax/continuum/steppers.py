@@ -290,7 +290,8 @@ class Controller(eqx.Module):
         dt = jnp.minimum(jnp.minimum(wanted, stable), _LONGEST_STEP * self.end)
         # A step must be longer than a few roundings of the time.
         can_go_on = (dt > 4 * jnp.finfo(t.dtype).eps * t) & (dt > _STALLED * self.end)
-        # A kink in the solution shortens a few steps a lot, so the outlook rests on the stable or the usual length.
+        # A kink in the solution shortens a few steps a lot, so the steps still needed are not judged by this one.
+        # They get the stable length. If there is none, or the budget is spent, they get at least the mean so far.
         usual = jnp.where(jnp.isfinite(stable) & (count < self.step_budget), stable, jnp.maximum(dt, t / (count + 1)))
         can_go_on &= (count < SETTLING_STEPS) | (self.end - t <= self.step_budget * usual)
         return Verdict(keep, t, jnp.where(can_go_on, dt, wanted), Progress(wanted, count + 1), can_go_on)

@@ -60,9 +60,9 @@ class _Planned(NamedTuple):
 
 
 class Job:
-    """The work of one call of `simulate`, whose arguments it takes, and `specialise` as for `Options`.
+    """The work of one call of `simulate`, whose arguments it takes, and refuses bad ones before anything runs.
 
-    Bad ones are refused before anything runs.
+    With `specialise`, the compiled code may rely on values of the parameters, such as an adhesion of 0.
     """
 
     def __init__(
@@ -105,6 +105,7 @@ class Job:
             quantities = list(map(all_quantities, processes, observables))
             check_names(sweep, {name: quantity.layout for group in quantities[0] for name, quantity in group.items()})
             goal = Goal.of(realisations, standard_error, observables[0], quantities[0])
+            # The memory must suffice for the ensemble's size at the first check of its goal.
             require_room_for_result(processes[0], observables[0], next(goal.checks(0)), points)
             return _Planned(processes, observables, quantities, goal)
 
@@ -129,6 +130,7 @@ class Job:
         self.observables, self.quantities, self.goal = observables, quantities, goal
         self.attributes = model.attributes
         self.group, self.groups = group, len(members)
+        # A caller may set this to other work, for which the run leaves a core free until it is done.
         self.beside: Beside | None = None
         self.seed, self.sweep, self.generator = int(seed), sweep, generator
         self.settings = {"model": model, "start": start, "times": self.times, "seed": self.seed, "observe": requested}

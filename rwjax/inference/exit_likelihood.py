@@ -102,7 +102,8 @@ def _terms(likelihood: ExitLikelihood, values: np.ndarray) -> ExitTerms:
     cost, information = likelihood.cost(chances), scores.T @ scores
     if likelihood.exact:
         # In each interval, each agent that is at risk makes a Bernoulli trial, with the information
-        # ∇q ∇qᵀ / (q (1 − q)). That is steadier than squared scores.
+        # ∇q ∇qᵀ / (q (1 − q)). That is steadier than squared scores. Where S nears the solver's error, q is only
+        # noise, and the interval is left out.
         staying = jnp.clip(survival[1:] / jnp.maximum(survival[:-1], LEAST_CHANCE), 0, 1)
         at_risk = len(likelihood.after) - jnp.searchsorted(jnp.sort(likelihood.after), likelihood.times[:-1])
         weight = at_risk * (survival[1:] > 1e3 * LEAST_CHANCE) / (staying * (1 - staying) + LEAST_CHANCE)

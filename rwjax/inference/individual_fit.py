@@ -144,7 +144,9 @@ def fit_individuals(agents: Agents, options: SearchOptions, profiles: bool) -> t
     # The two halves of each parameter's profile likelihood, none of which is widened.
     sides = profiled(objective, outcomes, sure.threshold, as_they_are, options.iterations) if profiles else []
     best, labels = best_of(outcomes).point, [item.label for item in unknowns]
-    by_parameter, notes = estimates(unknowns, space, best.z, sides, sure, *covariance(space, best, 1.0))
+    spread, undetermined = covariance(space, best, inflation=1.0)
+    by_parameter, notes = estimates(unknowns, space, best.z, sides, sure, spread, undetermined)
+    # `searched` adds the information criteria and how the searches ended. `stopped` warns if the best did not converge.
     variables = {**by_parameter, **searched(outcomes, len(unknowns) + of_noise, values)}
     result = xr.Dataset(variables, {"parameter": labels, "other_parameter": labels}, attributes_of(parts))
     describe(result)
@@ -194,6 +196,7 @@ def with_checks(result: xr.Dataset, parts: Sequence[Individuals]) -> tuple[xr.Da
 def _grid_errors(result: xr.Dataset, parts: Sequence[Individuals]) -> list[str]:
     """A sentence for the estimate that the solver's grid moves most, if that matters."""
     estimate, se = result["estimate"].values, result["se"].values
+    # `refined` is None for a part that solves no equation. `summed` gives (cost, gradient, information).
     pairs = [(part, finer) for part in parts if (finer := part.refined())]
     if not pairs or not np.isfinite(se).all():
         return []

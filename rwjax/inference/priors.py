@@ -158,5 +158,6 @@ def _prior(item: Unknown, given: GivenPrior | None) -> Prior:
     values = np.clip(values, max(lower, 1e-300) if item.valid.positive else lower, upper)
     if mass < 1 - 1e-6:
         text += f" within [{lower:g}, {upper:g}]"
+    # At a cut end the prior stops the posterior, and the model does not. An endless tail counts, since it thins out.
     cut = (lower > item.valid.lower or math.isinf(lower), upper < item.valid.upper or math.isinf(upper))
     return Prior(item.label, text, values, cut)

@@ -237,18 +237,19 @@ def trained(
 ) -> SmoothPDE | SmoothODE:
     """The equation that fits a statement's data, with its bands.
 
-    `guess` has the coefficients of the `guesses`, and `places` is the number along x, or 0.
+    `guess` has the coefficients of the `guesses`, and `places` is the number of positions x in the data, or 0 for an
+    ODE. The result's `learned` has the coefficients' mean and covariance, which give the bands.
     """
     terms = list(guesses)
     with jax.enable_x64(True):
         statement, w = statement._replace(free=names_of(terms)), np.zeros(SIZE * len(terms))
-        problem = problem_of(guess, statement, _solver(terms, places, 1), "forward")
+        problem = problem_of(guess, statement, _solver(terms, places, 1), differentiate="forward")
         # Each term has at least a level and a rise, and the noise needs two values more.
         require_enough(2 * len(terms) + 2, len(problem.rows))
         for fineness in _FINENESSES:
             training = _Training(problem, guesses)
             w, point, notes = training.best(w)
-            problem = problem_of(guess, statement, _solver(terms, places, 2 * fineness), "forward")
+            problem = problem_of(guess, statement, _solver(terms, places, 2 * fineness), differentiate="forward")
             if not places or training.is_resolved(w, point, problem):
                 break
         else:

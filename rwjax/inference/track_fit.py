@@ -40,7 +40,7 @@ def bound_tracks(
 
     `setup` has the equation (`subject`), the start, and the `curve` of any counts that are fitted too. `location_sd` is
     the error of a point, or None to estimate it. `options` are those of `solve`, and `measured` says whether the
-    earliest counts gave the start.
+    earliest counts gave the start. Each simulated repeat of the data then has its own, so it is not compiled in.
     """
     # `tagged` refuses an equation that does not say how one agent moves. `origin` is its time 0 on the data's clock.
     equation, crowd = tagged(setup.subject, "tracks"), None

@@ -134,9 +134,11 @@ class IndependentPhase(Phase):
         # A pattern's `agent` is 1 + the index of its species.
         competing = [(entry.pattern.agent, entry.crowding) for entry in entries if entry.crowding is not None]
         crowding = [sum(own for agent, own in competing if agent == k + 1) for k in range(storage.species)]
+        # A sweep needs a list that keeps its length, which an exit across an absorbing side would shorten.
         sweeps = may_sweep and not storage.absorbs and all(entry.pattern.fate == Fate.MOVES for entry in entries)
         if not sweeps:
-            # Only agents that act are visited. With crowding, a draw of its own has held each to its species' total.
+            # An agent is visited with the largest total as its chance, so the weights are divided by that. With
+            # crowding, a further draw decides whether it acts, so each species' weights are divided by its own total.
             weights = share(weights, totals[:, None] if competing else totals.max(), xp)
         alternatives = Odds.cumulative(weights)
         return cls(storage, tuple(outcomes), sweeps, totals, alternatives, floats(crowding) if competing else None)

@@ -137,8 +137,8 @@ class _Writer:
     def _moving(self, k: int, u: Node) -> Iterator[Term]:
         """The terms by which the k-th mechanism moves the density u, as a force, a flow or a jump.
 
-        On a lattice U is the occupancy of all agents. If the rate counts the k sites around an agent beside its
-        destination, the flux has a further term in ∇ₙD, the gradient of D through those counts.
+        On a lattice U is the occupancy of all agents. A jump's rate may count the agents on k nearby sites, which
+        leave out its empty destination. The flux then has a further term in ∇ₙD, the gradient of D through that count.
         """
         mechanism = self.model.mechanisms[k]
         if isinstance(mechanism, Force):

@@ -34,6 +34,7 @@ def check(model: Statement, structure: Structure) -> None:
     _check_space(model, structure)
     _check_traits(structure)
     # The formulas at time 0: `starts` for the variables and the substances, and `first_values` for the traits.
+    # The last argument of `Stated` says what a formula may read in its place.
     starts = [Stated(f"variables.{name}", formula, Reads.DRAWS) for name, formula in model.variables]
     for name, substance in model.substances.items():
         if isinstance(substance.start, Formula):

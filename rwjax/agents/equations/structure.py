@@ -84,10 +84,12 @@ class Structure:
         event, key = model.mechanisms[number], key_of(number)
 
         def new(argument: str) -> dict[str, Stated]:
+            """The formula of each resolved trait that the event sets through an argument, such as "daughter"."""
             stated = {own.key: own.under(key) for own in event.stated()}
             return {name: stated[f"{argument}.{name}"] for name, _ in getattr(event, argument) if name in self.traits}
 
         if isinstance(event, Birth):
+            # `_NEWBORN` is the formula 0, and `Reads` says what a formula may read.
             newborn = {AGE: Stated(AGE, _NEWBORN, Reads.PARAMETERS)} if AGE in self.traits else {}
             found = [Outcome("daughter", event.to, new("daughter") | newborn)]
             found += [Outcome("agent", event.parent_to, new("parent"))]

@@ -152,12 +152,14 @@ class Study:
             peak = peak_of(equation, statement, self.settings["priors"], options)
             assert peak.problem is not None
             problem = peak.problem
+        # The last argument has, by axis, the lengths over which the best fit's errors stay correlated.
         simulator = EquationSimulator(problem, threads, problem.lengths_at(peak.best.persistence) if peak else {})
         if not (names := names_in("varying", statement.varying)):
             return _Candidate(simulator, peak)
         # With `varying`, `simulator` takes each well as an experiment. `together` has the unknowns of the median wells.
         together = problem_of(equation, statement._replace(varying=()), options)
         wells = WellsSimulator(simulator, names, together.unknowns, together.setups, self.random)
+        # If each well began from its own earliest values, a prediction of the median well needs a warning.
         return _Candidate(wells, peak, start_caveats(together))
 
     def _of_model(
@@ -230,7 +232,7 @@ class Study:
             scores = adjusted(scores, pool.summaries[chosen] - summaries.observed, weights)
         scores = _resampled(scores, weights, self.random)
         numbers = values_at(pool.priors, scores)
-        # New simulations at the first few draws give the posterior predictions.
+        # New simulations at the first few draws give the posterior predictions. Their progress is not reported.
         means = simulator.run(numbers[: self.repeats], lambda _: None).predictions
         predicted = Predicted(simulator.rows, means, summaries.noisy(means, self.random))
         notes = [*simulator.notes, *prior_warnings(pool.priors, scores), *self._faults(pool, chosen, weights)]
@@ -244,6 +246,7 @@ class Study:
         if peak is not None and self.settings["noisy_start"]:
             with jax.enable_x64(True):
                 scores, nudges = with_start_noise(peak, pool.priors, scores)
+        # The result has draws by (chain, draw, parameter), and these make one chain.
         result = posterior(pool.priors[:count], scores[None], predicted, self.level)
         result["effective_size"] = ("parameter", np.full(count, 1 / (weights @ weights)))
         result.attrs |= {"method": "abc", "seed": self.seed, "simulations": len(pool.scores) + self.repeats}

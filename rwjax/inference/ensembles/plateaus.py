@@ -48,10 +48,10 @@ def _unnoticed(local: LocalModel, k: int, sign: int) -> np.ndarray:
     step, unnoticed = sign * max(errors * se, _SHORTEST * local.sizes[k]), np.zeros(len(alone))
     while abs(step) <= local.sizes[k]:
         change = reached(experiments, local.space, stencil.values, step * alone) - stencil.values
-        # A bound or the model's own range may have cut the step short.
+        # `reached` cuts the step short at a bound, or where the model refuses the values.
         if change[k] / step < _LEAST_OF_STEP:
             break
-        # The probe is None if the model cannot be run there.
+        # A list of one ensemble, or None if the model cannot be run there. Its mean needs no realisations to be kept.
         if (probe := experiments.sample(stencil.values[None] + change, stencil.centre.size // 2, keep=False)) is None:
             break
         # The scores that the probe shows, and those that the linear model expects of this change.

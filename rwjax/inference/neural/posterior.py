@@ -88,12 +88,13 @@ class NeuralPosterior:
             [0.1  0.05]
         """
         level = confidence_level(level)
-        # `PREDICTIONS` is the number of predictions that are made for each well.
+        # The first `PREDICTIONS` draws of a well each give a prediction, so there must be at least so many.
         draws, seed, trained = whole_number("draws", draws, PREDICTIONS), whole_number("seed", seed), self._trained
         subject = trained.simulation.subject
         plate = plate_of(subject, data)
         # The plate's wells as arrays. Any that were not measured as in the training are refused.
         wells, notes = trained.design.measured(plate)
+        # Data that do not record their number of realisations give 1, which brings no warning.
         if (recorded := realisations_in(data)) not in (1, each := trained.simulation.running.realisations):
             notes.append(
                 f"The data are means of {recorded:,} realisations, but the posterior is for means of {each:,}, so its "
@@ -101,6 +102,7 @@ class NeuralPosterior:
             )
         entries = len(plate.wells) * draws * len(trained.priors) + PREDICTIONS * wells.values.size
         require_memory(_ENTRY_BYTES * entries, f"Fitting {len(plate.wells):,} wells", "Fit fewer, or lower draws.")
+        # `fits.scores` are the draws, on the scale on which each prior is a standard normal.
         result, fits = fitted(trained, wells, level, draws, seed)
         notes = [
             *trained.notes,
@@ -250,6 +252,7 @@ def train_posterior(
     else:
         _refuse("an equation, not to a stochastic model", breaks=breaks)
     location_sd = None if location_sd is None else positive_number("location_sd", location_sd)
+    # The statement's data are left empty, since the posterior keeps it for use with other data.
     statement = Statement({}, free, start, noise, sd, trials, scale, quantity, width=width, location_sd=location_sd)
     # The subject says what is fitted, and the plate is the data, checked and split into wells.
     subject = Subject(model, statement, _listed(observe), _columns(by))

@@ -131,6 +131,7 @@ class PairClosure(Equation[StartLike]):
         # The offsets are `whole` if they join every pair of the lattice's sites.
         has_all_pairs = cutoff > 0 and within(cutoff).whole
         system = closure(separations, separations.partners(math.inf if has_all_pairs else cutoff), notes=notes)
+        # The test only gives a warning, and a solve that JAX is tracing has no numbers to judge.
         if has_all_pairs or cutoff == 0 or is_traced((model, start)):
             return system
         narrow = within(cutoff // 2)

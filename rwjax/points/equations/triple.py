@@ -86,7 +86,10 @@ class TripleClosure(PointEquation):
         angles: int | None = None,
         distances: Distances = None,
     ) -> System:
-        """The ODEs on triangles: two sides on so many `nodes` out to an `extent`, and the `angles` between them."""
+        """The ODEs on triangles: two sides on so many `nodes` out to an `extent`, and the `angles` between them.
+
+        `distances` are those at which the pair correlation is reported.
+        """
         if not is_stationary(self.model, start):
             raise InputError("Triples can be followed only from a Uniform start on a periodic domain. Use pair.")
         domain = self.model.domain
@@ -198,7 +201,7 @@ class ThirdMoment(System[ThreeMoments]):
         return Corners(n, sides, cumulant + n * sum(sides) - 2 * n**3)
 
     def _fluxes(self, e: int, state: Densities, cumulant: Values, density: Corners) -> Fluxes:
-        """An event's fluxes: each is a density times the actor's mean rate, given the other agents of its group.
+        """The fluxes of event e: each is a density times the actor's mean rate, given the other agents of its group.
 
         That rate needs the actor's mean *crowd*, which is a term's kernel summed over one more agent. For agents and
         pairs the triples give it exactly. For a triple it takes a closure of `quadruples.py`.
@@ -216,6 +219,8 @@ class ThirdMoment(System[ThreeMoments]):
             own = radial.integral(weight * pair)
             other = n**2 + radial.inverse(radial.forward(weight) * state.spectra[0, 0])
             both = n * (own + other + pair - 2 * n**2) + grid.integral(weight, cumulant)
+            # `flux_of` takes a group's density, and that times the actor's mean crowd. The crowd has the group's other
+            # members, as in `weight * pair`, and all further agents.
             single = single + flux_of(term, n, unit * own)
             paired = paired + flux_of(term, pair, weight * pair + unit * both)
             # Products are formed on the triangles, so that their cumulants vanish exactly where they should.
