@@ -151,6 +151,7 @@ class Switches:
             memory = before
             # The count of all rounds so far, at any time, gives each round draws of its own.
             reader = Reader(self.scene, before, time, draws=Draws(threefry(key, before["rounds"], 0)))
+            # After too many rounds, a When that still rises is a fault. The error gives its condition's value, 1.
             for own, rises in rising(before).items():
                 memory = require(
                     ~rises | (rounds < _MOST_ROUNDS), memory, reader, f"{own}.condition", Problem.ENDLESS, 1.0

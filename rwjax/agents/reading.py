@@ -190,7 +190,8 @@ class Reader:
             return [where(counts, real(exactly(term)), real(0)) for term in self.terms(crowd, readings, neighbour)]
 
         if stated.kernel is None and not slopes and not weighs_each_neighbour(scene.model, crowd):
-            # All add the same. They are counted in whole numbers, since a CPU adds or omits a float by a branch.
+            # The weight reads nothing of the neighbour, so all add the same. They are counted in whole numbers, since
+            # a CPU adds or omits a float by a branch.
             def count(others: Array, neighbour: Neighbour) -> Array:
                 return others + jnp.asarray(scene.among(neighbour.species, stated.species))
 

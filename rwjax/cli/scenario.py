@@ -287,6 +287,7 @@ def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str
     require_one_of(["model"])
     served = [command for command, own in _COMMANDS.items() if tables.keys() & own]
     require_one_of(_COMMANDS[needs], f"Add one, or use `rwjax {served[0]}`." if served else "")
+    # A fit can take its start from the earliest data, and the other analyses do not require one.
     if needs in ("run", "design") or (needs == "analyse" and "sensitivity" in tables):
         require_one_of(["start"])
     return tables

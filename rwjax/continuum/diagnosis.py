@@ -99,7 +99,11 @@ def front_width(pde: BalanceLaw, axis: int, top: float) -> float:
 
 
 def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.ndarray, u: np.ndarray) -> list[str]:
-    """Sentences about a solution that went negative, or that the cells do not resolve along the solved `axes`."""
+    """Sentences about a solution that went negative, or that the cells do not resolve along the solved `axes`.
+
+    They name two options of `solve`: the `cells` of the result, and `refine`, which cuts each into so many along an
+    axis for the solver.
+    """
     notes, top = [], float(np.abs(u).max())
     if u.min() < -_BELOW_ZERO * top:
         notes.append(f"A density fell to {u.min():.3g}. Check that no term removes agents where there are none.")
@@ -112,7 +116,8 @@ def warnings_about(pde: BalanceLaw, grid: Grid, axes: Sequence[int], times: np.n
                 f"speed. Make `refine` {np.ceil(CELLS_PER_FRONT * h / width):.0f} times as large."
             )
             break
-    # `varying_axes` are those whose coordinates the terms read. Only a lattice's equation has `sites`.
+    # `varying_axes` are those whose coordinates the terms read. A lattice's equation, which has `sites`, needs no
+    # such check, since its cells are never wider than a site.
     if pde.varying_axes and pde.sites is None and (term := _too_narrow(pde, grid, times[-1] / 2, u)):
         notes.append(f"The {term} changes within the solver's cells, which misread it. Raise `cells` or `refine`.")
     return notes
@@ -129,6 +134,7 @@ def _too_narrow(pde: BalanceLaw, grid: Grid, t: float, u: np.ndarray) -> str | N
 
     def values(term: str, axis: int | None, on: Grid) -> np.ndarray:
         """Each entry of a term, in a row, where a grid reads it. Values on faces are averaged to the cells."""
+        # The solver reads a flux on the faces across its axis, and a reaction, whose axis is None, at the centres.
         x = on.points(faces=axis if axis in varying else None)
         found = pde.reaction(state, x, t) if axis is None else getattr(pde, _METHODS[term])(state, x, t, axis)
         # `leaves` lists the entries of a vector or a matrix. `x` joins in only to give constants the grid's shape.

@@ -78,7 +78,7 @@ def probe(executor: Executor, realisations: int = _REALISATIONS) -> dict[str, by
             "many": jnp.arange(_MANY, dtype=U32),
             "total": index,
         }
-        # One realisation makes no attempt.
+        # The last argument of `run` says whether to make any attempt. One realisation, chosen at will, makes none.
         # `whole` calls the function on the state, as one piece of compiled code if the executor makes such code.
         return executor.whole(
             lambda state: _tidied(executor.run(attempts, state, Cursor.first(), index != 7)[0]), state

@@ -91,7 +91,8 @@ def learn_equation(
         raise InputError(f"tolerance must be at least 0 and below 1, such as 0.02, not {tolerance!r}.")
     _require_one_kind(smooth, (degree, tolerance) != (3, 0.02), start=start, noise=noise, correlated=correlated)
     # A row for each measured value, with the columns time, value and scale, and any such as x and experiment.
-    frame = with_constants(observations(data, quantity)[0], scale=scale)
+    rows, _quantity = observations(data, quantity)
+    frame = with_constants(rows, scale=scale)
     for name in ("species", "y", "z"):
         if name in frame and frame[name].nunique() > 1:
             raise InputError(f"An equation is learned for one species along x. Select or average over {name}.")
@@ -105,9 +106,11 @@ def learn_equation(
         guesses = _guesses(frame, list(dict.fromkeys(kind for kind, _ in library)))
         first = coefficients_of(list(guesses), np.concatenate([guess.coefficients for guess in guesses.values()]))
         top = as_leaf(_top(frame))
+        # `trained` fills in what is left empty here: the bands (None), and the names of the free parameters.
         guess = SmoothPDE(first, top, None, domain or _span(frame)) if spatial else SmoothODE(first, top, None)
         statement = Statement(data, (), start, noise, scale=scale, quantity=quantity, correlated=correlated)
-        return trained(guess, guesses, statement, frame["x"].nunique() if spatial else 0)
+        places = frame["x"].nunique() if spatial else 0
+        return trained(guess, guesses, statement, places)
     features, changes = _regression(frame, library)
     found = {library[k]: value for k, value in _sparsest(features, changes, tolerance).items()}
     return PolynomialPDE.of(found, domain or _span(frame)) if spatial else PolynomialODE.of(found)

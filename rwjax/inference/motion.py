@@ -85,7 +85,7 @@ def in_crowd(crowd: Crowd, values: Array, last: Values) -> Motion:
     times = last * np.linspace(0, 1, _TIMES) ** 2
     # The discretised PDE, with its grid, and its solution by (time, *cells).
     volumes, densities = crowd.densities(values, times)
-    # The last of any `sampled` equations is the one that holds within the cells.
+    # `sampled` may have copies of the PDE with its coefficients worked out in advance. The last is for the centres.
     grid, pde = volumes.grid, (volumes.sampled or (volumes.pde,))[-1]
 
     def terms(t: Array, u: Array) -> tuple[Array, Array, Array]:

@@ -130,6 +130,7 @@ def _take_times(piece: Piece, blocks: Blocks, block: np.ndarray) -> bool:
     if found is None or any(found.rests) or piece.part.when is not None:
         return False
     units = {when.unit for when in found.times}
+    # The column needs plain numbers in one unit. A value that is text is a date or a clock time.
     if len(units) > 1 or any(isinstance(when.value, str) for when in found.times):
         return False
     piece.frame["time"], piece.units["time"] = np.array([when.value for when in found.times])[block], units.pop()

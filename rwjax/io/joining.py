@@ -88,7 +88,8 @@ def join(pieces: Sequence[Piece], apart: str) -> tuple[pd.DataFrame, dict[str, s
 def _outside_times(pieces: Sequence[Piece]) -> None:
     """Give each piece the time of its key in the user's dict, or of its name.
 
-    A name yields to a column of times that says something. A key beside times that vary is refused.
+    A table's own column of times wins over a name, unless several pieces all have one and the same time in it. A key
+    wins over the column, but is refused if the times in one piece vary.
     """
     account, given = pieces[0].account, pieces[0].part.given
     own = [piece for piece in pieces if "time" in piece.frame]
@@ -109,6 +110,7 @@ def _outside_times(pieces: Sequence[Piece]) -> None:
                 raise InputError(f"The time of {piece.table.name}: {error}") from None
         piece.frame, piece.units["time"] = piece.frame.assign(time=value), unit
     account.columns["time"] = "the keys" if given else "the names"
+    # There is one if the numbers in the names may not be times.
     if pieces[0].part.warning:
         account.warn(pieces[0].part.warning)
 
@@ -116,7 +118,8 @@ def _outside_times(pieces: Sequence[Piece]) -> None:
 def _common_unit(pieces: Sequence[Piece], role: str) -> str:
     """Bring the column `role` of all pieces to the finest of their units, which is returned.
 
-    A piece without a unit takes that of the others, if they have only one. Values are never converted.
+    A piece without a unit takes that of the others, if they have only one. Only times and positions are
+    converted.
     """
     known = {piece.units[role]: piece for piece in pieces if piece.units.get(role) and role in piece.frame}
     # The seconds or metres in each known unit. A column of any other role has none, so its units must agree.

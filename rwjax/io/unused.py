@@ -104,6 +104,7 @@ def review_columns(
         are_replicates: Whether the user has said that repeated rows are replicates.
     """
     table, account = piece.table, piece.account
+    # The columns that the user has set aside with `ignore`, and those by which `where` chooses rows.
     for reason, columns in ((IGNORED, table.ignored), (FILTERED, piece.filters)):
         account.left_out |= {table.listed(k): reason for k in columns if k not in piece.roles.values()}
     if not piece.unused:
@@ -125,6 +126,7 @@ def review_columns(
             doubt, reason = review.as_second_time(column), "as another column gives the time"
         else:
             doubt = review.doubt(column)
+        # A doubt becomes a warning. Without one, only the reason is recorded.
         account.leave_out(table.name, table.called(column), table.argument(column), reason, doubt)
 
 
@@ -274,13 +276,15 @@ class _Review:
         if lacks_tracks and self.has_time and len(set(cells)) < len(cells) and self._is_named(column, _AGENTS):
             return "may name the tracks. Give track = {}"
         # Images and replicates are pooled later, so only species, experiments and parameters keep a group apart.
-        # Any other role sets a parameter. `varies_within` says whether rows that agree in all these differ here.
+        # A role that is not `RESERVED`, as time, x and value are, is a column that sets a parameter of the model.
+        # `varies_within` says whether rows that agree in all these differ here.
         parameters = self.roles - {*RESERVED, "track", "image"}
         if not sample.varies_within(column, ["species", "experiment", *parameters]):
             return ""
         # The images, replicates or tracks of which each has just one value in this column.
         units = [role for role in ("image", "replicate", "track") if sample.follows(column, role, self._pictures(role))]
         is_few = sample.has_few_values(column)
+        # `SETTINGS` has words such as "treatment" and "dose".
         for role, vocabulary in (("species", _SPECIES), ("experiment", SETTINGS)):
             if (is_few or units) and self._is_named(column, vocabulary):
                 return f"may be the {role}. Give {role} = {{}}"

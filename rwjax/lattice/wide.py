@@ -140,11 +140,13 @@ class WideExclusion(PickingPhase):
             total = xp.where(must_survey, total_in_any_configuration(entries, storage.lattice, storage.species), total)
         total = xp.where(xp.abs(total - 1) < ROUND_OFF, 1, total).astype(xp.float32)
         return cls(
+            # With the offsets of any long steps.
             storage=storage.reaching(patterns),
             total=total,
             patterns=patterns,
             censuses=tuple(entry.response.census if entry.response else None for entry in entries),
             groups=groups,
+            # None leaves it to `must_survey` at run time, unless `specialised` settles it first.
             surveys=None if discrete else False,
             must_survey=must_survey,
             widths=tuple(_table_of([share(own, total, xp) * ONE for own in row], storage) for row in most),
@@ -359,7 +361,8 @@ class _WidePicks(Picking):
 
         # The line's places count from the agent: 1 is the site ahead, and −1 the one behind, which is never written.
         ahead = [place for place in line.cells if place > 0]
-        # A void pick may find no agent, and must leave its cell as it is.
+        # Picks can be void only if the phase `resizes`, which is to say changes the number of agents. Such a pick may
+        # find no agent, and must leave its cell as it is.
         state_here = cells[here].astype(U32) if self.resizes else agent
         rewriting = Rewriting(
             storage,
@@ -369,7 +372,8 @@ class _WidePicks(Picking):
             states=[state_here, *(line.states[place] for place in ahead)],
         )
         state = rewriting.applied(state, slot)
-        # The displacements and exits of the start's agents are recorded, if an observable needs them.
+        # The displacements and exits of the start's agents are recorded, if an observable needs them. On the discrete
+        # clock an exit is timed at the end of its step, which is `ONE` in units of 2⁻³⁰.
         if tracks_founders(state):
             state = rewriting.tracked(state, direction, self.step, spent if self.continuous else U32(ONE))
         return state, self.halts(state)

@@ -204,7 +204,8 @@ class _Translator(Interpreter[Array]):
 
         # A buffer for each array of rows that the scan gives, and upper bounds on the entries of a row.
         buffers, bounds = [Buffer(own.dtype, own.size) for own in stacked], dict[Buffer, list[int | None]]()
-        # A scan over `first_few` ends after those that are wanted, and its turns are independent.
+        # A `FirstFew` is the indices 0, 1, 2, ..., of which only so many are `wanted`. A scan over one ends after
+        # those, and its turns are independent. For any other scan this list is empty.
         wanted = [array.wanted for array in scanned if isinstance(array, FirstFew)]
         end = wanted[0] if wanted else builder.constant(length)
 
@@ -222,9 +223,11 @@ class _Translator(Interpreter[Array]):
 
         # The loop carries its count first.
         counted, fixed = [Filled(builder.constant(0)), *initial], [False, *_unchanged(step.jaxpr, first, carries)]
-        # A loop that guesses at its indices may have to hand over to a careful copy, so it cannot be vectorised.
+        # `guesses` lets code assume what is likely of its indices. A loop that does so may have to hand over to a
+        # careful copy, and so cannot be vectorised.
         guesses, builder.guesses = builder.guesses, builder.guesses and not wanted
-        # This emits the loop. Independent turns are made `WIDTH` at a time, as a vector.
+        # This emits the loop. Independent turns are made `WIDTH` at a time, as a vector, and a width of 0 asks for
+        # no vectors. The last argument is the number of turns to expect.
         _, *last = carried_through(
             self.space, counted, lambda carry: carry[0].at(()) < end, body, fixed, WIDTH * len(wanted), length
         )

@@ -175,6 +175,7 @@ def sweep(
         return draw_rows(data, parameter, figure)
     axis = choice("swept parameter", parameter or names[0], names)
     data = data.sortby(axis)
+    # The mark keeps a parameter that is named r from being labelled as the distance r.
     data = data.assign_coords({axis: data[axis].assign_attrs(swept=True)})
     hue = [name for name in names if name != axis] or [dim for dim in ("species",) if dim in data.dims]
     return draw_curves(Curves(data, quantity, axis, hue, note=_left_out(result, quantity, data)), figure)

@@ -48,6 +48,7 @@ def draw_sheet(cells: Sequence[Cell]) -> tuple[Figure, list[Drawn]]:
     needs = [min(height, _TOP + _BOTTOM + cell.aspect * (width - _LEFT - _RIGHT)) for cell in cells]
     # The inches from the top to each row's upper edge, and last to the bottom of them all.
     edges = np.cumsum([0, *(max(needs[row * columns : (row + 1) * columns]) for row in range(rows))])
+    # "none" turns off Matplotlib's automatic layout, since the margins are set below.
     figure = style.new_figure(columns * width, edges[-1], "none")
     # The legend's height is known only once the cells are drawn, and then they are moved up.
     grids = [figure.add_gridspec() for _ in cells]

@@ -172,10 +172,11 @@ def _points(coordinates: "ArrayLike | pandas.DataFrame", domain: Domain) -> tupl
         raise InputError(f"The domain has the axes {', '.join(domain.axes)}. Give each point just those coordinates.")
     if len(points) < 2 or not np.isfinite(points).all():
         raise InputError("Pair statistics need at least two points, with no coordinate missing. Drop incomplete rows.")
-    # A table whose columns differ in precision is widened to the finer.
     # `rounding` is the step between floats at the largest number, in the precision that the numbers came from.
+    # Each column is also judged alone, since one in single precision would go unnoticed among doubles.
     error = max(rounding(np.asarray(coordinates)), *map(rounding, points.T))
     for axis, column, (low, high) in zip(AXES, points.T, domain.extent, strict=False):
+        # A point on a side is inside. `SLACK` is a tiny share of the length, which forgives rounding.
         if outside := int((np.abs(column - (low + high) / 2) > (high - low) * (0.5 + SLACK) + error).sum()):
             raise InputError(
                 f"{outside:,} points lie outside {axis} = [{low:g}, {high:g}]; they span [{column.min():g}, "

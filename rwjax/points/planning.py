@@ -72,7 +72,8 @@ def plan(
     # The tables by which events are proposed, and those by which a proposed event is kept and carried out.
     thinning = Thinning.of(events, len(species), domain, shape)
     outcomes = Outcomes.of(events, len(species), domain, shape)
-    # Without `specialise`, the process must have the same form for all values, so the bins ignore the kernels.
+    # `specialise` lets the compiled code depend on the parameters' values. Without it, the bins must ignore the
+    # kernels. `planned` resets that option in those that the process keeps, so that it causes no new compilation.
     distances = PairBins.suiting(kernels_of(events) if options.specialise else (), domain)
     return PointProcess(times, species, options.planned(), distances, events, parts, store, thinning, outcomes)
 

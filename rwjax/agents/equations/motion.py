@@ -205,6 +205,7 @@ def _by_a_force(ledger: Ledger, number: int, axis: int) -> Spreading:
     radii = (edges[1:] + edges[:-1]) / 2
     # The radii lie along DRAW, the arrays' axis for a formula's random draws, which serves here for the shells.
     pushes = moment.reader().given({"r": moment.traits.along(DRAW, radii)})(force.formula.tree)
+    # The last argument is the agents for whom an invalid value would matter, which here is all of them.
     pushes = ledger.checked(f"{key_of(number)}.formula", pushes, moment.traits.in_space(moment.everyone.sum()))
     work = jnp.broadcast_to(pushes.ravel(), radii.shape) * edges[1]
     potential = jnp.append(jnp.cumsum(work[::-1])[::-1], 0)
@@ -277,6 +278,7 @@ def _add_along_a_trait(ledger: Ledger, species: int, k: int, numbers: list[int])
         return values if isinstance(values, int) else jnp.moveaxis(values, position, -1)
 
     at_faces = moment.reader().given({trait.name: traits.along(position, trait.edges)})
+    # An invalid value at a face matters only if there are agents on both its sides. `agents` serves for that check.
     agents = jnp.minimum(own.take(index[:-1], position), own.take(index[1:], position))
     drift, diffusivity = (1.0, 0) if trait.name == AGE else _flow(ledger, at_faces, numbers, trait.name, agents)
     velocity: Numeric = drift if isinstance(drift, int) else traits.in_space(drift) / trait.spacing

@@ -196,7 +196,10 @@ class CellReach(Reach[Box]):
         total: Total,
         slopes: bool = False,
     ) -> Total:
-        """`total = add(total, neighbour)` for each agent within the radius of a place, but that in `slot`."""
+        """`total = add(total, neighbour)` for each agent within the radius of a place, but that in `slot`.
+
+        With `slopes`, each neighbour also has the gradient of the kernel.
+        """
         # The neighbours' slots are the first `length` entries of `listed`.
         listed, length = within(habitat.store, memory, slot, place, self.radius)
 

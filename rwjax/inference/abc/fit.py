@@ -113,7 +113,8 @@ def fit_abc(
         >>> print(f"{result.estimate.item():.2f} ± {result.se.item():.2f}")
         0.10 ± 0.01
     """
-    # All the keyword arguments, for the `Study`, which runs the simulations and keeps a pool of them for each model.
+    # All the keyword arguments, for the `Study`. It simulates each of a list of models, and keeps each one's
+    # simulations as an item of `pools`. Here the list has one model.
     settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
     statement = Statement(data, free)
 

@@ -110,16 +110,19 @@ def of_equation(equation: Equation, times: np.ndarray, plan: Plan, options: Keyw
     """The forecast for an equation, from the Fisher information, as in `fit`. `options` are those of `solve`."""
     with jax.enable_x64(True):
         problem = _problem_of_one_well(equation, times, plan, options)
+        # The space has the default bounds and transforms. Each `guess` is the parameter's value in the equation.
         space, values = space_of(problem.unknowns, None, None), np.array([item.guess for item in problem.unknowns])
         point = _point_at(problem, space, values)
         if plan.statement.noisy_start:
             problem = _starting_from_its_rows(problem, point)
             point = _point_at(problem, space, values)
         likelihood = problem.likelihood
+        # The sd of each row, from its expected value and the size that was given for the noise, `known`.
         sds = np.asarray(likelihood.noise.spread(likelihood.reading(point.solution), likelihood.noise.known))
         slopes, noise = likelihood.reading(point.sensitivity).T, sds**2
         if likelihood.correlation is not None:
-            # The lengths are the plan's, and not those that suit the rows' stand-in values.
+            # The lengths are the plan's, and not those that suit the rows' stand-in values. They also give the
+            # `persistence`, which is the correlation of neighbouring errors.
             what = f"The covariance of {len(sds):,} correlated values"
             require_memory(_COVARIANCE_BYTES * len(sds) ** 2, what, "Plan fewer times or places.")
             noise = correlations_between(problem.rows, problem.rows, plan.lengths) * np.outer(sds, sds)
@@ -202,7 +205,7 @@ def of_model(
     _require_size(experiments.errors.groups)
     aim, space = options.aim(experiments), space_of(experiments.unknowns, None, None)
     values = np.array([item.guess for item in experiments.unknowns])
-    # One of the model's own equations, which steadies the weights.
+    # One of the model's own equations. It has no Monte Carlo error, and so steadies the weights of the rows.
     guide = guide_for(experiments, space, values, options.guide)
     aim, found = aim._replace(precision=aim.precision / 2) if choosing else aim, []
     with progress_bar(" realisations", options.progress) as bar:
@@ -213,6 +216,7 @@ def of_model(
                 differences := first_differences(experiments, space, values)
             ):
                 raise RunError(f"The model cannot be run at its values and near them. {experiments.failure}")
+            # With `stay`, the stencil is not moved towards a better fit, as there are no data.
             found.append(settle(experiments, space, guide, Stencil(*visit, differences), aim, stay=True).local)
             if experiments.realisations >= aim.realisations:
                 break

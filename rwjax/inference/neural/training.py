@@ -47,6 +47,7 @@ def trained_network(
     rates = _PEAK_RATE * np.minimum(progress / _WARMING, 1) * (1 + np.cos(np.pi * progress)) / 2
     with jax.enable_x64(False):
         examples, checks = jax.device_put((examples, checks))
+        # The inputs give the new network only its shapes. The second argument is the number of parameters.
         network = new_network(checks.inputs, examples.scores.shape[1], random)
         state, best, lowest = _first_state(network), None, np.inf
         for own in rates:

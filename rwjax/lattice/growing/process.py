@@ -120,6 +120,7 @@ class GrowingProcess(LatticeProcess[GrowingStop]):
             # With this many columns that limit is never met, so a realisation does not depend on the last saved time.
             born = max(phase.most_born for phase in short.dynamics.phases if isinstance(phase, PickingPhase))
             columns = (1 + born) * columns + LEAST_HEADROOM + 1
+        # Only the rules are wanted of this plan, so its start is empty.
         dynamics = growing.model_of(columns).plan({}, times, options).dynamics
         if fills:
             # The list needs a slot for every site of the last lattice.

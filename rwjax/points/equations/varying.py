@@ -230,7 +230,8 @@ class Varying(Moments):
         strip, (singles, pairs, spectra) = self.strip, state
         # The state has n / unit and C / unit², so each integral over a point gains a factor `unit`.
         flux, paired = jnp.zeros_like(singles[i]), jnp.zeros_like(pairs[i])
-        # The third agent's density varies, so it stays inside the integrals.
+        # The third agent's density varies, so the closure is given 1 for it. It comes in within the integrals, where
+        # it multiplies K and divides G.
         form = self.closure.triples(pairs[i], singles[i][None, None, :, None], singles[:, None, None, :], 1.0)
         for weight, k in ((weight, k) for term, weight in zip(terms, weights, strict=True) for k in term.partners):
             near, third = weight.values * pairs[i, k], singles[k][None, None]
