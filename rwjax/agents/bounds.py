@@ -134,7 +134,7 @@ def renewed(scene: Scene, memory: Memory) -> tuple[Memory, Array]:
         # `rarely` and `when` take a traced condition, a function to call if it holds, and the result otherwise.
         return rarely(bound > memory["base"], lambda: with_bound(memory, slot, bound), memory)
 
-    # It may if the bounds depend on the place, and one for all places could last a while.
+    # Roaming is tried only if the bounds depend on the place, and a bound for all places could last a while.
     if scene.needs.may_roam:
         memory = _roaming_if_cheap(scene, memory)
     is_covered = from_ordered_bits(top) <= memory["base"]

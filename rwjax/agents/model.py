@@ -96,10 +96,11 @@ class AgentModel(Statement):
         watches = cast(tuple[FirstTime, ...], options.watched)
         world, stops = world_for(self, start, options, watches), self._stops(times)
         for watch in watches:
-            watch.check(self)
+            watch.check(self)  # It refuses a species or a name that the model lacks.
         if not isinstance(self.space, Domain):
             return (AgentProcess if self.space is None else LatticeAgents)(stops, self.species, world)
-        # The kernels set the default bins of pair statistics, if the code may depend on the parameters' values.
+        # The kernels' widths set the default bins of pair statistics. Without `specialise`, the process must have
+        # the same form for all values of the parameters, so the bins ignore the kernels.
         leaves = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Kernel))
         kernels = [leaf for leaf in leaves if isinstance(leaf, Kernel) and options.specialise]
         return BoxAgents(stops, self.species, world, PairBins.suiting(kernels, self.space))

@@ -124,7 +124,7 @@ class Search:
             # What is left of an entry that cancels is round-off. If its root is not quite 0, the next step finds it.
             new[held | (np.abs(new) < _CANCELLED * np.abs(old))] = 0
             states[moving] = new
-            # Where there is a floor, a change counts only against the size of the start.
+            # A change is judged against its entry plus 1e4 floors: the start's largest entry, or 0 in plain ODEs.
             changed = (np.abs(new - old) > _SETTLED * (np.abs(old) + 1e4 * self._floor)).any(axis=1)
             moving = moving[changed & (np.abs(new) < _RUNAWAY).all(axis=1)]
         states = states[(np.abs(states) < _RUNAWAY).all(axis=1)]

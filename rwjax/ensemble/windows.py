@@ -178,9 +178,10 @@ class Windows(Generic[State, Draw]):
         # The state's scalars that the event may change: the new value of each, by its place among the leaves.
         pairs = enumerate(zip(program.results[:states], program.arguments, strict=False))
         self.scalars = {k: new for k, (new, old) in pairs if isinstance(new, Value) and new is not old}
-        self.halts = cast(Value, program.results[-1])
+        self.halts = cast(Value, program.results[-1])  # An event returns the state, and then whether it halts.
         self.may_halt = self.halts.number != 0  # A value has a `number` only if it is a constant.
-        # An inner loop that writes to the state has no fixed list of writes. Such attempts are made singly.
+        # An inner loop that writes to the state has no fixed list of writes. Such attempts are made singly,
+        # as those with a quick test always are.
         if acts is None and any(buffer in program.arguments for buffer in stored_buffers(program.block.statements)):
             width = 1
         self.width = width
@@ -216,6 +217,7 @@ class Windows(Generic[State, Draw]):
         origin = now.done if uniform and not self.scalars else jnp.uint32(0)
         spent = now.spent + (now.done + order + 1 if uniform else _running_totals(costs))
         window = _Window(origin, origin + order, draws, costs, spent, going & ~now.halted)
+        # Attempts have the quick test `acts` where any change affects all later ones, so only one can act in a round.
         if acts is None and self.width > 1:
             state, reached, halts, totals = self._together(now, window)
         else:

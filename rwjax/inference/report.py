@@ -65,7 +65,9 @@ def report(
 ) -> tuple[xr.Dataset, list[str]]:
     """The fit of an equation to a table as a Dataset, and its warnings. `outcomes` has an entry for each search.
 
-    `found` has the covariance, the profile likelihoods and any wider intervals from the scatter `between_wells`.
+    `found` has the covariance, the profile likelihoods and any wider intervals from the scatter `between_wells`. Its
+    `whole_covariance` includes what the noise of a measured start adds. A confidence interval ends where a profile
+    log-likelihood has fallen by `sure.threshold`.
     """
     best, sure, is_widened = best_of(outcomes).point, found.sure, found.between_wells is not None
     by_parameter, notes = estimates(

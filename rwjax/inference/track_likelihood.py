@@ -120,8 +120,10 @@ def _terms(likelihood: TrackLikelihood, values: np.ndarray) -> Terms:
     if likelihood.location_sd is None:
         # The errors of two points cannot exceed the whole of a typical move.
         most = jnp.sqrt(jnp.mean(likelihood.steps.moved**2))
-        # A grid search for the sd, as a share of that most.
-        share = least(lambda at: likelihood.cost(*likelihood.filtered(transitions, (most * at[0]) ** 2)), 0.0, 1.0, 1)
+        # A grid search for one number: the sd, as a share of that most, from 0 to 1.
+        share = least(
+            lambda at: likelihood.cost(*likelihood.filtered(transitions, (most * at[0]) ** 2)), 0.0, 1.0, count=1
+        )
         sd = most * share[0]
     else:
         sd = jnp.asarray(likelihood.location_sd)
@@ -159,6 +161,7 @@ def _walked(likelihood: TrackLikelihood, values: np.ndarray, normals: np.ndarray
         own, part = inputs[0], inputs[0].duration / _SHORT_STEPS
 
         def short_step(x: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
+            # `now` has the short step's number and its normals. `parts=1` keeps `transition` from dividing it again.
             move = motion.transition(now[0] * part + own.time, jnp.asarray(part), x, parts=1)
             x = x + move.mean + jnp.sqrt(move.variance) * now[1] - low
             # Wrap round a periodic axis, and fold back at a wall.

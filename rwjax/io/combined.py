@@ -98,6 +98,7 @@ def _like(array: xr.DataArray, target: xr.DataArray, label: str) -> xr.DataArray
     own_axes = {axis: f"{target.name}_{axis}" for axis in AXES if f"{target.name}_{axis}" in target.dims}
     array = array.rename({axis: own for axis, own in own_axes.items() if axis in array.dims})
     for dim in array.dims:
+        # An axis along which the ensemble has no coordinates can be matched only by position.
         if dim not in target.coords and array.sizes[dim] == target.sizes.get(dim):
             continue
         if dim not in target.coords:

@@ -118,6 +118,7 @@ def tables_of(
             several = ', or several with their times, as in sheet = {0: "NAME", 12: "NAME"}' if series else ""
             names = listing([repr(title) for title in titles])
             raise InputError(f"{path} has several sheets that could be meant: {names}. Name one with `sheet`{several}.")
+        # The sheets are a series, so any other whose title is a time belongs to it, even with fewer of the columns.
         best = [table for table in tables if table in best or is_time(table.sheet.title)]
     if others := [repr(table.sheet.title) for table in tables if table not in best]:
         account.note(f"Sheets with fewer of the columns were passed over: {listing(others)}.", "sheets")

@@ -109,7 +109,10 @@ class Move(Mechanism):
         Neighbourhood.of("Move", self.radius, self.shape)
 
     def entries(self, agent: int, setting: Setting) -> list[Entry]:
-        """One row for a step to an empty site, or two with adhesion. `reach` is None for steps to the nearest sites."""
+        """One row for a step to an empty site, or two with adhesion.
+
+        `reach` is None for steps to the nearest sites. `response` has the factor on p for each number of neighbours.
+        """
         reach, lattice = _reach(Neighbourhood.of("Move", self.radius, self.shape), setting), setting.lattice
         move, response = Pattern(agent, EMPTY, EMPTY, agent, reach=reach), _response(self.neighbours, setting)
         # For each of the n steps, p(1 + ρ·e)/n. `behind` has the states that the site behind may have, or None for any.

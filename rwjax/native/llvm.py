@@ -257,7 +257,7 @@ class Writer:
         `reached` holds the carried values at the start of the turn in which the first copy ended or gave up.
         """
         initial = [*map(self.name, loop.initial)]
-        if _stores(loop):
+        if _stores(loop):  # A store cannot be undone, so from here on there is no giving up for a careful copy.
             self.careful = None
         if not _is_innermost(loop):
             self.turns(loop, initial, None)
@@ -312,6 +312,7 @@ class Writer:
             if op == "load":
                 return self.load(pointer, value.dtype)
             self.globals["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+            # The numbers say: for a read, to be kept in the nearest cache, and of data.
             self.lines.append(f"call void @llvm.prefetch.p0(ptr {pointer}, i32 0, i32 3, i32 1)")
             return ""
         # A likely condition counts as true from here on, since a failure leaves for the careful copy.
@@ -341,6 +342,7 @@ class Writer:
             return self.let(f"{'f' * is_float}{op} {kind} {', '.join(args)}")
         if op == "neg":
             return self.let(f"fneg {kind} {args[0]}" if is_float else f"sub {kind} 0, {args[0]}")
+        # `flag` adds a last argument, false, so that LLVM defines `abs` of the least integer and `ctlz` of 0.
         if op == "abs":
             return self.intrinsic("fabs", dtype, args) if is_float else self.intrinsic("abs", dtype, args, flag=True)
         if op == "clz":

@@ -99,7 +99,7 @@ class LoopOverLanes(_RoundWriter):
     def _in_each_lane(self, piece: Sequence[Statement], used_later: set[Value]) -> None:
         """Write a piece as a loop over the lanes, and keep each lane's copy of the values that are `used_later`.
 
-        The last lane goes first, since their order must not matter.
+        On a GPU the lanes have no order. Here the last goes first, so that code which relied on an order would show it.
         """
         head, end = self.labels(2)
         entered, self.lane = self.label, f"%{head}.lane"
@@ -121,6 +121,7 @@ class LoopOverLanes(_RoundWriter):
 
     def operation(self, value: Value) -> str:
         """A warp's operations, for the lane in hand. Other lanes' values are read from the arrays that keep them."""
+        # A barrier needs no code, since a new piece begins there. Its result is never read.
         if value.op in ("lane", "barrier"):
             return self.lane
         if value.op == "from_lane" and value.args[0] in self.kept:

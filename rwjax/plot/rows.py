@@ -29,6 +29,7 @@ def draw_rows(data: xr.Dataset, parameter: str | None, figure: Figure | Part | N
     panels = [axes for axes, _ in style.panel_axes(figure, len(names), residuals=False)]
     time = style.place_label(data, {"time": data["time"].item()})
     data = data.isel(time=0)
+    # What the legend calls a lone series. A solution or a measurement has no se, and names its own `source`.
     source = "ensemble" if data["se"].notnull().any() else data["mean"].attrs.get("source", "ensemble")
     handles: list[Artist] = []
     for k, (at, colour) in enumerate(zip(series, colours, strict=True)):

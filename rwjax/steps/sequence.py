@@ -99,7 +99,7 @@ def sequentially(
     usual: Settings = settings.value
     # It refuses a process that was forked after JAX had run, which would hang.
     require_own_process()
-    if usual.executor is None:  # Outside a model, this call is a job of its own.
+    if usual.executor is None:  # Outside a model, each call may give the warnings of slow code again.
         warn_afresh()
     slowed = functools.partial(_warn_of_plain_loop, event)
     # The job that runs a model has put it on the device of its executor.
@@ -134,7 +134,9 @@ def sequentially(
 
         def repeated(now: _Run) -> _Run:
             repeats = Repeats(parts, Stream(substream(now.key, _LABEL), generator), now.attempts, window)
-            return now._replace(leaves=runner.run(repeats, now.leaves, Cursor.first(), jnp.asarray(True))[0])
+            # A cursor counts the attempts that have been made.
+            after, _cursor = runner.run(repeats, now.leaves, Cursor.first(), going=jnp.asarray(True))
+            return now._replace(leaves=after)
 
         # `whole` calls `repeated` with 64-bit types, as native code if the executor compiles any.
         leaves = runner.whole(repeated, _Run(leaves, words, count)).leaves

@@ -141,7 +141,7 @@ def space_of(model: Statement, structure: Structure, start: AgentStart, options:
     # (species, *space).
     carrier = carrier_of(model, structure)
     if not structure.spatial:
-        frame = planning.discretise(carrier, cast(StartLike, start), None, 1, None)
+        frame = planning.discretise(carrier, cast(StartLike, start), cells=None, refine=1, axes=None)
         one = Grid(carrier.domain, (1,) * model.ndim)
         densities = frame.start.mean(tuple(range(1, model.ndim + 1)), keepdims=True)
         return Space(Cells(carrier, one, frame.output, ()), densities, None)

@@ -62,7 +62,8 @@ def _diffused(ledger: Ledger, name: str) -> Array:
     for axis in cells.solved:
         spacing, offset = grid.spacing[axis], cells.carrier.wall_offset(axis)
         # The flux is −D ∂f/∂x with no drift, through the faces between cells that no obstacle blocks.
-        total += change(Free([Spreading(diffusivity, 0)], offset), grid, axis, moment.t, [values], cells.passable(axis))
+        diffusion = Free([Spreading(diffusivity, velocity=0)], offset)
+        total += change(diffusion, grid, axis, moment.t, [values], cells.passable(axis))
         for end in (end for end in range(2) if (axis, end) in held):
             level = reader(dict(substance.sides)[held[axis, end]].tree)
             level = ledger.checked(f"{key}.sides.{held[axis, end]}", level, everyone, low=0)

@@ -341,6 +341,7 @@ class Replica:
                 # `layout` has the quantity's axes, and `scale` turns the raw measurement into the quantity.
                 layout, scale = quantities[name]
                 # If the domain's end depends on the parameters, rows beyond it are read from empty sites.
+                # `reaching` adds those to the layout, as far as the last bin's edge, and `beyond` notes how many.
                 if self.model.open_ended and "x" in layout.dims and "x" in rows:
                     layout, beyond[name] = reaching(layout, (rows["x"] + rows.get("bin_x", 0) / 2).max())
                 self.dims[name] = [dim for dim in layout.dims if dim in rows]

@@ -125,6 +125,7 @@ def design(
     options = dict(without_unsuited("design", options))
     if noisy_start and choose < len(times):
         raise InputError("design cannot choose times for a noisy_start. Choose without it, and then pass those times.")
+    # `fit` takes "both" for time and x, and estimates their lengths. Here each axis must be given its own.
     if not isinstance(correlated, Mapping | None) or "both" in (correlated or ()):
         raise InputError('Without data, correlated must give the length along each axis, as in {"time": 12}.')
     lengths = {axis: positive_number(f"correlated[{axis!r}]", length) for axis, length in (correlated or {}).items()}
@@ -181,6 +182,7 @@ def _designed(
             return of_equation(model, times, plan, options).with_wells_of(plan)
         if not isinstance(model, Model):
             raise InputError(f"design takes a model or an equation, not a {type(model).__name__}.")
+        # The option `realisations` is refused, since the plan's `replicates` take its place.
         of_ensembles = EnsembleOptions.of(options, without="realisations")
         return of_model(model, times, plan, seed, choosing, of_ensembles).with_wells_of(plan)
 

@@ -169,6 +169,7 @@ def _require_same_subject(path: PathLike, trained: Trained, there: Identity) -> 
     except InputError as error:
         raise InputError(f"{other}. {error}") from None
     # The digest of a function may change with the version of Python, so a change there is only warned of.
+    # The text for a large array has a digest too, but that must match.
     functions = {name for name, text in (here | there).items() if "digest" in text and "array" not in text}
     plain = ({name: text for name, text in own.items() if name not in functions} for own in (here, there))
     if found := difference(*plain):

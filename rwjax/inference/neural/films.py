@@ -133,6 +133,7 @@ def films_of(plate: Plate) -> list[Film]:
         film = Film(labels, times.tolist(), axes, tracks, [], list(range(1, min(MOST_LAGS + 1, len(times)))))
         positions = film.positions(plate)
         known, steps = np.isfinite(msd_of(positions, film.lags)).all(axis=0), count_steps(positions)
+        # Lag 1 is kept even if a well lacks it, since `msd_of` needs at least one lag.
         lags = [lag for lag, in_all in zip(film.lags, known, strict=True) if in_all or lag == 1]
         films.append(film._replace(steps=[int(steps.min()), int(steps.max())], lags=lags))
     return films

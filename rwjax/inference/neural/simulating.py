@@ -37,7 +37,7 @@ _AT_ONCE = 2048
 
 
 class Running(NamedTuple):
-    """How simulations are run. `fit_abc` describes each."""
+    """How simulations are run. `fit_abc` describes each. `breaks` are times at which a solver's step must end."""
 
     realisations: int
     executor: str | None = None
@@ -67,6 +67,7 @@ class Simulation:
                     "parameters of the start if it varies, or train on the stochastic model."
                 )
             ((quantity, rows),) = frames.items()
+            # `problem_of` binds an equation to data. Only its predictions are wanted, so the values are stand-ins.
             statement = statement._replace(data=rows.assign(value=1.0), quantity=quantity)
             with jax.enable_x64(True):
                 return EquationSimulator(problem_of(model, statement, {"breaks": running.breaks}), running.threads)
