@@ -170,12 +170,14 @@ class Jumping:
         assert law is not None
         if isinstance(law, Formula):
             length = self.reader.drawing(draws)(law.tree)
+            # `travel` is the name of the argument that gave the length: "step" or "dispersal".
             memory = require(
                 is_rate(length), memory, self.reader, f"{self.key}.{self.jump.travel}", Problem.NEGATIVE, length
             )
         else:
+            # A kernel makes a length, in units of its scale, from so many uniform variates.
             length = law.length(draws.uniforms(max(2, ndim)), ndim) * law.scale
-        turns = draws.uniforms(2)  # The variates that decide the direction.
+        turns = draws.uniforms(2)  # For the direction. A bias in a plane takes two `more` for each try at it.
         # A bias that is not finite has been noted, and must not lead to a place that is none.
         sound = tuple(jnp.where(is_finite(dot(bias, bias)), part, 0.0) for part in bias)
         direction = biased_direction(sound, turns, draws.more(2)) if bias else any_direction(turns, ndim)

@@ -149,6 +149,7 @@ def find_states(
     require_constant(general)
     limits, variants = interval("within", within), sweeps.variants(without_walls(general), sweep)
     even = evened(variants[0], start)
+    # `plan` asks for the times of a solve, which change nothing here.
     own = variants[0].plan(even, ANY_TIMES, variants, own)
     domain, found = domain_of(equation), list[Found]()
     for variant in variants:
@@ -164,7 +165,8 @@ def find_states(
         # A branch that was found at the last point is followed to this one.
         guesses = [state.y for state in found[-1].states] if found and odes.is_plain else []
         if not odes.is_plain:
-            # An equation without a box, such as a network's, also tries the state of the empty start.
+            # On a network, the empty start has every node in the first state, such as susceptible, which may be
+            # steady. In a box it has no agents, and is left out.
             guesses = [UniformODEs(variant, {}, own).start] if domain is None else []
         found.append(_states_of(Search(odes, totals, limits), guesses, has_start=start is not None))
         if domain is not None and domain.absorbs:
@@ -253,6 +255,7 @@ class _Spectrum(NamedTuple):
         largest, smallest = np.abs(here).max(), np.abs(here).min()
         leading, change = here[here.real.argmax()], abs(here.real.max() - nearby.real.max())
         is_singular = bool(smallest <= abs(smallest - np.abs(nearby).min()) + _ROUND_OFF * largest)
+        # A pair closure has ratios of amounts, so its Jacobian may jump at the state, and give no eigenvalue.
         if not odes.is_plain and change > _JUMP * largest:
             return cls(complex(np.nan, np.nan), is_singular)
         has_a_sign = abs(leading.real) > change + _ROUND_OFF * largest

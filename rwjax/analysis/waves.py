@@ -115,6 +115,7 @@ def dispersion(
         found = find_states(equation, start, within, sweep, options, check=require_waves)
         variants = [point.odes.equation for point in found]
         # One grid must suit all points of the sweep. The uneven start makes it keep its cells along the waves' axis.
+        # `plan` also asks for the times of a solve, which change nothing here.
         own = variants[0].plan(uneven_start(found[0].odes, domain, along), ANY_TIMES, variants, own)
         waves = [
             [_Waves.of(*linearised(point.odes, state.y, domain, along, own), state.y) for state in point.states]
@@ -131,6 +132,7 @@ def dispersion(
         )
     parts = [_dataset(point, own, given, domain, along) for point, own in zip(found, waves, strict=True)]
     result = joined(parts, sweep, _ABOUT)
+    # It was held as floats, so that missing states could be NaN. Those become False.
     result["pattern"] = result["pattern"].copy(data=result["pattern"].values == 1)
     result.attrs |= {"method": "dispersion", "equation": str(equation), "axis": axis}
     notes = [[*point.notes, *(n for one in own for n in one.notes)] for point, own in zip(found, waves, strict=True)]

@@ -151,9 +151,10 @@ def _suggested(path: str | Sequence[str], kinds: Sequence[str], options: Mapping
     from ..io.sheets import Layout, open_sheets
     from ..io.tables import table_of
 
+    # `exports` turns a file that is no table, here a graph such as GraphML, into rows.
     layout = Layout._make(options.get(name) for name in Layout._fields)._replace(exports=graphs.from_graph_file)
     usual = [*coordinates.USUAL_NAMES.values(), *measurements.USUAL_NAMES.values(), *edges.USUAL_NAMES.values()]
-    # The first names are those by which a table that lies on its side is known.
+    # The names of the time go first: `table_of` seeks those down the first column, to know a transposed table.
     usual = [measurements.USUAL_NAMES["time"], *usual, values.USUAL_VALUES]
     sheets = open_sheets(series.files_of(path)[0], series.each(options.get("sheet")), layout, usual)
     found = set()

@@ -167,13 +167,15 @@ def _by_diffrax(
             )
         # Diffrax declares the tolerances floats, and takes traced ones too.
         newton = diffrax.VeryChord(rtol=cast(float, rtol), atol=cast(float, atol), norm=_correction)
+        # `scan_kind` is the kind of loop over a step's stages. Derivatives in forward mode need JAX's plain one.
         solver = diffrax.Kvaerno5(root_finder=newton, scan_kind=None if reverse else "lax")
         controller = diffrax.ClipStepSizeController(diffrax.PIDController(rtol=rtol, atol=atol), step_ts=times)
     else:
         solver, controller = AsSolver(explicit.stepper), AsController(explicit, times)
     if system.timed or stepping.breaks:
         breaks = Breaks(system, stepping.breaks, times[-1])
-        # The implicit controller scales each step from the last. With the saved times, a cut does not shrink the next.
+        # The implicit controller scales each step from the last, so close breaks would shrink its steps to nothing.
+        # `Breaking` prevents that if it is given the saved times.
         saved = times if stepping.method == "implicit" else None
         solver, controller = Inside(solver, breaks), Breaking(controller, breaks, saved)
     if system.has_events:
@@ -183,7 +185,7 @@ def _by_diffrax(
         solver,
         0.0,
         times[-1],
-        None,
+        None,  # The controller chooses the first step.
         y0,
         system,
         saveat=diffrax.SaveAt(ts=jnp.asarray(times), t1=True),

@@ -51,6 +51,7 @@ def observations(
         raise InputError(
             f"data must be a DataFrame or a Dataset, not a {type(data).__name__}. Read a file with read_measurements."
         )
+    # A named index becomes columns, unless a column has one of its names already.
     frame = data.reset_index(drop=not any(data.index.names) or bool(set(data.index.names) & set(data.columns)))
     if frame.columns.has_duplicates:
         raise InputError(f"The data have two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Drop one.")
@@ -78,6 +79,7 @@ def observations(
                 "is. To set that from a column, rename both.",
                 stacklevel=1,
             )
+    # A column with a RESERVED name, such as time or sd, never sets a parameter.
     _mention_unread(data, [name for name in conditions if name not in frame and name not in RESERVED])
     # Each combination of the parameters' values is an experiment, with a label such as "control, move.p=0.5".
     if swept := conditions_in(frame, conditions):

@@ -227,6 +227,7 @@ def _fit(
             # It binds the equation to the table, for derivatives in forward mode.
             problem = problem_of(equations, counts, options, "forward")
             result, notes = _fit_table(problem, tables, search, optimiser, profiles)
+            # `check_fit` will fit the same data again, and takes several tables as one dict by quantity.
             data = {problem.likelihood.quantity: counts.data, **tables} if tables else counts.data
             statement = counts._replace(data=data)
         elif optimiser != "scoring":
@@ -282,6 +283,8 @@ def _maximum(
     found = intervals_of(objective, outcomes, options.level, noisy_start, profiles, iterations)
     result, notes = report(problem, space, outcomes, found)
 
+    # Its `persistence` is the correlation of neighbouring errors. `found.region` is the confidence region, and
+    # `found.sure` says how standard errors became intervals.
     best = best_of(outcomes).point
     # For `predict` and `calibrate`, the result keeps what makes new data, and the effects of a noisy start (`nudges`).
     source = EquationSource(problem, best.sd, problem.lengths_at(best.persistence), problem.individuals)

@@ -76,13 +76,14 @@ class Rest:
                     na_values=dict.fromkeys(floats, _MISSING),
                     keep_default_na=False,
                     skip_blank_lines=False,
-                    # It slows the parser by half.
+                    # Skipping spaces slows the parser by half, so it is asked for only if there are any.
                     skipinitialspace=b" " in self.data,
                     engine="c",
                     **_EXACT,
                 )
         except (ValueError, TypeError, OverflowError):
             return None
+        # pandas accepts "inf". Reading cell by cell refuses it, and says where it is.
         return None if any(np.isinf(frame[column].to_numpy()).any() for column in floats) else frame
 
     def rows_at(self, numbers: Sequence[int]) -> list[list[str]]:

@@ -83,9 +83,11 @@ def read_exit_times(
         1   2.5     False
         2   4.0      True
     """
+    # Each None is an option of other readers, such as length_unit, that this one lacks.
     options, account = read_options(time_unit, None, None, ignore, where, None, None, None), Account()
     given = {"time": time, "censored": censored, "exited": exited, "last_seen": last_seen}
     given |= {"species": species, "replicate": replicate, "experiment": experiment}
+    # The headings to look for help to guess the separator and the code page. False says never to transpose the table.
     wanted = [names_for(column, USUAL_NAMES[role]) for role, column in given.items()]
     parts = open_parts(path, sheet, Layout(separator, decimal, encoding, False), wanted, account)
     pieces = [Piece(part, options, account) for part in parts]
@@ -137,8 +139,10 @@ def _read(piece: Piece, given: dict[str, Column | None]) -> None:
     piece.account.columns["censored"] = table.called(piece.roles[flags[0]]) if flags else "no column, so none is"
     for column in () if flags else piece.unused:
         if len(set(table.first_cells(column, len(frame)))) == 2:
+            # It becomes a warning, in which each {} is the column as the user would give it.
             doubt = "may mark the agents that had not left. Name it with censored = {} or exited = {}"
             piece.account.leave_out(table.name, table.called(column), table.argument(column), "", doubt)
+    # It records why each unused column is left out. The names serve to spot a second column of times.
     review_columns(piece, marks, USUAL_NAMES["time"])
 
 

@@ -62,7 +62,7 @@ def grid_of_image(data: bytes, name: str, channel: str | None, page: int | str |
     except InputError:
         raise
     except Image.DecompressionBombError:
-        check_size(name, CELL_LIMIT + 1)
+        check_size(name, CELL_LIMIT + 1)  # Pillow found it too large. This raises our own error for that.
         raise
     except (OSError, SyntaxError, ValueError, TypeError, KeyError, EOFError, struct.error):
         kinds = "" if data.startswith(_PNG) else ", or of a kind that cannot be read, such as 64-bit or multi-band"

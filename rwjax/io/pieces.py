@@ -173,11 +173,13 @@ class Piece:
             # All the cells of the seemingly empty rows, as text. A row `is_blank` if it is empty or a comment.
             rows = self.body.rows_at(cells.index[empty][:_MOST_LOOKED_AT])
             # An agent that was never located is no empty row. It stays, to be reported with those that lack an axis.
+            # It is known by having at least two other cells filled.
             lost = {k for k, row in rows.items() if sum(map(bool, row)) > 1 and not is_blank(row)}
             if agents and lost:
                 rows = {k: row for k, row in rows.items() if k not in lost}
                 empty &= cells.index.isin(set(rows))
             if others := [str(k) for k, row in sorted(rows.items()) if not is_blank(row)]:
+                # The account keeps only the first note on each topic, here "empty".
                 self.account.note(f"Rows with nothing in these columns were left out: {listing(others)}.", "empty")
             cells = cells[~empty]
         return cells
@@ -236,6 +238,7 @@ class Piece:
             said = f"{table.name}: {table.called(column)} was read as the x, but is in {of_time}."
             self.account.warn(f"{said} If the positions head the columns, give transpose = true. Else name it as x.")
         elif written and (not unit or any(letter.isdigit() for letter in written[0])):
+            # Even if a unit was found, a digit may be a factor on it, as in "10 min".
             self.unknown_unit(role, table.called(column), written[0])
         return unit
 

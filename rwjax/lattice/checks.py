@@ -76,11 +76,12 @@ def check_space(parts: Sequence[Part], signal: object, species: Sequence[str], l
     if signal is None and any(getattr(part.given, "chemotaxis", None) is not None for part in parts):
         raise InputError("chemotaxis needs a signal to follow. Give the model one: a Field, or a Signal.")
     if isinstance(signal, Field):
-        check_range(signal.on(lattice, "signal"), Range(), "signal")
+        check_range(signal.on(lattice, "signal"), Range(), "signal")  # Any finite values will do.
     if isinstance(signal, Signal):
         check_fields(signal, lattice, "signal")
         for name in signal.species or ():
             choice("species under signal:", name, species)
+        # The continuum limit lists the signal among the species, under this name.
         if "signal" in species:
             raise InputError("A model with a Signal cannot have a species named 'signal'. Rename the species.")
 

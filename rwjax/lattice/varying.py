@@ -215,6 +215,7 @@ class VaryingIndependent(IndependentPhase):
             tuple(by_cell(share(weight, whole, xp) * ONE, storage) for weight in row)
             for row, whole in zip(rows, acting, strict=True)
         )
+        # None stands for the thresholds that all sites would share. The `widths` take their place.
         return cls(base.storage, base.outcomes, base.sweeps, totals, None, base.crowding, widths, site_totals)
 
     @property

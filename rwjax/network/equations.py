@@ -174,7 +174,8 @@ class _Paired(_Compartments):
         """The rates of change of the nodes in each state and class, and of the ordered pairs of neighbours."""
         nodes, pairs, k = y["nodes"], y["pairs"], self.degrees
         # For each state: the ends of edges at its nodes, and the mean number of other edges at such an end.
-        # Once a state is almost empty that and θ are ratios of round-off, so they are held to their ranges.
+        # Once a state is almost empty that and θ are ratios of round-off, so they are held within limits. Those of θ
+        # leave a margin around its true range, from 0 to the largest weight.
         ends = jnp.maximum(nodes @ k, _FEW)
         others = jnp.clip(nodes @ (k * (k - 1)) / ends, 0, k.max())
         # `half` has the changes at the first end of each pair, and half of those along its own edge.

@@ -71,6 +71,7 @@ def _draw_limits(own: xr.Dataset, axes: Axes) -> None:
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set(xlabel="repeats, in the order of their errors", ylim=(-reach, reach))
     axes.set_ylabel(f"error of {style.parameter_label(own)}")
+    # The repeats are few, so the coverage has a 95% interval of its own.
     coverage, low, high = (float(own[f"coverage{end}"]) for end in ("", "_lower", "_upper"))
     axes.set_title(f"{level(own)} intervals hold in {coverage:.0%} ({low:.0%} to {high:.0%})", fontsize="medium")
 

@@ -97,6 +97,7 @@ class _Solving(eqx.Module):
         # `ends` has each trait's least and largest value among the agents of the start.
         # `cells` is the grid in space, and `densities` has each species' density on it at time 0.
         cells, densities, _ = space_of(model, structure, start, self._of_space(options))
+        # The setting, which is the model on that grid, has no axes for its traits yet.
         ends = jax.device_get(first_ranges(setting_of(model, structure, cells, ()), densities))
         for name in missing:
             found[name] = ranges.first_range(model, structure, name, [*map(float, ends[name])], times[-1], number)

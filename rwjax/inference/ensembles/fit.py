@@ -119,11 +119,12 @@ def experiments_of(
 ) -> Experiments:
     """Bind a model, or one for each experiment, and the noise of measurement to the rows of each quantity.
 
-    `frames` has those rows, and `machine` says how to simulate. The rows are only `planned` if they are a design's.
+    `frames` has those rows, and `machine` says how to simulate. Rows are `planned` if they come from `design`, and
+    have not been measured yet. No summary of those mixes times.
     """
     if len({"experiment" in rows for rows in frames.values()}) > 1:
         raise InputError("Only some of the tables have a column 'experiment'. Add it to the others.")
-    # The first refuses `correlated`, `noisy_start` and `location_sd`, and the second refuses `varying`.
+    # Each text names a list of refused arguments: `correlated`, `noisy_start` and `location_sd`, and then `varying`.
     refuse_unsuited("A stochastic model", statement._asdict())
     refuse_unsuited("fit of a stochastic model", statement._asdict())
     has_sd = statement.sd is not None or any("sd" in rows for rows in frames.values())

@@ -31,11 +31,13 @@ def fitted(trained: Trained, wells: Wells, level: float, draws: int, seed: int) 
     # The first well alone gives what all share, and the dimensions and descriptions of the rest.
     # `shown` has a row for each measured value. `fits` has scores and predictions by (well, draw, entry).
     rows, predictions = trained.design.shown.assign(value=wells.values[0]), fits.predictions.astype(float)
+    # `Predicted` takes values without and with the noise. One array serves for both, since `entries` replaces them.
     result = posterior(trained.priors, fits.scores[:1], Predicted(rows, predictions[0], predictions[0]), level)
     entries = of_parameters(trained.priors, fits.scores, level) | _of_rows(wells.values, predictions, level)
     result = result.assign(
         {name: (("well", *result[name].dims), values, result[name].attrs) for name, values in entries.items()}
     )
+    # The draws are independent, unlike those of a chain, so each counts in full.
     result["effective_size"] = ("parameter", np.full(len(trained.priors), float(draws)))
     # `recall` holds the training's simulations, among which each well's misfit is ranked.
     about = "share of simulated wells that are as unlike the other simulations"
