@@ -33,7 +33,7 @@ def digest(identity: Identity) -> str:
 def claimed(out: Path, identity: Identity, *, overwrite: bool, resume: bool = False) -> Iterator[None]:
     """Hold the folder `out` for one command, whose settings have this `identity`.
 
-    Results of other settings are replaced only with `overwrite`. Unless it is to `resume`, it finds no checkpoint.
+    Results of other settings are replaced only with `overwrite`. Any checkpoint is cleared away, except to `resume`.
     """
     made = not out.exists()
     try:

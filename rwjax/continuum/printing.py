@@ -112,7 +112,8 @@ def factored(expr: sympy.Expr, variables: Sequence[sympy.Expr]) -> sympy.Expr:
         if not factor.has(*variables):
             scale *= factor
             continue
-        # A sum is divided by its value where all variables are 0, which goes into the scale.
+        # A sum is divided by its value where all variables are 0, which goes into the scale. If that value is
+        # itself a sum, such as b − d, it would only clutter the terms.
         origin = base.subs(dict.fromkeys(variables, 0)) if base.is_Add and power.is_Integer else sympy.S.Zero
         if origin.is_finite is not False and origin != 0 and not origin.is_Add:
             base = sympy.collect(sympy.expand(base / origin), variables, sympy.factor)

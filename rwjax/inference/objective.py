@@ -207,7 +207,8 @@ class Objective(Searcher):
                 latest.update(zip(rows, outcomes, strict=True))
                 return may_be_too_slow(np.array([row.steps for row in latest.values()]))
 
-            # No point is known beforehand to be stiff, so all begin with the explicit method.
+            # No point is known beforehand to be stiff, so all begin with the explicit method. The system's size
+            # decides which method for stiff equations follows.
             automatic(self._system, np.zeros(len(zs), bool), attempt)
             found = list(latest.values())
         return [self._point(z, row) for z, row in zip(zs, found, strict=True)]

@@ -170,7 +170,8 @@ def unmeasured(first: pd.DataFrame, rows: pd.DataFrame, points: Mapping[str, np.
             continue
         at, usual = np.unique(first[axis]), np.median(spacings)
         usual = min(usual, np.median(np.diff(at))) if len(at) > 1 else usual
-        # Places that are spaced unevenly at every time leave no gap between them.
+        # A stretch between two `ends` has `skipped` a place if another time has one within it. If not, the places may
+        # just be uneven, so a longer stretch is allowed.
         ends, known = np.r_[wanted[0], at, wanted[-1]], np.unique(places)
         skipped = np.searchsorted(known, ends[1:], "left") > np.searchsorted(known, ends[:-1], "right")
         lengths = np.diff(ends) / usual

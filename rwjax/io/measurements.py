@@ -146,6 +146,7 @@ def read_measurements(
     # The names that each column may have, by which the header and the sheet are found.
     wanted = [names_for(column, USUAL_NAMES.get(role, Names(()))) for role, column in given.items()]
     wanted += [names_for(column, Names(())) for column, _ in asked_values(value)[:HEAD]] or [USUAL_VALUES]
+    # With times or positions in its header, a table may seem to lie on its side, so it is not turned unasked.
     layout = Layout(separator, decimal, encoding, False if wide in ("time", "x") and transpose is None else transpose)
     pieces = [Piece(part, options, account) for part in open_parts(path, sheet, layout, wanted, account)]
     for piece in pieces:
@@ -156,6 +157,7 @@ def read_measurements(
     frame, units = join(pieces, apart="experiment")
     units["time"] = timed(frame, units["time"], pieces[0])
     if "x" in frame:
+        # `calibrated` only warns about a user's scale factor, which this reader does not take.
         units["x"] = converted(frame, "x", units["x"], pieces[0], calibrated=False)
     frame = _in_order(_named(frame, account), [*settings, *_ORDER], pieces, accept=bool(replicates))
     return account.attach(_tidy(frame, settings, replicates == "mean", account), units)
@@ -191,16 +193,17 @@ def _read(
     column for each role, or None. `value`, `wide` and `replicates` are as for `read_measurements`, and `several` says
     that there are other pieces.
     """
-    table, pool = piece.table, bool(replicates)
+    table, are_replicates = piece.table, bool(replicates)
     if wide in ("time", "x"):
-        find_numbered_header(table)
+        find_numbered_header(table)  # A row of times or positions may have been taken for data.
     values = [Value(table.need("value", column), fixed) for column, fixed in asked_values(value)]
     piece.choose(given, USUAL_NAMES, taken={column for column, _ in values})
     _settle(piece, wide, bool(values))
     outside = piece.part.when is not None  # The time comes from the name of the file or the sheet, or from a key.
+    # `part.given` says that it is the key of the user's dict, so that no times are sought in the header.
     if wide or (not piece.times and not piece.part.given and headed_by_times(table, free_columns(piece))):
         values = wide_values(piece, wide or "time", [column for column, _ in values], asked=bool(wide))
-        _corner(piece, values, pool)
+        _corner(piece, values, are_replicates)
     lacks_time = not piece.times and not outside and not (values and "time" in values[0].fixed)
     hint = " Or give the files as a dict by time." if several else ' If times head the columns, give wide = "time".'
     if lacks_time and not has_timed_title(piece):
@@ -226,17 +229,17 @@ def _read(
         piece.forget(role, "as it is empty")
     mention_skipped_rows(piece)
     # Tables that are stacked in one sheet get the times in their titles, or become experiments.
-    separate_blocks(piece, "experiment", pool)
+    separate_blocks(piece, "experiment", are_replicates)
     if lacks_time and "time" not in piece.frame:
         table.need("time", None, hint=hint)
     # Rows of means or temperatures go, and so do those without a position. An sd, trials or scale that is not above 0
-    # is dropped or refused, and an empty cell in any other role but "se" is refused.
+    # is dropped or refused, and an empty cell in any other role is refused. A saved MSD of one track has no "se".
     drop_other_rows(piece)
     piece.drop_unplaced(["x"])
     cells = piece.kept(cells)
     keep_usable(piece, cells[columns])
     piece.require([role for role in piece.roles if role not in (*PER_VALUE, "se")])
-    review_columns(piece, cells[marks], USUAL_NAMES["time"], columns, pool)
+    review_columns(piece, cells[marks], USUAL_NAMES["time"], columns, are_replicates)
     piece.account.columns.setdefault("value", listing([table.called(column) for column in columns[:HEAD]], 4))
     units = {piece.unit_of_values(column) for column in columns}
     if len(units - {""}) > 1 and "species" not in values[0].fixed:
@@ -263,7 +266,7 @@ def _settle(piece: Piece, wide: str | None, has_values: bool) -> None:
             del piece.roles["x"]
 
 
-def _corner(piece: Piece, values: Sequence[Value], pool: bool) -> None:
+def _corner(piece: Piece, values: Sequence[Value], are_replicates: bool) -> None:
     """In a grid of times and positions, a first column that has no usual name holds those that the header does not."""
     table = piece.table
     role = {"time": "x", "x": "time"}.get(next(iter(values[0].fixed)))
@@ -271,7 +274,7 @@ def _corner(piece: Piece, values: Sequence[Value], pool: bool) -> None:
         return
     if role == "time" and piece.part.when is None and (table.holds_numbers(0) or piece.is_dated(0)):
         piece.set_times([0])
-    elif role == "x" and not (pool or table.is_named(0) or counts_rows(table, 0)) and table.holds_numbers(0):
+    elif role == "x" and not (are_replicates or table.is_named(0) or counts_rows(table, 0)) and table.holds_numbers(0):
         piece.roles["x"] = 0
     if role in piece.roles:
         said = f"{table.name}: {table.called(0)} was read as the {role}."

@@ -80,6 +80,7 @@ def _lines(entries: Sequence[Entry], species: int, counted: frozenset[int]) -> s
 
     def matching(ahead: int, behind: int) -> list[list[int]]:
         """Each set of entries that can match at once in one direction, given its two nearest states."""
+        # A pattern needs one state on the site `ahead`, and any of a set on the site `behind`. None allows all.
         reads = {
             k: entry.pattern.before
             for k, entry in enumerate(entries)

@@ -104,7 +104,7 @@ class StepProcess(Process[State, Values]):
         """The result of the user's step or start, with the model's types, settings and checks. `words` are its key.
 
         `of_step` says which of the two the function is. With `check`, it is traced, and run again with a test before
-        each index and draw. `fault` is then 0, or the number of the first test's message that failed.
+        each index and draw. `fault` is then 0, or else says which of the `messages` is that of the first failure.
         """
 
         def call(state: object) -> object:
@@ -121,6 +121,7 @@ class StepProcess(Process[State, Values]):
             if not self.check:
                 return call(state)
             traced = Traced.of(call, state)
+            # The function and the state give names to the arrays in the messages. True asks for every kind of test.
             checks = Checks(function, traced.closed, state, True)
             after, fault = checks.applied(traced, state, jnp.int32(0))
             # `failing` gives the state back, or ends the run with the fault's message.

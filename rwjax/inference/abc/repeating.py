@@ -31,7 +31,8 @@ class ModelSource:
         """
         parts = []
         for fitted, positions in zip(self.replicas, self.positions, strict=True):
-            replica = fitted.with_earliest(stream=tuple(random.integers(2**32, size=2).tolist()))
+            new_seed = tuple(random.integers(2**32, size=2).tolist())
+            replica = fitted.with_earliest(stream=new_seed)
             # One simulation, without reports of progress. It fails if the model refuses the values, or in a runaway,
             # where the population outgrows its storage.
             accepted, found = replica.run(values[None, positions], lambda count: None)
@@ -43,7 +44,8 @@ class ModelSource:
         rows = pd.concat(parts).sort_values("earliest", kind="stable")
         if self.noise is not None:
             noise, mean = noise_of_quantities(self.noise, rows), rows["mean"].to_numpy()
-            # The gamma distribution of negative-binomial noise needs an sd above 0. `sizes_of` gives each row its own.
+            # A `relative` sd is kept above 0, which the gamma distribution of negative-binomial noise needs.
+            # `sizes_of` gives each row its own sd.
             sd = np.maximum(self.sd, 1e-6 * noise.relative)
             measured = noise.sample(random, np.nan_to_num(mean), sizes_of(noise, sd))
             rows["mean"] = np.where(np.isnan(mean), np.nan, measured)

@@ -60,6 +60,7 @@ def tables(
         if asked is not None and len(asked) != 1:
             raise InputError("A table holds one quantity. For several, give a dict of tables, or a column 'quantity'.")
         radial = "pair_correlation" if "r" in getattr(data, "columns", ()) else None
+        # `observations` gives the checked rows and the name of their quantity, which it infers if given None.
         frame, name = observations(data, asked[0] if asked else radial, conditions)
         return {name: frame}
     # It refuses tables that are surely in different units of time or length, and warns of any that may be.
@@ -71,7 +72,7 @@ def tables(
         asked = asked and tuple("msd" if name == "tracks" else name for name in asked)
     if EXIT_TIMES in data and EXIT_TIMES not in own:
         others = {name: table for name, table in data.items() if name != EXIT_TIMES}
-        # The longest step of any model's discrete clock, or None if all are continuous.
+        # Shares are compared at whole steps of the coarsest discrete clock. It is None if all clocks are continuous.
         step = max(at_time(own, 0).clock_step or 0 for own in each_of(model)) or None
         # The agents of a well that is also counted must be those of the same realisation.
         by_replicate = any("replicate" in getattr(table, "columns", ()) for table in others.values())

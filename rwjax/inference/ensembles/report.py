@@ -101,6 +101,7 @@ def report(
     # For `predict` and `calibrate`, the result keeps each experiment, the confidence region and a source of new data.
     replicas, positions = experiments.replicas, list(experiments.positions)
     setups = [replica.setup(own) for replica, own in zip(replicas, positions, strict=True)]
+    # A lower bound may be out of reach, as 0 is on a log scale. The least value of the search then stands for it.
     bounds = within(space, space.lower), space.upper
     region = None if local.undetermined.any() else of_normal(estimate, covariance, bounds, quantile)
     source = ModelSource(replicas, positions, type(errors.noise) if errors.noise else None, noise_sd)

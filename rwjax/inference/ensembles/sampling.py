@@ -98,7 +98,8 @@ class Experiments:
         # index among the unknowns of each (experiment, free parameter).
         self.unknowns, self.positions = pooled({label: own.unknowns for label, own in replicas.items()}, separate)
         self.rows = pd.concat([own.rows for own in self.replicas], ignore_index=True)
-        self.errors = Errors(self.rows, noise, self.replicas[0].machine.realisations if planned else 1)
+        measurements_in_a_row = self.replicas[0].machine.realisations if planned else 1
+        self.errors = Errors(self.rows, noise, measurements_in_a_row)
         self.notes = [note for own in self.replicas for note in own.notes]
         # The realisations that have been run.
         self.realisations = 0

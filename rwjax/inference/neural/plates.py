@@ -70,7 +70,7 @@ def plate_of(subject: Subject, data: Data) -> Plate:
     points = None if points is None else numbered.pop()
     parts, notes = [], []
     if frames:
-        # This gives the rows their scale, width, sd and trials, as for any other fit.
+        # This gives the rows their scale, width, sd and trials, as for any other fit. "model" is for messages.
         for case in cases_of("model", subject.model, subject.statement, dict(zip(frames, numbered, strict=True))):
             parts += [rows.assign(quantity=name) for name, rows in case.frames.items()]
             notes += case.notes

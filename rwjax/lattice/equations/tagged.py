@@ -64,6 +64,7 @@ class TaggedAgents(Equation[StartLike]):
         require_memory(needed, "Following these agents", "Tag fewer, or use a smaller lattice.")
         marked, origins = np.zeros((len(self.at), species, *shape)), np.zeros((len(self.at), lattice.ndim))
         for k, point in enumerate(self.at):
+            # NumPy chooses the site, and a start that JAX traces, as for a derivative, has no values to choose by.
             if is_traced(crowd.start.u) or not np.any(crowd.start.u):
                 raise InputError("Tagging agents with `at` needs a start that has agents and is not traced. Remove it.")
             # The nearest site that may hold an agent. That is of each species in proportion to its density there.
@@ -130,12 +131,14 @@ class _TaggedSystem(System[_Tagged]):
         moments = list(jnp.moveaxis(y.moments, 2, 0))
         rates = [jnp.zeros_like(m) for m in moments]
         # `c` is any diffusing signal. An event fires at its `rate` where all its `sites` match, each with its `chance`.
+        # `rates_among` includes the effect of crowding and of counts of neighbours at the occupancies u.
         for event, rate in rates_among(self.crowd.events(y.crowd.c), u, frame):
             places = [tuple(place * part for part in event.step) for place in range(len(event.pattern.before))]
             for place, state, end, becomes in _journeys(event.pattern):
                 # The tagged agent is at this place for certain, and the other sites match by chance.
                 here = places[place]
-                chance = rate * event.sites[here].chance(np.eye(len(u))[state - 1].tolist())
+                only_its_species = np.eye(len(u))[state - 1].tolist()
+                chance = rate * event.sites[here].chance(only_its_species)
                 for offset, site in event.sites.items():
                     if offset != here:
                         chance = chance * site.chance(frame.shifted(u, offset))

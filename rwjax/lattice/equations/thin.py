@@ -62,7 +62,7 @@ class ThinAxes:
             is_single = self.lattice.shape[k] == 1
             if "absorbing" in self.lattice.boundary[k]:
                 cause = "misjudges the loss through its absorbing side"
-            elif is_single:
+            elif is_single:  # Its density cannot vary, and `share` and `counted` leave out the missing neighbours.
                 continue
             elif np.ptp(u, axis=2 + k).max() > _EVEN * np.abs(u).max():
                 cause = "misjudges the exchange between their unequal densities"

@@ -94,7 +94,7 @@ class Lined:
     """The agents lined up in the order of their cells, so that those of a row of cells stand together."""
 
     def __init__(self, store: Store, memory: Memory) -> None:
-        """Line up the agents of a store. `_slots` and `_positions` then have the slot and place of each in turn."""
+        """Line up the agents of a store. `_slots` and `_positions` then have each one's slot and coordinates."""
         self.store, self.agents = store, jnp.minimum(memory["agents"], store.capacity)
         if store.cells:
             self._count(memory)
