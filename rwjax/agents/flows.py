@@ -195,7 +195,7 @@ class Flows:
             }
             place = reader.place
             if isinstance(self.habitat, Box) and self.axes:
-                place = self.habitat.stepped(place, [self.step * before[axis] for axis in self.axes])[0]
+                place, _, _ = self.habitat.stepped(place, [self.step * before[axis] for axis in self.axes])
             moved = reader.at(place, traits)
             after = self._velocities(moved, self.forces.on_one(moved))
             for group, names in step_check_groups(self.scene.model).items():

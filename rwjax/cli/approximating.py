@@ -87,6 +87,7 @@ def _solutions(
     from ..continuum.solve import solved
 
     def solve(equation: "Equation") -> "xarray.Dataset":
+        # The None is for a sweep: each point is solved alone.
         if len(between):
             # More times take more steps. That must not cost the saved ones, nor change what is said of a failure.
             with contextlib.suppress(RunError):

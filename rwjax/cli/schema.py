@@ -141,6 +141,7 @@ def with_schedules(key: str, value: object) -> object:
     from ..core.schedule import Schedule
 
     with located(key):
+        # The key "model" is the whole table [model], which is no parameter.
         if len(value) > 1 or key == "model":
             raise InputError("A schedule stands alone, as a key's value: p = { schedule = [[0, 0.05], [24, 0.0]] }.")
         try:

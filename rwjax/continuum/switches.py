@@ -73,6 +73,7 @@ class _Finder(Interpreter[_Value]):
                 self.call(branch, arguments[1:])
         arrays = [value.array for value in arguments]
         results = applied(eqn, arrays)
+        # A whole number or a flag that depends on the time changes only at the switches of the step that made it.
         if not any(value.timed and _is_real(value.array) for value in arguments):
             return [_Value(result, timed) for result in results]
         rounding = _rounding_after(name, arguments, results[0]) if results else None

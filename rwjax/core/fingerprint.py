@@ -207,6 +207,7 @@ class Walk:
         held = [function.__defaults__, function.__kwdefaults__, enclosed_values(function), vars(function)]
         if is_defined_in_library(function) and code.co_name != "<lambda>":
             # A library's wrapper, such as that of `vmap`, holds the user's function. Its code changes with its version.
+            # So it is known by its name, which a lambda lacks.
             return [function.__globals__["__name__"], code.co_qualname, *held]
         mentioned = mentions(code)
         for variable, attribute in mentioned.attributes:

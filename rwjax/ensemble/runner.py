@@ -161,6 +161,7 @@ class Runner:
     def _adopt(self, process: Process, batch: Batch | None) -> None:
         """Take a new or grown process, and size the chunks and the threads to the memory that it needs."""
         with jax.enable_x64(True):
+            # The bytes of one realisation's measurements, and those that it needs while it runs.
             measured, running = measured_bytes(process, self.observables), process.memory() + _row_bytes(batch)
             devices, summed = len(self.devices), _SUMMING * measured
             on_host = host_memory()  # Asking takes a millisecond or two, so a CPU is asked only once.
@@ -174,6 +175,7 @@ class Runner:
             fitting = min(free // (4 * threads * each), on_host // (2 * threads * devices * max(summed, 1)))
             most = min(fitting, self._largest_useful(each))
             share = -(-self.realisations // (threads * devices * jax.process_count()))
+            # A thread holds one of the `slots` while its chunk runs.
             self.slots, self.sizing = threading.Semaphore(threads), None
             # `Sizing` then adjusts the size to how long chunks take. `share` is the rows that fall to a thread.
             if self.side_by_side and not self.chunk:
@@ -186,7 +188,7 @@ class Runner:
             # A call runs where its arrays are, unless a mesh says otherwise.
             arrays = jax.device_put(arrays, self.devices[0] if self.mesh is None else None)
             self.loaded = _Loaded(process, batch, *eqx.combine(arrays, static))
-        self.compiling: dict[int, float] = {}
+        self.compiling: dict[int, float] = {}  # The seconds that each size of chunk took to compile.
 
     def _largest_useful(self, each: int) -> int:
         """The most realisations that are worth having in a chunk, if one takes `each` bytes and memory is plentiful."""
@@ -302,7 +304,7 @@ class Runner:
     ) -> tuple[list[dict[str, np.ndarray]], np.ndarray, dict[str, np.ndarray]]:
         """Run `count` realisations from `first` in a chunk of some `size` on each device, and time it.
 
-        Returns the fields of `Realised`, on the host, without the spare rows.
+        Returns the measurements, whether a buffer filled, and the remarks, on the host and without the spare rows.
         """
         arguments = self._arguments(loaded, first, count, size)
         with self.slots, jax.enable_x64(True):
@@ -318,6 +320,7 @@ class Runner:
             seconds = time.perf_counter() - began
         self.per_second, self.most_per_second = count / seconds, max(count / seconds, self.most_per_second)
         if not self.on_cpu:
+            # It warns if a slow chunk had too few rows to keep the accelerator busy.
             warn_if_idle(count // len(self.devices), seconds)
         with self.lock:
             if self.sizing and size in self.compiling:

@@ -53,9 +53,10 @@ def with_normal_draws(fit: xr.Dataset) -> xr.Dataset:
     if "noise_sd" in fit:
         group, names = pd.factorize(fit["observation_species"].values if "observation_species" in fit else 0 * value)
         noise, counts = kind.estimated(value, group, names), np.bincount(group)
-        # Given the residuals, each variance is their sum of squares over a chi-squared variate.
-        spare = np.maximum(counts * (1 - len(slopes) / len(value)), 1)
-        sds = np.sqrt(np.bincount(group, size**2) / random.chisquare(spare, (_CHAINS, _DRAWS, len(counts))))
+        # Given the residuals, each variance is their sum of squares over a chi-squared variate. `size` is
+        # their root mean square, and the groups share the degrees of freedom in proportion to their values.
+        freedom = np.maximum(counts * (1 - len(slopes) / len(value)), 1)
+        sds = np.sqrt(np.bincount(group, size**2) / random.chisquare(freedom, (_CHAINS, _DRAWS, len(counts))))
         drawn = xr.DataArray(sds, {"noise_group": list(noise.groups)}, ("chain", "draw", "noise_group"))
         fit = fit.assign(noise_sd_sample=drawn.squeeze(drop=True))
     # Each draw is the weighted least-squares answer to fresh errors of that draw's size.

@@ -67,11 +67,12 @@ def peak_of(equation: ByExperiment[Equation], statement: Statement, priors: Prio
     # `tables` has any tracks and exit times. `counts` is the statement of the table of measured values, or None.
     tables, counts = split_individuals(statement)
     if counts is None:
+        # The `parts` are the likelihoods of those tables, and `assumed` has the warnings about them.
         unknowns, setups, parts, assumed = agents_of(equation, tables, statement, options)
         space, guess = _space(unknowns, priors)
         best = best_of(search(AgentsObjective(parts, space), guess[None], _ITERATIONS)).point
         return Peak(None, parts, unknowns, setups, space, best, assumed)
-    # "forward" is the mode of differentiation, and `assumed` has the warnings about the tracks and exit times.
+    # "forward" is the mode of differentiation. `varying` names the parameters that differ between replicate wells.
     problem, assumed = with_individuals(problem_of(equation, counts, options, "forward"), tables)
     if is_start_noisy(problem) and statement.varying:
         raise InputError(
@@ -79,7 +80,7 @@ def peak_of(equation: ByExperiment[Equation], statement: Statement, priors: Prio
             "wells already. Remove noisy_start or, to tell the two apart, use fit."
         )
     space, guess = _space(problem.unknowns, priors)
-    # It searches again on a finer grid if that would move the estimates.
+    # It searches again on a finer grid if that would move the estimates, judged by their variances times `inflation`.
     objective, outcomes, notes = maximise(problem, space, guess[None], _ITERATIONS, inflation=1.0)
     # A sampler cannot try one method of solving after another, so it keeps the one that served here.
     problem, likelihood = objective.problem, objective.problem.likelihood

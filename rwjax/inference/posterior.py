@@ -149,6 +149,7 @@ def groups_of(result: object) -> xr.DataTree:
         raise InputError("ArviZ takes one well of a plate. Select it, as in result.isel(well=0).")
     index = {dim: np.arange(result.sizes[dim]) for dim in ("chain", "draw")}
     drawn = {str(name): result["sample"].sel(parameter=name, drop=True) for name in result["parameter"].values}
+    # Other things that were drawn, such as the sd of the noise, have entries like "noise_sd_sample".
     drawn |= {name.removesuffix("_sample"): result[name] for name in map(str, result) if name.endswith("_sample")}
     # New names for those that have a slash, or are "chain" or "draw".
     names = netcdf_names(drawn, taken=index)
@@ -162,7 +163,7 @@ def groups_of(result: object) -> xr.DataTree:
         groups["posterior_predictive"] = xr.Dataset({"value": new}, {"draw": np.arange(new.sizes["draw"])})
     if "pointwise_log_likelihood" in result:
         groups["log_likelihood"] = xr.Dataset({"value": result["pointwise_log_likelihood"]}, index)
-    if "diverging" in result:
+    if "diverging" in result:  # MCMC's diagnostics of each draw.
         groups["sample_stats"] = result[["diverging", "energy"]].assign_coords(index)
     return xr.DataTree.from_dict({name: group.drop_attrs() for name, group in groups.items()})
 

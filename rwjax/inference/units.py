@@ -34,7 +34,8 @@ _VALUES = ("observed", "fitted", "curve", "prediction")
 def in_units(result: xr.Dataset, model: object, data: object, scale: float | None = None) -> xr.Dataset:
     """A result with the units that its data were read with, and the account of that reading as text.
 
-    If any estimate's unit is known, `unit` has that of each parameter, or "".
+    If any estimate's unit is known, `unit` has that of each parameter, or "". `scale` is the user's factor from the
+    model's result to the measured values, if any.
     """
     tables, shared = _tables_in(data), shared_units(data)
     result = _with_physical(result, each_of(model), shared)

@@ -187,6 +187,7 @@ def _read(piece: Piece, given: dict[str, object]) -> list[tuple[float, float]] |
     """
     table = piece.table
     pattern = spatial_header(table)
+    # One or two columns without headings are x and y. A given column is counted from 1, as a user would.
     if not table.header and table.width <= 2 and all(column is None for column in given.values()):
         given |= {axis: k for k, axis in enumerate(AXES[: table.width], 1)}
     piece.choose(given, USUAL_NAMES)
@@ -252,7 +253,7 @@ def _settle(piece: Piece) -> None:
         # Where no track asks for a time, a date is as likely that of measuring each tree in one census.
         is_date = piece.is_dated(roles["time"]) or "date" in words(table.heading(roles["time"]))
         if is_date and "track" not in roles and not piece.options.time_unit:
-            piece.set_times([])
+            piece.set_times([])  # No column is read as the time.
 
 
 def _with_x_as(axis: str, heading: str) -> list[str]:
@@ -347,6 +348,7 @@ def _lengths(frame: pd.DataFrame, units: Mapping[str, str], piece: Piece) -> dic
     account, axes = piece.account, [axis for axis in AXES if axis in frame]
     own = {axis: units.get(axis, "") for axis in axes}
     if _is_geographic(piece) and not size_of(own["x"], LENGTHS):
+        # A user who gives a scale turns the degrees into lengths by that, so they are not projected.
         is_scaled = piece.options.scale != 1
         unit = "degree" if is_scaled else from_globe(frame, piece.options.length_unit, piece.table.name, account)
         own |= dict.fromkeys("xy", unit)

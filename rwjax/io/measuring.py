@@ -86,6 +86,7 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
     errors = {axis: rounding(coordinates[axis]) for axis in axes}
     coordinates = coordinates.astype(dict.fromkeys(axes, float))
     _mention_unlabelled(coordinates, (*_APART, *_PICTURES), "are counted as a group of their own")
+    # It warns of any other column that parts the rows into groups, such as a dose, since those are pooled.
     mention_pooled(coordinates, (*_APART, *_PICTURES, "time"))
     for axis, (low, high) in zip(axes, domain.extent, strict=False):
         # A position may lie outside by the rounding of the domain's ends (`slack`), or by its own.
@@ -119,7 +120,8 @@ def density_profile(coordinates: pd.DataFrame, domain: Domain, bins: int = 20, *
     profile = full[[key for key in ("time", "x", "value", "species", "replicate", "experiment") if key in full]]
     sides = {f"bin_{axis}": float(side) for axis, side in zip(domain.axes, (width, *domain.size[1:]), strict=True)}
     profile = profile.assign(**sides, bin_count=agents)
-    return with_profile_units(profile, coordinates, 0 if counts else domain.ndim)
+    power_of_length = 0 if counts else domain.ndim
+    return with_profile_units(profile, coordinates, power_of_length)
 
 
 def mean_squared_displacement(coordinates: pd.DataFrame, *, max_lag: float | None = None) -> pd.DataFrame:

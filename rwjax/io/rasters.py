@@ -94,6 +94,7 @@ def read_raster(
         grid = grid_of_image(data, name, channel, page)
     else:
         _refuse_options(name, "a table", of_images)
+        # With a `fill`, a text file's empty rows and columns at the edge are gaps. Otherwise they are left out.
         grid = grid_of_table(path, sheet, Layout(separator, decimal, encoding), header, index, fill is not None)
     values = _oriented(_filled(grid, name, no_data, fill), name, orientation or "y-up")
     # Each is a sentence about something in the file that the reader could not be sure of.

@@ -183,6 +183,7 @@ def wide_values(piece: Piece, role: str, named: Sequence[int], asked: bool) -> l
     user gave the role. Columns under the same time or position are numbered as repeats.
     """
     table, columns = piece.table, named or free_columns(piece)
+    # The first is for the report of what was read, and the second for the warnings about unused columns.
     piece.account.columns[role], piece.headed_by = "the headings", role
     if role not in ("time", "x"):
         names = {k: table.header[k].lstrip(": ") if table.header else str(k + 1) for k in named or _series(piece, role)}
@@ -213,14 +214,14 @@ def _series(piece: Piece, role: str) -> list[int]:
     table, account, measured = piece.table, piece.account, _measured(piece)
     doubts = {k: "may be a row number" for k in measured if _is_index(table, k)}
     doubts |= {k: "may be worked out from the others" for k in measured if _is_summary(table.heading(k))}
-    # A lone SD may be a state or a growth medium.
+    # A heading such as "SD" may also name a place or a growth medium, so its column is only in doubt.
     errors = (k for k in free_columns(piece) if ERRORS.intersection(words(table.heading(k))) and table.holds_numbers(k))
     doubts |= dict.fromkeys(errors, "may be an error")
     series = [k for k in measured if k not in doubts] or measured
     for column in (k for k in doubts if k not in series):
         piece.used.add(column)
         advice = f"{doubts[column]}, or one more {role}. List all those as value"
-        # A column that is left out with a doubt, the last argument, brings a warning. Otherwise it is only recorded.
+        # The last two arguments are a reason, which is only recorded, and a doubt, which brings a warning instead.
         account.leave_out(table.name, table.called(column), table.argument(column), "", advice)
     for column in (k for k in free_columns(piece) if k not in series and _is_of_instrument(table.heading(k))):
         piece.used.add(column)
@@ -293,6 +294,7 @@ def _numbers(piece: Piece, role: str, columns: Sequence[int], asked: bool) -> di
     # Headings such as "1, 2, 3" or "S1, S2, S3" say nothing of a time.
     is_bare = not first["after"] and len(_wording(first)) < 2
     if not asked and is_bare and list(found.values()) == list(range(1, len(found) + 1)):
+        # "wide" is the warning's topic. Only the first on a topic is kept, however many files there are.
         piece.account.warn(
             f"{table.name}: the headings from {first[0]!r} on were read as times, but may number wells or samples. "
             'Settle it with wide = "time" or wide = "replicate".',

@@ -132,9 +132,9 @@ class Choices:
             if pattern.agent != agent or (pattern.behind is not None and seen_behind not in pattern.behind):
                 continue
             if pattern.ahead == ahead:
-                # A rule of one site has the agent's own cell as its target.
+                # The target's new state. A rule of one site has the agent's own cell as its target.
                 there = pattern.becomes if ahead is None else pattern.after[1]
-                flags = int(pattern.fate)
+                flags = int(pattern.fate)  # Whether the agent moves, bears, dies, kills or swaps.
             elif ahead == storage.sink and storage.absorbs and pattern.fate == Fate.MOVES:
                 there, flags = ahead, int(Fate.MOVES | Fate.DIES) | EXITS
             else:

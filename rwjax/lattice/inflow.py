@@ -95,6 +95,7 @@ class Inflow(Phase):
 
         `dither` is the step's random word for rounding thresholds. Only the start's agents have a `founder`.
         """
+        # `Odds` hold each threshold as `coarse` and fine bits, and `rounded` rounds the fine ones off at random.
         row = site if len(self.sources.coarse) > 1 else 0
         thresholds = Odds(*(jnp.asarray(part)[row] for part in self.sources)).rounded(dither)
         # `passed` counts the thresholds that the word has reached. One beyond the last has no source, and adds nobody.
@@ -105,7 +106,7 @@ class Inflow(Phase):
         if self.exclusion:
             arrives = (state != EMPTY) & (memory["cells"][cell] == EMPTY)
             return where(arrives, with_entry(more, "cells", cell, state), memory)
-        more = with_entry(more, "kind", slot, state - 1)
+        more = with_entry(more, "kind", slot, state - 1)  # A state is 1 + the index of a species.
         if tracks_founders(memory):
             more = with_entry(more, "founder", slot, nobody(memory))
         if keeps_crowds(memory):

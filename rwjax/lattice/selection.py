@@ -57,6 +57,7 @@ def phase_of(entries: Sequence[Entry], table: RuleTable) -> PickingPhase | Indep
         return Inflow.of(sources, storage, table.exclusion, phase_of(others, table) if others else None)
     if not table.exclusion:
         # To sweep is to visit every agent in turn, and not only those that act.
+        # Its moves must be independent, but with crowding they would all change the counts of agents by site.
         may_sweep = table.discrete and all(entry.crowding is None for entry in table.entries)
         if varies(entries):
             return VaryingIndependent.of(entries, storage, may_sweep)

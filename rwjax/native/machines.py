@@ -24,7 +24,10 @@ def has_llvm() -> bool:
 
 @contextlib.contextmanager
 def _optimised(text: str, machine: "TargetMachine", vectorises: bool) -> Iterator["ModuleRef"]:
-    """A module's text, parsed, checked and optimised for a machine. It is freed afterwards."""
+    """A module's text, parsed, checked and optimised for a machine. It is freed afterwards.
+
+    With `vectorises`, LLVM may use the instructions that work on several numbers at once.
+    """
     import llvmlite.binding as llvm
 
     # LLVM's global context would keep every module's constants for good.
@@ -59,6 +62,7 @@ def this_machine() -> "TargetMachine":
     if "windows" in triple:
         # LLVM's JIT aborts the process at Windows's own format of object files. The calling convention stays.
         triple += "-elf"
+    # "pic" code runs at any address, and "small" takes it to lie near its tables. `opt=2` is a compiler's -O2.
     return llvm.Target.from_triple(triple).create_target_machine(
         llvm.get_host_cpu_name(), features, opt=2, reloc="pic", codemodel="small", jit=True
     )

@@ -305,12 +305,13 @@ class Compiled(Generic[Result]):
         A write that a later one replaces is dropped first, so that each buffer takes all its writes in one scatter.
         """
         scalars = {x: jnp.asarray(run.value(x)) for x in self.program.results if isinstance(x, Value)}
+        # Each write is compared with all later ones. Many are compared as vectors, which leaves XLA less to compile.
         writes = {
             buffer: [run.lasting_together(buffer)] if len(run.writes_to(buffer)) > FEW_WRITES else run.lasting(buffer)
             for buffer in dict.fromkeys(write.buffer for write in run.writes)
         }
         if writes:  # If XLA put a read off until after a write, it would copy the array.
-            pending = [[write[1:] for write in own] for own in writes.values()]
+            pending = [[write[1:] for write in own] for own in writes.values()]  # All but the buffer.
             found, pending = lax.optimization_barrier((list(scalars.values()), pending))
             scalars = dict(zip(scalars, found, strict=True))
             for buffer, own in zip(writes, pending, strict=True):

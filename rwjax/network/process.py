@@ -90,6 +90,7 @@ class NetworkProcess(Process[State, Values]):
         # States are drawn one after another, so each takes its share of the nodes that the earlier ones left.
         left = 1 - np.append(0, densities.cumsum()[:-1])
         chances = np.divide(densities, left, out=0 * left, where=left > 0).astype(np.float32).clip(0, 1)
+        # The graph as arrays, and the memory with every node in its named state.
         contacts, named = arranged(graph, table, seeds.named)
         return cls(
             contacts=contacts,
@@ -101,7 +102,7 @@ class NetworkProcess(Process[State, Values]):
             species=table.species,
             table=table,
             nodes=Nodes(graph.nodes, graph.labels),
-            options=options.planned(),
+            options=options.planned(),  # Without what mattered only to planning, so that compilations are shared.
         )
 
     def retuned(self, model: Model[StartT], options: Options) -> "NetworkProcess":
@@ -165,7 +166,7 @@ class NetworkProcess(Process[State, Values]):
         """
         # `members` is the number of nodes in each group, which no list can exceed.
         members, widths = jnp.asarray(self.contacts.members), jnp.asarray(self.contacts.widths)
-        if self.contacts.weighting is not None:
+        if self.contacts.weighting is not None:  # The edges have weights.
             widths = widths / widths.max() * _WHOLE_WIDTH
 
         def of_state(state: int) -> Array:
@@ -180,6 +181,7 @@ class NetworkProcess(Process[State, Values]):
                 share = jnp.minimum(share, (sizes.astype(jnp.uint64) * cost).sum() // cost).astype(U32)
             return jnp.minimum(sizes + (sizes >> 3) + share // (4 * len(members)), members)
 
+        # A status has its state in its lowest `bits`, so each group has 2 ** bits entries, of which some may be spare.
         return jnp.stack([of_state(state) for state in range(1 << self.table.bits)], axis=1).ravel()
 
 

@@ -76,7 +76,7 @@ def animate(
     check_folder(Path(path).parent)
     if not 0.01 <= positive_number("fps", fps) <= _FASTEST:
         raise InputError(f"A GIF shows from 0.01 to {_FASTEST} frames a second, not {fps:g}. Change fps.")
-    # The chosen realisation at all its saved times, cut to a slice if one is to be shown.
+    # The chosen realisation at all its saved times, which None asks for, cut to a slice if one is to be shown.
     whole = in_view(one_realisation(ensemble, None, realisation), field, slice)
     if not 2 <= whole.sizes["time"] <= MOST_FRAMES:
         raise InputError(

@@ -245,6 +245,7 @@ class Reader:
         weight = moment.crowds[name].weight.tree
         if name in self.counts:  # The neighbours on a lattice, which have no gradient.
             return self(weight) * self.counts[name]
+        # A weight that reads `other` depends on the partner's traits, so those are kept apart until this sum.
         return (self(weight) * read(moment.partners(name, weight.uses("other")))).sum(PARTNER, keepdims=True)
 
 

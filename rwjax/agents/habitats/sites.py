@@ -181,7 +181,10 @@ class SiteReach(Reach[Sites]):
         total: Total,
         slopes: bool = False,
     ) -> Total:
-        """`total = add(total, neighbour)` for each agent at one of the steps from a place, but that in `slot`."""
+        """`total = add(total, neighbour)` for each agent at one of the steps from a place, but that in `slot`.
+
+        With `slopes`, each neighbour brings its slopes too, and the steps that have only a slope are visited as well.
+        """
         # If `near`, the loop runs over the lattice's own directions, and needs no table to find a cell or a strength.
         near, own, lengths = self.nearest and not slopes, memory["at"][slot], habitat.lattice.step_lengths
 

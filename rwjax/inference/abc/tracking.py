@@ -184,7 +184,7 @@ def _by_lag(row: pd.Series) -> Pairs:
     """
     tracks, lag, first = int(row["tracks"]), row["lag_frames"], round(row["first_frame"])
     frames = round(row["last_frame"]) - first + 1
-    # The pairs are dealt out evenly, and each begins in one frame.
+    # The number of pairs in each track. They are dealt out evenly, and no two of a track begin in one frame.
     lengths = np.minimum((round(row["pairs"]) + np.arange(tracks)[::-1]) // tracks, frames)
     # A track's lateness runs from 0, if it begins with the film, to 1, if it ends with it.
     mean_lateness = (row["mean_frame"] - first - (lengths.mean() - 1) / 2) / max(frames - lengths.mean(), 1)
@@ -199,7 +199,7 @@ def _by_lag(row: pd.Series) -> Pairs:
     # A lag between two whole numbers of frames is interpolated between them.
     below = math.floor(lag + _WHOLE)
     weights = {below: 1.0} if lag - below < _WHOLE else {below: below + 1 - lag, below + 1: lag - below}
-    # The time between frames.
+    # The time between frames, without the round-off that would give one frame different times in different rows.
     interval = float(f"{row['time'] / lag:.12g}")
     return Pairs(
         np.tile(track, len(weights)),

@@ -136,6 +136,7 @@ def _likelihood_of(
             equation = getattr(replica.model, name)()
         # Only the predictions are used, so any sd of the noise will do.
         statement = Statement(rows, replica.free, replica.start, sd=1.0, quantity=quantity)
+        # The solver steps explicitly, and "forward" is the mode in which it could be differentiated.
         problem = problem_of(equation, statement, {"method": "explicit"}, "forward")
         if given is True and unknowns(problem.experiments[0].experiment.system({})) > _APPROXIMATIONS[name]:
             raise InputError("The equation would cost more than an ensemble.")
