@@ -65,7 +65,7 @@ def _draw_limits(own: xr.Dataset, axes: Axes) -> None:
     ends = np.abs(np.r_[lower, upper, estimate])
     reach = max(1.05 * np.abs(estimate).max(), 1.4 * np.quantile(ends[np.isfinite(ends)], 0.95)) or 1.0
     lower, upper = np.clip([lower, upper], -2 * reach, 2 * reach)
-    for chosen, colour, label in ((held, _HELD, "limits that hold"), (~held, _MISSED, "limits that miss")):
+    for chosen, colour, label in ((held, _HELD, "intervals that hold"), (~held, _MISSED, "intervals that miss")):
         axes.vlines(place[chosen], lower[chosen], upper[chosen], color=colour, linewidth=1.5, label=label)
     axes.plot(place, estimate, ".", color="black", markersize=3, label="estimate")
     axes.axhline(0, color="black", linewidth=0.8)

@@ -64,7 +64,8 @@ def _draw_profile(own: xr.Dataset, axes: Axes) -> list[Artist]:
         fine = (np.geomspace if wide else np.linspace)(values[0], values[-1], 200)
         scale = np.log if wide else np.asarray
         axes.plot(fine, -(PchipInterpolator(scale(values), root)(scale(fine)) ** 2), color=style.COLOURS[0])
-    handles: list[Artist] = [*axes.plot(values, heights, "o", color=style.COLOURS[0], markersize=3, label="profile")]
+    handles: list[Artist] = []
+    handles += axes.plot(values, heights, "o", color=style.COLOURS[0], markersize=3, label="profile likelihood")
     handles.append(axes.axvline(estimate, color="black", linewidth=0.8, label="estimate"))
     handles.append(axes.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label=level(own)))
     axes.set_title(_title(own) if own["identifiable"] else f"{estimate:.4g} (not identifiable)", fontsize="medium")

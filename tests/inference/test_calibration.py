@@ -59,7 +59,9 @@ def test_repeats_of_a_straight_line_have_its_exact_errors(tmp_path):
     found = rw.calibrate(result, 30)
     require_calibrated(found)
     assert found.se.item() == pytest.approx(2 / np.linalg.norm(TIMES[:8]), rel=1e-4)
-    assert "intervals hold in" in rw.plot.calibration(found).axes[0].get_title()
+    panel = rw.plot.calibration(found).axes[0]
+    assert "intervals hold in" in panel.get_title()
+    assert panel.get_legend_handles_labels()[1] == ["intervals that hold", "intervals that miss", "estimate"]
     rw.save(found, tmp_path / "found.nc")
     assert rw.load(tmp_path / "found.nc").coverage == found.coverage
     rw.save(result, tmp_path / "fit.nc")

@@ -108,6 +108,7 @@ def test_a_fit_shows_its_data_residuals_and_profiles():
     main, below, likelihood = figure.axes
     assert drawn(main, [1, 2]) and drawn(main, curve[1]) and drawn(below, [0.5, -1]) and drawn(below, [2])
     assert drawn(likelihood, [-2, 0, -0.1]) and drawn(likelihood, [-1.92] * 2)
+    assert likelihood.get_legend_handles_labels()[1] == ["profile likelihood", "estimate", "95%"]
     assert likelihood.get_title() == "2 (not identifiable)" and figure.get_suptitle() == "The fit did not converge"
 
 
