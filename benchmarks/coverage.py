@@ -1,4 +1,4 @@
-"""How often the limits of a fit hold the truth in synthetic experiments, beside those of a plainer fit.
+"""How often the confidence intervals of a fit hold the truth in synthetic experiments, beside those of a plainer fit.
 
     python -m benchmarks.coverage [CASE ...] [--experiments 200] [--folder DIR]
 
@@ -108,7 +108,7 @@ def gathered(name: str, experiments: int, folder: Path | None, one: Callable[[in
 
 
 def judged(rows: pd.DataFrame) -> pd.DataFrame:
-    """By method and parameter: how the limits and the estimates fare against the column `truth`."""
+    """By method and parameter: how the intervals and the estimates fare against the column `truth`."""
     held = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
     groups = rows.assign(error=rows["estimate"] - rows["truth"], held=held).groupby(["method", "parameter"], sort=False)
     table = pd.DataFrame({"experiments": groups.size(), "held %": 100 * groups["held"].mean()})
@@ -141,7 +141,7 @@ def run(quick: bool) -> list[Row]:
         for parameter in case.guess:
             ours, theirs = table.loc["ensemble", parameter], table.loc["equation", parameter]
             rows.append(
-                Row(f"{name}, {parameter}: limits that hold", ours["held %"], "%", peer, theirs["held %"] or None)
+                Row(f"{name}, {parameter}: intervals that hold", ours["held %"], "%", peer, theirs["held %"] or None)
             )
             rows.append(Row("Size of the bias", abs(ours["bias/se"]), "se", peer, abs(theirs["bias/se"])))
             rows.append(Row("The se that design expects, over the spread", ours["design/spread"], ""))
@@ -150,11 +150,17 @@ def run(quick: bool) -> list[Row]:
         for parameter, held in table["allowed for"].items():
             plain = table.get(("plain", parameter))
             rows.append(
-                Row(f"{name}, {parameter}: limits that hold", held, "%", "A plain fit" if plain else "", plain or None)
+                Row(
+                    f"{name}, {parameter}: intervals that hold",
+                    held,
+                    "%",
+                    "A plain fit" if plain else "",
+                    plain or None,
+                )
             )
     for name in ["neural"] if quick else neural.CASES:
         for parameter, held in study(name, 2 if quick else 200)["held %"]["neural"].items():
-            rows.append(Row(f"{name}, {parameter}: limits that hold", held, "%"))
+            rows.append(Row(f"{name}, {parameter}: intervals that hold", held, "%"))
     return rows
 
 

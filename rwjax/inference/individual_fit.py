@@ -123,6 +123,7 @@ def agents_of(
     if not any(part.refined() for part in parts):
         for name in options:
             raise InputError(f"{name} has no use in a fit to these tracks, which solves no equation. Remove it.")
+    # A part's `positions` are those of only the unknowns that its data depend on, which may leave out the start's.
     for k, item in enumerate(unknowns):
         if not any(k in part.positions for part in parts):
             raise InputError(

@@ -229,6 +229,15 @@ def test_a_well_that_the_model_cannot_give_is_named(stored):
         stored.fit(plate[:3])
 
 
+def test_single_wells_are_not_taken_for_means_in_silence(stored, monkeypatch):
+    plate = survivors([0.2, 0.2, 0.2])
+    monkeypatch.setattr(stored._trained.simulation, "running", Running(realisations=3))
+    with pytest.warns(UserWarning, match="means of 3 realisations, and the data do not record"):
+        stored.fit(plate)
+    plate.attrs["realisations"] = 3
+    assert "realisations" not in stored.fit(plate).attrs.get("warnings", "")
+
+
 @pytest.mark.parametrize(
     ("other", "words"),
     [

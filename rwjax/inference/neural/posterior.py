@@ -94,8 +94,13 @@ class NeuralPosterior:
         plate = plate_of(subject, data)
         # The plate's wells as arrays. Any that were not measured as in the training are refused.
         wells, notes = trained.design.measured(plate)
-        # Data that do not record their number of realisations give 1, which brings no warning.
-        if (recorded := realisations_in(data)) not in (1, each := trained.simulation.running.realisations):
+        recorded, each = realisations_in(data), trained.simulation.running.realisations
+        if recorded == 1 < each:  # Data that record no number give 1 too.
+            notes.append(
+                f"The posterior is for means of {each:,} realisations, and the data do not record that they are. If "
+                f'they are, set attrs["realisations"] = {each}. If not, the intervals are too narrow: train again.'
+            )
+        elif recorded != each:
             notes.append(
                 f"The data are means of {recorded:,} realisations, but the posterior is for means of {each:,}, so its "
                 "intervals do not suit them. Train again on these data."
