@@ -5,9 +5,21 @@ equations that each attempt must work out, and the `ENTRYWISE` operations act on
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from ..native.jax_internals import Jaxpr, JaxprEqn, Literal, Var, called_jaxpr, is_of_jax, line_of, opened, type_of
+from ..native.jax_internals import (
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    called_jaxpr,
+    is_of_jax,
+    line_of,
+    opened,
+    type_of,
+    variables,
+    within,
+)
 from ..native.operations import ENTRYWISE
 from .events import Event
 from .variates import DRAW
@@ -16,12 +28,18 @@ from .variates import DRAW
 _LARGE = 1000
 # These change only a few entries of their first argument, or none.
 _SPARING = ("scatter", "dynamic_update_slice", "reshape")
+_PICK_AND_THIN = (
+    "Pick with random.integer instead, and act only if random.uniform() × (a bound on all weights) < weights[i]"
+)
 
 
 def warn_of_whole_arrays(name: str, event: Event) -> None:
-    """Warn if an event passes over a large array in every attempt. Nothing within a branch or a loop is looked at."""
+    """Warn if an event passes over a large array in every attempt.
+
+    What a branch or a loop does may be rare and so cheap. There only a search for one entry among all is warned of.
+    """
     if cost := next(_costs(event), None):
-        warnings.warn(f"The event {name} is slow: in every attempt it {cost}.", stacklevel=3)
+        warnings.warn(f"The event {name} is slow: {cost}.", stacklevel=3)
 
 
 def _costs(event: Event) -> Iterator[str]:
@@ -29,16 +47,38 @@ def _costs(event: Event) -> Iterator[str]:
     for eqn in event.rest:
         is_choice = eqn.primitive is DRAW and eqn.params["law"] == "choice"
         if is_choice and (size := type_of(eqn.invars[0]).size) >= _LARGE:
-            yield (
-                f"adds up {size:,} weights, for the choice at {line_of(eqn)}. Pick with "
-                "random.integer instead, and act only if random.uniform() × (a bound on all weights) < weights[i]"
-            )
+            yield f"in every attempt it adds up {size:,} weights, for the choice at {line_of(eqn)}. {_PICK_AND_THIN}"
+        elif _is_running_total(eqn) and (size := type_of(eqn.outvars[0]).size) >= _LARGE:
+            yield f"in every attempt it adds up {size:,} weights, at {line_of(eqn)}. {_PICK_AND_THIN}"
     for result in event.jaxpr.outvars:
         if (size := type_of(result).size) >= _LARGE and isinstance(origin := _origin(event.jaxpr, result), JaxprEqn):
             yield (
-                f"rewrites all {size:,} entries of an array, at {line_of(origin)}. If "
+                f"in every attempt it rewrites all {size:,} entries of an array, at {line_of(origin)}. If "
                 "few change, write those alone, as with array.at[i].set(value)"
             )
+    for eqn in _searches_for_one_entry(event.jaxpr.eqns):
+        yield (
+            f"it compares all {type_of(eqn.outvars[0]).size:,} indices with one, at {line_of(eqn)}. "
+            "Read that entry alone as array[i], and write it with array.at[i].set(value)"
+        )
+
+
+def _is_running_total(eqn: JaxprEqn) -> bool:
+    """Whether an equation is `jnp.cumsum`, which JAX wraps in a call of its own."""
+    return any(own.primitive.name == "cumsum" for own in (within(eqn) if is_of_jax(eqn) else [eqn]))
+
+
+def _searches_for_one_entry(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """The comparisons `jnp.arange(n) == i` for a large n, among some equations and in the arms of their branches."""
+    # `iota` is JAX's name for `arange`.
+    aranges = {eqn.outvars[0] for eqn in eqns if eqn.primitive.name == "iota"}
+    for eqn in eqns:
+        if eqn.primitive.name == "cond":
+            yield from _searches_for_one_entry(within(eqn))
+        elif eqn.primitive.name == "eq" and len(operands := variables(eqn)) == 2:
+            one, many = sorted(operands, key=lambda var: type_of(var).size)
+            if many in aranges and type_of(one).size == 1 and type_of(many).size >= _LARGE:
+                yield eqn
 
 
 def _origin(jaxpr: Jaxpr, array: Var | Literal) -> JaxprEqn | int | None:

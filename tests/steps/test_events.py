@@ -216,6 +216,9 @@ def test_a_long_sum_of_costly_terms_has_the_same_bits_on_every_executor():
         (lambda x, random: jnp.where(jnp.arange(2000) == random.integer(9), 1, x).at[0].add(1), "rewrites all 2,000"),
         (lambda x, random: x + jax.nn.one_hot(random.integer(9), 2000), r"rewrites .* array.at\[i\].set"),
         (lambda x, random: x.at[random.choice(x)].add(1), "adds up 2,000 weights"),
+        (lambda x, random: x.at[jnp.searchsorted(jnp.cumsum(x), random.uniform())].add(1), "adds up 2,000 weights"),
+        (lambda x, random: jnp.where(x[0] > 0, jnp.where(jnp.arange(2000) == random.integer(9), 1, x), x), "compares"),
+        (lambda x, random: lax.cond(x[0] > 0, lambda: x + (jnp.arange(2000) == random.integer(9)), lambda: x), "all 2"),
     ],
 )
 def test_an_event_that_costs_a_whole_array_is_told_its_line_and_its_quick_form(change, message):
