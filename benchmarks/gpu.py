@@ -77,6 +77,14 @@ FAMILIES: dict[str, Callable[[], Job]] = {
     "The continuous clock": lambda: Job(_on_sites(birth=_BIRTH, death=_DEATH, clock="continuous"), _STRIP, 200),
     "Without exclusion": lambda: Job(_on_sites(exclusion=False), _STRIP, 500),
     "A growing domain": lambda: Job(rw.GrowingModel(_on_sites(), growth_rate=0.002), _STRIP, 200),
+    "A signal": lambda: Job(
+        rw.LatticeModel(
+            rw.Lattice((100, 50)), move=rw.Move(0.5, chemotaxis=1.0), signal=rw.Signal(0.2, secretion=0.01)
+        ),
+        _STRIP,
+        100,
+        portable=False,
+    ),
     "Agents on a lattice": lambda: Job(
         rw.AgentModel(rw.Lattice((100, 50)), [rw.agents.Move(1.0), rw.agents.Birth(0.01)]), _STRIP, 20
     ),
@@ -89,6 +97,13 @@ FAMILIES: dict[str, Callable[[], Job]] = {
             time_step=0.2,
         ),
         _STRIP,
+        20,
+        executors=("warp", "kernel"),
+    ),
+    # XLA can take many minutes to compile this one under masks.
+    "Agents in a domain": lambda: Job(
+        rw.AgentModel(_SQUARE, [rw.agents.Birth(0.4, _NEAR), rw.agents.Death("0.002 * population")]),
+        _GRID,
         20,
         executors=("warp", "kernel"),
     ),
@@ -107,6 +122,7 @@ FAMILIES: dict[str, Callable[[], Job]] = {
         20,
     ),
     "Hard discs": lambda: Job(rw.HardDiscModel(_SQUARE, radius=0.5, step=0.5), _GRID, 30),
+    "Position jumps": lambda: Job(rw.PositionJumpModel(_SQUARE, step=0.5), _GRID, 200, portable=False),
     "Velocity jumps": lambda: Job(rw.VelocityJumpModel(_SQUARE, speed=1.0, rate=1.0), _GRID, 200, portable=False),
 }
 
