@@ -28,7 +28,6 @@ plugins:
             extensions: [docs/scripts/site_signatures.py]
             docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
-            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_attribute_values: false

@@ -49,7 +49,9 @@ def rows(text: str) -> list[Row]:
 
 
 def entry(path: str, members: list[str], *, public: bool) -> str:
-    return f"::: {path}\n    options: {json.dumps({'members': members or False, 'show_root_full_path': public})}\n"
+    # With `inherited_members` true, a class without `members` would show all that it inherits, even what is private.
+    options = {"members": members or False, "inherited_members": bool(members), "show_root_full_path": public}
+    return f"::: {path}\n    options: {json.dumps(options)}\n"
 
 
 def reference_pages() -> Iterator[tuple[str, str]]:
