@@ -65,7 +65,7 @@ def _draw_errors(result: xr.Dataset, axes: Axes) -> None:
     axes.bar_label(bars, texts, padding=4, fontsize="small")
     axes.set(xlabel="standard error (% of the value)", xlim=(0, 1.6 * (lengths.max() or 1)))
     axes.invert_yaxis()
-    counts = {"replicate": result.attrs["replicates"], "time": int(result["chosen"].sum("time").max())}
+    counts = {"replicate": int(result.attrs["replicates"]), "time": int(result["chosen"].sum("time").max())}
     axes.set_title(" at ".join(f"{n:,} {word}{'s' * (n > 1)}" for word, n in counts.items()), fontsize="medium")
 
 

@@ -14,7 +14,6 @@ from tests.release.runs import run
 from tests.release.writing import CHECKPOINTS, RESULTS, STORED, contents
 
 CONTENTS = json.loads((STORED / "contents.json").read_bytes())
-UNDRAWN = pytest.mark.xfail(raises=TypeError, strict=True, reason="plot.design fails on a file's NumPy `replicates`")
 # A result, the function of rw.plot that draws it, and some values that the figure must show.
 DRAWINGS = [
     ("snapshots", "snapshot", lambda result: result.snapshot_field_food.sel(time=4)),
@@ -23,7 +22,7 @@ DRAWINGS = [
     ("dispersion", "dispersion", lambda result: result.growth),
     ("sensitivity", "sensitivity", lambda result: result.total_order.sel(time=40)),
     ("calibrate", "calibration", lambda result: result.repeat_estimate - result.truth),
-    pytest.param("design", "design", lambda result: result.signal, marks=UNDRAWN),
+    ("design", "design", lambda result: result.signal),
     ("mcmc", "fit", lambda result: result.observed),
     ("mcmc", "posterior", lambda result: result.estimate),
     ("tracks", "fit", lambda result: np.histogram(result.move_residual, 40, (-4, 4), density=True)[0]),
