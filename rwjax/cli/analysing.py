@@ -33,6 +33,8 @@ from .tabulating import frame_of, lines_of, table_bytes
 
 # The keys that mean something only for a stochastic model.
 _FOR_ENSEMBLES = ("observe", "executor", "generator", "realisations", "precision", "simulations")
+# What a design says of each parameter.
+_OF_DESIGN = ["value", "se", "relative_se", "identifiable"]
 
 
 class _Report(NamedTuple):
@@ -44,13 +46,15 @@ class _Report(NamedTuple):
 
 def analyse_scenario(scenario: Scenario, out: Path, seed: int | None, *, overwrite: bool) -> None:
     """Carry out a scenario's analyses. A design is written into `out`, and any other into a folder within it."""
-    model, start = scenario.build()
+    model, usual_start = scenario.build()
     if seed is not None and not any(isinstance(section, RunsSection) for section in scenario.analyses.values()):
         raise InputError("Nothing in these analyses is random. Remove --seed.")
     # A mistake in the last table is found before the first is worked on.
     calls = {name: _call(scenario, name, section, model, seed) for name, section in scenario.analyses.items()}
     for name, (subject, arguments) in calls.items():
         began, folder = time.perf_counter(), out if name == "design" else out / name
+        # A design's own starts take the place of [start], which may be there for the other tables.
+        start = None if "starts" in arguments else usual_start
         # The identity describes all the settings, so that `claimed` can lock the folder and refuse to replace other
         # results. A sweep that is a DataFrame is first turned into plain arrays.
         known = {key: settings(value) if is_table(value) else value for key, value in arguments.items()}
@@ -89,6 +93,9 @@ def _call(
             split_options(subject, section.solver)
     if isinstance(section, SteadyStatesSection):
         arguments["sweep"] = sweep_of(f"{name}.sweep", section.sweep, subject, scenario.folder)
+    if "starts" in arguments:
+        tables = scenario.starts.items()
+        arguments["starts"] = {own: scenario.built_start(f"{name}.starts.{own}", table, model) for own, table in tables}
     if isinstance(section, RunsSection):
         if section.observe:
             arguments["observe"] = scenario.observables(f"{name}.observe", section.observe)
@@ -165,18 +172,31 @@ def _sensitivity(result: xr.Dataset) -> _Report:
 
 def _design(result: xr.Dataset) -> _Report:
     """The tables of a design, and a line for the standard error that each parameter would have."""
-    columns = ["value", "se", "relative_se", "identifiable"]
+    starts, regions = (["start"], ["region"]) if "start" in result.dims else ([], [])
     tables = {
-        "errors.csv": table_bytes(result, columns, first=["parameter"]),
-        "times.csv": table_bytes(result, ["chosen", "signal"], first=["time", "parameter"]),
+        "errors.csv": table_bytes(result, [*_OF_DESIGN, *regions], first=[*starts, "parameter"]),
+        "times.csv": table_bytes(result, ["chosen", "signal"], first=[*starts, "time", "parameter"]),
     }
+    if not starts:
+        return _Report(tables, _design_lines(result))
     lines = []
-    for row in result[columns].to_dataframe().itertuples():
+    for name in result["start"].values:
+        own = result.sel(start=name)
+        width = f", with {float(own['region']):.3g} times the best one's width" if own["identifiable"].all() else ""
+        lines.append(f"  start {name}{', the best' if name == result.attrs.get('best_start') else width}:")
+        lines += [f"  {line}" for line in _design_lines(own)]
+    return _Report(tables, lines)
+
+
+def _design_lines(result: xr.Dataset) -> list[str]:
+    """The summary of the design for one start."""
+    lines = []
+    for row in result[_OF_DESIGN].to_dataframe().itertuples():
         error = f"standard error {row.se:.3g} ({row.relative_se:.1%})" if row.identifiable else "not identifiable"
         lines.append(f"  {row.Index} = {row.value:.5g}: {error}")
     if not result["chosen"].all():
         lines.append(f"  best times: {', '.join(f'{time:g}' for time in result['time'].values[result['chosen']])}")
-    return _Report(tables, lines)
+    return lines
 
 
 _REPORTS: dict[str, Callable[[xr.Dataset], _Report]] = {

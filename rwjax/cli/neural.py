@@ -5,6 +5,7 @@ the same design. A *well* is one such set of data, and a *plate* is several.
 """
 
 import functools
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -117,6 +118,13 @@ class _PlateReport(FitReport):
         self.files = {"result.nc": netcdf_bytes(result), "estimates.csv": csv_bytes(estimates.reset_index())}
         self.files["residuals.csv"] = csv_bytes(rows)
         self.figures = {"figure.png": lambda: rw.plot.posterior(result)}
+        # The number of wells is known only once the posterior has been trained, which an error would throw away.
+        for key in (key for key, given in (("means", means), ("labels", labels)) if given):
+            warnings.warn(
+                f"fit.{key} was not used: it is for a figure of the measurements, and that of a plate shows each "
+                "well's estimates. Remove it, or fit one well.",
+                stacklevel=1,
+            )
 
     def add_calibration(self, calibration: xr.Dataset) -> None:
         self.lines.append(f"  Well {self.result['well'].values[0]} was repeated.")

@@ -12,7 +12,7 @@ import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from pydantic import ValidationError
 
@@ -21,8 +21,20 @@ from ..io.text import decode, read_bytes
 from . import catalogue
 from .kinds import ModelSection
 from .rasters import with_rasters
-from .schema import Entry, call, keyword, list_of, listed, located, observing, once_or_by_species, snake, with_schedules
-from .sections import ANALYSES, AnalysisSection, DataSection, FitSection, RunSection
+from .schema import (
+    Entry,
+    call,
+    keyword,
+    list_of,
+    listed,
+    located,
+    observing,
+    once_or_by_species,
+    snake,
+    table_of,
+    with_schedules,
+)
+from .sections import ANALYSES, AnalysisSection, DataSection, DesignSection, FitSection, RunSection
 from .start import Parts, Place, build_start, check_formulas
 
 if TYPE_CHECKING:
@@ -30,6 +42,8 @@ if TYPE_CHECKING:
     from ..ensemble.process import Observable
 
 Table = TypeVar("Table")
+# The parts of a start, once or for each species.
+StartTable: TypeAlias = Parts | dict[str, Parts]
 
 # In bytes. Long data belong in files of their own.
 SIZE_LIMIT = 20_000_000
@@ -94,11 +108,13 @@ class Scenario:
     text: str
     folder: Path
     model: ModelSection
-    start: Parts | dict[str, Parts] | None
+    start: StartTable | None
     data: DataSection | None
     run_table: RunSection | None
     fit_table: FitSection | None
     analyses: Mapping[str, AnalysisSection] = dataclasses.field(default_factory=dict)
+    # Those that a design compares, by name.
+    starts: Mapping[str, StartTable] = dataclasses.field(default_factory=dict)
 
     @property
     def run(self) -> RunSection:
@@ -119,13 +135,15 @@ class Scenario:
         """The library's model, and its start if there is one."""
         with located("model"):
             model = with_rasters("model", self.model, self.folder).build_in(self.folder)
-        if self.start is None:
-            return model, None
-        place = Place(lambda table: self.model.place(table, model), list(getattr(self.model, "traits", None) or ()))
-        start = build_start(with_rasters("start", self.start, self.folder), self.folder, place)
+        return model, None if self.start is None else self.built_start("start", self.start, model)
+
+    def built_start(self, key: str, table: StartTable, model: "Parametrised") -> object:
+        """The library's start for a table that errors call `key`."""
+        place = Place(lambda rows: self.model.place(rows, model), list(getattr(self.model, "traits", None) or ()))
+        start = build_start(with_rasters(key, table, self.folder), self.folder, place, key)
         if (domain := getattr(model, "domain", None)) is not None:
-            check_formulas(start, domain)
-        return model, start
+            check_formulas(start, domain, key)
+        return start
 
     def equation(
         self, key: str, entry: Entry | None, model: "Parametrised", observe: Sequence["Observable"] = ()
@@ -192,16 +210,26 @@ def read_scenario(source: str, needs: str) -> Scenario:
     # A parameter of the model may follow a schedule of values in time. A start has one part or several, and is given
     # once or for each species.
     model = read("model", lambda table: schema.model_validate(with_schedules("model", table)))
-    # `start_table` writes out a short form, such as `prey = 100` for `prey.count = 100`.
-    start = read("start", lambda table: once_or_by_species(parts, model.start_table(table) if model else table))
+
+    def start_in(table: object) -> StartTable:
+        # `start_table` writes out a short form, such as `prey = 100` for `prey.count = 100`.
+        return once_or_by_species(parts, model.start_table(table) if model else table)
+
+    start = read("start", start_in)
     data = read("data", DataSection.model_validate)
     run, fit = read("run", RunSection.model_validate), read("fit", FitSection.model_validate)
     analyses = {name: own for name, kind in ANALYSES.items() if (own := read(name, kind.model_validate))}
+    starts: dict[str, StartTable] = {}
+    if isinstance(design := analyses.get("design"), DesignSection) and design.starts is not None:
+        try:
+            starts = table_of(start_in, design.starts)
+        except ValidationError as error:
+            problems["design"] = list(_problems("design.starts", design.starts, error))
     if problems or model is None:
         in_order = [problem for name in tables for problem in problems.get(name, ())]
         raise InputError("\n".join(in_order[:_MOST_PROBLEMS]))
     wanted = {name: own for name, own in analyses.items() if name in _COMMANDS[needs]}
-    return Scenario(path.stem, text, path.parent, model, start, data, run, fit, wanted)
+    return Scenario(path.stem, text, path.parent, model, start, data, run, fit, wanted, starts)
 
 
 def _schema_of(model: object) -> type[ModelSection]:
@@ -288,8 +316,10 @@ def _tables(document: Mapping[str, object], source: str, needs: str) -> dict[str
     served = [command for command, own in _COMMANDS.items() if tables.keys() & own]
     require_one_of(_COMMANDS[needs], f"Add one, or use `rwjax {served[0]}`." if served else "")
     # A fit can take its start from the earliest data, and the other analyses do not require one.
-    if needs in ("run", "design") or (needs == "analyse" and "sensitivity" in tables):
+    if needs == "run" or (needs == "analyse" and "sensitivity" in tables):
         require_one_of(["start"])
+    if needs == "design" and isinstance(design := tables["design"], dict) and "starts" not in map(snake, design):
+        require_one_of(["start"], "Add one, or several to compare as design.starts.")
     return tables
 
 

@@ -180,7 +180,7 @@ class SensitivitySection(RunsSection):
 
 
 class DesignSection(RunsSection):
-    """The arguments of `design`."""
+    """The arguments of `design`. Each of `starts` has the form of [start], and is read as that is."""
 
     free: Names
     replicates: Whole | None = None
@@ -195,6 +195,7 @@ class DesignSection(RunsSection):
     varying: dict[str, Number] | None = None
     noisy_start: bool | None = None
     choose: Whole | None = None
+    starts: Annotated[dict[str, object], Field(min_length=1)] | None = None
     precision: Number | None = None
     simulations: Whole | None = None
 

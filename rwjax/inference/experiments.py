@@ -18,16 +18,19 @@ from ..continuum.grid import Grid
 from ..continuum.ode import ODE
 from ..continuum.pde import PDE
 from ..continuum.planning import output_grid
+from ..continuum.stepping import observe
 from ..core.domain import AXES
 from ..core.errors import InputError, choice, unknown, whole_number
 from ..core.frozen import Frozen
 from ..core.layout import AGENT, Layout
 from ..core.parameters import Range, Tree, as_leaf, parameter_range, parameters, with_parameters
 from ..core.schedule import counted_from
-from ..core.types import Keywords, Numeric
+from ..core.types import Keywords, Numeric, StateT, Values
 from ..starts import Density, Uniform
 from .cases import Case
+from .curves import Curve
 from .data import require
+from .lags import SHARED_TRACKS, Lags, by_lag, crowding_notes, is_by_lag
 from .reading import Reading, interpolated, reading, rows_by_species, unmeasured
 
 # The most times its ceiling that noise is thought to make of a density.
@@ -68,20 +71,11 @@ class Setup(NamedTuple):
     start: object
     free: Sequence[str]
     positions: np.ndarray
-    curve: "Curve | None" = None
+    curve: Curve | None = None
 
     def at(self, values: np.ndarray) -> tuple[object, object]:
         """The model or the equation, and the start, at these values of all the unknowns."""
         return varied(self.subject, self.start, dict(zip(self.free, values[self.positions].tolist(), strict=True)))
-
-
-class Curve(NamedTuple):
-    """How the data follow from an equation: their quantity and scale, the start's time, and options of `solve`."""
-
-    quantity: str
-    scale: float
-    origin: float
-    options: Keywords
 
 
 def range_of(model: object, start: object, name: str) -> Range:
@@ -98,12 +92,13 @@ def range_of(model: object, start: object, name: str) -> Range:
 
 
 class Experiment(eqx.Module):
-    """What is solved for one experiment. `times` count from its start."""
+    """What is solved for one experiment. `times` count from its start. An MSD by lag is read through `lags`."""
 
     equation: Equation
     start: object
     times: tuple[float, ...] = eqx.field(static=True)
     options: Frozen = eqx.field(static=True)
+    lags: Lags | None = None
 
     @property
     def plain_start(self) -> object:
@@ -120,7 +115,13 @@ class Experiment(eqx.Module):
     def system(self, values: Mapping[str, Numeric]) -> System:
         """The ODEs with these parameters, which may be traced."""
         equation, start = varied(self.equation, self.plain_start, values)
-        return equation.discretise(start, np.array(self.times), **self.options.tree)
+        system = equation.discretise(start, np.array(self.times), **self.options.tree)
+        return system if self.lags is None else self.lags.followed(system)
+
+    def measured(self, system: System[StateT], states: StateT, quantity: str) -> Values:
+        """A result of the `system` at each time or lag, from its states at the `times`."""
+        found = observe(system, states)[quantity]
+        return found if self.lags is None else self.lags.averaged(found)
 
 
 class Earliest(NamedTuple):
@@ -189,12 +190,6 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
     """
     origin, equation, _, later, notes = beginning_of(case)
     label, start, rows, first = case.label, case.start, case.frames[quantity], None
-    if quantity == "msd" and "pairs" in rows:
-        notes.append(
-            "An equation gives the MSD since the start, which is the MSD by lag only while the crowd is steady. The "
-            "lags also share their tracks, so the intervals are too narrow. Fit the stochastic model, which is "
-            "measured as the data were."
-        )
     if start is None:
         if origin and equation.timed:  # A timed equation has terms that read t.
             notes.append(
@@ -220,7 +215,11 @@ def bind(case: Case[Equation], quantity: str, free: Sequence[str], options: Keyw
     variants = [equation, *nudged(equation, free)]
     options = equation.plan(start, times - origin, variants, options)
     options = equation.reaching(float(rows["x"].max()), options) if "x" in rows else options
-    experiment = Experiment(equation, held, tuple((times - origin).tolist()), Frozen(options))
+    lags, solved_at = None, times - origin
+    if is_by_lag(quantity, rows):
+        lags, solved_at, of_frames = by_lag(equation, start, rows, solved_at)
+        notes += [SHARED_TRACKS, *of_frames, *crowding_notes(equation, start)]
+    experiment = Experiment(equation, held, tuple(solved_at.tolist()), Frozen(options), lags)
     layouts = experiment.system({}).layouts()
     if quantity not in layouts:
         raise InputError(f"The data measure the {quantity}, but the equation gives only: {', '.join(layouts)}.")

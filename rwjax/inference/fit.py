@@ -17,6 +17,7 @@ from .ensembles.fit import EnsembleOptions, fit_ensembles
 from .fitted import Fitted, Recipe
 from .individual_fit import agents_of, fit_individuals, split_individuals, with_checks, with_individuals
 from .intervals import intervals_of
+from .lags import SHARED_TRACKS, has_errors_of_tracks
 from .likelihood import Problem, problem_of, require_enough
 from .maximum import best_of, first_points, maximise
 from .posterior import with_warnings
@@ -290,4 +291,7 @@ def _maximum(
     source = EquationSource(problem, best.sd, problem.lengths_at(best.persistence), problem.individuals)
     nudges = found.of_start.nudges if found.of_start else []
     Fitted(problem.setups, source, found.region, found.sure, nudges=nudges).keep_in(result)
-    return result, [*notes, *problem.notes, *of_grid]
+    # With the table's own errors, the intervals have allowed for lags that share their tracks.
+    is_allowed_for = has_errors_of_tracks(problem.likelihood.quantity, problem.rows)
+    assumed = [note for note in problem.notes if not (is_allowed_for and note == SHARED_TRACKS)]
+    return result, [*notes, *assumed, *of_grid]

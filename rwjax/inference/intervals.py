@@ -1,18 +1,19 @@
 """From the maximum of a table's likelihood to the confidence intervals of its parameters.
 
-They come from the profile likelihood, or from the standard errors. Two things can make them wider than the likelihood
-alone does: the noise of a start that the data give, and wells that were pooled although they disagree. z has the
-parameters on the scales of the search, such as logarithms. A `Space` turns it into their values (`bounded`), and gives
-their derivatives by it (`slopes`).
+They come from the profile likelihood, or from the standard errors. Three things can make them wider than the likelihood
+alone does: the noise of a start that the data give, wells that were pooled although they disagree, and the lags of an
+MSD, which share their tracks. z has the parameters on the scales of the search, such as logarithms. A `Space` turns it
+into their values (`bounded`), and gives their derivatives by it (`slopes`).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .lags import has_errors_of_tracks
 from .maximum import best_of, profiled
 from .objective import Objective
-from .pooled_wells import between_wells
+from .pooled_wells import between_tracks, between_wells
 from .profiles import Side
 from .regions import Region, of_likelihood, of_normal
 from .residuals import disagreement
@@ -31,7 +32,8 @@ class Intervals(NamedTuple):
         undetermined: Whether the information says nothing of each parameter.
         sides: The two halves of each parameter's profile likelihood, if those were wanted.
         region: The joint confidence region, for predictions.
-        between_wells: If the wells disagree, the (parameter, 2) ends of the intervals that their scatter gives.
+        ends: The (parameter, 2) ends of the intervals, if the scatter between wells or between tracks gives them.
+        wells_disagree: Whether it is that between wells.
     """
 
     sure: Confidence
@@ -40,7 +42,8 @@ class Intervals(NamedTuple):
     of_start: StartNoise | None
     sides: list[tuple[Side, Side]]
     region: Region | None
-    between_wells: np.ndarray | None = None
+    ends: np.ndarray | None = None
+    wells_disagree: bool = False
 
     @property
     def whole_covariance(self) -> np.ndarray:
@@ -68,12 +71,17 @@ def intervals_of(
     best = best_of(outcomes).point
     spread, undetermined = covariance(space, best, sure.inflation)
     found = Intervals(sure, spread, undetermined, of_start, sides, of_likelihood(objective, best, sure))
+    # The covariance that the scatter between tracks or wells adds, and a quantile of Student's t for each parameter.
+    added, quantiles = np.zeros_like(spread), np.zeros(len(spread))
+    if of_tracks := has_errors_of_tracks(objective.problem.likelihood.quantity, objective.problem.rows):
+        added, quantiles = between_tracks(objective, best, sure, found.whole_covariance)
     # An F test of whether the wells, which are an experiment's replicates, differ by more than the noise allows.
-    if disagreement(objective.problem, best) is None:
+    if wells_disagree := disagreement(objective.problem, best) is not None:
+        of_wells = between_wells(objective, best, sure, found.whole_covariance + added)
+        added, quantiles = added + of_wells.adds, np.maximum(quantiles, of_wells.quantiles)
+    if not (of_tracks or wells_disagree):
         return found
-    # The covariance that their scatter adds, and a quantile of Student's t for each parameter.
-    added, quantiles = between_wells(objective, best, sure, found.whole_covariance)
-    return _widened(found, space, best.z, added, quantiles)
+    return _widened(found, space, best.z, added, quantiles)._replace(wells_disagree=wells_disagree)
 
 
 def _widened(found: Intervals, space: Space, z: np.ndarray, added: np.ndarray, quantiles: np.ndarray) -> Intervals:

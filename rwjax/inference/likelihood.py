@@ -21,7 +21,7 @@ from jax import Array
 
 from ..continuum.equation import Equation, System
 from ..continuum.solve import split_options
-from ..continuum.stepping import Stepping, advance, observe
+from ..continuum.stepping import Stepping, advance
 from ..core.alternatives import form
 from ..core.compiling import bounded_jit
 from ..core.errors import InputError, unknown
@@ -29,8 +29,9 @@ from ..core.parameters import Range
 from ..core.types import Keywords, Values
 from .cases import Case, cases_of
 from .correlation import Correlation, axes_named, correlation_for
+from .curves import Curve
 from .data import observations
-from .experiments import Bound, Curve, Experiment, Setup, bind
+from .experiments import Bound, Experiment, Setup, bind
 from .individuals import Individuals
 from .noise import Gaussian, Noise, check_sizes, noise_for, noise_named
 from .reading import Reading, coordinates_of
@@ -148,7 +149,7 @@ class Likelihood(eqx.Module):
                 # A failed solve gives zeros in place of whatever it reached, and `finished` tells the caller.
                 states = jax.tree.map(lambda leaf: jnp.where(path.finished, leaf, 0), path.saved)
                 steps = jnp.where(path.finished, 0, path.steps)
-                measured = jnp.asarray(observe(system, states)[self.quantity])
+                measured = jnp.asarray(experiment.measured(system, states, self.quantity))
                 return Solution(measured, jnp.asarray(path.finished), steps)
 
             # The arrays of a stack have a first axis of experiments, which are solved in turn.
@@ -254,7 +255,7 @@ class Problem(NamedTuple):
         found = []
         for (label, experiment, rows, _, times, *_), own in zip(self.experiments, self.positions, strict=True):
             options = {**self.options, **experiment.options.tree}
-            curve = Curve(self.likelihood.quantity, float(rows["scale"].median()), float(times[0]), options)
+            curve = Curve(self.likelihood.quantity, rows, float(times[0]), options)
             found.append(Setup(label, experiment.equation, experiment.plain_start, self.likelihood.free, own, curve))
         return found
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from ..continuum.equation import System
 from ..continuum.solve import checked_solution, compile_solver
-from ..continuum.stepping import observe
 from ..core.errors import InputError, RunError
 from .likelihood import Problem, Unknown
 from .objective import Objective, Point, Searcher
@@ -117,7 +116,7 @@ def _solve(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, list[str]]
     parts, notes, likelihood = [], [], problem.likelihood
     for bound, system in zip(problem.experiments, problem.systems(values), strict=True):
         states, warned, _ = checked_solution(system, np.array(bound.experiment.times), likelihood.stepping)
-        parts.append(np.ravel(observe(system, states)[likelihood.quantity]))
+        parts.append(np.ravel(bound.experiment.measured(system, states, likelihood.quantity)))
         notes += warned
     return np.concatenate(parts), notes
 

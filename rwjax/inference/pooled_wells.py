@@ -17,10 +17,11 @@ import numpy as np
 from scipy import special
 
 from ..core.errors import InputError
+from .lags import covariance_of_lags
 from .objective import Objective, Point
 from .residuals import linearised, well_numbers
 from .start_noise import change_of_solution
-from .uncertainty import Confidence, covariance_root
+from .uncertainty import Confidence, covariance_root, shifts_from
 
 # A well that has all but this share of the information in some direction settles it alone, and shows no scatter in it.
 _LEAST_OF_OTHERS = 1e-6
@@ -58,10 +59,34 @@ def between_wells(objective: Objective, best: Point, sure: Confidence, so_far: n
         gradients.append(axes @ (axes.T @ own.T @ errors[well == number] / np.sqrt(of_others)))
         # What this well contributes to the variance of each estimate.
         shares.append((root @ information @ root.T).diagonal())
-    sandwich, inverse = np.transpose(gradients) @ np.array(gradients), _left_inverse(root)
+    sandwich = np.transpose(gradients) @ np.array(gradients)
+    return BetweenWells(_excess(sandwich, root, so_far), _quantiles(np.array(shares), sure))
+
+
+def between_tracks(objective: Objective, best: Point, sure: Confidence, so_far: np.ndarray) -> BetweenWells:
+    """The same for MSDs by lag, whose independent units are the tracks. The table's own errors give the sandwich."""
+    likelihood, rows = objective.problem.likelihood, objective.problem.rows
+    # By (row, parameter), how far a unit change of each value moves the estimates.
+    shifts = shifts_from(np.eye(len(rows)), likelihood, objective.space, best)
+    root = covariance_root(objective.space, best)
+    along_root = _left_inverse(root) @ shifts.T
+    errors = covariance_of_lags(rows, likelihood.reading(best.solution))
+    added = _excess(along_root @ errors @ along_root.T, root, so_far)
+    # Student's t for the tracks behind a row, with each row counted by what it adds to that parameter's error.
+    shares = np.abs(shifts) * np.sqrt(errors.diagonal())[:, None] + 1e-300
+    tracks = shares.sum(axis=0) / (shares / rows["tracks"].to_numpy(float)[:, None]).sum(axis=0)
+    student = special.stdtrit(np.maximum(tracks - 1, 1), (1 + sure.level) / 2)
+    # Where the misfit of the curve gives a wider interval, that stays.
+    of_misfit = sure.quantile * np.sqrt(so_far.diagonal() / np.maximum((so_far + added).diagonal(), 1e-300))
+    return BetweenWells(added, np.maximum(student, of_misfit))
+
+
+def _excess(sandwich: np.ndarray, root: np.ndarray, so_far: np.ndarray) -> np.ndarray:
+    """What raises the covariance `so_far` to a sandwich, which counts the parameters along the columns of `root`."""
+    inverse = _left_inverse(root)
     excess, directions = np.linalg.eigh(sandwich - inverse @ so_far @ inverse.T)
     added = root @ directions * np.sqrt(np.maximum(excess, 0))
-    return BetweenWells(added @ added.T, _quantiles(np.array(shares), sure))
+    return added @ added.T
 
 
 def _left_inverse(root: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ causes (`by_start`) and that the errors of later values add to it (`by_later`).
 """
 
 import contextlib
+import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -17,9 +18,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..continuum.equation import Equation
-from ..continuum.solve import solve
+from ..core.domain import AXES
 from ..core.errors import InputError, RunError
 from ..core.times import saved_times
+from ..core.units import with_units
 from .experiments import Setup
 from .extremes import Extremes, extremes
 from .fitted import Fitted
@@ -51,8 +53,9 @@ def predict(
         function: It takes the model or the equation with some values of the free parameters and, if it has a second
             argument, the start. It returns a number, an array or a DataArray. If the data gave the start, time counts
             from their earliest.
-        times: In place of a function, for an equation: the fitted quantity at these times, on the data's clock and in
-            their unit. They may lie beyond the last measurement.
+        times: In place of a function, for an equation: the fitted quantity at these times, measured as the data
+            were: on their clock, in their unit and, if they have bins, as the mean over each. The times may lie beyond
+            the last measurement. For an MSD by lag they are lags.
 
     Returns:
         A Dataset with estimate, lower and upper. They have the dimensions of the function's result and, if the data
@@ -97,6 +100,8 @@ def predict(
         call = _Call(function if times is None else _curve_at(saved_times(times), setup), setup)
         found = _limits(fitted, call, result.attrs["level"])
         parts.append(xr.Dataset({name: call.labelled(getattr(found, name)) for name in _ABOUT}))
+        if times is not None and setup.curve is not None:
+            notes += setup.curve.notes
         if not found.settled:
             notes.append(
                 "The search for the intervals was cut short, so some may be narrow. Predict fewer values at once."
@@ -111,12 +116,20 @@ def predict(
         predicted = xr.concat(parts, xr.DataArray(np.array(labels), dims="experiment", name="experiment"), join="outer")
     for name, about in _ABOUT.items():
         predicted[name].attrs["long_name"] = about
+    if times is not None:
+        predicted = with_units(predicted, _units_in(result))
     return with_warnings(predicted.assign_attrs(method="prediction", level=result.attrs["level"]), notes)
+
+
+def _units_in(result: xr.Dataset) -> dict[str, str | None]:
+    """For each entry of a prediction of the fitted quantity, the unit that the data were read with."""
+    sources = {name: f"observation_{name}" for name in ("time", *AXES)} | dict.fromkeys(_ABOUT, "observed")
+    return {name: result[own].attrs.get("units") for name, own in sources.items() if own in result.variables}
 
 
 def _curve_at(times: np.ndarray, setup: Setup) -> Callable[[Equation, object], xr.DataArray]:
     """A function of an equation and its start that gives the fitted quantity at these times, in the data's unit."""
-    # `curve` says how the data follow from a solution: as `scale` times its `quantity`, with its time 0 at `origin`.
+    # `curve` says how the data follow from a solution, whose time 0 is at `origin`.
     if (curve := setup.curve) is None:
         raise InputError(
             "times are for the fit of an equation to counts. Otherwise give a function, such as "
@@ -126,12 +139,7 @@ def _curve_at(times: np.ndarray, setup: Setup) -> Callable[[Equation, object], x
         raise InputError(
             f"The start is at time {curve.origin:g}, so there is no prediction at {times[0]:g}. Remove it."
         )
-
-    def solved(equation: Equation, start: object) -> xr.DataArray:
-        solution = solve(equation, start, times - curve.origin, sweep=None, **curve.options)
-        return curve.scale * solution[curve.quantity].assign_coords(time=times)
-
-    return solved
+    return functools.partial(curve.at, times)
 
 
 class _Call:

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.layout import tidy
+from .curves import scales_of
 from .experiments import Bound
 from .individuals import counts_of
 from .intervals import Intervals
@@ -65,11 +66,11 @@ def report(
 ) -> tuple[xr.Dataset, list[str]]:
     """The fit of an equation to a table as a Dataset, and its warnings. `outcomes` has an entry for each search.
 
-    `found` has the covariance, the profile likelihoods and any wider intervals from the scatter `between_wells`. Its
+    `found` has the covariance, the profile likelihoods and the `ends` of any wider intervals. Its
     `whole_covariance` includes what the noise of a measured start adds. A confidence interval ends where a profile
     log-likelihood has fallen by `sure.threshold`.
     """
-    best, sure, is_widened = best_of(outcomes).point, found.sure, found.between_wells is not None
+    best, sure, is_widened = best_of(outcomes).point, found.sure, found.wells_disagree
     by_parameter, notes = estimates(
         problem.unknowns,
         space,
@@ -78,7 +79,7 @@ def report(
         sure,
         found.whole_covariance,
         found.undetermined,
-        found.between_wells,
+        found.ends,
     )
     # AIC and BIC count the values of any tracks and exit times too, and each number of the noise that was estimated.
     values_of_agents, sds_of_tracks = counts_of(problem.individuals)
@@ -109,7 +110,7 @@ def report(
             "wrong, or the wells may differ, so the confidence intervals are only rough."
         )
     # `faults_of` warns of residuals that scatter too widely, come in runs, or differ between wells.
-    return result, [*stopped(outcomes), *notes, *faults_of(problem, best, is_widened)]
+    return result, [*stopped(outcomes), *notes, *faults_of(problem, best, found.ends is not None)]
 
 
 def about_start(problem: Problem) -> dict[str, str]:
@@ -297,7 +298,9 @@ def _curves(problem: Problem, best: Point, found: Intervals) -> xr.Dataset:
             # Multinomial counts only share out a measured total, so the curve is scaled to that.
             mean, slopes = _scaled_to_totals(bound, mean, slopes)
         se = np.sqrt(np.maximum((slopes * (spread @ slopes)).sum(axis=0) + added[own], 0))
-        mean, se = (float(bound.rows["scale"].median()) * values.reshape(shape) for values in (mean, se))
+        scale = scales_of(bound.rows, coordinates_of(bound.layout).get("species", [""]))
+        scale = scale.reshape([-1 if dim == "species" else 1 for dim in ("time", *bound.layout.dims)])
+        mean, se = (scale * values.reshape(shape) for values in (mean, se))
         # A new multinomial count has a total of its own, which makes it a Poisson count.
         of_new = Poisson.of_size(mean, mean) if isinstance(noise, Multinomial) else noise
         # The curve, its confidence band, and the wider band in which a new measurement should fall.

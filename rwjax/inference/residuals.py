@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from .correlation import ALONG, neighbours_along
+from .lags import has_errors_of_tracks
 from .likelihood import Problem
 from .objective import Point
 
@@ -62,7 +63,8 @@ def faults_of(problem: Problem, best: Point, widened: bool = False) -> list[str]
             f"{consequence_of_wells} Name the parameters that differ between wells in varying. If they differ only by "
             "the chance movements of their agents, fit the stochastic model instead."
         )
-    if _are_above_solver_error(problem, best):
+    # The lags of an MSD share their tracks, so they always come in runs, which their own errors allow for.
+    if _are_above_solver_error(problem, best) and not has_errors_of_tracks(problem.likelihood.quantity, problem.rows):
         notes += _runs(problem, errors, consequence)
     return notes
 

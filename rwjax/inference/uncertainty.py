@@ -158,7 +158,7 @@ def bands(
     # The noise's quantile about a shifted mean adds the two variances, and keeps counts whole and in range.
     shift = sure.quantile * (np.hypot(spread, se) - spread)
     tail = max(float(special.ndtr(-sure.quantile)), _LEAST_TAIL)
-    floor = np.where(mean >= -_ROUNDING * np.abs(mean).max(), 0, -np.inf)
+    floor = np.where(mean >= -_ROUNDING * np.nanmax(np.abs(mean)), 0, -np.inf)
     return {
         "curve": mean,
         "curve_lower": np.minimum(np.maximum(mean - sure.quantile * se, floor), mean),

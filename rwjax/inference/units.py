@@ -13,7 +13,7 @@ from ..core.errors import InputError
 from ..core.parameters import parameters
 from ..core.units import units_of, with_units
 from ..io.units import LENGTHS, TIMES, size_of
-from ..lattice.mechanisms import Move
+from ..lattice.mechanisms import MECHANISMS, Move, Setting
 from ..lattice.model import LatticeModel
 from .densities import parts_of
 from .headings import headings_of
@@ -131,19 +131,28 @@ def _with_physical(result: xr.Dataset, subjects: Sequence[object], units: Mappin
 def _physical(subject: object, name: str, free: Sequence[str]) -> tuple[str, float]:
     """What a lattice's probability p stands for, and the factor that turns p into that. The name is "" if nothing.
 
-    For the time step τ and the spacing δ in d dimensions, a rate is p / τ and a diffusivity is p δ² / (2 d τ).
+    For the time step τ and the spacing δ in d dimensions, a rate is p / τ and a diffusivity is p δ² / (2 d τ). That
+    holds along each axis if each has its own p. For longer steps, their mean square takes the place of δ².
     """
     model = next((part for part in parts_of(subject) if isinstance(part, LatticeModel)), None)
-    mechanism, *species, last = name.split(".") if "." in name else ("", "")
-    if model is None or last != "p" or mechanism not in ("move", "birth", "death"):
+    # Such as "birth.p", "rules.infect.p" or "move.prey.p.x".
+    mechanism, *owner = name.split(".")
+    axis = owner.pop() if mechanism == "move" and owner and owner[-1] in AXES else None
+    if model is None or owner[-1:] != ["p"] or mechanism not in (*MECHANISMS, "rules"):
         return "", np.nan
     if mechanism != "move":
         return "rate", 1 / model.time_step
-    move = model.move.get(species[0]) if isinstance(model.move, Mapping) and species else model.move
-    if not isinstance(move, Move) or move.radius > 1 or any(label.startswith("spacing") for label in free):
+    move = model.move.get(owner[0]) if isinstance(model.move, Mapping) else model.move
+    if not isinstance(move, Move) or any(label.startswith("spacing") for label in free):
+        return "", np.nan
+    # By (step, axis), in spacings.
+    entry = move.entries(1, Setting(model.lattice, tuple(model.species), model.exclusion, specialise=True))[0]
+    steps = np.array(model.lattice.vectors(entry.pattern.steps(model.lattice)))
+    # A step that lies along no axis, as on hexagons, mixes the p of several.
+    if axis and (np.count_nonzero(steps, axis=1) > 1).any():
         return "", np.nan
     spacing = float(parameters(subject).get("spacing", model.lattice.spacing))
-    return "diffusivity", spacing**2 / (2 * model.lattice.ndim * model.time_step)
+    return "diffusivity", float((steps**2).sum(axis=1).mean()) * spacing**2 / (2 * model.lattice.ndim * model.time_step)
 
 
 def _unit(parameter: str, units: Mapping[str, str]) -> str:

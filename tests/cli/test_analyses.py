@@ -177,6 +177,34 @@ def test_a_design_has_the_errors_of_the_closed_form(command):
 
 
 @slow
+@pytest.mark.parametrize("model", [GROWTH, GROWTH.partition("[start]")[0]], ids=["beside a start", "alone"])
+def test_a_design_compares_starts(command, model):
+    table = '[design]\ntimes = [2, 4]\nfree = "growth_rate"\nsd = 5\nstarts.few.count = 1\nstarts.more.count = 20'
+    outcome = command("design", "mine.toml", scenario=model + table)
+    assert (outcome.exit_code, outcome.stderr) == (0, "") and "start more, the best" in outcome.stdout
+    times, counts = np.array([2, 4]), np.array([[1], [20]])
+    slopes = np.imag(100 / (1 + (100 / counts - 1) * np.exp(-(0.5 + 1e-20j) * times))) * 1e20
+    errors, exact = pd.read_csv("results/errors.csv"), 5 / np.linalg.norm(slopes, axis=1)
+    assert errors["start"].tolist() == ["few", "more"] and "figure.png" in outcome.stdout
+    np.testing.assert_allclose(errors[["se", "region"]].T, [exact, exact / exact[1]], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("starts.wide = [{ x = [0, 9] }, { densty = 1 }]", "design.starts.wide[2]"),
+        ("starts.wide = { density = -1 }", "design.starts.wide"),
+        ("starts = {}", "design.starts"),
+        ("", "no [start] table"),
+    ],
+)
+def test_a_bad_start_of_a_design_is_named(command, keys, words):
+    table = f'[design]\ntimes = [2]\nfree = "move.p"\n{keys}'
+    outcome = command("design", "mine.toml", scenario=COLONY.partition("[start]")[0] + table)
+    assert outcome.exit_code == 2 and words in outcome.stderr, outcome.stderr
+
+
+@slow
 def test_a_design_allows_for_correlated_errors(command):
     table = '[design]\ntimes = [2, 4, 6]\nfree = "growth_rate"\nsd = 5\ncorrelated = { time = 3 }'
     assert command("design", "mine.toml", scenario=GROWTH + table).exit_code == 0

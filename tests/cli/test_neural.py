@@ -53,6 +53,15 @@ def test_one_well_has_the_files_of_abc(command):
     assert {"figure.png", "posterior.png", "posterior.nc"} <= {path.name for path in Path("results").iterdir()}
 
 
+@pytest.mark.slow
+def test_a_plate_says_that_its_figure_has_no_use_for_means_and_labels(command):
+    write_plate([0.2, 0.3])
+    shutil.copy(STORED, "own.nc")
+    keys = 'trained = "own.nc"\nmeans = true\nlabels = { value = "Cells" }'
+    outcome = command("fit", "mine.toml", "--data", "plate.csv", scenario=DYING + keys)
+    assert outcome.exit_code == 0 and all(f"fit.{key} was not used" in outcome.stderr for key in ("means", "labels"))
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

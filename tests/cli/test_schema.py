@@ -69,7 +69,7 @@ TABLES = [
     (sections.SteadyStatesSection, [rw.steady_states], "solver", "start"),
     (sections.DispersionSection, [rw.dispersion], "solver", "start"),
     (sections.SensitivitySection, [rw.sensitivity], f"{SOLVED} {ENSEMBLE}", "model start progress"),
-    (sections.DesignSection, [rw.design], f"{SOLVED} {ENSEMBLE} precision simulations", "model start starts"),
+    (sections.DesignSection, [rw.design], f"{SOLVED} {ENSEMBLE} precision simulations", "model start"),
 ]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import rwjax as rw
@@ -10,6 +11,7 @@ from rwjax.inference.abc.replicas import Machine, replicas_of
 from rwjax.inference.abc.targets import tables
 from rwjax.inference.abc.tracking import Film
 from rwjax.inference.statement import Statement
+from rwjax.inference.units import in_units
 from tests.inference.cases import problem_for, table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -222,3 +224,26 @@ def test_a_model_and_its_equation_have_like_aics(recwarn):
     data = table(np.random.default_rng(0).normal(np.tile(mean, 6), 60), times, replicate=np.arange(6).repeat(10))
     equation, ensemble = (rw.fit(own, data, "birth.p", start=start, sd=60) for own in (model.continuum(), model))
     assert abs(ensemble.aic - equation.aic) < 10 and abs(ensemble.bic - equation.bic) < 10
+
+
+@pytest.mark.parametrize(
+    ("lattice", "move", "name", "expected"),
+    [
+        ({}, rw.Move((0.5, 0.2)), "move.p.y", ("diffusivity", 0.2 * 20**2 / (4 * 0.1))),
+        ({}, rw.Move(0.5, shape="moore"), "move.p", ("diffusivity", 0.5 * 1.5 * 20**2 / (4 * 0.1))),
+        ({}, rw.Move(0.5, radius=2), "move.p", ("diffusivity", 0.5 * 28 / 12 * 20**2 / (4 * 0.1))),
+        ({}, rw.Move((0.5, 0.2), shape="moore"), "move.p.x", ("", np.nan)),
+        ({"kind": "hexagonal"}, rw.Move(0.5), "move.p", ("diffusivity", 0.5 * 20**2 / (4 * 0.1))),
+        ({"kind": "hexagonal"}, rw.Move((0.5, 0.2)), "move.p.x", ("", np.nan)),
+        ({}, rw.Move(), "rules.loss.p", ("rate", 0.01 / 0.1)),
+    ],
+)
+def test_a_probability_is_given_as_a_diffusivity_or_a_rate(lattice, move, name, expected):
+    rules = [rw.Rule("agent -> empty", 0.01, name="loss")]
+    model = rw.LatticeModel(rw.Lattice((10, 10), spacing=20, **lattice), move=move, rules=rules, time_step=0.1)
+    entries = dict.fromkeys(("estimate", "se", "lower", "upper"), ("parameter", [rw.parameters(model)[name]]))
+    found = in_units(xr.Dataset(entries, {"parameter": [name]}), model, None)
+    if expected[0]:
+        assert (found.physical.item(), found.physical_estimate.item()) == (expected[0], pytest.approx(expected[1]))
+    else:
+        assert "physical" not in found

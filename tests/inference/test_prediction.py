@@ -124,3 +124,43 @@ def test_a_stochastic_model_predicts_its_half_life(method):
     np.testing.assert_allclose([found.upper, found.lower], np.log(2) / np.r_[result.lower, result.upper], 0.01)
     with pytest.raises(rw.InputError, match="give a function"):
         rw.predict(result, times=[30])
+
+
+@pytest.mark.slow
+def test_a_prediction_is_the_mean_over_the_data_s_bins_in_their_units(tmp_path):
+    def exact(time):
+        return 1000 * np.diff(stats.norm.cdf(np.arange(0, 1001, 100), 500, np.sqrt(2500 + 200 * time))) / 100
+
+    rows = [(t, 50 + 100 * k, value) for t in (12, 24) for k, value in enumerate(exact(t))]
+    pd.DataFrame(rows, columns=["Time (h)", "x (µm)", "Value (cells)"]).to_csv(tmp_path / "a.csv", index=False)
+    guess = rw.equations.Diffusion(rw.Domain(x=(0, 1000)), diffusivity=50)
+    start = rw.Density("1000 * exp(-(x - 500)**2 / 5000) / sqrt(5000 * pi)")
+    data = rw.read_measurements(tmp_path / "a.csv")
+    fit = rw.fit(guess, data, "diffusivity", start=start, width=100, sd=0.01, cells=400, profiles=False)
+    found = rw.predict(fit, times=[24, 48])
+    np.testing.assert_allclose(found.estimate.sel(time=24), fit.fitted[10:], atol=1e-4)
+    np.testing.assert_allclose(found.estimate.sel(time=48), exact(48), atol=2e-3)
+    assert found.x.values.tolist() == list(range(50, 1000, 100))
+    assert [found[name].attrs["units"] for name in ("time", "x", "estimate", "upper")] == ["h", "µm", "cells", "cells"]
+
+
+@pytest.mark.slow
+def test_each_species_and_each_place_keeps_its_own_scale():
+    model = rw.LatticeModel(rw.Lattice(4), species=["a", "b", "c"], death=rw.Death(0.1), exclusion=False)
+    start = dict.fromkeys("abc", rw.Uniform(density=1))
+    free = next(name for name in rw.parameters(model) if name.startswith("death"))
+    rows = pd.MultiIndex.from_product([[1.0, 2.0], ["a", "b"], [0.0, 3.0]], names=["time", "species", "x"]).to_frame(
+        False
+    )
+
+    def fitted(scale):
+        data = rows.assign(scale=scale, value=scale * np.exp(-0.1 * rows["time"]))
+        return rw.fit(model.mean_field(), data, free, start=start, sd=0.1, profiles=False)
+
+    fit, left = fitted(np.tile([10, 10, 50, 50], 2)), np.exp(-0.5)
+    np.testing.assert_allclose(rw.predict(fit, times=[5]).estimate[0], np.outer([10, 50], [left] * 4), 1e-4)
+    np.testing.assert_allclose(fit.curve.sel(time=0, x=0), [10, 50, np.nan], 1e-6)
+    found = rw.predict(fitted(np.tile([10, 20, 50, 70], 2)), times=[5])
+    np.testing.assert_allclose(found.estimate[0], left * np.array([[10, 20], [50, 70]]), 1e-4)
+    with pytest.warns(UserWarning, match="scale differs between times"):
+        rw.predict(fitted(np.repeat([10, 30], 4)), times=[5])

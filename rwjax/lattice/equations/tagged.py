@@ -54,7 +54,7 @@ class TaggedAgents(Equation[StartLike]):
         if self.at:
             Positions(self.at).check_inside(self.model.lattice.domain)
 
-    def discretise(self, start: StartLike, times: np.ndarray) -> "_TaggedSystem":
+    def discretise(self, start: StartLike, times: np.ndarray) -> "TaggedSystem":
         """The ODEs of mean field, with a marked agent at the site that is nearest to each point of `at`."""
         crowd = MeanField(self.model).discretise(start, times)
         lattice, species, shape = self.model.lattice, len(self.model.species), crowd.frame.shape
@@ -75,7 +75,7 @@ class TaggedAgents(Equation[StartLike]):
             densities = np.moveaxis(u, 0, -1)[site]
             np.moveaxis(marked[k], 0, -1)[site_in_frame] = densities / densities.sum()
             origins[k] = [np.broadcast_to(x, lattice.shape)[site] for x in lattice.positions]
-        return _TaggedSystem(crowd, marked, origins)
+        return TaggedSystem(crowd, marked, origins)
 
     def __str__(self) -> str:
         return "Tagged agents: the moments of their displacement in the mean field of the crowd"
@@ -110,7 +110,7 @@ class _Tagged(NamedTuple):
     moments: Values
 
 
-class _TaggedSystem(System[_Tagged]):
+class TaggedSystem(System[_Tagged]):
     """The crowd's ODEs, and those of the moments. Each agent of `at` starts as `marked`, at a row of `origins`."""
 
     crowd: Occupancies
@@ -148,18 +148,20 @@ class _TaggedSystem(System[_Tagged]):
                 if becomes != EMPTY:
                     # `unit` turns steps into spacings, which differ on hexagons.
                     jump = (end - place) * np.multiply(event.step, frame.lattice.unit)
-                    rates[becomes - 1] += frame.shifted(_after(jump.tolist(), flow), opposite(places[end]))
+                    arriving = self._counted(t, flow, _after(jump.tolist(), flow))
+                    rates[becomes - 1] += frame.shifted(arriving, opposite(places[end]))
         return _Tagged(self.crowd.rate(t, y.crowd), jnp.stack(rates, 2))
+
+    def _counted(self, t: Array, before: Values, after: Array) -> Array:
+        """The moments that arrive, given those before and after a jump at the time t. Here every jump counts."""
+        return after
 
     def stiffness(self, t: Array, y: _Tagged) -> Stiffness:
         return self.crowd.stiffness(t, y.crowd)
 
     def observe(self, y: _Tagged) -> dict[str, Values]:
         spacing, species = self.crowd.frame.lattice.spacing, len(self.crowd.model.species)
-        sums = y.moments.sum(tuple(range(2, y.moments.ndim)))  # By moment and group.
-        number = sums[:1]
-        has_survivors = number > 0
-        means = jnp.where(has_survivors, sums[1:] / jnp.where(has_survivors, number, 1), jnp.nan)
+        means = _means(y.moments)
         moved = means[:-1].T * spacing
         results = {"displacement": moved[:species], "msd": means[-1, :species] * spacing**2}
         marked = {"tagged_position": self.origins + moved[species:]} if len(self.origins) else {}
@@ -174,6 +176,40 @@ class _TaggedSystem(System[_Tagged]):
             | {"msd": Layout(species, "mean squared displacement")}
             | ({"tagged_position": marked} if len(self.origins) else {})
         )
+
+
+class Restarted(TaggedSystem):
+    """Displacements that count from later times. Its groups are the start's agents of each species, for each of `since`.
+
+    A group's jumps add nothing to its moments before its time. So its MSD is that between then and now, whatever
+    drift, walls and deaths do. The `msd` is by (since, species).
+    """
+
+    since: Values
+
+    @property
+    def timed(self) -> bool:
+        return True
+
+    def initial(self) -> _Tagged:
+        y, species = super().initial(), len(self.crowd.model.species)
+        return y._replace(moments=y.moments[:, np.tile(np.arange(species), len(self.since))])
+
+    def _counted(self, t: Array, before: Values, after: Array) -> Array:
+        has_begun = jnp.repeat(t > self.since, len(self.crowd.model.species))
+        return jnp.where(has_begun.reshape(1, -1, *[1] * (after.ndim - 2)), after, before)
+
+    def observe(self, y: _Tagged) -> dict[str, Values]:
+        squares = _means(y.moments)[-1] * self.crowd.frame.lattice.spacing**2
+        return {"msd": squares.reshape(len(self.since), -1)}
+
+
+def _means(moments: Values) -> Array:
+    """By (moment, group), the mean displacement along each axis and its mean square, or NaN without survivors."""
+    sums = moments.sum(tuple(range(2, moments.ndim)))
+    number = sums[:1]
+    has_survivors = number > 0
+    return jnp.where(has_survivors, sums[1:] / jnp.where(has_survivors, number, 1), jnp.nan)
 
 
 def _after(jump: list[float], moments: Values) -> Array:
