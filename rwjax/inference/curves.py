@@ -33,7 +33,7 @@ class Curve(NamedTuple):
     def at(self, times: np.ndarray, equation: Equation, start: object) -> xr.DataArray:
         """The quantity at these times or lags.
 
-        It is on the equation's grid, unless the data have bins or a scale for each position. Then it is at their places.
+        It is on the equation's grid or, if the data have bins or a scale for each position, at their places.
         """
         found = self._solved(times, equation, start).assign_coords(time=times)
         axes = [axis for axis in AXES if axis in found.dims and axis in self.rows]

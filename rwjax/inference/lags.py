@@ -8,6 +8,7 @@ any time. A *row* is one MSD of a table, and its time is its lag.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -27,12 +28,12 @@ _ENOUGH_TRACKS = 64
 _MOST_SAVED = 1e8
 
 SHARED_TRACKS = (
-    "The lags of an MSD share their tracks, but are taken as independent, so the intervals are too narrow. Use fit with "
-    'the whole table of mean_squared_displacement, or give the tracks themselves, as {"tracks": table}.'
+    "The lags of an MSD share their tracks, but are taken as independent, so the intervals are too narrow. Use fit "
+    'with the whole table of mean_squared_displacement, or give the tracks themselves, as {"tracks": table}.'
 )
 _SINCE_START = (
-    "So the equation gives the MSD since the start, which is the MSD by lag only while the crowd and the parameters are "
-    "steady. {}, or fit the stochastic model, which is measured as the data were."
+    "So the equation gives the MSD since the start, which is the MSD by lag only while the crowd and the parameters "
+    "are steady. {}, or fit the stochastic model, which is measured as the data were."
 )
 _BACKWARD_STEPS = (
     "tagged() leaves out that an agent in a crowd tends to undo its last step, so it finds the motility too low. Give "
@@ -54,8 +55,14 @@ class Lags(NamedTuple):
 
     def followed(self, system: System) -> System:
         """The ODEs of tagged agents, with their displacements counted from each time of `since`."""
-        assert isinstance(system, TaggedSystem)
-        return Restarted(system.crowd, system.marked, system.origins, self.since)
+
+        def restarted(part: object) -> object:
+            if not isinstance(part, TaggedSystem):
+                return part
+            return Restarted(part.crowd, part.marked, part.origins, self.since)
+
+        # With a schedule, the system holds one for each stage.
+        return jax.tree.map(restarted, system, is_leaf=lambda part: isinstance(part, TaggedSystem))
 
     def averaged(self, msd: Values) -> Values:
         """The MSD by (lag, species), from that by (time, since, species)."""

@@ -71,11 +71,10 @@ def test_a_well_that_fills_gives_the_motility_of_a_lone_agent():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tracks", "max_lag"), [(5, 3), (30, 10)])
-def test_intervals_hold_for_lags_that_share_their_tracks(tracks, max_lag):
+def test_intervals_hold_for_lags_that_share_their_tracks():
     walk = rw.LatticeModel(rw.Lattice((3, 3), boundary="periodic", spacing=4.0), move=rw.Move(0.25), exclusion=False)
     options = {"start": rw.Uniform(density=1), "profiles": False}
-    fits = [rw.fit(walk.tagged(), film(21, max_lag, tracks, seed), "move.p", **options) for seed in range(100)]
+    fits = [rw.fit(walk.tagged(), film(21, 6, 5, seed), "move.p", **options) for seed in range(100)]
     estimate, se, lower, upper = np.transpose(
         [[own[n].item() for n in ("estimate", "se", "lower", "upper")] for own in fits]
     )

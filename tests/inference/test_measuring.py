@@ -233,8 +233,8 @@ def test_a_model_and_its_equation_have_like_aics(recwarn):
         ({}, rw.Move(0.5, shape="moore"), "move.p", ("diffusivity", 0.5 * 1.5 * 20**2 / (4 * 0.1))),
         ({}, rw.Move(0.5, radius=2), "move.p", ("diffusivity", 0.5 * 28 / 12 * 20**2 / (4 * 0.1))),
         ({}, rw.Move((0.5, 0.2), shape="moore"), "move.p.x", ("", np.nan)),
-        ({"kind": "hexagonal"}, rw.Move(0.5), "move.p", ("diffusivity", 0.5 * 20**2 / (4 * 0.1))),
-        ({"kind": "hexagonal"}, rw.Move((0.5, 0.2)), "move.p.x", ("", np.nan)),
+        ({"geometry": "hexagonal"}, rw.Move(0.5), "move.p", ("diffusivity", 0.5 * 20**2 / (4 * 0.1))),
+        ({"geometry": "hexagonal"}, rw.Move((0.5, 0.2)), "move.p.x", ("", np.nan)),
         ({}, rw.Move(), "rules.loss.p", ("rate", 0.01 / 0.1)),
     ],
 )

@@ -179,7 +179,7 @@ class TaggedSystem(System[_Tagged]):
 
 
 class Restarted(TaggedSystem):
-    """Displacements that count from later times. Its groups are the start's agents of each species, for each of `since`.
+    """Displacements that count from later times. The groups are the start's agents by (since, species).
 
     A group's jumps add nothing to its moments before its time. So its MSD is that between then and now, whatever
     drift, walls and deaths do. The `msd` is by (since, species).
@@ -191,12 +191,15 @@ class Restarted(TaggedSystem):
     def timed(self) -> bool:
         return True
 
+    def timed_terms(self, t: Array) -> Array:
+        return t >= self.since
+
     def initial(self) -> _Tagged:
         y, species = super().initial(), len(self.crowd.model.species)
         return y._replace(moments=y.moments[:, np.tile(np.arange(species), len(self.since))])
 
     def _counted(self, t: Array, before: Values, after: Array) -> Array:
-        has_begun = jnp.repeat(t > self.since, len(self.crowd.model.species))
+        has_begun = jnp.repeat(self.timed_terms(t), len(self.crowd.model.species))
         return jnp.where(has_begun.reshape(1, -1, *[1] * (after.ndim - 2)), after, before)
 
     def observe(self, y: _Tagged) -> dict[str, Values]:
