@@ -8,17 +8,18 @@ any time. A *row* is one MSD of a table, and its time is its lag.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy  # It loads `scipy.interpolate` on first use.
 
 from ..continuum.equation import Equation, System
+from ..continuum.stages import Staged
+from ..core.alternatives import Alternatives
 from ..core.schedule import is_scheduled
 from ..core.types import Values
 from ..lattice.equations.tagged import Restarted, TaggedAgents, TaggedSystem
-from .abc.tracking import Film, species_of_rows
+from .tracking import Film, species_of_rows
 
 # Agents are followed from at most this many frames. The MSD over a lag changes smoothly, as the crowd does.
 _BEGINNINGS = 10
@@ -55,14 +56,10 @@ class Lags(NamedTuple):
 
     def followed(self, system: System) -> System:
         """The ODEs of tagged agents, with their displacements counted from each time of `since`."""
-
-        def restarted(part: object) -> object:
-            if not isinstance(part, TaggedSystem):
-                return part
-            return Restarted(part.crowd, part.marked, part.origins, self.since)
-
-        # With a schedule, the system holds one for each stage.
-        return jax.tree.map(restarted, system, is_leaf=lambda part: isinstance(part, TaggedSystem))
+        if isinstance(system, Staged):  # With a schedule, it holds a system for each stage.
+            return Staged(Alternatives.of([self.followed(stage) for stage in system.stages.each()]), system.changes)
+        assert isinstance(system, TaggedSystem)
+        return Restarted(system.crowd, system.marked, system.origins, self.since)
 
     def averaged(self, msd: Values) -> Values:
         """The MSD by (lag, species), from that by (time, since, species)."""

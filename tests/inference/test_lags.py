@@ -55,7 +55,12 @@ def test_a_schedule_gives_the_mean_over_its_stages():
     )
     free = next(name for name in rw.parameters(model) if name.startswith("move.p"))
     found = rw.fit(
-        model.tagged(), film(11, 1).assign(value=0.7), free, start=rw.Uniform(density=1), sd=1, profiles=False
+        model.tagged(),
+        film(11, 1).assign(value=0.7, se=0.01),
+        free,
+        start=rw.Uniform(density=1),
+        sd=0.01,
+        profiles=False,
     )
     assert found.estimate.item() == pytest.approx(1, rel=1e-3)  # Four pairs have 1, and six have 0.5.
 

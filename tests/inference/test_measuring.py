@@ -9,8 +9,8 @@ from scipy import stats
 import rwjax as rw
 from rwjax.inference.abc.replicas import Machine, replicas_of
 from rwjax.inference.abc.targets import tables
-from rwjax.inference.abc.tracking import Film
 from rwjax.inference.statement import Statement
+from rwjax.inference.tracking import Film
 from rwjax.inference.units import in_units
 from tests.inference.cases import problem_for, table
 

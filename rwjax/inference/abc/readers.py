@@ -16,8 +16,8 @@ from ...core.layout import Layout
 from ...ensemble.process import Observable
 from ...ensemble.runner import Rows
 from ..reading import Reading
+from ..tracking import Film
 from .survival import SURVIVAL, Cohort
-from .tracking import Film
 
 # Positions further than this many lengths beyond a growing domain are taken for a mistake of units.
 _FURTHEST = 100

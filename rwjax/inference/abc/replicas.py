@@ -36,10 +36,10 @@ from ..experiments import Setup, beginning_of, ceiling_of, densities_at, is_star
 from ..likelihood import Unknown
 from ..reading import Reading, reading
 from ..statement import ByExperiment, Statement, each_of
+from ..tracking import Film, Followed, has_tracks, species_of_rows
 from .readers import Reader, at_rows, places_of, reaching, read_chunk
 from .survival import SURVIVAL, Cohort, Staying, has_exits
 from .targets import is_tracked, observables_for, quantities_of
-from .tracking import Film, Followed, has_tracks, species_of_rows
 
 # Sets in a batch, for cores that take realisations in turn and for a device that takes them side by side.
 _SETS, _SETS_SIDE_BY_SIDE = 1024, 8192

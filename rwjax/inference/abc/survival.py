@@ -18,7 +18,7 @@ from ...core.errors import InputError
 from ...ensemble.process import Process
 from ...ensemble.runner import devices_for
 from ..exit_times import checked_exits, kaplan_meier
-from .tracking import Followed, species_of_rows
+from ..tracking import Followed, species_of_rows
 
 SURVIVAL = "survival"
 # The shares at this many times, with as many exits between each two, keep nearly all that the exit times say.

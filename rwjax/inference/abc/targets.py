@@ -22,9 +22,9 @@ from ...ensemble.results import all_quantities
 from ..data import numbers, observations
 from ..individuals import EXIT_TIMES
 from ..statement import ByExperiment, Data, Names, each_of, names_in, parameter_names
+from ..tracking import msd_of_tracks
 from ..units import require_like_units
 from .survival import SURVIVAL, has_exits, survival_of
-from .tracking import msd_of_tracks
 
 USUAL = ("population", "profile", "pair_correlation", "msd")
 # The data's bins need not line up with a model's, so each is read from this many.

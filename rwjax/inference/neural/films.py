@@ -13,8 +13,8 @@ from ...core.domain import AXES
 from ...core.errors import InputError
 from ...core.layout import Layout
 from ...ensemble.process import Process, Quantity, ratio
-from ..abc.tracking import MOST_LAGS, Followed
 from ..individuals import TRACKS
+from ..tracking import MOST_LAGS, Followed
 from .plates import WELL, Plate
 
 # A point belongs to a frame if its time is within this share of the least interval between frames.

@@ -15,13 +15,13 @@ import pandas as pd
 from jax import Array
 from jaxtyping import PyTree
 
-from ...core.errors import InputError
-from ...ensemble.observables import MSD
-from ...ensemble.process import Process, ratio
-from ...io.measuring import axes_of, mean_squared_displacement
-from ...io.names import OF_FRAMES
-from ..data import numbers, require
-from ..reading import label_positions
+from ..core.errors import InputError
+from ..ensemble.observables import MSD
+from ..ensemble.process import Process, ratio
+from ..io.measuring import axes_of, mean_squared_displacement
+from ..io.names import OF_FRAMES
+from .data import numbers, require
+from .reading import label_positions
 
 # Multiples of these, modulo 1, fill the unit interval evenly however few are taken, and are unrelated to each other.
 _GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
