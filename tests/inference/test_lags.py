@@ -56,13 +56,13 @@ def test_a_schedule_gives_the_mean_over_its_stages():
     free = next(name for name in rw.parameters(model) if name.startswith("move.p"))
     found = rw.fit(
         model.tagged(),
-        film(11, 1).assign(value=0.7, se=0.01),
+        film(11, 1, tracks=20).assign(value=0.6, se=0.01),
         free,
         start=rw.Uniform(density=1),
         sd=0.01,
         profiles=False,
     )
-    assert found.estimate.item() == pytest.approx(1, rel=1e-3)  # Four pairs have 1, and six have 0.5.
+    assert found.estimate.item() == pytest.approx(0.75, rel=1e-3)  # Four pairs have 0.75, and six have 0.5.
 
 
 @pytest.mark.slow
