@@ -149,8 +149,8 @@ def fit(
               curve_upper, and the band for a new measurement, prediction_lower and prediction_upper.
             - log_likelihood, aic, bic, converged, noise_sd (if estimated) and, for an equation,
               search_log_likelihood by `search`, and noise_length_time and noise_length_x if `correlated`.
-            - with `varying`: spread, the sd between wells, by `parameter`; well_estimate and well_se by `well` and
-              `varying`; and no profile likelihoods. Each well is an `experiment` of the curves.
+            - with `varying`: well_mean and spread, the wells' mean and sd, by `parameter`; well_estimate and well_se by
+              `well` and `varying`; and no profile likelihoods. Each well is an `experiment` of the curves.
             - for an equation's tracks: location_sd, and move_residual by `move`. Tracks alone have no observations or
               curves.
             - for an equation's exit times: survival_observed and survival_fitted by `agent`, at its agent_time.

@@ -7,7 +7,8 @@ way, and draw each well's value about the median. A `Setup` is one well or one e
 at its `positions` among those unknowns.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -31,6 +32,8 @@ from .space import space_of
 WELL_SD = "well_sd"
 # The logarithm of a value of 0 is taken at this value.
 _TINY = 1e-300
+# A mean over wells is a sum over these standard normal deviates. They reach far, for the long tail of a log-normal.
+_DEVIATES = np.linspace(-12, 12, 2401)
 
 
 class Nesting(NamedTuple):
@@ -82,6 +85,17 @@ class Nesting(NamedTuple):
         """For each varying parameter, the wells beyond those that its medians use up."""
         return self.member.sum(axis=0) - self.is_median.sum(axis=0)
 
+    def mean(self, estimate: np.ndarray, wells_at: Callable[[np.ndarray], np.ndarray]) -> xr.DataArray:
+        """The mean over the distribution of wells, for each of the experiments' unknowns.
+
+        `wells_at` gives the wells' unknowns by (deviate, unknown), for a column of standard normal deviates. A shared
+        parameter keeps its `estimate`.
+        """
+        means = np.average(wells_at(_DEVIATES[:, None]), axis=0, weights=np.exp(-(_DEVIATES**2) / 2))
+        # The wells of one experiment have one distribution, so the first serves.
+        means = np.where(self.is_median.any(axis=1), means[self.design.argmax(axis=0)], estimate)
+        return xr.DataArray(means, dims="parameter", attrs={"long_name": "mean of the distribution of the wells"})
+
     def by_well(self, wells: Sequence[Setup], **entries: np.ndarray) -> xr.Dataset:
         """Some entries that have a number for each of the wells' unknowns, by `well` and `varying` parameter."""
         positions = np.array([[well.positions[well.free.index(name)] for name in self.names] for well in wells])
@@ -115,8 +129,11 @@ class Hierarchy:
 
     def drawn(self, values: np.ndarray, sds: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The unknowns of new wells, given those of the experiments and the sds. All lie along a last axis."""
-        medians = values[..., self.nesting.owner]
-        steps = sds @ self.nesting.member.T * random.standard_normal(medians.shape)
+        return self._wells_at(values, sds, random.standard_normal(values[..., self.nesting.owner].shape))
+
+    def _wells_at(self, values: np.ndarray, sds: np.ndarray, deviates: np.ndarray) -> np.ndarray:
+        """The unknowns of wells that lie so many sds from their medians."""
+        medians, steps = values[..., self.nesting.owner], sds @ self.nesting.member.T * deviates
         moved = np.where(self.scale.is_log, medians * np.exp(steps * self.scale.is_log), medians + steps)
         return np.clip(moved, self.scale.lower, self.scale.upper)
 
@@ -126,12 +143,14 @@ class Hierarchy:
         return WellsSource(of_wells, lambda values, random: self.drawn(values, sds, random))
 
     def described(self, result: xr.Dataset, draws: np.ndarray) -> xr.Dataset:
-        """A posterior with the `draws` (chain, draw, name) of the sds, their median, and `spread` as `fit` gives it."""
+        """A posterior with the `draws` (chain, draw, name) of the sds, their median, `well_mean` and `spread`."""
         sample = xr.DataArray(draws, {"varying": list(self.nesting.names)}, ("chain", "draw", "varying"))
         median = sample.median(["chain", "draw"])
         spread = self.nesting.is_median @ median.values * np.where(self.is_log, result["estimate"], 1)
+        estimate = result["estimate"].values
         return result.assign(
             {
+                "well_mean": self.nesting.mean(estimate, functools.partial(self._wells_at, estimate, median.values)),
                 f"{WELL_SD}_sample": sample,
                 WELL_SD: median.assign_attrs(long_name="sd between the wells, of the logarithm if never negative"),
                 "spread": ("parameter", spread, {"long_name": "standard deviation between the wells"}),

@@ -109,7 +109,7 @@ def fit_mcmc(
             for a table alone with independent errors, each draw's pointwise_log_likelihood by `observation`. Each
             number of the noise that was sampled has its median, such as noise_sd, and its draws, such as
             noise_sd_sample. Tracks and exit times add what they do for `fit`, at the posterior's median. `varying`
-            adds spread, well_estimate and well_se, as it does for `fit`, and well_sd with well_sd_sample.
+            adds well_mean, spread, well_estimate and well_se, as it does for `fit`, and well_sd with well_sd_sample.
 
     Examples:
         >>> import pandas as pd

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .correlation import ALONG, neighbours_along
+from .correlation import ALONG, Neighbours, neighbours_along
 from .likelihood import Problem
 from .objective import Point
 
 # A fault is reported if chance would give it this seldom, so that a sound fit hardly ever warns.
 _UNLIKELY = 1e-4
 # Below this correlation of neighbours, runs narrow a confidence interval by under a quarter.
-_SLIGHT_CORRELATION = 0.25
+SLIGHT_CORRELATION = 0.25
 # The same holds of a variance that is under this many times that of the noise.
 _SLIGHT_SCATTER = 1.5
 # Residuals under this share of the values, or of the noise, may be the solver's own error, and are not judged.
@@ -96,12 +96,9 @@ def _runs(problem: Problem, errors: np.ndarray, consequence: str) -> list[str]:
     for axis in ALONG:
         if axis in allowed or (along := neighbours_along(problem.rows, axis)) is None:
             continue
-        # `along.previous` has the row before each along the axis, within the same well. Without one, its `gap` is 0.
-        has_neighbour = along.gap > 0
-        later, earlier = errors[has_neighbour], errors[along.previous[has_neighbour]]
-        alike = later @ earlier / max(np.linalg.norm(later) * np.linalg.norm(earlier), 1e-300)
+        alike, pairs = float(alikeness(errors, along)), np.count_nonzero(along.gap)
         # Among n independent errors, the correlation is normal with the variance 1 / n.
-        if alike > _SLIGHT_CORRELATION and special.ndtr(-alike * math.sqrt(len(later))) < _UNLIKELY:
+        if alike > SLIGHT_CORRELATION and special.ndtr(-alike * math.sqrt(pairs)) < _UNLIKELY:
             found[axis] = alike
     if not found:
         return []
@@ -116,6 +113,15 @@ def _runs(problem: Problem, errors: np.ndarray, consequence: str) -> list[str]:
     ]
 
 
+def alikeness(errors: np.ndarray, along: Neighbours) -> np.ndarray:
+    """The correlation of errors with their neighbours. The first axis is that of the rows."""
+    # `along.previous` has the row before each along the axis, within the same well. Without one, its `gap` is 0.
+    has_neighbour = np.asarray(along.gap) > 0
+    later, earlier = errors[has_neighbour], errors[np.asarray(along.previous)[has_neighbour]]
+    sizes = np.linalg.norm(later, axis=0) * np.linalg.norm(earlier, axis=0)
+    return (later * earlier).sum(axis=0) / np.maximum(sizes, 1e-300)
+
+
 def disagreement(problem: Problem, best: Point) -> float | None:
     """How many times as much as the noise allows the wells disagree about the parameters, or None if they agree.
 
@@ -126,14 +132,19 @@ def disagreement(problem: Problem, best: Point) -> float | None:
         return None
     errors, jacobian = linearised(problem, best)
     jacobian = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-    experiment = pd.factorize(rows["experiment"])[0] if "experiment" in rows else np.zeros(len(rows), int)
-    by_experiments, of_experiments = _explained(errors, jacobian, experiment)
-    by_wells, of_wells = _explained(errors, jacobian, well_numbers(rows))
+    by_experiments, of_experiments = explained(errors, jacobian, experiment_numbers(rows))
+    by_wells, of_wells = explained(errors, jacobian, well_numbers(rows))
     between, within = of_wells - of_experiments, len(errors) - of_wells
     if between < 1 or within < 1:
         return None
-    ratio = (by_wells - by_experiments) / between / max((errors @ errors - by_wells) / within, 1e-300)
+    gained, left = by_wells - by_experiments, errors - by_wells
+    ratio = float(gained @ gained / between / max(left @ left / within, 1e-300))
     return math.sqrt(ratio) if special.fdtrc(between, within, ratio) < _UNLIKELY else None
+
+
+def experiment_numbers(rows: pd.DataFrame) -> np.ndarray:
+    """For each row, a number from 0 that stands for its experiment."""
+    return pd.factorize(rows["experiment"])[0] if "experiment" in rows else np.zeros(len(rows), int)
 
 
 def well_numbers(rows: pd.DataFrame) -> np.ndarray:
@@ -142,12 +153,12 @@ def well_numbers(rows: pd.DataFrame) -> np.ndarray:
     return rows.groupby(keys, dropna=False, observed=True).ngroup().to_numpy()
 
 
-def _explained(errors: np.ndarray, jacobian: np.ndarray, group: np.ndarray) -> tuple[float, int]:
-    """The sum of squares that a regression within each group of rows explains, and its degrees of freedom."""
-    squares, freedom = 0.0, 0
+def explained(errors: np.ndarray, jacobian: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, int]:
+    """The part of the errors, by (row, ...), that a regression in each group explains, and its degrees of freedom."""
+    part, freedom = np.zeros(errors.shape), 0
     for label in np.unique(group):
         own = group == label
         coefficients, _, rank, _ = np.linalg.lstsq(jacobian[own], errors[own], rcond=_NO_EFFECT)
-        squares += float(np.sum((jacobian[own] @ coefficients) ** 2))
+        part[own] = jacobian[own] @ coefficients
         freedom += int(rank)
-    return squares, freedom
+    return part, freedom

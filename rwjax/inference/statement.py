@@ -101,6 +101,21 @@ _CANNOT_ALLOW_FOR = {
         "varying": "It matches the mean of the wells only. Use fit_abc, or fit an equation, such as model.continuum().",
     },
     "fit_abc": {"location_sd": _TAKES_NO_TRACKS},
+    "train_posterior": {
+        "separate": "It fits each well by itself, so all its parameters are separate. Say what a well is in by.",
+        "varying": (
+            "It fits each well by itself, and so gives each well's value but no distribution of them. Remove it, or "
+            "use fit_abc for their mean and spread."
+        ),
+        "correlated": (
+            "It adds independent errors to the model's own randomness. Remove it, or fit an equation with fit, "
+            "fit_mcmc or fit_abc."
+        ),
+        "noisy_start": (
+            "Without start, a stochastic model's simulations begin from each well's earliest values and measure them "
+            "afresh. Remove it, or fit an equation with fit, fit_mcmc or fit_abc."
+        ),
+    },
     "design": {
         "separate": "It plans one experiment. Remove it, and call design for each.",
         "location_sd": "It does not plan tracks. Remove it, and try fit and calibrate on simulated ones.",

@@ -119,6 +119,8 @@ class Wells:
         quantiles = np.where(nesting.is_median.any(axis=1), student, fitted.sure.quantile)
         result = self._by_parameter(each, z, found, spreads, quantiles)
         by_well = nesting.by_well(self.apart.setups, well_estimate=each["estimate"].values, well_se=each["se"].values)
+        estimate = result["estimate"].values
+        result["well_mean"] = nesting.mean(estimate, functools.partial(self._wells_at, spreads, estimate))
         result = result.assign(by_well).assign(self._criteria(each, covariance / fitted.sure.inflation, found.cost))
         describe(result, **_ABOUT)
 
@@ -174,6 +176,10 @@ class Wells:
 
     def _new_wells(self, spreads: np.ndarray, values: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The unknowns of new wells, drawn with these spreads about the `values` of the experiments' unknowns."""
-        owner, own = self.nesting.owner, self.space_of_wells
-        z = self.space.coordinates(values)[owner] + self.nesting.member @ spreads * random.standard_normal(len(owner))
+        return self._wells_at(spreads, values, random.standard_normal(len(self.nesting.owner)))
+
+    def _wells_at(self, spreads: np.ndarray, values: np.ndarray, deviates: np.ndarray) -> np.ndarray:
+        """The unknowns of wells that lie so many spreads from their medians."""
+        own = self.space_of_wells
+        z = self.space.coordinates(values)[self.nesting.owner] + self.nesting.member @ spreads * deviates
         return own.bounded(np.clip(z, own.low, own.high))

@@ -1,14 +1,13 @@
 """`choose_model`: the probability of each of some models."""
 
 from collections.abc import Mapping
-from typing import Unpack
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, choice, unknown
+from ...core.errors import InputError, unknown
 from ...core.parameters import parameters
 from ...ensemble.process import Model
 from ..experiments import is_start
@@ -16,11 +15,11 @@ from ..posterior import with_warnings
 from ..statement import Data, Names, Statement, names_in, parameter_names
 from .fit import fit_abc
 from .smc import within
-from .study import Settings, Study
+from .study import Study
 
 
 def choose_model(
-    models: Mapping[str, Model | Equation], data: Data, free: Names | Mapping[str, Names], **options: Unpack[Settings]
+    models: Mapping[str, Model | Equation], data: Data, free: Names | Mapping[str, Names], **options: object
 ) -> xr.Dataset:
     """The probability of each of some models given the data, by ABC, if they are equally likely beforehand.
 
@@ -50,11 +49,11 @@ def choose_model(
     if not isinstance(models, Mapping) or len(models) < 2:
         raise InputError('models must be a dict of two or more, such as {"plain": model, "sticky": other}.')
     defaults = dict(fit_abc.__kwdefaults__ or {})
-    for name in options:
-        choice("option", name, defaults)
-    defaults.update(options)
+    of_solver = {name: value for name, value in options.items() if name not in defaults}
+    defaults.update({name: value for name, value in options.items() if name in defaults})
     # A study runs all the simulations. Each model has a pool of them, with their distances from the data.
-    study = Study([(models[name], Statement(data, own)) for name, own in _free_of(models, free).items()], **defaults)
+    candidates = [(models[name], Statement(data, own)) for name, own in _free_of(models, free).items()]
+    study = Study(candidates, of_solver, **defaults)
     pools = study.pools
     # A model's probability is its share of the importance weights of all simulations within one tolerance.
     everywhere = np.concatenate([pool.distances for pool in pools])

@@ -42,15 +42,17 @@ def fit_abc(
     adjust: bool = True,
     level: float = 0.95,
     seed: int = 0,
+    generator: str | None = None,
     executor: str | None = None,
     threads: int | None = None,
     progress: bool | None = None,
     breaks: Sequence[float] | None = None,
+    **options: object,
 ) -> xr.Dataset:
     """The posterior of the `free` parameters of a stochastic model, by ABC with sequential Monte Carlo.
 
     The simulations that come nearest to the data make the posterior. With too few, its intervals are wide and it moves
-    with the seed.
+    with the seed. A warning tells you if the wells disagree, or if the residuals come in runs.
 
     Args:
         model: A model that [`simulate`][rwjax.simulate] takes, or a dict of them by experiment. An equation serves
@@ -88,10 +90,12 @@ def fit_abc(
         adjust: Whether to correct each particle by regression for its distance from the data.
         level: The probability within the credible interval, between 0 and 1.
         seed: The seed of all draws and simulations. The machine's cores do not change the result.
+        generator: The random numbers of a stochastic model, as for `simulate`.
         executor: How a stochastic model is run, as for `simulate`.
         threads: The most cores to use. By default all.
         progress: Whether to show a progress bar. By default only in a terminal or a notebook.
         breaks: For an equation, times at which a step of the solver must end, as for [`solve`][rwjax.solve].
+        **options: For an equation, the other options of `solve`, such as `cells` and `rtol`.
 
     Returns:
         A Dataset. Any warnings are also kept in `attrs["warnings"]`. It has
@@ -102,7 +106,8 @@ def fit_abc(
             - by `observation`: observed, fitted, residual, prediction_lower and prediction_upper, and prediction,
               which has new experiments by `repeat`.
             - noise_sd, if it was estimated, and noise_length_time and noise_length_x if `correlated`.
-            - with `varying`: spread by `parameter`, as for `fit`, and well_sd with its draws well_sd_sample.
+            - with `varying`: well_mean and spread by `parameter`, as for `fit`, and well_sd with its draws
+              well_sd_sample. Single wells get no values; `separate` gives those if each is an experiment.
 
     Examples:
         >>> import pandas as pd
@@ -115,11 +120,11 @@ def fit_abc(
     """
     # All the keyword arguments, for the `Study`. It simulates each of a list of models, and keeps each one's
     # simulations as an item of `pools`. Here the list has one model.
-    settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free")}
+    settings = {name: value for name, value in locals().items() if name not in ("model", "data", "free", "options")}
     statement = Statement(data, free)
 
     def sampled(statement: Statement, seed: int, progress: bool | None) -> tuple[xr.Dataset, list[str]]:
-        study = Study([(model, statement)], **{**settings, "seed": seed, "progress": progress})
+        study = Study([(model, statement)], options, **{**settings, "seed": seed, "progress": progress})
         return study.posterior(study.pools[0])
 
     result, notes = sampled(statement, seed, progress)

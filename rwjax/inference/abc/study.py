@@ -7,6 +7,7 @@ parameters of all experiments. A `Statement` holds the arguments that say what i
 the parameters that differ between *wells*, the replicates of an experiment.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias, TypedDict, Unpack, cast
 
@@ -15,10 +16,12 @@ import numpy as np
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, confidence_level, whole_number
+from ...core.errors import InputError, RunError, choice, confidence_level, whole_number
 from ...core.memory import require_memory
 from ...core.progress import progress_bar
+from ...core.types import Keywords
 from ...ensemble.job import listed_observables
+from ...ensemble.options import Options
 from ...ensemble.process import Model, Observable
 from ..fitted import Fitted
 from ..likelihood import problem_of
@@ -27,10 +30,12 @@ from ..peak import Peak, peak_of, with_start_noise
 from ..posterior import PREDICTIONS, Predicted, posterior, prior_warnings
 from ..priors import Prior, Priors, checked_names, given_for, priors_of, values_at
 from ..report import about_start
+from ..residuals import faults_of
 from ..start_noise import Nudge
 from ..statement import ByExperiment, Names, Statement, each_of, names_in, refuse_unsuited, updated
 from ..varying import start_caveats
 from .adjustment import adjusted
+from .faults import faults_of_equation, faults_of_model
 from .replicas import Machine, are_models, replicas_of
 from .simulators import EquationSimulator, ModelSimulator, Simulator
 from .smc import Pool, Schedule, sample
@@ -79,6 +84,7 @@ class Settings(TypedDict, total=False):
     adjust: bool
     level: float
     seed: int
+    generator: str | None
     executor: str | None
     threads: int | None
     progress: bool | None
@@ -100,11 +106,14 @@ class _Candidate(NamedTuple):
 class Study:
     """A pool of simulations for each of some models, all sampled against the same data.
 
-    Each model comes with a statement of the data and of its free parameters, which the `settings` complete.
+    Each model comes with a statement of the data and of its free parameters, which the `settings` complete. The
+    `options` are those of `solve`, for an equation.
     """
 
-    def __init__(self, candidates: Sequence[tuple[Subject, Statement]], **settings: Unpack[Settings]) -> None:
-        self.settings, self.level = settings, confidence_level(settings["level"])
+    def __init__(
+        self, candidates: Sequence[tuple[Subject, Statement]], options: Keywords, **settings: Unpack[Settings]
+    ) -> None:
+        self.settings, self.options, self.level = settings, options, confidence_level(settings["level"])
         self.seed = whole_number("seed", settings["seed"])
         self.random = np.random.default_rng(self.seed)
         budget = whole_number("simulations", settings["simulations"], 100 * len(candidates)) // len(candidates)
@@ -141,12 +150,12 @@ class Study:
 
     def _of_equation(self, equation: ByExperiment[Equation], statement: Statement, threads: int | None) -> _Candidate:
         """An equation bound to the data. Its best fit is found first if the errors are not independent."""
-        for name in ("observe", "realisations", "executor"):
+        for name in ("observe", "realisations", "generator", "executor"):
             if self.settings[name] is not None:
                 raise InputError(f"{name} applies to a stochastic model, not to an equation. Remove it.")
         # This refuses `location_sd`. A *problem* is an equation bound to the data.
         refuse_unsuited("fit_abc", statement._asdict())
-        options = {"breaks": self.settings["breaks"]}
+        options = {"breaks": self.settings["breaks"], **self.options}
         problem, peak = problem_of(equation, statement, options), None
         if statement.varying or statement.correlated or statement.noisy_start:
             peak = peak_of(equation, statement, self.settings["priors"], options)
@@ -169,12 +178,15 @@ class Study:
         settings = self.settings
         if settings["breaks"] is not None:
             raise InputError("breaks applies to an equation, not to a stochastic model. Remove it.")
+        for name in self.options:
+            choice("option for a stochastic model", name, settings)
         # This refuses `correlated`, `noisy_start` and `location_sd`.
         refuse_unsuited("A stochastic model", statement._asdict())
         # Each simulated value is the mean of `each` realisations, by default as many as the data record.
         each = realisations_in(statement.data) if settings["realisations"] is None else settings["realisations"]
         # `machine` says how to simulate, and `frames` has the measured rows of each quantity.
-        machine = Machine.of((self.seed, number), each, settings["executor"], threads)
+        generator = Options.generator if settings["generator"] is None else settings["generator"]
+        machine = Machine.of((self.seed, number), each, settings["executor"], threads, generator)
         observe = [] if settings["observe"] is None else listed_observables(settings["observe"])
         frames = tables(statement.data, settings["quantity"], observe, model)
 
@@ -233,9 +245,10 @@ class Study:
         scores = _resampled(scores, weights, self.random)
         numbers = values_at(pool.priors, scores)
         # New simulations at the first few draws give the posterior predictions. Their progress is not reported.
-        means = simulator.run(numbers[: self.repeats], lambda _: None).predictions
+        accepted, means = simulator.run(numbers[: self.repeats], lambda _: None)
         predicted = Predicted(simulator.rows, means, summaries.noisy(means, self.random))
-        notes = [*simulator.notes, *prior_warnings(pool.priors, scores), *self._faults(pool, chosen, weights)]
+        of_rows = self._faults_of_rows(pool, predicted, scores[: self.repeats][accepted], np.median(numbers, axis=0))
+        notes = [*simulator.notes, *prior_warnings(pool.priors, scores), *self._faults(pool, chosen, weights, of_rows)]
 
         # Any sds between wells come after the free parameters.
         hierarchy = simulator.hierarchy if isinstance(simulator, WellsSimulator) else None
@@ -262,8 +275,8 @@ class Study:
         fitted = Fitted(simulator.setups, source, draws=numbers[:, :count], nudges=nudges, notes=list(caveats))
         return fitted.keep_in(result), notes
 
-    def _faults(self, pool: Pool, chosen: np.ndarray, weights: np.ndarray) -> list[str]:
-        """The warnings about a posterior of the `chosen` simulations of a pool, which have these weights."""
+    def _faults(self, pool: Pool, chosen: np.ndarray, weights: np.ndarray, of_rows: list[str]) -> list[str]:
+        """The warnings about the `chosen` simulations of a pool, which have these weights, and then those `of_rows`."""
         summaries, simulator, near, notes = self.summaries, pool.simulator, pool.summaries[chosen], []
         # A warning if some summary of the data lies far beyond those of the chosen simulations.
         if unreached := summaries.unreached(near, pool.summaries):
@@ -273,14 +286,27 @@ class Study:
                 f"The posterior rests on about {effective:.0f} simulations, so it is rough. Raise simulations."
             )
         # The scatter is judged only if no sd of the noise is estimated, and is None if chance explains it.
-        if not len(summaries.sd) and (scatter := summaries.scatter(pool.scores[chosen], near)):
+        is_said = any(note.startswith("The data scatter") for note in of_rows)
+        if not (len(summaries.sd) or is_said) and (scatter := summaries.scatter(pool.scores[chosen], near)):
             notes.append(
                 f"The data scatter {scatter:.2g} times as widely as the model does, so the intervals are too narrow. "
                 'Check the model and the data\'s scale, or allow for errors of measurement with noise="gaussian".'
             )
         if simulator.failures:
             notes.append(f"{simulator.failures:,} simulations {simulator.failure}. Narrower priors would avoid them.")
-        return notes
+        return [*notes, *of_rows]
+
+    def _faults_of_rows(self, pool: Pool, predicted: Predicted, scores: np.ndarray, estimate: np.ndarray) -> list[str]:
+        """Warnings of wells that disagree and of runs. The rows were `predicted` at these `scores` of the posterior."""
+        simulator, peak, _ = self.candidates[self.pools.index(pool)]
+        with jax.enable_x64(True):
+            if peak is not None and peak.problem is not None:
+                return faults_of(peak.problem, peak.best)
+            if isinstance(simulator, EquationSimulator):
+                # If no best fit can be found, the simulations serve as they do for a model.
+                with contextlib.suppress(RunError):
+                    return faults_of_equation(simulator.problem, estimate)
+        return faults_of_model(predicted, scores, self.summaries)
 
 
 def _priors(simulator: Simulator, given: Priors) -> list[Prior]:

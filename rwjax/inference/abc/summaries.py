@@ -27,7 +27,7 @@ _LEAST_SPREAD = 0.1
 _ROUNDING = 1e-9
 # The data are said to scatter too widely if they do so by the first factor, and their sum of squares is the second
 # times that of the worst of at least so many simulations. Chance then gives the warning in under 2% of fits.
-_TOO_WIDELY, _BEYOND_THE_WORST, _FEWEST_TO_JUDGE = 1.3, 1.2, 50
+_TOO_WIDELY, _BEYOND_THE_WORST, FEWEST_TO_JUDGE = 1.3, 1.2, 50
 # A value is out of reach if it lies this many sd beyond the furthest of the nearest simulations.
 _OUT_OF_REACH = 2
 # Columns that tell replicates' values apart, but not what they measure.
@@ -160,14 +160,12 @@ class Summaries:
 
     def scatter(self, scores: np.ndarray, summaries: np.ndarray) -> float | None:
         """How many times as widely as some simulations the data scatter, if that is more than chance allows."""
-        if len(self.observed) <= scores.shape[1] or len(scores) < _FEWEST_TO_JUDGE:
+        if len(self.observed) <= scores.shape[1] or len(scores) < FEWEST_TO_JUDGE:
             return None
         gaps = summaries - self.observed
         spread = floored(best_residuals(scores, gaps)[1].std(axis=0), self.quantity)
         of_data, of_model = best_residuals(scores, gaps / spread)
-        squares = (of_model**2).sum(axis=1)
-        ratio = float(np.sqrt(of_data @ of_data / max(squares.mean(), 1e-300)))
-        return ratio if of_data @ of_data > _BEYOND_THE_WORST * squares.max() and ratio > _TOO_WIDELY else None
+        return times_as_wide(float(of_data @ of_data), (of_model**2).sum(axis=1))
 
     def unreached(self, near: np.ndarray, every: np.ndarray) -> str | None:
         """A warning if some summary of the data lies far beyond those of the `near` simulations, among `every` one."""
@@ -190,6 +188,12 @@ class Summaries:
             f"{self.observed[k]:.4g}, where the nearest give {low[k]:.4g} to {high[k]:.4g}. So the posterior cannot be "
             "trusted. Check the model, the start and the data's scale, or widen the priors."
         )
+
+
+def times_as_wide(of_data: float, simulated: np.ndarray) -> float | None:
+    """From sums of squares: the data's sd over that of some simulations, if it is more than chance allows."""
+    ratio = float(np.sqrt(of_data / max(simulated.mean(), 1e-300)))
+    return ratio if of_data > _BEYOND_THE_WORST * simulated.max() and ratio > _TOO_WIDELY else None
 
 
 def floored(spread: np.ndarray, quantity: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...continuum.equation import Equation
-from ...core.errors import InputError, confidence_level, positive_number, whole_number
+from ...core.errors import InputError, confidence_level, positive_number, unknown, whole_number
 from ...core.functions import as_of_now
 from ...core.memory import require_memory
 from ...ensemble.job import listed_observables
@@ -18,7 +18,7 @@ from ..abc.targets import realisations_in
 from ..noise import check_sizes, noise_named
 from ..posterior import with_warnings
 from ..priors import Priors
-from ..statement import Data, Statement, names_in
+from ..statement import Data, Statement, names_in, without_unsuited
 from ..units import in_units
 from .files import loaded, stored
 from .network import require_flowjax
@@ -200,6 +200,7 @@ def train_posterior(
     threads: int | None = None,
     progress: bool | None = None,
     breaks: Sequence[float] | None = None,
+    **unsuited: object,
 ) -> NeuralPosterior:
     """Learn the posterior of the `free` parameters from simulated wells, so that real ones fit in milliseconds.
 
@@ -236,6 +237,7 @@ def train_posterior(
         threads: The most cores to simulate on. By default all.
         progress: Whether to show progress bars. By default only in a terminal or a notebook.
         breaks: For an equation, times at which a step of the solver must end, as for [`solve`][rwjax.solve].
+        **unsuited: The other arguments of `fit_abc`, such as `varying` and `rtol`, are refused with a remedy.
 
     Returns:
         A [`NeuralPosterior`][rwjax.NeuralPosterior], whose `fit` gives the posterior of each well.
@@ -249,6 +251,9 @@ def train_posterior(
         >>> print(f"{result.estimate.item():.2f} ± {result.se.item():.2f}")
         0.10 ± 0.01
     """
+    for name in without_unsuited("train_posterior", unsuited):
+        known = unknown("argument of train_posterior", name, list(train_posterior.__kwdefaults__ or ()))
+        raise InputError(f"{known} For a generator, or for the solver's options other than breaks, use fit_abc.")
     require_flowjax()
     simulations = whole_number("simulations", simulations, FEWEST_SIMULATIONS)
     budget = Budget(simulations, whole_number("epochs", epochs, 1, 10_000), whole_number("seed", seed), progress)
