@@ -5,7 +5,10 @@ The data are straight lines in some wells, so that every estimate is linear in t
 
 import inspect
 import itertools
+import re
+import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,6 +53,15 @@ def planning(**options):
         (fitting(rw.fit_abc, DYING, location_sd=1.0), "use train_posterior"),
         (fitting(rw.fit_abc, LINE, location_sd=1.0), "use fit or fit_mcmc"),
         (fitting(rw.fit_abc, LINE, noisy_start=True), "this one is given"),
+        (fitting(rw.fit_abc, DYING, rtol=1e-5), "Unknown option for a stochastic model 'rtol'"),
+        (fitting(rw.fit_abc, DYING, generator="dice"), "Unknown generator"),
+        (fitting(rw.fit_abc, LINE, generator="wyrand"), "applies to a stochastic model"),
+        (fitting(rw.fit_abc, LINE, rtoll=1e-5), "Did you mean 'rtol'"),
+        (fitting(rw.train_posterior, DYING, separate="death.p"), "each well by itself.*what a well is in by"),
+        (fitting(rw.train_posterior, DYING, varying="death.p"), "each well by itself.*use fit_abc"),
+        (fitting(rw.train_posterior, LINE, correlated="time"), "independent errors.*fit, fit_mcmc or fit_abc"),
+        (fitting(rw.train_posterior, DYING, noisy_start=True), "earliest values.*fit, fit_mcmc or fit_abc"),
+        (fitting(rw.train_posterior, LINE, rtol=1e-5), "Unknown argument.*solver's options.*use fit_abc"),
         (fitting(rw.log_likelihood, LINE, varying="b"), "Use fit_mcmc, or make each well an experiment"),
         (fitting(rw.log_likelihood, LINE, noisy_start=True), "Use fit or fit_mcmc"),
         (lambda: rw.fit_abc(LINE, lines(SLOPES), "b", varying="b", noisy_start=True), "Remove noisy_start"),
@@ -101,6 +113,7 @@ def test_mcmc_gives_the_posterior_of_wells_that_differ(slopes, sd, tmp_path):
     require_match(found, means[:1], sds[:1])
     assert abs(found.well_sd_sample.mean() - means[1]) < 4 * sds[1] / np.sqrt(100)
     assert found.spread.item() == found.well_sd.item()
+    assert found.well_mean.item() == pytest.approx(found.estimate.item())
     if sd == 1:
         assert (abs(found.well_estimate.sel(varying="b") - own_slopes(data)) < found.well_se.sel(varying="b")).all()
     later = rw.predict(found, times=[30])
@@ -121,12 +134,66 @@ def test_mcmc_takes_a_positive_rate_as_log_normal_beside_a_shared_parameter():
     means, sds = moments_of_wells(np.log(rates), 0, *grids, lambda sd: -sd)
     require_match(found.assign(sample=np.log(found["sample"])).isel(parameter=[0]), means[:1], sds[:1])
     assert abs(found.estimate[1] - 200) < 4 * found.se[1] and found.spread[1] == 0
+    np.testing.assert_allclose(found.well_mean, found.estimate * np.exp([found.well_sd.item() ** 2 / 2, 0]), 1e-6)
 
 
 @pytest.mark.slow
-def test_mcmc_warns_of_pooled_wells_that_disagree():
+@pytest.mark.parametrize(("method", "options"), [(rw.fit_mcmc, QUICK), (rw.fit_abc, {"simulations": 2000})])
+def test_a_posterior_warns_of_pooled_wells_that_disagree_and_of_runs(method, options):
     with pytest.warns(UserWarning, match="replicates disagree.*too narrow.*varying"):
-        rw.fit_mcmc(LINE, lines(SLOPES), "b", start=10, sd=1, priors=FLAT, **QUICK)
+        method(LINE, lines(SLOPES[:3]), "b", start=10, priors=FLAT, **options)
+    with pytest.warns(UserWarning, match='come in runs.*too narrow.*correlated="time"'):
+        method(LINE, wells_with_runs(8.0, 2.0), "b", start=10, priors=FLAT, **options)
+
+
+def warnings_of_abc(data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return rw.fit_abc(DYING, data, "death.p", start=FULL, simulations=1000, **options).attrs.get("warnings", "")
+
+
+@pytest.mark.slow
+def test_abc_warns_of_a_stochastic_models_wells_only_if_they_disagree():
+    assert re.search("replicates disagree.*too narrow.*varying", warnings_of_abc(survivors([0.1, 0.3, 0.9])))
+    # At a rate of 1 in 100, three or more of 20 would warn once in 1,000 times.
+    sound = [warnings_of_abc(survivors([0.3] * 3, seed), seed=seed) for seed in range(20)]
+    assert sum("disagree" in said or "in runs" in said for said in sound) < 3
+
+
+@pytest.mark.slow
+def test_abc_warns_of_runs_beyond_a_stochastic_models_own():
+    random, times = np.random.default_rng(0), TIMES * 0.15
+    counts = (random.exponential(1 / 0.3, (3, 100, 1)) > times).sum(axis=1).ravel()
+    runs = wells_with_runs(4.0, 15.0)
+    errors = runs["value"] - 10 - 1.5 * runs["time"]
+    data = runs.assign(time=np.tile(times, 3))
+    assert "come in runs" in warnings_of_abc(data.assign(value=counts + errors), noise="gaussian")
+    assert "come in runs" not in warnings_of_abc(data.assign(value=noisy(counts, 3)), noise="gaussian")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_abc_checks_an_equation_that_has_no_forward_derivatives():
+    same = jax.custom_vjp(lambda b: b)
+    same.defvjp(lambda b: (b, None), lambda _, slope: (slope,))
+    line = rw.equations.CustomODE(lambda b: same(b), parameters={"b": 1.0})
+    found = rw.fit_abc(line, lines(SLOPES[:3]), "b", start=10, priors=FLAT, simulations=1000, method="explicit")
+    assert "replicates disagree" in found.attrs["warnings"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_abc_honours_the_generator_and_the_solvers_options():
+    usual, named, other = (
+        fitting(rw.fit_abc, DYING, simulations=500, generator=name)()["sample"] for name in (None, "threefry", "wyrand")
+    )
+    assert usual.equals(named) and not usual.equals(other)
+    # Four cells are so few that their solution is far from the true one. The prior all but fixes the diffusivity.
+    equation, block = rw.equations.Diffusion(rw.Domain(x=(0, 8)), diffusivity=1.0), rw.Block(x=(0, 2))
+    data = rw.solve(equation, block, [0.5, 1], cells=4).profile.to_dataframe("value").reset_index()
+    priors = {"diffusivity": (0.9999, 1.0001)}
+    found = rw.fit_abc(equation, data, "diffusivity", start=block, sd=0.01, priors=priors, simulations=100, cells=4)
+    np.testing.assert_allclose(found.fitted, data["value"], atol=1e-3)
 
 
 @pytest.mark.slow
@@ -155,6 +222,7 @@ def test_abc_draws_new_wells_of_a_stochastic_model():
     mean = np.average(medians, weights=weights)
     sd = np.average((medians - mean) ** 2, weights=weights) ** 0.5
     require_like(found.assign(sample=np.log(found["sample"])), mean, sd, summaries=6)
+    assert found.well_mean.item() == pytest.approx(found.estimate.item() * np.exp(found.well_sd.item() ** 2 / 2), 1e-3)
 
     statement, fitted = kept_in(found, Recipe).statement, kept_in(found, Fitted)
     new = fitted.source.repeated(statement, np.array([0.3]), np.random.default_rng(0)).repeated["population"]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import rwjax as rw
 from rwjax.inference.varying import best_spreads, pooling
-from tests.inference.cases import LINE, TIMES, table
+from tests.inference.cases import BOTH, LINE, LOGISTIC, TIMES, logistic, noisy, table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -64,6 +64,15 @@ def test_lines_give_students_interval_of_their_slopes(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_mean_of_log_normal_wells_lies_above_their_median():
+    rates = np.array([0.2, 0.3, 0.45, 0.7])
+    values = noisy(logistic(rates[:, None]), 0.1).ravel()
+    data = table(values, np.tile(TIMES, 4), replicate=np.arange(4).repeat(len(TIMES)))
+    found, logs = rw.fit(LOGISTIC, data, BOTH, start=10, varying="growth_rate"), np.log(rates)
+    np.testing.assert_allclose(found.well_mean, [np.exp(logs.mean() + logs.var(ddof=1) / 2), found.estimate[1]], 2e-3)
+
+
+@pytest.mark.slow
 def test_each_experiment_has_its_own_mean_and_all_share_a_spread():
     data = pd.concat([lines([1.0, 1.4, 1.2], experiment="control"), lines([2.0, 2.6], seed=1, experiment="drug")])
     found = rw.fit(LINE, data, "b", start=10, sd=1, varying="b", separate="b")
@@ -71,6 +80,7 @@ def test_each_experiment_has_its_own_mean_and_all_share_a_spread():
     pooled = (3 * slopes[:3].var() + 2 * slopes[3:].var()) / 3
     assert found.parameter.values.tolist() == ["b[control]", "b[drug]"] and found.well[-1] == "drug: 1"
     np.testing.assert_allclose(found.estimate, [slopes[:3].mean(), slopes[3:].mean()], 1e-4)
+    np.testing.assert_allclose(found.well_mean, found.estimate)
     np.testing.assert_allclose(
         found.upper - found.estimate, stats.t.ppf(0.975, 3) * np.sqrt(pooled / np.r_[3, 2]), 2e-3
     )
