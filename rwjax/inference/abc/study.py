@@ -303,8 +303,9 @@ class Study:
             if peak is not None and peak.problem is not None:
                 return faults_of(peak.problem, peak.best)
             if isinstance(simulator, EquationSimulator):
-                # If no best fit can be found, the simulations serve as they do for a model.
-                with contextlib.suppress(RunError):
+                # If no best fit can be found, the simulations serve as they do for a model. ABC needs no derivatives,
+                # and JAX raises the last three errors for a user's function that has none.
+                with contextlib.suppress(RunError, TypeError, ValueError, NotImplementedError):
                     return faults_of_equation(simulator.problem, estimate)
         return faults_of_model(predicted, scores, self.summaries)
 
