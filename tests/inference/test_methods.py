@@ -172,18 +172,17 @@ def test_abc_warns_of_runs_beyond_a_stochastic_models_own():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_abc_checks_an_equation_that_has_no_forward_derivatives():
     same = jax.custom_vjp(lambda b: b)
     same.defvjp(lambda b: (b, None), lambda _, slope: (slope,))
     line = rw.equations.CustomODE(lambda b: same(b), parameters={"b": 1.0})
-    found = rw.fit_abc(line, lines(SLOPES[:3]), "b", start=10, priors=FLAT, simulations=1000, method="explicit")
-    assert "replicates disagree" in found.attrs["warnings"]
+    with pytest.warns(UserWarning, match="replicates disagree"):
+        rw.fit_abc(line, lines(SLOPES[:3]), "b", start=10, priors=FLAT, simulations=1000, method="explicit")
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_abc_honours_the_generator_and_the_solvers_options():
+    warnings.simplefilter("ignore", UserWarning)  # So few simulations are rough.
     usual, named, other = (
         fitting(rw.fit_abc, DYING, simulations=500, generator=name)()["sample"] for name in (None, "threefry", "wyrand")
     )
