@@ -170,8 +170,9 @@ def _arguments(section: FitSection, subject: Parametrised) -> dict[str, object]:
             others = " or ".join(f'"{method}"' for method in _METHODS if key in _keys(method))
             raise InputError(f'fit.{key} is for method = {others}, not "{section.method}". Remove it.')
     if section.solver:
-        if section.method in ("abc", "ensemble"):
-            raise InputError(f'fit.solver is not for method = "{section.method}". Remove it.')
+        # ABC solves an equation, but only simulates a stochastic model.
+        if section.method == "ensemble" or (section.method == "abc" and isinstance(subject, Model)):
+            raise InputError(f'fit.solver is not for method = "{section.method}" and a stochastic model. Remove it.')
         with located("fit.solver"):
             # This is called only to refuse an option that the solver does not have.
             split_options(subject, section.solver)

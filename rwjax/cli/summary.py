@@ -104,6 +104,7 @@ def _estimate_lines(own: xr.Dataset, name: str) -> list[str]:
     # A well is one replicate, and `varying` names the parameters that may differ between wells.
     if "spread" in own and name.partition("[")[0] in own["varying"]:
         lines.append(f"    sd between wells: {own['spread'].item():.3g}{unit}")
+        lines.append(f"    mean of the wells: {own['well_mean'].item():.5g}{unit}")
     if "physical" in own and own["physical"].item():
         value, low, high = (own[f"physical_{entry}"].item() for entry in ("estimate", "lower", "upper"))
         unit = f" {own['physical_unit'].item()}".rstrip()

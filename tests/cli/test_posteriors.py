@@ -62,3 +62,12 @@ def test_bad_input_exits_2(command, old, new, words):
     survivors()
     outcome = command("fit", "mine.toml", "--data", "counts.csv", scenario=DYING.replace(old, new))
     assert outcome.exit_code == 2 and words in outcome.stderr, outcome.stderr
+
+
+def test_abc_takes_the_solvers_options_for_an_equation_alone(command):
+    write_counts("counts.csv", 0.6, seed=0)
+    scenario = SCENARIO + 'method = "abc"\nsolver = { rtl = 1e-4 }'
+    assert "rtol" in command("fit", "mine.toml", "--data", "counts.csv", scenario=scenario).stderr
+    survivors()
+    scenario = DYING.replace("4000", "4000\nsolver = { rtol = 1e-4 }")
+    assert "and a stochastic model" in command("fit", "mine.toml", "--data", "counts.csv", scenario=scenario).stderr

@@ -112,6 +112,7 @@ def test_from_a_file_of_three_unlike_scratches_to_their_mean(command):
     assert "replicates disagree" in pooled.stderr and "varying" in pooled.stderr
     outcome = command("fit", "mine.toml", "--data", "wells.csv", scenario=scenario + 'varying = "diffusivity"')
     assert (outcome.exit_code, outcome.stderr) == (0, "") and "sd between wells" in outcome.stdout
+    assert "mean of the wells" in outcome.stdout
     wells, found = pd.read_csv("results/wells.csv"), rw.load("results/result.nc")
     assert (abs(wells["estimate"] - [500, 1000, 2000]) < 4 * wells["se"]).all()
     # The logarithms have the sd ln 2, which their own errors of 2% hardly change.
