@@ -147,7 +147,7 @@ def rows_of(name: str, quick: bool, compared: int) -> list[Row]:
     both = posterior.fit(plate, draws=10_000).sel(well=wells), xr.concat([own[_LIMITS] for own in by_abc], "well")
     for parameter, prior in case.priors.items():
         limits = [own.sel(parameter=parameter) for own in both]
-        measures = {"mean width of the 95% limits": [own["upper"] - own["lower"] for own in limits]}
+        measures = {"mean width of the 95% intervals": [own["upper"] - own["lower"] for own in limits]}
         if prior[0] == "log-uniform":
             measures["the same of its logarithm"] = [np.log(own["upper"] / own["lower"]) for own in limits]
         measures["mean estimate"] = [own["estimate"] for own in limits]
