@@ -6,7 +6,7 @@ any time. A *row* is one MSD of a table, and its time is its lag.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from ..core.alternatives import Alternatives
 from ..core.schedule import is_scheduled
 from ..core.types import Values
 from ..lattice.equations.tagged import Restarted, TaggedAgents, TaggedSystem
+from ..starts import StartLike
 from .tracking import Film, species_of_rows
 
 # Agents are followed from at most this many frames. The MSD over a lag changes smoothly, as the crowd does.
@@ -101,7 +102,7 @@ def by_lag(
     # Without the round-off of the sums, pairs that end in one frame share its time.
     sums = [float(f"{time:.12g}") for time in (lags[:, None] + since).flat]
     times, ends = np.unique(sums, return_inverse=True)
-    moments = equation.discretise(start, times).initial().moments
+    moments = equation.discretise(cast(StartLike, start), times).initial().moments
     if math.prod(moments.shape) * len(since) * len(times) > _MOST_SAVED:
         why = "Following the agents over all these lags would take too much memory. "
         return None, lags, [why + _SINCE_START.format("Lower max_lag")]
@@ -125,7 +126,7 @@ def crowding_notes(equation: Equation, start: object) -> list[str]:
     """A warning if agents that exclude each other are crowded at the start, or can become so."""
     if not isinstance(equation, TaggedAgents) or not equation.model.exclusion:
         return []
-    u = np.asarray(equation.discretise(start, np.ones(1)).initial().crowd.u).sum(axis=0)
+    u = np.asarray(equation.discretise(cast(StartLike, start), np.ones(1)).initial().crowd.u).sum(axis=0)
     can_fill = any(getattr(equation.model, name, None) for name in ("birth", "source", "rules"))
     # The mean occupancy where the agents are is Σ u² / Σ u.
     return [_BACKWARD_STEPS] if can_fill or (u**2).sum() > _CROWDED * u.sum() else []
