@@ -10,7 +10,7 @@ from scipy import special
 
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Force, Meet, Move, Substance
-from rwjax.observe import Mean
+from rwjax.observe import Histogram, Mean
 from rwjax.points import Gaussian
 
 slow = pytest.mark.slow
@@ -271,3 +271,23 @@ def test_what_the_limit_leaves_out_or_cannot_resolve_is_said():
         rw.solve(rw.AgentModel(rw.Lattice((60, 2)), [Move(1, bias=[0, 1])]).continuum(), BLOCK, [1], refine=1)
     with pytest.warns(UserWarning, match="fronts move at the wrong speed"):
         rw.solve(rw.AgentModel(STRIP, [Move(0.1), Birth(1.0)]).continuum(), BLOCK, [1], refine=1)
+
+
+@slow
+@pytest.mark.parametrize("hazard", [rw.Field([[0.5, 2.0]], scale=2), rw.Field(lambda x, y: 1 + 3 * (y > 1))])
+def test_a_field_that_varies_along_y_alone_is_not_averaged_away(hazard):
+    plane = rw.Domain(x=(0, 3), y=(0, 2), boundary="periodic")
+    equation = rw.AgentModel(plane, [Death("hazard")], fields={"hazard": hazard}).continuum()
+    found = rw.solve(equation, rw.Uniform(count=10), [1], cells=(3, 4))
+    assert equation.species == ("agent",)
+    assert found.population.item() == pytest.approx(5 * (math.exp(-1) + math.exp(-4)), rel=1e-4)
+
+
+@slow
+def test_histograms_share_a_cell_among_the_bins_that_cut_it():
+    """Both the places and the sizes are even. The ends of the bins lie within cells."""
+    model = rw.AgentModel(rw.Domain(x=(0, 4)), [], traits={"size": "uniform()"})
+    observe = [Histogram("places", "x", [0.25, 1.5, 3.75]), Histogram("by_size", "size", [0.2, 0.33, 0.71])]
+    found = rw.solve(model.continuum(observe), rw.Uniform(count=100), [1], cells=4, trait_cells=17)
+    np.testing.assert_allclose([*found.places[0], found.places_outside.item()], [31.25, 56.25, 12.5], rtol=1e-6)
+    np.testing.assert_allclose([*found.by_size[0], found.by_size_outside.item()], [13, 38, 49], atol=0.3)

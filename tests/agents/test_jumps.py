@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import rwjax as rw
-from rwjax.agents import Birth, Change, Move, Substance
-from rwjax.observe import MSD, Histogram, Mean, Snapshots, Tracks
-from rwjax.points import Gaussian
+from rwjax.agents import Birth, Change, Crowd, Death, Move, Substance
+from rwjax.observe import MSD, Histogram, Mean, Population, Snapshots, Tracks
+from rwjax.points import Exponential, Gaussian, Tabulated
 from tests.agents.test_time import assert_near
 
 COUNT = 20_000
@@ -90,3 +90,45 @@ def test_draws_have_their_laws_at_the_start_and_in_events():
         assert min(stats.kstest(found[own], law.cdf).pvalue for own in (name, f"{name}0")) > 1e-4
     correlations = np.corrcoef([found[own] for name in laws for own in (name, f"{name}0")])
     assert np.abs(correlations - np.eye(10)).max() < 4.5 / np.sqrt(COUNT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [Gaussian(0.2), Exponential(0.2), Tabulated([1, 0.9, 0.1, 0], 0.4)])
+def test_a_weight_may_read_the_gradient_of_a_crowd(kernel):
+    """The posts stand together, so the gradient comes near to its bound, and a bound that was too low would show."""
+    move = Move("fresh", step=Gaussian(0.3), weight="1 + max(0, -d_dx(near))", traits={"fresh": 0}, species="walker")
+    parts = {"species": ["walker", "post"], "traits": {"fresh": 1}, "crowds": {"near": Crowd(kernel, species="post")}}
+    model, edges = rw.AgentModel(rw.Domain(x=(-5, 5)), [move], **parts), [-5, 0, 0.1, 0.2, 0.3, 5]
+    start = {"walker": rw.Positions([0.0]), "post": rw.Positions([0.0] * 9)}
+    runs = rw.simulate(model, start, [40], realisations=COUNT, observe=Histogram("end", "x", edges, species="walker"))
+    x = (np.arange(-20_000, 20_000) + 0.5) / 10_000
+    slope = np.gradient(9 * np.asarray(kernel.density(np.abs(x), 1), float), x)
+    chances = np.histogram(x, edges, weights=stats.norm(0, 0.3).pdf(x) * (1 + np.maximum(0, -slope)))[0]
+    assert_near(runs, "end", chances / chances.sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ground", [rw.Field([0, -2, -0.5, -1.5], scale=-2), Substance([0, 4, 1, 3])])
+def test_a_weight_may_read_the_gradient_of_a_field(ground):
+    """The slope is 8 at the left end of the jump, which is the most that it could be, and −1 at the right end."""
+    move = Move("fresh", step=0.5, weight="abs(d_dx(ground))", traits={"fresh": 0})
+    model = rw.AgentModel(rw.Domain(x=(0, 2)), [move], traits={"fresh": 1}, fields={"ground": ground}, time_step=10)
+    runs = rw.simulate(model, rw.Positions([0.75] * 100), [40], realisations=200, observe=Mean("left", "x < 0.5"))
+    assert_near(runs, "left", 8 / 9)
+
+
+@pytest.mark.slow
+def test_a_quick_walker_dies_by_the_gradient_of_a_field_where_it_is():
+    ground = np.array([0.0, 4, 1, 3])
+    mechanisms = [Move(40), Death("0.1 * abs(d_dx(ground))")]
+    model = rw.AgentModel(rw.Lattice(4, spacing=0.5), mechanisms, fields={"ground": rw.Field(ground)})
+    runs = rw.simulate(model, rw.Positions([0.5]), [2], realisations=COUNT, observe=Population())
+    hops = 20 * (np.eye(4, k=1) + np.eye(4, k=-1))
+    rates = hops - np.diag(hops.sum(axis=1) + 0.1 * np.abs(np.gradient(ground, 0.5)))
+    assert_near(runs, "population", linalg.expm(2 * rates)[1].sum())
+
+
+@pytest.mark.slow
+def test_a_birth_without_a_space_is_accepted_by_its_chance():
+    model = rw.AgentModel(None, [Birth(2, accept="keen")], traits={"keen": 0.25})
+    assert_near(rw.simulate(model, 10, [2], realisations=2000), "population", 10 * np.e)

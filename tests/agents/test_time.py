@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import rwjax as rw
 from rwjax.agents import Birth, Change, Crowd, Death, Flow, Move, When
@@ -159,3 +159,37 @@ def test_a_schedule_may_change_the_sign_of_a_crowd_in_a_rate():
     start = {"mortal": rw.Positions([1, 1.2]), "fixed": rw.Positions([1.1])}
     runs = rw.simulate(model, start, [1, 3], realisations=20_000).sel(species="mortal")
     assert_near(runs, "population", 2 * np.exp([-1.5, -2.0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("space", "kernel"), [(rw.Lattice(9), None), (rw.Domain(x=(0, 9)), rw.points.TopHat(1.5))], ids=["lattice", "box"]
+)
+@pytest.mark.parametrize("swept", [False, True], ids=["schedule", "sweep"])
+def test_a_crowd_that_only_lowered_a_rate_may_come_to_raise_it(space, kernel, swept):
+    """The mortal's one neighbour dies at the rate 1, and until then multiplies its hazard by exp(g)."""
+    crowd = "near" if kernel is None else "3 * near"
+    mechanisms = [Death(f"0.3 * exp(g * {crowd})", species="mortal"), Death(1, species="other")]
+    parts = {"species": ["other", "mortal"], "crowds": {"near": Crowd(kernel, species="other")}}
+    model = rw.AgentModel(space, mechanisms, parameters={"g": -1 if swept else rw.Schedule({0: -1, 1: 2})}, **parts)
+    start, sweep = {"mortal": rw.Positions([4]), "other": rw.Positions([5])}, {"g": [-1, 2]} if swept else None
+
+    def survival(first, second):
+        """From the chances that the mortal lives with its neighbour, and alone."""
+        before, after = (linalg.expm([[-1 - 0.3 * np.exp(g), 0], [1, -0.3]]) for g in (first, second))
+        return (after @ before)[:, 0].sum()
+
+    runs = rw.simulate(model, start, [2], realisations=20_000, observe=Population(), sweep=sweep)
+    expected = [survival(-1, -1), survival(2, 2)] if swept else survival(-1, 2)
+    assert_near(runs.sel(species="mortal", time=2), "population", expected)
+
+
+@pytest.mark.slow
+def test_storage_grows_after_a_schedule_has_changed_the_sign_of_a_crowd():
+    crowds = {"near": Crowd(rw.points.TopHat(0.5), species="fixed")}
+    parts = {"species": ["mortal", "fixed"], "crowds": crowds, "parameters": {"g": rw.Schedule({0: 1.0, 1: -0.25})}}
+    mechanisms = [Birth(2.25, species="mortal"), Death("0.5 + g * near", species="mortal")]
+    model = rw.AgentModel(rw.Domain(x=(0, 9)), mechanisms, **parts)
+    start = {"mortal": rw.Positions([1.0] * 8), "fixed": rw.Positions([1.1])}
+    runs = rw.simulate(model, start, [1, 2.5], realisations=200, observe=Population()).sel(species="mortal")
+    assert_near(runs, "population", 8 * np.exp([0.75, 0.75 + 2 * 1.5]))

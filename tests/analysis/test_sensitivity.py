@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.legend import Legend
 
 import rwjax as rw
 from rwjax.agents import Death
@@ -49,6 +50,23 @@ def test_the_indices_of_a_sum_are_the_shares_of_its_variances(tmp_path):
     xr.testing.assert_equal(rw.load(tmp_path / "indices.nc"), found)
     bars = rw.plot.sensitivity(found).axes[0].patches
     np.testing.assert_allclose([bar.get_width() for bar in bars[:2]], found.first_order.sel(time=3))
+
+
+@slow
+def test_indices_over_time_are_drawn_with_their_intervals():
+    found = rw.sensitivity(GROWTH, 1, [2, 8, 14], {"growth_rate": (0.4, 0.6), "capacity": (80, 120)}, samples=64)
+    figure = rw.plot.sensitivity(found)
+    for axes, name in zip(figure.axes, ["first_order", "total_order"], strict=True):
+        for k, band in enumerate(axes.collections):
+            own = found.isel(parameter=k)
+            np.testing.assert_array_equal(axes.lines[k].get_ydata(), own[name])
+            assert set(band.get_paths()[0].vertices[:, 1]) == {
+                *own[f"{name}_lower"].values,
+                *own[f"{name}_upper"].values,
+            }
+        assert len(axes.collections) == 2
+    (legend,) = figure.findobj(Legend)
+    assert [text.get_text() for text in legend.texts] == ["growth_rate", "capacity", "95% interval"]
 
 
 @slow

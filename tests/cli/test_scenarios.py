@@ -136,3 +136,17 @@ def test_a_start_is_read_from_a_file_beside_the_scenario(tmp_path):
     (tmp_path / "cells.csv").write_text("X;Y\n0,4;1\n-2;0,6\n")
     _, start = read(tmp_path, CLEAN.replace("x = [-2, 2]", 'file = { path = "cells.csv", scale = 2 }').encode()).build()
     assert start.points.tolist() == [[-4, 1], [1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("model", "points"),
+    [
+        ('kind = "points", size = [9, 9], death = { rate = 1 }', [[0.8, 2.25], [4.25, 0.75]]),
+        ('kind = "growing", shape = [9, 9], growth_rate = 0.1, move = { p = 1 }', [[1, 2], [4, 1]]),
+    ],
+)
+def test_a_start_from_a_file_is_exact_in_a_box_and_on_the_first_sites_of_a_growing_lattice(tmp_path, model, points):
+    (tmp_path / "cells.csv").write_text("x,y\n0.8,2.25\n4.25,0.75\n")
+    text = f'model = {{ {model} }}\nstart = {{ file = "cells.csv" }}\nrun = {{ times = [1] }}'
+    _, start = read(tmp_path, text.encode()).build()
+    assert start.points.tolist() == points

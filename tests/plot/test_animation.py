@@ -1,3 +1,7 @@
+import base64
+import io
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -67,3 +71,14 @@ def test_the_command_shows_whole_steps_of_a_discrete_clock(command, model, frame
     assert (outcome.exit_code, outcome.stderr) == (0, "")
     with Image.open("results/mine.gif") as gif:
         assert gif.n_frames == frames
+
+
+@pytest.mark.slow
+def test_a_notebook_is_given_the_animation_and_the_figure_themselves(tmp_path):
+    made = rw.plot.animate(walker(True), tmp_path / "walk.gif")
+    (content,) = re.findall(r'src="data:image/gif;base64,([^"]+)"', made._repr_html_())
+    assert base64.b64decode(content) == made.path.read_bytes()
+    figure = rw.plot.snapshot(walker(True))
+    figure.savefig(tmp_path / "figure.png")
+    with Image.open(io.BytesIO(figure._repr_png_())) as shown, Image.open(tmp_path / "figure.png") as saved:
+        assert shown.size == saved.size and np.abs(np.asarray(shown, int) - np.asarray(saved)).mean() < 1
