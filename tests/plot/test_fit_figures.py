@@ -90,3 +90,20 @@ def test_the_command_fits_rivals_and_calibrates(command):
     assert f"({scores['line'] - scores['mine']:+.2f})" in outcome.stdout and "In 10 repeats" in outcome.stdout
     assert rw.load("results/calibration.nc").sizes["repeat"] == 10
     assert Path("results/rivals.png").exists() and Path("results/calibration.png").exists()
+
+
+@pytest.mark.slow
+def test_densities_in_a_plane_are_drawn_against_their_fitted_values():
+    plane, centres = rw.Domain(x=(0, np.pi), y=(0, np.pi)), (np.arange(8) + 0.5) * np.pi / 8
+    rows = pd.MultiIndex.from_product([[0.5, 1], centres, centres], names=["time", "x", "y"]).to_frame(index=False)
+    exact = 2 + np.exp(-2 * 0.4 * rows.time) * np.cos(rows.x) * np.cos(rows.y)
+    rows["value"], start = noisy(exact, 0.02), rw.Density("2 + cos(x) * cos(y)")
+    spreading = rw.equations.Diffusion(plane, diffusivity=1.0)
+    found = rw.fit(spreading, rows, "diffusivity", start=start, quantity="density", cells=24)
+    main, below, _ = rw.plot.fit(found).axes
+    points, diagonal = main.lines
+    np.testing.assert_allclose(points.get_ydata(), rows["value"])
+    np.testing.assert_allclose(points.get_xdata(), exact, atol=0.02)
+    np.testing.assert_allclose(below.lines[-1].get_xydata(), np.c_[found.fitted, found.residual])
+    np.testing.assert_allclose(diagonal.get_xydata().T, [[found.fitted.min(), found.fitted.max()]] * 2)
+    assert below.get_xlabel() == "fitted value"
