@@ -51,9 +51,9 @@ class Phase(eqx.Module):
         """Whether it can add agents."""
 
     @property
+    @abc.abstractmethod
     def arrays(self) -> frozenset[str]:
         """The optional arrays of the memory that it needs; see `state.py`."""
-        return frozenset()
 
     def specialised(self) -> "Phase":
         """The phase in a form that is quicker for its parameters' values, and may not suit others."""
