@@ -99,3 +99,10 @@ def test_a_front_thinner_than_the_cells_is_refined_or_reported():
     assert thin.plan(COLUMNS, np.array(TIMES), [thin], {})["refine"] > 20
     with pytest.warns(UserWarning, match="refine"):
         assert "wrong speed" in rw.solve(thin, COLUMNS, TIMES, refine=4).attrs["warnings"]
+
+
+@pytest.mark.slow
+def test_a_users_negative_diffusivity_is_refused_with_a_remedy():
+    equation = rw.equations.CustomPDE(rw.Domain((0, 1)), diffusivity=lambda u: 0.5 - u)
+    with pytest.raises(rw.RunError, match=r"negative \(-0\.5\) at u = 1,.*diffusivity is at least 0"):
+        rw.solve(equation, rw.Block(x=(0, 0.5), density=1), [1])

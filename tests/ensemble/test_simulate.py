@@ -4,6 +4,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
 import xarray
@@ -72,3 +73,18 @@ changed = [k for k, v in before[1].items() if jax.config.values[k] != v]
 assert dict(os.environ) == before[0] and not changed, changed
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("observe", "message"),
+    [
+        (rw.observe.PairCorrelation(), "no pair correlation"),
+        (rw.observe.Concentration(), "needs a lattice model with a Signal"),
+        (rw.observe.MSD(), "no positions"),
+        (rw.observe.Moments(), "no positions"),
+    ],
+)
+def test_what_a_model_lacks_cannot_be_observed(observe, message):
+    model = rw.NetworkModel(nx.path_graph(3), infection=1.0, recovery=1.0)
+    with pytest.raises(rw.InputError, match=message):
+        rw.simulate(model, [0], [1], realisations=1, observe=observe)

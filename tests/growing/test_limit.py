@@ -72,3 +72,8 @@ def test_another_schedule_compiles_nothing(birth, compiled):
     solve({0: 0.01, 20: 0.08}, length=40)
     solve({0: 0.0, 5: 0.1, 10: 0.0, 15: 0.1, 25: 0.0}, length=50)
     assert before and len(compiled) == before
+
+
+def test_a_growing_model_and_its_limit_have_the_species_of_the_lattice():
+    model = rw.GrowingModel(rw.LatticeModel(rw.Lattice(5), species=["b", "a"], move=rw.Move(1.0)), growth_rate=0.1)
+    assert model.species == model.continuum().species == ("b", "a")

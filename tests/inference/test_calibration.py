@@ -149,3 +149,14 @@ def test_an_exact_posterior_has_uniform_ranks_and_a_blunt_one_has_not():
     blunt = rw.fit_abc(LINE, line_data(), "b", simulations=300, generations=1, particles=150, adjust=False, **stated)
     with pytest.warns(UserWarning, match="ranks of b are not uniform"):
         rw.calibrate(blunt, 100)
+
+
+@pytest.mark.slow
+def test_a_checked_fit_is_calibrated_by_its_stochastic_model():
+    model, start = rw.LatticeModel(rw.Lattice(400), death=rw.Death(0.5), clock="continuous"), rw.Uniform(density=1)
+    data = table([243, 147], [1.0, 2.0])
+    checked = rw.check_fit(rw.fit(model.continuum(), data, "death.p", start=start, noise="poisson", profiles=False))
+    found = rw.calibrate(checked, 10)
+    require_calibrated(found)
+    # Each of the 400 + 243 agents that begin a unit of time dies within it with the chance 1 − exp(−p).
+    assert found.se.item() == pytest.approx(np.sqrt(np.expm1(0.5) / 643), rel=0.2)

@@ -111,3 +111,9 @@ def test_a_smooth_flux_is_found_and_a_noisy_start_is_reported():
 def test_bad_input_is_refused(data, options, words):
     with pytest.raises(rw.InputError, match=words):
         rw.learn_equation(data, **options)
+
+
+@pytest.mark.slow
+def test_a_learned_growth_law_solves_to_its_curve():
+    solved = rw.solve(rw.learn_equation(table(logistic())), 10, TIMES)
+    np.testing.assert_allclose(solved.population, logistic(), rtol=3e-3)

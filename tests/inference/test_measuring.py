@@ -10,7 +10,7 @@ import rwjax as rw
 from rwjax.inference.abc.replicas import Machine, replicas_of
 from rwjax.inference.abc.targets import tables
 from rwjax.inference.statement import Statement
-from rwjax.inference.tracking import Film
+from rwjax.inference.tracking import Film, msd_of_tracks
 from rwjax.inference.units import in_units
 from tests.inference.cases import problem_for, table
 
@@ -247,3 +247,11 @@ def test_a_probability_is_given_as_a_diffusivity_or_a_rate(lattice, move, name, 
         assert (found.physical.item(), found.physical_estimate.item()) == (expected[0], pytest.approx(expected[1]))
     else:
         assert "physical" not in found
+
+
+def test_tracks_are_summarised_by_their_msd_over_eight_frames():
+    # Two tracks at the speeds 1 and 3, whose frames interleave, in any order of rows.
+    time, speed = np.append(np.arange(0, 10, 0.5), np.arange(0.25, 10, 0.5)), np.repeat([1, 3], 20)
+    msd = msd_of_tracks(pd.DataFrame({"track": speed, "time": time, "x": speed * time}).sample(frac=1, random_state=0))
+    lags = 0.5 * np.arange(1, 9)
+    np.testing.assert_allclose(msd[["time", "value"]].T, [lags, 5 * lags**2])

@@ -197,3 +197,16 @@ def test_tracks_in_a_spreading_crowd_are_fitted_with_the_counts_that_give_its_st
     assert abs(found.estimate - 0.6) < 4 * found.se and found.se < 0.6 * np.sqrt(2 / 600) * 1.1
     with pytest.raises(rw.InputError, match="before the start at 7"):
         rw.fit(guess, data | {"tracks": cells}, "move.p", sd=0.01)
+
+
+@pytest.mark.slow
+def test_founders_leave_during_a_short_pulse_of_motility():
+    pulse = rw.equations.CustomPDE(
+        rw.Domain((0, 1), boundary="absorbing"),
+        diffusivity=lambda t, d: jnp.where((t > 50) & (t < 50.1), d, 0.0),
+        parameters={"d": 1.0},
+    )
+    setup = Setup(None, None, rw.Density(lambda x: np.sin(np.pi * x)), ["d"], np.arange(1))
+    with jax.enable_x64(True):
+        found = Crowd.of(tagged(pulse, "exit times"), setup, {}, False).survival(jnp.ones(1), np.array([40.0, 100]))
+    np.testing.assert_allclose(found, [1, np.exp(-0.1 * np.pi**2)], rtol=1e-3)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rwjax as rw
+from rwjax.io.account import Reading
 
 CLEAN = "Time (h),Position (µm),Species,Count\n0,25,Grün,1088.5\n0,1075,Grün,75.25\n12.5,25,Red,0.5\n12.5,1075,Red,\n"
 EXPECTED = pd.DataFrame(
@@ -199,3 +200,29 @@ def test_columns_of_parameters_are_kept_and_tell_rows_apart(saved):
 def test_unusable_columns_of_parameters_are_refused(saved, parameters, message):
     with pytest.raises(rw.InputError, match=message):
         rw.read_measurements(saved("p,time,count\n1,0,5\n,1,6\n"), parameters=parameters)
+
+
+def test_a_line_pasted_from_windows_into_utf8_keeps_its_letters(read):
+    content = "t,species,value\n0,Grün,1\n1,Grün,2\n2,Grün,3\n3,Grün,4\n".encode() + "4,Grün,5\n".encode("cp1252")
+    with pytest.warns(UserWarning, match="UTF-8 mixed with cp1252"):
+        assert read(content)["species"].tolist() == ["Grün"] * 5
+
+
+def test_a_date_in_several_columns_follows_the_calendar(read):
+    def days(*dates, header="Year,Month,Day"):
+        content = "\n".join([f"{header},n", *(f"{date},1" for date in dates)])
+        return read(content, time=header.split(","), time_unit="d")["time"].tolist()
+
+    assert days("2023,12,31", "2024,2,28", "2024,3,1") == [0, 59, 61]
+    assert days("2023,12", "2024,2", "2024,3", header="Year,Month") == [0, 62, 91]
+    assert days("28,2,2023,6", "1,3,2023,18", header="Day,Month,Year,Hour") == [0, 1.5]
+    with pytest.raises(rw.InputError, match="row 3: the year, month and day make no date"):
+        days("2023,2,28", "2023,2,29")
+
+
+def test_the_accounts_of_two_files_differ_only_if_their_units_do(read):
+    hours, more, days = (
+        next(own for own in read(text).attrs.values() if isinstance(own, Reading))
+        for text in ("t (h),n\n0,1", "t (h),n\n1,2\n2,3", "t (d),n\n0,1")
+    )
+    assert (hours != more, hours != days) == (False, True)

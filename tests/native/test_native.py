@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 from rwjax.ensemble.streams import unit
 from rwjax.native.calls import ASKS_FOR_METADATA, OFFSETS, natively
@@ -96,3 +97,42 @@ def test_code_for_windows_is_in_the_one_format_that_llvm_can_load_there(monkeypa
     if processor != "x86_64":
         pytest.skip("llvmlite has no wheel for Windows on this processor")
     assert object_file("define void @nothing() {\nret void\n}").startswith(b"\x7fELF")
+
+
+def rearranged(x):
+    """Of a matrix with ties, and perhaps NaNs."""
+    return [
+        *(jnp.flip(x, axes) for axes in (0, 1, (0, 1))),
+        *(extreme(x, axis) for extreme in (jnp.argmax, jnp.argmin) for axis in (0, 1, None)),
+        jnp.argmax(x > 1, 1),
+        jnp.argmin(jnp.nan_to_num(x).astype(jnp.int32), 1),
+        jnp.pad(x, ((2, 0), (1, 3)), constant_values=7),
+        jax.lax.pad(x, jnp.float32(7), [(-1, 2, 0), (1, -2, 0)]),
+        jax.lax.round(x),
+        jax.lax.stop_gradient(jnp.copy(x)),
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(3, 4), (3, 70)], ids=["written out", "in loops"])
+def test_flips_pads_and_places_of_extremes_are_those_of_xla(shape):
+    plain = np.random.default_rng(1).integers(-6, 7, shape).astype(np.float32) / 2
+    holed = plain.copy()
+    holed[0, 2:4], holed[1, 0], holed[2] = np.nan, np.nan, -np.inf
+    native = jax.jit(lambda x, out: natively(lambda s: (s[0], rearranged(s[0])), (x, out))[1])
+    for x in (plain, holed):
+        with jax.enable_x64(True):
+            expected = jax.jit(rearranged)(x)
+            found = native(x, [np.zeros_like(own) for own in expected])
+        for own, wanted in zip(found, expected, strict=True):
+            np.testing.assert_array_equal(own, wanted, strict=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_logistic_function_is_right_in_both_tails(dtype):
+    x = np.append(X, [-1000, -700, -80, 80, 1000]).astype(dtype)
+    with jax.enable_x64(True):
+        _, found = natively(lambda s: (s[0], jax.nn.sigmoid(s[0])), (jnp.asarray(x), jnp.zeros_like(x)))
+    expected = special.expit(x.astype(float))
+    np.testing.assert_allclose(found, expected, rtol=8 * np.finfo(dtype).eps, atol=np.finfo(dtype).tiny)

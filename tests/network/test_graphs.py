@@ -185,3 +185,11 @@ def test_a_run_writes_its_files(tmp_path):
     assert first["mean"].tolist() == first["pair"].tolist() == [29, 1, 0]
     assert rw.load(tmp_path / "out/result.nc").density.sel(time=0, species="I", node=1) == 1
     assert (tmp_path / "out/figure.png").exists()
+
+
+def test_nodes_have_labels_and_no_positions():
+    model = model_of(nx.path_graph("cab"))
+    assert list(model.labels) == list("cab")
+    for start in (rw.Density(lambda x: x), rw.Positions([[0]])):
+        with pytest.raises(rw.InputError, match=f"Nodes have no positions.*not a {type(start).__name__}"):
+            rw.simulate(model, start, [1])

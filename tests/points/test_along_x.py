@@ -210,3 +210,12 @@ def test_a_grid_that_is_too_coarse_or_too_narrow_says_so():
 def test_what_it_cannot_do_is_refused(closure, start, options, message):
     with pytest.raises(rw.InputError, match=message):
         rw.solve(logistic(0.1, 0.1).pair(closure), start, [1], **options)
+
+
+@slow
+def test_a_density_starts_without_correlations():
+    start = rw.Density(lambda x: 20 + 10 * np.cos(2 * np.pi * x))
+    solved = rw.solve(logistic(0.1, 0.1, box(1)).pair(), start, [0], cells=20, refine=2, distances=[0, 0.1, 0.3])
+    np.testing.assert_allclose(solved["local_pair_correlation"], 1, rtol=1e-6)
+    # Taken over all places, the wave itself counts as a correlation.
+    np.testing.assert_allclose(solved["pair_correlation"][0], 1 + np.cos(2 * np.pi * solved["r"]) / 8, atol=1e-3)

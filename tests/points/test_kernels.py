@@ -9,7 +9,7 @@ import rwjax as rw
 from rwjax.ensemble.streams import Stream
 from rwjax.points import Birth, Change, Death, Exponential, Gaussian, Interaction, Move, Tabulated, TopHat
 from rwjax.space.boxes.directions import any_direction, biased_direction
-from tests.points.cases import assert_within, box, logistic
+from tests.points.cases import assert_follows_a_plain_loop, assert_within, box, logistic, separations
 
 KERNELS = [Gaussian(0.3), Exponential(0.3), TopHat(0.3), Tabulated(lambda r: np.sin(10 * r) ** 2, 0.3)]
 DRAWS = np.random.default_rng(0).random((3, 20_000))
@@ -95,3 +95,44 @@ def test_parameters_have_the_names_of_the_scenario_keys():
 def test_bad_input_is_refused(make, message):
     with pytest.raises(rw.InputError, match=message):
         make()
+
+
+SLOPING = [Gaussian(0.3), Exponential(0.3), Tabulated([0.2, 1.0, 0.9, 0.0], 0.9)]
+
+
+@pytest.mark.parametrize("kernel", SLOPING, ids=lambda kernel: type(kernel).__name__)
+def test_a_kernels_slope_is_that_of_its_shape(kernel):
+    s, h = np.arange(0.0005, 3, 0.001), 1e-6
+    slope = (np.exp(kernel.log_shape((s + h) ** 2)) - np.exp(kernel.log_shape((s - h) ** 2))) / (2 * h)
+    np.testing.assert_allclose(kernel.slope(s), slope, atol=1e-7)
+    assert kernel.steepest / 2 < np.abs(slope).max() < kernel.steepest + 1e-7
+    with jax.enable_x64(True):
+        at_zero, *others = np.asarray(jax.jit(type(kernel).slope_per_distance)(kernel, np.append(0, s**2)))
+    np.testing.assert_allclose(others * s, slope, atol=1e-7)
+    assert np.isfinite(at_zero)
+
+
+@pytest.mark.slow
+def test_agents_feel_the_gradient_of_a_crowd_with_any_kernel():
+    # Two of the agents share a place, and two are neighbours across a side.
+    points, h = np.array([[0.1, 2], [3.8, 2.25], [0.5, 1.7], [0.5, 1.7], [2, 2]]), 1e-6
+    crowds = {f"c{k}": rw.agents.Crowd(kernel) for k, kernel in enumerate(SLOPING)}
+    model = rw.AgentModel(box(side=4), [rw.agents.Death(1.0)], crowds=crowds)
+    observe = [rw.observe.Total(f"pull_{name}", f"x * d_dx({name}) + y^2 * d_dy({name})") for name in crowds]
+    runs = rw.simulate(model, rw.Positions(points), [0], realisations=1, observe=observe)
+    gaps = separations(points, model.domain)
+    for name, kernel in zip(crowds, SLOPING, strict=True):
+        behind, ahead = (
+            kernel.density(np.linalg.norm(gaps + side * h * np.eye(2)[:, None, None], axis=-1), 2).sum(axis=-1)
+            for side in (1, -1)
+        )
+        expected = ((ahead - behind) / (2 * h) * points.T ** [[1], [2]]).sum()
+        assert runs[f"pull_{name}"].item() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", SLOPING[1:], ids=lambda kernel: type(kernel).__name__)
+def test_a_bias_follows_the_slope_of_any_kernel(kernel):
+    move = Move(3.0, TopHat(0.2), bias=Interaction(0.5 / kernel.height(1), kernel))
+    model = rw.PointModel(box(1, "reflecting"), species=["a", "b"], move=move, death=Death(0.1))
+    assert_follows_a_plain_loop(model, 400)

@@ -180,3 +180,9 @@ def test_a_grid_that_is_too_coarse_says_so():
 def test_what_it_cannot_do_is_refused(attempt, message):
     with pytest.raises(rw.InputError, match=message):
         attempt()
+
+
+def test_each_closure_prints_its_name():
+    model = logistic(0.1, 0.1)
+    assert str(model.triple("additive")) == f"Spatial moments up to triples with the additive closure, for the {model}"
+    assert str(model.pair("kirkwood")) == f"Spatial moments with the Kirkwood closure, for the {model}"

@@ -177,3 +177,16 @@ def test_a_check_passes_a_chosen_mode_and_the_indices_of_jaxs_own_functions():
 def test_a_check_still_finds_an_index_beside_a_mode_or_within_a_map(careless):
     with pytest.raises(rw.InputError, match="out of range"):
         checked(careless)
+
+
+@slow
+@pytest.mark.filterwarnings("error:The event")
+@pytest.mark.parametrize("executor", ["sequential", "masked", "kernel", "warp"])
+def test_an_event_may_flip_pad_and_seek_the_best_of_some_sites(executor):
+    def climb(x, random):
+        first = random.integer(len(x) - 4)
+        seen = jnp.pad(lax.dynamic_slice(x, (first,), (3,))[::-1], 1, constant_values=2)
+        return x.at[first + jnp.argmax(seen)].add(-1).at[first + jnp.argmin(seen)].add(2)
+
+    x = jnp.arange(40) * 7 % 5
+    assert_same(run(climb, x, 100, executor=executor), plain_loop(climb, x, 100))

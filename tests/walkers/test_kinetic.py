@@ -104,3 +104,5 @@ def test_what_it_cannot_do_is_refused():
     for options, message in (({"directions": 30}, "Use 32"), ({"directions": 4096, "cells": 2000}, "Lower cells")):
         with pytest.raises(rw.InputError, match=message):
             rw.solve(equation, rw.Disc((0.5, 0.5), 0.2), [1], **options)
+    with pytest.raises(rw.InputError, match=r"continuum\(\)\.terms\(\)"):
+        equation.terms()

@@ -237,3 +237,13 @@ def test_a_kernels_moments_are_its_integrals():
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(rw.InputError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_the_telegraph_equation_in_latex_is_its_limit_with_a_second_derivative():
+    model = rw.VelocityJumpModel(rw.Domain(x=(0, 4)), speed=3.0, rate=4.0)
+    second = r"0.25 \frac{\partial^2 u}{\partial t^2} + "
+    found = model.telegraph().latex()
+    assert second + r"\frac{\partial u}{\partial t}" in found
+    assert found.replace(second, "") == model.continuum().latex()
+    assert second.replace("0.25", "T") in model.telegraph().latex(symbols=True)
