@@ -72,8 +72,9 @@ def is_by_lag(quantity: str, rows: pd.DataFrame) -> bool:
 
 
 def has_errors_of_tracks(quantity: str, rows: pd.DataFrame) -> bool:
-    """Whether the rows are MSDs by lag that say how many tracks they come from, and how those scatter."""
-    return is_by_lag(quantity, rows) and {"se", "tracks"} <= set(rows) and bool(rows["tracks"].notna().all())
+    """Whether the rows are MSDs by lag that say how many frames and tracks they span, and how the tracks scatter."""
+    has_columns = {"se", "tracks", "lag_frames"} <= set(rows)
+    return is_by_lag(quantity, rows) and has_columns and bool(rows["tracks"].notna().all())
 
 
 def by_lag(
@@ -139,9 +140,7 @@ def covariance_of_lags(rows: pd.DataFrame, fitted: np.ndarray) -> np.ndarray:
     track, that is n² m − (n³ − n) / 3 for lags of n ≤ m frames. A row of one track has no se. It is given the largest
     that its `fitted` value can have by chance, which is that of one Gaussian displacement along one axis.
     """
-    lag = rows["time"].to_numpy(float)
-    frames = np.maximum(lag / lag[lag > 0].min(initial=np.inf), 1)
-    frames = rows["lag_frames"].fillna(1).to_numpy(float) if "lag_frames" in rows else frames
+    frames = rows["lag_frames"].fillna(1).to_numpy(float)
     n, m = np.minimum.outer(frames, frames), np.maximum.outer(frames, frames)
     alike = n**2 * m - (n**3 - n) / 3
     for name in ("experiment", "replicate", "species"):

@@ -1,6 +1,7 @@
 import base64
 import io
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -74,11 +75,13 @@ def test_the_command_shows_whole_steps_of_a_discrete_clock(command, model, frame
 
 
 @pytest.mark.slow
-def test_a_notebook_is_given_the_animation_and_the_figure_themselves(tmp_path):
+def test_a_notebook_is_given_the_animation_and_the_figure_themselves(tmp_path, monkeypatch):
     made = rw.plot.animate(walker(True), tmp_path / "walk.gif")
     (content,) = re.findall(r'src="data:image/gif;base64,([^"]+)"', made._repr_html_())
     assert base64.b64decode(content) == made.path.read_bytes()
-    figure = rw.plot.snapshot(walker(True))
+    with monkeypatch.context() as patch:  # If another test has imported pyplot, that would make and show the figure.
+        patch.delitem(sys.modules, "matplotlib.pyplot", raising=False)
+        figure = rw.plot.snapshot(walker(True))
     figure.savefig(tmp_path / "figure.png")
     with Image.open(io.BytesIO(figure._repr_png_())) as shown, Image.open(tmp_path / "figure.png") as saved:
         assert shown.size == saved.size and np.abs(np.asarray(shown, int) - np.asarray(saved)).mean() < 1
